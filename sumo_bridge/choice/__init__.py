@@ -1,0 +1,1 @@
+"""Split ratios at one node: arrays in, arrays out."""

@@ -1,0 +1,168 @@
+"""Section 5.2 of Wright, Horowitz and Kurzhanskiy (2018). Step numbers are the paper's; see docs/method.md."""
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.choice.settle import NEGLIGIBLE, TOLERANCE, rescale, share_out
+from sumo_bridge.jit import lean_kernel
+
+MAX_ITERATIONS = 10_000
+# Planes of the [PLANES, M, N] work array.
+ORIENTED_DEMAND, ORIENTED_PRIORITY, RATIO, IN_U, IN_REMAINING_U = range(5)
+PLANES = 5
+TRACE_COLUMNS = 6  # mu+, mu-, input, output, class, split added. The input is -1 where the rest is shared out.
+
+
+@lean_kernel
+def regularise(priority: Array, regular: Array) -> None:
+    """Normalise the priorities, then lift those that are 0 (the paper's equation 2)."""
+    rescale(priority, regular)
+    inputs, total, zeros = priority.size, 0.0, 0
+    for i in range(inputs):
+        total += regular[i]
+        zeros += priority[i] == 0
+    for i in range(inputs):
+        own = regular[i] / total if total > 0 else 0.0
+        regular[i] = max(own * (inputs - zeros) / inputs + zeros / inputs**2, NEGLIGIBLE)
+
+
+@lean_kernel
+def orient(i: int, demand: Array, priority: Array, splits: Array, free: Array, left: Array, work: Array) -> None:
+    """Steps 3 to 5 for one input: oriented demands, oriented priorities, and the outputs it can still feed."""
+    _, outputs, classes = splits.shape
+    total = 0.0
+    for j in range(outputs):
+        work[ORIENTED_DEMAND, i, j] = work[ORIENTED_PRIORITY, i, j] = work[IN_REMAINING_U, i, j] = 0.0
+    for c in range(classes):
+        total += demand[i, c]
+        choices = 0
+        for j in range(outputs):
+            choices += free[i, j, c]
+        for j in range(outputs):
+            gamma = splits[i, j, c]
+            if free[i, j, c] and left[i, c] > 0:
+                gamma += left[i, c] / choices
+                work[IN_REMAINING_U, i, j] = 1.0
+            work[ORIENTED_DEMAND, i, j] += splits[i, j, c] * demand[i, c]
+            work[ORIENTED_PRIORITY, i, j] += gamma * demand[i, c]
+    scale = priority[i] / total if total > 0 else 0.0
+    for j in range(outputs):
+        work[ORIENTED_PRIORITY, i, j] *= scale
+
+
+@lean_kernel
+def priority_sum(j: int, work: Array) -> float:
+    """The oriented priorities of output j, summed over the original U_j."""
+    total = 0.0
+    for i in range(work.shape[1]):
+        total += work[IN_U, i, j] * work[ORIENTED_PRIORITY, i, j]
+    return total
+
+
+@lean_kernel
+def extreme_ratios(supply: Array, work: Array) -> tuple[float, float]:
+    """Step 6: every oriented ratio. Returns the largest, and the smallest that can still be raised (or inf)."""
+    largest, smallest = 0.0, np.inf
+    for j in range(supply.size):
+        total = priority_sum(j, work)
+        for i in range(work.shape[1]):
+            allotted = work[ORIENTED_PRIORITY, i, j] * supply[j]
+            ratio = work[ORIENTED_DEMAND, i, j] * total / allotted if allotted > 0 else 0.0
+            work[RATIO, i, j] = ratio
+            largest = max(largest, ratio)
+            if work[IN_REMAINING_U, i, j]:
+                smallest = min(smallest, ratio)
+    return largest, smallest
+
+
+@lean_kernel
+def next_movement(
+    smallest: float, demand: Array, supply: Array, free: Array, left: Array, work: Array
+) -> tuple[int, int, int]:
+    """Steps 7 and 8: the input, output and class to raise. Ties go to the lowest index."""
+    inputs, outputs, classes = free.shape
+    tied = smallest * (1 + TOLERANCE)
+    output, least = 0, np.inf
+    for j in range(outputs):
+        load, attains = 0.0, False
+        for i in range(inputs):
+            load += work[ORIENTED_DEMAND, i, j]
+            attains |= work[IN_REMAINING_U, i, j] > 0 and work[RATIO, i, j] <= tied
+        if attains and load / supply[j] < least * (1 - TOLERANCE):
+            output, least = j, load / supply[j]
+    source, kind, least = 0, 0, np.inf
+    for i in range(inputs):
+        if work[RATIO, i, output] <= tied:
+            for c in range(classes):
+                if free[i, output, c] and left[i, c] > 0 and left[i, c] * demand[i, c] < least * (1 - TOLERANCE):
+                    source, kind, least = i, c, left[i, c] * demand[i, c]
+    return source, output, kind
+
+
+@lean_kernel
+def note(trace: Array, k: int, largest: float, smallest: float, i: int, j: int, c: int, added: float) -> None:
+    if k < trace.shape[0]:
+        trace[k, 0], trace[k, 1], trace[k, 5] = largest, smallest, added
+        trace[k, 2], trace[k, 3], trace[k, 4] = i, j, c
+
+
+@lean_kernel
+def balance(
+    demand: Array,
+    supply: Array,
+    priority: Array,
+    splits: Array,
+    free: Array,
+    left: Array,
+    example: bool,
+    work: Array,
+    trace: Array,
+) -> tuple[int, bool]:
+    """Fill the free splits of a settled node with regularised priorities. Returns (iterations, converged)."""
+    inputs, outputs, classes = splits.shape
+    for i in range(inputs):  # Step 1
+        for c in range(classes):
+            if demand[i, c] == 0:
+                share_out(i, c, supply, splits, free, left)
+        orient(i, demand, priority, splits, free, left, work)
+        for j in range(outputs):
+            work[IN_U, i, j] = work[IN_REMAINING_U, i, j]
+
+    k, balanced = 0, False
+    largest, smallest = extreme_ratios(supply, work)
+    while smallest < np.inf:  # Step 2
+        balanced |= smallest >= largest * (1 - TOLERANCE)
+        if balanced or k == MAX_ITERATIONS:
+            break
+        i, j, c = next_movement(smallest, demand, supply, free, left, work)
+        # Step 9b. As printed, it divides by the unallocated demand, and so overshoots.
+        wanted = largest * work[ORIENTED_PRIORITY, i, j] * supply[j] / priority_sum(j, work)
+        added = (wanted - work[ORIENTED_DEMAND, i, j]) / (left[i, c] * demand[i, c])
+        if not added < left[i, c] - TOLERANCE**2:
+            added = left[i, c]
+        splits[i, j, c] = min(1.0, splits[i, j, c] + added)
+        left[i, c] -= added
+        note(trace, k, largest, smallest, i, j, c, added)
+        k += 1
+        if example:  # Test for balance before the oriented priorities move.
+            work[ORIENTED_DEMAND, i, j] += added * demand[i, c]
+            for other in range(outputs):
+                work[IN_REMAINING_U, i, other] = 0.0
+                for kind in range(classes):
+                    if free[i, other, kind] and left[i, kind] > 0:
+                        work[IN_REMAINING_U, i, other] = 1.0
+            largest, smallest = extreme_ratios(supply, work)
+            balanced = smallest >= largest * (1 - TOLERANCE)
+        orient(i, demand, priority, splits, free, left, work)
+        largest, smallest = extreme_ratios(supply, work)
+    if smallest == np.inf:
+        return k, True
+
+    for i in range(inputs):  # Step 9a
+        weight = work[RATIO, i]
+        for j in range(outputs):
+            weight[j] = supply[j] * (work[ORIENTED_PRIORITY, i, j] if example and balanced else 1.0)
+        for c in range(classes):
+            share_out(i, c, weight, splits, free, left)
+    note(trace, k, largest, smallest, -1, -1, -1, np.nan)
+    return min(k + 1, MAX_ITERATIONS), balanced

@@ -1,0 +1,95 @@
+"""The compiled entry that single calls, batches and the cell model all go through."""
+
+import numpy as np
+
+from sumo_bridge.choice.balancing import PLANES, RATIO, balance, regularise
+from sumo_bridge.choice.models import BALANCING, EXACT, FIXED, LOGIT
+from sumo_bridge.choice.node import Array
+from sumo_bridge.choice.rules import exact_two_outputs, fixed, logit
+from sumo_bridge.choice.settle import rescale, settle, stay
+from sumo_bridge.jit import kernel, lean_kernel
+
+Scratch = tuple[Array, Array, Array, Array, Array, Array]
+
+
+@kernel
+def make_scratch(inputs: int, outputs: int, classes: int) -> Scratch:
+    """Work space for `solve_node`: scaled demand, supply and priority, then `free`, `left` and the solver's planes."""
+    return (
+        np.empty((inputs, classes)),
+        np.empty(outputs),
+        np.empty(inputs),
+        np.empty((inputs, outputs, classes), np.bool_),
+        np.empty((inputs, classes)),
+        np.empty((PLANES, inputs, outputs)),
+    )
+
+
+@lean_kernel
+def prepare(demand: Array, supply: Array, known: Array, splits: Array, scratch: Scratch) -> bool:
+    """Scale and settle a node into `scratch`. False if its known splits are impossible."""
+    scaled_demand, scaled_supply, _, free, left, _ = scratch
+    rescale(demand, scaled_demand)
+    if rescale(supply, scaled_supply) == 0:
+        scaled_supply[:] = 1.0
+    return settle(scaled_supply, known, splits, free, left)
+
+
+@lean_kernel
+def solve_node(
+    kind: int,
+    options: Array,
+    demand: Array,
+    supply: Array,
+    priority: Array,
+    known: Array,
+    speed: Array,
+    density: Array,
+    eligible: Array,
+    splits: Array,
+    scratch: Scratch,
+    trace: Array,
+) -> tuple[int, bool]:
+    """Solve one node into `splits`. Returns (iterations, converged); iterations is -1 for impossible known splits.
+
+    EXACT is for two outputs here; `exact_any_outputs` is compiled only for those who need it.
+    """
+    if not prepare(demand, supply, known, splits, scratch):
+        return -1, False
+    demand, supply, regular, free, left, work = scratch
+    if kind == BALANCING:
+        regularise(priority, regular)
+        return balance(demand, supply, regular, splits, free, left, options[0] > 0, work, trace)
+    if kind == EXACT:
+        exact_two_outputs(demand, supply, splits, free, left)
+    elif kind == LOGIT:
+        logit(options, speed, density, splits, free, left, work[RATIO, 0])
+    elif kind == FIXED:
+        fixed(options[0], demand, eligible, splits, free, left)
+    stay(supply, splits, free, left)
+    return 0, True
+
+
+@kernel
+def solve_batch(
+    kind: int,
+    options: Array,
+    demand: Array,
+    supply: Array,
+    priority: Array,
+    known: Array,
+    speed: Array,
+    density: Array,
+    eligible: Array,
+    trace: Array,
+) -> tuple[Array, Array, Array]:
+    """Solve nodes along the first axis. Returns splits, iterations and converged."""
+    count, inputs, outputs, classes = known.shape
+    splits, iterations, converged = np.empty(known.shape), np.empty(count, np.int64), np.empty(count, np.bool_)
+    scratch = make_scratch(inputs, outputs, classes)
+    for n in range(count):
+        iterations[n], converged[n] = solve_node(
+            kind, options, demand[n], supply[n], priority[n], known[n], speed[n], density[n], eligible[n],
+            splits[n], scratch, trace,
+        )  # fmt: skip
+    return splits, iterations, converged

@@ -1,0 +1,131 @@
+"""Model names and options: from `logit:speed=0.2` or a user's object to something that can be solved."""
+
+import math
+import os
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import Any
+
+from sumo_bridge.errors import InputError, suggest
+
+BALANCING, EXACT, LOGIT, FIXED, NATIVE, OWN = range(6)
+KINDS = {"balancing": BALANCING, "exact": EXACT, "logit": LOGIT, "fixed": FIXED, "native": NATIVE}
+# Plausible, not fitted. docs/method.md gives their units.
+LOGIT_DEFAULTS = {"speed": 0.15, "time": 0.0, "density": -0.03, "constant": 0.0, "change": 2.0}
+VARIANTS = ("printed", "example")
+DEFAULTS: dict[int, Mapping[str, Any]] = {
+    BALANCING: {"variant": "printed"},
+    LOGIT: LOGIT_DEFAULTS,
+    FIXED: {"share": None},
+}
+
+
+@dataclass(frozen=True)
+class Model:
+    """A parsed model. `own` is the user's function from a Node to splits."""
+
+    name: str
+    kind: int
+    options: Mapping[str, Any] = field(default_factory=dict)
+    own: Callable[..., Any] | None = None
+
+    @property
+    def numbers(self) -> list[float]:
+        """The options as the kernels take them."""
+        if self.kind == BALANCING:
+            return [float(VARIANTS.index(self.options["variant"]))]
+        return [] if self.kind == OWN else list(self.options.values())
+
+
+def parse_model(model: Any, logit: Mapping[str, float] | None = None) -> Model:
+    """Resolve a name with options, or a user's object. `logit` replaces the default logit coefficients."""
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str):
+        owner = model if hasattr(model, "__qualname__") else type(model)
+        return _own_model(f"{owner.__module__}:{owner.__qualname__}", model, {})
+    head, _, rest = model.strip().partition(":")
+    if head in KINDS:
+        return _built_in(model.strip(), KINDS[head], _options(model, rest), logit or {})
+    attribute, _, rest = rest.partition(":")
+    if not attribute.isidentifier():
+        raise InputError(f"Unknown model '{head}'. {suggest(head, KINDS)} Name your own as package.module:Name.")
+    return _own_model(model, _find(head, attribute), _options(model, rest))
+
+
+def with_option(model: str, key: str, value: Any) -> str:
+    """The model name with one option set."""
+    parts = 1 if model.partition(":")[0] in KINDS else 2
+    pieces = model.split(":", parts)
+    kept = [item for item in "".join(pieces[parts:]).split(",") if item and item.partition("=")[0].strip() != key]
+    return ":".join([*pieces[:parts], ",".join([*kept, f"{key}={value}"])])
+
+
+def parse_value(text: str) -> Any:
+    """A number or truth value where the text is one, else the text."""
+    for convert in (int, float):
+        try:
+            return convert(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False}.get(text.lower(), text)
+
+
+def _options(model: str, text: str) -> dict[str, Any]:
+    options = {}
+    for item in filter(None, text.split(",")):
+        key, equals, value = item.partition("=")
+        if not equals:
+            raise InputError(f"Model '{model}': write '{item}' as KEY=VALUE.")
+        options[key.strip()] = parse_value(value.strip())
+    return options
+
+
+def _built_in(name: str, kind: int, given: dict[str, Any], logit: Mapping[str, float]) -> Model:
+    defaults = DEFAULTS.get(kind, {})
+    for key, value in given.items():
+        if key not in defaults:
+            raise InputError(f"Model '{name}' has no option '{key}'. {suggest(key, defaults)}")
+        if key == "variant":
+            if value not in VARIANTS:
+                raise InputError(f"Model '{name}' has no variant '{value}'. {suggest(str(value), VARIANTS)}")
+        elif isinstance(value, str) or not math.isfinite(value) or abs(value) > 1e6:
+            raise InputError(f"Model '{name}': {key} must be a number between -1e6 and 1e6, not '{value}'.")
+    options = {**defaults, **(logit if kind == LOGIT else {}), **given}
+    if kind == FIXED and (options["share"] is None or not 0 <= options["share"] <= 1):
+        raise InputError(f"Model '{name}' needs a share between 0 and 1, as in fixed:share=0.3.")
+    return Model(name, kind, options)
+
+
+def _find(module_name: str, attribute: str) -> Any:
+    # A console script, unlike `python`, does not look in the working directory.
+    sys.path.append(os.getcwd())
+    try:
+        module = import_module(module_name)
+    except Exception as error:
+        raise InputError(
+            f"Cannot import '{module_name}' for your model: {type(error).__name__}: {error}. "
+            "It must import from the working directory or PYTHONPATH."
+        ) from error
+    finally:
+        sys.path.pop()
+    if not hasattr(module, attribute):
+        names = [name for name in vars(module) if not name.startswith("_")]
+        raise InputError(f"Module '{module_name}' has no model '{attribute}'. {suggest(attribute, names)}")
+    return getattr(module, attribute)
+
+
+def _own_model(name: str, target: Any, options: dict[str, Any]) -> Model:
+    if isinstance(target, type):
+        try:
+            target = target(**options)
+        except Exception as error:
+            raise InputError(f"Cannot create model '{name}': {type(error).__name__}: {error}.") from error
+    elif options:
+        raise InputError(f"Model '{name}' is not a class, so it takes no options.")
+    function = getattr(target, "splits", target)
+    if not callable(function):
+        raise InputError(f"Model '{name}' needs a method splits(node) that returns an [M, N, C] array.")
+    return Model(name, OWN, options, function)

@@ -1,0 +1,89 @@
+"""The models that have a closed form. Each fills the free splits of a settled node."""
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.choice.settle import share_out
+from sumo_bridge.jit import lean_kernel
+
+CRAWL = 1.0  # m/s. Travel time is taken at no less than this speed.
+
+
+@lean_kernel
+def exact_two_outputs(demand: Array, supply: Array, splits: Array, free: Array, left: Array) -> None:
+    """Equalise two outputs as far as the undecided demand allows, moving as few vehicles as possible."""
+    inputs, _, classes = splits.shape
+    total = second = first_own = second_own = homeless = 0.0
+    for i in range(inputs):
+        for c in range(classes):
+            total += demand[i, c]
+            second += demand[i, c] * splits[i, 1, c]
+            undecided = demand[i, c] * left[i, c]
+            if i == 0:
+                first_own += undecided
+            elif i == 1:
+                second_own += undecided
+            else:
+                homeless += undecided
+    # The second output is filled with its own traffic, then with traffic that must move anyway, then the first's.
+    wanted = total * supply[1] / (supply[0] + supply[1]) - second
+    for i in range(inputs):
+        if i == 0:
+            room, pool, idle = wanted - second_own - homeless, first_own, 0.0
+        elif i == 1:
+            room, pool, idle = wanted, second_own, 1.0
+        else:
+            room, pool, idle = wanted - second_own, homeless, 0.5
+        part = min(1.0, max(0.0, room / pool)) if pool > 0 else idle
+        for c in range(classes):
+            if free[i, 0, c]:
+                splits[i, 0, c], splits[i, 1, c] = left[i, c] * (1 - part), left[i, c] * part
+                free[i, 0, c] = free[i, 1, c] = False
+
+
+@lean_kernel
+def logit(
+    coefficients: Array, speed: Array, density: Array, splits: Array, free: Array, left: Array, weight: Array
+) -> None:
+    """Multinomial logit. The coefficients are speed, time, density, constant and change."""
+    inputs, outputs, classes = splits.shape
+    for i in range(inputs):
+        for c in range(classes):
+            best = -np.inf
+            for j in range(outputs):
+                weight[j] = (
+                    coefficients[0] * speed[j]
+                    + coefficients[1] * 1000 / max(speed[j], CRAWL)
+                    + coefficients[2] * 1000 * density[j]
+                    + coefficients[3] * (j == outputs - 1)
+                    - coefficients[4] * (j != i)
+                )
+                if free[i, j, c]:
+                    best = max(best, weight[j])
+            for j in range(outputs):
+                weight[j] = np.exp(weight[j] - best) if free[i, j, c] else 0.0
+            share_out(i, c, weight, splits, free, left)
+
+
+@lean_kernel
+def fixed(share: float, demand: Array, eligible: Array, splits: Array, free: Array, left: Array) -> None:
+    """Send `share` of the eligible demand to the last output; those who can choose make up for those who cannot.
+
+    What is not sent there stays free.
+    """
+    inputs, outputs, classes = splits.shape
+    managed = outputs - 1
+    wanted = undecided = 0.0
+    for i in range(inputs):
+        for c in range(classes):
+            if eligible[c]:
+                wanted += demand[i, c] * (share - splits[i, managed, c])
+            if free[i, managed, c]:
+                undecided += demand[i, c] * left[i, c]
+    part = min(1.0, max(0.0, wanted / undecided)) if undecided > 0 else share
+    for i in range(inputs):
+        for c in range(classes):
+            if free[i, managed, c]:
+                splits[i, managed, c] = left[i, c] * part
+                left[i, c] *= 1 - part
+                free[i, managed, c] = False

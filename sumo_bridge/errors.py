@@ -1,0 +1,26 @@
+"""The errors that users are meant to read."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class BridgeError(Exception):
+    """A failure whose message says what is wrong and what to do. The command line prints it without a traceback."""
+
+
+class InputError(BridgeError, ValueError):
+    """A file, option or argument that cannot be used."""
+
+
+class SumoError(BridgeError):
+    """SUMO or one of its tools failed; the message holds SUMO's own words."""
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or lists the choices when they are few."""
+    options = sorted(choices)
+    if close := get_close_matches(word, options, n=1):
+        return f"Did you mean '{close[0]}'?"
+    if not options:
+        return "There are none."
+    return f"Choose from: {', '.join(options[:20])}{', ...' if len(options) > 20 else '.'}"
