@@ -1,0 +1,1 @@
+"""Lane groups, cells, interfaces and ramps: read from a network, or built from TOML."""

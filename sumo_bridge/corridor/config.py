@@ -1,0 +1,116 @@
+"""A .sumocfg and the SUMO options given beside it."""
+
+import math
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import unquote
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import read_xml
+
+SYNONYMS = {
+    **dict.fromkeys(("n", "net"), "net-file"),
+    **dict.fromkeys(("r", "routes"), "route-files"),
+    **dict.fromkeys(("a", "additional"), "additional-files"),
+    **dict.fromkeys(("w", "weights"), "weight-files"),
+    "g": "gui-settings-file",
+    "b": "begin",
+    "e": "end",
+    "tripinfo": "tripinfo-output",
+    "statistics-output": "statistic-output",
+    "srand": "seed",
+    "abs-rand": "random",
+}
+INPUTS = ("net-file", "route-files", "additional-files", "weight-files", "load-state", "gui-settings-file")
+
+
+@dataclass(frozen=True)
+class Config:
+    """`stored` is what the file says, and `given` what the command line says over it."""
+
+    path: Path
+    stored: dict[str, str]
+    given: dict[str, str]
+
+    def get(self, option: str, default: str = "") -> str:
+        return self.given.get(option, self.stored.get(option, default))
+
+    def flag(self, option: str) -> bool:
+        return is_true(self.get(option))
+
+    def number(self, option: str, default: float) -> float:
+        try:
+            return parse_time(self.get(option) or str(default))
+        except ValueError:
+            raise InputError(f"{self.path}: {option} is '{self.get(option)}'. Write a number such as 0.5.") from None
+
+    def files(self, option: str) -> list[Path]:
+        """Names in the file are relative to it and may be URL-encoded; those on the command line are not."""
+        names = [name.strip() for name in self.get(option).split(",") if name.strip()]
+        if option in self.given:
+            return [Path(name).absolute() for name in names]
+        return [Path(os.path.normpath(self.path.parent / os.path.expanduser(unquote(name)))) for name in names]
+
+    @property
+    def arguments(self) -> list[str]:
+        return as_arguments(self.given)
+
+
+def as_arguments(options: dict[str, str]) -> list[str]:
+    return [f"{'-' if len(option) == 1 else '--'}{option}={value}" for option, value in options.items()]
+
+
+def is_true(text: str) -> bool:
+    return text.lower() in ("true", "1", "yes", "on", "x", "t")
+
+
+def parse_time(text: str) -> float:
+    """Seconds, or SUMO's [days:]hours:minutes:seconds."""
+    parts = text.split(":")
+    if len(parts) not in (1, 3, 4):
+        raise ValueError(f"'{text}' is not a time")
+    value = sum(abs(float(part)) * unit for part, unit in zip(reversed(parts), (1, 60, 3600, 86_400), strict=False))
+    if not math.isfinite(value):
+        raise ValueError(f"'{text}' is not a time")
+    return -value if text.strip().startswith("-") else value
+
+
+def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:
+    """SUMO's command line as options and values. A switch without a value is true."""
+    options: dict[str, str] = {}
+    option = None
+    for word in arguments:
+        if re.match(r"--?[A-Za-z]", word):
+            name, equals, value = word.lstrip("-").partition("=")
+            name = SYNONYMS.get(name, name)
+            options[name], option = (value, None) if equals else ("true", name)
+        elif option is None:
+            raise InputError(f"Unexpected argument '{word}'. Options for SUMO go after --, as in: -- --end 3600")
+        else:
+            options[option], option = word, None
+    return options
+
+
+def read_config(path: Path, arguments: Sequence[str] = ()) -> Config:
+    stored = {}
+    for node in read_xml(path).iter():
+        value = node.get("value", node.get("v", (node.text or "").strip()))
+        if value and not len(node):
+            tag = node.tag.rpartition("}")[2]
+            stored[SYNONYMS.get(tag, tag)] = re.sub(r"\$\{(\w+)\}", lambda m: os.environ.get(m[1], m[0]), value)
+    config = Config(path.absolute(), stored, parse_arguments(arguments))
+    if len(config.files("net-file")) != 1:
+        raise InputError(f'{path}: it must name one network. Add <net-file value="my.net.xml"/>.')
+    for option in INPUTS[:3]:
+        for file in config.files(option):
+            if not file.is_file():
+                raise InputError(f"{path}: {option} names {file}, which does not exist. Correct the path.")
+    return config
+
+
+def refuse_mesosim(source: object, mesoscopic: bool) -> None:
+    if mesoscopic:
+        raise InputError(f"{source}: mesosim has no lanes to steer. Remove the option, or use `sumo-bridge macro`.")

@@ -1,0 +1,52 @@
+"""The fundamental diagram of every cell and lane group.
+
+Speed falls linearly from the free speed to the critical speed at capacity; flow then falls linearly to the jam
+density. With equal speeds the diagram is triangular. The functions take scalars or arrays, so the cell model
+compiles the very ones that the controller calls.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.settings import Diagrams
+
+CRITICAL_SPEED_RATIO = 0.85
+
+
+class Diagram(NamedTuple):
+    """Arrays [cell, group], for one lane, in metres and seconds."""
+
+    free_speed: NDArray[Any]
+    critical_density: NDArray[Any]
+    capacity: NDArray[Any]
+    jam_density: NDArray[Any]
+
+
+def sending(density: Any, free_speed: Any, critical_density: Any, capacity: Any) -> Any:
+    """What one lane wants to pass on, in vehicles per second."""
+    load = np.minimum(density / critical_density, 1.0)
+    return load * (free_speed * critical_density * (1 - load) + capacity * load)
+
+
+def receiving(density: Any, critical_density: Any, capacity: Any, jam_density: Any) -> Any:
+    """What one lane can take in, in vehicles per second."""
+    return capacity * np.minimum(1.0, np.maximum(0.0, (jam_density - density) / (jam_density - critical_density)))
+
+
+def cell_diagrams(layout: Layout, settings: Diagrams) -> Diagram:
+    """A speed set for a group holds at the group's usual speed limit, and scales with the limit elsewhere."""
+    limits = np.array([cell.speed for cell in layout.cells])
+    columns = []
+    for limit, given in zip(limits.T, (settings.gp, settings.managed), strict=True):
+        usual = float(np.median(limit[limit > 0])) if limit.any() else 1.0
+        free = given.free_speed_m_s or usual
+        ratio = np.clip(given.critical_speed_m_s / free, 0.5, 1) if given.critical_speed_m_s else CRITICAL_SPEED_RATIO
+        speed = free * np.where(limit > 0, limit / usual, 1.0)
+        jam = np.full(len(limit), given.jam_density_veh_km_lane / 1000)
+        # On a slow road the capacity is lower: waves never run upstream faster than traffic runs down.
+        critical = np.minimum(given.capacity_veh_h_lane / 3600 / (ratio * speed), jam / 2)
+        columns.append((speed, critical, critical * ratio * speed, jam))
+    return Diagram(*(np.column_stack(pair) for pair in zip(*columns, strict=True)))

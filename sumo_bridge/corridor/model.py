@@ -1,0 +1,165 @@
+"""The corridor description that SUMO runs and the cell model share. Positions are metres along the GP lanes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+GP, MANAGED = 0, 1
+GROUPS = ("gp", "managed")
+# The classes of a node. Eligible vehicles choose, unless their route binds them to one group.
+INELIGIBLE, CHOOSING, BOUND_GP, BOUND_MANAGED = range(4)
+ROLES = ("ineligible", "choosing", "bound_gp", "bound_managed")
+
+
+@dataclass(frozen=True)
+class LanePlace:
+    """Where a SUMO lane lies in its corridor."""
+
+    edge: str
+    index: int
+    group: int
+    start: float
+    scale: float  # Corridor metres per lane metre.
+    across: int  # Signed lane changes to the other group; 0 where it is not beside this lane.
+    request: int  # The lane index to ask for in order to cross, or -1.
+    alone: bool  # The only lane of its group here.
+    internal: bool
+
+
+@dataclass(frozen=True)
+class Cell:
+    start: float
+    end: float
+    lanes: tuple[float, float]  # By group, averaged over the length.
+    speed: tuple[float, float]  # Speed limit by group.
+    classes: frozenset[str]  # Those allowed in the managed lanes.
+    joined: bool  # The managed lanes lead on to those of the next cell.
+    merges: bool  # They lead on to its GP lanes.
+    fed: bool  # GP lanes of the previous cell lead straight into them.
+
+
+@dataclass(frozen=True)
+class Interface:
+    """A place to cross. Its node is at the start of `first_cell`; drivers have until `end` to cross."""
+
+    id: str
+    access: str  # "gate" or "continuous"
+    edges: tuple[str, ...]
+    start: float
+    end: float
+    first_cell: int
+    last_cell: int
+    enter: frozenset[str]  # Classes that may enter here.
+    leave: frozenset[str]
+    by_route: bool  # Crossing changes the edges driven, not only the lane.
+
+
+@dataclass(frozen=True)
+class Ramp:
+    edge: str
+    kind: str  # "on" or "off"
+    group: int
+    position: float
+    lanes: int
+
+
+@dataclass(frozen=True)
+class Corridor:
+    id: str
+    mainline: tuple[str, ...]
+    spans: dict[str, tuple[float, float]]  # Every edge, separate managed edges and connectors too.
+    lanes: dict[str, LanePlace]
+    cells: tuple[Cell, ...]
+    interfaces: tuple[Interface, ...]
+    ramps: tuple[Ramp, ...]
+    eligible_classes: frozenset[str]
+
+    @property
+    def length(self) -> float:
+        return self.cells[-1].end
+
+    @cached_property
+    def managed_lanes(self) -> list[str]:
+        return [name for name, lane in self.lanes.items() if lane.group == MANAGED and not lane.internal]
+
+    def boundary_at(self, position: float) -> int:
+        """The nearest cell boundary; boundary k is the start of cell k."""
+        bounds = [*(cell.start for cell in self.cells), self.length]
+        return min(range(len(bounds)), key=lambda k: abs(bounds[k] - position))
+
+    def describe(self) -> dict[str, Any]:
+        """The form that `inspect --json` prints and run folders store."""
+        return {
+            "id": self.id,
+            "length_m": round(self.length, 1),
+            "edges": list(self.mainline),
+            "eligible_classes": sorted(self.eligible_classes),
+            "cells": [
+                {
+                    "start_m": round(cell.start, 1),
+                    "end_m": round(cell.end, 1),
+                    "gp_lanes": round(cell.lanes[GP], 3),
+                    "managed_lanes": round(cell.lanes[MANAGED], 3),
+                }
+                for cell in self.cells
+            ],
+            "ramps": [
+                {"edge": r.edge, "kind": r.kind, "group": GROUPS[r.group], "position_m": round(r.position, 1)}
+                for r in self.ramps
+            ],
+        }
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All the corridors of a network. Cells and interfaces are numbered through them in order."""
+
+    corridors: tuple[Corridor, ...]
+    eligible_types: frozenset[str]
+    notes: tuple[str, ...]
+
+    @cached_property
+    def cells(self) -> list[Cell]:
+        return [cell for corridor in self.corridors for cell in corridor.cells]
+
+    @cached_property
+    def first_cells(self) -> list[int]:
+        return [sum(len(c.cells) for c in self.corridors[:k]) for k in range(len(self.corridors))]
+
+    @cached_property
+    def interfaces(self) -> list[tuple[int, Interface]]:
+        """Each interface with the index of its corridor."""
+        return [(k, interface) for k, corridor in enumerate(self.corridors) for interface in corridor.interfaces]
+
+    @cached_property
+    def eligible_classes(self) -> frozenset[str]:
+        return frozenset().union(*(corridor.eligible_classes for corridor in self.corridors))
+
+    def is_eligible(self, vehicle_type: str, vehicle_class: str) -> bool:
+        """SUMO names a type `type@vehicle` once a script changes one vehicle."""
+        named = not self.eligible_types or not self.eligible_types.isdisjoint(
+            (vehicle_type, vehicle_type.partition("@")[0])
+        )
+        return named and vehicle_class in self.eligible_classes
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "managed_lanes": [lane for corridor in self.corridors for lane in corridor.managed_lanes],
+            "eligible_classes": sorted(self.eligible_classes),
+            "eligible_types": sorted(self.eligible_types),
+            "interfaces": [
+                {
+                    "id": interface.id,
+                    "corridor": self.corridors[k].id,
+                    "edges": list(interface.edges),
+                    "access": interface.access,
+                    "start_m": round(interface.start, 1),
+                    "end_m": round(interface.end, 1),
+                    "enter": bool(interface.enter),
+                    "leave": bool(interface.leave),
+                }
+                for k, interface in self.interfaces
+            ],
+            "corridors": [corridor.describe() for corridor in self.corridors],
+            "notes": list(self.notes),
+        }

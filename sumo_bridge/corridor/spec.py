@@ -1,0 +1,160 @@
+"""The corridor file: a road and its demand in about twenty lines of TOML."""
+
+from itertools import pairwise
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from sumo_bridge.corridor.counts import read_counts
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import read_toml
+from sumo_bridge.schema import Document, Table, validated
+from sumo_bridge.settings import Occupancy
+
+MAX_LENGTH_M = 500_000
+MAX_DURATION_S = 7 * 86_400
+MAX_VEHICLES = 10_000_000
+MAX_FLOW_VEH_H = 50_000
+MAINLINE = "mainline"
+SEPARATE = ("separated", "connector")
+Flow = Annotated[float, Field(ge=0, le=MAX_FLOW_VEH_H)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Profile = list[tuple[float, float, float]]  # begin, end, veh/h
+
+
+class Section(Table):
+    length_m: float = Field(ge=50, le=MAX_LENGTH_M)
+    access: Literal["none", "closed", "gate", "continuous", "separated", "connector"]
+    lanes: int | None = Field(None, ge=1, le=12)
+    speed_km_h: float | None = Field(None, ge=10, le=200)
+
+
+class Flowing(Table):
+    flow_veh_h: list[Flow] | None = Field(None, min_length=1)
+
+    @field_validator("flow_veh_h", mode="before")
+    @classmethod
+    def _constant(cls, value: Any) -> Any:
+        return [value] if isinstance(value, int | float) else value
+
+
+class RampSpec(Flowing):
+    name: str = Field(min_length=1, max_length=100)
+    kind: Literal["on", "off"]
+    at_m: float = Field(gt=0)
+    group: Literal["gp", "managed"] = "gp"
+    share: Share | None = None
+    auxiliary_m: float = Field(250.0, ge=50, le=2000)
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.kind == "off" and (self.share is None or self.flow_veh_h):
+            raise ValueError("an off-ramp takes a share of the passing traffic, and no flow_veh_h")
+        if self.kind == "on" and self.share is not None:
+            raise ValueError("an on-ramp takes flow_veh_h, not a share")
+        return self
+
+    @property
+    def auxiliary(self) -> tuple[float, float]:
+        """Where its acceleration or deceleration lane runs."""
+        return (self.at_m, self.at_m + self.auxiliary_m) if self.kind == "on" else (self.at_m - self.auxiliary_m, self.at_m)
+
+
+class DemandSpec(Flowing):
+    time_s: list[Annotated[float, Field(ge=0, le=MAX_DURATION_S)]] = Field([0.0, 3600.0], min_length=2)
+    counts: str | None = None
+    eligible_share: Share = 0.2
+    truck_share: Share = 0.0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.counts is None) == (self.flow_veh_h is None):
+            raise ValueError("give either flow_veh_h or counts, the name of a CSV file")
+        if any(later <= earlier for earlier, later in pairwise(self.time_s)):
+            raise ValueError("time_s must increase")
+        return self
+
+
+class CorridorSpec(Document):
+    lanes: int = Field(3, ge=1, le=12)
+    managed_lanes: int = Field(1, ge=1, le=4)
+    speed_km_h: float = Field(105.0, ge=10, le=200)
+    step_s: float = Field(0.5, ge=0.1, le=1)
+    sections: list[Section] = Field(min_length=1, max_length=2000)
+    ramps: list[RampSpec] = Field([], max_length=200)
+    demand: DemandSpec
+    occupancy: Occupancy = Occupancy()
+
+    @property
+    def bounds(self) -> list[float]:
+        """Where each section starts, then the corridor's end."""
+        positions = [0.0]
+        for section in self.sections:
+            positions.append(positions[-1] + section.length_m)
+        return positions
+
+    def sections_in(self, start: float, end: float) -> list[Section]:
+        return [s for s, (a, b) in zip(self.sections, pairwise(self.bounds), strict=True) if a < end and b > start]
+
+    @model_validator(mode="after")
+    def _buildable(self) -> Self:
+        if self.bounds[-1] > MAX_LENGTH_M:
+            raise ValueError(f"sections: {self.bounds[-1] / 1000:,.0f} km is over the limit of {MAX_LENGTH_M // 1000} km")
+        access = ["none", *(section.access for section in self.sections), "none"]
+        if set(access) == {"none"}:
+            raise ValueError("sections: every access is 'none', so there is no managed lane; use 'gate' or 'continuous'")
+        for k in range(1, len(access) - 1):
+            place = f"sections, entry {k}"
+            if access[k] == "connector" and (access[k - 1], access[k + 1]) != ("separated", "separated"):
+                raise ValueError(f"{place}: a connector needs a 'separated' section on each side")
+            if access[k] == "separated" and k in (1, len(access) - 2):
+                raise ValueError(f"{place}: a corridor cannot begin or end 'separated'; add a 'none' section there")
+        self._check_ramps()
+        return self
+
+    def _check_ramps(self) -> None:
+        for k, ramp in enumerate(self.ramps):
+            place, (start, end) = f"ramps, entry {k + 1} ('{ramp.name}')", ramp.auxiliary
+            if ramp.name == MAINLINE or any(other.name == ramp.name for other in self.ramps[:k]):
+                raise ValueError(f"{place}: this name is taken; choose another")
+            if start < 50 or end > self.bounds[-1] - 50:
+                raise ValueError(
+                    f"{place}: its auxiliary lane, {start:g} to {end:g} m, must lie 50 m inside the corridor "
+                    f"(0 to {self.bounds[-1]:g} m); change at_m or auxiliary_m"
+                )
+            beside = {section.access for section in self.sections_in(start - 1, end + 1)}
+            if ramp.group == "managed" and beside & {"none", *SEPARATE}:
+                raise ValueError(f"{place}: a managed ramp needs closed, gate or continuous sections around it")
+            for other in self.ramps[:k]:
+                if other.group == ramp.group and other.auxiliary[0] <= end and start <= other.auxiliary[1]:
+                    raise ValueError(f"{place}: its auxiliary lane meets that of '{other.name}'; move or shorten one")
+
+
+def read_spec(path: Path) -> tuple[CorridorSpec, dict[str, Profile]]:
+    """The corridor, and the flow over time of each origin: the mainline and the on-ramps."""
+    spec = validated(CorridorSpec, read_toml(path), path)
+    origins: dict[str, Flowing] = {MAINLINE: spec.demand, **{r.name: r for r in spec.ramps if r.kind == "on"}}
+    profiles: dict[str, Profile] = {}
+    if spec.demand.counts:
+        counts = path.parent / spec.demand.counts.replace("\\", "/")
+        profiles = read_counts(counts, list(origins), MAX_FLOW_VEH_H, MAX_DURATION_S)
+    periods = list(pairwise(spec.demand.time_s))
+    for name, origin in origins.items():
+        flows = origin.flow_veh_h
+        if (flows is None) != (name in profiles):
+            raise InputError(f"{path}: give '{name}' either flow_veh_h or a column in the counts file, and not both.")
+        if flows and len(flows) == 1:
+            duration = profiles[MAINLINE] if MAINLINE in profiles else periods
+            profiles[name] = [(duration[0][0], duration[-1][1], flows[0])]
+        elif flows and len(flows) == len(periods):
+            profiles[name] = [(*period, flow) for period, flow in zip(periods, flows, strict=True)]
+        elif flows:
+            raise InputError(
+                f"{path}: flow_veh_h of '{name}' has {len(flows)} values, but demand.time_s makes {len(periods)} "
+                "periods. Give one value for each period, or a single one."
+            )
+    vehicles = sum((end - begin) * flow / 3600 for profile in profiles.values() for begin, end, flow in profile)
+    if vehicles > MAX_VEHICLES:
+        raise InputError(f"{path}: demand: {vehicles:,.0f} vehicles is over the limit of {MAX_VEHICLES:,}.")
+    return spec, profiles

@@ -1,0 +1,124 @@
+"""Reading users' text, TOML and XML as people save them, and writing so that a kill leaves no half file."""
+
+import codecs
+import gzip
+import hashlib
+import os
+import re
+import tomllib
+import xml.etree.ElementTree as ET
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any, cast
+from xml.parsers import expat
+
+from sumo_bridge.errors import InputError
+
+MAX_TEXT_BYTES = 10_000_000
+MAX_XML_BYTES = 4_000_000_000
+_BOMS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+Attributes = dict[str, str]
+
+
+def check_file(path: Path, limit: int) -> None:
+    if not path.is_file():
+        raise InputError(f"{path}: {'this is not a file' if path.exists() else 'no such file'}. Check the path.")
+    if (size := path.stat().st_size) > limit:
+        raise InputError(f"{path}: {size / 1e6:,.0f} MB is over the limit of {limit / 1e6:,.0f} MB for such a file.")
+
+
+def read_text(path: Path) -> str:
+    """Decode UTF-8, or what a byte-order mark declares. A legacy code page is ambiguous, so it is refused."""
+    check_file(path, MAX_TEXT_BYTES)
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _BOMS if data.startswith(mark)), "utf-8-sig")
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
+    if "\0" in text:
+        raise InputError(f"{path}: this is not UTF-8 text (UTF-16 without a byte-order mark?). Save it as UTF-8.")
+    return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        hint = "Correct the TOML there."
+        if re.search("[\u2018\u2019\u201c\u201d\u00a0]", text):
+            hint = "The file holds curly quotes or no-break spaces; type plain ones."
+        raise InputError(f"{path}: {error}. {hint}") from None
+    except RecursionError:
+        raise InputError(f"{path}: the TOML is nested too deeply.") from None
+
+
+@contextmanager
+def open_xml(path: Path) -> Iterator[IO[bytes]]:
+    """Open a plain or gzipped XML file, and turn its faults into messages."""
+    check_file(path, MAX_XML_BYTES)
+    try:
+        with path.open("rb") as raw:
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+    except (expat.ExpatError, ET.ParseError) as error:
+        raise InputError(f"{path}: the XML is broken ({error}). Correct it there, and save it as UTF-8.") from None
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: the gzip data is damaged ({error}). Compress the file again.") from None
+
+
+def scan_xml(path: Path, start: Callable[[str, Attributes], None], end: Callable[[str], None] | None = None) -> None:
+    """Stream through a file of any size. A handler's KeyError or ValueError is reported with the line."""
+    parser = expat.ParserCreate()
+    parser.StartElementHandler, parser.EndElementHandler = start, end
+    with open_xml(path) as stream:
+        try:
+            while chunk := stream.read(1 << 16):
+                parser.Parse(chunk)
+            parser.Parse(b"", True)
+        except InputError:
+            raise
+        except KeyError as error:
+            raise InputError(f"{path}, line {parser.CurrentLineNumber}: {error} is missing. Add it.") from None
+        except (ValueError, LookupError) as error:
+            raise InputError(f"{path}, line {parser.CurrentLineNumber}: {error}. Correct it there.") from None
+
+
+def read_xml(path: Path) -> ET.Element:
+    with open_xml(path) as stream:
+        try:
+            return ET.parse(stream).getroot()
+        except (ValueError, LookupError) as error:
+            raise InputError(f"{path}: {error}. Save the file as UTF-8.") from None
+
+
+def write_xml(path: Path, root: ET.Element) -> None:
+    ET.indent(root, "    ")
+    data = ET.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"
+    path.write_bytes(gzip.compress(data, mtime=0) if path.suffix == ".gz" else data)
+
+
+def element(parent: ET.Element, tag: str, attributes: dict[str, Any]) -> ET.Element:
+    """Add a child, leaving out attributes that are None."""
+    text = {key: f"{v:.10g}" if isinstance(v, float) else str(v) for key, v in attributes.items() if v is not None}
+    return ET.SubElement(parent, tag, text)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace the file in one step."""
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_text(text, encoding="utf-8", newline="\n")
+    os.replace(partial, path)
+
+
+def sha256(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()

@@ -1,0 +1,63 @@
+"""Checking a TOML document against a pydantic model, with messages that name the key and the fix."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+
+from sumo_bridge.errors import InputError, suggest
+
+T = TypeVar("T", bound=BaseModel)
+MAX_PROBLEMS = 10
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True, defer_build=True)
+
+
+class Document(Table):
+    """A whole file. One without a version is version 1."""
+
+    version: int = 1
+
+    @field_validator("version")
+    @classmethod
+    def _readable(cls, version: int) -> int:
+        if version != 1:
+            raise ValueError(f"this release reads version 1, not {version}; upgrade sumo-bridge")
+        return version
+
+
+def validated(model: type[T], data: Mapping[str, Any], source: object) -> T:
+    """Build the model, or raise one error that lists the problems."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        problems = error.errors()
+        # A misspelt key is also a missing one. The suggestion says it all.
+        misspelt = {problem["loc"][:-1] for problem in problems if problem["type"] == "extra_forbidden"}
+        problems = [p for p in problems if p["type"] != "missing" or p["loc"][:-1] not in misspelt]
+        raise InputError("\n".join(f"{source}: {_describe(model, p)}" for p in problems[:MAX_PROBLEMS])) from None
+
+
+def table_in(annotation: Any) -> type[BaseModel] | None:
+    """The model inside an annotation such as `list[Ramp] | None`."""
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(table_in, get_args(annotation))), None)
+
+
+def _describe(model: type[BaseModel], problem: Any) -> str:
+    path = problem["loc"]
+    place = "".join(f", entry {part + 1}, " if isinstance(part, int) else f".{part}" for part in path)
+    place = place.replace(", .", ", ").replace(", , ", ", ").strip("., ")
+    if problem["type"] == "extra_forbidden":
+        for part in path[:-1]:
+            if part in model.model_fields:
+                model = table_in(model.model_fields[part].annotation) or model
+        return f"{place}: unknown key. {suggest(str(path[-1]), model.model_fields)}"
+    if problem["type"] == "missing":
+        return f"{place}: this key is required. Add it."
+    if problem["type"] == "value_error":
+        return f"{place}{': ' if place else ''}{problem['ctx']['error']}."
+    return f"{place}: {problem['msg'][0].lower()}{problem['msg'][1:]}, but it is {str(problem['input'])[:60]!r}."

@@ -1,0 +1,184 @@
+"""Every setting, its default and its range. A calibration file is a settings file with a [fit] table."""
+
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, Field, field_validator, model_validator
+
+from sumo_bridge.errors import InputError, suggest
+from sumo_bridge.files import read_toml
+from sumo_bridge.schema import Document, Table, table_in, validated
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | None
+
+
+class CorridorSettings(Table):
+    managed_lanes: list[str] = []
+    interfaces: list[list[str]] = []
+    eligible_classes: list[str] = []
+    eligible_types: list[str] = []
+    cell_length_m: float = Field(300.0, ge=100, le=5000)
+    max_gate_m: float = Field(1000.0, ge=0)
+    approach_m: float = Field(3000.0, ge=0)
+    exit_margin_m: float = Field(300.0, ge=0)
+
+    @field_validator("managed_lanes", "eligible_classes", "eligible_types", mode="before")
+    @classmethod
+    def _names(cls, value: Any) -> Any:
+        return _as_names(value)
+
+    @field_validator("interfaces", mode="before")
+    @classmethod
+    def _edge_lists(cls, value: Any) -> Any:
+        return [_as_names(edges) for edges in (value if isinstance(value, list | tuple) else [value])]
+
+
+class ControlSettings(Table):
+    exchange: Literal["net", "gross"] = "net"
+    period_s: float = Field(20.0, ge=1, le=900)
+    tick_s: float = Field(2.0, ge=0.1, le=10)
+    smoothing_s: float = Field(60.0, ge=0, le=3600)
+    dead_band_veh: float = Field(1.0, ge=0, le=50)
+
+
+class DiagramSettings(Table):
+    """One lane's fundamental diagram. The free speed defaults to the limit, the critical speed to 85% of that."""
+
+    free_speed_m_s: float | None = Field(None, ge=1, le=100)
+    critical_speed_m_s: float | None = Field(None, ge=1, le=100)
+    capacity_veh_h_lane: float = Field(2000.0, ge=100, le=10_000)
+    jam_density_veh_km_lane: float = Field(125.0, ge=20, le=1000)
+
+    @model_validator(mode="after")
+    def _concave(self) -> Self:
+        free, critical = self.free_speed_m_s, self.critical_speed_m_s
+        if free and critical and not free / 2 <= critical <= free:
+            raise ValueError("critical_speed_m_s must lie between half the free speed and the free speed")
+        return self
+
+
+class Diagrams(Table):
+    gp: DiagramSettings = DiagramSettings()
+    managed: DiagramSettings = DiagramSettings()
+
+
+class Bottleneck(Table):
+    corridor: str = "c1"
+    position_m: float = Field(ge=0)
+    group: Literal["gp", "managed"] = "gp"
+    capacity_veh_h: float = Field(gt=0)
+
+
+class MacroSettings(Table):
+    capacity_drop: float = Field(0.0, ge=0, le=0.5)
+    friction: float = Field(0.0, ge=0, le=1)
+    ramp_priority: float = Field(1.0, gt=0, le=100)
+    entry_managed_share: float | None = Field(None, ge=0, le=1)
+    bottlenecks: list[Bottleneck] = []
+
+
+class LogitSettings(Table):
+    """Replaces the defaults of the model `logit`."""
+
+    speed: float | None = None
+    time: float | None = None
+    density: float | None = None
+    constant: float | None = None
+    change: float | None = None
+
+
+class Occupancy(Table):
+    eligible: float = Field(2.2, gt=0, le=1000)
+    ineligible: float = Field(1.0, gt=0, le=1000)
+
+
+class Thresholds(Table):
+    geh: float = Field(5.0, gt=0)
+    geh_share: float = Field(0.85, ge=0, le=1)
+    speed_error: float = Field(0.10, ge=0)
+    trip_time_error: float = Field(0.07, ge=0)
+
+
+class Fit(Table):
+    """Where a calibration came from."""
+
+    scenario: str = ""
+    model: str = ""
+    seeds: list[int] = []
+    logit_choices: int = 0
+    logit_standard_errors: dict[str, float] = {}
+    unidentified: list[str] = []
+
+
+class Settings(Document):
+    corridor: CorridorSettings = CorridorSettings()
+    control: ControlSettings = ControlSettings()
+    diagram: Diagrams = Diagrams()
+    macro: MacroSettings = MacroSettings()
+    logit: LogitSettings = LogitSettings()
+    occupancy: Occupancy = Occupancy()
+    thresholds: Thresholds = Thresholds()
+    fit: Fit | None = None
+
+    @property
+    def logit_coefficients(self) -> dict[str, float]:
+        return self.logit.model_dump(exclude_none=True)
+
+    def given(self) -> dict[str, Any]:
+        """Only what was set, for layering over other settings."""
+        return self.model_dump(exclude_unset=True, exclude_none=True)
+
+
+def load_settings(*sources: Source | Settings) -> Settings:
+    """Layer TOML files and mappings; later ones win. A mapping's keys may be nested, dotted or bare."""
+    merged: dict[str, Any] = {}
+    for source in sources:
+        if source is None:
+            continue
+        if isinstance(source, Mapping):
+            layer: dict[str, Any] = {}
+            for key, value in source.items():
+                for part in reversed([key] if key in Settings.model_fields else full_key(key).split(".")):
+                    value = {part: value}
+                layer = _merge(layer, value)
+            source = validated(Settings, layer, "Settings")
+        elif not isinstance(source, Settings):
+            source = validated(Settings, read_toml(Path(source)), source)
+        merged = _merge(merged, source.given())
+    return validated(Settings, merged, "Settings")
+
+
+def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[str]:
+    """The dotted name of every setting."""
+    for name, field in model.model_fields.items():
+        inner = table_in(field.annotation)
+        if inner is not None and inner is field.annotation:
+            yield from setting_keys(inner, f"{prefix}{name}.")
+        elif prefix:
+            yield prefix + name
+
+
+def full_key(key: str) -> str:
+    """`control.exchange` for `exchange`."""
+    keys = list(setting_keys())
+    matches = [name for name in keys if f".{name}".endswith(f".{key}")]
+    if len(matches) > 1:
+        raise InputError(f"The setting '{key}' is ambiguous. Write one of: {', '.join(matches)}.")
+    if not matches:
+        choices = keys if "." in key else {name.rpartition(".")[2] for name in keys}
+        raise InputError(f"Unknown setting '{key}'. {suggest(key, choices)}")
+    return matches[0]
+
+
+def _as_names(value: Any) -> Any:
+    return str(value).replace(",", " ").split() if isinstance(value, str | int) else value
+
+
+def _merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in layer.items():
+        both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        merged[key] = _merge(merged[key], value) if both_tables else value
+    return merged

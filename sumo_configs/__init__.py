@@ -1,0 +1,1 @@
+"""The bundled scenarios. Each corridor file here runs by its name."""
