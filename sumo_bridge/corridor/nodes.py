@@ -9,6 +9,9 @@ from sumo_bridge.corridor.diagram import Diagram
 from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, ROLES, Layout
 
 
+EMPTY_CELL_WEIGHT = 0.01  # Vehicles at the free speed that every cell is taken to hold, so an empty one has a speed.
+
+
 class InterfaceNodes(NamedTuple):
     upstream: NDArray[Any]  # [I] cell that sends; at the start of a corridor, the first cell itself
     downstream: NDArray[Any]  # [I] cell that receives

@@ -1,0 +1,1 @@
+"""All that talks to a running SUMO."""

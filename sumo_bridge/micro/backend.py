@@ -1,0 +1,87 @@
+"""Starting and closing SUMO, with its messages in a log."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from sumo_bridge.binaries import binary, environment, failure
+from sumo_bridge.errors import SumoError
+from sumo_bridge.micro.connection import Connection
+
+CLOSE_TIMEOUT = 60.0  # s
+
+
+@contextmanager
+def running_sumo(arguments: list[str], backend: str, gui: bool, log: Path) -> Iterator[Connection]:
+    """SUMO is closed however the block ends. Its failures come out as SumoError, in its own words."""
+    try:
+        with _in_process(arguments, log) if backend == "libsumo" else _over_socket(arguments, gui, log) as connection:
+            yield connection
+    except Exception as error:
+        if type(error).__name__ not in ("TraCIException", "FatalTraCIError"):
+            raise
+        said = log.read_text(encoding="utf-8", errors="replace")
+        if "Error:" not in said and "shared libraries" not in said:
+            said = f"Error: {error}\n" + "\n".join(said.splitlines()[-3:] if gui else [])
+        elif backend == "libsumo" and str(error) not in (*said.splitlines(), "Process Error"):
+            said += str(error)
+        raise failure("SUMO", said) from None
+
+
+@contextmanager
+def _in_process(arguments: list[str], log: Path) -> Iterator[Connection]:
+    try:
+        import libsumo
+    except ImportError as error:
+        raise failure("libsumo", str(error)) from None
+    if libsumo.isLoaded():
+        raise SumoError("libsumo already runs a simulation in this process. Close it, or use the traci backend.")
+    sys.stderr.flush()
+    terminal = os.dup(2)
+    with log.open("ab") as stream:
+        os.dup2(stream.fileno(), 2)
+    try:
+        libsumo.start(["sumo", *arguments])
+        yield Connection(libsumo)
+    finally:
+        try:
+            libsumo.close()
+        finally:
+            os.dup2(terminal, 2)
+            os.close(terminal)
+
+
+@contextmanager
+def _over_socket(arguments: list[str], gui: bool, log: Path) -> Iterator[Connection]:
+    import traci
+    from sumolib.miscutils import getFreeSocketPort
+
+    port = getFreeSocketPort()
+    command = [binary("sumo-gui" if gui else "sumo"), *arguments, f"--remote-port={port}"]
+    with log.open("ab") as stream:
+        # In a session of its own SUMO misses the terminal's Ctrl-C, and we close it in order instead.
+        process = subprocess.Popen(command, stdout=stream, stderr=stream, env=environment(), start_new_session=True)
+    api = None
+    try:
+        while api is None:
+            try:
+                api = traci.connection.Connection("127.0.0.1", port, process, None, False)
+            except OSError:
+                if process.poll() is not None:
+                    raise traci.FatalTraCIError("SUMO ended before it could be reached.") from None
+                time.sleep(0.02)
+        api.getVersion()
+        yield Connection(api)
+    finally:
+        if api is not None:
+            with suppress(Exception):  # It may be gone already; the first error is the one to report.
+                api.close(wait=False)
+        try:
+            process.wait(CLOSE_TIMEOUT if api is not None else 0)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()

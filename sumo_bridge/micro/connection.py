@@ -1,0 +1,103 @@
+"""One face for libsumo and traci, with reads in bulk. Subscriptions are the host script's, so none are used."""
+
+import struct
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from sumo_bridge.errors import InputError
+
+# TraCI's command and variable for each getter that is read in bulk.
+CODES = {
+    "lane_getLastStepVehicleIDs": (0xA3, 0x12),
+    "lane_getAllowed": (0xA3, 0x34),
+    "vehicle_getLanePosition": (0xA4, 0x56),
+    "vehicle_getTypeID": (0xA4, 0x4F),
+    "vehicle_getRouteID": (0xA4, 0x53),
+    "vehicle_getRoute": (0xA4, 0x54),
+    "vehicle_getRouteIndex": (0xA4, 0x69),
+    "vehicle_getLaneChangeMode": (0xA4, 0xB6),
+}
+INTEGER, DOUBLE, STRING = 0x09, 0x0B, 0x0C
+_int, _double = struct.Struct("!i").unpack_from, struct.Struct("!d").unpack_from
+
+
+class Connection:
+    """`api` is the libsumo module or a traci Connection."""
+
+    def __init__(self, api: Any) -> None:
+        if not hasattr(api, "simulationStep"):
+            raise InputError("attach needs traci, libsumo or a traci Connection as its first argument.")
+        self.in_process = hasattr(api, "isLibsumo") and api.isLibsumo()
+        if self.in_process:
+            self.errors = (api.TraCIException, api.FatalTraCIError)
+        else:
+            import traci.connection
+
+            # Not from traci.exceptions, where importing libsumo replaces the class.
+            self.errors = (traci.connection.TraCIException, traci.connection.FatalTraCIError)
+            if api is traci and traci.isLoaded():  # Keep to this simulation if the host switches to another.
+                api = traci.connection.check()
+        self.api = api
+        self._getters = {name: self._getter(name) for name in CODES}
+
+    @property
+    def backend(self) -> str:
+        return "libsumo" if self.in_process else "traci"
+
+    @property
+    def is_open(self) -> bool:
+        return self.api.isLoaded() if hasattr(self.api, "isLoaded") else getattr(self.api, "_socket", True) is not None
+
+    def each(self, getter: str, ids: Sequence[str]) -> Iterable[Any]:
+        """A getter of CODES for many objects: over a socket, in one round trip."""
+        values = self._in_one_message(getter, ids) if len(ids) > 1 and hasattr(self.api, "_recvExact") else None
+        return map(self._getters[getter], ids) if values is None else values
+
+    def _getter(self, name: str) -> Callable[[str], Any]:
+        domain, _, method = name.partition("_")
+        # libsumo's own functions, without the Python wrapper that doubles the cost of a call.
+        direct = getattr(getattr(self.api, "_libsumo", None), name, None) if self.in_process else None
+        return direct or getattr(getattr(self.api, domain), method)
+
+    def _in_one_message(self, getter: str, ids: Sequence[str]) -> list[Any] | None:
+        """The protocol allows many commands in a message, but traci sends one. None on any error, for traci to raise."""
+        command, variable = CODES[getter]
+        pack = struct.Struct("!BiBBi").pack
+        body = b"".join([pack(0, 11 + len(name), command, variable, len(name)) + name for name in map(str.encode, ids)])
+        with self.api._lock:
+            try:
+                self.api._socket.sendall(struct.pack("!i", len(body) + 4) + body)
+            except (OSError, AttributeError):
+                return None
+            answer = self.api._recvExact()
+        return None if answer is None else _decode(answer._content, len(ids))
+
+
+def _decode(data: bytes, count: int) -> list[Any] | None:
+    values: list[Any] = []
+    at = 0
+    for _ in range(count):
+        if data[at] != 7 or data[at + 2]:  # Anything but a bare "OK".
+            return None
+        at += 10 if data[at + 7] else 14  # The status, then the response's length, command and variable.
+        at += 5 + _int(data, at)[0]  # The object's id and the value's type.
+        kind = data[at - 1]
+        if kind == DOUBLE:
+            values.append(_double(data, at)[0])
+            at += 8
+            continue
+        number = _int(data, at)[0]
+        at += 4
+        if kind == INTEGER:
+            values.append(number)
+        elif kind == STRING:
+            values.append(data[at : at + number].decode())
+            at += number
+        else:
+            names = []
+            for _ in range(number):
+                end = at + 4 + _int(data, at)[0]
+                names.append(data[at + 4 : end].decode())
+                at = end
+            values.append(tuple(names))
+    return values

@@ -1,0 +1,139 @@
+"""The control loop: look at the traffic every tick, solve the splits every period, steer and log."""
+
+import numpy as np
+
+from sumo_bridge.choice.models import NATIVE, Model
+from sumo_bridge.choice.solve import solve_nodes
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.network import Network
+from sumo_bridge.micro.allocation import Allocator
+from sumo_bridge.micro.colours import Colours
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.detours import Detours
+from sumo_bridge.micro.fleet import Fleet
+from sumo_bridge.micro.grip import Grips
+from sumo_bridge.micro.passages import Passages
+from sumo_bridge.micro.plans import Plans
+from sumo_bridge.micro.sensing import Sensor
+from sumo_bridge.micro.steering import Steering, windows_of
+from sumo_bridge.micro.tracker import Axis, Tracker
+from sumo_bridge.results.columns import crossings, interface_columns, rival_models
+from sumo_bridge.results.summary import Summary
+from sumo_bridge.results.writer import RunWriter
+from sumo_bridge.settings import Settings
+
+EPSILON = 1e-6  # s
+MAX_REQUEST = 15.0  # s. After a longer jump of the host's clock, a vehicle may be anywhere.
+
+
+class Controller:
+    """`hosted` means that a user's script drives SUMO, and may change vehicles behind our back."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        network: Network,
+        layout: Layout,
+        model: Model,
+        settings: Settings,
+        seed: int,
+        writer: RunWriter,
+        *,
+        hosted: bool = False,
+        colour: bool = False,
+    ) -> None:
+        self._layout, self._model, self._writer, self._hosted = layout, model, writer, hosted
+        control, simulation = settings.control, connection.api.simulation
+        self._rivals, self._net = rival_models(settings), control.exchange == "net"
+        self.step_length = simulation.getDeltaT()
+        self._tick = self.step_length * max(1, round(min(control.tick_s, control.period_s) / self.step_length))
+        self._period = control.period_s
+        self.time = self._period_start = simulation.getTime()
+        self._period_end = self.time + self._period
+
+        phases = np.random.default_rng(seed).random(0 if model.kind == NATIVE else len(layout.interfaces))
+        self._allocators = [Allocator(self._net, control.dead_band_veh, phase) for phase in phases.tolist()]
+        axis = Axis(layout)
+        self._tracker, self._sensor = Tracker(connection, axis), Sensor(layout, axis, settings)
+        self._plans = Plans(connection, network, layout, settings.corridor.exit_margin_m)
+        self.fleet = Fleet(connection, self._plans, axis, self._tracker)
+        self._passages = Passages(layout)
+        self._steering = Steering(
+            connection,
+            windows_of(layout, axis),
+            axis,
+            self._tracker,
+            self.fleet,
+            self._passages,
+            self._allocators,
+            Grips(connection, hosted),
+            Detours(connection, network, layout),
+            Colours(connection) if colour else None,
+        )
+        self._solve()
+
+    @property
+    def next_tick(self) -> float:
+        return round(min(self.time + self._tick, self._period_end), 3)
+
+    def is_due(self, now: float) -> bool:
+        return now >= self.next_tick - EPSILON
+
+    def tick(self, now: float) -> None:
+        elapsed, self.time = now - self.time, now
+        period_ends = now >= self._period_end - EPSILON
+        if period_ends and self._plans.permissions_changed():
+            for driver in self.fleet.drivers.values():
+                driver.route_id = ""
+        snapshot = self._tracker.read()
+        # A request covers the steps up to the next tick, and then lapses by itself.
+        horizon = min(max(elapsed, self._tick), MAX_REQUEST) - self.step_length / 2
+        self._steering.update(snapshot, now, horizon, review=period_ends or self._hosted)
+        if self._hosted:
+            self._steering.review_classes(snapshot, now)
+        self._sensor.add(snapshot, self.fleet.plan_numbers[snapshot.slots], elapsed)
+        if period_ends:
+            self._close_period()
+            self._period_end += self._period * (1 + (now - self._period_end + EPSILON) // self._period)
+            self._solve()
+
+    def skip_to(self, now: float) -> None:
+        """Pass over a time in which the network was empty, without rows for it."""
+        if self.time > self._period_start:
+            self._close_period()
+        self.time = self._period_start = now
+        self._period_end = now + self._period
+        self._passages.drop_unused_period()
+        self._solve()
+
+    def finish(self, restore: bool) -> Summary:
+        """Write what is pending. `restore` hands the vehicles back, for a simulation that goes on."""
+        self._steering.finish(self.time, restore)
+        if self.time > self._period_start:
+            self._close_period()
+        else:
+            self._passages.drop_unused_period()
+        self._flush()
+        return self._passages.summary()
+
+    def _close_period(self) -> None:
+        duration = self.time - self._period_start
+        traffic = self._sensor.close_period(duration, self._plans.role_table)
+        self._writer.add_traffic(np.array([self._period_start]), np.array([duration]), traffic)
+        self._period_start = self.time
+        self._flush()
+
+    def _flush(self) -> None:
+        self._writer.add_decisions(self._passages.take_rows())
+        for columns in self._passages.take_periods():
+            self._writer.add_interfaces(columns)
+
+    def _solve(self) -> None:
+        nodes = self._sensor.nodes()
+        solution = solve_nodes(self._model, nodes)
+        applied, literal = (crossings(nodes, solution.splits, net).tolist() for net in (self._net, False))
+        for n, allocator in enumerate(self._allocators):
+            allocator.applied, allocator.literal = applied[n], literal[n]
+        times = np.array([self.time])
+        columns = interface_columns(self._layout, times, nodes, self._model, solution, self._rivals, self._net)
+        self._passages.start_period(nodes, columns)

@@ -1,0 +1,113 @@
+"""SUMO's own tripinfo and statistics: into the run folder, on to the user's paths, and into the summary."""
+
+import gzip
+import os
+import re
+import shutil
+from array import array
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from sumo_bridge.corridor.config import Config, parse_time
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import Attributes, scan_xml
+from sumo_bridge.results.folder import STATISTICS, TRIPINFO
+from sumo_bridge.results.summary import Summary, Trips
+from sumo_bridge.settings import Occupancy
+
+OUTPUTS = {"tripinfo-output": TRIPINFO, "statistic-output": STATISTICS}
+UNFINISHED, UNDEPARTED = "tripinfo-output.write-unfinished", "tripinfo-output.write-undeparted"
+
+
+def check_outputs(config: Config) -> None:
+    for option in OUTPUTS:
+        if config.get(option).endswith((".csv", ".csv.gz", ".parquet")) or config.get("output.format", "xml") != "xml":
+            raise InputError(
+                f"{config.path}: the summary is read from {option} as XML. Give it a name that ends in .xml, and "
+                "choose other outputs' formats by their endings, not with output.format."
+            )
+
+
+def output_options(config: Config, scratch: Path) -> dict[str, str]:
+    """SUMO writes into a folder of ours, because output-prefix changes the names and may lead elsewhere."""
+    prefix = config.get("output-prefix")
+    inner = scratch.joinpath(*["up"] * prefix.count(".."))
+    (inner / f"./{prefix}name").parent.mkdir(parents=True, exist_ok=True)
+    return {option: str(inner / name) for option, name in OUTPUTS.items()} | {UNFINISHED: "true", UNDEPARTED: "true"}
+
+
+def collect_outputs(config: Config, scratch: Path, folder: Path) -> None:
+    """Move the files into the run folder, and copy them to where the user's configuration asks for them."""
+    for option, name in OUTPUTS.items():
+        stem = Path(name).stem
+        for written in [path for path in scratch.rglob(f"*{stem}*") if path.is_file()]:
+            os.replace(written, folder / name)
+            before, _, after = written.name.rpartition(stem)
+            for wanted in config.files(option):
+                base, dot, ending = wanted.name.partition(".")
+                subfolder = config.get("output-prefix").rpartition("/")[0]
+                target = wanted.parent / f"./{subfolder}" / f"{before}{base}{after.removesuffix('.xml')}{dot}{ending}"
+                if base.lower() not in ("nul", "null", "stdout", "-") and target.resolve() != (folder / name).resolve():
+                    _copy(config, folder / name, target)
+
+
+def _copy(config: Config, source: Path, target: Path) -> None:
+    """Leave out the trips that only we asked SUMO for."""
+    unwanted = None
+    if not config.flag(UNDEPARTED):
+        attribute = b"depart" if config.flag(UNFINISHED) else b"arrival"
+        unwanted = re.compile(rb"\s*<(tripinfo) .* " + attribute + rb'="-')
+    with source.open("rb") as lines, (gzip.open if target.suffix == ".gz" else open)(target, "wb") as out:
+        if unwanted is None or source.name != TRIPINFO:
+            shutil.copyfileobj(lines, out)
+            return
+        skipping = False
+        for line in lines:
+            if skipping:
+                skipping = b"</tripinfo>" not in line
+            elif unwanted.match(line):
+                skipping = not line.rstrip().endswith(b"/>")
+            else:
+                out.write(line)
+
+
+def read_summary(folder: Path, is_eligible: Callable[[str], bool], occupancy: Occupancy, max_delay: float) -> Summary:
+    """Trips, teleports and collisions, as far as SUMO wrote them. `max_delay` is its max-depart-delay."""
+    totals = [[0.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
+    trips, waits, counts = Trips(), array("d"), dict[str, Attributes]()
+
+    def on_trip(tag: str, trip: Attributes) -> None:
+        if tag == "tripinfo":
+            depart, waited = parse_time(trip["depart"]), parse_time(trip["departDelay"])
+            total = totals[is_eligible(trip["vType"])]
+            total[0] += 1
+            total[1] += waited + parse_time(trip["duration"])
+            total[2] += waited + parse_time(trip["timeLoss"])
+            trips.never_entered += depart < 0
+            trips.unfinished += depart >= 0 and (trip["arrival"].startswith("-") or bool(trip.get("vaporized")))
+            if waited >= 1:
+                waits.extend((depart, waited))
+
+    with suppress(InputError):  # After a crash, the files are cut short or missing.
+        scan_xml(folder / TRIPINFO, on_trip)
+    with suppress(InputError):
+        scan_xml(folder / STATISTICS, counts.__setitem__)
+    trips.count, trips.time, trips.delay = np.array(totals).T
+    entered, waited = np.array(waits).reshape(-1, 2).T
+    end = parse_time(counts["performance"]["end"]) if "performance" in counts else entered.max(initial=0)
+    entered = np.where(entered < 0, end, entered)
+    began = np.sort(entered - waited)
+    trips.backlog = (np.arange(1, len(began) + 1) - np.searchsorted(np.sort(entered), began, "right")).max(initial=0)
+
+    discarded = int(counts.get("vehicles", {}).get("discarded", 0)) if max_delay >= 0 else 0
+    if discarded and trips.count.sum():  # SUMO does not say which they were, so the classes share them.
+        extra = discarded * trips.count / trips.count.sum()
+        trips.count, trips.time, trips.delay = trips.count + extra, trips.time + extra * max_delay, trips.delay + extra * max_delay
+    return trips.summary(occupancy) | {
+        "discarded_veh": discarded,
+        "teleports": int(counts["teleports"]["total"]) if "teleports" in counts else None,
+        "collisions": int(counts["safety"]["collisions"]) if "safety" in counts else None,
+    }

@@ -1,0 +1,126 @@
+"""One co-simulation, from a scenario to a run folder."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from sumo_bridge.choice.models import parse_model
+from sumo_bridge.corridor.config import as_arguments, refuse_mesosim
+from sumo_bridge.corridor.scenario import Scenario
+from sumo_bridge.errors import InputError
+from sumo_bridge.micro.backend import running_sumo
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.controller import Controller
+from sumo_bridge.micro.outputs import check_outputs, collect_outputs, output_options, read_summary
+from sumo_bridge.results.folder import SUMO_LOG, scratch_in
+from sumo_bridge.results.summary import Summary
+from sumo_bridge.results.writer import RunWriter
+
+SUMO_DEFAULT_SEED = 23423
+LAST_FEW = 10  # Vehicles. From here on SUMO is stepped singly, to stop on the very step that it would.
+IDLE_JUMP = 60.0  # s
+GUI_DELAY_MS = "50"
+Progress = Callable[[float, int], None]  # Simulated time, and vehicles still to arrive as far as SUMO has loaded them.
+
+
+def check_runnable(scenario: Scenario) -> None:
+    refuse_mesosim(scenario.name, scenario.config.flag("mesosim"))
+    check_outputs(scenario.config)
+    if {"c", "configuration-file", "configuration", "remote-port"} & scenario.config.given.keys():
+        raise InputError("The configuration file and the port are set by sumo-bridge. Remove them after --.")
+    scenario.check_eligible()
+
+
+def run(
+    scenario: Scenario,
+    model: Any,
+    seed: int | None,
+    out: Path,
+    *,
+    backend: str = "libsumo",
+    gui: bool = False,
+    force: bool = False,
+    command: str | None = None,
+    progress: Progress | None = None,
+) -> dict[str, Any]:
+    """Returns the record in run.json. Whatever stops the run, SUMO is closed and the folder loads."""
+    config, settings = scenario.config, scenario.settings
+    chosen = parse_model(model, settings.logit_coefficients)
+    check_runnable(scenario)
+    seed = int(config.number("seed", SUMO_DEFAULT_SEED)) if seed is None else seed
+    backend, layout, end = "traci" if gui else backend, scenario.layout, config.number("end", -1)
+    facts = {"simulator": "sumo", "scenario": scenario.name, "seed": seed, "backend": backend, "command": command}
+    inputs = {"sumo_options": config.stored | config.given, "input_hashes": scenario.input_hashes()}
+    writer = RunWriter(out, force, layout, chosen, settings, **facts, **inputs)
+    controller, error = None, None
+    try:
+        with scratch_in(writer.folder, "sumo") as scratch, _deferred_interrupt() as interrupted:
+            options = {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
+            options |= config.given | output_options(config, scratch)
+            options |= {"seed": str(seed), "random": "false", "no-step-log": "true"}
+            try:
+                arguments = ["-c", str(config.path), *as_arguments(options)]
+                with running_sumo(arguments, backend, gui, writer.folder / SUMO_LOG) as connection:
+                    controller = Controller(connection, scenario.network, layout, chosen, settings, seed, writer, colour=gui)
+                    _drive(connection, controller, end, interrupted, progress)
+            finally:
+                collect_outputs(config, scratch, writer.folder)
+    except BaseException as stopped:
+        error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
+        raise
+    finally:
+        summary: Summary = {} if controller is None else controller.finish(restore=False)
+        classes = scenario.types.classes
+
+        def is_eligible(name: str) -> bool:
+            return layout.is_eligible(name, classes.get(name.partition("@")[0], "passenger"))
+
+        summary |= read_summary(writer.folder, is_eligible, settings.occupancy, config.number("max-depart-delay", -1))
+        record = writer.close(summary, error)
+    return record
+
+
+def _drive(
+    connection: Connection, controller: Controller, end: float, interrupted: threading.Event, progress: Progress | None
+) -> None:
+    """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
+    api, now = connection.api, controller.time
+    limit = end if end >= 0 else float("inf")
+    expected = api.simulation.getMinExpectedNumber()
+    while now < limit and (expected or end >= 0 or now == controller.time == 0):
+        if interrupted.is_set():
+            raise KeyboardInterrupt
+        idle = not expected and not controller.fleet.drivers and end >= 0 and now == controller.time
+        if idle:
+            api.simulationStep(min(now + IDLE_JUMP, limit))
+        else:
+            api.simulationStep(0.0 if expected <= LAST_FEW and end < 0 else min(controller.next_tick, limit))
+        now, expected = api.simulation.getTime(), api.simulation.getMinExpectedNumber()
+        if idle:
+            controller.skip_to(now)
+        elif controller.is_due(now) or not expected or now >= limit:
+            controller.tick(now)
+        if progress:
+            progress(now, expected)
+
+
+@contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """Note Ctrl-C and termination, to act on between steps. In the middle of one, the connection would break."""
+    noted = threading.Event()
+
+    def note(*_: object) -> None:
+        if noted.is_set():  # The second one does not wait.
+            raise KeyboardInterrupt
+        noted.set()
+
+    in_main = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM) if in_main}
+    try:
+        yield noted
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

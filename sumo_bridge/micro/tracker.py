@@ -1,0 +1,100 @@
+"""Where every vehicle on the corridors is. Only corridor lanes are read, so the rest of a city costs nothing."""
+
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.micro.connection import Connection
+
+Array = NDArray[Any]
+CORRIDOR_GAP = 1000.0  # m between corridors on the common axis.
+BACKWARD_JUMP = 200.0  # m. A vehicle that falls back this far has come round a ring, or was moved.
+
+
+class Snapshot(NamedTuple):
+    """One entry per vehicle. A slot is a vehicle's row in per-vehicle arrays, reused once it has left."""
+
+    slots: Array
+    lanes: Array
+    positions: Array  # On the common axis.
+    previous: Array  # At the last snapshot; NaN for a newcomer.
+    gone: list[int]  # Slots whose vehicle has left. One that jumped is gone and new at once.
+
+
+class Axis:
+    """All corridors end to end, and their lanes by number."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.offsets = np.cumsum([0.0, *(corridor.length + CORRIDOR_GAP for corridor in layout.corridors)]).tolist()
+        found = {name: (k, place) for k, c in enumerate(layout.corridors) for name, place in c.lanes.items()}
+        self.names = list(found)
+        self.places = [place for _, place in found.values()]
+        self.corridor = np.array([k for k, _ in found.values()])
+        self.group = np.array([place.group for place in self.places])
+        self.start = np.array([self.offsets[k] + place.start for k, place in found.values()])
+        self.scale = np.array([place.scale for place in self.places])
+        cells = [(self.offsets[k], cell) for k, corridor in enumerate(layout.corridors) for cell in corridor.cells]
+        self.cell_starts = np.array([offset + cell.start for offset, cell in cells])
+        self.cell_middles = np.array([offset + (cell.start + cell.end) / 2 for offset, cell in cells])
+
+    def cell_of(self, positions: Array) -> Array:
+        return np.searchsorted(self.cell_starts[1:], positions, side="right")
+
+
+class _Slots(dict[str, int]):
+    def __init__(self) -> None:
+        self.names: list[str] = []
+        self.free: list[int] = []
+
+    def __missing__(self, name: str) -> int:
+        if not self.free:
+            self.free.append(len(self.names))
+            self.names.append("")
+        slot = self[name] = self.free.pop()
+        self.names[slot] = name
+        return slot
+
+
+def grown(values: Array, size: int, fill: float) -> Array:
+    """A per-slot array that is long enough."""
+    return values if len(values) >= size else np.concatenate([values, np.full(size, fill, values.dtype)])
+
+
+class Tracker:
+    def __init__(self, connection: Connection, axis: Axis) -> None:
+        self._connection, self._axis, self._slots = connection, axis, _Slots()
+        self.names = self._slots.names
+        self.lane = np.zeros(0, np.int64)  # By slot, as last seen.
+        self._position = np.zeros(0)
+        self._present = np.zeros(0, np.int64)
+        self._lane_numbers = np.arange(len(axis.names))
+
+    def read(self) -> Snapshot:
+        axis, each = self._axis, self._connection.each
+        by_lane = list(each("lane_getLastStepVehicleIDs", axis.names))
+        ids = list(chain.from_iterable(by_lane))
+        slots = np.fromiter(map(self._slots.__getitem__, ids), np.int64, len(ids))
+        lanes = self._lane_numbers.repeat(list(map(len, by_lane)))
+        along = np.fromiter(each("vehicle_getLanePosition", ids), np.float64, len(ids))
+        positions = axis.start[lanes] + axis.scale[lanes] * along
+
+        self.lane, self._position = grown(self.lane, len(self.names), 0), grown(self._position, len(self.names), np.nan)
+        previous = self._position[slots]
+        moved = axis.corridor[lanes] != axis.corridor[self.lane[slots]]
+        jumped = (positions < previous - BACKWARD_JUMP) | (moved & (previous == previous))
+        previous[jumped] = np.nan
+        self._position[self._present] = np.nan
+        self._position[slots] = positions
+        left = self._present[np.isnan(self._position[self._present])].tolist()
+        for slot in left:
+            del self._slots[self.names[slot]]
+        self._slots.free += left
+        self._present = slots
+        return Snapshot(slots, lanes, positions, previous, left + slots[jumped].tolist())
+
+    def remember_lanes(self, snapshot: Snapshot) -> None:
+        """Call once those who are gone have been dealt with by their last lane."""
+        self.lane[snapshot.slots] = snapshot.lanes

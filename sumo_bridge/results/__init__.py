@@ -1,0 +1,1 @@
+"""Run, study and validation folders: one writer, one reader, and their format versions."""

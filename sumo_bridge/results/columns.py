@@ -1,0 +1,124 @@
+"""The columns of a run's tables, computed the same way for SUMO and for the cell model. See docs/outputs.md."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.exchange import crossing_splits
+from sumo_bridge.choice.models import NATIVE, Model, parse_model
+from sumo_bridge.choice.node import Array, Node, Solution
+from sumo_bridge.choice.solve import solve_nodes
+from sumo_bridge.corridor.model import CHOOSING, GP, GROUPS, INELIGIBLE, MANAGED, ROLES, Layout
+from sumo_bridge.settings import Settings
+
+Columns = dict[str, Array]
+RIVALS = ("balancing", "exact", "logit")
+DECISION_COLUMNS = ("time_s", "end_time_s", "vehicle", "interface", "role", "from_group", "target_group", "to_group")
+DECISION_COLUMNS += ("complied",)  # type: ignore[assignment]
+# What became of the eligible vehicles that reached an interface in a period: counts [role, from group, to group].
+OUTCOME_SHAPE = (len(ROLES), 2, 2)
+
+
+class Traffic(NamedTuple):
+    """Means over periods, as arrays [period, cell, group] in metres and seconds. Speed is NaN in an empty cell."""
+
+    flow: Array
+    density: Array  # Per lane.
+    speed: Array
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """NaN where the denominator is 0."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
+
+
+def rival_models(settings: Settings) -> list[Model]:
+    return [parse_model(name, settings.logit_coefficients) for name in RIVALS]
+
+
+def crossings(nodes: Node, splits: Array, net: bool) -> Array:
+    """[node, group]: the share of the choosing vehicles of each group that cross."""
+    result = np.empty((len(splits), 2))
+    crossing_splits(nodes.demand, splits, CHOOSING, net, result)
+    return result
+
+
+def interface_columns(
+    layout: Layout, times: Array, nodes: Node, model: Model, solution: Solution, rivals: list[Model], net: bool
+) -> Columns:
+    """Inputs and splits for a flat batch of nodes, period after period."""
+    columns: Columns = {
+        "time_s": np.repeat(times, len(layout.interfaces)),
+        "corridor": np.tile([layout.corridors[k].id for k, _ in layout.interfaces], len(times)),
+        "interface": np.tile([interface.id for _, interface in layout.interfaces], len(times)),
+    }
+    for g, group in enumerate(GROUPS):
+        columns |= {f"demand_{group}_{role}_veh_h": nodes.demand[:, g, r] * 3600 for r, role in enumerate(ROLES)}
+        columns[f"supply_{group}_veh_h"] = nodes.supply[:, g] * 3600
+        columns[f"priority_{group}"] = ratio(nodes.priority[:, g], nodes.priority.sum(axis=1))
+        columns[f"speed_{group}_m_s"] = nodes.speed[:, g]
+        columns[f"density_{group}_veh_km_lane"] = nodes.density[:, g] * 1000
+    steering = _split_columns("model", nodes, solution.splits)
+    steering["applied_enter"], steering["applied_leave"] = crossings(nodes, solution.splits, net).T
+    columns |= {name: values * np.nan for name, values in steering.items()} if model.kind == NATIVE else steering
+    columns["iterations"], columns["converged"] = solution.iterations, solution.converged
+    for rival in rivals:
+        same = (rival.kind, rival.options) == (model.kind, model.options)
+        columns |= _split_columns(rival.name, nodes, (solution if same else solve_nodes(rival, nodes)).splits)
+    return columns
+
+
+def outcome_columns(nodes: Node, outcomes: Array) -> Columns:
+    """The realised splits, from counts [node, *OUTCOME_SHAPE]."""
+    choosing, eligible = outcomes[:, CHOOSING], outcomes.sum(axis=1) - outcomes[:, INELIGIBLE]
+    # Where nobody was seen, the vehicles are taken to stay.
+    arrived = outcomes.sum(axis=3, keepdims=True)
+    realised = np.where(arrived > 0, ratio(outcomes, arrived), np.eye(2))
+    load = ratio(np.einsum("nir,nrij->nj", nodes.demand, realised), nodes.supply)
+    return {
+        "eligible_veh": eligible.sum(axis=(1, 2)),
+        "choosing_gp_veh": choosing[:, GP].sum(axis=1),
+        "choosing_managed_veh": choosing[:, MANAGED].sum(axis=1),
+        "entered_veh": choosing[:, GP, MANAGED],
+        "left_veh": choosing[:, MANAGED, GP],
+        "crossings_veh": eligible[:, GP, MANAGED] + eligible[:, MANAGED, GP],
+        "realised_enter": ratio(choosing[:, GP, MANAGED], choosing[:, GP].sum(axis=1)),
+        "realised_leave": ratio(choosing[:, MANAGED, GP], choosing[:, MANAGED].sum(axis=1)),
+        "realised_share": ratio(eligible[:, :, MANAGED].sum(axis=1), eligible.sum(axis=(1, 2))),
+        "imbalance": ratio(np.abs(load[:, GP] - load[:, MANAGED]), load.sum(axis=1)),
+    }
+
+
+def cell_labels(layout: Layout) -> tuple[Array, Columns]:
+    """The mask [cell, group] of the lane groups that exist, and the columns that name them."""
+    rows = [
+        (corridor.id, k, GROUPS[g], cell.start, cell.end, cell.lanes[g])
+        for corridor in layout.corridors
+        for k, cell in enumerate(corridor.cells)
+        for g in (GP, MANAGED)
+        if cell.lanes[g] > 0
+    ]
+    names = ("corridor", "cell", "group", "start_m", "end_m", "lanes")
+    exists = np.array([cell.lanes for cell in layout.cells]) > 0
+    return exists, {name: np.array(values) for name, values in zip(names, zip(*rows, strict=True), strict=True)}
+
+
+def cell_columns(exists: Array, labels: Columns, times: Array, durations: Array, traffic: Traffic) -> Columns:
+    return {
+        "time_s": np.repeat(times, exists.sum()),
+        "duration_s": np.repeat(durations, exists.sum()),
+        **{name: np.tile(values, len(times)) for name, values in labels.items()},
+        "flow_veh_h": traffic.flow[:, exists].ravel() * 3600,
+        "density_veh_km_lane": traffic.density[:, exists].ravel() * 1000,
+        "speed_m_s": traffic.speed[:, exists].ravel(),
+    }
+
+
+def _split_columns(prefix: str, nodes: Node, splits: Array) -> Columns:
+    managed = (nodes.demand * splits[:, :, MANAGED]).sum(axis=1)
+    return {
+        f"{prefix}_enter": splits[:, GP, MANAGED, CHOOSING],
+        f"{prefix}_leave": splits[:, MANAGED, GP, CHOOSING],
+        f"{prefix}_share": ratio(managed[:, CHOOSING:].sum(axis=1), nodes.demand[:, :, CHOOSING:].sum(axis=(1, 2))),
+        f"{prefix}_flow_share": ratio(managed.sum(axis=1), nodes.demand.sum(axis=(1, 2))),
+    }

@@ -1,0 +1,74 @@
+"""The figures of a summary: their names, units and definitions."""
+
+from typing import NamedTuple
+
+
+class Figure(NamedTuple):
+    label: str
+    unit: str  # "share" is a fraction, shown in per cent.
+    definition: str
+
+    @property
+    def scale(self) -> float:
+        return 100.0 if self.unit == "share" else 1.0
+
+    @property
+    def symbol(self) -> str:
+        return "%" if self.unit == "share" else self.unit
+
+    @property
+    def title(self) -> str:
+        return f"{self.label} ({self.symbol})" if self.unit else self.label
+
+    def number(self, value: float | None, sign: str = "") -> str:
+        if value is None or value != value:
+            return "n/a"
+        return f"{value * self.scale:{sign},.{ {'': 3, 'veh': 0, 'veh/h': 0}.get(self.unit, 1) }f}"
+
+
+FIGURES = {
+    "mean_trip_s": Figure(
+        "Trip time",
+        "s",
+        "Mean time from the wish to depart until arrival. Waiting to enter counts, and so does the time so far of "
+        "trips that never finished or never entered.",
+    ),
+    "mean_trip_eligible_s": Figure("Trip time, eligible", "s", "Trip time of vehicles that may use the managed lane."),
+    "mean_trip_ineligible_s": Figure("Trip time, ineligible", "s", "Trip time of all other vehicles."),
+    "mean_delay_s": Figure("Delay", "s", "Mean time lost against driving at the desired speed, plus waiting to enter."),
+    "mean_delay_eligible_s": Figure("Delay, eligible", "s", "Delay of vehicles that may use the managed lane."),
+    "mean_delay_ineligible_s": Figure("Delay, ineligible", "s", "Delay of all other vehicles."),
+    "person_hours": Figure("Person-hours", "h", "Total trip time, each vehicle weighted by its class's occupancy."),
+    "throughput_veh_h": Figure(
+        "Throughput", "veh/h", "The highest 15-minute flow through the last cell of the corridors, in all lanes."
+    ),
+    "managed_share": Figure(
+        "Managed-lane share", "share", "Share of the distance driven in the managed lane, where there is one."
+    ),
+    "managed_45mph_share": Figure(
+        "Managed lane at 45 mph",
+        "share",
+        "Share of the time with traffic in which the managed lane's mean speed, over its whole length, is at least "
+        "45 mph. The US standard asks for 90%.",
+    ),
+    "crossings": Figure(
+        "Crossings", "veh", "Passages of an interface in which an eligible vehicle came out in the other lane group."
+    ),
+    "compliance": Figure("Compliance", "share", "Share of steered passages that ended in the group asked for."),
+    "crossing_completion": Figure("Crossings completed", "share", "Share of the requested crossings that were made."),
+    "imbalance": Figure(
+        "Demand/supply imbalance",
+        "",
+        "|a - b| / (a + b) for the two groups' demand/supply ratios under the realised splits, averaged over "
+        "interfaces and periods by eligible vehicles. 0 is balance; 1 is one group unused.",
+    ),
+    "backlog_veh": Figure("Backlog", "veh", "The most vehicles waiting to enter the network at one time."),
+    "vehicles": Figure("Vehicles", "veh", "All vehicles that were due to depart."),
+    "unfinished_veh": Figure("Unfinished trips", "veh", "Entered but did not arrive."),
+    "never_entered_veh": Figure("Never entered", "veh", "Still waiting to enter at the end."),
+    "discarded_veh": Figure(
+        "Discarded", "veh", "Dropped by SUMO under max-depart-delay; each counts as a trip of that length."
+    ),
+    "teleports": Figure("Teleports", "veh", "As counted by SUMO."),
+    "collisions": Figure("Collisions", "veh", "As counted by SUMO."),
+}

@@ -1,0 +1,97 @@
+"""What result folders hold, and the rule that nothing in them is overwritten unasked."""
+
+import json
+import math
+import platform
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import read_text, write_text
+from sumo_bridge.version import __version__
+
+FORMAT_VERSION = 1
+RUN, STUDY, VALIDATION, CALIBRATION, REPORT = "run.json", "study.json", "validation.json", "calibration.toml", "report.html"
+TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
+COMPLETE, INCOMPLETE = "complete", "incomplete"
+# What `--force` removes with each kind of result. Other files in the folder are the user's.
+CONTENTS = {
+    RUN: ("interfaces.csv", "decisions.csv", "cells.csv", TRIPINFO, STATISTICS, SUMO_LOG, REPORT),
+    STUDY: (RUNS, "runs.csv", "comparison.csv", REPORT, CALIBRATION, VALIDATION, "traffic.csv", "behaviour.csv"),
+}
+RISKY_START = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+def claim(folder: Path, kind: str, force: bool) -> None:
+    """Make the folder ready for a new result of the kind RUN or STUDY."""
+    present = [marker for marker in CONTENTS if (folder / marker).exists()]
+    names = [name for marker in (*present, kind) for name in (*CONTENTS[marker], marker)]
+    if not present and (folder / RUNS).exists() and kind == STUDY:
+        raise InputError(f"{folder} holds a '{RUNS}' that is not from a study. Choose another folder.")
+    claim_files(folder, names, force)
+
+
+def claim_files(folder: Path, names: Iterable[str], force: bool) -> None:
+    taken = [folder / name for name in dict.fromkeys(names) if (folder / name).exists()]
+    if taken and not force:
+        raise InputError(f"{folder} already holds {taken[-1].name}. Choose another folder, or add --force to replace it.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path in taken:
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+    except OSError as error:
+        raise InputError(f"{folder}: cannot write there ({error.strerror}). Choose another folder.") from None
+
+
+@contextmanager
+def scratch_in(folder: Path, name: str) -> Iterator[Path]:
+    """A hidden working folder on the same disk, so that its files can be moved into place in one step."""
+    scratch = folder / f".{name}"
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir(parents=True)
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def versions() -> dict[str, str]:
+    libraries = {"sumo": version("eclipse-sumo"), "numpy": version("numpy"), "numba": version("numba")}
+    return {"sumo_bridge": __version__, "python": platform.python_version(), **libraries}
+
+
+def write_record(path: Path, record: dict[str, Any]) -> None:
+    text = json.dumps(_plain({"format_version": FORMAT_VERSION, **record}), indent=1, ensure_ascii=False)
+    write_text(path, text + "\n")
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(read_text(path))
+        found = int(record["format_version"])
+    except InputError:
+        raise
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path}: this is not a sumo-bridge record ({error!r}). Restore it, or run again.") from None
+    if found > FORMAT_VERSION:
+        raise InputError(f"{path}: format version {found} is newer than this release reads. Upgrade sumo-bridge.")
+    return record
+
+
+def as_text(name: str) -> str:
+    """A name for a CSV cell. The apostrophe keeps a spreadsheet from running it as a formula; `load` removes it."""
+    return f"'{name}" if name.startswith(RISKY_START) else name
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN and no NumPy scalars."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value
