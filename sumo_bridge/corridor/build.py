@@ -11,7 +11,7 @@ from sumo_bridge.files import element, write_xml
 
 CONFIG, ROUTES = "scenario.sumocfg", "corridor.rou.xml"
 # US freeway drivers: a little over the limit, about 2,000 veh/h a lane, passing on both sides, no urge to keep right.
-MANNERS = {"tau": 1.2, "sigma": 0.4, "lcKeepRight": 0, "lcAssertive": 1.3}
+MANNERS = {"tau": 1.4, "sigma": 0.5, "lcKeepRight": 0}
 CAR = {"length": 4.8, "minGap": 2.2, "speedFactor": "normc(1.05,0.07,0.8,1.3)", **MANNERS}
 DRIVERS = {
     "car": {"vClass": "passenger", "color": "0.75,0.75,0.75", **CAR},

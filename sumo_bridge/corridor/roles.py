@@ -41,13 +41,14 @@ def roles(corridor: Corridor, vehicle_class: str, way_out: Exit, margin_per_lane
     """The role at each interface of an eligible vehicle.
 
     It chooses where it can still reach its exit from both groups, with `margin_per_lane` for each lane change.
-    Worked backwards from the exit, cell by cell.
+    Interfaces past its exit leave it alone. Worked backwards from the exit, cell by cell.
     """
     cells = corridor.cells
     deadline = way_out.position - margin_per_lane * way_out.changes + 1
     last = max(0, corridor.boundary_at(way_out.position) - 1)
     ending = {interface.last_cell: k for k, interface in enumerate(corridor.interfaces)}
-    result = [BOUND_GP if GP in way_out.groups else BOUND_MANAGED] * len(corridor.interfaces)
+    bound = BOUND_GP if GP in way_out.groups else BOUND_MANAGED
+    result = [bound if interface.first_cell <= last else INELIGIBLE for interface in corridor.interfaces]
     # Whether the exit can be reached from each group, from the end of cell k.
     from_gp, from_managed = GP in way_out.groups, MANAGED in way_out.groups
     for k in range(last, -1, -1):

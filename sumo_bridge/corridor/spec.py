@@ -80,7 +80,7 @@ class CorridorSpec(Document):
     lanes: int = Field(3, ge=1, le=12)
     managed_lanes: int = Field(1, ge=1, le=4)
     speed_km_h: float = Field(105.0, ge=10, le=200)
-    step_s: float = Field(0.5, ge=0.1, le=1)
+    step_s: float = Field(1.0, ge=0.1, le=1)
     sections: list[Section] = Field(min_length=1, max_length=2000)
     ramps: list[RampSpec] = Field([], max_length=200)
     demand: DemandSpec

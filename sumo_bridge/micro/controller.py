@@ -4,7 +4,7 @@ import numpy as np
 
 from sumo_bridge.choice.models import NATIVE, Model
 from sumo_bridge.choice.solve import solve_nodes
-from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.model import CHOOSING, Layout
 from sumo_bridge.corridor.network import Network
 from sumo_bridge.micro.allocation import Allocator
 from sumo_bridge.micro.colours import Colours
@@ -17,12 +17,14 @@ from sumo_bridge.micro.plans import Plans
 from sumo_bridge.micro.sensing import Sensor
 from sumo_bridge.micro.steering import Steering, windows_of
 from sumo_bridge.micro.tracker import Axis, Tracker
-from sumo_bridge.results.columns import crossings, interface_columns, rival_models
+from sumo_bridge.results.columns import crossings, interface_columns, ratio, rival_models
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
 
 EPSILON = 1e-6  # s
+SPEEDING = 1.3  # Ticks are short enough that a driver this far over the limit skips no interface.
+REQUEST = 4.0  # s that a request lasts. SUMO adapts speed so as to change within it: less is abrupt, more fails.
 MAX_REQUEST = 15.0  # s. After a longer jump of the host's clock, a vehicle may be anywhere.
 
 
@@ -46,21 +48,27 @@ class Controller:
         control, simulation = settings.control, connection.api.simulation
         self._rivals, self._net = rival_models(settings), control.exchange == "net"
         self.step_length = simulation.getDeltaT()
-        self._tick = self.step_length * max(1, round(min(control.tick_s, control.period_s) / self.step_length))
+        axis = Axis(layout)
+        windows = windows_of(layout, axis)
+        fastest = SPEEDING * max(max(cell.speed) for cell in layout.cells)
+        tick = min(control.tick_s, control.period_s, *(max(1.0, (w.end - w.decide) / fastest) for w in windows))
+        self._tick = self.step_length * max(1, int(tick / self.step_length + EPSILON))
         self._period = control.period_s
         self.time = self._period_start = simulation.getTime()
         self._period_end = self.time + self._period
 
         phases = np.random.default_rng(seed).random(0 if model.kind == NATIVE else len(layout.interfaces))
-        self._allocators = [Allocator(self._net, control.dead_band_veh, phase) for phase in phases.tolist()]
-        axis = Axis(layout)
+        self._allocators = [
+            Allocator(self._net, control.dead_band_veh, phase, interface.access == "continuous")
+            for phase, (_, interface) in zip(phases.tolist(), layout.interfaces, strict=False)
+        ]
         self._tracker, self._sensor = Tracker(connection, axis), Sensor(layout, axis, settings)
         self._plans = Plans(connection, network, layout, settings.corridor.exit_margin_m)
         self.fleet = Fleet(connection, self._plans, axis, self._tracker)
         self._passages = Passages(layout)
         self._steering = Steering(
             connection,
-            windows_of(layout, axis),
+            windows,
             axis,
             self._tracker,
             self.fleet,
@@ -86,8 +94,7 @@ class Controller:
             for driver in self.fleet.drivers.values():
                 driver.route_id = ""
         snapshot = self._tracker.read()
-        # A request covers the steps up to the next tick, and then lapses by itself.
-        horizon = min(max(elapsed, self._tick), MAX_REQUEST) - self.step_length / 2
+        horizon = min(max(elapsed, self._tick, REQUEST), MAX_REQUEST)
         self._steering.update(snapshot, now, horizon, review=period_ends or self._hosted)
         if self._hosted:
             self._steering.review_classes(snapshot, now)
@@ -132,8 +139,9 @@ class Controller:
         nodes = self._sensor.nodes()
         solution = solve_nodes(self._model, nodes)
         applied, literal = (crossings(nodes, solution.splits, net).tolist() for net in (self._net, False))
-        for n, allocator in enumerate(self._allocators):
-            allocator.applied, allocator.literal = applied[n], literal[n]
+        choosing, load = nodes.demand[:, :, CHOOSING].tolist(), ratio(nodes.demand.sum(axis=2), nodes.priority).tolist()
+        for allocator, *figures in zip(self._allocators, applied, literal, choosing, load, strict=False):
+            allocator.update(*figures)
         times = np.array([self.time])
         columns = interface_columns(self._layout, times, nodes, self._model, solution, self._rivals, self._net)
         self._passages.start_period(nodes, columns)

@@ -1,7 +1,8 @@
 """The least interference that keeps a vehicle in, or brings it to, a lane group.
 
-Holding never pins a lane. It only switches off the motives that would take a driver beside the line across it, and
-changes that the route needs stay on, so a hold cannot cost an exit. SUMO's gap checks are never relaxed.
+A hold only switches off the motives that would take a driver beside the line across it; changes that the route needs
+stay on. Whatever overrides the route is a request that lapses within seconds, so no grip can cost an exit.
+SUMO's gap checks are never relaxed.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,9 @@ from numpy.typing import NDArray
 from sumo_bridge.corridor.model import GP, MANAGED, LanePlace
 from sumo_bridge.micro.connection import Connection
 
-FREE, BAR_UP, BAR_DOWN, BAR_BOTH, CROSS, AS_BEFORE = range(6)
+AS_BEFORE, FREE, BAR_UP, BAR_DOWN, BAR_BOTH, PIN, CROSS = range(7)
+# A third target: the managed lane, for a driver who will have to leave it later. SUMO would start to leave too early.
+MANAGED_FOR_NOW = 2
 # Fields of SUMO's lane change mode.
 STRATEGIC, COOPERATIVE, SPEED_GAIN, KEEP_RIGHT, REQUESTS = (0b11 << shift for shift in (0, 2, 4, 6, 8))
 ROUTE_YIELDS, ROUTE_FIRST = 0b01, 0b10
@@ -32,13 +35,16 @@ def grip_table(places: list[LanePlace]) -> NDArray[Any]:
     """The grip for [target group, lane]. The last row, which target -1 selects, is for vehicles with no target."""
 
     def grip(place: LanePlace, target: int) -> int:
-        if place.group != target:
+        if place.group != min(target, MANAGED):
             return CROSS if place.request >= 0 else AS_BEFORE
         if abs(place.across) != 1:
             return FREE
+        if target == MANAGED_FOR_NOW:
+            return AS_BEFORE if place.internal else PIN
         return BAR_BOTH if place.alone else BAR_UP if place.across > 0 else BAR_DOWN
 
-    return np.array([*([grip(place, target) for place in places] for target in (GP, MANAGED)), [FREE] * len(places)])
+    rows = [[grip(place, target) for place in places] for target in (GP, MANAGED, MANAGED_FOR_NOW)]
+    return np.array([*rows, [FREE] * len(places)])
 
 
 @dataclass(slots=True)
@@ -59,7 +65,13 @@ class Grips:
     def __contains__(self, name: str) -> bool:
         return name in self._held
 
-    def hold(self, name: str, grip: int, extra_mode: int = 0) -> None:
+    def hold(self, name: str, grip: int, now: float) -> None:
+        held = self._set_mode(name, grip, 0)
+        if held.request_ends >= now:
+            self._vehicle.changeLaneRelative(name, 0, 0)  # This cancels a request.
+            held.request_ends = -np.inf
+
+    def _set_mode(self, name: str, grip: int, extra_mode: int) -> _Held:
         held = self._held.get(name)
         if held is None or self._hosted:
             mode = self._vehicle.getLaneChangeMode(name)
@@ -76,19 +88,18 @@ class Grips:
         elif grip != BAR_DOWN and held.own_gain is not None:
             self._vehicle.setParameter(name, GAIN_DOWN, held.own_gain)
             held.own_gain = None
+        return held
 
     def request(self, name: str, lane: int, now: float, duration: float, urgent: bool, bound: bool) -> None:
-        """Ask for a lane until the next look. An urgent request adapts speed to open a gap; others wait for one."""
-        self.hold(name, CROSS, (ROUTE_FIRST if bound else ROUTE_YIELDS) | (MAKE_A_GAP if urgent else TAKE_A_GAP))
+        """Ask for a lane. An urgent request adapts speed to open a gap within `duration`; others wait for one."""
+        held = self._set_mode(name, CROSS, (ROUTE_FIRST if bound else ROUTE_YIELDS) | (MAKE_A_GAP if urgent else TAKE_A_GAP))
         self._vehicle.changeLane(name, lane, duration)
-        self._held[name].request_ends = now + duration
+        held.request_ends = now + duration
 
     def release(self, name: str, now: float) -> None:
         if name in self._held:
             try:
-                self.hold(name, FREE)
-                if self._held[name].request_ends >= now:
-                    self._vehicle.changeLaneRelative(name, 0, 0)
+                self.hold(name, FREE, now)
             finally:
                 self.forget(name)
 

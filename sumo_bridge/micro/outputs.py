@@ -4,9 +4,10 @@ import gzip
 import os
 import re
 import shutil
+import tempfile
 from array import array
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ import numpy as np
 from sumo_bridge.corridor.config import Config, parse_time
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
-from sumo_bridge.results.folder import STATISTICS, TRIPINFO
+from sumo_bridge.results.folder import STATISTICS, TRIPINFO, scratch_in
 from sumo_bridge.results.summary import Summary, Trips
 from sumo_bridge.settings import Occupancy
 
@@ -31,15 +32,26 @@ def check_outputs(config: Config) -> None:
             )
 
 
-def output_options(config: Config, scratch: Path) -> dict[str, str]:
-    """SUMO writes into a folder of ours, because output-prefix changes the names and may lead elsewhere."""
-    prefix = config.get("output-prefix")
-    inner = scratch.joinpath(*["up"] * prefix.count(".."))
-    (inner / f"./{prefix}name").parent.mkdir(parents=True, exist_ok=True)
-    return {option: str(inner / name) for option, name in OUTPUTS.items()} | {UNFINISHED: "true", UNDEPARTED: "true"}
+@contextmanager
+def sumo_outputs(config: Config, folder: Path) -> Iterator[dict[str, str]]:
+    """The options that make SUMO write its outputs. However the block ends, they are then in `folder`.
+
+    SUMO writes into a folder of ours first, because output-prefix changes the names and may lead elsewhere.
+    """
+    with scratch_in(folder, "sumo") as scratch, tempfile.TemporaryDirectory(prefix="sumo-bridge-") as plain:
+        root, prefix = scratch, config.get("output-prefix")
+        if os.name == "posix" and re.search("[:%$]", str(scratch)):  # SUMO would read a host and port, or an escape.
+            root = Path(plain, "run")
+            root.symlink_to(scratch)
+        inner = root.joinpath(*["up"] * prefix.count(".."))
+        (inner / f"./{prefix}name").parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield {key: str(inner / name) for key, name in OUTPUTS.items()} | {UNFINISHED: "true", UNDEPARTED: "true"}
+        finally:
+            _collect(config, scratch, folder)
 
 
-def collect_outputs(config: Config, scratch: Path, folder: Path) -> None:
+def _collect(config: Config, scratch: Path, folder: Path) -> None:
     """Move the files into the run folder, and copy them to where the user's configuration asks for them."""
     for option, name in OUTPUTS.items():
         stem = Path(name).stem
@@ -102,7 +114,8 @@ def read_summary(folder: Path, is_eligible: Callable[[str], bool], occupancy: Oc
     began = np.sort(entered - waited)
     trips.backlog = (np.arange(1, len(began) + 1) - np.searchsorted(np.sort(entered), began, "right")).max(initial=0)
 
-    discarded = int(counts.get("vehicles", {}).get("discarded", 0)) if max_delay >= 0 else 0
+    loaded = int(counts.get("vehicles", {}).get("loaded", 0))
+    discarded = max(0, loaded - int(trips.count.sum())) if max_delay >= 0 else 0
     if discarded and trips.count.sum():  # SUMO does not say which they were, so the classes share them.
         extra = discarded * trips.count / trips.count.sum()
         trips.count, trips.time, trips.delay = trips.count + extra, trips.time + extra * max_delay, trips.delay + extra * max_delay

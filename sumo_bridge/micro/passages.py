@@ -35,6 +35,7 @@ class Passage:
     role: int
     group: int
     target: int
+    urgent: bool  # Whether to open a gap, or wait for one.
 
 
 class Passages:
@@ -52,10 +53,10 @@ class Passages:
         if self._cohorts and not self._cohorts[-1].under_way and not any(self._cohorts[-1].counts):
             self._cohorts.pop()
 
-    def begin(self, time: float, interface: int, role: int, group: int, target: int) -> Passage:
+    def begin(self, time: float, interface: int, role: int, group: int, target: int, urgent: bool) -> Passage:
         cohort = self._cohorts[-1]
         cohort.under_way += 1
-        return Passage(cohort, time, interface, role, group, target)
+        return Passage(cohort, time, interface, role, group, target, urgent)
 
     def end(self, passage: Passage, name: str, time: float, outcome: int | None) -> None:
         """`outcome` is the group that the vehicle came out in, or None if the run ended first."""

@@ -14,8 +14,8 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.micro.backend import running_sumo
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.controller import Controller
-from sumo_bridge.micro.outputs import check_outputs, collect_outputs, output_options, read_summary
-from sumo_bridge.results.folder import SUMO_LOG, scratch_in
+from sumo_bridge.micro.outputs import check_outputs, read_summary, sumo_outputs
+from sumo_bridge.results.folder import SUMO_LOG
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 
@@ -57,17 +57,13 @@ def run(
     writer = RunWriter(out, force, layout, chosen, settings, **facts, **inputs)
     controller, error = None, None
     try:
-        with scratch_in(writer.folder, "sumo") as scratch, _deferred_interrupt() as interrupted:
+        with _deferred_interrupt() as interrupted, sumo_outputs(config, writer.folder) as outputs:
             options = {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
-            options |= config.given | output_options(config, scratch)
-            options |= {"seed": str(seed), "random": "false", "no-step-log": "true"}
-            try:
-                arguments = ["-c", str(config.path), *as_arguments(options)]
-                with running_sumo(arguments, backend, gui, writer.folder / SUMO_LOG) as connection:
-                    controller = Controller(connection, scenario.network, layout, chosen, settings, seed, writer, colour=gui)
-                    _drive(connection, controller, end, interrupted, progress)
-            finally:
-                collect_outputs(config, scratch, writer.folder)
+            options |= config.given | outputs | {"seed": str(seed), "random": "false", "no-step-log": "true"}
+            arguments = ["-c", str(config.path), *as_arguments(options)]
+            with running_sumo(arguments, backend, gui, writer.folder / SUMO_LOG) as connection:
+                controller = Controller(connection, scenario.network, layout, chosen, settings, seed, writer, colour=gui)
+                _drive(connection, controller, end, interrupted, progress)
     except BaseException as stopped:
         error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
         raise

@@ -1,6 +1,5 @@
 """One decision per eligible vehicle and interface, held until the vehicle is through."""
 
-import os
 from bisect import bisect
 from contextlib import suppress
 from typing import NamedTuple
@@ -8,18 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, Layout
-from sumo_bridge.micro.allocation import Allocator
+from sumo_bridge.micro.allocation import LET_GO, WAITING, BLOCKED, HAS_GAP, MAKE_GAP, STAY, TAKE_GAP, UNABLE, WILLING, Allocator
 from sumo_bridge.micro.colours import Colours
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.detours import Detours
 from sumo_bridge.micro.fleet import Driver, Fleet
-from sumo_bridge.micro.grip import AS_BEFORE, CROSS, FREE, Grips, grip_table
+from sumo_bridge.micro.grip import AS_BEFORE, CROSS, FREE, MANAGED_FOR_NOW, PIN, Grips, grip_table
 from sumo_bridge.micro.passages import NO_TARGET, Passages
 from sumo_bridge.micro.tracker import Axis, Snapshot, Tracker, grown
 
 LEAD, ROUTE_LEAD = 250.0, 600.0  # m before an interface at which its vehicles are told.
+NEAR = 50.0  # m before an interface.
 ROOM_PER_CHANGE = 60.0  # m. A vehicle with less left is not picked to cross.
-URGENT_WITHIN = float(os.environ.get("URG", 250))  # m from the end of an interface.
+# Bits of SUMO's lane change state: left or right; then blocked in any way, or not looked at.
+WANTS_CHANGE, NO_GAP = 0x6, 0x50007E00
 
 
 class Window(NamedTuple):
@@ -27,16 +28,20 @@ class Window(NamedTuple):
 
     corridor: int
     decide: float
+    start: float
     end: float
     by_route: bool
+    midstream: bool  # Continuous access with a cell upstream. Those who join here were not in its demand.
 
 
 def windows_of(layout: Layout, axis: Axis) -> list[Window]:
     windows: list[Window] = []
     for k, interface in layout.interfaces:
-        decide = axis.offsets[k] + interface.start - (ROUTE_LEAD if interface.by_route else LEAD)
+        start, end = axis.offsets[k] + interface.start, axis.offsets[k] + interface.end
+        decide = start - (ROUTE_LEAD if interface.by_route else LEAD)
         decide = max(decide, windows[-1].end) if windows else decide
-        windows.append(Window(k, decide, axis.offsets[k] + interface.end, interface.by_route))
+        midstream = interface.access == "continuous" and interface.first_cell > 0
+        windows.append(Window(k, decide, start, end, interface.by_route, midstream))
     return windows
 
 
@@ -75,7 +80,7 @@ class Steering:
         self._enrol(slots[np.isnan(snapshot.previous)].tolist())
 
         due = snapshot.positions >= self._wake[slots]
-        watched = drivers if review else slots[due | (self._grip[slots] == CROSS)].tolist()
+        watched = drivers if review else slots[due | (self._grip[slots] >= PIN)].tolist()
         for driver in self._fleet.replan([drivers[slot] for slot in watched]):
             self._reconsider(driver)
         order = np.flatnonzero(due)
@@ -84,7 +89,7 @@ class Steering:
             self._advance(drivers[slot], lane, position, now)
 
         wanted = self._grip_table[self._target[slots], snapshot.lanes]
-        acting = np.flatnonzero((wanted == CROSS) | ((wanted != self._grip[slots]) & (wanted != AS_BEFORE)))
+        acting = np.flatnonzero((wanted >= PIN) | ((wanted != self._grip[slots]) & (wanted != AS_BEFORE)))
         for slot, lane, position, grip in zip(*(v[acting].tolist() for v in (*snapshot[:3], wanted)), strict=True):
             self._apply(drivers[slot], lane, position, grip, now, horizon)
 
@@ -140,27 +145,40 @@ class Steering:
             self._wake[driver.slot] = np.inf
             return
         window = self._windows[n]
+        joins = self._wake[driver.slot] < 0 and window.midstream and position >= window.start
         if position < window.decide:
             self._wake[driver.slot] = window.decide
             return
         self._wake[driver.slot], driver.next_interface = window.end, n + 1
         role = driver.plan.roles[n] if driver.plan else INELIGIBLE
-        if role == INELIGIBLE:
+        if role == INELIGIBLE or joins:
             return
-        target = NO_TARGET
+        target, decision = NO_TARGET, MAKE_GAP
         if self._allocators and role == CHOOSING:
-            changes = abs(place.across) or 1
-            able = window.end - position >= ROOM_PER_CHANGE * changes
-            target = place.group ^ self._allocators[n].crosses(place.group, changes, able)
+            allocator, changes = self._allocators[n], abs(place.across) or 1
+            readiness = BLOCKED if window.end - position >= ROOM_PER_CHANGE * changes else UNABLE
+            if readiness == BLOCKED and allocator.choosy and abs(place.across) == 1:
+                readiness = self._readiness(driver.name, place.across)
+            decision = allocator.decide(place.group, changes, readiness)
+            if decision != LET_GO:
+                target = place.group if decision == STAY else 1 - place.group
         elif self._allocators:
             target = GP if role == BOUND_GP else MANAGED
-        driver.passage = self._passages.begin(now, n, role, place.group, target)
+        driver.passage = self._passages.begin(now, n, role, place.group, target, decision != TAKE_GAP)
         if target != NO_TARGET:
             self._aim(driver, place.group, target)
 
+    def _readiness(self, name: str, direction: int) -> int:
+        """From what SUMO's own lane change model found in the last step."""
+        state = self._connection.api.vehicle.getLaneChangeState(name, direction)[0]
+        if state & WANTS_CHANGE:
+            return WAITING if state & NO_GAP else WILLING
+        return BLOCKED if state & NO_GAP else HAS_GAP
+
     def _aim(self, driver: Driver, group: int, target: int) -> None:
         assert driver.passage is not None and driver.plan is not None
-        self._target[driver.slot] = target
+        for_now = target == MANAGED and driver.passage.role == CHOOSING and BOUND_GP in driver.plan.roles
+        self._target[driver.slot] = MANAGED_FOR_NOW if for_now else target
         if self._windows[driver.passage.interface].by_route:
             self._detours.send(driver.name, driver.corridor, group, target, driver.plan)
         if self._colours:
@@ -183,21 +201,25 @@ class Steering:
         self._target[driver.slot] = NO_TARGET
         if passage is not None:
             self._passages.end(passage, driver.name, now, outcome)
-            if passage.role == CHOOSING and passage.target == 1 - (outcome or 0) and outcome is not None:
-                self._allocators[passage.interface].missed(passage.group, passage.target)
+            expected = passage.group if passage.target == NO_TARGET else passage.target
+            if outcome == 1 - expected and passage.role == CHOOSING and self._allocators:
+                self._allocators[passage.interface].missed(passage.group, expected)
 
     def _apply(self, driver: Driver, lane: int, position: float, grip: int, now: float, horizon: float) -> None:
         passage = driver.passage
         if grip == CROSS and passage is not None:
             bound = passage.role != CHOOSING
-            if not bound and passage.time < now and self._grip[driver.slot] not in (FREE, CROSS):
+            if not bound and passage.time < now and self._grip[driver.slot] not in (FREE, PIN, CROSS):
                 # Only its route can take a held vehicle across, and the route comes first.
                 self._target[driver.slot], grip = NO_TARGET, FREE
             else:
-                urgent = bound or self._ends[passage.interface] - position <= URGENT_WITHIN
+                # Forcing gaps on the approach would crowd the lane beside the line before it has an outlet.
+                urgent = bound or (passage.urgent and position >= self._windows[passage.interface].start - NEAR)
                 self._grips.request(driver.name, self._places[lane].request, now, horizon, urgent, bound)
         if grip == FREE:
             self._grips.release(driver.name, now)
+        elif grip == PIN:
+            self._grips.request(driver.name, self._places[lane].index, now, horizon, False, False)
         elif grip != CROSS:
-            self._grips.hold(driver.name, grip)
+            self._grips.hold(driver.name, grip, now)
         self._grip[driver.slot] = grip
