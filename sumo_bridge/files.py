@@ -100,10 +100,14 @@ def read_xml(path: Path) -> ET.Element:
             raise InputError(f"{path}: {error}. Save the file as UTF-8.") from None
 
 
-def write_xml(path: Path, root: ET.Element) -> None:
+def xml_bytes(root: ET.Element, compress: bool = False) -> bytes:
     ET.indent(root, "    ")
     data = ET.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"
-    path.write_bytes(gzip.compress(data, mtime=0) if path.suffix == ".gz" else data)
+    return gzip.compress(data, mtime=0) if compress else data
+
+
+def write_xml(path: Path, root: ET.Element) -> None:
+    path.write_bytes(xml_bytes(root, compress=path.suffix == ".gz"))
 
 
 def element(parent: ET.Element, tag: str, attributes: dict[str, Any]) -> ET.Element:

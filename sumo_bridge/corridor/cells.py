@@ -76,7 +76,8 @@ def cut(groups: Groups, track: Track, zones: list[Zone], ramps: list[Ramp], cell
         lanes, speed = zip(*(_average(groups, parts[group], group) for group in (GP, MANAGED)), strict=True)
         permits = [groups.allowed(edge, MANAGED) for edge, length in parts[MANAGED].items() if length > SLIVER]
         classes = frozenset.intersection(*permits) if permits else frozenset()
-        cells.append(Cell(start, end, lanes, speed, classes, present and k + 1 not in breaks, k + 1 in merges, k in feeds))
+        joined, adjacent = present and k + 1 not in breaks, any(map(groups.is_mixed, parts[MANAGED]))
+        cells.append(Cell(start, end, lanes, speed, classes, joined, k + 1 in merges, adjacent, k in feeds))
     return cells
 
 

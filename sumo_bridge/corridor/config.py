@@ -54,6 +54,11 @@ class Config:
             return [Path(name).absolute() for name in names]
         return [Path(os.path.normpath(self.path.parent / os.path.expanduser(unquote(name)))) for name in names]
 
+    def scaled(self, factor: float) -> "Config":
+        """With the demand multiplied."""
+        scale = {} if factor == 1 else {"scale": repr(factor * self.number("scale", 1))}
+        return Config(self.path, self.stored, self.given | scale)
+
     @property
     def arguments(self) -> list[str]:
         return as_arguments(self.given)

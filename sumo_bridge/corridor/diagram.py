@@ -36,12 +36,18 @@ def receiving(density: Any, critical_density: Any, capacity: Any, jam_density: A
     return capacity * np.minimum(1.0, np.maximum(0.0, (jam_density - density) / (jam_density - critical_density)))
 
 
+def usual_limit(limits: NDArray[Any]) -> float:
+    """The middle one of a group's speed limits. They are 0 in cells without the group."""
+    present = np.sort(limits[limits > 0])
+    return float(present[len(present) // 2]) if len(present) else 1.0
+
+
 def cell_diagrams(layout: Layout, settings: Diagrams) -> Diagram:
     """A speed set for a group holds at the group's usual speed limit, and scales with the limit elsewhere."""
     limits = np.array([cell.speed for cell in layout.cells])
     columns = []
     for limit, given in zip(limits.T, (settings.gp, settings.managed), strict=True):
-        usual = float(np.median(limit[limit > 0])) if limit.any() else 1.0
+        usual = usual_limit(limit)
         free = given.free_speed_m_s or usual
         ratio = np.clip(given.critical_speed_m_s / free, 0.5, 1) if given.critical_speed_m_s else CRITICAL_SPEED_RATIO
         speed = free * np.where(limit > 0, limit / usual, 1.0)

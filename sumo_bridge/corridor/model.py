@@ -35,6 +35,7 @@ class Cell:
     classes: frozenset[str]  # Those allowed in the managed lanes.
     joined: bool  # The managed lanes lead on to those of the next cell.
     merges: bool  # They lead on to its GP lanes.
+    adjacent: bool  # They run beside the GP lanes, not on a carriageway of their own.
     fed: bool  # GP lanes of the previous cell lead straight into them.
 
 

@@ -1,5 +1,6 @@
 """The fixed parts of the node at each interface: its cells, priorities and known splits."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,11 @@ class InterfaceNodes(NamedTuple):
     priority: NDArray[Any]  # [I, group], the upstream capacities
     known: NDArray[Any]  # [I, group, group, role]
     eligible: NDArray[Any]  # [I, role]
+
+
+def newest_weight(duration: float, smoothing: float) -> float:
+    """The weight of a new period in an exponential mean with the time constant `smoothing`."""
+    return 1 - math.exp(-duration / smoothing) if smoothing else 1.0
 
 
 def interface_nodes(layout: Layout, diagram: Diagram) -> InterfaceNodes:

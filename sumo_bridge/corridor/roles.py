@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, Corridor, Interface
 from sumo_bridge.corridor.network import Network
@@ -37,8 +38,13 @@ def find_exit(network: Network, corridor: Corridor, edge_id: str, following: str
     return Exit(corridor.spans[edge_id][1], groups, changes, following is None)
 
 
-def roles(corridor: Corridor, vehicle_class: str, way_out: Exit, margin_per_lane: float) -> list[int]:
-    """The role at each interface of an eligible vehicle.
+class Freedom(NamedTuple):
+    roles: list[int]  # By interface.
+    managed_cells: set[int]  # Cells at whose start it may be in the managed lane.
+
+
+def freedom(corridor: Corridor, vehicle_class: str, way_out: Exit, margin_per_lane: float) -> Freedom:
+    """What an eligible vehicle may do.
 
     It chooses where it can still reach its exit from both groups, with `margin_per_lane` for each lane change.
     Interfaces past its exit leave it alone. Worked backwards from the exit, cell by cell.
@@ -51,6 +57,7 @@ def roles(corridor: Corridor, vehicle_class: str, way_out: Exit, margin_per_lane
     result = [bound if interface.first_cell <= last else INELIGIBLE for interface in corridor.interfaces]
     # Whether the exit can be reached from each group, from the end of cell k.
     from_gp, from_managed = GP in way_out.groups, MANAGED in way_out.groups
+    managed_cells = set()
     for k in range(last, -1, -1):
         if k < last:
             from_managed = (cells[k].joined and from_managed) or (cells[k].merges and from_gp and cells[k].end <= deadline)
@@ -64,10 +71,12 @@ def roles(corridor: Corridor, vehicle_class: str, way_out: Exit, margin_per_lane
             if interface.end <= deadline:
                 from_managed |= from_gp and vehicle_class in interface.leave & cells[k].classes
                 from_gp |= from_managed and vehicle_class in interface.enter
+        if from_managed:
+            managed_cells.add(k)
     for k, interface in enumerate(corridor.interfaces):
         if not _may_cross(interface, vehicle_class):
             result[k] = INELIGIBLE
-    return result
+    return Freedom(result, managed_cells)
 
 
 def _may_cross(interface: Interface, vehicle_class: str) -> bool:

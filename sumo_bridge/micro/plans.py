@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sumo_bridge.corridor.model import INELIGIBLE, MANAGED, Layout
 from sumo_bridge.corridor.network import Network
-from sumo_bridge.corridor.roles import Exit, find_exit, last_on_corridor, roles
+from sumo_bridge.corridor.roles import Exit, find_exit, freedom, last_on_corridor
 from sumo_bridge.micro.connection import Connection
 
 UNSTEERED = 0  # The plan of vehicles that are left alone everywhere.
@@ -56,7 +56,7 @@ class Plans:
         key = (corridor, vehicle_class, route[last], route[last + 1] if last + 1 < len(route) else None)
         if key not in self._plans:
             way_out = find_exit(self._network, self._corridors[corridor], *key[2:])
-            own = iter(roles(self._corridors[corridor], vehicle_class, way_out, self._margin))
+            own = iter(freedom(self._corridors[corridor], vehicle_class, way_out, self._margin).roles)
             self._rows.append([next(own) if k == corridor else INELIGIBLE for k, _ in self._layout.interfaces])
             self._plans[key] = Plan(len(self._rows) - 1, vehicle_class, route[last], way_out, self._rows[-1])
         return self._plans[key]

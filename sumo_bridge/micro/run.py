@@ -19,6 +19,7 @@ from sumo_bridge.results.folder import SUMO_LOG
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 
+BACKENDS = ("libsumo", "traci")
 SUMO_DEFAULT_SEED = 23423
 LAST_FEW = 10  # Vehicles. From here on SUMO is stepped singly, to stop on the very step that it would.
 IDLE_JUMP = 60.0  # s
@@ -31,7 +32,6 @@ def check_runnable(scenario: Scenario) -> None:
     check_outputs(scenario.config)
     if {"c", "configuration-file", "configuration", "remote-port"} & scenario.config.given.keys():
         raise InputError("The configuration file and the port are set by sumo-bridge. Remove them after --.")
-    scenario.check_eligible()
 
 
 def run(

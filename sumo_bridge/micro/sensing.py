@@ -1,13 +1,11 @@
 """From vehicle positions to traffic measures, and from those to each interface's demands and supplies."""
 
-import math
-
 import numpy as np
 
 from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.corridor.diagram import cell_diagrams, receiving, sending
 from sumo_bridge.corridor.model import ROLES, Layout
-from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, interface_nodes
+from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, interface_nodes, newest_weight
 from sumo_bridge.micro.tracker import Axis, Snapshot
 from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.settings import Settings
@@ -53,7 +51,7 @@ class Sensor:
         first, last = (total(np.searchsorted(axis.cell_middles, x, "right"), moving_group) for x in (start, end))
         flow = (first - last).cumsum(axis=0)[:-1] / duration
 
-        share = 1 - math.exp(-duration / self._smoothing) if self._smoothing else 1.0
+        share = newest_weight(duration, self._smoothing)
         latest = (vehicles, moving, speeds, self._upstream(cells, group, plans, weight, role_table))
         for mean, value in zip(self._means, latest, strict=True):
             mean += share * (value - mean)

@@ -18,7 +18,7 @@ from sumo_bridge.micro.tracker import Axis, Snapshot, Tracker, grown
 
 LEAD, ROUTE_LEAD = 250.0, 600.0  # m before an interface at which its vehicles are told.
 NEAR = 50.0  # m before an interface.
-ROOM_PER_CHANGE = 60.0  # m. A vehicle with less left is not picked to cross.
+ROOM_PER_CHANGE = 75.0  # m. A vehicle with less left is not picked to cross.
 # Bits of SUMO's lane change state: left or right; then blocked in any way, or not looked at.
 WANTS_CHANGE, NO_GAP = 0x6, 0x50007E00
 

@@ -17,22 +17,30 @@ from sumo_bridge.version import __version__
 FORMAT_VERSION = 1
 RUN, STUDY, VALIDATION, CALIBRATION, REPORT = "run.json", "study.json", "validation.json", "calibration.toml", "report.html"
 TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
+FIT, TEST, MACRO = "fit", "test", "macro"
 COMPLETE, INCOMPLETE = "complete", "incomplete"
 # What `--force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
     RUN: ("interfaces.csv", "decisions.csv", "cells.csv", TRIPINFO, STATISTICS, SUMO_LOG, REPORT),
-    STUDY: (RUNS, "runs.csv", "comparison.csv", REPORT, CALIBRATION, VALIDATION, "traffic.csv", "behaviour.csv"),
+    STUDY: (RUNS, "runs.csv", "comparison.csv", REPORT),
+    CALIBRATION: (FIT,),
+    VALIDATION: (FIT, TEST, MACRO, CALIBRATION, "traffic.csv", "behaviour.csv", REPORT),
 }
 RISKY_START = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
-def claim(folder: Path, kind: str, force: bool) -> None:
-    """Make the folder ready for a new result of the kind RUN or STUDY."""
+def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
+    """Make the folder ready for a new result, of a kind that CONTENTS lists."""
     present = [marker for marker in CONTENTS if (folder / marker).exists()]
-    names = [name for marker in (*present, kind) for name in (*CONTENTS[marker], marker)]
-    if not present and (folder / RUNS).exists() and kind == STUDY:
-        raise InputError(f"{folder} holds a '{RUNS}' that is not from a study. Choose another folder.")
-    claim_files(folder, names, force)
+    names = [name for marker in present for name in (*CONTENTS[marker], marker)]
+    for name in CONTENTS[kind]:
+        path = folder / name
+        if path.is_dir() and name not in names and not any((path / marker).exists() for marker in (RUN, STUDY)):
+            raise InputError(f"{folder} holds a folder '{name}' that is not a result. Choose another --out.")
+    # A calibration or validation that was stopped goes on from the runs that it has.
+    if not force and kind not in present:
+        keep += (FIT, TEST)
+    claim_files(folder, [name for name in (*CONTENTS[kind], *names) if name not in keep], force)
 
 
 def claim_files(folder: Path, names: Iterable[str], force: bool) -> None:

@@ -1,0 +1,1 @@
+"""The macroscopic twin: node model and cell transmission model."""

@@ -1,0 +1,299 @@
+"""The compiled multi-class cell transmission model.
+
+The node at the start of a cell has four inputs (the upstream cell's two groups, and a source for each) and the cell's
+two groups as outputs. Vehicles that exit there are a third output with unlimited supply.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.balancing import TRACE_COLUMNS
+from sumo_bridge.choice.batch import make_scratch, solve_node
+from sumo_bridge.choice.exchange import net_exchange
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor import diagram
+from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, ROLES
+from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT
+from sumo_bridge.jit import kernel, lean_kernel
+from sumo_bridge.macro.node_model import serve
+
+sending, receiving = lean_kernel(diagram.sending), lean_kernel(diagram.receiving)
+EXIT = 2
+ROLE_COUNT = len(ROLES)
+EMPTY = 0.01  # Vehicles. With fewer left, the run is over.
+
+
+class Road(NamedTuple):
+    """What does not change. Arrays are [cell] or [cell, group] unless noted."""
+
+    step: float
+    steps_per_period: int
+    net: bool
+    smoothing: float  # Weight of the newest period in the means that the choice model sees.
+    friction: Array  # 0 where the managed lane is not beside the GP lanes.
+    length: Array
+    lanes: Array
+    free_speed: Array
+    critical_density: Array
+    capacity: Array  # Per lane.
+    jam_density: Array
+    inflow_limit: Array  # A bottleneck at the start of the cell, ...
+    queued_limit: Array  # ... and the same with a queue behind it.
+    begins: Array  # The first cell of a corridor.
+    ends: Array
+    joined: Array  # The managed lane goes on into the next cell.
+    fed: Array  # Share of the eligible vehicles that GP lanes lead straight into the managed lane.
+    interface: Array  # The one whose node is at the start of the cell, or -1.
+    source: Array  # The first of its pair of sources, or -1.
+    source_limit: Array  # [source], veh/s
+    source_priority: Array
+    arrivals: Array  # [period, source, class]
+    role: Array  # [interface, class]
+    exits: Array  # [cell, class]
+    may_be_managed: Array
+    eligible: Array
+    downstream: Array  # [interface], cell
+    priority: Array  # [interface, group]
+    known: Array  # [interface, group, group, role]
+    eligible_roles: Array  # [interface, role]
+
+
+class State(NamedTuple):
+    vehicles: Array  # [cell, group, class]
+    queues: Array  # [source, class]
+    mean_demand: Array  # [interface, group, role]
+    mean_vehicles: Array  # [cell, group]
+    mean_speeds: Array  # [cell, group], summed over the vehicles
+    mean_weight: Array  # [1]
+
+
+class Log(NamedTuple):
+    """Arrays with the period as their first axis."""
+
+    passed: Array  # [cell, group], vehicles past the middle
+    time: Array  # [cell, group], vehicle-seconds
+    distance: Array  # [cell, group], vehicle-metres
+    demand: Array  # [interface, group, role], and the rest of what the choice model was given
+    supply: Array
+    speed: Array
+    density: Array
+    splits: Array
+    iterations: Array
+    converged: Array
+    outcomes: Array  # [interface, role, from group, to group]
+    class_time: Array  # [eligible], vehicle-seconds in cells and queues
+    class_free_time: Array  # [eligible], what the same distance takes at the free speed
+    exited: Array  # [class]
+    backlog: Array
+
+
+@lean_kernel
+def sense(road: Road, state: State, log: Log, period: int) -> None:
+    """Each interface's demands and supplies, from the same exponential means that the SUMO controller keeps."""
+    weight = state.mean_weight[0] if state.mean_weight[0] > 0 else 1.0
+    for n, k in enumerate(road.downstream):
+        for g in range(2):
+            for r in range(ROLE_COUNT):
+                log.demand[period, n, g, r] = state.mean_demand[n, g, r] / weight
+            vehicles, lanes = state.mean_vehicles[k, g] / weight, road.lanes[k, g]
+            density = vehicles / (lanes * road.length[k]) if lanes > 0 else 0.0
+            room = receiving(density, road.critical_density[k, g], road.capacity[k, g], road.jam_density[k, g])
+            speeds = state.mean_speeds[k, g] / weight + EMPTY_CELL_WEIGHT * road.free_speed[k, g]
+            log.supply[period, n, g], log.density[period, n, g] = lanes * room, density
+            log.speed[period, n, g] = speeds / (vehicles + EMPTY_CELL_WEIGHT)
+
+
+@lean_kernel
+def cell_limits(road: Road, vehicles: Array, total: Array, leaving: Array, room: Array) -> None:
+    """For one step: each cell's vehicles, the share of them that wants to move on, and how many it can take."""
+    for k in range(len(total)):
+        slowdown = 1.0
+        for g in range(2):
+            total[k, g] = leaving[k, g] = room[k, g] = 0.0
+            lanes = road.lanes[k, g]
+            if lanes == 0:
+                continue
+            for count in vehicles[k, g]:
+                total[k, g] += count
+            density = total[k, g] / (lanes * road.length[k])
+            flow = sending(density, road.free_speed[k, g], road.critical_density[k, g], road.capacity[k, g])
+            taken = receiving(density, road.critical_density[k, g], road.capacity[k, g], road.jam_density[k, g])
+            queued = not road.begins[k] and (
+                total[k - 1, g] > 1.000001 * road.critical_density[k - 1, g] * road.lanes[k - 1, g] * road.length[k - 1]
+            )
+            room[k, g] = road.step * min(lanes * taken, road.queued_limit[k, g] if queued else road.inflow_limit[k, g])
+            if density > 0:
+                leaving[k, g] = min(1.0, slowdown * flow * road.step / (density * road.length[k]))
+                if g == GP:
+                    slowdown -= road.friction[k] * (1 - min(flow, taken) / (density * road.free_speed[k, g]))
+
+
+@lean_kernel
+def offer(road: Road, state: State, leaving: Array, k: int, offered: Array, priority: Array) -> None:
+    """What each input of the node at the start of cell k wants to send, by class, and its priority."""
+    offered[:] = 0.0
+    for g in range(2):
+        priority[g] = priority[2 + g] = 0.0
+        if not road.begins[k]:
+            priority[g] = road.lanes[k - 1, g] * road.capacity[k - 1, g]
+            for c in range(offered.shape[1]):
+                offered[g, c] = state.vehicles[k - 1, g, c] * leaving[k - 1, g]
+        if road.source[k] >= 0:
+            source, waiting = road.source[k] + g, 0.0
+            for count in state.queues[source]:
+                waiting += count
+            if waiting > 0:
+                priority[2 + g] = road.source_priority[source]
+                part = min(1.0, road.source_limit[source] * road.step / waiting)
+                for c in range(offered.shape[1]):
+                    offered[2 + g, c] = state.queues[source, c] * part
+
+
+@lean_kernel
+def route(road: Road, splits: Array, k: int, offered: Array, managed: Array, wanted: Array) -> None:
+    """The share of each input and class that heads for the managed lane (-1 if it exits), and the oriented demands.
+
+    The interface's splits act on the upstream cell, or on the sources at the start of a corridor.
+    """
+    n, first = road.interface[k], 2 if road.begins[k] else 0
+    enter = leave = 0.0
+    if n >= 0:
+        enter, leave = splits[n, GP, MANAGED, CHOOSING], splits[n, MANAGED, GP, CHOOSING]
+        if road.net:
+            general = inside = 0.0
+            for c in range(offered.shape[1]):
+                if road.role[n, c] == CHOOSING:
+                    general, inside = general + offered[first, c], inside + offered[first + 1, c]
+            enter, leave = net_exchange(general, inside, enter, leave)
+    wanted[:] = 0.0
+    for i in range(4):
+        g = i % 2
+        for c in range(offered.shape[1]):
+            if offered[i, c] == 0:
+                continue
+            if i < 2 and road.exits[k - 1, c]:
+                managed[i, c] = -1.0
+                wanted[i, EXIT] += offered[i, c]
+                continue
+            if road.lanes[k, MANAGED] == 0 or (i == MANAGED and not road.joined[k - 1]):
+                share = 0.0
+            elif n >= 0 and i - g == first and road.role[n, c] == CHOOSING:
+                share = enter if g == GP else 1 - leave
+            elif n >= 0 and i - g == first:
+                share = road.known[n, g, MANAGED, road.role[n, c]]
+            else:
+                share = road.fed[k] * road.may_be_managed[k, c] if i == GP else g
+            managed[i, c] = share
+            wanted[i, MANAGED] += offered[i, c] * share
+            wanted[i, GP] += offered[i, c] * (1 - share)
+
+
+@lean_kernel
+def depart(road: Road, state: State, log: Log, period: int, k: int, g: int, c: int, count: float) -> None:
+    """Take vehicles out of a cell at its end."""
+    state.vehicles[k, g, c] -= count
+    log.passed[period, k, g] += count / 2
+    log.distance[period, k, g] += count * road.length[k]
+    log.class_free_time[period, int(road.eligible[k, c])] += count * road.length[k] / road.free_speed[k, g]
+
+
+@lean_kernel
+def move(road: Road, state: State, log: Log, period: int, k: int, offered: Array, managed: Array, served: Array) -> None:
+    """Carry the flows across the node at the start of cell k."""
+    n, first = road.interface[k], 2 if road.begins[k] else 0
+    for i in range(4):
+        g = i % 2
+        for c in range(offered.shape[1]):
+            if offered[i, c] == 0:
+                continue
+            count = offered[i, c] * served[i]
+            if i < 2:
+                depart(road, state, log, period, k - 1, g, c, count)
+            else:
+                state.queues[road.source[k] + g, c] -= count
+            if managed[i, c] < 0:
+                log.exited[period, c] += count
+                continue
+            for to in range(2):
+                part = count * (managed[i, c] if to == MANAGED else 1 - managed[i, c])
+                state.vehicles[k, to, c] += part
+                log.passed[period, k, to] += part / 2
+                if n >= 0 and i - g == first:
+                    log.outcomes[period, n, road.role[n, c], g, to] += part
+            if n >= 0 and i - g == first:
+                duration = road.step * road.steps_per_period
+                state.mean_demand[n, g, road.role[n, c]] += road.smoothing * offered[i, c] / duration
+
+
+@kernel
+def make_work(cells: int, classes: int) -> tuple[Array, Array, Array, Array]:
+    """Work space for `advance`."""
+    return np.empty((3, cells, 2)), np.empty((2, 4, classes)), np.empty((4, 3)), np.empty((4, 4))
+
+
+@lean_kernel
+def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, Array, Array, Array]) -> bool:
+    """Run one control period with the splits in the log. Returns whether any vehicle is left or still to come."""
+    cells, _, classes = state.vehicles.shape
+    by_cell, by_class, wanted, by_input = work
+    total, leaving, room, offered, managed = by_cell[0], by_cell[1], by_cell[2], by_class[0], by_class[1]
+    priority, served, weight, supply = by_input[0], by_input[1], by_input[2], by_input[3]
+    for n in range(state.mean_demand.size):
+        state.mean_demand.flat[n] *= 1 - road.smoothing
+    remaining = 0.0
+    for _ in range(road.steps_per_period):
+        if period < len(road.arrivals):
+            for n in range(state.queues.size):
+                state.queues.flat[n] += road.arrivals[period].flat[n] / road.steps_per_period
+        cell_limits(road, state.vehicles, total, leaving, room)
+        remaining = backlog = 0.0
+        # Upstream last, so that no vehicle crosses two nodes in a step.
+        for k in range(cells - 1, -1, -1):
+            for g in range(2):
+                log.time[period, k, g] += total[k, g] * road.step
+                for c in range(classes if road.ends[k] else 0):
+                    count = state.vehicles[k, g, c] * leaving[k, g]
+                    depart(road, state, log, period, k, g, c, count)
+                    log.exited[period, c] += count
+            offer(road, state, leaving, k, offered, priority)
+            route(road, log.splits[period], k, offered, managed, wanted)
+            supply[GP], supply[MANAGED], supply[EXIT] = room[k, GP], room[k, MANAGED], np.inf
+            served[:] = 1.0
+            for g in range(2):
+                if wanted[0, g] + wanted[1, g] + wanted[2, g] + wanted[3, g] > room[k, g]:
+                    serve(wanted, supply, priority, served, weight)
+                    break
+            move(road, state, log, period, k, offered, managed, served)
+            for c in range(classes):
+                source = road.source[k]
+                waiting = state.queues[source, c] + state.queues[source + 1, c] if source >= 0 else 0.0
+                present = state.vehicles[k, GP, c] + state.vehicles[k, MANAGED, c] + waiting
+                log.class_time[period, int(road.eligible[k, c])] += present * road.step
+                remaining, backlog = remaining + present, backlog + waiting
+        log.backlog[period] = max(log.backlog[period], backlog)
+
+    duration = road.step * road.steps_per_period
+    for k in range(cells):
+        for g in range(2):
+            state.mean_vehicles[k, g] += road.smoothing * (log.time[period, k, g] / duration - state.mean_vehicles[k, g])
+            state.mean_speeds[k, g] += road.smoothing * (log.distance[period, k, g] / duration - state.mean_speeds[k, g])
+    state.mean_weight[0] += road.smoothing * (1 - state.mean_weight[0])
+    return remaining > EMPTY or period + 1 < len(road.arrivals)
+
+
+@kernel
+def run_periods(road: Road, state: State, log: Log, kind: int, options: Array) -> int:
+    """Run with a built-in model until the road is empty or the log is full. Returns the number of periods."""
+    scratch, trace = make_scratch(2, 2, ROLE_COUNT), np.empty((0, TRACE_COLUMNS))
+    work = make_work(len(road.length), state.queues.shape[1])
+    for p in range(len(log.backlog)):
+        sense(road, state, log, p)
+        for n in range(len(road.downstream)):
+            log.iterations[p, n], log.converged[p, n] = solve_node(
+                kind, options, log.demand[p, n], log.supply[p, n], road.priority[n], road.known[n], log.speed[p, n],
+                log.density[p, n], road.eligible_roles[n], log.splits[p, n], scratch, trace,
+            )  # fmt: skip
+        if not advance(road, state, log, p, work):
+            return p + 1
+    return len(log.backlog)

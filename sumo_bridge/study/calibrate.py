@@ -1,0 +1,84 @@
+"""`calibrate`: from SUMO runs to a calibration file."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from sumo_bridge.choice.models import parse_model
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
+from sumo_bridge.corridor.scenario import Scenario
+from sumo_bridge.errors import BridgeError, InputError
+from sumo_bridge.files import write_text
+from sumo_bridge.macro.loading import load_demand
+from sumo_bridge.results import folder as folders
+from sumo_bridge.results.reader import Run, Study
+from sumo_bridge.settings import Settings, load_settings
+from sumo_bridge.study.binning import read_series
+from sumo_bridge.study.compare import Execution, run_study
+from sumo_bridge.study.design import SCALE, parse_seeds
+from sumo_bridge.study.fit_logit import fit_logit, with_open_ways
+from sumo_bridge.study.fit_traffic import find_bottlenecks, fit_diagram, fit_points, tune
+
+NO_QUEUE = (
+    "macro: no queue formed, so bottleneck capacities, the capacity drop, friction and the ramp priority are not "
+    "identified. Calibrate at a higher demand."
+)
+
+
+def observe(
+    scenario: Scenario, model: str, seeds: list[int], out: Path, how: Execution, scale: float = 1.0
+) -> tuple[list[Run], list[Run]]:
+    """The runs without steering, and those steered by `model`."""
+    if not scenario.layout.interfaces:
+        raise InputError(f"{scenario.name}: the corridor has no place to cross, so there is no choice to fit or score.")
+    sweep = {} if scale == 1 else {SCALE: [scale]}
+    study = run_study(scenario, list(dict.fromkeys(["native", model])), seeds, out, replace(how, force=False), sweep)
+    for name, error in study.meta["failed"].items():
+        raise BridgeError(f"The run {name} failed: {error}\nThe same command carries on from the runs that are done.")
+    return _runs_of(study, "native"), _runs_of(study, model)
+
+
+def calibrate(scenario: Scenario, model: str, seeds: str | Iterable[int], out: Path, how: Execution) -> Settings:
+    """Write `out`/calibration.toml, with its runs in `out`/fit, and return what it sets."""
+    layout, numbers = scenario.layout, parse_seeds(seeds)
+    loading = load_demand(scenario)
+    native, steered = observe(scenario, model, numbers, out / folders.FIT, how)
+    series = {run.path: read_series(run, layout) for run in native + steered}
+    points = fit_points(list(series.values()))
+
+    logit = fit_logit(with_open_ways(pd.concat([run.interfaces for run in native]), layout))
+    diagrams = {GROUPS[g]: fit_diagram(layout, points, g, scenario.settings) for g in (GP, MANAGED)}
+    notes = [*(note for _, own in diagrams.values() for note in own), *logit.unidentified]
+    fitted = load_settings({"diagram": {name: own for name, (own, _) in diagrams.items()}, "logit": logit.coefficients})
+    if bottlenecks := find_bottlenecks(layout, points, len(series), load_settings(scenario.settings, fitted)):
+        fitted = load_settings(fitted, {"bottlenecks": bottlenecks})
+        settings = load_settings(scenario.settings, fitted)
+        # The cell model's nearest thing to unsteered drivers is the logit fitted to them.
+        twin = parse_model("logit" if model == "native" else model, settings.logit_coefficients)
+        trip_time = float(np.mean([run.summary["mean_trip_s"] or np.nan for run in steered]))
+        fitted = load_settings(fitted, tune(layout, loading, settings, twin, [series[r.path] for r in steered], trip_time))
+    else:
+        notes.append(NO_QUEUE)
+
+    origin = {"scenario": scenario.name, "model": model, "seeds": numbers, "unidentified": notes}
+    origin |= {"logit_choices": logit.choices, "logit_standard_errors": logit.standard_errors}
+    document = {"version": 1, **_rounded(fitted.given()), "fit": _rounded(origin)}
+    write_text(out / folders.CALIBRATION, tomli_w.dumps(document))
+    return load_settings(out / folders.CALIBRATION)
+
+
+def _runs_of(study: Study, model: str) -> list[Run]:
+    return [study.run(name) for name in study.runs.loc[study.runs["model"] == model.strip(), "run"]]
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_rounded(item) for item in value]
+    return float(f"{value:.5g}") if isinstance(value, float) else value
