@@ -75,6 +75,7 @@ class MacroSettings(Table):
     capacity_drop: float = Field(0.0, ge=0, le=0.5)
     friction: float = Field(0.0, ge=0, le=1)
     ramp_priority: float = Field(1.0, gt=0, le=100)
+    outside_delay_s: float = Field(0.0, ge=0)
     entry_managed_share: float | None = Field(None, ge=0, le=1)
     bottlenecks: list[Bottleneck] = []
 

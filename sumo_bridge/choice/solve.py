@@ -38,7 +38,7 @@ def solve_splits(
         ValueError: naming the entry that cannot be used.
     """
     chosen = parse_model(model)
-    batch, nodes = checked_nodes(demand, supply, priority, known, speed, density, chosen)
+    batch, nodes = checked_nodes(demand, supply, priority, known, speed, density, chosen.kind in (FIXED, OWN))
     solution = solve_nodes(chosen, nodes)
     if solution.iterations.size and solution.iterations.min() < 0:
         check_splits("known", np.asarray(known, dtype=np.float64))
@@ -55,7 +55,7 @@ def checked_nodes(
     known: ArrayLike,
     speed: ArrayLike | None,
     density: ArrayLike | None,
-    model: Model,
+    with_eligible: bool,
 ) -> tuple[tuple[int, ...], Node]:
     """The batch shape and the flat batch. The kernel checks the sums of the known splits."""
     supplies = amounts("supply", supply, "N")
@@ -70,9 +70,9 @@ def checked_nodes(
             "density": (alike if density is None else amounts("density", density, "N"), "N"),
         }
     )
-    if model.kind in (FIXED, OWN):
+    if with_eligible:
         eligible = np.isnan(flat[3]).any(axis=(1, 2))
-    else:  # No other model reads it.
+    else:  # It takes time, and few models read it.
         eligible = np.zeros((len(flat[3]), flat[3].shape[3]), dtype=bool)
     return batch, Node(flat[0], flat[1], flat[2], flat[3], flat[4], flat[5], eligible)
 

@@ -30,7 +30,12 @@ def build(source: Path, folder: Path, eligible_share: float | None = None) -> Co
     build_road(spec, folder)
     write_xml(folder / ROUTES, routes)
     config = ET.Element("configuration")
-    options = {"net-file": NETWORK, "route-files": ROUTES, "step-length": spec.step_s, "lanechange.overtake-right": "true"}
+    options = {
+        "net-file": NETWORK,
+        "route-files": ROUTES,
+        "step-length": spec.step_s,
+        "lanechange.overtake-right": "true",
+    }
     for option, value in options.items():
         element(config, option, {"value": value})
     write_xml(folder / CONFIG, config)

@@ -65,7 +65,9 @@ def pieces_of(spec: CorridorSpec) -> list[Piece]:
         managed = 0 if section.access in ("none", *SEPARATE) else spec.managed_lanes
         speed = (section.speed_km_h or spec.speed_km_h) / 3.6
         general = section.lanes or spec.lanes
-        pieces.append(Piece(number, start, end, section.access, general, managed, speed, "gp" in beside, "managed" in beside))
+        pieces.append(
+            Piece(number, start, end, section.access, general, managed, speed, "gp" in beside, "managed" in beside)
+        )
     return pieces
 
 
@@ -156,7 +158,9 @@ class _Road:
             shape = [(start, y if opens else MEDIAN), (start + taper, MEDIAN), (end - taper, MEDIAN)]
             shape.append((end, y if closes else MEDIAN))
             ends = first if opens else f"m{k}", last if closes else f"m{k + 1}"
-            self._edge(name, *ends, lanes, speed, allow=ELIGIBLE, priority=3, shape=" ".join(f"{a},{b}" for a, b in shape))
+            self._edge(
+                name, *ends, lanes, speed, allow=ELIGIBLE, priority=3, shape=" ".join(f"{a},{b}" for a, b in shape)
+            )
             for lane in range(lanes):
                 if not opens:
                     self._connect(f"managed{k}", lane, name, lane)

@@ -25,7 +25,9 @@ class Bundle:
 
     @property
     def digest(self) -> str:
-        return hashlib.sha256(b"".join(hashlib.sha256(n.encode() + d).digest() for n, d in self.files.items())).hexdigest()
+        return hashlib.sha256(
+            b"".join(hashlib.sha256(n.encode() + d).digest() for n, d in self.files.items())
+        ).hexdigest()
 
     def unpack(self, folder: Path) -> Path:
         """Returns the configuration file."""

@@ -66,7 +66,9 @@ def cut(groups: Groups, track: Track, zones: list[Zone], ramps: list[Ramp], cell
         if any(other in track.mainline and groups.links(edge, other, MANAGED, GP) for other in onward[edge])
     }
     feeds = {
-        nearest(track.spans[b][0]) for a, b in pairwise(track.mainline) if b in starts and groups.links(a, b, GP, MANAGED)
+        nearest(track.spans[b][0])
+        for a, b in pairwise(track.mainline)
+        if b in starts and groups.links(a, b, GP, MANAGED)
     }
     general, managed = (_overlaps(track, edges, bounds) for edges in (track.mainline, carriers))
     cells = []

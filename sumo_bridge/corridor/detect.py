@@ -90,7 +90,9 @@ def _place_lanes(groups: Groups, track: Track) -> dict[str, LanePlace]:
                     if abs(across) > 1:
                         request = own[-1] if across > 0 else own[0]
                 scale = (end - start) / lane.length
-                places[lane.id] = LanePlace(name, lane.index, group, start, scale, across, request, len(own) == 1, False)
+                places[lane.id] = LanePlace(
+                    name, lane.index, group, start, scale, across, request, len(own) == 1, False
+                )
     places = dict(reversed(places.items()))
 
     for name, (_, end) in track.spans.items():

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sumo_bridge.corridor.model import Layout
-from sumo_bridge.settings import Diagrams
+from sumo_bridge.settings import Diagrams, DiagramSettings
 
 CRITICAL_SPEED_RATIO = 0.85
 
@@ -42,17 +42,22 @@ def usual_limit(limits: NDArray[Any]) -> float:
     return float(present[len(present) // 2]) if len(present) else 1.0
 
 
-def cell_diagrams(layout: Layout, settings: Diagrams) -> Diagram:
+def lane_diagram(given: DiagramSettings, relative_limit: NDArray[Any], usual: float) -> Diagram:
     """A speed set for a group holds at the group's usual speed limit, and scales with the limit elsewhere."""
-    limits = np.array([cell.speed for cell in layout.cells])
+    free = given.free_speed_m_s or usual
+    ratio = np.clip(given.critical_speed_m_s / free, 0.5, 1) if given.critical_speed_m_s else CRITICAL_SPEED_RATIO
+    speed = free * relative_limit
+    jam = np.full(speed.shape, given.jam_density_veh_km_lane / 1000)
+    # On a slow road the capacity is lower: waves never run upstream faster than traffic runs down.
+    critical = np.minimum(given.capacity_veh_h_lane / 3600 / (ratio * speed), jam / 2)
+    return Diagram(speed, critical, critical * ratio * speed, jam)
+
+
+def cell_diagrams(layout: Layout, settings: Diagrams) -> Diagram:
     columns = []
-    for limit, given in zip(limits.T, (settings.gp, settings.managed), strict=True):
+    for limit, given in zip(
+        np.array([cell.speed for cell in layout.cells]).T, (settings.gp, settings.managed), strict=True
+    ):
         usual = usual_limit(limit)
-        free = given.free_speed_m_s or usual
-        ratio = np.clip(given.critical_speed_m_s / free, 0.5, 1) if given.critical_speed_m_s else CRITICAL_SPEED_RATIO
-        speed = free * np.where(limit > 0, limit / usual, 1.0)
-        jam = np.full(len(limit), given.jam_density_veh_km_lane / 1000)
-        # On a slow road the capacity is lower: waves never run upstream faster than traffic runs down.
-        critical = np.minimum(given.capacity_veh_h_lane / 3600 / (ratio * speed), jam / 2)
-        columns.append((speed, critical, critical * ratio * speed, jam))
+        columns.append(lane_diagram(given, np.where(limit > 0, limit / usual, 1.0), usual))
     return Diagram(*(np.column_stack(pair) for pair in zip(*columns, strict=True)))

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from sumo_bridge.corridor.diagram import Diagram
 from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, ROLES, Layout
 
-
 EMPTY_CELL_WEIGHT = 0.01  # Vehicles at the free speed that every cell is taken to hold, so an empty one has a speed.
+# veh/s. The least choosing demand of a group, at a node with any traffic. Balancing jumps where that demand is exactly
+# 0, which is usual in the cell model and never lasts in SUMO, so both are kept just above it.
+TRICKLE = 0.01 / 3600
 
 
 class InterfaceNodes(NamedTuple):

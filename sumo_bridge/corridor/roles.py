@@ -60,7 +60,9 @@ def freedom(corridor: Corridor, vehicle_class: str, way_out: Exit, margin_per_la
     managed_cells = set()
     for k in range(last, -1, -1):
         if k < last:
-            from_managed = (cells[k].joined and from_managed) or (cells[k].merges and from_gp and cells[k].end <= deadline)
+            from_managed = (cells[k].joined and from_managed) or (
+                cells[k].merges and from_gp and cells[k].end <= deadline
+            )
         from_managed = from_managed and vehicle_class in cells[k].classes
         if k in ending:
             interface = corridor.interfaces[ending[k]]

@@ -58,7 +58,11 @@ class RampSpec(Flowing):
     @property
     def auxiliary(self) -> tuple[float, float]:
         """Where its acceleration or deceleration lane runs."""
-        return (self.at_m, self.at_m + self.auxiliary_m) if self.kind == "on" else (self.at_m - self.auxiliary_m, self.at_m)
+        return (
+            (self.at_m, self.at_m + self.auxiliary_m)
+            if self.kind == "on"
+            else (self.at_m - self.auxiliary_m, self.at_m)
+        )
 
 
 class DemandSpec(Flowing):
@@ -100,10 +104,14 @@ class CorridorSpec(Document):
     @model_validator(mode="after")
     def _buildable(self) -> Self:
         if self.bounds[-1] > MAX_LENGTH_M:
-            raise ValueError(f"sections: {self.bounds[-1] / 1000:,.0f} km is over the limit of {MAX_LENGTH_M // 1000} km")
+            raise ValueError(
+                f"sections: {self.bounds[-1] / 1000:,.0f} km is over the limit of {MAX_LENGTH_M // 1000} km"
+            )
         access = ["none", *(section.access for section in self.sections), "none"]
         if set(access) == {"none"}:
-            raise ValueError("sections: every access is 'none', so there is no managed lane; use 'gate' or 'continuous'")
+            raise ValueError(
+                "sections: every access is 'none', so there is no managed lane; use 'gate' or 'continuous'"
+            )
         for k in range(1, len(access) - 1):
             place = f"sections, entry {k}"
             if access[k] == "connector" and (access[k - 1], access[k + 1]) != ("separated", "separated"):

@@ -24,14 +24,18 @@ def with_eligible_share(scenario: Scenario, share: float) -> Bundle:
 
         layout = scenario.layout
         used = {scenario.types.classes.get(name) for name in scenario.types.used_types}
-        candidates = sorted(layout.eligible_classes.intersection(CAR_CLASSES), key=lambda c: (c not in used, CAR_CLASSES.index(c)))
+        candidates = sorted(
+            layout.eligible_classes.intersection(CAR_CLASSES), key=lambda c: (c not in used, CAR_CLASSES.index(c))
+        )
         if not candidates or layout.eligible_types:
             raise InputError(
                 f"{scenario.name}: eligible_share moves cars between the class '{ORDINARY}' and one that the managed "
                 f"lane allows, such as 'hov'. Here eligibility is by type, or for no class of car."
             )
         restricted = {
-            edge.id for edge in scenario.network.edges.values() if all(ORDINARY not in lane.allowed for lane in edge.lanes)
+            edge.id
+            for edge in scenario.network.edges.values()
+            if all(ORDINARY not in lane.allowed for lane in edge.lanes)
         }
         config = read_config(pack(scenario).unpack(folder))
         if not set_eligible_share(read_demand(config, departures=False), candidates[0], share, restricted):

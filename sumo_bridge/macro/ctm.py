@@ -14,7 +14,7 @@ from sumo_bridge.choice.exchange import net_exchange
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor import diagram
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, ROLES
-from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT
+from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, TRICKLE
 from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.node_model import serve
 
@@ -93,9 +93,13 @@ def sense(road: Road, state: State, log: Log, period: int) -> None:
     """Each interface's demands and supplies, from the same exponential means that the SUMO controller keeps."""
     weight = state.mean_weight[0] if state.mean_weight[0] > 0 else 1.0
     for n, k in enumerate(road.downstream):
+        traffic = False
+        for demand in state.mean_demand[n].flat:
+            traffic |= demand > 0
         for g in range(2):
             for r in range(ROLE_COUNT):
-                log.demand[period, n, g, r] = state.mean_demand[n, g, r] / weight
+                least = TRICKLE if r == CHOOSING and traffic and road.priority[n, g] > 0 else 0.0
+                log.demand[period, n, g, r] = max(least, state.mean_demand[n, g, r] / weight)
             vehicles, lanes = state.mean_vehicles[k, g] / weight, road.lanes[k, g]
             density = vehicles / (lanes * road.length[k]) if lanes > 0 else 0.0
             room = receiving(density, road.critical_density[k, g], road.capacity[k, g], road.jam_density[k, g])
@@ -199,7 +203,9 @@ def depart(road: Road, state: State, log: Log, period: int, k: int, g: int, c: i
 
 
 @lean_kernel
-def move(road: Road, state: State, log: Log, period: int, k: int, offered: Array, managed: Array, served: Array) -> None:
+def move(
+    road: Road, state: State, log: Log, period: int, k: int, offered: Array, managed: Array, served: Array
+) -> None:
     """Carry the flows across the node at the start of cell k."""
     n, first = road.interface[k], 2 if road.begins[k] else 0
     for i in range(4):
@@ -276,8 +282,12 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
     duration = road.step * road.steps_per_period
     for k in range(cells):
         for g in range(2):
-            state.mean_vehicles[k, g] += road.smoothing * (log.time[period, k, g] / duration - state.mean_vehicles[k, g])
-            state.mean_speeds[k, g] += road.smoothing * (log.distance[period, k, g] / duration - state.mean_speeds[k, g])
+            state.mean_vehicles[k, g] += road.smoothing * (
+                log.time[period, k, g] / duration - state.mean_vehicles[k, g]
+            )
+            state.mean_speeds[k, g] += road.smoothing * (
+                log.distance[period, k, g] / duration - state.mean_speeds[k, g]
+            )
     state.mean_weight[0] += road.smoothing * (1 - state.mean_weight[0])
     return remaining > EMPTY or period + 1 < len(road.arrivals)
 

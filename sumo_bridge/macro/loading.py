@@ -167,10 +167,15 @@ class _Classes:
             clock, index = clock + time, last + 1
         return visits, outside
 
-    def _visit(self, k: int, route: Route, index: int, last: int, vehicle_class: str | None, after: float) -> Visit | None:
+    def _visit(
+        self, k: int, route: Route, index: int, last: int, vehicle_class: str | None, after: float
+    ) -> Visit | None:
         corridor = self._layout.corridors[k]
         way_out = find_exit(self._network, corridor, route[last], route[last + 1] if last + 1 < len(route) else None)
-        first_cell, last_cell = corridor.boundary_at(corridor.spans[route[index]][0]), corridor.boundary_at(way_out.position) - 1
+        first_cell, last_cell = (
+            corridor.boundary_at(corridor.spans[route[index]][0]),
+            corridor.boundary_at(way_out.position) - 1,
+        )
         if last_cell < first_cell:
             return None
         roles, managed_cells = [INELIGIBLE] * len(corridor.interfaces), set[int]()

@@ -63,7 +63,9 @@ def build_road(layout: Layout, loading: Loading, settings: Settings) -> Road:
     )
 
 
-def _bottlenecks(layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array) -> tuple[Array, Array]:
+def _bottlenecks(
+    layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array
+) -> tuple[Array, Array]:
     """The limit on each cell's inflow, without and with a queue. Capacity drops at merges, narrowings and those named."""
     limit = capacity.copy()
     drops = (np.roll(capacity, 1, axis=0) > 1.01 * capacity) & ~begins[:, None]
@@ -71,7 +73,9 @@ def _bottlenecks(layout: Layout, options: MacroSettings, capacity: Array, merge:
     names = [corridor.id for corridor in layout.corridors]
     for bottleneck in options.bottlenecks:
         if bottleneck.corridor not in names:
-            raise InputError(f"macro.bottlenecks: no corridor '{bottleneck.corridor}'. {suggest(bottleneck.corridor, names)}")
+            raise InputError(
+                f"macro.bottlenecks: no corridor '{bottleneck.corridor}'. {suggest(bottleneck.corridor, names)}"
+            )
         k = names.index(bottleneck.corridor)
         boundary = layout.corridors[k].boundary_at(bottleneck.position_m)
         if boundary == len(layout.corridors[k].cells):

@@ -29,6 +29,7 @@ class Simulation:
     state: ctm.State
     log: ctm.Log
     loading: Loading
+    outside_delay: float
 
     @property
     def period(self) -> float:
@@ -46,7 +47,7 @@ class Simulation:
 
     @property
     def trips(self) -> Trips:
-        time = self.log.class_time.sum(axis=0)
+        time = self.log.class_time.sum(axis=0) + self.outside_delay * self.loading.trips
         delay = np.maximum(0.0, time - self.log.class_free_time.sum(axis=0))
         left = self.state.vehicles.sum(), self.state.queues.sum()
         return Trips(self.loading.trips, time + self.loading.outside_time, delay, *left, self.log.backlog.max())
@@ -64,10 +65,12 @@ def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model)
             used = ctm.run_periods(road, state, log, model.kind, np.array(model.numbers, dtype=np.float64))
         if used < periods or periods == most:
             break
-    return Simulation(road, state, ctm.Log(*(values[:used] for values in log)), loading)
+    return Simulation(road, state, ctm.Log(*(values[:used] for values in log)), loading, settings.macro.outside_delay_s)
 
 
-def run_macro(scenario: Scenario, model: Any, out: Path, *, force: bool = False, command: str | None = None) -> dict[str, Any]:
+def run_macro(
+    scenario: Scenario, model: Any, out: Path, *, force: bool = False, command: str | None = None
+) -> dict[str, Any]:
     """Returns the record in run.json."""
     settings, layout, config = scenario.settings, scenario.layout, scenario.config
     chosen = parse_model(model, settings.logit_coefficients)
@@ -100,7 +103,8 @@ def _nodes(road: ctm.Road, log: ctm.Log, periods: slice) -> Node:
         values[periods].reshape(-1, *values.shape[2:]) for values in (log.demand, log.supply, log.speed, log.density)
     )
     priority, known, eligible = (
-        np.concatenate([values] * len(log.backlog[periods])) for values in (road.priority, road.known, road.eligible_roles)
+        np.concatenate([values] * len(log.backlog[periods]))
+        for values in (road.priority, road.known, road.eligible_roles)
     )
     return Node(demand, supply, priority, known, speed, density, eligible)
 

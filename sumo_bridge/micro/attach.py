@@ -66,7 +66,9 @@ def attach(
     layout = detect(network, in_force.corridor)
     facts = {"simulator": "sumo", "scenario": option("configuration-file") or option("net-file"), "seed": seed}
     hashes = {network.path.name: sha256(network.path)}
-    writer = RunWriter(out, force, layout, chosen, in_force, **facts, backend=link.backend, command=None, input_hashes=hashes)
+    writer = RunWriter(
+        out, force, layout, chosen, in_force, **facts, backend=link.backend, command=None, input_hashes=hashes
+    )
     return Bridge(link, Controller(link, network, layout, chosen, in_force, seed, writer, hosted=True), writer)
 
 

@@ -23,7 +23,6 @@ from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
 
 EPSILON = 1e-6  # s
-SPEEDING = 1.3  # Ticks are short enough that a driver this far over the limit skips no interface.
 REQUEST = 4.0  # s that a request lasts. SUMO adapts speed so as to change within it: less is abrupt, more fails.
 MAX_REQUEST = 15.0  # s. After a longer jump of the host's clock, a vehicle may be anywhere.
 
@@ -50,8 +49,8 @@ class Controller:
         self.step_length = simulation.getDeltaT()
         axis = Axis(layout)
         windows = windows_of(layout, axis)
-        fastest = SPEEDING * max(max(cell.speed) for cell in layout.cells)
-        tick = min(control.tick_s, control.period_s, *(max(1.0, (w.end - w.decide) / fastest) for w in windows))
+        # Ticks are short enough that nobody skips an interface.
+        tick = min(control.tick_s, control.period_s, *(max(1.0, (w.end - w.decide) / axis.fastest) for w in windows))
         self._tick = self.step_length * max(1, int(tick / self.step_length + EPSILON))
         self._period = control.period_s
         self.time = self._period_start = simulation.getTime()

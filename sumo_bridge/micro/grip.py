@@ -92,7 +92,9 @@ class Grips:
 
     def request(self, name: str, lane: int, now: float, duration: float, urgent: bool, bound: bool) -> None:
         """Ask for a lane. An urgent request adapts speed to open a gap within `duration`; others wait for one."""
-        held = self._set_mode(name, CROSS, (ROUTE_FIRST if bound else ROUTE_YIELDS) | (MAKE_A_GAP if urgent else TAKE_A_GAP))
+        held = self._set_mode(
+            name, CROSS, (ROUTE_FIRST if bound else ROUTE_YIELDS) | (MAKE_A_GAP if urgent else TAKE_A_GAP)
+        )
         self._vehicle.changeLane(name, lane, duration)
         held.request_ends = now + duration
 

@@ -118,7 +118,11 @@ def read_summary(folder: Path, is_eligible: Callable[[str], bool], occupancy: Oc
     discarded = max(0, loaded - int(trips.count.sum())) if max_delay >= 0 else 0
     if discarded and trips.count.sum():  # SUMO does not say which they were, so the classes share them.
         extra = discarded * trips.count / trips.count.sum()
-        trips.count, trips.time, trips.delay = trips.count + extra, trips.time + extra * max_delay, trips.delay + extra * max_delay
+        trips.count, trips.time, trips.delay = (
+            trips.count + extra,
+            trips.time + extra * max_delay,
+            trips.delay + extra * max_delay,
+        )
     return trips.summary(occupancy) | {
         "discarded_veh": discarded,
         "teleports": int(counts["teleports"]["total"]) if "teleports" in counts else None,

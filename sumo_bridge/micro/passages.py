@@ -68,7 +68,9 @@ class Passages:
                 complied = outcome == target
                 self._counts[target != group][complied] += 1
         where = self._ids[passage.interface], ROLES[passage.role], GROUPS[group], _TARGETS[target]
-        self._rows.append((passage.time, time, as_text(name), *where, _TARGETS[-1 if outcome is None else outcome], complied))
+        self._rows.append(
+            (passage.time, time, as_text(name), *where, _TARGETS[-1 if outcome is None else outcome], complied)
+        )
 
     def take_rows(self) -> list[tuple[Any, ...]]:
         rows, self._rows = self._rows, []

@@ -74,7 +74,9 @@ class Plans:
                 by_edge.setdefault(corridor.lanes[lane].edge, set()).update(allowed[lane])
             cells = []
             for cell in corridor.cells:
-                beside = (e for e in by_edge if corridor.spans[e][0] < cell.end - 1 and corridor.spans[e][1] > cell.start + 1)
+                beside = (
+                    e for e in by_edge if corridor.spans[e][0] < cell.end - 1 and corridor.spans[e][1] > cell.start + 1
+                )
                 classes = corridor.eligible_classes.intersection(*(by_edge[edge] for edge in beside))
                 cells.append(replace(cell, classes=classes) if cell.lanes[MANAGED] else cell)
             self._corridors[k] = replace(corridor, cells=tuple(cells))

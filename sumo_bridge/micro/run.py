@@ -58,11 +58,15 @@ def run(
     controller, error = None, None
     try:
         with _deferred_interrupt() as interrupted, sumo_outputs(config, writer.folder) as outputs:
-            options = {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
+            options = (
+                {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
+            )
             options |= config.given | outputs | {"seed": str(seed), "random": "false", "no-step-log": "true"}
             arguments = ["-c", str(config.path), *as_arguments(options)]
             with running_sumo(arguments, backend, gui, writer.folder / SUMO_LOG) as connection:
-                controller = Controller(connection, scenario.network, layout, chosen, settings, seed, writer, colour=gui)
+                controller = Controller(
+                    connection, scenario.network, layout, chosen, settings, seed, writer, colour=gui
+                )
                 _drive(connection, controller, end, interrupted, progress)
     except BaseException as stopped:
         error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__

@@ -7,7 +7,18 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, Layout
-from sumo_bridge.micro.allocation import LET_GO, WAITING, BLOCKED, HAS_GAP, MAKE_GAP, STAY, TAKE_GAP, UNABLE, WILLING, Allocator
+from sumo_bridge.micro.allocation import (
+    BLOCKED,
+    HAS_GAP,
+    LET_GO,
+    MAKE_GAP,
+    STAY,
+    TAKE_GAP,
+    UNABLE,
+    WAITING,
+    WILLING,
+    Allocator,
+)
 from sumo_bridge.micro.colours import Colours
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.detours import Detours
@@ -75,8 +86,7 @@ class Steering:
         size = len(self._tracker.names)
         self._wake = grown(self._wake, size, np.inf)
         self._target, self._grip = grown(self._target, size, NO_TARGET), grown(self._grip, size, FREE)
-        self._see_off(snapshot.gone, now)
-        self._tracker.remember_lanes(snapshot)
+        self._see_off(snapshot, now)
         self._enrol(slots[np.isnan(snapshot.previous)].tolist())
 
         due = snapshot.positions >= self._wake[slots]
@@ -111,14 +121,18 @@ class Steering:
         for driver in self._fleet.enrol(slots):
             self._wake[driver.slot] = -np.inf
 
-    def _see_off(self, slots: list[int], now: float) -> None:
-        gone = [self._fleet.drivers[slot] for slot in slots if slot in self._fleet.drivers]
-        held = any(driver.name in self._grips or driver.name in self._detours for driver in gone)
+    def _see_off(self, snapshot: Snapshot, now: float) -> None:
+        drivers, lanes = self._fleet.drivers, snapshot.gone_lanes.tolist()
+        gone = [(drivers[slot], lane) for slot, lane in zip(snapshot.gone, lanes, strict=True) if slot in drivers]
+        held = any(driver.name in self._grips or driver.name in self._detours for driver, _ in gone)
         teleporting = self._connection.api.vehicle.getTeleportingIDList() if held else ()
-        for driver in gone:
+        for driver, lane in gone:
             # Asking after a vehicle that has arrived would put an error into SUMO's log.
             arrived = driver.plan is not None and driver.plan.way_out.arrives and driver.name not in teleporting
-            self._dismiss(driver, now, self._places[self._tracker.lane[driver.slot]].group, not arrived)
+            outcome = self._places[lane].group
+            if driver.plan is not None and len(driver.plan.way_out.groups) == 1 and driver.name not in teleporting:
+                (outcome,) = driver.plan.way_out.groups  # It has left by them, whatever it was last seen in.
+            self._dismiss(driver, now, outcome, not arrived)
 
     def _dismiss(self, driver: Driver, now: float, outcome: int | None, restore: bool) -> None:
         if restore:

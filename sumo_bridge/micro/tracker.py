@@ -11,6 +11,7 @@ from sumo_bridge.micro.connection import Connection
 
 Array = NDArray[Any]
 CORRIDOR_GAP = 1000.0  # m between corridors on the common axis.
+SPEEDING = 1.3  # Nobody is taken to exceed the limit by more.
 BACKWARD_JUMP = 200.0  # m. A vehicle that falls back this far has come round a ring, or was moved.
 
 
@@ -22,6 +23,8 @@ class Snapshot(NamedTuple):
     positions: Array  # On the common axis.
     previous: Array  # At the last snapshot; NaN for a newcomer.
     gone: list[int]  # Slots whose vehicle has left. One that jumped is gone and new at once.
+    gone_lanes: Array  # Where those were last seen.
+    gone_positions: Array
 
 
 class Axis:
@@ -39,6 +42,14 @@ class Axis:
         cells = [(self.offsets[k], cell) for k, corridor in enumerate(layout.corridors) for cell in corridor.cells]
         self.cell_starts = np.array([offset + cell.start for offset, cell in cells])
         self.cell_middles = np.array([offset + (cell.start + cell.end) / 2 for offset, cell in cells])
+        ways = [(self.offsets[k], corridor) for k, corridor in enumerate(layout.corridors)]
+        self.entrances = np.sort(
+            [at + x for at, c in ways for x in (0, *(r.position for r in c.ramps if r.kind == "on"))]
+        )
+        self.exits = np.sort(
+            [at + x for at, c in ways for x in (c.length, *(r.position for r in c.ramps if r.kind == "off"))]
+        )
+        self.fastest = SPEEDING * max(max(cell.speed) for cell in layout.cells)
 
     def cell_of(self, positions: Array) -> Array:
         return np.searchsorted(self.cell_starts[1:], positions, side="right")
@@ -86,15 +97,15 @@ class Tracker:
         moved = axis.corridor[lanes] != axis.corridor[self.lane[slots]]
         jumped = (positions < previous - BACKWARD_JUMP) | (moved & (previous == previous))
         previous[jumped] = np.nan
-        self._position[self._present] = np.nan
-        self._position[slots] = positions
-        left = self._present[np.isnan(self._position[self._present])].tolist()
-        for slot in left:
-            del self._slots[self.names[slot]]
-        self._slots.free += left
-        self._present = slots
-        return Snapshot(slots, lanes, positions, previous, left + slots[jumped].tolist())
+        present = np.zeros(len(self.lane), dtype=bool)
+        present[slots] = True
+        left = self._present[~present[self._present]]
+        gone = np.concatenate([left, slots[jumped]])
+        snapshot = Snapshot(slots, lanes, positions, previous, gone.tolist(), self.lane[gone], self._position[gone])
 
-    def remember_lanes(self, snapshot: Snapshot) -> None:
-        """Call once those who are gone have been dealt with by their last lane."""
-        self.lane[snapshot.slots] = snapshot.lanes
+        for slot in left.tolist():
+            del self._slots[self.names[slot]]
+            self._slots.free.append(slot)
+        self._position[left] = np.nan
+        self._position[slots], self.lane[slots], self._present = positions, lanes, slots
+        return snapshot

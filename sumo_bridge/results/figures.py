@@ -1,6 +1,6 @@
 """The figures of a summary: their names, units and definitions."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 
 class Figure(NamedTuple):
@@ -72,3 +72,10 @@ FIGURES = {
     "teleports": Figure("Teleports", "veh", "As counted by SUMO."),
     "collisions": Figure("Collisions", "veh", "As counted by SUMO."),
 }
+
+
+def summary_rows(record: dict[str, Any]) -> list[list[str]]:
+    """A run's summary as a table, without the figures that do not apply."""
+    summary = record["summary"]
+    rows = [[f.title, f.number(summary[key])] for key, f in FIGURES.items() if summary.get(key) is not None]
+    return [["Figure", record["model"]], *rows]

@@ -15,7 +15,13 @@ from sumo_bridge.files import read_text, write_text
 from sumo_bridge.version import __version__
 
 FORMAT_VERSION = 1
-RUN, STUDY, VALIDATION, CALIBRATION, REPORT = "run.json", "study.json", "validation.json", "calibration.toml", "report.html"
+RUN, STUDY, VALIDATION, CALIBRATION, REPORT = (
+    "run.json",
+    "study.json",
+    "validation.json",
+    "calibration.toml",
+    "report.html",
+)
 TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
 FIT, TEST, MACRO = "fit", "test", "macro"
 COMPLETE, INCOMPLETE = "complete", "incomplete"
@@ -46,7 +52,9 @@ def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> N
 def claim_files(folder: Path, names: Iterable[str], force: bool) -> None:
     taken = [folder / name for name in dict.fromkeys(names) if (folder / name).exists()]
     if taken and not force:
-        raise InputError(f"{folder} already holds {taken[-1].name}. Choose another folder, or add --force to replace it.")
+        raise InputError(
+            f"{folder} already holds {taken[-1].name}. Choose another folder, or add --force to replace it."
+        )
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for path in taken:

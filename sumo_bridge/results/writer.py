@@ -27,7 +27,13 @@ def logit_origin(settings: Settings, model: Model | None = None) -> str:
 
 class RunWriter:
     def __init__(
-        self, folder: os.PathLike[str] | str, force: bool, layout: Layout, model: Model, settings: Settings, **facts: Any
+        self,
+        folder: os.PathLike[str] | str,
+        force: bool,
+        layout: Layout,
+        model: Model,
+        settings: Settings,
+        **facts: Any,
     ) -> None:
         self.folder = Path(folder).absolute()
         folders.claim(self.folder, folders.RUN, force)

@@ -25,10 +25,18 @@ def read_series(run: Run, layout: Layout) -> Series:
     cells = run.cells
     times, first, period = np.unique(cells["time_s"].to_numpy(), return_index=True, return_inverse=True)
     offsets = dict(zip((corridor.id for corridor in layout.corridors), layout.first_cells, strict=True))
-    at = period, (cells["corridor"].map(offsets) + cells["cell"]).to_numpy(), cells["group"].map(GROUPS.index).to_numpy()
+    at = (
+        period,
+        (cells["corridor"].map(offsets) + cells["cell"]).to_numpy(),
+        cells["group"].map(GROUPS.index).to_numpy(),
+    )
     flow, density, speed = np.zeros((3, len(times), len(layout.cells), 2))
     speed[:] = np.nan
-    flow[at], density[at], speed[at] = cells["flow_veh_h"] / 3600, cells["density_veh_km_lane"] / 1000, cells["speed_m_s"]
+    flow[at], density[at], speed[at] = (
+        cells["flow_veh_h"] / 3600,
+        cells["density_veh_km_lane"] / 1000,
+        cells["speed_m_s"],
+    )
     return Series(times, cells["duration_s"].to_numpy()[first], Traffic(flow, density, speed))
 
 

@@ -22,7 +22,15 @@ from sumo_bridge.study.binning import read_series
 from sumo_bridge.study.compare import Execution, run_study
 from sumo_bridge.study.design import SCALE, parse_seeds
 from sumo_bridge.study.fit_logit import fit_logit, with_open_ways
-from sumo_bridge.study.fit_traffic import find_bottlenecks, fit_diagram, fit_points, tune
+from sumo_bridge.study.fit_traffic import (
+    find_bottlenecks,
+    fit_diagram,
+    fit_entry_share,
+    fit_outside_delay,
+    fit_points,
+    fit_ramp_priority,
+    tune,
+)
 
 NO_QUEUE = (
     "macro: no queue formed, so bottleneck capacities, the capacity drop, friction and the ramp priority are not "
@@ -45,6 +53,12 @@ def observe(
 
 def calibrate(scenario: Scenario, model: str, seeds: str | Iterable[int], out: Path, how: Execution) -> Settings:
     """Write `out`/calibration.toml, with its runs in `out`/fit, and return what it sets."""
+    parse_seeds(seeds), parse_model(model)  # Refuse bad input before anything is replaced.
+    folders.claim(out, folders.CALIBRATION, how.force)
+    return fit_into(scenario, model, seeds, out, how)
+
+
+def fit_into(scenario: Scenario, model: str, seeds: str | Iterable[int], out: Path, how: Execution) -> Settings:
     layout, numbers = scenario.layout, parse_seeds(seeds)
     loading = load_demand(scenario)
     native, steered = observe(scenario, model, numbers, out / folders.FIT, how)
@@ -55,15 +69,26 @@ def calibrate(scenario: Scenario, model: str, seeds: str | Iterable[int], out: P
     diagrams = {GROUPS[g]: fit_diagram(layout, points, g, scenario.settings) for g in (GP, MANAGED)}
     notes = [*(note for _, own in diagrams.values() for note in own), *logit.unidentified]
     fitted = load_settings({"diagram": {name: own for name, (own, _) in diagrams.items()}, "logit": logit.coefficients})
-    if bottlenecks := find_bottlenecks(layout, points, len(series), load_settings(scenario.settings, fitted)):
-        fitted = load_settings(fitted, {"bottlenecks": bottlenecks})
-        settings = load_settings(scenario.settings, fitted)
-        # The cell model's nearest thing to unsteered drivers is the logit fitted to them.
-        twin = parse_model("logit" if model == "native" else model, settings.logit_coefficients)
-        trip_time = float(np.mean([run.summary["mean_trip_s"] or np.nan for run in steered]))
-        fitted = load_settings(fitted, tune(layout, loading, settings, twin, [series[r.path] for r in steered], trip_time))
+    fitted = load_settings(fitted, fit_entry_share(layout, pd.concat([run.interfaces for run in steered])))
+    bottlenecks = find_bottlenecks(layout, points, len(series), load_settings(scenario.settings, fitted))
+    # The cell model's nearest thing to unsteered drivers is the logit fitted to them.
+    twin = parse_model(
+        "logit" if model == "native" else model, load_settings(scenario.settings, fitted).logit_coefficients
+    )
+    if bottlenecks:
+        fitted = load_settings(
+            fitted,
+            {"bottlenecks": bottlenecks},
+            fit_ramp_priority(layout, points, load_settings(scenario.settings, fitted)),
+        )
+        followed = [series[run.path] for run in steered]
+        fitted = load_settings(fitted, tune(layout, loading, load_settings(scenario.settings, fitted), twin, followed))
     else:
         notes.append(NO_QUEUE)
+    trip_time = float(np.mean([run.summary["mean_trip_s"] or 0.0 for run in steered]))
+    fitted = load_settings(
+        fitted, fit_outside_delay(layout, loading, load_settings(scenario.settings, fitted), twin, trip_time)
+    )
 
     origin = {"scenario": scenario.name, "model": model, "seeds": numbers, "unidentified": notes}
     origin |= {"logit_choices": logit.choices, "logit_standard_errors": logit.standard_errors}

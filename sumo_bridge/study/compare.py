@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import shutil
-import tempfile
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -17,7 +16,7 @@ import pandas as pd
 from filelock import FileLock, Timeout
 
 from sumo_bridge.choice.models import LOGIT, parse_model
-from sumo_bridge.corridor.bundle import Bundle, pack
+from sumo_bridge.corridor.bundle import pack
 from sumo_bridge.corridor.scenario import Scenario, open_scenario
 from sumo_bridge.corridor.variants import with_eligible_share
 from sumo_bridge.errors import InputError, suggest
@@ -121,7 +120,11 @@ def run_study(
         try:
             report(done, len(jobs))
             if tasks:
-                work = run_on_cluster(tasks, bundles, how.scheduler) if how.scheduler else run_locally(tasks, bundles, how.jobs)
+                work = (
+                    run_on_cluster(tasks, bundles, how.scheduler)
+                    if how.scheduler
+                    else run_locally(tasks, bundles, how.jobs)
+                )
                 with closing(work):
                     for outcome in work:
                         _store(out, outcome)
@@ -152,7 +155,9 @@ def _record(
         "models": list(dict.fromkeys(case.model for case in cases)),
         "seeds": list(dict.fromkeys(case.seed for case in cases)),
         "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
-        "logit_origin": "given" if any(key.startswith("logit.") for key in cases[0].values) else " and ".join(sorted(origins)) or None,
+        "logit_origin": "given"
+        if any(key.startswith("logit.") for key in cases[0].values)
+        else " and ".join(sorted(origins)) or None,
         "failed": {},
         "fingerprint": hashlib.sha256(json.dumps(identity).encode()).hexdigest(),
         "runs": list(dict.fromkeys(case.job.name for case in cases)),

@@ -95,7 +95,9 @@ def plan_cases(
             identity = json.dumps([label, chosen.name, _source_hash(chosen), sorted(own.items()), scale, share])
             stem = f"{re.sub(r'[^A-Za-z0-9.]+', '-', label)[:40]}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
             for seed in seeds:
-                cases.append(Case(label, seed, point, Job(f"{stem}_seed{seed}", pickled, seed, given, scale or 1.0, share)))
+                cases.append(
+                    Case(label, seed, point, Job(f"{stem}_seed{seed}", pickled, seed, given, scale or 1.0, share))
+                )
     return cases
 
 

@@ -49,7 +49,9 @@ def run_on_cluster(tasks: list[Task], bundles: Bundles, address: str) -> Outcome
     try:
         client = distributed.Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at '{address}' ({error}). Start one with `dask scheduler`.") from None
+        raise InputError(
+            f"No Dask scheduler answers at '{address}' ({error}). Start one with `dask scheduler`."
+        ) from None
     with client:
         try:
             client.wait_for_workers(1, timeout=WORKER_TIMEOUT)

@@ -28,7 +28,8 @@ def with_open_ways(interfaces: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     by_id = {interface.id: interface for _, interface in layout.interfaces}
     return interfaces.assign(
         free_gp=interfaces["choosing_gp_veh"] * interfaces["interface"].map(lambda name: bool(by_id[name].enter)),
-        free_managed=interfaces["choosing_managed_veh"] * interfaces["interface"].map(lambda name: bool(by_id[name].leave)),
+        free_managed=interfaces["choosing_managed_veh"]
+        * interfaces["interface"].map(lambda name: bool(by_id[name].leave)),
     )
 
 
@@ -40,7 +41,9 @@ def fit_logit(rows: pd.DataFrame) -> LogitFit:
     # The utility of the managed lane over the GP lanes, for drivers in each.
     terms = np.concatenate([np.column_stack([speed, density, ones, side * ones]) for side in (-1, 1)])
     drivers = np.concatenate([rows["free_gp"], rows["free_managed"]]).astype(float)
-    managed = np.minimum(drivers, np.concatenate([rows["entered_veh"], rows["choosing_managed_veh"] - rows["left_veh"]]))
+    managed = np.minimum(
+        drivers, np.concatenate([rows["entered_veh"], rows["choosing_managed_veh"] - rows["left_veh"]])
+    )
     crossings = int(rows["entered_veh"].sum() + rows["left_veh"].sum())
     if crossings < MIN_CROSSINGS:
         note = f"logit: unsteered drivers crossed only {crossings} times, so the default coefficients stand. Add seeds."
@@ -52,7 +55,9 @@ def fit_logit(rows: pd.DataFrame) -> LogitFit:
         for name, error in errors.items()
         if error > MAX_ERROR[name]
     ]
-    return LogitFit(dict(zip(TERMS, coefficients.tolist(), strict=True)) | {"time": 0.0}, errors, int(drivers.sum()), vague)
+    return LogitFit(
+        dict(zip(TERMS, coefficients.tolist(), strict=True)) | {"time": 0.0}, errors, int(drivers.sum()), vague
+    )
 
 
 def _maximise(terms: Array, trials: Array, successes: Array) -> tuple[Array, Array]:

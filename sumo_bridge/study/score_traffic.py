@@ -23,7 +23,9 @@ def geh(modelled: Array, observed: Array) -> Array:
     return np.sqrt(3600 * ratio(2 * (modelled - observed) ** 2, total))
 
 
-def score_traffic(layout: Layout, settings: Settings, micro: Sequence[Run], macro: Run) -> tuple[dict[str, Any], pd.DataFrame]:
+def score_traffic(
+    layout: Layout, settings: Settings, micro: Sequence[Run], macro: Run
+) -> tuple[dict[str, Any], pd.DataFrame]:
     """The scores, and the paired table behind them."""
     runs, twin = [read_series(run, layout) for run in micro], read_series(macro, layout)
     begin, limits = twin.times[0], settings.thresholds
@@ -34,7 +36,9 @@ def score_traffic(layout: Layout, settings: Settings, micro: Sequence[Run], macr
 
     seen, made, singles = mean(runs), mean([twin]), [mean([run]) for run in runs]
     scores = _scores(made, seen, limits.geh)
-    spread = [_scores(one, mean(runs[:k] + runs[k + 1 :]), limits.geh) for k, one in enumerate(singles) if len(runs) > 1]
+    spread = [
+        _scores(one, mean(runs[:k] + runs[k + 1 :]), limits.geh) for k, one in enumerate(singles) if len(runs) > 1
+    ]
     fits = {name: {"value": value, "sumo_spread": _mean([s[name] for s in spread])} for name, value in scores.items()}
 
     trips = [run.summary["mean_trip_s"] for run in micro]

@@ -12,7 +12,7 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Validation, load_run, write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.settings import load_settings
-from sumo_bridge.study.calibrate import calibrate, observe
+from sumo_bridge.study.calibrate import fit_into, observe
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.design import parse_seeds
 from sumo_bridge.study.score_behaviour import score_behaviour
@@ -42,7 +42,9 @@ def validate(
     resumed = not how.force and not calibrated and (out / folders.TEST).exists()
     folders.claim(out, folders.VALIDATION, how.force, (folders.CALIBRATION, folders.FIT) if in_place or resumed else ())
     if not calibrated:
-        scenario = replace(scenario, settings=load_settings(scenario.settings, calibrate(scenario, model, fitted_on, out, how)))
+        scenario = replace(
+            scenario, settings=load_settings(scenario.settings, fit_into(scenario, model, fitted_on, out, how))
+        )
 
     layout, settings = scenario.layout, scenario.settings
     native, steered = observe(scenario, model, unseen, out / folders.TEST, how, scale)

@@ -122,4 +122,6 @@ def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int) -> Outcome
         error = traceback.format_exc()
     written = {path.name: path for path in out.glob("*")}
     written |= {f"{OUTPUTS}/{path.name}": path for path in inputs.glob("*") if path.name not in bundle.files}
-    return Outcome(task.job.name, error, {n: zlib.compress(p.read_bytes(), 1) for n, p in written.items() if p.is_file()})
+    return Outcome(
+        task.job.name, error, {n: zlib.compress(p.read_bytes(), 1) for n, p in written.items() if p.is_file()}
+    )

@@ -1,0 +1,3 @@
+from sumo_bridge.cli import main
+
+main()

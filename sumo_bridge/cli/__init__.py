@@ -1,0 +1,52 @@
+"""The command line. Commands are thin, and import what they need when they run."""
+
+import os
+import signal
+import sys
+from typing import Annotated
+
+import typer
+
+from sumo_bridge.cli import runs, scenarios, studies
+from sumo_bridge.errors import BridgeError
+from sumo_bridge.version import __version__
+
+INTERRUPTED = 130
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (studies.demo, scenarios.inspect, runs.run, runs.solve, scenarios.build, scenarios.retrofit, runs.macro):
+    app.command()(command)
+for command in (studies.calibrate, studies.validate, studies.compare, studies.report):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"sumo-bridge {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Managed-lane choice for SUMO: solve split ratios, steer the traffic to match, and compare models."""
+
+
+def main() -> None:
+    from sumo_bridge.cli.terminal import plain
+
+    # Our arrays are tiny. A pool of BLAS threads would only spin, on the core that SUMO needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+    try:
+        app(prog_name="sumo-bridge")
+    except BridgeError as error:
+        sys.exit(f"Error: {plain(str(error))}")
+    except OSError as error:
+        sys.exit(f"Error: {plain(str(error.filename or ''))}: {error.strerror or error}. Check the path and the disk.")
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            print("Interrupted. What was written is kept, and marked incomplete.", file=sys.stderr)
+        raise

@@ -1,0 +1,139 @@
+"""Charts of the road and its traffic: the corridor, speed maps, and splits over time."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+
+from sumo_bridge.report.style import GROUP_NAMES, INK, Chart, styled, text
+from sumo_bridge.results.columns import RIVALS
+from sumo_bridge.results.reader import Run
+
+# These keep a page small however long the run or the road.
+MAX_TIMES, MAX_CELLS, MAX_SPLIT_TIMES, MAX_INTERFACES, PER_CHART = 240, 150, 60, 90, 18
+MIN_SPLIT_INTERVAL = 120.0  # s
+KM_H = 3.6
+
+
+def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any]) -> Chart:
+    figure, cells = go.Figure(), corridor["cells"]
+    x = [edge / 1000 for cell in cells for edge in (cell["start_m"], cell["end_m"])]
+    for group, sign, colour in (("gp", -1, "#c9ced6"), ("managed", 1, "#f2cf66")):
+        y = [sign * cell[f"{group}_lanes"] for cell in cells for _ in range(2)]
+        figure.add_scatter(
+            x=x, y=y, fill="tozeroy", fillcolor=colour, mode="none", name=GROUP_NAMES[group], hoverinfo="skip"
+        )
+    interfaces = [i for i in layout["interfaces"] if i["corridor"] == corridor["id"]]
+    ends = [edge for i in interfaces for edge in ((i["start_m"] + 10) / 1000, (i["end_m"] - 10) / 1000, None)]
+    figure.add_scatter(x=ends, y=[0] * len(ends), mode="lines", line={"width": 7, "color": "#7B3294"}, name="Interface")
+    figure.add_scatter(
+        x=[(i["start_m"] + i["end_m"]) / 2000 for i in interfaces],
+        y=[-0.6] * len(interfaces),
+        text=[text(i["id"]) for i in interfaces],
+        mode="text" if len(interfaces) <= 30 else "none",
+        hoverinfo="text",
+        showlegend=False,
+    )
+    low, high = -max(cell["gp_lanes"] for cell in cells), max(cell["managed_lanes"] for cell in cells)
+    for kind in ("on", "off"):
+        ramps = [ramp for ramp in corridor["ramps"] if ramp["kind"] == kind]
+        inner = [ramp["group"] == "managed" for ramp in ramps]
+        figure.add_scatter(
+            x=[ramp["position_m"] / 1000 for ramp in ramps],
+            y=[high + 0.5 if above else low - 0.5 for above in inner],
+            hovertext=[text(ramp["edge"]) for ramp in ramps],
+            mode="markers",
+            marker={
+                "size": 13,
+                "color": INK,
+                "symbol": [
+                    f"triangle-{'up' if (kind == 'on') != above else 'down'}{'-open' * (kind == 'off')}"
+                    for above in inner
+                ],
+            },
+            name=f"{kind.capitalize()}-ramp",
+        )
+    ticks = list(range(math.floor(low), math.ceil(high) + 1))
+    figure.update_yaxes(title="Lanes", tickvals=ticks, ticktext=[str(abs(tick)) for tick in ticks], zeroline=False)
+    figure.update_xaxes(title="Position (km)", zeroline=False)
+    return Chart(
+        f"Corridor {corridor['id']}", "Traffic runs from left to right. The drawing is schematic.", styled(figure, 230)
+    )
+
+
+def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str) -> Chart:
+    """One row of maps for each table with the columns of cells.csv."""
+    titles = [f"{text(name)}: {group}" for name in sources for group in GROUP_NAMES.values()]
+    figure = make_subplots(
+        len(sources), 2, shared_xaxes="all", shared_yaxes="all", subplot_titles=titles, horizontal_spacing=0.03,
+        vertical_spacing=0.2 / len(sources),
+    )  # fmt: skip
+    top = 1.0
+    for row, cells in enumerate(sources.values(), 1):
+        cells = cells[cells["corridor"] == corridor]
+        stride = math.ceil(cells["time_s"].nunique() / MAX_TIMES)
+        cells = cells.assign(
+            t=(cells["time_s"].rank(method="dense") - 1) // stride,
+            x=cells["cell"] // math.ceil((cells["cell"].max() + 1) / MAX_CELLS),
+        )
+        times = [*cells.groupby("t")["time_s"].min(), (cells["time_s"] + cells["duration_s"]).max()]
+        places = [*cells.groupby("x")["start_m"].min(), cells["end_m"].max()]
+        for column, group in enumerate(GROUP_NAMES, 1):
+            speeds = cells[cells["group"] == group].groupby(["x", "t"])["speed_m_s"].mean().unstack()
+            grid = (
+                speeds.reindex(index=range(len(places) - 1), columns=range(len(times) - 1)).to_numpy(np.float32) * KM_H
+            )
+            top = max(top, float(np.nanpercentile(grid, 99)) if np.isfinite(grid).any() else 0.0)
+            hover = "%{x:.0f} min, %{y:.1f} km: %{z:.0f} km/h<extra></extra>"
+            axes = {"x": np.array(times) / 60, "y": np.array(places) / 1000}
+            figure.add_heatmap(**axes, z=grid, coloraxis="coloraxis", hovertemplate=hover, row=row, col=column)
+    bar = {"title": {"text": "Speed (km/h)"}, "len": 200, "lenmode": "pixels", "thickness": 14}
+    figure.update_layout(coloraxis={"colorscale": "RdYlBu", "cmin": 0, "cmax": top, "colorbar": bar})
+    figure.update_xaxes(title="Time (min)", row=len(sources)).update_yaxes(title="Position (km)", col=1)
+    return Chart(f"Speed in time and space, {corridor}", caption, styled(figure, 90 + 210 * len(sources), legend=False))
+
+
+def split_charts(run: Run, label: str, colours: dict[str, str], caption: str) -> Iterator[Chart]:
+    """The share of eligible vehicles that leave each interface in the managed lane."""
+    rows = run.interfaces
+    if rows.empty:
+        return
+    width = max(MIN_SPLIT_INTERVAL, (rows["time_s"].max() - rows["time_s"].min()) / MAX_SPLIT_TIMES)
+    lines: dict[str, tuple[str, dict[str, Any]]] = {
+        f"{rival}_share": (f"{rival} would ask", {"color": colours[rival], "width": 1.5, "dash": "dot"})
+        for rival in RIVALS
+        if not rows[f"{rival}_share"].equals(rows["model_share"])
+    }
+    if rows["model_share"].notna().any():
+        lines["model_share"] = (f"{text(label)} requested", {"color": colours[label], "width": 3})
+    lines["realised_share"] = ("realised", {"color": INK, "width": 1.2})
+    keys, shares = [rows["interface"], rows["time_s"] // width], rows[list(lines)]
+    weights = shares.notna().mul(rows["eligible_veh"], axis=0)
+    means = (shares * weights).groupby(keys).sum() / weights.groupby(keys).sum()
+
+    names = list(dict.fromkeys(rows["interface"]))
+    if len(names) > MAX_INTERFACES:
+        caption += f" The first {MAX_INTERFACES} of {len(names)} interfaces; interfaces.csv has all."
+    for start in range(0, min(len(names), MAX_INTERFACES), PER_CHART):
+        shown = names[start : start + PER_CHART]
+        columns = min(3, len(shown))
+        count = math.ceil(len(shown) / columns)
+        figure = make_subplots(
+            count, columns, shared_yaxes="all", subplot_titles=list(map(text, shown)), horizontal_spacing=0.03,
+            vertical_spacing=0.32 / count,
+        )  # fmt: skip
+        for k, name in enumerate(shown):
+            own, at = means.loc[name], {"row": k // columns + 1, "col": k % columns + 1}
+            minutes = ((own.index.to_numpy() + 0.5) * width / 60).astype(np.float32)
+            for key, (title, line) in lines.items():
+                values = own[key].to_numpy(np.float32) * 100
+                figure.add_scatter(
+                    x=minutes, y=values, mode="lines", line=line, name=title, legendgroup=key, showlegend=not k, **at
+                )
+        figure.update_xaxes(title="Time (min)", row=count).update_yaxes(range=[-3, 103], zeroline=False)
+        figure.update_yaxes(title="In managed lane (%)", col=1)
+        yield Chart(f"Splits under {label}", caption, styled(figure, 90 + 180 * count))

@@ -1,0 +1,144 @@
+"""Charts of a study's statistics, and of a validation's fit."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+
+from sumo_bridge.corridor.diagram import lane_diagram, receiving, sending
+from sumo_bridge.report.findings import point_label
+from sumo_bridge.report.style import GROUP_NAMES, INK, Chart, styled, text
+from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.reader import Study, Validation
+from sumo_bridge.settings import DiagramSettings
+
+CHARTED = ("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s", "person_hours", "throughput_veh_h")
+CHARTED += ("managed_share", "managed_45mph_share", "crossings", "imbalance")  # type: ignore[assignment]
+DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
+SYMBOLS = ("circle", "square-open", "diamond", "triangle-up-open", "x")
+MAX_POINTS = 4000
+
+
+def _grid(keys: list[str]) -> tuple[go.Figure, dict[str, dict[str, int]], int]:
+    count = math.ceil(len(keys) / 3)
+    titles = [FIGURES[key].label for key in keys]
+    figure = make_subplots(count, 3, subplot_titles=titles, horizontal_spacing=0.08, vertical_spacing=0.38 / count)
+    return figure, {key: {"row": k // 3 + 1, "col": k % 3 + 1} for k, key in enumerate(keys)}, count
+
+
+def _bars(rows: pd.DataFrame, scale: float) -> dict[str, Any]:
+    return {"array": ((rows["high"] - rows["mean"]) * scale).fillna(0).tolist(), "thickness": 1.3, "width": 3}
+
+
+def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
+    baseline, *others = study.meta["models"]
+    swept, table = list(study.meta["sweep"]), study.comparison
+    table = table[table["baseline"] == baseline]
+    keys = [key for key in (CHARTED[:3] if swept else CHARTED) if (table["figure"] == key).any()]
+    if not keys:
+        return
+    labels = table.apply(point_label, axis=1, swept=swept) if swept else table["model"]
+    places = {label: k for k, label in enumerate(dict.fromkeys(labels))}
+    figure, panels, count = _grid(keys)
+    for key, at in panels.items():
+        for k, model in enumerate(others):
+            rows, scale = table[(table["figure"] == key) & (table["model"] == model)], FIGURES[key].scale
+            offset = 0.6 * ((k + 0.5) / len(others) - 0.5) * bool(swept)
+            figure.add_scatter(
+                x=(rows["mean"] * scale).tolist(), y=(labels[rows.index].map(places) + offset).tolist(), mode="markers",
+                error_x=_bars(rows, scale), marker={"color": colours[model], "size": 8}, name=text(model),
+                legendgroup=model, showlegend=key == keys[0], hovertext=rows["verdict"].tolist(), **at,
+            )  # fmt: skip
+        unit = "percentage points" if FIGURES[key].unit == "share" else FIGURES[key].unit or "no unit"
+        figure.update_xaxes(title=f"Difference ({unit})", zerolinecolor=INK, rangemode="tozero", **at)
+        names = list(map(text, places)) if at["col"] == 1 else [""] * len(places)
+        figure.update_yaxes(
+            tickvals=list(places.values()), ticktext=names, range=[len(places) - 0.5, -0.5], zeroline=False, **at
+        )
+    caption = (
+        f"Each model minus {baseline}, paired by seed, with 95% intervals. One that crosses 0 is within the noise."
+    )
+    yield Chart(
+        f"Differences from {baseline}",
+        caption,
+        styled(figure, 60 + count * (115 + (36 if swept else 22) * len(places))),
+    )
+
+
+def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
+    """Curves over each swept key with numbers for values; the other keys give each model several lines."""
+    sweep, table = study.meta["sweep"], study.comparison
+    table = table[table["baseline"].isna()]
+    keys = [key for key in CHARTED if (table["figure"] == key).any()]
+    varied = [name for name, values in sweep.items() if len(values) > 1]
+    for name in [name for name in varied if not isinstance(sweep[name][0], str)] or varied[:1]:
+        rest = [other for other in varied if other != name]
+        figure, panels, count = _grid(keys)
+        for key, at in panels.items():
+            for model, own in table[table["figure"] == key].groupby("model", sort=False):
+                for k, (_, rows) in enumerate(own.groupby(rest, sort=False) if rest else [((), own)]):
+                    label, rows = (
+                        ", ".join(filter(None, [model, point_label(rows.iloc[0], rest)])),
+                        rows.sort_values(name),
+                    )
+                    figure.add_scatter(
+                        x=[text(x) if isinstance(x, str) else x for x in rows[name]], y=(rows["mean"] * FIGURES[key].scale).tolist(),
+                        error_y=_bars(rows, FIGURES[key].scale), line={"color": colours[model], "dash": DASHES[k % 5]},
+                        marker={"symbol": SYMBOLS[k % 5]}, mode="lines+markers", name=text(label), legendgroup=label,
+                        showlegend=key == keys[0], **at,
+                    )  # fmt: skip
+            figure.update_yaxes(title=FIGURES[key].symbol or "no unit", **at).update_xaxes(title=text(name), **at)
+        figure = styled(figure, 90 + 250 * count).update_layout(margin_t=100)
+        yield Chart(f"Sweep of {name}", "Means over seeds, with 95% intervals.", figure)
+
+
+def fit_charts(validation: Validation) -> Iterator[Chart]:
+    table, settings = validation.traffic, validation.meta["settings"]
+    table = table.iloc[:: math.ceil(len(table) / MAX_POINTS) | 1]
+    dots = {"mode": "markers", "marker": {"size": 5, "color": "#777777", "opacity": 0.55}}
+    titles = list(GROUP_NAMES.values())
+    flows, diagrams = (make_subplots(1, 2, subplot_titles=titles, horizontal_spacing=0.09) for _ in range(2))
+    limit = settings["thresholds"]["geh"]
+    for column, group in enumerate(GROUP_NAMES, 1):
+        rows, at = table[table["group"] == group], {"row": 1, "col": column, "showlegend": column == 1}
+        if rows.empty:
+            continue
+        seen = rows["sumo_flow_veh_h"]
+        flows.add_scatter(
+            x=seen.tolist(), y=rows["macro_flow_veh_h"].tolist(), name="One cell, 5 minutes", **dots, **at
+        )
+        x = np.linspace(0, seen.max() * 1.05, 40)
+        centre, half = x + limit**2 / 4, limit * np.sqrt(x + limit**2 / 16)
+        band = {"x": [*x, None, *x], "y": [*(centre + half), None, *np.maximum(0, centre - half)]}
+        flows.add_scatter(
+            **band, mode="lines", line={"color": INK, "width": 1, "dash": "dot"}, name=f"GEH = {limit:g}", **at
+        )
+
+        diagrams.add_scatter(
+            x=rows["sumo_density_veh_km_lane"].tolist(),
+            y=(seen / rows["lanes"]).tolist(),
+            name="SUMO, unseen seeds",
+            **dots,
+            **at,
+        )
+        given = DiagramSettings(**settings["diagram"][group])
+        free, critical, capacity, jam = lane_diagram(
+            given, np.array(1.0), given.free_speed_m_s or rows["macro_speed_m_s"].max()
+        )
+        density = np.sort(np.append(np.linspace(0, jam, 60), critical))
+        curve = np.minimum(sending(density, free, critical, capacity), receiving(density, critical, capacity, jam))
+        diagrams.add_scatter(
+            x=density * 1000, y=curve * 3600, mode="lines", line={"color": INK}, name="Fitted diagram", **at
+        )
+    flows.update_xaxes(title="SUMO (veh/h)").update_yaxes(title="Cell model (veh/h)")
+    diagrams.update_xaxes(title="Density (veh/km a lane)").update_yaxes(title="Flow (veh/h a lane)")
+    yield Chart("Flows", "Points between the dotted lines pass.", styled(flows, 380))
+    yield Chart(
+        "Fundamental diagrams",
+        "The diagram in force, over 5-minute means from the seeds that test it.",
+        styled(diagrams, 380),
+    )
