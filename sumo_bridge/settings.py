@@ -155,7 +155,7 @@ def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterato
     """The dotted name of every setting."""
     for name, field in model.model_fields.items():
         inner = table_in(field.annotation)
-        if inner is not None and inner is field.annotation:
+        if inner is not None and field.annotation in {inner}:  # Not a list of tables, nor an optional one.
             yield from setting_keys(inner, f"{prefix}{name}.")
         elif prefix:
             yield prefix + name

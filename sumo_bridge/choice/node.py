@@ -85,7 +85,7 @@ def flatten(arrays: dict[str, tuple[Array, str]]) -> tuple[tuple[int, ...], list
         core = array.shape[-len(axes) :]
         full = array if leading[name] == batch else np.broadcast_to(array, batch + core)
         # One memory layout and flag set means one compiled version of each kernel.
-        flat.append(np.require(full.reshape(-1, *core), requirements="CW"))
+        flat.append(np.require(full.reshape(-1, *core), requirements=["C", "W"]))
     return batch, flat
 
 

@@ -71,7 +71,7 @@ def checked_nodes(
         }
     )
     if with_eligible:
-        eligible = np.isnan(flat[3]).any(axis=(1, 2))
+        eligible = np.asarray(np.isnan(flat[3]).any(axis=(1, 2)))
     else:  # It takes time, and few models read it.
         eligible = np.zeros((len(flat[3]), flat[3].shape[3]), dtype=bool)
     return batch, Node(flat[0], flat[1], flat[2], flat[3], flat[4], flat[5], eligible)
@@ -84,7 +84,13 @@ def solve_nodes(model: Model, nodes: Node, trace: Array | None = None) -> Soluti
         *solve_batch(
             NATIVE if general or model.kind == OWN else model.kind,
             np.array(model.numbers, dtype=np.float64),
-            *vars(nodes).values(),
+            nodes.demand,
+            nodes.supply,
+            nodes.priority,
+            nodes.known,
+            nodes.speed,
+            nodes.density,
+            nodes.eligible,
             np.empty((0, TRACE_COLUMNS)) if trace is None else trace,
         )
     )

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -13,9 +14,11 @@ from sumo_bridge.version import __version__
 
 INTERRUPTED = 130
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (studies.demo, scenarios.inspect, runs.run, runs.solve, scenarios.build, scenarios.retrofit, runs.macro):
-    app.command()(command)
-for command in (studies.calibrate, studies.validate, studies.compare, studies.report):
+COMMANDS: tuple[Callable[..., None], ...] = (
+    *(studies.demo, scenarios.inspect, runs.run, runs.solve, scenarios.build, scenarios.retrofit, runs.macro),
+    *(studies.calibrate, studies.validate, studies.compare, studies.report),
+)
+for command in COMMANDS:
     app.command()(command)
 
 

@@ -46,7 +46,8 @@ def inspect(
     for corridor in found["corridors"]:
         edges, eligible = corridor["edges"], found["eligible_types"] or corridor["eligible_classes"]
         say(
-            f"Corridor {corridor['id']}: {corridor['length_m']:,.0f} m in {len(corridor['cells'])} cells, from {edges[0]} to {edges[-1]}"
+            f"Corridor {corridor['id']}: {corridor['length_m']:,.0f} m in {len(corridor['cells'])} cells, "
+            f"from {edges[0]} to {edges[-1]}"
         )
         say(f"Eligible: {', '.join(eligible)}\n")
         rows = [

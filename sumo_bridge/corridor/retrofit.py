@@ -96,7 +96,7 @@ def _gates(path: list[Edge], named: Sequence[str]) -> set[str]:
 
 def _add_lane(network: Network, path: list[Edge], open_edges: set[str], file: Path) -> None:
     """Patch the network in place with netconvert."""
-    up, down = "changeLeft", "changeRight"  # netconvert swaps them itself in a left-hand network.
+    up, down = change_attributes(network.lefthand)
     edges, connections = ET.Element("edges"), ET.Element("connections")
     for edge in path:
         count, inner = len(edge.lanes), edge.raw_lanes[-1]

@@ -153,7 +153,7 @@ def read_spec(path: Path) -> tuple[CorridorSpec, dict[str, Profile]]:
         if (flows is None) != (name in profiles):
             raise InputError(f"{path}: give '{name}' either flow_veh_h or a column in the counts file, and not both.")
         if flows and len(flows) == 1:
-            duration = profiles[MAINLINE] if MAINLINE in profiles else periods
+            duration = profiles.get(MAINLINE) or periods
             profiles[name] = [(duration[0][0], duration[-1][1], flows[0])]
         elif flows and len(flows) == len(periods):
             profiles[name] = [(*period, flow) for period, flow in zip(periods, flows, strict=True)]

@@ -108,7 +108,9 @@ def _attach(groups: Groups, track: Track, road: list[str]) -> bool:
             if path[-1] in mainline:
                 ties += 1
                 path = path if forward else path[::-1]
-                crosses = groups.links(*path[-2:], None, GP) if forward else groups.links(*path[:2], GP, None)
+                crosses = (
+                    groups.links(path[-2], path[-1], None, GP) if forward else groups.links(path[0], path[1], GP, None)
+                )
                 if crosses:
                     links.append(Link(not forward, path[0], tuple(path[1:-1]), path[-1]))
     spans = _project(groups, track, road)

@@ -81,12 +81,22 @@ def load_demand(scenario: Scenario) -> Loading:
     arrivals = np.zeros(shape)
     for (spreads, source, kind), spans in entries.items():
         for first, last, count in spans:
-            bounds = np.arange(int(first), int(last) + 2)
-            parts = np.diff(np.clip(bounds, first, last)) / (last - first) if last > first else 1.0
+            bounds: Array = np.arange(int(first), int(last) + 2)
+            parts: Array | float = np.diff(np.clip(bounds, first, last)) / (last - first) if last > first else 1.0
             arrivals[int(spreads), int(first) : int(last) + 1, source, kind] += count * parts
     source_lanes = np.array([lanes.get(source, 0) for source in range(2 * len(sources))], dtype=np.float64)
     cells = np.repeat(list(sources), 2)
-    return Loading(begin, end if end >= 0 else None, *arrivals, cells, source_lanes, *classes.tables(), trips, outside)
+    return Loading(
+        begin,
+        end if end >= 0 else None,
+        arrivals[0],
+        arrivals[1],
+        cells,
+        source_lanes,
+        *classes.tables(),
+        trips,
+        outside,
+    )
 
 
 def _within(departure: Departure, begin: float, end: float) -> tuple[float, float, float]:

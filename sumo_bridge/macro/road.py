@@ -66,7 +66,7 @@ def build_road(layout: Layout, loading: Loading, settings: Settings) -> Road:
 def _bottlenecks(
     layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array
 ) -> tuple[Array, Array]:
-    """The limit on each cell's inflow, without and with a queue. Capacity drops at merges, narrowings and those named."""
+    """Each cell's inflow limit, without and with a queue. Capacity drops at merges, narrowings and those named."""
     limit = capacity.copy()
     drops = (np.roll(capacity, 1, axis=0) > 1.01 * capacity) & ~begins[:, None]
     drops[:, GP] |= merge & ~begins & (np.roll(capacity[:, GP], 1) > 0.99 * capacity[:, GP])

@@ -60,7 +60,7 @@ class Connection:
         return direct or getattr(getattr(self.api, domain), method)
 
     def _in_one_message(self, getter: str, ids: Sequence[str]) -> list[Any] | None:
-        """The protocol allows many commands in a message, but traci sends one. None on any error, for traci to raise."""
+        """A message may hold many commands, though traci sends one. None on any error, for traci to raise."""
         command, variable = CODES[getter]
         pack = struct.Struct("!BiBBi").pack
         body = b"".join([pack(0, 11 + len(name), command, variable, len(name)) + name for name in map(str.encode, ids)])

@@ -29,6 +29,7 @@ SWITCHED_OFF = {
 }
 # Overtaking towards the kerb has no field in the mode.
 GAIN_DOWN = "laneChangeModel.lcSpeedGainRight"
+NO_GAIN = "1e-6"  # SUMO divides by it: with 0 the threshold overflows, and drivers change at once.
 
 
 def grip_table(places: list[LanePlace]) -> NDArray[Any]:
@@ -84,7 +85,7 @@ class Grips:
             held.mode = mode
         if grip == BAR_DOWN and held.own_gain is None:
             held.own_gain = self._vehicle.getParameter(name, GAIN_DOWN)
-            self._vehicle.setParameter(name, GAIN_DOWN, "0")
+            self._vehicle.setParameter(name, GAIN_DOWN, NO_GAIN)
         elif grip != BAR_DOWN and held.own_gain is not None:
             self._vehicle.setParameter(name, GAIN_DOWN, held.own_gain)
             held.own_gain = None

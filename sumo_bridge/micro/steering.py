@@ -81,7 +81,7 @@ class Steering:
         self._wake, self._target, self._grip = np.zeros(0), np.zeros(0, np.int64), np.zeros(0, np.int64)
 
     def update(self, snapshot: Snapshot, now: float, horizon: float, review: bool) -> None:
-        """`horizon` is how long requests last. With `review`, every route is checked, not only those that matter now."""
+        """Requests last for `horizon`. With `review`, every route is checked, not only those that matter now."""
         slots, drivers = snapshot.slots, self._fleet.drivers
         size = len(self._tracker.names)
         self._wake = grown(self._wake, size, np.inf)

@@ -95,7 +95,8 @@ def _study(study: Study) -> Finding:
     elif len(meta["seeds"]) > 1:
         notes.insert(
             0,
-            f"Means over {len(meta['seeds'])} seeds ± 95% intervals. Differences are paired by seed; ~ marks those within the noise.",
+            f"Means over {len(meta['seeds'])} seeds ± 95% intervals. Differences are paired by seed; ~ marks "
+            "those within the noise.",
         )
     if not study.complete:
         done = (study.runs["status"] == "complete").sum()
@@ -108,12 +109,16 @@ def _headline(trips: pd.DataFrame, pair: list[str], swept: bool, exact: bool) ->
     rows = trips[(trips["model"] == model) & (trips["baseline"] == baseline)]
     if rows.empty:
         first = trips[trips["baseline"].isna()].iloc[0]
-        return f"Under {first['model']}, the mean trip takes {_interval(FIGURES[TRIP], first)} s{' at the first swept point' * swept}."
+        return (
+            f"Under {first['model']}, the mean trip takes {_interval(FIGURES[TRIP], first)} "
+            f"s{' at the first swept point' * swept}."
+        )
     row, lead = rows.iloc[0], f"The mean trip under {model}"
     if swept and (rows["seeds"] > 1).any():
         count = rows["verdict"].value_counts()
         return (
-            f"{lead} is shorter than under {baseline} at {count.get('lower', 0)} of {len(rows)} swept points, longer at "
+            f"{lead} is shorter than under {baseline} at {count.get('lower', 0)} of {len(rows)} swept points, "
+            "longer at "
             f"{count.get('higher', 0)}, and within the noise at {count.get('within noise', 0)}."
         )
     size = f"{abs(row['mean']):.1f} s {'shorter' if row['mean'] < 0 else 'longer'} than under {baseline}"
@@ -177,7 +182,8 @@ def _traffic(meta: dict[str, Any]) -> Finding:
         f"{len(meta['seeds'])} unseen SUMO seeds, at {meta['demand_scale']:.0%} of the scenario's demand."
     )
     notes = [
-        f"SUMO was steered by {meta['model']} here, so this tests the traffic model only. It is no evidence that drivers choose so."
+        f"SUMO was steered by {meta['model']} here, so this tests the traffic model only. It is no evidence "
+        "that drivers choose so."
     ]
     notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
     return Finding(sentence, [rows, levels], notes, "1. Traffic: does the cell model match SUMO?")
@@ -195,7 +201,10 @@ def _behaviour(meta: dict[str, Any]) -> Finding:
         f"'{best['model']}'" + (f" (within the noise of '{best['runner_up']}')" if best["within_noise"] else "")
         for best in found["best"].values()
     ]
-    sentence = f"Over {found['choices']:,} choices, {leaders[0]} predicts the splits best, and {leaders[1]} the managed-lane share."
+    sentence = (
+        f"Over {found['choices']:,} choices, {leaders[0]} predicts the splits best, and {leaders[1]} the "
+        "managed-lane share."
+    )
     notes = ["Lower is better; ± is the 95% interval over seeds. These are SUMO's drivers, not real ones."]
     return Finding(sentence, [rows], notes + logit_notes(meta), heading)
 

@@ -18,15 +18,27 @@ from sumo_bridge.results.folder import COMPLETE, REPORT
 from sumo_bridge.results.reader import Result, Run, Study, Validation
 
 MAX_MODELS, MAX_CORRIDORS = 6, 6  # Whose single runs are drawn.
-SPLITS = "The share of eligible vehicles that leave each interface in the managed lane. Rivals are solved on the same inputs."
+SPLITS = (
+    "The share of eligible vehicles that leave each interface in the managed lane. Rivals are solved on the same "
+    "inputs."
+)
 SCORES = {
-    "GEH": "sqrt(2 (m - s)² / (m + s)) for the cell model's and SUMO's 5-minute flows in veh/h, in each cell and lane group.",
+    "GEH": (
+        "sqrt(2 (m - s)² / (m + s)) for the cell model's and SUMO's 5-minute flows in veh/h, in each cell and "
+        "lane group."
+    ),
     "Speed error": "Mean of |m - s| / s over cells and 5-minute intervals in which SUMO has at least 60 veh/h.",
     "Density error": "Mean of |m - s| over the same, divided by SUMO's mean density.",
-    "One seed against the rest": "The same score for each SUMO seed against the mean of the others. For trip time, the standard deviation.",
+    "One seed against the rest": (
+        "The same score for each SUMO seed against the mean of the others. For trip time, the standard deviation."
+    ),
     "Queue": "GP cells slower than 60% of the free speed, in 2-minute intervals.",
-    "Split score": "Brier score: the mean squared gap between the predicted chance that a driver crosses and what the driver did.",
-    "Managed-lane share error": "Mean absolute error of the share of choosing drivers in the managed lane, by interface and 5 minutes.",
+    "Split score": (
+        "Brier score: the mean squared gap between the predicted chance that a driver crosses and what the driver did."
+    ),
+    "Managed-lane share error": (
+        "Mean absolute error of the share of choosing drivers in the managed lane, by interface and 5 minutes."
+    ),
 }
 
 

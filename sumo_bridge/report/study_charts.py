@@ -86,7 +86,8 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
                         rows.sort_values(name),
                     )
                     figure.add_scatter(
-                        x=[text(x) if isinstance(x, str) else x for x in rows[name]], y=(rows["mean"] * FIGURES[key].scale).tolist(),
+                        x=[text(x) if isinstance(x, str) else x for x in rows[name]],
+                        y=(rows["mean"] * FIGURES[key].scale).tolist(),
                         error_y=_bars(rows, FIGURES[key].scale), line={"color": colours[model], "dash": DASHES[k % 5]},
                         marker={"symbol": SYMBOLS[k % 5]}, mode="lines+markers", name=text(label), legendgroup=label,
                         showlegend=key == keys[0], **at,

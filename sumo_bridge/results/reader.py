@@ -28,7 +28,6 @@ def read_table(path: Path) -> pd.DataFrame:
             dtype=dict.fromkeys(TEXT_COLUMNS, str) | {"complied": "boolean"},
             keep_default_na=False,
             na_values=[""],
-            float_precision="round_trip",
         )
     except ValueError as error:
         raise InputError(f"{path}: the table is damaged ({error}). Restore it, or run again.") from None

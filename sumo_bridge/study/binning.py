@@ -41,7 +41,7 @@ def read_series(run: Run, layout: Layout) -> Series:
 
 
 def binned(runs: Sequence[Series], begin: float, width: float, count: int) -> Traffic:
-    """The mean of the runs in `count` intervals. Speeds are weighted by vehicles; after a run's end the road is empty."""
+    """The mean of the runs in `count` intervals, with speeds weighted by vehicles. A run that is over is empty."""
     sums = np.zeros((4, count, *runs[0].traffic.flow.shape[1:]))
     bounds = begin + width * np.arange(count + 1)
     for times, durations, (flow, density, speed) in runs:

@@ -90,7 +90,7 @@ def fit_into(scenario: Scenario, model: str, seeds: str | Iterable[int], out: Pa
         fitted, fit_outside_delay(layout, loading, load_settings(scenario.settings, fitted), twin, trip_time)
     )
 
-    origin = {"scenario": scenario.name, "model": model, "seeds": numbers, "unidentified": notes}
+    origin: dict[str, Any] = {"scenario": scenario.name, "model": model, "seeds": numbers, "unidentified": notes}
     origin |= {"logit_choices": logit.choices, "logit_standard_errors": logit.standard_errors}
     document = {"version": 1, **_rounded(fitted.given()), "fit": _rounded(origin)}
     write_text(out / folders.CALIBRATION, tomli_w.dumps(document))

@@ -2,9 +2,9 @@ import json
 from pathlib import Path
 
 import numpy as np
-import oracles
 import pytest
 
+import oracles
 from sumo_bridge import solve_splits
 
 NAN = np.nan

@@ -1,12 +1,12 @@
 import math
 
 import numpy as np
-import oracles
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+import oracles
 from sumo_bridge import solve_splits
 
 MODELS = ["balancing", "balancing:variant=example", "exact", "logit", "fixed:share=0.3", "native"]

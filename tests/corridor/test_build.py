@@ -1,0 +1,95 @@
+import xml.etree.ElementTree as ET
+from collections import Counter
+
+import pytest
+
+from helpers import cli, layout_of, plain_sumo, trips
+from sumo_bridge import BridgeError
+from sumo_bridge.corridor.spec import read_spec
+
+ROAD = 'sections = [{length_m=400, access="gate"}, {length_m=900, access="closed"}]\n'
+DEMAND = "demand = {flow_veh_h=1000}\n"
+RAMP = 'ramps = [{name="Rue é & <b>", kind="on", at_m=500}]\n'
+COUNTS = "begin_s,end_s,mainline,Rue é & <b>\n0,300,250,20\n300,900,1200,12.5\n"
+
+
+def test_built_gates_do_not_leak(tmp_path):
+    cli("build", "gated", "--out", tmp_path)
+    config = tmp_path / "scenario.sumocfg"
+    plain_sumo(config, "--lanechange-output", tmp_path / "changes.xml")
+    corridor = layout_of(config).corridors[0]
+    changes = [
+        (corridor.lanes.get(c.get("from")), corridor.lanes.get(c.get("to")))
+        for c in ET.parse(tmp_path / "changes.xml").getroot()
+    ]
+    where = {(a.edge, a.internal) for a, b in changes if a and b and a.group != b.group}
+    assert where == {(interface.edges[0], False) for interface in corridor.interfaces}
+    assert len(where) == 3
+    assert "--force" in cli("build", "gated", "--out", tmp_path, status=1).stderr
+
+
+def test_counts_become_demand(tmp_path):
+    (tmp_path / "c.toml").write_text(ROAD + RAMP + 'demand = {counts="counts.csv", eligible_share=0.25}')
+    (tmp_path / "counts.csv").write_text(COUNTS.replace("1200", "500"))
+    cli("build", tmp_path / "c.toml", "--out", tmp_path / "out", cwd="/")
+    plain_sumo(tmp_path / "out/scenario.sumocfg", "--tripinfo-output", tmp_path / "trips.xml")
+    types = Counter(trip["vType"] for trip in trips(tmp_path / "trips.xml"))
+    assert types.total() == pytest.approx(782.5, abs=3 * 782.5**0.5)
+    assert types["hov"] / types.total() == pytest.approx(0.25, abs=0.05)
+    assert ET.parse(tmp_path / "out/corridor.net.xml").find("edge[@id='on1']").get("name") == "Rue é & <b>"
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        COUNTS.encode("utf-8-sig"),
+        COUNTS.replace(",", "\t").encode("utf-16"),
+        COUNTS.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode(),
+        f"Counts, May\n\n{COUNTS.replace('begin_s', ' Begin S ')},,,\n".encode(),
+    ],
+)
+def test_counts_as_spreadsheets_save_them(data, tmp_path):
+    (tmp_path / "c.toml").write_bytes((ROAD + RAMP + 'demand = {counts="counts.csv"}').encode("utf-8-sig"))
+    (tmp_path / "counts.csv").write_bytes(data)
+    expected = {"mainline": [(0, 300, 3000), (300, 900, 7200)], "Rue é & <b>": [(0, 300, 240), (300, 900, 75)]}
+    assert read_spec(tmp_path / "c.toml")[1] == expected
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (COUNTS.encode("cp1252"), "line 1: this is not UTF-8"),
+        (COUNTS.replace("1200", '"1,200"').encode(), "line 3, column 'mainline': '1,200' could be thousands"),
+        (COUNTS.replace("250", "-4").encode(), "line 2, column 'mainline'"),
+        (COUNTS.replace("mainline", "mainlin").encode(), "Did you mean 'mainline'"),
+        (COUNTS.replace("300,900", "200,900").encode(), "line 3.*overlap"),
+        (b"", "no header"),
+    ],
+)
+def test_bad_counts_are_named(data, message, tmp_path):
+    (tmp_path / "c.toml").write_text(ROAD + RAMP + 'demand = {counts="counts.csv"}')
+    (tmp_path / "counts.csv").write_bytes(data)
+    with pytest.raises(BridgeError, match=f"counts.csv.*{message}"):
+        read_spec(tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (ROAD.replace("length_m=900", "lenght_m=900") + DEMAND, "sections, entry 2, lenght_m.*Did you mean 'length_m'"),
+        (ROAD.replace("closed", "shut") + DEMAND, "entry 2, access: input should be"),
+        (ROAD, "demand: this key is required"),
+        (ROAD + "demand = {flow_veh_h=[1, 2]}", "has 2 values, but demand.time_s makes 1"),
+        (ROAD + "demand = {flow_veh_h=nan}", "finite"),
+        (ROAD + "demand = {flow_veh_h=1e9}", "less than or equal to 50000"),
+        (ROAD.replace("900", "499999") + DEMAND, "over the limit of 500 km"),
+        (ROAD + DEMAND + RAMP, "either flow_veh_h or a column"),
+        (ROAD + DEMAND + RAMP.replace("500", "1200"), "must lie 50 m inside"),
+        (ROAD + DEMAND + "version = 2", "upgrade sumo-bridge"),
+        (ROAD + "demand = {", "Correct the TOML"),
+    ],
+)
+def test_bad_corridor_files_are_named(text, message, tmp_path):
+    (tmp_path / "c.toml").write_text(text)
+    with pytest.raises(BridgeError, match=f"c.toml: .*{message}"):
+        read_spec(tmp_path / "c.toml")

@@ -1,0 +1,95 @@
+import json
+import re
+import shutil
+import xml.etree.ElementTree as ET
+from collections import Counter
+
+import pytest
+
+from helpers import ROOT, assert_safe, cli, flows, layout_of, road, run, scenario, trips
+
+PLAIN = [
+    (400, "ggg"),
+    (700, "ggg"),
+    (0.1, "ggg"),
+    (700, "gggg"),
+    (400, "ggg"),
+    (900, "ggg"),
+    (400, "ggg"),
+    (300, "ggg"),
+]
+SHARED = ROOT.parent / "shared/scenarios"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the third-party scenarios")
+
+
+def retrofit(config, first, last, out, *more, status=0):
+    return cli(
+        "retrofit", config, "--from", first, "--to", last, "--eligible-share", 0.3, "--out", out, *more, status=status
+    )
+
+
+@pytest.mark.parametrize("netconvert", [[], ["--lefthand"], ["--tls.set", "en5"]])
+def test_gates_hold_and_originals_are_untouched(netconvert, tmp_path):
+    singles = "".join(f'<trip id="t{k}" depart="{3 * k}" from="e0" to="e7"/>' for k in range(200))
+    config = scenario(
+        tmp_path / "old", [road(PLAIN)], flows("e0", "e7", pools=0, end=600) + singles, netconvert=netconvert
+    )
+    before = {path: path.read_bytes() for path in config.parent.iterdir()}
+    retrofit(config, "e0", "e6", tmp_path / "new", "--access", "gated")
+    assert before == {path: path.read_bytes() for path in config.parent.iterdir()}
+
+    found = json.loads(cli("inspect", tmp_path / "new/scenario.sumocfg", "--json").stdout)
+    assert found["managed_lanes"] == [f"e{k}_{len(lanes)}" for k, (_, lanes) in enumerate(PLAIN[:7])]
+    assert [i["edges"] for i in found["interfaces"]] == [["e0"], ["e4"], ["e6"]]
+    run(tmp_path / "new", tmp_path / "out", "logit", sumo_args=["--lanechange-output", str(tmp_path / "changes.xml")])
+    assert_safe(tmp_path / "out")
+    lanes = layout_of(tmp_path / "new").corridors[0].lanes
+    changes = [(c.get("from"), c.get("to")) for c in ET.parse(tmp_path / "changes.xml").getroot()]
+    assert {a.rpartition("_")[0] for a, b in changes if lanes[a].group != lanes[b].group} <= {"e0", "e4", "e6"}
+    types = Counter(trip["vType"] for trip in trips(tmp_path / "out/tripinfo.xml"))
+    assert types["DEFAULT_VEHTYPE_hov"] == pytest.approx(60, abs=2)
+    assert types["car_hov"] / (types["car"] + types["car_hov"]) == pytest.approx(0.3, abs=0.07)
+
+
+def test_refusals(tmp_path):
+    config = scenario(tmp_path, [road(PLAIN)], flows("e0", "e7"))
+    assert "Is --from the upstream edge" in retrofit(config, "e5", "e1", tmp_path / "new", status=1).stderr
+    assert "Did you mean" in retrofit(config, "e0", "e77", tmp_path / "new", status=1).stderr
+    assert "never changed" in retrofit(config, "e0", "e7", tmp_path, "--force", status=1).stderr
+    assert not (tmp_path / "new").exists()
+
+
+def assert_no_worse_than_native(folder, tmp_path, end):
+    native, steered = (
+        run(folder, tmp_path / m, m, sumo_args=["--end", end])["summary"] for m in ("native", "balancing")
+    )
+    assert steered["teleports"] <= native["teleports"]
+    assert steered["collisions"] <= native["collisions"]
+    assert steered["crossings"] > 20
+    assert steered["compliance"] > 0.9
+
+
+@needs_shared
+@pytest.mark.parametrize("access", ["continuous", "gated"])
+def test_a_california_freeway(access, tmp_path):
+    retrofit(SHARED / "ca134/config_file.sumocfg", "119257914", "119257908#3", tmp_path / "new", "--access", access)
+    assert len(layout_of(tmp_path / "new").describe()["managed_lanes"]) == 7
+    assert_no_worse_than_native(tmp_path / "new", tmp_path, "900")
+
+
+@needs_shared
+@pytest.mark.parametrize("access", ["continuous", "gated"])
+def test_a_left_hand_motorway(access, tmp_path):
+    for path in (SHARED / "m50").glob("*.xml"):
+        shutil.copyfile(path, tmp_path / path.name)
+    routes = re.findall(r'<route id="([^"]*)"', (tmp_path / "M50_routes.rou.xml").read_text())
+    flow = '<flow id="f{}" route="{}" type="PKW" end="600" period="exp({})" departLane="best" departSpeed="max"/>'
+    demand = "".join(flow.format(k, name, 0.15 if k < 5 else 0.02) for k, name in enumerate(routes))
+    (tmp_path / "demand.xml").write_text(f"<routes>{demand}</routes>")
+    (tmp_path / "s.sumocfg").write_text(
+        '<configuration><net-file value="M50network.net.xml"/><route-files value="demand.xml"/>'
+        '<additional-files value="vtypes.add.xml,M50_routes.rou.xml"/></configuration>'
+    )
+    retrofit(tmp_path / "s.sumocfg", "106130759", "48290550-AddedOffRampEdge", tmp_path / "new", "--access", access)
+    assert {i.access for _, i in layout_of(tmp_path / "new").interfaces} == {access.removesuffix("d")}
+    assert_no_worse_than_native(tmp_path / "new", tmp_path, "1200")

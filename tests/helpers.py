@@ -1,0 +1,133 @@
+"""Small networks made with netconvert alone, the command line, and readers of SUMO's own outputs."""
+
+import re
+import subprocess
+import sys
+import xml.etree.ElementTree as ET
+from collections import Counter
+from itertools import pairwise
+from pathlib import Path
+
+from sumo_bridge.binaries import binary, environment, run_tool
+from sumo_bridge.corridor.scenario import open_scenario
+from sumo_bridge.micro.run import run as run_scenario
+
+ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "sumo_bridge"]
+TYPES = '<vType id="car" tau="1.2"/><vType id="pool" vClass="{}" tau="1.2"/>'
+GATED = [(500, "ggg"), (400, "gggM"), (600, "ggg|M"), (400, "gggM"), (400, "ggg|M")]
+
+
+def cli(*arguments, cwd=None, status=0):
+    done = subprocess.run([*COMMAND, *map(str, arguments)], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == status, done.stdout + done.stderr
+    assert "Traceback" not in done.stderr
+    return done
+
+
+def run(scenario, out, model="balancing", seed=1, settings=None, sumo_args=(), **options):
+    with open_scenario(scenario, settings, sumo_args=sumo_args) as opened:
+        return run_scenario(opened, model, seed, Path(out), **options)
+
+
+def layout_of(scenario, settings=None):
+    with open_scenario(scenario, settings) as opened:
+        return opened.layout
+
+
+def plain_sumo(config, *arguments):
+    subprocess.run([binary("sumo"), "-c", config, "--no-step-log", *map(str, arguments)], env=environment(), check=True)
+
+
+def road(sections, name="e", allow="hov", y=0, backwards=False):
+    """Plain XML for a straight road. A section is (length, lanes from the kerb).
+
+    g is general, M managed, | a barrier, w a sidewalk, c a cycle lane and t a truck ban. Lanes connect from the
+    first managed lane outwards, or from the median where there is none.
+    """
+    permissions = {"M": f'allow="{allow}"', "w": 'allow="pedestrian"', "c": 'allow="bicycle"', "t": 'disallow="truck"'}
+    total, x = sum(length for length, _ in sections), 0
+    nodes = edges = connections = ""
+
+    def barrier(text, index):
+        at = text.find("|")
+        return {at - 1: ' changeLeft="emergency"', at: ' changeRight="emergency"'}.get(index, "") if at > 0 else ""
+
+    for k, (length, text) in enumerate([*sections, (0, "")]):
+        nodes += f'<node id="{name}n{k}" x="{total - x if backwards else x}" y="{y}" radius="0"/>'
+        x += length
+        if lanes := text.replace("|", ""):
+            ends = f'from="{name}n{k}" to="{name}n{k + 1}"'
+            edges += f'<edge id="{name}{k}" {ends} numLanes="{len(lanes)}" speed="29" length="{length}">'
+            edges += "".join(
+                f'<lane index="{i}" {permissions.get(c, "")}{barrier(text, i)}/>' for i, c in enumerate(lanes)
+            )
+            edges += "</edge>"
+    for k, ((_, first), (_, second)) in enumerate(pairwise(sections)):
+        a, b = first.replace("|", ""), second.replace("|", "")
+        anchors = [lanes.index("M") if "M" in lanes else len(lanes) for lanes in (a, b)]
+        for i, kind in enumerate(a):
+            j = i + anchors[1] - anchors[0]
+            if 0 <= j < len(b) and kind not in "wc" and b[j] not in "wc":
+                change = barrier(first, i) or barrier(second, j)
+                connections += f'<connection from="{name}{k}" to="{name}{k + 1}" fromLane="{i}" toLane="{j}"{change}/>'
+    return nodes, edges, connections
+
+
+def flows(first, last, cars=2200, pools=1200, end=900, prefix=""):
+    ways = f'from="{first}" to="{last}" begin="0" end="{end}" departLane="random" departSpeed="desired"'
+    rates = [("car", cars), ("pool", pools)]
+    return "".join(f'<flow id="{prefix}{t}" type="{t}" period="exp({q / 3600})" {ways}/>' for t, q in rates if q)
+
+
+def scenario(folder, roads, demand, allow="hov", netconvert=(), options="", types=None):
+    """Write a network, its demand and a configuration. Returns the configuration's path."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for tag, parts in zip(("nodes", "edges", "connections"), zip(*roads, strict=True), strict=True):
+        text = "".join(parts)
+        if "--lefthand" in netconvert:  # The median is then on the right.
+            text = re.sub("Left|Right", lambda side: {"Left": "Right", "Right": "Left"}[side[0]], text)
+        (folder / f"{tag}.xml").write_text(f"<{tag}>{text}</{tag}>")
+    arguments = ["-n", "nodes.xml", "-e", "edges.xml", "-x", "connections.xml", "-o", "net.xml", "--no-turnarounds"]
+    run_tool("netconvert", [*arguments, *netconvert], folder)
+    (folder / "routes.xml").write_text(f"<routes>{types or TYPES.format(allow)}{demand}</routes>")
+    inputs = '<net-file value="net.xml"/><route-files value="routes.xml"/>'
+    (folder / "s.sumocfg").write_text(f"<configuration>{inputs}{options}</configuration>")
+    return folder / "s.sumocfg"
+
+
+def simple(folder, sections=GATED, allow="hov", end=900, **more):
+    return scenario(folder, [road(sections, allow=allow)], flows("e0", f"e{len(sections) - 1}", end=end), allow, **more)
+
+
+def loops(folder, lanes, position=-20):
+    """SUMO options for loop detectors that log each vehicle into loops.xml."""
+    detectors = "".join(f'<instantInductionLoop id="{n}" lane="{n}" pos="{position}" file="loops.xml"/>' for n in lanes)
+    (folder / "loops.add.xml").write_text(f"<additional>{detectors}</additional>")
+    return ["-a", str(folder / "loops.add.xml")]
+
+
+def passes(folder, vehicle_type=None):
+    """Vehicles counted on each lane."""
+    events = ET.parse(folder / "loops.xml").getroot()
+    lanes = {(e.get("vehID"), e.get("id").rpartition("_")[0]): e for e in events if e.get("state") == "enter"}
+    return Counter(e.get("id") for e in lanes.values() if vehicle_type in (None, e.get("type")))
+
+
+def share_on(counts, managed):
+    """The share on these lanes, of all on their edge."""
+    edge = managed[0].rpartition("_")[0]
+    return sum(counts[lane] for lane in managed) / sum(n for lane, n in counts.items() if lane.startswith(f"{edge}_"))
+
+
+def trips(path):
+    return [trip.attrib for trip in ET.parse(path).getroot().iter("tripinfo")]
+
+
+def assert_safe(out):
+    """By SUMO's own count, nobody crashed, was teleported or failed to arrive."""
+    statistics = ET.parse(Path(out, "statistics.xml")).getroot()
+    assert statistics.find("teleports").get("total") == "0"
+    assert statistics.find("safety").get("collisions") == "0"
+    assert statistics.find("vehicles").get("running") == "0"
+    assert int(statistics.find("vehicles").get("inserted")) > 0

@@ -1,0 +1,117 @@
+"""The cell model against kinematic wave theory."""
+
+import numpy as np
+import pytest
+
+import sumo_bridge
+from helpers import GATED, TYPES, cli, road, run, scenario
+from sumo_bridge.choice.models import parse_model
+from sumo_bridge.corridor.scenario import open_scenario
+from sumo_bridge.macro.loading import load_demand
+from sumo_bridge.macro.simulate import simulate
+
+TRIANGLE = {"free_speed_m_s": 25, "critical_speed_m_s": 25, "capacity_veh_h_lane": 1800, "jam_density_veh_km_lane": 120}
+THEORY = {"diagram": {"gp": TRIANGLE, "managed": TRIANGLE}, "cell_length_m": 100, "approach_m": 1e5, "period_s": 20}
+
+
+def twin(name, model="balancing", settings=None, sumo_args=()):
+    with open_scenario(name, settings, sumo_args=sumo_args) as opened:
+        return simulate(opened.layout, load_demand(opened), opened.settings, parse_model(model))
+
+
+@pytest.fixture
+def lane_drop(tmp_path):
+    """4,800 veh/h for 20 minutes, into two lanes that carry 3,600, at 9 km."""
+    path = tmp_path / "drop.toml"
+    path.write_text("""
+        sections = [{length_m=9000, access="continuous"}, {length_m=1000, access="continuous", lanes=2}]
+        demand = {time_s=[0, 1200], flow_veh_h=4800, eligible_share=0}
+    """)
+    return path
+
+
+def test_bottleneck_delay_is_the_area_between_the_cumulative_curves(lane_drop):
+    trips = twin(lane_drop, settings=THEORY).trips
+    delay = 1200 * (4800 / 3600 - 1) / 2
+    assert trips.delay.sum() / trips.count.sum() == pytest.approx(delay, rel=0.02)
+    assert trips.time.sum() / trips.count.sum() == pytest.approx(10_000 / 25 + delay, rel=0.02)
+
+
+def test_the_shock_moves_at_the_rankine_hugoniot_speed(lane_drop):
+    result = twin(lane_drop, settings=THEORY)
+    free, queued = 4800 / 3 / 3600 / 25, 0.120 - (3600 / 3 / 3600) / 5  # The backward wave runs at 5 m/s.
+    during = (result.times > 600) & (result.times < 1300)
+    density = result.traffic.density[during, :90, 0]
+    assert density[-1, -2] == pytest.approx(queued, rel=0.01)
+    tail = 9000 - 100 * np.clip((density - free) / (queued - free), 0, 1).sum(1)
+    assert np.polyfit(result.times[during], tail, 1)[0] == pytest.approx(
+        (1200 - 1600) / 3600 / (queued - free), rel=0.02
+    )
+
+
+def test_capacity_drops_once_there_is_a_queue(lane_drop):
+    for drop in (0, 0.1):
+        result = twin(lane_drop, settings=THEORY | {"capacity_drop": drop})
+        assert result.traffic.flow[50, 95, 0] * 3600 == pytest.approx(3600 * (1 - drop), rel=0.001)
+
+
+def test_friction_slows_the_managed_lane_beside_a_queue(lane_drop):
+    lane_drop.write_text(lane_drop.read_text().replace("eligible_share=0", "eligible_share=0.1"))
+    for friction in (0, 0.5):
+        general, managed = twin(lane_drop, "fixed:share=1", THEORY | {"friction": friction}).traffic.speed[60, 86]
+        assert general < 10
+        assert managed == pytest.approx(25 - friction * (25 - general), rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["gated", "continuous", "separated", "paper"])
+@pytest.mark.parametrize(("model", "exchange"), [("balancing", "net"), ("exact", "net"), ("logit", "gross")])
+def test_each_class_is_conserved_and_densities_stay_in_bounds(name, model, exchange):
+    settings = {"exchange": exchange, "capacity_drop": 0.1, "friction": 0.3}
+    result = twin(name, model, settings, ["--scale", "1.6", "--end", "1500"])
+    assert result.state.queues.sum() > 1
+    left = result.state.vehicles.sum((0, 1)) + result.state.queues.sum(0)
+    np.testing.assert_allclose(result.log.exited.sum(0) + left, result.road.arrivals[:50].sum((0, 1)), rtol=1e-9)
+    assert result.state.vehicles.min() > -1e-9
+    assert (result.traffic.density <= result.road.jam_density).all()
+    assert not result.state.vehicles[:, 1][~result.road.eligible].any()
+
+
+def test_fixed_share_and_exit_shares_come_out():
+    result = twin("gated", "fixed:share=0.4", sumo_args=["--scale", "0.5"])
+    passed = result.log.passed.sum(0)
+    assert passed[9].sum() / passed[0].sum() == pytest.approx(1 - 0.06, abs=0.001)
+    assert passed[2, 1] / passed[2].sum() == pytest.approx(0.4 * 0.97 * 0.15, rel=0.01)
+
+
+def test_a_users_model_runs_in_the_cell_model():
+    own = twin("gated", lambda node: [[0.7], [0.3]]).log.outcomes[:, 0].sum(0)
+    assert own[1, :, 1].sum() / own[1].sum() == pytest.approx(0.3, abs=0.001)
+
+
+def test_every_form_of_demand_is_counted(tmp_path):
+    types = TYPES.format("hov") + '<vTypeDistribution id="mix" vTypes="car pool" probabilities="3 1"/>'
+    demand = """
+        <route id="all" edges="e0 e1 e2 e3 e4"/>
+        <routeDistribution id="both"><route refId="all" probability="1"/><route id="r" edges="e0 e1" probability="3"/></routeDistribution>
+        <flow id="a" type="mix" route="both" end="0:06:40" number="200"/>
+        <flow id="b" type="pool" from="e0" to="e4" end="400" vehsPerHour="360"/>
+        <flow id="c" from="e2" to="e4" number="10" period="20"/>
+        <trip id="d" type="car" depart="5" from="e0" via="e2" to="e4"/>
+        <vehicle id="e" type="pool" depart="6"><route edges="e3 e4"/></vehicle>
+    """  # noqa: E501
+    config = scenario(tmp_path, [road(GATED)], demand, types=types)
+    result = twin(config)
+    assert result.trips.count.tolist() == pytest.approx([150 + 10 + 1, 50 + 40 + 1])
+    assert result.log.passed.sum(0)[-1].sum() == pytest.approx(50 + 40 + 10 + 2, abs=0.02)
+    assert run(config, tmp_path / "sumo")["summary"]["vehicles"] == 252
+
+
+def test_macro_writes_the_tables_of_a_sumo_run(small, tmp_path):
+    cli("macro", small, "--model", "exact", "--out", tmp_path / "macro")
+    run(small, tmp_path / "sumo")
+    made, seen = (sumo_bridge.load(tmp_path / name) for name in ("macro", "sumo"))
+    assert made.complete
+    for table in ("cells", "interfaces", "decisions"):
+        assert list(getattr(made, table)) == list(getattr(seen, table))
+    assert made.summary.keys() == seen.summary.keys()
+    assert made.summary["mean_trip_s"] == pytest.approx(seen.summary["mean_trip_s"], rel=0.15)

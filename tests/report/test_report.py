@@ -1,0 +1,45 @@
+import json
+
+import sumo_bridge
+from browser import check_page
+from helpers import cli, run
+
+HOSTILE = "</script><img src=x onerror=alert(1)>"
+
+
+def test_the_demo_ends_in_a_report(tmp_path):
+    printed = cli("demo", cwd=tmp_path).stdout
+    report = tmp_path / "demo-results/report.html"
+    assert str(report) in printed
+    text = check_page(report)
+    assert text.split("\n\n")[1].startswith("The mean trip under balancing is")
+    for part in (
+        "Corridor c1",
+        "Speed in time and space",
+        "Splits under logit",
+        "Differences from",
+        "sumo-bridge demo",
+    ):
+        assert part in text
+
+
+def test_a_runs_report_keeps_names_as_text(small, tmp_path):
+    run(small, tmp_path)
+    record = json.loads((tmp_path / "run.json").read_text())
+    (tmp_path / "run.json").write_text(json.dumps(record | {"scenario": HOSTILE, "model": f"[red]\x1b{HOSTILE}"}))
+    assert f"[red]\\x1b{HOSTILE}" in cli("report", tmp_path).stdout
+    assert check_page(tmp_path / "report.html").count(HOSTILE) >= 4
+
+
+def test_a_failed_run_still_has_a_report(small, tmp_path):
+    cli("run", small, "--out", tmp_path, "--", "--no-such-option", status=1)
+    assert "incomplete" in cli("report", tmp_path).stdout
+
+
+def test_two_hundred_runs_stay_under_15_mb(tmp_path):
+    sweep = {"demand_scale": [0.7 + k / 50 for k in range(25)], "exchange": ["net", "gross"]}
+    models = ["balancing", "exact", "logit", "fixed:share=0.5"]
+    assert len(sumo_bridge.compare("continuous", models, out=tmp_path, sweep=sweep, simulator="macro").runs) == 200
+    cli("report", tmp_path)
+    assert (tmp_path / "report.html").stat().st_size < 15e6
+    assert "Sweep of demand_scale" in check_page(tmp_path / "report.html")

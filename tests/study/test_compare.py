@@ -1,0 +1,168 @@
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import psutil
+import pytest
+
+import sumo_bridge
+from helpers import COMMAND, cli, run, simple, trips
+
+MODELS = ["--model", "balancing", "--model", "logit", "--seeds", "0:6"]
+TABLES = ("runs.csv", "comparison.csv")
+
+
+def tables(folder):
+    return [(folder / name).read_text() for name in TABLES] + [
+        p.read_text() for p in sorted(folder.glob("runs/*/*.csv"))
+    ]
+
+
+def wait_for_runs(folder, count, process):
+    while len(list(folder.glob("runs/*/run.json"))) < count:
+        assert process.poll() is None
+        time.sleep(0.02)
+
+
+@pytest.fixture(scope="module")
+def serial(gated, tmp_path_factory):
+    out = tmp_path_factory.mktemp("serial")
+    assert "default coefficients" in cli("compare", gated, *MODELS, "--jobs", 1, "--out", out).stdout
+    return out
+
+
+def test_a_study_holds_the_runs_that_run_makes(serial, gated, tmp_path):
+    study = sumo_bridge.load(serial)
+    assert study.complete
+    assert len(study.runs) == 12
+    name = study.runs.query("model == 'logit' and seed == 4")["run"].item()
+    assert study.run(name).summary == run(gated, tmp_path, "logit", 4)["summary"]
+
+
+def test_every_model_faces_the_same_demand(tmp_path):
+    study = sumo_bridge.compare("gated", ["native", "fixed:share=0.3"], [1], tmp_path, sumo_args=["--end", "700"])
+    demands = []
+    for name in study.runs["run"]:
+        rows = trips(study.run(name).path / "tripinfo.xml")
+        wished = {
+            t["id"]: (700 if t["depart"][0] == "-" else float(t["depart"])) - float(t["departDelay"]) for t in rows
+        }
+        demands.append({(t["id"], t["vType"], t["speedFactor"], round(wished[t["id"]], 2)) for t in rows})
+    assert demands[0] == demands[1]
+
+
+def test_a_killed_study_finishes_only_what_is_missing(serial, gated, tmp_path):
+    process = subprocess.Popen([*COMMAND, "compare", gated, *MODELS, "--out", tmp_path], stderr=subprocess.DEVNULL)
+    wait_for_runs(tmp_path, 3, process)
+    process.kill()
+    process.wait()
+    assert sumo_bridge.load(tmp_path).status == "incomplete"
+    done = {path: path.stat().st_mtime_ns for path in tmp_path.glob("runs/*/run.json")}
+    cli("compare", gated, *MODELS, "--out", tmp_path)
+    assert done == {path: path.stat().st_mtime_ns for path in done}
+    assert tables(tmp_path) == tables(serial)
+
+
+def test_a_killed_worker_costs_one_run(serial, gated, tmp_path):
+    command = [*COMMAND, "compare", gated, *MODELS, "--out", tmp_path]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
+    wait_for_runs(tmp_path, 1, process)
+    time.sleep(0.1)
+    psutil.Process(process.pid).children()[0].kill()
+    assert "1 of 12 runs failed" in process.communicate()[1]
+    assert process.returncode == 1
+    assert sumo_bridge.load(tmp_path).runs["status"].value_counts().to_dict() == {"complete": 11, "failed": 1}
+    cli("compare", gated, *MODELS, "--out", tmp_path)
+    assert tables(tmp_path) == tables(serial)
+
+
+def test_models_that_fail_or_crash_cost_no_other_run(small, tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import os\ndef crash(node): os._exit(9)\ndef fail(node): 1 / 0\ndef even(node): return 1\n"
+    )
+    models = [word for name in ("crash", "fail", "even") for word in ("--model", f"mine:{name}")]
+    errors = cli("compare", small, *models, "--seeds", "0:2", cwd=tmp_path, status=1).stderr
+    assert "exit status 9" in errors
+    assert "mine.py, line 3: ZeroDivisionError" in errors
+    assert sumo_bridge.load(tmp_path / "study").runs["status"].tolist() == ["failed"] * 4 + ["complete"] * 2
+    (tmp_path / "mine.py").write_text("def crash(node): return 1\nfail = even = crash\n")
+    assert "other models" in cli("compare", small, *models, "--seeds", "0:2", cwd=tmp_path, status=1).stderr
+
+
+def test_changed_inputs_are_never_mixed_with_old_results(tmp_path):
+    config, out = simple(tmp_path, end=100), tmp_path / "study"
+    sumo_bridge.compare(config, ["exact"], "0:1", out)
+    assert len(sumo_bridge.compare(config, ["exact", "logit"], "0:2", out).runs) == 4
+    with pytest.raises(sumo_bridge.BridgeError, match="other input files, settings"):
+        sumo_bridge.compare(config, ["exact", "logit"], "0:2", out, settings={"period_s": 10})
+    with pytest.raises(sumo_bridge.BridgeError, match="other models, seeds"):
+        sumo_bridge.compare(config, ["exact"], "5:7", out)
+    simple(tmp_path, end=120)
+    with pytest.raises(sumo_bridge.BridgeError, match="other input files"):
+        sumo_bridge.compare(config, ["exact", "logit"], "0:2", out)
+    sumo_bridge.compare(config, ["exact"], "0:1", out, force=True)
+    assert len(list(out.glob("runs/*"))) == 1
+
+
+def test_sweeps_change_what_they_name(tmp_path):
+    config = simple(tmp_path / "in", end=400, options='<additional-files value="sub/my.add.xml"/>')
+    (tmp_path / "in/sub").mkdir()
+    (tmp_path / "in/sub/my.add.xml").write_text('<additional><edgeData id="d" file="../edges.xml"/></additional>')
+    sweep = {"eligible_share": [0, 0.8], "demand_scale": [0.5, 1], "fixed.share": [0.2, 0.6]}
+    study = sumo_bridge.compare(config, ["native", "fixed"], [0], tmp_path / "out", sweep=sweep)
+    assert (len(study.runs), study.runs["run"].nunique()) == (16, 12)
+    for row in study.runs.query("model == 'fixed'").to_dict("records"):
+        own = study.run(row["run"])
+        types = [trip["vType"] for trip in trips(own.path / "tripinfo.xml")]
+        assert len(types) == pytest.approx(3400 / 9 * row["demand_scale"], rel=0.2)
+        assert sum(name in ("pool", "car_hov") for name in types) / len(types) == pytest.approx(
+            row["eligible_share"], abs=0.08
+        )
+        if row["eligible_share"]:
+            assert (own.decisions["to_group"] == "managed").mean() == pytest.approx(row["fixed.share"], abs=0.04)
+        assert (own.path / "outputs/edges.xml").exists()
+    assert not (tmp_path / "in/edges.xml").exists()
+
+
+def test_the_cell_model_takes_objects_and_runs_each_case_once(tmp_path):
+    class Half:
+        def splits(self, node):
+            return 1
+
+    study = sumo_bridge.compare("gated", ["fixed:share=0.5", Half()], "0:10", tmp_path, simulator="macro")
+    assert study.runs["status"].tolist() == ["complete"] * 2
+    assert study.runs["managed_share"][0] == pytest.approx(study.runs["managed_share"][1], abs=0.005)
+
+
+def test_a_dask_cluster_gives_the_same_tables_though_a_worker_dies(serial, gated, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    dask, address, out = Path(sys.executable).with_name("dask"), f"tcp://127.0.0.1:{port}", tmp_path / "out"
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    copy = simple(tmp_path / "client")
+    with ExitStack() as stack:
+
+        def start(*arguments):
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+            process = stack.enter_context(subprocess.Popen(arguments, cwd=tmp_path, start_new_session=True, **quiet))
+            stack.callback(process.kill)
+            return process
+
+        start(dask, "scheduler", "--port", str(port), *local)
+        workers = [start(dask, "worker", address, "--nthreads", "1", "--no-nanny", *local) for _ in range(2)]
+        client = start(*COMMAND, "compare", copy, *MODELS, "--scheduler", address, "--out", out)
+        while not (out / "study.json").exists():
+            assert client.poll() is None
+            time.sleep(0.02)
+        for path in copy.parent.iterdir():  # The workers cannot have read the client's files.
+            path.unlink()
+        wait_for_runs(out, 2, client)
+        os.kill(workers[0].pid, signal.SIGKILL)
+        assert client.wait(timeout=200) == 0
+    assert tables(out) == tables(serial)
