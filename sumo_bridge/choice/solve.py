@@ -128,8 +128,9 @@ def _ask(model: Model, nodes: Node, index: int) -> Array:
         answer = model.own(pick(nodes, index))
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
+        file = "its source" if place.filename.startswith("<") else place.filename  # Pickled code loses its name.
         raise InputError(
-            f"Model '{model.name}' failed at {place.filename}, line {place.lineno}: {type(error).__name__}: {error}"
+            f"Model '{model.name}' failed in {file}, line {place.lineno}: {type(error).__name__}: {error}"
         ) from error
     try:
         weights = np.broadcast_to(np.asarray(answer, dtype=np.float64), known.shape)

@@ -81,10 +81,12 @@ def _gates(path: list[Edge], named: Sequence[str]) -> set[str]:
                 gates.add(edge.id)
             length += edge.length
     closed = opened = 0.0
+    ahead = sum(edge.length for edge in path if edge.id not in gates)
     for edge in [] if named else path:
+        ahead -= edge.length * (edge.id not in gates)
         if edge.id in gates:
             closed = opened = 0.0
-        elif opened or (closed >= GATE_SPACING and edge.length <= MAX_GATE):
+        elif opened or (closed >= GATE_SPACING and edge.length <= MAX_GATE and ahead >= GATE_SPACING / 2):
             gates.add(edge.id)
             closed, opened = 0.0, opened + edge.length if opened + edge.length < MIN_GATE else 0.0
         else:

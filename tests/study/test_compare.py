@@ -88,7 +88,7 @@ def test_models_that_fail_or_crash_cost_no_other_run(small, tmp_path):
     models = [word for name in ("crash", "fail", "even") for word in ("--model", f"mine:{name}")]
     errors = cli("compare", small, *models, "--seeds", "0:2", cwd=tmp_path, status=1).stderr
     assert "exit status 9" in errors
-    assert "mine.py, line 3: ZeroDivisionError" in errors
+    assert "line 3: ZeroDivisionError" in errors
     assert sumo_bridge.load(tmp_path / "study").runs["status"].tolist() == ["failed"] * 4 + ["complete"] * 2
     (tmp_path / "mine.py").write_text("def crash(node): return 1\nfail = even = crash\n")
     assert "other models" in cli("compare", small, *models, "--seeds", "0:2", cwd=tmp_path, status=1).stderr
@@ -112,7 +112,7 @@ def test_changed_inputs_are_never_mixed_with_old_results(tmp_path):
 def test_sweeps_change_what_they_name(tmp_path):
     config = simple(tmp_path / "in", end=400, options='<additional-files value="sub/my.add.xml"/>')
     (tmp_path / "in/sub").mkdir()
-    (tmp_path / "in/sub/my.add.xml").write_text('<additional><edgeData id="d" file="../edges.xml"/></additional>')
+    (tmp_path / "in/sub/my.add.xml").write_text('<additional><edgeData id="d" file="../own.xml"/></additional>')
     sweep = {"eligible_share": [0, 0.8], "demand_scale": [0.5, 1], "fixed.share": [0.2, 0.6]}
     study = sumo_bridge.compare(config, ["native", "fixed"], [0], tmp_path / "out", sweep=sweep)
     assert (len(study.runs), study.runs["run"].nunique()) == (16, 12)
@@ -125,8 +125,8 @@ def test_sweeps_change_what_they_name(tmp_path):
         )
         if row["eligible_share"]:
             assert (own.decisions["to_group"] == "managed").mean() == pytest.approx(row["fixed.share"], abs=0.04)
-        assert (own.path / "outputs/edges.xml").exists()
-    assert not (tmp_path / "in/edges.xml").exists()
+        assert (own.path / "outputs/own.xml").exists()
+    assert not (tmp_path / "in/own.xml").exists()
 
 
 def test_the_cell_model_takes_objects_and_runs_each_case_once(tmp_path):
