@@ -25,7 +25,8 @@ def read_counts(
             raise InputError(f"{path}, line {header_line}: the column '{title}' appears twice. Remove one.")
         if _key(title) in names:
             columns[names[_key(title)]] = k
-        elif title:
+        elif title and any(re.fullmatch(r"[\d.,\s]+", cell) for _, cells in rows for cell in cells[k : k + 1]):
+            # Remarks may pass, but counts that would be dropped may not.
             raise InputError(f"{path}, line {header_line}: '{title}' is no origin. {suggest(title, names.values())}")
     for name in (*TIMES, origins[0]):
         if name not in columns:

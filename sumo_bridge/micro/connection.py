@@ -15,7 +15,6 @@ CODES = {
     "vehicle_getRouteID": (0xA4, 0x53),
     "vehicle_getRoute": (0xA4, 0x54),
     "vehicle_getRouteIndex": (0xA4, 0x69),
-    "vehicle_getLaneChangeMode": (0xA4, 0xB6),
 }
 INTEGER, DOUBLE, STRING = 0x09, 0x0B, 0x0C
 _int, _double = struct.Struct("!i").unpack_from, struct.Struct("!d").unpack_from

@@ -10,6 +10,7 @@ from sumo_bridge.results.reader import Result, Run, Study, Validation
 
 Table = list[list[str]]
 TRIP = "mean_trip_s"
+MISHAPS = ("unfinished_veh", "never_entered_veh", "discarded_veh", "teleports", "collisions")
 LOGIT_NOTES = {
     "default": "logit has its default coefficients; it was not fitted to this scenario.",
     "fitted": "logit has coefficients fitted to unsteered SUMO drivers.",
@@ -80,14 +81,20 @@ def _study(study: Study) -> Finding:
             )
         return body
 
+    absent = [key for key in MISHAPS if (table.loc[table["figure"] == key, "mean"] == 0).all()]
     if swept:
         groups = [(point_label(g.iloc[0], swept), FIGURES[TRIP], g) for _, g in trips.groupby(swept, sort=False)]
     else:
-        groups = [(FIGURES[key].title, FIGURES[key], g) for key, g in table.groupby("figure", sort=False)]
+        by_figure = table[~table["figure"].isin(absent)].groupby("figure", sort=False)
+        groups = [(FIGURES[key].title, FIGURES[key], group) for key, group in by_figure]
     parts = [columns] if len(columns) <= 3 else [columns[: len(models)], columns[len(models) :]]
     tables = [rows(groups, FIGURES[TRIP].title if swept else "Figure", part) for part in parts]
 
     notes = logit_notes(meta)
+    if happened := [FIGURES[key].label.lower() for key in MISHAPS if key not in absent]:
+        notes.append(f"Some runs had these; see runs.csv: {', '.join(happened)}.")
+    else:
+        notes.append("Every trip finished, with no teleport or collision.")
     if meta["simulator"] == "macro":
         notes.append(
             "The cell model has no chance in it, so each case ran once. In it, native means that nobody changes."
@@ -126,7 +133,7 @@ def _headline(trips: pd.DataFrame, pair: list[str], swept: bool, exact: bool) ->
         size = f"{rows['mean'].min():+.1f} to {rows['mean'].max():+.1f} s from that under {baseline}"
     if row["seeds"] < 2:
         return f"{lead} is {size}{' in the cell model' if exact else '; one seed cannot tell that from noise'}."
-    interval = f"95% interval {row['low']:+.1f} to {row['high']:+.1f} s, {row['seeds']} seeds"
+    interval = f"± {row['high'] - row['mean']:.1f} s at 95%, {row['seeds']} seeds"
     return f"{lead} is {size}{', which is within the noise' * (row['verdict'] == 'within noise')} ({interval})."
 
 

@@ -21,13 +21,22 @@ CHARTED += ("managed_share", "managed_45mph_share", "crossings", "imbalance")  #
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
 SYMBOLS = ("circle", "square-open", "diamond", "triangle-up-open", "x")
 MAX_POINTS = 4000
+PANEL_GAP = 90  # pixels
 
 
-def _grid(keys: list[str]) -> tuple[go.Figure, dict[str, dict[str, int]], int]:
+def _grid(keys: list[str], panel_height: int) -> tuple[go.Figure, dict[str, dict[str, int]], int]:
+    """A panel for each figure, where each one is, and the height of the whole in pixels."""
     count = math.ceil(len(keys) / 3)
+    height = count * (panel_height + PANEL_GAP) - PANEL_GAP
     titles = [FIGURES[key].label for key in keys]
-    figure = make_subplots(count, 3, subplot_titles=titles, horizontal_spacing=0.08, vertical_spacing=0.38 / count)
-    return figure, {key: {"row": k // 3 + 1, "col": k % 3 + 1} for k, key in enumerate(keys)}, count
+    figure = make_subplots(
+        count,
+        3,
+        subplot_titles=titles,
+        horizontal_spacing=0.08,
+        vertical_spacing=PANEL_GAP / height if count > 1 else 0,
+    )
+    return figure, {key: {"row": k // 3 + 1, "col": k % 3 + 1} for k, key in enumerate(keys)}, height + 90
 
 
 def _bars(rows: pd.DataFrame, scale: float) -> dict[str, Any]:
@@ -43,7 +52,7 @@ def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
         return
     labels = table.apply(point_label, axis=1, swept=swept) if swept else table["model"]
     places = {label: k for k, label in enumerate(dict.fromkeys(labels))}
-    figure, panels, count = _grid(keys)
+    figure, panels, height = _grid(keys, 20 + (36 if swept else 22) * len(places))
     for key, at in panels.items():
         for k, model in enumerate(others):
             rows, scale = table[(table["figure"] == key) & (table["model"] == model)], FIGURES[key].scale
@@ -65,7 +74,7 @@ def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
     yield Chart(
         f"Differences from {baseline}",
         caption,
-        styled(figure, 60 + count * (115 + (36 if swept else 22) * len(places))),
+        styled(figure, height),
     )
 
 
@@ -77,7 +86,7 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
     varied = [name for name, values in sweep.items() if len(values) > 1]
     for name in [name for name in varied if not isinstance(sweep[name][0], str)] or varied[:1]:
         rest = [other for other in varied if other != name]
-        figure, panels, count = _grid(keys)
+        figure, panels, height = _grid(keys, 190)
         for key, at in panels.items():
             for model, own in table[table["figure"] == key].groupby("model", sort=False):
                 for k, (_, rows) in enumerate(own.groupby(rest, sort=False) if rest else [((), own)]):
@@ -93,7 +102,7 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
                         showlegend=key == keys[0], **at,
                     )  # fmt: skip
             figure.update_yaxes(title=FIGURES[key].symbol or "no unit", **at).update_xaxes(title=text(name), **at)
-        figure = styled(figure, 90 + 250 * count).update_layout(margin_t=100)
+        figure = styled(figure, height + 30).update_layout(margin_t=100)
         yield Chart(f"Sweep of {name}", "Means over seeds, with 95% intervals.", figure)
 
 

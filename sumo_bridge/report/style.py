@@ -40,4 +40,5 @@ def styled(figure: go.Figure, height: int, legend: bool = True) -> go.Figure:
         legend={"orientation": "h", "x": 0, "y": 1, "yref": "container", "yanchor": "top"},
     )
     figure.update_annotations(font_size=12)
-    return figure.update_xaxes(gridcolor=GRID, automargin=True).update_yaxes(gridcolor=GRID, automargin=True)
+    axes = {"gridcolor": GRID, "automargin": True, "title_standoff": 8, "title_font_size": 12}
+    return figure.update_xaxes(**axes).update_yaxes(**axes)

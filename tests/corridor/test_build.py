@@ -43,6 +43,7 @@ def test_counts_become_demand(tmp_path):
     "data",
     [
         COUNTS.encode("utf-8-sig"),
+        COUNTS.replace("\n", ",Remarks\n").encode(),
         COUNTS.replace(",", "\t").encode("utf-16"),
         COUNTS.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode(),
         f"Counts, May\n\n{COUNTS.replace('begin_s', ' Begin S ')},,,\n".encode(),

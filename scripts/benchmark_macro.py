@@ -1,0 +1,46 @@
+"""Time the loaded cell model against SUMO and mesosim, and at ten times the cells and steps."""
+
+import subprocess
+import tempfile
+import timeit
+from pathlib import Path
+
+from sumo_bridge.binaries import binary, environment
+from sumo_bridge.choice.models import parse_model
+from sumo_bridge.corridor.scenario import Scenario, open_scenario
+from sumo_bridge.macro.loading import load_demand
+from sumo_bridge.macro.simulate import simulate
+
+
+def macro_time(scenario: Scenario) -> tuple[float, int]:
+    """Seconds, and cells times steps."""
+    arguments = scenario.layout, load_demand(scenario), scenario.settings, parse_model("balancing")
+    result = simulate(*arguments)
+    seconds = min(timeit.repeat(lambda: simulate(*arguments), number=1, repeat=20))
+    return seconds, len(scenario.layout.cells) * len(result.times) * result.road.steps_per_period
+
+
+def sumo_time(scenario: Scenario, *options: str) -> float:
+    """SUMO's own figure for the simulation, which leaves out loading."""
+    command = [binary("sumo"), "-c", str(scenario.config.path), "--no-step-log", "--no-warnings", "-t", *options]
+    outputs = (subprocess.check_output(command, env=environment(), text=True) for _ in range(3))
+    return min(float(output.split("Duration: ")[1].split("s")[0]) for output in outputs)
+
+
+def main() -> None:
+    for name in ("gated", "continuous", "separated", "paper"):
+        with open_scenario(name) as scenario:
+            own, micro, meso = macro_time(scenario)[0], sumo_time(scenario), sumo_time(scenario, "--mesosim")
+        print(f"{name:11} {own * 1000:.1f} ms: {micro / own:.0f} x SUMO (target 300), {meso / own:.0f} x mesosim (10)")
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "long.toml")
+        for km, hours in ((6, 4), (60, 4), (6, 40)):
+            road = f'sections = [{{length_m={km * 1000}, access="continuous"}}]'
+            path.write_text(f"{road}\ndemand = {{time_s=[0, {hours * 3600}], flow_veh_h=6000}}")
+            with open_scenario(path) as scenario:
+                seconds, work = macro_time(scenario)
+            print(f"{km:3} km, {hours:2} h: {seconds / work * 1e9:.0f} ns a cell and step")
+
+
+if __name__ == "__main__":
+    main()
