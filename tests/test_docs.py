@@ -1,0 +1,56 @@
+"""The manual's commands and snippets run, and it names every setting and figure."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from helpers import ROOT, cli
+from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.settings import setting_keys
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = ROOT / "scripts/examples"
+
+
+def blocks(page):
+    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def test_page_runs(page, tmp_path):
+    """A block that opens with a file name in a comment is saved under it. The others run, in order."""
+    path = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
+    for language, code in blocks(page):
+        if name := re.match(r"# (\S+\.\w+)\n", code):
+            (tmp_path / name[1]).write_text(code)
+            continue
+        command = ["bash", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
+        done = subprocess.run(command, cwd=tmp_path, env=path, capture_output=True, text=True)
+        assert done.returncode == 0, code + done.stderr
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            file = page.parent / target if target else page
+            assert file.exists(), (page, target)
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
+
+
+def test_every_setting_and_figure_is_documented():
+    commands, outputs = ((ROOT / "docs" / name).read_text() for name in ("commands.md", "outputs.md"))
+    assert [key for key in setting_keys() if f"`{key.replace('diagram.managed', 'diagram.gp')}`" not in commands] == []
+    assert [key for key in FIGURES if f"`{key}`" not in outputs] == []
+
+
+def test_the_example_programs(gated, tmp_path):
+    printed = cli("solve", "--model", "own_model:Roomy:power=2", cwd=EXAMPLES).stdout
+    assert re.search(r"link 1 -> link 4 +0\.100000", printed)
+    command = [sys.executable, EXAMPLES / "own_script.py", gated, tmp_path]
+    assert re.search(r"2\d% of the traffic", subprocess.check_output(command, text=True))
