@@ -8,6 +8,9 @@ from collections import Counter
 from itertools import pairwise
 from pathlib import Path
 
+import numpy as np
+
+import sumo_bridge
 from sumo_bridge.binaries import binary, environment, run_tool
 from sumo_bridge.corridor.scenario import open_scenario
 from sumo_bridge.micro.run import run as run_scenario
@@ -100,6 +103,24 @@ def simple(folder, sections=GATED, allow="hov", end=900, **more):
     return scenario(folder, [road(sections, allow=allow)], flows("e0", f"e{len(sections) - 1}", end=end), allow, **more)
 
 
+def busy_continuous(folder):
+    """4.2 km of continuous access, close to capacity: 6,700 veh/h, 60% of them eligible."""
+    ways = 'from="e0" to="e0" end="1200" departLane="best" departSpeed="max"'
+    demand = f'<flow id="c" type="car" vehsPerHour="2680" {ways}/><flow id="p" type="pool" vehsPerHour="4020" {ways}/>'
+    return scenario(folder, [road([(4200, "gggM")])], demand)
+
+
+def asked_share(out, interface):
+    """The share of the eligible vehicles that the model put in the managed lane."""
+    rows = sumo_bridge.load(out).interfaces.query(f"interface == '{interface}'").dropna(subset="model_share")
+    return np.average(rows["model_share"], weights=rows["eligible_veh"])
+
+
+def asked_flow_share(out, interface):
+    rows = sumo_bridge.load(out).interfaces.query(f"interface == '{interface}'").dropna(subset="model_flow_share")
+    return np.average(rows["model_flow_share"], weights=rows.filter(like="demand_").sum(axis=1))
+
+
 def loops(folder, lanes, position=-20):
     """SUMO options for loop detectors that log each vehicle into loops.xml."""
     detectors = "".join(f'<instantInductionLoop id="{n}" lane="{n}" pos="{position}" file="loops.xml"/>' for n in lanes)
@@ -122,6 +143,10 @@ def share_on(counts, managed):
 
 def trips(path):
     return [trip.attrib for trip in ET.parse(path).getroot().iter("tripinfo")]
+
+
+def mean_trip(out):
+    return np.mean([float(trip["duration"]) + float(trip["departDelay"]) for trip in trips(Path(out, "tripinfo.xml"))])
 
 
 def assert_safe(out):

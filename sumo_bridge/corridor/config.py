@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import mul
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -74,13 +75,15 @@ def is_true(text: str) -> bool:
 
 def parse_time(text: str) -> float:
     """Seconds, or SUMO's [days:]hours:minutes:seconds."""
-    parts = text.split(":")
-    if len(parts) not in (1, 3, 4):
-        raise ValueError(f"'{text}' is not a time")
-    value = sum(abs(float(part)) * unit for part, unit in zip(reversed(parts), (1, 60, 3600, 86_400), strict=False))
+    if ":" not in text:
+        value = float(text)
+    else:
+        parts = [abs(float(part)) for part in reversed(text.split(":"))]
+        value = sum(map(mul, parts, (1, 60, 3600, 86_400))) if len(parts) in (3, 4) else math.nan
+        value = -value if text.strip().startswith("-") else value
     if not math.isfinite(value):
         raise ValueError(f"'{text}' is not a time")
-    return -value if text.strip().startswith("-") else value
+    return value
 
 
 def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:

@@ -6,7 +6,18 @@ import numpy as np
 import pytest
 
 import sumo_bridge
-from helpers import assert_safe, loops, passes, road, run, scenario, share_on, trips
+from helpers import (
+    asked_flow_share,
+    asked_share,
+    assert_safe,
+    busy_continuous,
+    loops,
+    mean_trip,
+    passes,
+    run,
+    share_on,
+    trips,
+)
 
 BACKENDS = ["libsumo", "traci"]
 DOWNSTREAM = [f"{edge}_{i}" for edge in ("e2", "e4") for i in range(4)]
@@ -25,8 +36,7 @@ def test_gates_realise_the_models_share(model, backend, gated, tmp_path):
     run(gated, tmp_path / "out", model, backend=backend, sumo_args=loops(tmp_path, DOWNSTREAM) + changes)
     result, counts = sumo_bridge.load(tmp_path / "out"), passes(tmp_path, "pool")
     for interface, lane in (("i1", "e2_3"), ("i2", "e4_3")):
-        rows = result.interfaces.query(f"interface == '{interface}'").dropna(subset="model_share")
-        asked = float(model[12:]) if "fixed" in model else np.average(rows["model_share"], weights=rows["eligible_veh"])
+        asked = float(model[12:]) if "fixed" in model else asked_share(tmp_path / "out", interface)
         assert share_on(counts, [lane]) == pytest.approx(asked, abs=0.03)
     requested = result.decisions.query("from_group != target_group")
     made = set(crossings(tmp_path / "changes.xml"))
@@ -73,18 +83,14 @@ def test_congestion_costs_no_collision_teleport_or_exit(name, model, backend, tm
 
 
 def test_steering_does_no_harm_with_continuous_access(tmp_path):
-    ways = 'from="e0" to="e0" end="1200" departLane="best" departSpeed="max"'
-    demand = f'<flow id="c" type="car" vehsPerHour="2680" {ways}/><flow id="p" type="pool" vehsPerHour="4020" {ways}/>'
-    config = scenario(tmp_path, [road([(4200, "gggM")])], demand)
+    config = busy_continuous(tmp_path)
     times = {"native": [], "balancing": []}
     for seed in range(4):
         for model, own in times.items():
             out = tmp_path / f"{model}{seed}"
             run(config, out, model, seed, sumo_args=loops(tmp_path, [f"e0_{i}" for i in range(4)], 3000))
-            own.append(np.mean([float(t["duration"]) + float(t["departDelay"]) for t in trips(out / "tripinfo.xml")]))
-        rows = sumo_bridge.load(out).interfaces.query("interface == 'i10'").dropna(subset="model_flow_share")
-        asked = np.average(rows["model_flow_share"], weights=rows.filter(like="demand_").sum(axis=1))
-        assert share_on(passes(tmp_path), ["e0_3"]) == pytest.approx(asked, abs=0.03)
+            own.append(mean_trip(out))
+        assert share_on(passes(tmp_path), ["e0_3"]) == pytest.approx(asked_flow_share(out, "i10"), abs=0.03)
         assert_safe(out)
     assert np.mean(times["balancing"]) <= 1.05 * np.mean(times["native"])
 
