@@ -147,7 +147,10 @@ def load_settings(*sources: Source | Settings) -> Settings:
             source = validated(Settings, layer, "Settings")
         elif not isinstance(source, Settings):
             source = validated(Settings, read_toml(Path(source)), source)
-        merged = _merge(merged, source.given())
+        layer = source.given()
+        if "logit" in layer and "fit" in merged and "fit" not in layer:  # The coefficients are no longer those fitted.
+            layer["fit"] = {"logit_choices": 0, "logit_standard_errors": {}}
+        merged = _merge(merged, layer)
     return validated(Settings, merged, "Settings")
 
 

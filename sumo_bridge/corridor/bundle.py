@@ -5,6 +5,7 @@ import os
 import xml.etree.ElementTree as ET
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
+from xml.sax.saxutils import escape
 
 from sumo_bridge.corridor.build import CONFIG
 from sumo_bridge.corridor.config import INPUTS
@@ -14,6 +15,8 @@ from sumo_bridge.files import element, read_xml, xml_bytes
 # Elements of additional files whose `file` SUMO reads. That of every other element is an output.
 READERS = ("rerouter", "variableSpeedSign", "calibrator")
 OUTPUT_ATTRIBUTES = ("file", "output", "dest")
+INPUT_ATTRIBUTES = ("href", "edgesFile")
+HERE = "@bundle@/"  # Stands for the folder in an edgesFile, which SUMO alone seeks from the working directory.
 OUTPUT_OPTIONS = ("output", "log", "summary", "vehroutes", "dump", "save-state.prefix", "save-state.files", ".file")
 
 
@@ -29,10 +32,11 @@ class Bundle:
             b"".join(hashlib.sha256(n.encode() + d).digest() for n, d in self.files.items())
         ).hexdigest()
 
-    def unpack(self, folder: Path) -> Path:
-        """Returns the configuration file."""
+    def unpack(self, folder: Path, movable: bool = False) -> Path:
+        """Returns the configuration file. A `movable` copy holds no absolute path."""
+        here = b"" if movable else escape(f"{folder.absolute()}/", {'"': "&quot;"}).encode()
         for name, data in self.files.items():
-            (folder / name).write_bytes(data)
+            (folder / name).write_bytes(data.replace(HERE.encode(), here))
         return folder / CONFIG
 
 
@@ -73,14 +77,19 @@ class _Packer:
             return self._names[path]
         name = self.output(path)
         data = self.files[name] = path.read_bytes()
-        marks = (b"href", *(f"{attribute}=".encode() for attribute in OUTPUT_ATTRIBUTES), b"\x1f\x8b", b"<\0")
+        marks = (*(name.encode() for name in (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES)), b"\x1f\x8b", b"<\0")
         if linked and any(mark in data for mark in marks):
             root, changed = read_xml(path), False
             for node in root.iter():
-                for key in [key for key in ("href", *OUTPUT_ATTRIBUTES) if node.get(key)]:
+                for key in [key for key in (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES) if node.get(key)]:
                     other = Path(os.path.normpath(path.parent / node.attrib[key]))
-                    reads = key == "href" or (key == "file" and node.tag in READERS)
-                    moved = self.add(other, True) if reads and other.is_file() else self.output(other)
+                    if key == "edgesFile":
+                        listed = [file for file in (Path(node.attrib[key]).absolute(), other) if file.is_file()]
+                        moved = HERE + self.add(listed[0], False) if listed else node.attrib[key]
+                    elif (key == "href" or (key == "file" and node.tag in READERS)) and other.is_file():
+                        moved = self.add(other, True)
+                    else:
+                        moved = self.output(other)
                     changed |= moved != node.attrib[key]
                     node.set(key, moved)
             if changed:

@@ -11,15 +11,16 @@ ORDINARY = "passenger"
 GOLDEN = 0.6180339887498949  # Steps of this spread any share evenly, and a larger share keeps a smaller one's vehicles.
 
 
-def set_eligible_share(demand: Demand, eligible_class: str, share: float, restricted: set[str]) -> int:
+def set_eligible_share(demand: Demand, classes: list[str], share: float, restricted: set[str]) -> int:
     """Rewrite the files of `demand` in place. Returns how many vehicles, trips and flows are cars.
 
-    Each car type gets a twin of the other class. Single vehicles are given one or the other; flows get a
+    Cars are the class `passenger` and the eligible `classes`, of which they are given the first. Each car type gets
+    a twin of the other class. Single vehicles are given one or the other; flows get a
     distribution. Vehicles whose route or departure lane may need their class keep it: `restricted` has the edges
-    that ordinary cars may not use.
+    and lanes that ordinary cars may not use.
     """
     trees = {path: read_xml(path) for path in demand.files}
-    rewriter = _Rewriter(demand, list(trees.values()), eligible_class, share, restricted)
+    rewriter = _Rewriter(demand, list(trees.values()), classes, share, restricted)
     for path, root in trees.items():
         before = rewriter.cars
         children: list[ET.Element] = []
@@ -37,9 +38,10 @@ def set_eligible_share(demand: Demand, eligible_class: str, share: float, restri
 
 class _Rewriter:
     def __init__(
-        self, demand: Demand, roots: list[ET.Element], eligible_class: str, share: float, restricted: set[str]
+        self, demand: Demand, roots: list[ET.Element], classes: list[str], share: float, restricted: set[str]
     ) -> None:
-        self._demand, self._class, self._share, self._restricted = demand, eligible_class, share, restricted
+        self._demand, self._class, self._share, self._restricted = demand, classes[0], share, restricted
+        self._car_classes = {ORDINARY, *classes}
         self._types = {node.get("id"): node for root in roots for node in root.iter("vType")}
         self._routes = {node.get("id"): node for root in roots for node in root.iter() if node.tag.startswith("route")}
         self._taken = {*demand.classes, *demand.type_mixes}
@@ -53,7 +55,7 @@ class _Rewriter:
     def retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
         name = vehicle.get("type", DEFAULT_TYPE)
         leaves = self._demand.leaves(name)
-        if not any(self._is_car(leaf) for leaf, _ in leaves) or self._is_tied(vehicle, name):
+        if not any(self._is_car(leaf) for leaf, _ in leaves) or self._is_tied(vehicle):
             return
         self.cars += 1
         if vehicle.tag != "flow" and len(leaves) == 1:
@@ -73,13 +75,13 @@ class _Rewriter:
         vehicle.set("type", self._made[name, "mix"])
 
     def _is_car(self, name: str) -> bool:
-        return self._demand.classes.get(name) in (ORDINARY, self._class)
+        return self._demand.classes.get(name) in self._car_classes
 
-    def _is_tied(self, vehicle: ET.Element, name: str) -> bool:
+    def _is_tied(self, vehicle: ET.Element) -> bool:
         routes = [*vehicle.iter("route"), *self._routes.get(vehicle.get("route", ""), vehicle).iter("route")]
         edges = " ".join([*(r.get("edges", "") for r in routes), *(vehicle.get(k, "") for k in ("from", "to", "via"))])
-        on_own_lane = vehicle.get("departLane", "").isdigit() and self._demand.classes.get(name) == self._class
-        return on_own_lane or not self._restricted.isdisjoint(edges.split())
+        first = vehicle.get("from") or edges.strip().partition(" ")[0]
+        return not self._restricted.isdisjoint([*edges.split(), f"{first}_{vehicle.get('departLane')}"])
 
     def _twin(self, name: str, vehicle_class: str, definitions: ET.Element) -> str:
         if self._demand.classes[name] == vehicle_class:

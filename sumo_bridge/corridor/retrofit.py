@@ -40,9 +40,9 @@ def retrofit(
             raise InputError(f"--gate {gate} is not between '{first}' and '{last}'. {suggest(gate, names)}")
     open_edges = _gates(path, gates) if gated or gates else set(names)
 
-    config = read_config(pack(scenario).unpack(folder))
+    config = read_config(pack(scenario).unpack(folder, movable=True))
     _add_lane(network, path, open_edges, config.files("net-file")[0])
-    cars = set_eligible_share(read_demand(config, departures=False), CARPOOL, share, set())
+    cars = set_eligible_share(read_demand(config, departures=False), [CARPOOL], share, set())
     replace(scenario, config=read_config(folder / CONFIG)).layout  # noqa: B018  The result must be usable.
     return names, cars
 

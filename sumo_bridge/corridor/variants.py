@@ -37,7 +37,8 @@ def with_eligible_share(scenario: Scenario, share: float) -> Bundle:
             for edge in scenario.network.edges.values()
             if all(ORDINARY not in lane.allowed for lane in edge.lanes)
         }
+        restricted.update(lane for corridor in layout.corridors for lane in corridor.managed_lanes)
         config = read_config(pack(scenario).unpack(folder))
-        if not set_eligible_share(read_demand(config, departures=False), candidates[0], share, restricted):
+        if not set_eligible_share(read_demand(config, departures=False), candidates, share, restricted):
             raise InputError(f"{scenario.name}: the route files have no cars, so eligible_share cannot be set.")
         return pack(replace(scenario, config=config))

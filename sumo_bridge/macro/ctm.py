@@ -109,12 +109,12 @@ def sense(road: Road, state: State, log: Log, period: int) -> None:
 
 
 @lean_kernel
-def cell_limits(road: Road, vehicles: Array, total: Array, leaving: Array, room: Array) -> None:
-    """For one step: each cell's vehicles, the share of them that wants to move on, and how many it can take."""
+def cell_limits(road: Road, vehicles: Array, total: Array, leaving: Array, room: Array, limit: Array) -> None:
+    """For one step: each cell's vehicles, the share that wants to move on, the room, and the limit at its start."""
     for k in range(len(total)):
         slowdown = 1.0
         for g in range(2):
-            total[k, g] = leaving[k, g] = room[k, g] = 0.0
+            total[k, g] = leaving[k, g] = room[k, g] = limit[k, g] = 0.0
             lanes = road.lanes[k, g]
             if lanes == 0:
                 continue
@@ -126,7 +126,8 @@ def cell_limits(road: Road, vehicles: Array, total: Array, leaving: Array, room:
             queued = not road.begins[k] and (
                 total[k - 1, g] > 1.000001 * road.critical_density[k - 1, g] * road.lanes[k - 1, g] * road.length[k - 1]
             )
-            room[k, g] = road.step * min(lanes * taken, road.queued_limit[k, g] if queued else road.inflow_limit[k, g])
+            room[k, g] = road.step * lanes * taken
+            limit[k, g] = road.step * (road.queued_limit[k, g] if queued else road.inflow_limit[k, g])
             if density > 0:
                 leaving[k, g] = min(1.0, slowdown * flow * road.step / (density * road.length[k]))
                 if g == GP:
@@ -235,7 +236,7 @@ def move(
 @kernel
 def make_work(cells: int, classes: int) -> tuple[Array, Array, Array, Array]:
     """Work space for `advance`."""
-    return np.empty((3, cells, 2)), np.empty((2, 4, classes)), np.empty((4, 3)), np.empty((4, 4))
+    return np.empty((4, cells, 2)), np.empty((2, 4, classes)), np.empty((4, 3)), np.empty((4, 4))
 
 
 @lean_kernel
@@ -243,7 +244,8 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
     """Run one control period with the splits in the log. Returns whether any vehicle is left or still to come."""
     cells, _, classes = state.vehicles.shape
     by_cell, by_class, wanted, by_input = work
-    total, leaving, room, offered, managed = by_cell[0], by_cell[1], by_cell[2], by_class[0], by_class[1]
+    total, leaving, room, limit = by_cell[0], by_cell[1], by_cell[2], by_cell[3]
+    offered, managed = by_class[0], by_class[1]
     priority, served, weight, supply = by_input[0], by_input[1], by_input[2], by_input[3]
     for n in range(state.mean_demand.size):
         state.mean_demand.flat[n] *= 1 - road.smoothing
@@ -252,7 +254,7 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
         if period < len(road.arrivals):
             for n in range(state.queues.size):
                 state.queues.flat[n] += road.arrivals[period].flat[n] / road.steps_per_period
-        cell_limits(road, state.vehicles, total, leaving, room)
+        cell_limits(road, state.vehicles, total, leaving, room, limit)
         remaining = backlog = 0.0
         # Upstream last, so that no vehicle crosses two nodes in a step.
         for k in range(cells - 1, -1, -1):
@@ -264,12 +266,15 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
                     log.exited[period, c] += count
             offer(road, state, leaving, k, offered, priority)
             route(road, log.splits[period], k, offered, managed, wanted)
-            supply[GP], supply[MANAGED], supply[EXIT] = room[k, GP], room[k, MANAGED], np.inf
-            served[:] = 1.0
+            supply[EXIT], served[:], short = np.inf, 1.0, False
             for g in range(2):
-                if wanted[0, g] + wanted[1, g] + wanted[2, g] + wanted[3, g] > room[k, g]:
-                    serve(wanted, supply, priority, served, weight)
-                    break
+                # Drivers cross within the cell, so those who will must first pass its start in their own lanes.
+                staying, arriving = wanted[g, g] + wanted[2 + g, g], wanted[1 - g, g] + wanted[3 - g, g]
+                own = limit[k, g] * staying / (staying + wanted[g, 1 - g]) if staying > 0 else 0.0
+                supply[g] = min(room[k, g], limit[k, g], own + arriving)
+                short |= staying + arriving > supply[g]
+            if short:
+                serve(wanted, supply, priority, served, weight)
             move(road, state, log, period, k, offered, managed, served)
             for c in range(classes):
                 source = road.source[k]

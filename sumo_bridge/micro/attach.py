@@ -1,6 +1,7 @@
 """`attach`: the controller as a step listener in the user's own script."""
 
 import os
+import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -146,4 +147,5 @@ class _Listener(StepListener):
     def cleanUp(self) -> None:
         """traci calls this when the listener is removed, and before it closes the connection."""
         self.listening = False
-        self._bridge._finish(None, reachable=True)
+        error = sys.exception()  # The host may be closing SUMO on its way out of a failure.
+        self._bridge._finish(None if error is None else f"{type(error).__name__}: {error}", reachable=True)

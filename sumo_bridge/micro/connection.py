@@ -15,8 +15,9 @@ CODES = {
     "vehicle_getRouteID": (0xA4, 0x53),
     "vehicle_getRoute": (0xA4, 0x54),
     "vehicle_getRouteIndex": (0xA4, 0x69),
+    "vehicle_getNextStops": (0xA4, 0x73),  # Only whether there are any can be relied on.
 }
-INTEGER, DOUBLE, STRING = 0x09, 0x0B, 0x0C
+INTEGER, DOUBLE, STRING, COMPOUND = 0x09, 0x0B, 0x0C, 0x0F
 _int, _double = struct.Struct("!i").unpack_from, struct.Struct("!d").unpack_from
 
 
@@ -56,7 +57,7 @@ class Connection:
         domain, _, method = name.partition("_")
         # libsumo's own functions, without the Python wrapper that doubles the cost of a call.
         direct = getattr(getattr(self.api, "_libsumo", None), name, None) if self.in_process else None
-        return direct or getattr(getattr(self.api, domain), method)
+        return direct or getattr(getattr(self.api, domain), method.replace("NextStops", "Stops"))
 
     def _in_one_message(self, getter: str, ids: Sequence[str]) -> list[Any] | None:
         """A message may hold many commands, though traci sends one. None on any error, for traci to raise."""
@@ -78,7 +79,8 @@ def _decode(data: bytes, count: int) -> list[Any] | None:
     for _ in range(count):
         if data[at] != 7 or data[at + 2]:  # Anything but a bare "OK".
             return None
-        at += 10 if data[at + 7] else 14  # The status, then the response's length, command and variable.
+        response = at + 7
+        at += 10 if data[response] else 14  # The status, then the response's length, command and variable.
         at += 5 + _int(data, at)[0]  # The object's id and the value's type.
         kind = data[at - 1]
         if kind == DOUBLE:
@@ -89,6 +91,9 @@ def _decode(data: bytes, count: int) -> list[Any] | None:
         at += 4
         if kind == INTEGER:
             values.append(number)
+        elif kind == COMPOUND:  # A list of stops, which starts with its length.
+            values.append(_int(data, at + 1)[0])
+            at = response + (data[response] or _int(data, response + 1)[0])
         elif kind == STRING:
             values.append(data[at : at + number].decode())
             at += number

@@ -63,7 +63,7 @@ class Controller:
         ]
         self._tracker, self._sensor = Tracker(connection, axis), Sensor(layout, axis, settings)
         self._plans = Plans(connection, network, layout, settings.corridor.exit_margin_m)
-        self.fleet = Fleet(connection, self._plans, axis, self._tracker)
+        self.fleet = Fleet(connection, self._plans, axis, self._tracker, hosted)
         self._passages = Passages(layout)
         self._steering = Steering(
             connection,
@@ -87,7 +87,7 @@ class Controller:
         return now >= self.next_tick - EPSILON
 
     def tick(self, now: float) -> None:
-        elapsed, self.time = now - self.time, now
+        elapsed = now - self.time
         period_ends = now >= self._period_end - EPSILON
         if period_ends and self._plans.permissions_changed():
             for driver in self.fleet.drivers.values():
@@ -96,8 +96,10 @@ class Controller:
         horizon = min(max(elapsed, self._tick, REQUEST), MAX_REQUEST)
         self._steering.update(snapshot, now, horizon, review=period_ends or self._hosted)
         if self._hosted:
+            self._plans.forget_types()
             self._steering.review_classes(snapshot, now)
         self._sensor.add(snapshot, self.fleet.plan_numbers[snapshot.slots], elapsed)
+        self.time = now  # Only now: a tick that fails half-way has not happened.
         if period_ends:
             self._close_period()
             self._period_end += self._period * (1 + (now - self._period_end + EPSILON) // self._period)

@@ -25,9 +25,9 @@ class Driver:
 
 
 class Fleet:
-    def __init__(self, connection: Connection, plans: Plans, axis: Axis, tracker: Tracker) -> None:
+    def __init__(self, connection: Connection, plans: Plans, axis: Axis, tracker: Tracker, hosted: bool) -> None:
         self._connection, self._plans, self._axis, self._tracker = connection, plans, axis, tracker
-        self._lanes = frozenset(axis.names)
+        self._lanes, self._hosted = frozenset(axis.names), hosted
         self.drivers: dict[int, Driver] = {}
         self.plan_numbers = np.zeros(0, np.int64)  # By slot.
         self.eligible_seen = 0
@@ -50,18 +50,32 @@ class Fleet:
         return joined
 
     def replan(self, drivers: list[Driver]) -> list[Driver]:
-        """Bring plans up to date with routes. Returns the drivers whose route has changed."""
-        each = self._connection.each
+        """Bring plans up to date with routes and stops. Returns the drivers whose plan may have changed."""
+        each, names = self._connection.each, [driver.name for driver in drivers]
+        # Only a host script adds a stop without giving the vehicle a new route.
+        stopping = each("vehicle_getNextStops", names) if self._hosted else [False] * len(names)
         changed = []
-        for driver, route_id in zip(drivers, each("vehicle_getRouteID", [d.name for d in drivers]), strict=True):
-            if route_id != driver.route_id or driver.plan is None:
+        for driver, route_id, stops in zip(drivers, each("vehicle_getRouteID", names), stopping, strict=True):
+            if route_id != driver.route_id or driver.plan is None or stops:
                 driver.route_id = route_id
                 changed.append(driver)
         names = [driver.name for driver in changed]
-        routes = zip(changed, each("vehicle_getRoute", names), each("vehicle_getRouteIndex", names), strict=True)
-        for driver, route, index in routes:
+        facts = (
+            each(getter, names) for getter in ("vehicle_getRoute", "vehicle_getRouteIndex", "vehicle_getNextStops")
+        )
+        for driver, route, index, stops in zip(changed, *facts, strict=True):
             # A bus on its way to a stop has its lanes chosen for it.
-            stops = any(stop.lane in self._lanes for stop in self._connection.api.vehicle.getStops(driver.name))
-            driver.plan = None if stops else self._plans.for_route(driver.corridor, driver.vehicle_class, route, index)
+            if stops and any(stop.lane in self._lanes for stop in self._connection.api.vehicle.getStops(driver.name)):
+                driver.plan = None
+            else:
+                driver.plan = self._plans.for_route(driver.corridor, driver.vehicle_class, route, index)
             self.plan_numbers[driver.slot] = driver.plan.number if driver.plan else UNSTEERED
         return changed
+
+    def still_exist(self, gone: list[Driver]) -> set[str]:
+        """Which of those that have left the corridors are in the simulation. Asking after others logs an error."""
+        vehicle = self._connection.api.vehicle
+        if self._hosted:  # The host may have removed, parked or moved them.
+            return set(vehicle.getLoadedIDList())
+        going_on = (driver.name for driver in gone if driver.plan is None or not driver.plan.way_out.arrives)
+        return {*going_on, *vehicle.getTeleportingIDList()}

@@ -5,6 +5,7 @@ stay on. Whatever overrides the route is a request that lapses within seconds, s
 SUMO's gap checks are never relaxed.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -60,7 +61,7 @@ class Grips:
     """What has been changed on each vehicle, so that it can be handed back as it was."""
 
     def __init__(self, connection: Connection, hosted: bool) -> None:
-        self._vehicle, self._hosted = connection.api.vehicle, hosted
+        self._vehicle, self._errors, self._hosted = connection.api.vehicle, connection.errors, hosted
         self._held: dict[str, _Held] = {}
 
     def __contains__(self, name: str) -> bool:
@@ -84,8 +85,11 @@ class Grips:
             self._vehicle.setLaneChangeMode(name, mode)
             held.mode = mode
         if grip == BAR_DOWN and held.own_gain is None:
-            held.own_gain = self._vehicle.getParameter(name, GAIN_DOWN)
-            self._vehicle.setParameter(name, GAIN_DOWN, NO_GAIN)
+            with suppress(*self._errors):  # Not every lane change model has it.
+                # SUMO rounds what it reports. A value that reads as 0 needs no lowering, and could not be restored.
+                if float(gain := self._vehicle.getParameter(name, GAIN_DOWN)):
+                    self._vehicle.setParameter(name, GAIN_DOWN, NO_GAIN)
+                    held.own_gain = gain
         elif grip != BAR_DOWN and held.own_gain is not None:
             self._vehicle.setParameter(name, GAIN_DOWN, held.own_gain)
             held.own_gain = None

@@ -15,6 +15,7 @@ import numpy as np
 from sumo_bridge.corridor.config import Config, parse_time
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
+from sumo_bridge.micro.discards import Discards
 from sumo_bridge.results.folder import STATISTICS, TRIPINFO, scratch_in
 from sumo_bridge.results.summary import Summary, Trips
 from sumo_bridge.settings import Occupancy
@@ -30,6 +31,15 @@ def check_outputs(config: Config) -> None:
                 f"{config.path}: the summary is read from {option} as XML. Give it a name that ends in .xml, and "
                 "choose other outputs' formats by their endings, not with output.format."
             )
+        for wanted in config.files(option):
+            if not (folder := _prefixed_folder(config, wanted)).is_dir():
+                raise InputError(f"{config.path}: {option} goes to {folder}, which does not exist. Make that folder.")
+    if 0 <= config.number("device.tripinfo.probability", 1) < 1 or config.get("device.tripinfo.explicit"):
+        raise InputError(f"{config.path}: the summary needs every trip. Remove the device.tripinfo options.")
+
+
+def _prefixed_folder(config: Config, wanted: Path) -> Path:
+    return wanted.parent / f"./{config.get('output-prefix').rpartition('/')[0]}"
 
 
 @contextmanager
@@ -53,17 +63,17 @@ def sumo_outputs(config: Config, folder: Path) -> Iterator[dict[str, str]]:
 
 def _collect(config: Config, scratch: Path, folder: Path) -> None:
     """Move the files into the run folder, and copy them to where the user's configuration asks for them."""
-    for option, name in OUTPUTS.items():
-        stem = Path(name).stem
-        for written in [path for path in scratch.rglob(f"*{stem}*") if path.is_file()]:
-            os.replace(written, folder / name)
-            before, _, after = written.name.rpartition(stem)
-            for wanted in config.files(option):
-                base, dot, ending = wanted.name.partition(".")
-                subfolder = config.get("output-prefix").rpartition("/")[0]
-                target = wanted.parent / f"./{subfolder}" / f"{before}{base}{after.removesuffix('.xml')}{dot}{ending}"
-                if base.lower() not in ("nul", "null", "stdout", "-") and target.resolve() != (folder / name).resolve():
-                    _copy(config, folder / name, target)
+    found = [(option, name, path) for option, name in OUTPUTS.items() for path in scratch.rglob(f"*{Path(name).stem}*")]
+    found = [entry for entry in found if entry[2].is_file()]
+    for _, name, written in found:
+        os.replace(written, folder / name)
+    for option, name, written in found:
+        before, _, after = written.name.rpartition(Path(name).stem)
+        for wanted in config.files(option):
+            base, dot, ending = wanted.name.partition(".")
+            target = _prefixed_folder(config, wanted) / f"{before}{base}{after.removesuffix('.xml')}{dot}{ending}"
+            if base.lower() not in ("nul", "null", "stdout", "-") and target.resolve() != (folder / name).resolve():
+                _copy(config, folder / name, target)
 
 
 def _copy(config: Config, source: Path, target: Path) -> None:
@@ -86,8 +96,8 @@ def _copy(config: Config, source: Path, target: Path) -> None:
                 out.write(line)
 
 
-def read_summary(folder: Path, is_eligible: Callable[[str], bool], occupancy: Occupancy, max_delay: float) -> Summary:
-    """Trips, teleports and collisions, as far as SUMO wrote them. `max_delay` is its max-depart-delay."""
+def read_summary(folder: Path, is_eligible: Callable[[str], bool], occupancy: Occupancy, discards: Discards) -> Summary:
+    """Trips, teleports and collisions, as far as SUMO wrote them."""
     totals = [[0.0, 0.0, 0.0], [0.0, 0.0, 0.0]]
     trips, waits, counts = Trips(), array("d"), dict[str, Attributes]()
 
@@ -114,17 +124,11 @@ def read_summary(folder: Path, is_eligible: Callable[[str], bool], occupancy: Oc
     began = np.sort(entered - waited)
     trips.backlog = (np.arange(1, len(began) + 1) - np.searchsorted(np.sort(entered), began, "right")).max(initial=0)
 
-    loaded = int(counts.get("vehicles", {}).get("loaded", 0))
-    discarded = max(0, loaded - int(trips.count.sum())) if max_delay >= 0 else 0
-    if discarded and trips.count.sum():  # SUMO does not say which they were, so the classes share them.
-        extra = discarded * trips.count / trips.count.sum()
-        trips.count, trips.time, trips.delay = (
-            trips.count + extra,
-            trips.time + extra * max_delay,
-            trips.delay + extra * max_delay,
-        )
+    for name, count in discards.by_type.items():
+        for total, each in ((trips.count, 1), (trips.time, discards.max_delay), (trips.delay, discards.max_delay)):
+            total[int(is_eligible(name))] += count * each
     return trips.summary(occupancy) | {
-        "discarded_veh": discarded,
+        "discarded_veh": discards.by_type.total(),
         "teleports": int(counts["teleports"]["total"]) if "teleports" in counts else None,
         "collisions": int(counts["safety"]["collisions"]) if "safety" in counts else None,
     }

@@ -51,6 +51,10 @@ class Plans:
             self._classes[vehicle_type] = answer
         return answer
 
+    def forget_types(self) -> None:
+        """A host script may have changed a type's class."""
+        self._classes.clear()
+
     def for_route(self, corridor: int, vehicle_class: str, route: tuple[str, ...], index: int) -> Plan:
         last = last_on_corridor(self._corridors[corridor], route, index)
         key = (corridor, vehicle_class, route[last], route[last + 1] if last + 1 < len(route) else None)

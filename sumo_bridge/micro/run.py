@@ -14,6 +14,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.micro.backend import running_sumo
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.controller import Controller
+from sumo_bridge.micro.discards import Discards
 from sumo_bridge.micro.outputs import check_outputs, read_summary, sumo_outputs
 from sumo_bridge.results.folder import SUMO_LOG
 from sumo_bridge.results.summary import Summary
@@ -55,7 +56,7 @@ def run(
     facts = {"simulator": "sumo", "scenario": scenario.name, "seed": seed, "backend": backend, "command": command}
     inputs = {"sumo_options": config.stored | config.given, "input_hashes": scenario.input_hashes()}
     writer = RunWriter(out, force, layout, chosen, settings, **facts, **inputs)
-    controller, error = None, None
+    controller, error, discards = None, None, Discards(config.number("max-depart-delay", -1))
     try:
         with _deferred_interrupt() as interrupted, sumo_outputs(config, writer.folder) as outputs:
             options = (
@@ -67,7 +68,7 @@ def run(
                 controller = Controller(
                     connection, scenario.network, layout, chosen, settings, seed, writer, colour=gui
                 )
-                _drive(connection, controller, end, interrupted, progress)
+                _drive(connection, controller, discards, end, interrupted, progress)
     except BaseException as stopped:
         error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
         raise
@@ -78,13 +79,18 @@ def run(
         def is_eligible(name: str) -> bool:
             return layout.is_eligible(name, classes.get(name.partition("@")[0], "passenger"))
 
-        summary |= read_summary(writer.folder, is_eligible, settings.occupancy, config.number("max-depart-delay", -1))
+        summary |= read_summary(writer.folder, is_eligible, settings.occupancy, discards)
         record = writer.close(summary, error)
     return record
 
 
 def _drive(
-    connection: Connection, controller: Controller, end: float, interrupted: threading.Event, progress: Progress | None
+    connection: Connection,
+    controller: Controller,
+    discards: Discards,
+    end: float,
+    interrupted: threading.Event,
+    progress: Progress | None,
 ) -> None:
     """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
     api, now = connection.api, controller.time
@@ -96,6 +102,9 @@ def _drive(
         idle = not expected and not controller.fleet.drivers and end >= 0 and now == controller.time
         if idle:
             api.simulationStep(min(now + IDLE_JUMP, limit))
+        elif discards.max_delay >= 0:
+            api.simulationStep()
+            discards.watch(connection)
         else:
             api.simulationStep(0.0 if expected <= LAST_FEW and end < 0 else min(controller.next_tick, limit))
         now, expected = api.simulation.getTime(), api.simulation.getMinExpectedNumber()

@@ -124,15 +124,13 @@ class Steering:
     def _see_off(self, snapshot: Snapshot, now: float) -> None:
         drivers, lanes = self._fleet.drivers, snapshot.gone_lanes.tolist()
         gone = [(drivers[slot], lane) for slot, lane in zip(snapshot.gone, lanes, strict=True) if slot in drivers]
-        held = any(driver.name in self._grips or driver.name in self._detours for driver, _ in gone)
-        teleporting = self._connection.api.vehicle.getTeleportingIDList() if held else ()
+        held = [driver for driver, _ in gone if driver.name in self._grips or driver.name in self._detours]
+        existing = self._fleet.still_exist(held) if held else set()
         for driver, lane in gone:
-            # Asking after a vehicle that has arrived would put an error into SUMO's log.
-            arrived = driver.plan is not None and driver.plan.way_out.arrives and driver.name not in teleporting
             outcome = self._places[lane].group
-            if driver.plan is not None and len(driver.plan.way_out.groups) == 1 and driver.name not in teleporting:
+            if driver.plan is not None and len(driver.plan.way_out.groups) == 1:
                 (outcome,) = driver.plan.way_out.groups  # It has left by them, whatever it was last seen in.
-            self._dismiss(driver, now, outcome, not arrived)
+            self._dismiss(driver, now, outcome, driver.name in existing or driver.slot in snapshot.slots)
 
     def _dismiss(self, driver: Driver, now: float, outcome: int | None, restore: bool) -> None:
         if restore:

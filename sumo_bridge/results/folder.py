@@ -37,11 +37,13 @@ RISKY_START = ("=", "+", "-", "@", "\t", "\r", "'")
 
 def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
     """Make the folder ready for a new result, of a kind that CONTENTS lists."""
-    present = [marker for marker in CONTENTS if (folder / marker).exists()]
+    # A calibration file is an input to every other kind of result.
+    keep += () if CALIBRATION in (kind, *CONTENTS[kind]) else (CALIBRATION,)
+    present = [marker for marker in CONTENTS if marker not in keep and (folder / marker).exists()]
     names = [name for marker in present for name in (*CONTENTS[marker], marker)]
-    for name in CONTENTS[kind]:
-        path = folder / name
-        if path.is_dir() and name not in names and not any((path / marker).exists() for marker in (RUN, STUDY)):
+    for name in (*CONTENTS[kind], *names):
+        ours = STUDY in present if name == RUNS else any((folder / name / marker).exists() for marker in (RUN, STUDY))
+        if (folder / name).is_dir() and not ours:
             raise InputError(f"{folder} holds a folder '{name}' that is not a result. Choose another --out.")
     # A calibration or validation that was stopped goes on from the runs that it has.
     if not force and kind not in present:

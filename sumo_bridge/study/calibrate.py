@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from sumo_bridge.choice.models import parse_model
+from sumo_bridge.choice.models import NATIVE, parse_model
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
 from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.errors import BridgeError, InputError
@@ -71,10 +71,9 @@ def fit_into(scenario: Scenario, model: str, seeds: str | Iterable[int], out: Pa
     fitted = load_settings({"diagram": {name: own for name, (own, _) in diagrams.items()}, "logit": logit.coefficients})
     fitted = load_settings(fitted, fit_entry_share(layout, pd.concat([run.interfaces for run in steered])))
     bottlenecks = find_bottlenecks(layout, points, len(series), load_settings(scenario.settings, fitted))
-    # The cell model's nearest thing to unsteered drivers is the logit fitted to them.
-    twin = parse_model(
-        "logit" if model == "native" else model, load_settings(scenario.settings, fitted).logit_coefficients
-    )
+    twin = parse_model(model, scenario.settings.logit_coefficients)
+    if twin.kind == NATIVE:  # The cell model's nearest thing to unsteered drivers is the logit fitted to them.
+        twin = parse_model("logit", scenario.settings.logit_coefficients | logit.coefficients)
     if bottlenecks:
         fitted = load_settings(
             fitted,

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import pickle
 import shutil
 import warnings
 import zlib
@@ -15,7 +16,6 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from sumo_bridge.choice.models import LOGIT, parse_model
 from sumo_bridge.corridor.bundle import pack
 from sumo_bridge.corridor.scenario import Scenario, open_scenario
 from sumo_bridge.corridor.variants import with_eligible_share
@@ -25,7 +25,7 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.reader import Study, load_run, write_table
 from sumo_bridge.results.writer import logit_origin
-from sumo_bridge.settings import Source
+from sumo_bridge.settings import Source, load_settings
 from sumo_bridge.study.design import Case, parse_seeds, plan_cases
 from sumo_bridge.study.executors import run_locally, run_on_cluster
 from sumo_bridge.study.statistics import comparison_table
@@ -110,7 +110,7 @@ def run_study(
     if shares == [None]:  # A swept share of 0 is a baseline, not a mistake.
         scenario.check_eligible()
     bundles = {share: pack(scenario) if share is None else with_eligible_share(scenario, share) for share in shares}
-    record = _record(scenario, models, cases, simulator, how.command)
+    record = _record(scenario, cases, simulator, how.command)
     jobs = {case.job.name: case.job for case in cases}
 
     with _study_folder(out, record, how.force):
@@ -138,15 +138,15 @@ def run_study(
 
 def _record(
     scenario: Scenario,
-    models: Sequence[Any],
     cases: list[Case],
     simulator: str,
     command: str | None,
 ) -> dict[str, Any]:
     settings, versions = scenario.settings, folders.versions()
     identity = [pack(scenario).digest, settings.model_dump(), simulator, versions["sumo_bridge"], versions["sumo"]]
-    logits = [m for m in models if isinstance(m, str) and m.startswith("logit") and parse_model(m).kind == LOGIT]
-    origins = {logit_origin(settings, parse_model(model, settings.logit_coefficients)) for model in logits}
+    logits = (case.job for case in cases if case.model.partition(":")[0].partition("#")[0] == "logit")
+    distinct = {(job.model, repr(job.settings)): job for job in logits}.values()
+    origins = {logit_origin(load_settings(job.settings), pickle.loads(job.model)) for job in distinct}
     return {
         "status": folders.INCOMPLETE,
         "scenario": scenario.name,
@@ -155,9 +155,7 @@ def _record(
         "models": list(dict.fromkeys(case.model for case in cases)),
         "seeds": list(dict.fromkeys(case.seed for case in cases)),
         "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
-        "logit_origin": "given"
-        if any(key.startswith("logit.") for key in cases[0].values)
-        else " and ".join(sorted(origins)) or None,
+        "logit_origin": " and ".join(sorted(origins)) or None,
         "failed": {},
         "fingerprint": hashlib.sha256(json.dumps(identity).encode()).hexdigest(),
         "runs": list(dict.fromkeys(case.job.name for case in cases)),

@@ -1,7 +1,6 @@
 """The runs of a study: models x seeds x swept values."""
 
 import hashlib
-import inspect
 import json
 import math
 import re
@@ -9,14 +8,14 @@ import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import cloudpickle
 
-from sumo_bridge.choice.models import NATIVE, OWN, Model, parse_model, parse_value, with_option
+from sumo_bridge.choice.models import NATIVE, Model, parse_model, parse_value, with_option
 from sumo_bridge.errors import InputError
 from sumo_bridge.settings import Settings, full_key, load_settings
+from sumo_bridge.study.fingerprint import fingerprint, is_installed
 
 SCALE, SHARE = "demand_scale", "eligible_share"
 MAX_RUNS, MAX_SEED = 100_000, 2**31 - 1
@@ -74,7 +73,9 @@ def plan_cases(
     models: Sequence[Any], seeds: list[int], sweep: Mapping[str, Iterable[Any]], settings: Settings
 ) -> list[Case]:
     """Every name, option and value is checked here, before anything runs."""
-    values = {key: list(dict.fromkeys(v.item() if hasattr(v, "item") else v for v in sweep[key])) for key in sweep}
+    values = {
+        key: list(dict.fromkeys(v.item() if hasattr(v, "item") else v for v in _several(sweep[key]))) for key in sweep
+    }
     count = len(models) * len(seeds) * math.prod(map(len, values.values()))
     if not 0 < count <= MAX_RUNS:
         raise InputError(f"The study has {count:,} runs. Give models, seeds and values for 1 to {MAX_RUNS:,}.")
@@ -92,13 +93,19 @@ def plan_cases(
             chosen = parse_model(model, load_settings(settings, changes).logit_coefficients)
             own = {key: v for key, v in changes.items() if chosen.kind != NATIVE or key not in STEERING_ONLY}
             given, pickled = load_settings(settings, own).given(), _pickled(chosen)
-            identity = json.dumps([label, chosen.name, _source_hash(chosen), sorted(own.items()), scale, share])
+            identity = json.dumps(
+                [label, chosen.name, fingerprint(chosen.own) if chosen.own else "", sorted(own.items()), scale, share]
+            )
             stem = f"{re.sub(r'[^A-Za-z0-9.]+', '-', label)[:40]}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
             for seed in seeds:
                 cases.append(
                     Case(label, seed, point, Job(f"{stem}_seed{seed}", pickled, seed, given, scale or 1.0, share))
                 )
     return cases
+
+
+def _several(values: Any) -> Iterable[Any]:
+    return [values] if isinstance(values, str | int | float) else values
 
 
 def _option_of(model: Any, key: str) -> str | None:
@@ -116,7 +123,7 @@ def _number(point: Mapping[str, Any], key: str, low: float, high: float) -> floa
 def _pickled(model: Model) -> bytes:
     """A model from a module that is not installed travels with its code."""
     module = sys.modules.get(getattr(model.own, "__module__", ""))
-    loose = module is not None and "-packages" not in (getattr(module, "__file__", None) or "-packages")
+    loose = module is not None and not is_installed(module)
     try:
         if loose:
             cloudpickle.register_pickle_by_value(module)
@@ -126,16 +133,3 @@ def _pickled(model: Model) -> bytes:
     finally:
         if loose:
             cloudpickle.unregister_pickle_by_value(module)
-
-
-def _source_hash(model: Model) -> str:
-    """Changes with a user's model's code and attributes, so that an edited model is never mixed with old runs."""
-    if model.kind != OWN or model.own is None:
-        return ""
-    try:
-        code = Path(inspect.getfile(model.own)).read_bytes()
-    except (OSError, TypeError):  # Typed in at a prompt, or an object with __call__.
-        return hashlib.sha256(_pickled(model)).hexdigest()
-    attributes = getattr(getattr(model.own, "__self__", None), "__dict__", None)
-    closure = [cell.cell_contents for cell in getattr(model.own, "__closure__", None) or ()]
-    return hashlib.sha256(code + cloudpickle.dumps((attributes, closure))).hexdigest()

@@ -63,7 +63,7 @@ def fit_diagram(layout: Layout, points: Traffic, group: int, settings: Settings)
     if not congested or (group == MANAGED and capacity < FREE * prior.capacity_veh_h_lane / 3600):
         capacity, congested = max(capacity, prior.capacity_veh_h_lane / 3600), False
     # Where the line of speed on density reaches that flow.
-    critical_speed = (free_speed + np.sqrt(max(0.0, free_speed**2 + 4 * slope * capacity))) / 2
+    critical_speed = (free_speed + np.sqrt(max(0.01 * free_speed**2, free_speed**2 + 4 * slope * capacity))) / 2
     fitted = {
         "free_speed_m_s": free_speed,
         "critical_speed_m_s": critical_speed,

@@ -43,7 +43,7 @@ def validate(
     folders.claim(out, folders.VALIDATION, how.force, (folders.CALIBRATION, folders.FIT) if in_place or resumed else ())
     if not calibrated:
         scenario = replace(
-            scenario, settings=load_settings(scenario.settings, fit_into(scenario, model, fitted_on, out, how))
+            scenario, settings=load_settings(fit_into(scenario, model, fitted_on, out, how), scenario.settings)
         )
 
     layout, settings = scenario.layout, scenario.settings

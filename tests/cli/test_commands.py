@@ -60,6 +60,8 @@ def inputs(tmp_path_factory):
         ("run good/s.sumocfg --settings settings.toml", "settings.toml: control.period: unknown key. Did you mean"),
         ("run good/s.sumocfg --set exchange=both", "'net' or 'gross'"),
         ("run good/s.sumocfg --out settings.toml", "cannot write there"),
+        ("run good/s.sumocfg -- --tripinfo-output none/trips.xml", "Make that folder"),
+        ("run good/s.sumocfg -- --device.tripinfo.probability 0.2", "needs every trip"),
         ("run broken.sumocfg", "line 3"),
         ("run lost.sumocfg", "gone.xml, which does not exist"),
         ("run good/net.xml", "must name one network"),

@@ -171,3 +171,48 @@ def test_clear_refusals(api, gated, tmp_path):
         sumo_bridge.attach(api, out=tmp_path, eligible_types=["x"]),
     ):
         api.simulationStep(50.0)
+
+
+@both
+@pytest.mark.parametrize("parking", [0, 1])
+def test_stops_that_the_host_adds_are_made(api, parking, tmp_path):
+    config, told, modes = simple(tmp_path, end=60), set(), set()
+    with (
+        started(api, config, "--statistic-output", tmp_path / "statistics.xml"),
+        sumo_bridge.attach(api, "fixed:share=1", tmp_path / "out"),
+    ):
+        while api.simulation.getMinExpectedNumber() > 0:
+            api.simulationStep()
+            for name in set(api.edge.getLastStepVehicleIDs("e0")) - told:
+                if name.startswith("pool") and api.vehicle.getLanePosition(name) > 180 and len(told) < 5:
+                    api.vehicle.setStop(name, "e2", 500, 0, 8, parking)
+                    told.add(name)
+            modes |= {
+                (name, api.vehicle.getLaneChangeMode(name))
+                for name in told & set(api.vehicle.getIDList())
+                if api.vehicle.isStopped(name)
+            }
+    assert modes == {(name, 1621) for name in told}
+    assert_safe(tmp_path)
+
+
+@both
+def test_a_type_that_stops_being_eligible_is_let_go(api, tmp_path):
+    with started(api, simple(tmp_path, [(2000, "gggM")])), sumo_bridge.attach(api, "fixed:share=0", tmp_path / "out"):
+        for _ in range(100):
+            api.simulationStep()
+        api.vehicletype.setVehicleClass("pool", "passenger")
+        for _ in range(10):
+            api.simulationStep()
+        assert {api.vehicle.getLaneChangeMode(name) for name in api.vehicle.getIDList()} == {1621}
+
+
+@both
+def test_closing_sumo_on_the_way_out_of_an_error_is_incomplete(api, gated, tmp_path):
+    with started(api, gated), pytest.raises(KeyboardInterrupt), sumo_bridge.attach(api, out=tmp_path):
+        try:
+            api.simulationStep(50.0)
+            raise KeyboardInterrupt
+        finally:
+            api.close()
+    assert sumo_bridge.load(tmp_path).status == "incomplete"

@@ -135,3 +135,24 @@ def test_the_gui_runs_the_same_simulation(small, tmp_path):
     )
     run(small, tmp_path / "plain")
     assert trips(tmp_path / "gui/tripinfo.xml") == trips(tmp_path / "plain/tripinfo.xml")
+
+
+@pytest.mark.parametrize("option", [["--end", "210"], ["--scale", "0.5"]])
+def test_vehicles_not_yet_due_or_scaled_away_are_not_discards(option, tmp_path):
+    demand = "".join(f'<trip id="t{k}" type="pool" depart="{4 * k}" from="e0" to="e4"/>' for k in range(100))
+    config = scenario(tmp_path, [road(GATED)], demand)
+    limited = run(config, tmp_path / "a", sumo_args=[*option, "--max-depart-delay", "900"])["summary"]
+    assert limited == run(config, tmp_path / "b", sumo_args=option)["summary"]
+
+
+def test_force_spares_a_calibration_file_and_foreign_folders(small, tmp_path):
+    (tmp_path / "calibration.toml").write_text("version = 1")
+    (tmp_path / "fit").mkdir()
+    run(small, tmp_path, settings=tmp_path / "calibration.toml", force=True)
+    assert "not a result" in cli("calibrate", small, "--out", tmp_path, "--force", status=1).stderr
+    assert {"calibration.toml", "fit", "run.json"} <= {path.name for path in tmp_path.iterdir()}
+
+
+def test_a_lane_change_model_without_the_kerb_side_parameter(tmp_path):
+    types = '<vType id="car"/><vType id="pool" vClass="hov" laneChangeModel="DK2008"/>'
+    assert run(simple(tmp_path, [(900, "Mggg")], end=100, types=types), tmp_path / "out")["status"] == "complete"

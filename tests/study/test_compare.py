@@ -112,9 +112,17 @@ def test_changed_inputs_are_never_mixed_with_old_results(tmp_path):
 def test_sweeps_change_what_they_name(tmp_path):
     config = simple(tmp_path / "in", end=400, options='<additional-files value="sub/my.add.xml"/>')
     (tmp_path / "in/sub").mkdir()
-    (tmp_path / "in/sub/my.add.xml").write_text('<additional><edgeData id="d" file="../own.xml"/></additional>')
-    sweep = {"eligible_share": [0, 0.8], "demand_scale": [0.5, 1], "fixed.share": [0.2, 0.6]}
+    (tmp_path / "in/sub/my.add.xml").write_text(
+        '<additional><edgeData id="d" file="../own.xml" edgesFile="e.txt"/></additional>'
+    )
+    (tmp_path / "in/sub/e.txt").write_text("edge:e1")
+    routes = tmp_path / "in/routes.xml"
+    routes.write_text(
+        routes.read_text().replace('departLane="random"', 'departLane="0"', 2).replace('"0" departS', '"2" departS', 1)
+    )
+    sweep = {"eligible_share": [0, 0.8], "demand_scale": [0.4, 0.7], "fixed.share": [0.2, 0.6]}
     study = sumo_bridge.compare(config, ["native", "fixed"], [0], tmp_path / "out", sweep=sweep)
+    assert study.complete
     assert (len(study.runs), study.runs["run"].nunique()) == (16, 12)
     for row in study.runs.query("model == 'fixed'").to_dict("records"):
         own = study.run(row["run"])

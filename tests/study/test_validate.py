@@ -55,6 +55,8 @@ def test_the_file_serves_other_commands_and_thresholds_can_fail(validated, tmp_p
         "used for fitting"
         in cli("validate", "gated", *given, "--seeds", "101", "--out", tmp_path / "b", status=1).stderr
     )
+    changed = ["--sweep", "change=1,5", "--simulator", "macro", "--out", tmp_path / "c"]
+    assert "given by the user" in cli("compare", "gated", *given, *changed).stdout
     strict = ["--set", "speed_error=0.001", "--demand-scale", 0.9, "--seeds", "0"]
     assert "FAIL" in cli("validate", "gated", *given, *strict, "--out", tmp_path / "b").stdout
 
@@ -68,3 +70,10 @@ def test_free_flow_cannot_identify_capacity(small, tmp_path):
 
 def test_the_validation_report(validated):
     assert "Fundamental diagrams" in check_page(validated[0] / "report.html")
+
+
+def test_a_slow_road_calibrates(small, tmp_path):
+    (tmp_path / "slow.toml").write_text("speed_km_h = 30\n" + small.read_text().replace("3000", "1500"))
+    cli("calibrate", tmp_path / "slow.toml", "--seeds", "3", "--out", tmp_path)
+    speed = tomllib.loads((tmp_path / "calibration.toml").read_text())["diagram"]["gp"]["free_speed_m_s"]
+    assert speed == pytest.approx(30 / 3.6, rel=0.1)
