@@ -3,7 +3,9 @@
 import os
 import re
 import subprocess
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -41,6 +43,17 @@ def failure(program: str, output: str) -> SumoError:
     lines = output[first.start() :].splitlines()[:12] if first else output.splitlines()[-6:]
     words = "\n".join(line for line in dict.fromkeys(lines) if line.strip() and not line.startswith("Quitting"))
     return SumoError(f"{program} stopped: {words or 'it gave no reason'}")
+
+
+@contextmanager
+def plain_path(folder: Path) -> Iterator[Path]:
+    """The folder under a name that SUMO takes as it is. It reads : as host and port, and , as a list."""
+    if os.name != "posix" or not re.search("[:,%$]", str(folder)):
+        yield folder
+        return
+    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
+        Path(name, "link").symlink_to(folder)
+        yield Path(name, "link")
 
 
 def run_tool(name: str, arguments: Sequence[object], folder: Path) -> None:

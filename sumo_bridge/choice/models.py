@@ -78,7 +78,7 @@ def _options(model: str, text: str) -> dict[str, Any]:
     for item in filter(None, text.split(",")):
         key, equals, value = item.partition("=")
         if not equals:
-            raise InputError(f"Model '{model}': write '{item}' as KEY=VALUE.")
+            raise InputError(f"Model '{model}': write '{item}' as KEY=VALUE, as in fixed:share=0.3.")
         options[key.strip()] = parse_value(value.strip())
     return options
 

@@ -12,6 +12,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
 from sumo_bridge.schema import Document, validated
 
+AXES = {"inputs": "input", "outputs": "output", "classes": "class"}
 MAX_SIZE = 50  # Inputs, outputs or classes.
 
 
@@ -40,11 +41,11 @@ def read_node(path: Path) -> tuple[Node, list[list[str]]]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     names = []
-    for key, size in zip(("inputs", "outputs", "classes"), node.known.shape[1:], strict=True):
+    for (key, singular), size in zip(AXES.items(), node.known.shape[1:], strict=True):
         given = getattr(file, key)
         if size > MAX_SIZE or len(given) not in (0, size):
             raise InputError(
                 f"{path}: {key} has {len(given)} names for {size} entries. Name all (at most {MAX_SIZE}), or none."
             )
-        names.append(given or [str(k + 1) for k in range(size)])
+        names.append(given or [f"{singular} {k + 1}" for k in range(size)])
     return node, names

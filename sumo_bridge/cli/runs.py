@@ -1,6 +1,7 @@
 """Commands that solve one node or make one run."""
 
 import gc
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -9,6 +10,7 @@ from typer import Argument, Context, Option
 from sumo_bridge.cli import options as o
 from sumo_bridge.cli.terminal import say, show_table, status_line
 
+MACRO_OPTIONS = ("begin", "end", "scale", "net-file", "route-files", "additional-files", "ignore-route-errors")
 SOLVE_MODELS = ("balancing", "balancing:variant=example", "exact", "logit")
 
 
@@ -76,6 +78,8 @@ def macro(
 
     with o.opened(context) as opened:
         opened.check_eligible()
+        if ignored := sorted(opened.config.given.keys() - MACRO_OPTIONS):
+            say(f"Note: the cell model ignores --{', --'.join(ignored)}. It reads --{', --'.join(MACRO_OPTIONS)}.")
         _show_run(run_macro(opened, model, out, force=force, command=o.command_line()), out)
         if opened.settings.fit is None:
             say("The cell model was not calibrated. `sumo-bridge calibrate` fits it to SUMO; `validate` scores it.")
@@ -124,10 +128,14 @@ def solve(
                 )
                 steps.append((str(k), movement, f"{high:.6f}", f"{low:.6f}", f"{added:.6f}" if i >= 0 else ""))
             show_table(steps, text_columns=2)
+        elif models:
+            say(f"{model.name} has no iterations to trace.")
 
 
 def _show_run(record: dict[str, Any], out: Path) -> None:
     from sumo_bridge.results.figures import summary_rows
 
     show_table(summary_rows(record))
-    say(f"Results are in {out}. For charts: sumo-bridge report {out}")
+    for note in record["layout"]["notes"]:
+        say(f"Note: {note}")
+    say(f"Results are in {out}. For charts: sumo-bridge report {shlex.quote(str(out))}")

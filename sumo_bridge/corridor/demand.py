@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from sumo_bridge.binaries import run_tool
+from sumo_bridge.binaries import plain_path, run_tool
 from sumo_bridge.corridor.config import Config, parse_time
+from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, element, read_xml, scan_xml, write_xml
 
 DEFAULT_TYPE = "DEFAULT_VEHTYPE"
@@ -70,16 +71,28 @@ def route_requests(config: Config, demand: Demand) -> list[Departure]:
             element(trips, "trip", {"id": k, "type": vehicle_class, "depart": 0, **dict(request)})
         for path in config.files("additional-files"):
             zones.extend(read_xml(path).iter("taz"))
-        with tempfile.TemporaryDirectory() as name:
+        network = config.files("net-file")[0]
+        with tempfile.TemporaryDirectory() as name, plain_path(network.parent) as home:
             folder = Path(name)
             write_xml(folder / "trips.xml", trips)
             write_xml(folder / "zones.xml", zones)
-            options = ["-n", config.files("net-file")[0], "-r", "trips.xml", "-a", "zones.xml", "-o", "routes.xml"]
+            options = ["-n", home / network.name, "-r", "trips.xml", "-a", "zones.xml", "-o", "routes.xml"]
             if any("Junction" in key for _, request in wanted for key, _ in request):
                 options.append("--junction-taz")
             run_tool("duarouter", [*options, "--ignore-errors", "--xml-validation", "never"], folder)
             for vehicle in read_xml(folder / "routes.xml").iter("vehicle"):
                 routes[wanted[int(vehicle.attrib["id"])]] = tuple(next(vehicle.iter("route")).attrib["edges"].split())
+    for vehicle_class, request in wanted:
+        # duarouter passes over an edge that it does not know.
+        named = {edge for key, value in request if key in ENDS[:3] for edge in value.split()}
+        if not named <= set(routes.get((vehicle_class, request), ())):
+            routes.pop((vehicle_class, request), None)
+        if (vehicle_class, request) not in routes and not config.flag("ignore-route-errors"):
+            ends = " ".join(f'{key}="{value}"' for key, value in request)
+            raise InputError(
+                f"{config.path}: its demand has a trip or flow with {ends}, which no {vehicle_class} vehicle can "
+                "drive. Check that those edges exist and connect."
+            )
     routed = (
         d if d.route else d._replace(route=routes.get((demand.classes[d.vehicle_type], d.request), ()))
         for d in demand.departures

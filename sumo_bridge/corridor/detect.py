@@ -12,11 +12,18 @@ from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import CorridorSettings
 
 MAX_CORRIDOR_M = 1_000_000
+SHORT_GATE = 200  # m
 
 
 def detect(network: Network, settings: CorridorSettings) -> Layout:
     groups = Groups(network, settings)
     tracks = find_tracks(groups, settings.approach_m)
+    if not tracks and settings.eligible_classes and not settings.managed_lanes:
+        usual = detect(network, settings.model_copy(update={"eligible_classes": []})).eligible_classes
+        raise InputError(
+            f"{network.path}: the managed lanes allow {', '.join(sorted(usual))}, not "
+            f"{', '.join(settings.eligible_classes)}. Correct --eligible-class."
+        )
     if not tracks:
         raise InputError(
             f"{network.path}: no managed lane found. That is a lane closed to the class 'passenger' and open to "
@@ -54,6 +61,13 @@ def detect(network: Network, settings: CorridorSettings) -> Layout:
         if cell.fed and all(interface.first_cell != k for interface in c.interfaces)
     ]
     notes += [f"Corridor {c.id} has no place to cross, so it is only observed." for c in corridors if not c.interfaces]
+    notes += [
+        f"Gate {i.id} is only {i.end - i.start:.0f} m long. At freeway speeds, many crossings fail in under "
+        f"{SHORT_GATE} m."
+        for c in corridors
+        for i in c.interfaces
+        if i.access == "gate" and not i.by_route and i.end - i.start < SHORT_GATE - 1
+    ]
     return Layout(tuple(corridors), frozenset(settings.eligible_types), tuple(notes))
 
 

@@ -92,7 +92,11 @@ def _gates(path: list[Edge], named: Sequence[str]) -> set[str]:
         else:
             closed += edge.length
     if len(gates) == len(path):
-        raise InputError("Gates are whole edges, and this stretch leaves none to close. Use --access continuous.")
+        raise InputError(
+            f"Gates are whole edges, and those in the first and last {MIN_GATE:.0f} m stay open, so no edge "
+            "is left to close. "
+            "Choose a longer stretch, or leave out --gate and --access gated."
+        )
     return gates
 
 

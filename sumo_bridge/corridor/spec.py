@@ -135,7 +135,14 @@ class CorridorSpec(Document):
             if ramp.group == "managed" and beside & {"none", *SEPARATE}:
                 raise ValueError(f"{place}: a managed ramp needs closed, gate or continuous sections around it")
             for other in self.ramps[:k]:
-                if other.group == ramp.group and other.auxiliary[0] <= end and start <= other.auxiliary[1]:
+                on, off = (ramp, other) if ramp.kind == "on" else (other, ramp)
+                weaves = on.kind != off.kind and on.at_m <= off.auxiliary[0] and on.auxiliary[1] <= off.at_m
+                if (
+                    not weaves
+                    and other.group == ramp.group
+                    and other.auxiliary[0] <= end
+                    and start <= other.auxiliary[1]
+                ):
                     raise ValueError(f"{place}: its auxiliary lane meets that of '{other.name}'; move or shorten one")
 
 

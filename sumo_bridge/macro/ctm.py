@@ -29,6 +29,7 @@ class Road(NamedTuple):
 
     step: float
     steps_per_period: int
+    last_step: int  # The run ends before it, in the middle of a period if need be.
     net: bool
     smoothing: float  # Weight of the newest period in the means that the choice model sees.
     friction: Array  # 0 where the managed lane is not beside the GP lanes.
@@ -250,10 +251,11 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
     for n in range(state.mean_demand.size):
         state.mean_demand.flat[n] *= 1 - road.smoothing
     remaining = 0.0
-    for _ in range(road.steps_per_period):
+    steps = min(road.steps_per_period, road.last_step - period * road.steps_per_period)
+    for _ in range(steps):
         if period < len(road.arrivals):
             for n in range(state.queues.size):
-                state.queues.flat[n] += road.arrivals[period].flat[n] / road.steps_per_period
+                state.queues.flat[n] += road.arrivals[period].flat[n] / steps
         cell_limits(road, state.vehicles, total, leaving, room, limit)
         remaining = backlog = 0.0
         # Upstream last, so that no vehicle crosses two nodes in a step.

@@ -40,10 +40,15 @@ class Simulation:
         return self.loading.begin + self.period * np.arange(len(self.log.backlog))
 
     @property
+    def durations(self) -> Array:
+        return np.minimum(self.period, self.loading.begin + self.road.last_step * self.road.step - self.times)
+
+    @property
     def traffic(self) -> Traffic:
         log, lane_metres = self.log, self.road.lanes * self.road.length[:, None]
-        speed = ratio(log.distance, log.time * (log.time > ctm.EMPTY * self.period))
-        return Traffic(log.passed / self.period, np.nan_to_num(ratio(log.time / self.period, lane_metres)), speed)
+        durations = self.durations[:, None, None]
+        speed = ratio(log.distance, log.time * (log.time > ctm.EMPTY * durations))
+        return Traffic(log.passed / durations, np.nan_to_num(ratio(log.time / durations, lane_metres)), speed)
 
     @property
     def trips(self) -> Trips:
@@ -55,7 +60,7 @@ class Simulation:
 
 def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model) -> Simulation:
     road, period = build_road(layout, loading, settings), settings.control.period_s
-    most = math.inf if loading.end is None else max(1, math.ceil((loading.end - loading.begin) / period))
+    most = math.ceil(road.last_step / road.steps_per_period)
     for clearing in CLEARING_TIMES:
         periods = int(min(most, len(road.arrivals) + math.ceil(clearing / period)))
         state, log = _empty(road, periods)
@@ -79,7 +84,7 @@ def run_macro(
     inputs = {"sumo_options": config.stored | config.given, "input_hashes": scenario.input_hashes()}
     writer = RunWriter(out, force, layout, chosen, settings, **facts, **inputs, step_s=result.road.step)
     times, log = result.times, result.log
-    writer.add_traffic(times, np.full(len(times), result.period), result.traffic)
+    writer.add_traffic(times, result.durations, result.traffic)
     nodes = _nodes(result.road, log, slice(None))
     solution = Solution(log.splits.reshape(nodes.known.shape), log.iterations.ravel(), log.converged.ravel())
     columns = interface_columns(layout, times, nodes, chosen, solution, rival_models(settings), result.road.net)

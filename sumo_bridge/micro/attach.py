@@ -18,7 +18,7 @@ from sumo_bridge.corridor.network import read_network
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import sha256
 from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.controller import Controller
+from sumo_bridge.micro.controller import MAX_REQUEST, Controller
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Source, load_settings
@@ -78,7 +78,7 @@ class Bridge:
 
     def __init__(self, connection: Connection, controller: Controller, writer: RunWriter) -> None:
         self._connection, self._controller, self._writer = connection, controller, writer
-        self._closed, self._counts = False, Summary()
+        self._closed, self._warned, self._counts = False, False, Summary()
         self._listener = _Listener(self)
         connection.api.addStepListener(self._listener)
 
@@ -105,6 +105,13 @@ class Bridge:
             warnings.warn("The simulation was reloaded, so sumo-bridge has let go. Attach again.", stacklevel=5)
             self._finish("The simulation was reloaded.", reachable=False)
         elif self._controller.is_due(now):
+            if now - self._controller.time > MAX_REQUEST and not self._warned:
+                self._warned = True
+                warnings.warn(
+                    f"The simulation jumped {now - self._controller.time:g} s. Vehicles pass interfaces unsteered in "
+                    "jumps this long; keep them under 10 s.",
+                    stacklevel=5,
+                )
             self._controller.tick(now)
             self._count()
         return not self._closed

@@ -4,7 +4,6 @@ import gzip
 import os
 import re
 import shutil
-import tempfile
 from array import array
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -12,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from sumo_bridge.binaries import plain_path
 from sumo_bridge.corridor.config import Config, parse_time
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
@@ -48,11 +48,8 @@ def sumo_outputs(config: Config, folder: Path) -> Iterator[dict[str, str]]:
 
     SUMO writes into a folder of ours first, because output-prefix changes the names and may lead elsewhere.
     """
-    with scratch_in(folder, "sumo") as scratch, tempfile.TemporaryDirectory(prefix="sumo-bridge-") as plain:
-        root, prefix = scratch, config.get("output-prefix")
-        if os.name == "posix" and re.search("[:%$]", str(scratch)):  # SUMO would read a host and port, or an escape.
-            root = Path(plain, "run")
-            root.symlink_to(scratch)
+    with scratch_in(folder, "sumo") as scratch, plain_path(scratch) as root:
+        prefix = config.get("output-prefix")
         inner = root.joinpath(*["up"] * prefix.count(".."))
         (inner / f"./{prefix}name").parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from sumo_bridge.binaries import plain_path
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.corridor.config import as_arguments, refuse_mesosim
 from sumo_bridge.corridor.scenario import Scenario
@@ -58,12 +59,16 @@ def run(
     writer = RunWriter(out, force, layout, chosen, settings, **facts, **inputs)
     controller, error, discards = None, None, Discards(config.number("max-depart-delay", -1))
     try:
-        with _deferred_interrupt() as interrupted, sumo_outputs(config, writer.folder) as outputs:
+        with (
+            _deferred_interrupt() as interrupted,
+            sumo_outputs(config, writer.folder) as outputs,
+            plain_path(config.path.parent) as home,
+        ):
             options = (
                 {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
             )
             options |= config.given | outputs | {"seed": str(seed), "random": "false", "no-step-log": "true"}
-            arguments = ["-c", str(config.path), *as_arguments(options)]
+            arguments = ["-c", str(home / config.path.name), *as_arguments(options)]
             with running_sumo(arguments, backend, gui, writer.folder / SUMO_LOG) as connection:
                 controller = Controller(
                     connection, scenario.network, layout, chosen, settings, seed, writer, colour=gui

@@ -64,9 +64,10 @@ class Sensor:
         sent = (self._lanes * sending(density, free_speed, critical, capacity))[fixed.upstream]
         supply = (self._lanes * receiving(density, critical, capacity, jam))[fixed.downstream]
         demand = sent[:, :, None] * np.nan_to_num(ratio(upstream, upstream.sum(axis=2, keepdims=True)))
-        demand[:, :, CHOOSING] = np.maximum(
-            demand[:, :, CHOOSING], TRICKLE * (fixed.priority > 0) * demand.any(axis=(1, 2))[:, None]
-        )
+        # Where only one group leads in, netting needs no measured demand, so the first vehicles are steered too.
+        groups = fixed.priority > 0
+        live = groups & (demand.any(axis=(1, 2)) | ~groups.all(axis=1))[:, None]
+        demand[:, :, CHOOSING] = np.maximum(demand[:, :, CHOOSING], TRICKLE * live)
         speed = (speeds + EMPTY_CELL_WEIGHT * free_speed) / (moving + EMPTY_CELL_WEIGHT)
         down = fixed.downstream
         return Node(demand, supply, fixed.priority, fixed.known, speed[down], density[down], fixed.eligible)

@@ -42,6 +42,7 @@ class Window(NamedTuple):
     start: float
     end: float
     by_route: bool
+    merges: bool  # The managed lane becomes a GP lane at its end, which is no crossing.
     midstream: bool  # Continuous access with a cell upstream. Those who join here were not in its demand.
 
 
@@ -52,7 +53,8 @@ def windows_of(layout: Layout, axis: Axis) -> list[Window]:
         decide = start - (ROUTE_LEAD if interface.by_route else LEAD)
         decide = max(decide, windows[-1].end) if windows else decide
         midstream = interface.access == "continuous" and interface.first_cell > 0
-        windows.append(Window(k, decide, start, end, interface.by_route, midstream))
+        merges = layout.corridors[k].cells[interface.last_cell].merges and not (interface.by_route and interface.leave)
+        windows.append(Window(k, decide, start, end, interface.by_route, merges, midstream))
     return windows
 
 
@@ -95,8 +97,8 @@ class Steering:
             self._reconsider(driver)
         order = np.flatnonzero(due)
         order = order[np.argsort(-snapshot.positions[order], kind="stable")]  # Leaders first.
-        for slot, lane, position in zip(*(values[order].tolist() for values in snapshot[:3]), strict=True):
-            self._advance(drivers[slot], lane, position, now)
+        for slot, lane, position, before in zip(*(values[order].tolist() for values in snapshot[:4]), strict=True):
+            self._advance(drivers[slot], lane, before, position, now)
 
         wanted = self._grip_table[self._target[slots], snapshot.lanes]
         acting = np.flatnonzero((wanted >= PIN) | ((wanted != self._grip[slots]) & (wanted != AS_BEFORE)))
@@ -143,15 +145,16 @@ class Steering:
         self._wake[driver.slot], self._grip[driver.slot] = np.inf, FREE
         del self._fleet.drivers[driver.slot]
 
-    def _advance(self, driver: Driver, lane: int, position: float, now: float) -> None:
+    def _advance(self, driver: Driver, lane: int, lane_before: int, position: float, now: float) -> None:
         """The driver is new, has reached an interface, or is through one."""
         place = self._places[lane]
         if driver.passage is not None:
-            if self._windows[driver.passage.interface].by_route:
+            passed = self._windows[driver.passage.interface]
+            if passed.by_route:
                 self._detours.release(driver.name)
             if self._colours:
                 self._colours.clear(driver.name)
-            self._close(driver, now, place.group)
+            self._close(driver, now, self._places[lane_before if passed.merges else lane].group)
         n = max(driver.next_interface, bisect(self._ends, position))
         if n == len(self._windows) or self._windows[n].corridor != driver.corridor:
             self._wake[driver.slot] = np.inf

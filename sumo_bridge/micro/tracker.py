@@ -21,7 +21,8 @@ class Snapshot(NamedTuple):
     slots: Array
     lanes: Array
     positions: Array  # On the common axis.
-    previous: Array  # At the last snapshot; NaN for a newcomer.
+    previous_lanes: Array  # At the last snapshot.
+    previous: Array  # The position then; NaN for a newcomer.
     gone: list[int]  # Slots whose vehicle has left. One that jumped is gone and new at once.
     gone_lanes: Array  # Where those were last seen.
     gone_positions: Array
@@ -101,7 +102,9 @@ class Tracker:
         present[slots] = True
         left = self._present[~present[self._present]]
         gone = np.concatenate([left, slots[jumped]])
-        snapshot = Snapshot(slots, lanes, positions, previous, gone.tolist(), self.lane[gone], self._position[gone])
+        snapshot = Snapshot(
+            slots, lanes, positions, self.lane[slots], previous, gone.tolist(), self.lane[gone], self._position[gone]
+        )
 
         for slot in left.tolist():
             del self._slots[self.names[slot]]

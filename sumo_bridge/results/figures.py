@@ -40,7 +40,9 @@ FIGURES = {
     "mean_delay_ineligible_s": Figure("Delay, ineligible", "s", "Delay of all other vehicles."),
     "person_hours": Figure("Person-hours", "h", "Total trip time, each vehicle weighted by its class's occupancy."),
     "throughput_veh_h": Figure(
-        "Throughput", "veh/h", "The highest 15-minute flow through the last cell of the corridors, in all lanes."
+        "Throughput",
+        "veh/h",
+        "The highest 15-minute flow through the last cell of the corridors, in all lanes. Shorter runs have none.",
     ),
     "managed_share": Figure(
         "Managed-lane share", "share", "Share of the distance driven in the managed lane, where there is one."

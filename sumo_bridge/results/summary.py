@@ -82,7 +82,7 @@ class CorridorTotals:
 
     def summary(self) -> Summary:
         return {
-            "throughput_veh_h": 3600 * (self._throughput or share(self._window_vehicles, self._window_time) or 0.0),
+            "throughput_veh_h": 3600 * self._throughput if self._window_time >= THROUGHPUT_WINDOW else None,
             "managed_share": share(self._distance[MANAGED], self._distance.sum()),
             "managed_45mph_share": share(self._fast_time, self._used_time),
             "crossings": round(self._crossings),

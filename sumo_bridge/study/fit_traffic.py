@@ -147,7 +147,7 @@ def tune(layout: Layout, loading: Loading, settings: Settings, model: Model, run
 
     def misfit(x: Array) -> float:
         result = simulate(layout, loading, load_settings(settings, changes(x)), model)
-        series = Series(result.times, np.full(len(result.times), result.period), result.traffic)
+        series = Series(result.times, result.durations, result.traffic)
         made = binned([series], loading.begin, SCORING_INTERVAL, count)
         speed = np.nanmean(np.abs(made.speed[used] / seen.speed[used] - 1))
         flow = np.abs(made.flow - seen.flow)[used].sum() / seen.flow[used].sum()

@@ -37,6 +37,7 @@ def inputs(tmp_path_factory):
     simple(folder / "meso", options='<mesosim value="true"/>')
     simple(folder / "plain", [(300, "wcggt"), (300, "wcggt")])
     scenario(folder / "cars", [road(GATED)], flows("e0", "e4", pools=0))
+    scenario(folder / "typo", [road(GATED)], flows("e0", "e9"))
     (folder / "broken.sumocfg").write_text("<configuration>\n<net-file value='x'>\n</configuration>")
     (folder / "lost.sumocfg").write_text("<configuration><net-file value='gone.xml'/></configuration>")
     (folder / "settings.toml").write_text("[control]\nperiod = 10")
@@ -62,6 +63,8 @@ def inputs(tmp_path_factory):
         ("run good/s.sumocfg --out settings.toml", "cannot write there"),
         ("run good/s.sumocfg -- --tripinfo-output none/trips.xml", "Make that folder"),
         ("run good/s.sumocfg -- --device.tripinfo.probability 0.2", "needs every trip"),
+        ("run good/s.sumocfg --eligible-class taxi", "allow hov, not taxi"),
+        ("macro typo/s.sumocfg", 'to="e9"'),
         ("run broken.sumocfg", "line 3"),
         ("run lost.sumocfg", "gone.xml, which does not exist"),
         ("run good/net.xml", "must name one network"),

@@ -3,7 +3,7 @@ from collections import Counter
 
 import pytest
 
-from helpers import cli, layout_of, plain_sumo, trips
+from helpers import assert_safe, cli, layout_of, plain_sumo, run, trips
 from sumo_bridge import BridgeError
 from sumo_bridge.corridor.spec import read_spec
 
@@ -94,3 +94,11 @@ def test_bad_corridor_files_are_named(text, message, tmp_path):
     (tmp_path / "c.toml").write_text(text)
     with pytest.raises(BridgeError, match=f"c.toml: .*{message}"):
         read_spec(tmp_path / "c.toml")
+
+
+def test_a_weaving_section_shares_one_lane(tmp_path):
+    ramps = '[{name="a", kind="on", at_m=600, flow_veh_h=400}, {name="b", kind="off", at_m=1000, share=0.2}]'
+    (tmp_path / "c.toml").write_text(f"{ROAD}ramps = {ramps}\ndemand = {{time_s=[0, 300], flow_veh_h=2000}}")
+    run(tmp_path / "c.toml", tmp_path / "out")
+    assert_safe(tmp_path / "out")
+    assert {round(cell.lanes[0]) for cell in layout_of(tmp_path / "c.toml").cells if 590 < cell.start < 990} == {4}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sumo_bridge
-from helpers import GATED, TYPES, cli, road, run, scenario
+from helpers import GATED, TYPES, cli, flows, road, run, scenario
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.corridor.scenario import open_scenario
 from sumo_bridge.macro.loading import load_demand
@@ -115,3 +115,17 @@ def test_macro_writes_the_tables_of_a_sumo_run(small, tmp_path):
         assert list(getattr(made, table)) == list(getattr(seen, table))
     assert made.summary.keys() == seen.summary.keys()
     assert made.summary["mean_trip_s"] == pytest.approx(seen.summary["mean_trip_s"], rel=0.15)
+
+
+def test_the_end_may_fall_inside_a_period(tmp_path):
+    result = twin(scenario(tmp_path, [road(GATED)], flows("e0", "e4")), sumo_args=["--end", "100"])
+    assert result.durations.sum() == pytest.approx(100, abs=result.road.step / 2)
+    assert result.log.exited.sum() + result.trips.unfinished == pytest.approx(3400 / 36)
+
+
+def test_crossing_is_no_way_round_a_bottleneck(lane_drop):
+    ramp = '\nramps = [{name="a", kind="on", at_m=8900, auxiliary_m=100, flow_veh_h=1500}]'
+    lane_drop.write_text(lane_drop.read_text().replace("eligible_share=0", "eligible_share=0.2") + ramp)
+    flow = twin(lane_drop, "fixed:share=1", THEORY).traffic.flow[50] * 3600
+    assert flow[95, 1] > flow[88, 1] + 50
+    assert flow[95].sum() - flow[88, 1] == pytest.approx(3600, rel=0.005)

@@ -60,6 +60,7 @@ def test_the_host_keeps_its_subscriptions_and_modes(api, tmp_path):
 
 
 @both
+@pytest.mark.filterwarnings("ignore:The simulation jumped")
 @pytest.mark.parametrize("jump", [7, 60])
 def test_jumps_and_vehicles_that_the_host_adds_and_removes(api, jump, gated, tmp_path):
     outputs = [*loops(tmp_path, LAST), "--statistic-output", tmp_path / "statistics.xml"]
@@ -154,7 +155,7 @@ def test_closing_sumo_inside_the_block(api, gated, tmp_path):
 @both
 def test_an_error_in_the_host_marks_the_run_incomplete(api, gated, tmp_path):
     with started(api, gated), pytest.raises(KeyError), sumo_bridge.attach(api, out=tmp_path):
-        api.simulationStep(100.0)
+        api.simulationStep(10.0)
         raise KeyError("the host's")
     assert sumo_bridge.load(tmp_path).status == "incomplete"
 
@@ -170,7 +171,7 @@ def test_clear_refusals(api, gated, tmp_path):
         pytest.warns(match="No eligible"),
         sumo_bridge.attach(api, out=tmp_path, eligible_types=["x"]),
     ):
-        api.simulationStep(50.0)
+        api.simulationStep(10.0)
 
 
 @both
@@ -211,7 +212,7 @@ def test_a_type_that_stops_being_eligible_is_let_go(api, tmp_path):
 def test_closing_sumo_on_the_way_out_of_an_error_is_incomplete(api, gated, tmp_path):
     with started(api, gated), pytest.raises(KeyboardInterrupt), sumo_bridge.attach(api, out=tmp_path):
         try:
-            api.simulationStep(50.0)
+            api.simulationStep(10.0)
             raise KeyboardInterrupt
         finally:
             api.close()

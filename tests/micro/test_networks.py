@@ -187,3 +187,17 @@ def test_a_ring_road(tmp_path):
     run(scenario(tmp_path, [(nodes, edges, "")], demand), tmp_path / "out", "fixed:share=0.5")
     assert_safe(tmp_path / "out")
     assert sumo_bridge.load(tmp_path / "out").decisions.groupby(["vehicle", "interface"]).size().median() == 2
+
+
+def test_a_managed_lane_that_becomes_a_gp_lane_is_not_left_by_crossing(tmp_path):
+    sections = [(500, "ggg"), (400, "gggM"), (500, "ggg|M"), (400, "gggM")]
+    nodes, edges, joins = road([*sections, (500, "gggg")])
+    joins = joins.partition('<connection from="e3"')[0]
+    joins += "".join(f'<connection from="e3" to="e4" fromLane="{i}" toLane="{i}"/>' for i in range(4))
+    config = scenario(tmp_path, [(nodes, edges, joins)], flows("e0", "e4", end=300))
+    summary = run(config, tmp_path / "out", "fixed:share=1", sumo_args=loops(tmp_path, lanes_of(sections, "e3")))[
+        "summary"
+    ]
+    counts = passes(tmp_path, "pool")
+    assert summary["crossings"] == pytest.approx(counts["e3_3"], abs=2)
+    assert counts["e3_3"] >= counts.total() - 2  # The first arrivals too.

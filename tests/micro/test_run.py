@@ -58,9 +58,9 @@ def test_a_late_start_and_a_far_end_add_no_empty_rows(tmp_path):
     assert sumo_bridge.load(tmp_path / "out").cells["time_s"].max() < 5400
 
 
-def test_the_users_own_outputs_keep_working(tmp_path):
+def test_the_users_own_outputs_keep_working(tmp_path, monkeypatch):
     own = '<additional-files value="my.add.xml"/><tripinfo-output value="trips.xml.gz"/><summary value="summary.xml"/>'
-    config = simple(tmp_path / "my scénario", options=f'{own}<output-prefix value="x_"/><end value="200"/>')
+    config = simple(tmp_path / "my scénario, 2", options=f'{own}<output-prefix value="x_"/><end value="200"/>')
     config.with_name("my.add.xml").write_text('<additional><edgeData id="d" file="edges.xml"/></additional>')
     out = tmp_path / "fixed:share=0.5 é"
     cli("run", config, "--model", "native", "--seed", 2, "--out", out, cwd="/")
@@ -68,7 +68,8 @@ def test_the_users_own_outputs_keep_working(tmp_path):
     assert len(trips(out / "tripinfo.xml")) > len(ours) > 0
     assert config.with_name("x_summary.xml").read_text().count("<step ") == 200
     assert "<edge " in config.with_name("x_edges.xml").read_text()
-    plain_sumo(config, "--seed", 2)
+    monkeypatch.chdir(config.parent)  # SUMO itself cannot take a path with a comma.
+    plain_sumo(config.name, "--seed", 2)
     assert ours == trips(gzip.open(config.with_name("x_trips.xml.gz")))  # noqa: SIM115
 
 
