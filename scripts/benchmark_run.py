@@ -2,7 +2,8 @@
 
     benchmark_run.py [cost] [length] [memory] [city] [cores] [--step S] [--repeats N]
 
-Commands take turns, and each one's best time counts: on a shared machine, noise only ever adds.
+Each command starts together with plain sumo, on the other core, so that both meet the same noise on a shared machine.
+The figure is the median of their ratios.
 """
 
 import argparse
@@ -13,7 +14,9 @@ import sys
 import tempfile
 import time
 import xml.etree.ElementTree as ET
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from statistics import median
 
 import psutil
 import tomli_w
@@ -24,7 +27,6 @@ from sumo_bridge.corridor.scenario import locate
 from sumo_bridge.files import read_toml
 
 BRIDGE = [sys.executable, "-m", "sumo_bridge"]
-OUTPUTS = ["--tripinfo-output", "trips.xml", "--tripinfo-output.write-undeparted", "--statistic-output", "stats.xml"]
 LOOP = """
 import sys, libsumo as s
 s.start(sys.argv[1:])
@@ -52,37 +54,55 @@ def repeated(name: str, times: int, step: float = 1.0) -> str:
     return built(spec, f"{name}{times}")
 
 
-def plain(config: str) -> list[str]:
-    return [binary("sumo"), "-c", config, "--seed", "1", "--no-step-log", "--no-warnings", *OUTPUTS]
+def plain(config: str, prefix: str = "plain") -> list[str]:
+    outputs = ["--tripinfo-output", f"{prefix}.trips.xml", "--statistic-output", f"{prefix}.statistics.xml"]
+    return [
+        binary("sumo"),
+        "-c",
+        config,
+        "--seed",
+        "1",
+        "--no-step-log",
+        *outputs,
+        "--tripinfo-output.write-undeparted",
+    ]
 
 
 def steered(config: str, *options: str) -> list[str]:
     return [*BRIDGE, "run", config, "--model", "balancing", "--seed", "1", "--out", "out", "--force", *options]
 
 
-def best(commands: dict[str, list[str]], repeats: int) -> dict[str, float]:
-    times: dict[str, list[float]] = {name: [] for name in commands}
-    for _ in range(repeats):
-        for name, command in commands.items():
-            started = time.perf_counter()
-            subprocess.run(command, env=environment(), check=True, capture_output=True)
-            times[name].append(time.perf_counter() - started)
-    return {name: min(own) for name, own in times.items()}
+def timed(command: list[str]) -> float:
+    started = time.perf_counter()
+    subprocess.run(command, env=environment(), check=True, capture_output=True)
+    return time.perf_counter() - started
+
+
+def beside(command: list[str], reference: list[str], repeats: int) -> tuple[float, float, str]:
+    """The median times of both, and their ratio as text, with its range."""
+    with ThreadPoolExecutor(2) as pool:
+        pairs = [list(pool.map(timed, (command, reference))) for _ in range(repeats)]
+    ratios = [own / other for own, other in pairs]
+    own, other = map(median, zip(*pairs, strict=True))
+    return own, other, f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
+
+
+def loop(config: str, body: str = "") -> list[str]:
+    return [sys.executable, "-c", LOOP.format(body), *plain(config, "loop")]
 
 
 def cost(options: argparse.Namespace) -> None:
     for name in ("gated", "continuous"):
         config = repeated(name, max(1, round(12 * options.step)), options.step)
         commands = {
-            "plain sumo": plain(config),
-            "libsumo, only stepping": [sys.executable, "-c", LOOP.format(""), *plain(config)],
             "run, libsumo": steered(config),
             "run, traci": steered(config, "--backend", "traci"),
-            "polling every vehicle": [sys.executable, "-c", LOOP.format(POLL), *plain(config)],
+            "libsumo, only stepping": loop(config),
+            "polling every vehicle": loop(config, POLL),
         }
-        times = best(commands, options.repeats)
-        for label, seconds in times.items():
-            print(f"{name:11} {label:24} {seconds:5.1f} s  {seconds / times['plain sumo']:.2f}")
+        for label, command in commands.items():
+            _, reference, ratio = beside(command, plain(config), options.repeats)
+            print(f"{name:11} {label:24} {ratio} x plain sumo's {reference:.0f} s", flush=True)
 
 
 def length(options: argparse.Namespace) -> None:
@@ -90,12 +110,9 @@ def length(options: argparse.Namespace) -> None:
     for km, hours in ((4, 5), (40, 0.5)):
         road = {"sections": [{"length_m": km * 1000, "access": "continuous"}]}
         config = built(road | {"demand": {"time_s": [0, hours * 3600], "flow_veh_h": 5000}}, f"km{km}")
-        times = best({"plain": plain(config), "run": steered(config)}, options.repeats)
+        own, _, ratio = beside(steered(config), plain(config), options.repeats)
         steps = float(ET.parse("out/statistics.xml").find("vehicleTripStatistics").get("totalTravelTime"))
-        print(
-            f"{km:2} km: {times['run'] / steps * 1e6:.2f} us a vehicle-step, "
-            f"{times['run'] / times['plain']:.2f} x plain"
-        )
+        print(f"{km:2} km: {own / steps * 1e6:.2f} us a vehicle-step, {ratio} x plain sumo")
 
 
 def memory(_: argparse.Namespace) -> None:
@@ -110,32 +127,25 @@ def memory(_: argparse.Namespace) -> None:
 
 
 def city(options: argparse.Namespace) -> None:
-    """The same corridor alone, and beside a grid of 25,000 edges with 2,000 vehicles driving on it."""
+    """The same corridor alone, and beside a grid of 25,000 edges with 200 vehicles driving on it."""
     alone = repeated("gated", 2)
     grid = ["--grid", "--grid.number", 80, "--offset.y", 1000, "--prefix", "g", "--no-turnarounds"]
     run_tool("netgenerate", [*grid, "--alphanumerical-ids", "false", "-o", "grid.net.xml"], Path())
     run_tool("netconvert", ["-s", "gated2/corridor.net.xml,grid.net.xml", "-o", "city.net.xml"], Path())
     edges = re.findall(r'<edge id="(g[^"]*)"', Path("city.net.xml").read_text())
-    trips = (f'<trip id="t{k}" depart="{k}" from="{edges[7 * k]}" to="{edges[7 * k + 900]}"/>' for k in range(2000))
+    trips = (f'<trip id="t{k}" depart="{5 * k}" from="{edges[7 * k]}" to="{edges[7 * k + 900]}"/>' for k in range(200))
     Path("city.rou.xml").write_text(f"<routes>{''.join(trips)}</routes>")
     inputs = '<net-file value="city.net.xml"/><route-files value="gated2/corridor.rou.xml,city.rou.xml"/>'
     Path("city.sumocfg").write_text(f'<configuration>{inputs}<lanechange.overtake-right value="true"/></configuration>')
     for name, config in (("alone", alone), ("in a city", "city.sumocfg")):
-        floor = [sys.executable, "-c", LOOP.format(""), *plain(config)]
-        times = best({"plain": plain(config), "floor": floor, "run": steered(config)}, options.repeats)
-        added = times["run"] - times["floor"]
-        print(
-            f"{name:9}: plain {times['plain']:.1f} s, run {times['run']:.1f} s, {added:.1f} s over libsumo "
-            "only stepping"
-        )
+        own, reference, ratio = beside(steered(config), loop(config), options.repeats)
+        print(f"{name:9}: {own - reference:.1f} s over the {reference:.1f} s of libsumo only stepping, {ratio}")
 
 
 def cores(options: argparse.Namespace) -> None:
     study = [*BRIDGE, "compare", "gated", "--model", "balancing", "--model", "logit", "--out", "study", "--force"]
-    times = best({jobs: [*study, "--jobs", jobs] for jobs in "12"}, options.repeats)
-    print(
-        f"20 runs: {times['1']:.0f} s on one core, {times['2']:.0f} s on two: {times['1'] / times['2']:.2f} x as fast"
-    )
+    one, two = (min(timed([*study, "--jobs", jobs]) for _ in range(options.repeats)) for jobs in "12")
+    print(f"20 runs: at best {one:.0f} s on one core and {two:.0f} s on two, {one / two:.2f} x as fast")
 
 
 def main() -> None:
