@@ -1,0 +1,38 @@
+"""What version 1 of each format wrote opens whole. The files in format-1 must never be edited."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+
+import sumo_bridge
+from helpers import cli, layout_of
+from sumo_bridge.settings import load_settings
+
+STORED = Path(__file__).with_name("format-1")
+
+
+def test_folders_load():
+    run, study, validation = (sumo_bridge.load(STORED / name) for name in ("run", "study", "validation"))
+    assert run.summary["mean_trip_s"] == pytest.approx(21.68, abs=0.01)
+    assert len(run.decisions) == run.interfaces["eligible_veh"].sum() == 17
+    assert study.run(study.runs["run"][1]).cells.equals(run.cells)
+    assert validation.behaviour["model"].nunique() == 4
+
+
+@pytest.mark.parametrize("name", ["run", "study", "validation"])
+def test_folders_make_a_report(name, tmp_path):
+    assert "report.html" in cli("report", shutil.copytree(STORED / name, tmp_path / name)).stdout
+
+
+def test_corridor_and_calibration_files_open():
+    assert [interface.access for _, interface in layout_of(STORED / "corridor.toml").interfaces] == ["gate"]
+    settings = load_settings(STORED / "calibration.toml")
+    assert settings.macro.bottlenecks[0].position_m == 3950.9
+    assert settings.fit.seeds == list(range(100, 110))
+
+
+def test_a_line_cut_short_by_a_kill_is_left_out(tmp_path):
+    cells = shutil.copytree(STORED / "run", tmp_path / "run") / "cells.csv"
+    cells.write_bytes(cells.read_bytes()[:-9])
+    assert sumo_bridge.load(tmp_path / "run").cells.equals(sumo_bridge.load(STORED / "run").cells[:-1])
