@@ -2,12 +2,16 @@
 
 import shlex
 import sys
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
 from enum import StrEnum
+from functools import wraps
+from inspect import Signature, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from sumo_bridge.errors import InputError
 
@@ -28,7 +32,6 @@ ScenarioName = Annotated[
     str,
     Argument(metavar="SCENARIO", help="A .sumocfg, a corridor TOML file, or gated, continuous, separated or paper."),
 ]
-SumoArgs = Annotated[list[str] | None, Argument(metavar="[-- SUMO OPTIONS]", help="What follows -- goes to SUMO.")]
 ModelName = Annotated[
     str, Option("--model", help="balancing, exact, logit, fixed:share=X, native or package.module:Name, with options.")
 ]
@@ -39,36 +42,63 @@ Jobs = Annotated[int | None, Option(min=1, help="Runs at a time. By default, one
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 SettingsFile = Annotated[Path | None, Option("--settings", metavar="FILE", help="A TOML file of settings.")]
 Calibration = Annotated[Path | None, Option(metavar="FILE", help="A file that `calibrate` wrote.")]
-Overrides = Annotated[
-    list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as exchange=gross.")
-]
-ManagedLanes = Annotated[list[str] | None, _names("--managed-lane", "LANE", "A managed lane, instead of detection.")]
-EligibleClasses = Annotated[list[str] | None, _names("--eligible-class", "CLASS", "A vehicle class that is eligible.")]
-EligibleTypes = Annotated[list[str] | None, _names("--eligible-type", "TYPE", "A vehicle type that is eligible.")]
-Interfaces = Annotated[
-    list[str] | None,
-    Option("--interface", metavar="EDGE[,EDGE]", help="The edges of one interface. Repeat it for more."),
-]
 
 
-def opened(context: Context) -> "AbstractContextManager[Scenario]":
-    """The scenario of a command, under its calibration, settings file and flags, in that order."""
-    from sumo_bridge.choice.models import parse_value
-    from sumo_bridge.corridor.scenario import open_scenario
+@dataclass(frozen=True)
+class Source:
+    """A scenario, and the options that say how to read it."""
 
-    given = context.params
-    flags: dict[str, Any] = {
-        key: ",".join(given[key]) for key in ("managed_lanes", "eligible_classes", "eligible_types") if given[key]
-    }
-    if given["interfaces"]:
-        flags["interfaces"] = list(given["interfaces"])
-    for text in given["overrides"] or ():
-        key, _, value = text.partition("=")
-        if not value:
-            raise InputError(f"--set {text}: write KEY=VALUE, as in exchange=gross.")
-        flags[key.strip()] = parse_value(value.strip())
-    layers = given["calibration"], given["settings"], flags
-    return open_scenario(given["scenario"], *layers, sumo_args=given["sumo_args"] or ())
+    scenario: ScenarioName
+    sumo_args: Annotated[
+        list[str] | None, Argument(metavar="[-- SUMO OPTIONS]", help="What follows -- goes to SUMO.")
+    ] = None
+    settings: SettingsFile = None
+    calibration: Calibration = None
+    overrides: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as exchange=gross.")
+    ] = None
+    managed_lanes: Annotated[
+        list[str] | None, _names("--managed-lane", "LANE", "A managed lane, instead of detection.")
+    ] = None
+    interfaces: Annotated[
+        list[str] | None,
+        Option("--interface", metavar="EDGE[,EDGE]", help="The edges of one interface. Repeat it for more."),
+    ] = None
+    eligible_classes: Annotated[
+        list[str] | None, _names("--eligible-class", "CLASS", "A vehicle class that is eligible.")
+    ] = None
+    eligible_types: Annotated[
+        list[str] | None, _names("--eligible-type", "TYPE", "A vehicle type that is eligible.")
+    ] = None
+
+    def open(self) -> "AbstractContextManager[Scenario]":
+        """The scenario under its calibration, settings file and flags, in that order."""
+        from sumo_bridge.choice.models import parse_value
+        from sumo_bridge.corridor.scenario import open_scenario
+
+        named = {key: getattr(self, key) for key in ("managed_lanes", "eligible_classes", "eligible_types")}
+        flags: dict[str, Any] = {key: ",".join(names) for key, names in named.items() if names}
+        if self.interfaces:
+            flags["interfaces"] = self.interfaces
+        for text in self.overrides or ():
+            key, _, value = text.partition("=")
+            if not value:
+                raise InputError(f"--set {text}: write KEY=VALUE, as in exchange=gross.")
+            flags[key.strip()] = parse_value(value.strip())
+        return open_scenario(self.scenario, self.calibration, self.settings, flags, sumo_args=self.sumo_args or ())
+
+
+def on_scenario(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of `Source` in the place of a command's first parameter."""
+    shared, (_, *own) = signature(Source).parameters, signature(command).parameters.values()
+
+    @wraps(command)
+    def unpacked(**given: Any) -> None:
+        command(Source(**{name: given.pop(name) for name in shared}), **given)
+
+    scenario, *rest = shared.values()
+    unpacked.__signature__ = Signature([scenario, *own, *rest])  # type: ignore[attr-defined]
+    return unpacked
 
 
 def command_line() -> str:

@@ -5,7 +5,7 @@ import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from sumo_bridge.cli import options as o
 from sumo_bridge.cli.terminal import say, show_table, status_line
@@ -14,10 +14,9 @@ MACRO_OPTIONS = ("begin", "end", "scale", "net-file", "route-files", "additional
 SOLVE_MODELS = ("balancing", "balancing:variant=example", "exact", "logit")
 
 
+@o.on_scenario
 def run(
-    context: Context,
-    scenario: o.ScenarioName,
-    sumo_args: o.SumoArgs = None,
+    source: o.Source,
     model: o.ModelName = "balancing",
     seed: Annotated[
         int | None, Option(min=0, max=2**31 - 1, help="By default the scenario's, or SUMO's 23423.")
@@ -26,13 +25,6 @@ def run(
     backend: o.Backend = o.BackendName.LIBSUMO,
     gui: Annotated[bool, Option("--gui", help="Watch in sumo-gui, with vehicles coloured by decision.")] = False,
     force: o.Force = False,
-    settings: o.SettingsFile = None,
-    calibration: o.Calibration = None,
-    overrides: o.Overrides = None,
-    managed_lanes: o.ManagedLanes = None,
-    interfaces: o.Interfaces = None,
-    eligible_classes: o.EligibleClasses = None,
-    eligible_types: o.EligibleTypes = None,
 ) -> None:
     """Co-simulate a scenario in SUMO, steered by one model."""
     gc.disable()  # The imports make many objects and no garbage.
@@ -41,7 +33,7 @@ def run(
 
     gc.freeze()
     gc.enable()
-    with o.opened(context) as opened, status_line() as show:
+    with source.open() as opened, status_line() as show:
         micro.check_runnable(opened)
         opened.check_eligible()
         if gui:
@@ -58,25 +50,14 @@ def run(
             say(f"SUMO gave {warnings:,} warnings: see {out / 'sumo.log'}")
 
 
+@o.on_scenario
 def macro(
-    context: Context,
-    scenario: o.ScenarioName,
-    sumo_args: o.SumoArgs = None,
-    model: o.ModelName = "balancing",
-    out: o.Out = Path("results"),
-    force: o.Force = False,
-    settings: o.SettingsFile = None,
-    calibration: o.Calibration = None,
-    overrides: o.Overrides = None,
-    managed_lanes: o.ManagedLanes = None,
-    interfaces: o.Interfaces = None,
-    eligible_classes: o.EligibleClasses = None,
-    eligible_types: o.EligibleTypes = None,
+    source: o.Source, model: o.ModelName = "balancing", out: o.Out = Path("results"), force: o.Force = False
 ) -> None:
     """Run a scenario in the cell transmission model."""
     from sumo_bridge.macro.simulate import run_macro
 
-    with o.opened(context) as opened:
+    with source.open() as opened:
         opened.check_eligible()
         if ignored := sorted(opened.config.given.keys() - MACRO_OPTIONS):
             say(f"Note: the cell model ignores --{', --'.join(ignored)}. It reads --{', --'.join(MACRO_OPTIONS)}.")

@@ -8,7 +8,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from sumo_bridge.cli import options as o
 from sumo_bridge.cli.terminal import say, show_table
@@ -20,21 +20,12 @@ class Access(StrEnum):
     GATED = "gated"
 
 
+@o.on_scenario
 def inspect(
-    context: Context,
-    scenario: o.ScenarioName,
-    sumo_args: o.SumoArgs = None,
-    as_json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False,
-    settings: o.SettingsFile = None,
-    calibration: o.Calibration = None,
-    overrides: o.Overrides = None,
-    managed_lanes: o.ManagedLanes = None,
-    interfaces: o.Interfaces = None,
-    eligible_classes: o.EligibleClasses = None,
-    eligible_types: o.EligibleTypes = None,
+    source: o.Source, as_json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False
 ) -> None:
     """Show the managed lanes, interfaces and ramps that were found."""
-    with o.opened(context) as opened:
+    with source.open() as opened:
         found = opened.layout.describe()
         try:
             opened.check_eligible()

@@ -6,7 +6,7 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Context, Option
+from typer import Argument, Option
 
 from sumo_bridge.cli import options as o
 from sumo_bridge.cli.terminal import say, show_table, study_progress
@@ -37,10 +37,9 @@ def demo(out: o.Out = Path("demo-results"), jobs: o.Jobs = None, force: o.Force 
     _show_study(study)
 
 
+@o.on_scenario
 def compare(
-    context: Context,
-    scenario: o.ScenarioName,
-    sumo_args: o.SumoArgs = None,
+    source: o.Source,
     models: Annotated[
         list[str] | None, Option("--model", help="Repeat it. By default: native, balancing, exact and logit.")
     ] = None,
@@ -57,29 +56,21 @@ def compare(
     scheduler: o.Scheduler = None,
     backend: o.Backend = o.BackendName.LIBSUMO,
     force: o.Force = False,
-    settings: o.SettingsFile = None,
-    calibration: o.Calibration = None,
-    overrides: o.Overrides = None,
-    managed_lanes: o.ManagedLanes = None,
-    interfaces: o.Interfaces = None,
-    eligible_classes: o.EligibleClasses = None,
-    eligible_types: o.EligibleTypes = None,
 ) -> None:
     """Run models x seeds x swept values, with 95% intervals and a report. Repeat it to finish a stopped study."""
     from sumo_bridge.study.compare import DEFAULT_MODELS, run_study
     from sumo_bridge.study.design import parse_sweeps
 
-    with o.opened(context) as opened, _execution(jobs, scheduler, backend, force) as how:
+    with source.open() as opened, _execution(jobs, scheduler, backend, force) as how:
         study = run_study(
             opened, models or DEFAULT_MODELS, seeds, out, how, parse_sweeps(sweeps or ()), simulator.value
         )
     _show_study(study)
 
 
+@o.on_scenario
 def calibrate(
-    context: Context,
-    scenario: o.ScenarioName,
-    sumo_args: o.SumoArgs = None,
+    source: o.Source,
     model: Annotated[str, Option(help="The model under which the bottlenecks are fitted.")] = "balancing",
     seeds: Seeds = FIT_SEEDS,
     out: o.Out = Path("calibration"),
@@ -87,20 +78,13 @@ def calibrate(
     scheduler: o.Scheduler = None,
     backend: o.Backend = o.BackendName.LIBSUMO,
     force: o.Force = False,
-    settings: o.SettingsFile = None,
-    calibration: o.Calibration = None,
-    overrides: o.Overrides = None,
-    managed_lanes: o.ManagedLanes = None,
-    interfaces: o.Interfaces = None,
-    eligible_classes: o.EligibleClasses = None,
-    eligible_types: o.EligibleTypes = None,
 ) -> None:
     """Fit fundamental diagrams, bottlenecks and logit coefficients to SUMO runs."""
     from sumo_bridge.report.findings import calibration_rows
     from sumo_bridge.results import folder as folders
     from sumo_bridge.study import calibrate as calibrator
 
-    with o.opened(context) as opened, _execution(jobs, scheduler, backend, force) as how:
+    with source.open() as opened, _execution(jobs, scheduler, backend, force) as how:
         fitted = calibrator.calibrate(opened, model, seeds, out, how).model_dump()
     show_table(calibration_rows(fitted))
     for note in fitted["fit"]["unidentified"]:
@@ -108,10 +92,9 @@ def calibrate(
     say(f"Give it to any command with: --calibration {out / folders.CALIBRATION}")
 
 
+@o.on_scenario
 def validate(
-    context: Context,
-    scenario: o.ScenarioName,
-    sumo_args: o.SumoArgs = None,
+    source: o.Source,
     model: o.ModelName = "balancing",
     seeds: Seeds = TEST_SEEDS,
     fit_seeds: Annotated[str, Option(help="The seeds to calibrate on, unless --calibration is given.")] = FIT_SEEDS,
@@ -123,19 +106,12 @@ def validate(
     scheduler: o.Scheduler = None,
     backend: o.Backend = o.BackendName.LIBSUMO,
     force: o.Force = False,
-    settings: o.SettingsFile = None,
-    calibration: o.Calibration = None,
-    overrides: o.Overrides = None,
-    managed_lanes: o.ManagedLanes = None,
-    interfaces: o.Interfaces = None,
-    eligible_classes: o.EligibleClasses = None,
-    eligible_types: o.EligibleTypes = None,
 ) -> None:
     """Score the cell model, and the choice models, against SUMO on unseen seeds."""
     from sumo_bridge.study import validate as validator
 
-    with o.opened(context) as opened, _execution(jobs, scheduler, backend, force) as how:
-        result = validator.validate(opened, model, seeds, fit_seeds, demand_scale, out, how, calibration)
+    with source.open() as opened, _execution(jobs, scheduler, backend, force) as how:
+        result = validator.validate(opened, model, seeds, fit_seeds, demand_scale, out, how, source.calibration)
     _show(result)
 
 
