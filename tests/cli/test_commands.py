@@ -12,7 +12,7 @@ def test_help_imports_nothing_heavy():
     code = "import sys, sumo_bridge.cli as c; c.app(['run', '--help'], standalone_mode=False); print(*sys.modules)"
     modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1].split())
     assert "sumo_bridge.cli" in modules
-    assert not modules & {"numpy", "pandas", "numba", "libsumo", "traci", "sumolib", "pydantic"}
+    assert not modules & {"numpy", "pandas", "numba", "libsumo", "traci", "sumolib", "sumo_bridge.schema"}
 
 
 def test_solve_shows_the_models_side_by_side():
