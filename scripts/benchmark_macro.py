@@ -3,21 +3,25 @@
 import subprocess
 import tempfile
 import timeit
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from sumo_bridge.binaries import binary, environment
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.corridor.scenario import Scenario, open_scenario
 from sumo_bridge.macro.loading import load_demand
-from sumo_bridge.macro.simulate import simulate
+from sumo_bridge.macro.simulate import Simulation, simulate
 
 
-def macro_time(scenario: Scenario) -> tuple[float, int]:
-    """Seconds, and cells times steps."""
-    arguments = scenario.layout, load_demand(scenario), scenario.settings, parse_model("balancing")
-    result = simulate(*arguments)
-    seconds = min(timeit.repeat(lambda: simulate(*arguments), number=1, repeat=20))
-    return seconds, len(scenario.layout.cells) * len(result.times) * result.road.steps_per_period
+def loaded(scenario: Scenario) -> Callable[[], Simulation]:
+    return partial(simulate, scenario.layout, load_demand(scenario), scenario.settings, parse_model("balancing"))
+
+
+def best_times(*runs: Callable[[], Simulation]) -> list[float]:
+    """The runs take turns, so that all meet the same noise on a shared machine."""
+    rounds = [[timeit.timeit(run, number=1) for run in runs] for _ in range(30)]
+    return [min(times) for times in zip(*rounds, strict=True)]
 
 
 def sumo_time(scenario: Scenario, *options: str) -> float:
@@ -30,16 +34,21 @@ def sumo_time(scenario: Scenario, *options: str) -> float:
 def main() -> None:
     for name in ("gated", "continuous", "separated", "paper"):
         with open_scenario(name) as scenario:
-            own, micro, meso = macro_time(scenario)[0], sumo_time(scenario), sumo_time(scenario, "--mesosim")
+            (own,) = best_times(loaded(scenario))
+            micro, meso = sumo_time(scenario), sumo_time(scenario, "--mesosim")
         print(f"{name:11} {own * 1000:.1f} ms: {micro / own:.0f} x SUMO (target 300), {meso / own:.0f} x mesosim (10)")
+    runs = {}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "long.toml")
         for km, hours in ((6, 4), (60, 4), (6, 40)):
             road = f'sections = [{{length_m={km * 1000}, access="continuous"}}]'
             path.write_text(f"{road}\ndemand = {{time_s=[0, {hours * 3600}], flow_veh_h=6000}}")
             with open_scenario(path) as scenario:
-                seconds, work = macro_time(scenario)
-            print(f"{km:3} km, {hours:2} h: {seconds / work * 1e9:.0f} ns a cell and step")
+                runs[f"{km:2} km, {hours:2} h"] = loaded(scenario)
+    for (label, run), seconds in zip(runs.items(), best_times(*runs.values()), strict=True):
+        result = run()
+        work = len(result.road.length) * len(result.times) * result.road.steps_per_period
+        print(f"{label}: {seconds / work * 1e9:.0f} ns a cell and step")
 
 
 if __name__ == "__main__":

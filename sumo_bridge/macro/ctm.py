@@ -300,11 +300,11 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
 
 
 @kernel
-def run_periods(road: Road, state: State, log: Log, kind: int, options: Array) -> int:
-    """Run with a built-in model until the road is empty or the log is full. Returns the number of periods."""
+def run_periods(road: Road, state: State, log: Log, first: int, kind: int, options: Array) -> tuple[int, bool]:
+    """Run a built-in model until the log is full or the road is empty. Returns the periods so far, and if it is."""
     scratch, trace = make_scratch(2, 2, ROLE_COUNT), np.empty((0, TRACE_COLUMNS))
     work = make_work(len(road.length), state.queues.shape[1])
-    for p in range(len(log.backlog)):
+    for p in range(first, len(log.backlog)):
         sense(road, state, log, p)
         for n in range(len(road.downstream)):
             log.iterations[p, n], log.converged[p, n] = solve_node(
@@ -312,5 +312,5 @@ def run_periods(road: Road, state: State, log: Log, kind: int, options: Array) -
                 log.density[p, n], road.eligible_roles[n], log.splits[p, n], scratch, trace,
             )  # fmt: skip
         if not advance(road, state, log, p, work):
-            return p + 1
-    return len(log.backlog)
+            return p + 1, True
+    return len(log.backlog), False

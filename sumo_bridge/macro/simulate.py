@@ -20,7 +20,7 @@ from sumo_bridge.results.summary import Trips
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
 
-CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure, tried in turn until the road is empty.
+CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. The log grows to each in turn.
 
 
 @dataclass(frozen=True)
@@ -61,14 +61,15 @@ class Simulation:
 def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model) -> Simulation:
     road, period = build_road(layout, loading, settings), settings.control.period_s
     most = math.ceil(road.last_step / road.steps_per_period)
+    state, log, used = _empty_state(road), _empty_log(road, 0), 0
     for clearing in CLEARING_TIMES:
         periods = int(min(most, len(road.arrivals) + math.ceil(clearing / period)))
-        state, log = _empty(road, periods)
+        log = ctm.Log(*map(np.concatenate, zip(log, _empty_log(road, periods - used), strict=True)))
         if model.kind == OWN:
-            used = _run_own(road, state, log, model)
+            used, empty = _run_own(road, state, log, used, model)
         else:
-            used = ctm.run_periods(road, state, log, model.kind, np.array(model.numbers, dtype=np.float64))
-        if used < periods or periods == most:
+            used, empty = ctm.run_periods(road, state, log, used, model.kind, np.array(model.numbers, dtype=np.float64))
+        if empty or periods == most:
             break
     return Simulation(road, state, ctm.Log(*(values[:used] for values in log)), loading, settings.macro.outside_delay_s)
 
@@ -92,14 +93,18 @@ def run_macro(
     return writer.close(result.trips.summary(settings.occupancy))
 
 
-def _empty(road: ctm.Road, periods: int) -> tuple[ctm.State, ctm.Log]:
+def _empty_state(road: ctm.Road) -> ctm.State:
     (cells, classes), count, roles = road.exits.shape, len(road.downstream), len(ROLES)
     held = [(cells, 2, classes), (len(road.source_limit), classes), (count, 2, roles), (cells, 2), (cells, 2), (1,)]
+    return ctm.State(*map(np.zeros, held))
+
+
+def _empty_log(road: ctm.Road, periods: int) -> ctm.Log:
+    (cells, classes), count, roles = road.exits.shape, len(road.downstream), len(ROLES)
     logged = [*[(cells, 2)] * 3, (count, 2, roles), *[(count, 2)] * 3, (count, 2, 2, roles), (count,), (count,)]
     logged += [(count, *OUTCOME_SHAPE), (2,), (2,), (classes,), ()]
     log = ctm.Log(*(np.zeros((periods, *shape)) for shape in logged))
-    log = log._replace(iterations=log.iterations.astype(np.int64), converged=log.converged.astype(bool))
-    return ctm.State(*map(np.zeros, held)), log
+    return log._replace(iterations=log.iterations.astype(np.int64), converged=log.converged.astype(bool))
 
 
 def _nodes(road: ctm.Road, log: ctm.Log, periods: slice) -> Node:
@@ -114,13 +119,13 @@ def _nodes(road: ctm.Road, log: ctm.Log, periods: slice) -> Node:
     return Node(demand, supply, priority, known, speed, density, eligible)
 
 
-def _run_own(road: ctm.Road, state: ctm.State, log: ctm.Log, model: Model) -> int:
+def _run_own(road: ctm.Road, state: ctm.State, log: ctm.Log, first: int, model: Model) -> tuple[int, bool]:
     """`ctm.run_periods` for a user's model, which compiled code cannot call."""
     work = ctm.make_work(*road.exits.shape)
-    for period in range(len(log.backlog)):
+    for period in range(first, len(log.backlog)):
         ctm.sense(road, state, log, period)
         log.splits[period] = solve_nodes(model, _nodes(road, log, slice(period, period + 1))).splits
         log.converged[period] = True
         if not ctm.advance(road, state, log, period, work):
-            return period + 1
-    return len(log.backlog)
+            return period + 1, True
+    return len(log.backlog), False

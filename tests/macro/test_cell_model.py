@@ -129,3 +129,17 @@ def test_crossing_is_no_way_round_a_bottleneck(lane_drop):
     flow = twin(lane_drop, "fixed:share=1", THEORY).traffic.flow[50] * 3600
     assert flow[95, 1] > flow[88, 1] + 50
     assert flow[95].sum() - flow[88, 1] == pytest.approx(3600, rel=0.005)
+
+
+def test_a_road_that_is_slow_to_clear_is_simulated_once(tmp_path):
+    path, calls = tmp_path / "long.toml", []
+    path.write_text("""
+        sections = [{length_m=1000, access="continuous"}, {length_m=59000, access="none"}]
+        demand = {time_s=[0, 100], flow_veh_h=3600}
+    """)
+    settings = THEORY | {"cell_length_m": 1000}
+    own = twin(path, lambda node: calls.append(node) or [[0.7], [0.3]], settings)
+    assert len(calls) == own.log.iterations.size
+    for result in (own, twin(path, "balancing", settings)):
+        assert result.trips.time.sum() / result.trips.count.sum() == pytest.approx(60_000 / 25, rel=0.01)
+        assert result.log.exited.sum() == pytest.approx(100, abs=0.02)
