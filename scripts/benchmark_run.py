@@ -93,7 +93,7 @@ def loop(config: str, body: str = "") -> list[str]:
 
 def cost(options: argparse.Namespace) -> None:
     for name in ("gated", "continuous"):
-        config = repeated(name, max(1, round(12 * options.step)), options.step)
+        config = repeated(name, round(12 * options.step**0.5), options.step)
         commands = {
             "run, libsumo": steered(config),
             "run, traci": steered(config, "--backend", "traci"),
