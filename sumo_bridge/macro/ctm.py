@@ -301,7 +301,7 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
 
 @kernel
 def run_periods(road: Road, state: State, log: Log, first: int, kind: int, options: Array) -> tuple[int, bool]:
-    """Run a built-in model until the log is full or the road is empty. Returns the periods so far, and if it is."""
+    """Fill the log from period `first` with a built-in model. Returns its used length and whether the road emptied."""
     scratch, trace = make_scratch(2, 2, ROLE_COUNT), np.empty((0, TRACE_COLUMNS))
     work = make_work(len(road.length), state.queues.shape[1])
     for p in range(first, len(log.backlog)):

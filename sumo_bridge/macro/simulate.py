@@ -64,7 +64,9 @@ def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model)
     state, log, used = _empty_state(road), _empty_log(road, 0), 0
     for clearing in CLEARING_TIMES:
         periods = int(min(most, len(road.arrivals) + math.ceil(clearing / period)))
-        log = ctm.Log(*map(np.concatenate, zip(log, _empty_log(road, periods - used), strict=True)))
+        earlier, log = log, _empty_log(road, periods)
+        for old, new in zip(earlier, log, strict=True):
+            new[:used] = old
         if model.kind == OWN:
             used, empty = _run_own(road, state, log, used, model)
         else:
