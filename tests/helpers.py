@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 import sumo_bridge
-from sumo_bridge.binaries import binary, environment, run_tool
 from sumo_bridge.corridor.scenario import open_scenario
 from sumo_bridge.micro.run import run as run_scenario
+from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "sumo_bridge"]

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from sumo_bridge.binaries import run_tool
 from sumo_bridge.corridor.spec import SEPARATE, CorridorSpec, RampSpec
 from sumo_bridge.files import element, write_xml
+from sumo_bridge.sumo_files.binaries import run_tool
 
 ELIGIBLE = "hov bus"
 BARRIER = "emergency"  # A change permission cannot be empty; this is the usual way to say "nobody".

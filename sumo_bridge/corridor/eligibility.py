@@ -4,8 +4,8 @@ import copy
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
-from sumo_bridge.corridor.demand import DEFAULT_TYPE, Demand
 from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, Demand
 
 ORDINARY = "passenger"
 GOLDEN = 0.6180339887498949  # Steps of this spread any share evenly, and a larger share keeps a smaller one's vehicles.

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterator
 
 from sumo_bridge.corridor.model import GP, MANAGED
-from sumo_bridge.corridor.network import ALL_CLASSES, ROAD_CLASSES, Connection, Edge, Lane, Network, permitted
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import CorridorSettings
+from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, Connection, Edge, Lane, Network, permitted
 
 
 class Groups:

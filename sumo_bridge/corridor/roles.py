@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, Corridor, Interface
-from sumo_bridge.corridor.network import Network
+from sumo_bridge.sumo_files.network import Network
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from sumo_bridge.corridor.build import CONFIG, build
 from sumo_bridge.corridor.bundle import Bundle, pack
-from sumo_bridge.corridor.config import read_config
-from sumo_bridge.corridor.demand import read_demand
 from sumo_bridge.corridor.eligibility import ORDINARY, set_eligible_share
 from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.errors import InputError
+from sumo_bridge.sumo_files.config import read_config
+from sumo_bridge.sumo_files.demand import read_demand
 
 CAR_CLASSES = ("hov", "private", "custom1", "custom2", "evehicle", "vip", "taxi")
 

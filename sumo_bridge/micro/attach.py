@@ -12,9 +12,7 @@ from typing import Any, Self
 from traci.step import StepListener
 
 from sumo_bridge.choice.models import parse_model
-from sumo_bridge.corridor.config import is_true, refuse_mesosim
 from sumo_bridge.corridor.detect import detect
-from sumo_bridge.corridor.network import read_network
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import sha256
 from sumo_bridge.micro.connection import Connection
@@ -22,6 +20,8 @@ from sumo_bridge.micro.controller import MAX_REQUEST, Controller
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Source, load_settings
+from sumo_bridge.sumo_files.config import is_true, refuse_mesosim
+from sumo_bridge.sumo_files.network import read_network
 
 COUNTERS = {"teleports": "stats.teleports.total", "collisions": "stats.safety.collisions"}
 

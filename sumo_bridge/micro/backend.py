@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from sumo_bridge.binaries import binary, environment, failure
 from sumo_bridge.errors import SumoError
 from sumo_bridge.micro.connection import Connection
+from sumo_bridge.sumo_files.binaries import binary, environment, failure
 
 CLOSE_TIMEOUT = 60.0  # s
 

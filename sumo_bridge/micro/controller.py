@@ -5,7 +5,6 @@ import numpy as np
 from sumo_bridge.choice.models import NATIVE, Model
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import CHOOSING, Layout
-from sumo_bridge.corridor.network import Network
 from sumo_bridge.micro.allocation import Allocator
 from sumo_bridge.micro.colours import Colours
 from sumo_bridge.micro.connection import Connection
@@ -21,6 +20,7 @@ from sumo_bridge.results.columns import crossings, interface_columns, ratio, riv
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.network import Network
 
 EPSILON = 1e-6  # s
 REQUEST = 4.0  # s that a request lasts. SUMO adapts speed so as to change within it: less is abrupt, more fails.

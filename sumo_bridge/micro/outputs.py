@@ -11,14 +11,14 @@ from pathlib import Path
 
 import numpy as np
 
-from sumo_bridge.binaries import plain_path
-from sumo_bridge.corridor.config import Config, parse_time
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.micro.discards import Discards
 from sumo_bridge.results.folder import STATISTICS, TRIPINFO, scratch_in
 from sumo_bridge.results.summary import Summary, Trips
 from sumo_bridge.settings import Occupancy
+from sumo_bridge.sumo_files.binaries import plain_path
+from sumo_bridge.sumo_files.config import Config, parse_time
 
 OUTPUTS = {"tripinfo-output": TRIPINFO, "statistic-output": STATISTICS}
 UNFINISHED, UNDEPARTED = "tripinfo-output.write-unfinished", "tripinfo-output.write-undeparted"

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sumo_bridge.corridor.model import INELIGIBLE, MANAGED, Layout
-from sumo_bridge.corridor.network import Network
 from sumo_bridge.corridor.roles import Exit, find_exit, freedom, last_on_corridor
 from sumo_bridge.micro.connection import Connection
+from sumo_bridge.sumo_files.network import Network
 
 UNSTEERED = 0  # The plan of vehicles that are left alone everywhere.
 

@@ -100,9 +100,9 @@ def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int) -> Outcome
 
     inputs, out, error = folder / "inputs", folder / "run", None
     try:
-        from sumo_bridge.corridor.config import read_config
         from sumo_bridge.corridor.scenario import Scenario
         from sumo_bridge.settings import load_settings
+        from sumo_bridge.sumo_files.config import read_config
 
         job = task.job
         inputs.mkdir()

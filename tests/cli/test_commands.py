@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from helpers import GATED, cli, flows, road, scenario, simple
-from sumo_bridge.binaries import failure
+from sumo_bridge.sumo_files.binaries import failure
 
 
 def test_help_imports_nothing_heavy():

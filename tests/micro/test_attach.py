@@ -6,7 +6,7 @@ import traci
 
 import sumo_bridge
 from helpers import GATED, assert_safe, flows, loops, passes, road, run, scenario, share_on, simple
-from sumo_bridge.binaries import binary
+from sumo_bridge.sumo_files.binaries import binary
 
 LAST = [f"e4_{i}" for i in range(4)]
 both = pytest.mark.parametrize("api", [libsumo, traci], ids=["libsumo", "traci"])

@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from sumo_bridge.binaries import plain_path, run_tool
-from sumo_bridge.corridor.config import Config, parse_time
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, element, read_xml, scan_xml, write_xml
+from sumo_bridge.sumo_files.binaries import plain_path, run_tool
+from sumo_bridge.sumo_files.config import Config, parse_time
 
 DEFAULT_TYPE = "DEFAULT_VEHTYPE"
 DEFAULT_FLOW_DURATION = 86_400.0

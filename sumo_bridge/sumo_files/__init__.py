@@ -1,0 +1,1 @@
+"""SUMO's own files and programs: configuration, network and demand."""
