@@ -21,9 +21,9 @@ from statistics import median
 import psutil
 import tomli_w
 
-from sumo_bridge.corridor.build import build
-from sumo_bridge.corridor.scenario import locate
 from sumo_bridge.files import read_toml
+from sumo_bridge.scenario.build import build
+from sumo_bridge.scenario.scenario import locate
 from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
 
 BRIDGE = [sys.executable, "-m", "sumo_bridge"]

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 import sumo_bridge
-from sumo_bridge.corridor.scenario import open_scenario
 from sumo_bridge.micro.run import run as run_scenario
+from sumo_bridge.scenario.scenario import open_scenario
 from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
 
 ROOT = Path(__file__).parents[1]

@@ -16,7 +16,7 @@ from typer import Argument, Option
 from sumo_bridge.errors import InputError
 
 if TYPE_CHECKING:
-    from sumo_bridge.corridor.scenario import Scenario
+    from sumo_bridge.scenario.scenario import Scenario
 
 
 class BackendName(StrEnum):
@@ -74,7 +74,7 @@ class Source:
     def open(self) -> "AbstractContextManager[Scenario]":
         """The scenario under its calibration, settings file and flags, in that order."""
         from sumo_bridge.choice.models import parse_value
-        from sumo_bridge.corridor.scenario import open_scenario
+        from sumo_bridge.scenario.scenario import open_scenario
 
         named = {key: getattr(self, key) for key in ("managed_lanes", "eligible_classes", "eligible_types")}
         flags: dict[str, Any] = {key: ",".join(names) for key, names in named.items() if names}

@@ -70,8 +70,8 @@ def build(
     force: o.Force = False,
 ) -> None:
     """Write plain SUMO files from a corridor file."""
-    from sumo_bridge.corridor import build as builder
-    from sumo_bridge.corridor.scenario import locate
+    from sumo_bridge.scenario import build as builder
+    from sumo_bridge.scenario.scenario import locate
 
     source = locate(corridor)
     with _staged(out, force, [source]) as folder:
@@ -94,9 +94,9 @@ def retrofit(
     force: o.Force = False,
 ) -> None:
     """Copy a scenario, with an HOV lane added and some of its cars made eligible."""
-    from sumo_bridge.corridor import retrofit as retrofitter
-    from sumo_bridge.corridor.build import CONFIG
-    from sumo_bridge.corridor.scenario import open_scenario
+    from sumo_bridge.scenario import retrofit as retrofitter
+    from sumo_bridge.scenario.build import CONFIG
+    from sumo_bridge.scenario.scenario import open_scenario
 
     named = [gate for text in gates or () for gate in text.split(",")]
     with open_scenario(scenario) as opened, _staged(out, force, opened.input_files) as folder:

@@ -28,7 +28,7 @@ class Simulator(StrEnum):
 
 def demo(out: o.Out = Path("demo-results"), jobs: o.Jobs = None, force: o.Force = False) -> None:
     """Compare balancing with logit on the bundled gated corridor, and write a report."""
-    from sumo_bridge.corridor.scenario import open_scenario
+    from sumo_bridge.scenario.scenario import open_scenario
     from sumo_bridge.study.compare import run_study
 
     say("Running balancing and logit in SUMO on the corridor `gated`, with 5 seeds each.")

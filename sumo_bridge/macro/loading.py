@@ -14,8 +14,8 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor
 from sumo_bridge.corridor.roles import find_exit, freedom, last_on_corridor
-from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.errors import InputError
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import Departure, Route, read_demand, route_requests
 
 MAX_ENTRIES = 200_000_000  # Periods x sources x classes.

@@ -11,13 +11,13 @@ from sumo_bridge.choice.models import OWN, Model, parse_model
 from sumo_bridge.choice.node import Array, Node, Solution
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import ROLES, Layout
-from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.macro import ctm
 from sumo_bridge.macro.loading import Loading, load_demand
 from sumo_bridge.macro.road import build_road
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, interface_columns, outcome_columns, ratio, rival_models
 from sumo_bridge.results.summary import Trips
 from sumo_bridge.results.writer import RunWriter
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 
 CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. The log grows to each in turn.

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from sumo_bridge.choice.models import parse_model
-from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.errors import InputError
 from sumo_bridge.micro.backend import running_sumo
 from sumo_bridge.micro.connection import Connection
@@ -18,6 +17,7 @@ from sumo_bridge.micro.outputs import check_outputs, read_summary, sumo_outputs
 from sumo_bridge.results.folder import SUMO_LOG
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path
 from sumo_bridge.sumo_files.config import as_arguments, refuse_mesosim
 

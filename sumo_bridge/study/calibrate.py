@@ -11,12 +11,12 @@ import tomli_w
 
 from sumo_bridge.choice.models import NATIVE, parse_model
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
-from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.files import write_text
 from sumo_bridge.macro.loading import load_demand
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run, Study
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.binning import read_series
 from sumo_bridge.study.compare import Execution, run_study

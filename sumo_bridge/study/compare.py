@@ -16,15 +16,15 @@ from typing import Any
 import pandas as pd
 from filelock import FileLock, Timeout
 
-from sumo_bridge.corridor.bundle import pack
-from sumo_bridge.corridor.scenario import Scenario, open_scenario
-from sumo_bridge.corridor.variants import with_eligible_share
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.micro.run import BACKENDS, check_runnable
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.reader import Study, load_run, write_table
 from sumo_bridge.results.writer import logit_origin
+from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.scenario import Scenario, open_scenario
+from sumo_bridge.scenario.variants import with_eligible_share
 from sumo_bridge.settings import Source, load_settings
 from sumo_bridge.study.design import Case, parse_seeds, plan_cases
 from sumo_bridge.study.executors import run_locally, run_on_cluster

@@ -5,8 +5,8 @@ from collections.abc import Generator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from queue import SimpleQueue
 
-from sumo_bridge.corridor.bundle import Bundle
 from sumo_bridge.errors import BridgeError, InputError
+from sumo_bridge.scenario.bundle import Bundle
 from sumo_bridge.study.worker import Outcome, Task, Worker, run_alone
 
 Bundles = Mapping[float | None, Bundle]  # By eligible share.

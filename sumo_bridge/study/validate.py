@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from sumo_bridge.choice.models import NATIVE, parse_model
-from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.errors import InputError
 from sumo_bridge.macro.simulate import run_macro
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Validation, load_run, write_table
 from sumo_bridge.results.writer import logit_origin
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.calibrate import fit_into, observe
 from sumo_bridge.study.compare import Execution

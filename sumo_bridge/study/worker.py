@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from sumo_bridge.errors import BridgeError
 
 if TYPE_CHECKING:
-    from sumo_bridge.corridor.bundle import Bundle
+    from sumo_bridge.scenario.bundle import Bundle
     from sumo_bridge.study.design import Job
 
 OUTPUTS = "outputs"  # In a run folder: the files that the scenario itself asks SUMO for.
@@ -100,7 +100,7 @@ def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int) -> Outcome
 
     inputs, out, error = folder / "inputs", folder / "run", None
     try:
-        from sumo_bridge.corridor.scenario import Scenario
+        from sumo_bridge.scenario.scenario import Scenario
         from sumo_bridge.settings import load_settings
         from sumo_bridge.sumo_files.config import read_config
 

@@ -6,9 +6,9 @@ import pytest
 import sumo_bridge
 from helpers import GATED, TYPES, cli, flows, road, run, scenario
 from sumo_bridge.choice.models import parse_model
-from sumo_bridge.corridor.scenario import open_scenario
 from sumo_bridge.macro.loading import load_demand
 from sumo_bridge.macro.simulate import simulate
+from sumo_bridge.scenario.scenario import open_scenario
 
 TRIANGLE = {"free_speed_m_s": 25, "critical_speed_m_s": 25, "capacity_veh_h_lane": 1800, "jam_density_veh_km_lane": 120}
 THEORY = {"diagram": {"gp": TRIANGLE, "managed": TRIANGLE}, "cell_length_m": 100, "approach_m": 1e5, "period_s": 20}

@@ -6,9 +6,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from sumo_bridge.corridor.counts import read_counts
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
+from sumo_bridge.scenario.counts import read_counts
 from sumo_bridge.schema import Document, Table, validated
 from sumo_bridge.settings import Occupancy
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from xml.sax.saxutils import escape
 
-from sumo_bridge.corridor.build import CONFIG
-from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.files import element, read_xml, xml_bytes
+from sumo_bridge.scenario.build import CONFIG
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.config import INPUTS
 
 # Elements of additional files whose `file` SUMO reads. That of every other element is an output.

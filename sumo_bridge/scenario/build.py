@@ -4,10 +4,10 @@ import xml.etree.ElementTree as ET
 from collections.abc import Iterator
 from pathlib import Path
 
-from sumo_bridge.corridor.build_road import NETWORK, build_road, pieces_of, ramp_edge
-from sumo_bridge.corridor.spec import MAINLINE, SEPARATE, CorridorSpec, Profile, RampSpec, read_spec
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import element, write_xml
+from sumo_bridge.scenario.build_road import NETWORK, build_road, pieces_of, ramp_edge
+from sumo_bridge.scenario.spec import MAINLINE, SEPARATE, CorridorSpec, Profile, RampSpec, read_spec
 
 CONFIG, ROUTES = "scenario.sumocfg", "corridor.rou.xml"
 # US freeway drivers: a little over the limit, about 2,000 veh/h a lane, passing on both sides, no urge to keep right.

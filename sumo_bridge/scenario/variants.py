@@ -4,11 +4,11 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-from sumo_bridge.corridor.build import CONFIG, build
-from sumo_bridge.corridor.bundle import Bundle, pack
-from sumo_bridge.corridor.eligibility import ORDINARY, set_eligible_share
-from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.errors import InputError
+from sumo_bridge.scenario.build import CONFIG, build
+from sumo_bridge.scenario.bundle import Bundle, pack
+from sumo_bridge.scenario.eligibility import ORDINARY, set_eligible_share
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import read_demand
 

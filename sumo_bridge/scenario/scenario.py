@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import sumo_configs
-from sumo_bridge.corridor.build import CONFIG, build
 from sumo_bridge.corridor.detect import detect
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import sha256
+from sumo_bridge.scenario.build import CONFIG, build
 from sumo_bridge.settings import Settings, Source, load_settings
 from sumo_bridge.sumo_files.config import INPUTS, Config, read_config
 from sumo_bridge.sumo_files.demand import Demand, read_demand

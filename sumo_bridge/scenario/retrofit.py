@@ -7,13 +7,13 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-from sumo_bridge.corridor.build import CONFIG
-from sumo_bridge.corridor.build_road import BARRIER, ELIGIBLE, strip_stamp
-from sumo_bridge.corridor.bundle import pack
-from sumo_bridge.corridor.eligibility import ORDINARY, set_eligible_share
-from sumo_bridge.corridor.scenario import Scenario
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.scenario.build import CONFIG
+from sumo_bridge.scenario.build_road import BARRIER, ELIGIBLE, strip_stamp
+from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.eligibility import ORDINARY, set_eligible_share
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import read_demand

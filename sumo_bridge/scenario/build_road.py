@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from sumo_bridge.corridor.spec import SEPARATE, CorridorSpec, RampSpec
 from sumo_bridge.files import element, write_xml
+from sumo_bridge.scenario.spec import SEPARATE, CorridorSpec, RampSpec
 from sumo_bridge.sumo_files.binaries import run_tool
 
 ELIGIBLE = "hov bus"
