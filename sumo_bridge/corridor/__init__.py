@@ -1,1 +1,1 @@
-"""Lane groups, cells, interfaces and ramps: read from a network, or built from TOML."""
+"""The description of a road that both simulators share: cells, diagrams, nodes and roles."""

@@ -12,7 +12,7 @@ from typing import Any, Self
 from traci.step import StepListener
 
 from sumo_bridge.choice.models import parse_model
-from sumo_bridge.corridor.detect import detect
+from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import sha256
 from sumo_bridge.micro.connection import Connection

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import sumo_configs
-from sumo_bridge.corridor.detect import detect
+from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import sha256

@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sumo_bridge.corridor.groups import Groups
+from sumo_bridge.corridor.detect.groups import Groups
 from sumo_bridge.corridor.model import GP, MANAGED
 
 MAX_CONNECTOR_EDGES = 3

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from sumo_bridge.corridor.access import find_zones
-from sumo_bridge.corridor.cells import cut, find_ramps, place_interfaces
-from sumo_bridge.corridor.groups import Groups
+from sumo_bridge.corridor.detect.access import find_zones
+from sumo_bridge.corridor.detect.cells import cut, find_ramps, place_interfaces
+from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.tracks import Track, find_tracks
 from sumo_bridge.corridor.model import GP, MANAGED, Corridor, LanePlace, Layout
-from sumo_bridge.corridor.tracks import Track, find_tracks
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.network import STEERABLE_CLASSES, Network

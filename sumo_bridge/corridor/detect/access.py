@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, replace
 
-from sumo_bridge.corridor.groups import Groups
+from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.tracks import Track
 from sumo_bridge.corridor.model import GP, MANAGED
-from sumo_bridge.corridor.tracks import Track
 from sumo_bridge.errors import InputError
 from sumo_bridge.settings import CorridorSettings
 

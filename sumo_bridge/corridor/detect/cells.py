@@ -4,10 +4,10 @@ from bisect import bisect, insort
 from collections.abc import Iterator
 from itertools import pairwise
 
-from sumo_bridge.corridor.access import MIN_OPENING, Zone
-from sumo_bridge.corridor.groups import Groups
+from sumo_bridge.corridor.detect.access import MIN_OPENING, Zone
+from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.tracks import Track
 from sumo_bridge.corridor.model import GP, MANAGED, Cell, Interface, Ramp
-from sumo_bridge.corridor.tracks import Track
 
 MIN_CELL = 100.0  # m. Lesser features closer than this to a boundary share it.
 SLIVER = 1.0  # m. An edge that overlaps a cell by less does not set its permissions.
