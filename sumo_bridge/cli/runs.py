@@ -29,7 +29,7 @@ def run(
     """Co-simulate a scenario in SUMO, steered by one model."""
     gc.disable()  # The imports make many objects and no garbage.
     from sumo_bridge.micro import run as micro
-    from sumo_bridge.micro.colours import LEGEND
+    from sumo_bridge.micro.steer.colours import LEGEND
 
     gc.freeze()
     gc.enable()

@@ -5,17 +5,17 @@ import numpy as np
 from sumo_bridge.choice.models import NATIVE, Model
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import CHOOSING, Layout
-from sumo_bridge.micro.allocation import Allocator
-from sumo_bridge.micro.colours import Colours
 from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.detours import Detours
-from sumo_bridge.micro.fleet import Fleet
-from sumo_bridge.micro.grip import Grips
-from sumo_bridge.micro.passages import Passages
-from sumo_bridge.micro.plans import Plans
-from sumo_bridge.micro.sensing import Sensor
-from sumo_bridge.micro.steering import Steering, windows_of
-from sumo_bridge.micro.tracker import Axis, Tracker
+from sumo_bridge.micro.sense.fleet import Fleet
+from sumo_bridge.micro.sense.measures import Sensor
+from sumo_bridge.micro.sense.passages import Passages
+from sumo_bridge.micro.sense.plans import Plans
+from sumo_bridge.micro.sense.tracker import Axis, Tracker
+from sumo_bridge.micro.steer.allocation import Allocator
+from sumo_bridge.micro.steer.colours import Colours
+from sumo_bridge.micro.steer.detours import Detours
+from sumo_bridge.micro.steer.grip import Grips
+from sumo_bridge.micro.steer.steering import Steering, windows_of
 from sumo_bridge.results.columns import crossings, interface_columns, ratio, rival_models
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter

@@ -6,7 +6,7 @@ from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.corridor.diagram import cell_diagrams, receiving, sending
 from sumo_bridge.corridor.model import CHOOSING, ROLES, Layout
 from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, TRICKLE, interface_nodes, newest_weight
-from sumo_bridge.micro.tracker import Axis, Snapshot
+from sumo_bridge.micro.sense.tracker import Axis, Snapshot
 from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.settings import Settings
 

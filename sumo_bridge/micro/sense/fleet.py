@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.passages import Passage
-from sumo_bridge.micro.plans import UNSTEERED, Plan, Plans
-from sumo_bridge.micro.tracker import Axis, Tracker, grown
+from sumo_bridge.micro.sense.passages import Passage
+from sumo_bridge.micro.sense.plans import UNSTEERED, Plan, Plans
+from sumo_bridge.micro.sense.tracker import Axis, Tracker, grown
 
 
 @dataclass(slots=True)

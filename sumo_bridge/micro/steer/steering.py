@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, Layout
-from sumo_bridge.micro.allocation import (
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.sense.fleet import Driver, Fleet
+from sumo_bridge.micro.sense.passages import NO_TARGET, Passages
+from sumo_bridge.micro.sense.tracker import Axis, Snapshot, Tracker, grown
+from sumo_bridge.micro.steer.allocation import (
     BLOCKED,
     HAS_GAP,
     LET_GO,
@@ -19,13 +23,9 @@ from sumo_bridge.micro.allocation import (
     WILLING,
     Allocator,
 )
-from sumo_bridge.micro.colours import Colours
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.detours import Detours
-from sumo_bridge.micro.fleet import Driver, Fleet
-from sumo_bridge.micro.grip import AS_BEFORE, CROSS, FREE, MANAGED_FOR_NOW, PIN, Grips, grip_table
-from sumo_bridge.micro.passages import NO_TARGET, Passages
-from sumo_bridge.micro.tracker import Axis, Snapshot, Tracker, grown
+from sumo_bridge.micro.steer.colours import Colours
+from sumo_bridge.micro.steer.detours import Detours
+from sumo_bridge.micro.steer.grip import AS_BEFORE, CROSS, FREE, MANAGED_FOR_NOW, PIN, Grips, grip_table
 
 LEAD, ROUTE_LEAD = 250.0, 600.0  # m before an interface at which its vehicles are told.
 NEAR = 50.0  # m before an interface.

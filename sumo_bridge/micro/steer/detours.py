@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Layout
 from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.plans import Plan
+from sumo_bridge.micro.sense.plans import Plan
 from sumo_bridge.sumo_files.network import Network
 
 OTHER_GROUP_COST = 100.0

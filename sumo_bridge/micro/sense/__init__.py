@@ -1,0 +1,1 @@
+"""What is on the road: positions, who may do what, traffic measures and passages. Nothing here changes SUMO."""
