@@ -82,7 +82,7 @@ def calibrate(
     """Fit fundamental diagrams, bottlenecks and logit coefficients to SUMO runs."""
     from sumo_bridge.report.findings import calibration_rows
     from sumo_bridge.results import folder as folders
-    from sumo_bridge.study import calibrate as calibrator
+    from sumo_bridge.validation import calibrate as calibrator
 
     with source.open() as opened, _execution(jobs, scheduler, backend, force) as how:
         fitted = calibrator.calibrate(opened, model, seeds, out, how).model_dump()
@@ -108,7 +108,7 @@ def validate(
     force: o.Force = False,
 ) -> None:
     """Score the cell model, and the choice models, against SUMO on unseen seeds."""
-    from sumo_bridge.study import validate as validator
+    from sumo_bridge.validation import validate as validator
 
     with source.open() as opened, _execution(jobs, scheduler, backend, force) as how:
         result = validator.validate(opened, model, seeds, fit_seeds, demand_scale, out, how, source.calibration)

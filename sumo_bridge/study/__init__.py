@@ -1,1 +1,1 @@
-"""Studies: many runs, their statistics, calibration and validation."""
+"""Many runs: their design, the workers that make them, and their statistics."""

@@ -9,9 +9,9 @@ import pandas as pd
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.results.columns import RIVALS, ratio
 from sumo_bridge.results.reader import Run
-from sumo_bridge.study.binning import SCORING_INTERVAL
-from sumo_bridge.study.fit_logit import with_open_ways
 from sumo_bridge.study.statistics import NOISE, estimate
+from sumo_bridge.validation.binning import SCORING_INTERVAL
+from sumo_bridge.validation.fit_logit import with_open_ways
 
 BASELINE = "nobody changes"
 MEASURES = ("split_score_gross", "split_score_net", "share_error")

@@ -15,7 +15,7 @@ from sumo_bridge.macro.loading import Loading
 from sumo_bridge.macro.simulate import simulate
 from sumo_bridge.results.columns import Traffic
 from sumo_bridge.settings import Settings, load_settings
-from sumo_bridge.study.binning import CONGESTED, MIN_FLOW, SCORING_INTERVAL, Series, binned, intervals_in
+from sumo_bridge.validation.binning import CONGESTED, MIN_FLOW, SCORING_INTERVAL, Series, binned, intervals_in
 
 FIT_INTERVAL = 120.0  # s
 MIN_POINTS = 10

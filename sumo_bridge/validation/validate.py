@@ -12,11 +12,11 @@ from sumo_bridge.results.reader import Validation, load_run, write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
-from sumo_bridge.study.calibrate import fit_into, observe
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.design import parse_seeds
-from sumo_bridge.study.score_behaviour import score_behaviour
-from sumo_bridge.study.score_traffic import score_traffic
+from sumo_bridge.validation.calibrate import fit_into, observe
+from sumo_bridge.validation.score_behaviour import score_behaviour
+from sumo_bridge.validation.score_traffic import score_traffic
 
 
 def validate(

@@ -12,7 +12,15 @@ from sumo_bridge.corridor.model import GP, GROUPS, Layout
 from sumo_bridge.results.columns import Traffic, cell_columns, cell_labels, ratio
 from sumo_bridge.results.reader import Run
 from sumo_bridge.settings import Settings
-from sumo_bridge.study.binning import CONGESTED, MIN_FLOW, SCORING_INTERVAL, Series, binned, intervals_in, read_series
+from sumo_bridge.validation.binning import (
+    CONGESTED,
+    MIN_FLOW,
+    SCORING_INTERVAL,
+    Series,
+    binned,
+    intervals_in,
+    read_series,
+)
 
 QUEUE_INTERVAL = 120.0  # s
 

@@ -18,11 +18,11 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
-from sumo_bridge.study.binning import read_series
 from sumo_bridge.study.compare import Execution, run_study
 from sumo_bridge.study.design import SCALE, parse_seeds
-from sumo_bridge.study.fit_logit import fit_logit, with_open_ways
-from sumo_bridge.study.fit_traffic import (
+from sumo_bridge.validation.binning import read_series
+from sumo_bridge.validation.fit_logit import fit_logit, with_open_ways
+from sumo_bridge.validation.fit_traffic import (
     find_bottlenecks,
     fit_diagram,
     fit_entry_share,
