@@ -1,14 +1,46 @@
 """The corridor description that SUMO runs and the cell model share. Positions are metres along the GP lanes."""
 
 from dataclasses import dataclass
+from enum import IntEnum, StrEnum
 from functools import cached_property
 from typing import Any
 
-GP, MANAGED = 0, 1
-GROUPS = ("gp", "managed")
-# The classes of a node. Eligible vehicles choose, unless their route binds them to one group.
-INELIGIBLE, CHOOSING, BOUND_GP, BOUND_MANAGED = range(4)
-ROLES = ("ineligible", "choosing", "bound_gp", "bound_managed")
+
+class Group(IntEnum):
+    """The two lane groups. Their numbers index arrays."""
+
+    GP = 0
+    MANAGED = 1
+
+    @property
+    def other(self) -> "Group":
+        return MANAGED if self is GP else GP
+
+
+class Role(IntEnum):
+    """The classes of a node. Eligible vehicles choose, unless their route binds them to one group."""
+
+    INELIGIBLE = 0
+    CHOOSING = 1
+    BOUND_GP = 2
+    BOUND_MANAGED = 3
+
+
+class Access(StrEnum):
+    GATE = "gate"
+    CONTINUOUS = "continuous"
+
+
+class RampKind(StrEnum):
+    ON = "on"
+    OFF = "off"
+
+
+GP, MANAGED = Group.GP, Group.MANAGED
+INELIGIBLE, CHOOSING, BOUND_GP, BOUND_MANAGED = Role.INELIGIBLE, Role.CHOOSING, Role.BOUND_GP, Role.BOUND_MANAGED
+# As files name them.
+GROUPS = tuple(group.name.lower() for group in Group)
+ROLES = tuple(role.name.lower() for role in Role)
 
 
 @dataclass(frozen=True)
@@ -17,7 +49,7 @@ class LanePlace:
 
     edge: str
     index: int
-    group: int
+    group: Group
     start: float
     scale: float  # Corridor metres per lane metre.
     across: int  # Signed lane changes to the other group; 0 where it is not beside this lane.
@@ -44,7 +76,7 @@ class Interface:
     """A place to cross. Its node is at the start of `first_cell`; drivers have until `end` to cross."""
 
     id: str
-    access: str  # "gate" or "continuous"
+    access: Access
     edges: tuple[str, ...]
     start: float
     end: float
@@ -58,8 +90,8 @@ class Interface:
 @dataclass(frozen=True)
 class Ramp:
     edge: str
-    kind: str  # "on" or "off"
-    group: int
+    kind: RampKind
+    group: Group
     position: float
     lanes: int
 
@@ -105,7 +137,7 @@ class Corridor:
                 for cell in self.cells
             ],
             "ramps": [
-                {"edge": r.edge, "kind": r.kind, "group": GROUPS[r.group], "position_m": round(r.position, 1)}
+                {"edge": r.edge, "kind": r.kind.value, "group": GROUPS[r.group], "position_m": round(r.position, 1)}
                 for r in self.ramps
             ],
         }
@@ -153,7 +185,7 @@ class Layout:
                     "id": interface.id,
                     "corridor": self.corridors[k].id,
                     "edges": list(interface.edges),
-                    "access": interface.access,
+                    "access": interface.access.value,
                     "start_m": round(interface.start, 1),
                     "end_m": round(interface.end, 1),
                     "enter": bool(interface.enter),

@@ -4,7 +4,17 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, Corridor, Interface
+from sumo_bridge.corridor.model import (
+    BOUND_GP,
+    BOUND_MANAGED,
+    CHOOSING,
+    GP,
+    INELIGIBLE,
+    MANAGED,
+    Corridor,
+    Interface,
+    Role,
+)
 from sumo_bridge.sumo_files.network import Network
 
 
@@ -39,7 +49,7 @@ def find_exit(network: Network, corridor: Corridor, edge_id: str, following: str
 
 
 class Freedom(NamedTuple):
-    roles: list[int]  # By interface.
+    roles: list[Role]  # By interface.
     managed_cells: set[int]  # Cells at whose start it may be in the managed lane.
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from sumo_bridge.choice.models import NATIVE, Model
 from sumo_bridge.choice.solve import solve_nodes
-from sumo_bridge.corridor.model import CHOOSING, Layout
+from sumo_bridge.corridor.model import CHOOSING, Access, Layout
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.sense.fleet import Fleet
 from sumo_bridge.micro.sense.measures import Sensor
@@ -58,7 +58,7 @@ class Controller:
 
         phases = np.random.default_rng(seed).random(0 if model.kind == NATIVE else len(layout.interfaces))
         self._allocators = [
-            Allocator(self._net, control.dead_band_veh, phase, interface.access == "continuous")
+            Allocator(self._net, control.dead_band_veh, phase, interface.access is Access.CONTINUOUS)
             for phase, (_, interface) in zip(phases.tolist(), layout.interfaces, strict=False)
         ]
         self._tracker, self._sensor = Tracker(connection, axis), Sensor(layout, axis, settings)

@@ -44,12 +44,25 @@ class Lane:
     up: frozenset[str]  # Classes that may change to the next higher index.
     down: frozenset[str]
 
+    def may_change_to(self, neighbour: "Lane") -> frozenset[str]:
+        """The classes that the line between the two lets across."""
+        return self.up if neighbour.index > self.index else self.down
+
 
 class Connection(NamedTuple):
     from_lane: int
     to_lane: int
     via: str | None
     direction: str
+
+    @property
+    def turns_around(self) -> bool:
+        return self.direction in "tT"
+
+    @property
+    def turns_off(self) -> bool:
+        """A full left or right turn. SUMO writes partial ones in capitals."""
+        return self.direction in "lr"
 
 
 @dataclass(eq=False)

@@ -1,15 +1,17 @@
 """The stretches of a track where drivers can cross between the lane groups."""
 
 from dataclasses import dataclass, replace
+from functools import reduce
 
-from sumo_bridge.corridor.detect.groups import Groups
-from sumo_bridge.corridor.detect.tracks import Track
-from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.corridor.detect.groups import Crossing, Groups
+from sumo_bridge.corridor.detect.limits import MIN_CONNECTOR_ZONE, MIN_OPENING
+from sumo_bridge.corridor.detect.roads import Link, Track
+from sumo_bridge.corridor.model import GP, MANAGED, Access
 from sumo_bridge.errors import InputError
 from sumo_bridge.settings import CorridorSettings
 
-MIN_OPENING = 30.0  # m. Nobody changes lanes in less.
-MIN_CONNECTOR_ZONE = 100.0  # m
+NOBODY = frozenset[str]()
+TOUCHING = 1e-6  # m. Zones that overlap by less only meet.
 
 
 @dataclass(frozen=True)
@@ -17,100 +19,111 @@ class Zone:
     start: float
     end: float
     edges: tuple[str, ...]
-    enter: frozenset[str]
-    leave: frozenset[str]
-    access: str = "gate"
-    by_route: bool = False
+    crossing: Crossing
+    by_route: bool
+    access: Access = Access.GATE
+
+    @property
+    def length(self) -> float:
+        return self.end - self.start
 
     def joined(self, other: "Zone") -> "Zone":
         return Zone(
             self.start,
             max(self.end, other.end),
             tuple(dict.fromkeys(self.edges + other.edges)),
-            self.enter | other.enter,
-            self.leave | other.leave,
-            by_route=self.by_route or other.by_route,
+            Crossing(self.crossing.enter | other.crossing.enter, self.crossing.leave | other.crossing.leave),
+            self.by_route or other.by_route,
         )
 
 
 def find_zones(groups: Groups, track: Track, eligible: frozenset[str], settings: CorridorSettings) -> list[Zone]:
     """Zones in driving order, not overlapping."""
-    # A barrier that buses alone may cross is still a barrier to the carpools that the lane is for.
-    deciding = {"hov"} if "hov" in eligible else eligible
-    openings: dict[str, Zone] = {}
-    for edge in filter(groups.is_mixed, track.mainline):
-        wanted = deciding if deciding & groups.allowed(edge, MANAGED) else eligible
-        enter, leave = (ways & eligible if ways & wanted else frozenset[str]() for ways in groups.crossing(edge))
-        if enter or leave:
-            openings[edge] = Zone(*track.spans[edge], (edge,), enter, leave, by_route=bool(track.carriageways))
-    connectors = _connector_zones(groups, track, eligible)
+    openings = _open_edges(groups, track, eligible)
+    connectors = [zone for link in track.links if (zone := _connector_zone(groups, track, link, eligible))]
     if settings.interfaces:
         return _without_overlap(_named(track, openings, connectors, settings.interfaces))
 
-    zones: list[Zone] = []
-    previous = None
-    for edge in track.mainline:
-        zone = openings.get(edge)
-        if zone and previous and _alike(zones[-1], zone) and groups.links(previous, edge, MANAGED, MANAGED):
-            zones[-1] = zones[-1].joined(zone)
-        elif zone:
-            zones.append(zone)
-        previous = edge if zone else None
-    barriers = bool(track.carriageways) or any(e not in openings for e in filter(groups.is_mixed, track.mainline))
-    zones = [
-        zone if barriers and zone.end - zone.start <= settings.max_gate_m else replace(zone, access="continuous")
-        for zone in zones
-        if zone.end - zone.start >= MIN_OPENING
-    ]
+    closed_somewhere = bool(track.carriageways) or any(
+        edge not in openings for edge in filter(groups.is_mixed, track.mainline)
+    )
+    zones = []
+    for zone in _stretches(groups, track, openings):
+        is_gate = closed_somewhere and zone.length <= settings.max_gate_m
+        if zone.length >= MIN_OPENING:
+            zones.append(zone if is_gate else replace(zone, access=Access.CONTINUOUS))
     return _without_overlap(zones + connectors)
 
 
-def _alike(first: Zone, second: Zone) -> bool:
-    return (first.enter, first.leave) == (second.enter, second.leave)
+def _open_edges(groups: Groups, track: Track, eligible: frozenset[str]) -> dict[str, Zone]:
+    """A zone for each edge on which eligible vehicles may cross the line."""
+    openings = {}
+    for edge in filter(groups.is_mixed, track.mainline):
+        # A barrier that buses alone may cross is still a barrier to the carpools that the lane is for.
+        deciding = {"hov"} & eligible & groups.allowed(edge, MANAGED) or eligible
+        crossing = Crossing(
+            *(classes & eligible if classes & deciding else NOBODY for classes in groups.crossing(edge))
+        )
+        if any(crossing):
+            openings[edge] = Zone(*track.spans[edge], (edge,), crossing, by_route=bool(track.carriageways))
+    return openings
 
 
-def _connector_zones(groups: Groups, track: Track, eligible: frozenset[str]) -> list[Zone]:
-    zones = []
-    for link in track.links:
-        carriageway = link.target if link.enters else link.source
-        neighbours = groups.network.edges[carriageway].outgoing
-        if not link.enters and not link.via and not any(e in track.carriageways for e in neighbours):
-            continue  # The carriageway ends in the mainline: no choice is left.
-        if not link.via and groups.is_mixed(link.source if link.enters else link.target):
-            continue  # The choice is made by changing lanes on the shared edge.
-        classes = eligible & groups.allowed(carriageway, MANAGED)
-        for edge in link.via:
-            classes &= groups.allowed(edge, MANAGED) | groups.allowed(edge, GP)
-        start = track.spans[link.source][1]
-        end = max(track.spans[link.target][0], start + MIN_CONNECTOR_ZONE)
-        ways = (classes, frozenset[str]()) if link.enters else (frozenset[str](), classes)
-        if classes:
-            zones.append(Zone(start, end, link.via or (link.target,), *ways, by_route=True))
+def _stretches(groups: Groups, track: Track, openings: dict[str, Zone]) -> list[Zone]:
+    """Open edges in a row are one zone, if the same classes may cross and the managed lane goes on."""
+    zones: list[Zone] = []
+    for previous, edge in zip(["", *track.mainline], track.mainline, strict=False):
+        if edge not in openings:
+            continue
+        alike = previous in openings and openings[previous].crossing == openings[edge].crossing
+        if alike and groups.links(previous, edge, MANAGED, MANAGED):
+            zones[-1] = zones[-1].joined(openings[edge])
+        else:
+            zones.append(openings[edge])
     return zones
 
 
+def _connector_zone(groups: Groups, track: Track, link: Link, eligible: frozenset[str]) -> Zone | None:
+    """None if the link gives no eligible vehicle a choice."""
+    mainline, carriageway = (link.source, link.target) if link.enters else (link.target, link.source)
+    if not link.via:
+        goes_on = any(edge in track.carriageways for edge in groups.network.edges[carriageway].outgoing)
+        if not link.enters and not goes_on:
+            return None  # The carriageway ends in the mainline.
+        if groups.is_mixed(mainline):
+            return None  # The choice is made by changing lanes on the shared edge.
+    classes = eligible & groups.allowed(carriageway, MANAGED)
+    for edge in link.via:
+        classes &= groups.allowed(edge, MANAGED) | groups.allowed(edge, GP)
+    if not classes:
+        return None
+    start = track.spans[link.source][1]
+    end = max(track.spans[link.target][0], start + MIN_CONNECTOR_ZONE)
+    crossing = Crossing(enter=classes) if link.enters else Crossing(leave=classes)
+    return Zone(start, end, link.via or (link.target,), crossing, by_route=True)
+
+
 def _named(track: Track, openings: dict[str, Zone], connectors: list[Zone], names: list[list[str]]) -> list[Zone]:
+    """One zone for each of the user's lists of edges that lies on this track."""
     ways = openings | {edge: zone for zone in connectors for edge in zone.edges}
     zones = []
     for edges in names:
-        if edges and edges[0] in track.spans:
-            for edge in edges:
-                if edge not in ways:
-                    raise InputError(
-                        f"interfaces: eligible vehicles cannot cross to or from the managed lane on edge '{edge}'. "
-                        "Name edges that `inspect` lists, or open this one with changeLeft and changeRight."
-                    )
-            first, *rest = sorted((ways[edge] for edge in edges), key=lambda zone: zone.start)
-            for zone in rest:
-                first = first.joined(zone)
-            zones.append(first)
+        if not edges or edges[0] not in track.spans:
+            continue
+        for edge in edges:
+            if edge not in ways:
+                raise InputError(
+                    f"interfaces: eligible vehicles cannot cross to or from the managed lane on edge '{edge}'. "
+                    "Name edges that `inspect` lists, or open this one with changeLeft and changeRight."
+                )
+        zones.append(reduce(Zone.joined, sorted((ways[edge] for edge in edges), key=lambda zone: zone.start)))
     return zones
 
 
 def _without_overlap(zones: list[Zone]) -> list[Zone]:
     merged: list[Zone] = []
     for zone in sorted(zones, key=lambda zone: zone.start):
-        if merged and zone.start < merged[-1].end - 1e-6:
+        if merged and zone.start < merged[-1].end - TOUCHING:
             merged[-1] = merged[-1].joined(zone)
         else:
             merged.append(zone)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sumo_bridge.corridor.model import INELIGIBLE, MANAGED, Layout
+from sumo_bridge.corridor.model import INELIGIBLE, MANAGED, Layout, Role
 from sumo_bridge.corridor.roles import Exit, find_exit, freedom, last_on_corridor
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.sumo_files.network import Network
@@ -20,7 +20,7 @@ class Plan:
     vehicle_class: str
     last_edge: str
     way_out: Exit
-    roles: list[int]  # By interface of the layout.
+    roles: list[Role]  # By interface of the layout.
 
 
 class Plans:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.micro.connection import Connection
 
 Array = NDArray[Any]
@@ -45,10 +45,10 @@ class Axis:
         self.cell_middles = np.array([offset + (cell.start + cell.end) / 2 for offset, cell in cells])
         ways = [(self.offsets[k], corridor) for k, corridor in enumerate(layout.corridors)]
         self.entrances = np.sort(
-            [at + x for at, c in ways for x in (0, *(r.position for r in c.ramps if r.kind == "on"))]
+            [at + x for at, c in ways for x in (0, *(r.position for r in c.ramps if r.kind is RampKind.ON))]
         )
         self.exits = np.sort(
-            [at + x for at, c in ways for x in (c.length, *(r.position for r in c.ramps if r.kind == "off"))]
+            [at + x for at, c in ways for x in (c.length, *(r.position for r in c.ramps if r.kind is RampKind.OFF))]
         )
         self.fastest = SPEEDING * max(max(cell.speed) for cell in layout.cells)
 

@@ -3,7 +3,7 @@
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.micro.connection import Connection
 
-BY_DECISION = {
+BY_DECISION: dict[tuple[int, int], tuple[int, int, int, int]] = {
     (GP, MANAGED): (0, 220, 0, 255),
     (MANAGED, GP): (255, 40, 40, 255),
     (MANAGED, MANAGED): (0, 200, 255, 255),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, Layout
+from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, Access, Layout
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.sense.fleet import Driver, Fleet
 from sumo_bridge.micro.sense.passages import NO_TARGET, Passages
@@ -52,7 +52,7 @@ def windows_of(layout: Layout, axis: Axis) -> list[Window]:
         start, end = axis.offsets[k] + interface.start, axis.offsets[k] + interface.end
         decide = start - (ROUTE_LEAD if interface.by_route else LEAD)
         decide = max(decide, windows[-1].end) if windows else decide
-        midstream = interface.access == "continuous" and interface.first_cell > 0
+        midstream = interface.access is Access.CONTINUOUS and interface.first_cell > 0
         merges = layout.corridors[k].cells[interface.last_cell].merges and not (interface.by_route and interface.leave)
         windows.append(Window(k, decide, start, end, interface.by_route, merges, midstream))
     return windows
