@@ -22,7 +22,7 @@ import psutil
 import tomli_w
 
 from sumo_bridge.files import read_toml
-from sumo_bridge.scenario.build import build
+from sumo_bridge.scenario.build import build_scenario
 from sumo_bridge.scenario.scenario import locate
 from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
 
@@ -40,7 +40,7 @@ POLL = "for v in s.vehicle.getIDList(): s.vehicle.getLaneID(v), s.vehicle.getLan
 
 def built(spec: dict, name: str) -> str:
     Path(f"{name}.toml").write_text(tomli_w.dumps(spec))
-    build(Path(f"{name}.toml"), Path(name))
+    build_scenario(Path(f"{name}.toml"), Path(name))
     return f"{name}/scenario.sumocfg"
 
 

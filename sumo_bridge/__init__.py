@@ -7,23 +7,52 @@ from sumo_bridge.errors import BridgeError
 from sumo_bridge.version import __version__
 
 if TYPE_CHECKING:
+    from sumo_bridge.calls.reports import write_report
+    from sumo_bridge.calls.runs import run, simulate_macro
+    from sumo_bridge.calls.scenarios import build, inspect, retrofit
+    from sumo_bridge.calls.studies import calibrate, compare, validate
     from sumo_bridge.choice.node import Node, Solution
     from sumo_bridge.choice.solve import solve_splits
     from sumo_bridge.macro.node_model import node_flows
     from sumo_bridge.micro.attach import attach
     from sumo_bridge.results.reader import load
-    from sumo_bridge.study.compare import compare
 
-__all__ = ["BridgeError", "Node", "Solution", "__version__", "attach", "compare", "load", "node_flows", "solve_splits"]
+__all__ = [
+    "BridgeError",
+    "Node",
+    "Solution",
+    "__version__",
+    "attach",
+    "build",
+    "calibrate",
+    "compare",
+    "inspect",
+    "load",
+    "node_flows",
+    "retrofit",
+    "run",
+    "simulate_macro",
+    "solve_splits",
+    "validate",
+    "write_report",
+]
 
 _HOMES = {
     "Node": "choice.node",
     "Solution": "choice.node",
-    "solve_splits": "choice.solve",
-    "node_flows": "macro.node_model",
     "attach": "micro.attach",
+    "build": "calls.scenarios",
+    "calibrate": "calls.studies",
+    "compare": "calls.studies",
+    "inspect": "calls.scenarios",
     "load": "results.reader",
-    "compare": "study.compare",
+    "node_flows": "macro.node_model",
+    "retrofit": "calls.scenarios",
+    "run": "calls.runs",
+    "simulate_macro": "calls.runs",
+    "solve_splits": "choice.solve",
+    "validate": "calls.studies",
+    "write_report": "calls.reports",
 }
 
 

@@ -1,4 +1,8 @@
-"""The errors that users are meant to read."""
+"""The errors that users are meant to read.
+
+Messages and notes are worded for Python. They put a keyword or call in backticks, as `force=True` or
+`sumo_bridge.retrofit`, and the command line shows its own flag or command in that place.
+"""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -14,6 +18,10 @@ class InputError(BridgeError, ValueError):
 
 class SumoError(BridgeError):
     """SUMO or one of its tools failed; the message holds SUMO's own words."""
+
+
+class FailedRunsWarning(UserWarning):
+    """A study has finished, but not all its runs."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -27,6 +27,13 @@ _BOMS = (
 Attributes = dict[str, str]
 
 
+def as_path(value: Any, keyword: str) -> Path:
+    """The path that a user gave for a keyword."""
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"`{keyword}` must be a path, not {value!r}.")
+    return Path(value)
+
+
 def check_file(path: Path, limit: int) -> None:
     if not path.is_file():
         raise InputError(f"{path}: {'this is not a file' if path.exists() else 'no such file'}. Check the path.")

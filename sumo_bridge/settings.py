@@ -8,10 +8,11 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, Field, field_validator, model_validator
 
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.files import read_toml
+from sumo_bridge.files import as_path, read_toml
 from sumo_bridge.schema import Document, Table, table_in, validated
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
+CALIBRATION_FILE = "calibration.toml"
 
 
 class CorridorSettings(Table):
@@ -41,6 +42,11 @@ class ControlSettings(Table):
     tick_s: float = Field(5.0, ge=0.1, le=10)
     smoothing_s: float = Field(90.0, ge=0, le=3600)
     dead_band_veh: float = Field(1.0, ge=0, le=50)
+
+    @property
+    def net(self) -> bool:
+        """Whether opposing crossings cancel."""
+        return self.exchange == "net"
 
 
 class DiagramSettings(Table):
@@ -136,22 +142,38 @@ def load_settings(*sources: Source | Settings) -> Settings:
     """Layer TOML files and mappings; later ones win. A mapping's keys may be nested, dotted or bare."""
     merged: dict[str, Any] = {}
     for source in sources:
-        if source is None:
-            continue
-        if isinstance(source, Mapping):
-            layer: dict[str, Any] = {}
-            for key, value in source.items():
-                for part in reversed([key] if key in Settings.model_fields else full_key(key).split(".")):
-                    value = {part: value}
-                layer = _merge(layer, value)
-            source = validated(Settings, layer, "Settings")
-        elif not isinstance(source, Settings):
-            source = validated(Settings, read_toml(Path(source)), source)
-        layer = source.given()
+        layer = {} if source is None else _checked(source).given()
         if "logit" in layer and "fit" in merged and "fit" not in layer:  # The coefficients are no longer those fitted.
             layer["fit"] = {"logit_choices": 0, "logit_standard_errors": {}}
         merged = _merge(merged, layer)
     return validated(Settings, merged, "Settings")
+
+
+def calibration_file(calibration: str | os.PathLike[str] | None) -> Path | None:
+    """A calibration is given as its file, or as the folder or result that holds it."""
+    if calibration is None:
+        return None
+    path = as_path(calibration, "calibration")
+    return path / CALIBRATION_FILE if path.is_dir() else path
+
+
+def _checked(source: str | os.PathLike[str] | Mapping[str, Any] | Settings) -> Settings:
+    if isinstance(source, Settings):
+        return source
+    if isinstance(source, Mapping):
+        return validated(Settings, _nested(source), "Settings")
+    path = as_path(source, "settings")
+    return validated(Settings, read_toml(path), path)
+
+
+def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """{"control": {"exchange": "net"}} for {"exchange": "net"}."""
+    tables: dict[str, Any] = {}
+    for key, value in flat.items():
+        for part in reversed([key] if key in Settings.model_fields else full_key(key).split(".")):
+            value = {part: value}
+        tables = _merge(tables, value)
+    return tables
 
 
 def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[str]:

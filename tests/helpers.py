@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 import sumo_bridge
-from sumo_bridge.micro.run import run as run_scenario
 from sumo_bridge.scenario.scenario import open_scenario
 from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
 
@@ -29,8 +28,7 @@ def cli(*arguments, cwd=None, status=0):
 
 
 def run(scenario, out, model="balancing", seed=1, settings=None, sumo_args=(), **options):
-    with open_scenario(scenario, settings, sumo_args=sumo_args) as opened:
-        return run_scenario(opened, model, seed, Path(out), **options)
+    return sumo_bridge.run(scenario, model, seed, out, settings=settings, sumo_args=sumo_args, **options).meta
 
 
 def layout_of(scenario, settings=None):

@@ -7,33 +7,55 @@ import pytest
 from helpers import ROOT
 
 PACKAGE = ROOT / "sumo_bridge"
-BASE = {"choice", "corridor", "results"}
+MAX_FILES = 12
+BASE = {"choice", "sumo_files", "corridor", "scenario", "results"}
 MAY_IMPORT = {
+    "": set(),
     "choice": set(),
-    "corridor": set(),
+    "sumo_files": set(),
+    "corridor": {"sumo_files"},
+    "corridor.detect": {"sumo_files", "corridor"},
+    "scenario": {"sumo_files", "corridor", "corridor.detect"},
     "results": {"choice", "corridor"},
+    "micro.sense": BASE | {"micro.connection"},
+    "micro.steer": BASE | {"micro.connection", "micro.sense"},
+    "micro": BASE | {"corridor.detect", "micro.sense", "micro.steer"},
     "macro": BASE,
-    "micro": BASE,
-    "study": BASE | {"micro", "macro"},
     "report": BASE,
-    "cli": BASE | {"micro", "macro", "study", "report"},
+    "study": BASE | {"micro", "macro"},
+    "validation": BASE | {"macro", "study"},
+    "calls": BASE | {"micro", "macro", "study", "validation", "report"},
 }
+MAY_IMPORT["cli"] = set(MAY_IMPORT)
 
 
 def imports(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", [*MAY_IMPORT, ""])
+def layer_of(module):
+    """The longest name in the table that a module's name starts with."""
+    names = set(MAY_IMPORT).union(*MAY_IMPORT.values())
+    return max((name for name in names if f"{module}.".startswith(f"sumo_bridge.{name}.")), key=len, default="")
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
 def test_layer(layer):
-    paths = [path for path in (PACKAGE / layer).glob("*.py") if layer or not path.name.startswith("__")]
-    assert paths
+    paths = [path for path in PACKAGE.joinpath(*layer.split(".")).glob("*.py") if not path.name.startswith("__")]
+    assert 0 < len(paths) <= MAX_FILES
     for path in paths:
-        for top, *rest in imports(path):
-            if top == "sumo_bridge" and rest[0] in MAY_IMPORT:
-                assert rest[0] in {layer, *MAY_IMPORT.get(layer, ())}, f"{path} imports {rest[0]}"
-            assert layer == "micro" or top not in ("traci", "libsumo"), f"{path} imports {top}"
+        for module in imports(path):
+            used = layer_of(module)
+            assert {used, used.removesuffix(".connection")} & {"", layer, *MAY_IMPORT[layer]}, f"{path}: {module}"
+            assert layer == "micro" or module.partition(".")[0] not in ("traci", "libsumo"), f"{path}: {module}"
+
+
+def test_every_folder_is_in_the_table_and_on_the_page():
+    folders = {".".join(path.parent.relative_to(PACKAGE).parts) for path in PACKAGE.rglob("*.py")}
+    assert folders == set(MAY_IMPORT)
+    page = (ROOT / "docs/architecture.md").read_text()
+    assert [name for name in folders if name and f"| `{name.replace('.', '/')}` |" not in page] == []

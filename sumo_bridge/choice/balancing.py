@@ -1,5 +1,7 @@
 """Section 5.2 of Wright, Horowitz and Kurzhanskiy (2018). Step numbers are the paper's; see docs/method.md."""
 
+from enum import IntEnum
+
 import numpy as np
 
 from sumo_bridge.choice.node import Array
@@ -7,10 +9,21 @@ from sumo_bridge.choice.settle import NEGLIGIBLE, TOLERANCE, rescale, share_out
 from sumo_bridge.jit import lean_kernel
 
 MAX_ITERATIONS = 10_000
-# Planes of the [PLANES, M, N] work array.
-ORIENTED_DEMAND, ORIENTED_PRIORITY, RATIO, IN_U, IN_REMAINING_U = range(5)
-PLANES = 5
 TRACE_COLUMNS = 6  # mu+, mu-, input, output, class, split added. The input is -1 where the rest is shared out.
+
+
+class Plane(IntEnum):
+    """What the work array [plane, M, N] holds for each input and output."""
+
+    ORIENTED_DEMAND = 0
+    ORIENTED_PRIORITY = 1
+    RATIO = 2
+    IN_U = 3  # The input was undecided for that output at the start.
+    IN_REMAINING_U = 4  # It still is.
+
+
+ORIENTED_DEMAND, ORIENTED_PRIORITY, RATIO, IN_U, IN_REMAINING_U = Plane
+PLANES = len(Plane)
 
 
 @lean_kernel

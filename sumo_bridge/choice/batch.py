@@ -3,7 +3,7 @@
 import numpy as np
 
 from sumo_bridge.choice.balancing import PLANES, RATIO, balance, regularise
-from sumo_bridge.choice.models import BALANCING, EXACT, FIXED, LOGIT
+from sumo_bridge.choice.models import Kind
 from sumo_bridge.choice.node import Array
 from sumo_bridge.choice.rules import exact_two_outputs, fixed, logit
 from sumo_bridge.choice.settle import rescale, settle, stay
@@ -57,14 +57,14 @@ def solve_node(
     if not prepare(demand, supply, known, splits, scratch):
         return -1, False
     demand, supply, regular, free, left, work = scratch
-    if kind == BALANCING:
+    if kind == Kind.BALANCING:
         regularise(priority, regular)
         return balance(demand, supply, regular, splits, free, left, options[0] > 0, work, trace)
-    if kind == EXACT:
+    if kind == Kind.EXACT:
         exact_two_outputs(demand, supply, splits, free, left)
-    elif kind == LOGIT:
+    elif kind == Kind.LOGIT:
         logit(options, speed, density, splits, free, left, work[RATIO, 0])
-    elif kind == FIXED:
+    elif kind == Kind.FIXED:
         fixed(options[0], demand, eligible, splits, free, left)
     stay(supply, splits, free, left)
     return 0, True

@@ -5,20 +5,34 @@ import os
 import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from enum import IntEnum
 from importlib import import_module
 from typing import Any
 
+from sumo_bridge.choice.labels import label_of
 from sumo_bridge.errors import InputError, suggest
 
-BALANCING, EXACT, LOGIT, FIXED, NATIVE, OWN = range(6)
-KINDS = {"balancing": BALANCING, "exact": EXACT, "logit": LOGIT, "fixed": FIXED, "native": NATIVE}
+
+class Kind(IntEnum):
+    """The kernels take these as numbers."""
+
+    BALANCING = 0
+    EXACT = 1
+    LOGIT = 2
+    FIXED = 3
+    NATIVE = 4
+    OWN = 5  # The user's.
+
+
+KINDS = {kind.name.lower(): kind for kind in Kind if kind is not Kind.OWN}
+MAX_OPTION = 1e6  # Beyond it, logit's utilities lose all their digits.
 # Plausible, not fitted. docs/method.md gives their units.
 LOGIT_DEFAULTS = {"speed": 0.15, "time": 0.0, "density": -0.03, "constant": 0.0, "change": 2.0}
 VARIANTS = ("printed", "example")
-DEFAULTS: dict[int, Mapping[str, Any]] = {
-    BALANCING: {"variant": "printed"},
-    LOGIT: LOGIT_DEFAULTS,
-    FIXED: {"share": None},
+DEFAULTS: dict[Kind, Mapping[str, Any]] = {
+    Kind.BALANCING: {"variant": "printed"},
+    Kind.LOGIT: LOGIT_DEFAULTS,
+    Kind.FIXED: {"share": None},
 }
 
 
@@ -27,16 +41,16 @@ class Model:
     """A parsed model. `own` is the user's function from a Node to splits."""
 
     name: str
-    kind: int
+    kind: Kind
     options: Mapping[str, Any] = field(default_factory=dict)
     own: Callable[..., Any] | None = None
 
     @property
     def numbers(self) -> list[float]:
         """The options as the kernels take them."""
-        if self.kind == BALANCING:
+        if self.kind is Kind.BALANCING:
             return [float(VARIANTS.index(self.options["variant"]))]
-        return [] if self.kind == OWN else list(self.options.values())
+        return [] if self.kind is Kind.OWN else list(self.options.values())
 
 
 def parse_model(model: Any, logit: Mapping[str, float] | None = None) -> Model:
@@ -44,8 +58,7 @@ def parse_model(model: Any, logit: Mapping[str, float] | None = None) -> Model:
     if isinstance(model, Model):
         return model
     if not isinstance(model, str):
-        owner = model if hasattr(model, "__qualname__") else type(model)
-        return _own_model(f"{owner.__module__}:{owner.__qualname__}", model, {})
+        return _own_model(label_of(model), model, {})
     head, _, rest = model.strip().partition(":")
     if head in KINDS:
         return _built_in(model.strip(), KINDS[head], _options(model, rest), logit or {})
@@ -83,7 +96,7 @@ def _options(model: str, text: str) -> dict[str, Any]:
     return options
 
 
-def _built_in(name: str, kind: int, given: dict[str, Any], logit: Mapping[str, float]) -> Model:
+def _built_in(name: str, kind: Kind, given: dict[str, Any], logit: Mapping[str, float]) -> Model:
     defaults = DEFAULTS.get(kind, {})
     for key, value in given.items():
         if key not in defaults:
@@ -91,10 +104,10 @@ def _built_in(name: str, kind: int, given: dict[str, Any], logit: Mapping[str, f
         if key == "variant":
             if value not in VARIANTS:
                 raise InputError(f"Model '{name}' has no variant '{value}'. {suggest(str(value), VARIANTS)}")
-        elif isinstance(value, str) or not math.isfinite(value) or abs(value) > 1e6:
+        elif isinstance(value, str) or not math.isfinite(value) or abs(value) > MAX_OPTION:
             raise InputError(f"Model '{name}': {key} must be a number between -1e6 and 1e6, not '{value}'.")
-    options = {**defaults, **(logit if kind == LOGIT else {}), **given}
-    if kind == FIXED and (options["share"] is None or not 0 <= options["share"] <= 1):
+    options = {**defaults, **(logit if kind is Kind.LOGIT else {}), **given}
+    if kind is Kind.FIXED and (options["share"] is None or not 0 <= options["share"] <= 1):
         raise InputError(f"Model '{name}' needs a share between 0 and 1, as in fixed:share=0.3.")
     return Model(name, kind, options)
 
@@ -128,4 +141,4 @@ def _own_model(name: str, target: Any, options: dict[str, Any]) -> Model:
     function = getattr(target, "splits", target)
     if not callable(function):
         raise InputError(f"Model '{name}' needs a method splits(node) that returns an [M, N, C] array.")
-    return Model(name, OWN, options, function)
+    return Model(name, Kind.OWN, options, function)

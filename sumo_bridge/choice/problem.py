@@ -1,17 +1,22 @@
-"""The node file that `solve` reads."""
+"""The node file that `solve` reads, and its solutions."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
 
-from sumo_bridge.choice.node import Node, check_splits
-from sumo_bridge.choice.solve import checked_nodes
+import sumo_configs
+from sumo_bridge.choice.models import Model, parse_model
+from sumo_bridge.choice.node import Node, Solution, check_splits
+from sumo_bridge.choice.solve import checked_nodes, solve_nodes
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
 from sumo_bridge.schema import Document, validated
+from sumo_bridge.settings import Settings
 
+EXAMPLE = Path(sumo_configs.__file__).with_name("nodes") / "table1.toml"
 AXES = {"inputs": "input", "outputs": "output", "classes": "class"}
 MAX_SIZE = 50  # Inputs, outputs or classes.
 
@@ -28,8 +33,28 @@ class NodeFile(Document):
     density_veh_km_lane: list[float] | None = None
 
 
-def read_node(path: Path) -> tuple[Node, list[list[str]]]:
-    """A batch of one node, and the names of its inputs, outputs and classes."""
+class Names(NamedTuple):
+    inputs: list[str]
+    outputs: list[str]
+    classes: list[str]
+
+
+class SolvedNode(NamedTuple):
+    node: Node  # A batch of one.
+    names: Names
+    models: list[Model]
+    solutions: list[Solution]
+
+
+def solve_file(file: str, models: Sequence[str], settings: Settings) -> SolvedNode:
+    """`file` may name the paper's example."""
+    chosen = [parse_model(name, settings.logit_coefficients) for name in models]
+    is_example = file in (EXAMPLE.stem, EXAMPLE.name) and not Path(file).exists()
+    node, names = read_node(EXAMPLE if is_example else Path(file))
+    return SolvedNode(node, names, chosen, [solve_nodes(model, node) for model in chosen])
+
+
+def read_node(path: Path) -> tuple[Node, Names]:
     file = validated(NodeFile, read_toml(path), path)
     known: Any = np.full((len(file.demand), len(file.supply), max(map(len, file.demand), default=0)), np.nan)
     if file.known is not None:
@@ -48,4 +73,4 @@ def read_node(path: Path) -> tuple[Node, list[list[str]]]:
                 f"{path}: {key} has {len(given)} names for {size} entries. Name all (at most {MAX_SIZE}), or none."
             )
         names.append(given or [f"{singular} {k + 1}" for k in range(size)])
-    return node, names
+    return node, Names(*names)

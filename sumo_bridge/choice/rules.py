@@ -1,5 +1,7 @@
 """The models that have a closed form. Each fills the free splits of a settled node."""
 
+from enum import IntEnum
+
 import numpy as np
 
 from sumo_bridge.choice.node import Array
@@ -7,6 +9,16 @@ from sumo_bridge.choice.settle import share_out
 from sumo_bridge.jit import lean_kernel
 
 CRAWL = 1.0  # m/s. Travel time is taken at no less than this speed.
+
+
+class Term(IntEnum):
+    """Logit's coefficients, in the order of its options."""
+
+    SPEED = 0
+    TIME = 1
+    DENSITY = 2
+    CONSTANT = 3
+    CHANGE = 4
 
 
 @lean_kernel
@@ -42,22 +54,31 @@ def exact_two_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
 
 
 @lean_kernel
+def utility(coefficients: Array, speed: float, density: float, is_managed: bool, is_change: bool) -> float:
+    """Of one output. Time is in s/km and density in veh/km, as the coefficients have them."""
+    value = (
+        coefficients[Term.SPEED] * speed
+        + coefficients[Term.TIME] * 1000 / max(speed, CRAWL)
+        + coefficients[Term.DENSITY] * 1000 * density
+    )
+    if is_managed:
+        value += coefficients[Term.CONSTANT]
+    if is_change:
+        value -= coefficients[Term.CHANGE]
+    return value
+
+
+@lean_kernel
 def logit(
     coefficients: Array, speed: Array, density: Array, splits: Array, free: Array, left: Array, weight: Array
 ) -> None:
-    """Multinomial logit. The coefficients are speed, time, density, constant and change."""
+    """Multinomial logit over the free outputs."""
     inputs, outputs, classes = splits.shape
     for i in range(inputs):
         for c in range(classes):
             best = -np.inf
             for j in range(outputs):
-                weight[j] = (
-                    coefficients[0] * speed[j]
-                    + coefficients[1] * 1000 / max(speed[j], CRAWL)
-                    + coefficients[2] * 1000 * density[j]
-                    + coefficients[3] * (j == outputs - 1)
-                    - coefficients[4] * (j != i)
-                )
+                weight[j] = utility(coefficients, speed[j], density[j], j == outputs - 1, j != i)
                 if free[i, j, c]:
                     best = max(best, weight[j])
             for j in range(outputs):

@@ -1,15 +1,17 @@
-"""The command line. Commands are thin, and import what they need when they run."""
+"""The command line. Each command is flags, one call and printing, and imports what it needs when it runs."""
 
 import os
 import signal
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 from sumo_bridge.cli import runs, scenarios, studies
-from sumo_bridge.errors import BridgeError
+from sumo_bridge.cli.wording import for_command_line
+from sumo_bridge.errors import BridgeError, FailedRunsWarning
 from sumo_bridge.version import __version__
 
 INTERRUPTED = 130
@@ -41,12 +43,13 @@ def main() -> None:
     # Our arrays are tiny. A pool of BLAS threads would only spin, on the core that SUMO needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
+    warnings.simplefilter("ignore", FailedRunsWarning)  # A command lists them, and fails.
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:
         app(prog_name="sumo-bridge")
     except BridgeError as error:
-        sys.exit(f"Error: {plain(str(error))}")
+        sys.exit(f"Error: {plain(for_command_line(str(error)))}")
     except OSError as error:
         sys.exit(f"Error: {plain(str(error.filename or ''))}: {error.strerror or error}. Check the path and the disk.")
     except SystemExit as stop:

@@ -3,25 +3,16 @@
 import shlex
 import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from enum import StrEnum
 from functools import wraps
 from inspect import Signature, signature
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from sumo_bridge.errors import InputError
-
-if TYPE_CHECKING:
-    from sumo_bridge.scenario.scenario import Scenario
-
-
-class BackendName(StrEnum):
-    LIBSUMO = "libsumo"
-    TRACI = "traci"
+from sumo_bridge.modes import Backend
 
 
 def _names(flag: str, metavar: str, text: str) -> Any:
@@ -37,7 +28,7 @@ ModelName = Annotated[
 ]
 Out = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write.")]
 Force = Annotated[bool, Option("--force", help="Replace a result that is already there.")]
-Backend = Annotated[BackendName, Option(help="libsumo is faster; traci runs SUMO as its own process.")]
+BackendName = Annotated[Backend, Option(help="libsumo is faster; traci runs SUMO as its own process.")]
 Jobs = Annotated[int | None, Option(min=1, help="Runs at a time. By default, one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 SettingsFile = Annotated[Path | None, Option("--settings", metavar="FILE", help="A TOML file of settings.")]
@@ -71,10 +62,9 @@ class Source:
         list[str] | None, _names("--eligible-type", "TYPE", "A vehicle type that is eligible.")
     ] = None
 
-    def open(self) -> "AbstractContextManager[Scenario]":
-        """The scenario under its calibration, settings file and flags, in that order."""
+    def keywords(self) -> dict[str, Any]:
+        """As the calls take them. The flags win over the settings file, and --set over the other flags."""
         from sumo_bridge.choice.models import parse_value
-        from sumo_bridge.scenario.scenario import open_scenario
 
         named = {key: getattr(self, key) for key in ("managed_lanes", "eligible_classes", "eligible_types")}
         flags: dict[str, Any] = {key: ",".join(names) for key, names in named.items() if names}
@@ -85,7 +75,7 @@ class Source:
             if not value:
                 raise InputError(f"--set {text}: write KEY=VALUE, as in exchange=gross.")
             flags[key.strip()] = parse_value(value.strip())
-        return open_scenario(self.scenario, self.calibration, self.settings, flags, sumo_args=self.sumo_args or ())
+        return {"settings": [self.settings, flags], "calibration": self.calibration, "sumo_args": self.sumo_args or ()}
 
 
 def on_scenario(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,23 +1,18 @@
 """Commands that look at or make a scenario."""
 
 import json
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
-from enum import StrEnum
-from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import say, show_table
-from sumo_bridge.errors import InputError
+from sumo_bridge.cli.terminal import say, show_notes, show_table
+from sumo_bridge.cli.wording import for_command_line
+from sumo_bridge.modes import NewAccess
 
-
-class Access(StrEnum):
-    CONTINUOUS = "continuous"
-    GATED = "gated"
+if TYPE_CHECKING:
+    from sumo_bridge.calls.scenarios import Inspection
 
 
 @o.on_scenario
@@ -25,43 +20,14 @@ def inspect(
     source: o.Source, as_json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False
 ) -> None:
     """Show the managed lanes, interfaces and ramps that were found."""
-    with source.open() as opened:
-        found = opened.layout.describe()
-        try:
-            opened.check_eligible()
-        except InputError as problem:
-            found["notes"].append(str(problem))
+    found = sumo_bridge.inspect(source.scenario, **source.keywords())
     if as_json:
-        print(json.dumps(found, indent=1))
+        print(json.dumps(found | {"notes": list(map(for_command_line, found.notes))}, indent=1))
         return
-    for corridor in found["corridors"]:
-        edges, eligible = corridor["edges"], found["eligible_types"] or corridor["eligible_classes"]
-        say(
-            f"Corridor {corridor['id']}: {corridor['length_m']:,.0f} m in {len(corridor['cells'])} cells, "
-            f"from {edges[0]} to {edges[-1]}"
-        )
-        say(f"Eligible: {', '.join(eligible)}\n")
-        rows = [
-            (
-                i["id"],
-                i["access"],
-                " and ".join(way for way in ("enter", "leave") if i[way]),
-                " ".join(i["edges"]),
-                i["start_m"],
-                i["end_m"],
-            )
-            for i in found["interfaces"]
-            if i["corridor"] == corridor["id"]
-        ]
-        rows += [
-            ("", f"{r['kind']}-ramp", r["group"], r["edge"], r["position_m"], r["position_m"])
-            for r in corridor["ramps"]
-        ]
-        rows = [(*row[:4], f"{row[4]:,.0f}", f"{row[5]:,.0f}") for row in sorted(rows, key=lambda row: row[4])]
-        show_table([("Interface", "Kind", "Way", "Edges", "From (m)", "To (m)"), *rows], text_columns=4)
-    say(f"Managed lanes: {' '.join(found['managed_lanes'])}")
-    for note in found["notes"]:
-        say(f"Note: {note}")
+    for corridor in found.corridors:
+        _show_corridor(found, corridor)
+    say(f"Managed lanes: {' '.join(found.managed_lanes)}")
+    show_notes(found.notes)
 
 
 def build(
@@ -70,13 +36,7 @@ def build(
     force: o.Force = False,
 ) -> None:
     """Write plain SUMO files from a corridor file."""
-    from sumo_bridge.scenario import build as builder
-    from sumo_bridge.scenario.scenario import locate
-
-    source = locate(corridor)
-    with _staged(out, force, [source]) as folder:
-        builder.build(source, folder)
-    say(f"Wrote {out / builder.CONFIG}")
+    say(f"Wrote {sumo_bridge.build(corridor, out, force=force)}")
 
 
 def retrofit(
@@ -86,39 +46,39 @@ def retrofit(
     out: o.Out,
     eligible_share: Annotated[float, Option(help="The share of the cars that become carpools.")] = 0.2,
     access: Annotated[
-        Access, Option(help="gated opens both ends, and an edge about every 1,200 m.")
-    ] = Access.CONTINUOUS,
+        NewAccess, Option(help="gated opens both ends, and an edge about every 1,200 m.")
+    ] = NewAccess.CONTINUOUS,
     gates: Annotated[
         list[str] | None, Option("--gate", metavar="EDGE", help="Put a gate here instead. Repeat it.")
     ] = None,
     force: o.Force = False,
 ) -> None:
     """Copy a scenario, with an HOV lane added and some of its cars made eligible."""
-    from sumo_bridge.scenario import retrofit as retrofitter
-    from sumo_bridge.scenario.build import CONFIG
-    from sumo_bridge.scenario.scenario import open_scenario
-
-    named = [gate for text in gates or () for gate in text.split(",")]
-    with open_scenario(scenario) as opened, _staged(out, force, opened.input_files) as folder:
-        edges, cars = retrofitter.retrofit(opened, first, last, eligible_share, access == Access.GATED, named, folder)
-    say(f"Added a managed lane to {len(edges)} edges. Wrote {out / CONFIG}")
-    if not cars:
-        say("Note: the route files have no cars, so none became eligible. Add demand with the vClass 'hov'.")
+    made = sumo_bridge.retrofit(
+        scenario, first, last, out, eligible_share=eligible_share, access=access, gates=gates or (), force=force
+    )
+    say(f"Added a managed lane to {len(made.edges)} edges. Wrote {made.config}")
+    show_notes(made.notes)
 
 
-@contextmanager
-def _staged(out: Path, force: bool, originals: list[Path]) -> Iterator[Path]:
-    """A folder to work in. Its files move to `out` only if all went well, and never over an original."""
-    import shutil
-    import tempfile
+def _show_corridor(found: "Inspection", corridor: dict[str, Any]) -> None:
+    edges = corridor["edges"]
+    say(
+        f"Corridor {corridor['id']}: {corridor['length_m']:,.0f} m in {len(corridor['cells'])} cells, "
+        f"from {edges[0]} to {edges[-1]}"
+    )
+    say(f"Eligible: {', '.join(found.eligible_types or corridor['eligible_classes'])}\n")
+    places = [_interface_row(interface) for interface in found.interfaces if interface["corridor"] == corridor["id"]]
+    places += map(_ramp_row, corridor["ramps"])
+    rows = [[*words, f"{start:,.0f}", f"{end:,.0f}"] for start, end, words in sorted(places, key=lambda row: row[0])]
+    show_table([["Interface", "Kind", "Way", "Edges", "From (m)", "To (m)"], *rows], text_columns=4)
 
-    from sumo_bridge.results.folder import claim_files
 
-    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
-        yield Path(name)
-        names = sorted(os.listdir(name))
-        if {path.resolve() for path in originals} & {(out / file).resolve() for file in names}:
-            raise InputError(f"{out} holds the original scenario, which is never changed. Choose another folder.")
-        claim_files(out, names, force)
-        for file in names:
-            shutil.move(Path(name, file), out / file)
+def _interface_row(interface: dict[str, Any]) -> tuple[float, float, list[str]]:
+    ways = " and ".join(way for way in ("enter", "leave") if interface[way])
+    words = [interface["id"], interface["access"], ways, " ".join(interface["edges"])]
+    return interface["start_m"], interface["end_m"], words
+
+
+def _ramp_row(ramp: dict[str, Any]) -> tuple[float, float, list[str]]:
+    return ramp["position_m"], ramp["position_m"], ["", f"{ramp['kind']}-ramp", ramp["group"], ramp["edge"]]

@@ -1,40 +1,30 @@
 """Commands that make many runs, and their reports."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import say, show_table, study_progress
+from sumo_bridge.cli.terminal import say, show_notes, show_table
+from sumo_bridge.cli.wording import for_command_line
 from sumo_bridge.errors import BridgeError
+from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, TEST_SEEDS, Backend, Simulator
 
 if TYPE_CHECKING:
     from sumo_bridge.results.reader import Result, Study
-    from sumo_bridge.study.compare import Execution
 
-DEMO_SEEDS, FIT_SEEDS, TEST_SEEDS = "0:5", "100:110", "0:10"
+DEMO_SEEDS = "0:5"
 MAX_FAILURES_SHOWN = 5
 Seeds = Annotated[str, Option(help="A range such as 0:10 (0 to 9), or a list such as 1,5,7.")]
 
 
-class Simulator(StrEnum):
-    SUMO = "sumo"
-    MACRO = "macro"
-
-
 def demo(out: o.Out = Path("demo-results"), jobs: o.Jobs = None, force: o.Force = False) -> None:
     """Compare balancing with logit on the bundled gated corridor, and write a report."""
-    from sumo_bridge.scenario.scenario import open_scenario
-    from sumo_bridge.study.compare import run_study
-
-    say("Running balancing and logit in SUMO on the corridor `gated`, with 5 seeds each.")
-    with open_scenario("gated") as scenario, _execution(jobs, None, o.BackendName.LIBSUMO, force) as how:
-        study = run_study(scenario, ["logit", "balancing"], DEMO_SEEDS, out, how)
-    _show_study(study)
+    say("Running balancing and logit in SUMO on the corridor 'gated', with 5 seeds each.")
+    how = _execution(jobs, None, Backend.LIBSUMO, force)
+    _show_study(sumo_bridge.compare("gated", ["logit", "balancing"], DEMO_SEEDS, out, **how))
 
 
 @o.on_scenario
@@ -54,17 +44,17 @@ def compare(
     out: o.Out = Path("study"),
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
-    backend: o.Backend = o.BackendName.LIBSUMO,
+    backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
     """Run models x seeds x swept values, with 95% intervals and a report. Repeat it to finish a stopped study."""
-    from sumo_bridge.study.compare import DEFAULT_MODELS, run_study
     from sumo_bridge.study.design import parse_sweeps
 
-    with source.open() as opened, _execution(jobs, scheduler, backend, force) as how:
-        study = run_study(
-            opened, models or DEFAULT_MODELS, seeds, out, how, parse_sweeps(sweeps or ()), simulator.value
-        )
+    keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
+    sweep = parse_sweeps(sweeps or ())
+    study = sumo_bridge.compare(
+        source.scenario, models or DEFAULT_MODELS, seeds, out, sweep=sweep, simulator=simulator, **keywords
+    )
     _show_study(study)
 
 
@@ -76,20 +66,17 @@ def calibrate(
     out: o.Out = Path("calibration"),
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
-    backend: o.Backend = o.BackendName.LIBSUMO,
+    backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
     """Fit fundamental diagrams, bottlenecks and logit coefficients to SUMO runs."""
-    from sumo_bridge.report.findings import calibration_rows
-    from sumo_bridge.results import folder as folders
-    from sumo_bridge.validation import calibrate as calibrator
+    from sumo_bridge.report.validation_findings import calibration_rows
 
-    with source.open() as opened, _execution(jobs, scheduler, backend, force) as how:
-        fitted = calibrator.calibrate(opened, model, seeds, out, how).model_dump()
-    show_table(calibration_rows(fitted))
-    for note in fitted["fit"]["unidentified"]:
-        say(f"Note: {note}")
-    say(f"Give it to any command with: --calibration {out / folders.CALIBRATION}")
+    keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
+    fitted = sumo_bridge.calibrate(source.scenario, model, seeds, out, **keywords)
+    show_table(calibration_rows(fitted.settings))
+    show_notes(fitted.notes)
+    say(f"Give it to any command with: --calibration {fitted.file}")
 
 
 @o.on_scenario
@@ -99,48 +86,44 @@ def validate(
     seeds: Seeds = TEST_SEEDS,
     fit_seeds: Annotated[str, Option(help="The seeds to calibrate on, unless --calibration is given.")] = FIT_SEEDS,
     demand_scale: Annotated[
-        float, Option(min=0.001, max=100, help="Test at this multiple of the demand fitted.")
+        float, Option(min=SCALE_RANGE[0], max=SCALE_RANGE[1], help="Test at this multiple of the demand fitted.")
     ] = 1.0,
     out: o.Out = Path("validation"),
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
-    backend: o.Backend = o.BackendName.LIBSUMO,
+    backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
     """Score the cell model, and the choice models, against SUMO on unseen seeds."""
-    from sumo_bridge.validation import validate as validator
-
-    with source.open() as opened, _execution(jobs, scheduler, backend, force) as how:
-        result = validator.validate(opened, model, seeds, fit_seeds, demand_scale, out, how, source.calibration)
+    keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
+    result = sumo_bridge.validate(
+        source.scenario, model, seeds, out, fit_seeds=fit_seeds, demand_scale=demand_scale, **keywords
+    )
     _show(result)
 
 
 def report(folder: Annotated[Path, Argument(metavar="DIR", help="A run, study or validation folder.")]) -> None:
     """Write DIR/report.html from stored results."""
-    from sumo_bridge.results.reader import load
-
-    _show(load(folder))
+    _show(sumo_bridge.load(folder))
 
 
-@contextmanager
-def _execution(jobs: int | None, scheduler: str | None, backend: o.BackendName, force: bool) -> Iterator["Execution"]:
-    from sumo_bridge.study.compare import Execution
-
-    with study_progress() as progress:
-        yield Execution(jobs, scheduler, backend.value, force, o.command_line(), progress)
+def _execution(jobs: int | None, scheduler: str | None, backend: Backend, force: bool) -> dict[str, Any]:
+    how = {"jobs": jobs, "scheduler": scheduler, "backend": backend, "force": force}
+    return how | {"progress": True, "command": o.command_line()}
 
 
 def _show(result: "Result") -> None:
+    """Write the report, and print its findings."""
     from sumo_bridge.report.findings import findings
-    from sumo_bridge.report.page import write_report
 
+    page = sumo_bridge.write_report(result)
     for finding in findings(result):
         say(f"\n{finding.heading}\n{finding.sentence}\n" if finding.heading else f"\n{finding.sentence}\n")
         for table in finding.tables:
             show_table(table)
         for note in finding.notes:
-            say(note)
-    say(f"\nReport: {write_report(result).absolute()}")
+            say(for_command_line(note))
+    say(f"\nReport: {page.absolute()}")
 
 
 def _show_study(study: "Study") -> None:

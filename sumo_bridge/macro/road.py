@@ -37,7 +37,7 @@ def build_road(layout: Layout, loading: Loading, settings: Settings) -> Road:
         step,
         steps,
         2**62 if loading.end is None else max(1, round((loading.end - loading.begin) / step)),
-        control.exchange == "net",
+        control.net,
         newest_weight(control.period_s, control.smoothing_s),
         np.array([options.friction * cell.adjacent for cell in cells]),
         np.maximum(length, fastest * step),

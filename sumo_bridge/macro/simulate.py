@@ -1,25 +1,28 @@
 """Running the cell model, and writing what it found as a run folder."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sumo_bridge.choice.models import OWN, Model, parse_model
+from sumo_bridge.choice.models import Kind, Model, parse_model
 from sumo_bridge.choice.node import Array, Node, Solution
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import ROLES, Layout
 from sumo_bridge.macro import ctm
 from sumo_bridge.macro.loading import Loading, load_demand
 from sumo_bridge.macro.road import build_road
+from sumo_bridge.modes import Simulator
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, interface_columns, outcome_columns, ratio, rival_models
 from sumo_bridge.results.summary import Trips
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 
+READ_OPTIONS = ("begin", "end", "scale", "net-file", "route-files", "additional-files", "ignore-route-errors")
 CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. The log grows to each in turn.
 
 
@@ -67,23 +70,22 @@ def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model)
         earlier, log = log, _empty_log(road, periods)
         for old, new in zip(earlier, log, strict=True):
             new[:used] = old
-        if model.kind == OWN:
+        if model.kind is Kind.OWN:
             used, empty = _run_own(road, state, log, used, model)
         else:
-            used, empty = ctm.run_periods(road, state, log, used, model.kind, np.array(model.numbers, dtype=np.float64))
+            used, empty = ctm.run_periods(
+                road, state, log, used, int(model.kind), np.array(model.numbers, dtype=np.float64)
+            )
         if empty or periods == most:
             break
     return Simulation(road, state, ctm.Log(*(values[:used] for values in log)), loading, settings.macro.outside_delay_s)
 
 
-def run_macro(
-    scenario: Scenario, model: Any, out: Path, *, force: bool = False, command: str | None = None
-) -> dict[str, Any]:
-    """Returns the record in run.json."""
+def run_macro(scenario: Scenario, model: Any, out: Path, *, force: bool = False, command: str | None = None) -> None:
     settings, layout, config = scenario.settings, scenario.layout, scenario.config
     chosen = parse_model(model, settings.logit_coefficients)
     result = simulate(layout, load_demand(scenario), settings, chosen)
-    facts = {"simulator": "macro", "scenario": scenario.name, "seed": None, "backend": None, "command": command}
+    facts = {"simulator": Simulator.MACRO, "scenario": scenario.name, "seed": None, "backend": None, "command": command}
     inputs = {"sumo_options": config.stored | config.given, "input_hashes": scenario.input_hashes()}
     writer = RunWriter(out, force, layout, chosen, settings, **facts, **inputs, step_s=result.road.step)
     times, log = result.times, result.log
@@ -92,7 +94,17 @@ def run_macro(
     solution = Solution(log.splits.reshape(nodes.known.shape), log.iterations.ravel(), log.converged.ravel())
     columns = interface_columns(layout, times, nodes, chosen, solution, rival_models(settings), result.road.net)
     writer.add_interfaces(columns | outcome_columns(nodes, log.outcomes.reshape(-1, *OUTCOME_SHAPE)))
-    return writer.close(result.trips.summary(settings.occupancy))
+    writer.close(result.trips.summary(settings.occupancy), notes=_notes(scenario))
+
+
+def _notes(scenario: Scenario) -> Iterator[str]:
+    if ignored := sorted(scenario.config.given.keys() - READ_OPTIONS):
+        yield f"The cell model ignores SUMO's --{', --'.join(ignored)}. It reads --{', --'.join(READ_OPTIONS)}."
+    if scenario.settings.fit is None:
+        yield (
+            "The cell model was not calibrated. `sumo_bridge.calibrate` fits it to SUMO; `sumo_bridge.validate` "
+            "scores it."
+        )
 
 
 def _empty_state(road: ctm.Road) -> ctm.State:

@@ -17,9 +17,10 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import sha256
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.controller import MAX_REQUEST, Controller
+from sumo_bridge.modes import Simulator
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
-from sumo_bridge.settings import Source, load_settings
+from sumo_bridge.settings import Source, calibration_file, load_settings
 from sumo_bridge.sumo_files.config import is_true, refuse_mesosim
 from sumo_bridge.sumo_files.network import read_network
 
@@ -47,7 +48,7 @@ def attach(
         out: the run folder.
         seed: for the decisions. By default, SUMO's own.
         settings: a TOML file, or a mapping such as {"exchange": "gross"}.
-        calibration: a file that `sumo-bridge calibrate` wrote.
+        calibration: a file that `calibrate` wrote.
         managed_lanes, eligible_classes, eligible_types: for what the network's permissions do not say.
         force: replace a result in `out`.
     """
@@ -57,7 +58,9 @@ def attach(
     option = link.api.simulation.getOption
     refuse_mesosim("attach", is_true(option("mesosim")))
     named = {"managed_lanes": managed_lanes, "eligible_classes": eligible_classes, "eligible_types": eligible_types}
-    in_force = load_settings(calibration, settings, {key: names for key, names in named.items() if names})
+    in_force = load_settings(
+        calibration_file(calibration), settings, {key: names for key, names in named.items() if names}
+    )
     chosen = parse_model(model, in_force.logit_coefficients)
     seed = int(option("seed")) % 2**32 if seed is None else seed
 
@@ -65,7 +68,7 @@ def attach(
     lanes = [raw["id"] for edge in network.edges.values() for raw in edge.raw_lanes]
     network.set_permissions(dict(zip(lanes, link.each("lane_getAllowed", lanes), strict=True)))
     layout = detect(network, in_force.corridor)
-    facts = {"simulator": "sumo", "scenario": option("configuration-file") or option("net-file"), "seed": seed}
+    facts = {"simulator": Simulator.SUMO, "scenario": option("configuration-file") or option("net-file"), "seed": seed}
     hashes = {network.path.name: sha256(network.path)}
     writer = RunWriter(
         out, force, layout, chosen, in_force, **facts, backend=link.backend, command=None, input_hashes=hashes

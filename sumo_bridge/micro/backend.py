@@ -10,16 +10,21 @@ from pathlib import Path
 
 from sumo_bridge.errors import SumoError
 from sumo_bridge.micro.connection import Connection
+from sumo_bridge.modes import Backend
 from sumo_bridge.sumo_files.binaries import binary, environment, failure
 
 CLOSE_TIMEOUT = 60.0  # s
 
 
 @contextmanager
-def running_sumo(arguments: list[str], backend: str, gui: bool, log: Path) -> Iterator[Connection]:
+def running_sumo(arguments: list[str], backend: Backend, gui: bool, log: Path) -> Iterator[Connection]:
     """SUMO is closed however the block ends. Its failures come out as SumoError, in its own words."""
     try:
-        with _in_process(arguments, log) if backend == "libsumo" else _over_socket(arguments, gui, log) as connection:
+        with (
+            _in_process(arguments, log)
+            if backend is Backend.LIBSUMO
+            else _over_socket(arguments, gui, log) as connection
+        ):
             yield connection
     except Exception as error:
         if type(error).__name__ not in ("TraCIException", "FatalTraCIError"):
@@ -27,7 +32,7 @@ def running_sumo(arguments: list[str], backend: str, gui: bool, log: Path) -> It
         said = log.read_text(encoding="utf-8", errors="replace")
         if "Error:" not in said and "shared libraries" not in said:
             said = f"Error: {error}\n" + "\n".join(said.splitlines()[-3:] if gui else [])
-        elif backend == "libsumo" and str(error) not in (*said.splitlines(), "Process Error"):
+        elif backend is Backend.LIBSUMO and str(error) not in (*said.splitlines(), "Process Error"):
             said += str(error)
         raise failure("SUMO", said) from None
 
@@ -39,7 +44,9 @@ def _in_process(arguments: list[str], log: Path) -> Iterator[Connection]:
     except ImportError as error:
         raise failure("libsumo", str(error)) from None
     if libsumo.isLoaded():
-        raise SumoError("libsumo already runs a simulation in this process. Close it, or use the traci backend.")
+        raise SumoError(
+            "libsumo already runs a simulation in this process. Close it, or choose traci as the `backend`."
+        )
     sys.stderr.flush()
     terminal = os.dup(2)
     with log.open("ab") as stream:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from sumo_bridge.errors import InputError
+from sumo_bridge.modes import Backend
 
 # TraCI's command and variable for each getter that is read in bulk.
 CODES = {
@@ -41,8 +42,8 @@ class Connection:
         self._getters = {name: self._getter(name) for name in CODES}
 
     @property
-    def backend(self) -> str:
-        return "libsumo" if self.in_process else "traci"
+    def backend(self) -> Backend:
+        return Backend.LIBSUMO if self.in_process else Backend.TRACI
 
     @property
     def is_open(self) -> bool:

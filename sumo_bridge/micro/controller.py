@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sumo_bridge.choice.models import NATIVE, Model
+from sumo_bridge.choice.models import Kind, Model
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import CHOOSING, Access, Layout
 from sumo_bridge.micro.connection import Connection
@@ -45,7 +45,7 @@ class Controller:
     ) -> None:
         self._layout, self._model, self._writer, self._hosted = layout, model, writer, hosted
         control, simulation = settings.control, connection.api.simulation
-        self._rivals, self._net = rival_models(settings), control.exchange == "net"
+        self._rivals, self._net = rival_models(settings), control.net
         self.step_length = simulation.getDeltaT()
         axis = Axis(layout)
         windows = windows_of(layout, axis)
@@ -56,7 +56,7 @@ class Controller:
         self.time = self._period_start = simulation.getTime()
         self._period_end = self.time + self._period
 
-        phases = np.random.default_rng(seed).random(0 if model.kind == NATIVE else len(layout.interfaces))
+        phases = np.random.default_rng(seed).random(0 if model.kind is Kind.NATIVE else len(layout.interfaces))
         self._allocators = [
             Allocator(self._net, control.dead_band_veh, phase, interface.access is Access.CONTINUOUS)
             for phase, (_, interface) in zip(phases.tolist(), layout.interfaces, strict=False)

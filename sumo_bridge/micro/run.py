@@ -4,6 +4,7 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.controller import Controller
 from sumo_bridge.micro.discards import Discards
 from sumo_bridge.micro.outputs import check_outputs, read_summary, sumo_outputs
+from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.results.folder import SUMO_LOG
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
@@ -21,7 +23,6 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path
 from sumo_bridge.sumo_files.config import as_arguments, refuse_mesosim
 
-BACKENDS = ("libsumo", "traci")
 SUMO_DEFAULT_SEED = 23423
 LAST_FEW = 10  # Vehicles. From here on SUMO is stepped singly, to stop on the very step that it would.
 IDLE_JUMP = 60.0  # s
@@ -33,30 +34,36 @@ def check_runnable(scenario: Scenario) -> None:
     refuse_mesosim(scenario.name, scenario.config.flag("mesosim"))
     check_outputs(scenario.config)
     if {"c", "configuration-file", "configuration", "remote-port"} & scenario.config.given.keys():
-        raise InputError("The configuration file and the port are set by sumo-bridge. Remove them after --.")
+        raise InputError("The configuration file and the port are set by sumo-bridge. Take them out of `sumo_args`.")
 
 
-def run(
-    scenario: Scenario,
-    model: Any,
-    seed: int | None,
-    out: Path,
-    *,
-    backend: str = "libsumo",
-    gui: bool = False,
-    force: bool = False,
-    command: str | None = None,
-    progress: Progress | None = None,
-) -> dict[str, Any]:
-    """Returns the record in run.json. Whatever stops the run, SUMO is closed and the folder loads."""
+@dataclass(frozen=True)
+class Launch:
+    """How a run is made. None of it changes the results."""
+
+    backend: Backend = Backend.LIBSUMO
+    gui: bool = False
+    force: bool = False
+    command: str | None = None
+    progress: Progress | None = None
+
+
+def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: Launch) -> None:
+    """Whatever stops the run, SUMO is closed and the folder loads."""
     config, settings = scenario.config, scenario.settings
     chosen = parse_model(model, settings.logit_coefficients)
     check_runnable(scenario)
     seed = int(config.number("seed", SUMO_DEFAULT_SEED)) if seed is None else seed
-    backend, layout, end = "traci" if gui else backend, scenario.layout, config.number("end", -1)
-    facts = {"simulator": "sumo", "scenario": scenario.name, "seed": seed, "backend": backend, "command": command}
+    backend, layout, end = Backend.TRACI if how.gui else how.backend, scenario.layout, config.number("end", -1)
+    facts = {
+        "simulator": Simulator.SUMO,
+        "scenario": scenario.name,
+        "seed": seed,
+        "backend": backend,
+        "command": how.command,
+    }
     inputs = {"sumo_options": config.stored | config.given, "input_hashes": scenario.input_hashes()}
-    writer = RunWriter(out, force, layout, chosen, settings, **facts, **inputs)
+    writer = RunWriter(out, how.force, layout, chosen, settings, **facts, **inputs)
     controller, error, discards = None, None, Discards(config.number("max-depart-delay", -1))
     try:
         with (
@@ -65,15 +72,15 @@ def run(
             plain_path(config.path.parent) as home,
         ):
             options = (
-                {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
+                {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if how.gui else {}
             )
             options |= config.given | outputs | {"seed": str(seed), "random": "false", "no-step-log": "true"}
             arguments = ["-c", str(home / config.path.name), *as_arguments(options)]
-            with running_sumo(arguments, backend, gui, writer.folder / SUMO_LOG) as connection:
+            with running_sumo(arguments, backend, how.gui, writer.folder / SUMO_LOG) as connection:
                 controller = Controller(
-                    connection, scenario.network, layout, chosen, settings, seed, writer, colour=gui
+                    connection, scenario.network, layout, chosen, settings, seed, writer, colour=how.gui
                 )
-                _drive(connection, controller, discards, end, interrupted, progress)
+                _drive(connection, controller, discards, end, interrupted, how.progress)
     except BaseException as stopped:
         error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
         raise
@@ -85,8 +92,7 @@ def run(
             return layout.is_eligible(name, classes.get(name.partition("@")[0], "passenger"))
 
         summary |= read_summary(writer.folder, is_eligible, settings.occupancy, discards)
-        record = writer.close(summary, error)
-    return record
+        writer.close(summary, error)
 
 
 def _drive(

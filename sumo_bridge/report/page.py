@@ -9,12 +9,15 @@ from plotly.offline import get_plotlyjs
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
-from sumo_bridge.report.findings import calibration_rows, findings, point_label
+from sumo_bridge.modes import Simulator
+from sumo_bridge.report.findings import findings
 from sumo_bridge.report.road_charts import corridor_chart, speed_maps, split_charts
 from sumo_bridge.report.study_charts import difference_chart, fit_charts, sweep_charts
+from sumo_bridge.report.study_findings import point_label
 from sumo_bridge.report.style import Chart, model_colours
+from sumo_bridge.report.validation_findings import calibration_rows
 from sumo_bridge.results.figures import FIGURES
-from sumo_bridge.results.folder import COMPLETE, REPORT
+from sumo_bridge.results.folder import REPORT, Status
 from sumo_bridge.results.reader import Result, Run, Study, Validation
 
 MAX_MODELS, MAX_CORRIDORS = 6, 6  # Whose single runs are drawn.
@@ -42,7 +45,7 @@ SCORES = {
 }
 
 
-def write_report(result: Result) -> Path:
+def write_page(result: Result) -> Path:
     meta, validation = result.meta, isinstance(result, Validation)
     try:
         charts = [
@@ -98,10 +101,10 @@ def _example_runs(result: Result) -> tuple[dict[str, Run], str]:
     if isinstance(result, Run):
         return {result.meta["model"]: result}, ""
     assert isinstance(result, Study)
-    done = result.runs if result.runs.empty else result.runs[result.runs["status"] == COMPLETE]
+    done = result.runs if result.runs.empty else result.runs[result.runs["status"] == Status.COMPLETE]
     if done.empty:
         return {}, ""
-    keys = ["seed"] * (result.meta["simulator"] == "sumo") + list(result.meta["sweep"])
+    keys = ["seed"] * (result.meta["simulator"] == Simulator.SUMO) + list(result.meta["sweep"])
     first = done[(done[keys] == done.iloc[0][keys]).all(axis=1)].head(MAX_MODELS)
     runs = {model: result.run(name) for model, name in zip(first["model"], first["run"], strict=True)}
     return runs, f"Shown for {point_label(done.iloc[0], keys)}." if keys else ""

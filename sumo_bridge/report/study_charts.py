@@ -10,7 +10,7 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from sumo_bridge.corridor.diagram import lane_diagram, receiving, sending
-from sumo_bridge.report.findings import point_label
+from sumo_bridge.report.study_findings import point_label
 from sumo_bridge.report.style import GROUP_NAMES, INK, Chart, styled, text
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.reader import Study, Validation

@@ -1,6 +1,18 @@
 """The figures of a summary: their names, units and definitions."""
 
+from enum import StrEnum
 from typing import Any, NamedTuple
+
+DECIMALS = {"": 3, "veh": 0, "veh/h": 0}  # By unit. The others have one.
+
+
+class Verdict(StrEnum):
+    """What an interval says of a difference."""
+
+    NOISE = "within noise"
+    LOWER = "lower"
+    HIGHER = "higher"
+    NO_INTERVAL = "no interval"
 
 
 class Figure(NamedTuple):
@@ -23,7 +35,7 @@ class Figure(NamedTuple):
     def number(self, value: float | None, sign: str = "") -> str:
         if value is None or value != value:
             return "n/a"
-        return f"{value * self.scale:{sign},.{ {'': 3, 'veh': 0, 'veh/h': 0}.get(self.unit, 1) }f}"
+        return f"{value * self.scale:{sign},.{DECIMALS.get(self.unit, 1)}f}"
 
 
 FIGURES = {

@@ -4,28 +4,25 @@ import json
 import math
 import platform
 import shutil
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from enum import StrEnum
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_text, write_text
+from sumo_bridge.settings import CALIBRATION_FILE
 from sumo_bridge.version import __version__
 
 FORMAT_VERSION = 1
-RUN, STUDY, VALIDATION, CALIBRATION, REPORT = (
-    "run.json",
-    "study.json",
-    "validation.json",
-    "calibration.toml",
-    "report.html",
-)
+RUN, STUDY, VALIDATION, CALIBRATION = "run.json", "study.json", "validation.json", CALIBRATION_FILE
+REPORT = "report.html"
 TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
 FIT, TEST, MACRO = "fit", "test", "macro"
-COMPLETE, INCOMPLETE = "complete", "incomplete"
-# What `--force` removes with each kind of result. Other files in the folder are the user's.
+# What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
     RUN: ("interfaces.csv", "decisions.csv", "cells.csv", TRIPINFO, STATISTICS, SUMO_LOG, REPORT),
     STUDY: (RUNS, "runs.csv", "comparison.csv", REPORT),
@@ -35,27 +32,40 @@ CONTENTS = {
 RISKY_START = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
+class Status(StrEnum):
+    """A record is complete or incomplete. A study's table of runs has complete, failed and missing ones."""
+
+    COMPLETE = "complete"
+    INCOMPLETE = "incomplete"
+    FAILED = "failed"
+    MISSING = "missing"
+
+
 def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
     """Make the folder ready for a new result, of a kind that CONTENTS lists."""
-    # A calibration file is an input to every other kind of result.
-    keep += () if CALIBRATION in (kind, *CONTENTS[kind]) else (CALIBRATION,)
+    if CALIBRATION not in (kind, *CONTENTS[kind]):
+        keep += (CALIBRATION,)  # It is an input to this kind of result.
     present = [marker for marker in CONTENTS if marker not in keep and (folder / marker).exists()]
-    names = [name for marker in present for name in (*CONTENTS[marker], marker)]
-    for name in (*CONTENTS[kind], *names):
-        ours = STUDY in present if name == RUNS else any((folder / name / marker).exists() for marker in (RUN, STUDY))
-        if (folder / name).is_dir() and not ours:
-            raise InputError(f"{folder} holds a folder '{name}' that is not a result. Choose another --out.")
-    # A calibration or validation that was stopped goes on from the runs that it has.
+    in_the_way = [*CONTENTS[kind], *(name for marker in present for name in (*CONTENTS[marker], marker))]
+    for name in in_the_way:
+        if (folder / name).is_dir() and not _is_ours(folder / name):
+            raise InputError(f"{folder} holds a folder '{name}' that is not a result. Choose another `out`.")
     if not force and kind not in present:
-        keep += (FIT, TEST)
-    claim_files(folder, [name for name in (*CONTENTS[kind], *names) if name not in keep], force)
+        keep += (FIT, TEST)  # A calibration or validation that was stopped goes on from the runs that it has.
+    claim_files(folder, [name for name in in_the_way if name not in keep], force)
+
+
+def _is_ours(subfolder: Path) -> bool:
+    if subfolder.name == RUNS:
+        return subfolder.with_name(STUDY).exists()
+    return (subfolder / RUN).exists() or (subfolder / STUDY).exists()
 
 
 def claim_files(folder: Path, names: Iterable[str], force: bool) -> None:
     taken = [folder / name for name in dict.fromkeys(names) if (folder / name).exists()]
     if taken and not force:
         raise InputError(
-            f"{folder} already holds {taken[-1].name}. Choose another folder, or add --force to replace it."
+            f"{folder} already holds {taken[-1].name}. Choose another folder, or add `force=True` to replace it."
         )
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -75,6 +85,20 @@ def scratch_in(folder: Path, name: str) -> Iterator[Path]:
         yield scratch
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def staged(out: Path, force: bool, originals: list[Path]) -> Iterator[Path]:
+    """A folder to work in. Its files move to `out` only if all went well, and never over an original."""
+    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
+        stage = Path(name)
+        yield stage
+        files = sorted(path.name for path in stage.iterdir())
+        if {path.resolve() for path in originals} & {(out / file).resolve() for file in files}:
+            raise InputError(f"{out} holds the original scenario, which is never changed. Choose another folder.")
+        claim_files(out, files, force)
+        for file in files:
+            shutil.move(stage / file, out / file)
 
 
 def versions() -> dict[str, str]:

@@ -1,51 +1,23 @@
-"""`load`: a result folder as DataFrames."""
+"""`load`: a result folder as an object with DataFrames."""
 
-import io
 import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
-
-import pandas as pd
+from typing import TYPE_CHECKING, Any
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import write_text
 from sumo_bridge.results import folder as folders
+from sumo_bridge.results.folder import Status
+from sumo_bridge.settings import load_settings
 
-TEXT_COLUMNS = ("vehicle", "interface", "corridor", "model", "baseline", "run", "error")
-
-
-def read_table(path: Path) -> pd.DataFrame:
-    """A missing table is empty, and a last line that a kill cut short is left out."""
-    data = path.read_bytes() if path.is_file() else b""
-    data = data[: data.rfind(b"\n") + 1]
-    if not data:
-        return pd.DataFrame()
-    try:
-        table = pd.read_csv(
-            io.BytesIO(data),
-            dtype=dict.fromkeys(TEXT_COLUMNS, str) | {"complied": "boolean"},
-            keep_default_na=False,
-            na_values=[""],
-        )
-    except ValueError as error:
-        raise InputError(f"{path}: the table is damaged ({error}). Restore it, or run again.") from None
-    for name in table.columns.intersection(TEXT_COLUMNS):
-        table[name] = table[name].str.removeprefix("'")
-    return table
-
-
-def write_table(path: Path, table: pd.DataFrame) -> None:
-    guarded = {
-        name: table[name].map(folders.as_text, na_action="ignore") for name in table.columns.intersection(TEXT_COLUMNS)
-    }
-    write_text(path, table.assign(**guarded).to_csv(index=False, lineterminator="\n", float_format="%.10g"))
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True)
 class Result:
-    """`meta` is the folder's JSON record. Tables are read on first use."""
+    """`meta` is the folder's record. Tables are read on first use. A result can be given wherever its folder can."""
 
     path: Path
     meta: dict[str, Any]
@@ -57,62 +29,114 @@ class Result:
 
     @property
     def complete(self) -> bool:
-        return self.status == folders.COMPLETE
+        return self.status == Status.COMPLETE
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before using the figures."""
+        return list(self.meta.get("notes", self.meta["layout"]["notes"]))
+
+    def __fspath__(self) -> str:
+        return str(self.path)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} in {self.path}, {self.status}>"
 
+    def _table(self, name: str) -> "DataFrame":
+        from sumo_bridge.results.tables import read_table  # pandas takes longer to import than a short run takes.
+
+        return read_table(self.path / f"{name}.csv")
+
 
 class Run(Result):
+    """One run of SUMO or of the cell model."""
+
     @property
     def summary(self) -> dict[str, float | None]:
+        """The run's figures by name; None where one does not apply."""
         return self.meta["summary"]
 
     @cached_property
-    def interfaces(self) -> pd.DataFrame:
-        return read_table(self.path / "interfaces.csv")
+    def interfaces(self) -> "DataFrame":
+        """Demands, supplies and splits, for each period and interface."""
+        return self._table("interfaces")
 
     @cached_property
-    def decisions(self) -> pd.DataFrame:
-        return read_table(self.path / "decisions.csv")
+    def decisions(self) -> "DataFrame":
+        """What each eligible vehicle was asked to do at each interface, and what it did."""
+        return self._table("decisions")
 
     @cached_property
-    def cells(self) -> pd.DataFrame:
-        return read_table(self.path / "cells.csv")
+    def cells(self) -> "DataFrame":
+        """Flow, density and speed, for each period, cell and lane group."""
+        return self._table("cells")
 
 
 class Study(Result):
-    @cached_property
-    def runs(self) -> pd.DataFrame:
-        return read_table(self.path / "runs.csv")
+    """Many runs, and their statistics."""
 
     @cached_property
-    def comparison(self) -> pd.DataFrame:
-        return read_table(self.path / "comparison.csv")
+    def runs(self) -> "DataFrame":
+        """The summary of each model, seed and swept point."""
+        return self._table("runs")
+
+    @cached_property
+    def comparison(self) -> "DataFrame":
+        """Means and paired differences, with 95% intervals."""
+        return self._table("comparison")
 
     def run(self, name: str) -> Run:
         """One run, by its name in the column `run` of `runs`."""
         return load_run(self.path / folders.RUNS / name)
 
 
+class Calibration(Result):
+    """Fitted settings. Give it to any call as `calibration`."""
+
+    @property
+    def file(self) -> Path:
+        return self.path / folders.CALIBRATION
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting under this calibration, by table."""
+        return self.meta["settings"]
+
+    @property
+    def notes(self) -> list[str]:
+        """The parameters that the runs could not identify."""
+        return list((self.settings["fit"] or {}).get("unidentified", []))
+
+
 class Validation(Result):
-    @cached_property
-    def traffic(self) -> pd.DataFrame:
-        return read_table(self.path / "traffic.csv")
+    """The cell model and the choice models, scored against SUMO. The scores are in `meta`."""
 
     @cached_property
-    def behaviour(self) -> pd.DataFrame:
-        return read_table(self.path / "behaviour.csv")
+    def traffic(self) -> "DataFrame":
+        """SUMO beside the cell model, for each 5 minutes, cell and lane group."""
+        return self._table("traffic")
+
+    @cached_property
+    def behaviour(self) -> "DataFrame":
+        """Each model's predictions beside unsteered drivers' choices."""
+        return self._table("behaviour")
 
 
 def load_run(path: Path) -> Run:
     return Run(path, folders.read_record(path / folders.RUN))
 
 
+def load_calibration(path: Path) -> Calibration:
+    settings = load_settings(path / folders.CALIBRATION).model_dump()
+    return Calibration(path, {"status": Status.COMPLETE.value, "settings": settings})
+
+
 def load(folder: str | os.PathLike[str]) -> Any:
-    """Open a run, study or validation folder. docs/outputs.md lists the tables of each."""
+    """Open a run, study, calibration or validation folder. docs/outputs.md lists the tables of each."""
     path = Path(folder)
     for marker, kind in ((folders.VALIDATION, Validation), (folders.STUDY, Study), (folders.RUN, Run)):
         if (path / marker).is_file():
             return kind(path, folders.read_record(path / marker))
-    raise InputError(f"{path}: no result here. Give the folder that --out named; it holds run.json or study.json.")
+    if (path / folders.CALIBRATION).is_file():
+        return load_calibration(path)
+    raise InputError(f"{path}: no result here. Give the folder that `out` named; it holds run.json or study.json.")

@@ -11,7 +11,8 @@ from sumo_bridge.results.columns import Columns, Traffic
 from sumo_bridge.settings import Occupancy
 
 SPEED_STANDARD = 45 * 0.44704  # m/s
-THROUGHPUT_WINDOW = 900.0  # s
+THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
+IN_USE = 0.5  # Vehicles, on average over a period. A managed lane with fewer has no speed to judge.
 Summary = dict[str, float | None]
 
 
@@ -45,46 +46,79 @@ class Trips:
         }
 
 
+@dataclass
+class Ratio:
+    """A running sum over a running sum."""
+
+    part: float = 0.0
+    whole: float = 0.0
+
+    def add(self, part: float, whole: float) -> None:
+        self.part += part
+        self.whole += whole
+
+    @property
+    def value(self) -> float | None:
+        return share(self.part, self.whole)
+
+
+class PeakFlow:
+    """The highest mean flow over any THROUGHPUT_WINDOW."""
+
+    def __init__(self) -> None:
+        self._periods: deque[tuple[float, float]] = deque()  # Duration and vehicles.
+        self._time = self._vehicles = 0.0
+        self.highest: float | None = None  # veh/s; None until the window has been filled.
+
+    def add(self, duration: float, flow: float) -> None:
+        self._periods.append((duration, duration * flow))
+        self._time += duration
+        self._vehicles += duration * flow
+        while self._time - self._periods[0][0] >= THROUGHPUT_WINDOW:
+            oldest_time, oldest_vehicles = self._periods.popleft()
+            self._time -= oldest_time
+            self._vehicles -= oldest_vehicles
+        if self._time >= THROUGHPUT_WINDOW:
+            self.highest = max(self.highest or 0.0, self._vehicles / self._time)
+
+
 class CorridorTotals:
+    """The figures that come from cells and interfaces, not from trips."""
+
     def __init__(self, layout: Layout) -> None:
         self._lane_metres = np.array([np.multiply(cell.lanes, cell.end - cell.start) for cell in layout.cells])
-        self._shared = self._lane_metres[:, MANAGED] > 0
+        self._has_managed_lane = self._lane_metres[:, MANAGED] > 0
         self._last_cells = np.cumsum([len(corridor.cells) for corridor in layout.corridors]) - 1
-        self._window: deque[tuple[float, float]] = deque()
-        self._window_time = self._window_vehicles = self._throughput = 0.0
-        self._distance = np.zeros(2)
-        self._fast_time = self._used_time = self._crossings = self._imbalance = self._weight = 0.0
+        self._throughput = PeakFlow()
+        self._distance = np.zeros(2)  # By group, where there is a managed lane.
+        self._time_at_standard, self._imbalance = Ratio(), Ratio()
+        self._crossings = 0.0
 
     def add_traffic(self, durations: Array, traffic: Traffic) -> None:
-        vehicles = (traffic.density * self._lane_metres)[:, self._shared]
-        speed = traffic.speed[:, self._shared]
-        moving = np.nansum(vehicles * speed, axis=1)
-        present = np.sum(vehicles * np.isfinite(speed), axis=1)[:, MANAGED]
-        self._distance += durations @ moving
-        used = present >= 0.5
-        self._used_time += durations[used].sum()
-        self._fast_time += durations[used & (moving[:, MANAGED] >= SPEED_STANDARD * present)].sum()
+        vehicles = (traffic.density * self._lane_metres)[:, self._has_managed_lane]
+        speed = traffic.speed[:, self._has_managed_lane]
+        summed_speeds = np.nansum(vehicles * speed, axis=1)  # [period, group]
+        self._distance += durations @ summed_speeds
+
+        in_managed_lane = np.sum(vehicles * np.isfinite(speed), axis=1)[:, MANAGED]
+        in_use = in_managed_lane >= IN_USE
+        fast = summed_speeds[:, MANAGED] >= SPEED_STANDARD * in_managed_lane
+        self._time_at_standard.add(durations[in_use & fast].sum(), durations[in_use].sum())
+
         for duration, flow in zip(durations, traffic.flow[:, self._last_cells].sum(axis=(1, 2)), strict=True):
-            self._window.append((duration, duration * flow))
-            self._window_time += duration
-            self._window_vehicles += duration * flow
-            while self._window_time - self._window[0][0] >= THROUGHPUT_WINDOW:
-                old_time, old_vehicles = self._window.popleft()
-                self._window_time -= old_time
-                self._window_vehicles -= old_vehicles
-            if self._window_time >= THROUGHPUT_WINDOW:
-                self._throughput = max(self._throughput, self._window_vehicles / self._window_time)
+            self._throughput.add(duration, flow)
 
     def add_interfaces(self, columns: Columns) -> None:
         self._crossings += columns["crossings_veh"].sum()
-        self._imbalance += np.nansum(columns["imbalance"] * columns["eligible_veh"])
-        self._weight += columns["eligible_veh"][np.isfinite(columns["imbalance"])].sum()
+        imbalance, vehicles = columns["imbalance"], columns["eligible_veh"]
+        self._imbalance.add(np.nansum(imbalance * vehicles), vehicles[np.isfinite(imbalance)].sum())
 
     def summary(self) -> Summary:
+        peak = self._throughput.highest
         return {
-            "throughput_veh_h": 3600 * self._throughput if self._window_time >= THROUGHPUT_WINDOW else None,
+            "throughput_veh_h": None if peak is None else 3600 * peak,
             "managed_share": share(self._distance[MANAGED], self._distance.sum()),
-            "managed_45mph_share": share(self._fast_time, self._used_time),
+            "managed_45mph_share": self._time_at_standard.value,
             "crossings": round(self._crossings),
-            "imbalance": share(self._imbalance, self._weight),
+            "imbalance": self._imbalance.value,
         }

@@ -3,26 +3,36 @@
 import csv
 import os
 from collections.abc import Iterable, Sequence
+from enum import StrEnum
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.choice.models import LOGIT, LOGIT_DEFAULTS, Model
+from sumo_bridge.choice.models import LOGIT_DEFAULTS, Kind, Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import DECISION_COLUMNS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.folder import Status
 from sumo_bridge.results.summary import CorridorTotals, Summary
 from sumo_bridge.settings import Settings
 
 
-def logit_origin(settings: Settings, model: Model | None = None) -> str:
-    """Whether logit's coefficients are "fitted", "default" or "given" by the user."""
-    if model is not None and model.kind == LOGIT and model.options != LOGIT_DEFAULTS | settings.logit_coefficients:
-        return "given"
+class LogitOrigin(StrEnum):
+    """Where logit's coefficients came from."""
+
+    DEFAULT = "default"
+    FITTED = "fitted"
+    GIVEN = "given"  # By the user.
+
+
+def logit_origin(settings: Settings, model: Model | None = None) -> LogitOrigin:
+    in_force = LOGIT_DEFAULTS | settings.logit_coefficients
+    if model is not None and model.kind is Kind.LOGIT and model.options != in_force:
+        return LogitOrigin.GIVEN
     if not settings.logit_coefficients:
-        return "default"
-    return "fitted" if settings.fit and settings.fit.logit_choices else "given"
+        return LogitOrigin.DEFAULT
+    return LogitOrigin.FITTED if settings.fit and settings.fit.logit_choices else LogitOrigin.GIVEN
 
 
 class RunWriter:
@@ -38,7 +48,7 @@ class RunWriter:
         self.folder = Path(folder).absolute()
         folders.claim(self.folder, folders.RUN, force)
         self.record = {
-            "status": folders.INCOMPLETE,
+            "status": Status.INCOMPLETE,
             "error": None,
             **facts,
             "model": model.name,
@@ -47,6 +57,7 @@ class RunWriter:
             "logit_origin": logit_origin(settings, model),
             "versions": folders.versions(),
             "summary": dict.fromkeys(FIGURES),
+            "notes": list(layout.notes),
             "settings": settings.model_dump(),
             "layout": layout.describe(),
         }
@@ -71,14 +82,14 @@ class RunWriter:
         csv.writer(self._files["decisions"], lineterminator="\n").writerows(rows)
         self._files["decisions"].flush()
 
-    def close(self, summary: Summary, error: str | None = None) -> dict[str, Any]:
+    def close(self, summary: Summary, error: str | None = None, notes: Iterable[str] = ()) -> None:
         """Finish the record. With an error, the run stays incomplete."""
         for file in self._files.values():
             file.close()
         self.record["summary"] = dict.fromkeys(FIGURES) | self._totals.summary() | summary
-        self.record |= {"status": folders.COMPLETE if error is None else folders.INCOMPLETE, "error": error}
+        self.record["notes"] += notes
+        self.record |= {"status": Status.COMPLETE if error is None else Status.INCOMPLETE, "error": error}
         folders.write_record(self.folder / folders.RUN, self.record)
-        return self.record
 
     def _add(self, name: str, columns: Columns) -> None:
         """These tables hold only numbers and our own ids, so one format per row does, and is much the fastest."""
@@ -86,8 +97,14 @@ class RunWriter:
         if name not in self._headed:
             self._headed.add(name)
             file.write(",".join(columns) + "\n")
-        digits = ("%.10g" if key == "time_s" else "%.6g" for key in columns)
-        row = ",".join(d if v.dtype.kind == "f" else "%s" for d, v in zip(digits, columns.values(), strict=True)) + "\n"
+        row = ",".join(_format_of(key, values) for key, values in columns.items()) + "\n"
         rows = zip(*(values.tolist() for values in columns.values()), strict=True)
         file.write("".join([row % values for values in rows]).replace(",nan", ","))
         file.flush()
+
+
+def _format_of(name: str, values: Array) -> str:
+    """Times need more digits than measures do: a week has 604,800 seconds."""
+    if values.dtype.kind != "f":
+        return "%s"
+    return "%.10g" if name == "time_s" else "%.6g"

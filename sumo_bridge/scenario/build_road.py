@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
+from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.files import element, write_xml
-from sumo_bridge.scenario.spec import SEPARATE, CorridorSpec, RampSpec
+from sumo_bridge.scenario.spec import CorridorSpec, Line, RampSpec
 from sumo_bridge.sumo_files.binaries import run_tool
 
 ELIGIBLE = "hov bus"
 BARRIER = "emergency"  # A change permission cannot be empty; this is the usual way to say "nobody".
-RAMP_LENGTH, RAMP_OFFSET, RAMP_SPEED = 300.0, 45.0, 25.0
-LANE_WIDTH, MEDIAN = 3.2, 15.0
+RAMP_LENGTH, RAMP_OFFSET, RAMP_SPEED = 300.0, 45.0, 25.0  # m along the road, m beside it, and m/s.
+LANE_WIDTH = 3.2  # m, SUMO's default.
+MEDIAN, MAX_TAPER = 15.0, 100.0  # m. How far a separate carriageway lies from the road, and takes to get there.
 NETWORK = "corridor.net.xml"
 
 
@@ -23,7 +25,7 @@ class Piece:
     number: int
     start: float
     end: float
-    access: str
+    access: Line
     general: int
     managed: int  # On this edge; a separate carriageway does not count.
     speed: float
@@ -42,11 +44,23 @@ class Piece:
     def first_managed(self) -> int:
         return self.outer + self.general
 
+    @property
+    def last_gp(self) -> int:
+        return self.first_managed - 1
+
+    @property
+    def start_node(self) -> str:
+        return f"n{self.number - 1}"
+
+    @property
+    def end_node(self) -> str:
+        return f"n{self.number}"
+
     def barrier(self, index: int) -> dict[str, str]:
         """The change permissions of one lane."""
-        if self.access != "closed":
+        if self.access is not Line.CLOSED:
             return {}
-        sides = {self.first_managed - 1: {"changeLeft": BARRIER}, self.first_managed: {"changeRight": BARRIER}}
+        sides = {self.last_gp: {"changeLeft": BARRIER}, self.first_managed: {"changeRight": BARRIER}}
         return sides.get(index, {})
 
 
@@ -62,8 +76,8 @@ def pieces_of(spec: CorridorSpec) -> list[Piece]:
         middle = (start + end) / 2
         section = spec.sections_in(middle, middle + 1e-6)[0]
         beside = {ramp.group for ramp in spec.ramps if ramp.auxiliary[0] < middle < ramp.auxiliary[1]}
-        managed = 0 if section.access in ("none", *SEPARATE) else spec.managed_lanes
-        speed = (section.speed_km_h or spec.speed_km_h) / 3.6
+        managed = spec.managed_lanes if section.access.is_beside else 0
+        speed = spec.speed_in(section)
         general = section.lanes or spec.lanes
         pieces.append(
             Piece(number, start, end, section.access, general, managed, speed, "gp" in beside, "managed" in beside)
@@ -94,16 +108,24 @@ class _Road:
     def __init__(self, spec: CorridorSpec) -> None:
         self.spec, self.pieces = spec, pieces_of(spec)
         self.nodes, self.edges, self.connections = ET.Element("nodes"), ET.Element("edges"), ET.Element("connections")
-        self.node_elements = {}
+        self._nodes_by_id: dict[str, ET.Element] = {}
         for k, x in enumerate([0.0, *(piece.end for piece in self.pieces)]):
-            self.node_elements[f"n{k}"] = element(self.nodes, "node", {"id": f"n{k}", "x": x, "y": 0, "radius": 0})
+            self._node(f"n{k}", x, 0)
         for piece in self.pieces:
             self._mainline(piece)
         for before, after in pairwise(self.pieces):
             self._join(before, after)
-        self._carriageways()
+        for k, section in enumerate(spec.sections):
+            if section.access.is_separate:
+                self._carriageway(k)
         for ramp in spec.ramps:
             self._ramp(ramp)
+
+    def _node(self, name: str, x: float, y: float) -> None:
+        self._nodes_by_id[name] = element(self.nodes, "node", {"id": name, "x": x, "y": y, "radius": 0})
+
+    def _merge_in_turn(self, node: str) -> None:
+        self._nodes_by_id[node].set("type", "zipper")
 
     def _edge(self, name: str, start: str, end: str, lanes: int, speed: float, **more: object) -> ET.Element:
         attributes = {"id": name, "from": start, "to": end, "numLanes": lanes, "speed": speed, "priority": 1}
@@ -115,7 +137,7 @@ class _Road:
 
     def _mainline(self, piece: Piece) -> None:
         y = (piece.managed + piece.inner) * LANE_WIDTH  # Keeps the GP lanes in line.
-        ends = f"n{piece.number - 1}", f"n{piece.number}"
+        ends = piece.start_node, piece.end_node
         shape = f"{piece.start},{y:.2f} {piece.end},{y:.2f}"
         edge = self._edge(piece.edge, *ends, piece.lanes, piece.speed, priority=3, shape=shape)
         for index in range(piece.lanes):
@@ -133,56 +155,56 @@ class _Road:
             self._connect(before.edge, 0, after.edge, 0)
         if before.inner and after.inner:
             self._connect(before.edge, before.lanes - 1, after.edge, after.lanes - 1)
-        if after.access == "closed" and before.access == "none":  # The only way into a lane that begins closed.
-            self._connect(before.edge, before.first_managed - 1, after.edge, after.first_managed)
-        if before.access == "closed" and after.access == "none":
-            self._connect(before.edge, before.first_managed, after.edge, after.first_managed - 1)
-            self.node_elements[f"n{before.number}"].set("type", "zipper")
+        if after.access is Line.CLOSED and before.access is Line.NONE:  # The only way into a lane that begins closed.
+            self._connect(before.edge, before.last_gp, after.edge, after.first_managed)
+        if before.access is Line.CLOSED and after.access is Line.NONE:
+            self._connect(before.edge, before.first_managed, after.edge, after.last_gp)
+            self._merge_in_turn(before.end_node)
 
-    def _carriageways(self) -> None:
-        """A managed edge for each separate section, tied to the mainline at its ends and crossed at connectors."""
-        spec, lanes = self.spec, self.spec.managed_lanes
-        for k, section in enumerate(spec.sections):
-            if section.access not in SEPARATE:
-                continue
-            start, end = (round(x, 2) for x in spec.bounds[k : k + 2])
-            before = next(piece for piece in self.pieces if piece.end == start)
-            after = next(piece for piece in self.pieces if piece.start == end)
-            opens, closes = before.access not in SEPARATE, after.access not in SEPARATE
-            name, speed = f"managed{k + 1}", (section.speed_km_h or spec.speed_km_h) / 3.6
-            first, last = f"n{before.number}", f"n{after.number - 1}"
-            if not closes:
-                node = {"id": f"m{k + 1}", "x": end, "y": MEDIAN, "radius": 0}
-                self.node_elements[f"m{k + 1}"] = element(self.nodes, "node", node)
-            taper, y = min(100.0, section.length_m / 3), lanes * LANE_WIDTH
-            shape = [(start, y if opens else MEDIAN), (start + taper, MEDIAN), (end - taper, MEDIAN)]
-            shape.append((end, y if closes else MEDIAN))
-            ends = first if opens else f"m{k}", last if closes else f"m{k + 1}"
-            self._edge(
-                name, *ends, lanes, speed, allow=ELIGIBLE, priority=3, shape=" ".join(f"{a},{b}" for a, b in shape)
-            )
-            for lane in range(lanes):
-                if not opens:
-                    self._connect(f"managed{k}", lane, name, lane)
-                else:
-                    self._connect(before.edge, before.first_managed + (lane if before.managed else -1), name, lane)
-                if closes and after.managed:
-                    self._connect(name, lane, after.edge, after.first_managed + lane)
-            if closes and not after.managed:
-                self._connect(name, 0, after.edge, after.first_managed - 1)
-                self.node_elements[last].set("type", "zipper")
-            if section.access == "connector":
-                self._edge(f"enter{k + 1}", first, ends[1], 1, speed, allow=ELIGIBLE, priority=3)
-                self._connect(before.edge, before.first_managed - 1, f"enter{k + 1}", 0)
-                self._connect(f"enter{k + 1}", 0, f"managed{k + 2}", 0)
-                self._edge(f"leave{k + 1}", ends[0], last, 1, speed, allow=ELIGIBLE, priority=3)
-                self._connect(f"managed{k}", 0, f"leave{k + 1}", 0)
-                self._connect(f"leave{k + 1}", 0, after.edge, after.first_managed - 1)
-                for merge in (ends[1], last):
-                    self.node_elements[merge].set("type", "zipper")
+    def _carriageway(self, k: int) -> None:
+        """The managed edge of separate section k, tied to what comes before and after."""
+        section, lanes = self.spec.sections[k], self.spec.managed_lanes
+        start, end = (round(x, 2) for x in self.spec.bounds[k : k + 2])
+        before = next(piece for piece in self.pieces if piece.end == start)
+        after = next(piece for piece in self.pieces if piece.start == end)
+        opens, closes = not before.access.is_separate, not after.access.is_separate
+        name, speed = f"managed{k + 1}", self.spec.speed_in(section)
+        if not closes:
+            self._node(f"m{k + 1}", end, MEDIAN)
+        taper, beside = min(MAX_TAPER, section.length_m / 3), lanes * LANE_WIDTH
+        shape = [(start, beside if opens else MEDIAN), (start + taper, MEDIAN), (end - taper, MEDIAN)]
+        shape.append((end, beside if closes else MEDIAN))
+        ends = before.end_node if opens else f"m{k}", after.start_node if closes else f"m{k + 1}"
+        self._edge(name, *ends, lanes, speed, allow=ELIGIBLE, priority=3, shape=" ".join(f"{a},{b}" for a, b in shape))
+        for lane in range(lanes):
+            if opens:
+                self._connect(
+                    before.edge, before.first_managed + lane if before.managed else before.last_gp, name, lane
+                )
+            else:
+                self._connect(f"managed{k}", lane, name, lane)
+            if closes and after.managed:
+                self._connect(name, lane, after.edge, after.first_managed + lane)
+        if closes and not after.managed:
+            self._connect(name, 0, after.edge, after.last_gp)
+            self._merge_in_turn(after.start_node)
+        if section.access is Line.CONNECTOR:
+            self._connectors(k, before, after, speed)
+
+    def _connectors(self, k: int, before: Piece, after: Piece, speed: float) -> None:
+        """One each way, across section k."""
+        enter, leave = f"enter{k + 1}", f"leave{k + 1}"
+        self._edge(enter, before.end_node, f"m{k + 1}", 1, speed, allow=ELIGIBLE, priority=3)
+        self._connect(before.edge, before.last_gp, enter, 0)
+        self._connect(enter, 0, f"managed{k + 2}", 0)
+        self._edge(leave, f"m{k}", after.start_node, 1, speed, allow=ELIGIBLE, priority=3)
+        self._connect(f"managed{k}", 0, leave, 0)
+        self._connect(leave, 0, after.edge, after.last_gp)
+        self._merge_in_turn(f"m{k + 1}")
+        self._merge_in_turn(after.start_node)
 
     def _ramp(self, ramp: RampSpec) -> None:
-        name, direct, on = ramp_edge(self.spec, ramp), ramp.group == "managed", ramp.kind == "on"
+        name, direct, on = ramp_edge(self.spec, ramp), ramp.is_direct, ramp.kind is RampKind.ON
         piece = next(p for p in self.pieces if (p.start if on else p.end) == round(ramp.at_m, 2))
         lane = piece.lanes - 1 if direct else 0
         sign = -1 if on else 1
@@ -190,7 +212,7 @@ class _Road:
         far = ramp.at_m + sign * RAMP_LENGTH, y + (RAMP_OFFSET if direct else -RAMP_OFFSET)
         element(self.nodes, "node", {"id": name, "x": far[0], "y": far[1]})
         points = [(ramp.at_m, y), (ramp.at_m + sign * 20, y), far][::sign]
-        ends = (name, f"n{piece.number - 1}") if on else (f"n{piece.number}", name)
+        ends = (name, piece.start_node) if on else (piece.end_node, name)
         street = "".join(filter(str.isprintable, ramp.name))
         shape = " ".join(f"{a:.2f},{b:.2f}" for a, b in points)
         edge = self._edge(name, *ends, 1, min(RAMP_SPEED, piece.speed), allow=ELIGIBLE if direct else None, shape=shape)

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.modes import NewAccess
 from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.build_road import BARRIER, ELIGIBLE, strip_stamp
 from sumo_bridge.scenario.bundle import pack
@@ -23,12 +25,19 @@ CARPOOL = "hov"
 MIN_GATE, GATE_SPACING, MAX_GATE = 300.0, 1200.0, 1000.0  # m, for gates that we place.
 
 
-def retrofit(
-    scenario: Scenario, first: str, last: str, share: float, gated: bool, gates: Sequence[str], folder: Path
-) -> tuple[list[str], int]:
-    """Write the copy into the empty `folder`. Returns the edges widened, and how many demand entries are cars."""
-    if not 0 <= share <= 1:
-        raise InputError(f"--eligible-share is {share:g}. Give a fraction from 0 to 1, such as 0.2.")
+NO_CARS = "The route files have no cars, so none became eligible. Add demand with the vClass 'hov'."
+
+
+class NewLane(NamedTuple):
+    first: str
+    last: str
+    access: NewAccess
+    gates: Sequence[str]
+
+
+def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Path) -> tuple[list[str], list[str]]:
+    """Write the copy into the empty `folder`. Returns the edges widened, and notes."""
+    first, last, access, gates = lane
     network = scenario.network
     path = _shortest_path(network, first, last)
     for edge in path:
@@ -37,19 +46,19 @@ def retrofit(
     names = [edge.id for edge in path]
     for gate in gates:
         if gate not in names:
-            raise InputError(f"--gate {gate} is not between '{first}' and '{last}'. {suggest(gate, names)}")
-    open_edges = _gates(path, gates) if gated or gates else set(names)
+            raise InputError(f"`gates`: '{gate}' is not between '{first}' and '{last}'. {suggest(gate, names)}")
+    open_edges = _gates(path, gates) if access is NewAccess.GATED or gates else set(names)
 
     config = read_config(pack(scenario).unpack(folder, movable=True))
     _add_lane(network, path, open_edges, config.files("net-file")[0])
     cars = set_eligible_share(read_demand(config, departures=False), [CARPOOL], share, set())
     replace(scenario, config=read_config(folder / CONFIG)).layout  # noqa: B018  The result must be usable.
-    return names, cars
+    return names, [] if cars else [NO_CARS]
 
 
 def _shortest_path(network: Network, first: str, last: str) -> list[Edge]:
     """The fastest way for a car. Lanes count for a little, so that it stays on the freeway past parallel ramps."""
-    for option, name in (("--from", first), ("--to", last)):
+    for option, name in (("`from_edge`", first), ("`to_edge`", last)):
         if name not in network.edges:
             raise InputError(f"{option}: {network.path} has no edge '{name}'. {suggest(name, network.edges)}")
     queue: list[tuple[float, str, str]] = [(0.0, first, "")]
@@ -64,7 +73,9 @@ def _shortest_path(network: Network, first: str, last: str) -> list[Edge]:
                     time = lanes[0].length / max(0.1, *(lane.speed for lane in lanes)) * (1 + 1 / len(lanes))
                     heapq.heappush(queue, (cost + time, following, name))
     if last not in came_from:
-        raise InputError(f"{network.path}: no car can drive from '{first}' to '{last}'. Is --from the upstream edge?")
+        raise InputError(
+            f"{network.path}: no car can drive from '{first}' to '{last}'. Is `from_edge` the upstream edge?"
+        )
     path = [last]
     while came_from[path[-1]]:
         path.append(came_from[path[-1]])
@@ -95,7 +106,7 @@ def _gates(path: list[Edge], named: Sequence[str]) -> set[str]:
         raise InputError(
             f"Gates are whole edges, and those in the first and last {MIN_GATE:.0f} m stay open, so no edge "
             "is left to close. "
-            "Choose a longer stretch, or leave out --gate and --access gated."
+            "Choose a longer stretch, or leave out `gates` and `access`."
         )
     return gates
 

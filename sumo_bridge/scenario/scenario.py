@@ -14,7 +14,7 @@ from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import sha256
-from sumo_bridge.scenario.build import CONFIG, build
+from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.settings import Settings, Source, load_settings
 from sumo_bridge.sumo_files.config import INPUTS, Config, read_config
 from sumo_bridge.sumo_files.demand import Demand, read_demand
@@ -66,21 +66,21 @@ class Scenario:
                 f"{self.name}: no vehicle is eligible. The managed lanes allow the classes "
                 f"{', '.join(sorted(layout.eligible_classes)) or '(none)'}, and the demand has "
                 f"{', '.join(sorted(set(used.values()))) or 'no vehicles'}. Give a vType one of those as its vClass, "
-                "or check --eligible-class and --eligible-type."
+                "or check `eligible_classes` and `eligible_types`."
             )
 
 
 def locate(name: str | os.PathLike[str]) -> Path:
     """A file, a folder that `build` or `retrofit` wrote, or a bundled name."""
-    path = Path(name)
+    name, path = os.fspath(name), Path(name)
     bundled = {file.stem: file for file in BUNDLED.glob("*.toml")}
     if path.is_file():
         return path
-    if str(name) in bundled:
-        return bundled[str(name)]
+    if name in bundled:
+        return bundled[name]
     if (path / CONFIG).is_file():
         return path / CONFIG
-    hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(str(name), bundled)
+    hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(name, bundled)
     raise InputError(f"{name}: no such .sumocfg, corridor file or bundled scenario. {hint}")
 
 
@@ -93,9 +93,11 @@ def open_scenario(
     if path.suffix.lower() != ".toml":
         if path.name.endswith((".net.xml", ".net.xml.gz")):
             raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
-        yield Scenario(str(name), read_config(path, sumo_args), load_settings(*settings))
+        yield Scenario(os.fspath(name), read_config(path, sumo_args), load_settings(*settings))
         return
     with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
-        spec = build(path, Path(folder))
+        spec = build_scenario(path, Path(folder))
         own: dict[str, Any] = {"occupancy": spec.occupancy.model_dump()}
-        yield Scenario(str(name), read_config(Path(folder, CONFIG), sumo_args), load_settings(own, *settings), path)
+        yield Scenario(
+            os.fspath(name), read_config(Path(folder, CONFIG), sumo_args), load_settings(own, *settings), path
+        )

@@ -1,11 +1,13 @@
 """The corridor file: a road and its demand in about twenty lines of TOML."""
 
+from enum import StrEnum
 from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
 from sumo_bridge.scenario.counts import read_counts
@@ -17,15 +19,40 @@ MAX_DURATION_S = 7 * 86_400
 MAX_VEHICLES = 10_000_000
 MAX_FLOW_VEH_H = 50_000
 MAINLINE = "mainline"
-SEPARATE = ("separated", "connector")
+MIN_PIECE_M = 50  # A shorter section or lane leaves netconvert no room between two junctions.
 Flow = Annotated[float, Field(ge=0, le=MAX_FLOW_VEH_H)]
 Share = Annotated[float, Field(ge=0, le=1)]
 Profile = list[tuple[float, float, float]]  # begin, end, veh/h
 
 
+class Line(StrEnum):
+    """What lies between the GP lanes and the managed lane of a section."""
+
+    NONE = "none"  # There is no managed lane.
+    CLOSED = "closed"
+    GATE = "gate"
+    CONTINUOUS = "continuous"
+    SEPARATED = "separated"
+    CONNECTOR = "connector"
+
+    @property
+    def is_separate(self) -> bool:
+        """Whether the managed lane has a carriageway of its own."""
+        return self in (Line.SEPARATED, Line.CONNECTOR)
+
+    @property
+    def is_beside(self) -> bool:
+        """Whether the managed lane shares an edge with the GP lanes."""
+        return self in (Line.CLOSED, Line.GATE, Line.CONTINUOUS)
+
+    @property
+    def lets_across(self) -> bool:
+        return self not in (Line.CLOSED, Line.SEPARATED)
+
+
 class Section(Table):
-    length_m: float = Field(ge=50, le=MAX_LENGTH_M)
-    access: Literal["none", "closed", "gate", "continuous", "separated", "connector"]
+    length_m: float = Field(ge=MIN_PIECE_M, le=MAX_LENGTH_M)
+    access: Line
     lanes: int | None = Field(None, ge=1, le=12)
     speed_km_h: float | None = Field(None, ge=10, le=200)
 
@@ -41,17 +68,17 @@ class Flowing(Table):
 
 class RampSpec(Flowing):
     name: str = Field(min_length=1, max_length=100)
-    kind: Literal["on", "off"]
+    kind: RampKind
     at_m: float = Field(gt=0)
     group: Literal["gp", "managed"] = "gp"
     share: Share | None = None
-    auxiliary_m: float = Field(250.0, ge=50, le=2000)
+    auxiliary_m: float = Field(250.0, ge=MIN_PIECE_M, le=2000)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.kind == "off" and (self.share is None or self.flow_veh_h):
+        if self.kind is RampKind.OFF and (self.share is None or self.flow_veh_h):
             raise ValueError("an off-ramp takes a share of the passing traffic, and no flow_veh_h")
-        if self.kind == "on" and self.share is not None:
+        if self.kind is RampKind.ON and self.share is not None:
             raise ValueError("an on-ramp takes flow_veh_h, not a share")
         return self
 
@@ -60,9 +87,21 @@ class RampSpec(Flowing):
         """Where its acceleration or deceleration lane runs."""
         return (
             (self.at_m, self.at_m + self.auxiliary_m)
-            if self.kind == "on"
+            if self.kind is RampKind.ON
             else (self.at_m - self.auxiliary_m, self.at_m)
         )
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether it serves the managed lane."""
+        return self.group == "managed"
+
+    def collides_with(self, other: "RampSpec") -> bool:
+        """Auxiliary lanes on one side may only meet where an on-ramp and the next off-ramp share a weaving lane."""
+        on, off = (self, other) if self.kind is RampKind.ON else (other, self)
+        weaves = on.kind is not off.kind and on.at_m <= off.auxiliary[0] and on.auxiliary[1] <= off.at_m
+        meet = other.auxiliary[0] <= self.auxiliary[1] and self.auxiliary[0] <= other.auxiliary[1]
+        return meet and self.group == other.group and not weaves
 
 
 class DemandSpec(Flowing):
@@ -98,58 +137,57 @@ class CorridorSpec(Document):
             positions.append(positions[-1] + section.length_m)
         return positions
 
+    def speed_in(self, section: Section) -> float:
+        """The limit in m/s."""
+        return (section.speed_km_h or self.speed_km_h) / 3.6
+
     def sections_in(self, start: float, end: float) -> list[Section]:
         return [s for s, (a, b) in zip(self.sections, pairwise(self.bounds), strict=True) if a < end and b > start]
 
     @model_validator(mode="after")
     def _buildable(self) -> Self:
-        if self.bounds[-1] > MAX_LENGTH_M:
-            raise ValueError(
-                f"sections: {self.bounds[-1] / 1000:,.0f} km is over the limit of {MAX_LENGTH_M // 1000} km"
-            )
-        access = ["none", *(section.access for section in self.sections), "none"]
-        if set(access) == {"none"}:
+        self._check_sections()
+        for k, ramp in enumerate(self.ramps):
+            if problem := self._problem_with(ramp, self.ramps[:k]):
+                raise ValueError(f"ramps, entry {k + 1} ('{ramp.name}'): {problem}")
+        return self
+
+    def _check_sections(self) -> None:
+        if (length := self.bounds[-1]) > MAX_LENGTH_M:
+            raise ValueError(f"sections: {length / 1000:,.0f} km is over the limit of {MAX_LENGTH_M // 1000} km")
+        lines = [section.access for section in self.sections]
+        if set(lines) == {Line.NONE}:
             raise ValueError(
                 "sections: every access is 'none', so there is no managed lane; use 'gate' or 'continuous'"
             )
-        for k in range(1, len(access) - 1):
+        for k, (before, line, after) in enumerate(zip([None, *lines], lines, [*lines[1:], None], strict=False), 1):
             place = f"sections, entry {k}"
-            if access[k] == "connector" and (access[k - 1], access[k + 1]) != ("separated", "separated"):
+            if line is Line.CONNECTOR and {before, after} != {Line.SEPARATED}:
                 raise ValueError(f"{place}: a connector needs a 'separated' section on each side")
-            if access[k] == "separated" and k in (1, len(access) - 2):
+            if line is Line.SEPARATED and None in (before, after):
                 raise ValueError(f"{place}: a corridor cannot begin or end 'separated'; add a 'none' section there")
-        self._check_ramps()
-        return self
 
-    def _check_ramps(self) -> None:
-        for k, ramp in enumerate(self.ramps):
-            place, (start, end) = f"ramps, entry {k + 1} ('{ramp.name}')", ramp.auxiliary
-            if ramp.name == MAINLINE or any(other.name == ramp.name for other in self.ramps[:k]):
-                raise ValueError(f"{place}: this name is taken; choose another")
-            if start < 50 or end > self.bounds[-1] - 50:
-                raise ValueError(
-                    f"{place}: its auxiliary lane, {start:g} to {end:g} m, must lie 50 m inside the corridor "
-                    f"(0 to {self.bounds[-1]:g} m); change at_m or auxiliary_m"
-                )
-            beside = {section.access for section in self.sections_in(start - 1, end + 1)}
-            if ramp.group == "managed" and beside & {"none", *SEPARATE}:
-                raise ValueError(f"{place}: a managed ramp needs closed, gate or continuous sections around it")
-            for other in self.ramps[:k]:
-                on, off = (ramp, other) if ramp.kind == "on" else (other, ramp)
-                weaves = on.kind != off.kind and on.at_m <= off.auxiliary[0] and on.auxiliary[1] <= off.at_m
-                if (
-                    not weaves
-                    and other.group == ramp.group
-                    and other.auxiliary[0] <= end
-                    and start <= other.auxiliary[1]
-                ):
-                    raise ValueError(f"{place}: its auxiliary lane meets that of '{other.name}'; move or shorten one")
+    def _problem_with(self, ramp: RampSpec, earlier: list[RampSpec]) -> str | None:
+        (start, end), length = ramp.auxiliary, self.bounds[-1]
+        if ramp.name == MAINLINE or any(other.name == ramp.name for other in earlier):
+            return "this name is taken; choose another"
+        if start < MIN_PIECE_M or end > length - MIN_PIECE_M:
+            return (
+                f"its auxiliary lane, {start:g} to {end:g} m, must lie {MIN_PIECE_M} m inside the corridor "
+                f"(0 to {length:g} m); change at_m or auxiliary_m"
+            )
+        if ramp.is_direct and not all(section.access.is_beside for section in self.sections_in(start - 1, end + 1)):
+            return "a managed ramp needs closed, gate or continuous sections around it"
+        for other in earlier:
+            if ramp.collides_with(other):
+                return f"its auxiliary lane meets that of '{other.name}'; move or shorten one"
+        return None
 
 
 def read_spec(path: Path) -> tuple[CorridorSpec, dict[str, Profile]]:
     """The corridor, and the flow over time of each origin: the mainline and the on-ramps."""
     spec = validated(CorridorSpec, read_toml(path), path)
-    origins: dict[str, Flowing] = {MAINLINE: spec.demand, **{r.name: r for r in spec.ramps if r.kind == "on"}}
+    origins: dict[str, Flowing] = {MAINLINE: spec.demand, **{r.name: r for r in spec.ramps if r.kind is RampKind.ON}}
     profiles: dict[str, Profile] = {}
     if spec.demand.counts:
         counts = path.parent / spec.demand.counts.replace("\\", "/")

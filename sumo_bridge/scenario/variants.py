@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.scenario.build import CONFIG, build
+from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.eligibility import ORDINARY, set_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
@@ -19,7 +19,7 @@ def with_eligible_share(scenario: Scenario, share: float) -> Bundle:
     with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
         folder = Path(name)
         if scenario.source is not None:
-            build(scenario.source, folder, share)
+            build_scenario(scenario.source, folder, share)
             return pack(replace(scenario, config=read_config(folder / CONFIG, scenario.config.arguments)))
 
         layout = scenario.layout

@@ -6,20 +6,24 @@ import math
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import cloudpickle
 
-from sumo_bridge.choice.models import NATIVE, Model, parse_model, parse_value, with_option
+from sumo_bridge.choice.labels import origin_of
+from sumo_bridge.choice.models import Kind, Model, parse_model, parse_value, with_option
 from sumo_bridge.errors import InputError
+from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
 from sumo_bridge.settings import Settings, full_key, load_settings
 from sumo_bridge.study.fingerprint import fingerprint, is_installed
 
 SCALE, SHARE = "demand_scale", "eligible_share"
-MAX_RUNS, MAX_SEED = 100_000, 2**31 - 1
-STEERING_ONLY = ("control.exchange", "control.dead_band_veh")
+MAX_RUNS = 100_000
+Seeds = str | int | Iterable[int]
+STEERING_ONLY = ("control.exchange", "control.dead_band_veh")  # Unsteered runs are shared across their values.
 
 
 @dataclass(frozen=True)
@@ -42,10 +46,10 @@ class Case:
     job: Job
 
 
-def parse_seeds(seeds: str | int | Iterable[int]) -> list[int]:
+def parse_seeds(seeds: Seeds) -> list[int]:
     """As SUMO's runSeeds.py has them: 0:10 is 0 to 9, and 1,5,7 is those three."""
     try:
-        numbers: Any = [seeds] if isinstance(seeds, int) else seeds
+        numbers: Any = [seeds] if isinstance(seeds, Integral) else seeds
         if isinstance(seeds, str):
             numbers = range(*map(int, seeds.split(":"))) if ":" in seeds else [int(part) for part in seeds.split(",")]
         numbers = numbers if isinstance(numbers, range) else [int(number) for number in numbers]
@@ -73,39 +77,80 @@ def plan_cases(
     models: Sequence[Any], seeds: list[int], sweep: Mapping[str, Iterable[Any]], settings: Settings
 ) -> list[Case]:
     """Every name, option and value is checked here, before anything runs."""
-    values = {
-        key: list(dict.fromkeys(v.item() if hasattr(v, "item") else v for v in _several(sweep[key]))) for key in sweep
-    }
+    values = {key: _distinct(given) for key, given in sweep.items()}
     count = len(models) * len(seeds) * math.prod(map(len, values.values()))
     if not 0 < count <= MAX_RUNS:
         raise InputError(f"The study has {count:,} runs. Give models, seeds and values for 1 to {MAX_RUNS:,}.")
-    labels = [model.strip() if isinstance(model, str) else parse_model(model).name for model in models]
-    labels = [f"{name}#{labels[:k].count(name) + 1}" if name in labels[:k] else name for k, name in enumerate(labels)]
-    model_keys = {key for key in values for model in models if _option_of(model, key)}
+    entrants = _entrants(models)
     cases = []
     for combination in product(*values.values()):
-        point = dict(zip(values, combination, strict=True))
-        changes = {full_key(key): value for key, value in point.items() if key not in (SCALE, SHARE, *model_keys)}
-        scale, share = _number(point, SCALE, 0.001, 100), _number(point, SHARE, 0, 1)
-        for label, model in zip(labels, models, strict=True):
-            for key in sorted(model_keys):
-                model = with_option(model, option, point[key]) if (option := _option_of(model, key)) else model
-            chosen = parse_model(model, load_settings(settings, changes).logit_coefficients)
-            own = {key: v for key, v in changes.items() if chosen.kind != NATIVE or key not in STEERING_ONLY}
-            given, pickled = load_settings(settings, own).given(), _pickled(chosen)
-            identity = json.dumps(
-                [label, chosen.name, fingerprint(chosen.own) if chosen.own else "", sorted(own.items()), scale, share]
-            )
-            stem = f"{re.sub(r'[^A-Za-z0-9.]+', '-', label)[:40]}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
+        point = _point(dict(zip(values, combination, strict=True)), models)
+        for entrant in entrants:
+            job = _job(entrant, point, settings)
             for seed in seeds:
-                cases.append(
-                    Case(label, seed, point, Job(f"{stem}_seed{seed}", pickled, seed, given, scale or 1.0, share))
-                )
+                cases.append(Case(entrant.label, seed, point.values, replace(job, name=f"{job.name}{seed}", seed=seed)))
     return cases
 
 
-def _several(values: Any) -> Iterable[Any]:
-    return [values] if isinstance(values, str | int | float) else values
+class _Entrant(NamedTuple):
+    model: Any  # As the user gave it.
+    label: str  # In tables.
+    stem: str  # In the names of its runs. An object's values are in its fingerprint instead.
+
+
+class _Point(NamedTuple):
+    """One combination of swept values, sorted by what they change."""
+
+    values: dict[str, Any]
+    model_options: dict[str, Any]
+    settings: dict[str, Any]
+    scale: float | None
+    share: float | None
+
+
+def _entrants(models: Sequence[Any]) -> list[_Entrant]:
+    labels = [model.strip() if isinstance(model, str) else parse_model(model).name for model in models]
+    stems = [model.strip() if isinstance(model, str) else origin_of(model) for model in models]
+    return list(map(_Entrant, models, _numbered(labels), _numbered(stems)))
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """The second of two equal names ends in #2."""
+    return [f"{name}#{names[:k].count(name) + 1}" if name in names[:k] else name for k, name in enumerate(names)]
+
+
+def _point(values: dict[str, Any], models: Sequence[Any]) -> _Point:
+    options = {key: values[key] for key in sorted(values) if any(_option_of(model, key) for model in models)}
+    settings = {full_key(key): value for key, value in values.items() if key not in (SCALE, SHARE, *options)}
+    return _Point(values, options, settings, _number(values, SCALE, *SCALE_RANGE), _number(values, SHARE, 0, 1))
+
+
+def _job(entrant: _Entrant, point: _Point, settings: Settings) -> Job:
+    """The run of one model at one point. Its name lacks only the seed."""
+    model = entrant.model
+    for key, value in point.model_options.items():
+        if option := _option_of(model, key):
+            model = with_option(model, option, value)
+    chosen = parse_model(model, load_settings(settings, point.settings).logit_coefficients)
+    changes = point.settings
+    if chosen.kind is Kind.NATIVE:
+        changes = {key: value for key, value in changes.items() if key not in STEERING_ONLY}
+    pickled = _pickled(chosen)
+    name = chosen.name if isinstance(model, str) else origin_of(model)
+    code = fingerprint(chosen.own) if chosen.own else ""
+    identity = json.dumps([entrant.stem, name, code, sorted(changes.items()), point.scale, point.share])
+    readable, unique = (
+        re.sub(r"[^A-Za-z0-9.]+", "-", entrant.stem)[:40],
+        hashlib.sha256(identity.encode()).hexdigest()[:8],
+    )
+    given = load_settings(settings, changes).given()
+    return Job(f"{readable}_{unique}_seed", pickled, 0, given, point.scale or 1.0, point.share)
+
+
+def _distinct(values: Any) -> list[Any]:
+    """As plain Python values, each once."""
+    several = [values] if isinstance(values, str | int | float) else values
+    return list(dict.fromkeys(value.item() if hasattr(value, "item") else value for value in several))
 
 
 def _option_of(model: Any, key: str) -> str | None:

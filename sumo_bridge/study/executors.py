@@ -45,7 +45,7 @@ def run_on_cluster(tasks: list[Task], bundles: Bundles, address: str) -> Outcome
     try:
         import distributed
     except ImportError:
-        raise InputError("--scheduler needs Dask. Install it with: pip install 'dask[distributed]'") from None
+        raise InputError("`scheduler` needs Dask. Install it with: pip install 'dask[distributed]'") from None
     try:
         client = distributed.Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -9,9 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.figures import FIGURES, Verdict
 
-NOISE, LOWER, HIGHER, NO_INTERVAL = "within noise", "lower", "higher", "no interval"
 COLUMNS = ("figure", "model", "baseline", "seeds", "mean", "low", "high", "verdict")
 
 
@@ -22,11 +21,12 @@ class Estimate(NamedTuple):
     high: float
 
     @property
-    def verdict(self) -> str:
-        """Of a difference."""
+    def verdict(self) -> Verdict:
         if self.seeds < 2:
-            return NO_INTERVAL
-        return LOWER if self.high < 0 else HIGHER if self.low > 0 else NOISE
+            return Verdict.NO_INTERVAL
+        if self.high < 0:
+            return Verdict.LOWER
+        return Verdict.HIGHER if self.low > 0 else Verdict.NOISE
 
 
 def estimate(values: ArrayLike) -> Estimate:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sumo_bridge.errors import BridgeError
+from sumo_bridge.modes import Backend, Simulator
 
 if TYPE_CHECKING:
     from sumo_bridge.scenario.bundle import Bundle
@@ -25,8 +26,8 @@ OUTPUTS = "outputs"  # In a run folder: the files that the scenario itself asks 
 class Task:
     job: "Job"
     scenario: str
-    simulator: str
-    backend: str
+    simulator: Simulator
+    backend: Backend
 
 
 @dataclass(frozen=True)
@@ -108,14 +109,14 @@ def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int) -> Outcome
         inputs.mkdir()
         config = read_config(bundle.unpack(inputs)).scaled(job.scale)
         scenario, model = Scenario(task.scenario, config, load_settings(job.settings)), pickle.loads(job.model)
-        if task.simulator == "macro":
+        if task.simulator is Simulator.MACRO:
             from sumo_bridge.macro.simulate import run_macro
 
             run_macro(scenario, model, out)
         else:
-            from sumo_bridge.micro.run import run
+            from sumo_bridge.micro.run import Launch, run_sumo
 
-            run(scenario, model, job.seed, out, backend=task.backend, progress=stop_if_orphaned)
+            run_sumo(scenario, model, job.seed, out, Launch(task.backend, progress=stop_if_orphaned))
     except BridgeError as failure:
         error = str(failure)
     except Exception:

@@ -96,7 +96,9 @@ def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:
             name = SYNONYMS.get(name, name)
             options[name], option = (value, None) if equals else ("true", name)
         elif option is None:
-            raise InputError(f"Unexpected argument '{word}'. Options for SUMO go after --, as in: -- --end 3600")
+            raise InputError(
+                f"Unexpected argument '{word}'. Options for SUMO, such as --end 3600, belong in `sumo_args`."
+            )
         else:
             options[option], option = word, None
     return options
@@ -121,4 +123,6 @@ def read_config(path: Path, arguments: Sequence[str] = ()) -> Config:
 
 def refuse_mesosim(source: object, mesoscopic: bool) -> None:
     if mesoscopic:
-        raise InputError(f"{source}: mesosim has no lanes to steer. Remove the option, or use `sumo-bridge macro`.")
+        raise InputError(
+            f"{source}: mesosim has no lanes to steer. Remove the option, or use `sumo_bridge.simulate_macro`."
+        )

@@ -6,15 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.corridor.model import Layout
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.results.columns import RIVALS, ratio
+from sumo_bridge.results.figures import Verdict
 from sumo_bridge.results.reader import Run
-from sumo_bridge.study.statistics import NOISE, estimate
+from sumo_bridge.study.statistics import estimate
 from sumo_bridge.validation.binning import SCORING_INTERVAL
 from sumo_bridge.validation.fit_logit import with_open_ways
 
 BASELINE = "nobody changes"
-MEASURES = ("split_score_gross", "split_score_net", "share_error")
+SPLIT_SCORES = ["split_score_gross", "split_score_net"]
+MEASURES = [*SPLIT_SCORES, "share_error"]
+RANKED_BY = ("split_score", "share_error")
 
 
 def score_behaviour(layout: Layout, native: Sequence[Run]) -> tuple[dict[str, Any], pd.DataFrame]:
@@ -27,20 +31,37 @@ def score_behaviour(layout: Layout, native: Sequence[Run]) -> tuple[dict[str, An
 
     missed = (table["predicted_managed_veh"] - table["managed_veh"]).abs()
     totals = table.assign(share_error=missed).groupby(["model", "seed"], sort=False)[[*MEASURES, "choosing_veh"]].sum()
-    by_seed = totals[list(MEASURES)].div(totals["choosing_veh"], axis=0)
-    by_seed["split_score"] = by_seed[list(MEASURES[:2])].min(axis=1)  # Each model in the form that suits it.
+    by_seed = totals[MEASURES].div(totals["choosing_veh"], axis=0)
+    by_seed["split_score"] = by_seed[SPLIT_SCORES].min(axis=1)  # Each model in the form that suits it.
     scores = {
         model: {measure: estimate(values[measure])._asdict() for measure in MEASURES}
         for model, values in by_seed.groupby(level="model", sort=False)
     }
-    best = {}
-    for measure in ("split_score", "share_error") if scores else ():
-        values = by_seed[measure].unstack("model")
-        first, second = values.mean().sort_values(kind="stable").index[:2]
-        lead = estimate(values[first] - values[second])
-        best[measure] = {"model": first, "runner_up": second, "within_noise": lead.verdict == NOISE or lead.seeds < 2}
-    table[list(MEASURES[:2])] = table[list(MEASURES[:2])].div(table["choosing_veh"], axis=0)
+    best = {measure: _leader(by_seed[measure].unstack("model")) for measure in RANKED_BY} if scores else {}
+    table[SPLIT_SCORES] = table[SPLIT_SCORES].div(table["choosing_veh"], axis=0)
     return {"choices": int(rows["free_gp"].sum() + rows["free_managed"].sum()), "scores": scores, "best": best}, table
+
+
+def _leader(scores: pd.DataFrame) -> dict[str, Any]:
+    """`scores` has a row for each seed and a column for each model."""
+    first, second = scores.mean().sort_values(kind="stable").index[:2]
+    verdict = estimate(scores[first] - scores[second]).verdict
+    return {"model": first, "runner_up": second, "within_noise": verdict in (Verdict.NOISE, Verdict.NO_INTERVAL)}
+
+
+def _netted(splits: Array, demand: Array) -> Array:
+    """The shares [row, group] that cross once opposing flows have cancelled."""
+    crossing = demand * splits
+    return np.nan_to_num(ratio(np.maximum(0, crossing - crossing[:, ::-1]), demand))
+
+
+def _brier(chance: Array, drivers: Array, crossed: Array) -> Array:
+    """Squared errors of the chance to cross, summed over each row's drivers."""
+    return (crossed * (1 - chance) ** 2 + (drivers - crossed) * chance**2).sum(axis=1)
+
+
+def _in_managed_lane(drivers: Array, crossing: Array) -> Array:
+    return drivers[:, MANAGED] + (crossing[:, GP] - crossing[:, MANAGED])
 
 
 def _predictions(rows: pd.DataFrame, model: str) -> pd.DataFrame:
@@ -49,13 +70,11 @@ def _predictions(rows: pd.DataFrame, model: str) -> pd.DataFrame:
     crossed = np.minimum(drivers, rows[["entered_veh", "left_veh"]].to_numpy(float))
     gross = 0 * drivers if model == BASELINE else rows[[f"{model}_enter", f"{model}_leave"]].to_numpy(float)
     demand = rows[["demand_gp_choosing_veh_h", "demand_managed_choosing_veh_h"]].to_numpy(float)
-    net = np.nan_to_num(ratio(np.maximum(0, demand * gross - (demand * gross)[:, ::-1]), demand))
-    brier = [(crossed * (1 - p) ** 2 + (drivers - crossed) * p**2).sum(axis=1) for p in (gross, net)]
     return rows[["seed", "interface", "time_s"]].assign(
         model=model,
         choosing_veh=drivers.sum(axis=1),
-        managed_veh=drivers[:, 1] + crossed @ [1, -1],
-        predicted_managed_veh=drivers[:, 1] + (drivers * gross) @ [1, -1],
-        split_score_gross=brier[0],
-        split_score_net=brier[1],
+        managed_veh=_in_managed_lane(drivers, crossed),
+        predicted_managed_veh=_in_managed_lane(drivers, drivers * gross),
+        split_score_gross=_brier(gross, drivers, crossed),
+        split_score_net=_brier(_netted(gross, demand), drivers, crossed),
     )

@@ -1,50 +1,50 @@
 """`validate`: score the cell model and the choice models against SUMO, on seeds not used for fitting."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from sumo_bridge.choice.models import NATIVE, parse_model
+from sumo_bridge.choice.models import Kind, parse_model
 from sumo_bridge.errors import InputError
 from sumo_bridge.macro.simulate import run_macro
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.reader import Validation, load_run, write_table
+from sumo_bridge.results.reader import Validation, load_run
+from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.compare import Execution
-from sumo_bridge.study.design import parse_seeds
+from sumo_bridge.study.design import Seeds, parse_seeds
 from sumo_bridge.validation.calibrate import fit_into, observe
 from sumo_bridge.validation.score_behaviour import score_behaviour
 from sumo_bridge.validation.score_traffic import score_traffic
 
 
-def validate(
-    scenario: Scenario,
-    model: str,
-    seeds: str | Iterable[int],
-    fit_seeds: str | Iterable[int],
-    scale: float,
-    out: Path,
-    how: Execution,
-    calibration: Path | None = None,
-) -> Validation:
-    """Calibrates first, unless `calibration` names the file that the scenario's settings already hold."""
-    if parse_model(model).kind == NATIVE:
+class Trial(NamedTuple):
+    """What is validated, and on what."""
+
+    model: Any
+    seeds: Seeds
+    fit_seeds: Seeds
+    demand_scale: float
+    calibration: Path | None  # The file that the scenario's settings already hold.
+
+
+def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -> Validation:
+    """Calibrates first, unless the scenario is calibrated."""
+    model, scale, fit = trial.model, trial.demand_scale, scenario.settings.fit
+    chosen = parse_model(model)
+    if chosen.kind is Kind.NATIVE:
         raise InputError("The cell model has no native drivers. Validate a choice model, such as balancing or logit.")
-    fit = scenario.settings.fit
-    calibrated = calibration is not None or fit is not None
-    unseen, fitted_on = parse_seeds(seeds), (fit.seeds if fit else []) if calibrated else parse_seeds(fit_seeds)
+    calibrated = trial.calibration is not None or fit is not None
+    unseen = parse_seeds(trial.seeds)
+    fitted_on = parse_seeds(trial.fit_seeds) if not calibrated else fit.seeds if fit else []
     if shared := sorted(set(unseen) & set(fitted_on)):
-        raise InputError(f"The seeds {shared} are used for fitting, so they cannot test the fit. Choose other --seeds.")
-    in_place = calibration is not None and calibration.resolve() == (out / folders.CALIBRATION).resolve()
-    # The file is kept if it is the one given, or if it came from runs here that a stopped validation left.
-    resumed = not how.force and not calibrated and (out / folders.TEST).exists()
-    folders.claim(out, folders.VALIDATION, how.force, (folders.CALIBRATION, folders.FIT) if in_place or resumed else ())
+        raise InputError(f"The seeds {shared} are used for fitting, so they cannot test the fit. Choose other `seeds`.")
+    _claim(out, how.force, trial.calibration, calibrated)
     if not calibrated:
-        scenario = replace(
-            scenario, settings=load_settings(fit_into(scenario, model, fitted_on, out, how), scenario.settings)
-        )
+        fitted = fit_into(scenario, model, fitted_on, out, how)
+        scenario = replace(scenario, settings=load_settings(fitted, scenario.settings))
 
     layout, settings = scenario.layout, scenario.settings
     native, steered = observe(scenario, model, unseen, out / folders.TEST, how, scale)
@@ -54,9 +54,9 @@ def validate(
     write_table(out / "traffic.csv", traffic_table)
     write_table(out / "behaviour.csv", behaviour_table)
     record = {
-        "status": folders.COMPLETE,
+        "status": folders.Status.COMPLETE,
         "scenario": scenario.name,
-        "model": model,
+        "model": chosen.name,
         "command": how.command,
         "seeds": unseen,
         "fit_seeds": fitted_on,
@@ -70,3 +70,10 @@ def validate(
     }
     folders.write_record(out / folders.VALIDATION, record)
     return Validation(out, folders.read_record(out / folders.VALIDATION))
+
+
+def _claim(out: Path, force: bool, given: Path | None, calibrated: bool) -> None:
+    """A calibration file in the folder is kept if it is the one given, or if a stopped validation left it."""
+    in_place = given is not None and given.resolve() == (out / folders.CALIBRATION).resolve()
+    resumed = not force and not calibrated and (out / folders.TEST).exists()
+    folders.claim(out, folders.VALIDATION, force, (folders.CALIBRATION, folders.FIT) if in_place or resumed else ())

@@ -1,0 +1,53 @@
+"""Checking the keywords that several calls share."""
+
+import math
+import os
+import shlex
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from numbers import Integral, Real
+from typing import Any
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import as_path
+from sumo_bridge.scenario.scenario import Scenario, open_scenario
+from sumo_bridge.settings import Source, calibration_file
+
+PathName = str | os.PathLike[str]
+Layers = Source | Sequence[Source]  # Of settings; later ones win.
+Names = Sequence[str]
+Interfaces = Sequence[str | Sequence[str]]  # The edge or edges of each.
+
+
+def named_parts(managed_lanes: Names, interfaces: Interfaces, eligible_classes: Names, eligible_types: Names) -> Source:
+    """The settings that these keywords stand for."""
+    parts = {
+        "managed_lanes": managed_lanes,
+        "interfaces": interfaces,
+        "eligible_classes": eligible_classes,
+        "eligible_types": eligible_types,
+    }
+    return {key: names for key, names in parts.items() if names}
+
+
+def opened(
+    scenario: PathName, calibration: PathName | None, settings: Layers, sumo_args: Sequence[Any], parts: Source
+) -> AbstractContextManager[Scenario]:
+    """The scenario under its calibration, its settings and the `parts` named for it, in that order."""
+    as_path(scenario, "scenario")
+    layers = settings if isinstance(settings, list | tuple) else [settings]
+    words = shlex.split(sumo_args) if isinstance(sumo_args, str) else [str(word) for word in sumo_args]
+    return open_scenario(os.fspath(scenario), calibration_file(calibration), *layers, parts, sumo_args=words)
+
+
+def whole_number(value: Any, keyword: str, low: int, high: float = math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        span = f"{low} or more" if high == math.inf else f"from {low} to {high}"
+        raise InputError(f"`{keyword}` is {value!r}; it must be a whole number, {span}.")
+    return int(value)
+
+
+def number(value: Any, keyword: str, low: float, high: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= float(value) <= high:
+        raise InputError(f"`{keyword}` is {value!r}; it must be a number from {low:g} to {high:g}.")
+    return float(value)

@@ -1,0 +1,85 @@
+"""One run, in SUMO or in the cell model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, named_parts, opened, whole_number
+from sumo_bridge.files import as_path
+from sumo_bridge.modes import MAX_SEED, Backend, mode
+from sumo_bridge.progress import run_progress
+from sumo_bridge.results.reader import Run, load_run
+
+
+def run(
+    scenario: PathName,
+    model: Any = "balancing",
+    seed: int | None = None,
+    out: PathName = "results",
+    *,
+    settings: Layers = None,
+    calibration: PathName | None = None,
+    sumo_args: Sequence[Any] = (),
+    managed_lanes: Names = (),
+    interfaces: Interfaces = (),
+    eligible_classes: Names = (),
+    eligible_types: Names = (),
+    backend: str = "libsumo",
+    gui: bool = False,
+    force: bool = False,
+    progress: bool = False,
+    command: str | None = None,
+) -> Run:
+    """Run a scenario in SUMO, steered by one model. The result has `summary`, `notes` and the run's tables.
+
+    Args:
+        scenario: a .sumocfg, a corridor file, what `build` or `retrofit` wrote, or a bundled name.
+        model: a name with options, such as "fixed:share=0.3", or an object with `splits(node)`.
+        seed: by default the scenario's, or SUMO's 23423.
+        out: the run folder.
+        settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those; later ones win.
+        calibration: what `calibrate` returned or wrote.
+        sumo_args: options for SUMO, such as ["--end", 3600].
+        managed_lanes, interfaces, eligible_classes, eligible_types: for what the network's permissions do not say.
+        backend: "libsumo" is faster; "traci" runs SUMO as its own process.
+        gui: watch in sumo-gui, with vehicles coloured by decision.
+        force: replace a result in `out`.
+        progress: show progress on standard error.
+        command: what the report gives as the way to reproduce the result.
+    """
+    from sumo_bridge.micro.run import Launch, check_runnable, run_sumo
+
+    folder = as_path(out, "out")
+    seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
+    chosen_backend = mode(Backend, backend, "backend")
+    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
+    with opened(scenario, calibration, settings, sumo_args, parts) as road, run_progress(progress) as show:
+        check_runnable(road)
+        road.check_eligible()
+        run_sumo(road, model, seed, folder, Launch(chosen_backend, gui, force, command, show))
+    return load_run(folder)
+
+
+def simulate_macro(
+    scenario: PathName,
+    model: Any = "balancing",
+    out: PathName = "results",
+    *,
+    settings: Layers = None,
+    calibration: PathName | None = None,
+    sumo_args: Sequence[Any] = (),
+    managed_lanes: Names = (),
+    interfaces: Interfaces = (),
+    eligible_classes: Names = (),
+    eligible_types: Names = (),
+    force: bool = False,
+    command: str | None = None,
+) -> Run:
+    """Run a scenario in the cell transmission model. The arguments and the result are those of `run`."""
+    from sumo_bridge.macro.simulate import run_macro
+
+    folder = as_path(out, "out")
+    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
+    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+        road.check_eligible()
+        run_macro(road, model, folder, force=force, command=command)
+    return load_run(folder)

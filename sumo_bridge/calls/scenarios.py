@@ -1,0 +1,126 @@
+"""Looking at a scenario, and making one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, named_parts, number, opened
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import as_path
+from sumo_bridge.modes import NewAccess, mode
+from sumo_bridge.results.folder import staged
+from sumo_bridge.scenario.build import CONFIG, build_scenario
+from sumo_bridge.scenario.retrofit import NewLane, add_managed_lane
+from sumo_bridge.scenario.scenario import locate, open_scenario
+
+
+class Inspection(dict[str, Any]):
+    """What was found in a scenario. It is the mapping that a run's record holds as "layout"."""
+
+    @property
+    def managed_lanes(self) -> list[str]:
+        return self["managed_lanes"]
+
+    @property
+    def eligible_classes(self) -> list[str]:
+        return self["eligible_classes"]
+
+    @property
+    def eligible_types(self) -> list[str]:
+        """Empty unless eligibility is by type."""
+        return self["eligible_types"]
+
+    @property
+    def interfaces(self) -> list[dict[str, Any]]:
+        """Each has its id, corridor, edges, access, start_m and end_m, and whether drivers may enter and leave."""
+        return self["interfaces"]
+
+    @property
+    def corridors(self) -> list[dict[str, Any]]:
+        """Each has its id, length_m, edges, eligible_classes, cells and ramps."""
+        return self["corridors"]
+
+    @property
+    def notes(self) -> list[str]:
+        return self["notes"]
+
+
+@dataclass(frozen=True)
+class Retrofit:
+    """A scenario with a new managed lane. Give it to any call as the scenario."""
+
+    config: Path  # Its .sumocfg.
+    edges: list[str]  # Those that have the lane.
+    notes: list[str]
+
+    def __fspath__(self) -> str:
+        return str(self.config)
+
+
+def inspect(
+    scenario: PathName,
+    *,
+    settings: Layers = None,
+    calibration: PathName | None = None,
+    sumo_args: Sequence[Any] = (),
+    managed_lanes: Names = (),
+    interfaces: Interfaces = (),
+    eligible_classes: Names = (),
+    eligible_types: Names = (),
+) -> Inspection:
+    """Find the managed lanes, interfaces, cells and ramps. The arguments are those of `run`."""
+    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
+    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+        found = Inspection(road.layout.describe())
+        try:
+            road.check_eligible()
+        except InputError as problem:
+            found.notes.append(str(problem))
+    return found
+
+
+def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
+    """Write a corridor file as plain SUMO files, and return the path of the .sumocfg.
+
+    Args:
+        corridor: a corridor file, or a bundled name.
+        out: the folder to write.
+        force: replace files of the same names in `out`.
+    """
+    as_path(corridor, "corridor")
+    source, folder = locate(corridor), as_path(out, "out")
+    with staged(folder, force, [source]) as stage:
+        build_scenario(source, stage)
+    return folder / CONFIG
+
+
+def retrofit(
+    scenario: PathName,
+    from_edge: str,
+    to_edge: str,
+    out: PathName,
+    *,
+    eligible_share: float = 0.2,
+    access: str = "continuous",
+    gates: Names = (),
+    force: bool = False,
+) -> Retrofit:
+    """Copy a scenario, with an HOV lane added on the median side and some of its cars made eligible.
+
+    Args:
+        scenario: the original, which is never changed.
+        from_edge, to_edge: the first and the last edge to get the lane.
+        out: the folder to write.
+        eligible_share: the share of the cars that become carpools.
+        access: "continuous", or "gated" to open both ends and an edge about every 1,200 m.
+        gates: edges to put the gates on instead.
+        force: replace files of the same names in `out`.
+    """
+    as_path(scenario, "scenario")
+    folder, share = as_path(out, "out"), number(eligible_share, "eligible_share", 0, 1)
+    named_gates = [gate for text in ([gates] if isinstance(gates, str) else gates) for gate in str(text).split(",")]
+    lane = NewLane(str(from_edge), str(to_edge), mode(NewAccess, access, "access"), named_gates)
+    with open_scenario(scenario) as original, staged(folder, force, original.input_files) as stage:
+        edges, notes = add_managed_lane(original, lane, share, stage)
+    return Retrofit(folder / CONFIG, edges, notes)

@@ -1,0 +1,158 @@
+"""Many runs: studies, calibration and validation."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, named_parts, number, opened, whole_number
+from sumo_bridge.errors import FailedRunsWarning
+from sumo_bridge.files import as_path
+from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, TEST_SEEDS, Backend, Simulator, mode
+from sumo_bridge.results.reader import Calibration, Study, Validation, load_calibration
+from sumo_bridge.settings import calibration_file
+from sumo_bridge.study.compare import Execution, run_study
+from sumo_bridge.study.design import Seeds
+
+
+def compare(
+    scenario: PathName,
+    models: Sequence[Any] = DEFAULT_MODELS,
+    seeds: Seeds = "0:10",
+    out: PathName = "study",
+    *,
+    sweep: Mapping[str, Iterable[Any]] | None = None,
+    simulator: str = "sumo",
+    settings: Layers = None,
+    calibration: PathName | None = None,
+    sumo_args: Sequence[Any] = (),
+    managed_lanes: Names = (),
+    interfaces: Interfaces = (),
+    eligible_classes: Names = (),
+    eligible_types: Names = (),
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    backend: str = "libsumo",
+    force: bool = False,
+    progress: bool = False,
+    command: str | None = None,
+) -> Study:
+    """Run models x seeds x swept values. The result's `runs` and `comparison` are DataFrames.
+
+    Calling it again finishes what is missing. A run that fails gives a warning and a row with its error.
+
+    Args:
+        scenario: a .sumocfg, a corridor file, what `build` or `retrofit` wrote, or a bundled name.
+        models: names with options, or objects with `splits(node)`.
+        seeds: "0:10", "1,5,7" or numbers.
+        out: the study folder.
+        sweep: values of "demand_scale", "eligible_share", a model's option ("fixed.share") or any setting.
+        simulator: "sumo", or "macro" for the cell model.
+        settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those; later ones win.
+        calibration: what `calibrate` returned or wrote.
+        sumo_args: options for SUMO, such as ["--end", 3600].
+        managed_lanes, interfaces, eligible_classes, eligible_types: for what the network's permissions do not say.
+        jobs: how many runs at a time. By default, one for each core.
+        scheduler: the address of a Dask scheduler to run on instead.
+        backend: "libsumo" is faster; "traci" runs SUMO as its own process.
+        force: replace a different result in `out`.
+        progress: show progress on standard error.
+        command: what the report gives as the way to reproduce the result.
+    """
+    several = [models] if isinstance(models, str) or not isinstance(models, Iterable) else list(models)
+    folder, chosen = as_path(out, "out"), mode(Simulator, simulator, "simulator")
+    how = _execution(jobs, scheduler, backend, force, command, progress)
+    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
+    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+        study = run_study(road, several, seeds, folder, how, sweep, chosen)
+    if failed := study.meta["failed"]:
+        first = next(iter(failed.values()))
+        warnings.warn(f"{len(failed)} runs failed. The first: {first}", FailedRunsWarning, stacklevel=2)
+    return study
+
+
+def calibrate(
+    scenario: PathName,
+    model: Any = "balancing",
+    seeds: Seeds = FIT_SEEDS,
+    out: PathName = "calibration",
+    *,
+    settings: Layers = None,
+    calibration: PathName | None = None,
+    sumo_args: Sequence[Any] = (),
+    managed_lanes: Names = (),
+    interfaces: Interfaces = (),
+    eligible_classes: Names = (),
+    eligible_types: Names = (),
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    backend: str = "libsumo",
+    force: bool = False,
+    progress: bool = False,
+    command: str | None = None,
+) -> Calibration:
+    """Fit the cell model and logit to SUMO runs. Give the result to any call as `calibration`.
+
+    Its `settings` are the fitted values, and its `notes` name those that the runs could not identify.
+
+    Args:
+        model: the one under which the bottlenecks are fitted.
+        out: the folder for calibration.toml and the runs behind it.
+        Other arguments are those of `compare`.
+    """
+    from sumo_bridge.validation.calibrate import calibrate_into
+
+    folder = as_path(out, "out")
+    how = _execution(jobs, scheduler, backend, force, command, progress)
+    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
+    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+        calibrate_into(road, model, seeds, folder, how)
+    return load_calibration(folder)
+
+
+def validate(
+    scenario: PathName,
+    model: Any = "balancing",
+    seeds: Seeds = TEST_SEEDS,
+    out: PathName = "validation",
+    *,
+    fit_seeds: Seeds = FIT_SEEDS,
+    demand_scale: float = 1.0,
+    settings: Layers = None,
+    calibration: PathName | None = None,
+    sumo_args: Sequence[Any] = (),
+    managed_lanes: Names = (),
+    interfaces: Interfaces = (),
+    eligible_classes: Names = (),
+    eligible_types: Names = (),
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    backend: str = "libsumo",
+    force: bool = False,
+    progress: bool = False,
+    command: str | None = None,
+) -> Validation:
+    """Score the cell model, and the choice models, against SUMO on unseen seeds.
+
+    The result's `traffic` and `behaviour` are DataFrames, and `meta["traffic"]["passed"]` is the verdict.
+
+    Args:
+        model: the one that steers SUMO and the cell model alike.
+        fit_seeds: the seeds to calibrate on, unless `calibration` is given.
+        demand_scale: test at this multiple of the demand fitted.
+        Other arguments are those of `compare`.
+    """
+    from sumo_bridge.validation.validate import Trial, validate_into
+
+    folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
+    trial = Trial(model, seeds, fit_seeds, scale, calibration_file(calibration))
+    how = _execution(jobs, scheduler, backend, force, command, progress)
+    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
+    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+        return validate_into(road, trial, folder, how)
+
+
+def _execution(
+    jobs: int | None, scheduler: str | None, backend: str, force: bool, command: str | None, progress: bool
+) -> Execution:
+    jobs = None if jobs is None else whole_number(jobs, "jobs", 1)
+    return Execution(jobs, scheduler, mode(Backend, backend, "backend"), force, command, progress)

@@ -1,0 +1,33 @@
+"""Messages and notes are worded for Python. This gives them as a user of the command line needs them."""
+
+import re
+
+# The keywords that messages name in backticks, and what stands for each on the command line.
+FLAGS = {
+    "access": "--access",
+    "backend": "--backend",
+    "calibration": "--calibration",
+    "demand_scale": "--demand-scale",
+    "eligible_classes": "--eligible-class",
+    "eligible_share": "--eligible-share",
+    "eligible_types": "--eligible-type",
+    "force=True": "--force",
+    "from_edge": "--from",
+    "gates": "--gate",
+    "interfaces": "--interface",
+    "jobs": "--jobs",
+    "managed_lanes": "--managed-lane",
+    "out": "--out",
+    "scheduler": "--scheduler",
+    "seed": "--seed",
+    "seeds": "--seeds",
+    "settings": "--settings",
+    "sumo_args": "what follows --",
+    "to_edge": "--to",
+}
+COMMANDS = {"simulate_macro": "macro", "write_report": "report"}  # The others have the name of their call.
+
+
+def for_command_line(text: str) -> str:
+    text = re.sub(r"`sumo_bridge\.(\w+)`", lambda call: f"`sumo-bridge {COMMANDS.get(call[1], call[1])}`", text)
+    return re.sub(r"`([\w=]+)`", lambda keyword: FLAGS.get(keyword[1], keyword[0]), text)

@@ -1,0 +1,95 @@
+"""What a calibration and a validation say."""
+
+from typing import Any
+
+from sumo_bridge.report.finding import TRIP, Finding, Table, logit_notes
+
+LEVELS = {TRIP: "Trip time (s)", "queue_start_s": "Queue starts (s)", "queue_extent_m": "Longest queue (m)"}
+
+
+def traffic_finding(meta: dict[str, Any]) -> Finding:
+    scores = meta["traffic"]
+    sentence = (
+        f"With {meta['model']} in both, the cell model {'passes' if scores['passed'] else 'fails'} against the mean of "
+        f"{len(meta['seeds'])} unseen SUMO seeds, at {meta['demand_scale']:.0%} of the scenario's demand."
+    )
+    notes = [
+        f"SUMO was steered by {meta['model']} here, so this tests the traffic model only. It is no evidence "
+        "that drivers choose so."
+    ]
+    notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
+    tables = [_score_table(scores, meta["settings"]["thresholds"]), _level_table(scores)]
+    return Finding(sentence, tables, notes, "1. Traffic: does the cell model match SUMO?")
+
+
+def behaviour_finding(meta: dict[str, Any]) -> Finding:
+    found, heading = meta["behaviour"], "2. Behaviour: which model predicts unsteered SUMO drivers?"
+    if not found["scores"]:
+        return Finding("No unsteered driver had a choice to make, so nothing can be scored.", [], [], heading)
+    rows = [["Model", "Split score, gross", "Split score, net", "Managed-lane share error"]]
+    for model, scores in found["scores"].items():
+        halves = [(s["mean"], None if s["high"] is None else s["high"] - s["mean"]) for s in scores.values()]
+        rows.append([model, *(f"{mean:.4f}" + ("" if half is None else f" ± {half:.4f}") for mean, half in halves)])
+    leaders = [
+        f"'{best['model']}'" + (f" (within the noise of '{best['runner_up']}')" if best["within_noise"] else "")
+        for best in found["best"].values()
+    ]
+    sentence = (
+        f"Over {found['choices']:,} choices, {leaders[0]} predicts the splits best, and {leaders[1]} the "
+        "managed-lane share."
+    )
+    notes = ["Lower is better; ± is the 95% interval over seeds. These are SUMO's drivers, not real ones."]
+    return Finding(sentence, [rows], notes + logit_notes(meta), heading)
+
+
+def calibration_rows(settings: dict[str, Any]) -> Table:
+    """The fitted parameters of a settings record."""
+    errors, macro = settings["fit"]["logit_standard_errors"], settings["macro"]
+    values = {f"diagram.{group}.{key}": v for group, own in settings["diagram"].items() for key, v in own.items()}
+    values |= {f"macro.{key}": value for key, value in macro.items() if key != "bottlenecks"}
+    values |= {
+        f"bottleneck at {b['position_m']:,.0f} m of {b['corridor']}, {b['group']} (veh/h)": b["capacity_veh_h"]
+        for b in macro["bottlenecks"]
+    }
+    rows = [[key, f"{value:.5g}", ""] for key, value in values.items() if value is not None]
+    rows += [[f"logit.{key}", f"{settings['logit'][key]:.3g}", f"{error:.2g}"] for key, error in errors.items()]
+    return [["Parameter", "Value", "Standard error"], *rows]
+
+
+def _score_table(scores: dict[str, Any], limits: dict[str, float]) -> Table:
+    def row(label: str, key: str, threshold: str = "", verdict: str = "") -> list[str]:
+        return [label, _percent(scores[key]["value"]), _percent(scores[key]["sumo_spread"]), threshold, verdict]
+
+    checks = scores["checks"]
+    flows = f"5-minute flows with GEH < {limits['geh']:g}"
+    rows = [
+        ["Cell model against SUMO", "Score", "One seed against the rest", "Threshold", ""],
+        row(flows, "geh_share", f">= {limits['geh_share']:.0%}", _verdict(checks["geh_share"])),
+    ]
+    for group, name in (("gp", "GP"), ("managed", "managed")):
+        key = f"speed_error_{group}"
+        passed = (scores[key]["value"] or 0) <= limits["speed_error"]
+        rows.append(row(f"Speed error, {name}", key, f"<= {limits['speed_error']:.0%}", _verdict(passed)))
+        rows.append(row(f"Density error, {name}", f"density_error_{group}"))
+    trip = scores[TRIP]
+    spread = _percent(None if trip["sumo_sd"] is None else trip["sumo_sd"] / trip["sumo"])
+    error, threshold = f"{scores['trip_time_error']:+.1%}", f"within {limits['trip_time_error']:.0%}"
+    return [*rows, ["Trip time error", error, spread, threshold, _verdict(checks["trip_time_error"])]]
+
+
+def _level_table(scores: dict[str, Any]) -> Table:
+    sides = ("macro", "sumo", "sumo_sd")
+    rows = [[label, *(_whole(scores[key][side]) for side in sides)] for key, label in LEVELS.items()]
+    return [["", "Cell model", "SUMO", "SUMO's standard deviation"], *rows]
+
+
+def _verdict(passed: bool) -> str:
+    return "pass" if passed else "FAIL"
+
+
+def _percent(value: float | None) -> str:
+    return "n/a" if value is None else f"{value:.1%}"
+
+
+def _whole(value: float | None) -> str:
+    return "none" if value is None else f"{value:,.0f}"

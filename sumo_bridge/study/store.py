@@ -1,0 +1,154 @@
+"""A study's folder: its record, the runs as they come in, and its tables."""
+
+import hashlib
+import json
+import os
+import pickle
+import shutil
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.modes import Simulator
+from sumo_bridge.results import folder as folders
+from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.folder import Status
+from sumo_bridge.results.reader import Study, load_run
+from sumo_bridge.results.tables import write_table
+from sumo_bridge.results.writer import logit_origin
+from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import load_settings
+from sumo_bridge.study.design import Case
+from sumo_bridge.study.statistics import comparison_table
+from sumo_bridge.study.worker import Outcome
+
+Record = dict[str, Any]
+
+
+def study_record(scenario: Scenario, cases: list[Case], simulator: Simulator, command: str | None) -> Record:
+    settings, versions = scenario.settings.model_dump(), folders.versions()
+    identity = [pack(scenario).digest, settings, simulator, versions["sumo_bridge"], versions["sumo"]]
+    return {
+        "status": Status.INCOMPLETE,
+        "scenario": scenario.name,
+        "simulator": simulator,
+        "command": command,
+        "models": list(dict.fromkeys(case.model for case in cases)),
+        "seeds": list(dict.fromkeys(case.seed for case in cases)),
+        "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
+        "logit_origin": _logit_origins(cases),
+        "failed": {},
+        "fingerprint": hashlib.sha256(json.dumps(identity).encode()).hexdigest(),
+        "runs": list(dict.fromkeys(case.job.name for case in cases)),
+        "versions": versions,
+        "input_hashes": scenario.input_hashes(),
+        "settings": settings,
+        "layout": scenario.layout.describe(),
+    }
+
+
+class Store:
+    def __init__(self, folder: Path, record: Record) -> None:
+        self._folder, self._record = folder, record
+
+    def has(self, name: str) -> bool:
+        """Whether the run is there, and complete."""
+        try:
+            return load_run(self._folder / folders.RUNS / name).complete
+        except InputError:
+            return False
+
+    def add(self, outcome: Outcome) -> None:
+        """A run appears whole or not at all."""
+        if outcome.error:
+            self._record["failed"][outcome.name] = outcome.error
+        if not outcome.files:
+            return
+        target = self._folder / folders.RUNS / outcome.name
+        with folders.scratch_in(self._folder, "incoming") as scratch:
+            for name, data in outcome.files.items():
+                (scratch / name).parent.mkdir(exist_ok=True)
+                (scratch / name).write_bytes(zlib.decompress(data))
+            shutil.rmtree(target, ignore_errors=True)
+            target.parent.mkdir(exist_ok=True)
+            os.replace(scratch, target)
+
+    def tabulate(self, cases: list[Case]) -> None:
+        runs = pd.DataFrame(map(self._row, cases))
+        write_table(self._folder / "runs.csv", runs)
+        write_table(self._folder / "comparison.csv", comparison_table(runs, list(self._record["sweep"])))
+        self._record["status"] = Status.COMPLETE if (runs["status"] == Status.COMPLETE).all() else Status.INCOMPLETE
+        folders.write_record(self._folder / folders.STUDY, self._record)
+
+    def result(self) -> Study:
+        return Study(self._folder, folders.read_record(self._folder / folders.STUDY))
+
+    def _row(self, case: Case) -> dict[str, Any]:
+        name, status = case.job.name, self._status(case.job.name)
+        summary = load_run(self._folder / folders.RUNS / name).summary if status is Status.COMPLETE else {}
+        row = {"run": name, "model": case.model, "seed": case.seed, **case.values, "status": status.value}
+        return row | {key: summary.get(key) for key in FIGURES} | {"error": self._record["failed"].get(name)}
+
+    def _status(self, name: str) -> Status:
+        if name in self._record["failed"]:
+            return Status.FAILED
+        return Status.COMPLETE if self.has(name) else Status.MISSING
+
+
+@contextmanager
+def open_store(folder: Path, record: Record, cases: list[Case], force: bool) -> Iterator[Store]:
+    """Take the folder for this study, or carry on with it there. However the block ends, the tables are written."""
+    with _locked(folder):
+        if force or not (folder / folders.STUDY).exists():
+            folders.claim(folder, folders.STUDY, force)
+        else:
+            _check_same_study(folder, record)
+            (folder / folders.REPORT).unlink(missing_ok=True)
+        folders.write_record(folder / folders.STUDY, record)
+        store = Store(folder, record)
+        try:
+            yield store
+        finally:
+            store.tabulate(cases)
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    folders.claim_files(folder, [], force=False)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{folder}: another study is running in this folder. Wait for it, or stop it.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _check_same_study(folder: Path, record: Record) -> None:
+    """The study in the folder must be this one, or a part of it."""
+    stored = folders.read_record(folder / folders.STUDY)
+    if stored["fingerprint"] != record["fingerprint"]:
+        changed = "input files, settings or versions"
+    elif not set(stored["runs"]) <= set(record["runs"]):
+        changed = "models, seeds or swept values"
+    else:
+        return
+    raise InputError(
+        f"{folder} holds a study with other {changed}. Choose another folder, or add `force=True` to replace it."
+    )
+
+
+def _logit_origins(cases: list[Case]) -> str | None:
+    logits = (case.job for case in cases if case.model.partition(":")[0].partition("#")[0] == "logit")
+    distinct = {(job.model, repr(job.settings)): job for job in logits}.values()
+    origins = {logit_origin(load_settings(job.settings), pickle.loads(job.model)) for job in distinct}
+    return " and ".join(sorted(origins)) or None
