@@ -15,12 +15,16 @@ if TYPE_CHECKING:
     from sumo_bridge.choice.solve import solve_splits
     from sumo_bridge.macro.node_model import node_flows
     from sumo_bridge.micro.attach import attach
-    from sumo_bridge.results.reader import load
+    from sumo_bridge.results.reader import Calibration, Run, Study, Validation, load
 
 __all__ = [
     "BridgeError",
+    "Calibration",
     "Node",
+    "Run",
     "Solution",
+    "Study",
+    "Validation",
     "__version__",
     "attach",
     "build",
@@ -38,8 +42,12 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Calibration": "results.reader",
     "Node": "choice.node",
+    "Run": "results.reader",
     "Solution": "choice.node",
+    "Study": "results.reader",
+    "Validation": "results.reader",
     "attach": "micro.attach",
     "build": "calls.scenarios",
     "calibrate": "calls.studies",

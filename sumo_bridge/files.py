@@ -5,6 +5,7 @@ import gzip
 import hashlib
 import os
 import re
+import reprlib
 import tomllib
 import xml.etree.ElementTree as ET
 import zlib
@@ -29,9 +30,9 @@ Attributes = dict[str, str]
 
 def as_path(value: Any, keyword: str) -> Path:
     """The path that a user gave for a keyword."""
-    if not isinstance(value, str | os.PathLike):
-        raise InputError(f"`{keyword}` must be a path, not {value!r}.")
-    return Path(value)
+    if not isinstance(value, str | os.PathLike) or value == "":
+        raise InputError(f"`{keyword}` must be a path, not {reprlib.repr(value)}.")
+    return Path(os.path.expanduser(value))
 
 
 def check_file(path: Path, limit: int) -> None:

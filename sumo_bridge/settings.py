@@ -162,6 +162,8 @@ def _checked(source: str | os.PathLike[str] | Mapping[str, Any] | Settings) -> S
         return source
     if isinstance(source, Mapping):
         return validated(Settings, _nested(source), "Settings")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f'`settings` must be a path or a mapping such as {{"exchange": "gross"}}, not {source!r}.')
     path = as_path(source, "settings")
     return validated(Settings, read_toml(path), path)
 
@@ -170,7 +172,7 @@ def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
     """{"control": {"exchange": "net"}} for {"exchange": "net"}."""
     tables: dict[str, Any] = {}
     for key, value in flat.items():
-        for part in reversed([key] if key in Settings.model_fields else full_key(key).split(".")):
+        for part in reversed([key] if key in Settings.model_fields else full_key(str(key)).split(".")):
             value = {part: value}
         tables = _merge(tables, value)
     return tables

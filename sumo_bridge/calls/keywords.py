@@ -2,8 +2,9 @@
 
 import math
 import os
+import reprlib
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager
 from numbers import Integral, Real
 from typing import Any
@@ -27,7 +28,7 @@ def named_parts(managed_lanes: Names, interfaces: Interfaces, eligible_classes: 
         "eligible_classes": eligible_classes,
         "eligible_types": eligible_types,
     }
-    return {key: names for key, names in parts.items() if names}
+    return {key: names for key, given in parts.items() if (names := listed(given, key))}
 
 
 def opened(
@@ -36,8 +37,39 @@ def opened(
     """The scenario under its calibration, its settings and the `parts` named for it, in that order."""
     as_path(scenario, "scenario")
     layers = settings if isinstance(settings, list | tuple) else [settings]
-    words = shlex.split(sumo_args) if isinstance(sumo_args, str) else [str(word) for word in sumo_args]
-    return open_scenario(os.fspath(scenario), calibration_file(calibration), *layers, parts, sumo_args=words)
+    return open_scenario(
+        os.fspath(scenario), calibration_file(calibration), *layers, parts, sumo_args=_words(sumo_args)
+    )
+
+
+def listed(value: Any, keyword: str) -> Any:
+    """A list for any kind of sequence. A string stays as it is, and None is empty."""
+    if value is None:
+        return []
+    if isinstance(value, str | int):
+        return value
+    if isinstance(value, Mapping) or not isinstance(value, Iterable):
+        raise InputError(f"`{keyword}` must be a list, not {reprlib.repr(value)}.")
+    return value.tolist() if hasattr(value, "tolist") else list(value)
+
+
+def _words(sumo_args: Any) -> list[str]:
+    given = listed(sumo_args, "sumo_args")
+    try:
+        return [str(word) for word in given] if isinstance(given, list) else shlex.split(str(given))
+    except ValueError as error:
+        raise InputError(f"Cannot split `sumo_args` into words: {error}. Give a list.") from None
+
+
+def switch(value: Any, keyword: str) -> bool:
+    """A string such as "no" would count as true."""
+    if isinstance(value, str):
+        raise InputError(f"`{keyword}` is {value!r}; it must be True or False.")
+    return bool(value)
+
+
+def command_text(command: Any) -> str | None:
+    return None if command is None else str(command)
 
 
 def whole_number(value: Any, keyword: str, low: int, high: float = math.inf) -> int:

@@ -3,7 +3,17 @@
 from collections.abc import Sequence
 from typing import Any
 
-from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, named_parts, opened, whole_number
+from sumo_bridge.calls.keywords import (
+    Interfaces,
+    Layers,
+    Names,
+    PathName,
+    command_text,
+    named_parts,
+    opened,
+    switch,
+    whole_number,
+)
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import MAX_SEED, Backend, mode
 from sumo_bridge.progress import run_progress
@@ -53,9 +63,11 @@ def run(
     chosen_backend = mode(Backend, backend, "backend")
     parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
     with opened(scenario, calibration, settings, sumo_args, parts) as road, run_progress(progress) as show:
-        check_runnable(road)
+        check_runnable(road, replacing=force)
         road.check_eligible()
-        run_sumo(road, model, seed, folder, Launch(chosen_backend, gui, force, command, show))
+        run_sumo(
+            road, model, seed, folder, Launch(chosen_backend, gui, switch(force, "force"), command_text(command), show)
+        )
     return load_run(folder)
 
 
@@ -81,5 +93,5 @@ def simulate_macro(
     parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
     with opened(scenario, calibration, settings, sumo_args, parts) as road:
         road.check_eligible()
-        run_macro(road, model, folder, force=force, command=command)
+        run_macro(road, model, folder, force=switch(force, "force"), command=command_text(command))
     return load_run(folder)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, named_parts, number, opened
+from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, listed, named_parts, number, opened, switch
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import NewAccess, mode
@@ -90,9 +90,11 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
     """
     as_path(corridor, "corridor")
     source, folder = locate(corridor), as_path(out, "out")
-    with staged(folder, force, [source]) as stage:
+    if source.suffix.lower() in (".sumocfg", ".xml"):
+        raise InputError(f"{source}: this is a SUMO file already. `sumo_bridge.build` takes a corridor file in TOML.")
+    with staged(folder, switch(force, "force"), [source]) as stage:
         build_scenario(source, stage)
-    return folder / CONFIG
+    return folder.absolute() / CONFIG
 
 
 def retrofit(
@@ -119,8 +121,9 @@ def retrofit(
     """
     as_path(scenario, "scenario")
     folder, share = as_path(out, "out"), number(eligible_share, "eligible_share", 0, 1)
-    named_gates = [gate for text in ([gates] if isinstance(gates, str) else gates) for gate in str(text).split(",")]
+    given = listed(gates, "gates")
+    named_gates = [gate for text in (given if isinstance(given, list) else [given]) for gate in str(text).split(",")]
     lane = NewLane(str(from_edge), str(to_edge), mode(NewAccess, access, "access"), named_gates)
-    with open_scenario(scenario) as original, staged(folder, force, original.input_files) as stage:
+    with open_scenario(scenario) as original, staged(folder, switch(force, "force"), original.input_files) as stage:
         edges, notes = add_managed_lane(original, lane, share, stage)
-    return Retrofit(folder / CONFIG, edges, notes)
+    return Retrofit(folder.absolute() / CONFIG, edges, notes)

@@ -4,7 +4,19 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, named_parts, number, opened, whole_number
+from sumo_bridge.calls.keywords import (
+    Interfaces,
+    Layers,
+    Names,
+    PathName,
+    command_text,
+    listed,
+    named_parts,
+    number,
+    opened,
+    switch,
+    whole_number,
+)
 from sumo_bridge.errors import FailedRunsWarning
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, TEST_SEEDS, Backend, Simulator, mode
@@ -58,7 +70,7 @@ def compare(
         progress: show progress on standard error.
         command: what the report gives as the way to reproduce the result.
     """
-    several = [models] if isinstance(models, str) or not isinstance(models, Iterable) else list(models)
+    several = [models] if isinstance(models, str) or not isinstance(models, Iterable) else listed(models, "models")
     folder, chosen = as_path(out, "out"), mode(Simulator, simulator, "simulator")
     how = _execution(jobs, scheduler, backend, force, command, progress)
     parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
@@ -155,4 +167,6 @@ def _execution(
     jobs: int | None, scheduler: str | None, backend: str, force: bool, command: str | None, progress: bool
 ) -> Execution:
     jobs = None if jobs is None else whole_number(jobs, "jobs", 1)
-    return Execution(jobs, scheduler, mode(Backend, backend, "backend"), force, command, progress)
+    return Execution(
+        jobs, scheduler, mode(Backend, backend, "backend"), switch(force, "force"), command_text(command), progress
+    )

@@ -30,10 +30,16 @@ def _parameters(model: Any) -> dict[str, Any]:
     if inspect.ismethod(model):
         return _parameters(model.__self__)
     if inspect.isfunction(model):
-        return _captured(model)
+        return _defaults(model) | _captured(model)
     if inspect.isclass(model):
         return {}
     return _attributes(model)
+
+
+def _defaults(function: Any) -> dict[str, Any]:
+    """As in `lambda node, power=power: ...`."""
+    parameters = inspect.signature(function).parameters.values()
+    return {parameter.name: parameter.default for parameter in parameters if parameter.default is not parameter.empty}
 
 
 def _captured(function: Any) -> dict[str, Any]:
@@ -60,12 +66,22 @@ def _argument_names(function: Any) -> list[str]:
         return []
 
 
-def _text(value: Any) -> str:
-    """Empty for a value that has no short and stable text."""
+def _text(value: Any, nested: bool = False) -> str:
+    """Empty for a value that has no short and stable text. Of an object inside another, only plain values count."""
     if value is None or isinstance(value, str | Number | PurePath):
         return str(value)
     if hasattr(value, "tolist") and getattr(value, "size", 0) <= MAX_ITEMS:
         return _text(value.tolist())
-    if isinstance(value, list | tuple) and 0 < len(value) <= MAX_ITEMS and all(items := list(map(_text, value))):
-        return f"[{' '.join(items)}]"
+    if isinstance(value, list | tuple) and 0 < len(value) <= MAX_ITEMS:
+        items = [_text(item, nested) for item in value]
+        return f"[{' '.join(items)}]" if all(items) else ""
+    if isinstance(value, dict) and 0 < len(value) <= MAX_ITEMS and not nested:
+        return f"{{{pairs}}}" if (pairs := _pairs(value)) else ""
+    if (callable(value) or hasattr(value, "splits")) and not nested:
+        name, pairs = origin_of(value).rpartition(":")[2].rpartition(".")[2], _pairs(_parameters(value))
+        return f"{name}({pairs})" if pairs else name
     return ""
+
+
+def _pairs(values: dict[Any, Any]) -> str:
+    return " ".join(f"{name}={text}" for name, value in values.items() if (text := _text(value, nested=True)))

@@ -57,6 +57,8 @@ def parse_model(model: Any, logit: Mapping[str, float] | None = None) -> Model:
     """Resolve a name with options, or a user's object. `logit` replaces the default logit coefficients."""
     if isinstance(model, Model):
         return model
+    if isinstance(model, list | tuple):
+        raise InputError("A run takes one model. For several, use `sumo_bridge.compare`.")
     if not isinstance(model, str):
         return _own_model(label_of(model), model, {})
     head, _, rest = model.strip().partition(":")

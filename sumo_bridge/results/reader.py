@@ -1,12 +1,13 @@
 """`load`: a result folder as an object with DataFrames."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sumo_bridge.errors import InputError
+from sumo_bridge.files import as_path
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.folder import Status
 from sumo_bridge.settings import load_settings
@@ -21,6 +22,12 @@ class Result:
 
     path: Path
     meta: dict[str, Any]
+    _folder: Path = field(init=False, compare=False)  # It holds when the working directory changes.
+    _records: list[bytes] = field(init=False, compare=False)  # As they were when it was loaded.
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_folder", self.path.absolute())
+        object.__setattr__(self, "_records", self._read_records())
 
     @property
     def status(self) -> str:
@@ -37,7 +44,7 @@ class Result:
         return list(self.meta.get("notes", self.meta["layout"]["notes"]))
 
     def __fspath__(self) -> str:
-        return str(self.path)
+        return str(self._folder)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} in {self.path}, {self.status}>"
@@ -45,7 +52,16 @@ class Result:
     def _table(self, name: str) -> "DataFrame":
         from sumo_bridge.results.tables import read_table  # pandas takes longer to import than a short run takes.
 
-        return read_table(self.path / f"{name}.csv")
+        self._check_not_replaced()
+        return read_table(self._folder / f"{name}.csv")
+
+    def _check_not_replaced(self) -> None:
+        if self.complete and self._read_records() != self._records:
+            raise InputError(f"{self.path} has been replaced or moved since this result was loaded. Load it again.")
+
+    def _read_records(self) -> list[bytes]:
+        paths = (self._folder / name for name in (folders.RUN, folders.STUDY, folders.VALIDATION))
+        return [path.read_bytes() for path in paths if path.is_file()]
 
 
 class Run(Result):
@@ -87,7 +103,9 @@ class Study(Result):
 
     def run(self, name: str) -> Run:
         """One run, by its name in the column `run` of `runs`."""
-        return load_run(self.path / folders.RUNS / name)
+        if name not in self.meta["runs"]:
+            raise InputError(f"{self.path} has no run {name!r}. Give a name from the column 'run' of its runs.")
+        return load_run(self._folder / folders.RUNS / name)
 
 
 class Calibration(Result):
@@ -95,7 +113,7 @@ class Calibration(Result):
 
     @property
     def file(self) -> Path:
-        return self.path / folders.CALIBRATION
+        return self._folder / folders.CALIBRATION
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -133,7 +151,7 @@ def load_calibration(path: Path) -> Calibration:
 
 def load(folder: str | os.PathLike[str]) -> Any:
     """Open a run, study, calibration or validation folder. docs/outputs.md lists the tables of each."""
-    path = Path(folder)
+    path = as_path(folder, "folder")
     for marker, kind in ((folders.VALIDATION, Validation), (folders.STUDY, Study), (folders.RUN, Run)):
         if (path / marker).is_file():
             return kind(path, folders.read_record(path / marker))

@@ -19,6 +19,8 @@ FREE = 0.8  # Of the top speed. Faster traffic flows freely.
 CAPACITY_PERCENTILE = 99.5  # Of free flow. The very highest is one lucky platoon.
 FILLED = 0.8  # Of the assumed capacity. A managed lane that never carried this much was never full.
 SLOWEST_WAVE = 1.0  # m/s. A flatter line through the queued points would put the jam density beyond reason.
+SAME_LIMIT = 0.01  # Speed limits that differ by this share are the same.
+LEAST_ROOT = 0.1  # Of the free speed. It keeps the critical speed above half of that, where the diagram is concave.
 DENSEST_JAM = 1.0  # veh/m, the most that the settings take.
 
 
@@ -81,13 +83,22 @@ def _whole_intervals(run: Series) -> Traffic:
 def _usable_points(layout: Layout, traffic: Traffic, group: Group) -> Points:
     """Those with traffic, at the group's usual speed limit, and without an auxiliary lane."""
     limits = np.array([cell.speed[group] for cell in layout.cells])
-    lanes = np.pad([cell.lanes[group] for cell in layout.cells], 1, mode="edge")
-    auxiliary = (lanes[1:-1] > lanes[:-2]) & (lanes[1:-1] > lanes[2:])
-    typical = np.isclose(limits, usual_limit(limits), rtol=0.01) & ~auxiliary
+    typical = np.isclose(limits, usual_limit(limits), rtol=SAME_LIMIT) & ~_wider_than_neighbours(layout, group)
     speed = traffic.speed[:, :, group]
-    around = np.maximum.reduce([speed, np.roll(speed, 1, 1), np.roll(speed, 1, 0), np.roll(speed, -1, 0)])
-    points = Points(traffic.density[:, :, group], speed, around)
+    points = Points(traffic.density[:, :, group], speed, _fastest_around(speed))
     return points.where((np.nan_to_num(points.flow) >= MIN_FLOW) & typical)
+
+
+def _wider_than_neighbours(layout: Layout, group: Group) -> Array:
+    lanes = np.pad([cell.lanes[group] for cell in layout.cells], 1, mode="edge")
+    upstream, own, downstream = lanes[:-2], lanes[1:-1], lanes[2:]
+    return (own > upstream) & (own > downstream)
+
+
+def _fastest_around(speed: Array) -> Array:
+    """`speed` is [interval, cell]."""
+    upstream, before, after = np.roll(speed, 1, axis=1), np.roll(speed, 1, axis=0), np.roll(speed, -1, axis=0)
+    return np.maximum.reduce([speed, upstream, before, after])
 
 
 def _queued(points: Points, top_speed: float) -> Points:
@@ -101,7 +112,8 @@ def _free_branch(free: Points, capacity: float) -> tuple[float, float]:
     slope, free_speed = np.polyfit(free.density, free.speed, 1, w=np.sqrt(free.density))
     if slope > 0:
         slope, free_speed = 0.0, np.average(free.speed, weights=free.density)
-    discriminant = max(0.01 * free_speed**2, free_speed**2 + 4 * slope * capacity)  # The line may never get there.
+    # The line may never get there.
+    discriminant = max((LEAST_ROOT * free_speed) ** 2, free_speed**2 + 4 * slope * capacity)
     return free_speed, (free_speed + np.sqrt(discriminant)) / 2
 
 
