@@ -47,9 +47,6 @@ def run(
         **source.keywords(),
     )
     _show_run(result)
-    with (out / "sumo.log").open("rb") as log:
-        if warnings := sum(line.startswith(b"Warning") for line in log):
-            say(f"SUMO gave {warnings:,} warnings: see {out / 'sumo.log'}")
 
 
 @o.on_scenario

@@ -123,6 +123,7 @@ def _show(result: "Result") -> None:
             show_table(table)
         for note in finding.notes:
             say(for_command_line(note))
+    show_notes(result.notes)
     say(f"\nReport: {page.absolute()}")
 
 

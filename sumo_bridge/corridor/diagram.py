@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.model import Group, Layout
 from sumo_bridge.settings import Diagrams, DiagramSettings
 
 CRITICAL_SPEED_RATIO = 0.85
@@ -53,11 +53,15 @@ def lane_diagram(given: DiagramSettings, relative_limit: NDArray[Any], usual: fl
     return Diagram(speed, critical, critical * ratio * speed, jam)
 
 
-def cell_diagrams(layout: Layout, settings: Diagrams) -> Diagram:
+def cell_diagrams(layout: Layout, settings: Diagrams, class_factor: Any = 1.0) -> Diagram:
+    """`class_factor` [cell, group] is the limit of the vehicles that are there, over that of the usual class.
+
+    A free speed that was fitted or given has the mix of classes in it already.
+    """
+    limits = np.array([cell.speed for cell in layout.cells])
     columns = []
-    for limit, given in zip(
-        np.array([cell.speed for cell in layout.cells]).T, (settings.gp, settings.managed), strict=True
-    ):
-        usual = usual_limit(limit)
+    for group, given in zip(Group, (settings.gp, settings.managed), strict=True):
+        limit = (limits if given.free_speed_m_s else limits * class_factor)[:, group]
+        usual = layout.usual_limits[group]
         columns.append(lane_diagram(given, np.where(limit > 0, limit / usual, 1.0), usual))
     return Diagram(*(np.column_stack(pair) for pair in zip(*columns, strict=True)))

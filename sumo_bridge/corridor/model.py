@@ -1,6 +1,7 @@
 """The corridor description that SUMO runs and the cell model share. Positions are metres along the GP lanes."""
 
-from dataclasses import dataclass
+from bisect import bisect
+from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from functools import cached_property
 from typing import Any
@@ -38,9 +39,40 @@ class RampKind(StrEnum):
 
 GP, MANAGED = Group.GP, Group.MANAGED
 INELIGIBLE, CHOOSING, BOUND_GP, BOUND_MANAGED = Role.INELIGIBLE, Role.CHOOSING, Role.BOUND_GP, Role.BOUND_MANAGED
+NO_REQUEST = -1
 # As files name them.
 GROUPS = tuple(group.name.lower() for group in Group)
 ROLES = tuple(role.name.lower() for role in Role)
+Spans = dict[str, tuple[float, float]]  # Where each edge starts and ends, in metres along the mainline.
+
+
+@dataclass(frozen=True)
+class Link:
+    """A way from the mainline to a separate carriageway, or back."""
+
+    enters: bool
+    source: str
+    via: tuple[str, ...]
+    target: str
+
+
+@dataclass
+class Track:
+    """A mainline, and the managed carriageways beside it."""
+
+    mainline: list[str]
+    spans: Spans
+    carriageways: list[str] = field(default_factory=list)
+    links: list[Link] = field(default_factory=list)
+
+    @property
+    def length(self) -> float:
+        return self.spans[self.mainline[-1]][1]
+
+    @property
+    def through_edges(self) -> list[str]:
+        """All but the connectors."""
+        return [*self.mainline, *self.carriageways]
 
 
 @dataclass(frozen=True)
@@ -53,7 +85,7 @@ class LanePlace:
     start: float
     scale: float  # Corridor metres per lane metre.
     across: int  # Signed lane changes to the other group; 0 where it is not beside this lane.
-    request: int  # The lane index to ask for in order to cross, or -1.
+    request: int  # The lane index to ask for in order to cross, or NO_REQUEST.
     alone: bool  # The only lane of its group here.
     internal: bool
 
@@ -62,9 +94,9 @@ class LanePlace:
 class Cell:
     start: float
     end: float
-    lanes: tuple[float, float]  # By group, averaged over the length.
-    speed: tuple[float, float]  # Speed limit by group.
-    classes: frozenset[str]  # Those allowed in the managed lanes.
+    lanes: tuple[float, float]  # Open ones by group, averaged over the length. If all are closed, those.
+    through: tuple[float, float]  # Those that carry traffic through it: no closed lanes, and no ramps' lanes.
+    speed: tuple[float, float]  # The limit by group, for the group's usual class of vehicle.
     joined: bool  # The managed lanes lead on to those of the next cell.
     merges: bool  # They lead on to its GP lanes.
     adjacent: bool  # They run beside the GP lanes, not on a carriageway of their own.
@@ -75,7 +107,7 @@ class Cell:
 class Interface:
     """A place to cross. Its node is at the start of `first_cell`; drivers have until `end` to cross."""
 
-    id: str
+    number: int
     access: Access
     edges: tuple[str, ...]
     start: float
@@ -85,6 +117,10 @@ class Interface:
     enter: frozenset[str]  # Classes that may enter here.
     leave: frozenset[str]
     by_route: bool  # Crossing changes the edges driven, not only the lane.
+
+    @property
+    def id(self) -> str:
+        return f"i{self.number}"
 
 
 @dataclass(frozen=True)
@@ -99,8 +135,7 @@ class Ramp:
 @dataclass(frozen=True)
 class Corridor:
     id: str
-    mainline: tuple[str, ...]
-    spans: dict[str, tuple[float, float]]  # Every edge, separate managed edges and connectors too.
+    track: Track
     lanes: dict[str, LanePlace]
     cells: tuple[Cell, ...]
     interfaces: tuple[Interface, ...]
@@ -108,17 +143,29 @@ class Corridor:
     eligible_classes: frozenset[str]
 
     @property
+    def mainline(self) -> list[str]:
+        return self.track.mainline
+
+    @property
+    def spans(self) -> Spans:
+        """Of every edge, separate managed edges and connectors too."""
+        return self.track.spans
+
+    @property
     def length(self) -> float:
         return self.cells[-1].end
+
+    @cached_property
+    def bounds(self) -> list[float]:
+        """Boundary k is the start of cell k."""
+        return [*(cell.start for cell in self.cells), self.length]
 
     @cached_property
     def managed_lanes(self) -> list[str]:
         return [name for name, lane in self.lanes.items() if lane.group == MANAGED and not lane.internal]
 
     def boundary_at(self, position: float) -> int:
-        """The nearest cell boundary; boundary k is the start of cell k."""
-        bounds = [*(cell.start for cell in self.cells), self.length]
-        return min(range(len(bounds)), key=lambda k: abs(bounds[k] - position))
+        return nearest(self.bounds, position)
 
     def describe(self) -> dict[str, Any]:
         """The form that `inspect --json` prints and run folders store."""
@@ -150,6 +197,7 @@ class Layout:
     corridors: tuple[Corridor, ...]
     eligible_types: frozenset[str]
     notes: tuple[str, ...]
+    usual_limits: tuple[float, float]  # The middle speed limit of each group, on the road as it was built.
 
     @cached_property
     def cells(self) -> list[Cell]:
@@ -161,8 +209,9 @@ class Layout:
 
     @cached_property
     def interfaces(self) -> list[tuple[int, Interface]]:
-        """Each interface with the index of its corridor."""
-        return [(k, interface) for k, corridor in enumerate(self.corridors) for interface in corridor.interfaces]
+        """Each interface with the index of its corridor. Those that opened during a run come last."""
+        found = [(k, interface) for k, corridor in enumerate(self.corridors) for interface in corridor.interfaces]
+        return sorted(found, key=lambda entry: entry[1].number)
 
     @cached_property
     def eligible_classes(self) -> frozenset[str]:
@@ -196,3 +245,9 @@ class Layout:
             "corridors": [corridor.describe() for corridor in self.corridors],
             "notes": list(self.notes),
         }
+
+
+def nearest(bounds: list[float], position: float) -> int:
+    """The index of the boundary that is nearest to a position."""
+    k = min(bisect(bounds, position), len(bounds) - 1)
+    return k - 1 if k and position - bounds[k - 1] < bounds[k] - position else k

@@ -1,4 +1,7 @@
-"""The fixed parts of the node at each interface: its cells, priorities and known splits."""
+"""The node at each interface: its fixed parts, and the step from the state of the cells to its inputs.
+
+Both simulators measure the same things and call `fill_nodes`, which the cell model compiles.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -6,21 +9,56 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sumo_bridge.corridor.diagram import Diagram
+from sumo_bridge.corridor.diagram import Diagram, receiving, sending
 from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, ROLES, Layout
+from sumo_bridge.jit import lean_kernel
 
+Array = NDArray[Any]
 EMPTY_CELL_WEIGHT = 0.01  # Vehicles at the free speed that every cell is taken to hold, so an empty one has a speed.
 # veh/s. The least choosing demand of a group, at a node with any traffic. Balancing jumps where that demand is exactly
 # 0, which is usual in the cell model and never lasts in SUMO, so both are kept just above it.
 TRICKLE = 0.01 / 3600
+NO_CELL = -1
+ROLE_COUNT = len(ROLES)
+_sending, _receiving = lean_kernel(sending), lean_kernel(receiving)
 
 
 class InterfaceNodes(NamedTuple):
-    upstream: NDArray[Any]  # [I] cell that sends; at the start of a corridor, the first cell itself
-    downstream: NDArray[Any]  # [I] cell that receives
-    priority: NDArray[Any]  # [I, group], the upstream capacities
-    known: NDArray[Any]  # [I, group, group, role]
-    eligible: NDArray[Any]  # [I, role]
+    """Arrays with the interface as their first axis."""
+
+    upstream: Array  # The cell that sends; NO_CELL at the start of a corridor.
+    downstream: Array  # The cell that receives.
+    priority: Array  # [group], the upstream capacities
+    known: Array  # [group, group, role]
+    eligible: Array  # [role]
+
+
+class Cells(NamedTuple):
+    """Arrays [cell, group], apart from the lengths."""
+
+    length: Array
+    lanes: Array
+    through: Array
+    diagram: Diagram
+
+
+class Measures(NamedTuple):
+    """Means over the last periods."""
+
+    vehicles: Array  # [cell, group]
+    timed: Array  # [cell, group], those of them whose speed is known
+    speeds: Array  # [cell, group], summed over those
+    heading_on: Array  # [interface, group, role], the vehicles in the upstream cell that do not exit before the node
+    joining: Array  # [interface, group, role], veh/s that come on at the node, from a ramp or the corridor's start
+
+
+class Inputs(NamedTuple):
+    """What a choice model is given that changes, with the interface as the first axis."""
+
+    demand: Array  # [group, role]
+    supply: Array  # [group]
+    speed: Array
+    density: Array
 
 
 def newest_weight(duration: float, smoothing: float) -> float:
@@ -28,18 +66,74 @@ def newest_weight(duration: float, smoothing: float) -> float:
     return 1 - math.exp(-duration / smoothing) if smoothing else 1.0
 
 
-def interface_nodes(layout: Layout, diagram: Diagram) -> InterfaceNodes:
+def cells_of(layout: Layout, diagram: Diagram) -> Cells:
+    length = np.array([cell.end - cell.start for cell in layout.cells])
+    lanes, through = np.array([cell.lanes for cell in layout.cells]), np.array([cell.through for cell in layout.cells])
+    return Cells(length, lanes, through, diagram)
+
+
+def interface_nodes(layout: Layout, cells: Cells) -> InterfaceNodes:
     count = len(layout.interfaces)
-    upstream, downstream = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    known = np.zeros((count, 2, 2, len(ROLES)))
+    upstream, downstream = np.full((2, count), NO_CELL)
+    known = np.zeros((count, 2, 2, ROLE_COUNT))
     known[:, GP, GP] = known[:, MANAGED, MANAGED] = 1.0
     for n, (k, interface) in enumerate(layout.interfaces):
         downstream[n] = layout.first_cells[k] + interface.first_cell
-        upstream[n] = downstream[n] - (interface.first_cell > 0)
+        if interface.first_cell > 0:
+            upstream[n] = downstream[n] - 1
         if interface.enter:
             known[n, GP, :, CHOOSING], known[n, GP, :, BOUND_MANAGED] = np.nan, (0.0, 1.0)
         if interface.leave:
             known[n, MANAGED, :, CHOOSING], known[n, MANAGED, :, BOUND_GP] = np.nan, (1.0, 0.0)
-    capacity = diagram.capacity * np.array([cell.lanes for cell in layout.cells])
-    eligible = np.tile(np.arange(len(ROLES)) != INELIGIBLE, (count, 1))
-    return InterfaceNodes(upstream, downstream, capacity[upstream], known, eligible)
+    capacity = cells.diagram.capacity * cells.through
+    priority = capacity[np.where(upstream == NO_CELL, downstream, upstream)]
+    eligible = np.tile(np.arange(ROLE_COUNT) != INELIGIBLE, (count, 1))
+    return InterfaceNodes(upstream, downstream, priority, known, eligible)
+
+
+@lean_kernel
+def fill_nodes(nodes: InterfaceNodes, cells: Cells, seen: Measures, weight: float, inputs: Inputs) -> None:
+    """`weight` is what the exponential means add up to so far; they are divided by it."""
+    for n in range(len(nodes.downstream)):
+        for g in range(2):
+            _fill_demand(nodes.upstream[n], n, g, cells, seen, weight, inputs.demand[n, g])
+            _fill_supply(nodes.downstream[n], n, g, cells, seen, weight, inputs)
+        _keep_trickling(nodes.priority[n], inputs.demand[n])
+
+
+@lean_kernel
+def _density(cells: Cells, vehicles: float, k: int, g: int) -> float:
+    return vehicles / (cells.lanes[k, g] * cells.length[k]) if cells.lanes[k, g] > 0 else 0.0
+
+
+@lean_kernel
+def _fill_demand(k: int, n: int, g: int, cells: Cells, seen: Measures, weight: float, demand: Array) -> None:
+    """The upstream cell's sending flow, divided as its vehicles are, and the flow that joins."""
+    for role in range(ROLE_COUNT):
+        demand[role] = seen.joining[n, g, role] / weight
+    if k != NO_CELL and seen.vehicles[k, g] > 0:
+        diagram, density = cells.diagram, _density(cells, seen.vehicles[k, g] / weight, k, g)
+        per_lane = _sending(density, diagram.free_speed[k, g], diagram.critical_density[k, g], diagram.capacity[k, g])
+        for role in range(ROLE_COUNT):
+            demand[role] += cells.lanes[k, g] * per_lane * seen.heading_on[n, g, role] / seen.vehicles[k, g]
+
+
+@lean_kernel
+def _fill_supply(k: int, n: int, g: int, cells: Cells, seen: Measures, weight: float, inputs: Inputs) -> None:
+    """The downstream cell's receiving flow in the lanes that go through it, and its speed and density."""
+    diagram, density = cells.diagram, _density(cells, seen.vehicles[k, g] / weight, k, g)
+    per_lane = _receiving(density, diagram.critical_density[k, g], diagram.capacity[k, g], diagram.jam_density[k, g])
+    inputs.supply[n, g], inputs.density[n, g] = cells.through[k, g] * per_lane, density
+    speeds = seen.speeds[k, g] / weight + EMPTY_CELL_WEIGHT * diagram.free_speed[k, g]
+    inputs.speed[n, g] = speeds / (seen.timed[k, g] / weight + EMPTY_CELL_WEIGHT)
+
+
+@lean_kernel
+def _keep_trickling(priority: Array, demand: Array) -> None:
+    """Where only one group leads in, netting needs no measured demand, so the first vehicles are steered too."""
+    live = priority[GP] == 0 or priority[MANAGED] == 0
+    for flow in demand.flat:
+        live |= flow > 0
+    for g in range(2):
+        if live and priority[g] > 0:
+            demand[g, CHOOSING] = max(demand[g, CHOOSING], TRICKLE)

@@ -1,7 +1,8 @@
-"""What a vehicle's route leaves it free to do at each interface of a corridor."""
+"""What a vehicle's destination leaves it free to do at each interface of a corridor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import (
@@ -12,20 +13,33 @@ from sumo_bridge.corridor.model import (
     INELIGIBLE,
     MANAGED,
     Corridor,
+    Group,
     Interface,
     Role,
 )
-from sumo_bridge.sumo_files.network import Network
+from sumo_bridge.corridor.reach import ANY_OPENING, NO_CHANGES, Reach, Room, Ways
+from sumo_bridge.sumo_files.network import Edge, Network
+
+LEAST_OPENING = 150.0  # m. Nobody is sent where the way back is shorter: one in ten would find no gap in it.
+BEYOND_EXIT = 1000.0  # m of the route past the corridor that are searched for lanes that lead nowhere.
+HAIR = 0.5  # m. Positions closer than this are the same place.
+BOUND_FOR = {GP: BOUND_GP, MANAGED: BOUND_MANAGED}
 
 
-@dataclass(frozen=True)
-class Exit:
-    """Where a route leaves a corridor, and from which lane groups it can."""
+class Exit(NamedTuple):
+    """Where a route leaves a corridor."""
 
+    edge: str
     position: float
-    groups: frozenset[int]
-    changes: int  # Lane changes from just across the line to the exit lane.
+    lanes: frozenset[str]  # Those from which the trip can go on, or in which it may end.
     arrives: bool  # The trip ends here.
+
+
+class Arrival(NamedTuple):
+    """Where on its last edge a trip ends."""
+
+    lane: int | None = None
+    position: float | None = None  # Negative from the end.
 
 
 def last_on_corridor(corridor: Corridor, route: Sequence[str], index: int) -> int:
@@ -36,60 +50,108 @@ def last_on_corridor(corridor: Corridor, route: Sequence[str], index: int) -> in
     return index
 
 
-def find_exit(network: Network, corridor: Corridor, edge_id: str, following: str | None) -> Exit:
-    edge = network.edges[edge_id]
-    used = edge.lanes if following is None else [edge.lanes[c.from_lane] for c in edge.outgoing.get(following, [])]
-    places = [corridor.lanes[lane.id] for lane in used if lane.id in corridor.lanes]
-    groups = frozenset(place.group for place in places) or frozenset({GP})
-    nearest = min((abs(place.across) or len(edge.lanes) for place in places), default=len(edge.lanes))
-    if groups == {MANAGED}:
-        nearest = len(edge.lanes)  # The vehicle may be in any GP lane.
-    changes = 0 if following is None else max(1, nearest - 1)
-    return Exit(corridor.spans[edge_id][1], groups, changes, following is None)
+def find_exit(network: Network, corridor: Corridor, rest: Sequence[str], vehicle_class: str, arrival: Arrival) -> Exit:
+    """`rest` is the route from its last edge on the corridor."""
+    edge, (start, end) = network.edges[rest[0]], corridor.spans[rest[0]]
+    if len(rest) > 1:
+        indices = _lanes_that_lead_on(network, rest, vehicle_class)
+        return Exit(edge.id, end, frozenset(edge.lanes[index].id for index in indices), arrives=False)
+    if arrival.position is not None:
+        along = arrival.position if arrival.position >= 0 else edge.length + arrival.position
+        end = start + (end - start) * min(1.0, max(0.0, along / edge.length))
+    lanes = [lane.id for lane in edge.lanes if lane.index == arrival.lane] or [lane.id for lane in edge.lanes]
+    return Exit(edge.id, end, frozenset(lanes), arrives=True)
 
 
-class Freedom(NamedTuple):
-    roles: list[Role]  # By interface.
-    managed_cells: set[int]  # Cells at whose start it may be in the managed lane.
+class Freedom:
+    """What the eligible vehicles of one class and exit may do on the road as it is."""
 
+    def __init__(self, corridor: Corridor, ways: Ways, vehicle_class: str, way_out: Exit, margin: float | None) -> None:
+        """`margin` is the room kept for each lane change before the exit; None for drivers who never make one."""
+        self.corridor, self.ways, self.vehicle_class, self.way_out = corridor, ways, vehicle_class, way_out
+        self._goal = dict.fromkeys(way_out.lanes, way_out.position)
+        self._changes_lanes = margin is not None
+        room = NO_CHANGES if margin is None else Room(margin, min(margin, LEAST_OPENING))
+        self.with_ease = Reach(ways, self._goal, room)
 
-def freedom(corridor: Corridor, vehicle_class: str, way_out: Exit, margin_per_lane: float) -> Freedom:
-    """What an eligible vehicle may do.
+    @cached_property
+    def at_all(self) -> Reach:
+        """From where the exit can be reached, if only by stopping to wait for a gap."""
+        return Reach(self.ways, self._goal, ANY_OPENING) if self._changes_lanes else self.with_ease
 
-    It chooses where it can still reach its exit from both groups, with `margin_per_lane` for each lane change.
-    Interfaces past its exit leave it alone. Worked backwards from the exit, cell by cell.
-    """
-    cells = corridor.cells
-    deadline = way_out.position - margin_per_lane * way_out.changes + 1
-    last = max(0, corridor.boundary_at(way_out.position) - 1)
-    ending = {interface.last_cell: k for k, interface in enumerate(corridor.interfaces)}
-    bound = BOUND_GP if GP in way_out.groups else BOUND_MANAGED
-    result = [bound if interface.first_cell <= last else INELIGIBLE for interface in corridor.interfaces]
-    # Whether the exit can be reached from each group, from the end of cell k.
-    from_gp, from_managed = GP in way_out.groups, MANAGED in way_out.groups
-    managed_cells = set()
-    for k in range(last, -1, -1):
-        if k < last:
-            from_managed = (cells[k].joined and from_managed) or (
-                cells[k].merges and from_gp and cells[k].end <= deadline
-            )
-        from_managed = from_managed and vehicle_class in cells[k].classes
-        if k in ending:
-            interface = corridor.interfaces[ending[k]]
-            if from_gp and from_managed:
-                result[ending[k]] = CHOOSING
-            elif from_gp or from_managed:
-                result[ending[k]] = BOUND_GP if from_gp else BOUND_MANAGED
-            if interface.end <= deadline:
-                from_managed |= from_gp and vehicle_class in interface.leave & cells[k].classes
-                from_gp |= from_managed and vehicle_class in interface.enter
-        if from_managed:
-            managed_cells.add(k)
-    for k, interface in enumerate(corridor.interfaces):
-        if not _may_cross(interface, vehicle_class):
-            result[k] = INELIGIBLE
-    return Freedom(result, managed_cells)
+    @cached_property
+    def exit_groups(self) -> frozenset[Group]:
+        places = (self.corridor.lanes.get(lane) for lane in self.way_out.lanes)
+        return frozenset(place.group for place in places if place) or frozenset({GP})
+
+    def role(self, interface: Interface) -> Role:
+        """It chooses if it can reach its exit with ease from both groups, once it is through the interface."""
+        if not self._passes(interface) or not _may_cross(interface, self.vehicle_class):
+            return INELIGIBLE
+        easy = [group for group in Group if self.lanes_after(interface, group, self.with_ease)]
+        if len(easy) == len(Group):
+            return CHOOSING
+        possible = easy or [group for group in Group if self.lanes_after(interface, group, self.at_all)]
+        if len(possible) == len(Group):
+            return BOUND_GP if GP in self.exit_groups else BOUND_MANAGED
+        return BOUND_FOR[possible[0]] if possible else INELIGIBLE  # With no way on, it is SUMO's to reroute.
+
+    def lanes_after(self, interface: Interface, group: Group, reach: Reach) -> dict[str, float]:
+        """The group's lanes in which the vehicle may come out of the interface, each with the position there."""
+        # A connector's interface ends where it has joined the other carriageway.
+        through = (
+            interface.end + HAIR if interface.by_route and not self._is_shared(interface) else interface.end - HAIR
+        )
+        return self._lanes_at(min(through, self.way_out.position - HAIR), group, reach)
+
+    def may_be_managed(self, cell: int) -> bool:
+        """Whether it may be in the managed lane at the start of the cell."""
+        return bool(self._lanes_at(self.corridor.cells[cell].start + HAIR, MANAGED, self.with_ease))
+
+    def _passes(self, interface: Interface) -> bool:
+        """A trip that ends well inside an interface has no time to cross."""
+        if self.way_out.arrives and self.way_out.position < self.corridor.spans[self.way_out.edge][1]:
+            return self.way_out.position > interface.end - HAIR
+        return interface.first_cell < max(1, self.corridor.boundary_at(self.way_out.position))
+
+    def _is_shared(self, interface: Interface) -> bool:
+        return interface.edges[-1] in self.corridor.mainline
+
+    def _lanes_at(self, position: float, group: Group, reach: Reach) -> dict[str, float]:
+        found = {}
+        for way in self.ways.at(position):
+            place, at = self.corridor.lanes.get(way.lane), min(max(position, way.start), way.end)
+            if place and place.group is group and way.usable and reach.allows(way.lane, at):
+                found[way.lane] = at
+        return found
 
 
 def _may_cross(interface: Interface, vehicle_class: str) -> bool:
     return all(vehicle_class in classes for classes in (interface.enter, interface.leave) if classes)
+
+
+def _lanes_that_lead_on(network: Network, rest: Sequence[str], vehicle_class: str) -> set[int]:
+    """The lanes of the first edge from which the route can be followed."""
+    edges, length = [network.edges[rest[0]]], 0.0
+    for name in rest[1:]:
+        if length > BEYOND_EXIT or name not in edges[-1].outgoing:
+            break
+        edges.append(network.edges[name])
+        length += edges[-1].length
+    good = {lane.index for lane in edges[-1].lanes if vehicle_class in lane.allowed}
+    for edge, following in reversed(list(pairwise(edges))):
+        good = _with_lane_changes(following, good, vehicle_class)
+        links = edge.outgoing[following.id]
+        usable = {link.from_lane for link in links if link.to_lane in good and network.may_use(link, vehicle_class)}
+        good = usable or {link.from_lane for link in links}  # If the way is shut, SUMO's drivers still head for it.
+    return good
+
+
+def _with_lane_changes(edge: Edge, good: set[int], vehicle_class: str) -> set[int]:
+    """Those lanes, and the ones from which a driver may change to them."""
+    good = {index for index in good if vehicle_class in edge.lanes[index].allowed}
+    for lanes in (edge.lanes, edge.lanes[::-1]):
+        for target, lane in pairwise(lanes):
+            if target.index in good and vehicle_class in lane.allowed & lane.may_change_to(target):
+                good.add(lane.index)
+    return good

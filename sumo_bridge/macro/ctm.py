@@ -13,8 +13,8 @@ from sumo_bridge.choice.batch import make_scratch, solve_node
 from sumo_bridge.choice.exchange import net_exchange
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor import diagram
-from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, ROLES
-from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, TRICKLE
+from sumo_bridge.corridor.model import CHOOSING, GP, INELIGIBLE, MANAGED, ROLES
+from sumo_bridge.corridor.nodes import Cells, Inputs, InterfaceNodes, Measures, fill_nodes
 from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.node_model import serve
 
@@ -54,16 +54,15 @@ class Road(NamedTuple):
     exits: Array  # [cell, class]
     may_be_managed: Array
     eligible: Array
-    downstream: Array  # [interface], cell
-    priority: Array  # [interface, group]
-    known: Array  # [interface, group, group, role]
-    eligible_roles: Array  # [interface, role]
+    nodes: InterfaceNodes
+    cells: Cells
 
 
 class State(NamedTuple):
     vehicles: Array  # [cell, group, class]
     queues: Array  # [source, class]
-    mean_demand: Array  # [interface, group, role]
+    heading_on: Array  # [interface, group, role]
+    joining: Array
     mean_vehicles: Array  # [cell, group]
     mean_speeds: Array  # [cell, group], summed over the vehicles
     mean_weight: Array  # [1]
@@ -93,20 +92,9 @@ class Log(NamedTuple):
 def sense(road: Road, state: State, log: Log, period: int) -> None:
     """Each interface's demands and supplies, from the same exponential means that the SUMO controller keeps."""
     weight = state.mean_weight[0] if state.mean_weight[0] > 0 else 1.0
-    for n, k in enumerate(road.downstream):
-        traffic = False
-        for demand in state.mean_demand[n].flat:
-            traffic |= demand > 0
-        for g in range(2):
-            for r in range(ROLE_COUNT):
-                least = TRICKLE if r == CHOOSING and traffic and road.priority[n, g] > 0 else 0.0
-                log.demand[period, n, g, r] = max(least, state.mean_demand[n, g, r] / weight)
-            vehicles, lanes = state.mean_vehicles[k, g] / weight, road.lanes[k, g]
-            density = vehicles / (lanes * road.length[k]) if lanes > 0 else 0.0
-            room = receiving(density, road.critical_density[k, g], road.capacity[k, g], road.jam_density[k, g])
-            speeds = state.mean_speeds[k, g] / weight + EMPTY_CELL_WEIGHT * road.free_speed[k, g]
-            log.supply[period, n, g], log.density[period, n, g] = lanes * room, density
-            log.speed[period, n, g] = speeds / (vehicles + EMPTY_CELL_WEIGHT)
+    seen = Measures(state.mean_vehicles, state.mean_vehicles, state.mean_speeds, state.heading_on, state.joining)
+    inputs = Inputs(log.demand[period], log.supply[period], log.speed[period], log.density[period])
+    fill_nodes(road.nodes, road.cells, seen, weight, inputs)
 
 
 @lean_kernel
@@ -187,7 +175,7 @@ def route(road: Road, splits: Array, k: int, offered: Array, managed: Array, wan
             elif n >= 0 and i - g == first and road.role[n, c] == CHOOSING:
                 share = enter if g == GP else 1 - leave
             elif n >= 0 and i - g == first:
-                share = road.known[n, g, MANAGED, road.role[n, c]]
+                share = road.nodes.known[n, g, MANAGED, road.role[n, c]]
             else:
                 share = road.fed[k] * road.may_be_managed[k, c] if i == GP else g
             managed[i, c] = share
@@ -216,6 +204,7 @@ def move(
             if offered[i, c] == 0:
                 continue
             count = offered[i, c] * served[i]
+            present = state.vehicles[k - 1, g, c]
             if i < 2:
                 depart(road, state, log, period, k - 1, g, c, count)
             else:
@@ -229,9 +218,11 @@ def move(
                 log.passed[period, k, to] += part / 2
                 if n >= 0 and i - g == first:
                     log.outcomes[period, n, road.role[n, c], g, to] += part
-            if n >= 0 and i - g == first:
-                duration = road.step * road.steps_per_period
-                state.mean_demand[n, g, road.role[n, c]] += road.smoothing * offered[i, c] / duration
+            if n >= 0 and i < 2:
+                state.heading_on[n, g, road.role[n, c]] += road.smoothing * present / road.steps_per_period
+            elif n >= 0:
+                role = road.role[n, c] if road.begins[k] else INELIGIBLE.value
+                state.joining[n, g, role] += road.smoothing * count / (road.step * road.steps_per_period)
 
 
 @kernel
@@ -248,8 +239,9 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
     total, leaving, room, limit = by_cell[0], by_cell[1], by_cell[2], by_cell[3]
     offered, managed = by_class[0], by_class[1]
     priority, served, weight, supply = by_input[0], by_input[1], by_input[2], by_input[3]
-    for n in range(state.mean_demand.size):
-        state.mean_demand.flat[n] *= 1 - road.smoothing
+    for n in range(state.joining.size):
+        state.heading_on.flat[n] *= 1 - road.smoothing
+        state.joining.flat[n] *= 1 - road.smoothing
     remaining = 0.0
     steps = min(road.steps_per_period, road.last_step - period * road.steps_per_period)
     for _ in range(steps):
@@ -306,10 +298,10 @@ def run_periods(road: Road, state: State, log: Log, first: int, kind: int, optio
     work = make_work(len(road.length), state.queues.shape[1])
     for p in range(first, len(log.backlog)):
         sense(road, state, log, p)
-        for n in range(len(road.downstream)):
+        for n in range(len(road.nodes.downstream)):
             log.iterations[p, n], log.converged[p, n] = solve_node(
-                kind, options, log.demand[p, n], log.supply[p, n], road.priority[n], road.known[n], log.speed[p, n],
-                log.density[p, n], road.eligible_roles[n], log.splits[p, n], scratch, trace,
+                kind, options, log.demand[p, n], log.supply[p, n], road.nodes.priority[n], road.nodes.known[n],
+                log.speed[p, n], log.density[p, n], road.nodes.eligible[n], log.splits[p, n], scratch, trace,
             )  # fmt: skip
         if not advance(road, state, log, p, work):
             return p + 1, True

@@ -13,7 +13,8 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor
-from sumo_bridge.corridor.roles import find_exit, freedom, last_on_corridor
+from sumo_bridge.corridor.reach import Ways
+from sumo_bridge.corridor.roles import Arrival, Freedom, find_exit, last_on_corridor
 from sumo_bridge.errors import InputError
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import Departure, Route, read_demand, route_requests
@@ -181,7 +182,7 @@ class _Classes:
         self, k: int, route: Route, index: int, last: int, vehicle_class: str | None, after: float
     ) -> Visit | None:
         corridor = self._layout.corridors[k]
-        way_out = find_exit(self._network, corridor, route[last], route[last + 1] if last + 1 < len(route) else None)
+        way_out = find_exit(self._network, corridor, route[last:], vehicle_class or "passenger", Arrival())
         first_cell, last_cell = (
             corridor.boundary_at(corridor.spans[route[index]][0]),
             corridor.boundary_at(way_out.position) - 1,
@@ -190,7 +191,9 @@ class _Classes:
             return None
         roles, managed_cells = [INELIGIBLE] * len(corridor.interfaces), set[int]()
         if vehicle_class is not None:
-            roles, managed_cells = freedom(corridor, vehicle_class, way_out, self._margin)
+            free = Freedom(corridor, Ways(self._network, corridor, vehicle_class), vehicle_class, way_out, self._margin)
+            roles = [free.role(interface) for interface in corridor.interfaces]
+            managed_cells = set(filter(free.may_be_managed, range(last_cell + 1)))
         key = (last_cell, tuple(roles), frozenset(managed_cells), vehicle_class is not None)
         kind = self._kinds[k].setdefault(key, len(self._kinds[k]))
         groups, lanes = self._entrance(corridor, route, index)

@@ -7,7 +7,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import cell_diagrams
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout
-from sumo_bridge.corridor.nodes import interface_nodes, newest_weight
+from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.macro.ctm import Road
 from sumo_bridge.macro.loading import Loading
@@ -19,7 +19,8 @@ MIN_STEP = 1.0  # s. A cell that is crossed in less is lengthened to that.
 def build_road(layout: Layout, loading: Loading, settings: Settings) -> Road:
     control, options, cells = settings.control, settings.macro, layout.cells
     diagram = cell_diagrams(layout, settings.diagram)
-    nodes = interface_nodes(layout, diagram)
+    shared = cells_of(layout, diagram)
+    nodes = interface_nodes(layout, shared)
     lanes, length = np.array([cell.lanes for cell in cells]), np.array([cell.end - cell.start for cell in cells])
     fastest = (diagram.free_speed * (lanes > 0)).max(axis=1)
     steps = math.ceil(control.period_s / max(MIN_STEP, (length / fastest).min()) - 1e-9)  # The CFL condition.
@@ -57,10 +58,8 @@ def build_road(layout: Layout, loading: Loading, settings: Settings) -> Road:
         loading.exits,
         loading.may_be_managed,
         loading.eligible,
-        nodes.downstream,
-        nodes.priority,
-        nodes.known,
-        nodes.eligible,
+        nodes,
+        shared._replace(length=np.maximum(length, fastest * step)),
     )
 
 

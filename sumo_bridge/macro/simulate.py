@@ -17,6 +17,7 @@ from sumo_bridge.macro.loading import Loading, load_demand
 from sumo_bridge.macro.road import build_road
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, interface_columns, outcome_columns, ratio, rival_models
+from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.results.summary import Trips
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
@@ -97,24 +98,35 @@ def run_macro(scenario: Scenario, model: Any, out: Path, *, force: bool = False,
     writer.close(result.trips.summary(settings.occupancy), notes=_notes(scenario))
 
 
-def _notes(scenario: Scenario) -> Iterator[str]:
+def _notes(scenario: Scenario) -> Iterator[Note]:
     if ignored := sorted(scenario.config.given.keys() - READ_OPTIONS):
-        yield f"The cell model ignores SUMO's --{', --'.join(ignored)}. It reads --{', --'.join(READ_OPTIONS)}."
+        yield Note(
+            Topic.CELL_MODEL,
+            f"The cell model ignores SUMO's --{', --'.join(ignored)}. It reads --{', --'.join(READ_OPTIONS)}.",
+        )
     if scenario.settings.fit is None:
-        yield (
+        yield Note(
+            Topic.CALIBRATION,
             "The cell model was not calibrated. `sumo_bridge.calibrate` fits it to SUMO; `sumo_bridge.validate` "
-            "scores it."
+            "scores it.",
         )
 
 
 def _empty_state(road: ctm.Road) -> ctm.State:
-    (cells, classes), count, roles = road.exits.shape, len(road.downstream), len(ROLES)
-    held = [(cells, 2, classes), (len(road.source_limit), classes), (count, 2, roles), (cells, 2), (cells, 2), (1,)]
+    (cells, classes), count, roles = road.exits.shape, len(road.nodes.downstream), len(ROLES)
+    held = [
+        (cells, 2, classes),
+        (len(road.source_limit), classes),
+        *[(count, 2, roles)] * 2,
+        (cells, 2),
+        (cells, 2),
+        (1,),
+    ]
     return ctm.State(*map(np.zeros, held))
 
 
 def _empty_log(road: ctm.Road, periods: int) -> ctm.Log:
-    (cells, classes), count, roles = road.exits.shape, len(road.downstream), len(ROLES)
+    (cells, classes), count, roles = road.exits.shape, len(road.nodes.downstream), len(ROLES)
     logged = [*[(cells, 2)] * 3, (count, 2, roles), *[(count, 2)] * 3, (count, 2, 2, roles), (count,), (count,)]
     logged += [(count, *OUTCOME_SHAPE), (2,), (2,), (classes,), ()]
     log = ctm.Log(*(np.zeros((periods, *shape)) for shape in logged))
@@ -128,7 +140,7 @@ def _nodes(road: ctm.Road, log: ctm.Log, periods: slice) -> Node:
     )
     priority, known, eligible = (
         np.concatenate([values] * len(log.backlog[periods]))
-        for values in (road.priority, road.known, road.eligible_roles)
+        for values in (road.nodes.priority, road.nodes.known, road.nodes.eligible)
     )
     return Node(demand, supply, priority, known, speed, density, eligible)
 

@@ -14,17 +14,19 @@ from traci.step import StepListener
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import sha256
+from sumo_bridge.files import as_path, sha256
 from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.controller import MAX_REQUEST, Controller
+from sumo_bridge.micro.controller import NOBODY_ELIGIBLE, Setup
+from sumo_bridge.micro.sense.road import as_the_script_left_it
+from sumo_bridge.micro.session import Session
+from sumo_bridge.micro.steer.tuning import MAX_REQUEST
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Source, calibration_file, load_settings
-from sumo_bridge.sumo_files.config import is_true, refuse_mesosim
+from sumo_bridge.sumo_files.config import Config, is_true, refuse_mesosim
+from sumo_bridge.sumo_files.demand import read_demand
 from sumo_bridge.sumo_files.network import read_network
-
-COUNTERS = {"teleports": "stats.teleports.total", "collisions": "stats.safety.collisions"}
 
 
 def attach(
@@ -64,31 +66,36 @@ def attach(
     chosen = parse_model(model, in_force.logit_coefficients)
     seed = int(option("seed")) % 2**32 if seed is None else seed
 
-    network = read_network(Path(option("net-file")))
-    lanes = [raw["id"] for edge in network.edges.values() for raw in edge.raw_lanes]
-    network.set_permissions(dict(zip(lanes, link.each("lane_getAllowed", lanes), strict=True)))
+    files = {name: option(name) for name in ("net-file", "route-files", "additional-files")}
+    config = Config(Path(option("configuration-file")), {}, files)
+    demand = read_demand(config, departures=False)
+    built = read_network(Path(files["net-file"]), demand.class_limits)
+    network = as_the_script_left_it(link, built, in_force.corridor)
     layout = detect(network, in_force.corridor)
-    facts = {"simulator": Simulator.SUMO, "scenario": option("configuration-file") or option("net-file"), "seed": seed}
-    hashes = {network.path.name: sha256(network.path)}
-    writer = RunWriter(
-        out, force, layout, chosen, in_force, **facts, backend=link.backend, command=None, input_hashes=hashes
-    )
-    return Bridge(link, Controller(link, network, layout, chosen, in_force, seed, writer, hosted=True), writer)
+    facts = {"simulator": Simulator.SUMO, "scenario": option("configuration-file") or files["net-file"], "seed": seed}
+    inputs = {"backend": link.backend, "command": None, "input_hashes": {network.path.name: sha256(network.path)}}
+    writer = RunWriter(as_path(out, "out"), force, layout, chosen, in_force, **facts, **inputs)
+    return Bridge(link, Session(link, Setup(network, layout, demand, in_force, chosen, seed, hosted=True), writer))
 
 
 class Bridge:
     """What `attach` returns. Leaving the `with` block closes it, and so does `close()`."""
 
-    def __init__(self, connection: Connection, controller: Controller, writer: RunWriter) -> None:
-        self._connection, self._controller, self._writer = connection, controller, writer
-        self._closed, self._warned, self._counts = False, False, Summary()
+    def __init__(self, connection: Connection, session: Session) -> None:
+        self._connection, self._session = connection, session
+        self._closed = self._warned = False
         self._listener = _Listener(self)
         connection.api.addStepListener(self._listener)
 
     @property
     def summary(self) -> Summary:
         """The figures in run.json. They are None until the bridge is closed."""
-        return self._writer.record["summary"]
+        return self._session.writer.record["summary"]
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before using the figures. Most are added when the bridge is closed."""
+        return list(self._session.writer.record["notes"])
 
     def close(self) -> None:
         """Hand the vehicles back and finish the run folder. SUMO runs on."""
@@ -98,33 +105,27 @@ class Bridge:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None) -> None:
-        # Ctrl-C can fall in the middle of a message. Nothing more can be said on such a socket.
-        broken = bool(getattr(self._connection.api, "_queue", None))
-        self._leave(None if kind is None else f"{kind.__name__}: {error}", not broken)
+        self._leave(None if kind is None else f"{kind.__name__}: {error}")
 
     def _step(self) -> bool:
-        now = self._connection.api.simulation.getTime()
-        if now < self._controller.time:
+        now, last_look = self._connection.api.simulation.getTime(), self._session.controller.time
+        if now < last_look:
             warnings.warn("The simulation was reloaded, so sumo-bridge has let go. Attach again.", stacklevel=5)
             self._finish("The simulation was reloaded.", reachable=False)
-        elif self._controller.is_due(now):
-            if now - self._controller.time > MAX_REQUEST and not self._warned:
-                self._warned = True
-                warnings.warn(
-                    f"The simulation jumped {now - self._controller.time:g} s. Vehicles pass interfaces unsteered in "
-                    "jumps this long; keep them under 10 s.",
-                    stacklevel=5,
-                )
-            self._controller.tick(now)
-            self._count()
+            return False
+        if now - last_look > MAX_REQUEST and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"The simulation jumped {now - last_look:g} s. Vehicles pass interfaces unsteered in jumps this long; "
+                "keep them under 10 s.",
+                stacklevel=5,
+            )
+        if not self._closed and self._session.step(now):
+            self._session.ledger.count()  # In case the script closes SUMO without a word.
         return not self._closed
 
-    def _count(self) -> None:
-        get = self._connection.api.simulation.getParameter
-        self._counts = {name: int(get("", key)) for name, key in COUNTERS.items()}
-
-    def _leave(self, error: str | None, reachable: bool = True) -> None:
-        self._finish(error, reachable)
+    def _leave(self, error: str | None) -> None:
+        self._finish(error, reachable=True)
         if self._listener.listening:
             self._connection.api.removeStepListener(self._listener.getID())
 
@@ -132,19 +133,12 @@ class Bridge:
         if self._closed:
             return
         self._closed = True
-        reachable = reachable and self._connection.is_open
-        if reachable and error is None:
+        if reachable and error is None and self._connection.can_answer:
             with suppress(*self._connection.errors):
-                if (now := self._connection.api.simulation.getTime()) > self._controller.time:
-                    self._controller.tick(now)
-                self._count()
-        self._writer.close(self._controller.finish(restore=reachable) | self._counts, error)
-        if error is None and not self._controller.fleet.eligible_seen:
-            warnings.warn(
-                "No eligible vehicle came by, so nobody was steered. Give a vType a vClass that the managed lane "
-                "allows, or check eligible_classes and eligible_types.",
-                stacklevel=4,
-            )
+                self._session.step(self._connection.api.simulation.getTime(), last=True)
+        self._session.finish(error, restore=self._session.last_questions(reachable))
+        if error is None and NOBODY_ELIGIBLE in self.notes:
+            warnings.warn(NOBODY_ELIGIBLE, stacklevel=4)
 
 
 class _Listener(StepListener):

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,6 +15,21 @@ from sumo_bridge.modes import Backend
 from sumo_bridge.sumo_files.binaries import binary, environment, failure
 
 CLOSE_TIMEOUT = 60.0  # s
+_LIBSUMO = threading.RLock()
+
+
+@contextmanager
+def exclusive(backend: Backend) -> Iterator[None]:
+    """libsumo holds one simulation for the whole process, so threads take turns, and a script's own is refused."""
+    if backend is not Backend.LIBSUMO:
+        yield
+        return
+    with _LIBSUMO:
+        if "libsumo" in sys.modules and sys.modules["libsumo"].isLoaded():
+            raise SumoError(
+                "libsumo already runs a simulation in this process. Close it, or choose traci as the `backend`."
+            )
+        yield
 
 
 @contextmanager
@@ -43,10 +59,6 @@ def _in_process(arguments: list[str], log: Path) -> Iterator[Connection]:
         import libsumo
     except ImportError as error:
         raise failure("libsumo", str(error)) from None
-    if libsumo.isLoaded():
-        raise SumoError(
-            "libsumo already runs a simulation in this process. Close it, or choose traci as the `backend`."
-        )
     sys.stderr.flush()
     terminal = os.dup(2)
     with log.open("ab") as stream:

@@ -11,6 +11,11 @@ from sumo_bridge.modes import Backend
 CODES = {
     "lane_getLastStepVehicleIDs": (0xA3, 0x12),
     "lane_getAllowed": (0xA3, 0x34),
+    "lane_getChangePermissions": (0xA3, 0x3C),
+    "lane_getMaxSpeed": (0xA3, 0x41),
+    "vehicle_getDepartDelay": (0xA4, 0x3B),
+    "vehicle_getDeparture": (0xA4, 0x3A),
+    "vehicle_getLaneChangeMode": (0xA4, 0xB6),
     "vehicle_getLanePosition": (0xA4, 0x56),
     "vehicle_getTypeID": (0xA4, 0x4F),
     "vehicle_getRouteID": (0xA4, 0x53),
@@ -18,7 +23,8 @@ CODES = {
     "vehicle_getRouteIndex": (0xA4, 0x69),
     "vehicle_getNextStops": (0xA4, 0x73),  # Only whether there are any can be relied on.
 }
-INTEGER, DOUBLE, STRING, COMPOUND = 0x09, 0x0B, 0x0C, 0x0F
+SET_LANE_CHANGE_MODE = (0xC4, 0xB6)
+BYTE, INTEGER, DOUBLE, STRING, COMPOUND = 0x08, 0x09, 0x0B, 0x0C, 0x0F
 _int, _double = struct.Struct("!i").unpack_from, struct.Struct("!d").unpack_from
 
 
@@ -40,6 +46,7 @@ class Connection:
                 api = traci.connection.check()
         self.api = api
         self._getters = {name: self._getter(name) for name in CODES}
+        self._last_answers: dict[tuple[str, int | None], tuple[bytes, list[Any] | None]] = {}
 
     @property
     def backend(self) -> Backend:
@@ -49,29 +56,63 @@ class Connection:
     def is_open(self) -> bool:
         return self.api.isLoaded() if hasattr(self.api, "isLoaded") else getattr(self.api, "_socket", True) is not None
 
-    def each(self, getter: str, ids: Sequence[str]) -> Iterable[Any]:
-        """A getter of CODES for many objects: over a socket, in one round trip."""
-        values = self._in_one_message(getter, ids) if len(ids) > 1 and hasattr(self.api, "_recvExact") else None
-        return map(self._getters[getter], ids) if values is None else values
+    @property
+    def can_answer(self) -> bool:
+        """Ctrl-C can fall in the middle of a message. Nothing more can be said on such a socket."""
+        return self.is_open and not getattr(self.api, "_queue", None)
 
-    def _getter(self, name: str) -> Callable[[str], Any]:
+    def each(self, getter: str, ids: Sequence[str], side: int | None = None) -> Iterable[Any]:
+        """A getter of CODES for many objects: over a socket, in one round trip. `side` is for those that take one."""
+        if len(ids) > 1 and hasattr(self.api, "_recvExact") and (values := self._in_one_message(getter, ids, side)):
+            return values
+        get = self._getters[getter]
+        return map(get, ids) if side is None else (get(name, side) for name in ids)
+
+    def intercept_modes(self, replacement: Callable[[str, int], int]) -> Callable[[], None]:
+        """Have every lane change mode that is set pass through `replacement` on its way. Returns how to stop.
+
+        SUMO has no hook between a script's command and the next step. This one is under traci's and libsumo's own
+        functions, so it holds however a script reaches those.
+        """
+        owner, name = (self.api._libsumo, "vehicle_setLaneChangeMode") if self.in_process else (self.api, "_sendCmd")
+        send = getattr(owner, name)
+
+        def in_process(vehicle: str, mode: int) -> Any:
+            return send(vehicle, replacement(vehicle, mode))
+
+        def over_socket(command: int, variable: Any, target: Any, layout: str = "", *values: Any) -> Any:
+            if (command, variable) == SET_LANE_CHANGE_MODE:
+                values = (replacement(str(target), int(values[0])),)
+            return send(command, variable, target, layout, *values)
+
+        setattr(owner, name, in_process if self.in_process else over_socket)
+        return lambda: setattr(owner, name, send)
+
+    def _getter(self, name: str) -> Callable[..., Any]:
         domain, _, method = name.partition("_")
         # libsumo's own functions, without the Python wrapper that doubles the cost of a call.
         direct = getattr(getattr(self.api, "_libsumo", None), name, None) if self.in_process else None
         return direct or getattr(getattr(self.api, domain), method.replace("NextStops", "Stops"))
 
-    def _in_one_message(self, getter: str, ids: Sequence[str]) -> list[Any] | None:
+    def _in_one_message(self, getter: str, ids: Sequence[str], side: int | None) -> list[Any] | None:
         """A message may hold many commands, though traci sends one. None on any error, for traci to raise."""
         command, variable = CODES[getter]
-        pack = struct.Struct("!BiBBi").pack
-        body = b"".join([pack(0, 11 + len(name), command, variable, len(name)) + name for name in map(str.encode, ids)])
+        pack, tail = struct.Struct("!BiBBi").pack, b"" if side is None else struct.pack("!Bb", BYTE, side)
+        size = 11 + len(tail)
+        names = map(str.encode, ids)
+        body = b"".join([pack(0, size + len(name), command, variable, len(name)) + name + tail for name in names])
         with self.api._lock:
             try:
                 self.api._socket.sendall(struct.pack("!i", len(body) + 4) + body)
             except (OSError, AttributeError):
                 return None
             answer = self.api._recvExact()
-        return None if answer is None else _decode(answer._content, len(ids))
+        if answer is None:
+            return None
+        # Permissions are long lists that seldom change, so an answer that is the last one again is not decoded.
+        if self._last_answers.get((getter, side), (b"",))[0] != answer._content:
+            self._last_answers[getter, side] = answer._content, _decode(answer._content, len(ids))
+        return self._last_answers[getter, side][1]
 
 
 def _decode(data: bytes, count: int) -> list[Any] | None:

@@ -1,122 +1,114 @@
 """The control loop: look at the traffic every tick, solve the splits every period, steer and log."""
 
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
 import numpy as np
 
 from sumo_bridge.choice.models import Kind, Model
 from sumo_bridge.choice.solve import solve_nodes
-from sumo_bridge.corridor.model import CHOOSING, Access, Layout
+from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.sense.fleet import Fleet
 from sumo_bridge.micro.sense.measures import Sensor
 from sumo_bridge.micro.sense.passages import Passages
-from sumo_bridge.micro.sense.plans import Plans
-from sumo_bridge.micro.sense.tracker import Axis, Tracker
-from sumo_bridge.micro.steer.allocation import Allocator
-from sumo_bridge.micro.steer.colours import Colours
-from sumo_bridge.micro.steer.detours import Detours
-from sumo_bridge.micro.steer.grip import Grips
-from sumo_bridge.micro.steer.steering import Steering, windows_of
-from sumo_bridge.results.columns import crossings, interface_columns, ratio, rival_models
+from sumo_bridge.micro.sense.road import Road
+from sumo_bridge.micro.sense.scene import Look, Scene
+from sumo_bridge.micro.sense.watch import Watch
+from sumo_bridge.micro.steer import tuning
+from sumo_bridge.micro.steer.steering import Steering
+from sumo_bridge.results.columns import interface_columns, rival_models
+from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.demand import Demand
 from sumo_bridge.sumo_files.network import Network
 
 EPSILON = 1e-6  # s
-REQUEST = 4.0  # s that a request lasts. SUMO adapts speed so as to change within it: less is abrupt, more fails.
-MAX_REQUEST = 15.0  # s. After a longer jump of the host's clock, a vehicle may be anywhere.
+NOBODY_ELIGIBLE = (
+    "No eligible vehicle came by, so nobody was steered. Give a vType a vClass that the managed lane allows, or check "
+    "`eligible_classes` and `eligible_types`."
+)
+MIN_TICK = 1.0  # s. However short an interface is, it is not worth looking more often.
+
+
+class Setup(NamedTuple):
+    """What is controlled, and how."""
+
+    network: Network
+    layout: Layout
+    demand: Demand
+    settings: Settings
+    model: Model
+    seed: int
+    hosted: bool = False  # A user's script drives SUMO, and may change anything behind our back.
+    colour: bool = False
 
 
 class Controller:
-    """`hosted` means that a user's script drives SUMO, and may change vehicles behind our back."""
-
-    def __init__(
-        self,
-        connection: Connection,
-        network: Network,
-        layout: Layout,
-        model: Model,
-        settings: Settings,
-        seed: int,
-        writer: RunWriter,
-        *,
-        hosted: bool = False,
-        colour: bool = False,
-    ) -> None:
-        self._layout, self._model, self._writer, self._hosted = layout, model, writer, hosted
-        control, simulation = settings.control, connection.api.simulation
-        self._rivals, self._net = rival_models(settings), control.net
+    def __init__(self, connection: Connection, setup: Setup, writer: RunWriter) -> None:
+        self._setup, self._writer = setup, writer
+        settings, simulation = setup.settings, connection.api.simulation
+        road = Road(connection, setup.network, setup.layout, settings.corridor, setup.hosted)
+        self.scene = Scene(connection, road, setup.demand, settings.corridor.exit_margin_m, setup.hosted)
+        self._sensor, self._passages = Sensor(self.scene, settings), Passages()
+        self._watch = Watch(self.scene, self._passages)
+        self._steering = None
+        self._stop_intercepting: Callable[[], None] | None = None
+        if setup.model.kind is not Kind.NATIVE:
+            self._steering = Steering(connection, self.scene, settings.control, setup.seed, setup.colour)
+        self._rivals = rival_models(settings)
         self.step_length = simulation.getDeltaT()
-        axis = Axis(layout)
-        windows = windows_of(layout, axis)
-        # Ticks are short enough that nobody skips an interface.
-        tick = min(control.tick_s, control.period_s, *(max(1.0, (w.end - w.decide) / axis.fastest) for w in windows))
-        self._tick = self.step_length * max(1, int(tick / self.step_length + EPSILON))
-        self._period = control.period_s
         self.time = self._period_start = simulation.getTime()
-        self._period_end = self.time + self._period
-
-        phases = np.random.default_rng(seed).random(0 if model.kind is Kind.NATIVE else len(layout.interfaces))
-        self._allocators = [
-            Allocator(self._net, control.dead_band_veh, phase, interface.access is Access.CONTINUOUS)
-            for phase, (_, interface) in zip(phases.tolist(), layout.interfaces, strict=False)
-        ]
-        self._tracker, self._sensor = Tracker(connection, axis), Sensor(layout, axis, settings)
-        self._plans = Plans(connection, network, layout, settings.corridor.exit_margin_m)
-        self.fleet = Fleet(connection, self._plans, axis, self._tracker, hosted)
-        self._passages = Passages(layout)
-        self._steering = Steering(
-            connection,
-            windows,
-            axis,
-            self._tracker,
-            self.fleet,
-            self._passages,
-            self._allocators,
-            Grips(connection, hosted),
-            Detours(connection, network, layout),
-            Colours(connection) if colour else None,
-        )
+        self._period_end = self.time + settings.control.period_s
         self._solve()
+        if self._steering and setup.hosted:
+            self._stop_intercepting = connection.intercept_modes(self._steering.take_mode)
 
     @property
     def next_tick(self) -> float:
-        return round(min(self.time + self._tick, self._period_end), 3)
+        return round(min(self.time + self._tick(), self._period_end), 3)
 
     def is_due(self, now: float) -> bool:
         return now >= self.next_tick - EPSILON
 
-    def tick(self, now: float) -> None:
-        elapsed = now - self.time
-        period_ends = now >= self._period_end - EPSILON
-        if period_ends and self._plans.permissions_changed():
-            for driver in self.fleet.drivers.values():
-                driver.route_id = ""
-        snapshot = self._tracker.read()
-        horizon = min(max(elapsed, self._tick, REQUEST), MAX_REQUEST)
-        self._steering.update(snapshot, now, horizon, review=period_ends or self._hosted)
-        if self._hosted:
-            self._plans.forget_types()
-            self._steering.review_classes(snapshot, now)
-        self._sensor.add(snapshot, self.fleet.plan_numbers[snapshot.slots], elapsed)
+    def tick(self, now: float) -> Look:
+        elapsed, period_ends = now - self.time, now >= self._period_end - EPSILON
+        look = self.scene.look(period_ends)
+        if period_ends or self._setup.hosted or look.road_changed:
+            watched = list(self.scene.fleet.drivers.values())
+        else:
+            watched = self._steering.guide.under_way() if self._steering else []
+        events = self._watch.update(look, now, watched)
+        if self._steering:
+            horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
+            self._steering.act(events, now, horizon)
+        self._sensor.add(look.snapshot, elapsed)
         self.time = now  # Only now: a tick that fails half-way has not happened.
         if period_ends:
             self._close_period()
-            self._period_end += self._period * (1 + (now - self._period_end + EPSILON) // self._period)
+            period = self._setup.settings.control.period_s
+            self._period_end += period * (1 + (now - self._period_end + EPSILON) // period)
             self._solve()
+        return look
 
     def skip_to(self, now: float) -> None:
         """Pass over a time in which the network was empty, without rows for it."""
         if self.time > self._period_start:
             self._close_period()
         self.time = self._period_start = now
-        self._period_end = now + self._period
+        self._period_end = now + self._setup.settings.control.period_s
         self._passages.drop_unused_period()
         self._solve()
 
     def finish(self, restore: bool) -> Summary:
         """Write what is pending. `restore` hands the vehicles back, for a simulation that goes on."""
-        self._steering.finish(self.time, restore)
+        if self._stop_intercepting:
+            self._stop_intercepting()
+        gone = self.scene.dismiss_all()
+        self._watch.see_off(gone, self.time)
+        if self._steering and restore:
+            self._steering.hand_back(gone, self.time)
         if self.time > self._period_start:
             self._close_period()
         else:
@@ -124,9 +116,26 @@ class Controller:
         self._flush()
         return self._passages.summary()
 
+    def notes(self) -> Iterator[Note]:
+        """On the eligible vehicles that were not steered. Call it after `finish`."""
+        seen = self._watch.eligible_seen
+        if not seen:
+            yield Note(Topic.UNSTEERED, NOBODY_ELIGIBLE)
+        for reason, count in self._watch.unsteered.items() if self._steering else ():
+            text = f"{count:,} of {seen:,} eligible vehicles were never steered: they {reason.value}."
+            yield Note(Topic.UNSTEERED, text, reason.name.lower())
+
+    def _tick(self) -> float:
+        """In whole steps."""
+        tick = self._usual_tick
+        if self._steering and self._steering.guide.is_careful:
+            tick = 0.0 if self.scene.road.may_change else min(tick, tuning.CAREFUL_TICK)
+        return self.step_length * max(1, int(tick / self.step_length + EPSILON))
+
     def _close_period(self) -> None:
         duration = self.time - self._period_start
-        traffic = self._sensor.close_period(duration, self._plans.role_table)
+        traffic = self._sensor.close_period(duration)
+        self._writer.follow(self._sensor.layout)
         self._writer.add_traffic(np.array([self._period_start]), np.array([duration]), traffic)
         self._period_start = self.time
         self._flush()
@@ -137,12 +146,14 @@ class Controller:
             self._writer.add_interfaces(columns)
 
     def _solve(self) -> None:
+        layout, control, model = self._sensor.layout, self._setup.settings.control, self._setup.model
+        self._watch.take_up(layout)
+        # Ticks are short enough that nobody skips an interface.
+        shortest = min((w.end - w.tells_at(1) for w in self._watch.windows.values()), default=np.inf)
+        self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, shortest / self.scene.axis.fastest))
         nodes = self._sensor.nodes()
-        solution = solve_nodes(self._model, nodes)
-        applied, literal = (crossings(nodes, solution.splits, net).tolist() for net in (self._net, False))
-        choosing, load = nodes.demand[:, :, CHOOSING].tolist(), ratio(nodes.demand.sum(axis=2), nodes.priority).tolist()
-        for allocator, *figures in zip(self._allocators, applied, literal, choosing, load, strict=False):
-            allocator.update(*figures)
-        times = np.array([self.time])
-        columns = interface_columns(self._layout, times, nodes, self._model, solution, self._rivals, self._net)
+        solution = solve_nodes(model, nodes)
+        if self._steering:
+            self._steering.follow(nodes, solution.splits, self._watch.windows)
+        columns = interface_columns(layout, np.array([self.time]), nodes, model, solution, self._rivals, control.net)
         self._passages.start_period(nodes, columns)

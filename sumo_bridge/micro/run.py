@@ -1,6 +1,7 @@
 """One co-simulation, from a scenario to a run folder."""
 
 import signal
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,18 +11,19 @@ from typing import Any
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import InputError
-from sumo_bridge.micro.backend import running_sumo
+from sumo_bridge.micro.backend import exclusive, running_sumo
 from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.controller import Controller
-from sumo_bridge.micro.discards import Discards
-from sumo_bridge.micro.outputs import check_outputs, read_summary, sumo_outputs
+from sumo_bridge.micro.controller import Setup
+from sumo_bridge.micro.session import Session
+from sumo_bridge.micro.trips.outputs import check_outputs, sumo_outputs
+from sumo_bridge.micro.trips.sumo_log import warning_notes
+from sumo_bridge.micro.trips.user_copies import Statistics, plain_statistics
 from sumo_bridge.modes import Backend, Simulator
-from sumo_bridge.results.folder import SUMO_LOG
-from sumo_bridge.results.summary import Summary
+from sumo_bridge.results.folder import SUMO_LOG, TRIPINFO
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.sumo_files.binaries import plain_path
-from sumo_bridge.sumo_files.config import as_arguments, refuse_mesosim
+from sumo_bridge.sumo_files.binaries import plain_path, run_tool
+from sumo_bridge.sumo_files.config import Config, as_arguments, refuse_mesosim
 
 SUMO_DEFAULT_SEED = 23423
 LAST_FEW = 10  # Vehicles. From here on SUMO is stepped singly, to stop on the very step that it would.
@@ -30,11 +32,14 @@ GUI_DELAY_MS = "50"
 Progress = Callable[[float, int], None]  # Simulated time, and vehicles still to arrive as far as SUMO has loaded them.
 
 
-def check_runnable(scenario: Scenario) -> None:
+def check_runnable(scenario: Scenario, replacing: bool) -> None:
     refuse_mesosim(scenario.name, scenario.config.flag("mesosim"))
     check_outputs(scenario.config)
     if {"c", "configuration-file", "configuration", "remote-port"} & scenario.config.given.keys():
         raise InputError("The configuration file and the port are set by sumo-bridge. Take them out of `sumo_args`.")
+    if replacing and scenario.config.given:  # A misspelt option must not cost the result that is there.
+        with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
+            run_tool("sumo", [*scenario.config.arguments, "--save-configuration", "checked.sumocfg"], Path(folder))
 
 
 @dataclass(frozen=True)
@@ -49,80 +54,77 @@ class Launch:
 
 
 def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: Launch) -> None:
-    """Whatever stops the run, SUMO is closed and the folder loads."""
+    """For a scenario that has passed `check_runnable`. Whatever stops the run, SUMO is closed and the folder loads."""
     config, settings = scenario.config, scenario.settings
     chosen = parse_model(model, settings.logit_coefficients)
-    check_runnable(scenario)
     seed = int(config.number("seed", SUMO_DEFAULT_SEED)) if seed is None else seed
-    backend, layout, end = Backend.TRACI if how.gui else how.backend, scenario.layout, config.number("end", -1)
-    facts = {
-        "simulator": Simulator.SUMO,
-        "scenario": scenario.name,
-        "seed": seed,
-        "backend": backend,
+    backend = Backend.TRACI if how.gui else how.backend
+    setup = Setup(scenario.network, scenario.layout, scenario.types, settings, chosen, seed, colour=how.gui)
+    facts = {"simulator": Simulator.SUMO, "scenario": scenario.name, "seed": seed, "backend": backend}
+    inputs = {
         "command": how.command,
+        "sumo_options": config.stored | config.given,
+        "input_hashes": scenario.input_hashes(),
     }
-    inputs = {"sumo_options": config.stored | config.given, "input_hashes": scenario.input_hashes()}
-    writer = RunWriter(out, how.force, layout, chosen, settings, **facts, **inputs)
-    controller, error, discards = None, None, Discards(config.number("max-depart-delay", -1))
-    try:
-        with (
-            _deferred_interrupt() as interrupted,
-            sumo_outputs(config, writer.folder) as outputs,
-            plain_path(config.path.parent) as home,
-        ):
-            options = (
-                {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if how.gui else {}
-            )
-            options |= config.given | outputs | {"seed": str(seed), "random": "false", "no-step-log": "true"}
-            arguments = ["-c", str(home / config.path.name), *as_arguments(options)]
-            with running_sumo(arguments, backend, how.gui, writer.folder / SUMO_LOG) as connection:
-                controller = Controller(
-                    connection, scenario.network, layout, chosen, settings, seed, writer, colour=how.gui
-                )
-                _drive(connection, controller, discards, end, interrupted, how.progress)
-    except BaseException as stopped:
-        error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
-        raise
-    finally:
-        summary: Summary = {} if controller is None else controller.finish(restore=False)
-        classes = scenario.types.classes
+    with exclusive(backend):
+        writer = RunWriter(out, how.force, scenario.layout, chosen, settings, **facts, **inputs)
+        session, error, plain = None, None, Statistics()
+        try:
+            with (
+                _deferred_interrupt() as interrupted,
+                sumo_outputs(config, writer.folder, plain) as outputs,
+                plain_path(config.path.parent) as home,
+                running_sumo(
+                    _arguments(config, home, outputs, seed, how.gui), backend, how.gui, writer.folder / SUMO_LOG
+                ) as connection,
+            ):
+                session = Session(connection, setup, writer)
+                try:
+                    _drive(connection, session, config.number("end", -1), interrupted, how.progress)
+                finally:
+                    if session.last_questions():
+                        plain |= plain_statistics(connection, config)
+        except BaseException as stopped:
+            error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
+            raise
+        finally:
+            warnings = warning_notes(writer.folder / SUMO_LOG)
+            if session is None:
+                writer.close({}, error, warnings)
+            else:
+                session.ledger.read_trips(writer.folder / TRIPINFO)
+                session.finish(error, restore=False, notes=warnings)
 
-        def is_eligible(name: str) -> bool:
-            return layout.is_eligible(name, classes.get(name.partition("@")[0], "passenger"))
 
-        summary |= read_summary(writer.folder, is_eligible, settings.occupancy, discards)
-        writer.close(summary, error)
+def _arguments(config: Config, home: Path, outputs: dict[str, str], seed: int, gui: bool) -> list[str]:
+    options = {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
+    options |= config.given | outputs | {"seed": str(seed), "random": "false", "no-step-log": "true"}
+    return ["-c", str(home / config.path.name), *as_arguments(options)]
 
 
 def _drive(
-    connection: Connection,
-    controller: Controller,
-    discards: Discards,
-    end: float,
-    interrupted: threading.Event,
-    progress: Progress | None,
+    connection: Connection, session: Session, end: float, interrupted: threading.Event, progress: Progress | None
 ) -> None:
     """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
-    api, now = connection.api, controller.time
-    limit = end if end >= 0 else float("inf")
-    expected = api.simulation.getMinExpectedNumber()
-    while now < limit and (expected or end >= 0 or now == controller.time == 0):
+    api, controller, now = connection.api, session.controller, session.controller.time
+    has_end, limit = end >= 0, end if end >= 0 else float("inf")
+    may_skip = has_end and not api.calibrator.getIDCount()  # A calibrator's vehicles come unannounced.
+    expected, stepped = api.simulation.getMinExpectedNumber(), False
+    while now < limit and (expected or has_end or not stepped):
         if interrupted.is_set():
             raise KeyboardInterrupt
-        idle = not expected and not controller.fleet.drivers and end >= 0 and now == controller.time
-        if idle:
+        is_idle = may_skip and not expected and not controller.scene.fleet.drivers and now == controller.time
+        if is_idle:
             api.simulationStep(min(now + IDLE_JUMP, limit))
-        elif discards.max_delay >= 0:
+        elif session.ledger.needs_every_step or (expected <= LAST_FEW and not has_end):
             api.simulationStep()
-            discards.watch(connection)
         else:
-            api.simulationStep(0.0 if expected <= LAST_FEW and end < 0 else min(controller.next_tick, limit))
-        now, expected = api.simulation.getTime(), api.simulation.getMinExpectedNumber()
-        if idle:
+            api.simulationStep(min(controller.next_tick, limit))
+        now, expected, stepped = api.simulation.getTime(), api.simulation.getMinExpectedNumber(), True
+        if is_idle:
             controller.skip_to(now)
-        elif controller.is_due(now) or not expected or now >= limit:
-            controller.tick(now)
+        else:
+            session.step(now, last=now >= limit or (not expected and (may_skip or not has_end)))
         if progress:
             progress(now, expected)
 

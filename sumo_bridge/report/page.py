@@ -58,6 +58,7 @@ def write_page(result: Result) -> Path:
     page = environment.get_template("report.html").render(
         kind=type(result).__name__,
         meta=meta,
+        notes=result.notes,
         findings=findings(result),
         charts=charts,
         calibration=calibration_rows(meta["settings"]) if meta["settings"]["fit"] else None,

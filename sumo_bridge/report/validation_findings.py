@@ -17,7 +17,8 @@ def traffic_finding(meta: dict[str, Any]) -> Finding:
         f"SUMO was steered by {meta['model']} here, so this tests the traffic model only. It is no evidence "
         "that drivers choose so."
     ]
-    notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
+    if "notes" not in meta:  # The first release kept no list.
+        notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
     tables = [_score_table(scores, meta["settings"]["thresholds"]), _level_table(scores)]
     return Finding(sentence, tables, notes, "1. Traffic: does the cell model match SUMO?")
 

@@ -68,6 +68,12 @@ FIGURES = {
     "crossings": Figure(
         "Crossings", "veh", "Passages of an interface in which an eligible vehicle came out in the other lane group."
     ),
+    "share_error": Figure(
+        "Share error",
+        "",
+        "How far the share of eligible vehicles that came out of an interface in the managed lane was from the share "
+        "that the model asked for, over the whole run. The mean over interfaces, weighted by eligible vehicles.",
+    ),
     "compliance": Figure("Compliance", "share", "Share of steered passages that ended in the group asked for."),
     "crossing_completion": Figure("Crossings completed", "share", "Share of the requested crossings that were made."),
     "imbalance": Figure(

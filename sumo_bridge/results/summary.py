@@ -1,6 +1,6 @@
 """Running totals behind a run's summary. Memory does not grow with the duration."""
 
-from collections import deque
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -82,17 +82,46 @@ class PeakFlow:
             self.highest = max(self.highest or 0.0, self._vehicles / self._time)
 
 
+class Shares:
+    """For each interface, the eligible vehicles that came out in the managed lane beyond those the model asked for."""
+
+    def __init__(self) -> None:
+        self._surplus: dict[str, Ratio] = defaultdict(Ratio)
+
+    def add(self, columns: Columns) -> None:
+        surplus = (columns["realised_share"] - columns["model_share"]) * columns["eligible_veh"]
+        known = np.isfinite(surplus)
+        for name, more, vehicles in zip(
+            *(v[known].tolist() for v in (columns["interface"], surplus, columns["eligible_veh"])), strict=True
+        ):
+            self._surplus[name].add(more, vehicles)
+
+    @property
+    def passages(self) -> float:
+        return sum(ratio.whole for ratio in self._surplus.values())
+
+    def errors(self) -> dict[str, float]:
+        return {name: abs(ratio.part) / ratio.whole for name, ratio in self._surplus.items()}
+
+    def mean_error(self) -> float | None:
+        return share(sum(abs(ratio.part) for ratio in self._surplus.values()), self.passages)
+
+
 class CorridorTotals:
     """The figures that come from cells and interfaces, not from trips."""
 
     def __init__(self, layout: Layout) -> None:
-        self._lane_metres = np.array([np.multiply(cell.lanes, cell.end - cell.start) for cell in layout.cells])
-        self._has_managed_lane = self._lane_metres[:, MANAGED] > 0
+        self.follow(layout)
+        self.shares = Shares()
         self._last_cells = np.cumsum([len(corridor.cells) for corridor in layout.corridors]) - 1
         self._throughput = PeakFlow()
         self._distance = np.zeros(2)  # By group, where there is a managed lane.
         self._time_at_standard, self._imbalance = Ratio(), Ratio()
         self._crossings = 0.0
+
+    def follow(self, layout: Layout) -> None:
+        self._lane_metres = np.array([np.multiply(cell.lanes, cell.end - cell.start) for cell in layout.cells])
+        self._has_managed_lane = self._lane_metres[:, MANAGED] > 0
 
     def add_traffic(self, durations: Array, traffic: Traffic) -> None:
         vehicles = (traffic.density * self._lane_metres)[:, self._has_managed_lane]
@@ -109,6 +138,7 @@ class CorridorTotals:
             self._throughput.add(duration, flow)
 
     def add_interfaces(self, columns: Columns) -> None:
+        self.shares.add(columns)
         self._crossings += columns["crossings_veh"].sum()
         imbalance, vehicles = columns["imbalance"], columns["eligible_veh"]
         self._imbalance.add(np.nansum(imbalance * vehicles), vehicles[np.isfinite(imbalance)].sum())
@@ -119,6 +149,7 @@ class CorridorTotals:
             "throughput_veh_h": None if peak is None else 3600 * peak,
             "managed_share": share(self._distance[MANAGED], self._distance.sum()),
             "managed_45mph_share": self._time_at_standard.value,
+            "share_error": self.shares.mean_error(),
             "crossings": round(self._crossings),
             "imbalance": self._imbalance.value,
         }

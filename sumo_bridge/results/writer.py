@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import DECISION_COLUMNS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.folder import Status
+from sumo_bridge.results.notes import Note, Topic, as_record, road_notes, share_error_note, summary_notes
 from sumo_bridge.results.summary import CorridorTotals, Summary
 from sumo_bridge.settings import Settings
 
@@ -57,7 +58,7 @@ class RunWriter:
             "logit_origin": logit_origin(settings, model),
             "versions": folders.versions(),
             "summary": dict.fromkeys(FIGURES),
-            "notes": list(layout.notes),
+            **as_record(road_notes(layout.notes)),
             "settings": settings.model_dump(),
             "layout": layout.describe(),
         }
@@ -67,8 +68,22 @@ class RunWriter:
             for name in ("interfaces", "decisions", "cells")
         }
         self._headed: set[str] = set()
+        self._layout, self._openings = layout, list[Note]()
         self._totals, self._labels = CorridorTotals(layout), cell_labels(layout)
         self.add_decisions([DECISION_COLUMNS])
+
+    def follow(self, layout: Layout) -> None:
+        """The road has changed. The record keeps it as it was at the start, but gains any new interface."""
+        if layout is self._layout:
+            return
+        self._layout, self._labels = layout, cell_labels(layout)
+        self._totals.follow(layout)
+        known = self.record["layout"]["interfaces"]
+        for interface in layout.describe()["interfaces"][len(known) :]:
+            known.append(interface)
+            place = f"{interface['start_m']:,.0f} to {interface['end_m']:,.0f} m of corridor {interface['corridor']}"
+            text = f"The line opened during the run at {place}, which became the interface {interface['id']}."
+            self._openings.append(Note(Topic.ROAD, text, interface["id"]))
 
     def add_traffic(self, times: Array, durations: Array, traffic: Traffic) -> None:
         self._totals.add_traffic(durations, traffic)
@@ -82,14 +97,21 @@ class RunWriter:
         csv.writer(self._files["decisions"], lineterminator="\n").writerows(rows)
         self._files["decisions"].flush()
 
-    def close(self, summary: Summary, error: str | None = None, notes: Iterable[str] = ()) -> None:
+    def close(self, summary: Summary, error: str | None = None, notes: Iterable[Note] = ()) -> None:
         """Finish the record. With an error, the run stays incomplete."""
         for file in self._files.values():
             file.close()
         self.record["summary"] = dict.fromkeys(FIGURES) | self._totals.summary() | summary
-        self.record["notes"] += notes
+        own = [*self._share_notes(), *summary_notes(self.record["summary"])]
+        self.record |= as_record([*own, *notes, *road_notes(self._layout.notes), *self._openings])
         self.record |= {"status": Status.COMPLETE if error is None else Status.INCOMPLETE, "error": error}
         folders.write_record(self.folder / folders.RUN, self.record)
+
+    def _share_notes(self) -> Iterator[Note]:
+        shares = self._totals.shares
+        if errors := shares.errors():
+            worst = max(errors, key=errors.__getitem__)
+            yield from share_error_note(shares.mean_error() or 0.0, shares.passages, worst, errors[worst])
 
     def _add(self, name: str, columns: Columns) -> None:
         """These tables hold only numbers and our own ids, so one format per row does, and is much the fastest."""

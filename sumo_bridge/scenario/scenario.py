@@ -32,7 +32,7 @@ class Scenario:
 
     @cached_property
     def network(self) -> Network:
-        return read_network(self.config.files("net-file")[0])
+        return read_network(self.config.files("net-file")[0], self.types.class_limits)
 
     @cached_property
     def layout(self) -> Layout:
@@ -56,7 +56,7 @@ class Scenario:
         """Refuse a demand in which nobody may use the managed lane."""
         classes, layout = self.types.classes, self.layout
         for name in sorted(layout.eligible_types - classes.keys()):
-            raise InputError(f"eligible_types: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
+            raise InputError(f"`eligible_types`: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
         used = {name: classes.get(name, "passenger") for name in self.types.used_types}
         # An unknown type is SUMO's to report, and a saved state brings vehicles of its own.
         if self.types.used_types - classes.keys() or self.config.get("load-state"):
@@ -72,7 +72,7 @@ class Scenario:
 
 def locate(name: str | os.PathLike[str]) -> Path:
     """A file, a folder that `build` or `retrofit` wrote, or a bundled name."""
-    name, path = os.fspath(name), Path(name)
+    name, path = os.fspath(name), Path(os.path.expanduser(name))
     bundled = {file.stem: file for file in BUNDLED.glob("*.toml")}
     if path.is_file():
         return path

@@ -15,7 +15,7 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.scenario.variants import with_eligible_share
 from sumo_bridge.study.design import Case, Seeds, parse_seeds, plan_cases
 from sumo_bridge.study.executors import Bundles, Outcomes, run_locally, run_on_cluster
-from sumo_bridge.study.store import open_store, study_record
+from sumo_bridge.study.store import open_store
 from sumo_bridge.study.worker import Task
 
 
@@ -49,14 +49,13 @@ def run_study(
     numbers = parse_seeds(seeds)
     if simulator is Simulator.MACRO:
         numbers = numbers[:1]  # The cell model has no chance in it.
-    cases = plan_cases(models, numbers, sweep or {}, scenario.settings)
+    cases = plan_cases(models, numbers, {} if sweep is None else sweep, scenario.settings)
     if simulator is Simulator.SUMO:
-        check_runnable(scenario)
+        check_runnable(scenario, replacing=how.force)
     bundles = _bundles(scenario, cases)
     jobs = {case.job.name: case.job for case in cases}
-    record = study_record(scenario, cases, simulator, how.command)
 
-    with open_store(out, record, cases, how.force) as store:
+    with open_store(out, scenario, cases, simulator, how.command, how.force) as store:
         tasks = [Task(job, scenario.name, simulator, how.backend) for job in jobs.values() if not store.has(job.name)]
         with (
             study_progress(len(jobs) - len(tasks), len(jobs), how.progress) as count_one,

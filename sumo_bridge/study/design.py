@@ -46,21 +46,27 @@ class Case:
     job: Job
 
 
-def parse_seeds(seeds: Seeds) -> list[int]:
+def parse_seeds(seeds: Seeds, keyword: str = "seeds") -> list[int]:
     """As SUMO's runSeeds.py has them: 0:10 is 0 to 9, and 1,5,7 is those three."""
     try:
         numbers: Any = [seeds] if isinstance(seeds, Integral) else seeds
         if isinstance(seeds, str):
             numbers = range(*map(int, seeds.split(":"))) if ":" in seeds else [int(part) for part in seeds.split(",")]
-        numbers = numbers if isinstance(numbers, range) else [int(number) for number in numbers]
+        numbers = numbers if isinstance(numbers, range) else list(map(_whole, numbers))
         if not 0 < len(numbers) <= MAX_RUNS or not all(0 <= number <= MAX_SEED for number in numbers):
             raise ValueError
     except (ValueError, TypeError, OverflowError):
         raise InputError(
-            f"Cannot use the seeds '{seeds}'. Write a range such as 0:10 or a list such as 1,5,7, "
+            f"Cannot use '{seeds}' as `{keyword}`. Write a range such as 0:10 or a list such as 1,5,7, "
             f"of at most {MAX_RUNS:,} whole numbers from 0."
         ) from None
     return list(dict.fromkeys(numbers))
+
+
+def _whole(number: Any) -> int:
+    if float(number) != int(number):
+        raise ValueError
+    return int(number)
 
 
 def parse_sweeps(texts: Sequence[str]) -> dict[str, list[Any]]:
@@ -77,7 +83,9 @@ def plan_cases(
     models: Sequence[Any], seeds: list[int], sweep: Mapping[str, Iterable[Any]], settings: Settings
 ) -> list[Case]:
     """Every name, option and value is checked here, before anything runs."""
-    values = {key: _distinct(given) for key, given in sweep.items()}
+    if not isinstance(sweep, Mapping):
+        raise InputError(f'`sweep` must be a mapping such as {{"{SHARE}": [0.1, 0.3]}}, not a {type(sweep).__name__}.')
+    values = {str(key): _distinct(key, given) for key, given in sweep.items()}
     count = len(models) * len(seeds) * math.prod(map(len, values.values()))
     if not 0 < count <= MAX_RUNS:
         raise InputError(f"The study has {count:,} runs. Give models, seeds and values for 1 to {MAX_RUNS:,}.")
@@ -120,6 +128,9 @@ def _numbered(names: list[str]) -> list[str]:
 
 
 def _point(values: dict[str, Any], models: Sequence[Any]) -> _Point:
+    for key, model in product(values, models):
+        if not isinstance(model, str) and key.rpartition(".")[0] == origin_of(model).partition(":")[2]:
+            raise InputError(f"Sweep {key}: an object's values cannot be swept. Give one object for each in `models`.")
     options = {key: values[key] for key in sorted(values) if any(_option_of(model, key) for model in models)}
     settings = {full_key(key): value for key, value in values.items() if key not in (SCALE, SHARE, *options)}
     return _Point(values, options, settings, _number(values, SCALE, *SCALE_RANGE), _number(values, SHARE, 0, 1))
@@ -147,10 +158,14 @@ def _job(entrant: _Entrant, point: _Point, settings: Settings) -> Job:
     return Job(f"{readable}_{unique}_seed", pickled, 0, given, point.scale or 1.0, point.share)
 
 
-def _distinct(values: Any) -> list[Any]:
+def _distinct(key: str, values: Any) -> list[Any]:
     """As plain Python values, each once."""
-    several = [values] if isinstance(values, str | int | float) else values
-    return list(dict.fromkeys(value.item() if hasattr(value, "item") else value for value in several))
+    several = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    plain = [value.tolist() if hasattr(value, "tolist") else value for value in several]
+    for value in plain:
+        if not isinstance(value, str | int | float) and (value is not None or key in (SCALE, SHARE)):
+            raise InputError(f"Sweep {key}: {value!r} is not a number or a word. Write several names as 'a b'.")
+    return list(dict.fromkeys(plain))
 
 
 def _option_of(model: Any, key: str) -> str | None:

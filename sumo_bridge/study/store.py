@@ -19,6 +19,7 @@ from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.folder import Status
+from sumo_bridge.results.notes import as_record
 from sumo_bridge.results.reader import Study, load_run
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
@@ -26,32 +27,36 @@ from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.design import Case
+from sumo_bridge.study.notes import Finished, study_notes
 from sumo_bridge.study.statistics import comparison_table
 from sumo_bridge.study.worker import Outcome
 
 Record = dict[str, Any]
 
 
-def study_record(scenario: Scenario, cases: list[Case], simulator: Simulator, command: str | None) -> Record:
+def _study_record(scenario: Scenario, digest: str, cases: list[Case], simulator: Simulator) -> Record:
     settings, versions = scenario.settings.model_dump(), folders.versions()
-    identity = [pack(scenario).digest, settings, simulator, versions["sumo_bridge"], versions["sumo"]]
     return {
         "status": Status.INCOMPLETE,
         "scenario": scenario.name,
         "simulator": simulator,
-        "command": command,
         "models": list(dict.fromkeys(case.model for case in cases)),
         "seeds": list(dict.fromkeys(case.seed for case in cases)),
         "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
         "logit_origin": _logit_origins(cases),
         "failed": {},
-        "fingerprint": hashlib.sha256(json.dumps(identity).encode()).hexdigest(),
+        "fingerprint": _fingerprint(digest, settings, simulator, versions),
         "runs": list(dict.fromkeys(case.job.name for case in cases)),
         "versions": versions,
         "input_hashes": scenario.input_hashes(),
         "settings": settings,
         "layout": scenario.layout.describe(),
     }
+
+
+def _fingerprint(digest: str, settings: Record, simulator: Simulator, versions: dict[str, str]) -> str:
+    identity = [digest, settings, simulator, versions["sumo_bridge"], versions["sumo"]]
+    return hashlib.sha256(json.dumps(identity).encode()).hexdigest()
 
 
 class Store:
@@ -81,7 +86,9 @@ class Store:
             os.replace(scratch, target)
 
     def tabulate(self, cases: list[Case]) -> None:
-        runs = pd.DataFrame(map(self._row, cases))
+        finished = [self._finished(case) for case in cases]
+        runs = pd.DataFrame(map(self._row, cases, finished))
+        self._record |= as_record(study_notes([run for run in finished if run]))
         write_table(self._folder / "runs.csv", runs)
         write_table(self._folder / "comparison.csv", comparison_table(runs, list(self._record["sweep"])))
         self._record["status"] = Status.COMPLETE if (runs["status"] == Status.COMPLETE).all() else Status.INCOMPLETE
@@ -90,9 +97,14 @@ class Store:
     def result(self) -> Study:
         return Study(self._folder, folders.read_record(self._folder / folders.STUDY))
 
-    def _row(self, case: Case) -> dict[str, Any]:
-        name, status = case.job.name, self._status(case.job.name)
-        summary = load_run(self._folder / folders.RUNS / name).summary if status is Status.COMPLETE else {}
+    def _finished(self, case: Case) -> Finished | None:
+        if self._status(case.job.name) is not Status.COMPLETE:
+            return None
+        return Finished.of(case, load_run(self._folder / folders.RUNS / case.job.name))
+
+    def _row(self, case: Case, run: Finished | None) -> dict[str, Any]:
+        name, summary = case.job.name, run.summary if run else {}
+        status = Status.COMPLETE if run else self._status(name)
         row = {"run": name, "model": case.model, "seed": case.seed, **case.values, "status": status.value}
         return row | {key: summary.get(key) for key in FIGURES} | {"error": self._record["failed"].get(name)}
 
@@ -103,13 +115,17 @@ class Store:
 
 
 @contextmanager
-def open_store(folder: Path, record: Record, cases: list[Case], force: bool) -> Iterator[Store]:
+def open_store(
+    folder: Path, scenario: Scenario, cases: list[Case], simulator: Simulator, command: str | None, force: bool
+) -> Iterator[Store]:
     """Take the folder for this study, or carry on with it there. However the block ends, the tables are written."""
+    digest = pack(scenario).digest
+    record = _study_record(scenario, digest, cases, simulator) | {"command": command}
     with _locked(folder):
         if force or not (folder / folders.STUDY).exists():
             folders.claim(folder, folders.STUDY, force)
         else:
-            _check_same_study(folder, record)
+            _check_same_study(folder, record, digest)
             (folder / folders.REPORT).unlink(missing_ok=True)
         folders.write_record(folder / folders.STUDY, record)
         store = Store(folder, record)
@@ -133,10 +149,12 @@ def _locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _check_same_study(folder: Path, record: Record) -> None:
-    """The study in the folder must be this one, or a part of it."""
+def _check_same_study(folder: Path, record: Record, digest: str) -> None:
+    """The study in the folder must be this one, or a part of it. An earlier release may have begun it."""
     stored = folders.read_record(folder / folders.STUDY)
-    if stored["fingerprint"] != record["fingerprint"]:
+    versions = record["versions"] | {"sumo_bridge": stored["versions"]["sumo_bridge"]}
+    same_inputs = stored["fingerprint"] == _fingerprint(digest, stored["settings"], record["simulator"], versions)
+    if not same_inputs or load_settings(stored["settings"]).model_dump() != record["settings"]:
         changed = "input files, settings or versions"
     elif not set(stored["runs"]) <= set(record["runs"]):
         changed = "models, seeds or swept values"

@@ -57,7 +57,7 @@ def plain_path(folder: Path) -> Iterator[Path]:
 
 
 def run_tool(name: str, arguments: Sequence[object], folder: Path) -> None:
-    """Run netconvert or duarouter in `folder`. Relative names keep this machine's paths out of what they write."""
+    """Run one of SUMO's programs in `folder`. Relative names keep this machine's paths out of what they write."""
     command = [binary(name), *map(str, arguments)]
     done = subprocess.run(command, cwd=folder, env=environment(), capture_output=True, text=True, errors="replace")
     if done.returncode:

@@ -97,7 +97,7 @@ def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:
             options[name], option = (value, None) if equals else ("true", name)
         elif option is None:
             raise InputError(
-                f"Unexpected argument '{word}'. Options for SUMO, such as --end 3600, belong in `sumo_args`."
+                f"Unexpected argument '{word}'. Only options for SUMO, such as --end 3600, belong in `sumo_args`."
             )
         else:
             options[option], option = word, None

@@ -4,6 +4,7 @@ import re
 import tempfile
 import xml.etree.ElementTree as ET
 from collections import defaultdict
+from collections.abc import Container
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -11,12 +12,14 @@ from typing import NamedTuple
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, element, read_xml, scan_xml, write_xml
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool
-from sumo_bridge.sumo_files.config import Config, parse_time
+from sumo_bridge.sumo_files.config import Config, is_true, parse_time
+from sumo_bridge.sumo_files.network import ClassLimits, class_limit_reader
 
 DEFAULT_TYPE = "DEFAULT_VEHTYPE"
 DEFAULT_FLOW_DURATION = 86_400.0
 ENDS = ("from", "to", "via", "fromTaz", "toTaz", "fromJunction", "toJunction", "viaJunctions")
 ENDS += ("fromXY", "toXY", "viaXY", "fromLonLat", "toLonLat", "viaLonLat")  # type: ignore[assignment]
+ARRIVAL = ("arrivalEdge", "arrivalLane", "arrivalPos")
 Route = tuple[str, ...]
 Request = tuple[tuple[str, str], ...]  # The ENDS of a trip that SUMO routes itself.
 Mix = list[tuple[str, float]]
@@ -40,8 +43,11 @@ class Demand:
     type_mixes: dict[str, Mix] = field(default_factory=dict)
     departures: list[Departure] = field(default_factory=list)
     used_types: set[str] = field(default_factory=set)
+    class_limits: ClassLimits = field(default_factory=dict)  # Those that additional files give to edge types.
     files: list[Path] = field(default_factory=list)  # Those read, includes too.
-    calibrators: bool = False
+    arrivals: dict[str, Attributes] = field(default_factory=dict)  # By vehicle or flow, where it has ARRIVAL keys.
+    flow_types: dict[str, str] = field(default_factory=dict)
+    without_trip_file: bool = False  # Some vehicles are kept out of SUMO's tripinfo output.
 
     def leaves(self, name: str) -> Mix:
         """The plain types behind a type or distribution, with shares that sum to 1."""
@@ -49,6 +55,22 @@ class Demand:
             return [(name, 1.0)]
         total = sum(weight for _, weight in self.type_mixes[name])
         return [(leaf, weight / total) for leaf, weight in self.type_mixes[name] if weight > 0]
+
+
+def declared_as(vehicle: str, names: Container[str]) -> str | None:
+    """The name under which the files have a vehicle. SUMO adds .N for a flow's vehicles, and for scaled copies."""
+    while vehicle not in names:
+        vehicle, dot, _ = vehicle.rpartition(".")
+        if not dot:
+            return None
+    return vehicle
+
+
+def _drops_trip_file(parameter: Attributes) -> bool:
+    key, value = parameter.get("key"), parameter.get("value", "")
+    return (key == "has.tripinfo.device" and not is_true(value)) or (
+        key == "device.tripinfo.probability" and float(value) < 1
+    )
 
 
 def read_demand(config: Config, departures: bool = True) -> Demand:
@@ -104,6 +126,7 @@ class _Reader:
     def __init__(self, config: Config, departures: bool) -> None:
         self.demand, self.with_departures = Demand(), departures
         self.begin, self.end = config.number("begin", 0), config.number("end", -1)
+        self._class_limit = class_limit_reader(self.demand.class_limits)
         self.weights: dict[str, float] = {}
         self.routes: dict[str, list[tuple[Route, float]]] = defaultdict(list)
         self.inside: dict[str, Attributes] = {}  # The open elements that give their children a meaning.
@@ -120,6 +143,9 @@ class _Reader:
             self.inside["vehicle"], self.own_routes = attributes, []
             name = attributes.get("type", DEFAULT_TYPE)
             self.demand.used_types.update(leaf for leaf, _ in self.demand.leaves(name))
+            self._note_vehicle(tag, attributes)
+        elif tag == "param":
+            self.demand.without_trip_file |= _drops_trip_file(attributes)
         elif tag == "route" and self.with_departures:
             self._route(attributes)
         elif tag == "vType":
@@ -139,11 +165,19 @@ class _Reader:
             ]
         elif tag in ("routeDistribution", "interval", "calibrator"):
             self.inside[tag] = attributes
-            self.demand.calibrators |= tag == "calibrator"
             for name, weight in self._members(attributes, "routes") if tag == "routeDistribution" else []:
                 self.routes[attributes["id"]] += [(route, weight) for route, _ in self.routes[name]]
+        elif tag in ("type", "restriction"):
+            self._class_limit(tag, attributes)
         elif tag == "include":
             self.read(path.parent / attributes["href"])
+
+    def _note_vehicle(self, tag: str, attributes: Attributes) -> None:
+        name = attributes.get("id") or self.inside.get("calibrator", {}).get("id", "")
+        if arrival := {key: attributes[key] for key in ARRIVAL if key in attributes}:
+            self.demand.arrivals[name] = arrival
+        if tag == "flow" and "calibrator" not in self.inside:
+            self.demand.flow_types[name] = attributes.get("type", DEFAULT_TYPE)
 
     def _end(self, tag: str) -> None:
         if tag in ("vehicle", "trip", "flow"):

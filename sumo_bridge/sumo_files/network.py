@@ -5,8 +5,8 @@ only for the edges that are asked about.
 """
 
 import gc
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -24,13 +24,16 @@ ALL_CLASSES = STEERABLE_CLASSES.union(
     ("emergency", "authority", "army", "moped", "bicycle", "pedestrian", "wheelchair", "scooter", "tram", "rail"),
     ("rail_urban", "rail_electric", "rail_fast", "subway", "cable_car", "ship", "container", "aircraft", "drone"),
 )
+SIGNED = "signed"  # Our own mark among a lane's attributes.
+NOBODY = "none"  # As a list of classes. SUMO reads an empty list as everybody.
 Point = tuple[float, float]
+ClassLimits = dict[str, dict[str, float]]  # Speed limits by edge type and vehicle class.
 
 
 @lru_cache(maxsize=1024)
 def permitted(allow: str | None, disallow: str | None = None) -> frozenset[str]:
     if allow:
-        return ALL_CLASSES if allow == "all" else frozenset(allow.split())
+        return ALL_CLASSES if allow == "all" else frozenset(allow.split()) - {NOBODY}
     return frozenset() if disallow == "all" else ALL_CLASSES - set((disallow or "").split())
 
 
@@ -43,6 +46,7 @@ class Lane:
     allowed: frozenset[str]
     up: frozenset[str]  # Classes that may change to the next higher index.
     down: frozenset[str]
+    signed: bool  # A sign or a script has changed its speed limit.
 
     def may_change_to(self, neighbour: "Lane") -> frozenset[str]:
         """The classes that the line between the two lets across."""
@@ -54,6 +58,7 @@ class Connection(NamedTuple):
     to_lane: int
     via: str | None
     direction: str
+    allowed: frozenset[str]
 
     @property
     def turns_around(self) -> bool:
@@ -69,6 +74,7 @@ class Connection(NamedTuple):
 class Edge:
     id: str
     lefthand: bool
+    type: str = ""
     raw_lanes: list[Attributes] = field(default_factory=list)
     outgoing: dict[str, list[Connection]] = field(default_factory=dict)
     incoming: list[str] = field(default_factory=list)
@@ -85,6 +91,7 @@ class Edge:
                 permitted(raw.get("allow"), raw.get("disallow")),
                 permitted(raw.get(up)),
                 permitted(raw.get(down)),
+                SIGNED in raw,
             )
             for index, raw in enumerate(self.raw_lanes)
         ]
@@ -110,6 +117,7 @@ class Network:
     lefthand: bool = False
     edges: dict[str, Edge] = field(default_factory=dict)
     internal: dict[str, Edge] = field(default_factory=dict)
+    class_limits: ClassLimits = field(default_factory=dict)
 
     def internal_lanes(self, connection: Connection) -> Iterator[Lane]:
         """The lanes that take a connection across its junction, in order."""
@@ -125,51 +133,117 @@ class Network:
         links = self.edges[edge].outgoing.get(following)
         return sum(lane.length for lane in self.internal_lanes(links[0])) if links else 0.0
 
-    def set_permissions(self, allowed: Mapping[str, tuple[str, ...]]) -> None:
-        """Take the permissions of a running simulation. Call it before any lane is read."""
-        for edge in self.edges.values():
-            for raw in edge.raw_lanes:
-                if raw["id"] in allowed:
-                    raw["allow"], raw["disallow"] = " ".join(allowed[raw["id"]]), "all"
+    def lane(self, lane_id: str) -> Lane:
+        edge, _, index = lane_id.rpartition("_")
+        return (self.edges.get(edge) or self.internal[edge]).lanes[int(index)]
+
+    def may_use(self, connection: Connection, vehicle_class: str) -> bool:
+        """Whether the class may drive across the junction this way."""
+        crossed = self.internal_lanes(connection)
+        return vehicle_class in connection.allowed and all(vehicle_class in lane.allowed for lane in crossed)
+
+    def speed_limit(self, edge: str, lane: Lane, vehicle_class: str) -> float:
+        """A class's own limit replaces the lane's, though a sign can lower it."""
+        own = self.class_limits.get(self.edges[edge].type, {}).get(vehicle_class)
+        if own is None:
+            return lane.speed
+        return min(own, lane.speed) if lane.signed else own
+
+    def changed(self, lanes: Mapping[str, Attributes]) -> "Network":
+        """A copy in which these lanes have these attributes. It shares the other edges."""
+        copy = replace(self, edges=dict(self.edges), internal=dict(self.internal))
+        for lane_id, attributes in lanes.items():
+            name, _, index = lane_id.rpartition("_")
+            edges = copy.edges if name in copy.edges else copy.internal
+            raw_lanes = list(edges[name].raw_lanes)
+            raw_lanes[int(index)] = raw_lanes[int(index)] | attributes
+            edges[name] = replace(edges[name], raw_lanes=raw_lanes)
+        return copy
 
 
-def read_network(path: Path) -> Network:
-    network = Network(path)
-    lanes: list[Attributes] = []
+def class_list(classes: Iterable[str]) -> str:
+    """As the value of allow, changeLeft or changeRight."""
+    return " ".join(sorted(classes)) or NOBODY
+
+
+def speed_sign(speed: float) -> Attributes:
+    """The attributes of a lane whose limit has been changed."""
+    return {"speed": repr(speed), SIGNED: "true"}
+
+
+def class_limit_reader(limits: ClassLimits) -> Callable[[str, Attributes], None]:
+    """A handler for the `type` and `restriction` elements of a network or an additional file."""
+    edge_type = ""
 
     def start(tag: str, attributes: Attributes) -> None:
-        nonlocal lanes
-        if tag == "lane":
-            if not (attributes["id"] and attributes["shape"] and float(attributes["length"]) > 0):
-                raise ValueError("a lane needs an id, a shape and a positive length")
-            float(attributes["speed"])
-            lanes.append(attributes)
-        elif tag == "connection":
-            source, target = attributes["from"], attributes["to"]
-            edge = network.edges.get(source) or network.internal.get(source)
-            if edge is not None and target in network.edges:
-                if target not in edge.outgoing and source in network.edges:
-                    network.edges[target].incoming.append(source)
-                link = Connection(
-                    int(attributes["fromLane"]), int(attributes["toLane"]), attributes.get("via"), attributes["dir"]
-                )
-                edge.outgoing.setdefault(target, []).append(link)
-        elif tag == "edge":
-            edge = Edge(attributes["id"], network.lefthand)
-            lanes = edge.raw_lanes
-            function = attributes.get("function", "normal")
-            if function in ("normal", "internal"):
-                (network.edges if function == "normal" else network.internal)[edge.id] = edge
-        elif tag == "net":
-            network.lefthand = attributes.get("lefthand", "").lower() in ("true", "1")
+        nonlocal edge_type
+        if tag == "type":
+            edge_type = attributes.get("id", "")
+        elif tag == "restriction":
+            limits.setdefault(edge_type, {})[attributes["vClass"]] = float(attributes["speed"])
 
+    return start
+
+
+def read_network(path: Path, more_limits: ClassLimits | None = None) -> Network:
+    """`more_limits` are those of additional files, which win over the network's."""
+    reader = _Reader(Network(path))
     collecting = gc.isenabled()
     gc.disable()  # A city makes millions of objects and no garbage; collection would double the time.
     try:
-        scan_xml(path, start)
+        scan_xml(path, reader.start)
     finally:
         if collecting:
             gc.enable()
-    if not network.edges or not all(edge.raw_lanes for edge in network.edges.values()):
+    edges = reader.network.edges.values()
+    if not edges or not all(edge.raw_lanes for edge in edges):
         raise InputError(f"{path}: this is not a SUMO network. Give the .net.xml that netconvert writes.")
-    return network
+    for edge_type, limits in (more_limits or {}).items():
+        reader.network.class_limits.setdefault(edge_type, {}).update(limits)
+    return reader.network
+
+
+class _Reader:
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._lanes: list[Attributes] = []  # Of the edge that is being read.
+        self._class_limit = class_limit_reader(network.class_limits)
+
+    def start(self, tag: str, attributes: Attributes) -> None:
+        if tag == "lane":
+            self._lane(attributes)
+        elif tag == "connection":
+            self._connection(attributes)
+        elif tag == "edge":
+            self._edge(attributes)
+        elif tag == "net":
+            self.network.lefthand = attributes.get("lefthand", "").lower() in ("true", "1")
+        else:
+            self._class_limit(tag, attributes)
+
+    def _edge(self, attributes: Attributes) -> None:
+        edge = Edge(attributes["id"], self.network.lefthand, attributes.get("type", ""))
+        self._lanes = edge.raw_lanes
+        function = attributes.get("function", "normal")
+        if function in ("normal", "connector"):
+            self.network.edges[edge.id] = edge
+        elif function == "internal":
+            self.network.internal[edge.id] = edge
+
+    def _lane(self, attributes: Attributes) -> None:
+        if not (attributes["id"] and attributes["shape"] and float(attributes["length"]) > 0):
+            raise ValueError("a lane needs an id, a shape and a positive length")
+        float(attributes["speed"])
+        self._lanes.append(attributes)
+
+    def _connection(self, attributes: Attributes) -> None:
+        edges, source, target = self.network.edges, attributes["from"], attributes["to"]
+        edge = edges.get(source) or self.network.internal.get(source)
+        if edge is None or target not in edges:
+            return
+        if target not in edge.outgoing and source in edges:
+            edges[target].incoming.append(source)
+        lanes = int(attributes["fromLane"]), int(attributes["toLane"])
+        allowed = permitted(attributes.get("allow"), attributes.get("disallow"))
+        link = Connection(*lanes, attributes.get("via"), attributes["dir"], allowed)
+        edge.outgoing.setdefault(target, []).append(link)

@@ -1,5 +1,6 @@
 """`validate`: score the cell model and the choice models against SUMO, on seeds not used for fitting."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,11 +9,12 @@ from sumo_bridge.choice.models import Kind, parse_model
 from sumo_bridge.errors import InputError
 from sumo_bridge.macro.simulate import run_macro
 from sumo_bridge.results import folder as folders
+from sumo_bridge.results.notes import Note, Topic, as_record, stored_notes
 from sumo_bridge.results.reader import Validation, load_run
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import load_settings
+from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.design import Seeds, parse_seeds
 from sumo_bridge.validation.calibrate import fit_into, observe
@@ -38,7 +40,7 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
         raise InputError("The cell model has no native drivers. Validate a choice model, such as balancing or logit.")
     calibrated = trial.calibration is not None or fit is not None
     unseen = parse_seeds(trial.seeds)
-    fitted_on = parse_seeds(trial.fit_seeds) if not calibrated else fit.seeds if fit else []
+    fitted_on = parse_seeds(trial.fit_seeds, "fit_seeds") if not calibrated else fit.seeds if fit else []
     if shared := sorted(set(unseen) & set(fitted_on)):
         raise InputError(f"The seeds {shared} are used for fitting, so they cannot test the fit. Choose other `seeds`.")
     _claim(out, how.force, trial.calibration, calibrated)
@@ -64,12 +66,21 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
         "logit_origin": logit_origin(settings),
         "traffic": traffic,
         "behaviour": behaviour,
+        **as_record(_notes(out, settings)),
         "versions": folders.versions(),
         "settings": settings.model_dump(),
         "layout": layout.describe(),
     }
     folders.write_record(out / folders.VALIDATION, record)
     return Validation(out, folders.read_record(out / folders.VALIDATION))
+
+
+def _notes(out: Path, settings: Settings) -> Iterator[Note]:
+    """Those of the calibration, of SUMO's runs and of the cell model's."""
+    unidentified = settings.fit.unidentified if settings.fit else []
+    yield from (Note(Topic.CALIBRATION, f"Calibration: {text}", str(k)) for k, text in enumerate(unidentified))
+    records = out / folders.TEST / folders.STUDY, out / folders.MACRO / folders.RUN
+    yield from dict.fromkeys(note for path in records for note in stored_notes(folders.read_record(path)))
 
 
 def _claim(out: Path, force: bool, given: Path | None, calibrated: bool) -> None:

@@ -5,8 +5,7 @@ from functools import reduce
 
 from sumo_bridge.corridor.detect.groups import Crossing, Groups
 from sumo_bridge.corridor.detect.limits import MIN_CONNECTOR_ZONE, MIN_OPENING
-from sumo_bridge.corridor.detect.roads import Link, Track
-from sumo_bridge.corridor.model import GP, MANAGED, Access
+from sumo_bridge.corridor.model import GP, MANAGED, Access, Link, Track
 from sumo_bridge.errors import InputError
 from sumo_bridge.settings import CorridorSettings
 
@@ -113,7 +112,7 @@ def _named(track: Track, openings: dict[str, Zone], connectors: list[Zone], name
         for edge in edges:
             if edge not in ways:
                 raise InputError(
-                    f"interfaces: eligible vehicles cannot cross to or from the managed lane on edge '{edge}'. "
+                    f"`interfaces`: eligible vehicles cannot cross to or from the managed lane on edge '{edge}'. "
                     "Name edges that `inspect` lists, or open this one with changeLeft and changeRight."
                 )
         zones.append(reduce(Zone.joined, sorted((ways[edge] for edge in edges), key=lambda zone: zone.start)))

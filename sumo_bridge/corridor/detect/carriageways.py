@@ -6,8 +6,8 @@ import numpy as np
 
 from sumo_bridge.corridor.detect.groups import Groups
 from sumo_bridge.corridor.detect.limits import MAX_CONNECTOR_EDGES, MAX_OFFSET, MIN_CARRIAGEWAY, MIN_TIES
-from sumo_bridge.corridor.detect.roads import Link, Spans, Track, road_through
-from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.corridor.detect.roads import road_through
+from sumo_bridge.corridor.model import GP, MANAGED, Link, Spans, Track
 from sumo_bridge.sumo_files.network import Point
 
 TINY = 1e-9  # Keeps a shape with a repeated point from dividing by 0.

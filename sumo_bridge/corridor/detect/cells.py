@@ -3,12 +3,13 @@
 from bisect import bisect, insort
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 from sumo_bridge.corridor.detect.access import Zone
 from sumo_bridge.corridor.detect.groups import Groups
 from sumo_bridge.corridor.detect.limits import MIN_CELL, MIN_OPENING, SLIVER
-from sumo_bridge.corridor.detect.roads import Track
-from sumo_bridge.corridor.model import GP, MANAGED, Cell, Group, Ramp
+from sumo_bridge.corridor.detect.widths import Width, widths_of
+from sumo_bridge.corridor.model import GP, MANAGED, Cell, Group, Ramp, Track, nearest
 
 Metres = dict[str, float]  # How much of each edge lies in a cell.
 
@@ -48,22 +49,26 @@ def cell_bounds(groups: Groups, track: Track, zones: list[Zone], ramps: list[Ram
     return [*(x for start, end in pairwise(bounds) for x in _divide(start, end, cell_length)), track.length]
 
 
-def describe_cells(groups: Groups, track: Track, bounds: list[float]) -> list[Cell]:
+def describe_cells(
+    groups: Groups, track: Track, bounds: list[float], ramps: list[Ramp], eligible: frozenset[str]
+) -> list[Cell]:
     lane = ManagedLane(groups, track)
-    ends, merges, feeds = ({_nearest(bounds, x) for x in places} for places in (lane.ends, lane.merges, lane.feeds))
+    ends, merges, feeds = ({nearest(bounds, x) for x in places} for places in (lane.ends, lane.merges, lane.feeds))
     mainline_metres = _across_junctions(_metres_in_cells(track, track.mainline, bounds))
     managed_metres = _metres_in_cells(track, lane.edges, bounds)
+    widths = [widths_of(groups, track, ramps, eligible, group) for group in Group]
     cells = []
     for k, (start, end) in enumerate(pairwise(bounds)):
         has_managed_lane = sum(managed_metres[k].values()) >= (end - start) / 2
         general, managed = mainline_metres[k], managed_metres[k] if has_managed_lane else {}
+        in_gp, in_managed = _section(general, widths[GP]), _section(managed, widths[MANAGED])
         cells.append(
             Cell(
                 start,
                 end,
-                lanes=(_mean_lanes(groups, general, GP), _mean_lanes(groups, managed, MANAGED)),
-                speed=(_mean_limit(groups, general, GP), _mean_limit(groups, managed, MANAGED)),
-                classes=_allowed_throughout(groups, managed),
+                lanes=(in_gp.lanes, in_managed.lanes),
+                through=(in_gp.through, in_managed.through),
+                speed=(in_gp.limit, in_managed.limit),
                 joined=has_managed_lane and k + 1 not in ends,
                 merges=k + 1 in merges,
                 adjacent=any(map(groups.is_mixed, managed)),
@@ -92,11 +97,6 @@ def _divide(start: float, end: float, cell_length: float) -> Iterator[float]:
     return (start + (end - start) * k / count for k in range(count))
 
 
-def _nearest(bounds: list[float], x: float) -> int:
-    k = min(bisect(bounds, x), len(bounds) - 1)
-    return k - 1 if k and x - bounds[k - 1] < bounds[k] - x else k
-
-
 def _metres_in_cells(track: Track, edges: list[str], bounds: list[float]) -> list[Metres]:
     cells: list[Metres] = [{} for _ in bounds[1:]]
     for edge in edges:
@@ -121,14 +121,18 @@ def _mean(metres: Metres, values: Iterable[float]) -> float:
     return total / sum(metres.values()) if metres else 0.0
 
 
-def _mean_lanes(groups: Groups, metres: Metres, group: Group) -> float:
-    return _mean(metres, (len(groups.indices(edge, group)) for edge in metres))
+class _Section(NamedTuple):
+    """One lane group of one cell."""
+
+    lanes: float
+    through: float
+    limit: float
 
 
-def _mean_limit(groups: Groups, metres: Metres, group: Group) -> float:
-    return _mean(metres, (max(lane.speed for lane in groups.lanes(edge, group)) for edge in metres))
-
-
-def _allowed_throughout(groups: Groups, managed: Metres) -> frozenset[str]:
-    permits = [groups.allowed(edge, MANAGED) for edge, length in managed.items() if length > SLIVER]
-    return frozenset.intersection(*permits) if permits else frozenset()
+def _section(metres: Metres, widths: dict[str, Width]) -> _Section:
+    own = [widths[edge] for edge in metres]
+    lanes = _mean(metres, (width.open for width in own)) or _mean(metres, (width.built for width in own))
+    # A closure counts in full however short it is: no boundary was put there, as for a lane drop that was built.
+    closures = [widths[edge].through for edge, length in metres.items() if widths[edge].closed and length > SLIVER]
+    through = min([_mean(metres, (width.through for width in own)), *closures])
+    return _Section(lanes, through, _mean(metres, (width.limit for width in own)))

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sumo_bridge.corridor.model import GP, MANAGED, Group
+from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Group
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, Connection, Edge, Lane, Network, permitted
@@ -20,16 +20,9 @@ class Crossing(NamedTuple):
 class Groups:
     """Sorts a network's lanes into groups. Sidewalks, cycle lanes and shoulders belong to neither."""
 
-    def __init__(self, network: Network, settings: CorridorSettings) -> None:
-        _check_classes(settings.eligible_classes)
-        self.network = network
-        self.notes: list[str] = []
-        self._by_name = bool(settings.managed_lanes)
-        if self._by_name:
-            self.managed = _named_lanes(network, settings.managed_lanes)
-        else:
-            self.managed = self._restricted_lanes(frozenset(settings.eligible_classes) or ROAD_CLASSES)
-        self._general: LaneIndices = {}
+    def __init__(self, network: Network, managed: LaneIndices, general: LaneIndices, by_name: bool = False) -> None:
+        """Edges that `general` lacks are sorted when they are first asked about."""
+        self.network, self.managed, self._general, self._by_name = network, managed, general, by_name
 
     def indices(self, edge: str, group: Group) -> list[int]:
         if group is MANAGED:
@@ -84,39 +77,64 @@ class Groups:
             return [lane.index for lane in others if lane.allowed & ROAD_CLASSES]
         return for_cars
 
-    def _restricted_lanes(self, wanted: frozenset[str]) -> LaneIndices:
-        """One block of lanes for each edge: one for carpools if there is one, else the one nearest the median."""
-        managed = {}
-        for edge in self.network.edges.values():
-            blocks = _restricted_blocks(edge, wanted)
-            if blocks:
-                managed[edge.id] = max(blocks, key=lambda block: ("hov" in edge.lanes[block[0]].allowed, block))
-            if len(blocks) > 1:
-                self.notes.append(
-                    f"Edge '{edge.id}' has restricted lanes on both sides; lane {managed[edge.id][0]} is taken as "
-                    "the managed one. Choose the other with `eligible_classes` or `managed_lanes`."
-                )
-        return managed
+
+def find_groups(network: Network, settings: CorridorSettings) -> tuple[Groups, list[str]]:
+    """The groups, and notes on the edges where there was a choice."""
+    _check_classes(settings.eligible_classes)
+    if settings.managed_lanes:
+        return Groups(network, _named_lanes(network, settings.managed_lanes), {}, by_name=True), []
+    managed, notes = {}, []
+    for edge in network.edges.values():
+        blocks = _restricted_blocks(edge, frozenset(settings.eligible_classes) or ROAD_CLASSES)
+        if blocks:  # One for carpools if there is one, else the one nearest the median.
+            managed[edge.id] = max(blocks, key=lambda block: ("hov" in edge.lanes[block[0]].allowed, block))
+        if len(blocks) > 1:
+            notes.append(
+                f"Edge '{edge.id}' has restricted lanes on both sides; lane {managed[edge.id][0]} is taken as "
+                "the managed one. Choose the other with `eligible_classes` or `managed_lanes`."
+            )
+    return Groups(network, managed, {}), notes
+
+
+def groups_since(corridor: Corridor, network: Network) -> Groups:
+    """After the network has changed. A lane keeps its group, closed or not; one that had none gets one as it opens."""
+    managed: LaneIndices = {}
+    general: LaneIndices = {edge: [] for edge in corridor.spans}
+    for edge in corridor.spans:
+        for lane in network.edges[edge].lanes:
+            place = corridor.lanes.get(lane.id)
+            if place.group is GP if place else "passenger" in lane.allowed:
+                general[edge].append(lane.index)
+            elif place or lane.allowed & corridor.eligible_classes:
+                managed.setdefault(edge, []).append(lane.index)
+    for edge, indices in managed.items():  # A bus lane at the far kerb is not part of the managed lane.
+        known = [index for index in indices if network.edges[edge].lanes[index].id in corridor.lanes]
+        blocks = _runs(indices)
+        managed[edge] = [i for block in blocks if set(block) & set(known) for i in block] or blocks[-1]
+    return Groups(network, managed, general)
 
 
 def _check_classes(names: list[str]) -> None:
     for name in names:
         if name not in ALL_CLASSES:
-            raise InputError(f"eligible_classes: SUMO has no vehicle class '{name}'. {suggest(name, ALL_CLASSES)}")
+            raise InputError(f"`eligible_classes`: SUMO has no vehicle class '{name}'. {suggest(name, ALL_CLASSES)}")
 
 
 def _restricted_blocks(edge: Edge, wanted: frozenset[str]) -> list[list[int]]:
     """Runs of neighbouring lanes that are closed to ordinary cars and open to a wanted class."""
-    blocks: list[list[int]] = []
-    for index, raw in enumerate(edge.raw_lanes):
-        allowed = permitted(raw.get("allow"), raw.get("disallow"))
-        if "passenger" in allowed or not allowed & wanted:
-            continue
-        if blocks and blocks[-1][-1] == index - 1:
-            blocks[-1].append(index)
+    allowed = (permitted(raw.get("allow"), raw.get("disallow")) for raw in edge.raw_lanes)
+    return _runs([index for index, classes in enumerate(allowed) if "passenger" not in classes and classes & wanted])
+
+
+def _runs(indices: list[int]) -> list[list[int]]:
+    """[[0], [2, 3]] for [0, 2, 3]."""
+    runs: list[list[int]] = []
+    for index in indices:
+        if runs and runs[-1][-1] == index - 1:
+            runs[-1].append(index)
         else:
-            blocks.append([index])
-    return blocks
+            runs.append([index])
+    return runs
 
 
 def _named_lanes(network: Network, names: list[str]) -> LaneIndices:
@@ -131,5 +149,5 @@ def _named_lanes(network: Network, names: list[str]) -> LaneIndices:
             managed[name] = {lane.index for lane in edges[name].lanes if lane.allowed & ROAD_CLASSES}
         else:
             lanes = [raw["id"] for known in edges.values() for raw in known.raw_lanes]
-            raise InputError(f"managed_lanes: {network.path} has no lane '{name}'. {suggest(name, lanes)}")
+            raise InputError(f"`managed_lanes`: {network.path} has no lane '{name}'. {suggest(name, lanes)}")
     return {edge: sorted(managed[edge]) for edge in edges if managed.get(edge)}

@@ -3,21 +3,23 @@
 from collections.abc import Iterator
 from typing import NoReturn
 
+import numpy as np
+
 from sumo_bridge.corridor.detect.access import find_zones
 from sumo_bridge.corridor.detect.cells import cell_bounds, describe_cells
-from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.groups import Groups, find_groups
 from sumo_bridge.corridor.detect.limits import MAX_CORRIDOR, SHORT_GATE, SLIVER
 from sumo_bridge.corridor.detect.places import find_ramps, place_interfaces, place_lanes
-from sumo_bridge.corridor.detect.roads import Track
 from sumo_bridge.corridor.detect.tracks import find_tracks
-from sumo_bridge.corridor.model import GP, MANAGED, Access, Corridor, Layout
+from sumo_bridge.corridor.diagram import usual_limit
+from sumo_bridge.corridor.model import GP, MANAGED, Access, Corridor, Layout, RampKind, Track
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import CorridorSettings
-from sumo_bridge.sumo_files.network import STEERABLE_CLASSES, Network
+from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, STEERABLE_CLASSES, Network
 
 
 def detect(network: Network, settings: CorridorSettings) -> Layout:
-    groups = Groups(network, settings)
+    groups, notes = find_groups(network, settings)
     tracks = find_tracks(groups, settings.approach_m)
     if not tracks:
         _refuse_without_managed_lane(network, settings)
@@ -25,20 +27,22 @@ def detect(network: Network, settings: CorridorSettings) -> Layout:
     corridors: list[Corridor] = []
     for track in tracks:
         corridors.append(_corridor(groups, track, settings, corridors))
-    notes = [*groups.notes, *(note for corridor in corridors for note in _notes(corridor))]
-    return Layout(tuple(corridors), frozenset(settings.eligible_types), tuple(notes))
+    notes += [note for corridor in corridors for note in _notes(corridor)]
+    limits = np.array([cell.speed for corridor in corridors for cell in corridor.cells])
+    usual_limits = usual_limit(limits[:, GP]), usual_limit(limits[:, MANAGED])
+    return Layout(tuple(corridors), frozenset(settings.eligible_types), tuple(notes), usual_limits)
 
 
 def _corridor(groups: Groups, track: Track, settings: CorridorSettings, earlier: list[Corridor]) -> Corridor:
     """Corridors and interfaces are numbered on from the `earlier` ones."""
     eligible = _eligible_classes(groups, track, settings)
     zones, ramps = find_zones(groups, track, eligible, settings), find_ramps(groups, track)
-    cells = describe_cells(groups, track, cell_bounds(groups, track, zones, ramps, settings.cell_length_m))
+    bounds = cell_bounds(groups, track, zones, ramps, settings.cell_length_m)
+    cells = describe_cells(groups, track, bounds, ramps, eligible)
     first_number = 1 + sum(len(corridor.interfaces) for corridor in earlier)
     return Corridor(
         id=f"c{len(earlier) + 1}",
-        mainline=tuple(track.mainline),
-        spans=track.spans,
+        track=track,
         lanes=place_lanes(groups, track),
         cells=tuple(cells),
         interfaces=tuple(place_interfaces(track, zones, cells, first_number)),
@@ -50,7 +54,8 @@ def _corridor(groups: Groups, track: Track, settings: CorridorSettings, earlier:
 def _eligible_classes(groups: Groups, track: Track, settings: CorridorSettings) -> frozenset[str]:
     allowed = frozenset[str]().union(*(groups.allowed(edge, MANAGED) for edge in track.spans))
     if settings.eligible_classes:
-        return allowed & frozenset(settings.eligible_classes)
+        closed_for_now = not allowed & ROAD_CLASSES
+        return frozenset(settings.eligible_classes) & (ALL_CLASSES if closed_for_now else allowed)
     open_to_all = "passenger" in allowed and allowed >= groups.allowed(track.mainline[0], GP)
     if open_to_all and not settings.eligible_types:
         raise InputError(
@@ -80,10 +85,15 @@ def _check_tracks(network: Network, tracks: list[Track], settings: CorridorSetti
         for edge in edges:
             if edge not in on_track:
                 raise InputError(
-                    f"interfaces: edge '{edge}' is not on a corridor of {network.path}. {suggest(edge, on_track)}"
+                    f"`interfaces`: edge '{edge}' is not on a corridor of {network.path}. {suggest(edge, on_track)}"
                 )
     if any(track.length > MAX_CORRIDOR for track in tracks):
         raise InputError(f"{network.path}: a corridor is over the limit of {MAX_CORRIDOR / 1000:.0f} km. Cut it.")
+
+
+def _has_way_in(corridor: Corridor) -> bool:
+    direct_ramp = any(ramp.kind is RampKind.ON and ramp.group is MANAGED for ramp in corridor.ramps)
+    return direct_ramp or any(cell.fed for cell in corridor.cells) or any(i.enter for i in corridor.interfaces)
 
 
 def _notes(corridor: Corridor) -> Iterator[str]:
@@ -96,6 +106,11 @@ def _notes(corridor: Corridor) -> Iterator[str]:
             )
     if not corridor.interfaces:
         yield f"Corridor {corridor.id} has no place to cross, so it is only observed."
+    elif not _has_way_in(corridor):
+        yield (
+            f"Nobody can enter the managed lane of corridor {corridor.id}: the line beside it only lets eligible "
+            "vehicles out. Check changeLeft and changeRight of the GP lane beside it."
+        )
     for interface in corridor.interfaces:
         length = interface.end - interface.start
         if interface.access is Access.GATE and not interface.by_route and length < SHORT_GATE - SLIVER:

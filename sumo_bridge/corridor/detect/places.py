@@ -6,11 +6,21 @@ from itertools import pairwise
 
 from sumo_bridge.corridor.detect.access import Zone
 from sumo_bridge.corridor.detect.groups import Groups
-from sumo_bridge.corridor.detect.roads import Track
-from sumo_bridge.corridor.model import GP, MANAGED, Access, Cell, Group, Interface, LanePlace, Ramp, RampKind
+from sumo_bridge.corridor.model import (
+    GP,
+    MANAGED,
+    NO_REQUEST,
+    Access,
+    Cell,
+    Group,
+    Interface,
+    LanePlace,
+    Ramp,
+    RampKind,
+    Track,
+)
 from sumo_bridge.sumo_files.network import Lane
 
-NO_REQUEST = -1
 Places = dict[str, LanePlace]  # By lane id.
 
 
@@ -35,9 +45,9 @@ def place_interfaces(track: Track, zones: list[Zone], cells: list[Cell], first_n
             edges = zone.edges
             if zone.access is Access.CONTINUOUS:
                 edges = tuple(edge for edge in edges if track.spans[edge][0] < end and track.spans[edge][1] > start)
-            name = f"i{first_number + len(interfaces)}"
+            number = first_number + len(interfaces)
             interfaces.append(
-                Interface(name, zone.access, edges, start, end, first, last, *zone.crossing, zone.by_route)
+                Interface(number, zone.access, edges, start, end, first, last, *zone.crossing, zone.by_route)
             )
     return interfaces
 

@@ -1,43 +1,11 @@
 """Chains of edges that are one road."""
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sumo_bridge.corridor.detect.groups import Groups
 from sumo_bridge.corridor.model import MANAGED, Group
 from sumo_bridge.sumo_files.network import Edge
-
-Spans = dict[str, tuple[float, float]]  # Where each edge starts and ends, in metres along the mainline.
-
-
-@dataclass(frozen=True)
-class Link:
-    """A way from the mainline to a separate carriageway, or back."""
-
-    enters: bool
-    source: str
-    via: tuple[str, ...]
-    target: str
-
-
-@dataclass
-class Track:
-    """A mainline, and the managed carriageways beside it."""
-
-    mainline: list[str]
-    spans: Spans
-    carriageways: list[str] = field(default_factory=list)
-    links: list[Link] = field(default_factory=list)
-
-    @property
-    def length(self) -> float:
-        return self.spans[self.mainline[-1]][1]
-
-    @property
-    def through_edges(self) -> list[str]:
-        """All but the connectors."""
-        return [*self.mainline, *self.carriageways]
 
 
 class Continuity(NamedTuple):

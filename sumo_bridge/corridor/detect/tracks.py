@@ -5,8 +5,8 @@ from itertools import pairwise
 
 from sumo_bridge.corridor.detect.carriageways import attach_carriageway, paths_from, separate_roads
 from sumo_bridge.corridor.detect.groups import Groups
-from sumo_bridge.corridor.detect.roads import Spans, Track, road_through
-from sumo_bridge.corridor.model import GP
+from sumo_bridge.corridor.detect.roads import road_through
+from sumo_bridge.corridor.model import GP, Spans, Track
 
 
 def find_tracks(groups: Groups, approach: float) -> list[Track]:

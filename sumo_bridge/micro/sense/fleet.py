@@ -1,81 +1,130 @@
 """Who the vehicles on the corridors are: which are eligible, and the plan that each one's route gives it."""
 
 from dataclasses import dataclass
+from enum import Enum
 
 import numpy as np
 
+from sumo_bridge.corridor.roles import Arrival
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.sense.passages import Passage
-from sumo_bridge.micro.sense.plans import UNSTEERED, Plan, Plans
-from sumo_bridge.micro.sense.tracker import Axis, Tracker, grown
+from sumo_bridge.micro.sense.plans import Plan, Plans
+from sumo_bridge.micro.sense.tracker import Tracker, grown
+from sumo_bridge.micro.sense.vehicles import Arrivals, Types, VehicleType
+
+ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver change lanes for the route.
 
 
-@dataclass(slots=True)
+class Unsteered(Enum):
+    """Why an eligible vehicle went by the interfaces without a choice."""
+
+    STOP = "had a stop to make on the corridor"
+    UNSEEN = "passed the interfaces between two looks at the road"
+    BARRED = "are of a class that may not cross, or had no way to their exit"
+    NO_ROUTE_CHANGES = "never change lanes for their route, so they could not have left the managed lane"
+
+
+@dataclass(slots=True, eq=False)
 class Driver:
     """An eligible vehicle."""
 
     name: str
     slot: int
-    corridor: int
-    vehicle_class: str
+    type: VehicleType
+    strategic: bool  # Its lane change model looks ahead along the route, ...
+    mode_allows_route: bool = True  # ... and no script has switched that off.
     route_id: str = ""
-    plan: Plan | None = None  # None while it has a stop to make on the corridor.
+    has_stop: bool = False  # On the corridor. Its lanes are then chosen for it.
     passage: Passage | None = None
-    next_interface: int = -1
+    through_until: float = -np.inf  # The end of the last interface that it was considered for.
+    chose: bool = False  # At any interface.
+    decided: bool = False  # Whether it chose or was bound.
+    passed_by: Unsteered | None = None
+
+    @property
+    def finds_own_way(self) -> bool:
+        return self.strategic and self.mode_allows_route
 
 
 class Fleet:
-    def __init__(self, connection: Connection, plans: Plans, axis: Axis, tracker: Tracker, hosted: bool) -> None:
-        self._connection, self._plans, self._axis, self._tracker = connection, plans, axis, tracker
-        self._lanes, self._hosted = frozenset(axis.names), hosted
+    """Every vehicle has a plan and a class by its slot. The eligible ones are `drivers` too."""
+
+    def __init__(
+        self, connection: Connection, tracker: Tracker, plans: Plans, types: Types, arrivals: Arrivals
+    ) -> None:
+        self._connection, self._tracker, self._plans = connection, tracker, plans
+        self.types, self.arrivals = types, arrivals
         self.drivers: dict[int, Driver] = {}
-        self.plan_numbers = np.zeros(0, np.int64)  # By slot.
-        self.eligible_seen = 0
+        self.by_name: dict[str, Driver] = {}
+        self.plan_numbers = np.zeros(0, np.int64)
+        self.type_of: dict[int, VehicleType] = {}
 
-    def classes_of(self, slots: list[int]) -> list[str | None]:
-        types = self._connection.each("vehicle_getTypeID", [self._tracker.names[slot] for slot in slots])
-        return [self._plans.eligible_class(name) for name in types]
+    def plan_of(self, driver: Driver) -> Plan:
+        return self._plans.by_number[self.plan_numbers[driver.slot]]
 
-    def enrol(self, slots: list[int]) -> list[Driver]:
-        """Take in vehicles that are new, and return the eligible ones."""
-        self.plan_numbers = grown(self.plan_numbers, len(self._tracker.names), UNSTEERED)
-        self.plan_numbers[slots] = UNSTEERED
-        joined = [
-            Driver(self._tracker.names[slot], slot, int(self._axis.corridor[self._tracker.lane[slot]]), vehicle_class)
-            for slot, vehicle_class in zip(slots, self.classes_of(slots), strict=True)
-            if vehicle_class is not None
-        ]
-        self.drivers.update((driver.slot, driver) for driver in joined)
-        self.eligible_seen += len(joined)
+    def enrol(self, slots: list[int], hosted: bool) -> list[Driver]:
+        """Take in vehicles that are new, or have another type. Returns the eligible ones, which have no plan yet."""
+        self.plan_numbers = grown(self.plan_numbers, len(self._tracker.names), 0)
+        names = [self._tracker.names[slot] for slot in slots]
+        joined, others = [], []
+        for slot, name, type_name in zip(slots, names, self._connection.each("vehicle_getTypeID", names), strict=True):
+            self.type_of[slot] = kind = self.types[type_name]
+            if kind.eligible:
+                joined.append(Driver(name, slot, kind, self.types.is_strategic(type_name, name)))
+                self.drivers[slot] = self.by_name[name] = joined[-1]
+            else:
+                others.append(slot)
+        self._plan(others)
+        if hosted:
+            modes = self._connection.each("vehicle_getLaneChangeMode", [driver.name for driver in joined])
+            for driver, mode in zip(joined, modes, strict=True):
+                self.take_mode(driver, mode)
         return joined
 
-    def replan(self, drivers: list[Driver]) -> list[Driver]:
+    def dismiss(self, driver: Driver) -> None:
+        del self.drivers[driver.slot], self.by_name[driver.name]
+
+    def take_mode(self, driver: Driver, mode: int) -> None:
+        """A script has given the driver a lane change mode."""
+        if bool(mode & ROUTE_CHANGES) != driver.mode_allows_route:
+            driver.mode_allows_route, driver.route_id = not driver.mode_allows_route, ""
+
+    def retyped(self, slots: list[int]) -> list[int]:
+        """Those whose type is no longer the one that they were enrolled with."""
+        self.types.forget()
+        type_names = self._connection.each("vehicle_getTypeID", [self._tracker.names[slot] for slot in slots])
+        return [slot for slot, name in zip(slots, type_names, strict=True) if self.types[name] != self.type_of[slot]]
+
+    def replan(self, drivers: list[Driver], hosted: bool) -> list[Driver]:
         """Bring plans up to date with routes and stops. Returns the drivers whose plan may have changed."""
         each, names = self._connection.each, [driver.name for driver in drivers]
         # Only a host script adds a stop without giving the vehicle a new route.
-        stopping = each("vehicle_getNextStops", names) if self._hosted else [False] * len(names)
+        stopping = each("vehicle_getNextStops", names) if hosted else [False] * len(names)
         changed = []
         for driver, route_id, stops in zip(drivers, each("vehicle_getRouteID", names), stopping, strict=True):
-            if route_id != driver.route_id or driver.plan is None or stops:
+            if route_id != driver.route_id or driver.has_stop or stops:
                 driver.route_id = route_id
                 changed.append(driver)
-        names = [driver.name for driver in changed]
-        facts = (
-            each(getter, names) for getter in ("vehicle_getRoute", "vehicle_getRouteIndex", "vehicle_getNextStops")
-        )
-        for driver, route, index, stops in zip(changed, *facts, strict=True):
-            # A bus on its way to a stop has its lanes chosen for it.
-            if stops and any(stop.lane in self._lanes for stop in self._connection.api.vehicle.getStops(driver.name)):
-                driver.plan = None
-            else:
-                driver.plan = self._plans.for_route(driver.corridor, driver.vehicle_class, route, index)
-            self.plan_numbers[driver.slot] = driver.plan.number if driver.plan else UNSTEERED
+        for driver, stops in zip(changed, each("vehicle_getNextStops", [d.name for d in changed]), strict=True):
+            driver.has_stop = bool(stops) and self._stops_on_corridor(driver.name)
+        self._plan([driver.slot for driver in changed])
         return changed
 
-    def still_exist(self, gone: list[Driver]) -> set[str]:
-        """Which of those that have left the corridors are in the simulation. Asking after others logs an error."""
-        vehicle = self._connection.api.vehicle
-        if self._hosted:  # The host may have removed, parked or moved them.
-            return set(vehicle.getLoadedIDList())
-        going_on = (driver.name for driver in gone if driver.plan is None or not driver.plan.way_out.arrives)
-        return {*going_on, *vehicle.getTeleportingIDList()}
+    def _stops_on_corridor(self, name: str) -> bool:
+        edges = self._tracker.axis.edges
+        return any(stop.lane.rpartition("_")[0] in edges for stop in self._connection.api.vehicle.getStops(name))
+
+    def _plan(self, slots: list[int]) -> None:
+        tracker, names = self._tracker, [self._tracker.names[slot] for slot in slots]
+        routes, indices = (
+            self._connection.each(getter, names) for getter in ("vehicle_getRoute", "vehicle_getRouteIndex")
+        )
+        corridors = tracker.axis.corridor[tracker.lane[slots]].tolist()
+        for slot, name, route, index, corridor in zip(slots, names, routes, indices, corridors, strict=True):
+            ahead, arrival = self.arrivals.ending(name, route, index)
+            driver = self.drivers.get(slot)
+            if driver is None or driver.has_stop:
+                plan = self._plans.for_route(corridor, ahead, None, Arrival(), True)
+            else:
+                plan = self._plans.for_route(corridor, ahead, driver.type.vehicle_class, arrival, driver.finds_own_way)
+            self.plan_numbers[slot] = plan.number

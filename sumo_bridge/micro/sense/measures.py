@@ -1,107 +1,158 @@
 """From vehicle positions to traffic measures, and from those to each interface's demands and supplies."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sumo_bridge.choice.node import Array, Node
-from sumo_bridge.corridor.diagram import cell_diagrams, receiving, sending
-from sumo_bridge.corridor.model import CHOOSING, ROLES, Layout
-from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, TRICKLE, interface_nodes, newest_weight
-from sumo_bridge.micro.sense.tracker import Axis, Snapshot
+from sumo_bridge.corridor.detect.widths import usual_class
+from sumo_bridge.corridor.diagram import cell_diagrams
+from sumo_bridge.corridor.model import INELIGIBLE, Access, Layout
+from sumo_bridge.corridor.nodes import (
+    NO_CELL,
+    ROLE_COUNT,
+    Cells,
+    Inputs,
+    InterfaceNodes,
+    Measures,
+    cells_of,
+    fill_nodes,
+    interface_nodes,
+    newest_weight,
+)
+from sumo_bridge.micro.sense.counting import Loops
+from sumo_bridge.micro.sense.scene import Scene
+from sumo_bridge.micro.sense.tracker import Snapshot
 from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.settings import Settings
+
+NO_INTERFACE = -1
+
+
+class Sightings(NamedTuple):
+    """One entry for each vehicle and look."""
+
+    lanes: Array
+    positions: Array
+    previous: Array  # NaN for a newcomer.
+    plans: Array
+    elapsed: Array  # Since the look before.
+    limit_factor: Array  # Its class's speed limit over that of its group's usual class.
+
+    def where(self, chosen: Array) -> "Sightings":
+        return Sightings(*(values[chosen] for values in self))
 
 
 class Sensor:
     """Collects snapshots through a period and bins them all at its end."""
 
-    def __init__(self, layout: Layout, axis: Axis, settings: Settings) -> None:
-        self._axis, self._smoothing = axis, settings.control.smoothing_s
-        self._diagram = cell_diagrams(layout, settings.diagram)
-        self._fixed = interface_nodes(layout, self._diagram)
-        self._lanes = np.array([cell.lanes for cell in layout.cells])
-        lane_metres = self._lanes * np.array([[cell.end - cell.start] for cell in layout.cells])
-        self._per_lane_metre = np.nan_to_num(ratio(np.ones(1), lane_metres))
-        self._samples: list[tuple[Array, ...]] = []
-        self._departures: list[tuple[Array, ...]] = []
-        # Exponential means of vehicles [cell, group], of those with a speed, of their summed speeds, and of the
-        # vehicles upstream of each interface [interface, group, role].
-        self._means = [*np.zeros((3, *self._lanes.shape)), np.zeros((len(layout.interfaces), 2, len(ROLES)))]
+    def __init__(self, scene: Scene, settings: Settings) -> None:
+        self._scene, self._settings, self._loops = scene, settings, Loops(scene.axis)
+        self._sightings: list[Sightings] = []
+        cells, self.layout = len(scene.road.layout.cells), scene.road.layout
+        self._means = Measures(*np.zeros((3, cells, 2)), *np.zeros((2, 0, 2, ROLE_COUNT)))
+        self._limit_factors = np.zeros((cells, 2))  # Summed over the vehicles; an exponential mean too.
         self._weight = 0.0
+        self._take_up(self.layout)
 
-    def add(self, snapshot: Snapshot, plans: Array, elapsed: float) -> None:
-        self._samples.append(
-            (snapshot.lanes, snapshot.positions, snapshot.previous, plans, np.full(len(plans), elapsed))
-        )
-        self._departures.append((snapshot.gone_lanes, snapshot.gone_positions, np.full(len(snapshot.gone), elapsed)))
+    def add(self, snapshot: Snapshot, elapsed: float) -> None:
+        plans, times = self._scene.fleet.plan_numbers[snapshot.slots], np.full(len(snapshot.slots), elapsed)
+        factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(times))
+        self._sightings.append(Sightings(snapshot.lanes, snapshot.positions, snapshot.previous, plans, times, factors))
+        self._loops.add_departures(snapshot, elapsed)
 
-    def close_period(self, duration: float, role_table: Array) -> Traffic:
-        """Measure the period that ends, and fold it into the means. `role_table` is [plan, interface]."""
-        lanes, now, before, plans, elapsed = map(np.concatenate, zip(*self._samples, strict=True))
-        self._samples.clear()
-        axis, group, weight = self._axis, self._axis.group[lanes], elapsed / duration
-
-        cells = axis.cell_of(now)
-        vehicles = self._total(cells, group, weight)[:-1]
-        seen = ~np.isnan(before)
-        start, end = before[seen], np.maximum(now[seen], before[seen])
+    def close_period(self, duration: float) -> Traffic:
+        """Measure the period that ends, on the road as it is now, and fold it into the means."""
+        if self._scene.road.layout is not self.layout or self._has_class_limits:
+            self._take_up(self._scene.road.layout)
+        seen = Sightings(*map(np.concatenate, zip(*self._sightings, strict=True)))
+        self._sightings.clear()
+        axis, total, is_new = self._scene.axis, self._loops.total, np.isnan(seen.previous)
+        cells, groups, weights = axis.cell_of(seen.positions), axis.group[seen.lanes], seen.elapsed / duration
+        newcomers, moved = seen.where(is_new), seen.where(~is_new)
+        start, end = moved.previous, np.maximum(moved.positions, moved.previous)
         halfway = axis.cell_of((start + end) / 2)
-        moving = self._total(halfway, group[seen], weight[seen])[:-1]
-        speeds = self._total(halfway, group[seen], (end - start) / duration)[:-1]
-        passed = self._passed(group[seen], start, end) + self._passed_unseen(group[~seen], now[~seen], elapsed[~seen])
-
-        share = newest_weight(duration, self._smoothing)
-        latest = (vehicles, moving, speeds, self._upstream(cells, group, plans, weight, role_table))
-        for mean, value in zip(self._means, latest, strict=True):
+        latest = Measures(
+            vehicles=total(cells, groups, weights),
+            timed=total(halfway, groups[~is_new], weights[~is_new]),
+            speeds=total(halfway, groups[~is_new], (end - start) / duration),
+            heading_on=self._heading_on(seen, cells, weights),
+            joining=self._joining(newcomers) / duration,
+        )
+        share = newest_weight(duration, self._settings.control.smoothing_s)
+        factors = total(cells, groups, weights * seen.limit_factor)
+        for mean, value in zip((*self._means, self._limit_factors), (*latest, factors), strict=True):
             mean += share * (value - mean)
         self._weight += share * (1 - self._weight)
-        return Traffic(passed[None] / duration, (vehicles * self._per_lane_metre)[None], ratio(speeds, moving)[None])
+
+        passed = self._loops.passed(groups[~is_new], start, end)
+        passed += self._loops.passed_unseen(groups[is_new], newcomers.positions, newcomers.elapsed)
+        density = np.nan_to_num(ratio(latest.vehicles, self._cells.lanes * self._cells.length[:, None]))
+        return Traffic(passed[None] / duration, density[None], ratio(latest.speeds, latest.timed)[None])
 
     def nodes(self) -> Node:
-        """One node per interface: what the upstream cell sends, by role, and what the downstream cell receives."""
-        vehicles, moving, speeds, upstream = (mean / (self._weight or 1.0) for mean in self._means)
-        free_speed, critical, capacity, jam = self._diagram
-        fixed, density = self._fixed, vehicles * self._per_lane_metre
-        sent = (self._lanes * sending(density, free_speed, critical, capacity))[fixed.upstream]
-        supply = (self._lanes * receiving(density, critical, capacity, jam))[fixed.downstream]
-        demand = sent[:, :, None] * np.nan_to_num(ratio(upstream, upstream.sum(axis=2, keepdims=True)))
-        # Where only one group leads in, netting needs no measured demand, so the first vehicles are steered too.
-        groups = fixed.priority > 0
-        live = groups & (demand.any(axis=(1, 2)) | ~groups.all(axis=1))[:, None]
-        demand[:, :, CHOOSING] = np.maximum(demand[:, :, CHOOSING], TRICKLE * live)
-        speed = (speeds + EMPTY_CELL_WEIGHT * free_speed) / (moving + EMPTY_CELL_WEIGHT)
-        down = fixed.downstream
-        return Node(demand, supply, fixed.priority, fixed.known, speed[down], density[down], fixed.eligible)
+        """One node for each interface of `layout`."""
+        fixed, count = self._nodes, len(self.layout.interfaces)
+        inputs = Inputs(np.empty((count, 2, ROLE_COUNT)), *np.empty((3, count, 2)))
+        fill_nodes(fixed, self._cells, self._means, self._weight or 1.0, inputs)
+        return Node(
+            inputs.demand, inputs.supply, fixed.priority, fixed.known, inputs.speed, inputs.density, fixed.eligible
+        )
 
-    def _total(self, cells: Array, groups: Array, weights: Array | None = None) -> Array:
-        """Sums by cell and group, with one more row for what lies beyond the last cell."""
-        return np.bincount(2 * cells + groups, weights, self._lanes.size + 2).reshape(-1, 2)
+    def _take_up(self, layout: Layout) -> None:
+        self.layout, self._has_class_limits = layout, bool(self._scene.road.network.class_limits)
+        factor = np.nan_to_num(ratio(self._limit_factors, self._means.vehicles), nan=1.0)
+        self._cells: Cells = cells_of(layout, cell_diagrams(layout, self._settings.diagram, factor))
+        self._nodes: InterfaceNodes = interface_nodes(layout, self._cells)
+        more = ((0, len(layout.interfaces) - len(self._means.joining)), (0, 0), (0, 0))
+        self._means = self._means._replace(
+            heading_on=np.pad(self._means.heading_on, more), joining=np.pad(self._means.joining, more)
+        )
+        # By cell: the interface that it is upstream of, and the one that it is part of.
+        self._feeds, self._part_of = np.full((2, len(layout.cells)), NO_INTERFACE)
+        for n, ((_, interface), first) in enumerate(zip(layout.interfaces, self._nodes.downstream, strict=True)):
+            self._part_of[first : first + 1 + interface.last_cell - interface.first_cell] = n
+            if self._nodes.upstream[n] != NO_CELL:
+                self._feeds[self._nodes.upstream[n]] = n
 
-    def _passed(self, groups: Array, start: Array, end: Array) -> Array:
-        """How many of these moves pass the middle of each cell: what a loop detector there would count."""
-        first, last = (self._total(np.searchsorted(self._axis.cell_middles, x, "right"), groups) for x in (start, end))
-        return (first - last).cumsum(axis=0)[:-1]
+    def _limit_factor(self, snapshot: Snapshot) -> Array:
+        scene, factors = self._scene, []
+        network, eligible = scene.road.network, self.layout.eligible_classes
+        for slot, number in zip(snapshot.slots.tolist(), snapshot.lanes.tolist(), strict=True):
+            place = scene.axis.places[number]
+            lane = network.edges[place.edge].lanes[place.index]
+            own = network.speed_limit(place.edge, lane, scene.fleet.type_of[slot].vehicle_class)
+            usual = network.speed_limit(place.edge, lane, usual_class(eligible, place.group))
+            factors.append(own / usual if own and usual else 1.0)
+        return np.array(factors)
 
-    def _passed_unseen(self, groups: Array, first_seen: Array, elapsed: Array) -> Array:
-        """The same from an entrance to a newcomer's first sighting, and from a leaver's last one to an exit."""
-        axis = self._axis
-        came = axis.entrances[np.maximum(np.searchsorted(axis.entrances, first_seen, "right") - 1, 0)]
-        near = first_seen - came <= axis.fastest * elapsed
-        arriving = self._passed(groups[near], came[near], first_seen[near])
-        lanes, last_seen, elapsed = map(np.concatenate, zip(*self._departures, strict=True))
-        self._departures.clear()
-        went = axis.exits[np.minimum(np.searchsorted(axis.exits, last_seen), len(axis.exits) - 1)]
-        near = went - last_seen <= axis.fastest * elapsed
-        return arriving + self._passed(axis.group[lanes[near]], last_seen[near], went[near])
+    def _heading_on(self, seen: Sightings, cells: Array, weights: Array) -> Array:
+        counts, plans = np.zeros(self._means.heading_on.shape), self._scene.plans
+        for n, number, lane, vehicles in _tally(self._feeds[cells], seen, weights):
+            if not plans.leaves_before(plans.by_number[number], n):
+                counts[n, self._scene.axis.group[lane], self._role(number, n, lane)] += vehicles
+        return counts
 
-    def _upstream(self, cells: Array, group: Array, plans: Array, weight: Array, role_table: Array) -> Array:
-        upstream = self._fixed.upstream
-        counts = np.zeros(2 * len(ROLES) * len(upstream))
-        # A corridor's first cell can be upstream of two interfaces: its own and the next.
-        for chosen in (upstream == self._fixed.downstream, upstream != self._fixed.downstream):
-            interface_of = np.full(len(self._lanes), -1)
-            interface_of[upstream[chosen]] = np.flatnonzero(chosen)
-            inside = np.flatnonzero(interface_of[cells] >= 0)
-            n = interface_of[cells[inside]]
-            keys = (2 * n + group[inside]) * len(ROLES) + role_table[plans[inside], n]
-            counts += np.bincount(keys, weight[inside], len(counts))
-        return counts.reshape(-1, 2, len(ROLES))
+    def _joining(self, newcomers: Sightings) -> Array:
+        """With continuous access, those who join on the way choose at the next interface, and only load this one."""
+        counts, axis = np.zeros(self._means.joining.shape), self._scene.axis
+        cells = self._loops.entry_cells(newcomers.positions, newcomers.elapsed)
+        for n, number, lane, vehicles in _tally(self._part_of[cells], newcomers, np.ones(len(cells))):
+            _, interface = self.layout.interfaces[n]
+            choose_later = interface.access is Access.CONTINUOUS and interface.first_cell > 0
+            counts[n, axis.group[lane], INELIGIBLE if choose_later else self._role(number, n, lane)] += vehicles
+        return counts
+
+    def _role(self, plan_number: int, interface: int, lane: int) -> int:
+        plans = self._scene.plans
+        return plans.role(plans.by_number[plan_number], interface, self._scene.axis.names[lane])
+
+
+def _tally(interfaces: Array, seen: Sightings, weights: Array) -> "zip[tuple[int, int, int, float]]":
+    """The sum of the weights for each interface, plan and lane that occurs."""
+    inside = interfaces != NO_INTERFACE
+    columns = interfaces[inside], seen.plans[inside], seen.lanes[inside]
+    shape = tuple(values.max(initial=0) + 1 for values in columns)
+    keys, which = np.unique(np.ravel_multi_index(columns, shape), return_inverse=True)
+    n, plans, lanes = (values.tolist() for values in np.unravel_index(keys, shape))
+    return zip(n, plans, lanes, np.bincount(which, weights[inside]).tolist(), strict=True)

@@ -7,14 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from sumo_bridge.choice.node import Node
-from sumo_bridge.corridor.model import GROUPS, ROLES, Layout
+from sumo_bridge.choice.node import Array, Node
+from sumo_bridge.corridor.model import GROUPS, ROLES, Group, Role
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Columns, outcome_columns
 from sumo_bridge.results.folder import as_text
-from sumo_bridge.results.summary import Summary, share
-
-NO_TARGET = -1
-_TARGETS = (*GROUPS, "")
+from sumo_bridge.results.summary import Ratio, Summary
 
 
 @dataclass(slots=True)
@@ -23,7 +20,7 @@ class Cohort:
 
     nodes: Node
     columns: Columns
-    counts: list[int]
+    counts: Array  # [interface, *OUTCOME_SHAPE]
     under_way: int = 0
 
 
@@ -32,45 +29,44 @@ class Passage:
     cohort: Cohort
     time: float
     interface: int
-    role: int
-    group: int
-    target: int
-    urgent: bool  # Whether to open a gap, or wait for one.
+    role: Role
+    group: Group
+    target: Group | None = None  # None unless the driver was told.
+    outcome: Group | None = None  # None until the vehicle is through, and if the run ends first.
 
 
 class Passages:
-    def __init__(self, layout: Layout) -> None:
-        self._ids = [interface.id for _, interface in layout.interfaces]
+    def __init__(self) -> None:
         self._cohorts: deque[Cohort] = deque()
         self._rows: list[tuple[Any, ...]] = []
-        self._counts = [[0, 0], [0, 0]]  # [asked to cross, complied]
+        self._compliance, self._completion = Ratio(), Ratio()
 
     def start_period(self, nodes: Node, columns: Columns) -> None:
-        self._cohorts.append(Cohort(nodes, columns, [0] * (len(self._ids) * int(np.prod(OUTCOME_SHAPE)))))
+        self._cohorts.append(Cohort(nodes, columns, np.zeros((len(nodes.demand), *OUTCOME_SHAPE), np.int64)))
 
     def drop_unused_period(self) -> None:
         """Forget the newest period, which no time has passed in."""
-        if self._cohorts and not self._cohorts[-1].under_way and not any(self._cohorts[-1].counts):
+        if self._cohorts and not self._cohorts[-1].under_way and not self._cohorts[-1].counts.any():
             self._cohorts.pop()
 
-    def begin(self, time: float, interface: int, role: int, group: int, target: int, urgent: bool) -> Passage:
+    def begin(self, time: float, interface: int, role: Role, group: Group) -> Passage:
         cohort = self._cohorts[-1]
         cohort.under_way += 1
-        return Passage(cohort, time, interface, role, group, target, urgent)
+        return Passage(cohort, time, interface, role, group)
 
-    def end(self, passage: Passage, name: str, time: float, outcome: int | None) -> None:
-        """`outcome` is the group that the vehicle came out in, or None if the run ended first."""
+    def end(self, passage: Passage, name: str, time: float, outcome: Group | None) -> None:
         cohort, group, target, complied = passage.cohort, passage.group, passage.target, None
+        passage.outcome = outcome
         cohort.under_way -= 1
         if outcome is not None:
-            cohort.counts[((passage.interface * len(ROLES) + passage.role) * 2 + group) * 2 + outcome] += 1
-            if target != NO_TARGET:
-                complied = outcome == target
-                self._counts[target != group][complied] += 1
-        where = self._ids[passage.interface], ROLES[passage.role], GROUPS[group], _TARGETS[target]
-        self._rows.append(
-            (passage.time, time, as_text(name), *where, _TARGETS[-1 if outcome is None else outcome], complied)
-        )
+            cohort.counts[passage.interface, passage.role, group, outcome] += 1
+        if outcome is not None and target is not None:
+            complied = outcome is target
+            self._compliance.add(complied, 1)
+            if target is not group:
+                self._completion.add(complied, 1)
+        where = f"i{passage.interface + 1}", ROLES[passage.role], GROUPS[group], _name(target), _name(outcome)
+        self._rows.append((passage.time, time, as_text(name), *where, complied))
 
     def take_rows(self) -> list[tuple[Any, ...]]:
         rows, self._rows = self._rows, []
@@ -80,12 +76,11 @@ class Passages:
         """The interface rows of the periods that are settled, in order. Call it between periods."""
         while self._cohorts and not self._cohorts[0].under_way:
             cohort = self._cohorts.popleft()
-            counts = np.array(cohort.counts, dtype=np.int64).reshape(len(self._ids), *OUTCOME_SHAPE)
-            yield cohort.columns | outcome_columns(cohort.nodes, counts)
+            yield cohort.columns | outcome_columns(cohort.nodes, cohort.counts)
 
     def summary(self) -> Summary:
-        (strayed, stayed), (failed, crossed) = self._counts
-        return {
-            "compliance": share(stayed + crossed, strayed + stayed + failed + crossed),
-            "crossing_completion": share(crossed, failed + crossed),
-        }
+        return {"compliance": self._compliance.value, "crossing_completion": self._completion.value}
+
+
+def _name(group: Group | None) -> str:
+    return "" if group is None else GROUPS[group]

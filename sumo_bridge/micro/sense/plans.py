@@ -1,87 +1,107 @@
-"""A vehicle's plan: its role at every interface. Vehicles of one class and exit share one."""
+"""A vehicle's plan: its exit, and from that its role at every interface. Vehicles that are alike share one."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
+from sumo_bridge.corridor.model import BOUND_GP, INELIGIBLE, Group, Role
+from sumo_bridge.corridor.reach import ANY_OPENING, Reach, Room, Ways
+from sumo_bridge.corridor.roles import BOUND_FOR, Arrival, Exit, Freedom, find_exit, last_on_corridor
+from sumo_bridge.micro.sense.road import Road
 
-from sumo_bridge.corridor.model import INELIGIBLE, MANAGED, Layout, Role
-from sumo_bridge.corridor.roles import Exit, find_exit, freedom, last_on_corridor
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.sumo_files.network import Network
-
-UNSTEERED = 0  # The plan of vehicles that are left alone everywhere.
+SEARCHED_UPSTREAM = 2000.0  # m before an interface. Nobody is told of it earlier.
+EDGES_THAT_MATTER = 6  # Of a route, from its last one on the corridor. Later ones have no say in its lane there.
+HURRIED = Room(wanted=40.0, least=30.0)  # A change that is asked for takes a second or two where there is a gap.
 
 
-@dataclass(frozen=True)
-class Plan:
+class Plan(NamedTuple):
     number: int
-    vehicle_class: str
-    last_edge: str
+    corridor: int
     way_out: Exit
-    roles: list[Role]  # By interface of the layout.
+    vehicle_class: str | None  # None for vehicles that are left alone everywhere.
+    finds_own_way: bool  # The driver changes lanes for the route unasked.
 
 
 class Plans:
-    def __init__(self, connection: Connection, network: Network, layout: Layout, margin: float) -> None:
-        self._connection, self._network, self._layout, self._margin = connection, network, layout, margin
-        self._corridors = list(layout.corridors)
-        self._classes: dict[str, str | None] = {}
-        self._plans: dict[tuple[int, str, str, str | None], Plan] = {}
-        self._rows = [[INELIGIBLE] * len(layout.interfaces)]
-        self._table = np.array(self._rows, dtype=np.int64)
-        self._watched = [lane for corridor in layout.corridors for lane in corridor.managed_lanes]
-        self._permissions = list(connection.each("lane_getAllowed", self._watched))
+    """What is worked out here holds until the road changes."""
 
-    @property
-    def role_table(self) -> NDArray[Any]:
-        """[plan, interface]"""
-        if len(self._table) < len(self._rows):
-            self._table = np.array(self._rows, dtype=np.int64)
-        return self._table
+    def __init__(self, road: Road, margin: float) -> None:
+        self._road, self._margin = road, margin
+        self.by_number: list[Plan] = []
+        self._numbers: dict[tuple[object, ...], int] = {}
+        self.forget_road()
 
-    def eligible_class(self, vehicle_type: str) -> str | None:
-        """The vehicle class of an eligible type; None for any other type."""
-        if vehicle_type in self._classes:
-            return self._classes[vehicle_type]
-        vehicle_class = self._connection.api.vehicletype.getVehicleClass(vehicle_type)
-        answer = vehicle_class if self._layout.is_eligible(vehicle_type, vehicle_class) else None
-        if "@" not in vehicle_type:  # One vehicle's own type: there is no end to them, and they change.
-            self._classes[vehicle_type] = answer
-        return answer
+    def forget_road(self) -> None:
+        self._ways: dict[tuple[int, str], Ways] = {}
+        self._exits: dict[tuple[object, ...], Exit] = {}
+        self._freedoms: dict[int, Freedom] = {}
+        self._roles: dict[tuple[int, int, str | None], Role] = {}
+        self._must_leave: dict[int, bool] = {}
+        self._crossings: dict[tuple[int, int, Group, Room], Reach] = {}
 
-    def forget_types(self) -> None:
-        """A host script may have changed a type's class."""
-        self._classes.clear()
+    def for_route(
+        self, corridor: int, route: Sequence[str], vehicle_class: str | None, arrival: Arrival, finds_own_way: bool
+    ) -> Plan:
+        """`route` is what the vehicle still has to drive."""
+        own = self._road.layout.corridors[corridor]
+        last = last_on_corridor(own, route, 0)
+        ending = (corridor, tuple(route[last : last + EDGES_THAT_MATTER]), vehicle_class, arrival)
+        if ending not in self._exits:
+            self._exits[ending] = find_exit(self._road.network, own, ending[1], vehicle_class or "passenger", arrival)
+        facts = (corridor, self._exits[ending], vehicle_class, finds_own_way)
+        if facts not in self._numbers:
+            self._numbers[facts] = len(self.by_number)
+            self.by_number.append(Plan(len(self.by_number), *facts))
+        return self.by_number[self._numbers[facts]]
 
-    def for_route(self, corridor: int, vehicle_class: str, route: tuple[str, ...], index: int) -> Plan:
-        last = last_on_corridor(self._corridors[corridor], route, index)
-        key = (corridor, vehicle_class, route[last], route[last + 1] if last + 1 < len(route) else None)
-        if key not in self._plans:
-            way_out = find_exit(self._network, self._corridors[corridor], *key[2:])
-            own = iter(freedom(self._corridors[corridor], vehicle_class, way_out, self._margin).roles)
-            self._rows.append([next(own) if k == corridor else INELIGIBLE for k, _ in self._layout.interfaces])
-            self._plans[key] = Plan(len(self._rows) - 1, vehicle_class, route[last], way_out, self._rows[-1])
-        return self._plans[key]
+    def freedom(self, plan: Plan) -> Freedom:
+        if plan.number not in self._freedoms:
+            assert plan.vehicle_class is not None
+            corridor, key = self._road.layout.corridors[plan.corridor], (plan.corridor, plan.vehicle_class)
+            if key not in self._ways:
+                self._ways[key] = Ways(self._road.network, corridor, plan.vehicle_class)
+            margin = self._margin if plan.finds_own_way else None
+            self._freedoms[plan.number] = Freedom(corridor, self._ways[key], plan.vehicle_class, plan.way_out, margin)
+        return self._freedoms[plan.number]
 
-    def permissions_changed(self) -> bool:
-        """Follow managed lanes that a script or a rerouter closes or reopens. Plans made before are then stale."""
-        permissions = list(self._connection.each("lane_getAllowed", self._watched))
-        if permissions == self._permissions:
-            return False
-        self._permissions, self._plans = permissions, {}
-        allowed = dict(zip(self._watched, permissions, strict=True))
-        for k, corridor in enumerate(self._layout.corridors):
-            by_edge: dict[str, set[str]] = {}
-            for lane in corridor.managed_lanes:
-                by_edge.setdefault(corridor.lanes[lane].edge, set()).update(allowed[lane])
-            cells = []
-            for cell in corridor.cells:
-                beside = (
-                    e for e in by_edge if corridor.spans[e][0] < cell.end - 1 and corridor.spans[e][1] > cell.start + 1
-                )
-                classes = corridor.eligible_classes.intersection(*(by_edge[edge] for edge in beside))
-                cells.append(replace(cell, classes=classes) if cell.lanes[MANAGED] else cell)
-            self._corridors[k] = replace(corridor, cells=tuple(cells))
-        return True
+    def role(self, plan: Plan, interface: int, lane: str | None = None) -> Role:
+        """With a `lane`, a vehicle that closed lines or lanes keep from crossing is bound to its own group."""
+        key = (plan.number, interface, lane)
+        if key not in self._roles:
+            self._roles[key] = self._role(plan, interface) if lane is None else self._role_from(plan, interface, lane)
+        return self._roles[key]
+
+    def crossing(self, plan: Plan, interface: int, target: Group, room: Room = HURRIED) -> Reach:
+        """From where the vehicle can be in `target` by the interface's end, without losing its exit on the way."""
+        key = (plan.number, interface, target, room)
+        if key not in self._crossings:
+            free, (_, place) = self.freedom(plan), self._road.layout.interfaces[interface]
+            safe = free.with_ease if free.lanes_after(place, target, free.with_ease) else free.at_all
+            goal = free.lanes_after(place, target, safe)
+            within = free.at_all if plan.finds_own_way else None
+            self._crossings[key] = Reach(free.ways, goal, room, within, since=place.start - SEARCHED_UPSTREAM)
+        return self._crossings[key]
+
+    def must_leave(self, plan: Plan) -> bool:
+        """Whether the vehicle is bound for the GP lanes at any interface."""
+        if plan.number not in self._must_leave:
+            roles = (self.role(plan, interface) for interface in range(len(self._road.layout.interfaces)))
+            self._must_leave[plan.number] = BOUND_GP in roles
+        return self._must_leave[plan.number]
+
+    def leaves_before(self, plan: Plan, interface: int) -> bool:
+        """Whether the vehicle is off the corridor before the interface's node."""
+        k, place = self._road.layout.interfaces[interface]
+        return 0 < self._road.layout.corridors[k].boundary_at(plan.way_out.position) <= place.first_cell
+
+    def _role(self, plan: Plan, interface: int) -> Role:
+        corridor, place = self._road.layout.interfaces[interface]
+        return INELIGIBLE if plan.vehicle_class is None or corridor != plan.corridor else self.freedom(plan).role(place)
+
+    def _role_from(self, plan: Plan, interface: int, lane: str) -> Role:
+        role, (k, place) = self.role(plan, interface), self._road.layout.interfaces[interface]
+        if role is INELIGIBLE or place.by_route:
+            return role
+        here = self._road.layout.corridors[k].lanes[lane]
+        if role is BOUND_FOR[here.group] or self.crossing(plan, interface, here.group.other, ANY_OPENING).has(lane):
+            return role
+        return BOUND_FOR[here.group]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sumo_bridge.corridor.model import Layout, RampKind
+from sumo_bridge.corridor.model import Corridor, LanePlace, Layout, RampKind
 from sumo_bridge.micro.connection import Connection
 
 Array = NDArray[Any]
@@ -27,33 +27,44 @@ class Snapshot(NamedTuple):
     gone_lanes: Array  # Where those were last seen.
     gone_positions: Array
 
+    @property
+    def is_new(self) -> Array:
+        return np.isnan(self.previous)
+
 
 class Axis:
     """All corridors end to end, and their lanes by number."""
 
     def __init__(self, layout: Layout) -> None:
         self.offsets = np.cumsum([0.0, *(corridor.length + CORRIDOR_GAP for corridor in layout.corridors)]).tolist()
-        found = {name: (k, place) for k, c in enumerate(layout.corridors) for name, place in c.lanes.items()}
-        self.names = list(found)
-        self.places = [place for _, place in found.values()]
-        self.corridor = np.array([k for k, _ in found.values()])
+        placed = list(zip(self.offsets, layout.corridors, strict=False))
+        cells = [(at, cell) for at, corridor in placed for cell in corridor.cells]
+        self.cell_starts = np.array([at + cell.start for at, cell in cells])
+        self.cell_middles = np.array([at + (cell.start + cell.end) / 2 for at, cell in cells])
+        self.entrances = np.sort([at + x for at, c in placed for x in (0, *_ramps(c, RampKind.ON))])
+        self.exits = np.sort([at + x for at, c in placed for x in (c.length, *_ramps(c, RampKind.OFF))])
+        self.edges = {edge for corridor in layout.corridors for edge in corridor.spans}
+        self.fastest = 0.0
+        self._lanes: dict[str, tuple[int, LanePlace]] = {}
+        self.follow(layout)
+
+    def follow(self, layout: Layout) -> None:
+        """Take in a road that has changed. Lanes keep their numbers, and those that have opened come last."""
+        self._lanes |= {name: (k, place) for k, c in enumerate(layout.corridors) for name, place in c.lanes.items()}
+        self.names = list(self._lanes)
+        self.places = [place for _, place in self._lanes.values()]
+        self.corridor = np.array([k for k, _ in self._lanes.values()])
         self.group = np.array([place.group for place in self.places])
-        self.start = np.array([self.offsets[k] + place.start for k, place in found.values()])
+        self.start = np.array([self.offsets[k] + place.start for k, place in self._lanes.values()])
         self.scale = np.array([place.scale for place in self.places])
-        cells = [(self.offsets[k], cell) for k, corridor in enumerate(layout.corridors) for cell in corridor.cells]
-        self.cell_starts = np.array([offset + cell.start for offset, cell in cells])
-        self.cell_middles = np.array([offset + (cell.start + cell.end) / 2 for offset, cell in cells])
-        ways = [(self.offsets[k], corridor) for k, corridor in enumerate(layout.corridors)]
-        self.entrances = np.sort(
-            [at + x for at, c in ways for x in (0, *(r.position for r in c.ramps if r.kind is RampKind.ON))]
-        )
-        self.exits = np.sort(
-            [at + x for at, c in ways for x in (c.length, *(r.position for r in c.ramps if r.kind is RampKind.OFF))]
-        )
-        self.fastest = SPEEDING * max(max(cell.speed) for cell in layout.cells)
+        self.fastest = max(self.fastest, SPEEDING * max(max(cell.speed) for cell in layout.cells))
 
     def cell_of(self, positions: Array) -> Array:
         return np.searchsorted(self.cell_starts[1:], positions, side="right")
+
+
+def _ramps(corridor: Corridor, kind: RampKind) -> list[float]:
+    return [ramp.position for ramp in corridor.ramps if ramp.kind is kind]
 
 
 class _Slots(dict[str, int]):
@@ -77,24 +88,23 @@ def grown(values: Array, size: int, fill: float) -> Array:
 
 class Tracker:
     def __init__(self, connection: Connection, axis: Axis) -> None:
-        self._connection, self._axis, self._slots = connection, axis, _Slots()
+        self._connection, self.axis, self._slots = connection, axis, _Slots()
         self.names = self._slots.names
         self.lane = np.zeros(0, np.int64)  # By slot, as last seen.
-        self._position = np.zeros(0)
+        self.position = np.zeros(0)
         self._present = np.zeros(0, np.int64)
-        self._lane_numbers = np.arange(len(axis.names))
 
     def read(self) -> Snapshot:
-        axis, each = self._axis, self._connection.each
+        axis, each = self.axis, self._connection.each
         by_lane = list(each("lane_getLastStepVehicleIDs", axis.names))
         ids = list(chain.from_iterable(by_lane))
         slots = np.fromiter(map(self._slots.__getitem__, ids), np.int64, len(ids))
-        lanes = self._lane_numbers.repeat(list(map(len, by_lane)))
+        lanes = np.arange(len(by_lane)).repeat(list(map(len, by_lane)))
         along = np.fromiter(each("vehicle_getLanePosition", ids), np.float64, len(ids))
         positions = axis.start[lanes] + axis.scale[lanes] * along
 
-        self.lane, self._position = grown(self.lane, len(self.names), 0), grown(self._position, len(self.names), np.nan)
-        previous = self._position[slots]
+        self.lane, self.position = grown(self.lane, len(self.names), 0), grown(self.position, len(self.names), np.nan)
+        previous = self.position[slots]
         moved = axis.corridor[lanes] != axis.corridor[self.lane[slots]]
         jumped = (positions < previous - BACKWARD_JUMP) | (moved & (previous == previous))
         previous[jumped] = np.nan
@@ -103,12 +113,12 @@ class Tracker:
         left = self._present[~present[self._present]]
         gone = np.concatenate([left, slots[jumped]])
         snapshot = Snapshot(
-            slots, lanes, positions, self.lane[slots], previous, gone.tolist(), self.lane[gone], self._position[gone]
+            slots, lanes, positions, self.lane[slots], previous, gone.tolist(), self.lane[gone], self.position[gone]
         )
 
         for slot in left.tolist():
             del self._slots[self.names[slot]]
             self._slots.free.append(slot)
-        self._position[left] = np.nan
-        self._position[slots], self.lane[slots], self._present = positions, lanes, slots
+        self.position[left] = np.nan
+        self.position[slots], self.lane[slots], self._present = positions, lanes, slots
         return snapshot

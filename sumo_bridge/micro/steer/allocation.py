@@ -10,61 +10,116 @@ Only a debt that lasts makes a driver open one. A driver who is waiting for a ga
 while the debt allows, because a slow car held in the fast lane delays everyone.
 """
 
-from sumo_bridge.corridor.model import GP, MANAGED
+from enum import Enum, auto
+from typing import NamedTuple
 
-STAY, LET_GO, TAKE_GAP, MAKE_GAP = range(4)  # Decisions.
-UNABLE, BLOCKED, WAITING, HAS_GAP, WILLING = range(5)  # How readily a vehicle can cross.
+from sumo_bridge.corridor.model import GP, MANAGED, Group
+from sumo_bridge.micro.steer import tuning
 
-REACH = 0.5  # Extra debt for each further lane to cross, so that those beside the line go first.
-DRIFT_RATE = 0.05  # Per vehicle.
-MAX_DEBT = 6.0  # Vehicles beyond the last threshold. Crossings that a jam prevented are not all made up later.
-FORGETTING = 0.005  # Per vehicle, of a debt to a busy lane with continuous access. The next interface sees it again.
-PATIENCE, BUSY_PATIENCE = 2.0, 12.0  # Debt beyond the dead band at which a gap is opened in a quiet and a busy lane.
-BUSY = 0.7  # Of capacity. In such a flow, one forced gap can start a jam.
-ADVANCE = 4.0  # Vehicles by which willing drivers may run ahead of the debt ...
-MIXED = 0.1  # ... if the model puts at least this share of the choosers over there.
+
+class Decision(Enum):
+    STAY = auto()
+    LET_GO = auto()  # The driver chooses.
+    DRAW_NEAR = auto()  # Stay, but move towards the line, to be ready for the next interface.
+    TAKE_GAP = auto()  # Cross if there is a gap.
+    MAKE_GAP = auto()  # Adapt speed until there is one.
+
+    @property
+    def crosses(self) -> bool:
+        return self in (Decision.TAKE_GAP, Decision.MAKE_GAP)
+
+
+class Readiness(Enum):
+    """How readily a vehicle can cross."""
+
+    UNABLE = auto()  # It cannot get there within the interface.
+    BLOCKED = auto()  # It has no gap, or is not beside the line.
+    WAITING = auto()  # It wants to, and has no gap.
+    HAS_GAP = auto()
+    WILLING = auto()  # It wants to, and has a gap.
+
+
+class Splits(NamedTuple):
+    """What is known of an interface for one period. Each is by group."""
+
+    applied: list[float]  # The share of the choosing vehicles that cross, after any netting.
+    literal: list[float]  # The same before netting.
+    choosing: list[float]  # Their demand.
+    load: list[float]  # All demand over capacity.
+
+    def is_busy(self, group: Group) -> bool:
+        return self.load[group] > tuning.BUSY
+
+    def share_ending_in(self, group: Group) -> float:
+        """Of the choosing vehicles."""
+        staying = self.choosing[group] * (1 - self.applied[group])
+        coming = self.choosing[group.other] * self.applied[group.other]
+        return (staying + coming) / sum(self.choosing) if any(self.choosing) else 0.0
 
 
 class Allocator:
     """Debts are vehicles owed to the managed lane; negative, to the GP lanes."""
 
     def __init__(self, net: bool, dead_band: float, phase: float, continuous: bool) -> None:
-        self._net, self.choosy = net, net and continuous
+        """`phase`, from 0 to 1, sets where the debt starts."""
+        self._net, self._continuous = net, continuous
+        self.waits_for_gaps = net and continuous
         self._threshold = 0.5 + (dead_band if net else 0.0)
-        self._debt = [phase - 0.5, phase - 0.5]  # Net exchange uses the first; gross one for each group.
-        self._drift = 0.0
-        self.update([0.0, 0.0], [0.0, 0.0], [0.0, 0.0], [0.0, 0.0])
+        self._debts = [phase - 0.5] * (1 if net else 2)  # Gross exchange keeps one for each group.
+        self._netting_error = 0.0
+        self.splits = Splits(*[[0.0, 0.0]] * len(Splits._fields))
 
-    def update(self, applied: list[float], literal: list[float], choosing: list[float], load: list[float]) -> None:
-        """By group: the share that crosses, after and before netting; choosing demand; demand over capacity."""
-        self._applied, self._literal = applied, literal
-        after = [choosing[g] * (1 - applied[g]) + choosing[1 - g] * applied[1 - g] for g in (0, 1)]
-        self._welcome = [after[1 - g] > MIXED * sum(after) for g in (0, 1)]
-        self._busy = [load[1 - g] > BUSY for g in (0, 1)]  # The other group is.
-
-    def decide(self, group: int, changes: int, readiness: int) -> int:
-        """For the next choosing vehicle of `group`, which is `changes` lanes from the other group."""
-        sign, account = (1.0 if group == GP else -1.0), (0 if self._net else group)
-        # Netting rests on estimated demands. Its error against the vehicles that really came is paid off slowly.
-        self._drift += sign * (self._literal[group] - self._applied[group])
-        repaid = DRIFT_RATE * self._drift
-        self._drift -= repaid
-        kept = 1 - FORGETTING if self.choosy and self._busy[GP if self._debt[0] > 0 else MANAGED] else 1.0
-        debt = self._debt[account] * kept + sign * self._applied[group] + repaid
-        owed = sign * debt - self._threshold
-        patience = (BUSY_PATIENCE if self._busy[group] else PATIENCE) * self.choosy + REACH * (changes - 1)
-        wanted = owed > 0 and readiness != UNABLE and self._literal[group] > 0
-        welcome = self._welcome[group] and sign * debt > -ADVANCE
-        if wanted and owed > patience:
-            decision = MAKE_GAP
-        elif (wanted and readiness >= HAS_GAP) or (welcome and readiness == WILLING):
-            decision = TAKE_GAP if self._busy[group] else MAKE_GAP
-        else:
-            decision = LET_GO if welcome and readiness == WAITING else STAY
-        limit = self._threshold + BUSY_PATIENCE * self.choosy + MAX_DEBT
-        self._debt[account] = max(-limit, min(limit, debt - sign * (decision >= TAKE_GAP)))
+    def decide(self, group: Group, lane_changes: int, readiness: Readiness) -> Decision:
+        """For the next choosing vehicle of `group`, which is `lane_changes` from the other group."""
+        account = self._account(group)
+        debt = self._remembered(self._debts[account]) + _sign(group) * self.splits.applied[group] + self._repay(group)
+        decision = self._choose(group, _sign(group) * debt, lane_changes, readiness)
+        if decision.crosses:
+            debt -= _sign(group)
+        limit = self._threshold + (tuning.BUSY_PATIENCE if self.waits_for_gaps else 0.0) + tuning.MAX_DEBT
+        self._debts[account] = max(-limit, min(limit, debt))
         return decision
 
-    def missed(self, group: int, target: int) -> None:
+    def missed(self, group: Group, target: Group) -> None:
         """A vehicle that came in `group` did not end in `target`."""
-        self._debt[0 if self._net else group] += -1.0 if target == GP else 1.0
+        self._debts[self._account(group)] += _sign(target.other)
+
+    def _choose(self, group: Group, owed: float, lane_changes: int, readiness: Readiness) -> Decision:
+        """`owed` is the crossings out of `group` that are due."""
+        overdue = owed - self._threshold
+        wanted = overdue > 0 and self.splits.literal[group] > 0
+        welcome = self.splits.share_ending_in(group.other) > tuning.MIXED and owed > -tuning.ADVANCE
+        if readiness is Readiness.UNABLE:
+            return Decision.DRAW_NEAR if wanted and self._continuous and lane_changes > 1 else Decision.STAY
+        if wanted and overdue > self._patience(group, lane_changes):
+            return Decision.MAKE_GAP
+        has_gap = readiness in (Readiness.HAS_GAP, Readiness.WILLING)
+        if (wanted and has_gap) or (welcome and readiness is Readiness.WILLING):
+            return Decision.TAKE_GAP if self.splits.is_busy(group.other) else Decision.MAKE_GAP
+        return Decision.LET_GO if welcome and readiness is Readiness.WAITING else Decision.STAY
+
+    def _patience(self, group: Group, lane_changes: int) -> float:
+        """How far the debt may be overdue before this vehicle is made to open a gap."""
+        for_distance = tuning.PATIENCE_PER_LANE * (lane_changes - 1)
+        if not self.waits_for_gaps:
+            return for_distance
+        return for_distance + (tuning.BUSY_PATIENCE if self.splits.is_busy(group.other) else tuning.PATIENCE)
+
+    def _repay(self, group: Group) -> float:
+        """Netting rests on estimated demands. Its error against the vehicles that really came is paid off slowly."""
+        self._netting_error += _sign(group) * (self.splits.literal[group] - self.splits.applied[group])
+        instalment = tuning.REPAYMENT * self._netting_error
+        self._netting_error -= instalment
+        return instalment
+
+    def _remembered(self, debt: float) -> float:
+        creditor = MANAGED if debt > 0 else GP
+        return debt * (1 - tuning.FORGETTING) if self.waits_for_gaps and self.splits.is_busy(creditor) else debt
+
+    def _account(self, group: Group) -> int:
+        return 0 if self._net else group
+
+
+def _sign(group: Group) -> float:
+    """Of the debt that a crossing out of the group pays."""
+    return 1.0 if group is GP else -1.0

@@ -1,0 +1,133 @@
+"""The road as SUMO has it now: permissions, lines between lanes, and speed limits."""
+
+from collections.abc import Iterable, Iterator
+from enum import Enum, auto
+from typing import Any
+
+from sumo_bridge.corridor.detect.changes import redetect
+from sumo_bridge.corridor.detect.groups import find_groups
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.files import Attributes
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.settings import CorridorSettings
+from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, Network, change_attributes, class_list, speed_sign
+
+SAME_SPEED = 1e-6  # m/s
+
+
+class Aspect(Enum):
+    """What can change about a lane."""
+
+    PERMISSIONS = auto()
+    LINE_UP = auto()  # Towards the next higher index.
+    LINE_DOWN = auto()
+    SPEED = auto()
+
+
+GETTERS = {
+    Aspect.PERMISSIONS: ("lane_getAllowed", None),
+    Aspect.LINE_UP: ("lane_getChangePermissions", 1),
+    Aspect.LINE_DOWN: ("lane_getChangePermissions", -1),
+    Aspect.SPEED: ("lane_getMaxSpeed", None),
+}
+WAYS = (Aspect.PERMISSIONS, Aspect.LINE_UP, Aspect.LINE_DOWN)
+
+
+class Road:
+    """`network` and `layout` are replaced whenever the road changes."""
+
+    def __init__(
+        self, connection: Connection, network: Network, layout: Layout, settings: CorridorSettings, hosted: bool
+    ) -> None:
+        self._connection, self._settings = connection, settings
+        self._built = self.network = network
+        self.layout = layout
+        self._lanes = list(_lanes_to_watch(network, layout))
+        self._read: dict[Aspect, list[Any]] = {}
+        self._changes: dict[Aspect, dict[str, Attributes]] = {}
+        self._follow(Aspect)  # A saved state or a script may have changed it already.
+        # Without a script, only rerouters close lanes and nothing moves a line.
+        with_rerouters = (Aspect.PERMISSIONS,) if connection.api.rerouter.getIDCount() else ()
+        self._changeable = WAYS if hosted else with_rerouters
+
+    @property
+    def may_change(self) -> bool:
+        return bool(self._changeable)
+
+    def follow_ways(self) -> bool:
+        """Whether a lane or a line has closed or opened."""
+        return self._follow(self._changeable)
+
+    def follow_speeds(self) -> None:
+        self._follow([Aspect.SPEED])
+
+    def _follow(self, aspects: Iterable[Aspect]) -> bool:
+        changed = [aspect for aspect in aspects if self._has_changed(aspect)]
+        if changed:
+            self.network = self._built.changed(_merged(self._changes.values()))
+            self.layout = redetect(self.layout, self.network, self._settings)
+        return bool(changed)
+
+    def _has_changed(self, aspect: Aspect) -> bool:
+        values = _ask(self._connection, aspect, self._lanes)
+        if values == self._read.get(aspect):
+            return False
+        before = self._changes.get(aspect, {})
+        self._read[aspect], self._changes[aspect] = values, _differences(self._built, aspect, self._lanes, values)
+        return self._changes[aspect] != before
+
+
+def as_the_script_left_it(connection: Connection, network: Network, settings: CorridorSettings) -> Network:
+    """The network to look for managed lanes in, with the permissions and barriers that a script has set.
+
+    A lane that is shut to all traffic is taken as it was built, since it may open again.
+    """
+    lanes = [raw["id"] for edge in network.edges.values() for raw in edge.raw_lanes]
+    allowed = zip(lanes, _ask(connection, Aspect.PERMISSIONS, lanes), strict=True)
+    in_use = {lane: classes for lane, classes in allowed if not ROAD_CLASSES.isdisjoint(classes)}
+    network = network.changed(_differences(network, Aspect.PERMISSIONS, list(in_use), list(in_use.values())))
+    beside = [lane.id for edge in find_groups(network, settings)[0].managed for lane in network.edges[edge].lanes]
+    lines = (_differences(network, line, beside, _ask(connection, line, beside)) for line in WAYS[1:])
+    return network.changed(_merged(lines))
+
+
+def _lanes_to_watch(network: Network, layout: Layout) -> Iterator[str]:
+    """All on the corridors' edges, open or not, and those across their junctions."""
+    for corridor in layout.corridors:
+        for edge in map(network.edges.__getitem__, corridor.spans):
+            yield from (lane.id for lane in edge.lanes)
+            for links in edge.outgoing.values():
+                yield from (lane.id for link in links for lane in network.internal_lanes(link))
+
+
+def _ask(connection: Connection, aspect: Aspect, lanes: list[str]) -> list[Any]:
+    getter, side = GETTERS[aspect]
+    return list(connection.each(getter, lanes, side))
+
+
+def _differences(network: Network, aspect: Aspect, lanes: list[str], values: list[Any]) -> dict[str, Attributes]:
+    """The attributes that give the network's lanes these values."""
+    up, down = change_attributes(network.lefthand)
+    found = {}
+    for name, value in zip(lanes, values, strict=True):
+        lane = network.lane(name)
+        if aspect is Aspect.SPEED:
+            if abs(value - lane.speed) > SAME_SPEED:
+                found[name] = speed_sign(value)
+            continue
+        key, built = {
+            Aspect.PERMISSIONS: ("allow", lane.allowed),
+            Aspect.LINE_UP: (up, lane.up),
+            Aspect.LINE_DOWN: (down, lane.down),
+        }[aspect]
+        if ALL_CLASSES.intersection(value) != ALL_CLASSES & built:
+            found[name] = {key: class_list(value)}
+    return found
+
+
+def _merged(changes: Iterable[dict[str, Attributes]]) -> dict[str, Attributes]:
+    merged: dict[str, Attributes] = {}
+    for by_lane in changes:
+        for lane, attributes in by_lane.items():
+            merged[lane] = merged.get(lane, {}) | attributes
+    return merged

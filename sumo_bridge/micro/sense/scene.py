@@ -1,0 +1,77 @@
+"""One look at the simulation: the road, where the vehicles are, and who they are."""
+
+from typing import NamedTuple
+
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.sense.fleet import Driver, Fleet
+from sumo_bridge.micro.sense.plans import Plans
+from sumo_bridge.micro.sense.road import Road
+from sumo_bridge.micro.sense.tracker import Axis, Snapshot, Tracker
+from sumo_bridge.micro.sense.vehicles import Arrivals, Types
+from sumo_bridge.sumo_files.demand import Demand
+
+
+class Gone(NamedTuple):
+    """A driver who has left the corridors, or is no longer the vehicle that it was."""
+
+    driver: Driver
+    plan_number: int
+    lane: int | None  # Where it was last seen; None if it is still on the road.
+
+
+class Look(NamedTuple):
+    snapshot: Snapshot
+    gone: list[Gone]
+    joined: list[Driver]
+    retyped: list[int]  # Slots.
+    road_changed: bool
+
+
+class Scene:
+    """`hosted` means that a user's script drives SUMO, and may change anything at any step."""
+
+    def __init__(self, connection: Connection, road: Road, demand: Demand, exit_margin: float, hosted: bool) -> None:
+        self.road, self.hosted = road, hosted
+        self.axis = Axis(road.layout)
+        self.tracker = Tracker(connection, self.axis)
+        self.plans = Plans(road, exit_margin)
+        self.fleet = Fleet(connection, self.tracker, self.plans, Types(connection, road.layout), Arrivals(demand))
+        self._types_may_change = hosted or bool(connection.api.calibrator.getIDCount())
+
+    def look(self, period_ends: bool) -> Look:
+        """At a period's end, it also looks for what changes seldom or matters less."""
+        road_changed = self._follow_road(period_ends)
+        snapshot, drivers = self.tracker.read(), self.fleet.drivers
+        left = zip(snapshot.gone, snapshot.gone_lanes.tolist(), strict=True)
+        gone = [self._dismiss(drivers[slot], lane) for slot, lane in left if slot in drivers]
+        retyped = []
+        if period_ends or self._types_may_change:  # Devices can change a type too.
+            retyped = self.fleet.retyped(snapshot.slots[~snapshot.is_new].tolist())
+            gone += [self._dismiss(drivers[slot], None) for slot in retyped if slot in drivers]
+        joined = self.fleet.enrol(snapshot.slots[snapshot.is_new].tolist() + retyped, self.hosted)
+        return Look(snapshot, gone, joined, retyped, road_changed)
+
+    def dismiss_all(self) -> list[Gone]:
+        return [self._dismiss(driver, None) for driver in list(self.fleet.drivers.values())]
+
+    def position_of(self, driver: Driver) -> tuple[str, float]:
+        """Its lane, and its position on its own corridor."""
+        lane = self.tracker.lane[driver.slot]
+        return self.axis.names[lane], self.tracker.position[driver.slot] - self.axis.offsets[self.axis.corridor[lane]]
+
+    def _follow_road(self, period_ends: bool) -> bool:
+        before = self.road.layout
+        ways_changed = self.road.follow_ways()
+        if period_ends:
+            self.road.follow_speeds()
+        if self.road.layout is not before:
+            self.axis.follow(self.road.layout)
+        if ways_changed:
+            self.plans.forget_road()
+            for driver in self.fleet.drivers.values():
+                driver.route_id = ""
+        return ways_changed
+
+    def _dismiss(self, driver: Driver, lane: int | None) -> Gone:
+        self.fleet.dismiss(driver)
+        return Gone(driver, int(self.fleet.plan_numbers[driver.slot]), lane)

@@ -1,0 +1,74 @@
+"""What a vehicle's type and its entry in the route files say about it."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.roles import Arrival
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.sumo_files.demand import Demand, declared_as
+
+SAME_TIME = 1e-6  # s
+
+
+class VehicleType(NamedTuple):
+    vehicle_class: str
+    eligible: bool
+    slow_to_act: bool  # Its action step is longer than the simulation's.
+
+
+class Types:
+    """Asks SUMO about each vehicle type once, or once a tick where a script may change them."""
+
+    def __init__(self, connection: Connection, layout: Layout) -> None:
+        self._connection, self._layout = connection, layout
+        self._step = connection.api.simulation.getDeltaT()
+        self._known: dict[str, VehicleType] = {}
+        self._strategic: dict[str, bool] = {}
+
+    def __getitem__(self, name: str) -> VehicleType:
+        if name not in self._known:
+            api = self._connection.api.vehicletype
+            vehicle_class = api.getVehicleClass(name)
+            eligible = self._layout.is_eligible(name, vehicle_class)
+            slow = eligible and api.getActionStepLength(name) > self._step + SAME_TIME
+            self._known[name] = VehicleType(vehicle_class, eligible, slow)
+        return self._known[name]
+
+    def forget(self) -> None:
+        self._known.clear()
+
+    def is_strategic(self, type_name: str, vehicle: str) -> bool:
+        shared = type_name.partition("@")[0]  # SUMO's name for a type that was changed for one vehicle.
+        if shared not in self._strategic:
+            self._strategic[shared] = True
+            with suppress(*self._connection.errors):  # Not every lane change model has it.
+                eagerness = self._connection.api.vehicle.getParameter(vehicle, "laneChangeModel.lcStrategic")
+                self._strategic[shared] = float(eagerness) > 0
+        return self._strategic[shared]
+
+
+class Arrivals:
+    """Where trips end, which only the route files say: TraCI has no getter for it."""
+
+    def __init__(self, demand: Demand) -> None:
+        self._declared = demand.arrivals
+
+    def ending(self, vehicle: str, route: tuple[str, ...], index: int) -> tuple[tuple[str, ...], Arrival]:
+        """The edges that the vehicle will still drive, and where on the last one it arrives."""
+        name = declared_as(vehicle, self._declared) if self._declared else None
+        if name is None:
+            return route[index:], Arrival()
+        given = self._declared[name]
+        edge, lane, position = (_number(given.get(key, "")) for key in ("arrivalEdge", "arrivalLane", "arrivalPos"))
+        if edge is not None and index <= edge < len(route):
+            route = route[: int(edge) + 1]
+        lane = 0 if given.get("arrivalLane") == "first" else lane
+        return route[index:], Arrival(None if lane is None else int(lane), position)
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None

@@ -1,0 +1,157 @@
+"""Following eligible vehicles through the interfaces: when each one's passage begins and ends."""
+
+from bisect import bisect
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.corridor.model import CHOOSING, INELIGIBLE, Access, Group, Layout
+from sumo_bridge.micro.sense.fleet import Driver, Unsteered
+from sumo_bridge.micro.sense.passages import Passage, Passages
+from sumo_bridge.micro.sense.scene import Gone, Look, Scene
+from sumo_bridge.micro.sense.tracker import Axis, grown
+
+LEAD = 250.0  # m before a gate at which its vehicles are told: time for two lane changes at freeway speed.
+LEAD_PER_LANE = 150.0  # m more for each further lane that a driver has to cross.
+LANES_IN_LEAD = 2
+ROUTE_LEAD = 600.0  # m before a connector. SUMO's drivers need that much to get over for a new route.
+MAX_LEAD = 1000.0  # m
+AT_ONCE, NEVER = -np.inf, np.inf  # As positions at which to look at a vehicle again.
+
+
+class Window(NamedTuple):
+    """An interface on the common axis."""
+
+    interface: int
+    corridor: int
+    earliest: float  # Nobody is told before it: the end of the interface before, at the most.
+    start: float
+    end: float
+    by_route: bool
+    merges: bool  # The managed lane becomes a GP lane at its end, which is no crossing.
+    midstream: bool  # Continuous access with a cell upstream. Those who join here choose at the next one.
+
+    def tells_at(self, lane_changes: int) -> float:
+        lead = ROUTE_LEAD if self.by_route else LEAD + LEAD_PER_LANE * max(0, lane_changes - LANES_IN_LEAD)
+        return max(self.earliest, self.start - lead)
+
+
+def windows_of(layout: Layout, axis: Axis) -> list[Window]:
+    """In driving order."""
+    windows: list[Window] = []
+    for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: (entry[1][0], entry[1][1].start)):
+        start, end = axis.offsets[k] + interface.start, axis.offsets[k] + interface.end
+        earliest = max(start - MAX_LEAD, windows[-1].end if windows else AT_ONCE)
+        midstream = interface.access is Access.CONTINUOUS and interface.first_cell > 0
+        merges = layout.corridors[k].cells[interface.last_cell].merges and not (interface.by_route and interface.leave)
+        windows.append(Window(n, k, earliest, start, end, interface.by_route, merges, midstream))
+    return windows
+
+
+class Events(NamedTuple):
+    """What has happened to eligible vehicles since the last look, in the order in which to deal with it."""
+
+    gone: list[Gone]
+    ended: list[tuple[Driver, Passage]]
+    replanned: list[Driver]
+    begun: list[Driver]  # Leaders first.
+
+
+class Watch:
+    def __init__(self, scene: Scene, passages: Passages) -> None:
+        self._scene, self._passages = scene, passages
+        self._wake = np.zeros(0)  # By slot: the position at which to look at a vehicle again.
+        self.windows: dict[int, Window] = {}  # By interface.
+        self.eligible_seen = 0
+        self.unsteered: Counter[Unsteered] = Counter()
+        self._in_order: list[Window] = []
+        self._ends: list[float] = []
+
+    def take_up(self, layout: Layout) -> None:
+        """Watch the layout's interfaces, of which some may be new."""
+        if len(layout.interfaces) != len(self.windows):
+            self._in_order = windows_of(layout, self._scene.axis)
+            self.windows = {window.interface: window for window in self._in_order}
+            self._ends = [window.end for window in self._in_order]
+            self._wake[[slot for slot, driver in self._scene.fleet.drivers.items() if not driver.passage]] = AT_ONCE
+
+    def update(self, look: Look, now: float, watched: list[Driver]) -> Events:
+        """The routes of the `watched` drivers are checked, besides those of drivers who are due."""
+        snapshot, fleet = look.snapshot, self._scene.fleet
+        self._wake = grown(self._wake, len(self._scene.tracker.names), NEVER)
+        ended = self.see_off(look.gone, now)
+        self._wake[[driver.slot for driver in look.joined]] = AT_ONCE
+        self.eligible_seen += len(look.joined)
+
+        due = np.flatnonzero(snapshot.positions >= self._wake[snapshot.slots])
+        due = due[np.argsort(-snapshot.positions[due], kind="stable")]
+        drivers = [fleet.drivers[slot] for slot in snapshot.slots[due].tolist()]
+        still_here = [driver for driver in watched if fleet.drivers.get(driver.slot) is driver]
+        replanned = fleet.replan(list(dict.fromkeys(drivers + still_here)), self._scene.hosted)
+        begun = []
+        seen = (values[due].tolist() for values in (snapshot.lanes, snapshot.previous_lanes, snapshot.positions))
+        for driver, lane, lane_before, position in zip(drivers, *seen, strict=True):
+            if passage := driver.passage:
+                last_lane = lane_before if self.windows[passage.interface].merges else lane
+                ended.append(self._end(driver, passage, now, self._scene.axis.places[last_lane].group))
+            if self._begin(driver, lane, position, now):
+                begun.append(driver)
+        return Events(look.gone, ended, replanned, begun)
+
+    def see_off(self, gone: list[Gone], now: float) -> list[tuple[Driver, Passage]]:
+        ended = []
+        for leaver in gone:
+            driver = leaver.driver
+            self._wake[driver.slot] = NEVER
+            if driver.passage:
+                ended.append(self._end(driver, driver.passage, now, self._last_group(leaver)))
+            if reason := _why_unsteered(driver):
+                self.unsteered[reason] += 1
+        return ended
+
+    def _last_group(self, leaver: Gone) -> Group | None:
+        if leaver.lane is None:
+            return None
+        plans = self._scene.plans
+        plan = plans.by_number[leaver.plan_number]
+        if plan.vehicle_class is not None and len(groups := plans.freedom(plan).exit_groups) == 1:
+            return next(iter(groups))  # It has left by them, whatever it was last seen in.
+        return self._scene.axis.places[leaver.lane].group
+
+    def _end(self, driver: Driver, passage: Passage, now: float, outcome: Group | None) -> tuple[Driver, Passage]:
+        driver.passage = None
+        self._passages.end(passage, driver.name, now, outcome)
+        return driver, passage
+
+    def _begin(self, driver: Driver, lane: int, position: float, now: float) -> bool:
+        """Begin a passage if the driver has come near enough to the next interface, and has a role there."""
+        scene, is_new = self._scene, self._wake[driver.slot] == AT_ONCE
+        plan, place = scene.fleet.plan_of(driver), scene.axis.places[lane]
+        upcoming = bisect(self._ends, max(position, driver.through_until))
+        if not is_new and upcoming > bisect(self._ends, self._wake[driver.slot]):
+            driver.passed_by = Unsteered.UNSEEN
+        if upcoming == len(self._ends) or self._in_order[upcoming].corridor != plan.corridor:
+            self._wake[driver.slot] = NEVER
+            return False
+        window = self._in_order[upcoming]
+        if position < window.tells_at(abs(place.across)):
+            self._wake[driver.slot] = window.earliest
+            return False
+        self._wake[driver.slot] = driver.through_until = window.end
+        if is_new and window.midstream and position >= window.start:
+            return False
+        role = scene.plans.role(plan, window.interface, scene.axis.names[lane])
+        if role is INELIGIBLE:
+            if plan.way_out.position > window.end - scene.axis.offsets[plan.corridor]:
+                driver.passed_by = Unsteered.STOP if driver.has_stop else Unsteered.BARRED
+            return False
+        driver.decided, driver.chose = True, driver.chose or role is CHOOSING
+        driver.passage = self._passages.begin(now, window.interface, role, place.group)
+        return True
+
+
+def _why_unsteered(driver: Driver) -> Unsteered | None:
+    if not driver.decided:
+        return driver.passed_by
+    return None if driver.chose or driver.finds_own_way else Unsteered.NO_ROUTE_CHANGES

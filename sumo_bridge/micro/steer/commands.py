@@ -1,0 +1,138 @@
+"""The least interference that keeps a vehicle in, or brings it to, a lane group.
+
+A hold only switches off the motives that would take a driver beside the line across it; changes that the route needs
+stay on. Whatever overrides the route is a request that lapses within seconds. SUMO's gap checks are never relaxed.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, IntEnum
+from typing import NamedTuple
+
+from sumo_bridge.micro.connection import Connection
+
+
+class Field(IntEnum):
+    """Of SUMO's lane change mode."""
+
+    STRATEGIC = 0b11
+    COOPERATIVE = 0b11 << 2
+    SPEED_GAIN = 0b11 << 4
+    KEEP_RIGHT = 0b11 << 6
+    REQUESTS = 0b11 << 8
+
+
+class Hold(Enum):
+    """The motives that are switched off, for a driver beside the line."""
+
+    NONE = 0
+    NOT_UP = Field.COOPERATIVE | Field.SPEED_GAIN  # The line is towards the median.
+    NOT_DOWN = Field.COOPERATIVE | Field.KEEP_RIGHT
+    NEITHER = Field.COOPERATIVE | Field.SPEED_GAIN | Field.KEEP_RIGHT  # Its group has no other lane.
+
+
+ALL_FIELDS = sum(Field)
+ROUTE_YIELDS, ROUTE_FIRST = 0b01, 0b10  # Values of the field STRATEGIC.
+MAKE_A_GAP, TAKE_A_GAP = 0b10 << 8, 0b11 << 8  # Of the field REQUESTS. Both check gaps in full.
+# Overtaking towards the kerb has no field in the mode.
+GAIN_DOWN = "laneChangeModel.lcSpeedGainRight"
+NO_GAIN = "1e-6"  # SUMO divides by it: with 0 the threshold overflows, and drivers change at once.
+LAPSED = -float("inf")
+
+
+class Request(NamedTuple):
+    lane: int
+    duration: float
+    makes_gap: bool  # By adapting speed within the duration. Otherwise the driver waits for one.
+    route_first: bool  # A change that the route needs wins over it.
+
+    @property
+    def mode(self) -> int:
+        return (ROUTE_FIRST if self.route_first else ROUTE_YIELDS) | (MAKE_A_GAP if self.makes_gap else TAKE_A_GAP)
+
+
+@dataclass(slots=True)
+class _Changed:
+    own_mode: int
+    switched_off: int = 0
+    switched_on: int = 0
+    own_gain: str | None = None
+    request_ends: float = LAPSED
+
+    @property
+    def mode(self) -> int:
+        return self.own_mode & ~self.switched_off | self.switched_on
+
+
+class Commands:
+    """Keeps what has been changed on each vehicle, so that it can be handed back as it was."""
+
+    def __init__(self, connection: Connection) -> None:
+        self._vehicle, self._errors = connection.api.vehicle, connection.errors
+        self._changed: dict[str, _Changed] = {}
+        self.is_sending = False  # A mode that is being set is ours, not a script's.
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._changed
+
+    def hold(self, name: str, hold: Hold, now: float) -> None:
+        self.cancel(name, now)
+        self._lower_gain(name, self._set_mode(name, hold.value, 0), hold is Hold.NOT_DOWN)
+
+    def request(self, name: str, request: Request, now: float) -> None:
+        changed = self._set_mode(name, ALL_FIELDS, request.mode)
+        self._lower_gain(name, changed, False)
+        self._vehicle.changeLane(name, request.lane, request.duration)
+        changed.request_ends = now + request.duration
+
+    def cancel(self, name: str, now: float) -> None:
+        changed = self._changed.get(name)
+        if changed and changed.request_ends >= now:
+            self._vehicle.changeLaneRelative(name, 0, 0)
+            changed.request_ends = LAPSED
+
+    def act_now(self, name: str) -> None:
+        """Make the next step one of the driver's action steps. Between them, SUMO obeys a request without looking."""
+        self._vehicle.setActionStepLength(name, 0)
+
+    def release(self, name: str, now: float) -> None:
+        if name in self._changed:
+            try:
+                self.hold(name, Hold.NONE, now)
+            finally:
+                self.forget(name)
+
+    def forget(self, name: str) -> None:
+        self._changed.pop(name, None)
+
+    def take_mode(self, name: str, mode: int) -> int:
+        """A script sets a mode. It is the one to hand back; the one that is returned holds until then."""
+        changed = self._changed.get(name)
+        if changed is None:
+            return mode
+        changed.own_mode = mode
+        return changed.mode
+
+    def _set_mode(self, name: str, switched_off: int, switched_on: int) -> _Changed:
+        if name not in self._changed:
+            self._changed[name] = _Changed(self._vehicle.getLaneChangeMode(name))
+        changed = self._changed[name]
+        before, changed.switched_off, changed.switched_on = changed.mode, switched_off, switched_on
+        if changed.mode != before:
+            self.is_sending = True
+            try:
+                self._vehicle.setLaneChangeMode(name, changed.mode)
+            finally:
+                self.is_sending = False
+        return changed
+
+    def _lower_gain(self, name: str, changed: _Changed, wanted: bool) -> None:
+        if wanted and changed.own_gain is None:
+            with suppress(*self._errors):  # Not every lane change model has it.
+                # SUMO rounds what it reports. A value that reads as 0 needs no lowering, and could not be restored.
+                if float(gain := self._vehicle.getParameter(name, GAIN_DOWN)):
+                    self._vehicle.setParameter(name, GAIN_DOWN, NO_GAIN)
+                    changed.own_gain = gain
+        elif not wanted and changed.own_gain is not None:
+            self._vehicle.setParameter(name, GAIN_DOWN, changed.own_gain)
+            changed.own_gain = None

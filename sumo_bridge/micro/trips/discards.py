@@ -1,0 +1,41 @@
+"""Vehicles that SUMO drops under max-depart-delay. They appear in none of its outputs."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.trips.totals import Ending, Trip, TripTotals
+from sumo_bridge.sumo_files.demand import Demand, declared_as
+
+
+class Discards:
+    def __init__(self, connection: Connection, demand: Demand, max_delay: float) -> None:
+        self._connection, self._demand, self._max_delay = connection, demand, max_delay
+        self._by_type: Counter[str] = Counter()
+        vehicle = connection.api.vehicle
+        self._waiting: dict[str, str] = {}  # The type of each vehicle that is loaded and has not entered.
+        self._note_types(sorted(set(vehicle.getLoadedIDList()) - set(vehicle.getIDList())))
+
+    def watch(self) -> None:
+        """Call it after every step."""
+        simulation, existing = self._connection.api.simulation, set(self._connection.api.vehicle.getLoadedIDList())
+        departed = set(simulation.getDepartedIDList())
+        loaded = [name for name in simulation.getLoadedIDList() if name not in departed]
+        self._note_types([name for name in loaded if name in existing])
+        # A flow's vehicle that is dropped at its first try is never seen, and has its flow's type or mix of types.
+        flows = self._demand.flow_types
+        for flow in (declared_as(name, flows) for name in loaded if name not in existing and name not in self._waiting):
+            self._by_type.update([flows[flow]] if flow else [])
+        self._by_type.update(self._waiting[name] for name in self._waiting.keys() - existing - departed)
+        self._waiting = {
+            name: kind for name, kind in self._waiting.items() if name in existing and name not in departed
+        }
+
+    def add_to(self, totals: TripTotals, is_eligible: Callable[[str], bool]) -> None:
+        """Each counts as a trip as long as the delay."""
+        for name, count in self._by_type.items():
+            for leaf, share in self._demand.leaves(name):
+                totals.add(Trip(is_eligible(leaf), Ending.DISCARDED, 0.0, self._max_delay), count * share)
+
+    def _note_types(self, names: list[str]) -> None:
+        self._waiting.update(zip(names, self._connection.each("vehicle_getTypeID", names), strict=True))

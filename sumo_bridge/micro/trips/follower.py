@@ -1,0 +1,68 @@
+"""Trips followed through TraCI, for when SUMO's trip file cannot be had. Time lost is not known this way."""
+
+from collections.abc import Sequence
+
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.sense.scene import Look, Scene
+from sumo_bridge.micro.trips.totals import Ending, Trip, TripTotals
+
+SAME_TIME = 1e-6  # s
+
+
+class TripFollower:
+    def __init__(self, connection: Connection, scene: Scene, totals: TripTotals) -> None:
+        self._connection, self._scene = connection, scene
+        self._simulation, self._vehicle = connection.api.simulation, connection.api.vehicle
+        self._step, self._time = self._simulation.getDeltaT(), self._simulation.getTime()
+        self._totals = totals
+        self._under_way: dict[str, Trip] = {}
+        self.longest_jump = 0.0  # Of the clock, beyond one step. Arrivals within a jump are taken to be in its middle.
+        self._start([*self._vehicle.getIDList(), *self._vehicle.getTeleportingIDList()])
+
+    def watch(self, now: float) -> None:
+        """Call it whenever SUMO has stepped."""
+        jump, self._time = max(0.0, now - self._time - self._step), now
+        if jump > SAME_TIME:
+            self.longest_jump = max(self.longest_jump, jump + self._step)
+        arrived = set(self._simulation.getArrivedIDList())
+        departed = self._simulation.getDepartedIDList()
+        for name in sorted(arrived & self._under_way.keys()):
+            self._end(name, Ending.ARRIVED, now - self._step - jump / 2)
+        self._start([name for name in departed if name not in arrived])
+        if int(self._simulation.getParameter("", "stats.vehicles.running")) != len(self._under_way):
+            self._end_removed(now - self._step - jump)
+
+    def retype(self, look: Look) -> None:
+        """A trip counts under the last type that its vehicle was seen with, as in SUMO's trip file."""
+        fleet, names = self._scene.fleet, self._scene.tracker.names
+        for slot in look.snapshot.slots[look.snapshot.is_new].tolist() + look.retyped:
+            if trip := self._under_way.get(names[slot]):
+                self._under_way[names[slot]] = trip._replace(eligible=fleet.type_of[slot].eligible)
+
+    def add_waiting(self, names: Sequence[str]) -> None:
+        delays = self._connection.each("vehicle_getDepartDelay", names)
+        for eligible, waited in zip(self._eligible(names), delays, strict=True):
+            self._totals.add(Trip(eligible, Ending.NEVER_ENTERED, self._time, waited))
+
+    def add_unfinished(self) -> None:
+        for name in list(self._under_way):
+            self._end(name, Ending.UNFINISHED, self._time)
+
+    def _start(self, names: Sequence[str]) -> None:
+        each = self._connection.each
+        facts = self._eligible(names), each("vehicle_getDeparture", names), each("vehicle_getDepartDelay", names)
+        for name, eligible, entered, waited in zip(names, *facts, strict=True):
+            self._under_way[name] = Trip(eligible, Ending.UNFINISHED, entered, waited)
+
+    def _eligible(self, names: Sequence[str]) -> list[bool]:
+        types = self._scene.fleet.types
+        return [types[name].eligible for name in list(self._connection.each("vehicle_getTypeID", names))]
+
+    def _end(self, name: str, ending: Ending, time: float) -> None:
+        trip = self._under_way.pop(name)
+        self._totals.add(trip._replace(ending=ending, duration=time - trip.entered))
+
+    def _end_removed(self, time: float) -> None:
+        """A script's removals are in no list."""
+        for name in sorted(self._under_way.keys() - set(self._vehicle.getLoadedIDList())):
+            self._end(name, Ending.UNFINISHED, time)

@@ -1,0 +1,136 @@
+"""A run's account of its vehicles: trips, discards and incidents, checked against SUMO's own counts."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import Attributes, scan_xml
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.sense.scene import Look, Scene
+from sumo_bridge.micro.trips.discards import Discards
+from sumo_bridge.micro.trips.follower import TripFollower
+from sumo_bridge.micro.trips.totals import Ending, Trip, TripTotals
+from sumo_bridge.results.notes import Note, Topic
+from sumo_bridge.results.summary import Summary
+from sumo_bridge.settings import Occupancy
+from sumo_bridge.sumo_files.config import parse_time
+from sumo_bridge.sumo_files.demand import Demand
+
+COUNTERS = {
+    "inserted": "stats.vehicles.inserted",
+    "running": "stats.vehicles.running",
+    "waiting": "stats.vehicles.waiting",
+    "teleports": "stats.teleports.total",
+    "collisions": "stats.safety.collisions",
+}
+DELAYS = ("mean_delay_s", "mean_delay_eligible_s", "mean_delay_ineligible_s")
+NO_TRIP_FILE = (
+    "Some vehicles are kept out of SUMO's trip file by a tripinfo parameter. Trips were followed step by step instead, "
+    "which gives no delays."
+)
+
+
+class Ledger:
+    """Trips come from SUMO's trip file if that will be whole, and are followed step by step if not."""
+
+    def __init__(self, connection: Connection, scene: Scene, demand: Demand) -> None:
+        self._connection, self._demand = connection, demand
+        self._layout: Layout = scene.road.layout
+        self._hosted = scene.hosted
+        self._totals = TripTotals()
+        followed = scene.hosted or demand.without_trip_file
+        self._follower = TripFollower(connection, scene, self._totals) if followed else None
+        max_delay = parse_time(connection.api.simulation.getOption("max-depart-delay"))
+        self._discards = Discards(connection, demand, max_delay) if max_delay >= 0 else None
+        self._classes, self._pending = dict(demand.classes), set[str]()
+        self._counts: dict[str, int] = {}
+        self.count()
+        self._entered_before = self._counts["inserted"] - self._counts["running"]  # And arrived, before we began.
+        self._end = connection.api.simulation.getTime()
+
+    @property
+    def needs_every_step(self) -> bool:
+        return bool(self._follower or self._discards)
+
+    def watch(self, now: float) -> None:
+        """Call it whenever SUMO has stepped."""
+        if now <= self._end:
+            return
+        self._end = now
+        if self._follower:
+            self._follower.watch(now)
+        if self._discards:
+            self._discards.watch()
+
+    def see(self, look: Look) -> None:
+        if self._follower:
+            self._follower.retype(look)
+
+    def count(self) -> None:
+        get = self._connection.api.simulation.getParameter
+        self._counts = {name: int(get("", key)) for name, key in COUNTERS.items()}
+
+    def ask_last(self) -> None:
+        """What can no longer be asked once SUMO has closed."""
+        api = self._connection.api
+        self.count()
+        self._pending = set(api.simulation.getPendingVehicles())
+        for name in set(api.vehicletype.getIDList()) - self._demand.type_mixes.keys():
+            self._classes[name] = api.vehicletype.getVehicleClass(name)
+        if self._follower:
+            self._follower.add_waiting(sorted(self._pending))
+
+    def read_trips(self, trip_file: Path) -> None:
+        """After SUMO has closed. If it crashed, the file is cut short or missing."""
+        if not self._follower:
+            with suppress(InputError):
+                scan_xml(trip_file, self._add_trip)
+
+    def close(self, occupancy: Occupancy) -> Summary:
+        if self._follower:
+            self._follower.add_unfinished()
+        if self._discards:
+            self._discards.add_to(self._totals, self._is_eligible)
+        figures = self._totals.summary(occupancy) | {key: self._counts[key] for key in ("teleports", "collisions")}
+        return figures | dict.fromkeys(DELAYS) if self._follower else figures
+
+    def notes(self, complete: bool) -> Iterator[Note]:
+        if self._follower and not self._hosted:
+            yield Note(Topic.TRIPS, NO_TRIP_FILE)
+        if self._follower and (jump := self._follower.longest_jump):
+            text = f"The script stepped up to {jump:g} s at a time, so a trip time may be {jump / 2:g} s off."
+            yield Note(Topic.TRIPS, text)
+        endings = self._totals.endings
+        ours = round(endings[Ending.ARRIVED] + endings[Ending.UNFINISHED]), round(endings[Ending.NEVER_ENTERED])
+        theirs = self._counts["inserted"] - self._entered_before, self._counts["waiting"]
+        if complete and ours != theirs:
+            yield Note(
+                Topic.COUNTS,
+                f"The summary covers {ours[0]:,} vehicles that entered and {ours[1]:,} that were waiting, but SUMO's "
+                f"statistics have {theirs[0]:,} and {theirs[1]:,}. The trip figures are off by the difference.",
+            )
+
+    def _is_eligible(self, vehicle_type: str) -> bool:
+        shared = vehicle_type.partition("@")[0]
+        return self._layout.is_eligible(
+            vehicle_type, self._classes.get(vehicle_type) or self._classes.get(shared, "passenger")
+        )
+
+    def _add_trip(self, tag: str, trip: Attributes) -> None:
+        if tag != "tripinfo":
+            return
+        eligible, entered, waited = (
+            self._is_eligible(trip["vType"]),
+            parse_time(trip["depart"]),
+            parse_time(trip["departDelay"]),
+        )
+        if entered >= 0:
+            cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
+            ending = Ending.UNFINISHED if cut_short else Ending.ARRIVED
+            self._totals.add(
+                Trip(eligible, ending, entered, waited, parse_time(trip["duration"]), parse_time(trip["timeLoss"]))
+            )
+        elif trip["id"] in self._pending:  # SUMO also lists those that are not due, such as a car without its driver.
+            self._totals.add(Trip(eligible, Ending.NEVER_ENTERED, self._end, waited))

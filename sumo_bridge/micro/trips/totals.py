@@ -1,0 +1,56 @@
+"""Adding up trips, whether they come from SUMO's trip file or were followed step by step."""
+
+from array import array
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.results.summary import Summary, Trips
+from sumo_bridge.settings import Occupancy
+
+MIN_WAIT = 1.0  # s. A vehicle that is due between two steps has not queued.
+
+
+class Ending(Enum):
+    ARRIVED = auto()
+    UNFINISHED = auto()  # Still on the road, or taken off it.
+    NEVER_ENTERED = auto()
+    DISCARDED = auto()
+
+
+class Trip(NamedTuple):
+    eligible: bool
+    ending: Ending
+    entered: float  # The time; for one that never did, the end of the run.
+    waited: float  # To enter.
+    duration: float = 0.0
+    time_loss: float = 0.0
+
+
+class TripTotals:
+    def __init__(self) -> None:
+        self._sums = [[0.0, 0.0, 0.0], [0.0, 0.0, 0.0]]  # [ineligible, eligible][vehicles, time, delay]
+        self.endings = dict.fromkeys(Ending, 0.0)
+        self._waits = array("d")  # When each wait to enter ended, and how long it was.
+
+    def add(self, trip: Trip, vehicles: float = 1) -> None:
+        sums = self._sums[trip.eligible]
+        sums[0] += vehicles
+        sums[1] += vehicles * (trip.waited + trip.duration)
+        sums[2] += vehicles * (trip.waited + trip.time_loss)
+        self.endings[trip.ending] += vehicles
+        if trip.waited >= MIN_WAIT and trip.ending is not Ending.DISCARDED:
+            self._waits.extend((trip.entered, trip.waited))
+
+    def summary(self, occupancy: Occupancy) -> Summary:
+        count, time, delay = np.array(self._sums).T
+        left = self.endings[Ending.UNFINISHED], self.endings[Ending.NEVER_ENTERED]
+        figures = Trips(count, time, delay, *left, self._longest_backlog()).summary(occupancy)
+        return figures | {"discarded_veh": round(self.endings[Ending.DISCARDED])}
+
+    def _longest_backlog(self) -> int:
+        """As each wait begins, those that have begun less those that have ended."""
+        ended, waited = np.array(self._waits).reshape(-1, 2).T
+        began = np.sort(ended - waited)
+        return int((np.arange(1, len(began) + 1) - np.searchsorted(np.sort(ended), began, "right")).max(initial=0))

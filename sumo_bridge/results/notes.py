@@ -1,0 +1,88 @@
+"""What a reader must know before using a result's figures: the checks that every run makes on itself."""
+
+from collections.abc import Iterable, Iterator
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+from sumo_bridge.results.summary import Summary
+
+LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
+FEW_PASSAGES = 100  # With fewer, rounding to whole vehicles alone gives such an error.
+MANY = 0.05  # Of the vehicles. Trips that are cut short then shift the means by more than most differences are.
+
+
+class Topic(StrEnum):
+    ROAD = "road"
+    SHARE_ERROR = "share_error"
+    TELEPORTS = "teleports"
+    COLLISIONS = "collisions"
+    UNFINISHED = "unfinished"
+    WAITING = "waiting"
+    DISCARDED = "discarded"
+    UNSTEERED = "unsteered"
+    NO_WAY_IN = "no_way_in"
+    COUNTS = "counts"
+    TRIPS = "trips"
+    WARNING = "sumo_warning"
+    CELL_MODEL = "cell_model"
+    DEMAND = "demand"
+    CALIBRATION = "calibration"
+    INCIDENTS = "incidents"
+    RELEASES = "releases"
+
+
+class Note(NamedTuple):
+    topic: Topic
+    text: str
+    case: str = ""  # Tells apart notes on one topic that say different things.
+
+    @property
+    def kind(self) -> str:
+        """The same for notes of different runs that differ only in their figures."""
+        return f"{self.topic}:{self.case}" if self.case else str(self.topic)
+
+
+def as_record(notes: Iterable[Note]) -> dict[str, list[str]]:
+    listed = list(notes)
+    return {"notes": [note.text for note in listed], "note_kinds": [note.kind for note in listed]}
+
+
+def stored_notes(record: dict[str, Any]) -> list[Note]:
+    """The first release kept only those on the road."""
+    if "note_kinds" not in record:
+        return road_notes(record["layout"]["notes"])
+    kinds = (kind.partition(":") for kind in record["note_kinds"])
+    return [Note(Topic(topic), text, case) for (topic, _, case), text in zip(kinds, record["notes"], strict=True)]
+
+
+def road_notes(texts: Iterable[str]) -> list[Note]:
+    return [Note(Topic.ROAD, text, str(k)) for k, text in enumerate(texts)]
+
+
+def summary_notes(summary: Summary) -> Iterator[Note]:
+    if teleports := summary["teleports"]:
+        yield Note(
+            Topic.TELEPORTS,
+            f"SUMO made {teleports:,} teleports of vehicles that were stuck or had collided. They block lanes before "
+            "and skip road after, so trip times are off.",
+        )
+    if collisions := summary["collisions"]:
+        yield Note(Topic.COLLISIONS, f"SUMO counted {collisions:,} collisions.")
+    vehicles = summary["vehicles"] or 0
+    cut_short = {
+        Topic.UNFINISHED: ("unfinished_veh", "did not finish their trips, and count with their time so far"),
+        Topic.WAITING: ("never_entered_veh", "were still waiting to enter at the end, and count with that wait alone"),
+        Topic.DISCARDED: ("discarded_veh", "were discarded under max-depart-delay, and count with that delay alone"),
+    }
+    for topic, (key, what) in cut_short.items():
+        if (count := summary[key] or 0) > MANY * vehicles:
+            yield Note(topic, f"{count:,} of {vehicles:,} vehicles {what}. Trip times are too short by the rest.")
+
+
+def share_error_note(error: float, passages: float, worst: str, worst_error: float) -> Iterator[Note]:
+    if error > LARGE_SHARE_ERROR and passages >= FEW_PASSAGES:
+        yield Note(
+            Topic.SHARE_ERROR,
+            f"The share of eligible vehicles in the managed lane was off the model's by {error:.2f} on average, and "
+            f"by {worst_error:.2f} at {worst}. The figures describe that traffic, which is not quite the model's.",
+        )

@@ -1,0 +1,76 @@
+"""A study's notes: those of its runs by kind, and what only a comparison of the runs shows."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sumo_bridge.results.notes import Note, Topic, stored_notes
+from sumo_bridge.results.reader import Run
+from sumo_bridge.study.design import Case
+from sumo_bridge.version import __version__
+
+NATIVE = "native"
+INCIDENTS = {"teleports": "teleports", "collisions": "collisions", "unfinished_veh": "unfinished trips"}
+
+
+class Finished(NamedTuple):
+    """What is kept of a complete run."""
+
+    case: Case
+    summary: dict[str, float | None]
+    notes: list[Note]
+    release: str
+
+    @classmethod
+    def of(cls, case: Case, run: Run) -> "Finished":
+        return cls(case, run.summary, stored_notes(run.meta), run.meta["versions"]["sumo_bridge"])
+
+    @property
+    def conditions(self) -> tuple[object, ...]:
+        """Equal for runs that differ only in their model."""
+        return self.case.seed, *self.case.values.values()
+
+
+def study_notes(runs: list[Finished]) -> list[Note]:
+    return [*_beyond_native(runs), *_other_releases(runs), *_gathered(runs)]
+
+
+def _beyond_native(runs: list[Finished]) -> Iterator[Note]:
+    """Unfinished trips count only where `native` finished all, since a fixed end leaves some under any model."""
+    native = {run.conditions: run.summary for run in runs if run.case.model == NATIVE}
+    paired = [run for run in runs if run.case.model != NATIVE and run.conditions in native]
+    for model in dict.fromkeys(run.case.model for run in paired):
+        for key, what in INCIDENTS.items():
+            pairs = [(r.summary[key] or 0, native[r.conditions][key] or 0) for r in paired if r.case.model == model]
+            worse = sum(own > other and (key != "unfinished_veh" or not other) for own, other in pairs)
+            if worse:
+                steered, unsteered = map(sum, zip(*pairs, strict=True))
+                text = (
+                    f"{model} has {what} that native has not, in {worse} of {len(pairs)} runs ({steered:,} against "
+                    f"{unsteered:,} in all). Its figures include what they cost."
+                )
+                yield Note(Topic.INCIDENTS, text, f"{model}:{key}")
+
+
+def _other_releases(runs: list[Finished]) -> Iterator[Note]:
+    if earlier := [run.release for run in runs if run.release != __version__]:
+        yield Note(
+            Topic.RELEASES,
+            f"{len(earlier)} of {len(runs)} runs were made by sumo-bridge {' and '.join(sorted(set(earlier)))}, whose "
+            f"results differ from those of {__version__}. Add `force=True` to make them again.",
+        )
+
+
+def _gathered(runs: list[Finished]) -> Iterator[Note]:
+    by_kind: dict[str, list[tuple[Case, Note]]] = defaultdict(list)
+    for run in runs:
+        for note in {note.kind: note for note in run.notes}.values():
+            by_kind[note.kind].append((run.case, note))
+    for found in by_kind.values():
+        case, first = found[0]
+        if len(found) == len(runs) and all(note == first for _, note in found):
+            yield first
+            continue
+        models = ", ".join(f"{model}: {count}" for model, count in Counter(c.model for c, _ in found).items())
+        where = ", ".join([case.model, f"seed {case.seed}", *(f"{key}={value}" for key, value in case.values.items())])
+        yield first._replace(text=f"In {len(found)} of {len(runs)} runs ({models}), first in {where}: {first.text}")
