@@ -80,6 +80,8 @@ class Controller:
         else:
             watched = self._steering.guide.under_way() if self._steering else []
         events = self._watch.update(look, now, watched)
+        if self._steering and look.road_changed:
+            self._steering.show_road()
         if self._steering:
             horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
             self._steering.act(events, now, horizon)

@@ -118,12 +118,20 @@ class CorridorTotals:
         self._distance = np.zeros(2)  # By group, where there is a managed lane.
         self._time_at_standard, self._imbalance = Ratio(), Ratio()
         self._crossings = 0.0
+        self._corridor_of = np.array([corridor.id for corridor in layout.corridors for _ in corridor.cells])
+        self._was_used = np.zeros((len(layout.cells), 2), bool)
+
+    def unused_lanes(self) -> list[str]:
+        """The corridors that had traffic, but none in the managed lane."""
+        gp, managed = (set(self._corridor_of[used].tolist()) for used in self._was_used.T)
+        return sorted(gp - managed)
 
     def follow(self, layout: Layout) -> None:
         self._lane_metres = np.array([np.multiply(cell.lanes, cell.end - cell.start) for cell in layout.cells])
         self._has_managed_lane = self._lane_metres[:, MANAGED] > 0
 
     def add_traffic(self, durations: Array, traffic: Traffic) -> None:
+        self._was_used |= (traffic.density > 0).any(axis=0)
         vehicles = (traffic.density * self._lane_metres)[:, self._has_managed_lane]
         speed = traffic.speed[:, self._has_managed_lane]
         summed_speeds = np.nansum(vehicles * speed, axis=1)  # [period, group]

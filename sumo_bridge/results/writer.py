@@ -10,6 +10,7 @@ from typing import Any
 from sumo_bridge.choice.models import LOGIT_DEFAULTS, Kind, Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Layout
+from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import DECISION_COLUMNS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.figures import FIGURES
@@ -67,6 +68,8 @@ class RunWriter:
             name: (self.folder / f"{name}.csv").open("w", encoding="utf-8", newline="")
             for name in ("interfaces", "decisions", "cells")
         }
+        nobody_changes = model.kind is Kind.NATIVE and facts["simulator"] is Simulator.MACRO
+        self._expects_use = not nobody_changes and not (model.kind is Kind.FIXED and model.options["share"] == 0)
         self._headed: set[str] = set()
         self._layout, self._openings = layout, list[Note]()
         self._totals, self._labels = CorridorTotals(layout), cell_labels(layout)
@@ -102,7 +105,7 @@ class RunWriter:
         for file in self._files.values():
             file.close()
         self.record["summary"] = dict.fromkeys(FIGURES) | self._totals.summary() | summary
-        own = [*self._share_notes(), *summary_notes(self.record["summary"])]
+        own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
         self.record |= as_record([*own, *notes, *road_notes(self._layout.notes), *self._openings])
         self.record |= {"status": Status.COMPLETE if error is None else Status.INCOMPLETE, "error": error}
         folders.write_record(self.folder / folders.RUN, self.record)
@@ -112,6 +115,14 @@ class RunWriter:
         if errors := shares.errors():
             worst = max(errors, key=errors.__getitem__)
             yield from share_error_note(shares.mean_error() or 0.0, shares.passages, worst, errors[worst])
+
+    def _unused_notes(self) -> Iterator[Note]:
+        for corridor in self._totals.unused_lanes() if self._expects_use else ():
+            text = (
+                f"No vehicle entered the managed lane of corridor {corridor}. Unless drivers had no reason to, nobody "
+                "can: check its permissions, its connections and the line beside it."
+            )
+            yield Note(Topic.NO_WAY_IN, text, corridor)
 
     def _add(self, name: str, columns: Columns) -> None:
         """These tables hold only numbers and our own ids, so one format per row does, and is much the fastest."""

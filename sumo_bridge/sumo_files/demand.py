@@ -47,6 +47,7 @@ class Demand:
     files: list[Path] = field(default_factory=list)  # Those read, includes too.
     arrivals: dict[str, Attributes] = field(default_factory=dict)  # By vehicle or flow, where it has ARRIVAL keys.
     flow_types: dict[str, str] = field(default_factory=dict)
+    following_models: set[str] = field(default_factory=set)  # The car-following models that types name.
     without_trip_file: bool = False  # Some vehicles are kept out of SUMO's tripinfo output.
 
     def leaves(self, name: str) -> Mix:
@@ -153,6 +154,7 @@ class _Reader:
             self.demand.classes[name] = attributes.get("vClass") or self.demand.classes.get(
                 attributes.get("refId", ""), "passenger"
             )
+            self.demand.following_models.add(attributes.get("carFollowModel", ""))
             self.weights[name] = float(attributes.get("probability", 1))
             if "vTypeDistribution" in self.inside:
                 self.demand.type_mixes[self.inside["vTypeDistribution"]["id"]].append((name, self.weights[name]))
@@ -169,6 +171,8 @@ class _Reader:
                 self.routes[attributes["id"]] += [(route, weight) for route, _ in self.routes[name]]
         elif tag in ("type", "restriction"):
             self._class_limit(tag, attributes)
+        elif tag.startswith("carFollowing-"):
+            self.demand.following_models.add(tag.partition("-")[2])
         elif tag == "include":
             self.read(path.parent / attributes["href"])
 

@@ -31,7 +31,8 @@ def judge(case):
         if added:
             added -= incidents(case, _plain(case, seed)).keys()
     faults += [f"{own[kind]} {kind}" for kind in sorted(added)]
-    faults += _miscounts(folder / "net.xml", steered, "teleports" in own or "collisions" in own)
+    if "teleports" not in own:  # SUMO's lane data lacks the time that a vehicle stood before it was teleported.
+        faults += _miscounts(folder / "net.xml", steered)
     faults += [note for note in steered.notes if "SUMO's statistics" in note]
     return Verdict(faults, sorted(own.keys() - added), steered.summary["crossings"])
 
@@ -86,7 +87,7 @@ def _run(case, model):
     return sumo_bridge.run(case.config, model, case.seed, out, settings=case.settings, sumo_args=arguments, force=True)
 
 
-def _miscounts(network, run, has_jumps):
+def _miscounts(network, run):
     """Our time in each lane group, and our count in the first and last cell, against SUMO's lane data."""
     lanes = {lane.get("id"): lane for lane in ET.parse(network).getroot().iter("lane")}
     data = {lane.get("id"): lane for lane in ET.parse(run.path / "lanes.xml").getroot().iter("lane")}
@@ -104,7 +105,7 @@ def _miscounts(network, run, has_jumps):
     for cell, edge, key in ((0, corridor["edges"][0], "departed"), (-1, corridor["edges"][-1], "arrived")):
         count = sum(int(lane.get(key)) for name, lane in data.items() if name.startswith(f"{edge}_"))
         spans_it = float(lanes[f"{edge}_0"].get("length")) >= 300 and count
-        if spans_it and not has_jumps and _differ(passed.iloc[cell], count, *COUNT_TOLERANCE):
+        if spans_it and _differ(passed.iloc[cell], count, *COUNT_TOLERANCE):
             faults.append(f"{passed.iloc[cell]:.0f} vehicles on {edge} against SUMO's {count}")
     return faults
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from sumo_bridge.corridor.model import LanePlace
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.sense.fleet import Driver, Fleet
 from sumo_bridge.micro.sense.plans import Plans
@@ -31,7 +32,7 @@ class Scene:
     """`hosted` means that a user's script drives SUMO, and may change anything at any step."""
 
     def __init__(self, connection: Connection, road: Road, demand: Demand, exit_margin: float, hosted: bool) -> None:
-        self.road, self.hosted = road, hosted
+        self.road, self.hosted, self.following_models = road, hosted, demand.following_models
         self.axis = Axis(road.layout)
         self.tracker = Tracker(connection, self.axis)
         self.plans = Plans(road, exit_margin)
@@ -53,6 +54,9 @@ class Scene:
 
     def dismiss_all(self) -> list[Gone]:
         return [self._dismiss(driver, None) for driver in list(self.fleet.drivers.values())]
+
+    def place_of(self, driver: Driver) -> LanePlace:
+        return self.axis.places[self.tracker.lane[driver.slot]]
 
     def position_of(self, driver: Driver) -> tuple[str, float]:
         """Its lane, and its position on its own corridor."""

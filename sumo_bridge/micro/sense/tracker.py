@@ -98,6 +98,9 @@ class Tracker:
         axis, each = self.axis, self._connection.each
         by_lane = list(each("lane_getLastStepVehicleIDs", axis.names))
         ids = list(chain.from_iterable(by_lane))
+        if len(set(ids)) < len(ids):
+            by_lane = self._each_once(by_lane)
+            ids = list(chain.from_iterable(by_lane))
         slots = np.fromiter(map(self._slots.__getitem__, ids), np.int64, len(ids))
         lanes = np.arange(len(by_lane)).repeat(list(map(len, by_lane)))
         along = np.fromiter(each("vehicle_getLanePosition", ids), np.float64, len(ids))
@@ -122,3 +125,11 @@ class Tracker:
         self.position[left] = np.nan
         self.position[slots], self.lane[slots], self._present = positions, lanes, slots
         return snapshot
+
+    def _each_once(self, by_lane: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+        """SUMO can list a vehicle twice while it changes lanes slowly."""
+        lane_of = self._connection.api.vehicle.getLaneID
+        return [
+            tuple(name for name in dict.fromkeys(names) if lane_of(name) == lane)
+            for lane, names in zip(self.axis.names, by_lane, strict=True)
+        ]

@@ -16,6 +16,8 @@ from typing import NamedTuple
 from sumo_bridge.corridor.model import GP, MANAGED, Group
 from sumo_bridge.micro.steer import tuning
 
+WHOLE_VEHICLE = 0.5  # A debt that rounds to one.
+
 
 class Decision(Enum):
     STAY = auto()
@@ -50,6 +52,12 @@ class Splits(NamedTuple):
     def is_busy(self, group: Group) -> bool:
         return self.load[group] > tuning.BUSY
 
+    def doubt(self, group: Group) -> float:
+        """From 1, where it is open who should cross, to 0 where all should and waiting for another gains nothing."""
+        if self.is_busy(group.other):
+            return 1.0
+        return min(1.0, (1 - self.applied[group]) / (1 - tuning.NEARLY_ALL))
+
     def share_ending_in(self, group: Group) -> float:
         """Of the choosing vehicles."""
         staying = self.choosing[group] * (1 - self.applied[group])
@@ -64,7 +72,7 @@ class Allocator:
         """`phase`, from 0 to 1, sets where the debt starts."""
         self._net, self._continuous = net, continuous
         self.waits_for_gaps = net and continuous
-        self._threshold = 0.5 + (dead_band if net else 0.0)
+        self._dead_band = dead_band if net else 0.0
         self._debts = [phase - 0.5] * (1 if net else 2)  # Gross exchange keeps one for each group.
         self._netting_error = 0.0
         self.splits = Splits(*[[0.0, 0.0]] * len(Splits._fields))
@@ -76,7 +84,9 @@ class Allocator:
         decision = self._choose(group, _sign(group) * debt, lane_changes, readiness)
         if decision.crosses:
             debt -= _sign(group)
-        limit = self._threshold + (tuning.BUSY_PATIENCE if self.waits_for_gaps else 0.0) + tuning.MAX_DEBT
+        limit = (
+            WHOLE_VEHICLE + self._dead_band + (tuning.BUSY_PATIENCE if self.waits_for_gaps else 0.0) + tuning.MAX_DEBT
+        )
         self._debts[account] = max(-limit, min(limit, debt))
         return decision
 
@@ -86,12 +96,13 @@ class Allocator:
 
     def _choose(self, group: Group, owed: float, lane_changes: int, readiness: Readiness) -> Decision:
         """`owed` is the crossings out of `group` that are due."""
-        overdue = owed - self._threshold
+        doubt = self.splits.doubt(group)
+        overdue = owed - WHOLE_VEHICLE - doubt * self._dead_band
         wanted = overdue > 0 and self.splits.literal[group] > 0
         welcome = self.splits.share_ending_in(group.other) > tuning.MIXED and owed > -tuning.ADVANCE
         if readiness is Readiness.UNABLE:
             return Decision.DRAW_NEAR if wanted and self._continuous and lane_changes > 1 else Decision.STAY
-        if wanted and overdue > self._patience(group, lane_changes):
+        if wanted and overdue > doubt * self._patience(group, lane_changes):
             return Decision.MAKE_GAP
         has_gap = readiness in (Readiness.HAS_GAP, Readiness.WILLING)
         if (wanted and has_gap) or (welcome and readiness is Readiness.WILLING):

@@ -4,13 +4,20 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from sumo_bridge.corridor.model import NO_REQUEST, Group, LanePlace
-from sumo_bridge.corridor.reach import Reach, Way
+from sumo_bridge.corridor.reach import Way
+from sumo_bridge.corridor.roles import HAIR, Freedom
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.scene import Scene
 from sumo_bridge.micro.sense.watch import Window
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.commands import Commands, Hold, Request
+from sumo_bridge.micro.steer.gaps import Gaps
+from sumo_bridge.sumo_files.config import parse_time
+
+CACC = "CACC"
+ONE_STEP = 0.0  # As a request's duration.
+SHORT_OF = 1.0  # m. A position this far before the end of something is still on it.
 
 
 class Manner(Enum):
@@ -30,14 +37,23 @@ class Order:
     leaves_later: bool = False  # It must leave the managed lane further on. SUMO would start to leave too early.
     was_held: bool = False
     settled_in: int | None = None  # The lane in which it needs nothing more.
+    last_moved: tuple[float, float] = (-float("inf"), 0.0)  # The position, and the time at which it got there.
+    seeks_gap: tuple[int, float] | None = None  # The lane index from which, and the time since when.
 
 
 class Guide:
     def __init__(self, connection: Connection, scene: Scene) -> None:
-        self._scene, self.commands = scene, Commands(connection)
+        self._scene, self.commands, self._gaps = scene, Commands(connection), Gaps(connection, scene.hosted)
         self.orders: dict[Driver, Order] = {}
         self._to_release: list[Driver] = []
         self.is_careful = False  # Some driver has needed looking after at short intervals.
+        option = connection.api.simulation.getOption
+        self._changes_take_time = (
+            parse_time(option("lanechange.duration")) > 0 or float(option("lateral-resolution")) > 0
+        )
+        has_cacc = CACC in (*scene.following_models, option("carfollow.model"))
+        self._gap_patience = 0.0 if has_cacc else tuning.GAP_PATIENCE
+        self._now = self._horizon = 0.0
 
     def give(self, driver: Driver, order: Order) -> None:
         self.orders[driver] = order
@@ -53,99 +69,125 @@ class Guide:
 
     def update(self, now: float, horizon: float) -> None:
         """Requests last for `horizon`."""
+        self._now, self._horizon = now, horizon
         lanes = self._scene.tracker.lane.tolist()
         for driver, order in list(self.orders.items()):
             if order.settled_in != lanes[driver.slot]:
-                self._carry_out(driver, order, lanes[driver.slot], now, horizon)
+                self._carry_out(driver, order, lanes[driver.slot])
         for driver in self._to_release:
             if driver not in self.orders and self._scene.fleet.by_name.get(driver.name) is driver:
                 self.commands.release(driver.name, now)
         self._to_release.clear()
 
-    def _carry_out(self, driver: Driver, order: Order, lane: int, now: float, horizon: float) -> None:
+    def _carry_out(self, driver: Driver, order: Order, lane: int) -> None:
         place, order.settled_in = self._scene.axis.places[lane], None
-        if place.group is not order.target:
+        if self._is_stuck(driver, order):
+            self.withdraw(driver)
+        elif place.group is not order.target:
             if order.was_held and order.manner is not Manner.BOUND:
                 self.withdraw(driver)  # Only its route can take a held vehicle across, and the route comes first.
             else:
-                self._move(driver, order, place, now, horizon)
+                self._move(driver, order, place)
         elif abs(place.across) == 1:
-            self._keep_beside_line(driver, order, lane, now, horizon)
+            self._keep_beside_line(driver, order, lane)
         elif order.manner is Manner.DRAW_NEAR and place.across:
-            self._move(driver, order, place, now, horizon)
+            self._move(driver, order, place)
         else:
-            self.commands.release(driver.name, now)
+            self.commands.release(driver.name, self._now)
             order.settled_in = lane
 
-    def _keep_beside_line(self, driver: Driver, order: Order, lane: int, now: float, horizon: float) -> None:
-        place, (name, position) = self._scene.axis.places[lane], self._scene.position_of(driver)
-        if order.leaves_later and self._safe(driver).allows(
-            name, min(position + self._way_in(horizon), self._end(order))
-        ):
+    def _is_stuck(self, driver: Driver, order: Order) -> bool:
+        """A request overrides the route. Whatever keeps the driver standing, it must not be that."""
+        position = self._scene.tracker.position[driver.slot]
+        if position > order.last_moved[0] + HAIR:
+            order.last_moved = position, self._now
+        return order.manner is not Manner.BOUND and self._now - order.last_moved[1] > tuning.STANDSTILL
+
+    def _keep_beside_line(self, driver: Driver, order: Order, lane: int) -> None:
+        place, name = self._scene.axis.places[lane], self._scene.axis.names[lane]
+        if order.leaves_later and self._freedom(driver).with_ease.allows(name, self._ahead(driver, order)):
             if not place.internal:
-                self.commands.request(driver.name, Request(place.index, horizon, False, False), now)
+                stay = Request(place.index, self._horizon, makes_gap=False, route_first=False)
+                self.commands.request(driver.name, stay, self._now)
             return
         hold = Hold.NEITHER if place.alone else Hold.NOT_UP if place.across > 0 else Hold.NOT_DOWN
-        self.commands.hold(driver.name, hold, now)
+        self.commands.hold(driver.name, hold, self._now)
         order.was_held, order.settled_in = True, lane
 
-    def _move(self, driver: Driver, order: Order, place: LanePlace, now: float, horizon: float) -> None:
+    def _move(self, driver: Driver, order: Order, place: LanePlace) -> None:
         """Ask for the furthest lane towards the line, or across it, that it is safe to ask for."""
         if place.internal:
             return  # A request that it has goes on.
-        name, position = self._scene.position_of(driver)
-        lane = self._furthest_lane(driver, order, place, position + self._way_in(horizon))
-        if lane == place.index:
-            self.commands.release(driver.name, now)
-            return
-        duration = horizon
-        if driver.type.slow_to_act:
-            self.is_careful, side = True, 1 if lane > place.index else -1
-            open_line = (
-                self._scene.plans.freedom(self._scene.fleet.plan_of(driver)).ways.open_until(name, side) - position
-            )
-            if open_line < 0:
-                self.commands.release(driver.name, now)
-                return
-            lane, duration = place.index + side, min(horizon, open_line / self._scene.axis.fastest)
-            self.commands.act_now(driver.name)
-        bound = order.manner is Manner.BOUND
+        is_bound = order.manner is Manner.BOUND
         is_near = self._scene.tracker.position[driver.slot] >= order.window.start - tuning.NEAR
-        makes_gap = bound or (order.manner is Manner.MAKE_GAP and is_near)
-        self.commands.request(driver.name, Request(lane, duration, makes_gap, route_first=bound), now)
+        makes_gap = is_bound or (order.manner is Manner.MAKE_GAP and is_near)
+        request = Request(self._furthest_lane(driver, order, place), self._horizon, makes_gap, route_first=is_bound)
+        if request.lane != place.index and driver.type.slow_to_act:
+            request = self._with_care(driver, place, request)
+        if request.lane == place.index:
+            self.commands.release(driver.name, self._now)
+            return
+        self.commands.request(driver.name, request, self._now)
+        if makes_gap:
+            self._seek_gap(driver, order, place, _side(place, request.lane))
 
-    def _furthest_lane(self, driver: Driver, order: Order, place: LanePlace, ahead: float) -> int:
-        """Every lane up to it must still lead to the exit at the position `ahead`."""
+    def _with_care(self, driver: Driver, place: LanePlace, request: Request) -> Request:
+        """Between action steps SUMO obeys a request on what the driver saw at the last one.
+
+        So the driver looks now, and is asked for one lane, for no longer than the line stays open. A change that
+        takes time would go on from an old look, and is asked for in this step alone.
+        """
+        self.is_careful, side = True, _side(place, request.lane)
+        lane, position = self._scene.position_of(driver)
+        open_line = self._freedom(driver).ways.open_until(lane, side) - position
+        if open_line < 0:
+            return request._replace(lane=place.index)
+        self.commands.act_now(driver.name)
+        if self._changes_take_time:
+            return request._replace(lane=place.index + side, duration=ONE_STEP, makes_gap=False)
+        duration = min(request.duration, open_line / self._scene.axis.fastest)
+        return request._replace(lane=place.index + side, duration=duration)
+
+    def _seek_gap(self, driver: Driver, order: Order, place: LanePlace, side: int) -> None:
+        if order.seeks_gap is None or order.seeks_gap[0] != place.index:
+            order.seeks_gap = place.index, self._now
+        if self._now - order.seeks_gap[1] >= self._gap_patience:
+            self._gaps.widen(driver.name, side)
+
+    def _furthest_lane(self, driver: Driver, order: Order, place: LanePlace) -> int:
         if place.request == NO_REQUEST:
             return place.index
-        safe, side = self._safe(driver), 1 if place.request > place.index else -1
-        free = self._scene.plans.freedom(self._scene.fleet.plan_of(driver))
+        lanes, side = self._freedom(driver).ways.by_edge[place.edge], _side(place, place.request)
+        for index in range(place.index, place.request, side):
+            if not self._may_ask_for(driver, order, lanes[index + side], is_open=side in lanes[index].beside):
+                return index
+        return place.request
+
+    def _may_ask_for(self, driver: Driver, order: Order, way: Way, is_open: bool) -> bool:
+        """The lane must still lead to the exit when the request lapses. A gate's line may be closed so far."""
+        free = self._freedom(driver)
+        beside = free.corridor.lanes.get(way.lane)
+        crosses = beside is not None and beside.group is not self._scene.place_of(driver).group
+        if crosses and order.manner is Manner.DRAW_NEAR:
+            return False
+        if not is_open:
+            return crosses
+        before_exit = max(way.start, free.way_out.position - SHORT_OF)
         if order.manner is Manner.BOUND:
-            safe, ahead = free.at_all, self._scene.position_of(driver)[1]
-        lanes: list[Way] = free.ways.by_edge[place.edge]
-        corridor = free.corridor
-        index = place.index
-        while index != place.request:
-            way = lanes[index + side]
-            beside = corridor.lanes.get(way.lane)
-            crosses = beside is not None and beside.group is not place.group
-            if crosses and order.manner is Manner.DRAW_NEAR:
-                break
-            is_open = side in lanes[index].beside
-            if not is_open and not crosses:
-                break
-            if is_open and not safe.allows(
-                way.lane, min(ahead, self._end(order), max(way.start, free.way_out.position - 1))
-            ):
-                break
-            index += side
-        return index
+            here = min(self._scene.position_of(driver)[1], self._end(order))
+            return free.at_all.allows(way.lane, min(here, before_exit))
+        return free.with_ease.allows(way.lane, min(self._ahead(driver, order), before_exit))
 
-    def _safe(self, driver: Driver) -> Reach:
-        return self._scene.plans.freedom(self._scene.fleet.plan_of(driver)).with_ease
+    def _freedom(self, driver: Driver) -> Freedom:
+        return self._scene.plans.freedom(self._scene.fleet.plan_of(driver))
 
-    def _way_in(self, duration: float) -> float:
-        return self._scene.axis.fastest * duration
+    def _ahead(self, driver: Driver, order: Order) -> float:
+        """The furthest that it can be when a request lapses, or its order ends."""
+        return min(self._scene.position_of(driver)[1] + self._scene.axis.fastest * self._horizon, self._end(order))
 
     def _end(self, order: Order) -> float:
-        return order.window.end - self._scene.axis.offsets[order.window.corridor] - 1
+        return order.window.end - self._scene.axis.offsets[order.window.corridor] - SHORT_OF
+
+
+def _side(place: LanePlace, lane: int) -> int:
+    return 1 if lane > place.index else -1

@@ -56,6 +56,11 @@ class Steering:
             self._decide(driver)
         self.guide.update(now, horizon)
 
+    def show_road(self) -> None:
+        """A driver who stands at a lane's end never learns from SUMO that the way on has closed or opened."""
+        for name in self._scene.fleet.by_name:
+            self._connection.api.vehicle.updateBestLanes(name)
+
     def hand_back(self, gone: list[Gone], now: float) -> None:
         """Undo what was changed on those that are still in the simulation."""
         commands = self.guide.commands
@@ -98,7 +103,7 @@ class Steering:
         if passage.role is not CHOOSING:
             self._tell(driver, passage, _bound_for(passage.role), Manner.BOUND)
             return
-        place, allocator = self._place_of(driver), self._allocators[passage.interface]
+        place, allocator = self._scene.place_of(driver), self._allocators[passage.interface]
         readiness = self._readiness(driver, passage, place, allocator.waits_for_gaps)
         decision = allocator.decide(passage.group, abs(place.across) or 1, readiness)
         if decision is not Decision.LET_GO:
@@ -127,7 +132,7 @@ class Steering:
         plans, plan = self._scene.plans, self._scene.fleet.plan_of(driver)
         leaves_later = target is MANAGED and manner is not Manner.BOUND and plans.must_leave(plan)
         self.guide.give(driver, Order(window, target, manner, leaves_later))
-        group = self._place_of(driver).group
+        group = self._scene.place_of(driver).group
         if window.by_route:
             self._detours.send(driver.name, plan, group, target)
         if self._colours:
@@ -144,9 +149,6 @@ class Steering:
         elif role not in (CHOOSING, passage.role):
             passage.role = role
             self._tell(driver, passage, _bound_for(role), Manner.BOUND)
-
-    def _place_of(self, driver: Driver) -> LanePlace:
-        return self._scene.axis.places[self._scene.tracker.lane[driver.slot]]
 
 
 def _bound_for(role: Role) -> Group:
