@@ -5,10 +5,12 @@ import subprocess
 import sys
 import xml.etree.ElementTree as ET
 from collections import Counter
+from contextlib import contextmanager, suppress
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import traci
 
 import sumo_bridge
 from sumo_bridge.scenario.scenario import open_scenario
@@ -38,6 +40,21 @@ def layout_of(scenario, settings=None):
 
 def plain_sumo(config, *arguments):
     subprocess.run([binary("sumo"), "-c", config, "--no-step-log", *map(str, arguments)], env=environment(), check=True)
+
+
+@contextmanager
+def started(api, config, *arguments):
+    api.start([binary("sumo"), "-c", str(config), "--no-step-log", "--seed", "1", *map(str, arguments)])
+    try:
+        yield
+    finally:
+        with suppress(traci.FatalTraCIError):
+            api.close()
+
+
+def drive(api, jump=0):
+    while api.simulation.getMinExpectedNumber() > 0:
+        api.simulationStep(jump and api.simulation.getTime() + jump)
 
 
 def road(sections, name="e", allow="hov", y=0, backwards=False):

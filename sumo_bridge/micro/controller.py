@@ -61,6 +61,7 @@ class Controller:
         self.step_length = simulation.getDeltaT()
         self.time = self._period_start = simulation.getTime()
         self._period_end = self.time + settings.control.period_s
+        self._is_first_look = True
         self._solve()
         if self._steering and setup.hosted:
             self._stop_intercepting = connection.intercept_modes(self._steering.take_mode)
@@ -74,7 +75,12 @@ class Controller:
 
     def tick(self, now: float) -> Look:
         elapsed, period_ends = now - self.time, now >= self._period_end - EPSILON
-        look = self.scene.look(period_ends)
+        is_first = self._is_first_look
+        self._is_first_look = False
+        look = self.scene.look(thorough=period_ends or is_first)
+        if is_first and self.scene.road.layout is not self._sensor.layout and self._passages.drop_unused_period():
+            self._sensor.follow_road()  # What holds from the start of a run only shows after its first step.
+            self._solve()
         if period_ends or self._setup.hosted or look.road_changed:
             watched = list(self.scene.fleet.drivers.values())
         else:
@@ -129,9 +135,7 @@ class Controller:
 
     def _tick(self) -> float:
         """In whole steps."""
-        tick = self._usual_tick
-        if self._steering and self._steering.guide.is_careful:
-            tick = 0.0 if self.scene.road.may_change else min(tick, tuning.CAREFUL_TICK)
+        tick = min(self._usual_tick, self._steering.guide.longest_tick) if self._steering else self._usual_tick
         return self.step_length * max(1, int(tick / self.step_length + EPSILON))
 
     def _close_period(self) -> None:
@@ -157,5 +161,7 @@ class Controller:
         solution = solve_nodes(model, nodes)
         if self._steering:
             self._steering.follow(nodes, solution.splits, self._watch.windows)
-        columns = interface_columns(layout, np.array([self.time]), nodes, model, solution, self._rivals, control.net)
+        columns = interface_columns(
+            layout, np.array([self._period_start]), nodes, model, solution, self._rivals, control.net
+        )
         self._passages.start_period(nodes, columns)

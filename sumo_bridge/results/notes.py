@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from sumo_bridge.results.summary import Summary
 
 LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
-FEW_PASSAGES = 100  # With fewer, rounding to whole vehicles alone gives such an error.
+ROUNDING = 2.0  # Vehicles at an interface. Whole vehicles and the dead band alone may miss by this much ...
+GROSS_SHARE_ERROR = 0.15  # ... which only matters where there are very few.
 MANY = 0.05  # Of the vehicles. Trips that are cut short then shift the means by more than most differences are.
 
 
@@ -79,10 +80,13 @@ def summary_notes(summary: Summary) -> Iterator[Note]:
             yield Note(topic, f"{count:,} of {vehicles:,} vehicles {what}. Trip times are too short by the rest.")
 
 
-def share_error_note(error: float, passages: float, worst: str, worst_error: float) -> Iterator[Note]:
-    if error > LARGE_SHARE_ERROR and passages >= FEW_PASSAGES:
+def share_error_note(error: float, passages: float, errors: dict[str, float]) -> Iterator[Note]:
+    """`errors` are by interface."""
+    beyond_rounding = error * passages / len(errors) > ROUNDING
+    if error > (LARGE_SHARE_ERROR if beyond_rounding else GROSS_SHARE_ERROR):
+        worst = max(errors, key=errors.__getitem__)
         yield Note(
             Topic.SHARE_ERROR,
-            f"The share of eligible vehicles in the managed lane was off the model's by {error:.2f} on average, and "
-            f"by {worst_error:.2f} at {worst}. The figures describe that traffic, which is not quite the model's.",
+            f"The share error is {error:.2f}, and {errors[worst]:.2f} at {worst}: drivers did not end up in the "
+            "managed lane as the model asked. The figures describe that traffic, which is not quite the model's.",
         )

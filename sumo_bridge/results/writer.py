@@ -113,8 +113,7 @@ class RunWriter:
     def _share_notes(self) -> Iterator[Note]:
         shares = self._totals.shares
         if errors := shares.errors():
-            worst = max(errors, key=errors.__getitem__)
-            yield from share_error_note(shares.mean_error() or 0.0, shares.passages, worst, errors[worst])
+            yield from share_error_note(shares.mean_error() or 0.0, shares.passages, errors)
 
     def _unused_notes(self) -> Iterator[Note]:
         for corridor in self._totals.unused_lanes() if self._expects_use else ():

@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -64,6 +65,26 @@ def test_settings_are_layered(small, tmp_path):
     assert [result.meta["settings"]["control"][key] for key in ("period_s", "tick_s")] == [20, 2]
 
 
+def test_a_result_keeps_to_its_own_folder(small, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first = sumo_bridge.run(small, out="out", eligible_classes=np.array(["hov"]), sumo_args=None)
+    monkeypatch.chdir(ROOT)
+    assert isinstance(first, sumo_bridge.Run)
+    assert len(first.decisions) > 0
+    with pytest.raises(sumo_bridge.BridgeError, match="no-such-option"):
+        sumo_bridge.run(small, out=first, force=True, sumo_args=["--no-such-option", 1])
+    assert len(first.cells) > 0
+    sumo_bridge.run(small, "logit", out=first, force=True)
+    with pytest.raises(sumo_bridge.BridgeError, match="replaced"):
+        len(first.interfaces)
+
+
+def test_threads_take_turns(small, tmp_path):
+    with ThreadPoolExecutor() as pool:
+        first, second = pool.map(lambda name: sumo_bridge.run(small, seed=1, out=tmp_path / name), "ab")
+    assert first.summary == second.summary
+
+
 def test_a_study_tells_instances_apart(small, tmp_path):
     study = sumo_bridge.compare(small, [Roomy(1), Roomy(2), Roomy(2)], out=tmp_path, simulator="macro")
     assert [label.partition("Roomy")[2] for label in study.meta["models"]] == [":power=1", ":power=2", ":power=2#2"]
@@ -79,6 +100,17 @@ def test_a_study_tells_instances_apart(small, tmp_path):
         ("run", {"eligible_classes": ["taxi"]}, "Correct `eligible_classes`"),
         ("run", {"sumo_args": ["3600"]}, "`sumo_args`"),
         ("run", {"settings": 3}, "`settings` must be a path"),
+        ("run", {"sumo_args": {"end": 60}}, "`sumo_args` must be a list"),
+        ("run", {"sumo_args": "--end '6"}, "`sumo_args`"),
+        ("run", {"force": "no"}, "`force` is 'no'"),
+        ("run", {"model": ["logit", "exact"]}, "one model"),
+        ("run", {"out": ""}, "`out` must be a path"),
+        ("compare", {"sweep": "eligible_share=0.1"}, "`sweep` must be a mapping"),
+        ("compare", {"sweep": {"demand_scale": None}}, "not a number"),
+        ("compare", {"sweep": {"Roomy.power": [1, 2]}, "models": [Roomy()]}, "one object for each"),
+        ("compare", {"seeds": [0.5]}, "`seeds`"),
+        ("validate", {"fit_seeds": "x"}, "`fit_seeds`"),
+        ("build", {"out": "new"}, "takes a corridor file"),
         ("run", {"out": None}, "`out` must be a path"),
         ("run", {"out": "taken"}, "`force=True`"),
         ("simulate_macro", {"out": "taken"}, "`force=True`"),

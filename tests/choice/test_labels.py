@@ -45,6 +45,9 @@ def made_with(power):
         (Renaming(3), "Renaming:exponent=3"),
         (Slotted((1, 2)), "Slotted:weights=[1 2]"),
         (partial(weighted, power=2), "weighted:power=2"),
+        (lambda node, power=3: 1, "<lambda>:power=3"),
+        (Renaming({"a": 1, "b": 2}), "Renaming:exponent={a=1 b=2}"),
+        (Renaming(Renaming(2)), "Renaming:exponent=Renaming(exponent=2)"),
         (made_with(4), "made_with.<locals>.<lambda>:power=4"),
     ],
 )

@@ -1,30 +1,13 @@
-from contextlib import contextmanager, suppress
-
 import libsumo
 import pytest
 import traci
 
 import sumo_bridge
-from helpers import GATED, assert_safe, flows, loops, passes, road, run, scenario, share_on, simple
+from helpers import GATED, assert_safe, drive, flows, loops, passes, road, run, scenario, share_on, simple, started
 from sumo_bridge.sumo_files.binaries import binary
 
 LAST = [f"e4_{i}" for i in range(4)]
 both = pytest.mark.parametrize("api", [libsumo, traci], ids=["libsumo", "traci"])
-
-
-@contextmanager
-def started(api, config, *arguments):
-    api.start([binary("sumo"), "-c", str(config), "--no-step-log", "--seed", "1", *map(str, arguments)])
-    try:
-        yield
-    finally:
-        with suppress(traci.FatalTraCIError):
-            api.close()
-
-
-def drive(api, jump=0):
-    while api.simulation.getMinExpectedNumber() > 0:
-        api.simulationStep(jump and api.simulation.getTime() + jump)
 
 
 @both

@@ -61,10 +61,13 @@ class Sensor:
         self._sightings.append(Sightings(snapshot.lanes, snapshot.positions, snapshot.previous, plans, times, factors))
         self._loops.add_departures(snapshot, elapsed)
 
-    def close_period(self, duration: float) -> Traffic:
-        """Measure the period that ends, on the road as it is now, and fold it into the means."""
+    def follow_road(self) -> None:
         if self._scene.road.layout is not self.layout or self._has_class_limits:
             self._take_up(self._scene.road.layout)
+
+    def close_period(self, duration: float) -> Traffic:
+        """Measure the period that ends, on the road as it is now, and fold it into the means."""
+        self.follow_road()
         seen = Sightings(*map(np.concatenate, zip(*self._sightings, strict=True)))
         self._sightings.clear()
         axis, total, is_new = self._scene.axis, self._loops.total, np.isnan(seen.previous)

@@ -44,10 +44,12 @@ class Passages:
     def start_period(self, nodes: Node, columns: Columns) -> None:
         self._cohorts.append(Cohort(nodes, columns, np.zeros((len(nodes.demand), *OUTCOME_SHAPE), np.int64)))
 
-    def drop_unused_period(self) -> None:
-        """Forget the newest period, which no time has passed in."""
-        if self._cohorts and not self._cohorts[-1].under_way and not self._cohorts[-1].counts.any():
+    def drop_unused_period(self) -> bool:
+        """Forget the newest period, if nobody has been decided on in it. Returns whether that was so."""
+        is_unused = bool(self._cohorts) and not self._cohorts[-1].under_way and not self._cohorts[-1].counts.any()
+        if is_unused:
             self._cohorts.pop()
+        return is_unused
 
     def begin(self, time: float, interface: int, role: Role, group: Group) -> Passage:
         cohort = self._cohorts[-1]

@@ -39,14 +39,14 @@ class Scene:
         self.fleet = Fleet(connection, self.tracker, self.plans, Types(connection, road.layout), Arrivals(demand))
         self._types_may_change = hosted or bool(connection.api.calibrator.getIDCount())
 
-    def look(self, period_ends: bool) -> Look:
-        """At a period's end, it also looks for what changes seldom or matters less."""
-        road_changed = self._follow_road(period_ends)
+    def look(self, thorough: bool) -> Look:
+        """A `thorough` one also looks for what changes seldom or matters less."""
+        road_changed = self._follow_road(thorough)
         snapshot, drivers = self.tracker.read(), self.fleet.drivers
         left = zip(snapshot.gone, snapshot.gone_lanes.tolist(), strict=True)
         gone = [self._dismiss(drivers[slot], lane) for slot, lane in left if slot in drivers]
         retyped = []
-        if period_ends or self._types_may_change:  # Devices can change a type too.
+        if thorough or self._types_may_change:  # Devices can change a type too.
             retyped = self.fleet.retyped(snapshot.slots[~snapshot.is_new].tolist())
             gone += [self._dismiss(drivers[slot], None) for slot in retyped if slot in drivers]
         joined = self.fleet.enrol(snapshot.slots[snapshot.is_new].tolist() + retyped, self.hosted)
@@ -63,10 +63,10 @@ class Scene:
         lane = self.tracker.lane[driver.slot]
         return self.axis.names[lane], self.tracker.position[driver.slot] - self.axis.offsets[self.axis.corridor[lane]]
 
-    def _follow_road(self, period_ends: bool) -> bool:
+    def _follow_road(self, thorough: bool) -> bool:
         before = self.road.layout
         ways_changed = self.road.follow_ways()
-        if period_ends:
+        if thorough:
             self.road.follow_speeds()
         if self.road.layout is not before:
             self.axis.follow(self.road.layout)

@@ -74,6 +74,7 @@ class Watch:
             self._in_order = windows_of(layout, self._scene.axis)
             self.windows = {window.interface: window for window in self._in_order}
             self._ends = [window.end for window in self._in_order]
+            self._wake = grown(self._wake, len(self._scene.tracker.names), NEVER)
             self._wake[[slot for slot, driver in self._scene.fleet.drivers.items() if not driver.passage]] = AT_ONCE
 
     def update(self, look: Look, now: float, watched: list[Driver]) -> Events:

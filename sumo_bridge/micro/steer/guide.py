@@ -16,7 +16,7 @@ from sumo_bridge.micro.steer.gaps import Gaps
 from sumo_bridge.sumo_files.config import parse_time
 
 CACC = "CACC"
-ONE_STEP = 0.0  # As a request's duration.
+ONE_STEP = 0.0  # As a duration.
 SHORT_OF = 1.0  # m. A position this far before the end of something is still on it.
 
 
@@ -46,13 +46,14 @@ class Guide:
         self._scene, self.commands, self._gaps = scene, Commands(connection), Gaps(connection, scene.hosted)
         self.orders: dict[Driver, Order] = {}
         self._to_release: list[Driver] = []
-        self.is_careful = False  # Some driver has needed looking after at short intervals.
-        option = connection.api.simulation.getOption
-        self._changes_take_time = (
-            parse_time(option("lanechange.duration")) > 0 or float(option("lateral-resolution")) > 0
-        )
+        self.longest_tick = float("inf")  # Shorter once a driver has needed looking after.
+        self._vehicle, option = connection.api.vehicle, connection.api.simulation.getOption
+        self._has_sublanes = has_sublanes = float(option("lateral-resolution")) > 0
+        # From the start of a lane change until the vehicle is across.
+        self._time_to_line = tuning.SUBLANE_CHANGE if has_sublanes else parse_time(option("lanechange.duration")) / 2
         has_cacc = CACC in (*scene.following_models, option("carfollow.model"))
         self._gap_patience = 0.0 if has_cacc else tuning.GAP_PATIENCE
+        self._step, self._steps_were_skipped = connection.api.simulation.getDeltaT(), False
         self._now = self._horizon = 0.0
 
     def give(self, driver: Driver, order: Order) -> None:
@@ -69,6 +70,7 @@ class Guide:
 
     def update(self, now: float, horizon: float) -> None:
         """Requests last for `horizon`."""
+        self._steps_were_skipped = round((now - self._now) / self._step) > 1  # As a script may do again.
         self._now, self._horizon = now, horizon
         lanes = self._scene.tracker.lane.tolist()
         for driver, order in list(self.orders.items()):
@@ -121,8 +123,9 @@ class Guide:
         is_bound = order.manner is Manner.BOUND
         is_near = self._scene.tracker.position[driver.slot] >= order.window.start - tuning.NEAR
         makes_gap = is_bound or (order.manner is Manner.MAKE_GAP and is_near)
-        request = Request(self._furthest_lane(driver, order, place), self._horizon, makes_gap, route_first=is_bound)
-        if request.lane != place.index and driver.type.slow_to_act:
+        urgent = makes_gap or self._has_sublanes  # The sublane model seldom completes a change that is not.
+        request = Request(self._furthest_lane(driver, order, place), self._horizon, urgent, route_first=is_bound)
+        if request.lane != place.index and (driver.type.slow_to_act or self._time_to_line):
             request = self._with_care(driver, place, request)
         if request.lane == place.index:
             self.commands.release(driver.name, self._now)
@@ -132,21 +135,27 @@ class Guide:
             self._seek_gap(driver, order, place, _side(place, request.lane))
 
     def _with_care(self, driver: Driver, place: LanePlace, request: Request) -> Request:
-        """Between action steps SUMO obeys a request on what the driver saw at the last one.
+        """One lane at a time, and for no longer than a change can be made before the line closes.
 
-        So the driver looks now, and is asked for one lane, for no longer than the line stays open. A change that
-        takes time would go on from an old look, and is asked for in this step alone.
+        Between action steps SUMO obeys a request on what the driver saw at the last one, so the driver looks now. A
+        change that takes time goes on from that look, so then the driver looks at every step.
         """
-        self.is_careful, side = True, _side(place, request.lane)
+        self.longest_tick, side = min(self.longest_tick, tuning.CAREFUL_TICK), _side(place, request.lane)
         lane, position = self._scene.position_of(driver)
         open_line = self._freedom(driver).ways.open_until(lane, side) - position
+        if self._time_to_line:
+            open_line -= self._time_to_line * (self._vehicle.getSpeed(driver.name) + tuning.SPEEDING_UP)
         if open_line < 0:
             return request._replace(lane=place.index)
-        self.commands.act_now(driver.name)
-        if self._changes_take_time:
-            return request._replace(lane=place.index + side, duration=ONE_STEP, makes_gap=False)
         duration = min(request.duration, open_line / self._scene.axis.fastest)
-        return request._replace(lane=place.index + side, duration=duration)
+        request = request._replace(lane=place.index + side, duration=duration)
+        if driver.type.slow_to_act:
+            self.commands.act_now(driver.name)
+            if self._time_to_line or self._scene.road.may_change:
+                self.longest_tick = ONE_STEP
+            if self._time_to_line and self._steps_were_skipped:
+                return request._replace(duration=ONE_STEP)
+        return request
 
     def _seek_gap(self, driver: Driver, order: Order, place: LanePlace, side: int) -> None:
         if order.seeks_gap is None or order.seeks_gap[0] != place.index:

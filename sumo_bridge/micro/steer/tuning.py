@@ -18,6 +18,8 @@ REQUEST = 4.0  # s that a request lasts. SUMO adapts speed so as to change withi
 MAX_REQUEST = 15.0  # s. After a longer jump of a script's clock, a vehicle may be anywhere.
 NEAR = 50.0  # m before an interface. Forcing gaps earlier would crowd the lane beside the line before it has an outlet.
 CAREFUL_TICK = 1.0  # s between looks at drivers who are asked for one lane at a time.
+SUBLANE_CHANGE = 2.0  # s to move half a lane sideways, at the lateral speed that SUMO gives by default.
+SPEEDING_UP = 2.0  # m/s that a driver may gain during a change.
 STANDSTILL = 30.0  # s. A driver who has stood this long under a request is let go.
 
 # Widening a gap. CACC vehicles are helped at once, since SUMO alone seldom gets them one.

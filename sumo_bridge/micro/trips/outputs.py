@@ -7,7 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.micro.trips.user_copies import UNDEPARTED, UNFINISHED, Statistics, copy_statistics, copy_trips
+from sumo_bridge.micro.trips.user_copies import (
+    UNDEPARTED,
+    UNFINISHED,
+    Statistics,
+    copy_statistics,
+    copy_trips,
+    with_ride_times,
+)
 from sumo_bridge.results.folder import STATISTICS, TRIPINFO, scratch_in
 from sumo_bridge.sumo_files.binaries import plain_path
 from sumo_bridge.sumo_files.config import Config
@@ -56,6 +63,9 @@ def _collect(config: Config, scratch: Path, folder: Path, plain: Statistics) -> 
     found = [entry for entry in found if entry[2].is_file()]
     for _, name, written in found:
         os.replace(written, folder / name)
+    if plain and (folder / TRIPINFO).is_file():
+        with (folder / TRIPINFO).open("rb") as lines:
+            plain = with_ride_times(plain, copy_trips(lines, config))
     for option, name, written in found:
         before, _, after = written.name.rpartition(Path(name).stem)
         for wanted in config.files(option):

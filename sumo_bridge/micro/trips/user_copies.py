@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterable, Iterator
 
 from sumo_bridge.micro.connection import Connection
-from sumo_bridge.sumo_files.config import Config
+from sumo_bridge.sumo_files.config import Config, parse_time
 
 UNFINISHED, UNDEPARTED = "tripinfo-output.write-unfinished", "tripinfo-output.write-undeparted"
 UNDEPARTED_TRIP = re.compile(rb'\s*<(tripinfo) .* depart="-')
@@ -22,6 +22,8 @@ TRIP_STATISTICS = {
     "rideStatistics": _RIDE,
     "transportStatistics": _RIDE,
 }
+RIDE = re.compile(rb'\s*<(ride|transport) .* duration="([^"]*)"')
+RIDES = {b"ride": "rideStatistics", b"transport": "transportStatistics"}
 PERSONS = "persons"
 Statistics = dict[str, dict[str, str]]  # Attributes by element. An element without any is left out.
 
@@ -41,6 +43,19 @@ def plain_statistics(connection: Connection, config: Config) -> Statistics:
             )
         found[tag] = {key: get("", f"device.tripinfo.{tag}.{key}") for key in keys}
     return found
+
+
+def with_ride_times(plain: Statistics, trips: Iterable[bytes]) -> Statistics:
+    """Asked for the mean duration of rides, SUMO gives their length. So it is taken from the user's `trips`."""
+    totals = dict.fromkeys(RIDES.values(), 0.0)
+    for ride in filter(None, map(RIDE.match, trips)):
+        totals[RIDES[ride[1]]] += max(0.0, parse_time(ride[2].decode()))
+    corrected = dict(plain)
+    for tag, total in totals.items():
+        if given := plain.get(tag, {}).get("duration"):
+            decimals = len(given.partition(".")[2])
+            corrected[tag] = plain[tag] | {"duration": f"{total / int(plain[tag]['number']):.{decimals}f}"}
+    return corrected
 
 
 def copy_statistics(lines: Iterable[bytes], plain: Statistics) -> Iterator[bytes]:

@@ -1,0 +1,22 @@
+"""A sample of the generated scenarios. scripts/check_generated.py runs hundreds."""
+
+import pytest
+
+from generated import oracle
+from generated.scenarios import generate
+from sumo_bridge.micro.steer.commands import Commands
+
+# Each of these once had a fault: lanes that open again ahead of a waiting driver, and slow or sublane changes with
+# action steps.
+FOUND_FAULTS = [63, 117, 277, 361, 443]
+
+
+@pytest.mark.parametrize("seed", [*range(10), *FOUND_FAULTS])
+def test_sumo_holds_nothing_against_the_controller(seed, tmp_path):
+    assert oracle.judge(generate(seed, tmp_path)).faults == []
+
+
+def test_the_oracle_catches_a_reckless_controller(tmp_path, monkeypatch):
+    set_mode, checks = Commands._set_mode, 0b11 << 8
+    monkeypatch.setattr(Commands, "_set_mode", lambda self, name, off, on: set_mode(self, name, off, on & ~checks))
+    assert any("collisions" in fault for fault in oracle.judge(generate(63, tmp_path)).faults)

@@ -1,0 +1,87 @@
+"""The summary and the user's own files agree with plain SUMO."""
+
+import re
+import xml.etree.ElementTree as ET
+
+import libsumo
+import pytest
+import traci
+
+import sumo_bridge
+from helpers import GATED, TYPES, drive, flows, plain_sumo, road, run, scenario, simple, started, trips
+
+
+def plain_statistics(config, *arguments):
+    plain_sumo(config, "--seed", 1, "-t", "--statistic-output", config.with_name("plain.xml"), *arguments)
+    return {node.tag: node.attrib for node in ET.parse(config.with_name("plain.xml")).getroot()}
+
+
+def plain_trip_time(statistics):
+    return sum(float(statistics["vehicleTripStatistics"][key]) for key in ("duration", "departDelay"))
+
+
+@pytest.mark.parametrize("delay", [0, 0.5, 3])
+def test_discards(delay, tmp_path):
+    config = scenario(tmp_path, [road(GATED)], flows("e0", "e4", 5000, 2000, end=100))
+    vehicles = plain_statistics(config, "--max-depart-delay", delay)["vehicles"]
+    summary = run(config, tmp_path / "out", "native", sumo_args=["--max-depart-delay", delay])["summary"]
+    assert summary["vehicles"] == int(vehicles["loaded"])
+    assert summary["discarded_veh"] == int(vehicles["loaded"]) - int(vehicles["inserted"]) > 0
+
+
+def test_a_car_whose_driver_never_comes_is_no_trip(tmp_path):
+    car = '<trip id="late" depart="triggered" from="e0" to="e4"/>'
+    config = scenario(tmp_path, [road(GATED)], car + flows("e0", "e4", end=60), options='<end value="300"/>')
+    summary = run(config, tmp_path / "out", "native")["summary"]
+    assert summary["mean_trip_s"] == pytest.approx(plain_trip_time(plain_statistics(config)), abs=0.02)
+    assert summary["never_entered_veh"] == 0
+
+
+def test_types_that_are_kept_out_of_the_trip_file(tmp_path):
+    expected = plain_statistics(simple(tmp_path / "all", end=100))
+    hidden = '<vType id="car" tau="1.2"><param key="has.tripinfo.device" value="false"/></vType>'
+    types = TYPES.format("hov").replace('<vType id="car" tau="1.2"/>', hidden)
+    record = run(simple(tmp_path, end=100, types=types), tmp_path / "out", "native")
+    assert record["summary"]["vehicles"] == int(expected["vehicles"]["inserted"])
+    assert record["summary"]["mean_trip_s"] == pytest.approx(plain_trip_time(expected), abs=0.02)
+    assert record["note_kinds"] == ["trips"]
+
+
+@pytest.mark.parametrize("outputs", [["--tripinfo-output", "t.xml"], ["--duration-log.statistics"], []])
+def test_the_users_statistics_are_those_of_plain_sumo(outputs, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    others = '<flow id="b" type="DEFAULT_BIKETYPE" from="e0" to="e0" end="150" period="20"/>'
+    others += '<flow id="bus" line="L" from="e0" to="e1" end="190" period="40"><stop edge="e0" duration="5"/></flow>'
+    others += '<personFlow id="w" end="150" period="30"><walk edges="e0" arrivalPos="150"/></personFlow>'
+    others += (
+        '<personFlow id="r" end="150" period="30" departPos="498"><ride from="e0" to="e1" lines="L"/></personFlow>'
+    )
+    config = scenario(tmp_path, [road(GATED)], flows("e0", "e4", 600, 300, end=150) + others)
+    arguments, written = ["--end", 200, "--statistic-output", "s.xml", *outputs], []
+    for simulate in (
+        lambda: plain_sumo(config, "--seed", 1, *arguments),
+        lambda: run(config, "out", "native", sumo_args=arguments),
+    ):
+        simulate()
+        statistics = re.search("<vehicles .*", (tmp_path / "s.xml").read_text(), re.DOTALL)[0]
+        written.append((statistics, trips("t.xml") if "t.xml" in outputs else None))
+    assert written[0] == written[1]
+
+
+@pytest.mark.parametrize("api", [libsumo, traci], ids=["libsumo", "traci"])
+def test_attach_has_the_trip_times_of_run(api, tmp_path):
+    config = simple(tmp_path, end=200)
+    with started(api, config), sumo_bridge.attach(api, out=tmp_path / "attached") as bridge:
+        drive(api)
+    record = run(config, tmp_path / "run")
+    for key in ("mean_trip_s", "mean_trip_eligible_s", "person_hours", "vehicles", "backlog_veh"):
+        assert bridge.summary[key] == pytest.approx(record["summary"][key], abs=0.01)
+    assert bridge.notes == record["notes"]
+
+
+def test_a_saved_state_gives_no_false_alarm(tmp_path):
+    config = simple(tmp_path, end=200)
+    plain_sumo(config, "--save-state.times", 120, "--save-state.files", tmp_path / "state.xml")
+    record = run(config, tmp_path / "out", sumo_args=["--load-state", tmp_path / "state.xml", "--begin", 120])
+    assert record["summary"]["vehicles"] == len(trips(tmp_path / "out/tripinfo.xml"))
+    assert "counts" not in record["note_kinds"]

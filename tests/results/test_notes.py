@@ -1,0 +1,81 @@
+"""Every run checks itself, and a study gathers what its runs found."""
+
+import html
+import shutil
+from pathlib import Path
+
+import pytest
+
+import sumo_bridge
+from helpers import GATED, cli, flows, road, run, scenario, simple
+from sumo_bridge.results.notes import Topic
+from sumo_bridge.study.design import Case
+from sumo_bridge.study.notes import Finished, study_notes
+
+STORED = Path(__file__).with_name("format-1")
+
+
+def topics(record):
+    return {kind.partition(":")[0] for kind in record["note_kinds"]}
+
+
+def test_a_clean_run_has_none(tmp_path):
+    assert run(simple(tmp_path), tmp_path / "out")["notes"] == []
+
+
+def test_a_jam_is_noted_everywhere(tmp_path):
+    blocked = "".join(
+        f'<trip id="b{i}" depart="0" from="e0" to="e4" departLane="{i}"><stop lane="e0_{i}" duration="500"/></trip>'
+        for i in range(3)
+    )
+    config = scenario(tmp_path, [road(GATED)], blocked + flows("e0", "e4", 3000, 2000, end=400))
+    printed = cli("run", config, "--out", tmp_path / "out", "--", "--end", 400, "--time-to-teleport", 60).stdout
+    result = sumo_bridge.load(tmp_path / "out")
+    assert {"teleports", "unfinished", "waiting", "sumo_warning"} <= topics(result.meta)
+    assert sum("waited too long" in note for note in result.notes) == 1
+    top = html.unescape(sumo_bridge.write_report(result).read_text().partition('class="finding"')[0])
+    assert all(note in printed and note in top for note in result.notes)
+
+
+def test_a_gate_too_short_for_the_model(tmp_path):
+    record = run(simple(tmp_path, [(100, "gggg|M"), (40, "ggggM"), (400, "gggg|M")], end=200), tmp_path / "out")
+    assert record["summary"]["share_error"] > 0.05
+    assert "share_error" in topics(record)
+
+
+def test_a_lane_that_nobody_can_enter(tmp_path):
+    record = run(simple(tmp_path, [(300, "gg"), (600, "gg|M"), (300, "gg")], end=60), tmp_path / "out")
+    assert "no_way_in" in topics(record)
+
+
+def test_eligible_vehicles_that_were_never_steered(tmp_path):
+    stopping = '<flow id="s" type="pool" from="e0" to="e4" end="60" period="10"><stop lane="e4_0" duration="1"/></flow>'
+    (note,) = run(
+        scenario(tmp_path, [road(GATED)], stopping + flows("e0", "e4", 900, 0, 60)), tmp_path / "out", "fixed:share=0"
+    )["notes"]
+    assert note.startswith("6 of 6 eligible vehicles were never steered: they had a stop")
+
+
+def test_a_study_gathers_them_by_kind(small, tmp_path):
+    study = sumo_bridge.compare(small, ["native", "logit"], "0:2", tmp_path, sumo_args=["--end", 100])
+    (note,) = [note for note in study.notes if "did not finish" in note]
+    assert note.startswith("In 4 of 4 runs (native: 2, logit: 2), first in native, seed 0: ")
+    assert note in cli("report", tmp_path).stdout
+
+
+@pytest.mark.parametrize(("steered", "noted"), [((0, 3), True), ((0, 1), False), ((0, 0), False)])
+def test_incidents_that_native_has_not(steered, noted):
+    def finished(model, seed, teleports):
+        summary = {"teleports": teleports, "collisions": 0, "unfinished_veh": 7 + seed}
+        return Finished(Case(model, seed, {}, None), summary, [], sumo_bridge.__version__)
+
+    counts = {"native": (0, 1), "logit": steered}
+    notes = study_notes([finished(model, *pair) for model in counts for pair in enumerate(counts[model])])
+    assert [(note.topic, note.case) for note in notes] == [(Topic.INCIDENTS, "logit:teleports")] * noted
+
+
+def test_a_study_of_the_first_release_goes_on_and_says_so(tmp_path):
+    study = sumo_bridge.load(shutil.copytree(STORED / "study", tmp_path / "study"))
+    longer = sumo_bridge.compare(STORED / "corridor.toml", study.meta["models"], "0:3", study)
+    assert longer.runs["status"].tolist() == ["complete"] * 3
+    assert any(note.startswith("2 of 3 runs were made by sumo-bridge 0.1.0") for note in longer.notes)
