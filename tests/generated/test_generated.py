@@ -8,7 +8,7 @@ from sumo_bridge.micro.steer.commands import Commands
 
 # Each of these once had a fault: lanes that open again ahead of a waiting driver, and slow or sublane changes with
 # action steps.
-FOUND_FAULTS = [63, 117, 277, 361, 443]
+FOUND_FAULTS = [63, 117, 243, 277, 361, 443]
 
 
 @pytest.mark.parametrize("seed", [*range(10), *FOUND_FAULTS])

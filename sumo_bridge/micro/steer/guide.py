@@ -145,7 +145,7 @@ class Guide:
         open_line = self._freedom(driver).ways.open_until(lane, side) - position
         if self._time_to_line:
             open_line -= self._time_to_line * (self._vehicle.getSpeed(driver.name) + tuning.SPEEDING_UP)
-        if open_line < 0:
+        if open_line < 0 or (self._has_sublanes and self._vehicle.getDistance(driver.name) < tuning.CLEAR_OF_START):
             return request._replace(lane=place.index)
         duration = min(request.duration, open_line / self._scene.axis.fastest)
         request = request._replace(lane=place.index + side, duration=duration)

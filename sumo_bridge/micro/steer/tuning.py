@@ -19,6 +19,7 @@ MAX_REQUEST = 15.0  # s. After a longer jump of a script's clock, a vehicle may 
 NEAR = 50.0  # m before an interface. Forcing gaps earlier would crowd the lane beside the line before it has an outlet.
 CAREFUL_TICK = 1.0  # s between looks at drivers who are asked for one lane at a time.
 SUBLANE_CHANGE = 2.0  # s to move half a lane sideways, at the lateral speed that SUMO gives by default.
+CLEAR_OF_START = 100.0  # m. The sublane model inserts vehicles beside a change that has begun, and they collide.
 SPEEDING_UP = 2.0  # m/s that a driver may gain during a change.
 STANDSTILL = 30.0  # s. A driver who has stood this long under a request is let go.
 

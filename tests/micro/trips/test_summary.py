@@ -64,8 +64,10 @@ def test_the_users_statistics_are_those_of_plain_sumo(outputs, tmp_path, monkeyp
     ):
         simulate()
         statistics = re.search("<vehicles .*", (tmp_path / "s.xml").read_text(), re.DOTALL)[0]
-        written.append((statistics, trips("t.xml") if "t.xml" in outputs else None))
-    assert written[0] == written[1]
+        words, figures = re.sub('"[^"]*"', "", statistics), list(map(float, re.findall('"([^"]*)"', statistics)))
+        written.append((words, figures, trips("t.xml") if "t.xml" in outputs else None))
+    words, figures, listed = written[0]
+    assert written[1] == (words, pytest.approx(figures, abs=0.011), listed)  # SUMO rounds in two ways.
 
 
 @pytest.mark.parametrize("api", [libsumo, traci], ids=["libsumo", "traci"])
