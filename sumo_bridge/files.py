@@ -11,6 +11,7 @@ import xml.etree.ElementTree as ET
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any, cast
 from xml.parsers import expat
@@ -19,6 +20,8 @@ from sumo_bridge.errors import InputError
 
 MAX_TEXT_BYTES = 10_000_000
 MAX_XML_BYTES = 4_000_000_000
+CHUNK = 1 << 16  # Bytes.
+_DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.:-]+)""")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -71,39 +74,54 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 @contextmanager
-def open_xml(path: Path) -> Iterator[IO[bytes]]:
-    """Open a plain or gzipped XML file, and turn its faults into messages."""
+def open_xml(path: Path) -> Iterator[Iterator[bytes | str]]:
+    """A plain or gzipped XML file in chunks for a parser. Its faults become messages."""
     check_file(path, MAX_XML_BYTES)
     try:
         with path.open("rb") as raw:
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+            yield _chunks(cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == b"\x1f\x8b" else raw)
     except (expat.ExpatError, ET.ParseError) as error:
         raise InputError(f"{path}: the XML is broken ({error}). Correct it there, and save it as UTF-8.") from None
     except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise InputError(f"{path}: the gzip data is damaged ({error}). Compress the file again.") from None
 
 
+def _chunks(stream: IO[bytes]) -> Iterator[bytes | str]:
+    """The parser cannot decode encodings such as GBK, which SUMO reads, so those come as text."""
+    first = stream.read(CHUNK)
+    chunks = chain([first], iter(lambda: stream.read(CHUNK), b""))
+    declared = _DECLARED_ENCODING.match(first)
+    if declared and not declared[1].lower().startswith(b"utf"):
+        yield from codecs.iterdecode(chunks, declared[1].decode())
+    else:
+        yield from chunks
+
+
 def scan_xml(path: Path, start: Callable[[str, Attributes], None], end: Callable[[str], None] | None = None) -> None:
     """Stream through a file of any size. A handler's KeyError or ValueError is reported with the line."""
     parser = expat.ParserCreate()
     parser.StartElementHandler, parser.EndElementHandler = start, end
-    with open_xml(path) as stream:
+    with open_xml(path) as chunks:
         try:
-            while chunk := stream.read(1 << 16):
+            for chunk in chunks:
                 parser.Parse(chunk)
             parser.Parse(b"", True)
         except InputError:
             raise
         except KeyError as error:
             raise InputError(f"{path}, line {parser.CurrentLineNumber}: {error} is missing. Add it.") from None
+        except UnicodeError as error:
+            raise InputError(
+                f"{path}: it is not in the encoding that it declares ({error}). Save it as UTF-8."
+            ) from None
         except (ValueError, LookupError) as error:
             raise InputError(f"{path}, line {parser.CurrentLineNumber}: {error}. Correct it there.") from None
 
 
 def read_xml(path: Path) -> ET.Element:
-    with open_xml(path) as stream:
+    with open_xml(path) as chunks:
         try:
-            return ET.parse(stream).getroot()
+            return ET.fromstringlist(cast(list[bytes], chunks))
         except (ValueError, LookupError) as error:
             raise InputError(f"{path}: {error}. Save the file as UTF-8.") from None
 

@@ -112,6 +112,7 @@ class Fit(Table):
     """Where a calibration came from."""
 
     scenario: str = ""
+    road: str = ""  # The signature of its corridors.
     model: str = ""
     seeds: list[int] = []
     logit_choices: int = 0

@@ -16,16 +16,17 @@ MAY_IMPORT = {
     "corridor": {"sumo_files"},
     "corridor.detect": {"sumo_files", "corridor"},
     "scenario": {"sumo_files", "corridor", "corridor.detect"},
-    "results": {"choice", "corridor"},
+    "scenario.change": {"sumo_files", "corridor", "scenario"},
+    "results": {"choice", "sumo_files", "corridor"},
     "micro.sense": BASE | {"corridor.detect", "micro.connection"},
     "micro.trips": BASE | {"micro.connection", "micro.sense"},
     "micro.steer": BASE | {"micro.connection", "micro.sense"},
     "micro": BASE | {"corridor.detect", "micro.sense", "micro.steer", "micro.trips"},
-    "macro": BASE,
+    "macro": BASE | {"corridor.detect", "micro", "micro.trips"},
     "report": BASE,
-    "study": BASE | {"micro", "macro"},
+    "study": BASE | {"scenario.change", "micro", "macro"},
     "validation": BASE | {"macro", "study"},
-    "calls": BASE | {"micro", "macro", "study", "validation", "report"},
+    "calls": BASE | {"scenario.change", "micro", "macro", "study", "validation", "report"},
 }
 MAY_IMPORT["cli"] = set(MAY_IMPORT)
 

@@ -76,6 +76,7 @@ def simulate_macro(
     model: Any = "balancing",
     out: PathName = "results",
     *,
+    seed: int | None = None,
     settings: Layers = None,
     calibration: PathName | None = None,
     sumo_args: Sequence[Any] = (),
@@ -86,12 +87,20 @@ def simulate_macro(
     force: bool = False,
     command: str | None = None,
 ) -> Run:
-    """Run a scenario in the cell transmission model. The arguments and the result are those of `run`."""
-    from sumo_bridge.macro.simulate import run_macro
+    """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed.
+
+    The arguments and the result are those of `run`.
+    """
+    from sumo_bridge.choice.models import parse_model
+    from sumo_bridge.macro.inputs import ask_sumo
+    from sumo_bridge.macro.run import run_macro
 
     folder = as_path(out, "out")
+    seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
     parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
     with opened(scenario, calibration, settings, sumo_args, parts) as road:
         road.check_eligible()
-        run_macro(road, model, folder, force=switch(force, "force"), command=command_text(command))
+        chosen = parse_model(model, road.settings.logit_coefficients)
+        inputs = ask_sumo(road, [road.config.seed if seed is None else seed])
+        run_macro(road, inputs, chosen, folder, force=switch(force, "force"), command=command_text(command))
     return load_run(folder)

@@ -11,7 +11,8 @@ from sumo_bridge.files import as_path
 from sumo_bridge.modes import NewAccess, mode
 from sumo_bridge.results.folder import staged
 from sumo_bridge.scenario.build import CONFIG, build_scenario
-from sumo_bridge.scenario.retrofit import NewLane, add_managed_lane
+from sumo_bridge.scenario.change.retrofit import add_managed_lane
+from sumo_bridge.scenario.change.stretch import NewLane
 from sumo_bridge.scenario.scenario import locate, open_scenario
 
 
@@ -89,7 +90,7 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
         force: replace files of the same names in `out`.
     """
     as_path(corridor, "corridor")
-    source, folder = locate(corridor), as_path(out, "out")
+    source, folder = locate(corridor, folders=False), as_path(out, "out")
     if source.suffix.lower() in (".sumocfg", ".xml"):
         raise InputError(f"{source}: this is a SUMO file already. `sumo_bridge.build` takes a corridor file in TOML.")
     with staged(folder, switch(force, "force"), [source]) as stage:
@@ -106,9 +107,10 @@ def retrofit(
     eligible_share: float = 0.2,
     access: str = "continuous",
     gates: Names = (),
+    convert: bool = False,
     force: bool = False,
 ) -> Retrofit:
-    """Copy a scenario, with an HOV lane added on the median side and some of its cars made eligible.
+    """Copy a scenario, with an HOV lane on the median side and some of its cars made eligible.
 
     Args:
         scenario: the original, which is never changed.
@@ -117,13 +119,16 @@ def retrofit(
         eligible_share: the share of the cars that become carpools.
         access: "continuous", or "gated" to open both ends and an edge about every 1,200 m.
         gates: edges to put the gates on instead.
+        convert: turn the existing median lane into the managed one, instead of adding a lane.
         force: replace files of the same names in `out`.
     """
     as_path(scenario, "scenario")
     folder, share = as_path(out, "out"), number(eligible_share, "eligible_share", 0, 1)
     given = listed(gates, "gates")
     named_gates = [gate for text in (given if isinstance(given, list) else [given]) for gate in str(text).split(",")]
-    lane = NewLane(str(from_edge), str(to_edge), mode(NewAccess, access, "access"), named_gates)
+    lane = NewLane(
+        str(from_edge), str(to_edge), mode(NewAccess, access, "access"), named_gates, switch(convert, "convert")
+    )
     with open_scenario(scenario) as original, staged(folder, switch(force, "force"), original.input_files) as stage:
         edges, notes = add_managed_lane(original, lane, share, stage)
     return Retrofit(folder.absolute() / CONFIG, edges, notes)

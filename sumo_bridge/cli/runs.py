@@ -15,6 +15,7 @@ from sumo_bridge.modes import MAX_SEED, Backend
 if TYPE_CHECKING:
     from sumo_bridge.results.reader import Run
 
+Seed = Annotated[int | None, Option(min=0, max=MAX_SEED, help="By default the scenario's, or SUMO's 23423.")]
 SOLVE_MODELS = ("balancing", "balancing:variant=example", "exact", "logit")
 
 
@@ -22,7 +23,7 @@ SOLVE_MODELS = ("balancing", "balancing:variant=example", "exact", "logit")
 def run(
     source: o.Source,
     model: o.ModelName = "balancing",
-    seed: Annotated[int | None, Option(min=0, max=MAX_SEED, help="By default the scenario's, or SUMO's 23423.")] = None,
+    seed: Seed = None,
     out: o.Out = Path("results"),
     backend: o.BackendName = Backend.LIBSUMO,
     gui: Annotated[bool, Option("--gui", help="Watch in sumo-gui, with vehicles coloured by decision.")] = False,
@@ -51,11 +52,15 @@ def run(
 
 @o.on_scenario
 def macro(
-    source: o.Source, model: o.ModelName = "balancing", out: o.Out = Path("results"), force: o.Force = False
+    source: o.Source,
+    model: o.ModelName = "balancing",
+    seed: Seed = None,
+    out: o.Out = Path("results"),
+    force: o.Force = False,
 ) -> None:
-    """Run a scenario in the cell transmission model."""
+    """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed."""
     result = sumo_bridge.simulate_macro(
-        source.scenario, model, out, force=force, command=o.command_line(), **source.keywords()
+        source.scenario, model, out, seed=seed, force=force, command=o.command_line(), **source.keywords()
     )
     _show_run(result)
 

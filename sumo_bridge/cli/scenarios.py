@@ -51,13 +51,23 @@ def retrofit(
     gates: Annotated[
         list[str] | None, Option("--gate", metavar="EDGE", help="Put a gate here instead. Repeat it.")
     ] = None,
+    convert: Annotated[bool, Option("--convert", help="Turn the median lane into the managed one; add none.")] = False,
     force: o.Force = False,
 ) -> None:
     """Copy a scenario, with an HOV lane added and some of its cars made eligible."""
     made = sumo_bridge.retrofit(
-        scenario, first, last, out, eligible_share=eligible_share, access=access, gates=gates or (), force=force
+        scenario,
+        first,
+        last,
+        out,
+        eligible_share=eligible_share,
+        access=access,
+        gates=gates or (),
+        convert=convert,
+        force=force,
     )
-    say(f"Added a managed lane to {len(made.edges)} edges. Wrote {made.config}")
+    done = "Made the median lane a managed one on" if convert else "Added a managed lane to"
+    say(f"{done} {len(made.edges)} edges. Wrote {made.config}")
     show_notes(made.notes)
 
 

@@ -22,9 +22,11 @@ Seeds = Annotated[str, Option(help="A range such as 0:10 (0 to 9), or a list suc
 
 def demo(out: o.Out = Path("demo-results"), jobs: o.Jobs = None, force: o.Force = False) -> None:
     """Compare balancing with logit on the bundled gated corridor, and write a report."""
+    from sumo_bridge.scenario.scenario import bundled
+
     say("Running balancing and logit in SUMO on the corridor 'gated', with 5 seeds each.")
     how = _execution(jobs, None, Backend.LIBSUMO, force)
-    _show_study(sumo_bridge.compare("gated", ["logit", "balancing"], DEMO_SEEDS, out, **how))
+    _show_study(sumo_bridge.compare(bundled("gated"), ["logit", "balancing"], DEMO_SEEDS, out, **how))
 
 
 @o.on_scenario

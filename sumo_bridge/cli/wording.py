@@ -7,6 +7,8 @@ FLAGS = {
     "access": "--access",
     "backend": "--backend",
     "calibration": "--calibration",
+    "convert": "--convert",
+    "convert=True": "--convert",
     "demand_scale": "--demand-scale",
     "eligible_classes": "--eligible-class",
     "eligible_share": "--eligible-share",

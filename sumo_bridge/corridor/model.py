@@ -1,5 +1,6 @@
 """The corridor description that SUMO runs and the cell model share. Positions are metres along the GP lanes."""
 
+import hashlib
 from bisect import bisect
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
@@ -216,6 +217,14 @@ class Layout:
     @cached_property
     def eligible_classes(self) -> frozenset[str]:
         return frozenset().union(*(corridor.eligible_classes for corridor in self.corridors))
+
+    @property
+    def signature(self) -> str:
+        """The same for layouts with the same lanes and lengths, whatever their files are called."""
+        roads = [
+            (round(c.length), sorted(name for name, at in c.lanes.items() if not at.internal)) for c in self.corridors
+        ]
+        return hashlib.sha256(repr(roads).encode()).hexdigest()[:12]
 
     def is_eligible(self, vehicle_type: str, vehicle_class: str) -> bool:
         """SUMO names a type `type@vehicle` once a script changes one vehicle."""

@@ -18,6 +18,8 @@ from sumo_bridge.corridor.model import (
     Role,
 )
 from sumo_bridge.corridor.reach import ANY_OPENING, NO_CHANGES, Reach, Room, Ways
+from sumo_bridge.files import Attributes
+from sumo_bridge.sumo_files.demand import number_in
 from sumo_bridge.sumo_files.network import Edge, Network
 
 LEAST_OPENING = 150.0  # m. Nobody is sent where the way back is shorter: one in ten would find no gap in it.
@@ -41,6 +43,12 @@ class Arrival(NamedTuple):
     lane: int | None = None
     position: float | None = None  # Negative from the end.
 
+    @classmethod
+    def declared(cls, given: Attributes) -> "Arrival":
+        """From a vehicle's attributes in a route file."""
+        lane = 0 if given.get("arrivalLane") == "first" else number_in(given, "arrivalLane")
+        return cls(None if lane is None else int(lane), number_in(given, "arrivalPos"))
+
 
 def last_on_corridor(corridor: Corridor, route: Sequence[str], index: int) -> int:
     """The index of the last edge of the stay on the corridor that includes `route[index]`."""
@@ -57,8 +65,7 @@ def find_exit(network: Network, corridor: Corridor, rest: Sequence[str], vehicle
         indices = _lanes_that_lead_on(network, rest, vehicle_class)
         return Exit(edge.id, end, frozenset(edge.lanes[index].id for index in indices), arrives=False)
     if arrival.position is not None:
-        along = arrival.position if arrival.position >= 0 else edge.length + arrival.position
-        end = start + (end - start) * min(1.0, max(0.0, along / edge.length))
+        end = start + (end - start) * edge.part_before(arrival.position)
     lanes = [lane.id for lane in edge.lanes if lane.index == arrival.lane] or [lane.id for lane in edge.lanes]
     return Exit(edge.id, end, frozenset(lanes), arrives=True)
 

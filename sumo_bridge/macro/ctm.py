@@ -292,11 +292,13 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
 
 
 @kernel
-def run_periods(road: Road, state: State, log: Log, first: int, kind: int, options: Array) -> tuple[int, bool]:
-    """Fill the log from period `first` with a built-in model. Returns its used length and whether the road emptied."""
+def run_periods(
+    road: Road, state: State, log: Log, first: int, end: int, kind: int, options: Array
+) -> tuple[int, bool]:
+    """Run the periods up to `end` with a built-in model. Returns the log's used length and whether the road emptied."""
     scratch, trace = make_scratch(2, 2, ROLE_COUNT), np.empty((0, TRACE_COLUMNS))
     work = make_work(len(road.length), state.queues.shape[1])
-    for p in range(first, len(log.backlog)):
+    for p in range(first, end):
         sense(road, state, log, p)
         for n in range(len(road.nodes.downstream)):
             log.iterations[p, n], log.converged[p, n] = solve_node(
@@ -305,4 +307,4 @@ def run_periods(road: Road, state: State, log: Log, first: int, kind: int, optio
             )  # fmt: skip
         if not advance(road, state, log, p, work):
             return p + 1, True
-    return len(log.backlog), False
+    return end, False

@@ -1,209 +1,169 @@
-"""A scenario's demand as the cell model takes it: classes, sources and arrivals over time.
+"""SUMO's vehicles as the cell model takes them: arrivals by period, source and class."""
 
-A class is the vehicles that share an exit and what they may do in the managed lane, so every exit takes exactly the
-scenario's share and exiting vehicles leave the managed lane where they do in SUMO.
-"""
-
-import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor
-from sumo_bridge.corridor.reach import Ways
-from sumo_bridge.corridor.roles import Arrival, Freedom, find_exit, last_on_corridor
+from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.errors import InputError
+from sumo_bridge.macro.classes import Classes, Visit
+from sumo_bridge.macro.inputs import Inputs, ask_sumo
+from sumo_bridge.macro.size import check_size
+from sumo_bridge.macro.stages import Stage, class_factor, stages_of
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.sumo_files.demand import Departure, Route, read_demand, route_requests
+from sumo_bridge.sumo_files.vehicles import Journey, Vehicles
 
-MAX_ENTRIES = 200_000_000  # Periods x sources x classes.
 SPREADING_LANES, RANDOM_LANES = ("best", "free", "best_prob"), ("random", "allowed")
 
 
-class Visit(NamedTuple):
-    """One stay of a route on a corridor. Cells are numbered through the layout."""
+class WayIn(Enum):
+    GP = auto()
+    MANAGED = auto()
+    EMPTIEST = auto()  # Whichever lane that is.
 
-    after: float  # Free-flow time since departure.
-    cell: int
-    groups: tuple[int, ...]  # Those it can come in by.
-    lanes: int  # Of the ramp; 0 where it comes in on the road itself.
-    kind: int  # Its class.
+
+class Phase(NamedTuple):
+    """The road from one period on."""
+
+    first_period: int
+    layout: Layout
+    class_factor: Array | float  # [cell, group]
+    role: Array  # [interface, class]
+    may_be_managed: Array  # [cell, class]
 
 
 @dataclass(frozen=True)
 class Loading:
     begin: float
     end: float | None
+    phases: list[Phase]
     arrivals: Array  # [period, source, class], vehicles that come in by the source's own group
     spreading: Array  # [period, source, class], those of a GP source that depart on the emptiest lane
+    present: Array  # [cell, group, class], vehicles that are on the road at the start
     source_cell: Array  # [source]; sources come in pairs, GP then managed
     source_lanes: Array  # [source], 0 where the road's own lanes set the limit
-    role: Array  # [interface, class]
     exits: Array  # [cell, class], whether the class leaves at the end of the cell
-    may_be_managed: Array  # [cell, class]
     eligible: Array  # [cell, class]
     trips: Array  # [ineligible, eligible]
     outside_time: Array  # [ineligible, eligible], vehicle-seconds off the corridors, at free speed
+    shut_out: float  # Vehicles that SUMO could not insert.
 
 
-def load_demand(scenario: Scenario) -> Loading:
-    config, layout, period = scenario.config, scenario.layout, scenario.settings.control.period_s
-    demand = read_demand(config)
-    begin, end, scale = config.number("begin", 0), config.number("end", -1), config.number("scale", 1)
-    classes = _Classes(scenario)
-    trips, outside = np.zeros(2), np.zeros(2)
-    entries: dict[tuple[int, int, int], list[tuple[float, float, float]]] = defaultdict(list)
-    sources: dict[int, int] = {}
-    lanes: dict[int, int] = {}
-    for departure in route_requests(config, demand):
-        first, last, count = _within(departure, begin, end if end >= 0 else math.inf)
-        vehicle_class = demand.classes[departure.vehicle_type]
-        eligible = layout.is_eligible(departure.vehicle_type, vehicle_class)
-        visits, time_outside = classes.visits(departure.route, vehicle_class if eligible else None)
-        trips[int(eligible)] += count * scale
-        outside[int(eligible)] += count * scale * time_outside
-        for visit in visits if count else ():
-            source = 2 * sources.setdefault(visit.cell, len(sources))
-            for way, share in classes.ways_in(visit, departure).items():
-                group = MANAGED if way == MANAGED else GP
-                lanes[source + group] = max(lanes.get(source + group, 0), visit.lanes)
-                timing = (first + visit.after - begin) / period, (last + visit.after - begin) / period
-                entries[way == _SPREADS, source + group, visit.kind].append((*timing, count * scale * share))
-    if not entries:
-        raise InputError(f"{scenario.name}: no vehicle, trip or flow of the route files drives on the corridor.")
-
-    periods = 1 + int(max(last for spans in entries.values() for _, last, _ in spans))
-    shape = (2, periods, 2 * len(sources), classes.width)
-    if math.prod(shape) > MAX_ENTRIES:
-        raise InputError(f"{scenario.name}: too many periods, ramps and exits for the cell model. Raise period_s.")
-    arrivals = np.zeros(shape)
-    for (spreads, source, kind), spans in entries.items():
-        for first, last, count in spans:
-            bounds: Array = np.arange(int(first), int(last) + 2)
-            parts: Array | float = np.diff(np.clip(bounds, first, last)) / (last - first) if last > first else 1.0
-            arrivals[int(spreads), int(first) : int(last) + 1, source, kind] += count * parts
-    source_lanes = np.array([lanes.get(source, 0) for source in range(2 * len(sources))], dtype=np.float64)
-    cells = np.repeat(list(sources), 2)
-    return Loading(
-        begin,
-        end if end >= 0 else None,
-        arrivals[0],
-        arrivals[1],
-        cells,
-        source_lanes,
-        *classes.tables(),
-        trips,
-        outside,
-    )
+def load_demand(scenario: Scenario, inputs: Inputs | None = None) -> Loading:
+    """By default, the vehicles of the scenario's own seed."""
+    inputs = inputs or ask_sumo(scenario, [scenario.config.seed])
+    loader = _Loader(scenario, stages_of(scenario, inputs.timeline), inputs.begin)
+    for vehicles in inputs.vehicles:
+        loader.add(vehicles, weight=1 / len(inputs.vehicles))
+    return loader.loading()
 
 
-def _within(departure: Departure, begin: float, end: float) -> tuple[float, float, float]:
-    """The part of a departure that falls into the simulated time."""
-    first, last = max(departure.begin, begin), min(departure.end, end)
-    if departure.end <= departure.begin:
-        return first, first, departure.count * (begin <= departure.begin < end)
-    return first, last, departure.count * max(0.0, last - first) / (departure.end - departure.begin)
+class _Loader:
+    def __init__(self, scenario: Scenario, stages: list[Stage], begin: float) -> None:
+        self._scenario, self._stages, self._begin = scenario, stages, begin
+        self._period, end = scenario.settings.control.period_s, scenario.config.number("end", -1)
+        self._end = end if end >= 0 else None
+        self._states = {stage.permissions: (stage.network, stage.layout) for stage in stages}
+        self._classes = Classes(scenario, list(self._states.values()))
+        self._trips, self._outside, self._shut_out = np.zeros(2), np.zeros(2), 0.0
+        self._fleet: Counter[str] = Counter()
+        self._entries: dict[tuple[int, WayIn, int], list[tuple[Array, float]]] = defaultdict(list)  # Periods, weight.
+        self._present: dict[tuple[int, int, int], float] = defaultdict(float)
+        self._ramp_lanes: dict[tuple[int, int], int] = defaultdict(int)
 
+    def add(self, vehicles: Vehicles, weight: float) -> None:
+        for journey, times in vehicles.departures.items():
+            departures = np.asarray(times)
+            for visit in self._count(vehicles, journey, departures, weight):
+                self._enter(visit, journey, departures, weight)
+        for journey, elapsed in vehicles.under_way:
+            now = np.array([self._begin])
+            self._outside[int(self._is_eligible(vehicles, journey.vehicle_type))] += weight * elapsed
+            for visit in self._count(vehicles, journey, now, weight):
+                if visit.after:
+                    self._enter(visit, journey, now, weight)
+                else:
+                    group = self._classes.lane_group(journey)
+                    self._present[visit.cell, group if group in visit.groups else visit.groups[0], visit.kind] += weight
+        for vehicle_type, waited in vehicles.shut_out:
+            eligible = int(self._is_eligible(vehicles, vehicle_type))
+            self._trips[eligible] += weight
+            self._outside[eligible] += weight * waited
+            self._shut_out += weight
 
-_SPREADS = 2  # A third way in, beside GP and MANAGED.
-
-
-class _Classes:
-    def __init__(self, scenario: Scenario) -> None:
-        self._network, self._layout = scenario.network, scenario.layout
-        self._margin = scenario.settings.corridor.exit_margin_m
-        self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
-        # For each corridor: (last cell, roles, cells where it may be managed, eligible) -> class.
-        self._kinds: list[dict[tuple[int, tuple[int, ...], frozenset[int], bool], int]] = [
-            {} for _ in self._layout.corridors
-        ]
-        self._visits: dict[tuple[Route, str | None], tuple[list[Visit], float]] = {}
-        self._name = scenario.name
-
-    @property
-    def width(self) -> int:
-        return max(map(len, self._kinds))
-
-    def visits(self, route: Route, eligible_class: str | None) -> tuple[list[Visit], float]:
-        """A route's stays on the corridors, and its free-flow time elsewhere."""
-        if (route, eligible_class) not in self._visits:
-            self._visits[route, eligible_class] = self._follow(route, eligible_class)
-        return self._visits[route, eligible_class]
-
-    def ways_in(self, visit: Visit, departure: Departure) -> dict[int, float]:
-        if len(visit.groups) == 1:
-            return {visit.groups[0]: 1.0}
-        general, managed = self._layout.cells[visit.cell].lanes
-        if visit.after or departure.lane in RANDOM_LANES:
-            return {GP: general / (general + managed), MANAGED: managed / (general + managed)}
-        if departure.lane in SPREADING_LANES:
-            return {_SPREADS: 1.0}
-        corridor = self._layout.corridors[self._corridor_of[departure.route[0]]]
-        place = corridor.lanes.get(f"{departure.route[0]}_{departure.lane if departure.lane.isdigit() else 0}")
-        return {place.group if place else GP: 1.0}
-
-    def tables(self) -> tuple[Array, Array, Array, Array]:
-        layout = self._layout
-        role = np.full((len(layout.interfaces), self.width), INELIGIBLE)
-        exits, may_be_managed, eligible = np.zeros((3, len(layout.cells), self.width), dtype=bool)
-        for k, (first, kinds) in enumerate(zip(layout.first_cells, self._kinds, strict=True)):
-            own = [n for n, (corridor, _) in enumerate(layout.interfaces) if corridor == k]
-            for (last, roles, managed_cells, is_eligible), kind in kinds.items():
-                role[own, kind], exits[first + last, kind] = roles, True
-                may_be_managed[[first + cell for cell in managed_cells], kind] = True
-                eligible[first : first + len(layout.corridors[k].cells), kind] = is_eligible
-        return role, exits, may_be_managed, eligible
-
-    def _free_time(self, edges: Route) -> float:
-        for name in edges:
-            if name not in self._network.edges:
-                raise InputError(f"{self._name}: a route uses the edge '{name}', which {self._network.path} lacks.")
-        lanes = (self._network.edges[name].lanes for name in edges)
-        return sum(own[0].length / max(0.1, *(lane.speed for lane in own)) for own in lanes)
-
-    def _follow(self, route: Route, eligible_class: str | None) -> tuple[list[Visit], float]:
-        visits, clock, outside, index = [], 0.0, 0.0, 0
-        while index < len(route):
-            k = self._corridor_of.get(route[index])
-            last = index if k is None else last_on_corridor(self._layout.corridors[k], route, index)
-            time = self._free_time(route[index : last + 1])
-            visit = None if k is None else self._visit(k, route, index, last, eligible_class, clock)
-            if visit is None:
-                outside += time
-            else:
-                visits.append(visit)
-            clock, index = clock + time, last + 1
-        return visits, outside
-
-    def _visit(
-        self, k: int, route: Route, index: int, last: int, vehicle_class: str | None, after: float
-    ) -> Visit | None:
-        corridor = self._layout.corridors[k]
-        way_out = find_exit(self._network, corridor, route[last:], vehicle_class or "passenger", Arrival())
-        first_cell, last_cell = (
-            corridor.boundary_at(corridor.spans[route[index]][0]),
-            corridor.boundary_at(way_out.position) - 1,
+    def loading(self) -> Loading:
+        scenario, classes = self._scenario, self._classes
+        if not self._entries and not self._present:
+            raise InputError(f"{scenario.name}: no vehicle that SUMO loads drives on the corridor. Check the demand.")
+        cells = list(dict.fromkeys(cell for cell, _, _ in self._entries)) or [0]
+        periods = 1 + max((int(p.max()) for entries in self._entries.values() for p, _ in entries), default=0)
+        check_size(scenario, periods * self._period, 2 * len(cells) * classes.width)
+        arrivals, spreading = np.zeros((2, periods, 2 * len(cells), classes.width))
+        for (cell, way, kind), entries in self._entries.items():
+            table, source = spreading if way is WayIn.EMPTIEST else arrivals, 2 * cells.index(cell)
+            for when, weight in entries:
+                np.add.at(table[:, source + (way is WayIn.MANAGED), kind], when, weight)
+        present = np.zeros((len(scenario.layout.cells), 2, classes.width))
+        for place, count in self._present.items():
+            present[place] = count
+        lanes = np.array([self._ramp_lanes[cell, group] for cell in cells for group in (GP, MANAGED)], np.float64)
+        exits, eligible = classes.tables()
+        return Loading(
+            begin=self._begin,
+            end=self._end,
+            phases=list(map(self._phase, self._stages)),
+            arrivals=arrivals,
+            spreading=spreading,
+            present=present,
+            source_cell=np.repeat(cells, 2),
+            source_lanes=lanes,
+            exits=exits,
+            eligible=eligible,
+            trips=self._trips,
+            outside_time=self._outside,
+            shut_out=self._shut_out,
         )
-        if last_cell < first_cell:
-            return None
-        roles, managed_cells = [INELIGIBLE] * len(corridor.interfaces), set[int]()
-        if vehicle_class is not None:
-            free = Freedom(corridor, Ways(self._network, corridor, vehicle_class), vehicle_class, way_out, self._margin)
-            roles = [free.role(interface) for interface in corridor.interfaces]
-            managed_cells = set(filter(free.may_be_managed, range(last_cell + 1)))
-        key = (last_cell, tuple(roles), frozenset(managed_cells), vehicle_class is not None)
-        kind = self._kinds[k].setdefault(key, len(self._kinds[k]))
-        groups, lanes = self._entrance(corridor, route, index)
-        if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and first_cell not in managed_cells):
-            groups = (GP,)
-        return Visit(after, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, kind)
 
-    def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[int, ...], int]:
-        edge = self._network.edges[route[index]]
-        links = self._network.edges[route[index - 1]].outgoing.get(edge.id, []) if index else []
-        lanes = [edge.lanes[link.to_lane] for link in links] or edge.lanes
-        groups = sorted({corridor.lanes[lane.id].group for lane in lanes if lane.id in corridor.lanes})
-        return tuple(groups) or (GP,), len({link.from_lane for link in links})
+    def _phase(self, stage: Stage) -> Phase:
+        rights = self._classes.rights(list(self._states).index(stage.permissions))
+        return Phase(stage.first_period, stage.layout, class_factor(stage, self._fleet), *rights)
+
+    def _is_eligible(self, vehicles: Vehicles, vehicle_type: str) -> bool:
+        return self._scenario.layout.is_eligible(vehicle_type, _class_of(vehicles, vehicle_type))
+
+    def _count(self, vehicles: Vehicles, journey: Journey, departures: Array, weight: float) -> list[Visit]:
+        """Add the trips and their time off the corridors. Returns the stays on the corridors."""
+        eligible = self._is_eligible(vehicles, journey.vehicle_type)
+        vehicle_class = _class_of(vehicles, journey.vehicle_type)
+        visits, outside = self._classes.follow(journey, vehicle_class, eligible)
+        time_left = np.inf if self._end is None else self._end - departures
+        self._trips[int(eligible)] += weight * len(departures)
+        self._outside[int(eligible)] += weight * np.minimum(np.full(len(departures), outside), time_left).sum()
+        self._fleet[vehicle_class] += len(departures) * bool(visits)
+        return visits
+
+    def _enter(self, visit: Visit, journey: Journey, departures: Array, weight: float) -> None:
+        periods = ((departures + visit.after - self._begin) // self._period).astype(np.int64)
+        for way, share in self._ways_in(visit, journey).items():
+            self._entries[visit.cell, way, visit.kind].append((periods, weight * share))
+            source = visit.cell, MANAGED if way is WayIn.MANAGED else GP
+            self._ramp_lanes[source] = max(self._ramp_lanes[source], visit.lanes)
+
+    def _ways_in(self, visit: Visit, journey: Journey) -> dict[WayIn, float]:
+        if len(visit.groups) == 1:
+            return {WayIn[visit.groups[0].name]: 1.0}
+        general, managed = self._scenario.layout.cells[visit.cell].lanes
+        if visit.after or journey.lane in RANDOM_LANES:
+            return {WayIn.GP: general / (general + managed), WayIn.MANAGED: managed / (general + managed)}
+        if journey.lane in SPREADING_LANES:
+            return {WayIn.EMPTIEST: 1.0}
+        return {WayIn[self._classes.lane_group(journey).name]: 1.0}
+
+
+def _class_of(vehicles: Vehicles, vehicle_type: str) -> str:
+    """SUMO's other built-in types are no cars."""
+    return vehicles.classes.get(vehicle_type) or vehicles.classes.get(vehicle_type.partition("@")[0], "bicycle")

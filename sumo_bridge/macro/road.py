@@ -1,30 +1,43 @@
 """The cell model's arrays, from a layout, its demand and the settings."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.diagram import cell_diagrams
+from sumo_bridge.corridor.diagram import Diagram, cell_diagrams
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.macro.ctm import Road
-from sumo_bridge.macro.loading import Loading
+from sumo_bridge.macro.loading import Loading, Phase
 from sumo_bridge.settings import MacroSettings, Settings
 
 MIN_STEP = 1.0  # s. A cell that is crossed in less is lengthened to that.
 
 
-def build_road(layout: Layout, loading: Loading, settings: Settings) -> Road:
-    control, options, cells = settings.control, settings.macro, layout.cells
-    diagram = cell_diagrams(layout, settings.diagram)
+def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Road]:
+    """One for each phase. They share their time step, their cells' lengths and their arrivals."""
+    diagrams = [cell_diagrams(phase.layout, settings.diagram, phase.class_factor) for phase in loading.phases]
+    lanes, length = np.array([cell.lanes for cell in layout.cells]), np.diff([(c.start, c.end) for c in layout.cells])
+    fastest = np.max([diagram.free_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
+    period = settings.control.period_s
+    steps = math.ceil(period / max(MIN_STEP, (length[:, 0] / fastest).min()) - 1e-9)  # The CFL condition.
+    grid = _Grid(steps, np.maximum(length[:, 0], fastest * period / steps), _arrivals(layout, loading, settings.macro))
+    return [_road(layout, loading, settings, grid, *own) for own in zip(loading.phases, diagrams, strict=True)]
+
+
+class _Grid(NamedTuple):
+    steps_per_period: int
+    length: Array
+    arrivals: Array
+
+
+def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phase: Phase, diagram: Diagram) -> Road:
+    layout, control, options, cells = phase.layout, settings.control, settings.macro, phase.layout.cells
     shared = cells_of(layout, diagram)
-    nodes = interface_nodes(layout, shared)
-    lanes, length = np.array([cell.lanes for cell in cells]), np.array([cell.end - cell.start for cell in cells])
-    fastest = (diagram.free_speed * (lanes > 0)).max(axis=1)
-    steps = math.ceil(control.period_s / max(MIN_STEP, (length / fastest).min()) - 1e-9)  # The CFL condition.
-    step = control.period_s / steps
+    nodes, lanes, step = interface_nodes(layout, shared), shared.lanes, control.period_s / grid.steps_per_period
 
     begins = np.zeros(len(cells), dtype=bool)
     begins[layout.first_cells] = True
@@ -33,18 +46,21 @@ def build_road(layout: Layout, loading: Loading, settings: Settings) -> Road:
     source[loading.source_cell[::2]] = np.arange(0, len(loading.source_cell), 2)
     at = loading.source_cell, np.arange(len(loading.source_cell)) % 2
     source_limit = np.where(loading.source_lanes > 0, loading.source_lanes, lanes[at]) * diagram.capacity[at]
-    limits = _bottlenecks(layout, options, lanes * diagram.capacity, source >= 0, begins)
+    closures = _open_lanes(built, layout) * diagram.capacity
+    capacity = np.minimum(closures, lanes * diagram.capacity)
+    free_limit, queued_limit = _bottlenecks(layout, options, capacity, source >= 0, begins)
     return Road(
         step,
-        steps,
+        grid.steps_per_period,
         2**62 if loading.end is None else max(1, round((loading.end - loading.begin) / step)),
         control.net,
         newest_weight(control.period_s, control.smoothing_s),
         np.array([options.friction * cell.adjacent for cell in cells]),
-        np.maximum(length, fastest * step),
+        grid.length,
         lanes,
         *diagram,
-        *limits,
+        np.minimum(free_limit, closures),
+        np.minimum(queued_limit, closures),
         begins,
         np.roll(begins, -1),
         np.array([cell.joined for cell in cells]),
@@ -53,13 +69,13 @@ def build_road(layout: Layout, loading: Loading, settings: Settings) -> Road:
         source,
         source_limit,
         source_limit * np.where(loading.source_lanes > 0, options.ramp_priority, 1.0),
-        _arrivals(loading, lanes, options.entry_managed_share),
-        loading.role,
+        grid.arrivals,
+        phase.role,
         loading.exits,
-        loading.may_be_managed,
+        phase.may_be_managed,
         loading.eligible,
         nodes,
-        shared._replace(length=np.maximum(length, fastest * step)),
+        shared._replace(length=grid.length),
     )
 
 
@@ -88,14 +104,35 @@ def _bottlenecks(
     return limit, limit * (1 - options.capacity_drop * drops)
 
 
-def _arrivals(loading: Loading, lanes: Array, managed_share: float | None) -> Array:
+def _open_lanes(built: Layout, now: Layout) -> Array:
+    """[cell, group]: the lanes at the narrowest place that a closure leaves. Infinite where there is none."""
+    through, through_before = (np.array([cell.through for cell in layout.cells]) for layout in (now, built))
+    auxiliary = np.array([cell.lanes for cell in built.cells]) - through_before
+    return np.where(through < through_before - 1e-9, through + auxiliary * (through > 0), np.inf)
+
+
+def _arrivals(layout: Layout, loading: Loading, options: MacroSettings) -> Array:
     """Eligible vehicles that depart on the emptiest lane fill the managed lane to a GP lane's flow, unless told."""
     general, inside, spreading = loading.arrivals[:, ::2], loading.arrivals[:, 1::2], loading.spreading[:, ::2]
-    share: Array | float | None = managed_share
+    cells = loading.source_cell[::2]
+    share: Array | float | None = options.entry_managed_share
     if share is None:
-        own = lanes[loading.source_cell[::2]]
+        own = np.array([cell.lanes for cell in layout.cells])[cells]
         room = (general + inside + spreading).sum(axis=2) * own[:, MANAGED] / own.sum(axis=1) - inside.sum(axis=2)
         share = np.clip(room / np.maximum(spreading.sum(axis=2), 1e-12), 0, 1)[:, :, None]
     arrivals = np.empty(loading.arrivals.shape)
     arrivals[:, ::2], arrivals[:, 1::2] = general + spreading * (1 - share), inside + spreading * share
+    if len(loading.phases) > 1 or loading.phases[0].layout is not layout:
+        _keep_out_of_dead_ends(arrivals, loading)
     return arrivals
+
+
+def _keep_out_of_dead_ends(arrivals: Array, loading: Loading) -> None:
+    """Those who have the choice do not come in by a managed lane that a closure makes useless to them."""
+    ends = [*(phase.first_period for phase in loading.phases[1:]), len(arrivals)]
+    cells, by_road = loading.source_cell[::2], loading.source_lanes[1::2] == 0
+    for phase, end in zip(loading.phases, ends, strict=True):
+        during = arrivals[phase.first_period : end]
+        moved = during[:, 1::2] * (~phase.may_be_managed[cells] & by_road[:, None])
+        during[:, ::2] += moved
+        during[:, 1::2] -= moved

@@ -1,39 +1,39 @@
-"""Running the cell model, and writing what it found as a run folder."""
+"""Running the cell model."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
-from sumo_bridge.choice.models import Kind, Model, parse_model
-from sumo_bridge.choice.node import Array, Node, Solution
+from sumo_bridge.choice.models import Kind, Model
+from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import ROLES, Layout
 from sumo_bridge.macro import ctm
-from sumo_bridge.macro.loading import Loading, load_demand
-from sumo_bridge.macro.road import build_road
-from sumo_bridge.modes import Simulator
-from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, interface_columns, outcome_columns, ratio, rival_models
-from sumo_bridge.results.notes import Note, Topic
+from sumo_bridge.macro.loading import Loading
+from sumo_bridge.macro.road import build_roads
+from sumo_bridge.macro.size import most_periods
+from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, ratio
 from sumo_bridge.results.summary import Trips
-from sumo_bridge.results.writer import RunWriter
-from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 
-READ_OPTIONS = ("begin", "end", "scale", "net-file", "route-files", "additional-files", "ignore-route-errors")
 CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. The log grows to each in turn.
 
 
 @dataclass(frozen=True)
 class Simulation:
-    road: ctm.Road
+    roads: list[ctm.Road]  # One for each phase of the loading.
     state: ctm.State
     log: ctm.Log
     loading: Loading
     outside_delay: float
+
+    @property
+    def road(self) -> ctm.Road:
+        """As it is at the start."""
+        return self.roads[0]
 
     @property
     def period(self) -> float:
@@ -49,67 +49,55 @@ class Simulation:
 
     @property
     def traffic(self) -> Traffic:
-        log, lane_metres = self.log, self.road.lanes * self.road.length[:, None]
-        durations = self.durations[:, None, None]
-        speed = ratio(log.distance, log.time * (log.time > ctm.EMPTY * durations))
-        return Traffic(log.passed / durations, np.nan_to_num(ratio(log.time / durations, lane_metres)), speed)
+        spans = _phase_spans(self.loading, 0, len(self.log.backlog))
+        parts = [self.traffic_in(slice(first, end), self.roads[k]) for k, first, end in spans]
+        return Traffic(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def traffic_in(self, periods: slice, road: ctm.Road) -> Traffic:
+        passed, time, distance = self.log.passed[periods], self.log.time[periods], self.log.distance[periods]
+        durations, lane_metres = self.durations[periods, None, None], road.lanes * road.length[:, None]
+        speed = ratio(distance, time * (time > ctm.EMPTY * durations))
+        return Traffic(passed / durations, np.nan_to_num(ratio(time / durations, lane_metres)), speed)
+
+    def pieces(self, longest: int) -> Iterator[tuple[int, slice]]:
+        """The periods in pieces that lie within one phase, each with that phase's index."""
+        for k, first, end in _phase_spans(self.loading, 0, len(self.log.backlog)):
+            yield from ((k, slice(start, min(end, start + longest))) for start in range(first, end, longest))
 
     @property
     def trips(self) -> Trips:
         time = self.log.class_time.sum(axis=0) + self.outside_delay * self.loading.trips
         delay = np.maximum(0.0, time - self.log.class_free_time.sum(axis=0))
-        left = self.state.vehicles.sum(), self.state.queues.sum()
+        left = self.state.vehicles.sum(), self.state.queues.sum() + self.loading.shut_out
         return Trips(self.loading.trips, time + self.loading.outside_time, delay, *left, self.log.backlog.max())
 
 
 def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model) -> Simulation:
-    road, period = build_road(layout, loading, settings), settings.control.period_s
-    most = math.ceil(road.last_step / road.steps_per_period)
-    state, log, used = _empty_state(road), _empty_log(road, 0), 0
+    roads, period = build_roads(layout, loading, settings), settings.control.period_s
+    road = roads[0]
+    most = min(math.ceil(road.last_step / road.steps_per_period), most_periods(layout, road.arrivals[0].size))
+    state, log, used = _empty_state(road)._replace(vehicles=loading.present.copy()), _empty_log(road, 0), 0
     for clearing in CLEARING_TIMES:
         periods = int(min(most, len(road.arrivals) + math.ceil(clearing / period)))
         earlier, log = log, _empty_log(road, periods)
         for old, new in zip(earlier, log, strict=True):
             new[:used] = old
-        if model.kind is Kind.OWN:
-            used, empty = _run_own(road, state, log, used, model)
-        else:
-            used, empty = ctm.run_periods(
-                road, state, log, used, int(model.kind), np.array(model.numbers, dtype=np.float64)
-            )
+        for k, first, end in _phase_spans(loading, used, periods):
+            used, empty = _run(roads[k], state, log, first, end, model)
+            if empty:
+                break
         if empty or periods == most:
             break
-    return Simulation(road, state, ctm.Log(*(values[:used] for values in log)), loading, settings.macro.outside_delay_s)
+    log = ctm.Log(*(values[:used] for values in log))
+    return Simulation(roads, state, log, loading, settings.macro.outside_delay_s)
 
 
-def run_macro(scenario: Scenario, model: Any, out: Path, *, force: bool = False, command: str | None = None) -> None:
-    settings, layout, config = scenario.settings, scenario.layout, scenario.config
-    chosen = parse_model(model, settings.logit_coefficients)
-    result = simulate(layout, load_demand(scenario), settings, chosen)
-    facts = {"simulator": Simulator.MACRO, "scenario": scenario.name, "seed": None, "backend": None, "command": command}
-    inputs = {"sumo_options": config.stored | config.given, "input_hashes": scenario.input_hashes()}
-    writer = RunWriter(out, force, layout, chosen, settings, **facts, **inputs, step_s=result.road.step)
-    times, log = result.times, result.log
-    writer.add_traffic(times, result.durations, result.traffic)
-    nodes = _nodes(result.road, log, slice(None))
-    solution = Solution(log.splits.reshape(nodes.known.shape), log.iterations.ravel(), log.converged.ravel())
-    columns = interface_columns(layout, times, nodes, chosen, solution, rival_models(settings), result.road.net)
-    writer.add_interfaces(columns | outcome_columns(nodes, log.outcomes.reshape(-1, *OUTCOME_SHAPE)))
-    writer.close(result.trips.summary(settings.occupancy), notes=_notes(scenario))
-
-
-def _notes(scenario: Scenario) -> Iterator[Note]:
-    if ignored := sorted(scenario.config.given.keys() - READ_OPTIONS):
-        yield Note(
-            Topic.CELL_MODEL,
-            f"The cell model ignores SUMO's --{', --'.join(ignored)}. It reads --{', --'.join(READ_OPTIONS)}.",
-        )
-    if scenario.settings.fit is None:
-        yield Note(
-            Topic.CALIBRATION,
-            "The cell model was not calibrated. `sumo_bridge.calibrate` fits it to SUMO; `sumo_bridge.validate` "
-            "scores it.",
-        )
+def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, int, int]]:
+    """The index, first period and end of each phase that falls within these periods."""
+    bounds = [*(phase.first_period for phase in loading.phases), end]
+    for k, (own_first, own_end) in enumerate(pairwise(bounds)):
+        if max(first, own_first) < min(end, own_end):
+            yield k, max(first, own_first), min(end, own_end)
 
 
 def _empty_state(road: ctm.Road) -> ctm.State:
@@ -133,7 +121,7 @@ def _empty_log(road: ctm.Road, periods: int) -> ctm.Log:
     return log._replace(iterations=log.iterations.astype(np.int64), converged=log.converged.astype(bool))
 
 
-def _nodes(road: ctm.Road, log: ctm.Log, periods: slice) -> Node:
+def nodes_in(road: ctm.Road, log: ctm.Log, periods: slice) -> Node:
     """What the choice model is given in these periods, as one flat batch."""
     demand, supply, speed, density = (
         values[periods].reshape(-1, *values.shape[2:]) for values in (log.demand, log.supply, log.speed, log.density)
@@ -145,13 +133,15 @@ def _nodes(road: ctm.Road, log: ctm.Log, periods: slice) -> Node:
     return Node(demand, supply, priority, known, speed, density, eligible)
 
 
-def _run_own(road: ctm.Road, state: ctm.State, log: ctm.Log, first: int, model: Model) -> tuple[int, bool]:
-    """`ctm.run_periods` for a user's model, which compiled code cannot call."""
+def _run(road: ctm.Road, state: ctm.State, log: ctm.Log, first: int, end: int, model: Model) -> tuple[int, bool]:
+    """As `ctm.run_periods`, also for a user's model, which compiled code cannot call."""
+    if model.kind is not Kind.OWN:
+        return ctm.run_periods(road, state, log, first, end, int(model.kind), np.array(model.numbers, np.float64))
     work = ctm.make_work(*road.exits.shape)
-    for period in range(first, len(log.backlog)):
+    for period in range(first, end):
         ctm.sense(road, state, log, period)
-        log.splits[period] = solve_nodes(model, _nodes(road, log, slice(period, period + 1))).splits
+        log.splits[period] = solve_nodes(model, nodes_in(road, log, slice(period, period + 1))).splits
         log.converged[period] = True
         if not ctm.advance(road, state, log, period, work):
             return period + 1, True
-    return len(log.backlog), False
+    return end, False

@@ -68,7 +68,7 @@ def attach(
 
     files = {name: option(name) for name in ("net-file", "route-files", "additional-files")}
     config = Config(Path(option("configuration-file")), {}, files)
-    demand = read_demand(config, departures=False)
+    demand = read_demand(config)
     built = read_network(Path(files["net-file"]), demand.class_limits)
     network = as_the_script_left_it(link, built, in_force.corridor)
     layout = detect(network, in_force.corridor)

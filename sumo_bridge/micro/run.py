@@ -25,7 +25,6 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, refuse_mesosim
 
-SUMO_DEFAULT_SEED = 23423
 LAST_FEW = 10  # Vehicles. From here on SUMO is stepped singly, to stop on the very step that it would.
 IDLE_JUMP = 60.0  # s
 GUI_DELAY_MS = "50"
@@ -35,8 +34,13 @@ Progress = Callable[[float, int], None]  # Simulated time, and vehicles still to
 def check_runnable(scenario: Scenario, replacing: bool) -> None:
     refuse_mesosim(scenario.name, scenario.config.flag("mesosim"))
     check_outputs(scenario.config)
-    if {"c", "configuration-file", "configuration", "remote-port"} & scenario.config.given.keys():
+    if {"configuration-file", "remote-port"} & scenario.config.given.keys():
         raise InputError("The configuration file and the port are set by sumo-bridge. Take them out of `sumo_args`.")
+    if scenario.config.number("remote-port", 0):
+        raise InputError(
+            f"{scenario.config.path}: with remote-port, SUMO waits for a script of yours. Remove the option, or call "
+            "attach in that script."
+        )
     if replacing and scenario.config.given:  # A misspelt option must not cost the result that is there.
         with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
             run_tool("sumo", [*scenario.config.arguments, "--save-configuration", "checked.sumocfg"], Path(folder))
@@ -57,7 +61,7 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: L
     """For a scenario that has passed `check_runnable`. Whatever stops the run, SUMO is closed and the folder loads."""
     config, settings = scenario.config, scenario.settings
     chosen = parse_model(model, settings.logit_coefficients)
-    seed = int(config.number("seed", SUMO_DEFAULT_SEED)) if seed is None else seed
+    seed = config.seed if seed is None else seed
     backend = Backend.TRACI if how.gui else how.backend
     setup = Setup(scenario.network, scenario.layout, scenario.types, settings, chosen, seed, colour=how.gui)
     facts = {"simulator": Simulator.SUMO, "scenario": scenario.name, "seed": seed, "backend": backend}
@@ -99,6 +103,7 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: L
 def _arguments(config: Config, home: Path, outputs: dict[str, str], seed: int, gui: bool) -> list[str]:
     options = {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
     options |= config.given | outputs | {"seed": str(seed), "random": "false", "no-step-log": "true"}
+    options |= {"num-clients": "1"} if config.get("num-clients") else {}
     return ["-c", str(home / config.path.name), *as_arguments(options)]
 
 

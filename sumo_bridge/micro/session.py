@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.controller import Controller, Setup
 from sumo_bridge.micro.trips.ledger import Ledger
-from sumo_bridge.results.notes import Note
+from sumo_bridge.results.notes import Note, unpaired_demand_note
 from sumo_bridge.results.writer import RunWriter
 
 
@@ -36,4 +36,5 @@ class Session:
     def finish(self, error: str | None, restore: bool, notes: Iterable[Note] = ()) -> None:
         """With an error, the run stays incomplete. `restore` hands the vehicles back, for a simulation that goes on."""
         summary = self.controller.finish(restore) | self.ledger.close(self._setup.settings.occupancy)
-        self.writer.close(summary, error, [*self.controller.notes(), *self.ledger.notes(error is None), *notes])
+        own = [*self.controller.notes(), *self.ledger.notes(error is None), *unpaired_demand_note(self._setup.demand)]
+        self.writer.close(summary, error, [*own, *notes])

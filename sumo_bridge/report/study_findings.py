@@ -100,7 +100,8 @@ def _remarks(study: Study, absent: list[str]) -> list[str]:
         remarks.append("Every trip finished, with no teleport or collision.")
     if not in_sumo:
         remarks.append(
-            "The cell model has no chance in it, so each case ran once. In it, native means that nobody changes."
+            "Each case ran once in the cell model, on the vehicles of the first seed. In it, native means that nobody "
+            "changes."
         )
     if not study.complete:
         done = (study.runs["status"] == Status.COMPLETE).sum()

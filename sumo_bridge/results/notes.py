@@ -2,9 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 from enum import StrEnum
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from sumo_bridge.corridor.model import Layout
 from sumo_bridge.results.summary import Summary
+from sumo_bridge.settings import Fit
+from sumo_bridge.sumo_files.demand import Demand, Feature
 
 LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
 ROUNDING = 2.0  # Vehicles at an interface. Whole vehicles and the dead band alone may miss by this much ...
@@ -89,4 +93,35 @@ def share_error_note(error: float, passages: float, errors: dict[str, float]) ->
             Topic.SHARE_ERROR,
             f"The share error is {error:.2f}, and {errors[worst]:.2f} at {worst}: drivers did not end up in the "
             "managed lane as the model asked. The figures describe that traffic, which is not quite the model's.",
+        )
+
+
+def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> Iterator[Note]:
+    """A file of the first release has only its scenario's name to go by."""
+    if fit is None or not (fit.road or fit.scenario):
+        return
+    is_own = fit.road == layout.signature if fit.road else Path(fit.scenario).stem == Path(scenario).stem
+    if not is_own:
+        yield Note(
+            Topic.CALIBRATION,
+            f"The calibration was fitted to another scenario, '{fit.scenario}'. Its capacities, bottlenecks and "
+            "coefficients may not hold on this road: `sumo_bridge.calibrate` fits them to it.",
+            "foreign",
+        )
+
+
+def unpaired_demand_note(demand: Demand) -> Iterator[Note]:
+    """SUMO draws these from one stream of random numbers, in an order that depends on the traffic."""
+    features = demand.features
+    causes = {
+        "flows draw routes from a distribution while departures are random": Feature.ROUTE_DRAWS in features
+        and Feature.RANDOM_DEPARTURES in features,
+        "rerouters draw routes as vehicles pass": Feature.RANDOM_DESTINATIONS in features,
+        "calibrators add, remove or retype vehicles": Feature.CALIBRATED_DEMAND in features,
+    }
+    if found := [cause for cause, applies in causes.items() if applies]:
+        yield Note(
+            Topic.DEMAND,
+            f"With one seed, models do not face the very same vehicles and destinations here: {' and '.join(found)}. "
+            "That adds noise to differences that are paired by seed.",
         )

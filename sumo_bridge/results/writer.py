@@ -15,7 +15,15 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import DECISION_COLUMNS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.folder import Status
-from sumo_bridge.results.notes import Note, Topic, as_record, road_notes, share_error_note, summary_notes
+from sumo_bridge.results.notes import (
+    Note,
+    Topic,
+    as_record,
+    foreign_calibration_note,
+    road_notes,
+    share_error_note,
+    summary_notes,
+)
 from sumo_bridge.results.summary import CorridorTotals, Summary
 from sumo_bridge.settings import Settings
 
@@ -70,6 +78,7 @@ class RunWriter:
         }
         nobody_changes = model.kind is Kind.NATIVE and facts["simulator"] is Simulator.MACRO
         self._expects_use = not nobody_changes and not (model.kind is Kind.FIXED and model.options["share"] == 0)
+        self._foreign = list(foreign_calibration_note(settings.fit, layout, facts["scenario"]))
         self._headed: set[str] = set()
         self._layout, self._openings = layout, list[Note]()
         self._totals, self._labels = CorridorTotals(layout), cell_labels(layout)
@@ -106,7 +115,7 @@ class RunWriter:
             file.close()
         self.record["summary"] = dict.fromkeys(FIGURES) | self._totals.summary() | summary
         own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
-        self.record |= as_record([*own, *notes, *road_notes(self._layout.notes), *self._openings])
+        self.record |= as_record([*own, *notes, *self._foreign, *road_notes(self._layout.notes), *self._openings])
         self.record |= {"status": Status.COMPLETE if error is None else Status.INCOMPLETE, "error": error}
         folders.write_record(self.folder / folders.RUN, self.record)
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import xml.etree.ElementTree as ET
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -10,14 +11,14 @@ from xml.sax.saxutils import escape
 from sumo_bridge.files import element, read_xml, xml_bytes
 from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.sumo_files.config import INPUTS
+from sumo_bridge.sumo_files.options import INPUTS, is_output
 
 # Elements of additional files whose `file` SUMO reads. That of every other element is an output.
 READERS = ("rerouter", "variableSpeedSign", "calibrator")
 OUTPUT_ATTRIBUTES = ("file", "output", "dest")
 INPUT_ATTRIBUTES = ("href", "edgesFile")
 HERE = "@bundle@/"  # Stands for the folder in an edgesFile, which SUMO alone seeks from the working directory.
-OUTPUT_OPTIONS = ("output", "log", "summary", "vehroutes", "dump", "save-state.prefix", "save-state.files", ".file")
+OUTPUT_PARAMETER = re.compile(r"(device\..*\.)?(file|output)")  # The key of a <param>.
 
 
 @dataclass(frozen=True)
@@ -45,12 +46,12 @@ def pack(scenario: Scenario) -> Bundle:
     root = ET.Element("configuration")
     for option, value in (config.stored | config.given).items():
         paths = config.files(option)
-        if option in INPUTS or (not option.endswith(OUTPUT_OPTIONS) and paths and all(map(os.path.isfile, paths))):
+        if option in INPUTS or (not is_output(option) and paths and all(map(os.path.isfile, paths))):
             linked = option in ("additional-files", "route-files")
             value = ",".join(packer.add(path, linked) for path in paths if path.is_file())
         elif option == "output-prefix":
             value = value.rpartition("/")[2]
-        elif option.endswith(OUTPUT_OPTIONS) and not value.lower().startswith(("true", "false")):
+        elif is_output(option):
             value = ",".join(map(packer.output, paths))
         if value:
             element(root, option, {"value": value})
@@ -79,19 +80,28 @@ class _Packer:
         data = self.files[name] = path.read_bytes()
         marks = (*(name.encode() for name in (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES)), b"\x1f\x8b", b"<\0")
         if linked and any(mark in data for mark in marks):
-            root, changed = read_xml(path), False
-            for node in root.iter():
-                for key in [key for key in (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES) if node.get(key)]:
-                    other = Path(os.path.normpath(path.parent / node.attrib[key]))
-                    if key == "edgesFile":
-                        listed = [file for file in (Path(node.attrib[key]).absolute(), other) if file.is_file()]
-                        moved = HERE + self.add(listed[0], False) if listed else node.attrib[key]
-                    elif (key == "href" or (key == "file" and node.tag in READERS)) and other.is_file():
-                        moved = self.add(other, True)
-                    else:
-                        moved = self.output(other)
-                    changed |= moved != node.attrib[key]
-                    node.set(key, moved)
-            if changed:
+            root = read_xml(path)
+            moved = [(node, key, self._moved(path, node, key)) for node in root.iter() for key in _file_keys(node)]
+            if any(node.attrib[key] != new for node, key, new in moved):
+                for node, key, new in moved:
+                    node.set(key, new)
                 self.files[name] = xml_bytes(root, compress=name.endswith(".gz"))
         return name
+
+    def _moved(self, path: Path, node: ET.Element, key: str) -> str:
+        """What an attribute of the file at `path` must say in the bundle."""
+        given = node.attrib[key]
+        other = Path(os.path.normpath(path.parent / given))
+        if key == "edgesFile":
+            listed = [file for file in (Path(given).absolute(), other) if file.is_file()]
+            return HERE + self.add(listed[0], False) if listed else given
+        if (key == "href" or (key == "file" and node.tag in READERS)) and other.is_file():
+            return self.add(other, True)
+        return self.output(other)
+
+
+def _file_keys(node: ET.Element) -> list[str]:
+    """The attributes that name a file."""
+    if node.tag == "param":
+        return ["value"] if OUTPUT_PARAMETER.fullmatch(node.get("key", "")) and node.get("value") else []
+    return [key for key in (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES) if node.get(key)]

@@ -16,9 +16,10 @@ from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import sha256
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.settings import Settings, Source, load_settings
-from sumo_bridge.sumo_files.config import INPUTS, Config, read_config
+from sumo_bridge.sumo_files.config import Config, read_config
 from sumo_bridge.sumo_files.demand import Demand, read_demand
 from sumo_bridge.sumo_files.network import Network, read_network
+from sumo_bridge.sumo_files.options import INPUTS
 
 BUNDLED = Path(sumo_configs.__file__).parent
 
@@ -40,8 +41,8 @@ class Scenario:
 
     @cached_property
     def types(self) -> Demand:
-        """The demand's types and files, without its departures."""
-        return read_demand(self.config, departures=False)
+        """What the route and additional files declare."""
+        return read_demand(self.config)
 
     @property
     def input_files(self) -> list[Path]:
@@ -70,17 +71,25 @@ class Scenario:
             )
 
 
-def locate(name: str | os.PathLike[str]) -> Path:
-    """A file, a folder that `build` or `retrofit` wrote, or a bundled name."""
+def bundled(name: str) -> str:
+    """How to name a bundled scenario here, whatever the working directory holds."""
+    path = BUNDLED / f"{name}.toml"
+    return name if locate(name) == path else str(path)
+
+
+def locate(name: str | os.PathLike[str], folders: bool = True) -> Path:
+    """A file, a folder with a .sumocfg, or else a bundled name."""
     name, path = os.fspath(name), Path(os.path.expanduser(name))
-    bundled = {file.stem: file for file in BUNDLED.glob("*.toml")}
+    known = {file.stem: file for file in BUNDLED.glob("*.toml")}
     if path.is_file():
         return path
-    if name in bundled:
-        return bundled[name]
-    if (path / CONFIG).is_file():
+    if folders and (path / CONFIG).is_file():
         return path / CONFIG
-    hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(name, bundled)
+    if folders and len(configurations := list(path.glob("*.sumocfg"))) == 1:
+        return configurations[0]
+    if name in known:
+        return known[name]
+    hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(name, known)
     raise InputError(f"{name}: no such .sumocfg, corridor file or bundled scenario. {hint}")
 
 

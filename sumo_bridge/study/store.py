@@ -19,7 +19,7 @@ from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.folder import Status
-from sumo_bridge.results.notes import as_record
+from sumo_bridge.results.notes import Note, as_record
 from sumo_bridge.results.reader import Study, load_run
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
@@ -62,6 +62,7 @@ def _fingerprint(digest: str, settings: Record, simulator: Simulator, versions: 
 class Store:
     def __init__(self, folder: Path, record: Record) -> None:
         self._folder, self._record = folder, record
+        self.notes: list[Note] = []  # Of the study itself, beside those of its runs.
 
     def has(self, name: str) -> bool:
         """Whether the run is there, and complete."""
@@ -88,7 +89,7 @@ class Store:
     def tabulate(self, cases: list[Case]) -> None:
         finished = [self._finished(case) for case in cases]
         runs = pd.DataFrame(map(self._row, cases, finished))
-        self._record |= as_record(study_notes([run for run in finished if run]))
+        self._record |= as_record([*study_notes([run for run in finished if run]), *self.notes])
         write_table(self._folder / "runs.csv", runs)
         write_table(self._folder / "comparison.csv", comparison_table(runs, list(self._record["sweep"])))
         self._record["status"] = Status.COMPLETE if (runs["status"] == Status.COMPLETE).all() else Status.INCOMPLETE

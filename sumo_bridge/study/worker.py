@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sumo_bridge.errors import BridgeError
-from sumo_bridge.modes import Backend, Simulator
+from sumo_bridge.modes import Backend
 
 if TYPE_CHECKING:
+    from sumo_bridge.macro.inputs import Inputs
     from sumo_bridge.scenario.bundle import Bundle
     from sumo_bridge.study.design import Job
 
@@ -26,8 +27,8 @@ OUTPUTS = "outputs"  # In a run folder: the files that the scenario itself asks 
 class Task:
     job: "Job"
     scenario: str
-    simulator: Simulator
     backend: Backend
+    inputs: "Inputs | None"  # For the cell model.
 
 
 @dataclass(frozen=True)
@@ -109,10 +110,10 @@ def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int) -> Outcome
         inputs.mkdir()
         config = read_config(bundle.unpack(inputs)).scaled(job.scale)
         scenario, model = Scenario(task.scenario, config, load_settings(job.settings)), pickle.loads(job.model)
-        if task.simulator is Simulator.MACRO:
-            from sumo_bridge.macro.simulate import run_macro
+        if task.inputs is not None:
+            from sumo_bridge.macro.run import run_macro
 
-            run_macro(scenario, model, out)
+            run_macro(scenario, task.inputs, model, out)
         else:
             from sumo_bridge.micro.run import Launch, run_sumo
 

@@ -56,9 +56,13 @@ def plain_path(folder: Path) -> Iterator[Path]:
         yield Path(name, "link")
 
 
-def run_tool(name: str, arguments: Sequence[object], folder: Path) -> None:
-    """Run one of SUMO's programs in `folder`. Relative names keep this machine's paths out of what they write."""
+def run_tool(name: str, arguments: Sequence[object], folder: Path) -> str:
+    """Run one of SUMO's programs in `folder`, and return its warnings.
+
+    Relative names keep this machine's paths out of what it writes.
+    """
     command = [binary(name), *map(str, arguments)]
     done = subprocess.run(command, cwd=folder, env=environment(), capture_output=True, text=True, errors="replace")
     if done.returncode:
         raise failure(name, done.stderr)
+    return done.stderr

@@ -3,29 +3,18 @@
 import math
 import os
 import re
-from collections.abc import Sequence
+import xml.etree.ElementTree as ET
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from operator import mul
 from pathlib import Path
 from urllib.parse import unquote
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import read_xml
+from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.sumo_files.options import INPUTS, is_switch, main_name
 
-SYNONYMS = {
-    **dict.fromkeys(("n", "net"), "net-file"),
-    **dict.fromkeys(("r", "routes"), "route-files"),
-    **dict.fromkeys(("a", "additional"), "additional-files"),
-    **dict.fromkeys(("w", "weights"), "weight-files"),
-    "g": "gui-settings-file",
-    "b": "begin",
-    "e": "end",
-    "tripinfo": "tripinfo-output",
-    "statistics-output": "statistic-output",
-    "srand": "seed",
-    "abs-rand": "random",
-}
-INPUTS = ("net-file", "route-files", "additional-files", "weight-files", "load-state", "gui-settings-file")
+DEFAULT_SEED = 23423  # SUMO's.
 
 
 @dataclass(frozen=True)
@@ -48,6 +37,10 @@ class Config:
         except ValueError:
             raise InputError(f"{self.path}: {option} is '{self.get(option)}'. Write a number such as 0.5.") from None
 
+    @property
+    def seed(self) -> int:
+        return int(self.number("seed", DEFAULT_SEED))
+
     def files(self, option: str) -> list[Path]:
         """Names in the file are relative to it and may be URL-encoded; those on the command line are not."""
         names = [name.strip() for name in self.get(option).split(",") if name.strip()]
@@ -59,6 +52,17 @@ class Config:
         """With the demand multiplied."""
         scale = {} if factor == 1 else {"scale": repr(factor * self.number("scale", 1))}
         return Config(self.path, self.stored, self.given | scale)
+
+    def without(self, is_dropped: Callable[[str], bool]) -> "Config":
+        stored, given = ({k: v for k, v in part.items() if not is_dropped(k)} for part in (self.stored, self.given))
+        return Config(self.path, stored, given)
+
+    def write(self, path: Path, more: dict[str, str]) -> None:
+        """Write all its options, and `more`, as a configuration beside its own."""
+        root = ET.Element("configuration")
+        for option, value in (self.stored | self.given | more).items():
+            element(root, option, {"value": value})
+        write_xml(path, root)
 
     @property
     def arguments(self) -> list[str]:
@@ -93,7 +97,8 @@ def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:
     for word in arguments:
         if re.match(r"--?[A-Za-z]", word):
             name, equals, value = word.lstrip("-").partition("=")
-            name = SYNONYMS.get(name, name)
+            *switches, name = map(main_name, [name] if word.startswith("--") else _letters(name))
+            options |= dict.fromkeys(switches, "true")
             options[name], option = (value, None) if equals else ("true", name)
         elif option is None:
             raise InputError(
@@ -104,13 +109,18 @@ def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:
     return options
 
 
+def _letters(word: str) -> list[str]:
+    """After one dash, SUMO takes several switches in a row, and then any one option."""
+    return list(word) if all(map(is_switch, word[:-1])) else [word]
+
+
 def read_config(path: Path, arguments: Sequence[str] = ()) -> Config:
     stored = {}
     for node in read_xml(path).iter():
         value = node.get("value", node.get("v", (node.text or "").strip()))
         if value and not len(node):
             tag = node.tag.rpartition("}")[2]
-            stored[SYNONYMS.get(tag, tag)] = re.sub(r"\$\{(\w+)\}", lambda m: os.environ.get(m[1], m[0]), value)
+            stored[main_name(tag)] = re.sub(r"\$\{(\w+)\}", lambda m: os.environ.get(m[1], m[0]), value)
     config = Config(path.absolute(), stored, parse_arguments(arguments))
     if len(config.files("net-file")) != 1:
         raise InputError(f'{path}: it must name one network. Add <net-file value="my.net.xml"/>.')

@@ -59,6 +59,7 @@ class Connection(NamedTuple):
     via: str | None
     direction: str
     allowed: frozenset[str]
+    signal: str | None  # The traffic light that controls it.
 
     @property
     def turns_around(self) -> bool:
@@ -99,6 +100,10 @@ class Edge:
     @property
     def length(self) -> float:
         return self.lanes[0].length
+
+    def part_before(self, position: float) -> float:
+        """The share of the edge before a position, which counts from the end if it is negative."""
+        return min(1.0, max(0.0, position / self.length + (position < 0)))
 
     @cached_property
     def shape(self) -> list[Point]:
@@ -245,5 +250,5 @@ class _Reader:
             edges[target].incoming.append(source)
         lanes = int(attributes["fromLane"]), int(attributes["toLane"])
         allowed = permitted(attributes.get("allow"), attributes.get("disallow"))
-        link = Connection(*lanes, attributes.get("via"), attributes["dir"], allowed)
+        link = Connection(*lanes, attributes.get("via"), attributes["dir"], allowed, attributes.get("tl"))
         edge.outgoing.setdefault(target, []).append(link)

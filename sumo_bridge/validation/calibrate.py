@@ -13,6 +13,7 @@ from sumo_bridge.choice.models import Kind, Model, parse_model
 from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.files import write_text
+from sumo_bridge.macro.inputs import ask_sumo
 from sumo_bridge.macro.loading import load_demand
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run, Study
@@ -69,7 +70,7 @@ def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how:
 
 def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution) -> Settings:
     """Write the calibration file, and return what it sets."""
-    name, loading = parse_model(model).name, load_demand(scenario)
+    name, loading = parse_model(model).name, load_demand(scenario, ask_sumo(scenario, seeds))
     runs = observe(scenario, model, seeds, out / folders.FIT, how)
     logit = fit_logit(with_open_ways(pd.concat([run.interfaces for run in runs.native]), scenario.layout))
     fit = _TrafficFit(scenario, runs, logit.coefficients)
@@ -79,7 +80,8 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
     notes += fit.bottlenecks(twin)
     fit.outside_delay(twin)
 
-    origin: dict[str, Any] = {"scenario": scenario.name, "model": name, "seeds": seeds, "unidentified": notes}
+    origin: dict[str, Any] = {"scenario": scenario.name, "road": scenario.layout.signature, "model": name}
+    origin |= {"seeds": seeds, "unidentified": notes}
     origin |= {"logit_choices": logit.choices, "logit_standard_errors": logit.standard_errors}
     document = {"version": 1, **_rounded(fit.fitted.given()), "fit": _rounded(origin)}
     write_text(out / folders.CALIBRATION, tomli_w.dumps(document))

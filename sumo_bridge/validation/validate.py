@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from sumo_bridge.choice.models import Kind, parse_model
 from sumo_bridge.errors import InputError
-from sumo_bridge.macro.simulate import run_macro
+from sumo_bridge.macro.inputs import ask_sumo
+from sumo_bridge.macro.run import run_macro
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.notes import Note, Topic, as_record, stored_notes
 from sumo_bridge.results.reader import Validation, load_run
@@ -50,7 +51,8 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
 
     layout, settings = scenario.layout, scenario.settings
     native, steered = observe(scenario, model, unseen, out / folders.TEST, how, scale)
-    run_macro(replace(scenario, config=scenario.config.scaled(scale)), model, out / folders.MACRO, force=True)
+    scaled = replace(scenario, config=scenario.config.scaled(scale))
+    run_macro(scaled, ask_sumo(scaled, unseen), model, out / folders.MACRO, force=True)
     traffic, traffic_table = score_traffic(layout, settings, steered, load_run(out / folders.MACRO))
     behaviour, behaviour_table = score_behaviour(layout, native)
     write_table(out / "traffic.csv", traffic_table)

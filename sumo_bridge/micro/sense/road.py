@@ -54,6 +54,11 @@ class Road:
     def may_change(self) -> bool:
         return bool(self._changeable)
 
+    @property
+    def changes(self) -> dict[str, Attributes]:
+        """By lane, how it differs from the road as it was built."""
+        return _merged(self._changes.values())
+
     def follow_ways(self) -> bool:
         """Whether a lane or a line has closed or opened."""
         return self._follow(self._changeable)
@@ -64,7 +69,7 @@ class Road:
     def _follow(self, aspects: Iterable[Aspect]) -> bool:
         changed = [aspect for aspect in aspects if self._has_changed(aspect)]
         if changed:
-            self.network = self._built.changed(_merged(self._changes.values()))
+            self.network = self._built.changed(self.changes)
             self.layout = redetect(self.layout, self.network, self._settings)
         return bool(changed)
 

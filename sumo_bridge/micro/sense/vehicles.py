@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.corridor.roles import Arrival
 from sumo_bridge.micro.connection import Connection
-from sumo_bridge.sumo_files.demand import Demand, declared_as
+from sumo_bridge.sumo_files.demand import Demand, number_in
 
 SAME_TIME = 1e-6  # s
 
@@ -52,23 +52,14 @@ class Arrivals:
     """Where trips end, which only the route files say: TraCI has no getter for it."""
 
     def __init__(self, demand: Demand) -> None:
-        self._declared = demand.arrivals
+        self._demand = demand
 
     def ending(self, vehicle: str, route: tuple[str, ...], index: int) -> tuple[tuple[str, ...], Arrival]:
         """The edges that the vehicle will still drive, and where on the last one it arrives."""
-        name = declared_as(vehicle, self._declared) if self._declared else None
-        if name is None:
+        given = self._demand.ends_of(vehicle)
+        if not given:
             return route[index:], Arrival()
-        given = self._declared[name]
-        edge, lane, position = (_number(given.get(key, "")) for key in ("arrivalEdge", "arrivalLane", "arrivalPos"))
+        edge = number_in(given, "arrivalEdge")
         if edge is not None and index <= edge < len(route):
             route = route[: int(edge) + 1]
-        lane = 0 if given.get("arrivalLane") == "first" else lane
-        return route[index:], Arrival(None if lane is None else int(lane), position)
-
-
-def _number(text: str) -> float | None:
-    try:
-        return float(text)
-    except ValueError:
-        return None
+        return route[index:], Arrival.declared(given)

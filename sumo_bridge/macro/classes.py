@@ -1,0 +1,168 @@
+"""The cell model's classes, and where a journey meets the corridors.
+
+A class is the vehicles that share an exit and what they may do in the managed lane, so every exit takes exactly the
+scenario's share and exiting vehicles leave the managed lane where they do in SUMO.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor, Group, Layout
+from sumo_bridge.corridor.reach import Ways
+from sumo_bridge.corridor.roles import Arrival, Exit, Freedom, find_exit, last_on_corridor
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.demand import number_in
+from sumo_bridge.sumo_files.network import Network
+from sumo_bridge.sumo_files.vehicles import Journey, Route
+
+SLOWEST = 0.1  # m/s. A limit of 0 would make a trip endless.
+
+
+class Visit(NamedTuple):
+    """One stay of a journey on a corridor. Cells are numbered through the layout."""
+
+    after: float  # Time since departure, at free flow.
+    cell: int
+    groups: tuple[Group, ...]  # Those it can come in by.
+    lanes: int  # Of the ramp; 0 where it comes in on the road itself.
+    kind: int  # Its class.
+
+
+class Rights(NamedTuple):
+    """What a class may do on one state of the road."""
+
+    roles: tuple[int, ...]  # By interface of its corridor.
+    managed_cells: frozenset[int]
+
+
+class Kind(NamedTuple):
+    last_cell: int
+    eligible: bool
+    rights: tuple[Rights, ...]  # By state of the road.
+
+
+class Classes:
+    def __init__(self, scenario: Scenario, states: list[tuple[Network, Layout]]) -> None:
+        """`states` are those that the road's permissions go through."""
+        self._network, self._layout, self._states = scenario.network, scenario.layout, states
+        self._margin = scenario.settings.corridor.exit_margin_m
+        self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
+        self._kinds: list[dict[Kind, int]] = [{} for _ in self._layout.corridors]
+        self._known: dict[tuple[int, Exit, str | None], Kind] = {}
+        self._ways: dict[tuple[int, int, str], Ways] = {}
+
+    @property
+    def width(self) -> int:
+        return max(map(len, self._kinds))
+
+    def follow(self, journey: Journey, vehicle_class: str, eligible: bool) -> tuple[list[Visit], float]:
+        """A journey's stays on the corridors, and its time elsewhere and at stops."""
+        route, visits, clock = journey.route, [], 0.0
+        outside, times = sum(seconds for _, seconds in journey.stops), self._free_times(journey, vehicle_class)
+        for k, first, last in self._stretches(route):
+            visit = None if k is None else self._visit(k, journey, first, last, vehicle_class, eligible)
+            time = sum(times[first : last + 1])
+            if visit is None:
+                outside += time
+            else:
+                stopped = sum(seconds for edge, seconds in journey.stops if edge in route[:first])
+                visits.append(visit._replace(after=clock + stopped))
+            clock += time
+        return visits, outside
+
+    def lane_group(self, journey: Journey) -> Group:
+        """Of the lane that a journey names for its departure from a corridor's edge."""
+        corridor = self._layout.corridors[self._corridor_of[journey.route[0]]]
+        place = corridor.lanes.get(f"{journey.route[0]}_{journey.lane if journey.lane.isdigit() else 0}")
+        return place.group if place else GP
+
+    def tables(self) -> tuple[Array, Array]:
+        """[cell, class]: whether the class leaves at the end of the cell, and whether it is eligible."""
+        exits, eligible = np.zeros((2, len(self._layout.cells), self.width), dtype=bool)
+        for corridor, first, kinds in zip(self._layout.corridors, self._layout.first_cells, self._kinds, strict=True):
+            for kind, number in kinds.items():
+                exits[first + kind.last_cell, number] = True
+                eligible[first : first + len(corridor.cells), number] = kind.eligible
+        return exits, eligible
+
+    def rights(self, state: int) -> tuple[Array, Array]:
+        """Roles [interface, class], and whether the class may be in the managed lane [cell, class]."""
+        layout = self._layout
+        role = np.full((len(layout.interfaces), self.width), INELIGIBLE)
+        may_be_managed = np.zeros((len(layout.cells), self.width), dtype=bool)
+        for k, (first, kinds) in enumerate(zip(layout.first_cells, self._kinds, strict=True)):
+            own = [n for n, (corridor, _) in enumerate(layout.interfaces) if corridor == k]
+            for kind, number in kinds.items():
+                role[own, number] = kind.rights[state].roles
+                may_be_managed[[first + cell for cell in kind.rights[state].managed_cells], number] = True
+        return role, may_be_managed
+
+    def _stretches(self, route: Route) -> Iterator[tuple[int | None, int, int]]:
+        """The corridor, if any, and the first and last index of each part of a route."""
+        first = 0
+        while first < len(route):
+            k = self._corridor_of.get(route[first])
+            last = first if k is None else last_on_corridor(self._layout.corridors[k], route, first)
+            yield k, first, last
+            first = last + 1
+
+    def _free_times(self, journey: Journey, vehicle_class: str) -> list[float]:
+        """For each edge, over the part of it that is driven."""
+        network, ends, times = self._network, dict(journey.ends), []
+        for index, name in enumerate(journey.route):
+            if (edge := network.edges.get(name)) is None:  # A zone's own edges have no length.
+                times.append(0.0)
+                continue
+            start = number_in(ends, "departPos") if index == 0 else None
+            end = number_in(ends, "arrivalPos") if index == len(journey.route) - 1 else None
+            part = (1.0 if end is None else edge.part_before(end)) - edge.part_before(start or 0.0)
+            speed = max(SLOWEST, *(network.speed_limit(name, lane, vehicle_class) for lane in edge.lanes))
+            times.append(max(0.0, part) * edge.length / speed)
+        return times
+
+    def _visit(
+        self, k: int, journey: Journey, first: int, last: int, vehicle_class: str, eligible: bool
+    ) -> Visit | None:
+        corridor, route, ends = self._layout.corridors[k], journey.route, dict(journey.ends)
+        way_out = find_exit(self._network, corridor, route[last:], vehicle_class, Arrival.declared(ends))
+        start, end = corridor.spans[route[first]]
+        along = self._network.edges[route[first]].part_before(number_in(ends, "departPos") or 0.0) if not first else 0
+        first_cell = corridor.boundary_at(start + along * (end - start))
+        if corridor.boundary_at(way_out.position) <= first_cell:
+            return None
+        kind = self._kind(k, way_out, vehicle_class if eligible else None)
+        groups, lanes = self._entrance(corridor, route, first)
+        may_be_managed = any(first_cell in rights.managed_cells for rights in kind.rights)
+        if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
+            groups = (GP,)
+        number = self._kinds[k].setdefault(kind, len(self._kinds[k]))
+        return Visit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
+
+    def _kind(self, k: int, way_out: Exit, eligible_class: str | None) -> Kind:
+        key = k, way_out, eligible_class
+        if key not in self._known:
+            last_cell = self._layout.corridors[k].boundary_at(way_out.position) - 1
+            rights = (self._rights(state, *key, last_cell) for state in range(len(self._states)))
+            self._known[key] = Kind(last_cell, eligible_class is not None, tuple(rights))
+        return self._known[key]
+
+    def _rights(self, state: int, k: int, way_out: Exit, eligible_class: str | None, last_cell: int) -> Rights:
+        network, layout = self._states[state]
+        corridor = layout.corridors[k]
+        if eligible_class is None:
+            return Rights((INELIGIBLE,) * len(corridor.interfaces), frozenset())
+        if (state, k, eligible_class) not in self._ways:
+            self._ways[state, k, eligible_class] = Ways(network, corridor, eligible_class)
+        free = Freedom(corridor, self._ways[state, k, eligible_class], eligible_class, way_out, self._margin)
+        managed_cells = frozenset(filter(free.may_be_managed, range(last_cell + 1)))
+        return Rights(tuple(map(free.role, corridor.interfaces)), managed_cells)
+
+    def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[Group, ...], int]:
+        edge, before = self._network.edges[route[index]], self._network.edges.get(route[index - 1]) if index else None
+        links = before.outgoing.get(edge.id, []) if before else []
+        lanes = [edge.lanes[link.to_lane] for link in links] or edge.lanes
+        groups = sorted({corridor.lanes[lane.id].group for lane in lanes if lane.id in corridor.lanes})
+        return tuple(groups) or (GP,), len({link.from_lane for link in links})

@@ -1,0 +1,91 @@
+"""What the cell model asks SUMO for, once for a scenario and seed: the vehicles, and how the road changes."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from sumo_bridge.macro.size import check_size
+from sumo_bridge.micro.timeline import Change, road_timeline
+from sumo_bridge.micro.trips.sumo_log import notes_on
+from sumo_bridge.results.notes import Note, Topic
+from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.config import read_config
+from sumo_bridge.sumo_files.demand import Feature
+from sumo_bridge.sumo_files.network import permitted
+from sumo_bridge.sumo_files.vehicles import Vehicles, load_vehicles
+
+# The options that shape the demand or the road, or say nothing of the traffic.
+FOLLOWED = ("begin", "end", "scale", "seed", "load-state", "random-depart-offset", "default.departlane", "weight")
+FOLLOWED += ("net-file", "route-", "routing", "additional-files", "ignore-route-errors", "no-")  # type: ignore[assignment]
+KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
+FEATURE_NOTES = {
+    Feature.CALIBRATED_DEMAND: "Calibrators add, remove or retype vehicles by the traffic that they see. The cell "
+    "model has what they did on a road without queues, which may differ from a run's.",
+    Feature.RANDOM_DESTINATIONS: "Rerouters draw routes as vehicles pass, so the cell model's vehicles have the same "
+    "shares as a run's, but not each the same route.",
+}
+
+
+class Inputs(NamedTuple):
+    seeds: tuple[int, ...]
+    vehicles: list[Vehicles]  # For each seed. The cell model runs on their mean.
+    timeline: list[Change]
+
+    @property
+    def begin(self) -> float:
+        return self.vehicles[0].begin
+
+
+def ask_sumo(scenario: Scenario, seeds: Sequence[int]) -> Inputs:
+    begin, end = scenario.config.number("begin", 0), scenario.config.number("end", -1)
+    check_size(scenario, (scenario.types.latest if end < 0 else min(end, scenario.types.latest)) - begin)
+    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
+        copy = read_config(pack(scenario).unpack(Path(folder)))
+        vehicles = [load_vehicles(copy, scenario.types, seed) for seed in seeds]
+        last_departure = max(own.last_departure for own in vehicles)
+        return Inputs(tuple(seeds), vehicles, road_timeline(scenario, copy, vehicles[0].begin, last_departure))
+
+
+def unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[Note]:
+    """Notes on what the scenario has and the cell model has not."""
+    for case, text in _unmodelled(scenario, inputs):
+        yield Note(Topic.CELL_MODEL, text, case)
+    yield from notes_on(inputs.vehicles[0].warnings)
+
+
+def _unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]:
+    config, vehicles = scenario.config, inputs.vehicles[0]
+    edges = {edge for corridor in scenario.layout.corridors for edge in corridor.spans}
+    ignored = [option for option in config.given if not option.startswith(FOLLOWED)]
+    ignored += [option for option in KEEPING_OUT if config.number(option, -1) >= 0]
+    if ignored:
+        yield "options", f"The cell model ignores SUMO's --{', --'.join(sorted(set(ignored)))}."
+    yield from ((f.name.lower(), text) for f, text in FEATURE_NOTES.items() if f in scenario.types.features)
+    if signals := _signals(scenario, edges):
+        yield "signals", f"The cell model has no traffic lights, and the corridor has these: {', '.join(signals)}."
+    stops = (len(times) for own, times in vehicles.departures.items() if any(not e or e in edges for e, _ in own.stops))
+    if stopping := sum(stops):
+        yield "stops", f"{stopping:,} vehicles make stops. In the cell model that takes their time, but blocks no lane."
+    if vehicles.shut_out:
+        count = len(vehicles.shut_out)
+        yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
+    if _opens_to_all(scenario, inputs.timeline):
+        yield "opening", "A rerouter lets ordinary cars into the managed lane. In the cell model they stay out."
+    if any(config.number(f"device.rerouting.{name}", 0) > 0 for name in ("probability", "period")):
+        yield (
+            "rerouting",
+            "In the cell model, vehicles keep the routes that they would choose on a road without queues.",
+        )
+
+
+def _signals(scenario: Scenario, edges: set[str]) -> list[str]:
+    links = (link for edge in edges for own in scenario.network.edges[edge].outgoing.values() for link in own)
+    return sorted({link.signal for link in links if link.signal})
+
+
+def _opens_to_all(scenario: Scenario, timeline: list[Change]) -> bool:
+    managed = {lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes}
+    allowed = (now.get("allow") for change in timeline for lane, now in change.lanes.items() if lane in managed)
+    return any("passenger" in permitted(classes) for classes in allowed if classes)

@@ -1,0 +1,71 @@
+"""The states that the road goes through during a run of the cell model."""
+
+import math
+from collections import Counter
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.detect.changes import redetect
+from sumo_bridge.corridor.detect.widths import usual_class
+from sumo_bridge.corridor.model import MANAGED, Group, Layout
+from sumo_bridge.files import Attributes
+from sumo_bridge.micro.timeline import Change
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.network import Network
+
+
+class Stage(NamedTuple):
+    first_period: int
+    network: Network
+    layout: Layout
+    permissions: tuple[tuple[str, str], ...]  # The lanes whose permissions have changed. Signs leave it as it is.
+
+
+def stages_of(scenario: Scenario, timeline: list[Change]) -> list[Stage]:
+    """A period has the road as it is in its middle."""
+    begin, period = timeline[0].time, scenario.settings.control.period_s
+    by_period = {max(0, math.ceil((change.time - begin) / period - 0.5)): change.lanes for change in timeline}
+    return [_stage(scenario, first, lanes) for first, lanes in by_period.items()]
+
+
+def _stage(scenario: Scenario, first_period: int, lanes: dict[str, Attributes]) -> Stage:
+    built = scenario.layout
+    if not lanes:
+        return Stage(first_period, scenario.network, built, ())
+    network = scenario.network.changed(lanes)
+    changed = redetect(built, network, scenario.settings.corridor)
+    corridors = (  # The cell model's nodes are fixed, so it gains no interface.
+        replace(now, interfaces=now.interfaces[: len(before.interfaces)])
+        for before, now in zip(built.corridors, changed.corridors, strict=True)
+    )
+    permissions = tuple(sorted((lane, now["allow"]) for lane, now in lanes.items() if "allow" in now))
+    return Stage(first_period, network, replace(changed, corridors=tuple(corridors)), permissions)
+
+
+def class_factor(stage: Stage, fleet: Counter[str]) -> Array | float:
+    """[cell, group]: the mean limit of the `fleet`'s classes, over that of the group's usual class."""
+    network, layout = stage.network, stage.layout
+    if not network.class_limits:
+        return 1.0
+    factors = np.ones((len(layout.cells), 2))
+    for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
+        for k, cell in enumerate(corridor.cells):
+            middle = (cell.start + cell.end) / 2
+            edge = next(edge for edge in reversed(corridor.mainline) if corridor.spans[edge][0] <= middle)
+            for group in Group:
+                factors[first + k, group] = _factor(stage, edge, group, fleet)
+    return factors
+
+
+def _factor(stage: Stage, edge: str, group: Group, fleet: Counter[str]) -> float:
+    """By the mean time that a vehicle takes."""
+    eligible, lane = stage.layout.eligible_classes, stage.network.edges[edge].lanes[0]
+    there = {name: count for name, count in fleet.items() if group is not MANAGED or name in eligible}
+    limits = {name: stage.network.speed_limit(edge, lane, name) for name in (*there, usual_class(eligible, group))}
+    if not there or not all(limits.values()):
+        return 1.0
+    pace = sum(count / limits[name] for name, count in there.items()) / sum(there.values())
+    return 1 / (pace * limits[usual_class(eligible, group)])

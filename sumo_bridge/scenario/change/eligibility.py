@@ -1,0 +1,139 @@
+"""Making a given share of a scenario's cars eligible, in a copy of its route files."""
+
+import copy
+import xml.etree.ElementTree as ET
+from collections import defaultdict
+from collections.abc import Iterator
+
+from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.scenario.change.rules import ORDINARY, extend_type_filters
+from sumo_bridge.sumo_files.config import Config
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
+
+GOLDEN = 0.6180339887498949  # Steps of this spread any share evenly, and a larger share keeps a smaller one's vehicles.
+PERSONS_DRIVE = "The cars that persons take for their trips are made by SUMO, so they keep their class."
+UNTYPED_CALIBRATOR = "Calibrators without a type insert cars that are never eligible. With one they would retype all."
+SAVED_STATE = "The vehicles of the saved state keep their class."
+
+
+class DemandFiles:
+    """A scenario's route and additional files, to be changed in memory and written back."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.demand = config, read_demand(config)
+        self._trees = {path: read_xml(path) for path in self.demand.files}
+        self._as_read = {path: hash(ET.tostring(root)) for path, root in self._trees.items()}
+        self.roots = list(self._trees.values())
+        self._routes = {n.get("id"): n for root in self.roots for n in root.iter() if n.tag.startswith("route")}
+
+    def vehicles(self) -> Iterator[ET.Element]:
+        return (node for root in self.roots for node in root.iter() if node.tag in VEHICLES)
+
+    def routes_of(self, node: ET.Element) -> Iterator[list[str]]:
+        """The edges that are named, for each route that a vehicle, flow or distribution may have."""
+        if edges := " ".join(node.get(key, "") for key in ("edges", "from", "via", "to")).split():
+            yield edges
+        named = " ".join(node.get(key, "") for key in ("route", "routes", "refId")).split()
+        inner = [child for child in node if child.tag.startswith("route")]
+        for other in (*inner, *(self._routes[name] for name in named if self._routes.get(name, node) is not node)):
+            yield from self.routes_of(other)
+
+    def write(self) -> None:
+        for path, root in self._trees.items():
+            if hash(ET.tostring(root)) != self._as_read[path]:
+                write_xml(path, root)
+
+
+def set_eligible_share(
+    files: DemandFiles, classes: list[str], share: float, restricted: set[str]
+) -> tuple[int, list[str]]:
+    """Returns how many vehicles, trips and flows are cars, and notes on those that were left alone.
+
+    Cars are the class `passenger` and the eligible `classes`, of which they are given the first. Each car type gets
+    a twin of the other class. Single vehicles are given one or the other; flows get a
+    distribution. Vehicles whose route or departure lane may need their class keep it: `restricted` has the edges
+    and lanes that ordinary cars may not use.
+    """
+    rewriter, notes = _Rewriter(files, classes, share, restricted), []
+    for root in files.roots:
+        children: list[ET.Element] = []
+        for child in root:
+            definitions = ET.Element("definitions")
+            for vehicle in (node for node in child.iter() if node.tag in VEHICLES):
+                if child.tag != "calibrator" or "type" in vehicle.attrib:
+                    rewriter.retype(vehicle, definitions)
+                elif "vehsPerHour" in vehicle.attrib:
+                    notes.append(UNTYPED_CALIBRATOR)
+            children += [*definitions, child]  # SUMO reads on the fly, so a type goes just before its first use.
+        root[:] = children
+        rewriter.next_file()
+    twins = rewriter.twins
+    twins |= {mix: [t for leaf, _ in leaves for t in twins[leaf]] for mix, leaves in files.demand.type_mixes.items()}
+    for root in files.roots:
+        extend_type_filters(root, twins)
+    notes += [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
+    notes += [SAVED_STATE] * bool(files.config.get("load-state"))
+    return rewriter.cars, list(dict.fromkeys(notes))
+
+
+class _Rewriter:
+    def __init__(self, files: DemandFiles, classes: list[str], share: float, restricted: set[str]) -> None:
+        self._files, self._class, self._share, self._restricted = files, classes[0], share, restricted
+        self._demand = demand = files.demand
+        self._car_classes = {ORDINARY, *classes}
+        self._types = {node.get("id"): node for root in files.roots for node in root.iter("vType")}
+        self.twins: dict[str, list[str]] = defaultdict(list)
+        self._taken = {*demand.classes, *demand.type_mixes}
+        self._made: dict[tuple[str, str], str] = {}
+        self.cars = self._singles = 0
+
+    def next_file(self) -> None:
+        """Files are read side by side, so each defines the types that it uses."""
+        self._made = {}
+
+    def retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
+        name = vehicle.get("type", DEFAULT_TYPE)
+        leaves = self._demand.leaves(name)
+        if not any(self._is_car(leaf) for leaf, _ in leaves) or self._is_tied(vehicle):
+            return
+        self.cars += 1
+        if vehicle.tag != "flow" and len(leaves) == 1:
+            self._singles += 1
+            eligible = (self._singles * GOLDEN) % 1 < self._share
+            vehicle.set("type", self._twin(leaves[0][0], self._class if eligible else ORDINARY, definitions))
+            return
+        if (name, "mix") not in self._made:
+            parts = {ORDINARY: 1 - self._share, self._class: self._share}
+            weights: dict[str, float] = {}
+            for leaf, weight in leaves:
+                for kind, part in parts.items() if self._is_car(leaf) else [(self._demand.classes[leaf], 1.0)]:
+                    twin = self._twin(leaf, kind, definitions)
+                    weights[twin] = weights.get(twin, 0.0) + weight * part
+            attributes = {"vTypes": " ".join(weights), "probabilities": " ".join(f"{w:.8f}" for w in weights.values())}
+            element(definitions, "vTypeDistribution", {"id": self._new_name(name, "mix"), **attributes})
+        vehicle.set("type", self._made[name, "mix"])
+
+    def _is_car(self, name: str) -> bool:
+        return self._demand.classes.get(name) in self._car_classes
+
+    def _is_tied(self, vehicle: ET.Element) -> bool:
+        needs = ([*edges, f"{edges[0]}_{vehicle.get('departLane')}"] for edges in self._files.routes_of(vehicle))
+        return bool(self._restricted) and not all(map(self._restricted.isdisjoint, needs))
+
+    def _twin(self, name: str, vehicle_class: str, definitions: ET.Element) -> str:
+        if self._demand.classes[name] == vehicle_class:
+            return name
+        if (name, vehicle_class) not in self._made:
+            twin = copy.deepcopy(self._types.get(name, ET.Element("vType")))
+            twin.attrib |= {"id": self._new_name(name, vehicle_class), "vClass": vehicle_class}
+            definitions.append(twin)
+            self.twins[name].append(twin.attrib["id"])
+        return self._made[name, vehicle_class]
+
+    def _new_name(self, name: str, suffix: str) -> str:
+        fresh = f"{name}_{suffix}"
+        while fresh in self._taken:
+            fresh += "_"
+        self._taken.add(fresh)
+        self._made[name, suffix] = fresh
+        return fresh

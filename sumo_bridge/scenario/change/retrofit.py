@@ -1,0 +1,127 @@
+"""A copy of a scenario with a managed lane on the median side. No edge is split, so routes stay valid."""
+
+import tempfile
+import xml.etree.ElementTree as ET
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+from sumo_bridge.corridor.model import GP
+from sumo_bridge.corridor.reach import ANY_OPENING, Reach, Ways
+from sumo_bridge.errors import InputError, SumoError
+from sumo_bridge.files import read_xml, write_xml
+from sumo_bridge.scenario.build import CONFIG
+from sumo_bridge.scenario.build_road import BARRIER
+from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.change import whole_road
+from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_share
+from sumo_bridge.scenario.change.rules import CARPOOL, ORDINARY, Newcomers, treat_as_cars
+from sumo_bridge.scenario.change.stretch import NewLane, Stretch, allowed_beside, find_stretch
+from sumo_bridge.scenario.change.widen import Link, Net, Widened, widen
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.config import read_config
+from sumo_bridge.sumo_files.network import change_attributes, permitted
+from sumo_bridge.sumo_files.vehicles import check_loads
+
+NO_CARS = "The route files have no cars, so none became eligible. Add demand with the vClass 'hov'."
+MAX_LISTED = 5
+
+
+def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Path) -> tuple[list[str], list[str]]:
+    """Write the copy into the empty `folder`. Returns the edges that have the lane, and notes."""
+    stretch = find_stretch(scenario.network, lane)
+    config = read_config(pack(scenario).unpack(folder, movable=True))
+    network, files = config.files("net-file")[0], DemandFiles(config)
+    net, renamed, notes = Widened(Net(read_xml(network)), {}, []) if lane.convert else widen(stretch, network)
+    has_carpools = any(scenario.types.classes.get(name) == CARPOOL for name in scenario.types.used_types)
+    for root in (net.root, *files.roots):
+        treat_as_cars(root, Newcomers(CARPOOL, keep_own_roads=has_carpools))
+    _reserve(net, stretch)
+    _draw_line(net, stretch, scenario.network.lefthand)
+    write_xml(network, net.root)
+
+    if lane.convert:
+        notes += _free_named_lanes(files, stretch)
+    else:
+        for root in files.roots:
+            whole_road.rename_lanes(root, renamed)
+        whole_road.extend_to_new_lane(files.roots, stretch)
+    notes += [*whole_road.left_out(files.roots, stretch), *_other_carpool_lanes(net, stretch)]
+    cars, left_alone = set_eligible_share(files, [CARPOOL], share, set())
+    files.write()
+    _check(replace(scenario, config=read_config(folder / CONFIG)), stretch)
+    return [edge.id for edge in stretch.edges], notes + left_alone + ([] if cars else [NO_CARS])
+
+
+def _reserve(net: Net, stretch: Stretch) -> None:
+    for edge, name in zip(stretch.edges, stretch.lanes, strict=True):
+        across = [lane for link in net.road_links if link.source == name for lane in net.across(link)]
+        for lane in (name, *across):
+            net.lanes[lane].attrib.pop("disallow", None)
+            net.lanes[lane].set("allow", allowed_beside(edge))
+
+
+def _draw_line(net: Net, stretch: Stretch, lefthand: bool) -> None:
+    """Open or closed as asked, whatever the median lane's markings were. It goes on across the junctions."""
+    up, down = change_attributes(lefthand)
+    lines = {lane: edge.id in stretch.open_edges for edge, lane in zip(stretch.edges, stretch.lanes, strict=True)}
+    for link in map(Link._make, pairwise(stretch.lanes)):
+        lines |= dict.fromkeys(net.across(link), lines[link.source] and lines[link.target])
+    for name, is_open in lines.items():
+        edge, _, index = name.rpartition("_")
+        for lane, key in ((name, down), (f"{edge}_{int(index) - 1}", up)):
+            if lane in net.lanes and is_open:
+                net.lanes[lane].attrib.pop(key, None)
+            elif lane in net.lanes:
+                net.lanes[lane].set(key, BARRIER)
+
+
+def _free_named_lanes(files: DemandFiles, stretch: Stretch) -> list[str]:
+    """Vehicles that were to start or end in the median lane may no longer all do so."""
+    taken, count = set(stretch.lanes), 0
+    for vehicle in files.vehicles():
+        for route in files.routes_of(vehicle):
+            for key, edge, instead in (("departLane", route[0], "best"), ("arrivalLane", route[-1], "current")):
+                if f"{edge}_{vehicle.get(key)}" in taken:
+                    vehicle.set(key, instead)
+                    count += 1
+    return [f"{count:,} departure or arrival lanes named the median lane. SUMO now chooses those."] if count else []
+
+
+def _other_carpool_lanes(net: Net, stretch: Stretch) -> Iterator[str]:
+    def is_for_carpools(lane: ET.Element) -> bool:
+        return permitted(lane.get("allow"), lane.get("disallow")) & {CARPOOL, ORDINARY} == {CARPOOL}
+
+    roads = {name: lane for name, lane in net.lanes.items() if not name.startswith(":")}
+    if others := sorted({name for name, lane in roads.items() if is_for_carpools(lane)} - set(stretch.lanes)):
+        listed = ", ".join(others[:MAX_LISTED]) + ", ..." * (len(others) > MAX_LISTED)
+        yield f"The network already has lanes for '{CARPOOL}' that cars may not use, and carpools now may: {listed}."
+
+
+def _check(made: Scenario, stretch: Stretch) -> None:
+    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
+        try:
+            check_loads(read_config(pack(made).unpack(Path(folder))))
+        except SumoError as error:
+            raise SumoError(f"SUMO does not load the retrofitted copy, so nothing was written. {error}") from None
+    for lane in stretch.lanes:
+        if problem := _why_unusable(made, lane):
+            raise InputError(
+                f"{made.name}: carpools could not {problem} the new lane at {lane}, so nothing was written. Check the "
+                "lanes' permissions, connections and change lists there, or choose other edges."
+            )
+
+
+def _why_unusable(made: Scenario, lane: str) -> str | None:
+    corridor = next((corridor for corridor in made.layout.corridors if lane in corridor.managed_lanes), None)
+    if corridor is None:
+        return "find"
+    ways = Ways(made.network, corridor, CARPOOL)
+    general = {
+        name: ways.by_lane[name].end for name, at in corridor.lanes.items() if at.group is GP and not at.internal
+    }
+    if not Reach(ways, general, ANY_OPENING).has(lane):
+        return "leave"
+    way_in = Reach(ways, {lane: ways.by_lane[lane].end}, ANY_OPENING)
+    return None if any(map(way_in.has, general)) else "enter"

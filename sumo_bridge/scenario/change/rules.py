@@ -1,0 +1,83 @@
+"""A carpool obeys every rule that bound it as a car, whether the rule names its class or its type."""
+
+import copy
+import xml.etree.ElementTree as ET
+from collections.abc import Container, Mapping
+from enum import Enum
+from typing import NamedTuple
+
+from sumo_bridge.sumo_files.network import class_list, permitted
+
+ORDINARY, CARPOOL = "passenger", "hov"
+CLOSURES = ("closingReroute", "closingLaneReroute")
+LINES = ("changeLeft", "changeRight")
+CLASS_LISTS = (*LINES, "vClasses", "exceptions")  # The last two are of stop offsets and route preferences.
+NOT_FILTERS = ("vTypeDistribution", "personTrip", "walk")  # Their vTypes say what to use, not whom a rule is for.
+
+
+class Rule(Enum):
+    PERMISSION = "lane permissions"
+    LINE = "lane change and stop rules"
+    LIMIT = "speed limits"
+    CLOSURE = "closures"
+
+
+class Newcomers(NamedTuple):
+    """A class that is to be treated as cars are."""
+
+    vehicle_class: str
+    keep_own_roads: bool  # Lanes that ban cars without naming the class stay open to it.
+    managed_lanes: Container[str] = ()  # Their rules tell the two apart on purpose, ...
+    own_lines: Container[tuple[str, str]] = ()  # ... as do these lanes' changeLeft or changeRight.
+
+
+def treat_as_cars(root: ET.Element, newcomers: Newcomers) -> set[Rule]:
+    """Change a network or an additional file in place. Returns the kinds of rule that were changed."""
+    changed = set()
+    for node in list(root.iter()):
+        if node.tag == "type" and _share_limit(node, newcomers.vehicle_class):
+            changed.add(Rule.LIMIT)
+        if node.get("id") not in newcomers.managed_lanes and _share_permission(node, newcomers):
+            changed.add(Rule.CLOSURE if node.tag in CLOSURES else Rule.PERMISSION)
+        for key in CLASS_LISTS:
+            names = node.get(key, "").split()
+            is_own = (node.get("id"), key) in newcomers.own_lines
+            if ORDINARY in names and newcomers.vehicle_class not in names and not is_own:
+                node.set(key, " ".join([*names, newcomers.vehicle_class]))
+                changed.add(Rule.LINE)
+    return changed
+
+
+def extend_type_filters(root: ET.Element, twins: Mapping[str, list[str]]) -> bool:
+    """Wherever a detector, rerouter or the like is for a type, it is for the type's twins. Returns whether any is."""
+    changed = False
+    for node in root.iter():
+        key = "value" if node.tag == "param" and node.get("key") == "vTypes" else "vTypes"
+        names = [] if node.tag in NOT_FILTERS else node.get(key, "").split()
+        if more := [twin for name in names for twin in twins.get(name, ()) if twin not in names]:
+            node.set(key, " ".join(dict.fromkeys([*names, *more])))
+            changed = True
+    return changed
+
+
+def _share_limit(edge_type: ET.Element, vehicle_class: str) -> bool:
+    limits = {node.get("vClass"): node for node in edge_type.iter("restriction")}
+    if ORDINARY not in limits or vehicle_class in limits:
+        return False
+    edge_type.append(twin := copy.deepcopy(limits[ORDINARY]))
+    twin.set("vClass", vehicle_class)
+    return True
+
+
+def _share_permission(node: ET.Element, newcomers: Newcomers) -> bool:
+    allow, disallow, name = node.get("allow"), node.get("disallow"), newcomers.vehicle_class
+    allowed = permitted(allow, disallow)
+    if ORDINARY in allowed and name not in allowed:
+        node.attrib.pop("disallow", None)
+        node.set("allow", f"{allow} {name}" if allow else class_list(allowed | {name}))
+        return True
+    is_road = node.tag not in CLOSURES
+    if ORDINARY not in allowed and name in allowed and not allow and not (is_road and newcomers.keep_own_roads):
+        node.set("disallow", f"{disallow} {name}")
+        return True
+    return False

@@ -1,0 +1,139 @@
+"""The edges that get a managed lane, and where it is open."""
+
+import heapq
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from sumo_bridge.errors import InputError, suggest
+from sumo_bridge.modes import NewAccess
+from sumo_bridge.scenario.change.rules import CARPOOL, ORDINARY
+from sumo_bridge.sumo_files.network import Edge, Lane, Network
+
+MIN_GATE, GATE_SPACING, MAX_GATE = 300.0, 1200.0, 1000.0  # m, for gates that we place.
+
+
+class NewLane(NamedTuple):
+    first: str
+    last: str
+    access: NewAccess
+    gates: Sequence[str]
+    convert: bool  # The median lane becomes the managed one, and none is added.
+
+
+class Stretch(NamedTuple):
+    edges: list[Edge]  # As they were.
+    open_edges: set[str]
+    convert: bool
+
+    @property
+    def lanes(self) -> list[str]:
+        """The managed ones."""
+        return [car_lanes(edge)[-1].id if self.convert else f"{edge.id}_{len(edge.lanes)}" for edge in self.edges]
+
+
+def car_lanes(edge: Edge) -> list[Lane]:
+    return [lane for lane in edge.lanes if ORDINARY in lane.allowed]
+
+
+def allowed_beside(edge: Edge) -> str:
+    """The classes of the edge's managed lane. A ban on buses holds there too."""
+    return f"{CARPOOL} bus" if any("bus" in lane.allowed for lane in edge.lanes) else CARPOOL
+
+
+def find_stretch(network: Network, lane: NewLane) -> Stretch:
+    path = _shortest_path(network, lane.first, lane.last)
+    names = [edge.id for edge in path]
+    for edge in path:
+        _check_edge(network, edge, lane.convert)
+    for gate in lane.gates:
+        if gate not in names:
+            raise InputError(
+                f"`gates`: '{gate}' is not between '{lane.first}' and '{lane.last}'. {suggest(gate, names)}"
+            )
+    is_gated = lane.access is NewAccess.GATED or lane.gates
+    stretch = Stretch(path, _gates(path, lane.gates) if is_gated else set(names), lane.convert)
+    if lane.convert:
+        _check_cars_keep_their_ways(network, stretch)
+    return stretch
+
+
+def _check_edge(network: Network, edge: Edge, convert: bool) -> None:
+    for_cars, place = car_lanes(edge), f"{network.path}: edge '{edge.id}'"
+    if any(CARPOOL in lane.allowed and ORDINARY not in lane.allowed for lane in edge.lanes):
+        raise InputError(f"{place} already has a managed lane. Choose other edges.")
+    if len(for_cars) < 1 + convert:
+        raise InputError(f"{place} would have no lane left for cars. Choose other edges, or leave out `convert=True`.")
+    if not convert and for_cars[-1] is not edge.lanes[-1]:
+        raise InputError(
+            f"{place} has a lane on the median side that cars may not use, {edge.lanes[-1].id}, so nobody could reach "
+            "a new lane behind it. Remove it from the network, or add `convert=True`."
+        )
+
+
+def _check_cars_keep_their_ways(network: Network, stretch: Stretch) -> None:
+    """Such as to an exit on the median side."""
+    taken = set(stretch.lanes)
+    pairs = [(edge.id, following) for edge in stretch.edges for following in edge.outgoing]
+    for source, target in [*pairs, *((before, edge.id) for edge in stretch.edges for before in edge.incoming)]:
+        links = [link for link in network.edges[source].outgoing[target] if network.may_use(link, ORDINARY)]
+        lost = [not taken.isdisjoint([f"{source}_{link.from_lane}", f"{target}_{link.to_lane}"]) for link in links]
+        if links and all(lost) and not links[0].turns_around:
+            raise InputError(
+                f"{network.path}: cars get from '{source}' to '{target}' by the median lane alone, so it cannot be "
+                "closed to them. End the stretch before that, or leave out `convert=True`."
+            )
+
+
+def _shortest_path(network: Network, first: str, last: str) -> list[Edge]:
+    """The fastest way for a car. Lanes count for a little, so that it stays on the freeway past parallel ramps."""
+    for option, name in (("`from_edge`", first), ("`to_edge`", last)):
+        if name not in network.edges:
+            raise InputError(f"{option}: {network.path} has no edge '{name}'. {suggest(name, network.edges)}")
+    queue: list[tuple[float, str, str]] = [(0.0, first, "")]
+    came_from: dict[str, str] = {}
+    while queue and last not in came_from:
+        cost, name, previous = heapq.heappop(queue)
+        if name not in came_from:
+            came_from[name] = previous
+            for following, links in network.edges[name].outgoing.items():
+                lanes = [lane for lane in network.edges[following].lanes if ORDINARY in lane.allowed]
+                if lanes and links[0].direction not in "tT":
+                    time = lanes[0].length / max(0.1, *(lane.speed for lane in lanes)) * (1 + 1 / len(lanes))
+                    heapq.heappush(queue, (cost + time, following, name))
+    if last not in came_from:
+        raise InputError(
+            f"{network.path}: no car can drive from '{first}' to '{last}'. Is `from_edge` the upstream edge?"
+        )
+    path = [last]
+    while came_from[path[-1]]:
+        path.append(came_from[path[-1]])
+    return [network.edges[name] for name in reversed(path)]
+
+
+def _gates(path: list[Edge], named: Sequence[str]) -> set[str]:
+    """Both ends are always open, since the lane has no other way in or out. Gates are whole edges."""
+    gates = set(named)
+    for edges in (path, path[::-1]):
+        length = 0.0
+        for edge in edges:
+            if length < MIN_GATE:
+                gates.add(edge.id)
+            length += edge.length
+    closed = opened = 0.0
+    ahead = sum(edge.length for edge in path if edge.id not in gates)
+    for edge in [] if named else path:
+        ahead -= edge.length * (edge.id not in gates)
+        if edge.id in gates:
+            closed = opened = 0.0
+        elif opened or (closed >= GATE_SPACING and edge.length <= MAX_GATE and ahead >= GATE_SPACING / 2):
+            gates.add(edge.id)
+            closed, opened = 0.0, opened + edge.length if opened + edge.length < MIN_GATE else 0.0
+        else:
+            closed += edge.length
+    if len(gates) == len(path):
+        raise InputError(
+            f"Gates are whole edges, and those in the first and last {MIN_GATE:.0f} m stay open, so no edge "
+            "is left to close. "
+            "Choose a longer stretch, or leave out `gates` and `access`."
+        )
+    return gates

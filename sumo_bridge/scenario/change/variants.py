@@ -1,0 +1,68 @@
+"""A scenario with another eligible share."""
+
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import read_xml, write_xml
+from sumo_bridge.scenario.build import CONFIG, build_scenario
+from sumo_bridge.scenario.bundle import Bundle, pack
+from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_share
+from sumo_bridge.scenario.change.rules import ORDINARY, Newcomers, treat_as_cars
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.config import read_config
+from sumo_bridge.sumo_files.network import change_attributes
+
+CAR_CLASSES = ("hov", "private", "custom1", "custom2", "evehicle", "vip", "taxi")
+
+
+def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[str]]:
+    """The scenario's files, and notes on what else had to change or could not."""
+    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
+        folder = Path(name)
+        if scenario.source is not None:
+            build_scenario(scenario.source, folder, share)
+            return pack(replace(scenario, config=read_config(folder / CONFIG, scenario.config.arguments))), []
+
+        classes, files = _eligible_car_classes(scenario), DemandFiles(read_config(pack(scenario).unpack(folder)))
+        cars, notes = set_eligible_share(files, classes, share, _closed_to_cars(scenario))
+        if not cars:
+            raise InputError(f"{scenario.name}: the route files have no cars, so eligible_share cannot be set.")
+        notes += _share_rules(scenario, files, classes[0])
+        files.write()
+        return pack(replace(scenario, config=files.config)), notes
+
+
+def _eligible_car_classes(scenario: Scenario) -> list[str]:
+    """Those that the demand uses come first."""
+    layout, used = scenario.layout, {scenario.types.classes.get(name) for name in scenario.types.used_types}
+    classes = [name for name in CAR_CLASSES if name in layout.eligible_classes]
+    if not classes or layout.eligible_types:
+        raise InputError(
+            f"{scenario.name}: eligible_share moves cars between the class '{ORDINARY}' and one that the managed "
+            f"lane allows, such as 'hov'. Here eligibility is by type, or for no class of car."
+        )
+    return sorted(classes, key=lambda name: name not in used)
+
+
+def _closed_to_cars(scenario: Scenario) -> set[str]:
+    """Edges and lanes."""
+    edges = scenario.network.edges.values()
+    closed = {edge.id for edge in edges if all(ORDINARY not in lane.allowed for lane in edge.lanes)}
+    return closed.union(*(corridor.managed_lanes for corridor in scenario.layout.corridors))
+
+
+def _share_rules(scenario: Scenario, files: DemandFiles, vehicle_class: str) -> list[str]:
+    up, down = change_attributes(scenario.network.lefthand)
+    places = {name: place for corridor in scenario.layout.corridors for name, place in corridor.lanes.items()}
+    lines = {(name, up if place.across > 0 else down) for name, place in places.items() if abs(place.across) == 1}
+    managed = {lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes}
+    newcomers = Newcomers(vehicle_class, keep_own_roads=True, managed_lanes=managed, own_lines=lines)
+    network = read_xml(path := files.config.files("net-file")[0])
+    if changed := treat_as_cars(network, newcomers):
+        write_xml(path, network)
+    if changed := changed.union(*(treat_as_cars(root, newcomers) for root in files.roots)):
+        rules = " and ".join(sorted(rule.value for rule in changed))
+        return [f"For eligible_share, the {rules} that bind '{ORDINARY}' were made to bind '{vehicle_class}' too."]
+    return []

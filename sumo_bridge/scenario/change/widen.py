@@ -1,0 +1,158 @@
+"""Adding a lane with netconvert, and undoing what netconvert changes besides."""
+
+import xml.etree.ElementTree as ET
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.scenario.build_road import strip_stamp
+from sumo_bridge.scenario.change.stretch import Stretch, allowed_beside
+from sumo_bridge.sumo_files.binaries import run_tool
+
+SIGNAL_KEYS = ("tl", "linkIndex", "linkIndex2")
+MAX_LISTED = 12
+
+
+class Link(NamedTuple):
+    """A connection, as lanes."""
+
+    source: str
+    target: str
+
+
+class Net:
+    """A network file's elements by name."""
+
+    def __init__(self, root: ET.Element) -> None:
+        self.root, self.lanes = root, {lane.attrib["id"]: lane for lane in root.iter("lane")}
+        self.links = {
+            Link(f"{node.get('from')}_{node.get('fromLane')}", f"{node.get('to')}_{node.get('toLane')}"): node
+            for node in root.iter("connection")
+        }
+
+    def across(self, link: Link) -> list[str]:
+        """The lanes that take a link across its junction."""
+        via = self.links[link].get("via") if link in self.links else None
+        return [via, *self.across(Link(via, link.target))] if via else []
+
+    @property
+    def road_links(self) -> list[Link]:
+        return [link for link in self.links if not link.source.startswith(":") and not link.target.startswith(":")]
+
+    def right_of_way(self) -> dict[str, set[tuple[Link, Link]]]:
+        """By junction, each link with each that it yields to."""
+        by_lane, found = defaultdict(list), {}
+        for link in self.road_links:
+            by_lane[link.source].append(link)
+        for junction in self.root.iterfind("junction[request]"):
+            links = [link for lane in junction.get("incLanes", "").split() for link in by_lane[lane]]
+            found[junction.attrib["id"]] = {
+                (link, other)
+                for link, request in zip(links, junction.iter("request"), strict=False)
+                for other, bit in zip(links, reversed(request.attrib["response"]), strict=False)
+                if bit == "1"
+            }
+        return found
+
+
+class Widened(NamedTuple):
+    net: Net
+    renamed: dict[str, list[str]]  # For each old lane across a junction: its name now, and any new lane beside it.
+    notes: list[str]
+
+
+def widen(stretch: Stretch, file: Path) -> Widened:
+    """`file` is left as it is."""
+    old, new = Net(read_xml(file)), Net(_run_netconvert(stretch, file))
+    beside = dict(_neighbours(stretch))
+    renamed = _restore_lanes(old, new, beside)
+    for edge, lane in zip(stretch.edges, stretch.lanes, strict=True):
+        new.lanes[lane].set("length", edge.raw_lanes[-1]["length"])
+    return Widened(new, renamed, [*_restore_signals(old, new, beside), *_other_changes(old, new, beside)])
+
+
+def _run_netconvert(stretch: Stretch, file: Path) -> ET.Element:
+    edges, connections = ET.Element("edges"), ET.Element("connections")
+    for edge in stretch.edges:
+        count, inner = len(edge.lanes), edge.raw_lanes[-1]
+        patch = element(edges, "edge", {"id": edge.id, "numLanes": count + 1, "length": edge.length})
+        lane = {"index": count, "allow": allowed_beside(edge), "speed": inner["speed"], "width": inner.get("width")}
+        element(patch, "lane", lane)
+    for edge, following in pairwise(stretch.edges):
+        ends = {"from": edge.id, "to": following.id, "fromLane": len(edge.lanes), "toLane": len(following.lanes)}
+        element(connections, "connection", ends)
+    patches, patched = {"patch.edg.xml": edges, "patch.con.xml": connections}, file.with_name("patched.net.xml")
+    for name, root in patches.items():
+        write_xml(file.with_name(name), root)
+    options = ["-s", file.name, "-e", "patch.edg.xml", "-x", "patch.con.xml", "-o", patched.name]
+    run_tool("netconvert", [*options, "--offset.disable-normalization", "--xml-validation", "never"], file.parent)
+    strip_stamp(patched)
+    root = read_xml(patched)
+    for name in (*patches, patched.name):
+        file.with_name(name).unlink()
+    return root
+
+
+def _neighbours(stretch: Stretch) -> Iterator[tuple[Link, Link]]:
+    """Each link of the new lane, with the old one that is next to it."""
+    for (edge, following), lanes in zip(pairwise(stretch.edges), pairwise(stretch.lanes), strict=True):
+        inner = max(edge.outgoing[following.id], key=lambda link: (link.from_lane, link.to_lane))
+        yield Link(*lanes), Link(f"{edge.id}_{inner.from_lane}", f"{following.id}_{inner.to_lane}")
+
+
+def _restore_lanes(old: Net, new: Net, beside: dict[Link, Link]) -> dict[str, list[str]]:
+    """Junctions grow, and edges shrink by as much. Give all their old lengths, and their old speeds."""
+    renamed, pairs = defaultdict(list), [(name, name) for name in old.lanes if not name.startswith(":")]
+    for now, before in [*((link, link) for link in old.road_links), *beside.items()]:
+        for was, name in zip(old.across(before), new.across(now), strict=False):
+            renamed[was].append(name)
+        if len(old.across(before)) == len(new.across(now)):
+            pairs += zip(old.across(before), new.across(now), strict=True)
+    for was, name in pairs:
+        new.lanes[name].attrib |= {key: old.lanes[was].attrib[key] for key in ("length", "speed")}
+    for edge in new.root.iterfind("edge[@from]"):  # So that netedit keeps them too.
+        edge.set("length", next(edge.iter("lane")).attrib["length"])
+    return dict(renamed)
+
+
+def _restore_signals(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[str]:
+    """The old programs, in which the new lane has its neighbour's signal. Yields a note where that cannot be."""
+    controlled: dict[str, dict[Link, ET.Element | None]] = defaultdict(dict)
+    for link, node in new.links.items():
+        if light := node.get("tl"):
+            controlled[light][link] = old.links.get(beside.get(link, link))
+    for light, links in controlled.items():
+        if any(before is None or before.get("tl") != light for before in links.values()):
+            yield f"netconvert made the program of the traffic light {light} anew."
+            continue
+        for link, before in links.items():
+            assert before is not None
+            for key in SIGNAL_KEYS:
+                new.links[link].attrib.pop(key, None)
+            new.links[link].attrib |= {key: before.attrib[key] for key in SIGNAL_KEYS if key in before.attrib}
+        made, own = ([node for node in net.root.iterfind("tlLogic") if node.get("id") == light] for net in (new, old))
+        if made:
+            at = list(new.root).index(made[0])
+            new.root[at : at + len(made)] = own
+
+
+def _other_changes(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[str]:
+    if links := set(old.road_links) ^ (set(new.road_links) - beside.keys()):
+        yield f"netconvert added or removed these connections: {_listed([' to '.join(link) for link in links])}."
+    before, now = old.right_of_way(), new.right_of_way()
+    kept = set(old.road_links) & set(new.road_links)
+    changed = [
+        junction
+        for junction, pairs in before.items()
+        if any(kept.issuperset(pair) for pair in pairs ^ now.get(junction, set()))
+    ]
+    if changed:
+        yield f"netconvert changed who yields to whom at these junctions: {_listed(changed)}."
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else ""
+    return ", ".join(sorted(names)[:MAX_LISTED]) + more

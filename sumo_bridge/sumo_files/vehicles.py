@@ -1,0 +1,182 @@
+"""The vehicles that SUMO loads for a seed, from a quick pass in which nothing holds them up."""
+
+import re
+from array import array
+from collections import defaultdict
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from sumo_bridge.files import Attributes, read_xml, scan_xml
+from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.sumo_files.config import Config, as_arguments, parse_time
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, Demand, number_in
+from sumo_bridge.sumo_files.options import is_output
+
+PASS, ROUTES, TRIPS, POSITIONS = "loaded.sumocfg", "loaded.rou.xml", "loaded.trips.xml", "loaded.fcd.xml"
+# One segment an edge, and next to no headway: a road without queues.
+NO_QUEUES = {"mesosim": "true", "meso-edgelength": "1e5"} | {f"meso-tau{s}": "0.001" for s in ("ff", "fj", "jf", "jj")}
+LISTS = {"vehroute-output": ROUTES, "tripinfo-output": TRIPS} | dict.fromkeys(
+    (
+        *(f"vehroute-output.{name}" for name in ("intended-depart", "write-unfinished", "last-route", "exit-times")),
+        *(f"tripinfo-output.{name}" for name in ("write-unfinished", "write-undeparted")),
+    ),
+    "true",
+)
+# Options that the pass does without: outputs, clients, the GUI, and what would keep vehicles out.
+NOT_FOR_THE_PASS = re.compile(
+    r".*output.*|meso.*|save-state.*|gui.*|remote-port|num-clients|max-depart-delay|max-num-vehicles|random|seed|"
+    r"no-warnings|aggregate-warnings|human-readable-time|language|device\.(tripinfo|vehroute|fcd|ssm)\..*"
+)
+OF_THE_PASS_ITSELF = re.compile("meso|teleport|emergency|collision|cannot be built", re.IGNORECASE)  # In a warning.
+Route = tuple[str, ...]
+
+
+class Journey(NamedTuple):
+    """What vehicles share that differ only in when they depart."""
+
+    vehicle_type: str
+    route: Route  # The edges that are driven.
+    lane: str  # As departLane.
+    ends: tuple[tuple[str, str], ...]  # Declared attributes, such as departPos and arrivalPos.
+    stops: tuple[tuple[str, float], ...]  # The edge and the seconds of each.
+
+
+class UnderWay(NamedTuple):
+    """A vehicle of a saved state."""
+
+    journey: Journey  # What is left of it.
+    elapsed: float
+
+
+@dataclass
+class Vehicles:
+    begin: float
+    classes: dict[str, str]  # By type.
+    departures: dict[Journey, "array[float]"] = field(default_factory=dict)
+    under_way: list[UnderWay] = field(default_factory=list)
+    shut_out: list[tuple[str, float]] = field(default_factory=list)  # Type and wait. SUMO lists no route for them.
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def last_departure(self) -> float:
+        return max(map(max, self.departures.values()), default=self.begin)
+
+
+def for_a_pass(config: Config) -> Config:
+    return config.without(lambda option: is_output(option) or bool(NOT_FOR_THE_PASS.fullmatch(option)))
+
+
+def load_vehicles(config: Config, demand: Demand, seed: int) -> Vehicles:
+    """`config` is a copy of the scenario in a folder of its own, where SUMO may write."""
+    folder, states = config.path.parent, config.files("load-state")
+    for_a_pass(config).write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
+    vehicles, places = Vehicles(config.number("begin", 0), dict(demand.classes)), {}
+    if states:  # Mesosim cannot load a state that has lanes.
+        vehicles.begin = _read_state(states[0], vehicles.classes)
+        places = _places_at_start(vehicles.begin, folder)
+    said = run_tool("sumo", ["-c", PASS, *as_arguments(LISTS if states else LISTS | NO_QUEUES)], folder)
+    vehicles.warnings = [line for line in said.splitlines() if not OF_THE_PASS_ITSELF.search(line)]
+    reader = _Reader(vehicles, demand, places, config.get("default.departlane", "best_prob"))
+    scan_xml(folder / ROUTES, reader.start, reader.end)
+    scan_xml(folder / TRIPS, reader.trip)
+    return vehicles
+
+
+def check_loads(config: Config) -> None:
+    """Have SUMO load the network and the additional files, and then find every vehicle's way.
+
+    `config` is a copy, as for `load_vehicles`.
+    """
+    folder = config.path.parent
+    for_a_pass(config).write(folder / PASS, {"no-step-log": "true"})
+    states = config.files("load-state")
+    begin = _read_state(states[0], {}) if states else config.number("begin", 0)
+    run_tool("sumo", ["-c", PASS, f"--end={begin + 1}"], folder)
+    if not states:
+        run_tool("sumo", ["-c", PASS, *as_arguments(NO_QUEUES)], folder)
+
+
+def _read_state(path: Path, classes: dict[str, str]) -> float:
+    """Add the state's own types to `classes`, and return its time."""
+    times = []
+
+    def start(tag: str, attributes: Attributes) -> None:
+        if tag == "snapshot":
+            times.append(parse_time(attributes["time"]))
+        elif tag == "vType":
+            classes.setdefault(attributes["id"], attributes.get("vClass", "passenger"))
+
+    scan_xml(path, start)
+    return times[0] if times else 0.0
+
+
+def _places_at_start(begin: float, folder: Path) -> dict[str, Attributes]:
+    """The lane and position of each vehicle after the first step."""
+    run_tool("sumo", ["-c", PASS, f"--end={begin + 1}", f"--fcd-output={POSITIONS}"], folder)
+    return {node.attrib["id"]: node.attrib for node in read_xml(folder / POSITIONS).iterfind("timestep[1]/vehicle")}
+
+
+class _Reader:
+    def __init__(self, vehicles: Vehicles, demand: Demand, places: dict[str, Attributes], default_lane: str) -> None:
+        self._vehicles, self._demand, self._places, self._default_lane = vehicles, demand, places, default_lane
+        vehicles.departures = defaultdict(_times)
+        self._triggered: dict[str, Journey] = {}  # Only the trip file has their times.
+        self._vehicle: Attributes = {}
+        self._route: Attributes = {}
+        self._stops: list[tuple[str, float]] = []
+
+    def start(self, tag: str, attributes: Attributes) -> None:
+        if tag == "vehicle":
+            self._vehicle, self._stops = attributes, []
+        elif tag == "route":
+            self._route = attributes
+        elif tag == "stop" and "ended" in attributes:
+            edge = attributes.get("edge") or attributes.get("lane", "").rpartition("_")[0]
+            seconds = parse_time(attributes["ended"]) - parse_time(attributes["started"])
+            self._stops.append((edge, round(max(0.0, seconds))))
+
+    def end(self, tag: str) -> None:
+        if tag != "vehicle":
+            return
+        name, time, journey = self._vehicle["id"], number_in(self._vehicle, "depart"), self._journey()
+        if name in self._places and (time is None or time < self._vehicles.begin):
+            elapsed = 0.0 if time is None else self._vehicles.begin - time
+            self._vehicles.under_way.append(UnderWay(self._rest(journey, self._places[name]), elapsed))
+        elif time is None:
+            self._triggered[name] = journey
+        else:
+            self._vehicles.departures[journey].append(max(time, self._vehicles.begin))
+
+    def trip(self, tag: str, trip: Attributes) -> None:
+        if tag != "tripinfo":
+            return
+        entered, waited = float(trip["depart"]), float(trip["departDelay"])
+        if trip["id"] in self._triggered:
+            self._vehicles.departures[self._triggered[trip["id"]]].append(entered)
+        elif entered < 0 and waited > 0 and trip["id"] not in self._demand.triggered:
+            self._vehicles.shut_out.append((trip["vType"], waited))
+
+    def _journey(self) -> Journey:
+        given, edges = self._vehicle, self._route["edges"].split()
+        first, last = int(given.get("departEdge", 0)), int(given.get("arrivalEdge", len(edges)))
+        ends = self._demand.ends_of(given["id"]) | {key: given[key] for key in ("arrivalPos",) if key in given}
+        lane = given.get("departLane", self._default_lane)
+        route = tuple(edges[first : last + 1])
+        return Journey(given.get("type", DEFAULT_TYPE), route, lane, tuple(ends.items()), tuple(self._stops))
+
+    def _rest(self, journey: Journey, place: Attributes) -> Journey:
+        """From where the vehicle is. One that is in a junction starts on the edge after it."""
+        edge, _, lane = place["lane"].rpartition("_")
+        if edge in journey.route:
+            ends = dict(journey.ends) | {"departPos": place["pos"]}
+            return journey._replace(
+                route=journey.route[journey.route.index(edge) :], lane=lane, ends=tuple(ends.items())
+            )
+        left = sum(0 <= float(time) <= self._vehicles.begin for time in self._route["exitTimes"].split())
+        ends = dict(journey.ends) | {"departPos": "0"}
+        return journey._replace(route=journey.route[min(left, len(journey.route) - 1) :], ends=tuple(ends.items()))
+
+
+def _times() -> "array[float]":
+    return array("d")
