@@ -21,9 +21,9 @@ CODES = {
     "vehicle_getRouteID": (0xA4, 0x53),
     "vehicle_getRoute": (0xA4, 0x54),
     "vehicle_getRouteIndex": (0xA4, 0x69),
+    "vehicle_getVia": (0xA4, 0xBE),
     "vehicle_getNextStops": (0xA4, 0x73),  # Only whether there are any can be relied on.
 }
-SET_LANE_CHANGE_MODE = (0xC4, 0xB6)
 BYTE, INTEGER, DOUBLE, STRING, COMPOUND = 0x08, 0x09, 0x0B, 0x0C, 0x0F
 _int, _double = struct.Struct("!i").unpack_from, struct.Struct("!d").unpack_from
 
@@ -67,26 +67,6 @@ class Connection:
             return values
         get = self._getters[getter]
         return map(get, ids) if side is None else (get(name, side) for name in ids)
-
-    def intercept_modes(self, replacement: Callable[[str, int], int]) -> Callable[[], None]:
-        """Have every lane change mode that is set pass through `replacement` on its way. Returns how to stop.
-
-        SUMO has no hook between a script's command and the next step. This one is under traci's and libsumo's own
-        functions, so it holds however a script reaches those.
-        """
-        owner, name = (self.api._libsumo, "vehicle_setLaneChangeMode") if self.in_process else (self.api, "_sendCmd")
-        send = getattr(owner, name)
-
-        def in_process(vehicle: str, mode: int) -> Any:
-            return send(vehicle, replacement(vehicle, mode))
-
-        def over_socket(command: int, variable: Any, target: Any, layout: str = "", *values: Any) -> Any:
-            if (command, variable) == SET_LANE_CHANGE_MODE:
-                values = (replacement(str(target), int(values[0])),)
-            return send(command, variable, target, layout, *values)
-
-        setattr(owner, name, in_process if self.in_process else over_socket)
-        return lambda: setattr(owner, name, send)
 
     def _getter(self, name: str) -> Callable[..., Any]:
         domain, _, method = name.partition("_")

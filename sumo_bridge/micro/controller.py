@@ -9,6 +9,7 @@ from sumo_bridge.choice.models import Kind, Model
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.script import listen
 from sumo_bridge.micro.sense.measures import Sensor
 from sumo_bridge.micro.sense.passages import Passages
 from sumo_bridge.micro.sense.road import Road
@@ -49,7 +50,9 @@ class Controller:
     def __init__(self, connection: Connection, setup: Setup, writer: RunWriter) -> None:
         self._setup, self._writer = setup, writer
         settings, simulation = setup.settings, connection.api.simulation
-        road = Road(connection, setup.network, setup.layout, settings.corridor, setup.hosted)
+        road = Road(
+            connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.hosted
+        )
         self.scene = Scene(connection, road, setup.demand, settings.corridor.exit_margin_m, setup.hosted)
         self._sensor, self._passages = Sensor(self.scene, settings), Passages()
         self._watch = Watch(self.scene, self._passages)
@@ -64,7 +67,7 @@ class Controller:
         self._is_first_look = True
         self._solve()
         if self._steering and setup.hosted:
-            self._stop_intercepting = connection.intercept_modes(self._steering.take_mode)
+            self._stop_intercepting = listen(connection, self._steering)
 
     @property
     def next_tick(self) -> float:

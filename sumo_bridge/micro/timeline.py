@@ -32,7 +32,8 @@ def road_timeline(scenario: Scenario, copy: Config, begin: float, last_departure
     empty.write(path, {"begin": str(begin), "scale": "0", "no-step-log": "true"})
     timeline: list[Change] = []
     with running_sumo(["-c", str(path)], Backend.TRACI, False, path.with_suffix(".log")) as connection:
-        road = Road(connection, scenario.network, scenario.layout, scenario.settings.corridor, hosted=False)
+        settings, advised = scenario.settings.corridor, scenario.types.advised_closures
+        road = Road(connection, scenario.network, scenario.layout, settings, advised, hosted=False)
         for time in _times(begin, last_departure, copy.number("end", -1)):
             connection.api.simulationStep(time + 1)  # What is due at a time is done in the step that starts then.
             road.follow_ways()

@@ -21,10 +21,11 @@ FORMAT_VERSION = 1
 RUN, STUDY, VALIDATION, CALIBRATION = "run.json", "study.json", "validation.json", CALIBRATION_FILE
 REPORT = "report.html"
 TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
+PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of their own.
 FIT, TEST, MACRO = "fit", "test", "macro"
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
-    RUN: ("interfaces.csv", "decisions.csv", "cells.csv", TRIPINFO, STATISTICS, SUMO_LOG, REPORT),
+    RUN: ("interfaces.csv", "decisions.csv", "cells.csv", TRIPINFO, PERSONS, STATISTICS, SUMO_LOG, REPORT),
     STUDY: (RUNS, "runs.csv", "comparison.csv", REPORT),
     CALIBRATION: (FIT,),
     VALIDATION: (FIT, TEST, MACRO, CALIBRATION, "traffic.csv", "behaviour.csv", REPORT),

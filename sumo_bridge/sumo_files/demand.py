@@ -1,10 +1,12 @@
 """What route and additional files declare that SUMO cannot be asked for. SUMO itself says which vehicles there are."""
 
+import math
 import re
 from collections.abc import Container
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
+from typing import NamedTuple
 
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.sumo_files.config import Config, is_true, parse_time
@@ -39,6 +41,14 @@ FEATURES = {
 }
 
 
+class Closure(NamedTuple):
+    """A closingReroute without permissions. SUMO sends drivers round the edge, but does not close it."""
+
+    edge: str
+    begin: float
+    end: float
+
+
 @dataclass
 class Demand:
     classes: dict[str, str] = field(default_factory=lambda: dict(BUILT_IN_TYPES))
@@ -50,6 +60,7 @@ class Demand:
     flow_types: dict[str, str] = field(default_factory=dict)
     triggered: set[str] = field(default_factory=set)  # Vehicles that wait for a person or a load.
     following_models: set[str] = field(default_factory=set)  # The car-following models that types name.
+    advised_closures: list[Closure] = field(default_factory=list)
     features: set[Feature] = field(default_factory=set)
     latest: float = 0.0  # The last time that a vehicle or flow names.
     without_trip_file: bool = False  # Some vehicles are kept out of SUMO's tripinfo output.
@@ -112,7 +123,7 @@ class _Reader:
 
     def _start(self, path: Path, tag: str, attributes: Attributes) -> None:
         demand = self.demand
-        if tag in ("flow", "vTypeDistribution", "calibrator"):
+        if tag in ("flow", "vTypeDistribution", "calibrator", "interval"):
             self._inside[tag] = attributes
         if tag in FEATURES:
             demand.features.add(FEATURES[tag])
@@ -128,6 +139,10 @@ class _Reader:
         elif tag == "personTrip" and ("car" in attributes.get("modes", "") or "vTypes" in attributes):
             demand.features.add(Feature.PERSONS_DRIVE)
             demand.used_types.update(attributes.get("vTypes", DEFAULT_TYPE).split())
+        elif tag == "closingReroute" and not {"allow", "disallow"} & attributes.keys():
+            interval = self._inside.get("interval", {})
+            end = parse_time(interval["end"]) if "end" in interval else math.inf
+            demand.advised_closures.append(Closure(attributes["id"], parse_time(interval.get("begin", "0")), end))
         elif tag == "param":
             demand.without_trip_file |= _drops_trip_file(attributes)
         elif tag in ("type", "restriction"):

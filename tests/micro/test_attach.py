@@ -3,7 +3,21 @@ import pytest
 import traci
 
 import sumo_bridge
-from helpers import GATED, assert_safe, drive, flows, loops, passes, road, run, scenario, share_on, simple, started
+from helpers import (
+    GATED,
+    assert_safe,
+    drive,
+    flows,
+    loops,
+    passes,
+    road,
+    run,
+    scenario,
+    share_on,
+    simple,
+    started,
+    trips,
+)
 from sumo_bridge.sumo_files.binaries import binary
 
 LAST = [f"e4_{i}" for i in range(4)]
@@ -200,3 +214,47 @@ def test_closing_sumo_on_the_way_out_of_an_error_is_incomplete(api, gated, tmp_p
         finally:
             api.close()
     assert sumo_bridge.load(tmp_path).status == "incomplete"
+
+
+@both
+def test_a_mode_that_the_host_saves_and_restores_is_the_vehicles_own(api, tmp_path):
+    saved, modes = {}, set()
+    with started(api, simple(tmp_path, end=100)), sumo_bridge.attach(api, "fixed:share=0.5", tmp_path / "out"):
+        while api.simulation.getMinExpectedNumber():
+            api.simulationStep()
+            for name in set(api.edge.getLastStepVehicleIDs("e1")) - saved.keys():
+                saved[name] = api.vehicle.getLaneChangeMode(name)
+            for name in api.edge.getLastStepVehicleIDs("e2"):
+                api.vehicle.setLaneChangeMode(name, saved[name])
+            far = (name for name in api.edge.getLastStepVehicleIDs("e4") if api.vehicle.getLanePosition(name) > 250)
+            modes.update(map(api.vehicle.getLaneChangeMode, far))
+    assert len(set(saved.values())) > 1
+    assert modes == {1621}
+
+
+@both
+def test_a_speed_that_the_host_sets_is_kept(api, tmp_path):
+    types = '<vType id="car"/><vType id="pool" vClass="hov" carFollowModel="CACC"/>'
+    config, fastest = simple(tmp_path, [(300, "gg|M"), (1500, "ggM")], end=150, types=types), 0
+    with started(api, config, "--step-length", 0.5), sumo_bridge.attach(api, out=tmp_path / "out"):
+        while api.simulation.getMinExpectedNumber():
+            api.simulationStep()
+            for name in api.simulation.getDepartedIDList():
+                api.vehicle.setSpeed(name, 20)
+            fastest = max([fastest, *map(api.vehicle.getSpeed, api.edge.getLastStepVehicleIDs("e1"))])
+    assert fastest == pytest.approx(20)
+
+
+def test_trips_that_the_host_starts_and_ends_are_counted(tmp_path):
+    api, outputs = libsumo, ["--tripinfo-output", tmp_path / "trips.xml"]
+    with started(api, simple(tmp_path, end=60), *outputs), sumo_bridge.attach(api, out=tmp_path / "out") as bridge:
+        api.route.add("rest", ["e2", "e3", "e4"])
+        api.vehicle.add("moved", "rest", "car", depart="999")
+        api.vehicle.moveTo("moved", "e2_0", 100)
+        while api.simulation.getMinExpectedNumber():
+            api.simulationStep()
+            if api.simulation.getTime() == 10:
+                api.vehicle.remove("moved")
+                api.vehicle.add("moved", "rest", "car")
+    assert bridge.summary["vehicles"] == len(trips(tmp_path / "trips.xml"))
+    assert bridge.summary["unfinished_veh"] == 1

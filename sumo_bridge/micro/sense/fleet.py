@@ -18,7 +18,7 @@ ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver 
 class Unsteered(Enum):
     """Why an eligible vehicle went by the interfaces without a choice."""
 
-    STOP = "had a stop to make on the corridor"
+    STOP = "had a stop to make on the corridor, or an edge to go via"
     UNSEEN = "passed the interfaces between two looks at the road"
     BARRED = "are of a class that may not cross, or had no way to their exit"
     NO_ROUTE_CHANGES = "never change lanes for their route, so they could not have left the managed lane"
@@ -107,6 +107,9 @@ class Fleet:
                 changed.append(driver)
         for driver, stops in zip(changed, each("vehicle_getNextStops", [d.name for d in changed]), strict=True):
             driver.has_stop = bool(stops) and self._stops_on_corridor(driver.name)
+        if self._plans.by_route:  # Another route would skip a via edge.
+            for driver, via in zip(changed, each("vehicle_getVia", [d.name for d in changed]), strict=True):
+                driver.has_stop |= not self._tracker.axis.edges.isdisjoint(via)
         self._plan([driver.slot for driver in changed])
         return changed
 

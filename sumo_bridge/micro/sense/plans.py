@@ -26,6 +26,7 @@ class Plans:
 
     def __init__(self, road: Road, margin: float) -> None:
         self._road, self._margin = road, margin
+        self.by_route = any(interface.by_route for _, interface in road.layout.interfaces)
         self.by_number: list[Plan] = []
         self._numbers: dict[tuple[object, ...], int] = {}
         self.forget_road()

@@ -10,6 +10,7 @@ from sumo_bridge.corridor.model import Layout
 from sumo_bridge.files import Attributes
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.settings import CorridorSettings
+from sumo_bridge.sumo_files.demand import Closure
 from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, Network, change_attributes, class_list, speed_sign
 
 SAME_SPEED = 1e-6  # m/s
@@ -37,12 +38,20 @@ class Road:
     """`network` and `layout` are replaced whenever the road changes."""
 
     def __init__(
-        self, connection: Connection, network: Network, layout: Layout, settings: CorridorSettings, hosted: bool
+        self,
+        connection: Connection,
+        network: Network,
+        layout: Layout,
+        settings: CorridorSettings,
+        advised: list[Closure],
+        hosted: bool,
     ) -> None:
         self._connection, self._settings = connection, settings
         self._built = self.network = network
         self.layout = layout
         self._lanes = list(_lanes_to_watch(network, layout))
+        beside = {edge for c in layout.corridors for edge in c.spans if edge not in c.mainline}
+        self._advised = [closure for closure in advised if closure.edge in beside]  # We send nobody there either.
         self._read: dict[Aspect, list[Any]] = {}
         self._changes: dict[Aspect, dict[str, Attributes]] = {}
         self._follow(Aspect)  # A saved state or a script may have changed it already.
@@ -75,11 +84,20 @@ class Road:
 
     def _has_changed(self, aspect: Aspect) -> bool:
         values = _ask(self._connection, aspect, self._lanes)
+        if aspect is Aspect.PERMISSIONS and self._advised:
+            values = self._with_advised_closures(values)
         if values == self._read.get(aspect):
             return False
         before = self._changes.get(aspect, {})
         self._read[aspect], self._changes[aspect] = values, _differences(self._built, aspect, self._lanes, values)
         return self._changes[aspect] != before
+
+    def _with_advised_closures(self, allowed: list[Any]) -> list[Any]:
+        now = self._connection.api.simulation.getTime()
+        closed = {closure.edge for closure in self._advised if closure.begin <= now < closure.end}
+        return [
+            () if lane.rpartition("_")[0] in closed else own for lane, own in zip(self._lanes, allowed, strict=True)
+        ]
 
 
 def as_the_script_left_it(connection: Connection, network: Network, settings: CorridorSettings) -> Network:

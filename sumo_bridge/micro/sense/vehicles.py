@@ -53,6 +53,7 @@ class Arrivals:
 
     def __init__(self, demand: Demand) -> None:
         self._demand = demand
+        self._first_routes: dict[str, tuple[str, ...]] = {}  # An arrivalEdge holds only until the route changes.
 
     def ending(self, vehicle: str, route: tuple[str, ...], index: int) -> tuple[tuple[str, ...], Arrival]:
         """The edges that the vehicle will still drive, and where on the last one it arrives."""
@@ -60,6 +61,6 @@ class Arrivals:
         if not given:
             return route[index:], Arrival()
         edge = number_in(given, "arrivalEdge")
-        if edge is not None and index <= edge < len(route):
+        if edge is not None and index <= edge < len(route) and self._first_routes.setdefault(vehicle, route) == route:
             route = route[: int(edge) + 1]
         return route[index:], Arrival.declared(given)

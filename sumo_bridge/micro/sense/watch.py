@@ -65,6 +65,7 @@ class Watch:
         self.windows: dict[int, Window] = {}  # By interface.
         self.eligible_seen = 0
         self.unsteered: Counter[Unsteered] = Counter()
+        self._parked: set[str] = set()  # They have left the lanes for a stop, and are counted already.
         self._in_order: list[Window] = []
         self._ends: list[float] = []
 
@@ -83,7 +84,7 @@ class Watch:
         self._wake = grown(self._wake, len(self._scene.tracker.names), NEVER)
         ended = self.see_off(look.gone, now)
         self._wake[[driver.slot for driver in look.joined]] = AT_ONCE
-        self.eligible_seen += len(look.joined)
+        self.eligible_seen += sum(driver.name not in self._parked for driver in look.joined)
 
         due = np.flatnonzero(snapshot.positions >= self._wake[snapshot.slots])
         due = due[np.argsort(-snapshot.positions[due], kind="stable")]
@@ -107,8 +108,9 @@ class Watch:
             self._wake[driver.slot] = NEVER
             if driver.passage:
                 ended.append(self._end(driver, driver.passage, now, self._last_group(leaver)))
-            if reason := _why_unsteered(driver):
+            if driver.name not in self._parked and (reason := _why_unsteered(driver)):
                 self.unsteered[reason] += 1
+            (self._parked.add if driver.has_stop else self._parked.discard)(driver.name)
         return ended
 
     def _last_group(self, leaver: Gone) -> Group | None:

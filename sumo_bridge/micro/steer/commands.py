@@ -70,6 +70,7 @@ class Commands:
     def __init__(self, connection: Connection) -> None:
         self._vehicle, self._errors = connection.api.vehicle, connection.errors
         self._changed: dict[str, _Changed] = {}
+        self._shown: dict[str, tuple[int, int]] = {}  # Our mode that a script has read, and the vehicle's own then.
         self.is_sending = False  # A mode that is being set is ours, not a script's.
 
     def __contains__(self, name: str) -> bool:
@@ -104,6 +105,16 @@ class Commands:
 
     def forget(self, name: str) -> None:
         self._changed.pop(name, None)
+
+    def mode_is_read(self, name: str) -> None:
+        """A script that saves the mode, to set it again later, gets ours."""
+        if (changed := self._changed.get(name)) and changed.mode != changed.own_mode:
+            self._shown[name] = changed.mode, changed.own_mode
+
+    def as_meant(self, name: str, mode: int) -> int:
+        """A script that sets the mode of ours that it has read means the vehicle's own."""
+        shown, own = self._shown.get(name, (mode, mode))
+        return own if mode == shown else mode
 
     def take_mode(self, name: str, mode: int) -> int:
         """A script sets a mode. It is the one to hand back; the one that is returned holds until then."""

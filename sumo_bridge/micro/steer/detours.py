@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
+from contextlib import suppress
 
 from sumo_bridge.corridor.model import Group
 from sumo_bridge.corridor.reach import Way
@@ -17,30 +18,44 @@ State = tuple[str, Group]  # edge, lane group
 
 class Detours:
     def __init__(self, connection: Connection, scene: Scene) -> None:
-        self._vehicle, self._scene = connection.api.vehicle, scene
+        self._vehicle, self._errors, self._scene = connection.api.vehicle, connection.errors, scene
         self._paths: dict[tuple[Freedom, State, Group], tuple[str, ...]] = {}
         self._paused: dict[str, str] = {}
+        self._own_routes: dict[str, tuple[str, ...]] = {}  # As they were before we first changed them.
 
     def __contains__(self, name: str) -> bool:
-        return name in self._paused
+        return name in self._paused or name in self._own_routes
 
     def send(self, name: str, plan: Plan, group: Group, target: Group) -> None:
         """Route a vehicle into `target` at the first chance, and back in time for its exit."""
         free = self._scene.plans.freedom(plan)
-        route, index = self._vehicle.getRoute(name), self._vehicle.getRouteIndex(name)
-        last = last_on_corridor(free.corridor, route, index)
-        if free.way_out.edge in route[index:last]:  # It arrives before the end of its route.
-            last = route.index(free.way_out.edge, index)
-        in_junction = self._vehicle.getRoadID(name).startswith(":")
-        first = min(last, index + 1) if in_junction else index
+        # A new route cancels arrivalEdge, so it must end there.
+        route, _ = self._scene.fleet.arrivals.ending(
+            name, self._vehicle.getRoute(name), self._vehicle.getRouteIndex(name)
+        )
+        last = last_on_corridor(free.corridor, route, 0)
+        first = min(last, 1) if self._vehicle.getRoadID(name).startswith(":") else 0
         key = (free, (route[first], group), target)
         if key not in self._paths:
             self._paths[key] = _search(*key)
         if self._paths[key] and self._paths[key] != tuple(route[first : last + 1]):
-            self._vehicle.setRoute(name, [*route[index:first], *self._paths[key], *route[last + 1 :]])
+            self._own_routes.setdefault(name, tuple(route))
+            self._vehicle.setRoute(name, [*route[:first], *self._paths[key], *route[last + 1 :]])
         if name not in self._paused and self._vehicle.getParameter(name, "has.rerouting.device") == "true":
             self._paused[name] = self._vehicle.getParameter(name, REROUTING)
             self._vehicle.setParameter(name, REROUTING, "0")
+
+    def repair(self, name: str) -> None:
+        """If the vehicle may no longer drive the route that we gave it, it gets its own back, or any that is open."""
+        if name not in self._own_routes or self._vehicle.isRouteValid(name):
+            return
+        own, route, index = self._own_routes[name], self._vehicle.getRoute(name), self._vehicle.getRouteIndex(name)
+        committed = list(route[index : index + 1 + self._vehicle.getRoadID(name).startswith(":")])
+        with suppress(*self._errors):  # With no way on, it waits as any vehicle would.
+            if committed[-1] in own and own[-1] == route[-1]:
+                self._vehicle.setRoute(name, [*committed, *own[own.index(committed[-1]) + 1 :]])
+            else:
+                self._vehicle.rerouteTraveltime(name)
 
     def release(self, name: str) -> None:
         if name in self._paused:
@@ -48,6 +63,7 @@ class Detours:
 
     def forget(self, name: str) -> None:
         self._paused.pop(name, None)
+        self._own_routes.pop(name, None)
 
 
 def _search(free: Freedom, start: State, target: Group) -> tuple[str, ...]:

@@ -16,6 +16,12 @@ SAME_SPEED = 1e-6  # m/s
 class Gaps:
     def __init__(self, connection: Connection, hosted: bool) -> None:
         self._vehicle, self._hosted = connection.api.vehicle, hosted
+        # Easing off would cancel a script's speed. It may have set one for those that were there before we came.
+        self._driven = set(self._vehicle.getIDList()) if hosted else set()
+
+    def speed_is_set(self, name: str, speed: float) -> None:
+        """By a script. A negative one hands the vehicle back."""
+        (self._driven.add if speed >= 0 else self._driven.discard)(name)
 
     def widen(self, name: str, side: int) -> None:
         """Between the driver and whoever is in the way on that side, ahead or behind."""
@@ -39,6 +45,7 @@ class Gaps:
     def _is_driven(self, name: str, speed: float) -> bool:
         """Whether a script sets the vehicle's speed, or has switched its checks off."""
         return self._hosted and (
-            self._vehicle.getSpeedMode(name) != USUAL_SPEED_MODE
+            name in self._driven
+            or self._vehicle.getSpeedMode(name) != USUAL_SPEED_MODE
             or abs(self._vehicle.getSpeedWithoutTraCI(name) - speed) > SAME_SPEED
         )

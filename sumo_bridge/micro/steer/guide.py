@@ -43,7 +43,7 @@ class Order:
 
 class Guide:
     def __init__(self, connection: Connection, scene: Scene) -> None:
-        self._scene, self.commands, self._gaps = scene, Commands(connection), Gaps(connection, scene.hosted)
+        self._scene, self.commands, self.gaps = scene, Commands(connection), Gaps(connection, scene.hosted)
         self.orders: dict[Driver, Order] = {}
         self._to_release: list[Driver] = []
         self.longest_tick = float("inf")  # Shorter once a driver has needed looking after.
@@ -161,7 +161,7 @@ class Guide:
         if order.seeks_gap is None or order.seeks_gap[0] != place.index:
             order.seeks_gap = place.index, self._now
         if self._now - order.seeks_gap[1] >= self._gap_patience:
-            self._gaps.widen(driver.name, side)
+            self.gaps.widen(driver.name, side)
 
     def _furthest_lane(self, driver: Driver, order: Order, place: LanePlace) -> int:
         if place.request == NO_REQUEST:

@@ -57,9 +57,13 @@ class Steering:
         self.guide.update(now, horizon)
 
     def show_road(self) -> None:
-        """A driver who stands at a lane's end never learns from SUMO that the way on has closed or opened."""
+        """A driver who stands at a lane's end never learns from SUMO that the way on has closed or opened.
+
+        Nor does SUMO mend a route of ours.
+        """
         for name in self._scene.fleet.by_name:
             self._connection.api.vehicle.updateBestLanes(name)
+            self._detours.repair(name)
 
     def hand_back(self, gone: list[Gone], now: float) -> None:
         """Undo what was changed on those that are still in the simulation."""
@@ -72,13 +76,23 @@ class Steering:
                 with suppress(*self._connection.errors):  # A script may have removed it.
                     commands.release(driver.name, now)
                     self._detours.release(driver.name)
+                    self._detours.repair(driver.name)
             commands.forget(driver.name)
             self._detours.forget(driver.name)
+
+    def mode_is_read(self, name: str) -> None:
+        self.guide.commands.mode_is_read(name)
+
+    def speed_is_set(self, name: str, speed: float) -> None:
+        self.guide.gaps.speed_is_set(name, speed)
 
     def take_mode(self, name: str, mode: int) -> int:
         """A script is setting a vehicle's lane change mode. Returns the mode to set instead."""
         driver, commands = self._scene.fleet.by_name.get(name), self.guide.commands
-        if driver is None or commands.is_sending:
+        if commands.is_sending:
+            return mode
+        mode = commands.as_meant(name, mode)
+        if driver is None:
             return mode
         found_own_way = driver.finds_own_way
         self._scene.fleet.take_mode(driver, mode)

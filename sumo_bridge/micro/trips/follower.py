@@ -17,7 +17,7 @@ class TripFollower:
         self._totals = totals
         self._under_way: dict[str, Trip] = {}
         self.longest_jump = 0.0  # Of the clock, beyond one step. Arrivals within a jump are taken to be in its middle.
-        self._start([*self._vehicle.getIDList(), *self._vehicle.getTeleportingIDList()])
+        self._catch_up(self._time)
 
     def watch(self, now: float) -> None:
         """Call it whenever SUMO has stepped."""
@@ -30,7 +30,7 @@ class TripFollower:
             self._end(name, Ending.ARRIVED, now - self._step - jump / 2)
         self._start([name for name in departed if name not in arrived])
         if int(self._simulation.getParameter("", "stats.vehicles.running")) != len(self._under_way):
-            self._end_removed(now - self._step - jump)
+            self._catch_up(now - self._step - jump)
 
     def retype(self, look: Look) -> None:
         """A trip counts under the last type that its vehicle was seen with, as in SUMO's trip file."""
@@ -52,6 +52,8 @@ class TripFollower:
         each = self._connection.each
         facts = self._eligible(names), each("vehicle_getDeparture", names), each("vehicle_getDepartDelay", names)
         for name, eligible, entered, waited in zip(names, *facts, strict=True):
+            if name in self._under_way:  # A script has removed it, and added another of that name.
+                self._end(name, Ending.UNFINISHED, entered - self._step)
             self._under_way[name] = Trip(eligible, Ending.UNFINISHED, entered, waited)
 
     def _eligible(self, names: Sequence[str]) -> list[bool]:
@@ -62,7 +64,9 @@ class TripFollower:
         trip = self._under_way.pop(name)
         self._totals.add(trip._replace(ending=ending, duration=time - trip.entered))
 
-    def _end_removed(self, time: float) -> None:
-        """A script's removals are in no list."""
-        for name in sorted(self._under_way.keys() - set(self._vehicle.getLoadedIDList())):
+    def _catch_up(self, time: float) -> None:
+        """The vehicles that a script removes, or moves onto the road, are in no list."""
+        running = {*self._vehicle.getIDList(), *self._vehicle.getTeleportingIDList()}
+        for name in sorted(self._under_way.keys() - running):
             self._end(name, Ending.UNFINISHED, time)
+        self._start(sorted(running - self._under_way.keys()))

@@ -16,7 +16,7 @@ from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.settings import Occupancy
 from sumo_bridge.sumo_files.config import parse_time
-from sumo_bridge.sumo_files.demand import Demand
+from sumo_bridge.sumo_files.demand import Demand, Feature
 
 COUNTERS = {
     "inserted": "stats.vehicles.inserted",
@@ -25,10 +25,16 @@ COUNTERS = {
     "teleports": "stats.teleports.total",
     "collisions": "stats.safety.collisions",
 }
+INCIDENTS = ("teleports", "collisions")
 DELAYS = ("mean_delay_s", "mean_delay_eligible_s", "mean_delay_ineligible_s")
 NO_TRIP_FILE = (
     "Some vehicles are kept out of SUMO's trip file by a tripinfo parameter. Trips were followed step by step instead, "
     "which gives no delays."
+)
+
+REMOVALS_UNSEEN = (
+    "Trips were followed step by step, and SUMO then reports a vehicle that a calibrator removes as arrived. Such "
+    "trips count with their time so far, but not as unfinished."
 )
 
 
@@ -48,6 +54,7 @@ class Ledger:
         self._counts: dict[str, int] = {}
         self.count()
         self._entered_before = self._counts["inserted"] - self._counts["running"]  # And arrived, before we began.
+        self._earlier = {key: self._counts[key] * scene.hosted for key in INCIDENTS}  # A script's, before it attached.
         self._end = connection.api.simulation.getTime()
 
     @property
@@ -93,7 +100,7 @@ class Ledger:
             self._follower.add_unfinished()
         if self._discards:
             self._discards.add_to(self._totals, self._is_eligible)
-        figures = self._totals.summary(occupancy) | {key: self._counts[key] for key in ("teleports", "collisions")}
+        figures = self._totals.summary(occupancy) | {k: self._counts[k] - self._earlier[k] for k in INCIDENTS}
         return figures | dict.fromkeys(DELAYS) if self._follower else figures
 
     def notes(self, complete: bool) -> Iterator[Note]:
@@ -102,6 +109,8 @@ class Ledger:
         if self._follower and (jump := self._follower.longest_jump):
             text = f"The script stepped up to {jump:g} s at a time, so a trip time may be {jump / 2:g} s off."
             yield Note(Topic.TRIPS, text)
+        if self._follower and Feature.CALIBRATED_DEMAND in self._demand.features:
+            yield Note(Topic.TRIPS, REMOVALS_UNSEEN, "removals")
         endings = self._totals.endings
         ours = round(endings[Ending.ARRIVED] + endings[Ending.UNFINISHED]), round(endings[Ending.NEVER_ENTERED])
         theirs = self._counts["inserted"] - self._entered_before, self._counts["waiting"]

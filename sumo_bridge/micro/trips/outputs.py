@@ -15,11 +15,11 @@ from sumo_bridge.micro.trips.user_copies import (
     copy_trips,
     with_ride_times,
 )
-from sumo_bridge.results.folder import STATISTICS, TRIPINFO, scratch_in
+from sumo_bridge.results.folder import PERSONS, STATISTICS, TRIPINFO, scratch_in
 from sumo_bridge.sumo_files.binaries import plain_path
 from sumo_bridge.sumo_files.config import Config
 
-OUTPUTS = {"tripinfo-output": TRIPINFO, "statistic-output": STATISTICS}
+OUTPUTS = {"tripinfo-output": TRIPINFO, "statistic-output": STATISTICS, "personinfo-output": PERSONS}
 
 
 def check_outputs(config: Config) -> None:
@@ -52,7 +52,8 @@ def sumo_outputs(config: Config, folder: Path, plain: Statistics) -> Iterator[di
         inner = root.joinpath(*["up"] * prefix.count(".."))
         (inner / f"./{prefix}name").parent.mkdir(parents=True, exist_ok=True)
         try:
-            yield {key: str(inner / name) for key, name in OUTPUTS.items()} | {UNFINISHED: "true", UNDEPARTED: "true"}
+            wanted = {key: name for key, name in OUTPUTS.items() if name != PERSONS or config.get(key)}
+            yield {key: str(inner / name) for key, name in wanted.items()} | {UNFINISHED: "true", UNDEPARTED: "true"}
         finally:
             _collect(config, scratch, folder, plain)
 
@@ -63,8 +64,9 @@ def _collect(config: Config, scratch: Path, folder: Path, plain: Statistics) -> 
     found = [entry for entry in found if entry[2].is_file()]
     for _, name, written in found:
         os.replace(written, folder / name)
-    if plain and (folder / TRIPINFO).is_file():
-        with (folder / TRIPINFO).open("rb") as lines:
+    rides = folder / (PERSONS if config.get("personinfo-output") else TRIPINFO)
+    if plain and rides.is_file():
+        with rides.open("rb") as lines:
             plain = with_ride_times(plain, copy_trips(lines, config))
     for option, name, written in found:
         before, _, after = written.name.rpartition(Path(name).stem)
@@ -77,4 +79,4 @@ def _collect(config: Config, scratch: Path, folder: Path, plain: Statistics) -> 
 
 def _copy(config: Config, source: Path, target: Path, plain: Statistics) -> None:
     with source.open("rb") as lines, (gzip.open if target.suffix == ".gz" else open)(target, "wb") as out:
-        out.writelines(copy_trips(lines, config) if source.name == TRIPINFO else copy_statistics(lines, plain))
+        out.writelines(copy_statistics(lines, plain) if source.name == STATISTICS else copy_trips(lines, config))

@@ -1,0 +1,70 @@
+"""Seeing the commands that a host script gives, before SUMO does.
+
+SUMO has no hook between a script's command and the next step. These are under traci's and libsumo's own functions, so
+they hold however a script reaches those.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+from sumo_bridge.micro.connection import Connection
+
+# TraCI's command and variable.
+GET_MODE, SET_MODE, SET_SPEED = (0xA4, 0xB6), (0xC4, 0xB6), (0xC4, 0x40)
+
+
+class Listener(Protocol):
+    def mode_is_read(self, name: str) -> None: ...
+
+    def take_mode(self, name: str, mode: int) -> int:
+        """Returns the lane change mode to set instead."""
+
+    def speed_is_set(self, name: str, speed: float) -> None: ...
+
+
+def listen(connection: Connection, listener: Listener) -> Callable[[], None]:
+    """Returns how to stop."""
+    owner = connection.api._libsumo if connection.in_process else connection.api
+    hooks = (_in_process if connection.in_process else _over_socket)(owner, listener)
+    originals = {name: getattr(owner, name) for name in hooks}
+
+    def install(functions: dict[str, Any]) -> None:
+        for name, function in functions.items():
+            setattr(owner, name, function)
+
+    install(hooks)
+    return lambda: install(originals)
+
+
+def _in_process(libsumo: Any, listener: Listener) -> dict[str, Any]:
+    get_mode, set_mode = libsumo.vehicle_getLaneChangeMode, libsumo.vehicle_setLaneChangeMode
+    set_speed = libsumo.vehicle_setSpeed
+
+    def on_get_mode(name: str) -> Any:
+        listener.mode_is_read(name)
+        return get_mode(name)
+
+    def on_set_speed(name: str, speed: float) -> Any:
+        listener.speed_is_set(name, speed)
+        return set_speed(name, speed)
+
+    return {
+        "vehicle_getLaneChangeMode": on_get_mode,
+        "vehicle_setLaneChangeMode": lambda name, mode: set_mode(name, listener.take_mode(name, mode)),
+        "vehicle_setSpeed": on_set_speed,
+    }
+
+
+def _over_socket(api: Any, listener: Listener) -> dict[str, Any]:
+    send = api._sendCmd
+
+    def on_send(command: int, variable: Any, target: Any, layout: str = "", *values: Any) -> Any:
+        if (command, variable) == GET_MODE:
+            listener.mode_is_read(str(target))
+        elif (command, variable) == SET_MODE:
+            values = (listener.take_mode(str(target), int(values[0])),)
+        elif (command, variable) == SET_SPEED:
+            listener.speed_is_set(str(target), float(values[0]))
+        return send(command, variable, target, layout, *values)
+
+    return {"_sendCmd": on_send}
