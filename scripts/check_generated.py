@@ -1,6 +1,8 @@
-"""Run generated scenarios, steered and unsteered, and list what SUMO's own outputs hold against the controller.
+"""Run generated scenarios, and list what SUMO's own outputs hold against the product.
 
-python scripts/check_generated.py [FIRST:LAST] [FOLDER]. Scenarios with a fault are kept in FOLDER.
+python scripts/check_generated.py steering|demand|retrofit [FIRST:LAST] [FOLDER]
+
+Scenarios with a fault are kept in FOLDER.
 """
 
 import shutil
@@ -12,36 +14,41 @@ from functools import partial
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from generated.oracle import Verdict, judge
-from generated.scenarios import Generated, generate
+from generated import demands, oracle, retrofits, scenarios
 
+KINDS = {
+    "steering": (scenarios.generate, oracle.judge),
+    "demand": (demands.generate, demands.judge),
+    "retrofit": (retrofits.generate, retrofits.judge),
+}
 SEEDS = "1000:1400"  # Faults were looked for and fixed on seeds below 1000.
 
 
-def check(folder: Path, seed: int) -> tuple[Generated, Verdict]:
+def check(kind: str, folder: Path, seed: int) -> tuple[scenarios.Generated, oracle.Verdict]:
+    generate, judge = KINDS[kind]
     case = generate(seed, folder / str(seed))
     try:
         verdict = judge(case)
     except Exception as error:
-        verdict = Verdict([f"{type(error).__name__}: {error}"], [], 0)
+        verdict = oracle.Verdict([f"{type(error).__name__}: {error}"], [], 0)
     if not verdict.faults:
         shutil.rmtree(case.config.parent)
     return case, verdict
 
 
-def main(seeds: str = SEEDS, keep: str = "") -> int:
+def main(kind: str = "steering", seeds: str = SEEDS, keep: str = "") -> int:
     folder, numbers = Path(keep or tempfile.mkdtemp()).absolute(), range(*map(int, seeds.split(":")))
-    features, shared, faulty, crossings = Counter[str](), Counter[str](), 0, 0
+    features, excused, faulty, crossings = Counter[str](), Counter[str](), 0, 0
     with ProcessPoolExecutor() as pool:
-        for case, verdict in pool.map(partial(check, folder), numbers):
+        for case, verdict in pool.map(partial(check, kind, folder), numbers):
             features.update(case.features)
-            shared.update(verdict.shared)
+            excused.update(verdict.excused)
             faulty, crossings = faulty + bool(verdict.faults), crossings + verdict.crossings
             if verdict.faults:
-                what = ", ".join([case.model, *case.settings.values(), *sorted(case.features)])
+                what = ", ".join([case.model, *sorted(case.features)])
                 print(f"{case.config.parent} ({what}): {'; '.join(verdict.faults)}", flush=True)
     print(f"{faulty} of {len(numbers)} scenarios have a fault. Steered vehicles crossed {crossings:,} times.")
-    print("Scenarios with incidents that unsteered traffic has too:", dict(shared))
+    print("Scenarios in which a check could not be held against the product:", dict(excused))
     print("Scenarios with each feature:", dict(sorted(features.items())))
     return bool(faulty)
 

@@ -63,6 +63,8 @@ def _unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]
     if ignored:
         yield "options", f"The cell model ignores SUMO's --{', --'.join(sorted(set(ignored)))}."
     yield from ((f.name.lower(), text) for f, text in FEATURE_NOTES.items() if f in scenario.types.features)
+    if {Feature.ROUTE_DRAWS, Feature.RANDOM_DEPARTURES} <= scenario.types.features:
+        yield "draws", "Flows draw routes while departures are random, so a run's vehicles have not each these routes."
     if signals := _signals(scenario, edges):
         yield "signals", f"The cell model has no traffic lights, and the corridor has these: {', '.join(signals)}."
     stops = (len(times) for own, times in vehicles.departures.items() if any(not e or e in edges for e, _ in own.stops))

@@ -41,7 +41,11 @@ def failure(program: str, output: str) -> SumoError:
         return SumoError(f"{output.strip()}\n{SYSTEM_LIBRARIES}")
     first = re.search(r"^Error:(?! Answered with error)", output, re.MULTILINE)
     lines = output[first.start() :].splitlines()[:12] if first else output.splitlines()[-6:]
-    words = "\n".join(line for line in dict.fromkeys(lines) if line.strip() and not line.startswith("Quitting"))
+    words = "\n".join(
+        line.removeprefix("Error: ")
+        for line in dict.fromkeys(lines)
+        if line.strip() and not line.startswith("Quitting")
+    )
     return SumoError(f"{program} stopped: {words or 'it gave no reason'}")
 
 

@@ -77,7 +77,7 @@ def load_vehicles(config: Config, demand: Demand, seed: int) -> Vehicles:
         places = _places_at_start(vehicles.begin, folder)
     said = run_tool("sumo", ["-c", PASS, *as_arguments(LISTS if states else LISTS | NO_QUEUES)], folder)
     vehicles.warnings = [line for line in said.splitlines() if not OF_THE_PASS_ITSELF.search(line)]
-    reader = _Reader(vehicles, demand, places, config.get("default.departlane", "best_prob"))
+    reader = _Reader(vehicles, demand, places, config)
     scan_xml(folder / ROUTES, reader.start, reader.end)
     scan_xml(folder / TRIPS, reader.trip)
     return vehicles
@@ -118,8 +118,9 @@ def _places_at_start(begin: float, folder: Path) -> dict[str, Attributes]:
 
 
 class _Reader:
-    def __init__(self, vehicles: Vehicles, demand: Demand, places: dict[str, Attributes], default_lane: str) -> None:
-        self._vehicles, self._demand, self._places, self._default_lane = vehicles, demand, places, default_lane
+    def __init__(self, vehicles: Vehicles, demand: Demand, places: dict[str, Attributes], config: Config) -> None:
+        self._vehicles, self._demand, self._places = vehicles, demand, places
+        self._default_lane, self._step = config.get("default.departlane", "best_prob"), config.number("step-length", 1)
         vehicles.departures = defaultdict(_times)
         self._triggered: dict[str, Journey] = {}  # Only the trip file has their times.
         self._vehicle: Attributes = {}
@@ -154,7 +155,7 @@ class _Reader:
         entered, waited = float(trip["depart"]), float(trip["departDelay"])
         if trip["id"] in self._triggered:
             self._vehicles.departures[self._triggered[trip["id"]]].append(entered)
-        elif entered < 0 and waited > 0 and trip["id"] not in self._demand.triggered:
+        elif entered < 0 and waited >= self._step and trip["id"] not in self._demand.triggered:
             self._vehicles.shut_out.append((trip["vType"], waited))
 
     def _journey(self) -> Journey:

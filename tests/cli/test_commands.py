@@ -64,7 +64,7 @@ def inputs(tmp_path_factory):
         ("run good/s.sumocfg -- --tripinfo-output none/trips.xml", "Make that folder"),
         ("run good/s.sumocfg -- --device.tripinfo.probability 0.2", "needs every trip"),
         ("run good/s.sumocfg --eligible-class taxi", "allow hov, not taxi"),
-        ("macro typo/s.sumocfg", 'to="e9"'),
+        ("macro typo/s.sumocfg", "edge 'e9'"),
         ("run broken.sumocfg", "line 3"),
         ("run lost.sumocfg", "gone.xml, which does not exist"),
         ("run good/net.xml", "must name one network"),

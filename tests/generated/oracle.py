@@ -15,7 +15,7 @@ COUNT_TOLERANCE = 0.02, 3  # Relative, and vehicles.
 
 class Verdict(NamedTuple):
     faults: list
-    shared: list  # Kinds of incident that steered and unsteered traffic both have on this road.
+    excused: list  # Such as kinds of incident that unsteered traffic has too on this road.
     crossings: int
 
 

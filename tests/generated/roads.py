@@ -1,7 +1,9 @@
-"""Random freeways as netconvert's plain XML. Nothing here uses the product."""
+"""Random freeways as netconvert's plain XML."""
 
 from dataclasses import dataclass, field
 from itertools import pairwise
+
+from sumo_bridge.sumo_files.binaries import run_tool
 
 SPEED = 30
 NOBODY = "emergency"
@@ -46,6 +48,21 @@ class Road:
     def node(self, name, x, y=0):
         self.xml["nodes"].append(f'<node id="{name}" x="{x}" y="{-y if self.lefthand else y}"/>')
 
+    def has(self, rng, feature, chance):
+        """Draw whether the scenario has a feature."""
+        if chosen := rng.random() < chance:
+            self.features.add(feature)
+        return chosen
+
+    def write(self, folder, limits="", options=()):
+        """Write net.xml. `limits` are restrictions of the mainline's edge type."""
+        folder.mkdir(parents=True, exist_ok=True)
+        for tag, parts in self.xml.items():
+            (folder / f"{tag}.xml").write_text(f"<{tag}>{''.join(parts)}</{tag}>")
+        (folder / "types.xml").write_text(f'<types><type id="road" speed="{SPEED}">{limits}</type></types>')
+        files = ["-n", "nodes.xml", "-e", "edges.xml", "-x", "connections.xml", "-t", "types.xml", "-o", "net.xml"]
+        run_tool("netconvert", [*files, "--no-turnarounds", *["--lefthand"] * self.lefthand, *options], folder)
+
     def edge(self, name, ends, lanes, more=""):
         inner = "".join(f'<lane index="{index}" {text}/>' for index, text in lanes.items())
         head = f'id="{name}" from="{ends[0]}" to="{ends[1]}" numLanes="{len(lanes)}" speed="{SPEED}" {more}'
@@ -58,6 +75,16 @@ class Road:
     @property
     def reserved(self):
         return f'allow="{self.eligible_class}"'
+
+
+def plain_road(rng):
+    """One without a managed lane."""
+    general = rng.randint(2, 4)
+    sections = [Section(rng.choice([350, 500, 800]), general, 0, OPEN) for _ in range(rng.randint(5, 7))]
+    road = Road(sections, eligible_class="hov", at_kerb=False, lefthand=rng.random() < 0.3)
+    _mainline(road)
+    _ramps(road, rng)
+    return road
 
 
 def random_road(rng):

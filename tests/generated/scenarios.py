@@ -4,8 +4,7 @@ import random
 from dataclasses import dataclass
 from pathlib import Path
 
-from generated.roads import SPEED, random_road
-from sumo_bridge.sumo_files.binaries import run_tool
+from generated.roads import random_road
 
 DEMAND_ENDS = 240  # s
 END = 1500  # s. Everybody who is not stuck has arrived long before.
@@ -21,47 +20,36 @@ class Generated:
     model: str
     settings: dict
     features: set
-    eligible_class: str
 
 
 def generate(seed, folder):
     rng = random.Random(seed)
     road = random_road(rng)
-    folder.mkdir(parents=True, exist_ok=True)
-    _write_network(road, rng, folder)
+    limit = '<restriction vClass="truck" speed="22"/>' * road.has(rng, "class limit", 0.2)
+    road.write(folder, limit, ["--no-internal-links"] * road.has(rng, "no junction lanes", 0.1))
     step, following = rng.choice([1, 1, 0.5, 0.5, 0.25]), rng.choice(FOLLOWING)
     if following != "Krauss":  # SUMO's other models are made for shorter steps.
         step = min(step, 0.5 if following in ("IDM", "W99") else 0.25)
     road.features |= {following, f"step {step}"}
-    (folder / "routes.xml").write_text(f"<routes>{_types(road, rng, step, following)}{_flows(road, rng)}</routes>")
-    (folder / "events.xml").write_text(f"<additional>{_closures(road, rng)}{_sign(road, rng)}</additional>")
-    options = {"net-file": "net.xml", "route-files": "routes.xml", "additional-files": "events.xml"}
-    options |= {"step-length": step, "end": END, "time-to-teleport": TIME_TO_TELEPORT, **_lane_changing(road, rng)}
+    routes, events = _types(road, rng, step, following) + _flows(road, rng), _closures(road, rng) + _sign(road, rng)
+    options = {"step-length": step, "end": END, "time-to-teleport": TIME_TO_TELEPORT, **_lane_changing(road, rng)}
     options |= {"ignore-route-errors": "true"}  # A closed lane may be a route's only one for a while.
-    text = "".join(f'<{name} value="{value}"/>' for name, value in options.items())
-    (folder / "s.sumocfg").write_text(f"<configuration>{text}</configuration>")
+    config = write_config(folder, routes, events, options)
     settings = {"exchange": rng.choice(["net", "net", "net", "gross"])}
-    return Generated(seed, folder / "s.sumocfg", rng.choice(MODELS), settings, road.features, road.eligible_class)
+    return Generated(seed, config, rng.choice(MODELS), settings, road.features)
 
 
-def _write_network(road, rng, folder):
-    for tag, parts in road.xml.items():
-        (folder / f"{tag}.xml").write_text(f"<{tag}>{''.join(parts)}</{tag}>")
-    limit = '<restriction vClass="truck" speed="22"/>' if _has(road, rng, "class limit", 0.2) else ""
-    (folder / "types.xml").write_text(f'<types><type id="road" speed="{SPEED}">{limit}</type></types>')
-    files = ["-n", "nodes.xml", "-e", "edges.xml", "-x", "connections.xml", "-t", "types.xml", "-o", "net.xml"]
-    options = ["--lefthand"] * road.lefthand + ["--no-internal-links"] * _has(road, rng, "no junction lanes", 0.1)
-    run_tool("netconvert", [*files, "--no-turnarounds", *options], folder)
-
-
-def _has(road, rng, feature, chance):
-    if chosen := rng.random() < chance:
-        road.features.add(feature)
-    return chosen
+def write_config(folder, routes, events, options):
+    (folder / "routes.xml").write_text(f"<routes>{routes}</routes>")
+    (folder / "events.xml").write_text(f"<additional>{events}</additional>")
+    files = {"net-file": "net.xml", "route-files": "routes.xml", "additional-files": "events.xml"}
+    text = "".join(f'<{name} value="{value}"/>' for name, value in (files | options).items())
+    (folder / "s.sumocfg").write_text(f"<configuration>{text}</configuration>")
+    return folder / "s.sumocfg"
 
 
 def _types(road, rng, step, following):
-    slow_to_act = step < 1 and _has(road, rng, "action steps", 0.35)
+    slow_to_act = step < 1 and road.has(rng, "action steps", 0.35)
     shared = 'tau="1.4" actionStepLength="1"' if slow_to_act else 'tau="1.2"'
     return (
         f'<vType id="car" {shared}/><vType id="truck" vClass="truck" {shared}/>'
@@ -70,9 +58,9 @@ def _types(road, rng, step, following):
 
 
 def _lane_changing(road, rng):
-    if _has(road, rng, "sublanes", 0.12):
+    if road.has(rng, "sublanes", 0.12):
         return {"lateral-resolution": 0.8}
-    return {"lanechange.duration": 3} if _has(road, rng, "slow lane changes", 0.12) else {}
+    return {"lanechange.duration": 3} if road.has(rng, "slow lane changes", 0.12) else {}
 
 
 def _flows(road, rng):
@@ -96,7 +84,7 @@ def _flows(road, rng):
 
 def _arrival(road, rng):
     last = len(road.sections) - 1
-    return f'arrivalLane="{road.index(last, rng.choice(road.depths(last)))}"' * _has(road, rng, "arrival lane", 0.15)
+    return f'arrivalLane="{road.index(last, rng.choice(road.depths(last)))}"' * road.has(rng, "arrival lane", 0.15)
 
 
 def _closures(road, rng):
@@ -104,7 +92,7 @@ def _closures(road, rng):
     k = rng.randrange(1, len(road.sections))
     section = road.sections[k]
     depths = [depth for depth in road.depths(k) if depth < 0 or section.general > 1]
-    if not depths or not _has(road, rng, "closure", 0.3):
+    if not depths or not road.has(rng, "closure", 0.3):
         return ""
     begin, lane = rng.randrange(0, 150), f"e{k}_{road.index(k, rng.choice(depths))}"
     interval = f'<interval begin="{begin}" end="{begin + 120}"><closingLaneReroute id="{lane}"/></interval>'
@@ -115,4 +103,4 @@ def _sign(road, rng):
     k = rng.randrange(len(road.sections))
     lanes = " ".join(f"e{k}_{road.index(k, depth)}" for depth in road.depths(k))
     steps = f'<step time="{rng.randrange(0, 120)}" speed="{rng.choice([14, 20, 25])}"/><step time="220" speed="-1"/>'
-    return f'<variableSpeedSign id="sign" lanes="{lanes}">{steps}</variableSpeedSign>' * _has(road, rng, "sign", 0.3)
+    return f'<variableSpeedSign id="sign" lanes="{lanes}">{steps}</variableSpeedSign>' * road.has(rng, "sign", 0.3)

@@ -2,7 +2,7 @@
 
 import pytest
 
-from generated import oracle
+from generated import demands, oracle, retrofits
 from generated.scenarios import generate
 from sumo_bridge.micro.steer.commands import Commands
 
@@ -14,6 +14,12 @@ FOUND_FAULTS = [63, 117, 243, 277, 361, 443]
 @pytest.mark.parametrize("seed", [*range(10), *FOUND_FAULTS])
 def test_sumo_holds_nothing_against_the_controller(seed, tmp_path):
     assert oracle.judge(generate(seed, tmp_path)).faults == []
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("kind", [demands, retrofits], ids=["demand", "retrofit"])
+def test_the_scenario_is_sumos(kind, seed, tmp_path):
+    assert kind.judge(kind.generate(seed, tmp_path)).faults == []
 
 
 def test_the_oracle_catches_a_reckless_controller(tmp_path, monkeypatch):

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from helpers import ROOT, assert_safe, cli, flows, layout_of, road, run, scenario, trips
+from helpers import ROOT, assert_safe, cli, flows, layout_of, loops, passes, road, run, scenario, trips
 
 PLAIN = [
     (400, "ggg"),
@@ -56,6 +56,31 @@ def test_refusals(tmp_path):
     assert "Is --from the upstream edge" in retrofit(config, "e5", "e1", tmp_path / "new", status=1).stderr
     assert "Did you mean" in retrofit(config, "e0", "e77", tmp_path / "new", status=1).stderr
     assert "never changed" in retrofit(config, "e0", "e7", tmp_path, "--force", status=1).stderr
+    assert not (tmp_path / "new").exists()
+
+
+def test_convert_takes_a_lane_from_the_cars(tmp_path):
+    inner = '<flow id="inner" from="e1" to="e4" end="100" period="9" departLane="2"/>'
+    config = scenario(tmp_path, [road([(500, "ggg")] * 5)], flows("e0", "e4", pools=0, end=200) + inner)
+    assert "SUMO now chooses" in retrofit(config, "e1", "e3", tmp_path / "new", "--convert").stdout
+    assert layout_of(tmp_path / "new").describe()["managed_lanes"] == ["e1_2", "e2_2", "e3_2"]
+    run(tmp_path / "new", tmp_path / "out", sumo_args=loops(tmp_path, ["e2_2"]))
+    assert_safe(tmp_path / "out")
+    assert (
+        passes(tmp_path).total()
+        == passes(tmp_path, "car_hov").total() + passes(tmp_path, "DEFAULT_VEHTYPE_hov").total()
+        > 20
+    )
+
+
+def test_a_lane_that_could_not_be_used_is_refused(tmp_path):
+    demand = flows("e0", "e2", pools=0)
+    shoulder = scenario(tmp_path / "a", [road([(500, "ggM")] * 3, allow="emergency")], demand)
+    assert "e1_2, so nobody could reach" in retrofit(shoulder, "e1", "e2", tmp_path / "new", status=1).stderr
+    narrow = scenario(tmp_path / "b", [road([(500, "g")] * 3)], demand)
+    assert "no lane left" in retrofit(narrow, "e1", "e2", tmp_path / "new", "--convert", status=1).stderr
+    broken = scenario(tmp_path / "c", [road([(500, "gg")] * 3)], flows("e2", "e0", pools=0))
+    assert "SUMO does not load" in retrofit(broken, "e1", "e2", tmp_path / "new", status=1).stderr
     assert not (tmp_path / "new").exists()
 
 

@@ -1,0 +1,53 @@
+"""The eligible-share sweep changes only who is eligible."""
+
+import xml.etree.ElementTree as ET
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import sumo_bridge
+from helpers import GATED, TYPES, flows, road, scenario, trips
+
+
+def swept(config, share, additional=""):
+    config.with_name("more.xml").write_text(f"<additional>{additional}</additional>")
+    keywords = {"sweep": {"eligible_share": [share]}, "sumo_args": ["-a", config.with_name("more.xml")]}
+    study = sumo_bridge.compare(config, ["balancing"], [0], config.with_name("study"), **keywords)
+    assert study.complete
+    (folder,) = study.path.glob("runs/*")
+    return study, folder
+
+
+def test_a_speed_calibrator_leaves_lorries_lorries_and_filters_follow_the_twins(tmp_path):
+    lorries = '<vType id="lorry" vClass="truck"/><flow id="l" type="lorry" from="e0" to="e4" end="100" number="9"/>'
+    config = scenario(tmp_path, [road(GATED)], flows("e0", "e4", end=100) + lorries)
+    additional = '<calibrator id="c" edge="e2" pos="0"><flow begin="0" end="999" speed="20"/></calibrator>'
+    _, folder = swept(config, 0.5, f'{additional}<edgeData id="d" file="cars.xml" vTypes="car pool"/>')
+    types = Counter(trip["vType"] for trip in trips(folder / "tripinfo.xml"))
+    assert (types["lorry"], len(types)) == (9, 5)
+    assert int(next(ET.parse(folder / "outputs/cars.xml").getroot().iter("edge")).get("departed")) == types.total() - 9
+
+
+def test_carpools_keep_the_speed_limit_of_cars(tmp_path):
+    nodes, edges, connections = road(GATED)
+    (tmp_path / "t.xml").write_text('<types><type id="t"><restriction vClass="passenger" speed="20"/></type></types>')
+    typed = nodes, edges.replace("<edge ", '<edge type="t" '), connections
+    config = scenario(tmp_path, [typed], flows("e0", "e4", 900, 0, end=200), netconvert=["-t", "t.xml"])
+    study, folder = swept(config, 0.5)
+    pools = [trip for trip in trips(folder / "tripinfo.xml") if trip["vType"] == "car_hov"]
+    speeds = [float(trip["routeLength"]) / float(trip["duration"]) for trip in pools]
+    assert np.mean(speeds) == pytest.approx(19, abs=1.5)
+    assert any("speed limits that bind 'passenger'" in note for note in study.notes)
+
+
+def test_vehicles_on_a_carpool_ramp_keep_their_class(tmp_path):
+    ramp = (
+        '<node id="x" x="2200" y="80"/>',
+        '<edge id="off" from="en4" to="x" allow="hov"/>',
+        '<connection from="e3" to="off" fromLane="3" toLane="0"/>',
+    )
+    routes = '<route id="a" edges="e0 e1 e2 e3 off"/><routeDistribution id="d" routes="a" probabilities="1"/>'
+    demand = f'{routes}<flow id="tied" type="pool" route="d" end="60" number="5"/>{flows("e0", "e4", end=60)}'
+    _, folder = swept(scenario(tmp_path, [road(GATED), ramp], demand, types=TYPES.format("hov")), 0)
+    assert [trip["vType"] for trip in trips(folder / "tripinfo.xml") if "tied" in trip["id"]] == ["pool"] * 5
