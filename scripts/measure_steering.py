@@ -5,6 +5,9 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+
+import sumo_bridge
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import helpers as h
@@ -47,7 +50,36 @@ def continuous(folder: Path) -> None:
         print(f"managed share of flow {share:.3f}, error: mean {error:.3f}, worst {np.max(rows, axis=0)[3]:.3f}")
 
 
+def compared(label: str, scenario: object, folder: Path, arguments: list[object]) -> None:
+    runs = {
+        model: [h.run(scenario, folder / "out", model, s, None, arguments, force=True)["summary"] for s in SEEDS]
+        for model in ("native", "balancing")
+    }
+    native, steered = (pd.DataFrame(summaries) for summaries in runs.values())
+    harm, errors = steered["mean_trip_s"].mean() / native["mean_trip_s"].mean() - 1, steered["share_error"]
+    incidents = [table[["teleports", "collisions"]].to_numpy().sum() for table in (steered, native)]
+    print(f"{label:32} share error: mean {errors.mean():.3f}, worst {errors.max():.3f}; trip {harm:+.1%};", end=" ")
+    print(f"completed {steered['crossing_completion'].mean():.0%}; incidents, and under native: {incidents}")
+
+
+def cacc(folder: Path) -> None:
+    roads = {"continuous": ([(2400, "ggM")], 2000, 900), "gates": (h.GATED, 2200, 1200)}
+    for name, (sections, cars, carpools) in roads.items():
+        demand = h.flows("e0", f"e{len(sections) - 1}", cars, carpools, end=600)
+        config = h.scenario(folder / name, [h.road(sections)], demand, types=h.CACC)
+        compared(f"CACC, {name}", config, folder, ["--step-length", 0.5])
+
+
+def real_roads(folder: Path) -> None:
+    """Skipped without the third-party scenarios."""
+    for name, (prepare, first, last) in h.REAL_ROADS.items() if h.SHARED.is_dir() else ():
+        for share, access in ((0.1, "continuous"), (0.3, "continuous"), (0.2, "gated")):
+            options = {"eligible_share": share, "access": access, "force": True}
+            made = sumo_bridge.retrofit(prepare(folder), first, last, folder / "road", **options)
+            compared(f"{name}, {access}, {share:.0%}", made, folder, ["--end", 1200])
+
+
 if __name__ == "__main__":
-    for measure in (gates, continuous):
+    for measure in (gates, continuous, cacc, real_roads):
         with tempfile.TemporaryDirectory() as name:
             measure(Path(name))

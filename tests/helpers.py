@@ -1,6 +1,7 @@
 """Small networks made with netconvert alone, the command line, and readers of SUMO's own outputs."""
 
 import re
+import shutil
 import subprocess
 import sys
 import xml.etree.ElementTree as ET
@@ -17,6 +18,8 @@ from sumo_bridge.scenario.scenario import open_scenario
 from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
 
 ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared/scenarios"
+CACC = '<vType id="car"/><vType id="pool" vClass="hov" carFollowModel="CACC"/>'
 COMMAND = [sys.executable, "-m", "sumo_bridge"]
 TYPES = '<vType id="car" tau="1.2"/><vType id="pool" vClass="{}" tau="1.2"/>'
 GATED = [(500, "ggg"), (400, "gggM"), (600, "ggg|M"), (400, "gggM"), (400, "ggg|M")]
@@ -123,6 +126,28 @@ def busy_continuous(folder):
     ways = 'from="e0" to="e0" end="1200" departLane="best" departSpeed="max"'
     demand = f'<flow id="c" type="car" vehsPerHour="2680" {ways}/><flow id="p" type="pool" vehsPerHour="4020" {ways}/>'
     return scenario(folder, [road([(4200, "gggM")])], demand)
+
+
+def m50(folder):
+    """Dublin's M50 comes with routes but no demand. This gives each route a flow, five of them heavy."""
+    for path in (SHARED / "m50").glob("*.xml"):
+        shutil.copyfile(path, folder / path.name)
+    routes = re.findall(r'<route id="([^"]*)"', (folder / "M50_routes.rou.xml").read_text())
+    flow = '<flow id="f{}" route="{}" type="PKW" end="600" period="exp({})" departLane="best" departSpeed="max"/>'
+    demand = "".join(flow.format(k, name, 0.15 if k < 5 else 0.02) for k, name in enumerate(routes))
+    (folder / "demand.xml").write_text(f"<routes>{demand}</routes>")
+    (folder / "s.sumocfg").write_text(
+        '<configuration><net-file value="M50network.net.xml"/><route-files value="demand.xml"/>'
+        '<additional-files value="vtypes.add.xml,M50_routes.rou.xml"/></configuration>'
+    )
+    return folder / "s.sumocfg"
+
+
+# How to get each one's configuration, and the first and last edge of its freeway.
+REAL_ROADS = {
+    "CA 134": (lambda _: SHARED / "ca134/config_file.sumocfg", "119257914", "119257908#3"),
+    "M50": (m50, "106130759", "48290550-AddedOffRampEdge"),
+}
 
 
 def asked_share(out, interface):

@@ -4,6 +4,7 @@ import traci
 
 import sumo_bridge
 from helpers import (
+    CACC,
     GATED,
     assert_safe,
     drive,
@@ -234,8 +235,7 @@ def test_a_mode_that_the_host_saves_and_restores_is_the_vehicles_own(api, tmp_pa
 
 @both
 def test_a_speed_that_the_host_sets_is_kept(api, tmp_path):
-    types = '<vType id="car"/><vType id="pool" vClass="hov" carFollowModel="CACC"/>'
-    config, fastest = simple(tmp_path, [(300, "gg|M"), (1500, "ggM")], end=150, types=types), 0
+    config, fastest = simple(tmp_path, [(300, "gg|M"), (1500, "ggM")], end=150, types=CACC), 0
     with started(api, config, "--step-length", 0.5), sumo_bridge.attach(api, out=tmp_path / "out"):
         while api.simulation.getMinExpectedNumber():
             api.simulationStep()

@@ -2,9 +2,7 @@
 
 import pytest
 
-from helpers import asked_share, assert_safe, flows, loops, mean_trip, passes, road, run, scenario, share_on
-
-CACC = '<vType id="car"/><vType id="pool" vClass="hov" carFollowModel="CACC"/>'
+from helpers import CACC, asked_share, assert_safe, flows, loops, mean_trip, passes, road, run, scenario, share_on
 
 
 @pytest.mark.parametrize(

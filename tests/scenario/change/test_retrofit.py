@@ -1,12 +1,10 @@
 import json
-import re
-import shutil
 import xml.etree.ElementTree as ET
 from collections import Counter
 
 import pytest
 
-from helpers import ROOT, assert_safe, cli, flows, layout_of, loops, passes, road, run, scenario, trips
+from helpers import SHARED, assert_safe, cli, flows, layout_of, loops, m50, passes, road, run, scenario, trips
 
 PLAIN = [
     (400, "ggg"),
@@ -18,7 +16,6 @@ PLAIN = [
     (400, "ggg"),
     (300, "ggg"),
 ]
-SHARED = ROOT.parent / "shared/scenarios"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the third-party scenarios")
 
 
@@ -92,6 +89,8 @@ def assert_no_worse_than_native(folder, tmp_path, end):
     assert steered["collisions"] <= native["collisions"]
     assert steered["crossings"] > 20
     assert steered["compliance"] > 0.9
+    assert steered["share_error"] < 0.05
+    assert steered["mean_trip_s"] < 1.05 * native["mean_trip_s"]
 
 
 @needs_shared
@@ -105,16 +104,6 @@ def test_a_california_freeway(access, tmp_path):
 @needs_shared
 @pytest.mark.parametrize("access", ["continuous", "gated"])
 def test_a_left_hand_motorway(access, tmp_path):
-    for path in (SHARED / "m50").glob("*.xml"):
-        shutil.copyfile(path, tmp_path / path.name)
-    routes = re.findall(r'<route id="([^"]*)"', (tmp_path / "M50_routes.rou.xml").read_text())
-    flow = '<flow id="f{}" route="{}" type="PKW" end="600" period="exp({})" departLane="best" departSpeed="max"/>'
-    demand = "".join(flow.format(k, name, 0.15 if k < 5 else 0.02) for k, name in enumerate(routes))
-    (tmp_path / "demand.xml").write_text(f"<routes>{demand}</routes>")
-    (tmp_path / "s.sumocfg").write_text(
-        '<configuration><net-file value="M50network.net.xml"/><route-files value="demand.xml"/>'
-        '<additional-files value="vtypes.add.xml,M50_routes.rou.xml"/></configuration>'
-    )
-    retrofit(tmp_path / "s.sumocfg", "106130759", "48290550-AddedOffRampEdge", tmp_path / "new", "--access", access)
+    retrofit(m50(tmp_path), "106130759", "48290550-AddedOffRampEdge", tmp_path / "new", "--access", access)
     assert {i.access for _, i in layout_of(tmp_path / "new").interfaces} == {access.removesuffix("d")}
     assert_no_worse_than_native(tmp_path / "new", tmp_path, "1200")
