@@ -57,7 +57,7 @@ def compared(label: str, scenario: object, folder: Path, arguments: list[object]
     }
     native, steered = (pd.DataFrame(summaries) for summaries in runs.values())
     harm, errors = steered["mean_trip_s"].mean() / native["mean_trip_s"].mean() - 1, steered["share_error"]
-    incidents = [table[["teleports", "collisions"]].to_numpy().sum() for table in (steered, native)]
+    incidents = [int(table[["teleports", "collisions"]].to_numpy().sum()) for table in (steered, native)]
     print(f"{label:32} share error: mean {errors.mean():.3f}, worst {errors.max():.3f}; trip {harm:+.1%};", end=" ")
     print(f"completed {steered['crossing_completion'].mean():.0%}; incidents, and under native: {incidents}")
 

@@ -6,9 +6,9 @@ from generated import demands, oracle, retrofits
 from generated.scenarios import generate
 from sumo_bridge.micro.steer.commands import Commands
 
-# Each of these once had a fault: lanes that open again ahead of a waiting driver, and slow or sublane changes with
-# action steps.
-FOUND_FAULTS = [63, 117, 243, 277, 361, 443]
+# Each of these once had a fault: lanes that open again ahead of a waiting driver, slow or sublane changes with
+# action steps, and a cell that is mostly junction.
+FOUND_FAULTS = [63, 117, 243, 277, 361, 443, 1044]
 
 
 @pytest.mark.parametrize("seed", [*range(10), *FOUND_FAULTS])

@@ -54,13 +54,13 @@ def describe_cells(
 ) -> list[Cell]:
     lane = ManagedLane(groups, track)
     ends, merges, feeds = ({nearest(bounds, x) for x in places} for places in (lane.ends, lane.merges, lane.feeds))
-    mainline_metres = _across_junctions(_metres_in_cells(track, track.mainline, bounds))
-    managed_metres = _metres_in_cells(track, lane.edges, bounds)
+    on_edges = _metres_in_cells(track, track.mainline, bounds)
+    mainline_metres = _across_junctions(on_edges)
+    managed_metres = _where_most_of_the_cell(_metres_in_cells(track, lane.edges, bounds), on_edges)
     widths = [widths_of(groups, track, ramps, eligible, group) for group in Group]
     cells = []
     for k, (start, end) in enumerate(pairwise(bounds)):
-        has_managed_lane = sum(managed_metres[k].values()) >= (end - start) / 2
-        general, managed = mainline_metres[k], managed_metres[k] if has_managed_lane else {}
+        general, managed = mainline_metres[k], managed_metres[k]
         in_gp, in_managed = _section(general, widths[GP]), _section(managed, widths[MANAGED])
         cells.append(
             Cell(
@@ -69,7 +69,7 @@ def describe_cells(
                 lanes=(in_gp.lanes, in_managed.lanes),
                 through=(in_gp.through, in_managed.through),
                 speed=(in_gp.limit, in_managed.limit),
-                joined=has_managed_lane and k + 1 not in ends,
+                joined=bool(managed) and k + 1 not in ends,
                 merges=k + 1 in merges,
                 adjacent=any(map(groups.is_mixed, managed)),
                 fed=k in feeds,
@@ -105,6 +105,17 @@ def _metres_in_cells(track: Track, edges: list[str], bounds: list[float]) -> lis
             if (length := min(end, bounds[k + 1]) - max(start, bounds[k])) > 0:
                 cells[k][edge] = length
     return cells
+
+
+def _where_most_of_the_cell(managed: list[Metres], mainline: list[Metres]) -> list[Metres]:
+    """Junctions do not count, however long. A cell that lies wholly in one has the lane if both its neighbours do."""
+    kept = [
+        own if sum(own.values()) >= sum(road.values()) / 2 else {} for own, road in zip(managed, mainline, strict=True)
+    ]
+    for k in range(1, len(kept) - 1):
+        if not mainline[k] and not kept[k] and kept[k + 1]:
+            kept[k] = kept[k - 1]
+    return kept
 
 
 def _across_junctions(cells: list[Metres]) -> list[Metres]:
