@@ -220,11 +220,12 @@ class Layout:
 
     @property
     def signature(self) -> str:
-        """The same for layouts with the same lanes and lengths, whatever their files are called."""
-        roads = [
-            (round(c.length), sorted(name for name, at in c.lanes.items() if not at.internal)) for c in self.corridors
-        ]
-        return hashlib.sha256(repr(roads).encode()).hexdigest()[:12]
+        """The same for layouts with the same lanes, lengths, limits and openings, whatever their files are called."""
+        lengths = [round(corridor.length) for corridor in self.corridors]
+        lanes = sorted(name for corridor in self.corridors for name, at in corridor.lanes.items() if not at.internal)
+        openings = sorted({edge for _, interface in self.interfaces for edge in interface.edges})
+        limits = [round(limit) for limit in self.usual_limits]
+        return hashlib.sha256(repr([lengths, lanes, openings, limits]).encode()).hexdigest()[:12]
 
     def is_eligible(self, vehicle_type: str, vehicle_class: str) -> bool:
         """SUMO names a type `type@vehicle` once a script changes one vehicle."""

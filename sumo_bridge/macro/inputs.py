@@ -1,10 +1,13 @@
 """What the cell model asks SUMO for, once for a scenario and seed: the vehicles, and how the road changes."""
 
+import math
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from sumo_bridge.corridor.model import GP
 from sumo_bridge.macro.size import check_size
 from sumo_bridge.micro.timeline import Change, road_timeline
 from sumo_bridge.micro.trips.sumo_log import notes_on
@@ -12,15 +15,18 @@ from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.demand import Feature
+from sumo_bridge.sumo_files.demand import Feature, number_in
 from sumo_bridge.sumo_files.network import permitted
 from sumo_bridge.sumo_files.vehicles import Vehicles, load_vehicles
 
 # The options that shape the demand or the road, or say nothing of the traffic.
 FOLLOWED = ("begin", "end", "scale", "seed", "load-state", "random-depart-offset", "default.departlane", "weight")
 FOLLOWED += ("net-file", "route-", "routing", "additional-files", "ignore-route-errors", "no-")  # type: ignore[assignment]
+STOPS_LACK = "blocked lanes, braking, waypoint speeds or jumps"
+OTHER_SPEED = 0.1  # A type that wants to drive this much slower or faster than the limit.
 KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
 FEATURE_NOTES = {
+    Feature.VAPORIZERS: "Vaporizers remove no vehicles in the cell model.",
     Feature.CALIBRATED_DEMAND: "Calibrators add, remove or retype vehicles by the traffic that they see. The cell "
     "model has what they did on a road without queues, which may differ from a run's.",
     Feature.RANDOM_DESTINATIONS: "Rerouters draw routes as vehicles pass, so the cell model's vehicles have the same "
@@ -65,11 +71,13 @@ def _unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]
     yield from ((f.name.lower(), text) for f, text in FEATURE_NOTES.items() if f in scenario.types.features)
     if {Feature.ROUTE_DRAWS, Feature.RANDOM_DEPARTURES} <= scenario.types.features:
         yield "draws", "Flows draw routes while departures are random, so a run's vehicles have not each these routes."
+    if types := [name for name in sorted(scenario.types.used_types) if _has_own_speed(scenario, name)]:
+        yield "speeds", f"The cell model has one speed for a lane group, and none of their own for: {', '.join(types)}."
     if signals := _signals(scenario, edges):
         yield "signals", f"The cell model has no traffic lights, and the corridor has these: {', '.join(signals)}."
     stops = (len(times) for own, times in vehicles.departures.items() if any(not e or e in edges for e, _ in own.stops))
     if stopping := sum(stops):
-        yield "stops", f"{stopping:,} vehicles make stops. In the cell model that takes their time, but blocks no lane."
+        yield "stops", f"{stopping:,} vehicles make stops. The cell model adds their time, and has no {STOPS_LACK}."
     if vehicles.shut_out:
         count = len(vehicles.shut_out)
         yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
@@ -80,6 +88,13 @@ def _unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]
             "rerouting",
             "In the cell model, vehicles keep the routes that they would choose on a road without queues.",
         )
+
+
+def _has_own_speed(scenario: Scenario, vehicle_type: str) -> bool:
+    given, limit = scenario.types.own_speeds.get(vehicle_type, {}), scenario.layout.usual_limits[GP]
+    mean_factor = re.search(r"[\d.]+", given.get("speedFactor", "1"))  # Also the first figure of norm(...).
+    wanted = min(limit * float(mean_factor[0] if mean_factor else 1), number_in(given, "maxSpeed") or math.inf)
+    return abs(wanted / limit - 1) > OTHER_SPEED
 
 
 def _signals(scenario: Scenario, edges: set[str]) -> list[str]:

@@ -8,6 +8,7 @@ from sumo_bridge.scenario.scenario import Scenario
 
 MAX_VALUES = 125_000_000  # Of 8 bytes. The log is copied as it grows, and the whole process stays under 4 GB.
 PER_CELL, PER_INTERFACE = 6, 48  # Values that are logged in each period.
+PER_CELL_AND_STATE, PER_EDGE_AND_STATE = 100, 12  # As many values take the same memory.
 ARRIVAL_TABLES = 4  # Each [period, source, class].
 
 
@@ -30,4 +31,16 @@ def check_size(scenario: Scenario, duration: float, entries: int | None = None) 
         raise InputError(
             f"{scenario.name}: {len(layout.cells):,} cells for {duration / period:,.0f} periods would not fit in 4 GB. "
             f"{longer}; or simulate a shorter time, with --end in `sumo_args`."
+        )
+
+
+def check_changes(scenario: Scenario, count: int) -> None:
+    """Each state of the road keeps its own cells and edges."""
+    if (
+        count * (PER_CELL_AND_STATE * len(scenario.layout.cells) + PER_EDGE_AND_STATE * len(scenario.network.edges))
+        > MAX_VALUES
+    ):
+        raise InputError(
+            f"{scenario.name}: the road changes in {count:,} periods, which would not fit in 4 GB. Raise the setting "
+            "period_s, or simulate a shorter time, with --end in `sumo_args`."
         )

@@ -8,41 +8,47 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.detect.changes import redetect
+from sumo_bridge.corridor.detect.changes import redetect, with_limits
 from sumo_bridge.corridor.detect.widths import usual_class
 from sumo_bridge.corridor.model import MANAGED, Group, Layout
-from sumo_bridge.files import Attributes
+from sumo_bridge.macro.size import check_changes
 from sumo_bridge.micro.timeline import Change
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.network import Network
+
+Permissions = tuple[tuple[str, str], ...]  # The lanes whose permissions have changed, with those. Signs change none.
 
 
 class Stage(NamedTuple):
     first_period: int
     network: Network
     layout: Layout
-    permissions: tuple[tuple[str, str], ...]  # The lanes whose permissions have changed. Signs leave it as it is.
+    permissions: Permissions
 
 
 def stages_of(scenario: Scenario, timeline: list[Change]) -> list[Stage]:
     """A period has the road as it is in its middle."""
     begin, period = timeline[0].time, scenario.settings.control.period_s
     by_period = {max(0, math.ceil((change.time - begin) / period - 0.5)): change.lanes for change in timeline}
-    return [_stage(scenario, first, lanes) for first, lanes in by_period.items()]
+    check_changes(scenario, len(by_period))
+    by_permissions: dict[Permissions, Layout] = {(): scenario.layout}
+    stages = []
+    for first, lanes in by_period.items():
+        network = scenario.network.changed(lanes) if lanes else scenario.network
+        permissions = tuple(sorted((lane, now["allow"]) for lane, now in lanes.items() if "allow" in now))
+        if permissions not in by_permissions:
+            by_permissions[permissions] = _redetected(scenario, network)
+        layout = with_limits(by_permissions[permissions], network) if lanes else scenario.layout
+        stages.append(Stage(first, network, layout, permissions))
+    return stages
 
 
-def _stage(scenario: Scenario, first_period: int, lanes: dict[str, Attributes]) -> Stage:
-    built = scenario.layout
-    if not lanes:
-        return Stage(first_period, scenario.network, built, ())
-    network = scenario.network.changed(lanes)
-    changed = redetect(built, network, scenario.settings.corridor)
-    corridors = (  # The cell model's nodes are fixed, so it gains no interface.
-        replace(now, interfaces=now.interfaces[: len(before.interfaces)])
-        for before, now in zip(built.corridors, changed.corridors, strict=True)
-    )
-    permissions = tuple(sorted((lane, now["allow"]) for lane, now in lanes.items() if "allow" in now))
-    return Stage(first_period, network, replace(changed, corridors=tuple(corridors)), permissions)
+def _redetected(scenario: Scenario, network: Network) -> Layout:
+    """The cell model's nodes are fixed, so it gains no interface."""
+    changed = redetect(scenario.layout, network, scenario.settings.corridor)
+    pairs = zip(scenario.layout.corridors, changed.corridors, strict=True)
+    corridors = (replace(now, interfaces=now.interfaces[: len(before.interfaces)]) for before, now in pairs)
+    return replace(changed, corridors=tuple(corridors))
 
 
 def class_factor(stage: Stage, fleet: Counter[str]) -> Array | float:

@@ -14,6 +14,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import element, read_xml, write_xml
 from sumo_bridge.sumo_files.options import INPUTS, is_switch, main_name
 
+NO_SIMULATION = {"help", "version", "save-configuration", "save-template", "save-schema"}
 DEFAULT_SEED = 23423  # SUMO's.
 
 
@@ -122,6 +123,8 @@ def read_config(path: Path, arguments: Sequence[str] = ()) -> Config:
             tag = node.tag.rpartition("}")[2]
             stored[main_name(tag)] = re.sub(r"\$\{(\w+)\}", lambda m: os.environ.get(m[1], m[0]), value)
     config = Config(path.absolute(), stored, parse_arguments(arguments))
+    for option in sorted(key for key in NO_SIMULATION if config.get(key, "false") != "false"):
+        raise InputError(f"{path}: with the option {option}, SUMO does not simulate. Remove it.")
     if len(config.files("net-file")) != 1:
         raise InputError(f'{path}: it must name one network. Add <net-file value="my.net.xml"/>.')
     for option in INPUTS[:3]:

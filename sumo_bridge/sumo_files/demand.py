@@ -30,6 +30,7 @@ class Feature(Enum):
     CALIBRATORS = auto()
     CALIBRATED_DEMAND = auto()  # A calibrator adds, removes or retypes vehicles.
     PERSONS_DRIVE = auto()
+    VAPORIZERS = auto()
 
 
 FEATURES = {
@@ -38,6 +39,7 @@ FEATURES = {
     "destProbReroute": Feature.RANDOM_DESTINATIONS,
     "variableSpeedSign": Feature.SIGNS,
     "calibrator": Feature.CALIBRATORS,
+    "vaporizer": Feature.VAPORIZERS,
 }
 
 
@@ -61,9 +63,11 @@ class Demand:
     triggered: set[str] = field(default_factory=set)  # Vehicles that wait for a person or a load.
     following_models: set[str] = field(default_factory=set)  # The car-following models that types name.
     advised_closures: list[Closure] = field(default_factory=list)
+    own_speeds: dict[str, Attributes] = field(default_factory=dict)  # By type: its maxSpeed and speedFactor.
     features: set[Feature] = field(default_factory=set)
     latest: float = 0.0  # The last time that a vehicle or flow names.
-    without_trip_file: bool = False  # Some vehicles are kept out of SUMO's tripinfo output.
+    without_trip_file: bool = False  # Some vehicles are kept out of SUMO's tripinfo output, ...
+    without_route_file: bool = False  # ... or its vehroute output.
 
     def leaves(self, name: str) -> Mix:
         """The plain types behind a type or distribution, with shares that sum to 1."""
@@ -101,10 +105,10 @@ def read_demand(config: Config) -> Demand:
     return reader.demand
 
 
-def _drops_trip_file(parameter: Attributes) -> bool:
+def _drops_device(parameter: Attributes, device: str) -> bool:
     key, value = parameter.get("key"), parameter.get("value", "")
-    return (key == "has.tripinfo.device" and not is_true(value)) or (
-        key == "device.tripinfo.probability" and float(value) < 1
+    return (key == f"has.{device}.device" and not is_true(value)) or (
+        key == f"device.{device}.probability" and float(value) < 1
     )
 
 
@@ -144,7 +148,8 @@ class _Reader:
             end = parse_time(interval["end"]) if "end" in interval else math.inf
             demand.advised_closures.append(Closure(attributes["id"], parse_time(interval.get("begin", "0")), end))
         elif tag == "param":
-            demand.without_trip_file |= _drops_trip_file(attributes)
+            demand.without_trip_file |= _drops_device(attributes, "tripinfo")
+            demand.without_route_file |= _drops_device(attributes, "vehroute")
         elif tag in ("type", "restriction"):
             self._class_limit(tag, attributes)
         elif tag.startswith("carFollowing-"):
@@ -178,6 +183,7 @@ class _Reader:
         demand, name = self.demand, attributes.get("id") or attributes["refId"]
         demand.classes[name] = attributes.get("vClass") or demand.classes.get(attributes.get("refId", ""), "passenger")
         demand.following_models.add(attributes.get("carFollowModel", ""))
+        demand.own_speeds[name] = {key: attributes[key] for key in ("maxSpeed", "speedFactor") if key in attributes}
         self._weights[name] = float(attributes.get("probability", 1))
         if "vTypeDistribution" in self._inside:
             demand.type_mixes[self._inside["vTypeDistribution"]["id"]].append((name, self._weights[name]))

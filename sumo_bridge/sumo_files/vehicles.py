@@ -1,21 +1,26 @@
 """The vehicles that SUMO loads for a seed, from a quick pass in which nothing holds them up."""
 
+import gzip
 import re
 from array import array
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
+from sumo_bridge.errors import SumoError
 from sumo_bridge.files import Attributes, read_xml, scan_xml
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, parse_time
-from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, Demand, number_in
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, Demand, number_in, read_demand
 from sumo_bridge.sumo_files.options import is_output
 
 PASS, ROUTES, TRIPS, POSITIONS = "loaded.sumocfg", "loaded.rou.xml", "loaded.trips.xml", "loaded.fcd.xml"
 # One segment an edge, and next to no headway: a road without queues.
 NO_QUEUES = {"mesosim": "true", "meso-edgelength": "1e5"} | {f"meso-tau{s}": "0.001" for s in ("ff", "fj", "jf", "jj")}
+NO_QUEUES |= {"lateral-resolution": "-1", "lanechange.duration": "0"}  # Mesosim has neither.
+UNLISTING = re.compile(rb"has\.(vehroute|tripinfo)\.device|device\.(vehroute|tripinfo)\.probability")
 LISTS = {"vehroute-output": ROUTES, "tripinfo-output": TRIPS} | dict.fromkeys(
     (
         *(f"vehroute-output.{name}" for name in ("intended-depart", "write-unfinished", "last-route", "exit-times")),
@@ -75,7 +80,9 @@ def load_vehicles(config: Config, demand: Demand, seed: int) -> Vehicles:
     if states:  # Mesosim cannot load a state that has lanes.
         vehicles.begin = _read_state(states[0], vehicles.classes)
         places = _places_at_start(vehicles.begin, folder)
-    said = run_tool("sumo", ["-c", PASS, *as_arguments(LISTS if states else LISTS | NO_QUEUES)], folder)
+    if demand.without_trip_file or demand.without_route_file:
+        _list_every_vehicle(config, folder)
+    said = _run_pass(LISTS, folder, quickly=not states)
     vehicles.warnings = [line for line in said.splitlines() if not OF_THE_PASS_ITSELF.search(line)]
     reader = _Reader(vehicles, demand, places, config)
     scan_xml(folder / ROUTES, reader.start, reader.end)
@@ -93,8 +100,25 @@ def check_loads(config: Config) -> None:
     states = config.files("load-state")
     begin = _read_state(states[0], {}) if states else config.number("begin", 0)
     run_tool("sumo", ["-c", PASS, f"--end={begin + 1}"], folder)
-    if not states:
-        run_tool("sumo", ["-c", PASS, *as_arguments(NO_QUEUES)], folder)
+    _run_pass({}, folder, quickly=not states)
+
+
+def _run_pass(options: dict[str, str], folder: Path, quickly: bool) -> str:
+    """Mesosim refuses some scenarios, such as signals with their own detectors. Those take a normal run."""
+    if quickly:
+        with suppress(SumoError):
+            return run_tool("sumo", ["-c", PASS, *as_arguments(options | NO_QUEUES)], folder)
+    return run_tool("sumo", ["-c", PASS, *as_arguments(options)], folder)
+
+
+def _list_every_vehicle(config: Config, folder: Path) -> None:
+    """Void the parameters that keep a vehicle out of the lists."""
+    for path in read_demand(config).files:
+        data = path.read_bytes()
+        data = gzip.decompress(data) if path.suffix == ".gz" else data
+        if path.is_relative_to(folder) and UNLISTING.search(data):
+            data = UNLISTING.sub(b"listed", data)
+            path.write_bytes(gzip.compress(data, 1) if path.suffix == ".gz" else data)
 
 
 def _read_state(path: Path, classes: dict[str, str]) -> float:
@@ -122,6 +146,7 @@ class _Reader:
         self._vehicles, self._demand, self._places = vehicles, demand, places
         self._default_lane, self._step = config.get("default.departlane", "best_prob"), config.number("step-length", 1)
         vehicles.departures = defaultdict(_times)
+        self._end = config.number("end", -1)
         self._triggered: dict[str, Journey] = {}  # Only the trip file has their times.
         self._vehicle: Attributes = {}
         self._route: Attributes = {}
@@ -134,7 +159,8 @@ class _Reader:
             self._route = attributes
         elif tag == "stop" and "ended" in attributes:
             edge = attributes.get("edge") or attributes.get("lane", "").rpartition("_")[0]
-            seconds = parse_time(attributes["ended"]) - parse_time(attributes["started"])
+            started, ended = parse_time(attributes["started"]), parse_time(attributes["ended"])
+            seconds = 0.0 if started < 0 else (self._end if ended < 0 else ended) - started
             self._stops.append((edge, round(max(0.0, seconds))))
 
     def end(self, tag: str) -> None:

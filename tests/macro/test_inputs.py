@@ -121,3 +121,19 @@ def test_a_calibration_from_another_road_is_noted(small, tmp_path):
         for call in (sumo_bridge.simulate_macro, sumo_bridge.run):
             notes = call(config, out=tmp_path / name, calibration=fitted, force=True).notes
             assert any("another scenario" in note for note in notes) == (name == "other")
+
+
+@pytest.mark.parametrize("option", ["--lateral-resolution=0.8", "--lanechange.duration=3", "own detector", "no device"])
+def test_scenarios_that_mesosim_would_refuse_or_not_list(option, tmp_path):
+    hidden = '<param key="has.vehroute.device" value="false"/>' * (option == "no device")
+    types = f'<vType id="car" maxSpeed="15">{hidden}</vType><vType id="pool" vClass="hov"/>'
+    config, arguments = simple(tmp_path, end=60, types=types, netconvert=["--tls.set", "en1"]), [option]
+    if not option.startswith("--"):
+        signal = (
+            '<inductionLoop id="d" lane="e0_0" pos="400" file="NUL"/><tlLogic id="en1" type="actuated" programID="a">'
+        )
+        signal += '<param key="e0_0" value="d"/><phase duration="30" minDur="20" maxDur="40" state="GGG"/></tlLogic>'
+        arguments = events(tmp_path, signal * (option == "own detector"))
+    twin, real = both(config, *arguments)
+    assert twin.summary["vehicles"] == real.summary["vehicles"]
+    assert any(note.endswith("none of their own for: car.") for note in twin.notes)

@@ -6,7 +6,7 @@ from itertools import count, groupby
 
 from sumo_bridge.corridor.detect.access import Zone, find_zones
 from sumo_bridge.corridor.detect.cells import describe_cells
-from sumo_bridge.corridor.detect.groups import groups_since
+from sumo_bridge.corridor.detect.groups import Groups, groups_since
 from sumo_bridge.corridor.detect.limits import MIN_OPENING
 from sumo_bridge.corridor.detect.places import place_lanes
 from sumo_bridge.corridor.model import MANAGED, Access, Cell, Corridor, Interface, Layout
@@ -21,9 +21,21 @@ def redetect(layout: Layout, network: Network, settings: CorridorSettings) -> La
     return replace(layout, corridors=corridors)
 
 
+def with_limits(layout: Layout, network: Network) -> Layout:
+    """The quick way, for a network that differs from the layout's in its speed limits alone."""
+    corridors = (
+        replace(corridor, cells=_cells(corridor, groups_since(corridor, network))) for corridor in layout.corridors
+    )
+    return replace(layout, corridors=tuple(corridors))
+
+
+def _cells(before: Corridor, groups: Groups) -> tuple[Cell, ...]:
+    return tuple(describe_cells(groups, before.track, before.bounds, list(before.ramps), before.eligible_classes))
+
+
 def _corridor(before: Corridor, network: Network, settings: CorridorSettings, numbers: Iterator[int]) -> Corridor:
     groups, track, eligible = groups_since(before, network), before.track, before.eligible_classes
-    cells = describe_cells(groups, track, before.bounds, list(before.ramps), eligible)
+    cells = list(_cells(before, groups))
     zones = find_zones(groups, track, eligible, settings.model_copy(update={"interfaces": []}))
     interfaces = [_as_open_now(interface, zones) for interface in before.interfaces]
     for zone in [] if settings.interfaces else zones:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 from typing import Any
 
-from sumo_bridge.corridor.detect.changes import redetect
+from sumo_bridge.corridor.detect.changes import redetect, with_limits
 from sumo_bridge.corridor.detect.groups import find_groups
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.files import Attributes
@@ -47,8 +47,8 @@ class Road:
         hosted: bool,
     ) -> None:
         self._connection, self._settings = connection, settings
-        self._built = self.network = network
-        self.layout = layout
+        self._built = self._network = network
+        self._layout, self._outdated = layout, set[Aspect]()
         self._lanes = list(_lanes_to_watch(network, layout))
         beside = {edge for c in layout.corridors for edge in c.spans if edge not in c.mainline}
         self._advised = [closure for closure in advised if closure.edge in beside]  # We send nobody there either.
@@ -58,6 +58,16 @@ class Road:
         # Without a script, only rerouters close lanes and nothing moves a line.
         with_rerouters = (Aspect.PERMISSIONS,) if connection.api.rerouter.getIDCount() else ()
         self._changeable = WAYS if hosted else with_rerouters
+
+    @property
+    def network(self) -> Network:
+        self._catch_up()
+        return self._network
+
+    @property
+    def layout(self) -> Layout:
+        self._catch_up()
+        return self._layout
 
     @property
     def may_change(self) -> bool:
@@ -77,10 +87,17 @@ class Road:
 
     def _follow(self, aspects: Iterable[Aspect]) -> bool:
         changed = [aspect for aspect in aspects if self._has_changed(aspect)]
-        if changed:
-            self.network = self._built.changed(self.changes)
-            self.layout = redetect(self.layout, self.network, self._settings)
+        self._outdated.update(changed)
         return bool(changed)
+
+    def _catch_up(self) -> None:
+        if self._outdated:
+            self._network = self._built.changed(self.changes)
+            if self._outdated == {Aspect.SPEED}:
+                self._layout = with_limits(self._layout, self._network)
+            else:
+                self._layout = redetect(self._layout, self._network, self._settings)
+            self._outdated.clear()
 
     def _has_changed(self, aspect: Aspect) -> bool:
         values = _ask(self._connection, aspect, self._lanes)

@@ -13,7 +13,8 @@ from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_
 GOLDEN = 0.6180339887498949  # Steps of this spread any share evenly, and a larger share keeps a smaller one's vehicles.
 PERSONS_DRIVE = "The cars that persons take for their trips are made by SUMO, so they keep their class."
 UNTYPED_CALIBRATOR = "Calibrators without a type insert cars that are never eligible. With one they would retype all."
-SAVED_STATE = "The vehicles of the saved state keep their class."
+SAVED_STATE = "The vehicles of the saved state keep their class, and so do all of the flows that are running in it."
+TIED = "{:,} vehicles, trips or flows keep their class, because they name a lane or an edge that cars may not use."
 
 
 class DemandFiles:
@@ -38,6 +39,18 @@ class DemandFiles:
         for other in (*inner, *(self._routes[name] for name in named if self._routes.get(name, node) is not node)):
             yield from self.routes_of(other)
 
+    def named_lanes(self, vehicle: ET.Element, among: set[str]) -> list[str]:
+        """Which of departLane and arrivalLane name one of these lanes. Without an edge, the index alone tells."""
+        routes, found = list(self.routes_of(vehicle)), []
+        for key, end, zones in (("departLane", 0, "from"), ("arrivalLane", -1, "to")):
+            index = vehicle.get(key, "")
+            if routes and not any(name.startswith(zones) and name != zones for name in vehicle.attrib):
+                is_named = any(f"{route[end]}_{index}" in among for route in routes)
+            else:
+                is_named = index.isdigit() and any(lane.endswith(f"_{index}") for lane in among)
+            found += [key] * is_named
+        return found
+
     def write(self) -> None:
         for path, root in self._trees.items():
             if hash(ET.tostring(root)) != self._as_read[path]:
@@ -51,7 +64,7 @@ def set_eligible_share(
 
     Cars are the class `passenger` and the eligible `classes`, of which they are given the first. Each car type gets
     a twin of the other class. Single vehicles are given one or the other; flows get a
-    distribution. Vehicles whose route or departure lane may need their class keep it: `restricted` has the edges
+    distribution. Vehicles whose route, stops or named lanes may need their class keep it: `restricted` has the edges
     and lanes that ordinary cars may not use.
     """
     rewriter, notes = _Rewriter(files, classes, share, restricted), []
@@ -72,6 +85,7 @@ def set_eligible_share(
     for root in files.roots:
         extend_type_filters(root, twins)
     notes += [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
+    notes += [TIED.format(rewriter.tied)] * bool(rewriter.tied)
     notes += [SAVED_STATE] * bool(files.config.get("load-state"))
     return rewriter.cars, list(dict.fromkeys(notes))
 
@@ -85,7 +99,7 @@ class _Rewriter:
         self.twins: dict[str, list[str]] = defaultdict(list)
         self._taken = {*demand.classes, *demand.type_mixes}
         self._made: dict[tuple[str, str], str] = {}
-        self.cars = self._singles = 0
+        self.cars = self.tied = self._singles = 0
 
     def next_file(self) -> None:
         """Files are read side by side, so each defines the types that it uses."""
@@ -94,7 +108,10 @@ class _Rewriter:
     def retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
         name = vehicle.get("type", DEFAULT_TYPE)
         leaves = self._demand.leaves(name)
-        if not any(self._is_car(leaf) for leaf, _ in leaves) or self._is_tied(vehicle):
+        if not any(self._is_car(leaf) for leaf, _ in leaves):
+            return
+        if self._is_tied(vehicle, [leaf for leaf, _ in leaves]):
+            self.tied += 1
             return
         self.cars += 1
         if vehicle.tag != "flow" and len(leaves) == 1:
@@ -116,9 +133,12 @@ class _Rewriter:
     def _is_car(self, name: str) -> bool:
         return self._demand.classes.get(name) in self._car_classes
 
-    def _is_tied(self, vehicle: ET.Element) -> bool:
-        needs = ([*edges, f"{edges[0]}_{vehicle.get('departLane')}"] for edges in self._files.routes_of(vehicle))
-        return bool(self._restricted) and not all(map(self._restricted.isdisjoint, needs))
+    def _is_tied(self, vehicle: ET.Element, types: list[str]) -> bool:
+        if not self._restricted or all(self._demand.classes[name] == ORDINARY for name in types):
+            return False
+        stops = [stop.get("lane") or stop.get("edge", "") for stop in vehicle.iter("stop")]
+        places = [*stops, *(edge for route in self._files.routes_of(vehicle) for edge in route)]
+        return not self._restricted.isdisjoint(places) or bool(self._files.named_lanes(vehicle, self._restricted))
 
     def _twin(self, name: str, vehicle_class: str, definitions: ET.Element) -> str:
         if self._demand.classes[name] == vehicle_class:

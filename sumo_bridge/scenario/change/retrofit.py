@@ -25,6 +25,7 @@ from sumo_bridge.sumo_files.network import change_attributes, permitted
 from sumo_bridge.sumo_files.vehicles import check_loads
 
 NO_CARS = "The route files have no cars, so none became eligible. Add demand with the vClass 'hov'."
+SUMOS_CHOICE = {"departLane": "best", "arrivalLane": "current"}
 MAX_LISTED = 5
 
 
@@ -81,11 +82,14 @@ def _free_named_lanes(files: DemandFiles, stretch: Stretch) -> list[str]:
     """Vehicles that were to start or end in the median lane may no longer all do so."""
     taken, count = set(stretch.lanes), 0
     for vehicle in files.vehicles():
-        for route in files.routes_of(vehicle):
-            for key, edge, instead in (("departLane", route[0], "best"), ("arrivalLane", route[-1], "current")):
-                if f"{edge}_{vehicle.get(key)}" in taken:
-                    vehicle.set(key, instead)
-                    count += 1
+        if any(stop.get("lane") in taken for stop in vehicle.iter("stop")):
+            raise InputError(
+                f"'{vehicle.get('id')}' stops on the median lane, which cars would lose. Move the stop, or leave out "
+                "`convert=True`."
+            )
+        for key in files.named_lanes(vehicle, taken):
+            vehicle.set(key, SUMOS_CHOICE[key])
+            count += 1
     return [f"{count:,} departure or arrival lanes named the median lane. SUMO now chooses those."] if count else []
 
 

@@ -25,6 +25,12 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
             build_scenario(scenario.source, folder, share)
             return pack(replace(scenario, config=read_config(folder / CONFIG, scenario.config.arguments))), []
 
+        for state in scenario.config.files("load-state"):
+            if next(read_xml(state).iter("flowState"), None) is not None:
+                raise InputError(
+                    f"{state}: the flows in this saved state keep their types, so eligible_share cannot be set. Run "
+                    "from the start, without load-state."
+                )
         classes, files = _eligible_car_classes(scenario), DemandFiles(read_config(pack(scenario).unpack(folder)))
         cars, notes = set_eligible_share(files, classes, share, _closed_to_cars(scenario))
         if not cars:

@@ -71,7 +71,11 @@ def widen(stretch: Stretch, file: Path) -> Widened:
     renamed = _restore_lanes(old, new, beside)
     for edge, lane in zip(stretch.edges, stretch.lanes, strict=True):
         new.lanes[lane].set("length", edge.raw_lanes[-1]["length"])
-    return Widened(new, renamed, [*_restore_signals(old, new, beside), *_other_changes(old, new, beside)])
+    return Widened(
+        new,
+        renamed,
+        [*_restore_signals(old, new, beside), *_other_changes(old, new, beside), *_crossings(stretch, old, beside)],
+    )
 
 
 def _run_netconvert(stretch: Stretch, file: Path) -> ET.Element:
@@ -149,8 +153,28 @@ def _other_changes(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[str
         for junction, pairs in before.items()
         if any(kept.issuperset(pair) for pair in pairs ^ now.get(junction, set()))
     ]
-    if changed:
+    ends_at = {lane.get("id"): edge.attrib["to"] for edge in old.root.iterfind("edge[@to]") for lane in edge}
+    changed += [ends_at[link.source] for link in kept if old.links[link].get("state") != new.links[link].get("state")]
+    if changed := list(set(changed)):
         yield f"netconvert changed who yields to whom at these junctions: {_listed(changed)}."
+
+
+def _crossings(stretch: Stretch, old: Net, beside: dict[Link, Link]) -> Iterator[str]:
+    """Ramps and turns that the old median lane had now cut across the new one."""
+    on_stretch, found = {edge.id for edge in stretch.edges}, []
+    for inner in beside.values():
+        for link in old.road_links:
+            edges = [lane.rpartition("_")[0] for lane in link]
+            shares_lane = link.source == inner.source or link.target == inner.target
+            turns_around = old.links[link].get("dir") in ("t", "T")
+            is_only_lane = link.source == inner.source and link.source.endswith("_0")
+            if shares_lane and not on_stretch.issuperset(edges) and not turns_around and not is_only_lane:
+                found.append(" to ".join(edges))
+    if found:
+        yield (
+            f"These ramps or turns use the old median lane, and now cross the new one: {_listed(found)}. Right of way "
+            "there is not as before, and signals do not separate them. Check those junctions before you compare."
+        )
 
 
 def _listed(names: list[str]) -> str:

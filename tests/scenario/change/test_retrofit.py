@@ -70,6 +70,14 @@ def test_convert_takes_a_lane_from_the_cars(tmp_path):
     )
 
 
+def test_an_exit_on_the_median_side_is_noted(tmp_path):
+    way_out = '<connection from="e1" to="off" fromLane="2" toLane="0"/>'
+    ramp = '<node id="x" x="1300" y="80"/>', '<edge id="off" from="en2" to="x"/>', way_out
+    config = scenario(tmp_path, [road([(500, "ggg")] * 4), ramp], flows("e0", "e3", pools=0, end=60))
+    assert "now cross the new one: e1 to off" in retrofit(config, "e0", "e3", tmp_path / "new").stdout
+    assert "by the median lane alone" in retrofit(config, "e0", "e3", tmp_path / "other", "--convert", status=1).stderr
+
+
 def test_a_lane_that_could_not_be_used_is_refused(tmp_path):
     demand = flows("e0", "e2", pools=0)
     shoulder = scenario(tmp_path / "a", [road([(500, "ggM")] * 3, allow="emergency")], demand)

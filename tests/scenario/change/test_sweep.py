@@ -49,5 +49,7 @@ def test_vehicles_on_a_carpool_ramp_keep_their_class(tmp_path):
     )
     routes = '<route id="a" edges="e0 e1 e2 e3 off"/><routeDistribution id="d" routes="a" probabilities="1"/>'
     demand = f'{routes}<flow id="tied" type="pool" route="d" end="60" number="5"/>{flows("e0", "e4", end=60)}'
-    _, folder = swept(scenario(tmp_path, [road(GATED), ramp], demand, types=TYPES.format("hov")), 0)
-    assert [trip["vType"] for trip in trips(folder / "tripinfo.xml") if "tied" in trip["id"]] == ["pool"] * 5
+    demand += '<trip id="tied_stop" type="pool" depart="0" from="e0" to="e4"><stop lane="e2_3" duration="1"/></trip>'
+    study, folder = swept(scenario(tmp_path, [road(GATED), ramp], demand, types=TYPES.format("hov")), 0)
+    assert any(note.startswith("2 vehicles, trips or flows keep their class") for note in study.notes)
+    assert [trip["vType"] for trip in trips(folder / "tripinfo.xml") if "tied" in trip["id"]] == ["pool"] * 6
