@@ -118,22 +118,23 @@ class Steering:
             self._tell(driver, passage, _bound_for(passage.role), Manner.BOUND)
             return
         place, allocator = self._scene.place_of(driver), self._allocators[passage.interface]
-        readiness = self._readiness(driver, passage, place, allocator.waits_for_gaps)
+        readiness = self._readiness(driver, passage, place, allocator)
         decision = allocator.decide(passage.group, abs(place.across) or 1, readiness)
         if decision is not Decision.LET_GO:
             target = passage.group.other if decision.crosses else passage.group
             self._tell(driver, passage, target, MANNERS.get(decision, Manner.MAKE_GAP))
 
-    def _readiness(self, driver: Driver, passage: Passage, place: LanePlace, ask_sumo: bool) -> Readiness:
+    def _readiness(self, driver: Driver, passage: Passage, place: LanePlace, allocator: Allocator) -> Readiness:
         scene, window = self._scene, self._windows[passage.interface]
         room = window.end - scene.tracker.position[driver.slot]
-        if room < tuning.ROOM_PER_CHANGE * (abs(place.across) or 1):
+        per_change = tuning.BUSY_ROOM_PER_CHANGE if allocator.splits.is_busy(passage.group) else tuning.ROOM_PER_CHANGE
+        if room < per_change * (abs(place.across) or 1):
             return Readiness.UNABLE
         if not window.by_route:
             way_across = scene.plans.crossing(scene.fleet.plan_of(driver), passage.interface, passage.group.other)
             if not way_across.allows(*scene.position_of(driver)):
                 return Readiness.UNABLE
-        if not ask_sumo or abs(place.across) != 1:
+        if not allocator.waits_for_gaps or abs(place.across) != 1:
             return Readiness.BLOCKED
         # What SUMO's own lane change model found in the last step.
         state = self._connection.api.vehicle.getLaneChangeState(driver.name, place.across)[0]

@@ -12,6 +12,7 @@ FORGETTING = 0.005  # Of a debt to a busy lane, with each vehicle. The next inte
 ADVANCE = 4.0  # By how much drivers who wish to cross may run ahead of the debt ...
 MIXED = 0.1  # ... if the model puts at least this share of the choosers over there.
 ROOM_PER_CHANGE = 40.0  # m. A vehicle with less left is not picked. More leaves out the far lanes of wide roads.
+BUSY_ROOM_PER_CHANGE = 75.0  # m, through busy lanes. Hurried changes there cost all traffic 3% of its trip time.
 
 # How they are asked.
 REQUEST = 4.0  # s that a request lasts. SUMO adapts speed so as to change within it: less is abrupt, more fails.
