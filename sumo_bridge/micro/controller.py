@@ -10,6 +10,7 @@ from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.script import listen
+from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.measures import Sensor
 from sumo_bridge.micro.sense.passages import Passages
 from sumo_bridge.micro.sense.road import Road
@@ -78,20 +79,13 @@ class Controller:
 
     def tick(self, now: float) -> Look:
         elapsed, period_ends = now - self.time, now >= self._period_end - EPSILON
-        is_first = self._is_first_look
-        self._is_first_look = False
-        look = self.scene.look(thorough=period_ends or is_first)
-        if is_first and self.scene.road.layout is not self._sensor.layout and self._passages.drop_unused_period():
-            self._sensor.follow_road()  # What holds from the start of a run only shows after its first step.
-            self._solve()
-        if period_ends or self._setup.hosted or look.road_changed:
-            watched = list(self.scene.fleet.drivers.values())
-        else:
-            watched = self._steering.guide.under_way() if self._steering else []
-        events = self._watch.update(look, now, watched)
-        if self._steering and look.road_changed:
-            self._steering.show_road()
+        look = self.scene.look(thorough=period_ends or self._is_first_look)
+        if self._is_first_look:
+            self._solve_first_period_again()
+        events = self._watch.update(look, now, self._watched(period_ends or look.road_changed))
         if self._steering:
+            if look.road_changed:
+                self._steering.show_road()
             horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
             self._steering.act(events, now, horizon)
         self._sensor.add(look.snapshot, elapsed)
@@ -135,6 +129,19 @@ class Controller:
         for reason, count in self._watch.unsteered.items() if self._steering else ():
             text = f"{count:,} of {seen:,} eligible vehicles were never steered: they {reason.value}."
             yield Note(Topic.UNSTEERED, text, reason.name.lower())
+
+    def _solve_first_period_again(self) -> None:
+        """A closure or sign that holds from the start of a run only shows after its first step."""
+        self._is_first_look = False
+        if self.scene.road.layout is not self._sensor.layout and self._passages.drop_unused_period():
+            self._sensor.follow_road()
+            self._solve()
+
+    def _watched(self, thorough: bool) -> list[Driver]:
+        """Those whose routes are checked at this look."""
+        if thorough or self._setup.hosted:
+            return list(self.scene.fleet.drivers.values())
+        return self._steering.guide.under_way() if self._steering else []
 
     def _tick(self) -> float:
         """In whole steps."""

@@ -12,10 +12,9 @@ from sumo_bridge.micro.sense.scene import Scene
 from sumo_bridge.micro.sense.watch import Window
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.commands import Commands, Hold, Request
+from sumo_bridge.micro.steer.driving import driving_in
 from sumo_bridge.micro.steer.gaps import Gaps
-from sumo_bridge.sumo_files.config import parse_time
 
-CACC = "CACC"
 ONE_STEP = 0.0  # As a duration.
 SHORT_OF = 1.0  # m. A position this far before the end of something is still on it.
 
@@ -47,13 +46,8 @@ class Guide:
         self.orders: dict[Driver, Order] = {}
         self._to_release: list[Driver] = []
         self.longest_tick = float("inf")  # Shorter once a driver has needed looking after.
-        self._vehicle, option = connection.api.vehicle, connection.api.simulation.getOption
-        self._has_sublanes = has_sublanes = float(option("lateral-resolution")) > 0
-        # From the start of a lane change until the vehicle is across.
-        self._time_to_line = tuning.SUBLANE_CHANGE if has_sublanes else parse_time(option("lanechange.duration")) / 2
-        has_cacc = CACC in (*scene.following_models, option("carfollow.model"))
-        self._gap_patience = 0.0 if has_cacc else tuning.GAP_PATIENCE
-        self._step, self._steps_were_skipped = connection.api.simulation.getDeltaT(), False
+        self._vehicle, self._driving = connection.api.vehicle, driving_in(connection, scene.following_models)
+        self._steps_were_skipped = False
         self._now = self._horizon = 0.0
 
     def give(self, driver: Driver, order: Order) -> None:
@@ -70,7 +64,7 @@ class Guide:
 
     def update(self, now: float, horizon: float) -> None:
         """Requests last for `horizon`."""
-        self._steps_were_skipped = round((now - self._now) / self._step) > 1  # As a script may do again.
+        self._steps_were_skipped = round((now - self._now) / self._driving.step) > 1  # As a script may do again.
         self._now, self._horizon = now, horizon
         lanes = self._scene.tracker.lane.tolist()
         for driver, order in list(self.orders.items()):
@@ -123,9 +117,9 @@ class Guide:
         is_bound = order.manner is Manner.BOUND
         is_near = self._scene.tracker.position[driver.slot] >= order.window.start - tuning.NEAR
         makes_gap = is_bound or (order.manner is Manner.MAKE_GAP and is_near)
-        urgent = makes_gap or self._has_sublanes  # The sublane model seldom completes a change that is not.
+        urgent = makes_gap or self._driving.has_sublanes  # The sublane model seldom completes a change that is not.
         request = Request(self._furthest_lane(driver, order, place), self._horizon, urgent, route_first=is_bound)
-        if request.lane != place.index and (driver.type.slow_to_act or self._time_to_line):
+        if request.lane != place.index and (driver.type.slow_to_act or self._driving.time_to_line):
             request = self._with_care(driver, place, request)
         if request.lane == place.index:
             self.commands.release(driver.name, self._now)
@@ -143,24 +137,26 @@ class Guide:
         self.longest_tick, side = min(self.longest_tick, tuning.CAREFUL_TICK), _side(place, request.lane)
         lane, position = self._scene.position_of(driver)
         open_line = self._freedom(driver).ways.open_until(lane, side) - position
-        if self._time_to_line:
-            open_line -= self._time_to_line * (self._vehicle.getSpeed(driver.name) + tuning.SPEEDING_UP)
-        if open_line < 0 or (self._has_sublanes and self._vehicle.getDistance(driver.name) < tuning.CLEAR_OF_START):
+        if self._driving.time_to_line:
+            open_line -= self._driving.time_to_line * (self._vehicle.getSpeed(driver.name) + tuning.SPEEDING_UP)
+        if open_line < 0 or (
+            self._driving.has_sublanes and self._vehicle.getDistance(driver.name) < tuning.CLEAR_OF_START
+        ):
             return request._replace(lane=place.index)
         duration = min(request.duration, open_line / self._scene.axis.fastest)
         request = request._replace(lane=place.index + side, duration=duration)
         if driver.type.slow_to_act:
             self.commands.act_now(driver.name)
-            if self._time_to_line or self._scene.road.may_change:
+            if self._driving.time_to_line or self._scene.road.may_change:
                 self.longest_tick = ONE_STEP
-            if self._time_to_line and self._steps_were_skipped:
+            if self._driving.time_to_line and self._steps_were_skipped:
                 return request._replace(duration=ONE_STEP)
         return request
 
     def _seek_gap(self, driver: Driver, order: Order, place: LanePlace, side: int) -> None:
         if order.seeks_gap is None or order.seeks_gap[0] != place.index:
             order.seeks_gap = place.index, self._now
-        if self._now - order.seeks_gap[1] >= self._gap_patience:
+        if self._now - order.seeks_gap[1] >= self._driving.gap_patience:
             self.gaps.widen(driver.name, side)
 
     def _furthest_lane(self, driver: Driver, order: Order, place: LanePlace) -> int:

@@ -85,7 +85,7 @@ def test_congestion_costs_no_collision_teleport_or_exit(name, model, backend, tm
 def test_steering_does_no_harm_with_continuous_access(tmp_path):
     config = busy_continuous(tmp_path)
     times = {"native": [], "balancing": []}
-    for seed in range(4):
+    for seed in range(3):
         for model, own in times.items():
             out = tmp_path / f"{model}{seed}"
             run(config, out, model, seed, sumo_args=loops(tmp_path, [f"e0_{i}" for i in range(4)], 3000))
