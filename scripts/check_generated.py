@@ -21,7 +21,7 @@ KINDS = {
     "demand": (demands.generate, demands.judge),
     "retrofit": (retrofits.generate, retrofits.judge),
 }
-SEEDS = "2000:2300"  # Faults were looked for and fixed on seeds below 2000.
+SEEDS = "3000:3300"  # Faults were looked for and fixed on seeds below 3000.
 
 
 def check(kind: str, folder: Path, seed: int) -> tuple[scenarios.Generated, oracle.Verdict]:

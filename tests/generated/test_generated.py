@@ -8,7 +8,7 @@ from sumo_bridge.micro.steer.commands import Commands
 
 # Each of these once had a fault: lanes that open again ahead of a waiting driver, slow or sublane changes with
 # action steps, and a cell that is mostly junction.
-FOUND_FAULTS = [63, 117, 243, 277, 361, 443, 1044]
+FOUND_FAULTS = [63, 117, 243, 277, 361, 443, 1044, 2084]
 
 
 @pytest.mark.parametrize("seed", [*range(5), *FOUND_FAULTS])

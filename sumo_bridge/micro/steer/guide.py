@@ -77,6 +77,8 @@ class Guide:
 
     def _carry_out(self, driver: Driver, order: Order, lane: int) -> None:
         place, order.settled_in = self._scene.axis.places[lane], None
+        if driver.type.slow_to_act and self._driving.time_to_line:
+            self.commands.act_now(driver.name)  # Also in junctions, and for a request to stay.
         if self._is_stuck(driver, order):
             self.withdraw(driver)
         elif place.group is not order.target:
