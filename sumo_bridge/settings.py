@@ -70,20 +70,67 @@ class Diagrams(Table):
     managed: DiagramSettings = DiagramSettings()
 
 
-class Bottleneck(Table):
+class Place(Table):
+    """A cell boundary of one lane group."""
+
     corridor: str = "c1"
     position_m: float = Field(ge=0)
     group: Literal["gp", "managed"] = "gp"
+
+
+class Bottleneck(Place):
+    """Its capacity is what a long queue discharges.
+
+    A short queue does not yet press on every lane, so less passes: by the share `shortfall` at first. Where more passes
+    until a queue has formed, that share is negative.
+    """
+
     capacity_veh_h: float = Field(gt=0)
+    shortfall: float = Field(0.0, ge=-0.5, le=0.5)
+    with_exits: bool = False  # Those who take an off-ramp at this place count against the capacity.
+
+
+class Entrance(Place):
+    """An on-ramp, or the start of a corridor. Its capacity and shortfall are as a bottleneck's."""
+
+    capacity_veh_h: float = Field(gt=0)
+    shortfall: float = Field(0.0, ge=-0.5, le=0.5)
+
+
+class Stretch(Table):
+    """Road whose diagram differs from its lane group's."""
+
+    corridor: str = "c1"
+    start_m: float = Field(ge=0)
+    end_m: float = Field(gt=0)
+    group: Literal["gp", "managed"] = "gp"
+    speed_factor: float = Field(1.0, ge=0.1, le=2)
+    jam_density_factor: float = Field(1.0, ge=0.2, le=2)
+
+    @model_validator(mode="after")
+    def _forwards(self) -> Self:
+        if self.end_m <= self.start_m:
+            raise ValueError("end_m must lie beyond start_m")
+        return self
 
 
 class MacroSettings(Table):
+    arrivals: Literal["random", "mean"] = "random"
     capacity_drop: float = Field(0.0, ge=0, le=0.5)
+    crossing_load: float = Field(0.0, ge=0, le=20)
     friction: float = Field(0.0, ge=0, le=1)
     ramp_priority: float = Field(1.0, gt=0, le=100)
+    outside_speed_factor: float = Field(1.0, ge=0.1, le=2)
     outside_delay_s: float = Field(0.0, ge=0)
     entry_managed_share: float | None = Field(None, ge=0, le=1)
     bottlenecks: list[Bottleneck] = []
+    entrances: list[Entrance] = []
+    stretches: list[Stretch] = []
+
+    @property
+    def is_random(self) -> bool:
+        """Whether each seed has a run of its own."""
+        return self.arrivals == "random"
 
 
 class LogitSettings(Table):
@@ -106,6 +153,9 @@ class Thresholds(Table):
     geh_share: float = Field(0.85, ge=0, le=1)
     speed_error: float = Field(0.10, ge=0)
     trip_time_error: float = Field(0.07, ge=0)
+    queue_length_error: float = Field(0.25, ge=0)
+    queue_start_error_s: float = Field(120.0, ge=0)
+    queue_overlap: float = Field(0.6, ge=0, le=1)
 
 
 class Fit(Table):
@@ -117,6 +167,8 @@ class Fit(Table):
     seeds: list[int] = []
     logit_choices: int = 0
     logit_standard_errors: dict[str, float] = {}
+    inertia: float | None = Field(None, ge=0, le=1)  # For `balancing:inertia=`. It changes no model by itself.
+    inertia_standard_error: float | None = None
     unidentified: list[str] = []
 
 

@@ -25,7 +25,9 @@ MAY_IMPORT = {
     "macro": BASE | {"corridor.detect", "micro", "micro.trips"},
     "report": BASE,
     "study": BASE | {"scenario.change", "micro", "macro"},
-    "validation": BASE | {"macro", "study"},
+    "validation": BASE | {"macro", "study", "validation.sides", "validation.fit"},
+    "validation.fit": BASE | {"scenario.change", "macro", "study", "validation.sides"},
+    "validation.sides": BASE | {"macro", "study"},
     "calls": BASE | {"scenario.change", "micro", "macro", "study", "validation", "report"},
 }
 MAY_IMPORT["cli"] = set(MAY_IMPORT)

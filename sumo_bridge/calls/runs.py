@@ -1,6 +1,6 @@
 """One run, in SUMO or in the cell model."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sumo_bridge.calls.keywords import (
@@ -14,6 +14,7 @@ from sumo_bridge.calls.keywords import (
     switch,
     whole_number,
 )
+from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import MAX_SEED, Backend, mode
 from sumo_bridge.progress import run_progress
@@ -77,6 +78,7 @@ def simulate_macro(
     out: PathName = "results",
     *,
     seed: int | None = None,
+    seeds: str | Iterable[int] | None = None,
     settings: Layers = None,
     calibration: PathName | None = None,
     sumo_args: Sequence[Any] = (),
@@ -89,18 +91,25 @@ def simulate_macro(
 ) -> Run:
     """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed.
 
-    The arguments and the result are those of `run`.
+    Args:
+        seeds: "0:10", "1,5,7" or numbers, for an ensemble. The result then holds the mean of a run for each, and
+            `meta["spread"]` the standard deviation of each figure.
+        Other arguments, and the result, are those of `run`.
     """
     from sumo_bridge.choice.models import parse_model
     from sumo_bridge.macro.inputs import ask_sumo
     from sumo_bridge.macro.run import run_macro
+    from sumo_bridge.study.design import parse_seeds
 
+    if seed is not None and seeds is not None:
+        raise InputError("Give `seed` for one run or `seeds` for an ensemble, not both.")
     folder = as_path(out, "out")
     seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
     parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
     with opened(scenario, calibration, settings, sumo_args, parts) as road:
         road.check_eligible()
         chosen = parse_model(model, road.settings.logit_coefficients)
-        inputs = ask_sumo(road, [road.config.seed if seed is None else seed])
+        own_seed = road.config.seed if seed is None else seed
+        inputs = ask_sumo(road, [own_seed] if seeds is None else parse_seeds(seeds))
         run_macro(road, inputs, chosen, folder, force=switch(force, "force"), command=command_text(command))
     return load_run(folder)

@@ -102,7 +102,7 @@ def calibrate(
     progress: bool = False,
     command: str | None = None,
 ) -> Calibration:
-    """Fit the cell model and logit to SUMO runs. Give the result to any call as `calibration`.
+    """Fit the cell model, logit and balancing's inertia to SUMO runs. Give the result to any call as `calibration`.
 
     Its `settings` are the fitted values, and its `notes` name those that the runs could not identify.
 
@@ -129,6 +129,7 @@ def validate(
     *,
     fit_seeds: Seeds = FIT_SEEDS,
     demand_scale: float = 1.0,
+    strict: bool = False,
     settings: Layers = None,
     calibration: PathName | None = None,
     sumo_args: Sequence[Any] = (),
@@ -151,16 +152,20 @@ def validate(
         model: the one that steers SUMO and the cell model alike.
         fit_seeds: the seeds to calibrate on, unless `calibration` is given.
         demand_scale: test at this multiple of the demand fitted.
+        strict: raise `BridgeError` if a threshold is missed. The folder is written all the same.
         Other arguments are those of `compare`.
     """
-    from sumo_bridge.validation.validate import Trial, validate_into
+    from sumo_bridge.validation.validate import Trial, check_passed, validate_into
 
     folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
-    trial = Trial(model, seeds, fit_seeds, scale, calibration_file(calibration))
+    trial, must_pass = Trial(model, seeds, fit_seeds, scale, calibration_file(calibration)), switch(strict, "strict")
     how = _execution(jobs, scheduler, backend, force, command, progress)
     parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
     with opened(scenario, calibration, settings, sumo_args, parts) as road:
-        return validate_into(road, trial, folder, how)
+        result = validate_into(road, trial, folder, how)
+    if must_pass:
+        check_passed(result)
+    return result
 
 
 def _execution(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sumo_bridge.choice.balancing import PLANES, RATIO, balance, regularise
+from sumo_bridge.choice.inertia import hold_back
 from sumo_bridge.choice.models import Kind
 from sumo_bridge.choice.node import Array
 from sumo_bridge.choice.rules import exact_two_outputs, fixed, logit
@@ -10,6 +11,7 @@ from sumo_bridge.choice.settle import rescale, settle, stay
 from sumo_bridge.jit import kernel, lean_kernel
 
 Scratch = tuple[Array, Array, Array, Array, Array, Array]
+VARIANT, INERTIA = range(2)  # The places of balancing's options.
 
 
 @kernel
@@ -56,10 +58,13 @@ def solve_node(
     """
     if not prepare(demand, supply, known, splits, scratch):
         return -1, False
-    demand, supply, regular, free, left, work = scratch
+    scaled_demand, scaled_supply, regular, free, left, work = scratch
+    if kind == Kind.BALANCING and options[INERTIA] > 0:
+        hold_back(options[INERTIA], demand, supply, splits, free, left)
+    demand, supply = scaled_demand, scaled_supply
     if kind == Kind.BALANCING:
         regularise(priority, regular)
-        return balance(demand, supply, regular, splits, free, left, options[0] > 0, work, trace)
+        return balance(demand, supply, regular, splits, free, left, options[VARIANT] > 0, work, trace)
     if kind == Kind.EXACT:
         exact_two_outputs(demand, supply, splits, free, left)
     elif kind == Kind.LOGIT:

@@ -4,6 +4,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from dataclasses import dataclass, field
 from enum import IntEnum
 from importlib import import_module
@@ -30,7 +31,7 @@ MAX_OPTION = 1e6  # Beyond it, logit's utilities lose all their digits.
 LOGIT_DEFAULTS = {"speed": 0.15, "time": 0.0, "density": -0.03, "constant": 0.0, "change": 2.0}
 VARIANTS = ("printed", "example")
 DEFAULTS: dict[Kind, Mapping[str, Any]] = {
-    Kind.BALANCING: {"variant": "printed"},
+    Kind.BALANCING: {"variant": "printed", "inertia": 0.0},
     Kind.LOGIT: LOGIT_DEFAULTS,
     Kind.FIXED: {"share": None},
 }
@@ -49,8 +50,15 @@ class Model:
     def numbers(self) -> list[float]:
         """The options as the kernels take them."""
         if self.kind is Kind.BALANCING:
-            return [float(VARIANTS.index(self.options["variant"]))]
+            return [float(VARIANTS.index(self.options["variant"])), self.options["inertia"]]
         return [] if self.kind is Kind.OWN else list(self.options.values())
+
+    def fresh(self) -> "Model":
+        """A copy for one of several runs, so that a user's object carries no state from one into the next."""
+        try:
+            return deepcopy(self) if self.own else self
+        except Exception as error:
+            raise InputError(f"Model '{self.name}' cannot be copied for each run: {error}.") from error
 
 
 def parse_model(model: Any, logit: Mapping[str, float] | None = None) -> Model:
@@ -111,6 +119,8 @@ def _built_in(name: str, kind: Kind, given: dict[str, Any], logit: Mapping[str, 
     options = {**defaults, **(logit if kind is Kind.LOGIT else {}), **given}
     if kind is Kind.FIXED and (options["share"] is None or not 0 <= options["share"] <= 1):
         raise InputError(f"Model '{name}' needs a share between 0 and 1, as in fixed:share=0.3.")
+    if kind is Kind.BALANCING and not 0 <= options["inertia"] <= 1:
+        raise InputError(f"Model '{name}' needs an inertia between 0 and 1, as in balancing:inertia=0.9.")
     return Model(name, kind, options)
 
 

@@ -55,12 +55,13 @@ def macro(
     source: o.Source,
     model: o.ModelName = "balancing",
     seed: Seed = None,
+    seeds: Annotated[str | None, Option(help="Such as 0:10: the mean of a run for each, and their spread.")] = None,
     out: o.Out = Path("results"),
     force: o.Force = False,
 ) -> None:
     """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed."""
     result = sumo_bridge.simulate_macro(
-        source.scenario, model, out, seed=seed, force=force, command=o.command_line(), **source.keywords()
+        source.scenario, model, out, seed=seed, seeds=seeds, force=force, command=o.command_line(), **source.keywords()
     )
     _show_run(result)
 

@@ -71,13 +71,15 @@ def calibrate(
     backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
-    """Fit fundamental diagrams, bottlenecks and logit coefficients to SUMO runs."""
+    """Fit fundamental diagrams, bottlenecks, logit and inertia to SUMO runs."""
     from sumo_bridge.report.validation_findings import calibration_rows
 
     keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
     fitted = sumo_bridge.calibrate(source.scenario, model, seeds, out, **keywords)
     show_table(calibration_rows(fitted.settings))
     show_notes(fitted.notes)
+    if inertia := fitted.settings["fit"]["inertia"]:
+        say(f"For balancing with this inertia: --model balancing:inertia={inertia:g}")
     say(f"Give it to any command with: --calibration {fitted.file}")
 
 
@@ -90,6 +92,7 @@ def validate(
     demand_scale: Annotated[
         float, Option(min=SCALE_RANGE[0], max=SCALE_RANGE[1], help="Test at this multiple of the demand fitted.")
     ] = 1.0,
+    strict: Annotated[bool, Option("--strict", help="Exit with status 1 if a threshold is missed.")] = False,
     out: o.Out = Path("validation"),
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
@@ -97,11 +100,15 @@ def validate(
     force: o.Force = False,
 ) -> None:
     """Score the cell model, and the choice models, against SUMO on unseen seeds."""
+    from sumo_bridge.validation.validate import check_passed
+
     keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
     result = sumo_bridge.validate(
         source.scenario, model, seeds, out, fit_seeds=fit_seeds, demand_scale=demand_scale, **keywords
     )
     _show(result)
+    if strict:
+        check_passed(result)
 
 
 def report(folder: Annotated[Path, Argument(metavar="DIR", help="A run, study or validation folder.")]) -> None:

@@ -36,6 +36,13 @@ def receiving(density: Any, critical_density: Any, capacity: Any, jam_density: A
     return capacity * np.minimum(1.0, np.maximum(0.0, (jam_density - density) / (jam_density - critical_density)))
 
 
+def free_branch_speed(flow: Any, diagram: Diagram) -> Any:
+    """The speed at which one lane carries a flow without a queue: `sending`, solved for the speed."""
+    slope = (diagram.free_speed - diagram.capacity / diagram.critical_density) / diagram.critical_density
+    discriminant = diagram.free_speed**2 - 4 * slope * np.minimum(flow, diagram.capacity)
+    return (diagram.free_speed + np.sqrt(np.maximum(discriminant, 0))) / 2
+
+
 def usual_limit(limits: NDArray[Any]) -> float:
     """The middle one of a group's speed limits. They are 0 in cells without the group."""
     present = np.sort(limits[limits > 0])

@@ -21,7 +21,18 @@ from sumo_bridge.macro.node_model import serve
 sending, receiving = lean_kernel(diagram.sending), lean_kernel(diagram.receiving)
 EXIT = 2
 ROLE_COUNT = len(ROLES)
+ROUNDING = 1e-6  # A cell that carries its capacity is not queued for being this share too full.
+SHORT_QUEUE = 10.0  # Vehicles a lane. Such a queue cuts a shortfall to 1/e.
 EMPTY = 0.01  # Vehicles. With fewer left, the run is over.
+
+
+class Limits(NamedTuple):
+    """What passes the start of each cell, as arrays [cell, group]."""
+
+    free: Array  # veh/s
+    queued: Array  # With a queue behind it.
+    shortfall: Array  # The share by which both are lower while the queue is short.
+    with_exits: Array  # The limit is on all that leaves the cell before.
 
 
 class Road(NamedTuple):
@@ -32,6 +43,7 @@ class Road(NamedTuple):
     last_step: int  # The run ends before it, in the middle of a period if need be.
     net: bool
     smoothing: float  # Weight of the newest period in the means that the choice model sees.
+    crossing_load: float  # The supply that a crossing takes in each group besides its own place, in vehicles.
     friction: Array  # 0 where the managed lane is not beside the GP lanes.
     length: Array
     lanes: Array
@@ -39,8 +51,7 @@ class Road(NamedTuple):
     critical_density: Array
     capacity: Array  # Per lane.
     jam_density: Array
-    inflow_limit: Array  # A bottleneck at the start of the cell, ...
-    queued_limit: Array  # ... and the same with a queue behind it.
+    limits: Limits
     begins: Array  # The first cell of a corridor.
     ends: Array
     joined: Array  # The managed lane goes on into the next cell.
@@ -48,6 +59,7 @@ class Road(NamedTuple):
     interface: Array  # The one whose node is at the start of the cell, or -1.
     source: Array  # The first of its pair of sources, or -1.
     source_limit: Array  # [source], veh/s
+    source_shortfall: Array
     source_priority: Array
     arrivals: Array  # [period, source, class]
     role: Array  # [interface, class]
@@ -74,6 +86,7 @@ class Log(NamedTuple):
     passed: Array  # [cell, group], vehicles past the middle
     time: Array  # [cell, group], vehicle-seconds
     distance: Array  # [cell, group], vehicle-metres
+    joined: Array  # [cell, group], vehicles that came from the cell's sources
     demand: Array  # [interface, group, role], and the rest of what the choice model was given
     supply: Array
     speed: Array
@@ -98,12 +111,12 @@ def sense(road: Road, state: State, log: Log, period: int) -> None:
 
 
 @lean_kernel
-def cell_limits(road: Road, vehicles: Array, total: Array, leaving: Array, room: Array, limit: Array) -> None:
-    """For one step: each cell's vehicles, the share that wants to move on, the room, and the limit at its start."""
+def cell_limits(road: Road, vehicles: Array, total: Array, leaving: Array, room: Array) -> None:
+    """For one step: each cell's vehicles, the share that wants to move on, and the room."""
     for k in range(len(total)):
         slowdown = 1.0
         for g in range(2):
-            total[k, g] = leaving[k, g] = room[k, g] = limit[k, g] = 0.0
+            total[k, g] = leaving[k, g] = room[k, g] = 0.0
             lanes = road.lanes[k, g]
             if lanes == 0:
                 continue
@@ -112,15 +125,34 @@ def cell_limits(road: Road, vehicles: Array, total: Array, leaving: Array, room:
             density = total[k, g] / (lanes * road.length[k])
             flow = sending(density, road.free_speed[k, g], road.critical_density[k, g], road.capacity[k, g])
             taken = receiving(density, road.critical_density[k, g], road.capacity[k, g], road.jam_density[k, g])
-            queued = not road.begins[k] and (
-                total[k - 1, g] > 1.000001 * road.critical_density[k - 1, g] * road.lanes[k - 1, g] * road.length[k - 1]
-            )
             room[k, g] = road.step * lanes * taken
-            limit[k, g] = road.step * (road.queued_limit[k, g] if queued else road.inflow_limit[k, g])
             if density > 0:
                 leaving[k, g] = min(1.0, slowdown * flow * road.step / (density * road.length[k]))
                 if g == GP:
                     slowdown -= road.friction[k] * (1 - min(flow, taken) / (density * road.free_speed[k, g]))
+
+
+@lean_kernel
+def pressure(shortfall: float, queue: float) -> float:
+    """The share of its capacity that a bottleneck passes, with `queue` vehicles a lane behind it."""
+    return 1 - shortfall * np.exp(-queue / SHORT_QUEUE) if shortfall != 0 else 1.0
+
+
+@lean_kernel
+def bottleneck_limits(road: Road, total: Array, leaving: Array, limit: Array) -> None:
+    """For one step: what may pass the start of each cell, or leave the one before, given the queue behind."""
+    limits = road.limits
+    for g in range(2):
+        queue = 0.0  # Vehicles a lane beyond the critical density, in the unbroken run of cells upstream.
+        for k in range(len(total)):
+            queue *= not road.begins[k]
+            limit[k, g] = road.step * (limits.queued[k, g] if queue > 0 else limits.free[k, g])
+            limit[k, g] *= pressure(limits.shortfall[k, g], queue)
+            if limits.with_exits[k, g] and total[k - 1, g] * leaving[k - 1, g] > limit[k, g]:
+                leaving[k - 1, g] = limit[k, g] / total[k - 1, g]
+            critical = road.critical_density[k, g] * road.lanes[k, g] * road.length[k]
+            is_queued = total[k, g] > (1 + ROUNDING) * critical
+            queue = queue + (total[k, g] - critical) / road.lanes[k, g] if is_queued else 0.0
 
 
 @lean_kernel
@@ -139,7 +171,9 @@ def offer(road: Road, state: State, leaving: Array, k: int, offered: Array, prio
                 waiting += count
             if waiting > 0:
                 priority[2 + g] = road.source_priority[source]
-                part = min(1.0, road.source_limit[source] * road.step / waiting)
+                most = road.source_limit[source] * road.step
+                queue = max(0.0, waiting - most) * road.capacity[k, g] / road.source_limit[source]
+                part = min(1.0, most * pressure(road.source_shortfall[source], queue) / waiting)
                 for c in range(offered.shape[1]):
                     offered[2 + g, c] = state.queues[source, c] * part
 
@@ -184,6 +218,29 @@ def route(road: Road, splits: Array, k: int, offered: Array, managed: Array, wan
 
 
 @lean_kernel
+def fill_supply(road: Road, k: int, room: Array, limit: Array, wanted: Array, supply: Array) -> bool:
+    """What the outputs of the node at the start of cell k can take. Returns whether that is less than is wanted.
+
+    The supply that crossings take up is added to `wanted`.
+    """
+    load = road.crossing_load if road.interface[k] >= 0 else 0.0
+    taken_up = load * (wanted[GP, MANAGED] + wanted[MANAGED, GP] + wanted[2 + GP, MANAGED] + wanted[2 + MANAGED, GP])
+    supply[EXIT], short = np.inf, False
+    for g in range(2):
+        # Drivers cross within the cell, so those who will must first pass its start in their own lanes.
+        staying, arriving = wanted[g, g] + wanted[2 + g, g], wanted[1 - g, g] + wanted[3 - g, g]
+        own = limit[k, g] * staying / (staying + wanted[g, 1 - g]) if staying > 0 else 0.0
+        beside = taken_up if road.lanes[k, g] > 0 else 0.0
+        supply[g] = min(room[k, g], limit[k, g], own + arriving + beside)
+        short |= staying + arriving + beside > supply[g]
+    for i in range(4 if short and taken_up > 0 else 0):
+        crossing = wanted[i, 1 - i % 2]
+        for g in range(2):
+            wanted[i, g] += load * crossing if road.lanes[k, g] > 0 else 0.0
+    return short
+
+
+@lean_kernel
 def depart(road: Road, state: State, log: Log, period: int, k: int, g: int, c: int, count: float) -> None:
     """Take vehicles out of a cell at its end."""
     state.vehicles[k, g, c] -= count
@@ -209,6 +266,7 @@ def move(
                 depart(road, state, log, period, k - 1, g, c, count)
             else:
                 state.queues[road.source[k] + g, c] -= count
+                log.joined[period, k, g] += count
             if managed[i, c] < 0:
                 log.exited[period, c] += count
                 continue
@@ -248,7 +306,8 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
         if period < len(road.arrivals):
             for n in range(state.queues.size):
                 state.queues.flat[n] += road.arrivals[period].flat[n] / steps
-        cell_limits(road, state.vehicles, total, leaving, room, limit)
+        cell_limits(road, state.vehicles, total, leaving, room)
+        bottleneck_limits(road, total, leaving, limit)
         remaining = backlog = 0.0
         # Upstream last, so that no vehicle crosses two nodes in a step.
         for k in range(cells - 1, -1, -1):
@@ -260,14 +319,8 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
                     log.exited[period, c] += count
             offer(road, state, leaving, k, offered, priority)
             route(road, log.splits[period], k, offered, managed, wanted)
-            supply[EXIT], served[:], short = np.inf, 1.0, False
-            for g in range(2):
-                # Drivers cross within the cell, so those who will must first pass its start in their own lanes.
-                staying, arriving = wanted[g, g] + wanted[2 + g, g], wanted[1 - g, g] + wanted[3 - g, g]
-                own = limit[k, g] * staying / (staying + wanted[g, 1 - g]) if staying > 0 else 0.0
-                supply[g] = min(room[k, g], limit[k, g], own + arriving)
-                short |= staying + arriving > supply[g]
-            if short:
+            served[:] = 1.0
+            if fill_supply(road, k, room, limit, wanted, supply):
                 serve(wanted, supply, priority, served, weight)
             move(road, state, log, period, k, offered, managed, served)
             for c in range(classes):

@@ -14,6 +14,7 @@ from sumo_bridge.micro.trips.sumo_log import notes_on
 from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import Feature, number_in
 from sumo_bridge.sumo_files.network import permitted
@@ -22,6 +23,7 @@ from sumo_bridge.sumo_files.vehicles import Vehicles, load_vehicles
 # The options that shape the demand or the road, or say nothing of the traffic.
 FOLLOWED = ("begin", "end", "scale", "seed", "load-state", "random-depart-offset", "default.departlane", "weight")
 FOLLOWED += ("net-file", "route-", "routing", "additional-files", "ignore-route-errors", "no-")  # type: ignore[assignment]
+MEAN_SEEDS = range(10)
 STOPS_LACK = "blocked lanes, braking, waypoint speeds or jumps"
 OTHER_SPEED = 0.1  # A type that wants to drive this much slower or faster than the limit.
 KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
@@ -36,15 +38,24 @@ FEATURE_NOTES = {
 
 class Inputs(NamedTuple):
     seeds: tuple[int, ...]
-    vehicles: list[Vehicles]  # For each seed. The cell model runs on their mean.
+    vehicles: list[Vehicles]  # For each seed.
     timeline: list[Change]
 
     @property
     def begin(self) -> float:
         return self.vehicles[0].begin
 
+    def by_seed(self) -> list["Inputs"]:
+        return [Inputs((seed,), [own], self.timeline) for seed, own in zip(self.seeds, self.vehicles, strict=True)]
+
+
+def _demand_seeds(settings: Settings, seeds: Sequence[int]) -> Sequence[int]:
+    """Those asked for, unless they are too few for the mean that the settings ask for."""
+    return seeds if settings.macro.is_random or len(seeds) > 1 else MEAN_SEEDS
+
 
 def ask_sumo(scenario: Scenario, seeds: Sequence[int]) -> Inputs:
+    seeds = _demand_seeds(scenario.settings, seeds)
     begin, end = scenario.config.number("begin", 0), scenario.config.number("end", -1)
     check_size(scenario, (scenario.types.latest if end < 0 else min(end, scenario.types.latest)) - begin)
     with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:

@@ -1,6 +1,7 @@
 """SUMO's vehicles as the cell model takes them: arrivals by period, source and class."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
@@ -50,13 +51,25 @@ class Loading:
     eligible: Array  # [cell, class]
     trips: Array  # [ineligible, eligible]
     outside_time: Array  # [ineligible, eligible], vehicle-seconds off the corridors, at free speed
+    outside_driving: Array  # The part of that in which they drive.
     shut_out: float  # Vehicles that SUMO could not insert.
 
 
 def load_demand(scenario: Scenario, inputs: Inputs | None = None) -> Loading:
-    """By default, the vehicles of the scenario's own seed."""
+    """The mean over the seeds. By default, the vehicles of the scenario's own seed."""
     inputs = inputs or ask_sumo(scenario, [scenario.config.seed])
-    loader = _Loader(scenario, stages_of(scenario, inputs.timeline), inputs.begin)
+    return _load(scenario, stages_of(scenario, inputs.timeline), inputs)
+
+
+def load_ensemble(scenario: Scenario, inputs: Inputs) -> Iterator[Loading]:
+    """One for each seed, or their mean alone, as the setting `arrivals` has it."""
+    stages = stages_of(scenario, inputs.timeline)
+    members = inputs.by_seed() if scenario.settings.macro.is_random else [inputs]
+    return (_load(scenario, stages, member) for member in members)
+
+
+def _load(scenario: Scenario, stages: list[Stage], inputs: Inputs) -> Loading:
+    loader = _Loader(scenario, stages, inputs.begin)
     for vehicles in inputs.vehicles:
         loader.add(vehicles, weight=1 / len(inputs.vehicles))
     return loader.loading()
@@ -70,6 +83,7 @@ class _Loader:
         self._states = {stage.permissions: (stage.network, stage.layout) for stage in stages}
         self._classes = Classes(scenario, list(self._states.values()))
         self._trips, self._outside, self._shut_out = np.zeros(2), np.zeros(2), 0.0
+        self._outside_driving = np.zeros(2)
         self._fleet: Counter[str] = Counter()
         self._entries: dict[tuple[int, WayIn, int], list[tuple[Array, float]]] = defaultdict(list)  # Periods, weight.
         self._present: dict[tuple[int, int, int], float] = defaultdict(float)
@@ -125,6 +139,7 @@ class _Loader:
             eligible=eligible,
             trips=self._trips,
             outside_time=self._outside,
+            outside_driving=self._outside_driving,
             shut_out=self._shut_out,
         )
 
@@ -142,7 +157,10 @@ class _Loader:
         visits, outside = self._classes.follow(journey, vehicle_class, eligible)
         time_left = np.inf if self._end is None else self._end - departures
         self._trips[int(eligible)] += weight * len(departures)
-        self._outside[int(eligible)] += weight * np.minimum(np.full(len(departures), outside), time_left).sum()
+        spent = weight * np.minimum(np.full(len(departures), outside), time_left).sum()
+        stopped = sum(seconds for _, seconds in journey.stops)
+        self._outside[int(eligible)] += spent
+        self._outside_driving[int(eligible)] += spent * (1 - stopped / outside) if outside else 0.0
         self._fleet[vehicle_class] += len(departures) * bool(visits)
         return visits
 

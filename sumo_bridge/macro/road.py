@@ -7,11 +7,11 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import Diagram, cell_diagrams
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout
+from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
-from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.macro.ctm import Road
 from sumo_bridge.macro.loading import Loading, Phase
+from sumo_bridge.macro.places import entrance_limits, inflow_limits, with_stretches
 from sumo_bridge.settings import MacroSettings, Settings
 
 MIN_STEP = 1.0  # s. A cell that is crossed in less is lengthened to that.
@@ -19,7 +19,8 @@ MIN_STEP = 1.0  # s. A cell that is crossed in less is lengthened to that.
 
 def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Road]:
     """One for each phase. They share their time step, their cells' lengths and their arrivals."""
-    diagrams = [cell_diagrams(phase.layout, settings.diagram, phase.class_factor) for phase in loading.phases]
+    usual = (cell_diagrams(phase.layout, settings.diagram, phase.class_factor) for phase in loading.phases)
+    diagrams = [with_stretches(layout, diagram, settings.macro.stretches) for diagram in usual]
     lanes, length = np.array([cell.lanes for cell in layout.cells]), np.diff([(c.start, c.end) for c in layout.cells])
     fastest = np.max([diagram.free_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
     period = settings.control.period_s
@@ -48,26 +49,26 @@ def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phas
     source_limit = np.where(loading.source_lanes > 0, loading.source_lanes, lanes[at]) * diagram.capacity[at]
     closures = _open_lanes(built, layout) * diagram.capacity
     capacity = np.minimum(closures, lanes * diagram.capacity)
-    free_limit, queued_limit = _bottlenecks(layout, options, capacity, source >= 0, begins)
+    limits = inflow_limits(layout, options, capacity, source >= 0, begins)
     return Road(
         step,
         grid.steps_per_period,
         2**62 if loading.end is None else max(1, round((loading.end - loading.begin) / step)),
         control.net,
         newest_weight(control.period_s, control.smoothing_s),
+        options.crossing_load,
         np.array([options.friction * cell.adjacent for cell in cells]),
         grid.length,
         lanes,
         *diagram,
-        np.minimum(free_limit, closures),
-        np.minimum(queued_limit, closures),
+        limits._replace(free=np.minimum(limits.free, closures), queued=np.minimum(limits.queued, closures)),
         begins,
         np.roll(begins, -1),
         np.array([cell.joined for cell in cells]),
         np.array([cell.fed * cell.lanes[MANAGED] / sum(cell.lanes) for cell in cells]),
         interface,
         source,
-        source_limit,
+        *entrance_limits(layout, options, source, source_limit),
         source_limit * np.where(loading.source_lanes > 0, options.ramp_priority, 1.0),
         grid.arrivals,
         phase.role,
@@ -79,31 +80,6 @@ def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phas
     )
 
 
-def _bottlenecks(
-    layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array
-) -> tuple[Array, Array]:
-    """Each cell's inflow limit, without and with a queue. Capacity drops at merges, narrowings and those named."""
-    limit = capacity.copy()
-    drops = (np.roll(capacity, 1, axis=0) > 1.01 * capacity) & ~begins[:, None]
-    drops[:, GP] |= merge & ~begins & (np.roll(capacity[:, GP], 1) > 0.99 * capacity[:, GP])
-    names = [corridor.id for corridor in layout.corridors]
-    for bottleneck in options.bottlenecks:
-        if bottleneck.corridor not in names:
-            raise InputError(
-                f"macro.bottlenecks: no corridor '{bottleneck.corridor}'. {suggest(bottleneck.corridor, names)}"
-            )
-        k = names.index(bottleneck.corridor)
-        boundary = layout.corridors[k].boundary_at(bottleneck.position_m)
-        if boundary == len(layout.corridors[k].cells):
-            raise InputError(
-                f"macro.bottlenecks: {bottleneck.position_m:g} m is at or past the end of corridor {names[k]}. "
-                "Is the calibration from another road?"
-            )
-        at = layout.first_cells[k] + boundary, GROUPS.index(bottleneck.group)
-        limit[at], drops[at] = bottleneck.capacity_veh_h / 3600, True
-    return limit, limit * (1 - options.capacity_drop * drops)
-
-
 def _open_lanes(built: Layout, now: Layout) -> Array:
     """[cell, group]: the lanes at the narrowest place that a closure leaves. Infinite where there is none."""
     through, through_before = (np.array([cell.through for cell in layout.cells]) for layout in (now, built))
@@ -112,14 +88,15 @@ def _open_lanes(built: Layout, now: Layout) -> Array:
 
 
 def _arrivals(layout: Layout, loading: Loading, options: MacroSettings) -> Array:
-    """Eligible vehicles that depart on the emptiest lane fill the managed lane to a GP lane's flow, unless told."""
+    """Eligible vehicles that depart on the emptiest lane fill the managed lane up to a GP lane's flow.
+
+    The setting `entry_managed_share` is the most of them that do.
+    """
     general, inside, spreading = loading.arrivals[:, ::2], loading.arrivals[:, 1::2], loading.spreading[:, ::2]
-    cells = loading.source_cell[::2]
-    share: Array | float | None = options.entry_managed_share
-    if share is None:
-        own = np.array([cell.lanes for cell in layout.cells])[cells]
-        room = (general + inside + spreading).sum(axis=2) * own[:, MANAGED] / own.sum(axis=1) - inside.sum(axis=2)
-        share = np.clip(room / np.maximum(spreading.sum(axis=2), 1e-12), 0, 1)[:, :, None]
+    own = np.array([cell.lanes for cell in layout.cells])[loading.source_cell[::2]]
+    room = (general + inside + spreading).sum(axis=2) * own[:, MANAGED] / own.sum(axis=1) - inside.sum(axis=2)
+    most = 1.0 if options.entry_managed_share is None else options.entry_managed_share
+    share = np.clip(room / np.maximum(spreading.sum(axis=2), 1e-12), 0, most)[:, :, None]
     arrivals = np.empty(loading.arrivals.shape)
     arrivals[:, ::2], arrivals[:, 1::2] = general + spreading * (1 - share), inside + spreading * share
     if len(loading.phases) > 1 or loading.phases[0].layout is not layout:

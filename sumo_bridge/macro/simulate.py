@@ -17,7 +17,7 @@ from sumo_bridge.macro.road import build_roads
 from sumo_bridge.macro.size import most_periods
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, ratio
 from sumo_bridge.results.summary import Trips
-from sumo_bridge.settings import Settings
+from sumo_bridge.settings import MacroSettings, Settings
 
 CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. The log grows to each in turn.
 
@@ -28,7 +28,7 @@ class Simulation:
     state: ctm.State
     log: ctm.Log
     loading: Loading
-    outside_delay: float
+    options: MacroSettings
 
     @property
     def road(self) -> ctm.Road:
@@ -57,7 +57,8 @@ class Simulation:
         passed, time, distance = self.log.passed[periods], self.log.time[periods], self.log.distance[periods]
         durations, lane_metres = self.durations[periods, None, None], road.lanes * road.length[:, None]
         speed = ratio(distance, time * (time > ctm.EMPTY * durations))
-        return Traffic(passed / durations, np.nan_to_num(ratio(time / durations, lane_metres)), speed)
+        density = np.nan_to_num(ratio(time / durations, lane_metres))
+        return Traffic(passed / durations, density, speed, self.log.joined[periods] / durations)
 
     def pieces(self, longest: int) -> Iterator[tuple[int, slice]]:
         """The periods in pieces that lie within one phase, each with that phase's index."""
@@ -66,7 +67,8 @@ class Simulation:
 
     @property
     def trips(self) -> Trips:
-        time = self.log.class_time.sum(axis=0) + self.outside_delay * self.loading.trips
+        slower = self.loading.outside_driving * (1 / self.options.outside_speed_factor - 1)
+        time = self.log.class_time.sum(axis=0) + slower + self.options.outside_delay_s * self.loading.trips
         delay = np.maximum(0.0, time - self.log.class_free_time.sum(axis=0))
         left = self.state.vehicles.sum(), self.state.queues.sum() + self.loading.shut_out
         return Trips(self.loading.trips, time + self.loading.outside_time, delay, *left, self.log.backlog.max())
@@ -89,7 +91,7 @@ def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model)
         if empty or periods == most:
             break
     log = ctm.Log(*(values[:used] for values in log))
-    return Simulation(roads, state, log, loading, settings.macro.outside_delay_s)
+    return Simulation(roads, state, log, loading, settings.macro)
 
 
 def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, int, int]]:
@@ -115,7 +117,7 @@ def _empty_state(road: ctm.Road) -> ctm.State:
 
 def _empty_log(road: ctm.Road, periods: int) -> ctm.Log:
     (cells, classes), count, roles = road.exits.shape, len(road.nodes.downstream), len(ROLES)
-    logged = [*[(cells, 2)] * 3, (count, 2, roles), *[(count, 2)] * 3, (count, 2, 2, roles), (count,), (count,)]
+    logged = [*[(cells, 2)] * 4, (count, 2, roles), *[(count, 2)] * 3, (count, 2, 2, roles), (count,), (count,)]
     logged += [(count, *OUTCOME_SHAPE), (2,), (2,), (classes,), ()]
     log = ctm.Log(*(np.zeros((periods, *shape)) for shape in logged))
     return log._replace(iterations=log.iterations.astype(np.int64), converged=log.converged.astype(bool))

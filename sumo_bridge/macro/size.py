@@ -7,7 +7,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.scenario.scenario import Scenario
 
 MAX_VALUES = 125_000_000  # Of 8 bytes. The log is copied as it grows, and the whole process stays under 4 GB.
-PER_CELL, PER_INTERFACE = 6, 48  # Values that are logged in each period.
+PER_CELL, PER_INTERFACE = 8, 48  # Values that are logged in each period.
 PER_CELL_AND_STATE, PER_EDGE_AND_STATE = 100, 12  # As many values take the same memory.
 ARRIVAL_TABLES = 4  # Each [period, source, class].
 

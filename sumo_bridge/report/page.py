@@ -9,7 +9,6 @@ from plotly.offline import get_plotlyjs
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
-from sumo_bridge.modes import Simulator
 from sumo_bridge.report.findings import findings
 from sumo_bridge.report.road_charts import corridor_chart, speed_maps, split_charts
 from sumo_bridge.report.study_charts import difference_chart, fit_charts, sweep_charts
@@ -35,7 +34,14 @@ SCORES = {
     "One seed against the rest": (
         "The same score for each SUMO seed against the mean of the others. For trip time, the standard deviation."
     ),
-    "Queue": "GP cells slower than 60% of the free speed, in 2-minute intervals.",
+    "Queue": (
+        "GP cells slower than 60% of their free speed, in 2-minute intervals. Its start and greatest length are found "
+        "in each run, then averaged."
+    ),
+    "Queue overlap": (
+        "For each cell and interval, the share of runs with a queue there. The smaller of the two sides' shares, "
+        "summed over the road and time, divided by the same sum of the larger."
+    ),
     "Split score": (
         "Brier score: the mean squared gap between the predicted chance that a driver crosses and what the driver did."
     ),
@@ -80,7 +86,7 @@ def _charts(result: Result) -> Iterator[Chart]:
             name: table.assign(speed_m_s=table[f"{key}_speed_m_s"])
             for name, key in (("SUMO", "sumo"), ("Cell model", "macro"))
         }
-        yield from (speed_maps(sides, c["id"], "5-minute means; SUMO's are over the unseen seeds.") for c in corridors)
+        yield from (speed_maps(sides, c["id"], "5-minute means; both are over the unseen seeds.") for c in corridors)
         yield from fit_charts(result)
         return
 
@@ -105,7 +111,7 @@ def _example_runs(result: Result) -> tuple[dict[str, Run], str]:
     done = result.runs if result.runs.empty else result.runs[result.runs["status"] == Status.COMPLETE]
     if done.empty:
         return {}, ""
-    keys = ["seed"] * (result.meta["simulator"] == Simulator.SUMO) + list(result.meta["sweep"])
+    keys = ["seed", *result.meta["sweep"]]
     first = done[(done[keys] == done.iloc[0][keys]).all(axis=1)].head(MAX_MODELS)
     runs = {model: result.run(name) for model, name in zip(first["model"], first["run"], strict=True)}
-    return runs, f"Shown for {point_label(done.iloc[0], keys)}." if keys else ""
+    return runs, f"Shown for {point_label(done.iloc[0], keys)}."

@@ -88,7 +88,7 @@ def _interval(figure: Figure, row: Any) -> str:
 def _remarks(study: Study, absent: list[str]) -> list[str]:
     meta, remarks = study.meta, []
     in_sumo = meta["simulator"] == Simulator.SUMO
-    if in_sumo and len(meta["seeds"]) > 1:
+    if len(meta["seeds"]) > 1:
         remarks.append(
             f"Means over {len(meta['seeds'])} seeds ± 95% intervals. Differences are paired by seed; ~ marks "
             "those within the noise."
@@ -99,10 +99,7 @@ def _remarks(study: Study, absent: list[str]) -> list[str]:
     else:
         remarks.append("Every trip finished, with no teleport or collision.")
     if not in_sumo:
-        remarks.append(
-            "Each case ran once in the cell model, on the vehicles of the first seed. In it, native means that nobody "
-            "changes."
-        )
+        remarks.append("These runs are the cell model's. In it, native means that nobody changes.")
     if not study.complete:
         done = (study.runs["status"] == Status.COMPLETE).sum()
         remarks.append(f"This study is incomplete: {done} of {len(study.runs)} cases are in these figures.")
@@ -122,8 +119,8 @@ def _headline(study: Study, lead: Column) -> str:
     size = _size(rows.iloc[0], lead)
     if swept:
         size = f"{rows['mean'].min():+.1f} to {rows['mean'].max():+.1f} s from that under {lead.baseline}"
-    in_sumo = study.meta["simulator"] == Simulator.SUMO
-    return f"{subject} is {size}{'; one seed cannot tell that from noise' if in_sumo else ' in the cell model'}."
+    on_mean = study.meta["simulator"] == Simulator.MACRO and study.meta["settings"]["macro"].get("arrivals") == "mean"
+    return f"{subject} is {size}{' on mean arrivals' if on_mean else '; one seed cannot tell that from noise'}."
 
 
 def _size(row: Any, lead: Column) -> str:

@@ -1,5 +1,6 @@
 """What a calibration and a validation say."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from sumo_bridge.report.finding import TRIP, Finding, Table, logit_notes
@@ -45,16 +46,29 @@ def behaviour_finding(meta: dict[str, Any]) -> Finding:
 
 def calibration_rows(settings: dict[str, Any]) -> Table:
     """The fitted parameters of a settings record."""
-    errors, macro = settings["fit"]["logit_standard_errors"], settings["macro"]
+    fit, macro = settings["fit"], settings["macro"]
     values = {f"diagram.{group}.{key}": v for group, own in settings["diagram"].items() for key, v in own.items()}
-    values |= {f"macro.{key}": value for key, value in macro.items() if key != "bottlenecks"}
-    values |= {
-        f"bottleneck at {b['position_m']:,.0f} m of {b['corridor']}, {b['group']} (veh/h)": b["capacity_veh_h"]
-        for b in macro["bottlenecks"]
-    }
+    values |= {f"macro.{key}": value for key, value in macro.items() if isinstance(value, float)}
+    values |= dict(_local_values(macro))
     rows = [[key, f"{value:.5g}", ""] for key, value in values.items() if value is not None]
+    errors = fit["logit_standard_errors"]
     rows += [[f"logit.{key}", f"{settings['logit'][key]:.3g}", f"{error:.2g}"] for key, error in errors.items()]
+    if fit.get("inertia") is not None:
+        error = fit["inertia_standard_error"]
+        rows.append(["inertia of balancing", f"{fit['inertia']:.5g}", "" if error is None else f"{error:.2g}"])
     return [["Parameter", "Value", "Standard error"], *rows]
+
+
+def _local_values(macro: dict[str, Any]) -> Iterator[tuple[str, float]]:
+    """Stretches are many, so they are only counted."""
+    for kind in ("bottleneck", "entrance"):
+        for place in macro.get(f"{kind}s", []):
+            name = f"{kind} at {place['position_m']:,.0f} m of {place['corridor']}, {place['group']}"
+            yield f"{name} (veh/h)", place["capacity_veh_h"]
+            if place.get("shortfall"):
+                yield f"{name}: shortfall", place["shortfall"]
+    if stretches := macro.get("stretches"):
+        yield "stretches with a speed or jam density of their own", len(stretches)
 
 
 def _score_table(scores: dict[str, Any], limits: dict[str, float]) -> Table:
@@ -75,13 +89,47 @@ def _score_table(scores: dict[str, Any], limits: dict[str, float]) -> Table:
     trip = scores[TRIP]
     spread = _percent(None if trip["sumo_sd"] is None else trip["sumo_sd"] / trip["sumo"])
     error, threshold = f"{scores['trip_time_error']:+.1%}", f"within {limits['trip_time_error']:.0%}"
-    return [*rows, ["Trip time error", error, spread, threshold, _verdict(checks["trip_time_error"])]]
+    rows.append(["Trip time error", error, spread, threshold, _verdict(checks["trip_time_error"])])
+    return rows + (_queue_rows(scores, limits) if "queue_overlap" in scores else [])  # Earlier releases had none.
+
+
+def _queue_rows(scores: dict[str, Any], limits: dict[str, float]) -> Table:
+    checks, start, length = scores["checks"], scores["queue_start_error_s"], scores["queue_length_error"]
+    if "queue_overlap" not in checks:
+        return [["Queue", "n/a", "n/a", "", "too rare to score"]]
+    start_sd, longest, overlap = scores["queue_start_s"]["sumo_sd"], scores["queue_extent_m"], scores["queue_overlap"]
+    rows = {
+        "queue_start_error_s": [
+            "Queue start error",
+            "n/a" if start is None else f"{start:+.0f} s",
+            "n/a" if start_sd is None else f"{start_sd:.0f} s",
+            f"within {limits['queue_start_error_s']:g} s",
+        ],
+        "queue_length_error": [
+            "Longest queue error",
+            "n/a" if length is None else f"{length:+.1%}",
+            _percent(longest["sumo_sd"] / longest["sumo"] if longest["sumo_sd"] else None),
+            f"within {limits['queue_length_error']:.0%}",
+        ],
+        "queue_overlap": [
+            "Queue overlap",
+            _percent(overlap["value"]),
+            _percent(overlap["sumo_spread"]),
+            f">= {limits['queue_overlap']:.0%}",
+        ],
+    }
+    return [[*row, _verdict(checks[key])] for key, row in rows.items()]
 
 
 def _level_table(scores: dict[str, Any]) -> Table:
-    sides = ("macro", "sumo", "sumo_sd")
-    rows = [[label, *(_whole(scores[key][side]) for side in sides)] for key, label in LEVELS.items()]
-    return [["", "Cell model", "SUMO", "SUMO's standard deviation"], *rows]
+    def side(values: dict[str, Any], name: str) -> str:
+        spread = values.get(f"{name}_sd")
+        return _whole(values[name]) + ("" if spread is None else f" ({_whole(spread)})")
+
+    rows = [[label, side(scores[key], "macro"), side(scores[key], "sumo")] for key, label in LEVELS.items()]
+    if share := scores.get("queue_share"):
+        rows.append(["Runs with a queue", f"{share['macro']:.0%}", f"{share['sumo']:.0%}"])
+    return [["Mean (standard deviation over seeds)", "Cell model", "SUMO"], *rows]
 
 
 def _verdict(passed: bool) -> str:

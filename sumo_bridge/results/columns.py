@@ -25,6 +25,7 @@ class Traffic(NamedTuple):
     flow: Array
     density: Array  # Per lane.
     speed: Array
+    joining: Array  # The flow that comes onto the corridor in the cell.
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -111,6 +112,7 @@ def cell_columns(exists: Array, labels: Columns, times: Array, durations: Array,
         "flow_veh_h": traffic.flow[:, exists].ravel() * 3600,
         "density_veh_km_lane": traffic.density[:, exists].ravel() * 1000,
         "speed_m_s": traffic.speed[:, exists].ravel(),
+        "joining_veh_h": traffic.joining[:, exists].ravel() * 3600,
     }
 
 

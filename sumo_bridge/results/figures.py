@@ -96,6 +96,9 @@ FIGURES = {
 
 def summary_rows(record: dict[str, Any]) -> list[list[str]]:
     """A run's summary as a table, without the figures that do not apply."""
-    summary = record["summary"]
-    rows = [[f.title, f.number(summary[key])] for key, f in FIGURES.items() if summary.get(key) is not None]
-    return [["Figure", record["model"]], *rows]
+    summary, spread = record["summary"], record.get("spread")
+    shown = {key: figure for key, figure in FIGURES.items() if summary.get(key) is not None}
+    if not spread:
+        return [["Figure", record["model"]], *([f.title, f.number(summary[key])] for key, f in shown.items())]
+    header = ["Figure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
+    return [header, *([f.title, f.number(summary[key]), f.number(spread.get(key))] for key, f in shown.items())]

@@ -23,6 +23,7 @@ REPORT = "report.html"
 TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
 PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of their own.
 FIT, TEST, MACRO = "fit", "test", "macro"
+CROSSINGS = "crossings"  # A study inside FIT.
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
     RUN: ("interfaces.csv", "decisions.csv", "cells.csv", TRIPINFO, PERSONS, STATISTICS, SUMO_LOG, REPORT),

@@ -3,7 +3,10 @@
 import hashlib
 import os
 import re
+import tempfile
 import xml.etree.ElementTree as ET
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from xml.sax.saxutils import escape
@@ -11,6 +14,8 @@ from xml.sax.saxutils import escape
 from sumo_bridge.files import element, read_xml, xml_bytes
 from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.options import INPUTS, is_output
 
 # Elements of additional files whose `file` SUMO reads. That of every other element is an output.
@@ -39,6 +44,12 @@ class Bundle:
         for name, data in self.files.items():
             (folder / name).write_bytes(data.replace(HERE.encode(), here))
         return folder / CONFIG
+
+    @contextmanager
+    def opened(self, name: str, settings: Settings, scale: float = 1.0) -> Iterator[Scenario]:
+        """As a scenario, in a folder that lasts as long as the block."""
+        with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
+            yield Scenario(name, read_config(self.unpack(Path(folder))).scaled(scale), settings)
 
 
 def pack(scenario: Scenario) -> Bundle:

@@ -1,6 +1,5 @@
 """Running what a study still lacks."""
 
-import tempfile
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -22,9 +21,8 @@ from sumo_bridge.study.design import Case, Job, Seeds, parse_seeds, plan_cases
 from sumo_bridge.study.executors import Bundles, Outcomes, cores, run_locally, run_on_cluster
 from sumo_bridge.study.store import open_store
 from sumo_bridge.study.worker import Task
-from sumo_bridge.sumo_files.config import read_config
 
-Demand = tuple[float | None, float, int]  # The eligible share, the scale and the seed.
+Demand = tuple[float | None, float, int | None]  # The eligible share, the scale, and the seed or None for the mean.
 
 
 @dataclass(frozen=True)
@@ -54,10 +52,9 @@ def run_study(
     sweep: Mapping[str, Iterable[Any]] | None = None,
     simulator: Simulator = Simulator.SUMO,
 ) -> Study:
-    numbers = parse_seeds(seeds)
-    if simulator is Simulator.MACRO:
-        numbers = numbers[:1]  # The cell model has no chance in it, and runs on the vehicles of the first.
-    cases = plan_cases(models, numbers, {} if sweep is None else sweep, scenario.settings)
+    cases = plan_cases(models, parse_seeds(seeds), {} if sweep is None else sweep, scenario.settings)
+    if simulator is Simulator.MACRO:  # Mean arrivals are the same for every seed.
+        cases = [case for case in cases if case.job.is_random or case.seed == cases[0].seed]
     if simulator is Simulator.SUMO:
         check_runnable(scenario, replacing=how.force)
     bundles, notes = _bundles(scenario, cases)
@@ -79,16 +76,15 @@ def run_study(
 
 
 def _demand_of(job: Job) -> Demand:
-    return job.share, job.scale, job.seed
+    return job.share, job.scale, job.seed if job.is_random else None
 
 
 def _ask_sumo_once(scenario: Scenario, jobs: list[Job], bundles: Bundles, how: Execution) -> dict[Demand, Inputs]:
     """The cell model's inputs, for each demand that the jobs have."""
 
     def ask(job: Job) -> Inputs:
-        with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
-            config = read_config(bundles[job.share].unpack(Path(folder))).scaled(job.scale)
-            return ask_sumo(Scenario(scenario.name, config, load_settings(job.settings)), [job.seed])
+        with bundles[job.share].opened(scenario.name, load_settings(job.settings), job.scale) as own:
+            return ask_sumo(own, [job.seed])
 
     distinct = {_demand_of(job): job for job in jobs}
     with ThreadPoolExecutor(how.jobs or cores()) as pool:

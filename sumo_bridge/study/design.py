@@ -17,7 +17,7 @@ from sumo_bridge.choice.labels import origin_of
 from sumo_bridge.choice.models import Kind, Model, parse_model, parse_value, with_option
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
-from sumo_bridge.settings import Settings, full_key, load_settings
+from sumo_bridge.settings import MacroSettings, Settings, full_key, load_settings
 from sumo_bridge.study.fingerprint import fingerprint, is_installed
 
 SCALE, SHARE = "demand_scale", "eligible_share"
@@ -36,6 +36,11 @@ class Job:
     settings: dict[str, Any]
     scale: float
     share: float | None
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the cell model takes the seed's own arrivals."""
+        return MacroSettings(**self.settings.get("macro", {})).is_random
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """`calibrate`: from SUMO runs to a calibration file."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,32 +10,36 @@ import tomli_w
 
 from sumo_bridge.choice.models import Kind, Model, parse_model
 from sumo_bridge.corridor.model import GROUPS, Group
-from sumo_bridge.errors import BridgeError, InputError
+from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
 from sumo_bridge.macro.inputs import ask_sumo
-from sumo_bridge.macro.loading import load_demand
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.reader import Run, Study
+from sumo_bridge.results.reader import Run
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
-from sumo_bridge.study.compare import Execution, run_study
+from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.design import SCALE, Seeds, parse_seeds
-from sumo_bridge.validation.binning import read_series
-from sumo_bridge.validation.fit_diagram import fit_diagram, fit_points
-from sumo_bridge.validation.fit_logit import fit_logit, with_open_ways
-from sumo_bridge.validation.fit_traffic import (
-    Twin,
+from sumo_bridge.validation.fit.crossings import fit_crossing_load
+from sumo_bridge.validation.fit.diagram import fit_diagram, fit_points
+from sumo_bridge.validation.fit.inertia import fit_inertia
+from sumo_bridge.validation.fit.logit import fit_logit, with_open_ways
+from sumo_bridge.validation.fit.places import (
     find_bottlenecks,
     fit_entry_share,
-    fit_outside_delay,
+    fit_outside_speed,
     fit_ramp_priority,
-    tune,
+    fit_stretches,
 )
+from sumo_bridge.validation.fit.tune import tune
+from sumo_bridge.validation.sides.binning import read_series
+from sumo_bridge.validation.sides.twin import Twin, observe, runs_of
 
 NO_QUEUE = (
-    "macro: no queue formed, so bottleneck capacities, the capacity drop, friction and the ramp priority are not "
+    "macro: no queue formed, so bottleneck capacities, friction and the ramp priority are not "
     "identified. Calibrate at a higher demand."
 )
+NO_INERTIA = "inertia: too few unsteered drivers crossed to identify it. Add seeds."
+UNEXPLAINED = 0.05  # Of the trip time. An outside delay or a surplus beyond it gets a note.
 
 
 class Observed(NamedTuple):
@@ -46,18 +49,15 @@ class Observed(NamedTuple):
     steered: list[Run]
 
 
-def observe(
+def observe_both(
     scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution, scale: float = 1.0
 ) -> Observed:
     if not scenario.layout.interfaces:
         raise InputError(f"{scenario.name}: the corridor has no place to cross, so there is no choice to fit or score.")
     models = ["native"] if parse_model(model).kind is Kind.NATIVE else ["native", model]
-    sweep = {} if scale == 1 else {SCALE: [scale]}
-    study = run_study(scenario, models, seeds, out, replace(how, force=False), sweep)
-    for name, error in study.meta["failed"].items():
-        raise BridgeError(f"The run {name} failed: {error}\nTry again to carry on from the runs that are done.")
+    study = observe(scenario, models, seeds, {} if scale == 1 else {SCALE: [scale]}, out, how)
     labels = study.meta["models"]
-    return Observed(_runs_of(study, labels[0]), _runs_of(study, labels[-1]))
+    return Observed(runs_of(study, labels[0]), runs_of(study, labels[-1]))
 
 
 def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how: Execution) -> None:
@@ -70,19 +70,22 @@ def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how:
 
 def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution) -> Settings:
     """Write the calibration file, and return what it sets."""
-    name, loading = parse_model(model).name, load_demand(scenario, ask_sumo(scenario, seeds))
-    runs = observe(scenario, model, seeds, out / folders.FIT, how)
-    logit = fit_logit(with_open_ways(pd.concat([run.interfaces for run in runs.native]), scenario.layout))
-    fit = _TrafficFit(scenario, runs, logit.coefficients)
-    notes = fit.diagrams() + logit.unidentified
-    twin = Twin(scenario.layout, loading, _twin_model(model, scenario.settings, logit.coefficients))
-    fit.entry_share()
-    notes += fit.bottlenecks(twin)
-    fit.outside_delay(twin)
+    inputs, layout = ask_sumo(scenario, seeds), scenario.layout
+    runs = observe_both(scenario, model, seeds, out / folders.FIT, how)
+    choices = with_open_ways(pd.concat([run.interfaces for run in runs.native]), layout)
+    logit, inertia = fit_logit(choices), fit_inertia(choices, layout)
+    twin = Twin.of(scenario, inputs, _twin_model(model, scenario.settings, logit.coefficients))
 
-    origin: dict[str, Any] = {"scenario": scenario.name, "road": scenario.layout.signature, "model": name}
+    fit = _TrafficFit(scenario, runs, twin, logit.coefficients)
+    notes = fit.diagrams() + logit.unidentified + ([] if inertia else [NO_INERTIA])
+    notes += fit.places()
+    notes += fit.tune(seeds, out / folders.FIT / folders.CROSSINGS, how)
+    notes += fit.outside_delay()
+
+    origin: dict[str, Any] = {"scenario": scenario.name, "road": layout.signature, "model": parse_model(model).name}
     origin |= {"seeds": seeds, "unidentified": notes}
     origin |= {"logit_choices": logit.choices, "logit_standard_errors": logit.standard_errors}
+    origin |= {"inertia": inertia.inertia, "inertia_standard_error": inertia.standard_error} if inertia else {}
     document = {"version": 1, **_rounded(fit.fitted.given()), "fit": _rounded(origin)}
     write_text(out / folders.CALIBRATION, tomli_w.dumps(document))
     return load_settings(out / folders.CALIBRATION)
@@ -91,38 +94,57 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
 class _TrafficFit:
     """Each step fits some settings under those fitted before it, and returns notes on what it could not identify."""
 
-    def __init__(self, scenario: Scenario, runs: Observed, logit: dict[str, float]) -> None:
-        self._layout, self._given, self._steered = scenario.layout, scenario.settings, runs.steered
+    def __init__(self, scenario: Scenario, runs: Observed, twin: Twin, logit: dict[str, float]) -> None:
+        self._scenario, self._layout, self._steered, self._twin = scenario, scenario.layout, runs.steered, twin
         self._series = {run.path: read_series(run, self._layout) for run in runs.native + runs.steered}
         self._points = fit_points(list(self._series.values()))
-        self.fitted = load_settings({"logit": logit})
+        self.fitted = load_settings({"logit": logit, "capacity_drop": 0.0, "outside_delay_s": 0.0})
 
     def diagrams(self) -> list[str]:
         notes = []
         for group in Group:
-            diagram, unidentified = fit_diagram(self._layout, self._points, group, self._given)
+            diagram, unidentified = fit_diagram(self._layout, self._points, group, self._scenario.settings)
             self._adopt({"diagram": {GROUPS[group]: diagram}})
             notes += unidentified
         return notes
 
-    def entry_share(self) -> None:
+    def places(self) -> list[str]:
         self._adopt(fit_entry_share(self._layout, pd.concat([run.interfaces for run in self._steered])))
-
-    def bottlenecks(self, twin: Twin) -> list[str]:
+        self._adopt({"stretches": fit_stretches(self._layout, self._points, self._in_force)})
+        self._adopt(fit_outside_speed(self._layout, self._points, self._in_force))
         found = find_bottlenecks(self._layout, self._points, len(self._series), self._in_force)
         if not found:
             return [NO_QUEUE]
         self._adopt({"bottlenecks": found} | fit_ramp_priority(self._layout, self._points, self._in_force))
-        self._adopt(tune(twin, self._in_force, [self._series[run.path] for run in self._steered]))
         return []
 
-    def outside_delay(self, twin: Twin) -> None:
-        trip_time = float(np.mean([run.summary["mean_trip_s"] or 0.0 for run in self._steered]))
-        self._adopt(fit_outside_delay(twin, self._in_force, trip_time))
+    def tune(self, seeds: list[int], out: Path, how: Execution) -> list[str]:
+        """The load of a crossing needs tuned bottlenecks. They are then tuned again, under that load."""
+        measured, runs = self._in_force, [self._series[run.path] for run in self._steered]
+        self._adopt(tune(self._twin, measured, runs))
+        load, why_not = fit_crossing_load(self._scenario, self._in_force, seeds, out, how)
+        if load is None:
+            return [f"macro.crossing_load: not identified, because {why_not}. Crossings take no more supply."]
+        self._adopt(tune(self._twin, load_settings(measured, {"crossing_load": load}), runs))
+        return []
+
+    def outside_delay(self) -> list[str]:
+        """It is fitted last. Were trip time a target for the capacities, they would be bent to make up for it."""
+        seen = float(np.mean([run.summary["mean_trip_s"] or 0.0 for run in self._steered]))
+        left = seen - float(np.mean(self._twin.run(self._in_force).trip_times))
+        self._adopt({"outside_delay_s": max(0.0, left)})
+        if abs(left) <= UNEXPLAINED * seen:
+            return []
+        if left < 0:
+            return [f"macro: the cell model's trips stay {-left:.0f} s longer than SUMO's {seen:.0f} s."]
+        return [
+            f"macro.outside_delay_s: {left:.0f} s of SUMO's {seen:.0f} s trip arise where the cell model does not "
+            "look, such as at signals off the corridor. They are added to every trip, and do not change with demand."
+        ]
 
     @property
     def _in_force(self) -> Settings:
-        return load_settings(self._given, self.fitted)
+        return load_settings(self._scenario.settings, self.fitted)
 
     def _adopt(self, values: Mapping[str, Any]) -> None:
         self.fitted = load_settings(self.fitted, values)
@@ -134,13 +156,13 @@ def _twin_model(model: Any, settings: Settings, fitted_logit: dict[str, float]) 
     return parse_model("logit", settings.logit_coefficients | fitted_logit) if chosen.kind is Kind.NATIVE else chosen
 
 
-def _runs_of(study: Study, label: str) -> list[Run]:
-    return [study.run(name) for name in study.runs.loc[study.runs["model"] == label, "run"]]
-
-
 def _rounded(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _rounded(item) for key, item in value.items()}
+        return {key: _rounded(item) for key, item in value.items() if item is not None}
     if isinstance(value, list):
         return [_rounded(item) for item in value]
-    return float(f"{value:.5g}") if isinstance(value, float) else value
+    if not isinstance(value, float):
+        return value
+    return (
+        round(value, 1) if abs(value) >= 1000 else round(float(f"{value:.5g}"), 8)
+    )  # Positions keep their decimetres.

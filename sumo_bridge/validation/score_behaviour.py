@@ -12,27 +12,27 @@ from sumo_bridge.results.columns import RIVALS, ratio
 from sumo_bridge.results.figures import Verdict
 from sumo_bridge.results.reader import Run
 from sumo_bridge.study.statistics import estimate
-from sumo_bridge.validation.binning import SCORING_INTERVAL
-from sumo_bridge.validation.fit_logit import with_open_ways
+from sumo_bridge.validation.fit.inertia import crossing_chances, logged_nodes
+from sumo_bridge.validation.fit.logit import choices_in, with_open_ways
+from sumo_bridge.validation.sides.binning import SCORING_INTERVAL
 
-BASELINE = "nobody changes"
+BASELINE, WITH_INERTIA = "nobody changes", "balancing with inertia"
 SPLIT_SCORES = ["split_score_gross", "split_score_net"]
 MEASURES = [*SPLIT_SCORES, "share_error"]
 RANKED_BY = ("split_score", "share_error")
 
 
-def score_behaviour(layout: Layout, native: Sequence[Run]) -> tuple[dict[str, Any], pd.DataFrame]:
+def score_behaviour(
+    layout: Layout, native: Sequence[Run], inertia: float | None
+) -> tuple[dict[str, Any], pd.DataFrame]:
     """The scores, lower being better, and the paired table: one row per seed, interface, 5 minutes and model."""
     rows = pd.concat([with_open_ways(run.interfaces, layout).assign(seed=run.meta["seed"]) for run in native])
     rows = rows.assign(time_s=rows["time_s"] // SCORING_INTERVAL * SCORING_INTERVAL).reset_index(drop=True)
-    table = pd.concat([_predictions(rows, model) for model in (*RIVALS, BASELINE)])
+    table = pd.concat([_predictions(rows, *model) for model in _chances(rows, layout, inertia).items()])
     table = table.groupby(["model", "seed", "interface", "time_s"], sort=False, as_index=False).sum()
     table = table[table["choosing_veh"] > 0]
 
-    missed = (table["predicted_managed_veh"] - table["managed_veh"]).abs()
-    totals = table.assign(share_error=missed).groupby(["model", "seed"], sort=False)[[*MEASURES, "choosing_veh"]].sum()
-    by_seed = totals[MEASURES].div(totals["choosing_veh"], axis=0)
-    by_seed["split_score"] = by_seed[SPLIT_SCORES].min(axis=1)  # Each model in the form that suits it.
+    by_seed = _by_seed(table)
     scores = {
         model: {measure: estimate(values[measure])._asdict() for measure in MEASURES}
         for model, values in by_seed.groupby(level="model", sort=False)
@@ -40,6 +40,22 @@ def score_behaviour(layout: Layout, native: Sequence[Run]) -> tuple[dict[str, An
     best = {measure: _leader(by_seed[measure].unstack("model")) for measure in RANKED_BY} if scores else {}
     table[SPLIT_SCORES] = table[SPLIT_SCORES].div(table["choosing_veh"], axis=0)
     return {"choices": int(rows["free_gp"].sum() + rows["free_managed"].sum()), "scores": scores, "best": best}, table
+
+
+def _chances(rows: pd.DataFrame, layout: Layout, inertia: float | None) -> dict[str, Array]:
+    """For each model, the share [row, group] that it has cross under gross exchange."""
+    chances = {model: rows[[f"{model}_enter", f"{model}_leave"]].to_numpy(float) for model in RIVALS}
+    if inertia is not None:
+        chances[WITH_INERTIA] = crossing_chances(logged_nodes(rows, layout), inertia)
+    return chances | {BASELINE: np.zeros((len(rows), 2))}
+
+
+def _by_seed(table: pd.DataFrame) -> pd.DataFrame:
+    """Each measure for a driver, by model and seed."""
+    missed = (table["predicted_managed_veh"] - table["managed_veh"]).abs()
+    totals = table.assign(share_error=missed).groupby(["model", "seed"], sort=False)[[*MEASURES, "choosing_veh"]].sum()
+    by_seed = totals[MEASURES].div(totals["choosing_veh"], axis=0)
+    return by_seed.assign(split_score=by_seed[SPLIT_SCORES].min(axis=1))  # Each model in the form that suits it.
 
 
 def _leader(scores: pd.DataFrame) -> dict[str, Any]:
@@ -64,11 +80,9 @@ def _in_managed_lane(drivers: Array, crossing: Array) -> Array:
     return drivers[:, MANAGED] + (crossing[:, GP] - crossing[:, MANAGED])
 
 
-def _predictions(rows: pd.DataFrame, model: str) -> pd.DataFrame:
+def _predictions(rows: pd.DataFrame, model: str, gross: Array) -> pd.DataFrame:
     """Each row's Brier scores, summed over its drivers, and the vehicles predicted and seen in the managed lane."""
-    drivers = rows[["free_gp", "free_managed"]].to_numpy(float)
-    crossed = np.minimum(drivers, rows[["entered_veh", "left_veh"]].to_numpy(float))
-    gross = 0 * drivers if model == BASELINE else rows[[f"{model}_enter", f"{model}_leave"]].to_numpy(float)
+    drivers, crossed = choices_in(rows)
     demand = rows[["demand_gp_choosing_veh_h", "demand_managed_choosing_veh_h"]].to_numpy(float)
     return rows[["seed", "interface", "time_s"]].assign(
         model=model,

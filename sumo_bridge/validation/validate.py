@@ -6,21 +6,22 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sumo_bridge.choice.models import Kind, parse_model
-from sumo_bridge.errors import InputError
+from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.macro.inputs import ask_sumo
 from sumo_bridge.macro.run import run_macro
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.notes import Note, Topic, as_record, stored_notes
-from sumo_bridge.results.reader import Validation, load_run
+from sumo_bridge.results.reader import Validation
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.design import Seeds, parse_seeds
-from sumo_bridge.validation.calibrate import fit_into, observe
+from sumo_bridge.validation.calibrate import fit_into, observe_both
 from sumo_bridge.validation.score_behaviour import score_behaviour
 from sumo_bridge.validation.score_traffic import score_traffic
+from sumo_bridge.validation.sides.twin import Twin
 
 
 class Trial(NamedTuple):
@@ -50,11 +51,13 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
         scenario = replace(scenario, settings=load_settings(fitted, scenario.settings))
 
     layout, settings = scenario.layout, scenario.settings
-    native, steered = observe(scenario, model, unseen, out / folders.TEST, how, scale)
+    native, steered = observe_both(scenario, model, unseen, out / folders.TEST, how, scale)
     scaled = replace(scenario, config=scenario.config.scaled(scale))
-    run_macro(scaled, ask_sumo(scaled, unseen), model, out / folders.MACRO, force=True)
-    traffic, traffic_table = score_traffic(layout, settings, steered, load_run(out / folders.MACRO))
-    behaviour, behaviour_table = score_behaviour(layout, native)
+    inputs = ask_sumo(scaled, unseen)
+    twin = Twin.of(scaled, inputs, parse_model(model, settings.logit_coefficients))
+    traffic, traffic_table = score_traffic(layout, settings, steered, twin.run(settings))
+    run_macro(scaled, inputs, model, out / folders.MACRO, force=True)
+    behaviour, behaviour_table = score_behaviour(layout, native, settings.fit.inertia if settings.fit else None)
     write_table(out / "traffic.csv", traffic_table)
     write_table(out / "behaviour.csv", behaviour_table)
     record = {
@@ -75,6 +78,11 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
     }
     folders.write_record(out / folders.VALIDATION, record)
     return Validation(out, folders.read_record(out / folders.VALIDATION))
+
+
+def check_passed(result: Validation) -> None:
+    if missed := [name for name, passed in result.meta["traffic"]["checks"].items() if not passed]:
+        raise BridgeError(f"The cell model misses the thresholds {', '.join(missed)}. The scores are in {result.path}.")
 
 
 def _notes(out: Path, settings: Settings) -> Iterator[Note]:

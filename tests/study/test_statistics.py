@@ -7,7 +7,7 @@ from sumo_bridge import BridgeError
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.study.design import parse_seeds
 from sumo_bridge.study.statistics import comparison_table, estimate
-from sumo_bridge.validation.fit_logit import fit_logit
+from sumo_bridge.validation.fit.logit import fit_logit
 
 
 @pytest.mark.parametrize("seeds", [3, 10])

@@ -91,7 +91,9 @@ class Sensor:
         passed = self._loops.passed(groups[~is_new], start, end)
         passed += self._loops.passed_unseen(groups[is_new], newcomers.positions, newcomers.elapsed)
         density = np.nan_to_num(ratio(latest.vehicles, self._cells.lanes * self._cells.length[:, None]))
-        return Traffic(passed[None] / duration, density[None], ratio(latest.speeds, latest.timed)[None])
+        joined = total(self._loops.entry_cells(newcomers.positions, newcomers.elapsed), groups[is_new])
+        measures = passed / duration, density, ratio(latest.speeds, latest.timed), joined / duration
+        return Traffic(*(values[None] for values in measures))
 
     def nodes(self) -> Node:
         """One node for each interface of `layout`."""

@@ -24,13 +24,23 @@ class LogitFit(NamedTuple):
 
 
 def with_open_ways(interfaces: pd.DataFrame, layout: Layout) -> pd.DataFrame:
-    """Adds `free_gp` and `free_managed`: the choosing vehicles of each group that had a way across."""
+    """Adds `free_gp` and `free_managed`: the choosing vehicles of each group that had a way across.
+
+    Interfaces that only opened during the run are left out.
+    """
     by_id = {interface.id: interface for _, interface in layout.interfaces}
+    interfaces = interfaces[interfaces["interface"].isin(by_id)]
     return interfaces.assign(
         free_gp=interfaces["choosing_gp_veh"] * interfaces["interface"].map(lambda name: bool(by_id[name].enter)),
         free_managed=interfaces["choosing_managed_veh"]
         * interfaces["interface"].map(lambda name: bool(by_id[name].leave)),
     )
+
+
+def choices_in(rows: pd.DataFrame) -> tuple[Array, Array]:
+    """[row, group]: the drivers who could cross, and those who did."""
+    drivers = rows[["free_gp", "free_managed"]].to_numpy(float)
+    return drivers, np.minimum(drivers, rows[["entered_veh", "left_veh"]].to_numpy(float))
 
 
 def fit_logit(rows: pd.DataFrame) -> LogitFit:

@@ -1,0 +1,1 @@
+"""What `calibrate` fits, a module for each part."""

@@ -1,0 +1,1 @@
+"""SUMO's runs and the cell model's, in one form."""
