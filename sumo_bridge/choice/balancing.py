@@ -20,9 +20,10 @@ class Plane(IntEnum):
     RATIO = 2
     IN_U = 3  # The input was undecided for that output at the start.
     IN_REMAINING_U = 4  # It still is.
+    MOVING = 5  # In column 0: the share of the input's undecided demand that inertia leaves to be placed.
 
 
-ORIENTED_DEMAND, ORIENTED_PRIORITY, RATIO, IN_U, IN_REMAINING_U = Plane
+ORIENTED_DEMAND, ORIENTED_PRIORITY, RATIO, IN_U, IN_REMAINING_U, MOVING = Plane
 PLANES = len(Plane)
 
 
@@ -150,7 +151,7 @@ def balance(
         i, j, c = next_movement(smallest, demand, supply, free, left, work)
         # Step 9b. As printed, it divides by the unallocated demand, and so overshoots.
         wanted = largest * work[ORIENTED_PRIORITY, i, j] * supply[j] / priority_sum(j, work)
-        added = (wanted - work[ORIENTED_DEMAND, i, j]) / (left[i, c] * demand[i, c])
+        added = work[MOVING, i, 0] * (wanted - work[ORIENTED_DEMAND, i, j]) / (left[i, c] * demand[i, c])
         if not added < left[i, c] - TOLERANCE**2:
             added = left[i, c]
         splits[i, j, c] = min(1.0, splits[i, j, c] + added)

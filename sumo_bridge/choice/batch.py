@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sumo_bridge.choice.balancing import PLANES, RATIO, balance, regularise
+from sumo_bridge.choice.balancing import MOVING, PLANES, RATIO, balance, regularise
 from sumo_bridge.choice.inertia import hold_back
 from sumo_bridge.choice.models import Kind
 from sumo_bridge.choice.node import Array
@@ -59,8 +59,9 @@ def solve_node(
     if not prepare(demand, supply, known, splits, scratch):
         return -1, False
     scaled_demand, scaled_supply, regular, free, left, work = scratch
+    work[MOVING, :, 0] = 1.0
     if kind == Kind.BALANCING and options[INERTIA] > 0:
-        hold_back(options[INERTIA], demand, supply, splits, free, left)
+        hold_back(options[INERTIA], demand, supply, splits, free, left, work[MOVING, :, 0])
     demand, supply = scaled_demand, scaled_supply
     if kind == Kind.BALANCING:
         regularise(priority, regular)

@@ -86,7 +86,7 @@ def test_threads_take_turns(small, tmp_path):
 
 
 def test_a_study_tells_instances_apart(small, tmp_path):
-    study = sumo_bridge.compare(small, [Roomy(1), Roomy(2), Roomy(2)], out=tmp_path, simulator="macro")
+    study = sumo_bridge.compare(small, [Roomy(1), Roomy(2), Roomy(2)], 0, tmp_path, simulator="macro")
     assert [label.partition("Roomy")[2] for label in study.meta["models"]] == [":power=1", ":power=2", ":power=2#2"]
     assert study.runs["managed_share"].nunique() == 2
 

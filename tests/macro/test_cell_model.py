@@ -62,6 +62,49 @@ def test_capacity_drops_once_there_is_a_queue(lane_drop):
         assert result.traffic.flow[50, 95, 0] * 3600 == pytest.approx(3600 * (1 - drop), rel=0.001)
 
 
+def test_a_short_queue_discharges_less_than_a_long_one(lane_drop):
+    bottleneck = {"position_m": 9000, "capacity_veh_h": 3400, "shortfall": 0.2}
+    result = twin(lane_drop, settings=THEORY | {"bottlenecks": [bottleneck]})
+    excess = np.maximum(result.traffic.density[:, :90, 0] - 0.02, 0).sum(axis=1) * 100  # Vehicles a lane.
+    expected = 3400 * (1 - 0.2 * np.exp(-excess / 10))
+    assert expected[20] < 0.95 * expected[55]
+    np.testing.assert_allclose(result.traffic.flow[20:56, 90, 0] * 3600, expected[20:56], rtol=0.01)
+
+
+def test_a_bottleneck_may_count_those_who_exit_at_it(lane_drop):
+    ramp = '\nramps = [{name="a", kind="off", at_m=5000, share=0.5}]'
+    lane_drop.write_text(lane_drop.read_text() + ramp)
+    for with_exits, flow in ((False, 4800), (True, 4000)):
+        bottleneck = {"position_m": 5000, "capacity_veh_h": 4000, "with_exits": with_exits}
+        result = twin(lane_drop, settings=THEORY | {"bottlenecks": [bottleneck]})
+        assert result.traffic.flow[40:55, 60, 0].mean() * 3600 == pytest.approx(flow / 2, rel=0.01)
+
+
+def test_an_entrance_holds_its_queue_off_the_road_and_a_stretch_has_its_own_speed(lane_drop):
+    entrance, stretch = {"position_m": 0, "capacity_veh_h": 3000}, {"start_m": 1000, "end_m": 3000, "speed_factor": 0.8}
+    trips = twin(lane_drop, settings=THEORY | {"entrances": [entrance], "stretches": [stretch]}).trips
+    wait = 1200 * (4800 / 3000 - 1) / 2
+    assert trips.time.sum() / trips.count.sum() == pytest.approx(8000 / 25 + 2000 / 20 + wait, rel=0.01)
+
+
+def test_crossings_take_up_supply(tmp_path):
+    """Half of those who come cross at the gate, and each takes 1 + load of the managed lane's 1,800 veh/h."""
+    (tmp_path / "gate.toml").write_text("""
+        lanes = 2
+        sections = [{length_m=3000, access="none"}, {length_m=400, access="gate"}, {length_m=600, access="closed"}]
+        demand = {time_s=[0, 1200], flow_veh_h=3400, eligible_share=1}
+    """)
+    for load, flow in ((0, 3400), (0.5, 1800 / 0.75), (1, 1800)):
+        result = twin(tmp_path / "gate.toml", "fixed:share=0.5", THEORY | {"crossing_load": load})
+        assert result.traffic.flow[40:55, -1].mean(axis=0).sum() * 3600 == pytest.approx(flow, rel=0.01)
+
+
+def test_a_fitted_entry_share_does_not_overfill_the_managed_lane(lane_drop):
+    lane_drop.write_text(lane_drop.read_text().replace("eligible_share=0", "eligible_share=1"))
+    result = twin(lane_drop, "native", THEORY | {"entry_managed_share": 0.9})
+    assert result.traffic.flow[10:50, 5].mean(axis=0) * 3600 == pytest.approx([3600, 1200], rel=0.01)
+
+
 def test_friction_slows_the_managed_lane_beside_a_queue(lane_drop):
     lane_drop.write_text(lane_drop.read_text().replace("eligible_share=0", "eligible_share=0.1"))
     for friction in (0, 0.5):

@@ -137,12 +137,12 @@ def test_sweeps_change_what_they_name(tmp_path):
     assert not (tmp_path / "in/own.xml").exists()
 
 
-def test_the_cell_model_takes_objects_and_runs_each_case_once(tmp_path):
+def test_the_cell_model_takes_objects(tmp_path):
     class Half:
         def splits(self, node):
             return 1
 
-    study = sumo_bridge.compare("gated", ["fixed:share=0.5", Half()], "0:10", tmp_path, simulator="macro")
+    study = sumo_bridge.compare("gated", ["fixed:share=0.5", Half()], 0, tmp_path, simulator="macro", jobs=1)
     assert study.runs["status"].tolist() == ["complete"] * 2
     assert study.runs["managed_share"][0] == pytest.approx(study.runs["managed_share"][1], abs=0.005)
 

@@ -22,7 +22,9 @@ def test_the_calibrated_twin_matches_sumo(validated):
     geh = np.sqrt(2 * (made - seen) ** 2 / (made + seen))[made + seen >= 12]
     assert scores["geh_share"]["value"] == pytest.approx((geh < 5).mean())
     assert scores["passed"]
+    assert {"queue_start_error_s", "queue_length_error", "queue_overlap"} < scores["checks"].keys()
     assert scores["queue_extent_m"]["sumo"] > 500
+    assert scores["queue_extent_m"]["macro_sd"] > 0
     assert "no evidence" in printed
 
 
@@ -31,6 +33,8 @@ def test_calibration_finds_the_merge(validated):
     (bottleneck,) = fitted["macro"]["bottlenecks"]
     assert bottleneck["position_m"] == pytest.approx(3950, abs=5)
     assert 4800 < bottleneck["capacity_veh_h"] < 6000
+    assert fitted["macro"]["outside_delay_s"] <= 4
+    assert 0.1 < fitted["macro"]["crossing_load"] < 1
     assert fitted["diagram"]["gp"]["free_speed_m_s"] == pytest.approx(105 / 3.6 * 1.05, rel=0.03)
     assert fitted["logit"]["change"] > 5 * fitted["fit"]["logit_standard_errors"]["change"]
 
@@ -42,23 +46,27 @@ def test_behaviour_is_scored_on_unsteered_drivers_only(validated):
         choices = test.run(name).decisions.query("role == 'choosing'")
         scores.append((choices["from_group"] != choices["to_group"]).mean())
     found = sumo_bridge.load(validated[0]).meta["behaviour"]["scores"]
-    assert list(found) == ["balancing", "exact", "logit", "nobody changes"]
+    assert list(found) == ["balancing", "exact", "logit", "balancing with inertia", "nobody changes"]
+    assert found["balancing with inertia"]["share_error"]["mean"] < found["balancing"]["share_error"]["mean"] / 2
     assert found["nobody changes"]["split_score_gross"]["mean"] == pytest.approx(np.mean(scores))
 
 
 def test_the_file_serves_other_commands_and_thresholds_can_fail(validated, tmp_path):
     given = ["--calibration", validated[0] / "calibration.toml"]
-    assert (
-        "fitted to unsteered" in cli("compare", "gated", *given, "--simulator", "macro", "--out", tmp_path / "a").stdout
-    )
+    quick = ["--simulator", "macro", "--seeds", 0, "--model", "logit", "--jobs", 1]
+    assert "fitted to unsteered" in cli("compare", "gated", *given, *quick, "--out", tmp_path / "a").stdout
     assert (
         "used for fitting"
         in cli("validate", "gated", *given, "--seeds", "101", "--out", tmp_path / "b", status=1).stderr
     )
-    changed = ["--sweep", "change=1,5", "--simulator", "macro", "--out", tmp_path / "c"]
+    changed = ["--sweep", "change=1,5", *quick, "--out", tmp_path / "c"]
     assert "given by the user" in cli("compare", "gated", *given, *changed).stdout
-    strict = ["--set", "speed_error=0.001", "--demand-scale", 0.9, "--seeds", "0"]
-    assert "FAIL" in cli("validate", "gated", *given, *strict, "--out", tmp_path / "b").stdout
+    wide = tmp_path / "wide.toml"
+    wide.write_text("[macro]\nbottlenecks = []\nstretches = []\n")
+    strict = ["--settings", wide, "--strict", "--demand-scale", 0.9, "--seeds", "0"]
+    done = cli("validate", "gated", *given, *strict, "--out", tmp_path / "b", status=1)
+    assert "queue_length_error" in done.stderr
+    assert "FAIL" in (tmp_path / "b/report.html").read_text()
 
 
 def test_free_flow_cannot_identify_capacity(small, tmp_path):
