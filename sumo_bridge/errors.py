@@ -24,6 +24,10 @@ class FailedRunsWarning(UserWarning):
     """A study has finished, but not all its runs."""
 
 
+class InputWarning(UserWarning):
+    """A note, from a call that has no result to hold it."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or lists the choices when they are few."""
     options = sorted(choices)

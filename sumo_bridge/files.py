@@ -45,16 +45,18 @@ def check_file(path: Path, limit: int) -> None:
         raise InputError(f"{path}: {size / 1e6:,.0f} MB is over the limit of {limit / 1e6:,.0f} MB for such a file.")
 
 
-def read_text(path: Path) -> str:
-    """Decode UTF-8, or what a byte-order mark declares. A legacy code page is ambiguous, so it is refused."""
+def read_text(path: Path, or_windows: bool = False) -> str:
+    """Decode UTF-8, or what a byte-order mark declares. `or_windows` takes anything else as Windows-1252."""
     check_file(path, MAX_TEXT_BYTES)
     data = path.read_bytes()
     encoding = next((name for mark, name in _BOMS if data.startswith(mark)), "utf-8-sig")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
+        if not or_windows or encoding != "utf-8-sig":
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the file as UTF-8.") from None
+        text = data.decode("cp1252", "replace")
     if "\0" in text:
         raise InputError(f"{path}: this is not UTF-8 text (UTF-16 without a byte-order mark?). Save it as UTF-8.")
     return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")

@@ -22,8 +22,15 @@ class Backend(StrEnum):
     TRACI = "traci"
 
 
+class Units(StrEnum):
+    """Of a report. Files keep metres."""
+
+    METRIC = "metric"
+    US = "us"
+
+
 class NewAccess(StrEnum):
-    """Of a lane that `retrofit` adds."""
+    """Of a lane that `retrofit` adds, or the setting `access` changes."""
 
     CONTINUOUS = "continuous"
     GATED = "gated"

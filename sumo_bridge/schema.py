@@ -1,9 +1,10 @@
 """Checking a TOML document against a pydantic model, with messages that name the key and the fix."""
 
+import json
 from collections.abc import Mapping
 from typing import Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, ValidationError, field_validator
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
 from sumo_bridge.errors import InputError, suggest
 
@@ -13,6 +14,19 @@ MAX_PROBLEMS = 10
 
 class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, frozen=True, defer_build=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _of_its_type(cls, value: Any, info: ValidationInfo) -> Any:
+        """Pydantic would read true as 1, and "3.800" as 3.8."""
+        wanted = _leaves(cls.model_fields[str(info.field_name)].annotation)
+        refused = (bool, str) if info.context else bool
+        for item in value if isinstance(value, list) else [value]:
+            if isinstance(item, refused) and wanted & {int, float} and str not in wanted:
+                raise ValueError(f"{json.dumps(item)} is not a number; write digits, without quotes")
+            if wanted == {bool} and not isinstance(item, bool):
+                raise ValueError(f"{item!r} is not true or false")
+        return value
 
 
 class Document(Table):
@@ -28,16 +42,23 @@ class Document(Table):
         return version
 
 
-def validated(model: type[T], data: Mapping[str, Any], source: object) -> T:
+def validated(model: type[T], data: Mapping[str, Any], source: object, from_file: bool = False) -> T:
     """Build the model, or raise one error that lists the problems."""
     try:
-        return model.model_validate(data)
+        return model.model_validate(data, context=from_file)
     except ValidationError as error:
         problems = error.errors()
         # A misspelt key is also a missing one. The suggestion says it all.
         misspelt = {problem["loc"][:-1] for problem in problems if problem["type"] == "extra_forbidden"}
         problems = [p for p in problems if p["type"] != "missing" or p["loc"][:-1] not in misspelt]
         raise InputError("\n".join(f"{source}: {_describe(model, p)}" for p in problems[:MAX_PROBLEMS])) from None
+
+
+def _leaves(annotation: Any) -> set[Any]:
+    """The plain types inside an annotation such as `list[float] | None`."""
+    if inner := get_args(annotation):
+        return set().union(*map(_leaves, inner))
+    return {annotation} if isinstance(annotation, type) else set()
 
 
 def table_in(annotation: Any) -> type[BaseModel] | None:

@@ -1,12 +1,14 @@
 """Every setting, its default and its range. A calibration file is a settings file with a [fit] table."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from pydantic import BaseModel, Field, field_validator, model_validator
 
+from sumo_bridge.clock import span_of_day
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import as_path, read_toml
 from sumo_bridge.schema import Document, Table, table_in, validated
@@ -20,6 +22,7 @@ class CorridorSettings(Table):
     interfaces: list[list[str]] = []
     eligible_classes: list[str] = []
     eligible_types: list[str] = []
+    access: Literal["continuous", "gated"] | None = None  # None leaves it as it is.
     cell_length_m: float = Field(300.0, ge=100, le=5000)
     max_gate_m: float = Field(1000.0, ge=0)
     approach_m: float = Field(3000.0, ge=0)
@@ -29,6 +32,11 @@ class CorridorSettings(Table):
     @classmethod
     def _names(cls, value: Any) -> Any:
         return _as_names(value)
+
+    @field_validator("access", mode="before")
+    @classmethod
+    def _gates(cls, value: Any) -> Any:
+        return "gated" if value in ("gate", "gates") else value
 
     @field_validator("interfaces", mode="before")
     @classmethod
@@ -143,6 +151,31 @@ class LogitSettings(Table):
     change: float | None = None
 
 
+class PolicySettings(Table):
+    """Who may use the managed lane, and when."""
+
+    rule: Literal["restricted", "open"] = "restricted"
+    hours: list[str] = []
+    min_occupancy: int | None = Field(None, ge=2, le=10)
+    violators: float = Field(0.0, ge=0, le=0.9)
+
+    @field_validator("hours", mode="before")
+    @classmethod
+    def _several(cls, value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        return [] if value == "always" else re.split(r"\s*[,;+]\s*|(?<=[\dmM])\s+(?=\d)", value.strip())
+
+    @field_validator("hours")
+    @classmethod
+    def _spans(cls, hours: list[str]) -> list[str]:
+        for text in hours:
+            span = span_of_day(text)
+            if span is None or span[0] == span[1]:
+                raise ValueError(f"'{text}' is not a span of the day; write one such as 06:00-09:00")
+        return hours
+
+
 class Occupancy(Table):
     eligible: float = Field(2.2, gt=0, le=1000)
     ineligible: float = Field(1.0, gt=0, le=1000)
@@ -170,12 +203,14 @@ class Fit(Table):
     inertia: float | None = Field(None, ge=0, le=1)  # For `balancing:inertia=`. It changes no model by itself.
     inertia_standard_error: float | None = None
     unidentified: list[str] = []
+    cautions: list[str] = []  # Where the fit is poor. Every run of the cell model repeats them.
 
 
 class Settings(Document):
     corridor: CorridorSettings = CorridorSettings()
     control: ControlSettings = ControlSettings()
     diagram: Diagrams = Diagrams()
+    policy: PolicySettings = PolicySettings()
     macro: MacroSettings = MacroSettings()
     logit: LogitSettings = LogitSettings()
     occupancy: Occupancy = Occupancy()
@@ -207,7 +242,10 @@ def calibration_file(calibration: str | os.PathLike[str] | None) -> Path | None:
     if calibration is None:
         return None
     path = as_path(calibration, "calibration")
-    return path / CALIBRATION_FILE if path.is_dir() else path
+    path = path / CALIBRATION_FILE if path.is_dir() else path
+    if not read_toml(path).keys() - {"version"}:
+        raise InputError(f"{path}: this calibration is empty. Give the file that `sumo_bridge.calibrate` wrote.")
+    return path
 
 
 def _checked(source: str | os.PathLike[str] | Mapping[str, Any] | Settings) -> Settings:
@@ -218,7 +256,7 @@ def _checked(source: str | os.PathLike[str] | Mapping[str, Any] | Settings) -> S
     if not isinstance(source, str | os.PathLike):
         raise InputError(f'`settings` must be a path or a mapping such as {{"exchange": "gross"}}, not {source!r}.')
     path = as_path(source, "settings")
-    return validated(Settings, read_toml(path), path)
+    return validated(Settings, read_toml(path), path, from_file=True)
 
 
 def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:

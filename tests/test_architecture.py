@@ -8,22 +8,27 @@ from helpers import ROOT
 
 PACKAGE = ROOT / "sumo_bridge"
 MAX_FILES = 12
-BASE = {"choice", "sumo_files", "corridor", "scenario", "results"}
+BASE = {"choice", "sumo_files", "corridor", "scenario", "results", "policy"}
 MAY_IMPORT = {
     "": set(),
     "choice": set(),
     "sumo_files": set(),
     "corridor": {"sumo_files"},
     "corridor.detect": {"sumo_files", "corridor"},
-    "scenario": {"sumo_files", "corridor", "corridor.detect"},
+    "sheets": set(),
+    "scenario": {"sheets", "sumo_files", "corridor", "corridor.detect"},
     "scenario.change": {"sumo_files", "corridor", "scenario"},
-    "results": {"choice", "sumo_files", "corridor"},
+    "policy": {"choice", "sumo_files", "corridor"},
+    "results": {"choice", "sumo_files", "corridor", "policy"},
     "micro.sense": BASE | {"corridor.detect", "micro.connection"},
     "micro.trips": BASE | {"micro.connection", "micro.sense"},
     "micro.steer": BASE | {"micro.connection", "micro.sense"},
-    "micro": BASE | {"corridor.detect", "micro.sense", "micro.steer", "micro.trips"},
+    "micro.permits": BASE | {"micro.connection", "micro.sense"},
+    "micro": BASE | {"corridor.detect", "micro.sense", "micro.permits", "micro.steer", "micro.trips"},
     "macro": BASE | {"corridor.detect", "micro", "micro.trips"},
-    "report": BASE,
+    "report.findings": BASE,
+    "report.charts": BASE | {"report.findings"},
+    "report": BASE | {"report.findings", "report.charts"},
     "study": BASE | {"scenario.change", "micro", "macro"},
     "validation": BASE | {"macro", "study", "validation.sides", "validation.fit"},
     "validation.fit": BASE | {"scenario.change", "macro", "study", "validation.sides"},

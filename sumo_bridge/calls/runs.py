@@ -99,7 +99,7 @@ def simulate_macro(
     from sumo_bridge.choice.models import parse_model
     from sumo_bridge.macro.inputs import ask_sumo
     from sumo_bridge.macro.run import run_macro
-    from sumo_bridge.study.design import parse_seeds
+    from sumo_bridge.study.plan import parse_seeds
 
     if seed is not None and seeds is not None:
         raise InputError("Give `seed` for one run or `seeds` for an ensemble, not both.")

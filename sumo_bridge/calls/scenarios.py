@@ -1,12 +1,13 @@
 """Looking at a scenario, and making one."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, listed, named_parts, number, opened, switch
-from sumo_bridge.errors import InputError
+from sumo_bridge.errors import InputError, InputWarning
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import NewAccess, mode
 from sumo_bridge.results.folder import staged
@@ -74,6 +75,7 @@ def inspect(
     parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
     with opened(scenario, calibration, settings, sumo_args, parts) as road:
         found = Inspection(road.layout.describe())
+        found.notes.extend(road.notes)
         try:
             road.check_eligible()
         except InputError as problem:
@@ -82,7 +84,7 @@ def inspect(
 
 
 def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
-    """Write a corridor file as plain SUMO files, and return the path of the .sumocfg.
+    """Write a corridor file as plain SUMO files, and return the path of the .sumocfg. Notes on its counts are warnings.
 
     Args:
         corridor: a corridor file, or a bundled name.
@@ -94,7 +96,9 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
     if source.suffix.lower() in (".sumocfg", ".xml"):
         raise InputError(f"{source}: this is a SUMO file already. `sumo_bridge.build` takes a corridor file in TOML.")
     with staged(folder, switch(force, "force"), [source]) as stage:
-        build_scenario(source, stage)
+        notes = build_scenario(source, stage).counts.notes
+    for note in notes:
+        warnings.warn(note, InputWarning, stacklevel=2)
     return folder.absolute() / CONFIG
 
 
@@ -131,4 +135,4 @@ def retrofit(
     )
     with open_scenario(scenario) as original, staged(folder, switch(force, "force"), original.input_files) as stage:
         edges, notes = add_managed_lane(original, lane, share, stage)
-    return Retrofit(folder.absolute() / CONFIG, edges, notes)
+    return Retrofit(folder.absolute() / CONFIG, edges, [*original.notes, *notes])

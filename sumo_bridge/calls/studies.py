@@ -1,5 +1,6 @@
 """Many runs: studies, calibration and validation."""
 
+import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -23,7 +24,8 @@ from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, TEST_SEEDS
 from sumo_bridge.results.reader import Calibration, Study, Validation, load_calibration
 from sumo_bridge.settings import calibration_file
 from sumo_bridge.study.compare import Execution, run_study
-from sumo_bridge.study.design import Seeds
+from sumo_bridge.study.designs import Designs
+from sumo_bridge.study.plan import Seeds
 
 
 def compare(
@@ -32,6 +34,7 @@ def compare(
     seeds: Seeds = "0:10",
     out: PathName = "study",
     *,
+    designs: Designs = (),
     sweep: Mapping[str, Iterable[Any]] | None = None,
     simulator: str = "sumo",
     settings: Layers = None,
@@ -48,7 +51,7 @@ def compare(
     progress: bool = False,
     command: str | None = None,
 ) -> Study:
-    """Run models x seeds x swept values. The result's `runs` and `comparison` are DataFrames.
+    """Run designs x models x seeds x swept values. The result's `runs`, `comparison` and `designs` are DataFrames.
 
     Calling it again finishes what is missing. A run that fails gives a warning and a row with its error.
 
@@ -57,6 +60,8 @@ def compare(
         models: names with options, or objects with `splits(node)`.
         seeds: "0:10", "1,5,7" or numbers.
         out: the study folder.
+        designs: what to set beside the scenario: other scenarios, settings files, "KEY=VALUE" or mappings of
+            settings. A mapping of those gives each a name.
         sweep: values of "demand_scale", "eligible_share", a model's option ("fixed.share") or any setting.
         simulator: "sumo", or "macro" for the cell model.
         settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those; later ones win.
@@ -71,11 +76,13 @@ def compare(
         command: what the report gives as the way to reproduce the result.
     """
     several = [models] if isinstance(models, str) or not isinstance(models, Iterable) else listed(models, "models")
+    is_one = isinstance(designs, str | os.PathLike)
+    others = designs if isinstance(designs, Mapping) else listed([designs] if is_one else designs, "designs")
     folder, chosen = as_path(out, "out"), mode(Simulator, simulator, "simulator")
     how = _execution(jobs, scheduler, backend, force, command, progress)
     parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
     with opened(scenario, calibration, settings, sumo_args, parts) as road:
-        study = run_study(road, several, seeds, folder, how, sweep, chosen)
+        study = run_study(road, several, seeds, folder, how, sweep, chosen, others)
     if failed := study.meta["failed"]:
         first = next(iter(failed.values()))
         warnings.warn(f"{len(failed)} runs failed. The first: {first}", FailedRunsWarning, stacklevel=2)

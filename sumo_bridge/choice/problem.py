@@ -55,7 +55,7 @@ def solve_file(file: str, models: Sequence[str], settings: Settings) -> SolvedNo
 
 
 def read_node(path: Path) -> tuple[Node, Names]:
-    file = validated(NodeFile, read_toml(path), path)
+    file = validated(NodeFile, read_toml(path), path, from_file=True)
     known: Any = np.full((len(file.demand), len(file.supply), max(map(len, file.demand), default=0)), np.nan)
     if file.known is not None:
         known = [[[np.nan if value == "?" else value for value in row] for row in rows] for rows in file.known]

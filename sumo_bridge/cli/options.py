@@ -21,7 +21,7 @@ def _names(flag: str, metavar: str, text: str) -> Any:
 
 ScenarioName = Annotated[
     str,
-    Argument(metavar="SCENARIO", help="A .sumocfg, a corridor TOML file, or gated, continuous, separated or paper."),
+    Argument(metavar="SCENARIO", help="A .sumocfg, a corridor TOML file, or a bundled name such as commute or gated."),
 ]
 ModelName = Annotated[
     str, Option("--model", help="balancing, exact, logit, fixed:share=X, native or package.module:Name, with options.")

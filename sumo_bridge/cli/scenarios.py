@@ -1,6 +1,7 @@
 """Commands that look at or make a scenario."""
 
 import json
+import warnings
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -9,6 +10,7 @@ import sumo_bridge
 from sumo_bridge.cli import options as o
 from sumo_bridge.cli.terminal import say, show_notes, show_table
 from sumo_bridge.cli.wording import for_command_line
+from sumo_bridge.errors import InputWarning
 from sumo_bridge.modes import NewAccess
 
 if TYPE_CHECKING:
@@ -36,7 +38,9 @@ def build(
     force: o.Force = False,
 ) -> None:
     """Write plain SUMO files from a corridor file."""
-    say(f"Wrote {sumo_bridge.build(corridor, out, force=force)}")
+    with warnings.catch_warnings(record=True, action="always", category=InputWarning) as caught:
+        say(f"Wrote {sumo_bridge.build(corridor, out, force=force)}")
+    show_notes(str(warning.message) for warning in caught if warning.category is InputWarning)
 
 
 def retrofit(
@@ -91,4 +95,8 @@ def _interface_row(interface: dict[str, Any]) -> tuple[float, float, list[str]]:
 
 
 def _ramp_row(ramp: dict[str, Any]) -> tuple[float, float, list[str]]:
-    return ramp["position_m"], ramp["position_m"], ["", f"{ramp['kind']}-ramp", ramp["group"], ramp["edge"]]
+    return (
+        ramp["position_m"],
+        ramp["position_m"],
+        ["", f"{ramp['kind']}-ramp", ramp["group"], f"{ramp['edge']} {ramp['name']}".strip()],
+    )

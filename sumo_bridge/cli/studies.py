@@ -10,23 +10,36 @@ from sumo_bridge.cli import options as o
 from sumo_bridge.cli.terminal import say, show_notes, show_table
 from sumo_bridge.cli.wording import for_command_line
 from sumo_bridge.errors import BridgeError
-from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, TEST_SEEDS, Backend, Simulator
+from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, TEST_SEEDS, Backend, Simulator, Units
 
 if TYPE_CHECKING:
     from sumo_bridge.results.reader import Result, Study
 
-DEMO_SEEDS = "0:5"
+DEMO_MODELS, DEMO_DESIGNS = ("logit", "balancing"), ("rule=open", "access=continuous")
 MAX_FAILURES_SHOWN = 5
+ReportUnits = Annotated[Units, Option("--units", help="us gives the report miles and mph.")]
 Seeds = Annotated[str, Option(help="A range such as 0:10 (0 to 9), or a list such as 1,5,7.")]
 
 
-def demo(out: o.Out = Path("demo-results"), jobs: o.Jobs = None, force: o.Force = False) -> None:
-    """Compare balancing with logit on the bundled gated corridor, and write a report."""
-    from sumo_bridge.scenario.scenario import bundled
+def demo(
+    out: o.Out = Path("demo-results"), units: ReportUnits = Units.METRIC, jobs: o.Jobs = None, force: o.Force = False
+) -> None:
+    """Should a bundled road's lane be HOV or open to all, with gates or without? Answers with a report."""
+    from sumo_bridge.scenario.scenario import BUNDLED, bundled
 
-    say("Running balancing and logit in SUMO on the corridor 'gated', with 5 seeds each.")
     how = _execution(jobs, None, Backend.LIBSUMO, force)
-    _show_study(sumo_bridge.compare(bundled("gated"), ["logit", "balancing"], DEMO_SEEDS, out, **how))
+    if not force and _holds_first_demo(out):
+        say(f"{out} holds the demo of an earlier release, which compared two models. --force runs today's.")
+        _show_study(sumo_bridge.compare(bundled("gated"), DEMO_MODELS, "0:5", out, **how), units)
+        return
+    say("Running three designs of the corridor 'commute' in SUMO, under logit and balancing, with 3 seeds each.")
+    how["calibration"] = BUNDLED / "calibrations/commute.toml"
+    study = sumo_bridge.compare(bundled("commute"), DEMO_MODELS, "0:3", out, designs=DEMO_DESIGNS, **how)
+    _show_study(study, units)
+
+
+def _holds_first_demo(out: Path) -> bool:
+    return (out / "study.json").is_file() and Path(sumo_bridge.load(out).meta["scenario"]).stem == "gated"
 
 
 @o.on_scenario
@@ -34,6 +47,10 @@ def compare(
     source: o.Source,
     models: Annotated[
         list[str] | None, Option("--model", help="Repeat it. By default: native, balancing, exact and logit.")
+    ] = None,
+    designs: Annotated[
+        list[str] | None,
+        Option("--design", metavar="X", help="Another scenario, a settings file or KEY=VALUE, to compare. Repeat it."),
     ] = None,
     seeds: Seeds = "0:10",
     sweeps: Annotated[
@@ -44,20 +61,18 @@ def compare(
     ] = None,
     simulator: Annotated[Simulator, Option(help="macro is the cell model.")] = Simulator.SUMO,
     out: o.Out = Path("study"),
+    units: ReportUnits = Units.METRIC,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
     backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
-    """Run models x seeds x swept values, with 95% intervals and a report. Repeat it to finish a stopped study."""
-    from sumo_bridge.study.design import parse_sweeps
+    """Run designs x models x seeds x swept values, with intervals and a report. Repeat it to finish the study."""
+    from sumo_bridge.study.plan import parse_sweeps
 
     keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
-    sweep = parse_sweeps(sweeps or ())
-    study = sumo_bridge.compare(
-        source.scenario, models or DEFAULT_MODELS, seeds, out, sweep=sweep, simulator=simulator, **keywords
-    )
-    _show_study(study)
+    keywords |= {"designs": designs or (), "sweep": parse_sweeps(sweeps or ()), "simulator": simulator}
+    _show_study(sumo_bridge.compare(source.scenario, models or DEFAULT_MODELS, seeds, out, **keywords), units)
 
 
 @o.on_scenario
@@ -72,7 +87,7 @@ def calibrate(
     force: o.Force = False,
 ) -> None:
     """Fit fundamental diagrams, bottlenecks, logit and inertia to SUMO runs."""
-    from sumo_bridge.report.validation_findings import calibration_rows
+    from sumo_bridge.report.findings.validation import calibration_rows
 
     keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
     fitted = sumo_bridge.calibrate(source.scenario, model, seeds, out, **keywords)
@@ -94,6 +109,7 @@ def validate(
     ] = 1.0,
     strict: Annotated[bool, Option("--strict", help="Exit with status 1 if a threshold is missed.")] = False,
     out: o.Out = Path("validation"),
+    units: ReportUnits = Units.METRIC,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
     backend: o.BackendName = Backend.LIBSUMO,
@@ -106,14 +122,17 @@ def validate(
     result = sumo_bridge.validate(
         source.scenario, model, seeds, out, fit_seeds=fit_seeds, demand_scale=demand_scale, **keywords
     )
-    _show(result)
+    _show(result, units)
     if strict:
         check_passed(result)
 
 
-def report(folder: Annotated[Path, Argument(metavar="DIR", help="A run, study or validation folder.")]) -> None:
+def report(
+    folder: Annotated[Path, Argument(metavar="DIR", help="A run, study or validation folder.")],
+    units: ReportUnits = Units.METRIC,
+) -> None:
     """Write DIR/report.html from stored results."""
-    _show(sumo_bridge.load(folder))
+    _show(sumo_bridge.load(folder), units)
 
 
 def _execution(jobs: int | None, scheduler: str | None, backend: Backend, force: bool) -> dict[str, Any]:
@@ -121,13 +140,15 @@ def _execution(jobs: int | None, scheduler: str | None, backend: Backend, force:
     return how | {"progress": True, "command": o.command_line()}
 
 
-def _show(result: "Result") -> None:
+def _show(result: "Result", units: Units) -> None:
     """Write the report, and print its findings."""
-    from sumo_bridge.report.findings import findings
+    from sumo_bridge.report.findings.results import findings
 
-    page = sumo_bridge.write_report(result)
-    for finding in findings(result):
+    page = sumo_bridge.write_report(result, units=units)
+    for finding in findings(result, units):
         say(f"\n{finding.heading}\n{finding.sentence}\n" if finding.heading else f"\n{finding.sentence}\n")
+        if finding.detail:
+            say(f"{finding.detail}\n")
         for table in finding.tables:
             show_table(table)
         for note in finding.notes:
@@ -136,10 +157,10 @@ def _show(result: "Result") -> None:
     say(f"\nReport: {page.absolute()}")
 
 
-def _show_study(study: "Study") -> None:
+def _show_study(study: "Study", units: Units) -> None:
     failed = study.meta["failed"]
     if len(failed) < len(study.meta["runs"]):
-        _show(study)
+        _show(study, units)
     if failed:
         shown = [f"{name}: {error}" for name, error in list(failed.items())[:MAX_FAILURES_SHOWN]]
         count = f"{len(failed)} of {len(study.meta['runs'])} runs failed; runs.csv has them all"

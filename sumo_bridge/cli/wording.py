@@ -10,6 +10,7 @@ FLAGS = {
     "convert": "--convert",
     "convert=True": "--convert",
     "demand_scale": "--demand-scale",
+    "designs": "--design",
     "eligible_classes": "--eligible-class",
     "eligible_share": "--eligible-share",
     "eligible_types": "--eligible-type",
@@ -30,6 +31,7 @@ FLAGS = {
     "sumo_args": "what follows a lone --",
     "sweep": "--sweep",
     "to_edge": "--to",
+    "units": "--units",
 }
 COMMANDS = {"simulate_macro": "macro", "write_report": "report"}  # The others have the name of their call.
 

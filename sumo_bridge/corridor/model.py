@@ -131,6 +131,7 @@ class Ramp:
     group: Group
     position: float
     lanes: int
+    name: str  # Of the street; it may be empty.
 
 
 @dataclass(frozen=True)
@@ -185,7 +186,13 @@ class Corridor:
                 for cell in self.cells
             ],
             "ramps": [
-                {"edge": r.edge, "kind": r.kind.value, "group": GROUPS[r.group], "position_m": round(r.position, 1)}
+                {
+                    "edge": r.edge,
+                    "name": r.name,
+                    "kind": r.kind.value,
+                    "group": GROUPS[r.group],
+                    "position_m": round(r.position, 1),
+                }
                 for r in self.ramps
             ],
         }

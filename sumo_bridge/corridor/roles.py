@@ -93,7 +93,8 @@ class Freedom:
 
     def role(self, interface: Interface) -> Role:
         """It chooses if it can reach its exit with ease from both groups, once it is through the interface."""
-        if not self._passes(interface) or not _may_cross(interface, self.vehicle_class):
+        is_guest = self.vehicle_class not in self.corridor.eligible_classes  # A policy has opened the lines to it.
+        if not self._passes(interface) or not (is_guest or _may_cross(interface, self.vehicle_class)):
             return INELIGIBLE
         easy = [group for group in Group if self.lanes_after(interface, group, self.with_ease)]
         if len(easy) == len(Group):

@@ -10,12 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor, Group, Layout
+from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor, Group
 from sumo_bridge.corridor.reach import Ways
 from sumo_bridge.corridor.roles import Arrival, Exit, Freedom, find_exit, last_on_corridor
+from sumo_bridge.macro.stages import Stage
+from sumo_bridge.policy.opening import find_opening, permit_class
+from sumo_bridge.policy.people import Party
+from sumo_bridge.policy.rules import ORDINARY, Policy
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import number_in
-from sumo_bridge.sumo_files.network import Network
 from sumo_bridge.sumo_files.vehicles import Journey, Route
 
 SLOWEST = 0.1  # m/s. A limit of 0 would make a trip endless.
@@ -36,34 +39,48 @@ class Rights(NamedTuple):
 
     roles: tuple[int, ...]  # By interface of its corridor.
     managed_cells: frozenset[int]
+    is_barred: bool = False  # Any that are in the managed lane leave at their next chance.
+
+
+class Traveller(NamedTuple):
+    vehicle_class: str
+    party: Party
+    violates: bool = False
+
+    @property
+    def is_guest_car(self) -> bool:
+        """A car without a right to the managed lane."""
+        return self.party is Party.TOO_FEW or (self.party is Party.INELIGIBLE and self.vehicle_class == ORDINARY)
 
 
 class Kind(NamedTuple):
     last_cell: int
-    eligible: bool
+    party: Party
     rights: tuple[Rights, ...]  # By state of the road.
 
 
 class Classes:
-    def __init__(self, scenario: Scenario, states: list[tuple[Network, Layout]]) -> None:
+    def __init__(self, scenario: Scenario, states: list[Stage]) -> None:
         """`states` are those that the road's permissions go through."""
         self._network, self._layout, self._states = scenario.network, scenario.layout, states
         self._margin = scenario.settings.corridor.exit_margin_m
         self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
         self._kinds: list[dict[Kind, int]] = [{} for _ in self._layout.corridors]
-        self._known: dict[tuple[int, Exit, str | None], Kind] = {}
+        self._known: dict[tuple[int, Exit, Traveller], Kind] = {}
+        self._is_plain = Policy(scenario.settings).is_plain
+        self._guests = find_opening(self._network, self._layout).admitted if any(s.is_open for s in states) else []
         self._ways: dict[tuple[int, int, str], Ways] = {}
 
     @property
     def width(self) -> int:
         return max(map(len, self._kinds))
 
-    def follow(self, journey: Journey, vehicle_class: str, eligible: bool) -> tuple[list[Visit], float]:
+    def follow(self, journey: Journey, who: Traveller) -> tuple[list[Visit], float]:
         """A journey's stays on the corridors, and its time elsewhere and at stops."""
         route, visits, clock = journey.route, [], 0.0
-        outside, times = sum(seconds for _, seconds in journey.stops), self._free_times(journey, vehicle_class)
+        outside, times = sum(seconds for _, seconds in journey.stops), self._free_times(journey, who.vehicle_class)
         for k, first, last in self._stretches(route):
-            visit = None if k is None else self._visit(k, journey, first, last, vehicle_class, eligible)
+            visit = None if k is None else self._visit(k, journey, first, last, who)
             time = sum(times[first : last + 1])
             if visit is None:
                 outside += time
@@ -80,25 +97,26 @@ class Classes:
         return place.group if place else GP
 
     def tables(self) -> tuple[Array, Array]:
-        """[cell, class]: whether the class leaves at the end of the cell, and whether it is eligible."""
-        exits, eligible = np.zeros((2, len(self._layout.cells), self.width), dtype=bool)
+        """[cell, class]: whether the class leaves at the end of the cell, and its party."""
+        shape = len(self._layout.cells), self.width
+        exits, party = np.zeros(shape, bool), np.zeros(shape, np.int64)
         for corridor, first, kinds in zip(self._layout.corridors, self._layout.first_cells, self._kinds, strict=True):
             for kind, number in kinds.items():
                 exits[first + kind.last_cell, number] = True
-                eligible[first : first + len(corridor.cells), number] = kind.eligible
-        return exits, eligible
+                party[first : first + len(corridor.cells), number] = kind.party
+        return exits, party
 
-    def rights(self, state: int) -> tuple[Array, Array]:
-        """Roles [interface, class], and whether the class may be in the managed lane [cell, class]."""
+    def rights(self, state: int) -> tuple[Array, Array, Array]:
+        """Roles [interface, class]; whether it may be in the managed lane [cell, class]; whether it is barred."""
         layout = self._layout
         role = np.full((len(layout.interfaces), self.width), INELIGIBLE)
-        may_be_managed = np.zeros((len(layout.cells), self.width), dtype=bool)
+        may_be_managed, barred = np.zeros((len(layout.cells), self.width), bool), np.zeros(role.shape, bool)
         for k, (first, kinds) in enumerate(zip(layout.first_cells, self._kinds, strict=True)):
             own = [n for n, (corridor, _) in enumerate(layout.interfaces) if corridor == k]
             for kind, number in kinds.items():
-                role[own, number] = kind.rights[state].roles
+                role[own, number], barred[own, number] = kind.rights[state].roles, kind.rights[state].is_barred
                 may_be_managed[[first + cell for cell in kind.rights[state].managed_cells], number] = True
-        return role, may_be_managed
+        return role, may_be_managed, barred
 
     def _stretches(self, route: Route) -> Iterator[tuple[int | None, int, int]]:
         """The corridor, if any, and the first and last index of each part of a route."""
@@ -123,17 +141,15 @@ class Classes:
             times.append(max(0.0, part) * edge.length / speed)
         return times
 
-    def _visit(
-        self, k: int, journey: Journey, first: int, last: int, vehicle_class: str, eligible: bool
-    ) -> Visit | None:
+    def _visit(self, k: int, journey: Journey, first: int, last: int, who: Traveller) -> Visit | None:
         corridor, route, ends = self._layout.corridors[k], journey.route, dict(journey.ends)
-        way_out = find_exit(self._network, corridor, route[last:], vehicle_class, Arrival.declared(ends))
+        way_out = find_exit(self._network, corridor, route[last:], who.vehicle_class, Arrival.declared(ends))
         start, end = corridor.spans[route[first]]
         along = self._network.edges[route[first]].part_before(number_in(ends, "departPos") or 0.0) if not first else 0
         first_cell = corridor.boundary_at(start + along * (end - start))
         if corridor.boundary_at(way_out.position) <= first_cell:
             return None
-        kind = self._kind(k, way_out, vehicle_class if eligible else None)
+        kind = self._kind(k, way_out, who)
         groups, lanes = self._entrance(corridor, route, first)
         may_be_managed = any(first_cell in rights.managed_cells for rights in kind.rights)
         if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
@@ -141,19 +157,27 @@ class Classes:
         number = self._kinds[k].setdefault(kind, len(self._kinds[k]))
         return Visit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
 
-    def _kind(self, k: int, way_out: Exit, eligible_class: str | None) -> Kind:
-        key = k, way_out, eligible_class
+    def _kind(self, k: int, way_out: Exit, who: Traveller) -> Kind:
+        key = k, way_out, who
         if key not in self._known:
             last_cell = self._layout.corridors[k].boundary_at(way_out.position) - 1
             rights = (self._rights(state, *key, last_cell) for state in range(len(self._states)))
-            self._known[key] = Kind(last_cell, eligible_class is not None, tuple(rights))
+            self._known[key] = Kind(last_cell, who.party, tuple(rights))
         return self._known[key]
 
-    def _rights(self, state: int, k: int, way_out: Exit, eligible_class: str | None, last_cell: int) -> Rights:
-        network, layout = self._states[state]
-        corridor = layout.corridors[k]
-        if eligible_class is None:
-            return Rights((INELIGIBLE,) * len(corridor.interfaces), frozenset())
+    def _admitted_as(self, state: int, k: int, who: Traveller) -> str | None:
+        """The class that it has in the managed lane. None if it may not use that."""
+        is_open, is_eligible = self._states[state].is_open, who.party is not Party.INELIGIBLE
+        if who.party.is_entitled or (is_open and (is_eligible or who.vehicle_class in self._guests[k])):
+            return who.vehicle_class
+        if who.violates:
+            return who.vehicle_class if is_eligible else permit_class(self._layout.corridors[k])
+        return None
+
+    def _rights(self, state: int, k: int, way_out: Exit, who: Traveller, last_cell: int) -> Rights:
+        network, corridor = self._states[state].network, self._states[state].layout.corridors[k]
+        if (eligible_class := self._admitted_as(state, k, who)) is None:
+            return Rights((INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._is_plain)
         if (state, k, eligible_class) not in self._ways:
             self._ways[state, k, eligible_class] = Ways(network, corridor, eligible_class)
         free = Freedom(corridor, self._ways[state, k, eligible_class], eligible_class, way_out, self._margin)

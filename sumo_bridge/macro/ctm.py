@@ -13,7 +13,7 @@ from sumo_bridge.choice.batch import make_scratch, solve_node
 from sumo_bridge.choice.exchange import net_exchange
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor import diagram
-from sumo_bridge.corridor.model import CHOOSING, GP, INELIGIBLE, MANAGED, ROLES
+from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, ROLES
 from sumo_bridge.corridor.nodes import Cells, Inputs, InterfaceNodes, Measures, fill_nodes
 from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.node_model import serve
@@ -65,7 +65,8 @@ class Road(NamedTuple):
     role: Array  # [interface, class]
     exits: Array  # [cell, class]
     may_be_managed: Array
-    eligible: Array
+    barred: Array  # [interface, class]. Any that are in the managed lane leave it.
+    party: Array  # [cell, class]
     nodes: InterfaceNodes
     cells: Cells
 
@@ -95,8 +96,8 @@ class Log(NamedTuple):
     iterations: Array
     converged: Array
     outcomes: Array  # [interface, role, from group, to group]
-    class_time: Array  # [eligible], vehicle-seconds in cells and queues
-    class_free_time: Array  # [eligible], what the same distance takes at the free speed
+    class_time: Array  # [party], vehicle-seconds in cells and queues
+    class_free_time: Array  # [party], what the same distance takes at the free speed
     exited: Array  # [class]
     backlog: Array
 
@@ -209,7 +210,7 @@ def route(road: Road, splits: Array, k: int, offered: Array, managed: Array, wan
             elif n >= 0 and i - g == first and road.role[n, c] == CHOOSING:
                 share = enter if g == GP else 1 - leave
             elif n >= 0 and i - g == first:
-                share = road.nodes.known[n, g, MANAGED, road.role[n, c]]
+                share = road.nodes.known[n, g, MANAGED, BOUND_GP.value if road.barred[n, c] else road.role[n, c]]
             else:
                 share = road.fed[k] * road.may_be_managed[k, c] if i == GP else g
             managed[i, c] = share
@@ -246,7 +247,7 @@ def depart(road: Road, state: State, log: Log, period: int, k: int, g: int, c: i
     state.vehicles[k, g, c] -= count
     log.passed[period, k, g] += count / 2
     log.distance[period, k, g] += count * road.length[k]
-    log.class_free_time[period, int(road.eligible[k, c])] += count * road.length[k] / road.free_speed[k, g]
+    log.class_free_time[period, road.party[k, c]] += count * road.length[k] / road.free_speed[k, g]
 
 
 @lean_kernel
@@ -327,7 +328,7 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
                 source = road.source[k]
                 waiting = state.queues[source, c] + state.queues[source + 1, c] if source >= 0 else 0.0
                 present = state.vehicles[k, GP, c] + state.vehicles[k, MANAGED, c] + waiting
-                log.class_time[period, int(road.eligible[k, c])] += present * road.step
+                log.class_time[period, road.party[k, c]] += present * road.step
                 remaining, backlog = remaining + present, backlog + waiting
         log.backlog[period] = max(log.backlog[period], backlog)
 

@@ -43,7 +43,10 @@ class Ensemble:
 
     def summary(self) -> Summary:
         means = {key: float(np.mean(values)) if values else None for key, values in self._figures().items()}
-        return {key: round(mean) if mean and FIGURES[key].unit == "veh" else mean for key, mean in means.items()}
+        return {
+            key: round(mean) if mean and FIGURES[key].unit in ("veh", "persons") else mean
+            for key, mean in means.items()
+        }
 
     def spread(self) -> Summary:
         """Each figure's standard deviation over the runs."""

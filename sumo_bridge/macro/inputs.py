@@ -45,6 +45,10 @@ class Inputs(NamedTuple):
     def begin(self) -> float:
         return self.vehicles[0].begin
 
+    @property
+    def last_departure(self) -> float:
+        return max(own.last_departure for own in self.vehicles)
+
     def by_seed(self) -> list["Inputs"]:
         return [Inputs((seed,), [own], self.timeline) for seed, own in zip(self.seeds, self.vehicles, strict=True)]
 

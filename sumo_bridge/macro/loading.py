@@ -1,6 +1,6 @@
 """SUMO's vehicles as the cell model takes them: arrivals by period, source and class."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -11,10 +11,12 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.macro.classes import Classes, Visit
+from sumo_bridge.macro.classes import Classes, Traveller, Visit
 from sumo_bridge.macro.inputs import Inputs, ask_sumo
 from sumo_bridge.macro.size import check_size
 from sumo_bridge.macro.stages import Stage, class_factor, stages_of
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.results.summary import by_party
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.vehicles import Journey, Vehicles
 
@@ -35,6 +37,7 @@ class Phase(NamedTuple):
     class_factor: Array | float  # [cell, group]
     role: Array  # [interface, class]
     may_be_managed: Array  # [cell, class]
+    barred: Array  # [interface, class]
 
 
 @dataclass(frozen=True)
@@ -48,9 +51,9 @@ class Loading:
     source_cell: Array  # [source]; sources come in pairs, GP then managed
     source_lanes: Array  # [source], 0 where the road's own lanes set the limit
     exits: Array  # [cell, class], whether the class leaves at the end of the cell
-    eligible: Array  # [cell, class]
-    trips: Array  # [ineligible, eligible]
-    outside_time: Array  # [ineligible, eligible], vehicle-seconds off the corridors, at free speed
+    party: Array  # [cell, class]
+    trips: Array  # [party]
+    outside_time: Array  # [party], vehicle-seconds off the corridors, at free speed
     outside_driving: Array  # The part of that in which they drive.
     shut_out: float  # Vehicles that SUMO could not insert.
 
@@ -58,12 +61,12 @@ class Loading:
 def load_demand(scenario: Scenario, inputs: Inputs | None = None) -> Loading:
     """The mean over the seeds. By default, the vehicles of the scenario's own seed."""
     inputs = inputs or ask_sumo(scenario, [scenario.config.seed])
-    return _load(scenario, stages_of(scenario, inputs.timeline), inputs)
+    return _load(scenario, stages_of(scenario, inputs.timeline, inputs.last_departure), inputs)
 
 
 def load_ensemble(scenario: Scenario, inputs: Inputs) -> Iterator[Loading]:
     """One for each seed, or their mean alone, as the setting `arrivals` has it."""
-    stages = stages_of(scenario, inputs.timeline)
+    stages = stages_of(scenario, inputs.timeline, inputs.last_departure)
     members = inputs.by_seed() if scenario.settings.macro.is_random else [inputs]
     return (_load(scenario, stages, member) for member in members)
 
@@ -80,33 +83,30 @@ class _Loader:
         self._scenario, self._stages, self._begin = scenario, stages, begin
         self._period, end = scenario.settings.control.period_s, scenario.config.number("end", -1)
         self._end = end if end >= 0 else None
-        self._states = {stage.permissions: (stage.network, stage.layout) for stage in stages}
-        self._classes = Classes(scenario, list(self._states.values()))
-        self._trips, self._outside, self._shut_out = np.zeros(2), np.zeros(2), 0.0
-        self._outside_driving = np.zeros(2)
-        self._fleet: Counter[str] = Counter()
+        self._states = {(stage.permissions, stage.is_open): stage for stage in stages}
+        self._classes, self._policy = Classes(scenario, list(self._states.values())), Policy(scenario.settings)
+        self._trips, self._outside, self._outside_driving = by_party(), by_party(), by_party()
+        self._shut_out = self._violating = 0.0
+        self._fleet: dict[str, float] = defaultdict(float)
         self._entries: dict[tuple[int, WayIn, int], list[tuple[Array, float]]] = defaultdict(list)  # Periods, weight.
         self._present: dict[tuple[int, int, int], float] = defaultdict(float)
         self._ramp_lanes: dict[tuple[int, int], int] = defaultdict(int)
 
     def add(self, vehicles: Vehicles, weight: float) -> None:
+        self._violating = self._violating_share(vehicles)
         for journey, times in vehicles.departures.items():
             departures = np.asarray(times)
-            for visit in self._count(vehicles, journey, departures, weight):
-                self._enter(visit, journey, departures, weight)
+            for who, share in self._travellers(vehicles, journey.vehicle_type):
+                for visit in self._count(journey, who, departures, weight * share):
+                    self._enter(visit, journey, departures, weight * share)
         for journey, elapsed in vehicles.under_way:
-            now = np.array([self._begin])
-            self._outside[int(self._is_eligible(vehicles, journey.vehicle_type))] += weight * elapsed
-            for visit in self._count(vehicles, journey, now, weight):
-                if visit.after:
-                    self._enter(visit, journey, now, weight)
-                else:
-                    group = self._classes.lane_group(journey)
-                    self._present[visit.cell, group if group in visit.groups else visit.groups[0], visit.kind] += weight
+            for who, share in self._travellers(vehicles, journey.vehicle_type):
+                self._outside[who.party] += weight * share * elapsed
+                self._add_under_way(journey, who, weight * share)
         for vehicle_type, waited in vehicles.shut_out:
-            eligible = int(self._is_eligible(vehicles, vehicle_type))
-            self._trips[eligible] += weight
-            self._outside[eligible] += weight * waited
+            for who, share in self._travellers(vehicles, vehicle_type):
+                self._trips[who.party] += weight * share
+                self._outside[who.party] += weight * share * waited
             self._shut_out += weight
 
     def loading(self) -> Loading:
@@ -125,7 +125,7 @@ class _Loader:
         for place, count in self._present.items():
             present[place] = count
         lanes = np.array([self._ramp_lanes[cell, group] for cell in cells for group in (GP, MANAGED)], np.float64)
-        exits, eligible = classes.tables()
+        exits, party = classes.tables()
         return Loading(
             begin=self._begin,
             end=self._end,
@@ -136,7 +136,7 @@ class _Loader:
             source_cell=np.repeat(cells, 2),
             source_lanes=lanes,
             exits=exits,
-            eligible=eligible,
+            party=party,
             trips=self._trips,
             outside_time=self._outside,
             outside_driving=self._outside_driving,
@@ -144,24 +144,49 @@ class _Loader:
         )
 
     def _phase(self, stage: Stage) -> Phase:
-        rights = self._classes.rights(list(self._states).index(stage.permissions))
+        rights = self._classes.rights(list(self._states).index((stage.permissions, stage.is_open)))
         return Phase(stage.first_period, stage.layout, class_factor(stage, self._fleet), *rights)
 
-    def _is_eligible(self, vehicles: Vehicles, vehicle_type: str) -> bool:
-        return self._scenario.layout.is_eligible(vehicle_type, _class_of(vehicles, vehicle_type))
+    def _travellers(self, vehicles: Vehicles, vehicle_type: str) -> Iterator[tuple[Traveller, float]]:
+        """Who drives the vehicles of a type, each with their share."""
+        vehicle_class = _class_of(vehicles, vehicle_type)
+        eligible = self._scenario.layout.is_eligible(vehicle_type, vehicle_class)
+        for party, share in self._policy.people.shares(vehicle_class, eligible).items():
+            who = Traveller(vehicle_class, party)
+            violating = self._violating * who.is_guest_car
+            parts = ((who, 1 - violating), (who._replace(violates=True), violating))
+            yield from ((own, share * part) for own, part in parts if part)
 
-    def _count(self, vehicles: Vehicles, journey: Journey, departures: Array, weight: float) -> list[Visit]:
+    def _violating_share(self, vehicles: Vehicles) -> float:
+        """Of the cars on the corridors that have no right to the lane."""
+        if not self._policy.violators_per_user:
+            return 0.0
+        self._violating = entitled = cars = 0.0
+        for journey, times in vehicles.departures.items():
+            for who, share in self._travellers(vehicles, journey.vehicle_type):
+                count = share * len(times) * len(self._classes.follow(journey, who)[0])
+                entitled, cars = entitled + count * who.party.is_entitled, cars + count * who.is_guest_car
+        return min(1.0, self._policy.violators_per_user * entitled / cars) if cars else 0.0
+
+    def _add_under_way(self, journey: Journey, who: Traveller, weight: float) -> None:
+        now = np.array([self._begin])
+        for visit in self._count(journey, who, now, weight):
+            if visit.after:
+                self._enter(visit, journey, now, weight)
+            else:
+                group = self._classes.lane_group(journey)
+                self._present[visit.cell, group if group in visit.groups else visit.groups[0], visit.kind] += weight
+
+    def _count(self, journey: Journey, who: Traveller, departures: Array, weight: float) -> list[Visit]:
         """Add the trips and their time off the corridors. Returns the stays on the corridors."""
-        eligible = self._is_eligible(vehicles, journey.vehicle_type)
-        vehicle_class = _class_of(vehicles, journey.vehicle_type)
-        visits, outside = self._classes.follow(journey, vehicle_class, eligible)
+        visits, outside = self._classes.follow(journey, who)
         time_left = np.inf if self._end is None else self._end - departures
-        self._trips[int(eligible)] += weight * len(departures)
         spent = weight * np.minimum(np.full(len(departures), outside), time_left).sum()
         stopped = sum(seconds for _, seconds in journey.stops)
-        self._outside[int(eligible)] += spent
-        self._outside_driving[int(eligible)] += spent * (1 - stopped / outside) if outside else 0.0
-        self._fleet[vehicle_class] += len(departures) * bool(visits)
+        self._trips[who.party] += weight * len(departures)
+        self._outside[who.party] += spent
+        self._outside_driving[who.party] += spent * (1 - stopped / outside) if outside else 0.0
+        self._fleet[who.vehicle_class] += weight * len(departures) * bool(visits)
         return visits
 
     def _enter(self, visit: Visit, journey: Journey, departures: Array, weight: float) -> None:

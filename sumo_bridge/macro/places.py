@@ -1,6 +1,6 @@
 """What the settings say of single places on the road: bottlenecks, entrances and stretches."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def inflow_limits(layout: Layout, options: MacroSettings, capacity: Array, merge
     drops = (upstream > (1 + NARROWER) * capacity) & ~begins[:, None]
     drops[:, GP] |= merge & ~begins & (upstream[:, GP] > (1 - NARROWER) * capacity[:, GP])
     shortfall, with_exits = np.zeros(limit.shape), np.zeros(limit.shape, bool)
-    for bottleneck in options.bottlenecks:
+    for bottleneck in sorted(options.bottlenecks, key=lambda own: -own.capacity_veh_h):  # At one place, the least.
         at = cell_at(layout, bottleneck, "bottlenecks")
         limit[at], drops[at] = bottleneck.capacity_veh_h / 3600, True
         shortfall[at], with_exits[at] = bottleneck.shortfall, bottleneck.with_exits and not begins[at[0]]
@@ -67,6 +67,18 @@ def entrance_limits(layout: Layout, options: MacroSettings, first_source: Array,
     return limits, shortfall
 
 
+def idle_places(layout: Layout, options: MacroSettings, first_source: Array) -> Iterator[str]:
+    """A note on each bottleneck or entrance that can hold nobody up."""
+    for setting, places in (("bottlenecks", options.bottlenecks), ("entrances", options.entrances)):
+        for place in places:
+            cell, group = cell_at(layout, place, setting)
+            where = f"macro.{setting}: the one at {place.position_m:g} m of {place.corridor} does nothing, since"
+            if not layout.cells[cell].lanes[group]:
+                yield f"{where} there is no {place.group} lane there."
+            elif setting == "entrances" and first_source[cell] < 0:
+                yield f"{where} no vehicle comes onto the corridor there."
+
+
 def _corridor_number(layout: Layout, name: str, setting: str) -> int:
     names = [corridor.id for corridor in layout.corridors]
     if name not in names:
@@ -76,6 +88,6 @@ def _corridor_number(layout: Layout, name: str, setting: str) -> int:
 
 def _beyond_the_end(setting: str, position: float, corridor: str) -> InputError:
     return InputError(
-        f"macro.{setting}: {position:g} m is at or past the end of corridor {corridor}. "
-        "Is the calibration from another road?"
+        f"macro.{setting}: {position:g} m is at or past the end of corridor {corridor}, to the nearest cell. "
+        "Correct it, or check that the calibration is of this road."
     )

@@ -74,7 +74,8 @@ def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phas
         phase.role,
         loading.exits,
         phase.may_be_managed,
-        loading.eligible,
+        phase.barred,
+        loading.party,
         nodes,
         shared._replace(length=grid.length),
     )

@@ -10,8 +10,11 @@ from sumo_bridge.corridor.model import Layout
 from sumo_bridge.macro.ensemble import Ensemble
 from sumo_bridge.macro.inputs import Inputs, unmodelled
 from sumo_bridge.macro.loading import load_ensemble
+from sumo_bridge.macro.places import idle_places
 from sumo_bridge.macro.simulate import Simulation, nodes_in, simulate
 from sumo_bridge.modes import Simulator
+from sumo_bridge.policy.people import People
+from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.columns import (
     OUTCOME_SHAPE,
     Columns,
@@ -20,7 +23,7 @@ from sumo_bridge.results.columns import (
     outcome_columns,
     rival_models,
 )
-from sumo_bridge.results.notes import Note, Topic
+from sumo_bridge.results.notes import Note, Topic, input_notes
 from sumo_bridge.results.summary import CorridorTotals, Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
@@ -47,13 +50,17 @@ def run_macro(
     result, summary, spread = _simulate_all(scenario, inputs, chosen)
     seeds = {"seed": inputs.seeds[0] if len(inputs.seeds) == 1 else None, "demand_seeds": inputs.seeds}
     facts = {"simulator": Simulator.MACRO, "scenario": scenario.name, **seeds, "backend": None, "command": command}
-    sources = {"sumo_options": config.stored | config.given, "input_hashes": scenario.input_hashes()}
+    sources = {
+        "sumo_options": config.stored | config.given,
+        "input_hashes": scenario.input_hashes(),
+        "counts": scenario.counts,
+    }
     writer = RunWriter(out, force, layout, chosen, settings, **facts, **sources, step_s=result.road.step, spread=spread)
     for rows in _tables(result, chosen, rival_models(settings)):
         writer.follow(rows.layout)
         writer.add_traffic(rows.times, rows.durations, rows.traffic)
         writer.add_interfaces(rows.interfaces)
-    writer.close(summary, notes=_notes(scenario, inputs))
+    writer.close(summary, notes=_notes(scenario, inputs, result))
 
 
 def _simulate_all(scenario: Scenario, inputs: Inputs, model: Model) -> tuple[Simulation, Summary, Summary | None]:
@@ -61,11 +68,11 @@ def _simulate_all(scenario: Scenario, inputs: Inputs, model: Model) -> tuple[Sim
     settings, loadings = scenario.settings, load_ensemble(scenario, inputs)
     if len(inputs.seeds) == 1 or not settings.macro.is_random:
         result = simulate(scenario.layout, next(loadings), settings, model)
-        return result, result.trips.summary(settings.occupancy), None
+        return result, result.trips.summary(People(settings)), None
     ensemble = Ensemble()
     for loading in loadings:
         result = simulate(scenario.layout, loading, settings, model.fresh())
-        ensemble.add(result, _corridor_figures(result, model) | result.trips.summary(settings.occupancy))
+        ensemble.add(result, _corridor_figures(result, model) | result.trips.summary(People(settings)))
     return ensemble.mean(), ensemble.summary(), ensemble.spread()
 
 
@@ -90,9 +97,16 @@ def _tables(result: Simulation, model: Model, rivals: list[Model]) -> Iterator[_
         yield _Rows(layout, times, result.durations[periods], result.traffic_in(periods, road), columns)
 
 
-def _notes(scenario: Scenario, inputs: Inputs) -> Iterator[Note]:
+def _notes(scenario: Scenario, inputs: Inputs, result: Simulation) -> Iterator[Note]:
+    for case, text in Policy(scenario.settings).notes(inputs.begin, result.times[-1] + result.durations[-1]):
+        yield Note(Topic.POLICY, text, case)
+    yield from input_notes(scenario.notes)
     yield from unmodelled(scenario, inputs)
-    if scenario.settings.fit is None:
+    for k, text in enumerate(idle_places(scenario.layout, scenario.settings.macro, result.road.source)):
+        yield Note(Topic.CELL_MODEL, text, f"place{k}")
+    if fit := scenario.settings.fit:
+        yield from (Note(Topic.CALIBRATION, f"Calibration: {text}", "caution") for text in fit.cautions)
+    else:
         yield Note(
             Topic.CALIBRATION,
             "The cell model was not calibrated. `sumo_bridge.calibrate` fits it to SUMO; `sumo_bridge.validate` "

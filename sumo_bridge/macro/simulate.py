@@ -15,6 +15,7 @@ from sumo_bridge.macro import ctm
 from sumo_bridge.macro.loading import Loading
 from sumo_bridge.macro.road import build_roads
 from sumo_bridge.macro.size import most_periods
+from sumo_bridge.policy.people import Party
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, ratio
 from sumo_bridge.results.summary import Trips
 from sumo_bridge.settings import MacroSettings, Settings
@@ -118,7 +119,7 @@ def _empty_state(road: ctm.Road) -> ctm.State:
 def _empty_log(road: ctm.Road, periods: int) -> ctm.Log:
     (cells, classes), count, roles = road.exits.shape, len(road.nodes.downstream), len(ROLES)
     logged = [*[(cells, 2)] * 4, (count, 2, roles), *[(count, 2)] * 3, (count, 2, 2, roles), (count,), (count,)]
-    logged += [(count, *OUTCOME_SHAPE), (2,), (2,), (classes,), ()]
+    logged += [(count, *OUTCOME_SHAPE), (len(Party),), (len(Party),), (classes,), ()]
     log = ctm.Log(*(np.zeros((periods, *shape)) for shape in logged))
     return log._replace(iterations=log.iterations.astype(np.int64), converged=log.converged.astype(bool))
 

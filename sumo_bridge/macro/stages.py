@@ -1,7 +1,8 @@
 """The states that the road goes through during a run of the cell model."""
 
 import math
-from collections import Counter
+from bisect import bisect
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,11 +12,15 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.detect.changes import redetect, with_limits
 from sumo_bridge.corridor.detect.widths import usual_class
 from sumo_bridge.corridor.model import MANAGED, Group, Layout
+from sumo_bridge.files import Attributes
 from sumo_bridge.macro.size import check_changes
 from sumo_bridge.micro.timeline import Change
+from sumo_bridge.policy.opening import find_opening
+from sumo_bridge.policy.rules import Policy
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.network import Network
 
+LAST_SWITCH = 43_200.0  # s after the last departure, until which the hours are followed.
 Permissions = tuple[tuple[str, str], ...]  # The lanes whose permissions have changed, with those. Signs change none.
 
 
@@ -24,23 +29,40 @@ class Stage(NamedTuple):
     network: Network
     layout: Layout
     permissions: Permissions
+    is_open: bool  # To all, by the policy.
 
 
-def stages_of(scenario: Scenario, timeline: list[Change]) -> list[Stage]:
-    """A period has the road as it is in its middle."""
-    begin, period = timeline[0].time, scenario.settings.control.period_s
-    by_period = {max(0, math.ceil((change.time - begin) / period - 0.5)): change.lanes for change in timeline}
+def stages_of(scenario: Scenario, timeline: list[Change], last_departure: float) -> list[Stage]:
+    policy = Policy(scenario.settings)
+    by_period = _by_period(scenario, timeline, policy, last_departure + LAST_SWITCH)
     check_changes(scenario, len(by_period))
+    opening = find_opening(scenario.network, scenario.layout) if policy.ever_opens else None
     by_permissions: dict[Permissions, Layout] = {(): scenario.layout}
     stages = []
-    for first, lanes in by_period.items():
+    for first, (lanes, is_open) in by_period.items():
         network = scenario.network.changed(lanes) if lanes else scenario.network
         permissions = tuple(sorted((lane, now["allow"]) for lane, now in lanes.items() if "allow" in now))
         if permissions not in by_permissions:
             by_permissions[permissions] = _redetected(scenario, network)
         layout = with_limits(by_permissions[permissions], network) if lanes else scenario.layout
-        stages.append(Stage(first, network, layout, permissions))
+        if opening and is_open:
+            network = network.changed(opening.applied_to(network))
+        stages.append(Stage(first, network, layout, permissions, is_open))
     return stages
+
+
+def _by_period(
+    scenario: Scenario, timeline: list[Change], policy: Policy, end: float
+) -> dict[int, tuple[dict[str, Attributes], bool]]:
+    """The changed lanes, and whether the managed lane is open. A period has the road as it is in its middle."""
+    begin, period, times = timeline[0].time, scenario.settings.control.period_s, [change.time for change in timeline]
+    return {
+        max(0, math.ceil((time - begin) / period - 0.5)): (
+            timeline[bisect(times, time) - 1].lanes,
+            policy.is_open(time),
+        )
+        for time in sorted({*times, *policy.switches(begin, end)})
+    }
 
 
 def _redetected(scenario: Scenario, network: Network) -> Layout:
@@ -51,7 +73,7 @@ def _redetected(scenario: Scenario, network: Network) -> Layout:
     return replace(changed, corridors=tuple(corridors))
 
 
-def class_factor(stage: Stage, fleet: Counter[str]) -> Array | float:
+def class_factor(stage: Stage, fleet: Mapping[str, float]) -> Array | float:
     """[cell, group]: the mean limit of the `fleet`'s classes, over that of the group's usual class."""
     network, layout = stage.network, stage.layout
     if not network.class_limits:
@@ -66,12 +88,12 @@ def class_factor(stage: Stage, fleet: Counter[str]) -> Array | float:
     return factors
 
 
-def _factor(stage: Stage, edge: str, group: Group, fleet: Counter[str]) -> float:
+def _factor(stage: Stage, edge: str, group: Group, fleet: Mapping[str, float]) -> float:
     """By the mean time that a vehicle takes."""
     eligible, lane = stage.layout.eligible_classes, stage.network.edges[edge].lanes[0]
     there = {name: count for name, count in fleet.items() if group is not MANAGED or name in eligible}
     limits = {name: stage.network.speed_limit(edge, lane, name) for name in (*there, usual_class(eligible, group))}
-    if not there or not all(limits.values()):
+    if not any(there.values()) or not all(limits.values()):
         return 1.0
     pace = sum(count / limits[name] for name, count in there.items()) / sum(there.values())
     return 1 / (pace * limits[usual_class(eligible, group)])

@@ -63,6 +63,8 @@ def attach(
     in_force = load_settings(
         calibration_file(calibration), settings, {key: names for key, names in named.items() if names}
     )
+    if in_force.corridor.access:
+        raise InputError("The setting access rebuilds the network, which SUMO has loaded already. Leave it out.")
     chosen = parse_model(model, in_force.logit_coefficients)
     seed = int(option("seed")) % 2**32 if seed is None else seed
 

@@ -9,7 +9,9 @@ from sumo_bridge.choice.models import Kind, Model
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.permits.permits import Permits
 from sumo_bridge.micro.script import listen
+from sumo_bridge.micro.sense.admission import Admission
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.measures import Sensor
 from sumo_bridge.micro.sense.passages import Passages
@@ -18,6 +20,7 @@ from sumo_bridge.micro.sense.scene import Look, Scene
 from sumo_bridge.micro.sense.watch import Watch
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.steering import Steering
+from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.columns import interface_columns, rival_models
 from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.results.summary import Summary
@@ -51,19 +54,25 @@ class Controller:
     def __init__(self, connection: Connection, setup: Setup, writer: RunWriter) -> None:
         self._setup, self._writer = setup, writer
         settings, simulation = setup.settings, connection.api.simulation
+        self._policy, self._permits = Policy(settings), None
+        if not self._policy.is_plain:  # It may open the lanes, so it comes before they are read.
+            self._permits = Permits(connection, setup.network, setup.layout, self._policy, setup.seed)
+            self._permits.drivers_choose_routes = setup.model.kind is Kind.NATIVE
         road = Road(
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.hosted
         )
-        self.scene = Scene(connection, road, setup.demand, settings.corridor.exit_margin_m, setup.hosted)
+        admission = self._permits or Admission(self._policy, setup.seed)
+        self.scene = Scene(connection, road, setup.demand, admission, setup.hosted)
         self._sensor, self._passages = Sensor(self.scene, settings), Passages()
         self._watch = Watch(self.scene, self._passages)
-        self._steering = None
+        self._steering, self._is_native = None, setup.model.kind is Kind.NATIVE
         self._stop_intercepting: Callable[[], None] | None = None
-        if setup.model.kind is not Kind.NATIVE:
+        if self._permits or not self._is_native:
             self._steering = Steering(connection, self.scene, settings.control, setup.seed, setup.colour)
+            self._steering.only_leavers = self._is_native
         self._rivals = rival_models(settings)
         self.step_length = simulation.getDeltaT()
-        self.time = self._period_start = simulation.getTime()
+        self.time = self._period_start = self._begin = simulation.getTime()
         self._period_end = self.time + settings.control.period_s
         self._is_first_look = True
         self._solve()
@@ -72,14 +81,14 @@ class Controller:
 
     @property
     def next_tick(self) -> float:
-        return round(min(self.time + self._tick(), self._period_end), 3)
+        return round(min(self.time + self._tick(), self._period_end, self._policy.next_switch(self.time)), 3)
 
     def is_due(self, now: float) -> bool:
         return now >= self.next_tick - EPSILON
 
     def tick(self, now: float) -> Look:
         elapsed, period_ends = now - self.time, now >= self._period_end - EPSILON
-        look = self.scene.look(thorough=period_ends or self._is_first_look)
+        look = self.scene.look(now, thorough=period_ends or self._is_first_look)
         if self._is_first_look:
             self._solve_first_period_again()
         events = self._watch.update(look, now, self._watched(period_ends or look.road_changed))
@@ -114,6 +123,8 @@ class Controller:
         self._watch.see_off(gone, self.time)
         if self._steering and restore:
             self._steering.hand_back(gone, self.time)
+        if self._permits and restore:
+            self._permits.hand_back(self.scene.tracker, self.scene.fleet.type_of)
         if self.time > self._period_start:
             self._close_period()
         else:
@@ -122,11 +133,16 @@ class Controller:
         return self._passages.summary()
 
     def notes(self) -> Iterator[Note]:
-        """On the eligible vehicles that were not steered. Call it after `finish`."""
+        """On the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
+        for case, text in (
+            *self._policy.notes(self._begin, self.time),
+            *(self._permits.notes() if self._permits else ()),
+        ):
+            yield Note(Topic.POLICY, text, case)
         seen = self._watch.eligible_seen
         if not seen:
             yield Note(Topic.UNSTEERED, NOBODY_ELIGIBLE)
-        for reason, count in self._watch.unsteered.items() if self._steering else ():
+        for reason, count in self._watch.unsteered.items() if not self._is_native else ():
             text = f"{count:,} of {seen:,} eligible vehicles were never steered: they {reason.value}."
             yield Note(Topic.UNSTEERED, text, reason.name.lower())
 
@@ -158,6 +174,8 @@ class Controller:
 
     def _flush(self) -> None:
         self._writer.add_decisions(self._passages.take_rows())
+        if self._permits:
+            self._writer.add_permits(self._permits.take_rows())
         for columns in self._passages.take_periods():
             self._writer.add_interfaces(columns)
 

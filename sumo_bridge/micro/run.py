@@ -20,6 +20,7 @@ from sumo_bridge.micro.trips.sumo_log import warning_notes
 from sumo_bridge.micro.trips.user_copies import Statistics, plain_statistics
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.results.folder import SUMO_LOG, TRIPINFO
+from sumo_bridge.results.notes import input_notes
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool
@@ -67,6 +68,7 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: L
     facts = {"simulator": Simulator.SUMO, "scenario": scenario.name, "seed": seed, "backend": backend}
     inputs = {
         "command": how.command,
+        "counts": scenario.counts,
         "sumo_options": config.stored | config.given,
         "input_hashes": scenario.input_hashes(),
     }
@@ -92,12 +94,12 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: L
             error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
             raise
         finally:
-            warnings = warning_notes(writer.folder / SUMO_LOG)
+            notes = [*input_notes(scenario.notes), *warning_notes(writer.folder / SUMO_LOG)]
             if session is None:
-                writer.close({}, error, warnings)
+                writer.close({}, error, notes)
             else:
                 session.ledger.read_trips(writer.folder / TRIPINFO)
-                session.finish(error, restore=False, notes=warnings)
+                session.finish(error, restore=False, notes=notes)
 
 
 def _arguments(config: Config, home: Path, outputs: dict[str, str], seed: int, gui: bool) -> list[str]:

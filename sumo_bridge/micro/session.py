@@ -35,6 +35,6 @@ class Session:
 
     def finish(self, error: str | None, restore: bool, notes: Iterable[Note] = ()) -> None:
         """With an error, the run stays incomplete. `restore` hands the vehicles back, for a simulation that goes on."""
-        summary = self.controller.finish(restore) | self.ledger.close(self._setup.settings.occupancy)
+        summary = self.controller.finish(restore) | self.ledger.close()
         own = [*self.controller.notes(), *self.ledger.notes(error is None), *unpaired_demand_note(self._setup.demand)]
         self.writer.close(summary, error, [*own, *notes])

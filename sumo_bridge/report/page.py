@@ -3,23 +3,27 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from jinja2 import Environment, PackageLoader
 from plotly.offline import get_plotlyjs
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
-from sumo_bridge.report.findings import findings
-from sumo_bridge.report.road_charts import corridor_chart, speed_maps, split_charts
-from sumo_bridge.report.study_charts import difference_chart, fit_charts, sweep_charts
-from sumo_bridge.report.study_findings import point_label
-from sumo_bridge.report.style import Chart, model_colours
-from sumo_bridge.report.validation_findings import calibration_rows
+from sumo_bridge.modes import Units
+from sumo_bridge.report.charts.axes import Axes
+from sumo_bridge.report.charts.demand import demand_chart
+from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
+from sumo_bridge.report.charts.study import difference_chart, fit_charts, sweep_charts
+from sumo_bridge.report.charts.style import Chart, model_colours
+from sumo_bridge.report.findings.finding import point_label
+from sumo_bridge.report.findings.results import findings
+from sumo_bridge.report.findings.validation import calibration_rows
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.folder import REPORT, Status
 from sumo_bridge.results.reader import Result, Run, Study, Validation
 
-MAX_MODELS, MAX_CORRIDORS = 6, 6  # Whose single runs are drawn.
+MAX_EXAMPLES, MAX_CORRIDORS = 6, 6  # Single runs that are drawn, and their corridors.
 SPLITS = (
     "The share of eligible vehicles that leave each interface in the managed lane. Rivals are solved on the same "
     "inputs."
@@ -51,11 +55,22 @@ SCORES = {
 }
 
 
-def write_page(result: Result) -> Path:
+class Example(NamedTuple):
+    design: str  # Empty where there is only one.
+    model: str
+    run: Run
+
+    @property
+    def label(self) -> str:
+        return f"{self.design}, {self.model}" if self.design else self.model
+
+
+def write_page(result: Result, units: Units) -> Path:
     meta, validation = result.meta, isinstance(result, Validation)
     try:
         charts = [
-            {"title": c.title, "caption": c.caption, "figure": json.loads(c.figure.to_json())} for c in _charts(result)
+            {"title": c.title, "caption": c.caption, "figure": json.loads(c.figure.to_json())}
+            for c in _charts(result, units)
         ]
     except KeyError as error:
         raise InputError(f"{result.path}: its tables or record lack {error}. Restore them, or run again.") from None
@@ -65,7 +80,7 @@ def write_page(result: Result) -> Path:
         kind=type(result).__name__,
         meta=meta,
         notes=result.notes,
-        findings=findings(result),
+        findings=findings(result, units),
         charts=charts,
         calibration=calibration_rows(meta["settings"]) if meta["settings"]["fit"] else None,
         definitions={f.title: f.definition for f in figures.values()} | (SCORES if validation else {}),
@@ -76,42 +91,60 @@ def write_page(result: Result) -> Path:
     return result.path / REPORT
 
 
-def _charts(result: Result) -> Iterator[Chart]:
-    layout = result.meta["layout"]
-    corridors = layout["corridors"][:MAX_CORRIDORS]
-    yield from (corridor_chart(layout, corridor) for corridor in corridors)
+def _charts(result: Result, units: Units) -> Iterator[Chart]:
     if isinstance(result, Validation):
-        table = result.traffic
-        sides = {
-            name: table.assign(speed_m_s=table[f"{key}_speed_m_s"])
-            for name, key in (("SUMO", "sumo"), ("Cell model", "macro"))
-        }
-        yield from (speed_maps(sides, c["id"], "5-minute means; both are over the unseen seeds.") for c in corridors)
-        yield from fit_charts(result)
+        yield from _validation_charts(result, Axes.of(units, result.meta, result.traffic["time_s"].min()))
         return
-
-    runs, which = _example_runs(result)
-    colours = model_colours(result.meta.get("models") or list(runs))
-    if cells := {label: run.cells for label, run in runs.items() if not run.cells.empty}:
-        yield from (
-            speed_maps(cells, c["id"], f"One colour scale for all; blank is empty road. {which}") for c in corridors
-        )
-    for label, run in runs.items():
-        yield from split_charts(run, label, colours, f"{SPLITS} {which}")
+    examples, which = _example_runs(result)
+    ran = [example for example in examples if not example.run.cells.empty]
+    axes = Axes.of(units, result.meta, min((example.run.cells["time_s"].min() for example in ran), default=0))
+    colours = model_colours(result.meta.get("models") or [result.meta["model"]])
     if isinstance(result, Study) and not result.comparison.empty:
         yield from difference_chart(result, colours)
         yield from sweep_charts(result, colours)
+    yield from _road_charts(result, examples, axes)
+    for example in ran[:1]:
+        caption = f"{which} The run is that of {example.label}." if which else ""
+        yield from demand_chart(example.run, result.meta.get("counts") or [], caption, axes)
+    cells = {example.label: example.run.cells for example in ran}
+    for corridor in result.meta["layout"]["corridors"][:MAX_CORRIDORS] if ran else ():
+        yield speed_maps(cells, corridor["id"], f"One colour scale for all; blank is empty road. {which}", axes)
+    for example in (example for example in examples if example.design == examples[0].design):
+        yield from split_charts(example.run, example.model, colours, f"{SPLITS} {which}", axes)
 
 
-def _example_runs(result: Result) -> tuple[dict[str, Run], str]:
+def _validation_charts(result: Validation, axes: Axes) -> Iterator[Chart]:
+    table, layout = result.traffic, result.meta["layout"]
+    sides = {
+        name: table.assign(speed_m_s=table[f"{key}_speed_m_s"])
+        for name, key in (("SUMO", "sumo"), ("Cell model", "macro"))
+    }
+    for corridor in layout["corridors"][:MAX_CORRIDORS]:
+        yield corridor_chart(layout, corridor, axes)
+        yield speed_maps(sides, corridor["id"], "5-minute means; both are over the unseen seeds.", axes)
+    yield from fit_charts(result, axes)
+
+
+def _road_charts(result: Result, examples: list[Example], axes: Axes) -> Iterator[Chart]:
+    """One for each design whose road is not an earlier one's."""
+    layouts = {example.design: example.run.meta["layout"] for example in examples} or {"": result.meta["layout"]}
+    for k, (design, layout) in enumerate(layouts.items()):
+        if layout not in list(layouts.values())[:k]:
+            yield from (corridor_chart(layout, own, axes, design) for own in layout["corridors"][:MAX_CORRIDORS])
+
+
+def _example_runs(result: Result) -> tuple[list[Example], str]:
     """A study is shown by its first seed and swept point, so the page's size does not grow with its runs."""
     if isinstance(result, Run):
-        return {result.meta["model"]: result}, ""
+        return [Example("", result.meta["model"], result)], ""
     assert isinstance(result, Study)
     done = result.runs if result.runs.empty else result.runs[result.runs["status"] == Status.COMPLETE]
     if done.empty:
-        return {}, ""
+        return [], ""
     keys = ["seed", *result.meta["sweep"]]
-    first = done[(done[keys] == done.iloc[0][keys]).all(axis=1)].head(MAX_MODELS)
-    runs = {model: result.run(name) for model, name in zip(first["model"], first["run"], strict=True)}
-    return runs, f"Shown for {point_label(done.iloc[0], keys)}."
+    first = done[(done[keys] == done.iloc[0][keys]).all(axis=1)]
+    if len(first) > MAX_EXAMPLES and "design" in first:
+        first = first[first["model"] == first["model"].iloc[-1]]
+    rows = (row for _, row in first.head(MAX_EXAMPLES).iterrows())
+    examples = [Example(row.get("design", ""), row["model"], result.run(row["run"])) for row in rows]
+    return examples, f"Shown for {point_label(done.iloc[0], keys)}."

@@ -13,8 +13,13 @@ from sumo_bridge.settings import Settings
 
 Columns = dict[str, Array]
 RIVALS = ("balancing", "exact", "logit")
-DECISION_COLUMNS = ("time_s", "end_time_s", "vehicle", "interface", "role", "from_group", "target_group", "to_group")
-DECISION_COLUMNS += ("complied",)  # type: ignore[assignment]
+HEADERS = {  # Of the tables that have a row for each event.
+    "decisions": (
+        *("time_s", "end_time_s", "vehicle", "interface", "role"),
+        *("from_group", "target_group", "to_group", "complied"),
+    ),
+    "permits": ("time_s", "vehicle", "reason"),
+}
 # What became of the eligible vehicles that reached an interface in a period: counts [role, from group, to group].
 OUTCOME_SHAPE = (len(ROLES), 2, 2)
 

@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-DECIMALS = {"": 3, "veh": 0, "veh/h": 0}  # By unit. The others have one.
+DECIMALS = {"": 3, "veh": 0, "veh/h": 0, "persons": 0}  # By unit. The others have one.
 
 
 class Verdict(StrEnum):
@@ -30,7 +30,7 @@ class Figure(NamedTuple):
 
     @property
     def title(self) -> str:
-        return f"{self.label} ({self.symbol})" if self.unit else self.label
+        return f"{self.label} ({self.symbol})" if self.unit not in ("", "persons") else self.label
 
     def number(self, value: float | None, sign: str = "") -> str:
         if value is None or value != value:
@@ -45,12 +45,19 @@ FIGURES = {
         "Mean time from the wish to depart until arrival. Waiting to enter counts, and so does the time so far of "
         "trips that never finished or never entered.",
     ),
-    "mean_trip_eligible_s": Figure("Trip time, eligible", "s", "Trip time of vehicles that may use the managed lane."),
+    "mean_trip_eligible_s": Figure(
+        "Trip time, eligible",
+        "s",
+        "Trip time of the vehicles that the network lets into the managed lane, such as carpools, under any policy.",
+    ),
     "mean_trip_ineligible_s": Figure("Trip time, ineligible", "s", "Trip time of all other vehicles."),
+    "mean_person_trip_s": Figure("Trip time, by person", "s", "Mean trip time over the persons in the vehicles."),
+    "p95_trip_s": Figure("Trip time, 95th percentile", "s", "One vehicle's trip in twenty takes longer."),
     "mean_delay_s": Figure("Delay", "s", "Mean time lost against driving at the desired speed, plus waiting to enter."),
-    "mean_delay_eligible_s": Figure("Delay, eligible", "s", "Delay of vehicles that may use the managed lane."),
+    "mean_delay_eligible_s": Figure("Delay, eligible", "s", "Delay of the eligible vehicles."),
     "mean_delay_ineligible_s": Figure("Delay, ineligible", "s", "Delay of all other vehicles."),
-    "person_hours": Figure("Person-hours", "h", "Total trip time, each vehicle weighted by its class's occupancy."),
+    "person_hours": Figure("Person-hours", "h", "Total trip time, each vehicle weighted by the persons in it."),
+    "vehicle_hours": Figure("Vehicle-hours", "h", "Total trip time."),
     "throughput_veh_h": Figure(
         "Throughput",
         "veh/h",
@@ -84,6 +91,7 @@ FIGURES = {
     ),
     "backlog_veh": Figure("Backlog", "veh", "The most vehicles waiting to enter the network at one time."),
     "vehicles": Figure("Vehicles", "veh", "All vehicles that were due to depart."),
+    "persons": Figure("Persons", "persons", "All who are in those vehicles."),
     "unfinished_veh": Figure("Unfinished trips", "veh", "Entered but did not arrive."),
     "never_entered_veh": Figure("Never entered", "veh", "Still waiting to enter at the end."),
     "discarded_veh": Figure(

@@ -31,6 +31,7 @@ class Topic(StrEnum):
     WARNING = "sumo_warning"
     CELL_MODEL = "cell_model"
     DEMAND = "demand"
+    POLICY = "policy"
     CALIBRATION = "calibration"
     INCIDENTS = "incidents"
     RELEASES = "releases"
@@ -62,6 +63,10 @@ def stored_notes(record: dict[str, Any]) -> list[Note]:
 
 def road_notes(texts: Iterable[str]) -> list[Note]:
     return [Note(Topic.ROAD, text, str(k)) for k, text in enumerate(texts)]
+
+
+def input_notes(texts: Iterable[str]) -> list[Note]:
+    return [Note(Topic.DEMAND, text, f"input{k}") for k, text in enumerate(texts)]
 
 
 def summary_notes(summary: Summary) -> Iterator[Note]:
@@ -102,9 +107,10 @@ def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> 
         return
     is_own = fit.road == layout.signature if fit.road else Path(fit.scenario).stem == Path(scenario).stem
     if not is_own:
+        other = "another design of this road" if fit.scenario == scenario else f"another scenario, '{fit.scenario}'"
         yield Note(
             Topic.CALIBRATION,
-            f"The calibration was fitted to another scenario, '{fit.scenario}'. Its capacities, bottlenecks and "
+            f"The calibration was fitted to {other}. Its capacities, bottlenecks and "
             "coefficients may not hold on this road: `sumo_bridge.calibrate` fits them to it.",
             "foreign",
         )

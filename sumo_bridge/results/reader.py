@@ -87,6 +87,11 @@ class Run(Result):
         """Flow, density and speed, for each period, cell and lane group."""
         return self._table("cells")
 
+    @cached_property
+    def permits(self) -> "DataFrame":
+        """Each vehicle that a policy let be in the managed lane without a right of its own, and why."""
+        return self._table("permits")
+
 
 class Study(Result):
     """Many runs, and their statistics."""
@@ -100,6 +105,11 @@ class Study(Result):
     def comparison(self) -> "DataFrame":
         """Means and paired differences, with 95% intervals."""
         return self._table("comparison")
+
+    @cached_property
+    def designs(self) -> "DataFrame":
+        """The same between designs, for each model. Empty in a study of one design."""
+        return self._table("designs")
 
     def run(self, name: str) -> Run:
         """One run, by its name in the column `run` of `runs`."""
@@ -122,8 +132,9 @@ class Calibration(Result):
 
     @property
     def notes(self) -> list[str]:
-        """The parameters that the runs could not identify."""
-        return list((self.settings["fit"] or {}).get("unidentified", []))
+        """The parameters that the runs could not identify, and where the fit is poor."""
+        fit = self.settings["fit"] or {}
+        return [*fit.get("unidentified", []), *fit.get("cautions", [])]
 
 
 class Validation(Result):

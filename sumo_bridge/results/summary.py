@@ -7,12 +7,13 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import MANAGED, Layout
+from sumo_bridge.policy.people import Party, People
 from sumo_bridge.results.columns import Columns, Traffic
-from sumo_bridge.settings import Occupancy
 
 SPEED_STANDARD = 45 * 0.44704  # m/s
 THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
 IN_USE = 0.5  # Vehicles, on average over a period. A managed lane with fewer has no speed to judge.
+GROUPS_OF_PARTIES = {"": slice(None), "_eligible": slice(Party.ELIGIBLE, None), "_ineligible": slice(Party.ELIGIBLE)}
 Summary = dict[str, float | None]
 
 
@@ -20,25 +21,33 @@ def share(part: float, whole: float) -> float | None:
     return float(part / whole) if whole > 0 else None
 
 
+def by_party() -> Array:
+    return np.zeros(len(Party))
+
+
 @dataclass
 class Trips:
-    """Totals of [ineligible, eligible] vehicles, and counts over both."""
+    """Totals by party, and counts over all."""
 
-    count: Array = field(default_factory=lambda: np.zeros(2))
-    time: Array = field(default_factory=lambda: np.zeros(2))
-    delay: Array = field(default_factory=lambda: np.zeros(2))
+    count: Array = field(default_factory=by_party)
+    time: Array = field(default_factory=by_party)
+    delay: Array = field(default_factory=by_party)
     unfinished: float = 0
     never_entered: float = 0
     backlog: float = 0
 
-    def summary(self, occupancy: Occupancy) -> Summary:
+    def summary(self, people: People) -> Summary:
         figures: Summary = {}
         for name, total in (("trip", self.time), ("delay", self.delay)):
-            figures[f"mean_{name}_s"] = share(total.sum(), self.count.sum())
-            figures[f"mean_{name}_eligible_s"] = share(total[1], self.count[1])
-            figures[f"mean_{name}_ineligible_s"] = share(total[0], self.count[0])
+            for group, parties in GROUPS_OF_PARTIES.items():
+                figures[f"mean_{name}{group}_s"] = share(total[parties].sum(), self.count[parties].sum())
+        persons = people.persons(self.count)
+        person_time, people_count = float(self.time @ persons), float(self.count @ persons)
         return figures | {
-            "person_hours": float(self.time @ [occupancy.ineligible, occupancy.eligible] / 3600),
+            "mean_person_trip_s": share(person_time, people_count),
+            "person_hours": person_time / 3600,
+            "vehicle_hours": float(self.time.sum() / 3600),
+            "persons": round(people_count),
             "vehicles": round(self.count.sum()),
             "unfinished_veh": round(self.unfinished),
             "never_entered_veh": round(self.never_entered),

@@ -5,14 +5,14 @@ import os
 from collections.abc import Iterable, Iterator, Sequence
 from enum import StrEnum
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from sumo_bridge.choice.models import LOGIT_DEFAULTS, Kind, Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.columns import DECISION_COLUMNS, Columns, Traffic, cell_columns, cell_labels
+from sumo_bridge.results.columns import HEADERS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.folder import Status
 from sumo_bridge.results.notes import (
@@ -72,17 +72,15 @@ class RunWriter:
             "layout": layout.describe(),
         }
         folders.write_record(self.folder / folders.RUN, self.record)
-        self._files = {
-            name: (self.folder / f"{name}.csv").open("w", encoding="utf-8", newline="")
-            for name in ("interfaces", "decisions", "cells")
-        }
+        self._files = {name: self._open(name) for name in ("interfaces", "cells")}
         nobody_changes = model.kind is Kind.NATIVE and facts["simulator"] is Simulator.MACRO
-        self._expects_use = not nobody_changes and not (model.kind is Kind.FIXED and model.options["share"] == 0)
+        keeps_out = model.own is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)
+        self._expects_use = not nobody_changes and not keeps_out
         self._foreign = list(foreign_calibration_note(settings.fit, layout, facts["scenario"]))
         self._headed: set[str] = set()
         self._layout, self._openings = layout, list[Note]()
         self._totals, self._labels = CorridorTotals(layout), cell_labels(layout)
-        self.add_decisions([DECISION_COLUMNS])
+        self.add_decisions([])
 
     def follow(self, layout: Layout) -> None:
         """The road has changed. The record keeps it as it was at the start, but gains any new interface."""
@@ -106,8 +104,10 @@ class RunWriter:
         self._add("interfaces", columns)
 
     def add_decisions(self, rows: Iterable[Sequence[Any]]) -> None:
-        csv.writer(self._files["decisions"], lineterminator="\n").writerows(rows)
-        self._files["decisions"].flush()
+        self._add_rows("decisions", rows)
+
+    def add_permits(self, rows: Iterable[Sequence[Any]]) -> None:
+        self._add_rows("permits", rows)
 
     def close(self, summary: Summary, error: str | None = None, notes: Iterable[Note] = ()) -> None:
         """Finish the record. With an error, the run stays incomplete."""
@@ -131,6 +131,15 @@ class RunWriter:
                 "can: check its permissions, its connections and the line beside it."
             )
             yield Note(Topic.NO_WAY_IN, text, corridor)
+
+    def _open(self, name: str) -> TextIO:
+        return (self.folder / f"{name}.csv").open("w", encoding="utf-8", newline="")
+
+    def _add_rows(self, name: str, rows: Iterable[Sequence[Any]]) -> None:
+        if name not in self._files:
+            self._files[name], rows = self._open(name), [HEADERS[name], *rows]
+        csv.writer(self._files[name], lineterminator="\n").writerows(rows)
+        self._files[name].flush()
 
     def _add(self, name: str, columns: Columns) -> None:
         """These tables hold only numbers and our own ids, so one format per row does, and is much the fastest."""

@@ -1,89 +1,203 @@
-"""Demand from a CSV of counts: `begin_s`, `end_s`, then the vehicles counted at each origin."""
+"""A counts file: for each interval, the vehicles counted on the mainline and on ramps, and perhaps shares."""
 
-import csv
-import io
 import re
-import unicodedata
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.files import read_text
+from sumo_bridge.sheets.numbers import looks_numeric, read_column
+from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, read_sheet
+from sumo_bridge.sheets.times import Intervals, Part, exactness, part_of, read_intervals
 
-TIMES = ("begin_s", "end_s")
-MAX_ROWS = 20_000
+MAINLINE, ELIGIBLE_SHARE, TRUCK_SHARE = "mainline", "eligible_share", "truck_share"
+MAX_ROWS, MAX_FLOW_VEH_H, MAX_DURATION_S = 20_000, 50_000, 7 * 86_400
+MOST_A_LANE_CARRIES = 2600  # veh/h
+_SHARE = r"(?:share|%|pct|percent(?:age)?|fraction)"
+OTHER_TITLES = {
+    MAINLINE: re.compile(r"main_?(?:line|lanes)?|volume|count|vehicles"),
+    ELIGIBLE_SHARE: re.compile(rf"(?:eligible|hov|carpool)s?_?{_SHARE}|{_SHARE}_?(?:eligible|hov|carpool)s?"),
+    TRUCK_SHARE: re.compile(rf"trucks?_?{_SHARE}|{_SHARE}_?trucks?"),
+}
+HOURLY = re.compile(r"[\s_(\[]*(?:veh(?:icles)?[/_ ](?:per[ _])?h(?:r|our)?|vph)[)\]]?$", re.IGNORECASE)
+COUNTED = re.compile(r"[\s_]*(?:[(\[](?:veh(?:icles)?|counts?|%)[)\]]|(?<=[\s_])(?:veh|count|volume))$", re.IGNORECASE)
+SUMMARY_ROW = re.compile(
+    r"\b(totals?|sum|summe|gesamt|average|avg|mean|peak|max(imum)?|min(imum)?|phf)\b", re.IGNORECASE
+)
+TOTAL = re.compile(r"(grand_)?totals?:?|sum|summe|gesamt")
+Profile = list[tuple[float, float, float]]  # begin, end, and veh/h or a share
 
 
-def read_counts(
-    path: Path, origins: list[str], max_flow: float, max_time: float
-) -> dict[str, list[tuple[float, float, float]]]:
-    """For each origin that has a column, its (begin, end, veh/h)."""
-    header_line, header, rows = _table(path)
-    names = {_key(name): name for name in (*TIMES, *origins)}
-    columns: dict[str, int] = {}
-    for k, title in enumerate(header):
-        if _key(title) in names and names[_key(title)] in columns:
-            raise InputError(f"{path}, line {header_line}: the column '{title}' appears twice. Remove one.")
-        if _key(title) in names:
-            columns[names[_key(title)]] = k
-        elif title and any(re.fullmatch(r"[\d.,\s]+", cell) for _, cells in rows for cell in cells[k : k + 1]):
-            # Remarks may pass, but counts that would be dropped may not.
-            raise InputError(f"{path}, line {header_line}: '{title}' is no origin. {suggest(title, names.values())}")
-    for name in (*TIMES, origins[0]):
-        if name not in columns:
-            raise InputError(f"{path}, line {header_line}: the column '{name}' is missing. Add it.")
+@dataclass
+class Counts:
+    flows: dict[str, Profile] = field(default_factory=dict)  # By the name of the mainline or a ramp.
+    shares: dict[str, Profile] = field(default_factory=dict)  # ELIGIBLE_SHARE and TRUCK_SHARE.
+    is_clock: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+class _Columns(NamedTuple):
+    times: dict[Part, int]
+    values: dict[str, int]
+
+
+def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = None) -> Counts:
+    """`lanes` has the places that may be counted, the mainline first."""
+    sheet = read_sheet(path, lambda titles: _is_header(titles, lanes), sheet_name)
+    sheet = sheet or read_sheet(path, lambda titles: _has_time(titles) and sum(map(bool, titles)) > 1, sheet_name)
+    if sheet is None:
+        raise InputError(f"{path}: no header found. The first row should read: Start,End,mainline")
+    columns = _columns(sheet, lanes)
+    rows = [row for row in sheet.rows if _has_counts(sheet, row, columns)]
     if not 0 < len(rows) <= MAX_ROWS:
         raise InputError(f"{path}: it has {len(rows):,} rows of counts; give between 1 and {MAX_ROWS:,}.")
+    notes = list(_other_columns(sheet, rows, columns, lanes))
+    intervals = read_intervals(sheet, rows, columns.times)
+    order = sorted(range(len(rows)), key=intervals.begins.__getitem__)
+    counts = Counts(is_clock=intervals.is_clock, notes=[*notes, *_gaps(sheet, rows, intervals, order)])
+    for name, column in columns.values.items():
+        if name in lanes:
+            values = _flows(sheet, rows, column, intervals)
+            counts.notes += [*_too_high(sheet, rows, column, values, lanes[name]), *_wrong_total(sheet, rows, column)]
+        else:
+            values = _shares(sheet, rows, column)
+        profile = [(intervals.begins[k], intervals.ends[k], values[k]) for k in order]
+        (counts.flows if name in lanes else counts.shares)[name] = profile
+    if sheet.other_sheets:
+        counts.notes.append(
+            f"{sheet.name} was read, and not {', '.join(sheet.other_sheets)}. Choose with the key demand.sheet."
+        )
+    return counts
 
-    table = []
-    for line, cells in rows:
-        if any(cells[len(header) :]):
-            raise InputError(f"{path}, line {line}: more values than columns. Is a comma inside a number?")
-        cells += [""] * len(header)
-        values = {name: _number(cells[k], f"{path}, line {line}, column '{name}'") for name, k in columns.items()}
-        table.append((values.pop("begin_s"), values.pop("end_s"), line, values))
-    profiles: dict[str, list[tuple[float, float, float]]] = {name: [] for name in columns if name not in TIMES}
-    reached = 0.0
-    for begin, end, line, values in sorted(table, key=lambda row: row[:3]):
-        if not reached <= begin < end <= max_time:
+
+def _has_time(titles: list[str]) -> bool:
+    return any(part_of(title) in (Part.BEGIN, Part.END) for title in titles)
+
+
+def _is_header(titles: list[str], lanes: Mapping[str, int]) -> bool:
+    """A line above the table, such as 'Start time, 06:00', names no place."""
+    return _has_time(titles) and any(_meaning(title, lanes) in lanes for title in titles)
+
+
+def _meaning(title: str, lanes: Mapping[str, int]) -> str | None:
+    names = {key_of(name): name for name in lanes}
+    keys = [key_of(text) for text in (title, HOURLY.sub("", title), COUNTED.sub("", title), title.replace("(%)", "%"))]
+    named = (names[key] for key in keys if key in names)
+    return next(named, None) or next((n for n, other in OTHER_TITLES.items() if any(map(other.fullmatch, keys))), None)
+
+
+def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
+    """Of two columns of times, such as Interval and Start Time, the more exact title counts."""
+    found: dict[Part | str, int] = {}
+    for column, title in sorted(enumerate(sheet.header.cells), key=lambda entry: -exactness(entry[1])):
+        if (meaning := _meaning(title, lanes) or part_of(title)) is None:
+            continue
+        first = sheet.header.cell(found.setdefault(meaning, column))
+        if found[meaning] != column and (isinstance(meaning, str) or exactness(first) == exactness(title)):
+            raise InputError(f"{sheet.place(sheet.header)}: '{first}' and '{title}' are the same column. Remove one.")
+    if MAINLINE not in found:
+        titles = [title for title in sheet.header.cells if suggest(key_of(title), [MAINLINE]).startswith("Did")]
+        hint = f"Did you mean 'mainline' for '{titles[0]}'?" if titles else "Add it, or give its column that title."
+        raise InputError(f"{sheet.place(sheet.header)}: the column 'mainline' is missing. {hint}")
+    times = {part: column for part, column in found.items() if isinstance(part, Part)}
+    return _Columns(times, {name: column for name, column in found.items() if isinstance(name, str)})
+
+
+def _has_counts(sheet: Sheet, row: Row, columns: _Columns) -> bool:
+    """Not so a row of totals, a footnote, a row of units, or the header again."""
+    times = [row.cell(column) for column in columns.times.values()]
+    if any(map(ERROR_CELL.fullmatch, times)):
+        return True  # To be refused.
+    if any(map(SUMMARY_ROW.search, (row.cell(0), *times))) or row.cells == sheet.header.cells:
+        return False
+    has_number = any(looks_numeric(row.cell(column)) for column in columns.values.values())
+    return has_number or any(text[:1].isdigit() for text in times)
+
+
+def _other_columns(sheet: Sheet, rows: list[Row], columns: _Columns, lanes: Mapping[str, int]) -> Iterator[str]:
+    """Remarks may pass, but counts that would be dropped may not."""
+    for row in rows:
+        if any(row.cells[len(sheet.header.cells) :]):
+            raise InputError(f"{sheet.place(row)}: more values than columns. Is a comma inside a number?")
+    for column, title in enumerate(sheet.header.cells):
+        is_known = column in columns.values.values() or part_of(title) or TOTAL.fullmatch(key_of(title))
+        numbered = None if is_known else next((row for row in rows if looks_numeric(row.cell(column))), None)
+        if numbered and title:
+            unused = [name for name in (*lanes, ELIGIBLE_SHARE, TRUCK_SHARE) if name not in columns.values]
             raise InputError(
-                f"{path}, line {line}: {begin:g} to {end:g} s must run forwards, overlap no other row, "
-                f"and end by {max_time:,} s."
+                f"{sheet.place(numbered, column)}: it holds numbers, but the corridor has no ramp '{title}'. "
+                f"{suggest(title, unused)} If the row is shifted, mend it; otherwise remove the column."
             )
-        reached = end
-        for name, count in values.items():
-            if (flow := count * 3600 / (end - begin)) > max_flow:
-                raise InputError(
-                    f"{path}, line {line}, column '{name}': {flow:,.0f} veh/h is over the limit of {max_flow:,}. "
-                    "Give vehicles per interval, and times in seconds."
-                )
-            profiles[name].append((begin, end, flow))
-    return profiles
+        if numbered:
+            yield f"{sheet.place(numbered)}: column {column + 1} has no title, so it was not read. Is it shifted?"
 
 
-def _key(title: str) -> str:
-    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", title).strip().casefold())
+def _gaps(sheet: Sheet, rows: list[Row], intervals: Intervals, order: list[int]) -> Iterator[str]:
+    begins, ends, text = intervals.begins, intervals.ends, intervals.text
+    for before, k in zip([None, *order], order, strict=False):
+        if not (0 if before is None else ends[before]) <= begins[k] < ends[k] <= MAX_DURATION_S:
+            raise InputError(
+                f"{sheet.place(rows[k])}: {text(begins[k])} to {text(ends[k])} must run forwards, overlap no other "
+                "row, and end within 7 days of the first midnight."
+            )
+    if gaps := [f"{text(ends[a])} to {text(begins[b])}" for a, b in pairwise(order) if ends[a] < begins[b]]:
+        more = f", and in {len(gaps) - 1} more gaps" if gaps[1:] else ""
+        yield f"{sheet.name}: there are no counts from {gaps[0]}{more}. No vehicle departs then. Add rows if some did."
 
 
-def _table(path: Path) -> tuple[int, list[str], list[tuple[int, list[str]]]]:
-    """The header's line, the header and the numbered rows. The separator is the one that reveals the header."""
-    text = read_text(path)
-    for delimiter in ",;\t|":
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-        try:
-            rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-        except csv.Error as error:
-            raise InputError(f"{path}, line {reader.line_num}: {error}. Check the quotes.") from None
-        rows = [(line, cells) for line, cells in rows if any(cells) and not cells[0].startswith("#")]
-        for k, (line, cells) in enumerate(rows):
-            if len(cells) > 1 and not set(TIMES).isdisjoint(map(_key, cells)):
-                return line, cells, rows[k + 1 :]
-    raise InputError(f"{path}: no header found. The first row should read: begin_s,end_s,mainline")
+def _flows(sheet: Sheet, rows: list[Row], column: int, intervals: Intervals) -> list[float]:
+    """In veh/h. A title that ends in that unit has them so already."""
+    is_hourly = HOURLY.search(sheet.header.cell(column))
+    hours = [1.0 if is_hourly else (b - a) / 3600 for a, b in zip(intervals.begins, intervals.ends, strict=True)]
+    values = read_column(sheet, rows, column, MAX_FLOW_VEH_H * max(hours))
+    flows = [round(value / length, 9) for value, length in zip(values, hours, strict=True)]
+    for row, flow in zip(rows, flows, strict=True):
+        if row.cell(column).endswith("%"):
+            raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no count. Give vehicles.")
+        if flow > MAX_FLOW_VEH_H:
+            raise InputError(
+                f"{sheet.place(row, column)}: {flow:,.0f} veh/h is over the limit of {MAX_FLOW_VEH_H:,}. Give the "
+                "vehicles in each interval, and times as 06:15 or in seconds."
+            )
+    return flows
 
 
-def _number(text: str, place: str) -> float:
-    if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", text):
-        raise InputError(f"{place}: '{text}' could be thousands or a decimal. Write it without the separator.")
-    plain = re.sub(r"(?<=\d)[\s'\u2019](?=\d{3})", "", text).replace(",", ".")
-    if not re.fullmatch(r"\+?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?", plain):
-        raise InputError(f"{place}: '{text}' is not a number of 0 or more. Write plain digits.")
-    return float(plain)
+def _shares(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
+    in_per_cent = re.search("%|pct|percent", sheet.header.cell(column), re.IGNORECASE)
+    values = read_column(sheet, rows, column, 100)
+    all_fractions = max(values) < 1 and not any(row.cell(column).endswith("%") for row in rows)
+    if in_per_cent and all_fractions and any(values):
+        raise InputError(
+            f"{sheet.place(rows[0], column)}: these could be fractions or per cent. Write a % sign after each value."
+        )
+    shares = [
+        v / 100 if in_per_cent or row.cell(column).endswith("%") else v for row, v in zip(rows, values, strict=True)
+    ]
+    for row in (row for row, share in zip(rows, shares, strict=True) if share > 1):
+        raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no share. Write 0.2 or 20%.")
+    return shares
+
+
+def _too_high(sheet: Sheet, rows: list[Row], column: int, flows: list[float], lanes: int) -> Iterator[str]:
+    if (highest := max(flows)) > MOST_A_LANE_CARRIES * lanes:
+        yield (
+            f"{sheet.place(rows[flows.index(highest)], column)}: {highest:,.0f} veh/h is more than its "
+            f"{f'{lanes} lanes' if lanes > 1 else 'one lane'} can carry, so vehicles will wait to enter. Check the "
+            "times and columns, and that these are counts and not hourly rates."
+        )
+
+
+def _wrong_total(sheet: Sheet, rows: list[Row], column: int) -> Iterator[str]:
+    """A single row of totals checks the rows above it."""
+    totals = [row for row in sheet.rows if any(TOTAL.fullmatch(key_of(cell)) for cell in row.cells)]
+    if (
+        len(totals) == 1
+        and looks_numeric(text := totals[0].cell(column))
+        and not HOURLY.search(sheet.header.cell(column))
+    ):
+        total = sum(read_column(sheet, rows, column, MAX_FLOW_VEH_H))
+        digits = float(re.sub(r"[.,]\d{1,2}$|\D", "", text) or 0)
+        if abs(digits - total) > 1 + len(rows) / 2 and "e" not in text:
+            yield f"{sheet.place(totals[0], column)}: the total is {text}, but the rows add up to {total:,.0f}."

@@ -1,20 +1,24 @@
 """SCENARIO, as every command takes it: a .sumocfg, a corridor file or a bundled name."""
 
 import os
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import sumo_configs
 from sumo_bridge.corridor.detect.layout import detect
-from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import sha256
+from sumo_bridge.modes import NewAccess
+from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
+from sumo_bridge.scenario.streams import Demand as CorridorDemand
 from sumo_bridge.settings import Settings, Source, load_settings
 from sumo_bridge.sumo_files.config import Config, read_config
 from sumo_bridge.sumo_files.demand import Demand, read_demand
@@ -30,6 +34,14 @@ class Scenario:
     config: Config
     settings: Settings
     source: Path | None = None  # The corridor file that it was built from.
+    counts: list[dict[str, Any]] = field(default_factory=list)  # That file's flows at each place, for the record.
+    notes: tuple[str, ...] = ()  # On those.
+    given: Settings | None = None  # The user's settings, without the corridor file's.
+    sumo_args: Sequence[str] = ()
+
+    def reopened(self, name: str, *changes: Source | Settings) -> AbstractContextManager["Scenario"]:
+        """This or another scenario, under the same settings and options and then the `changes`."""
+        return open_scenario(name, self.given, *changes, sumo_args=self.sumo_args)
 
     @cached_property
     def network(self) -> Network:
@@ -51,7 +63,8 @@ class Scenario:
 
     def input_hashes(self) -> dict[str, str]:
         root = self.config.path.parent
-        return {Path(os.path.relpath(path, root)).as_posix(): sha256(path) for path in self.input_files}
+        hashes = {Path(os.path.relpath(path, root)).as_posix(): sha256(path) for path in self.input_files}
+        return {re.sub(r".*/sumo-bridge-[^/]+/", "", name): digest for name, digest in hashes.items()}
 
     def check_eligible(self) -> None:
         """Refuse a demand in which nobody may use the managed lane."""
@@ -61,6 +74,8 @@ class Scenario:
         used = {name: classes.get(name, "passenger") for name in self.types.used_types}
         # An unknown type is SUMO's to report, and a saved state brings vehicles of its own.
         if self.types.used_types - classes.keys() or self.config.get("load-state"):
+            return
+        if self.settings.policy.rule != "restricted" or self.settings.policy.hours:  # Then others may use it.
             return
         if not any(layout.is_eligible(*pair) for pair in used.items()):
             raise InputError(
@@ -97,16 +112,43 @@ def locate(name: str | os.PathLike[str], folders: bool = True) -> Path:
 def open_scenario(
     name: str | os.PathLike[str], *settings: Source | Settings, sumo_args: Sequence[str] = ()
 ) -> Iterator[Scenario]:
-    """A corridor file is built into a temporary folder that lasts as long as the block."""
-    path = locate(name)
-    if path.suffix.lower() != ".toml":
-        if path.name.endswith((".net.xml", ".net.xml.gz")):
-            raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
-        yield Scenario(os.fspath(name), read_config(path, sumo_args), load_settings(*settings))
-        return
+    """What has to be built for it lies in a temporary folder that lasts as long as the block."""
+    path, given = locate(name), load_settings(*settings)
+    if path.name.endswith((".net.xml", ".net.xml.gz")):
+        raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
     with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
-        spec = build_scenario(path, Path(folder))
-        own: dict[str, Any] = {"occupancy": spec.occupancy.model_dump()}
-        yield Scenario(
-            os.fspath(name), read_config(Path(folder, CONFIG), sumo_args), load_settings(own, *settings), path
-        )
+        if path.suffix.lower() == ".toml":
+            demand = build_scenario(path, Path(folder), access=access_of(given))
+            in_force = load_settings({"occupancy": demand.spec.occupancy.model_dump()}, given)
+            config = read_config(Path(folder, CONFIG), sumo_args)
+            scenario = Scenario(os.fspath(name), config, in_force, path, _counted(demand), tuple(demand.counts.notes))
+        else:
+            scenario = _with_access(Scenario(os.fspath(name), read_config(path, sumo_args), given), Path(folder))
+        yield replace(scenario, given=given, sumo_args=sumo_args)
+
+
+def access_of(settings: Settings) -> NewAccess | None:
+    return NewAccess(settings.corridor.access) if settings.corridor.access else None
+
+
+def _with_access(scenario: Scenario, folder: Path) -> Scenario:
+    if (access := access_of(scenario.settings)) is None:
+        return scenario
+    config, path = scenario.config, folder / scenario.network.path.name
+    write_with_access(scenario.network, scenario.layout, access, path)
+    return replace(scenario, config=replace(config, given=config.given | {"net-file": str(path)}))
+
+
+def _counted(demand: CorridorDemand) -> list[dict[str, Any]]:
+    ramps = {ramp.name: ramp for ramp in demand.spec.ramps}
+    return [
+        {
+            "name": name,
+            "kind": ramps[name].kind.value if name in ramps else RampKind.ON.value,
+            "position_m": ramps[name].at_m if name in ramps else 0.0,
+            "is_counted": name in demand.counts.flows,
+            "is_clock": demand.counts.is_clock,
+            "periods": [[begin, end, round(flow, 1)] for begin, end, flow in profile],
+        }
+        for name, profile in (demand.inflows | demand.counts.flows).items()
+    ]

@@ -8,21 +8,15 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from sumo_bridge.corridor.model import RampKind
-from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
-from sumo_bridge.scenario.counts import read_counts
+from sumo_bridge.scenario.counts import MAINLINE, MAX_DURATION_S, MAX_FLOW_VEH_H
 from sumo_bridge.schema import Document, Table, validated
 from sumo_bridge.settings import Occupancy
 
 MAX_LENGTH_M = 500_000
-MAX_DURATION_S = 7 * 86_400
-MAX_VEHICLES = 10_000_000
-MAX_FLOW_VEH_H = 50_000
-MAINLINE = "mainline"
 MIN_PIECE_M = 50  # A shorter section or lane leaves netconvert no room between two junctions.
 Flow = Annotated[float, Field(ge=0, le=MAX_FLOW_VEH_H)]
 Share = Annotated[float, Field(ge=0, le=1)]
-Profile = list[tuple[float, float, float]]  # begin, end, veh/h
 
 
 class Line(StrEnum):
@@ -76,7 +70,7 @@ class RampSpec(Flowing):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.kind is RampKind.OFF and (self.share is None or self.flow_veh_h):
+        if self.kind is RampKind.OFF and self.flow_veh_h:
             raise ValueError("an off-ramp takes a share of the passing traffic, and no flow_veh_h")
         if self.kind is RampKind.ON and self.share is not None:
             raise ValueError("an on-ramp takes flow_veh_h, not a share")
@@ -107,13 +101,14 @@ class RampSpec(Flowing):
 class DemandSpec(Flowing):
     time_s: list[Annotated[float, Field(ge=0, le=MAX_DURATION_S)]] = Field([0.0, 3600.0], min_length=2)
     counts: str | None = None
+    sheet: str | None = None  # Of a workbook of counts.
     eligible_share: Share = 0.2
     truck_share: Share = 0.0
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if (self.counts is None) == (self.flow_veh_h is None):
-            raise ValueError("give either flow_veh_h or counts, the name of a CSV file")
+            raise ValueError("give either flow_veh_h or counts, the name of a CSV or .xlsx file")
         if any(later <= earlier for earlier, later in pairwise(self.time_s)):
             raise ValueError("time_s must increase")
         return self
@@ -184,30 +179,5 @@ class CorridorSpec(Document):
         return None
 
 
-def read_spec(path: Path) -> tuple[CorridorSpec, dict[str, Profile]]:
-    """The corridor, and the flow over time of each origin: the mainline and the on-ramps."""
-    spec = validated(CorridorSpec, read_toml(path), path)
-    origins: dict[str, Flowing] = {MAINLINE: spec.demand, **{r.name: r for r in spec.ramps if r.kind is RampKind.ON}}
-    profiles: dict[str, Profile] = {}
-    if spec.demand.counts:
-        counts = path.parent / spec.demand.counts.replace("\\", "/")
-        profiles = read_counts(counts, list(origins), MAX_FLOW_VEH_H, MAX_DURATION_S)
-    periods = list(pairwise(spec.demand.time_s))
-    for name, origin in origins.items():
-        flows = origin.flow_veh_h
-        if (flows is None) != (name in profiles):
-            raise InputError(f"{path}: give '{name}' either flow_veh_h or a column in the counts file, and not both.")
-        if flows and len(flows) == 1:
-            duration = profiles.get(MAINLINE) or periods
-            profiles[name] = [(duration[0][0], duration[-1][1], flows[0])]
-        elif flows and len(flows) == len(periods):
-            profiles[name] = [(*period, flow) for period, flow in zip(periods, flows, strict=True)]
-        elif flows:
-            raise InputError(
-                f"{path}: flow_veh_h of '{name}' has {len(flows)} values, but demand.time_s makes {len(periods)} "
-                "periods. Give one value for each period, or a single one."
-            )
-    vehicles = sum((end - begin) * flow / 3600 for profile in profiles.values() for begin, end, flow in profile)
-    if vehicles > MAX_VEHICLES:
-        raise InputError(f"{path}: demand: {vehicles:,.0f} vehicles is over the limit of {MAX_VEHICLES:,}.")
-    return spec, profiles
+def read_spec(path: Path) -> CorridorSpec:
+    return validated(CorridorSpec, read_toml(path), path, from_file=True)

@@ -11,18 +11,22 @@ from sumo_bridge.macro.inputs import Inputs, ask_sumo
 from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.progress import study_progress
-from sumo_bridge.results.notes import Note, Topic
+from sumo_bridge.results.notes import Note, input_notes
 from sumo_bridge.results.reader import Study
-from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.variants import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
-from sumo_bridge.study.design import Case, Job, Seeds, parse_seeds, plan_cases
+from sumo_bridge.study.designs import Design, Designs, open_designs
 from sumo_bridge.study.executors import Bundles, Outcomes, cores, run_locally, run_on_cluster
-from sumo_bridge.study.store import open_store
+from sumo_bridge.study.plan import Files, Job, Seeds, parse_seeds, plan_cases
+from sumo_bridge.study.store import Store, open_store
 from sumo_bridge.study.worker import Task
 
-Demand = tuple[float | None, float, int | None]  # The eligible share, the scale, and the seed or None for the mean.
+OTHER_PEOPLE = (
+    "eligible_share changes who is in the cars, so person-hours at different shares are those of different people. "
+    "To open the lane to all, use the setting rule=open."
+)
 
 
 @dataclass(frozen=True)
@@ -51,51 +55,66 @@ def run_study(
     how: Execution,
     sweep: Mapping[str, Iterable[Any]] | None = None,
     simulator: Simulator = Simulator.SUMO,
+    other_designs: Designs = (),
 ) -> Study:
-    cases = plan_cases(models, parse_seeds(seeds), {} if sweep is None else sweep, scenario.settings)
-    if simulator is Simulator.MACRO:  # Mean arrivals are the same for every seed.
-        cases = [case for case in cases if case.job.is_random or case.seed == cases[0].seed]
-    if simulator is Simulator.SUMO:
-        check_runnable(scenario, replacing=how.force)
-    bundles, notes = _bundles(scenario, cases)
-    jobs = {case.job.name: case.job for case in cases}
-
-    with open_store(out, scenario, cases, simulator, how.command, how.force) as store:
-        store.notes += notes
-        missing = [job for job in jobs.values() if not store.has(job.name)]
-        loaded = _ask_sumo_once(scenario, missing, bundles, how) if simulator is Simulator.MACRO else {}
-        tasks = [Task(job, scenario.name, how.backend, loaded.get(_demand_of(job))) for job in missing]
-        with (
-            study_progress(len(jobs) - len(tasks), len(jobs), how.progress) as count_one,
-            closing(how.outcomes(tasks, bundles)) as outcomes,
-        ):
-            for outcome in outcomes:
-                store.add(outcome)
-                count_one()
+    with open_designs(scenario, other_designs) as designs:
+        cases = plan_cases(models, parse_seeds(seeds), {} if sweep is None else sweep, designs)
+        if simulator is Simulator.MACRO:  # Mean arrivals are the same for every seed.
+            cases = [case for case in cases if case.job.is_random or case.seed == cases[0].seed]
+        for design in designs if simulator is Simulator.SUMO else ():
+            check_runnable(design.scenario, replacing=how.force)
+        jobs = {case.job.name: case.job for case in cases}
+        bundles, notes = _bundles(designs, list(dict.fromkeys(job.files for job in jobs.values())))
+        with open_store(out, designs, cases, simulator, how.command, how.force) as store:
+            store.notes += notes
+            missing = [job for job in jobs.values() if not store.has(job.name)]
+            names = {job.files: designs[job.files.design].scenario.name for job in missing}
+            loaded = _ask_sumo_once(missing, names, bundles, how) if simulator is Simulator.MACRO else {}
+            tasks = [Task(job, names[job.files], how.backend, loaded.get(job.name)) for job in missing]
+            _run_all(tasks, len(jobs), bundles, store, how)
     return store.result()
 
 
-def _demand_of(job: Job) -> Demand:
-    return job.share, job.scale, job.seed if job.is_random else None
+def _run_all(tasks: list[Task], total: int, bundles: Bundles, store: Store, how: Execution) -> None:
+    with (
+        study_progress(total - len(tasks), total, how.progress) as count_one,
+        closing(how.outcomes(tasks, bundles)) as outcomes,
+    ):
+        for outcome in outcomes:
+            store.add(outcome)
+            count_one()
 
 
-def _ask_sumo_once(scenario: Scenario, jobs: list[Job], bundles: Bundles, how: Execution) -> dict[Demand, Inputs]:
-    """The cell model's inputs, for each demand that the jobs have."""
+def _ask_sumo_once(jobs: list[Job], names: dict[Files, str], bundles: Bundles, how: Execution) -> dict[str, Inputs]:
+    """The cell model's inputs for each job, by its name. Jobs with the same demand share them."""
+    digests = {files: bundle.digest for files, bundle in bundles.items()}
+
+    def demand_of(job: Job) -> tuple[str, float, int | None]:
+        return digests[job.files], job.scale, job.seed if job.is_random else None
 
     def ask(job: Job) -> Inputs:
-        with bundles[job.share].opened(scenario.name, load_settings(job.settings), job.scale) as own:
+        with bundles[job.files].opened(names[job.files], load_settings(job.settings), job.scale) as own:
             return ask_sumo(own, [job.seed])
 
-    distinct = {_demand_of(job): job for job in jobs}
+    distinct = {demand_of(job): job for job in jobs}
     with ThreadPoolExecutor(how.jobs or cores()) as pool:
-        return dict(zip(distinct, pool.map(ask, distinct.values()), strict=True))
+        loaded = dict(zip(distinct, pool.map(ask, distinct.values()), strict=True))
+    return {job.name: loaded[demand_of(job)] for job in jobs}
 
 
-def _bundles(scenario: Scenario, cases: list[Case]) -> tuple[Bundles, list[Note]]:
-    shares = list(dict.fromkeys(case.job.share for case in cases))
-    if shares == [None]:  # A swept share of 0 is a baseline, not a mistake.
-        scenario.check_eligible()
-    made = {share: (pack(scenario), []) if share is None else with_eligible_share(scenario, share) for share in shares}
-    texts = dict.fromkeys(text for _, notes in made.values() for text in notes)
-    notes = [Note(Topic.DEMAND, text, f"sweep{k}") for k, text in enumerate(texts)]
-    return {share: bundle for share, (bundle, _) in made.items()}, notes
+def _bundles(designs: list[Design], needed: list[Files]) -> tuple[Bundles, list[Note]]:
+    made = {files: _bundle(designs[files.design].scenario, files) for files in needed}
+    texts = [text for design in designs for text in design.scenario.notes]
+    texts += [text for _, notes in made.values() for text in notes]
+    texts += [OTHER_PEOPLE] if len({files.share for files in needed}) > 1 else []
+    return {files: bundle for files, (bundle, _) in made.items()}, input_notes(dict.fromkeys(texts))
+
+
+def _bundle(scenario: Scenario, files: Files) -> tuple[Bundle, list[str]]:
+    if files.access != scenario.settings.corridor.access:
+        with scenario.reopened(scenario.name, scenario.settings, {"access": files.access}) as other:
+            return _bundle(other, files)
+    if files.share is not None:  # A swept share of 0 is a baseline, not a mistake.
+        return with_eligible_share(scenario, files.share)
+    scenario.check_eligible()
+    return pack(scenario), []

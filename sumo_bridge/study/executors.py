@@ -7,9 +7,10 @@ from queue import SimpleQueue
 
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.scenario.bundle import Bundle
+from sumo_bridge.study.plan import Files
 from sumo_bridge.study.worker import Outcome, Task, Worker, run_alone
 
-Bundles = Mapping[float | None, Bundle]  # By eligible share.
+Bundles = Mapping[Files, Bundle]
 Outcomes = Generator[Outcome, None, None]
 CONNECT_TIMEOUT, WORKER_TIMEOUT = 10, 300  # s
 
@@ -27,7 +28,7 @@ def run_locally(tasks: list[Task], bundles: Bundles, jobs: int | None) -> Outcom
     def run(task: Task) -> Outcome:
         worker = idle.get()
         try:
-            return worker.run(task, bundles[task.job.share])
+            return worker.run(task, bundles[task.job.files])
         finally:
             idle.put(worker)
 
@@ -58,8 +59,8 @@ def run_on_cluster(tasks: list[Task], bundles: Bundles, address: str) -> Outcome
         except TimeoutError:
             raise BridgeError(f"The scheduler at {address} has no workers. Start some with `dask worker`.") from None
         # As task results, not scattered data, the bundles are made again if the workers that hold them die.
-        sent = {share: client.submit(Bundle, bundle.files, pure=False) for share, bundle in bundles.items()}
-        names = {client.submit(run_alone, task, sent[task.job.share], pure=False): task.job.name for task in tasks}
+        sent = {key: client.submit(Bundle, bundle.files, pure=False) for key, bundle in bundles.items()}
+        names = {client.submit(run_alone, task, sent[task.job.files], pure=False): task.job.name for task in tasks}
         for future in distributed.as_completed(list(names), loop=client.loop):
             name = names.pop(future)
             try:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sumo_bridge.results.notes import Note, Topic, stored_notes
 from sumo_bridge.results.reader import Run
-from sumo_bridge.study.design import Case
+from sumo_bridge.study.plan import Case
 from sumo_bridge.version import __version__
 
 NATIVE = "native"
@@ -28,11 +28,30 @@ class Finished(NamedTuple):
     @property
     def conditions(self) -> tuple[object, ...]:
         """Equal for runs that differ only in their model."""
-        return self.case.seed, *self.case.values.values()
+        return self.case.design, self.case.seed, *self.case.values.values()
 
 
 def study_notes(runs: list[Finished]) -> list[Note]:
-    return [*_beyond_native(runs), *_other_releases(runs), *_gathered(runs)]
+    return [*_other_demand(runs), *_beyond_native(runs), *_other_releases(runs), *_gathered(runs)]
+
+
+def _other_demand(runs: list[Finished]) -> Iterator[Note]:
+    """Designs can only be set side by side if they carry the same vehicles and persons."""
+    base = runs[0].case.design if runs else ""
+    first = {(run.case.model, *run.conditions[1:]): run.summary for run in runs if run.case.design == base}
+    for design in dict.fromkeys(run.case.design for run in runs if run.case.design != base):
+        keyed = ((r.summary, (r.case.model, *r.conditions[1:])) for r in runs if r.case.design == design)
+        pairs = [(own, first[key]) for own, key in keyed if key in first]
+        for figure in ("vehicles", "persons"):
+            counts = [(own[figure] or 0, other[figure] or 0) for own, other in pairs if other.get(figure)]
+            if any(abs(own - other) > 1 for own, other in counts):
+                own_mean, other_mean = (sum(side) / len(counts) for side in zip(*counts, strict=True))
+                text = (
+                    f"The demand differs between designs: {design} has {own_mean:,.0f} {figure} a run, and {base} has "
+                    f"{other_mean:,.0f}. Their person-hours are not those of the same trips; compare trip times."
+                )
+                yield Note(Topic.DEMAND, text, f"design:{design}")
+                break
 
 
 def _beyond_native(runs: list[Finished]) -> Iterator[Note]:
@@ -72,5 +91,7 @@ def _gathered(runs: list[Finished]) -> Iterator[Note]:
             yield first
             continue
         models = ", ".join(f"{model}: {count}" for model, count in Counter(c.model for c, _ in found).items())
-        where = ", ".join([case.model, f"seed {case.seed}", *(f"{key}={value}" for key, value in case.values.items())])
+        design = [case.design] if any(run.case.design != case.design for run in runs) else []
+        point = (f"{key}={value}" for key, value in case.values.items())
+        where = ", ".join([*design, case.model, f"seed {case.seed}", *point])
         yield first._replace(text=f"In {len(found)} of {len(runs)} runs ({models}), first in {where}: {first.text}")

@@ -41,15 +41,24 @@ def estimate(values: ArrayLike) -> Estimate:
 
 def comparison_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
     """For each swept point and figure: every model's mean, then its difference from each model before it."""
+    return _contrasts(runs, "model", list(swept))[[*swept, *COLUMNS]]
+
+
+def design_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
+    """The same between designs, under each model."""
+    return _contrasts(runs, "design", [*swept, "model"])[["design", *swept, *COLUMNS]]
+
+
+def _contrasts(runs: pd.DataFrame, varied: str, held: list[str]) -> pd.DataFrame:
     rows: list[tuple[Any, ...]] = []
-    models = list(dict.fromkeys(runs["model"]))
-    for point, group in runs.groupby(list(swept), sort=False) if swept else [((), runs)]:
+    names = list(dict.fromkeys(runs[varied]))
+    for point, group in runs.groupby(held, sort=False) if held else [((), runs)]:
+        by_seed = group.pivot(index="seed", columns=varied, values=list(FIGURES)).astype(float)
         for figure in FIGURES:
-            table = group.pivot(index="seed", columns="model", values=figure).astype(float)
-            values = {model: table[model].to_numpy() for model in models}
-            rows += [(*point, figure, model, None, *estimate(values[model]), None) for model in models]
-            for baseline, model in combinations(models, 2):
-                difference = estimate(values[model] - values[baseline])
-                rows.append((*point, figure, model, baseline, *difference, difference.verdict))
-    table = pd.DataFrame(rows, columns=[*swept, *COLUMNS])
+            values = {name: by_seed[figure, name].to_numpy() for name in names if (figure, name) in by_seed}
+            rows += [(*point, figure, name, None, *estimate(own), None) for name, own in values.items()]
+            for baseline, name in combinations(values, 2):
+                difference = estimate(values[name] - values[baseline])
+                rows.append((*point, figure, name, baseline, *difference, difference.verdict))
+    table = pd.DataFrame(rows, columns=[*held, "figure", varied, *COLUMNS[2:]])
     return table[table["seeds"] > 0]

@@ -24,22 +24,24 @@ from sumo_bridge.results.reader import Study, load_run
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.bundle import pack
-from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
-from sumo_bridge.study.design import Case
+from sumo_bridge.study.designs import Design
 from sumo_bridge.study.notes import Finished, study_notes
-from sumo_bridge.study.statistics import comparison_table
+from sumo_bridge.study.plan import Case
+from sumo_bridge.study.statistics import comparison_table, design_table
 from sumo_bridge.study.worker import Outcome
 
 Record = dict[str, Any]
 
 
-def _study_record(scenario: Scenario, digest: str, cases: list[Case], simulator: Simulator) -> Record:
+def _study_record(designs: list[Design], digest: str, cases: list[Case], simulator: Simulator) -> Record:
+    scenario = designs[0].scenario
     settings, versions = scenario.settings.model_dump(), folders.versions()
     return {
         "status": Status.INCOMPLETE,
         "scenario": scenario.name,
         "simulator": simulator,
+        "designs": [design.describe() for design in designs] if designs[1:] else [],
         "models": list(dict.fromkeys(case.model for case in cases)),
         "seeds": list(dict.fromkeys(case.seed for case in cases)),
         "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
@@ -49,6 +51,7 @@ def _study_record(scenario: Scenario, digest: str, cases: list[Case], simulator:
         "runs": list(dict.fromkeys(case.job.name for case in cases)),
         "versions": versions,
         "input_hashes": scenario.input_hashes(),
+        "counts": scenario.counts,
         "settings": settings,
         "layout": scenario.layout.describe(),
     }
@@ -91,7 +94,10 @@ class Store:
         runs = pd.DataFrame(map(self._row, cases, finished))
         self._record |= as_record([*study_notes([run for run in finished if run]), *self.notes])
         write_table(self._folder / "runs.csv", runs)
-        write_table(self._folder / "comparison.csv", comparison_table(runs, list(self._record["sweep"])))
+        swept, has_designs = list(self._record["sweep"]), bool(self._record["designs"])
+        write_table(self._folder / "comparison.csv", comparison_table(runs, ["design"] * has_designs + swept))
+        if has_designs:
+            write_table(self._folder / "designs.csv", design_table(runs, swept))
         self._record["status"] = Status.COMPLETE if (runs["status"] == Status.COMPLETE).all() else Status.INCOMPLETE
         folders.write_record(self._folder / folders.STUDY, self._record)
 
@@ -106,7 +112,8 @@ class Store:
     def _row(self, case: Case, run: Finished | None) -> dict[str, Any]:
         name, summary = case.job.name, run.summary if run else {}
         status = Status.COMPLETE if run else self._status(name)
-        row = {"run": name, "model": case.model, "seed": case.seed, **case.values, "status": status.value}
+        design = {"design": case.design} if self._record["designs"] else {}
+        row = {"run": name, **design, "model": case.model, "seed": case.seed, **case.values, "status": status.value}
         return row | {key: summary.get(key) for key in FIGURES} | {"error": self._record["failed"].get(name)}
 
     def _status(self, name: str) -> Status:
@@ -117,17 +124,18 @@ class Store:
 
 @contextmanager
 def open_store(
-    folder: Path, scenario: Scenario, cases: list[Case], simulator: Simulator, command: str | None, force: bool
+    folder: Path, designs: list[Design], cases: list[Case], simulator: Simulator, command: str | None, force: bool
 ) -> Iterator[Store]:
     """Take the folder for this study, or carry on with it there. However the block ends, the tables are written."""
-    digest = pack(scenario).digest
-    record = _study_record(scenario, digest, cases, simulator) | {"command": command}
+    digest = pack(designs[0].scenario).digest
+    record = _study_record(designs, digest, cases, simulator) | {"command": command}
     with _locked(folder):
         if force or not (folder / folders.STUDY).exists():
             folders.claim(folder, folders.STUDY, force)
         else:
             _check_same_study(folder, record, digest)
-            (folder / folders.REPORT).unlink(missing_ok=True)
+            for name in (folders.REPORT, "designs.csv"):
+                (folder / name).unlink(missing_ok=True)
         folders.write_record(folder / folders.STUDY, record)
         store = Store(folder, record)
         try:
@@ -158,7 +166,7 @@ def _check_same_study(folder: Path, record: Record, digest: str) -> None:
     if not same_inputs or load_settings(stored["settings"]).model_dump() != record["settings"]:
         changed = "input files, settings or versions"
     elif not set(stored["runs"]) <= set(record["runs"]):
-        changed = "models, seeds or swept values"
+        changed = "designs, models, seeds or swept values"
     else:
         return
     raise InputError(

@@ -18,7 +18,7 @@ from sumo_bridge.modes import Backend
 if TYPE_CHECKING:
     from sumo_bridge.macro.inputs import Inputs
     from sumo_bridge.scenario.bundle import Bundle
-    from sumo_bridge.study.design import Job
+    from sumo_bridge.study.plan import Job
 
 OUTPUTS = "outputs"  # In a run folder: the files that the scenario itself asks SUMO for.
 

@@ -76,6 +76,7 @@ class Edge:
     id: str
     lefthand: bool
     type: str = ""
+    name: str = ""
     raw_lanes: list[Attributes] = field(default_factory=list)
     outgoing: dict[str, list[Connection]] = field(default_factory=dict)
     incoming: list[str] = field(default_factory=list)
@@ -227,7 +228,7 @@ class _Reader:
             self._class_limit(tag, attributes)
 
     def _edge(self, attributes: Attributes) -> None:
-        edge = Edge(attributes["id"], self.network.lefthand, attributes.get("type", ""))
+        edge = Edge(attributes["id"], self.network.lefthand, attributes.get("type", ""), attributes.get("name", ""))
         self._lanes = edge.raw_lanes
         function = attributes.get("function", "normal")
         if function in ("normal", "connector"):

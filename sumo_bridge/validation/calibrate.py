@@ -18,7 +18,8 @@ from sumo_bridge.results.reader import Run
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
-from sumo_bridge.study.design import SCALE, Seeds, parse_seeds
+from sumo_bridge.study.designs import SCALE
+from sumo_bridge.study.plan import Seeds, parse_seeds
 from sumo_bridge.validation.fit.crossings import fit_crossing_load
 from sumo_bridge.validation.fit.diagram import fit_diagram, fit_points
 from sumo_bridge.validation.fit.inertia import fit_inertia
@@ -37,6 +38,10 @@ from sumo_bridge.validation.sides.twin import Twin, observe, runs_of
 NO_QUEUE = (
     "macro: no queue formed, so bottleneck capacities, friction and the ramp priority are not "
     "identified. Calibrate at a higher demand."
+)
+ONLY_OUTSIDE = (
+    "macro: an entrance limits the flow, and the queue stands there, off the corridor. Bottlenecks and friction are "
+    "not identified, and there is no queue to score. Start the road with more lanes, or a higher departSpeed."
 )
 NO_INERTIA = "inertia: too few unsteered drivers crossed to identify it. Add seeds."
 UNEXPLAINED = 0.05  # Of the trip time. An outside delay or a surplus beyond it gets a note.
@@ -78,12 +83,12 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
 
     fit = _TrafficFit(scenario, runs, twin, logit.coefficients)
     notes = fit.diagrams() + logit.unidentified + ([] if inertia else [NO_INERTIA])
-    notes += fit.places()
+    fit.places()
     notes += fit.tune(seeds, out / folders.FIT / folders.CROSSINGS, how)
-    notes += fit.outside_delay()
+    cautions = fit.outside_delay()
 
     origin: dict[str, Any] = {"scenario": scenario.name, "road": layout.signature, "model": parse_model(model).name}
-    origin |= {"seeds": seeds, "unidentified": notes}
+    origin |= {"seeds": seeds, "unidentified": notes, "cautions": cautions}
     origin |= {"logit_choices": logit.choices, "logit_standard_errors": logit.standard_errors}
     origin |= {"inertia": inertia.inertia, "inertia_standard_error": inertia.standard_error} if inertia else {}
     document = {"version": 1, **_rounded(fit.fitted.given()), "fit": _rounded(origin)}
@@ -98,35 +103,35 @@ class _TrafficFit:
         self._scenario, self._layout, self._steered, self._twin = scenario, scenario.layout, runs.steered, twin
         self._series = {run.path: read_series(run, self._layout) for run in runs.native + runs.steered}
         self._points = fit_points(list(self._series.values()))
+        self._given = _before_the_fit(scenario.settings)
         self.fitted = load_settings({"logit": logit, "capacity_drop": 0.0, "outside_delay_s": 0.0})
 
     def diagrams(self) -> list[str]:
         notes = []
         for group in Group:
-            diagram, unidentified = fit_diagram(self._layout, self._points, group, self._scenario.settings)
+            diagram, unidentified = fit_diagram(self._layout, self._points, group, self._given)
             self._adopt({"diagram": {GROUPS[group]: diagram}})
             notes += unidentified
         return notes
 
-    def places(self) -> list[str]:
+    def places(self) -> None:
         self._adopt(fit_entry_share(self._layout, pd.concat([run.interfaces for run in self._steered])))
         self._adopt({"stretches": fit_stretches(self._layout, self._points, self._in_force)})
         self._adopt(fit_outside_speed(self._layout, self._points, self._in_force))
-        found = find_bottlenecks(self._layout, self._points, len(self._series), self._in_force)
-        if not found:
-            return [NO_QUEUE]
-        self._adopt({"bottlenecks": found} | fit_ramp_priority(self._layout, self._points, self._in_force))
-        return []
+        if found := find_bottlenecks(self._layout, self._points, len(self._series), self._in_force):
+            self._adopt({"bottlenecks": found} | fit_ramp_priority(self._layout, self._points, self._in_force))
 
     def tune(self, seeds: list[int], out: Path, how: Execution) -> list[str]:
         """The load of a crossing needs tuned bottlenecks. They are then tuned again, under that load."""
         measured, runs = self._in_force, [self._series[run.path] for run in self._steered]
         self._adopt(tune(self._twin, measured, runs))
-        load, why_not = fit_crossing_load(self._scenario, self._in_force, seeds, out, how)
-        if load is None:
-            return [f"macro.crossing_load: not identified, because {why_not}. Crossings take no more supply."]
-        self._adopt(tune(self._twin, load_settings(measured, {"crossing_load": load}), runs))
-        return []
+        notes = [] if self.fitted.macro.bottlenecks else [ONLY_OUTSIDE if self.fitted.macro.entrances else NO_QUEUE]
+        if "crossing_load" in measured.macro.model_fields_set:
+            return notes
+        load, note = fit_crossing_load(self._scenario, self._in_force, seeds, out, how)
+        if load is not None:
+            self._adopt(tune(self._twin, load_settings(measured, {"crossing_load": load}), runs))
+        return [*notes, note] if note else notes
 
     def outside_delay(self) -> list[str]:
         """It is fitted last. Were trip time a target for the capacities, they would be bent to make up for it."""
@@ -144,10 +149,17 @@ class _TrafficFit:
 
     @property
     def _in_force(self) -> Settings:
-        return load_settings(self._scenario.settings, self.fitted)
+        return load_settings(self._given, self.fitted)
 
     def _adopt(self, values: Mapping[str, Any]) -> None:
         self.fitted = load_settings(self.fitted, values)
+
+
+def _before_the_fit(settings: Settings) -> Settings:
+    """Of the table [macro], only the arrivals hold, and a crossing load that is not an earlier calibration's."""
+    given = settings.given()
+    held = {"arrivals"} if settings.fit else {"arrivals", "crossing_load"}
+    return load_settings(given | {"macro": {key: v for key, v in given.get("macro", {}).items() if key in held}})
 
 
 def _twin_model(model: Any, settings: Settings, fitted_logit: dict[str, float]) -> Model:

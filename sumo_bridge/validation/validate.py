@@ -17,7 +17,7 @@ from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
-from sumo_bridge.study.design import Seeds, parse_seeds
+from sumo_bridge.study.plan import Seeds, parse_seeds
 from sumo_bridge.validation.calibrate import fit_into, observe_both
 from sumo_bridge.validation.score_behaviour import score_behaviour
 from sumo_bridge.validation.score_traffic import score_traffic

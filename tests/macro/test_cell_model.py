@@ -123,7 +123,7 @@ def test_each_class_is_conserved_and_densities_stay_in_bounds(name, model, excha
     np.testing.assert_allclose(result.log.exited.sum(0) + left, result.road.arrivals[:50].sum((0, 1)), rtol=1e-9)
     assert result.state.vehicles.min() > -1e-9
     assert (result.traffic.density <= result.road.jam_density).all()
-    assert not result.state.vehicles[:, 1][~result.road.eligible].any()
+    assert not result.state.vehicles[:, 1][result.road.party == 0].any()
 
 
 def test_fixed_share_and_exit_shares_come_out():
@@ -154,7 +154,7 @@ def test_every_form_of_demand_is_counted(tmp_path):
     run(config, tmp_path / "sumo", "native", seed=None)
     real = trips(tmp_path / "sumo/tripinfo.xml")
     carpools, through = sum(t["vType"] == "pool" for t in real), sum(t["arrivalLane"].startswith("e4") for t in real)
-    assert result.trips.count.tolist() == [252 - carpools, carpools]
+    assert result.trips.count.tolist() == [252 - carpools, carpools, 0, 0]
     assert result.log.passed.sum(0)[-1].sum() == pytest.approx(through, abs=0.02)
 
 

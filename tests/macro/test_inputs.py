@@ -137,3 +137,10 @@ def test_scenarios_that_mesosim_would_refuse_or_not_list(option, tmp_path):
     twin, real = both(config, *arguments)
     assert twin.summary["vehicles"] == real.summary["vehicles"]
     assert any(note.endswith("none of their own for: car.") for note in twin.notes)
+
+
+def test_places_that_hold_nobody_up_and_a_poor_fit_are_noted(small, tmp_path):
+    settings = {"entrances": [{"position_m": 900, "capacity_veh_h": 100}], "fit": {"cautions": ["trips stay longer"]}}
+    notes = " ".join(sumo_bridge.simulate_macro(small, out=tmp_path, settings=settings).notes)
+    assert "no vehicle comes onto the corridor there" in notes
+    assert "trips stay longer" in notes

@@ -8,19 +8,16 @@ HOSTILE = "</script><img src=x onerror=alert(1)>"
 
 
 def test_the_demo_ends_in_a_report(tmp_path):
-    printed = cli("demo", cwd=tmp_path).stdout
+    printed = cli("demo", "--units", "us", cwd=tmp_path).stdout
     report = tmp_path / "demo-results/report.html"
     assert str(report) in printed
     text = check_page(report)
-    assert text.split("\n\n")[1].startswith("The mean trip under balancing is")
-    for part in (
-        "Corridor c1",
-        "Speed in time and space",
-        "Splits under logit",
-        "Differences from",
-        "sumo-bridge demo",
-    ):
-        assert part in text
+    assert "person-hours" in text.split("\n\n")[1]
+    parts = ("Who gains", "Elm Street", "against the counts", "07:05", "Speed (mph)", "Splits under logit")
+    assert [part for part in (*parts, "coefficients fitted", "sumo-bridge demo") if part not in text] == []
+    study = sumo_bridge.load(report.parent)
+    steered = study.run(study.runs.query("model == 'balancing'")["run"].iloc[0])
+    assert 0.5 < steered.interfaces["model_share"].mean() < 0.9
 
 
 def test_a_runs_report_keeps_names_as_text(small, tmp_path):

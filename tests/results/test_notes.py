@@ -9,8 +9,8 @@ import pytest
 import sumo_bridge
 from helpers import GATED, cli, flows, road, run, scenario, simple
 from sumo_bridge.results.notes import Topic
-from sumo_bridge.study.design import Case
 from sumo_bridge.study.notes import Finished, study_notes
+from sumo_bridge.study.plan import Case
 
 STORED = Path(__file__).with_name("format-1")
 

@@ -6,6 +6,7 @@ import pytest
 from helpers import assert_safe, cli, layout_of, plain_sumo, run, trips
 from sumo_bridge import BridgeError
 from sumo_bridge.scenario.spec import read_spec
+from sumo_bridge.scenario.streams import read_demand
 
 ROAD = 'sections = [{length_m=400, access="gate"}, {length_m=900, access="closed"}]\n'
 DEMAND = "demand = {flow_veh_h=1000}\n"
@@ -40,41 +41,6 @@ def test_counts_become_demand(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "data",
-    [
-        COUNTS.encode("utf-8-sig"),
-        COUNTS.replace("\n", ",Remarks\n").encode(),
-        COUNTS.replace(",", "\t").encode("utf-16"),
-        COUNTS.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode(),
-        f"Counts, May\n\n{COUNTS.replace('begin_s', ' Begin S ')},,,\n".encode(),
-    ],
-)
-def test_counts_as_spreadsheets_save_them(data, tmp_path):
-    (tmp_path / "c.toml").write_bytes((ROAD + RAMP + 'demand = {counts="counts.csv"}').encode("utf-8-sig"))
-    (tmp_path / "counts.csv").write_bytes(data)
-    expected = {"mainline": [(0, 300, 3000), (300, 900, 7200)], "Rue é & <b>": [(0, 300, 240), (300, 900, 75)]}
-    assert read_spec(tmp_path / "c.toml")[1] == expected
-
-
-@pytest.mark.parametrize(
-    ("data", "message"),
-    [
-        (COUNTS.encode("cp1252"), "line 1: this is not UTF-8"),
-        (COUNTS.replace("1200", '"1,200"').encode(), "line 3, column 'mainline': '1,200' could be thousands"),
-        (COUNTS.replace("250", "-4").encode(), "line 2, column 'mainline'"),
-        (COUNTS.replace("mainline", "mainlin").encode(), "Did you mean 'mainline'"),
-        (COUNTS.replace("300,900", "200,900").encode(), "line 3.*overlap"),
-        (b"", "no header"),
-    ],
-)
-def test_bad_counts_are_named(data, message, tmp_path):
-    (tmp_path / "c.toml").write_text(ROAD + RAMP + 'demand = {counts="counts.csv"}')
-    (tmp_path / "counts.csv").write_bytes(data)
-    with pytest.raises(BridgeError, match=f"counts.csv.*{message}"):
-        read_spec(tmp_path / "c.toml")
-
-
-@pytest.mark.parametrize(
     ("text", "message"),
     [
         (ROAD.replace("length_m=900", "lenght_m=900") + DEMAND, "sections, entry 2, lenght_m.*Did you mean 'length_m'"),
@@ -87,13 +53,18 @@ def test_bad_counts_are_named(data, message, tmp_path):
         (ROAD + DEMAND + RAMP, "either flow_veh_h or a column"),
         (ROAD + DEMAND + RAMP.replace("500", "1200"), "must lie 50 m inside"),
         (ROAD + DEMAND + "version = 2", "upgrade sumo-bridge"),
+        ("lanes = true\n" + ROAD + DEMAND, "lanes: true is not a number"),
+        (ROAD + 'demand = {flow_veh_h=["3.800"]}', 'flow_veh_h: "3.800" is not a number'),
+        (ROAD + 'demand = {flow_veh_h="3.800"}', "flow_veh_h"),
+        (ROAD + "demand = {flow_veh_h=true}", "flow_veh_h: true is not a number"),
+        (ROAD + DEMAND + 'ramps = [{name="x", kind="off", at_m=900}]', "a share, or a column"),
         (ROAD + "demand = {", "Correct the TOML"),
     ],
 )
 def test_bad_corridor_files_are_named(text, message, tmp_path):
     (tmp_path / "c.toml").write_text(text)
     with pytest.raises(BridgeError, match=f"c.toml: .*{message}"):
-        read_spec(tmp_path / "c.toml")
+        read_demand(tmp_path / "c.toml", read_spec(tmp_path / "c.toml"))
 
 
 def test_a_weaving_section_shares_one_lane(tmp_path):

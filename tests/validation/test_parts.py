@@ -7,6 +7,7 @@ import sumo_bridge
 from helpers import layout_of
 from sumo_bridge.results.columns import Traffic
 from sumo_bridge.settings import load_settings
+from sumo_bridge.validation.fit.crossings import TripTimes, _best_load
 from sumo_bridge.validation.fit.inertia import fit_inertia
 from sumo_bridge.validation.fit.logit import with_open_ways
 from sumo_bridge.validation.score_queue import score_queue
@@ -41,3 +42,12 @@ def test_queue_scores(small):
     assert list(score_queue(layout, load_settings(), seen, seen, 0)[1].values()) == [True] * 3
     assert list(score_queue(layout, load_settings(), seen, [run()], 0)[1].values()) == [False] * 3
     assert score_queue(layout, load_settings(), [run()], [run()], 0)[1] == {}
+
+
+def test_a_crossing_load_that_jams_net_exchange_is_not_taken_for_its_equal_loss():
+    loads, losses, net = [0, 0.4, 0.7, 1, 1.5, 2], [0, 19, 23, 10, 25, 50], [109, 111, 130, 166, 322, 588]
+
+    def times_at(load):
+        return TripTimes(np.interp(load, loads, net), np.interp(load, loads, np.add(net, losses)))
+
+    assert _best_load(times_at, TripTimes(112, 112 + 25)) < 0.6

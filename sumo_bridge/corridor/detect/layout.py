@@ -17,6 +17,8 @@ from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, STEERABLE_CLASSES, Network
 
+TO_OPEN = "To open the lane to all, use the setting rule=open."
+
 
 def detect(network: Network, settings: CorridorSettings) -> Layout:
     groups, notes = find_groups(network, settings)
@@ -27,6 +29,7 @@ def detect(network: Network, settings: CorridorSettings) -> Layout:
     corridors: list[Corridor] = []
     for track in tracks:
         corridors.append(_corridor(groups, track, settings, corridors))
+    _check_named_classes(network, corridors, settings)
     notes += [note for corridor in corridors for note in _notes(corridor)]
     limits = np.array([cell.speed for corridor in corridors for cell in corridor.cells])
     usual_limits = usual_limit(limits[:, GP]), usual_limit(limits[:, MANAGED])
@@ -70,13 +73,22 @@ def _refuse_without_managed_lane(network: Network, settings: CorridorSettings) -
         usual = detect(network, settings.model_copy(update={"eligible_classes": []})).eligible_classes
         raise InputError(
             f"{network.path}: the managed lanes allow {', '.join(sorted(usual))}, not "
-            f"{', '.join(settings.eligible_classes)}. Correct `eligible_classes`."
+            f"{', '.join(settings.eligible_classes)}. Correct `eligible_classes`. {TO_OPEN}"
         )
     raise InputError(
         f"{network.path}: no managed lane found. That is a lane closed to the class 'passenger' and open to "
         "another road class, beside general lanes. Name yours with `managed_lanes`, or add one with "
         "`sumo_bridge.retrofit` (OpenStreetMap imports lose theirs)."
     )
+
+
+def _check_named_classes(network: Network, corridors: list[Corridor], settings: CorridorSettings) -> None:
+    eligible = frozenset[str]().union(*(corridor.eligible_classes for corridor in corridors))
+    if refused := [name for name in settings.eligible_classes if name not in eligible]:
+        raise InputError(
+            f"{network.path}: the managed lanes do not allow {', '.join(refused)}. "
+            f"Correct `eligible_classes`. {TO_OPEN}"
+        )
 
 
 def _check_tracks(network: Network, tracks: list[Track], settings: CorridorSettings) -> None:

@@ -78,7 +78,7 @@ def _ramp(groups: Groups, track: Track, edge: str, other: str, kind: RampKind) -
     if not lanes or other in track.spans:
         return None
     group = GP if lanes & set(groups.indices(edge, GP)) else MANAGED
-    return Ramp(other, kind, group, position, len(lanes))
+    return Ramp(other, kind, group, position, len(lanes), groups.network.edges[other].name)
 
 
 def _cell_ranges(zone: Zone, cells: list[Cell]) -> list[tuple[int, int]]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sumo_bridge.corridor.roles import Arrival
 from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.sense.admission import Admission, Standing
 from sumo_bridge.micro.sense.passages import Passage
 from sumo_bridge.micro.sense.plans import Plan, Plans
 from sumo_bridge.micro.sense.tracker import Tracker, grown
@@ -26,13 +27,14 @@ class Unsteered(Enum):
 
 @dataclass(slots=True, eq=False)
 class Driver:
-    """An eligible vehicle."""
+    """A vehicle that SUMO lets into the managed lane."""
 
     name: str
     slot: int
     type: VehicleType
-    strategic: bool  # Its lane change model looks ahead along the route, ...
-    mode_allows_route: bool = True  # ... and no script has switched that off.
+    strategic: bool  # Its lane change model looks ahead along the route.
+    leaving: bool  # It must get out of the managed lane at its next chance, and stay out.
+    mode_allows_route: bool = True  # No script has switched off its changes for the route.
     route_id: str = ""
     has_stop: bool = False  # On the corridor. Its lanes are then chosen for it.
     passage: Passage | None = None
@@ -50,9 +52,15 @@ class Fleet:
     """Every vehicle has a plan and a class by its slot. The eligible ones are `drivers` too."""
 
     def __init__(
-        self, connection: Connection, tracker: Tracker, plans: Plans, types: Types, arrivals: Arrivals
+        self,
+        connection: Connection,
+        tracker: Tracker,
+        plans: Plans,
+        types: Types,
+        arrivals: Arrivals,
+        admission: Admission,
     ) -> None:
-        self._connection, self._tracker, self._plans = connection, tracker, plans
+        self._connection, self._tracker, self._plans, self._admission = connection, tracker, plans, admission
         self.types, self.arrivals = types, arrivals
         self.drivers: dict[int, Driver] = {}
         self.by_name: dict[str, Driver] = {}
@@ -67,10 +75,14 @@ class Fleet:
         self.plan_numbers = grown(self.plan_numbers, len(self._tracker.names), 0)
         names = [self._tracker.names[slot] for slot in slots]
         joined, others = [], []
-        for slot, name, type_name in zip(slots, names, self._connection.each("vehicle_getTypeID", names), strict=True):
-            self.type_of[slot] = kind = self.types[type_name]
-            if kind.eligible:
-                joined.append(Driver(name, slot, kind, self.types.is_strategic(type_name, name)))
+        for slot, name, type_name in zip(
+            slots, names, list(self._connection.each("vehicle_getTypeID", names)), strict=True
+        ):
+            self.type_of[slot] = own = self._admission.own_type(name, self.types[type_name])
+            standing, vehicle_class = self._admission.settle(self._tracker, slot, own)
+            if standing is not Standing.BARRED:
+                kind, leaving = own._replace(vehicle_class=vehicle_class), standing is Standing.LEAVING
+                joined.append(Driver(name, slot, kind, self.types.is_strategic(type_name, name), leaving))
                 self.drivers[slot] = self.by_name[name] = joined[-1]
             else:
                 others.append(slot)
@@ -92,8 +104,9 @@ class Fleet:
     def retyped(self, slots: list[int]) -> list[int]:
         """Those whose type is no longer the one that they were enrolled with."""
         self.types.forget()
-        type_names = self._connection.each("vehicle_getTypeID", [self._tracker.names[slot] for slot in slots])
-        return [slot for slot, name in zip(slots, type_names, strict=True) if self.types[name] != self.type_of[slot]]
+        names, own_type = [self._tracker.names[slot] for slot in slots], self._admission.own_type
+        seen = zip(slots, names, self._connection.each("vehicle_getTypeID", names), strict=True)
+        return [slot for slot, name, kind in seen if own_type(name, self.types[kind]) != self.type_of[slot]]
 
     def replan(self, drivers: list[Driver], hosted: bool) -> list[Driver]:
         """Bring plans up to date with routes and stops. Returns the drivers whose plan may have changed."""
@@ -127,7 +140,10 @@ class Fleet:
             ahead, arrival = self.arrivals.ending(name, route, index)
             driver = self.drivers.get(slot)
             if driver is None or driver.has_stop:
-                plan = self._plans.for_route(corridor, ahead, None, Arrival(), True)
+                plan = self._plans.for_route(corridor, ahead, None, Arrival())
             else:
-                plan = self._plans.for_route(corridor, ahead, driver.type.vehicle_class, arrival, driver.finds_own_way)
+                vehicle_class = driver.type.vehicle_class
+                plan = self._plans.for_route(
+                    corridor, ahead, vehicle_class, arrival, driver.finds_own_way, driver.leaving
+                )
             self.plan_numbers[slot] = plan.number

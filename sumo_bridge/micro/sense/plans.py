@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from sumo_bridge.corridor.model import BOUND_GP, INELIGIBLE, Group, Role
+from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, INELIGIBLE, Group, Role
 from sumo_bridge.corridor.reach import ANY_OPENING, Reach, Room, Ways
 from sumo_bridge.corridor.roles import BOUND_FOR, Arrival, Exit, Freedom, find_exit, last_on_corridor
 from sumo_bridge.micro.sense.road import Road
@@ -19,6 +19,7 @@ class Plan(NamedTuple):
     way_out: Exit
     vehicle_class: str | None  # None for vehicles that are left alone everywhere.
     finds_own_way: bool  # The driver changes lanes for the route unasked.
+    leaving: bool  # It is bound for the GP lanes wherever it could choose.
 
 
 class Plans:
@@ -40,7 +41,13 @@ class Plans:
         self._crossings: dict[tuple[int, int, Group, Room], Reach] = {}
 
     def for_route(
-        self, corridor: int, route: Sequence[str], vehicle_class: str | None, arrival: Arrival, finds_own_way: bool
+        self,
+        corridor: int,
+        route: Sequence[str],
+        vehicle_class: str | None,
+        arrival: Arrival,
+        finds_own_way: bool = True,
+        leaving: bool = False,
     ) -> Plan:
         """`route` is what the vehicle still has to drive."""
         own = self._road.layout.corridors[corridor]
@@ -48,7 +55,7 @@ class Plans:
         ending = (corridor, tuple(route[last : last + EDGES_THAT_MATTER]), vehicle_class, arrival)
         if ending not in self._exits:
             self._exits[ending] = find_exit(self._road.network, own, ending[1], vehicle_class or "passenger", arrival)
-        facts = (corridor, self._exits[ending], vehicle_class, finds_own_way)
+        facts = (corridor, self._exits[ending], vehicle_class, finds_own_way, leaving)
         if facts not in self._numbers:
             self._numbers[facts] = len(self.by_number)
             self.by_number.append(Plan(len(self.by_number), *facts))
@@ -96,7 +103,10 @@ class Plans:
 
     def _role(self, plan: Plan, interface: int) -> Role:
         corridor, place = self._road.layout.interfaces[interface]
-        return INELIGIBLE if plan.vehicle_class is None or corridor != plan.corridor else self.freedom(plan).role(place)
+        if plan.vehicle_class is None or corridor != plan.corridor:
+            return INELIGIBLE
+        role = self.freedom(plan).role(place)
+        return BOUND_GP if plan.leaving and role is CHOOSING else role
 
     def _role_from(self, plan: Plan, interface: int, lane: str) -> Role:
         role, (k, place) = self.role(plan, interface), self._road.layout.interfaces[interface]

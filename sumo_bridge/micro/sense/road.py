@@ -46,7 +46,7 @@ class Road:
         advised: list[Closure],
         hosted: bool,
     ) -> None:
-        self._connection, self._settings = connection, settings
+        self._connection, self.settings = connection, settings
         self._built = self._network = network
         self._layout, self._outdated = layout, set[Aspect]()
         self._lanes = list(_lanes_to_watch(network, layout))
@@ -78,9 +78,9 @@ class Road:
         """By lane, how it differs from the road as it was built."""
         return _merged(self._changes.values())
 
-    def follow_ways(self) -> bool:
+    def follow_ways(self, changed_by_us: bool = False) -> bool:
         """Whether a lane or a line has closed or opened."""
-        return self._follow(self._changeable)
+        return self._follow(WAYS if changed_by_us else self._changeable)
 
     def follow_speeds(self) -> None:
         self._follow([Aspect.SPEED])
@@ -96,7 +96,7 @@ class Road:
             if self._outdated == {Aspect.SPEED}:
                 self._layout = with_limits(self._layout, self._network)
             else:
-                self._layout = redetect(self._layout, self._network, self._settings)
+                self._layout = redetect(self._layout, self._network, self.settings)
             self._outdated.clear()
 
     def _has_changed(self, aspect: Aspect) -> bool:

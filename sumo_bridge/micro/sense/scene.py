@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from sumo_bridge.corridor.model import LanePlace
+from sumo_bridge.corridor.model import GP, LanePlace
 from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.sense.admission import Admission
 from sumo_bridge.micro.sense.fleet import Driver, Fleet
 from sumo_bridge.micro.sense.plans import Plans
 from sumo_bridge.micro.sense.road import Road
@@ -24,33 +25,37 @@ class Look(NamedTuple):
     snapshot: Snapshot
     gone: list[Gone]
     joined: list[Driver]
-    retyped: list[int]  # Slots.
+    retyped: list[int]  # The slots of those with another type, or another right.
     road_changed: bool
 
 
 class Scene:
     """`hosted` means that a user's script drives SUMO, and may change anything at any step."""
 
-    def __init__(self, connection: Connection, road: Road, demand: Demand, exit_margin: float, hosted: bool) -> None:
-        self.road, self.hosted, self.following_models = road, hosted, demand.following_models
+    def __init__(self, connection: Connection, road: Road, demand: Demand, admission: Admission, hosted: bool) -> None:
+        self.road, self.admission, self.hosted, self.following_models = road, admission, hosted, demand.following_models
         self.axis = Axis(road.layout)
         self.tracker = Tracker(connection, self.axis)
-        self.plans = Plans(road, exit_margin)
-        self.fleet = Fleet(connection, self.tracker, self.plans, Types(connection, road.layout), Arrivals(demand))
+        self.plans = Plans(road, road.settings.exit_margin_m)
+        types = Types(connection, road.layout)
+        self.fleet = Fleet(connection, self.tracker, self.plans, types, Arrivals(demand), admission)
         self._types_may_change = hosted or bool(connection.api.calibrator.getIDCount())
 
-    def look(self, thorough: bool) -> Look:
+    def look(self, now: float, thorough: bool) -> Look:
         """A `thorough` one also looks for what changes seldom or matters less."""
         road_changed = self._follow_road(thorough)
         snapshot, drivers = self.tracker.read(), self.fleet.drivers
         left = zip(snapshot.gone, snapshot.gone_lanes.tolist(), strict=True)
         gone = [self._dismiss(drivers[slot], lane) for slot, lane in left if slot in drivers]
-        retyped = []
+        review = self.admission.review(self.tracker, snapshot, now)
+        if review.lanes_changed:
+            road_changed |= self._follow_road(False, changed_by_us=True)
+        again = review.slots
         if thorough or self._types_may_change:  # Devices can change a type too.
-            retyped = self.fleet.retyped(snapshot.slots[~snapshot.is_new].tolist())
-            gone += [self._dismiss(drivers[slot], None) for slot in retyped if slot in drivers]
-        joined = self.fleet.enrol(snapshot.slots[snapshot.is_new].tolist() + retyped, self.hosted)
-        return Look(snapshot, gone, joined, retyped, road_changed)
+            again = list(dict.fromkeys(again + self.fleet.retyped(snapshot.slots[~snapshot.is_new].tolist())))
+        gone += [self._dismiss(drivers[slot], self._lane_if_out(drivers[slot])) for slot in again if slot in drivers]
+        joined = self.fleet.enrol(snapshot.slots[snapshot.is_new].tolist() + again, self.hosted)
+        return Look(snapshot, gone, joined, again, road_changed)
 
     def dismiss_all(self) -> list[Gone]:
         return [self._dismiss(driver, None) for driver in list(self.fleet.drivers.values())]
@@ -63,9 +68,13 @@ class Scene:
         lane = self.tracker.lane[driver.slot]
         return self.axis.names[lane], self.tracker.position[driver.slot] - self.axis.offsets[self.axis.corridor[lane]]
 
-    def _follow_road(self, thorough: bool) -> bool:
+    def _lane_if_out(self, driver: Driver) -> int | None:
+        """One that had to leave the managed lane is through as soon as it has."""
+        return int(self.tracker.lane[driver.slot]) if driver.leaving and self.place_of(driver).group is GP else None
+
+    def _follow_road(self, thorough: bool, changed_by_us: bool = False) -> bool:
         before = self.road.layout
-        ways_changed = self.road.follow_ways()
+        ways_changed = self.road.follow_ways(changed_by_us)
         if thorough:
             self.road.follow_speeds()
         if self.road.layout is not before:

@@ -31,7 +31,7 @@ class Types:
             api = self._connection.api.vehicletype
             vehicle_class = api.getVehicleClass(name)
             eligible = self._layout.is_eligible(name, vehicle_class)
-            slow = eligible and api.getActionStepLength(name) > self._step + SAME_TIME
+            slow = api.getActionStepLength(name) > self._step + SAME_TIME
             self._known[name] = VehicleType(vehicle_class, eligible, slow)
         return self._known[name]
 

@@ -32,6 +32,7 @@ class Steering:
         self._windows: dict[int, Window] = {}
         self.guide, self._detours = Guide(connection, scene), Detours(connection, scene)
         self._colours = Colours(connection) if colour else None
+        self.only_leavers = False  # SUMO's drivers choose, but for those whose right has ended.
 
     def follow(self, nodes: Node, splits: Array, windows: dict[int, Window]) -> None:
         """Take up a new period's splits."""
@@ -53,7 +54,8 @@ class Steering:
             if driver in self.guide.orders:
                 self._reconsider(driver)
         for driver in events.begun:
-            self._decide(driver)
+            if driver.leaving or not self.only_leavers:
+                self._decide(driver)
         self.guide.update(now, horizon)
 
     def show_road(self) -> None:

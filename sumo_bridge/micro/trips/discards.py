@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.trips.totals import Ending, Trip, TripTotals
+from sumo_bridge.policy.people import Party
 from sumo_bridge.sumo_files.demand import Demand, declared_as
 
 
@@ -35,7 +36,15 @@ class Discards:
         """Each counts as a trip as long as the delay."""
         for name, count in self._by_type.items():
             for leaf, share in self._demand.leaves(name):
-                totals.add(Trip(is_eligible(leaf), Ending.DISCARDED, 0.0, self._max_delay), count * share)
+                totals.add(
+                    Trip(
+                        Party.ELIGIBLE if is_eligible(leaf) else Party.INELIGIBLE,
+                        Ending.DISCARDED,
+                        0.0,
+                        self._max_delay,
+                    ),
+                    count * share,
+                )
 
     def _note_types(self, names: list[str]) -> None:
         self._waiting.update(zip(names, self._connection.each("vehicle_getTypeID", names), strict=True))

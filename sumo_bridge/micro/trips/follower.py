@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.sense.scene import Look, Scene
 from sumo_bridge.micro.trips.totals import Ending, Trip, TripTotals
+from sumo_bridge.policy.people import Party
 
 SAME_TIME = 1e-6  # s
 
@@ -34,15 +35,15 @@ class TripFollower:
 
     def retype(self, look: Look) -> None:
         """A trip counts under the last type that its vehicle was seen with, as in SUMO's trip file."""
-        fleet, names = self._scene.fleet, self._scene.tracker.names
+        fleet, names, admission = self._scene.fleet, self._scene.tracker.names, self._scene.admission
         for slot in look.snapshot.slots[look.snapshot.is_new].tolist() + look.retyped:
             if trip := self._under_way.get(names[slot]):
-                self._under_way[names[slot]] = trip._replace(eligible=fleet.type_of[slot].eligible)
+                self._under_way[names[slot]] = trip._replace(party=admission.party(names[slot], fleet.type_of[slot]))
 
     def add_waiting(self, names: Sequence[str]) -> None:
         delays = self._connection.each("vehicle_getDepartDelay", names)
-        for eligible, waited in zip(self._eligible(names), delays, strict=True):
-            self._totals.add(Trip(eligible, Ending.NEVER_ENTERED, self._time, waited))
+        for party, waited in zip(self._parties(names), delays, strict=True):
+            self._totals.add(Trip(party, Ending.NEVER_ENTERED, self._time, waited))
 
     def add_unfinished(self) -> None:
         for name in list(self._under_way):
@@ -50,15 +51,16 @@ class TripFollower:
 
     def _start(self, names: Sequence[str]) -> None:
         each = self._connection.each
-        facts = self._eligible(names), each("vehicle_getDeparture", names), each("vehicle_getDepartDelay", names)
-        for name, eligible, entered, waited in zip(names, *facts, strict=True):
+        facts = self._parties(names), each("vehicle_getDeparture", names), each("vehicle_getDepartDelay", names)
+        for name, party, entered, waited in zip(names, *facts, strict=True):
             if name in self._under_way:  # A script has removed it, and added another of that name.
                 self._end(name, Ending.UNFINISHED, entered - self._step)
-            self._under_way[name] = Trip(eligible, Ending.UNFINISHED, entered, waited)
+            self._under_way[name] = Trip(party, Ending.UNFINISHED, entered, waited)
 
-    def _eligible(self, names: Sequence[str]) -> list[bool]:
-        types = self._scene.fleet.types
-        return [types[name].eligible for name in list(self._connection.each("vehicle_getTypeID", names))]
+    def _parties(self, names: Sequence[str]) -> list[Party]:
+        types, admission = self._scene.fleet.types, self._scene.admission
+        kinds = [types[name] for name in list(self._connection.each("vehicle_getTypeID", names))]
+        return [admission.party(name, admission.own_type(name, kind)) for name, kind in zip(names, kinds, strict=True)]
 
     def _end(self, name: str, ending: Ending, time: float) -> None:
         trip = self._under_way.pop(name)

@@ -9,12 +9,12 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.sense.scene import Look, Scene
+from sumo_bridge.micro.sense.vehicles import VehicleType
 from sumo_bridge.micro.trips.discards import Discards
 from sumo_bridge.micro.trips.follower import TripFollower
 from sumo_bridge.micro.trips.totals import Ending, Trip, TripTotals
 from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.results.summary import Summary
-from sumo_bridge.settings import Occupancy
 from sumo_bridge.sumo_files.config import parse_time
 from sumo_bridge.sumo_files.demand import Demand, Feature
 
@@ -44,7 +44,7 @@ class Ledger:
     def __init__(self, connection: Connection, scene: Scene, demand: Demand) -> None:
         self._connection, self._demand = connection, demand
         self._layout: Layout = scene.road.layout
-        self._hosted = scene.hosted
+        self._hosted, self._admission = scene.hosted, scene.admission
         self._totals = TripTotals()
         followed = scene.hosted or demand.without_trip_file
         self._follower = TripFollower(connection, scene, self._totals) if followed else None
@@ -95,12 +95,14 @@ class Ledger:
             with suppress(InputError):
                 scan_xml(trip_file, self._add_trip)
 
-    def close(self, occupancy: Occupancy) -> Summary:
+    def close(self) -> Summary:
         if self._follower:
             self._follower.add_unfinished()
         if self._discards:
-            self._discards.add_to(self._totals, self._is_eligible)
-        figures = self._totals.summary(occupancy) | {k: self._counts[k] - self._earlier[k] for k in INCIDENTS}
+            self._discards.add_to(self._totals, lambda name: self._type(name).eligible)
+        figures = self._totals.summary(self._admission.policy.people) | {
+            k: self._counts[k] - self._earlier[k] for k in INCIDENTS
+        }
         return figures | dict.fromkeys(DELAYS) if self._follower else figures
 
     def notes(self, complete: bool) -> Iterator[Note]:
@@ -121,25 +123,20 @@ class Ledger:
                 f"statistics have {theirs[0]:,} and {theirs[1]:,}. The trip figures are off by the difference.",
             )
 
-    def _is_eligible(self, vehicle_type: str) -> bool:
-        shared = vehicle_type.partition("@")[0]
-        return self._layout.is_eligible(
-            vehicle_type, self._classes.get(vehicle_type) or self._classes.get(shared, "passenger")
-        )
+    def _type(self, name: str) -> VehicleType:
+        vehicle_class = self._classes.get(name) or self._classes.get(name.partition("@")[0], "passenger")
+        return VehicleType(vehicle_class, self._layout.is_eligible(name, vehicle_class), slow_to_act=False)
 
     def _add_trip(self, tag: str, trip: Attributes) -> None:
         if tag != "tripinfo":
             return
-        eligible, entered, waited = (
-            self._is_eligible(trip["vType"]),
-            parse_time(trip["depart"]),
-            parse_time(trip["departDelay"]),
-        )
+        party = self._admission.party(trip["id"], self._admission.own_type(trip["id"], self._type(trip["vType"])))
+        entered, waited = parse_time(trip["depart"]), parse_time(trip["departDelay"])
         if entered >= 0:
             cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
             ending = Ending.UNFINISHED if cut_short else Ending.ARRIVED
             self._totals.add(
-                Trip(eligible, ending, entered, waited, parse_time(trip["duration"]), parse_time(trip["timeLoss"]))
+                Trip(party, ending, entered, waited, parse_time(trip["duration"]), parse_time(trip["timeLoss"]))
             )
         elif trip["id"] in self._pending:  # SUMO also lists those that are not due, such as a car without its driver.
-            self._totals.add(Trip(eligible, Ending.NEVER_ENTERED, self._end, waited))
+            self._totals.add(Trip(party, Ending.NEVER_ENTERED, self._end, waited))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sumo_bridge.policy.people import Party, People
 from sumo_bridge.results.summary import Summary, Trips
-from sumo_bridge.settings import Occupancy
 
 MIN_WAIT = 1.0  # s. A vehicle that is due between two steps has not queued.
 
@@ -20,7 +20,7 @@ class Ending(Enum):
 
 
 class Trip(NamedTuple):
-    eligible: bool
+    party: Party
     ending: Ending
     entered: float  # The time; for one that never did, the end of the run.
     waited: float  # To enter.
@@ -30,24 +30,27 @@ class Trip(NamedTuple):
 
 class TripTotals:
     def __init__(self) -> None:
-        self._sums = [[0.0, 0.0, 0.0], [0.0, 0.0, 0.0]]  # [ineligible, eligible][vehicles, time, delay]
+        self._sums = [[0.0, 0.0, 0.0] for _ in Party]  # Vehicles, time and delay.
+        self._times = array("d")
         self.endings = dict.fromkeys(Ending, 0.0)
         self._waits = array("d")  # When each wait to enter ended, and how long it was.
 
     def add(self, trip: Trip, vehicles: float = 1) -> None:
-        sums = self._sums[trip.eligible]
+        sums = self._sums[trip.party]
         sums[0] += vehicles
         sums[1] += vehicles * (trip.waited + trip.duration)
         sums[2] += vehicles * (trip.waited + trip.time_loss)
+        self._times.extend([trip.waited + trip.duration] * round(vehicles))
         self.endings[trip.ending] += vehicles
         if trip.waited >= MIN_WAIT and trip.ending is not Ending.DISCARDED:
             self._waits.extend((trip.entered, trip.waited))
 
-    def summary(self, occupancy: Occupancy) -> Summary:
+    def summary(self, people: People) -> Summary:
         count, time, delay = np.array(self._sums).T
         left = self.endings[Ending.UNFINISHED], self.endings[Ending.NEVER_ENTERED]
-        figures = Trips(count, time, delay, *left, self._longest_backlog()).summary(occupancy)
-        return figures | {"discarded_veh": round(self.endings[Ending.DISCARDED])}
+        figures = Trips(count, time, delay, *left, self._longest_backlog()).summary(people)
+        slowest = float(np.percentile(self._times, 95)) if self._times else None
+        return figures | {"p95_trip_s": slowest, "discarded_veh": round(self.endings[Ending.DISCARDED])}
 
     def _longest_backlog(self) -> int:
         """As each wait begins, those that have begun less those that have ended."""

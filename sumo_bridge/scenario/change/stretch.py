@@ -6,10 +6,9 @@ from typing import NamedTuple
 
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.modes import NewAccess
+from sumo_bridge.scenario.access import MIN_GATE, gate_edges
 from sumo_bridge.scenario.change.rules import CARPOOL, ORDINARY
 from sumo_bridge.sumo_files.network import Edge, Lane, Network
-
-MIN_GATE, GATE_SPACING, MAX_GATE = 300.0, 1200.0, 1000.0  # m, for gates that we place.
 
 
 class NewLane(NamedTuple):
@@ -111,25 +110,7 @@ def _shortest_path(network: Network, first: str, last: str) -> list[Edge]:
 
 
 def _gates(path: list[Edge], named: Sequence[str]) -> set[str]:
-    """Both ends are always open, since the lane has no other way in or out. Gates are whole edges."""
-    gates = set(named)
-    for edges in (path, path[::-1]):
-        length = 0.0
-        for edge in edges:
-            if length < MIN_GATE:
-                gates.add(edge.id)
-            length += edge.length
-    closed = opened = 0.0
-    ahead = sum(edge.length for edge in path if edge.id not in gates)
-    for edge in [] if named else path:
-        ahead -= edge.length * (edge.id not in gates)
-        if edge.id in gates:
-            closed = opened = 0.0
-        elif opened or (closed >= GATE_SPACING and edge.length <= MAX_GATE and ahead >= GATE_SPACING / 2):
-            gates.add(edge.id)
-            closed, opened = 0.0, opened + edge.length if opened + edge.length < MIN_GATE else 0.0
-        else:
-            closed += edge.length
+    gates = gate_edges(path, named)
     if len(gates) == len(path):
         raise InputError(
             f"Gates are whole edges, and those in the first and last {MIN_GATE:.0f} m stay open, so no edge "

@@ -10,7 +10,7 @@ from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_share
 from sumo_bridge.scenario.change.rules import ORDINARY, Newcomers, treat_as_cars
-from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.scenario.scenario import Scenario, access_of
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.network import change_attributes
 
@@ -22,7 +22,7 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
     with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
         folder = Path(name)
         if scenario.source is not None:
-            build_scenario(scenario.source, folder, share)
+            build_scenario(scenario.source, folder, share, access_of(scenario.settings))
             return pack(replace(scenario, config=read_config(folder / CONFIG, scenario.config.arguments))), []
 
         for state in scenario.config.files("load-state"):

@@ -82,7 +82,7 @@ def tune(twin: Twin, settings: Settings, runs: Sequence[Series]) -> Table:
 
 
 def _tuned(twin: Twin, settings: Settings, entrances: list[Table], misfit: Misfit) -> Table:
-    macro = settings.macro.model_dump(exclude_unset=True)
+    macro = settings.macro.model_dump(exclude_unset=True, exclude={"arrivals"})
     macro |= {"entrances": entrances, "stretches": macro.get("stretches", [])}
     knobs = list(_shared_knobs(twin, settings)) if settings.macro.bottlenecks else []
     for number, bottleneck in enumerate(settings.macro.bottlenecks):

@@ -1,7 +1,7 @@
 """Charts of a study's statistics, and of a validation's fit."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,17 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from sumo_bridge.corridor.diagram import lane_diagram, receiving, sending
-from sumo_bridge.report.study_findings import point_label
-from sumo_bridge.report.style import GROUP_NAMES, INK, Chart, styled, text
+from sumo_bridge.report.charts.axes import Axes
+from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Chart, styled, text
+from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.reader import Study, Validation
 from sumo_bridge.settings import DiagramSettings
 
 CHARTED = ("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s", "person_hours", "throughput_veh_h")
 CHARTED += ("managed_share", "managed_45mph_share", "crossings", "imbalance")  # type: ignore[assignment]
+FOR_DESIGNS = ("person_hours", "mean_trip_eligible_s", "mean_trip_ineligible_s", "mean_trip_s", "p95_trip_s")
+FOR_DESIGNS += ("managed_share",)  # type: ignore[assignment]
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
 SYMBOLS = ("circle", "square-open", "diamond", "triangle-up-open", "x")
 MAX_POINTS = 4000
@@ -44,19 +47,34 @@ def _bars(rows: pd.DataFrame, scale: float) -> dict[str, Any]:
 
 
 def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
-    baseline, *others = study.meta["models"]
-    swept, table = list(study.meta["sweep"]), study.comparison
-    table = table[table["baseline"] == baseline]
-    keys = [key for key in (CHARTED[:3] if swept else CHARTED) if (table["figure"] == key).any()]
+    """Between designs if there are several, and otherwise between models."""
+    models, swept = study.meta["models"], list(study.meta["sweep"])
+    if designs := study.meta.get("designs"):
+        baseline, table = designs[0]["name"], study.designs
+        table = table[table["baseline"] == baseline]
+        labels = table["design"] + (
+            ", " + table.apply(point_label, axis=1, swept=swept) if swept and len(table) else ""
+        )
+        yield from _differences(table.assign(label=labels), FOR_DESIGNS, {m: colours[m] for m in models}, "design")
+    else:
+        table = study.comparison[study.comparison["baseline"] == models[0]]
+        labels = table.apply(point_label, axis=1, swept=swept) if swept and len(table) else table["model"]
+        own = {model: colours[model] for model in models[1:]}
+        yield from _differences(table.assign(label=labels), CHARTED[:3] if swept else CHARTED, own, "model")
+
+
+def _differences(table: pd.DataFrame, figures: Sequence[str], colours: dict[str, str], what: str) -> Iterator[Chart]:
+    """A line for each `label` in the table, with a point for each model in `colours`."""
+    keys = [key for key in figures if (table["figure"] == key).any()]
     if not keys:
         return
-    labels = table.apply(point_label, axis=1, swept=swept) if swept else table["model"]
-    places = {label: k for k, label in enumerate(dict.fromkeys(labels))}
-    figure, panels, height = _grid(keys, 20 + (36 if swept else 22) * len(places))
+    baseline, labels = table["baseline"].iloc[0], table["label"]
+    places, share_lines = {label: k for k, label in enumerate(dict.fromkeys(labels))}, (labels != table["model"]).any()
+    figure, panels, height = _grid(keys, 20 + (36 if share_lines else 22) * len(places))
     for key, at in panels.items():
-        for k, model in enumerate(others):
+        for k, model in enumerate(colours):
             rows, scale = table[(table["figure"] == key) & (table["model"] == model)], FIGURES[key].scale
-            offset = 0.6 * ((k + 0.5) / len(others) - 0.5) * bool(swept)
+            offset = 0.6 * ((k + 0.5) / len(colours) - 0.5) * share_lines
             figure.add_scatter(
                 x=(rows["mean"] * scale).tolist(), y=(labels[rows.index].map(places) + offset).tolist(), mode="markers",
                 error_x=_bars(rows, scale), marker={"color": colours[model], "size": 8}, name=text(model),
@@ -69,7 +87,7 @@ def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
             tickvals=list(places.values()), ticktext=names, range=[len(places) - 0.5, -0.5], zeroline=False, **at
         )
     caption = (
-        f"Each model minus {baseline}, paired by seed, with 95% intervals. One that crosses 0 is within the noise."
+        f"Each {what} minus {baseline}, paired by seed, with 95% intervals. One that crosses 0 is within the noise."
     )
     yield Chart(
         f"Differences from {baseline}",
@@ -83,9 +101,9 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
     sweep, table = study.meta["sweep"], study.comparison
     table = table[table["baseline"].isna()]
     keys = [key for key in CHARTED if (table["figure"] == key).any()]
-    varied = [name for name, values in sweep.items() if len(values) > 1]
+    varied, designs = [name for name, values in sweep.items() if len(values) > 1], ["design"] * ("design" in table)
     for name in [name for name in varied if not isinstance(sweep[name][0], str)] or varied[:1]:
-        rest = [other for other in varied if other != name]
+        rest = designs + [other for other in varied if other != name]
         figure, panels, height = _grid(keys, 190)
         for key, at in panels.items():
             for model, own in table[table["figure"] == key].groupby("model", sort=False):
@@ -106,7 +124,7 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
         yield Chart(f"Sweep of {name}", "Means over seeds, with 95% intervals.", figure)
 
 
-def fit_charts(validation: Validation) -> Iterator[Chart]:
+def fit_charts(validation: Validation, axes: Axes) -> Iterator[Chart]:
     table, settings = validation.traffic, validation.meta["settings"]
     table = table.iloc[:: math.ceil(len(table) / MAX_POINTS) | 1]
     dots = {"mode": "markers", "marker": {"size": 5, "color": "#777777", "opacity": 0.55}}
@@ -129,7 +147,7 @@ def fit_charts(validation: Validation) -> Iterator[Chart]:
         )
 
         diagrams.add_scatter(
-            x=rows["sumo_density_veh_km_lane"].tolist(),
+            x=(rows["sumo_density_veh_km_lane"] * axes.metres / 1000).tolist(),
             y=(seen / rows["lanes"]).tolist(),
             name="SUMO, unseen seeds",
             **dots,
@@ -142,10 +160,10 @@ def fit_charts(validation: Validation) -> Iterator[Chart]:
         density = np.sort(np.append(np.linspace(0, jam, 60), critical))
         curve = np.minimum(sending(density, free, critical, capacity), receiving(density, critical, capacity, jam))
         diagrams.add_scatter(
-            x=density * 1000, y=curve * 3600, mode="lines", line={"color": INK}, name="Fitted diagram", **at
+            x=density * axes.metres, y=curve * 3600, mode="lines", line={"color": INK}, name="Fitted diagram", **at
         )
     flows.update_xaxes(title="SUMO (veh/h)").update_yaxes(title="Cell model (veh/h)")
-    diagrams.update_xaxes(title="Density (veh/km a lane)").update_yaxes(title="Flow (veh/h a lane)")
+    diagrams.update_xaxes(title=f"Density (veh/{axes.length_unit} a lane)").update_yaxes(title="Flow (veh/h a lane)")
     yield Chart("Flows", "Points between the dotted lines pass.", styled(flows, 380))
     yield Chart(
         "Fundamental diagrams",

@@ -9,29 +9,33 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from sumo_bridge.report.style import GROUP_NAMES, INK, Chart, styled, text
+from sumo_bridge.report.charts.axes import Axes
+from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Chart, styled, text
 from sumo_bridge.results.columns import RIVALS
 from sumo_bridge.results.reader import Run
 
 # These keep a page small however long the run or the road.
 MAX_TIMES, MAX_CELLS, MAX_SPLIT_TIMES, MAX_INTERFACES, PER_CHART = 240, 150, 60, 90, 18
 MIN_SPLIT_INTERVAL = 120.0  # s
-KM_H = 3.6
+MAX_NAMED_RAMPS = 12
+PAGE = 780  # Pixels of maps that fit on a printed page.
 
 
-def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any]) -> Chart:
+def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any], axes: Axes, design: str = "") -> Chart:
     figure, cells = go.Figure(), corridor["cells"]
-    x = [edge / 1000 for cell in cells for edge in (cell["start_m"], cell["end_m"])]
+    x = [edge / axes.metres for cell in cells for edge in (cell["start_m"], cell["end_m"])]
     for group, sign, colour in (("gp", -1, "#c9ced6"), ("managed", 1, "#f2cf66")):
         y = [sign * cell[f"{group}_lanes"] for cell in cells for _ in range(2)]
         figure.add_scatter(
             x=x, y=y, fill="tozeroy", fillcolor=colour, mode="none", name=GROUP_NAMES[group], hoverinfo="skip"
         )
     interfaces = [i for i in layout["interfaces"] if i["corridor"] == corridor["id"]]
-    ends = [edge for i in interfaces for edge in ((i["start_m"] + 10) / 1000, (i["end_m"] - 10) / 1000, None)]
+    ends = [
+        edge for i in interfaces for edge in ((i["start_m"] + 10) / axes.metres, (i["end_m"] - 10) / axes.metres, None)
+    ]
     figure.add_scatter(x=ends, y=[0] * len(ends), mode="lines", line={"width": 7, "color": "#7B3294"}, name="Interface")
     figure.add_scatter(
-        x=[(i["start_m"] + i["end_m"]) / 2000 for i in interfaces],
+        x=[(i["start_m"] + i["end_m"]) / 2 / axes.metres for i in interfaces],
         y=[-0.6] * len(interfaces),
         text=[text(i["id"]) for i in interfaces],
         mode="text" if len(interfaces) <= 30 else "none",
@@ -43,10 +47,12 @@ def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any]) -> Chart:
         ramps = [ramp for ramp in corridor["ramps"] if ramp["kind"] == kind]
         inner = [ramp["group"] == "managed" for ramp in ramps]
         figure.add_scatter(
-            x=[ramp["position_m"] / 1000 for ramp in ramps],
+            x=[ramp["position_m"] / axes.metres for ramp in ramps],
             y=[high + 0.5 if above else low - 0.5 for above in inner],
-            hovertext=[text(ramp["edge"]) for ramp in ramps],
-            mode="markers",
+            text=[text(ramp.get("name") or ramp["edge"]) for ramp in ramps],
+            textposition=["top center" if above else "bottom center" for above in inner],
+            mode="markers+text" if len(corridor["ramps"]) <= MAX_NAMED_RAMPS else "markers",
+            cliponaxis=False,
             marker={
                 "size": 13,
                 "color": INK,
@@ -59,22 +65,26 @@ def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any]) -> Chart:
         )
     ticks = list(range(math.floor(low), math.ceil(high) + 1))
     figure.update_yaxes(title="Lanes", tickvals=ticks, ticktext=[str(abs(tick)) for tick in ticks], zeroline=False)
-    figure.update_xaxes(title="Position (km)", zeroline=False)
+    figure.update_yaxes(range=[low - 1.8, high + 1.5])
+    figure.update_xaxes(title=axes.position_title, zeroline=False)
     return Chart(
-        f"Corridor {corridor['id']}", "Traffic runs from left to right. The drawing is schematic.", styled(figure, 230)
+        f"Corridor {corridor['id']}{f', {design}' * bool(design)}",
+        "Traffic runs from left to right. The drawing is schematic.",
+        styled(figure, 230),
     )
 
 
-def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str) -> Chart:
+def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str, axes: Axes) -> Chart:
     """One row of maps for each table with the columns of cells.csv."""
     titles = [f"{text(name)}: {group}" for name in sources for group in GROUP_NAMES.values()]
     figure = make_subplots(
         len(sources), 2, shared_xaxes="all", shared_yaxes="all", subplot_titles=titles, horizontal_spacing=0.03,
-        vertical_spacing=0.2 / len(sources),
+        vertical_spacing=0.25 / len(sources),
     )  # fmt: skip
     top = 1.0
     for row, cells in enumerate(sources.values(), 1):
-        cells = cells[cells["corridor"] == corridor]
+        if (cells := cells[cells["corridor"] == corridor]).empty:
+            continue
         stride = math.ceil(cells["time_s"].nunique() / MAX_TIMES)
         cells = cells.assign(
             t=(cells["time_s"].rank(method="dense") - 1) // stride,
@@ -84,20 +94,24 @@ def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str) ->
         places = [*cells.groupby("x")["start_m"].min(), cells["end_m"].max()]
         for column, group in enumerate(GROUP_NAMES, 1):
             speeds = cells[cells["group"] == group].groupby(["x", "t"])["speed_m_s"].mean().unstack()
-            grid = (
-                speeds.reindex(index=range(len(places) - 1), columns=range(len(times) - 1)).to_numpy(np.float32) * KM_H
-            )
+            speeds = speeds.reindex(index=range(len(places) - 1), columns=range(len(times) - 1))
+            grid = axes.speeds(speeds.to_numpy(np.float32))
             top = max(top, float(np.nanpercentile(grid, 99)) if np.isfinite(grid).any() else 0.0)
-            hover = "%{x:.0f} min, %{y:.1f} km: %{z:.0f} km/h<extra></extra>"
-            axes = {"x": np.array(times) / 60, "y": np.array(places) / 1000}
-            figure.add_heatmap(**axes, z=grid, coloraxis="coloraxis", hovertemplate=hover, row=row, col=column)
-    bar = {"title": {"text": "Speed (km/h)"}, "len": 200, "lenmode": "pixels", "thickness": 14}
+            hover = f"%{{x}}, %{{y:.1f}} {axes.length_unit}: %{{z:.0f}} {axes.speed_unit}<extra></extra>"
+            edges = {"x": axes.times(times), "y": np.array(places) / axes.metres}
+            figure.add_heatmap(**edges, z=grid, coloraxis="coloraxis", hovertemplate=hover, row=row, col=column)
+    bar = {"title": {"text": f"Speed ({axes.speed_unit})"}, "len": 200, "lenmode": "pixels", "thickness": 14}
     figure.update_layout(coloraxis={"colorscale": "RdYlBu", "cmin": 0, "cmax": top, "colorbar": bar})
-    figure.update_xaxes(title="Time (min)", row=len(sources)).update_yaxes(title="Position (km)", col=1)
-    return Chart(f"Speed in time and space, {corridor}", caption, styled(figure, 90 + 210 * len(sources), legend=False))
+    figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=len(sources))
+    figure.update_yaxes(title=axes.position_title, col=1)
+    return Chart(
+        f"Speed in time and space, {corridor}",
+        caption,
+        styled(figure, 90 + min(210 * len(sources), PAGE), legend=False),
+    )
 
 
-def split_charts(run: Run, label: str, colours: dict[str, str], caption: str) -> Iterator[Chart]:
+def split_charts(run: Run, label: str, colours: dict[str, str], caption: str, axes: Axes) -> Iterator[Chart]:
     """The share of eligible vehicles that leave each interface in the managed lane."""
     rows = run.interfaces
     if rows.empty:
@@ -128,12 +142,13 @@ def split_charts(run: Run, label: str, colours: dict[str, str], caption: str) ->
         )  # fmt: skip
         for k, name in enumerate(shown):
             own, at = means.loc[name], {"row": k // columns + 1, "col": k % columns + 1}
-            minutes = ((own.index.to_numpy() + 0.5) * width / 60).astype(np.float32)
+            times = axes.times((own.index.to_numpy() + 0.5) * width)
             for key, (title, line) in lines.items():
                 values = own[key].to_numpy(np.float32) * 100
                 figure.add_scatter(
-                    x=minutes, y=values, mode="lines", line=line, name=title, legendgroup=key, showlegend=not k, **at
+                    x=times, y=values, mode="lines", line=line, name=title, legendgroup=key, showlegend=not k, **at
                 )
-        figure.update_xaxes(title="Time (min)", row=count).update_yaxes(range=[-3, 103], zeroline=False)
+        figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=count)
+        figure.update_yaxes(range=[-3, 103], zeroline=False)
         figure.update_yaxes(title="In managed lane (%)", col=1)
         yield Chart(f"Splits under {label}", caption, styled(figure, 90 + 180 * count))

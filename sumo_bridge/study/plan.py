@@ -1,4 +1,4 @@
-"""The runs of a study: models x seeds x swept values."""
+"""The runs of a study: designs x models x seeds x swept values."""
 
 import hashlib
 import json
@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Integral
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -17,13 +18,21 @@ from sumo_bridge.choice.labels import origin_of
 from sumo_bridge.choice.models import Kind, Model, parse_model, parse_value, with_option
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
-from sumo_bridge.settings import MacroSettings, Settings, full_key, load_settings
+from sumo_bridge.settings import MacroSettings, full_key, load_settings
+from sumo_bridge.study.designs import SCALE, SHARE, Design
 from sumo_bridge.study.fingerprint import fingerprint, is_installed
 
-SCALE, SHARE = "demand_scale", "eligible_share"
 MAX_RUNS = 100_000
 Seeds = str | int | Iterable[int]
 STEERING_ONLY = ("control.exchange", "control.dead_band_veh")  # Unsteered runs are shared across their values.
+
+
+class Files(NamedTuple):
+    """What a run's input files depend on."""
+
+    design: int
+    access: str | None
+    share: float | None
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,7 @@ class Job:
     seed: int
     settings: dict[str, Any]
     scale: float
-    share: float | None
+    files: Files
 
     @property
     def is_random(self) -> bool:
@@ -45,6 +54,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Case:
+    design: str
     model: str
     seed: int
     values: dict[str, Any]
@@ -85,23 +95,26 @@ def parse_sweeps(texts: Sequence[str]) -> dict[str, list[Any]]:
 
 
 def plan_cases(
-    models: Sequence[Any], seeds: list[int], sweep: Mapping[str, Iterable[Any]], settings: Settings
+    models: Sequence[Any], seeds: list[int], sweep: Mapping[str, Iterable[Any]], designs: Sequence[Design]
 ) -> list[Case]:
     """Every name, option and value is checked here, before anything runs."""
     if not isinstance(sweep, Mapping):
         raise InputError(f'`sweep` must be a mapping such as {{"{SHARE}": [0.1, 0.3]}}, not a {type(sweep).__name__}.')
     values = {str(key): _distinct(key, given) for key, given in sweep.items()}
-    count = len(models) * len(seeds) * math.prod(map(len, values.values()))
+    count = len(designs) * len(models) * len(seeds) * math.prod(map(len, values.values()))
     if not 0 < count <= MAX_RUNS:
         raise InputError(f"The study has {count:,} runs. Give models, seeds and values for 1 to {MAX_RUNS:,}.")
     entrants = _entrants(models)
     cases = []
-    for combination in product(*values.values()):
-        point = _point(dict(zip(values, combination, strict=True)), models)
+    for (number, design), combination in product(enumerate(designs), product(*values.values())):
+        swept = dict(zip(values, combination, strict=True))
+        point = _point(design.demand | swept, models)
+        _check_not_swept(design, designs[0], swept, point)
         for entrant in entrants:
-            job = _job(entrant, point, settings)
+            job = _job(entrant, point, number, design)
             for seed in seeds:
-                cases.append(Case(entrant.label, seed, point.values, replace(job, name=f"{job.name}{seed}", seed=seed)))
+                own = replace(job, name=f"{job.name}{seed}", seed=seed)
+                cases.append(Case(design.label, entrant.label, seed, swept, own))
     return cases
 
 
@@ -114,7 +127,6 @@ class _Entrant(NamedTuple):
 class _Point(NamedTuple):
     """One combination of swept values, sorted by what they change."""
 
-    values: dict[str, Any]
     model_options: dict[str, Any]
     settings: dict[str, Any]
     scale: float | None
@@ -138,12 +150,20 @@ def _point(values: dict[str, Any], models: Sequence[Any]) -> _Point:
             raise InputError(f"Sweep {key}: an object's values cannot be swept. Give one object for each in `models`.")
     options = {key: values[key] for key in sorted(values) if any(_option_of(model, key) for model in models)}
     settings = {full_key(key): value for key, value in values.items() if key not in (SCALE, SHARE, *options)}
-    return _Point(values, options, settings, _number(values, SCALE, *SCALE_RANGE), _number(values, SHARE, 0, 1))
+    return _Point(options, settings, _number(values, SCALE, *SCALE_RANGE), _number(values, SHARE, 0, 1))
 
 
-def _job(entrant: _Entrant, point: _Point, settings: Settings) -> Job:
+def _check_not_swept(design: Design, first: Design, swept: dict[str, Any], point: _Point) -> None:
+    """A sweep would undo what the design sets."""
+    own, usual = design.scenario.settings, first.scenario.settings
+    differing = [key for key in point.settings if attrgetter(key)(own) != attrgetter(key)(usual)]
+    for key in (*differing, *(design.demand.keys() & swept.keys())):
+        raise InputError(f"Design '{design.label}' sets {key}, which is swept too. Leave it out of one of the two.")
+
+
+def _job(entrant: _Entrant, point: _Point, number: int, design: Design) -> Job:
     """The run of one model at one point. Its name lacks only the seed."""
-    model = entrant.model
+    model, settings = entrant.model, design.scenario.settings
     for key, value in point.model_options.items():
         if option := _option_of(model, key):
             model = with_option(model, option, value)
@@ -154,13 +174,16 @@ def _job(entrant: _Entrant, point: _Point, settings: Settings) -> Job:
     pickled = _pickled(chosen)
     name = chosen.name if isinstance(model, str) else origin_of(model)
     code = fingerprint(chosen.own) if chosen.own else ""
-    identity = json.dumps([entrant.stem, name, code, sorted(changes.items()), point.scale, point.share])
+    identity = (
+        json.dumps([entrant.stem, name, code, sorted(changes.items()), point.scale, point.share]) + design.identity
+    )
     readable, unique = (
         re.sub(r"[^A-Za-z0-9.]+", "-", entrant.stem)[:40],
         hashlib.sha256(identity.encode()).hexdigest()[:8],
     )
-    given = load_settings(settings, changes).given()
-    return Job(f"{readable}_{unique}_seed", pickled, 0, given, point.scale or 1.0, point.share)
+    in_force = load_settings(settings, changes)
+    files = Files(number, in_force.corridor.access, point.share)
+    return Job(f"{readable}_{unique}_seed", pickled, 0, in_force.given(), point.scale or 1.0, files)
 
 
 def _distinct(key: str, values: Any) -> list[Any]:
@@ -168,7 +191,7 @@ def _distinct(key: str, values: Any) -> list[Any]:
     several = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     plain = [value.tolist() if hasattr(value, "tolist") else value for value in several]
     for value in plain:
-        if not isinstance(value, str | int | float) and (value is not None or key in (SCALE, SHARE)):
+        if not isinstance(value, str | int | float) and (value is not None or key in (SCALE, SHARE, "access")):
             raise InputError(f"Sweep {key}: {value!r} is not a number or a word. Write several names as 'a b'.")
     return list(dict.fromkeys(plain))
 

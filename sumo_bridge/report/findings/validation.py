@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from typing import Any
 
-from sumo_bridge.report.finding import TRIP, Finding, Table, logit_notes
+from sumo_bridge.modes import Units
+from sumo_bridge.report.findings.finding import TRIP, Finding, Table, logit_notes
+from sumo_bridge.settings import Settings
 
-LEVELS = {TRIP: "Trip time (s)", "queue_start_s": "Queue starts (s)", "queue_extent_m": "Longest queue (m)"}
+FOOT = 0.3048  # m
 
 
-def traffic_finding(meta: dict[str, Any]) -> Finding:
+def traffic_finding(meta: dict[str, Any], units: Units) -> Finding:
     scores = meta["traffic"]
     sentence = (
         f"With {meta['model']} in both, the cell model {'passes' if scores['passed'] else 'fails'} against the mean of "
@@ -20,7 +22,7 @@ def traffic_finding(meta: dict[str, Any]) -> Finding:
     ]
     if "notes" not in meta:  # The first release kept no list.
         notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
-    tables = [_score_table(scores, meta["settings"]["thresholds"]), _level_table(scores)]
+    tables = [_score_table(scores, meta["settings"]["thresholds"]), _level_table(scores, units)]
     return Finding(sentence, tables, notes, "1. Traffic: does the cell model match SUMO?")
 
 
@@ -45,18 +47,24 @@ def behaviour_finding(meta: dict[str, Any]) -> Finding:
 
 
 def calibration_rows(settings: dict[str, Any]) -> Table:
-    """The fitted parameters of a settings record."""
+    """The fitted parameters of a settings record. Those left at their defaults are left out."""
     fit, macro = settings["fit"], settings["macro"]
-    values = {f"diagram.{group}.{key}": v for group, own in settings["diagram"].items() for key, v in own.items()}
-    values |= {f"macro.{key}": value for key, value in macro.items() if isinstance(value, float)}
+    defaults = dict(_shared_values(Settings().model_dump()))
+    values = {key: value for key, value in _shared_values(settings) if value != defaults.get(key)}
     values |= dict(_local_values(macro))
-    rows = [[key, f"{value:.5g}", ""] for key, value in values.items() if value is not None]
+    rows = [[key, f"{value:.5g}", ""] for key, value in values.items()]
     errors = fit["logit_standard_errors"]
     rows += [[f"logit.{key}", f"{settings['logit'][key]:.3g}", f"{error:.2g}"] for key, error in errors.items()]
     if fit.get("inertia") is not None:
         error = fit["inertia_standard_error"]
         rows.append(["inertia of balancing", f"{fit['inertia']:.5g}", "" if error is None else f"{error:.2g}"])
     return [["Parameter", "Value", "Standard error"], *rows]
+
+
+def _shared_values(settings: dict[str, Any]) -> Iterator[tuple[str, float]]:
+    tables = {f"diagram.{group}": own for group, own in settings["diagram"].items()} | {"macro": settings["macro"]}
+    for name, table in tables.items():
+        yield from ((f"{name}.{key}", value) for key, value in table.items() if isinstance(value, float))
 
 
 def _local_values(macro: dict[str, Any]) -> Iterator[tuple[str, float]]:
@@ -121,12 +129,16 @@ def _queue_rows(scores: dict[str, Any], limits: dict[str, float]) -> Table:
     return [[*row, _verdict(checks[key])] for key, row in rows.items()]
 
 
-def _level_table(scores: dict[str, Any]) -> Table:
-    def side(values: dict[str, Any], name: str) -> str:
-        spread = values.get(f"{name}_sd")
-        return _whole(values[name]) + ("" if spread is None else f" ({_whole(spread)})")
+def _level_table(scores: dict[str, Any], units: Units) -> Table:
+    def side(values: dict[str, Any], name: str, unit: float) -> str:
+        mean, spread = values[name], values.get(f"{name}_sd")
+        return (
+            "none" if mean is None else f"{mean / unit:,.0f}" + ("" if spread is None else f" ({spread / unit:,.0f})")
+        )
 
-    rows = [[label, side(scores[key], "macro"), side(scores[key], "sumo")] for key, label in LEVELS.items()]
+    length = ("Longest queue (ft)", FOOT) if units is Units.US else ("Longest queue (m)", 1.0)
+    levels = {TRIP: ("Trip time (s)", 1.0), "queue_start_s": ("Queue starts (s)", 1.0), "queue_extent_m": length}
+    rows = [[label, *(side(scores[key], n, unit) for n in ("macro", "sumo"))] for key, (label, unit) in levels.items()]
     if share := scores.get("queue_share"):
         rows.append(["Runs with a queue", f"{share['macro']:.0%}", f"{share['sumo']:.0%}"])
     return [["Mean (standard deviation over seeds)", "Cell model", "SUMO"], *rows]
@@ -138,7 +150,3 @@ def _verdict(passed: bool) -> str:
 
 def _percent(value: float | None) -> str:
     return "n/a" if value is None else f"{value:.1%}"
-
-
-def _whole(value: float | None) -> str:
-    return "none" if value is None else f"{value:,.0f}"

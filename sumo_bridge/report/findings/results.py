@@ -1,18 +1,19 @@
 """What a result says. Studies and validations have modules of their own."""
 
-from sumo_bridge.modes import Simulator
-from sumo_bridge.report.finding import TRIP, Finding, logit_notes
-from sumo_bridge.report.study_findings import study_finding
-from sumo_bridge.report.validation_findings import behaviour_finding, traffic_finding
+from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.report.findings.designs import design_findings
+from sumo_bridge.report.findings.finding import TRIP, Finding, model_sentences
+from sumo_bridge.report.findings.study import study_finding
+from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
 from sumo_bridge.results.figures import FIGURES, summary_rows
 from sumo_bridge.results.reader import Result, Run, Study, Validation
 
 
-def findings(result: Result) -> list[Finding]:
+def findings(result: Result, units: Units) -> list[Finding]:
     if isinstance(result, Validation):
-        return [traffic_finding(result.meta), behaviour_finding(result.meta)]
+        return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
     if isinstance(result, Study):
-        return [study_finding(result)]
+        return design_findings(result) if result.meta.get("designs") else [study_finding(result)]
     assert isinstance(result, Run)
     return [_run(result)]
 
@@ -27,4 +28,4 @@ def _run(run: Run) -> Finding:
     if summary["managed_share"] is not None:
         sentence += f", and the managed lane carried {summary['managed_share']:.1%} of the traffic"
     notes = [] if run.complete else [f"This run is incomplete. {run.meta['error'] or ''}"]
-    return Finding(f"{sentence}.", [summary_rows(run.meta)], notes + logit_notes(run.meta))
+    return Finding(f"{sentence}.", [summary_rows(run.meta)], notes + model_sentences(run.meta))

@@ -1,0 +1,40 @@
+"""Times of day, as people write them."""
+
+import re
+
+DAY, HOUR, MINUTE = 86_400, 3600, 60  # s
+_TIME = re.compile(r"(\d{1,2})(?:[:h](\d\d)(?::(\d\d)(?:\.0+)?)?)?\s*(?:([ap])\.?\s?(?:m\.?)?)?", re.IGNORECASE)
+_DASH = re.compile(r"\s*(?:[-\u2013\u2014]|\bto\b)\s*")
+
+
+def time_of_day(text: str) -> int | None:
+    """Seconds for 06:15, 6:15:30, 6:15 PM or 6 am. None for anything else, a bare number too."""
+    found = _TIME.fullmatch(text.strip())
+    if not found or not (found[2] or found[4]):
+        return None
+    hours, minutes, seconds = (int(part or 0) for part in found.groups()[:3])
+    if found[4]:
+        if not 1 <= hours <= 12:
+            return None
+        hours = hours % 12 + 12 * (found[4].lower() == "p")
+    time = hours * HOUR + minutes * MINUTE + seconds
+    return time if minutes < 60 and seconds < 60 and time <= DAY else None
+
+
+def span_of_day(text: str) -> tuple[int, int] | None:
+    """The two times of 06:00-09:00. In 3:00-6:00 PM, the first is in the afternoon too."""
+    parts = _DASH.split(text.strip())
+    if len(parts) != 2 or (end := time_of_day(parts[1])) is None:
+        return None
+    start = time_of_day(parts[0])
+    if re.search("[ap]", parts[1], re.IGNORECASE) and not re.search("[ap]", parts[0], re.IGNORECASE):
+        readings = [time for half in ("am", "pm") if (time := time_of_day(f"{parts[0]} {half}")) is not None]
+        start = min(readings, key=lambda time: (end - time - 1) % DAY, default=start)
+    return None if start is None else (start, end)
+
+
+def clock_text(time: float) -> str:
+    """06:15, or day 2, 06:15."""
+    day, seconds = divmod(round(time), DAY)
+    text = f"{seconds // HOUR:02}:{seconds % HOUR // MINUTE:02}" + (f":{seconds % MINUTE:02}" * bool(seconds % MINUTE))
+    return f"day {day + 1}, {text}" if day else text

@@ -1,0 +1,67 @@
+"""Lending a vehicle another class. To SUMO, that is a right to the managed lane, or the loss of one."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+from sumo_bridge.corridor.model import Corridor
+from sumo_bridge.corridor.roles import last_on_corridor
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.sense.vehicles import VehicleType
+
+BY_RECENT_TIMES = 1  # SUMO's routing mode.
+
+
+class Loan(NamedTuple):
+    own: VehicleType
+    lent: str
+
+
+class Classes:
+    def __init__(self, connection: Connection) -> None:
+        self._vehicle, self._simulation = connection.api.vehicle, connection.api.simulation
+        self._lane, self._errors = connection.api.lane, connection.errors
+        self.loans: dict[str, Loan] = {}  # By vehicle.
+        self.swaps: set[tuple[str, str]] = set()  # Every own class and lent class that there has been.
+
+    def of(self, name: str, own: VehicleType) -> str:
+        return self.loans[name].lent if name in self.loans else own.vehicle_class
+
+    def give(self, name: str, own: VehicleType, vehicle_class: str) -> None:
+        """Not a class that the vehicle's lane is closed to: SUMO can crash on that."""
+        if vehicle_class == self.of(name, own):
+            return
+        if (lane := self._vehicle.getLaneID(name)) and vehicle_class not in self._lane.getAllowed(lane):
+            return
+        self._vehicle.setVehicleClass(name, vehicle_class)
+        self._vehicle.updateBestLanes(name)
+        if vehicle_class == own.vehicle_class:
+            del self.loans[name]
+        else:
+            self.loans[name] = Loan(own, vehicle_class)
+            self.swaps.add((own.vehicle_class, vehicle_class))
+
+    def try_to_give(self, name: str, own: VehicleType, vehicle_class: str, corridor: Corridor | None) -> bool:
+        """Unless the vehicle could then not finish its trip, even by another way along the corridor."""
+        before = self.of(name, own)
+        self.give(name, own, vehicle_class)
+        if self.of(name, own) != vehicle_class:
+            return False
+        if corridor and not self._vehicle.isRouteValid(name):
+            self.reroute(name, corridor)
+        if self._vehicle.isRouteValid(name):
+            return True
+        self.give(name, own, before)
+        return False
+
+    def reroute(self, name: str, corridor: Corridor) -> None:
+        """Let SUMO find the fastest way that the vehicle may take along the corridor. The rest of its route stays."""
+        route = self._vehicle.getRoute(name)[self._vehicle.getRouteIndex(name) :]
+        if route[0] not in corridor.spans:
+            return
+        last = last_on_corridor(corridor, route, 0)
+        first = min(last, 1) if self._vehicle.getRoadID(name).startswith(":") else 0
+        with suppress(*self._errors):
+            kind = self._vehicle.getTypeID(name)
+            path = self._simulation.findRoute(route[first], route[last], kind, routingMode=BY_RECENT_TIMES).edges
+            if path and tuple(path) != tuple(route[first : last + 1]) and corridor.spans.keys() >= set(path):
+                self._vehicle.setRoute(name, [*route[:first], *path, *route[last + 1 :]])

@@ -1,0 +1,45 @@
+"""Who may use the managed lane now. Here the network's permissions say it; `micro.permits` follows other policies."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from sumo_bridge.micro.sense.tracker import Snapshot, Tracker
+from sumo_bridge.micro.sense.vehicles import VehicleType
+from sumo_bridge.policy.people import Party
+from sumo_bridge.policy.rules import Policy
+
+
+class Standing(Enum):
+    BARRED = auto()
+    ADMITTED = auto()
+    LEAVING = auto()  # It has no right to the lane, but is in it or cannot stop before it.
+
+
+class Right(NamedTuple):
+    standing: Standing
+    vehicle_class: str  # As SUMO has it now.
+
+
+class Review(NamedTuple):
+    slots: list[int]  # Vehicles whose right must be settled again.
+    lanes_changed: bool = False
+
+
+class Admission:
+    def __init__(self, policy: Policy, seed: int) -> None:
+        self.policy, self._seed = policy, seed
+
+    def party(self, name: str, own: VehicleType) -> Party:
+        return self.policy.people.party(self._seed, name, own.vehicle_class, own.eligible)
+
+    def own_type(self, name: str, seen: VehicleType) -> VehicleType:
+        """The vehicle's type, without what the policy has changed in it."""
+        return seen
+
+    def review(self, tracker: Tracker, snapshot: Snapshot, now: float) -> Review:
+        """Call it at every look, before any vehicle's right is settled."""
+        return Review([])
+
+    def settle(self, tracker: Tracker, slot: int, own: VehicleType) -> Right:
+        """For a vehicle that is new, has another type, or is up for review."""
+        return Right(Standing.ADMITTED if own.eligible else Standing.BARRED, own.vehicle_class)

@@ -1,0 +1,1 @@
+"""Who may use the managed lane, and when. No simulator is in it."""

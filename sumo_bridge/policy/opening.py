@@ -1,0 +1,77 @@
+"""What it takes to open a managed lane to all, and the class that lets a single car in."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Layout
+from sumo_bridge.files import Attributes
+from sumo_bridge.policy.rules import ORDINARY
+from sumo_bridge.sumo_files.network import STEERABLE_CLASSES, Network, change_attributes, class_list
+
+# The nearest to a car come first.
+PERMIT_CLASSES = (ORDINARY, "hov", "private", "custom1", "custom2", "evehicle", "vip", "taxi", "coach", "bus")
+UP, DOWN = 1, -1  # Sides of a lane, by index.
+Classes = frozenset[str]
+
+
+class Opening(NamedTuple):
+    """The classes to add to each lane's permissions, and to those of its lines. Barriers stay."""
+
+    lanes: dict[str, Classes]
+    lines: dict[tuple[str, int], Classes]
+    way: set[str]  # The managed lanes, and those across junctions that lead into or out of them.
+    admitted: list[Classes]  # By corridor: those that may use the GP lane beside the managed one.
+
+    def applied_to(self, network: Network) -> dict[str, Attributes]:
+        """The lanes' new attributes. One that is shut for now stays so."""
+        changes: dict[str, Attributes] = {}
+        for name, classes in self.lanes.items():
+            if (allowed := network.lane(name).allowed) & STEERABLE_CLASSES:
+                changes[name] = {"allow": class_list(allowed | classes)}
+        keys = dict(zip((UP, DOWN), change_attributes(network.lefthand), strict=True))
+        for (name, side), classes in self.lines.items():
+            changes.setdefault(name, {})[keys[side]] = class_list(_line(network, name, side) | classes)
+        return changes
+
+
+def permit_class(corridor: Corridor) -> str:
+    eligible = corridor.eligible_classes
+    return next((name for name in PERMIT_CLASSES if name in eligible), min(eligible, default=ORDINARY))
+
+
+def find_opening(network: Network, layout: Layout) -> Opening:
+    opening = Opening({}, {}, set(), [])
+    for corridor in layout.corridors:
+        admitted, permit = _general_classes(network, corridor), permit_class(corridor)
+        opening.admitted.append(admitted)
+        for name in _managed_way(network, corridor):
+            opening.way.add(name)
+            if added := admitted - network.lane(name).allowed:
+                opening.lanes[name] = added
+        for name, place in corridor.lanes.items():
+            for side in (UP, DOWN):
+                line = _line(network, name, side)
+                if (place.group is MANAGED or place.across == side) and permit in line and admitted - line:
+                    opening.lines[name, side] = admitted - line
+    return opening
+
+
+def _line(network: Network, lane: str, side: int) -> Classes:
+    return network.lane(lane).up if side == UP else network.lane(lane).down
+
+
+def _general_classes(network: Network, corridor: Corridor) -> Classes:
+    """So a ban on trucks in the inner GP lane holds in the opened lane too."""
+    general = {name: place for name, place in corridor.lanes.items() if place.group is GP and not place.internal}
+    beside = [name for name, place in general.items() if abs(place.across) == 1] or list(general)
+    return STEERABLE_CLASSES.intersection(*(network.lane(name).allowed for name in beside))
+
+
+def _managed_way(network: Network, corridor: Corridor) -> Iterator[str]:
+    managed = set(corridor.managed_lanes)
+    yield from corridor.managed_lanes
+    for source in dict.fromkeys(e for edge in corridor.spans for e in (edge, *network.edges[edge].incoming)):
+        for target, links in network.edges[source].outgoing.items():
+            for link in links:
+                if f"{source}_{link.from_lane}" in managed or f"{target}_{link.to_lane}" in managed:
+                    yield from (lane.id for lane in network.internal_lanes(link))

@@ -1,0 +1,114 @@
+"""The demand at each entrance and exit, beside the flows that a run had there."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from plotly.subplots import make_subplots
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import RampKind, nearest
+from sumo_bridge.report.charts.axes import Axes
+from sumo_bridge.report.charts.style import INK, MODEL_COLOURS, Chart, styled, text
+from sumo_bridge.results.reader import Run
+
+MAX_PLACES, MAX_STEPS, COLUMNS = 18, 200, 3
+INTERVAL = 300.0  # s, where no counts set one.
+GOOD_GEH = 5.0
+
+
+class Place(NamedTuple):
+    name: str
+    bounds: Array  # Of its periods, in seconds.
+    simulated: Array  # veh/h
+    given: Array | None = None
+    is_counted: bool = False
+
+
+def demand_chart(run: Run, counts: list[dict[str, Any]], caption: str, axes: Axes) -> Iterator[Chart]:
+    """`counts` are a corridor file's. Other scenarios have only the run's own flows."""
+    if "joining_veh_h" not in run.cells:
+        return
+    places = [_beside_given(run, place) for place in counts] or list(_entrances(run))
+    shown = places[:MAX_PLACES]
+    columns, rows = min(COLUMNS, len(shown)), math.ceil(len(shown) / COLUMNS)
+    if not shown:
+        return
+    titles = [text(place.name) for place in shown]
+    figure = make_subplots(rows, columns, subplot_titles=titles, horizontal_spacing=0.07, vertical_spacing=0.32 / rows)
+    for k, place in enumerate(shown):
+        at = {"row": k // columns + 1, "col": k % columns + 1, "showlegend": not k, "mode": "lines"}
+        lines = {"Demand": (place.given, INK), "Simulated": (place.simulated, MODEL_COLOURS["balancing"])}
+        for name, (flows, colour) in lines.items():
+            if flows is not None:
+                line, y = {"color": colour, "shape": "hv"}, np.append(flows, flows[-1]).round().tolist()
+                figure.add_scatter(x=axes.times(place.bounds), y=y, line=line, name=name, legendgroup=name, **at)
+    figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=rows)
+    figure.update_yaxes(rangemode="tozero").update_yaxes(title="Flow (veh/h)", col=1)
+    title = "Demand, and simulated flows against the counts" if any(p.is_counted for p in places) else "Demand"
+    yield Chart(title, f"{_agreement(places)} {caption}", styled(figure, 90 + 180 * rows))
+
+
+def _agreement(places: list[Place]) -> str:
+    told = "Simulated flows are taken where vehicles join or leave the road, so a queue or a long way delays them."
+    pairs = [(place.simulated, place.given) for place in places if place.is_counted]
+    if not pairs:
+        return told
+    made, counted = (np.concatenate(side) for side in zip(*pairs, strict=True))
+    good = 2 * (made - counted) ** 2 <= GOOD_GEH**2 * (made + counted)
+    return f"{good.sum()} of {len(good)} counts are met with a GEH under {GOOD_GEH:g}. {told}"
+
+
+def _beside_given(run: Run, place: dict[str, Any]) -> Place:
+    begins, ends, flows = np.array(place["periods"]).T
+    bounds = np.unique([*begins, *ends])
+    bounds = np.unique([*bounds[:: math.ceil(len(bounds) / MAX_STEPS)], bounds[-1]])
+    corridor = run.meta["layout"]["corridors"][0]
+    simulated = _flow_at(run, corridor, place["position_m"], RampKind(place["kind"]), bounds)
+    given = _mean_flows(begins, ends, flows, bounds)
+    return Place(
+        f"{place['name']}{', off' * (place['kind'] == RampKind.OFF)}", bounds, simulated, given, place["is_counted"]
+    )
+
+
+def _entrances(run: Run) -> Iterator[Place]:
+    cells, corridors = run.cells, run.meta["layout"]["corridors"]
+    begin, end = cells["time_s"].min(), (cells["time_s"] + cells["duration_s"]).max()
+    bounds = np.linspace(begin, end, 1 + min(MAX_STEPS, max(1, round((end - begin) / INTERVAL))))
+    for corridor in corridors:
+        ramps = [ramp for ramp in corridor["ramps"] if ramp["kind"] == RampKind.ON]
+        named = {f"Start of {corridor['id']}": 0.0} | {r.get("name") or r["edge"]: r["position_m"] for r in ramps}
+        for name, position in named.items():
+            if (flows := _flow_at(run, corridor, position, RampKind.ON, bounds)).any():
+                yield Place(name, bounds, flows)
+
+
+def _flow_at(run: Run, corridor: dict[str, Any], position: float, kind: RampKind, bounds: Array) -> Array:
+    """An off-ramp's is what the cell after it lacks of the cell before, less what a queue between has taken up."""
+    starts = [cell["start_m"] for cell in corridor["cells"]]
+    k, cells = nearest(starts, position), run.cells[run.cells["corridor"] == corridor["id"]]
+
+    def of_cell(cell: int, column: str) -> Array:
+        own: pd.DataFrame = cells[cells["cell"] == cell]
+        return _mean_flows(own["time_s"], own["time_s"] + own["duration_s"], own[column], bounds)
+
+    if kind is RampKind.ON:
+        return of_cell(k, "joining_veh_h")
+    missing = of_cell(k - 1, "flow_veh_h") + of_cell(k, "joining_veh_h") - of_cell(k, "flow_veh_h")
+    return np.maximum(
+        0, missing - np.diff(_held(cells[cells["cell"].isin([k - 1, k])], bounds)) * 3600 / np.diff(bounds)
+    )
+
+
+def _held(cells: pd.DataFrame, times: Array) -> Array:
+    """The vehicles between the middles of two cells, where their flows are counted."""
+    vehicles = cells["density_veh_km_lane"] * cells["lanes"] * (cells["end_m"] - cells["start_m"]) / 1000
+    halves = vehicles.groupby(cells["time_s"] + cells["duration_s"] / 2).sum() / 2
+    return np.interp(times, halves.index, halves.to_numpy(), left=0) if len(halves) else np.zeros(len(times))
+
+
+def _mean_flows(begins: Any, ends: Any, flows: Any, bounds: Array) -> Array:
+    overlap = np.diff(np.clip(bounds[:, None], np.asarray(begins), np.asarray(ends)), axis=0)
+    return overlap @ np.asarray(flows) / np.diff(bounds)

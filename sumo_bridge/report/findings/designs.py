@@ -1,0 +1,200 @@
+"""Which design wins, by how much, and for whom."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, listed, more_seeds, point_label
+from sumo_bridge.report.findings.study import CLEAR, remarks, why_no_interval
+from sumo_bridge.results.figures import FIGURES, Verdict
+from sumo_bridge.results.reader import Study
+
+HOURS = "person_hours"
+GROUPS = {"mean_trip_eligible_s": "eligible vehicles", "mean_trip_ineligible_s": "other vehicles"}
+FOR_WHOM = {
+    "mean_trip_eligible_s": "Eligible (s)",
+    "mean_trip_ineligible_s": "Others (s)",
+    "mean_person_trip_s": "A person (s)",
+    TRIP: "A vehicle (s)",
+    "p95_trip_s": "95th percentile (s)",
+}
+LEVELS = ("vehicles", "persons", "vehicle_hours", "throughput_veh_h", "managed_share", "managed_45mph_share")
+MOST_NAMED = 3  # Cases in a sentence. More are counted.
+OPPOSITE = {Verdict.LOWER: Verdict.HIGHER, Verdict.HIGHER: Verdict.LOWER}
+
+
+def design_findings(study: Study) -> list[Finding]:
+    table = study.designs
+    if table.empty or not ((table["figure"] == HOURS) & table["baseline"].notna()).any():
+        return [Finding("No two designs of this study have a finished run to compare.", [])]
+    designs = _Designs(study)
+    answer, detail = designs.answer()
+    return [
+        Finding(answer, [designs.person_hours()], [*designs.legend(), *remarks(study)], detail=detail),
+        Finding(
+            designs.for_whom(),
+            [designs.by_case(FOR_WHOM, against_first=True), designs.by_case({k: FIGURES[k].title for k in LEVELS})],
+            [f"Gains, losses and figures with a sign are against {designs.names[0]}. The first table has trip times."],
+            "Who gains and who loses",
+        ),
+    ]
+
+
+class _Designs:
+    """A case is one model at one swept point."""
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._swept = study, list(study.meta["sweep"])
+        self._described = {design["name"]: design["description"] for design in study.meta["designs"]}
+        self.names = list(self._described)
+        table = study.designs
+        points = table.apply(point_label, axis=1, swept=self._swept)
+        self._table = table.assign(point=points, case=table["model"] + (" at " + points if self._swept else ""))
+        self._cases = list(dict.fromkeys(self._table["case"]))
+
+    def answer(self) -> tuple[str, str]:
+        """What is outside the noise, and then what is within it."""
+        means = self._means(HOURS).pivot(index="case", columns="design", values="mean").dropna(axis=1, how="all")
+        best, *rivals = means.div(means.mean(axis=1), axis=0).mean().sort_values(kind="stable").index
+        in_order = (name for name in self.names if name in rivals)
+        against = {rival: rows for rival in in_order if not (rows := self._minus(best, rival, HOURS)).empty}
+        if not against:
+            return "No two designs have finished a run on the same seed.", ""
+        all_rows, title = pd.concat(against.values()), self._titled(best)
+        if (all_rows["verdict"] == Verdict.NO_INTERVAL).all():
+            return self._without_intervals(title, against, means), ""
+        clear = [text for rival, rows in against.items() for text in self._clear(rival, rows, means[rival])]
+        unclear = [text for rival, rows in against.items() for text in self._unclear(rival, rows)]
+        if not clear:
+            lowest = f"{title} has the fewest person-hours, but no lead outside the noise."
+            return " ".join([*self._among(rivals), lowest]), " ".join(unclear)
+        wins = "wins on" if (all_rows["verdict"] == Verdict.LOWER).all() else "has, on average, the fewest"
+        sentence = f"{title} {wins} person-hours. It {listed(clear)}. {self._dependence(all_rows)}"
+        return sentence, " ".join([*self._among(rivals), *unclear])
+
+    def _without_intervals(self, title: str, against: dict[str, pd.DataFrame], means: pd.DataFrame) -> str:
+        parts = [
+            f"{verb} {_size(own, means[rival])} against {rival} {self._where(own)}"
+            for rival, rows in against.items()
+            for verb, own in (("saves", rows[rows["mean"] <= 0]), ("loses", rows[rows["mean"] > 0]))
+            if not own.empty
+        ]
+        return f"{title} has the fewest person-hours. It {listed(parts)}{why_no_interval(self._study)}."
+
+    def for_whom(self) -> str:
+        first, sentences = self.names[0], []
+        for design in self.names[1:]:
+            parts = [self._change(self._minus(design, first, key), who) for key, who in GROUPS.items()]
+            if any(parts):
+                sentences.append(f"With {design}, {'; '.join(filter(None, parts))}.")
+        return " ".join(sentences)
+
+    def legend(self) -> list[str]:
+        return [f"{name}: {description}." for name, description in self._described.items()]
+
+    def person_hours(self) -> Table:
+        first, *others = self.names
+        rows = [[name, *self._cells(self._means(HOURS, name), HOURS)] for name in self.names]
+        rows += [[f"{name} - {first}", *self._cells(self._minus(name, first, HOURS), HOURS)] for name in others]
+        table = [[FIGURES[HOURS].title, *self._cases], *rows]
+        return [list(column) for column in zip(*table, strict=True)] if self._swept else table
+
+    def by_case(self, titles: dict[str, str], against_first: bool = False) -> Table:
+        """A row for each case and design."""
+        titles = {key: title for key, title in titles.items() if not self._means(key).empty}
+        columns = {
+            name: [
+                self._cells(
+                    self._minus(name, self.names[0], key) if against_first and k else self._means(key, name), key
+                )
+                for key in titles
+            ]
+            for k, name in enumerate(self.names)
+        }
+        rows = [
+            [f"{case}: {name}", *(cells[n] for cells in columns[name])]
+            for n, case in enumerate(self._cases)
+            for name in self.names
+        ]
+        return [["Model: design", *titles.values()], *rows]
+
+    def _titled(self, design: str) -> str:
+        return f"{design} ({self._described[design]})"
+
+    def _means(self, figure: str, design: str | None = None) -> pd.DataFrame:
+        rows = self._table[(self._table["figure"] == figure) & self._table["baseline"].isna()]
+        return rows if design is None else rows[rows["design"] == design]
+
+    def _minus(self, design: str, other: str, figure: str) -> pd.DataFrame:
+        """The table has each pair one way round."""
+        rows = self._table[self._table["figure"] == figure]
+        if self.names.index(design) > self.names.index(other):
+            return rows[(rows["design"] == design) & (rows["baseline"] == other)]
+        rows = self._minus(other, design, figure)
+        turned = {"mean": -rows["mean"], "low": -rows["high"], "high": -rows["low"]}
+        return rows.assign(**turned, verdict=rows["verdict"].map(lambda own: OPPOSITE.get(own, own)))
+
+    def _cells(self, rows: pd.DataFrame, figure: str) -> list[str]:
+        found = {row["case"]: interval(FIGURES[figure], row) for _, row in rows.iterrows()}
+        return [found.get(case, "n/a") for case in self._cases]
+
+    def _where(self, rows: pd.DataFrame) -> str:
+        if len(rows) == len(self._cases) > 1:
+            return "under every model" + " at every swept point" * bool(self._swept)
+        if len(rows) > MOST_NAMED:
+            return f"in {len(rows)} of {len(self._cases)} cases"
+        return f"under {listed(list(rows['case']))}"
+
+    def _clear(self, rival: str, rows: pd.DataFrame, totals: pd.Series) -> Iterator[str]:
+        for verdict, verb in ((Verdict.LOWER, "saves"), (Verdict.HIGHER, "loses")):
+            if not (own := rows[rows["verdict"] == verdict]).empty:
+                yield f"{verb} {_size(own, totals)} against {rival} {self._where(own)}"
+
+    def _unclear(self, rival: str, rows: pd.DataFrame) -> Iterator[str]:
+        if not (own := rows[rows["verdict"] == Verdict.NOISE]).empty:
+            largest = own.loc[own["mean"].abs().idxmax()]
+            size = f"{largest['mean']:+,.1f} ± {largest['high'] - largest['mean']:,.1f} h"
+            which = f"under {largest['case']} it is {size}, and" if len(own) > 1 else f"it is {size}, and"
+            doubt = f"Against {rival} the difference is within the noise {self._where(own)}"
+            yield f"{doubt}: {which} {more_seeds(largest)}."
+
+    def _among(self, rivals: list[str]) -> Iterator[str]:
+        """Differences outside the noise between the other designs."""
+        for k, worse in enumerate(rivals):
+            for better in rivals[:k]:
+                totals = self._means(HOURS, worse).set_index("case")["mean"]
+                for text in self._clear(worse, self._minus(better, worse, HOURS), totals):
+                    yield f"{better} {text}."
+
+    def _dependence(self, rows: pd.DataFrame) -> str:
+        """`rows` are the best design's differences from all the others."""
+        if len(self._study.meta["models"]) == 1:
+            return "Only one choice model was run."
+        beaten = rows.assign(beaten=rows["verdict"] == Verdict.HIGHER).groupby(["point", "model"])["beaten"].any()
+        if (beaten.groupby(level="point").nunique() > 1).any():
+            return "So the answer depends on the choice model."
+        if beaten.any():
+            return "So the answer depends on the swept values, and not on the choice model."
+        if rows["verdict"].isin(CLEAR).all():
+            return "The answer does not depend on the choice model."
+        return "No model reverses that, though the lead is not clear in every case."
+
+    def _change(self, rows: pd.DataFrame, who: str) -> str:
+        parts = []
+        for sign, verb in ((-1, "gain"), (1, "lose")):
+            own = rows[(rows["verdict"] != Verdict.NOISE) & (sign * rows["mean"] > 0)]
+            if not own.empty:
+                where = "" if len(own) == len(self._cases) else f" {self._where(own)}"
+                parts.append(f"{verb} {_range(own['mean'].abs(), '.1f')} s a trip{where}")
+        return "" if rows.empty else f"{who} {' but '.join(parts) or 'see no change beyond the noise'}"
+
+
+def _size(rows: pd.DataFrame, totals: pd.Series) -> str:
+    """In hours, and as a share of the `totals` by case."""
+    hours = rows["mean"].abs()
+    return f"{_range(hours, ',.1f')} h ({_range(100 * hours / totals[rows['case']].to_numpy(), '.1f')}%)"
+
+
+def _range(values: Any, form: str) -> str:
+    return " to ".join(dict.fromkeys(f"{value:{form}}" for value in (values.min(), values.max())))

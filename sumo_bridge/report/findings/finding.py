@@ -1,0 +1,85 @@
+"""What the terminal and the report both show: a sentence, tables and remarks."""
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+from scipy.special import stdtrit
+
+from sumo_bridge.modes import Simulator
+from sumo_bridge.results.figures import Figure, Verdict
+from sumo_bridge.results.writer import LogitOrigin
+
+Table = list[list[str]]
+TRIP = "mean_trip_s"
+FOUR_TIMES_IN_FIVE = 1.96 + 0.84  # Standard errors. A difference this large is outside the noise that often.
+MOST_SEEDS = 1000
+MODELS = {
+    "native": "leaves the choice of lane to SUMO's own drivers",
+    "balancing": "sends those who may choose to the lane group with less demand for its supply, as in the paper",
+    "exact": "makes the two groups' demand over supply equal, with the fewest lane changes",
+    "logit": "has each driver weigh the groups' speeds and densities, and the bother of changing",
+    "fixed": "puts a set share of those who may choose in the managed lane",
+}
+LOGIT_NOTES = {
+    LogitOrigin.DEFAULT: "logit has its default coefficients; it was not fitted to this scenario.",
+    LogitOrigin.FITTED: "logit has coefficients fitted to unsteered SUMO drivers.",
+    LogitOrigin.GIVEN: "logit has coefficients given by the user; they were not fitted here.",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    sentence: str
+    tables: list[Table]
+    notes: list[str] = field(default_factory=list)
+    heading: str = ""
+    detail: str = ""  # What follows the sentence, less prominently.
+
+
+def logit_notes(meta: dict[str, Any]) -> list[str]:
+    return [note for origin, note in LOGIT_NOTES.items() if origin in (meta["logit_origin"] or "")]
+
+
+def point_label(row: Any, swept: list[str]) -> str:
+    return ", ".join(f"{key}={row[key]}" for key in swept)
+
+
+def interval(figure: Figure, row: Any) -> str:
+    """A row of comparison.csv or designs.csv, as a table's cell."""
+    mean = figure.number(row["mean"], sign="" if pd.isna(row["baseline"]) else "+")
+    spread = "" if pd.isna(row["high"]) else f" ± {figure.number(row['high'] - row['mean'])}"
+    return f"{mean}{spread}{' ~' if row['verdict'] == Verdict.NOISE else ''}"
+
+
+def more_seeds(row: Any) -> str:
+    """What it would take to settle a difference that is within the noise, if it is as large as it looks."""
+    seeds = int(row["seeds"])
+    deviation = (row["high"] - row["mean"]) * math.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
+    if deviation == 0:
+        return "it is exactly 0 on every seed"
+    needed = (FOUR_TIMES_IN_FIVE * deviation / row["mean"]) ** 2 + 2 if row["mean"] else math.inf
+    if needed > MOST_SEEDS:
+        return f"even {MOST_SEEDS:,} seeds would hardly settle it"
+    more = max(1, math.ceil(needed) - seeds)
+    return f"about {float(f'{more:.2g}'):.0f} more seed{'s' * (more > 1)} would settle it"
+
+
+def listed(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def model_sentences(meta: dict[str, Any]) -> list[str]:
+    """One for each model of a study or run."""
+    sentences = []
+    for model in meta.get("models") or [meta["model"]]:
+        name = re.split("[:#]", model)[0]
+        does = MODELS.get(name, "is a model of your own")
+        if name == "native" and meta["simulator"] == Simulator.MACRO:
+            does = "means, in the cell model, that nobody changes by choice"
+        inertia = name == "balancing" and re.search(r"inertia=0*\.?0*[1-9]", model)
+        sentences.append(f"{model} {does}{'; inertia, our extension, keeps some where they are' * bool(inertia)}.")
+    return [*sentences, *logit_notes(meta)]

@@ -1,0 +1,172 @@
+"""A corridor file's demand: what comes in where, and the streams that it divides into."""
+
+from bisect import bisect
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache, partial
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from sumo_bridge.clock import clock_text
+from sumo_bridge.corridor.model import RampKind
+from sumo_bridge.errors import InputError
+from sumo_bridge.scenario.counts import ELIGIBLE_SHARE, MAINLINE, TRUCK_SHARE, Counts, Profile, read_counts
+from sumo_bridge.scenario.spec import CorridorSpec, Flowing, RampSpec
+
+MAX_VEHICLES = 10_000_000
+
+
+class Stream(NamedTuple):
+    """The vehicles of one type from one origin to one destination. None is the road's own start or end."""
+
+    origin: RampSpec | None
+    destination: RampSpec | None
+    driver: str
+    period: int
+    begin: float
+    end: float
+    flow: float  # veh/h
+
+
+@dataclass
+class Demand:
+    source: Path
+    spec: CorridorSpec
+    inflows: dict[str, Profile]  # Of the mainline and the on-ramps.
+    counts: Counts
+
+    @property
+    def begin(self) -> float:
+        return min(profile[0][0] for profile in self.inflows.values())
+
+    def streams(self, eligible_share: float | None) -> Iterator[Stream]:
+        """An `eligible_share` replaces the file's."""
+        exit_shares = cache(partial(self._exit_shares, eligible=eligible_share))
+        for origin in self._origins:
+            for k, (begin, end, flow) in enumerate(self._periods(origin)):
+                for driver, type_share in self._mix(origin, begin, eligible_share).items():
+                    for destination, part in self._parts(origin, driver, exit_shares(begin)):
+                        yield Stream(origin, destination, driver, k, begin, end, flow * type_share * part)
+
+    @property
+    def _origins(self) -> list[RampSpec | None]:
+        return [None, *(ramp for ramp in self.spec.ramps if ramp.kind is RampKind.ON)]
+
+    def _periods(self, origin: RampSpec | None) -> Iterator[tuple[float, float, float]]:
+        """The origin's own, cut at those of the counts where shares change with them."""
+        shares_change = self.counts.shares or self.counts.flows.keys() - self.inflows.keys()
+        cuts = sorted({time for *span, _ in self.counts.flows[MAINLINE] for time in span}) if shares_change else []
+        for begin, end, flow in self.inflows[origin.name if origin else MAINLINE]:
+            inner = cuts[bisect(cuts, begin) : bisect(cuts, end)]
+            yield from ((*span, flow) for span in pairwise(dict.fromkeys([begin, *inner, end])))
+
+    def _mix(self, origin: RampSpec | None, time: float, eligible: float | None) -> dict[str, float]:
+        if origin and origin.is_direct:
+            return {"hov": 1.0}
+        given, counted = self.spec.demand, self.counts.shares
+        if eligible is None:
+            eligible = _nearest(counted[ELIGIBLE_SHARE], time) if ELIGIBLE_SHARE in counted else given.eligible_share
+        cars = 1 - (_nearest(counted[TRUCK_SHARE], time) if TRUCK_SHARE in counted else given.truck_share)
+        return {"car": cars * (1 - eligible), "hov": cars * eligible, "truck": 1 - cars}
+
+    def _exits(self, origin: RampSpec | None, driver: str) -> Iterator[RampSpec]:
+        """The off-ramps that such a driver can reach, in order."""
+        start, group = (origin.at_m, origin.group) if origin else (0.0, "gp")
+        for ramp in sorted(self.spec.ramps, key=lambda ramp: ramp.at_m):
+            if ramp.kind is RampKind.OFF and ramp.at_m > start and (driver == "hov" or not ramp.is_direct):
+                between = self.spec.sections_in(start, ramp.auxiliary[0])
+                if ramp.group == group or any(section.access.lets_across for section in between):
+                    yield ramp
+                elif origin is None:
+                    raise InputError(f"{self.source}: ramp '{ramp.name}' cannot be reached. Put a gate upstream of it.")
+
+    def _parts(
+        self, origin: RampSpec | None, driver: str, shares: dict[str, float]
+    ) -> Iterator[tuple[RampSpec | None, float]]:
+        """Each off-ramp takes its share of the traffic that can reach it; the rest drives to the end."""
+        left = 1.0
+        for ramp in self._exits(origin, driver):
+            yield ramp, left * shares.get(ramp.name, 0.0)
+            left *= 1 - shares.get(ramp.name, 0.0)
+        yield None, left
+
+    def _exit_shares(self, time: float, eligible: float | None) -> dict[str, float]:
+        """A counted off-ramp's share is its count over what can reach it, of those that depart in the same interval."""
+        shares: dict[str, float] = {}
+        for ramp in sorted((r for r in self.spec.ramps if r.kind is RampKind.OFF), key=lambda ramp: ramp.at_m):
+            shares[ramp.name] = 1.0 if ramp.name in self.counts.flows else ramp.share or 0.0
+            if ramp.name not in self.counts.flows:
+                continue
+            passing = sum(
+                _at(self.inflows[origin.name if origin else MAINLINE], time) * share * part
+                for origin in self._origins
+                for driver, share in self._mix(origin, time, eligible).items()
+                for destination, part in self._parts(origin, driver, shares)
+                if destination is ramp
+            )
+            if (counted := _at(self.counts.flows[ramp.name], time)) > passing * (1 + 1e-9):
+                when = clock_text(time) if self.counts.is_clock else f"{time:g} s"
+                raise InputError(
+                    f"{self.source.parent / str(self.spec.demand.counts)}: from {when}, {counted:,.0f} veh/h leave by "
+                    f"'{ramp.name}', but only {passing:,.0f} can reach it. Check the columns, and the ramps' order."
+                )
+            shares[ramp.name] = min(1.0, counted / passing) if passing else 0.0
+        return shares
+
+
+def read_demand(path: Path, spec: CorridorSpec) -> Demand:
+    counts = _counts(path, spec)
+    origins: dict[str, Flowing] = {MAINLINE: spec.demand, **{r.name: r for r in spec.ramps if r.kind is RampKind.ON}}
+    inflows: dict[str, Profile] = {}
+    for name, origin in origins.items():
+        if (origin.flow_veh_h is None) != (name in counts.flows):
+            raise InputError(f"{path}: give '{name}' either flow_veh_h or a column in the counts file, and not both.")
+        inflows[name] = counts.flows.get(name) or _given(path, spec, name, origin.flow_veh_h or [], counts)
+    for ramp in (ramp for ramp in spec.ramps if ramp.kind is RampKind.OFF):
+        if ramp.share is None and ramp.name not in counts.flows:
+            raise InputError(f"{path}: give the off-ramp '{ramp.name}' a share, or a column in the counts file.")
+        if ramp.share is not None and ramp.name in counts.flows:
+            counts.notes.append(f"{path}: '{ramp.name}' is an off-ramp with counts, so its share is not used.")
+    vehicles = sum((end - begin) * flow / 3600 for profile in inflows.values() for begin, end, flow in profile)
+    if vehicles > MAX_VEHICLES:
+        raise InputError(f"{path}: demand: {vehicles:,.0f} vehicles is over the limit of {MAX_VEHICLES:,}.")
+    return Demand(path, spec, inflows, counts)
+
+
+def _counts(path: Path, spec: CorridorSpec) -> Counts:
+    if not spec.demand.counts:
+        return Counts()
+    first = spec.sections[0]
+    lanes = {MAINLINE: (first.lanes or spec.lanes) + spec.managed_lanes * first.access.is_beside}
+    file = path.parent / spec.demand.counts.replace("\\", "/")
+    return read_counts(file, lanes | {ramp.name: 1 for ramp in spec.ramps}, spec.demand.sheet)
+
+
+def _given(path: Path, spec: CorridorSpec, name: str, flows: list[float], counts: Counts) -> Profile:
+    """With counts and no `time_s`, the periods are those of the counts."""
+    periods = list(pairwise(spec.demand.time_s))
+    counted = [(begin, end) for begin, end, _ in counts.flows.get(MAINLINE, [])]
+    if len(flows) == 1:
+        return [((counted or periods)[0][0], (counted or periods)[-1][1], flows[0])]
+    periods = counted if counted and "time_s" not in spec.demand.model_fields_set else periods
+    if len(flows) != len(periods):
+        raise InputError(
+            f"{path}: flow_veh_h of '{name}' has {len(flows)} values, but "
+            f"{'the counts make' if periods is counted else 'demand.time_s makes'} {len(periods)} periods. Give one "
+            "value for each period, or a single one."
+        )
+    if counted and (periods[0][0] >= counted[-1][1] or periods[-1][1] <= counted[0][0]):
+        counts.notes.append(f"{path}: demand.time_s lies outside the counts, so '{name}' flows at another time.")
+    return [(*period, flow) for period, flow in zip(periods, flows, strict=True)]
+
+
+def _nearest(profile: Profile, time: float) -> float:
+    """The value of the last period that has begun, or else of the first."""
+    return profile[max(0, bisect(profile, time, key=lambda period: period[0]) - 1)][2]
+
+
+def _at(profile: Profile, time: float) -> float:
+    """0 outside the periods."""
+    begin, end, value = profile[max(0, bisect(profile, time, key=lambda period: period[0]) - 1)]
+    return value if begin <= time < end else 0.0

@@ -1,0 +1,122 @@
+"""A CSV file or a workbook as a header and rows of text."""
+
+import csv
+import datetime as dt
+import io
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import MAX_TEXT_BYTES, check_file, read_text
+
+DELIMITERS = ",;\t|"
+WORKBOOK, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How such files begin.
+MAX_WORKBOOK_CELLS = 2_000_000
+ERROR_CELL = re.compile(r"#([A-Z/0_ ]{2,14}[!?]|N/[AVD]|NV|#+)|Err:\d+")  # Such as #REF!, in any language.
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def cell(self, column: int) -> str:
+        return self.cells[column] if column < len(self.cells) else ""
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str  # The file, with the sheet if it is a workbook.
+    header: Row
+    rows: list[Row]
+    delimiter: str | None  # None in a workbook, where a number is a number.
+    other_sheets: tuple[str, ...] = ()  # Those of the workbook that have such a header too.
+
+    def place(self, row: Row, column: int | None = None) -> str:
+        where = f"{self.name}, {'line' if self.delimiter else 'row'} {row.line}"
+        return where if column is None else f"{where}, column '{self.header.cell(column)}'"
+
+
+def key_of(title: str) -> str:
+    """A column's title without its case and spacing."""
+    return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", title).strip().casefold())
+
+
+def read_sheet(path: Path, is_header: Callable[[list[str]], bool], sheet: str | None = None) -> Sheet | None:
+    """The first table with such a header, below any title lines. None if there is none."""
+    check_file(path, MAX_TEXT_BYTES)
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start == OLD_WORKBOOK:
+        raise InputError(f"{path}: this is an .xls workbook, or one with a password. Save it as .xlsx or CSV.")
+    if start != WORKBOOK:
+        text = read_text(path, or_windows=True)
+        found = (_below_header(str(path), _csv_rows(path, text, mark), is_header, mark) for mark in DELIMITERS)
+        return next(filter(None, found), None)
+    tables = {
+        title: table
+        for title, rows in _workbook(path, sheet)
+        if (table := _below_header(f"{path}, sheet '{title}'", rows, is_header, None))
+    }
+    return next((Sheet(t.name, t.header, t.rows, None, tuple(tables)[1:]) for t in tables.values()), None)
+
+
+def _below_header(
+    name: str, rows: list[Row], is_header: Callable[[list[str]], bool], delimiter: str | None
+) -> Sheet | None:
+    """Blank lines and comments are left out."""
+    rows = [row for row in rows if any(row.cells) and (row.cell(0)[:1] != "#" or ERROR_CELL.fullmatch(row.cell(0)))]
+    at = next((k for k, row in enumerate(rows) if is_header(row.cells)), None)
+    return None if at is None else Sheet(name, rows[at], rows[at + 1 :], delimiter)
+
+
+def _csv_rows(path: Path, text: str, delimiter: str) -> list[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}. Check the quotes.") from None
+
+
+def _workbook(path: Path, wanted: str | None) -> list[tuple[str, list[Row]]]:
+    import openpyxl
+
+    try:
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # Its warnings are about styles.
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            titles = [sheet.title for sheet in book.worksheets]
+            sheets = [(s.title, list(_sheet_rows(path, s))) for s in book.worksheets if wanted in (None, s.title)]
+    except InputError:
+        raise
+    except Exception as error:  # A damaged workbook fails in many ways.
+        raise InputError(f"{path}: this is no .xlsx workbook that can be read ({error}). Save it again.") from None
+    if not sheets:
+        raise InputError(f"{path}: it has no sheet '{wanted}'. Choose from: {', '.join(titles)}.")
+    return sheets
+
+
+def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
+    sheet.reset_dimensions()  # Some programs declare too few.
+    size = 0
+    for line, cells in enumerate(sheet.iter_rows(), 1):
+        if (size := size + 1 + len(cells)) > MAX_WORKBOOK_CELLS:
+            raise InputError(f"{path}: sheet '{sheet.title}' has over {MAX_WORKBOOK_CELLS:,} cells. Cut it down.")
+        yield Row(line, [_as_text(cell.value, cell.number_format or "") for cell in cells])
+
+
+def _as_text(value: Any, number_format: str) -> str:
+    """Times that were made by adding are a little off, so they are rounded to the second."""
+    if isinstance(value, dt.datetime):
+        value = (value + dt.timedelta(seconds=0.5)).replace(microsecond=0)
+        return value.isoformat(" ") if value.year > 1900 else value.time().isoformat()  # 24:00 is a day in 1900.
+    if isinstance(value, dt.time):
+        value = dt.datetime.combine(dt.date.min, value) - dt.datetime.min
+    if isinstance(value, dt.timedelta):
+        return (dt.datetime.min + dt.timedelta(seconds=round(value.total_seconds()))).time().isoformat()
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return f"{100 * value:.10g}%" if "%" in number_format else f"{value:.9e}" if value % 1 else str(int(value))
+    return "" if value is None else str(value).strip()

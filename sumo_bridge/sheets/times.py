@@ -1,0 +1,186 @@
+"""The interval that each row of a table covers, in seconds from the first day's midnight."""
+
+import datetime as dt
+import re
+from collections import Counter
+from contextlib import suppress
+from enum import Enum, auto
+from itertools import pairwise
+from typing import NamedTuple
+
+from dateutil import parser
+
+from sumo_bridge.clock import DAY, HOUR, MINUTE, clock_text, span_of_day, time_of_day
+from sumo_bridge.errors import InputError
+from sumo_bridge.sheets.numbers import read_column
+from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of
+
+
+class Part(Enum):
+    DATE = auto()
+    BEGIN = auto()
+    END = auto()
+
+
+_OF = r"(?:(?:date_?/?_?)?time(?:_?stamp|_of_day)?|interval|period|hour|time_(?:period|interval))"
+TITLES = {
+    Part.DATE: re.compile(r"(?:count_|start_)?date"),
+    Part.BEGIN: re.compile(rf"(?:{_OF}_?)?(?:begin(?:ning)?|start(?:ing)?|from)(?:_?time)?(?:_s)?|{_OF}(?:_s)?"),
+    Part.END: re.compile(rf"(?:{_OF}_?)?(?:end(?:ing)?|finish|to|until)(?:_?time)?(?:_s)?"),
+}
+DATE_THEN_TIME = re.compile(r"(.*\d{2}.*?)[T\s,]+(\d{1,2}:\d\d.*?)(?:Z|\s?[+-]\d\d:?00)?")
+MAX_TIME = 400 * DAY
+
+
+class Intervals(NamedTuple):
+    """One for each row, in the rows' order."""
+
+    begins: list[float]
+    ends: list[float]
+    is_clock: bool
+
+    def text(self, time: float) -> str:
+        return clock_text(time) if self.is_clock else f"{time:g} s"
+
+
+def part_of(title: str) -> Part | None:
+    """What a column with this title says of the time."""
+    key = key_of(re.sub(r"\((?!s\))[^)]*\)", "", title).replace("(s)", " s"))
+    return next((part for part, pattern in TITLES.items() if pattern.fullmatch(key)), None)
+
+
+def exactness(title: str) -> int:
+    """begin_s says more than Start Time, and that more than Interval."""
+    key = key_of(title)
+    return key.endswith("_s") + bool(re.search("begin|start|from|end", key)) + ("time" in key or key.endswith("_s"))
+
+
+def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> Intervals:
+    """With only starts or only ends, every interval is as long as the usual step between rows."""
+    lead = columns.get(Part.BEGIN, columns.get(Part.END, 0))
+    is_clock = not _in_seconds(sheet, rows, lead)
+    if is_clock:
+        marks, ends = _clock_times(sheet, rows, columns, lead)
+    else:
+        marks = _seconds(sheet, rows, lead)
+        ends = _seconds(sheet, rows, columns[Part.END]) if {Part.BEGIN, Part.END} <= columns.keys() else None
+    if ends is not None:
+        return Intervals(marks, _with_last_unit(marks, ends) if is_clock else ends, is_clock)
+    step = _usual_step(sheet, marks)
+    if Part.BEGIN in columns:
+        return Intervals(marks, [mark + step for mark in marks], is_clock)
+    day = DAY * (is_clock and min(marks) < step)  # The first interval ends at midnight.
+    return Intervals([mark + day - step for mark in marks], [mark + day for mark in marks], is_clock)
+
+
+def _in_seconds(sheet: Sheet, rows: list[Row], column: int) -> bool:
+    """Only a title that says so makes a bare number seconds."""
+    says_so = key_of(sheet.header.cell(column)).endswith(("_s", "(s)"))
+    return says_so and not any(re.search(r":|\d\s*[ap]\.?m", row.cell(column), re.IGNORECASE) for row in rows)
+
+
+def _seconds(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
+    for row in rows:
+        if re.fullmatch(r"0\d[0-5]\d", text := row.cell(column)) and int(text):
+            raise InputError(
+                f"{sheet.place(row, column)}: '{text}' could be a clock time or seconds. Write "
+                f"{text[:2]}:{text[2:]} for the one, or {int(text)} for the other."
+            )
+    return read_column(sheet, rows, column, MAX_TIME)
+
+
+def _clock_times(
+    sheet: Sheet, rows: list[Row], columns: dict[Part, int], lead: int
+) -> tuple[list[float], list[float] | None]:
+    """The time in the leading column of each row, and its end if the table has that too."""
+    dates, times, ends = map(list, zip(*(_clock_cell(sheet, row, lead) for row in rows), strict=True))
+    if Part.BEGIN in columns and Part.END in columns:
+        ends = [_clock_cell(sheet, row, columns[Part.END])[1] for row in rows]
+    if Part.DATE in columns and not any(dates):
+        dates = [row.cell(columns[Part.DATE]) for row in rows]
+    days = _days(sheet, rows, dates) if any(dates) else [0] * len(rows)
+    marks = _past_midnight(sheet, rows, days, times, in_order=not all(dates))
+    if None in ends:
+        return marks, None
+    return marks, [
+        mark + ((end - time) % DAY or end - time) for mark, time, end in zip(marks, times, ends, strict=True)
+    ]
+
+
+def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | None]:
+    """Its date if it has one, its time of day, and the end if it is a span."""
+    text = row.cell(column)
+    dated = DATE_THEN_TIME.fullmatch(text)
+    for date, rest in [("", text), *([dated.groups()] if dated else [])]:
+        if span := span_of_day(rest):
+            return date, *span
+        if (time := time_of_day(rest)) is not None:
+            return date, time, None
+    if ERROR_CELL.fullmatch(text):
+        raise InputError(f"{sheet.place(row, column)}: '{text}' is a spreadsheet's error. Mend the formula.")
+    raise InputError(
+        f"{sheet.place(row, column)}: '{text}' is not a time of day. Write 06:15 or 6:15 AM; for seconds, call the "
+        "columns begin_s and end_s."
+    )
+
+
+def _days(sheet: Sheet, rows: list[Row], dates: list[str]) -> list[int]:
+    """Counted from the first. An empty cell has the date above it. 3/4 is read in the way that spans fewer days."""
+    readings, problem = [], ""
+    for day_first in (False, True):
+        days: list[int] = []
+        for row, text in zip(rows, dates, strict=True):
+            if (day := _day(text, day_first) if text or not days else days[-1]) is None:
+                problem = f"{sheet.place(row)}: '{text}' is not a date. Write one such as 2025-03-14."
+                break
+            days.append(day)
+        else:
+            readings.append([day - min(days) for day in days])
+    if not readings:
+        raise InputError(problem)
+    return min(readings, key=max)
+
+
+def _day(text: str, day_first: bool) -> int | None:
+    with suppress(ValueError, OverflowError):
+        if re.search(r"\d[-/. ]\d|[a-zA-Z]{3}.*\d|\d.*[a-zA-Z]{3}|^\d{8}$", text):
+            year_first = bool(re.match(r"\d{4}", text))
+            return parser.parse(
+                text, dayfirst=day_first and not year_first, default=dt.datetime(2000, 1, 1)
+            ).toordinal()
+    return None
+
+
+def _past_midnight(sheet: Sheet, rows: list[Row], days: list[int], times: list[int], in_order: bool) -> list[float]:
+    """A clock that falls back by over half a day, with no new date, has passed midnight.
+
+    Rows that lack dates must be `in_order`.
+    """
+    marks, passed = [float(days[0] * DAY + times[0])], 0
+    for k in range(1, len(rows)):
+        same_date, back = days[k] == days[k - 1], times[k - 1] - times[k]
+        passed = passed + (back > DAY / 2) if same_date else 0
+        marks.append(float((days[k] + passed) * DAY + times[k]))
+        is_after_noon = (times[k - 1] // HOUR, times[k] // HOUR) == (12, 1)
+        if same_date and 0 < back <= DAY / 2 and (in_order or is_after_noon):
+            raise InputError(
+                f"{sheet.place(rows[k])}: {clock_text(times[k])} comes after {clock_text(times[k - 1])}. Put the rows "
+                "in order, and write AM and PM or 24-hour times."
+            )
+    return marks
+
+
+def _usual_step(sheet: Sheet, marks: list[float]) -> float:
+    steps = Counter(later - earlier for earlier, later in pairwise(sorted(set(marks))))
+    if not steps:
+        raise InputError(f"{sheet.name}: one time does not say how long the interval is. Add a column 'End'.")
+    return min(steps, key=lambda step: (-steps[step], step))
+
+
+def _with_last_unit(begins: list[float], ends: list[float]) -> list[float]:
+    """An interval written as 06:00 to 06:14 ends with that minute, and one to 06:14:59 with that second."""
+    lengths = {end - begin for begin, end in zip(begins, ends, strict=True)}
+    for unit, usual in ((1, MINUTE), (MINUTE, 5 * MINUTE)):
+        if all((length + unit) % usual == 0 for length in lengths) and set(ends).isdisjoint(begins):
+            return [end + unit for end in ends]
+    return ends

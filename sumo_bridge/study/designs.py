@@ -1,0 +1,88 @@
+"""The designs of a study: the first scenario, and others or other settings beside it."""
+
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sumo_bridge.choice.models import parse_value
+from sumo_bridge.corridor.model import Access
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import read_toml
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.scenario import Scenario, locate
+from sumo_bridge.settings import Source
+
+SCALE, SHARE = "demand_scale", "eligible_share"
+NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_.]+\s*=)")
+Designs = Sequence[Any] | Mapping[str, Any]  # As the user gives them; a mapping names them.
+
+
+class Design(NamedTuple):
+    label: str
+    scenario: Scenario
+    demand: dict[str, Any]  # Its values of SCALE and SHARE, if any.
+    identity: str = ""  # Empty where its files and settings are the first design's.
+
+    def describe(self) -> dict[str, str]:
+        layout = self.scenario.layout
+        kinds = {interface.access for _, interface in layout.interfaces}
+        access = {Access.GATE: "gates", Access.CONTINUOUS: "continuous access"}
+        words = [Policy(self.scenario.settings).describe("hov" in layout.eligible_classes)]
+        words += [" and ".join(text for kind, text in access.items() if kind in kinds) or "no access"]
+        return {"name": self.label, "scenario": self.scenario.name, "description": ", ".join(words)}
+
+
+@contextmanager
+def open_designs(first: Scenario, others: Designs) -> Iterator[list[Design]]:
+    named = list(others.items()) if isinstance(others, Mapping) else [(_label(given), given) for given in others]
+    labels = [first.name, *(str(label) for label, _ in named)]
+    for label in (label for k, label in enumerate(labels) if label in labels[:k]):
+        raise InputError(f"`designs`: '{label}' is there twice. The scenario itself is the first design.")
+    with ExitStack() as stack:
+        designs = [Design(first.name, first, {})]
+        for label, given in named:
+            try:
+                name, changes, demand = _parse(given, first.name)
+                scenario = stack.enter_context(first.reopened(name, changes))
+                designs.append(Design(str(label), scenario, demand, _identity(scenario, first)))
+            except InputError as error:
+                raise InputError(f"Design '{label}': {error}") from None
+        yield designs
+
+
+def _label(given: Any) -> str:
+    if isinstance(given, Mapping):
+        return ",".join(f"{key}={value}" for key, value in given.items())
+    return os.fspath(given) if isinstance(given, os.PathLike) else str(given)
+
+
+def _parse(given: Any, first: str) -> tuple[str, Source, dict[str, Any]]:
+    """The scenario, the changes to its settings, and those to its demand."""
+    if isinstance(given, str) and "=" in given and not Path(given).exists():
+        given = dict(map(_assignment, NEXT_KEY.split(given.strip())))
+    if isinstance(given, Mapping):
+        demand = {key: given[key] for key in (SCALE, SHARE) if key in given}
+        return first, {key: value for key, value in given.items() if key not in demand}, demand
+    if not isinstance(given, str | os.PathLike):
+        raise InputError("give a scenario, a settings file, KEY=VALUE or a mapping of settings.")
+    path = locate(given)
+    is_settings = path.suffix.lower() == ".toml" and not {"sections", "demand"} & read_toml(path).keys()
+    return (first, path, {}) if is_settings else (os.fspath(given), None, {})
+
+
+def _assignment(text: str) -> tuple[str, Any]:
+    key, _, value = text.partition("=")
+    if not value.strip():
+        raise InputError("write KEY=VALUE, as in rule=open. Join several with commas.")
+    return key.strip(), parse_value(value.strip())
+
+
+def _identity(scenario: Scenario, first: Scenario) -> str:
+    digest = pack(scenario).digest
+    is_first = scenario.settings.model_dump() == first.settings.model_dump() and digest == pack(first).digest
+    return "" if is_first else json.dumps([digest, scenario.settings.given()], sort_keys=True)

@@ -1,0 +1,140 @@
+"""Policies, checked by SUMO's own detectors and trip files."""
+
+import xml.etree.ElementTree as ET
+
+import libsumo
+import numpy as np
+import pytest
+
+import helpers as h
+import sumo_bridge
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.settings import load_settings
+
+LONG_GAP = [(500, "ggg"), (400, "gggM"), (900, "ggg|M"), (400, "gggM"), (500, "ggg|M")]
+SEPARATED = """
+lanes = 2
+sections = [
+    {length_m=900, access="none"}, {length_m=900, access="separated"}, {length_m=300, access="connector"},
+    {length_m=900, access="separated"}, {length_m=400, access="none"},
+]
+demand = {time_s=[0, 400], flow_veh_h=3400, eligible_share=0.1}
+"""
+
+
+@pytest.fixture(scope="module")
+def road(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("policy")
+    return h.scenario(folder, [h.road(LONG_GAP)], h.flows("e0", "e4", cars=3600, pools=800, end=500))
+
+
+def seen_in_lane(config, out, model, settings, lanes=("e2_3", "e4_3"), **options):
+    """The run, and by lane the time and type of each vehicle that passed."""
+    out.mkdir(exist_ok=True)
+    result = sumo_bridge.run(config, model, 1, out / "run", settings=settings, sumo_args=h.loops(out, lanes), **options)
+    h.assert_safe(result.path)
+    return result, passages(out, lanes)
+
+
+def passages(folder, lanes):
+    events = [e for e in ET.parse(folder / "loops.xml").getroot() if e.get("state") == "enter"]
+    return [
+        {e.get("vehID"): (float(e.get("time")), e.get("type").partition("@")[0]) for e in events if e.get("id") == lane}
+        for lane in lanes
+    ]
+
+
+def test_hours_come_back_every_day_and_may_pass_midnight():
+    policy = Policy(load_settings({"hours": "22:00-02:00, 3-6 pm"}))
+    assert [policy.is_open(hour * 3600) for hour in (1, 2, 15, 18, 23, 25, 27)] == [0, 1, 0, 1, 0, 0, 1]
+    assert [time / 3600 for time in policy.switches(0, 30 * 3600)] == [2, 15, 18, 22, 26]
+    for text in ("6-9", "06:00", "25:00-26:00", "06:00-06:00"):
+        with pytest.raises(sumo_bridge.BridgeError, match="span of the day"):
+            load_settings({"hours": text})
+
+
+@pytest.mark.parametrize("model", ["native", "balancing"])
+def test_an_open_lane_carries_cars_and_the_same_people(road, model, tmp_path):
+    result, (lane, _) = seen_in_lane(road, tmp_path, model, {"rule": "open"})
+    assert sum(kind == "car" for _, kind in lane.values()) > len(lane) / 2 > 20
+    trips = h.trips(result.path / "tripinfo.xml")
+    persons = np.array([2.2 if trip["vType"] == "pool" else 1 for trip in trips])
+    times = np.array([float(trip["duration"]) + float(trip["departDelay"]) for trip in trips])
+    assert result.summary["person_hours"] == pytest.approx(persons @ times / 3600)
+    assert result.summary["p95_trip_s"] == pytest.approx(np.percentile(times, 95))
+
+
+@pytest.mark.parametrize(("model", "backend"), [("native", "libsumo"), ("fixed:share=0.3", "traci")])
+def test_those_inside_leave_at_their_next_chance_when_the_hours_begin(road, model, backend, tmp_path):
+    result, lanes = seen_in_lane(road, tmp_path, model, {"hours": "00:04-00:07"}, backend=backend)
+    first, last = ({name: time for name, (time, kind) in lane.items() if kind == "car"} for lane in lanes)
+    assert [time for time in first.values() if 240 < time < 290]
+    assert not [time for time in first.values() if 295 < time < 420]
+    assert [time for time in first.values() if time > 420]
+    assert not [name for name in last if 240 < first.get(name, 0) < 420]
+    assert {name for name, time in first.items() if 241 < time < 420} <= set(result.permits["vehicle"])
+    carpools = [
+        float(t["duration"]) + float(t["departDelay"])
+        for t in h.trips(result.path / "tripinfo.xml")
+        if "pool" in t["id"]
+    ]
+    assert result.summary["mean_trip_eligible_s"] == pytest.approx(np.mean(carpools))
+
+
+@pytest.mark.parametrize("model", ["native", "balancing"])
+def test_nobody_is_stranded_on_a_separate_carriageway(model, tmp_path):
+    (tmp_path / "road.toml").write_text(SEPARATED)
+    _, (lane,) = seen_in_lane(tmp_path / "road.toml", tmp_path, model, {"hours": "00:04-01:00"}, ["managed2_0"])
+    cars = [time for time, kind in lane.values() if kind == "car"]
+    assert len(cars) > 5
+    assert max(cars) < 330
+
+
+def test_three_or_more_admits_a_fifth_of_the_carpools_and_carries_as_many_people(road, tmp_path):
+    runs = [seen_in_lane(road, tmp_path / str(n), "fixed:share=1", {"min_occupancy": n}) for n in (2, 3)]
+    (two, (_, all_pools)), (three, (_, few_pools)) = runs
+    assert len(few_pools) / len(all_pools) == pytest.approx(0.2, abs=0.08)
+    assert three.summary["persons"] == two.summary["persons"]
+
+
+def test_violators_are_a_share_of_the_lanes_traffic(road, tmp_path):
+    result, (_, lane) = seen_in_lane(road, tmp_path, "fixed:share=1", {"violators": 0.2})
+    cars = {name for name, (_, kind) in lane.items() if kind == "car"}
+    assert len(cars) / len(lane) == pytest.approx(0.2, abs=0.02)
+    assert cars <= set(result.permits.query("reason == 'violator'")["vehicle"])
+
+
+def test_attach_follows_the_policy_and_hands_the_road_back(road, tmp_path):
+    with h.started(libsumo, road, *h.loops(tmp_path, ["e2_3"]), "--statistic-output", tmp_path / "statistics.xml"):
+        with sumo_bridge.attach(libsumo, out=tmp_path / "run", settings={"rule": "open"}):
+            while libsumo.simulation.getTime() < 200:
+                libsumo.simulationStep()
+        assert libsumo.lane.getAllowed("e2_3") == ("hov",)
+        h.drive(libsumo)
+    h.assert_safe(tmp_path)
+    cars = [time for time, kind in passages(tmp_path, ["e2_3"])[0].values() if kind == "car"]
+    assert 200 < max(cars) < 260
+
+
+@pytest.mark.parametrize(
+    "policy", [{"rule": "open"}, {"hours": "00:04-00:07"}, {"min_occupancy": 3}, {"violators": 0.3}], ids=str
+)
+def test_the_cell_model_follows_the_same_policy(road, policy, tmp_path):
+    runs = [
+        call(road, "exact", seed=1, out=tmp_path / call.__name__, settings=policy).summary
+        for call in (sumo_bridge.run, sumo_bridge.simulate_macro)
+    ]
+    assert runs[1]["managed_share"] == pytest.approx(runs[0]["managed_share"], abs=0.03)
+    assert runs[1]["persons"] == runs[0]["persons"]
+
+
+def test_a_policy_that_cannot_act_is_noted(small, tmp_path):
+    settings = {"hours": "06:00-09:00", "min_occupancy": 4}
+    notes = " ".join(sumo_bridge.simulate_macro(small, out=tmp_path, settings=settings).notes)
+    assert "open to all throughout" in notes
+    assert "No carpool has 4 persons" in notes
+
+
+def test_a_class_that_the_lane_does_not_allow_is_refused(small):
+    with pytest.raises(sumo_bridge.BridgeError, match=r"do not allow passenger.*rule=open"):
+        sumo_bridge.inspect(small, eligible_classes="passenger,hov")
