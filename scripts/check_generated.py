@@ -1,23 +1,26 @@
 """Run generated scenarios, and list what SUMO's own outputs hold against the product.
 
-python scripts/check_generated.py steering|demand|retrofit [FIRST:LAST] [FOLDER]
+python scripts/check_generated.py steering|policy|demand|retrofit [FIRST:LAST] [FOLDER]
 
 Scenarios with a fault are kept in FOLDER.
 """
 
+import os
 import shutil
 import sys
 import tempfile
 from collections import Counter
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
+from multiprocessing import get_context, set_forkserver_preload
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from generated import demands, oracle, retrofits, scenarios
+from generated import demands, oracle, policies, retrofits, scenarios
 
 KINDS = {
     "steering": (scenarios.generate, oracle.judge),
+    "policy": (policies.generate, policies.judge),
     "demand": (demands.generate, demands.judge),
     "retrofit": (retrofits.generate, retrofits.judge),
 }
@@ -28,7 +31,8 @@ def check(kind: str, folder: Path, seed: int) -> tuple[scenarios.Generated, orac
     generate, judge = KINDS[kind]
     case = generate(seed, folder / str(seed))
     try:
-        verdict = judge(case)
+        with ProcessPoolExecutor(1, get_context("forkserver")) as process:  # SUMO may crash.
+            verdict = process.submit(judge, case).result()
     except Exception as error:
         verdict = oracle.Verdict([f"{type(error).__name__}: {error}"], [], 0)
     if not verdict.faults:
@@ -39,7 +43,8 @@ def check(kind: str, folder: Path, seed: int) -> tuple[scenarios.Generated, orac
 def main(kind: str = "steering", seeds: str = SEEDS, keep: str = "") -> int:
     folder, numbers = Path(keep or tempfile.mkdtemp()).absolute(), range(*map(int, seeds.split(":")))
     features, excused, faulty, crossings = Counter[str](), Counter[str](), 0, 0
-    with ProcessPoolExecutor() as pool:
+    set_forkserver_preload(["__main__", "sumo_bridge.micro.run", "libsumo", "pandas"])
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
         for case, verdict in pool.map(partial(check, kind, folder), numbers):
             features.update(case.features)
             excused.update(verdict.excused)

@@ -20,21 +20,28 @@ class Verdict(NamedTuple):
 
 
 def judge(case):
-    folder = case.config.parent
-    unsteered, steered = _plain(case, case.seed), _run(case, case.model)
-    faults = []
-    if trips(_run(case, "native").path / "tripinfo.xml") != trips(unsteered / "tripinfo.xml"):
+    steered = run(case, case.model)
+    faults, excused = added_incidents(case, steered)
+    if trips(run(case, "native").path / "tripinfo.xml") != trips(
+        case.config.with_name(f"plain{case.seed}") / "tripinfo.xml"
+    ):
         faults.append("native is not plain SUMO")
-    own = incidents(case, steered.path)
-    added = own.keys() - incidents(case, unsteered).keys()
+    if not steered.summary[
+        "teleports"
+    ]:  # SUMO's lane data lacks the time that a vehicle stood before it was teleported.
+        faults += _miscounts(case.config.with_name("net.xml"), steered)
+    return Verdict(faults, excused, steered.summary["crossings"])
+
+
+def added_incidents(case, result):
+    """The run's faults, and the kinds of incident that plain SUMO has too."""
+    own = incidents(case, result.path)
+    added = own.keys() - incidents(case, _plain(case, case.seed)).keys()
     for seed in range(case.seed + 1, case.seed + 1 + OTHER_SEEDS):
         if added:
             added -= incidents(case, _plain(case, seed)).keys()
-    faults += [f"{own[kind]} {kind}" for kind in sorted(added)]
-    if "teleports" not in own:  # SUMO's lane data lacks the time that a vehicle stood before it was teleported.
-        faults += _miscounts(folder / "net.xml", steered)
-    faults += [note for note in steered.notes if "SUMO's statistics" in note]
-    return Verdict(faults, sorted(own.keys() - added), steered.summary["crossings"])
+    faults = [f"{own[kind]} {kind}" for kind in sorted(added)]
+    return faults + [note for note in result.notes if "SUMO's statistics" in note], sorted(own.keys() - added)
 
 
 def incidents(case, out):
@@ -81,22 +88,22 @@ def _plain(case, seed):
     return out
 
 
-def _run(case, model):
+def run(case, model):
     out = case.config.with_name("native" if model == "native" else "steered")
     arguments = _outputs(case, out)
     return sumo_bridge.run(case.config, model, case.seed, out, settings=case.settings, sumo_args=arguments, force=True)
 
 
-def _miscounts(network, run):
+def _miscounts(network, result):
     """Our time in each lane group, and our count in the first and last cell, against SUMO's lane data."""
     lanes = {lane.get("id"): lane for lane in ET.parse(network).getroot().iter("lane")}
-    data = {lane.get("id"): lane for lane in ET.parse(run.path / "lanes.xml").getroot().iter("lane")}
-    (corridor,) = run.meta["layout"]["corridors"]
-    cells, faults = run.cells, []
+    data = {lane.get("id"): lane for lane in ET.parse(result.path / "lanes.xml").getroot().iter("lane")}
+    (corridor,) = result.meta["layout"]["corridors"]
+    cells, faults = result.cells, []
     vehicles = cells["density_veh_km_lane"] * cells["lanes"] * (cells["end_m"] - cells["start_m"]) / 1000
     ours = (vehicles * cells["duration_s"]).groupby(cells["group"]).sum()
     theirs = Counter()
-    for name, group in _groups(network, corridor["edges"], run.meta["layout"]["managed_lanes"]).items():
+    for name, group in _groups(network, corridor["edges"], result.meta["layout"]["managed_lanes"]).items():
         theirs[group] += float(data[name].get("density", 0)) * float(lanes[name].get("length")) / 1000 * END
     for group, seconds in theirs.items():
         if _differ(ours[group], seconds, *TIME_TOLERANCE):

@@ -39,7 +39,7 @@ def expected(begin=21600):
         SECONDS.replace(",", "\t").encode("utf-16"),
         SECONDS.replace(",", ";").replace(".", ",").replace("1350", "1.350").replace("\n", "\r\n"),
         SECONDS.replace("1350", '"1,350"').replace("12.5", "12.500"),
-        f"Counts, May\nStart time,06:00\n\n{SECONDS.replace('begin_s', ' Begin S ')},,,\nTotal,,2330,162.5\nSource: DOT\n",
+        f"May\nStart time,06:00\n\n{SECONDS.replace('begin_s', ' Begin S ')},,,\nTotal,,2330,162.5\nSource\n",
         timed("begin_s,end_s", "06:00,06:15", "06:15,06:30"),
         timed("Time", "6:00", "6:15"),
         timed("Interval,Start Time", "1,6:00 AM", "2,6:15 a.m."),

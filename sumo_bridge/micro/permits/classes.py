@@ -20,6 +20,8 @@ class Classes:
     def __init__(self, connection: Connection) -> None:
         self._vehicle, self._simulation = connection.api.vehicle, connection.api.simulation
         self._lane, self._errors = connection.api.lane, connection.errors
+        self._types = connection.api.vehicletype
+        self._routing_types: dict[str, str] = {}  # By class.
         self.loans: dict[str, Loan] = {}  # By vehicle.
         self.swaps: set[tuple[str, str]] = set()  # Every own class and lent class that there has been.
 
@@ -27,7 +29,7 @@ class Classes:
         return self.loans[name].lent if name in self.loans else own.vehicle_class
 
     def give(self, name: str, own: VehicleType, vehicle_class: str) -> None:
-        """Not a class that the vehicle's lane is closed to: SUMO can crash on that."""
+        """Not a class that the vehicle's lane is closed to."""
         if vehicle_class == self.of(name, own):
             return
         if (lane := self._vehicle.getLaneID(name)) and vehicle_class not in self._lane.getAllowed(lane):
@@ -61,7 +63,17 @@ class Classes:
         last = last_on_corridor(corridor, route, 0)
         first = min(last, 1) if self._vehicle.getRoadID(name).startswith(":") else 0
         with suppress(*self._errors):
-            kind = self._vehicle.getTypeID(name)
+            kind = self._routing_type(name)
             path = self._simulation.findRoute(route[first], route[last], kind, routingMode=BY_RECENT_TIMES).edges
             if path and tuple(path) != tuple(route[first : last + 1]) and corridor.spans.keys() >= set(path):
                 self._vehicle.setRoute(name, [*route[:first], *path, *route[last + 1 :]])
+
+    def _routing_type(self, name: str) -> str:
+        """A type of the vehicle's class. Not one that is the vehicle's alone: SUMO's findRoute would delete that."""
+        vehicle_class = self._vehicle.getVehicleClass(name)
+        if vehicle_class not in self._routing_types:
+            kind = self._routing_types[vehicle_class] = f"sumo-bridge-{vehicle_class}"
+            if kind not in self._types.getIDList():
+                self._types.copy(self._vehicle.getTypeID(name).partition("@")[0], kind)
+                self._types.setVehicleClass(kind, vehicle_class)
+        return self._routing_types[vehicle_class]

@@ -16,6 +16,7 @@ LEAD = 250.0  # m before a gate at which its vehicles are told: time for two lan
 LEAD_PER_LANE = 150.0  # m more for each further lane that a driver has to cross.
 LANES_IN_LEAD = 2
 ROUTE_LEAD = 600.0  # m before a connector. SUMO's drivers need that much to get over for a new route.
+TOO_LATE = 200.0  # m before a connector.
 MAX_LEAD = 1000.0  # m
 AT_ONCE, NEVER = -np.inf, np.inf  # As positions at which to look at a vehicle again.
 
@@ -84,6 +85,7 @@ class Watch:
         self._wake = grown(self._wake, len(self._scene.tracker.names), NEVER)
         ended = self.see_off(look.gone, now)
         self._wake[[driver.slot for driver in look.joined]] = AT_ONCE
+        self._pass_over_near_connectors([fleet.drivers[slot] for slot in look.retyped if slot in fleet.drivers])
         self.eligible_seen += sum(driver.name not in self._parked for driver in look.joined)
 
         due = np.flatnonzero(snapshot.positions >= self._wake[snapshot.slots])
@@ -112,6 +114,14 @@ class Watch:
                 self.unsteered[reason] += 1
             (self._parked.add if driver.has_stop else self._parked.discard)(driver.name)
         return ended
+
+    def _pass_over_near_connectors(self, drivers: list[Driver]) -> None:
+        """One whose right has just changed may be too near the junction to take another route."""
+        for driver in drivers:
+            position = self._scene.tracker.position[driver.slot]
+            for window in self._in_order[bisect(self._ends, position) :][:1]:
+                if window.by_route and window.start - TOO_LATE < position:
+                    driver.through_until = window.end
 
     def _last_group(self, leaver: Gone) -> Group | None:
         if leaver.lane is None:
