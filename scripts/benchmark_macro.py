@@ -8,7 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from sumo_bridge.choice.models import parse_model
-from sumo_bridge.macro.loading import load_demand
+from sumo_bridge.macro.demand.loading import load_demand
 from sumo_bridge.macro.simulate import Simulation, simulate
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.sumo_files.binaries import binary, environment

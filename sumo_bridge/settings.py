@@ -3,18 +3,20 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from pathlib import Path
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, Field, field_validator, model_validator
 
-from sumo_bridge.clock import span_of_day
+from sumo_bridge.clock import span_of_day, time_of_day
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import as_path, read_toml
 from sumo_bridge.schema import Document, Table, table_in, validated
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 CALIBRATION_FILE = "calibration.toml"
+PRICINGS = ("fixed", "schedule", "density", "speed")
 
 
 class CorridorSettings(Table):
@@ -149,12 +151,13 @@ class LogitSettings(Table):
     density: float | None = None
     constant: float | None = None
     change: float | None = None
+    price: float | None = Field(None, le=0)
 
 
 class PolicySettings(Table):
     """Who may use the managed lane, and when."""
 
-    rule: Literal["restricted", "open"] = "restricted"
+    rule: Literal["restricted", "open", "toll"] = "restricted"
     hours: list[str] = []
     min_occupancy: int | None = Field(None, ge=2, le=10)
     violators: float = Field(0.0, ge=0, le=0.9)
@@ -164,7 +167,8 @@ class PolicySettings(Table):
     def _several(cls, value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        return [] if value == "always" else re.split(r"\s*[,;+]\s*|(?<=[\dmM])\s+(?=\d)", value.strip())
+        text = re.sub(r"[][\"']", "", value).strip()
+        return [] if text in ("always", "") else re.split(r"\s*[,;+]\s*|(?<=[\dmM])\s+(?=\d)", text)
 
     @field_validator("hours")
     @classmethod
@@ -174,6 +178,78 @@ class PolicySettings(Table):
             if span is None or span[0] == span[1]:
                 raise ValueError(f"'{text}' is not a span of the day; write one such as 06:00-09:00")
         return hours
+
+
+class OwnPricing(str):
+    """A user's pricing rule that was given as an object. It reads as its name, and travels with its code."""
+
+    rule: Any
+
+
+class TollSettings(Table):
+    """Money is in any one currency. The defaults are dollars."""
+
+    pricing: Any = "fixed"  # A built-in rule, package.module:Name, or an object.
+    price: float = Field(1.0, ge=0)
+    schedule: dict[str, Annotated[float, Field(ge=0)]] = {}
+    floor: float | None = Field(None, ge=0)
+    cap: float | None = Field(None, ge=0)
+    update_s: float = Field(180.0, ge=1, le=86_400)
+    round_to: float = Field(0.01, ge=0.0001)
+    density_factor: float = Field(0.045, gt=0)
+    density_exponent: float = Field(1.1, gt=0, le=10)
+    target_speed_km_h: float = Field(88.0, ge=10, le=200)
+    zones_m: list[Annotated[float, Field(gt=0)]] = []
+    carpool_price_share: float = Field(0.0, ge=0, le=1)
+    value_of_time_h: float = Field(18.0, gt=0, le=1e6)
+    value_of_time_sigma: float = Field(0.9, ge=0.01, le=3)
+    perceived_saving_s_km: float = Field(5.0, ge=0, le=600)
+
+    @field_validator("pricing", mode="before")
+    @classmethod
+    def _named(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            if value not in PRICINGS and ":" not in value:
+                raise ValueError(f"no rule '{value}'. {suggest(value, PRICINGS)} Name your own as package.module:Name")
+            return value
+        if not callable(getattr(value, "price", value)):
+            raise ValueError("give a rule's name, or an object with a method price(zone)")
+        owner = value if hasattr(value, "__qualname__") else type(value)
+        named = OwnPricing(f"{owner.__module__}:{owner.__qualname__}")
+        named.rule = value
+        return named
+
+    @field_validator("zones_m", mode="before")
+    @classmethod
+    def _positions(cls, value: Any) -> Any:
+        return (
+            value.replace(",", " ").split() if isinstance(value, str) else [value] if isinstance(value, Real) else value
+        )
+
+    @field_validator("schedule", mode="before")
+    @classmethod
+    def _entries(cls, value: Any) -> Any:
+        """On the command line it is 06:00=1,07:00=2.5."""
+        return (
+            dict(entry.partition("=")[::2] for entry in re.split(r"\s*[,;]\s*", value))
+            if isinstance(value, str)
+            else value
+        )
+
+    @field_validator("schedule")
+    @classmethod
+    def _times(cls, schedule: dict[str, float]) -> dict[str, float]:
+        for text in (text for text in schedule if time_of_day(text) is None):
+            raise ValueError(
+                f"'{text}' is not a time of day; write the prices from each time on, as {{\"06:00\" = 2.5}}"
+            )
+        return schedule
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.floor is not None and self.cap is not None and self.floor > self.cap:
+            raise ValueError("the floor must not lie above the cap")
+        return self
 
 
 class Occupancy(Table):
@@ -211,6 +287,7 @@ class Settings(Document):
     control: ControlSettings = ControlSettings()
     diagram: Diagrams = Diagrams()
     policy: PolicySettings = PolicySettings()
+    toll: TollSettings = TollSettings()
     macro: MacroSettings = MacroSettings()
     logit: LogitSettings = LogitSettings()
     occupancy: Occupancy = Occupancy()
@@ -231,7 +308,8 @@ def load_settings(*sources: Source | Settings) -> Settings:
     merged: dict[str, Any] = {}
     for source in sources:
         layer = {} if source is None else _checked(source).given()
-        if "logit" in layer and "fit" in merged and "fit" not in layer:  # The coefficients are no longer those fitted.
+        refits = layer.get("logit", {}).keys() - {"price"}  # Then the coefficients are no longer those fitted.
+        if refits and "fit" in merged and "fit" not in layer:
             layer["fit"] = {"logit_choices": 0, "logit_standard_errors": {}}
         merged = _merge(merged, layer)
     return validated(Settings, merged, "Settings")
@@ -283,6 +361,8 @@ def full_key(key: str) -> str:
     """`control.exchange` for `exchange`."""
     keys = list(setting_keys())
     matches = [name for name in keys if f".{name}".endswith(f".{key}")]
+    if key == "price":  # Logit's is the rarer.
+        return "toll.price"
     if len(matches) > 1:
         raise InputError(f"The setting '{key}' is ambiguous. Write one of: {', '.join(matches)}.")
     if not matches:
@@ -298,6 +378,6 @@ def _as_names(value: Any) -> Any:
 def _merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     for key, value in layer.items():
-        both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping) and key != "schedule"
         merged[key] = _merge(merged[key], value) if both_tables else value
     return merged

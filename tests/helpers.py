@@ -175,6 +175,15 @@ def passes(folder, vehicle_type=None):
     return Counter(e.get("id") for e in lanes.values() if vehicle_type in (None, e.get("type")))
 
 
+def passages(folder, lanes):
+    """For each lane, the time and type of each vehicle that passed its loop."""
+    events = [e for e in ET.parse(folder / "loops.xml").getroot() if e.get("state") == "enter"]
+    return [
+        {e.get("vehID"): (float(e.get("time")), e.get("type").partition("@")[0]) for e in events if e.get("id") == lane}
+        for lane in lanes
+    ]
+
+
 def share_on(counts, managed):
     """The share on these lanes, of all on their edge."""
     edge = managed[0].rpartition("_")[0]

@@ -97,7 +97,7 @@ def simulate_macro(
         Other arguments, and the result, are those of `run`.
     """
     from sumo_bridge.choice.models import parse_model
-    from sumo_bridge.macro.inputs import ask_sumo
+    from sumo_bridge.macro.demand.inputs import ask_sumo
     from sumo_bridge.macro.run import run_macro
     from sumo_bridge.study.plan import parse_seeds
 

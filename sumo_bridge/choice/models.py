@@ -28,7 +28,7 @@ class Kind(IntEnum):
 KINDS = {kind.name.lower(): kind for kind in Kind if kind is not Kind.OWN}
 MAX_OPTION = 1e6  # Beyond it, logit's utilities lose all their digits.
 # Plausible, not fitted. docs/method.md gives their units.
-LOGIT_DEFAULTS = {"speed": 0.15, "time": 0.0, "density": -0.03, "constant": 0.0, "change": 2.0}
+LOGIT_DEFAULTS = {"speed": 0.15, "time": 0.0, "density": -0.03, "constant": 0.0, "change": 2.0, "price": 0.0}
 VARIANTS = ("printed", "example")
 DEFAULTS: dict[Kind, Mapping[str, Any]] = {
     Kind.BALANCING: {"variant": "printed", "inertia": 0.0},
@@ -72,10 +72,15 @@ def parse_model(model: Any, logit: Mapping[str, float] | None = None) -> Model:
     head, _, rest = model.strip().partition(":")
     if head in KINDS:
         return _built_in(model.strip(), KINDS[head], _options(model, rest), logit or {})
-    attribute, _, rest = rest.partition(":")
-    if not attribute.isidentifier():
+    if not rest.partition(":")[0].isidentifier():
         raise InputError(f"Unknown model '{head}'. {suggest(head, KINDS)} Name your own as package.module:Name.")
-    return _own_model(model, _find(head, attribute), _options(model, rest))
+    return _own_model(model, *find_named(model))
+
+
+def find_named(name: str) -> tuple[Any, dict[str, Any]]:
+    """What package.module:Name:key=value stands for, and the options."""
+    module, attribute, options = (*name.strip().split(":", 2), "", "")[:3]
+    return _find(module, attribute), _options(name, options)
 
 
 def with_option(model: str, key: str, value: Any) -> str:
@@ -119,6 +124,8 @@ def _built_in(name: str, kind: Kind, given: dict[str, Any], logit: Mapping[str, 
     options = {**defaults, **(logit if kind is Kind.LOGIT else {}), **given}
     if kind is Kind.FIXED and (options["share"] is None or not 0 <= options["share"] <= 1):
         raise InputError(f"Model '{name}' needs a share between 0 and 1, as in fixed:share=0.3.")
+    if kind is Kind.LOGIT and options["price"] > 0:
+        raise InputError(f"Model '{name}': a price puts drivers off, so write its coefficient as 0 or less.")
     if kind is Kind.BALANCING and not 0 <= options["inertia"] <= 1:
         raise InputError(f"Model '{name}' needs an inertia between 0 and 1, as in balancing:inertia=0.9.")
     return Model(name, kind, options)
@@ -131,14 +138,14 @@ def _find(module_name: str, attribute: str) -> Any:
         module = import_module(module_name)
     except Exception as error:
         raise InputError(
-            f"Cannot import '{module_name}' for your model: {type(error).__name__}: {error}. "
+            f"Cannot import '{module_name}' for your code: {type(error).__name__}: {error}. "
             "It must import from the working directory or PYTHONPATH."
         ) from error
     finally:
         sys.path.pop()
     if not hasattr(module, attribute):
         names = [name for name in vars(module) if not name.startswith("_")]
-        raise InputError(f"Module '{module_name}' has no model '{attribute}'. {suggest(attribute, names)}")
+        raise InputError(f"Module '{module_name}' has no '{attribute}'. {suggest(attribute, names)}")
     return getattr(module, attribute)
 
 

@@ -35,6 +35,14 @@ class Limits(NamedTuple):
     with_exits: Array  # The limit is on all that leaves the cell before.
 
 
+class Passes(NamedTuple):
+    """Who may use the managed lane, as arrays [interface, class]. A toll changes them between periods."""
+
+    admitted: Array  # The share that has its role. The rest keep out of the managed lane, or leave it.
+    becomes: Array  # [interface, group, class], the class of those that come out in that group.
+    entered: Array  # The vehicles that have come out in the managed lane, since it was last set to 0.
+
+
 class Road(NamedTuple):
     """What does not change. Arrays are [cell] or [cell, group] unless noted."""
 
@@ -65,7 +73,7 @@ class Road(NamedTuple):
     role: Array  # [interface, class]
     exits: Array  # [cell, class]
     may_be_managed: Array
-    barred: Array  # [interface, class]. Any that are in the managed lane leave it.
+    passes: Passes
     party: Array  # [cell, class]
     nodes: InterfaceNodes
     cells: Cells
@@ -193,7 +201,8 @@ def route(road: Road, splits: Array, k: int, offered: Array, managed: Array, wan
             general = inside = 0.0
             for c in range(offered.shape[1]):
                 if road.role[n, c] == CHOOSING:
-                    general, inside = general + offered[first, c], inside + offered[first + 1, c]
+                    general += offered[first, c] * road.passes.admitted[n, c]
+                    inside += offered[first + 1, c] * road.passes.admitted[n, c]
             enter, leave = net_exchange(general, inside, enter, leave)
     wanted[:] = 0.0
     for i in range(4):
@@ -207,10 +216,10 @@ def route(road: Road, splits: Array, k: int, offered: Array, managed: Array, wan
                 continue
             if road.lanes[k, MANAGED] == 0 or (i == MANAGED and not road.joined[k - 1]):
                 share = 0.0
-            elif n >= 0 and i - g == first and road.role[n, c] == CHOOSING:
-                share = enter if g == GP else 1 - leave
             elif n >= 0 and i - g == first:
-                share = road.nodes.known[n, g, MANAGED, BOUND_GP.value if road.barred[n, c] else road.role[n, c]]
+                role, admitted, known = road.role[n, c], road.passes.admitted[n, c], road.nodes.known
+                share = (enter if g == GP else 1 - leave) if role == CHOOSING else known[n, g, MANAGED, role]
+                share = admitted * share + (1 - admitted) * known[n, g, MANAGED, BOUND_GP.value]
             else:
                 share = road.fed[k] * road.may_be_managed[k, c] if i == GP else g
             managed[i, c] = share
@@ -251,6 +260,17 @@ def depart(road: Road, state: State, log: Log, period: int, k: int, g: int, c: i
 
 
 @lean_kernel
+def note_outcome(road: Road, outcomes: Array, n: int, g: int, c: int, count: float, managed: float) -> None:
+    """The share `managed` of these vehicles came out of interface n in the managed lane. Only the admitted count."""
+    admitted, role = road.passes.admitted[n, c], road.role[n, c]
+    others_inside = (1 - admitted) * road.nodes.known[n, g, MANAGED, BOUND_GP.value]
+    inside = max(0.0, managed - others_inside)
+    outcomes[role, g, MANAGED] += count * inside
+    outcomes[role, g, GP] += count * (admitted - inside)
+    road.passes.entered[n, c] += count * managed
+
+
+@lean_kernel
 def move(
     road: Road, state: State, log: Log, period: int, k: int, offered: Array, managed: Array, served: Array
 ) -> None:
@@ -271,17 +291,19 @@ def move(
             if managed[i, c] < 0:
                 log.exited[period, c] += count
                 continue
+            decides = n >= 0 and i - g == first
             for to in range(2):
                 part = count * (managed[i, c] if to == MANAGED else 1 - managed[i, c])
-                state.vehicles[k, to, c] += part
+                state.vehicles[k, to, road.passes.becomes[n, to, c] if decides else c] += part
                 log.passed[period, k, to] += part / 2
-                if n >= 0 and i - g == first:
-                    log.outcomes[period, n, road.role[n, c], g, to] += part
-            if n >= 0 and i < 2:
-                state.heading_on[n, g, road.role[n, c]] += road.smoothing * present / road.steps_per_period
-            elif n >= 0:
-                role = road.role[n, c] if road.begins[k] else INELIGIBLE.value
-                state.joining[n, g, role] += road.smoothing * count / (road.step * road.steps_per_period)
+            if decides:
+                note_outcome(road, log.outcomes[period, n], n, g, c, count, managed[i, c])
+            if n >= 0:
+                admitted = road.passes.admitted[n, c] if decides else 0.0
+                seen = state.heading_on if i < 2 else state.joining
+                amount = road.smoothing * (present if i < 2 else count / road.step) / road.steps_per_period
+                seen[n, g, road.role[n, c]] += admitted * amount
+                seen[n, g, INELIGIBLE.value] += (1 - admitted) * amount
 
 
 @kernel

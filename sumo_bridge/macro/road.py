@@ -9,8 +9,8 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import Diagram, cell_diagrams
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
-from sumo_bridge.macro.ctm import Road
-from sumo_bridge.macro.loading import Loading, Phase
+from sumo_bridge.macro.ctm import Passes, Road
+from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.macro.places import entrance_limits, inflow_limits, with_stretches
 from sumo_bridge.settings import MacroSettings, Settings
 
@@ -74,11 +74,17 @@ def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phas
         phase.role,
         loading.exits,
         phase.may_be_managed,
-        phase.barred,
+        _passes(phase),
         loading.party,
         nodes,
         shared._replace(length=grid.length),
     )
+
+
+def _passes(phase: Phase) -> Passes:
+    """As without a toll."""
+    interfaces, classes = phase.barred.shape
+    return Passes(1.0 - phase.barred, np.tile(np.arange(classes), (interfaces, 2, 1)), np.zeros(phase.barred.shape))
 
 
 def _open_lanes(built: Layout, now: Layout) -> Array:

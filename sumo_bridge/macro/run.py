@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from sumo_bridge.choice.models import Model, parse_model
 from sumo_bridge.choice.node import Array, Solution
 from sumo_bridge.corridor.model import Layout
+from sumo_bridge.macro.demand.inputs import Inputs, unmodelled
+from sumo_bridge.macro.demand.loading import load_ensemble
 from sumo_bridge.macro.ensemble import Ensemble
-from sumo_bridge.macro.inputs import Inputs, unmodelled
-from sumo_bridge.macro.loading import load_ensemble
 from sumo_bridge.macro.places import idle_places
 from sumo_bridge.macro.simulate import Simulation, nodes_in, simulate
 from sumo_bridge.modes import Simulator
@@ -60,6 +60,8 @@ def run_macro(
         writer.follow(rows.layout)
         writer.add_traffic(rows.times, rows.durations, rows.traffic)
         writer.add_interfaces(rows.interfaces)
+    if result.tolls:
+        writer.add_tolls(result.tolls)
     writer.close(summary, notes=_notes(scenario, inputs, result))
 
 
@@ -68,11 +70,13 @@ def _simulate_all(scenario: Scenario, inputs: Inputs, model: Model) -> tuple[Sim
     settings, loadings = scenario.settings, load_ensemble(scenario, inputs)
     if len(inputs.seeds) == 1 or not settings.macro.is_random:
         result = simulate(scenario.layout, next(loadings), settings, model)
-        return result, result.trips.summary(People(settings)), None
+        return result, result.toll_summary | result.trips.summary(People(settings)), None
     ensemble = Ensemble()
     for loading in loadings:
         result = simulate(scenario.layout, loading, settings, model.fresh())
-        ensemble.add(result, _corridor_figures(result, model) | result.trips.summary(People(settings)))
+        ensemble.add(
+            result, _corridor_figures(result, model) | result.toll_summary | result.trips.summary(People(settings))
+        )
     return ensemble.mean(), ensemble.summary(), ensemble.spread()
 
 

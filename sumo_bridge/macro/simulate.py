@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -12,12 +12,13 @@ from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import ROLES, Layout
 from sumo_bridge.macro import ctm
-from sumo_bridge.macro.loading import Loading
+from sumo_bridge.macro.demand.loading import Loading
+from sumo_bridge.macro.demand.size import most_periods
 from sumo_bridge.macro.road import build_roads
-from sumo_bridge.macro.size import most_periods
+from sumo_bridge.macro.tolls import Booths
 from sumo_bridge.policy.people import Party
-from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, ratio
-from sumo_bridge.results.summary import Trips
+from sumo_bridge.results.columns import OUTCOME_SHAPE, Columns, Traffic, ratio
+from sumo_bridge.results.summary import Summary, Trips
 from sumo_bridge.settings import MacroSettings, Settings
 
 CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. The log grows to each in turn.
@@ -30,6 +31,8 @@ class Simulation:
     log: ctm.Log
     loading: Loading
     options: MacroSettings
+    tolls: Columns | None = None  # tolls.csv
+    toll_summary: Summary = field(default_factory=dict)
 
     @property
     def road(self) -> ctm.Road:
@@ -80,19 +83,24 @@ def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model)
     road = roads[0]
     most = min(math.ceil(road.last_step / road.steps_per_period), most_periods(layout, road.arrivals[0].size))
     state, log, used = _empty_state(road)._replace(vehicles=loading.present.copy()), _empty_log(road, 0), 0
+    booths = Booths(layout, loading, settings, model) if settings.policy.rule == "toll" else None
     for clearing in CLEARING_TIMES:
         periods = int(min(most, len(road.arrivals) + math.ceil(clearing / period)))
         earlier, log = log, _empty_log(road, periods)
         for old, new in zip(earlier, log, strict=True):
             new[:used] = old
         for k, first, end in _phase_spans(loading, used, periods):
-            used, empty = _run(roads[k], state, log, first, end, model)
+            if booths:
+                so_far = Simulation(roads, state, log, loading, settings.macro)
+                used, empty = _run_with_tolls(so_far, k, range(first, end), model, booths)
+            else:
+                used, empty = _run(roads[k], state, log, first, end, model)
             if empty:
                 break
         if empty or periods == most:
             break
     log = ctm.Log(*(values[:used] for values in log))
-    return Simulation(roads, state, log, loading, settings.macro)
+    return Simulation(roads, state, log, loading, settings.macro, *((booths.table, booths.summary) if booths else ()))
 
 
 def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, int, int]]:
@@ -148,3 +156,19 @@ def _run(road: ctm.Road, state: ctm.State, log: ctm.Log, first: int, end: int, m
         if not ctm.advance(road, state, log, period, work):
             return period + 1, True
     return end, False
+
+
+def _run_with_tolls(run: Simulation, phase: int, periods: range, model: Model, booths: Booths) -> tuple[int, bool]:
+    road, is_open, timings = (
+        run.roads[phase],
+        run.loading.phases[phase].is_open,
+        list(zip(run.times, run.durations, strict=True)),
+    )
+    for period in periods:
+        booths.open_period(road, run.state, is_open)
+        _, empty = _run(road, run.state, run.log, period, period + 1, model)
+        traffic = run.traffic_in(slice(period, period + 1), road)
+        booths.close_period(road, run.state, is_open, run.log.splits[period], timings[period], traffic)
+        if empty:
+            return period + 1, True
+    return periods.stop, False

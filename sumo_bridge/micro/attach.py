@@ -21,6 +21,7 @@ from sumo_bridge.micro.sense.road import as_the_script_left_it
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.steer.tuning import MAX_REQUEST
 from sumo_bridge.modes import Simulator
+from sumo_bridge.policy.market import check_toll
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Source, calibration_file, load_settings
@@ -74,6 +75,7 @@ def attach(
     built = read_network(Path(files["net-file"]), demand.class_limits)
     network = as_the_script_left_it(link, built, in_force.corridor)
     layout = detect(network, in_force.corridor)
+    check_toll(layout, in_force)
     facts = {"simulator": Simulator.SUMO, "scenario": option("configuration-file") or files["net-file"], "seed": seed}
     inputs = {"backend": link.backend, "command": None, "input_hashes": {network.path.name: sha256(network.path)}}
     writer = RunWriter(as_path(out, "out"), force, layout, chosen, in_force, **facts, **inputs)

@@ -7,9 +7,10 @@ import numpy as np
 
 from sumo_bridge.choice.models import Kind, Model
 from sumo_bridge.choice.solve import solve_nodes
-from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.permits.permits import Permits
+from sumo_bridge.micro.permits.tolls import Tolls
 from sumo_bridge.micro.script import listen
 from sumo_bridge.micro.sense.admission import Admission
 from sumo_bridge.micro.sense.fleet import Driver
@@ -20,6 +21,7 @@ from sumo_bridge.micro.sense.scene import Look, Scene
 from sumo_bridge.micro.sense.watch import Watch
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.steering import Steering
+from sumo_bridge.policy.market import Market
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.columns import interface_columns, rival_models
 from sumo_bridge.results.notes import Note, Topic
@@ -55,9 +57,13 @@ class Controller:
         self._setup, self._writer = setup, writer
         settings, simulation = setup.settings, connection.api.simulation
         self._policy, self._permits = Policy(settings), None
+        self._tolls: Tolls | None = None
         if not self._policy.is_plain:  # It may open the lanes, so it comes before they are read.
             self._permits = Permits(connection, setup.network, setup.layout, self._policy, setup.seed)
             self._permits.drivers_choose_routes = setup.model.kind is Kind.NATIVE
+        if self._permits and self._policy.is_tolled:
+            market = Market(setup.layout, settings, setup.model, simulation.getTime())
+            self._permits.tolls = self._tolls = Tolls(market, setup.layout, setup.seed, simulation.getTime())
         road = Road(
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.hosted
         )
@@ -130,7 +136,7 @@ class Controller:
         else:
             self._passages.drop_unused_period()
         self._flush()
-        return self._passages.summary()
+        return self._passages.summary() | (self._tolls.market.summary(len(self._tolls.paid)) if self._tolls else {})
 
     def notes(self) -> Iterator[Note]:
         """On the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
@@ -169,6 +175,8 @@ class Controller:
         traffic = self._sensor.close_period(duration)
         self._writer.follow(self._sensor.layout)
         self._writer.add_traffic(np.array([self._period_start]), np.array([duration]), traffic)
+        if self._tolls:
+            self._writer.add_tolls(self._tolls.close_period(self._period_start, duration, traffic))
         self._period_start = self.time
         self._flush()
 
@@ -189,6 +197,8 @@ class Controller:
         solution = solve_nodes(model, nodes)
         if self._steering:
             self._steering.follow(nodes, solution.splits, self._watch.windows)
+        if self._tolls:
+            self._tolls.market.follow_splits(solution.splits[:, GP, MANAGED, CHOOSING])
         columns = interface_columns(
             layout, np.array([self._period_start]), nodes, model, solution, self._rivals, control.net
         )

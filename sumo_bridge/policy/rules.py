@@ -4,7 +4,9 @@ import math
 from collections.abc import Iterator
 
 from sumo_bridge.clock import DAY, clock_text, span_of_day
-from sumo_bridge.policy.people import People
+from sumo_bridge.policy.people import CARPOOL_CLASSES, Party, People
+from sumo_bridge.policy.pricing import Pricing
+from sumo_bridge.policy.values import ValuesOfTime
 from sumo_bridge.settings import Settings
 
 ORDINARY = "passenger"
@@ -15,16 +17,24 @@ class Policy:
         self._given, self.people = settings.policy, People(settings)
         self._spans = [span for text in self._given.hours if (span := span_of_day(text))]
         self._always_open = self._given.rule == "open"
-        self._mean_occupancy = settings.occupancy.eligible
+        self._mean_occupancy, self._toll = settings.occupancy.eligible, settings.toll
+        self.values = ValuesOfTime(settings.toll)
+        self._pricing = Pricing(settings.toll) if self.is_tolled else None
+        schedule = self._pricing.schedule if self._pricing else None
+        self._bounds = [*(bound for span in self._spans for bound in span), *(schedule.times if schedule else ())]
+
+    @property
+    def is_tolled(self) -> bool:
+        return self._given.rule == "toll"
 
     @property
     def ever_opens(self) -> bool:
-        return self._always_open or bool(self._spans)
+        return any(map(self.is_open, [0, *self._bounds]))
 
     @property
     def is_plain(self) -> bool:
         """Whether the network's permissions say it all."""
-        return not (self.ever_opens or self._given.violators or self.people.too_few_share)
+        return not (self.is_tolled or self.ever_opens or self._given.violators or self.people.too_few_share)
 
     @property
     def violators_per_user(self) -> float:
@@ -32,14 +42,22 @@ class Policy:
         return self._given.violators / (1 - self._given.violators)
 
     def is_open(self, time: float) -> bool:
-        """To all. The hours come back every day, and may run past midnight."""
-        within = any((time - start) % DAY < ((end - start) % DAY or DAY) for start, end in self._spans)
-        return self._always_open or (bool(self._spans) and not within)
+        """To all. The hours come back every day, and may run past midnight. So it is while it is set to be free."""
+        is_free = self._pricing is not None and self._pricing.is_set_ahead and self._pricing.set_ahead(time) == 0
+        return self._always_open or is_free or (bool(self._spans) and not self._within(time))
+
+    def price_share(self, party: Party, vehicle_class: str) -> float:
+        """Of the toll, what a vehicle pays. Without a toll, 0 for those who have a right to the lane."""
+        if not party.is_entitled:
+            return 1.0
+        return self._toll.carpool_price_share if self.is_tolled and vehicle_class in CARPOOL_CLASSES else 0.0
 
     def next_switch(self, time: float) -> float:
         """The first moment after `time` at which the lane opens or closes."""
+        if not self._bounds:
+            return math.inf
         midnight, is_open = time // DAY * DAY, self.is_open(time)
-        bounds = sorted(midnight + day + bound for day in (0, DAY) for span in self._spans for bound in span)
+        bounds = sorted(midnight + day + bound for day in (0, DAY) for bound in self._bounds)
         return next((bound for bound in bounds if bound > time and self.is_open(bound) != is_open), math.inf)
 
     def switches(self, begin: float, end: float) -> Iterator[float]:
@@ -51,12 +69,20 @@ class Policy:
         if self._always_open:
             return "open to all"
         words = [f"HOV {given.min_occupancy or 2}+" if is_for_carpools or given.min_occupancy else "restricted"]
-        words += [f"from {' and '.join(given.hours)}"] if given.hours else []
+        if self.is_tolled:
+            words = [f"toll {self._toll.price:g}" if self._toll.pricing == "fixed" else f"toll by {self._toll.pricing}"]
+        words += [f"during {' and '.join(given.hours)}"] if given.hours else []
         return " ".join([*words, *([f"with {given.violators:.0%} violators"] if given.violators else [])])
 
     def notes(self, begin: float, end: float) -> Iterator[tuple[str, str]]:
         """A case and a text for each part of the policy that cannot have done what was meant."""
-        if self._spans and not self._always_open and self.is_open(begin) and self.next_switch(begin) >= end:
+        if (
+            not self.is_tolled
+            and self._toll.model_fields_set & {"price", "pricing", "schedule"}
+            and "rule" not in self._given.model_fields_set
+        ):
+            yield "toll", "The settings have a price, but nobody is charged it. For that, use the setting rule=toll."
+        if self._spans and self._given.rule != "open" and not self._within(begin) and self._next_span(begin) >= end:
             yield (
                 "hours",
                 f"The hours {', '.join(self._given.hours)} lie outside the run, which began at {clock_text(begin)} on "
@@ -68,3 +94,9 @@ class Policy:
                 f"No carpool has {self._given.min_occupancy} persons, since their mean is {self._mean_occupancy:g}. "
                 "Raise the setting occupancy.eligible.",
             )
+
+    def _within(self, time: float) -> bool:
+        return any((time - start) % DAY < ((end - start) % DAY or DAY) for start, end in self._spans)
+
+    def _next_span(self, time: float) -> float:
+        return time + min((start - time) % DAY for start, _ in self._spans)

@@ -16,10 +16,11 @@ from sumo_bridge.report.charts.demand import demand_chart
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
 from sumo_bridge.report.charts.study import difference_chart, fit_charts, sweep_charts
 from sumo_bridge.report.charts.style import Chart, model_colours
+from sumo_bridge.report.charts.tolls import price_chart, study_toll_charts
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.results import findings
 from sumo_bridge.report.findings.validation import calibration_rows
-from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.figures import FIGURES, SHOWN
 from sumo_bridge.results.folder import REPORT, Status
 from sumo_bridge.results.reader import Result, Run, Study, Validation
 
@@ -74,7 +75,7 @@ def write_page(result: Result, units: Units) -> Path:
         ]
     except KeyError as error:
         raise InputError(f"{result.path}: its tables or record lack {error}. Restore them, or run again.") from None
-    figures = {key: FIGURES[key] for key in (["mean_trip_s"] if validation else FIGURES)}
+    figures = {key: FIGURES[key] for key in (["mean_trip_s"] if validation else SHOWN)}
     environment = Environment(loader=PackageLoader("sumo_bridge.report"), autoescape=True, trim_blocks=True)
     page = environment.get_template("report.html").render(
         kind=type(result).__name__,
@@ -101,7 +102,9 @@ def _charts(result: Result, units: Units) -> Iterator[Chart]:
     colours = model_colours(result.meta.get("models") or [result.meta["model"]])
     if isinstance(result, Study) and not result.comparison.empty:
         yield from difference_chart(result, colours)
+        yield from study_toll_charts(result)
         yield from sweep_charts(result, colours)
+    yield from price_chart({example.label: example.run for example in ran}, which, axes)
     yield from _road_charts(result, examples, axes)
     for example in ran[:1]:
         caption = f"{which} The run is that of {example.label}." if which else ""

@@ -18,7 +18,7 @@ HEADERS = {  # Of the tables that have a row for each event.
         *("time_s", "end_time_s", "vehicle", "interface", "role"),
         *("from_group", "target_group", "to_group", "complied"),
     ),
-    "permits": ("time_s", "vehicle", "reason"),
+    "permits": ("time_s", "vehicle", "reason", "zone", "price"),
 }
 # What became of the eligible vehicles that reached an interface in a period: counts [role, from group, to group].
 OUTCOME_SHAPE = (len(ROLES), 2, 2)

@@ -3,7 +3,7 @@
 from enum import StrEnum
 from typing import Any, NamedTuple
 
-DECIMALS = {"": 3, "veh": 0, "veh/h": 0, "persons": 0}  # By unit. The others have one.
+DECIMALS = {"": 3, "veh": 0, "veh/h": 0, "persons": 0, "money": 2}  # By unit. The others have one.
 
 
 class Verdict(StrEnum):
@@ -30,12 +30,12 @@ class Figure(NamedTuple):
 
     @property
     def title(self) -> str:
-        return f"{self.label} ({self.symbol})" if self.unit not in ("", "persons") else self.label
+        return f"{self.label} ({self.symbol})" if self.unit not in ("", "persons", "money") else self.label
 
     def number(self, value: float | None, sign: str = "") -> str:
         if value is None or value != value:
             return "n/a"
-        return f"{value * self.scale:{sign},.{DECIMALS.get(self.unit, 1)}f}"
+        return f"{value * self.scale:{sign}z,.{DECIMALS.get(self.unit, 1)}f}"
 
 
 FIGURES = {
@@ -72,6 +72,14 @@ FIGURES = {
         "Share of the time with traffic in which the managed lane's mean speed, over its whole length, is at least "
         "45 mph. The US standard asks for 90%.",
     ),
+    "revenue": Figure("Revenue", "money", "All tolls paid, in the currency of the prices."),
+    "paying_veh": Figure("Paying vehicles", "veh", "Those that paid a toll, once or more."),
+    "mean_toll": Figure("Mean toll", "money", "Revenue for each paying vehicle."),
+    "saved_s_per_money": Figure(
+        "Time saved for 1 unit of money",
+        "s",
+        "What the GP lanes beside them would have taken longer, for the stretch that payers drove, over the revenue.",
+    ),
     "crossings": Figure(
         "Crossings", "veh", "Passages of an interface in which an eligible vehicle came out in the other lane group."
     ),
@@ -100,12 +108,29 @@ FIGURES = {
     "teleports": Figure("Teleports", "veh", "As counted by SUMO."),
     "collisions": Figure("Collisions", "veh", "As counted by SUMO."),
 }
+QUARTER_NAMES = ("lowest", "second", "third", "highest")  # Of the values of time.
+BY_VALUE = {  # These are in every summary, so that designs can be compared, but only in the report of a toll.
+    f"{key}{k}{suffix}": Figure(f"{label}, {name} quarter", unit, f"{what} in the {name} quarter by value of time.")
+    for key, suffix, label, unit, what in (
+        ("mean_trip_quarter", "_s", "Trip time", "s", "Trip time of the ineligible vehicles"),
+        (
+            "mean_cost_quarter",
+            "",
+            "Trip cost",
+            "money",
+            "Tolls and the value of the trip time, for an ineligible vehicle",
+        ),
+    )
+    for k, name in enumerate(QUARTER_NAMES, 1)
+}
+SHOWN = dict(FIGURES)
+FIGURES |= BY_VALUE
 
 
 def summary_rows(record: dict[str, Any]) -> list[list[str]]:
     """A run's summary as a table, without the figures that do not apply."""
     summary, spread = record["summary"], record.get("spread")
-    shown = {key: figure for key, figure in FIGURES.items() if summary.get(key) is not None}
+    shown = {key: figure for key, figure in SHOWN.items() if summary.get(key) is not None}
     if not spread:
         return [["Figure", record["model"]], *([f.title, f.number(summary[key])] for key, f in shown.items())]
     header = ["Figure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]

@@ -24,7 +24,7 @@ TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.l
 PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of their own.
 FIT, TEST, MACRO = "fit", "test", "macro"
 CROSSINGS = "crossings"  # A study inside FIT.
-RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv")
+RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv")
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
     RUN: (*RUN_TABLES, TRIPINFO, PERSONS, STATISTICS, SUMO_LOG, REPORT),

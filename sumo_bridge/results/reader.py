@@ -92,6 +92,11 @@ class Run(Result):
         """Each vehicle that a policy let be in the managed lane without a right of its own, and why."""
         return self._table("permits")
 
+    @cached_property
+    def tolls(self) -> "DataFrame":
+        """The price, takings and state of the managed lane, for each period and zone. Empty without a toll."""
+        return self._table("tolls")
+
 
 class Study(Result):
     """Many runs, and their statistics."""

@@ -38,9 +38,9 @@ class LogitOrigin(StrEnum):
 
 def logit_origin(settings: Settings, model: Model | None = None) -> LogitOrigin:
     in_force = LOGIT_DEFAULTS | settings.logit_coefficients
-    if model is not None and model.kind is Kind.LOGIT and model.options != in_force:
+    if model is not None and model.kind is Kind.LOGIT and {**model.options, "price": 0} != in_force | {"price": 0}:
         return LogitOrigin.GIVEN
-    if not settings.logit_coefficients:
+    if not settings.logit_coefficients.keys() - {"price"}:
         return LogitOrigin.DEFAULT
     return LogitOrigin.FITTED if settings.fit and settings.fit.logit_choices else LogitOrigin.GIVEN
 
@@ -105,6 +105,10 @@ class RunWriter:
 
     def add_decisions(self, rows: Iterable[Sequence[Any]]) -> None:
         self._add_rows("decisions", rows)
+
+    def add_tolls(self, columns: Columns) -> None:
+        self._files["tolls"] = self._files.get("tolls") or self._open("tolls")
+        self._add("tolls", columns)
 
     def add_permits(self, rows: Iterable[Sequence[Any]]) -> None:
         self._add_rows("permits", rows)

@@ -2,15 +2,15 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from itertools import pairwise
+from dataclasses import dataclass, field, replace
+from itertools import islice, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.sheets.numbers import looks_numeric, read_column
+from sumo_bridge.sheets.numbers import looks_numeric, may_be, read_column
 from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, read_sheet
-from sumo_bridge.sheets.times import Intervals, Part, exactness, part_of, read_intervals
+from sumo_bridge.sheets.times import DATE_THEN_TIME, Intervals, Part, exactness, part_of, read_intervals
 
 MAINLINE, ELIGIBLE_SHARE, TRUCK_SHARE = "mainline", "eligible_share", "truck_share"
 MAX_ROWS, MAX_FLOW_VEH_H, MAX_DURATION_S = 20_000, 50_000, 7 * 86_400
@@ -24,7 +24,7 @@ OTHER_TITLES = {
 HOURLY = re.compile(r"[\s_(\[]*(?:veh(?:icles)?[/_ ](?:per[ _])?h(?:r|our)?|vph)[)\]]?$", re.IGNORECASE)
 COUNTED = re.compile(r"[\s_]*(?:[(\[](?:veh(?:icles)?|counts?|%)[)\]]|(?<=[\s_])(?:veh|count|volume))$", re.IGNORECASE)
 SUMMARY_ROW = re.compile(
-    r"\b(totals?|sum|summe|gesamt|average|avg|mean|peak|max(imum)?|min(imum)?|phf)\b", re.IGNORECASE
+    r"\b((sub)?totals?|sum|summe|gesamt|average|avg|mean|peak|max(imum)?|min(imum)?|phf)\b", re.IGNORECASE
 )
 TOTAL = re.compile(r"(grand_)?totals?:?|sum|summe|gesamt")
 Profile = list[tuple[float, float, float]]  # begin, end, and veh/h or a share
@@ -49,6 +49,7 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
     sheet = sheet or read_sheet(path, lambda titles: _has_time(titles) and sum(map(bool, titles)) > 1, sheet_name)
     if sheet is None:
         raise InputError(f"{path}: no header found. The first row should read: Start,End,mainline")
+    sheet = _with_units(sheet)
     columns = _columns(sheet, lanes)
     rows = [row for row in sheet.rows if _has_counts(sheet, row, columns)]
     if not 0 < len(rows) <= MAX_ROWS:
@@ -65,6 +66,10 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
             values = _shares(sheet, rows, column)
         profile = [(intervals.begins[k], intervals.ends[k], values[k]) for k in order]
         (counts.flows if name in lanes else counts.shares)[name] = profile
+    counted = [column for name, column in columns.values.items() if name in lanes]
+    has_dates = Part.DATE in columns.times or bool(DATE_THEN_TIME.fullmatch(rows[0].cell(min(columns.times.values()))))
+    counts.notes += [*_wrong_row_totals(sheet, rows, counted), *_rates_above(sheet, counted)]
+    counts.notes += intervals.oddities(sheet, rows, has_dates)
     if sheet.other_sheets:
         counts.notes.append(
             f"{sheet.name} was read, and not {', '.join(sheet.other_sheets)}. Choose with the key demand.sheet."
@@ -105,15 +110,30 @@ def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
     return _Columns(times, {name: column for name, column in found.items() if isinstance(name, str)})
 
 
+def _with_units(sheet: Sheet) -> Sheet:
+    """A row of units under the header becomes part of its titles."""
+    first = sheet.rows[0].cells if sheet.rows else []
+    if not any(map(HOURLY.fullmatch, first)):
+        return sheet
+    titles = [
+        title + " veh/h" * bool(HOURLY.fullmatch(sheet.rows[0].cell(k))) for k, title in enumerate(sheet.header.cells)
+    ]
+    return replace(sheet, header=Row(sheet.header.line, titles))
+
+
 def _has_counts(sheet: Sheet, row: Row, columns: _Columns) -> bool:
-    """Not so a row of totals, a footnote, a row of units, or the header again."""
+    """Not so a comment, a row of totals, a footnote, a row of units, or the header again."""
     times = [row.cell(column) for column in columns.times.values()]
+    lead = row.cell(columns.times.get(Part.BEGIN, columns.times.get(Part.END, 0)))
     if any(map(ERROR_CELL.fullmatch, times)):
         return True  # To be refused.
-    if any(map(SUMMARY_ROW.search, (row.cell(0), *times))) or row.cells == sheet.header.cells:
+    is_read = 0 in (*columns.times.values(), *columns.values.values())
+    if (row.may_be_comment and is_read) or any(map(SUMMARY_ROW.search, times)):
         return False
-    has_number = any(looks_numeric(row.cell(column)) for column in columns.values.values())
-    return has_number or any(text[:1].isdigit() for text in times)
+    if lead[:1].isdigit():
+        return True
+    is_summary = row.may_be_comment or any(map(SUMMARY_ROW.search, row.cells))
+    return not is_summary and any(looks_numeric(row.cell(column)) for column in columns.values.values())
 
 
 def _other_columns(sheet: Sheet, rows: list[Row], columns: _Columns, lanes: Mapping[str, int]) -> Iterator[str]:
@@ -167,8 +187,8 @@ def _flows(sheet: Sheet, rows: list[Row], column: int, intervals: Intervals) -> 
 def _shares(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
     in_per_cent = re.search("%|pct|percent", sheet.header.cell(column), re.IGNORECASE)
     values = read_column(sheet, rows, column, 100)
-    all_fractions = max(values) < 1 and not any(row.cell(column).endswith("%") for row in rows)
-    if in_per_cent and all_fractions and any(values):
+    bare = [value for row, value in zip(rows, values, strict=True) if not row.cell(column).endswith("%")]
+    if any(bare) and max(bare) < 1 and (in_per_cent or len(bare) < len(rows)):
         raise InputError(
             f"{sheet.place(rows[0], column)}: these could be fractions or per cent. Write a % sign after each value."
         )
@@ -191,13 +211,28 @@ def _too_high(sheet: Sheet, rows: list[Row], column: int, flows: list[float], la
 
 def _wrong_total(sheet: Sheet, rows: list[Row], column: int) -> Iterator[str]:
     """A single row of totals checks the rows above it."""
-    totals = [row for row in sheet.rows if any(TOTAL.fullmatch(key_of(cell)) for cell in row.cells)]
-    if (
-        len(totals) == 1
-        and looks_numeric(text := totals[0].cell(column))
-        and not HOURLY.search(sheet.header.cell(column))
-    ):
+    lines = {row.line for row in rows}
+    totals = [row for row in sheet.rows if row.line not in lines and any(map(TOTAL.search, map(key_of, row.cells)))]
+    if len(totals) == 1 and looks_numeric(totals[0].cell(column)) and not HOURLY.search(sheet.header.cell(column)):
         total = sum(read_column(sheet, rows, column, MAX_FLOW_VEH_H))
-        digits = float(re.sub(r"[.,]\d{1,2}$|\D", "", text) or 0)
-        if abs(digits - total) > 1 + len(rows) / 2 and "e" not in text:
-            yield f"{sheet.place(totals[0], column)}: the total is {text}, but the rows add up to {total:,.0f}."
+        if not may_be(totals[0].cell(column), total, len(rows) / 2):
+            yield f"{sheet.place(totals[0], column)}: this total is not the {total:,.0f} that the rows add up to."
+
+
+def _wrong_row_totals(sheet: Sheet, rows: list[Row], counted: list[int]) -> Iterator[str]:
+    for column in (k for k, title in enumerate(sheet.header.cells) if TOTAL.fullmatch(key_of(title))):
+        sums = map(sum, zip(*(read_column(sheet, rows, own, MAX_FLOW_VEH_H) for own in counted), strict=True))
+        wrong = (
+            row for row, total in zip(rows, sums, strict=True) if not may_be(row.cell(column), total, len(counted))
+        )
+        for row in islice(wrong, 1):
+            yield f"{sheet.place(row, column)}: this is not the sum of the row's counts. Is the row shifted?"
+
+
+def _rates_above(sheet: Sheet, counted: list[int]) -> Iterator[str]:
+    is_taken_up = any(HOURLY.search(sheet.header.cell(column)) for column in counted)
+    if not is_taken_up and re.search(r"veh\w*\s*(/|per)\s*h|\bvph\b", sheet.above, re.IGNORECASE):
+        yield (
+            f"{sheet.name}: the lines above the table speak of hourly rates, but the values were read as vehicles in "
+            "each interval. If they are rates, end each column's title in (veh/h)."
+        )

@@ -16,6 +16,7 @@ from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import sha256
 from sumo_bridge.modes import NewAccess
+from sumo_bridge.policy.market import check_toll
 from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.streams import Demand as CorridorDemand
@@ -67,8 +68,9 @@ class Scenario:
         return {re.sub(r".*/sumo-bridge-[^/]+/", "", name): digest for name, digest in hashes.items()}
 
     def check_eligible(self) -> None:
-        """Refuse a demand in which nobody may use the managed lane."""
+        """Refuse a demand in which nobody may use the managed lane, and a toll that cannot be charged."""
         classes, layout = self.types.classes, self.layout
+        check_toll(layout, self.settings)
         for name in sorted(layout.eligible_types - classes.keys()):
             raise InputError(f"`eligible_types`: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
         used = {name: classes.get(name, "passenger") for name in self.types.used_types}
@@ -119,7 +121,7 @@ def open_scenario(
     with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
         if path.suffix.lower() == ".toml":
             demand = build_scenario(path, Path(folder), access=access_of(given))
-            in_force = load_settings({"occupancy": demand.spec.occupancy.model_dump()}, given)
+            in_force = load_settings(demand.spec.settings, given)
             config = read_config(Path(folder, CONFIG), sumo_args)
             scenario = Scenario(os.fspath(name), config, in_force, path, _counted(demand), tuple(demand.counts.notes))
         else:

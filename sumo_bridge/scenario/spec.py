@@ -11,7 +11,7 @@ from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.files import read_toml
 from sumo_bridge.scenario.counts import MAINLINE, MAX_DURATION_S, MAX_FLOW_VEH_H
 from sumo_bridge.schema import Document, Table, validated
-from sumo_bridge.settings import Occupancy
+from sumo_bridge.settings import Occupancy, PolicySettings, TollSettings
 
 MAX_LENGTH_M = 500_000
 MIN_PIECE_M = 50  # A shorter section or lane leaves netconvert no room between two junctions.
@@ -123,6 +123,15 @@ class CorridorSpec(Document):
     ramps: list[RampSpec] = Field([], max_length=200)
     demand: DemandSpec
     occupancy: Occupancy = Occupancy()
+    policy: PolicySettings = PolicySettings()
+    toll: TollSettings = TollSettings()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those that the file gives. The user's other settings win over them."""
+        return self.model_dump(include={"policy", "toll"}, exclude_unset=True) | {
+            "occupancy": self.occupancy.model_dump()
+        }
 
     @property
     def bounds(self) -> list[float]:

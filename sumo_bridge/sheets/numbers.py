@@ -33,6 +33,13 @@ def read_column(sheet: Sheet, rows: list[Row], column: int, most: float) -> list
     ]
 
 
+def may_be(text: str, value: float, within: float) -> bool:
+    """Whether the text is that number, under either convention for separators."""
+    digits = re.sub(r"[\s'\u2019]", "", text)
+    readings = (digits.replace(",", ""), digits.replace(".", "").replace(",", "."))
+    return any(PLAIN.fullmatch(reading) and abs(float(reading) - value) <= within for reading in readings)
+
+
 def _plain(text: str, place: str) -> float:
     if not text:
         raise InputError(f"{place}: the cell is empty. Write 0 for no vehicles, or an estimate for a missing count.")

@@ -7,7 +7,7 @@ import re
 import unicodedata
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from sumo_bridge.files import MAX_TEXT_BYTES, check_file, read_text
 DELIMITERS = ",;\t|"
 WORKBOOK, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How such files begin.
 MAX_WORKBOOK_CELLS = 2_000_000
+LITERAL = r'"[^"]*"|\\.'
 ERROR_CELL = re.compile(r"#([A-Z/0_ ]{2,14}[!?]|N/[AVD]|NV|#+)|Err:\d+")  # Such as #REF!, in any language.
 
 
@@ -27,6 +28,10 @@ class Row(NamedTuple):
     def cell(self, column: int) -> str:
         return self.cells[column] if column < len(self.cells) else ""
 
+    @property
+    def may_be_comment(self) -> bool:
+        return self.cell(0).startswith("#") and not ERROR_CELL.fullmatch(self.cell(0))
+
 
 @dataclass(frozen=True)
 class Sheet:
@@ -34,6 +39,7 @@ class Sheet:
     header: Row
     rows: list[Row]
     delimiter: str | None  # None in a workbook, where a number is a number.
+    above: str = ""  # The text over the header.
     other_sheets: tuple[str, ...] = ()  # Those of the workbook that have such a header too.
 
     def place(self, row: Row, column: int | None = None) -> str:
@@ -62,16 +68,18 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], sheet: str | 
         for title, rows in _workbook(path, sheet)
         if (table := _below_header(f"{path}, sheet '{title}'", rows, is_header, None))
     }
-    return next((Sheet(t.name, t.header, t.rows, None, tuple(tables)[1:]) for t in tables.values()), None)
+    return next((replace(t, other_sheets=tuple(tables)[1:]) for t in tables.values()), None)
 
 
 def _below_header(
     name: str, rows: list[Row], is_header: Callable[[list[str]], bool], delimiter: str | None
 ) -> Sheet | None:
-    """Blank lines and comments are left out."""
-    rows = [row for row in rows if any(row.cells) and (row.cell(0)[:1] != "#" or ERROR_CELL.fullmatch(row.cell(0)))]
-    at = next((k for k, row in enumerate(rows) if is_header(row.cells)), None)
-    return None if at is None else Sheet(name, rows[at], rows[at + 1 :], delimiter)
+    """Blank lines are left out."""
+    rows = [row for row in rows if any(row.cells)]
+    at = next((k for k, row in enumerate(rows) if not row.may_be_comment and is_header(row.cells)), None)
+    if at is None:
+        return None
+    return Sheet(name, rows[at], rows[at + 1 :], delimiter, " ".join(cell for row in rows[:at] for cell in row.cells))
 
 
 def _csv_rows(path: Path, text: str, delimiter: str) -> list[Row]:
@@ -89,7 +97,7 @@ def _workbook(path: Path, wanted: str | None) -> list[tuple[str, list[Row]]]:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # Its warnings are about styles.
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             titles = [sheet.title for sheet in book.worksheets]
-            sheets = [(s.title, list(_sheet_rows(path, s))) for s in book.worksheets if wanted in (None, s.title)]
+            sheets = [(s.title, list(_sheet_rows(path, s))) for s in book.worksheets if _is_wanted(s, wanted)]
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in many ways.
@@ -97,6 +105,10 @@ def _workbook(path: Path, wanted: str | None) -> list[tuple[str, list[Row]]]:
     if not sheets:
         raise InputError(f"{path}: it has no sheet '{wanted}'. Choose from: {', '.join(titles)}.")
     return sheets
+
+
+def _is_wanted(sheet: Any, title: str | None) -> bool:
+    return sheet.title == title if title else sheet.sheet_state == "visible"
 
 
 def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
@@ -118,5 +130,7 @@ def _as_text(value: Any, number_format: str) -> str:
     if isinstance(value, dt.timedelta):
         return (dt.datetime.min + dt.timedelta(seconds=round(value.total_seconds()))).time().isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{100 * value:.10g}%" if "%" in number_format else f"{value:.9e}" if value % 1 else str(int(value))
+        if "%" in number_format:  # In quotes or behind a backslash, the sign is only text.
+            return f"{value * (100 if '%' in re.sub(LITERAL, '', number_format) else 1):.10g}%"
+        return f"{value:.9e}" if value % 1 else str(int(value))
     return "" if value is None else str(value).strip()

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from enum import Enum, auto
 from itertools import pairwise
@@ -29,6 +30,8 @@ TITLES = {
     Part.END: re.compile(rf"(?:{_OF}_?)?(?:end(?:ing)?|finish|to|until)(?:_?time)?(?:_s)?"),
 }
 DATE_THEN_TIME = re.compile(r"(.*\d{2}.*?)[T\s,]+(\d{1,2}:\d\d.*?)(?:Z|\s?[+-]\d\d:?00)?")
+MUCH_LONGER = 8
+HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 MAX_TIME = 400 * DAY
 
 
@@ -39,13 +42,26 @@ class Intervals(NamedTuple):
     ends: list[float]
     is_clock: bool
 
+    def oddities(self, sheet: Sheet, rows: list[Row], has_dates: bool) -> Iterator[str]:
+        """Notes on what may be a slip."""
+        lengths = [end - begin for begin, end in zip(self.begins, self.ends, strict=True)]
+        k = lengths.index(max(lengths))
+        if self.is_clock and lengths[k] > max(MUCH_LONGER * min(lengths), 2 * HOUR):
+            span = f"{self.text(self.begins[k])} to {self.text(self.ends[k])}"
+            yield f"{sheet.place(rows[k])}: this interval was read as {span}, far longer than others. Check its end."
+        if self.is_clock and not has_dates and max(self.ends) - min(self.begins) > DAY:
+            yield f"{sheet.name}: times of day repeat, and were read as days in a row. Keep to one direction."
+
     def text(self, time: float) -> str:
         return clock_text(time) if self.is_clock else f"{time:g} s"
 
 
 def part_of(title: str) -> Part | None:
     """What a column with this title says of the time."""
-    key = key_of(re.sub(r"\((?!s\))[^)]*\)", "", title).replace("(s)", " s"))
+    remark = " ".join(re.findall(r"\(([^)]*)\)", title)).casefold()
+    key = key_of(re.sub(r"\([^)]*\)", "", title) + " s" * (remark == "s"))
+    if re.search(r"\bend", remark) and TITLES[Part.BEGIN].fullmatch(key):
+        return Part.END
     return next((part for part, pattern in TITLES.items() if pattern.fullmatch(key)), None)
 
 
@@ -109,7 +125,10 @@ def _clock_times(
 
 def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | None]:
     """Its date if it has one, its time of day, and the end if it is a span."""
-    text = row.cell(column)
+    text, title = row.cell(column), sheet.header.cell(column)
+    if re.search(r"(?<!:)\bmm?:ss|\bmin(ute)?s?\)|\([ap]m\)", title, re.IGNORECASE):
+        raise InputError(f"{sheet.place(row, column)}: write whole times of day, such as 16:15, under a plain title.")
+    text += f" {row.cell(column + 1)}" * bool(HALF_OF_DAY.fullmatch(row.cell(column + 1)) and text[-1:].isdigit())
     dated = DATE_THEN_TIME.fullmatch(text)
     for date, rest in [("", text), *([dated.groups()] if dated else [])]:
         if span := span_of_day(rest):
@@ -157,9 +176,13 @@ def _past_midnight(sheet: Sheet, rows: list[Row], days: list[int], times: list[i
     Rows that lack dates must be `in_order`.
     """
     marks, passed = [float(days[0] * DAY + times[0])], 0
+    seen = {(days[0], times[0])}
     for k in range(1, len(rows)):
         same_date, back = days[k] == days[k - 1], times[k - 1] - times[k]
+        if not in_order and (days[k], times[k]) in seen:
+            raise InputError(f"{sheet.place(rows[k])}: its date and time overlap another row's. Keep to one direction.")
         passed = passed + (back > DAY / 2) if same_date else 0
+        seen.add((days[k], times[k]))
         marks.append(float((days[k] + passed) * DAY + times[k]))
         is_after_noon = (times[k - 1] // HOUR, times[k] // HOUR) == (12, 1)
         if same_date and 0 < back <= DAY / 2 and (in_order or is_after_noon):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.macro.inputs import Inputs, ask_sumo
+from sumo_bridge.macro.demand.inputs import Inputs, ask_sumo
 from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.progress import study_progress
@@ -23,6 +23,7 @@ from sumo_bridge.study.plan import Files, Job, Seeds, parse_seeds, plan_cases
 from sumo_bridge.study.store import Store, open_store
 from sumo_bridge.study.worker import Task
 
+SAME_DESIGN = "The design {} is no different from {}: it sets what is set already, or the lane is open in both."
 OTHER_PEOPLE = (
     "eligible_share changes who is in the cars, so person-hours at different shares are those of different people. "
     "To open the lane to all, use the setting rule=open."
@@ -106,8 +107,16 @@ def _bundles(designs: list[Design], needed: list[Files]) -> tuple[Bundles, list[
     made = {files: _bundle(designs[files.design].scenario, files) for files in needed}
     texts = [text for design in designs for text in design.scenario.notes]
     texts += [text for _, notes in made.values() for text in notes]
+    texts += [SAME_DESIGN.format(own.label, designs[0].label) for own in designs[1:] if _is_like(own, designs[0])]
     texts += [OTHER_PEOPLE] if len({files.share for files in needed}) > 1 else []
     return {files: bundle for files, (bundle, _) in made.items()}, input_notes(dict.fromkeys(texts))
+
+
+def _is_like(design: Design, first: Design) -> bool:
+    own, usual = design.scenario, first.scenario
+    all_open = own.settings.policy.rule == usual.settings.policy.rule == "open"
+    rest_alike = own.settings.model_dump(exclude={"policy"}) == usual.settings.model_dump(exclude={"policy"})
+    return not design.demand and (not design.identity or (all_open and rest_alike and own.name == usual.name))
 
 
 def _bundle(scenario: Scenario, files: Files) -> tuple[Bundle, list[str]]:

@@ -84,5 +84,10 @@ def _assignment(text: str) -> tuple[str, Any]:
 
 def _identity(scenario: Scenario, first: Scenario) -> str:
     digest = pack(scenario).digest
-    is_first = scenario.settings.model_dump() == first.settings.model_dump() and digest == pack(first).digest
+    same_rule = getattr(scenario.settings.toll.pricing, "rule", None) is getattr(
+        first.settings.toll.pricing, "rule", None
+    )
+    is_first = (
+        same_rule and scenario.settings.model_dump() == first.settings.model_dump() and digest == pack(first).digest
+    )
     return "" if is_first else json.dumps([digest, scenario.settings.given()], sort_keys=True)

@@ -15,10 +15,12 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from sumo_bridge.choice.labels import origin_of
-from sumo_bridge.choice.models import Kind, Model, parse_model, parse_value, with_option
+from sumo_bridge.choice.models import Kind, parse_model, parse_value, with_option
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
-from sumo_bridge.settings import MacroSettings, full_key, load_settings
+from sumo_bridge.policy.market import check_toll
+from sumo_bridge.policy.pricing import PickledRule, own_rule
+from sumo_bridge.settings import MacroSettings, OwnPricing, full_key, load_settings
 from sumo_bridge.study.designs import SCALE, SHARE, Design
 from sumo_bridge.study.fingerprint import fingerprint, is_installed
 
@@ -171,9 +173,11 @@ def _job(entrant: _Entrant, point: _Point, number: int, design: Design) -> Job:
     changes = point.settings
     if chosen.kind is Kind.NATIVE:
         changes = {key: value for key, value in changes.items() if key not in STEERING_ONLY}
-    pickled = _pickled(chosen)
     name = chosen.name if isinstance(model, str) else origin_of(model)
-    code = fingerprint(chosen.own) if chosen.own else ""
+    in_force = load_settings(settings, changes)
+    check_toll(design.scenario.layout, in_force)
+    pricing = own_rule(in_force.toll) if in_force.policy.rule == "toll" else None
+    code = "".join(fingerprint(own) for own in (chosen.own, pricing) if own)
     identity = (
         json.dumps([entrant.stem, name, code, sorted(changes.items()), point.scale, point.share]) + design.identity
     )
@@ -181,9 +185,21 @@ def _job(entrant: _Entrant, point: _Point, number: int, design: Design) -> Job:
         re.sub(r"[^A-Za-z0-9.]+", "-", entrant.stem)[:40],
         hashlib.sha256(identity.encode()).hexdigest()[:8],
     )
-    in_force = load_settings(settings, changes)
     files = Files(number, in_force.corridor.access, point.share)
-    return Job(f"{readable}_{unique}_seed", pickled, 0, in_force.given(), point.scale or 1.0, files)
+    given = in_force.given()
+    if pricing:  # The workers may not be able to import it.
+        given["toll"]["pricing"] = OwnPricing(in_force.toll.pricing)
+        given["toll"]["pricing"].rule = PickledRule(
+            _pickled(pricing, pricing, f"Pricing rule '{in_force.toll.pricing}'")
+        )
+    return Job(
+        f"{readable}_{unique}_seed",
+        _pickled(chosen, chosen.own, f"Model '{name}'"),
+        0,
+        given,
+        point.scale or 1.0,
+        files,
+    )
 
 
 def _distinct(key: str, values: Any) -> list[Any]:
@@ -208,16 +224,16 @@ def _number(point: Mapping[str, Any], key: str, low: float, high: float) -> floa
     return float(point[key]) if key in point else None
 
 
-def _pickled(model: Model) -> bytes:
-    """A model from a module that is not installed travels with its code."""
-    module = sys.modules.get(getattr(model.own, "__module__", ""))
+def _pickled(value: Any, own: Any, what: str) -> bytes:
+    """The user's `own` function in it travels with its code, unless its module is installed."""
+    module = sys.modules.get(getattr(own, "__module__", ""))
     loose = module is not None and not is_installed(module)
     try:
         if loose:
             cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps(model)
+        return cloudpickle.dumps(value)
     except Exception as error:
-        raise InputError(f"Model '{model.name}' cannot be sent to the worker processes: {error}.") from error
+        raise InputError(f"{what} cannot be sent to the worker processes: {error}.") from error
     finally:
         if loose:
             cloudpickle.unregister_pickle_by_value(module)

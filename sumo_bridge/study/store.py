@@ -21,6 +21,7 @@ from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.folder import Status
 from sumo_bridge.results.notes import Note, as_record
 from sumo_bridge.results.reader import Study, load_run
+from sumo_bridge.results.statistics import comparison_table, design_table
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.bundle import pack
@@ -28,7 +29,6 @@ from sumo_bridge.settings import load_settings
 from sumo_bridge.study.designs import Design
 from sumo_bridge.study.notes import Finished, study_notes
 from sumo_bridge.study.plan import Case
-from sumo_bridge.study.statistics import comparison_table, design_table
 from sumo_bridge.study.worker import Outcome
 
 Record = dict[str, Any]

@@ -16,7 +16,7 @@ from sumo_bridge.errors import BridgeError
 from sumo_bridge.modes import Backend
 
 if TYPE_CHECKING:
-    from sumo_bridge.macro.inputs import Inputs
+    from sumo_bridge.macro.demand.inputs import Inputs
     from sumo_bridge.scenario.bundle import Bundle
     from sumo_bridge.study.plan import Job
 

@@ -12,7 +12,7 @@ from sumo_bridge.choice.models import Kind, Model, parse_model
 from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
-from sumo_bridge.macro.inputs import ask_sumo
+from sumo_bridge.macro.demand.inputs import ask_sumo
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run
 from sumo_bridge.scenario.scenario import Scenario

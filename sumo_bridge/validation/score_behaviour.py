@@ -11,7 +11,7 @@ from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.results.columns import RIVALS, ratio
 from sumo_bridge.results.figures import Verdict
 from sumo_bridge.results.reader import Run
-from sumo_bridge.study.statistics import estimate
+from sumo_bridge.results.statistics import estimate
 from sumo_bridge.validation.fit.inertia import crossing_chances, logged_nodes
 from sumo_bridge.validation.fit.logit import choices_in, with_open_ways
 from sumo_bridge.validation.sides.binning import SCORING_INTERVAL

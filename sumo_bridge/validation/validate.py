@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from sumo_bridge.choice.models import Kind, parse_model
 from sumo_bridge.errors import BridgeError, InputError
-from sumo_bridge.macro.inputs import ask_sumo
+from sumo_bridge.macro.demand.inputs import ask_sumo
 from sumo_bridge.macro.run import run_macro
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.notes import Note, Topic, as_record, stored_notes

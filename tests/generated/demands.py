@@ -9,7 +9,7 @@ from generated.oracle import Verdict
 from generated.roads import random_road
 from generated.scenarios import Generated, write_config
 from helpers import plain_sumo
-from sumo_bridge.macro.inputs import ask_sumo
+from sumo_bridge.macro.demand.inputs import ask_sumo
 from sumo_bridge.scenario.scenario import open_scenario
 
 LISTING = ["intended-depart", "write-unfinished", "last-route"]

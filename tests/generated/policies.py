@@ -13,6 +13,10 @@ def generate(seed, folder):
     choices = {"hours": list(HOURS), "min_occupancy": [3], "violators": [0.1, 0.4]}
     policy = {key: rng.choice(values) for key, values in choices.items() if rng.random() < 0.5} or {"rule": "open"}
     case.settings |= policy
+    if seed % 3 == 0 and "rule" not in policy:
+        policy["pricing"] = rng.choice(["fixed", "density", "speed"])
+        case.settings |= policy | {"rule": "toll", "price": 0.1, "floor": 0.05, "update_s": 60}
+        case.settings["carpool_price_share"] = rng.choice([0, 0.5])
     case.features |= {f"{key}={value}" for key, value in policy.items()}
     case.model = rng.choice([case.model, case.model, "native"])
     return case

@@ -8,7 +8,7 @@ import pytest
 import sumo_bridge
 from helpers import GATED, TYPES, cli, flows, road, run, scenario, trips
 from sumo_bridge.choice.models import parse_model
-from sumo_bridge.macro.loading import load_demand
+from sumo_bridge.macro.demand.loading import load_demand
 from sumo_bridge.macro.simulate import simulate
 from sumo_bridge.scenario.scenario import open_scenario
 

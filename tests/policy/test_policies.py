@@ -1,7 +1,5 @@
 """Policies, checked by SUMO's own detectors and trip files."""
 
-import xml.etree.ElementTree as ET
-
 import libsumo
 import numpy as np
 import pytest
@@ -33,15 +31,7 @@ def seen_in_lane(config, out, model, settings, lanes=("e2_3", "e4_3"), **options
     out.mkdir(exist_ok=True)
     result = sumo_bridge.run(config, model, 1, out / "run", settings=settings, sumo_args=h.loops(out, lanes), **options)
     h.assert_safe(result.path)
-    return result, passages(out, lanes)
-
-
-def passages(folder, lanes):
-    events = [e for e in ET.parse(folder / "loops.xml").getroot() if e.get("state") == "enter"]
-    return [
-        {e.get("vehID"): (float(e.get("time")), e.get("type").partition("@")[0]) for e in events if e.get("id") == lane}
-        for lane in lanes
-    ]
+    return result, h.passages(out, lanes)
 
 
 def test_hours_come_back_every_day_and_may_pass_midnight():
@@ -112,7 +102,7 @@ def test_attach_follows_the_policy_and_hands_the_road_back(road, tmp_path):
         assert libsumo.lane.getAllowed("e2_3") == ("hov",)
         h.drive(libsumo)
     h.assert_safe(tmp_path)
-    cars = [time for time, kind in passages(tmp_path, ["e2_3"])[0].values() if kind == "car"]
+    cars = [time for time, kind in h.passages(tmp_path, ["e2_3"])[0].values() if kind == "car"]
     assert 200 < max(cars) < 260
 
 

@@ -8,8 +8,8 @@ from sumo_bridge.report.findings.finding import more_seeds
 from sumo_bridge.report.findings.results import findings
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.reader import Study
+from sumo_bridge.results.statistics import comparison_table, design_table, estimate
 from sumo_bridge.results.tables import write_table
-from sumo_bridge.study.statistics import comparison_table, design_table, estimate
 
 NOISE = np.array([1.0, -1.0, 0.5, -0.5])
 

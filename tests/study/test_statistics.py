@@ -5,8 +5,8 @@ from scipy import stats
 
 from sumo_bridge import BridgeError
 from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.statistics import comparison_table, estimate
 from sumo_bridge.study.plan import parse_seeds
-from sumo_bridge.study.statistics import comparison_table, estimate
 from sumo_bridge.validation.fit.logit import fit_logit
 
 

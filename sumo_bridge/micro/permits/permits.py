@@ -9,19 +9,25 @@ from contextlib import suppress
 from enum import StrEnum
 from typing import Any
 
-from sumo_bridge.corridor.model import GP, Corridor, Layout
+import numpy as np
+
+from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Layout
+from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.permits.classes import Classes
 from sumo_bridge.micro.permits.lanes import Lanes
+from sumo_bridge.micro.permits.tolls import Tolls
 from sumo_bridge.micro.sense.admission import Admission, Review, Right, Standing
 from sumo_bridge.micro.sense.tracker import Snapshot, Tracker
 from sumo_bridge.micro.sense.vehicles import VehicleType
 from sumo_bridge.policy.opening import find_opening, permit_class
 from sumo_bridge.policy.rules import ORDINARY, Policy
 from sumo_bridge.results.folder import as_text
+from sumo_bridge.sumo_files.config import parse_time
 from sumo_bridge.sumo_files.network import Network
 
 STOPPING = 150.0  # m. Nearer than this to a lane that leads into the managed one, a driver goes on into it.
+SLIVER = 0.01  # m
 MOST_OWED = 10.0  # Violators. Where there are too few cars to be any, the debt must not pile up.
 
 
@@ -30,6 +36,7 @@ class Reason(StrEnum):
 
     VIOLATOR = "violator"
     LEAVING = "leaving"
+    PAID = "paid"
 
 
 class Permits(Admission):
@@ -43,12 +50,20 @@ class Permits(Admission):
         self._now, self._has_switched = connection.api.simulation.getTime(), False
         self._guests: set[int] = set()  # The slots of all that have no right of their own.
         self._leaving: set[int] = set()
+        self._barred: set[int] = set()
         self._violates: dict[int, bool] = {}
         self._violators_owed = 0.0
         self._failures: Counter[Reason] = Counter()
         self._rows: list[tuple[Any, ...]] = []
+        self._layout = layout
+        sideways = (connection.api.simulation.getOption(name) for name in ("lateral-resolution", "lanechange.duration"))
+        self._moves_sideways = any(parse_time(value) > 0 for value in sideways)
+        self.tolls: Tolls | None = None
         self.drivers_choose_routes = False  # Nobody steers, so SUMO's router picks a guest's carriageway.
         self._lanes.follow(policy.is_open(self._now))
+
+    def paid_by(self, name: str) -> float:
+        return self.tolls.paid.get(name, 0.0) if self.tolls else 0.0
 
     def own_type(self, name: str, seen: VehicleType) -> VehicleType:
         loan = self._classes.loans.get(name)
@@ -58,11 +73,13 @@ class Permits(Admission):
 
     def review(self, tracker: Tracker, snapshot: Snapshot, now: float) -> Review:
         self._see_off(snapshot.gone, tracker)
+        again = self._review_tolls(tracker, now)
         self._now, is_open = now, self.policy.is_open(now)
         self._has_switched = is_open != self._lanes.are_open
         lanes_changed = self._lanes.follow(is_open)
         if not self._has_switched:
-            return Review([slot for slot in sorted(self._leaving) if not self._is_inside(tracker, slot)], lanes_changed)
+            again += [slot for slot in self._leaving if not self._is_inside(tracker, slot)]
+            return Review(sorted({*again, *self._strays(tracker)}), lanes_changed)
         if self._has_carriageways and not is_open:
             self._reroute_waiting()
         return Review(sorted(self._guests), lanes_changed)
@@ -71,7 +88,8 @@ class Permits(Admission):
         name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
         was_leaving = slot in self._leaving
         self._leaving.discard(slot)
-        if self.party(name, own).is_entitled:
+        self._barred.discard(slot)
+        if not self.policy.price_share(self.party(name, own), own.vehicle_class):
             self._guests.discard(slot)
             self._owe_violators()
             return Right(Standing.ADMITTED, own.vehicle_class)
@@ -79,6 +97,8 @@ class Permits(Admission):
         standing = (
             self._while_open(name, own, k) if self._lanes.are_open else self._while_restricted(tracker, slot, own)
         )
+        if standing is Standing.BARRED:
+            self._barred.add(slot)
         if standing is Standing.LEAVING and not was_leaving:
             self._log(name, Reason.LEAVING)
         if standing is Standing.ADMITTED and self.drivers_choose_routes and self._has_carriageways:
@@ -128,10 +148,13 @@ class Permits(Admission):
         name, corridor = tracker.names[slot], self._corridor(tracker, slot)
         # A carpool of too few has the lane's class already, and is a car without it.
         permit, without = (own.vehicle_class, ORDINARY) if own.eligible else (permit_class(corridor), own.vehicle_class)
-        if without == ORDINARY and self._is_violator(slot, name, own, permit, corridor):
+        may_violate = without == ORDINARY and not self.party(name, own).is_entitled
+        if may_violate and self._is_violator(slot, name, own, permit, corridor):
+            return Standing.ADMITTED
+        if self._will_pay(tracker, slot, own, permit):
             return Standing.ADMITTED
         had_access = self._has_switched or self._classes.of(name, own) in corridor.eligible_classes
-        if had_access and self._is_inside(tracker, slot):
+        if (had_access and self._is_inside(tracker, slot)) or tracker.axis.group[tracker.lane[slot]] == MANAGED:
             self._classes.give(name, own, permit)
             self._leaving.add(slot)
             return Standing.LEAVING
@@ -142,6 +165,42 @@ class Permits(Admission):
             return Standing.BARRED
         self._failures[Reason.LEAVING] += 1
         return Standing.LEAVING
+
+    def _will_pay(self, tracker: Tracker, slot: int, own: VehicleType, permit: str) -> bool:
+        """Any vehicle may that an open lane would admit."""
+        name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
+        if self.tolls is None or not (own.eligible or own.vehicle_class in self._opening.admitted[k]):
+            return False
+        if not self.tolls.knows(slot):
+            price_share = self.policy.price_share(self.party(name, own), own.vehicle_class)
+            self.tolls.add(tracker, slot, price_share, self.value_of_time(name)[0], self._last_cell(name, k))
+        if not self.tolls.is_willing(tracker, slot):
+            return False
+        if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
+            self._failures[Reason.VIOLATOR] += 1
+            return False
+        self.tolls.let_in(slot)
+        return True
+
+    def _last_cell(self, name: str, k: int) -> int:
+        corridor, vehicle = self._corridors[k], self._connection.api.vehicle
+        route = vehicle.getRoute(name)
+        end = corridor.spans.get(route[last_on_corridor(corridor, route, vehicle.getRouteIndex(name))], (0, 0))[1]
+        return self._layout.first_cells[k] + max(0, corridor.boundary_at(end) - 1)
+
+    def _review_tolls(self, tracker: Tracker, now: float) -> list[int]:
+        if self.tolls is None:
+            return []
+        changed, payments = self.tolls.review(tracker, now, self._lanes.are_open)
+        for payment in payments:
+            self._rows.append((payment.time, as_text(payment.vehicle), Reason.PAID.value, payment.zone, payment.price))
+            self._owe_violators()
+        return changed
+
+    def _strays(self, tracker: Tracker) -> list[int]:
+        """Barred vehicles in the lane, as when a right ended in the middle of a slow lane change."""
+        slots = np.fromiter(self._barred, np.int64, len(self._barred))
+        return slots[tracker.axis.group[tracker.lane[slots]] == MANAGED].tolist()
 
     def _owe_violators(self) -> None:
         if not self._lanes.are_open:
@@ -154,19 +213,29 @@ class Permits(Admission):
         self._violates[slot] = self._classes.try_to_give(name, own, permit, corridor)
         if self._violates[slot]:
             self._violators_owed -= 1
+            if self.tolls:
+                self.tolls.remove([slot])
             self._log(name, Reason.VIOLATOR)
         else:
             self._failures[Reason.VIOLATOR] += 1
         return self._violates[slot]
 
     def _is_inside(self, tracker: Tracker, slot: int) -> bool:
-        """In the managed lane, in a junction beside it, or about to be led into it."""
+        """In the managed lane, partly so, or about to be led into it."""
         lane = tracker.lane[slot]
         place, name = tracker.axis.places[lane], tracker.axis.names[lane]
+        if self._moves_sideways and abs(place.across) == 1 and self._straddles(tracker.names[slot], name):
+            return True
         if name not in self._feeding:
             return name in self._opening.way
         along = (tracker.position[slot] - tracker.axis.start[lane]) / (place.scale or 1.0)
         return self._network.lane(name).length - along < STOPPING
+
+    def _straddles(self, name: str, lane: str) -> bool:
+        """Whether the vehicle reaches over the edge of its lane, or is on its way there."""
+        api = self._connection.api
+        reach = abs(api.vehicle.getLateralLanePosition(name)) + api.vehicle.getWidth(name) / 2
+        return api.vehicle.getLateralSpeed(name) != 0 or reach > api.lane.getWidth(lane) / 2 + SLIVER
 
     def _corridor(self, tracker: Tracker, slot: int) -> Corridor:
         return self._corridors[tracker.axis.corridor[tracker.lane[slot]]]
@@ -183,6 +252,9 @@ class Permits(Admission):
                 self._classes.try_to_give(name, loans[name].own, loans[name].own.vehicle_class, None)
         self._guests.difference_update(slots)
         self._leaving.difference_update(slots)
+        self._barred.difference_update(slots)
+        if self.tolls:
+            self.tolls.remove(slots)
         for slot in slots:
             self._violates.pop(slot, None)
 
@@ -195,7 +267,7 @@ class Permits(Admission):
                     vehicle.rerouteTraveltime(name, False)
 
     def _log(self, name: str, reason: Reason) -> None:
-        self._rows.append((self._now, as_text(name), reason.value))
+        self._rows.append((self._now, as_text(name), reason.value, None, None))
 
 
 def _feeding_lanes(network: Network, corridor: Corridor) -> Iterator[str]:

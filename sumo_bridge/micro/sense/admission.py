@@ -32,6 +32,12 @@ class Admission:
     def party(self, name: str, own: VehicleType) -> Party:
         return self.policy.people.party(self._seed, name, own.vehicle_class, own.eligible)
 
+    def value_of_time(self, name: str) -> tuple[float, int]:
+        return self.policy.values.of(self._seed, name)
+
+    def paid_by(self, name: str) -> float:
+        return 0.0
+
     def own_type(self, name: str, seen: VehicleType) -> VehicleType:
         """The vehicle's type, without what the policy has changed in it."""
         return seen

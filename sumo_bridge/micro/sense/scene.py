@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sumo_bridge.corridor.model import GP, LanePlace
+from sumo_bridge.corridor.model import GP, Group, LanePlace
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.sense.admission import Admission
 from sumo_bridge.micro.sense.fleet import Driver, Fleet
@@ -19,6 +19,7 @@ class Gone(NamedTuple):
     driver: Driver
     plan_number: int
     lane: int | None  # Where it was last seen; None if it is still on the road.
+    outcome: Group | None = None  # For one that is still on the road, and through its interface.
 
 
 class Look(NamedTuple):
@@ -53,7 +54,7 @@ class Scene:
         again = review.slots
         if thorough or self._types_may_change:  # Devices can change a type too.
             again = list(dict.fromkeys(again + self.fleet.retyped(snapshot.slots[~snapshot.is_new].tolist())))
-        gone += [self._dismiss(drivers[slot], self._lane_if_out(drivers[slot])) for slot in again if slot in drivers]
+        gone += [self._dismiss_on_road(drivers[slot]) for slot in again if slot in drivers]
         joined = self.fleet.enrol(snapshot.slots[snapshot.is_new].tolist() + again, self.hosted)
         return Look(snapshot, gone, joined, again, road_changed)
 
@@ -68,9 +69,11 @@ class Scene:
         lane = self.tracker.lane[driver.slot]
         return self.axis.names[lane], self.tracker.position[driver.slot] - self.axis.offsets[self.axis.corridor[lane]]
 
-    def _lane_if_out(self, driver: Driver) -> int | None:
+    def _dismiss_on_road(self, driver: Driver) -> Gone:
         """One that had to leave the managed lane is through as soon as it has."""
-        return int(self.tracker.lane[driver.slot]) if driver.leaving and self.place_of(driver).group is GP else None
+        group = self.place_of(driver).group
+        is_through = self.tracker.position[driver.slot] >= driver.through_until or (driver.leaving and group is GP)
+        return self._dismiss(driver, None)._replace(outcome=group if is_through else None)
 
     def _follow_road(self, thorough: bool, changed_by_us: bool = False) -> bool:
         before = self.road.layout

@@ -125,7 +125,7 @@ class Watch:
 
     def _last_group(self, leaver: Gone) -> Group | None:
         if leaver.lane is None:
-            return None
+            return leaver.outcome
         plans = self._scene.plans
         plan = plans.by_number[leaver.plan_number]
         if plan.vehicle_class is not None and len(groups := plans.freedom(plan).exit_groups) == 1:

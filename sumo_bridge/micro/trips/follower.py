@@ -42,8 +42,8 @@ class TripFollower:
 
     def add_waiting(self, names: Sequence[str]) -> None:
         delays = self._connection.each("vehicle_getDepartDelay", names)
-        for party, waited in zip(self._parties(names), delays, strict=True):
-            self._totals.add(Trip(party, Ending.NEVER_ENTERED, self._time, waited))
+        for name, party, waited in zip(names, self._parties(names), delays, strict=True):
+            self._totals.add(Trip(party, Ending.NEVER_ENTERED, self._time, waited, vehicle=name))
 
     def add_unfinished(self) -> None:
         for name in list(self._under_way):
@@ -55,7 +55,7 @@ class TripFollower:
         for name, party, entered, waited in zip(names, *facts, strict=True):
             if name in self._under_way:  # A script has removed it, and added another of that name.
                 self._end(name, Ending.UNFINISHED, entered - self._step)
-            self._under_way[name] = Trip(party, Ending.UNFINISHED, entered, waited)
+            self._under_way[name] = Trip(party, Ending.UNFINISHED, entered, waited, vehicle=name)
 
     def _parties(self, names: Sequence[str]) -> list[Party]:
         types, admission = self._scene.fleet.types, self._scene.admission

@@ -45,7 +45,7 @@ class Ledger:
         self._connection, self._demand = connection, demand
         self._layout: Layout = scene.road.layout
         self._hosted, self._admission = scene.hosted, scene.admission
-        self._totals = TripTotals()
+        self._totals = TripTotals(scene.admission)
         followed = scene.hosted or demand.without_trip_file
         self._follower = TripFollower(connection, scene, self._totals) if followed else None
         max_delay = parse_time(connection.api.simulation.getOption("max-depart-delay"))
@@ -100,9 +100,7 @@ class Ledger:
             self._follower.add_unfinished()
         if self._discards:
             self._discards.add_to(self._totals, lambda name: self._type(name).eligible)
-        figures = self._totals.summary(self._admission.policy.people) | {
-            k: self._counts[k] - self._earlier[k] for k in INCIDENTS
-        }
+        figures = self._totals.summary() | {k: self._counts[k] - self._earlier[k] for k in INCIDENTS}
         return figures | dict.fromkeys(DELAYS) if self._follower else figures
 
     def notes(self, complete: bool) -> Iterator[Note]:
@@ -136,7 +134,15 @@ class Ledger:
             cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
             ending = Ending.UNFINISHED if cut_short else Ending.ARRIVED
             self._totals.add(
-                Trip(party, ending, entered, waited, parse_time(trip["duration"]), parse_time(trip["timeLoss"]))
+                Trip(
+                    party,
+                    ending,
+                    entered,
+                    waited,
+                    parse_time(trip["duration"]),
+                    parse_time(trip["timeLoss"]),
+                    trip["id"],
+                )
             )
         elif trip["id"] in self._pending:  # SUMO also lists those that are not due, such as a car without its driver.
-            self._totals.add(Trip(party, Ending.NEVER_ENTERED, self._end, waited))
+            self._totals.add(Trip(party, Ending.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))

@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.policy.people import Party, People
-from sumo_bridge.results.summary import Summary, Trips
+from sumo_bridge.micro.sense.admission import Admission
+from sumo_bridge.policy.people import Party
+from sumo_bridge.policy.values import QUARTERS
+from sumo_bridge.results.summary import Summary, Trips, share
 
 MIN_WAIT = 1.0  # s. A vehicle that is due between two steps has not queued.
 
@@ -26,10 +28,13 @@ class Trip(NamedTuple):
     waited: float  # To enter.
     duration: float = 0.0
     time_loss: float = 0.0
+    vehicle: str = ""  # Empty for one that was never seen.
 
 
 class TripTotals:
-    def __init__(self) -> None:
+    def __init__(self, admission: Admission) -> None:
+        self._admission = admission
+        self._by_value = [[0.0, 0.0, 0.0] for _ in range(QUARTERS)]  # Ineligible vehicles, their time and their cost.
         self._sums = [[0.0, 0.0, 0.0] for _ in Party]  # Vehicles, time and delay.
         self._times = array("d")
         self.endings = dict.fromkeys(Ending, 0.0)
@@ -41,16 +46,30 @@ class TripTotals:
         sums[1] += vehicles * (trip.waited + trip.duration)
         sums[2] += vehicles * (trip.waited + trip.time_loss)
         self._times.extend([trip.waited + trip.duration] * round(vehicles))
+        if trip.party is Party.INELIGIBLE and trip.vehicle:
+            self._add_by_value(trip.vehicle, trip.waited + trip.duration)
         self.endings[trip.ending] += vehicles
         if trip.waited >= MIN_WAIT and trip.ending is not Ending.DISCARDED:
             self._waits.extend((trip.entered, trip.waited))
 
-    def summary(self, people: People) -> Summary:
+    def summary(self) -> Summary:
         count, time, delay = np.array(self._sums).T
         left = self.endings[Ending.UNFINISHED], self.endings[Ending.NEVER_ENTERED]
-        figures = Trips(count, time, delay, *left, self._longest_backlog()).summary(people)
+        figures = Trips(count, time, delay, *left, self._longest_backlog()).summary(self._admission.policy.people)
+        for k, (vehicles, seconds, cost) in enumerate(self._by_value, 1):
+            figures |= {
+                f"mean_trip_quarter{k}_s": share(seconds, vehicles),
+                f"mean_cost_quarter{k}": share(cost, vehicles),
+            }
         slowest = float(np.percentile(self._times, 95)) if self._times else None
         return figures | {"p95_trip_s": slowest, "discarded_veh": round(self.endings[Ending.DISCARDED])}
+
+    def _add_by_value(self, vehicle: str, time: float) -> None:
+        value, quarter = self._admission.value_of_time(vehicle)
+        sums = self._by_value[quarter]
+        sums[0] += 1
+        sums[1] += time
+        sums[2] += value * time + self._admission.paid_by(vehicle)
 
     def _longest_backlog(self) -> int:
         """As each wait begins, those that have begun less those that have ended."""

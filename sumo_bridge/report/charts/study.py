@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from plotly.subplots import make_subplots
 
 from sumo_bridge.corridor.diagram import lane_diagram, receiving, sending
 from sumo_bridge.report.charts.axes import Axes
-from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Chart, styled, text
+from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Chart, error_bars, styled, text
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.reader import Study, Validation
@@ -40,10 +39,6 @@ def _grid(keys: list[str], panel_height: int) -> tuple[go.Figure, dict[str, dict
         vertical_spacing=PANEL_GAP / height if count > 1 else 0,
     )
     return figure, {key: {"row": k // 3 + 1, "col": k % 3 + 1} for k, key in enumerate(keys)}, height + 90
-
-
-def _bars(rows: pd.DataFrame, scale: float) -> dict[str, Any]:
-    return {"array": ((rows["high"] - rows["mean"]) * scale).fillna(0).tolist(), "thickness": 1.3, "width": 3}
 
 
 def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
@@ -77,7 +72,7 @@ def _differences(table: pd.DataFrame, figures: Sequence[str], colours: dict[str,
             offset = 0.6 * ((k + 0.5) / len(colours) - 0.5) * share_lines
             figure.add_scatter(
                 x=(rows["mean"] * scale).tolist(), y=(labels[rows.index].map(places) + offset).tolist(), mode="markers",
-                error_x=_bars(rows, scale), marker={"color": colours[model], "size": 8}, name=text(model),
+                error_x=error_bars(rows, scale), marker={"color": colours[model], "size": 8}, name=text(model),
                 legendgroup=model, showlegend=key == keys[0], hovertext=rows["verdict"].tolist(), **at,
             )  # fmt: skip
         unit = "percentage points" if FIGURES[key].unit == "share" else FIGURES[key].unit or "no unit"
@@ -115,7 +110,8 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
                     figure.add_scatter(
                         x=[text(x) if isinstance(x, str) else x for x in rows[name]],
                         y=(rows["mean"] * FIGURES[key].scale).tolist(),
-                        error_y=_bars(rows, FIGURES[key].scale), line={"color": colours[model], "dash": DASHES[k % 5]},
+                        error_y=error_bars(rows, FIGURES[key].scale),
+                        line={"color": colours[model], "dash": DASHES[k % 5]},
                         marker={"symbol": SYMBOLS[k % 5]}, mode="lines+markers", name=text(label), legendgroup=label,
                         showlegend=key == keys[0], **at,
                     )  # fmt: skip

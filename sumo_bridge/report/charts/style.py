@@ -3,7 +3,9 @@
 import html
 from dataclasses import dataclass
 from itertools import cycle
+from typing import Any
 
+import pandas as pd
 import plotly.graph_objects as go
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -28,6 +30,11 @@ def model_colours(models: list[str]) -> dict[str, str]:
 def text(name: object) -> str:
     """Plotly reads tags in labels."""
     return html.escape(str(name), quote=False)
+
+
+def error_bars(rows: pd.DataFrame, scale: float = 1.0) -> dict[str, Any]:
+    """For rows of comparison.csv or designs.csv."""
+    return {"array": ((rows["high"] - rows["mean"]) * scale).fillna(0).tolist(), "thickness": 1.3, "width": 3}
 
 
 def styled(figure: go.Figure, height: int, legend: bool = True) -> go.Figure:

@@ -20,6 +20,7 @@ FOR_WHOM = {
     "p95_trip_s": "95th percentile (s)",
 }
 LEVELS = ("vehicles", "persons", "vehicle_hours", "throughput_veh_h", "managed_share", "managed_45mph_share")
+OTHER_DEMAND = "The designs carry different demand, so their person-hours are no fair contest."
 MOST_NAMED = 3  # Cases in a sentence. More are counted.
 OPPOSITE = {Verdict.LOWER: Verdict.HIGHER, Verdict.HIGHER: Verdict.LOWER}
 
@@ -30,6 +31,7 @@ def design_findings(study: Study) -> list[Finding]:
         return [Finding("No two designs of this study have a finished run to compare.", [])]
     designs = _Designs(study)
     answer, detail = designs.answer()
+    answer = f"{OTHER_DEMAND} {answer}" if designs.demand_differs else answer
     return [
         Finding(answer, [designs.person_hours()], [*designs.legend(), *remarks(study)], detail=detail),
         Finding(
@@ -48,6 +50,7 @@ class _Designs:
         self._study, self._swept = study, list(study.meta["sweep"])
         self._described = {design["name"]: design["description"] for design in study.meta["designs"]}
         self.names = list(self._described)
+        self.demand_differs = any(kind.startswith("demand:design:") for kind in study.meta.get("note_kinds", []))
         table = study.designs
         points = table.apply(point_label, axis=1, swept=self._swept)
         self._table = table.assign(point=points, case=table["model"] + (" at " + points if self._swept else ""))
@@ -69,8 +72,11 @@ class _Designs:
         if not clear:
             lowest = f"{title} has the fewest person-hours, but no lead outside the noise."
             return " ".join([*self._among(rivals), lowest]), " ".join(unclear)
-        wins = "wins on" if (all_rows["verdict"] == Verdict.LOWER).all() else "has, on average, the fewest"
-        sentence = f"{title} {wins} person-hours. It {listed(clear)}. {self._dependence(all_rows)}"
+        is_clear = (all_rows["verdict"] == Verdict.LOWER).all() and not self.demand_differs
+        level = [rival for rival, rows in against.items() if not rows["verdict"].isin(CLEAR).any()]
+        tie = f", but is level with {listed(level)} within the noise" if level else ""
+        wins = "wins on" if is_clear else "has, on average, the fewest"
+        sentence = f"{title} {wins} person-hours{tie}. It {listed(clear)}. {self._dependence(all_rows)}"
         return sentence, " ".join([*self._among(rivals), *unclear])
 
     def _without_intervals(self, title: str, against: dict[str, pd.DataFrame], means: pd.DataFrame) -> str:
@@ -154,7 +160,8 @@ class _Designs:
     def _unclear(self, rival: str, rows: pd.DataFrame) -> Iterator[str]:
         if not (own := rows[rows["verdict"] == Verdict.NOISE]).empty:
             largest = own.loc[own["mean"].abs().idxmax()]
-            size = f"{largest['mean']:+,.1f} ± {largest['high'] - largest['mean']:,.1f} h"
+            form = _digits(largest["mean"])
+            size = f"{largest['mean']:+{form}} ± {largest['high'] - largest['mean']:{form}} h"
             which = f"under {largest['case']} it is {size}, and" if len(own) > 1 else f"it is {size}, and"
             doubt = f"Against {rival} the difference is within the noise {self._where(own)}"
             yield f"{doubt}: {which} {more_seeds(largest)}."
@@ -193,7 +200,11 @@ class _Designs:
 def _size(rows: pd.DataFrame, totals: pd.Series) -> str:
     """In hours, and as a share of the `totals` by case."""
     hours = rows["mean"].abs()
-    return f"{_range(hours, ',.1f')} h ({_range(100 * hours / totals[rows['case']].to_numpy(), '.1f')}%)"
+    return f"{_range(hours, _digits(hours.min()))} h ({_range(100 * hours / totals[rows['case']].to_numpy(), '.1f')}%)"
+
+
+def _digits(smallest: float) -> str:
+    return ",.1f" if abs(smallest) >= 0.1 else ",.3f"
 
 
 def _range(values: Any, form: str) -> str:

@@ -4,6 +4,7 @@ from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.report.findings.designs import design_findings
 from sumo_bridge.report.findings.finding import TRIP, Finding, model_sentences
 from sumo_bridge.report.findings.study import study_finding
+from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
 from sumo_bridge.results.figures import FIGURES, summary_rows
 from sumo_bridge.results.reader import Result, Run, Study, Validation
@@ -13,9 +14,10 @@ def findings(result: Result, units: Units) -> list[Finding]:
     if isinstance(result, Validation):
         return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
     if isinstance(result, Study):
-        return design_findings(result) if result.meta.get("designs") else [study_finding(result)]
+        leading = design_findings(result) if result.meta.get("designs") else [study_finding(result)]
+        return [*leading, *toll_findings(result)]
     assert isinstance(result, Run)
-    return [_run(result)]
+    return [_run(result), *toll_findings(result)]
 
 
 def _run(run: Run) -> Finding:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from sumo_bridge.modes import Simulator
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, model_sentences, more_seeds, point_label
-from sumo_bridge.results.figures import FIGURES, Figure, Verdict
+from sumo_bridge.results.figures import BY_VALUE, FIGURES, Figure, Verdict
 from sumo_bridge.results.folder import Status
 from sumo_bridge.results.reader import Study
 
@@ -107,7 +107,7 @@ def _tables(study: Study, lead: Column | None) -> list[Table]:
         points = table[table["figure"] == TRIP].groupby(swept, sort=False)
         lines = [Line(point_label(rows.iloc[0], swept), FIGURES[TRIP], rows) for _, rows in points]
     else:
-        figures = table[~table["figure"].isin(_absent(study))].groupby("figure", sort=False)
+        figures = table[~table["figure"].isin([*_absent(study), *BY_VALUE])].groupby("figure", sort=False)
         lines = [Line(FIGURES[key].title, FIGURES[key], rows) for key, rows in figures]
     parts = [means + differences] if len(means + differences) <= MAX_COLUMNS else [means, differences]
     corner = FIGURES[TRIP].title if swept else "Figure"

@@ -11,7 +11,7 @@ from scipy.optimize import minimize_scalar
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import BridgeError
-from sumo_bridge.macro.inputs import ask_sumo
+from sumo_bridge.macro.demand.inputs import ask_sumo
 from sumo_bridge.scenario.change.variants import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings

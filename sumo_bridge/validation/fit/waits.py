@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.macro.loading import Loading
+from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.validation.sides.binning import MIN_FLOW, Series, binned
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 from sumo_bridge.choice.models import Model
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import BridgeError
-from sumo_bridge.macro.inputs import Inputs
-from sumo_bridge.macro.loading import Loading, load_ensemble
+from sumo_bridge.macro.demand.inputs import Inputs
+from sumo_bridge.macro.demand.loading import Loading, load_ensemble
 from sumo_bridge.macro.simulate import simulate
 from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.scenario.scenario import Scenario

@@ -13,7 +13,7 @@ from sumo_bridge.corridor.detect.changes import redetect, with_limits
 from sumo_bridge.corridor.detect.widths import usual_class
 from sumo_bridge.corridor.model import MANAGED, Group, Layout
 from sumo_bridge.files import Attributes
-from sumo_bridge.macro.size import check_changes
+from sumo_bridge.macro.demand.size import check_changes
 from sumo_bridge.micro.timeline import Change
 from sumo_bridge.policy.opening import find_opening
 from sumo_bridge.policy.rules import Policy

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP
-from sumo_bridge.macro.size import check_size
+from sumo_bridge.macro.demand.size import check_size
 from sumo_bridge.micro.timeline import Change, road_timeline
 from sumo_bridge.micro.trips.sumo_log import notes_on
 from sumo_bridge.results.notes import Note, Topic

@@ -13,7 +13,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor, Group
 from sumo_bridge.corridor.reach import Ways
 from sumo_bridge.corridor.roles import Arrival, Exit, Freedom, find_exit, last_on_corridor
-from sumo_bridge.macro.stages import Stage
+from sumo_bridge.macro.demand.stages import Stage
 from sumo_bridge.policy.opening import find_opening, permit_class
 from sumo_bridge.policy.people import Party
 from sumo_bridge.policy.rules import ORDINARY, Policy
@@ -46,6 +46,8 @@ class Traveller(NamedTuple):
     vehicle_class: str
     party: Party
     violates: bool = False
+    price_share: float = 0.0  # Of a toll, if it is one who may buy a right to the lane.
+    has_paid: bool = False
 
     @property
     def is_guest_car(self) -> bool:
@@ -56,7 +58,19 @@ class Traveller(NamedTuple):
 class Kind(NamedTuple):
     last_cell: int
     party: Party
+    price_share: float
+    has_paid: bool
     rights: tuple[Rights, ...]  # By state of the road.
+
+
+class Customers(NamedTuple):
+    """Vehicles that may buy a right to the lane. They move to another class as they pay."""
+
+    corridor: int
+    unpaid: int
+    paid: int
+    last_cell: int
+    price_share: float
 
 
 class Classes:
@@ -68,7 +82,8 @@ class Classes:
         self._kinds: list[dict[Kind, int]] = [{} for _ in self._layout.corridors]
         self._known: dict[tuple[int, Exit, Traveller], Kind] = {}
         self._is_plain = Policy(scenario.settings).is_plain
-        self._guests = find_opening(self._network, self._layout).admitted if any(s.is_open for s in states) else []
+        self._guests = [] if self._is_plain else find_opening(self._network, self._layout).admitted
+        self._paid_as: list[dict[int, int]] = [{} for _ in self._layout.corridors]  # By class that has yet to pay.
         self._ways: dict[tuple[int, int, str], Ways] = {}
 
     @property
@@ -105,6 +120,15 @@ class Classes:
                 exits[first + kind.last_cell, number] = True
                 party[first : first + len(corridor.cells), number] = kind.party
         return exits, party
+
+    def customers(self) -> list[Customers]:
+        layout = self._layout
+        return [
+            Customers(k, number, self._paid_as[k][number], first + kind.last_cell, kind.price_share)
+            for k, (first, kinds) in enumerate(zip(layout.first_cells, self._kinds, strict=True))
+            for kind, number in kinds.items()
+            if number in self._paid_as[k]
+        ]
 
     def rights(self, state: int) -> tuple[Array, Array, Array]:
         """Roles [interface, class]; whether it may be in the managed lane [cell, class]; whether it is barred."""
@@ -149,12 +173,17 @@ class Classes:
         first_cell = corridor.boundary_at(start + along * (end - start))
         if corridor.boundary_at(way_out.position) <= first_cell:
             return None
+        may_pay = who.party is not Party.INELIGIBLE or (who.price_share and who.vehicle_class in self._guests[k])
+        who = who if may_pay else who._replace(price_share=0.0)
         kind = self._kind(k, way_out, who)
         groups, lanes = self._entrance(corridor, route, first)
         may_be_managed = any(first_cell in rights.managed_cells for rights in kind.rights)
         if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
             groups = (GP,)
         number = self._kinds[k].setdefault(kind, len(self._kinds[k]))
+        if who.price_share:
+            paid = self._kind(k, way_out, who._replace(has_paid=True))
+            self._paid_as[k][number] = self._kinds[k].setdefault(paid, len(self._kinds[k]))
         return Visit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
 
     def _kind(self, k: int, way_out: Exit, who: Traveller) -> Kind:
@@ -162,7 +191,7 @@ class Classes:
         if key not in self._known:
             last_cell = self._layout.corridors[k].boundary_at(way_out.position) - 1
             rights = (self._rights(state, *key, last_cell) for state in range(len(self._states)))
-            self._known[key] = Kind(last_cell, who.party, tuple(rights))
+            self._known[key] = Kind(last_cell, who.party, who.price_share, who.has_paid, tuple(rights))
         return self._known[key]
 
     def _admitted_as(self, state: int, k: int, who: Traveller) -> str | None:
@@ -170,7 +199,7 @@ class Classes:
         is_open, is_eligible = self._states[state].is_open, who.party is not Party.INELIGIBLE
         if who.party.is_entitled or (is_open and (is_eligible or who.vehicle_class in self._guests[k])):
             return who.vehicle_class
-        if who.violates:
+        if who.violates or who.price_share:
             return who.vehicle_class if is_eligible else permit_class(self._layout.corridors[k])
         return None
 
@@ -181,7 +210,8 @@ class Classes:
         if (state, k, eligible_class) not in self._ways:
             self._ways[state, k, eligible_class] = Ways(network, corridor, eligible_class)
         free = Freedom(corridor, self._ways[state, k, eligible_class], eligible_class, way_out, self._margin)
-        managed_cells = frozenset(filter(free.may_be_managed, range(last_cell + 1)))
+        must_pay_first = who.price_share and not (who.has_paid or who.party.is_entitled or self._states[state].is_open)
+        managed_cells = frozenset(() if must_pay_first else filter(free.may_be_managed, range(last_cell + 1)))
         return Rights(tuple(map(free.role, corridor.interfaces)), managed_cells)
 
     def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[Group, ...], int]:

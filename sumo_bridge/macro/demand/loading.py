@@ -11,10 +11,10 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.macro.classes import Classes, Traveller, Visit
-from sumo_bridge.macro.inputs import Inputs, ask_sumo
-from sumo_bridge.macro.size import check_size
-from sumo_bridge.macro.stages import Stage, class_factor, stages_of
+from sumo_bridge.macro.demand.classes import Classes, Customers, Traveller, Visit
+from sumo_bridge.macro.demand.inputs import Inputs, ask_sumo
+from sumo_bridge.macro.demand.size import check_size
+from sumo_bridge.macro.demand.stages import Stage, class_factor, stages_of
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.summary import by_party
 from sumo_bridge.scenario.scenario import Scenario
@@ -38,6 +38,7 @@ class Phase(NamedTuple):
     role: Array  # [interface, class]
     may_be_managed: Array  # [cell, class]
     barred: Array  # [interface, class]
+    is_open: bool
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Loading:
     source_lanes: Array  # [source], 0 where the road's own lanes set the limit
     exits: Array  # [cell, class], whether the class leaves at the end of the cell
     party: Array  # [cell, class]
+    customers: list[Customers]
     trips: Array  # [party]
     outside_time: Array  # [party], vehicle-seconds off the corridors, at free speed
     outside_driving: Array  # The part of that in which they drive.
@@ -137,6 +139,7 @@ class _Loader:
             source_lanes=lanes,
             exits=exits,
             party=party,
+            customers=classes.customers(),
             trips=self._trips,
             outside_time=self._outside,
             outside_driving=self._outside_driving,
@@ -145,7 +148,7 @@ class _Loader:
 
     def _phase(self, stage: Stage) -> Phase:
         rights = self._classes.rights(list(self._states).index((stage.permissions, stage.is_open)))
-        return Phase(stage.first_period, stage.layout, class_factor(stage, self._fleet), *rights)
+        return Phase(stage.first_period, stage.layout, class_factor(stage, self._fleet), *rights, stage.is_open)
 
     def _travellers(self, vehicles: Vehicles, vehicle_type: str) -> Iterator[tuple[Traveller, float]]:
         """Who drives the vehicles of a type, each with their share."""
@@ -154,7 +157,8 @@ class _Loader:
         for party, share in self._policy.people.shares(vehicle_class, eligible).items():
             who = Traveller(vehicle_class, party)
             violating = self._violating * who.is_guest_car
-            parts = ((who, 1 - violating), (who._replace(violates=True), violating))
+            honest = who._replace(price_share=self._policy.is_tolled * self._policy.price_share(party, vehicle_class))
+            parts = ((honest, 1 - violating), (who._replace(violates=True), violating))
             yield from ((own, share * part) for own, part in parts if part)
 
     def _violating_share(self, vehicles: Vehicles) -> float:

@@ -1,0 +1,1 @@
+"""From what SUMO loads to the cell model's classes and arrivals."""

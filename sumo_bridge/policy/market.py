@@ -1,0 +1,158 @@
+"""A toll lane's prices, what drivers expect to save in it, and its takings. Both simulators feed it their traffic."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.models import Kind, Model
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, MANAGED, Layout
+from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, newest_weight
+from sumo_bridge.policy.pricing import Pricing, Zone, own_rule
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.zones import Zones
+from sumo_bridge.settings import Settings
+
+CRAWL = 1.0  # m/s. Nobody expects to be slower.
+NEARLY_ALL = 1 - 1e-9
+SAME_TIME = 1e-6  # s
+
+
+class Period(NamedTuple):
+    """What happened in one control period."""
+
+    begin: float
+    duration: float
+    density: Array  # [cell, group], a lane
+    speed: Array  # [cell, group], NaN where empty
+    payers: Array  # [cell], the mean number in the managed lane who have paid
+    payments: Array  # [zone]
+    revenue: Array  # [zone]
+
+
+def check_toll(layout: Layout, settings: Settings) -> None:
+    """Raise what a run would, before anything is written."""
+    if Policy(settings).is_tolled:
+        Zones(layout, settings.toll.zones_m)
+        own_rule(settings.toll)
+
+
+class _Mean:
+    """Of density and speed, by cell and group. An empty cell is at its limit."""
+
+    def __init__(self, limits: Array) -> None:
+        self._limits, self._sums, self._weight = limits, np.zeros((2, *limits.shape)), 0.0
+
+    def add(self, period: Period, weight: float, kept: float = 1.0) -> None:
+        timed = np.where(np.isfinite(period.speed), period.density, 0.0)
+        self._sums = kept * self._sums + weight * np.array([timed, timed * np.nan_to_num(period.speed)])
+        self._weight = kept * self._weight + weight
+
+    @property
+    def density(self) -> Array:
+        return self._sums[0] / (self._weight or 1.0)
+
+    @property
+    def speed(self) -> Array:
+        trace = EMPTY_CELL_WEIGHT / 1000 * (self._weight or 1.0)
+        return np.maximum(CRAWL, (self._sums[1] + trace * self._limits) / (self._sums[0] + trace))
+
+
+class Market:
+    def __init__(self, layout: Layout, settings: Settings, model: Model, begin: float) -> None:
+        self._toll, self._smoothing, self._policy = settings.toll, settings.control.smoothing_s, Policy(settings)
+        self._pricing, self.zones = Pricing(settings.toll), Zones(layout, settings.toll.zones_m)
+        self._lengths = np.array([cell.end - cell.start for cell in layout.cells])
+        self._limits = np.array([cell.speed for cell in layout.cells])
+        self._recent, self._since_update = _Mean(self._limits), _Mean(self._limits)
+        self._price_term = model.options["price"] if model.kind is Kind.LOGIT else 0.0
+        self.first_cells = np.array([layout.first_cells[k] + place.first_cell for k, place in layout.interfaces], int)
+        self.zone_after = self.zones.entered_in[self.first_cells]  # By interface.
+        self._entering = np.zeros(len(self.first_cells))
+        self.prices = np.full(len(self.zones.corridors), settings.toll.price)
+        self._revenue = self._saved = 0.0
+        self._update(begin, first=True)
+        self._reckon_savings()
+
+    def least_value(self, interface: Array, last_cell: Array, price_share: Array | float) -> Array:
+        """The value of time from which a driver is willing to pay at an interface. The arguments broadcast."""
+        zone, first = self.zone_after[interface], self.first_cells[interface]
+        end = np.maximum(first, np.minimum(self.zones.last_way_out[last_cell], self.zones.ends[zone]))
+        saving, price = self._saving_until[end] - self._saving_until[first], self.prices[zone] * price_share
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(price > 0, price / np.maximum(saving, 0.0), 0.0)
+
+    def follow_splits(self, entering: Array) -> None:
+        """By interface, the share of the choosing vehicles that the model has enter."""
+        self._entering = entering[: len(self.first_cells)]
+
+    def undeterred(self, interface: Array, price_share: Array | float) -> Array:
+        """The share of the willing who still choose, so that logit's chance to enter has the price as a term."""
+        odds_factor = np.exp(self._price_term * self.prices[self.zone_after[interface]] * price_share)
+        entering = np.minimum(self._entering[interface], NEARLY_ALL)
+        return np.asarray(odds_factor / (1 - entering + entering * odds_factor))
+
+    def close_period(self, period: Period) -> tuple[dict[str, Array], bool]:
+        """Returns the period's rows of tolls.csv, and whether a price has changed for the next."""
+        now, before, newest = (
+            period.begin + period.duration,
+            self.prices,
+            newest_weight(period.duration, self._smoothing),
+        )
+        latest = _Mean(self._limits)
+        latest.add(period, 1.0)
+        self._recent.add(period, newest, kept=1 - newest)
+        self._since_update.add(period, period.duration)
+        self._revenue += period.revenue.sum()
+        self._saved += period.duration * float(period.payers @ (latest.speed[:, MANAGED] / latest.speed[:, GP] - 1))
+        columns = self._columns(period, latest)
+        if self._pricing.is_set_ahead or now >= self._next_update - SAME_TIME:
+            self._update(now)
+        self._reckon_savings()
+        return columns, bool((before != self.prices).any())
+
+    def summary(self, paying_vehicles: float) -> dict[str, float | None]:
+        return {
+            "revenue": float(self._revenue),
+            "paying_veh": round(paying_vehicles),
+            "mean_toll": float(self._revenue / paying_vehicles) if self._revenue else None,
+            "saved_s_per_money": float(self._saved / self._revenue) if self._revenue else None,
+        }
+
+    def _update(self, now: float, first: bool = False) -> None:
+        """Feedback has nothing to go by at the start, and rests while the lane is open to all."""
+        if self._toll.pricing == "speed" and (first or self._policy.is_open(now - SAME_TIME)):
+            self.prices = np.array([self._pricing.held(price) for price in self.prices])
+        else:
+            zones = (self._zone(number, now, self._since_update) for number in range(len(self.prices)))
+            self.prices = np.array([self._pricing.next_price(zone) for zone in zones])
+        self._since_update, self._next_update = _Mean(self._limits), now + self._toll.update_s
+
+    def _zone(self, number: int, now: float, mean: _Mean) -> Zone:
+        own = (self.zones.of_cell == number) & self.zones.has_lane
+        lengths, speed, density = self._lengths[own], mean.speed[own], mean.density[own, MANAGED]
+        overall = lengths.sum() / (lengths @ (1 / speed))
+        measures = overall[MANAGED], speed[:, MANAGED].min(), 1000 * density.max(), overall[GP]
+        return Zone(number + 1, now, float(self.prices[number]), float(lengths.sum()), *map(float, measures))
+
+    def _reckon_savings(self) -> None:
+        """From recent traffic alone."""
+        pace = 1 / self._recent.speed
+        by_metre = pace[:, GP] - pace[:, MANAGED] + self._toll.perceived_saving_s_km / 1000
+        self._saving_until = np.append(0, np.cumsum(self._lengths * by_metre * self.zones.has_lane))
+
+    def _columns(self, period: Period, latest: _Mean) -> dict[str, Array]:
+        zones = [self._zone(number, period.begin, latest) for number in range(len(self.prices))]
+        number, time, price, length, speed, _, density, gp_speed = map(np.array, zip(*zones, strict=True))
+        return {
+            "time_s": time,
+            "duration_s": np.full(len(zones), period.duration),
+            "corridor": np.array(self.zones.corridors),
+            "zone": number,
+            "price": price * (not self._policy.is_open(period.begin + period.duration / 2)),
+            "paying_veh": period.payments.astype(float),
+            "revenue": period.revenue.astype(float),
+            "speed_m_s": speed,
+            "density_veh_km_lane": density,
+            "saving_s": length / gp_speed - length / speed,
+        }

@@ -1,0 +1,110 @@
+"""What a toll earns, whom it serves, and which swept price is best."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from sumo_bridge.report.findings.finding import Finding, Table, interval, point_label
+from sumo_bridge.results.figures import FIGURES, QUARTER_NAMES, Verdict
+from sumo_bridge.results.reader import Result, Run, Study
+from sumo_bridge.results.statistics import estimate
+
+PRICE_KEYS = ("price", "toll.price")
+TAKINGS = ("revenue", "paying_veh", "mean_toll", "saved_s_per_money", "managed_45mph_share")
+COSTS = [f"mean_cost_quarter{k}" for k in range(1, len(QUARTER_NAMES) + 1)]
+GOALS = {"person_hours": "fewest person-hours", "revenue": "most revenue"}
+STANDARD = 0.9  # Of the time, at 45 mph.
+HEADING = "Tolls"
+BY_VALUE = (
+    "A trip's cost is its tolls and the value of its time, for ineligible vehicles in each quarter by that value."
+)
+
+
+def toll_findings(result: Result) -> list[Finding]:
+    if isinstance(result, Run):
+        return [] if result.summary.get("revenue") is None else [_of_run(result.summary)]
+    if isinstance(result, Study) and not result.comparison.empty and (result.comparison["figure"] == "revenue").any():
+        return [_of_study(result)]
+    return []
+
+
+def price_key(study: Study) -> str | None:
+    return next((key for key in PRICE_KEYS if len(study.meta["sweep"].get(key, ())) > 1), None)
+
+
+def best_prices(study: Study, figure: str) -> Iterator[tuple[list[str], Any]]:
+    """For each model and other condition of a price sweep: the keys of those, and the row of the best price."""
+    table, price = study.comparison, price_key(study)
+    held = [key for key in _keys(study) if key != price]
+    tolled = table.loc[table["figure"] == "revenue", held].drop_duplicates()
+    means = table[(table["figure"] == figure) & table["baseline"].isna()].merge(tolled)
+    for _, rows in means.groupby(held, sort=False) if price else ():
+        yield held, rows.loc[rows["mean"].idxmax() if figure == "revenue" else rows["mean"].idxmin()]
+
+
+def _keys(study: Study) -> list[str]:
+    return [*["design"] * ("design" in study.comparison), "model", *study.meta["sweep"]]
+
+
+def _label(row: Any, keys: list[str]) -> str:
+    named = [row[key] for key in keys if key in ("design", "model")]
+    return ", ".join(filter(None, [*named, point_label(row, [key for key in keys if key not in ("design", "model")])]))
+
+
+def _of_run(summary: dict[str, Any]) -> Finding:
+    sentence = f"{summary['paying_veh']:,} vehicles paid {summary['revenue']:,.2f} in all."
+    if (share := summary["managed_45mph_share"]) is not None:
+        verdict = "meets" if share >= STANDARD else "misses"
+        sentence += (
+            f" The lane held 45 mph for {share:.0%} of the time, which {verdict} the standard of {STANDARD:.0%}."
+        )
+    rows = [
+        [name.capitalize(), *(FIGURES[key].number(summary[key]) for key in (f"mean_trip_quarter{k}_s", cost))]
+        for k, (name, cost) in enumerate(zip(QUARTER_NAMES, COSTS, strict=True), 1)
+        if summary.get(cost) is not None
+    ]
+    table = [["Value of time", "Trip time (s)", "Trip cost"], *rows]
+    return Finding(sentence, [table] if rows else [], [BY_VALUE] if rows else [], HEADING)
+
+
+def _of_study(study: Study) -> Finding:
+    table, keys = study.comparison, _keys(study)
+    means = table[table["baseline"].isna()]
+    tolled = means.merge(means.loc[means["figure"] == "revenue", keys])
+    standard = tolled.loc[tolled["figure"] == "managed_45mph_share", "mean"]
+    cases = f"{(standard >= STANDARD).sum()} of {len(standard)} cases"
+    sentence = f"The toll lane holds 45 mph for {STANDARD:.0%} of the time in {cases}."
+    tables, notes = [_table(tolled, keys, {key: FIGURES[key].title for key in TAKINGS})], []
+    costs, what = (cost_changes(study), "Change in cost") if "design" in table else (means, "Cost")
+    if not (costs := costs[costs["figure"].isin(COSTS)]).empty:
+        tables.append(_table(costs, keys, {key: f"{what}, {n}" for key, n in zip(COSTS, QUARTER_NAMES, strict=True)}))
+        notes = [BY_VALUE + " A change is from the first design, and one below 0 is a gain." * ("design" in table)]
+    return Finding(" ".join([*_best_price_sentences(study), sentence]), tables, notes, HEADING)
+
+
+def cost_changes(study: Study) -> pd.DataFrame:
+    rows = study.designs
+    return rows[(rows["baseline"] == study.meta["designs"][0]["name"]) & rows["figure"].isin(COSTS)]
+
+
+def _table(rows: pd.DataFrame, keys: list[str], titles: dict[str, str]) -> Table:
+    body = []
+    for _, own in rows.groupby(keys, sort=False):
+        found = {row["figure"]: interval(FIGURES[row["figure"]], row) for _, row in own.iterrows()}
+        body.append([_label(own.iloc[0], keys), *(found.get(key, "n/a") for key in titles)])
+    return [["Case", *titles.values()], *body]
+
+
+def _best_price_sentences(study: Study) -> Iterator[str]:
+    for pairs in zip(*(best_prices(study, figure) for figure in GOALS), strict=True):
+        parts = [f"the {goal} at {_price_text(study, *pair)}" for goal, pair in zip(GOALS.values(), pairs, strict=True)]
+        yield f"Under {_label(pairs[0][1], pairs[0][0])}, the swept prices give {' and '.join(parts)}."
+
+
+def _price_text(study: Study, held: list[str], best: Any) -> str:
+    """With the prices that are as good, within the noise."""
+    price, runs = price_key(study), study.runs
+    own = runs[(runs[held] == best[held]).all(axis=1)].pivot(index="seed", columns=price, values=best["figure"])
+    level = [p for p in own if p != best[price] and estimate(own[p] - own[best[price]]).verdict is Verdict.NOISE]
+    return f"{best[price]:g}" + (f" (level with {', '.join(f'{p:g}' for p in level)})" if level else "")

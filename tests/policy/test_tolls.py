@@ -1,0 +1,163 @@
+"""Tolls, checked by SUMO's own detectors."""
+
+import libsumo
+import numpy as np
+import pytest
+
+import helpers as h
+import sumo_bridge
+from sumo_bridge.policy.values import ValuesOfTime
+from sumo_bridge.settings import TollSettings
+
+LANES = ["e2_3", "e4_3"]
+SLOW_GP = (
+    '<variableSpeedSign id="slow" lanes="e2_0 e2_1 e2_2 e4_0 e4_1 e4_2"><step time="0" speed="15"/></variableSpeedSign>'
+)
+
+
+@pytest.fixture(scope="module")
+def road(tmp_path_factory):
+    """Signs slow the GP lanes, so the managed lane saves about a minute."""
+    folder = tmp_path_factory.mktemp("toll")
+    sections = [(500, "ggg"), (400, "gggM"), (900, "ggg|M"), (400, "gggM"), (900, "ggg|M")]
+    config = h.scenario(folder, [h.road(sections)], h.flows("e0", "e4", cars=2600, pools=300, end=500))
+    (folder / "slow.xml").write_text(f"<additional>{SLOW_GP}</additional>")
+    return config
+
+
+def tolled(road, out, model="fixed:share=1", call=sumo_bridge.run, **settings):
+    """The run, and for each of the two lanes the cars that SUMO saw there."""
+    out.mkdir(exist_ok=True)
+    files = f"{h.loops(out, LANES)[1]},{road.with_name('slow.xml')}"
+    result = call(road, model, seed=1, out=out / "run", settings={"rule": "toll"} | settings, sumo_args=["-a", files])
+    if call is not sumo_bridge.run:
+        return result, None
+    h.assert_safe(result.path)
+    return result, [{name for name, (_, kind) in lane.items() if kind == "car"} for lane in h.passages(out, LANES)]
+
+
+def test_use_falls_with_the_price_and_every_car_in_the_lane_has_paid_or_is_a_violator(road, tmp_path):
+    used = []
+    for price in (0.3, 0.6, 1.2):
+        result, lanes = tolled(road, tmp_path / str(price), price=price, violators=0.1)
+        paid = result.permits.query("reason == 'paid'")
+        assert set.union(*lanes) <= {*paid["vehicle"], *result.permits.query("reason == 'violator'")["vehicle"]}
+        assert set(paid["vehicle"]) <= set.union(*lanes)
+        assert result.summary["revenue"] == pytest.approx(price * len(paid)) == result.tolls["revenue"].sum()
+        assert result.summary["paying_veh"] == paid["vehicle"].nunique() == len(paid)
+        used.append(len(lanes[1]))
+    assert used[0] > used[1] > used[2] > 0
+
+
+def test_those_who_pay_value_time_most_and_save_what_the_signs_say(road, tmp_path):
+    result, _ = tolled(road, tmp_path, price=0.6)
+    values = ValuesOfTime(TollSettings())
+    assert min(values.of(1, name)[0] for name in result.permits["vehicle"]) > 0.6 / 110
+    trips = h.trips(result.path / "tripinfo.xml")
+    times = [
+        [float(t["duration"]) for t in trips if "car" in t["id"] and ("@" in t["vType"]) == paid] for paid in (0, 1)
+    ]
+    assert result.summary["saved_s_per_money"] == pytest.approx((np.mean(times[0]) - np.mean(times[1])) / 0.6, rel=0.2)
+    assert result.summary["mean_trip_quarter4_s"] < result.summary["mean_trip_quarter1_s"] - 20
+
+
+def test_a_prohibitive_price_is_an_hov_lane_and_next_to_none_an_open_one(road, tmp_path):
+    for settings, alike in (({"price": 1000}, "restricted"), ({"price": 0.0001}, "open")):
+        (priced, _), (other, _) = (
+            tolled(road, tmp_path / f"{alike}{k}", "exact", **own) for k, own in enumerate([settings, {"rule": alike}])
+        )
+        assert priced.summary["person_hours"] == pytest.approx(other.summary["person_hours"], rel=0.02)
+        assert priced.summary["managed_share"] == pytest.approx(other.summary["managed_share"], abs=0.02)
+
+
+def test_drivers_pay_the_scheduled_price_of_each_zone_as_they_enter_it(road, tmp_path):
+    schedule = {"pricing": "schedule", "schedule": "00:00=0.2,00:05=0.4", "zones_m": 2200, "carpool_price_share": 0.5}
+    result, lanes = tolled(road, tmp_path, **schedule)
+    paid = result.permits.query("reason == 'paid'")
+    share = np.where(paid["vehicle"].str.startswith("pool"), 0.5, 1)
+    assert paid["price"].tolist() == pytest.approx(np.where(paid["time_s"] < 300, 0.2, 0.4) * share)
+    for zone, cars in enumerate(lanes, 1):
+        assert cars == {name for name in paid.query(f"zone == {zone}")["vehicle"] if "car" in name}
+    assert lanes[0] - lanes[1]
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"price": 0.5}, {"price": 0.25, "zones_m": 2200}, {"pricing": "density", "hours": "00:02-01:00"}],
+    ids=str,
+)
+def test_the_cell_model_earns_what_sumo_does(road, settings, tmp_path):
+    calls = sumo_bridge.run, sumo_bridge.simulate_macro
+    seen, made = (tolled(road, tmp_path / c.__name__, call=c, **settings)[0].summary for c in calls)
+    assert made["revenue"] == pytest.approx(seen["revenue"], rel=0.2)
+    assert made["managed_share"] == pytest.approx(seen["managed_share"], rel=0.15)
+
+
+def test_logit_takes_the_price_as_a_term(road, tmp_path):
+    """Everyone is willing, and only the constant and the price count."""
+    settings = {"price": 0.5, "value_of_time_h": 1e6, "exchange": "gross"}
+    model = "logit:speed=0,density=0,change=0,constant=-1,price=-2"
+    result, _ = tolled(road, tmp_path / "macro", model, sumo_bridge.simulate_macro, **settings)
+    inside = result.cells.query("group == 'managed' and 1000 < start_m < 1400")
+    entered = (inside["flow_veh_h"] * inside["duration_s"]).sum() / 3600 / inside["cell"].nunique()
+    pools = (result.summary["persons"] - result.summary["vehicles"]) / 1.2
+    cars = result.summary["vehicles"] - pools
+    assert entered == pytest.approx(pools / (1 + np.e) + cars / (1 + np.e**2), rel=0.05)
+    assert len(tolled(road, tmp_path / "sumo", model, **settings)[1][0]) == pytest.approx(
+        cars / (1 + np.e**2), rel=0.25
+    )
+
+
+def test_feedback_holds_the_speed_of_a_lane_that_jams_when_open(tmp_path):
+    end = ["--end", 1500]
+    free = sumo_bridge.run("priced", "logit", 0, tmp_path / "open", settings={"rule": "open"}, sumo_args=end)
+    priced = sumo_bridge.run("priced", "logit", 0, tmp_path / "priced", sumo_args=end)
+    assert free.summary["managed_45mph_share"] < 0.7
+    assert priced.summary["managed_45mph_share"] >= 0.9
+    prices = priced.tolls.query("time_s >= 600")["price"]
+    assert (prices / prices.cummax()).min() > 0.6
+
+
+def test_a_rule_of_ones_own_in_attach_and_in_a_study(road, small, tmp_path):
+    class Rising:
+        calls = 0
+
+        def price(self, zone):
+            self.calls += 1
+            return 0.1 * self.calls
+
+    settings = {"rule": "toll", "pricing": Rising(), "update_s": 60, "floor": 0, "cap": 0.3}
+    with h.started(libsumo, road, "--end", 300), sumo_bridge.attach(libsumo, out=tmp_path / "run", settings=settings):
+        for _ in range(300):
+            libsumo.simulationStep()
+    study = sumo_bridge.compare(
+        small, ["exact"], "0:2", tmp_path / "study", settings=settings, simulator="macro", jobs=1
+    )
+    for result in (sumo_bridge.load(tmp_path / "run"), study.run(study.runs["run"][1])):
+        assert result.tolls["price"][:8].tolist() == [0.1, 0.1, 0.2, 0.2, 0.3, 0.3, 0.3, 0.3]
+
+
+def test_a_price_sweep_names_its_best_prices(road, tmp_path):
+    options = ["--set", "rule=toll", "--sweep", "price=0,0.4,50", "--model", "exact", "--seeds", "0:2", "--jobs", 1]
+    done = h.cli(
+        "compare", road, *options, "--simulator", "macro", "--out", tmp_path, "--", "-a", road.with_name("slow.xml")
+    )
+    assert "the fewest person-hours at 0" in done.stdout
+    assert "the most revenue at 0.4" in done.stdout
+    assert "The best price" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"pricing": "sped"}, "Did you mean 'speed'"),
+        ({"pricing": "schedule"}, "give toll.schedule"),
+        ({"pricing": "nowhere:Rule"}, "Cannot import"),
+        ({"pricing": lambda zone: -1}, "0 or more"),
+        ({"zones_m": 90_000}, "zones_m"),
+        ({"floor": 2, "cap": 1}, "floor"),
+    ],
+)
+def test_bad_tolls_are_refused(small, settings, message, tmp_path):
+    with pytest.raises(sumo_bridge.BridgeError, match=message):
+        sumo_bridge.simulate_macro(small, out=tmp_path, settings={"rule": "toll"} | settings)
