@@ -11,11 +11,12 @@ if TYPE_CHECKING:
     from sumo_bridge.calls.runs import run, simulate_macro
     from sumo_bridge.calls.scenarios import build, inspect, retrofit
     from sumo_bridge.calls.studies import calibrate, compare, validate
+    from sumo_bridge.calls.surveys import survey
     from sumo_bridge.choice.node import Node, Solution
     from sumo_bridge.choice.solve import solve_splits
     from sumo_bridge.macro.node_model import node_flows
     from sumo_bridge.micro.attach import attach
-    from sumo_bridge.results.reader import Calibration, Run, Study, Validation, load
+    from sumo_bridge.results.reader import Calibration, Run, Study, Survey, Validation, load
 
 __all__ = [
     "BridgeError",
@@ -24,6 +25,7 @@ __all__ = [
     "Run",
     "Solution",
     "Study",
+    "Survey",
     "Validation",
     "__version__",
     "attach",
@@ -37,6 +39,7 @@ __all__ = [
     "run",
     "simulate_macro",
     "solve_splits",
+    "survey",
     "validate",
     "write_report",
 ]
@@ -47,6 +50,7 @@ _HOMES = {
     "Run": "results.reader",
     "Solution": "choice.node",
     "Study": "results.reader",
+    "Survey": "results.reader",
     "Validation": "results.reader",
     "attach": "micro.attach",
     "build": "calls.scenarios",
@@ -59,6 +63,7 @@ _HOMES = {
     "run": "calls.runs",
     "simulate_macro": "calls.runs",
     "solve_splits": "choice.solve",
+    "survey": "calls.surveys",
     "validate": "calls.studies",
     "write_report": "calls.reports",
 }

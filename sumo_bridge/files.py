@@ -3,9 +3,11 @@
 import codecs
 import gzip
 import hashlib
+import io
 import os
 import re
 import reprlib
+import sys
 import tomllib
 import xml.etree.ElementTree as ET
 import zlib
@@ -20,7 +22,7 @@ from sumo_bridge.errors import InputError
 
 MAX_TEXT_BYTES = 10_000_000
 MAX_XML_BYTES = 4_000_000_000
-CHUNK = 1 << 16  # Bytes.
+CHUNK, ENCODING_SAMPLE = 1 << 16, 1 << 22  # Bytes.
 _DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.:-]+)""")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +30,8 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+SURVEY, SURVEYED = "survey.json", "corridor.toml"  # The record of a survey, and its corridor file.
+GZIP = b"\x1f\x8b"  # How such a file begins.
 Attributes = dict[str, str]
 
 
@@ -62,6 +66,30 @@ def read_text(path: Path, or_windows: bool = False) -> str:
     return re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
 
 
+@contextmanager
+def open_text(path: Path) -> Iterator[IO[str]]:
+    """A plain or gzipped text of any size, in UTF-8, Windows-1252 or what a byte-order mark declares."""
+    check_file(path, sys.maxsize)
+    with _unzipped(path) as stream:
+        start = stream.read(ENCODING_SAMPLE)
+        stream.seek(0)
+        encoding = next((name for mark, name in _BOMS if start.startswith(mark)), "utf-8-sig")
+        if encoding == "utf-8-sig" and "\ufffd" in start.decode(encoding, "replace")[:-1]:
+            encoding = "cp1252"
+        if "\0" in start.decode(encoding, "replace"):
+            raise InputError(f"{path}: this is not text. Unpack it, or save it as CSV in UTF-8.")
+        yield io.TextIOWrapper(stream, encoding, "replace")
+
+
+@contextmanager
+def _unzipped(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        with path.open("rb") as raw:
+            yield cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == GZIP else raw
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise InputError(f"{path}: the gzip data is damaged ({error}). Compress the file again.") from None
+
+
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
@@ -80,12 +108,10 @@ def open_xml(path: Path) -> Iterator[Iterator[bytes | str]]:
     """A plain or gzipped XML file in chunks for a parser. Its faults become messages."""
     check_file(path, MAX_XML_BYTES)
     try:
-        with path.open("rb") as raw:
-            yield _chunks(cast(IO[bytes], gzip.GzipFile(fileobj=raw)) if raw.peek(2)[:2] == b"\x1f\x8b" else raw)
+        with _unzipped(path) as stream:
+            yield _chunks(stream)
     except (expat.ExpatError, ET.ParseError) as error:
         raise InputError(f"{path}: the XML is broken ({error}). Correct it there, and save it as UTF-8.") from None
-    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-        raise InputError(f"{path}: the gzip data is damaged ({error}). Compress the file again.") from None
 
 
 def _chunks(stream: IO[bytes]) -> Iterator[bytes | str]:

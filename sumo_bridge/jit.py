@@ -17,8 +17,8 @@ def _compile(function: F, **options: Any) -> F:
 
 
 def kernel(function: F) -> F:
-    """Compile on first use and keep the machine code on disk."""
-    return _compile(function)
+    """Compile on first use and keep the machine code on disk. Threads can run it side by side."""
+    return _compile(function, nogil=True)
 
 
 def lean_kernel(function: F) -> F:

@@ -9,7 +9,9 @@ Mode = TypeVar("Mode", bound=StrEnum)
 MAX_SEED = 2**31 - 1  # SUMO reads it as an int.
 SCALE_RANGE = (0.001, 100)  # Of the demand.
 DEFAULT_MODELS = ("native", "balancing", "exact", "logit")
+FREE_SPEED_KM_H = 105.0  # By default, where detectors measure no speed.
 FIT_SEEDS, TEST_SEEDS = "100:110", "0:10"  # By default. They must not overlap.
+SURVEY_SEEDS = "0:1"
 
 
 class Simulator(StrEnum):
@@ -27,6 +29,13 @@ class Units(StrEnum):
 
     METRIC = "metric"
     US = "us"
+
+
+class Side(StrEnum):
+    """Of a road: where a detector file's lane numbers start."""
+
+    MEDIAN = "median"
+    KERB = "kerb"
 
 
 class NewAccess(StrEnum):

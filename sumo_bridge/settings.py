@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Iterator, Mapping
+from itertools import pairwise
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -19,6 +20,24 @@ CALIBRATION_FILE = "calibration.toml"
 PRICINGS = ("fixed", "schedule", "density", "speed")
 
 
+class FlowLimit(Table):
+    """The most that may pass a place, as behind an incident or a jam beyond the corridor. Both simulators keep it."""
+
+    corridor: str = "c1"
+    position_m: float = Field(gt=0)
+    group: Literal["gp", "managed", "all"] = "all"
+    time_s: list[Annotated[float, Field(ge=0)]] = Field(min_length=2)  # The bounds of the periods.
+    flow_veh_h: list[Annotated[float, Field(ge=0)]]
+
+    @model_validator(mode="after")
+    def _one_for_each_period(self) -> Self:
+        if any(later <= earlier for earlier, later in pairwise(self.time_s)):
+            raise ValueError("time_s must increase")
+        if len(self.flow_veh_h) != len(self.time_s) - 1:
+            raise ValueError(f"time_s makes {len(self.time_s) - 1} periods; give flow_veh_h one value for each")
+        return self
+
+
 class CorridorSettings(Table):
     managed_lanes: list[str] = []
     interfaces: list[list[str]] = []
@@ -29,6 +48,7 @@ class CorridorSettings(Table):
     max_gate_m: float = Field(1000.0, ge=0)
     approach_m: float = Field(3000.0, ge=0)
     exit_margin_m: float = Field(300.0, ge=0)
+    flow_limits: list[FlowLimit] = []
 
     @field_validator("managed_lanes", "eligible_classes", "eligible_types", mode="before")
     @classmethod
@@ -128,6 +148,7 @@ class MacroSettings(Table):
     arrivals: Literal["random", "mean"] = "random"
     capacity_drop: float = Field(0.0, ge=0, le=0.5)
     crossing_load: float = Field(0.0, ge=0, le=20)
+    crossings_block: bool = True  # Under net exchange, whether those who find no room to cross hold up the rest.
     friction: float = Field(0.0, ge=0, le=1)
     ramp_priority: float = Field(1.0, gt=0, le=100)
     outside_speed_factor: float = Field(1.0, ge=0.1, le=2)
@@ -265,6 +286,8 @@ class Thresholds(Table):
     queue_length_error: float = Field(0.25, ge=0)
     queue_start_error_s: float = Field(120.0, ge=0)
     queue_overlap: float = Field(0.6, ge=0, le=1)
+    vehicle_hours_error: float | None = Field(None, gt=0)  # These two are against detectors.
+    field_queue_overlap: float = Field(0.7, ge=0, le=1)
 
 
 class Fit(Table):
@@ -280,6 +303,7 @@ class Fit(Table):
     inertia_standard_error: float | None = None
     unidentified: list[str] = []
     cautions: list[str] = []  # Where the fit is poor. Every run of the cell model repeats them.
+    to_detectors: bool = False  # Otherwise it was fitted to SUMO.
 
 
 class Settings(Document):

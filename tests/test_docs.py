@@ -44,9 +44,10 @@ def test_links_lead_somewhere():
 
 
 def test_every_setting_and_figure_is_documented():
-    commands, outputs = ((ROOT / "docs" / name).read_text() for name in ("commands.md", "outputs.md"))
-    assert [key for key in setting_keys() if f"`{key.replace('diagram.managed', 'diagram.gp')}`" not in commands] == []
-    assert [key for key in FIGURES if f"`{key}`" not in outputs] == []
+    commands, tolls, outputs = ((ROOT / f"docs/{name}.md").read_text() for name in ("commands", "tolls", "outputs"))
+    settings = (key.replace("diagram.managed", "diagram.gp") for key in setting_keys())
+    assert [key for key in settings if f"`{key}`" not in commands + tolls] == []
+    assert [key for key in FIGURES if f"`{re.sub('quarter.', 'quarterN', key)}`" not in outputs] == []
 
 
 def test_the_example_programs(gated, tmp_path):

@@ -16,7 +16,7 @@ from sumo_bridge.scenario.change.retrofit import add_managed_lane
 from sumo_bridge.scenario.change.stretch import NewLane
 from sumo_bridge.scenario.scenario import locate, open_scenario
 
-NO_POLICY = "{}: SUMO's files cannot hold its policy or toll. Give those as `settings` when you run them."
+NO_POLICY = "{}: SUMO's files cannot hold its policy, toll or calibration. Give those as `settings` when you run them."
 
 
 class Inspection(dict[str, Any]):
@@ -99,7 +99,7 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
         raise InputError(f"{source}: this is a SUMO file already. `sumo_bridge.build` takes a corridor file in TOML.")
     with staged(folder, switch(force, "force"), [source]) as stage:
         demand = build_scenario(source, stage)
-    left_out = [NO_POLICY.format(source)] if {"policy", "toll"} & demand.spec.model_fields_set else []
+    left_out = [NO_POLICY.format(source)] if {"policy", "toll", "calibration"} & demand.spec.model_fields_set else []
     for note in demand.counts.notes + left_out:
         warnings.warn(note, InputWarning, stacklevel=2)
     return folder.absolute() / CONFIG

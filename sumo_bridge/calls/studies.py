@@ -18,10 +18,10 @@ from sumo_bridge.calls.keywords import (
     switch,
     whole_number,
 )
-from sumo_bridge.errors import FailedRunsWarning
-from sumo_bridge.files import as_path
-from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, TEST_SEEDS, Backend, Simulator, mode
-from sumo_bridge.results.reader import Calibration, Study, Validation, load_calibration
+from sumo_bridge.errors import FailedRunsWarning, InputError
+from sumo_bridge.files import SURVEY, as_path
+from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, SURVEY_SEEDS, TEST_SEEDS, Backend, Simulator, mode
+from sumo_bridge.results.reader import Calibration, Study, Survey, Validation, load, load_calibration
 from sumo_bridge.settings import calibration_file
 from sumo_bridge.study.compare import Execution, run_study
 from sumo_bridge.study.designs import Designs
@@ -131,9 +131,10 @@ def calibrate(
 def validate(
     scenario: PathName,
     model: Any = "balancing",
-    seeds: Seeds = TEST_SEEDS,
+    seeds: Seeds | None = None,
     out: PathName = "validation",
     *,
+    simulator: str | None = None,
     fit_seeds: Seeds = FIT_SEEDS,
     demand_scale: float = 1.0,
     strict: bool = False,
@@ -151,28 +152,48 @@ def validate(
     progress: bool = False,
     command: str | None = None,
 ) -> Validation:
-    """Score the cell model, and the choice models, against SUMO on unseen seeds.
+    """Score the cell model, and the choice models, against SUMO on unseen seeds; or a survey against its detectors.
 
-    The result's `traffic` and `behaviour` are DataFrames, and `meta["traffic"]["passed"]` is the verdict.
+    The result's `traffic` and `behaviour` are DataFrames, and `meta["traffic"]["passed"]` is the verdict. A survey's
+    has `field` and `shares`, and `meta["field"]["passed"]`.
 
     Args:
         model: the one that steers SUMO and the cell model alike.
+        seeds: by default "0:10". A survey's vehicles do not depend on the seed, and it gets one.
+        simulator: for a survey, "macro" (the default) or "sumo".
         fit_seeds: the seeds to calibrate on, unless `calibration` is given.
         demand_scale: test at this multiple of the demand fitted.
         strict: raise `BridgeError` if a threshold is missed. The folder is written all the same.
         Other arguments are those of `compare`.
     """
+    from sumo_bridge.validation.field.validate import validate_survey
     from sumo_bridge.validation.validate import Trial, check_passed, validate_into
 
     folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
-    trial, must_pass = Trial(model, seeds, fit_seeds, scale, calibration_file(calibration)), switch(strict, "strict")
+    surveyed, must_pass = _survey_in(scenario), switch(strict, "strict")
+    if simulator and not surveyed:
+        raise InputError("`simulator` is for a folder that `sumo_bridge.survey` wrote. Other scenarios run in both.")
+    if surveyed and scale != 1:
+        raise InputError("A survey is scored at the demand that was measured. Leave out `demand_scale`.")
+    chosen = mode(Simulator, simulator or Simulator.MACRO, "simulator")
+    seeds = (SURVEY_SEEDS if surveyed else TEST_SEEDS) if seeds is None else seeds
     how = _execution(jobs, scheduler, backend, force, command, progress)
     parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
     with opened(scenario, calibration, settings, sumo_args, parts) as road:
-        result = validate_into(road, trial, folder, how)
+        if surveyed:
+            result = validate_survey(road, surveyed, model, seeds, chosen, folder, how)
+        else:
+            result = validate_into(
+                road, Trial(model, seeds, fit_seeds, scale, calibration_file(calibration)), folder, how
+            )
     if must_pass:
         check_passed(result)
     return result
+
+
+def _survey_in(scenario: PathName) -> Survey | None:
+    folder = as_path(scenario, "scenario")
+    return load(folder) if (folder / SURVEY).is_file() else None
 
 
 def _execution(

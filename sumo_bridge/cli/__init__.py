@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from sumo_bridge.cli import runs, scenarios, studies
+from sumo_bridge.cli import runs, scenarios, studies, surveys
 from sumo_bridge.cli.wording import for_command_line
 from sumo_bridge.errors import BridgeError, FailedRunsWarning
 from sumo_bridge.version import __version__
@@ -17,8 +17,8 @@ from sumo_bridge.version import __version__
 INTERRUPTED = 130
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 COMMANDS: tuple[Callable[..., None], ...] = (
-    *(studies.demo, scenarios.inspect, runs.run, runs.solve, scenarios.build, scenarios.retrofit, runs.macro),
-    *(studies.calibrate, studies.validate, studies.compare, studies.report),
+    *(studies.demo, scenarios.inspect, runs.run, runs.solve, scenarios.build, scenarios.retrofit),
+    *(surveys.survey, runs.macro, studies.calibrate, studies.validate, studies.compare, studies.report),
 )
 for command in COMMANDS:
     app.command()(command)

@@ -102,7 +102,8 @@ def calibrate(
 def validate(
     source: o.Source,
     model: o.ModelName = "balancing",
-    seeds: Seeds = TEST_SEEDS,
+    seeds: Annotated[str | None, Option(help=f"By default {TEST_SEEDS}, and one seed for a survey.")] = None,
+    simulator: Annotated[Simulator | None, Option(help="For a survey: macro (the default) or sumo.")] = None,
     fit_seeds: Annotated[str, Option(help="The seeds to calibrate on, unless --calibration is given.")] = FIT_SEEDS,
     demand_scale: Annotated[
         float, Option(min=SCALE_RANGE[0], max=SCALE_RANGE[1], help="Test at this multiple of the demand fitted.")
@@ -115,24 +116,23 @@ def validate(
     backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
-    """Score the cell model, and the choice models, against SUMO on unseen seeds."""
+    """Score the cell model, and the choice models, against SUMO on unseen seeds; or a survey against its detectors."""
     from sumo_bridge.validation.validate import check_passed
 
     keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
-    result = sumo_bridge.validate(
-        source.scenario, model, seeds, out, fit_seeds=fit_seeds, demand_scale=demand_scale, **keywords
-    )
-    _show(result, units)
+    keywords |= {"simulator": simulator, "fit_seeds": fit_seeds, "demand_scale": demand_scale}
+    result = sumo_bridge.validate(source.scenario, model, seeds, out, **keywords)
+    show_result(result, units)
     if strict:
         check_passed(result)
 
 
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A run, study or validation folder.")],
+    folder: Annotated[Path, Argument(metavar="DIR", help="A run, study, survey or validation folder.")],
     units: ReportUnits = Units.METRIC,
 ) -> None:
     """Write DIR/report.html from stored results."""
-    _show(sumo_bridge.load(folder), units)
+    show_result(sumo_bridge.load(folder), units)
 
 
 def _execution(jobs: int | None, scheduler: str | None, backend: Backend, force: bool) -> dict[str, Any]:
@@ -140,7 +140,7 @@ def _execution(jobs: int | None, scheduler: str | None, backend: Backend, force:
     return how | {"progress": True, "command": o.command_line()}
 
 
-def _show(result: "Result", units: Units) -> None:
+def show_result(result: "Result", units: Units) -> None:
     """Write the report, and print its findings."""
     from sumo_bridge.report.findings.results import findings
 
@@ -160,7 +160,7 @@ def _show(result: "Result", units: Units) -> None:
 def _show_study(study: "Study", units: Units) -> None:
     failed = study.meta["failed"]
     if len(failed) < len(study.meta["runs"]):
-        _show(study, units)
+        show_result(study, units)
     if failed:
         shown = [f"{name}: {error}" for name, error in list(failed.items())[:MAX_FAILURES_SHOWN]]
         count = f"{len(failed)} of {len(study.meta['runs'])} runs failed; runs.csv has them all"

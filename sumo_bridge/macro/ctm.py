@@ -13,6 +13,7 @@ from sumo_bridge.choice.batch import make_scratch, solve_node
 from sumo_bridge.choice.exchange import net_exchange
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor import diagram
+from sumo_bridge.corridor.flow_limits import ALL
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, ROLES
 from sumo_bridge.corridor.nodes import Cells, Inputs, InterfaceNodes, Measures, fill_nodes
 from sumo_bridge.jit import kernel, lean_kernel
@@ -52,6 +53,7 @@ class Road(NamedTuple):
     net: bool
     smoothing: float  # Weight of the newest period in the means that the choice model sees.
     crossing_load: float  # The supply that a crossing takes in each group besides its own place, in vehicles.
+    lets_pass: bool  # Those who find no room to cross do not hold up their own lanes.
     friction: Array  # 0 where the managed lane is not beside the GP lanes.
     length: Array
     lanes: Array
@@ -60,6 +62,8 @@ class Road(NamedTuple):
     capacity: Array  # Per lane.
     jam_density: Array
     limits: Limits
+    metered: Array  # The cells that have a flow limit at their end.
+    meter_flows: Array  # [period, metered cell, GP or managed or all], veh/s
     begins: Array  # The first cell of a corridor.
     ends: Array
     joined: Array  # The managed lane goes on into the next cell.
@@ -165,6 +169,22 @@ def bottleneck_limits(road: Road, total: Array, leaving: Array, limit: Array) ->
 
 
 @lean_kernel
+def meter(road: Road, period: int, total: Array, leaving: Array) -> None:
+    """For one step: hold the metered cells to their limits. One on all lanes is shared by lanes, as far as needed."""
+    for n in range(len(road.metered) if period < len(road.meter_flows) else 0):
+        k, flows = road.metered[n], road.meter_flows[period, n]
+        general = min(total[k, GP] * leaving[k, GP], flows[GP.value] * road.step)
+        inside = min(total[k, MANAGED] * leaving[k, MANAGED], flows[MANAGED.value] * road.step)
+        both = flows[ALL] * road.step
+        if general + inside > both:
+            fair = both * road.lanes[k, MANAGED] / (road.lanes[k, GP] + road.lanes[k, MANAGED])
+            inside = min(inside, max(fair, both - general))
+            general = both - inside
+        leaving[k, GP] = general / total[k, GP] if general > 0 else 0.0
+        leaving[k, MANAGED] = inside / total[k, MANAGED] if inside > 0 else 0.0
+
+
+@lean_kernel
 def offer(road: Road, state: State, leaving: Array, k: int, offered: Array, priority: Array) -> None:
     """What each input of the node at the start of cell k wants to send, by class, and its priority."""
     offered[:] = 0.0
@@ -251,6 +271,29 @@ def fill_supply(road: Road, k: int, room: Array, limit: Array, wanted: Array, su
 
 
 @lean_kernel
+def pass_crossers(
+    road: Road, k: int, g: int, offered: Array, managed: Array, wanted: Array, room: float, limit: float, served: Array
+) -> None:
+    """Group g drives past those who wait to cross by choice, as far as it has room. No more of them cross."""
+    n, spare, crossing, by_choice = road.interface[k], min(room, limit), 0.0, 0.0
+    for i in range(4):
+        spare -= served[i] * wanted[i, g]
+    for c in range(offered.shape[1]):
+        if offered[g, c] > 0 and managed[g, c] >= 0:
+            own = offered[g, c] * abs(managed[g, c] - g)
+            crossing, by_choice = crossing + own, by_choice + own * (road.role[n, c] == CHOOSING)
+    spare = min(spare, limit - served[g] * (wanted[g, g] + crossing))  # All pass the cell's start in their own lanes.
+    if spare <= 0 or by_choice <= 0 or not 0 < served[g] < 1:
+        return
+    before, bound = served[g], crossing - by_choice
+    served[g] = min(1.0, before + spare / (wanted[g, g] + crossing), before * crossing / bound if bound > 0 else 1.0)
+    still = max(0.0, before * crossing / served[g] - bound) / by_choice
+    for c in range(offered.shape[1]):
+        if offered[g, c] > 0 and managed[g, c] >= 0 and road.role[n, c] == CHOOSING:
+            managed[g, c] = g + (managed[g, c] - g) * still
+
+
+@lean_kernel
 def depart(road: Road, state: State, log: Log, period: int, k: int, g: int, c: int, count: float) -> None:
     """Take vehicles out of a cell at its end."""
     state.vehicles[k, g, c] -= count
@@ -331,6 +374,7 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
                 state.queues.flat[n] += road.arrivals[period].flat[n] / steps
         cell_limits(road, state.vehicles, total, leaving, room)
         bottleneck_limits(road, total, leaving, limit)
+        meter(road, period, total, leaving)
         remaining = backlog = 0.0
         # Upstream last, so that no vehicle crosses two nodes in a step.
         for k in range(cells - 1, -1, -1):
@@ -345,6 +389,8 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
             served[:] = 1.0
             if fill_supply(road, k, room, limit, wanted, supply):
                 serve(wanted, supply, priority, served, weight)
+                for g in range(2 if road.lets_pass and road.interface[k] >= 0 and not road.begins[k] else 0):
+                    pass_crossers(road, k, g, offered, managed, wanted, room[k, g], limit[k, g], served)
             move(road, state, log, period, k, offered, managed, served)
             for c in range(classes):
                 source = road.source[k]

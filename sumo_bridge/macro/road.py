@@ -7,6 +7,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import Diagram, cell_diagrams
+from sumo_bridge.corridor.flow_limits import FlowLimits
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
 from sumo_bridge.macro.ctm import Passes, Road
@@ -14,6 +15,7 @@ from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.macro.places import entrance_limits, inflow_limits, with_stretches
 from sumo_bridge.settings import MacroSettings, Settings
 
+LONGEST_LIMIT = 10 * 86_400  # s. No run lasts longer than a week of counts and the time to clear.
 MIN_STEP = 1.0  # s. A cell that is crossed in less is lengthened to that.
 
 
@@ -25,7 +27,15 @@ def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Ro
     fastest = np.max([diagram.free_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
     period = settings.control.period_s
     steps = math.ceil(period / max(MIN_STEP, (length[:, 0] / fastest).min()) - 1e-9)  # The CFL condition.
-    grid = _Grid(steps, np.maximum(length[:, 0], fastest * period / steps), _arrivals(layout, loading, settings.macro))
+    limits = FlowLimits(layout, settings.corridor.flow_limits)
+    middles = np.arange(loading.begin + period / 2, min(limits.end, loading.begin + LONGEST_LIMIT), period)
+    grid = _Grid(
+        steps,
+        np.maximum(length[:, 0], fastest * period / steps),
+        _arrivals(layout, loading, settings.macro),
+        np.array(limits.cells, np.int64),
+        limits.at(middles),
+    )
     return [_road(layout, loading, settings, grid, *own) for own in zip(loading.phases, diagrams, strict=True)]
 
 
@@ -33,6 +43,8 @@ class _Grid(NamedTuple):
     steps_per_period: int
     length: Array
     arrivals: Array
+    metered: Array
+    meter_flows: Array
 
 
 def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phase: Phase, diagram: Diagram) -> Road:
@@ -57,11 +69,14 @@ def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phas
         control.net,
         newest_weight(control.period_s, control.smoothing_s),
         options.crossing_load,
+        control.net and not options.crossings_block,
         np.array([options.friction * cell.adjacent for cell in cells]),
         grid.length,
         lanes,
         *diagram,
         limits._replace(free=np.minimum(limits.free, closures), queued=np.minimum(limits.queued, closures)),
+        grid.metered,
+        grid.meter_flows,
         begins,
         np.roll(begins, -1),
         np.array([cell.joined for cell in cells]),

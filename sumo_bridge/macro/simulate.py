@@ -1,8 +1,9 @@
 """Running the cell model."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -43,11 +44,11 @@ class Simulation:
     def period(self) -> float:
         return self.road.step * self.road.steps_per_period
 
-    @property
+    @cached_property
     def times(self) -> Array:
         return self.loading.begin + self.period * np.arange(len(self.log.backlog))
 
-    @property
+    @cached_property
     def durations(self) -> Array:
         return np.minimum(self.period, self.loading.begin + self.road.last_step * self.road.step - self.times)
 
@@ -78,7 +79,12 @@ class Simulation:
         return Trips(self.loading.trips, time + self.loading.outside_time, delay, *left, self.log.backlog.max())
 
 
-def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model) -> Simulation:
+Hook = Callable[[Simulation, int], None]  # Takes the run so far, and the number of a period.
+
+
+def simulate(
+    layout: Layout, loading: Loading, settings: Settings, model: Model, before_period: Hook | None = None
+) -> Simulation:
     roads, period = build_roads(layout, loading, settings), settings.control.period_s
     road = roads[0]
     most = min(math.ceil(road.last_step / road.steps_per_period), most_periods(layout, road.arrivals[0].size))
@@ -90,9 +96,9 @@ def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model)
         for old, new in zip(earlier, log, strict=True):
             new[:used] = old
         for k, first, end in _phase_spans(loading, used, periods):
-            if booths:
+            if booths or before_period:
                 so_far = Simulation(roads, state, log, loading, settings.macro)
-                used, empty = _run_with_tolls(so_far, k, range(first, end), model, booths)
+                used, empty = _run_singly(so_far, k, range(first, end), model, booths, before_period)
             else:
                 used, empty = _run(roads[k], state, log, first, end, model)
             if empty:
@@ -158,17 +164,23 @@ def _run(road: ctm.Road, state: ctm.State, log: ctm.Log, first: int, end: int, m
     return end, False
 
 
-def _run_with_tolls(run: Simulation, phase: int, periods: range, model: Model, booths: Booths) -> tuple[int, bool]:
-    road, is_open, timings = (
-        run.roads[phase],
-        run.loading.phases[phase].is_open,
-        list(zip(run.times, run.durations, strict=True)),
-    )
+def _run_singly(
+    run: Simulation, phase: int, periods: range, model: Model, booths: Booths | None, before_period: Hook | None
+) -> tuple[int, bool]:
+    """Period by period, for what acts between them."""
+    road, is_open = run.roads[phase], run.loading.phases[phase].is_open
     for period in periods:
-        booths.open_period(road, run.state, is_open)
+        if before_period:
+            before_period(run, period)
+        if booths:
+            booths.open_period(road, run.state, is_open)
         _, empty = _run(road, run.state, run.log, period, period + 1, model)
-        traffic = run.traffic_in(slice(period, period + 1), road)
-        booths.close_period(road, run.state, is_open, run.log.splits[period], timings[period], traffic)
+        if booths:
+            traffic, timing = (
+                run.traffic_in(slice(period, period + 1), road),
+                (run.times[period], run.durations[period]),
+            )
+            booths.close_period(road, run.state, is_open, run.log.splits[period], timing, traffic)
         if empty:
             return period + 1, True
     return periods.stop, False

@@ -9,6 +9,7 @@ from sumo_bridge.choice.models import Kind, Model
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
 from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.meters import Meters
 from sumo_bridge.micro.permits.permits import Permits
 from sumo_bridge.micro.permits.tolls import Tolls
 from sumo_bridge.micro.script import listen
@@ -23,7 +24,7 @@ from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.steering import Steering
 from sumo_bridge.policy.market import Market
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.results.columns import interface_columns, rival_models
+from sumo_bridge.results.columns import Traffic, interface_columns, rival_models
 from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
@@ -76,6 +77,8 @@ class Controller:
         if self._permits or not self._is_native:
             self._steering = Steering(connection, self.scene, settings.control, setup.seed, setup.colour)
             self._steering.only_leavers = self._is_native
+        limits = settings.corridor.flow_limits
+        self._meters = Meters(connection, setup.layout, limits) if limits else None
         self._rivals = rival_models(settings)
         self.step_length = simulation.getDeltaT()
         self.time = self._period_start = self._begin = simulation.getTime()
@@ -106,7 +109,9 @@ class Controller:
         self._sensor.add(look.snapshot, elapsed)
         self.time = now  # Only now: a tick that fails half-way has not happened.
         if period_ends:
-            self._close_period()
+            begin, traffic = self._period_start, self._close_period()
+            if self._meters:
+                self._meters.close_period(begin, now - begin, traffic.flow[0])
             period = self._setup.settings.control.period_s
             self._period_end += period * (1 + (now - self._period_end + EPSILON) // period)
             self._solve()
@@ -135,6 +140,8 @@ class Controller:
             self._close_period()
         else:
             self._passages.drop_unused_period()
+        if self._meters and restore:
+            self._meters.hand_back()
         self._flush()
         return self._passages.summary() | (self._tolls.market.summary(len(self._tolls.paid)) if self._tolls else {})
 
@@ -145,6 +152,7 @@ class Controller:
             *(self._permits.notes() if self._permits else ()),
         ):
             yield Note(Topic.POLICY, text, case)
+        yield from self._meters.notes() if self._meters else ()
         seen = self._watch.eligible_seen
         if not seen:
             yield Note(Topic.UNSTEERED, NOBODY_ELIGIBLE)
@@ -170,7 +178,7 @@ class Controller:
         tick = min(self._usual_tick, self._steering.guide.longest_tick) if self._steering else self._usual_tick
         return self.step_length * max(1, int(tick / self.step_length + EPSILON))
 
-    def _close_period(self) -> None:
+    def _close_period(self) -> Traffic:
         duration = self.time - self._period_start
         traffic = self._sensor.close_period(duration)
         self._writer.follow(self._sensor.layout)
@@ -179,6 +187,7 @@ class Controller:
             self._writer.add_tolls(self._tolls.close_period(self._period_start, duration, traffic))
         self._period_start = self.time
         self._flush()
+        return traffic
 
     def _flush(self) -> None:
         self._writer.add_decisions(self._passages.take_rows())

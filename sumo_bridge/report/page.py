@@ -13,6 +13,7 @@ from sumo_bridge.files import write_text
 from sumo_bridge.modes import Units
 from sumo_bridge.report.charts.axes import Axes
 from sumo_bridge.report.charts.demand import demand_chart
+from sumo_bridge.report.charts.field import flow_chart, share_chart, station_maps
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
 from sumo_bridge.report.charts.study import difference_chart, fit_charts, sweep_charts
 from sumo_bridge.report.charts.style import Chart, model_colours
@@ -22,7 +23,7 @@ from sumo_bridge.report.findings.results import findings
 from sumo_bridge.report.findings.validation import calibration_rows
 from sumo_bridge.results.figures import FIGURES, SHOWN
 from sumo_bridge.results.folder import REPORT, Status
-from sumo_bridge.results.reader import Result, Run, Study, Validation
+from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
 MAX_EXAMPLES, MAX_CORRIDORS = 6, 6  # Single runs that are drawn, and their corridors.
 SPLITS = (
@@ -54,6 +55,14 @@ SCORES = {
         "Mean absolute error of the share of choosing drivers in the managed lane, by interface and 5 minutes."
     ),
 }
+FIELD_TERMS = {
+    "Usable station": "One whose loops all pass the checks. Only those are built on and scored.",
+    "Speed": "Flow over density. The density comes from measured speeds, or else from occupancy.",
+    "GEH": "sqrt(2 (m - s)² / (m + s)) for the measured and simulated flows over all lanes, in veh/h.",
+    "Vehicle-hours": "Each station's density, times the road halfway to its neighbours, times the time.",
+    "Congested": "A station whose GP lanes are slower than 60% of their free speed in an interval.",
+    "Overlap": "Station-intervals that are congested on both sides, over those that are on either.",
+}
 
 
 class Example(NamedTuple):
@@ -67,7 +76,7 @@ class Example(NamedTuple):
 
 
 def write_page(result: Result, units: Units) -> Path:
-    meta, validation = result.meta, isinstance(result, Validation)
+    meta = result.meta
     try:
         charts = [
             {"title": c.title, "caption": c.caption, "figure": json.loads(c.figure.to_json())}
@@ -75,7 +84,6 @@ def write_page(result: Result, units: Units) -> Path:
         ]
     except KeyError as error:
         raise InputError(f"{result.path}: its tables or record lack {error}. Restore them, or run again.") from None
-    figures = {key: FIGURES[key] for key in (["mean_trip_s"] if validation else SHOWN)}
     environment = Environment(loader=PackageLoader("sumo_bridge.report"), autoescape=True, trim_blocks=True)
     page = environment.get_template("report.html").render(
         kind=type(result).__name__,
@@ -84,7 +92,7 @@ def write_page(result: Result, units: Units) -> Path:
         findings=findings(result, units),
         charts=charts,
         calibration=calibration_rows(meta["settings"]) if meta["settings"]["fit"] else None,
-        definitions={f.title: f.definition for f in figures.values()} | (SCORES if validation else {}),
+        definitions=_definitions(result),
         settings=json.dumps(meta["settings"], indent=1, ensure_ascii=False),
         plotly=get_plotlyjs(),
     )
@@ -92,7 +100,17 @@ def write_page(result: Result, units: Units) -> Path:
     return result.path / REPORT
 
 
+def _definitions(result: Result) -> dict[str, str]:
+    if isinstance(result, Survey) or "field" in result.meta:
+        return FIELD_TERMS
+    keys, scores = (["mean_trip_s"], SCORES) if isinstance(result, Validation) else (SHOWN, {})
+    return {FIGURES[key].title: FIGURES[key].definition for key in keys} | scores
+
+
 def _charts(result: Result, units: Units) -> Iterator[Chart]:
+    if isinstance(result, Survey) or "field" in result.meta:
+        yield from _field_charts(result, units)
+        return
     if isinstance(result, Validation):
         yield from _validation_charts(result, Axes.of(units, result.meta, result.traffic["time_s"].min()))
         return
@@ -126,6 +144,23 @@ def _validation_charts(result: Validation, axes: Axes) -> Iterator[Chart]:
         yield corridor_chart(layout, corridor, axes)
         yield speed_maps(sides, corridor["id"], "5-minute means; both are over the unseen seeds.", axes)
     yield from fit_charts(result, axes)
+
+
+def _field_charts(result: Result, units: Units) -> Iterator[Chart]:
+    """Of a survey or its validation. One day is shown: the first that was held out, if any was."""
+    assert isinstance(result, Survey | Validation)
+    table, layout = result.measured if isinstance(result, Survey) else result.field, result.meta["layout"]
+    days = result.meta.get("field", result.meta)
+    day = table[table["day"] == (days["held_out_days"] or days["days"])[0]]
+    axes = Axes.of(units, result.meta, day["time_s"].min())
+    if isinstance(result, Survey):
+        yield station_maps({"Measured": day}, axes)
+    else:
+        sides = {
+            side.capitalize(): day.assign(speed_m_s=day[f"{side}_speed_m_s"]) for side in ("measured", "simulated")
+        }
+        yield from (station_maps(sides, axes), *share_chart(result.shares, axes), flow_chart(day, axes))
+    yield corridor_chart(layout, layout["corridors"][0], axes)
 
 
 def _road_charts(result: Result, examples: list[Example], axes: Axes) -> Iterator[Chart]:

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import read_text, write_text
+from sumo_bridge.files import SURVEY, read_text, write_text
 from sumo_bridge.settings import CALIBRATION_FILE
 from sumo_bridge.version import __version__
 
@@ -24,13 +24,14 @@ TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.l
 PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of their own.
 FIT, TEST, MACRO = "fit", "test", "macro"
 CROSSINGS = "crossings"  # A study inside FIT.
+HEALTH, MEASURED, COUNTS = "health.csv", "measured.csv", "counts.csv"  # Of a survey.
 RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv")
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
     RUN: (*RUN_TABLES, TRIPINFO, PERSONS, STATISTICS, SUMO_LOG, REPORT),
     STUDY: (RUNS, "runs.csv", "comparison.csv", "designs.csv", REPORT),
     CALIBRATION: (FIT,),
-    VALIDATION: (FIT, TEST, MACRO, CALIBRATION, "traffic.csv", "behaviour.csv", REPORT),
+    VALIDATION: (FIT, TEST, MACRO, CALIBRATION, "traffic.csv", "behaviour.csv", "field.csv", "shares.csv", REPORT),
 }
 RISKY_START = ("=", "+", "-", "@", "\t", "\r", "'")
 
@@ -46,6 +47,8 @@ class Status(StrEnum):
 
 def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
     """Make the folder ready for a new result, of a kind that CONTENTS lists."""
+    if (folder / SURVEY).exists():
+        raise InputError(f"{folder} holds a survey, which is a scenario. Choose another `out`.")
     if CALIBRATION not in (kind, *CONTENTS[kind]):
         keep += (CALIBRATION,)  # It is an input to this kind of result.
     present = [marker for marker in CONTENTS if marker not in keep and (folder / marker).exists()]
@@ -64,12 +67,17 @@ def _is_ours(subfolder: Path) -> bool:
     return (subfolder / RUN).exists() or (subfolder / STUDY).exists()
 
 
+def refuse_taken(folder: Path, names: Iterable[str]) -> None:
+    if taken := [name for name in names if (folder / name).exists()]:
+        raise InputError(
+            f"{folder} already holds {taken[-1]}. Choose another folder, or add `force=True` to replace it."
+        )
+
+
 def claim_files(folder: Path, names: Iterable[str], force: bool) -> None:
     taken = [folder / name for name in dict.fromkeys(names) if (folder / name).exists()]
-    if taken and not force:
-        raise InputError(
-            f"{folder} already holds {taken[-1].name}. Choose another folder, or add `force=True` to replace it."
-        )
+    if not force:
+        refuse_taken(folder, [path.name for path in taken])
     try:
         folder.mkdir(parents=True, exist_ok=True)
         for path in taken:
@@ -98,7 +106,7 @@ def staged(out: Path, force: bool, originals: list[Path]) -> Iterator[Path]:
         yield stage
         files = sorted(path.name for path in stage.iterdir())
         if {path.resolve() for path in originals} & {(out / file).resolve() for file in files}:
-            raise InputError(f"{out} holds the original scenario, which is never changed. Choose another folder.")
+            raise InputError(f"{out} holds the original files, which are never changed. Choose another folder.")
         claim_files(out, files, force)
         for file in files:
             shutil.move(stage / file, out / file)

@@ -35,6 +35,7 @@ class Topic(StrEnum):
     CALIBRATION = "calibration"
     INCIDENTS = "incidents"
     RELEASES = "releases"
+    FIELD = "field"
 
 
 class Note(NamedTuple):

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import as_path
+from sumo_bridge.files import SURVEY, as_path
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.folder import Status
 from sumo_bridge.settings import load_settings
@@ -60,7 +60,7 @@ class Result:
             raise InputError(f"{self.path} has been replaced or moved since this result was loaded. Load it again.")
 
     def _read_records(self) -> list[bytes]:
-        paths = (self._folder / name for name in (folders.RUN, folders.STUDY, folders.VALIDATION))
+        paths = (self._folder / name for name in (folders.RUN, folders.STUDY, folders.VALIDATION, SURVEY))
         return [path.read_bytes() for path in paths if path.is_file()]
 
 
@@ -142,8 +142,32 @@ class Calibration(Result):
         return [*fit.get("unidentified", []), *fit.get("cautions", [])]
 
 
+class Survey(Result):
+    """A corridor that was built from detector data. Give it to any call as the scenario."""
+
+    @cached_property
+    def health(self) -> "DataFrame":
+        """Each loop, whether it is usable, and what was found wrong with it."""
+        return self._table("health")
+
+    @cached_property
+    def measured(self) -> "DataFrame":
+        """Flow, density and speed at the usable stations, for each day, interval and lane group."""
+        return self._table("measured")
+
+
 class Validation(Result):
-    """The cell model and the choice models, scored against SUMO. The scores are in `meta`."""
+    """The cell model and the choice models, scored against SUMO or a survey's detectors. The scores are in `meta`."""
+
+    @cached_property
+    def field(self) -> "DataFrame":
+        """Of a survey: the measurements beside the simulation, for each day, interval, station and lane group."""
+        return self._table("field")
+
+    @cached_property
+    def shares(self) -> "DataFrame":
+        """Of a survey: each model's managed-lane share beside the measured one."""
+        return self._table("shares")
 
     @cached_property
     def traffic(self) -> "DataFrame":
@@ -166,9 +190,14 @@ def load_calibration(path: Path) -> Calibration:
 
 
 def load(folder: str | os.PathLike[str]) -> Any:
-    """Open a run, study, calibration or validation folder. docs/outputs.md lists the tables of each."""
+    """Open a run, study, survey, calibration or validation folder. docs/outputs.md lists the tables of each."""
     path = as_path(folder, "folder")
-    for marker, kind in ((folders.VALIDATION, Validation), (folders.STUDY, Study), (folders.RUN, Run)):
+    for marker, kind in (
+        (folders.VALIDATION, Validation),
+        (folders.STUDY, Study),
+        (folders.RUN, Run),
+        (SURVEY, Survey),
+    ):
         if (path / marker).is_file():
             return kind(path, folders.read_record(path / marker))
     if (path / folders.CALIBRATION).is_file():

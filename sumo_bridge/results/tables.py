@@ -9,7 +9,10 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
 from sumo_bridge.results import folder as folders
 
-TEXT_COLUMNS = ("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error")
+TEXT_COLUMNS = (
+    *("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error"),
+    *("station", "lane", "day"),
+)
 
 
 def read_table(path: Path) -> pd.DataFrame:

@@ -1,26 +1,22 @@
 """A corridor file as plain SUMO files: drivers, demand and configuration, beside the road."""
 
 import xml.etree.ElementTree as ET
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from sumo_bridge.files import element, write_xml
 from sumo_bridge.modes import NewAccess
 from sumo_bridge.scenario.access import with_access
 from sumo_bridge.scenario.build_road import NETWORK, build_road, pieces_of, ramp_edge
-from sumo_bridge.scenario.spec import read_spec
-from sumo_bridge.scenario.streams import Demand, read_demand
+from sumo_bridge.scenario.spec import Drivers, read_spec
+from sumo_bridge.scenario.streams import Demand, Stream, read_demand
 
 CONFIG, ROUTES = "scenario.sumocfg", "corridor.rou.xml"
-# US freeway drivers: a little over the limit, about 2,000 veh/h a lane, passing on both sides, no urge to keep right.
-MANNERS = {"tau": 1.4, "sigma": 0.5, "lcKeepRight": 0}
-CAR = {"length": 4.8, "minGap": 2.2, "speedFactor": "normc(1.05,0.07,0.8,1.3)", **MANNERS}
-DRIVERS = {
-    "car": {"vClass": "passenger", "color": "0.75,0.75,0.75", **CAR},
-    "hov": {"vClass": "hov", "color": "1,0.85,0.2", **CAR},
-    "truck": {"vClass": "truck", "length": 16, "speedFactor": "normc(0.95,0.04,0.8,1.1)", **MANNERS, "lcKeepRight": 1},
-}
+CAR_LENGTH = 4.8  # m
 DEPARTURE = {"departLane": "free", "departSpeed": "avg"}
 REROUTING_PERIOD = 60  # s
+GOLDEN = (5**0.5 - 1) / 2  # Its multiples are spread evenly, however many there are.
 MIN_RATE = 1e-7  # veh/s. Less would be written as 0, which SUMO refuses.
 
 
@@ -50,7 +46,7 @@ def build_scenario(
 
 def _routes(demand: Demand, eligible_share: float | None) -> ET.Element:
     root, spec = ET.Element("routes"), demand.spec
-    for name, attributes in DRIVERS.items():
+    for name, attributes in _vehicle_types(spec.drivers).items():
         driver = element(root, "vType", {"id": name, **attributes})
         if name == "hov" and any(section.access.is_separate for section in spec.sections):
             # Unsteered drivers choose a carriageway by route, so they need travel times.
@@ -58,10 +54,40 @@ def _routes(demand: Demand, eligible_share: float | None) -> ET.Element:
             element(driver, "param", {"key": "device.rerouting.period", "value": REROUTING_PERIOD})
     pieces = pieces_of(spec)
     streams = [stream for stream in demand.streams(eligible_share) if stream.flow / 3600 > MIN_RATE]
-    for stream in sorted(streams, key=lambda stream: stream.begin):  # SUMO drops those that are out of order.
+    timed = even_flows(streams) if spec.demand.arrivals == "even" else map(_poisson, streams)
+    for stream, timing in sorted(timed, key=lambda entry: entry[1]["begin"]):  # SUMO drops those out of order.
         start = ramp_edge(spec, stream.origin) if stream.origin else pieces[0].edge
         end = ramp_edge(spec, stream.destination) if stream.destination else pieces[-1].edge
         way = {"id": f"{start}-{end}-{stream.driver}-{stream.period}", "type": stream.driver, "from": start, "to": end}
-        poisson = {"begin": stream.begin, "end": stream.end, "period": f"exp({stream.flow / 3600:.8f})"}
-        element(root, "flow", way | poisson | DEPARTURE)
+        element(root, "flow", way | timing | DEPARTURE)
     return root
+
+
+def _vehicle_types(drivers: Drivers) -> dict[str, dict[str, Any]]:
+    """They pass on both sides, and only trucks keep right."""
+    manners = {"tau": drivers.headway_s, "sigma": 0.5, "lcKeepRight": 0, "lcAssertive": drivers.assertiveness}
+    mean = drivers.speed_factor
+    wish = f"normc({mean:g},0.07,{mean - 0.25:g},{mean + 0.25:g})"
+    car = {"length": CAR_LENGTH, "minGap": drivers.gap_m, "speedFactor": wish, **manners}
+    truck = {"length": 16, "speedFactor": "normc(0.95,0.04,0.8,1.1)", **manners, "lcKeepRight": 1}
+    return {
+        "car": {"vClass": "passenger", "color": "0.75,0.75,0.75", **car},
+        "hov": {"vClass": "hov", "color": "1,0.85,0.2", **car},
+        "truck": {"vClass": "truck", **truck},
+    }
+
+
+def _poisson(stream: Stream) -> tuple[Stream, dict[str, Any]]:
+    return stream, {"begin": stream.begin, "end": stream.end, "period": f"exp({stream.flow / 3600:.8f})"}
+
+
+def even_flows(streams: Iterable[Stream]) -> Iterator[tuple[Stream, dict[str, Any]]]:
+    """A vehicle departs whenever a whole one is due. Each way starts with another fraction, so they do not bunch."""
+    due: dict[tuple[str | None, ...], float] = {}
+    for stream in streams:
+        way = *(ramp.name if ramp else None for ramp in (stream.origin, stream.destination)), stream.driver
+        before, rate = due.setdefault(way, len(due) * GOLDEN % 1), stream.flow / 3600
+        number, due[way] = divmod(before + rate * (stream.end - stream.begin), 1)
+        if number:
+            spacing = {"period": round(1 / rate, 3) if number > 1 else 1, "number": int(number)}
+            yield stream, {"begin": round(stream.begin + (1 - before) / rate, 2), **spacing}

@@ -12,15 +12,16 @@ from typing import Any
 
 import sumo_configs
 from sumo_bridge.corridor.detect.layout import detect
+from sumo_bridge.corridor.flow_limits import FlowLimits
 from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.files import sha256
+from sumo_bridge.files import SURVEY, SURVEYED, sha256
 from sumo_bridge.modes import NewAccess
 from sumo_bridge.policy.market import check_toll
 from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.streams import Demand as CorridorDemand
-from sumo_bridge.settings import Settings, Source, load_settings
+from sumo_bridge.settings import Settings, Source, calibration_file, load_settings
 from sumo_bridge.sumo_files.config import Config, read_config
 from sumo_bridge.sumo_files.demand import Demand, read_demand
 from sumo_bridge.sumo_files.network import Network, read_network
@@ -68,9 +69,10 @@ class Scenario:
         return {re.sub(r".*/sumo-bridge-[^/]+/", "", name): digest for name, digest in hashes.items()}
 
     def check_eligible(self) -> None:
-        """Refuse a demand in which nobody may use the managed lane, and a toll that cannot be charged."""
+        """Refuse a demand in which nobody may use the managed lane, and a toll or flow limit that has no place."""
         classes, layout = self.types.classes, self.layout
         check_toll(layout, self.settings)
+        FlowLimits(layout, self.settings.corridor.flow_limits)
         for name in sorted(layout.eligible_types - classes.keys()):
             raise InputError(f"`eligible_types`: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
         used = {name: classes.get(name, "passenger") for name in self.types.used_types}
@@ -95,11 +97,13 @@ def bundled(name: str) -> str:
 
 
 def locate(name: str | os.PathLike[str], folders: bool = True) -> Path:
-    """A file, a folder with a .sumocfg, or else a bundled name."""
+    """A file, a survey, a folder with a .sumocfg, or else a bundled name."""
     name, path = os.fspath(name), Path(os.path.expanduser(name))
     known = {file.stem: file for file in BUNDLED.glob("*.toml")}
     if path.is_file():
         return path
+    if (path / SURVEY).is_file():
+        return path / SURVEYED
     if folders and (path / CONFIG).is_file():
         return path / CONFIG
     if folders and len(configurations := list(path.glob("*.sumocfg"))) == 1:
@@ -121,7 +125,8 @@ def open_scenario(
     with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
         if path.suffix.lower() == ".toml":
             demand = build_scenario(path, Path(folder), access=access_of(given))
-            in_force = load_settings(demand.spec.settings, given)
+            fitted = calibration_file(path.parent / demand.spec.calibration) if demand.spec.calibration else None
+            in_force = load_settings(fitted, demand.spec.settings, given)
             config = read_config(Path(folder, CONFIG), sumo_args)
             scenario = Scenario(os.fspath(name), config, in_force, path, _counted(demand), tuple(demand.counts.notes))
         else:

@@ -104,6 +104,7 @@ class DemandSpec(Flowing):
     sheet: str | None = None  # Of a workbook of counts.
     eligible_share: Share = 0.2
     truck_share: Share = 0.0
+    arrivals: Literal["random", "even"] = "random"
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -114,6 +115,15 @@ class DemandSpec(Flowing):
         return self
 
 
+class Drivers(Table):
+    """By default, US freeway drivers: a little over the limit, and about 2,000 veh/h a lane."""
+
+    headway_s: float = Field(1.4, ge=0.1, le=10)
+    gap_m: float = Field(2.2, ge=0, le=50)  # Between standing cars.
+    speed_factor: float = Field(1.05, ge=0.5, le=2)  # The mean wish, over the limit.
+    assertiveness: float | None = Field(None, gt=0, le=10)  # SUMO's lcAssertive.
+
+
 class CorridorSpec(Document):
     lanes: int = Field(3, ge=1, le=12)
     managed_lanes: int = Field(1, ge=1, le=4)
@@ -122,6 +132,8 @@ class CorridorSpec(Document):
     sections: list[Section] = Field(min_length=1, max_length=2000)
     ramps: list[RampSpec] = Field([], max_length=200)
     demand: DemandSpec
+    drivers: Drivers = Drivers()
+    calibration: str | None = None  # A file beside this one.
     occupancy: Occupancy = Occupancy()
     policy: PolicySettings = PolicySettings()
     toll: TollSettings = TollSettings()
@@ -151,6 +163,8 @@ class CorridorSpec(Document):
     @model_validator(mode="after")
     def _buildable(self) -> Self:
         self._check_sections()
+        if self.drivers.headway_s < self.step_s:
+            raise ValueError("drivers.headway_s is shorter than step_s, so they would collide; shorten the step")
         for k, ramp in enumerate(self.ramps):
             if problem := self._problem_with(ramp, self.ramps[:k]):
                 raise ValueError(f"ramps, entry {k + 1} ('{ramp.name}'): {problem}")

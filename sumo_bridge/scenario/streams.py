@@ -2,7 +2,7 @@
 
 from bisect import bisect
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
@@ -35,6 +35,7 @@ class Demand:
     spec: CorridorSpec
     inflows: dict[str, Profile]  # Of the mainline and the on-ramps.
     counts: Counts
+    _reachable: dict[tuple[str, str], list[RampSpec]] = field(default_factory=dict)
 
     @property
     def begin(self) -> float:
@@ -70,8 +71,14 @@ class Demand:
         cars = 1 - (_nearest(counted[TRUCK_SHARE], time) if TRUCK_SHARE in counted else given.truck_share)
         return {"car": cars * (1 - eligible), "hov": cars * eligible, "truck": 1 - cars}
 
-    def _exits(self, origin: RampSpec | None, driver: str) -> Iterator[RampSpec]:
+    def _exits(self, origin: RampSpec | None, driver: str) -> list[RampSpec]:
         """The off-ramps that such a driver can reach, in order."""
+        key = origin.name if origin else MAINLINE, driver
+        if key not in self._reachable:
+            self._reachable[key] = list(self._find_exits(origin, driver))
+        return self._reachable[key]
+
+    def _find_exits(self, origin: RampSpec | None, driver: str) -> Iterator[RampSpec]:
         start, group = (origin.at_m, origin.group) if origin else (0.0, "gp")
         for ramp in sorted(self.spec.ramps, key=lambda ramp: ramp.at_m):
             if ramp.kind is RampKind.OFF and ramp.at_m > start and (driver == "hov" or not ramp.is_direct):
@@ -94,25 +101,30 @@ class Demand:
     def _exit_shares(self, time: float, eligible: float | None) -> dict[str, float]:
         """A counted off-ramp's share is its count over what can reach it, of those that depart in the same interval."""
         shares: dict[str, float] = {}
+        on_road = [  # The ramps that each stream can reach, and what is left of its flow.
+            ({ramp.name for ramp in self._exits(origin, driver)}, share * self._inflow(origin, time))
+            for origin in self._origins
+            for driver, share in self._mix(origin, time, eligible).items()
+        ]
         for ramp in sorted((r for r in self.spec.ramps if r.kind is RampKind.OFF), key=lambda ramp: ramp.at_m):
-            shares[ramp.name] = 1.0 if ramp.name in self.counts.flows else ramp.share or 0.0
-            if ramp.name not in self.counts.flows:
-                continue
-            passing = sum(
-                _at(self.inflows[origin.name if origin else MAINLINE], time) * share * part
-                for origin in self._origins
-                for driver, share in self._mix(origin, time, eligible).items()
-                for destination, part in self._parts(origin, driver, shares)
-                if destination is ramp
-            )
-            if (counted := _at(self.counts.flows[ramp.name], time)) > passing * (1 + 1e-9):
-                when = clock_text(time) if self.counts.is_clock else f"{time:g} s"
-                raise InputError(
-                    f"{self.source.parent / str(self.spec.demand.counts)}: from {when}, {counted:,.0f} veh/h leave by "
-                    f"'{ramp.name}', but only {passing:,.0f} can reach it. Check the columns, and the ramps' order."
-                )
-            shares[ramp.name] = min(1.0, counted / passing) if passing else 0.0
+            passing = sum(flow for exits, flow in on_road if ramp.name in exits)
+            shares[ramp.name] = share = self._exit_share(ramp, time, passing)
+            on_road = [(exits, flow * (1 - share) if ramp.name in exits else flow) for exits, flow in on_road]
         return shares
+
+    def _inflow(self, origin: RampSpec | None, time: float) -> float:
+        return _at(self.inflows[origin.name if origin else MAINLINE], time)
+
+    def _exit_share(self, ramp: RampSpec, time: float, passing: float) -> float:
+        if ramp.name not in self.counts.flows:
+            return ramp.share or 0.0
+        if (counted := _at(self.counts.flows[ramp.name], time)) > passing * (1 + 1e-9):
+            when = clock_text(time) if self.counts.is_clock else f"{time:g} s"
+            raise InputError(
+                f"{self.source.parent / str(self.spec.demand.counts)}: from {when}, {counted:,.0f} veh/h leave by "
+                f"'{ramp.name}', but only {passing:,.0f} can reach it. Check the columns, and the ramps' order."
+            )
+        return min(1.0, counted / passing) if passing else 0.0
 
 
 def read_demand(path: Path, spec: CorridorSpec) -> Demand:

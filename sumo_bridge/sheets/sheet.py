@@ -4,18 +4,22 @@ import csv
 import datetime as dt
 import io
 import re
+import sys
 import unicodedata
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import MAX_TEXT_BYTES, check_file, read_text
+from sumo_bridge.files import MAX_TEXT_BYTES, check_file, open_text, read_text
 
 DELIMITERS = ",;\t|"
 WORKBOOK, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How such files begin.
+MAX_TITLE_LINES = 200
 MAX_WORKBOOK_CELLS = 2_000_000
 LITERAL = r'"[^"]*"|\\.'
 ERROR_CELL = re.compile(r"#([A-Z/0_ ]{2,14}[!?]|N/[AVD]|NV|#+)|Err:\d+")  # Such as #REF!, in any language.
@@ -61,7 +65,8 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], sheet: str | 
         raise InputError(f"{path}: this is an .xls workbook, or one with a password. Save it as .xlsx or CSV.")
     if start != WORKBOOK:
         text = read_text(path, or_windows=True)
-        found = (_below_header(str(path), _csv_rows(path, text, mark), is_header, mark) for mark in DELIMITERS)
+        rows = {mark: _csv_rows(path, io.StringIO(text), mark) for mark in DELIMITERS}
+        found = (_below_header(str(path), list(own), is_header, mark) for mark, own in rows.items())
         return next(filter(None, found), None)
     tables = {
         title: table
@@ -69,6 +74,29 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], sheet: str | 
         if (table := _below_header(f"{path}, sheet '{title}'", rows, is_header, None))
     }
     return next((replace(t, other_sheets=tuple(tables)[1:]) for t in tables.values()), None)
+
+
+def is_workbook(path: Path) -> bool:
+    check_file(path, sys.maxsize)
+    with path.open("rb") as file:
+        return file.read(4) in (WORKBOOK, OLD_WORKBOOK)
+
+
+@contextmanager
+def stream_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[tuple[Sheet, Iterable[Row]] | None]:
+    """As `read_sheet`, for a table of any length, perhaps gzipped. Its rows come beside it, one at a time."""
+    if is_workbook(path):
+        sheet = read_sheet(path, is_header)
+        yield (sheet, sheet.rows) if sheet else None
+        return
+    with open_text(path) as text:
+        top = list(islice(text, MAX_TITLE_LINES))
+        found = (_below_header(str(path), list(_csv_rows(path, top, mark)), is_header, mark) for mark in DELIMITERS)
+        if (sheet := next(filter(None, found), None)) is None:
+            yield None
+            return
+        rows = _csv_rows(path, chain(top, text), str(sheet.delimiter))
+        yield sheet, (row for row in rows if row.line > sheet.header.line and any(row.cells))
 
 
 def _below_header(
@@ -82,10 +110,11 @@ def _below_header(
     return Sheet(name, rows[at], rows[at + 1 :], delimiter, " ".join(cell for row in rows[:at] for cell in row.cells))
 
 
-def _csv_rows(path: Path, text: str, delimiter: str) -> list[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _csv_rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
-        return [Row(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        for cells in reader:
+            yield Row(reader.line_num, [cell.strip() for cell in cells])
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Check the quotes.") from None
 

@@ -1,6 +1,7 @@
 """The interval that each row of a table covers, in seconds from the first day's midnight."""
 
 import datetime as dt
+import math
 import re
 from collections import Counter
 from collections.abc import Iterator
@@ -89,6 +90,27 @@ def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> I
     return Intervals([mark + day - step for mark in marks], [mark + day for mark in marks], is_clock)
 
 
+def read_moments(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> tuple[list[float], list[float]]:
+    """For rows in any order: the time in the leading column, and the interval's length, or NaN if the row has none.
+
+    A dated time counts from the calendar's first day, and any other from midnight.
+    """
+    lead, has_both = columns.get(Part.BEGIN, columns.get(Part.END, 0)), {Part.BEGIN, Part.END} <= columns.keys()
+    if _in_seconds(sheet, rows, lead):
+        times = _seconds(sheet, rows, lead)
+        ends = _seconds(sheet, rows, columns[Part.END]) if has_both else [math.nan] * len(rows)
+        dates, lengths = [""] * len(rows), [end - time for time, end in zip(times, ends, strict=True)]
+    else:
+        dates, times, ends = map(list, zip(*(_clock_cell(sheet, row, lead) for row in rows), strict=True))
+        ends = [_clock_cell(sheet, row, columns[Part.END])[1] for row in rows] if has_both else ends
+        ends = [math.nan if end is None else time + (end - time) % DAY for time, end in zip(times, ends, strict=True)]
+        lengths = [end - time for time, end in zip(times, _with_last_unit(times, ends), strict=True)]
+    if Part.DATE in columns and not any(dates):
+        dates = [row.cell(columns[Part.DATE]) for row in rows]
+    days = _days(sheet, rows, dates) if any(dates) else [0] * len(rows)
+    return [float(day * DAY + time) for day, time in zip(days, times, strict=True)], lengths
+
+
 def _in_seconds(sheet: Sheet, rows: list[Row], column: int) -> bool:
     """Only a title that says so makes a bare number seconds."""
     says_so = key_of(sheet.header.cell(column)).endswith(("_s", "(s)"))
@@ -115,7 +137,8 @@ def _clock_times(
     if Part.DATE in columns and not any(dates):
         dates = [row.cell(columns[Part.DATE]) for row in rows]
     days = _days(sheet, rows, dates) if any(dates) else [0] * len(rows)
-    marks = _past_midnight(sheet, rows, days, times, in_order=not all(dates))
+    first = min(days)
+    marks = _past_midnight(sheet, rows, [day - first for day in days], times, in_order=not all(dates))
     if None in ends:
         return marks, None
     return marks, [
@@ -144,20 +167,21 @@ def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | No
 
 
 def _days(sheet: Sheet, rows: list[Row], dates: list[str]) -> list[int]:
-    """Counted from the first. An empty cell has the date above it. 3/4 is read in the way that spans fewer days."""
+    """As ordinals. An empty cell has the date above it. 3/4 is read in the way that spans fewer days."""
     readings, problem = [], ""
     for day_first in (False, True):
         days: list[int] = []
+        parsed = {text: _day(text, day_first) for text in set(dates)}
         for row, text in zip(rows, dates, strict=True):
-            if (day := _day(text, day_first) if text or not days else days[-1]) is None:
+            if (day := parsed[text] if text or not days else days[-1]) is None:
                 problem = f"{sheet.place(row)}: '{text}' is not a date. Write one such as 2025-03-14."
                 break
             days.append(day)
         else:
-            readings.append([day - min(days) for day in days])
+            readings.append(days)
     if not readings:
         raise InputError(problem)
-    return min(readings, key=max)
+    return min(readings, key=lambda days: max(days) - min(days))
 
 
 def _day(text: str, day_first: bool) -> int | None:

@@ -13,8 +13,10 @@ from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
 from sumo_bridge.macro.demand.inputs import ask_sumo
+from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run
+from sumo_bridge.results.series import read_series
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
@@ -32,7 +34,6 @@ from sumo_bridge.validation.fit.places import (
     fit_stretches,
 )
 from sumo_bridge.validation.fit.tune import tune
-from sumo_bridge.validation.sides.binning import read_series
 from sumo_bridge.validation.sides.twin import Twin, observe, runs_of
 
 NO_QUEUE = (
@@ -115,7 +116,10 @@ class _TrafficFit:
         return notes
 
     def places(self) -> None:
-        self._adopt(fit_entry_share(self._layout, pd.concat([run.interfaces for run in self._steered])))
+        if Policy(
+            self._given
+        ).is_plain:  # Otherwise the tables count as eligible some who could not depart in the lane.
+            self._adopt(fit_entry_share(self._layout, pd.concat([run.interfaces for run in self._steered])))
         self._adopt({"stretches": fit_stretches(self._layout, self._points, self._in_force)})
         self._adopt(fit_outside_speed(self._layout, self._points, self._in_force))
         if found := find_bottlenecks(self._layout, self._points, len(self._series), self._in_force):

@@ -14,7 +14,7 @@ from sumo_bridge.results.reader import Run
 from sumo_bridge.results.statistics import estimate
 from sumo_bridge.validation.fit.inertia import crossing_chances, logged_nodes
 from sumo_bridge.validation.fit.logit import choices_in, with_open_ways
-from sumo_bridge.validation.sides.binning import SCORING_INTERVAL
+from sumo_bridge.validation.sides.measures import SCORING_INTERVAL
 
 BASELINE, WITH_INERTIA = "nobody changes", "balancing with inertia"
 SPLIT_SCORES = ["split_score_gross", "split_score_net"]

@@ -6,22 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GROUPS, Layout
-from sumo_bridge.results.columns import Traffic, cell_columns, cell_labels, ratio
+from sumo_bridge.results.columns import Traffic, cell_columns, cell_labels
 from sumo_bridge.results.reader import Run
+from sumo_bridge.results.series import Series, binned, read_series
 from sumo_bridge.settings import Settings
 from sumo_bridge.validation.score_queue import score_queue
-from sumo_bridge.validation.sides.binning import (
-    MIN_FLOW,
-    SCORING_INTERVAL,
-    Series,
-    binned,
-    finite_mean,
-    intervals_in,
-    level,
-    read_series,
-)
+from sumo_bridge.validation.sides.measures import MIN_FLOW, SCORING_INTERVAL, finite_mean, geh, intervals_in, level
 from sumo_bridge.validation.sides.twin import Outcome
 
 MEASURES = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
@@ -30,12 +21,6 @@ MEASURES = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
 class _Side(NamedTuple):
     mean: Traffic
     singles: list[Traffic]
-
-
-def geh(modelled: Array, observed: Array) -> Array:
-    """The GEH statistic of hourly flows, from flows in veh/s. NaN where neither has a vehicle in an interval."""
-    total = (modelled + observed) * ((modelled + observed) * SCORING_INTERVAL >= 1)
-    return np.sqrt(3600 * ratio(2 * (modelled - observed) ** 2, total))
 
 
 def score_traffic(

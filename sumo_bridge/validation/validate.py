@@ -81,8 +81,9 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
 
 
 def check_passed(result: Validation) -> None:
-    if missed := [name for name, passed in result.meta["traffic"]["checks"].items() if not passed]:
-        raise BridgeError(f"The cell model misses the thresholds {', '.join(missed)}. The scores are in {result.path}.")
+    scores = result.meta.get("field") or result.meta["traffic"]
+    if missed := [name for name, passed in scores["checks"].items() if not passed]:
+        raise BridgeError(f"The simulation misses the thresholds {', '.join(missed)}. The scores are in {result.path}.")
 
 
 def _notes(out: Path, settings: Settings) -> Iterator[Note]:

@@ -4,7 +4,7 @@ import pytest
 
 import sumo_bridge
 from helpers import GATED, cli, flows, plain_sumo, road, run, scenario, simple
-from sumo_bridge.macro import inputs
+from sumo_bridge.macro.demand import inputs
 
 STEADY = '<flow id="{0}" type="{0}" from="e0" to="e4" end="600" vehsPerHour="{1}" departSpeed="max"/>'
 DEMAND = STEADY.format("car", 2400) + STEADY.format("pool", 900)

@@ -33,7 +33,7 @@ def test_a_jam_is_noted_everywhere(tmp_path):
     result = sumo_bridge.load(tmp_path / "out")
     assert {"teleports", "unfinished", "waiting", "sumo_warning"} <= topics(result.meta)
     assert sum("waited too long" in note for note in result.notes) == 1
-    top = html.unescape(sumo_bridge.write_report(result).read_text().partition('class="finding"')[0])
+    top = html.unescape(sumo_bridge.write_report(result).read_text().partition("<table>")[0])
     assert all(note in printed and note in top for note in result.notes)
 
 
@@ -67,7 +67,9 @@ def test_a_study_gathers_them_by_kind(small, tmp_path):
 def test_incidents_that_native_has_not(steered, noted):
     def finished(model, seed, teleports):
         summary = {"teleports": teleports, "collisions": 0, "unfinished_veh": 7 + seed}
-        return Finished(Case(model, seed, {}, None), summary, [], sumo_bridge.__version__)
+        return Finished(
+            Case(design="", model=model, seed=seed, values={}, job=None), summary, [], sumo_bridge.__version__
+        )
 
     counts = {"native": (0, 1), "logit": steered}
     notes = study_notes([finished(model, *pair) for model in counts for pair in enumerate(counts[model])])

@@ -84,7 +84,7 @@ def test_a_workbook(tmp_path):
         sheet.append(["Date", "Time", "Mainline", "Rue é", "HOV share"])
         sheet.append([dt.datetime(2025, 3, 4), dt.time(6), 1350, 150, 0.125])
         sheet.append([dt.datetime(2025, 3, 4), dt.time(6, 14, 59, 999_000), 980, 12.5, 0.3])
-        sheet["E2"].number_format = "0.0%"
+        sheet["E2"].number_format = sheet["E3"].number_format = "0.0%"
     book.save(tmp_path / "counts.xlsx")
     counts = read_counts(tmp_path / "counts.xlsx", LANES)
     assert counts.flows == expected()

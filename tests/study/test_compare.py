@@ -91,7 +91,7 @@ def test_models_that_fail_or_crash_cost_no_other_run(small, tmp_path):
     assert "line 3: ZeroDivisionError" in errors
     assert sumo_bridge.load(tmp_path / "study").runs["status"].tolist() == ["failed"] * 4 + ["complete"] * 2
     (tmp_path / "mine.py").write_text("def crash(node): return 1\nfail = even = crash\n")
-    assert "other models" in cli("compare", small, *models, "--seeds", "0:2", cwd=tmp_path, status=1).stderr
+    assert "other designs, models" in cli("compare", small, *models, "--seeds", "0:2", cwd=tmp_path, status=1).stderr
 
 
 def test_changed_inputs_are_never_mixed_with_old_results(tmp_path):
@@ -100,7 +100,7 @@ def test_changed_inputs_are_never_mixed_with_old_results(tmp_path):
     assert len(sumo_bridge.compare(config, ["exact", "logit"], "0:2", out).runs) == 4
     with pytest.raises(sumo_bridge.BridgeError, match="other input files, settings"):
         sumo_bridge.compare(config, ["exact", "logit"], "0:2", out, settings={"period_s": 10})
-    with pytest.raises(sumo_bridge.BridgeError, match="other models, seeds"):
+    with pytest.raises(sumo_bridge.BridgeError, match="other designs, models, seeds"):
         sumo_bridge.compare(config, ["exact"], "5:7", out)
     simple(tmp_path, end=120)
     with pytest.raises(sumo_bridge.BridgeError, match="other input files"):

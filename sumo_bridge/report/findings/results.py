@@ -2,15 +2,20 @@
 
 from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.report.findings.designs import design_findings
+from sumo_bridge.report.findings.field import field_findings, survey_finding
 from sumo_bridge.report.findings.finding import TRIP, Finding, model_sentences
 from sumo_bridge.report.findings.study import study_finding
 from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
 from sumo_bridge.results.figures import FIGURES, summary_rows
-from sumo_bridge.results.reader import Result, Run, Study, Validation
+from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
 
 def findings(result: Result, units: Units) -> list[Finding]:
+    if isinstance(result, Survey):
+        return [survey_finding(result, units)]
+    if "field" in result.meta:
+        return field_findings(result.meta)
     if isinstance(result, Validation):
         return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
     if isinstance(result, Study):

@@ -80,24 +80,24 @@ def _local_values(macro: dict[str, Any]) -> Iterator[tuple[str, float]]:
 
 
 def _score_table(scores: dict[str, Any], limits: dict[str, float]) -> Table:
-    def row(label: str, key: str, threshold: str = "", verdict: str = "") -> list[str]:
-        return [label, _percent(scores[key]["value"]), _percent(scores[key]["sumo_spread"]), threshold, verdict]
+    def row(label: str, key: str, threshold: str = "", result: str = "") -> list[str]:
+        return [label, percent(scores[key]["value"]), percent(scores[key]["sumo_spread"]), threshold, result]
 
     checks = scores["checks"]
     flows = f"5-minute flows with GEH < {limits['geh']:g}"
     rows = [
         ["Cell model against SUMO", "Score", "One seed against the rest", "Threshold", ""],
-        row(flows, "geh_share", f">= {limits['geh_share']:.0%}", _verdict(checks["geh_share"])),
+        row(flows, "geh_share", f">= {limits['geh_share']:.0%}", verdict(checks["geh_share"])),
     ]
     for group, name in (("gp", "GP"), ("managed", "managed")):
         key = f"speed_error_{group}"
         passed = (scores[key]["value"] or 0) <= limits["speed_error"]
-        rows.append(row(f"Speed error, {name}", key, f"<= {limits['speed_error']:.0%}", _verdict(passed)))
+        rows.append(row(f"Speed error, {name}", key, f"<= {limits['speed_error']:.0%}", verdict(passed)))
         rows.append(row(f"Density error, {name}", f"density_error_{group}"))
     trip = scores[TRIP]
-    spread = _percent(None if trip["sumo_sd"] is None else trip["sumo_sd"] / trip["sumo"])
+    spread = percent(None if trip["sumo_sd"] is None else trip["sumo_sd"] / trip["sumo"])
     error, threshold = f"{scores['trip_time_error']:+.1%}", f"within {limits['trip_time_error']:.0%}"
-    rows.append(["Trip time error", error, spread, threshold, _verdict(checks["trip_time_error"])])
+    rows.append(["Trip time error", error, spread, threshold, verdict(checks["trip_time_error"])])
     return rows + (_queue_rows(scores, limits) if "queue_overlap" in scores else [])  # Earlier releases had none.
 
 
@@ -116,17 +116,17 @@ def _queue_rows(scores: dict[str, Any], limits: dict[str, float]) -> Table:
         "queue_length_error": [
             "Longest queue error",
             "n/a" if length is None else f"{length:+.1%}",
-            _percent(longest["sumo_sd"] / longest["sumo"] if longest["sumo_sd"] else None),
+            percent(longest["sumo_sd"] / longest["sumo"] if longest["sumo_sd"] else None),
             f"within {limits['queue_length_error']:.0%}",
         ],
         "queue_overlap": [
             "Queue overlap",
-            _percent(overlap["value"]),
-            _percent(overlap["sumo_spread"]),
+            percent(overlap["value"]),
+            percent(overlap["sumo_spread"]),
             f">= {limits['queue_overlap']:.0%}",
         ],
     }
-    return [[*row, _verdict(checks[key])] for key, row in rows.items()]
+    return [[*row, verdict(checks[key])] for key, row in rows.items()]
 
 
 def _level_table(scores: dict[str, Any], units: Units) -> Table:
@@ -144,9 +144,9 @@ def _level_table(scores: dict[str, Any], units: Units) -> Table:
     return [["Mean (standard deviation over seeds)", "Cell model", "SUMO"], *rows]
 
 
-def _verdict(passed: bool) -> str:
+def verdict(passed: bool) -> str:
     return "pass" if passed else "FAIL"
 
 
-def _percent(value: float | None) -> str:
+def percent(value: float | None) -> str:
     return "n/a" if value is None else f"{value:.1%}"

@@ -9,8 +9,9 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import usual_limit
 from sumo_bridge.corridor.model import GROUPS, MANAGED, Group, Layout
 from sumo_bridge.results.columns import Traffic
+from sumo_bridge.results.series import Series, binned
 from sumo_bridge.settings import Settings
-from sumo_bridge.validation.sides.binning import CONGESTED, MIN_FLOW, Series, binned, intervals_in
+from sumo_bridge.validation.sides.measures import CONGESTED, MIN_FLOW, intervals_in
 
 FIT_INTERVAL = 120.0  # s. Shorter means are noise, and longer ones mix queues with free flow.
 MIN_POINTS = 10  # Fewer do not fix a line.

@@ -12,7 +12,7 @@ from sumo_bridge.corridor.model import GP, GROUPS, Cell, Corridor, Group, Layout
 from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.settings import Settings
 from sumo_bridge.validation.fit.diagram import FREE, MIN_POINTS, TOP_SPEED_PERCENTILE
-from sumo_bridge.validation.sides.binning import CONGESTED, MIN_FLOW, queue_speeds
+from sumo_bridge.validation.sides.measures import CONGESTED, MIN_FLOW, queue_speeds
 
 MIN_ENTRIES = 10  # Vehicles. Fewer give no share.
 MIN_ACTIVE = 0.5  # Intervals a run, on average, in which a bottleneck must hold a queue.

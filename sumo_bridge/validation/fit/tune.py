@@ -11,10 +11,11 @@ from scipy.special import expit
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, Group, RampKind
 from sumo_bridge.macro.places import cell_at
+from sumo_bridge.results.series import Series, binned
 from sumo_bridge.settings import Bottleneck, Settings, load_settings
 from sumo_bridge.validation.fit.places import RAMP_PRIORITIES, located_cells, place_of, stretch_of
 from sumo_bridge.validation.fit.waits import Entries
-from sumo_bridge.validation.sides.binning import MIN_FLOW, Series, binned, intervals_in, queue_speeds
+from sumo_bridge.validation.sides.measures import MIN_FLOW, intervals_in, queue_speeds
 from sumo_bridge.validation.sides.twin import Twin
 
 TUNING_INTERVAL = 120.0  # s

@@ -12,10 +12,10 @@ from sumo_bridge.macro.demand.inputs import Inputs
 from sumo_bridge.macro.demand.loading import Loading, load_ensemble
 from sumo_bridge.macro.simulate import simulate
 from sumo_bridge.results.reader import Run, Study
+from sumo_bridge.results.series import Series
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.study.compare import Execution, run_study
-from sumo_bridge.validation.sides.binning import Series
 
 
 class Outcome(NamedTuple):

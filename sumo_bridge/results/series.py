@@ -1,22 +1,14 @@
-"""A run's cells in longer intervals, and the measures that fitting and scoring share."""
+"""A run's cells as arrays, and their means in longer intervals."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.diagram import cell_diagrams
 from sumo_bridge.corridor.model import GROUPS, Layout
-from sumo_bridge.macro.places import with_stretches
 from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.results.reader import Run
-from sumo_bridge.settings import Settings
-
-SCORING_INTERVAL = 300.0  # s
-MIN_FLOW = 60 / 3600  # veh/s. Below it, a speed is the luck of a few drivers.
-CONGESTED = 0.6  # Of the free speed.
 
 
 class Series(NamedTuple):
@@ -52,32 +44,3 @@ def binned(runs: Sequence[Series], begin: float, width: float, count: int) -> Tr
         for total, values in zip(sums, (flow, density, timed, timed * np.nan_to_num(speed), joining), strict=True):
             total += np.tensordot(overlap, values, 1)
     return Traffic(sums[0], sums[1], ratio(sums[3], sums[2]), sums[4])
-
-
-def intervals_in(runs: Sequence[Series], begin: float, width: float) -> int:
-    return max(1, int(np.ceil((max(run.times[-1] + run.durations[-1] for run in runs) - begin) / width)))
-
-
-def queue_speeds(layout: Layout, settings: Settings) -> Array:
-    """[cell, group]: the speed below which there is a queue."""
-    diagram = with_stretches(layout, cell_diagrams(layout, settings.diagram), settings.macro.stretches)
-    return CONGESTED * diagram.free_speed
-
-
-def finite_mean(values: ArrayLike) -> float:
-    """NaN where there is none."""
-    finite = _finite(values)
-    return float(finite.mean()) if len(finite) else np.nan
-
-
-def level(macro: ArrayLike, sumo: ArrayLike) -> dict[str, float]:
-    """Each side's mean over its runs, and their standard deviation."""
-    figures: dict[str, float] = {}
-    for side, values in (("macro", _finite(macro)), ("sumo", _finite(sumo))):
-        figures |= {side: finite_mean(values), f"{side}_sd": float(values.std(ddof=1)) if len(values) > 1 else np.nan}
-    return figures
-
-
-def _finite(values: ArrayLike) -> Array:
-    numbers = np.asarray(values, dtype=np.float64)
-    return numbers[np.isfinite(numbers)]

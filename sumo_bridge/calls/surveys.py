@@ -1,0 +1,90 @@
+"""A scenario from detector data."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from sumo_bridge.calls.keywords import PathName, command_text, listed, number, switch, whole_number
+from sumo_bridge.clock import span_of_day
+from sumo_bridge.errors import InputError
+from sumo_bridge.field.checks import Reading, measure
+from sumo_bridge.field.loops import Numbering
+from sumo_bridge.field.read.sources import data_files, read_detectors
+from sumo_bridge.field.read.stations import Choice
+from sumo_bridge.field.survey import survey_into
+from sumo_bridge.files import SURVEY, SURVEYED, as_path
+from sumo_bridge.modes import FREE_SPEED_KM_H, Side, mode
+from sumo_bridge.results import folder as folders
+from sumo_bridge.results.reader import Survey
+from sumo_bridge.settings import load_settings
+
+WRITTEN = (folders.COUNTS, folders.CALIBRATION, folders.HEALTH, folders.MEASURED, SURVEYED, SURVEY)
+
+
+def survey(
+    detectors: PathName | Sequence[PathName],
+    stations: PathName,
+    out: PathName = "survey",
+    *,
+    reverse: bool = False,
+    hours: str | Sequence[str] = (),
+    window: str | None = None,
+    road: str | None = None,
+    between: str | Sequence[float] | None = None,
+    hov_lanes: int = 1,
+    lanes_from: str | None = None,
+    free_speed_km_h: float = FREE_SPEED_KM_H,
+    force: bool = False,
+    command: str | None = None,
+) -> Survey:
+    """Check detector data, and build a corridor that reproduces it. Give the result to any call as the scenario.
+
+    Args:
+        detectors: a table, PeMS's station_5min or SUMO's loop output; or several, or a folder of them.
+        stations: a table of their positions, PeMS's metadata, or the .sumocfg of SUMO's loops.
+        out: the folder to write.
+        reverse: traffic runs toward lower positions.
+        hours: when the lane is restricted, such as "15:00-19:00". By default, always.
+        window: the part of each day to use, such as "14:00-20:00".
+        road: one freeway and direction of PeMS's metadata, such as "880N", or a corridor of a .sumocfg.
+        between: the lowest and highest position to use, in the stations file's unit.
+        hov_lanes: how many lanes at the median are managed, where lanes are only numbered.
+        lanes_from: "median" or "kerb". By default 1 is the median lane, and 0 SUMO's kerb lane.
+        free_speed_km_h: of free traffic, for loops that measure no speed.
+        force: replace files of the same names in `out`.
+        command: what the report gives as the way to reproduce the result.
+    """
+    given = [detectors] if isinstance(detectors, str | os.PathLike) else listed(detectors, "detectors")
+    folder, stations_file, replace = as_path(out, "out"), as_path(stations, "stations"), switch(force, "force")
+    files = data_files([as_path(path, "detectors") for path in given or [""]], stations_file)
+    numbering = Numbering(
+        whole_number(hov_lanes, "hov_lanes", 1, 4), mode(Side, lanes_from, "side") if lanes_from else None
+    )
+    free_speed = number(free_speed_km_h, "free_speed_km_h", 30, 200) / 3.6
+    how = Reading(switch(reverse, "reverse"), numbering, _window(window), free_speed)
+    spans = load_settings({"hours": listed(hours, "hours")}).policy.hours
+    if not replace:
+        folders.refuse_taken(folder, WRITTEN)
+    placed, readings = read_detectors(files, stations_file, Choice(road and str(road), _between(between)))
+    measured, health = measure(placed, readings, how)
+    facts = {"scenario": ", ".join(map(os.fspath, given)), "command": command_text(command)}
+    with folders.staged(folder, replace, [*files, stations_file]) as stage:
+        survey_into(measured, health, spans, stage, facts | {"notes": placed.notes + readings.notes})
+    return Survey(folder, folders.read_record(folder / SURVEY))
+
+
+def _window(text: Any) -> tuple[int, int] | None:
+    if text is not None and (span := span_of_day(str(text))) is None:
+        raise InputError(f"`window` is {text!r}. Write a span of the day, such as 14:00-20:00.")
+    return None if text is None else span
+
+
+def _between(given: Any) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    try:
+        low, high = map(float, re.split(r"[:,]|(?<=\d)-", given) if isinstance(given, str) else given)
+    except (TypeError, ValueError):
+        raise InputError(f"`between` is {given!r}. Give two positions, such as 16.4:27.8.") from None
+    return low, high

@@ -1,0 +1,114 @@
+"""From readings to measurements: every loop is checked, and the stations whose loops all pass are kept."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import clock_text
+from sumo_bridge.corridor.model import GROUPS, Group
+from sumo_bridge.errors import InputError
+from sumo_bridge.field.calendar import Calendar, plan_calendar
+from sumo_bridge.field.health import Fault, Health, find_faults, judge
+from sumo_bridge.field.intervals import Means, densities, interval_means, vehicle_lengths
+from sumo_bridge.field.loops import Loop, Numbering, find_loops
+from sumo_bridge.field.measured import Counted, Measured
+from sumo_bridge.field.read.readings import Readings, some
+from sumo_bridge.field.read.sources import FEWEST_STATIONS
+from sumo_bridge.field.read.stations import Station, Stations
+
+LEAD_IN = 600.0  # m of road before the first station.
+UNLIKELY_LENGTHS = 3.0, 14.0  # m
+
+
+class Reading(NamedTuple):
+    """How the data are to be understood."""
+
+    reverse: bool
+    numbering: Numbering
+    window: tuple[int, int] | None
+    free_speed: float  # Where none is measured.
+
+
+def measure(stations: Stations, readings: Readings, how: Reading) -> tuple[Measured, pd.DataFrame]:
+    """Returns the measurements and health.csv. Notes are added to those of the readings."""
+    sign = -1 if how.reverse or stations.runs_down else 1
+    ordered = sorted(stations.stations, key=lambda station: sign * station.position)
+    loops, calendar = find_loops(ordered, stations, readings, how.numbering), plan_calendar(readings, how.window)
+    means = interval_means(loops, readings, calendar)
+    faults = find_faults(loops, means, calendar.width)
+    means = Means(*(np.where(faults == Fault.NONE, values, np.nan) for values in means))
+    lengths, has_speed = vehicle_lengths(means, how.free_speed), np.isfinite(means.density).sum(axis=0) > 0
+    health = judge(loops, faults, means.flow, lengths, bool(has_speed.any()))
+    problems = {k: problem for k in range(len(ordered)) if (problem := _problem_at(k, loops, health))}
+    kept = [k for k in range(len(ordered)) if k not in problems]
+    named = [f"{ordered[k].name} ({problem})" for k, problem in problems.items()]
+    if len(kept) < FEWEST_STATIONS:
+        raise InputError(f"Fewer than {FEWEST_STATIONS} stations are usable: {some(named)}. Check the columns' units.")
+    readings.notes += (
+        [f"These stations were left out; health.csv has the reasons: {', '.join(named)}."] if named else []
+    )
+    readings.notes += _speed_notes(lengths[health.usable], has_speed[health.usable], how.free_speed)
+    readings.notes += _gap_notes(faults[:, health.usable], calendar)
+
+    belongs = np.array(
+        [[[loop.lanes * (loop.station == k and loop.group is g) for g in Group] for k in kept] for loop in loops]
+    )
+    counted = Counted(
+        *(_by_group(v, belongs, calendar) for v in (means.flow, densities(means, lengths, how.free_speed)))
+    )
+    positions = np.array([LEAD_IN + abs(ordered[k].position - ordered[kept[0]].position) for k in kept]).round(1)
+    names = [ordered[k].name for k in kept]
+    measured = Measured(names, positions, belongs.sum(axis=0), calendar.labels, calendar.times, calendar.width, counted)
+    return measured, _health_table(health, loops, ordered)
+
+
+def _problem_at(station: int, loops: list[Loop], health: Health) -> str | None:
+    own = [k for k, loop in enumerate(loops) if loop.station == station]
+    if not own:
+        return "no rows"
+    if bad := [k for k in own if not health.usable[k]]:
+        return ", ".join(f"lane {loops[k].name.lane} {health.reasons[k].partition(':')[0]}" for k in bad)
+    return next((f"no loop in its {GROUPS[g]} lanes" for g in Group if all(loops[k].group is not g for k in own)), None)
+
+
+def _by_group(values: Array, belongs: Array, calendar: Calendar) -> Array:
+    """From [interval, loop] to [day, interval, station, group]. A station with a gap in any loop has one in all."""
+    has_gap = np.tensordot(np.isnan(values), belongs.sum(axis=2), 1) > 0
+    sums = np.where(has_gap[:, :, None], np.nan, np.tensordot(np.nan_to_num(values), belongs, 1))
+    return sums.reshape(len(calendar.days), calendar.intervals, *sums.shape[1:])
+
+
+def _health_table(health: Health, loops: list[Loop], ordered: list[Station]) -> pd.DataFrame:
+    table, read = health.table(loops), {loop.station for loop in loops}
+    for station in (station for k, station in enumerate(ordered) if k not in read):
+        table.loc[len(table)] = [station.name, "all", "", False, "missing: no rows", 1.0]
+    return table
+
+
+def _speed_notes(lengths: Array, has_speed: Array, free_speed: float) -> Iterator[str]:
+    if not has_speed.all():
+        where = f"{(~has_speed).sum()} of the loops measure" if has_speed.any() else "The detectors measure"
+        yield (
+            f"{where} no speed, so it was estimated from occupancy. Each loop's vehicles were given the length that "
+            f"makes its free traffic drive {free_speed * 3.6:.0f} km/h; set that with `free_speed_km_h`."
+        )
+    if np.isfinite(lengths).any() and not UNLIKELY_LENGTHS[0] < (usual := np.nanmedian(lengths)) < UNLIKELY_LENGTHS[1]:
+        yield (
+            f"Counts, occupancies and speeds imply vehicles {usual:.1f} m long. Check their units, and end the title "
+            "of a column of hourly rates in (veh/h)."
+        )
+
+
+def _gap_notes(faults: Array, calendar: Calendar) -> Iterator[str]:
+    if (silent := (faults == Fault.MISSING).all(axis=1)).any():
+        day, interval = divmod(int(silent.argmax()), calendar.intervals)
+        first = f"{clock_text(calendar.times[interval])} on {calendar.labels[day]}"
+        yield f"No loop reported for {silent.sum() * calendar.width / 60:,.0f} minutes, first at {first}."
+    if share := (faults != Fault.NONE).mean():
+        yield (
+            f"{max(share, 0.001):.1%} of the usable loops' intervals are missing or faulty. They are bridged for "
+            "building, and never scored."
+        )

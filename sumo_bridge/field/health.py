@@ -1,0 +1,139 @@
+"""Which loops can be trusted, and when."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, GROUPS, Group
+from sumo_bridge.field.intervals import STUCK_FOR, Means
+from sumo_bridge.field.loops import Loop
+
+MOST_LEFT_OUT = 0.25  # Of a usable loop's intervals.
+MOST_A_LANE_CARRIES = 3000 / 3600  # veh/s, over five minutes.
+EXPECTED = 25  # Vehicles. Where the same lane of other stations has this many, none is no chance.
+STEADY_ROAD = 0.3  # If this share of the loops repeat themselves at once, it is the traffic that does.
+NEIGHBOURS = 2  # On each side.
+# As logarithms of ratios: a loop's flow to its neighbours', and its vehicles' length to that at other stations.
+FLOW_OFF, FLOW_FAR_OFF, LENGTH_OFF, LENGTH_FAR_OFF = 0.15, 0.35, 0.15, 0.25
+SPREADS, FAR_SPREADS = 1.5, 5.0  # A length is also that many standard deviations off.
+MAD_TO_SD = 1.48
+
+
+class Fault(IntEnum):
+    NONE = 0
+    MISSING = 1
+    DEAD = 2
+    STUCK = 3
+    IMPOSSIBLE = 4
+
+
+WORDS = {
+    Fault.MISSING: "missing: no rows, or only imputed ones,",
+    Fault.DEAD: "dead: no vehicle while other loops count them,",
+    Fault.STUCK: "stuck: the same reading over and over,",
+    Fault.IMPOSSIBLE: "miscounting: more than a lane can carry,",
+}
+
+
+class Health(NamedTuple):
+    usable: Array  # [loop]
+    reasons: list[str]
+    left_out: Array  # [loop], the share of the intervals
+
+    def table(self, loops: list[Loop]) -> pd.DataFrame:
+        names = [(*loop.name, GROUPS[loop.group]) for loop in loops]
+        own = {"usable": self.usable, "reason": self.reasons, "left_out_share": self.left_out.round(3)}
+        return pd.DataFrame(names, columns=["station", "lane", "group"]).assign(**own)
+
+
+def find_faults(loops: list[Loop], means: Means, width: float) -> Array:
+    """[interval, loop]"""
+    faults = np.full(means.flow.shape, Fault.NONE)
+    is_unchanging = means.unchanging > 0.5
+    is_steady = is_unchanging.mean(axis=1, keepdims=True) > STEADY_ROAD
+    has_second = np.isfinite(means.density) | (means.occupancy > 0) | (means.flow == 0)
+    faults[~np.isfinite(means.flow) | ~has_second] = Fault.MISSING
+    faults[means.flow > MOST_A_LANE_CARRIES] = Fault.IMPOSSIBLE
+    faults[_dead(loops, means.flow, width)] = Fault.DEAD
+    faults[is_unchanging & ~is_steady] = Fault.STUCK
+    return faults
+
+
+def judge(loops: list[Loop], faults: Array, flow: Array, lengths: Array, has_speed: bool) -> Health:
+    """Intervals in which no loop at all reported count against none. `flow` is NaN where there is a fault."""
+    reported = faults[(faults != Fault.MISSING).any(axis=1)]
+    shares = {fault: (reported == fault).mean(axis=0) for fault in WORDS}
+    left_out = np.sum(list(shares.values()), axis=0)
+    reasons = [
+        "; ".join(f"{WORDS[fault]} for {max(own[k], 0.01):.0%} of the time" for fault, own in shares.items() if own[k])
+        for k in range(len(loops))
+    ]
+    usable = left_out <= MOST_LEFT_OUT
+    while worst := _worst_miscount(loops, usable, flow, lengths, has_speed):
+        usable[worst[0]], reasons[worst[0]] = False, worst[1]
+    return Health(usable, reasons, left_out)
+
+
+def _dead(loops: list[Loop], flow: Array, width: float) -> Array:
+    """A quarter of an hour without a vehicle, while the same lane elsewhere has them."""
+    dead, table = np.zeros(flow.shape, bool), pd.DataFrame(flow)
+    for k, loop in enumerate(loops):
+        alike = [n for n, other in enumerate(loops) if other.group is loop.group and other.station != loop.station]
+        expected = table[alike].median(axis=1).fillna(0).to_numpy() * width
+        is_empty = flow[:, k] == 0
+        run = np.cumsum(flow[:, k] > 0)
+        lasts, lacks = np.bincount(run, is_empty * width), np.bincount(run, is_empty * expected)
+        dead[:, k] = is_empty & ((lasts >= STUCK_FOR) & (lacks >= 4 * EXPECTED))[run]
+    return dead
+
+
+def _worst_miscount(
+    loops: list[Loop], usable: Array, flow: Array, lengths: Array, has_speed: bool
+) -> tuple[int, str] | None:
+    """Ramps change a lane's flow too, but not its vehicles' length, nor an inner lane's at a single station."""
+    shortness = _shortness(loops, usable, lengths)
+    spread = MAD_TO_SD * np.median(abs(shortness[usable])) if usable.any() else 0.0
+    found = []
+    for k in np.flatnonzero(usable).tolist():
+        surplus, sides = _surplus(loops, usable, flow, k)
+        both_off = surplus * shortness[k] > 0 and abs(surplus) > FLOW_OFF
+        both_off &= abs(shortness[k]) > max(LENGTH_OFF, SPREADS * spread)
+        flow_off = sides == 2 and abs(surplus) > FLOW_FAR_OFF and _is_inner(loops, loops[k])
+        if both_off or flow_off:
+            words = f"{abs(np.expm1(surplus)):.0%} {'more' if surplus > 0 else 'fewer'} vehicles than its lane nearby"
+            found.append(
+                (abs(surplus) + abs(shortness[k]), k, words + ", and not what its occupancy implies" * bool(both_off))
+            )
+        elif has_speed and abs(shortness[k]) > max(LENGTH_FAR_OFF, FAR_SPREADS * spread):
+            words = f"{np.exp(shortness[k]):.2f} times the vehicles that its occupancy and speed imply"
+            found.append((abs(shortness[k]), k, words))
+    return (max(found)[1], f"miscounting: {max(found)[2]}") if found else None
+
+
+def _lane_of(loop: Loop) -> tuple[Group, int]:
+    return loop.group, loop.rank
+
+
+def _shortness(loops: list[Loop], usable: Array, lengths: Array) -> Array:
+    """By loop. One that counts too many sees vehicles that are too short. 0 where it is not known."""
+    logs = pd.Series(np.log(np.where(usable, lengths, np.nan)))
+    return (logs.groupby(pd.Series(map(_lane_of, loops))).transform("median") - logs).fillna(0).to_numpy()
+
+
+def _surplus(loops: list[Loop], usable: Array, flow: Array, k: int) -> tuple[float, int]:
+    """How far a loop's flow lies beyond that of its lane on both sides, and how many sides there are."""
+    same_lane = [n for n, other in enumerate(loops) if usable[n] and _lane_of(other) == _lane_of(loops[k])]
+    at, logs = same_lane.index(k), []
+    for side in filter(None, (same_lane[:at][-NEIGHBOURS:], same_lane[at + 1 :][:NEIGHBOURS])):
+        pairs = (flow[:, [k, n]][np.isfinite(flow[:, [k, n]]).all(axis=1)].sum(axis=0) + 1e-9 for n in side)
+        logs.append(float(np.mean([np.log(own / other) for own, other in pairs])))
+    return (min(logs, key=abs) if logs and logs[0] * logs[-1] > 0 else 0.0), len(logs)
+
+
+def _is_inner(loops: list[Loop], loop: Loop) -> bool:
+    """A GP lane that has another on its kerb side, here and at the stations beside."""
+    ranks = [[o.rank for o in loops if o.station == loop.station + step and o.group is GP] for step in (-1, 0, 1)]
+    return loop.group is GP and loop.rank > 0 and all(max(own) > loop.rank for own in ranks if own)

@@ -1,0 +1,101 @@
+"""What the usable stations measured, by lane group. A survey keeps it as measured.csv."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GROUPS
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.results.columns import ratio
+
+HOLD_OUT_EVERY = 3  # Days.
+
+
+class Counted(NamedTuple):
+    """Arrays [..., interval, station, group], over all the group's lanes. NaN is not measured."""
+
+    flow: Array
+    density: Array
+
+    @property
+    def speed(self) -> Array:
+        return ratio(self.flow, self.density)
+
+    def of(self, chosen: Any) -> "Counted":
+        return Counted(self.flow[chosen], self.density[chosen])
+
+
+class Measured(NamedTuple):
+    stations: list[str]
+    positions: Array  # On the corridor.
+    lanes: Array  # [station, group]
+    days: list[str]
+    times: Array  # At which the intervals begin.
+    width: float
+    counted: Counted  # Its first axis is the day.
+
+    @property
+    def held_out(self) -> list[int]:
+        """Every third day, or the second of two."""
+        days = list(range(len(self.days)))
+        return days[HOLD_OUT_EVERY - 1 :: HOLD_OUT_EVERY] or days[1:]
+
+    @property
+    def fitted(self) -> Counted:
+        """The mean of the other days."""
+        days = np.delete(np.arange(len(self.days)), self.held_out)
+        return Counted(*(ratio(np.nansum(v[days], axis=0), np.isfinite(v[days]).sum(axis=0)) for v in self.counted))
+
+    @property
+    def reach(self) -> Array:
+        """By station, the road that it stands for: halfway to the next, and as far again at the ends."""
+        return np.gradient(self.positions)
+
+    def is_open(self, policy: Policy) -> Array:
+        return np.array([policy.is_open(time + self.width / 2) for time in self.times])
+
+    def for_fitting(self, policy: Policy) -> Array:
+        """By interval, whether the managed lane's own measurements may be fitted to.
+
+        With no day held out, that is the first half of the open hours, and of the restricted ones.
+        """
+        chosen, is_open = np.full(len(self.times), bool(self.held_out)), self.is_open(policy)
+        for hours in (np.flatnonzero(is_open), np.flatnonzero(~is_open)):
+            chosen[hours[: (len(hours) + 1) // 2]] = True
+        return chosen
+
+    def table(self) -> pd.DataFrame:
+        keys = {"day": self.days, "time_s": self.times, "station": self.stations, "group": GROUPS}
+        table = pd.MultiIndex.from_product(list(keys.values()), names=list(keys)).to_frame(index=False)
+        return table.assign(
+            duration_s=self.width,
+            position_m=np.resize(self.positions.repeat(2), len(table)),
+            lanes=np.resize(self.lanes, len(table)),
+            flow_veh_h=(self.counted.flow * 3600).ravel().round(1),
+            density_veh_km_lane=(self.counted.density * 1000 / self.lanes).ravel().round(3),
+            speed_m_s=self.counted.speed.ravel().round(2),
+        )
+
+    @classmethod
+    def from_table(cls, table: pd.DataFrame) -> "Measured":
+        days, times, stations = (table[key].unique() for key in ("day", "time_s", "station"))
+        shape = len(days), len(times), len(stations), 2
+        keys = "position_m", "lanes", "flow_veh_h", "density_veh_km_lane"
+        positions, lanes, flow, density = (table[key].to_numpy(float).reshape(shape) for key in keys)
+        counted, width = Counted(flow / 3600, density * lanes / 1000), float(table["duration_s"].iloc[0])
+        return cls(list(stations), positions[0, 0, :, 0], lanes[0, 0], list(days), times.astype(float), width, counted)
+
+
+def filled(values: Array) -> Array:
+    """[interval, ...], with a straight line across each gap in time."""
+    flat = pd.DataFrame(values.reshape(len(values), -1)).interpolate(limit_direction="both")
+    return flat.fillna(0).to_numpy().reshape(values.shape)
+
+
+def smoothed(values: Array, intervals: int) -> Array:
+    """[interval, ...], as a running mean that keeps the sum. A bell, since what a box leaves over can swing."""
+    from scipy.ndimage import gaussian_filter1d
+
+    return gaussian_filter1d(values, max(intervals, 1) / 12**0.5, axis=0, mode="reflect")

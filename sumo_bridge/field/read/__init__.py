@@ -1,0 +1,1 @@
+"""The files that detectors and their stations come in."""

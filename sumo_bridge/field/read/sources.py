@@ -1,0 +1,50 @@
+"""Telling the kinds of file apart, by what they hold."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.field.read.pems import FIRST_LINE, read_pems
+from sumo_bridge.field.read.readings import Readings
+from sumo_bridge.field.read.stations import Choice, Stations, read_stations
+from sumo_bridge.field.read.sumo_loops import read_loop_output, stations_of_scenario
+from sumo_bridge.field.read.table import read_plain_table
+from sumo_bridge.files import open_text
+from sumo_bridge.sheets.sheet import is_workbook
+
+FEWEST_STATIONS = 2
+DATA_FILES = (".csv", ".txt", ".tsv", ".gz", ".xlsx", ".xml")
+
+
+def data_files(paths: Sequence[Path], stations_file: Path) -> list[Path]:
+    """A folder stands for the data files in it."""
+    files = []
+    for path in paths:
+        inside = sorted(own for own in path.glob("[!.~]*") if own.suffix.lower() in DATA_FILES)
+        files += [own for own in inside if own.resolve() != stations_file.resolve()] or [path]
+    return list(dict.fromkeys(files))
+
+
+def read_detectors(files: Sequence[Path], stations_file: Path, choice: Choice) -> tuple[Stations, Readings]:
+    is_scenario = _start_of(stations_file).startswith("<")
+    stations = (stations_of_scenario if is_scenario else read_stations)(stations_file, choice)
+    if len(stations.stations) < FEWEST_STATIONS:
+        hint = "Widen `between`." if choice.between else "Add rows."
+        raise InputError(f"{stations_file}: a survey needs {FEWEST_STATIONS} stations or more. {hint}")
+    readings = Readings()
+    for path in files:
+        start = _start_of(path)
+        read = read_loop_output if start.startswith("<") else read_pems if FIRST_LINE.match(start) else read_plain_table
+        read(path, stations, readings)
+    if not readings.parts:
+        raise InputError(
+            f"{files[0]}: it has no rows of the stations in {stations_file}. Check that they belong together."
+        )
+    return stations, readings
+
+
+def _start_of(path: Path) -> str:
+    if is_workbook(path):
+        return ""
+    with open_text(path) as text:
+        return text.read(500).lstrip()

@@ -1,0 +1,198 @@
+"""A plain table of detector data: a row for each station and interval, and for each lane unless columns have those."""
+
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import DAY, HOUR
+from sumo_bridge.errors import InputError
+from sumo_bridge.field.read.readings import MILE, LoopName, Readings, Rows, some, station_name, usual_step
+from sumo_bridge.field.read.stations import Stations
+from sumo_bridge.field.read.titles import Columns, Measure, find_columns, is_header
+from sumo_bridge.scenario.counts import HOURLY, SUMMARY_ROW
+from sumo_bridge.sheets.numbers import looks_numeric, read_column
+from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, stream_sheet
+from sumo_bridge.sheets.times import HALF_OF_DAY, Part, read_moments
+
+NOT_MEASURED = re.compile(r"|-+|-\d[\d.,]*|n/?a|nan|null|none|missing|\.", re.IGNORECASE)
+LARGEST = {Measure.COUNT: 50_000, Measure.OCCUPANCY: 100, Measure.SPEED: 300}
+SPEED_UNITS = {"mph": (r"mph|mi", MILE / HOUR), "km/h": (r"kph|km", 1 / 3.6), "m/s": (r"m.?s\b|mps", 1.0)}
+FASTEST_IN_M_S, FASTEST_IN_MPH = 42, 82  # What free traffic does not exceed.
+
+
+class _Distinct:
+    """A column's cells as numbers into its distinct values, each of which is read only once."""
+
+    def __init__(self, columns: Iterable[int]) -> None:
+        self._columns, self._codes = list(columns), array("i")
+        self._known: dict[tuple[str, ...], int] = {}
+        self._lines: list[int] = []
+
+    def add(self, row: Row) -> None:
+        code = self._known.setdefault(tuple(map(row.cell, self._columns)), len(self._known))
+        self._codes.append(code)
+        if code == len(self._lines):
+            self._lines.append(row.line)
+
+    @property
+    def rows(self) -> list[Row]:
+        """The first row with each value. Its other cells are empty."""
+        given = (dict(zip(self._columns, cells, strict=True)) for cells in self._known)
+        width = range(max(self._columns) + 1)
+        return [Row(line, [own.get(k, "") for k in width]) for line, own in zip(self._lines, given, strict=True)]
+
+    def spread(self, values: Iterable[float]) -> Array:
+        """For every row, from a value for each of `rows`."""
+        return np.array(list(values), float)[np.array(self._codes)]
+
+
+def read_plain_table(path: Path, stations: Stations, readings: Readings) -> None:
+    with stream_sheet(path, is_header) as found:
+        if found is None:
+            raise InputError(f"{path}: no header found. The first row should read: station,time,lane,count,occupancy")
+        table = _Table(found[0], stations, readings)
+        table.collect(found[1])
+    table.convert()
+
+
+class _Table:
+    def __init__(self, sheet: Sheet, stations: Stations, readings: Readings) -> None:
+        self._sheet, self._stations, self._readings = sheet, stations, readings
+        self._columns: Columns = find_columns(sheet)
+        times, first = self._columns.times.values(), sheet.rows[0] if sheet.rows else sheet.header
+        self._times = _Distinct({*times, *(k + 1 for k in times if HALF_OF_DAY.fullmatch(first.cell(k + 1)))})
+        self._values = {k: _Distinct([k]) for own in self._columns.measures.values() for k in own.values()}
+        self._names: dict[LoopName, int] = {}
+        self._name_codes = array("i")
+
+    def collect(self, rows: Iterable[Row]) -> None:
+        others: dict[str, None] = {}
+        wanted, stores = self._stations.names, [self._times, *self._values.values()]
+        for row in self._data_rows(rows):
+            if (name := self._name_of(row)).station not in wanted:
+                others[name.station] = None
+                continue
+            if name not in self._names:
+                self._add_loop(name, row)
+            self._name_codes.append(self._names[name])
+            for store in stores:
+                store.add(row)
+        if others and not self._names:
+            raise InputError(f"{self._sheet.name}: none of its stations ({some(others)}) is in the stations file.")
+        if others:
+            self._note(f"these stations are not among those asked for, and were not read: {some(others)}.")
+
+    def convert(self) -> None:
+        if not self._names:
+            raise InputError(f"{self._sheet.name}: it has a header, but no rows of data. Check the file.")
+        times, lengths = map(self._times.spread, read_moments(self._sheet, self._times.rows, self._columns.times))
+        codes = np.array(self._name_codes)
+        rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        for lane, columns in self._columns.measures.items():
+            count, occupancy, speed = (self._numbers(measure, columns.get(measure)) for measure in Measure)
+            occupancy = self._as_fractions(occupancy, columns.get(Measure.OCCUPANCY))
+            speed = self._in_m_s(speed, columns.get(Measure.SPEED))
+            is_hourly = HOURLY.search(self._sheet.header.cell(columns[Measure.COUNT]))
+            for name, own in zip(self._names, rows_of, strict=True):
+                begins, durations = self._intervals(times[own], lengths[own], usual_step(times))
+                rows = Rows(
+                    begins, durations, count[own] / (HOUR if is_hourly else durations), occupancy[own], speed[own]
+                )
+                if not lane or np.isfinite(rows.flow).any():
+                    self._readings.parts[name._replace(lane=lane or name.lane)].append(rows)
+        self._note_other_columns()
+
+    def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """Not comments, totals, footnotes or the header again. An empty station or date is the one above."""
+        columns, width = self._columns, len(self._sheet.header.cells)
+        lead, above = columns.times.get(Part.BEGIN, columns.times.get(Part.END, 0)), Row(0, [])
+        repeated = [columns.station, *([columns.times[Part.DATE]] if Part.DATE in columns.times else [])]
+        for row in rows:
+            if row.may_be_comment or not self._has_time(row, lead):
+                continue
+            if any(row.cells[width:]):
+                raise InputError(f"{self._sheet.place(row)}: more values than columns. Is a comma inside a number?")
+            for column in (k for k in repeated if k < len(row.cells) and not row.cells[k]):
+                row.cells[column] = above.cell(column)
+            above = row
+            if columns.lane is None or not (row.cell(columns.lane)[:1].isalpha() and _is_sum(row.cell(columns.lane))):
+                yield row
+
+    def _has_time(self, row: Row, lead: int) -> bool:
+        """Or should have one, so that it is refused."""
+        if (time := row.cell(lead))[:1].isdigit() or ERROR_CELL.fullmatch(time):
+            return True
+        return not any(map(SUMMARY_ROW.search, row.cells)) and any(looks_numeric(row.cell(k)) for k in self._values)
+
+    def _name_of(self, row: Row) -> LoopName:
+        station, lane = station_name(row.cell(self._columns.station)), self._columns.lane
+        if station in self._stations.loops and (lane is None or station not in self._stations.names):
+            return self._stations.loops[station]
+        return LoopName(station, "" if lane is None else station_name(row.cell(lane)))
+
+    def _add_loop(self, name: LoopName, row: Row) -> None:
+        self._names[name] = len(self._names)
+        if not name.lane and "" in self._columns.measures:
+            raise InputError(f"{self._sheet.place(row)}: no lane. Add a column 'lane', with numbers or gp and managed.")
+        if self._columns.lanes is not None and row.cell(self._columns.lanes).isdecimal():
+            self._readings.widths[name] = int(row.cell(self._columns.lanes))
+
+    def _intervals(self, times: Array, lengths: Array, usual: float) -> tuple[Array, Array]:
+        """Of one loop's rows. Without dates, a clock that falls back by over half a day has passed midnight."""
+        if times.max() <= DAY:
+            times = times + DAY * np.cumsum(np.diff(times, prepend=times[0]) < -DAY / 2)
+        if np.isnan(step := usual_step(times) if len(np.unique(times)) > 2 else usual):
+            raise InputError(f"{self._sheet.name}: it has only one time. Give half an hour or more.")
+        durations = np.where(lengths > 0, lengths, step)
+        return times - durations * (Part.BEGIN not in self._columns.times), durations
+
+    def _numbers(self, measure: Measure, column: int | None) -> Array:
+        if column is None:
+            return np.full(len(self._name_codes), np.nan)
+        rows = self._values[column].rows
+        given = [
+            r for r in rows if not (NOT_MEASURED.fullmatch(r.cell(column)) or ERROR_CELL.fullmatch(r.cell(column)))
+        ]
+        numbers = dict(
+            zip((row.line for row in given), read_column(self._sheet, given, column, LARGEST[measure]), strict=True)
+        )
+        is_percent = (row.cell(column).endswith("%") for row in rows)
+        return self._values[column].spread(
+            numbers.get(r.line, np.nan) / 100**p for r, p in zip(rows, is_percent, strict=True)
+        )
+
+    def _as_fractions(self, values: Array, column: int | None) -> Array:
+        """The values decide, since PeMS itself puts fractions under a per cent sign."""
+        is_percent = column is not None and (values > 1).sum() > 0.05 * (values > 0).sum()
+        return values / 100 if is_percent else values
+
+    def _in_m_s(self, values: Array, column: int | None) -> Array:
+        if column is None or not (values > 0).any():
+            return np.full(len(values), np.nan)
+        title = self._sheet.header.cell(column).casefold()
+        unit = next((name for name, (pattern, _) in SPEED_UNITS.items() if re.search(pattern, title)), None)
+        if unit is None:
+            free = np.quantile(values[values > 0], 0.9)
+            unit = "m/s" if free < FASTEST_IN_M_S else "mph" if free < FASTEST_IN_MPH else "km/h"
+            self._note(
+                f"speeds have no unit, and were read as {unit}. If that is wrong, end the title in the right one."
+            )
+        return np.where(values > 0, values * SPEED_UNITS[unit][1], np.nan)
+
+    def _note_other_columns(self) -> None:
+        titles, rows = self._sheet.header.cells, self._sheet.rows
+        unused = (k for k, title in enumerate(titles) if title and k not in self._columns.used)
+        if numbered := [titles[k] for k in unused if any(looks_numeric(row.cell(k)) for row in rows)]:
+            self._note(f"these columns were not read: {some(numbered)}.")
+
+    def _note(self, text: str) -> None:
+        if not any(note.endswith(text) for note in self._readings.notes):  # Once, however many files there are.
+            self._readings.notes.append(f"{self._sheet.name}: {text}")
+
+
+def _is_sum(lane: str) -> bool:
+    return lane.casefold() == "all" or bool(SUMMARY_ROW.search(lane))

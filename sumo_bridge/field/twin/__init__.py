@@ -1,0 +1,1 @@
+"""The corridor that reproduces the measurements, a module for each part."""

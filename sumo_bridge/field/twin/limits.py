@@ -1,0 +1,85 @@
+"""Bottlenecks: the head of each measured queue passes what was counted there, for as long as the queue stood.
+
+A queue at the last station comes from beyond it, and is imposed in the same way.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
+from sumo_bridge.field.measured import Counted, Measured, filled, smoothed
+from sumo_bridge.field.twin.demand import SMOOTHING, Flows
+from sumo_bridge.field.twin.diagrams import HEADROOM, QUEUED
+from sumo_bridge.field.twin.road import Road
+
+LASTING = 600.0  # s. A shorter queue is not a bottleneck.
+NEARLY_FULL = 0.85  # A managed lane with this much of a GP lane's flow would take up any more that it was allowed.
+Limit = dict[str, Any]  # An entry of the setting flow_limits.
+
+
+class Head(NamedTuple):
+    """Of a queue. The arrays are by interval of the flows."""
+
+    station: int
+    position: float
+    is_active: Array
+    flow: Array
+
+
+def find_heads(road: Road, measured: Measured, flows: Flows, free_speeds: Array) -> list[Head]:
+    from scipy.ndimage import binary_closing, binary_dilation, binary_opening
+
+    total = Counted(*(filled(values[:, road.stations, GP]) for values in measured.fitted))
+    is_queued = total.speed < QUEUED * free_speeds[road.stations, GP]
+    is_queued = np.vstack([np.tile(is_queued[0], (len(flows.times) - len(is_queued), 1)), is_queued])
+    is_head = is_queued & ~np.column_stack([is_queued[:, 1:], np.zeros(len(is_queued), bool)])
+    lasting, heads = np.ones(max(1, round(LASTING / measured.width)), bool), []
+    for k, station in enumerate(road.stations):
+        padded = np.pad(is_head[:, k], len(lasting), mode="edge")
+        active = binary_opening(binary_closing(padded, lasting), lasting)
+        active = (binary_dilation(active) if len(lasting) > 1 else active)[len(lasting) : -len(lasting)]
+        position = road.bounds[k + 1] if k + 1 < len(road.stations) else (measured.positions[-1] + road.bounds[-1]) / 2
+        heads += [Head(station, round(float(position)), active, flows.passing[:, k])] * bool(active.any())
+    return heads
+
+
+def total_limits(heads: list[Head], times: Array) -> list[Limit]:
+    """On all lanes together, so they say nothing of the managed lane's share."""
+    active = (limit for head in heads for limit in _limits(head, times, head.flow, "all"))
+    return [*_at_other_times(heads, times), *active]
+
+
+def group_limits(heads: list[Head], times: Array, shares: Array, lanes: Array) -> list[Limit]:
+    """By lane group, so that a design can change the total. `shares` are the managed lane's [interval, station]."""
+    limits = list(_at_other_times(heads, times))
+    for head in heads:
+        for group, flow in zip(Group, divided(head.flow, shares[:, head.station], lanes[head.station]), strict=True):
+            limits += _limits(head, times, flow, GROUPS[group])
+    return limits
+
+
+def divided(flow: Array, share: Array, lanes: Array) -> tuple[Array, Array]:
+    """The managed lane may carry as much as a GP lane, or more if it does."""
+    even = lanes[MANAGED] / lanes.sum()
+    general = flow * (1 - np.where(share > NEARLY_FULL * even, np.maximum(share, even), share))
+    return general, np.maximum(flow - general, general * lanes[MANAGED] / lanes[GP])
+
+
+def _at_other_times(heads: list[Head], times: Array) -> Iterator[Limit]:
+    """No more passes a bottleneck than ever did."""
+    width = times[1] - times[0]
+    for head in heads:
+        most = HEADROOM * max(smoothed(head.flow, round(SMOOTHING / width)).max(), head.flow[head.is_active].max())
+        span = [float(times[0]), float(times[-1] + width)]
+        yield {"position_m": head.position, "time_s": span, "flow_veh_h": [round(most * 3600)]}
+
+
+def _limits(head: Head, times: Array, flow: Array, group: str) -> Iterator[Limit]:
+    """One for each time that the queue stood."""
+    bounds = np.append(times, 2 * times[-1] - times[-2])
+    for first, end in np.flatnonzero(np.diff(head.is_active, prepend=False, append=False)).reshape(-1, 2):
+        periods = {"time_s": bounds[first : end + 1].tolist(), "flow_veh_h": [round(q * 3600) for q in flow[first:end]]}
+        yield {"position_m": head.position, "group": group, **periods}

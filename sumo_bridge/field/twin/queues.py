@@ -1,0 +1,76 @@
+"""Making the twin's queues as long as the measured ones.
+
+A queue adds up every small error in the flows. So the twin is run with feedback on its bottlenecks, which keeps as many
+vehicles behind each as were measured, and the flows that this took become its limits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.flow_limits import FlowLimits
+from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.field.measured import Counted, filled, smoothed
+from sumo_bridge.field.twin.demand import SMOOTHING
+from sumo_bridge.field.twin.diagrams import FEWEST_POINTS, QUEUED, Diagrams
+from sumo_bridge.field.twin.limits import Head, Limit, divided, group_limits, total_limits
+from sumo_bridge.field.twin.replay import Fitted, Replay, station_cells
+from sumo_bridge.macro.simulate import Simulation
+from sumo_bridge.results.columns import ratio
+from sumo_bridge.settings import FlowLimit, Settings, load_settings
+
+SETTLING = 600.0  # s, in which a surplus would be let out.
+MOST_CORRECTED = 0.15  # Of the counted flow.
+DAMPING = 0.7  # Of a correction to the jam densities.
+
+
+class Queues(NamedTuple):
+    limits: list[Limit]
+    seen: Counted  # In the measured intervals.
+
+
+def fit_queues(replay: Replay, settings: Settings, fitted: Fitted, heads: list[Head], times: Array) -> Queues:
+    measured = replay.measured
+    total = replay.run(load_settings(settings, {"flow_limits": total_limits(heads, times)}), fitted, times).flow
+    shares = smoothed(np.nan_to_num(ratio(total[..., MANAGED], total.sum(axis=2))), round(SMOOTHING / measured.width))
+    feedback = _Feedback(replay, heads, times, shares)
+    first = load_settings(settings, {"flow_limits": group_limits(heads, times, shares, measured.lanes)})
+    seen = replay.run(first, fitted, before_period=feedback.act)
+    return Queues(group_limits(feedback.heads, times, shares, measured.lanes), seen)
+
+
+def with_denser_queues(diagrams: Diagrams, measured: Counted, seen: Counted) -> Diagrams:
+    """Corrects the jam densities of the stations whose queue holds more or fewer than it should, as beside ramps."""
+    both = np.logical_and(*(side.speed[..., GP] < QUEUED * diagrams.free_speeds[:, GP] for side in (measured, seen)))
+    real, made = (np.where(both, side.density.sum(axis=2), 0).sum(axis=0) for side in (measured, seen))
+    return diagrams.with_jams_times(np.where(both.sum(axis=0) >= FEWEST_POINTS, ratio(real, made), 1.0) ** DAMPING)
+
+
+class _Feedback:
+    def __init__(self, replay: Replay, heads: list[Head], times: Array, shares: Array) -> None:
+        self._measured, self._times, self._shares = replay.measured, times, shares
+        self._counted, self.heads = heads, [head._replace(flow=head.flow.copy()) for head in heads]
+        self._held = filled(self._measured.fitted.density.sum(axis=2))
+        self._station_cells = station_cells(replay.layout, self._measured)
+        places = (FlowLimit(position_m=head.position, time_s=[0, 1], flow_veh_h=[0]) for head in heads)
+        self._cells = [FlowLimits(replay.layout, [place]).cells[0] for place in places]
+
+    def act(self, run: Simulation, period: int) -> None:
+        """As a measured interval begins, set its limits by the surplus behind each, back to the bottleneck before."""
+        intervals = ((run.times + run.period / 2 - self._times[0]) // self._measured.width).astype(int)
+        t, warm_up = intervals[period], len(self._times) - len(self._held)
+        if not warm_up < t < len(self._times) or t == intervals[period - 1]:
+            return
+        present = (run.state.vehicles.sum(axis=(1, 2)) / run.road.length)[self._station_cells]
+        surplus = (present - self._held[t - warm_up - 1 : t - warm_up + 1].mean(axis=0)) * self._measured.reach
+        first, periods = 0, np.flatnonzero(intervals[: len(run.road.meter_flows)] == t)
+        for head, counted, cell in zip(self.heads, self._counted, self._cells, strict=True):
+            if head.is_active[t]:
+                most = MOST_CORRECTED * counted.flow[t]
+                head.flow[t] = counted.flow[t] + np.clip(
+                    surplus[first : head.station + 1].sum() / SETTLING, -most, most
+                )
+                flows = divided(head.flow[t], self._shares[t, head.station], self._measured.lanes[head.station])
+                run.road.meter_flows[periods, run.road.metered.tolist().index(cell), : len(flows)] = flows
+                first = head.station + 1

@@ -1,0 +1,93 @@
+"""Flow limits in SUMO. Feedback lowers the speed limit of the edge before each, until no more passes than may."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.flow_limits import ALL, LIMITED, FlowLimits
+from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
+from sumo_bridge.micro.connection import Connection
+from sumo_bridge.results.notes import Note, Topic
+from sumo_bridge.settings import FlowLimit
+
+SPACING = 8.0  # m a standing vehicle. A headway grows by about this times the pace, which only sets the gain.
+GAIN = 1 / 120  # Of the gap in headway, what is closed in a second.
+PAYBACK = 300.0  # s, over which too many or too few vehicles are made up for.
+MOST_CREDIT = 30.0  # Vehicles a lane that may be made up for.
+SLOWEST = 0.3  # m/s
+NEAR_END = 25.0  # m. An edge that begins this near the limit lies beyond it.
+NOTED_EXCESS = 0.1
+
+
+@dataclass
+class _Meter:
+    """One limit's feedback. Its `pace` is in s/m; 0 leaves the lanes alone."""
+
+    lanes: float
+    pace: float = 0.0
+    excess: float = 0.0  # Vehicles that have passed beyond the limit.
+
+    def follow(self, flow: float, limit: float, duration: float, free_pace: float) -> None:
+        if limit == np.inf:
+            self.pace = self.excess = 0.0
+            return
+        self.excess = max(-MOST_CREDIT * self.lanes * bool(self.pace), self.excess + (flow - limit) * duration)
+        wanted = max(limit / 2, limit - self.excess / PAYBACK, 1e-3)
+        longer = self.lanes * (flow - wanted) / wanted**2  # The change in headway that would give the wanted flow.
+        pace = max(self.pace, free_pace) + min(1.0, GAIN * duration) * longer / SPACING
+        self.pace = min(pace, 1 / SLOWEST) if pace > free_pace else 0.0
+
+
+class Meters:
+    def __init__(self, connection: Connection, layout: Layout, limits: list[FlowLimit]) -> None:
+        self._lane, self._limits = connection.api.lane, FlowLimits(layout, limits)
+        self._places = [_lanes_before(layout, cell) for cell in self._limits.cells]
+        self._usual = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
+        self._set = dict(self._usual)
+        widths = [layout.cells[cell].lanes for cell in self._limits.cells]
+        self._meters = [[_Meter(lanes) for lanes in (*own, sum(own))] for own in widths]
+        self._passed, self._allowed = np.zeros((2, len(self._places), len(LIMITED)))
+
+    def close_period(self, begin: float, duration: float, flows: Array) -> None:
+        """`flows` are [cell, group], in veh/s."""
+        limits = self._limits.at(np.array([begin + duration / 2]))[0]
+        passing = np.column_stack([flows[self._limits.cells], flows[self._limits.cells].sum(axis=1)])
+        holds = np.isfinite(limits)
+        self._passed[holds] += passing[holds] * duration
+        self._allowed[holds] += limits[holds] * duration
+        for place, meters, own_flows, own_limits in zip(self._places, self._meters, passing, limits, strict=True):
+            free_pace = 1 / max(SLOWEST, *(self._usual[name] for name in place))
+            for meter, flow, limit in zip(meters, own_flows, own_limits, strict=True):
+                meter.follow(flow, limit, duration, free_pace)
+            for name, group in place.items():
+                pace = max(meters[group].pace, meters[ALL].pace)
+                self._set_speed(name, min(self._usual[name], 1 / pace if pace else np.inf))
+
+    def hand_back(self) -> None:
+        for name, speed in self._usual.items():
+            self._set_speed(name, speed)
+
+    def notes(self) -> Iterator[Note]:
+        if count := int((self._passed > (1 + NOTED_EXCESS) * self._allowed).any(axis=1).sum()):
+            text = f"At {count} of the flow limits, SUMO let over {NOTED_EXCESS:.0%} more pass than the limit allows."
+            yield Note(Topic.ROAD, f"{text} Feedback needs a few minutes to take hold.", "flow_limits")
+
+    def _set_speed(self, name: str, speed: float) -> None:
+        if speed != self._set[name]:
+            self._lane.setMaxSpeed(name, speed)
+            self._set[name] = speed
+
+
+def _lanes_before(layout: Layout, cell: int) -> dict[str, Group]:
+    """Those of the last edge, or one for each carriageway, that begins before the end of a cell."""
+    k = int(np.searchsorted(layout.first_cells, cell, "right")) - 1
+    corridor, end = layout.corridors[k], layout.cells[cell].end
+    lanes: dict[str, Group] = {}
+    for group in (GP, MANAGED):
+        own = {name: at for name, at in corridor.lanes.items() if at.group is group and not at.internal}
+        before = [at for at in own.values() if at.start < end - NEAR_END and layout.cells[cell].lanes[group]]
+        last = max(before, key=lambda at: at.start, default=None)
+        lanes |= {name: group for name, at in own.items() if last and at.edge == last.edge}
+    return lanes

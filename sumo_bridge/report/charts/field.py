@@ -1,0 +1,68 @@
+"""Charts of detector data, and of a simulation beside them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from plotly.subplots import make_subplots
+
+from sumo_bridge.report.charts.axes import Axes
+from sumo_bridge.report.charts.road import speed_maps
+from sumo_bridge.report.charts.style import INK, Chart, model_colours, styled, text
+
+MAX_PANELS, COLUMNS = 30, 5
+HALF_A_QUARTER = 450.0  # s
+
+
+def station_maps(sides: dict[str, pd.DataFrame], axes: Axes) -> Chart:
+    """Each table has the columns of measured.csv, for one day. A station stands for the road around it."""
+    first = next(iter(sides.values()))
+    at = np.unique(first["position_m"])
+    bounds = np.array([1.5 * at[0] - at[1] / 2, *(at[1:] + at[:-1]) / 2, 1.5 * at[-1] - at[-2] / 2])
+    cell = np.searchsorted(at, first["position_m"])
+    place = {"corridor": "c1", "cell": cell, "start_m": bounds[cell], "end_m": bounds[cell + 1]}
+    caption = f"At the usable stations, on {first['day'].iloc[0]}. One colour scale for all; blank is not measured."
+    return speed_maps({name: table.assign(**place) for name, table in sides.items()}, "c1", caption, axes)
+
+
+def flow_chart(day: pd.DataFrame, axes: Axes) -> Chart:
+    """`day` has the rows of field.csv for one day."""
+    totals = day.groupby(["station", "time_s"], sort=False)[["measured_flow_veh_h", "simulated_flow_veh_h"]].sum(
+        min_count=2
+    )
+    names = list(dict.fromkeys(day["station"]))[:MAX_PANELS]
+    rows = -(-len(names) // COLUMNS)
+    figure = make_subplots(
+        rows, COLUMNS, shared_xaxes="all", shared_yaxes="all", subplot_titles=list(map(text, names)),
+        horizontal_spacing=0.02, vertical_spacing=0.25 / rows,
+    )  # fmt: skip
+    for k, name in enumerate(names):
+        own = totals.loc[name]
+        for side, colour in (("measured", INK), ("simulated", "#D55E00")):
+            figure.add_scatter(
+                x=axes.times(own.index + day["duration_s"].iloc[0] / 2), y=own[f"{side}_flow_veh_h"].tolist(),
+                name=side, mode="lines", line={"color": colour, "width": 1.2}, legendgroup=side, showlegend=not k,
+                row=k // COLUMNS + 1, col=k % COLUMNS + 1,
+            )  # fmt: skip
+    figure.update_xaxes(**axes.time_axis, nticks=4).update_yaxes(title="veh/h", col=1)
+    return Chart("Flows at the stations", f"Over all lanes, on {day['day'].iloc[0]}.", styled(figure, 90 + 130 * rows))
+
+
+def share_chart(shares: pd.DataFrame, axes: Axes) -> Iterator[Chart]:
+    if shares.empty:
+        return
+    shares = shares.assign(predicted=shares["predicted_share"] + shares["offset"])
+    colours, figure = model_colours(list(shares["model"].unique())), make_subplots(1, 1)
+    first = shares[shares["model"] == shares["model"].iloc[0]]
+    lines = [
+        (str(name), own, "predicted", {"color": colours[name]}) for name, own in shares.groupby("model", sort=False)
+    ]
+    for name, own, column, line in [*lines, ("measured", first, "measured_share", {"color": INK, "width": 3})]:
+        means = own.groupby("time_s")[column].mean()
+        after_gap = means.index[np.diff(means.index, prepend=means.index[0]) > np.diff(means.index).min(initial=np.inf)]
+        means = means.reindex(means.index.union(after_gap - 1))  # So that no line crosses the fitted time.
+        x = axes.times(means.index + HALF_A_QUARTER)
+        figure.add_scatter(x=x, y=(100 * means).tolist(), mode="lines+markers", line=line, name=text(name))
+    figure.update_xaxes(**axes.time_axis, title=axes.time_title).update_yaxes(title="Share of the flow (%)")
+    caption = "In the scored time, as the mean over the stations, with their offsets."
+    yield Chart("The managed lane's share", caption, styled(figure, 320))

@@ -1,0 +1,1 @@
+"""A surveyed road against its detectors."""
