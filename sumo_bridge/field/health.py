@@ -31,10 +31,10 @@ class Fault(IntEnum):
 
 
 WORDS = {
-    Fault.MISSING: "missing: no rows, or only imputed ones,",
-    Fault.DEAD: "dead: no vehicle while other loops count them,",
-    Fault.STUCK: "stuck: the same reading over and over,",
-    Fault.IMPOSSIBLE: "miscounting: more than a lane can carry,",
+    Fault.MISSING: "missing: no measured rows",
+    Fault.DEAD: "dead: no vehicle",
+    Fault.STUCK: "stuck: one and the same reading",
+    Fault.IMPOSSIBLE: "miscounting: more than a lane can carry",
 }
 
 
@@ -67,14 +67,17 @@ def judge(loops: list[Loop], faults: Array, flow: Array, lengths: Array, has_spe
     reported = faults[(faults != Fault.MISSING).any(axis=1)]
     shares = {fault: (reported == fault).mean(axis=0) for fault in WORDS}
     left_out = np.sum(list(shares.values()), axis=0)
-    reasons = [
-        "; ".join(f"{WORDS[fault]} for {max(own[k], 0.01):.0%} of the time" for fault, own in shares.items() if own[k])
-        for k in range(len(loops))
-    ]
+    reasons = [_reason({fault: own[k] for fault, own in shares.items()}) for k in range(len(loops))]
     usable = left_out <= MOST_LEFT_OUT
     while worst := _worst_miscount(loops, usable, flow, lengths, has_speed):
         usable[worst[0]], reasons[worst[0]] = False, worst[1]
     return Health(usable, reasons, left_out)
+
+
+def _reason(shares: dict[Fault, float]) -> str:
+    """The longest fault comes first."""
+    found = sorted((fault for fault in shares if shares[fault]), key=shares.__getitem__, reverse=True)
+    return "; ".join(f"{WORDS[fault]} for {max(shares[fault], 0.01):.0%} of the time" for fault in found)
 
 
 def _dead(loops: list[Loop], flow: Array, width: float) -> Array:

@@ -84,7 +84,7 @@ class _Twin:
         corridor = {"version": 1, "calibration": folders.CALIBRATION}
         corridor |= describe_road(road, measured, self.flows, self._diagrams.free_speeds[:, GP])
         corridor["demand"] = {"counts": folders.COUNTS, "eligible_share": eligible_share, "arrivals": "even"}
-        corridor["drivers"] = self._tuned.drivers.model_dump()
+        corridor["drivers"] = self._tuned.drivers.model_dump(exclude_none=True)
         write_text(
             folder / SURVEYED, tomli_w.dumps(corridor | ({"policy": {"hours": self._hours}} if self._hours else {}))
         )
@@ -163,5 +163,6 @@ def _share_note(share: float, is_fitted: bool) -> str:
         return f"The lane was never restricted in the fitted time, so the eligible share is a default, {share:g}."
     return (
         f"Detectors cannot see who is eligible. The share of {share:g} is the one that gives the lane its measured "
-        f"flow under {MODEL}; other models need others, and `sumo_bridge.validate` fits those."
+        f"flow under {MODEL}; the bottlenecks are fitted under it too. Other models need other shares, and "
+        "`sumo_bridge.validate` fits those."
     )

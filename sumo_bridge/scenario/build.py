@@ -69,6 +69,8 @@ def _vehicle_types(drivers: Drivers) -> dict[str, dict[str, Any]]:
     mean = drivers.speed_factor
     wish = f"normc({mean:g},0.07,{mean - 0.25:g},{mean + 0.25:g})"
     car = {"length": CAR_LENGTH, "minGap": drivers.gap_m, "speedFactor": wish, **manners}
+    if drivers.gap_m > (usual := Drivers().gap_m):  # SUMO would call it a collision to come within the wider gap.
+        car["collisionMinGapFactor"] = round(usual / drivers.gap_m, 2)
     truck = {"length": 16, "speedFactor": "normc(0.95,0.04,0.8,1.1)", **manners, "lcKeepRight": 1}
     return {
         "car": {"vClass": "passenger", "color": "0.75,0.75,0.75", **car},
@@ -89,5 +91,5 @@ def even_flows(streams: Iterable[Stream]) -> Iterator[tuple[Stream, dict[str, An
         before, rate = due.setdefault(way, len(due) * GOLDEN % 1), stream.flow / 3600
         number, due[way] = divmod(before + rate * (stream.end - stream.begin), 1)
         if number:
-            spacing = {"period": round(1 / rate, 3) if number > 1 else 1, "number": int(number)}
-            yield stream, {"begin": round(stream.begin + (1 - before) / rate, 2), **spacing}
+            begin, period = round(stream.begin + (1 - before) / rate, 2), round(1 / rate, 3) if number > 1 else 1
+            yield stream, {"begin": begin, "end": round(begin + period * (number - 0.5), 3), "period": period}

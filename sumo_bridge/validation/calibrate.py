@@ -105,7 +105,9 @@ class _TrafficFit:
         self._series = {run.path: read_series(run, self._layout) for run in runs.native + runs.steered}
         self._points = fit_points(list(self._series.values()))
         self._given = _before_the_fit(scenario.settings)
-        self.fitted = load_settings({"logit": logit, "capacity_drop": 0.0, "outside_delay_s": 0.0})
+        self.fitted = load_settings(
+            {"logit": logit, "crossings_block": False, "capacity_drop": 0.0, "outside_delay_s": 0.0}
+        )
 
     def diagrams(self) -> list[str]:
         notes = []

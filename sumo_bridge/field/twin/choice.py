@@ -21,6 +21,7 @@ SHARE_RANGE = 0.005, 1.0
 AS_GOOD = 1.02  # Once the lane is full, more carpools change nothing. The least share that fits this well is taken.
 OF_STATION = 0.3  # The weight of an error that a station has all the time. Much of that is its detectors' own.
 STEP, MAX_STEPS, SETTLED = 0.03, 8, 0.01
+LOGIT_STARTS = (1, 4), (1.3, 2), (1.3, 0), (2, 0), (2, -0.5)  # A multiple of the share, and a liking for the lane.
 INERTIAS = (0.5, 0.9, 0.99)
 # Logit's coefficients that are fitted: about how large each is, and its range.
 LOGIT = {
@@ -87,8 +88,9 @@ class ChoiceFit:
 
         usual = np.array([LOGIT_DEFAULTS[key] for key in LOGIT]) / sizes
         starts = [
-            (min(1.0, share * more), np.add(usual, [0, 0, liking, 0]))
-            for more, liking in ((1, 4), (1.3, 2), (1.3, 0), (2, 0))
+            (min(1.0, share * more), usual * [keenness, keenness, 0, 1] + np.array([0, 0, liking, 0]))
+            for more, liking in LOGIT_STARTS
+            for keenness in (1, 0.2)
         ]
         own, start = starts[self._losses([Fitted(model(values), own) for own, values in starts]).argmin()]
         return self._refined(

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import HOUR
 from sumo_bridge.field.measured import Measured, filled, smoothed
 
 SMOOTHING = 900.0  # s. Differences between stations over less are mostly noise.
-SMALL_MEAN, SMALL_PEAK = 0.015, 0.08  # Of the mainline's flow. A ramp with less than both is not built.
+SMALL_MEAN, SMALL_PEAK = 0.015, 0.05  # Of the mainline's flow. A ramp with less than both is not built.
 MOST_ON_A_RAMP = 1700 / 3600  # veh/s
 MOST_LEAVING = 0.6  # Of the flow that passes.
 SLOWEST = 1.0  # m/s
@@ -26,6 +27,7 @@ class Flows(NamedTuple):
     joining: Array  # [gap between stations]
     leaving: Array  # By the time of those vehicles' departure, as a counts file has it.
     passing: Array  # [station]: what those flows make pass it, which is nearly what was counted.
+    density: Array  # [station], in veh/m
     is_cut: bool  # Whether a difference was too large for one ramp.
 
 
@@ -40,14 +42,14 @@ def impute_flows(measured: Measured, stations: list[int], free_speed: float) -> 
     (joining, leaving), is_cut = np.zeros((2, len(times), len(gaps))), False
     for k, gap in enumerate(gaps):
         net = smoothed(flow[:, k + 1] - passing[:, k] + storing[:, k], over)
-        on, off = (own * _is_ramp(own, flow[:, k]) for own in (np.maximum(0, net), np.maximum(0, -net)))
+        on, off = (np.maximum(0, own) * _is_ramp(own, flow[:, k], width) for own in (net, -net))
         is_cut |= max(on.max(), off.max()) > MOST_ON_A_RAMP
         on, off = on.clip(max=MOST_ON_A_RAMP), off.clip(max=np.minimum(MOST_ON_A_RAMP, MOST_LEAVING * passing[:, k]))
         passing[:, k + 1] = np.maximum(0, passing[:, k] + on - off - storing[:, k])
         before, after = (gap / 2 / _speed(flow[:, n], density[:, n], free_speed) for n in (k, k + 1))
         joining[:, k], leaving[:, k] = on, _earlier(off, smoothed(age + before, over), width)
         age = (age + before) * (1 - on / np.maximum(passing[:, k] - off + on, 1e-9)) + after
-    return Flows(times, mainline, joining, _within_reach(mainline, joining, leaving), passing, is_cut)
+    return Flows(times, mainline, joining, _within_reach(mainline, joining, leaving), passing, density, is_cut)
 
 
 def _with_warm_up(measured: Measured, stations: list[int], free_speed: float) -> tuple[Array, Array, Array]:
@@ -70,7 +72,9 @@ def _speed(flow: Array, density: Array, free_speed: float) -> Array:
     return np.maximum(SLOWEST, np.divide(flow, density, out=np.full(len(flow), free_speed), where=density > 0))
 
 
-def _is_ramp(flow: Array, mainline: Array) -> bool:
+def _is_ramp(net: Array, mainline: Array, width: float) -> bool:
+    """Over an hour, since a queue that comes and goes between two stations looks like a pair of ramps."""
+    flow = np.maximum(0, smoothed(net, round(HOUR / width)))
     return bool(flow.mean() > SMALL_MEAN * mainline.mean() or flow.max() > SMALL_PEAK * mainline.max())
 
 

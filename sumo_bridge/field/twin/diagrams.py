@@ -13,7 +13,7 @@ FREE, QUEUED = 0.8, 0.7  # Of a station's fast traffic: above the one it flows f
 FAST = 0.9  # The quantile of speeds that is fast traffic.
 SUSTAINED = 900.0  # s
 FEWEST_POINTS = 3
-HEADROOM = 1.03  # A lane that carried a flow freely has at least this much more capacity.
+HEADROOM = 1.1  # Capacity over the highest sustained flow. With less, the twin queues where the road did not.
 JAM_RANGE = 0.045, 0.2  # veh/m
 OWN_SPEED = 0.05  # A station whose free traffic is this far off has a limit of its own.
 

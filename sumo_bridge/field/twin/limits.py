@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
+from sumo_bridge.corridor.flow_limits import LIMITED
+from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.field.measured import Counted, Measured, filled, smoothed
 from sumo_bridge.field.twin.demand import SMOOTHING, Flows
-from sumo_bridge.field.twin.diagrams import HEADROOM, QUEUED
+from sumo_bridge.field.twin.diagrams import QUEUED
 from sumo_bridge.field.twin.road import Road
 
 LASTING = 600.0  # s. A shorter queue is not a bottleneck.
+SLACK, MARGIN = 0.25, 1.03
 NEARLY_FULL = 0.85  # A managed lane with this much of a GP lane's flow would take up any more that it was allowed.
 Limit = dict[str, Any]  # An entry of the setting flow_limits.
 
@@ -42,7 +44,10 @@ def find_heads(road: Road, measured: Measured, flows: Flows, free_speeds: Array)
         active = binary_opening(binary_closing(padded, lasting), lasting)
         active = (binary_dilation(active) if len(lasting) > 1 else active)[len(lasting) : -len(lasting)]
         position = road.bounds[k + 1] if k + 1 < len(road.stations) else (measured.positions[-1] + road.bounds[-1]) / 2
-        heads += [Head(station, round(float(position)), active, flows.passing[:, k])] * bool(active.any())
+        if active.any():
+            before_it = flows.density[:, k] * (position - measured.positions[station])
+            flow = np.maximum(0, flows.passing[:, k] - np.gradient(before_it, measured.width))
+            heads.append(Head(station, round(float(position)), active, flow))
     return heads
 
 
@@ -56,23 +61,29 @@ def group_limits(heads: list[Head], times: Array, shares: Array, lanes: Array) -
     """By lane group, so that a design can change the total. `shares` are the managed lane's [interval, station]."""
     limits = list(_at_other_times(heads, times))
     for head in heads:
-        for group, flow in zip(Group, divided(head.flow, shares[:, head.station], lanes[head.station]), strict=True):
-            limits += _limits(head, times, flow, GROUPS[group])
+        for group, flow in zip(LIMITED, divided(head.flow, shares[:, head.station], lanes[head.station]), strict=True):
+            limits += _limits(head, times, flow, group)
     return limits
 
 
-def divided(flow: Array, share: Array, lanes: Array) -> tuple[Array, Array]:
-    """The managed lane may carry as much as a GP lane, or more if it does."""
+def divided(flow: Array, share: Array, lanes: Array) -> tuple[Array, Array, Array]:
+    """The limits on the GP lanes, the managed lane, and both.
+
+    A managed lane with room may carry as much as a GP lane. Where both are full, each can take up some of what the
+    other leaves for a moment.
+    """
     even = lanes[MANAGED] / lanes.sum()
-    general = flow * (1 - np.where(share > NEARLY_FULL * even, np.maximum(share, even), share))
-    return general, np.maximum(flow - general, general * lanes[MANAGED] / lanes[GP])
+    is_full = share > NEARLY_FULL * even
+    general = flow * (1 - np.where(is_full, np.maximum(share, even), share))
+    inside, slack = np.maximum(flow - general, general * lanes[MANAGED] / lanes[GP]), 1 + SLACK * is_full
+    return general * slack, inside * slack, general + inside
 
 
 def _at_other_times(heads: list[Head], times: Array) -> Iterator[Limit]:
     """No more passes a bottleneck than ever did."""
     width = times[1] - times[0]
     for head in heads:
-        most = HEADROOM * max(smoothed(head.flow, round(SMOOTHING / width)).max(), head.flow[head.is_active].max())
+        most = MARGIN * max(smoothed(head.flow, round(SMOOTHING / width)).max(), head.flow[head.is_active].max())
         span = [float(times[0]), float(times[-1] + width)]
         yield {"position_m": head.position, "time_s": span, "flow_veh_h": [round(most * 3600)]}
 

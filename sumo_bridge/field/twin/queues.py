@@ -57,20 +57,17 @@ class _Feedback:
         self._cells = [FlowLimits(replay.layout, [place]).cells[0] for place in places]
 
     def act(self, run: Simulation, period: int) -> None:
-        """As a measured interval begins, set its limits by the surplus behind each, back to the bottleneck before."""
+        """As a measured interval begins, set its limits by the surplus behind each."""
         intervals = ((run.times + run.period / 2 - self._times[0]) // self._measured.width).astype(int)
         t, warm_up = intervals[period], len(self._times) - len(self._held)
         if not warm_up < t < len(self._times) or t == intervals[period - 1]:
             return
         present = (run.state.vehicles.sum(axis=(1, 2)) / run.road.length)[self._station_cells]
         surplus = (present - self._held[t - warm_up - 1 : t - warm_up + 1].mean(axis=0)) * self._measured.reach
-        first, periods = 0, np.flatnonzero(intervals[: len(run.road.meter_flows)] == t)
+        periods = np.flatnonzero(intervals[: len(run.road.meter_flows)] == t)
         for head, counted, cell in zip(self.heads, self._counted, self._cells, strict=True):
             if head.is_active[t]:
                 most = MOST_CORRECTED * counted.flow[t]
-                head.flow[t] = counted.flow[t] + np.clip(
-                    surplus[first : head.station + 1].sum() / SETTLING, -most, most
-                )
+                head.flow[t] = counted.flow[t] + np.clip(surplus[: head.station + 1].sum() / SETTLING, -most, most)
                 flows = divided(head.flow[t], self._shares[t, head.station], self._measured.lanes[head.station])
-                run.road.meter_flows[periods, run.road.metered.tolist().index(cell), : len(flows)] = flows
-                first = head.station + 1
+                run.road.meter_flows[periods, run.road.metered.tolist().index(cell)] = flows

@@ -108,5 +108,5 @@ def _vehicles(scenario: Scenario, eligible_share: float) -> Vehicles:
     for stream, flow in even_flows(demand.streams(eligible_share)):
         way = route(*(ids[ramp.name] if ramp else None for ramp in (stream.origin, stream.destination)))
         times = vehicles.departures.setdefault(Journey(stream.driver, way, DEPARTURE["departLane"], (), ()), array("d"))
-        times.extend(flow["begin"] + flow["period"] * k for k in range(flow["number"]))
+        times.extend(np.arange(flow["begin"], flow["end"], flow["period"]).tolist())
     return vehicles

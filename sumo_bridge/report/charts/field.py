@@ -59,7 +59,8 @@ def share_chart(shares: pd.DataFrame, axes: Axes) -> Iterator[Chart]:
     ]
     for name, own, column, line in [*lines, ("measured", first, "measured_share", {"color": INK, "width": 3})]:
         means = own.groupby("time_s")[column].mean()
-        after_gap = means.index[np.diff(means.index, prepend=means.index[0]) > np.diff(means.index).min(initial=np.inf)]
+        steps = means.index.to_series().diff()
+        after_gap = means.index[steps > steps.min()]
         means = means.reindex(means.index.union(after_gap - 1))  # So that no line crosses the fitted time.
         x = axes.times(means.index + HALF_A_QUARTER)
         figure.add_scatter(x=x, y=(100 * means).tolist(), mode="lines+markers", line=line, name=text(name))

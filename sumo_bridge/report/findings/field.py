@@ -25,8 +25,8 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
     unit, metres = ("mi", MILE) if units is Units.US else ("km", 1000.0)
     sentence = (
         f"{health['usable'].sum()} of {len(health)} loops are usable. From {survey.measured['station'].nunique()} "
-        f"stations, the twin has {corridor['length_m'] / metres:.1f} {unit} of road, {len(corridor['ramps'])} ramps "
-        f"and {len(meta['bottlenecks'])} bottlenecks."
+        f"stations, the twin has {corridor['length_m'] / metres:.1f} {unit} of road, "
+        f"{_counted(corridor['ramps'], 'ramp')} and {_counted(meta['bottlenecks'], 'bottleneck')}."
     )
     heads = [
         [
@@ -51,7 +51,7 @@ def field_findings(meta: dict[str, Any]) -> list[Finding]:
 def _traffic(meta: dict[str, Any]) -> Finding:
     scores, name = meta["field"], "the cell model" if meta["simulator"] == Simulator.MACRO else "SUMO"
     held, checks, limits = scores["held_out_days"], scores["checks"], scores["thresholds"]
-    against = f"{len(held)} day{'s' * (len(held) > 1)} held out" if held else "the day that was fitted"
+    against = f"{_counted(held, 'day')} held out" if held else "the day that was fitted"
     sentence = (
         f"Under {meta['model']}, {name} {'passes' if scores['passed'] else 'fails'} against the detectors on {against}."
     )
@@ -95,6 +95,10 @@ def _drivers(scores: dict[str, Any]) -> Finding:
     notes = [OFFSETS, f"The fitted models, for --model: {listed(fitted)}."]
     detail = f"{HELD_OUT if scores['held_out_days'] else SPLIT} All ran in the cell model, on total flows only."
     return Finding(sentence, [rows], notes, "2. Behaviour: which model predicts the measured drivers?", detail)
+
+
+def _counted(things: list[Any], name: str) -> str:
+    return f"{len(things) or 'no'} {name}{'s' * (len(things) != 1)}"
 
 
 def _points(share: float) -> str:
