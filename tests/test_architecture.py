@@ -31,10 +31,26 @@ MAY_IMPORT = {
     "report.charts": BASE | {"report.findings"},
     "report": BASE | {"report.findings", "report.charts"},
     "study": BASE | {"scenario.change", "micro", "macro", "macro.demand"},
+    "field.read": BASE | {"sheets"},
+    "field.twin": BASE | {"field", "macro", "macro.demand", "micro", "study"},
+    "field": BASE | {"sheets", "field.read", "field.twin"},
+    "validation.field": BASE | {"field", "field.twin", "study", "validation.sides"},
     "validation": BASE | {"macro", "macro.demand", "study", "validation.sides", "validation.fit"},
     "validation.fit": BASE | {"scenario.change", "macro", "macro.demand", "study", "validation.sides"},
     "validation.sides": BASE | {"macro", "macro.demand", "study"},
-    "calls": BASE | {"scenario.change", "micro", "macro", "macro.demand", "study", "validation", "report"},
+    "calls": BASE
+    | {
+        "field",
+        "field.read",
+        "validation.field",
+        "scenario.change",
+        "micro",
+        "macro",
+        "macro.demand",
+        "study",
+        "validation",
+        "report",
+    },
 }
 MAY_IMPORT["cli"] = set(MAY_IMPORT)
 

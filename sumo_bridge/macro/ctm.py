@@ -275,22 +275,23 @@ def pass_crossers(
     road: Road, k: int, g: int, offered: Array, managed: Array, wanted: Array, room: float, limit: float, served: Array
 ) -> None:
     """Group g drives past those who wait to cross by choice, as far as it has room. No more of them cross."""
-    n, spare, crossing, by_choice = road.interface[k], min(room, limit), 0.0, 0.0
-    for i in range(4):
-        spare -= served[i] * wanted[i, g]
+    n, i = road.interface[k], 2 + g if road.begins[k] else g
+    spare, crossing, by_choice = min(room, limit), 0.0, 0.0
+    for other in range(4):
+        spare -= served[other] * wanted[other, g]
     for c in range(offered.shape[1]):
-        if offered[g, c] > 0 and managed[g, c] >= 0:
-            own = offered[g, c] * abs(managed[g, c] - g)
+        if offered[i, c] > 0 and managed[i, c] >= 0:
+            own = offered[i, c] * abs(managed[i, c] - g)
             crossing, by_choice = crossing + own, by_choice + own * (road.role[n, c] == CHOOSING)
-    spare = min(spare, limit - served[g] * (wanted[g, g] + crossing))  # All pass the cell's start in their own lanes.
-    if spare <= 0 or by_choice <= 0 or not 0 < served[g] < 1:
+    spare = min(spare, limit - served[i] * (wanted[i, g] + crossing))  # All pass the cell's start in their own lanes.
+    if spare <= 0 or by_choice <= 0 or not 0 < served[i] < 1:
         return
-    before, bound = served[g], crossing - by_choice
-    served[g] = min(1.0, before + spare / (wanted[g, g] + crossing), before * crossing / bound if bound > 0 else 1.0)
-    still = max(0.0, before * crossing / served[g] - bound) / by_choice
+    before, bound = served[i], crossing - by_choice
+    served[i] = min(1.0, before + spare / (wanted[i, g] + crossing), before * crossing / bound if bound > 0 else 1.0)
+    still = max(0.0, before * crossing / served[i] - bound) / by_choice
     for c in range(offered.shape[1]):
-        if offered[g, c] > 0 and managed[g, c] >= 0 and road.role[n, c] == CHOOSING:
-            managed[g, c] = g + (managed[g, c] - g) * still
+        if offered[i, c] > 0 and managed[i, c] >= 0 and road.role[n, c] == CHOOSING:
+            managed[i, c] = g + (managed[i, c] - g) * still
 
 
 @lean_kernel
@@ -389,7 +390,7 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
             served[:] = 1.0
             if fill_supply(road, k, room, limit, wanted, supply):
                 serve(wanted, supply, priority, served, weight)
-                for g in range(2 if road.lets_pass and road.interface[k] >= 0 and not road.begins[k] else 0):
+                for g in range(2 if road.lets_pass and road.interface[k] >= 0 else 0):
                     pass_crossers(road, k, g, offered, managed, wanted, room[k, g], limit[k, g], served)
             move(road, state, log, period, k, offered, managed, served)
             for c in range(classes):

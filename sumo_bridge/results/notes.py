@@ -108,7 +108,8 @@ def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> 
         return
     is_own = fit.road == layout.signature if fit.road else Path(fit.scenario).stem == Path(scenario).stem
     if not is_own:
-        other = "another design of this road" if fit.scenario == scenario else f"another scenario, '{fit.scenario}'"
+        is_design = fit.scenario == scenario or fit.to_detectors
+        other = "another design of this road" if is_design else f"another scenario, '{fit.scenario}'"
         yield Note(
             Topic.CALIBRATION,
             f"The calibration was fitted to {other}. Its capacities, bottlenecks and "

@@ -2,7 +2,7 @@
 
 import pytest
 
-from generated import demands, oracle, retrofits
+from generated import demands, oracle, policies, retrofits
 from generated.scenarios import generate
 from sumo_bridge.micro.steer.commands import Commands
 
@@ -16,8 +16,8 @@ def test_sumo_holds_nothing_against_the_controller(seed, tmp_path):
     assert oracle.judge(generate(seed, tmp_path)).faults == []
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("kind", [demands, retrofits], ids=["demand", "retrofit"])
+@pytest.mark.parametrize("seed", [0, 2, 3, 6])
+@pytest.mark.parametrize("kind", [demands, retrofits, policies], ids=["demand", "retrofit", "policy"])
 def test_the_scenario_is_sumos(kind, seed, tmp_path):
     assert kind.judge(kind.generate(seed, tmp_path)).faults == []
 

@@ -195,3 +195,17 @@ def test_a_road_that_is_slow_to_clear_is_simulated_once(tmp_path):
     for result in (own, twin(path, "balancing", settings)):
         assert result.trips.time.sum() / result.trips.count.sum() == pytest.approx(60_000 / 25, rel=0.01)
         assert result.log.exited.sum() == pytest.approx(100, abs=0.02)
+
+
+def test_those_who_cannot_cross_need_not_hold_up_their_lanes(tmp_path):
+    """Everyone is sent to a lane that carries 2,000 veh/h."""
+    road = tmp_path / "road.toml"
+    demand = "time_s = [0, 1800]\nflow_veh_h = 5000\neligible_share = 1\narrivals = 'even'"
+    road.write_text(f"sections = [{{ length_m = 1500, access = 'continuous' }}]\n[demand]\n{demand}")
+    runs = (
+        sumo_bridge.simulate_macro(road, "fixed:share=1", tmp_path / str(own), settings={"crossings_block": own})
+        for own in (True, False)
+    )
+    blocked, passing = (run.summary for run in runs)
+    assert (blocked["throughput_veh_h"], passing["throughput_veh_h"]) == pytest.approx((2000, 5000), rel=0.03)
+    assert passing["vehicles"] == 2500

@@ -9,6 +9,7 @@ import sumo_bridge
 from sumo_bridge.policy.values import ValuesOfTime
 from sumo_bridge.settings import TollSettings
 
+SECTIONS = [(500, "ggg"), (400, "gggM"), (900, "ggg|M"), (400, "gggM"), (900, "ggg|M")]
 LANES = ["e2_3", "e4_3"]
 SLOW_GP = (
     '<variableSpeedSign id="slow" lanes="e2_0 e2_1 e2_2 e4_0 e4_1 e4_2"><step time="0" speed="15"/></variableSpeedSign>'
@@ -19,8 +20,7 @@ SLOW_GP = (
 def road(tmp_path_factory):
     """Signs slow the GP lanes, so the managed lane saves about a minute."""
     folder = tmp_path_factory.mktemp("toll")
-    sections = [(500, "ggg"), (400, "gggM"), (900, "ggg|M"), (400, "gggM"), (900, "ggg|M")]
-    config = h.scenario(folder, [h.road(sections)], h.flows("e0", "e4", cars=2600, pools=300, end=500))
+    config = h.scenario(folder, [h.road(SECTIONS)], h.flows("e0", "e4", cars=2600, pools=300, end=500))
     (folder / "slow.xml").write_text(f"<additional>{SLOW_GP}</additional>")
     return config
 
@@ -87,9 +87,17 @@ def test_drivers_pay_the_scheduled_price_of_each_zone_as_they_enter_it(road, tmp
     ids=str,
 )
 def test_the_cell_model_earns_what_sumo_does(road, settings, tmp_path):
+    """Drivers keep the limit, so no calibration is needed. A price that follows traffic adds to the error."""
+    (tmp_path / "steady").mkdir()
+    types = "".join(
+        f'<vType id="{n}" vClass="{c}" speedDev="0" sigma="0"/>' for n, c in (("car", "passenger"), ("pool", "hov"))
+    )
+    steady = h.scenario(tmp_path / "steady", [h.road(SECTIONS)], h.flows("e0", "e4", 2000, 300, 1200), types=types)
+    steady.with_name("slow.xml").write_text(road.with_name("slow.xml").read_text())
     calls = sumo_bridge.run, sumo_bridge.simulate_macro
-    seen, made = (tolled(road, tmp_path / c.__name__, call=c, **settings)[0].summary for c in calls)
-    assert made["revenue"] == pytest.approx(seen["revenue"], rel=0.2)
+    settings = settings | {"diagram.gp.critical_speed_m_s": 28, "diagram.managed.critical_speed_m_s": 28}
+    seen, made = (tolled(steady, tmp_path / c.__name__, call=c, **settings)[0].summary for c in calls)
+    assert made["revenue"] == pytest.approx(seen["revenue"], rel=0.25 if "pricing" in settings else 0.15)
     assert made["managed_share"] == pytest.approx(seen["managed_share"], rel=0.15)
 
 

@@ -71,7 +71,11 @@ def stations_of_scenario(path: Path, choice: Choice) -> Stations:
     for position, loop in sorted((entry for entry in placed if low <= entry[0] <= high), key=lambda entry: entry[0]):
         place = corridor.lanes[loop["lane"]]
         abreast = sorted(
-            (at for at in corridor.lanes.values() if at.edge == place.edge and at.group is place.group),
+            (
+                at
+                for at in corridor.lanes.values()
+                if (at.edge, at.group, at.internal) == (place.edge, place.group, False)
+            ),
             key=lambda at: (abs(at.across), -at.index),
         )
         if not found.stations or position - found.stations[-1].position > ABREAST:

@@ -1,0 +1,206 @@
+"""The same measurements in every form that is read, and what is refused."""
+
+import gzip
+import tracemalloc
+import xml.etree.ElementTree as ET
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import helpers as h
+import sumo_bridge
+from sumo_bridge.field.checks import Reading, measure
+from sumo_bridge.field.loops import Numbering
+from sumo_bridge.field.read.sources import read_detectors
+from sumo_bridge.field.read.stations import Choice
+from sumo_bridge.modes import Side
+
+STATIONS = "station,postmile\n101,10\n102,10.5\n103,11.25\n"
+MPH = 0.44704
+ALL = Choice()
+
+
+def truth():
+    """Two hours across midnight, of three lanes at 60 mph. Vehicles and loop are 6 m long."""
+    times = pd.date_range("2025-03-04 23:00", periods=24, freq="5min")
+    rows = pd.MultiIndex.from_product([[101, 102, 103], times, [1, 2, 3]], names=["station", "time", "lane"]).to_frame()
+    rows["count"] = np.random.default_rng(0).integers(80, 120, len(rows))
+    return rows.assign(occupancy=rows["count"] / 300 * 6 / (60 * MPH)).reset_index(drop=True)
+
+
+def measured(folder, data, stations=STATIONS, choice=ALL, **how):
+    for name, content in (("data", data), ("stations", stations)):
+        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+    return measured_in([folder / "data"], folder / "stations", choice, **how)
+
+
+def measured_in(files, stations_file, choice=ALL, **how):
+    stations, readings = read_detectors(files, stations_file, choice)
+    found, health = measure(stations, readings, Reading(False, Numbering(1, None), None, 60 * MPH)._replace(**how))
+    return found, health, stations.notes + readings.notes
+
+
+def by_group(rows):
+    sums = rows.groupby(["station", "time", np.where(rows["lane"] == 1, "HOV", "Mainline")])
+    return sums.agg({"count": "sum", "occupancy": "mean"}).rename_axis(["station", "time", "lane"]).reset_index()
+
+
+def wide(rows):
+    table = rows.assign(speed=60).pivot(index=["station", "time"], columns="lane", values=["count", "speed"])
+    table.columns = [f"Lane {n} {'Flow (Veh/5 Minutes)' if key == 'count' else 'Speed (mph)'}" for key, n in table]
+    return table.to_csv()
+
+
+def from_an_agency(rows):
+    table = rows.assign(Date=rows["time"].dt.strftime("%d.%m.%Y"), time=rows["time"].dt.strftime("%I:%M %p"))
+    table = table.assign(
+        count=[f"{12 * n:,}".replace(",", ".") for n in rows["count"]], occupancy=100 * rows["occupancy"]
+    )
+    text = table.rename(columns={"count": "Volume (veh/h)", "occupancy": "Occ (%)"}).to_csv(
+        index=False, sep=";", decimal=","
+    )
+    return f"Straßenbauamt\n\n{text}Total;;;99999;\n".replace("\n", "\r\n").encode("cp1252")
+
+
+def pems(rows, hov_stations=False):
+    def line(station, time, kind, own):
+        lanes = "".join(f",10,{row.count},{row.occupancy:.4f},60,1" for row in own.itertuples())
+        return (
+            f"{time:%m/%d/%Y %H:%M:%S},{station},4,880,N,{kind},.5,30,100,1,.1,60{lanes}{',,,,,0' * (8 - len(own))}\n"
+        )
+
+    parts = (
+        [(0, "ML", rows[rows["lane"] > 1]), (100, "HV", rows[rows["lane"] == 1])] if hov_stations else [(0, "ML", rows)]
+    )
+    groups = ((more, kind, *group) for more, kind, part in parts for group in part.groupby(["station", "time"]))
+    return "".join(line(station + more, time, kind, own) for more, kind, (station, time), own in groups)
+
+
+def metadata(hov_stations=False):
+    rows = [(101 + k, 880, "N", at, "ML", 3 - hov_stations) for k, at in enumerate((10, 10.5, 11.25))]
+    rows += [(201 + k, 880, "N", at, "HV", 1) for k, at in enumerate((10, 10.51, 11.25)) if hov_stations]
+    rows += [(301, 880, "N", 10.2, "OR", 1), (401, 880, "S", 10, "ML", 3), (402, 880, "N", 40, "ML", 3)]
+    table = pd.DataFrame(rows, columns=["ID", "Fwy", "Dir", "Abs_PM", "Type", "Lanes"])
+    return table.assign(State_PM="R1.5", Name="Elm St").to_csv(sep="\t", index=False)
+
+
+def in_minutes(rows):
+    parts = (
+        rows.assign(time=rows["time"] + pd.Timedelta(minutes=k), count=rows["count"] / 5 + k - 2) for k in range(5)
+    )
+    return pd.concat(parts).sample(frac=1, random_state=0)
+
+
+ROAD = {"choice": Choice("I-880 north", (9, 12))}
+FORMS = {
+    "plain": lambda rows: {"data": rows.to_csv(index=False)},
+    "gzipped, shuffled, by the minute": lambda rows: {
+        "data": gzip.compress(in_minutes(rows).to_csv(index=False).encode())
+    },
+    "no dates": lambda rows: {
+        "data": rows.assign(time=rows["time"].dt.strftime("%H:%M")).to_csv(index=False).encode("utf-16")
+    },
+    "ends": lambda rows: {"data": rows.assign(End=rows.pop("time") + pd.Timedelta("5min")).to_csv(index=False)},
+    "from an agency": lambda rows: {"data": from_an_agency(rows), "stations": "Site;km\n101;1\n102;1,805\n103;3,012\n"},
+    "wide": lambda rows: {"data": wide(rows)},
+    "speed without a unit": lambda rows: {
+        "data": rows.drop(columns="occupancy").assign(speed=96.56).to_csv(index=False)
+    },
+    "groups": lambda rows: {"data": by_group(rows).to_csv(index=False)},
+    "SUMO's numbers": lambda rows: {"data": rows.assign(lane=3 - rows["lane"]).to_csv(index=False)},
+    "from the kerb": lambda rows: {
+        "data": rows.assign(lane=4 - rows["lane"]).to_csv(index=False),
+        "numbering": Numbering(1, Side.KERB),
+    },
+    "reversed": lambda rows: {
+        "data": rows.to_csv(index=False),
+        "stations": STATIONS.replace(",1", ",-1"),
+        "reverse": True,
+    },
+    "PeMS": lambda rows: {"data": pems(rows), "stations": metadata(), **ROAD},
+    "PeMS with HOV stations": lambda rows: {"data": pems(rows, True), "stations": metadata(True), **ROAD},
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_gives_the_same_measurements(form, tmp_path):
+    found, health, _ = measured(tmp_path, **FORMS[form](truth()))
+    counts = truth()["count"].to_numpy().reshape(3, 24, 3).transpose(1, 0, 2)
+    assert health["usable"].all()
+    assert (found.times[0], found.width, found.lanes.tolist()) == (23 * 3600, 300, [[2, 1]] * 3)
+    assert found.positions == pytest.approx([600, 1404.7, 2611.7], abs=1)
+    assert found.counted.flow[0] * 300 == pytest.approx(np.stack([counts[..., 1:].sum(axis=2), counts[..., 0]], axis=2))
+    assert found.counted.speed == pytest.approx(60 * MPH, rel=0.01)
+
+
+def test_a_workbook(tmp_path):
+    truth().to_excel(tmp_path / "data.xlsx", index=False, startrow=2)
+    found, *_ = measured(tmp_path, (tmp_path / "data.xlsx").read_bytes())
+    assert found.counted.flow.sum() * 300 == pytest.approx(truth()["count"].sum())
+
+
+def test_gaps_error_cells_and_imputed_rows_are_missing_and_never_zero(tmp_path):
+    rows = truth().astype({"count": object})
+    rows.loc[[4, 7, 10], "count"] = "#N/A", "", -1
+    found, health, notes = measured(tmp_path, rows.drop(index=range(73, 144, 3)).to_csv(index=False))
+    assert health.query("not usable")[["station", "lane"]].to_numpy().tolist() == [["102", "2"]]
+    assert np.isnan(found.counted.flow[0, :, 0, 0]).nonzero()[0].tolist() == [1, 2, 3]
+    assert any("102 (lane 2 missing)" in note for note in notes)
+    imputed = "".join(
+        line.replace(",60,1,", ",60,0,") if ",103," in line[:25] else line for line in pems(truth()).splitlines(True)
+    )
+    assert measured(tmp_path, imputed, metadata(), **ROAD)[0].stations == ["101", "102"]
+
+
+def test_other_stations_of_a_district_cost_no_memory(tmp_path):
+    own, peaks = pems(truth()), []
+    for others in (100, 1000):
+        lines = (
+            own.replace(",101,4,", f",{9000 + k},4,").replace(",102,4,", ",8,4,").replace(",103,4,", ",9,4,")
+            for k in range(others)
+        )
+        (tmp_path / "data").write_text(own + "".join(lines))
+        (tmp_path / "stations").write_text(metadata())
+        tracemalloc.start()
+        measured_in([tmp_path / "data"], tmp_path / "stations", **ROAD)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 15e6
+
+
+def test_sumos_loops_are_placed_by_their_scenario(tmp_path):
+    config = h.simple(tmp_path, end=1200, options='<additional-files value="loops.xml"/>')
+    loop = '<inductionLoop id="d{0}{1}" lane="{0}_{1}" pos="-100" period="60" file="out.xml"/>'
+    loops = "".join(loop.format(edge, index) for edge in ("e2", "e4") for index in range(4))
+    (tmp_path / "loops.xml").write_text(f"<additional>{loops}</additional>")
+    h.plain_sumo(config, "--end", 1200)
+    found, *_ = measured_in([tmp_path / "out.xml"], config)
+    inside = sum(
+        int(row.get("nVehContrib")) for row in ET.parse(tmp_path / "out.xml").getroot() if row.get("id") == "de43"
+    )
+    assert found.counted.flow[0, :, 1, 1].sum() * 300 == pytest.approx(inside)
+    assert (np.diff(found.positions)[0], found.lanes.tolist()) == (pytest.approx(800, abs=2), [[3, 1]] * 2)
+
+
+@pytest.mark.parametrize(
+    ("change", "stations", "message"),
+    [
+        (lambda rows: rows.drop(columns="occupancy"), STATIONS, "'occupancy' or 'speed'"),
+        (lambda rows: rows.drop(columns="lane"), STATIONS, "line 2: no lane"),
+        (lambda rows: rows.assign(count="many"), STATIONS, "line 2, column 'count'"),
+        (lambda rows: rows.assign(lane=rows["lane"].replace(3, "ramp")), STATIONS, "lane 'ramp'"),
+        (lambda rows: pd.concat([rows, rows.assign(count=5)]), STATIONS, "different counts for the same times"),
+        (lambda rows: rows.assign(count=12 * rows["count"]), STATIONS, "units"),
+        (lambda rows: rows, "station,position\n101,1\n102,2\n", "position with its unit"),
+        (lambda rows: rows, "station,km\nA,1\nB,2\n", "none of its stations"),
+        (lambda rows: rows, STATIONS.replace("postmile", "position_m"), "unit of their positions"),
+        (lambda rows: rows, metadata(), "several roads"),
+    ],
+)
+def test_bad_data_is_refused(change, stations, message, tmp_path):
+    change(truth()).to_csv(tmp_path / "data.csv", index=False)
+    (tmp_path / "stations.csv").write_text(stations)
+    with pytest.raises(sumo_bridge.BridgeError, match=message):
+        sumo_bridge.survey(tmp_path / "data.csv", tmp_path / "stations.csv", tmp_path / "out")
+    assert not (tmp_path / "out").exists()

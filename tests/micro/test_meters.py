@@ -1,0 +1,31 @@
+"""Flow limits, by SUMO's own detectors and in the cell model."""
+
+import pytest
+
+import helpers as h
+import sumo_bridge
+
+LANES = [f"e2_{index}" for index in range(4)]
+LIMITS = [{"position_m": 2500, "time_s": [200, 900, 1500], "flow_veh_h": [2400, 3000]}]
+
+
+def test_both_simulators_pass_what_the_limit_allows(tmp_path):
+    config = h.simple(tmp_path, [(2100, "gggM"), (400, "gggM"), (400, "gggM")], end=1500)
+    settings = {"flow_limits": LIMITS}
+    h.run(config, tmp_path / "sumo", settings=settings, sumo_args=h.loops(tmp_path, LANES, 20))
+    h.assert_safe(tmp_path / "sumo")
+    times = [time for lane in h.passages(tmp_path, LANES) for time, _ in lane.values()]
+    cells = sumo_bridge.simulate_macro(config, out=tmp_path / "macro", settings=settings).cells.query("start_m > 2490")
+    for begin, end, flow in ((210, 900, 2400), (900, 1500, 3000)):
+        assert sum(begin <= time < end for time in times) * 3600 / (end - begin) == pytest.approx(flow, rel=0.06)
+        during = cells.query(f"{begin} <= time_s < {end}").groupby(["time_s", "cell"])["flow_veh_h"].sum()
+        assert during.mean() == pytest.approx(flow, rel=0.02)
+    assert sum(1560 <= time < 1620 for time in times) * 60 > 4000
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [({"position_m": 9e4}, "past the end"), ({"flow_veh_h": [1]}, "2 periods")]
+)
+def test_a_bad_limit_is_refused(gated, change, message, tmp_path):
+    with pytest.raises(sumo_bridge.BridgeError, match=message):
+        sumo_bridge.run(gated, out=tmp_path, settings={"flow_limits": [LIMITS[0] | change]})
