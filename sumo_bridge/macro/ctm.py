@@ -274,21 +274,31 @@ def fill_supply(road: Road, k: int, room: Array, limit: Array, wanted: Array, su
 def pass_crossers(
     road: Road, k: int, g: int, offered: Array, managed: Array, wanted: Array, room: float, limit: float, served: Array
 ) -> None:
-    """Group g drives past those who wait to cross by choice, as far as it has room. No more of them cross."""
-    n, i = road.interface[k], 2 + g if road.begins[k] else g
-    spare, crossing, by_choice = min(room, limit), 0.0, 0.0
+    """Use the room that first in, first out has left in group g, for those who wait to cross by choice and behind them.
+
+    With what is then left, those who would take another's place in a full group stay where they are too.
+    """
+    n, first = road.interface[k], 2 if road.begins[k] else 0
+    i, beside, spare, crossing, by_choice = first + g, first + 1 - g, min(room, limit), 0.0, 0.0
     for other in range(4):
         spare -= served[other] * wanted[other, g]
     for c in range(offered.shape[1]):
         if offered[i, c] > 0 and managed[i, c] >= 0:
             own = offered[i, c] * abs(managed[i, c] - g)
             crossing, by_choice = crossing + own, by_choice + own * (road.role[n, c] == CHOOSING)
-    spare = min(spare, limit - served[i] * (wanted[i, g] + crossing))  # All pass the cell's start in their own lanes.
-    if spare <= 0 or by_choice <= 0 or not 0 < served[i] < 1:
+    if spare <= 0 or by_choice <= 0 or served[i] == 0:
         return
-    before, bound = served[i], crossing - by_choice
-    served[i] = min(1.0, before + spare / (wanted[i, g] + crossing), before * crossing / bound if bound > 0 else 1.0)
-    still = max(0.0, before * crossing / served[i] - bound) / by_choice
+    before, bound, through = served[i], crossing - by_choice, wanted[i, g] + crossing
+    # All pass the cell's start in their own lanes, and no more cross than did before.
+    most = min(1.0, before + spare / through, limit / through, before * crossing / bound if bound > 0 else 1.0)
+    served[i] = max(before, most)
+    spare -= (served[i] - before) * through
+    choosing, displaced = max(0.0, before * crossing - served[i] * bound), wanted[beside, 1 - g]
+    if displaced > 0:
+        staying = min(choosing, (1 - served[beside]) * displaced, spare * displaced / (displaced + wanted[beside, g]))
+        served[beside], choosing = served[beside] + staying / displaced, choosing - staying
+    still = choosing / (served[i] * by_choice)
+    wanted[i, g], wanted[i, 1 - g] = wanted[i, g] + by_choice * (1 - still), bound + by_choice * still
     for c in range(offered.shape[1]):
         if offered[i, c] > 0 and managed[i, c] >= 0 and road.role[n, c] == CHOOSING:
             managed[i, c] = g + (managed[i, c] - g) * still

@@ -15,7 +15,7 @@ from sumo_bridge.settings import FlowLimit
 SPACING = 8.0  # m a standing vehicle. A headway grows by about this times the pace, which only sets the gain.
 GAIN = 1 / 120  # Of the gap in headway, what is closed in a second.
 PAYBACK = 300.0  # s, over which too many or too few vehicles are made up for.
-MOST_CREDIT = 30.0  # Vehicles a lane that may be made up for.
+MOST_CREDIT = 60.0  # Vehicles a lane that may be made up for.
 SLOWEST = 0.3  # m/s
 NEAR_END = 25.0  # m. An edge that begins this near the limit lies beyond it.
 NOTED_EXCESS = 0.1
@@ -28,12 +28,15 @@ class _Meter:
     lanes: float
     pace: float = 0.0
     excess: float = 0.0  # Vehicles that have passed beyond the limit.
+    most_credit: float = 0.0  # Once the limit has held traffic up, a lull may be made up for.
 
     def follow(self, flow: float, limit: float, duration: float, free_pace: float) -> None:
         if limit == np.inf:
-            self.pace = self.excess = 0.0
+            self.pace = self.excess = self.most_credit = 0.0
             return
-        self.excess = max(-MOST_CREDIT * self.lanes * bool(self.pace), self.excess + (flow - limit) * duration)
+        if self.pace:
+            self.most_credit = MOST_CREDIT * self.lanes
+        self.excess = max(-self.most_credit, self.excess + (flow - limit) * duration)
         wanted = max(limit / 2, limit - self.excess / PAYBACK, 1e-3)
         longer = self.lanes * (flow - wanted) / wanted**2  # The change in headway that would give the wanted flow.
         pace = max(self.pace, free_pace) + min(1.0, GAIN * duration) * longer / SPACING

@@ -121,6 +121,7 @@ class Drivers(Table):
     headway_s: float = Field(1.4, ge=0.1, le=10)
     gap_m: float = Field(2.2, ge=0, le=50)  # Between standing cars.
     speed_factor: float = Field(1.05, ge=0.5, le=2)  # The mean wish, over the limit.
+    dawdling: float = Field(0.5, ge=0, le=1)  # SUMO's sigma.
     assertiveness: float | None = Field(None, gt=0, le=10)  # SUMO's lcAssertive.
 
 

@@ -21,6 +21,7 @@ LIGHT = 1000  # veh/h a lane
 OVERLOAD, FROM_RAMP = 1.25, 0.25  # Of the capacity.
 HEADWAYS, GAPS = (1.0, 3.0), (1.5, 8.0)  # s and m. At steps of 1 s, a shorter headway is not safe.
 ASSERTIVENESS = 2.0  # With SUMO's own, merges break down at flows that real ones carry.
+DAWDLING = 0.2  # With SUMO's own, queues break into waves of stop and go, and then pass less than real ones.
 MISSED = 0.05
 DETECTOR = (
     f"""<additional><edgeData id="end" file="seen.xml" begin="{SETTLED}" end="{END}" edges="main4"/></additional>"""
@@ -41,7 +42,7 @@ class Tuned(NamedTuple):
 
 def tune_drivers(lane: Lane) -> Tuned:
     gap = round(float(np.clip(1 / lane.jam_density - CAR_LENGTH, *GAPS)), 1)
-    drivers = Drivers(gap_m=gap, assertiveness=ASSERTIVENESS)
+    drivers = Drivers(gap_m=gap, dawdling=DAWDLING, assertiveness=ASSERTIVENESS)
     _, speed = _try(drivers, lane, LIGHT / 3600, 0.0)
     wanted = lane.free_speed - (lane.free_speed - lane.critical_speed) * LIGHT / 3600 / lane.capacity
     drivers = drivers.model_copy(

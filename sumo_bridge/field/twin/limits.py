@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.flow_limits import LIMITED
-from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
 from sumo_bridge.field.measured import Counted, Measured, filled, smoothed
 from sumo_bridge.field.twin.demand import SMOOTHING, Flows
 from sumo_bridge.field.twin.diagrams import QUEUED
 from sumo_bridge.field.twin.road import Road
 
 LASTING = 600.0  # s. A shorter queue is not a bottleneck.
-SLACK, MARGIN = 0.25, 1.03
+MARGIN = 1.03  # Over the most that was seen to pass.
 NEARLY_FULL = 0.85  # A managed lane with this much of a GP lane's flow would take up any more that it was allowed.
 Limit = dict[str, Any]  # An entry of the setting flow_limits.
 
@@ -61,22 +60,16 @@ def group_limits(heads: list[Head], times: Array, shares: Array, lanes: Array) -
     """By lane group, so that a design can change the total. `shares` are the managed lane's [interval, station]."""
     limits = list(_at_other_times(heads, times))
     for head in heads:
-        for group, flow in zip(LIMITED, divided(head.flow, shares[:, head.station], lanes[head.station]), strict=True):
+        for group, flow in zip(GROUPS, divided(head.flow, shares[:, head.station], lanes[head.station]), strict=True):
             limits += _limits(head, times, flow, group)
     return limits
 
 
-def divided(flow: Array, share: Array, lanes: Array) -> tuple[Array, Array, Array]:
-    """The limits on the GP lanes, the managed lane, and both.
-
-    A managed lane with room may carry as much as a GP lane. Where both are full, each can take up some of what the
-    other leaves for a moment.
-    """
+def divided(flow: Array, share: Array, lanes: Array) -> tuple[Array, Array]:
+    """The managed lane may carry as much as a GP lane, or more if it does."""
     even = lanes[MANAGED] / lanes.sum()
-    is_full = share > NEARLY_FULL * even
-    general = flow * (1 - np.where(is_full, np.maximum(share, even), share))
-    inside, slack = np.maximum(flow - general, general * lanes[MANAGED] / lanes[GP]), 1 + SLACK * is_full
-    return general * slack, inside * slack, general + inside
+    general = flow * (1 - np.where(share > NEARLY_FULL * even, np.maximum(share, even), share))
+    return general, np.maximum(flow - general, general * lanes[MANAGED] / lanes[GP])
 
 
 def _at_other_times(heads: list[Head], times: Array) -> Iterator[Limit]:

@@ -70,4 +70,4 @@ class _Feedback:
                 most = MOST_CORRECTED * counted.flow[t]
                 head.flow[t] = counted.flow[t] + np.clip(surplus[: head.station + 1].sum() / SETTLING, -most, most)
                 flows = divided(head.flow[t], self._shares[t, head.station], self._measured.lanes[head.station])
-                run.road.meter_flows[periods, run.road.metered.tolist().index(cell)] = flows
+                run.road.meter_flows[periods, run.road.metered.tolist().index(cell), : len(flows)] = flows
