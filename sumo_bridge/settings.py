@@ -10,7 +10,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, Field, field_validator, model_validator
 
-from sumo_bridge.clock import span_of_day, time_of_day
+from sumo_bridge.clock import DAY, span_of_day, time_of_day
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import as_path, read_toml
 from sumo_bridge.schema import Document, Table, table_in, validated
@@ -251,11 +251,17 @@ class TollSettings(Table):
     @classmethod
     def _entries(cls, value: Any) -> Any:
         """On the command line it is 06:00=1,07:00=2.5."""
-        return (
-            dict(entry.partition("=")[::2] for entry in re.split(r"\s*[,;]\s*", value))
-            if isinstance(value, str)
-            else value
-        )
+        if not isinstance(value, str):
+            return value
+        entries = [entry.partition("=")[::2] for entry in re.split(r"\s*[,;]\s*", value)]
+        if len(dict(entries)) < len(entries):
+            raise ValueError("a time is there twice; remove one")
+        return dict(entries)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _by_its_schedule(cls, given: Any) -> Any:
+        return {"pricing": "schedule"} | given if isinstance(given, dict) and given.get("schedule") else given
 
     @field_validator("schedule")
     @classmethod
@@ -264,6 +270,8 @@ class TollSettings(Table):
             raise ValueError(
                 f"'{text}' is not a time of day; write the prices from each time on, as {{\"06:00\" = 2.5}}"
             )
+        if len({(time_of_day(text) or 0) % DAY for text in schedule}) < len(schedule):
+            raise ValueError("a time is there twice; remove one")
         return schedule
 
     @model_validator(mode="after")

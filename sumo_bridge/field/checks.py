@@ -1,6 +1,7 @@
 """From readings to measurements: every loop is checked, and the stations whose loops all pass are kept."""
 
 from collections.abc import Iterator
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,8 @@ class Reading(NamedTuple):
 
 def measure(stations: Stations, readings: Readings, how: Reading) -> tuple[Measured, pd.DataFrame]:
     """Returns the measurements and health.csv. Notes are added to those of the readings."""
+    if how.reverse and stations.runs_down is False:
+        raise InputError("The stations file says that traffic runs toward higher positions. Leave out `reverse`.")
     sign = -1 if how.reverse or stations.runs_down else 1
     ordered = sorted(stations.stations, key=lambda station: sign * station.position)
     loops, calendar = find_loops(ordered, stations, readings, how.numbering), plan_calendar(readings, how.window)
@@ -46,7 +49,10 @@ def measure(stations: Stations, readings: Readings, how: Reading) -> tuple[Measu
     kept = [k for k in range(len(ordered)) if k not in problems]
     named = [f"{ordered[k].name} ({problem})" for k, problem in problems.items()]
     if len(kept) < FEWEST_STATIONS:
-        raise InputError(f"Fewer than {FEWEST_STATIONS} stations are usable: {some(named)}. Check the columns' units.")
+        raise InputError(
+            f"Fewer than {FEWEST_STATIONS} stations are usable: {some(named)}. Check the lanes' numbers and the "
+            "columns' units; end the title of hourly rates in (veh/h)."
+        )
     readings.notes += (
         [f"These stations were left out; health.csv has the reasons: {', '.join(named)}."] if named else []
     )
@@ -62,7 +68,8 @@ def measure(stations: Stations, readings: Readings, how: Reading) -> tuple[Measu
     positions = np.array([LEAD_IN + abs(ordered[k].position - ordered[kept[0]].position) for k in kept]).round(1)
     names = [ordered[k].name for k in kept]
     measured = Measured(names, positions, belongs.sum(axis=0), calendar.labels, calendar.times, calendar.width, counted)
-    return measured, _health_table(health, loops, ordered)
+    readings.notes += _narrowing_notes(measured, [ordered[k] for k in kept])
+    return _without_silent_days(measured, readings.notes), _health_table(health, loops, ordered)
 
 
 def _problem_at(station: int, loops: list[Loop], health: Health) -> str | None:
@@ -82,10 +89,33 @@ def _by_group(values: Array, belongs: Array, calendar: Calendar) -> Array:
 
 
 def _health_table(health: Health, loops: list[Loop], ordered: list[Station]) -> pd.DataFrame:
-    table, read = health.table(loops), {loop.station for loop in loops}
-    for station in (station for k, station in enumerate(ordered) if k not in read):
-        table.loc[len(table)] = [station.name, "all", "", False, "missing: no rows", 1.0]
+    """A lane group without any loop has a row too."""
+    table, read = health.table(loops), {(loop.station, loop.group) for loop in loops}
+    for (k, station), group in product(enumerate(ordered), Group):
+        if (k, group) not in read:
+            table.loc[len(table)] = [station.name, GROUPS[group], GROUPS[group], False, "missing: no rows", 1.0]
     return table
+
+
+def _without_silent_days(measured: Measured, notes: list[str]) -> Measured:
+    known = np.isfinite(measured.counted.flow).sum(axis=(1, 2, 3))
+    is_kept = known >= known.max() / 2
+    if not is_kept.all():
+        notes.append(
+            f"On these days most loops were silent, so they were left out: {some(compress(measured.days, ~is_kept))}."
+        )
+    return measured._replace(days=list(compress(measured.days, is_kept)), counted=measured.counted.of(is_kept))
+
+
+def _narrowing_notes(measured: Measured, stations: list[Station]) -> Iterator[str]:
+    """A lane without rows looks just like one that is not there."""
+    if not any(station.lanes or station.gp_lanes for station in stations):
+        lanes = measured.lanes.sum(axis=1)
+        if narrow := list(compress(measured.stations[1:], (lanes[1:-1] < lanes[:-2]) & (lanes[1:-1] < lanes[2:]))):
+            yield (
+                f"These stations have loops on fewer lanes than both their neighbours: {some(narrow)}. If the road "
+                "does not narrow there, give the stations file a column 'lanes'."
+            )
 
 
 def _speed_notes(lengths: Array, has_speed: Array, free_speed: float) -> Iterator[str]:

@@ -13,8 +13,7 @@ from sumo_bridge.field.loops import Loop
 
 MOST_LEFT_OUT = 0.25  # Of a usable loop's intervals.
 MOST_A_LANE_CARRIES = 3000 / 3600  # veh/s, over five minutes.
-EXPECTED = 25  # Vehicles. Where the same lane of other stations has this many, none is no chance.
-STEADY_ROAD = 0.3  # If this share of the loops repeat themselves at once, it is the traffic that does.
+EXPECTED = 100  # Vehicles. Where this many are due, none is no chance.
 NEIGHBOURS = 2  # On each side.
 # As logarithms of ratios: a loop's flow to its neighbours', and its vehicles' length to that at other stations.
 FLOW_OFF, FLOW_FAR_OFF, LENGTH_OFF, LENGTH_FAR_OFF = 0.15, 0.35, 0.15, 0.25
@@ -52,13 +51,13 @@ class Health(NamedTuple):
 def find_faults(loops: list[Loop], means: Means, width: float) -> Array:
     """[interval, loop]"""
     faults = np.full(means.flow.shape, Fault.NONE)
-    is_unchanging = means.unchanging > 0.5
-    is_steady = is_unchanging.mean(axis=1, keepdims=True) > STEADY_ROAD
     has_second = np.isfinite(means.density) | (means.occupancy > 0) | (means.flow == 0)
     faults[~np.isfinite(means.flow) | ~has_second] = Fault.MISSING
     faults[means.flow > MOST_A_LANE_CARRIES] = Fault.IMPOSSIBLE
     faults[_dead(loops, means.flow, width)] = Fault.DEAD
-    faults[is_unchanging & ~is_steady] = Fault.STUCK
+    faults[means.unchanging > 0.5] = Fault.STUCK
+    is_silent = np.isin(faults, (Fault.DEAD, Fault.STUCK, Fault.MISSING)) | (means.flow == 0)
+    faults[is_silent.all(axis=1) & (faults != Fault.NONE).any(axis=1)] = Fault.MISSING  # The feed was down, not a loop.
     return faults
 
 
@@ -81,15 +80,18 @@ def _reason(shares: dict[Fault, float]) -> str:
 
 
 def _dead(loops: list[Loop], flow: Array, width: float) -> Array:
-    """A quarter of an hour without a vehicle, while the same lane elsewhere has them."""
-    dead, table = np.zeros(flow.shape, bool), pd.DataFrame(flow)
+    """A quarter of an hour without a vehicle, where many are due.
+
+    A loop is due what it counted just before and after. One that never counts is due what its group does elsewhere.
+    """
+    dead, counting = np.zeros(flow.shape, bool), pd.DataFrame(np.where(flow > 0, flow, np.nan))
+    around = np.fmin(counting.ffill(), counting.bfill()).to_numpy()
     for k, loop in enumerate(loops):
-        alike = [n for n, other in enumerate(loops) if other.group is loop.group and other.station != loop.station]
-        expected = table[alike].median(axis=1).fillna(0).to_numpy() * width
-        is_empty = flow[:, k] == 0
-        run = np.cumsum(flow[:, k] > 0)
-        lasts, lacks = np.bincount(run, is_empty * width), np.bincount(run, is_empty * expected)
-        dead[:, k] = is_empty & ((lasts >= STUCK_FOR) & (lacks >= 4 * EXPECTED))[run]
+        alike = [n for n, other in enumerate(loops) if other.group is loop.group]
+        due = around[:, k] if (flow[:, k] > 0).any() else counting[alike].median(axis=1).fillna(0).to_numpy()
+        is_empty, run = flow[:, k] == 0, np.cumsum(flow[:, k] > 0)
+        lasts, lacks = np.bincount(run, is_empty * width), np.bincount(run, is_empty * due * width)
+        dead[:, k] = is_empty & ((lasts >= STUCK_FOR) & (lacks >= EXPECTED))[run]
     return dead
 
 
@@ -105,6 +107,12 @@ def _worst_miscount(
         both_off = surplus * shortness[k] > 0 and abs(surplus) > FLOW_OFF
         both_off &= abs(shortness[k]) > max(LENGTH_OFF, SPREADS * spread)
         flow_off = sides == 2 and abs(surplus) > FLOW_FAR_OFF and _is_inner(loops, loops[k])
+        if flow_off:  # Where all of a station's lanes are off alike, it lies between ramps.
+            beside = [n for n, o in enumerate(loops) if n != k and o.station == loops[k].station and o.group is GP]
+            flow_off = (
+                abs(surplus - np.median([_surplus(loops, usable, flow, n)[0] for n in beside if usable[n]] or [0]))
+                > FLOW_OFF
+            )
         if both_off or flow_off:
             words = f"{abs(np.expm1(surplus)):.0%} {'more' if surplus > 0 else 'fewer'} vehicles than its lane nearby"
             found.append(

@@ -51,6 +51,8 @@ def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) ->
             time = np.bincount(at[known], rows.duration[known], size)
             total = np.bincount(at[known], (values * rows.duration)[known], size)
             mean[:, k] = ratio(total, time * (time >= ENOUGH_ROWS * calendar.width))
+    if sum(_is_noisy(readings.rows(name)) for name in readings.parts) < len(readings.parts) / 4:
+        means.unchanging[:] = 0.0  # Made-up data repeat themselves without a fault.
     if repeated:
         readings.notes.append(f"Some rows came twice, and the first was used: at {some(dict.fromkeys(repeated))}.")
     return means
@@ -64,6 +66,13 @@ def _each_time_once(rows: Rows, loop: Loop) -> Rows:
             "direction and one row for all classes of vehicle, and give each row its date, with AM and PM."
         )
     return rows.where(first)
+
+
+def _is_noisy(rows: Rows) -> bool:
+    """Whether its count ever goes up, down and up again, by more than rounding does."""
+    steps = np.diff((rows.flow * rows.duration)[np.argsort(rows.time)])
+    turns = (steps[1:] * steps[:-1] < 0) & (abs(steps[1:]) >= 2)
+    return bool((turns[1:] & turns[:-1]).any())
 
 
 def _unchanging(rows: Rows) -> Array:

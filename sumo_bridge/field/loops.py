@@ -3,7 +3,7 @@
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +51,7 @@ def find_loops(ordered: list[Station], stations: Stations, readings: Readings, n
     start = numbering.start or (Side.KERB if lowest == 0 else Side.MEDIAN)
     # Where lanes are only numbered, the managed ones are those at the median.
     inner = 0 if any(group is MANAGED for group, _ in labels.values()) else numbering.hov_lanes
+    first_label = min(1, lowest) if inner else _first_gp_label(labels.values(), numbering.hov_lanes)
     if inner and WHOLE_STATION in keys:
         raise InputError("The PeMS files have no columns for lanes, and no HOV stations. Download station_5min whole.")
     if inner:
@@ -62,12 +63,18 @@ def find_loops(ordered: list[Station], stations: Stations, readings: Readings, n
     loops: list[Loop] = []
     for k, station in enumerate(ordered):
         own = {name: labels[name] for name in by_station[station.name]}
-        numbered = {
-            name: n - min(1, lowest) for name, (group, n) in own.items() if group is not MANAGED and n is not None
-        }
-        loops += _numbered_loops(k, station, numbered, start, inner, first_label=min(1, lowest))
+        numbered = {name: n - first_label for name, (group, n) in own.items() if group is not MANAGED and n is not None}
+        if station.lanes and not station.gp_lanes:
+            station = station._replace(gp_lanes=station.lanes - numbering.hov_lanes)
+        loops += _numbered_loops(k, station, numbered, start, inner, first_label)
         loops += [Loop(name, k, group or GP, n or 0) for name, (group, n) in own.items() if name not in numbered]
     return _with_widths(loops, ordered, readings, numbering.hov_lanes)
+
+
+def _first_gp_label(labels: Iterable[tuple[Group | None, int | None]], hov_lanes: int) -> int:
+    """Beside a lane called HOV, the others may be 2, 3 and 4."""
+    lowest = min((number for group, number in labels if group is not MANAGED and number is not None), default=1)
+    return lowest if lowest in (0, 1 + hov_lanes) else 1
 
 
 def _label(name: LoopName, stations: Stations, either: Group) -> tuple[Group | None, int | None]:
@@ -92,8 +99,7 @@ def _numbered_loops(
     """`indices` count from 0."""
     if not indices:
         return
-    declared = station.lanes or 0 if inner else 0
-    count = max(max(indices.values()) + 1, declared, (station.gp_lanes or 0) + inner)
+    count = max(max(indices.values()) + 1, (station.gp_lanes or 0) + inner)
     names = {index: name for name, index in indices.items()}
     if len(names) < len(indices):
         raise InputError(f"Station {station.name} has one lane under two names: {some(n.lane for n in indices)}.")
@@ -109,7 +115,14 @@ def _with_widths(loops: list[Loop], ordered: list[Station], readings: Readings, 
     for loop in loops:
         station = ordered[loop.station]
         declared = station.gp_lanes or (station.lanes and max(1, station.lanes - hov_lanes))
-        lanes = 1 if loop.rank else readings.widths.get(loop.name) or (hov_lanes if loop.group is MANAGED else declared)
+        given = readings.widths.get(loop.name)
+        if (
+            given
+            and given > hov_lanes
+            and sum(w == given for n, w in readings.widths.items() if n.station == station.name) > 1
+        ):
+            given = hov_lanes if loop.group is MANAGED else given - hov_lanes  # Both rows have the whole station's.
+        lanes = 1 if loop.rank else (given or hov_lanes) if loop.group is MANAGED else declared or given
         if not lanes:
             peak = np.quantile(np.nan_to_num(readings.rows(loop.name).flow), 0.9)
             lanes = min(MAX_LANES, max(1, math.ceil(peak / USUAL_PEAK)))

@@ -80,12 +80,18 @@ class Measured(NamedTuple):
 
     @classmethod
     def from_table(cls, table: pd.DataFrame) -> "Measured":
+        table = table.sort_values(["day", "time_s", "position_m", "station", "group"], key=_in_order)
         days, times, stations = (table[key].unique() for key in ("day", "time_s", "station"))
         shape = len(days), len(times), len(stations), 2
         keys = "position_m", "lanes", "flow_veh_h", "density_veh_km_lane"
         positions, lanes, flow, density = (table[key].to_numpy(float).reshape(shape) for key in keys)
         counted, width = Counted(flow / 3600, density * lanes / 1000), float(table["duration_s"].iloc[0])
         return cls(list(stations), positions[0, 0, :, 0], lanes[0, 0], list(days), times.astype(float), width, counted)
+
+
+def _in_order(column: pd.Series) -> pd.Series:
+    """Day 10 comes after day 9."""
+    return column.str.rjust(12) if column.name == "day" else column
 
 
 def filled(values: Array) -> Array:

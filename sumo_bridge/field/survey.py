@@ -33,6 +33,7 @@ from sumo_bridge.settings import load_settings
 MODEL = "balancing"  # The eligible share is fitted under it.
 RAMP_PRIORITY = 10.0  # The ramps' flows are those that did get on.
 JAM_CORRECTIONS = 3
+SLOW_ROAD = 65 / 3.6  # m/s
 OWN_JAM = 0.02
 FACTOR_RANGE = 0.2, 2.0
 
@@ -129,6 +130,11 @@ class _Twin:
             yield f"These stations lie within {CLOSEST} m of the one before, and are only scored: {some(close)}."
         if len(set(measured.lanes[:, MANAGED])) > 1:
             yield "The number of managed lanes changes along the road. The twin has the most common one throughout."
+        if (free := self._diagrams.lanes[GP].free_speed) < SLOW_ROAD:
+            yield (
+                f"The fastest traffic drove {free * 3.6:.0f} km/h, which was taken as free flow. If it was a queue "
+                "throughout, the twin is wrong: add hours without one."
+            )
         if not self._diagrams.has_queue:
             yield (
                 "No station saw a queue, so capacity is only known to be at least the highest flow, and jam density "

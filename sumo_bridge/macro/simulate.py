@@ -173,14 +173,12 @@ def _run_singly(
         if before_period:
             before_period(run, period)
         if booths:
-            booths.open_period(road, run.state, is_open)
+            booths.open_period(road, run.state, run.times[period], run.durations[period], is_open)
         _, empty = _run(road, run.state, run.log, period, period + 1, model)
         if booths:
-            traffic, timing = (
-                run.traffic_in(slice(period, period + 1), road),
-                (run.times[period], run.durations[period]),
+            booths.close_period(
+                road, run.state, run.log.splits[period], run.traffic_in(slice(period, period + 1), road)
             )
-            booths.close_period(road, run.state, is_open, run.log.splits[period], timing, traffic)
         if empty:
             return period + 1, True
     return periods.stop, False

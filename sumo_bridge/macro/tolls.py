@@ -24,27 +24,21 @@ class Booths:
             np.array([n for n, (own, _) in enumerate(layout.interfaces) if own == k], int)
             for k in range(len(layout.corridors))
         ]
-        zones = self._market.zones
-        self._ends_zone = self._market.zone_after != zones.of_cell[self._market.first_cells]
+        self._ends_zone = self._market.ends_zone
         self._rows: list[Columns] = []
+        self._timing, self._in_force = (0.0, 0.0), self._customers  # Of the period under way.
 
-    def open_period(self, road: ctm.Road, state: ctm.State, is_open: bool) -> None:
+    def open_period(self, road: ctm.Road, state: ctm.State, begin: float, duration: float, is_open: bool) -> None:
+        self._timing, self._in_force = (begin, duration), [] if is_open else self._customers
+        self._market.follow_clock(begin + duration / 2)
         road.passes.entered[:] = 0.0
-        for customers in () if is_open else self._customers:
+        for customers in self._in_force:
             self._admit(road, state, customers)
 
-    def close_period(
-        self,
-        road: ctm.Road,
-        state: ctm.State,
-        is_open: bool,
-        splits: Array,
-        timing: tuple[float, float],
-        traffic: Traffic,
-    ) -> None:
+    def close_period(self, road: ctm.Road, state: ctm.State, splits: Array, traffic: Traffic) -> None:
         market = self._market
         (payments, revenue), payers = np.zeros((2, len(market.prices))), np.zeros(len(road.length))
-        for customers in () if is_open else self._customers:
+        for customers in self._in_force:
             own, cells = self._interfaces[customers.corridor], self._cells[customers.corridor]
             zones, prices = market.zone_after[own], market.prices[market.zone_after[own]] * customers.price_share
             new = road.passes.entered[own, customers.unpaid] * (prices > 0)
@@ -54,9 +48,8 @@ class Booths:
             payers[cells] += state.vehicles[cells, MANAGED, customers.paid]
             self._paying += new.sum()
         market.follow_splits(splits[:, GP, MANAGED, CHOOSING])
-        self._rows.append(
-            market.close_period(Period(*timing, traffic.density[0], traffic.speed[0], payers, payments, revenue))[0]
-        )
+        period = Period(*self._timing, traffic.density[0], traffic.speed[0], payers, payments, revenue)
+        self._rows.append(market.close_period(period)[0])
 
     @property
     def table(self) -> Columns:

@@ -34,8 +34,8 @@ from sumo_bridge.sumo_files.network import Network
 
 EPSILON = 1e-6  # s
 NOBODY_ELIGIBLE = (
-    "No eligible vehicle came by, so nobody was steered. Give a vType a vClass that the managed lane allows, or check "
-    "`eligible_classes` and `eligible_types`."
+    "No eligible vehicle came by, so nobody was steered. Unless a toll kept them all out, give a vType a vClass that "
+    "the managed lane allows, or check `eligible_classes` and `eligible_types`."
 )
 MIN_TICK = 1.0  # s. However short an interface is, it is not worth looking more often.
 
@@ -90,7 +90,7 @@ class Controller:
 
     @property
     def next_tick(self) -> float:
-        return round(min(self.time + self._tick(), self._period_end, self._policy.next_switch(self.time)), 3)
+        return round(min(self.time + self._tick(), self._period_end, self._policy.next_change(self.time)), 3)
 
     def is_due(self, now: float) -> bool:
         return now >= self.next_tick - EPSILON

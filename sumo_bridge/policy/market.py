@@ -68,6 +68,8 @@ class Market:
         self._price_term = model.options["price"] if model.kind is Kind.LOGIT else 0.0
         self.first_cells = np.array([layout.first_cells[k] + place.first_cell for k, place in layout.interfaces], int)
         self.zone_after = self.zones.entered_in[self.first_cells]  # By interface.
+        self.last_cells = np.array([layout.first_cells[k] + place.last_cell for k, place in layout.interfaces], int)
+        self.ends_zone = self.zone_after != self.zones.of_cell[self.first_cells]
         self._entering = np.zeros(len(self.first_cells))
         self.prices = np.full(len(self.zones.corridors), settings.toll.price)
         self._revenue = self._saved = 0.0
@@ -81,6 +83,13 @@ class Market:
         saving, price = self._saving_until[end] - self._saving_until[first], self.prices[zone] * price_share
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(price > 0, price / np.maximum(saving, 0.0), 0.0)
+
+    def follow_clock(self, now: float) -> bool:
+        """A schedule does not wait for the end of a period. Returns whether the price has changed."""
+        if not self._pricing.is_set_ahead or (price := self._pricing.set_ahead(now)) == self.prices[0]:
+            return False
+        self.prices = np.full(len(self.prices), price)
+        return True
 
     def follow_splits(self, entering: Array) -> None:
         """By interface, the share of the choosing vehicles that the model has enter."""
@@ -106,7 +115,7 @@ class Market:
         self._revenue += period.revenue.sum()
         self._saved += period.duration * float(period.payers @ (latest.speed[:, MANAGED] / latest.speed[:, GP] - 1))
         columns = self._columns(period, latest)
-        if self._pricing.is_set_ahead or now >= self._next_update - SAME_TIME:
+        if not self._pricing.is_set_ahead and now >= self._next_update - SAME_TIME:
             self._update(now)
         self._reckon_savings()
         return columns, bool((before != self.prices).any())
@@ -141,6 +150,13 @@ class Market:
         by_metre = pace[:, GP] - pace[:, MANAGED] + self._toll.perceived_saving_s_km / 1000
         self._saving_until = np.append(0, np.cumsum(self._lengths * by_metre * self.zones.has_lane))
 
+    def _shown(self, period: Period, prices: Array) -> Array:
+        """In the middle of the period, or else whenever in it the lane was not open."""
+        times = (period.begin + part * period.duration for part in (0.5, 0, 0.999))
+        if (time := next((time for time in times if not self._policy.is_open(time)), None)) is None:
+            return np.zeros(len(prices))
+        return np.full(len(prices), self._pricing.set_ahead(time)) if self._pricing.is_set_ahead else prices
+
     def _columns(self, period: Period, latest: _Mean) -> dict[str, Array]:
         zones = [self._zone(number, period.begin, latest) for number in range(len(self.prices))]
         number, time, price, length, speed, _, density, gp_speed = map(np.array, zip(*zones, strict=True))
@@ -149,7 +165,7 @@ class Market:
             "duration_s": np.full(len(zones), period.duration),
             "corridor": np.array(self.zones.corridors),
             "zone": number,
-            "price": price * (not self._policy.is_open(period.begin + period.duration / 2)),
+            "price": self._shown(period, price),
             "paying_veh": period.payments.astype(float),
             "revenue": period.revenue.astype(float),
             "speed_m_s": speed,

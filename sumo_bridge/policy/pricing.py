@@ -81,7 +81,7 @@ class Pricing:
             price = _by_feedback(zone, toll.target_speed_km_h / 3.6, toll.round_to)
         else:
             price = self._ask_own(zone)
-        return self.held(round(round(price / toll.round_to) * toll.round_to, 8))
+        return self.held(round(round(self.held(price) / toll.round_to) * toll.round_to, 8))
 
     def held(self, price: float) -> float:
         return min(self._cap, max(self._floor, price))

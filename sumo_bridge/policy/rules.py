@@ -7,7 +7,7 @@ from sumo_bridge.clock import DAY, clock_text, span_of_day
 from sumo_bridge.policy.people import CARPOOL_CLASSES, Party, People
 from sumo_bridge.policy.pricing import Pricing
 from sumo_bridge.policy.values import ValuesOfTime
-from sumo_bridge.settings import Settings
+from sumo_bridge.settings import Settings, TollSettings
 
 ORDINARY = "passenger"
 
@@ -60,6 +60,12 @@ class Policy:
         bounds = sorted(midnight + day + bound for day in (0, DAY) for bound in self._bounds)
         return next((bound for bound in bounds if bound > time and self.is_open(bound) != is_open), math.inf)
 
+    def next_change(self, time: float) -> float:
+        """The first moment after `time` at which the hours or a schedule have something to say."""
+        midnight = time // DAY * DAY
+        moments = (midnight + day + bound for day in (0, DAY) for bound in self._bounds)
+        return min((moment for moment in moments if moment > time), default=math.inf)
+
     def switches(self, begin: float, end: float) -> Iterator[float]:
         while (begin := self.next_switch(begin)) < end:
             yield begin
@@ -82,6 +88,10 @@ class Policy:
             and "rule" not in self._given.model_fields_set
         ):
             yield "toll", "The settings have a price, but nobody is charged it. For that, use the setting rule=toll."
+        unused = {"price": ("schedule", "density"), "schedule": ("fixed", "density", "speed")}
+        for key, rules in unused.items() if self.is_tolled else ():
+            if self._toll.pricing in rules and getattr(self._toll, key) != TollSettings.model_fields[key].default:
+                yield key, f"The setting toll.{key} does nothing, since toll.pricing is '{self._toll.pricing}'."
         if self._spans and self._given.rule != "open" and not self._within(begin) and self._next_span(begin) >= end:
             yield (
                 "hours",

@@ -5,6 +5,8 @@ import numpy as np
 from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
 from sumo_bridge.errors import InputError
 
+MOST_LISTED = 10
+
 
 class Zones:
     """A zone ends with an interface that lets drivers out. With a price for the trip, each corridor is one zone.
@@ -35,6 +37,13 @@ class Zones:
         for position in (position for position in positions if position >= corridor.length):
             raise InputError(f"toll.zones_m: {position:g} m is past the end of corridor {corridor.id}. Correct it.")
         ending = {min(inner, key=lambda interface: abs(interface.end - position)) for position in positions}
+        if len(ending) < len(positions):
+            places = ", ".join(f"{way.end:,.0f}" for way in inner[:MOST_LISTED])
+            raise InputError(
+                f"toll.zones_m: two share a way out of corridor {corridor.id}. Its first end at {places} m."
+            )
+        for position in (position for position in positions if position < corridor.interfaces[0].end):
+            raise InputError(f"toll.zones_m: {position:g} m is before the lane's first way in has ended. Give metres.")
         before = len(self.corridors)
         self.of_cell[own] = before + np.searchsorted(sorted(i.last_cell for i in ending), np.arange(count))
         self.entered_in[own] = before + np.searchsorted(sorted(i.first_cell for i in ending), np.arange(count), "right")

@@ -65,7 +65,12 @@ def _routes(demand: Demand, eligible_share: float | None) -> ET.Element:
 
 def _vehicle_types(drivers: Drivers) -> dict[str, dict[str, Any]]:
     """They pass on both sides, and only trucks keep right."""
-    manners = {"tau": drivers.headway_s, "sigma": drivers.dawdling, "lcKeepRight": 0, "lcAssertive": drivers.assertiveness}
+    manners = {
+        "tau": drivers.headway_s,
+        "sigma": drivers.dawdling,
+        "lcKeepRight": 0,
+        "lcAssertive": drivers.assertiveness,
+    }
     mean = drivers.speed_factor
     wish = f"normc({mean:g},0.07,{mean - 0.25:g},{mean + 0.25:g})"
     car = {"length": CAR_LENGTH, "minGap": drivers.gap_m, "speedFactor": wish, **manners}

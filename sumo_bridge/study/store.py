@@ -166,7 +166,7 @@ def _check_same_study(folder: Path, record: Record, digest: str) -> None:
     if not same_inputs or load_settings(stored["settings"]).model_dump() != record["settings"]:
         changed = "input files, settings or versions"
     elif not set(stored["runs"]) <= set(record["runs"]):
-        changed = "designs, models, seeds or swept values"
+        changed = "designs, models, seeds or swept values, or other code of yours"
     else:
         return
     raise InputError(

@@ -103,6 +103,13 @@ FORMS = {
     },
     "ends": lambda rows: {"data": rows.assign(End=rows.pop("time") + pd.Timedelta("5min")).to_csv(index=False)},
     "from an agency": lambda rows: {"data": from_an_agency(rows), "stations": "Site;km\n101;1\n102;1,805\n103;3,012\n"},
+    "no dates, sorted by the clock": lambda rows: {
+        "data": rows.assign(time=rows["time"].dt.strftime("%H:%M")).sort_values("time").to_csv(index=False)
+    },
+    "HOV, 2, 3": lambda rows: {
+        "data": rows.assign(lane=rows["lane"].astype(str).replace("1", "HOV")).to_csv(index=False)
+    },
+    "minutes in a title": lambda rows: {"data": rows.assign(**{"Speed (5 min, km/h)": 96.56}).to_csv(index=False)},
     "wide": lambda rows: {"data": wide(rows)},
     "speed without a unit": lambda rows: {
         "data": rows.drop(columns="occupancy").assign(speed=96.56).to_csv(index=False)
@@ -204,3 +211,27 @@ def test_bad_data_is_refused(change, stations, message, tmp_path):
     with pytest.raises(sumo_bridge.BridgeError, match=message):
         sumo_bridge.survey(tmp_path / "data.csv", tmp_path / "stations.csv", tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+def during(rows, stations, lanes, first=0, end=24):
+    times = rows["time"].unique()[first:end]
+    return rows["station"].isin(stations) & rows["lane"].isin(lanes) & rows["time"].isin(times)
+
+
+@pytest.mark.parametrize(
+    ("where", "reading", "broken"),
+    [
+        (([102], [1, 2, 3], 6), (90, 0.07), {"102 1 stuck", "102 2 stuck", "102 3 stuck"}),
+        (([103], [1]), (0, 0), {"103 1 dead"}),
+        (([101], [3], 12), (0, 0), {"101 3 dead"}),
+        (([101, 102, 103], [1, 2, 3], 4, 16), (0, 0), set()),
+        (([101, 102, 103], [1, 2, 3], 4, 16), (90, 0.07), set()),
+    ],
+)
+def test_frozen_and_dead_loops_are_never_read_as_traffic(where, reading, broken, tmp_path):
+    rows = truth()
+    rows.loc[during(rows, *where), ["count", "occupancy"]] = reading
+    found, health, _ = measured(tmp_path, rows.to_csv(index=False))
+    faults = health.query("not usable").itertuples()
+    assert {f"{row.station} {row.lane} {row.reason.partition(':')[0]}" for row in faults} == broken
+    assert broken or np.isnan(found.counted.flow[0, 4:16]).all()

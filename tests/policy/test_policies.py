@@ -128,3 +128,11 @@ def test_a_policy_that_cannot_act_is_noted(small, tmp_path):
 def test_a_class_that_the_lane_does_not_allow_is_refused(small):
     with pytest.raises(sumo_bridge.BridgeError, match=r"do not allow passenger.*rule=open"):
         sumo_bridge.inspect(small, eligible_classes="passenger,hov")
+
+
+def test_each_direction_has_its_own_violators(tmp_path):
+    roads = [h.road(h.GATED), h.road(h.GATED, "w", y=50, backwards=True)]
+    config = h.scenario(tmp_path, roads, h.flows("e0", "e4", 900, 900, 300) + h.flows("w0", "w4", 3000, 0, 300, "w"))
+    violators = sumo_bridge.run(config, out=tmp_path / "run", settings={"violators": 0.2}).permits["vehicle"]
+    assert len(violators) > 10
+    assert not violators.str.startswith("w").any()

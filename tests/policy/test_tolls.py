@@ -77,8 +77,27 @@ def test_drivers_pay_the_scheduled_price_of_each_zone_as_they_enter_it(road, tmp
     share = np.where(paid["vehicle"].str.startswith("pool"), 0.5, 1)
     assert paid["price"].tolist() == pytest.approx(np.where(paid["time_s"] < 300, 0.2, 0.4) * share)
     for zone, cars in enumerate(lanes, 1):
-        assert cars == {name for name in paid.query(f"zone == {zone}")["vehicle"] if "car" in name}
+        payers = {name for name in paid.query(f"zone == {zone}")["vehicle"] if "car" in name}
+        assert payers <= cars <= payers | set(result.permits.query("reason == 'leaving'")["vehicle"])
+        assert len(cars - payers) <= 2 * (zone - 1)  # They missed their way out.
     assert lanes[0] - lanes[1]
+
+
+def test_those_who_refuse_the_next_zone_leave_without_paying_it(tmp_path):
+    config = h.scenario(tmp_path, [h.road([(300, "ggg"), (2000, "gggM"), (700, "gggM")])], h.flows("e0", "e2", end=300))
+    settings = {"rule": "toll", "zones_m": 1800, "floor": 0, "pricing": lambda zone: 0.02 if zone.number == 1 else 8}
+    result = sumo_bridge.run(
+        config, "fixed:share=0.4", 1, tmp_path / "run", settings=settings, sumo_args=h.loops(tmp_path, ["e2_3"])
+    )
+    assert result.summary["revenue"] == pytest.approx(0.02 * result.summary["paying_veh"])
+    assert h.passes(tmp_path).total() - h.passes(tmp_path, "pool").total() <= 2 < 20 < result.summary["paying_veh"]
+
+
+def test_a_schedule_does_not_wait_for_the_period_and_those_inside_pay_only_to_stay(road, tmp_path):
+    result, _ = tolled(road, tmp_path, schedule="00:00=0,00:02=0.1,00:04:03=0.2", period_s=300)
+    paid = result.permits.query("reason == 'paid'")
+    assert paid["price"].tolist() == np.where(paid["time_s"] < 243, 0.1, 0.2).tolist()
+    assert (paid["time_s"] == 120).sum() < 12
 
 
 @pytest.mark.parametrize(
@@ -163,6 +182,7 @@ def test_a_price_sweep_names_its_best_prices(road, tmp_path):
         ({"pricing": "nowhere:Rule"}, "Cannot import"),
         ({"pricing": lambda zone: -1}, "0 or more"),
         ({"zones_m": 90_000}, "zones_m"),
+        ({"schedule": "00:00=1,24:00=2"}, "twice"),
         ({"floor": 2, "cap": 1}, "floor"),
     ],
 )

@@ -16,7 +16,7 @@ from sumo_bridge.field.read.readings import MILE, LoopName, Readings, Rows
 from sumo_bridge.field.read.stations import Stations
 from sumo_bridge.files import open_text
 
-FIRST_LINE = re.compile(r"\s*\d\d?/\d\d?/\d{4} \d\d?:\d\d(:\d\d)?,\d+,\d+,\d+,[NSEW],[A-Z]{2},")
+ROW = re.compile(r"(?m)^\d\d?/\d\d?/\d{4} \d\d?:\d\d(:\d\d)?,\d+,\d+,\d+,[NSEW],[A-Z]{2},")
 INTERVAL = 300.0  # s
 STATION_COLUMNS, LANE_COLUMNS = 12, 5
 OF_STATION, OF_LANE = slice(9, 12), slice(1, 4)  # Flow, occupancy and speed.
@@ -57,7 +57,8 @@ def _lanes(cells: list[str]) -> list[tuple[str, tuple[float, ...]]]:
 
 
 def _numbers(cells: list[str], is_observed: bool) -> tuple[float, ...]:
-    return tuple(float(cell or "nan") for cell in cells) if is_observed else NOT_OBSERVED
+    numbers = tuple(float(cell or "nan") for cell in cells)
+    return tuple(n if n >= 0 else math.nan for n in numbers) if is_observed else NOT_OBSERVED
 
 
 def _seconds(stamp: str) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.field.read.pems import FIRST_LINE, read_pems
+from sumo_bridge.field.read.pems import ROW, read_pems
 from sumo_bridge.field.read.readings import Readings
 from sumo_bridge.field.read.stations import Choice, Stations, read_stations
 from sumo_bridge.field.read.sumo_loops import read_loop_output, stations_of_scenario
@@ -34,7 +34,7 @@ def read_detectors(files: Sequence[Path], stations_file: Path, choice: Choice) -
     readings = Readings()
     for path in files:
         start = _start_of(path)
-        read = read_loop_output if start.startswith("<") else read_pems if FIRST_LINE.match(start) else read_plain_table
+        read = read_loop_output if start.startswith("<") else read_pems if ROW.search(start) else read_plain_table
         read(path, stations, readings)
     if not readings.parts:
         raise InputError(
@@ -47,4 +47,4 @@ def _start_of(path: Path) -> str:
     if is_workbook(path):
         return ""
     with open_text(path) as text:
-        return text.read(500).lstrip()
+        return text.read(4000).lstrip()

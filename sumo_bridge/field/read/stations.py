@@ -1,7 +1,7 @@
 """Where the stations are: from a table, from PeMS's metadata, or from a SUMO scenario's induction loops."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -39,8 +39,7 @@ class Stations:
     stations: list[Station]
     loops: dict[str, LoopName] = field(default_factory=dict)  # By a detector's id.
     beside: dict[str, str] = field(default_factory=dict)  # The station that each HOV station belongs to.
-    in_miles: bool = False
-    runs_down: bool = False  # Whether the file says that traffic runs toward lower positions.
+    runs_down: bool | None = None  # Whether traffic runs toward lower positions, if the file says.
     notes: list[str] = field(default_factory=list)
 
     @property
@@ -80,8 +79,7 @@ def read_stations(path: Path, choice: Choice) -> Stations:
     if choice.between:
         placed = [(row, at) for row, at in placed if min(choice.between) <= at <= max(choice.between)]
     listed = [(row, _station(sheet, row, name, at * metres)) for row, at in placed]
-    stations = _from_pems(sheet, listed) if is_pems else _from_table(sheet, listed)
-    return replace(stations, in_miles=metres == MILE)
+    return _from_pems(sheet, listed) if is_pems else _from_table(sheet, listed)
 
 
 def _name_column(titles: list[str]) -> int | None:

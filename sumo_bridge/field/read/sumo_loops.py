@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sumo_bridge.corridor.model import Corridor
+from sumo_bridge.corridor.model import GP, Corridor, Group, LanePlace
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.field.read.readings import LoopName, Readings, Rows, some
 from sumo_bridge.field.read.stations import Choice, Station, Stations
@@ -66,23 +66,28 @@ def stations_of_scenario(path: Path, choice: Choice) -> Stations:
         files = scenario.config.files("additional-files") if path.suffix == ".sumocfg" else [path]
         declared = [loop for file in files for loop in _declared(file)]
         corridor = _corridor_of(scenario, declared, choice.road, path)
-        placed = [(_position(scenario, corridor, loop), loop) for loop in declared if loop["lane"] in corridor.lanes]
-    found, (low, high) = Stations([]), sorted(choice.between or (0, np.inf))
+        placed = [
+            (_position(scenario, corridor, loop), loop)
+            for loop in declared
+            if loop["lane"] in corridor.lanes and loop["lane"][0] != ":"
+        ]
+    found, (low, high) = Stations([], runs_down=False), sorted(choice.between or (0, np.inf))
     for position, loop in sorted((entry for entry in placed if low <= entry[0] <= high), key=lambda entry: entry[0]):
         place = corridor.lanes[loop["lane"]]
-        abreast = sorted(
-            (
-                at
-                for at in corridor.lanes.values()
-                if (at.edge, at.group, at.internal) == (place.edge, place.group, False)
-            ),
-            key=lambda at: (abs(at.across), -at.index),
-        )
         if not found.stations or position - found.stations[-1].position > ABREAST:
-            found.stations.append(Station(f"{place.edge}@{position:.0f}", position))
-        lane = f"{place.group.name.lower()} {abreast.index(place) + 1}"
-        found.loops[loop["id"]] = LoopName(found.stations[-1].name, lane)
+            found.stations.append(
+                Station(f"{place.edge}@{position:.0f}", position, gp_lanes=len(_abreast(corridor, place.edge, GP)))
+            )
+        lane = f"{place.group.name.lower()} {_abreast(corridor, place.edge, place.group).index(place) + 1}"
+        if (name := LoopName(found.stations[-1].name, lane)) not in found.loops.values():  # Of a pair, the first.
+            found.loops[loop["id"]] = name
     return found
+
+
+def _abreast(corridor: Corridor, edge: str, group: Group) -> list[LanePlace]:
+    """From the median."""
+    own = (at for at in corridor.lanes.values() if (at.edge, at.group, at.internal) == (edge, group, False))
+    return sorted(own, key=lambda at: (abs(at.across), -at.index))
 
 
 def _declared(path: Path) -> list[Attributes]:

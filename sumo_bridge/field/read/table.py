@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, HOUR
@@ -20,7 +21,13 @@ from sumo_bridge.sheets.times import HALF_OF_DAY, Part, read_moments
 
 NOT_MEASURED = re.compile(r"|-+|-\d[\d.,]*|n/?a|nan|null|none|missing|\.", re.IGNORECASE)
 LARGEST = {Measure.COUNT: 50_000, Measure.OCCUPANCY: 100, Measure.SPEED: 300}
-SPEED_UNITS = {"mph": (r"mph|mi", MILE / HOUR), "km/h": (r"kph|km", 1 / 3.6), "m/s": (r"m.?s\b|mps", 1.0)}
+SPEED_UNITS = {
+    "km/h": (r"kph|km", 1 / 3.6),
+    "mph": (r"mph|mi(les?)?(?![a-z])", MILE / HOUR),
+    "m/s": (r"m[/_]s|mps", 1.0),
+}
+LONG_GAP = 4 * HOUR
+SLOWEST_PASSING = 3.5  # s over a loop. If the usual vehicle takes longer, the occupancy is in per cent.
 FASTEST_IN_M_S, FASTEST_IN_MPH = 42, 82  # What free traffic does not exceed.
 
 
@@ -92,18 +99,20 @@ class _Table:
         times, lengths = map(self._times.spread, read_moments(self._sheet, self._times.rows, self._columns.times))
         codes = np.array(self._name_codes)
         rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        for own in rows_of:
+            times[own] = _past_midnight(times[own])
         for lane, columns in self._columns.measures.items():
             count, occupancy, speed = (self._numbers(measure, columns.get(measure)) for measure in Measure)
-            occupancy = self._as_fractions(occupancy, columns.get(Measure.OCCUPANCY))
-            speed = self._in_m_s(speed, columns.get(Measure.SPEED))
-            is_hourly = HOURLY.search(self._sheet.header.cell(columns[Measure.COUNT]))
+            is_hourly = bool(HOURLY.search(self._sheet.header.cell(columns[Measure.COUNT])))
+            durations = np.where(lengths > 0, lengths, self._steps(times, None if is_hourly else count, rows_of))
+            flow = count / (HOUR if is_hourly else durations)
+            begins = times - durations * (Part.BEGIN not in self._columns.times)
+            rows = Rows(
+                begins, durations, flow, _as_fractions(occupancy, flow), self._in_m_s(speed, columns.get(Measure.SPEED))
+            )
             for name, own in zip(self._names, rows_of, strict=True):
-                begins, durations = self._intervals(times[own], lengths[own], usual_step(times))
-                rows = Rows(
-                    begins, durations, count[own] / (HOUR if is_hourly else durations), occupancy[own], speed[own]
-                )
-                if not lane or np.isfinite(rows.flow).any():
-                    self._readings.parts[name._replace(lane=lane or name.lane)].append(rows)
+                if not lane or np.isfinite(flow[own]).any():
+                    self._readings.parts[name._replace(lane=lane or name.lane)].append(rows.where(own))
         self._note_other_columns()
 
     def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
@@ -141,14 +150,17 @@ class _Table:
         if self._columns.lanes is not None and row.cell(self._columns.lanes).isdecimal():
             self._readings.widths[name] = int(row.cell(self._columns.lanes))
 
-    def _intervals(self, times: Array, lengths: Array, usual: float) -> tuple[Array, Array]:
-        """Of one loop's rows. Without dates, a clock that falls back by over half a day has passed midnight."""
-        if times.max() <= DAY:
-            times = times + DAY * np.cumsum(np.diff(times, prepend=times[0]) < -DAY / 2)
-        if np.isnan(step := usual_step(times) if len(np.unique(times)) > 2 else usual):
+    def _steps(self, times: Array, counts: Array | None, rows_of: list[Array]) -> Array:
+        """By row, its interval. A loop with rarer rows has a longer one only if its counts are larger to match."""
+        own_steps = np.array([usual_step(times[own]) for own in rows_of])
+        if np.isnan(own_steps).all():
             raise InputError(f"{self._sheet.name}: it has only one time. Give half an hour or more.")
-        durations = np.where(lengths > 0, lengths, step)
-        return times - durations * (Part.BEGIN not in self._columns.times), durations
+        usual = np.sort(own_steps)[np.isfinite(own_steps).sum() // 2]
+        steps, sizes = np.full(len(times), usual), pd.Series(counts if counts is not None else np.ones(len(times)))
+        for own, step in zip(rows_of, own_steps, strict=True):
+            if step < usual or sizes[own].mean() > sizes.mean() * np.sqrt(step / usual) > sizes.mean():
+                steps[own] = step
+        return steps
 
     def _numbers(self, measure: Measure, column: int | None) -> Array:
         if column is None:
@@ -164,11 +176,6 @@ class _Table:
         return self._values[column].spread(
             numbers.get(r.line, np.nan) / 100**p for r, p in zip(rows, is_percent, strict=True)
         )
-
-    def _as_fractions(self, values: Array, column: int | None) -> Array:
-        """The values decide, since PeMS itself puts fractions under a per cent sign."""
-        is_percent = column is not None and (values > 1).sum() > 0.05 * (values > 0).sum()
-        return values / 100 if is_percent else values
 
     def _in_m_s(self, values: Array, column: int | None) -> Array:
         if column is None or not (values > 0).any():
@@ -192,6 +199,32 @@ class _Table:
     def _note(self, text: str) -> None:
         if not any(note.endswith(text) for note in self._readings.notes):  # Once, however many files there are.
             self._readings.notes.append(f"{self._sheet.name}: {text}")
+
+
+def _past_midnight(times: Array) -> Array:
+    """Of one loop's rows, if they have no dates.
+
+    Where times come again, the rows must be in order, and a clock that falls back has passed midnight. Otherwise the
+    record begins after its longest gap.
+    """
+    distinct = np.unique(times)
+    if distinct[-1] > DAY:
+        return times
+    if len(distinct) < 0.75 * len(times):
+        return times + DAY * np.cumsum(np.diff(times, prepend=times[0]) < -DAY / 2)
+    gaps = np.diff(distinct, prepend=distinct[-1] - DAY)
+    return times + DAY * (times < distinct[gaps.argmax()]) * (gaps.max() > LONG_GAP)
+
+
+def _as_fractions(occupancy: Array, flow: Array) -> Array:
+    """The values decide, since PeMS itself puts fractions under a per cent sign."""
+    is_busy = (occupancy > 0) & (flow > 0)
+    if not is_busy.any():
+        return occupancy
+    is_percent = (occupancy[is_busy] > 1).mean() > 0.05 or np.median(
+        occupancy[is_busy] / flow[is_busy]
+    ) > SLOWEST_PASSING
+    return occupancy / 100 if is_percent else occupancy
 
 
 def _is_sum(lane: str) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from sumo_bridge.corridor.model import GP
+from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.macro.demand.size import check_size
 from sumo_bridge.micro.timeline import Change, road_timeline
 from sumo_bridge.micro.trips.sumo_log import notes_on
@@ -96,6 +96,12 @@ def _unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]
     if vehicles.shut_out:
         count = len(vehicles.shut_out)
         yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
+    settings, ramps = scenario.settings, (ramp for corridor in scenario.layout.corridors for ramp in corridor.ramps)
+    loses_right = settings.policy.min_occupancy or (
+        settings.policy.rule == "toll" and settings.toll.carpool_price_share
+    )
+    if loses_right and any(ramp.group is MANAGED for ramp in ramps):
+        yield "direct", "In the cell model, carpools without a right use direct on-ramps free, and may miss off-ramps."
     if _opens_to_all(scenario, inputs.timeline):
         yield "opening", "A rerouter lets ordinary cars into the managed lane. In the cell model they stay out."
     if any(config.number(f"device.rerouting.{name}", 0) > 0 for name in ("probability", "period")):

@@ -55,13 +55,18 @@ class Classes:
         self.give(name, own, before)
         return False
 
-    def reroute(self, name: str, corridor: Corridor) -> None:
-        """Let SUMO find the fastest way that the vehicle may take along the corridor. The rest of its route stays."""
+    def reroute(self, name: str, corridor: Corridor, unless_within: float = 0.0) -> None:
+        """Let SUMO find the fastest way that the vehicle may take along the corridor. The rest of its route stays.
+
+        So does its next edge, if that is `unless_within` metres.
+        """
         route = self._vehicle.getRoute(name)[self._vehicle.getRouteIndex(name) :]
         if route[0] not in corridor.spans:
             return
         last = last_on_corridor(corridor, route, 0)
-        first = min(last, 1) if self._vehicle.getRoadID(name).startswith(":") else 0
+        lane = self._vehicle.getLaneID(name)
+        is_near = bool(lane) and self._lane.getLength(lane) - self._vehicle.getLanePosition(name) < unless_within
+        first = min(last, 1) if lane.startswith(":") or is_near else 0
         with suppress(*self._errors):
             kind = self._routing_type(name)
             path = self._simulation.findRoute(route[first], route[last], kind, routingMode=BY_RECENT_TIMES).edges

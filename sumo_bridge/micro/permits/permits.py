@@ -3,7 +3,6 @@
 Closing a lane strands those in it, so a right belongs to a vehicle, and lasts until the vehicle can leave.
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from enum import StrEnum
@@ -17,6 +16,7 @@ from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.permits.classes import Classes
 from sumo_bridge.micro.permits.lanes import Lanes
 from sumo_bridge.micro.permits.tolls import Tolls
+from sumo_bridge.micro.permits.violators import Violators
 from sumo_bridge.micro.sense.admission import Admission, Review, Right, Standing
 from sumo_bridge.micro.sense.tracker import Snapshot, Tracker
 from sumo_bridge.micro.sense.vehicles import VehicleType
@@ -27,8 +27,8 @@ from sumo_bridge.sumo_files.config import parse_time
 from sumo_bridge.sumo_files.network import Network
 
 STOPPING = 150.0  # m. Nearer than this to a lane that leads into the managed one, a driver goes on into it.
+FORK_AHEAD = 200.0  # m. Nearer than this to a junction, a driver cannot get over for another route.
 SLIVER = 0.01  # m
-MOST_OWED = 10.0  # Violators. Where there are too few cars to be any, the debt must not pile up.
 
 
 class Reason(StrEnum):
@@ -51,9 +51,10 @@ class Permits(Admission):
         self._guests: set[int] = set()  # The slots of all that have no right of their own.
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
-        self._violates: dict[int, bool] = {}
-        self._violators_owed = 0.0
-        self._failures: Counter[Reason] = Counter()
+        self._violators = Violators(policy.violators_per_user)
+        self._kept: set[str] = set()  # Their trips need the lane.
+        self._refused: set[str] = set()  # The lane's class may not drive their route.
+        self._unpaid: set[str] = set()  # They were in a toll lane without having chosen to.
         self._rows: list[tuple[Any, ...]] = []
         self._layout = layout
         sideways = (connection.api.simulation.getOption(name) for name in ("lateral-resolution", "lanechange.duration"))
@@ -91,7 +92,7 @@ class Permits(Admission):
         self._barred.discard(slot)
         if not self.policy.price_share(self.party(name, own), own.vehicle_class):
             self._guests.discard(slot)
-            self._owe_violators()
+            self._owe_violators(k)
             return Right(Standing.ADMITTED, own.vehicle_class)
         self._guests.add(slot)
         standing = (
@@ -101,8 +102,10 @@ class Permits(Admission):
             self._barred.add(slot)
         if standing is Standing.LEAVING and not was_leaving:
             self._log(name, Reason.LEAVING)
+            if self.tolls and not self._has_switched:
+                self._unpaid.add(name)
         if standing is Standing.ADMITTED and self.drivers_choose_routes and self._has_carriageways:
-            self._classes.reroute(name, self._corridors[k])
+            self._classes.reroute(name, self._corridors[k], unless_within=FORK_AHEAD)
         if self._has_switched:
             self._connection.api.vehicle.updateBestLanes(name)
         return Right(standing, self._classes.of(name, own))
@@ -125,13 +128,20 @@ class Permits(Admission):
 
     def notes(self) -> Iterator[tuple[str, str]]:
         """A case and a text for each."""
-        if count := self._failures[Reason.LEAVING]:
+        if count := len(self._kept):
             yield "kept", f"{count:,} vehicles kept a right to the managed lane, since their trips cannot do without."
-        if count := self._failures[Reason.VIOLATOR]:
+        if count := len(self._refused):
             yield (
                 "refused",
                 f"{count:,} cars could not be let in: the class that the lane allows may not drive their route.",
             )
+        if self.tolls and (count := len(self._unpaid - self.tolls.paid.keys())):
+            text = (
+                "would not pay, but departed in the lane or use a direct ramp. They rode free until they could leave."
+            )
+            yield "unpaid", f"{count:,} vehicles {text}"
+        if any(ORDINARY in corridor.eligible_classes for corridor in self._corridors):
+            yield "by_type", "The managed lane is open to cars in the network, so SUMO keeps nobody out of it."
         limits = self._network.class_limits.values()
         for own, lent in sorted(self._classes.swaps):
             if any(by_class.get(own) != by_class.get(lent) for by_class in limits):
@@ -149,7 +159,7 @@ class Permits(Admission):
         # A carpool of too few has the lane's class already, and is a car without it.
         permit, without = (own.vehicle_class, ORDINARY) if own.eligible else (permit_class(corridor), own.vehicle_class)
         may_violate = without == ORDINARY and not self.party(name, own).is_entitled
-        if may_violate and self._is_violator(slot, name, own, permit, corridor):
+        if may_violate and self._is_violator(slot, name, own, permit, tracker.axis.corridor[tracker.lane[slot]]):
             return Standing.ADMITTED
         if self._will_pay(tracker, slot, own, permit):
             return Standing.ADMITTED
@@ -163,7 +173,7 @@ class Permits(Admission):
             return Standing.BARRED
         if not self._classes.try_to_give(name, own, permit, corridor):  # Its route is shut for some other reason.
             return Standing.BARRED
-        self._failures[Reason.LEAVING] += 1
+        self._kept.add(name)
         return Standing.LEAVING
 
     def _will_pay(self, tracker: Tracker, slot: int, own: VehicleType, permit: str) -> bool:
@@ -177,9 +187,9 @@ class Permits(Admission):
         if not self.tolls.is_willing(tracker, slot):
             return False
         if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
-            self._failures[Reason.VIOLATOR] += 1
+            self._refused.add(name)
             return False
-        self.tolls.let_in(slot)
+        self.tolls.let_in(tracker, slot, came_free=self._has_switched and self._is_inside(tracker, slot))
         return True
 
     def _last_cell(self, name: str, k: int) -> int:
@@ -194,7 +204,7 @@ class Permits(Admission):
         changed, payments = self.tolls.review(tracker, now, self._lanes.are_open)
         for payment in payments:
             self._rows.append((payment.time, as_text(payment.vehicle), Reason.PAID.value, payment.zone, payment.price))
-            self._owe_violators()
+            self._owe_violators(payment.corridor)
         return changed
 
     def _strays(self, tracker: Tracker) -> list[int]:
@@ -202,23 +212,23 @@ class Permits(Admission):
         slots = np.fromiter(self._barred, np.int64, len(self._barred))
         return slots[tracker.axis.group[tracker.lane[slots]] == MANAGED].tolist()
 
-    def _owe_violators(self) -> None:
+    def _owe_violators(self, corridor: int) -> None:
         if not self._lanes.are_open:
-            self._violators_owed = min(MOST_OWED, self._violators_owed + self.policy.violators_per_user)
+            self._violators.count_user(corridor)
 
-    def _is_violator(self, slot: int, name: str, own: VehicleType, permit: str, corridor: Corridor) -> bool:
-        """A car is one if a whole violator is owed when it first meets the rule."""
-        if self._violates.setdefault(slot, False) or self._violators_owed < 1:
-            return self._violates[slot] and self._classes.try_to_give(name, own, permit, corridor)
-        self._violates[slot] = self._classes.try_to_give(name, own, permit, corridor)
-        if self._violates[slot]:
-            self._violators_owed -= 1
+    def _is_violator(self, slot: int, name: str, own: VehicleType, permit: str, k: int) -> bool:
+        """A car becomes one if a whole violator is owed when it meets the rule."""
+        if slot not in self._violators and not self._violators.is_due(k):
+            return False
+        if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
+            self._refused.add(name)
+            return False
+        if slot not in self._violators:
+            self._violators.add(slot, k)
+            self._log(name, Reason.VIOLATOR)
             if self.tolls:
                 self.tolls.remove([slot])
-            self._log(name, Reason.VIOLATOR)
-        else:
-            self._failures[Reason.VIOLATOR] += 1
-        return self._violates[slot]
+        return True
 
     def _is_inside(self, tracker: Tracker, slot: int) -> bool:
         """In the managed lane, partly so, or about to be led into it."""
@@ -255,8 +265,7 @@ class Permits(Admission):
         self._barred.difference_update(slots)
         if self.tolls:
             self.tolls.remove(slots)
-        for slot in slots:
-            self._violates.pop(slot, None)
+        self._violators.remove(slots)
 
     def _reroute_waiting(self) -> None:
         """Those that wait to depart may have been routed over the carriageway while it was open."""

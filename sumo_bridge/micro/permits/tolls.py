@@ -13,6 +13,7 @@ from sumo_bridge.policy.people import draw
 from sumo_bridge.results.columns import Columns, Traffic
 
 NONE = -1  # As a zone or an interface.
+LOOK_AHEAD = 600.0  # m before the end of a zone. Those who refuse the next need that much to get out.
 CUSTOMER = np.dtype(
     [
         ("price_share", float),  # 0 in a slot without a customer.
@@ -22,6 +23,7 @@ CUSTOMER = np.dtype(
         ("is_willing", bool),
         ("was_let_in", bool),  # Only then does it owe a toll for being in the lane.
         ("paid_zone", int),
+        ("free_until", int),  # A cell. One that was inside when the hours began owes nothing before its first way out.
     ]
 )
 
@@ -29,6 +31,7 @@ CUSTOMER = np.dtype(
 class Payment(NamedTuple):
     time: float  # Of the last look before the vehicle was seen in the zone. The price is the one shown since then.
     vehicle: str
+    corridor: int
     zone: int
     price: float
 
@@ -37,7 +40,7 @@ class Tolls:
     def __init__(self, market: Market, layout: Layout, seed: int, begin: float) -> None:
         self.market, self._seed, self._last_look = market, seed, begin
         self._customers = np.zeros(0, CUSTOMER)
-        self._next_interface = _next_interfaces(layout)
+        self._next_interface, self._zone_end = _next_interfaces(layout), _zone_ends(layout, market)
         self._prices_changed = False
         self._payer_time = np.zeros(len(layout.cells))
         self._takings = np.zeros((2, len(market.prices)))  # Payments and revenue, in this period.
@@ -48,7 +51,7 @@ class Tolls:
 
     def add(self, tracker: Tracker, slot: int, price_share: float, value: float, last_cell: int) -> None:
         self._customers = grown(self._customers, len(tracker.names), 0)
-        self._customers[slot] = price_share, value, last_cell, NONE, False, False, NONE
+        self._customers[slot] = price_share, value, last_cell, NONE, False, False, NONE, NONE
 
     def remove(self, slots: list[int]) -> None:
         self._customers["price_share"][[slot for slot in slots if slot < len(self._customers)]] = 0.0
@@ -57,21 +60,24 @@ class Tolls:
         self._decide(tracker, np.array([slot]))
         return bool(self._customers["is_willing"][slot])
 
-    def let_in(self, slot: int) -> None:
+    def let_in(self, tracker: Tracker, slot: int, came_free: bool) -> None:
         self._customers["was_let_in"][slot] = True
+        if came_free and (interface := self._next_interface[tracker.axis.cell_of(tracker.position[slot])]) != NONE:
+            self._customers["free_until"][slot] = self.market.last_cells[interface]
 
     def review(self, tracker: Tracker, now: float, was_open: bool) -> tuple[list[int], list[Payment]]:
         """The slots of those who have changed their minds, and the payments since the last look."""
         customers, since, self._last_look = self._customers, self._last_look, now
         if was_open:
             customers["decided_at"], customers["was_let_in"] = NONE, False
+            self.market.follow_clock(now)
             return [], []
         slots = np.flatnonzero(customers["price_share"])
         inside = slots[(tracker.axis.group[tracker.lane[slots]] == MANAGED) & customers["was_let_in"][slots]]
         cells = tracker.axis.cell_of(tracker.position[inside])
         payments = self._charge(tracker, inside, cells, since)
         self._payer_time += np.bincount(cells, minlength=len(self._payer_time)) * (now - since)
-        if self._prices_changed:
+        if self.market.follow_clock(now) or self._prices_changed:
             customers["decided_at"], self._prices_changed = NONE, False
         before = customers["is_willing"][slots]
         self._decide(tracker, slots)
@@ -87,12 +93,13 @@ class Tolls:
     def _charge(self, tracker: Tracker, inside: Array, cells: Array, time: float) -> list[Payment]:
         zones, paid = self.market.zones, self._customers["paid_zone"][inside]
         due = np.where(paid == zones.of_cell[cells], paid, zones.entered_in[cells])
+        due = np.where(cells > self._customers["free_until"][inside], due, paid)
         payments = []
         for slot, zone in zip(inside[due > paid].tolist(), due[due > paid].tolist(), strict=True):
             customer, name = self._customers[slot], tracker.names[slot]
             customer["paid_zone"], customer["decided_at"] = zone, NONE
             price = float(self.market.prices[zone] * customer["price_share"])
-            payments.append(Payment(time, name, zone + 1, price))
+            payments.append(Payment(time, name, int(tracker.axis.corridor[tracker.lane[slot]]), zone + 1, price))
             if price:
                 self._takings[:, zone] += 1, price
                 self.paid[name] += price
@@ -102,7 +109,8 @@ class Tolls:
         """Once for each interface and price. Past the last way in, only those who have paid keep their right."""
         customers, market = self._customers, self.market
         cells = tracker.axis.cell_of(tracker.position[slots])
-        interfaces = self._next_interface[cells]
+        may_go_on = (customers["paid_zone"][slots] == market.zones.of_cell[cells]) & (self._zone_end[cells] != NONE)
+        interfaces = np.where(may_go_on, self._zone_end[cells], self._next_interface[cells])
         past, due = interfaces == NONE, (interfaces != NONE) & (interfaces != customers["decided_at"][slots])
         customers["is_willing"][slots[past]] = customers["paid_zone"][slots[past]] >= market.zones.of_cell[cells[past]]
         slots, interfaces = slots[due], interfaces[due]
@@ -113,6 +121,7 @@ class Tolls:
             can_afford[k] = draw(self._seed, f"price at {interfaces[k]}", tracker.names[slots[k]]) < undeterred[k]
         customers["is_willing"][slots] = can_afford | (own["paid_zone"] >= market.zone_after[interfaces])
         customers["decided_at"][slots] = interfaces
+        customers["was_let_in"][slots] &= customers["is_willing"][slots]  # One that is on its way out is not charged.
 
 
 def _next_interfaces(layout: Layout) -> Array:
@@ -120,4 +129,14 @@ def _next_interfaces(layout: Layout) -> Array:
     found = np.full(len(layout.cells), NONE)
     for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: -entry[1][1].start):
         found[layout.first_cells[k] : layout.first_cells[k] + interface.last_cell + 1] = n
+    return found
+
+
+def _zone_ends(layout: Layout, market: Market) -> Array:
+    """By cell, the interface that ends its zone, if that is near."""
+    found, ends = np.full(len(layout.cells), NONE), np.array([cell.end for cell in layout.cells])
+    for n, (_, interface) in enumerate(layout.interfaces):
+        if market.ends_zone[n]:
+            is_in_zone = market.zones.of_cell == market.zones.of_cell[market.first_cells[n]]
+            found[is_in_zone & (ends > interface.start - LOOK_AHEAD)] = n
     return found

@@ -17,7 +17,8 @@ from sumo_bridge.settings import Settings
 
 CONSTANT, INERTIA = "constant", "balancing with inertia"
 HOURS, TRAFFIC = ("restricted", "open"), ("free", "congested")
-RESAMPLES = 2000
+RESAMPLES, ENOUGH_STATIONS = 2000, 6
+LEAST_LEAD, LEAST_LEAD_WITH_FEW = 1.05, 2.0  # As a ratio of errors.
 
 
 def score_shares(
@@ -90,11 +91,15 @@ def _scores(rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def _level_with_best(rows: pd.DataFrame, rmse: dict[str, float]) -> list[str]:
-    """Those whose error is not larger in 95% of the samples, when the stations are drawn again."""
+    """Those whose error is not larger in 95% of the samples, when the stations are drawn again.
+
+    With few stations, or a tiny lead, that test would find a winner too easily.
+    """
     squares = (_errors(rows) ** 2).groupby([rows["station"], rows["model"]]).sum().unstack()
     best, drawn = (
         min(rmse, key=rmse.__getitem__),
         np.random.default_rng(0).integers(len(squares), size=(RESAMPLES, len(squares))),
     )
     worse = {name: ((squares[name] - squares[best]).to_numpy()[drawn].sum(axis=1) > 0).mean() for name in rmse}
-    return [name for name in rmse if name != best and worse[name] < 0.975]
+    least_lead = LEAST_LEAD if len(squares) >= ENOUGH_STATIONS else LEAST_LEAD_WITH_FEW
+    return [name for name in rmse if name != best and (worse[name] < 0.975 or rmse[name] < least_lead * rmse[best])]

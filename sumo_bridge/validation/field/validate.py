@@ -49,7 +49,8 @@ def validate_survey(
         Replay.of(scenario, measured), totals_only, chosen, score.is_congested(measured.counted)
     )
     write_table(out / "field.csv", score.table(simulated))
-    write_table(out / "shares.csv", share_table)
+    if not share_table.empty:
+        write_table(out / "shares.csv", share_table)
     days = {
         "days": measured.days,
         "held_out_days": survey.meta["held_out_days"],
