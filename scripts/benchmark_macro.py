@@ -37,7 +37,7 @@ def main() -> None:
             (own,) = best_times(loaded(scenario))
             loading = min(timeit.repeat(partial(load_demand, scenario), number=1, repeat=3))
             micro, meso = sumo_time(scenario), sumo_time(scenario, "--mesosim")
-        print(f"{name:11} {own * 1000:.1f} ms: {micro / own:.0f} x SUMO (target 300), {meso / own:.0f} x mesosim (10)")
+        print(f"{name:11} {own * 1000:.1f} ms: {micro / own:.0f} x SUMO, {meso / own:.0f} x mesosim")
         print(f"{'':11} loading the demand takes {loading / micro:.0%} of a SUMO run")
     runs = {}
     with tempfile.TemporaryDirectory() as folder:

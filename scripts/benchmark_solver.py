@@ -27,7 +27,7 @@ def main(count: int = 200_000, sample: int = 1000) -> None:
     print(f"iterations a node: mean {solution.iterations.mean():.1f}, most {solution.iterations.max()}")
     print(f"compiled batch:    {compiled * 1e6:.2f} us a node, input checks included")
     print(f"NumPy oracle:      {plain * 1e6:.0f} us a node")
-    print(f"ratio:             {plain / compiled:.0f} (target 300)")
+    print(f"ratio:             {plain / compiled:.0f}")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,8 @@ Messages and notes are worded for Python. They put a keyword or call in backtick
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+MOST_NAMED = 6
+
 
 class BridgeError(Exception):
     """A failure whose message says what is wrong and what to do. The command line prints it without a traceback."""
@@ -36,3 +38,9 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     if not options:
         return "There are none."
     return f"Choose from: {', '.join(options[:20])}{', ...' if len(options) > 20 else '.'}"
+
+
+def some(names: Iterable[str]) -> str:
+    """A list for a message, which is cut short if it is long."""
+    listed = list(names)
+    return ", ".join(listed[:MOST_NAMED]) + f" and {len(listed) - MOST_NAMED} more" * (len(listed) > MOST_NAMED)

@@ -8,8 +8,8 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, HOUR, clock_text
-from sumo_bridge.errors import InputError
-from sumo_bridge.field.read.readings import Readings, Rows, some
+from sumo_bridge.errors import InputError, some
+from sumo_bridge.field.read.readings import Readings, Rows
 
 INTERVAL = 300.0  # s, unless the data's is longer.
 FEWEST_INTERVALS = 3

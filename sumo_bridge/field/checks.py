@@ -10,13 +10,13 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import GROUPS, Group
-from sumo_bridge.errors import InputError
+from sumo_bridge.errors import InputError, some
 from sumo_bridge.field.calendar import Calendar, plan_calendar
 from sumo_bridge.field.health import Fault, Health, find_faults, judge
 from sumo_bridge.field.intervals import Means, densities, interval_means, vehicle_lengths
 from sumo_bridge.field.loops import Loop, Numbering, find_loops
 from sumo_bridge.field.measured import Counted, Measured
-from sumo_bridge.field.read.readings import Readings, some
+from sumo_bridge.field.read.readings import Readings
 from sumo_bridge.field.read.sources import FEWEST_STATIONS
 from sumo_bridge.field.read.stations import Station, Stations
 

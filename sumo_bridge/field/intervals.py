@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.errors import InputError
+from sumo_bridge.errors import InputError, some
 from sumo_bridge.field.calendar import Calendar
 from sumo_bridge.field.loops import Loop
-from sumo_bridge.field.read.readings import Readings, Rows, some
+from sumo_bridge.field.read.readings import Readings, Rows
 from sumo_bridge.results.columns import ratio
 
 ENOUGH_ROWS = 0.5  # Of an interval's time.

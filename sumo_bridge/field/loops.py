@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.corridor.model import GP, MANAGED, Group
-from sumo_bridge.errors import InputError
+from sumo_bridge.errors import InputError, some
 from sumo_bridge.field.read.pems import WHOLE_STATION
-from sumo_bridge.field.read.readings import LoopName, Readings, some
+from sumo_bridge.field.read.readings import LoopName, Readings
 from sumo_bridge.field.read.stations import Station, Stations
 from sumo_bridge.modes import Side
 from sumo_bridge.sheets.sheet import key_of
@@ -64,9 +64,8 @@ def find_loops(ordered: list[Station], stations: Stations, readings: Readings, n
     for k, station in enumerate(ordered):
         own = {name: labels[name] for name in by_station[station.name]}
         numbered = {name: n - first_label for name, (group, n) in own.items() if group is not MANAGED and n is not None}
-        if station.lanes and not station.gp_lanes:
-            station = station._replace(gp_lanes=station.lanes - numbering.hov_lanes)
-        loops += _numbered_loops(k, station, numbered, start, inner, first_label)
+        declared = station._replace(gp_lanes=_gp_lanes(station, numbering.hov_lanes))
+        loops += _numbered_loops(k, declared, numbered, start, inner, first_label)
         loops += [Loop(name, k, group or GP, n or 0) for name, (group, n) in own.items() if name not in numbered]
     return _with_widths(loops, ordered, readings, numbering.hov_lanes)
 
@@ -114,15 +113,7 @@ def _with_widths(loops: list[Loop], ordered: list[Station], readings: Readings, 
     sized, guessed = [], []
     for loop in loops:
         station = ordered[loop.station]
-        declared = station.gp_lanes or (station.lanes and max(1, station.lanes - hov_lanes))
-        given = readings.widths.get(loop.name)
-        if (
-            given
-            and given > hov_lanes
-            and sum(w == given for n, w in readings.widths.items() if n.station == station.name) > 1
-        ):
-            given = hov_lanes if loop.group is MANAGED else given - hov_lanes  # Both rows have the whole station's.
-        lanes = 1 if loop.rank else (given or hov_lanes) if loop.group is MANAGED else declared or given
+        lanes = 1 if loop.rank else _declared_width(loop, station, readings, hov_lanes)
         if not lanes:
             peak = np.quantile(np.nan_to_num(readings.rows(loop.name).flow), 0.9)
             lanes = min(MAX_LANES, max(1, math.ceil(peak / USUAL_PEAK)))
@@ -134,3 +125,18 @@ def _with_widths(loops: list[Loop], ordered: list[Station], readings: Readings, 
             "'gp_lanes'."
         )
     return sized
+
+
+def _declared_width(loop: Loop, station: Station, readings: Readings, hov_lanes: int) -> int:
+    """By the stations file, or by the loop's rows. One large number in both groups' rows is the station's."""
+    given = readings.widths.get(loop.name, 0)
+    alike = [name for name, width in readings.widths.items() if name.station == station.name and width == given]
+    is_of_station = given > hov_lanes and len(alike) > 1
+    if loop.group is MANAGED:
+        return hov_lanes if is_of_station else given or hov_lanes
+    return _gp_lanes(station, hov_lanes) or given - hov_lanes * is_of_station
+
+
+def _gp_lanes(station: Station, hov_lanes: int) -> int:
+    """0 if the stations file does not say."""
+    return station.gp_lanes or max(0, (station.lanes or 0) - hov_lanes)

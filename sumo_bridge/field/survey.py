@@ -11,9 +11,8 @@ import tomli_w
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
-from sumo_bridge.errors import InputError
+from sumo_bridge.errors import InputError, some
 from sumo_bridge.field.measured import Measured
-from sumo_bridge.field.read.readings import some
 from sumo_bridge.field.twin.choice import ChoiceFit
 from sumo_bridge.field.twin.demand import MOST_ON_A_RAMP, impute_flows
 from sumo_bridge.field.twin.diagrams import fit_diagrams

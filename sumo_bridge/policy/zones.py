@@ -3,9 +3,7 @@
 import numpy as np
 
 from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
-from sumo_bridge.errors import InputError
-
-MOST_LISTED = 10
+from sumo_bridge.errors import InputError, some
 
 
 class Zones:
@@ -38,10 +36,8 @@ class Zones:
             raise InputError(f"toll.zones_m: {position:g} m is past the end of corridor {corridor.id}. Correct it.")
         ending = {min(inner, key=lambda interface: abs(interface.end - position)) for position in positions}
         if len(ending) < len(positions):
-            places = ", ".join(f"{way.end:,.0f}" for way in inner[:MOST_LISTED])
-            raise InputError(
-                f"toll.zones_m: two share a way out of corridor {corridor.id}. Its first end at {places} m."
-            )
+            places = some(f"{way.end:.0f}" for way in inner)
+            raise InputError(f"toll.zones_m: two share a way out of corridor {corridor.id}. They end at {places} m.")
         for position in (position for position in positions if position < corridor.interfaces[0].end):
             raise InputError(f"toll.zones_m: {position:g} m is before the lane's first way in has ended. Give metres.")
         before = len(self.corridors)

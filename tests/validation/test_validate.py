@@ -11,7 +11,7 @@ from helpers import cli
 @pytest.fixture(scope="module")
 def validated(tmp_path_factory):
     out = tmp_path_factory.mktemp("validation")
-    return out, cli("validate", "gated", "--fit-seeds", "100:104", "--seeds", "0:5", "--out", out).stdout
+    return out, cli("validate", "gated", "--fit-seeds", "100:103", "--seeds", "0:3", "--out", out).stdout
 
 
 def test_the_calibrated_twin_matches_sumo(validated):

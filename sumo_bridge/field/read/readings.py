@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 
 MILE = 1609.344  # m
-MOST_NAMED = 6
 
 
 class LoopName(NamedTuple):
@@ -53,8 +51,3 @@ def usual_step(times: Array) -> float:
     """NaN with fewer than two times."""
     steps, counts = np.unique(np.diff(np.unique(times)).round(3), return_counts=True)
     return float(steps[counts.argmax()]) if len(steps) else np.nan
-
-
-def some(names: Iterable[str]) -> str:
-    listed = list(names)
-    return ", ".join(listed[:MOST_NAMED]) + f" and {len(listed) - MOST_NAMED} more" * (len(listed) > MOST_NAMED)

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from sumo_bridge.corridor.model import GP, Corridor, Group, LanePlace
-from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.field.read.readings import LoopName, Readings, Rows, some
+from sumo_bridge.errors import InputError, some, suggest
+from sumo_bridge.field.read.readings import LoopName, Readings, Rows
 from sumo_bridge.field.read.stations import Choice, Station, Stations
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.scenario.scenario import Scenario, open_scenario

@@ -10,8 +10,8 @@ import pandas as pd
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, HOUR
-from sumo_bridge.errors import InputError
-from sumo_bridge.field.read.readings import MILE, LoopName, Readings, Rows, some, station_name, usual_step
+from sumo_bridge.errors import InputError, some
+from sumo_bridge.field.read.readings import MILE, LoopName, Readings, Rows, station_name, usual_step
 from sumo_bridge.field.read.stations import Stations
 from sumo_bridge.field.read.titles import Columns, Measure, find_columns, is_header
 from sumo_bridge.scenario.counts import HOURLY, SUMMARY_ROW

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Layout
+from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
 from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.permits.classes import Classes
+from sumo_bridge.micro.permits.inside import Inside
 from sumo_bridge.micro.permits.lanes import Lanes
 from sumo_bridge.micro.permits.tolls import Tolls
 from sumo_bridge.micro.permits.violators import Violators
@@ -23,12 +24,9 @@ from sumo_bridge.micro.sense.vehicles import VehicleType
 from sumo_bridge.policy.opening import find_opening, permit_class
 from sumo_bridge.policy.rules import ORDINARY, Policy
 from sumo_bridge.results.folder import as_text
-from sumo_bridge.sumo_files.config import parse_time
 from sumo_bridge.sumo_files.network import Network
 
-STOPPING = 150.0  # m. Nearer than this to a lane that leads into the managed one, a driver goes on into it.
 FORK_AHEAD = 200.0  # m. Nearer than this to a junction, a driver cannot get over for another route.
-SLIVER = 0.01  # m
 
 
 class Reason(StrEnum):
@@ -45,7 +43,7 @@ class Permits(Admission):
         self._connection, self._network, self._corridors = connection, network, layout.corridors
         self._opening = find_opening(network, layout)
         self._lanes, self._classes = Lanes(connection, self._opening), Classes(connection)
-        self._feeding = {name for corridor in layout.corridors for name in _feeding_lanes(network, corridor)}
+        self._inside = Inside(connection, network, layout, self._opening.way)
         self._has_carriageways = any(corridor.track.carriageways for corridor in layout.corridors)
         self._now, self._has_switched = connection.api.simulation.getTime(), False
         self._guests: set[int] = set()  # The slots of all that have no right of their own.
@@ -57,8 +55,6 @@ class Permits(Admission):
         self._unpaid: set[str] = set()  # They were in a toll lane without having chosen to.
         self._rows: list[tuple[Any, ...]] = []
         self._layout = layout
-        sideways = (connection.api.simulation.getOption(name) for name in ("lateral-resolution", "lanechange.duration"))
-        self._moves_sideways = any(parse_time(value) > 0 for value in sideways)
         self.tolls: Tolls | None = None
         self.drivers_choose_routes = False  # Nobody steers, so SUMO's router picks a guest's carriageway.
         self._lanes.follow(policy.is_open(self._now))
@@ -79,7 +75,7 @@ class Permits(Admission):
         self._has_switched = is_open != self._lanes.are_open
         lanes_changed = self._lanes.follow(is_open)
         if not self._has_switched:
-            again += [slot for slot in self._leaving if not self._is_inside(tracker, slot)]
+            again += [slot for slot in self._leaving if not self._inside.holds(tracker, slot)]
             return Review(sorted({*again, *self._strays(tracker)}), lanes_changed)
         if self._has_carriageways and not is_open:
             self._reroute_waiting()
@@ -117,7 +113,9 @@ class Permits(Admission):
         existing = set(self._connection.api.vehicle.getIDList())
         for slot in (slot for slot in sorted(self._guests) if tracker.names[slot] in existing):
             name, own, corridor = tracker.names[slot], types[slot], self._corridor(tracker, slot)
-            may_stay = not own.eligible and self._is_inside(tracker, slot) and (was_open or name in self._classes.loans)
+            may_stay = (
+                not own.eligible and self._inside.holds(tracker, slot) and (was_open or name in self._classes.loans)
+            )
             if may_stay or not self._classes.try_to_give(name, own, own.vehicle_class, corridor):
                 self._classes.give(name, own, permit_class(corridor))
             self._connection.api.vehicle.updateBestLanes(name)
@@ -136,10 +134,10 @@ class Permits(Admission):
                 f"{count:,} cars could not be let in: the class that the lane allows may not drive their route.",
             )
         if self.tolls and (count := len(self._unpaid - self.tolls.paid.keys())):
-            text = (
-                "would not pay, but departed in the lane or use a direct ramp. They rode free until they could leave."
+            yield (
+                "unpaid",
+                f"{count:,} vehicles that would not pay departed in the lane or use a direct ramp, for free.",
             )
-            yield "unpaid", f"{count:,} vehicles {text}"
         if any(ORDINARY in corridor.eligible_classes for corridor in self._corridors):
             yield "by_type", "The managed lane is open to cars in the network, so SUMO keeps nobody out of it."
         limits = self._network.class_limits.values()
@@ -164,7 +162,7 @@ class Permits(Admission):
         if self._will_pay(tracker, slot, own, permit):
             return Standing.ADMITTED
         had_access = self._has_switched or self._classes.of(name, own) in corridor.eligible_classes
-        if (had_access and self._is_inside(tracker, slot)) or tracker.axis.group[tracker.lane[slot]] == MANAGED:
+        if (had_access and self._inside.holds(tracker, slot)) or tracker.axis.group[tracker.lane[slot]] == MANAGED:
             self._classes.give(name, own, permit)
             self._leaving.add(slot)
             return Standing.LEAVING
@@ -189,7 +187,7 @@ class Permits(Admission):
         if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
             self._refused.add(name)
             return False
-        self.tolls.let_in(tracker, slot, came_free=self._has_switched and self._is_inside(tracker, slot))
+        self.tolls.let_in(tracker, slot, came_free=self._has_switched and self._inside.holds(tracker, slot))
         return True
 
     def _last_cell(self, name: str, k: int) -> int:
@@ -230,23 +228,6 @@ class Permits(Admission):
                 self.tolls.remove([slot])
         return True
 
-    def _is_inside(self, tracker: Tracker, slot: int) -> bool:
-        """In the managed lane, partly so, or about to be led into it."""
-        lane = tracker.lane[slot]
-        place, name = tracker.axis.places[lane], tracker.axis.names[lane]
-        if self._moves_sideways and abs(place.across) == 1 and self._straddles(tracker.names[slot], name):
-            return True
-        if name not in self._feeding:
-            return name in self._opening.way
-        along = (tracker.position[slot] - tracker.axis.start[lane]) / (place.scale or 1.0)
-        return self._network.lane(name).length - along < STOPPING
-
-    def _straddles(self, name: str, lane: str) -> bool:
-        """Whether the vehicle reaches over the edge of its lane, or is on its way there."""
-        api = self._connection.api
-        reach = abs(api.vehicle.getLateralLanePosition(name)) + api.vehicle.getWidth(name) / 2
-        return api.vehicle.getLateralSpeed(name) != 0 or reach > api.lane.getWidth(lane) / 2 + SLIVER
-
     def _corridor(self, tracker: Tracker, slot: int) -> Corridor:
         return self._corridors[tracker.axis.corridor[tracker.lane[slot]]]
 
@@ -277,16 +258,3 @@ class Permits(Admission):
 
     def _log(self, name: str, reason: Reason) -> None:
         self._rows.append((self._now, as_text(name), reason.value, None, None))
-
-
-def _feeding_lanes(network: Network, corridor: Corridor) -> Iterator[str]:
-    """The GP lanes that lead straight into a managed one."""
-    managed = set(corridor.managed_lanes)
-    for name, place in corridor.lanes.items():
-        if place.group is GP and not place.internal:
-            onward = network.edges[place.edge].outgoing.items()
-            ahead = (
-                f"{edge}_{link.to_lane}" for edge, links in onward for link in links if link.from_lane == place.index
-            )
-            if not managed.isdisjoint(ahead):
-                yield name

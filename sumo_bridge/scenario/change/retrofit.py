@@ -9,7 +9,7 @@ from pathlib import Path
 
 from sumo_bridge.corridor.model import GP
 from sumo_bridge.corridor.reach import ANY_OPENING, Reach, Ways
-from sumo_bridge.errors import InputError, SumoError
+from sumo_bridge.errors import InputError, SumoError, some
 from sumo_bridge.files import read_xml, write_xml
 from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.build_road import BARRIER
@@ -26,7 +26,6 @@ from sumo_bridge.sumo_files.vehicles import check_loads
 
 NO_CARS = "The route files have no cars, so none became eligible. Add demand with the vClass 'hov'."
 SUMOS_CHOICE = {"departLane": "best", "arrivalLane": "current"}
-MAX_LISTED = 5
 
 
 def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Path) -> tuple[list[str], list[str]]:
@@ -99,8 +98,10 @@ def _other_carpool_lanes(net: Net, stretch: Stretch) -> Iterator[str]:
 
     roads = {name: lane for name, lane in net.lanes.items() if not name.startswith(":")}
     if others := sorted({name for name, lane in roads.items() if is_for_carpools(lane)} - set(stretch.lanes)):
-        listed = ", ".join(others[:MAX_LISTED]) + ", ..." * (len(others) > MAX_LISTED)
-        yield f"The network already has lanes for '{CARPOOL}' that cars may not use, and carpools now may: {listed}."
+        yield (
+            f"The network already has lanes for '{CARPOOL}' that cars may not use, and carpools now may: "
+            f"{some(others)}."
+        )
 
 
 def _check(made: Scenario, stretch: Stretch) -> None:

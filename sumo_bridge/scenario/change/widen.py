@@ -7,13 +7,13 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
+from sumo_bridge.errors import some
 from sumo_bridge.files import element, read_xml, write_xml
 from sumo_bridge.scenario.build_road import strip_stamp
 from sumo_bridge.scenario.change.stretch import Stretch, allowed_beside
 from sumo_bridge.sumo_files.binaries import run_tool
 
 SIGNAL_KEYS = ("tl", "linkIndex", "linkIndex2")
-MAX_LISTED = 12
 
 
 class Link(NamedTuple):
@@ -145,7 +145,7 @@ def _restore_signals(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[s
 
 def _other_changes(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[str]:
     if links := set(old.road_links) ^ (set(new.road_links) - beside.keys()):
-        yield f"netconvert added or removed these connections: {_listed([' to '.join(link) for link in links])}."
+        yield f"netconvert added or removed these connections: {some(sorted(' to '.join(link) for link in links))}."
     before, now = old.right_of_way(), new.right_of_way()
     kept = set(old.road_links) & set(new.road_links)
     changed = [
@@ -156,7 +156,7 @@ def _other_changes(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[str
     ends_at = {lane.get("id"): edge.attrib["to"] for edge in old.root.iterfind("edge[@to]") for lane in edge}
     changed += [ends_at[link.source] for link in kept if old.links[link].get("state") != new.links[link].get("state")]
     if changed := list(set(changed)):
-        yield f"netconvert changed who yields to whom at these junctions: {_listed(changed)}."
+        yield f"netconvert changed who yields to whom at these junctions: {some(sorted(changed))}."
 
 
 def _crossings(stretch: Stretch, old: Net, beside: dict[Link, Link]) -> Iterator[str]:
@@ -172,11 +172,7 @@ def _crossings(stretch: Stretch, old: Net, beside: dict[Link, Link]) -> Iterator
                 found.append(" to ".join(edges))
     if found:
         yield (
-            f"These ramps or turns use the old median lane, and now cross the new one: {_listed(found)}. Right of way "
-            "there is not as before, and signals do not separate them. Check those junctions before you compare."
+            f"These ramps or turns use the old median lane, and now cross the new one: {some(sorted(found))}. Right "
+            "of way there is not as before, and signals do not separate them. Check those junctions before you "
+            "compare."
         )
-
-
-def _listed(names: list[str]) -> str:
-    more = f" and {len(names) - MAX_LISTED} more" if len(names) > MAX_LISTED else ""
-    return ", ".join(sorted(names)[:MAX_LISTED]) + more
