@@ -91,7 +91,8 @@ class Reach:
         self._latest: dict[Way, float] = {}
         self._opening: dict[tuple[Way, int], float] = {}  # From the lane's start: open line beside a lane that will do.
         for lanes in ways.by_edge.values():
-            if lanes[0].end >= since:
+            is_beyond = not self._latest and goal.keys().isdisjoint(way.lane for way in lanes)
+            if lanes[0].end >= since and not is_beyond:
                 for way in lanes:
                     self._settle(way, goal.get(way.lane, THROUGH if self._leads_on(way) else NOWHERE))
                 self._change_lanes(lanes)

@@ -20,9 +20,24 @@ def test_folders_load():
     assert validation.behaviour["model"].nunique() == 4
 
 
-@pytest.mark.parametrize("name", ["run", "study", "validation"])
+@pytest.mark.parametrize(
+    "name", ["run", "study", "validation", "toll-run", "design-study", "survey", "field-validation"]
+)
 def test_folders_make_a_report(name, tmp_path):
     assert "report.html" in cli("report", shutil.copytree(STORED / name, tmp_path / name)).stdout
+
+
+def test_tolls_designs_and_surveys_load(tmp_path):
+    toll, designs, survey, field = (
+        sumo_bridge.load(STORED / name) for name in ("toll-run", "design-study", "survey", "field-validation")
+    )
+    assert toll.tolls["revenue"].sum() == pytest.approx(toll.permits["price"].sum()) == toll.summary["revenue"]
+    assert toll.summary["revenue"] > 0
+    assert set(designs.designs["design"]) == {"corridor.toml", "rule=open"}
+    assert (len(survey.health), len(survey.measured), len(field.field)) == (9, 72, 72)
+    again = sumo_bridge.validate(survey, out=tmp_path).meta["field"]
+    assert again["vehicle_hours"]["measured"] == pytest.approx(field.meta["field"]["vehicle_hours"]["measured"])
+    assert again["passed"]
 
 
 def test_corridor_and_calibration_files_open():

@@ -71,6 +71,7 @@ def read_stations(path: Path, choice: Choice) -> Stations:
     titles = sheet.header.cells
     (column, metres), name = _position(titles)[0], _name_column(titles) or 0
     rows = [row for row in rows if row.cell(name) and any(row.cells[:name] + row.cells[name + 1 :])]
+    rows = rows[1:] if rows and not re.search(r"\d", "".join(rows[0].cells)) else rows  # A row of units.
     is_pems = {"fwy", "dir", "type"} <= set(map(key_of, titles))
     if choice.road and not is_pems:
         raise InputError(f"{path}: `road` picks from PeMS's metadata, and this file has no Fwy, Dir and Type.")

@@ -78,7 +78,7 @@ def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str, ax
     """One row of maps for each table with the columns of cells.csv."""
     titles = [f"{text(name)}: {group}" for name in sources for group in GROUP_NAMES.values()]
     figure = make_subplots(
-        len(sources), 2, shared_xaxes="all", shared_yaxes="all", subplot_titles=titles, horizontal_spacing=0.03,
+        len(sources), 2, shared_xaxes="all", shared_yaxes="all", subplot_titles=titles, horizontal_spacing=0.06,
         vertical_spacing=0.25 / len(sources),
     )  # fmt: skip
     top = 1.0
