@@ -136,7 +136,7 @@ class Permits(Admission):
         if self.tolls and (count := len(self._unpaid - self.tolls.paid.keys())):
             yield (
                 "unpaid",
-                f"{count:,} vehicles that would not pay departed in the lane or use a direct ramp, for free.",
+                f"Vehicles that came in without choosing to pay rode free until they could leave: {count:,}.",
             )
         if any(ORDINARY in corridor.eligible_classes for corridor in self._corridors):
             yield "by_type", "The managed lane is open to cars in the network, so SUMO keeps nobody out of it."

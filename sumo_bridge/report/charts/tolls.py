@@ -16,6 +16,7 @@ from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.results.summary import SPEED_STANDARD
 
 MAX_POINTS, MAX_LINES = 300, 12
+LOPSIDED = 10
 COLOURS = ("#0072B2", "#D55E00", "#009E73", *OTHER_COLOURS)
 
 
@@ -66,6 +67,9 @@ def _price_sweep(study: Study) -> Iterator[Chart]:
             )  # fmt: skip
             star = {"symbol": "star", "size": 16, "color": colour, "line": {"color": INK, "width": 1}}
             figure.add_scatter(x=[best[price]], y=[best["mean"]], marker=star, mode="markers", showlegend=False, **at)
+    *_, second, highest = sorted(study.meta["sweep"][price])
+    if 0 < second < highest / LOPSIDED:  # A prohibitive price would squeeze the others into one spot.
+        figure.update_xaxes(type="category")
     caption = "Stars mark the swept prices with the fewest person-hours, and with the most revenue."
     yield Chart("The best price", caption, styled(figure.update_xaxes(title="Price"), 340))
 

@@ -76,8 +76,15 @@ class _Designs:
         level = [rival for rival, rows in against.items() if not rows["verdict"].isin(CLEAR).any()]
         tie = f", but is level with {listed(level)} within the noise" if level else ""
         wins = "wins on" if is_clear else "has, on average, the fewest"
+        if is_clear and len(against) > MOST_NAMED:  # The nearest rival says it all.
+            nearest = next(rival for rival in rivals if rival in against)
+            first = [
+                f"{text}, and more against the others"
+                for text in self._clear(nearest, against[nearest], means[nearest])
+            ]
+            clear, unclear = first, [f"It {listed(clear)}."]
         sentence = f"{title} {wins} person-hours{tie}. It {listed(clear)}. {self._dependence(all_rows)}"
-        return sentence, " ".join([*self._among(rivals), *unclear])
+        return sentence, " ".join([*unclear, *self._among(rivals)] if is_clear else [*self._among(rivals), *unclear])
 
     def _without_intervals(self, title: str, against: dict[str, pd.DataFrame], means: pd.DataFrame) -> str:
         parts = [
