@@ -97,6 +97,8 @@ def cost(options: argparse.Namespace) -> None:
         commands = {
             "run, libsumo": steered(config),
             "run, traci": steered(config, "--backend", "traci"),
+            "run with hours": steered(config, "--set", "hours=00:30-02:00,03:00-04:30"),
+            "run with a toll": steered(config, "--set", "rule=toll", "--set", "pricing=speed"),
             "libsumo, only stepping": loop(config),
             "polling every vehicle": loop(config, POLL),
         }

@@ -16,7 +16,10 @@ from sumo_bridge.scenario.change.retrofit import add_managed_lane
 from sumo_bridge.scenario.change.stretch import NewLane
 from sumo_bridge.scenario.scenario import locate, open_scenario
 
-NO_POLICY = "{}: SUMO's files cannot hold its policy, toll or calibration. Give those as `settings` when you run them."
+NO_POLICY = (
+    "{}: SUMO's files cannot hold its policy, toll or calibration. When you run them, give its tables [policy] and "
+    "[toll] in `settings`, and its calibration file as `calibration`."
+)
 
 
 class Inspection(dict[str, Any]):

@@ -106,6 +106,7 @@ def _worst_miscount(
         surplus, sides = _surplus(loops, usable, flow, k)
         both_off = surplus * shortness[k] > 0 and abs(surplus) > FLOW_OFF
         both_off &= abs(shortness[k]) > max(LENGTH_OFF, SPREADS * spread)
+        both_off &= surplus > 0 or not _ends_soon(loops, loops[k])
         flow_off = sides == 2 and abs(surplus) > FLOW_FAR_OFF and _is_inner(loops, loops[k])
         if flow_off:  # Where all of a station's lanes are off alike, it lies between ramps.
             beside = [n for n, o in enumerate(loops) if n != k and o.station == loops[k].station and o.group is GP]
@@ -142,6 +143,12 @@ def _surplus(loops: list[Loop], usable: Array, flow: Array, k: int) -> tuple[flo
         pairs = (flow[:, [k, n]][np.isfinite(flow[:, [k, n]]).all(axis=1)].sum(axis=0) + 1e-9 for n in side)
         logs.append(float(np.mean([np.log(own / other) for own, other in pairs])))
     return (min(logs, key=abs) if logs and logs[0] * logs[-1] > 0 else 0.0), len(logs)
+
+
+def _ends_soon(loops: list[Loop], loop: Loop) -> bool:
+    """A lane that the next station lacks empties, and those who leave it over the loop are not counted."""
+    ahead = [_lane_of(other) for other in loops if other.station == loop.station + 1]
+    return bool(ahead) and _lane_of(loop) not in ahead
 
 
 def _is_inner(loops: list[Loop], loop: Loop) -> bool:

@@ -165,7 +165,10 @@ class _Twin:
 
 def _share_note(share: float, is_fitted: bool) -> str:
     if not is_fitted:
-        return f"The lane was never restricted in the fitted time, so the eligible share is a default, {share:g}."
+        return (
+            "The fitted time has no whole quarter of an hour of restricted traffic, so the eligible share is a "
+            f"default, {share:g}. Give 45 minutes or more of those hours."
+        )
     return (
         f"Detectors cannot see who is eligible. The share of {share:g} is the one that gives the lane its measured "
         f"flow under {MODEL}; the bottlenecks are fitted under it too. Other models need other shares, and "

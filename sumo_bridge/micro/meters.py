@@ -16,8 +16,9 @@ SPACING = 8.0  # m a standing vehicle. A headway grows by about this times the p
 GAIN = 1 / 120  # Of the gap in headway, what is closed in a second.
 PAYBACK = 300.0  # s, over which too many or too few vehicles are made up for.
 MOST_CREDIT = 60.0  # Vehicles a lane that may be made up for.
-SLOWEST = 0.3  # m/s
+SLOWEST, LEAST_FLOW = 0.3, 130 / 3600  # m/s, and about what a lane then carries.
 NEAR_END = 25.0  # m. An edge that begins this near the limit lies beyond it.
+WHY_EXCESS = "Feedback needs a few minutes to take hold, and cannot go below about 130 veh/h a lane."
 NOTED_EXCESS = 0.1
 
 
@@ -31,13 +32,16 @@ class _Meter:
     most_credit: float = 0.0  # Once the limit has held traffic up, a lull may be made up for.
 
     def follow(self, flow: float, limit: float, duration: float, free_pace: float) -> None:
-        if limit == np.inf:
+        if limit == np.inf or not self.lanes:
             self.pace = self.excess = self.most_credit = 0.0
             return
         if self.pace:
             self.most_credit = MOST_CREDIT * self.lanes
         self.excess = max(-self.most_credit, self.excess + (flow - limit) * duration)
-        wanted = max(limit / 2, limit - self.excess / PAYBACK, 1e-3)
+        if limit < LEAST_FLOW * self.lanes:
+            self.pace = 1 / SLOWEST
+            return
+        wanted = max(limit / 2, limit - self.excess / PAYBACK)
         longer = self.lanes * (flow - wanted) / wanted**2  # The change in headway that would give the wanted flow.
         pace = max(self.pace, free_pace) + min(1.0, GAIN * duration) * longer / SPACING
         self.pace = min(pace, 1 / SLOWEST) if pace > free_pace else 0.0
@@ -60,22 +64,32 @@ class Meters:
         holds = np.isfinite(limits)
         self._passed[holds] += passing[holds] * duration
         self._allowed[holds] += limits[holds] * duration
+        self._follow_others()
+        paces = dict.fromkeys(self._usual, 0.0)  # Two limits may share an edge.
         for place, meters, own_flows, own_limits in zip(self._places, self._meters, passing, limits, strict=True):
             free_pace = 1 / max(SLOWEST, *(self._usual[name] for name in place))
             for meter, flow, limit in zip(meters, own_flows, own_limits, strict=True):
                 meter.follow(flow, limit, duration, free_pace)
             for name, group in place.items():
-                pace = max(meters[group].pace, meters[ALL].pace)
-                self._set_speed(name, min(self._usual[name], 1 / pace if pace else np.inf))
+                paces[name] = max(paces[name], meters[group].pace, meters[ALL].pace)
+        for name, pace in paces.items():
+            self._set_speed(name, min(self._usual[name], 1 / pace if pace else np.inf))
 
     def hand_back(self) -> None:
+        self._follow_others()
         for name, speed in self._usual.items():
             self._set_speed(name, speed)
 
     def notes(self) -> Iterator[Note]:
         if count := int((self._passed > (1 + NOTED_EXCESS) * self._allowed).any(axis=1).sum()):
             text = f"At {count} of the flow limits, SUMO let over {NOTED_EXCESS:.0%} more pass than the limit allows."
-            yield Note(Topic.ROAD, f"{text} Feedback needs a few minutes to take hold.", "flow_limits")
+            yield Note(Topic.ROAD, f"{text} {WHY_EXCESS}", "flow_limits")
+
+    def _follow_others(self) -> None:
+        """A speed that a sign or a script has set is the lane's own from then on."""
+        for name, speed in self._set.items():
+            if (now := self._lane.getMaxSpeed(name)) != speed:
+                self._usual[name] = self._set[name] = now
 
     def _set_speed(self, name: str, speed: float) -> None:
         if speed != self._set[name]:

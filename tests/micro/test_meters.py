@@ -29,3 +29,13 @@ def test_both_simulators_pass_what_the_limit_allows(tmp_path):
 def test_a_bad_limit_is_refused(gated, change, message, tmp_path):
     with pytest.raises(sumo_bridge.BridgeError, match=message):
         sumo_bridge.run(gated, out=tmp_path, settings={"flow_limits": [LIMITS[0] | change]})
+
+
+def test_limits_from_two_sources_share_an_edge_and_0_all_but_closes_it(tmp_path):
+    config = h.simple(tmp_path, [(1500, "gggM"), (400, "gggM")], end=600)
+    closed, idle = (
+        {"position_m": at, "time_s": [60, 600], "flow_veh_h": [flow]} for at, flow in ((900, 0), (1500, 9000))
+    )
+    settings, lanes = [{"flow_limits": [closed]}, {"flow_limits": [idle]}], [f"e1_{index}" for index in range(4)]
+    h.run(config, tmp_path / "run", settings=settings, sumo_args=[*h.loops(tmp_path, lanes, 20), "--end", 600])
+    assert sum(time > 120 for lane in h.passages(tmp_path, lanes) for time, _ in lane.values()) < 30

@@ -14,6 +14,7 @@ from sumo_bridge.field.measured import Counted, Measured, filled, smoothed
 from sumo_bridge.field.twin.demand import SMOOTHING, Flows
 from sumo_bridge.field.twin.diagrams import QUEUED
 from sumo_bridge.field.twin.road import Road
+from sumo_bridge.settings import Settings, load_settings
 
 LASTING = 600.0  # s. A shorter queue is not a bottleneck.
 MARGIN = 1.03  # Over the most that was seen to pass.
@@ -48,6 +49,10 @@ def find_heads(road: Road, measured: Measured, flows: Flows, free_speeds: Array)
             flow = np.maximum(0, flows.passing[:, k] - np.gradient(before_it, measured.width))
             heads.append(Head(station, round(float(position)), active, flow))
     return heads
+
+
+def only_with(settings: Settings, limits: list[Limit]) -> Settings:
+    return load_settings(settings, {"flow_limits": []}, {"flow_limits": limits})
 
 
 def total_limits(heads: list[Head], times: Array) -> list[Limit]:

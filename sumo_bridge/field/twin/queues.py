@@ -14,11 +14,11 @@ from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.field.measured import Counted, filled, smoothed
 from sumo_bridge.field.twin.demand import SMOOTHING
 from sumo_bridge.field.twin.diagrams import FEWEST_POINTS, QUEUED, Diagrams
-from sumo_bridge.field.twin.limits import Head, Limit, divided, group_limits, total_limits
+from sumo_bridge.field.twin.limits import Head, Limit, divided, group_limits, only_with, total_limits
 from sumo_bridge.field.twin.replay import Fitted, Replay, station_cells
 from sumo_bridge.macro.simulate import Simulation
 from sumo_bridge.results.columns import ratio
-from sumo_bridge.settings import FlowLimit, Settings, load_settings
+from sumo_bridge.settings import FlowLimit, Settings
 
 SETTLING = 600.0  # s, in which a surplus would be let out.
 MOST_CORRECTED = 0.15  # Of the counted flow.
@@ -32,10 +32,10 @@ class Queues(NamedTuple):
 
 def fit_queues(replay: Replay, settings: Settings, fitted: Fitted, heads: list[Head], times: Array) -> Queues:
     measured = replay.measured
-    total = replay.run(load_settings(settings, {"flow_limits": total_limits(heads, times)}), fitted, times).flow
+    total = replay.run(only_with(settings, total_limits(heads, times)), fitted, times).flow
     shares = smoothed(np.nan_to_num(ratio(total[..., MANAGED], total.sum(axis=2))), round(SMOOTHING / measured.width))
     feedback = _Feedback(replay, heads, times, shares)
-    first = load_settings(settings, {"flow_limits": group_limits(heads, times, shares, measured.lanes)})
+    first = only_with(settings, group_limits(heads, times, shares, measured.lanes))
     seen = replay.run(first, fitted, before_period=feedback.act)
     return Queues(group_limits(feedback.heads, times, shares, measured.lanes), seen)
 

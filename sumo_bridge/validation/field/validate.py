@@ -9,6 +9,7 @@ from sumo_bridge.choice.models import parse_model
 from sumo_bridge.corridor.model import GP
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.field.measured import Measured
+from sumo_bridge.field.twin.limits import only_with
 from sumo_bridge.field.twin.replay import Replay, at_stations, station_cells
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
@@ -17,7 +18,6 @@ from sumo_bridge.results.reader import Survey, Validation
 from sumo_bridge.results.series import read_series
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import load_settings
 from sumo_bridge.study.compare import Execution, run_study
 from sumo_bridge.study.plan import Seeds, parse_seeds
 from sumo_bridge.validation.field.shares import score_shares
@@ -44,7 +44,7 @@ def validate_survey(
     score = FieldScore(measured, slow, simulator, settings.thresholds)
     fitted = score.scores([measured.fitted], simulated)
     unseen = [measured.counted.of(day) for day in measured.held_out]
-    totals_only = load_settings(settings, {"flow_limits": survey.meta["total_limits"]})
+    totals_only = only_with(settings, survey.meta["total_limits"])
     shares, share_table = score_shares(
         Replay.of(scenario, measured), totals_only, chosen, score.is_congested(measured.counted)
     )
