@@ -35,27 +35,14 @@ class Reading(NamedTuple):
 
 def measure(stations: Stations, readings: Readings, how: Reading) -> tuple[Measured, pd.DataFrame]:
     """Returns the measurements and health.csv. Notes are added to those of the readings."""
-    if how.reverse and stations.runs_down is False:
-        raise InputError("The stations file says that traffic runs toward higher positions. Leave out `reverse`.")
-    sign = -1 if how.reverse or stations.runs_down else 1
-    ordered = sorted(stations.stations, key=lambda station: sign * station.position)
+    ordered = _in_driving_order(stations, how.reverse)
     loops, calendar = find_loops(ordered, stations, readings, how.numbering), plan_calendar(readings, how.window)
     means = interval_means(loops, readings, calendar)
     faults = find_faults(loops, means, calendar.width)
     means = Means(*(np.where(faults == Fault.NONE, values, np.nan) for values in means))
     lengths, has_speed = vehicle_lengths(means, how.free_speed), np.isfinite(means.density).sum(axis=0) > 0
     health = judge(loops, faults, means.flow, lengths, bool(has_speed.any()))
-    problems = {k: problem for k in range(len(ordered)) if (problem := _problem_at(k, loops, health))}
-    kept = [k for k in range(len(ordered)) if k not in problems]
-    named = [f"{ordered[k].name} ({problem})" for k, problem in problems.items()]
-    if len(kept) < FEWEST_STATIONS:
-        raise InputError(
-            f"Fewer than {FEWEST_STATIONS} stations are usable: {some(named)}. Check the lanes' numbers and the "
-            "columns' units; end the title of hourly rates in (veh/h)."
-        )
-    readings.notes += (
-        [f"These stations were left out; health.csv has the reasons: {', '.join(named)}."] if named else []
-    )
+    kept = _usable_stations(ordered, loops, health, readings.notes)
     readings.notes += _speed_notes(lengths[health.usable], has_speed[health.usable], how.free_speed)
     readings.notes += _gap_notes(faults[:, health.usable], calendar)
 
@@ -70,6 +57,26 @@ def measure(stations: Stations, readings: Readings, how: Reading) -> tuple[Measu
     measured = Measured(names, positions, belongs.sum(axis=0), calendar.labels, calendar.times, calendar.width, counted)
     readings.notes += _narrowing_notes(measured, [ordered[k] for k in kept])
     return _without_silent_days(measured, readings.notes), _health_table(health, loops, ordered)
+
+
+def _in_driving_order(stations: Stations, reverse: bool) -> list[Station]:
+    if reverse and stations.runs_down is False:
+        raise InputError("The stations file says that traffic runs toward higher positions. Leave out `reverse`.")
+    sign = -1 if reverse or stations.runs_down else 1
+    return sorted(stations.stations, key=lambda station: sign * station.position)
+
+
+def _usable_stations(ordered: list[Station], loops: list[Loop], health: Health, notes: list[str]) -> list[int]:
+    problems = {k: problem for k in range(len(ordered)) if (problem := _problem_at(k, loops, health))}
+    named = [f"{ordered[k].name} ({problem})" for k, problem in problems.items()]
+    if len(ordered) - len(problems) < FEWEST_STATIONS:
+        raise InputError(
+            f"Fewer than {FEWEST_STATIONS} stations are usable: {some(named)}. Check the lanes' numbers and the "
+            "columns' units; end the title of hourly rates in (veh/h)."
+        )
+    if named:
+        notes.append(f"These stations were left out; health.csv has the reasons: {', '.join(named)}.")
+    return [k for k in range(len(ordered)) if k not in problems]
 
 
 def _problem_at(station: int, loops: list[Loop], health: Health) -> str | None:

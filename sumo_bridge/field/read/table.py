@@ -221,9 +221,8 @@ def _as_fractions(occupancy: Array, flow: Array) -> Array:
     is_busy = (occupancy > 0) & (flow > 0)
     if not is_busy.any():
         return occupancy
-    is_percent = (occupancy[is_busy] > 1).mean() > 0.05 or np.median(
-        occupancy[is_busy] / flow[is_busy]
-    ) > SLOWEST_PASSING
+    seen, passing = occupancy[is_busy], occupancy[is_busy] / flow[is_busy]
+    is_percent = (seen > 1).mean() > 0.05 or np.median(passing) > SLOWEST_PASSING
     return occupancy / 100 if is_percent else occupancy
 
 

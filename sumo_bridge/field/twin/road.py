@@ -49,7 +49,7 @@ def describe_road(road: Road, measured: Measured, flows: Flows, limits: Array) -
 
 
 def counts_table(road: Road, measured: Measured, flows: Flows) -> pd.DataFrame:
-    """In whole vehicles an hour, rounded down so that no more leave than can."""
+    """In whole vehicles an hour."""
     is_clock = flows.times[-1] < DAY and not (flows.times % 1).any()
     times = {"Start": [clock_text(time) for time in flows.times]} if is_clock else {"begin_s": flows.times}
     columns = {MAINLINE: flows.mainline} | {ramp["name"]: flow for ramp, flow in _ramps(road, measured, flows)}
@@ -65,9 +65,8 @@ def _ramps(road: Road, measured: Measured, flows: Flows) -> list[tuple[dict[str,
         station, has_exit = measured.stations[road.stations[k]][:80], flows.leaving[:, k].any()
         for kind, flow in ((RampKind.OFF, flows.leaving[:, k]), (RampKind.ON, flows.joining[:, k])):
             position = at + GRID * bool(kind is RampKind.ON and has_exit)
-            ramps += [({"name": f"{kind} after {station}", "kind": kind.value, "at_m": position}, flow)] * bool(
-                flow.any()
-            )
+            if flow.any():
+                ramps.append(({"name": f"{kind} after {station}", "kind": kind.value, "at_m": position}, flow))
     ends = [0, *(ramp["at_m"] for ramp, _ in ramps), int(road.bounds[-1])]
     for k, (ramp, _) in enumerate(ramps, 1):
         other = k + 1 if ramp["kind"] == RampKind.ON else k - 1

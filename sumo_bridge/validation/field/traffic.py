@@ -24,26 +24,18 @@ class FieldScore:
     """`queue_speeds` are by station: below them, its GP lanes are congested."""
 
     def __init__(self, measured: Measured, queue_speeds: Array, simulator: Simulator, thresholds: Thresholds) -> None:
-        self._measured, self._queue_speeds, self._simulator, self._limits = (
-            measured,
-            queue_speeds,
-            simulator,
-            thresholds,
-        )
+        self._measured, self._queue_speeds = measured, queue_speeds
+        self._simulator, self._limits = simulator, thresholds
 
     def is_congested(self, counted: Counted) -> Array:
         return counted.speed[..., GP] < self._queue_speeds
 
     def scores(self, days: list[Counted], simulated: Counted) -> dict[str, Any]:
         """Over all the days. What was not measured counts on neither side."""
-        measured, seen = self._measured, Counted(*map(np.array, zip(*days, strict=True)))
+        seen = Counted(*map(np.array, zip(*days, strict=True)))
         is_known = np.isfinite(seen.flow + seen.density).all(axis=-1)
         errors = np.concatenate([self._geh(day, simulated) for day in days])
-        hours = [
-            (side.density.sum(axis=-1) * measured.reach * measured.width / HOUR + 0 * is_known)[is_known].sum()
-            / len(days)
-            for side in (seen, simulated)
-        ]
+        hours = [self._vehicle_hours(side, is_known) / len(days) for side in (seen, simulated)]
         real, made = (self.is_congested(side) & is_known for side in (seen, simulated))
         scores = {
             "geh_share": float((errors[np.isfinite(errors)] < self._limits.geh).mean()),
@@ -68,12 +60,16 @@ class FieldScore:
         sides = (own[measures].add_prefix(f"{name}_") for name, own in (("measured", table), ("simulated", made)))
         return pd.concat([table.drop(columns=measures), *sides], axis=1)
 
+    def _vehicle_hours(self, counted: Counted, is_known: Array) -> float:
+        vehicles = counted.density.sum(axis=-1) * self._measured.reach
+        return float(np.where(is_known, vehicles, 0.0).sum() * self._measured.width / HOUR)
+
     def _geh(self, seen: Counted, simulated: Counted) -> Array:
         totals = (side.flow.sum(axis=-1) for side in (simulated, seen))
         return geh(*(in_longer_intervals(flow, self._measured.width, self.flow_interval) for flow in totals))
 
     def _verdict(self, scores: dict[str, Any], has_queue: bool) -> dict[str, Any]:
-        """SUMO's queues are denser than real ones, so their overlap is given but not judged."""
+        """SUMO's drivers cannot have each station's jam density, so its overlap is given but not judged."""
         given = self._limits
         limits = {"geh_share": given.geh_share}
         limits["vehicle_hours_error"] = given.vehicle_hours_error or VEHICLE_HOURS_ERRORS[self._simulator]
