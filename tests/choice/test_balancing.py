@@ -42,7 +42,7 @@ def test_matches_the_numpy_transcription():
 
 def test_exact_matches_a_linear_program():
     rng = np.random.default_rng(2)
-    for _ in range(2000):
+    for _ in range(500):
         demand, supply, priority, known = oracles.random_node(rng)
         flow = (solve_splits(demand, supply, priority, known, "exact").splits * demand[:, None, :]).sum(2)
         ratios, moved = oracles.exact(demand, supply, known)

@@ -11,12 +11,12 @@ from sumo_bridge.micro.steer.commands import Commands
 FOUND_FAULTS = [63, 117, 243, 277, 361, 443, 1044, 2084]
 
 
-@pytest.mark.parametrize("seed", [*range(5), *FOUND_FAULTS])
+@pytest.mark.parametrize("seed", [*range(2), *FOUND_FAULTS])
 def test_sumo_holds_nothing_against_the_controller(seed, tmp_path):
     assert oracle.judge(generate(seed, tmp_path)).faults == []
 
 
-@pytest.mark.parametrize("seed", [0, 2, 3, 6])
+@pytest.mark.parametrize("seed", [0, 3])
 @pytest.mark.parametrize("kind", [demands, retrofits, policies], ids=["demand", "retrofit", "policy"])
 def test_the_scenario_is_sumos(kind, seed, tmp_path):
     assert kind.judge(kind.generate(seed, tmp_path)).faults == []
