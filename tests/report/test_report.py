@@ -1,5 +1,7 @@
 import json
 
+import pytest
+
 import sumo_bridge
 from browser import check_page
 from helpers import cli, run
@@ -33,6 +35,7 @@ def test_a_failed_run_still_has_a_report(small, tmp_path):
     assert "incomplete" in cli("report", tmp_path).stdout
 
 
+@pytest.mark.slow
 def test_two_hundred_runs_stay_under_15_mb(tmp_path):
     sweep = {"capacity_drop": [k / 100 for k in range(25)], "exchange": ["net", "gross"]}
     models = ["balancing", "exact", "logit", "fixed:share=0.5"]

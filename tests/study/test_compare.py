@@ -68,6 +68,7 @@ def test_a_killed_study_finishes_only_what_is_missing(serial, gated, tmp_path):
     assert tables(tmp_path) == tables(serial)
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_one_run(serial, gated, tmp_path):
     command = [*COMMAND, "compare", gated, *MODELS, "--out", tmp_path]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True)
@@ -147,6 +148,7 @@ def test_the_cell_model_takes_objects(tmp_path):
     assert study.runs["managed_share"][0] == pytest.approx(study.runs["managed_share"][1], abs=0.005)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_tables_though_a_worker_dies(serial, gated, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

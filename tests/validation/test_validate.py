@@ -51,6 +51,7 @@ def test_behaviour_is_scored_on_unsteered_drivers_only(validated):
     assert found["nobody changes"]["split_score_gross"]["mean"] == pytest.approx(np.mean(scores))
 
 
+@pytest.mark.slow
 def test_the_file_serves_other_commands_and_thresholds_can_fail(validated, tmp_path):
     given = ["--calibration", validated[0] / "calibration.toml"]
     quick = ["--simulator", "macro", "--seeds", 0, "--model", "logit", "--jobs", 1]

@@ -82,6 +82,7 @@ def test_congestion_costs_no_collision_teleport_or_exit(name, model, backend, tm
         assert slowest.loc[900:1200].max() < 15 < slowest.loc[1800:].min()
 
 
+@pytest.mark.slow
 def test_steering_does_no_harm_with_continuous_access(tmp_path):
     config = busy_continuous(tmp_path)
     times = {"native": [], "balancing": []}
