@@ -6,6 +6,7 @@ from typing import TypeVar
 from sumo_bridge.errors import InputError, suggest
 
 Mode = TypeVar("Mode", bound=StrEnum)
+MILE = 1609.344  # m
 MAX_SEED = 2**31 - 1  # SUMO reads it as an int.
 SCALE_RANGE = (0.001, 100)  # Of the demand.
 DEFAULT_MODELS = ("native", "balancing", "exact", "logit")

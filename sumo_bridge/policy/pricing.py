@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 from sumo_bridge.choice.models import find_named
 from sumo_bridge.clock import DAY, time_of_day
 from sumo_bridge.errors import InputError
+from sumo_bridge.modes import MILE
 from sumo_bridge.settings import PRICINGS, OwnPricing, TollSettings
 
 FLOOR, CAP = 0.25, 8.0  # By default, for the rules that answer to traffic.
-MILE = 1609.344  # m
 RISE, FALL = 5.0, 1.5  # The change in the price's logarithm, for each share of the target by which the speed is off.
 MOST_RISE, MOST_FALL = 0.7, 0.15  # In one update. A jam forms quickly and clears slowly.
 SLOWEST_WEIGHT = 0.3  # The slowest cell shows a jam before the mean of the zone does.

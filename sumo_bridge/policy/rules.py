@@ -54,17 +54,12 @@ class Policy:
 
     def next_switch(self, time: float) -> float:
         """The first moment after `time` at which the lane opens or closes."""
-        if not self._bounds:
-            return math.inf
-        midnight, is_open = time // DAY * DAY, self.is_open(time)
-        bounds = sorted(midnight + day + bound for day in (0, DAY) for bound in self._bounds)
-        return next((bound for bound in bounds if bound > time and self.is_open(bound) != is_open), math.inf)
+        is_open = self.is_open(time)
+        return next((bound for bound in self._bounds_after(time) if self.is_open(bound) != is_open), math.inf)
 
     def next_change(self, time: float) -> float:
         """The first moment after `time` at which the hours or a schedule have something to say."""
-        midnight = time // DAY * DAY
-        moments = (midnight + day + bound for day in (0, DAY) for bound in self._bounds)
-        return min((moment for moment in moments if moment > time), default=math.inf)
+        return min(self._bounds_after(time), default=math.inf)
 
     def switches(self, begin: float, end: float) -> Iterator[float]:
         while (begin := self.next_switch(begin)) < end:
@@ -104,6 +99,11 @@ class Policy:
                 f"No carpool has {self._given.min_occupancy} persons, since their mean is {self._mean_occupancy:g}. "
                 "Raise the setting occupancy.eligible.",
             )
+
+    def _bounds_after(self, time: float) -> list[float]:
+        """Of today and tomorrow, in order."""
+        moments = (time // DAY * DAY + day + bound for day in (0, DAY) for bound in self._bounds)
+        return sorted(moment for moment in moments if moment > time)
 
     def _within(self, time: float) -> bool:
         return any((time - start) % DAY < ((end - start) % DAY or DAY) for start, end in self._spans)

@@ -37,9 +37,9 @@ def test_a_failed_run_still_has_a_report(small, tmp_path):
 
 @pytest.mark.slow
 def test_two_hundred_runs_stay_under_15_mb(tmp_path):
-    sweep = {"capacity_drop": [k / 100 for k in range(25)], "exchange": ["net", "gross"]}
+    sweep = {"demand_scale": [0.7 + k / 50 for k in range(25)], "exchange": ["net", "gross"]}
     models = ["balancing", "exact", "logit", "fixed:share=0.5"]
-    assert len(sumo_bridge.compare("paper", models, 0, tmp_path, sweep=sweep, simulator="macro").runs) == 200
+    assert len(sumo_bridge.compare("continuous", models, 0, tmp_path, sweep=sweep, simulator="macro").runs) == 200
     cli("report", tmp_path)
     assert (tmp_path / "report.html").stat().st_size < 15e6
-    assert "Sweep of capacity_drop" in check_page(tmp_path / "report.html")
+    assert "Sweep of demand_scale" in check_page(tmp_path / "report.html")

@@ -12,9 +12,10 @@ import numpy as np
 
 from sumo_bridge.clock import DAY, HOUR, MINUTE
 from sumo_bridge.errors import InputError
-from sumo_bridge.field.read.readings import MILE, LoopName, Readings, Rows
+from sumo_bridge.field.read.readings import LoopName, Readings, Rows
 from sumo_bridge.field.read.stations import Stations
 from sumo_bridge.files import open_text
+from sumo_bridge.modes import MILE
 
 ROW = re.compile(r"(?m)^\d\d?/\d\d?/\d{4} \d\d?:\d\d(:\d\d)?,\d+,\d+,\d+,[NSEW],[A-Z]{2},")
 INTERVAL = 300.0  # s

@@ -9,8 +9,6 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 
-MILE = 1609.344  # m
-
 
 class LoopName(NamedTuple):
     """As the files have them. A lane is a number, or the name of a lane group."""

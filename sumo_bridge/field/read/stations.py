@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.errors import InputError, some, suggest
-from sumo_bridge.field.read.readings import MILE, LoopName, station_name
+from sumo_bridge.field.read.readings import LoopName, station_name
+from sumo_bridge.modes import MILE
 from sumo_bridge.sheets.numbers import looks_numeric, read_column
 from sumo_bridge.sheets.sheet import Row, Sheet, key_of, stream_sheet
 

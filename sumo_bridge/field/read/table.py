@@ -11,9 +11,10 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, HOUR
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.field.read.readings import MILE, LoopName, Readings, Rows, station_name, usual_step
+from sumo_bridge.field.read.readings import LoopName, Readings, Rows, station_name, usual_step
 from sumo_bridge.field.read.stations import Stations
 from sumo_bridge.field.read.titles import Columns, Measure, find_columns, is_header
+from sumo_bridge.modes import MILE
 from sumo_bridge.scenario.counts import HOURLY, SUMMARY_ROW
 from sumo_bridge.sheets.numbers import looks_numeric, read_column
 from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, stream_sheet

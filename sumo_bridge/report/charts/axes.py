@@ -6,9 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from sumo_bridge.clock import HOUR, MINUTE
-from sumo_bridge.modes import Units
-
-MILE = 1609.344  # m
+from sumo_bridge.modes import MILE, Units
 
 
 class Axes(NamedTuple):

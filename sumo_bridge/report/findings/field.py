@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.modes import MILE, Simulator, Units
 from sumo_bridge.report.findings.finding import Finding, Table, listed
 from sumo_bridge.report.findings.validation import percent, verdict
 from sumo_bridge.results.reader import Survey
 
-MILE = 1609.344  # m
 NO_PREDICTION = (
     "The twin was built from these very measurements, and its bottlenecks replay the counted flows. Reproducing them "
     "is no prediction. With several days of data, some are held out."

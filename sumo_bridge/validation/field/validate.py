@@ -1,13 +1,12 @@
 """`validate` on a survey: the twin against its detectors, and the choice models against real drivers."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.corridor.model import GP
-from sumo_bridge.errors import BridgeError, InputError
+from sumo_bridge.errors import InputError
 from sumo_bridge.field.measured import Measured
 from sumo_bridge.field.twin.limits import only_with
 from sumo_bridge.field.twin.replay import Replay, at_stations, station_cells
@@ -18,11 +17,12 @@ from sumo_bridge.results.reader import Survey, Validation
 from sumo_bridge.results.series import read_series
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.study.compare import Execution, run_study
+from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
 from sumo_bridge.validation.field.shares import score_shares
 from sumo_bridge.validation.field.traffic import FieldScore
 from sumo_bridge.validation.sides.measures import queue_speeds
+from sumo_bridge.validation.sides.twin import observe
 
 NO_SHARES = (
     "The data are too short to fit the choice models in one part and score them in another. Give an hour or more."
@@ -36,9 +36,7 @@ def validate_survey(
     chosen, numbers = parse_model(model, settings.logit_coefficients), parse_seeds(seeds)
     slow = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
     folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
-    study = run_study(scenario, [model], numbers, out / folders.TEST, replace(how, force=False), simulator=simulator)
-    for name, error in study.meta["failed"].items():
-        raise BridgeError(f"The run {name} failed: {error}")
+    study = observe(scenario, [model], numbers, {}, out / folders.TEST, how, simulator)
     simulated = at_stations([read_series(study.run(name), layout) for name in study.runs["run"]], layout, measured)
 
     score = FieldScore(measured, slow, simulator, settings.thresholds)

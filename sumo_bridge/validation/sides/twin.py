@@ -11,6 +11,7 @@ from sumo_bridge.errors import BridgeError
 from sumo_bridge.macro.demand.inputs import Inputs
 from sumo_bridge.macro.demand.loading import Loading, load_ensemble
 from sumo_bridge.macro.simulate import simulate
+from sumo_bridge.modes import Simulator
 from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.results.series import Series
 from sumo_bridge.scenario.scenario import Scenario
@@ -46,10 +47,16 @@ class Twin(NamedTuple):
 
 
 def observe(
-    scenario: Scenario, models: list[Any], seeds: list[int], sweep: Mapping[str, Any], out: Path, how: Execution
+    scenario: Scenario,
+    models: list[Any],
+    seeds: list[int],
+    sweep: Mapping[str, Any],
+    out: Path,
+    how: Execution,
+    simulator: Simulator = Simulator.SUMO,
 ) -> Study:
-    """Run SUMO, or carry on with the runs in `out`."""
-    study = run_study(scenario, models, seeds, out, replace(how, force=False), sweep)
+    """Run the simulator, or carry on with the runs in `out`."""
+    study = run_study(scenario, models, seeds, out, replace(how, force=False), sweep, simulator)
     for name, error in study.meta["failed"].items():
         raise BridgeError(f"The run {name} failed: {error}\nTry again to carry on from the runs that are done.")
     return study
