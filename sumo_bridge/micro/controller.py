@@ -9,6 +9,7 @@ from sumo_bridge.choice.models import Kind, Model
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
 from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.logbook import Logbook, Measured
 from sumo_bridge.micro.meters import Meters
 from sumo_bridge.micro.permits.permits import Permits
 from sumo_bridge.micro.permits.tolls import Tolls
@@ -16,7 +17,7 @@ from sumo_bridge.micro.script import listen
 from sumo_bridge.micro.sense.admission import Admission
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.measures import Sensor
-from sumo_bridge.micro.sense.passages import Passages
+from sumo_bridge.micro.sense.passages import Passages, Solved
 from sumo_bridge.micro.sense.road import Road
 from sumo_bridge.micro.sense.scene import Look, Scene
 from sumo_bridge.micro.sense.watch import Watch
@@ -24,7 +25,7 @@ from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.steering import Steering
 from sumo_bridge.policy.market import Market
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.results.columns import Traffic, interface_columns, rival_models
+from sumo_bridge.results.columns import Traffic
 from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
@@ -37,6 +38,7 @@ NOBODY_ELIGIBLE = (
     "No eligible vehicle came by, so nobody was steered. Unless a toll kept them all out, give a vType a vClass that "
     "the managed lane allows, or check `eligible_classes` and `eligible_types`."
 )
+PERIODS_AT_ONCE = 20  # Written together. A script may read the tables as it goes, so it gets each at once.
 MIN_TICK = 1.0  # s. However short an interface is, it is not worth looking more often.
 
 
@@ -79,18 +81,15 @@ class Controller:
             self._steering.only_leavers = self._is_native
         limits = settings.corridor.flow_limits
         self._meters = Meters(connection, setup.layout, limits) if limits else None
-        self._rivals = rival_models(settings)
+        self._logbook, self._unwritten = Logbook(writer, setup.model, settings), list[Measured]()
         self.step_length = simulation.getDeltaT()
         self.time = self._period_start = self._begin = simulation.getTime()
         self._period_end = self.time + settings.control.period_s
         self._is_first_look = True
         self._solve()
+        self._plan_next_tick()
         if self._steering and setup.hosted:
             self._stop_intercepting = listen(connection, self._steering)
-
-    @property
-    def next_tick(self) -> float:
-        return round(min(self.time + self._tick(), self._period_end, self._policy.next_change(self.time)), 3)
 
     def is_due(self, now: float) -> bool:
         return now >= self.next_tick - EPSILON
@@ -115,6 +114,7 @@ class Controller:
             period = self._setup.settings.control.period_s
             self._period_end += period * (1 + (now - self._period_end + EPSILON) // period)
             self._solve()
+        self._plan_next_tick()
         return look
 
     def skip_to(self, now: float) -> None:
@@ -125,6 +125,7 @@ class Controller:
         self._period_end = now + self._setup.settings.control.period_s
         self._passages.drop_unused_period()
         self._solve()
+        self._plan_next_tick()
 
     def finish(self, restore: bool) -> Summary:
         """Write what is pending. `restore` hands the vehicles back, for a simulation that goes on."""
@@ -173,6 +174,9 @@ class Controller:
             return list(self.scene.fleet.drivers.values())
         return self._steering.guide.under_way() if self._steering else []
 
+    def _plan_next_tick(self) -> None:
+        self.next_tick = round(min(self.time + self._tick(), self._period_end, self._policy.next_change(self.time)), 3)
+
     def _tick(self) -> float:
         """In whole steps."""
         tick = min(self._usual_tick, self._steering.guide.longest_tick) if self._steering else self._usual_tick
@@ -181,20 +185,21 @@ class Controller:
     def _close_period(self) -> Traffic:
         duration = self.time - self._period_start
         traffic = self._sensor.close_period(duration)
-        self._writer.follow(self._sensor.layout)
-        self._writer.add_traffic(np.array([self._period_start]), np.array([duration]), traffic)
+        self._unwritten.append(Measured(self._sensor.layout, self._period_start, duration, traffic))
         if self._tolls:
             self._writer.add_tolls(self._tolls.close_period(self._period_start, duration, traffic))
         self._period_start = self.time
-        self._flush()
+        if self._setup.hosted or len(self._unwritten) >= PERIODS_AT_ONCE:
+            self._flush()
         return traffic
 
     def _flush(self) -> None:
+        measured, self._unwritten = self._unwritten, []
+        self._logbook.write_traffic(measured)
         self._writer.add_decisions(self._passages.take_rows())
         if self._permits:
             self._writer.add_permits(self._permits.take_rows())
-        for columns in self._passages.take_periods():
-            self._writer.add_interfaces(columns)
+        self._logbook.write_interfaces(self._passages.take_periods())
 
     def _solve(self) -> None:
         layout, control, model = self._sensor.layout, self._setup.settings.control, self._setup.model
@@ -208,7 +213,4 @@ class Controller:
             self._steering.follow(nodes, solution.splits, self._watch.windows)
         if self._tolls:
             self._tolls.market.follow_splits(solution.splits[:, GP, MANAGED, CHOOSING])
-        columns = interface_columns(
-            layout, np.array([self._period_start]), nodes, model, solution, self._rivals, control.net
-        )
-        self._passages.start_period(nodes, columns)
+        self._passages.start_period(Solved(layout, self._period_start, nodes, solution))

@@ -59,7 +59,7 @@ class Policy:
 
     def next_change(self, time: float) -> float:
         """The first moment after `time` at which the hours or a schedule have something to say."""
-        return min(self._bounds_after(time), default=math.inf)
+        return self._bounds_after(time)[0] if self._bounds else math.inf
 
     def switches(self, begin: float, end: float) -> Iterator[float]:
         while (begin := self.next_switch(begin)) < end:

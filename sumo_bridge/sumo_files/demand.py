@@ -16,6 +16,7 @@ DEFAULT_TYPE = "DEFAULT_VEHTYPE"
 BUILT_IN_TYPES = {DEFAULT_TYPE: "passenger", "DEFAULT_TAXITYPE": "taxi"}
 VEHICLES = ("vehicle", "trip", "flow")
 TRIP_ENDS = ("departPos", "arrivalEdge", "arrivalLane", "arrivalPos")
+TAKEOVER = "device.toc.manualType"  # The option or parameter that every take-over device needs.
 Mix = list[tuple[str, float]]
 
 
@@ -31,6 +32,7 @@ class Feature(Enum):
     CALIBRATED_DEMAND = auto()  # A calibrator adds, removes or retypes vehicles.
     PERSONS_DRIVE = auto()
     VAPORIZERS = auto()
+    TAKEOVERS = auto()  # A device swaps a vehicle's type, between automated and manual driving.
 
 
 FEATURES = {
@@ -150,6 +152,7 @@ class _Reader:
         elif tag == "param":
             demand.without_trip_file |= _drops_device(attributes, "tripinfo")
             demand.without_route_file |= _drops_device(attributes, "vehroute")
+            demand.features.update([Feature.TAKEOVERS] if attributes.get("key") == TAKEOVER else [])
         elif tag in ("type", "restriction"):
             self._class_limit(tag, attributes)
         elif tag.startswith("carFollowing-"):

@@ -100,6 +100,15 @@ def test_a_schedule_does_not_wait_for_the_period_and_those_inside_pay_only_to_st
     assert (paid["time_s"] == 120).sum() < 12
 
 
+def test_a_car_that_keeps_changing_its_mind_never_passes_for_a_carpool(road, tmp_path):
+    schedule = ",".join(f"00:{t // 60:02}:{t % 60:02}={50 if t % 20 else 0.01}" for t in range(0, 600, 10))
+    result, lanes = tolled(road, tmp_path, schedule=schedule, period_s=60)
+    trips = h.trips(result.path / "tripinfo.xml")
+    assert result.summary["persons"] == round(sum(2.2 if "pool" in trip["id"] else 1 for trip in trips))
+    assert len(lanes[1]) > 10
+    assert set.union(*lanes) <= set(result.permits["vehicle"])
+
+
 @pytest.mark.parametrize(
     "settings",
     [{"price": 0.5}, {"price": 0.25, "zones_m": 2200}, {"pricing": "density", "hours": "00:02-01:00"}],

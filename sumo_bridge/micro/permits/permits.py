@@ -81,6 +81,19 @@ class Permits(Admission):
             self._reroute_waiting()
         return Review(sorted(self._guests), lanes_changed)
 
+    def meet(self, tracker: Tracker, types: dict[int, VehicleType]) -> None:
+        if self.tolls is None or self._lanes.are_open:
+            return
+        customers = []
+        for slot, own in types.items():
+            name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
+            price_share = self.policy.price_share(self.party(name, own), own.vehicle_class)
+            if price_share and self._is_admitted_when_open(own, k) and slot not in self._violators:
+                customers.append(slot)
+                if not self.tolls.knows(slot):
+                    self.tolls.add(tracker, slot, price_share, self.value_of_time(name)[0], self._last_cell(name, k))
+        self.tolls.decide(tracker, np.array(customers, np.int64))
+
     def settle(self, tracker: Tracker, slot: int, own: VehicleType) -> Right:
         name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
         was_leaving = slot in self._leaving
@@ -150,7 +163,10 @@ class Permits(Admission):
 
     def _while_open(self, name: str, own: VehicleType, k: int) -> Standing:
         self._classes.give(name, own, own.vehicle_class)
-        return Standing.ADMITTED if own.eligible or own.vehicle_class in self._opening.admitted[k] else Standing.BARRED
+        return Standing.ADMITTED if self._is_admitted_when_open(own, k) else Standing.BARRED
+
+    def _is_admitted_when_open(self, own: VehicleType, k: int) -> bool:
+        return own.eligible or own.vehicle_class in self._opening.admitted[k]
 
     def _while_restricted(self, tracker: Tracker, slot: int, own: VehicleType) -> Standing:
         name, corridor = tracker.names[slot], self._corridor(tracker, slot)
@@ -177,12 +193,7 @@ class Permits(Admission):
     def _will_pay(self, tracker: Tracker, slot: int, own: VehicleType, permit: str) -> bool:
         """Any vehicle may that an open lane would admit."""
         name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
-        if self.tolls is None or not (own.eligible or own.vehicle_class in self._opening.admitted[k]):
-            return False
-        if not self.tolls.knows(slot):
-            price_share = self.policy.price_share(self.party(name, own), own.vehicle_class)
-            self.tolls.add(tracker, slot, price_share, self.value_of_time(name)[0], self._last_cell(name, k))
-        if not self.tolls.is_willing(tracker, slot):
+        if self.tolls is None or not self._is_admitted_when_open(own, k) or not self.tolls.is_willing(slot):
             return False
         if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
             self._refused.add(name)
@@ -235,7 +246,7 @@ class Permits(Admission):
         """Off the corridor, a vehicle has its own class again."""
         loans = self._classes.loans
         lent = [tracker.names[slot] for slot in slots if tracker.names[slot] in loans]
-        existing = set(self._connection.api.vehicle.getLoadedIDList()) if lent else set()
+        existing = self._connection.existing(lent)
         for name in lent:
             if name not in existing:
                 del loans[name]

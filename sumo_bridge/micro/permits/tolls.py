@@ -56,9 +56,8 @@ class Tolls:
     def remove(self, slots: list[int]) -> None:
         self._customers["price_share"][[slot for slot in slots if slot < len(self._customers)]] = 0.0
 
-    def is_willing(self, tracker: Tracker, slot: int) -> bool:
-        self._decide(tracker, np.array([slot]))
-        return bool(self._customers["is_willing"][slot])
+    def is_willing(self, slot: int) -> bool:
+        return self.knows(slot) and bool(self._customers["is_willing"][slot])
 
     def let_in(self, tracker: Tracker, slot: int, came_free: bool) -> None:
         self._customers["was_let_in"][slot] = True
@@ -80,7 +79,7 @@ class Tolls:
         if self.market.follow_clock(now) or self._prices_changed:
             customers["decided_at"], self._prices_changed = NONE, False
         before = customers["is_willing"][slots]
-        self._decide(tracker, slots)
+        self.decide(tracker, slots)
         return slots[customers["is_willing"][slots] != before].tolist(), payments
 
     def close_period(self, begin: float, duration: float, traffic: Traffic) -> Columns:
@@ -105,8 +104,10 @@ class Tolls:
                 self.paid[name] += price
         return payments
 
-    def _decide(self, tracker: Tracker, slots: Array) -> None:
+    def decide(self, tracker: Tracker, slots: Array) -> None:
         """Once for each interface and price. Past the last way in, only those who have paid keep their right."""
+        if not len(slots):
+            return
         customers, market = self._customers, self.market
         cells = tracker.axis.cell_of(tracker.position[slots])
         may_go_on = (customers["paid_zone"][slots] == market.zones.of_cell[cells]) & (self._zone_end[cells] != NONE)

@@ -46,6 +46,9 @@ class Admission:
         """Call it at every look, before any vehicle's right is settled."""
         return Review([])
 
+    def meet(self, tracker: Tracker, types: dict[int, VehicleType]) -> None:
+        """By slot, the vehicles whose rights are about to be settled. Some things are quicker for all at once."""
+
     def settle(self, tracker: Tracker, slot: int, own: VehicleType) -> Right:
         """For a vehicle that is new, has another type, or is up for review."""
         return Right(Standing.ADMITTED if own.eligible else Standing.BARRED, own.vehicle_class)

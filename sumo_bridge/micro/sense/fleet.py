@@ -74,11 +74,12 @@ class Fleet:
         """Take in vehicles that are new, or have another type. Returns the eligible ones, which have no plan yet."""
         self.plan_numbers = grown(self.plan_numbers, len(self._tracker.names), 0)
         names = [self._tracker.names[slot] for slot in slots]
+        type_names = list(self._connection.each("vehicle_getTypeID", names))
+        types = [self._admission.own_type(name, self.types[kind]) for name, kind in zip(names, type_names, strict=True)]
+        self._admission.meet(self._tracker, dict(zip(slots, types, strict=True)))
         joined, others = [], []
-        for slot, name, type_name in zip(
-            slots, names, list(self._connection.each("vehicle_getTypeID", names)), strict=True
-        ):
-            self.type_of[slot] = own = self._admission.own_type(name, self.types[type_name])
+        for slot, name, type_name, own in zip(slots, names, type_names, types, strict=True):
+            self.type_of[slot] = own
             standing, vehicle_class = self._admission.settle(self._tracker, slot, own)
             if standing is not Standing.BARRED:
                 kind, leaving = own._replace(vehicle_class=vehicle_class), standing is Standing.LEAVING

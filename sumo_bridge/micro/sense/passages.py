@@ -3,23 +3,31 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array, Node
-from sumo_bridge.corridor.model import GROUPS, ROLES, Group, Role
-from sumo_bridge.results.columns import OUTCOME_SHAPE, Columns, outcome_columns
+from sumo_bridge.choice.node import Array, Node, Solution
+from sumo_bridge.corridor.model import GROUPS, ROLES, Group, Layout, Role
+from sumo_bridge.results.columns import OUTCOME_SHAPE
 from sumo_bridge.results.folder import as_text
 from sumo_bridge.results.summary import Ratio, Summary
+
+
+class Solved(NamedTuple):
+    """A period's nodes, and the model's answer to them."""
+
+    layout: Layout
+    begin: float
+    nodes: Node
+    solution: Solution
 
 
 @dataclass(slots=True)
 class Cohort:
     """The vehicles that reached an interface in one period. Its rows wait until the last is through."""
 
-    nodes: Node
-    columns: Columns
+    solved: Solved
     counts: Array  # [interface, *OUTCOME_SHAPE]
     under_way: int = 0
 
@@ -41,8 +49,8 @@ class Passages:
         self._rows: list[tuple[Any, ...]] = []
         self._compliance, self._completion = Ratio(), Ratio()
 
-    def start_period(self, nodes: Node, columns: Columns) -> None:
-        self._cohorts.append(Cohort(nodes, columns, np.zeros((len(nodes.demand), *OUTCOME_SHAPE), np.int64)))
+    def start_period(self, solved: Solved) -> None:
+        self._cohorts.append(Cohort(solved, np.zeros((len(solved.nodes.demand), *OUTCOME_SHAPE), np.int64)))
 
     def drop_unused_period(self) -> bool:
         """Forget the newest period, if nobody has been decided on in it. Returns whether that was so."""
@@ -74,11 +82,10 @@ class Passages:
         rows, self._rows = self._rows, []
         return rows
 
-    def take_periods(self) -> Iterator[Columns]:
-        """The interface rows of the periods that are settled, in order. Call it between periods."""
+    def take_periods(self) -> Iterator[Cohort]:
+        """The periods that are settled, in order. Call it between periods."""
         while self._cohorts and not self._cohorts[0].under_way:
-            cohort = self._cohorts.popleft()
-            yield cohort.columns | outcome_columns(cohort.nodes, cohort.counts)
+            yield self._cohorts.popleft()
 
     def summary(self) -> Summary:
         return {"compliance": self._compliance.value, "crossing_completion": self._completion.value}

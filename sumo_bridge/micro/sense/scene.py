@@ -10,7 +10,7 @@ from sumo_bridge.micro.sense.plans import Plans
 from sumo_bridge.micro.sense.road import Road
 from sumo_bridge.micro.sense.tracker import Axis, Snapshot, Tracker
 from sumo_bridge.micro.sense.vehicles import Arrivals, Types
-from sumo_bridge.sumo_files.demand import Demand
+from sumo_bridge.sumo_files.demand import TAKEOVER, Demand, Feature
 
 
 class Gone(NamedTuple):
@@ -41,6 +41,7 @@ class Scene:
         types = Types(connection, road.layout)
         self.fleet = Fleet(connection, self.tracker, self.plans, types, Arrivals(demand), admission)
         self._types_may_change = hosted or bool(connection.api.calibrator.getIDCount())
+        self._has_takeovers = _has_takeovers(connection, demand)
 
     def look(self, now: float, thorough: bool) -> Look:
         """A `thorough` one also looks for what changes seldom or matters less."""
@@ -52,7 +53,7 @@ class Scene:
         if review.lanes_changed:
             road_changed |= self._follow_road(False, changed_by_us=True)
         again = review.slots
-        if thorough or self._types_may_change:  # Devices can change a type too.
+        if self._types_may_change or (thorough and self._has_takeovers):
             again = list(dict.fromkeys(again + self.fleet.retyped(snapshot.slots[~snapshot.is_new].tolist())))
         gone += [self._dismiss_on_road(drivers[slot]) for slot in again if slot in drivers]
         joined = self.fleet.enrol(snapshot.slots[snapshot.is_new].tolist() + again, self.hosted)
@@ -91,3 +92,9 @@ class Scene:
     def _dismiss(self, driver: Driver, lane: int | None) -> Gone:
         self.fleet.dismiss(driver)
         return Gone(driver, int(self.fleet.plan_numbers[driver.slot]), lane)
+
+
+def _has_takeovers(connection: Connection, demand: Demand) -> bool:
+    """Whether SUMO's take-over device may swap a vehicle's type. A saved state can hold one that no file names."""
+    option = connection.api.simulation.getOption
+    return Feature.TAKEOVERS in demand.features or bool(option(TAKEOVER) or option("load-state"))

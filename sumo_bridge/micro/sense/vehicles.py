@@ -9,6 +9,7 @@ from sumo_bridge.micro.connection import Connection
 from sumo_bridge.sumo_files.demand import Demand, number_in
 
 SAME_TIME = 1e-6  # s
+ONE_VEHICLE = "@"  # In SUMO's name for a type that was changed for one vehicle.
 
 
 class VehicleType(NamedTuple):
@@ -27,19 +28,20 @@ class Types:
         self._strategic: dict[str, bool] = {}
 
     def __getitem__(self, name: str) -> VehicleType:
-        if name not in self._known:
-            api = self._connection.api.vehicletype
-            vehicle_class = api.getVehicleClass(name)
-            eligible = self._layout.is_eligible(name, vehicle_class)
-            slow = api.getActionStepLength(name) > self._step + SAME_TIME
-            self._known[name] = VehicleType(vehicle_class, eligible, slow)
-        return self._known[name]
+        if name in self._known:
+            return self._known[name]
+        api = self._connection.api.vehicletype
+        vehicle_class, slow = api.getVehicleClass(name), api.getActionStepLength(name) > self._step + SAME_TIME
+        found = VehicleType(vehicle_class, self._layout.is_eligible(name, vehicle_class), slow)
+        if ONE_VEHICLE not in name:  # Such a type changes whenever its vehicle is lent a class, or gives one back.
+            self._known[name] = found
+        return found
 
     def forget(self) -> None:
         self._known.clear()
 
     def is_strategic(self, type_name: str, vehicle: str) -> bool:
-        shared = type_name.partition("@")[0]  # SUMO's name for a type that was changed for one vehicle.
+        shared = type_name.partition(ONE_VEHICLE)[0]
         if shared not in self._strategic:
             self._strategic[shared] = True
             with suppress(*self._connection.errors):  # Not every lane change model has it.

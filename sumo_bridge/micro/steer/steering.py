@@ -1,5 +1,6 @@
 """One decision per eligible vehicle and interface, held until the vehicle is through."""
 
+from collections import defaultdict
 from contextlib import suppress
 
 import numpy as np
@@ -53,9 +54,10 @@ class Steering:
         for driver in events.replanned:
             if driver in self.guide.orders:
                 self._reconsider(driver)
-        for driver in events.begun:
-            if driver.leaving or not self.only_leavers:
-                self._decide(driver)
+        deciding = [driver for driver in events.begun if driver.leaving or not self.only_leavers]
+        readiness = self._readiness(deciding)
+        for driver in deciding:
+            self._decide(driver, readiness.get(driver))
         self.guide.update(now, horizon)
 
     def show_road(self) -> None:
@@ -70,8 +72,8 @@ class Steering:
     def hand_back(self, gone: list[Gone], now: float) -> None:
         """Undo what was changed on those that are still in the simulation."""
         commands = self.guide.commands
-        changed = [leaver for leaver in gone if leaver.driver.name in commands or leaver.driver.name in self._detours]
-        existing = set(self._connection.api.vehicle.getLoadedIDList()) if changed else set()
+        names = (leaver.driver.name for leaver in gone)
+        existing = self._connection.existing(name for name in names if name in commands or name in self._detours)
         for driver, *_ in gone:
             self.guide.withdraw(driver)
             if driver.name in existing:
@@ -113,36 +115,47 @@ class Steering:
         if passage.outcome is expected.other and passage.role is CHOOSING:
             self._allocators[passage.interface].missed(passage.group, expected)
 
-    def _decide(self, driver: Driver) -> None:
+    def _decide(self, driver: Driver, readiness: Readiness | None) -> None:
+        """`readiness` is None for a driver who has no choice."""
         passage = driver.passage
         assert passage is not None
-        if passage.role is not CHOOSING:
+        if readiness is None:
             self._tell(driver, passage, _bound_for(passage.role), Manner.BOUND)
             return
         place, allocator = self._scene.place_of(driver), self._allocators[passage.interface]
-        readiness = self._readiness(driver, passage, place, allocator)
         decision = allocator.decide(passage.group, abs(place.across) or 1, readiness)
         if decision is not Decision.LET_GO:
             target = passage.group.other if decision.crosses else passage.group
             self._tell(driver, passage, target, MANNERS.get(decision, Manner.MAKE_GAP))
 
-    def _readiness(self, driver: Driver, passage: Passage, place: LanePlace, allocator: Allocator) -> Readiness:
-        scene, window = self._scene, self._windows[passage.interface]
+    def _readiness(self, drivers: list[Driver]) -> dict[Driver, Readiness]:
+        """Of those who choose. SUMO is asked about the gaps of all on one side of the line at once."""
+        found: dict[Driver, Readiness] = {}
+        by_side: dict[int, list[Driver]] = defaultdict(list)
+        for driver in drivers:
+            if (passage := driver.passage) and passage.role is CHOOSING:
+                place = self._scene.place_of(driver)
+                if not self._can_cross(driver, passage, place):
+                    found[driver] = Readiness.UNABLE
+                elif self._allocators[passage.interface].waits_for_gaps and abs(place.across) == 1:
+                    by_side[place.across].append(driver)
+                else:
+                    found[driver] = Readiness.BLOCKED
+        for side, beside in by_side.items():
+            states = self._connection.lane_change_states([driver.name for driver in beside], side)
+            found.update(zip(beside, map(_readiness_in, states), strict=True))
+        return found
+
+    def _can_cross(self, driver: Driver, passage: Passage, place: LanePlace) -> bool:
+        scene, window, allocator = self._scene, self._windows[passage.interface], self._allocators[passage.interface]
         room = window.end - scene.tracker.position[driver.slot]
         per_change = tuning.BUSY_ROOM_PER_CHANGE if allocator.splits.is_busy(passage.group) else tuning.ROOM_PER_CHANGE
         if room < per_change * (abs(place.across) or 1):
-            return Readiness.UNABLE
-        if not window.by_route:
-            way_across = scene.plans.crossing(scene.fleet.plan_of(driver), passage.interface, passage.group.other)
-            if not way_across.allows(*scene.position_of(driver)):
-                return Readiness.UNABLE
-        if not allocator.waits_for_gaps or abs(place.across) != 1:
-            return Readiness.BLOCKED
-        # What SUMO's own lane change model found in the last step.
-        state = self._connection.api.vehicle.getLaneChangeState(driver.name, place.across)[0]
-        if state & WANTS_CHANGE:
-            return Readiness.WAITING if state & NO_GAP else Readiness.WILLING
-        return Readiness.BLOCKED if state & NO_GAP else Readiness.HAS_GAP
+            return False
+        if window.by_route:
+            return True
+        way_across = scene.plans.crossing(scene.fleet.plan_of(driver), passage.interface, passage.group.other)
+        return way_across.allows(*scene.position_of(driver))
 
     def _tell(self, driver: Driver, passage: Passage, target: Group, manner: Manner) -> None:
         passage.target, window = target, self._windows[passage.interface]
@@ -166,6 +179,12 @@ class Steering:
         elif role not in (CHOOSING, passage.role):
             passage.role = role
             self._tell(driver, passage, _bound_for(role), Manner.BOUND)
+
+
+def _readiness_in(state: int) -> Readiness:
+    if state & WANTS_CHANGE:
+        return Readiness.WAITING if state & NO_GAP else Readiness.WILLING
+    return Readiness.BLOCKED if state & NO_GAP else Readiness.HAS_GAP
 
 
 def _bound_for(role: Role) -> Group:
