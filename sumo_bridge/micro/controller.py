@@ -121,9 +121,11 @@ class Controller:
         """Pass over a time in which the network was empty, without rows for it."""
         if self.time > self._period_start:
             self._close_period()
+        self._passages.drop_unused_period()
+        self._flush()
+        self._writer.add_idle_time(now - self.time)
         self.time = self._period_start = now
         self._period_end = now + self._setup.settings.control.period_s
-        self._passages.drop_unused_period()
         self._solve()
         self._plan_next_tick()
 
@@ -154,6 +156,7 @@ class Controller:
         ):
             yield Note(Topic.POLICY, text, case)
         yield from self._meters.notes() if self._meters else ()
+        yield from self._sensor.notes()
         seen = self._watch.eligible_seen
         if not seen:
             yield Note(Topic.UNSTEERED, NOBODY_ELIGIBLE)

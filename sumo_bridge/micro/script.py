@@ -11,6 +11,7 @@ from sumo_bridge.micro.connection import Connection
 
 # TraCI's command and variable.
 GET_MODE, SET_MODE, SET_SPEED = (0xA4, 0xB6), (0xC4, 0xB6), (0xC4, 0x40)
+EXECUTE_MOVE = 0x7D
 
 
 class Listener(Protocol):
@@ -25,7 +26,25 @@ class Listener(Protocol):
 def listen(connection: Connection, listener: Listener) -> Callable[[], None]:
     """Returns how to stop."""
     owner = connection.api._libsumo if connection.in_process else connection.api
-    hooks = (_in_process if connection.in_process else _over_socket)(owner, listener)
+    return _hook(owner, (_in_process if connection.in_process else _over_socket)(owner, listener))
+
+
+def after_half_steps(connection: Connection, then: Callable[[], None]) -> Callable[[], None]:
+    """Call `then` after each executeMove. Returns how to stop, which must be done before an earlier hook's."""
+    owner = connection.api._libsumo if connection.in_process else connection.api
+    name = "simulation_executeMove" if connection.in_process else "_sendCmd"
+    original = getattr(owner, name)
+
+    def hooked(*arguments: Any) -> Any:
+        answer = original(*arguments)
+        if connection.in_process or arguments[0] == EXECUTE_MOVE:
+            then()
+        return answer
+
+    return _hook(owner, {name: hooked})
+
+
+def _hook(owner: Any, hooks: dict[str, Any]) -> Callable[[], None]:
     originals = {name: getattr(owner, name) for name in hooks}
 
     def install(functions: dict[str, Any]) -> None:

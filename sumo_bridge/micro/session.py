@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.controller import Controller, Setup
+from sumo_bridge.micro.script import after_half_steps
 from sumo_bridge.micro.trips.ledger import Ledger
-from sumo_bridge.results.notes import Note, unpaired_demand_note
+from sumo_bridge.results.notes import Note, occupancy_notes, unpaired_demand_note
 from sumo_bridge.results.writer import RunWriter
 
 
@@ -14,6 +15,7 @@ class Session:
         self._connection, self._setup, self.writer = connection, setup, writer
         self.controller = Controller(connection, setup, writer)
         self.ledger = Ledger(connection, self.controller.scene, setup.demand)
+        self._unhook = after_half_steps(connection, self.ledger.watch_half_step) if setup.hosted else None
 
     def step(self, now: float, last: bool = False) -> bool:
         """Call it whenever SUMO has stepped. Returns whether the controller looked; after the `last` step it must."""
@@ -35,6 +37,10 @@ class Session:
 
     def finish(self, error: str | None, restore: bool, notes: Iterable[Note] = ()) -> None:
         """With an error, the run stays incomplete. `restore` hands the vehicles back, for a simulation that goes on."""
+        if self._unhook:
+            self._unhook()
         summary = self.controller.finish(restore) | self.ledger.close()
-        own = [*self.controller.notes(), *self.ledger.notes(error is None), *unpaired_demand_note(self._setup.demand)]
+        demand = self._setup.demand
+        own = [*self.controller.notes(), *self.ledger.notes(error is None), *unpaired_demand_note(demand)]
+        own += occupancy_notes(demand, self._setup.layout, self._setup.settings)
         self.writer.close(summary, error, [*own, *notes])

@@ -7,13 +7,15 @@ from typing import Any, NamedTuple
 
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.results.summary import Summary
-from sumo_bridge.settings import Fit
+from sumo_bridge.settings import Fit, Settings
 from sumo_bridge.sumo_files.demand import Demand, Feature
 
 LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
 ROUNDING = 2.0  # Vehicles at an interface. Whole vehicles and the dead band alone may miss by this much ...
 GROSS_SHARE_ERROR = 0.15  # ... which only matters where there are very few.
 MANY = 0.05  # Of the vehicles. Trips that are cut short then shift the means by more than most differences are.
+BUSES = ("bus", "coach")
+DROPPED = "dropped"  # A case of the topic DISCARDED.
 
 
 class Topic(StrEnum):
@@ -88,6 +90,32 @@ def summary_notes(summary: Summary) -> Iterator[Note]:
     for topic, (key, what) in cut_short.items():
         if (count := summary[key] or 0) > MANY * vehicles:
             yield Note(topic, f"{count:,} of {vehicles:,} vehicles {what}. Trip times are too short by the rest.")
+
+
+def dropped_note(count: int) -> Note:
+    return Note(
+        Topic.DISCARDED,
+        f"{count:,} vehicles were loaded and then dropped before they entered, and are in no figure. SUMO does that to "
+        "a departure that it can never make, such as a departSpeed too high for the lane, and under a vaporizer.",
+        DROPPED,
+    )
+
+
+def occupancy_notes(demand: Demand, layout: Layout, settings: Settings) -> Iterator[Note]:
+    """Where the scenario's vehicles are unlikely to hold the persons that are assumed by default."""
+    occupancy, classes = settings.occupancy, {name: demand.classes.get(name, "") for name in demand.used_types}
+    if occupancy != type(occupancy)():
+        return
+    assumed = (
+        f"Persons and person-hours take {occupancy.eligible:g} persons to an eligible vehicle and "
+        f"{occupancy.ineligible:g} to any other"
+    )
+    if Feature.PASSENGERS in demand.features:
+        text = f"{assumed}, not the personNumber or the rides in the files. Give their means in the settings occupancy."
+        yield Note(Topic.DEMAND, text, "passengers")
+    elif any(own in BUSES and layout.is_eligible(name, own) for name, own in classes.items()):
+        text = f"{assumed}, buses too. To count their passengers, raise the setting occupancy.eligible to the mean."
+        yield Note(Topic.DEMAND, text, "buses")
 
 
 def share_error_note(error: float, passages: float, errors: dict[str, float]) -> Iterator[Note]:

@@ -123,7 +123,7 @@ class CorridorTotals:
         self.follow(layout)
         self.shares = Shares()
         self._last_cells = np.cumsum([len(corridor.cells) for corridor in layout.corridors]) - 1
-        self._throughput = PeakFlow()
+        self.throughput = PeakFlow()
         self._distance = np.zeros(2)  # By group, where there is a managed lane.
         self._time_at_standard, self._imbalance = Ratio(), Ratio()
         self._crossings = 0.0
@@ -152,7 +152,7 @@ class CorridorTotals:
         self._time_at_standard.add(durations[in_use & fast].sum(), durations[in_use].sum())
 
         for duration, flow in zip(durations, traffic.flow[:, self._last_cells].sum(axis=(1, 2)), strict=True):
-            self._throughput.add(duration, flow)
+            self.throughput.add(duration, flow)
 
     def add_interfaces(self, columns: Columns) -> None:
         self.shares.add(columns)
@@ -161,7 +161,7 @@ class CorridorTotals:
         self._imbalance.add(np.nansum(imbalance * vehicles), vehicles[np.isfinite(imbalance)].sum())
 
     def summary(self) -> Summary:
-        peak = self._throughput.highest
+        peak = self.throughput.highest
         return {
             "throughput_veh_h": None if peak is None else 3600 * peak,
             "managed_share": share(self._distance[MANAGED], self._distance.sum()),

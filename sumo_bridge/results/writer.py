@@ -99,6 +99,10 @@ class RunWriter:
         self._totals.add_traffic(durations, traffic)
         self._add("cells", cell_columns(*self._labels, times, durations, traffic))
 
+    def add_idle_time(self, duration: float) -> None:
+        """A time without vehicles, which has no rows."""
+        self._totals.throughput.add(duration, 0.0)
+
     def add_interfaces(self, columns: Columns) -> None:
         self._totals.add_interfaces(columns)
         self._add("interfaces", columns)

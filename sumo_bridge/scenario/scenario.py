@@ -49,6 +49,10 @@ class Scenario:
     def network(self) -> Network:
         return read_network(self.config.files("net-file")[0], self.types.class_limits)
 
+    def take_network(self, network: Network) -> None:
+        """One that was read from another copy of the same files. A city takes seconds to read."""
+        vars(self)["network"] = replace(network, path=self.config.files("net-file")[0])
+
     @cached_property
     def layout(self) -> Layout:
         return detect(self.network, self.settings.corridor)

@@ -18,9 +18,12 @@ from sumo_bridge.modes import Backend
 if TYPE_CHECKING:
     from sumo_bridge.macro.demand.inputs import Inputs
     from sumo_bridge.scenario.bundle import Bundle
+    from sumo_bridge.scenario.scenario import Scenario
     from sumo_bridge.study.plan import Job
+    from sumo_bridge.sumo_files.network import Network
 
 OUTPUTS = "outputs"  # In a run folder: the files that the scenario itself asks SUMO for.
+NETWORKS_KEPT = 4  # By each worker. A study takes its designs in turn.
 
 
 @dataclass(frozen=True)
@@ -84,18 +87,33 @@ def run_alone(task: Task, bundle: "Bundle") -> Outcome:
         worker.close()
 
 
+class Networks:
+    """Those that a worker has read, by the files that they came with."""
+
+    def __init__(self) -> None:
+        self._read: dict[str, Network] = {}
+
+    def share_with(self, scenario: "Scenario", digest: str) -> None:
+        if digest in self._read:
+            scenario.take_network(self._read[digest])
+            return
+        if len(self._read) == NETWORKS_KEPT:
+            self._read.popitem()
+        self._read[digest] = scenario.network
+
+
 def serve() -> None:
     """The child's loop."""
-    answers, parent = os.fdopen(os.dup(1), "wb"), os.getppid()
+    answers, parent, networks = os.fdopen(os.dup(1), "wb"), os.getppid(), Networks()
     os.dup2(2, 1)  # What SUMO or a user's model prints must not mix with the answers.
     with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
             task, bundle, folder = pickle.load(sys.stdin.buffer)
-            pickle.dump(_execute(task, bundle, Path(folder), parent), answers)
+            pickle.dump(_execute(task, bundle, Path(folder), parent, networks), answers)
             answers.flush()
 
 
-def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int) -> Outcome:
+def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int, networks: Networks) -> Outcome:
     def stop_if_orphaned(*_: float) -> None:
         if os.getppid() != parent:
             raise KeyboardInterrupt
@@ -110,6 +128,7 @@ def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int) -> Outcome
         inputs.mkdir()
         config = read_config(bundle.unpack(inputs)).scaled(job.scale)
         scenario, model = Scenario(task.scenario, config, load_settings(job.settings)), pickle.loads(job.model)
+        networks.share_with(scenario, bundle.digest)
         if task.inputs is not None:
             from sumo_bridge.macro.run import run_macro
 

@@ -15,6 +15,7 @@ from sumo_bridge.sumo_files.network import ClassLimits, class_limit_reader
 DEFAULT_TYPE = "DEFAULT_VEHTYPE"
 BUILT_IN_TYPES = {DEFAULT_TYPE: "passenger", "DEFAULT_TAXITYPE": "taxi"}
 VEHICLES = ("vehicle", "trip", "flow")
+SPEEDS = ("maxSpeed", "desiredMaxSpeed", "speedFactor")
 TRIP_ENDS = ("departPos", "arrivalEdge", "arrivalLane", "arrivalPos")
 TAKEOVER = "device.toc.manualType"  # The option or parameter that every take-over device needs.
 Mix = list[tuple[str, float]]
@@ -32,6 +33,8 @@ class Feature(Enum):
     CALIBRATED_DEMAND = auto()  # A calibrator adds, removes or retypes vehicles.
     PERSONS_DRIVE = auto()
     VAPORIZERS = auto()
+    THINNED_TYPES = auto()  # A type has a scale under 1.
+    PASSENGERS = auto()  # The files say who is in some vehicles.
     TAKEOVERS = auto()  # A device swaps a vehicle's type, between automated and manual driving.
 
 
@@ -42,6 +45,7 @@ FEATURES = {
     "variableSpeedSign": Feature.SIGNS,
     "calibrator": Feature.CALIBRATORS,
     "vaporizer": Feature.VAPORIZERS,
+    "ride": Feature.PASSENGERS,
 }
 
 
@@ -65,7 +69,8 @@ class Demand:
     triggered: set[str] = field(default_factory=set)  # Vehicles that wait for a person or a load.
     following_models: set[str] = field(default_factory=set)  # The car-following models that types name.
     advised_closures: list[Closure] = field(default_factory=list)
-    own_speeds: dict[str, Attributes] = field(default_factory=dict)  # By type: its maxSpeed and speedFactor.
+    own_speeds: dict[str, Attributes] = field(default_factory=dict)  # By type: those of SPEEDS that it has.
+    own_factors: set[tuple[str, str]] = field(default_factory=set)  # The type, and a vehicle's own speedFactor.
     features: set[Feature] = field(default_factory=set)
     latest: float = 0.0  # The last time that a vehicle or flow names.
     without_trip_file: bool = False  # Some vehicles are kept out of SUMO's tripinfo output, ...
@@ -171,6 +176,10 @@ class _Reader:
             demand.trip_ends[name] = ends
         if any(attributes.get(f"depart{what}", "").startswith("random") for what in ("Lane", "Speed", "Pos", "PosLat")):
             demand.features.add(Feature.RANDOM_DEPARTURES)
+        if "personNumber" in attributes:
+            demand.features.add(Feature.PASSENGERS)
+        if "speedFactor" in attributes:
+            demand.own_factors.add((kind, attributes["speedFactor"]))
         if attributes.get("depart", "").lower().endswith("triggered"):
             demand.triggered.add(name)
         if calibrator is not None:
@@ -186,7 +195,8 @@ class _Reader:
         demand, name = self.demand, attributes.get("id") or attributes["refId"]
         demand.classes[name] = attributes.get("vClass") or demand.classes.get(attributes.get("refId", ""), "passenger")
         demand.following_models.add(attributes.get("carFollowModel", ""))
-        demand.own_speeds[name] = {key: attributes[key] for key in ("maxSpeed", "speedFactor") if key in attributes}
+        demand.own_speeds[name] = {key: attributes[key] for key in SPEEDS if key in attributes}
+        demand.features.update([Feature.THINNED_TYPES] if float(attributes.get("scale", 1)) < 1 else [])
         self._weights[name] = float(attributes.get("probability", 1))
         if "vTypeDistribution" in self._inside:
             demand.type_mixes[self._inside["vTypeDistribution"]["id"]].append((name, self._weights[name]))

@@ -11,6 +11,7 @@ class Loops:
 
     def __init__(self, axis: Axis) -> None:
         self._axis = axis
+        self.ends = self.stray_ends = 0  # First and last sightings, and those of them far from a way in or out.
         self._departures: list[tuple[Array, Array, Array]] = []
         # A ramp shares the boundary that is nearest to it, so it leads into the cell whose middle is next.
         self._entrance_cells = np.minimum(
@@ -35,16 +36,22 @@ class Loops:
         axis = self._axis
         entrance, near = self._entrances(first_seen, elapsed)
         arriving = self.passed(groups[near], axis.entrances[entrance[near]], first_seen[near])
+        self._count_ends(near)
         lanes, last_seen, elapsed = map(np.concatenate, zip(*self._departures, strict=True))
         self._departures.clear()
         went = axis.exits[np.minimum(np.searchsorted(axis.exits, last_seen), len(axis.exits) - 1)]
         near = went - last_seen <= axis.fastest * elapsed
+        self._count_ends(near)
         return arriving + self.passed(axis.group[lanes[near]], last_seen[near], went[near])
 
     def entry_cells(self, first_seen: Array, elapsed: Array) -> Array:
         """The cell by which each newcomer came on."""
         entrance, near = self._entrances(first_seen, elapsed)
         return np.where(near, self._entrance_cells[entrance], self._axis.cell_of(first_seen))
+
+    def _count_ends(self, is_near: Array) -> None:
+        self.ends += len(is_near)
+        self.stray_ends += len(is_near) - int(is_near.sum())
 
     def _entrances(self, first_seen: Array, elapsed: Array) -> tuple[Array, Array]:
         """The last entrance behind each newcomer, and whether it can have come from there."""

@@ -1,5 +1,6 @@
 """From vehicle positions to traffic measures, and from those to each interface's demands and supplies."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from sumo_bridge.micro.sense.counting import Loops
 from sumo_bridge.micro.sense.scene import Scene
 from sumo_bridge.micro.sense.tracker import Snapshot
 from sumo_bridge.results.columns import Traffic, ratio
+from sumo_bridge.results.notes import MANY, Note, Topic
 from sumo_bridge.settings import Settings
 
 NO_INTERFACE = -1
@@ -103,6 +105,16 @@ class Sensor:
         return Node(
             inputs.demand, inputs.supply, fixed.priority, fixed.known, inputs.speed, inputs.density, fixed.eligible
         )
+
+    def notes(self) -> Iterator[Note]:
+        if self._loops.stray_ends > MANY * self._loops.ends:
+            yield Note(
+                Topic.COUNTS,
+                f"{self._loops.stray_ends:,} times a vehicle came onto the corridor or left it away from its ends and "
+                "ramps. It counts only from the first look at it to the last, so flows there are too low, and the "
+                "throughput may be. A shorter tick_s misses less.",
+                "midway",
+            )
 
     def _take_up(self, layout: Layout) -> None:
         self.layout, self._has_class_limits = layout, bool(self._scene.road.network.class_limits)

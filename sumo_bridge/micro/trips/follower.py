@@ -17,6 +17,7 @@ class TripFollower:
         self._step, self._time = self._simulation.getDeltaT(), self._simulation.getTime()
         self._totals = totals
         self._under_way: dict[str, Trip] = {}
+        self._arrived: set[str] = set()
         self.longest_jump = 0.0  # Of the clock, beyond one step. Arrivals within a jump are taken to be in its middle.
         self._catch_up(self._time)
 
@@ -25,13 +26,17 @@ class TripFollower:
         jump, self._time = max(0.0, now - self._time - self._step), now
         if jump > SAME_TIME:
             self.longest_jump = max(self.longest_jump, jump + self._step)
-        arrived = set(self._simulation.getArrivedIDList())
+        self.note_arrivals()
+        arrived, self._arrived = self._arrived, set()
         departed = self._simulation.getDepartedIDList()
         for name in sorted(arrived & self._under_way.keys()):
             self._end(name, Ending.ARRIVED, now - self._step - jump / 2)
         self._start([name for name in departed if name not in arrived])
         if int(self._simulation.getParameter("", "stats.vehicles.running")) != len(self._under_way):
             self._catch_up(now - self._step - jump)
+
+    def note_arrivals(self) -> None:
+        self._arrived.update(self._simulation.getArrivedIDList())
 
     def retype(self, look: Look) -> None:
         """A trip counts under the last type that its vehicle was seen with, as in SUMO's trip file."""

@@ -13,12 +13,13 @@ from sumo_bridge.micro.sense.vehicles import VehicleType
 from sumo_bridge.micro.trips.discards import Discards
 from sumo_bridge.micro.trips.follower import TripFollower
 from sumo_bridge.micro.trips.totals import Ending, Trip, TripTotals
-from sumo_bridge.results.notes import Note, Topic
+from sumo_bridge.results.notes import Note, Topic, dropped_note
 from sumo_bridge.results.summary import Summary
-from sumo_bridge.sumo_files.config import parse_time
+from sumo_bridge.sumo_files.config import is_true, parse_time
 from sumo_bridge.sumo_files.demand import Demand, Feature
 
 COUNTERS = {
+    "loaded": "stats.vehicles.loaded",
     "inserted": "stats.vehicles.inserted",
     "running": "stats.vehicles.running",
     "waiting": "stats.vehicles.waiting",
@@ -35,6 +36,10 @@ NO_TRIP_FILE = (
 REMOVALS_UNSEEN = (
     "Trips were followed step by step, and SUMO then reports a vehicle that a calibrator removes as arrived. Such "
     "trips count with their time so far, but not as unfinished."
+)
+STUCK_REMOVED = (
+    "Trips were followed step by step, and SUMO then reports a vehicle that it removes for being stuck or colliding as "
+    "arrived. Such trips count with their time so far, but not as unfinished."
 )
 
 
@@ -56,6 +61,8 @@ class Ledger:
         self._entered_before = self._counts["inserted"] - self._counts["running"]  # And arrived, before we began.
         self._earlier = {key: self._counts[key] * scene.hosted for key in INCIDENTS}  # A script's, before it attached.
         self._end = connection.api.simulation.getTime()
+        self._removes_stuck = _removes_stuck(connection)
+        self._dropped_before, self._dropped = self._never_inserted(), 0
 
     @property
     def needs_every_step(self) -> bool:
@@ -71,6 +78,11 @@ class Ledger:
         if self._discards:
             self._discards.watch()
 
+    def watch_half_step(self) -> None:
+        """Call it when a script has had the vehicles move. The rest of the step forgets who arrived."""
+        if self._follower:
+            self._follower.note_arrivals()
+
     def see(self, look: Look) -> None:
         if self._follower:
             self._follower.retype(look)
@@ -83,6 +95,8 @@ class Ledger:
         """What can no longer be asked once SUMO has closed."""
         api = self._connection.api
         self.count()
+        if not self._drops_by_design():
+            self._dropped = self._never_inserted() - self._dropped_before
         self._pending = set(api.simulation.getPendingVehicles())
         for name in set(api.vehicletype.getIDList()) - self._demand.type_mixes.keys():
             self._classes[name] = api.vehicletype.getVehicleClass(name)
@@ -111,7 +125,11 @@ class Ledger:
             yield Note(Topic.TRIPS, text)
         if self._follower and Feature.CALIBRATED_DEMAND in self._demand.features:
             yield Note(Topic.TRIPS, REMOVALS_UNSEEN, "removals")
+        if self._follower and self._removes_stuck and any(self._counts[k] > self._earlier[k] for k in INCIDENTS):
+            yield Note(Topic.TRIPS, STUCK_REMOVED, "stuck")
         endings = self._totals.endings
+        if (dropped := self._dropped - round(endings[Ending.DISCARDED])) > 0:
+            yield dropped_note(dropped)
         ours = round(endings[Ending.ARRIVED] + endings[Ending.UNFINISHED]), round(endings[Ending.NEVER_ENTERED])
         theirs = self._counts["inserted"] - self._entered_before, self._counts["waiting"]
         if complete and ours != theirs:
@@ -120,6 +138,16 @@ class Ledger:
                 f"The summary covers {ours[0]:,} vehicles that entered and {ours[1]:,} that were waiting, but SUMO's "
                 f"statistics have {theirs[0]:,} and {theirs[1]:,}. The trip figures are off by the difference.",
             )
+
+    def _never_inserted(self) -> int:
+        """The vehicles that SUMO has loaded and deleted again. Call `count` first."""
+        arrived = self._counts["inserted"] - self._counts["running"]
+        return self._counts["loaded"] - arrived - len(self._connection.api.vehicle.getLoadedIDList())
+
+    def _drops_by_design(self) -> bool:
+        """Thinned demand and calibrators load vehicles that were never meant to drive."""
+        is_scaled_down = self._connection.api.simulation.getScale() < 1
+        return is_scaled_down or bool(self._demand.features & {Feature.THINNED_TYPES, Feature.CALIBRATED_DEMAND})
 
     def _type(self, name: str) -> VehicleType:
         vehicle_class = self._classes.get(name) or self._classes.get(name.partition("@")[0], "passenger")
@@ -146,3 +174,8 @@ class Ledger:
             )
         elif trip["id"] in self._pending:  # SUMO also lists those that are not due, such as a car without its driver.
             self._totals.add(Trip(party, Ending.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))
+
+
+def _removes_stuck(connection: Connection) -> bool:
+    option = connection.api.simulation.getOption
+    return is_true(option("time-to-teleport.remove")) or option("collision.action") == "remove"

@@ -1,4 +1,4 @@
-"""SUMO's warnings, by kind."""
+"""SUMO's warnings by kind, and the errors after which it went on."""
 
 import re
 from collections import Counter
@@ -7,7 +7,7 @@ from pathlib import Path
 
 from sumo_bridge.results.notes import Note, Topic
 
-PREFIX = "Warning: "
+VERBS = {"Error": "reported an error", "Warning": "warned"}  # By the word that a line of the log begins with.
 MAX_KINDS = 8  # The rarer ones are counted together.
 MAX_LENGTH = 240  # Characters of a warning that are shown.
 PARTICULARS = re.compile(r"'[^']*'|-?\d[\d.:]*")  # Names and numbers.
@@ -22,14 +22,15 @@ def warning_notes(log: Path) -> Iterator[Note]:
 def notes_on(lines: Iterable[str]) -> Iterator[Note]:
     """Warnings are of one kind if they differ only in names and numbers."""
     counts: Counter[str] = Counter()
-    first: dict[str, str] = {}
-    for text in (line.removeprefix(PREFIX).strip() for line in lines if line.startswith(PREFIX)):
-        kind = PARTICULARS.sub("#", text)[:MAX_LENGTH]
-        counts[kind] += 1
-        first.setdefault(kind, text[:MAX_LENGTH])
-    commonest = counts.most_common(MAX_KINDS)
+    first: dict[str, tuple[str, str]] = {}
+    for level, _, text in (line.strip().partition(": ") for line in lines):
+        if level in VERBS:
+            kind = PARTICULARS.sub("#", text)[:MAX_LENGTH]
+            counts[kind] += 1
+            first.setdefault(kind, (level, text[:MAX_LENGTH]))
+    commonest = sorted(counts.most_common(), key=lambda entry: first[entry[0]][0] != "Error")[:MAX_KINDS]
     for kind, count in commonest:
-        times = "" if count == 1 else f" {count:,} times, first"
-        yield Note(Topic.WARNING, f"SUMO warned{times}: {first[kind]}", kind)
+        (level, text), times = first[kind], "" if count == 1 else f" {count:,} times, first"
+        yield Note(Topic.WARNING, f"SUMO {VERBS[level]}{times}: {text}", kind)
     if others := counts.total() - sum(count for _, count in commonest):
         yield Note(Topic.WARNING, f"SUMO gave {others:,} warnings of other kinds.")

@@ -81,6 +81,67 @@ def test_attach_has_the_trip_times_of_run(api, tmp_path):
     assert bridge.notes == record["notes"]
 
 
+@pytest.mark.parametrize("api", [libsumo, traci], ids=["libsumo", "traci"])
+def test_a_script_may_step_in_halves(api, tmp_path):
+    config = simple(tmp_path, end=60)
+    with started(api, config, "--tripinfo-output", tmp_path / "t.xml"), sumo_bridge.attach(api, out=tmp_path) as bridge:
+        while api.simulation.getMinExpectedNumber():
+            api.simulation.executeMove()
+            api.simulationStep()
+    times = [float(trip["duration"]) + float(trip["departDelay"]) for trip in trips(tmp_path / "t.xml")]
+    assert (bridge.summary["vehicles"], bridge.summary["unfinished_veh"]) == (len(times), 0)
+    assert bridge.summary["mean_trip_s"] == pytest.approx(sum(times) / len(times), abs=0.02)
+
+
+def test_attach_says_that_it_cannot_tell_removals_from_arrivals(tmp_path):
+    config = scenario(tmp_path, [road(GATED)], '<trip id="stuck" type="pool" depart="0" from="e0" to="e4"/>')
+    removing = "--time-to-teleport", 5, "--time-to-teleport.remove"
+    with started(libsumo, config, *removing), sumo_bridge.attach(libsumo, out=tmp_path) as bridge:
+        libsumo.simulationStep()
+        libsumo.vehicle.setSpeed("stuck", 0)
+        drive(libsumo)
+    assert "trips:stuck" in sumo_bridge.load(tmp_path).meta["note_kinds"]
+    assert bridge.summary["teleports"] == 1
+
+
+def test_vehicles_that_sumo_drops_are_noted_with_its_reason(tmp_path):
+    hasty = '<flow id="r" type="car" from="e0" to="e4" end="60" period="6" departSpeed="29" departPos="480">'
+    hasty += '<stop lane="e0_0" endPos="495" duration="1"/></flow>'
+    config = scenario(tmp_path, [road(GATED)], flows("e0", "e4", end=60) + hasty)
+    vehicles = plain_statistics(config)["vehicles"]
+    notes = run(config, tmp_path / "out", "native")["notes"]
+    assert int(vehicles["loaded"]) - int(vehicles["inserted"]) == 10
+    assert any(note.startswith("10 vehicles were loaded and then dropped") for note in notes)
+    assert any("reported an error 10 times" in note and "'r.0'" in note for note in notes)
+
+
+def test_thinned_demand_is_not_taken_for_dropped_vehicles(tmp_path):
+    singles = "".join(f'<trip id="t{k}" type="pool" depart="{3 * k}" from="e0" to="e4"/>' for k in range(20))
+    record = run(scenario(tmp_path, [road(GATED)], singles), tmp_path / "out", "native", sumo_args=["--scale", 0.5])
+    assert record["summary"]["vehicles"] == 10
+    assert "discarded:dropped" not in record["note_kinds"]
+
+
+def test_idle_time_counts_towards_the_throughput(tmp_path):
+    record = run(simple(tmp_path, end=100), tmp_path / "out", "native", sumo_args=["--end", 1800])
+    arrived = len(trips(tmp_path / "out/tripinfo.xml"))
+    assert record["summary"]["throughput_veh_h"] == pytest.approx(4 * arrived, rel=0.06)
+
+
+@pytest.mark.parametrize(
+    ("attributes", "vehicle_class", "kind"),
+    [
+        ('personNumber="3"', "hov", "demand:passengers"),
+        ("", "bus", "demand:buses"),
+        ('departPos="random" arrivalPos="random"', "hov", "counts:midway"),
+    ],
+)
+def test_what_the_figures_leave_out_is_noted(attributes, vehicle_class, kind, tmp_path):
+    flow = f'<flow id="f" type="pool" from="e0" to="e4" end="90" period="3" {attributes}/>'
+    config = scenario(tmp_path, [road(GATED, allow=vehicle_class)], flow, vehicle_class)
+    assert kind in run(config, tmp_path / "out", "native")["note_kinds"]
+
+
 def test_a_saved_state_gives_no_false_alarm(tmp_path):
     config = simple(tmp_path, end=200)
     plain_sumo(config, "--save-state.times", 120, "--save-state.files", tmp_path / "state.xml")
