@@ -9,7 +9,8 @@ from sumo_bridge.choice.settle import NEGLIGIBLE, TOLERANCE, rescale, share_out
 from sumo_bridge.jit import lean_kernel
 
 MAX_ITERATIONS = 10_000
-TRACE_COLUMNS = 6  # mu+, mu-, input, output, class, split added. The input is -1 where the rest is shared out.
+TRACE_COLUMNS = 6  # mu+, mu-, input, output, class, split added.
+SHARED_OUT = -1  # The trace's input, output and class where the rest is shared out.
 
 
 class Plane(IntEnum):
@@ -114,10 +115,41 @@ def next_movement(
 
 
 @lean_kernel
-def note(trace: Array, k: int, largest: float, smallest: float, i: int, j: int, c: int, added: float) -> None:
-    if k < trace.shape[0]:
-        trace[k, 0], trace[k, 1], trace[k, 5] = largest, smallest, added
-        trace[k, 2], trace[k, 3], trace[k, 4] = i, j, c
+def split_to_add(
+    i: int, j: int, c: int, largest: float, demand: Array, supply: Array, left: Array, work: Array
+) -> float:
+    """Step 9b: what lifts a movement to the largest ratio, or else all that its class has left.
+
+    As printed, it divides by the unallocated demand, and so overshoots.
+    """
+    wanted = largest * work[ORIENTED_PRIORITY, i, j] * supply[j] / priority_sum(j, work)
+    added = work[MOVING, i, 0] * (wanted - work[ORIENTED_DEMAND, i, j]) / (left[i, c] * demand[i, c])
+    return added if added < left[i, c] - TOLERANCE**2 else left[i, c]
+
+
+@lean_kernel
+def mark_undecided(i: int, free: Array, left: Array, work: Array) -> None:
+    """Step 5 alone: the outputs that input i can still feed."""
+    _, outputs, classes = free.shape
+    for j in range(outputs):
+        work[IN_REMAINING_U, i, j] = 0.0
+        for c in range(classes):
+            if free[i, j, c] and left[i, c] > 0:
+                work[IN_REMAINING_U, i, j] = 1.0
+
+
+@lean_kernel
+def is_balanced(largest: float, smallest: float) -> bool:
+    return smallest >= largest * (1 - TOLERANCE)
+
+
+@lean_kernel
+def note(trace: Array, row: int, largest: float, smallest: float, i: int, j: int, c: int, added: float) -> None:
+    """Write one row of TRACE_COLUMNS, if a trace is kept."""
+    if row < trace.shape[0]:
+        trace[row, 0], trace[row, 1] = largest, smallest
+        trace[row, 2], trace[row, 3], trace[row, 4] = i, j, c
+        trace[row, 5] = added
 
 
 @lean_kernel
@@ -132,7 +164,10 @@ def balance(
     work: Array,
     trace: Array,
 ) -> tuple[int, bool]:
-    """Fill the free splits of a settled node with regularised priorities. Returns (iterations, converged)."""
+    """Fill the free splits of a settled node with regularised priorities. Returns (iterations, converged).
+
+    `left` [M, C] is the share that is still to be placed. `example` picks the variant of the paper's worked example.
+    """
     inputs, outputs, classes = splits.shape
     for i in range(inputs):  # Step 1
         for c in range(classes):
@@ -142,41 +177,33 @@ def balance(
         for j in range(outputs):
             work[IN_U, i, j] = work[IN_REMAINING_U, i, j]
 
-    k, balanced = 0, False
+    iterations, balanced = 0, False
     largest, smallest = extreme_ratios(supply, work)
     while smallest < np.inf:  # Step 2
-        balanced |= smallest >= largest * (1 - TOLERANCE)
-        if balanced or k == MAX_ITERATIONS:
+        balanced |= is_balanced(largest, smallest)
+        if balanced or iterations == MAX_ITERATIONS:
             break
         i, j, c = next_movement(smallest, demand, supply, free, left, work)
-        # Step 9b. As printed, it divides by the unallocated demand, and so overshoots.
-        wanted = largest * work[ORIENTED_PRIORITY, i, j] * supply[j] / priority_sum(j, work)
-        added = work[MOVING, i, 0] * (wanted - work[ORIENTED_DEMAND, i, j]) / (left[i, c] * demand[i, c])
-        if not added < left[i, c] - TOLERANCE**2:
-            added = left[i, c]
+        added = split_to_add(i, j, c, largest, demand, supply, left, work)
         splits[i, j, c] = min(1.0, splits[i, j, c] + added)
         left[i, c] -= added
-        note(trace, k, largest, smallest, i, j, c, added)
-        k += 1
+        note(trace, iterations, largest, smallest, i, j, c, added)
+        iterations += 1
         if example:  # Test for balance before the oriented priorities move.
             work[ORIENTED_DEMAND, i, j] += added * demand[i, c]
-            for other in range(outputs):
-                work[IN_REMAINING_U, i, other] = 0.0
-                for kind in range(classes):
-                    if free[i, other, kind] and left[i, kind] > 0:
-                        work[IN_REMAINING_U, i, other] = 1.0
+            mark_undecided(i, free, left, work)
             largest, smallest = extreme_ratios(supply, work)
-            balanced = smallest >= largest * (1 - TOLERANCE)
+            balanced = is_balanced(largest, smallest)
         orient(i, demand, priority, splits, free, left, work)
         largest, smallest = extreme_ratios(supply, work)
-    if smallest == np.inf:
-        return k, True
+    if smallest == np.inf:  # All is placed.
+        return iterations, True
 
     for i in range(inputs):  # Step 9a
-        weight = work[RATIO, i]
+        weight = work[RATIO, i]  # The ratios are done with, and this kernel may not allocate.
         for j in range(outputs):
             weight[j] = supply[j] * (work[ORIENTED_PRIORITY, i, j] if example and balanced else 1.0)
         for c in range(classes):
             share_out(i, c, weight, splits, free, left)
-    note(trace, k, largest, smallest, -1, -1, -1, np.nan)
-    return min(k + 1, MAX_ITERATIONS), balanced
+    note(trace, iterations, largest, smallest, SHARED_OUT, SHARED_OUT, SHARED_OUT, np.nan)
+    return min(iterations + 1, MAX_ITERATIONS), balanced

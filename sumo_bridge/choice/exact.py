@@ -2,6 +2,11 @@
 
 The outputs with the largest ratio form the set that is most overloaded by the demand confined to it. A maximum flow
 finds that set; it is solved and removed, and the rest follows. Costs in the same flow keep lane changes fewest.
+
+The flow runs from rows to outputs. There is a row for each input and class, then one for each output, which holds the
+demand that is already bound for it. `cost` [row, output] is 1 for a lane change, 0 for none, and inf where forbidden.
+
+The steps are paragraphs of two kernels, since a kernel for each takes longer to compile.
 """
 
 import numpy as np
@@ -11,11 +16,12 @@ from sumo_bridge.choice.settle import stay
 from sumo_bridge.jit import kernel
 
 RESIDUE = 1e-13  # Relative to the demand in play.
+NONE = -1  # In place of an output.
 
 
 @kernel
 def transport(amount: Array, cost: Array, room: Array) -> tuple[Array, Array]:
-    """Cheapest maximum flow from rows to outputs (cost inf forbids), by successive shortest paths.
+    """Cheapest maximum flow from rows to outputs, by successive shortest paths.
 
     Also returns the outputs that unplaced demand can reach: the overloaded ones.
     """
@@ -23,40 +29,50 @@ def transport(amount: Array, cost: Array, room: Array) -> tuple[Array, Array]:
     flow = np.zeros((rows, outputs))
     amount, room = amount.copy(), room.copy()
     residue = RESIDUE * amount.sum()
-    via_row, via_output = np.empty(outputs, np.int64), np.empty(rows, np.int64)
-    to_row, to_output = np.empty(rows), np.empty(outputs)
+    cost_to_row, cost_to_output = np.empty(rows), np.empty(outputs)
+    row_before, output_before = np.empty(outputs, np.int64), np.empty(rows, np.int64)  # On the path that has that cost.
     while True:
-        to_output[:] = np.inf
+        # Find the cheapest paths from unplaced demand, by Bellman and Ford. A path may take flow back from an output.
+        cost_to_output[:] = np.inf
         for r in range(rows):
-            to_row[r], via_output[r] = (0.0 if amount[r] > residue else np.inf), -1
+            cost_to_row[r] = 0.0 if amount[r] > residue else np.inf
+            output_before[r] = NONE
         changed = True
         while changed:
             changed = False
             for r in range(rows):
                 for j in range(outputs):
-                    if to_row[r] + cost[r, j] < to_output[j]:
-                        to_output[j], via_row[j], changed = to_row[r] + cost[r, j], r, True
-                    if flow[r, j] > residue and to_output[j] - cost[r, j] < to_row[r]:
-                        to_row[r], via_output[r], changed = to_output[j] - cost[r, j], j, True
-        end = -1
+                    if cost_to_row[r] + cost[r, j] < cost_to_output[j]:
+                        cost_to_output[j], row_before[j] = cost_to_row[r] + cost[r, j], r
+                        changed = True
+                    if flow[r, j] > residue and cost_to_output[j] - cost[r, j] < cost_to_row[r]:
+                        cost_to_row[r], output_before[r] = cost_to_output[j] - cost[r, j], j
+                        changed = True
+
+        # Take the cheapest that ends at an output with room.
+        end, least = NONE, np.inf
         for j in range(outputs):
-            if room[j] > residue and to_output[j] < (np.inf if end < 0 else to_output[end]):
-                end = j
-        if end < 0:
-            return flow, to_output < np.inf
-        step, r = room[end], via_row[end]
-        while via_output[r] >= 0:
-            step = min(step, flow[r, via_output[r]])
-            r = via_row[via_output[r]]
-        step = min(step, amount[r])
-        amount[r] -= step
-        room[end] -= step
-        while end >= 0:
-            r = via_row[end]
-            flow[r, end] += step
-            end = via_output[r]
-            if end >= 0:
-                flow[r, end] -= step
+            if room[j] > residue and cost_to_output[j] < least:
+                end, least = j, cost_to_output[j]
+        if end == NONE:
+            return flow, cost_to_output < np.inf
+
+        # Walk it back to its first row, to see how much fits.
+        fits, r = room[end], row_before[end]
+        while output_before[r] != NONE:
+            fits = min(fits, flow[r, output_before[r]])
+            r = row_before[output_before[r]]
+        fits = min(fits, amount[r])
+
+        # Send that much.
+        amount[r] -= fits
+        room[end] -= fits
+        while end != NONE:
+            r = row_before[end]
+            flow[r, end] += fits
+            end = output_before[r]
+            if end != NONE:
+                flow[r, end] -= fits
 
 
 @kernel
@@ -64,7 +80,6 @@ def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
     """Fill the free splits of a settled node."""
     inputs, outputs, classes = splits.shape
     choosers = inputs * classes
-    # One row per input and class, then one per output for the demand that is already bound for it.
     amount, cost = np.zeros(choosers + outputs), np.full((choosers + outputs, outputs), np.inf)
     for r in range(choosers):
         i, c = divmod(r, classes)
@@ -74,10 +89,11 @@ def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
                 amount[choosers + j] += demand[i, c] * splits[i, j, c]
                 cost[choosers + j, j] = 0.0
             if free[i, j, c]:
-                cost[r, j] = j != i
+                cost[r, j] = 0.0 if j == i else 1.0
 
     unsolved = supply > 0
     while unsolved.any():
+        # Narrow a group of outputs until they can share, at one ratio, the demand that can go nowhere else.
         group = unsolved.copy()
         while True:
             confined = amount.copy()
@@ -90,6 +106,8 @@ def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
             if not overloaded.any() or overloaded.sum() == group.sum():
                 break
             group = overloaded
+
+        # Split each input and class that has a flow as that flow is split.
         for r in range(choosers):
             i, c = divmod(r, classes)
             placed = flow[r].sum()
@@ -97,6 +115,8 @@ def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
                 for j in range(outputs):
                     splits[i, j, c] += left[i, c] * (flow[r, j] / placed)
                     free[i, j, c] = False
+
+        # Remove the group, and the demand that it took.
         for r in range(amount.size):
             amount[r] -= confined[r]
         for j in range(outputs):
