@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.macro.ctm import Log
+from sumo_bridge.macro.arrays import Log
 from sumo_bridge.macro.simulate import Simulation
 from sumo_bridge.results.columns import Columns
 from sumo_bridge.results.figures import FIGURES

@@ -8,7 +8,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import Diagram
 from sumo_bridge.corridor.model import GP, GROUPS, Layout
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.macro.ctm import Limits
+from sumo_bridge.macro.arrays import Limits
 from sumo_bridge.settings import MacroSettings, Place, Stretch
 
 NARROWER = 0.01  # Capacities that differ by less than this share are the same.

@@ -10,13 +10,14 @@ from sumo_bridge.corridor.diagram import Diagram, cell_diagrams
 from sumo_bridge.corridor.flow_limits import FlowLimits
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
-from sumo_bridge.macro.ctm import Passes, Road
+from sumo_bridge.macro.arrays import Passes, Road
 from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.macro.places import entrance_limits, inflow_limits, with_stretches
 from sumo_bridge.settings import MacroSettings, Settings
 
 LONGEST_LIMIT = 10 * 86_400  # s. No run lasts longer than a week of counts and the time to clear.
 MIN_STEP = 1.0  # s. A cell that is crossed in less is lengthened to that.
+NO_LAST_STEP = 2**62  # For a run that goes on until the road is empty.
 
 
 def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Road]:
@@ -62,37 +63,42 @@ def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phas
     closures = _open_lanes(built, layout) * diagram.capacity
     capacity = np.minimum(closures, lanes * diagram.capacity)
     limits = inflow_limits(layout, options, capacity, source >= 0, begins)
+    entrance_limit, entrance_shortfall = entrance_limits(layout, options, source, source_limit)
     return Road(
-        step,
-        grid.steps_per_period,
-        2**62 if loading.end is None else max(1, round((loading.end - loading.begin) / step)),
-        control.net,
-        newest_weight(control.period_s, control.smoothing_s),
-        options.crossing_load,
-        control.net and not options.crossings_block,
-        np.array([options.friction * cell.adjacent for cell in cells]),
-        grid.length,
-        lanes,
-        *diagram,
-        limits._replace(free=np.minimum(limits.free, closures), queued=np.minimum(limits.queued, closures)),
-        grid.metered,
-        grid.meter_flows,
-        begins,
-        np.roll(begins, -1),
-        np.array([cell.joined for cell in cells]),
-        np.array([cell.fed * cell.lanes[MANAGED] / sum(cell.lanes) for cell in cells]),
-        interface,
-        source,
-        *entrance_limits(layout, options, source, source_limit),
-        source_limit * np.where(loading.source_lanes > 0, options.ramp_priority, 1.0),
-        grid.arrivals,
-        phase.role,
-        loading.exits,
-        phase.may_be_managed,
-        _passes(phase),
-        loading.party,
-        nodes,
-        shared._replace(length=grid.length),
+        step=step,
+        steps_per_period=grid.steps_per_period,
+        last_step=NO_LAST_STEP if loading.end is None else max(1, round((loading.end - loading.begin) / step)),
+        net=control.net,
+        smoothing=newest_weight(control.period_s, control.smoothing_s),
+        crossing_load=options.crossing_load,
+        lets_pass=control.net and not options.crossings_block,
+        friction=np.array([options.friction * cell.adjacent for cell in cells]),
+        length=grid.length,
+        lanes=lanes,
+        free_speed=diagram.free_speed,
+        critical_density=diagram.critical_density,
+        capacity=diagram.capacity,
+        jam_density=diagram.jam_density,
+        limits=limits._replace(free=np.minimum(limits.free, closures), queued=np.minimum(limits.queued, closures)),
+        metered=grid.metered,
+        meter_flows=grid.meter_flows,
+        begins=begins,
+        ends=np.roll(begins, -1),
+        joined=np.array([cell.joined for cell in cells]),
+        fed=np.array([cell.fed * cell.lanes[MANAGED] / sum(cell.lanes) for cell in cells]),
+        interface=interface,
+        source=source,
+        source_limit=entrance_limit,
+        source_shortfall=entrance_shortfall,
+        source_priority=source_limit * np.where(loading.source_lanes > 0, options.ramp_priority, 1.0),
+        arrivals=grid.arrivals,
+        role=phase.role,
+        exits=loading.exits,
+        may_be_managed=phase.may_be_managed,
+        passes=_passes(phase),
+        party=loading.party,
+        nodes=nodes,
+        cells=shared._replace(length=grid.length),
     )
 
 

@@ -13,6 +13,7 @@ from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import ROLES, Layout
 from sumo_bridge.macro import ctm
+from sumo_bridge.macro.arrays import Log, Road, State
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.demand.size import most_periods
 from sumo_bridge.macro.road import build_roads
@@ -27,16 +28,16 @@ CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. Th
 
 @dataclass(frozen=True)
 class Simulation:
-    roads: list[ctm.Road]  # One for each phase of the loading.
-    state: ctm.State
-    log: ctm.Log
+    roads: list[Road]  # One for each phase of the loading.
+    state: State
+    log: Log
     loading: Loading
     options: MacroSettings
     tolls: Columns | None = None  # tolls.csv
     toll_summary: Summary = field(default_factory=dict)
 
     @property
-    def road(self) -> ctm.Road:
+    def road(self) -> Road:
         """As it is at the start."""
         return self.roads[0]
 
@@ -58,7 +59,7 @@ class Simulation:
         parts = [self.traffic_in(slice(first, end), self.roads[k]) for k, first, end in spans]
         return Traffic(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def traffic_in(self, periods: slice, road: ctm.Road) -> Traffic:
+    def traffic_in(self, periods: slice, road: Road) -> Traffic:
         passed, time, distance = self.log.passed[periods], self.log.time[periods], self.log.distance[periods]
         durations, lane_metres = self.durations[periods, None, None], road.lanes * road.length[:, None]
         speed = ratio(distance, time * (time > ctm.EMPTY * durations))
@@ -105,7 +106,7 @@ def simulate(
                 break
         if empty or periods == most:
             break
-    log = ctm.Log(*(values[:used] for values in log))
+    log = Log(*(values[:used] for values in log))
     return Simulation(roads, state, log, loading, settings.macro, *((booths.table, booths.summary) if booths else ()))
 
 
@@ -117,28 +118,44 @@ def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, 
             yield k, max(first, own_first), min(end, own_end)
 
 
-def _empty_state(road: ctm.Road) -> ctm.State:
-    (cells, classes), count, roles = road.exits.shape, len(road.nodes.downstream), len(ROLES)
-    held = [
-        (cells, 2, classes),
-        (len(road.source_limit), classes),
-        *[(count, 2, roles)] * 2,
-        (cells, 2),
-        (cells, 2),
-        (1,),
-    ]
-    return ctm.State(*map(np.zeros, held))
+def _empty_state(road: Road) -> State:
+    cells, classes = road.exits.shape
+    by_role = len(road.nodes.downstream), 2, len(ROLES)
+    return State(
+        vehicles=np.zeros((cells, 2, classes)),
+        queues=np.zeros((len(road.source_limit), classes)),
+        heading_on=np.zeros(by_role),
+        joining=np.zeros(by_role),
+        mean_vehicles=np.zeros((cells, 2)),
+        mean_speeds=np.zeros((cells, 2)),
+        mean_weight=np.zeros(1),
+    )
 
 
-def _empty_log(road: ctm.Road, periods: int) -> ctm.Log:
-    (cells, classes), count, roles = road.exits.shape, len(road.nodes.downstream), len(ROLES)
-    logged = [*[(cells, 2)] * 4, (count, 2, roles), *[(count, 2)] * 3, (count, 2, 2, roles), (count,), (count,)]
-    logged += [(count, *OUTCOME_SHAPE), (len(Party),), (len(Party),), (classes,), ()]
-    log = ctm.Log(*(np.zeros((periods, *shape)) for shape in logged))
-    return log._replace(iterations=log.iterations.astype(np.int64), converged=log.converged.astype(bool))
+def _empty_log(road: Road, periods: int) -> Log:
+    cells, classes = road.exits.shape
+    interfaces, roles = len(road.nodes.downstream), len(ROLES)
+    return Log(
+        passed=np.zeros((periods, cells, 2)),
+        time=np.zeros((periods, cells, 2)),
+        distance=np.zeros((periods, cells, 2)),
+        joined=np.zeros((periods, cells, 2)),
+        demand=np.zeros((periods, interfaces, 2, roles)),
+        supply=np.zeros((periods, interfaces, 2)),
+        speed=np.zeros((periods, interfaces, 2)),
+        density=np.zeros((periods, interfaces, 2)),
+        splits=np.zeros((periods, interfaces, 2, 2, roles)),
+        iterations=np.zeros((periods, interfaces), np.int64),
+        converged=np.zeros((periods, interfaces), bool),
+        outcomes=np.zeros((periods, interfaces, *OUTCOME_SHAPE)),
+        class_time=np.zeros((periods, len(Party))),
+        class_free_time=np.zeros((periods, len(Party))),
+        exited=np.zeros((periods, classes)),
+        backlog=np.zeros(periods),
+    )
 
 
-def nodes_in(road: ctm.Road, log: ctm.Log, periods: slice) -> Node:
+def nodes_in(road: Road, log: Log, periods: slice) -> Node:
     """What the choice model is given in these periods, as one flat batch."""
     demand, supply, speed, density = (
         values[periods].reshape(-1, *values.shape[2:]) for values in (log.demand, log.supply, log.speed, log.density)
@@ -150,7 +167,7 @@ def nodes_in(road: ctm.Road, log: ctm.Log, periods: slice) -> Node:
     return Node(demand, supply, priority, known, speed, density, eligible)
 
 
-def _run(road: ctm.Road, state: ctm.State, log: ctm.Log, first: int, end: int, model: Model) -> tuple[int, bool]:
+def _run(road: Road, state: State, log: Log, first: int, end: int, model: Model) -> tuple[int, bool]:
     """As `ctm.run_periods`, also for a user's model, which compiled code cannot call."""
     if model.kind is not Kind.OWN:
         return ctm.run_periods(road, state, log, first, end, int(model.kind), np.array(model.numbers, np.float64))

@@ -5,7 +5,7 @@ import numpy as np
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
-from sumo_bridge.macro import ctm
+from sumo_bridge.macro.arrays import Road, State
 from sumo_bridge.macro.demand.classes import Customers
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.policy.market import Market, Period
@@ -28,14 +28,14 @@ class Booths:
         self._rows: list[Columns] = []
         self._timing, self._in_force = (0.0, 0.0), self._customers  # Of the period under way.
 
-    def open_period(self, road: ctm.Road, state: ctm.State, begin: float, duration: float, is_open: bool) -> None:
+    def open_period(self, road: Road, state: State, begin: float, duration: float, is_open: bool) -> None:
         self._timing, self._in_force = (begin, duration), [] if is_open else self._customers
         self._market.follow_clock(begin + duration / 2)
         road.passes.entered[:] = 0.0
         for customers in self._in_force:
             self._admit(road, state, customers)
 
-    def close_period(self, road: ctm.Road, state: ctm.State, splits: Array, traffic: Traffic) -> None:
+    def close_period(self, road: Road, state: State, splits: Array, traffic: Traffic) -> None:
         market = self._market
         (payments, revenue), payers = np.zeros((2, len(market.prices))), np.zeros(len(road.length))
         for customers in self._in_force:
@@ -59,13 +59,10 @@ class Booths:
     def summary(self) -> Summary:
         return self._market.summary(self._paying)
 
-    def _admit(self, road: ctm.Road, state: ctm.State, customers: Customers) -> None:
+    def _admit(self, road: Road, state: State, customers: Customers) -> None:
         """Those who have paid are taken to come evenly from the most that were willing upstream."""
-        own, market, (_, unpaid, paid, last_cell, price_share) = (
-            self._interfaces[customers.corridor],
-            self._market,
-            customers,
-        )
+        market, own = self._market, self._interfaces[customers.corridor]
+        _, unpaid, paid, last_cell, price_share = customers
         willing = self._values.share_from(market.least_value(own, np.array(last_cell), price_share))
         present = state.vehicles[road.nodes.upstream[own]].sum(axis=1) * (road.nodes.upstream[own] >= 0)[:, None]
         have_paid = np.nan_to_num(ratio(present[:, paid], present[:, paid] + present[:, unpaid]))

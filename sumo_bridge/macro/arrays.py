@@ -1,0 +1,93 @@
+"""What the cell model's kernels work on: the road, the traffic on it, and the log."""
+
+from typing import NamedTuple
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.nodes import Cells, InterfaceNodes
+
+
+class Limits(NamedTuple):
+    """What passes the start of each cell, as arrays [cell, group]."""
+
+    free: Array  # veh/s
+    queued: Array  # With a queue behind it.
+    shortfall: Array  # The share by which both are lower while the queue is short.
+    with_exits: Array  # The limit is on all that leaves the cell before.
+
+
+class Passes(NamedTuple):
+    """Who may use the managed lane, as arrays [interface, class]. A toll changes them between periods."""
+
+    admitted: Array  # The share that has its role. The rest keep out of the managed lane, or leave it.
+    becomes: Array  # [interface, group, class], the class of those that come out in that group.
+    entered: Array  # The vehicles that have come out in the managed lane, since it was last set to 0.
+
+
+class Road(NamedTuple):
+    """What does not change. Arrays are [cell] or [cell, group] unless noted."""
+
+    step: float
+    steps_per_period: int
+    last_step: int  # The run ends before it, in the middle of a period if need be.
+    net: bool
+    smoothing: float  # Weight of the newest period in the means that the choice model sees.
+    crossing_load: float  # The supply that a crossing takes in each group besides its own place, in vehicles.
+    lets_pass: bool  # Those who find no room to cross do not hold up their own lanes.
+    friction: Array  # 0 where the managed lane is not beside the GP lanes.
+    length: Array
+    lanes: Array
+    free_speed: Array
+    critical_density: Array
+    capacity: Array  # Per lane.
+    jam_density: Array
+    limits: Limits
+    metered: Array  # The cells that have a flow limit at their end.
+    meter_flows: Array  # [period, metered cell, GP or managed or all], veh/s
+    begins: Array  # The first cell of a corridor.
+    ends: Array
+    joined: Array  # The managed lane goes on into the next cell.
+    fed: Array  # Share of the eligible vehicles that GP lanes lead straight into the managed lane.
+    interface: Array  # The one whose node is at the start of the cell, or -1.
+    source: Array  # The first of its pair of sources, or -1.
+    source_limit: Array  # [source], veh/s
+    source_shortfall: Array
+    source_priority: Array
+    arrivals: Array  # [period, source, class]
+    role: Array  # [interface, class]
+    exits: Array  # [cell, class]
+    may_be_managed: Array
+    passes: Passes
+    party: Array  # [cell, class]
+    nodes: InterfaceNodes
+    cells: Cells
+
+
+class State(NamedTuple):
+    vehicles: Array  # [cell, group, class]
+    queues: Array  # [source, class]
+    heading_on: Array  # [interface, group, role]
+    joining: Array
+    mean_vehicles: Array  # [cell, group]
+    mean_speeds: Array  # [cell, group], summed over the vehicles
+    mean_weight: Array  # [1]
+
+
+class Log(NamedTuple):
+    """Arrays with the period as their first axis."""
+
+    passed: Array  # [cell, group], vehicles past the middle
+    time: Array  # [cell, group], vehicle-seconds
+    distance: Array  # [cell, group], vehicle-metres
+    joined: Array  # [cell, group], vehicles that came from the cell's sources
+    demand: Array  # [interface, group, role], and the rest of what the choice model was given
+    supply: Array
+    speed: Array
+    density: Array
+    splits: Array
+    iterations: Array
+    converged: Array
+    outcomes: Array  # [interface, role, from group, to group]
+    class_time: Array  # [party], vehicle-seconds in cells and queues
+    class_free_time: Array  # [party], what the same distance takes at the free speed
+    exited: Array  # [class]
+    backlog: Array

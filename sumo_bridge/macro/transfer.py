@@ -1,0 +1,250 @@
+"""One step at the node at the start of a cell: who wants to go where, what fits, and moving them.
+
+The node has four inputs (the upstream cell's two groups, and a source for each) and the cell's two groups as outputs.
+Vehicles that exit there are a third output with unlimited supply.
+
+k is the cell, n its interface, i an input, g a lane group (1 - g the other) and c a class. The arrays are:
+
+    offered [input, class]   vehicles that want to pass
+    managed [input, class]   the share of them that heads for the managed lane, or EXITING
+    wanted  [input, output]  the same vehicles, by where they head
+    served  [input]          the share of them that passes
+
+`ctm` compiles these kernels into its own, so delete its .nbi and .nbc files after a change here.
+"""
+
+import numpy as np
+
+from sumo_bridge.choice.exchange import net_exchange
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED
+from sumo_bridge.jit import lean_kernel
+from sumo_bridge.macro.arrays import Log, Passes, Road, State
+from sumo_bridge.macro.capacity import pressure
+
+INPUTS, OUTPUTS = 4, 3
+UPSTREAM, SOURCE = 0, 2  # Add a lane group to get an input.
+EXIT = 2  # The output after the two lane groups.
+EXITING = -1.0
+
+
+@lean_kernel
+def offer(road: Road, state: State, leaving: Array, k: int, offered: Array, priority: Array) -> None:
+    """What each input of the node at the start of cell k wants to send, by class, and its priority."""
+    offered[:] = 0.0
+    for g in range(2):
+        priority[g] = priority[SOURCE + g] = 0.0
+        if not road.begins[k]:
+            priority[g] = road.lanes[k - 1, g] * road.capacity[k - 1, g]
+            for c in range(offered.shape[1]):
+                offered[g, c] = state.vehicles[k - 1, g, c] * leaving[k - 1, g]
+        if road.source[k] >= 0:
+            source, waiting = road.source[k] + g, 0.0
+            for count in state.queues[source]:
+                waiting += count
+            if waiting > 0:
+                priority[SOURCE + g] = road.source_priority[source]
+                most = road.source_limit[source] * road.step
+                queue = max(0.0, waiting - most) * road.capacity[k, g] / road.source_limit[source]
+                part = min(1.0, most * pressure(road.source_shortfall[source], queue) / waiting)
+                for c in range(offered.shape[1]):
+                    offered[SOURCE + g, c] = state.queues[source, c] * part
+
+
+@lean_kernel
+def route(road: Road, splits: Array, k: int, offered: Array, managed: Array, wanted: Array) -> None:
+    """Write `managed` and `wanted`.
+
+    The interface's splits act on the upstream cell, or on the sources at the start of a corridor.
+    """
+    n, first = road.interface[k], SOURCE if road.begins[k] else UPSTREAM
+    enter = leave = 0.0
+    if n >= 0:
+        enter, leave = splits[n, GP, MANAGED, CHOOSING], splits[n, MANAGED, GP, CHOOSING]
+        if road.net:
+            general = inside = 0.0
+            for c in range(offered.shape[1]):
+                if road.role[n, c] == CHOOSING:
+                    general += offered[first, c] * road.passes.admitted[n, c]
+                    inside += offered[first + 1, c] * road.passes.admitted[n, c]
+            enter, leave = net_exchange(general, inside, enter, leave)
+    wanted[:] = 0.0
+    for i in range(INPUTS):
+        g = i % 2
+        for c in range(offered.shape[1]):
+            if offered[i, c] == 0:
+                continue
+            if i < SOURCE and road.exits[k - 1, c]:
+                managed[i, c] = EXITING
+                wanted[i, EXIT] += offered[i, c]
+                continue
+            if road.lanes[k, MANAGED] == 0 or (i == MANAGED and not road.joined[k - 1]):
+                share = 0.0
+            elif n >= 0 and i - g == first:
+                role, admitted, known = road.role[n, c], road.passes.admitted[n, c], road.nodes.known
+                share = (enter if g == GP else 1 - leave) if role == CHOOSING else known[n, g, MANAGED, role]
+                share = admitted * share + (1 - admitted) * known[n, g, MANAGED, BOUND_GP.value]
+            else:
+                share = road.fed[k] * road.may_be_managed[k, c] if i == GP else g
+            managed[i, c] = share
+            wanted[i, MANAGED] += offered[i, c] * share
+            wanted[i, GP] += offered[i, c] * (1 - share)
+
+
+@lean_kernel
+def fill_supply(road: Road, k: int, room: Array, limit: Array, wanted: Array, supply: Array) -> bool:
+    """What the outputs of the node at the start of cell k can take. Returns whether that is less than is wanted.
+
+    The supply that crossings take up is added to `wanted`.
+    """
+    load = road.crossing_load if road.interface[k] >= 0 else 0.0
+    taken_up = load * (
+        wanted[GP, MANAGED] + wanted[MANAGED, GP] + wanted[SOURCE + GP, MANAGED] + wanted[SOURCE + MANAGED, GP]
+    )
+    supply[EXIT], short = np.inf, False
+    for g in range(2):
+        # Drivers cross within the cell, so those who will must first pass its start in their own lanes.
+        staying, arriving = wanted[g, g] + wanted[SOURCE + g, g], wanted[1 - g, g] + wanted[SOURCE + 1 - g, g]
+        own = limit[k, g] * staying / (staying + wanted[g, 1 - g]) if staying > 0 else 0.0
+        beside = taken_up if road.lanes[k, g] > 0 else 0.0
+        supply[g] = min(room[k, g], limit[k, g], own + arriving + beside)
+        short |= staying + arriving + beside > supply[g]
+    if short and taken_up > 0:
+        for i in range(INPUTS):
+            crossing = wanted[i, 1 - i % 2]
+            for g in range(2):
+                if road.lanes[k, g] > 0:
+                    wanted[i, g] += load * crossing
+    return short
+
+
+@lean_kernel
+def count_crossers(roles: Array, i: int, g: int, offered: Array, managed: Array) -> tuple[float, float]:
+    """The vehicles of input i that want to leave their group g, and those of them that do so by choice."""
+    crossing = by_choice = 0.0
+    for c in range(len(roles)):
+        if offered[i, c] > 0 and managed[i, c] != EXITING:
+            count = offered[i, c] * abs(managed[i, c] - g)  # As a share in the managed lane, g is staying.
+            crossing += count
+            if roles[c] == CHOOSING:
+                by_choice += count
+    return crossing, by_choice
+
+
+@lean_kernel
+def pass_crossers(
+    roles: Array,
+    first: int,
+    g: int,
+    offered: Array,
+    managed: Array,
+    wanted: Array,
+    room: float,
+    limit: float,
+    served: Array,
+) -> None:
+    """Use the room that first in, first out has left in group g, for those who wait to cross by choice and behind them.
+
+    `roles` are the interface's, by class, and `first` is the first of the two inputs that it acts on.
+    """
+    i, beside = first + g, first + 1 - g
+    spare = min(room, limit)
+    for other in range(INPUTS):
+        spare -= served[other] * wanted[other, g]
+    crossing, by_choice = count_crossers(roles, i, g, offered, managed)
+    if spare <= 0 or by_choice <= 0 or served[i] == 0:
+        return
+
+    # More are served. All pass the cell's start in their own lanes, and no more cross than did before.
+    served_before = served[i]
+    bound, through = crossing - by_choice, wanted[i, g] + crossing
+    most_crossing = served_before * crossing
+    by_room, by_limit = served_before + spare / through, limit / through
+    by_crossing = most_crossing / bound if bound > 0 else 1.0
+    served[i] = max(served_before, min(1.0, by_room, by_limit, by_crossing))
+    spare -= (served[i] - served_before) * through
+    choosing = max(0.0, most_crossing - served[i] * bound)  # The places that those who must cross leave over.
+
+    # With the room that is then left, those who would take another's place in a full group stay where they are too.
+    displaced = wanted[beside, 1 - g]
+    if displaced > 0:
+        held_up = (1 - served[beside]) * displaced
+        staying = min(choosing, held_up, spare * displaced / (displaced + wanted[beside, g]))
+        served[beside] += staying / displaced
+        choosing -= staying
+
+    # The others who had chosen to cross now head for their own group.
+    still_crossing = choosing / (served[i] * by_choice)
+    wanted[i, g] += by_choice * (1 - still_crossing)
+    wanted[i, 1 - g] = bound + by_choice * still_crossing
+    for c in range(len(roles)):
+        if offered[i, c] > 0 and managed[i, c] != EXITING and roles[c] == CHOOSING:
+            managed[i, c] = g + (managed[i, c] - g) * still_crossing
+
+
+@lean_kernel
+def depart(road: Road, state: State, log: Log, period: int, k: int, g: int, c: int, count: float) -> None:
+    """Take vehicles out of a cell at its end."""
+    state.vehicles[k, g, c] -= count
+    log.passed[period, k, g] += count / 2
+    log.distance[period, k, g] += count * road.length[k]
+    log.class_free_time[period, road.party[k, c]] += count * road.length[k] / road.free_speed[k, g]
+
+
+@lean_kernel
+def note_outcome(
+    passes: Passes, known: Array, role: int, outcomes: Array, n: int, g: int, c: int, count: float, managed: float
+) -> None:
+    """The share `managed` of these vehicles came out of interface n in the managed lane. Only the admitted count."""
+    admitted = passes.admitted[n, c]
+    others_inside = (1 - admitted) * known[n, g, MANAGED, BOUND_GP.value]
+    inside = max(0.0, managed - others_inside)
+    outcomes[role, g, MANAGED] += count * inside
+    outcomes[role, g, GP] += count * (admitted - inside)
+    passes.entered[n, c] += count * managed
+
+
+@lean_kernel
+def move(
+    road: Road, state: State, log: Log, period: int, k: int, offered: Array, managed: Array, served: Array
+) -> None:
+    """Carry the flows across the node at the start of cell k."""
+    n, first = road.interface[k], SOURCE if road.begins[k] else UPSTREAM
+    for i in range(INPUTS):
+        g = i % 2
+        for c in range(offered.shape[1]):
+            if offered[i, c] == 0:
+                continue
+            count = offered[i, c] * served[i]
+            present = state.vehicles[k - 1, g, c]
+            if i < SOURCE:
+                depart(road, state, log, period, k - 1, g, c, count)
+            else:
+                state.queues[road.source[k] + g, c] -= count
+                log.joined[period, k, g] += count
+            if managed[i, c] == EXITING:
+                log.exited[period, c] += count
+                continue
+            decides = n >= 0 and i - g == first
+            for to in range(2):
+                part = count * (managed[i, c] if to == MANAGED else 1 - managed[i, c])
+                state.vehicles[k, to, road.passes.becomes[n, to, c] if decides else c] += part
+                log.passed[period, k, to] += part / 2
+            if decides:
+                note_outcome(
+                    road.passes,
+                    road.nodes.known,
+                    road.role[n, c],
+                    log.outcomes[period, n],
+                    n,
+                    g,
+                    c,
+                    count,
+                    managed[i, c],
+                )
+            if n >= 0:  # The means that the choice model will be given.
+                admitted = road.passes.admitted[n, c] if decides else 0.0
+                seen = state.heading_on if i < SOURCE else state.joining
+                amount = road.smoothing * (present if i < SOURCE else count / road.step) / road.steps_per_period
+                seen[n, g, road.role[n, c]] += admitted * amount
+                seen[n, g, INELIGIBLE.value] += (1 - admitted) * amount
