@@ -9,6 +9,7 @@ from sumo_bridge.corridor.model import GP, MANAGED, Access, Link, Track
 from sumo_bridge.errors import InputError
 from sumo_bridge.settings import CorridorSettings
 
+CARPOOL = "hov"
 NOBODY = frozenset[str]()
 TOUCHING = 1e-6  # m. Zones that overlap by less only meet.
 
@@ -58,14 +59,22 @@ def _open_edges(groups: Groups, track: Track, eligible: frozenset[str]) -> dict[
     """A zone for each edge on which eligible vehicles may cross the line."""
     openings = {}
     for edge in filter(groups.is_mixed, track.mainline):
-        # A barrier that buses alone may cross is still a barrier to the carpools that the lane is for.
-        deciding = {"hov"} & eligible & groups.allowed(edge, MANAGED) or eligible
-        crossing = Crossing(
-            *(classes & eligible if classes & deciding else NOBODY for classes in groups.crossing(edge))
-        )
+        crossing = _eligible_crossing(groups, edge, eligible)
         if any(crossing):
             openings[edge] = Zone(*track.spans[edge], (edge,), crossing, by_route=bool(track.carriageways))
     return openings
+
+
+def _eligible_crossing(groups: Groups, edge: str, eligible: frozenset[str]) -> Crossing:
+    """A barrier that buses alone may cross is still a barrier to the carpools that the lane is for."""
+    is_carpool_lane = CARPOOL in eligible and CARPOOL in groups.allowed(edge, MANAGED)
+    deciding = {CARPOOL} if is_carpool_lane else eligible
+
+    def who_crosses(permitted: frozenset[str]) -> frozenset[str]:
+        return permitted & eligible if permitted & deciding else NOBODY
+
+    line = groups.crossing(edge)
+    return Crossing(enter=who_crosses(line.enter), leave=who_crosses(line.leave))
 
 
 def _stretches(groups: Groups, track: Track, openings: dict[str, Zone]) -> list[Zone]:
