@@ -1,18 +1,21 @@
 """The network of a corridor file, as plain XML for netconvert."""
 
 import xml.etree.ElementTree as ET
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
 from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.files import element, write_xml
-from sumo_bridge.scenario.spec import CorridorSpec, Line, RampSpec
+from sumo_bridge.scenario.spec import CorridorSpec, Line, RampSpec, Section
 from sumo_bridge.sumo_files.binaries import run_tool
 
 ELIGIBLE = "hov bus"
 BARRIER = "emergency"  # A change permission cannot be empty; this is the usual way to say "nobody".
 RAMP_LENGTH, RAMP_OFFSET, RAMP_SPEED = 300.0, 45.0, 25.0  # m along the road, m beside it, and m/s.
+RAMP_NOSE = 20  # m for which a ramp runs along the road.
+MAIN_PRIORITY, RAMP_PRIORITY = 3, 1  # Of edges, for netconvert's right of way.
 LANE_WIDTH = 3.2  # m, SUMO's default.
 MEDIAN, MAX_TAPER = 15.0, 100.0  # m. How far a separate carriageway lies from the road, and takes to get there.
 NETWORK = "corridor.net.xml"
@@ -29,8 +32,8 @@ class Piece:
     general: int
     managed: int  # On this edge; a separate carriageway does not count.
     speed: float
-    outer: bool
-    inner: bool
+    outer: bool  # It has an auxiliary lane at the kerb.
+    inner: bool  # It has one at the median.
 
     @property
     def edge(self) -> str:
@@ -56,12 +59,62 @@ class Piece:
     def end_node(self) -> str:
         return f"n{self.number}"
 
+    def left_side(self, index: int) -> float:
+        """How far a lane's left side lies to the left of the GP lanes, in metres."""
+        return (index - self.last_gp) * LANE_WIDTH
+
     def barrier(self, index: int) -> dict[str, str]:
         """The change permissions of one lane."""
         if self.access is not Line.CLOSED:
             return {}
         sides = {self.last_gp: {"changeLeft": BARRIER}, self.first_managed: {"changeRight": BARRIER}}
         return sides.get(index, {})
+
+
+@dataclass(frozen=True)
+class Carriageway:
+    """The managed lanes of one separate section, and the mainline on either side of that section."""
+
+    number: int  # The section's, from 1.
+    section: Section
+    before: Piece
+    after: Piece
+
+    @property
+    def edge(self) -> str:
+        return f"managed{self.number}"
+
+    @property
+    def previous_edge(self) -> str:
+        return f"managed{self.number - 1}"
+
+    @property
+    def next_edge(self) -> str:
+        return f"managed{self.number + 1}"
+
+    @property
+    def branches_off(self) -> bool:
+        """From the mainline. Otherwise it continues the carriageway before."""
+        return not self.before.access.is_separate
+
+    @property
+    def rejoins(self) -> bool:
+        return not self.after.access.is_separate
+
+    @property
+    def start_node(self) -> str:
+        return self.before.end_node if self.branches_off else f"m{self.number - 1}"
+
+    @property
+    def end_node(self) -> str:
+        return self.after.start_node if self.rejoins else f"m{self.number}"
+
+    def shape(self, lanes: int) -> str:
+        start, end = self.before.end, self.after.start
+        taper, beside = min(MAX_TAPER, self.section.length_m / 3), lanes * LANE_WIDTH
+        first = start, beside if self.branches_off else MEDIAN
+        last = end, beside if self.rejoins else MEDIAN
+        return " ".join(f"{x},{y}" for x, y in (first, (start + taper, MEDIAN), (end - taper, MEDIAN), last))
 
 
 def ramp_edge(spec: CorridorSpec, ramp: RampSpec) -> str:
@@ -76,13 +129,28 @@ def pieces_of(spec: CorridorSpec) -> list[Piece]:
         middle = (start + end) / 2
         section = spec.sections_in(middle, middle + 1e-6)[0]
         beside = {ramp.group for ramp in spec.ramps if ramp.auxiliary[0] < middle < ramp.auxiliary[1]}
-        managed = spec.managed_lanes if section.access.is_beside else 0
-        speed = spec.speed_in(section)
-        general = section.lanes or spec.lanes
         pieces.append(
-            Piece(number, start, end, section.access, general, managed, speed, "gp" in beside, "managed" in beside)
+            Piece(
+                number,
+                start,
+                end,
+                section.access,
+                general=section.lanes or spec.lanes,
+                managed=spec.managed_lanes if section.access.is_beside else 0,
+                speed=spec.speed_in(section),
+                outer="gp" in beside,
+                inner="managed" in beside,
+            )
         )
     return pieces
+
+
+def _carriageways(spec: CorridorSpec, pieces: list[Piece]) -> Iterator[Carriageway]:
+    for number, (section, (start, end)) in enumerate(zip(spec.sections, pairwise(spec.bounds), strict=True), 1):
+        if section.access.is_separate:
+            before = next(piece for piece in pieces if piece.end == round(start, 2))
+            after = next(piece for piece in pieces if piece.start == round(end, 2))
+            yield Carriageway(number, section, before, after)
 
 
 def build_road(spec: CorridorSpec, folder: Path) -> None:
@@ -105,6 +173,8 @@ def strip_stamp(network: Path) -> None:
 
 
 class _Road:
+    """The three files that netconvert reads. The road runs along x, and its median is towards positive y."""
+
     def __init__(self, spec: CorridorSpec) -> None:
         self.spec, self.pieces = spec, pieces_of(spec)
         self.nodes, self.edges, self.connections = ET.Element("nodes"), ET.Element("edges"), ET.Element("connections")
@@ -115,9 +185,8 @@ class _Road:
             self._mainline(piece)
         for before, after in pairwise(self.pieces):
             self._join(before, after)
-        for k, section in enumerate(spec.sections):
-            if section.access.is_separate:
-                self._carriageway(k)
+        for way in _carriageways(spec, self.pieces):
+            self._carriageway(way)
         for ramp in spec.ramps:
             self._ramp(ramp)
 
@@ -128,7 +197,14 @@ class _Road:
         self._nodes_by_id[node].set("type", "zipper")
 
     def _edge(self, name: str, start: str, end: str, lanes: int, speed: float, **more: object) -> ET.Element:
-        attributes = {"id": name, "from": start, "to": end, "numLanes": lanes, "speed": speed, "priority": 1}
+        attributes = {
+            "id": name,
+            "from": start,
+            "to": end,
+            "numLanes": lanes,
+            "speed": speed,
+            "priority": RAMP_PRIORITY,
+        }
         return element(self.edges, "edge", attributes | more)
 
     def _connect(self, source: str, from_lane: int, target: str, to_lane: int, **more: object) -> None:
@@ -136,10 +212,10 @@ class _Road:
         element(self.connections, "connection", attributes | more)
 
     def _mainline(self, piece: Piece) -> None:
-        y = (piece.managed + piece.inner) * LANE_WIDTH  # Keeps the GP lanes in line.
+        y = piece.left_side(piece.lanes - 1)  # Keeps the GP lanes in line.
         ends = piece.start_node, piece.end_node
         shape = f"{piece.start},{y:.2f} {piece.end},{y:.2f}"
-        edge = self._edge(piece.edge, *ends, piece.lanes, piece.speed, priority=3, shape=shape)
+        edge = self._edge(piece.edge, *ends, piece.lanes, piece.speed, priority=MAIN_PRIORITY, shape=shape)
         for index in range(piece.lanes):
             attributes = piece.barrier(index) | ({"allow": ELIGIBLE} if index >= piece.first_managed else {})
             if attributes:
@@ -161,63 +237,67 @@ class _Road:
             self._connect(before.edge, before.first_managed, after.edge, after.last_gp)
             self._merge_in_turn(before.end_node)
 
-    def _carriageway(self, k: int) -> None:
-        """The managed edge of separate section k, tied to what comes before and after."""
-        section, lanes = self.spec.sections[k], self.spec.managed_lanes
-        start, end = (round(x, 2) for x in self.spec.bounds[k : k + 2])
-        before = next(piece for piece in self.pieces if piece.end == start)
-        after = next(piece for piece in self.pieces if piece.start == end)
-        opens, closes = not before.access.is_separate, not after.access.is_separate
-        name, speed = f"managed{k + 1}", self.spec.speed_in(section)
-        if not closes:
-            self._node(f"m{k + 1}", end, MEDIAN)
-        taper, beside = min(MAX_TAPER, section.length_m / 3), lanes * LANE_WIDTH
-        shape = [(start, beside if opens else MEDIAN), (start + taper, MEDIAN), (end - taper, MEDIAN)]
-        shape.append((end, beside if closes else MEDIAN))
-        ends = before.end_node if opens else f"m{k}", after.start_node if closes else f"m{k + 1}"
-        self._edge(name, *ends, lanes, speed, allow=ELIGIBLE, priority=3, shape=" ".join(f"{a},{b}" for a, b in shape))
-        for lane in range(lanes):
-            if opens:
-                self._connect(
-                    before.edge, before.first_managed + lane if before.managed else before.last_gp, name, lane
-                )
-            else:
-                self._connect(f"managed{k}", lane, name, lane)
-            if closes and after.managed:
-                self._connect(name, lane, after.edge, after.first_managed + lane)
-        if closes and not after.managed:
-            self._connect(name, 0, after.edge, after.last_gp)
-            self._merge_in_turn(after.start_node)
-        if section.access is Line.CONNECTOR:
-            self._connectors(k, before, after, speed)
+    def _carriageway(self, way: Carriageway) -> None:
+        lanes, speed = self.spec.managed_lanes, self.spec.speed_in(way.section)
+        if not way.rejoins:
+            self._node(way.end_node, way.after.start, MEDIAN)
+        ends = way.start_node, way.end_node
+        self._edge(way.edge, *ends, lanes, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY, shape=way.shape(lanes))
+        self._tie(way)
+        if way.section.access is Line.CONNECTOR:
+            self._connectors(way, speed)
 
-    def _connectors(self, k: int, before: Piece, after: Piece, speed: float) -> None:
-        """One each way, across section k."""
-        enter, leave = f"enter{k + 1}", f"leave{k + 1}"
-        self._edge(enter, before.end_node, f"m{k + 1}", 1, speed, allow=ELIGIBLE, priority=3)
+    def _tie(self, way: Carriageway) -> None:
+        """To what comes before and after. Where the mainline has no managed lane, its last GP lane serves."""
+        before, after = way.before, way.after
+        for lane in range(self.spec.managed_lanes):
+            if way.branches_off:
+                source = before.first_managed + lane if before.managed else before.last_gp
+                self._connect(before.edge, source, way.edge, lane)
+            else:
+                self._connect(way.previous_edge, lane, way.edge, lane)
+            if way.rejoins and after.managed:
+                self._connect(way.edge, lane, after.edge, after.first_managed + lane)
+        if way.rejoins and not after.managed:
+            self._connect(way.edge, 0, after.edge, after.last_gp)
+            self._merge_in_turn(after.start_node)
+
+    def _connectors(self, way: Carriageway, speed: float) -> None:
+        """One each way, across the section."""
+        before, after = way.before, way.after
+        enter, leave = f"enter{way.number}", f"leave{way.number}"
+        self._edge(enter, before.end_node, way.end_node, 1, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY)
         self._connect(before.edge, before.last_gp, enter, 0)
-        self._connect(enter, 0, f"managed{k + 2}", 0)
-        self._edge(leave, f"m{k}", after.start_node, 1, speed, allow=ELIGIBLE, priority=3)
-        self._connect(f"managed{k}", 0, leave, 0)
+        self._connect(enter, 0, way.next_edge, 0)
+        self._edge(leave, way.start_node, after.start_node, 1, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY)
+        self._connect(way.previous_edge, 0, leave, 0)
         self._connect(leave, 0, after.edge, after.last_gp)
-        self._merge_in_turn(f"m{k + 1}")
+        self._merge_in_turn(way.end_node)
         self._merge_in_turn(after.start_node)
 
     def _ramp(self, ramp: RampSpec) -> None:
-        name, direct, on = ramp_edge(self.spec, ramp), ramp.is_direct, ramp.kind is RampKind.ON
-        piece = next(p for p in self.pieces if (p.start if on else p.end) == round(ramp.at_m, 2))
-        lane = piece.lanes - 1 if direct else 0
-        sign = -1 if on else 1
-        y = (piece.managed + piece.inner - (piece.lanes - 1 - lane)) * LANE_WIDTH
-        far = ramp.at_m + sign * RAMP_LENGTH, y + (RAMP_OFFSET if direct else -RAMP_OFFSET)
-        element(self.nodes, "node", {"id": name, "x": far[0], "y": far[1]})
-        points = [(ramp.at_m, y), (ramp.at_m + sign * 20, y), far][::sign]
-        ends = (name, piece.start_node) if on else (piece.end_node, name)
-        street = "".join(filter(str.isprintable, ramp.name))
-        shape = " ".join(f"{a:.2f},{b:.2f}" for a, b in points)
-        edge = self._edge(name, *ends, 1, min(RAMP_SPEED, piece.speed), allow=ELIGIBLE if direct else None, shape=shape)
-        edge.set("name", street)
-        if on:
+        """The node at its far end has the name of its edge."""
+        name, is_on = ramp_edge(self.spec, ramp), ramp.kind is RampKind.ON
+        piece = next(p for p in self.pieces if (p.start if is_on else p.end) == round(ramp.at_m, 2))
+        lane = piece.lanes - 1 if ramp.is_direct else 0
+        points = _away_from_road(ramp, piece.left_side(lane))
+        far_x, far_y = points[-1]
+        element(self.nodes, "node", {"id": name, "x": far_x, "y": far_y})
+        if is_on:
+            points.reverse()
+            ends = name, piece.start_node
             self._connect(name, 0, piece.edge, lane)
         else:
+            ends = piece.end_node, name
             self._connect(piece.edge, lane, name, 0)
+        shape = " ".join(f"{x:.2f},{y:.2f}" for x, y in points)
+        allow = ELIGIBLE if ramp.is_direct else None
+        edge = self._edge(name, *ends, 1, min(RAMP_SPEED, piece.speed), allow=allow, shape=shape)
+        edge.set("name", "".join(filter(str.isprintable, ramp.name)))
+
+
+def _away_from_road(ramp: RampSpec, y: float) -> list[tuple[float, float]]:
+    """A ramp's shape, from where it meets the road at `y`."""
+    along = -1 if ramp.kind is RampKind.ON else 1
+    aside = RAMP_OFFSET if ramp.is_direct else -RAMP_OFFSET
+    return [(ramp.at_m, y), (ramp.at_m + along * RAMP_NOSE, y), (ramp.at_m + along * RAMP_LENGTH, y + aside)]
