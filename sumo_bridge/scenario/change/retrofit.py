@@ -2,12 +2,12 @@
 
 import tempfile
 import xml.etree.ElementTree as ET
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 
-from sumo_bridge.corridor.model import GP
+from sumo_bridge.corridor.model import GP, Corridor
 from sumo_bridge.corridor.reach import ANY_OPENING, Reach, Ways
 from sumo_bridge.errors import InputError, SumoError, some
 from sumo_bridge.files import read_xml, write_xml
@@ -21,7 +21,7 @@ from sumo_bridge.scenario.change.stretch import NewLane, Stretch, allowed_beside
 from sumo_bridge.scenario.change.widen import Link, Net, Widened, widen
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.network import change_attributes, permitted
+from sumo_bridge.sumo_files.network import Network, change_attributes, permitted
 from sumo_bridge.sumo_files.vehicles import check_loads
 
 NO_CARS = "The route files have no cars, so none became eligible. Add demand with the vClass 'hov'."
@@ -55,8 +55,10 @@ def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Pa
 
 
 def _reserve(net: Net, stretch: Stretch) -> None:
+    """The new lane admits only those that it is for, across the junctions too."""
+    links = net.road_links
     for edge, name in zip(stretch.edges, stretch.lanes, strict=True):
-        across = [lane for link in net.road_links if link.source == name for lane in net.across(link)]
+        across = [lane for link in links if link.source == name for lane in net.across(link)]
         for lane in (name, *across):
             net.lanes[lane].attrib.pop("disallow", None)
             net.lanes[lane].set("allow", allowed_beside(edge))
@@ -110,23 +112,35 @@ def _check(made: Scenario, stretch: Stretch) -> None:
             check_loads(read_config(pack(made).unpack(Path(folder))))
         except SumoError as error:
             raise SumoError(f"SUMO does not load the retrofitted copy, so nothing was written. {error}") from None
-    for lane in stretch.lanes:
-        if problem := _why_unusable(made, lane):
-            raise InputError(
-                f"{made.name}: carpools could not {problem} the new lane at {lane}, so nothing was written. Check the "
-                "lanes' permissions, connections and change lists there, or choose other edges."
-            )
+    for lane, action in _unusable_lanes(made, stretch):
+        raise InputError(
+            f"{made.name}: carpools could not {action} the new lane at {lane}, so nothing was written. Check the "
+            "lanes' permissions, connections and change lists there, or choose other edges."
+        )
 
 
-def _why_unusable(made: Scenario, lane: str) -> str | None:
-    corridor = next((corridor for corridor in made.layout.corridors if lane in corridor.managed_lanes), None)
-    if corridor is None:
-        return "find"
-    ways = Ways(made.network, corridor, CARPOOL)
+def _unusable_lanes(made: Scenario, stretch: Stretch) -> Iterator[tuple[str, str]]:
+    """In driving order, each with what carpools could not do there."""
+
+    def corridor_of(lane: str) -> Corridor | None:
+        return next((corridor for corridor in made.layout.corridors if lane in corridor.managed_lanes), None)
+
+    for corridor, lanes in groupby(stretch.lanes, corridor_of):
+        if corridor is None:
+            yield from ((lane, "find") for lane in lanes)
+        else:
+            yield from _cut_off_lanes(made.network, corridor, lanes)
+
+
+def _cut_off_lanes(network: Network, corridor: Corridor, lanes: Iterable[str]) -> Iterator[tuple[str, str]]:
+    ways = Ways(network, corridor, CARPOOL)
     general = {
         name: ways.by_lane[name].end for name, at in corridor.lanes.items() if at.group is GP and not at.internal
     }
-    if not Reach(ways, general, ANY_OPENING).has(lane):
-        return "leave"
-    way_in = Reach(ways, {lane: ways.by_lane[lane].end}, ANY_OPENING)
-    return None if any(map(way_in.has, general)) else "enter"
+    way_out = Reach(ways, general, ANY_OPENING)
+    for lane in lanes:
+        way_in = Reach(ways, {lane: ways.by_lane[lane].end}, ANY_OPENING)
+        if not way_out.has(lane):
+            yield lane, "leave"
+        elif not any(map(way_in.has, general)):
+            yield lane, "enter"

@@ -8,8 +8,15 @@ from sumo_bridge.scenario.change.rules import ORDINARY
 from sumo_bridge.scenario.change.stretch import Stretch, allowed_beside, car_lanes
 from sumo_bridge.sumo_files.network import Edge, class_list, permitted
 
-DETECTORS = ("inductionLoop", "e1Detector", "instantInductionLoop", "laneAreaDetector", "e2Detector")
-DETECTORS += ("detEntry", "detExit")  # type: ignore[assignment]
+DETECTORS = (
+    "inductionLoop",
+    "e1Detector",
+    "instantInductionLoop",
+    "laneAreaDetector",
+    "e2Detector",
+    "detEntry",
+    "detExit",
+)
 
 
 def rename_lanes(root: ET.Element, names: Mapping[str, list[str]]) -> None:
