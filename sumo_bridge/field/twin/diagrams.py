@@ -16,6 +16,8 @@ FEWEST_POINTS = 3
 HEADROOM = 1.1  # Capacity over the highest sustained flow. With less, the twin queues where the road did not.
 JAM_RANGE = 0.045, 0.2  # veh/m
 OWN_SPEED = 0.05  # A station whose free traffic is this far off has a limit of its own.
+MOST_SLOWING = 0.1  # Of the mean free speed, from an empty road to the mean free density.
+LEAST_DROP = 0.05  # Of the capacity. A queue is taken to pass at least this much less.
 
 
 class Lane(NamedTuple):
@@ -55,23 +57,39 @@ def fit_diagrams(measured: Measured, for_fitting: Array) -> Diagrams:
     flow[~for_fitting, :, MANAGED] = np.nan
     speed = Counted(flow, density).speed
     fast = _fast_traffic(speed[:, :, GP])
+    factors = _speed_factors(fast)
     is_free, is_queued = speed > FREE * fast[:, None], speed < QUEUED * fast[:, None]
-    factors = np.where(abs(fast / np.median(fast) - 1) > OWN_SPEED, fast / np.median(fast), 1.0)
-    sustained = smoothed(filled(flow), round(SUSTAINED / measured.width))
-    capacity = max(
-        HEADROOM * sustained.max(), 0.0 if is_queued[:, :, GP].any() else DiagramSettings().capacity_veh_h_lane / 3600
-    )
-    lanes: list[Lane] = []
-    jams = np.empty(measured.lanes.shape)
-    for group in Group:
-        free, own = is_free[:, :, group], Counted(flow[:, :, group], density[:, :, group])
-        if group is GP or free.sum() >= FEWEST_POINTS:
-            speeds = _free_branch(own.density[free], (own.speed / factors)[free], capacity)
-        found = _jam_densities(own, is_queued[:, :, group], capacity, capacity / (speeds[1] * factors))
-        usual = lanes[GP].jam_density if lanes else DiagramSettings().jam_density_veh_km_lane / 1000
-        lanes.append(Lane(*speeds, capacity, np.nanmedian(found) if np.isfinite(found).any() else usual))
-        jams[:, group] = np.where(np.isfinite(found), found, lanes[-1].jam_density)
-    return Diagrams((lanes[GP], lanes[MANAGED]), factors, jams, bool(is_queued[:, :, GP].any()))
+    has_queue = bool(is_queued[:, :, GP].any())
+    capacity = _capacity(flow, measured.width, has_queue)
+
+    def fit_lane(group: Group, like: Lane | None) -> tuple[Lane, Array]:
+        """Also returns its jam density by station."""
+        own, free = Counted(flow[:, :, group], density[:, :, group]), is_free[:, :, group]
+        if like and free.sum() < FEWEST_POINTS:
+            free_speed, critical_speed = like.free_speed, like.critical_speed
+        else:
+            free_speed, critical_speed = _free_branch(own.density[free], (own.speed / factors)[free], capacity)
+        found = _jam_densities(own, is_queued[:, :, group], capacity, capacity / (critical_speed * factors))
+        usual = like.jam_density if like else DiagramSettings().jam_density_veh_km_lane / 1000
+        jam = np.nanmedian(found) if np.isfinite(found).any() else usual
+        return Lane(free_speed, critical_speed, capacity, jam), np.where(np.isfinite(found), found, jam)
+
+    general, general_jams = fit_lane(GP, like=None)
+    managed, managed_jams = fit_lane(MANAGED, like=general)
+    return Diagrams((general, managed), factors, np.column_stack([general_jams, managed_jams]), has_queue)
+
+
+def _speed_factors(fast: Array) -> Array:
+    """By station, its fast traffic's speed over the usual one. 1 where that is nearly so."""
+    relative = fast / np.median(fast)
+    return np.where(abs(relative - 1) > OWN_SPEED, relative, 1.0)
+
+
+def _capacity(flow: Array, width: float, has_queue: bool) -> float:
+    """One for all lanes. A road that never queued has not shown it, and gets at least the default."""
+    sustained = smoothed(filled(flow), round(SUSTAINED / width))
+    least = 0.0 if has_queue else DiagramSettings().capacity_veh_h_lane / 3600
+    return max(HEADROOM * sustained.max(), least)
 
 
 def _fast_traffic(speed: Array) -> Array:
@@ -87,7 +105,7 @@ def _free_branch(density: Array, speed: Array, capacity: float) -> tuple[float, 
     """The free and the critical speed, from a line through speed against density."""
     mean_density, mean_speed = density.mean(), speed.mean()
     slope = np.polyfit(density, speed, 1)[0] if np.ptp(density) > 0 else 0.0
-    slope = float(np.clip(slope, -0.1 * mean_speed / mean_density, 0))  # Beyond its data, a line says little.
+    slope = float(np.clip(slope, -MOST_SLOWING * mean_speed / mean_density, 0))  # Beyond its data, a line says little.
     free = mean_speed - slope * mean_density
     critical = (free + np.sqrt(max(0.0, free**2 + 4 * slope * capacity))) / 2
     return float(free), float(max(critical, QUEUED * free))
@@ -98,7 +116,7 @@ def _jam_densities(lane: Counted, is_queued: Array, capacity: float, critical: A
     jams = np.full(len(critical), np.nan)
     for k in np.flatnonzero(is_queued.sum(axis=0) >= FEWEST_POINTS):
         flow, density = (values[is_queued[:, k], k].mean() for values in lane)
-        jams[k] = critical[k] + (density - critical[k]) * capacity / max(capacity - flow, 0.05 * capacity)
+        jams[k] = critical[k] + (density - critical[k]) * capacity / max(capacity - flow, LEAST_DROP * capacity)
     return _possible(jams, critical)
 
 
