@@ -26,20 +26,30 @@ def score_behaviour(
     layout: Layout, native: Sequence[Run], inertia: float | None
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The scores, lower being better, and the paired table: one row per seed, interface, 5 minutes and model."""
-    rows = pd.concat([with_open_ways(run.interfaces, layout).assign(seed=run.meta["seed"]) for run in native])
-    rows = rows.assign(time_s=rows["time_s"] // SCORING_INTERVAL * SCORING_INTERVAL).reset_index(drop=True)
-    table = pd.concat([_predictions(rows, *model) for model in _chances(rows, layout, inertia).items()])
-    table = table.groupby(["model", "seed", "interface", "time_s"], sort=False, as_index=False).sum()
-    table = table[table["choosing_veh"] > 0]
-
+    rows = _rows(layout, native)
+    table = _paired_table(rows, _chances(rows, layout, inertia))
     by_seed = _by_seed(table)
     scores = {
         model: {measure: estimate(values[measure])._asdict() for measure in MEASURES}
         for model, values in by_seed.groupby(level="model", sort=False)
     }
     best = {measure: _leader(by_seed[measure].unstack("model")) for measure in RANKED_BY} if scores else {}
-    table[SPLIT_SCORES] = table[SPLIT_SCORES].div(table["choosing_veh"], axis=0)
-    return {"choices": int(rows["free_gp"].sum() + rows["free_managed"].sum()), "scores": scores, "best": best}, table
+    choices = int(rows["free_gp"].sum() + rows["free_managed"].sum())
+    table[SPLIT_SCORES] = table[SPLIT_SCORES].div(table["choosing_veh"], axis=0)  # From sums to scores for a driver.
+    return {"choices": choices, "scores": scores, "best": best}, table
+
+
+def _rows(layout: Layout, native: Sequence[Run]) -> pd.DataFrame:
+    """One for each seed, interface and control period. Its time is the start of its scoring interval."""
+    rows = pd.concat([with_open_ways(run.interfaces, layout).assign(seed=run.meta["seed"]) for run in native])
+    return rows.assign(time_s=rows["time_s"] // SCORING_INTERVAL * SCORING_INTERVAL).reset_index(drop=True)
+
+
+def _paired_table(rows: pd.DataFrame, chances: dict[str, Array]) -> pd.DataFrame:
+    """Each model's predictions, summed over each scoring interval in which anyone had a choice."""
+    predictions = pd.concat([_predictions(rows, model, gross) for model, gross in chances.items()])
+    table = predictions.groupby(["model", "seed", "interface", "time_s"], sort=False, as_index=False).sum()
+    return table[table["choosing_veh"] > 0]
 
 
 def _chances(rows: pd.DataFrame, layout: Layout, inertia: float | None) -> dict[str, Array]:
@@ -68,7 +78,8 @@ def _leader(scores: pd.DataFrame) -> dict[str, Any]:
 def _netted(splits: Array, demand: Array) -> Array:
     """The shares [row, group] that cross once opposing flows have cancelled."""
     crossing = demand * splits
-    return np.nan_to_num(ratio(np.maximum(0, crossing - crossing[:, ::-1]), demand))
+    opposing = crossing[:, [MANAGED, GP]]
+    return np.nan_to_num(ratio(np.maximum(0, crossing - opposing), demand))
 
 
 def _brier(chance: Array, drivers: Array, crossed: Array) -> Array:

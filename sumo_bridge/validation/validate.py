@@ -10,7 +10,7 @@ from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.macro.demand.inputs import ask_sumo
 from sumo_bridge.macro.run import run_macro
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.notes import Note, Topic, as_record, stored_notes
+from sumo_bridge.results.notes import Note, Topic, stored_notes
 from sumo_bridge.results.reader import Validation
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
@@ -21,6 +21,7 @@ from sumo_bridge.study.plan import Seeds, parse_seeds
 from sumo_bridge.validation.calibrate import fit_into, observe_both
 from sumo_bridge.validation.score_behaviour import score_behaviour
 from sumo_bridge.validation.score_traffic import score_traffic
+from sumo_bridge.validation.sides.record import finish_validation
 from sumo_bridge.validation.sides.twin import Twin
 
 
@@ -42,7 +43,8 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
         raise InputError("The cell model has no native drivers. Validate a choice model, such as balancing or logit.")
     calibrated = trial.calibration is not None or fit is not None
     unseen = parse_seeds(trial.seeds)
-    fitted_on = parse_seeds(trial.fit_seeds, "fit_seeds") if not calibrated else fit.seeds if fit else []
+    stored_seeds = fit.seeds if fit else []
+    fitted_on = stored_seeds if calibrated else parse_seeds(trial.fit_seeds, "fit_seeds")
     if shared := sorted(set(unseen) & set(fitted_on)):
         raise InputError(f"The seeds {shared} are used for fitting, so they cannot test the fit. Choose other `seeds`.")
     _claim(out, how.force, trial.calibration, calibrated)
@@ -60,9 +62,7 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
     behaviour, behaviour_table = score_behaviour(layout, native, settings.fit.inertia if settings.fit else None)
     write_table(out / "traffic.csv", traffic_table)
     write_table(out / "behaviour.csv", behaviour_table)
-    record = {
-        "status": folders.Status.COMPLETE,
-        "scenario": scenario.name,
+    entries = {
         "model": chosen.name,
         "command": how.command,
         "seeds": unseen,
@@ -71,13 +71,8 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
         "logit_origin": logit_origin(settings),
         "traffic": traffic,
         "behaviour": behaviour,
-        **as_record(_notes(out, settings)),
-        "versions": folders.versions(),
-        "settings": settings.model_dump(),
-        "layout": layout.describe(),
     }
-    folders.write_record(out / folders.VALIDATION, record)
-    return Validation(out, folders.read_record(out / folders.VALIDATION))
+    return finish_validation(out, scenario, entries, _notes(out, settings))
 
 
 def check_passed(result: Validation) -> None:

@@ -12,7 +12,7 @@ from sumo_bridge.field.twin.limits import only_with
 from sumo_bridge.field.twin.replay import Replay, at_stations, station_cells
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.notes import Note, Topic, as_record, stored_notes
+from sumo_bridge.results.notes import Note, Topic, stored_notes
 from sumo_bridge.results.reader import Survey, Validation
 from sumo_bridge.results.series import read_series
 from sumo_bridge.results.tables import write_table
@@ -22,6 +22,7 @@ from sumo_bridge.study.plan import Seeds, parse_seeds
 from sumo_bridge.validation.field.shares import score_shares
 from sumo_bridge.validation.field.traffic import FieldScore
 from sumo_bridge.validation.sides.measures import queue_speeds
+from sumo_bridge.validation.sides.record import finish_validation
 from sumo_bridge.validation.sides.twin import observe
 
 NO_SHARES = (
@@ -54,21 +55,14 @@ def validate_survey(
         "held_out_days": survey.meta["held_out_days"],
         "flow_interval_s": score.flow_interval,
     }
-    record = {
-        "status": folders.Status.COMPLETE,
-        "scenario": scenario.name,
+    entries = {
         "model": chosen.name,
         "simulator": simulator,
         "command": how.command,
         "seeds": numbers,
         "field": (score.scores(unseen, simulated) if unseen else fitted) | {"fitted": fitted} | days | shares,
-        **as_record(_notes(survey, study.meta, bool(shares["shares"]))),
-        "versions": folders.versions(),
-        "settings": settings.model_dump(),
-        "layout": layout.describe(),
     }
-    folders.write_record(out / folders.VALIDATION, record)
-    return Validation(out, folders.read_record(out / folders.VALIDATION))
+    return finish_validation(out, scenario, entries, _notes(survey, study.meta, bool(shares["shares"])))
 
 
 def _measurements(survey: Survey) -> Measured:
