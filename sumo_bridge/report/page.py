@@ -19,7 +19,7 @@ from sumo_bridge.report.charts.study import difference_chart, fit_charts, sweep_
 from sumo_bridge.report.charts.style import Chart, model_colours
 from sumo_bridge.report.charts.tolls import price_chart, study_toll_charts
 from sumo_bridge.report.findings.finding import point_label
-from sumo_bridge.report.findings.results import findings
+from sumo_bridge.report.findings.results import findings, is_from_field
 from sumo_bridge.report.findings.validation import calibration_rows
 from sumo_bridge.results.figures import FIGURES, SHOWN
 from sumo_bridge.results.folder import REPORT, Status
@@ -101,14 +101,14 @@ def write_page(result: Result, units: Units) -> Path:
 
 
 def _definitions(result: Result) -> dict[str, str]:
-    if isinstance(result, Survey) or "field" in result.meta:
+    if is_from_field(result):
         return FIELD_TERMS
     keys, scores = (["mean_trip_s"], SCORES) if isinstance(result, Validation) else (SHOWN, {})
     return {FIGURES[key].title: FIGURES[key].definition for key in keys} | scores
 
 
 def _charts(result: Result, units: Units) -> Iterator[Chart]:
-    if isinstance(result, Survey) or "field" in result.meta:
+    if is_from_field(result):
         yield from _field_charts(result, units)
         return
     if isinstance(result, Validation):

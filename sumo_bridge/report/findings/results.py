@@ -11,11 +11,14 @@ from sumo_bridge.results.figures import FIGURES, summary_rows
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
 
+def is_from_field(result: Result) -> bool:
+    """Whether it is a survey, or a survey's validation."""
+    return isinstance(result, Survey) or "field" in result.meta
+
+
 def findings(result: Result, units: Units) -> list[Finding]:
-    if isinstance(result, Survey):
-        return [survey_finding(result, units)]
-    if "field" in result.meta:
-        return field_findings(result.meta)
+    if is_from_field(result):
+        return [survey_finding(result, units)] if isinstance(result, Survey) else field_findings(result.meta)
     if isinstance(result, Validation):
         return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
     if isinstance(result, Study):
