@@ -22,7 +22,8 @@ OVERLOAD, FROM_RAMP = 1.25, 0.25  # Of the capacity.
 HEADWAYS, GAPS = (1.0, 3.0), (1.5, 8.0)  # s and m. At steps of 1 s, a shorter headway is not safe.
 ASSERTIVENESS = 2.0  # With SUMO's own, merges break down at flows that real ones carry.
 DAWDLING = 0.2  # With SUMO's own, queues break into waves of stop and go, and then pass less than real ones.
-MISSED = 0.05
+MISSED = 0.05  # Of the capacity. A discharge that is further off gets a note.
+SPEED_FACTORS = 0.9, 1.25
 DETECTOR = (
     f"""<additional><edgeData id="end" file="seen.xml" begin="{SETTLED}" end="{END}" edges="main4"/></additional>"""
 )
@@ -43,11 +44,19 @@ class Tuned(NamedTuple):
 def tune_drivers(lane: Lane) -> Tuned:
     gap = round(float(np.clip(1 / lane.jam_density - CAR_LENGTH, *GAPS)), 1)
     drivers = Drivers(gap_m=gap, dawdling=DAWDLING, assertiveness=ASSERTIVENESS)
+    return _tuned_to_capacity(_tuned_to_speed(drivers, lane), lane)
+
+
+def _tuned_to_speed(drivers: Drivers, lane: Lane) -> Drivers:
+    """In light traffic, they are as fast as the diagram says."""
     _, speed = _try(drivers, lane, LIGHT / 3600, 0.0)
     wanted = lane.free_speed - (lane.free_speed - lane.critical_speed) * LIGHT / 3600 / lane.capacity
-    drivers = drivers.model_copy(
-        update={"speed_factor": round(float(np.clip(drivers.speed_factor * wanted / speed, 0.9, 1.25)), 3)}
-    )
+    factor = np.clip(drivers.speed_factor * wanted / speed, *SPEED_FACTORS)
+    return drivers.model_copy(update={"speed_factor": round(float(factor), 3)})
+
+
+def _tuned_to_capacity(drivers: Drivers, lane: Lane) -> Tuned:
+    """Each trial corrects the headway by what an overloaded merge passed. The nearest trial wins."""
     trials = []
     for _ in range(TRIALS):
         discharge, _ = _try(drivers, lane, (OVERLOAD - FROM_RAMP) * lane.capacity, FROM_RAMP * lane.capacity)

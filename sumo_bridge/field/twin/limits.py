@@ -32,23 +32,32 @@ class Head(NamedTuple):
 
 
 def find_heads(road: Road, measured: Measured, flows: Flows, free_speeds: Array) -> list[Head]:
-    from scipy.ndimage import binary_closing, binary_dilation, binary_opening
-
+    """A head is a queued station with none at the next."""
     total = Counted(*(filled(values[:, road.stations, GP]) for values in measured.fitted))
     is_queued = total.speed < QUEUED * free_speeds[road.stations, GP]
     is_queued = np.vstack([np.tile(is_queued[0], (len(flows.times) - len(is_queued), 1)), is_queued])
     is_head = is_queued & ~np.column_stack([is_queued[:, 1:], np.zeros(len(is_queued), bool)])
-    lasting, heads = np.ones(max(1, round(LASTING / measured.width)), bool), []
+    heads = []
     for k, station in enumerate(road.stations):
-        padded = np.pad(is_head[:, k], len(lasting), mode="edge")
-        active = binary_opening(binary_closing(padded, lasting), lasting)
-        active = (binary_dilation(active) if len(lasting) > 1 else active)[len(lasting) : -len(lasting)]
+        active = _lasting(is_head[:, k], measured.width)
         position = road.bounds[k + 1] if k + 1 < len(road.stations) else (measured.positions[-1] + road.bounds[-1]) / 2
         if active.any():
             before_it = flows.density[:, k] * (position - measured.positions[station])
             flow = np.maximum(0, flows.passing[:, k] - np.gradient(before_it, measured.width))
             heads.append(Head(station, round(float(position)), active, flow))
     return heads
+
+
+def _lasting(is_head: Array, width: float) -> Array:
+    """Short breaks are filled and short spells dropped. With short intervals, a spell gains one at each end."""
+    from scipy.ndimage import binary_closing, binary_dilation, binary_opening
+
+    count = max(1, round(LASTING / width))
+    spell, padded = np.ones(count, bool), np.pad(is_head, count, mode="edge")
+    active = binary_opening(binary_closing(padded, spell), spell)
+    if count > 1:
+        active = binary_dilation(active)
+    return active[count:-count]
 
 
 def only_with(settings: Settings, limits: list[Limit]) -> Settings:
