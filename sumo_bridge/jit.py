@@ -1,19 +1,33 @@
 """Compilation of the numerical kernels."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 
+KERNEL_FOLDERS = ("choice", "corridor", "macro")
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+@cache
+def _stamp_of_kernels() -> tuple[float, int]:
+    files = [path.stat() for folder in KERNEL_FOLDERS for path in Path(__file__).with_name(folder).glob("*.py")]
+    return max(file.st_mtime for file in files), sum(file.st_size for file in files)
 
 
 def _compile(function: F, **options: Any) -> F:
     try:
         # numba caches beside the source, or in the user's cache folder when the package is read-only.
-        return numba.njit(cache=True, error_model="numpy", **options)(function)
+        compiled = numba.njit(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:  # Neither place can be written.
         return numba.njit(error_model="numpy", **options)(function)
+    with suppress(AttributeError):
+        # numba checks only a kernel's own file, and would go on running the old code of those that it calls.
+        compiled._cache._cache_file._source_stamp = _stamp_of_kernels()
+    return compiled
 
 
 def kernel(function: F) -> F:

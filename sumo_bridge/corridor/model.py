@@ -123,6 +123,11 @@ class Interface:
     def id(self) -> str:
         return f"i{self.number}"
 
+    @property
+    def is_midstream(self) -> bool:
+        """Continuous access with a cell upstream. Those who join here choose at the next interface."""
+        return self.access is Access.CONTINUOUS and self.first_cell > 0
+
 
 @dataclass(frozen=True)
 class Ramp:

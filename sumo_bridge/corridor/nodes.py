@@ -66,6 +66,17 @@ def newest_weight(duration: float, smoothing: float) -> float:
     return 1 - math.exp(-duration / smoothing) if smoothing else 1.0
 
 
+def recast(means: Array, roles: Array) -> Array:
+    """Means [interface, group, role], with each group's total divided as the counts `roles` are, where there are any.
+
+    A mean takes minutes to follow a change of rights. Splits solved for the few who used to choose would meanwhile be
+    applied to all who now do.
+    """
+    counted = roles.sum(axis=2, keepdims=True)
+    shares = roles / np.where(counted > 0, counted, 1.0)
+    return np.where(counted > 0, means.sum(axis=2, keepdims=True) * shares, means)
+
+
 def cells_of(layout: Layout, diagram: Diagram) -> Cells:
     length = np.array([cell.end - cell.start for cell in layout.cells])
     lanes, through = np.array([cell.lanes for cell in layout.cells]), np.array([cell.through for cell in layout.cells])

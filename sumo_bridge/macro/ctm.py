@@ -8,8 +8,8 @@ import numpy as np
 from sumo_bridge.choice.balancing import TRACE_COLUMNS
 from sumo_bridge.choice.batch import make_scratch, solve_node
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, MANAGED, ROLES
-from sumo_bridge.corridor.nodes import Inputs, Measures, fill_nodes
+from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.corridor.nodes import ROLE_COUNT, Inputs, Measures, fill_nodes
 from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.arrays import Log, Road, State
 from sumo_bridge.macro.capacity import bottleneck_limits, cell_limits, meter
@@ -27,7 +27,6 @@ from sumo_bridge.macro.transfer import (
     route,
 )
 
-ROLE_COUNT = len(ROLES)
 EMPTY = 0.01  # Vehicles. With fewer left, the run is over.
 
 

@@ -23,7 +23,7 @@ from sumo_bridge.results.columns import (
     outcome_columns,
     rival_models,
 )
-from sumo_bridge.results.notes import Note, Topic, input_notes
+from sumo_bridge.results.notes import Note, Topic, input_notes, occupancy_notes
 from sumo_bridge.results.summary import CorridorTotals, Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
@@ -105,6 +105,7 @@ def _notes(scenario: Scenario, inputs: Inputs, result: Simulation) -> Iterator[N
     for case, text in Policy(scenario.settings).notes(inputs.begin, result.times[-1] + result.durations[-1]):
         yield Note(Topic.POLICY, text, case)
     yield from input_notes(scenario.notes)
+    yield from occupancy_notes(scenario.types, scenario.layout, scenario.settings)
     yield from unmodelled(scenario, inputs)
     for k, text in enumerate(idle_places(scenario.layout, scenario.settings.macro, result.road.source)):
         yield Note(Topic.CELL_MODEL, text, f"place{k}")

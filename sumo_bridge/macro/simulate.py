@@ -16,6 +16,7 @@ from sumo_bridge.macro import ctm
 from sumo_bridge.macro.arrays import Log, Road, State
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.demand.size import most_periods
+from sumo_bridge.macro.rights import follow_rights
 from sumo_bridge.macro.road import build_roads
 from sumo_bridge.macro.tolls import Booths
 from sumo_bridge.policy.people import Party
@@ -97,6 +98,8 @@ def simulate(
         for old, new in zip(earlier, log, strict=True):
             new[:used] = old
         for k, first, end in _phase_spans(loading, used, periods):
+            if _opens_or_closes(loading, k, first):
+                follow_rights(roads[k], state)
             if booths or before_period:
                 so_far = Simulation(roads, state, log, loading, settings.macro)
                 used, empty = _run_singly(so_far, k, range(first, end), model, booths, before_period)
@@ -108,6 +111,11 @@ def simulate(
             break
     log = Log(*(values[:used] for values in log))
     return Simulation(roads, state, log, loading, settings.macro, *((booths.table, booths.summary) if booths else ()))
+
+
+def _opens_or_closes(loading: Loading, phase: int, period: int) -> bool:
+    own = loading.phases[phase]
+    return phase > 0 and period == own.first_period and own.is_open != loading.phases[phase - 1].is_open
 
 
 def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, int, int]]:

@@ -8,6 +8,7 @@ from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
 from sumo_bridge.macro.arrays import Road, State
 from sumo_bridge.macro.demand.classes import Customers
 from sumo_bridge.macro.demand.loading import Loading
+from sumo_bridge.macro.rights import follow_rights
 from sumo_bridge.policy.market import Market, Period
 from sumo_bridge.policy.values import ValuesOfTime
 from sumo_bridge.results.columns import Columns, Traffic, ratio
@@ -29,11 +30,14 @@ class Booths:
         self._timing, self._in_force = (0.0, 0.0), self._customers  # Of the period under way.
 
     def open_period(self, road: Road, state: State, begin: float, duration: float, is_open: bool) -> None:
+        toll_begins = not is_open and not self._in_force
         self._timing, self._in_force = (begin, duration), [] if is_open else self._customers
-        self._market.follow_clock(begin + duration / 2)
+        price_steps = self._market.follow_clock(begin + duration / 2)
         road.passes.entered[:] = 0.0
         for customers in self._in_force:
             self._admit(road, state, customers)
+        if self._in_force and (toll_begins or price_steps):
+            follow_rights(road, state)
 
     def close_period(self, road: Road, state: State, splits: Array, traffic: Traffic) -> None:
         market = self._market

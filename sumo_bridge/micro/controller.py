@@ -55,18 +55,22 @@ class Setup(NamedTuple):
     colour: bool = False
 
 
+def _permits_and_tolls(connection: Connection, setup: Setup, policy: Policy) -> tuple[Permits | None, Tolls | None]:
+    if policy.is_plain:
+        return None, None
+    now, tolls = connection.api.simulation.getTime(), None
+    if policy.is_tolled:
+        tolls = Tolls(Market(setup.layout, setup.settings, setup.model, now), setup.layout, setup.seed, now)
+    unsteered = setup.model.kind is Kind.NATIVE
+    return Permits(connection, setup.network, setup.layout, policy, setup.seed, tolls, unsteered), tolls
+
+
 class Controller:
     def __init__(self, connection: Connection, setup: Setup, writer: RunWriter) -> None:
         self._setup, self._writer = setup, writer
         settings, simulation = setup.settings, connection.api.simulation
-        self._policy, self._permits = Policy(settings), None
-        self._tolls: Tolls | None = None
-        if not self._policy.is_plain:  # It may open the lanes, so it comes before they are read.
-            self._permits = Permits(connection, setup.network, setup.layout, self._policy, setup.seed)
-            self._permits.drivers_choose_routes = setup.model.kind is Kind.NATIVE
-        if self._permits and self._policy.is_tolled:
-            market = Market(setup.layout, settings, setup.model, simulation.getTime())
-            self._permits.tolls = self._tolls = Tolls(market, setup.layout, setup.seed, simulation.getTime())
+        self._policy = Policy(settings)
+        self._permits, self._tolls = _permits_and_tolls(connection, setup, self._policy)  # They may open the lanes.
         road = Road(
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.hosted
         )
@@ -77,8 +81,9 @@ class Controller:
         self._steering, self._is_native = None, setup.model.kind is Kind.NATIVE
         self._stop_intercepting: Callable[[], None] | None = None
         if self._permits or not self._is_native:
-            self._steering = Steering(connection, self.scene, settings.control, setup.seed, setup.colour)
-            self._steering.only_leavers = self._is_native
+            self._steering = Steering(
+                connection, self.scene, settings.control, setup.seed, colour=setup.colour, only_leavers=self._is_native
+            )
         limits = settings.corridor.flow_limits
         self._meters = Meters(connection, setup.layout, limits) if limits else None
         self._logbook, self._unwritten = Logbook(writer, setup.model, settings), list[Measured]()
@@ -99,21 +104,19 @@ class Controller:
         look = self.scene.look(now, thorough=period_ends or self._is_first_look)
         if self._is_first_look:
             self._solve_first_period_again()
-        events = self._watch.update(look, now, self._watched(period_ends or look.road_changed))
-        if self._steering:
-            if look.road_changed:
-                self._steering.show_road()
-            horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
-            self._steering.act(events, now, horizon)
-        self._sensor.add(look.snapshot, elapsed)
-        self.time = now  # Only now: a tick that fails half-way has not happened.
-        if period_ends:
-            begin, traffic = self._period_start, self._close_period()
-            if self._meters:
-                self._meters.close_period(begin, now - begin, traffic.flow[0])
-            period = self._setup.settings.control.period_s
-            self._period_end += period * (1 + (now - self._period_end + EPSILON) // period)
+        if self._policy.next_change(self.time) <= now:  # Many have new rights, so the old splits are not for them.
+            self.scene.fleet.replan(look.joined, self._setup.hosted)
+            self._take_in(look, now)
+            self._end_period()
+            self._sensor.follow_rights(look.snapshot)
             self._solve()
+            self._steer(look, now, elapsed, period_ends)
+        else:
+            self._steer(look, now, elapsed, period_ends)
+            self._take_in(look, now)
+            if period_ends:
+                self._end_period()
+                self._solve()
         self._plan_next_tick()
         return look
 
@@ -163,6 +166,27 @@ class Controller:
         for reason, count in self._watch.unsteered.items() if not self._is_native else ():
             text = f"{count:,} of {seen:,} eligible vehicles were never steered: they {reason.value}."
             yield Note(Topic.UNSTEERED, text, reason.name.lower())
+
+    def _steer(self, look: Look, now: float, elapsed: float, period_ends: bool) -> None:
+        events = self._watch.update(look, now, self._watched(period_ends or look.road_changed))
+        if self._steering:
+            if look.road_changed:
+                self._steering.show_road()
+            horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
+            self._steering.act(events, now, horizon)
+
+    def _take_in(self, look: Look, now: float) -> None:
+        """Only this moves the clock: a tick that fails before it has not happened."""
+        self._sensor.add(look.snapshot, now - self.time)
+        self.time = now
+
+    def _end_period(self) -> None:
+        """One that is cut short leaves the later ones' ends where they were."""
+        begin, traffic = self._period_start, self._close_period()
+        if self._meters:
+            self._meters.close_period(begin, self.time - begin, traffic.flow[0])
+        period = self._setup.settings.control.period_s
+        self._period_end += period * (1 + (self.time - self._period_end + EPSILON) // period)
 
     def _solve_first_period_again(self) -> None:
         """A closure or sign that holds from the start of a run only shows after its first step."""

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Layout
 from sumo_bridge.files import Attributes
-from sumo_bridge.policy.rules import ORDINARY
-from sumo_bridge.sumo_files.network import STEERABLE_CLASSES, Network, change_attributes, class_list
+from sumo_bridge.sumo_files.network import ORDINARY, STEERABLE_CLASSES, Network, change_attributes, class_list
 
 # The nearest to a car come first.
 PERMIT_CLASSES = (ORDINARY, "hov", "private", "custom1", "custom2", "evehicle", "vip", "taxi", "coach", "bus")

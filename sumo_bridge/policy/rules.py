@@ -9,8 +9,6 @@ from sumo_bridge.policy.pricing import Pricing
 from sumo_bridge.policy.values import ValuesOfTime
 from sumo_bridge.settings import Settings, TollSettings
 
-ORDINARY = "passenger"
-
 
 class Policy:
     def __init__(self, settings: Settings) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from jinja2 import Environment, PackageLoader
+from jinja2 import Environment, PackageLoader, UndefinedError
 from plotly.offline import get_plotlyjs
 
 from sumo_bridge.errors import InputError
@@ -76,16 +76,27 @@ class Example(NamedTuple):
 
 
 def write_page(result: Result, units: Units) -> Path:
-    meta = result.meta
     try:
-        charts = [
-            {"title": c.title, "caption": c.caption, "figure": json.loads(c.figure.to_json())}
-            for c in _charts(result, units)
-        ]
-    except KeyError as error:
-        raise InputError(f"{result.path}: its tables or record lack {error}. Restore them, or run again.") from None
+        page = _page(result, units)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, UndefinedError) as error:
+        raise InputError(
+            f"{result.path}: its tables or record lack what a report needs ({type(error).__name__}: {error}). If they "
+            "were edited, restore them or run again. If not, this is a fault in sumo-bridge."
+        ) from error
+    write_text(result.path / REPORT, page)
+    return result.path / REPORT
+
+
+def _page(result: Result, units: Units) -> str:
+    meta = result.meta
+    charts = [
+        {"title": c.title, "caption": c.caption, "figure": json.loads(c.figure.to_json())}
+        for c in _charts(result, units)
+    ]
     environment = Environment(loader=PackageLoader("sumo_bridge.report"), autoescape=True, trim_blocks=True)
-    page = environment.get_template("report.html").render(
+    return environment.get_template("report.html").render(
         kind=type(result).__name__,
         meta=meta,
         notes=result.notes,
@@ -96,8 +107,6 @@ def write_page(result: Result, units: Units) -> Path:
         settings=json.dumps(meta["settings"], indent=1, ensure_ascii=False),
         plotly=get_plotlyjs(),
     )
-    write_text(result.path / REPORT, page)
-    return result.path / REPORT
 
 
 def _definitions(result: Result) -> dict[str, str]:
@@ -180,9 +189,11 @@ def _example_runs(result: Result) -> tuple[list[Example], str]:
     if done.empty:
         return [], ""
     keys = ["seed", *result.meta["sweep"]]
-    first = done[(done[keys] == done.iloc[0][keys]).all(axis=1)]
+    earning = done[done["revenue"] > 0] if "revenue" in done else done
+    shown = (done if earning.empty else earning).iloc[0]  # A price of 0 would show no toll.
+    first = done[(done[keys] == shown[keys]).all(axis=1)]
     if len(first) > MAX_EXAMPLES and "design" in first:
         first = first[first["model"] == first["model"].iloc[-1]]
     rows = (row for _, row in first.head(MAX_EXAMPLES).iterrows())
     examples = [Example(row.get("design", ""), row["model"], result.run(row["run"])) for row in rows]
-    return examples, f"Shown for {point_label(done.iloc[0], keys)}."
+    return examples, f"Shown for {point_label(shown, keys)}."

@@ -53,7 +53,7 @@ class Result:
         from sumo_bridge.results.tables import read_table  # pandas takes longer to import than a short run takes.
 
         self._check_not_replaced()
-        return read_table(self._folder / f"{name}.csv")
+        return read_table(self._folder / f"{name}.csv", self.complete, self.meta.get("sweep", ()))
 
     def _check_not_replaced(self) -> None:
         if self.complete and self._read_records() != self._records:

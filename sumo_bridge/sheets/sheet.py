@@ -58,6 +58,10 @@ def key_of(title: str) -> str:
 
 def read_sheet(path: Path, is_header: Callable[[list[str]], bool], sheet: str | None = None) -> Sheet | None:
     """The first table with such a header, below any title lines. None if there is none."""
+    return next(iter(_read_sheets(path, is_header, sheet)), None)
+
+
+def _read_sheets(path: Path, is_header: Callable[[list[str]], bool], sheet: str | None) -> list[Sheet]:
     check_file(path, MAX_TEXT_BYTES)
     with path.open("rb") as file:
         start = file.read(4)
@@ -67,13 +71,13 @@ def read_sheet(path: Path, is_header: Callable[[list[str]], bool], sheet: str | 
         text = read_text(path, or_windows=True)
         rows = {mark: _csv_rows(path, io.StringIO(text), mark) for mark in DELIMITERS}
         found = (_below_header(str(path), list(own), is_header, mark) for mark, own in rows.items())
-        return next(filter(None, found), None)
+        return list(islice(filter(None, found), 1))
     tables = {
         title: table
         for title, rows in _workbook(path, sheet)
         if (table := _below_header(f"{path}, sheet '{title}'", rows, is_header, None))
     }
-    return next((replace(t, other_sheets=tuple(tables)[1:]) for t in tables.values()), None)
+    return [replace(table, other_sheets=tuple(t for t in tables if t != title)) for title, table in tables.items()]
 
 
 def is_workbook(path: Path) -> bool:
@@ -83,20 +87,19 @@ def is_workbook(path: Path) -> bool:
 
 
 @contextmanager
-def stream_sheet(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[tuple[Sheet, Iterable[Row]] | None]:
-    """As `read_sheet`, for a table of any length, perhaps gzipped. Its rows come beside it, one at a time."""
+def stream_sheets(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[list[tuple[Sheet, Iterable[Row]]]]:
+    """Every table with such a header. A file of text may be of any length, or gzipped: its rows come one at a time."""
     if is_workbook(path):
-        sheet = read_sheet(path, is_header)
-        yield (sheet, sheet.rows) if sheet else None
+        yield [(table, table.rows) for table in _read_sheets(path, is_header, None)]
         return
     with open_text(path) as text:
         top = list(islice(text, MAX_TITLE_LINES))
         found = (_below_header(str(path), list(_csv_rows(path, top, mark)), is_header, mark) for mark in DELIMITERS)
         if (sheet := next(filter(None, found), None)) is None:
-            yield None
+            yield []
             return
         rows = _csv_rows(path, chain(top, text), str(sheet.delimiter))
-        yield sheet, (row for row in rows if row.line > sheet.header.line and any(row.cells))
+        yield [(sheet, (row for row in rows if row.line > sheet.header.line and any(row.cells)))]
 
 
 def _below_header(

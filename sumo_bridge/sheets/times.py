@@ -1,19 +1,16 @@
 """The interval that each row of a table covers, in seconds from the first day's midnight."""
 
-import datetime as dt
 import math
 import re
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
 from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
-from dateutil import parser
-
 from sumo_bridge.clock import DAY, HOUR, MINUTE, clock_text, span_of_day, time_of_day
 from sumo_bridge.errors import InputError
+from sumo_bridge.sheets.dates import DateOrder, Dates, likeliest_orders
 from sumo_bridge.sheets.numbers import read_column
 from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of
 
@@ -74,13 +71,13 @@ def exactness(title: str) -> int:
 
 def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> Intervals:
     """With only starts or only ends, every interval is as long as the usual step between rows."""
-    lead = columns.get(Part.BEGIN, columns.get(Part.END, 0))
+    lead = _lead(columns)
     is_clock = not _in_seconds(sheet, rows, lead)
     if is_clock:
-        marks, ends = _clock_times(sheet, rows, columns, lead)
+        marks, ends = _clock_times(sheet, rows, columns)
     else:
         marks = _seconds(sheet, rows, lead)
-        ends = _seconds(sheet, rows, columns[Part.END]) if {Part.BEGIN, Part.END} <= columns.keys() else None
+        ends = _seconds(sheet, rows, columns[Part.END]) if _has_both(columns) else None
     if ends is not None:
         return Intervals(marks, _with_last_unit(marks, ends) if is_clock else ends, is_clock)
     step = _usual_step(sheet, marks)
@@ -90,25 +87,52 @@ def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> I
     return Intervals([mark + day - step for mark in marks], [mark + day for mark in marks], is_clock)
 
 
-def read_moments(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> tuple[list[float], list[float]]:
-    """For rows in any order: the time in the leading column, and the interval's length, or NaN if the row has none.
+class Moments(NamedTuple):
+    """Of rows in any order. The dates are still text, since only all of them together tell 3/4 from 4/3."""
 
-    A dated time counts from the calendar's first day, and any other from midnight.
-    """
-    lead, has_both = columns.get(Part.BEGIN, columns.get(Part.END, 0)), {Part.BEGIN, Part.END} <= columns.keys()
+    dates: Dates
+    times: list[float]  # In the leading column, from midnight.
+    lengths: list[float]  # NaN if the row has none.
+
+    def starts(self, order: DateOrder) -> list[float]:
+        """A dated time counts from the calendar's first day."""
+        return [float(day * DAY + time) for day, time in zip(self.dates.days(order), self.times, strict=True)]
+
+
+def read_moments(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> Moments:
+    lead = _lead(columns)
     if _in_seconds(sheet, rows, lead):
         times = _seconds(sheet, rows, lead)
-        ends = _seconds(sheet, rows, columns[Part.END]) if has_both else [math.nan] * len(rows)
-        dates, lengths = [""] * len(rows), [end - time for time, end in zip(times, ends, strict=True)]
+        ends = _seconds(sheet, rows, columns[Part.END]) if _has_both(columns) else [math.nan] * len(rows)
+        dates = _dates(sheet, rows, columns, [""] * len(rows))
     else:
-        dates, times, ends = map(list, zip(*(_clock_cell(sheet, row, lead) for row in rows), strict=True))
-        ends = [_clock_cell(sheet, row, columns[Part.END])[1] for row in rows] if has_both else ends
-        ends = [math.nan if end is None else time + (end - time) % DAY for time, end in zip(times, ends, strict=True)]
-        lengths = [end - time for time, end in zip(times, _with_last_unit(times, ends), strict=True)]
-    if Part.DATE in columns and not any(dates):
-        dates = [row.cell(columns[Part.DATE]) for row in rows]
-    days = _days(sheet, rows, dates) if any(dates) else [0] * len(rows)
-    return [float(day * DAY + time) for day, time in zip(days, times, strict=True)], lengths
+        dates, clocks, clock_ends = _clock_cells(sheet, rows, columns)
+        times = list(map(float, clocks))
+        ends = [math.nan if end is None else t + (end - t) % DAY for t, end in zip(times, clock_ends, strict=True)]
+        ends = _with_last_unit(times, ends)
+    return Moments(dates, times, [end - time for time, end in zip(times, ends, strict=True)])
+
+
+def _lead(columns: dict[Part, int]) -> int:
+    """The column of starts, or else that of ends."""
+    return columns.get(Part.BEGIN, columns.get(Part.END, 0))
+
+
+def _has_both(columns: dict[Part, int]) -> bool:
+    return {Part.BEGIN, Part.END} <= columns.keys()
+
+
+def _dates(sheet: Sheet, rows: list[Row], columns: dict[Part, int], beside_times: list[str]) -> Dates:
+    has_own_column = Part.DATE in columns and not any(beside_times)
+    return Dates(sheet, rows, [row.cell(columns[Part.DATE]) for row in rows] if has_own_column else beside_times)
+
+
+def _clock_cells(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> tuple[Dates, list[int], list[int | None]]:
+    """Each row's date, its time of day in the leading column, and its end if the table has that too."""
+    dates, times, ends = map(list, zip(*(_clock_cell(sheet, row, _lead(columns)) for row in rows), strict=True))
+    if _has_both(columns):
+        ends = [_clock_cell(sheet, row, columns[Part.END])[1] for row in rows]
+    return _dates(sheet, rows, columns, dates), times, ends
 
 
 def _in_seconds(sheet: Sheet, rows: list[Row], column: int) -> bool:
@@ -127,23 +151,16 @@ def _seconds(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
     return read_column(sheet, rows, column, MAX_TIME)
 
 
-def _clock_times(
-    sheet: Sheet, rows: list[Row], columns: dict[Part, int], lead: int
-) -> tuple[list[float], list[float] | None]:
+def _clock_times(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> tuple[list[float], list[float] | None]:
     """The time in the leading column of each row, and its end if the table has that too."""
-    dates, times, ends = map(list, zip(*(_clock_cell(sheet, row, lead) for row in rows), strict=True))
-    if Part.BEGIN in columns and Part.END in columns:
-        ends = [_clock_cell(sheet, row, columns[Part.END])[1] for row in rows]
-    if Part.DATE in columns and not any(dates):
-        dates = [row.cell(columns[Part.DATE]) for row in rows]
-    days = _days(sheet, rows, dates) if any(dates) else [0] * len(rows)
+    dates, times, ends = _clock_cells(sheet, rows, columns)
+    days = dates.days(likeliest_orders([dates])[0])
     first = min(days)
-    marks = _past_midnight(sheet, rows, [day - first for day in days], times, in_order=not all(dates))
-    if None in ends:
+    marks = _past_midnight(sheet, rows, [day - first for day in days], times, in_order=not all(dates.texts))
+    lengths = [(end - time) % DAY or end - time for time, end in zip(times, ends, strict=True) if end is not None]
+    if len(lengths) < len(marks):
         return marks, None
-    return marks, [
-        mark + ((end - time) % DAY or end - time) for mark, time, end in zip(marks, times, ends, strict=True)
-    ]
+    return marks, [mark + length for mark, length in zip(marks, lengths, strict=True)]
 
 
 def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | None]:
@@ -164,34 +181,6 @@ def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | No
         f"{sheet.place(row, column)}: '{text}' is not a time of day. Write 06:15 or 6:15 AM; for seconds, call the "
         "columns begin_s and end_s."
     )
-
-
-def _days(sheet: Sheet, rows: list[Row], dates: list[str]) -> list[int]:
-    """As ordinals. An empty cell has the date above it. 3/4 is read in the way that spans fewer days."""
-    readings, problem = [], ""
-    for day_first in (False, True):
-        days: list[int] = []
-        parsed = {text: _day(text, day_first) for text in set(dates)}
-        for row, text in zip(rows, dates, strict=True):
-            if (day := parsed[text] if text or not days else days[-1]) is None:
-                problem = f"{sheet.place(row)}: '{text}' is not a date. Write one such as 2025-03-14."
-                break
-            days.append(day)
-        else:
-            readings.append(days)
-    if not readings:
-        raise InputError(problem)
-    return min(readings, key=lambda days: max(days) - min(days))
-
-
-def _day(text: str, day_first: bool) -> int | None:
-    with suppress(ValueError, OverflowError):
-        if re.search(r"\d[-/. ]\d|[a-zA-Z]{3}.*\d|\d.*[a-zA-Z]{3}|^\d{8}$", text):
-            year_first = bool(re.match(r"\d{4}", text))
-            return parser.parse(
-                text, dayfirst=day_first and not year_first, default=dt.datetime(2000, 1, 1)
-            ).toordinal()
-    return None
 
 
 def _past_midnight(sheet: Sheet, rows: list[Row], days: list[int], times: list[int], in_order: bool) -> list[float]:

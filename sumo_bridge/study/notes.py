@@ -32,7 +32,13 @@ class Finished(NamedTuple):
 
 
 def study_notes(runs: list[Finished]) -> list[Note]:
-    return [*_other_demand(runs), *_beyond_native(runs), *_other_releases(runs), *_gathered(runs)]
+    return [
+        *_other_demand(runs),
+        *_beyond_native(runs),
+        *_same_for_every_seed(runs),
+        *_other_releases(runs),
+        *_gathered(runs),
+    ]
 
 
 def _other_demand(runs: list[Finished]) -> Iterator[Note]:
@@ -69,6 +75,21 @@ def _beyond_native(runs: list[Finished]) -> Iterator[Note]:
                     f"{unsteered:,} in all). Its figures include what they cost."
                 )
                 yield Note(Topic.INCIDENTS, text, f"{model}:{key}")
+
+
+def _same_for_every_seed(runs: list[Finished]) -> Iterator[Note]:
+    by_case: dict[tuple[object, ...], list[float]] = defaultdict(list)
+    for run in runs:
+        if hours := run.summary.get("person_hours"):
+            by_case[run.case.design, run.case.model, *run.case.values.values()].append(hours)
+    repeated = [hours for hours in by_case.values() if len(hours) > 1]
+    if repeated and all(len(set(hours)) == 1 for hours in repeated):
+        yield Note(
+            Topic.DEMAND,
+            "Every seed gave the same traffic, so the intervals are 0 and any difference counts as clear. They say "
+            "nothing of how days differ. To see whether a result holds, sweep demand_scale.",
+            "no_spread",
+        )
 
 
 def _other_releases(runs: list[Finished]) -> Iterator[Note]:

@@ -179,7 +179,7 @@ class _Reader:
         if "personNumber" in attributes:
             demand.features.add(Feature.PASSENGERS)
         if "speedFactor" in attributes:
-            demand.own_factors.add((kind, attributes["speedFactor"]))
+            demand.own_factors.update((leaf, attributes["speedFactor"]) for leaf, _ in demand.leaves(kind))
         if attributes.get("depart", "").lower().endswith("triggered"):
             demand.triggered.add(name)
         if calibrator is not None:

@@ -20,6 +20,7 @@ ROAD_CLASSES = frozenset(
     | {"custom1", "custom2"}
 )
 STEERABLE_CLASSES = ROAD_CLASSES | {"motorcycle"}
+ORDINARY, CARPOOL = "passenger", "hov"
 ALL_CLASSES = STEERABLE_CLASSES.union(
     ("emergency", "authority", "army", "moped", "bicycle", "pedestrian", "wheelchair", "scooter", "tram", "rail"),
     ("rail_urban", "rail_electric", "rail_fast", "subway", "cable_car", "ship", "container", "aircraft", "drone"),

@@ -147,6 +147,34 @@ def test_a_workbook(tmp_path):
     assert found.counted.flow.sum() * 300 == pytest.approx(truth()["count"].sum())
 
 
+def test_every_sheet_of_a_workbook_is_read(tmp_path):
+    with pd.ExcelWriter(tmp_path / "data.xlsx") as book:
+        for station, rows in truth().groupby("station"):
+            rows.to_excel(book, sheet_name=str(station), index=False)
+        rows.assign(station=900).to_excel(book, sheet_name="South", index=False)
+    found, *_ = measured(tmp_path, (tmp_path / "data.xlsx").read_bytes(), f"{STATIONS}Total,31.75\n")
+    assert found.counted.flow.sum() * 300 == pytest.approx(truth()["count"].sum())
+
+
+@pytest.mark.parametrize(
+    ("form", "days", "is_guess"),
+    [("%d/%m/%Y", [4, 5], False), ("%m/%d/%Y", [4, 5], False), ("%d.%m.%Y", [4], False), ("%m/%d/%Y", [4], True)],
+)
+def test_daily_files_say_together_whether_the_day_comes_first(form, days, is_guess, tmp_path):
+    (tmp_path / "stations").write_text(STATIONS)
+    for day in days:
+        rows = truth().assign(time=lambda t, day=day: t["time"] + pd.Timedelta(days=day - 4, hours=-16))
+        rows.to_csv(tmp_path / f"{day}.csv", index=False, date_format=f"{form} %H:%M")
+    found, _, notes = measured_in(sorted(tmp_path.glob("*.csv")), tmp_path / "stations")
+    assert found.days == [f"2025-03-0{day}" for day in days]
+    assert any("were read month first" in note for note in notes) == is_guess
+
+
+def test_a_pems_file_that_a_spreadsheet_saved_is_named_as_one(tmp_path):
+    with pytest.raises(sumo_bridge.BridgeError, match="saved this PeMS file"):
+        measured(tmp_path, pems(truth()).replace(",", ";"), metadata(), **ROAD)
+
+
 def test_gaps_error_cells_and_imputed_rows_are_missing_and_never_zero(tmp_path):
     rows = truth().astype({"count": object})
     rows.loc[[4, 7, 10], "count"] = "#N/A", "", -1

@@ -105,6 +105,17 @@ def test_what_is_not_modelled_is_noted_and_no_output_is_written(tmp_path):
     assert set(tmp_path.iterdir()) == before
 
 
+@pytest.mark.parametrize(
+    ("of_type", "of_flow", "kind"),
+    [('desiredMaxSpeed="18"', "", "speeds"), ("", 'speedFactor="0.7"', "speeds"), ("", 'departPos="last"', "ends")],
+)
+def test_own_speeds_and_open_trip_ends_are_noted(of_type, of_flow, kind, tmp_path):
+    flow = f'<flow id="f" type="pool" from="e0" to="e4" end="30" period="5" {of_flow}/>'
+    config = scenario(tmp_path, [road(GATED)], flow, types=f'<vType id="pool" vClass="hov" {of_type}/>')
+    kinds = sumo_bridge.simulate_macro(config, out=tmp_path / "out").meta["note_kinds"]
+    assert [own for own in kinds if own.startswith("cell_model")] == [f"cell_model:{kind}"]
+
+
 def test_a_run_too_large_is_refused_with_the_way_out(tmp_path):
     road_file = tmp_path / "road.toml"
     road_file.write_text(

@@ -71,6 +71,21 @@ def test_those_inside_leave_at_their_next_chance_when_the_hours_begin(road, mode
     assert result.summary["mean_trip_eligible_s"] == pytest.approx(np.mean(carpools))
 
 
+@pytest.mark.parametrize("call", [sumo_bridge.run, sumo_bridge.simulate_macro])
+@pytest.mark.parametrize("settings", [{"hours": "00:00-00:04"}, {"rule": "toll", "schedule": "00:00=50,00:04=0.001"}])
+def test_the_lane_is_not_flooded_as_it_opens(call, settings, tmp_path):
+    """Until then every carpool is sent in, since the lane has room for all of those."""
+    narrow = h.road([(500, "gg"), (400, "ggM"), (900, "gg|M")])
+    config = h.scenario(tmp_path, [narrow], h.flows("e0", "e2", cars=2900, pools=400, end=360))
+    result = call(config, seed=1, out=tmp_path / "run", settings=settings, sumo_args=h.loops(tmp_path, ["e2_2"], 20))
+    assert result.interfaces.query("time_s == 210")["model_enter"].item() > 0.95
+    if call is sumo_bridge.run:
+        entered = sum(255 < time < 315 for time, _ in h.passages(tmp_path, ["e2_2"])[0].values())
+    else:
+        entered = result.interfaces.query("240 <= time_s < 300")["entered_veh"].sum()
+    assert entered == pytest.approx(3300 / 3 / 60, abs=6)  # In a minute, one lane's part of three.
+
+
 @pytest.mark.parametrize("model", ["native", "balancing"])
 def test_nobody_is_stranded_on_a_separate_carriageway(model, tmp_path):
     (tmp_path / "road.toml").write_text(SEPARATED)

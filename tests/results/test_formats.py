@@ -47,6 +47,28 @@ def test_corridor_and_calibration_files_open():
     assert settings.fit.seeds == list(range(100, 110))
 
 
+@pytest.mark.parametrize("resave", [str.strip, lambda text: text.replace("\n", "\r"), lambda text: "\ufeff" + text])
+def test_a_table_that_an_editor_saved_is_read_whole(resave, tmp_path):
+    cells = shutil.copytree(STORED / "run", tmp_path / "run") / "cells.csv"
+    cells.write_bytes(resave(cells.read_text()).encode())
+    assert sumo_bridge.load(tmp_path / "run").cells.equals(sumo_bridge.load(STORED / "run").cells)
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("cells.csv", ",", ";", "cells.csv, line 1"),
+        ("cells.csv", "\n30,", '\n"1,030",', "column 'time_s': '1,030' is no number"),
+        ("run.json", '"corridors"', '"roads"', "lack what a report needs"),
+    ],
+)
+def test_a_damaged_result_is_refused(name, old, new, message, tmp_path):
+    path = shutil.copytree(STORED / "run", tmp_path / "run") / name
+    path.write_text(path.read_text().replace(old, new))
+    with pytest.raises(sumo_bridge.BridgeError, match=message):
+        sumo_bridge.write_report(tmp_path / "run")
+
+
 def test_a_line_cut_short_by_a_kill_is_left_out(tmp_path):
     cells = shutil.copytree(STORED / "run", tmp_path / "run") / "cells.csv"
     cells.write_bytes(cells.read_bytes()[:-9])

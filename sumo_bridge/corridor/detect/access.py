@@ -8,8 +8,8 @@ from sumo_bridge.corridor.detect.limits import MIN_CONNECTOR_ZONE, MIN_OPENING
 from sumo_bridge.corridor.model import GP, MANAGED, Access, Link, Track
 from sumo_bridge.errors import InputError
 from sumo_bridge.settings import CorridorSettings
+from sumo_bridge.sumo_files.network import CARPOOL
 
-CARPOOL = "hov"
 NOBODY = frozenset[str]()
 TOUCHING = 1e-6  # m. Zones that overlap by less only meet.
 

@@ -18,6 +18,7 @@ from sumo_bridge.files import open_text
 from sumo_bridge.modes import MILE
 
 ROW = re.compile(r"(?m)^\d\d?/\d\d?/\d{4} \d\d?:\d\d(:\d\d)?,\d+,\d+,\d+,[NSEW],[A-Z]{2},")
+SAVED_AGAIN = re.compile(r'"?\d[\d/. :-]{11,}(?:["\t;,|]+\d+){3}["\t;,|]+[NSEW]["\t;,|]+[A-Z]{2}\b')
 INTERVAL = 300.0  # s
 STATION_COLUMNS, LANE_COLUMNS = 12, 5
 OF_STATION, OF_LANE = slice(9, 12), slice(1, 4)  # Flow, occupancy and speed.

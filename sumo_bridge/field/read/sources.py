@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.field.read.pems import ROW, read_pems
+from sumo_bridge.field.read.pems import ROW, SAVED_AGAIN, read_pems
 from sumo_bridge.field.read.readings import Readings
 from sumo_bridge.field.read.stations import Choice, Stations, read_stations
 from sumo_bridge.field.read.sumo_loops import read_loop_output, stations_of_scenario
-from sumo_bridge.field.read.table import read_plain_table
+from sumo_bridge.field.read.table import read_plain_tables
 from sumo_bridge.files import open_text
 from sumo_bridge.sheets.sheet import is_workbook
 
@@ -31,11 +31,18 @@ def read_detectors(files: Sequence[Path], stations_file: Path, choice: Choice) -
     if len(stations.stations) < FEWEST_STATIONS:
         hint = "Widen `between`." if choice.between else "Add rows."
         raise InputError(f"{stations_file}: a survey needs {FEWEST_STATIONS} stations or more. {hint}")
-    readings = Readings()
+    readings, plain = Readings(), []
     for path in files:
         start = _start_of(path)
-        read = read_loop_output if start.startswith("<") else read_pems if ROW.search(start) else read_plain_table
-        read(path, stations, readings)
+        if start.startswith("<"):
+            read_loop_output(path, stations, readings)
+        elif ROW.search(start):
+            read_pems(path, stations, readings)
+        elif SAVED_AGAIN.match(start):
+            raise InputError(f"{path}, line 1: a spreadsheet has saved this PeMS file. Give it as it was downloaded.")
+        else:
+            plain.append(path)
+    read_plain_tables(plain, stations, readings)
     if not readings.parts:
         raise InputError(
             f"{files[0]}: it has no rows of the stations in {stations_file}. Check that they belong together."

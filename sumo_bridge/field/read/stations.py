@@ -8,8 +8,9 @@ from typing import NamedTuple
 from sumo_bridge.errors import InputError, some, suggest
 from sumo_bridge.field.read.readings import LoopName, station_name
 from sumo_bridge.modes import MILE
+from sumo_bridge.scenario.counts import SUMMARY_ROW
 from sumo_bridge.sheets.numbers import looks_numeric, read_column
-from sumo_bridge.sheets.sheet import Row, Sheet, key_of, stream_sheet
+from sumo_bridge.sheets.sheet import Row, Sheet, key_of, stream_sheets
 
 STATION = re.compile(r"(?:detector_)?(?:station|vds|site|location)(?:_?(?:id|name|no\.?|number))?|id|name")
 DETECTOR = re.compile(r"(?:detector|loop)(?:_?id)?")
@@ -62,16 +63,26 @@ def column_of(titles: list[str], pattern: re.Pattern[str]) -> int | None:
 
 
 def read_stations(path: Path, choice: Choice) -> Stations:
-    with stream_sheet(path, lambda titles: _name_column(titles) is not None and bool(_position(titles))) as found:
-        if found is None:
+    with stream_sheets(path, lambda titles: _name_column(titles) is not None and bool(_position(titles))) as found:
+        if not found:
             raise InputError(
                 f"{path}: no header found. It needs a column 'station', and a position with its unit in the title: "
                 "postmile, km or position_m."
             )
-        sheet, rows = found[0], [row for row in found[1] if not row.may_be_comment]
+        sheet, rows = found[0][0], [row for row in found[0][1] if not row.may_be_comment]
+    stations = _stations_in(sheet, rows, path, choice)
+    if sheet.other_sheets:
+        stations.notes.append(
+            f"{sheet.name} was read, and not {', '.join(sheet.other_sheets)}. Put the right one first."
+        )
+    return stations
+
+
+def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: Choice) -> Stations:
     titles = sheet.header.cells
     (column, metres), name = _position(titles)[0], _name_column(titles) or 0
     rows = [row for row in rows if row.cell(name) and any(row.cells[:name] + row.cells[name + 1 :])]
+    rows = [row for row in rows if not SUMMARY_ROW.fullmatch(row.cell(name))]
     rows = rows[1:] if rows and not re.search(r"\d", "".join(rows[0].cells)) else rows  # A row of units.
     is_pems = {"fwy", "dir", "type"} <= set(map(key_of, titles))
     if choice.road and not is_pems:

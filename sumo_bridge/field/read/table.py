@@ -16,9 +16,10 @@ from sumo_bridge.field.read.stations import Stations
 from sumo_bridge.field.read.titles import Columns, Measure, find_columns, is_header
 from sumo_bridge.modes import MILE
 from sumo_bridge.scenario.counts import HOURLY, SUMMARY_ROW
+from sumo_bridge.sheets.dates import likeliest_orders
 from sumo_bridge.sheets.numbers import looks_numeric, read_column
-from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, stream_sheet
-from sumo_bridge.sheets.times import HALF_OF_DAY, Part, read_moments
+from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, stream_sheets
+from sumo_bridge.sheets.times import HALF_OF_DAY, Moments, Part, read_moments
 
 NOT_MEASURED = re.compile(r"|-+|-\d[\d.,]*|n/?a|nan|null|none|missing|\.", re.IGNORECASE)
 LARGEST = {Measure.COUNT: 50_000, Measure.OCCUPANCY: 100, Measure.SPEED: 300}
@@ -27,6 +28,7 @@ SPEED_UNITS = {
     "mph": (r"mph|mi(les?)?(?![a-z])", MILE / HOUR),
     "m/s": (r"m[/_]s|mps", 1.0),
 }
+ISO = "write them as in 2025-03-14"
 LONG_GAP = 4 * HOUR
 SLOWEST_PASSING = 3.5  # s over a loop. If the usual vehicle takes longer, the occupancy is in per cent.
 FASTEST_IN_M_S, FASTEST_IN_MPH = 42, 82  # What free traffic does not exceed.
@@ -58,13 +60,29 @@ class _Distinct:
         return np.array(list(values), float)[np.array(self._codes)]
 
 
-def read_plain_table(path: Path, stations: Stations, readings: Readings) -> None:
-    with stream_sheet(path, is_header) as found:
-        if found is None:
+def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readings) -> None:
+    """All files together say whether their dates have the day or the month first."""
+    tables = [table for path in paths for table in _collected(path, stations, readings)]
+    moments = [table.moments() for table in tables]
+    if not tables:
+        return
+    order, *as_likely = likeliest_orders([own.dates for own in moments])
+    if as_likely:
+        tables[0].note(f"dates such as {moments[0].dates.texts[0]} were read {order.value}. If that is wrong, {ISO}.")
+    for table, own in zip(tables, moments, strict=True):
+        table.convert(own.starts(order), own.lengths)
+
+
+def _collected(path: Path, stations: Stations, readings: Readings) -> Iterator["_Table"]:
+    """Each sheet of a workbook counts as a file."""
+    with stream_sheets(path, is_header) as found:
+        if not found:
             raise InputError(f"{path}: no header found. The first row should read: station,time,lane,count,occupancy")
-        table = _Table(found[0], stations, readings)
-        table.collect(found[1])
-    table.convert()
+        for sheet, rows in found:
+            table = _Table(sheet, stations, readings)
+            table.collect(rows)
+            if table.has_rows or not sheet.other_sheets:  # Another sheet may be a blank, or the other direction's.
+                yield table
 
 
 class _Table:
@@ -76,6 +94,10 @@ class _Table:
         self._values = {k: _Distinct([k]) for own in self._columns.measures.values() for k in own.values()}
         self._names: dict[LoopName, int] = {}
         self._name_codes = array("i")
+
+    @property
+    def has_rows(self) -> bool:
+        return bool(self._names)
 
     def collect(self, rows: Iterable[Row]) -> None:
         others: dict[str, None] = {}
@@ -89,15 +111,18 @@ class _Table:
             self._name_codes.append(self._names[name])
             for store in stores:
                 store.add(row)
-        if others and not self._names:
+        if others and not self._names and not self._sheet.other_sheets:
             raise InputError(f"{self._sheet.name}: none of its stations ({some(others)}) is in the stations file.")
         if others:
-            self._note(f"these stations are not among those asked for, and were not read: {some(others)}.")
+            self.note(f"these stations are not among those asked for, and were not read: {some(others)}.")
 
-    def convert(self) -> None:
+    def moments(self) -> Moments:
         if not self._names:
             raise InputError(f"{self._sheet.name}: it has a header, but no rows of data. Check the file.")
-        times, lengths = map(self._times.spread, read_moments(self._sheet, self._times.rows, self._columns.times))
+        return read_moments(self._sheet, self._times.rows, self._columns.times)
+
+    def convert(self, distinct_times: list[float], their_lengths: list[float]) -> None:
+        times, lengths = self._times.spread(distinct_times), self._times.spread(their_lengths)
         codes = np.array(self._name_codes)
         rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         for own in rows_of:
@@ -186,7 +211,7 @@ class _Table:
         if unit is None:
             free = np.quantile(values[values > 0], 0.9)
             unit = "m/s" if free < FASTEST_IN_M_S else "mph" if free < FASTEST_IN_MPH else "km/h"
-            self._note(
+            self.note(
                 f"speeds have no unit, and were read as {unit}. If that is wrong, end the title in the right one."
             )
         return np.where(values > 0, values * SPEED_UNITS[unit][1], np.nan)
@@ -195,9 +220,9 @@ class _Table:
         titles, rows = self._sheet.header.cells, self._sheet.rows
         unused = (k for k, title in enumerate(titles) if title and k not in self._columns.used)
         if numbered := [titles[k] for k in unused if any(looks_numeric(row.cell(k)) for row in rows)]:
-            self._note(f"these columns were not read: {some(numbered)}.")
+            self.note(f"these columns were not read: {some(numbered)}.")
 
-    def _note(self, text: str) -> None:
+    def note(self, text: str) -> None:
         if not any(note.endswith(text) for note in self._readings.notes):  # Once, however many files there are.
             self._readings.notes.append(f"{self._sheet.name}: {text}")
 

@@ -16,9 +16,10 @@ from sumo_bridge.corridor.roles import Arrival, Exit, Freedom, find_exit, last_o
 from sumo_bridge.macro.demand.stages import Stage
 from sumo_bridge.policy.opening import find_opening, permit_class
 from sumo_bridge.policy.people import Party
-from sumo_bridge.policy.rules import ORDINARY, Policy
+from sumo_bridge.policy.rules import Policy
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import number_in
+from sumo_bridge.sumo_files.network import ORDINARY
 from sumo_bridge.sumo_files.vehicles import Journey, Route
 
 SLOWEST = 0.1  # m/s. A limit of 0 would make a trip endless.

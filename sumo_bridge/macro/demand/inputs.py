@@ -18,7 +18,7 @@ from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import Feature, number_in
 from sumo_bridge.sumo_files.network import permitted
-from sumo_bridge.sumo_files.vehicles import Vehicles, load_vehicles
+from sumo_bridge.sumo_files.vehicles import Journey, Vehicles, load_vehicles
 
 # The options that shape the demand or the road, or say nothing of the traffic.
 FOLLOWED = ("begin", "end", "scale", "seed", "load-state", "random-depart-offset", "default.departlane", "weight")
@@ -26,6 +26,7 @@ FOLLOWED += ("net-file", "route-", "routing", "additional-files", "ignore-route-
 MEAN_SEEDS = range(10)
 STOPS_LACK = "blocked lanes, braking, waypoint speeds or jumps"
 OTHER_SPEED = 0.1  # A type that wants to drive this much slower or faster than the limit.
+EDGE_ENDS = {"departPos": "base", "arrivalPos": "max"}
 KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
 FEATURE_NOTES = {
     Feature.VAPORIZERS: "Vaporizers remove no vehicles in the cell model.",
@@ -93,6 +94,9 @@ def _unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]
     stops = (len(times) for own, times in vehicles.departures.items() if any(not e or e in edges for e, _ in own.stops))
     if stopping := sum(stops):
         yield "stops", f"{stopping:,} vehicles make stops. The cell model adds their time, and has no {STOPS_LACK}."
+    if placed := sum(len(times) for own, times in vehicles.departures.items() if _ends_left_to_sumo(own)):
+        text = f"SUMO chooses where on an edge {placed:,} vehicles depart or arrive."
+        yield "ends", f"{text} In the cell model they drive all of it, so their trips take longer."
     if vehicles.shut_out:
         count = len(vehicles.shut_out)
         yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
@@ -113,9 +117,21 @@ def _unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]
 
 def _has_own_speed(scenario: Scenario, vehicle_type: str) -> bool:
     given, limit = scenario.types.own_speeds.get(vehicle_type, {}), scenario.layout.usual_limits[GP]
-    mean_factor = re.search(r"[\d.]+", given.get("speedFactor", "1"))  # Also the first figure of norm(...).
-    wanted = min(limit * float(mean_factor[0] if mean_factor else 1), number_in(given, "maxSpeed") or math.inf)
-    return abs(wanted / limit - 1) > OTHER_SPEED
+    of_vehicles = (factor for kind, factor in scenario.types.own_factors if kind == vehicle_type)
+    desired, top = (number_in(given, key) or math.inf for key in ("desiredMaxSpeed", "maxSpeed"))
+    factors = map(_mean_factor, (given.get("speedFactor", "1"), *of_vehicles))
+    return any(abs(min(min(limit, desired) * factor, top) / limit - 1) > OTHER_SPEED for factor in factors)
+
+
+def _mean_factor(text: str) -> float:
+    """A number, or the first figure of norm(...)."""
+    return float(found[0]) if (found := re.search(r"[\d.]+", text)) else 1.0
+
+
+def _ends_left_to_sumo(journey: Journey) -> bool:
+    """Whether a word such as random says where on an edge it begins or ends."""
+    ends = dict(journey.ends)
+    return any(ends.get(key, usual) != usual and number_in(ends, key) is None for key, usual in EDGE_ENDS.items())
 
 
 def _signals(scenario: Scenario, edges: set[str]) -> list[str]:

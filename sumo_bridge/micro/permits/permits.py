@@ -22,9 +22,9 @@ from sumo_bridge.micro.sense.admission import Admission, Review, Right, Standing
 from sumo_bridge.micro.sense.tracker import Snapshot, Tracker
 from sumo_bridge.micro.sense.vehicles import VehicleType
 from sumo_bridge.policy.opening import find_opening, permit_class
-from sumo_bridge.policy.rules import ORDINARY, Policy
+from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.folder import as_text
-from sumo_bridge.sumo_files.network import Network
+from sumo_bridge.sumo_files.network import ORDINARY, Network
 
 FORK_AHEAD = 200.0  # m. Nearer than this to a junction, a driver cannot get over for another route.
 
@@ -38,7 +38,17 @@ class Reason(StrEnum):
 
 
 class Permits(Admission):
-    def __init__(self, connection: Connection, network: Network, layout: Layout, policy: Policy, seed: int) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        network: Network,
+        layout: Layout,
+        policy: Policy,
+        seed: int,
+        tolls: Tolls | None,
+        unsteered: bool,
+    ) -> None:
+        """Where traffic is `unsteered`, SUMO's router picks a guest's carriageway."""
         super().__init__(policy, seed)
         self._connection, self._network, self._corridors = connection, network, layout.corridors
         self._opening = find_opening(network, layout)
@@ -53,10 +63,11 @@ class Permits(Admission):
         self._kept: set[str] = set()  # Their trips need the lane.
         self._refused: set[str] = set()  # The lane's class may not drive their route.
         self._unpaid: set[str] = set()  # They were in a toll lane without having chosen to.
+        self._overstayed: set[str] = set()  # They paid for one zone, and missed their way out before the next.
         self._rows: list[tuple[Any, ...]] = []
         self._layout = layout
-        self.tolls: Tolls | None = None
-        self.drivers_choose_routes = False  # Nobody steers, so SUMO's router picks a guest's carriageway.
+        self.tolls, self._unsteered = tolls, unsteered
+        self._were_waiting: set[str] = set()  # To enter, as the lanes opened or closed.
         self._lanes.follow(policy.is_open(self._now))
 
     def paid_by(self, name: str) -> float:
@@ -77,22 +88,28 @@ class Permits(Admission):
         if not self._has_switched:
             again += [slot for slot in self._leaving if not self._inside.holds(tracker, slot)]
             return Review(sorted({*again, *self._strays(tracker)}), lanes_changed)
+        self._were_waiting = set(self._connection.api.simulation.getPendingVehicles())
         if self._has_carriageways and not is_open:
             self._reroute_waiting()
         return Review(sorted(self._guests), lanes_changed)
 
     def meet(self, tracker: Tracker, types: dict[int, VehicleType]) -> None:
-        if self.tolls is None or self._lanes.are_open:
-            return
+        for name in (tracker.names[slot] for slot in types if tracker.names[slot] in self._were_waiting):
+            self._were_waiting.remove(name)
+            self._connection.api.vehicle.updateBestLanes(name)  # It chose its lanes on the road as it was.
+        if self.tolls and not self._lanes.are_open:
+            self._offer_toll(self.tolls, tracker, types)
+
+    def _offer_toll(self, tolls: Tolls, tracker: Tracker, types: dict[int, VehicleType]) -> None:
         customers = []
         for slot, own in types.items():
             name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
             price_share = self.policy.price_share(self.party(name, own), own.vehicle_class)
             if price_share and self._is_admitted_when_open(own, k) and slot not in self._violators:
                 customers.append(slot)
-                if not self.tolls.knows(slot):
-                    self.tolls.add(tracker, slot, price_share, self.value_of_time(name)[0], self._last_cell(name, k))
-        self.tolls.decide(tracker, np.array(customers, np.int64))
+                if not tolls.knows(slot):
+                    tolls.add(tracker, slot, price_share, self.value_of_time(name)[0], self._last_cell(name, k))
+        tolls.decide(tracker, np.array(customers, np.int64))
 
     def settle(self, tracker: Tracker, slot: int, own: VehicleType) -> Right:
         name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
@@ -101,7 +118,7 @@ class Permits(Admission):
         self._barred.discard(slot)
         if not self.policy.price_share(self.party(name, own), own.vehicle_class):
             self._guests.discard(slot)
-            self._owe_violators(k)
+            self._count_user(k)
             return Right(Standing.ADMITTED, own.vehicle_class)
         self._guests.add(slot)
         standing = (
@@ -113,7 +130,7 @@ class Permits(Admission):
             self._log(name, Reason.LEAVING)
             if self.tolls and not self._has_switched:
                 self._unpaid.add(name)
-        if standing is Standing.ADMITTED and self.drivers_choose_routes and self._has_carriageways:
+        if standing is Standing.ADMITTED and self._unsteered and self._has_carriageways:
             self._classes.reroute(name, self._corridors[k], unless_within=FORK_AHEAD)
         if self._has_switched:
             self._connection.api.vehicle.updateBestLanes(name)
@@ -146,11 +163,8 @@ class Permits(Admission):
                 "refused",
                 f"{count:,} cars could not be let in: the class that the lane allows may not drive their route.",
             )
-        if self.tolls and (count := len(self._unpaid - self.tolls.paid.keys())):
-            yield (
-                "unpaid",
-                f"Vehicles that came in without choosing to pay rode free until they could leave: {count:,}.",
-            )
+        if self.tolls and (count := len(self._unpaid - self.tolls.paid.keys() | self._overstayed)):
+            yield "unpaid", f"Vehicles that had not paid for a zone rode free in it until they could leave: {count:,}."
         if any(ORDINARY in corridor.eligible_classes for corridor in self._corridors):
             yield "by_type", "The managed lane is open to cars in the network, so SUMO keeps nobody out of it."
         limits = self._network.class_limits.values()
@@ -173,9 +187,9 @@ class Permits(Admission):
         # A carpool of too few has the lane's class already, and is a car without it.
         permit, without = (own.vehicle_class, ORDINARY) if own.eligible else (permit_class(corridor), own.vehicle_class)
         may_violate = without == ORDINARY and not self.party(name, own).is_entitled
-        if may_violate and self._is_violator(slot, name, own, permit, tracker.axis.corridor[tracker.lane[slot]]):
+        if may_violate and self._admit_as_violator(slot, name, own, permit, tracker.axis.corridor[tracker.lane[slot]]):
             return Standing.ADMITTED
-        if self._will_pay(tracker, slot, own, permit):
+        if self._admit_as_payer(tracker, slot, own, permit):
             return Standing.ADMITTED
         had_access = self._has_switched or self._classes.of(name, own) in corridor.eligible_classes
         if (had_access and self._inside.holds(tracker, slot)) or tracker.axis.group[tracker.lane[slot]] == MANAGED:
@@ -190,7 +204,7 @@ class Permits(Admission):
         self._kept.add(name)
         return Standing.LEAVING
 
-    def _will_pay(self, tracker: Tracker, slot: int, own: VehicleType, permit: str) -> bool:
+    def _admit_as_payer(self, tracker: Tracker, slot: int, own: VehicleType, permit: str) -> bool:
         """Any vehicle may that an open lane would admit."""
         name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
         if self.tolls is None or not self._is_admitted_when_open(own, k) or not self.tolls.is_willing(slot):
@@ -211,9 +225,10 @@ class Permits(Admission):
         if self.tolls is None:
             return []
         changed, payments = self.tolls.review(tracker, now, self._lanes.are_open)
+        self._overstayed.update(tracker.names[slot] for slot in self.tolls.overstaying(tracker, self._leaving))
         for payment in payments:
             self._rows.append((payment.time, as_text(payment.vehicle), Reason.PAID.value, payment.zone, payment.price))
-            self._owe_violators(payment.corridor)
+            self._count_user(payment.corridor)
         return changed
 
     def _strays(self, tracker: Tracker) -> list[int]:
@@ -221,11 +236,11 @@ class Permits(Admission):
         slots = np.fromiter(self._barred, np.int64, len(self._barred))
         return slots[tracker.axis.group[tracker.lane[slots]] == MANAGED].tolist()
 
-    def _owe_violators(self, corridor: int) -> None:
+    def _count_user(self, corridor: int) -> None:
         if not self._lanes.are_open:
             self._violators.count_user(corridor)
 
-    def _is_violator(self, slot: int, name: str, own: VehicleType, permit: str, k: int) -> bool:
+    def _admit_as_violator(self, slot: int, name: str, own: VehicleType, permit: str, k: int) -> bool:
         """A car becomes one if a whole violator is owed when it meets the rule."""
         if slot not in self._violators and not self._violators.is_due(k):
             return False
@@ -262,7 +277,7 @@ class Permits(Admission):
     def _reroute_waiting(self) -> None:
         """Those that wait to depart may have been routed over the carriageway while it was open."""
         vehicle = self._connection.api.vehicle
-        for name in self._connection.api.simulation.getPendingVehicles():
+        for name in sorted(self._were_waiting):
             with suppress(*self._connection.errors):
                 if not vehicle.isRouteValid(name):
                     vehicle.rerouteTraveltime(name, False)

@@ -1,6 +1,7 @@
 """Who is willing to pay at the next interface, and charging those who have entered."""
 
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +82,13 @@ class Tolls:
         before = customers["is_willing"][slots]
         self.decide(tracker, slots)
         return slots[customers["is_willing"][slots] != before].tolist(), payments
+
+    def overstaying(self, tracker: Tracker, leaving: Iterable[int]) -> Iterator[int]:
+        """Those that have paid for a zone, and are still in the lane beyond the way out at its end."""
+        for slot in filter(self.knows, leaving):
+            paid, cell = self._customers["paid_zone"][slot], tracker.axis.cell_of(tracker.position[slot])
+            if NONE < paid < self.market.zones.of_cell[cell] and tracker.axis.group[tracker.lane[slot]] == MANAGED:
+                yield slot
 
     def close_period(self, begin: float, duration: float, traffic: Traffic) -> Columns:
         payers, self._payer_time = self._payer_time / duration, np.zeros(len(self._payer_time))

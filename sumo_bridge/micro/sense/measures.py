@@ -1,5 +1,6 @@
 """From vehicle positions to traffic measures, and from those to each interface's demands and supplies."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.corridor.detect.widths import usual_class
 from sumo_bridge.corridor.diagram import cell_diagrams
-from sumo_bridge.corridor.model import INELIGIBLE, Access, Layout
+from sumo_bridge.corridor.model import INELIGIBLE, Layout
 from sumo_bridge.corridor.nodes import (
     NO_CELL,
     ROLE_COUNT,
@@ -20,6 +21,7 @@ from sumo_bridge.corridor.nodes import (
     fill_nodes,
     interface_nodes,
     newest_weight,
+    recast,
 )
 from sumo_bridge.micro.sense.counting import Loops
 from sumo_bridge.micro.sense.scene import Scene
@@ -40,6 +42,15 @@ class Sightings(NamedTuple):
     plans: Array
     elapsed: Array  # Since the look before.
     limit_factor: Array  # Its class's speed limit over that of its group's usual class.
+
+    @property
+    def is_new(self) -> Array:
+        return np.isnan(self.previous)
+
+    @property
+    def reached(self) -> Array:
+        """Nobody drives backwards, though lanes of unlike lengths can make it seem so."""
+        return np.maximum(self.positions, self.previous)
 
     def where(self, chosen: Array) -> "Sightings":
         return Sightings(*(values[chosen] for values in self))
@@ -72,30 +83,24 @@ class Sensor:
         self.follow_road()
         seen = Sightings(*map(np.concatenate, zip(*self._sightings, strict=True)))
         self._sightings.clear()
-        axis, total, is_new = self._scene.axis, self._loops.total, np.isnan(seen.previous)
-        cells, groups, weights = axis.cell_of(seen.positions), axis.group[seen.lanes], seen.elapsed / duration
-        newcomers, moved = seen.where(is_new), seen.where(~is_new)
-        start, end = moved.previous, np.maximum(moved.positions, moved.previous)
-        halfway = axis.cell_of((start + end) / 2)
-        latest = Measures(
-            vehicles=total(cells, groups, weights),
-            timed=total(halfway, groups[~is_new], weights[~is_new]),
-            speeds=total(halfway, groups[~is_new], (end - start) / duration),
-            heading_on=self._heading_on(seen, cells, weights),
-            joining=self._joining(newcomers) / duration,
-        )
-        share = newest_weight(duration, self._settings.control.smoothing_s)
-        factors = total(cells, groups, weights * seen.limit_factor)
-        for mean, value in zip((*self._means, self._limit_factors), (*latest, factors), strict=True):
-            mean += share * (value - mean)
-        self._weight += share * (1 - self._weight)
+        latest = self._measure(seen, duration)
+        self._smooth(latest, seen, duration)
+        return self._traffic(latest, seen, duration)
 
-        passed = self._loops.passed(groups[~is_new], start, end)
-        passed += self._loops.passed_unseen(groups[is_new], newcomers.positions, newcomers.elapsed)
-        density = np.nan_to_num(ratio(latest.vehicles, self._cells.lanes * self._cells.length[:, None]))
-        joined = total(self._loops.entry_cells(newcomers.positions, newcomers.elapsed), groups[is_new])
-        measures = passed / duration, density, ratio(latest.speeds, latest.timed), joined / duration
-        return Traffic(*(values[None] for values in measures))
+    def follow_rights(self, snapshot: Snapshot) -> None:
+        """Give the smoothed demands the roles that the vehicles on their way to each interface have now."""
+        scene, means = self._scene, self._means
+        numbers, groups = scene.fleet.plan_numbers[snapshot.slots], scene.axis.group[snapshot.lanes]
+        roles = np.zeros(means.heading_on.shape)
+        for n, (corridor, interface) in enumerate(self.layout.interfaces):
+            coming = snapshot.positions < scene.axis.offsets[corridor] + interface.end
+            for (number, group), vehicles in Counter(zip(numbers[coming], groups[coming], strict=True)).items():
+                plan = scene.plans.by_number[number]
+                if plan.corridor == corridor and not scene.plans.leaves_before(plan, n):
+                    roles[n, group, scene.plans.role(plan, n)] += vehicles
+        joiners_choose = [not interface.is_midstream for _, interface in self.layout.interfaces]
+        means.heading_on[:] = recast(means.heading_on, roles)
+        means.joining[joiners_choose] = recast(means.joining, roles)[joiners_choose]
 
     def nodes(self) -> Node:
         """One node for each interface of `layout`."""
@@ -115,6 +120,37 @@ class Sensor:
                 "throughput may be. A shorter tick_s misses less.",
                 "midway",
             )
+
+    def _measure(self, seen: Sightings, duration: float) -> Measures:
+        axis, total, moved = self._scene.axis, self._loops.total, seen.where(~seen.is_new)
+        cells, weights = axis.cell_of(seen.positions), seen.elapsed / duration
+        halfway, groups = axis.cell_of((moved.previous + moved.reached) / 2), axis.group[moved.lanes]
+        return Measures(
+            vehicles=total(cells, axis.group[seen.lanes], weights),
+            timed=total(halfway, groups, moved.elapsed / duration),
+            speeds=total(halfway, groups, (moved.reached - moved.previous) / duration),
+            heading_on=self._heading_on(seen, cells, weights),
+            joining=self._joining(seen.where(seen.is_new)) / duration,
+        )
+
+    def _smooth(self, latest: Measures, seen: Sightings, duration: float) -> None:
+        share, axis = newest_weight(duration, self._settings.control.smoothing_s), self._scene.axis
+        for mean, value in zip(self._means, latest, strict=True):
+            mean += share * (value - mean)
+        weights = seen.elapsed / duration * seen.limit_factor
+        factors = self._loops.total(axis.cell_of(seen.positions), axis.group[seen.lanes], weights)
+        self._limit_factors += share * (factors - self._limit_factors)
+        self._weight += share * (1 - self._weight)
+
+    def _traffic(self, latest: Measures, seen: Sightings, duration: float) -> Traffic:
+        loops, group_of = self._loops, self._scene.axis.group
+        new, moved = seen.where(seen.is_new), seen.where(~seen.is_new)
+        passed = loops.passed(group_of[moved.lanes], moved.previous, moved.reached)
+        passed += loops.passed_unseen(group_of[new.lanes], new.positions, new.elapsed)
+        joined = loops.total(loops.entry_cells(new.positions, new.elapsed), group_of[new.lanes])
+        density = np.nan_to_num(ratio(latest.vehicles, self._cells.lanes * self._cells.length[:, None]))
+        measures = passed / duration, density, ratio(latest.speeds, latest.timed), joined / duration
+        return Traffic(*(values[None] for values in measures))
 
     def _take_up(self, layout: Layout) -> None:
         self.layout, self._has_class_limits = layout, bool(self._scene.road.network.class_limits)
@@ -156,8 +192,8 @@ class Sensor:
         cells = self._loops.entry_cells(newcomers.positions, newcomers.elapsed)
         for n, number, lane, vehicles in _tally(self._part_of[cells], newcomers, np.ones(len(cells))):
             _, interface = self.layout.interfaces[n]
-            choose_later = interface.access is Access.CONTINUOUS and interface.first_cell > 0
-            counts[n, axis.group[lane], INELIGIBLE if choose_later else self._role(number, n, lane)] += vehicles
+            role = INELIGIBLE if interface.is_midstream else self._role(number, n, lane)
+            counts[n, axis.group[lane], role] += vehicles
         return counts
 
     def _role(self, plan_number: int, interface: int, lane: int) -> int:

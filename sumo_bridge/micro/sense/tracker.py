@@ -1,15 +1,14 @@
 """Where every vehicle on the corridors is. Only corridor lanes are read, so the rest of a city costs nothing."""
 
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Corridor, LanePlace, Layout, RampKind
 from sumo_bridge.micro.connection import Connection
 
-Array = NDArray[Any]
 CORRIDOR_GAP = 1000.0  # m between corridors on the common axis.
 SPEEDING = 1.3  # Nobody is taken to exceed the limit by more.
 BACKWARD_JUMP = 200.0  # m. A vehicle that falls back this far has come round a ring, or was moved.

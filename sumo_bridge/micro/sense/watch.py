@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.corridor.model import CHOOSING, INELIGIBLE, Access, Group, Layout
+from sumo_bridge.corridor.model import CHOOSING, INELIGIBLE, Group, Layout
 from sumo_bridge.micro.sense.fleet import Driver, Unsteered
 from sumo_bridge.micro.sense.passages import Passage, Passages
 from sumo_bridge.micro.sense.scene import Gone, Look, Scene
@@ -31,7 +31,7 @@ class Window(NamedTuple):
     end: float
     by_route: bool
     merges: bool  # The managed lane becomes a GP lane at its end, which is no crossing.
-    midstream: bool  # Continuous access with a cell upstream. Those who join here choose at the next one.
+    midstream: bool  # Those who join here choose at the next one.
 
     def tells_at(self, lane_changes: int) -> float:
         lead = ROUTE_LEAD if self.by_route else LEAD + LEAD_PER_LANE * max(0, lane_changes - LANES_IN_LEAD)
@@ -44,9 +44,8 @@ def windows_of(layout: Layout, axis: Axis) -> list[Window]:
     for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: (entry[1][0], entry[1][1].start)):
         start, end = axis.offsets[k] + interface.start, axis.offsets[k] + interface.end
         earliest = max(start - MAX_LEAD, windows[-1].end if windows else AT_ONCE)
-        midstream = interface.access is Access.CONTINUOUS and interface.first_cell > 0
         merges = layout.corridors[k].cells[interface.last_cell].merges and not (interface.by_route and interface.leave)
-        windows.append(Window(n, k, earliest, start, end, interface.by_route, merges, midstream))
+        windows.append(Window(n, k, earliest, start, end, interface.by_route, merges, interface.is_midstream))
     return windows
 
 

@@ -26,14 +26,23 @@ MANNERS = {Decision.TAKE_GAP: Manner.TAKE_GAP, Decision.DRAW_NEAR: Manner.DRAW_N
 
 
 class Steering:
-    def __init__(self, connection: Connection, scene: Scene, control: ControlSettings, seed: int, colour: bool) -> None:
+    def __init__(
+        self,
+        connection: Connection,
+        scene: Scene,
+        control: ControlSettings,
+        seed: int,
+        colour: bool,
+        only_leavers: bool,
+    ) -> None:
+        """With `only_leavers`, SUMO's drivers choose, but for those whose right has ended."""
         self._connection, self._scene, self._control = connection, scene, control
         self._phases = np.random.default_rng(seed)
         self._allocators: list[Allocator] = []
         self._windows: dict[int, Window] = {}
         self.guide, self._detours = Guide(connection, scene), Detours(connection, scene)
         self._colours = Colours(connection) if colour else None
-        self.only_leavers = False  # SUMO's drivers choose, but for those whose right has ended.
+        self._only_leavers = only_leavers
 
     def follow(self, nodes: Node, splits: Array, windows: dict[int, Window]) -> None:
         """Take up a new period's splits."""
@@ -54,7 +63,7 @@ class Steering:
         for driver in events.replanned:
             if driver in self.guide.orders:
                 self._reconsider(driver)
-        deciding = [driver for driver in events.begun if driver.leaving or not self.only_leavers]
+        deciding = [driver for driver in events.begun if driver.leaving or not self._only_leavers]
         readiness = self._readiness(deciding)
         for driver in deciding:
             self._decide(driver, readiness.get(driver))

@@ -8,6 +8,7 @@ from sumo_bridge.modes import Simulator
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, model_sentences, more_seeds, point_label
 from sumo_bridge.results.figures import BY_VALUE, FIGURES, Figure, Verdict
 from sumo_bridge.results.folder import Status
+from sumo_bridge.results.notes import DROPPED, Topic
 from sumo_bridge.results.reader import Study
 
 MISHAPS = ("unfinished_veh", "never_entered_veh", "discarded_veh", "teleports", "collisions")
@@ -60,7 +61,7 @@ def remarks(study: Study) -> list[str]:
     found += model_sentences(meta)
     if happened := [FIGURES[key].label.lower() for key in MISHAPS if key not in _absent(study)]:
         found.append(f"Some runs had these; see runs.csv: {', '.join(happened)}.")
-    else:
+    elif f"{Topic.DISCARDED}:{DROPPED}" not in meta.get("note_kinds", []):
         found.append("Every trip finished, with no teleport or collision.")
     if meta["simulator"] == Simulator.MACRO:
         found.append("These runs are the cell model's.")

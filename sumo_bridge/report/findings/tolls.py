@@ -9,6 +9,7 @@ from sumo_bridge.report.findings.finding import Finding, Table, interval, point_
 from sumo_bridge.results.figures import FIGURES, QUARTER_NAMES, Verdict
 from sumo_bridge.results.reader import Result, Run, Study
 from sumo_bridge.results.statistics import estimate
+from sumo_bridge.results.summary import SPEED_STANDARD
 
 PRICE_KEYS = ("price", "toll.price")
 TAKINGS = ("revenue", "paying_veh", "mean_toll", "saved_s_per_money", "managed_45mph_share")
@@ -23,7 +24,7 @@ BY_VALUE = (
 
 def toll_findings(result: Result) -> list[Finding]:
     if isinstance(result, Run):
-        return [] if result.summary.get("revenue") is None else [_of_run(result.summary)]
+        return [] if result.summary.get("revenue") is None else [_of_run(result)]
     if isinstance(result, Study) and not result.comparison.empty and (result.comparison["figure"] == "revenue").any():
         return [_of_study(result)]
     return []
@@ -52,13 +53,21 @@ def _label(row: Any, keys: list[str]) -> str:
     return ", ".join(filter(None, [*named, point_label(row, [key for key in keys if key not in ("design", "model")])]))
 
 
-def _of_run(summary: dict[str, Any]) -> Finding:
+def _time_at_standard(run: Run) -> tuple[float | None, str]:
+    """The share, and what it is of. Hours in which the lane is open to all say nothing of the toll."""
+    tolls = run.tolls
+    if tolls.empty or (priced := tolls[tolls["price"] > 0]).empty or len(priced) == len(tolls):
+        return run.summary["managed_45mph_share"], "the time"
+    fast = priced[priced["speed_m_s"] >= SPEED_STANDARD]
+    return fast["duration_s"].sum() / priced["duration_s"].sum(), "the time with a price, zone by zone"
+
+
+def _of_run(run: Run) -> Finding:
+    summary, (share, time) = run.summary, _time_at_standard(run)
     sentence = f"{summary['paying_veh']:,} vehicles paid {summary['revenue']:,.2f} in all."
-    if (share := summary["managed_45mph_share"]) is not None:
+    if share is not None:
         verdict = "meets" if share >= STANDARD else "misses"
-        sentence += (
-            f" The lane held 45 mph for {share:.0%} of the time, which {verdict} the standard of {STANDARD:.0%}."
-        )
+        sentence += f" The lane held 45 mph for {share:.0%} of {time}, which {verdict} the standard of {STANDARD:.0%}."
     rows = [
         [name.capitalize(), *(FIGURES[key].number(summary[key]) for key in (f"mean_trip_quarter{k}_s", cost))]
         for k, (name, cost) in enumerate(zip(QUARTER_NAMES, COSTS, strict=True), 1)
@@ -74,7 +83,7 @@ def _of_study(study: Study) -> Finding:
     tolled = means.merge(means.loc[means["figure"] == "revenue", keys])
     standard = tolled.loc[tolled["figure"] == "managed_45mph_share", "mean"]
     cases = f"{(standard >= STANDARD).sum()} of {len(standard)} cases"
-    sentence = f"The toll lane holds 45 mph for {STANDARD:.0%} of the time in {cases}."
+    sentence = f"The toll lane holds 45 mph for {STANDARD:.0%} of the whole run, priced or not, in {cases}."
     tables, notes = [_table(tolled, keys, {key: FIGURES[key].title for key in TAKINGS})], []
     costs, what = (cost_changes(study), "Change in cost") if "design" in table else (means, "Cost")
     if not (costs := costs[costs["figure"].isin(COSTS)]).empty:

@@ -3,12 +3,14 @@
 import copy
 import xml.etree.ElementTree as ET
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 
 from sumo_bridge.files import element, read_xml, write_xml
-from sumo_bridge.scenario.change.rules import ORDINARY, extend_type_filters
+from sumo_bridge.scenario.change.rules import extend_type_filters
 from sumo_bridge.sumo_files.config import Config
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
+from sumo_bridge.sumo_files.network import ORDINARY
 
 GOLDEN = 0.6180339887498949  # Steps of this spread any share evenly, and a larger share keeps a smaller one's vehicles.
 PERSONS_DRIVE = "The cars that persons take for their trips are made by SUMO, so they keep their class."
@@ -84,10 +86,17 @@ def set_eligible_share(
     twins |= {mix: [t for leaf, _ in leaves for t in twins[leaf]] for mix, leaves in files.demand.type_mixes.items()}
     for root in files.roots:
         extend_type_filters(root, twins)
+    _extend_signals(files.config.files("net-file")[0], twins)
     notes += [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
     notes += [TIED.format(rewriter.tied)] * bool(rewriter.tied)
     notes += [SAVED_STATE] * bool(files.config.get("load-state"))
     return rewriter.cars, list(dict.fromkeys(notes))
+
+
+def _extend_signals(network: Path, twins: Mapping[str, list[str]]) -> None:
+    """An actuated signal in the network may detect some types only."""
+    if extend_type_filters(root := read_xml(network), twins):
+        write_xml(network, root)
 
 
 class _Rewriter:

@@ -16,12 +16,12 @@ from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.change import whole_road
 from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_share
-from sumo_bridge.scenario.change.rules import CARPOOL, ORDINARY, Newcomers, treat_as_cars
+from sumo_bridge.scenario.change.rules import Newcomers, treat_as_cars
 from sumo_bridge.scenario.change.stretch import NewLane, Stretch, allowed_beside, find_stretch
 from sumo_bridge.scenario.change.widen import Link, Net, Widened, widen
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.network import Network, change_attributes, permitted
+from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Network, change_attributes, permitted
 from sumo_bridge.sumo_files.vehicles import check_loads
 
 NO_CARS = "The route files have no cars, so none became eligible. Add demand with the vClass 'hov'."
@@ -82,6 +82,12 @@ def _draw_line(net: Net, stretch: Stretch, lefthand: bool) -> None:
 def _free_named_lanes(files: DemandFiles, stretch: Stretch) -> list[str]:
     """Vehicles that were to start or end in the median lane may no longer all do so."""
     taken, count = set(stretch.lanes), 0
+    for calibrator in (node for root in files.roots for node in root.iter("calibrator") if node.get("lane") in taken):
+        if any("vehsPerHour" in flow.attrib for flow in calibrator):
+            raise InputError(
+                f"The calibrator '{calibrator.get('id')}' inserts vehicles on the median lane, which cars would lose. "
+                "Give it the edge instead of the lane, or leave out `convert=True`."
+            )
     for vehicle in files.vehicles():
         if any(stop.get("lane") in taken for stop in vehicle.iter("stop")):
             raise InputError(

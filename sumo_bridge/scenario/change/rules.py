@@ -6,9 +6,8 @@ from collections.abc import Container, Mapping
 from enum import Enum
 from typing import NamedTuple
 
-from sumo_bridge.sumo_files.network import class_list, permitted
+from sumo_bridge.sumo_files.network import ORDINARY, class_list, permitted
 
-ORDINARY, CARPOOL = "passenger", "hov"
 CLOSURES = ("closingReroute", "closingLaneReroute")
 LINES = ("changeLeft", "changeRight")
 CLASS_LISTS = (*LINES, "vClasses", "exceptions")  # The last two are of stop offsets and route preferences.

@@ -7,8 +7,7 @@ from typing import NamedTuple
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.modes import NewAccess
 from sumo_bridge.scenario.access import MIN_GATE, gate_edges
-from sumo_bridge.scenario.change.rules import CARPOOL, ORDINARY
-from sumo_bridge.sumo_files.network import Edge, Lane, Network
+from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Edge, Lane, Network
 
 
 class NewLane(NamedTuple):

@@ -9,12 +9,13 @@ from sumo_bridge.files import read_xml, write_xml
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_share
-from sumo_bridge.scenario.change.rules import ORDINARY, Newcomers, treat_as_cars
+from sumo_bridge.scenario.change.rules import Newcomers, treat_as_cars
 from sumo_bridge.scenario.scenario import Scenario, access_of
 from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.network import change_attributes
+from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, change_attributes
 
-CAR_CLASSES = ("hov", "private", "custom1", "custom2", "evehicle", "vip", "taxi")
+CARPOOLS = (CARPOOL, "private", "custom1", "custom2")
+OTHER_CARS = ("evehicle", "vip", "taxi")  # Eligible for what they are, whoever is in them.
 
 
 def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[str]]:
@@ -36,14 +37,20 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
         if not cars:
             raise InputError(f"{scenario.name}: the route files have no cars, so eligible_share cannot be set.")
         notes += _share_rules(scenario, files, classes[0])
+        if classes[0] in OTHER_CARS:
+            notes.append(
+                f"The lane allows no class of carpool, so eligible_share made cars '{classes[0]}'. Those keep their "
+                "right under min_occupancy, and pay no toll."
+            )
         files.write()
         return pack(replace(scenario, config=files.config)), notes
 
 
 def _eligible_car_classes(scenario: Scenario) -> list[str]:
-    """Those that the demand uses come first."""
+    """Those of carpools, if the lane allows any. Those that the demand uses come first."""
     layout, used = scenario.layout, {scenario.types.classes.get(name) for name in scenario.types.used_types}
-    classes = [name for name in CAR_CLASSES if name in layout.eligible_classes]
+    carpools, others = ([name for name in own if name in layout.eligible_classes] for own in (CARPOOLS, OTHER_CARS))
+    classes = carpools or others
     if not classes or layout.eligible_types:
         raise InputError(
             f"{scenario.name}: eligible_share moves cars between the class '{ORDINARY}' and one that the managed "

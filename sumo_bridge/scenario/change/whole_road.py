@@ -4,9 +4,8 @@ import copy
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator, Mapping
 
-from sumo_bridge.scenario.change.rules import ORDINARY
 from sumo_bridge.scenario.change.stretch import Stretch, allowed_beside, car_lanes
-from sumo_bridge.sumo_files.network import Edge, class_list, permitted
+from sumo_bridge.sumo_files.network import ORDINARY, Edge, class_list, permitted
 
 DETECTORS = (
     "inductionLoop",

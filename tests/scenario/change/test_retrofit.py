@@ -4,6 +4,7 @@ from collections import Counter
 
 import pytest
 
+import sumo_bridge
 from helpers import SHARED, assert_safe, cli, flows, layout_of, loops, m50, passes, road, run, scenario, trips
 
 PLAIN = [
@@ -87,6 +88,16 @@ def test_a_lane_that_could_not_be_used_is_refused(tmp_path):
     broken = scenario(tmp_path / "c", [road([(500, "gg")] * 3)], flows("e2", "e0", pools=0))
     assert "SUMO does not load" in retrofit(broken, "e1", "e2", tmp_path / "new", status=1).stderr
     assert not (tmp_path / "new").exists()
+
+
+def test_a_calibrator_that_inserts_cars_on_the_converted_lane_is_refused(tmp_path):
+    flow = '<flow begin="0" end="60" route="r" type="DEFAULT_VEHTYPE" vehsPerHour="900"/>'
+    calibrator = f'<route id="r" edges="e1 e2"/><calibrator id="c" lane="e1_2" pos="50">{flow}</calibrator>'
+    (tmp_path / "c.xml").write_text(f"<additional>{calibrator}</additional>")
+    options = '<additional-files value="c.xml"/>'
+    config = scenario(tmp_path, [road([(500, "ggg")] * 3)], flows("e0", "e2", pools=0, end=60), options=options)
+    with pytest.raises(sumo_bridge.BridgeError, match="calibrator 'c' inserts vehicles on the median lane"):
+        sumo_bridge.retrofit(config, "e1", "e2", tmp_path / "new", convert=True)
 
 
 def assert_no_worse_than_native(folder, tmp_path, end):

@@ -41,6 +41,14 @@ def test_carpools_keep_the_speed_limit_of_cars(tmp_path):
     assert any("speed limits that bind 'passenger'" in note for note in study.notes)
 
 
+def test_new_carpools_are_carpools_and_taxis_stay_taxis(tmp_path):
+    demand = flows("e0", "e4", 1800, 400, end=100)
+    study, folder = swept(scenario(tmp_path, [road(GATED, allow="hov taxi")], demand, types=TYPES.format("taxi")), 0.5)
+    types = {(trip["id"].partition(".")[0], trip["vType"]) for trip in trips(folder / "tripinfo.xml")}
+    assert types == {("car", "car"), ("car", "car_hov"), ("pool", "pool")}
+    assert not any("no class of carpool" in note for note in study.notes)
+
+
 def test_vehicles_on_a_carpool_ramp_keep_their_class(tmp_path):
     ramp = (
         '<node id="x" x="2200" y="80"/>',
