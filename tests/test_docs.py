@@ -1,5 +1,6 @@
 """The manual's commands and snippets run, and it names every setting and figure."""
 
+import inspect
 import os
 import re
 import subprocess
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+import sumo_bridge
 from helpers import ROOT, cli
 from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.settings import setting_keys
@@ -48,6 +50,16 @@ def test_every_setting_and_figure_is_documented():
     settings = (key.replace("diagram.managed", "diagram.gp") for key in setting_keys())
     assert [key for key in settings if f"`{key}`" not in commands + tolls] == []
     assert [key for key in FIGURES if f"`{re.sub('quarter.', 'quarterN', key)}`" not in outputs] == []
+
+
+def test_the_python_reference_has_every_call_and_keyword():
+    lines = (ROOT / "docs/python.md").read_text().splitlines()
+    calls = filter(inspect.isfunction, (getattr(sumo_bridge, name) for name in sumo_bridge.__all__))
+    for call in calls:
+        (row,) = (line for line in lines if line.startswith(f"| `{call.__name__}("))
+        shared = [line for line in lines for group in ("ROAD", "WORK") if group in row and f"| {group}:" in line]
+        words = {*re.findall(r"\w+", " ".join([row, *shared])), "force", "command"}
+        assert inspect.signature(call).parameters.keys() <= words, call.__name__
 
 
 def test_the_example_programs(gated, tmp_path):

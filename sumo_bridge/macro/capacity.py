@@ -2,8 +2,6 @@
 
 The arrays of a step are [cell, group]. `total` is the vehicles, `leaving` the share of them that wants to move on,
 `room` the vehicles that fit in, and `limit` those that may pass the cell's start. k is a cell, and g a lane group.
-
-`ctm` compiles these kernels into its own, so delete its .nbi and .nbc files after a change here.
 """
 
 import numpy as np

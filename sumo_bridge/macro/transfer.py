@@ -9,8 +9,6 @@ k is the cell, n its interface, i an input, g a lane group (1 - g the other) and
     managed [input, class]   the share of them that heads for the managed lane, or EXITING
     wanted  [input, output]  the same vehicles, by where they head
     served  [input]          the share of them that passes
-
-`ctm` compiles these kernels into its own, so delete its .nbi and .nbc files after a change here.
 """
 
 import numpy as np

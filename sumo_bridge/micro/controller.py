@@ -225,7 +225,7 @@ class Controller:
         self._logbook.write_traffic(measured)
         self._writer.add_decisions(self._passages.take_rows())
         if self._permits:
-            self._writer.add_permits(self._permits.take_rows())
+            self._writer.add_permits(self._permits.register.take_rows())
         self._logbook.write_interfaces(self._passages.take_periods())
 
     def _solve(self) -> None:

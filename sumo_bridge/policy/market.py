@@ -16,6 +16,7 @@ from sumo_bridge.settings import Settings
 CRAWL = 1.0  # m/s. Nobody expects to be slower.
 NEARLY_ALL = 1 - 1e-9
 SAME_TIME = 1e-6  # s
+START, MIDDLE, LAST_MOMENT = 0.0, 0.5, 0.999  # Of a period.
 
 
 class Period(NamedTuple):
@@ -41,21 +42,23 @@ class _Mean:
     """Of density and speed, by cell and group. An empty cell is at its limit."""
 
     def __init__(self, limits: Array) -> None:
-        self._limits, self._sums, self._weight = limits, np.zeros((2, *limits.shape)), 0.0
+        self._limits, self._weight = limits, 0.0
+        self._densities, self._flows = np.zeros((2, *limits.shape))  # Weighted sums.
 
     def add(self, period: Period, weight: float, kept: float = 1.0) -> None:
         timed = np.where(np.isfinite(period.speed), period.density, 0.0)
-        self._sums = kept * self._sums + weight * np.array([timed, timed * np.nan_to_num(period.speed)])
+        self._densities = kept * self._densities + weight * timed
+        self._flows = kept * self._flows + weight * (timed * np.nan_to_num(period.speed))
         self._weight = kept * self._weight + weight
 
     @property
     def density(self) -> Array:
-        return self._sums[0] / (self._weight or 1.0)
+        return self._densities / (self._weight or 1.0)
 
     @property
     def speed(self) -> Array:
         trace = EMPTY_CELL_WEIGHT / 1000 * (self._weight or 1.0)
-        return np.maximum(CRAWL, (self._sums[1] + trace * self._limits) / (self._sums[0] + trace))
+        return np.maximum(CRAWL, (self._flows + trace * self._limits) / (self._densities + trace))
 
 
 class Market:
@@ -103,11 +106,8 @@ class Market:
 
     def close_period(self, period: Period) -> tuple[dict[str, Array], bool]:
         """Returns the period's rows of tolls.csv, and whether a price has changed for the next."""
-        now, before, newest = (
-            period.begin + period.duration,
-            self.prices,
-            newest_weight(period.duration, self._smoothing),
-        )
+        now, before = period.begin + period.duration, self.prices
+        newest = newest_weight(period.duration, self._smoothing)
         latest = _Mean(self._limits)
         latest.add(period, 1.0)
         self._recent.add(period, newest, kept=1 - newest)
@@ -141,8 +141,16 @@ class Market:
         own = (self.zones.of_cell == number) & self.zones.has_lane
         lengths, speed, density = self._lengths[own], mean.speed[own], mean.density[own, MANAGED]
         overall = lengths.sum() / (lengths @ (1 / speed))
-        measures = overall[MANAGED], speed[:, MANAGED].min(), 1000 * density.max(), overall[GP]
-        return Zone(number + 1, now, float(self.prices[number]), float(lengths.sum()), *map(float, measures))
+        return Zone(
+            number=number + 1,
+            time_s=now,
+            price=float(self.prices[number]),
+            length_m=float(lengths.sum()),
+            speed_m_s=float(overall[MANAGED]),
+            lowest_speed_m_s=float(speed[:, MANAGED].min()),
+            density_veh_km_lane=float(1000 * density.max()),
+            gp_speed_m_s=float(overall[GP]),
+        )
 
     def _reckon_savings(self) -> None:
         """From recent traffic alone."""
@@ -152,23 +160,23 @@ class Market:
 
     def _shown(self, period: Period, prices: Array) -> Array:
         """In the middle of the period, or else whenever in it the lane was not open."""
-        times = (period.begin + part * period.duration for part in (0.5, 0, 0.999))
+        times = (period.begin + part * period.duration for part in (MIDDLE, START, LAST_MOMENT))
         if (time := next((time for time in times if not self._policy.is_open(time)), None)) is None:
             return np.zeros(len(prices))
         return np.full(len(prices), self._pricing.set_ahead(time)) if self._pricing.is_set_ahead else prices
 
     def _columns(self, period: Period, latest: _Mean) -> dict[str, Array]:
         zones = [self._zone(number, period.begin, latest) for number in range(len(self.prices))]
-        number, time, price, length, speed, _, density, gp_speed = map(np.array, zip(*zones, strict=True))
+        each = {name: np.array([getattr(zone, name) for zone in zones]) for name in Zone._fields}
         return {
-            "time_s": time,
+            "time_s": each["time_s"],
             "duration_s": np.full(len(zones), period.duration),
             "corridor": np.array(self.zones.corridors),
-            "zone": number,
-            "price": self._shown(period, price),
+            "zone": each["number"],
+            "price": self._shown(period, each["price"]),
             "paying_veh": period.payments.astype(float),
             "revenue": period.revenue.astype(float),
-            "speed_m_s": speed,
-            "density_veh_km_lane": density,
-            "saving_s": length / gp_speed - length / speed,
+            "speed_m_s": each["speed_m_s"],
+            "density_veh_km_lane": each["density_veh_km_lane"],
+            "saving_s": each["length_m"] / each["gp_speed_m_s"] - each["length_m"] / each["speed_m_s"],
         }

@@ -98,8 +98,8 @@ FIGURES = {
         "interfaces and periods by eligible vehicles. 0 is balance; 1 is one group unused.",
     ),
     "backlog_veh": Figure("Backlog", "veh", "The most vehicles waiting to enter the network at one time."),
-    "vehicles": Figure("Vehicles", "veh", "All vehicles that were due to depart."),
-    "persons": Figure("Persons", "persons", "All who are in those vehicles."),
+    "vehicles": Figure("Vehicles", "veh", "All that were due to depart, but for any that SUMO could never insert."),
+    "persons": Figure("Persons", "persons", "All who are in those vehicles, by the settings occupancy."),
     "unfinished_veh": Figure("Unfinished trips", "veh", "Entered but did not arrive."),
     "never_entered_veh": Figure("Never entered", "veh", "Still waiting to enter at the end."),
     "discarded_veh": Figure(

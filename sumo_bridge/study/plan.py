@@ -20,7 +20,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
 from sumo_bridge.policy.market import check_toll
 from sumo_bridge.policy.pricing import PickledRule, own_rule
-from sumo_bridge.settings import MacroSettings, OwnPricing, full_key, load_settings
+from sumo_bridge.settings import MacroSettings, OwnPricing, Settings, full_key, load_settings
 from sumo_bridge.study.designs import SCALE, SHARE, Design
 from sumo_bridge.study.fingerprint import fingerprint, is_installed
 
@@ -165,10 +165,7 @@ def _check_not_swept(design: Design, first: Design, swept: dict[str, Any], point
 
 def _job(entrant: _Entrant, point: _Point, number: int, design: Design) -> Job:
     """The run of one model at one point. Its name lacks only the seed."""
-    model, settings = entrant.model, design.scenario.settings
-    for key, value in point.model_options.items():
-        if option := _option_of(model, key):
-            model = with_option(model, option, value)
+    model, settings = _with_options(entrant.model, point), design.scenario.settings
     chosen = parse_model(model, load_settings(settings, point.settings).logit_coefficients)
     changes = point.settings
     if chosen.kind is Kind.NATIVE:
@@ -178,28 +175,37 @@ def _job(entrant: _Entrant, point: _Point, number: int, design: Design) -> Job:
     check_toll(design.scenario.layout, in_force)
     pricing = own_rule(in_force.toll) if in_force.policy.rule == "toll" else None
     code = "".join(fingerprint(own) for own in (chosen.own, pricing) if own)
-    identity = (
-        json.dumps([entrant.stem, name, code, sorted(changes.items()), point.scale, point.share]) + design.identity
-    )
-    readable, unique = (
-        re.sub(r"[^A-Za-z0-9.]+", "-", entrant.stem)[:40],
-        hashlib.sha256(identity.encode()).hexdigest()[:8],
-    )
-    files = Files(number, in_force.corridor.access, point.share)
-    given = in_force.given()
-    if pricing:  # The workers may not be able to import it.
-        given["toll"]["pricing"] = OwnPricing(in_force.toll.pricing)
-        given["toll"]["pricing"].rule = PickledRule(
-            _pickled(pricing, pricing, f"Pricing rule '{in_force.toll.pricing}'")
-        )
+    identity = json.dumps([entrant.stem, name, code, sorted(changes.items()), point.scale, point.share])
     return Job(
-        f"{readable}_{unique}_seed",
-        _pickled(chosen, chosen.own, f"Model '{name}'"),
-        0,
-        given,
-        point.scale or 1.0,
-        files,
+        name=_run_name(entrant.stem, identity + design.identity),
+        settings=_for_workers(in_force, pricing),
+        model=_pickled(chosen, chosen.own, f"Model '{name}'"),
+        seed=0,
+        scale=point.scale or 1.0,
+        files=Files(number, in_force.corridor.access, point.share),
     )
+
+
+def _with_options(model: Any, point: _Point) -> Any:
+    for key, value in point.model_options.items():
+        if option := _option_of(model, key):
+            model = with_option(model, option, value)
+    return model
+
+
+def _run_name(stem: str, identity: str) -> str:
+    """A stored study finds its runs by it, so it must stay as it is."""
+    readable = re.sub(r"[^A-Za-z0-9.]+", "-", stem)[:40]
+    return f"{readable}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}_seed"
+
+
+def _for_workers(settings: Settings, pricing: Any) -> dict[str, Any]:
+    """A user's pricing rule travels in them, since the workers may not be able to import it."""
+    given, name = settings.given(), settings.toll.pricing
+    if pricing:
+        given["toll"]["pricing"] = OwnPricing(name)
+        given["toll"]["pricing"].rule = PickledRule(_pickled(pricing, pricing, f"Pricing rule '{name}'"))
+    return given
 
 
 def _distinct(key: str, values: Any) -> list[Any]:

@@ -169,23 +169,30 @@ class Classes:
     def _visit(self, k: int, journey: Journey, first: int, last: int, who: Traveller) -> Visit | None:
         corridor, route, ends = self._layout.corridors[k], journey.route, dict(journey.ends)
         way_out = find_exit(self._network, corridor, route[last:], who.vehicle_class, Arrival.declared(ends))
-        start, end = corridor.spans[route[first]]
-        along = self._network.edges[route[first]].part_before(number_in(ends, "departPos") or 0.0) if not first else 0
-        first_cell = corridor.boundary_at(start + along * (end - start))
+        first_cell = self._first_cell(corridor, journey, first)
         if corridor.boundary_at(way_out.position) <= first_cell:
             return None
-        may_pay = who.party is not Party.INELIGIBLE or (who.price_share and who.vehicle_class in self._guests[k])
-        who = who if may_pay else who._replace(price_share=0.0)
+        if who.price_share and who.party is Party.INELIGIBLE and who.vehicle_class not in self._guests[k]:
+            who = who._replace(price_share=0.0)  # Its class may not buy in.
         kind = self._kind(k, way_out, who)
         groups, lanes = self._entrance(corridor, route, first)
         may_be_managed = any(first_cell in rights.managed_cells for rights in kind.rights)
         if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
             groups = (GP,)
-        number = self._kinds[k].setdefault(kind, len(self._kinds[k]))
+        number = self._number(k, kind)
         if who.price_share:
-            paid = self._kind(k, way_out, who._replace(has_paid=True))
-            self._paid_as[k][number] = self._kinds[k].setdefault(paid, len(self._kinds[k]))
+            self._paid_as[k][number] = self._number(k, self._kind(k, way_out, who._replace(has_paid=True)))
         return Visit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
+
+    def _first_cell(self, corridor: Corridor, journey: Journey, first: int) -> int:
+        """Where the journey comes on. One that departs on the corridor may do so in the middle of an edge."""
+        edge = journey.route[first]
+        position = number_in(dict(journey.ends), "departPos") if first == 0 else None
+        start, end = corridor.spans[edge]
+        return corridor.boundary_at(start + self._network.edges[edge].part_before(position or 0.0) * (end - start))
+
+    def _number(self, k: int, kind: Kind) -> int:
+        return self._kinds[k].setdefault(kind, len(self._kinds[k]))
 
     def _kind(self, k: int, way_out: Exit, who: Traveller) -> Kind:
         key = k, way_out, who

@@ -5,8 +5,6 @@ Closing a lane strands those in it, so a right belongs to a vehicle, and lasts u
 
 from collections.abc import Iterator
 from contextlib import suppress
-from enum import StrEnum
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +14,7 @@ from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.permits.classes import Classes
 from sumo_bridge.micro.permits.inside import Inside
 from sumo_bridge.micro.permits.lanes import Lanes
+from sumo_bridge.micro.permits.register import Reason, Register
 from sumo_bridge.micro.permits.tolls import Tolls
 from sumo_bridge.micro.permits.violators import Violators
 from sumo_bridge.micro.sense.admission import Admission, Review, Right, Standing
@@ -23,18 +22,9 @@ from sumo_bridge.micro.sense.tracker import Snapshot, Tracker
 from sumo_bridge.micro.sense.vehicles import VehicleType
 from sumo_bridge.policy.opening import find_opening, permit_class
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.results.folder import as_text
 from sumo_bridge.sumo_files.network import ORDINARY, Network
 
 FORK_AHEAD = 200.0  # m. Nearer than this to a junction, a driver cannot get over for another route.
-
-
-class Reason(StrEnum):
-    """Why a vehicle without a right of its own may be in the lane."""
-
-    VIOLATOR = "violator"
-    LEAVING = "leaving"
-    PAID = "paid"
 
 
 class Permits(Admission):
@@ -60,11 +50,7 @@ class Permits(Admission):
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
         self._violators = Violators(policy.violators_per_user)
-        self._kept: set[str] = set()  # Their trips need the lane.
-        self._refused: set[str] = set()  # The lane's class may not drive their route.
-        self._unpaid: set[str] = set()  # They were in a toll lane without having chosen to.
-        self._overstayed: set[str] = set()  # They paid for one zone, and missed their way out before the next.
-        self._rows: list[tuple[Any, ...]] = []
+        self.register = Register()
         self._layout = layout
         self.tolls, self._unsteered = tolls, unsteered
         self._were_waiting: set[str] = set()  # To enter, as the lanes opened or closed.
@@ -127,9 +113,9 @@ class Permits(Admission):
         if standing is Standing.BARRED:
             self._barred.add(slot)
         if standing is Standing.LEAVING and not was_leaving:
-            self._log(name, Reason.LEAVING)
+            self.register.add(self._now, name, Reason.LEAVING)
             if self.tolls and not self._has_switched:
-                self._unpaid.add(name)
+                self.register.unwilling.add(name)
         if standing is Standing.ADMITTED and self._unsteered and self._has_carriageways:
             self._classes.reroute(name, self._corridors[k], unless_within=FORK_AHEAD)
         if self._has_switched:
@@ -150,21 +136,9 @@ class Permits(Admission):
                 self._classes.give(name, own, permit_class(corridor))
             self._connection.api.vehicle.updateBestLanes(name)
 
-    def take_rows(self) -> list[tuple[Any, ...]]:
-        rows, self._rows = self._rows, []
-        return rows
-
     def notes(self) -> Iterator[tuple[str, str]]:
         """A case and a text for each."""
-        if count := len(self._kept):
-            yield "kept", f"{count:,} vehicles kept a right to the managed lane, since their trips cannot do without."
-        if count := len(self._refused):
-            yield (
-                "refused",
-                f"{count:,} cars could not be let in: the class that the lane allows may not drive their route.",
-            )
-        if self.tolls and (count := len(self._unpaid - self.tolls.paid.keys() | self._overstayed)):
-            yield "unpaid", f"Vehicles that had not paid for a zone rode free in it until they could leave: {count:,}."
+        yield from self.register.notes(self.tolls.paid.keys() if self.tolls else set())
         if any(ORDINARY in corridor.eligible_classes for corridor in self._corridors):
             yield "by_type", "The managed lane is open to cars in the network, so SUMO keeps nobody out of it."
         limits = self._network.class_limits.values()
@@ -196,12 +170,17 @@ class Permits(Admission):
             self._classes.give(name, own, permit)
             self._leaving.add(slot)
             return Standing.LEAVING
-        may_be_misrouted = had_access or (self._has_carriageways and self.policy.ever_opens)
-        if not may_be_misrouted or self._classes.try_to_give(name, own, without, corridor):
+        if had_access or (self._has_carriageways and self.policy.ever_opens):  # Its route may need the lane.
+            return self._take_right_away(name, own, corridor, permit, without)
+        return Standing.BARRED
+
+    def _take_right_away(self, name: str, own: VehicleType, corridor: Corridor, permit: str, without: str) -> Standing:
+        """Unless the vehicle could then not finish its trip."""
+        if self._classes.try_to_give(name, own, without, corridor):
             return Standing.BARRED
         if not self._classes.try_to_give(name, own, permit, corridor):  # Its route is shut for some other reason.
             return Standing.BARRED
-        self._kept.add(name)
+        self.register.kept.add(name)
         return Standing.LEAVING
 
     def _admit_as_payer(self, tracker: Tracker, slot: int, own: VehicleType, permit: str) -> bool:
@@ -210,7 +189,7 @@ class Permits(Admission):
         if self.tolls is None or not self._is_admitted_when_open(own, k) or not self.tolls.is_willing(slot):
             return False
         if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
-            self._refused.add(name)
+            self.register.refused.add(name)
             return False
         self.tolls.let_in(tracker, slot, came_free=self._has_switched and self._inside.holds(tracker, slot))
         return True
@@ -225,9 +204,9 @@ class Permits(Admission):
         if self.tolls is None:
             return []
         changed, payments = self.tolls.review(tracker, now, self._lanes.are_open)
-        self._overstayed.update(tracker.names[slot] for slot in self.tolls.overstaying(tracker, self._leaving))
+        self.register.overstayed.update(tracker.names[slot] for slot in self.tolls.overstaying(tracker, self._leaving))
         for payment in payments:
-            self._rows.append((payment.time, as_text(payment.vehicle), Reason.PAID.value, payment.zone, payment.price))
+            self.register.add_payment(payment)
             self._count_user(payment.corridor)
         return changed
 
@@ -245,11 +224,11 @@ class Permits(Admission):
         if slot not in self._violators and not self._violators.is_due(k):
             return False
         if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
-            self._refused.add(name)
+            self.register.refused.add(name)
             return False
         if slot not in self._violators:
             self._violators.add(slot, k)
-            self._log(name, Reason.VIOLATOR)
+            self.register.add(self._now, name, Reason.VIOLATOR)
             if self.tolls:
                 self.tolls.remove([slot])
         return True
@@ -281,6 +260,3 @@ class Permits(Admission):
             with suppress(*self._connection.errors):
                 if not vehicle.isRouteValid(name):
                     vehicle.rerouteTraveltime(name, False)
-
-    def _log(self, name: str, reason: Reason) -> None:
-        self._rows.append((self._now, as_text(name), reason.value, None, None))
