@@ -81,6 +81,8 @@ def test_drivers_pay_the_scheduled_price_of_each_zone_as_they_enter_it(road, tmp
         assert payers <= cars <= payers | set(result.permits.query("reason == 'leaving'")["vehicle"])
         assert len(cars - payers) <= 2 * (zone - 1)  # They missed their way out.
     assert lanes[0] - lanes[1]
+    noted = [int(note.rpartition(" ")[2].rstrip(".")) for note in result.notes if "rode free" in note]
+    assert sum(noted) == len(cars - payers)
 
 
 def test_those_who_refuse_the_next_zone_leave_without_paying_it(tmp_path):

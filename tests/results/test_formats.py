@@ -40,6 +40,13 @@ def test_tolls_designs_and_surveys_load(tmp_path):
     assert again["passed"]
 
 
+def test_the_first_releases_demo_opens_without_a_new_run(tmp_path):
+    """The sample has the records and the study's tables, without those of its runs."""
+    demo = shutil.copytree(STORED / "first-demo", tmp_path / "demo")
+    assert "balancing is 8.9 s shorter than under logit" in cli("demo", "--out", demo).stdout
+    assert not list(demo.glob("runs/*/cells.csv"))
+
+
 def test_corridor_and_calibration_files_open():
     assert [interface.access for _, interface in layout_of(STORED / "corridor.toml").interfaces] == ["gate"]
     settings = load_settings(STORED / "calibration.toml")
