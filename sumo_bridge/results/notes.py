@@ -96,7 +96,8 @@ def dropped_note(count: int) -> Note:
     return Note(
         Topic.DISCARDED,
         f"{count:,} vehicles were loaded and then dropped before they entered, and are in no figure. SUMO does that to "
-        "a departure that it can never make, such as a departSpeed too high for the lane, and under a vaporizer.",
+        "a departure that it can never make, such as a departSpeed too high for the lane. A vaporizer or a script "
+        "can remove them too.",
         DROPPED,
     )
 

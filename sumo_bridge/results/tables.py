@@ -16,7 +16,7 @@ TEXT_COLUMNS = (
     *("station", "lane", "day"),
 )
 MEASURE = re.compile(
-    r".*_(s|m|h|hours|veh|lane|share|enter|leave)|price|revenue|vehicles|persons|crossings|mean|low|high"
+    r".*_(s|m|h|hours|veh|lane|share|enter|leave)|price|revenue|vehicles|persons|crossings|seeds?|mean|low|high"
 )
 RESTORE = "If a spreadsheet saved it, restore the table as it was written, or run again."
 
@@ -26,7 +26,8 @@ def read_table(path: Path, is_finished: bool, swept: Iterable[str]) -> pd.DataFr
     data = _whole_lines(path.read_bytes() if path.is_file() else b"", is_finished)
     if not data:
         return pd.DataFrame()
-    if b"," not in data.partition(b"\n")[0]:
+    titles = data.partition(b"\n")[0].strip().split(b",")
+    if len(titles) < 2 or not all(titles):
         raise InputError(f"{path}, line 1: this is no header with commas between its columns. {RESTORE}")
     try:
         table = pd.read_csv(
@@ -38,6 +39,7 @@ def read_table(path: Path, is_finished: bool, swept: Iterable[str]) -> pd.DataFr
     except ValueError as error:
         raise InputError(f"{path}: the table is damaged ({error}). {RESTORE}") from None
     _check_numbers(path, table.drop(columns=list(swept), errors="ignore"))
+    table = table.dropna(how="all").reset_index(drop=True)
     for name in table.columns.intersection(TEXT_COLUMNS):
         table[name] = table[name].str.removeprefix("'")
     return table

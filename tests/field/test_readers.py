@@ -1,5 +1,6 @@
 """The same measurements in every form that is read, and what is refused."""
 
+import datetime as dt
 import gzip
 import tracemalloc
 import xml.etree.ElementTree as ET
@@ -15,6 +16,8 @@ from sumo_bridge.field.loops import Numbering
 from sumo_bridge.field.read.sources import read_detectors
 from sumo_bridge.field.read.stations import Choice
 from sumo_bridge.modes import Side
+from sumo_bridge.sheets.dates import Dates, likeliest_orders
+from sumo_bridge.sheets.sheet import Row, Sheet
 
 STATIONS = "station,postmile\n101,10\n102,10.5\n103,11.25\n"
 MPH = 0.44704
@@ -168,6 +171,21 @@ def test_daily_files_say_together_whether_the_day_comes_first(form, days, is_gue
     found, _, notes = measured_in(sorted(tmp_path.glob("*.csv")), tmp_path / "stations")
     assert found.days == [f"2025-03-0{day}" for day in days]
     assert any("were read month first" in note for note in notes) == is_guess
+
+
+@pytest.mark.parametrize(
+    ("texts", "days"),
+    [
+        (["13.01.2025", "01.02.2025"], ["2025-01-13", "2025-02-01"]),
+        (["Thu 02/13/2025", "Sun 03/02/2025"], ["2025-02-13", "2025-03-02"]),
+        (["25-03-04", "25-03-05"], ["2025-03-04", "2025-03-05"]),
+        (["04-Mar-25", "Mar 5 2025", "2025/03/06", "20250307"], [f"2025-03-0{day}" for day in (4, 5, 6, 7)]),
+    ],
+)
+def test_all_dates_are_read_in_one_order(texts, days):
+    dates = Dates(Sheet("s", Row(0, []), [], ","), [Row(k, []) for k in range(len(texts))], texts)
+    (order,) = likeliest_orders([dates])
+    assert [str(dt.date.fromordinal(day)) for day in dates.days(order)] == days
 
 
 def test_a_pems_file_that_a_spreadsheet_saved_is_named_as_one(tmp_path):

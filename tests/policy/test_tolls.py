@@ -175,6 +175,23 @@ def test_a_rule_of_ones_own_in_attach_and_in_a_study(road, small, tmp_path):
         assert result.tolls["price"][:8].tolist() == [0.1, 0.1, 0.2, 0.2, 0.3, 0.3, 0.3, 0.3]
 
 
+def test_a_payer_that_is_given_another_type_keeps_its_right(road, tmp_path):
+    settings, retyped = {"rule": "toll", "price": 0.001}, set()
+    with (
+        h.started(libsumo, road, "--end", 200, "--tripinfo-output", tmp_path / "trips.xml"),
+        sumo_bridge.attach(libsumo, "fixed:share=0.3", tmp_path / "run", settings=settings),
+    ):
+        for _ in range(200):
+            libsumo.simulationStep()
+            for name in set(libsumo.lane.getLastStepVehicleIDs("e2_3")) - retyped:
+                if name.startswith("car"):
+                    libsumo.vehicle.setType(name, "DEFAULT_VEHTYPE")
+                    retyped.add(name)
+    waits = [float(trip["waitingTime"]) for trip in h.trips(tmp_path / "trips.xml") if trip["id"] in retyped]
+    assert len(waits) > 10
+    assert max(waits) == 0
+
+
 def test_a_price_sweep_names_its_best_prices(road, tmp_path):
     options = ["--set", "rule=toll", "--sweep", "price=0,0.4,50", "--model", "exact", "--seeds", "0:2", "--jobs", 1]
     done = h.cli(

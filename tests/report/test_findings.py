@@ -46,6 +46,12 @@ def test_a_winner_that_one_model_reverses(tmp_path):
     assert "depends on the choice model" in found.sentence
 
 
+def test_each_model_has_another_winner_and_neither_is_best_on_average(tmp_path):
+    hours = {"a": (100, 100), "b": (90, 130), "c": (130, 90)}
+    means = {(design, model): own[k] for design, own in hours.items() for k, model in enumerate(("logit", "exact"))}
+    assert lead(tmp_path, means).sentence.endswith("So the answer depends on the choice model.")
+
+
 def test_a_tie_at_the_top_does_not_hide_the_loser(tmp_path):
     found = lead(tmp_path, {("a", "logit"): 90.5, ("b", "logit"): 90, ("c", "logit"): 120})
     assert "saves 30.0 h (25.0%) against c" in found.sentence

@@ -65,6 +65,7 @@ def test_a_table_that_an_editor_saved_is_read_whole(resave, tmp_path):
     ("name", "old", "new", "message"),
     [
         ("cells.csv", ",", ";", "cells.csv, line 1"),
+        ("cells.csv", "time_s,", "sep=,\ntime_s,", "cells.csv, line 1"),
         ("cells.csv", "\n30,", '\n"1,030",', "column 'time_s': '1,030' is no number"),
         ("run.json", '"corridors"', '"roads"', "lack what a report needs"),
     ],

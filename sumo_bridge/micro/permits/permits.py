@@ -50,6 +50,7 @@ class Permits(Admission):
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
         self._violators = Violators(policy.violators_per_user)
+        self._lost_class: set[str] = set()  # Until their rights are settled again.
         self.register = Register()
         self._layout = layout
         self.tolls, self._unsteered = tolls, unsteered
@@ -61,9 +62,13 @@ class Permits(Admission):
 
     def own_type(self, name: str, seen: VehicleType) -> VehicleType:
         loan = self._classes.loans.get(name)
-        if loan and seen.vehicle_class != loan.lent:  # A script has given it another type.
+        if loan and seen.vehicle_class != loan.lent:  # A script or a device has given it another type.
             del self._classes.loans[name]
+            self._lost_class.add(name)
         return loan.own if loan and seen.vehicle_class == loan.lent else seen
+
+    def has_lost_class(self, name: str) -> bool:
+        return name in self._lost_class
 
     def review(self, tracker: Tracker, snapshot: Snapshot, now: float) -> Review:
         self._see_off(snapshot.gone, tracker)
@@ -99,6 +104,7 @@ class Permits(Admission):
 
     def settle(self, tracker: Tracker, slot: int, own: VehicleType) -> Right:
         name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
+        self._lost_class.discard(name)
         was_leaving = slot in self._leaving
         self._leaving.discard(slot)
         self._barred.discard(slot)

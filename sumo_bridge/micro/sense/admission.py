@@ -42,6 +42,10 @@ class Admission:
         """The vehicle's type, without what the policy has changed in it."""
         return seen
 
+    def has_lost_class(self, name: str) -> bool:
+        """Whether a new type has taken away the class that the vehicle was lent. Ask after `own_type`."""
+        return False
+
     def review(self, tracker: Tracker, snapshot: Snapshot, now: float) -> Review:
         """Call it at every look, before any vehicle's right is settled."""
         return Review([])

@@ -105,9 +105,13 @@ class Fleet:
     def retyped(self, slots: list[int]) -> list[int]:
         """Those whose type is no longer the one that they were enrolled with."""
         self.types.forget()
-        names, own_type = [self._tracker.names[slot] for slot in slots], self._admission.own_type
+        names, admission = [self._tracker.names[slot] for slot in slots], self._admission
         seen = zip(slots, names, self._connection.each("vehicle_getTypeID", names), strict=True)
-        return [slot for slot, name, kind in seen if own_type(name, self.types[kind]) != self.type_of[slot]]
+        return [
+            slot
+            for slot, name, kind in seen
+            if admission.own_type(name, self.types[kind]) != self.type_of[slot] or admission.has_lost_class(name)
+        ]
 
     def replan(self, drivers: list[Driver], hosted: bool) -> list[Driver]:
         """Bring plans up to date with routes and stops. Returns the drivers whose plan may have changed."""

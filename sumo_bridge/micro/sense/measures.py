@@ -66,6 +66,7 @@ class Sensor:
         self._means = Measures(*np.zeros((3, cells, 2)), *np.zeros((2, 0, 2, ROLE_COUNT)))
         self._limit_factors = np.zeros((cells, 2))  # Summed over the vehicles; an exponential mean too.
         self._weight = 0.0
+        self._there_at_first: int | None = None  # They may have been on the road before the run began.
         self._take_up(self.layout)
 
     def add(self, snapshot: Snapshot, elapsed: float) -> None:
@@ -73,6 +74,8 @@ class Sensor:
         factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(times))
         self._sightings.append(Sightings(snapshot.lanes, snapshot.positions, snapshot.previous, plans, times, factors))
         self._loops.add_departures(snapshot, elapsed)
+        if self._there_at_first is None:
+            self._there_at_first = len(snapshot.slots)
 
     def follow_road(self) -> None:
         if self._scene.road.layout is not self.layout or self._has_class_limits:
@@ -112,10 +115,10 @@ class Sensor:
         )
 
     def notes(self) -> Iterator[Note]:
-        if self._loops.stray_ends > MANY * self._loops.ends:
+        if (strays := self._loops.stray_ends - (self._there_at_first or 0)) > MANY * self._loops.ends:
             yield Note(
                 Topic.COUNTS,
-                f"{self._loops.stray_ends:,} times a vehicle came onto the corridor or left it away from its ends and "
+                f"{strays:,} times a vehicle came onto the corridor or left it away from its ends and "
                 "ramps. It counts only from the first look at it to the last, so flows there are too low, and the "
                 "throughput may be. A shorter tick_s misses less.",
                 "midway",

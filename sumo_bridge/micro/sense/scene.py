@@ -40,8 +40,9 @@ class Scene:
         self.plans = Plans(road, road.settings.exit_margin_m)
         types = Types(connection, road.layout)
         self.fleet = Fleet(connection, self.tracker, self.plans, types, Arrivals(demand), admission)
-        self._types_may_change = hosted or bool(connection.api.calibrator.getIDCount())
         self._has_takeovers = _has_takeovers(connection, demand)
+        loses_loans = self._has_takeovers and not admission.policy.is_plain  # That can strand a vehicle in the lane.
+        self._types_may_change = hosted or loses_loans or bool(connection.api.calibrator.getIDCount())
 
     def look(self, now: float, thorough: bool) -> Look:
         """A `thorough` one also looks for what changes seldom or matters less."""

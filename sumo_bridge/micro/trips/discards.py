@@ -15,13 +15,20 @@ class Discards:
         self._by_type: Counter[str] = Counter()
         vehicle = connection.api.vehicle
         self._waiting: dict[str, str] = {}  # The type of each vehicle that is loaded and has not entered.
+        self._loaded: list[str] = []  # In this step.
+        self._departed: set[str] = set()
         self._note_types(sorted(set(vehicle.getLoadedIDList()) - set(vehicle.getIDList())))
+
+    def note_newcomers(self) -> None:
+        self._loaded += self._connection.api.simulation.getLoadedIDList()
+        self._departed.update(self._connection.api.simulation.getDepartedIDList())
 
     def watch(self) -> None:
         """Call it after every step."""
-        simulation, existing = self._connection.api.simulation, set(self._connection.api.vehicle.getLoadedIDList())
-        departed = set(simulation.getDepartedIDList())
-        loaded = [name for name in simulation.getLoadedIDList() if name not in departed]
+        self.note_newcomers()
+        existing, departed = set(self._connection.api.vehicle.getLoadedIDList()), self._departed
+        loaded = [name for name in dict.fromkeys(self._loaded) if name not in departed]
+        self._loaded, self._departed = [], set()
         self._note_types([name for name in loaded if name in existing])
         # A flow's vehicle that is dropped at its first try is never seen, and has its flow's type or mix of types.
         flows = self._demand.flow_types

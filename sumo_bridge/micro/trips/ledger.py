@@ -79,9 +79,11 @@ class Ledger:
             self._discards.watch()
 
     def watch_half_step(self) -> None:
-        """Call it when a script has had the vehicles move. The rest of the step forgets who arrived."""
+        """Call it when a script has had the vehicles move. The rest of the step forgets who came and went."""
         if self._follower:
             self._follower.note_arrivals()
+        if self._discards:
+            self._discards.note_newcomers()
 
     def see(self, look: Look) -> None:
         if self._follower:

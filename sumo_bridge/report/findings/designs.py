@@ -64,7 +64,7 @@ class _Designs:
         against = {rival: rows for rival in in_order if not (rows := self._minus(best, rival, HOURS)).empty}
         if not against:
             return "No two designs have finished a run on the same seed.", ""
-        all_rows, title = pd.concat(against.values()), self._titled(best)
+        all_rows, title = pd.concat(rows.assign(rival=name) for name, rows in against.items()), self._titled(best)
         if (all_rows["verdict"] == Verdict.NO_INTERVAL).all():
             return self._without_intervals(title, against, means), ""
         clear = [text for rival, rows in against.items() for text in self._clear(rival, rows, means[rival])]
@@ -185,10 +185,12 @@ class _Designs:
         """`rows` are the best design's differences from all the others."""
         if len(self._study.meta["models"]) == 1:
             return "Only one choice model was run."
-        beaten = rows.assign(beaten=rows["verdict"] == Verdict.HIGHER).groupby(["point", "model"])["beaten"].any()
-        if (beaten.groupby(level="point").nunique() > 1).any():
+        rows = rows.assign(wins=rows["verdict"] == Verdict.HIGHER)  # The rival does.
+        is_beaten = rows.groupby("point")["wins"].any()
+        by_one_rival = rows.groupby(["point", "rival"])["wins"].all().groupby(level="point").any()  # Under all models.
+        if (is_beaten & ~by_one_rival).any():
             return "So the answer depends on the choice model."
-        if beaten.any():
+        if is_beaten.any():
             return "So the answer depends on the swept values, and not on the choice model."
         if rows["verdict"].isin(CLEAR).all():
             return "The answer does not depend on the choice model."

@@ -93,6 +93,16 @@ def test_a_script_may_step_in_halves(api, tmp_path):
     assert bridge.summary["mean_trip_s"] == pytest.approx(sum(times) / len(times), abs=0.02)
 
 
+def test_discards_are_counted_between_half_steps(tmp_path):
+    config, delay = scenario(tmp_path, [road(GATED)], flows("e0", "e4", 5000, 2000, end=60)), ("--max-depart-delay", 3)
+    vehicles = plain_statistics(config, *delay)["vehicles"]
+    with started(libsumo, config, *delay), sumo_bridge.attach(libsumo, "native", tmp_path / "out") as bridge:
+        while libsumo.simulation.getMinExpectedNumber():
+            libsumo.simulation.executeMove()
+            libsumo.simulationStep()
+    assert bridge.summary["discarded_veh"] == int(vehicles["loaded"]) - int(vehicles["inserted"]) > 0
+
+
 def test_attach_says_that_it_cannot_tell_removals_from_arrivals(tmp_path):
     config = scenario(tmp_path, [road(GATED)], '<trip id="stuck" type="pool" depart="0" from="e0" to="e4"/>')
     removing = "--time-to-teleport", 5, "--time-to-teleport.remove"
@@ -147,4 +157,4 @@ def test_a_saved_state_gives_no_false_alarm(tmp_path):
     plain_sumo(config, "--save-state.times", 120, "--save-state.files", tmp_path / "state.xml")
     record = run(config, tmp_path / "out", sumo_args=["--load-state", tmp_path / "state.xml", "--begin", 120])
     assert record["summary"]["vehicles"] == len(trips(tmp_path / "out/tripinfo.xml"))
-    assert "counts" not in record["note_kinds"]
+    assert not [kind for kind in record["note_kinds"] if kind.startswith(("counts", "discarded"))]
