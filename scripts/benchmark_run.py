@@ -27,6 +27,8 @@ from sumo_bridge.scenario.scenario import locate
 from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
 
 BRIDGE = [sys.executable, "-m", "sumo_bridge"]
+# The bundled road, its peaks at 1 s steps, and its load. Free flow needs more peaks to take SUMO as long.
+ROADS = {"gated": ("gated", 12, 1.0), "continuous": ("continuous", 12, 1.0), "free flow": ("gated", 24, 0.6)}
 LOOP = """
 import sys, libsumo as s
 s.start(sys.argv[1:])
@@ -44,13 +46,13 @@ def built(spec: dict, name: str) -> str:
     return f"{name}/scenario.sumocfg"
 
 
-def repeated(name: str, times: int, step: float = 1.0) -> str:
-    """A bundled scenario whose peak comes several times."""
+def repeated(name: str, times: int, step: float = 1.0, load: float = 1.0) -> str:
+    """A bundled scenario whose peak comes several times, at a `load` times its demand."""
     spec = read_toml(locate(name)) | {"step_s": step}
     clock = spec["demand"]["time_s"]
     spec["demand"]["time_s"] = [0, *(t + k * clock[-1] for k in range(times) for t in clock[1:])]
     for origin in (spec["demand"], *(ramp for ramp in spec["ramps"] if ramp["kind"] == "on")):
-        origin["flow_veh_h"] *= times
+        origin["flow_veh_h"] = [load * flow for flow in origin["flow_veh_h"]] * times
     return built(spec, f"{name}{times}")
 
 
@@ -92,8 +94,8 @@ def loop(config: str, body: str = "") -> list[str]:
 
 
 def cost(options: argparse.Namespace) -> None:
-    for name in ("gated", "continuous"):
-        config = repeated(name, round(12 * options.step**0.5), options.step)
+    for name, (road, peaks, load) in ROADS.items():
+        config = repeated(road, round(peaks * options.step**0.5), options.step, load)
         commands = {
             "run, libsumo": steered(config),
             "run, traci": steered(config, "--backend", "traci"),
