@@ -411,9 +411,8 @@ def _merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     for key, value in layer.items():
         both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping) and key != "schedule"
-        if (
-            key == "flow_limits" and value
-        ):  # An incident comes on top of a road's bottlenecks. An empty list clears them.
+        # An incident comes on top of a road's bottlenecks. An empty list clears them.
+        if key == "flow_limits" and value:
             value = [*(limit for limit in merged.get(key, []) if limit not in value), *value]
         merged[key] = _merge(merged[key], value) if both_tables else value
     return merged

@@ -22,7 +22,8 @@ AS_GOOD = 1.02  # Once the lane is full, more carpools change nothing. The least
 OF_STATION = 0.3  # The weight of an error that a station has all the time. Much of that is its detectors' own.
 STEP, MAX_STEPS, SETTLED = 0.03, 8, 0.01
 LOGIT_STARTS = (1, 4), (1.3, 2), (1.3, 0), (2, 0), (2, -0.5)  # A multiple of the share, and a liking for the lane.
-INERTIAS = (0.5, 0.9, 0.99)
+KEENNESS = 1, 0.2  # Multiples of logit's usual answer to speed and density.
+INERTIAS, INERTIA_LOG_ODDS = (0.5, 0.9, 0.99), (-6.0, 9.0)  # Where the search starts, and its range.
 # Logit's coefficients that are fitted: about how large each is, and its range.
 LOGIT = {
     "speed": (0.1, 0.0, 2.0),
@@ -77,8 +78,7 @@ class ChoiceFit:
             return parse_model(f"balancing:inertia={expit(values[0]):.5f}")
 
         starts = [(own, np.log([a / (1 - a)])) for a in INERTIAS for own in (share, min(1.0, 1.5 * share))]
-        own, start = starts[self._losses([Fitted(model(values), own) for own, values in starts]).argmin()]
-        return self._refined(model, own, start.tolist(), [(-6.0, 9.0)])
+        return self._refined_from_best(model, starts, [INERTIA_LOG_ODDS])
 
     def logit(self, share: float) -> Fitted:
         sizes = np.array([size for size, _, _ in LOGIT.values()])
@@ -86,16 +86,21 @@ class ChoiceFit:
         def model(values: Array) -> Model:
             return parse_model("logit:" + ",".join(f"{k}={v:.4g}" for k, v in zip(LOGIT, values * sizes, strict=True)))
 
-        usual = np.array([LOGIT_DEFAULTS[key] for key in LOGIT]) / sizes
-        starts = [
-            (min(1.0, share * more), usual * [keenness, keenness, 0, 1] + np.array([0, 0, liking, 0]))
-            for more, liking in LOGIT_STARTS
-            for keenness in (1, 0.2)
-        ]
-        own, start = starts[self._losses([Fitted(model(values), own) for own, values in starts]).argmin()]
-        return self._refined(
-            model, own, start.tolist(), [(low / size, high / size) for size, low, high in LOGIT.values()]
-        )
+        def start(keenness: float, liking: float) -> Array:
+            usual = {key: LOGIT_DEFAULTS[key] / size for key, (size, _, _) in LOGIT.items()}
+            changed = {"speed": keenness * usual["speed"], "density": keenness * usual["density"], "constant": liking}
+            return np.array(list((usual | changed).values()))
+
+        starts = [(min(1.0, share * more), start(own, liking)) for more, liking in LOGIT_STARTS for own in KEENNESS]
+        ranges = [(low / size, high / size) for size, low, high in LOGIT.values()]
+        return self._refined_from_best(model, starts, ranges)
+
+    def _refined_from_best(
+        self, model: Callable[[Array], Model], starts: list[tuple[float, Array]], ranges: list[tuple[float, float]]
+    ) -> Fitted:
+        """Each start is an eligible share, and values for the model."""
+        share, values = starts[self._losses([Fitted(model(values), share) for share, values in starts]).argmin()]
+        return self._refined(model, share, values.tolist(), ranges)
 
     def _refined(
         self, model: Callable[[Array], Model], share: float, start: list[float], ranges: list[tuple[float, float]]

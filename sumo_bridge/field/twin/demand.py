@@ -17,6 +17,7 @@ SMALL_MEAN, SMALL_PEAK = 0.015, 0.05  # Of the mainline's flow. A ramp with less
 MOST_ON_A_RAMP = 1700 / 3600  # veh/s
 MOST_LEAVING = 0.6  # Of the flow that passes.
 SLOWEST = 1.0  # m/s
+QUEUE_GROWTH = 6  # A queue at the start is given this many times its delay to build up.
 
 
 class Flows(NamedTuple):
@@ -38,17 +39,19 @@ def impute_flows(measured: Measured, stations: list[int], free_speed: float) -> 
     gaps, over = np.diff(positions), round(SMOOTHING / width)
     storing = np.gradient((density[:, 1:] + density[:, :-1]) / 2 * gaps, width, axis=0)
     mainline = np.maximum(0, flow[:, 0] + np.gradient(density[:, 0] * positions[0], width))
-    passing, age = flow.copy(), positions[0] / _speed(flow[:, 0], density[:, 0], free_speed)
-    (joining, leaving), is_cut = np.zeros((2, len(times), len(gaps))), False
+    age = positions[0] / _speed(flow[:, 0], density[:, 0], free_speed)  # Of those passing, since they departed.
+    passing, is_cut = flow.copy(), False
+    joining, leaving = np.zeros((2, len(times), len(gaps)))
     for k, gap in enumerate(gaps):
         net = smoothed(flow[:, k + 1] - passing[:, k] + storing[:, k], over)
-        on, off = (np.maximum(0, own) * _is_ramp(own, flow[:, k], width) for own in (net, -net))
+        on, off = _ramp_flow(net, flow[:, k], width), _ramp_flow(-net, flow[:, k], width)
         is_cut |= max(on.max(), off.max()) > MOST_ON_A_RAMP
         on, off = on.clip(max=MOST_ON_A_RAMP), off.clip(max=np.minimum(MOST_ON_A_RAMP, MOST_LEAVING * passing[:, k]))
         passing[:, k + 1] = np.maximum(0, passing[:, k] + on - off - storing[:, k])
         before, after = (gap / 2 / _speed(flow[:, n], density[:, n], free_speed) for n in (k, k + 1))
         joining[:, k], leaving[:, k] = on, _earlier(off, smoothed(age + before, over), width)
-        age = (age + before) * (1 - on / np.maximum(passing[:, k] - off + on, 1e-9)) + after
+        newcomers = on / np.maximum(passing[:, k] - off + on, 1e-9)  # Their share of those who drive on.
+        age = (age + before) * (1 - newcomers) + after
     return Flows(times, mainline, joining, _within_reach(mainline, joining, leaving), passing, density, is_cut)
 
 
@@ -57,7 +60,7 @@ def _with_warm_up(measured: Measured, stations: list[int], free_speed: float) ->
     flow, density = (filled(values[:, stations].sum(axis=2)) for values in measured.fitted)
     crossing = measured.positions[-1] / free_speed / measured.width
     queueing = (density[0] * measured.reach[stations]).sum() / max(flow[0].mean(), 1e-3) / measured.width - crossing
-    count = min(math.ceil(crossing + 1 + 6 * max(0.0, queueing)), int(measured.times[0] // measured.width))
+    count = min(math.ceil(crossing + 1 + QUEUE_GROWTH * max(0.0, queueing)), int(measured.times[0] // measured.width))
     grown = np.linspace(0, 1, count, endpoint=False)[:, None]
     free = np.minimum(density[0], flow[0] / free_speed)
     times = measured.times[0] + measured.width * np.arange(-count, len(measured.times))
@@ -70,6 +73,11 @@ def _with_warm_up(measured: Measured, stations: list[int], free_speed: float) ->
 
 def _speed(flow: Array, density: Array, free_speed: float) -> Array:
     return np.maximum(SLOWEST, np.divide(flow, density, out=np.full(len(flow), free_speed), where=density > 0))
+
+
+def _ramp_flow(net: Array, mainline: Array, width: float) -> Array:
+    """The positive part of a net flow, or nothing where that is too small for a ramp."""
+    return np.maximum(0, net) if _is_ramp(net, mainline, width) else np.zeros(len(net))
 
 
 def _is_ramp(net: Array, mainline: Array, width: float) -> bool:

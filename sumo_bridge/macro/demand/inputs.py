@@ -21,8 +21,10 @@ from sumo_bridge.sumo_files.network import permitted
 from sumo_bridge.sumo_files.vehicles import Journey, Vehicles, load_vehicles
 
 # The options that shape the demand or the road, or say nothing of the traffic.
-FOLLOWED = ("begin", "end", "scale", "seed", "load-state", "random-depart-offset", "default.departlane", "weight")
-FOLLOWED += ("net-file", "route-", "routing", "additional-files", "ignore-route-errors", "no-")  # type: ignore[assignment]
+FOLLOWED = (
+    *("begin", "end", "scale", "seed", "load-state", "random-depart-offset", "default.departlane", "weight"),
+    *("net-file", "route-", "routing", "additional-files", "ignore-route-errors", "no-"),
+)
 MEAN_SEEDS = range(10)
 STOPS_LACK = "blocked lanes, braking, waypoint speeds or jumps"
 OTHER_SPEED = 0.1  # A type that wants to drive this much slower or faster than the limit.

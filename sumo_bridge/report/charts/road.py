@@ -23,13 +23,31 @@ PAGE = 780  # Pixels of maps that fit on a printed page.
 
 def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any], axes: Axes, design: str = "") -> Chart:
     figure, cells = go.Figure(), corridor["cells"]
+    low, high = -max(cell["gp_lanes"] for cell in cells), max(cell["managed_lanes"] for cell in cells)
+    _draw_lanes(figure, cells, axes)
+    _draw_interfaces(figure, [i for i in layout["interfaces"] if i["corridor"] == corridor["id"]], axes)
+    _draw_ramps(figure, corridor, low, high, axes)
+    ticks = list(range(math.floor(low), math.ceil(high) + 1))
+    figure.update_yaxes(title="Lanes", tickvals=ticks, ticktext=[str(abs(tick)) for tick in ticks], zeroline=False)
+    figure.update_yaxes(range=[low - 1.8, high + 1.5])
+    figure.update_xaxes(title=axes.position_title, zeroline=False)
+    return Chart(
+        f"Corridor {corridor['id']}{f', {design}' * bool(design)}",
+        "Traffic runs from left to right. The drawing is schematic.",
+        styled(figure, 230),
+    )
+
+
+def _draw_lanes(figure: go.Figure, cells: list[dict[str, Any]], axes: Axes) -> None:
     x = [edge / axes.metres for cell in cells for edge in (cell["start_m"], cell["end_m"])]
     for group, sign, colour in (("gp", -1, "#c9ced6"), ("managed", 1, "#f2cf66")):
         y = [sign * cell[f"{group}_lanes"] for cell in cells for _ in range(2)]
         figure.add_scatter(
             x=x, y=y, fill="tozeroy", fillcolor=colour, mode="none", name=GROUP_NAMES[group], hoverinfo="skip"
         )
-    interfaces = [i for i in layout["interfaces"] if i["corridor"] == corridor["id"]]
+
+
+def _draw_interfaces(figure: go.Figure, interfaces: list[dict[str, Any]], axes: Axes) -> None:
     ends = [
         edge for i in interfaces for edge in ((i["start_m"] + 10) / axes.metres, (i["end_m"] - 10) / axes.metres, None)
     ]
@@ -42,7 +60,10 @@ def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any], axes: Axes,
         hoverinfo="text",
         showlegend=False,
     )
-    low, high = -max(cell["gp_lanes"] for cell in cells), max(cell["managed_lanes"] for cell in cells)
+
+
+def _draw_ramps(figure: go.Figure, corridor: dict[str, Any], low: float, high: float, axes: Axes) -> None:
+    """Below the lanes, which reach from `low` to `high`; direct ramps above them."""
     for kind in ("on", "off"):
         ramps = [ramp for ramp in corridor["ramps"] if ramp["kind"] == kind]
         inner = [ramp["group"] == "managed" for ramp in ramps]
@@ -63,15 +84,6 @@ def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any], axes: Axes,
             },
             name=f"{kind.capitalize()}-ramp",
         )
-    ticks = list(range(math.floor(low), math.ceil(high) + 1))
-    figure.update_yaxes(title="Lanes", tickvals=ticks, ticktext=[str(abs(tick)) for tick in ticks], zeroline=False)
-    figure.update_yaxes(range=[low - 1.8, high + 1.5])
-    figure.update_xaxes(title=axes.position_title, zeroline=False)
-    return Chart(
-        f"Corridor {corridor['id']}{f', {design}' * bool(design)}",
-        "Traffic runs from left to right. The drawing is schematic.",
-        styled(figure, 230),
-    )
 
 
 def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str, axes: Axes) -> Chart:

@@ -16,10 +16,14 @@ from sumo_bridge.results.figures import FIGURES
 from sumo_bridge.results.reader import Study, Validation
 from sumo_bridge.settings import DiagramSettings
 
-CHARTED = ("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s", "person_hours", "throughput_veh_h")
-CHARTED += ("managed_share", "managed_45mph_share", "crossings", "imbalance")  # type: ignore[assignment]
-FOR_DESIGNS = ("person_hours", "mean_trip_eligible_s", "mean_trip_ineligible_s", "mean_trip_s", "p95_trip_s")
-FOR_DESIGNS += ("managed_share",)  # type: ignore[assignment]
+CHARTED = (
+    *("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s", "person_hours", "throughput_veh_h"),
+    *("managed_share", "managed_45mph_share", "crossings", "imbalance"),
+)
+FOR_DESIGNS = (
+    *("person_hours", "mean_trip_eligible_s", "mean_trip_ineligible_s", "mean_trip_s", "p95_trip_s"),
+    "managed_share",
+)
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
 SYMBOLS = ("circle", "square-open", "diamond", "triangle-up-open", "x")
 MAX_POINTS = 4000
