@@ -38,6 +38,10 @@ NOBODY_ELIGIBLE = (
     "No eligible vehicle came by, so nobody was steered. Unless a toll kept them all out, give a vType a vClass that "
     "the managed lane allows, or check `eligible_classes` and `eligible_types`."
 )
+STAYED_IN = (
+    "{:,} vehicles without a right to the managed lane found no gap at a way out, and drove on in it. So the lane "
+    "carries more than its rule allows, and the GP lanes less."
+)
 PERIODS_AT_ONCE = 20  # Written together. A script may read the tables as it goes, so it gets each at once.
 MIN_TICK = 1.0  # s. However short an interface is, it is not worth looking more often.
 
@@ -158,6 +162,8 @@ class Controller:
             *(self._permits.notes() if self._permits else ()),
         ):
             yield Note(Topic.POLICY, text, case)
+        if stayed := len(self._watch.stayed_in):
+            yield Note(Topic.POLICY, STAYED_IN.format(stayed), "stayed_in")
         yield from self._meters.notes() if self._meters else ()
         yield from self._sensor.notes()
         seen = self._watch.eligible_seen

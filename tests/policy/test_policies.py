@@ -102,6 +102,16 @@ def test_three_or_more_admits_a_fifth_of_the_carpools_and_carries_as_many_people
     assert three.summary["persons"] == two.summary["persons"]
 
 
+def test_carpools_of_too_few_that_a_queue_keeps_in_the_lane_are_noted(tmp_path):
+    arguments = [*h.loops(tmp_path, ["main2_2"], 50), "--end", 600]
+    settings = {"rule": "restricted", "min_occupancy": 3}
+    result = sumo_bridge.run("priced", seed=0, out=tmp_path / "run", settings=settings, sumo_args=arguments)
+    past_the_gate = h.passages(tmp_path, ["main2_2"])[0].keys() & set(result.permits["vehicle"])
+    (note,) = (note for note in result.notes if "found no gap at a way out" in note)
+    assert len(past_the_gate) > 10
+    assert int(note.split()[0]) == pytest.approx(len(past_the_gate), abs=2)  # Some are not through by the end.
+
+
 def test_violators_are_a_share_of_the_lanes_traffic(road, tmp_path):
     result, (_, lane) = seen_in_lane(road, tmp_path, "fixed:share=1", {"violators": 0.2})
     cars = {name for name, (_, kind) in lane.items() if kind == "car"}

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.corridor.model import CHOOSING, INELIGIBLE, Group, Layout
+from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, INELIGIBLE, MANAGED, Group, Layout
 from sumo_bridge.micro.sense.fleet import Driver, Unsteered
 from sumo_bridge.micro.sense.passages import Passage, Passages
 from sumo_bridge.micro.sense.scene import Gone, Look, Scene
@@ -65,6 +65,7 @@ class Watch:
         self.windows: dict[int, Window] = {}  # By interface.
         self.eligible_seen = 0
         self.unsteered: Counter[Unsteered] = Counter()
+        self.stayed_in: set[str] = set()  # Without a right to the lane, they passed a way out of it.
         self._parked: set[str] = set()  # They have left the lanes for a stop, and are counted already.
         self._in_order: list[Window] = []
         self._ends: list[float] = []
@@ -133,6 +134,8 @@ class Watch:
 
     def _end(self, driver: Driver, passage: Passage, now: float, outcome: Group | None) -> tuple[Driver, Passage]:
         driver.passage = None
+        if driver.leaving and passage.role is BOUND_GP and outcome is MANAGED:
+            self.stayed_in.add(driver.name)
         self._passages.end(passage, driver.name, now, outcome)
         return driver, passage
 
