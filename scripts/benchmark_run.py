@@ -1,14 +1,15 @@
-"""What a run costs, as whole processes side by side with plain sumo. Unix only.
+"""What a run costs, as whole processes side by side with plain sumo. Linux only.
 
     benchmark_run.py [cost] [length] [memory] [city] [cores] [--step S] [--repeats N]
 
-Each command starts together with plain sumo, on the other core, so that both meet the same noise on a shared machine.
-The figure is the median of their ratios.
+Each command takes turns with plain sumo on one core, so that both meet the same noise: on a shared machine, a core's
+speed can halve from one minute to the next. The figure is the median of the ratios of their CPU times, children's too.
 """
 
 import argparse
 import os
 import re
+import signal
 import subprocess
 import sys
 import tempfile
@@ -16,6 +17,7 @@ import time
 import xml.etree.ElementTree as ET
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from queue import SimpleQueue
 from statistics import median
 
 import psutil
@@ -27,6 +29,8 @@ from sumo_bridge.scenario.scenario import locate
 from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
 
 BRIDGE = [sys.executable, "-m", "sumo_bridge"]
+CORES = sorted(os.sched_getaffinity(0))
+TURNS = 0.35, 0.25  # s for a command and for its reference, so that they end at about the same time.
 # The bundled road, its peaks at 1 s steps, and its load. Free flow needs more peaks to take SUMO as long.
 ROADS = {"gated": ("gated", 12, 1.0), "continuous": ("continuous", 12, 1.0), "free flow": ("gated", 24, 0.6)}
 LOOP = """
@@ -70,8 +74,8 @@ def plain(config: str, prefix: str = "plain") -> list[str]:
     ]
 
 
-def steered(config: str, *options: str) -> list[str]:
-    return [*BRIDGE, "run", config, "--model", "balancing", "--seed", "1", "--out", "out", "--force", *options]
+def steered(config: str, *options: str, out: str = "out") -> list[str]:
+    return [*BRIDGE, "run", config, "--model", "balancing", "--seed", "1", "--out", out, "--force", *options]
 
 
 def timed(command: list[str]) -> float:
@@ -80,33 +84,77 @@ def timed(command: list[str]) -> float:
     return time.perf_counter() - started
 
 
-def beside(command: list[str], reference: list[str], repeats: int) -> tuple[float, float, str]:
-    """The median times of both, and their ratio as text, with its range."""
-    with ThreadPoolExecutor(2) as pool:
-        pairs = [list(pool.map(timed, (command, reference))) for _ in range(repeats)]
+def cpu_times(commands: tuple[list[str], list[str]], core: int) -> list[float]:
+    """Of two commands that take turns on one core. Turns are long, so that neither runs on cold caches."""
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL, "env": environment()}
+    processes = [subprocess.Popen(["taskset", "--cpu-list", str(core), *command], **quiet) for command in commands]
+    times: dict[int, float] = {}
+    while len(times) < len(processes):
+        for process, turn in zip(processes, TURNS, strict=True):
+            if process.pid not in times and (used := take_turn(process, turn)) is not None:
+                times[process.pid] = used
+    return [times[process.pid] for process in processes]
+
+
+def take_turn(process: subprocess.Popen[bytes], seconds: float) -> float | None:
+    """Its CPU time, once it has ended."""
+    os.kill(process.pid, signal.SIGCONT)
+    time.sleep(seconds)
+    os.kill(process.pid, signal.SIGSTOP)
+    ended, status, usage = os.wait4(process.pid, os.WNOHANG)
+    if not ended:
+        return None
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return usage.ru_utime + usage.ru_stime
+
+
+def beside(command: list[str], reference: list[str], repeats: int, core: int = CORES[0]) -> tuple[float, float, str]:
+    """The median CPU times of both, and their ratio as text, with its range."""
+    pairs = [cpu_times((command, reference), core) for _ in range(repeats)]
     ratios = [own / other for own, other in pairs]
     own, other = map(median, zip(*pairs, strict=True))
     return own, other, f"{median(ratios):.2f} ({min(ratios):.2f} to {max(ratios):.2f})"
 
 
-def loop(config: str, body: str = "") -> list[str]:
-    return [sys.executable, "-c", LOOP.format(body), *plain(config, "loop")]
+def loop(config: str, body: str = "", prefix: str = "loop") -> list[str]:
+    return [sys.executable, "-c", LOOP.format(body), *plain(config, prefix)]
+
+
+def rivals(config: str, out: str) -> dict[str, list[str]]:
+    """They all write under the name `out`."""
+    return {
+        "run, libsumo": steered(config, out=out),
+        "run, traci": steered(config, "--backend", "traci", out=out),
+        "run with hours": steered(config, "--set", "hours=00:30-02:00,03:00-04:30", out=out),
+        "run with a toll": steered(config, "--set", "rule=toll", "--set", "pricing=speed", out=out),
+        "libsumo, only stepping": loop(config, prefix=out),
+        "polling every vehicle": loop(config, POLL, out),
+    }
 
 
 def cost(options: argparse.Namespace) -> None:
-    for name, (road, peaks, load) in ROADS.items():
-        config = repeated(road, round(peaks * options.step**0.5), options.step, load)
-        commands = {
-            "run, libsumo": steered(config),
-            "run, traci": steered(config, "--backend", "traci"),
-            "run with hours": steered(config, "--set", "hours=00:30-02:00,03:00-04:30"),
-            "run with a toll": steered(config, "--set", "rule=toll", "--set", "pricing=speed"),
-            "libsumo, only stepping": loop(config),
-            "polling every vehicle": loop(config, POLL),
-        }
-        for label, command in commands.items():
-            _, reference, ratio = beside(command, plain(config), options.repeats)
-            print(f"{name:11} {label:24} {ratio} x plain sumo's {reference:.0f} s", flush=True)
+    """One pair at a time on each core."""
+    step, idle = options.step, SimpleQueue[int]()
+    configs = {
+        name: repeated(road, round(peaks * step**0.5), step, load) for name, (road, peaks, load) in ROADS.items()
+    }
+    for core in CORES:
+        idle.put(core)
+
+    def measure(name: str, label: str) -> str:
+        core, config = idle.get(), configs[name]
+        try:
+            command = rivals(config, f"out{core}")[label]
+            _, reference, ratio = beside(command, plain(config, f"plain{core}"), options.repeats, core)
+        finally:
+            idle.put(core)
+        return f"{name:11} {label:24} {ratio} x plain sumo's {reference:.0f} s"
+
+    with ThreadPoolExecutor(len(CORES)) as pool:
+        for row in [pool.submit(measure, name, label) for label in rivals("", "") for name in configs]:
+            print(row.result(), flush=True)
 
 
 def length(options: argparse.Namespace) -> None:
