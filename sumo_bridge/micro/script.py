@@ -25,13 +25,13 @@ class Listener(Protocol):
 
 def listen(connection: Connection, listener: Listener) -> Callable[[], None]:
     """Returns how to stop."""
-    owner = connection.api._libsumo if connection.in_process else connection.api
+    owner = _owner(connection)
     return _hook(owner, (_in_process if connection.in_process else _over_socket)(owner, listener))
 
 
 def after_half_steps(connection: Connection, then: Callable[[], None]) -> Callable[[], None]:
     """Call `then` after each executeMove. Returns how to stop, which must be done before an earlier hook's."""
-    owner = connection.api._libsumo if connection.in_process else connection.api
+    owner = _owner(connection)
     name = "simulation_executeMove" if connection.in_process else "_sendCmd"
     original = getattr(owner, name)
 
@@ -42,6 +42,11 @@ def after_half_steps(connection: Connection, then: Callable[[], None]) -> Callab
         return answer
 
     return _hook(owner, {name: hooked})
+
+
+def _owner(connection: Connection) -> Any:
+    """Of the functions that every command passes through."""
+    return connection.api._libsumo if connection.in_process else connection.api
 
 
 def _hook(owner: Any, hooks: dict[str, Any]) -> Callable[[], None]:

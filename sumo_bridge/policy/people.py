@@ -8,9 +8,10 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY
 
 # The classes that a minimum occupancy is for. Buses, taxis, motorcycles and the like are eligible for what they are.
-CARPOOL_CLASSES = frozenset({"hov", "passenger", "private", "custom1", "custom2"})
+CARPOOL_CLASSES = frozenset({ORDINARY, *CARPOOLS})
 
 
 class Party(IntEnum):

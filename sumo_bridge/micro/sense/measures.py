@@ -56,6 +56,14 @@ class Sightings(NamedTuple):
         return Sightings(*(values[chosen] for values in self))
 
 
+class Period(NamedTuple):
+    duration: float
+    seen: Sightings
+    cells: Array  # Of each of those.
+    new: Sightings  # The first of each vehicle, ...
+    moved: Sightings  # ... and the others.
+
+
 class Sensor:
     """Collects snapshots through a period and bins them all at its end."""
 
@@ -86,9 +94,12 @@ class Sensor:
         self.follow_road()
         seen = Sightings(*map(np.concatenate, zip(*self._sightings, strict=True)))
         self._sightings.clear()
-        latest = self._measure(seen, duration)
-        self._smooth(latest, seen, duration)
-        return self._traffic(latest, seen, duration)
+        period = Period(
+            duration, seen, self._scene.axis.cell_of(seen.positions), seen.where(seen.is_new), seen.where(~seen.is_new)
+        )
+        latest = self._measure(period)
+        self._smooth(latest, period)
+        return self._traffic(latest, period)
 
     def follow_rights(self, snapshot: Snapshot) -> None:
         """Give the smoothed demands the roles that the vehicles on their way to each interface have now."""
@@ -124,30 +135,31 @@ class Sensor:
                 "midway",
             )
 
-    def _measure(self, seen: Sightings, duration: float) -> Measures:
-        axis, total, moved = self._scene.axis, self._loops.total, seen.where(~seen.is_new)
-        cells, weights = axis.cell_of(seen.positions), seen.elapsed / duration
+    def _measure(self, period: Period) -> Measures:
+        duration, seen, cells, new, moved = period
+        axis, total, weights = self._scene.axis, self._loops.total, seen.elapsed / duration
         halfway, groups = axis.cell_of((moved.previous + moved.reached) / 2), axis.group[moved.lanes]
         return Measures(
             vehicles=total(cells, axis.group[seen.lanes], weights),
             timed=total(halfway, groups, moved.elapsed / duration),
             speeds=total(halfway, groups, (moved.reached - moved.previous) / duration),
             heading_on=self._heading_on(seen, cells, weights),
-            joining=self._joining(seen.where(seen.is_new)) / duration,
+            joining=self._joining(new) / duration,
         )
 
-    def _smooth(self, latest: Measures, seen: Sightings, duration: float) -> None:
+    def _smooth(self, latest: Measures, period: Period) -> None:
+        duration, seen = period.duration, period.seen
         share, axis = newest_weight(duration, self._settings.control.smoothing_s), self._scene.axis
         for mean, value in zip(self._means, latest, strict=True):
             mean += share * (value - mean)
         weights = seen.elapsed / duration * seen.limit_factor
-        factors = self._loops.total(axis.cell_of(seen.positions), axis.group[seen.lanes], weights)
+        factors = self._loops.total(period.cells, axis.group[seen.lanes], weights)
         self._limit_factors += share * (factors - self._limit_factors)
         self._weight += share * (1 - self._weight)
 
-    def _traffic(self, latest: Measures, seen: Sightings, duration: float) -> Traffic:
+    def _traffic(self, latest: Measures, period: Period) -> Traffic:
         loops, group_of = self._loops, self._scene.axis.group
-        new, moved = seen.where(seen.is_new), seen.where(~seen.is_new)
+        duration, new, moved = period.duration, period.new, period.moved
         passed = loops.passed(group_of[moved.lanes], moved.previous, moved.reached)
         passed += loops.passed_unseen(group_of[new.lanes], new.positions, new.elapsed)
         joined = loops.total(loops.entry_cells(new.positions, new.elapsed), group_of[new.lanes])

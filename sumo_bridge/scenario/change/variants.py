@@ -12,9 +12,8 @@ from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_sh
 from sumo_bridge.scenario.change.rules import Newcomers, treat_as_cars
 from sumo_bridge.scenario.scenario import Scenario, access_of
 from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, change_attributes
+from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY, change_attributes
 
-CARPOOLS = (CARPOOL, "private", "custom1", "custom2")
 OTHER_CARS = ("evehicle", "vip", "taxi")  # Eligible for what they are, whoever is in them.
 
 
