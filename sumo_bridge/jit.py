@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 
 import numba
 
-KERNEL_FOLDERS = ("choice", "corridor", "macro")
+KERNEL_FOLDERS = ("choice", "corridor", "macro", "micro/sense")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 @cache
 def _stamp_of_kernels() -> tuple[float, int]:
-    files = [path.stat() for folder in KERNEL_FOLDERS for path in Path(__file__).with_name(folder).glob("*.py")]
+    files = [path.stat() for folder in KERNEL_FOLDERS for path in (Path(__file__).parent / folder).glob("*.py")]
     return max(file.st_mtime for file in files), sum(file.st_size for file in files)
 
 

@@ -1,60 +1,153 @@
-"""Counting vehicles as loop detectors would, from positions that are seconds apart."""
+"""Counting vehicles in cells, and as loop detectors in the middle of each would, from positions seconds apart."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.micro.sense.tracker import Axis, Snapshot
+
+NOT_NEW = -1  # As the cell by which a vehicle came on.
+
+
+class Sighting(NamedTuple):
+    snapshot: Snapshot
+    elapsed: float  # Since the look before.
+    plans: Array
+    limit_factors: Array  # Each vehicle's speed limit over that of its group's usual class.
+
+
+class Sums(NamedTuple):
+    """Over a period, by cell and lane group. The first four are means over time."""
+
+    vehicles: Array
+    limit_factors: Array
+    timed: Array  # The vehicles whose speed is known.
+    speeds: Array
+    joined: Array
+    passed: Array  # The loop.
+
+
+class Placed(NamedTuple):
+    """One entry for each vehicle and look."""
+
+    lanes: Array
+    plans: Array
+    weights: Array  # The share of the period that the look stands for.
+    cells: Array
+    entry_cells: Array
+
+
+class _Marks(NamedTuple):
+    """Positions on the common axis."""
+
+    boundaries: Array  # Between cells.
+    loops: Array
+    entrances: Array
+    exits: Array
+    groups: Array  # By lane.
 
 
 class Loops:
-    """One in the middle of each cell and lane group."""
-
     def __init__(self, axis: Axis) -> None:
         self._axis = axis
         self.ends = self.stray_ends = 0  # First and last sightings, and those of them far from a way in or out.
-        self._departures: list[tuple[Array, Array, Array]] = []
-        # A ramp shares the boundary that is nearest to it, so it leads into the cell whose middle is next.
-        self._entrance_cells = np.minimum(
-            np.searchsorted(axis.cell_middles, axis.entrances), len(axis.cell_middles) - 1
-        )
 
-    def add_departures(self, snapshot: Snapshot, elapsed: float) -> None:
-        self._departures.append((snapshot.gone_lanes, snapshot.gone_positions, np.full(len(snapshot.gone), elapsed)))
+    def count(self, sightings: Iterable[Sighting], duration: float) -> tuple[Sums, Placed]:
+        axis, placed = self._axis, []
+        marks = _Marks(axis.cell_starts[1:], axis.cell_middles, axis.entrances, axis.exits, axis.group)
+        sums = Sums(*np.zeros((len(Sums._fields), len(axis.cell_middles), 2)))
+        for sighting in sightings:
+            seen, elapsed = sighting.snapshot, sighting.elapsed
+            vehicles = seen.lanes, seen.positions, seen.previous, sighting.limit_factors
+            reach = axis.fastest * elapsed
+            cells, entry_cells, strays = _count_present(marks, sums, *vehicles, elapsed, duration, reach)
+            self.stray_ends += strays + _count_gone(marks, sums, seen.gone_lanes, seen.gone_positions, reach)
+            self.ends += len(seen.new) + len(seen.gone)
+            weights = np.full(len(cells), elapsed / duration)
+            placed.append(Placed(seen.lanes, sighting.plans, weights, cells, entry_cells))
+        return sums, Placed(*map(np.concatenate, zip(*placed, strict=True)))
 
-    def total(self, cells: Array, groups: Array, weights: Array | None = None) -> Array:
-        """Sums [cell, group]. What lies beyond the last cell is left out."""
-        size = 2 * len(self._axis.cell_middles)
-        return np.bincount(2 * cells + groups, weights, size + 2)[:size].reshape(-1, 2).astype(np.float64)
 
-    def passed(self, groups: Array, start: Array, end: Array) -> Array:
-        """How many of these moves pass each loop."""
-        first, last = (self.total(np.searchsorted(self._axis.cell_middles, x, "right"), groups) for x in (start, end))
-        return (first - last).cumsum(axis=0)
+@kernel
+def _count_present(
+    marks: _Marks,
+    sums: Sums,
+    lanes: Array,
+    positions: Array,
+    previous: Array,
+    limit_factors: Array,
+    elapsed: float,
+    duration: float,
+    reach: float,
+) -> tuple[Array, Array, int]:
+    """Returns each one's cell and entry cell, and how many newcomers were beyond `reach` of an entrance."""
+    cells, entry_cells, strays = np.empty(len(lanes), np.int64), np.empty(len(lanes), np.int64), 0
+    for k, position in enumerate(positions):
+        cell, group = _count_up_to(marks.boundaries, position), marks.groups[lanes[k]]
+        cells[k], entry_cells[k] = cell, NOT_NEW
+        sums.vehicles[cell, group] += elapsed / duration
+        sums.limit_factors[cell, group] += elapsed / duration * limit_factors[k]
+        if not math.isnan(previous[k]):
+            _count_move(marks, sums, group, previous[k], position, elapsed, duration)
+            continue
+        entrance = marks.entrances[max(_count_up_to(marks.entrances, position) - 1, 0)]
+        if position - entrance <= reach:
+            # A ramp shares the boundary that is nearest to it, so it leads into the cell whose middle is next.
+            entry_cells[k] = min(_count_before(marks.loops, entrance), len(marks.loops) - 1)
+            _pass_loops(marks, sums, group, entrance, position)
+        else:
+            entry_cells[k], strays = cell, strays + 1
+        sums.joined[entry_cells[k], group] += 1
+    return cells, entry_cells, strays
 
-    def passed_unseen(self, groups: Array, first_seen: Array, elapsed: Array) -> Array:
-        """The same from an entrance to a newcomer's first sighting, and from each leaver's last one to an exit."""
-        axis = self._axis
-        entrance, near = self._entrances(first_seen, elapsed)
-        arriving = self.passed(groups[near], axis.entrances[entrance[near]], first_seen[near])
-        self._count_ends(near)
-        lanes, last_seen, elapsed = map(np.concatenate, zip(*self._departures, strict=True))
-        self._departures.clear()
-        went = axis.exits[np.minimum(np.searchsorted(axis.exits, last_seen), len(axis.exits) - 1)]
-        near = went - last_seen <= axis.fastest * elapsed
-        self._count_ends(near)
-        return arriving + self.passed(axis.group[lanes[near]], last_seen[near], went[near])
 
-    def entry_cells(self, first_seen: Array, elapsed: Array) -> Array:
-        """The cell by which each newcomer came on."""
-        entrance, near = self._entrances(first_seen, elapsed)
-        return np.where(near, self._entrance_cells[entrance], self._axis.cell_of(first_seen))
+@kernel
+def _count_gone(marks: _Marks, sums: Sums, lanes: Array, last_seen: Array, reach: float) -> int:
+    """They pass the loops up to the next exit. Returns how many were beyond `reach` of it."""
+    strays = 0
+    for k, position in enumerate(last_seen):
+        way_out = marks.exits[min(_count_before(marks.exits, position), len(marks.exits) - 1)]
+        if way_out - position <= reach:
+            _pass_loops(marks, sums, marks.groups[lanes[k]], position, way_out)
+        else:
+            strays += 1
+    return strays
 
-    def _count_ends(self, is_near: Array) -> None:
-        self.ends += len(is_near)
-        self.stray_ends += len(is_near) - int(is_near.sum())
 
-    def _entrances(self, first_seen: Array, elapsed: Array) -> tuple[Array, Array]:
-        """The last entrance behind each newcomer, and whether it can have come from there."""
-        axis = self._axis
-        entrance = np.maximum(np.searchsorted(axis.entrances, first_seen, "right") - 1, 0)
-        return entrance, first_seen - axis.entrances[entrance] <= axis.fastest * elapsed
+@lean_kernel
+def _count_move(
+    marks: _Marks, sums: Sums, group: int, start: float, end: float, elapsed: float, duration: float
+) -> None:
+    end = max(start, end)  # Nobody drives backwards, though lanes of unlike lengths can make it seem so.
+    halfway = _count_up_to(marks.boundaries, (start + end) / 2)
+    sums.timed[halfway, group] += elapsed / duration
+    sums.speeds[halfway, group] += (end - start) / duration
+    _pass_loops(marks, sums, group, start, end)
+
+
+@lean_kernel
+def _pass_loops(marks: _Marks, sums: Sums, group: int, start: float, end: float) -> None:
+    for loop in range(_count_up_to(marks.loops, start), _count_up_to(marks.loops, end)):
+        sums.passed[loop, group] += 1
+
+
+@lean_kernel
+def _count_up_to(ordered: Array, position: float) -> int:
+    """As bisect does. NumPy's searchsorted takes seconds to compile."""
+    low, high = 0, len(ordered)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ordered[middle] <= position else (low, middle)
+    return low
+
+
+@lean_kernel
+def _count_before(ordered: Array, position: float) -> int:
+    count = _count_up_to(ordered, position)
+    while count and ordered[count - 1] == position:
+        count -= 1
+    return count

@@ -5,13 +5,12 @@ from enum import Enum
 
 import numpy as np
 
-from sumo_bridge.corridor.roles import Arrival
 from sumo_bridge.micro.connection import Connection
 from sumo_bridge.micro.sense.admission import Admission, Standing
 from sumo_bridge.micro.sense.passages import Passage
 from sumo_bridge.micro.sense.plans import Plan, Plans
 from sumo_bridge.micro.sense.tracker import Tracker, grown
-from sumo_bridge.micro.sense.vehicles import Arrivals, Types, VehicleType
+from sumo_bridge.micro.sense.vehicles import ANY_ARRIVAL, Arrivals, Types, VehicleType
 
 ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver change lanes for the route.
 
@@ -68,7 +67,7 @@ class Fleet:
         self.type_of: dict[int, VehicleType] = {}
 
     def plan_of(self, driver: Driver) -> Plan:
-        return self._plans.by_number[self.plan_numbers[driver.slot]]
+        return self._plans.by_number[self.plan_numbers.item(driver.slot)]
 
     def enrol(self, slots: list[int], hosted: bool) -> list[Driver]:
         """Take in vehicles that are new, or have another type. Returns the eligible ones, which have no plan yet."""
@@ -140,12 +139,12 @@ class Fleet:
         routes, indices = (
             self._connection.each(getter, names) for getter in ("vehicle_getRoute", "vehicle_getRouteIndex")
         )
-        corridors = tracker.axis.corridor[tracker.lane[slots]].tolist()
-        for slot, name, route, index, corridor in zip(slots, names, routes, indices, corridors, strict=True):
+        for slot, name, route, index in zip(slots, names, routes, indices, strict=True):
+            corridor = tracker.axis.corridor.item(tracker.lane.item(slot))
             ahead, arrival = self.arrivals.ending(name, route, index)
             driver = self.drivers.get(slot)
             if driver is None or driver.has_stop:
-                plan = self._plans.for_route(corridor, ahead, None, Arrival())
+                plan = self._plans.for_route(corridor, ahead, None, ANY_ARRIVAL)
             else:
                 vehicle_class = driver.type.vehicle_class
                 plan = self._plans.for_route(

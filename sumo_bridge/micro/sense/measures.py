@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +22,7 @@ from sumo_bridge.corridor.nodes import (
     newest_weight,
     recast,
 )
-from sumo_bridge.micro.sense.counting import Loops
+from sumo_bridge.micro.sense.counting import NOT_NEW, Loops, Placed, Sighting, Sums
 from sumo_bridge.micro.sense.scene import Scene
 from sumo_bridge.micro.sense.tracker import Snapshot
 from sumo_bridge.results.columns import Traffic, ratio
@@ -33,43 +32,12 @@ from sumo_bridge.settings import Settings
 NO_INTERFACE = -1
 
 
-class Sightings(NamedTuple):
-    """One entry for each vehicle and look."""
-
-    lanes: Array
-    positions: Array
-    previous: Array  # NaN for a newcomer.
-    plans: Array
-    elapsed: Array  # Since the look before.
-    limit_factor: Array  # Its class's speed limit over that of its group's usual class.
-
-    @property
-    def is_new(self) -> Array:
-        return np.isnan(self.previous)
-
-    @property
-    def reached(self) -> Array:
-        """Nobody drives backwards, though lanes of unlike lengths can make it seem so."""
-        return np.maximum(self.positions, self.previous)
-
-    def where(self, chosen: Array) -> "Sightings":
-        return Sightings(*(values[chosen] for values in self))
-
-
-class Period(NamedTuple):
-    duration: float
-    seen: Sightings
-    cells: Array  # Of each of those.
-    new: Sightings  # The first of each vehicle, ...
-    moved: Sightings  # ... and the others.
-
-
 class Sensor:
     """Collects snapshots through a period and bins them all at its end."""
 
     def __init__(self, scene: Scene, settings: Settings) -> None:
         self._scene, self._settings, self._loops = scene, settings, Loops(scene.axis)
-        self._sightings: list[Sightings] = []
+        self._sightings: list[Sighting] = []
         cells, self.layout = len(scene.road.layout.cells), scene.road.layout
         self._means = Measures(*np.zeros((3, cells, 2)), *np.zeros((2, 0, 2, ROLE_COUNT)))
         self._limit_factors = np.zeros((cells, 2))  # Summed over the vehicles; an exponential mean too.
@@ -78,10 +46,9 @@ class Sensor:
         self._take_up(self.layout)
 
     def add(self, snapshot: Snapshot, elapsed: float) -> None:
-        plans, times = self._scene.fleet.plan_numbers[snapshot.slots], np.full(len(snapshot.slots), elapsed)
-        factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(times))
-        self._sightings.append(Sightings(snapshot.lanes, snapshot.positions, snapshot.previous, plans, times, factors))
-        self._loops.add_departures(snapshot, elapsed)
+        plans = self._scene.fleet.plan_numbers[snapshot.slots]
+        factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(plans))
+        self._sightings.append(Sighting(snapshot, elapsed, plans, factors))
         if self._there_at_first is None:
             self._there_at_first = len(snapshot.slots)
 
@@ -92,14 +59,11 @@ class Sensor:
     def close_period(self, duration: float) -> Traffic:
         """Measure the period that ends, on the road as it is now, and fold it into the means."""
         self.follow_road()
-        seen = Sightings(*map(np.concatenate, zip(*self._sightings, strict=True)))
+        sums, placed = self._loops.count(self._sightings, duration)
         self._sightings.clear()
-        period = Period(
-            duration, seen, self._scene.axis.cell_of(seen.positions), seen.where(seen.is_new), seen.where(~seen.is_new)
-        )
-        latest = self._measure(period)
-        self._smooth(latest, period)
-        return self._traffic(latest, period)
+        heading_on, joining = self._heading_on(placed), self._joining(placed) / duration
+        self._smooth(Measures(sums.vehicles, sums.timed, sums.speeds, heading_on, joining), sums, duration)
+        return self._traffic(sums, duration)
 
     def follow_rights(self, snapshot: Snapshot) -> None:
         """Give the smoothed demands the roles that the vehicles on their way to each interface have now."""
@@ -135,42 +99,23 @@ class Sensor:
                 "midway",
             )
 
-    def _measure(self, period: Period) -> Measures:
-        duration, seen, cells, new, moved = period
-        axis, total, weights = self._scene.axis, self._loops.total, seen.elapsed / duration
-        halfway, groups = axis.cell_of((moved.previous + moved.reached) / 2), axis.group[moved.lanes]
-        return Measures(
-            vehicles=total(cells, axis.group[seen.lanes], weights),
-            timed=total(halfway, groups, moved.elapsed / duration),
-            speeds=total(halfway, groups, (moved.reached - moved.previous) / duration),
-            heading_on=self._heading_on(seen, cells, weights),
-            joining=self._joining(new) / duration,
-        )
-
-    def _smooth(self, latest: Measures, period: Period) -> None:
-        duration, seen = period.duration, period.seen
-        share, axis = newest_weight(duration, self._settings.control.smoothing_s), self._scene.axis
-        for mean, value in zip(self._means, latest, strict=True):
+    def _smooth(self, latest: Measures, sums: Sums, duration: float) -> None:
+        share = newest_weight(duration, self._settings.control.smoothing_s)
+        for mean, value in zip((*self._means, self._limit_factors), (*latest, sums.limit_factors), strict=True):
             mean += share * (value - mean)
-        weights = seen.elapsed / duration * seen.limit_factor
-        factors = self._loops.total(period.cells, axis.group[seen.lanes], weights)
-        self._limit_factors += share * (factors - self._limit_factors)
         self._weight += share * (1 - self._weight)
 
-    def _traffic(self, latest: Measures, period: Period) -> Traffic:
-        loops, group_of = self._loops, self._scene.axis.group
-        duration, new, moved = period.duration, period.new, period.moved
-        passed = loops.passed(group_of[moved.lanes], moved.previous, moved.reached)
-        passed += loops.passed_unseen(group_of[new.lanes], new.positions, new.elapsed)
-        joined = loops.total(loops.entry_cells(new.positions, new.elapsed), group_of[new.lanes])
-        density = np.nan_to_num(ratio(latest.vehicles, self._cells.lanes * self._cells.length[:, None]))
-        measures = passed / duration, density, ratio(latest.speeds, latest.timed), joined / duration
+    def _traffic(self, sums: Sums, duration: float) -> Traffic:
+        flow, density = sums.passed / duration, sums.vehicles / self._lane_lengths
+        measures = flow, density, ratio(sums.speeds, sums.timed), sums.joined / duration
         return Traffic(*(values[None] for values in measures))
 
     def _take_up(self, layout: Layout) -> None:
         self.layout, self._has_class_limits = layout, bool(self._scene.road.network.class_limits)
         factor = np.nan_to_num(ratio(self._limit_factors, self._means.vehicles), nan=1.0)
         self._cells: Cells = cells_of(layout, cell_diagrams(layout, self._settings.diagram, factor))
+        lengths = self._cells.lanes * self._cells.length[:, None]
+        self._lane_lengths = np.where(lengths > 0, lengths, np.inf)  # A group without lanes has no density.
         self._nodes: InterfaceNodes = interface_nodes(layout, self._cells)
         more = ((0, len(layout.interfaces) - len(self._means.joining)), (0, 0), (0, 0))
         self._means = self._means._replace(
@@ -194,21 +139,21 @@ class Sensor:
             factors.append(own / usual if own and usual else 1.0)
         return np.array(factors)
 
-    def _heading_on(self, seen: Sightings, cells: Array, weights: Array) -> Array:
+    def _heading_on(self, seen: Placed) -> Array:
         counts, plans = np.zeros(self._means.heading_on.shape), self._scene.plans
-        for n, number, lane, vehicles in _tally(self._feeds[cells], seen, weights):
+        for n, number, lane, vehicles in _tally(self._feeds[seen.cells], seen, seen.weights):
             if not plans.leaves_before(plans.by_number[number], n):
-                counts[n, self._scene.axis.group[lane], self._role(number, n, lane)] += vehicles
+                counts[n, self._scene.axis.places[lane].group, self._role(number, n, lane)] += vehicles
         return counts
 
-    def _joining(self, newcomers: Sightings) -> Array:
+    def _joining(self, seen: Placed) -> Array:
         """With continuous access, those who join on the way choose at the next interface, and only load this one."""
-        counts, axis = np.zeros(self._means.joining.shape), self._scene.axis
-        cells = self._loops.entry_cells(newcomers.positions, newcomers.elapsed)
-        for n, number, lane, vehicles in _tally(self._part_of[cells], newcomers, np.ones(len(cells))):
+        counts = np.zeros(self._means.joining.shape)
+        interfaces = np.where(seen.entry_cells == NOT_NEW, NO_INTERFACE, self._part_of[seen.entry_cells])
+        for n, number, lane, vehicles in _tally(interfaces, seen, np.ones(len(interfaces))):
             _, interface = self.layout.interfaces[n]
             role = INELIGIBLE if interface.is_midstream else self._role(number, n, lane)
-            counts[n, axis.group[lane], role] += vehicles
+            counts[n, self._scene.axis.places[lane].group, role] += vehicles
         return counts
 
     def _role(self, plan_number: int, interface: int, lane: int) -> int:
@@ -216,7 +161,7 @@ class Sensor:
         return plans.role(plans.by_number[plan_number], interface, self._scene.axis.names[lane])
 
 
-def _tally(interfaces: Array, seen: Sightings, weights: Array) -> "zip[tuple[int, int, int, float]]":
+def _tally(interfaces: Array, seen: Placed, weights: Array) -> "zip[tuple[int, int, int, float]]":
     """The sum of the weights for each interface, plan and lane that occurs."""
     inside = interfaces != NO_INTERFACE
     columns = interfaces[inside], seen.plans[inside], seen.lanes[inside]

@@ -1,6 +1,7 @@
 """A vehicle's plan: its exit, and from that its role at every interface. Vehicles that are alike share one."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, INELIGIBLE, Group, Role
@@ -10,6 +11,7 @@ from sumo_bridge.micro.sense.road import Road
 
 SEARCHED_UPSTREAM = 2000.0  # m before an interface. Nobody is told of it earlier.
 EDGES_THAT_MATTER = 6  # Of a route, from its last one on the corridor. Later ones have no say in its lane there.
+ROUTES_KEPT = 1000  # With their plans. In a city, few vehicles share one.
 HURRIED = Room(wanted=40.0, least=30.0)  # A change that is asked for takes a second or two where there is a gap.
 
 
@@ -38,9 +40,11 @@ class Plans:
         self._freedoms: dict[int, Freedom] = {}
         self._roles: dict[tuple[int, int, str | None], Role] = {}
         self._must_leave: dict[int, bool] = {}
+        self._leaves_before: dict[tuple[int, int], bool] = {}
         self._crossings: dict[tuple[int, int, Group, Room], Reach] = {}
+        self.for_route = lru_cache(ROUTES_KEPT)(self._for_route)
 
-    def for_route(
+    def _for_route(
         self,
         corridor: int,
         route: Sequence[str],
@@ -98,8 +102,12 @@ class Plans:
 
     def leaves_before(self, plan: Plan, interface: int) -> bool:
         """Whether the vehicle is off the corridor before the interface's node."""
-        k, place = self._road.layout.interfaces[interface]
-        return 0 < self._road.layout.corridors[k].boundary_at(plan.way_out.position) <= place.first_cell
+        key = (plan.number, interface)
+        if key not in self._leaves_before:
+            k, place = self._road.layout.interfaces[interface]
+            boundary = self._road.layout.corridors[k].boundary_at(plan.way_out.position)
+            self._leaves_before[key] = 0 < boundary <= place.first_cell
+        return self._leaves_before[key]
 
     def _role(self, plan: Plan, interface: int) -> Role:
         corridor, place = self._road.layout.interfaces[interface]

@@ -55,26 +55,30 @@ class Scene:
             road_changed |= self._follow_road(False, changed_by_us=True)
         again = review.slots
         if self._types_may_change or (thorough and self._has_takeovers):
-            again = list(dict.fromkeys(again + self.fleet.retyped(snapshot.slots[~snapshot.is_new].tolist())))
+            again = list(dict.fromkeys(again + self.fleet.retyped(snapshot.seen_before)))
         gone += [self._dismiss_on_road(drivers[slot]) for slot in again if slot in drivers]
-        joined = self.fleet.enrol(snapshot.slots[snapshot.is_new].tolist() + again, self.hosted)
+        joined = self.fleet.enrol(snapshot.new + again, self.hosted)
         return Look(snapshot, gone, joined, again, road_changed)
 
     def dismiss_all(self) -> list[Gone]:
         return [self._dismiss(driver, None) for driver in list(self.fleet.drivers.values())]
 
     def place_of(self, driver: Driver) -> LanePlace:
-        return self.axis.places[self.tracker.lane[driver.slot]]
+        return self.axis.places[self.tracker.lane.item(driver.slot)]
 
     def position_of(self, driver: Driver) -> tuple[str, float]:
         """Its lane, and its position on its own corridor."""
-        lane = self.tracker.lane[driver.slot]
-        return self.axis.names[lane], self.tracker.position[driver.slot] - self.axis.offsets[self.axis.corridor[lane]]
+        lane = self.tracker.lane.item(driver.slot)
+        return self.axis.names[lane], self.on_axis(driver) - self.axis.offsets[self.axis.corridor.item(lane)]
+
+    def on_axis(self, driver: Driver) -> float:
+        """Its position on the common axis."""
+        return self.tracker.position.item(driver.slot)
 
     def _dismiss_on_road(self, driver: Driver) -> Gone:
         """One that had to leave the managed lane is through as soon as it has."""
         group = self.place_of(driver).group
-        is_through = self.tracker.position[driver.slot] >= driver.through_until or (driver.leaving and group is GP)
+        is_through = self.on_axis(driver) >= driver.through_until or (driver.leaving and group is GP)
         return self._dismiss(driver, None)._replace(outcome=group if is_through else None)
 
     def _follow_road(self, thorough: bool, changed_by_us: bool = False) -> bool:
@@ -92,7 +96,7 @@ class Scene:
 
     def _dismiss(self, driver: Driver, lane: int | None) -> Gone:
         self.fleet.dismiss(driver)
-        return Gone(driver, int(self.fleet.plan_numbers[driver.slot]), lane)
+        return Gone(driver, self.fleet.plan_numbers.item(driver.slot), lane)
 
 
 def _has_takeovers(connection: Connection, demand: Demand) -> bool:

@@ -1,5 +1,6 @@
 """Where every vehicle on the corridors is. Only corridor lanes are read, so the rest of a city costs nothing."""
 
+import math
 from itertools import chain
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Corridor, LanePlace, Layout, RampKind
+from sumo_bridge.jit import kernel
 from sumo_bridge.micro.connection import Connection
 
 CORRIDOR_GAP = 1000.0  # m between corridors on the common axis.
@@ -22,13 +24,14 @@ class Snapshot(NamedTuple):
     positions: Array  # On the common axis.
     previous_lanes: Array  # At the last snapshot.
     previous: Array  # The position then; NaN for a newcomer.
+    new: list[int]  # The newcomers' slots.
     gone: list[int]  # Slots whose vehicle has left. One that jumped is gone and new at once.
     gone_lanes: Array  # Where those were last seen.
     gone_positions: Array
 
     @property
-    def is_new(self) -> Array:
-        return np.isnan(self.previous)
+    def seen_before(self) -> list[int]:
+        return self.slots[~np.isnan(self.previous)].tolist()
 
 
 class Axis:
@@ -79,6 +82,11 @@ class _Slots(dict[str, int]):
         self.names[slot] = name
         return slot
 
+    def vacate(self, slots: list[int]) -> None:
+        for slot in slots:
+            del self[self.names[slot]]
+        self.free += slots
+
 
 def grown(values: Array, size: int, fill: float) -> Array:
     """A per-slot array that is long enough."""
@@ -94,36 +102,30 @@ class Tracker:
         self._present = np.zeros(0, np.int64)
 
     def read(self) -> Snapshot:
-        axis, each = self.axis, self._connection.each
-        by_lane = list(each("lane_getLastStepVehicleIDs", axis.names))
+        axis, (ids, counts) = self.axis, self._list_vehicles()
+        slots = np.fromiter(map(self._slots.__getitem__, ids), np.int64, len(ids))
+        along = np.fromiter(self._connection.each("vehicle_getLanePosition", ids), np.float64, len(ids))
+        self.lane, self.position = grown(self.lane, len(self.names), 0), grown(self.position, len(self.names), np.nan)
+
+        lanes, positions = _place(counts, along, axis.start, axis.scale)
+        gone, gone_lanes, gone_positions, left = _find_gone(
+            self._present, slots, lanes, positions, axis.corridor, self.lane, self.position
+        )
+        previous_lanes, previous, new = _move_on(slots, lanes, positions, self.lane, self.position)
+        self._present = slots
+        self._slots.vacate(gone.tolist()[:left])
+        return Snapshot(
+            slots, lanes, positions, previous_lanes, previous, new.tolist(), gone.tolist(), gone_lanes, gone_positions
+        )
+
+    def _list_vehicles(self) -> tuple[list[str], Array]:
+        """Their names, lane after lane, and how many each lane has."""
+        by_lane = list(self._connection.each("lane_getLastStepVehicleIDs", self.axis.names))
         ids = list(chain.from_iterable(by_lane))
         if len(set(ids)) < len(ids):
             by_lane = self._each_once(by_lane)
             ids = list(chain.from_iterable(by_lane))
-        slots = np.fromiter(map(self._slots.__getitem__, ids), np.int64, len(ids))
-        lanes = np.arange(len(by_lane)).repeat(list(map(len, by_lane)))
-        along = np.fromiter(each("vehicle_getLanePosition", ids), np.float64, len(ids))
-        positions = axis.start[lanes] + axis.scale[lanes] * along
-
-        self.lane, self.position = grown(self.lane, len(self.names), 0), grown(self.position, len(self.names), np.nan)
-        previous = self.position[slots]
-        moved = axis.corridor[lanes] != axis.corridor[self.lane[slots]]
-        jumped = (positions < previous - BACKWARD_JUMP) | (moved & (previous == previous))
-        previous[jumped] = np.nan
-        present = np.zeros(len(self.lane), dtype=bool)
-        present[slots] = True
-        left = self._present[~present[self._present]]
-        gone = np.concatenate([left, slots[jumped]])
-        snapshot = Snapshot(
-            slots, lanes, positions, self.lane[slots], previous, gone.tolist(), self.lane[gone], self.position[gone]
-        )
-
-        for slot in left.tolist():
-            del self._slots[self.names[slot]]
-            self._slots.free.append(slot)
-        self.position[left] = np.nan
-        self.position[slots], self.lane[slots], self._present = positions, lanes, slots
-        return snapshot
+        return ids, np.fromiter(map(len, by_lane), np.int64, len(by_lane))
 
     def _each_once(self, by_lane: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
         """SUMO can list a vehicle twice while it changes lanes slowly."""
@@ -132,3 +134,62 @@ class Tracker:
             tuple(name for name in dict.fromkeys(names) if lane_of(name) == lane)
             for lane, names in zip(self.axis.names, by_lane, strict=True)
         ]
+
+
+@kernel
+def _place(counts: Array, along: Array, starts: Array, scales: Array) -> tuple[Array, Array]:
+    """Each vehicle's lane, and its position on the common axis."""
+    lanes, positions, k = np.empty(len(along), np.int64), np.empty(len(along)), 0
+    for lane, count in enumerate(counts):
+        for _ in range(count):
+            lanes[k], positions[k] = lane, starts[lane] + scales[lane] * along[k]
+            k += 1
+    return lanes, positions
+
+
+@kernel
+def _find_gone(
+    before: Array,
+    slots: Array,
+    lanes: Array,
+    positions: Array,
+    corridors: Array,
+    last_lane: Array,
+    last_position: Array,
+) -> tuple[Array, Array, Array, int]:
+    """The slots of those that have left and then of those that jumped, where they were, and how many have left.
+
+    Their last positions are forgotten.
+    """
+    is_here, gone, count = np.zeros(len(last_lane), np.bool_), np.empty(len(before), np.int64), 0
+    for slot in slots:
+        is_here[slot] = True
+    for slot in before:
+        if not is_here[slot]:
+            gone[count], count = slot, count + 1
+    left = count
+    for k, slot in enumerate(slots):
+        has_jumped = (
+            positions[k] < last_position[slot] - BACKWARD_JUMP or corridors[lanes[k]] != corridors[last_lane[slot]]
+        )
+        if has_jumped and not math.isnan(last_position[slot]):
+            gone[count], count = slot, count + 1
+    gone_lanes, gone_positions = np.empty(count, np.int64), np.empty(count)
+    for k, slot in enumerate(gone[:count]):
+        gone_lanes[k], gone_positions[k], last_position[slot] = last_lane[slot], last_position[slot], np.nan
+    return gone[:count], gone_lanes, gone_positions, left
+
+
+@kernel
+def _move_on(
+    slots: Array, lanes: Array, positions: Array, last_lane: Array, last_position: Array
+) -> tuple[Array, Array, Array]:
+    """Store where the vehicles are. Returns their lanes and positions before, and the slots of those that had none."""
+    previous_lanes, previous = np.empty(len(slots), np.int64), np.empty(len(slots))
+    new, count = np.empty(len(slots), np.int64), 0
+    for k, slot in enumerate(slots):
+        previous_lanes[k], previous[k] = last_lane[slot], last_position[slot]
+        last_lane[slot], last_position[slot] = lanes[k], positions[k]
+        if math.isnan(previous[k]):
+            new[count], count = slot, count + 1
+    return previous_lanes, previous, new[:count]

@@ -9,6 +9,7 @@ from sumo_bridge.micro.connection import Connection
 from sumo_bridge.sumo_files.demand import Demand, number_in
 
 SAME_TIME = 1e-6  # s
+ANY_ARRIVAL = Arrival()
 ONE_VEHICLE = "@"  # In SUMO's name for a type that was changed for one vehicle.
 
 
@@ -61,7 +62,7 @@ class Arrivals:
         """The edges that the vehicle will still drive, and where on the last one it arrives."""
         given = self._demand.ends_of(vehicle)
         if not given:
-            return route[index:], Arrival()
+            return route[index:], ANY_ARRIVAL
         edge = number_in(given, "arrivalEdge")
         if edge is not None and index <= edge < len(route) and self._first_routes.setdefault(vehicle, route) == route:
             route = route[: int(edge) + 1]

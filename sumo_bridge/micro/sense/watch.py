@@ -10,7 +10,7 @@ from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, INELIGIBLE, MANAGED, 
 from sumo_bridge.micro.sense.fleet import Driver, Unsteered
 from sumo_bridge.micro.sense.passages import Passage, Passages
 from sumo_bridge.micro.sense.scene import Gone, Look, Scene
-from sumo_bridge.micro.sense.tracker import Axis, grown
+from sumo_bridge.micro.sense.tracker import Axis, Snapshot, grown
 
 LEAD = 250.0  # m before a gate at which its vehicles are told: time for two lane changes at freeway speed.
 LEAD_PER_LANE = 150.0  # m more for each further lane that a driver has to cross.
@@ -84,18 +84,21 @@ class Watch:
         snapshot, fleet = look.snapshot, self._scene.fleet
         self._wake = grown(self._wake, len(self._scene.tracker.names), NEVER)
         ended = self.see_off(look.gone, now)
-        self._wake[[driver.slot for driver in look.joined]] = AT_ONCE
+        for driver in look.joined:
+            self._wake[driver.slot] = AT_ONCE
+            self.eligible_seen += driver.name not in self._parked
         self._pass_over_near_connectors([fleet.drivers[slot] for slot in look.retyped if slot in fleet.drivers])
-        self.eligible_seen += sum(driver.name not in self._parked for driver in look.joined)
 
-        due = np.flatnonzero(snapshot.positions >= self._wake[snapshot.slots])
-        due = due[np.argsort(-snapshot.positions[due], kind="stable")]
-        drivers = [fleet.drivers[slot] for slot in snapshot.slots[due].tolist()]
+        due = self._due(snapshot)
         still_here = [driver for driver in watched if fleet.drivers.get(driver.slot) is driver]
-        replanned = fleet.replan(list(dict.fromkeys(drivers + still_here)), self._scene.hosted)
+        replanned = fleet.replan(list(dict.fromkeys([*due, *still_here])), self._scene.hosted)
         begun = []
-        seen = (values[due].tolist() for values in (snapshot.lanes, snapshot.previous_lanes, snapshot.positions))
-        for driver, lane, lane_before, position in zip(drivers, *seen, strict=True):
+        for driver, k in due.items():
+            lane, lane_before, position = (
+                snapshot.lanes.item(k),
+                snapshot.previous_lanes.item(k),
+                snapshot.positions.item(k),
+            )
             if passage := driver.passage:
                 last_lane = lane_before if self.windows[passage.interface].merges else lane
                 ended.append(self._end(driver, passage, now, self._scene.axis.places[last_lane].group))
@@ -115,10 +118,16 @@ class Watch:
             (self._parked.add if driver.has_stop else self._parked.discard)(driver.name)
         return ended
 
+    def _due(self, snapshot: Snapshot) -> dict[Driver, int]:
+        """Those to look at again, leaders first, with their entries in the snapshot."""
+        entries = (snapshot.positions >= self._wake[snapshot.slots]).nonzero()[0].tolist()
+        entries.sort(key=snapshot.positions.item, reverse=True)
+        return {self._scene.fleet.drivers[snapshot.slots.item(k)]: k for k in entries}
+
     def _pass_over_near_connectors(self, drivers: list[Driver]) -> None:
         """One whose right has just changed may be too near the junction to take another route."""
         for driver in drivers:
-            position = self._scene.tracker.position[driver.slot]
+            position = self._scene.on_axis(driver)
             for window in self._in_order[bisect(self._ends, position) :][:1]:
                 if window.by_route and window.start - TOO_LATE < position:
                     driver.through_until = window.end
@@ -141,10 +150,11 @@ class Watch:
 
     def _begin(self, driver: Driver, lane: int, position: float, now: float) -> bool:
         """Begin a passage if the driver has come near enough to the next interface, and has a role there."""
-        scene, is_new = self._scene, self._wake[driver.slot] == AT_ONCE
+        scene, woken_at = self._scene, self._wake.item(driver.slot)
+        is_new = woken_at == AT_ONCE
         plan, place = scene.fleet.plan_of(driver), scene.axis.places[lane]
         upcoming = bisect(self._ends, max(position, driver.through_until))
-        if not is_new and upcoming > bisect(self._ends, self._wake[driver.slot]):
+        if not is_new and upcoming > bisect(self._ends, woken_at):
             driver.passed_by = Unsteered.UNSEEN
         if upcoming == len(self._ends) or self._in_order[upcoming].corridor != plan.corridor:
             self._wake[driver.slot] = NEVER

@@ -96,7 +96,7 @@ class Guide:
 
     def _is_stuck(self, driver: Driver, order: Order) -> bool:
         """A request overrides the route. Whatever keeps the driver standing, it must not be that."""
-        position = self._scene.tracker.position[driver.slot]
+        position = self._scene.on_axis(driver)
         if position > order.last_moved[0] + HAIR:
             order.last_moved = position, self._now
         return order.manner is not Manner.BOUND and self._now - order.last_moved[1] > tuning.STANDSTILL
@@ -117,7 +117,7 @@ class Guide:
         if place.internal:
             return  # A request that it has goes on.
         is_bound = order.manner is Manner.BOUND
-        is_near = self._scene.tracker.position[driver.slot] >= order.window.start - tuning.NEAR
+        is_near = self._scene.on_axis(driver) >= order.window.start - tuning.NEAR
         makes_gap = is_bound or (order.manner is Manner.MAKE_GAP and is_near)
         urgent = makes_gap or self._driving.has_sublanes  # The sublane model seldom completes a change that is not.
         request = Request(self._furthest_lane(driver, order, place), self._horizon, urgent, route_first=is_bound)

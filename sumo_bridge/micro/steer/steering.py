@@ -157,7 +157,7 @@ class Steering:
 
     def _can_cross(self, driver: Driver, passage: Passage, place: LanePlace) -> bool:
         scene, window, allocator = self._scene, self._windows[passage.interface], self._allocators[passage.interface]
-        room = window.end - scene.tracker.position[driver.slot]
+        room = window.end - scene.on_axis(driver)
         per_change = tuning.BUSY_ROOM_PER_CHANGE if allocator.splits.is_busy(passage.group) else tuning.ROOM_PER_CHANGE
         if room < per_change * (abs(place.across) or 1):
             return False

@@ -41,7 +41,7 @@ class TripFollower:
     def retype(self, look: Look) -> None:
         """A trip counts under the last type that its vehicle was seen with, as in SUMO's trip file."""
         fleet, names, admission = self._scene.fleet, self._scene.tracker.names, self._scene.admission
-        for slot in look.snapshot.slots[look.snapshot.is_new].tolist() + look.retyped:
+        for slot in look.snapshot.new + look.retyped:
             if trip := self._under_way.get(names[slot]):
                 self._under_way[names[slot]] = trip._replace(party=admission.party(names[slot], fleet.type_of[slot]))
 
