@@ -86,6 +86,24 @@ def test_the_lane_is_not_flooded_as_it_opens(call, settings, tmp_path):
     assert entered == pytest.approx(3300 / 3 / 60, abs=6)  # In a minute, one lane's part of three.
 
 
+@pytest.mark.parametrize("hours", ["00:01-01:00", "00:00-00:01"], ids=["begin", "end"])
+def test_cars_that_wait_to_enter_as_the_hours_change_drive_by_the_new_rule(hours, tmp_path):
+    """SUMO works out their best lanes at the first try to enter. Here a GP lane runs into the managed lane."""
+    nodes, edges, connections = h.road([(600, "gM"), (600, "gM")])
+    ways = 'from="e0" to="e1" departLane="best" departSpeed="max"'
+    burst = f'<flow id="c" type="car" begin="50" end="55" number="30" {ways}/>'
+    config = h.scenario(tmp_path, [(nodes, edges.replace('allow="hov"', "", 1), connections)], burst)
+    result, (approach, lane) = seen_in_lane(config, tmp_path, "native", {"hours": hours}, ["e0_1", "e1_1"])
+    waited = {trip["id"]: trip for trip in h.trips(result.path / "tripinfo.xml") if float(trip["depart"]) > 60}
+    assert len(waited) > 10
+    if hours == "00:01-01:00":
+        assert sum(trip["departLane"] == "e0_1" for trip in waited.values()) > 3
+        assert not waited.keys() & lane.keys()
+        assert max(float(trip["waitingTime"]) for trip in waited.values()) == 0  # None stood at the end of that lane.
+    else:
+        assert len(waited.keys() & approach.keys()) > 3
+
+
 @pytest.mark.parametrize("model", ["native", "balancing"])
 def test_nobody_is_stranded_on_a_separate_carriageway(model, tmp_path):
     (tmp_path / "road.toml").write_text(SEPARATED)
