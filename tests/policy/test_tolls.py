@@ -1,5 +1,7 @@
 """Tolls, checked by SUMO's own detectors."""
 
+import json
+
 import libsumo
 import numpy as np
 import pytest
@@ -199,7 +201,16 @@ def test_a_price_sweep_names_its_best_prices(road, tmp_path):
     )
     assert "the fewest person-hours at 0" in done.stdout
     assert "the most revenue at 0.4" in done.stdout
-    assert "The best price" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    charts, _ = json.JSONDecoder().raw_decode(page.rpartition("const charts = ")[2])
+    charts = {chart["title"]: chart for chart in charts}
+    assert "The best price" in charts
+    over_time = charts["The toll over time"]
+    assert over_time["caption"].endswith("Shown for seed=0, price=0.4.")  # The first run that earns anything.
+    prices, takings = (line["y"] for line in over_time["figure"]["data"][:2])
+    revenue = sumo_bridge.load(tmp_path).runs.query("seed == 0 and price == 0.4")["revenue"].item()
+    assert set(prices) == {0.4}
+    assert takings[-1] == pytest.approx(revenue, abs=0.01)
 
 
 @pytest.mark.parametrize(

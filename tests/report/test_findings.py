@@ -2,8 +2,11 @@
 
 import numpy as np
 import pandas as pd
+import pytest
+from scipy import stats
 
 from sumo_bridge.modes import Units
+from sumo_bridge.report.charts.tolls import study_toll_charts
 from sumo_bridge.report.findings.finding import more_seeds
 from sumo_bridge.report.findings.results import findings
 from sumo_bridge.results.figures import FIGURES
@@ -12,6 +15,7 @@ from sumo_bridge.results.statistics import comparison_table, design_table, estim
 from sumo_bridge.results.tables import write_table
 
 NOISE = np.array([1.0, -1.0, 0.5, -0.5])
+SPREAD = stats.t.ppf(0.975, 3) * stats.sem(NOISE)  # Half of its 95% interval: 1.45.
 
 
 def lead(folder, means, swept=()):
@@ -23,13 +27,43 @@ def lead(folder, means, swept=()):
         for k, (key, mean) in enumerate(means.items())
         for seed in range(4)
     ]
+    return findings(study_of(folder, rows, swept), Units.METRIC)[0]
+
+
+def study_of(folder, rows, swept):
     runs = pd.DataFrame(rows)
+    sweep = {key: runs[key].unique().tolist() for key in swept}
     designs = [{"name": name, "description": "as built"} for name in runs["design"].unique()]
-    meta = {"models": list(runs["model"].unique()), "seeds": range(4), "sweep": dict.fromkeys(swept)}
+    meta = {"models": list(runs["model"].unique()), "seeds": range(4), "sweep": sweep}
     meta |= {"designs": designs if designs[1:] else [], "simulator": "sumo", "logit_origin": None, "status": "complete"}
     write_table(folder / "comparison.csv", comparison_table(runs, ["design"] * bool(designs[1:]) + list(swept)))
     write_table(folder / "designs.csv", design_table(runs, swept))
-    return findings(Study(folder, meta), Units.METRIC)[0]
+    write_table(folder / "runs.csv", runs)
+    return Study(folder, meta)
+
+
+@pytest.fixture(scope="module")
+def priced(tmp_path_factory):
+    """A toll beside an HOV lane, which has fewer person-hours and is always fast. The prices are out of order."""
+    means = {  # Person-hours, revenue and the share of the time at 45 mph.
+        ("logit", 4): (120, 300, 0.95),
+        ("logit", 1): (100, 200, 0.5),
+        ("logit", 2): (100.5, 400, 0.89),
+        ("exact", 4): (130, 500, 1),
+        ("exact", 1): (110, 250, 0.91),
+        ("exact", 2): (90, 499.5, 0.92),
+    }
+    rows = []
+    for k, ((model, price), (hours, revenue, fast)) in enumerate(means.items()):
+        for seed, noise in enumerate(np.roll(NOISE, k)):
+            run = dict.fromkeys(FIGURES) | {"model": model, "price": price, "seed": seed, "status": "complete"}
+            hov = {"design": "hov", "person_hours": 80 + noise, "managed_45mph_share": 1}
+            hot = {"design": "hot", "person_hours": hours + noise, "managed_45mph_share": fast}
+            for quarter, change in enumerate((0.5, 0.25, -1, -2), 1):
+                hov[f"mean_cost_quarter{quarter}"] = 10
+                hot[f"mean_cost_quarter{quarter}"] = 10 + change * price + noise / 10
+            rows += [run | hov, run | hot | {"revenue": revenue + noise}]
+    return study_of(tmp_path_factory.mktemp("priced"), rows, ["price"])
 
 
 def test_a_clear_winner(tmp_path):
@@ -72,3 +106,35 @@ def test_the_seeds_that_it_asks_for_settle_a_difference_four_times_in_five():
     seeds = 4 + int(more_seeds(estimate(sample)._asdict()).split()[1])
     draws = np.random.default_rng(0).normal(1, 2, (1000, seeds))
     assert 0.75 < np.mean([estimate(draw).low > 0 for draw in draws]) < 0.87
+
+
+def test_the_toll_verdict_names_the_best_prices_and_counts_only_tolled_cases(priced):
+    found = findings(priced, Units.METRIC)[-1]
+    assert found.sentence == (
+        "Under hot, logit, the swept prices give the fewest person-hours at 1 (level with 2) and the most revenue at "
+        "2. Under hot, exact, the swept prices give the fewest person-hours at 2 and the most revenue at 4 (level "
+        "with 2). The toll lane holds 45 mph for 90% of the whole run, priced or not, in 4 of 6 cases."
+    )
+    takings, costs = ({row[0]: dict(zip(head, row, strict=True)) for row in rows} for head, *rows in found.tables)
+    assert len(takings) == len(costs) == 6
+    assert takings["hot, logit, price=2"]["Revenue"] == f"400.00 ± {SPREAD:.2f}"
+    assert costs["hot, logit, price=2"]["Change in cost, lowest"] == f"+1.00 ± {SPREAD / 10:.2f}"
+    assert costs["hot, logit, price=2"]["Change in cost, highest"] == f"-4.00 ± {SPREAD / 10:.2f}"
+
+
+def test_the_toll_charts_star_the_best_prices_and_draw_a_lower_cost_as_a_gain(priced):
+    best, gains = study_toll_charts(priced)
+    assert [title.text for title in best.figure.layout.annotations] == ["Person-hours (h)", "Revenue"]
+    lines, stars = best.figure.data[::2], best.figure.data[1::2]
+    assert [
+        (line.xaxis, line.name, line.x, line.y, star.x + star.y) for line, star in zip(lines, stars, strict=True)
+    ] == [
+        ("x", "hot, logit", (1, 2, 4), (100, 100.5, 120), (1, 100)),
+        ("x", "hot, exact", (1, 2, 4), (110, 90, 130), (2, 90)),
+        ("x2", "hot, logit", (1, 2, 4), (200, 400, 300), (2, 400)),
+        ("x2", "hot, exact", (1, 2, 4), (250, 499.5, 500), (4, 500)),
+    ]
+    assert lines[0].error_y.array == pytest.approx([SPREAD] * 3, abs=0.001)
+    (bars,) = gains.figure.select_traces({"name": "hot, logit, price=2"})
+    assert dict(zip(bars.x, bars.y, strict=True)) == {"Lowest": -1, "Second": -0.5, "Third": 2, "Highest": 4}
+    assert gains.caption.startswith("Against hov,")
