@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import sumo_bridge
-from helpers import GATED, cli, flows, road, run, scenario, simple
+from helpers import GATED, cli, flows, road, run, scenario, simple, trips
 from sumo_bridge.results.notes import Topic
 from sumo_bridge.study.notes import Finished, study_notes
 from sumo_bridge.study.plan import Case
@@ -74,6 +74,31 @@ def test_incidents_that_native_has_not(steered, noted):
     counts = {"native": (0, 1), "logit": steered}
     notes = study_notes([finished(model, *pair) for model in counts for pair in enumerate(counts[model])])
     assert [(note.topic, note.case) for note in notes] == [(Topic.INCIDENTS, "logit:teleports")] * noted
+
+
+def test_seeds_that_give_the_same_traffic(tmp_path):
+    demand = '<flow id="p" type="pool" from="e0" to="e4" end="60" period="3"/>'
+    config = scenario(tmp_path, [road(GATED)], demand, types='<vType id="pool" vClass="hov" sigma="0" speedDev="0"/>')
+    study = sumo_bridge.compare(config, ["native"], "0:2", tmp_path / "study", jobs=1)
+    first, second = (trips(study.run(name).path / "tripinfo.xml") for name in study.runs["run"])
+    assert first == second
+    assert sum(note.startswith("Every seed gave the same traffic") for note in study.notes) == 1
+
+
+@pytest.mark.parametrize("varied", ["design", "model", "values"])
+@pytest.mark.parametrize(
+    ("hours", "noted"), [([(5, 5), (6, 6)], True), ([(5, 5), (6, 6.001)], False), ([(5,), (5,)], False)], ids=str
+)
+def test_seeds_are_the_same_only_if_every_case_repeats_itself(varied, hours, noted):
+    """`hours` are the person-hours of two cases, by seed."""
+    one = {"design": "a", "model": "logit", "values": {"price": 1}}
+    other = one | {varied: {"design": "b", "model": "exact", "values": {"price": 2}}[varied]}
+    runs = [
+        Finished(Case(**case, seed=seed, job=None), {"person_hours": value}, [], sumo_bridge.__version__)
+        for case, own in zip((one, other), hours, strict=True)
+        for seed, value in enumerate(own)
+    ]
+    assert [note.case for note in study_notes(runs)] == ["no_spread"] * noted
 
 
 def test_a_study_of_the_first_release_goes_on_and_says_so(tmp_path):
