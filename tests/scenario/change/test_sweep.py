@@ -29,6 +29,22 @@ def test_a_speed_calibrator_leaves_lorries_lorries_and_filters_follow_the_twins(
     assert int(next(ET.parse(folder / "outputs/cars.xml").getroot().iter("edge")).get("departed")) == types.total() - 9
 
 
+def test_a_signal_in_the_network_detects_the_twins_of_its_types(tmp_path):
+    nodes, edges, connections = road([(300, "gg"), (300, "gg"), (400, "ggM")])
+    signalled = nodes.replace('id="en1"', 'id="en1" type="traffic_light"'), edges, connections
+    (tmp_path / "signal.xml").write_text(
+        '<tlLogics><tlLogic id="en1" type="actuated" programID="0"><param key="vTypes" value="car"/>'
+        '<param key="file" value="signal.out.xml"/><phase duration="30" minDur="5" maxDur="60" state="GG"/>'
+        '<phase duration="4" state="yy"/><phase duration="5" state="rr"/></tlLogic></tlLogics>'
+    )
+    demand = flows("e0", "e2", 1200, 600, end=100)
+    _, folder = swept(scenario(tmp_path, [signalled], demand, netconvert=["-i", "signal.xml"]), 0.5)
+    types = Counter(trip["vType"] for trip in trips(folder / "tripinfo.xml"))
+    assert min(types[name] for name in ("car", "car_hov", "pool", "pool_passenger")) > 2
+    intervals = ET.parse(folder / "outputs/signal.out.xml").getroot()
+    assert sum(int(interval.get("nVehContrib")) for interval in intervals) == types["car"] + types["car_hov"]
+
+
 def test_carpools_keep_the_speed_limit_of_cars(tmp_path):
     nodes, edges, connections = road(GATED)
     (tmp_path / "t.xml").write_text('<types><type id="t"><restriction vClass="passenger" speed="20"/></type></types>')
