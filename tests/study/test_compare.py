@@ -1,10 +1,13 @@
+import json
 import os
+import pickle
 import signal
 import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
+import zlib
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import psutil
@@ -12,9 +15,22 @@ import pytest
 
 import sumo_bridge
 from helpers import COMMAND, cli, run, simple, trips
+from sumo_bridge.choice.models import parse_model
+from sumo_bridge.modes import Backend
+from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.scenario import open_scenario
+from sumo_bridge.study.plan import Files, Job
+from sumo_bridge.study.worker import Task, Worker
 
 MODELS = ["--model", "balancing", "--model", "logit", "--seeds", "0:6"]
 TABLES = ("runs.csv", "comparison.csv")
+LOG_READS = """
+from sumo_bridge.sumo_files import network
+def logged(*arguments, read=network.read_network):
+    print("Reading a network", flush=True)
+    return read(*arguments)
+network.read_network = logged
+"""
 
 
 def tables(folder):
@@ -108,6 +124,25 @@ def test_changed_inputs_are_never_mixed_with_old_results(tmp_path):
         sumo_bridge.compare(config, ["exact", "logit"], "0:2", out)
     sumo_bridge.compare(config, ["exact"], "0:1", out, force=True)
     assert len(list(out.glob("runs/*"))) == 1
+
+
+def test_a_worker_reads_each_network_once_and_never_takes_one_for_another(tmp_path, monkeypatch, capfd):
+    bundles = {}
+    for gate in (400, 500):  # The network changes in place.
+        with open_scenario(simple(tmp_path, [(900 - gate, "gg"), (gate, "ggM"), (300, "gg|M")], end=20)) as opened:
+            bundles[gate] = pack(opened)
+    (tmp_path / "sitecustomize.py").write_text(LOG_READS)
+    monkeypatch.syspath_prepend(tmp_path)  # A worker starts with this path, so it logs.
+    job = Job("run", pickle.dumps(parse_model("balancing")), 0, {}, 1, Files(0, None, None))
+    reads = []
+    with closing(Worker()) as worker:
+        for gate in (400, 400, 500, 400, 500):
+            outcome = worker.run(Task(job, "s", Backend.LIBSUMO, None), bundles[gate])
+            assert outcome.error is None
+            (found,) = json.loads(zlib.decompress(outcome.files["run.json"]))["layout"]["interfaces"]
+            assert found["end_m"] - found["start_m"] == pytest.approx(gate, abs=1)
+            reads.append(capfd.readouterr().err.count("Reading a network"))
+    assert reads == [1, 0, 1, 0, 0]
 
 
 def test_sweeps_change_what_they_name(tmp_path):
