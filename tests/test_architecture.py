@@ -1,6 +1,10 @@
-"""Imports point one way."""
+"""Imports point one way, and no kernel runs the old code of another."""
 
 import ast
+import importlib
+import os
+import shutil
+import sys
 
 import pytest
 
@@ -85,3 +89,36 @@ def test_every_folder_is_in_the_table_and_on_the_page():
     assert folders == set(MAY_IMPORT)
     page = (ROOT / "docs/architecture.md").read_text()
     assert [name for name in folders if name and f"| `{name.replace('.', '/')}` |" not in page] == []
+
+
+def test_a_cached_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path, monkeypatch):
+    package, head = tmp_path / "tiny", "from tiny.jit import kernel\n"
+    inner, outer = package / "choice/inner.py", package / "macro/outer.py"
+    for path in (inner, outer):
+        path.parent.mkdir(parents=True)
+    shutil.copy(PACKAGE / "jit.py", package)
+    inner.write_text(f"{head}@kernel\ndef inner(): return 1")
+    outer.write_text(f"{head}from tiny.choice.inner import inner\n@kernel\ndef outer(): return inner()")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def call_afresh():
+        """The result, and whether the machine code came from the disk."""
+        try:
+            kernel = importlib.import_module("tiny.macro.outer").outer
+            return kernel(), bool(kernel.stats.cache_hits)
+        finally:
+            for name in [name for name in sys.modules if name.partition(".")[0] == "tiny"]:
+                del sys.modules[name]
+
+    def edit(old, new, time):
+        inner.write_text(inner.read_text().replace(old, new))
+        os.utime(inner, (time, time))
+
+    assert call_afresh() == (1, False)
+    assert call_afresh() == (1, True)
+    later = outer.stat().st_mtime + 10
+    edit("1", "2", later)  # Only the time tells.
+    assert call_afresh() == (2, False)
+    edit("2", "30", later)  # Only the size tells.
+    assert call_afresh() == (30, False)
