@@ -7,6 +7,7 @@ speed can halve from one minute to the next. The figure is the median of the rat
 """
 
 import argparse
+import compileall
 import os
 import re
 import signal
@@ -23,6 +24,7 @@ from statistics import median
 import psutil
 import tomli_w
 
+import sumo_bridge
 from sumo_bridge.files import read_toml
 from sumo_bridge.scenario.build import build_scenario
 from sumo_bridge.scenario.scenario import locate
@@ -41,6 +43,7 @@ while s.simulation.getMinExpectedNumber():
     {}
 s.close()
 """
+LOOK = "s.simulation.getTime() % 5 or [*map(s.vehicle.getLanePosition, s.vehicle.getIDList())]"
 POLL = "for v in s.vehicle.getIDList(): s.vehicle.getLaneID(v), s.vehicle.getLanePosition(v), s.vehicle.getSpeed(v)"
 
 
@@ -130,6 +133,7 @@ def rivals(config: str, out: str) -> dict[str, list[str]]:
         "run with hours": steered(config, "--set", "hours=00:30-02:00,03:00-04:30", out=out),
         "run with a toll": steered(config, "--set", "rule=toll", "--set", "pricing=speed", out=out),
         "libsumo, only stepping": loop(config, prefix=out),
+        "positions every 5 s": loop(config, LOOK, out),
         "polling every vehicle": loop(config, POLL, out),
     }
 
@@ -192,6 +196,9 @@ def city(options: argparse.Namespace) -> None:
     for name, config in (("alone", alone), ("in a city", "city.sumocfg")):
         own, reference, ratio = beside(steered(config), loop(config), options.repeats)
         print(f"{name:9}: {own - reference:.1f} s over the {reference:.1f} s of libsumo only stepping, {ratio}")
+    study = [*BRIDGE, "compare", "city.sumocfg", "--model", "balancing", "--seeds", "0:5", "--jobs", "1"]
+    own, single, _ = beside([*study, "--out", "study", "--force"], steered("city.sumocfg"), options.repeats)
+    print(f"a study of 5 runs in the city: {own / 5 / single:.2f} of the time of 5 single runs")
 
 
 def cores(options: argparse.Namespace) -> None:
@@ -207,6 +214,7 @@ def main() -> None:
     parser.add_argument("--step", type=float, default=1.0, help="SUMO's step length for `cost`, in seconds")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
+    compileall.compile_dir(Path(sumo_bridge.__file__).parent, quiet=1)  # As an installation has it.
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         subprocess.run(steered("paper"), check=True, capture_output=True)  # Compile, if that is still to do.

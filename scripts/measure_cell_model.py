@@ -1,4 +1,5 @@
-"""The cell model against SUMO: its queue at three demands, and what it says that crossings cost.
+"""The cell model against SUMO: its queue at three demands, and what it says that crossings cost. Also the discharge of
+SUMO's merge, by the length of its queue.
 
 Usage: measure_cell_model.py FOLDER [gated] [continuous] [m50]. The runs stay in FOLDER, so it can be resumed.
 """
@@ -7,12 +8,16 @@ import re
 import sys
 from pathlib import Path
 
+import pandas as pd
+
 import sumo_bridge
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 import helpers as h
 
 SEEDS = "10:20"  # `calibrate` fits on 100:110, and its method was tuned on those and 110:120.
+SCALES = (0.9, 1, 1.1)
+QUEUE_SPEED = 17.5  # m/s, 60% of the limit on the bundled roads.
 SHARES = [0.3, 0.5, 0.75, 1]  # The load of a crossing is fitted at 0.6.
 # veh/h from three origins: to the route that most take, and to each of the others.
 M50_FLOWS = {"106130759": (3000, 250), "48516117": (1100, 50), "293596618#1-AddedOffRampEdge": (600, 50)}
@@ -38,7 +43,7 @@ def jammed_m50(folder: Path) -> Path:
 
 
 def queue(road: str | Path, fitted: sumo_bridge.Calibration, folder: Path) -> None:
-    for scale in (0.9, 1, 1.1):
+    for scale in SCALES:
         out = folder / f"validation-{scale}"
         if not (out / "validation.json").exists():
             sumo_bridge.validate(road, seeds=SEEDS, out=out, calibration=fitted, demand_scale=scale)
@@ -51,6 +56,22 @@ def queue(road: str | Path, fitted: sumo_bridge.Calibration, folder: Path) -> No
             f"{length['macro']:,.0f} / {length['sumo']:,.0f} | {scores['queue_overlap']['value']:.0%} | "
             f"{'pass' if scores['passed'] else 'fail'} |"
         )
+
+
+def discharge(fitted: sumo_bridge.Calibration, folder: Path) -> None:
+    """The flow out of the merge in the runs of `queue`, by the number of queued cells right behind it."""
+    merge = fitted.settings["macro"]["bottlenecks"][0]["position_m"]
+    for scale in SCALES:
+        periods = []
+        for run in sorted((folder / f"validation-{scale}").rglob("test/runs/**/run.json")):
+            cells = sumo_bridge.load(run.parent).cells.query("group == 'gp'")
+            by_place = cells.pivot(index="time_s", columns="start_m")
+            speeds, flows = by_place["speed_m_s"], by_place["flow_veh_h"]
+            is_behind = speeds.columns < merge - 1
+            queued = (speeds.loc[:, is_behind] < QUEUE_SPEED).iloc[:, ::-1].cumprod(axis=1).sum(axis=1)
+            periods.append(pd.DataFrame({"cells": queued, "flow": flows.loc[:, ~is_behind].iloc[:, 0]}))
+        means = pd.concat(periods).groupby("cells")["flow"].mean().reindex([1, 2, 4])
+        print(f"{folder.name} at {scale:.0%}:", ", ".join(f"{flow:,.0f} veh/h behind {n}" for n, flow in means.items()))
 
 
 def crossings(road: str | Path, fitted: sumo_bridge.Calibration, folder: Path) -> None:
@@ -71,6 +92,7 @@ def main() -> None:
         print(name, {key: fitted.settings["macro"][key] for key in ("outside_delay_s", "crossing_load")})
         queue(road, fitted, folder)
         if name != "m50":
+            discharge(fitted, folder)
             crossings(road, fitted, folder)
 
 
