@@ -44,6 +44,9 @@ class Dates(NamedTuple):
 
 def likeliest_orders(tables: Sequence[Dates]) -> list[DateOrder]:
     """The one in which the tables together span the fewest days, and any that tie with it and give other days."""
+    tables = [table for table in tables if any(table.texts)]
+    if not tables:
+        return [DateOrder.MONTH_FIRST]
     readings = _readings(tables)
     fewest = min(max(days) - min(days) for days in readings)
     orders = [order for days, order in readings.items() if max(days) - min(days) == fewest]

@@ -173,6 +173,16 @@ def test_daily_files_say_together_whether_the_day_comes_first(form, days, is_gue
     assert any("were read month first" in note for note in notes) == is_guess
 
 
+def test_a_file_without_dates_among_dated_ones_is_noted_and_has_no_say_in_their_order(tmp_path):
+    (tmp_path / "stations").write_text(STATIONS)
+    for name, form in (("a", ""), ("b", "03/11/2025 "), ("c", "04/11/2025 ")):
+        rows = truth().assign(time=lambda t: t["time"] - pd.Timedelta(hours=16))
+        rows.to_csv(tmp_path / f"{name}.csv", index=False, date_format=f"{form}%H:%M")
+    found, _, notes = measured_in(sorted(tmp_path.glob("*.csv")), tmp_path / "stations")
+    assert found.days[1:] == ["2025-11-03", "2025-11-04"]
+    assert [note for note in notes if "has no dates" in note and "a.csv" in note]
+
+
 @pytest.mark.parametrize(
     ("texts", "days"),
     [

@@ -67,9 +67,13 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
     if not tables:
         return
     order, *as_likely = likeliest_orders([own.dates for own in moments])
+    dated = {table: own.dates.texts[0] for table, own in zip(tables, moments, strict=True) if any(own.dates.texts)}
     if as_likely:
-        tables[0].note(f"dates such as {moments[0].dates.texts[0]} were read {order.value}. If that is wrong, {ISO}.")
+        first, date = next(iter(dated.items()))
+        first.note(f"dates such as {date} were read {order.value}. If that is wrong, {ISO}.")
     for table, own in zip(tables, moments, strict=True):
+        if dated and table not in dated:
+            table.note("it has no dates, unlike other files, so it counts as another day. Add its dates.")
         table.convert(own.starts(order), own.lengths)
 
 
