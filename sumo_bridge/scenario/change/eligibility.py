@@ -1,20 +1,19 @@
 """Making a given share of a scenario's cars eligible, in a copy of its route files."""
 
-import copy
 import xml.etree.ElementTree as ET
-from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.files import read_xml, write_xml
+from sumo_bridge.scenario.change.calibrators import divide_calibrators, narrow_filter
 from sumo_bridge.scenario.change.rules import extend_type_filters
+from sumo_bridge.scenario.change.twins import CarTypes
 from sumo_bridge.sumo_files.config import Config
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
 from sumo_bridge.sumo_files.network import ORDINARY
 
 GOLDEN = 0.6180339887498949  # Steps of this spread any share evenly, and a larger share keeps a smaller one's vehicles.
 PERSONS_DRIVE = "The cars that persons take for their trips are made by SUMO, so they keep their class."
-UNTYPED_CALIBRATOR = "Calibrators without a type insert cars that are never eligible. With one they would retype all."
 SAVED_STATE = "The vehicles of the saved state keep their class, and so do all of the flows that are running in it."
 TIED = "{:,} vehicles, trips or flows keep their class, because they name a lane or an edge that cars may not use."
 
@@ -69,28 +68,29 @@ def set_eligible_share(
     distribution. Vehicles whose route, stops or named lanes may need their class keep it: `restricted` has the edges
     and lanes that ordinary cars may not use.
     """
-    rewriter, notes = _Rewriter(files, classes, share, restricted), []
+    rewriter = _Rewriter(files, classes, share, restricted)
     for root in files.roots:
         children: list[ET.Element] = []
         for child in root:
             definitions = ET.Element("definitions")
             for vehicle in (node for node in child.iter() if node.tag in VEHICLES):
-                if child.tag != "calibrator" or "type" in vehicle.attrib:
+                if child.tag != "calibrator" or "vehsPerHour" in vehicle.attrib:
                     rewriter.retype(vehicle, definitions)
-                elif "vehsPerHour" in vehicle.attrib:
-                    notes.append(UNTYPED_CALIBRATOR)
             children += [*definitions, child]  # SUMO reads on the fly, so a type goes just before its first use.
         root[:] = children
-        rewriter.next_file()
-    twins = rewriter.twins
+        rewriter.types.next_file()
+    divided = [part for root in files.roots for part in divide_calibrators(root, rewriter.types)]
+    twins = rewriter.types.twins
     twins |= {mix: [t for leaf, _ in leaves for t in twins[leaf]] for mix, leaves in files.demand.type_mixes.items()}
     for root in files.roots:
         extend_type_filters(root, twins)
+    for part in divided:
+        narrow_filter(part, rewriter.types)
     _extend_signals(files.config.files("net-file")[0], twins)
-    notes += [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
+    notes = [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
     notes += [TIED.format(rewriter.tied)] * bool(rewriter.tied)
     notes += [SAVED_STATE] * bool(files.config.get("load-state"))
-    return rewriter.cars, list(dict.fromkeys(notes))
+    return rewriter.cars, notes
 
 
 def _extend_signals(network: Path, twins: Mapping[str, list[str]]) -> None:
@@ -101,46 +101,26 @@ def _extend_signals(network: Path, twins: Mapping[str, list[str]]) -> None:
 
 class _Rewriter:
     def __init__(self, files: DemandFiles, classes: list[str], share: float, restricted: set[str]) -> None:
-        self._files, self._class, self._share, self._restricted = files, classes[0], share, restricted
-        self._demand = demand = files.demand
-        self._car_classes = {ORDINARY, *classes}
-        self._types = {node.get("id"): node for root in files.roots for node in root.iter("vType")}
-        self.twins: dict[str, list[str]] = defaultdict(list)
-        self._taken = {*demand.classes, *demand.type_mixes}
-        self._made: dict[tuple[str, str], str] = {}
+        self._files, self._demand, self._restricted = files, files.demand, restricted
+        self.types = CarTypes(files.demand, files.roots, classes, share)
         self.cars = self.tied = self._singles = 0
 
-    def next_file(self) -> None:
-        """Files are read side by side, so each defines the types that it uses."""
-        self._made = {}
-
     def retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
-        name = vehicle.get("type", DEFAULT_TYPE)
-        leaves = self._demand.leaves(name)
-        if not any(self._is_car(leaf) for leaf, _ in leaves):
+        name, types = vehicle.get("type", DEFAULT_TYPE), self.types
+        leaves = [leaf for leaf, _ in self._demand.leaves(name)]
+        if not types.has_cars(name):
             return
-        if self._is_tied(vehicle, [leaf for leaf, _ in leaves]):
+        if self._is_tied(vehicle, leaves):
             self.tied += 1
             return
         self.cars += 1
         if vehicle.tag != "flow" and len(leaves) == 1:
             self._singles += 1
-            eligible = (self._singles * GOLDEN) % 1 < self._share
-            vehicle.set("type", self._twin(leaves[0][0], self._class if eligible else ORDINARY, definitions))
-            return
-        if (name, "mix") not in self._made:
-            parts = {ORDINARY: 1 - self._share, self._class: self._share}
-            weights: dict[str, float] = {}
-            for leaf, weight in leaves:
-                for kind, part in parts.items() if self._is_car(leaf) else [(self._demand.classes[leaf], 1.0)]:
-                    twin = self._twin(leaf, kind, definitions)
-                    weights[twin] = weights.get(twin, 0.0) + weight * part
-            attributes = {"vTypes": " ".join(weights), "probabilities": " ".join(f"{w:.8f}" for w in weights.values())}
-            element(definitions, "vTypeDistribution", {"id": self._new_name(name, "mix"), **attributes})
-        vehicle.set("type", self._made[name, "mix"])
-
-    def _is_car(self, name: str) -> bool:
-        return self._demand.classes.get(name) in self._car_classes
+            eligible = (self._singles * GOLDEN) % 1 < types.share
+            vehicle.set("type", types.in_class(name, types.eligible_class if eligible else ORDINARY, definitions))
+        else:
+            vehicle.set("type", types.mix(name, definitions))
+        types.in_use.add(vehicle.attrib["type"])
 
     def _is_tied(self, vehicle: ET.Element, types: list[str]) -> bool:
         if not self._restricted or all(self._demand.classes[name] == ORDINARY for name in types):
@@ -148,21 +128,3 @@ class _Rewriter:
         stops = [stop.get("lane") or stop.get("edge", "") for stop in vehicle.iter("stop")]
         places = [*stops, *(edge for route in self._files.routes_of(vehicle) for edge in route)]
         return not self._restricted.isdisjoint(places) or bool(self._files.named_lanes(vehicle, self._restricted))
-
-    def _twin(self, name: str, vehicle_class: str, definitions: ET.Element) -> str:
-        if self._demand.classes[name] == vehicle_class:
-            return name
-        if (name, vehicle_class) not in self._made:
-            twin = copy.deepcopy(self._types.get(name, ET.Element("vType")))
-            twin.attrib |= {"id": self._new_name(name, vehicle_class), "vClass": vehicle_class}
-            definitions.append(twin)
-            self.twins[name].append(twin.attrib["id"])
-        return self._made[name, vehicle_class]
-
-    def _new_name(self, name: str, suffix: str) -> str:
-        fresh = f"{name}_{suffix}"
-        while fresh in self._taken:
-            fresh += "_"
-        self._taken.add(fresh)
-        self._made[name, suffix] = fresh
-        return fresh

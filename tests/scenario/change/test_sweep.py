@@ -29,6 +29,62 @@ def test_a_speed_calibrator_leaves_lorries_lorries_and_filters_follow_the_twins(
     assert int(next(ET.parse(folder / "outputs/cars.xml").getroot().iter("edge")).get("departed")) == types.total() - 9
 
 
+SLOW = '<vType id="slow" tau="1.3"/><vType id="slow_pool" vClass="hov" tau="1.3"/><vType id="lorry" vClass="truck"/>'
+DISTRIBUTIONS = (
+    '<vTypeDistribution id="dry" vTypes="car pool" probabilities="4 1"/>'
+    '<vTypeDistribution id="wet" vTypes="slow slow_pool" probabilities="4 1"/>'
+)
+WAY = 'from="e0" to="e4" departLane="free" departSpeed="desired"'
+TRIPS = "".join(f'<trip id="t{k}" type="{("car", "car", "pool")[k % 3]}" depart="{2 * k}" {WAY}/>' for k in range(60))
+FLOW = f'<flow id="f" type="dry" end="120" period="2" {WAY}/>'
+
+
+@pytest.mark.parametrize(
+    ("demand", "only", "new_type", "becomes"),
+    [
+        (TRIPS, "car", "slow", {"car": "slow", "pool": "pool", "lorry": "lorry"}),
+        (FLOW, "dry", "slow", {"car": "slow", "pool": "slow", "lorry": "lorry"}),
+        (TRIPS, "", "slow", {"car": "slow", "pool": "slow", "lorry": "slow"}),
+        (TRIPS, "dry", "wet", {"car": "slow", "pool": "slow", "lorry": "lorry"}),
+        (FLOW, "dry", "wet", {"car": "slow", "pool": "slow", "lorry": "lorry"}),
+    ],
+    ids=["trips", "flow", "no filter", "trips to a distribution", "distribution to distribution"],
+)
+def test_a_calibrator_that_changes_types_leaves_carpools_carpools(demand, only, new_type, becomes, tmp_path):
+    lorries = f'<flow id="l" type="lorry" end="100" number="5" {WAY}/>'
+    config = scenario(tmp_path, [road(GATED)], lorries + demand, types=" ")
+    flow, only = f'<flow begin="0" end="999" type="{new_type}"/>', f'vTypes="{only}"' * bool(only)
+    loops = "".join(f'<instantInductionLoop id="{k}" lane="e0_{k}" pos="50" file="in.xml"/>' for k in range(3))
+    types = TYPES.format("hov") + SLOW + DISTRIBUTIONS
+    _, folder = swept(config, 0.4, f'{types}<calibrator id="c" edge="e2" pos="10" {only}>{flow}</calibrator>{loops}')
+    before = {seen.get("vehID"): seen.get("type") for seen in ET.parse(folder / "outputs/in.xml").getroot()}
+    after = {trip["id"]: trip["vType"] for trip in trips(folder / "tripinfo.xml")}
+    assert len(before) == len(after) == 65
+
+    def is_carpool(name):
+        return name.rstrip("_").endswith(("hov", "pool"))
+
+    assert sum(map(is_carpool, before.values())) == pytest.approx(24, abs=8)
+    for name, kind in before.items():
+        assert is_carpool(after[name]) == is_carpool(kind)
+        assert after[name].partition("_")[0] == becomes[kind.partition("_")[0]]
+        if demand is FLOW and new_type == "wet":
+            assert after[name].startswith("slow_pool") == kind.startswith("pool")
+
+
+def test_the_cars_that_a_calibrator_inserts_have_the_share_too(tmp_path):
+    config = scenario(tmp_path, [road(GATED)], flows("e0", "e4", 600, 0, end=200))
+    flow = '<flow begin="0" end="200" route="r" vehsPerHour="3000"/>'
+    _, folder = swept(
+        config, 0.5, f'<route id="r" edges="e2 e3 e4"/><calibrator id="made" edge="e2" pos="0">{flow}</calibrator>'
+    )
+    arrived = trips(folder / "tripinfo.xml")
+    inserted = [trip["vType"].endswith("hov") for trip in arrived if trip["id"].startswith("made")]
+    assert len(inserted) > 100
+    assert np.mean(inserted) == pytest.approx(0.5, abs=0.12)
+    assert {trip["vType"] for trip in arrived if trip["id"].startswith("car")} == {"car", "car_hov"}
+
+
 def test_a_signal_in_the_network_detects_the_twins_of_its_types(tmp_path):
     nodes, edges, connections = road([(300, "gg"), (300, "gg"), (400, "ggM")])
     signalled = nodes.replace('id="en1"', 'id="en1" type="traffic_light"'), edges, connections
