@@ -31,6 +31,7 @@ class Window(NamedTuple):
     end: float
     by_route: bool
     merges: bool  # The managed lane becomes a GP lane at its end, which is no crossing.
+    dead_end: bool  # The managed lane ends with it, and leads nowhere.
     midstream: bool  # Those who join here choose at the next one.
 
     def tells_at(self, lane_changes: int) -> float:
@@ -44,8 +45,11 @@ def windows_of(layout: Layout, axis: Axis) -> list[Window]:
     for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: (entry[1][0], entry[1][1].start)):
         start, end = axis.offsets[k] + interface.start, axis.offsets[k] + interface.end
         earliest = max(start - MAX_LEAD, windows[-1].end if windows else AT_ONCE)
-        merges = layout.corridors[k].cells[interface.last_cell].merges and not (interface.by_route and interface.leave)
-        windows.append(Window(n, k, earliest, start, end, interface.by_route, merges, interface.is_midstream))
+        cells, by_route = layout.corridors[k].cells, interface.by_route
+        last = cells[interface.last_cell]
+        merges = last.merges and not (by_route and interface.leave)
+        dead_end = not (last.joined or last.merges or by_route or last is cells[-1])
+        windows.append(Window(n, k, earliest, start, end, by_route, merges, dead_end, interface.is_midstream))
     return windows
 
 

@@ -168,6 +168,10 @@ class Steering:
 
     def _tell(self, driver: Driver, passage: Passage, target: Group, manner: Manner) -> None:
         passage.target, window = target, self._windows[passage.interface]
+        if manner is Manner.BOUND and target is GP and window.dead_end and driver.finds_own_way:
+            # SUMO's drivers merge unasked. A request would stop one early, and a hold keeps one from making room.
+            self.guide.withdraw(driver)
+            return
         plans, plan = self._scene.plans, self._scene.fleet.plan_of(driver)
         leaves_later = target is MANAGED and manner is not Manner.BOUND and plans.must_leave(plan)
         self.guide.give(driver, Order(window, target, manner, leaves_later))

@@ -11,10 +11,14 @@ from helpers import (
     asked_share,
     assert_safe,
     busy_continuous,
+    flows,
     loops,
     mean_trip,
     passes,
+    plain_sumo,
+    road,
     run,
+    scenario,
     share_on,
     trips,
 )
@@ -122,3 +126,14 @@ def test_logged_splits_follow_from_logged_inputs(gated, tmp_path):
     for model in ("balancing", "exact"):
         splits = sumo_bridge.solve_splits(demand, [6000, 2000], [3, 1], known, model).splits
         np.testing.assert_allclose(splits[:, 0, 1, 1], rows[f"{model}_enter"], atol=1e-3)
+
+
+def test_a_managed_lane_that_ends_at_a_gate_merges_as_in_plain_sumo(tmp_path):
+    sections = [(400, "ggM"), (600, "gg|M"), (400, "ggM"), (400, "gg")]
+    config = scenario(tmp_path, [road(sections)], flows("e0", "e3", cars=0, pools=5000, end=300))
+    plain_sumo(config, "--seed", "1", "--tripinfo-output", tmp_path / "tripinfo.xml")
+    result = sumo_bridge.run(config, "balancing", 1, tmp_path / "out", interfaces=[["e2"]])
+    assert set(result.decisions["role"]) == {"bound_gp"}
+    assert (result.decisions["from_group"] == "managed").sum() > 50
+    assert mean_trip(tmp_path / "out") == pytest.approx(mean_trip(tmp_path), rel=0.01)
+    assert_safe(tmp_path / "out")
