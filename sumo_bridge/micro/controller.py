@@ -103,12 +103,15 @@ class Controller:
     def is_due(self, now: float) -> bool:
         return now >= self.next_tick - EPSILON
 
-    def tick(self, now: float) -> Look:
+    def tick(self, now: float, last: bool) -> Look:
+        """A rule that changes with the `last` step is for nobody in this run."""
         elapsed, period_ends = now - self.time, now >= self._period_end - EPSILON
-        look = self.scene.look(now, thorough=period_ends or self._is_first_look)
+        rule_changes = self._policy.next_change(self.time) <= now
+        rule_time = self.time if rule_changes and last else now
+        look = self.scene.look(rule_time, thorough=period_ends or self._is_first_look)
         if self._is_first_look:
             self._solve_first_period_again()
-        if self._policy.next_change(self.time) <= now:  # Many have new rights, so the old splits are not for them.
+        if rule_changes and not last:  # Many have new rights, so the old splits are not for them.
             self.scene.fleet.replan(look.joined, self._setup.hosted)
             self._take_in(look, now)
             self._end_period()

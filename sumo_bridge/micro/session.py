@@ -22,7 +22,7 @@ class Session:
         self.ledger.watch(now)
         looks = self.controller.is_due(now) or (last and now > self.controller.time)
         if looks:
-            self.ledger.see(self.controller.tick(now))
+            self.ledger.see(self.controller.tick(now, last))
         return looks
 
     def last_questions(self, reachable: bool = True) -> bool:

@@ -179,3 +179,13 @@ def test_each_direction_has_its_own_violators(tmp_path):
     violators = sumo_bridge.run(config, out=tmp_path / "run", settings={"violators": 0.2}).permits["vehicle"]
     assert len(violators) > 10
     assert not violators.str.startswith("w").any()
+
+
+def test_hours_that_begin_as_the_run_ends_change_nothing(road, tmp_path):
+    def made(name, settings):
+        return sumo_bridge.run(road, "balancing", 1, tmp_path / name, settings=settings, sumo_args=["--end", "120"])
+
+    at_the_end, later = made("end", {"hours": "00:02-00:10"}), made("later", {"hours": "00:05-00:10"})
+    assert at_the_end.permits.empty
+    assert at_the_end.decisions.equals(later.decisions)
+    assert at_the_end.interfaces.equals(later.interfaces)

@@ -44,13 +44,13 @@ class Scene:
         loses_loans = self._has_takeovers and not admission.policy.is_plain  # That can strand a vehicle in the lane.
         self._types_may_change = hosted or loses_loans or bool(connection.api.calibrator.getIDCount())
 
-    def look(self, now: float, thorough: bool) -> Look:
-        """A `thorough` one also looks for what changes seldom or matters less."""
+    def look(self, rule_time: float, thorough: bool) -> Look:
+        """Rights are those at `rule_time`. A `thorough` one also looks for what changes seldom or matters less."""
         road_changed = self._follow_road(thorough)
         snapshot, drivers = self.tracker.read(), self.fleet.drivers
         left = zip(snapshot.gone, snapshot.gone_lanes.tolist(), strict=True)
         gone = [self._dismiss(drivers[slot], lane) for slot, lane in left if slot in drivers]
-        review = self.admission.review(self.tracker, snapshot, now)
+        review = self.admission.review(self.tracker, snapshot, rule_time)
         if review.lanes_changed:
             road_changed |= self._follow_road(False, changed_by_us=True)
         again = review.slots
