@@ -22,7 +22,7 @@ from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.results import findings, is_from_field
 from sumo_bridge.report.findings.validation import calibration_rows
 from sumo_bridge.results.figures import FIGURES, SHOWN
-from sumo_bridge.results.folder import REPORT, Status
+from sumo_bridge.results.folder import REPORT, RUN_TABLES, Status
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
 MAX_EXAMPLES, MAX_CORRIDORS = 6, 6  # Single runs that are drawn, and their corridors.
@@ -99,7 +99,7 @@ def _page(result: Result, units: Units) -> str:
     return environment.get_template("report.html").render(
         kind=type(result).__name__,
         meta=meta,
-        notes=result.notes,
+        notes=[*result.notes, *_removed_tables_note(result)],
         findings=findings(result, units),
         charts=charts,
         calibration=calibration_rows(meta["settings"]) if meta["settings"]["fit"] else None,
@@ -124,7 +124,8 @@ def _charts(result: Result, units: Units) -> Iterator[Chart]:
         yield from _validation_charts(result, Axes.of(units, result.meta, result.traffic["time_s"].min()))
         return
     examples, which = _example_runs(result)
-    ran = [example for example in examples if not example.run.cells.empty]
+    kept = [example for example in examples if isinstance(result, Run) or _has_tables(example.run)]
+    ran = [example for example in kept if not example.run.cells.empty]
     axes = Axes.of(units, result.meta, min((example.run.cells["time_s"].min() for example in ran), default=0))
     colours = model_colours(result.meta.get("models") or [result.meta["model"]])
     if isinstance(result, Study) and not result.comparison.empty:
@@ -139,8 +140,19 @@ def _charts(result: Result, units: Units) -> Iterator[Chart]:
     cells = {example.label: example.run.cells for example in ran}
     for corridor in result.meta["layout"]["corridors"][:MAX_CORRIDORS] if ran else ():
         yield speed_maps(cells, corridor["id"], f"One colour scale for all; blank is empty road. {which}", axes)
-    for example in (example for example in examples if example.design == examples[0].design):
+    for example in (example for example in kept if example.design == kept[0].design):
         yield from split_charts(example.run, example.model, colours, f"{SPLITS} {which}", axes)
+
+
+def _has_tables(run: Run) -> bool:
+    """Those of a study's runs may all have been removed, to save space. Its own tables do not need them."""
+    return any(Path(run, name).is_file() for name in RUN_TABLES)
+
+
+def _removed_tables_note(result: Result) -> Iterator[str]:
+    examples = _example_runs(result)[0] if isinstance(result, Study) else []
+    if names := [example.run.path.name for example in examples if not _has_tables(example.run)]:
+        yield f"These runs are not drawn, since their tables have been removed: {', '.join(names)}."
 
 
 def _validation_charts(result: Validation, axes: Axes) -> Iterator[Chart]:

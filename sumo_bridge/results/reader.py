@@ -10,6 +10,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import SURVEY, as_path
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.folder import Status
+from sumo_bridge.results.schemas import schema_of
 from sumo_bridge.settings import load_settings
 
 if TYPE_CHECKING:
@@ -53,7 +54,7 @@ class Result:
         from sumo_bridge.results.tables import read_table  # pandas takes longer to import than a short run takes.
 
         self._check_not_replaced()
-        return read_table(self._folder / f"{name}.csv", self.complete, self.meta.get("sweep", ()))
+        return read_table(self._folder / f"{name}.csv", schema_of(name, self.meta), self.complete)
 
     def _check_not_replaced(self) -> None:
         if self.complete and self._read_records() != self._records:

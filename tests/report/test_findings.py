@@ -31,10 +31,10 @@ def lead(folder, means, swept=()):
 
 
 def study_of(folder, rows, swept):
-    runs = pd.DataFrame(rows)
+    runs = pd.DataFrame(rows).assign(run=[f"run{k}" for k in range(len(rows))], error=None)
     sweep = {key: runs[key].unique().tolist() for key in swept}
     designs = [{"name": name, "description": "as built"} for name in runs["design"].unique()]
-    meta = {"models": list(runs["model"].unique()), "seeds": range(4), "sweep": sweep}
+    meta = {"models": list(runs["model"].unique()), "seeds": range(4), "sweep": sweep, "runs": list(runs["run"])}
     meta |= {"designs": designs if designs[1:] else [], "simulator": "sumo", "logit_origin": None, "status": "complete"}
     write_table(folder / "comparison.csv", comparison_table(runs, ["design"] * bool(designs[1:]) + list(swept)))
     write_table(folder / "designs.csv", design_table(runs, swept))
