@@ -88,8 +88,31 @@ def test_each_model_has_another_winner_and_neither_is_best_on_average(tmp_path):
 
 def test_a_tie_at_the_top_does_not_hide_the_loser(tmp_path):
     found = lead(tmp_path, {("a", "logit"): 90.5, ("b", "logit"): 90, ("c", "logit"): 120})
-    assert "saves 30.0 h (25.0%) against c" in found.sentence
-    assert "Against a the difference is within the noise" in found.detail
+    assert "level with a within the noise. b saves 30.0 h (25.0%) against c" in found.sentence
+    assert found.detail.startswith("For b against a, the difference is within the noise under logit: it is -0.5 ±")
+    assert found.detail.endswith(". Among the other designs, a saves 29.5 h (24.6%) against c under logit.")
+
+
+def test_a_winner_over_many_is_named_before_its_savings(tmp_path):
+    found = lead(tmp_path, {(design, "logit"): 100 + 10 * k for k, design in enumerate("abcde")})
+    assert found.detail.startswith("a saves 10.0 h (9.1%) against b under logit, saves 20.0 h")
+    assert ". Among the other designs, b saves 10.0 h (8.3%) against c under logit; b saves" in found.detail
+
+
+def test_a_best_design_without_a_clear_lead_is_told_from_the_others(tmp_path):
+    hours = {"a": 100 + 20 * NOISE, "b": [101] * 4, "c": [103] * 4}
+    rows = [
+        dict.fromkeys(FIGURES, own[seed]) | {"design": design, "model": "logit", "seed": seed, "status": "complete"}
+        for design, own in hours.items()
+        for seed in range(4)
+    ]
+    found = findings(study_of(tmp_path, rows, ()), Units.METRIC)[0]
+    assert found.sentence == (
+        "a (as built) has the fewest person-hours, but no lead outside the noise. Among the other designs, b saves "
+        "2.0 h (1.9%) against c under logit."
+    )
+    assert found.detail.startswith("For a against b, the difference")
+    assert ". For a against c, the difference" in found.detail
 
 
 def test_models_that_differ_beyond_the_noise_lead(tmp_path):

@@ -68,10 +68,10 @@ class _Designs:
         if (all_rows["verdict"] == Verdict.NO_INTERVAL).all():
             return self._without_intervals(title, against, means), ""
         clear = [text for rival, rows in against.items() for text in self._clear(rival, rows, means[rival])]
-        unclear = [text for rival, rows in against.items() for text in self._unclear(rival, rows)]
+        unclear = [text for rival, rows in against.items() for text in self._unclear(best, rival, rows)]
         if not clear:
             lowest = f"{title} has the fewest person-hours, but no lead outside the noise."
-            return " ".join([*self._among(rivals), lowest]), " ".join(unclear)
+            return " ".join([lowest, *self._among(rivals)]), " ".join(unclear)
         is_clear = (all_rows["verdict"] == Verdict.LOWER).all() and not self.demand_differs
         level = [rival for rival, rows in against.items() if not rows["verdict"].isin(CLEAR).any()]
         tie = f", but is level with {listed(level)} within the noise" if level else ""
@@ -82,9 +82,10 @@ class _Designs:
                 f"{text}, and more against the others"
                 for text in self._clear(nearest, against[nearest], means[nearest])
             ]
-            clear, unclear = first, [f"It {listed(clear)}."]
-        sentence = f"{title} {wins} person-hours{tie}. It {listed(clear)}. {self._dependence(all_rows)}"
-        return sentence, " ".join([*unclear, *self._among(rivals)] if is_clear else [*self._among(rivals), *unclear])
+            clear, unclear = first, [f"{best} {listed(clear)}."]
+        subject = best if tie else "It"  # A tie has just named another design.
+        sentence = f"{title} {wins} person-hours{tie}. {subject} {listed(clear)}. {self._dependence(all_rows)}"
+        return sentence, " ".join([*unclear, *self._among(rivals)])
 
     def _without_intervals(self, title: str, against: dict[str, pd.DataFrame], means: pd.DataFrame) -> str:
         parts = [
@@ -164,22 +165,24 @@ class _Designs:
             if not (own := rows[rows["verdict"] == verdict]).empty:
                 yield f"{verb} {_size(own, totals)} against {rival} {self._where(own)}"
 
-    def _unclear(self, rival: str, rows: pd.DataFrame) -> Iterator[str]:
+    def _unclear(self, best: str, rival: str, rows: pd.DataFrame) -> Iterator[str]:
         if not (own := rows[rows["verdict"] == Verdict.NOISE]).empty:
             largest = own.loc[own["mean"].abs().idxmax()]
             form = _digits(largest["mean"])
             size = f"{largest['mean']:+{form}} ± {largest['high'] - largest['mean']:{form}} h"
             which = f"under {largest['case']} it is {size}, and" if len(own) > 1 else f"it is {size}, and"
-            doubt = f"Against {rival} the difference is within the noise {self._where(own)}"
+            doubt = f"For {best} against {rival}, the difference is within the noise {self._where(own)}"
             yield f"{doubt}: {which} {more_seeds(largest)}."
 
     def _among(self, rivals: list[str]) -> Iterator[str]:
-        """Differences outside the noise between the other designs."""
+        """A sentence on the differences outside the noise between the other designs, if there are any."""
+        parts = []
         for k, worse in enumerate(rivals):
+            totals = self._means(HOURS, worse).set_index("case")["mean"]
             for better in rivals[:k]:
-                totals = self._means(HOURS, worse).set_index("case")["mean"]
-                for text in self._clear(worse, self._minus(better, worse, HOURS), totals):
-                    yield f"{better} {text}."
+                parts += [f"{better} {text}" for text in self._clear(worse, self._minus(better, worse, HOURS), totals)]
+        if parts:
+            yield f"Among the other designs, {'; '.join(parts)}."
 
     def _dependence(self, rows: pd.DataFrame) -> str:
         """`rows` are the best design's differences from all the others."""

@@ -84,7 +84,7 @@ def _drivers(scores: dict[str, Any]) -> Finding:
     best = min(models, key=scores["share_rmse"].get)
     sentence = f"'{best}' predicts the managed lane's share best, to {_points(models[best]['rmse'])} points."
     if level:
-        sentence += f" Within the noise of it: {listed([repr(name) for name in level])}."
+        sentence += f" Within the noise of '{best}': {listed([repr(name) for name in level])}."
     parts = [f"{name.capitalize()} ({own['count']:,})" for name, own in models[best]["parts"].items()]
     rows = [["Model", "All", *parts, "Without offsets", "Eligible share"]]
     for name, own in models.items():
