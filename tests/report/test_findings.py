@@ -48,7 +48,7 @@ def priced(tmp_path_factory):
     means = {  # Person-hours, revenue and the share of the time at 45 mph.
         ("logit", 4): (120, 300, 0.95),
         ("logit", 1): (100, 200, 0.5),
-        ("logit", 2): (100.5, 400, 0.89),
+        ("logit", 2): (100.5, 400, 0.8997),
         ("exact", 4): (130, 500, 1),
         ("exact", 1): (110, 250, 0.91),
         ("exact", 2): (90, 499.5, 0.92),
@@ -140,6 +140,7 @@ def test_the_toll_verdict_names_the_best_prices_and_counts_only_tolled_cases(pri
     )
     takings, costs = ({row[0]: dict(zip(head, row, strict=True)) for row in rows} for head, *rows in found.tables)
     assert len(takings) == len(costs) == 6
+    assert takings["hot, logit, price=2"]["Managed lane at 45 mph (%)"] == "89.97 ± 0.0"  # It is no case of 90%.
     assert takings["hot, logit, price=2"]["Revenue"] == f"400.00 ± {SPREAD:.2f}"
     assert costs["hot, logit, price=2"]["Change in cost, lowest"] == f"+1.00 ± {SPREAD / 10:.2f}"
     assert costs["hot, logit, price=2"]["Change in cost, highest"] == f"-4.00 ± {SPREAD / 10:.2f}"

@@ -4,6 +4,7 @@ from typing import Any
 
 from sumo_bridge.modes import MILE, Simulator, Units
 from sumo_bridge.report.findings.finding import Finding, Table, listed
+from sumo_bridge.report.findings.thresholds import Threshold, exact_percent
 from sumo_bridge.report.findings.validation import percent, verdict
 from sumo_bridge.results.reader import Survey
 
@@ -63,12 +64,11 @@ def _traffic(meta: dict[str, Any]) -> Finding:
     }
     rows: Table = [["Against the detectors", *sides, "Threshold", ""]]
     for key, title in titles.items():
-        is_error = key.endswith("error")
-        values = (f"{own[key]:+.1%}" if is_error else percent(own[key]) for own in sides.values())
-        judged = (
-            (f"{'within' if is_error else '>='} {limits[key]:.0%}", verdict(checks[key])) if key in checks else ("", "")
-        )
-        rows.append([title, *values, *judged])
+        values = [own[key] for own in sides.values()]
+        if key in checks:
+            rows.append([title, *_beside_limit(values, limits[key], key.endswith("error")), verdict(checks[key])])
+        else:
+            rows.append([title, *map(percent, values), "", ""])
     hours, congested = scores["vehicle_hours"], scores["congested_share"]
     levels = [
         ["", *map(str.capitalize, hours)],
@@ -77,6 +77,13 @@ def _traffic(meta: dict[str, Any]) -> Finding:
     levels.append(["Congested station-intervals", *map(percent, congested.values())])
     detail = "The twin is that of the other days' mean. It has seen nothing of these." if held else NO_PREDICTION
     return Finding(sentence, [rows, levels], [], "1. Traffic: does the twin match the road?", detail)
+
+
+def _beside_limit(values: list[float | None], limit: float, is_error: bool) -> list[str]:
+    """The cells of the scores, and that of their threshold."""
+    if is_error:
+        return [*(Threshold.within(limit).percent(own, sign="+") for own in values), f"within {exact_percent(limit)}"]
+    return [*map(Threshold.at_least(limit).percent, values), f">= {exact_percent(limit)}"]
 
 
 def _drivers(scores: dict[str, Any]) -> Finding:

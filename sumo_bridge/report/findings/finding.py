@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sumo_bridge.modes import Simulator
-from sumo_bridge.results.figures import Figure, Verdict
+from sumo_bridge.report.findings.thresholds import AT_STANDARD, STANDARD
+from sumo_bridge.results.figures import FIGURES, Figure, Verdict
 from sumo_bridge.results.writer import LogitOrigin
 
 Table = list[list[str]]
@@ -48,9 +49,14 @@ def point_label(row: Any, swept: list[str]) -> str:
     return ", ".join(f"{key}={row[key]}" for key in swept)
 
 
+def level(figure: Figure, value: float) -> str:
+    """A figure's own value, as against a difference."""
+    return STANDARD.points(value) if figure == FIGURES[AT_STANDARD] else figure.number(value)
+
+
 def interval(figure: Figure, row: Any) -> str:
     """A row of comparison.csv or designs.csv, as a table's cell."""
-    mean = figure.number(row["mean"], sign="" if pd.isna(row["baseline"]) else "+")
+    mean = level(figure, row["mean"]) if pd.isna(row["baseline"]) else figure.number(row["mean"], sign="+")
     spread = "" if pd.isna(row["high"]) else f" ± {figure.number(row['high'] - row['mean'])}"
     return f"{mean}{spread}{' ~' if row['verdict'] == Verdict.NOISE else ''}"
 

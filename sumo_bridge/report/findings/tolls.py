@@ -6,16 +6,16 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.report.findings.finding import Finding, Table, interval, point_label
+from sumo_bridge.report.findings.thresholds import AT_STANDARD, STANDARD, exact_percent
 from sumo_bridge.results.figures import FIGURES, QUARTER_NAMES, Verdict
 from sumo_bridge.results.reader import Result, Run, Study
 from sumo_bridge.results.statistics import estimate
 from sumo_bridge.results.summary import SPEED_STANDARD
 
 PRICE_KEYS = ("price", "toll.price")
-TAKINGS = ("revenue", "paying_veh", "mean_toll", "saved_s_per_money", "managed_45mph_share")
+TAKINGS = ("revenue", "paying_veh", "mean_toll", "saved_s_per_money", AT_STANDARD)
 COSTS = [f"mean_cost_quarter{k}" for k in range(1, len(QUARTER_NAMES) + 1)]
 GOALS = {"person_hours": "fewest person-hours", "revenue": "most revenue"}
-STANDARD = 0.9  # Of the time, at 45 mph.
 HEADING = "Tolls"
 BY_VALUE = (
     "A trip's cost is its tolls and the value of its time, for ineligible vehicles in each quarter by that value."
@@ -57,7 +57,7 @@ def _time_at_standard(run: Run) -> tuple[float | None, str]:
     """The share, and what it is of. Hours in which the lane is open to all say nothing of the toll."""
     tolls = run.tolls
     if tolls.empty or (priced := tolls[tolls["price"] > 0]).empty or len(priced) == len(tolls):
-        return run.summary["managed_45mph_share"], "the time"
+        return run.summary[AT_STANDARD], "the time"
     fast = priced[priced["speed_m_s"] >= SPEED_STANDARD]
     return fast["duration_s"].sum() / priced["duration_s"].sum(), "the time with a price, zone by zone"
 
@@ -66,8 +66,9 @@ def _of_run(run: Run) -> Finding:
     summary, (share, time) = run.summary, _time_at_standard(run)
     sentence = f"{summary['paying_veh']:,} vehicles paid {summary['revenue']:,.2f} in all."
     if share is not None:
-        verdict = "meets" if share >= STANDARD else "misses"
-        sentence += f" The lane held 45 mph for {share:.0%} of {time}, which {verdict} the standard of {STANDARD:.0%}."
+        verdict = "meets" if STANDARD.passes(share) else "misses"
+        held, asked = STANDARD.percent(share, decimals=0), exact_percent(STANDARD.low)
+        sentence += f" The lane held 45 mph for {held} of {time}, which {verdict} the standard of {asked}."
     rows = [
         [name.capitalize(), *(FIGURES[key].number(summary[key]) for key in (f"mean_trip_quarter{k}_s", cost))]
         for k, (name, cost) in enumerate(zip(QUARTER_NAMES, COSTS, strict=True), 1)
@@ -81,9 +82,11 @@ def _of_study(study: Study) -> Finding:
     table, keys = study.comparison, _keys(study)
     means = table[table["baseline"].isna()]
     tolled = means.merge(means.loc[means["figure"] == "revenue", keys])
-    standard = tolled.loc[tolled["figure"] == "managed_45mph_share", "mean"]
-    cases = f"{(standard >= STANDARD).sum()} of {len(standard)} cases"
-    sentence = f"The toll lane holds 45 mph for {STANDARD:.0%} of the whole run, priced or not, in {cases}."
+    standard = tolled.loc[tolled["figure"] == AT_STANDARD, "mean"]
+    cases = f"{sum(map(STANDARD.passes, standard))} of {len(standard)} cases"
+    sentence = (
+        f"The toll lane holds 45 mph for {exact_percent(STANDARD.low)} of the whole run, priced or not, in {cases}."
+    )
     tables, notes = [_table(tolled, keys, {key: FIGURES[key].title for key in TAKINGS})], []
     costs, what = (cost_changes(study), "Change in cost") if "design" in table else (means, "Cost")
     if not (costs := costs[costs["figure"].isin(COSTS)]).empty:

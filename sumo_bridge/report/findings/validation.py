@@ -1,10 +1,11 @@
 """What a calibration and a validation say."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from sumo_bridge.modes import Units
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, logit_notes
+from sumo_bridge.report.findings.thresholds import Threshold, exact_percent
 from sumo_bridge.settings import Settings
 
 FOOT = 0.3048  # m
@@ -80,23 +81,28 @@ def _local_values(macro: dict[str, Any]) -> Iterator[tuple[str, float]]:
 
 
 def _score_table(scores: dict[str, Any], limits: dict[str, float]) -> Table:
-    def row(label: str, key: str, threshold: str = "", result: str = "") -> list[str]:
-        return [label, percent(scores[key]["value"]), percent(scores[key]["sumo_spread"]), threshold, result]
+    def cells(key: str, shown: Callable[[float | None], str] = percent) -> list[str]:
+        return [shown(scores[key]["value"]), shown(scores[key]["sumo_spread"])]
 
     checks = scores["checks"]
-    flows = f"5-minute flows with GEH < {limits['geh']:g}"
+    flows, speeds = Threshold.at_least(limits["geh_share"]), Threshold.within(limits["speed_error"])
     rows = [
         ["Cell model against SUMO", "Score", "One seed against the rest", "Threshold", ""],
-        row(flows, "geh_share", f">= {limits['geh_share']:.0%}", verdict(checks["geh_share"])),
+        [
+            f"5-minute flows with GEH < {limits['geh']:g}",
+            *cells("geh_share", flows.percent),
+            f">= {exact_percent(flows.low)}",
+            verdict(checks["geh_share"]),
+        ],
     ]
     for group, name in (("gp", "GP"), ("managed", "managed")):
         key = f"speed_error_{group}"
-        passed = (scores[key]["value"] or 0) <= limits["speed_error"]
-        rows.append(row(f"Speed error, {name}", key, f"<= {limits['speed_error']:.0%}", verdict(passed)))
-        rows.append(row(f"Density error, {name}", f"density_error_{group}"))
-    trip = scores[TRIP]
+        judged = f"<= {exact_percent(speeds.high)}", verdict(speeds.passes(scores[key]["value"] or 0))
+        rows.append([f"Speed error, {name}", *cells(key, speeds.percent), *judged])
+        rows.append([f"Density error, {name}", *cells(f"density_error_{group}"), "", ""])
+    trip, trips = scores[TRIP], Threshold.within(limits["trip_time_error"])
     spread = percent(None if trip["sumo_sd"] is None else trip["sumo_sd"] / trip["sumo"])
-    error, threshold = f"{scores['trip_time_error']:+.1%}", f"within {limits['trip_time_error']:.0%}"
+    error, threshold = trips.percent(scores["trip_time_error"], sign="+"), f"within {exact_percent(trips.high)}"
     rows.append(["Trip time error", error, spread, threshold, verdict(checks["trip_time_error"])])
     return rows + (_queue_rows(scores, limits) if "queue_overlap" in scores else [])  # Earlier releases had none.
 
@@ -109,21 +115,21 @@ def _queue_rows(scores: dict[str, Any], limits: dict[str, float]) -> Table:
     rows = {
         "queue_start_error_s": [
             "Queue start error",
-            "n/a" if start is None else f"{start:+.0f} s",
+            Threshold.within(limits["queue_start_error_s"]).seconds(start),
             "n/a" if start_sd is None else f"{start_sd:.0f} s",
             f"within {limits['queue_start_error_s']:g} s",
         ],
         "queue_length_error": [
             "Longest queue error",
-            "n/a" if length is None else f"{length:+.1%}",
+            Threshold.within(limits["queue_length_error"]).percent(length, sign="+"),
             percent(longest["sumo_sd"] / longest["sumo"] if longest["sumo_sd"] else None),
-            f"within {limits['queue_length_error']:.0%}",
+            f"within {exact_percent(limits['queue_length_error'])}",
         ],
         "queue_overlap": [
             "Queue overlap",
-            percent(overlap["value"]),
+            Threshold.at_least(limits["queue_overlap"]).percent(overlap["value"]),
             percent(overlap["sumo_spread"]),
-            f">= {limits['queue_overlap']:.0%}",
+            f">= {exact_percent(limits['queue_overlap'])}",
         ],
     }
     return [[*row, verdict(checks[key])] for key, row in rows.items()]

@@ -1,0 +1,55 @@
+"""Figures that are judged against a threshold. Rounding never puts one on the other side of it."""
+
+import math
+from typing import NamedTuple
+
+MOST_DECIMALS = 4
+
+
+class Threshold(NamedTuple):
+    """The values that pass, with both ends."""
+
+    low: float
+    high: float
+
+    @classmethod
+    def at_least(cls, limit: float) -> "Threshold":
+        return cls(limit, math.inf)
+
+    @classmethod
+    def within(cls, limit: float) -> "Threshold":
+        return cls(-limit, limit)
+
+    def passes(self, value: float) -> bool:
+        return self.low <= value <= self.high
+
+    def percent(self, share: float | None, decimals: int = 1, sign: str = "") -> str:
+        return "n/a" if share is None else f"{self.points(share, decimals, sign)}%"
+
+    def points(self, share: float, decimals: int = 1, sign: str = "") -> str:
+        """In per cent, without the symbol."""
+        rounded, places = self._rounded(share, decimals + 2, MOST_DECIMALS + 2)
+        return f"{100 * rounded:{sign}.{places - 2}f}"
+
+    def seconds(self, value: float | None) -> str:
+        if value is None:
+            return "n/a"
+        rounded, places = self._rounded(value, 0, MOST_DECIMALS)
+        return f"{rounded:+.{places}f} s"
+
+    def _rounded(self, value: float, fewest: int, most: int) -> tuple[float, int]:
+        """With the fewest places that keep the verdict. If none do, the last is rounded the other way."""
+        for places in range(fewest, most + 1):
+            if self.passes(round(value, places)) == self.passes(value):
+                return round(value, places), places
+        nearest = round(value, most)
+        return nearest + math.copysign(10**-most, value - nearest), most
+
+
+STANDARD = Threshold.at_least(0.9)  # Of the time, at 45 mph.
+AT_STANDARD = "managed_45mph_share"
+
+
+def exact_percent(limit: float) -> str:
+    """A threshold itself is not rounded."""
+    return f"{100 * limit:.10g}%"
