@@ -98,13 +98,9 @@ class Watch:
         replanned = fleet.replan(list(dict.fromkeys([*due, *still_here])), self._scene.hosted)
         begun = []
         for driver, k in due.items():
-            lane, lane_before, position = (
-                snapshot.lanes.item(k),
-                snapshot.previous_lanes.item(k),
-                snapshot.positions.item(k),
-            )
+            lane, position = snapshot.lanes.item(k), snapshot.positions.item(k)
             if passage := driver.passage:
-                last_lane = lane_before if self.windows[passage.interface].merges else lane
+                last_lane = snapshot.previous_lanes.item(k) if self.windows[passage.interface].merges else lane
                 ended.append(self._end(driver, passage, now, self._scene.axis.places[last_lane].group))
             if self._begin(driver, lane, position, now):
                 begun.append(driver)
