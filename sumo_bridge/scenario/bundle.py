@@ -22,7 +22,7 @@ from sumo_bridge.sumo_files.options import INPUTS, is_output
 READERS = ("rerouter", "variableSpeedSign", "calibrator")
 OUTPUT_ATTRIBUTES = ("file", "output", "dest")
 INPUT_ATTRIBUTES = ("href", "edgesFile")
-HERE = "@bundle@/"  # Stands for the folder in an edgesFile, which SUMO alone seeks from the working directory.
+HERE = "@bundle@/"  # Stands for the folder. SUMO seeks an edgesFile and a calibrator's output from the working one.
 OUTPUT_PARAMETER = re.compile(r"(device\..*\.)?(file|output)")  # The key of a <param>.
 
 
@@ -108,7 +108,8 @@ class _Packer:
             return HERE + self.add(listed[0], False) if listed else given
         if (key == "href" or (key == "file" and node.tag in READERS)) and other.is_file():
             return self.add(other, True)
-        return self.output(other)
+        name = self.output(other)
+        return HERE + name if (node.tag, key) == ("calibrator", "output") and name != "NUL" else name
 
 
 def _file_keys(node: ET.Element) -> list[str]:
