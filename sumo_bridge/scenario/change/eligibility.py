@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from sumo_bridge.files import read_xml, write_xml
-from sumo_bridge.scenario.change.calibrators import divide_calibrators, narrow_filter
+from sumo_bridge.scenario.change.calibrators import Calibrators
 from sumo_bridge.scenario.change.rules import extend_type_filters
 from sumo_bridge.scenario.change.twins import CarTypes
 from sumo_bridge.sumo_files.config import Config
@@ -79,18 +79,19 @@ def set_eligible_share(
             children += [*definitions, child]  # SUMO reads on the fly, so a type goes just before its first use.
         root[:] = children
         rewriter.types.next_file()
-    divided = [part for root in files.roots for part in divide_calibrators(root, rewriter.types)]
+    calibrators = Calibrators(rewriter.types)
+    for root in files.roots:
+        calibrators.divide(root)
     twins = rewriter.types.twins
     twins |= {mix: [t for leaf, _ in leaves for t in twins[leaf]] for mix, leaves in files.demand.type_mixes.items()}
     for root in files.roots:
         extend_type_filters(root, twins)
-    for part in divided:
-        narrow_filter(part, rewriter.types)
+    calibrators.narrow_filters()
     _extend_signals(files.config.files("net-file")[0], twins)
     notes = [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
     notes += [TIED.format(rewriter.tied)] * bool(rewriter.tied)
     notes += [SAVED_STATE] * bool(files.config.get("load-state"))
-    return rewriter.cars, notes
+    return rewriter.cars, notes + calibrators.notes
 
 
 def _extend_signals(network: Path, twins: Mapping[str, list[str]]) -> None:
@@ -120,7 +121,6 @@ class _Rewriter:
             vehicle.set("type", types.in_class(name, types.eligible_class if eligible else ORDINARY, definitions))
         else:
             vehicle.set("type", types.mix(name, definitions))
-        types.in_use.add(vehicle.attrib["type"])
 
     def _is_tied(self, vehicle: ET.Element, types: list[str]) -> bool:
         if not self._restricted or all(self._demand.classes[name] == ORDINARY for name in types):

@@ -40,20 +40,18 @@ FLOW = f'<flow id="f" type="dry" end="120" period="2" {WAY}/>'
 
 
 @pytest.mark.parametrize(
-    ("demand", "only", "new_type", "becomes"),
+    ("demand", "only", "becomes"),
     [
-        (TRIPS, "car", "slow", {"car": "slow", "pool": "pool", "lorry": "lorry"}),
-        (FLOW, "dry", "slow", {"car": "slow", "pool": "slow", "lorry": "lorry"}),
-        (TRIPS, "", "slow", {"car": "slow", "pool": "slow", "lorry": "slow"}),
-        (TRIPS, "dry", "wet", {"car": "slow", "pool": "slow", "lorry": "lorry"}),
-        (FLOW, "dry", "wet", {"car": "slow", "pool": "slow", "lorry": "lorry"}),
+        (TRIPS, "car", {"car": "slow", "pool": "pool", "lorry": "lorry"}),
+        (FLOW, "dry", {"car": "slow", "pool": "slow", "lorry": "lorry"}),
+        (TRIPS, "", {"car": "slow", "pool": "slow", "lorry": "slow"}),
     ],
-    ids=["trips", "flow", "no filter", "trips to a distribution", "distribution to distribution"],
+    ids=["trips", "flow", "no filter"],
 )
-def test_a_calibrator_that_changes_types_leaves_carpools_carpools(demand, only, new_type, becomes, tmp_path):
+def test_a_calibrator_that_changes_types_leaves_carpools_carpools(demand, only, becomes, tmp_path):
     lorries = f'<flow id="l" type="lorry" end="100" number="5" {WAY}/>'
     config = scenario(tmp_path, [road(GATED)], lorries + demand, types=" ")
-    flow, only = f'<flow begin="0" end="999" type="{new_type}"/>', f'vTypes="{only}"' * bool(only)
+    flow, only = '<flow begin="0" end="999" type="slow"/>', f'vTypes="{only}"' * bool(only)
     loops = "".join(f'<instantInductionLoop id="{k}" lane="e0_{k}" pos="50" file="in.xml"/>' for k in range(3))
     types = TYPES.format("hov") + SLOW + DISTRIBUTIONS
     _, folder = swept(config, 0.4, f'{types}<calibrator id="c" edge="e2" pos="10" {only}>{flow}</calibrator>{loops}')
@@ -68,8 +66,25 @@ def test_a_calibrator_that_changes_types_leaves_carpools_carpools(demand, only, 
     for name, kind in before.items():
         assert is_carpool(after[name]) == is_carpool(kind)
         assert after[name].partition("_")[0] == becomes[kind.partition("_")[0]]
-        if demand is FLOW and new_type == "wet":
-            assert after[name].startswith("slow_pool") == kind.startswith("pool")
+
+
+def test_a_calibrator_keeps_its_speeds_and_output_when_its_types_go_by_class(tmp_path):
+    config = scenario(tmp_path, [road(GATED)], flows("e0", "e4", 1200, 0, end=300))
+    intervals = ('end="100" speed="15" type="slow"', 'end="200" speed="8"', 'end="300" type="slow"')
+    flow = "".join(f'<flow begin="{100 * k}" {interval}/>' for k, interval in enumerate(intervals))
+    calibrator = f'<calibrator id="c" edge="e1" pos="10" output="c.xml">{flow}</calibrator>'
+    study, folder = swept(config, 0.4, SLOW + calibrator)
+    rows = list(ET.parse(folder / "outputs/c.xml").getroot())
+    assert [row.get("id") for row in rows] == ["c", "c"]
+    assert [float(row.get("speed")) for row in rows] == pytest.approx([15, 8], abs=1.5)
+    assert any("calibrator 'c' lacks the intervals" in note for note in study.notes)
+
+
+def test_a_calibrator_that_draws_new_types_is_refused(tmp_path):
+    config = scenario(tmp_path, [road(GATED)], FLOW, types=" ")
+    calibrator = '<calibrator id="c" edge="e2" pos="10"><flow begin="0" end="999" type="wet"/></calibrator>'
+    with pytest.raises(sumo_bridge.BridgeError, match="calibrator 'c' changes types to the distribution 'wet'"):
+        swept(config, 0.4, TYPES.format("hov") + SLOW + DISTRIBUTIONS + calibrator)
 
 
 def test_the_cars_that_a_calibrator_inserts_have_the_share_too(tmp_path):
