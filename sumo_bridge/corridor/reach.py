@@ -52,7 +52,11 @@ class Ways:
         downstream: set[str] = set()
         for edge, ways in self.by_edge.items():
             for following, links in network.edges[edge].outgoing.items():
-                for link in links if following in downstream else ():
+                if following not in downstream:  # It may close a ring. Then no way leads on from the junction.
+                    for link in links:
+                        self.by_lane.update((lane.id, ways[link.from_lane]) for lane in network.internal_lanes(link))
+                    continue
+                for link in links:
                     ahead = self.by_edge[following][link.to_lane]
                     self.by_lane.update((lane.id, ahead) for lane in network.internal_lanes(link))
                     if ahead.usable and network.may_use(link, vehicle_class):

@@ -6,6 +6,8 @@ import pytest
 
 import sumo_bridge
 from helpers import GATED, TYPES, assert_safe, flows, layout_of, loops, passes, road, run, scenario, share_on, simple
+from sumo_bridge.corridor.reach import Ways
+from sumo_bridge.scenario.scenario import open_scenario
 
 RIGHT = [(400, "Mggg"), (600, "M|ggg"), (400, "Mggg"), (400, "M|ggg")]
 WIDE = [(500, "ggg"), (500, "gggMM"), (600, "ggg|MM"), (500, "gggMM"), (400, "ggg|MM")]
@@ -175,7 +177,7 @@ def test_a_missing_connection_ends_the_managed_lane(tmp_path):
     assert set(sumo_bridge.load(tmp_path / "out").decisions.query("interface == 'i2'")["role"]) == {"bound_gp"}
 
 
-def test_a_ring_road(tmp_path):
+def ring(folder):
     corners = [(0, 0), (700, 0), (1050, 600), (700, 1200), (0, 1200), (-350, 600)]
     nodes = "".join(f'<node id="n{k}" x="{x}" y="{y}"/>' for k, (x, y) in enumerate(corners))
     lane = '<lane index="2" allow="hov"/>'
@@ -184,9 +186,20 @@ def test_a_ring_road(tmp_path):
     )
     demand = '<route id="twice" edges="r0 r1 r2 r3 r4 r5" repeat="1"/>'
     demand += '<flow id="f" type="pool" route="twice" end="200" period="4"/>'
-    run(scenario(tmp_path, [(nodes, edges, "")], demand), tmp_path / "out", "fixed:share=0.5")
+    return scenario(folder, [(nodes, edges, "")], demand)
+
+
+def test_a_ring_road(tmp_path):
+    run(ring(tmp_path), tmp_path / "out", "fixed:share=0.5")
     assert_safe(tmp_path / "out")
     assert sumo_bridge.load(tmp_path / "out").decisions.groupby(["vehicle", "interface"]).size().median() == 2
+
+
+def test_every_lane_of_a_ring_has_a_way_also_in_the_junction_that_closes_it(tmp_path):
+    with open_scenario(ring(tmp_path), None) as opened:
+        network, (corridor,) = opened.network, opened.layout.corridors
+    assert len({lane.partition("_")[0] for lane in corridor.lanes if lane.startswith(":")}) == 6
+    assert corridor.lanes.keys() <= Ways(network, corridor, "hov").by_lane.keys()
 
 
 def test_a_managed_lane_that_becomes_a_gp_lane_is_not_left_by_crossing(tmp_path):

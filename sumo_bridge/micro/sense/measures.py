@@ -60,9 +60,9 @@ class Sensor:
         """Measure the period that ends, on the road as it is now, and fold it into the means."""
         self.follow_road()
         sums, placed = self._loops.count(self._sightings, duration)
-        self._sightings.clear()
         heading_on, joining = self._heading_on(placed), self._joining(placed) / duration
         self._smooth(Measures(sums.vehicles, sums.timed, sums.speeds, heading_on, joining), sums, duration)
+        self._sightings.clear()
         return self._traffic(sums, duration)
 
     def follow_rights(self, snapshot: Snapshot) -> None:
