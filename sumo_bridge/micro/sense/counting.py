@@ -137,7 +137,7 @@ def _pass_loops(marks: _Marks, sums: Sums, group: int, start: float, end: float)
 
 @lean_kernel
 def _count_up_to(ordered: Array, position: float) -> int:
-    """As bisect does. NumPy's searchsorted takes seconds to compile."""
+    """As bisect_right does."""
     low, high = 0, len(ordered)
     while low < high:
         middle = (low + high) // 2
