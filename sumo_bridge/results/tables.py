@@ -3,20 +3,19 @@
 import csv
 import io
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
-from sumo_bridge.errors import InputError
+from sumo_bridge.errors import InputError, some
 from sumo_bridge.files import write_text
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.schemas import FLAG_COLUMNS, TEXT_COLUMNS, Schema
 
 RESTORE = "If a spreadsheet saved it, restore the table as it was written, or run again."
 EMPTY_ROW = re.compile(rb"\n,+(?=\r?\n|\r?\Z)")
-MOST_NAMED = 4  # Names in a message.
 
 
 class Fault(NamedTuple):
@@ -98,7 +97,8 @@ def _faults(table: pd.DataFrame, schema: Schema) -> Iterator[Fault]:
     if "interface" in schema.filled:  # One may open during a run, so not every record lists them all.
         yield from _first_wrong(table["interface"], _is_interface(table["interface"]), "is no id such as 'i1'")
     for name, words in schema.words.items():
-        yield from _first_wrong(table[name], table[name].isin(words), f"is not one of {_some(words)}")
+        named = some(f"'{word}'" for word in words)
+        yield from _first_wrong(table[name], table[name].isin(words), f"is not one of {named}")
 
 
 def _first_wrong(column: pd.Series, is_right: pd.Series, problem: str) -> Iterator[Fault]:
@@ -112,11 +112,6 @@ def _is_flag(column: pd.Series) -> pd.Series:
 
 def _is_interface(column: pd.Series) -> pd.Series:
     return column.isin([value for value in column.unique() if re.fullmatch(r"i\d+", str(value))])
-
-
-def _some(words: Collection[str]) -> str:
-    named = ", ".join(f"'{word}'" for word in list(words)[:MOST_NAMED])
-    return f"{named} and {len(words) - MOST_NAMED} more" if len(words) > MOST_NAMED else named
 
 
 def _line_of(row: int, data: bytes) -> int:
