@@ -9,16 +9,16 @@ from pathlib import Path
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.macro.demand.loading import load_demand
-from sumo_bridge.macro.simulate import Simulation, simulate
+from sumo_bridge.macro.simulate import CtmRun, simulate
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.sumo_files.binaries import binary, environment
 
 
-def loaded(scenario: Scenario) -> Callable[[], Simulation]:
+def loaded(scenario: Scenario) -> Callable[[], CtmRun]:
     return partial(simulate, scenario.layout, load_demand(scenario), scenario.settings, parse_model("balancing"))
 
 
-def best_times(*runs: Callable[[], Simulation]) -> list[float]:
+def best_times(*runs: Callable[[], CtmRun]) -> list[float]:
     """The runs take turns, so that all meet the same noise on a shared machine."""
     rounds = [[timeit.timeit(run, number=1) for run in runs] for _ in range(30)]
     return [min(times) for times in zip(*rounds, strict=True)]

@@ -11,7 +11,7 @@ import pytest
 
 import sumo_bridge
 from helpers import ROOT, cli
-from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.figures import MEASURES
 from sumo_bridge.settings import setting_keys
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -49,7 +49,7 @@ def test_every_setting_and_figure_is_documented():
     commands, tolls, outputs = ((ROOT / f"docs/{name}.md").read_text() for name in ("commands", "tolls", "outputs"))
     settings = (key.replace("diagram.managed", "diagram.gp") for key in setting_keys())
     assert [key for key in settings if f"`{key}`" not in commands + tolls] == []
-    assert [key for key in FIGURES if f"`{re.sub('quarter.', 'quarterN', key)}`" not in outputs] == []
+    assert [key for key in MEASURES if f"`{re.sub('quarter.', 'quarterN', key)}`" not in outputs] == []
 
 
 def test_the_python_reference_has_every_call_and_keyword():

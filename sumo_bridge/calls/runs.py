@@ -57,7 +57,7 @@ def run(
         progress: show progress on standard error.
         command: what the report gives as the way to reproduce the result.
     """
-    from sumo_bridge.micro.run import Launch, check_runnable, run_sumo
+    from sumo_bridge.micro.run import RunOptions, check_runnable, run_sumo
 
     folder = as_path(out, "out")
     seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
@@ -67,7 +67,11 @@ def run(
         check_runnable(road, replacing=force)
         road.check_eligible()
         run_sumo(
-            road, model, seed, folder, Launch(chosen_backend, gui, switch(force, "force"), command_text(command), show)
+            road,
+            model,
+            seed,
+            folder,
+            RunOptions(chosen_backend, gui, switch(force, "force"), command_text(command), show),
         )
     return load_run(folder)
 
@@ -97,7 +101,7 @@ def simulate_macro(
         Other arguments, and the result, are those of `run`.
     """
     from sumo_bridge.choice.models import parse_model
-    from sumo_bridge.macro.demand.inputs import ask_sumo
+    from sumo_bridge.macro.demand.inputs import load_sumo_inputs
     from sumo_bridge.macro.run import run_macro
     from sumo_bridge.study.plan import parse_seeds
 
@@ -110,6 +114,6 @@ def simulate_macro(
         road.check_eligible()
         chosen = parse_model(model, road.settings.logit_coefficients)
         own_seed = road.config.seed if seed is None else seed
-        inputs = ask_sumo(road, [own_seed] if seeds is None else parse_seeds(seeds))
+        inputs = load_sumo_inputs(road, [own_seed] if seeds is None else parse_seeds(seeds))
         run_macro(road, inputs, chosen, folder, force=switch(force, "force"), command=command_text(command))
     return load_run(folder)

@@ -167,7 +167,7 @@ def validate(
         Other arguments are those of `compare`.
     """
     from sumo_bridge.validation.field.validate import validate_survey
-    from sumo_bridge.validation.validate import Trial, check_passed, validate_into
+    from sumo_bridge.validation.validate import ValidationPlan, check_passed, validate_into
 
     folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
     surveyed, must_pass = _survey_in(scenario), switch(strict, "strict")
@@ -184,7 +184,7 @@ def validate(
             result = validate_survey(road, surveyed, model, seeds, chosen, folder, how)
         else:
             result = validate_into(
-                road, Trial(model, seeds, fit_seeds, scale, calibration_file(calibration)), folder, how
+                road, ValidationPlan(model, seeds, fit_seeds, scale, calibration_file(calibration)), folder, how
             )
     if must_pass:
         check_passed(result)

@@ -8,10 +8,10 @@ from typing import Any
 from sumo_bridge.calls.keywords import PathName, command_text, listed, number, switch, whole_number
 from sumo_bridge.clock import span_of_day
 from sumo_bridge.errors import InputError
-from sumo_bridge.field.checks import Reading, measure
-from sumo_bridge.field.loops import Numbering
+from sumo_bridge.field.checks import DataOptions, check_readings
+from sumo_bridge.field.loops import LaneNumbering
 from sumo_bridge.field.read.sources import data_files, read_detectors
-from sumo_bridge.field.read.stations import Choice
+from sumo_bridge.field.read.stations import StationFilter
 from sumo_bridge.field.survey import survey_into
 from sumo_bridge.files import SURVEY, SURVEYED, as_path
 from sumo_bridge.modes import FREE_SPEED_KM_H, Side, mode
@@ -58,16 +58,16 @@ def survey(
     given = [detectors] if isinstance(detectors, str | os.PathLike) else listed(detectors, "detectors")
     folder, stations_file, replace = as_path(out, "out"), as_path(stations, "stations"), switch(force, "force")
     files = data_files([as_path(path, "detectors") for path in given or [""]], stations_file)
-    numbering = Numbering(
+    numbering = LaneNumbering(
         whole_number(hov_lanes, "hov_lanes", 1, 4), mode(Side, lanes_from, "side") if lanes_from else None
     )
-    free_speed = number(free_speed_km_h, "free_speed_km_h", 30, 200) / 3.6
-    how = Reading(switch(reverse, "reverse"), numbering, _window(window), free_speed)
+    free_flow_speed = number(free_speed_km_h, "free_speed_km_h", 30, 200) / 3.6
+    how = DataOptions(switch(reverse, "reverse"), numbering, _window(window), free_flow_speed)
     spans = load_settings({"hours": listed(hours, "hours")}).policy.hours
     if not replace:
         folders.refuse_taken(folder, WRITTEN)
-    placed, readings = read_detectors(files, stations_file, Choice(road and str(road), _between(between)))
-    measured, health = measure(placed, readings, how)
+    placed, readings = read_detectors(files, stations_file, StationFilter(road and str(road), _between(between)))
+    measured, health = check_readings(placed, readings, how)
     facts = {"scenario": ", ".join(map(os.fspath, given)), "command": command_text(command)}
     with folders.staged(folder, replace, [*files, stations_file]) as stage:
         survey_into(measured, health, spans, stage, facts | {"notes": placed.notes + readings.notes})

@@ -4,7 +4,7 @@ import numpy as np
 
 from sumo_bridge.choice.balancing import MOVING, PLANES, RATIO, balance, regularise
 from sumo_bridge.choice.inertia import hold_back
-from sumo_bridge.choice.models import Kind
+from sumo_bridge.choice.models import ModelKind
 from sumo_bridge.choice.node import Array
 from sumo_bridge.choice.rules import exact_two_outputs, fixed, logit
 from sumo_bridge.choice.settle import rescale, settle, stay
@@ -60,17 +60,17 @@ def solve_node(
         return -1, False
     scaled_demand, scaled_supply, regular, free, left, work = scratch
     work[MOVING, :, 0] = 1.0
-    if kind == Kind.BALANCING and options[INERTIA] > 0:
+    if kind == ModelKind.BALANCING and options[INERTIA] > 0:
         hold_back(options[INERTIA], demand, supply, splits, free, left, work[MOVING, :, 0])
     demand, supply = scaled_demand, scaled_supply
-    if kind == Kind.BALANCING:
+    if kind == ModelKind.BALANCING:
         regularise(priority, regular)
         return balance(demand, supply, regular, splits, free, left, options[VARIANT] > 0, work, trace)
-    if kind == Kind.EXACT:
+    if kind == ModelKind.EXACT:
         exact_two_outputs(demand, supply, splits, free, left)
-    elif kind == Kind.LOGIT:
+    elif kind == ModelKind.LOGIT:
         logit(options, speed, density, splits, free, left, work[RATIO, 0])
-    elif kind == Kind.FIXED:
+    elif kind == ModelKind.FIXED:
         fixed(options[0], demand, eligible, splits, free, left)
     stay(supply, splits, free, left)
     return 0, True

@@ -14,7 +14,7 @@ from sumo_bridge.choice.labels import label_of
 from sumo_bridge.errors import InputError, suggest
 
 
-class Kind(IntEnum):
+class ModelKind(IntEnum):
     """The kernels take these as numbers."""
 
     BALANCING = 0
@@ -25,15 +25,15 @@ class Kind(IntEnum):
     OWN = 5  # The user's.
 
 
-KINDS = {kind.name.lower(): kind for kind in Kind if kind is not Kind.OWN}
+KINDS = {kind.name.lower(): kind for kind in ModelKind if kind is not ModelKind.OWN}
 MAX_OPTION = 1e6  # Beyond it, logit's utilities lose all their digits.
 # Plausible, not fitted. docs/method.md gives their units.
 LOGIT_DEFAULTS = {"speed": 0.15, "time": 0.0, "density": -0.03, "constant": 0.0, "change": 2.0, "price": 0.0}
 VARIANTS = ("printed", "example")
-DEFAULTS: dict[Kind, Mapping[str, Any]] = {
-    Kind.BALANCING: {"variant": "printed", "inertia": 0.0},
-    Kind.LOGIT: LOGIT_DEFAULTS,
-    Kind.FIXED: {"share": None},
+DEFAULTS: dict[ModelKind, Mapping[str, Any]] = {
+    ModelKind.BALANCING: {"variant": "printed", "inertia": 0.0},
+    ModelKind.LOGIT: LOGIT_DEFAULTS,
+    ModelKind.FIXED: {"share": None},
 }
 
 
@@ -42,16 +42,16 @@ class Model:
     """A parsed model. `own` is the user's function from a Node to splits."""
 
     name: str
-    kind: Kind
+    kind: ModelKind
     options: Mapping[str, Any] = field(default_factory=dict)
     own: Callable[..., Any] | None = None
 
     @property
     def numbers(self) -> list[float]:
         """The options as the kernels take them."""
-        if self.kind is Kind.BALANCING:
+        if self.kind is ModelKind.BALANCING:
             return [float(VARIANTS.index(self.options["variant"])), self.options["inertia"]]
-        return [] if self.kind is Kind.OWN else list(self.options.values())
+        return [] if self.kind is ModelKind.OWN else list(self.options.values())
 
     def fresh(self) -> "Model":
         """A copy for one of several runs, so that a user's object carries no state from one into the next."""
@@ -111,7 +111,7 @@ def _options(model: str, text: str) -> dict[str, Any]:
     return options
 
 
-def _built_in(name: str, kind: Kind, given: dict[str, Any], logit: Mapping[str, float]) -> Model:
+def _built_in(name: str, kind: ModelKind, given: dict[str, Any], logit: Mapping[str, float]) -> Model:
     defaults = DEFAULTS.get(kind, {})
     for key, value in given.items():
         if key not in defaults:
@@ -121,12 +121,12 @@ def _built_in(name: str, kind: Kind, given: dict[str, Any], logit: Mapping[str, 
                 raise InputError(f"Model '{name}' has no variant '{value}'. {suggest(str(value), VARIANTS)}")
         elif isinstance(value, str) or not math.isfinite(value) or abs(value) > MAX_OPTION:
             raise InputError(f"Model '{name}': {key} must be a number between -1e6 and 1e6, not '{value}'.")
-    options = {**defaults, **(logit if kind is Kind.LOGIT else {}), **given}
-    if kind is Kind.FIXED and (options["share"] is None or not 0 <= options["share"] <= 1):
+    options = {**defaults, **(logit if kind is ModelKind.LOGIT else {}), **given}
+    if kind is ModelKind.FIXED and (options["share"] is None or not 0 <= options["share"] <= 1):
         raise InputError(f"Model '{name}' needs a share between 0 and 1, as in fixed:share=0.3.")
-    if kind is Kind.LOGIT and options["price"] > 0:
+    if kind is ModelKind.LOGIT and options["price"] > 0:
         raise InputError(f"Model '{name}': a price puts drivers off, so write its coefficient as 0 or less.")
-    if kind is Kind.BALANCING and not 0 <= options["inertia"] <= 1:
+    if kind is ModelKind.BALANCING and not 0 <= options["inertia"] <= 1:
         raise InputError(f"Model '{name}' needs an inertia between 0 and 1, as in balancing:inertia=0.9.")
     return Model(name, kind, options)
 
@@ -160,4 +160,4 @@ def _own_model(name: str, target: Any, options: dict[str, Any]) -> Model:
     function = getattr(target, "splits", target)
     if not callable(function):
         raise InputError(f"Model '{name}' needs a method splits(node) that returns an [M, N, C] array.")
-    return Model(name, Kind.OWN, options, function)
+    return Model(name, ModelKind.OWN, options, function)

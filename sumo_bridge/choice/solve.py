@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from sumo_bridge.choice.balancing import MAX_ITERATIONS, TRACE_COLUMNS
 from sumo_bridge.choice.batch import make_scratch, prepare, solve_batch
-from sumo_bridge.choice.models import Kind, Model, parse_model
+from sumo_bridge.choice.models import Model, ModelKind, parse_model
 from sumo_bridge.choice.node import Array, Node, Solution, amounts, check_splits, flatten, numbers, pick, refuse
 from sumo_bridge.errors import InputError
 
@@ -38,7 +38,9 @@ def solve_splits(
         ValueError: naming the entry that cannot be used.
     """
     chosen = parse_model(model)
-    batch, nodes = checked_nodes(demand, supply, priority, known, speed, density, chosen.kind in (Kind.FIXED, Kind.OWN))
+    batch, nodes = checked_nodes(
+        demand, supply, priority, known, speed, density, chosen.kind in (ModelKind.FIXED, ModelKind.OWN)
+    )
     solution = solve_nodes(chosen, nodes)
     if solution.iterations.size and solution.iterations.min() < 0:
         check_splits("known", np.asarray(known, dtype=np.float64))
@@ -79,10 +81,10 @@ def checked_nodes(
 
 def solve_nodes(model: Model, nodes: Node, trace: Array | None = None) -> Solution:
     """Solve a flat batch of nodes that are already checked."""
-    general = model.kind is Kind.EXACT and nodes.supply.shape[1] != 2
+    general = model.kind is ModelKind.EXACT and nodes.supply.shape[1] != 2
     solution = Solution(
         *solve_batch(
-            int(Kind.NATIVE if general or model.kind is Kind.OWN else model.kind),
+            int(ModelKind.NATIVE if general or model.kind is ModelKind.OWN else model.kind),
             np.array(model.numbers, dtype=np.float64),
             nodes.demand,
             nodes.supply,
@@ -96,7 +98,7 @@ def solve_nodes(model: Model, nodes: Node, trace: Array | None = None) -> Soluti
     )
     if general:
         _solve_exact(nodes, solution.splits)
-    elif model.kind is Kind.OWN and (solution.iterations >= 0).all():
+    elif model.kind is ModelKind.OWN and (solution.iterations >= 0).all():
         for n in np.flatnonzero(np.isnan(nodes.known).any(axis=(1, 2, 3))):
             solution.splits[n] = _ask(model, nodes, int(n))
     return solution

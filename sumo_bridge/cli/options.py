@@ -36,7 +36,7 @@ Calibration = Annotated[Path | None, Option(metavar="FILE", help="A file that `c
 
 
 @dataclass(frozen=True)
-class Source:
+class ScenarioOptions:
     """A scenario, and the options that say how to read it."""
 
     scenario: ScenarioName
@@ -79,12 +79,12 @@ class Source:
 
 
 def on_scenario(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the fields of `Source` in the place of a command's first parameter."""
-    shared, (_, *own) = signature(Source).parameters, signature(command).parameters.values()
+    """Show typer the fields of `ScenarioOptions` in the place of a command's first parameter."""
+    shared, (_, *own) = signature(ScenarioOptions).parameters, signature(command).parameters.values()
 
     @wraps(command)
     def unpacked(**given: Any) -> None:
-        command(Source(**{name: given.pop(name) for name in shared}), **given)
+        command(ScenarioOptions(**{name: given.pop(name) for name in shared}), **given)
 
     scenario, *rest = shared.values()
     unpacked.__signature__ = Signature([scenario, *own, *rest])  # type: ignore[attr-defined]

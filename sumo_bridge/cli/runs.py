@@ -21,7 +21,7 @@ SOLVE_MODELS = ("balancing", "balancing:variant=example", "exact", "logit")
 
 @o.on_scenario
 def run(
-    source: o.Source,
+    source: o.ScenarioOptions,
     model: o.ModelName = "balancing",
     seed: Seed = None,
     out: o.Out = Path("results"),
@@ -52,7 +52,7 @@ def run(
 
 @o.on_scenario
 def macro(
-    source: o.Source,
+    source: o.ScenarioOptions,
     model: o.ModelName = "balancing",
     seed: Seed = None,
     seeds: Annotated[str | None, Option(help="Such as 0:10: the mean of a run for each, and their spread.")] = None,
@@ -74,7 +74,7 @@ def solve(
     calibration: o.Calibration = None,
 ) -> None:
     """Solve one node with every model, side by side."""
-    from sumo_bridge.choice.models import Kind
+    from sumo_bridge.choice.models import ModelKind
     from sumo_bridge.choice.problem import solve_file
     from sumo_bridge.cli.node_tables import solution_table, trace_table
     from sumo_bridge.settings import calibration_file, load_settings
@@ -82,7 +82,7 @@ def solve(
     solved = solve_file(file, models or SOLVE_MODELS, load_settings(calibration_file(calibration), settings))
     show_table(solution_table(solved))
     for model in solved.models if trace else ():
-        if model.kind is Kind.BALANCING:
+        if model.kind is ModelKind.BALANCING:
             say(model.name)
             show_table(trace_table(solved, model), text_columns=2)
         elif models:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @o.on_scenario
 def inspect(
-    source: o.Source, as_json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False
+    source: o.ScenarioOptions, as_json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False
 ) -> None:
     """Show the managed lanes, interfaces and ramps that were found."""
     found = sumo_bridge.inspect(source.scenario, **source.keywords())

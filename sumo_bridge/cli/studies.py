@@ -44,7 +44,7 @@ def _holds_first_demo(out: Path) -> bool:
 
 @o.on_scenario
 def compare(
-    source: o.Source,
+    source: o.ScenarioOptions,
     models: Annotated[
         list[str] | None, Option("--model", help="Repeat it. By default: native, balancing, exact and logit.")
     ] = None,
@@ -77,7 +77,7 @@ def compare(
 
 @o.on_scenario
 def calibrate(
-    source: o.Source,
+    source: o.ScenarioOptions,
     model: Annotated[str, Option(help="The model under which the bottlenecks are fitted.")] = "balancing",
     seeds: Seeds = FIT_SEEDS,
     out: o.Out = Path("calibration"),
@@ -100,7 +100,7 @@ def calibrate(
 
 @o.on_scenario
 def validate(
-    source: o.Source,
+    source: o.ScenarioOptions,
     model: o.ModelName = "balancing",
     seeds: Annotated[str | None, Option(help=f"By default {TEST_SEEDS}, and one seed for a survey.")] = None,
     simulator: Annotated[Simulator | None, Option(help="For a survey: macro (the default) or sumo.")] = None,

@@ -16,19 +16,19 @@ from sumo_bridge.settings import Diagrams, DiagramSettings
 CRITICAL_SPEED_RATIO = 0.85
 
 
-class Diagram(NamedTuple):
+class FundamentalDiagram(NamedTuple):
     """Arrays [cell, group], for one lane, in metres and seconds."""
 
-    free_speed: NDArray[Any]
+    free_flow_speed: NDArray[Any]
     critical_density: NDArray[Any]
     capacity: NDArray[Any]
     jam_density: NDArray[Any]
 
 
-def sending(density: Any, free_speed: Any, critical_density: Any, capacity: Any) -> Any:
+def sending(density: Any, free_flow_speed: Any, critical_density: Any, capacity: Any) -> Any:
     """What one lane wants to pass on, in vehicles per second."""
     load = np.minimum(density / critical_density, 1.0)
-    return load * (free_speed * critical_density * (1 - load) + capacity * load)
+    return load * (free_flow_speed * critical_density * (1 - load) + capacity * load)
 
 
 def receiving(density: Any, critical_density: Any, capacity: Any, jam_density: Any) -> Any:
@@ -36,11 +36,11 @@ def receiving(density: Any, critical_density: Any, capacity: Any, jam_density: A
     return capacity * np.minimum(1.0, np.maximum(0.0, (jam_density - density) / (jam_density - critical_density)))
 
 
-def free_branch_speed(flow: Any, diagram: Diagram) -> Any:
+def free_branch_speed(flow: Any, diagram: FundamentalDiagram) -> Any:
     """The speed at which one lane carries a flow without a queue: `sending`, solved for the speed."""
-    slope = (diagram.free_speed - diagram.capacity / diagram.critical_density) / diagram.critical_density
-    discriminant = diagram.free_speed**2 - 4 * slope * np.minimum(flow, diagram.capacity)
-    return (diagram.free_speed + np.sqrt(np.maximum(discriminant, 0))) / 2
+    slope = (diagram.free_flow_speed - diagram.capacity / diagram.critical_density) / diagram.critical_density
+    discriminant = diagram.free_flow_speed**2 - 4 * slope * np.minimum(flow, diagram.capacity)
+    return (diagram.free_flow_speed + np.sqrt(np.maximum(discriminant, 0))) / 2
 
 
 def usual_limit(limits: NDArray[Any]) -> float:
@@ -49,7 +49,7 @@ def usual_limit(limits: NDArray[Any]) -> float:
     return float(present[len(present) // 2]) if len(present) else 1.0
 
 
-def lane_diagram(given: DiagramSettings, relative_limit: NDArray[Any], usual: float) -> Diagram:
+def lane_diagram(given: DiagramSettings, relative_limit: NDArray[Any], usual: float) -> FundamentalDiagram:
     """A speed set for a group holds at the group's usual speed limit, and scales with the limit elsewhere."""
     free = given.free_speed_m_s or usual
     ratio = np.clip(given.critical_speed_m_s / free, 0.5, 1) if given.critical_speed_m_s else CRITICAL_SPEED_RATIO
@@ -57,10 +57,10 @@ def lane_diagram(given: DiagramSettings, relative_limit: NDArray[Any], usual: fl
     jam = np.full(speed.shape, given.jam_density_veh_km_lane / 1000)
     # On a slow road the capacity is lower: waves never run upstream faster than traffic runs down.
     critical = np.minimum(given.capacity_veh_h_lane / 3600 / (ratio * speed), jam / 2)
-    return Diagram(speed, critical, critical * ratio * speed, jam)
+    return FundamentalDiagram(speed, critical, critical * ratio * speed, jam)
 
 
-def cell_diagrams(layout: Layout, settings: Diagrams, class_factor: Any = 1.0) -> Diagram:
+def cell_diagrams(layout: Layout, settings: Diagrams, class_factor: Any = 1.0) -> FundamentalDiagram:
     """`class_factor` [cell, group] is the limit of the vehicles that are there, over that of the usual class.
 
     A free speed that was fitted or given has the mix of classes in it already.
@@ -71,4 +71,4 @@ def cell_diagrams(layout: Layout, settings: Diagrams, class_factor: Any = 1.0) -
         limit = (limits if given.free_speed_m_s else limits * class_factor)[:, group]
         usual = layout.usual_limits[group]
         columns.append(lane_diagram(given, np.where(limit > 0, limit / usual, 1.0), usual))
-    return Diagram(*(np.column_stack(pair) for pair in zip(*columns, strict=True)))
+    return FundamentalDiagram(*(np.column_stack(pair) for pair in zip(*columns, strict=True)))

@@ -48,7 +48,7 @@ Spans = dict[str, tuple[float, float]]  # Where each edge starts and ends, in me
 
 
 @dataclass(frozen=True)
-class Link:
+class Connector:
     """A way from the mainline to a separate carriageway, or back."""
 
     enters: bool
@@ -64,7 +64,7 @@ class Track:
     mainline: list[str]
     spans: Spans
     carriageways: list[str] = field(default_factory=list)
-    links: list[Link] = field(default_factory=list)
+    links: list[Connector] = field(default_factory=list)
 
     @property
     def length(self) -> float:

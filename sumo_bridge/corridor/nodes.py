@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from sumo_bridge.corridor.diagram import Diagram, receiving, sending
+from sumo_bridge.corridor.diagram import FundamentalDiagram, receiving, sending
 from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, ROLES, Layout
 from sumo_bridge.jit import lean_kernel
 
@@ -33,16 +33,16 @@ class InterfaceNodes(NamedTuple):
     eligible: Array  # [role]
 
 
-class Cells(NamedTuple):
+class CellArrays(NamedTuple):
     """Arrays [cell, group], apart from the lengths."""
 
     length: Array
     lanes: Array
     through: Array
-    diagram: Diagram
+    diagram: FundamentalDiagram
 
 
-class Measures(NamedTuple):
+class SmoothedTraffic(NamedTuple):
     """Means over the last periods."""
 
     vehicles: Array  # [cell, group]
@@ -52,7 +52,7 @@ class Measures(NamedTuple):
     joining: Array  # [interface, group, role], veh/s that come on at the node, from a ramp or the corridor's start
 
 
-class Inputs(NamedTuple):
+class NodeInputs(NamedTuple):
     """What a choice model is given that changes, with the interface as the first axis."""
 
     demand: Array  # [group, role]
@@ -66,7 +66,7 @@ def newest_weight(duration: float, smoothing: float) -> float:
     return 1 - math.exp(-duration / smoothing) if smoothing else 1.0
 
 
-def recast(means: Array, roles: Array) -> Array:
+def redistribute_roles(means: Array, roles: Array) -> Array:
     """Means [interface, group, role], with each group's total divided as the counts `roles` are, where there are any.
 
     A mean takes minutes to follow a change of rights. Splits solved for the few who used to choose would meanwhile be
@@ -77,13 +77,13 @@ def recast(means: Array, roles: Array) -> Array:
     return np.where(counted > 0, means.sum(axis=2, keepdims=True) * shares, means)
 
 
-def cells_of(layout: Layout, diagram: Diagram) -> Cells:
+def cells_of(layout: Layout, diagram: FundamentalDiagram) -> CellArrays:
     length = np.array([cell.end - cell.start for cell in layout.cells])
     lanes, through = np.array([cell.lanes for cell in layout.cells]), np.array([cell.through for cell in layout.cells])
-    return Cells(length, lanes, through, diagram)
+    return CellArrays(length, lanes, through, diagram)
 
 
-def interface_nodes(layout: Layout, cells: Cells) -> InterfaceNodes:
+def interface_nodes(layout: Layout, cells: CellArrays) -> InterfaceNodes:
     count = len(layout.interfaces)
     upstream, downstream = np.full((2, count), NO_CELL)
     known = np.zeros((count, 2, 2, ROLE_COUNT))
@@ -103,7 +103,9 @@ def interface_nodes(layout: Layout, cells: Cells) -> InterfaceNodes:
 
 
 @lean_kernel
-def fill_nodes(nodes: InterfaceNodes, cells: Cells, seen: Measures, weight: float, inputs: Inputs) -> None:
+def fill_nodes(
+    nodes: InterfaceNodes, cells: CellArrays, seen: SmoothedTraffic, weight: float, inputs: NodeInputs
+) -> None:
     """`weight` is what the exponential means add up to so far; they are divided by it."""
     for n in range(len(nodes.downstream)):
         for g in range(2):
@@ -113,29 +115,35 @@ def fill_nodes(nodes: InterfaceNodes, cells: Cells, seen: Measures, weight: floa
 
 
 @lean_kernel
-def _density(cells: Cells, vehicles: float, k: int, g: int) -> float:
+def _density(cells: CellArrays, vehicles: float, k: int, g: int) -> float:
     return vehicles / (cells.lanes[k, g] * cells.length[k]) if cells.lanes[k, g] > 0 else 0.0
 
 
 @lean_kernel
-def _fill_demand(k: int, n: int, g: int, cells: Cells, seen: Measures, weight: float, demand: Array) -> None:
+def _fill_demand(
+    k: int, n: int, g: int, cells: CellArrays, seen: SmoothedTraffic, weight: float, demand: Array
+) -> None:
     """The upstream cell's sending flow, divided as its vehicles are, and the flow that joins."""
     for role in range(ROLE_COUNT):
         demand[role] = seen.joining[n, g, role] / weight
     if k != NO_CELL and seen.vehicles[k, g] > 0:
         diagram, density = cells.diagram, _density(cells, seen.vehicles[k, g] / weight, k, g)
-        per_lane = _sending(density, diagram.free_speed[k, g], diagram.critical_density[k, g], diagram.capacity[k, g])
+        per_lane = _sending(
+            density, diagram.free_flow_speed[k, g], diagram.critical_density[k, g], diagram.capacity[k, g]
+        )
         for role in range(ROLE_COUNT):
             demand[role] += cells.lanes[k, g] * per_lane * seen.heading_on[n, g, role] / seen.vehicles[k, g]
 
 
 @lean_kernel
-def _fill_supply(k: int, n: int, g: int, cells: Cells, seen: Measures, weight: float, inputs: Inputs) -> None:
+def _fill_supply(
+    k: int, n: int, g: int, cells: CellArrays, seen: SmoothedTraffic, weight: float, inputs: NodeInputs
+) -> None:
     """The downstream cell's receiving flow in the lanes that go through it, and its speed and density."""
     diagram, density = cells.diagram, _density(cells, seen.vehicles[k, g] / weight, k, g)
     per_lane = _receiving(density, diagram.critical_density[k, g], diagram.capacity[k, g], diagram.jam_density[k, g])
     inputs.supply[n, g], inputs.density[n, g] = cells.through[k, g] * per_lane, density
-    speeds = seen.speeds[k, g] / weight + EMPTY_CELL_WEIGHT * diagram.free_speed[k, g]
+    speeds = seen.speeds[k, g] / weight + EMPTY_CELL_WEIGHT * diagram.free_flow_speed[k, g]
     inputs.speed[n, g] = speeds / (seen.timed[k, g] / weight + EMPTY_CELL_WEIGHT)
 
 

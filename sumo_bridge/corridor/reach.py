@@ -16,19 +16,19 @@ SIDES = (-1, 1)  # Towards lower and higher lane indices.
 NOWHERE, THROUGH = -math.inf, math.inf
 
 
-class Room(NamedTuple):
+class LaneChangeRoom(NamedTuple):
     """The metres of open line that one lane change takes."""
 
     wanted: float
     least: float  # An opening shorter than `wanted` will do if it has this much, for a driver who is beside it.
 
 
-ANY_OPENING = Room(0.0, 0.0)
-NO_CHANGES = Room(math.inf, math.inf)
+ANY_OPENING = LaneChangeRoom(0.0, 0.0)
+NO_CHANGES = LaneChangeRoom(math.inf, math.inf)
 
 
 @dataclass(eq=False)
-class Way:
+class GraphLane:
     """One lane, as one class of vehicle finds it."""
 
     lane: str
@@ -37,11 +37,11 @@ class Way:
     end: float
     usable: bool  # The class is allowed on it. A vehicle that is on a closed lane can still leave it.
     begins: bool  # It starts here, and no lane of the corridor leads into it.
-    onward: list["Way"] = field(default_factory=list)
-    beside: dict[int, "Way"] = field(default_factory=dict)  # By side, where it may change to.
+    onward: list["GraphLane"] = field(default_factory=list)
+    beside: dict[int, "GraphLane"] = field(default_factory=dict)  # By side, where it may change to.
 
 
-class Ways:
+class LaneGraph:
     """A corridor's lanes for one class. A lane across a junction stands for the lane that it leads to."""
 
     def __init__(self, network: Network, corridor: Corridor, vehicle_class: str) -> None:
@@ -63,9 +63,9 @@ class Ways:
                         ways[link.from_lane].onward.append(ahead)
                         ahead.begins = False
             downstream.add(edge)
-        self._at: dict[float, list[Way]] = {}
+        self._at: dict[float, list[GraphLane]] = {}
 
-    def at(self, position: float) -> list[Way]:
+    def at(self, position: float) -> list[GraphLane]:
         """The lanes at a position. In a junction, those that lead into it."""
         if position not in self._at:
             self._at[position] = [way for ways in self.by_edge.values() if _covers(ways, position) for way in ways]
@@ -81,19 +81,26 @@ class Ways:
         return way.end
 
 
-class Reach:
+class Reachability:
     """For each lane, the last position on the corridor from which a goal can be reached."""
 
     def __init__(
-        self, ways: Ways, goal: Mapping[str, float], room: Room, within: "Reach | None" = None, since: float = NOWHERE
+        self,
+        ways: LaneGraph,
+        goal: Mapping[str, float],
+        room: LaneChangeRoom,
+        within: "Reachability | None" = None,
+        since: float = NOWHERE,
     ) -> None:
         """`goal` has lanes, and the position by which to be in each.
 
         The way there keeps to what is `within` another reach. Edges that end before `since` are not looked at.
         """
         self._ways, self._room, self._within = ways, room, within
-        self._latest: dict[Way, float] = {}
-        self._opening: dict[tuple[Way, int], float] = {}  # From the lane's start: open line beside a lane that will do.
+        self._latest: dict[GraphLane, float] = {}
+        self._opening: dict[
+            tuple[GraphLane, int], float
+        ] = {}  # From the lane's start: open line beside a lane that will do.
         for lanes in ways.by_edge.values():
             is_beyond = not self._latest and goal.keys().isdisjoint(way.lane for way in lanes)
             if lanes[0].end >= since and not is_beyond:
@@ -109,22 +116,22 @@ class Reach:
         """Whether the goal can be reached from anywhere on the lane."""
         return self._ways.by_lane[lane] in self._latest
 
-    def latest(self, way: Way) -> float:
+    def latest(self, way: GraphLane) -> float:
         return self._latest.get(way, NOWHERE)
 
-    def _settle(self, way: Way, position: float) -> None:
+    def _settle(self, way: GraphLane, position: float) -> None:
         if self._within is not None:
             position = min(position, self._within.latest(way))
         if position >= way.start and position > self.latest(way):
             self._latest[way] = position
 
-    def _leads_on(self, way: Way) -> bool:
+    def _leads_on(self, way: GraphLane) -> bool:
         return any(self._will_do(ahead) or self._is_at_short_opening(way, ahead) for ahead in way.onward)
 
-    def _will_do(self, way: Way) -> bool:
+    def _will_do(self, way: GraphLane) -> bool:
         return way.usable and way in self._latest
 
-    def _is_at_short_opening(self, way: Way, ahead: Way) -> bool:
+    def _is_at_short_opening(self, way: GraphLane, ahead: GraphLane) -> bool:
         """Whether `ahead` starts with a short opening that is the whole chance there is, and enough."""
         for side in SIDES:
             if opening := self._opening.get((ahead, side)):
@@ -135,11 +142,11 @@ class Reach:
                     return True
         return False
 
-    def _room_for(self, way: Way, target: Way) -> float:
+    def _room_for(self, way: GraphLane, target: GraphLane) -> float:
         """Between two lanes that have only just begun there may be little room, and nobody has a better way."""
         return 0.0 if way.begins and target.begins and self._room is not NO_CHANGES else self._room.wanted
 
-    def _change_lanes(self, lanes: list[Way]) -> None:
+    def _change_lanes(self, lanes: list[GraphLane]) -> None:
         for side, order in zip(SIDES, (lanes, lanes[::-1]), strict=True):
             for way in order:
                 target = way.beside.get(side)
@@ -152,15 +159,15 @@ class Reach:
                 self._settle(way, min(until - self._room_for(way, target), way.end))
 
 
-def _covers(ways: list[Way], position: float) -> bool:
+def _covers(ways: list[GraphLane], position: float) -> bool:
     next_start = min((ahead.start for way in ways for ahead in way.onward), default=NOWHERE)
     return ways[0].start <= position < max(ways[0].end, next_start)
 
 
-def _ways_of(network: Network, corridor: Corridor, edge: str, vehicle_class: str) -> list[Way]:
+def _ways_of(network: Network, corridor: Corridor, edge: str, vehicle_class: str) -> list[GraphLane]:
     lanes: list[Lane] = network.edges[edge].lanes
     begins = edge != corridor.mainline[0]  # Until a lane is found that leads into it.
-    ways = [Way(lane.id, edge, *corridor.spans[edge], vehicle_class in lane.allowed, begins) for lane in lanes]
+    ways = [GraphLane(lane.id, edge, *corridor.spans[edge], vehicle_class in lane.allowed, begins) for lane in lanes]
     for lane, way in zip(lanes, ways, strict=True):
         for side in SIDES:
             index = lane.index + side

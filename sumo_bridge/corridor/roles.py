@@ -17,14 +17,14 @@ from sumo_bridge.corridor.model import (
     Interface,
     Role,
 )
-from sumo_bridge.corridor.reach import ANY_OPENING, NO_CHANGES, Reach, Room, Ways
+from sumo_bridge.corridor.reach import ANY_OPENING, NO_CHANGES, LaneChangeRoom, LaneGraph, Reachability
 from sumo_bridge.files import Attributes
 from sumo_bridge.sumo_files.demand import number_in
 from sumo_bridge.sumo_files.network import Edge, Network
 
 LEAST_OPENING = 150.0  # m. Nobody is sent where the way back is shorter: one in ten would find no gap in it.
 BEYOND_EXIT = 1000.0  # m of the route past the corridor that are searched for lanes that lead nowhere.
-HAIR = 0.5  # m. Positions closer than this are the same place.
+SAME_PLACE = 0.5  # m. Positions closer than this are the same place.
 BOUND_FOR = {GP: BOUND_GP, MANAGED: BOUND_MANAGED}
 
 
@@ -70,25 +70,27 @@ def find_exit(network: Network, corridor: Corridor, rest: Sequence[str], vehicle
     return Exit(edge.id, end, frozenset(lanes), arrives=True)
 
 
-class Freedom:
+class RouteOptions:
     """What the eligible vehicles of one class and exit may do on the road as it is."""
 
-    def __init__(self, corridor: Corridor, ways: Ways, vehicle_class: str, way_out: Exit, margin: float | None) -> None:
+    def __init__(
+        self, corridor: Corridor, ways: LaneGraph, vehicle_class: str, exit_point: Exit, margin: float | None
+    ) -> None:
         """`margin` is the room kept for each lane change before the exit; None for drivers who never make one."""
-        self.corridor, self.ways, self.vehicle_class, self.way_out = corridor, ways, vehicle_class, way_out
-        self._goal = dict.fromkeys(way_out.lanes, way_out.position)
+        self.corridor, self.ways, self.vehicle_class, self.exit_point = corridor, ways, vehicle_class, exit_point
+        self._goal = dict.fromkeys(exit_point.lanes, exit_point.position)
         self._changes_lanes = margin is not None
-        room = NO_CHANGES if margin is None else Room(margin, min(margin, LEAST_OPENING))
-        self.with_ease = Reach(ways, self._goal, room)
+        room = NO_CHANGES if margin is None else LaneChangeRoom(margin, min(margin, LEAST_OPENING))
+        self.comfortably = Reachability(ways, self._goal, room)
 
     @cached_property
-    def at_all(self) -> Reach:
+    def at_any_cost(self) -> Reachability:
         """From where the exit can be reached, if only by stopping to wait for a gap."""
-        return Reach(self.ways, self._goal, ANY_OPENING) if self._changes_lanes else self.with_ease
+        return Reachability(self.ways, self._goal, ANY_OPENING) if self._changes_lanes else self.comfortably
 
     @cached_property
     def exit_groups(self) -> frozenset[Group]:
-        places = (self.corridor.lanes.get(lane) for lane in self.way_out.lanes)
+        places = (self.corridor.lanes.get(lane) for lane in self.exit_point.lanes)
         return frozenset(place.group for place in places if place) or frozenset({GP})
 
     def role(self, interface: Interface) -> Role:
@@ -96,36 +98,38 @@ class Freedom:
         is_guest = self.vehicle_class not in self.corridor.eligible_classes  # A policy has opened the lines to it.
         if not self._passes(interface) or not (is_guest or _may_cross(interface, self.vehicle_class)):
             return INELIGIBLE
-        easy = [group for group in Group if self.lanes_after(interface, group, self.with_ease)]
+        easy = [group for group in Group if self.lanes_after(interface, group, self.comfortably)]
         if len(easy) == len(Group):
             return CHOOSING
-        possible = easy or [group for group in Group if self.lanes_after(interface, group, self.at_all)]
+        possible = easy or [group for group in Group if self.lanes_after(interface, group, self.at_any_cost)]
         if len(possible) == len(Group):
             return BOUND_GP if GP in self.exit_groups else BOUND_MANAGED
         return BOUND_FOR[possible[0]] if possible else INELIGIBLE  # With no way on, it is SUMO's to reroute.
 
-    def lanes_after(self, interface: Interface, group: Group, reach: Reach) -> dict[str, float]:
+    def lanes_after(self, interface: Interface, group: Group, reach: Reachability) -> dict[str, float]:
         """The group's lanes in which the vehicle may come out of the interface, each with the position there."""
         # A connector's interface ends where it has joined the other carriageway.
         through = (
-            interface.end + HAIR if interface.by_route and not self._is_shared(interface) else interface.end - HAIR
+            interface.end + SAME_PLACE
+            if interface.by_route and not self._is_shared(interface)
+            else interface.end - SAME_PLACE
         )
-        return self._lanes_at(min(through, self.way_out.position - HAIR), group, reach)
+        return self._lanes_at(min(through, self.exit_point.position - SAME_PLACE), group, reach)
 
     def may_be_managed(self, cell: int) -> bool:
         """Whether it may be in the managed lane at the start of the cell."""
-        return bool(self._lanes_at(self.corridor.cells[cell].start + HAIR, MANAGED, self.with_ease))
+        return bool(self._lanes_at(self.corridor.cells[cell].start + SAME_PLACE, MANAGED, self.comfortably))
 
     def _passes(self, interface: Interface) -> bool:
         """A trip that ends well inside an interface has no time to cross."""
-        if self.way_out.arrives and self.way_out.position < self.corridor.spans[self.way_out.edge][1]:
-            return self.way_out.position > interface.end - HAIR
-        return interface.first_cell < max(1, self.corridor.boundary_at(self.way_out.position))
+        if self.exit_point.arrives and self.exit_point.position < self.corridor.spans[self.exit_point.edge][1]:
+            return self.exit_point.position > interface.end - SAME_PLACE
+        return interface.first_cell < max(1, self.corridor.boundary_at(self.exit_point.position))
 
     def _is_shared(self, interface: Interface) -> bool:
         return interface.edges[-1] in self.corridor.mainline
 
-    def _lanes_at(self, position: float, group: Group, reach: Reach) -> dict[str, float]:
+    def _lanes_at(self, position: float, group: Group, reach: Reachability) -> dict[str, float]:
         found = {}
         for way in self.ways.at(position):
             place, at = self.corridor.lanes.get(way.lane), min(max(position, way.start), way.end)

@@ -9,7 +9,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, HOUR, clock_text
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.field.read.readings import Readings, Rows
+from sumo_bridge.field.read.readings import LoopRows, Readings
 
 INTERVAL = 300.0  # s, unless the data's is longer.
 FEWEST_INTERVALS = 3
@@ -34,7 +34,7 @@ class Calendar(NamedTuple):
     def labels(self) -> list[str]:
         return [_label(day) for day in self.days]
 
-    def place(self, rows: Rows) -> Array:
+    def place(self, rows: LoopRows) -> Array:
         """Each row's interval, numbered through the days. -1 for one outside them."""
         day, time = _day_and_time(rows, self.origin)
         k, index = np.searchsorted(self.days, day).clip(max=len(self.days) - 1), (time - self.begin) // self.width
@@ -69,7 +69,7 @@ def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calenda
     return Calendar(days, origin, begin, width, count)
 
 
-def _day_and_time(rows: Rows, origin: float) -> tuple[Array, Array]:
+def _day_and_time(rows: LoopRows, origin: float) -> tuple[Array, Array]:
     """Of each row's middle."""
     middle = rows.time + rows.duration / 2
     day = (middle - origin) // DAY

@@ -12,10 +12,10 @@ from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.field.calendar import Calendar, plan_calendar
-from sumo_bridge.field.health import Fault, Health, find_faults, judge
-from sumo_bridge.field.intervals import Means, densities, interval_means, vehicle_lengths
-from sumo_bridge.field.loops import Loop, Numbering, find_loops
-from sumo_bridge.field.measured import Counted, Measured
+from sumo_bridge.field.health import LoopFault, LoopHealth, assess_loops, find_faults
+from sumo_bridge.field.intervals import LoopMeans, densities, interval_means, vehicle_lengths
+from sumo_bridge.field.loops import LaneNumbering, Loop, find_loops
+from sumo_bridge.field.measured import StationData, StationTraffic
 from sumo_bridge.field.read.readings import Readings
 from sumo_bridge.field.read.sources import FEWEST_STATIONS
 from sumo_bridge.field.read.stations import Station, Stations
@@ -24,37 +24,39 @@ LEAD_IN = 600.0  # m of road before the first station.
 UNLIKELY_LENGTHS = 3.0, 14.0  # m
 
 
-class Reading(NamedTuple):
+class DataOptions(NamedTuple):
     """How the data are to be understood."""
 
     reverse: bool
-    numbering: Numbering
+    numbering: LaneNumbering
     window: tuple[int, int] | None
-    free_speed: float  # Where none is measured.
+    free_flow_speed: float  # Where none is measured.
 
 
-def measure(stations: Stations, readings: Readings, how: Reading) -> tuple[Measured, pd.DataFrame]:
+def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> tuple[StationData, pd.DataFrame]:
     """Returns the measurements and health.csv. Notes are added to those of the readings."""
     ordered = _in_driving_order(stations, how.reverse)
     loops, calendar = find_loops(ordered, stations, readings, how.numbering), plan_calendar(readings, how.window)
     means = interval_means(loops, readings, calendar)
     faults = find_faults(loops, means, calendar.width)
-    means = Means(*(np.where(faults == Fault.NONE, values, np.nan) for values in means))
-    lengths, has_speed = vehicle_lengths(means, how.free_speed), np.isfinite(means.density).sum(axis=0) > 0
-    health = judge(loops, faults, means.flow, lengths, bool(has_speed.any()))
+    means = LoopMeans(*(np.where(faults == LoopFault.NONE, values, np.nan) for values in means))
+    lengths, has_speed = vehicle_lengths(means, how.free_flow_speed), np.isfinite(means.density).sum(axis=0) > 0
+    health = assess_loops(loops, faults, means.flow, lengths, bool(has_speed.any()))
     kept = _usable_stations(ordered, loops, health, readings.notes)
-    readings.notes += _speed_notes(lengths[health.usable], has_speed[health.usable], how.free_speed)
+    readings.notes += _speed_notes(lengths[health.usable], has_speed[health.usable], how.free_flow_speed)
     readings.notes += _gap_notes(faults[:, health.usable], calendar)
 
     belongs = np.array(
         [[[loop.lanes * (loop.station == k and loop.group is g) for g in Group] for k in kept] for loop in loops]
     )
-    counted = Counted(
-        *(_by_group(v, belongs, calendar) for v in (means.flow, densities(means, lengths, how.free_speed)))
+    counted = StationTraffic(
+        *(_by_group(v, belongs, calendar) for v in (means.flow, densities(means, lengths, how.free_flow_speed)))
     )
     positions = np.array([LEAD_IN + abs(ordered[k].position - ordered[kept[0]].position) for k in kept]).round(1)
     names = [ordered[k].name for k in kept]
-    measured = Measured(names, positions, belongs.sum(axis=0), calendar.labels, calendar.times, calendar.width, counted)
+    measured = StationData(
+        names, positions, belongs.sum(axis=0), calendar.labels, calendar.times, calendar.width, counted
+    )
     readings.notes += _narrowing_notes(measured, [ordered[k] for k in kept])
     return _without_silent_days(measured, readings.notes), _health_table(health, loops, ordered)
 
@@ -66,7 +68,7 @@ def _in_driving_order(stations: Stations, reverse: bool) -> list[Station]:
     return sorted(stations.stations, key=lambda station: sign * station.position)
 
 
-def _usable_stations(ordered: list[Station], loops: list[Loop], health: Health, notes: list[str]) -> list[int]:
+def _usable_stations(ordered: list[Station], loops: list[Loop], health: LoopHealth, notes: list[str]) -> list[int]:
     problems = {k: problem for k in range(len(ordered)) if (problem := _problem_at(k, loops, health))}
     named = [f"{ordered[k].name} ({problem})" for k, problem in problems.items()]
     if len(ordered) - len(problems) < FEWEST_STATIONS:
@@ -79,7 +81,7 @@ def _usable_stations(ordered: list[Station], loops: list[Loop], health: Health, 
     return [k for k in range(len(ordered)) if k not in problems]
 
 
-def _problem_at(station: int, loops: list[Loop], health: Health) -> str | None:
+def _problem_at(station: int, loops: list[Loop], health: LoopHealth) -> str | None:
     own = [k for k, loop in enumerate(loops) if loop.station == station]
     if not own:
         return "no rows"
@@ -95,7 +97,7 @@ def _by_group(values: Array, belongs: Array, calendar: Calendar) -> Array:
     return sums.reshape(len(calendar.days), calendar.intervals, *sums.shape[1:])
 
 
-def _health_table(health: Health, loops: list[Loop], ordered: list[Station]) -> pd.DataFrame:
+def _health_table(health: LoopHealth, loops: list[Loop], ordered: list[Station]) -> pd.DataFrame:
     """A lane group without any loop has a row too."""
     table, read = health.table(loops), {(loop.station, loop.group) for loop in loops}
     for (k, station), group in product(enumerate(ordered), Group):
@@ -104,7 +106,7 @@ def _health_table(health: Health, loops: list[Loop], ordered: list[Station]) -> 
     return table
 
 
-def _without_silent_days(measured: Measured, notes: list[str]) -> Measured:
+def _without_silent_days(measured: StationData, notes: list[str]) -> StationData:
     known = np.isfinite(measured.counted.flow).sum(axis=(1, 2, 3))
     is_kept = known >= known.max() / 2
     if not is_kept.all():
@@ -114,7 +116,7 @@ def _without_silent_days(measured: Measured, notes: list[str]) -> Measured:
     return measured._replace(days=list(compress(measured.days, is_kept)), counted=measured.counted.of(is_kept))
 
 
-def _narrowing_notes(measured: Measured, stations: list[Station]) -> Iterator[str]:
+def _narrowing_notes(measured: StationData, stations: list[Station]) -> Iterator[str]:
     """A lane without rows looks just like one that is not there."""
     if not any(station.lanes or station.gp_lanes for station in stations):
         lanes = measured.lanes.sum(axis=1)
@@ -125,12 +127,12 @@ def _narrowing_notes(measured: Measured, stations: list[Station]) -> Iterator[st
             )
 
 
-def _speed_notes(lengths: Array, has_speed: Array, free_speed: float) -> Iterator[str]:
+def _speed_notes(lengths: Array, has_speed: Array, free_flow_speed: float) -> Iterator[str]:
     if not has_speed.all():
         where = f"{(~has_speed).sum()} of the loops measure" if has_speed.any() else "The detectors measure"
         yield (
             f"{where} no speed, so it was estimated from occupancy. Each loop's vehicles were given the length that "
-            f"makes its free traffic drive {free_speed * 3.6:.0f} km/h; set that with `free_speed_km_h`."
+            f"makes its free traffic drive {free_flow_speed * 3.6:.0f} km/h; set that with `free_speed_km_h`."
         )
     if np.isfinite(lengths).any() and not UNLIKELY_LENGTHS[0] < (usual := np.nanmedian(lengths)) < UNLIKELY_LENGTHS[1]:
         yield (
@@ -140,11 +142,11 @@ def _speed_notes(lengths: Array, has_speed: Array, free_speed: float) -> Iterato
 
 
 def _gap_notes(faults: Array, calendar: Calendar) -> Iterator[str]:
-    if (silent := (faults == Fault.MISSING).all(axis=1)).any():
+    if (silent := (faults == LoopFault.MISSING).all(axis=1)).any():
         day, interval = divmod(int(silent.argmax()), calendar.intervals)
         first = f"{clock_text(calendar.times[interval])} on {calendar.labels[day]}"
         yield f"No loop reported for {silent.sum() * calendar.width / 60:,.0f} minutes, first at {first}."
-    if share := (faults != Fault.NONE).mean():
+    if share := (faults != LoopFault.NONE).mean():
         yield (
             f"{max(share, 0.001):.1%} of the usable loops' intervals are missing or faulty. They are bridged for "
             "building, and never scored."

@@ -8,16 +8,16 @@ import pandas as pd
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GROUPS
-from sumo_bridge.field.intervals import STUCK_FOR, Means
+from sumo_bridge.field.intervals import STUCK_FOR, LoopMeans
 from sumo_bridge.field.loops import Loop
-from sumo_bridge.field.miscounts import Comparison
+from sumo_bridge.field.miscounts import LoopComparison
 
 MOST_LEFT_OUT = 0.25  # Of a usable loop's intervals.
 MOST_A_LANE_CARRIES = 3000 / 3600  # veh/s, over five minutes.
 EXPECTED = 100  # Vehicles. Where this many are due, none is no chance.
 
 
-class Fault(IntEnum):
+class LoopFault(IntEnum):
     NONE = 0
     MISSING = 1
     DEAD = 2
@@ -26,14 +26,14 @@ class Fault(IntEnum):
 
 
 WORDS = {
-    Fault.MISSING: "missing: no measured rows",
-    Fault.DEAD: "dead: no vehicle",
-    Fault.STUCK: "stuck: one and the same reading",
-    Fault.IMPOSSIBLE: "miscounting: more than a lane can carry",
+    LoopFault.MISSING: "missing: no measured rows",
+    LoopFault.DEAD: "dead: no vehicle",
+    LoopFault.STUCK: "stuck: one and the same reading",
+    LoopFault.IMPOSSIBLE: "miscounting: more than a lane can carry",
 }
 
 
-class Health(NamedTuple):
+class LoopHealth(NamedTuple):
     usable: Array  # [loop]
     reasons: list[str]
     left_out: Array  # [loop], the share of the intervals
@@ -44,32 +44,36 @@ class Health(NamedTuple):
         return pd.DataFrame(names, columns=["station", "lane", "group"]).assign(**own)
 
 
-def find_faults(loops: list[Loop], means: Means, width: float) -> Array:
+def find_faults(loops: list[Loop], means: LoopMeans, width: float) -> Array:
     """[interval, loop]"""
-    faults = np.full(means.flow.shape, Fault.NONE)
+    faults = np.full(means.flow.shape, LoopFault.NONE)
     has_second = np.isfinite(means.density) | (means.occupancy > 0) | (means.flow == 0)
-    faults[~np.isfinite(means.flow) | ~has_second] = Fault.MISSING
-    faults[means.flow > MOST_A_LANE_CARRIES] = Fault.IMPOSSIBLE
-    faults[_dead(loops, means.flow, width)] = Fault.DEAD
-    faults[means.unchanging > 0.5] = Fault.STUCK
-    is_silent = np.isin(faults, (Fault.DEAD, Fault.STUCK, Fault.MISSING)) | (means.flow == 0)
-    faults[is_silent.all(axis=1) & (faults != Fault.NONE).any(axis=1)] = Fault.MISSING  # The feed was down, not a loop.
+    faults[~np.isfinite(means.flow) | ~has_second] = LoopFault.MISSING
+    faults[means.flow > MOST_A_LANE_CARRIES] = LoopFault.IMPOSSIBLE
+    faults[_dead(loops, means.flow, width)] = LoopFault.DEAD
+    faults[means.unchanging > 0.5] = LoopFault.STUCK
+    is_silent = np.isin(faults, (LoopFault.DEAD, LoopFault.STUCK, LoopFault.MISSING)) | (means.flow == 0)
+    faults[is_silent.all(axis=1) & (faults != LoopFault.NONE).any(axis=1)] = (
+        LoopFault.MISSING
+    )  # The feed was down, not a loop.
     return faults
 
 
-def judge(loops: list[Loop], faults: Array, flow: Array, lengths: Array, has_speed: bool) -> Health:
+def assess_loops(loops: list[Loop], faults: Array, flow: Array, lengths: Array, has_speed: bool) -> LoopHealth:
     """Intervals in which no loop at all reported count against none. `flow` is NaN where there is a fault."""
-    reported = faults[(faults != Fault.MISSING).any(axis=1)]
+    reported = faults[(faults != LoopFault.MISSING).any(axis=1)]
     shares = {fault: (reported == fault).mean(axis=0) for fault in WORDS}
     left_out = np.sum(list(shares.values()), axis=0)
     reasons = [_reason({fault: own[k] for fault, own in shares.items()}) for k in range(len(loops))]
     usable = left_out <= MOST_LEFT_OUT
-    while worst := Comparison(loops, usable, flow, lengths, has_speed).worst():  # It makes its neighbours look wrong.
+    while worst := LoopComparison(
+        loops, usable, flow, lengths, has_speed
+    ).worst():  # It makes its neighbours look wrong.
         usable[worst.loop], reasons[worst.loop] = False, f"miscounting: {worst.words}"
-    return Health(usable, reasons, left_out)
+    return LoopHealth(usable, reasons, left_out)
 
 
-def _reason(shares: dict[Fault, float]) -> str:
+def _reason(shares: dict[LoopFault, float]) -> str:
     """The longest fault comes first."""
     found = sorted((fault for fault in shares if shares[fault]), key=shares.__getitem__, reverse=True)
     return "; ".join(f"{WORDS[fault]} for {max(shares[fault], 0.01):.0%} of the time" for fault in found)

@@ -8,7 +8,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.field.calendar import Calendar
 from sumo_bridge.field.loops import Loop
-from sumo_bridge.field.read.readings import Readings, Rows
+from sumo_bridge.field.read.readings import LoopRows, Readings
 from sumo_bridge.results.columns import ratio
 
 ENOUGH_ROWS = 0.5  # Of an interval's time.
@@ -24,7 +24,7 @@ USUAL_LENGTH = 6.5  # m, with the loop's own.
 MOST_OVER_FREE = 1.2
 
 
-class Means(NamedTuple):
+class LoopMeans(NamedTuple):
     """Arrays [interval, loop], for one lane. The intervals are numbered through the days; NaN is not measured."""
 
     flow: Array
@@ -33,9 +33,9 @@ class Means(NamedTuple):
     unchanging: Array  # The share of the time in which the loop repeated itself.
 
 
-def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) -> Means:
+def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) -> LoopMeans:
     size = len(calendar.days) * calendar.intervals
-    means, repeated = Means(*np.full((len(Means._fields), size, len(loops)), np.nan)), []
+    means, repeated = LoopMeans(*np.full((len(LoopMeans._fields), size, len(loops)), np.nan)), []
     for k, loop in enumerate(loops):
         if loop.name not in readings.parts:
             continue
@@ -58,7 +58,7 @@ def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) ->
     return means
 
 
-def _each_time_once(rows: Rows, loop: Loop) -> Rows:
+def _each_time_once(rows: LoopRows, loop: Loop) -> LoopRows:
     _, first, which = np.unique(rows.time, return_index=True, return_inverse=True)
     if (rows.flow != rows.flow[first][which]).sum() > MOST_CONFLICTS * len(rows.time):
         raise InputError(
@@ -68,14 +68,14 @@ def _each_time_once(rows: Rows, loop: Loop) -> Rows:
     return rows.where(first)
 
 
-def _is_noisy(rows: Rows) -> bool:
+def _is_noisy(rows: LoopRows) -> bool:
     """Whether its count ever goes up, down and up again, by more than rounding does."""
     steps = np.diff((rows.flow * rows.duration)[np.argsort(rows.time)])
     turns = (steps[1:] * steps[:-1] < 0) & (abs(steps[1:]) >= 2)
     return bool((turns[1:] & turns[:-1]).any())
 
 
-def _unchanging(rows: Rows) -> Array:
+def _unchanging(rows: LoopRows) -> Array:
     """By row, 1 where a loop with something on it gives the same reading for long."""
 
     def lasts(same: Array, least_rows: int) -> Array:
@@ -92,8 +92,8 @@ def _unchanging(rows: Rows) -> Array:
     return (whole | one | (lasts(is_covered[1:] & is_covered[:-1], 1) & is_covered)).astype(float)
 
 
-def vehicle_lengths(means: Means, free_speed: float) -> Array:
-    """By loop: occupancy over density. Where no speed is measured, free traffic is taken to have `free_speed`."""
+def vehicle_lengths(means: LoopMeans, free_flow_speed: float) -> Array:
+    """By loop: occupancy over density. Where no speed is measured, free traffic is taken to have `free_flow_speed`."""
     lengths = np.full(means.flow.shape[1], np.nan)
     for k, (flow, occupancy, density) in enumerate(zip(means.flow.T, means.occupancy.T, means.density.T, strict=True)):
         busy = (flow >= min(BUSY, np.nan_to_num(flow).max() / 2)) & (flow > 0) & (occupancy > 0)
@@ -101,13 +101,15 @@ def vehicle_lengths(means: Means, free_speed: float) -> Array:
             lengths[k] = np.median((occupancy / np.where(density > 0, density, np.nan))[busy & (density > 0)])
         elif busy.any():
             passing = occupancy[busy] / flow[busy]  # The time that a vehicle is over the loop.
-            lengths[k] = free_speed * np.median(passing[passing <= FREE_SPREAD * np.quantile(passing, FREE_QUANTILE)])
+            lengths[k] = free_flow_speed * np.median(
+                passing[passing <= FREE_SPREAD * np.quantile(passing, FREE_QUANTILE)]
+            )
     return lengths
 
 
-def densities(means: Means, lengths: Array, free_speed: float) -> Array:
+def densities(means: LoopMeans, lengths: Array, free_flow_speed: float) -> Array:
     """From the measured speed where there is one, and otherwise from occupancy."""
     plausible = lengths[lengths <= LONGEST]
     lengths = np.where(lengths <= LONGEST, lengths, np.median(plausible) if len(plausible) else USUAL_LENGTH)
-    estimated = np.maximum(means.occupancy / lengths, means.flow / (MOST_OVER_FREE * free_speed))
+    estimated = np.maximum(means.occupancy / lengths, means.flow / (MOST_OVER_FREE * free_flow_speed))
     return np.where(np.isfinite(means.density), means.density, estimated)

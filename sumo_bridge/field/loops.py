@@ -34,12 +34,12 @@ class Loop(NamedTuple):
     lanes: int = 1
 
 
-class Numbering(NamedTuple):
+class LaneNumbering(NamedTuple):
     hov_lanes: int
     start: Side | None  # Where the numbers start. By default 1 is the median lane, and 0 SUMO's kerb lane.
 
 
-def find_loops(ordered: list[Station], stations: Stations, readings: Readings, numbering: Numbering) -> list[Loop]:
+def find_loops(ordered: list[Station], stations: Stations, readings: Readings, numbering: LaneNumbering) -> list[Loop]:
     """A lane that a station must have, but that has no rows, is a loop too."""
     by_station: dict[str, list[LoopName]] = defaultdict(list)
     for name in readings.parts:

@@ -13,7 +13,7 @@ from sumo_bridge.results.columns import ratio
 HOLD_OUT_EVERY = 3  # Days.
 
 
-class Counted(NamedTuple):
+class StationTraffic(NamedTuple):
     """Arrays [..., interval, station, group], over all the group's lanes. NaN is not measured."""
 
     flow: Array
@@ -23,18 +23,18 @@ class Counted(NamedTuple):
     def speed(self) -> Array:
         return ratio(self.flow, self.density)
 
-    def of(self, chosen: Any) -> "Counted":
-        return Counted(self.flow[chosen], self.density[chosen])
+    def of(self, chosen: Any) -> "StationTraffic":
+        return StationTraffic(self.flow[chosen], self.density[chosen])
 
 
-class Measured(NamedTuple):
+class StationData(NamedTuple):
     stations: list[str]
     positions: Array  # On the corridor.
     lanes: Array  # [station, group]
     days: list[str]
     times: Array  # At which the intervals begin.
     width: float
-    counted: Counted  # Its first axis is the day.
+    counted: StationTraffic  # Its first axis is the day.
 
     @property
     def held_out(self) -> list[int]:
@@ -43,10 +43,12 @@ class Measured(NamedTuple):
         return days[HOLD_OUT_EVERY - 1 :: HOLD_OUT_EVERY] or days[1:]
 
     @property
-    def fitted(self) -> Counted:
+    def fitted(self) -> StationTraffic:
         """The mean of the other days."""
         days = np.delete(np.arange(len(self.days)), self.held_out)
-        return Counted(*(ratio(np.nansum(v[days], axis=0), np.isfinite(v[days]).sum(axis=0)) for v in self.counted))
+        return StationTraffic(
+            *(ratio(np.nansum(v[days], axis=0), np.isfinite(v[days]).sum(axis=0)) for v in self.counted)
+        )
 
     @property
     def reach(self) -> Array:
@@ -79,13 +81,13 @@ class Measured(NamedTuple):
         )
 
     @classmethod
-    def from_table(cls, table: pd.DataFrame) -> "Measured":
+    def from_table(cls, table: pd.DataFrame) -> "StationData":
         table = table.sort_values(["day", "time_s", "position_m", "station", "group"], key=_in_order)
         days, times, stations = (table[key].unique() for key in ("day", "time_s", "station"))
         shape = len(days), len(times), len(stations), 2
         keys = "position_m", "lanes", "flow_veh_h", "density_veh_km_lane"
         positions, lanes, flow, density = (table[key].to_numpy(float).reshape(shape) for key in keys)
-        counted, width = Counted(flow / 3600, density * lanes / 1000), float(table["duration_s"].iloc[0])
+        counted, width = StationTraffic(flow / 3600, density * lanes / 1000), float(table["duration_s"].iloc[0])
         return cls(list(stations), positions[0, 0, :, 0], lanes[0, 0], list(days), times.astype(float), width, counted)
 
 

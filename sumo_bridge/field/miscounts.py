@@ -25,7 +25,7 @@ class Miscount(NamedTuple):
     words: str
 
 
-class Comparison:
+class LoopComparison:
     """Of each usable loop with the same lane at other stations. `flow` is [interval, loop]."""
 
     def __init__(self, loops: list[Loop], usable: Array, flow: Array, lengths: Array, has_speed: bool) -> None:

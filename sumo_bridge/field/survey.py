@@ -12,15 +12,15 @@ from sumo_bridge.choice.models import parse_model
 from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.field.measured import Measured
-from sumo_bridge.field.twin.choice import ChoiceFit
+from sumo_bridge.field.measured import StationData
+from sumo_bridge.field.twin.choice import ShareFit
 from sumo_bridge.field.twin.demand import MOST_ON_A_RAMP, impute_flows
 from sumo_bridge.field.twin.diagrams import fit_diagrams
 from sumo_bridge.field.twin.drivers import tune_drivers
-from sumo_bridge.field.twin.limits import Limit, find_heads, total_limits
+from sumo_bridge.field.twin.limits import Limit, find_queue_heads, total_limits
 from sumo_bridge.field.twin.queues import fit_queues, with_denser_queues
-from sumo_bridge.field.twin.replay import Fitted, Replay
-from sumo_bridge.field.twin.road import CLOSEST, Road, counts_table, describe_road
+from sumo_bridge.field.twin.replay import DetectorReplay, FittedChoice
+from sumo_bridge.field.twin.road import CLOSEST, StationSections, counts_table, describe_road
 from sumo_bridge.files import SURVEY, SURVEYED, write_text
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results import folder as folders
@@ -38,27 +38,27 @@ FACTOR_RANGE = 0.2, 2.0
 
 
 def survey_into(
-    measured: Measured, health: pd.DataFrame, hours: list[str], folder: Path, facts: dict[str, Any]
+    measured: StationData, health: pd.DataFrame, hours: list[str], folder: Path, facts: dict[str, Any]
 ) -> None:
     """`facts` go into the record. Its "notes" are those on the data."""
-    twin = _Twin(measured, hours, folder)
-    twin.write(total_limits(twin.heads, twin.flows.times), eligible_share=0.5)
+    corridor_fit = _CalibratedCorridor(measured, hours, folder)
+    corridor_fit.write(total_limits(corridor_fit.heads, corridor_fit.flows.times), eligible_share=0.5)
     with open_scenario(folder / SURVEYED) as scenario:
-        fit = ChoiceFit(Replay.of(scenario, measured), scenario.settings)
+        fit = ShareFit(DetectorReplay.of(scenario, measured), scenario.settings)
         share = round(fit.share_alone(MODEL).eligible_share, 3)
-        twin.write(twin.fit_queues(scenario, share), share, scenario.layout.signature)
+        corridor_fit.write(corridor_fit.fit_queues(scenario, share), share, scenario.layout.signature)
         layout = scenario.layout.describe()
     write_table(folder / folders.HEALTH, health)
     write_table(folder / folders.MEASURED, measured.table())
-    texts = [*facts["notes"], *twin.notes(), _share_note(share, fit.knows_share)]
+    texts = [*facts["notes"], *corridor_fit.notes(), _share_note(share, fit.knows_share)]
     record = facts | {
         "status": folders.Status.COMPLETE,
         "days": measured.days,
         "held_out_days": [measured.days[k] for k in measured.held_out],
         "hours": hours,
         "eligible_share": share,
-        "bottlenecks": twin.bottlenecks(),
-        "total_limits": total_limits(twin.heads, twin.flows.times),
+        "bottlenecks": corridor_fit.bottlenecks(),
+        "total_limits": total_limits(corridor_fit.heads, corridor_fit.flows.times),
         **as_record(Note(Topic.FIELD, text, str(k)) for k, text in enumerate(texts)),
         "versions": folders.versions(),
         "settings": load_settings(folder / folders.CALIBRATION, {"hours": hours}).model_dump(),
@@ -67,22 +67,27 @@ def survey_into(
     folders.write_record(folder / SURVEY, record)
 
 
-class _Twin:
+class _CalibratedCorridor:
     """The parts of the corridor, and its files."""
 
-    def __init__(self, measured: Measured, hours: list[str], folder: Path) -> None:
-        self._measured, self._hours, self._folder, self._road = measured, hours, folder, Road.between(measured)
+    def __init__(self, measured: StationData, hours: list[str], folder: Path) -> None:
+        self._measured, self._hours, self._folder, self._road = (
+            measured,
+            hours,
+            folder,
+            StationSections.between(measured),
+        )
         if len(self._road.stations) < 2:
             raise InputError(f"The stations lie within {CLOSEST} m of each other. Check the unit of their positions.")
         self._diagrams = fit_diagrams(measured, measured.for_fitting(Policy(load_settings({"hours": hours}))))
-        self.flows = impute_flows(measured, self._road.stations, self._diagrams.lanes[GP].free_speed)
-        self.heads = find_heads(self._road, measured, self.flows, self._diagrams.free_speeds)
+        self.flows = impute_flows(measured, self._road.stations, self._diagrams.lanes[GP].free_flow_speed)
+        self.heads = find_queue_heads(self._road, measured, self.flows, self._diagrams.free_flow_speeds)
         self._tuned = tune_drivers(self._diagrams.lanes[GP])
 
     def write(self, limits: list[Limit], eligible_share: float, signature: str = "") -> None:
         road, measured, folder = self._road, self._measured, self._folder
         corridor = {"version": 1, "calibration": folders.CALIBRATION}
-        corridor |= describe_road(road, measured, self.flows, self._diagrams.free_speeds[:, GP])
+        corridor |= describe_road(road, measured, self.flows, self._diagrams.free_flow_speeds[:, GP])
         corridor["demand"] = {"counts": folders.COUNTS, "eligible_share": eligible_share, "arrivals": "even"}
         corridor["drivers"] = self._tuned.drivers.model_dump(exclude_none=True)
         write_text(
@@ -102,7 +107,7 @@ class _Twin:
         """Returns the flow limits. The jam densities are corrected on the way."""
         if not self.heads:
             return []
-        replay, fitted = Replay.of(scenario, self._measured, share), Fitted(parse_model(MODEL), share)
+        replay, fitted = DetectorReplay.of(scenario, self._measured, share), FittedChoice(parse_model(MODEL), share)
         for corrections_left in reversed(range(JAM_CORRECTIONS + 1)):
             settings = load_settings(scenario.settings, {"stretches": list(self._stretches())})
             queues = fit_queues(replay, settings, fitted, self.heads, self.flows.times)
@@ -129,7 +134,7 @@ class _Twin:
             yield f"These stations lie within {CLOSEST} m of the one before, and are only scored: {some(close)}."
         if len(set(measured.lanes[:, MANAGED])) > 1:
             yield "The number of managed lanes changes along the road. The twin has the most common one throughout."
-        if (free := self._diagrams.lanes[GP].free_speed) < SLOW_ROAD:
+        if (free := self._diagrams.lanes[GP].free_flow_speed) < SLOW_ROAD:
             yield (
                 f"The fastest traffic drove {free * 3.6:.0f} km/h, which was taken as free flow. If it was a queue "
                 "throughout, the twin is wrong: add hours without one."

@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.nodes import Cells, InterfaceNodes
+from sumo_bridge.corridor.nodes import CellArrays, InterfaceNodes
 
 
-class Limits(NamedTuple):
+class BottleneckCapacities(NamedTuple):
     """What passes the start of each cell, as arrays [cell, group]."""
 
     free: Array  # veh/s
@@ -23,7 +23,7 @@ class Passes(NamedTuple):
     entered: Array  # The vehicles that have come out in the managed lane, since it was last set to 0.
 
 
-class Road(NamedTuple):
+class CtmRoad(NamedTuple):
     """What does not change. Arrays are [cell] or [cell, group] unless noted."""
 
     step: float
@@ -36,11 +36,11 @@ class Road(NamedTuple):
     friction: Array  # 0 where the managed lane is not beside the GP lanes.
     length: Array
     lanes: Array
-    free_speed: Array
+    free_flow_speed: Array
     critical_density: Array
     capacity: Array  # Per lane.
     jam_density: Array
-    limits: Limits
+    limits: BottleneckCapacities
     metered: Array  # The cells that have a flow limit at their end.
     meter_flows: Array  # [period, metered cell, GP or managed or all], veh/s
     begins: Array  # The first cell of a corridor.
@@ -59,10 +59,10 @@ class Road(NamedTuple):
     passes: Passes
     party: Array  # [cell, class]
     nodes: InterfaceNodes
-    cells: Cells
+    cells: CellArrays
 
 
-class State(NamedTuple):
+class CtmState(NamedTuple):
     vehicles: Array  # [cell, group, class]
     queues: Array  # [source, class]
     heading_on: Array  # [interface, group, role]
@@ -72,7 +72,7 @@ class State(NamedTuple):
     mean_weight: Array  # [1]
 
 
-class Log(NamedTuple):
+class CtmLog(NamedTuple):
     """Arrays with the period as their first axis."""
 
     passed: Array  # [cell, group], vehicles past the middle

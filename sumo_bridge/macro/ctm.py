@@ -9,10 +9,10 @@ from sumo_bridge.choice.balancing import TRACE_COLUMNS
 from sumo_bridge.choice.batch import make_scratch, solve_node
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED
-from sumo_bridge.corridor.nodes import ROLE_COUNT, Inputs, Measures, fill_nodes
+from sumo_bridge.corridor.nodes import ROLE_COUNT, NodeInputs, SmoothedTraffic, fill_nodes
 from sumo_bridge.jit import kernel, lean_kernel
-from sumo_bridge.macro.arrays import Log, Road, State
-from sumo_bridge.macro.capacity import bottleneck_limits, cell_limits, meter
+from sumo_bridge.macro.arrays import CtmLog, CtmRoad, CtmState
+from sumo_bridge.macro.capacity import apply_flow_limits, bottleneck_limits, cell_limits
 from sumo_bridge.macro.node_model import serve
 from sumo_bridge.macro.transfer import (
     INPUTS,
@@ -31,11 +31,11 @@ EMPTY = 0.01  # Vehicles. With fewer left, the run is over.
 
 
 @lean_kernel
-def sense(road: Road, state: State, log: Log, period: int) -> None:
+def sense(road: CtmRoad, state: CtmState, log: CtmLog, period: int) -> None:
     """Each interface's demands and supplies, from the same exponential means that the SUMO controller keeps."""
     weight = state.mean_weight[0] if state.mean_weight[0] > 0 else 1.0
-    seen = Measures(state.mean_vehicles, state.mean_vehicles, state.mean_speeds, state.heading_on, state.joining)
-    inputs = Inputs(log.demand[period], log.supply[period], log.speed[period], log.density[period])
+    seen = SmoothedTraffic(state.mean_vehicles, state.mean_vehicles, state.mean_speeds, state.heading_on, state.joining)
+    inputs = NodeInputs(log.demand[period], log.supply[period], log.speed[period], log.density[period])
     fill_nodes(road.nodes, road.cells, seen, weight, inputs)
 
 
@@ -72,7 +72,7 @@ def update_mean(mean: Array, total: Array, duration: float, smoothing: float) ->
 
 
 @lean_kernel
-def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, Array, Array, Array]) -> bool:
+def advance(road: CtmRoad, state: CtmState, log: CtmLog, period: int, work: tuple[Array, Array, Array, Array]) -> bool:
     """Run one control period with the splits in the log. Returns whether any vehicle is left or still to come."""
     cells, _, classes = state.vehicles.shape
     by_cell, by_class, wanted, by_input = work
@@ -90,7 +90,7 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
                 state.queues.flat[n] += road.arrivals[period].flat[n] / steps
         cell_limits(road, state.vehicles, total, leaving, room)
         bottleneck_limits(road, total, leaving, limit)
-        meter(road, period, total, leaving)
+        apply_flow_limits(road, period, total, leaving)
         # Upstream last, so that no vehicle crosses two nodes in a step.
         for k in range(cells - 1, -1, -1):
             for g in range(2):
@@ -124,7 +124,7 @@ def advance(road: Road, state: State, log: Log, period: int, work: tuple[Array, 
 
 @kernel
 def run_periods(
-    road: Road, state: State, log: Log, first: int, end: int, kind: int, options: Array
+    road: CtmRoad, state: CtmState, log: CtmLog, first: int, end: int, kind: int, options: Array
 ) -> tuple[int, bool]:
     """Run the periods up to `end` with a built-in model. Returns the log's used length and whether the road emptied."""
     scratch, trace = make_scratch(2, 2, ROLE_COUNT), np.empty((0, TRACE_COLUMNS))

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.macro.arrays import Log
-from sumo_bridge.macro.simulate import Simulation
+from sumo_bridge.macro.arrays import CtmLog
+from sumo_bridge.macro.simulate import CtmRun
 from sumo_bridge.results.columns import Columns
-from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.figures import MEASURES
 from sumo_bridge.results.summary import Summary
 
 # What a node was given and answered has no value once a run is over. Everything else is then 0.
@@ -23,12 +23,12 @@ class Ensemble:
 
     def __init__(self) -> None:
         self._summaries: list[Summary] = []
-        self._runs: list[Simulation] = []  # Only the longest.
+        self._runs: list[CtmRun] = []  # Only the longest.
         self._sums: dict[str, Array] = {}
         self._tolls: dict[str, Array] = {}
         self._running = np.zeros(0)  # By period.
 
-    def add(self, result: Simulation, summary: Summary) -> None:
+    def add(self, result: CtmRun, summary: Summary) -> None:
         self._summaries.append(summary)
         self._runs = [max([*self._runs, result], key=lambda run: len(run.times))]
         self._running = _padded_sum(self._running, np.ones(len(result.times)))
@@ -39,19 +39,19 @@ class Ensemble:
             if name in OF_TOLLS:
                 self._tolls[name] = _padded_sum(self._tolls.get(name, values[:0]), values)
 
-    def mean(self) -> Simulation:
+    def mean(self) -> CtmRun:
         """The longest run, with the mean of all in the parts of its log that become tables."""
         means = {
             name: (total.T / (self._running if name in OF_NODES else len(self._summaries))).T.copy()
             for name, total in self._sums.items()
         }
         means |= {"iterations": means["iterations"].round().astype(np.int64), "converged": means["converged"] == 1}
-        return replace(self._runs[0], log=Log(**self._runs[0].log._asdict() | means), tolls=self._mean_tolls())
+        return replace(self._runs[0], log=CtmLog(**self._runs[0].log._asdict() | means), tolls=self._mean_tolls())
 
     def summary(self) -> Summary:
         means = {key: float(np.mean(values)) if values else None for key, values in self._figures().items()}
         return {
-            key: round(mean) if mean and FIGURES[key].unit in ("veh", "persons") else mean
+            key: round(mean) if mean and MEASURES[key].unit in ("veh", "persons") else mean
             for key, mean in means.items()
         }
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.diagram import Diagram
+from sumo_bridge.corridor.diagram import FundamentalDiagram
 from sumo_bridge.corridor.model import GP, GROUPS, Layout
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.macro.arrays import Limits
+from sumo_bridge.macro.arrays import BottleneckCapacities
 from sumo_bridge.settings import MacroSettings, Place, Stretch
 
 NARROWER = 0.01  # Capacities that differ by less than this share are the same.
@@ -23,11 +23,11 @@ def cell_at(layout: Layout, place: Place, setting: str) -> tuple[int, int]:
     return layout.first_cells[k] + boundary, GROUPS.index(place.group)
 
 
-def with_stretches(layout: Layout, diagram: Diagram, stretches: Sequence[Stretch]) -> Diagram:
+def with_stretches(layout: Layout, diagram: FundamentalDiagram, stretches: Sequence[Stretch]) -> FundamentalDiagram:
     """A slower stretch keeps its capacity, unless its critical density would pass half the jam density."""
     if not stretches:
         return diagram
-    speed, storage = np.ones((2, *diagram.free_speed.shape))
+    speed, storage = np.ones((2, *diagram.free_flow_speed.shape))
     start, end = np.array([(cell.start, cell.end) for cell in layout.cells]).T
     for stretch in stretches:
         k = _corridor_number(layout, stretch.corridor, "stretches")
@@ -40,10 +40,12 @@ def with_stretches(layout: Layout, diagram: Diagram, stretches: Sequence[Stretch
         storage[own, group] *= stretch.jam_density_factor**part
     jam, critical_speed = diagram.jam_density * storage, diagram.capacity / diagram.critical_density * speed
     critical = np.minimum(diagram.capacity / critical_speed, jam / 2)
-    return Diagram(diagram.free_speed * speed, critical, critical * critical_speed, jam)
+    return FundamentalDiagram(diagram.free_flow_speed * speed, critical, critical * critical_speed, jam)
 
 
-def inflow_limits(layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array) -> Limits:
+def inflow_limits(
+    layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array
+) -> BottleneckCapacities:
     """Capacity drops at merges, narrowings and the named bottlenecks."""
     limit, upstream = capacity.copy(), np.roll(capacity, 1, axis=0)
     drops = (upstream > (1 + NARROWER) * capacity) & ~begins[:, None]
@@ -53,7 +55,7 @@ def inflow_limits(layout: Layout, options: MacroSettings, capacity: Array, merge
         at = cell_at(layout, bottleneck, "bottlenecks")
         limit[at], drops[at] = bottleneck.capacity_veh_h / 3600, True
         shortfall[at], with_exits[at] = bottleneck.shortfall, bottleneck.with_exits and not begins[at[0]]
-    return Limits(limit, limit * (1 - options.capacity_drop * drops), shortfall, with_exits)
+    return BottleneckCapacities(limit, limit * (1 - options.capacity_drop * drops), shortfall, with_exits)
 
 
 def entrance_limits(layout: Layout, options: MacroSettings, first_source: Array, usual: Array) -> tuple[Array, Array]:

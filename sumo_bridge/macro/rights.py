@@ -3,11 +3,11 @@
 import numpy as np
 
 from sumo_bridge.corridor.model import INELIGIBLE
-from sumo_bridge.corridor.nodes import NO_CELL, recast
-from sumo_bridge.macro.arrays import Road, State
+from sumo_bridge.corridor.nodes import NO_CELL, redistribute_roles
+from sumo_bridge.macro.arrays import CtmRoad, CtmState
 
 
-def follow_rights(road: Road, state: State) -> None:
+def follow_rights(road: CtmRoad, state: CtmState) -> None:
     """Give the smoothed demands the roles that the vehicles on the corridor have now."""
     corridor_of, roles = np.cumsum(road.begins), np.zeros(state.heading_on.shape)
     for n, cell in enumerate(road.nodes.downstream):
@@ -18,5 +18,5 @@ def follow_rights(road: Road, state: State) -> None:
         np.add.at(roles[n].T, road.role[n], admitted.T)
         roles[n, :, INELIGIBLE] += (vehicles - admitted).sum(axis=1)
     at_start = road.nodes.upstream == NO_CELL  # Elsewhere, those who join do not choose.
-    state.heading_on[:] = recast(state.heading_on, roles)
-    state.joining[at_start] = recast(state.joining, roles)[at_start]
+    state.heading_on[:] = redistribute_roles(state.heading_on, roles)
+    state.joining[at_start] = redistribute_roles(state.joining, roles)[at_start]

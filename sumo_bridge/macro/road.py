@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.diagram import Diagram, cell_diagrams
+from sumo_bridge.corridor.diagram import FundamentalDiagram, cell_diagrams
 from sumo_bridge.corridor.flow_limits import FlowLimits
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
-from sumo_bridge.macro.arrays import Passes, Road
+from sumo_bridge.macro.arrays import CtmRoad, Passes
 from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.macro.places import entrance_limits, inflow_limits, with_stretches
 from sumo_bridge.settings import MacroSettings, Settings
@@ -20,12 +20,12 @@ MIN_STEP = 1.0  # s. A cell that is crossed in less is lengthened to that.
 NO_LAST_STEP = 2**62  # For a run that goes on until the road is empty.
 
 
-def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Road]:
+def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[CtmRoad]:
     """One for each phase. They share their time step, their cells' lengths and their arrivals."""
     usual = (cell_diagrams(phase.layout, settings.diagram, phase.class_factor) for phase in loading.phases)
     diagrams = [with_stretches(layout, diagram, settings.macro.stretches) for diagram in usual]
     lanes, length = np.array([cell.lanes for cell in layout.cells]), np.diff([(c.start, c.end) for c in layout.cells])
-    fastest = np.max([diagram.free_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
+    fastest = np.max([diagram.free_flow_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
     period = settings.control.period_s
     steps = math.ceil(period / max(MIN_STEP, (length[:, 0] / fastest).min()) - 1e-9)  # The CFL condition.
     limits = FlowLimits(layout, settings.corridor.flow_limits)
@@ -48,7 +48,9 @@ class _Grid(NamedTuple):
     meter_flows: Array
 
 
-def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phase: Phase, diagram: Diagram) -> Road:
+def _road(
+    built: Layout, loading: Loading, settings: Settings, grid: _Grid, phase: Phase, diagram: FundamentalDiagram
+) -> CtmRoad:
     layout, control, options, cells = phase.layout, settings.control, settings.macro, phase.layout.cells
     shared = cells_of(layout, diagram)
     nodes, lanes, step = interface_nodes(layout, shared), shared.lanes, control.period_s / grid.steps_per_period
@@ -64,7 +66,7 @@ def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phas
     capacity = np.minimum(closures, lanes * diagram.capacity)
     limits = inflow_limits(layout, options, capacity, source >= 0, begins)
     entrance_limit, entrance_shortfall = entrance_limits(layout, options, source, source_limit)
-    return Road(
+    return CtmRoad(
         step=step,
         steps_per_period=grid.steps_per_period,
         last_step=NO_LAST_STEP if loading.end is None else max(1, round((loading.end - loading.begin) / step)),
@@ -75,7 +77,7 @@ def _road(built: Layout, loading: Loading, settings: Settings, grid: _Grid, phas
         friction=np.array([options.friction * cell.adjacent for cell in cells]),
         length=grid.length,
         lanes=lanes,
-        free_speed=diagram.free_speed,
+        free_flow_speed=diagram.free_flow_speed,
         critical_density=diagram.critical_density,
         capacity=diagram.capacity,
         jam_density=diagram.jam_density,

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 from sumo_bridge.choice.models import Model, parse_model
 from sumo_bridge.choice.node import Array, Solution
 from sumo_bridge.corridor.model import Layout
-from sumo_bridge.macro.demand.inputs import Inputs, unmodelled
+from sumo_bridge.macro.demand.inputs import SumoInputs, unmodelled_notes
 from sumo_bridge.macro.demand.loading import load_ensemble
 from sumo_bridge.macro.ensemble import Ensemble
 from sumo_bridge.macro.places import idle_places
-from sumo_bridge.macro.simulate import Simulation, nodes_in, simulate
+from sumo_bridge.macro.simulate import CtmRun, nodes_in, simulate
 from sumo_bridge.modes import Simulator
 from sumo_bridge.policy.people import People
 from sumo_bridge.policy.rules import Policy
@@ -42,7 +42,7 @@ class _Rows(NamedTuple):
 
 
 def run_macro(
-    scenario: Scenario, inputs: Inputs, model: Any, out: Path, *, force: bool = False, command: str | None = None
+    scenario: Scenario, inputs: SumoInputs, model: Any, out: Path, *, force: bool = False, command: str | None = None
 ) -> None:
     """With several seeds' random arrivals, the folder holds the mean of a run for each, and their spread."""
     settings, layout, config = scenario.settings, scenario.layout, scenario.config
@@ -65,7 +65,7 @@ def run_macro(
     writer.close(summary, notes=_notes(scenario, inputs, result))
 
 
-def _simulate_all(scenario: Scenario, inputs: Inputs, model: Model) -> tuple[Simulation, Summary, Summary | None]:
+def _simulate_all(scenario: Scenario, inputs: SumoInputs, model: Model) -> tuple[CtmRun, Summary, Summary | None]:
     """The run or the mean of the runs, the figures that its tables do not give, and any spread."""
     settings, loadings = scenario.settings, load_ensemble(scenario, inputs)
     if len(inputs.seeds) == 1 or not settings.macro.is_random:
@@ -80,7 +80,7 @@ def _simulate_all(scenario: Scenario, inputs: Inputs, model: Model) -> tuple[Sim
     return ensemble.mean(), ensemble.summary(), ensemble.spread()
 
 
-def _corridor_figures(result: Simulation, model: Model) -> Summary:
+def _corridor_figures(result: CtmRun, model: Model) -> Summary:
     totals = CorridorTotals(result.loading.phases[0].layout)
     for rows in _tables(result, model, []):
         totals.follow(rows.layout)
@@ -89,7 +89,7 @@ def _corridor_figures(result: Simulation, model: Model) -> Summary:
     return totals.summary()
 
 
-def _tables(result: Simulation, model: Model, rivals: list[Model]) -> Iterator[_Rows]:
+def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows]:
     log = result.log
     for phase, periods in result.pieces(max(1, ROWS_AT_A_TIME // len(result.road.length))):
         layout, road, times = result.loading.phases[phase].layout, result.roads[phase], result.times[periods]
@@ -101,12 +101,12 @@ def _tables(result: Simulation, model: Model, rivals: list[Model]) -> Iterator[_
         yield _Rows(layout, times, result.durations[periods], result.traffic_in(periods, road), columns)
 
 
-def _notes(scenario: Scenario, inputs: Inputs, result: Simulation) -> Iterator[Note]:
+def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[Note]:
     for case, text in Policy(scenario.settings).notes(inputs.begin, result.times[-1] + result.durations[-1]):
         yield Note(Topic.POLICY, text, case)
     yield from input_notes(scenario.notes)
     yield from occupancy_notes(scenario.types, scenario.layout, scenario.settings)
-    yield from unmodelled(scenario, inputs)
+    yield from unmodelled_notes(scenario, inputs)
     for k, text in enumerate(idle_places(scenario.layout, scenario.settings.macro, result.road.source)):
         yield Note(Topic.CELL_MODEL, text, f"place{k}")
     if fit := scenario.settings.fit:

@@ -8,12 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from sumo_bridge.choice.models import Kind, Model
+from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import ROLES, Layout
 from sumo_bridge.macro import ctm
-from sumo_bridge.macro.arrays import Log, Road, State
+from sumo_bridge.macro.arrays import CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.demand.size import most_periods
 from sumo_bridge.macro.rights import follow_rights
@@ -28,17 +28,17 @@ CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. Th
 
 
 @dataclass(frozen=True)
-class Simulation:
-    roads: list[Road]  # One for each phase of the loading.
-    state: State
-    log: Log
+class CtmRun:
+    roads: list[CtmRoad]  # One for each phase of the loading.
+    state: CtmState
+    log: CtmLog
     loading: Loading
     options: MacroSettings
     tolls: Columns | None = None  # tolls.csv
     toll_summary: Summary = field(default_factory=dict)
 
     @property
-    def road(self) -> Road:
+    def road(self) -> CtmRoad:
         """As it is at the start."""
         return self.roads[0]
 
@@ -60,7 +60,7 @@ class Simulation:
         parts = [self.traffic_in(slice(first, end), self.roads[k]) for k, first, end in spans]
         return Traffic(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def traffic_in(self, periods: slice, road: Road) -> Traffic:
+    def traffic_in(self, periods: slice, road: CtmRoad) -> Traffic:
         passed, time, distance = self.log.passed[periods], self.log.time[periods], self.log.distance[periods]
         durations, lane_metres = self.durations[periods, None, None], road.lanes * road.length[:, None]
         speed = ratio(distance, time * (time > ctm.EMPTY * durations))
@@ -81,12 +81,12 @@ class Simulation:
         return Trips(self.loading.trips, time + self.loading.outside_time, delay, *left, self.log.backlog.max())
 
 
-Hook = Callable[[Simulation, int], None]  # Takes the run so far, and the number of a period.
+Hook = Callable[[CtmRun, int], None]  # Takes the run so far, and the number of a period.
 
 
 def simulate(
     layout: Layout, loading: Loading, settings: Settings, model: Model, before_period: Hook | None = None
-) -> Simulation:
+) -> CtmRun:
     roads, period = build_roads(layout, loading, settings), settings.control.period_s
     road = roads[0]
     most = min(math.ceil(road.last_step / road.steps_per_period), most_periods(layout, road.arrivals[0].size))
@@ -101,7 +101,7 @@ def simulate(
             if _opens_or_closes(loading, k, first):
                 follow_rights(roads[k], state)
             if booths or before_period:
-                so_far = Simulation(roads, state, log, loading, settings.macro)
+                so_far = CtmRun(roads, state, log, loading, settings.macro)
                 used, empty = _run_singly(so_far, k, range(first, end), model, booths, before_period)
             else:
                 used, empty = _run(roads[k], state, log, first, end, model)
@@ -109,8 +109,8 @@ def simulate(
                 break
         if empty or periods == most:
             break
-    log = Log(*(values[:used] for values in log))
-    return Simulation(roads, state, log, loading, settings.macro, *((booths.table, booths.summary) if booths else ()))
+    log = CtmLog(*(values[:used] for values in log))
+    return CtmRun(roads, state, log, loading, settings.macro, *((booths.table, booths.summary) if booths else ()))
 
 
 def _opens_or_closes(loading: Loading, phase: int, period: int) -> bool:
@@ -126,10 +126,10 @@ def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, 
             yield k, max(first, own_first), min(end, own_end)
 
 
-def _empty_state(road: Road) -> State:
+def _empty_state(road: CtmRoad) -> CtmState:
     cells, classes = road.exits.shape
     by_role = len(road.nodes.downstream), 2, len(ROLES)
-    return State(
+    return CtmState(
         vehicles=np.zeros((cells, 2, classes)),
         queues=np.zeros((len(road.source_limit), classes)),
         heading_on=np.zeros(by_role),
@@ -140,10 +140,10 @@ def _empty_state(road: Road) -> State:
     )
 
 
-def _empty_log(road: Road, periods: int) -> Log:
+def _empty_log(road: CtmRoad, periods: int) -> CtmLog:
     cells, classes = road.exits.shape
     interfaces, roles = len(road.nodes.downstream), len(ROLES)
-    return Log(
+    return CtmLog(
         passed=np.zeros((periods, cells, 2)),
         time=np.zeros((periods, cells, 2)),
         distance=np.zeros((periods, cells, 2)),
@@ -163,7 +163,7 @@ def _empty_log(road: Road, periods: int) -> Log:
     )
 
 
-def nodes_in(road: Road, log: Log, periods: slice) -> Node:
+def nodes_in(road: CtmRoad, log: CtmLog, periods: slice) -> Node:
     """What the choice model is given in these periods, as one flat batch."""
     demand, supply, speed, density = (
         values[periods].reshape(-1, *values.shape[2:]) for values in (log.demand, log.supply, log.speed, log.density)
@@ -175,9 +175,9 @@ def nodes_in(road: Road, log: Log, periods: slice) -> Node:
     return Node(demand, supply, priority, known, speed, density, eligible)
 
 
-def _run(road: Road, state: State, log: Log, first: int, end: int, model: Model) -> tuple[int, bool]:
+def _run(road: CtmRoad, state: CtmState, log: CtmLog, first: int, end: int, model: Model) -> tuple[int, bool]:
     """As `ctm.run_periods`, also for a user's model, which compiled code cannot call."""
-    if model.kind is not Kind.OWN:
+    if model.kind is not ModelKind.OWN:
         return ctm.run_periods(road, state, log, first, end, int(model.kind), np.array(model.numbers, np.float64))
     work = ctm.make_work(*road.exits.shape)
     for period in range(first, end):
@@ -190,7 +190,7 @@ def _run(road: Road, state: State, log: Log, first: int, end: int, model: Model)
 
 
 def _run_singly(
-    run: Simulation, phase: int, periods: range, model: Model, booths: Booths | None, before_period: Hook | None
+    run: CtmRun, phase: int, periods: range, model: Model, booths: Booths | None, before_period: Hook | None
 ) -> tuple[int, bool]:
     """Period by period, for what acts between them."""
     road, is_open = run.roads[phase], run.loading.phases[phase].is_open

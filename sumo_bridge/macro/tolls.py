@@ -5,8 +5,8 @@ import numpy as np
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
-from sumo_bridge.macro.arrays import Road, State
-from sumo_bridge.macro.demand.classes import Customers
+from sumo_bridge.macro.arrays import CtmRoad, CtmState
+from sumo_bridge.macro.demand.classes import TollPayers
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.rights import follow_rights
 from sumo_bridge.policy.market import Market, Period
@@ -29,7 +29,7 @@ class Booths:
         self._rows: list[Columns] = []
         self._timing, self._in_force = (0.0, 0.0), self._customers  # Of the period under way.
 
-    def open_period(self, road: Road, state: State, begin: float, duration: float, is_open: bool) -> None:
+    def open_period(self, road: CtmRoad, state: CtmState, begin: float, duration: float, is_open: bool) -> None:
         toll_begins = not is_open and not self._in_force
         self._timing, self._in_force = (begin, duration), [] if is_open else self._customers
         price_steps = self._market.follow_clock(begin + duration / 2)
@@ -39,7 +39,7 @@ class Booths:
         if self._in_force and (toll_begins or price_steps):
             follow_rights(road, state)
 
-    def close_period(self, road: Road, state: State, splits: Array, traffic: Traffic) -> None:
+    def close_period(self, road: CtmRoad, state: CtmState, splits: Array, traffic: Traffic) -> None:
         market = self._market
         (payments, revenue), payers = np.zeros((2, len(market.prices))), np.zeros(len(road.length))
         for customers in self._in_force:
@@ -63,7 +63,7 @@ class Booths:
     def summary(self) -> Summary:
         return self._market.summary(self._paying)
 
-    def _admit(self, road: Road, state: State, customers: Customers) -> None:
+    def _admit(self, road: CtmRoad, state: CtmState, customers: TollPayers) -> None:
         """Those who have paid are taken to come evenly from the most that were willing upstream."""
         market, own = self._market, self._interfaces[customers.corridor]
         _, unpaid, paid, last_cell, price_share = customers

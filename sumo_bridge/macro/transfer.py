@@ -17,8 +17,8 @@ from sumo_bridge.choice.exchange import net_exchange
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED
 from sumo_bridge.jit import lean_kernel
-from sumo_bridge.macro.arrays import Log, Passes, Road, State
-from sumo_bridge.macro.capacity import pressure
+from sumo_bridge.macro.arrays import CtmLog, CtmRoad, CtmState, Passes
+from sumo_bridge.macro.capacity import discharge_share
 
 INPUTS, OUTPUTS = 4, 3
 UPSTREAM, SOURCE = 0, 2  # Add a lane group to get an input.
@@ -27,7 +27,7 @@ EXITING = -1.0
 
 
 @lean_kernel
-def offer(road: Road, state: State, leaving: Array, k: int, offered: Array, priority: Array) -> None:
+def offer(road: CtmRoad, state: CtmState, leaving: Array, k: int, offered: Array, priority: Array) -> None:
     """What each input of the node at the start of cell k wants to send, by class, and its priority."""
     offered[:] = 0.0
     for g in range(2):
@@ -44,13 +44,13 @@ def offer(road: Road, state: State, leaving: Array, k: int, offered: Array, prio
                 priority[SOURCE + g] = road.source_priority[source]
                 most = road.source_limit[source] * road.step
                 queue = max(0.0, waiting - most) * road.capacity[k, g] / road.source_limit[source]
-                part = min(1.0, most * pressure(road.source_shortfall[source], queue) / waiting)
+                part = min(1.0, most * discharge_share(road.source_shortfall[source], queue) / waiting)
                 for c in range(offered.shape[1]):
                     offered[SOURCE + g, c] = state.queues[source, c] * part
 
 
 @lean_kernel
-def route(road: Road, splits: Array, k: int, offered: Array, managed: Array, wanted: Array) -> None:
+def route(road: CtmRoad, splits: Array, k: int, offered: Array, managed: Array, wanted: Array) -> None:
     """Write `managed` and `wanted`.
 
     The interface's splits act on the upstream cell, or on the sources at the start of a corridor.
@@ -90,7 +90,7 @@ def route(road: Road, splits: Array, k: int, offered: Array, managed: Array, wan
 
 
 @lean_kernel
-def fill_supply(road: Road, k: int, room: Array, limit: Array, wanted: Array, supply: Array) -> bool:
+def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array, supply: Array) -> bool:
     """What the outputs of the node at the start of cell k can take. Returns whether that is less than is wanted.
 
     The supply that crossings take up is added to `wanted`.
@@ -181,12 +181,12 @@ def pass_crossers(
 
 
 @lean_kernel
-def depart(road: Road, state: State, log: Log, period: int, k: int, g: int, c: int, count: float) -> None:
+def depart(road: CtmRoad, state: CtmState, log: CtmLog, period: int, k: int, g: int, c: int, count: float) -> None:
     """Take vehicles out of a cell at its end."""
     state.vehicles[k, g, c] -= count
     log.passed[period, k, g] += count / 2
     log.distance[period, k, g] += count * road.length[k]
-    log.class_free_time[period, road.party[k, c]] += count * road.length[k] / road.free_speed[k, g]
+    log.class_free_time[period, road.party[k, c]] += count * road.length[k] / road.free_flow_speed[k, g]
 
 
 @lean_kernel
@@ -204,7 +204,7 @@ def note_outcome(
 
 @lean_kernel
 def move(
-    road: Road, state: State, log: Log, period: int, k: int, offered: Array, managed: Array, served: Array
+    road: CtmRoad, state: CtmState, log: CtmLog, period: int, k: int, offered: Array, managed: Array, served: Array
 ) -> None:
     """Carry the flows across the node at the start of cell k."""
     n, first = road.interface[k], SOURCE if road.begins[k] else UPSTREAM

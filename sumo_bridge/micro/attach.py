@@ -15,9 +15,9 @@ from sumo_bridge.choice.models import parse_model
 from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path, sha256
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.controller import NOBODY_ELIGIBLE, Setup
-from sumo_bridge.micro.sense.road import as_the_script_left_it
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.controller import NOBODY_ELIGIBLE, RunSetup
+from sumo_bridge.micro.sense.road import with_script_changes
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.steer.tuning import MAX_REQUEST
 from sumo_bridge.modes import Simulator
@@ -55,7 +55,7 @@ def attach(
         managed_lanes, eligible_classes, eligible_types: for what the network's permissions do not say.
         force: replace a result in `out`.
     """
-    link = Connection(connection)
+    link = SumoConnection(connection)
     if not link.is_open:
         raise InputError("SUMO is not running on this connection. Call attach after start.")
     option = link.api.simulation.getOption
@@ -73,19 +73,19 @@ def attach(
     config = Config(Path(option("configuration-file")), {}, files)
     demand = read_demand(config)
     built = read_network(Path(files["net-file"]), demand.class_limits)
-    network = as_the_script_left_it(link, built, in_force.corridor)
+    network = with_script_changes(link, built, in_force.corridor)
     layout = detect(network, in_force.corridor)
     check_toll(layout, in_force)
     facts = {"simulator": Simulator.SUMO, "scenario": option("configuration-file") or files["net-file"], "seed": seed}
     inputs = {"backend": link.backend, "command": None, "input_hashes": {network.path.name: sha256(network.path)}}
     writer = RunWriter(as_path(out, "out"), force, layout, chosen, in_force, **facts, **inputs)
-    return Bridge(link, Session(link, Setup(network, layout, demand, in_force, chosen, seed, hosted=True), writer))
+    return Bridge(link, Session(link, RunSetup(network, layout, demand, in_force, chosen, seed, attached=True), writer))
 
 
 class Bridge:
     """What `attach` returns. Leaving the `with` block closes it, and so does `close()`."""
 
-    def __init__(self, connection: Connection, session: Session) -> None:
+    def __init__(self, connection: SumoConnection, session: Session) -> None:
         self._connection, self._session = connection, session
         self._closed = self._warned = False
         self._listener = _Listener(self)
@@ -112,20 +112,20 @@ class Bridge:
         self._leave(None if kind is None else f"{kind.__name__}: {error}")
 
     def _step(self) -> bool:
-        now, last_look = self._connection.api.simulation.getTime(), self._session.controller.time
-        if now < last_look:
+        now, last_sample = self._connection.api.simulation.getTime(), self._session.controller.time
+        if now < last_sample:
             warnings.warn("The simulation was reloaded, so sumo-bridge has let go. Attach again.", stacklevel=5)
             self._finish("The simulation was reloaded.", reachable=False)
             return False
-        if now - last_look > MAX_REQUEST and not self._warned:
+        if now - last_sample > MAX_REQUEST and not self._warned:
             self._warned = True
             warnings.warn(
-                f"The simulation jumped {now - last_look:g} s. Vehicles pass interfaces unsteered in jumps this long; "
-                "keep them under 10 s.",
+                f"The simulation jumped {now - last_sample:g} s. Vehicles pass interfaces unsteered in jumps this "
+                "long; keep them under 10 s.",
                 stacklevel=5,
             )
         if not self._closed and self._session.step(now):
-            self._session.ledger.count()  # In case the script closes SUMO without a word.
+            self._session.trips.count()  # In case the script closes SUMO without a word.
         return not self._closed
 
     def _leave(self, error: str | None) -> None:
@@ -140,7 +140,7 @@ class Bridge:
         if reachable and error is None and self._connection.can_answer:
             with suppress(*self._connection.errors):
                 self._session.step(self._connection.api.simulation.getTime(), last=True)
-        self._session.finish(error, restore=self._session.last_questions(reachable))
+        self._session.finish(error, restore=self._session.read_final_counts(reachable))
         if error is None and NOBODY_ELIGIBLE in self.notes:
             warnings.warn(NOBODY_ELIGIBLE, stacklevel=4)
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sumo_bridge.errors import SumoError
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.modes import Backend
 from sumo_bridge.sumo_files.binaries import binary, environment, failure
 
@@ -33,7 +33,7 @@ def exclusive(backend: Backend) -> Iterator[None]:
 
 
 @contextmanager
-def running_sumo(arguments: list[str], backend: Backend, gui: bool, log: Path) -> Iterator[Connection]:
+def running_sumo(arguments: list[str], backend: Backend, gui: bool, log: Path) -> Iterator[SumoConnection]:
     """SUMO is closed however the block ends. Its failures come out as SumoError, in its own words."""
     try:
         with (
@@ -54,7 +54,7 @@ def running_sumo(arguments: list[str], backend: Backend, gui: bool, log: Path) -
 
 
 @contextmanager
-def _in_process(arguments: list[str], log: Path) -> Iterator[Connection]:
+def _in_process(arguments: list[str], log: Path) -> Iterator[SumoConnection]:
     try:
         import libsumo
     except ImportError as error:
@@ -65,7 +65,7 @@ def _in_process(arguments: list[str], log: Path) -> Iterator[Connection]:
         os.dup2(stream.fileno(), 2)
     try:
         libsumo.start(["sumo", *arguments])
-        yield Connection(libsumo)
+        yield SumoConnection(libsumo)
     finally:
         try:
             libsumo.close()
@@ -75,7 +75,7 @@ def _in_process(arguments: list[str], log: Path) -> Iterator[Connection]:
 
 
 @contextmanager
-def _over_socket(arguments: list[str], gui: bool, log: Path) -> Iterator[Connection]:
+def _over_socket(arguments: list[str], gui: bool, log: Path) -> Iterator[SumoConnection]:
     import traci
     from sumolib.miscutils import getFreeSocketPort
 
@@ -94,7 +94,7 @@ def _over_socket(arguments: list[str], gui: bool, log: Path) -> Iterator[Connect
                     raise traci.FatalTraCIError("SUMO ended before it could be reached.") from None
                 time.sleep(0.02)
         api.getVersion()
-        yield Connection(api)
+        yield SumoConnection(api)
     finally:
         if api is not None:
             with suppress(Exception):  # It may be gone already; the first error is the one to report.

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.micro.wire import CODES, Wire
+from sumo_bridge.micro.wire import CODES, BatchReader
 from sumo_bridge.modes import Backend
 
 
-class Connection:
+class SumoConnection:
     """`api` is the libsumo module or a traci Connection."""
 
     def __init__(self, api: Any) -> None:
@@ -26,7 +26,7 @@ class Connection:
                 api = traci.connection.check()
         self.api = api
         self._getters = {name: self._getter(name) for name in CODES}
-        self._wire = Wire(api) if hasattr(api, "_recvExact") else None
+        self._batch_reader = BatchReader(api) if hasattr(api, "_recvExact") else None
 
     @property
     def backend(self) -> Backend:
@@ -43,7 +43,7 @@ class Connection:
 
     def each(self, getter: str, ids: Sequence[str], side: int | None = None) -> Iterable[Any]:
         """A getter of CODES for many objects: over a socket, in one round trip. `side` is for those that take one."""
-        if ids and self._wire and (values := self._wire.ask(getter, ids, side)):
+        if ids and self._batch_reader and (values := self._batch_reader.ask(getter, ids, side)):
             return values
         get = self._getters[getter]
         return map(get, ids) if side is None else (get(name, side) for name in ids)

@@ -5,22 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.models import Kind, Model
+from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.logbook import Logbook, Measured
-from sumo_bridge.micro.meters import Meters
-from sumo_bridge.micro.permits.permits import Permits
-from sumo_bridge.micro.permits.tolls import Tolls
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.logbook import MeasuredPeriod, PeriodWriter
+from sumo_bridge.micro.meters import FlowLimiter
+from sumo_bridge.micro.permits.permits import Enforcement
+from sumo_bridge.micro.permits.tolls import TollCollection
 from sumo_bridge.micro.script import listen
-from sumo_bridge.micro.sense.admission import Admission
+from sumo_bridge.micro.sense.admission import AdmissionRules
 from sumo_bridge.micro.sense.fleet import Driver
-from sumo_bridge.micro.sense.measures import Sensor
-from sumo_bridge.micro.sense.passages import Passages, Solved
-from sumo_bridge.micro.sense.road import Road
-from sumo_bridge.micro.sense.scene import Look, Scene
-from sumo_bridge.micro.sense.watch import Watch
+from sumo_bridge.micro.sense.measures import TrafficSensor
+from sumo_bridge.micro.sense.passages import PassageLog, SolvedPeriod
+from sumo_bridge.micro.sense.road import LiveRoad
+from sumo_bridge.micro.sense.scene import Sample, TrafficState
+from sumo_bridge.micro.sense.watch import PassageTracker
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.steering import Steering
 from sumo_bridge.policy.market import Market
@@ -30,7 +30,7 @@ from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
-from sumo_bridge.sumo_files.demand import Demand
+from sumo_bridge.sumo_files.demand import DeclaredDemand
 from sumo_bridge.sumo_files.network import Network
 
 EPSILON = 1e-6  # s
@@ -46,86 +46,88 @@ PERIODS_AT_ONCE = 20  # Written together. A script may read the tables as it goe
 MIN_TICK = 1.0  # s. However short an interface is, it is not worth looking more often.
 
 
-class Setup(NamedTuple):
+class RunSetup(NamedTuple):
     """What is controlled, and how."""
 
     network: Network
     layout: Layout
-    demand: Demand
+    demand: DeclaredDemand
     settings: Settings
     model: Model
     seed: int
-    hosted: bool = False  # A user's script drives SUMO, and may change anything behind our back.
+    attached: bool = False  # A user's script drives SUMO, and may change anything behind our back.
     colour: bool = False
 
 
-def _permits_and_tolls(connection: Connection, setup: Setup, policy: Policy) -> tuple[Permits | None, Tolls | None]:
+def _permits_and_tolls(
+    connection: SumoConnection, setup: RunSetup, policy: Policy
+) -> tuple[Enforcement | None, TollCollection | None]:
     if policy.is_plain:
         return None, None
     now, tolls = connection.api.simulation.getTime(), None
     if policy.is_tolled:
-        tolls = Tolls(Market(setup.layout, setup.settings, setup.model, now), setup.layout, setup.seed, now)
-    unsteered = setup.model.kind is Kind.NATIVE
-    return Permits(connection, setup.network, setup.layout, policy, setup.seed, tolls, unsteered), tolls
+        tolls = TollCollection(Market(setup.layout, setup.settings, setup.model, now), setup.layout, setup.seed, now)
+    unsteered = setup.model.kind is ModelKind.NATIVE
+    return Enforcement(connection, setup.network, setup.layout, policy, setup.seed, tolls, unsteered), tolls
 
 
 class Controller:
-    def __init__(self, connection: Connection, setup: Setup, writer: RunWriter) -> None:
+    def __init__(self, connection: SumoConnection, setup: RunSetup, writer: RunWriter) -> None:
         self._setup, self._writer = setup, writer
         settings, simulation = setup.settings, connection.api.simulation
         self._policy = Policy(settings)
-        self._permits, self._tolls = _permits_and_tolls(connection, setup, self._policy)  # They may open the lanes.
-        road = Road(
-            connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.hosted
+        self._enforcement, self._tolls = _permits_and_tolls(connection, setup, self._policy)  # They may open the lanes.
+        road = LiveRoad(
+            connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
         )
-        admission = self._permits or Admission(self._policy, setup.seed)
-        self.scene = Scene(connection, road, setup.demand, admission, setup.hosted)
-        self._sensor, self._passages = Sensor(self.scene, settings), Passages()
-        self._watch = Watch(self.scene, self._passages)
-        self._steering, self._is_native = None, setup.model.kind is Kind.NATIVE
+        admission = self._enforcement or AdmissionRules(self._policy, setup.seed)
+        self.state = TrafficState(connection, road, setup.demand, admission, setup.attached)
+        self._sensor, self._passages = TrafficSensor(self.state, settings), PassageLog()
+        self._passage_tracker = PassageTracker(self.state, self._passages)
+        self._steering, self._is_native = None, setup.model.kind is ModelKind.NATIVE
         self._stop_intercepting: Callable[[], None] | None = None
-        if self._permits or not self._is_native:
+        if self._enforcement or not self._is_native:
             self._steering = Steering(
-                connection, self.scene, settings.control, setup.seed, colour=setup.colour, only_leavers=self._is_native
+                connection, self.state, settings.control, setup.seed, colour=setup.colour, only_leavers=self._is_native
             )
         limits = settings.corridor.flow_limits
-        self._meters = Meters(connection, setup.layout, limits) if limits else None
-        self._logbook, self._unwritten = Logbook(writer, setup.model, settings), list[Measured]()
+        self._flow_limiter = FlowLimiter(connection, setup.layout, limits) if limits else None
+        self._period_writer, self._unwritten = PeriodWriter(writer, setup.model, settings), list[MeasuredPeriod]()
         self.step_length = simulation.getDeltaT()
         self.time = self._period_start = self._begin = simulation.getTime()
         self._period_end = self.time + settings.control.period_s
-        self._is_first_look = True
+        self._is_first_sample = True
         self._solve()
         self._plan_next_tick()
-        if self._steering and setup.hosted:
+        if self._steering and setup.attached:
             self._stop_intercepting = listen(connection, self._steering)
 
     def is_due(self, now: float) -> bool:
         return now >= self.next_tick - EPSILON
 
-    def tick(self, now: float, last: bool) -> Look:
+    def tick(self, now: float, last: bool) -> Sample:
         """A rule that changes with the `last` step is for nobody in this run."""
         elapsed, period_ends = now - self.time, now >= self._period_end - EPSILON
         rule_changes = self._policy.next_change(self.time) <= now
         rule_time = self.time if rule_changes and last else now
-        look = self.scene.look(rule_time, thorough=period_ends or self._is_first_look)
-        if self._is_first_look:
+        sample = self.state.sample(rule_time, thorough=period_ends or self._is_first_sample)
+        if self._is_first_sample:
             self._solve_first_period_again()
         if rule_changes and not last:  # Many have new rights, so the old splits are not for them.
-            self.scene.fleet.replan(look.joined, self._setup.hosted)
-            self._take_in(look, now)
+            self.state.fleet.replan(sample.joined, self._setup.attached)
+            self._take_in(sample, now)
             self._end_period()
-            self._sensor.follow_rights(look.snapshot)
+            self._sensor.follow_rights(sample.snapshot)
             self._solve()
-            self._steer(look, now, elapsed, period_ends)
+            self._steer(sample, now, elapsed, period_ends)
         else:
-            self._steer(look, now, elapsed, period_ends)
-            self._take_in(look, now)
+            self._steer(sample, now, elapsed, period_ends)
+            self._take_in(sample, now)
             if period_ends:
                 self._end_period()
                 self._solve()
         self._plan_next_tick()
-        return look
+        return sample
 
     def skip_to(self, now: float) -> None:
         """Pass over a time in which the network was empty, without rows for it."""
@@ -143,18 +145,18 @@ class Controller:
         """Write what is pending. `restore` hands the vehicles back, for a simulation that goes on."""
         if self._stop_intercepting:
             self._stop_intercepting()
-        gone = self.scene.dismiss_all()
-        self._watch.see_off(gone, self.time)
+        gone = self.state.dismiss_all()
+        self._passage_tracker.remove_vehicles(gone, self.time)
         if self._steering and restore:
             self._steering.hand_back(gone, self.time)
-        if self._permits and restore:
-            self._permits.hand_back(self.scene.tracker, self.scene.fleet.type_of)
+        if self._enforcement and restore:
+            self._enforcement.hand_back(self.state.tracker, self.state.fleet.type_of)
         if self.time > self._period_start:
             self._close_period()
         else:
             self._passages.drop_unused_period()
-        if self._meters and restore:
-            self._meters.hand_back()
+        if self._flow_limiter and restore:
+            self._flow_limiter.hand_back()
         self._flush()
         return self._passages.summary() | (self._tolls.market.summary(len(self._tolls.paid)) if self._tolls else {})
 
@@ -162,91 +164,91 @@ class Controller:
         """On the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
         for case, text in (
             *self._policy.notes(self._begin, self.time),
-            *(self._permits.notes() if self._permits else ()),
+            *(self._enforcement.notes() if self._enforcement else ()),
         ):
             yield Note(Topic.POLICY, text, case)
-        if stayed := len(self._watch.stayed_in):
+        if stayed := len(self._passage_tracker.stayed_in):
             yield Note(Topic.POLICY, STAYED_IN.format(stayed), "stayed_in")
-        yield from self._meters.notes() if self._meters else ()
+        yield from self._flow_limiter.notes() if self._flow_limiter else ()
         yield from self._sensor.notes()
-        seen = self._watch.eligible_seen
+        seen = self._passage_tracker.eligible_seen
         if not seen:
             yield Note(Topic.UNSTEERED, NOBODY_ELIGIBLE)
-        for reason, count in self._watch.unsteered.items() if not self._is_native else ():
+        for reason, count in self._passage_tracker.unsteered.items() if not self._is_native else ():
             text = f"{count:,} of {seen:,} eligible vehicles were never steered: they {reason.value}."
             yield Note(Topic.UNSTEERED, text, reason.name.lower())
 
-    def _steer(self, look: Look, now: float, elapsed: float, period_ends: bool) -> None:
-        events = self._watch.update(look, now, self._watched(period_ends or look.road_changed))
+    def _steer(self, sample: Sample, now: float, elapsed: float, period_ends: bool) -> None:
+        events = self._passage_tracker.update(sample, now, self._watched(period_ends or sample.road_changed))
         if self._steering:
-            if look.road_changed:
+            if sample.road_changed:
                 self._steering.show_road()
             horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
             self._steering.act(events, now, horizon)
 
-    def _take_in(self, look: Look, now: float) -> None:
+    def _take_in(self, sample: Sample, now: float) -> None:
         """Only this moves the clock: a tick that fails before it has not happened."""
-        self._sensor.add(look.snapshot, now - self.time)
+        self._sensor.add(sample.snapshot, now - self.time)
         self.time = now
 
     def _end_period(self) -> None:
         """One that is cut short leaves the later ones' ends where they were."""
         begin, traffic = self._period_start, self._close_period()
-        if self._meters:
-            self._meters.close_period(begin, self.time - begin, traffic.flow[0])
+        if self._flow_limiter:
+            self._flow_limiter.close_period(begin, self.time - begin, traffic.flow[0])
         period = self._setup.settings.control.period_s
         self._period_end += period * (1 + (self.time - self._period_end + EPSILON) // period)
 
     def _solve_first_period_again(self) -> None:
         """A closure or sign that holds from the start of a run only shows after its first step."""
-        self._is_first_look = False
-        if self.scene.road.layout is not self._sensor.layout and self._passages.drop_unused_period():
+        self._is_first_sample = False
+        if self.state.road.layout is not self._sensor.layout and self._passages.drop_unused_period():
             self._sensor.follow_road()
             self._solve()
 
     def _watched(self, thorough: bool) -> list[Driver]:
         """Those whose routes are checked at this look."""
-        if thorough or self._setup.hosted:
-            return list(self.scene.fleet.drivers.values())
-        return self._steering.guide.under_way() if self._steering else []
+        if thorough or self._setup.attached:
+            return list(self.state.fleet.drivers.values())
+        return self._steering.lane_changer.under_way() if self._steering else []
 
     def _plan_next_tick(self) -> None:
         self.next_tick = round(min(self.time + self._tick(), self._period_end, self._policy.next_change(self.time)), 3)
 
     def _tick(self) -> float:
         """In whole steps."""
-        tick = min(self._usual_tick, self._steering.guide.longest_tick) if self._steering else self._usual_tick
+        tick = min(self._usual_tick, self._steering.lane_changer.longest_tick) if self._steering else self._usual_tick
         return self.step_length * max(1, int(tick / self.step_length + EPSILON))
 
     def _close_period(self) -> Traffic:
         duration = self.time - self._period_start
         traffic = self._sensor.close_period(duration)
-        self._unwritten.append(Measured(self._sensor.layout, self._period_start, duration, traffic))
+        self._unwritten.append(MeasuredPeriod(self._sensor.layout, self._period_start, duration, traffic))
         if self._tolls:
             self._writer.add_tolls(self._tolls.close_period(self._period_start, duration, traffic))
         self._period_start = self.time
-        if self._setup.hosted or len(self._unwritten) >= PERIODS_AT_ONCE:
+        if self._setup.attached or len(self._unwritten) >= PERIODS_AT_ONCE:
             self._flush()
         return traffic
 
     def _flush(self) -> None:
         measured, self._unwritten = self._unwritten, []
-        self._logbook.write_traffic(measured)
+        self._period_writer.write_traffic(measured)
         self._writer.add_decisions(self._passages.take_rows())
-        if self._permits:
-            self._writer.add_permits(self._permits.register.take_rows())
-        self._logbook.write_interfaces(self._passages.take_periods())
+        if self._enforcement:
+            self._writer.add_permits(self._enforcement.log.take_rows())
+        self._period_writer.write_interfaces(self._passages.take_periods())
 
     def _solve(self) -> None:
         layout, control, model = self._sensor.layout, self._setup.settings.control, self._setup.model
-        self._watch.take_up(layout)
+        self._passage_tracker.take_up(layout)
         # Ticks are short enough that nobody skips an interface.
-        shortest = min((w.end - w.tells_at(1) for w in self._watch.windows.values()), default=np.inf)
-        self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, shortest / self.scene.axis.fastest))
+        shortest = min((w.end - w.tells_at(1) for w in self._passage_tracker.windows.values()), default=np.inf)
+        self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, shortest / self.state.axis.fastest))
         nodes = self._sensor.nodes()
         solution = solve_nodes(model, nodes)
         if self._steering:
-            self._steering.follow(nodes, solution.splits, self._watch.windows)
+            self._steering.follow(nodes, solution.splits, self._passage_tracker.windows)
         if self._tolls:
             self._tolls.market.follow_splits(solution.splits[:, GP, MANAGED, CHOOSING])
-        self._passages.start_period(Solved(layout, self._period_start, nodes, solution))
+        self._passages.start_period(SolvedPeriod(layout, self._period_start, nodes, solution))

@@ -17,21 +17,21 @@ from sumo_bridge.settings import Settings
 Batch = TypeVar("Batch", Node, Solution)
 
 
-class Measured(NamedTuple):
+class MeasuredPeriod(NamedTuple):
     layout: Layout
     begin: float
     duration: float
     traffic: Traffic
 
 
-class Logbook:
+class PeriodWriter:
     """Periods are written together for as long as the road stays the same."""
 
     def __init__(self, writer: RunWriter, model: Model, settings: Settings) -> None:
         self._writer, self._model = writer, model
         self._rivals, self._net = rival_models(settings), settings.control.net
 
-    def write_traffic(self, periods: Iterable[Measured]) -> None:
+    def write_traffic(self, periods: Iterable[MeasuredPeriod]) -> None:
         for _, alike in groupby(periods, lambda period: id(period.layout)):
             layouts, begins, durations, traffic = zip(*alike, strict=True)
             self._writer.follow(layouts[0])

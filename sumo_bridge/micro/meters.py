@@ -8,7 +8,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.flow_limits import ALL, LIMITED, FlowLimits
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.settings import FlowLimit
 
@@ -23,7 +23,7 @@ NOTED_EXCESS = 0.1
 
 
 @dataclass
-class _Meter:
+class _SpeedFeedback:
     """One limit's feedback. Its `pace` is in s/m; 0 leaves the lanes alone."""
 
     lanes: float
@@ -47,14 +47,14 @@ class _Meter:
         self.pace = min(pace, 1 / SLOWEST) if pace > free_pace else 0.0
 
 
-class Meters:
-    def __init__(self, connection: Connection, layout: Layout, limits: list[FlowLimit]) -> None:
+class FlowLimiter:
+    def __init__(self, connection: SumoConnection, layout: Layout, limits: list[FlowLimit]) -> None:
         self._lane, self._limits = connection.api.lane, FlowLimits(layout, limits)
         self._places = [_lanes_before(layout, cell) for cell in self._limits.cells]
         self._usual = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
         self._set = dict(self._usual)
         widths = [layout.cells[cell].lanes for cell in self._limits.cells]
-        self._meters = [[_Meter(lanes) for lanes in (*own, sum(own))] for own in widths]
+        self._flow_limiter = [[_SpeedFeedback(lanes) for lanes in (*own, sum(own))] for own in widths]
         self._passed, self._allowed = np.zeros((2, len(self._places), len(LIMITED)))
 
     def close_period(self, begin: float, duration: float, flows: Array) -> None:
@@ -66,7 +66,7 @@ class Meters:
         self._allowed[holds] += limits[holds] * duration
         self._follow_others()
         paces = dict.fromkeys(self._usual, 0.0)  # Two limits may share an edge.
-        for place, meters, own_flows, own_limits in zip(self._places, self._meters, passing, limits, strict=True):
+        for place, meters, own_flows, own_limits in zip(self._places, self._flow_limiter, passing, limits, strict=True):
             free_pace = 1 / max(SLOWEST, *(self._usual[name] for name in place))
             for meter, flow, limit in zip(meters, own_flows, own_limits, strict=True):
                 meter.follow(flow, limit, duration, free_pace)

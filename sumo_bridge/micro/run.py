@@ -12,8 +12,8 @@ from typing import Any
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import InputError
 from sumo_bridge.micro.backend import exclusive, running_sumo
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.controller import Setup
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.controller import RunSetup
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.trips.outputs import check_outputs, sumo_outputs
 from sumo_bridge.micro.trips.sumo_log import warning_notes
@@ -48,7 +48,7 @@ def check_runnable(scenario: Scenario, replacing: bool) -> None:
 
 
 @dataclass(frozen=True)
-class Launch:
+class RunOptions:
     """How a run is made. None of it changes the results."""
 
     backend: Backend = Backend.LIBSUMO
@@ -58,13 +58,13 @@ class Launch:
     progress: Progress | None = None
 
 
-def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: Launch) -> None:
+def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: RunOptions) -> None:
     """For a scenario that has passed `check_runnable`. Whatever stops the run, SUMO is closed and the folder loads."""
     config, settings = scenario.config, scenario.settings
     chosen = parse_model(model, settings.logit_coefficients)
     seed = config.seed if seed is None else seed
     backend = Backend.TRACI if how.gui else how.backend
-    setup = Setup(scenario.network, scenario.layout, scenario.types, settings, chosen, seed, colour=how.gui)
+    setup = RunSetup(scenario.network, scenario.layout, scenario.types, settings, chosen, seed, colour=how.gui)
     facts = {"simulator": Simulator.SUMO, "scenario": scenario.name, "seed": seed, "backend": backend}
     inputs = {
         "command": how.command,
@@ -88,7 +88,7 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: L
                 try:
                     _drive(connection, session, config.number("end", -1), interrupted, how.progress)
                 finally:
-                    if session.last_questions():
+                    if session.read_final_counts():
                         plain |= plain_statistics(connection, config)
         except BaseException as stopped:
             error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
@@ -98,7 +98,7 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: L
             if session is None:
                 writer.close({}, error, notes)
             else:
-                session.ledger.read_trips(writer.folder / TRIPINFO)
+                session.trips.read_trips(writer.folder / TRIPINFO)
                 session.finish(error, restore=False, notes=notes)
 
 
@@ -110,7 +110,7 @@ def _arguments(config: Config, home: Path, outputs: dict[str, str], seed: int, g
 
 
 def _drive(
-    connection: Connection, session: Session, end: float, interrupted: threading.Event, progress: Progress | None
+    connection: SumoConnection, session: Session, end: float, interrupted: threading.Event, progress: Progress | None
 ) -> None:
     """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
     api, controller, now = connection.api, session.controller, session.controller.time
@@ -120,10 +120,10 @@ def _drive(
     while now < limit and (expected or has_end or not stepped):
         if interrupted.is_set():
             raise KeyboardInterrupt
-        is_idle = may_skip and not expected and not controller.scene.fleet.drivers and now == controller.time
+        is_idle = may_skip and not expected and not controller.state.fleet.drivers and now == controller.time
         if is_idle:
             api.simulationStep(min(now + IDLE_JUMP, limit))
-        elif session.ledger.needs_every_step or (expected <= LAST_FEW and not has_end):
+        elif session.trips.needs_every_step or (expected <= LAST_FEW and not has_end):
             api.simulationStep()
         else:
             api.simulationStep(min(controller.next_tick, limit))

@@ -7,14 +7,14 @@ they hold however a script reaches those.
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 
 # TraCI's command and variable.
 GET_MODE, SET_MODE, SET_SPEED = (0xA4, 0xB6), (0xC4, 0xB6), (0xC4, 0x40)
 EXECUTE_MOVE = 0x7D
 
 
-class Listener(Protocol):
+class ScriptListener(Protocol):
     def mode_is_read(self, name: str) -> None: ...
 
     def take_mode(self, name: str, mode: int) -> int:
@@ -23,13 +23,13 @@ class Listener(Protocol):
     def speed_is_set(self, name: str, speed: float) -> None: ...
 
 
-def listen(connection: Connection, listener: Listener) -> Callable[[], None]:
+def listen(connection: SumoConnection, listener: ScriptListener) -> Callable[[], None]:
     """Returns how to stop."""
     owner = _owner(connection)
     return _hook(owner, (_in_process if connection.in_process else _over_socket)(owner, listener))
 
 
-def after_half_steps(connection: Connection, then: Callable[[], None]) -> Callable[[], None]:
+def after_half_steps(connection: SumoConnection, then: Callable[[], None]) -> Callable[[], None]:
     """Call `then` after each executeMove. Returns how to stop, which must be done before an earlier hook's."""
     owner = _owner(connection)
     name = "simulation_executeMove" if connection.in_process else "_sendCmd"
@@ -44,7 +44,7 @@ def after_half_steps(connection: Connection, then: Callable[[], None]) -> Callab
     return _hook(owner, {name: hooked})
 
 
-def _owner(connection: Connection) -> Any:
+def _owner(connection: SumoConnection) -> Any:
     """Of the functions that every command passes through."""
     return connection.api._libsumo if connection.in_process else connection.api
 
@@ -60,7 +60,7 @@ def _hook(owner: Any, hooks: dict[str, Any]) -> Callable[[], None]:
     return lambda: install(originals)
 
 
-def _in_process(libsumo: Any, listener: Listener) -> dict[str, Any]:
+def _in_process(libsumo: Any, listener: ScriptListener) -> dict[str, Any]:
     get_mode, set_mode = libsumo.vehicle_getLaneChangeMode, libsumo.vehicle_setLaneChangeMode
     set_speed = libsumo.vehicle_setSpeed
 
@@ -79,7 +79,7 @@ def _in_process(libsumo: Any, listener: Listener) -> dict[str, Any]:
     }
 
 
-def _over_socket(api: Any, listener: Listener) -> dict[str, Any]:
+def _over_socket(api: Any, listener: ScriptListener) -> dict[str, Any]:
     send = api._sendCmd
 
     def on_send(command: int, variable: Any, target: Any, layout: str = "", *values: Any) -> Any:

@@ -6,7 +6,7 @@ import numpy as np
 
 from sumo_bridge.files import Attributes
 from sumo_bridge.micro.backend import running_sumo
-from sumo_bridge.micro.sense.road import Road
+from sumo_bridge.micro.sense.road import LiveRoad
 from sumo_bridge.modes import Backend
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.config import Config
@@ -18,28 +18,28 @@ INTERVAL, TAIL = 10.0, 3600.0  # s between looks, until this long after the last
 LATE_INTERVAL, LATE_TAIL = 600.0, 172_800.0  # The same after that, in case a queue still waits for a lane to open.
 
 
-class Change(NamedTuple):
+class RoadChange(NamedTuple):
     time: float
     lanes: dict[str, Attributes]  # How each differs, from then on, from the road as it was built.
 
 
-def road_timeline(scenario: Scenario, copy: Config, begin: float, last_departure: float) -> list[Change]:
+def road_timeline(scenario: Scenario, copy: Config, begin: float, last_departure: float) -> list[RoadChange]:
     """`copy` is the scenario in a folder of its own, where SUMO may write. The first entry is for `begin`."""
     if CHANGING.isdisjoint(scenario.types.features):
-        return [Change(begin, {})]
+        return [RoadChange(begin, {})]
     empty = for_a_pass(copy).without(lambda option: option in ("route-files", "load-state", "end", "step-length"))
     path = copy.path.with_name("empty.sumocfg")
     empty.write(path, {"begin": str(begin), "scale": "0", "no-step-log": "true"})
-    timeline: list[Change] = []
+    timeline: list[RoadChange] = []
     with running_sumo(["-c", str(path)], Backend.TRACI, False, path.with_suffix(".log")) as connection:
         settings, advised = scenario.settings.corridor, scenario.types.advised_closures
-        road = Road(connection, scenario.network, scenario.layout, settings, advised, hosted=False)
+        road = LiveRoad(connection, scenario.network, scenario.layout, settings, advised, attached=False)
         for time in _times(begin, last_departure, copy.number("end", -1)):
             connection.api.simulationStep(time + 1)  # What is due at a time is done in the step that starts then.
             road.follow_ways()
             road.follow_speeds()
             if not timeline or road.changes != timeline[-1].lanes:
-                timeline.append(Change(time, road.changes))
+                timeline.append(RoadChange(time, road.changes))
     return timeline
 
 

@@ -16,35 +16,35 @@ MOST_KEPT = 50_000  # Encoded questions of one kind. Those about vehicles that h
 _int, _double = struct.Struct("!i").unpack_from, struct.Struct("!d").unpack_from
 
 
-class Code(NamedTuple):
+class GetterCode(NamedTuple):
     command: int
     variable: int
     side_type: int = BYTE  # For a getter that takes a side.
 
 
 CODES = {
-    "lane_getLastStepVehicleIDs": Code(LANE, 0x12),
-    "lane_getAllowed": Code(LANE, 0x34),
-    "lane_getChangePermissions": Code(LANE, 0x3C),
-    "lane_getMaxSpeed": Code(LANE, 0x41),
-    "vehicle_getDepartDelay": Code(VEHICLE, 0x3B),
-    "vehicle_getDeparture": Code(VEHICLE, 0x3A),
-    "vehicle_getLaneChangeMode": Code(VEHICLE, 0xB6),
-    "vehicle_getLaneChangeState": Code(VEHICLE, 0x13, INTEGER),
-    "vehicle_getLanePosition": Code(VEHICLE, 0x56),
-    "vehicle_getTypeID": Code(VEHICLE, 0x4F),
-    "vehicle_getRouteID": Code(VEHICLE, 0x53),
-    "vehicle_getRoute": Code(VEHICLE, 0x54),
-    "vehicle_getRouteIndex": Code(VEHICLE, 0x69),
-    "vehicle_getVia": Code(VEHICLE, 0xBE),
-    "vehicle_getNextStops": Code(VEHICLE, 0x73),  # Only whether there are any can be relied on.
+    "lane_getLastStepVehicleIDs": GetterCode(LANE, 0x12),
+    "lane_getAllowed": GetterCode(LANE, 0x34),
+    "lane_getChangePermissions": GetterCode(LANE, 0x3C),
+    "lane_getMaxSpeed": GetterCode(LANE, 0x41),
+    "vehicle_getDepartDelay": GetterCode(VEHICLE, 0x3B),
+    "vehicle_getDeparture": GetterCode(VEHICLE, 0x3A),
+    "vehicle_getLaneChangeMode": GetterCode(VEHICLE, 0xB6),
+    "vehicle_getLaneChangeState": GetterCode(VEHICLE, 0x13, INTEGER),
+    "vehicle_getLanePosition": GetterCode(VEHICLE, 0x56),
+    "vehicle_getTypeID": GetterCode(VEHICLE, 0x4F),
+    "vehicle_getRouteID": GetterCode(VEHICLE, 0x53),
+    "vehicle_getRoute": GetterCode(VEHICLE, 0x54),
+    "vehicle_getRouteIndex": GetterCode(VEHICLE, 0x69),
+    "vehicle_getVia": GetterCode(VEHICLE, 0xBE),
+    "vehicle_getNextStops": GetterCode(VEHICLE, 0x73),  # Only whether there are any can be relied on.
 }
 
 
 class _Questions(dict[str, bytes]):
     """One getter's question about each object, encoded once."""
 
-    def __init__(self, code: Code, side: int | None) -> None:
+    def __init__(self, code: GetterCode, side: int | None) -> None:
         self._code, layout = code, "!Bb" if code.side_type == BYTE else "!Bi"
         self._tail = b"" if side is None else struct.pack(layout, code.side_type, side)
 
@@ -57,7 +57,7 @@ class _Questions(dict[str, bytes]):
         return self[name]
 
 
-class Wire:
+class BatchReader:
     """`api` is a traci Connection, whose private socket is borrowed."""
 
     def __init__(self, api: Any) -> None:

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.models import Kind, Model
+from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, newest_weight
 from sumo_bridge.policy.pricing import Pricing, Zone, own_rule
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.policy.zones import Zones
+from sumo_bridge.policy.zones import TollZones
 from sumo_bridge.settings import Settings
 
 CRAWL = 1.0  # m/s. Nobody expects to be slower.
@@ -34,7 +34,7 @@ class Period(NamedTuple):
 def check_toll(layout: Layout, settings: Settings) -> None:
     """Raise what a run would, before anything is written."""
     if Policy(settings).is_tolled:
-        Zones(layout, settings.toll.zones_m)
+        TollZones(layout, settings.toll.zones_m)
         own_rule(settings.toll)
 
 
@@ -64,11 +64,11 @@ class _Mean:
 class Market:
     def __init__(self, layout: Layout, settings: Settings, model: Model, begin: float) -> None:
         self._toll, self._smoothing, self._policy = settings.toll, settings.control.smoothing_s, Policy(settings)
-        self._pricing, self.zones = Pricing(settings.toll), Zones(layout, settings.toll.zones_m)
+        self._pricing, self.zones = Pricing(settings.toll), TollZones(layout, settings.toll.zones_m)
         self._lengths = np.array([cell.end - cell.start for cell in layout.cells])
         self._limits = np.array([cell.speed for cell in layout.cells])
         self._recent, self._since_update = _Mean(self._limits), _Mean(self._limits)
-        self._price_term = model.options["price"] if model.kind is Kind.LOGIT else 0.0
+        self._price_term = model.options["price"] if model.kind is ModelKind.LOGIT else 0.0
         self.first_cells = np.array([layout.first_cells[k] + place.first_cell for k, place in layout.interfaces], int)
         self.zone_after = self.zones.entered_in[self.first_cells]  # By interface.
         self.last_cells = np.array([layout.first_cells[k] + place.last_cell for k, place in layout.interfaces], int)

@@ -10,16 +10,16 @@ from sumo_bridge.sumo_files.network import ORDINARY, STEERABLE_CLASSES, Network,
 # The nearest to a car come first.
 PERMIT_CLASSES = (ORDINARY, "hov", "private", "custom1", "custom2", "evehicle", "vip", "taxi", "coach", "bus")
 UP, DOWN = 1, -1  # Sides of a lane, by index.
-Classes = frozenset[str]
+VehicleClasses = frozenset[str]
 
 
-class Opening(NamedTuple):
+class LaneOpening(NamedTuple):
     """The classes to add to each lane's permissions, and to those of its lines. Barriers stay."""
 
-    lanes: dict[str, Classes]
-    lines: dict[tuple[str, int], Classes]
+    lanes: dict[str, VehicleClasses]
+    lines: dict[tuple[str, int], VehicleClasses]
     way: set[str]  # The managed lanes, and those across junctions that lead into or out of them.
-    admitted: list[Classes]  # By corridor: those that may use the GP lane beside the managed one.
+    admitted: list[VehicleClasses]  # By corridor: those that may use the GP lane beside the managed one.
 
     def applied_to(self, network: Network) -> dict[str, Attributes]:
         """The lanes' new attributes. One that is shut for now stays so."""
@@ -38,8 +38,8 @@ def permit_class(corridor: Corridor) -> str:
     return next((name for name in PERMIT_CLASSES if name in eligible), min(eligible, default=ORDINARY))
 
 
-def find_opening(network: Network, layout: Layout) -> Opening:
-    opening = Opening({}, {}, set(), [])
+def find_opening(network: Network, layout: Layout) -> LaneOpening:
+    opening = LaneOpening({}, {}, set(), [])
     for corridor in layout.corridors:
         admitted, permit = _general_classes(network, corridor), permit_class(corridor)
         opening.admitted.append(admitted)
@@ -55,11 +55,11 @@ def find_opening(network: Network, layout: Layout) -> Opening:
     return opening
 
 
-def _line(network: Network, lane: str, side: int) -> Classes:
+def _line(network: Network, lane: str, side: int) -> VehicleClasses:
     return network.lane(lane).up if side == UP else network.lane(lane).down
 
 
-def _general_classes(network: Network, corridor: Corridor) -> Classes:
+def _general_classes(network: Network, corridor: Corridor) -> VehicleClasses:
     """So a ban on trucks in the inner GP lane holds in the opened lane too."""
     general = {name: place for name, place in corridor.lanes.items() if place.group is GP and not place.internal}
     beside = [name for name, place in general.items() if abs(place.across) == 1] or list(general)

@@ -6,7 +6,7 @@ from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
 from sumo_bridge.errors import InputError, some
 
 
-class Zones:
+class TollZones:
     """A zone ends with an interface that lets drivers out. With a price for the trip, each corridor is one zone.
 
     Cells and boundaries are numbered through the layout.

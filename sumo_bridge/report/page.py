@@ -21,7 +21,7 @@ from sumo_bridge.report.charts.tolls import price_chart, study_toll_charts
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.results import findings, is_from_field
 from sumo_bridge.report.findings.validation import calibration_rows
-from sumo_bridge.results.figures import FIGURES, SHOWN
+from sumo_bridge.results.figures import MEASURES, SHOWN
 from sumo_bridge.results.folder import REPORT, RUN_TABLES, Status
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
@@ -65,7 +65,7 @@ FIELD_TERMS = {
 }
 
 
-class Example(NamedTuple):
+class ExampleRun(NamedTuple):
     design: str  # Empty where there is only one.
     model: str
     run: Run
@@ -113,7 +113,7 @@ def _definitions(result: Result) -> dict[str, str]:
     if is_from_field(result):
         return FIELD_TERMS
     keys, scores = (["mean_trip_s"], SCORES) if isinstance(result, Validation) else (SHOWN, {})
-    return {FIGURES[key].title: FIGURES[key].definition for key in keys} | scores
+    return {MEASURES[key].title: MEASURES[key].definition for key in keys} | scores
 
 
 def _charts(result: Result, units: Units) -> Iterator[Chart]:
@@ -184,7 +184,7 @@ def _field_charts(result: Result, units: Units) -> Iterator[Chart]:
     yield corridor_chart(layout, layout["corridors"][0], axes)
 
 
-def _road_charts(result: Result, examples: list[Example], axes: Axes) -> Iterator[Chart]:
+def _road_charts(result: Result, examples: list[ExampleRun], axes: Axes) -> Iterator[Chart]:
     """One for each design whose road is not an earlier one's."""
     layouts = {example.design: example.run.meta["layout"] for example in examples} or {"": result.meta["layout"]}
     for k, (design, layout) in enumerate(layouts.items()):
@@ -192,10 +192,10 @@ def _road_charts(result: Result, examples: list[Example], axes: Axes) -> Iterato
             yield from (corridor_chart(layout, own, axes, design) for own in layout["corridors"][:MAX_CORRIDORS])
 
 
-def _example_runs(result: Result) -> tuple[list[Example], str]:
+def _example_runs(result: Result) -> tuple[list[ExampleRun], str]:
     """A study is shown by its first seed and swept point, so the page's size does not grow with its runs."""
     if isinstance(result, Run):
-        return [Example("", result.meta["model"], result)], ""
+        return [ExampleRun("", result.meta["model"], result)], ""
     assert isinstance(result, Study)
     done = result.runs if result.runs.empty else result.runs[result.runs["status"] == Status.COMPLETE]
     if done.empty:
@@ -207,5 +207,5 @@ def _example_runs(result: Result) -> tuple[list[Example], str]:
     if len(first) > MAX_EXAMPLES and "design" in first:
         first = first[first["model"] == first["model"].iloc[-1]]
     rows = (row for _, row in first.head(MAX_EXAMPLES).iterrows())
-    examples = [Example(row.get("design", ""), row["model"], result.run(row["run"])) for row in rows]
+    examples = [ExampleRun(row.get("design", ""), row["model"], result.run(row["run"])) for row in rows]
     return examples, f"Shown for {point_label(shown, keys)}."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.exchange import crossing_splits
-from sumo_bridge.choice.models import Kind, Model, parse_model
+from sumo_bridge.choice.models import Model, ModelKind, parse_model
 from sumo_bridge.choice.node import Array, Node, Solution
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import CHOOSING, GP, GROUPS, INELIGIBLE, MANAGED, ROLES, Layout
@@ -66,7 +66,9 @@ def interface_columns(
         columns[f"density_{group}_veh_km_lane"] = nodes.density[:, g] * 1000
     steering = _split_columns("model", nodes, solution.splits)
     steering["applied_enter"], steering["applied_leave"] = crossings(nodes, solution.splits, net).T
-    columns |= {name: values * np.nan for name, values in steering.items()} if model.kind is Kind.NATIVE else steering
+    columns |= (
+        {name: values * np.nan for name, values in steering.items()} if model.kind is ModelKind.NATIVE else steering
+    )
     columns["iterations"], columns["converged"] = solution.iterations, solution.converged
     for rival in rivals:
         same = (rival.kind, rival.options) == (model.kind, model.options)

@@ -15,7 +15,7 @@ class Verdict(StrEnum):
     NO_INTERVAL = "no interval"
 
 
-class Figure(NamedTuple):
+class Measure(NamedTuple):
     label: str
     unit: str  # "share" is a fraction, shown in per cent.
     definition: str
@@ -38,79 +38,81 @@ class Figure(NamedTuple):
         return f"{value * self.scale:{sign}z,.{DECIMALS.get(self.unit, 1)}f}"
 
 
-FIGURES = {
-    "mean_trip_s": Figure(
+MEASURES = {
+    "mean_trip_s": Measure(
         "Trip time",
         "s",
         "Mean time from the wish to depart until arrival. Waiting to enter counts, and so does the time so far of "
         "trips that never finished or never entered.",
     ),
-    "mean_trip_eligible_s": Figure(
+    "mean_trip_eligible_s": Measure(
         "Trip time, eligible",
         "s",
         "Trip time of the vehicles that the network lets into the managed lane, such as carpools, under any policy.",
     ),
-    "mean_trip_ineligible_s": Figure("Trip time, ineligible", "s", "Trip time of all other vehicles."),
-    "mean_person_trip_s": Figure("Trip time, by person", "s", "Mean trip time over the persons in the vehicles."),
-    "p95_trip_s": Figure("Trip time, 95th percentile", "s", "One vehicle's trip in twenty takes longer."),
-    "mean_delay_s": Figure("Delay", "s", "Mean time lost against driving at the desired speed, plus waiting to enter."),
-    "mean_delay_eligible_s": Figure("Delay, eligible", "s", "Delay of the eligible vehicles."),
-    "mean_delay_ineligible_s": Figure("Delay, ineligible", "s", "Delay of all other vehicles."),
-    "person_hours": Figure("Person-hours", "h", "Total trip time, each vehicle weighted by the persons in it."),
-    "vehicle_hours": Figure("Vehicle-hours", "h", "Total trip time."),
-    "throughput_veh_h": Figure(
+    "mean_trip_ineligible_s": Measure("Trip time, ineligible", "s", "Trip time of all other vehicles."),
+    "mean_person_trip_s": Measure("Trip time, by person", "s", "Mean trip time over the persons in the vehicles."),
+    "p95_trip_s": Measure("Trip time, 95th percentile", "s", "One vehicle's trip in twenty takes longer."),
+    "mean_delay_s": Measure(
+        "Delay", "s", "Mean time lost against driving at the desired speed, plus waiting to enter."
+    ),
+    "mean_delay_eligible_s": Measure("Delay, eligible", "s", "Delay of the eligible vehicles."),
+    "mean_delay_ineligible_s": Measure("Delay, ineligible", "s", "Delay of all other vehicles."),
+    "person_hours": Measure("Person-hours", "h", "Total trip time, each vehicle weighted by the persons in it."),
+    "vehicle_hours": Measure("Vehicle-hours", "h", "Total trip time."),
+    "throughput_veh_h": Measure(
         "Throughput",
         "veh/h",
         "The highest 15-minute flow through the last cell of the corridors, in all lanes. Shorter runs have none.",
     ),
-    "managed_share": Figure(
+    "managed_share": Measure(
         "Managed-lane share", "share", "Share of the distance driven in the managed lane, where there is one."
     ),
-    "managed_45mph_share": Figure(
+    "managed_45mph_share": Measure(
         "Managed lane at 45 mph",
         "share",
         "Share of the time with traffic in which the managed lane's mean speed, over its whole length, is at least "
         "45 mph. The US standard asks for 90%.",
     ),
-    "revenue": Figure("Revenue", "money", "All tolls paid, in the currency of the prices."),
-    "paying_veh": Figure("Paying vehicles", "veh", "Those that paid a toll, once or more."),
-    "mean_toll": Figure("Mean toll", "money", "Revenue for each paying vehicle."),
-    "saved_s_per_money": Figure(
+    "revenue": Measure("Revenue", "money", "All tolls paid, in the currency of the prices."),
+    "paying_veh": Measure("Paying vehicles", "veh", "Those that paid a toll, once or more."),
+    "mean_toll": Measure("Mean toll", "money", "Revenue for each paying vehicle."),
+    "saved_s_per_money": Measure(
         "Time saved for 1 unit of money",
         "s",
         "What the GP lanes beside them would have taken longer, for the stretch that payers drove, over the revenue.",
     ),
-    "crossings": Figure(
+    "crossings": Measure(
         "Crossings", "veh", "Passages of an interface in which an eligible vehicle came out in the other lane group."
     ),
-    "share_error": Figure(
+    "share_error": Measure(
         "Share error",
         "",
         "How far the share of eligible vehicles that came out of an interface in the managed lane was from the share "
         "that the model asked for, over the whole run. The mean over interfaces, weighted by eligible vehicles.",
     ),
-    "compliance": Figure("Compliance", "share", "Share of steered passages that ended in the group asked for."),
-    "crossing_completion": Figure("Crossings completed", "share", "Share of the requested crossings that were made."),
-    "imbalance": Figure(
+    "compliance": Measure("Compliance", "share", "Share of steered passages that ended in the group asked for."),
+    "crossing_completion": Measure("Crossings completed", "share", "Share of the requested crossings that were made."),
+    "imbalance": Measure(
         "Demand/supply imbalance",
         "",
         "|a - b| / (a + b) for the two groups' demand/supply ratios under the realised splits, averaged over "
         "interfaces and periods by eligible vehicles. 0 is balance; 1 is one group unused.",
     ),
-    "backlog_veh": Figure("Backlog", "veh", "The most vehicles waiting to enter the network at one time."),
-    "vehicles": Figure("Vehicles", "veh", "All that were due to depart, but for any that SUMO could never insert."),
-    "persons": Figure("Persons", "persons", "All who are in those vehicles, by the settings occupancy."),
-    "unfinished_veh": Figure("Unfinished trips", "veh", "Entered but did not arrive."),
-    "never_entered_veh": Figure("Never entered", "veh", "Still waiting to enter at the end."),
-    "discarded_veh": Figure(
+    "backlog_veh": Measure("Backlog", "veh", "The most vehicles waiting to enter the network at one time."),
+    "vehicles": Measure("Vehicles", "veh", "All that were due to depart, but for any that SUMO could never insert."),
+    "persons": Measure("Persons", "persons", "All who are in those vehicles, by the settings occupancy."),
+    "unfinished_veh": Measure("Unfinished trips", "veh", "Entered but did not arrive."),
+    "never_entered_veh": Measure("Never entered", "veh", "Still waiting to enter at the end."),
+    "discarded_veh": Measure(
         "Discarded", "veh", "Dropped by SUMO under max-depart-delay; each counts as a trip of that length."
     ),
-    "teleports": Figure("Teleports", "veh", "As counted by SUMO."),
-    "collisions": Figure("Collisions", "veh", "As counted by SUMO."),
+    "teleports": Measure("Teleports", "veh", "As counted by SUMO."),
+    "collisions": Measure("Collisions", "veh", "As counted by SUMO."),
 }
 QUARTER_NAMES = ("lowest", "second", "third", "highest")  # Of the values of time.
 BY_VALUE = {  # These are in every summary, so that designs can be compared, but only in the report of a toll.
-    f"{key}{k}{suffix}": Figure(f"{label}, {name} quarter", unit, f"{what} in the {name} quarter by value of time.")
+    f"{key}{k}{suffix}": Measure(f"{label}, {name} quarter", unit, f"{what} in the {name} quarter by value of time.")
     for key, suffix, label, unit, what in (
         ("mean_trip_quarter", "_s", "Trip time", "s", "Trip time of the ineligible vehicles"),
         (
@@ -123,8 +125,8 @@ BY_VALUE = {  # These are in every summary, so that designs can be compared, but
     )
     for k, name in enumerate(QUARTER_NAMES, 1)
 }
-SHOWN = dict(FIGURES)
-FIGURES |= BY_VALUE
+SHOWN = dict(MEASURES)
+MEASURES |= BY_VALUE
 
 
 def summary_rows(record: dict[str, Any]) -> list[list[str]]:
@@ -132,6 +134,6 @@ def summary_rows(record: dict[str, Any]) -> list[list[str]]:
     summary, spread = record["summary"], record.get("spread")
     shown = {key: figure for key, figure in SHOWN.items() if summary.get(key) is not None}
     if not spread:
-        return [["Figure", record["model"]], *([f.title, f.number(summary[key])] for key, f in shown.items())]
-    header = ["Figure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
+        return [["Measure", record["model"]], *([f.title, f.number(summary[key])] for key, f in shown.items())]
+    header = ["Measure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
     return [header, *([f.title, f.number(summary[key]), f.number(spread.get(key))] for key, f in shown.items())]

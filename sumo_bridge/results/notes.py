@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.settings import Fit, Settings
-from sumo_bridge.sumo_files.demand import Demand, Feature
+from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 
 LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
 ROUNDING = 2.0  # Vehicles at an interface. Whole vehicles and the dead band alone may miss by this much ...
@@ -102,7 +102,7 @@ def dropped_note(count: int) -> Note:
     )
 
 
-def occupancy_notes(demand: Demand, layout: Layout, settings: Settings) -> Iterator[Note]:
+def occupancy_notes(demand: DeclaredDemand, layout: Layout, settings: Settings) -> Iterator[Note]:
     """Where the scenario's vehicles are unlikely to hold the persons that are assumed by default."""
     occupancy, classes = settings.occupancy, {name: demand.classes.get(name, "") for name in demand.used_types}
     if occupancy != type(occupancy)():
@@ -147,7 +147,7 @@ def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> 
         )
 
 
-def unpaired_demand_note(demand: Demand) -> Iterator[Note]:
+def unpaired_demand_note(demand: DeclaredDemand) -> Iterator[Note]:
     """SUMO draws these from one stream of random numbers, in an order that depends on the traffic."""
     features = demand.features
     causes = {

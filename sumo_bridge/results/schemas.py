@@ -6,7 +6,7 @@ from typing import Any
 
 from sumo_bridge.corridor.model import GROUPS, ROLES
 from sumo_bridge.modes import Simulator
-from sumo_bridge.results.figures import FIGURES, Verdict
+from sumo_bridge.results.figures import MEASURES, Verdict
 from sumo_bridge.results.folder import Status
 
 Record = dict[str, Any]
@@ -19,7 +19,7 @@ FLAG_COLUMNS = ("complied", "converged", "usable", "held_out")
 
 
 @dataclass(frozen=True)
-class Schema:
+class TableSchema:
     """A column holds numbers, unless it is one of text or flags, has `words`, or is swept."""
 
     filled: tuple[str, ...]  # Every row has a value in these, as a row of totals has not.
@@ -67,63 +67,63 @@ FIRST_FIGURES = (  # Those of the first release.
     *("crossing_completion", "imbalance", "backlog_veh", "vehicles", "unfinished_veh", "never_entered_veh"),
     *("discarded_veh", "teleports", "collisions"),
 )
-CONTRASTS = Schema(
+CONTRASTS = TableSchema(
     filled=("figure", "model", "seeds", "mean"),
     sparse=("baseline", "low", "high", "verdict"),
-    words={"figure": tuple(FIGURES), "verdict": tuple(Verdict)},
+    words={"figure": tuple(MEASURES), "verdict": tuple(Verdict)},
 )
 SCHEMAS = {
-    "interfaces": Schema(filled=("time_s", "corridor", "interface"), sparse=INTERFACE_MEASURES),
-    "decisions": Schema(
+    "interfaces": TableSchema(filled=("time_s", "corridor", "interface"), sparse=INTERFACE_MEASURES),
+    "decisions": TableSchema(
         filled=("time_s", "vehicle", "interface", "role"),
         sparse=("end_time_s", "from_group", "target_group", "to_group", "complied"),
         words={"role": ROLES, "from_group": GROUPS, "target_group": GROUPS, "to_group": GROUPS},
     ),
-    "cells": Schema(filled=CELL, sparse=_measures(""), optional=("joining_veh_h",), words={"group": GROUPS}),
-    "permits": Schema(
+    "cells": TableSchema(filled=CELL, sparse=_measures(""), optional=("joining_veh_h",), words={"group": GROUPS}),
+    "permits": TableSchema(
         filled=("time_s", "vehicle", "reason"),
         sparse=(),
         optional=("zone", "price"),
         words={"reason": ("violator", "leaving", "paid")},
     ),
-    "tolls": Schema(
+    "tolls": TableSchema(
         filled=("time_s", "duration_s", "corridor", "zone"),
         sparse=("price", "paying_veh", "revenue", "speed_m_s", "density_veh_km_lane", "saving_s"),
     ),
-    "runs": Schema(
+    "runs": TableSchema(
         filled=("run", "model", "seed", "status"),
         sparse=(*FIRST_FIGURES, "error"),
-        optional=tuple(key for key in FIGURES if key not in FIRST_FIGURES),
+        optional=tuple(key for key in MEASURES if key not in FIRST_FIGURES),
         words={"status": (Status.COMPLETE, Status.FAILED, Status.MISSING)},
     ),
     "comparison": CONTRASTS,
     "designs": CONTRASTS,
-    "health": Schema(
+    "health": TableSchema(
         filled=("station", "group", "usable"), sparse=("lane", "reason", "left_out_share"), words={"group": GROUPS}
     ),
-    "measured": Schema(filled=STATION, sparse=_measures(""), words={"group": GROUPS}),
-    "field": Schema(
+    "measured": TableSchema(filled=STATION, sparse=_measures(""), words={"group": GROUPS}),
+    "field": TableSchema(
         filled=(*STATION, "held_out"), sparse=_measures("measured_", "simulated_"), words={"group": GROUPS}
     ),
-    "shares": Schema(
+    "shares": TableSchema(
         filled=("day", "time_s", "station", "hours", "traffic", "model", "measured_share", "predicted_share"),
         sparse=("offset",),
         words={"hours": ("restricted", "open"), "traffic": ("free", "congested")},
     ),
-    "traffic": Schema(
+    "traffic": TableSchema(
         filled=CELL,
         sparse=(*_measures("sumo_", "sumo_sd_", "macro_"), "geh"),
         optional=_measures("macro_sd_"),
         words={"group": GROUPS},
     ),
-    "behaviour": Schema(
+    "behaviour": TableSchema(
         filled=("model", "seed", "interface", "time_s", "choosing_veh", "managed_veh", "predicted_managed_veh"),
         sparse=("split_score_gross", "split_score_net"),
     ),
 }
 
 
-def schema_of(table: str, record: Record) -> Schema:
+def schema_of(table: str, record: Record) -> TableSchema:
     """With what the folder's record adds. The tables of an incomplete one may be ahead of it, or behind."""
     schema = SCHEMAS[table]
     if record["status"] != Status.COMPLETE:

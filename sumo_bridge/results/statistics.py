@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from sumo_bridge.results.figures import FIGURES, Verdict
+from sumo_bridge.results.figures import MEASURES, Verdict
 
 COLUMNS = ("figure", "model", "baseline", "seeds", "mean", "low", "high", "verdict")
 
@@ -53,8 +53,8 @@ def _contrasts(runs: pd.DataFrame, varied: str, held: list[str]) -> pd.DataFrame
     rows: list[tuple[Any, ...]] = []
     names = list(dict.fromkeys(runs[varied]))
     for point, group in runs.groupby(held, sort=False) if held else [((), runs)]:
-        by_seed = group.pivot(index="seed", columns=varied, values=list(FIGURES)).astype(float)
-        for figure in FIGURES:
+        by_seed = group.pivot(index="seed", columns=varied, values=list(MEASURES)).astype(float)
+        for figure in MEASURES:
             values = {name: by_seed[figure, name].to_numpy() for name in names if (figure, name) in by_seed}
             rows += [(*point, figure, name, None, *estimate(own), None) for name, own in values.items()]
             for baseline, name in combinations(values, 2):

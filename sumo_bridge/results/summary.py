@@ -91,7 +91,7 @@ class PeakFlow:
             self.highest = max(self.highest or 0.0, self._vehicles / self._time)
 
 
-class Shares:
+class ShareErrors:
     """For each interface, the eligible vehicles that came out in the managed lane beyond those the model asked for."""
 
     def __init__(self) -> None:
@@ -121,7 +121,7 @@ class CorridorTotals:
 
     def __init__(self, layout: Layout) -> None:
         self.follow(layout)
-        self.shares = Shares()
+        self.shares = ShareErrors()
         self._last_cells = np.cumsum([len(corridor.cells) for corridor in layout.corridors]) - 1
         self.throughput = PeakFlow()
         self._distance = np.zeros(2)  # By group, where there is a managed lane.

@@ -12,19 +12,19 @@ import pandas as pd
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.files import write_text
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.schemas import FLAG_COLUMNS, TEXT_COLUMNS, Schema
+from sumo_bridge.results.schemas import FLAG_COLUMNS, TEXT_COLUMNS, TableSchema
 
 RESTORE = "If a spreadsheet saved it, restore the table as it was written, or run again."
 EMPTY_ROW = re.compile(rb"\n,+(?=\r?\n|\r?\Z)")
 
 
-class Fault(NamedTuple):
+class TableFault(NamedTuple):
     row: int
     column: str
     problem: str
 
 
-def read_table(path: Path, schema: Schema, is_finished: bool) -> pd.DataFrame:
+def read_table(path: Path, schema: TableSchema, is_finished: bool) -> pd.DataFrame:
     """A table that need have no rows may be missing, and a last line that a kill cut short is left out."""
     data = _whole_lines(path.read_bytes() if path.is_file() else b"", is_finished)
     table = _checked(path, data, schema) if data else pd.DataFrame()
@@ -42,7 +42,7 @@ def _whole_lines(data: bytes, is_finished: bool) -> bytes:
     return data if is_whole else lines
 
 
-def _checked(path: Path, data: bytes, schema: Schema) -> pd.DataFrame:
+def _checked(path: Path, data: bytes, schema: TableSchema) -> pd.DataFrame:
     data = EMPTY_ROW.sub(b"\n", data)  # As a row, it would turn whole numbers and flags into other types.
     table = _parsed(path, data)
     _check_header(path, list(table.columns), schema)
@@ -70,7 +70,7 @@ def _parsed(path: Path, data: bytes) -> pd.DataFrame:
     return table.dropna(how="all")
 
 
-def _check_header(path: Path, titles: list[str], schema: Schema) -> None:
+def _check_header(path: Path, titles: list[str], schema: TableSchema) -> None:
     alike = {_letters(title): title for title in titles}
     for name in (*schema.required, *schema.optional):
         if name in titles:
@@ -85,13 +85,13 @@ def _letters(title: str) -> str:
     return re.sub(r"[\W_]", "", title).lower()
 
 
-def _faults(table: pd.DataFrame, schema: Schema) -> Iterator[Fault]:
+def _faults(table: pd.DataFrame, schema: TableSchema) -> Iterator[TableFault]:
     """The first of each kind in each column."""
     for name in table.columns.intersection(schema.numbers):
         yield from _first_wrong(table[name], pd.to_numeric(table[name], errors="coerce").notna(), "is no number")
     for name in schema.filled:
         for row in table.index[table[name].isna()][:1]:
-            yield Fault(row, name, "it is empty. Delete any row of totals or remarks")
+            yield TableFault(row, name, "it is empty. Delete any row of totals or remarks")
     for name in (name for name in schema.required if name in FLAG_COLUMNS):
         yield from _first_wrong(table[name], _is_flag(table[name]), "is neither True nor False")
     if "interface" in schema.filled:  # One may open during a run, so not every record lists them all.
@@ -101,9 +101,9 @@ def _faults(table: pd.DataFrame, schema: Schema) -> Iterator[Fault]:
         yield from _first_wrong(table[name], table[name].isin(words), f"is not one of {named}")
 
 
-def _first_wrong(column: pd.Series, is_right: pd.Series, problem: str) -> Iterator[Fault]:
+def _first_wrong(column: pd.Series, is_right: pd.Series, problem: str) -> Iterator[TableFault]:
     for row, value in column[column.notna() & ~is_right].head(1).items():
-        yield Fault(row, column.name, f"'{value}' {problem}")
+        yield TableFault(row, column.name, f"'{value}' {problem}")
 
 
 def _is_flag(column: pd.Series) -> pd.Series:

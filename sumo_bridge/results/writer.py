@@ -7,13 +7,13 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any, TextIO
 
-from sumo_bridge.choice.models import LOGIT_DEFAULTS, Kind, Model
+from sumo_bridge.choice.models import LOGIT_DEFAULTS, Model, ModelKind
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import HEADERS, Columns, Traffic, cell_columns, cell_labels
-from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.figures import MEASURES
 from sumo_bridge.results.folder import Status
 from sumo_bridge.results.notes import (
     Note,
@@ -38,7 +38,7 @@ class LogitOrigin(StrEnum):
 
 def logit_origin(settings: Settings, model: Model | None = None) -> LogitOrigin:
     in_force = LOGIT_DEFAULTS | settings.logit_coefficients
-    if model is not None and model.kind is Kind.LOGIT and {**model.options, "price": 0} != in_force | {"price": 0}:
+    if model is not None and model.kind is ModelKind.LOGIT and {**model.options, "price": 0} != in_force | {"price": 0}:
         return LogitOrigin.GIVEN
     if not settings.logit_coefficients.keys() - {"price"}:
         return LogitOrigin.DEFAULT
@@ -66,14 +66,14 @@ class RunWriter:
             "logit_coefficients": LOGIT_DEFAULTS | settings.logit_coefficients,
             "logit_origin": logit_origin(settings, model),
             "versions": folders.versions(),
-            "summary": dict.fromkeys(FIGURES),
+            "summary": dict.fromkeys(MEASURES),
             **as_record(road_notes(layout.notes)),
             "settings": settings.model_dump(),
             "layout": layout.describe(),
         }
         folders.write_record(self.folder / folders.RUN, self.record)
         self._files = {name: self._open(name) for name in ("interfaces", "cells")}
-        nobody_changes = model.kind is Kind.NATIVE and facts["simulator"] is Simulator.MACRO
+        nobody_changes = model.kind is ModelKind.NATIVE and facts["simulator"] is Simulator.MACRO
         keeps_out = model.own is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)
         self._expects_use = not nobody_changes and not keeps_out
         self._foreign = list(foreign_calibration_note(settings.fit, layout, facts["scenario"]))
@@ -121,7 +121,7 @@ class RunWriter:
         """Finish the record. With an error, the run stays incomplete."""
         for file in self._files.values():
             file.close()
-        self.record["summary"] = dict.fromkeys(FIGURES) | self._totals.summary() | summary
+        self.record["summary"] = dict.fromkeys(MEASURES) | self._totals.summary() | summary
         own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
         self.record |= as_record([*own, *notes, *self._foreign, *road_notes(self._layout.notes), *self._openings])
         self.record |= {"status": Status.COMPLETE if error is None else Status.INCOMPLETE, "error": error}

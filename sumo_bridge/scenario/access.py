@@ -9,7 +9,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, read_xml, write_xml
 from sumo_bridge.modes import NewAccess
 from sumo_bridge.scenario.build_road import BARRIER
-from sumo_bridge.scenario.spec import MIN_PIECE_M, CorridorSpec, Line, Section
+from sumo_bridge.scenario.spec import MIN_PIECE_M, CorridorSpec, Section, SectionAccess
 from sumo_bridge.sumo_files.network import Edge, Network, change_attributes
 
 MIN_GATE, GATE_SPACING, MAX_GATE = 300.0, 1200.0, 1000.0  # m, for gates that we place.
@@ -23,12 +23,14 @@ def with_access(spec: CorridorSpec, access: NewAccess, source: Path) -> Corridor
     if not any(section.access.is_beside for section in spec.sections):
         raise InputError(NO_LINE.format(source))
     if access is NewAccess.CONTINUOUS:
-        sections = [_as(section, Line.CONTINUOUS) if section.access.is_beside else section for section in spec.sections]
-    elif any(section.access is Line.CLOSED for section in spec.sections):
+        sections = [
+            _as(section, SectionAccess.CONTINUOUS) if section.access.is_beside else section for section in spec.sections
+        ]
+    elif any(section.access is SectionAccess.CLOSED for section in spec.sections):
         return spec
     else:
         sections = list(_gated_sections(spec))
-        if not any(section.access is Line.CLOSED for section in sections):
+        if not any(section.access is SectionAccess.CLOSED for section in sections):
             raise InputError(f"{source}: the managed lane is too short for a barrier between two {GATE:.0f} m gates.")
     return spec.model_copy(update={"sections": sections})
 
@@ -70,7 +72,7 @@ def gate_edges(path: list[Edge], named: Sequence[str] = ()) -> set[str]:
     return gates
 
 
-def _as(section: Section, line: Line, length: float | None = None) -> Section:
+def _as(section: Section, line: SectionAccess, length: float | None = None) -> Section:
     return section.model_copy(update={"access": line, "length_m": length or section.length_m})
 
 
@@ -83,7 +85,11 @@ def _gated_sections(spec: CorridorSpec) -> Iterator[Section]:
             cuts = sorted({start, end, *(x for gate in gates for x in gate if start < x < end)})
             for a, b in pairwise(cuts):
                 is_gate = any(first <= (a + b) / 2 < last for first, last in gates)
-                yield _as(section, Line.GATE if is_gate else Line.CLOSED, b - a) if is_beside else section
+                yield (
+                    _as(section, SectionAccess.GATE if is_gate else SectionAccess.CLOSED, b - a)
+                    if is_beside
+                    else section
+                )
 
 
 def _gate_spans(spec: CorridorSpec, start: float, end: float) -> list[tuple[float, float]]:

@@ -10,7 +10,7 @@ from sumo_bridge.modes import NewAccess
 from sumo_bridge.scenario.access import with_access
 from sumo_bridge.scenario.build_road import NETWORK, build_road, pieces_of, ramp_edge
 from sumo_bridge.scenario.spec import Drivers, read_spec
-from sumo_bridge.scenario.streams import Demand, Stream, read_demand
+from sumo_bridge.scenario.streams import CorridorDemand, Stream, read_corridor_demand
 
 CONFIG, ROUTES = "scenario.sumocfg", "corridor.rou.xml"
 CAR_LENGTH = 4.8  # m
@@ -22,11 +22,11 @@ MIN_RATE = 1e-7  # veh/s. Less would be written as 0, which SUMO refuses.
 
 def build_scenario(
     source: Path, folder: Path, eligible_share: float | None = None, access: NewAccess | None = None
-) -> Demand:
+) -> CorridorDemand:
     """Write the scenario of a corridor file into `folder`, as CONFIG and the files that it names."""
     spec = read_spec(source)
     spec = with_access(spec, access, source) if access else spec
-    demand = read_demand(source, spec)
+    demand = read_corridor_demand(source, spec)
     routes = _routes(demand, eligible_share)
     folder.mkdir(parents=True, exist_ok=True)
     build_road(spec, folder)
@@ -44,7 +44,7 @@ def build_scenario(
     return demand
 
 
-def _routes(demand: Demand, eligible_share: float | None) -> ET.Element:
+def _routes(demand: CorridorDemand, eligible_share: float | None) -> ET.Element:
     root, spec = ET.Element("routes"), demand.spec
     for name, attributes in _vehicle_types(spec.drivers).items():
         driver = element(root, "vType", {"id": name, **attributes})

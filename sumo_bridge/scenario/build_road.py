@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.files import element, write_xml
-from sumo_bridge.scenario.spec import CorridorSpec, Line, RampSpec, Section
+from sumo_bridge.scenario.spec import CorridorSpec, RampSpec, Section, SectionAccess
 from sumo_bridge.sumo_files.binaries import run_tool
 
 ELIGIBLE = "hov bus"
@@ -28,7 +28,7 @@ class Piece:
     number: int
     start: float
     end: float
-    access: Line
+    access: SectionAccess
     general: int
     managed: int  # On this edge; a separate carriageway does not count.
     speed: float
@@ -65,7 +65,7 @@ class Piece:
 
     def barrier(self, index: int) -> dict[str, str]:
         """The change permissions of one lane."""
-        if self.access is not Line.CLOSED:
+        if self.access is not SectionAccess.CLOSED:
             return {}
         sides = {self.last_gp: {"changeLeft": BARRIER}, self.first_managed: {"changeRight": BARRIER}}
         return sides.get(index, {})
@@ -231,9 +231,11 @@ class _Road:
             self._connect(before.edge, 0, after.edge, 0)
         if before.inner and after.inner:
             self._connect(before.edge, before.lanes - 1, after.edge, after.lanes - 1)
-        if after.access is Line.CLOSED and before.access is Line.NONE:  # The only way into a lane that begins closed.
+        if (
+            after.access is SectionAccess.CLOSED and before.access is SectionAccess.NONE
+        ):  # The only way into a lane that begins closed.
             self._connect(before.edge, before.last_gp, after.edge, after.first_managed)
-        if before.access is Line.CLOSED and after.access is Line.NONE:
+        if before.access is SectionAccess.CLOSED and after.access is SectionAccess.NONE:
             self._connect(before.edge, before.first_managed, after.edge, after.last_gp)
             self._merge_in_turn(before.end_node)
 
@@ -244,7 +246,7 @@ class _Road:
         ends = way.start_node, way.end_node
         self._edge(way.edge, *ends, lanes, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY, shape=way.shape(lanes))
         self._tie(way)
-        if way.section.access is Line.CONNECTOR:
+        if way.section.access is SectionAccess.CONNECTOR:
             self._connectors(way, speed)
 
     def _tie(self, way: Carriageway) -> None:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.sheets.numbers import looks_numeric, may_be, read_column
 from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, read_sheet
-from sumo_bridge.sheets.times import DATE_THEN_TIME, Intervals, Part, exactness, part_of, read_intervals
+from sumo_bridge.sheets.times import DATE_THEN_TIME, Intervals, TimePart, exactness, part_of, read_intervals
 
 MAINLINE, ELIGIBLE_SHARE, TRUCK_SHARE = "mainline", "eligible_share", "truck_share"
 MAX_ROWS, MAX_FLOW_VEH_H, MAX_DURATION_S = 20_000, 50_000, 7 * 86_400
@@ -39,7 +39,7 @@ class Counts:
 
 
 class _Columns(NamedTuple):
-    times: dict[Part, int]
+    times: dict[TimePart, int]
     values: dict[str, int]
 
 
@@ -67,7 +67,9 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
         profile = [(intervals.begins[k], intervals.ends[k], values[k]) for k in order]
         (counts.flows if name in lanes else counts.shares)[name] = profile
     counted = [column for name, column in columns.values.items() if name in lanes]
-    has_dates = Part.DATE in columns.times or bool(DATE_THEN_TIME.fullmatch(rows[0].cell(min(columns.times.values()))))
+    has_dates = TimePart.DATE in columns.times or bool(
+        DATE_THEN_TIME.fullmatch(rows[0].cell(min(columns.times.values())))
+    )
     counts.notes += [*_wrong_row_totals(sheet, rows, counted), *_rates_above(sheet, counted)]
     counts.notes += intervals.oddities(sheet, rows, has_dates)
     if sheet.other_sheets:
@@ -78,7 +80,7 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
 
 
 def _has_time(titles: list[str]) -> bool:
-    return any(part_of(title) in (Part.BEGIN, Part.END) for title in titles)
+    return any(part_of(title) in (TimePart.BEGIN, TimePart.END) for title in titles)
 
 
 def _is_header(titles: list[str], lanes: Mapping[str, int]) -> bool:
@@ -95,7 +97,7 @@ def _meaning(title: str, lanes: Mapping[str, int]) -> str | None:
 
 def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
     """Of two columns of times, such as Interval and Start Time, the more exact title counts."""
-    found: dict[Part | str, int] = {}
+    found: dict[TimePart | str, int] = {}
     for column, title in sorted(enumerate(sheet.header.cells), key=lambda entry: -exactness(entry[1])):
         if (meaning := _meaning(title, lanes) or part_of(title)) is None:
             continue
@@ -106,7 +108,7 @@ def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
         titles = [title for title in sheet.header.cells if suggest(key_of(title), [MAINLINE]).startswith("Did")]
         hint = f"Did you mean 'mainline' for '{titles[0]}'?" if titles else "Add it, or give its column that title."
         raise InputError(f"{sheet.place(sheet.header)}: the column 'mainline' is missing. {hint}")
-    times = {part: column for part, column in found.items() if isinstance(part, Part)}
+    times = {part: column for part, column in found.items() if isinstance(part, TimePart)}
     return _Columns(times, {name: column for name, column in found.items() if isinstance(name, str)})
 
 
@@ -124,7 +126,7 @@ def _with_units(sheet: Sheet) -> Sheet:
 def _has_counts(sheet: Sheet, row: Row, columns: _Columns) -> bool:
     """Not so a comment, a row of totals, a footnote, a row of units, or the header again."""
     times = [row.cell(column) for column in columns.times.values()]
-    lead = row.cell(columns.times.get(Part.BEGIN, columns.times.get(Part.END, 0)))
+    lead = row.cell(columns.times.get(TimePart.BEGIN, columns.times.get(TimePart.END, 0)))
     if any(map(ERROR_CELL.fullmatch, times)):
         return True  # To be refused.
     is_read = 0 in (*columns.times.values(), *columns.values.values())

@@ -20,10 +20,10 @@ from sumo_bridge.modes import NewAccess
 from sumo_bridge.policy.market import check_toll
 from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
-from sumo_bridge.scenario.streams import Demand as CorridorDemand
+from sumo_bridge.scenario.streams import CorridorDemand
 from sumo_bridge.settings import Settings, Source, calibration_file, load_settings
 from sumo_bridge.sumo_files.config import Config, read_config
-from sumo_bridge.sumo_files.demand import Demand, read_demand
+from sumo_bridge.sumo_files.demand import DeclaredDemand, read_demand
 from sumo_bridge.sumo_files.network import Network, read_network
 from sumo_bridge.sumo_files.options import INPUTS
 
@@ -58,7 +58,7 @@ class Scenario:
         return detect(self.network, self.settings.corridor)
 
     @cached_property
-    def types(self) -> Demand:
+    def types(self) -> DeclaredDemand:
         """What the route and additional files declare."""
         return read_demand(self.config)
 

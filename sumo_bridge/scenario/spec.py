@@ -19,7 +19,7 @@ Flow = Annotated[float, Field(ge=0, le=MAX_FLOW_VEH_H)]
 Share = Annotated[float, Field(ge=0, le=1)]
 
 
-class Line(StrEnum):
+class SectionAccess(StrEnum):
     """What lies between the GP lanes and the managed lane of a section."""
 
     NONE = "none"  # There is no managed lane.
@@ -32,21 +32,21 @@ class Line(StrEnum):
     @property
     def is_separate(self) -> bool:
         """Whether the managed lane has a carriageway of its own."""
-        return self in (Line.SEPARATED, Line.CONNECTOR)
+        return self in (SectionAccess.SEPARATED, SectionAccess.CONNECTOR)
 
     @property
     def is_beside(self) -> bool:
         """Whether the managed lane shares an edge with the GP lanes."""
-        return self in (Line.CLOSED, Line.GATE, Line.CONTINUOUS)
+        return self in (SectionAccess.CLOSED, SectionAccess.GATE, SectionAccess.CONTINUOUS)
 
     @property
     def lets_across(self) -> bool:
-        return self not in (Line.CLOSED, Line.SEPARATED)
+        return self not in (SectionAccess.CLOSED, SectionAccess.SEPARATED)
 
 
 class Section(Table):
     length_m: float = Field(ge=MIN_PIECE_M, le=MAX_LENGTH_M)
-    access: Line
+    access: SectionAccess
     lanes: int | None = Field(None, ge=1, le=12)
     speed_km_h: float | None = Field(None, ge=10, le=200)
 
@@ -175,15 +175,15 @@ class CorridorSpec(Document):
         if (length := self.bounds[-1]) > MAX_LENGTH_M:
             raise ValueError(f"sections: {length / 1000:,.0f} km is over the limit of {MAX_LENGTH_M // 1000} km")
         lines = [section.access for section in self.sections]
-        if set(lines) == {Line.NONE}:
+        if set(lines) == {SectionAccess.NONE}:
             raise ValueError(
                 "sections: every access is 'none', so there is no managed lane; use 'gate' or 'continuous'"
             )
         for k, (before, line, after) in enumerate(zip([None, *lines], lines, [*lines[1:], None], strict=False), 1):
             place = f"sections, entry {k}"
-            if line is Line.CONNECTOR and {before, after} != {Line.SEPARATED}:
+            if line is SectionAccess.CONNECTOR and {before, after} != {SectionAccess.SEPARATED}:
                 raise ValueError(f"{place}: a connector needs a 'separated' section on each side")
-            if line is Line.SEPARATED and None in (before, after):
+            if line is SectionAccess.SEPARATED and None in (before, after):
                 raise ValueError(f"{place}: a corridor cannot begin or end 'separated'; add a 'none' section there")
 
     def _problem_with(self, ramp: RampSpec, earlier: list[RampSpec]) -> str | None:

@@ -30,7 +30,7 @@ class Stream(NamedTuple):
 
 
 @dataclass
-class Demand:
+class CorridorDemand:
     source: Path
     spec: CorridorSpec
     inflows: dict[str, Profile]  # Of the mainline and the on-ramps.
@@ -127,7 +127,7 @@ class Demand:
         return min(1.0, counted / passing) if passing else 0.0
 
 
-def read_demand(path: Path, spec: CorridorSpec) -> Demand:
+def read_corridor_demand(path: Path, spec: CorridorSpec) -> CorridorDemand:
     counts = _counts(path, spec)
     origins: dict[str, Flowing] = {MAINLINE: spec.demand, **{r.name: r for r in spec.ramps if r.kind is RampKind.ON}}
     inflows: dict[str, Profile] = {}
@@ -143,7 +143,7 @@ def read_demand(path: Path, spec: CorridorSpec) -> Demand:
     vehicles = sum((end - begin) * flow / 3600 for profile in inflows.values() for begin, end, flow in profile)
     if vehicles > MAX_VEHICLES:
         raise InputError(f"{path}: demand: {vehicles:,.0f} vehicles is over the limit of {MAX_VEHICLES:,}.")
-    return Demand(path, spec, inflows, counts)
+    return CorridorDemand(path, spec, inflows, counts)
 
 
 def _counts(path: Path, spec: CorridorSpec) -> Counts:

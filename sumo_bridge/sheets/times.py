@@ -15,7 +15,7 @@ from sumo_bridge.sheets.numbers import read_column
 from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of
 
 
-class Part(Enum):
+class TimePart(Enum):
     DATE = auto()
     BEGIN = auto()
     END = auto()
@@ -23,9 +23,9 @@ class Part(Enum):
 
 _OF = r"(?:(?:date_?/?_?)?time(?:_?stamp|_of_day)?|interval|period|hour|time_(?:period|interval))"
 TITLES = {
-    Part.DATE: re.compile(r"(?:count_|start_)?date"),
-    Part.BEGIN: re.compile(rf"(?:{_OF}_?)?(?:begin(?:ning)?|start(?:ing)?|from)(?:_?time)?(?:_s)?|{_OF}(?:_s)?"),
-    Part.END: re.compile(rf"(?:{_OF}_?)?(?:end(?:ing)?|finish|to|until)(?:_?time)?(?:_s)?"),
+    TimePart.DATE: re.compile(r"(?:count_|start_)?date"),
+    TimePart.BEGIN: re.compile(rf"(?:{_OF}_?)?(?:begin(?:ning)?|start(?:ing)?|from)(?:_?time)?(?:_s)?|{_OF}(?:_s)?"),
+    TimePart.END: re.compile(rf"(?:{_OF}_?)?(?:end(?:ing)?|finish|to|until)(?:_?time)?(?:_s)?"),
 }
 DATE_THEN_TIME = re.compile(r"(.*\d{2}.*?)[T\s,]+(\d{1,2}:\d\d.*?)(?:Z|\s?[+-]\d\d:?00)?")
 MUCH_LONGER = 8
@@ -54,12 +54,12 @@ class Intervals(NamedTuple):
         return clock_text(time) if self.is_clock else f"{time:g} s"
 
 
-def part_of(title: str) -> Part | None:
+def part_of(title: str) -> TimePart | None:
     """What a column with this title says of the time."""
     remark = " ".join(re.findall(r"\(([^)]*)\)", title)).casefold()
     key = key_of(re.sub(r"\([^)]*\)", "", title) + " s" * (remark == "s"))
-    if re.search(r"\bend", remark) and TITLES[Part.BEGIN].fullmatch(key):
-        return Part.END
+    if re.search(r"\bend", remark) and TITLES[TimePart.BEGIN].fullmatch(key):
+        return TimePart.END
     return next((part for part, pattern in TITLES.items() if pattern.fullmatch(key)), None)
 
 
@@ -69,7 +69,7 @@ def exactness(title: str) -> int:
     return key.endswith("_s") + bool(re.search("begin|start|from|end", key)) + ("time" in key or key.endswith("_s"))
 
 
-def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> Intervals:
+def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> Intervals:
     """With only starts or only ends, every interval is as long as the usual step between rows."""
     lead = _lead(columns)
     is_clock = not _in_seconds(sheet, rows, lead)
@@ -77,11 +77,11 @@ def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> I
         marks, ends = _clock_times(sheet, rows, columns)
     else:
         marks = _seconds(sheet, rows, lead)
-        ends = _seconds(sheet, rows, columns[Part.END]) if _has_both(columns) else None
+        ends = _seconds(sheet, rows, columns[TimePart.END]) if _has_both(columns) else None
     if ends is not None:
         return Intervals(marks, _with_last_unit(marks, ends) if is_clock else ends, is_clock)
     step = _usual_step(sheet, marks)
-    if Part.BEGIN in columns:
+    if TimePart.BEGIN in columns:
         return Intervals(marks, [mark + step for mark in marks], is_clock)
     day = DAY * (is_clock and min(marks) < step)  # The first interval ends at midnight.
     return Intervals([mark + day - step for mark in marks], [mark + day for mark in marks], is_clock)
@@ -99,11 +99,11 @@ class Moments(NamedTuple):
         return [float(day * DAY + time) for day, time in zip(self.dates.days(order), self.times, strict=True)]
 
 
-def read_moments(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> Moments:
+def read_moments(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> Moments:
     lead = _lead(columns)
     if _in_seconds(sheet, rows, lead):
         times = _seconds(sheet, rows, lead)
-        ends = _seconds(sheet, rows, columns[Part.END]) if _has_both(columns) else [math.nan] * len(rows)
+        ends = _seconds(sheet, rows, columns[TimePart.END]) if _has_both(columns) else [math.nan] * len(rows)
         dates = _dates(sheet, rows, columns, [""] * len(rows))
     else:
         dates, clocks, clock_ends = _clock_cells(sheet, rows, columns)
@@ -113,25 +113,27 @@ def read_moments(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> Mom
     return Moments(dates, times, [end - time for time, end in zip(times, ends, strict=True)])
 
 
-def _lead(columns: dict[Part, int]) -> int:
+def _lead(columns: dict[TimePart, int]) -> int:
     """The column of starts, or else that of ends."""
-    return columns.get(Part.BEGIN, columns.get(Part.END, 0))
+    return columns.get(TimePart.BEGIN, columns.get(TimePart.END, 0))
 
 
-def _has_both(columns: dict[Part, int]) -> bool:
-    return {Part.BEGIN, Part.END} <= columns.keys()
+def _has_both(columns: dict[TimePart, int]) -> bool:
+    return {TimePart.BEGIN, TimePart.END} <= columns.keys()
 
 
-def _dates(sheet: Sheet, rows: list[Row], columns: dict[Part, int], beside_times: list[str]) -> Dates:
-    has_own_column = Part.DATE in columns and not any(beside_times)
-    return Dates(sheet, rows, [row.cell(columns[Part.DATE]) for row in rows] if has_own_column else beside_times)
+def _dates(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int], beside_times: list[str]) -> Dates:
+    has_own_column = TimePart.DATE in columns and not any(beside_times)
+    return Dates(sheet, rows, [row.cell(columns[TimePart.DATE]) for row in rows] if has_own_column else beside_times)
 
 
-def _clock_cells(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> tuple[Dates, list[int], list[int | None]]:
+def _clock_cells(
+    sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]
+) -> tuple[Dates, list[int], list[int | None]]:
     """Each row's date, its time of day in the leading column, and its end if the table has that too."""
     dates, times, ends = map(list, zip(*(_clock_cell(sheet, row, _lead(columns)) for row in rows), strict=True))
     if _has_both(columns):
-        ends = [_clock_cell(sheet, row, columns[Part.END])[1] for row in rows]
+        ends = [_clock_cell(sheet, row, columns[TimePart.END])[1] for row in rows]
     return _dates(sheet, rows, columns, dates), times, ends
 
 
@@ -151,7 +153,7 @@ def _seconds(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
     return read_column(sheet, rows, column, MAX_TIME)
 
 
-def _clock_times(sheet: Sheet, rows: list[Row], columns: dict[Part, int]) -> tuple[list[float], list[float] | None]:
+def _clock_times(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> tuple[list[float], list[float] | None]:
     """The time in the leading column of each row, and its end if the table has that too."""
     dates, times, ends = _clock_cells(sheet, rows, columns)
     days = dates.days(likeliest_orders([dates])[0])

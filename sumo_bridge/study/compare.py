@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.macro.demand.inputs import Inputs, ask_sumo
+from sumo_bridge.macro.demand.inputs import SumoInputs, load_sumo_inputs
 from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.progress import study_progress
@@ -19,7 +19,7 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.designs import Design, Designs, open_designs
 from sumo_bridge.study.executors import Bundles, Outcomes, cores, run_locally, run_on_cluster
-from sumo_bridge.study.plan import Files, Job, Seeds, parse_seeds, plan_cases
+from sumo_bridge.study.plan import InputKey, Job, Seeds, parse_seeds, plan_cases
 from sumo_bridge.study.store import Store, open_store
 from sumo_bridge.study.worker import Task
 
@@ -86,16 +86,18 @@ def _run_all(tasks: list[Task], total: int, bundles: Bundles, store: Store, how:
             count_one()
 
 
-def _ask_sumo_once(jobs: list[Job], names: dict[Files, str], bundles: Bundles, how: Execution) -> dict[str, Inputs]:
+def _ask_sumo_once(
+    jobs: list[Job], names: dict[InputKey, str], bundles: Bundles, how: Execution
+) -> dict[str, SumoInputs]:
     """The cell model's inputs for each job, by its name. Jobs with the same demand share them."""
     digests = {files: bundle.digest for files, bundle in bundles.items()}
 
     def demand_of(job: Job) -> tuple[str, float, int | None]:
         return digests[job.files], job.scale, job.seed if job.is_random else None
 
-    def ask(job: Job) -> Inputs:
+    def ask(job: Job) -> SumoInputs:
         with bundles[job.files].opened(names[job.files], load_settings(job.settings), job.scale) as own:
-            return ask_sumo(own, [job.seed])
+            return load_sumo_inputs(own, [job.seed])
 
     distinct = {demand_of(job): job for job in jobs}
     with ThreadPoolExecutor(how.jobs or cores()) as pool:
@@ -103,7 +105,7 @@ def _ask_sumo_once(jobs: list[Job], names: dict[Files, str], bundles: Bundles, h
     return {job.name: loaded[demand_of(job)] for job in jobs}
 
 
-def _bundles(designs: list[Design], needed: list[Files]) -> tuple[Bundles, list[Note]]:
+def _bundles(designs: list[Design], needed: list[InputKey]) -> tuple[Bundles, list[Note]]:
     made = {files: _bundle(designs[files.design].scenario, files) for files in needed}
     texts = [text for design in designs for text in design.scenario.notes]
     texts += [text for _, notes in made.values() for text in notes]
@@ -119,7 +121,7 @@ def _is_like(design: Design, first: Design) -> bool:
     return not design.demand and (not design.identity or (all_open and rest_alike and own.name == usual.name))
 
 
-def _bundle(scenario: Scenario, files: Files) -> tuple[Bundle, list[str]]:
+def _bundle(scenario: Scenario, files: InputKey) -> tuple[Bundle, list[str]]:
     if files.access != scenario.settings.corridor.access:
         with scenario.reopened(scenario.name, scenario.settings, {"access": files.access}) as other:
             return _bundle(other, files)

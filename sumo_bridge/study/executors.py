@@ -7,11 +7,11 @@ from queue import SimpleQueue
 
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.scenario.bundle import Bundle
-from sumo_bridge.study.plan import Files
-from sumo_bridge.study.worker import Outcome, Task, Worker, run_alone
+from sumo_bridge.study.plan import InputKey
+from sumo_bridge.study.worker import RunOutcome, Task, Worker, run_alone
 
-Bundles = Mapping[Files, Bundle]
-Outcomes = Generator[Outcome, None, None]
+Bundles = Mapping[InputKey, Bundle]
+Outcomes = Generator[RunOutcome, None, None]
 CONNECT_TIMEOUT, WORKER_TIMEOUT = 10, 300  # s
 
 
@@ -25,7 +25,7 @@ def run_locally(tasks: list[Task], bundles: Bundles, jobs: int | None) -> Outcom
     for worker in workers:
         idle.put(worker)
 
-    def run(task: Task) -> Outcome:
+    def run(task: Task) -> RunOutcome:
         worker = idle.get()
         try:
             return worker.run(task, bundles[task.job.files])
@@ -66,6 +66,6 @@ def run_on_cluster(tasks: list[Task], bundles: Bundles, address: str) -> Outcome
             try:
                 outcome = future.result()
             except Exception as error:
-                outcome = Outcome(name, f"Its Dask worker failed: {type(error).__name__}: {error}")
+                outcome = RunOutcome(name, f"Its Dask worker failed: {type(error).__name__}: {error}")
             future.release()
             yield outcome

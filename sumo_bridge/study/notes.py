@@ -13,7 +13,7 @@ NATIVE = "native"
 INCIDENTS = {"teleports": "teleports", "collisions": "collisions", "unfinished_veh": "unfinished trips"}
 
 
-class Finished(NamedTuple):
+class FinishedRun(NamedTuple):
     """What is kept of a complete run."""
 
     case: Case
@@ -22,7 +22,7 @@ class Finished(NamedTuple):
     release: str
 
     @classmethod
-    def of(cls, case: Case, run: Run) -> "Finished":
+    def of(cls, case: Case, run: Run) -> "FinishedRun":
         return cls(case, run.summary, stored_notes(run.meta), run.meta["versions"]["sumo_bridge"])
 
     @property
@@ -31,7 +31,7 @@ class Finished(NamedTuple):
         return self.case.design, self.case.seed, *self.case.values.values()
 
 
-def study_notes(runs: list[Finished]) -> list[Note]:
+def study_notes(runs: list[FinishedRun]) -> list[Note]:
     return [
         *_other_demand(runs),
         *_beyond_native(runs),
@@ -41,7 +41,7 @@ def study_notes(runs: list[Finished]) -> list[Note]:
     ]
 
 
-def _other_demand(runs: list[Finished]) -> Iterator[Note]:
+def _other_demand(runs: list[FinishedRun]) -> Iterator[Note]:
     """Designs can only be set side by side if they carry the same vehicles and persons."""
     base = runs[0].case.design if runs else ""
     first = {(run.case.model, *run.conditions[1:]): run.summary for run in runs if run.case.design == base}
@@ -60,7 +60,7 @@ def _other_demand(runs: list[Finished]) -> Iterator[Note]:
                 break
 
 
-def _beyond_native(runs: list[Finished]) -> Iterator[Note]:
+def _beyond_native(runs: list[FinishedRun]) -> Iterator[Note]:
     """Unfinished trips count only where `native` finished all, since a fixed end leaves some under any model."""
     native = {run.conditions: run.summary for run in runs if run.case.model == NATIVE}
     paired = [run for run in runs if run.case.model != NATIVE and run.conditions in native]
@@ -77,7 +77,7 @@ def _beyond_native(runs: list[Finished]) -> Iterator[Note]:
                 yield Note(Topic.INCIDENTS, text, f"{model}:{key}")
 
 
-def _same_for_every_seed(runs: list[Finished]) -> Iterator[Note]:
+def _same_for_every_seed(runs: list[FinishedRun]) -> Iterator[Note]:
     by_case: dict[tuple[object, ...], list[float]] = defaultdict(list)
     for run in runs:
         if hours := run.summary.get("person_hours"):
@@ -92,7 +92,7 @@ def _same_for_every_seed(runs: list[Finished]) -> Iterator[Note]:
         )
 
 
-def _other_releases(runs: list[Finished]) -> Iterator[Note]:
+def _other_releases(runs: list[FinishedRun]) -> Iterator[Note]:
     if earlier := [run.release for run in runs if run.release != __version__]:
         yield Note(
             Topic.RELEASES,
@@ -101,7 +101,7 @@ def _other_releases(runs: list[Finished]) -> Iterator[Note]:
         )
 
 
-def _gathered(runs: list[Finished]) -> Iterator[Note]:
+def _gathered(runs: list[FinishedRun]) -> Iterator[Note]:
     by_kind: dict[str, list[tuple[Case, Note]]] = defaultdict(list)
     for run in runs:
         for note in {note.kind: note for note in run.notes}.values():

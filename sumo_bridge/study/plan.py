@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from sumo_bridge.choice.labels import origin_of
-from sumo_bridge.choice.models import Kind, parse_model, parse_value, with_option
+from sumo_bridge.choice.models import ModelKind, parse_model, parse_value, with_option
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
 from sumo_bridge.policy.market import check_toll
@@ -29,7 +29,7 @@ Seeds = str | int | Iterable[int]
 STEERING_ONLY = ("control.exchange", "control.dead_band_veh")  # Unsteered runs are shared across their values.
 
 
-class Files(NamedTuple):
+class InputKey(NamedTuple):
     """What a run's input files depend on."""
 
     design: int
@@ -46,7 +46,7 @@ class Job:
     seed: int
     settings: dict[str, Any]
     scale: float
-    files: Files
+    files: InputKey
 
     @property
     def is_random(self) -> bool:
@@ -106,21 +106,21 @@ def plan_cases(
     count = len(designs) * len(models) * len(seeds) * math.prod(map(len, values.values()))
     if not 0 < count <= MAX_RUNS:
         raise InputError(f"The study has {count:,} runs. Give models, seeds and values for 1 to {MAX_RUNS:,}.")
-    entrants = _entrants(models)
+    named_models = _named_models(models)
     cases = []
     for (number, design), combination in product(enumerate(designs), product(*values.values())):
         swept = dict(zip(values, combination, strict=True))
         point = _point(design.demand | swept, models)
         _check_not_swept(design, designs[0], swept, point)
-        for entrant in entrants:
-            job = _job(entrant, point, number, design)
+        for named in named_models:
+            job = _job(named, point, number, design)
             for seed in seeds:
                 own = replace(job, name=f"{job.name}{seed}", seed=seed)
-                cases.append(Case(design.label, entrant.label, seed, swept, own))
+                cases.append(Case(design.label, named.label, seed, swept, own))
     return cases
 
 
-class _Entrant(NamedTuple):
+class _NamedModel(NamedTuple):
     model: Any  # As the user gave it.
     label: str  # In tables.
     stem: str  # In the names of its runs. An object's values are in its fingerprint instead.
@@ -135,10 +135,10 @@ class _Point(NamedTuple):
     share: float | None
 
 
-def _entrants(models: Sequence[Any]) -> list[_Entrant]:
+def _named_models(models: Sequence[Any]) -> list[_NamedModel]:
     labels = [model.strip() if isinstance(model, str) else parse_model(model).name for model in models]
     stems = [model.strip() if isinstance(model, str) else origin_of(model) for model in models]
-    return list(map(_Entrant, models, _numbered(labels), _numbered(stems)))
+    return list(map(_NamedModel, models, _numbered(labels), _numbered(stems)))
 
 
 def _numbered(names: list[str]) -> list[str]:
@@ -163,26 +163,26 @@ def _check_not_swept(design: Design, first: Design, swept: dict[str, Any], point
         raise InputError(f"Design '{design.label}' sets {key}, which is swept too. Leave it out of one of the two.")
 
 
-def _job(entrant: _Entrant, point: _Point, number: int, design: Design) -> Job:
+def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     """The run of one model at one point. Its name lacks only the seed."""
-    model, settings = _with_options(entrant.model, point), design.scenario.settings
+    model, settings = _with_options(named.model, point), design.scenario.settings
     chosen = parse_model(model, load_settings(settings, point.settings).logit_coefficients)
     changes = point.settings
-    if chosen.kind is Kind.NATIVE:
+    if chosen.kind is ModelKind.NATIVE:
         changes = {key: value for key, value in changes.items() if key not in STEERING_ONLY}
     name = chosen.name if isinstance(model, str) else origin_of(model)
     in_force = load_settings(settings, changes)
     check_toll(design.scenario.layout, in_force)
     pricing = own_rule(in_force.toll) if in_force.policy.rule == "toll" else None
     code = "".join(fingerprint(own) for own in (chosen.own, pricing) if own)
-    identity = json.dumps([entrant.stem, name, code, sorted(changes.items()), point.scale, point.share])
+    identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])
     return Job(
-        name=_run_name(entrant.stem, identity + design.identity),
+        name=_run_name(named.stem, identity + design.identity),
         settings=_for_workers(in_force, pricing),
         model=_pickled(chosen, chosen.own, f"Model '{name}'"),
         seed=0,
         scale=point.scale or 1.0,
-        files=Files(number, in_force.corridor.access, point.share),
+        files=InputKey(number, in_force.corridor.access, point.share),
     )
 
 

@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.figures import MEASURES
 from sumo_bridge.results.folder import Status
 from sumo_bridge.results.notes import Note, as_record
 from sumo_bridge.results.reader import Study, load_run
@@ -27,9 +27,9 @@ from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.designs import Design
-from sumo_bridge.study.notes import Finished, study_notes
+from sumo_bridge.study.notes import FinishedRun, study_notes
 from sumo_bridge.study.plan import Case
-from sumo_bridge.study.worker import Outcome
+from sumo_bridge.study.worker import RunOutcome
 
 Record = dict[str, Any]
 
@@ -74,7 +74,7 @@ class Store:
         except InputError:
             return False
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: RunOutcome) -> None:
         """A run appears whole or not at all."""
         if outcome.error:
             self._record["failed"][outcome.name] = outcome.error
@@ -104,17 +104,17 @@ class Store:
     def result(self) -> Study:
         return Study(self._folder, folders.read_record(self._folder / folders.STUDY))
 
-    def _finished(self, case: Case) -> Finished | None:
+    def _finished(self, case: Case) -> FinishedRun | None:
         if self._status(case.job.name) is not Status.COMPLETE:
             return None
-        return Finished.of(case, load_run(self._folder / folders.RUNS / case.job.name))
+        return FinishedRun.of(case, load_run(self._folder / folders.RUNS / case.job.name))
 
-    def _row(self, case: Case, run: Finished | None) -> dict[str, Any]:
+    def _row(self, case: Case, run: FinishedRun | None) -> dict[str, Any]:
         name, summary = case.job.name, run.summary if run else {}
         status = Status.COMPLETE if run else self._status(name)
         design = {"design": case.design} if self._record["designs"] else {}
         row = {"run": name, **design, "model": case.model, "seed": case.seed, **case.values, "status": status.value}
-        return row | {key: summary.get(key) for key in FIGURES} | {"error": self._record["failed"].get(name)}
+        return row | {key: summary.get(key) for key in MEASURES} | {"error": self._record["failed"].get(name)}
 
     def _status(self, name: str) -> Status:
         if name in self._record["failed"]:

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sumo_bridge.errors import BridgeError
+from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.modes import Backend
 
 if TYPE_CHECKING:
-    from sumo_bridge.macro.demand.inputs import Inputs
     from sumo_bridge.scenario.bundle import Bundle
     from sumo_bridge.scenario.scenario import Scenario
     from sumo_bridge.study.plan import Job
@@ -31,11 +31,11 @@ class Task:
     job: "Job"
     scenario: str
     backend: Backend
-    inputs: "Inputs | None"  # For the cell model.
+    inputs: "SumoInputs | None"  # For the cell model.
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunOutcome:
     """The run folder's files, compressed. Nothing is assumed about a shared disk."""
 
     name: str
@@ -49,7 +49,7 @@ class Worker:
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
 
-    def run(self, task: Task, bundle: "Bundle") -> Outcome:
+    def run(self, task: Task, bundle: "Bundle") -> RunOutcome:
         if self._process is None or self._process.poll() is not None:
             self.close()
             paths = os.pathsep.join([*filter(None, sys.path), os.getcwd()])
@@ -69,7 +69,7 @@ class Worker:
                 return pickle.load(process.stdout)
             except (EOFError, OSError, ValueError, pickle.UnpicklingError):
                 process.kill()
-                return Outcome(task.job.name, f"Its process died (exit status {process.wait()}).")
+                return RunOutcome(task.job.name, f"Its process died (exit status {process.wait()}).")
 
     def close(self) -> None:
         if (process := self._process) is not None:
@@ -78,7 +78,7 @@ class Worker:
                 pass
 
 
-def run_alone(task: Task, bundle: "Bundle") -> Outcome:
+def run_alone(task: Task, bundle: "Bundle") -> RunOutcome:
     """One run in a process of its own: what a Dask worker calls."""
     worker = Worker()
     try:
@@ -113,7 +113,7 @@ def serve() -> None:
             answers.flush()
 
 
-def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int, networks: Networks) -> Outcome:
+def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int, networks: Networks) -> RunOutcome:
     def stop_if_orphaned(*_: float) -> None:
         if os.getppid() != parent:
             raise KeyboardInterrupt
@@ -134,15 +134,15 @@ def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int, networks: 
 
             run_macro(scenario, task.inputs, model, out)
         else:
-            from sumo_bridge.micro.run import Launch, run_sumo
+            from sumo_bridge.micro.run import RunOptions, run_sumo
 
-            run_sumo(scenario, model, job.seed, out, Launch(task.backend, progress=stop_if_orphaned))
+            run_sumo(scenario, model, job.seed, out, RunOptions(task.backend, progress=stop_if_orphaned))
     except BridgeError as failure:
         error = str(failure)
     except Exception:
         error = traceback.format_exc()
     written = {path.name: path for path in out.glob("*")}
     written |= {f"{OUTPUTS}/{path.name}": path for path in inputs.glob("*") if path.name not in bundle.files}
-    return Outcome(
+    return RunOutcome(
         task.job.name, error, {n: zlib.compress(p.read_bytes(), 1) for n, p in written.items() if p.is_file()}
     )

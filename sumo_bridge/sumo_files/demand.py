@@ -58,7 +58,7 @@ class Closure(NamedTuple):
 
 
 @dataclass
-class Demand:
+class DeclaredDemand:
     classes: dict[str, str] = field(default_factory=lambda: dict(BUILT_IN_TYPES))
     type_mixes: dict[str, Mix] = field(default_factory=dict)
     used_types: set[str] = field(default_factory=set)
@@ -105,8 +105,8 @@ def number_in(attributes: Attributes, key: str) -> float | None:
         return None
 
 
-def read_demand(config: Config) -> Demand:
-    reader = _Reader()
+def read_demand(config: Config) -> DeclaredDemand:
+    reader = _DemandReader()
     for path in config.files("additional-files") + config.files("route-files"):
         reader.read(path)
     return reader.demand
@@ -119,9 +119,9 @@ def _drops_device(parameter: Attributes, device: str) -> bool:
     )
 
 
-class _Reader:
+class _DemandReader:
     def __init__(self) -> None:
-        self.demand = Demand()
+        self.demand = DeclaredDemand()
         self._class_limit = class_limit_reader(self.demand.class_limits)
         self._weights: dict[str, float] = {}
         self._route_mixes: set[str] = set()

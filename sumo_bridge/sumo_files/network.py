@@ -195,7 +195,7 @@ def class_limit_reader(limits: ClassLimits) -> Callable[[str, Attributes], None]
 
 def read_network(path: Path, more_limits: ClassLimits | None = None) -> Network:
     """`more_limits` are those of additional files, which win over the network's."""
-    reader = _Reader(Network(path))
+    reader = _NetworkReader(Network(path))
     collecting = gc.isenabled()
     gc.disable()  # A city makes millions of objects and no garbage; collection would double the time.
     try:
@@ -211,7 +211,7 @@ def read_network(path: Path, more_limits: ClassLimits | None = None) -> Network:
     return reader.network
 
 
-class _Reader:
+class _NetworkReader:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._lanes: list[Attributes] = []  # Of the edge that is being read.

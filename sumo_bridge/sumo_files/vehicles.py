@@ -13,7 +13,7 @@ from sumo_bridge.errors import SumoError
 from sumo_bridge.files import Attributes, read_xml, scan_xml
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, parse_time
-from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, Demand, number_in, read_demand
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand, number_in, read_demand
 from sumo_bridge.sumo_files.options import is_output
 
 PASS, ROUTES, TRIPS, POSITIONS = "loaded.sumocfg", "loaded.rou.xml", "loaded.trips.xml", "loaded.fcd.xml"
@@ -72,7 +72,7 @@ def for_a_pass(config: Config) -> Config:
     return config.without(lambda option: is_output(option) or bool(NOT_FOR_THE_PASS.fullmatch(option)))
 
 
-def load_vehicles(config: Config, demand: Demand, seed: int) -> Vehicles:
+def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles:
     """`config` is a copy of the scenario in a folder of its own, where SUMO may write."""
     folder, states = config.path.parent, config.files("load-state")
     for_a_pass(config).write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
@@ -84,7 +84,7 @@ def load_vehicles(config: Config, demand: Demand, seed: int) -> Vehicles:
         _list_every_vehicle(config, folder)
     said = _run_pass(LISTS, folder, quickly=not states)
     vehicles.warnings = [line for line in said.splitlines() if not OF_THE_PASS_ITSELF.search(line)]
-    reader = _Reader(vehicles, demand, places, config)
+    reader = _VehicleReader(vehicles, demand, places, config)
     scan_xml(folder / ROUTES, reader.start, reader.end)
     scan_xml(folder / TRIPS, reader.trip)
     return vehicles
@@ -141,8 +141,10 @@ def _places_at_start(begin: float, folder: Path) -> dict[str, Attributes]:
     return {node.attrib["id"]: node.attrib for node in read_xml(folder / POSITIONS).iterfind("timestep[1]/vehicle")}
 
 
-class _Reader:
-    def __init__(self, vehicles: Vehicles, demand: Demand, places: dict[str, Attributes], config: Config) -> None:
+class _VehicleReader:
+    def __init__(
+        self, vehicles: Vehicles, demand: DeclaredDemand, places: dict[str, Attributes], config: Config
+    ) -> None:
         self._vehicles, self._demand, self._places = vehicles, demand, places
         self._default_lane, self._step = config.get("default.departlane", "best_prob"), config.number("step-length", 1)
         vehicles.departures = defaultdict(_times)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from sumo_bridge.choice.models import Kind, Model, parse_model
+from sumo_bridge.choice.models import Model, ModelKind, parse_model
 from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
-from sumo_bridge.macro.demand.inputs import ask_sumo
+from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run
@@ -34,7 +34,7 @@ from sumo_bridge.validation.fit.places import (
     fit_stretches,
 )
 from sumo_bridge.validation.fit.tune import tune
-from sumo_bridge.validation.sides.twin import Twin, observe, runs_of
+from sumo_bridge.validation.sides.twin import CtmTrials, runs_of, simulate_all
 
 NO_QUEUE = (
     "macro: no queue formed, so bottleneck capacities, friction and the ramp priority are not "
@@ -48,22 +48,22 @@ NO_INERTIA = "inertia: too few unsteered drivers crossed to identify it. Add see
 UNEXPLAINED = 0.05  # Of the trip time. An outside delay or a surplus beyond it gets a note.
 
 
-class Observed(NamedTuple):
+class SumoRuns(NamedTuple):
     """SUMO's runs on the same seeds."""
 
     native: list[Run]
     steered: list[Run]
 
 
-def observe_both(
+def run_native_and_steered(
     scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution, scale: float = 1.0
-) -> Observed:
+) -> SumoRuns:
     if not scenario.layout.interfaces:
         raise InputError(f"{scenario.name}: the corridor has no place to cross, so there is no choice to fit or score.")
-    models = ["native"] if parse_model(model).kind is Kind.NATIVE else ["native", model]
-    study = observe(scenario, models, seeds, {} if scale == 1 else {SCALE: [scale]}, out, how)
+    models = ["native"] if parse_model(model).kind is ModelKind.NATIVE else ["native", model]
+    study = simulate_all(scenario, models, seeds, {} if scale == 1 else {SCALE: [scale]}, out, how)
     labels = study.meta["models"]
-    return Observed(runs_of(study, labels[0]), runs_of(study, labels[-1]))
+    return SumoRuns(runs_of(study, labels[0]), runs_of(study, labels[-1]))
 
 
 def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how: Execution) -> None:
@@ -76,13 +76,13 @@ def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how:
 
 def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution) -> Settings:
     """Write the calibration file, and return what it sets."""
-    inputs, layout = ask_sumo(scenario, seeds), scenario.layout
-    runs = observe_both(scenario, model, seeds, out / folders.FIT, how)
+    inputs, layout = load_sumo_inputs(scenario, seeds), scenario.layout
+    runs = run_native_and_steered(scenario, model, seeds, out / folders.FIT, how)
     choices = with_open_ways(pd.concat([run.interfaces for run in runs.native]), layout)
     logit, inertia = fit_logit(choices), fit_inertia(choices, layout)
-    twin = Twin.of(scenario, inputs, _twin_model(model, scenario.settings, logit.coefficients))
+    ctm = CtmTrials.of(scenario, inputs, _ctm_model(model, scenario.settings, logit.coefficients))
 
-    fit = _TrafficFit(scenario, runs, twin, logit.coefficients)
+    fit = _TrafficFit(scenario, runs, ctm, logit.coefficients)
     notes = fit.diagrams() + logit.unidentified + ([] if inertia else [NO_INERTIA])
     fit.places()
     notes += fit.tune(seeds, out / folders.FIT / folders.CROSSINGS, how)
@@ -100,8 +100,8 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
 class _TrafficFit:
     """Each step fits some settings under those fitted before it, and returns notes on what it could not identify."""
 
-    def __init__(self, scenario: Scenario, runs: Observed, twin: Twin, logit: dict[str, float]) -> None:
-        self._scenario, self._layout, self._steered, self._twin = scenario, scenario.layout, runs.steered, twin
+    def __init__(self, scenario: Scenario, runs: SumoRuns, ctm: CtmTrials, logit: dict[str, float]) -> None:
+        self._scenario, self._layout, self._steered, self._ctm = scenario, scenario.layout, runs.steered, ctm
         self._series = {run.path: read_series(run, self._layout) for run in runs.native + runs.steered}
         self._points = fit_points(list(self._series.values()))
         self._given = _before_the_fit(scenario.settings)
@@ -130,19 +130,19 @@ class _TrafficFit:
     def tune(self, seeds: list[int], out: Path, how: Execution) -> list[str]:
         """The load of a crossing needs tuned bottlenecks. They are then tuned again, under that load."""
         measured, runs = self._in_force, [self._series[run.path] for run in self._steered]
-        self._adopt(tune(self._twin, measured, runs))
+        self._adopt(tune(self._ctm, measured, runs))
         notes = [] if self.fitted.macro.bottlenecks else [ONLY_OUTSIDE if self.fitted.macro.entrances else NO_QUEUE]
         if "crossing_load" in measured.macro.model_fields_set:
             return notes
         load, note = fit_crossing_load(self._scenario, self._in_force, seeds, out, how)
         if load is not None:
-            self._adopt(tune(self._twin, load_settings(measured, {"crossing_load": load}), runs))
+            self._adopt(tune(self._ctm, load_settings(measured, {"crossing_load": load}), runs))
         return [*notes, note] if note else notes
 
     def outside_delay(self) -> list[str]:
         """It is fitted last. Were trip time a target for the capacities, they would be bent to make up for it."""
         seen = float(np.mean([run.summary["mean_trip_s"] or 0.0 for run in self._steered]))
-        left = seen - float(np.mean(self._twin.run(self._in_force).trip_times))
+        left = seen - float(np.mean(self._ctm.run(self._in_force).trip_times))
         self._adopt({"outside_delay_s": max(0.0, left)})
         if abs(left) <= UNEXPLAINED * seen:
             return []
@@ -168,10 +168,12 @@ def _before_the_fit(settings: Settings) -> Settings:
     return load_settings(given | {"macro": {key: v for key, v in given.get("macro", {}).items() if key in held}})
 
 
-def _twin_model(model: Any, settings: Settings, fitted_logit: dict[str, float]) -> Model:
+def _ctm_model(model: Any, settings: Settings, fitted_logit: dict[str, float]) -> Model:
     """The cell model's nearest thing to unsteered drivers is the logit fitted to them."""
     chosen = parse_model(model, settings.logit_coefficients)
-    return parse_model("logit", settings.logit_coefficients | fitted_logit) if chosen.kind is Kind.NATIVE else chosen
+    return (
+        parse_model("logit", settings.logit_coefficients | fitted_logit) if chosen.kind is ModelKind.NATIVE else chosen
+    )
 
 
 def _rounded(value: Any) -> Any:

@@ -18,7 +18,7 @@ from sumo_bridge.validation.sides.measures import SCORING_INTERVAL
 
 BASELINE, WITH_INERTIA = "nobody changes", "balancing with inertia"
 SPLIT_SCORES = ["split_score_gross", "split_score_net"]
-MEASURES = [*SPLIT_SCORES, "share_error"]
+SCORES = [*SPLIT_SCORES, "share_error"]
 RANKED_BY = ("split_score", "share_error")
 
 
@@ -30,7 +30,7 @@ def score_behaviour(
     table = _paired_table(rows, _chances(rows, layout, inertia))
     by_seed = _by_seed(table)
     scores = {
-        model: {measure: estimate(values[measure])._asdict() for measure in MEASURES}
+        model: {measure: estimate(values[measure])._asdict() for measure in SCORES}
         for model, values in by_seed.groupby(level="model", sort=False)
     }
     best = {measure: _leader(by_seed[measure].unstack("model")) for measure in RANKED_BY} if scores else {}
@@ -63,8 +63,8 @@ def _chances(rows: pd.DataFrame, layout: Layout, inertia: float | None) -> dict[
 def _by_seed(table: pd.DataFrame) -> pd.DataFrame:
     """Each measure for a driver, by model and seed."""
     missed = (table["predicted_managed_veh"] - table["managed_veh"]).abs()
-    totals = table.assign(share_error=missed).groupby(["model", "seed"], sort=False)[[*MEASURES, "choosing_veh"]].sum()
-    by_seed = totals[MEASURES].div(totals["choosing_veh"], axis=0)
+    totals = table.assign(share_error=missed).groupby(["model", "seed"], sort=False)[[*SCORES, "choosing_veh"]].sum()
+    by_seed = totals[SCORES].div(totals["choosing_veh"], axis=0)
     return by_seed.assign(split_score=by_seed[SPLIT_SCORES].min(axis=1))  # Each model in the form that suits it.
 
 

@@ -15,7 +15,7 @@ QUEUE_INTERVAL = 120.0  # s
 USUAL = 0.5  # Of the runs. A queue that is rarer on both sides has too few cases to be scored.
 
 
-class Queues:
+class QueueHistory:
     """The GP lanes' queues in several runs."""
 
     def __init__(self, layout: Layout, settings: Settings, runs: Sequence[Series], begin: float, count: int) -> None:
@@ -33,7 +33,7 @@ def score_queue(
 ) -> tuple[dict[str, Any], dict[str, bool]]:
     """The scores, and whether each is within its threshold."""
     count = intervals_in([*made, *seen], begin, QUEUE_INTERVAL)
-    macro, sumo = (Queues(layout, settings, runs, begin, count) for runs in (made, seen))
+    macro, sumo = (QueueHistory(layout, settings, runs, begin, count) for runs in (made, seen))
     alone = [overlap(sumo.metres[[k]], np.delete(sumo.metres, k, 0)) for k in range(len(seen)) if len(seen) > 1]
     scores: dict[str, Any] = {
         "queue_share": level(macro.formed, sumo.formed),

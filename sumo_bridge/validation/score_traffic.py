@@ -13,9 +13,9 @@ from sumo_bridge.results.series import Series, binned, read_series
 from sumo_bridge.settings import Settings
 from sumo_bridge.validation.score_queue import score_queue
 from sumo_bridge.validation.sides.measures import MIN_FLOW, SCORING_INTERVAL, finite_mean, geh, intervals_in, level
-from sumo_bridge.validation.sides.twin import Outcome
+from sumo_bridge.validation.sides.twin import TrialResult
 
-MEASURES = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
+TRAFFIC_COLUMNS = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
 
 
 class _Side(NamedTuple):
@@ -24,7 +24,7 @@ class _Side(NamedTuple):
 
 
 def score_traffic(
-    layout: Layout, settings: Settings, micro: Sequence[Run], macro: Outcome
+    layout: Layout, settings: Settings, micro: Sequence[Run], macro: TrialResult
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The scores, and the paired table behind them."""
     runs, begin, limits = [read_series(run, layout) for run in micro], macro.series[0].times[0], settings.thresholds
@@ -72,6 +72,6 @@ def _paired(layout: Layout, begin: float, sumo: _Side, macro: _Side) -> pd.DataF
 
     parts = [columns(sumo.mean)[["time_s", "duration_s", *labels]]]
     for name, side in (("sumo", sumo), ("macro", macro)):
-        spread = pd.concat(map(columns, side.singles))[MEASURES].groupby(level=0).std()
-        parts += [columns(side.mean)[MEASURES].add_prefix(f"{name}_"), spread.add_prefix(f"{name}_sd_")]
+        spread = pd.concat(map(columns, side.singles))[TRAFFIC_COLUMNS].groupby(level=0).std()
+        parts += [columns(side.mean)[TRAFFIC_COLUMNS].add_prefix(f"{name}_"), spread.add_prefix(f"{name}_sd_")]
     return pd.concat(parts, axis=1).assign(geh=geh(macro.mean.flow, sumo.mean.flow)[:, exists].ravel())

@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sumo_bridge.choice.models import Kind, parse_model
+from sumo_bridge.choice.models import ModelKind, parse_model
 from sumo_bridge.errors import BridgeError, InputError
-from sumo_bridge.macro.demand.inputs import ask_sumo
+from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.macro.run import run_macro
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.notes import Note, Topic, stored_notes
@@ -18,14 +18,14 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
-from sumo_bridge.validation.calibrate import fit_into, observe_both
+from sumo_bridge.validation.calibrate import fit_into, run_native_and_steered
 from sumo_bridge.validation.score_behaviour import score_behaviour
 from sumo_bridge.validation.score_traffic import score_traffic
 from sumo_bridge.validation.sides.record import finish_validation
-from sumo_bridge.validation.sides.twin import Twin
+from sumo_bridge.validation.sides.twin import CtmTrials
 
 
-class Trial(NamedTuple):
+class ValidationPlan(NamedTuple):
     """What is validated, and on what."""
 
     model: Any
@@ -35,11 +35,11 @@ class Trial(NamedTuple):
     calibration: Path | None  # The file that the scenario's settings already hold.
 
 
-def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -> Validation:
+def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Execution) -> Validation:
     """Calibrates first, unless the scenario is calibrated."""
     model, scale, fit = trial.model, trial.demand_scale, scenario.settings.fit
     chosen = parse_model(model)
-    if chosen.kind is Kind.NATIVE:
+    if chosen.kind is ModelKind.NATIVE:
         raise InputError("The cell model has no native drivers. Validate a choice model, such as balancing or logit.")
     calibrated = trial.calibration is not None or fit is not None
     unseen = parse_seeds(trial.seeds)
@@ -53,11 +53,11 @@ def validate_into(scenario: Scenario, trial: Trial, out: Path, how: Execution) -
         scenario = replace(scenario, settings=load_settings(fitted, scenario.settings))
 
     layout, settings = scenario.layout, scenario.settings
-    native, steered = observe_both(scenario, model, unseen, out / folders.TEST, how, scale)
+    native, steered = run_native_and_steered(scenario, model, unseen, out / folders.TEST, how, scale)
     scaled = replace(scenario, config=scenario.config.scaled(scale))
-    inputs = ask_sumo(scaled, unseen)
-    twin = Twin.of(scaled, inputs, parse_model(model, settings.logit_coefficients))
-    traffic, traffic_table = score_traffic(layout, settings, steered, twin.run(settings))
+    inputs = load_sumo_inputs(scaled, unseen)
+    ctm = CtmTrials.of(scaled, inputs, parse_model(model, settings.logit_coefficients))
+    traffic, traffic_table = score_traffic(layout, settings, steered, ctm.run(settings))
     run_macro(scaled, inputs, model, out / folders.MACRO, force=True)
     behaviour, behaviour_table = score_behaviour(layout, native, settings.fit.inertia if settings.fit else None)
     write_table(out / "traffic.csv", traffic_table)

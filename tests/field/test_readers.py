@@ -11,17 +11,17 @@ import pytest
 
 import helpers as h
 import sumo_bridge
-from sumo_bridge.field.checks import Reading, measure
-from sumo_bridge.field.loops import Numbering
+from sumo_bridge.field.checks import DataOptions, check_readings
+from sumo_bridge.field.loops import LaneNumbering
 from sumo_bridge.field.read.sources import read_detectors
-from sumo_bridge.field.read.stations import Choice
+from sumo_bridge.field.read.stations import StationFilter
 from sumo_bridge.modes import Side
 from sumo_bridge.sheets.dates import Dates, likeliest_orders
 from sumo_bridge.sheets.sheet import Row, Sheet
 
 STATIONS = "station,postmile\n101,10\n102,10.5\n103,11.25\n"
 MPH = 0.44704
-ALL = Choice()
+ALL = StationFilter()
 
 
 def truth():
@@ -40,7 +40,9 @@ def measured(folder, data, stations=STATIONS, choice=ALL, **how):
 
 def measured_in(files, stations_file, choice=ALL, **how):
     stations, readings = read_detectors(files, stations_file, choice)
-    found, health = measure(stations, readings, Reading(False, Numbering(1, None), None, 60 * MPH)._replace(**how))
+    found, health = check_readings(
+        stations, readings, DataOptions(False, LaneNumbering(1, None), None, 60 * MPH)._replace(**how)
+    )
     return found, health, stations.notes + readings.notes
 
 
@@ -95,7 +97,7 @@ def in_minutes(rows):
     return pd.concat(parts).sample(frac=1, random_state=0)
 
 
-ROAD = {"choice": Choice("I-880 north", (9, 12))}
+ROAD = {"choice": StationFilter("I-880 north", (9, 12))}
 FORMS = {
     "plain": lambda rows: {"data": rows.to_csv(index=False)},
     "gzipped, shuffled, by the minute": lambda rows: {
@@ -121,7 +123,7 @@ FORMS = {
     "SUMO's numbers": lambda rows: {"data": rows.assign(lane=3 - rows["lane"]).to_csv(index=False)},
     "from the kerb": lambda rows: {
         "data": rows.assign(lane=4 - rows["lane"]).to_csv(index=False),
-        "numbering": Numbering(1, Side.KERB),
+        "numbering": LaneNumbering(1, Side.KERB),
     },
     "reversed": lambda rows: {
         "data": rows.to_csv(index=False),

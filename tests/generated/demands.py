@@ -9,7 +9,7 @@ from generated.oracle import Verdict
 from generated.roads import random_road
 from generated.scenarios import Generated, write_config
 from helpers import plain_sumo
-from sumo_bridge.macro.demand.inputs import ask_sumo
+from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.scenario.scenario import open_scenario
 
 LISTING = ["intended-depart", "write-unfinished", "last-route"]
@@ -85,7 +85,7 @@ def judge(case):
     if not is_noted and any(plain[name] != other[name] for name in plain.keys() & other.keys()):
         faults.append("the models face different demands, without a note")
     with open_scenario(case.config) as scenario:
-        (loaded,) = ask_sumo(scenario, [case.seed]).vehicles
+        (loaded,) = load_sumo_inputs(scenario, [case.seed]).vehicles
     ours = Counter((j.vehicle_type, time, j.route[-1]) for j, times in loaded.departures.items() for time in times)
     if not is_noted and (missing := Counter(v for v in plain.values() if v[1] is not None) - ours):
         faults.append(f"the cell model lacks {missing.total()} vehicles, such as {next(iter(missing))}")

@@ -4,7 +4,7 @@ import pytest
 
 from generated import demands, oracle, policies, retrofits
 from generated.scenarios import generate
-from sumo_bridge.micro.steer.commands import Commands
+from sumo_bridge.micro.steer.commands import LaneChangeCommands
 
 # Each of these once had a fault: lanes that open again ahead of a waiting driver, slow or sublane changes with
 # action steps, and a cell that is mostly junction.
@@ -23,6 +23,8 @@ def test_the_scenario_is_sumos(kind, seed, tmp_path):
 
 
 def test_the_oracle_catches_a_reckless_controller(tmp_path, monkeypatch):
-    set_mode, checks = Commands._set_mode, 0b11 << 8
-    monkeypatch.setattr(Commands, "_set_mode", lambda self, name, off, on: set_mode(self, name, off, on & ~checks))
+    set_mode, checks = LaneChangeCommands._set_mode, 0b11 << 8
+    monkeypatch.setattr(
+        LaneChangeCommands, "_set_mode", lambda self, name, off, on: set_mode(self, name, off, on & ~checks)
+    )
     assert any("collisions" in fault for fault in oracle.judge(generate(63, tmp_path)).faults)

@@ -6,7 +6,7 @@ import pytest
 
 import sumo_bridge
 from helpers import GATED, TYPES, assert_safe, flows, layout_of, loops, passes, road, run, scenario, share_on, simple
-from sumo_bridge.corridor.reach import Ways
+from sumo_bridge.corridor.reach import LaneGraph
 from sumo_bridge.scenario.scenario import open_scenario
 
 RIGHT = [(400, "Mggg"), (600, "M|ggg"), (400, "Mggg"), (400, "M|ggg")]
@@ -199,7 +199,7 @@ def test_every_lane_of_a_ring_has_a_way_also_in_the_junction_that_closes_it(tmp_
     with open_scenario(ring(tmp_path), None) as opened:
         network, (corridor,) = opened.network, opened.layout.corridors
     assert len({lane.partition("_")[0] for lane in corridor.lanes if lane.startswith(":")}) == 6
-    assert corridor.lanes.keys() <= Ways(network, corridor, "hov").by_lane.keys()
+    assert corridor.lanes.keys() <= LaneGraph(network, corridor, "hov").by_lane.keys()
 
 
 def test_a_managed_lane_that_becomes_a_gp_lane_is_not_left_by_crossing(tmp_path):

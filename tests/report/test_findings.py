@@ -9,7 +9,7 @@ from sumo_bridge.modes import Units
 from sumo_bridge.report.charts.tolls import study_toll_charts
 from sumo_bridge.report.findings.finding import more_seeds
 from sumo_bridge.report.findings.results import findings
-from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.figures import MEASURES
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.statistics import comparison_table, design_table, estimate
 from sumo_bridge.results.tables import write_table
@@ -23,7 +23,7 @@ def lead(folder, means, swept=()):
     rows = [
         dict(zip(["design", "model", *swept], key, strict=True))
         | {"seed": seed, "status": "complete"}
-        | dict.fromkeys(FIGURES, mean + np.roll(NOISE, k)[seed])
+        | dict.fromkeys(MEASURES, mean + np.roll(NOISE, k)[seed])
         for k, (key, mean) in enumerate(means.items())
         for seed in range(4)
     ]
@@ -56,7 +56,7 @@ def priced(tmp_path_factory):
     rows = []
     for k, ((model, price), (hours, revenue, fast)) in enumerate(means.items()):
         for seed, noise in enumerate(np.roll(NOISE, k)):
-            run = dict.fromkeys(FIGURES) | {"model": model, "price": price, "seed": seed, "status": "complete"}
+            run = dict.fromkeys(MEASURES) | {"model": model, "price": price, "seed": seed, "status": "complete"}
             hov = {"design": "hov", "person_hours": 80 + noise, "managed_45mph_share": 1}
             hot = {"design": "hot", "person_hours": hours + noise, "managed_45mph_share": fast}
             for quarter, change in enumerate((0.5, 0.25, -1, -2), 1):
@@ -102,7 +102,7 @@ def test_a_winner_over_many_is_named_before_its_savings(tmp_path):
 def test_a_best_design_without_a_clear_lead_is_told_from_the_others(tmp_path):
     hours = {"a": 100 + 20 * NOISE, "b": [101] * 4, "c": [103] * 4}
     rows = [
-        dict.fromkeys(FIGURES, own[seed]) | {"design": design, "model": "logit", "seed": seed, "status": "complete"}
+        dict.fromkeys(MEASURES, own[seed]) | {"design": design, "model": "logit", "seed": seed, "status": "complete"}
         for design, own in hours.items()
         for seed in range(4)
     ]

@@ -9,7 +9,7 @@ import pytest
 import sumo_bridge
 from helpers import GATED, cli, flows, road, run, scenario, simple, trips
 from sumo_bridge.results.notes import Topic
-from sumo_bridge.study.notes import Finished, study_notes
+from sumo_bridge.study.notes import FinishedRun, study_notes
 from sumo_bridge.study.plan import Case
 
 STORED = Path(__file__).with_name("format-1")
@@ -67,7 +67,7 @@ def test_a_study_gathers_them_by_kind(small, tmp_path):
 def test_incidents_that_native_has_not(steered, noted):
     def finished(model, seed, teleports):
         summary = {"teleports": teleports, "collisions": 0, "unfinished_veh": 7 + seed}
-        return Finished(
+        return FinishedRun(
             Case(design="", model=model, seed=seed, values={}, job=None), summary, [], sumo_bridge.__version__
         )
 
@@ -94,7 +94,7 @@ def test_seeds_are_the_same_only_if_every_case_repeats_itself(varied, hours, not
     one = {"design": "a", "model": "logit", "values": {"price": 1}}
     other = one | {varied: {"design": "b", "model": "exact", "values": {"price": 2}}[varied]}
     runs = [
-        Finished(Case(**case, seed=seed, job=None), {"person_hours": value}, [], sumo_bridge.__version__)
+        FinishedRun(Case(**case, seed=seed, job=None), {"person_hours": value}, [], sumo_bridge.__version__)
         for case, own in zip((one, other), hours, strict=True)
         for seed, value in enumerate(own)
     ]

@@ -10,7 +10,7 @@ import pytest
 
 import sumo_bridge
 from sumo_bridge.errors import InputError
-from sumo_bridge.micro.permits.register import Reason
+from sumo_bridge.micro.permits.register import PermitReason
 from sumo_bridge.results.schemas import SCHEMAS
 from sumo_bridge.validation.field.shares import HOURS, TRAFFIC
 
@@ -171,5 +171,5 @@ def test_a_report_notes_runs_without_any_table_and_refuses_one_that_lacks_some(t
 
 
 def test_the_words_are_those_of_the_writers():
-    assert set(SCHEMAS["permits"].words["reason"]) == set(Reason)
+    assert set(SCHEMAS["permits"].words["reason"]) == set(PermitReason)
     assert SCHEMAS["shares"].words == {"hours": HOURS, "traffic": TRAFFIC}

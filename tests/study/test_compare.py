@@ -19,7 +19,7 @@ from sumo_bridge.choice.models import parse_model
 from sumo_bridge.modes import Backend
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import open_scenario
-from sumo_bridge.study.plan import Files, Job
+from sumo_bridge.study.plan import InputKey, Job
 from sumo_bridge.study.worker import Task, Worker
 
 MODELS = ["--model", "balancing", "--model", "logit", "--seeds", "0:6"]
@@ -133,7 +133,7 @@ def test_a_worker_reads_each_network_once_and_never_takes_one_for_another(tmp_pa
             bundles[gate] = pack(opened)
     (tmp_path / "sitecustomize.py").write_text(LOG_READS)
     monkeypatch.syspath_prepend(tmp_path)  # A worker starts with this path, so it logs.
-    job = Job("run", pickle.dumps(parse_model("balancing")), 0, {}, 1, Files(0, None, None))
+    job = Job("run", pickle.dumps(parse_model("balancing")), 0, {}, 1, InputKey(0, None, None))
     reads = []
     with closing(Worker()) as worker:
         for gate in (400, 400, 500, 400, 500):

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from sumo_bridge import BridgeError
-from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.figures import MEASURES
 from sumo_bridge.results.statistics import comparison_table, estimate
 from sumo_bridge.study.plan import parse_seeds
 from sumo_bridge.validation.fit.logit import fit_logit
@@ -22,7 +22,7 @@ def test_differences_are_paired_by_seed_and_skip_failed_runs():
     second = first + rng.normal(2, 1, 10)
     second[3] = np.nan
     rows = [("a", k, v) for k, v in enumerate(first)] + [("b", k, v) for k, v in enumerate(second)][::-1]
-    runs = pd.DataFrame(rows, columns=["model", "seed", "mean_trip_s"]).reindex(columns=["model", "seed", *FIGURES])
+    runs = pd.DataFrame(rows, columns=["model", "seed", "mean_trip_s"]).reindex(columns=["model", "seed", *MEASURES])
     row = comparison_table(runs, []).dropna(subset="baseline").iloc[0]
     expected = stats.ttest_rel(np.delete(second, 3), np.delete(first, 3)).confidence_interval()
     assert (row["low"], row["high"]) == pytest.approx(tuple(expected))

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, replace
 from functools import reduce
 
-from sumo_bridge.corridor.detect.groups import Crossing, Groups
+from sumo_bridge.corridor.detect.groups import Crossing, LaneGroups
 from sumo_bridge.corridor.detect.limits import MIN_CONNECTOR_ZONE, MIN_OPENING
-from sumo_bridge.corridor.model import GP, MANAGED, Access, Link, Track
+from sumo_bridge.corridor.model import GP, MANAGED, Access, Connector, Track
 from sumo_bridge.errors import InputError
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.network import CARPOOL
@@ -15,7 +15,7 @@ TOUCHING = 1e-6  # m. Zones that overlap by less only meet.
 
 
 @dataclass(frozen=True)
-class Zone:
+class AccessZone:
     start: float
     end: float
     edges: tuple[str, ...]
@@ -27,8 +27,8 @@ class Zone:
     def length(self) -> float:
         return self.end - self.start
 
-    def joined(self, other: "Zone") -> "Zone":
-        return Zone(
+    def joined(self, other: "AccessZone") -> "AccessZone":
+        return AccessZone(
             self.start,
             max(self.end, other.end),
             tuple(dict.fromkeys(self.edges + other.edges)),
@@ -37,7 +37,9 @@ class Zone:
         )
 
 
-def find_zones(groups: Groups, track: Track, eligible: frozenset[str], settings: CorridorSettings) -> list[Zone]:
+def find_zones(
+    groups: LaneGroups, track: Track, eligible: frozenset[str], settings: CorridorSettings
+) -> list[AccessZone]:
     """Zones in driving order, not overlapping."""
     openings = _open_edges(groups, track, eligible)
     connectors = [zone for link in track.links if (zone := _connector_zone(groups, track, link, eligible))]
@@ -55,17 +57,17 @@ def find_zones(groups: Groups, track: Track, eligible: frozenset[str], settings:
     return _without_overlap(zones + connectors)
 
 
-def _open_edges(groups: Groups, track: Track, eligible: frozenset[str]) -> dict[str, Zone]:
+def _open_edges(groups: LaneGroups, track: Track, eligible: frozenset[str]) -> dict[str, AccessZone]:
     """A zone for each edge on which eligible vehicles may cross the line."""
     openings = {}
     for edge in filter(groups.is_mixed, track.mainline):
         crossing = _eligible_crossing(groups, edge, eligible)
         if any(crossing):
-            openings[edge] = Zone(*track.spans[edge], (edge,), crossing, by_route=bool(track.carriageways))
+            openings[edge] = AccessZone(*track.spans[edge], (edge,), crossing, by_route=bool(track.carriageways))
     return openings
 
 
-def _eligible_crossing(groups: Groups, edge: str, eligible: frozenset[str]) -> Crossing:
+def _eligible_crossing(groups: LaneGroups, edge: str, eligible: frozenset[str]) -> Crossing:
     """A barrier that buses alone may cross is still a barrier to the carpools that the lane is for."""
     is_carpool_lane = CARPOOL in eligible and CARPOOL in groups.allowed(edge, MANAGED)
     deciding = {CARPOOL} if is_carpool_lane else eligible
@@ -77,9 +79,9 @@ def _eligible_crossing(groups: Groups, edge: str, eligible: frozenset[str]) -> C
     return Crossing(enter=who_crosses(line.enter), leave=who_crosses(line.leave))
 
 
-def _stretches(groups: Groups, track: Track, openings: dict[str, Zone]) -> list[Zone]:
+def _stretches(groups: LaneGroups, track: Track, openings: dict[str, AccessZone]) -> list[AccessZone]:
     """Open edges in a row are one zone, if the same classes may cross and the managed lane goes on."""
-    zones: list[Zone] = []
+    zones: list[AccessZone] = []
     for previous, edge in zip(["", *track.mainline], track.mainline, strict=False):
         if edge not in openings:
             continue
@@ -91,7 +93,7 @@ def _stretches(groups: Groups, track: Track, openings: dict[str, Zone]) -> list[
     return zones
 
 
-def _connector_zone(groups: Groups, track: Track, link: Link, eligible: frozenset[str]) -> Zone | None:
+def _connector_zone(groups: LaneGroups, track: Track, link: Connector, eligible: frozenset[str]) -> AccessZone | None:
     """None if the link gives no eligible vehicle a choice."""
     mainline, carriageway = (link.source, link.target) if link.enters else (link.target, link.source)
     if not link.via:
@@ -108,10 +110,12 @@ def _connector_zone(groups: Groups, track: Track, link: Link, eligible: frozense
     start = track.spans[link.source][1]
     end = max(track.spans[link.target][0], start + MIN_CONNECTOR_ZONE)
     crossing = Crossing(enter=classes) if link.enters else Crossing(leave=classes)
-    return Zone(start, end, link.via or (link.target,), crossing, by_route=True)
+    return AccessZone(start, end, link.via or (link.target,), crossing, by_route=True)
 
 
-def _named(track: Track, openings: dict[str, Zone], connectors: list[Zone], names: list[list[str]]) -> list[Zone]:
+def _named(
+    track: Track, openings: dict[str, AccessZone], connectors: list[AccessZone], names: list[list[str]]
+) -> list[AccessZone]:
     """One zone for each of the user's lists of edges that lies on this track."""
     ways = openings | {edge: zone for zone in connectors for edge in zone.edges}
     zones = []
@@ -124,12 +128,12 @@ def _named(track: Track, openings: dict[str, Zone], connectors: list[Zone], name
                     f"`interfaces`: eligible vehicles cannot cross to or from the managed lane on edge '{edge}'. "
                     "Name edges that `inspect` lists, or open this one with changeLeft and changeRight."
                 )
-        zones.append(reduce(Zone.joined, sorted((ways[edge] for edge in edges), key=lambda zone: zone.start)))
+        zones.append(reduce(AccessZone.joined, sorted((ways[edge] for edge in edges), key=lambda zone: zone.start)))
     return zones
 
 
-def _without_overlap(zones: list[Zone]) -> list[Zone]:
-    merged: list[Zone] = []
+def _without_overlap(zones: list[AccessZone]) -> list[AccessZone]:
+    merged: list[AccessZone] = []
     for zone in sorted(zones, key=lambda zone: zone.start):
         if merged and zone.start < merged[-1].end - TOUCHING:
             merged[-1] = merged[-1].joined(zone)

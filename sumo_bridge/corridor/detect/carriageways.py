@@ -4,16 +4,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.detect.limits import MAX_CONNECTOR_EDGES, MAX_OFFSET, MIN_CARRIAGEWAY, MIN_TIES
 from sumo_bridge.corridor.detect.roads import road_through
-from sumo_bridge.corridor.model import GP, MANAGED, Link, Spans, Track
+from sumo_bridge.corridor.model import GP, MANAGED, Connector, Spans, Track
 from sumo_bridge.sumo_files.network import Point
 
 TINY = 1e-9  # Keeps a shape with a repeated point from dividing by 0.
 
 
-def separate_roads(groups: Groups) -> list[list[str]]:
+def separate_roads(groups: LaneGroups) -> list[list[str]]:
     """Chains of edges with managed lanes only, longest first."""
     roads, seen = [], set[str]()
     for edge in groups.managed:
@@ -24,7 +24,7 @@ def separate_roads(groups: Groups) -> list[list[str]]:
     return [road for length, road in sorted(roads, reverse=True) if length >= MIN_CARRIAGEWAY]
 
 
-def paths_from(groups: Groups, road: list[str], forward: bool, stop: Track | None = None) -> Iterator[list[str]]:
+def paths_from(groups: LaneGroups, road: list[str], forward: bool, stop: Track | None = None) -> Iterator[list[str]]:
     """Short paths away from a carriageway, with or against the traffic. They end on reaching `stop`."""
     paths = [[edge] for edge in road]
     for _ in range(MAX_CONNECTOR_EDGES + 1):
@@ -38,7 +38,7 @@ def paths_from(groups: Groups, road: list[str], forward: bool, stop: Track | Non
         paths = [path for path in longer if stop is None or path[-1] not in stop.spans]
 
 
-def attach_carriageway(groups: Groups, track: Track, road: list[str]) -> bool:
+def attach_carriageway(groups: LaneGroups, track: Track, road: list[str]) -> bool:
     """Add a carriageway to the track if it runs beside it, fills a gap in its managed lane, and is tied to it."""
     ties = list(_ties(groups, track, road))
     spans = _project(groups, track, road)
@@ -55,7 +55,7 @@ def attach_carriageway(groups: Groups, track: Track, road: list[str]) -> bool:
     return True
 
 
-def _neighbours(groups: Groups, edge_id: str, forward: bool) -> Iterator[str]:
+def _neighbours(groups: LaneGroups, edge_id: str, forward: bool) -> Iterator[str]:
     edge = groups.network.edges[edge_id]
     for other in edge.outgoing if forward else edge.incoming:
         links = groups.links(edge_id, other) if forward else groups.links(other, edge_id)
@@ -63,17 +63,17 @@ def _neighbours(groups: Groups, edge_id: str, forward: bool) -> Iterator[str]:
             yield other
 
 
-def _ties(groups: Groups, track: Track, road: list[str]) -> Iterator[Link]:
+def _ties(groups: LaneGroups, track: Track, road: list[str]) -> Iterator[Connector]:
     """The ways from the carriageway to the mainline, then those from the mainline to it."""
     mainline = set(track.mainline)
     for forward in (True, False):
         for path in paths_from(groups, road, forward, track):
             if path[-1] in mainline:
                 source, *via, target = path if forward else reversed(path)
-                yield Link(not forward, source, tuple(via), target)
+                yield Connector(not forward, source, tuple(via), target)
 
 
-def _meets_gp_lanes(groups: Groups, link: Link) -> bool:
+def _meets_gp_lanes(groups: LaneGroups, link: Connector) -> bool:
     """False where the carriageway only continues a managed lane of the mainline."""
     path = [link.source, *link.via, link.target]
     if link.enters:
@@ -81,13 +81,13 @@ def _meets_gp_lanes(groups: Groups, link: Link) -> bool:
     return bool(groups.links(path[-2], path[-1], target=GP))
 
 
-def _is_mostly_taken(groups: Groups, track: Track, start: float, end: float) -> bool:
+def _is_mostly_taken(groups: LaneGroups, track: Track, start: float, end: float) -> bool:
     """Whether the track already has a managed lane along most of this stretch."""
     taken = [track.spans[edge] for edge in track.through_edges if edge in groups.managed]
     return sum(max(0.0, min(end, b) - max(start, a)) for a, b in taken) > (end - start) / 2
 
 
-def _connector_spans(groups: Groups, track: Track, link: Link) -> Spans:
+def _connector_spans(groups: LaneGroups, track: Track, link: Connector) -> Spans:
     """A connector's edges share the stretch between its ends, in proportion to their lengths."""
     start = track.spans[link.source][1]
     room = max(track.spans[link.target][0], start + 1) - start
@@ -98,7 +98,7 @@ def _connector_spans(groups: Groups, track: Track, link: Link) -> Spans:
     }
 
 
-def _project(groups: Groups, track: Track, road: list[str]) -> Spans | None:
+def _project(groups: LaneGroups, track: Track, road: list[str]) -> Spans | None:
     """Each edge's span on the mainline's axis, or None unless the road runs beside it in its direction."""
     centre_line = _CentreLine(groups, track)
     spans, reached = {}, 0.0
@@ -118,7 +118,7 @@ def _project(groups: Groups, track: Track, road: list[str]) -> Spans | None:
 class _CentreLine:
     """The mainline's shape, with the position on the track of each of its points."""
 
-    def __init__(self, groups: Groups, track: Track) -> None:
+    def __init__(self, groups: LaneGroups, track: Track) -> None:
         points, positions = [], []
         for edge in track.mainline:
             shape = np.array(groups.network.edges[edge].shape)

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from sumo_bridge.corridor.detect.access import Zone
-from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.access import AccessZone
+from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.detect.limits import MIN_CELL, MIN_OPENING, SLIVER
 from sumo_bridge.corridor.detect.widths import Width, widths_of
 from sumo_bridge.corridor.model import GP, MANAGED, Cell, Group, Ramp, Track, nearest
@@ -17,7 +17,7 @@ Metres = dict[str, float]  # How much of each edge lies in a cell.
 class ManagedLane:
     """Where along a track the managed lane starts and stops."""
 
-    def __init__(self, groups: Groups, track: Track) -> None:
+    def __init__(self, groups: LaneGroups, track: Track) -> None:
         self.edges = [edge for edge in track.through_edges if edge in groups.managed]
 
         def leads_to(edge: str, group: Group) -> set[str]:
@@ -38,7 +38,9 @@ class ManagedLane:
         ]
 
 
-def cell_bounds(groups: Groups, track: Track, zones: list[Zone], ramps: list[Ramp], cell_length: float) -> list[float]:
+def cell_bounds(
+    groups: LaneGroups, track: Track, zones: list[AccessZone], ramps: list[Ramp], cell_length: float
+) -> list[float]:
     """Boundaries go first to zones and the managed lane's ends, then to ramps and changes in the number of lanes."""
     managed = ManagedLane(groups, track)
     bounds = [0.0, track.length]
@@ -50,7 +52,7 @@ def cell_bounds(groups: Groups, track: Track, zones: list[Zone], ramps: list[Ram
 
 
 def describe_cells(
-    groups: Groups, track: Track, bounds: list[float], ramps: list[Ramp], eligible: frozenset[str]
+    groups: LaneGroups, track: Track, bounds: list[float], ramps: list[Ramp], eligible: frozenset[str]
 ) -> list[Cell]:
     lane = ManagedLane(groups, track)
     ends, merges, feeds = ({nearest(bounds, x) for x in places} for places in (lane.ends, lane.merges, lane.feeds))
@@ -78,7 +80,7 @@ def describe_cells(
     return cells
 
 
-def _width_changes(groups: Groups, track: Track) -> Iterator[float]:
+def _width_changes(groups: LaneGroups, track: Track) -> Iterator[float]:
     for before, after in pairwise(track.mainline):
         if any(len(groups.indices(before, group)) != len(groups.indices(after, group)) for group in Group):
             yield track.spans[after][0]

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count, groupby
 
-from sumo_bridge.corridor.detect.access import Zone, find_zones
+from sumo_bridge.corridor.detect.access import AccessZone, find_zones
 from sumo_bridge.corridor.detect.cells import describe_cells
-from sumo_bridge.corridor.detect.groups import Groups, groups_since
+from sumo_bridge.corridor.detect.groups import LaneGroups, groups_since
 from sumo_bridge.corridor.detect.limits import MIN_OPENING
 from sumo_bridge.corridor.detect.places import place_lanes
 from sumo_bridge.corridor.model import MANAGED, Access, Cell, Corridor, Interface, Layout
@@ -29,7 +29,7 @@ def with_limits(layout: Layout, network: Network) -> Layout:
     return replace(layout, corridors=tuple(corridors))
 
 
-def _cells(before: Corridor, groups: Groups) -> tuple[Cell, ...]:
+def _cells(before: Corridor, groups: LaneGroups) -> tuple[Cell, ...]:
     return tuple(describe_cells(groups, before.track, before.bounds, list(before.ramps), before.eligible_classes))
 
 
@@ -47,11 +47,11 @@ def _corridor(before: Corridor, network: Network, settings: CorridorSettings, nu
     return replace(before, lanes=place_lanes(groups, track), cells=tuple(cells), interfaces=tuple(interfaces))
 
 
-def _overlap(zone: Zone, stretch: Interface | Cell) -> float:
+def _overlap(zone: AccessZone, stretch: Interface | Cell) -> float:
     return min(zone.end, stretch.end) - max(zone.start, stretch.start)
 
 
-def _as_open_now(interface: Interface, zones: list[Zone]) -> Interface:
+def _as_open_now(interface: Interface, zones: list[AccessZone]) -> Interface:
     enough = min(MIN_OPENING, (interface.end - interface.start) / 2)
     crossings = [zone.crossing for zone in zones if _overlap(zone, interface) >= enough]
     enter = frozenset[str]().union(*(crossing.enter for crossing in crossings))
@@ -59,7 +59,7 @@ def _as_open_now(interface: Interface, zones: list[Zone]) -> Interface:
     return replace(interface, enter=enter, leave=leave)
 
 
-def _uncovered_cells(zone: Zone, cells: list[Cell], interfaces: list[Interface]) -> list[tuple[int, int]]:
+def _uncovered_cells(zone: AccessZone, cells: list[Cell], interfaces: list[Interface]) -> list[tuple[int, int]]:
     """The first and last cell of each interface that the zone still needs."""
     covered = {k for interface in interfaces for k in range(interface.first_cell, interface.last_cell + 1)}
 

@@ -17,7 +17,7 @@ class Crossing(NamedTuple):
     leave: frozenset[str] = frozenset()
 
 
-class Groups:
+class LaneGroups:
     """Sorts a network's lanes into groups. Sidewalks, cycle lanes and shoulders belong to neither."""
 
     def __init__(self, network: Network, managed: LaneIndices, general: LaneIndices, by_name: bool = False) -> None:
@@ -78,11 +78,11 @@ class Groups:
         return for_cars
 
 
-def find_groups(network: Network, settings: CorridorSettings) -> tuple[Groups, list[str]]:
+def find_groups(network: Network, settings: CorridorSettings) -> tuple[LaneGroups, list[str]]:
     """The groups, and notes on the edges where there was a choice."""
     _check_classes(settings.eligible_classes)
     if settings.managed_lanes:
-        return Groups(network, _named_lanes(network, settings.managed_lanes), {}, by_name=True), []
+        return LaneGroups(network, _named_lanes(network, settings.managed_lanes), {}, by_name=True), []
     managed, notes = {}, []
     for edge in network.edges.values():
         blocks = _restricted_blocks(edge, frozenset(settings.eligible_classes) or ROAD_CLASSES)
@@ -93,10 +93,10 @@ def find_groups(network: Network, settings: CorridorSettings) -> tuple[Groups, l
                 f"Edge '{edge.id}' has restricted lanes on both sides; lane {managed[edge.id][0]} is taken as "
                 "the managed one. Choose the other with `eligible_classes` or `managed_lanes`."
             )
-    return Groups(network, managed, {}), notes
+    return LaneGroups(network, managed, {}), notes
 
 
-def groups_since(corridor: Corridor, network: Network) -> Groups:
+def groups_since(corridor: Corridor, network: Network) -> LaneGroups:
     """After the network has changed. A lane keeps its group, closed or not; one that had none gets one as it opens."""
     managed: LaneIndices = {}
     general: LaneIndices = {edge: [] for edge in corridor.spans}
@@ -111,7 +111,7 @@ def groups_since(corridor: Corridor, network: Network) -> Groups:
         known = [index for index in indices if network.edges[edge].lanes[index].id in corridor.lanes]
         blocks = _runs(indices)
         managed[edge] = [i for block in blocks if set(block) & set(known) for i in block] or blocks[-1]
-    return Groups(network, managed, general)
+    return LaneGroups(network, managed, general)
 
 
 def _check_classes(names: list[str]) -> None:

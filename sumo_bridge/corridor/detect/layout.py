@@ -7,7 +7,7 @@ import numpy as np
 
 from sumo_bridge.corridor.detect.access import find_zones
 from sumo_bridge.corridor.detect.cells import cell_bounds, describe_cells
-from sumo_bridge.corridor.detect.groups import Groups, find_groups
+from sumo_bridge.corridor.detect.groups import LaneGroups, find_groups
 from sumo_bridge.corridor.detect.limits import MAX_CORRIDOR, SHORT_GATE, SLIVER
 from sumo_bridge.corridor.detect.places import find_ramps, place_interfaces, place_lanes
 from sumo_bridge.corridor.detect.tracks import find_tracks
@@ -36,7 +36,7 @@ def detect(network: Network, settings: CorridorSettings) -> Layout:
     return Layout(tuple(corridors), frozenset(settings.eligible_types), tuple(notes), usual_limits)
 
 
-def _corridor(groups: Groups, track: Track, settings: CorridorSettings, earlier: list[Corridor]) -> Corridor:
+def _corridor(groups: LaneGroups, track: Track, settings: CorridorSettings, earlier: list[Corridor]) -> Corridor:
     """Corridors and interfaces are numbered on from the `earlier` ones."""
     eligible = _eligible_classes(groups, track, settings)
     zones, ramps = find_zones(groups, track, eligible, settings), find_ramps(groups, track)
@@ -54,7 +54,7 @@ def _corridor(groups: Groups, track: Track, settings: CorridorSettings, earlier:
     )
 
 
-def _eligible_classes(groups: Groups, track: Track, settings: CorridorSettings) -> frozenset[str]:
+def _eligible_classes(groups: LaneGroups, track: Track, settings: CorridorSettings) -> frozenset[str]:
     allowed = frozenset[str]().union(*(groups.allowed(edge, MANAGED) for edge in track.spans))
     if settings.eligible_classes:
         closed_for_now = not allowed & ROAD_CLASSES

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
 
-from sumo_bridge.corridor.detect.access import Zone
-from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.access import AccessZone
+from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.model import (
     GP,
     MANAGED,
@@ -24,7 +24,7 @@ from sumo_bridge.sumo_files.network import Lane
 Places = dict[str, LanePlace]  # By lane id.
 
 
-def find_ramps(groups: Groups, track: Track) -> list[Ramp]:
+def find_ramps(groups: LaneGroups, track: Track) -> list[Ramp]:
     """Roads that join or leave the track between its ends."""
     ramps = []
     for name in track.through_edges:
@@ -36,7 +36,7 @@ def find_ramps(groups: Groups, track: Track) -> list[Ramp]:
     return sorted(filter(None, ramps), key=lambda ramp: ramp.position)
 
 
-def place_interfaces(track: Track, zones: list[Zone], cells: list[Cell], first_number: int) -> list[Interface]:
+def place_interfaces(track: Track, zones: list[AccessZone], cells: list[Cell], first_number: int) -> list[Interface]:
     """One interface for a gate, and one for each cell of a continuous stretch."""
     interfaces: list[Interface] = []
     for zone in zones:
@@ -52,7 +52,7 @@ def place_interfaces(track: Track, zones: list[Zone], cells: list[Cell], first_n
     return interfaces
 
 
-def place_lanes(groups: Groups, track: Track) -> Places:
+def place_lanes(groups: LaneGroups, track: Track) -> Places:
     following = dict(pairwise(track.mainline))
     places: Places = {}
     for edge in reversed(track.spans):  # Downstream first, so that a lane can take its bearings from the next.
@@ -67,7 +67,7 @@ def place_lanes(groups: Groups, track: Track) -> Places:
     return places | dict(_junction_lanes(groups, track, places))
 
 
-def _ramp(groups: Groups, track: Track, edge: str, other: str, kind: RampKind) -> Ramp | None:
+def _ramp(groups: LaneGroups, track: Track, edge: str, other: str, kind: RampKind) -> Ramp | None:
     """None if `other` is part of the track, or is only reached by turning around."""
     if kind is RampKind.ON:
         position = track.spans[edge][0]
@@ -81,7 +81,7 @@ def _ramp(groups: Groups, track: Track, edge: str, other: str, kind: RampKind) -
     return Ramp(other, kind, group, position, len(lanes), groups.network.edges[other].name)
 
 
-def _cell_ranges(zone: Zone, cells: list[Cell]) -> list[tuple[int, int]]:
+def _cell_ranges(zone: AccessZone, cells: list[Cell]) -> list[tuple[int, int]]:
     """The first and last cell of each interface in the zone."""
     inside = [k for k, cell in enumerate(cells) if zone.start <= (cell.start + cell.end) / 2 < zone.end]
     if zone.access is Access.GATE and inside:
@@ -90,7 +90,7 @@ def _cell_ranges(zone: Zone, cells: list[Cell]) -> list[tuple[int, int]]:
 
 
 def _bearings(
-    groups: Groups, edge: str, following: str | None, group: Group, lane: Lane, places: Places
+    groups: LaneGroups, edge: str, following: str | None, group: Group, lane: Lane, places: Places
 ) -> tuple[int, int]:
     """The signed lane changes to the other group, and the index to ask for in order to get there."""
     if others := groups.indices(edge, group.other):
@@ -108,7 +108,7 @@ def _bearings(
     return across, own[-1] if across > 0 else own[0]
 
 
-def _junction_lanes(groups: Groups, track: Track, places: Places) -> Iterator[tuple[str, LanePlace]]:
+def _junction_lanes(groups: LaneGroups, track: Track, places: Places) -> Iterator[tuple[str, LanePlace]]:
     """A lane across a junction is like the lane that it leads to."""
     edges = groups.network.edges
     for edge, (_, end) in track.spans.items():

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.model import MANAGED, Group
 from sumo_bridge.sumo_files.network import Edge
 
@@ -16,7 +16,7 @@ class Continuity(NamedTuple):
     straightness: float
 
 
-def road_through(groups: Groups, seed: str, group: Group) -> list[str]:
+def road_through(groups: LaneGroups, seed: str, group: Group) -> list[str]:
     """The road that `seed` belongs to: edges that are each other's main continuation, in driving order."""
     road, seen = [seed], {seed}
     for forward in (True, False):
@@ -29,7 +29,7 @@ def road_through(groups: Groups, seed: str, group: Group) -> list[str]:
     return road
 
 
-def _main_neighbour(groups: Groups, edge_id: str, group: Group, forward: bool) -> str | None:
+def _main_neighbour(groups: LaneGroups, edge_id: str, group: Group, forward: bool) -> str | None:
     edge = groups.network.edges[edge_id]
     ranked = []
     for other in edge.outgoing if forward else edge.incoming:
@@ -41,7 +41,7 @@ def _main_neighbour(groups: Groups, edge_id: str, group: Group, forward: bool) -
     return max(ranked)[1] if ranked else None
 
 
-def _continuity(groups: Groups, first: str, second: str, group: Group) -> Continuity | None:
+def _continuity(groups: LaneGroups, first: str, second: str, group: Group) -> Continuity | None:
     """None if `second` is another road."""
     links = [link for link in groups.links(first, second, group, group) if not link.turns_around]
     carries = bool(groups.links(first, second, MANAGED, MANAGED))

@@ -4,12 +4,12 @@ from collections import Counter
 from itertools import pairwise
 
 from sumo_bridge.corridor.detect.carriageways import attach_carriageway, paths_from, separate_roads
-from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.detect.roads import road_through
 from sumo_bridge.corridor.model import GP, Spans, Track
 
 
-def find_tracks(groups: Groups, approach: float) -> list[Track]:
+def find_tracks(groups: LaneGroups, approach: float) -> list[Track]:
     """Each keeps `approach` metres of road before and after its managed lane."""
     found = _Tracks(groups)
     for edge in _mixed_edges(groups):
@@ -25,7 +25,7 @@ def find_tracks(groups: Groups, approach: float) -> list[Track]:
 
 
 class _Tracks:
-    def __init__(self, groups: Groups) -> None:
+    def __init__(self, groups: LaneGroups) -> None:
         self._groups = groups
         self.tracks: list[Track] = []
         self._numbers: dict[str, int] = {}
@@ -52,7 +52,7 @@ class _Tracks:
                 return
 
 
-def _mixed_edges(groups: Groups) -> list[str]:
+def _mixed_edges(groups: LaneGroups) -> list[str]:
     """Those on which a managed lane begins come first, because a ring is cut before its first edge."""
 
     def continues(edge: str) -> bool:
@@ -61,7 +61,7 @@ def _mixed_edges(groups: Groups) -> list[str]:
     return sorted(filter(groups.is_mixed, groups.managed), key=continues)
 
 
-def _lay_out(groups: Groups, road: list[str]) -> Spans:
+def _lay_out(groups: LaneGroups, road: list[str]) -> Spans:
     spans, position = {}, 0.0
     for edge, following in pairwise([*road, ""]):
         end = position + groups.network.edges[edge].length
@@ -70,7 +70,7 @@ def _lay_out(groups: Groups, road: list[str]) -> Spans:
     return spans
 
 
-def _trim(groups: Groups, track: Track, approach: float) -> Track:
+def _trim(groups: LaneGroups, track: Track, approach: float) -> Track:
     """Keep the mainline within `approach` of the managed lane, and measure from its new start."""
     anchors = {edge for link in track.links for edge in (link.source, link.target)}
     core = [span for edge, span in track.spans.items() if edge in groups.managed or edge in anchors]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sumo_bridge.corridor.detect.groups import Groups
+from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.detect.limits import MAX_AUXILIARY, MIN_LIMIT, SLIVER
 from sumo_bridge.corridor.model import GP, Group, Ramp, Track
 from sumo_bridge.sumo_files.network import ROAD_CLASSES, Lane
@@ -26,7 +26,7 @@ class Width(NamedTuple):
 
 
 def widths_of(
-    groups: Groups, track: Track, ramps: list[Ramp], eligible: frozenset[str], group: Group
+    groups: LaneGroups, track: Track, ramps: list[Ramp], eligible: frozenset[str], group: Group
 ) -> dict[str, Width]:
     """By edge, for the edges that have the group."""
     own_ramps = [ramp.position for ramp in ramps if ramp.group is group]
@@ -61,7 +61,7 @@ def _open_to_general_traffic(lanes: list[Lane]) -> list[Lane]:
     return _open_to(lanes, frozenset({"passenger"})) or _open_to(lanes, ROAD_CLASSES)
 
 
-def _auxiliary_lanes(groups: Groups, track: Track, ramps: list[float], group: Group) -> dict[str, int]:
+def _auxiliary_lanes(groups: LaneGroups, track: Track, ramps: list[float], group: Group) -> dict[str, int]:
     """How many lanes of each mainline edge begin and end within a short way, at a ramp."""
     edges = track.mainline
     counts = [len(groups.indices(edge, group)) for edge in edges]

@@ -12,7 +12,7 @@ import numpy as np
 
 from sumo_bridge.clock import DAY, HOUR, MINUTE
 from sumo_bridge.errors import InputError
-from sumo_bridge.field.read.readings import LoopName, Readings, Rows
+from sumo_bridge.field.read.readings import LoopName, LoopRows, Readings
 from sumo_bridge.field.read.stations import Stations
 from sumo_bridge.files import open_text
 from sumo_bridge.modes import MILE
@@ -44,7 +44,7 @@ def read_pems(path: Path, stations: Stations, readings: Readings) -> None:
     for name, own in values.items():
         time, count, occupancy, mph = np.array(own).reshape(-1, 4).T
         readings.parts[name].append(
-            Rows(time, np.full(len(time), INTERVAL), count / INTERVAL, occupancy, mph * MILE / HOUR)
+            LoopRows(time, np.full(len(time), INTERVAL), count / INTERVAL, occupancy, mph * MILE / HOUR)
         )
 
 

@@ -17,7 +17,7 @@ class LoopName(NamedTuple):
     lane: str
 
 
-class Rows(NamedTuple):
+class LoopRows(NamedTuple):
     """NaN is what was not measured."""
 
     time: Array  # s, at the start of the interval. With dates, it counts from the calendar's first day.
@@ -26,18 +26,18 @@ class Rows(NamedTuple):
     occupancy: Array  # From 0 to 1.
     speed: Array  # m/s
 
-    def where(self, chosen: Array) -> "Rows":
-        return Rows(*(values[chosen] for values in self))
+    def where(self, chosen: Array) -> "LoopRows":
+        return LoopRows(*(values[chosen] for values in self))
 
 
 @dataclass
 class Readings:
-    parts: dict[LoopName, list[Rows]] = field(default_factory=lambda: defaultdict(list))  # One for each file.
+    parts: dict[LoopName, list[LoopRows]] = field(default_factory=lambda: defaultdict(list))  # One for each file.
     widths: dict[LoopName, int] = field(default_factory=dict)  # The lanes that a loop covers, where a file says.
     notes: list[str] = field(default_factory=list)
 
-    def rows(self, name: LoopName) -> Rows:
-        return Rows(*map(np.concatenate, zip(*self.parts[name], strict=True)))
+    def rows(self, name: LoopName) -> LoopRows:
+        return LoopRows(*map(np.concatenate, zip(*self.parts[name], strict=True)))
 
 
 def station_name(text: str) -> str:

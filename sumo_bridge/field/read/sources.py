@@ -6,7 +6,7 @@ from pathlib import Path
 from sumo_bridge.errors import InputError
 from sumo_bridge.field.read.pems import ROW, SAVED_AGAIN, read_pems
 from sumo_bridge.field.read.readings import Readings
-from sumo_bridge.field.read.stations import Choice, Stations, read_stations
+from sumo_bridge.field.read.stations import StationFilter, Stations, read_stations
 from sumo_bridge.field.read.sumo_loops import read_loop_output, stations_of_scenario
 from sumo_bridge.field.read.table import read_plain_tables
 from sumo_bridge.files import open_text
@@ -25,7 +25,7 @@ def data_files(paths: Sequence[Path], stations_file: Path) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def read_detectors(files: Sequence[Path], stations_file: Path, choice: Choice) -> tuple[Stations, Readings]:
+def read_detectors(files: Sequence[Path], stations_file: Path, choice: StationFilter) -> tuple[Stations, Readings]:
     is_scenario = _start_of(stations_file).startswith("<")
     stations = (stations_of_scenario if is_scenario else read_stations)(stations_file, choice)
     if len(stations.stations) < FEWEST_STATIONS:

@@ -49,7 +49,7 @@ class Stations:
         return {station.name for station in self.stations} | self.beside.keys()
 
 
-class Choice(NamedTuple):
+class StationFilter(NamedTuple):
     """The part of a stations file that is asked for."""
 
     road: str | None = None
@@ -62,7 +62,7 @@ def column_of(titles: list[str], pattern: re.Pattern[str]) -> int | None:
     return min(found, key=lambda k: {"id": 1, "name": 2}.get(key_of(titles[k]), 0), default=None)
 
 
-def read_stations(path: Path, choice: Choice) -> Stations:
+def read_stations(path: Path, choice: StationFilter) -> Stations:
     with stream_sheets(path, lambda titles: _name_column(titles) is not None and bool(_position(titles))) as found:
         if not found:
             raise InputError(
@@ -78,7 +78,7 @@ def read_stations(path: Path, choice: Choice) -> Stations:
     return stations
 
 
-def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: Choice) -> Stations:
+def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: StationFilter) -> Stations:
     titles = sheet.header.cells
     (column, metres), name = _position(titles)[0], _name_column(titles) or 0
     rows = [row for row in rows if row.cell(name) and any(row.cells[:name] + row.cells[name + 1 :])]

@@ -9,8 +9,8 @@ import numpy as np
 
 from sumo_bridge.corridor.model import GP, Corridor, Group, LanePlace
 from sumo_bridge.errors import InputError, some, suggest
-from sumo_bridge.field.read.readings import LoopName, Readings, Rows
-from sumo_bridge.field.read.stations import Choice, Station, Stations
+from sumo_bridge.field.read.readings import LoopName, LoopRows, Readings
+from sumo_bridge.field.read.stations import Station, StationFilter, Stations
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.sumo_files.config import parse_time
@@ -44,7 +44,9 @@ def read_loop_output(path: Path, stations: Stations, readings: Readings) -> None
     for detector, name in names.items():
         begin, end, count, percent, speed = np.array(values[detector]).reshape(-1, 5).T
         if name:
-            rows = Rows(begin, end - begin, count, percent / 100, np.where(speed > 0, speed, np.nan)).where(end > begin)
+            rows = LoopRows(begin, end - begin, count, percent / 100, np.where(speed > 0, speed, np.nan)).where(
+                end > begin
+            )
             readings.parts[name].append(rows._replace(flow=rows.flow / rows.duration))
     if others := [detector for detector, name in names.items() if not name]:
         readings.notes.append(f"{path}: these loops are at no station, and were not read: {some(others)}.")
@@ -57,7 +59,7 @@ def _name_of(detector: str, stations: Stations) -> LoopName | None:
     return LoopName(found[1], found[2]) if found and found[1] in stations.names else None
 
 
-def stations_of_scenario(path: Path, choice: Choice) -> Stations:
+def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
     """`path` is a .sumocfg, or an additional file beside the only one. Lanes are numbered from the median."""
     configurations = [path] if path.suffix == ".sumocfg" else list(path.parent.glob("*.sumocfg"))
     if len(configurations) != 1:

@@ -11,18 +11,18 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, HOUR
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.field.read.readings import LoopName, Readings, Rows, station_name, usual_step
+from sumo_bridge.field.read.readings import LoopName, LoopRows, Readings, station_name, usual_step
 from sumo_bridge.field.read.stations import Stations
-from sumo_bridge.field.read.titles import Columns, Measure, find_columns, is_header
+from sumo_bridge.field.read.titles import DetectorColumns, Quantity, find_columns, is_header
 from sumo_bridge.modes import MILE
 from sumo_bridge.scenario.counts import HOURLY, SUMMARY_ROW
 from sumo_bridge.sheets.dates import likeliest_orders
 from sumo_bridge.sheets.numbers import looks_numeric, read_column
 from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, stream_sheets
-from sumo_bridge.sheets.times import HALF_OF_DAY, Moments, Part, read_moments
+from sumo_bridge.sheets.times import HALF_OF_DAY, Moments, TimePart, read_moments
 
 NOT_MEASURED = re.compile(r"|-+|-\d[\d.,]*|n/?a|nan|null|none|missing|\.", re.IGNORECASE)
-LARGEST = {Measure.COUNT: 50_000, Measure.OCCUPANCY: 100, Measure.SPEED: 300}
+LARGEST = {Quantity.COUNT: 50_000, Quantity.OCCUPANCY: 100, Quantity.SPEED: 300}
 SPEED_UNITS = {
     "km/h": (r"kph|km", 1 / 3.6),
     "mph": (r"mph|mi(les?)?(?![a-z])", MILE / HOUR),
@@ -77,22 +77,22 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
         table.convert(own.starts(order), own.lengths)
 
 
-def _collected(path: Path, stations: Stations, readings: Readings) -> Iterator["_Table"]:
+def _collected(path: Path, stations: Stations, readings: Readings) -> Iterator["_DetectorTable"]:
     """Each sheet of a workbook counts as a file."""
     with stream_sheets(path, is_header) as found:
         if not found:
             raise InputError(f"{path}: no header found. The first row should read: station,time,lane,count,occupancy")
         for sheet, rows in found:
-            table = _Table(sheet, stations, readings)
+            table = _DetectorTable(sheet, stations, readings)
             table.collect(rows)
             if table.has_rows or not sheet.other_sheets:  # Another sheet may be a blank, or the other direction's.
                 yield table
 
 
-class _Table:
+class _DetectorTable:
     def __init__(self, sheet: Sheet, stations: Stations, readings: Readings) -> None:
         self._sheet, self._stations, self._readings = sheet, stations, readings
-        self._columns: Columns = find_columns(sheet)
+        self._columns: DetectorColumns = find_columns(sheet)
         times, first = self._columns.times.values(), sheet.rows[0] if sheet.rows else sheet.header
         self._times = _Distinct({*times, *(k + 1 for k in times if HALF_OF_DAY.fullmatch(first.cell(k + 1)))})
         self._values = {k: _Distinct([k]) for own in self._columns.measures.values() for k in own.values()}
@@ -132,13 +132,17 @@ class _Table:
         for own in rows_of:
             times[own] = _past_midnight(times[own])
         for lane, columns in self._columns.measures.items():
-            count, occupancy, speed = (self._numbers(measure, columns.get(measure)) for measure in Measure)
-            is_hourly = bool(HOURLY.search(self._sheet.header.cell(columns[Measure.COUNT])))
+            count, occupancy, speed = (self._numbers(measure, columns.get(measure)) for measure in Quantity)
+            is_hourly = bool(HOURLY.search(self._sheet.header.cell(columns[Quantity.COUNT])))
             durations = np.where(lengths > 0, lengths, self._steps(times, None if is_hourly else count, rows_of))
             flow = count / (HOUR if is_hourly else durations)
-            begins = times - durations * (Part.BEGIN not in self._columns.times)
-            rows = Rows(
-                begins, durations, flow, _as_fractions(occupancy, flow), self._in_m_s(speed, columns.get(Measure.SPEED))
+            begins = times - durations * (TimePart.BEGIN not in self._columns.times)
+            rows = LoopRows(
+                begins,
+                durations,
+                flow,
+                _as_fractions(occupancy, flow),
+                self._in_m_s(speed, columns.get(Quantity.SPEED)),
             )
             for name, own in zip(self._names, rows_of, strict=True):
                 if not lane or np.isfinite(flow[own]).any():
@@ -148,8 +152,8 @@ class _Table:
     def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Not comments, totals, footnotes or the header again. An empty station or date is the one above."""
         columns, width = self._columns, len(self._sheet.header.cells)
-        lead, above = columns.times.get(Part.BEGIN, columns.times.get(Part.END, 0)), Row(0, [])
-        repeated = [columns.station, *([columns.times[Part.DATE]] if Part.DATE in columns.times else [])]
+        lead, above = columns.times.get(TimePart.BEGIN, columns.times.get(TimePart.END, 0)), Row(0, [])
+        repeated = [columns.station, *([columns.times[TimePart.DATE]] if TimePart.DATE in columns.times else [])]
         for row in rows:
             if row.may_be_comment or not self._has_time(row, lead):
                 continue
@@ -192,7 +196,7 @@ class _Table:
                 steps[own] = step
         return steps
 
-    def _numbers(self, measure: Measure, column: int | None) -> Array:
+    def _numbers(self, measure: Quantity, column: int | None) -> Array:
         if column is None:
             return np.full(len(self._name_codes), np.nan)
         rows = self._values[column].rows

@@ -7,32 +7,32 @@ from typing import NamedTuple
 from sumo_bridge.errors import InputError
 from sumo_bridge.field.read.stations import DETECTOR, LANE, LANES, STATION, column_of
 from sumo_bridge.sheets.sheet import Sheet, key_of
-from sumo_bridge.sheets.times import Part, exactness, part_of
+from sumo_bridge.sheets.times import TimePart, exactness, part_of
 
 
-class Measure(StrEnum):
+class Quantity(StrEnum):
     COUNT = "count"
     OCCUPANCY = "occupancy"
     SPEED = "speed"
 
 
 _OVER = r"(?:(?:total|avg\.?|average|mean|vehicle|veh)_?)?"
-MEASURES = {
-    Measure.COUNT: re.compile(
+QUANTITY_TITLES = {
+    Quantity.COUNT: re.compile(
         rf"{_OVER}(?:counts?|volume|vol|flow|vehicles|veh)(?:_?(?:rate|veh.*|vph|\d+_?(?:min|s)))?"
     ),
-    Measure.OCCUPANCY: re.compile(rf"{_OVER}(?:%_?)?occ(?:upancy|\.)?(?:_?(?:%|pct|percent|fraction|rate))?"),
-    Measure.SPEED: re.compile(rf"{_OVER}(?:speed|spd)(?:_?(?:mph|kph|km.?h|m.?s|mps))?|mph|kph"),
+    Quantity.OCCUPANCY: re.compile(rf"{_OVER}(?:%_?)?occ(?:upancy|\.)?(?:_?(?:%|pct|percent|fraction|rate))?"),
+    Quantity.SPEED: re.compile(rf"{_OVER}(?:speed|spd)(?:_?(?:mph|kph|km.?h|m.?s|mps))?|mph|kph"),
 }
 LANE_IN_TITLE = re.compile(r"(?:^|_)(?:lane|ln|l)_?(\d+)(?=_|$)|(?:^|_)(gp|hov|managed)(?=_|$)|_?(\d)$")
 
 
-class Columns(NamedTuple):
+class DetectorColumns(NamedTuple):
     station: int
     lane: int | None
     lanes: int | None
-    times: dict[Part, int]
-    measures: dict[str, dict[Measure, int]]  # By the lane in their titles; "" where a column has the lane.
+    times: dict[TimePart, int]
+    measures: dict[str, dict[Quantity, int]]  # By the lane in their titles; "" where a column has the lane.
 
     @property
     def used(self) -> set[int | None]:
@@ -41,17 +41,17 @@ class Columns(NamedTuple):
 
 
 def is_header(titles: list[str]) -> bool:
-    has_time = any(part_of(title) in (Part.BEGIN, Part.END) for title in titles)
+    has_time = any(part_of(title) in (TimePart.BEGIN, TimePart.END) for title in titles)
     return has_time and any(_measure(title)[1] for title in titles)
 
 
-def find_columns(sheet: Sheet) -> Columns:
+def find_columns(sheet: Sheet) -> DetectorColumns:
     titles, place = sheet.header.cells, sheet.place(sheet.header)
     station = column_of(titles, STATION)
     if (station := column_of(titles, DETECTOR) if station is None else station) is None:
         raise InputError(f"{place}: the column 'station' is missing. Add it, or give its column that title.")
-    times: dict[Part, int] = {}
-    measures: dict[str, dict[Measure, int]] = {}
+    times: dict[TimePart, int] = {}
+    measures: dict[str, dict[Quantity, int]] = {}
     for column, title in sorted(enumerate(titles), key=lambda entry: -exactness(entry[1])):
         lane, measure = _measure(title)
         if measure:
@@ -61,16 +61,16 @@ def find_columns(sheet: Sheet) -> Columns:
     if len(measures) > 1:
         measures.pop("", None)  # The sums over the lanes.
     for lane, own in measures.items():
-        if Measure.COUNT not in own or len(own) < 2:
-            lacking = "'occupancy' or 'speed'" if Measure.COUNT in own else "'count'"
+        if Quantity.COUNT not in own or len(own) < 2:
+            lacking = "'occupancy' or 'speed'" if Quantity.COUNT in own else "'count'"
             raise InputError(f"{place}: there is no column {lacking}{f' for lane {lane}' * bool(lane)}. Add one.")
-    return Columns(station, column_of(titles, LANE), column_of(titles, LANES), times, measures)
+    return DetectorColumns(station, column_of(titles, LANE), column_of(titles, LANES), times, measures)
 
 
-def _measure(title: str) -> tuple[str, Measure | None]:
+def _measure(title: str) -> tuple[str, Quantity | None]:
     """The lane that the title names, if any, and what is measured."""
     key = key_of(re.sub(r"[(\[].*?[)\]]", "", title))
     lane = LANE_IN_TITLE.search(key)
     rest = (key.replace(lane[0], "_", 1) if lane else key).strip("_")
-    found = next((measure for measure, pattern in MEASURES.items() if pattern.fullmatch(rest)), None)
+    found = next((measure for measure, pattern in QUANTITY_TITLES.items() if pattern.fullmatch(rest)), None)
     return "".join(lane.groups("")) if lane else "", found

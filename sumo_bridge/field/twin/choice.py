@@ -10,7 +10,13 @@ from scipy.special import expit
 
 from sumo_bridge.choice.models import LOGIT_DEFAULTS, Model, parse_model
 from sumo_bridge.choice.node import Array
-from sumo_bridge.field.twin.replay import SHARE_INTERVAL, Fitted, Replay, in_longer_intervals, managed_shares
+from sumo_bridge.field.twin.replay import (
+    SHARE_INTERVAL,
+    DetectorReplay,
+    FittedChoice,
+    in_longer_intervals,
+    managed_shares,
+)
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.scenario.spec import DemandSpec
 from sumo_bridge.settings import Settings
@@ -33,10 +39,10 @@ LOGIT = {
 }
 
 
-class ChoiceFit:
+class ShareFit:
     """It sees the managed lane's flow only in the intervals that are for fitting."""
 
-    def __init__(self, replay: Replay, settings: Settings) -> None:
+    def __init__(self, replay: DetectorReplay, settings: Settings) -> None:
         self._replay, self._settings, measured, policy = replay, settings, replay.measured, Policy(settings)
         allowed = measured.for_fitting(policy)
         self.shares = managed_shares(np.where(allowed[:, None, None], measured.fitted.flow, np.nan), measured.width)
@@ -44,7 +50,7 @@ class ChoiceFit:
         self._known: dict[tuple[str, float], Array] = {}
         self.knows_share = bool(np.isfinite(self.shares[~self.is_open]).any())
 
-    def predict(self, fitted: Fitted) -> Array:
+    def predict(self, fitted: FittedChoice) -> Array:
         """[quarter of an hour, station]"""
         return managed_shares(self._replay.run(self._settings, fitted).flow, self._replay.measured.width)
 
@@ -63,15 +69,15 @@ class ChoiceFit:
                 predicted[hours] = np.nanmean(self.shares[hours])
         return predicted
 
-    def share_alone(self, model: Any) -> Fitted:
+    def share_alone(self, model: Any) -> FittedChoice:
         chosen = parse_model(model, self._settings.logit_coefficients)
         if not self.knows_share:
-            return Fitted(chosen, DemandSpec.model_fields["eligible_share"].default)
-        losses = self._losses([Fitted(chosen, share) for share in SHARES])
+            return FittedChoice(chosen, DemandSpec.model_fields["eligible_share"].default)
+        losses = self._losses([FittedChoice(chosen, share) for share in SHARES])
         start = SHARES[int((losses <= AS_GOOD * losses.min()).argmax())]
         return self._refined(lambda _: chosen, start, [], [])
 
-    def inertia(self, share: float) -> Fitted:
+    def inertia(self, share: float) -> FittedChoice:
         """It starts from plain balancing's share, or a larger one: with inertia, fewer of the eligible go in."""
 
         def model(values: Array) -> Model:
@@ -80,7 +86,7 @@ class ChoiceFit:
         starts = [(own, np.log([a / (1 - a)])) for a in INERTIAS for own in (share, min(1.0, 1.5 * share))]
         return self._refined_from_best(model, starts, [INERTIA_LOG_ODDS])
 
-    def logit(self, share: float) -> Fitted:
+    def logit(self, share: float) -> FittedChoice:
         sizes = np.array([size for size, _, _ in LOGIT.values()])
 
         def model(values: Array) -> Model:
@@ -97,18 +103,18 @@ class ChoiceFit:
 
     def _refined_from_best(
         self, model: Callable[[Array], Model], starts: list[tuple[float, Array]], ranges: list[tuple[float, float]]
-    ) -> Fitted:
+    ) -> FittedChoice:
         """Each start is an eligible share, and values for the model."""
-        share, values = starts[self._losses([Fitted(model(values), share) for share, values in starts]).argmin()]
+        share, values = starts[self._losses([FittedChoice(model(values), share) for share, values in starts]).argmin()]
         return self._refined(model, share, values.tolist(), ranges)
 
     def _refined(
         self, model: Callable[[Array], Model], share: float, start: list[float], ranges: list[tuple[float, float]]
-    ) -> Fitted:
+    ) -> FittedChoice:
         """The share is searched in tenths, so that all values are of one size."""
 
-        def fitted(values: Array) -> Fitted:
-            return Fitted(model(values[1:]), round(float(values[0]) / 10, 4))
+        def fitted(values: Array) -> FittedChoice:
+            return FittedChoice(model(values[1:]), round(float(values[0]) / 10, 4))
 
         def residuals(values: Array) -> Array:
             return self._residuals(fitted(values))
@@ -124,14 +130,14 @@ class ChoiceFit:
             least_squares(residuals, first, slopes, (low, high), max_nfev=MAX_STEPS, ftol=SETTLED, xtol=SETTLED).x
         )
 
-    def _losses(self, trials: list[Fitted]) -> Array:
+    def _losses(self, trials: list[FittedChoice]) -> Array:
         return np.sum(np.square(self._all_residuals(trials)), axis=1)
 
-    def _all_residuals(self, trials: list[Fitted]) -> list[Array]:
+    def _all_residuals(self, trials: list[FittedChoice]) -> list[Array]:
         with ThreadPoolExecutor(cores()) as pool:
             return list(pool.map(self._residuals, trials))
 
-    def _residuals(self, fitted: Fitted) -> Array:
+    def _residuals(self, fitted: FittedChoice) -> Array:
         key = fitted.model.name, fitted.eligible_share
         if key not in self._known:
             predicted = np.nan_to_num(self.predict(fitted))

@@ -10,7 +10,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR
-from sumo_bridge.field.measured import Measured, filled, smoothed
+from sumo_bridge.field.measured import StationData, filled, smoothed
 
 SMOOTHING = 900.0  # s. Differences between stations over less are mostly noise.
 SMALL_MEAN, SMALL_PEAK = 0.015, 0.05  # Of the mainline's flow. A ramp with less than both is not built.
@@ -20,7 +20,7 @@ SLOWEST = 1.0  # m/s
 QUEUE_GROWTH = 6  # A queue at the start is given this many times its delay to build up.
 
 
-class Flows(NamedTuple):
+class ImputedFlows(NamedTuple):
     """Arrays with the interval as their first axis, in veh/s. The first intervals fill the road."""
 
     times: Array
@@ -32,14 +32,14 @@ class Flows(NamedTuple):
     is_cut: bool  # Whether a difference was too large for one ramp.
 
 
-def impute_flows(measured: Measured, stations: list[int], free_speed: float) -> Flows:
+def impute_flows(measured: StationData, stations: list[int], free_flow_speed: float) -> ImputedFlows:
     """What is too small or too large for a ramp in one gap is carried on to the next."""
     positions, width = measured.positions[stations], measured.width
-    times, flow, density = _with_warm_up(measured, stations, free_speed)
+    times, flow, density = _with_warm_up(measured, stations, free_flow_speed)
     gaps, over = np.diff(positions), round(SMOOTHING / width)
     storing = np.gradient((density[:, 1:] + density[:, :-1]) / 2 * gaps, width, axis=0)
     mainline = np.maximum(0, flow[:, 0] + np.gradient(density[:, 0] * positions[0], width))
-    age = positions[0] / _speed(flow[:, 0], density[:, 0], free_speed)  # Of those passing, since they departed.
+    age = positions[0] / _speed(flow[:, 0], density[:, 0], free_flow_speed)  # Of those passing, since they departed.
     passing, is_cut = flow.copy(), False
     joining, leaving = np.zeros((2, len(times), len(gaps)))
     for k, gap in enumerate(gaps):
@@ -48,21 +48,21 @@ def impute_flows(measured: Measured, stations: list[int], free_speed: float) -> 
         is_cut |= max(on.max(), off.max()) > MOST_ON_A_RAMP
         on, off = on.clip(max=MOST_ON_A_RAMP), off.clip(max=np.minimum(MOST_ON_A_RAMP, MOST_LEAVING * passing[:, k]))
         passing[:, k + 1] = np.maximum(0, passing[:, k] + on - off - storing[:, k])
-        before, after = (gap / 2 / _speed(flow[:, n], density[:, n], free_speed) for n in (k, k + 1))
+        before, after = (gap / 2 / _speed(flow[:, n], density[:, n], free_flow_speed) for n in (k, k + 1))
         joining[:, k], leaving[:, k] = on, _earlier(off, smoothed(age + before, over), width)
         newcomers = on / np.maximum(passing[:, k] - off + on, 1e-9)  # Their share of those who drive on.
         age = (age + before) * (1 - newcomers) + after
-    return Flows(times, mainline, joining, _within_reach(mainline, joining, leaving), passing, density, is_cut)
+    return ImputedFlows(times, mainline, joining, _within_reach(mainline, joining, leaving), passing, density, is_cut)
 
 
-def _with_warm_up(measured: Measured, stations: list[int], free_speed: float) -> tuple[Array, Array, Array]:
+def _with_warm_up(measured: StationData, stations: list[int], free_flow_speed: float) -> tuple[Array, Array, Array]:
     """Times, flows and densities. The first interval's traffic comes earlier too, and any queue builds up then."""
     flow, density = (filled(values[:, stations].sum(axis=2)) for values in measured.fitted)
-    crossing = measured.positions[-1] / free_speed / measured.width
+    crossing = measured.positions[-1] / free_flow_speed / measured.width
     queueing = (density[0] * measured.reach[stations]).sum() / max(flow[0].mean(), 1e-3) / measured.width - crossing
     count = min(math.ceil(crossing + 1 + QUEUE_GROWTH * max(0.0, queueing)), int(measured.times[0] // measured.width))
     grown = np.linspace(0, 1, count, endpoint=False)[:, None]
-    free = np.minimum(density[0], flow[0] / free_speed)
+    free = np.minimum(density[0], flow[0] / free_flow_speed)
     times = measured.times[0] + measured.width * np.arange(-count, len(measured.times))
     return (
         times,
@@ -71,8 +71,8 @@ def _with_warm_up(measured: Measured, stations: list[int], free_speed: float) ->
     )
 
 
-def _speed(flow: Array, density: Array, free_speed: float) -> Array:
-    return np.maximum(SLOWEST, np.divide(flow, density, out=np.full(len(flow), free_speed), where=density > 0))
+def _speed(flow: Array, density: Array, free_flow_speed: float) -> Array:
+    return np.maximum(SLOWEST, np.divide(flow, density, out=np.full(len(flow), free_flow_speed), where=density > 0))
 
 
 def _ramp_flow(net: Array, mainline: Array, width: float) -> Array:

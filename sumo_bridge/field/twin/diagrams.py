@@ -6,7 +6,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
-from sumo_bridge.field.measured import Counted, Measured, filled, smoothed
+from sumo_bridge.field.measured import StationData, StationTraffic, filled, smoothed
 from sumo_bridge.settings import DiagramSettings
 
 FREE, QUEUED = 0.8, 0.7  # Of a station's fast traffic: above the one it flows freely, and below the other it is queued.
@@ -20,29 +20,29 @@ MOST_SLOWING = 0.1  # Of the mean free speed, from an empty road to the mean fre
 LEAST_DROP = 0.05  # Of the capacity. A queue is taken to pass at least this much less.
 
 
-class Lane(NamedTuple):
-    free_speed: float
+class LaneDiagram(NamedTuple):
+    free_flow_speed: float
     critical_speed: float
     capacity: float
     jam_density: float
 
     def settings(self) -> dict[str, float]:
-        values = self.free_speed, self.critical_speed, self.capacity * 3600, self.jam_density * 1000
+        values = self.free_flow_speed, self.critical_speed, self.capacity * 3600, self.jam_density * 1000
         return {key: round(float(v), 2) for key, v in zip(DiagramSettings.model_fields, values, strict=True)}
 
 
-class Diagrams(NamedTuple):
-    lanes: tuple[Lane, Lane]
+class StationDiagrams(NamedTuple):
+    lanes: tuple[LaneDiagram, LaneDiagram]
     speed_factors: Array  # [station]
     jam_densities: Array  # [station, group]
     has_queue: bool
 
     @property
-    def free_speeds(self) -> Array:
+    def free_flow_speeds(self) -> Array:
         """[station, group]"""
-        return np.outer(self.speed_factors, [lane.free_speed for lane in self.lanes])
+        return np.outer(self.speed_factors, [lane.free_flow_speed for lane in self.lanes])
 
-    def with_jams_times(self, factors: Array) -> "Diagrams":
+    def with_jams_times(self, factors: Array) -> "StationDiagrams":
         """`factors` are by station."""
         critical = np.outer(1 / self.speed_factors, [lane.capacity / lane.critical_speed for lane in self.lanes])
         return self._replace(jam_densities=_possible(self.jam_densities * factors[:, None], critical))
@@ -51,32 +51,32 @@ class Diagrams(NamedTuple):
         return {GROUPS[group]: self.lanes[group].settings() for group in Group}
 
 
-def fit_diagrams(measured: Measured, for_fitting: Array) -> Diagrams:
+def fit_diagrams(measured: StationData, for_fitting: Array) -> StationDiagrams:
     """The managed lane's has only the intervals `for_fitting`, and is like a GP lane where those do not tell."""
     flow, density = (values / measured.lanes for values in measured.fitted)
     flow[~for_fitting, :, MANAGED] = np.nan
-    speed = Counted(flow, density).speed
+    speed = StationTraffic(flow, density).speed
     fast = _fast_traffic(speed[:, :, GP])
     factors = _speed_factors(fast)
     is_free, is_queued = speed > FREE * fast[:, None], speed < QUEUED * fast[:, None]
     has_queue = bool(is_queued[:, :, GP].any())
     capacity = _capacity(flow, measured.width, has_queue)
 
-    def fit_lane(group: Group, like: Lane | None) -> tuple[Lane, Array]:
+    def fit_lane(group: Group, like: LaneDiagram | None) -> tuple[LaneDiagram, Array]:
         """Also returns its jam density by station."""
-        own, free = Counted(flow[:, :, group], density[:, :, group]), is_free[:, :, group]
+        own, free = StationTraffic(flow[:, :, group], density[:, :, group]), is_free[:, :, group]
         if like and free.sum() < FEWEST_POINTS:
-            free_speed, critical_speed = like.free_speed, like.critical_speed
+            free_flow_speed, critical_speed = like.free_flow_speed, like.critical_speed
         else:
-            free_speed, critical_speed = _free_branch(own.density[free], (own.speed / factors)[free], capacity)
+            free_flow_speed, critical_speed = _free_branch(own.density[free], (own.speed / factors)[free], capacity)
         found = _jam_densities(own, is_queued[:, :, group], capacity, capacity / (critical_speed * factors))
         usual = like.jam_density if like else DiagramSettings().jam_density_veh_km_lane / 1000
         jam = np.nanmedian(found) if np.isfinite(found).any() else usual
-        return Lane(free_speed, critical_speed, capacity, jam), np.where(np.isfinite(found), found, jam)
+        return LaneDiagram(free_flow_speed, critical_speed, capacity, jam), np.where(np.isfinite(found), found, jam)
 
     general, general_jams = fit_lane(GP, like=None)
     managed, managed_jams = fit_lane(MANAGED, like=general)
-    return Diagrams((general, managed), factors, np.column_stack([general_jams, managed_jams]), has_queue)
+    return StationDiagrams((general, managed), factors, np.column_stack([general_jams, managed_jams]), has_queue)
 
 
 def _speed_factors(fast: Array) -> Array:
@@ -111,7 +111,7 @@ def _free_branch(density: Array, speed: Array, capacity: float) -> tuple[float, 
     return float(free), float(max(critical, QUEUED * free))
 
 
-def _jam_densities(lane: Counted, is_queued: Array, capacity: float, critical: Array) -> Array:
+def _jam_densities(lane: StationTraffic, is_queued: Array, capacity: float, critical: Array) -> Array:
     """By station: where the line from capacity through its mean queued state ends. NaN without a queue."""
     jams = np.full(len(critical), np.nan)
     for k in np.flatnonzero(is_queued.sum(axis=0) >= FEWEST_POINTS):

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import tomli_w
 
-from sumo_bridge.field.twin.diagrams import Lane
+from sumo_bridge.field.twin.diagrams import LaneDiagram
 from sumo_bridge.files import read_xml
 from sumo_bridge.scenario.build import CAR_LENGTH, CONFIG, build_scenario
 from sumo_bridge.scenario.spec import Drivers
@@ -29,11 +29,11 @@ DETECTOR = (
 )
 
 
-class Tuned(NamedTuple):
+class TunedDrivers(NamedTuple):
     drivers: Drivers
     discharge: float  # veh/s a lane, from a queue at a merge.
 
-    def notes(self, lane: Lane) -> Iterator[str]:
+    def notes(self, lane: LaneDiagram) -> Iterator[str]:
         if abs(self.discharge / lane.capacity - 1) > MISSED:
             yield (
                 f"SUMO's drivers could not be tuned to the capacity of {lane.capacity * 3600:,.0f} veh/h a lane: a "
@@ -41,26 +41,26 @@ class Tuned(NamedTuple):
             )
 
 
-def tune_drivers(lane: Lane) -> Tuned:
+def tune_drivers(lane: LaneDiagram) -> TunedDrivers:
     gap = round(float(np.clip(1 / lane.jam_density - CAR_LENGTH, *GAPS)), 1)
     drivers = Drivers(gap_m=gap, dawdling=DAWDLING, assertiveness=ASSERTIVENESS)
     return _tuned_to_capacity(_tuned_to_speed(drivers, lane), lane)
 
 
-def _tuned_to_speed(drivers: Drivers, lane: Lane) -> Drivers:
+def _tuned_to_speed(drivers: Drivers, lane: LaneDiagram) -> Drivers:
     """In light traffic, they are as fast as the diagram says."""
     _, speed = _try(drivers, lane, LIGHT / 3600, 0.0)
-    wanted = lane.free_speed - (lane.free_speed - lane.critical_speed) * LIGHT / 3600 / lane.capacity
+    wanted = lane.free_flow_speed - (lane.free_flow_speed - lane.critical_speed) * LIGHT / 3600 / lane.capacity
     factor = np.clip(drivers.speed_factor * wanted / speed, *SPEED_FACTORS)
     return drivers.model_copy(update={"speed_factor": round(float(factor), 3)})
 
 
-def _tuned_to_capacity(drivers: Drivers, lane: Lane) -> Tuned:
+def _tuned_to_capacity(drivers: Drivers, lane: LaneDiagram) -> TunedDrivers:
     """Each trial corrects the headway by what an overloaded merge passed. The nearest trial wins."""
     trials = []
     for _ in range(TRIALS):
         discharge, _ = _try(drivers, lane, (OVERLOAD - FROM_RAMP) * lane.capacity, FROM_RAMP * lane.capacity)
-        trials.append(Tuned(drivers, discharge))
+        trials.append(TunedDrivers(drivers, discharge))
         headway = drivers.headway_s + 1 / lane.capacity - 1 / discharge
         spare = min(0.0, headway - HEADWAYS[0]) * lane.critical_speed  # What a shorter gap has to make up for.
         changes = {"headway_s": np.clip(headway, *HEADWAYS), "gap_m": max(GAPS[0], drivers.gap_m + spare)}
@@ -68,12 +68,12 @@ def _tuned_to_capacity(drivers: Drivers, lane: Lane) -> Tuned:
     return min(trials, key=lambda trial: abs(trial.discharge - lane.capacity))
 
 
-def _try(drivers: Drivers, lane: Lane, mainline: float, ramp: float) -> tuple[float, float]:
+def _try(drivers: Drivers, lane: LaneDiagram, mainline: float, ramp: float) -> tuple[float, float]:
     """The flow a lane and the speed after a merge, for these demands a lane. Everyone may use every lane."""
     lanes = GP_LANES + 1
     road = {
         "lanes": GP_LANES,
-        "speed_km_h": min(200.0, max(10.0, lane.free_speed * 3.6)),
+        "speed_km_h": min(200.0, max(10.0, lane.free_flow_speed * 3.6)),
         "sections": [{"length_m": 1400, "access": "continuous"}, {"length_m": 400, "access": "continuous"}],
         "ramps": [{"name": "ramp", "kind": "on", "at_m": 700, "flow_veh_h": lanes * ramp * 3600}],
         "demand": {"time_s": [0, END], "flow_veh_h": lanes * mainline * 3600, "eligible_share": 1, "arrivals": "even"},

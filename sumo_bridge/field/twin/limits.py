@@ -10,10 +10,10 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
-from sumo_bridge.field.measured import Counted, Measured, filled, smoothed
-from sumo_bridge.field.twin.demand import SMOOTHING, Flows
+from sumo_bridge.field.measured import StationData, StationTraffic, filled, smoothed
+from sumo_bridge.field.twin.demand import SMOOTHING, ImputedFlows
 from sumo_bridge.field.twin.diagrams import QUEUED
-from sumo_bridge.field.twin.road import Road
+from sumo_bridge.field.twin.road import StationSections
 from sumo_bridge.settings import Settings, load_settings
 
 LASTING = 600.0  # s. A shorter queue is not a bottleneck.
@@ -22,7 +22,7 @@ NEARLY_FULL = 0.85  # A managed lane with this much of a GP lane's flow would ta
 Limit = dict[str, Any]  # An entry of the setting flow_limits.
 
 
-class Head(NamedTuple):
+class QueueHead(NamedTuple):
     """Of a queue. The arrays are by interval of the flows."""
 
     station: int
@@ -31,10 +31,12 @@ class Head(NamedTuple):
     flow: Array
 
 
-def find_heads(road: Road, measured: Measured, flows: Flows, free_speeds: Array) -> list[Head]:
+def find_queue_heads(
+    road: StationSections, measured: StationData, flows: ImputedFlows, free_flow_speeds: Array
+) -> list[QueueHead]:
     """A head is a queued station with none at the next."""
-    total = Counted(*(filled(values[:, road.stations, GP]) for values in measured.fitted))
-    is_queued = total.speed < QUEUED * free_speeds[road.stations, GP]
+    total = StationTraffic(*(filled(values[:, road.stations, GP]) for values in measured.fitted))
+    is_queued = total.speed < QUEUED * free_flow_speeds[road.stations, GP]
     is_queued = np.vstack([np.tile(is_queued[0], (len(flows.times) - len(is_queued), 1)), is_queued])
     is_head = is_queued & ~np.column_stack([is_queued[:, 1:], np.zeros(len(is_queued), bool)])
     heads = []
@@ -44,7 +46,7 @@ def find_heads(road: Road, measured: Measured, flows: Flows, free_speeds: Array)
         if active.any():
             before_it = flows.density[:, k] * (position - measured.positions[station])
             flow = np.maximum(0, flows.passing[:, k] - np.gradient(before_it, measured.width))
-            heads.append(Head(station, round(float(position)), active, flow))
+            heads.append(QueueHead(station, round(float(position)), active, flow))
     return heads
 
 
@@ -60,17 +62,17 @@ def _lasting(is_head: Array, width: float) -> Array:
     return active[count:-count]
 
 
-def only_with(settings: Settings, limits: list[Limit]) -> Settings:
+def with_only_limits(settings: Settings, limits: list[Limit]) -> Settings:
     return load_settings(settings, {"flow_limits": []}, {"flow_limits": limits})
 
 
-def total_limits(heads: list[Head], times: Array) -> list[Limit]:
+def total_limits(heads: list[QueueHead], times: Array) -> list[Limit]:
     """On all lanes together, so they say nothing of the managed lane's share."""
     active = (limit for head in heads for limit in _limits(head, times, head.flow, "all"))
     return [*_at_other_times(heads, times), *active]
 
 
-def group_limits(heads: list[Head], times: Array, shares: Array, lanes: Array) -> list[Limit]:
+def group_limits(heads: list[QueueHead], times: Array, shares: Array, lanes: Array) -> list[Limit]:
     """By lane group, so that a design can change the total. `shares` are the managed lane's [interval, station]."""
     limits = list(_at_other_times(heads, times))
     for head in heads:
@@ -86,7 +88,7 @@ def divided(flow: Array, share: Array, lanes: Array) -> tuple[Array, Array]:
     return general, np.maximum(flow - general, general * lanes[MANAGED] / lanes[GP])
 
 
-def _at_other_times(heads: list[Head], times: Array) -> Iterator[Limit]:
+def _at_other_times(heads: list[QueueHead], times: Array) -> Iterator[Limit]:
     """No more passes a bottleneck than ever did."""
     width = times[1] - times[0]
     for head in heads:
@@ -95,7 +97,7 @@ def _at_other_times(heads: list[Head], times: Array) -> Iterator[Limit]:
         yield {"position_m": head.position, "time_s": span, "flow_veh_h": [round(most * 3600)]}
 
 
-def _limits(head: Head, times: Array, flow: Array, group: str) -> Iterator[Limit]:
+def _limits(head: QueueHead, times: Array, flow: Array, group: str) -> Iterator[Limit]:
     """One for each time that the queue stood."""
     bounds = np.append(times, 2 * times[-1] - times[-2])
     for first, end in np.flatnonzero(np.diff(head.is_active, prepend=False, append=False)).reshape(-1, 2):

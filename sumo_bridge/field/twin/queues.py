@@ -11,12 +11,12 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.flow_limits import FlowLimits
 from sumo_bridge.corridor.model import GP, MANAGED
-from sumo_bridge.field.measured import Counted, filled, smoothed
+from sumo_bridge.field.measured import StationTraffic, filled, smoothed
 from sumo_bridge.field.twin.demand import SMOOTHING
-from sumo_bridge.field.twin.diagrams import FEWEST_POINTS, QUEUED, Diagrams
-from sumo_bridge.field.twin.limits import Head, Limit, divided, group_limits, only_with, total_limits
-from sumo_bridge.field.twin.replay import Fitted, Replay, station_cells
-from sumo_bridge.macro.simulate import Simulation
+from sumo_bridge.field.twin.diagrams import FEWEST_POINTS, QUEUED, StationDiagrams
+from sumo_bridge.field.twin.limits import Limit, QueueHead, divided, group_limits, total_limits, with_only_limits
+from sumo_bridge.field.twin.replay import DetectorReplay, FittedChoice, station_cells
+from sumo_bridge.macro.simulate import CtmRun
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.settings import FlowLimit, Settings
 
@@ -25,30 +25,34 @@ MOST_CORRECTED = 0.15  # Of the counted flow.
 DAMPING = 0.7  # Of a correction to the jam densities.
 
 
-class Queues(NamedTuple):
+class QueueFit(NamedTuple):
     limits: list[Limit]
-    seen: Counted  # In the measured intervals.
+    seen: StationTraffic  # In the measured intervals.
 
 
-def fit_queues(replay: Replay, settings: Settings, fitted: Fitted, heads: list[Head], times: Array) -> Queues:
+def fit_queues(
+    replay: DetectorReplay, settings: Settings, fitted: FittedChoice, heads: list[QueueHead], times: Array
+) -> QueueFit:
     measured = replay.measured
-    total = replay.run(only_with(settings, total_limits(heads, times)), fitted, times).flow
+    total = replay.run(with_only_limits(settings, total_limits(heads, times)), fitted, times).flow
     shares = smoothed(np.nan_to_num(ratio(total[..., MANAGED], total.sum(axis=2))), round(SMOOTHING / measured.width))
-    feedback = _Feedback(replay, heads, times, shares)
-    first = only_with(settings, group_limits(heads, times, shares, measured.lanes))
+    feedback = QueueFeedback(replay, heads, times, shares)
+    first = with_only_limits(settings, group_limits(heads, times, shares, measured.lanes))
     seen = replay.run(first, fitted, before_period=feedback.act)
-    return Queues(group_limits(feedback.heads, times, shares, measured.lanes), seen)
+    return QueueFit(group_limits(feedback.heads, times, shares, measured.lanes), seen)
 
 
-def with_denser_queues(diagrams: Diagrams, measured: Counted, seen: Counted) -> Diagrams:
+def with_denser_queues(diagrams: StationDiagrams, measured: StationTraffic, seen: StationTraffic) -> StationDiagrams:
     """Corrects the jam densities of the stations whose queue holds more or fewer than it should, as beside ramps."""
-    both = np.logical_and(*(side.speed[..., GP] < QUEUED * diagrams.free_speeds[:, GP] for side in (measured, seen)))
+    both = np.logical_and(
+        *(side.speed[..., GP] < QUEUED * diagrams.free_flow_speeds[:, GP] for side in (measured, seen))
+    )
     real, made = (np.where(both, side.density.sum(axis=2), 0).sum(axis=0) for side in (measured, seen))
     return diagrams.with_jams_times(np.where(both.sum(axis=0) >= FEWEST_POINTS, ratio(real, made), 1.0) ** DAMPING)
 
 
-class _Feedback:
-    def __init__(self, replay: Replay, heads: list[Head], times: Array, shares: Array) -> None:
+class QueueFeedback:
+    def __init__(self, replay: DetectorReplay, heads: list[QueueHead], times: Array, shares: Array) -> None:
         self._measured, self._times, self._shares = replay.measured, times, shares
         self._counted, self.heads = heads, [head._replace(flow=head.flow.copy()) for head in heads]
         self._held = filled(self._measured.fitted.density.sum(axis=2))
@@ -56,7 +60,7 @@ class _Feedback:
         places = (FlowLimit(position_m=head.position, time_s=[0, 1], flow_veh_h=[0]) for head in heads)
         self._cells = [FlowLimits(replay.layout, [place]).cells[0] for place in places]
 
-    def act(self, run: Simulation, period: int) -> None:
+    def act(self, run: CtmRun, period: int) -> None:
         """As a measured interval begins, set its limits by the surplus behind each."""
         intervals = ((run.times + run.period / 2 - self._times[0]) // self._measured.width).astype(int)
         t, warm_up = intervals[period], len(self._times) - len(self._held)

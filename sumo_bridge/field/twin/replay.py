@@ -11,11 +11,11 @@ from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.field.measured import Counted, Measured
-from sumo_bridge.macro.demand.inputs import Inputs
+from sumo_bridge.field.measured import StationData, StationTraffic
+from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import Loading, load_demand
 from sumo_bridge.macro.simulate import Hook, simulate
-from sumo_bridge.micro.timeline import Change
+from sumo_bridge.micro.timeline import RoadChange
 from sumo_bridge.policy.people import Party
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.series import Series, binned
@@ -23,7 +23,7 @@ from sumo_bridge.scenario.build import DEPARTURE, even_flows
 from sumo_bridge.scenario.build_road import ramp_edge
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.scenario.spec import read_spec
-from sumo_bridge.scenario.streams import read_demand
+from sumo_bridge.scenario.streams import read_corridor_demand
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.vehicles import Journey, Route, Vehicles
 
@@ -31,7 +31,7 @@ FEWEST = 0.02  # Of the cars that are loaded, at least this share is of each kin
 SHARE_INTERVAL = 900.0  # s
 
 
-def station_cells(layout: Layout, measured: Measured) -> Array:
+def station_cells(layout: Layout, measured: StationData) -> Array:
     corridor = layout.corridors[0]
     if measured.positions[-1] >= corridor.length:
         raise InputError(
@@ -41,12 +41,14 @@ def station_cells(layout: Layout, measured: Measured) -> Array:
     return np.searchsorted(corridor.bounds, measured.positions, "right") - 1
 
 
-def at_stations(runs: list[Series], layout: Layout, measured: Measured, times: Array | None = None) -> Counted:
+def at_stations(
+    runs: list[Series], layout: Layout, measured: StationData, times: Array | None = None
+) -> StationTraffic:
     """The mean of the runs, in the cell of each station. By default in the measured intervals."""
     times, cells = measured.times if times is None else times, station_cells(layout, measured)
     own = [run._replace(traffic=type(run.traffic)(*(values[:, cells] for values in run.traffic))) for run in runs]
     traffic = binned(own, times[0], measured.width, len(times))
-    return Counted(traffic.flow, traffic.density * np.array([layout.cells[k].lanes for k in cells]))
+    return StationTraffic(traffic.flow, traffic.density * np.array([layout.cells[k].lanes for k in cells]))
 
 
 def in_longer_intervals(values: Array, width: float, wanted: float) -> Array:
@@ -61,29 +63,29 @@ def managed_shares(flow: Array, width: float) -> Array:
     return ratio(means[..., MANAGED], means.sum(axis=-1))
 
 
-class Fitted(NamedTuple):
+class FittedChoice(NamedTuple):
     model: Model
     eligible_share: float
 
 
-class Replay(NamedTuple):
+class DetectorReplay(NamedTuple):
     """To be run under trial settings, models and eligible shares. Other shares are scaled from the loaded one."""
 
     layout: Layout
     loading: Loading
-    measured: Measured
+    measured: StationData
     loaded_share: float
 
     @classmethod
-    def of(cls, scenario: Scenario, measured: Measured, eligible_share: float = 0.5) -> "Replay":
+    def of(cls, scenario: Scenario, measured: StationData, eligible_share: float = 0.5) -> "DetectorReplay":
         share = min(max(eligible_share, FEWEST), 1 - FEWEST)
         vehicles = _vehicles(scenario, share)
-        loading = load_demand(scenario, Inputs((0,), [vehicles], [Change(vehicles.begin, {})]))
+        loading = load_demand(scenario, SumoInputs((0,), [vehicles], [RoadChange(vehicles.begin, {})]))
         return cls(scenario.layout, replace(loading, end=measured.times[-1] + measured.width), measured, share)
 
     def run(
-        self, settings: Settings, fitted: Fitted, times: Array | None = None, before_period: Hook | None = None
-    ) -> Counted:
+        self, settings: Settings, fitted: FittedChoice, times: Array | None = None, before_period: Hook | None = None
+    ) -> StationTraffic:
         loading, share, loaded = self.loading, fitted.eligible_share, self.loaded_share
         is_eligible = loading.party[loading.source_cell] != Party.INELIGIBLE
         factor = np.where(is_eligible, share / loaded, (1 - share) / (1 - loaded))
@@ -95,7 +97,7 @@ class Replay(NamedTuple):
 def _vehicles(scenario: Scenario, eligible_share: float) -> Vehicles:
     """Those of its corridor file, evenly spaced. They are ours, so SUMO need not be asked, which takes long."""
     assert scenario.source is not None
-    demand, edges = read_demand(scenario.source, read_spec(scenario.source)), scenario.network.edges
+    demand, edges = read_corridor_demand(scenario.source, read_spec(scenario.source)), scenario.network.edges
     mainline, vehicles = scenario.layout.corridors[0].mainline, Vehicles(demand.begin, scenario.types.classes)
 
     @cache

@@ -9,8 +9,8 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, clock_text
 from sumo_bridge.corridor.model import GP, MANAGED, RampKind
 from sumo_bridge.field.checks import LEAD_IN
-from sumo_bridge.field.measured import Measured
-from sumo_bridge.field.twin.demand import Flows
+from sumo_bridge.field.measured import StationData
+from sumo_bridge.field.twin.demand import ImputedFlows
 from sumo_bridge.scenario.counts import MAINLINE
 from sumo_bridge.scenario.spec import MIN_PIECE_M
 
@@ -19,12 +19,12 @@ CLOSEST = 4 * GRID  # Nearer stations leave no room for ramps between them.
 AUXILIARY = 5 * GRID
 
 
-class Road(NamedTuple):
+class StationSections(NamedTuple):
     stations: list[int]  # Those that it is built on.
     bounds: Array  # Of their sections.
 
     @classmethod
-    def between(cls, measured: Measured) -> "Road":
+    def between(cls, measured: StationData) -> "StationSections":
         stations = [0]
         for k, position in enumerate(measured.positions):
             if position - measured.positions[stations[-1]] >= CLOSEST:
@@ -34,7 +34,7 @@ class Road(NamedTuple):
         return cls(stations, np.floor(bounds / GRID + 0.5) * GRID)
 
 
-def describe_road(road: Road, measured: Measured, flows: Flows, limits: Array) -> dict[str, Any]:
+def describe_road(road: StationSections, measured: StationData, flows: ImputedFlows, limits: Array) -> dict[str, Any]:
     """The corridor file's keys. `limits` are speed limits by station, in m/s."""
     lanes, speeds = measured.lanes[road.stations].astype(int), (limits[road.stations] * 3.6).round().clip(10, 200)
     usual = {"lanes": int(np.bincount(lanes[:, GP]).argmax()), "speed_km_h": float(np.sort(speeds)[len(speeds) // 2])}
@@ -48,7 +48,7 @@ def describe_road(road: Road, measured: Measured, flows: Flows, limits: Array) -
     return usual | {"managed_lanes": int(np.bincount(lanes[:, MANAGED]).argmax()), "sections": sections, "ramps": ramps}
 
 
-def counts_table(road: Road, measured: Measured, flows: Flows) -> pd.DataFrame:
+def counts_table(road: StationSections, measured: StationData, flows: ImputedFlows) -> pd.DataFrame:
     """In whole vehicles an hour."""
     is_clock = flows.times[-1] < DAY and not (flows.times % 1).any()
     times = {"Start": [clock_text(time) for time in flows.times]} if is_clock else {"begin_s": flows.times}
@@ -58,7 +58,7 @@ def counts_table(road: Road, measured: Measured, flows: Flows) -> pd.DataFrame:
     )
 
 
-def _ramps(road: Road, measured: Measured, flows: Flows) -> list[tuple[dict[str, Any], Array]]:
+def _ramps(road: StationSections, measured: StationData, flows: ImputedFlows) -> list[tuple[dict[str, Any], Array]]:
     """Each with its flow. In a gap, the off-ramp comes first, and both lie at one cell boundary."""
     ramps: list[tuple[dict[str, Any], Array]] = []
     for k, at in enumerate(road.bounds[1:-1].astype(int).tolist()):

@@ -11,8 +11,8 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor, Group
-from sumo_bridge.corridor.reach import Ways
-from sumo_bridge.corridor.roles import Arrival, Exit, Freedom, find_exit, last_on_corridor
+from sumo_bridge.corridor.reach import LaneGraph
+from sumo_bridge.corridor.roles import Arrival, Exit, RouteOptions, find_exit, last_on_corridor
 from sumo_bridge.macro.demand.stages import Stage
 from sumo_bridge.policy.opening import find_opening, permit_class
 from sumo_bridge.policy.people import Party
@@ -25,7 +25,7 @@ from sumo_bridge.sumo_files.vehicles import Journey, Route
 SLOWEST = 0.1  # m/s. A limit of 0 would make a trip endless.
 
 
-class Visit(NamedTuple):
+class CorridorVisit(NamedTuple):
     """One stay of a journey on a corridor. Cells are numbered through the layout."""
 
     after: float  # Time since departure, at free flow.
@@ -35,7 +35,7 @@ class Visit(NamedTuple):
     kind: int  # Its class.
 
 
-class Rights(NamedTuple):
+class CommodityRoles(NamedTuple):
     """What a class may do on one state of the road."""
 
     roles: tuple[int, ...]  # By interface of its corridor.
@@ -56,15 +56,15 @@ class Traveller(NamedTuple):
         return self.party is Party.TOO_FEW or (self.party is Party.INELIGIBLE and self.vehicle_class == ORDINARY)
 
 
-class Kind(NamedTuple):
+class Commodity(NamedTuple):
     last_cell: int
     party: Party
     price_share: float
     has_paid: bool
-    rights: tuple[Rights, ...]  # By state of the road.
+    rights: tuple[CommodityRoles, ...]  # By state of the road.
 
 
-class Customers(NamedTuple):
+class TollPayers(NamedTuple):
     """Vehicles that may buy a right to the lane. They move to another class as they pay."""
 
     corridor: int
@@ -74,24 +74,24 @@ class Customers(NamedTuple):
     price_share: float
 
 
-class Classes:
+class Commodities:
     def __init__(self, scenario: Scenario, states: list[Stage]) -> None:
         """`states` are those that the road's permissions go through."""
         self._network, self._layout, self._states = scenario.network, scenario.layout, states
         self._margin = scenario.settings.corridor.exit_margin_m
         self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
-        self._kinds: list[dict[Kind, int]] = [{} for _ in self._layout.corridors]
-        self._known: dict[tuple[int, Exit, Traveller], Kind] = {}
+        self._kinds: list[dict[Commodity, int]] = [{} for _ in self._layout.corridors]
+        self._known: dict[tuple[int, Exit, Traveller], Commodity] = {}
         self._is_plain = Policy(scenario.settings).is_plain
         self._guests = [] if self._is_plain else find_opening(self._network, self._layout).admitted
         self._paid_as: list[dict[int, int]] = [{} for _ in self._layout.corridors]  # By class that has yet to pay.
-        self._ways: dict[tuple[int, int, str], Ways] = {}
+        self._ways: dict[tuple[int, int, str], LaneGraph] = {}
 
     @property
     def width(self) -> int:
         return max(map(len, self._kinds))
 
-    def follow(self, journey: Journey, who: Traveller) -> tuple[list[Visit], float]:
+    def follow(self, journey: Journey, who: Traveller) -> tuple[list[CorridorVisit], float]:
         """A journey's stays on the corridors, and its time elsewhere and at stops."""
         route, visits, clock = journey.route, [], 0.0
         outside, times = sum(seconds for _, seconds in journey.stops), self._free_times(journey, who.vehicle_class)
@@ -122,10 +122,10 @@ class Classes:
                 party[first : first + len(corridor.cells), number] = kind.party
         return exits, party
 
-    def customers(self) -> list[Customers]:
+    def customers(self) -> list[TollPayers]:
         layout = self._layout
         return [
-            Customers(k, number, self._paid_as[k][number], first + kind.last_cell, kind.price_share)
+            TollPayers(k, number, self._paid_as[k][number], first + kind.last_cell, kind.price_share)
             for k, (first, kinds) in enumerate(zip(layout.first_cells, self._kinds, strict=True))
             for kind, number in kinds.items()
             if number in self._paid_as[k]
@@ -166,23 +166,23 @@ class Classes:
             times.append(max(0.0, part) * edge.length / speed)
         return times
 
-    def _visit(self, k: int, journey: Journey, first: int, last: int, who: Traveller) -> Visit | None:
+    def _visit(self, k: int, journey: Journey, first: int, last: int, who: Traveller) -> CorridorVisit | None:
         corridor, route, ends = self._layout.corridors[k], journey.route, dict(journey.ends)
-        way_out = find_exit(self._network, corridor, route[last:], who.vehicle_class, Arrival.declared(ends))
+        exit_point = find_exit(self._network, corridor, route[last:], who.vehicle_class, Arrival.declared(ends))
         first_cell = self._first_cell(corridor, journey, first)
-        if corridor.boundary_at(way_out.position) <= first_cell:
+        if corridor.boundary_at(exit_point.position) <= first_cell:
             return None
         if who.price_share and who.party is Party.INELIGIBLE and who.vehicle_class not in self._guests[k]:
             who = who._replace(price_share=0.0)  # Its class may not buy in.
-        kind = self._kind(k, way_out, who)
+        kind = self._kind(k, exit_point, who)
         groups, lanes = self._entrance(corridor, route, first)
         may_be_managed = any(first_cell in rights.managed_cells for rights in kind.rights)
         if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
             groups = (GP,)
         number = self._number(k, kind)
         if who.price_share:
-            self._paid_as[k][number] = self._number(k, self._kind(k, way_out, who._replace(has_paid=True)))
-        return Visit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
+            self._paid_as[k][number] = self._number(k, self._kind(k, exit_point, who._replace(has_paid=True)))
+        return CorridorVisit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
 
     def _first_cell(self, corridor: Corridor, journey: Journey, first: int) -> int:
         """Where the journey comes on. One that departs on the corridor may do so in the middle of an edge."""
@@ -191,15 +191,15 @@ class Classes:
         start, end = corridor.spans[edge]
         return corridor.boundary_at(start + self._network.edges[edge].part_before(position or 0.0) * (end - start))
 
-    def _number(self, k: int, kind: Kind) -> int:
+    def _number(self, k: int, kind: Commodity) -> int:
         return self._kinds[k].setdefault(kind, len(self._kinds[k]))
 
-    def _kind(self, k: int, way_out: Exit, who: Traveller) -> Kind:
-        key = k, way_out, who
+    def _kind(self, k: int, exit_point: Exit, who: Traveller) -> Commodity:
+        key = k, exit_point, who
         if key not in self._known:
-            last_cell = self._layout.corridors[k].boundary_at(way_out.position) - 1
+            last_cell = self._layout.corridors[k].boundary_at(exit_point.position) - 1
             rights = (self._rights(state, *key, last_cell) for state in range(len(self._states)))
-            self._known[key] = Kind(last_cell, who.party, who.price_share, who.has_paid, tuple(rights))
+            self._known[key] = Commodity(last_cell, who.party, who.price_share, who.has_paid, tuple(rights))
         return self._known[key]
 
     def _admitted_as(self, state: int, k: int, who: Traveller) -> str | None:
@@ -211,16 +211,16 @@ class Classes:
             return who.vehicle_class if is_eligible else permit_class(self._layout.corridors[k])
         return None
 
-    def _rights(self, state: int, k: int, way_out: Exit, who: Traveller, last_cell: int) -> Rights:
+    def _rights(self, state: int, k: int, exit_point: Exit, who: Traveller, last_cell: int) -> CommodityRoles:
         network, corridor = self._states[state].network, self._states[state].layout.corridors[k]
         if (eligible_class := self._admitted_as(state, k, who)) is None:
-            return Rights((INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._is_plain)
+            return CommodityRoles((INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._is_plain)
         if (state, k, eligible_class) not in self._ways:
-            self._ways[state, k, eligible_class] = Ways(network, corridor, eligible_class)
-        free = Freedom(corridor, self._ways[state, k, eligible_class], eligible_class, way_out, self._margin)
+            self._ways[state, k, eligible_class] = LaneGraph(network, corridor, eligible_class)
+        free = RouteOptions(corridor, self._ways[state, k, eligible_class], eligible_class, exit_point, self._margin)
         must_pay_first = who.price_share and not (who.has_paid or who.party.is_entitled or self._states[state].is_open)
         managed_cells = frozenset(() if must_pay_first else filter(free.may_be_managed, range(last_cell + 1)))
-        return Rights(tuple(map(free.role, corridor.interfaces)), managed_cells)
+        return CommodityRoles(tuple(map(free.role, corridor.interfaces)), managed_cells)
 
     def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[Group, ...], int]:
         edge, before = self._network.edges[route[index]], self._network.edges.get(route[index - 1]) if index else None

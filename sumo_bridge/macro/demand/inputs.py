@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.macro.demand.size import check_size
-from sumo_bridge.micro.timeline import Change, road_timeline
+from sumo_bridge.micro.timeline import RoadChange, road_timeline
 from sumo_bridge.micro.trips.sumo_log import notes_on
 from sumo_bridge.results.notes import Note, Topic
 from sumo_bridge.scenario.bundle import pack
@@ -39,10 +39,10 @@ FEATURE_NOTES = {
 }
 
 
-class Inputs(NamedTuple):
+class SumoInputs(NamedTuple):
     seeds: tuple[int, ...]
     vehicles: list[Vehicles]  # For each seed.
-    timeline: list[Change]
+    timeline: list[RoadChange]
 
     @property
     def begin(self) -> float:
@@ -52,8 +52,8 @@ class Inputs(NamedTuple):
     def last_departure(self) -> float:
         return max(own.last_departure for own in self.vehicles)
 
-    def by_seed(self) -> list["Inputs"]:
-        return [Inputs((seed,), [own], self.timeline) for seed, own in zip(self.seeds, self.vehicles, strict=True)]
+    def by_seed(self) -> list["SumoInputs"]:
+        return [SumoInputs((seed,), [own], self.timeline) for seed, own in zip(self.seeds, self.vehicles, strict=True)]
 
 
 def _demand_seeds(settings: Settings, seeds: Sequence[int]) -> Sequence[int]:
@@ -61,7 +61,7 @@ def _demand_seeds(settings: Settings, seeds: Sequence[int]) -> Sequence[int]:
     return seeds if settings.macro.is_random or len(seeds) > 1 else MEAN_SEEDS
 
 
-def ask_sumo(scenario: Scenario, seeds: Sequence[int]) -> Inputs:
+def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
     seeds = _demand_seeds(scenario.settings, seeds)
     begin, end = scenario.config.number("begin", 0), scenario.config.number("end", -1)
     check_size(scenario, (scenario.types.latest if end < 0 else min(end, scenario.types.latest)) - begin)
@@ -69,17 +69,17 @@ def ask_sumo(scenario: Scenario, seeds: Sequence[int]) -> Inputs:
         copy = read_config(pack(scenario).unpack(Path(folder)))
         vehicles = [load_vehicles(copy, scenario.types, seed) for seed in seeds]
         last_departure = max(own.last_departure for own in vehicles)
-        return Inputs(tuple(seeds), vehicles, road_timeline(scenario, copy, vehicles[0].begin, last_departure))
+        return SumoInputs(tuple(seeds), vehicles, road_timeline(scenario, copy, vehicles[0].begin, last_departure))
 
 
-def unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[Note]:
+def unmodelled_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[Note]:
     """Notes on what the scenario has and the cell model has not."""
     for case, text in _unmodelled(scenario, inputs):
         yield Note(Topic.CELL_MODEL, text, case)
     yield from notes_on(inputs.vehicles[0].warnings)
 
 
-def _unmodelled(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]:
+def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, str]]:
     config, vehicles = scenario.config, inputs.vehicles[0]
     edges = {edge for corridor in scenario.layout.corridors for edge in corridor.spans}
     ignored = [option for option in config.given if not option.startswith(FOLLOWED)]
@@ -141,7 +141,7 @@ def _signals(scenario: Scenario, edges: set[str]) -> list[str]:
     return sorted({link.signal for link in links if link.signal})
 
 
-def _opens_to_all(scenario: Scenario, timeline: list[Change]) -> bool:
+def _opens_to_all(scenario: Scenario, timeline: list[RoadChange]) -> bool:
     managed = {lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes}
     allowed = (now.get("allow") for change in timeline for lane, now in change.lanes.items() if lane in managed)
     return any("passenger" in permitted(classes) for classes in allowed if classes)

@@ -11,8 +11,8 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.macro.demand.classes import Classes, Customers, Traveller, Visit
-from sumo_bridge.macro.demand.inputs import Inputs, ask_sumo
+from sumo_bridge.macro.demand.classes import Commodities, CorridorVisit, TollPayers, Traveller
+from sumo_bridge.macro.demand.inputs import SumoInputs, load_sumo_inputs
 from sumo_bridge.macro.demand.size import check_size
 from sumo_bridge.macro.demand.stages import Stage, class_factor, stages_of
 from sumo_bridge.policy.rules import Policy
@@ -23,7 +23,7 @@ from sumo_bridge.sumo_files.vehicles import Journey, Vehicles
 SPREADING_LANES, RANDOM_LANES = ("best", "free", "best_prob"), ("random", "allowed")
 
 
-class WayIn(Enum):
+class EntryLane(Enum):
     GP = auto()
     MANAGED = auto()
     EMPTIEST = auto()  # Whichever lane that is.
@@ -53,27 +53,27 @@ class Loading:
     source_lanes: Array  # [source], 0 where the road's own lanes set the limit
     exits: Array  # [cell, class], whether the class leaves at the end of the cell
     party: Array  # [cell, class]
-    customers: list[Customers]
+    customers: list[TollPayers]
     trips: Array  # [party]
     outside_time: Array  # [party], vehicle-seconds off the corridors, at free speed
     outside_driving: Array  # The part of that in which they drive.
     shut_out: float  # Vehicles that SUMO could not insert.
 
 
-def load_demand(scenario: Scenario, inputs: Inputs | None = None) -> Loading:
+def load_demand(scenario: Scenario, inputs: SumoInputs | None = None) -> Loading:
     """The mean over the seeds. By default, the vehicles of the scenario's own seed."""
-    inputs = inputs or ask_sumo(scenario, [scenario.config.seed])
+    inputs = inputs or load_sumo_inputs(scenario, [scenario.config.seed])
     return _load(scenario, stages_of(scenario, inputs.timeline, inputs.last_departure), inputs)
 
 
-def load_ensemble(scenario: Scenario, inputs: Inputs) -> Iterator[Loading]:
+def load_ensemble(scenario: Scenario, inputs: SumoInputs) -> Iterator[Loading]:
     """One for each seed, or their mean alone, as the setting `arrivals` has it."""
     stages = stages_of(scenario, inputs.timeline, inputs.last_departure)
     members = inputs.by_seed() if scenario.settings.macro.is_random else [inputs]
     return (_load(scenario, stages, member) for member in members)
 
 
-def _load(scenario: Scenario, stages: list[Stage], inputs: Inputs) -> Loading:
+def _load(scenario: Scenario, stages: list[Stage], inputs: SumoInputs) -> Loading:
     loader = _Loader(scenario, stages, inputs.begin)
     for vehicles in inputs.vehicles:
         loader.add(vehicles, weight=1 / len(inputs.vehicles))
@@ -86,11 +86,13 @@ class _Loader:
         self._period, end = scenario.settings.control.period_s, scenario.config.number("end", -1)
         self._end = end if end >= 0 else None
         self._states = {(stage.permissions, stage.is_open): stage for stage in stages}
-        self._classes, self._policy = Classes(scenario, list(self._states.values())), Policy(scenario.settings)
+        self._classes, self._policy = Commodities(scenario, list(self._states.values())), Policy(scenario.settings)
         self._trips, self._outside, self._outside_driving = by_party(), by_party(), by_party()
         self._shut_out = self._violating = 0.0
         self._fleet: dict[str, float] = defaultdict(float)
-        self._entries: dict[tuple[int, WayIn, int], list[tuple[Array, float]]] = defaultdict(list)  # Periods, weight.
+        self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(
+            list
+        )  # Periods, weight.
         self._present: dict[tuple[int, int, int], float] = defaultdict(float)
         self._ramp_lanes: dict[tuple[int, int], int] = defaultdict(int)
 
@@ -120,9 +122,9 @@ class _Loader:
         check_size(scenario, periods * self._period, 2 * len(cells) * classes.width)
         arrivals, spreading = np.zeros((2, periods, 2 * len(cells), classes.width))
         for (cell, way, kind), entries in self._entries.items():
-            table, source = spreading if way is WayIn.EMPTIEST else arrivals, 2 * cells.index(cell)
+            table, source = spreading if way is EntryLane.EMPTIEST else arrivals, 2 * cells.index(cell)
             for when, weight in entries:
-                np.add.at(table[:, source + (way is WayIn.MANAGED), kind], when, weight)
+                np.add.at(table[:, source + (way is EntryLane.MANAGED), kind], when, weight)
         present = np.zeros((len(scenario.layout.cells), 2, classes.width))
         for place, count in self._present.items():
             present[place] = count
@@ -181,7 +183,7 @@ class _Loader:
                 group = self._classes.lane_group(journey)
                 self._present[visit.cell, group if group in visit.groups else visit.groups[0], visit.kind] += weight
 
-    def _count(self, journey: Journey, who: Traveller, departures: Array, weight: float) -> list[Visit]:
+    def _count(self, journey: Journey, who: Traveller, departures: Array, weight: float) -> list[CorridorVisit]:
         """Add the trips and their time off the corridors. Returns the stays on the corridors."""
         visits, outside = self._classes.follow(journey, who)
         time_left = np.inf if self._end is None else self._end - departures
@@ -193,22 +195,22 @@ class _Loader:
         self._fleet[who.vehicle_class] += weight * len(departures) * bool(visits)
         return visits
 
-    def _enter(self, visit: Visit, journey: Journey, departures: Array, weight: float) -> None:
+    def _enter(self, visit: CorridorVisit, journey: Journey, departures: Array, weight: float) -> None:
         periods = ((departures + visit.after - self._begin) // self._period).astype(np.int64)
         for way, share in self._ways_in(visit, journey).items():
             self._entries[visit.cell, way, visit.kind].append((periods, weight * share))
-            source = visit.cell, MANAGED if way is WayIn.MANAGED else GP
+            source = visit.cell, MANAGED if way is EntryLane.MANAGED else GP
             self._ramp_lanes[source] = max(self._ramp_lanes[source], visit.lanes)
 
-    def _ways_in(self, visit: Visit, journey: Journey) -> dict[WayIn, float]:
+    def _ways_in(self, visit: CorridorVisit, journey: Journey) -> dict[EntryLane, float]:
         if len(visit.groups) == 1:
-            return {WayIn[visit.groups[0].name]: 1.0}
+            return {EntryLane[visit.groups[0].name]: 1.0}
         general, managed = self._scenario.layout.cells[visit.cell].lanes
         if visit.after or journey.lane in RANDOM_LANES:
-            return {WayIn.GP: general / (general + managed), WayIn.MANAGED: managed / (general + managed)}
+            return {EntryLane.GP: general / (general + managed), EntryLane.MANAGED: managed / (general + managed)}
         if journey.lane in SPREADING_LANES:
-            return {WayIn.EMPTIEST: 1.0}
-        return {WayIn[self._classes.lane_group(journey).name]: 1.0}
+            return {EntryLane.EMPTIEST: 1.0}
+        return {EntryLane[self._classes.lane_group(journey).name]: 1.0}
 
 
 def _class_of(vehicles: Vehicles, vehicle_type: str) -> str:

@@ -14,7 +14,7 @@ from sumo_bridge.corridor.detect.widths import usual_class
 from sumo_bridge.corridor.model import MANAGED, Group, Layout
 from sumo_bridge.files import Attributes
 from sumo_bridge.macro.demand.size import check_changes
-from sumo_bridge.micro.timeline import Change
+from sumo_bridge.micro.timeline import RoadChange
 from sumo_bridge.policy.opening import find_opening
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.scenario.scenario import Scenario
@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     is_open: bool  # To all, by the policy.
 
 
-def stages_of(scenario: Scenario, timeline: list[Change], last_departure: float) -> list[Stage]:
+def stages_of(scenario: Scenario, timeline: list[RoadChange], last_departure: float) -> list[Stage]:
     policy = Policy(scenario.settings)
     by_period = _by_period(scenario, timeline, policy, last_departure + LAST_SWITCH)
     check_changes(scenario, len(by_period))
@@ -52,7 +52,7 @@ def stages_of(scenario: Scenario, timeline: list[Change], last_departure: float)
 
 
 def _by_period(
-    scenario: Scenario, timeline: list[Change], policy: Policy, end: float
+    scenario: Scenario, timeline: list[RoadChange], policy: Policy, end: float
 ) -> dict[int, tuple[dict[str, Attributes], bool]]:
     """The changed lanes, and whether the managed lane is open. A period has the road as it is in its middle."""
     begin, period, times = timeline[0].time, scenario.settings.control.period_s, [change.time for change in timeline]

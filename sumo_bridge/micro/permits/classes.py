@@ -5,28 +5,28 @@ from typing import NamedTuple
 
 from sumo_bridge.corridor.model import Corridor
 from sumo_bridge.corridor.roles import last_on_corridor
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.sense.vehicles import VehicleType
 
 BY_RECENT_TIMES = 1  # SUMO's routing mode.
 
 
-class Loan(NamedTuple):
+class ClassChange(NamedTuple):
     own: VehicleType
     lent: str
 
 
-class Classes:
-    def __init__(self, connection: Connection) -> None:
+class ClassChanges:
+    def __init__(self, connection: SumoConnection) -> None:
         self._vehicle, self._simulation = connection.api.vehicle, connection.api.simulation
         self._lane, self._errors = connection.api.lane, connection.errors
         self._types = connection.api.vehicletype
         self._routing_types: dict[str, str] = {}  # By class.
-        self.loans: dict[str, Loan] = {}  # By vehicle.
+        self.changed: dict[str, ClassChange] = {}  # By vehicle.
         self.swaps: set[tuple[str, str]] = set()  # Every own class and lent class that there has been.
 
     def of(self, name: str, own: VehicleType) -> str:
-        return self.loans[name].lent if name in self.loans else own.vehicle_class
+        return self.changed[name].lent if name in self.changed else own.vehicle_class
 
     def give(self, name: str, own: VehicleType, vehicle_class: str) -> None:
         """Not a class that the vehicle's lane is closed to."""
@@ -37,9 +37,9 @@ class Classes:
         self._vehicle.setVehicleClass(name, vehicle_class)
         self._vehicle.updateBestLanes(name)
         if vehicle_class == own.vehicle_class:
-            del self.loans[name]
+            del self.changed[name]
         else:
-            self.loans[name] = Loan(own, vehicle_class)
+            self.changed[name] = ClassChange(own, vehicle_class)
             self.swaps.add((own.vehicle_class, vehicle_class))
 
     def try_to_give(self, name: str, own: VehicleType, vehicle_class: str, corridor: Corridor | None) -> bool:

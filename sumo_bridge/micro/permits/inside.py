@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from sumo_bridge.corridor.model import GP, Corridor, Layout
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.sense.tracker import Tracker
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.sense.tracker import PositionTracker
 from sumo_bridge.sumo_files.config import parse_time
 from sumo_bridge.sumo_files.network import Network
 
@@ -12,15 +12,15 @@ STOPPING = 150.0  # m. Nearer than this to a lane that leads into the managed on
 SLIVER = 0.01  # m
 
 
-class Inside:
-    def __init__(self, connection: Connection, network: Network, layout: Layout, way: set[str]) -> None:
+class LaneCommitment:
+    def __init__(self, connection: SumoConnection, network: Network, layout: Layout, way: set[str]) -> None:
         """`way` is the managed lanes, and those across junctions that lead into or out of them."""
         self._connection, self._network, self._way = connection, network, way
         self._feeding = {name for corridor in layout.corridors for name in _feeding_lanes(network, corridor)}
         sideways = (connection.api.simulation.getOption(name) for name in ("lateral-resolution", "lanechange.duration"))
         self._moves_sideways = any(parse_time(value) > 0 for value in sideways)
 
-    def holds(self, tracker: Tracker, slot: int) -> bool:
+    def is_committed(self, tracker: PositionTracker, slot: int) -> bool:
         """In the managed lane, partly so, or about to be led into it."""
         lane = tracker.lane[slot]
         place, name = tracker.axis.places[lane], tracker.axis.names[lane]

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.policy.opening import Classes, Opening
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.policy.opening import LaneOpening, VehicleClasses
 from sumo_bridge.sumo_files.network import STEERABLE_CLASSES
 
 
-class Lanes:
-    def __init__(self, connection: Connection, opening: Opening) -> None:
+class LanePermissions:
+    def __init__(self, connection: SumoConnection, opening: LaneOpening) -> None:
         self._lane, self._opening = connection.api.lane, opening
         self.are_open = False
         self._waiting: set[str] = set()  # Lanes that have yet to follow. Setting a shut one would lift its closure.
@@ -34,5 +34,5 @@ class Lanes:
             self._lane.setAllowed(name, self._changed(allowed, self._opening.lanes[name]))
         return is_in_use
 
-    def _changed(self, now: Iterable[str], classes: Classes) -> list[str]:
+    def _changed(self, now: Iterable[str], classes: VehicleClasses) -> list[str]:
         return sorted(classes.union(now) if self.are_open else set(now) - classes)

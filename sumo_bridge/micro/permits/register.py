@@ -8,7 +8,7 @@ from sumo_bridge.micro.permits.tolls import Payment
 from sumo_bridge.results.folder import as_text
 
 
-class Reason(StrEnum):
+class PermitReason(StrEnum):
     """Why a vehicle without a right of its own may be in the lane."""
 
     VIOLATOR = "violator"
@@ -16,7 +16,7 @@ class Reason(StrEnum):
     PAID = "paid"
 
 
-class Register:
+class PermitLog:
     def __init__(self) -> None:
         self._rows: list[tuple[Any, ...]] = []
         self.kept: set[str] = set()  # Their trips need the lane.
@@ -24,11 +24,13 @@ class Register:
         self.unwilling: set[str] = set()  # They were in a toll lane without having chosen to.
         self.overstayed: set[str] = set()  # They paid for one zone, and missed their way out before the next.
 
-    def add(self, time: float, name: str, reason: Reason) -> None:
+    def add(self, time: float, name: str, reason: PermitReason) -> None:
         self._rows.append((time, as_text(name), reason.value, None, None))
 
     def add_payment(self, payment: Payment) -> None:
-        self._rows.append((payment.time, as_text(payment.vehicle), Reason.PAID.value, payment.zone, payment.price))
+        self._rows.append(
+            (payment.time, as_text(payment.vehicle), PermitReason.PAID.value, payment.zone, payment.price)
+        )
 
     def take_rows(self) -> list[tuple[Any, ...]]:
         rows, self._rows = self._rows, []

@@ -8,7 +8,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import MANAGED, Layout
-from sumo_bridge.micro.sense.tracker import Tracker, grown
+from sumo_bridge.micro.sense.tracker import PositionTracker, grown
 from sumo_bridge.policy.market import Market, Period
 from sumo_bridge.policy.people import draw
 from sumo_bridge.results.columns import Columns, Traffic
@@ -37,9 +37,9 @@ class Payment(NamedTuple):
     price: float
 
 
-class Tolls:
+class TollCollection:
     def __init__(self, market: Market, layout: Layout, seed: int, begin: float) -> None:
-        self.market, self._seed, self._last_look = market, seed, begin
+        self.market, self._seed, self._last_sample = market, seed, begin
         self._customers = np.zeros(0, CUSTOMER)
         self._next_interface, self._zone_end = _next_interfaces(layout), _zone_ends(layout, market)
         self._prices_changed = False
@@ -50,7 +50,7 @@ class Tolls:
     def knows(self, slot: int) -> bool:
         return slot < len(self._customers) and self._customers["price_share"][slot] > 0
 
-    def add(self, tracker: Tracker, slot: int, price_share: float, value: float, last_cell: int) -> None:
+    def add(self, tracker: PositionTracker, slot: int, price_share: float, value: float, last_cell: int) -> None:
         self._customers = grown(self._customers, len(tracker.names), 0)
         self._customers[slot] = price_share, value, last_cell, NONE, False, False, NONE, NONE
 
@@ -60,14 +60,14 @@ class Tolls:
     def is_willing(self, slot: int) -> bool:
         return self.knows(slot) and bool(self._customers["is_willing"][slot])
 
-    def let_in(self, tracker: Tracker, slot: int, came_free: bool) -> None:
+    def let_in(self, tracker: PositionTracker, slot: int, came_free: bool) -> None:
         self._customers["was_let_in"][slot] = True
         if came_free and (interface := self._next_interface[tracker.axis.cell_of(tracker.position[slot])]) != NONE:
             self._customers["free_until"][slot] = self.market.last_cells[interface]
 
-    def review(self, tracker: Tracker, now: float, was_open: bool) -> tuple[list[int], list[Payment]]:
+    def review(self, tracker: PositionTracker, now: float, was_open: bool) -> tuple[list[int], list[Payment]]:
         """The slots of those who have changed their minds, and the payments since the last look."""
-        customers, since, self._last_look = self._customers, self._last_look, now
+        customers, since, self._last_sample = self._customers, self._last_sample, now
         if was_open:
             customers["decided_at"], customers["was_let_in"] = NONE, False
             self.market.follow_clock(now)
@@ -83,7 +83,7 @@ class Tolls:
         self.decide(tracker, slots)
         return slots[customers["is_willing"][slots] != before].tolist(), payments
 
-    def overstaying(self, tracker: Tracker, leaving: Iterable[int]) -> Iterator[int]:
+    def overstaying(self, tracker: PositionTracker, leaving: Iterable[int]) -> Iterator[int]:
         """Those that have paid for a zone, and are still in the lane beyond the way out at its end."""
         for slot in filter(self.knows, leaving):
             paid, cell = self._customers["paid_zone"][slot], tracker.axis.cell_of(tracker.position[slot])
@@ -97,7 +97,7 @@ class Tolls:
         columns, self._prices_changed = self.market.close_period(period)
         return columns
 
-    def _charge(self, tracker: Tracker, inside: Array, cells: Array, time: float) -> list[Payment]:
+    def _charge(self, tracker: PositionTracker, inside: Array, cells: Array, time: float) -> list[Payment]:
         zones, paid = self.market.zones, self._customers["paid_zone"][inside]
         due = np.where(paid == zones.of_cell[cells], paid, zones.entered_in[cells])
         due = np.where(cells > self._customers["free_until"][inside], due, paid)
@@ -112,7 +112,7 @@ class Tolls:
                 self.paid[name] += price
         return payments
 
-    def decide(self, tracker: Tracker, slots: Array) -> None:
+    def decide(self, tracker: PositionTracker, slots: Array) -> None:
         """Once for each interface and price. Past the last way in, only those who have paid keep their right."""
         if not len(slots):
             return

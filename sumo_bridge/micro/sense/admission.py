@@ -3,29 +3,29 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
-from sumo_bridge.micro.sense.tracker import Snapshot, Tracker
+from sumo_bridge.micro.sense.tracker import PositionTracker, Snapshot
 from sumo_bridge.micro.sense.vehicles import VehicleType
 from sumo_bridge.policy.people import Party
 from sumo_bridge.policy.rules import Policy
 
 
-class Standing(Enum):
+class AdmissionStatus(Enum):
     BARRED = auto()
     ADMITTED = auto()
     LEAVING = auto()  # It has no right to the lane, but is in it or cannot stop before it.
 
 
-class Right(NamedTuple):
-    standing: Standing
+class Admission(NamedTuple):
+    status: AdmissionStatus
     vehicle_class: str  # As SUMO has it now.
 
 
-class Review(NamedTuple):
+class AdmissionReview(NamedTuple):
     slots: list[int]  # Vehicles whose right must be settled again.
     lanes_changed: bool = False
 
 
-class Admission:
+class AdmissionRules:
     def __init__(self, policy: Policy, seed: int) -> None:
         self.policy, self._seed = policy, seed
 
@@ -46,13 +46,13 @@ class Admission:
         """Whether a new type has taken away the class that the vehicle was lent. Ask after `own_type`."""
         return False
 
-    def review(self, tracker: Tracker, snapshot: Snapshot, now: float) -> Review:
+    def review(self, tracker: PositionTracker, snapshot: Snapshot, now: float) -> AdmissionReview:
         """Call it at every look, before any vehicle's right is settled."""
-        return Review([])
+        return AdmissionReview([])
 
-    def meet(self, tracker: Tracker, types: dict[int, VehicleType]) -> None:
+    def meet(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         """By slot, the vehicles whose rights are about to be settled. Some things are quicker for all at once."""
 
-    def settle(self, tracker: Tracker, slot: int, own: VehicleType) -> Right:
+    def settle(self, tracker: PositionTracker, slot: int, own: VehicleType) -> Admission:
         """For a vehicle that is new, has another type, or is up for review."""
-        return Right(Standing.ADMITTED if own.eligible else Standing.BARRED, own.vehicle_class)
+        return Admission(AdmissionStatus.ADMITTED if own.eligible else AdmissionStatus.BARRED, own.vehicle_class)

@@ -8,19 +8,19 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.jit import kernel, lean_kernel
-from sumo_bridge.micro.sense.tracker import Axis, Snapshot
+from sumo_bridge.micro.sense.tracker import CorridorAxis, Snapshot
 
 NOT_NEW = -1  # As the cell by which a vehicle came on.
 
 
-class Sighting(NamedTuple):
+class CountingSample(NamedTuple):
     snapshot: Snapshot
     elapsed: float  # Since the look before.
     plans: Array
     limit_factors: Array  # Each vehicle's speed limit over that of its group's usual class.
 
 
-class Sums(NamedTuple):
+class CellSums(NamedTuple):
     """Over a period, by cell and lane group. The first four are means over time."""
 
     vehicles: Array
@@ -31,7 +31,7 @@ class Sums(NamedTuple):
     passed: Array  # The loop.
 
 
-class Placed(NamedTuple):
+class SampledVehicles(NamedTuple):
     """One entry for each vehicle and look."""
 
     lanes: Array
@@ -41,7 +41,7 @@ class Placed(NamedTuple):
     entry_cells: Array
 
 
-class _Marks(NamedTuple):
+class _Landmarks(NamedTuple):
     """Positions on the common axis."""
 
     boundaries: Array  # Between cells.
@@ -51,31 +51,31 @@ class _Marks(NamedTuple):
     groups: Array  # By lane.
 
 
-class Loops:
-    def __init__(self, axis: Axis) -> None:
+class VirtualDetectors:
+    def __init__(self, axis: CorridorAxis) -> None:
         self._axis = axis
         self.ends = self.stray_ends = 0  # First and last sightings, and those of them far from a way in or out.
 
-    def count(self, sightings: Iterable[Sighting], duration: float) -> tuple[Sums, Placed]:
+    def count(self, samples: Iterable[CountingSample], duration: float) -> tuple[CellSums, SampledVehicles]:
         axis, placed = self._axis, []
-        marks = _Marks(axis.cell_starts[1:], axis.cell_middles, axis.entrances, axis.exits, axis.group)
-        sums = Sums(*np.zeros((len(Sums._fields), len(axis.cell_middles), 2)))
-        for sighting in sightings:
-            seen, elapsed = sighting.snapshot, sighting.elapsed
-            vehicles = seen.lanes, seen.positions, seen.previous, sighting.limit_factors
+        marks = _Landmarks(axis.cell_starts[1:], axis.cell_middles, axis.entrances, axis.exits, axis.group)
+        sums = CellSums(*np.zeros((len(CellSums._fields), len(axis.cell_middles), 2)))
+        for sample in samples:
+            seen, elapsed = sample.snapshot, sample.elapsed
+            vehicles = seen.lanes, seen.positions, seen.previous, sample.limit_factors
             reach = axis.fastest * elapsed
             cells, entry_cells, strays = _count_present(marks, sums, *vehicles, elapsed, duration, reach)
             self.stray_ends += strays + _count_gone(marks, sums, seen.gone_lanes, seen.gone_positions, reach)
             self.ends += len(seen.new) + len(seen.gone)
             weights = np.full(len(cells), elapsed / duration)
-            placed.append(Placed(seen.lanes, sighting.plans, weights, cells, entry_cells))
-        return sums, Placed(*map(np.concatenate, zip(*placed, strict=True)))
+            placed.append(SampledVehicles(seen.lanes, sample.plans, weights, cells, entry_cells))
+        return sums, SampledVehicles(*map(np.concatenate, zip(*placed, strict=True)))
 
 
 @kernel
 def _count_present(
-    marks: _Marks,
-    sums: Sums,
+    marks: _Landmarks,
+    sums: CellSums,
     lanes: Array,
     positions: Array,
     previous: Array,
@@ -106,13 +106,13 @@ def _count_present(
 
 
 @kernel
-def _count_gone(marks: _Marks, sums: Sums, lanes: Array, last_seen: Array, reach: float) -> int:
+def _count_gone(marks: _Landmarks, sums: CellSums, lanes: Array, last_seen: Array, reach: float) -> int:
     """They pass the loops up to the next exit. Returns how many were beyond `reach` of it."""
     strays = 0
     for k, position in enumerate(last_seen):
-        way_out = marks.exits[min(_count_before(marks.exits, position), len(marks.exits) - 1)]
-        if way_out - position <= reach:
-            _pass_loops(marks, sums, marks.groups[lanes[k]], position, way_out)
+        exit_point = marks.exits[min(_count_before(marks.exits, position), len(marks.exits) - 1)]
+        if exit_point - position <= reach:
+            _pass_loops(marks, sums, marks.groups[lanes[k]], position, exit_point)
         else:
             strays += 1
     return strays
@@ -120,7 +120,7 @@ def _count_gone(marks: _Marks, sums: Sums, lanes: Array, last_seen: Array, reach
 
 @lean_kernel
 def _count_move(
-    marks: _Marks, sums: Sums, group: int, start: float, end: float, elapsed: float, duration: float
+    marks: _Landmarks, sums: CellSums, group: int, start: float, end: float, elapsed: float, duration: float
 ) -> None:
     end = max(start, end)  # Nobody drives backwards, though lanes of unlike lengths can make it seem so.
     halfway = _count_up_to(marks.boundaries, (start + end) / 2)
@@ -130,7 +130,7 @@ def _count_move(
 
 
 @lean_kernel
-def _pass_loops(marks: _Marks, sums: Sums, group: int, start: float, end: float) -> None:
+def _pass_loops(marks: _Landmarks, sums: CellSums, group: int, start: float, end: float) -> None:
     for loop in range(_count_up_to(marks.loops, start), _count_up_to(marks.loops, end)):
         sums.passed[loop, group] += 1
 

@@ -5,12 +5,12 @@ from enum import Enum
 
 import numpy as np
 
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.sense.admission import Admission, Standing
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.sense.admission import AdmissionRules, AdmissionStatus
 from sumo_bridge.micro.sense.passages import Passage
-from sumo_bridge.micro.sense.plans import Plan, Plans
-from sumo_bridge.micro.sense.tracker import Tracker, grown
-from sumo_bridge.micro.sense.vehicles import ANY_ARRIVAL, Arrivals, Types, VehicleType
+from sumo_bridge.micro.sense.plans import RoutePlan, RoutePlans
+from sumo_bridge.micro.sense.tracker import PositionTracker, grown
+from sumo_bridge.micro.sense.vehicles import ANY_ARRIVAL, TripEnds, VehicleType, VehicleTypes
 
 ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver change lanes for the route.
 
@@ -52,12 +52,12 @@ class Fleet:
 
     def __init__(
         self,
-        connection: Connection,
-        tracker: Tracker,
-        plans: Plans,
-        types: Types,
-        arrivals: Arrivals,
-        admission: Admission,
+        connection: SumoConnection,
+        tracker: PositionTracker,
+        plans: RoutePlans,
+        types: VehicleTypes,
+        arrivals: TripEnds,
+        admission: AdmissionRules,
     ) -> None:
         self._connection, self._tracker, self._plans, self._admission = connection, tracker, plans, admission
         self.types, self.arrivals = types, arrivals
@@ -66,10 +66,10 @@ class Fleet:
         self.plan_numbers = np.zeros(0, np.int64)
         self.type_of: dict[int, VehicleType] = {}
 
-    def plan_of(self, driver: Driver) -> Plan:
+    def plan_of(self, driver: Driver) -> RoutePlan:
         return self._plans.by_number[self.plan_numbers.item(driver.slot)]
 
-    def enrol(self, slots: list[int], hosted: bool) -> list[Driver]:
+    def add_vehicles(self, slots: list[int], attached: bool) -> list[Driver]:
         """Take in vehicles that are new, or have another type. Returns the eligible ones, which have no plan yet."""
         self.plan_numbers = grown(self.plan_numbers, len(self._tracker.names), 0)
         names = [self._tracker.names[slot] for slot in slots]
@@ -79,15 +79,15 @@ class Fleet:
         joined, others = [], []
         for slot, name, type_name, own in zip(slots, names, type_names, types, strict=True):
             self.type_of[slot] = own
-            standing, vehicle_class = self._admission.settle(self._tracker, slot, own)
-            if standing is not Standing.BARRED:
-                kind, leaving = own._replace(vehicle_class=vehicle_class), standing is Standing.LEAVING
+            status, vehicle_class = self._admission.settle(self._tracker, slot, own)
+            if status is not AdmissionStatus.BARRED:
+                kind, leaving = own._replace(vehicle_class=vehicle_class), status is AdmissionStatus.LEAVING
                 joined.append(Driver(name, slot, kind, self.types.is_strategic(type_name, name), leaving))
                 self.drivers[slot] = self.by_name[name] = joined[-1]
             else:
                 others.append(slot)
         self._plan(others)
-        if hosted:
+        if attached:
             modes = self._connection.each("vehicle_getLaneChangeMode", [driver.name for driver in joined])
             for driver, mode in zip(joined, modes, strict=True):
                 self.take_mode(driver, mode)
@@ -112,11 +112,11 @@ class Fleet:
             if admission.own_type(name, self.types[kind]) != self.type_of[slot] or admission.has_lost_class(name)
         ]
 
-    def replan(self, drivers: list[Driver], hosted: bool) -> list[Driver]:
+    def replan(self, drivers: list[Driver], attached: bool) -> list[Driver]:
         """Bring plans up to date with routes and stops. Returns the drivers whose plan may have changed."""
         each, names = self._connection.each, [driver.name for driver in drivers]
         # Only a host script adds a stop without giving the vehicle a new route.
-        stopping = each("vehicle_getNextStops", names) if hosted else [False] * len(names)
+        stopping = each("vehicle_getNextStops", names) if attached else [False] * len(names)
         changed = []
         for driver, route_id, stops in zip(drivers, each("vehicle_getRouteID", names), stopping, strict=True):
             if route_id != driver.route_id or driver.has_stop or stops:

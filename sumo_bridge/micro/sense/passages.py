@@ -14,7 +14,7 @@ from sumo_bridge.results.folder import as_text
 from sumo_bridge.results.summary import Ratio, Summary
 
 
-class Solved(NamedTuple):
+class SolvedPeriod(NamedTuple):
     """A period's nodes, and the model's answer to them."""
 
     layout: Layout
@@ -27,7 +27,7 @@ class Solved(NamedTuple):
 class Cohort:
     """The vehicles that reached an interface in one period. Its rows wait until the last is through."""
 
-    solved: Solved
+    solved: SolvedPeriod
     counts: Array  # [interface, *OUTCOME_SHAPE]
     under_way: int = 0
 
@@ -43,13 +43,13 @@ class Passage:
     outcome: Group | None = None  # None until the vehicle is through, and if the run ends first.
 
 
-class Passages:
+class PassageLog:
     def __init__(self) -> None:
         self._cohorts: deque[Cohort] = deque()
         self._rows: list[tuple[Any, ...]] = []
         self._compliance, self._completion = Ratio(), Ratio()
 
-    def start_period(self, solved: Solved) -> None:
+    def start_period(self, solved: SolvedPeriod) -> None:
         self._cohorts.append(Cohort(solved, np.zeros((len(solved.nodes.demand), *OUTCOME_SHAPE), np.int64)))
 
     def drop_unused_period(self) -> bool:

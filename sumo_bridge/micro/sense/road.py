@@ -8,7 +8,7 @@ from sumo_bridge.corridor.detect.changes import redetect, with_limits
 from sumo_bridge.corridor.detect.groups import find_groups
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.files import Attributes
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.demand import Closure
 from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, Network, change_attributes, class_list, speed_sign
@@ -16,7 +16,7 @@ from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, Network, c
 SAME_SPEED = 1e-6  # m/s
 
 
-class Aspect(Enum):
+class LaneAttribute(Enum):
     """What can change about a lane."""
 
     PERMISSIONS = auto()
@@ -26,38 +26,38 @@ class Aspect(Enum):
 
 
 GETTERS = {
-    Aspect.PERMISSIONS: ("lane_getAllowed", None),
-    Aspect.LINE_UP: ("lane_getChangePermissions", 1),
-    Aspect.LINE_DOWN: ("lane_getChangePermissions", -1),
-    Aspect.SPEED: ("lane_getMaxSpeed", None),
+    LaneAttribute.PERMISSIONS: ("lane_getAllowed", None),
+    LaneAttribute.LINE_UP: ("lane_getChangePermissions", 1),
+    LaneAttribute.LINE_DOWN: ("lane_getChangePermissions", -1),
+    LaneAttribute.SPEED: ("lane_getMaxSpeed", None),
 }
-WAYS = (Aspect.PERMISSIONS, Aspect.LINE_UP, Aspect.LINE_DOWN)
+WAYS = (LaneAttribute.PERMISSIONS, LaneAttribute.LINE_UP, LaneAttribute.LINE_DOWN)
 
 
-class Road:
+class LiveRoad:
     """`network` and `layout` are replaced whenever the road changes."""
 
     def __init__(
         self,
-        connection: Connection,
+        connection: SumoConnection,
         network: Network,
         layout: Layout,
         settings: CorridorSettings,
         advised: list[Closure],
-        hosted: bool,
+        attached: bool,
     ) -> None:
         self._connection, self.settings = connection, settings
         self._built = self._network = network
-        self._layout, self._outdated = layout, set[Aspect]()
+        self._layout, self._outdated = layout, set[LaneAttribute]()
         self._lanes = list(_lanes_to_watch(network, layout))
         beside = {edge for c in layout.corridors for edge in c.spans if edge not in c.mainline}
         self._advised = [closure for closure in advised if closure.edge in beside]  # We send nobody there either.
-        self._read: dict[Aspect, list[Any]] = {}
-        self._changes: dict[Aspect, dict[str, Attributes]] = {}
-        self._follow(Aspect)  # A saved state or a script may have changed it already.
+        self._read: dict[LaneAttribute, list[Any]] = {}
+        self._changes: dict[LaneAttribute, dict[str, Attributes]] = {}
+        self._follow(LaneAttribute)  # A saved state or a script may have changed it already.
         # Without a script, only rerouters close lanes and nothing moves a line.
-        with_rerouters = (Aspect.PERMISSIONS,) if connection.api.rerouter.getIDCount() else ()
-        self._changeable = WAYS if hosted else with_rerouters
+        with_rerouters = (LaneAttribute.PERMISSIONS,) if connection.api.rerouter.getIDCount() else ()
+        self._changeable = WAYS if attached else with_rerouters
 
     @property
     def network(self) -> Network:
@@ -83,9 +83,9 @@ class Road:
         return self._follow(WAYS if changed_by_us else self._changeable)
 
     def follow_speeds(self) -> None:
-        self._follow([Aspect.SPEED])
+        self._follow([LaneAttribute.SPEED])
 
-    def _follow(self, aspects: Iterable[Aspect]) -> bool:
+    def _follow(self, aspects: Iterable[LaneAttribute]) -> bool:
         changed = [aspect for aspect in aspects if self._has_changed(aspect)]
         self._outdated.update(changed)
         return bool(changed)
@@ -93,15 +93,15 @@ class Road:
     def _catch_up(self) -> None:
         if self._outdated:
             self._network = self._built.changed(self.changes)
-            if self._outdated == {Aspect.SPEED}:
+            if self._outdated == {LaneAttribute.SPEED}:
                 self._layout = with_limits(self._layout, self._network)
             else:
                 self._layout = redetect(self._layout, self._network, self.settings)
             self._outdated.clear()
 
-    def _has_changed(self, aspect: Aspect) -> bool:
+    def _has_changed(self, aspect: LaneAttribute) -> bool:
         values = _ask(self._connection, aspect, self._lanes)
-        if aspect is Aspect.PERMISSIONS and self._advised:
+        if aspect is LaneAttribute.PERMISSIONS and self._advised:
             values = self._with_advised_closures(values)
         if values == self._read.get(aspect):
             return False
@@ -117,15 +117,15 @@ class Road:
         ]
 
 
-def as_the_script_left_it(connection: Connection, network: Network, settings: CorridorSettings) -> Network:
+def with_script_changes(connection: SumoConnection, network: Network, settings: CorridorSettings) -> Network:
     """The network to look for managed lanes in, with the permissions and barriers that a script has set.
 
     A lane that is shut to all traffic is taken as it was built, since it may open again.
     """
     lanes = [raw["id"] for edge in network.edges.values() for raw in edge.raw_lanes]
-    allowed = zip(lanes, _ask(connection, Aspect.PERMISSIONS, lanes), strict=True)
+    allowed = zip(lanes, _ask(connection, LaneAttribute.PERMISSIONS, lanes), strict=True)
     in_use = {lane: classes for lane, classes in allowed if not ROAD_CLASSES.isdisjoint(classes)}
-    network = network.changed(_differences(network, Aspect.PERMISSIONS, list(in_use), list(in_use.values())))
+    network = network.changed(_differences(network, LaneAttribute.PERMISSIONS, list(in_use), list(in_use.values())))
     beside = [lane.id for edge in find_groups(network, settings)[0].managed for lane in network.edges[edge].lanes]
     lines = (_differences(network, line, beside, _ask(connection, line, beside)) for line in WAYS[1:])
     return network.changed(_merged(lines))
@@ -140,25 +140,25 @@ def _lanes_to_watch(network: Network, layout: Layout) -> Iterator[str]:
                 yield from (lane.id for link in links for lane in network.internal_lanes(link))
 
 
-def _ask(connection: Connection, aspect: Aspect, lanes: list[str]) -> list[Any]:
+def _ask(connection: SumoConnection, aspect: LaneAttribute, lanes: list[str]) -> list[Any]:
     getter, side = GETTERS[aspect]
     return list(connection.each(getter, lanes, side))
 
 
-def _differences(network: Network, aspect: Aspect, lanes: list[str], values: list[Any]) -> dict[str, Attributes]:
+def _differences(network: Network, aspect: LaneAttribute, lanes: list[str], values: list[Any]) -> dict[str, Attributes]:
     """The attributes that give the network's lanes these values."""
     up, down = change_attributes(network.lefthand)
     found = {}
     for name, value in zip(lanes, values, strict=True):
         lane = network.lane(name)
-        if aspect is Aspect.SPEED:
+        if aspect is LaneAttribute.SPEED:
             if abs(value - lane.speed) > SAME_SPEED:
                 found[name] = speed_sign(value)
             continue
         key, built = {
-            Aspect.PERMISSIONS: ("allow", lane.allowed),
-            Aspect.LINE_UP: (up, lane.up),
-            Aspect.LINE_DOWN: (down, lane.down),
+            LaneAttribute.PERMISSIONS: ("allow", lane.allowed),
+            LaneAttribute.LINE_UP: (up, lane.up),
+            LaneAttribute.LINE_DOWN: (down, lane.down),
         }[aspect]
         if ALL_CLASSES.intersection(value) != ALL_CLASSES & built:
             found[name] = {key: class_list(value)}

@@ -3,17 +3,17 @@
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, Group, LanePlace
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.sense.admission import Admission
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.sense.admission import AdmissionRules
 from sumo_bridge.micro.sense.fleet import Driver, Fleet
-from sumo_bridge.micro.sense.plans import Plans
-from sumo_bridge.micro.sense.road import Road
-from sumo_bridge.micro.sense.tracker import Axis, Snapshot, Tracker
-from sumo_bridge.micro.sense.vehicles import Arrivals, Types
-from sumo_bridge.sumo_files.demand import TAKEOVER, Demand, Feature
+from sumo_bridge.micro.sense.plans import RoutePlans
+from sumo_bridge.micro.sense.road import LiveRoad
+from sumo_bridge.micro.sense.tracker import CorridorAxis, PositionTracker, Snapshot
+from sumo_bridge.micro.sense.vehicles import TripEnds, VehicleTypes
+from sumo_bridge.sumo_files.demand import TAKEOVER, DeclaredDemand, Feature
 
 
-class Gone(NamedTuple):
+class RemovedDriver(NamedTuple):
     """A driver who has left the corridors, or is no longer the vehicle that it was."""
 
     driver: Driver
@@ -22,29 +22,41 @@ class Gone(NamedTuple):
     outcome: Group | None = None  # For one that is still on the road, and through its interface.
 
 
-class Look(NamedTuple):
+class Sample(NamedTuple):
     snapshot: Snapshot
-    gone: list[Gone]
+    gone: list[RemovedDriver]
     joined: list[Driver]
     retyped: list[int]  # The slots of those with another type, or another right.
     road_changed: bool
 
 
-class Scene:
-    """`hosted` means that a user's script drives SUMO, and may change anything at any step."""
+class TrafficState:
+    """`attached` means that a user's script drives SUMO, and may change anything at any step."""
 
-    def __init__(self, connection: Connection, road: Road, demand: Demand, admission: Admission, hosted: bool) -> None:
-        self.road, self.admission, self.hosted, self.following_models = road, admission, hosted, demand.following_models
-        self.axis = Axis(road.layout)
-        self.tracker = Tracker(connection, self.axis)
-        self.plans = Plans(road, road.settings.exit_margin_m)
-        types = Types(connection, road.layout)
-        self.fleet = Fleet(connection, self.tracker, self.plans, types, Arrivals(demand), admission)
+    def __init__(
+        self,
+        connection: SumoConnection,
+        road: LiveRoad,
+        demand: DeclaredDemand,
+        admission: AdmissionRules,
+        attached: bool,
+    ) -> None:
+        self.road, self.admission, self.attached, self.following_models = (
+            road,
+            admission,
+            attached,
+            demand.following_models,
+        )
+        self.axis = CorridorAxis(road.layout)
+        self.tracker = PositionTracker(connection, self.axis)
+        self.plans = RoutePlans(road, road.settings.exit_margin_m)
+        types = VehicleTypes(connection, road.layout)
+        self.fleet = Fleet(connection, self.tracker, self.plans, types, TripEnds(demand), admission)
         self._has_takeovers = _has_takeovers(connection, demand)
         loses_loans = self._has_takeovers and not admission.policy.is_plain  # That can strand a vehicle in the lane.
-        self._types_may_change = hosted or loses_loans or bool(connection.api.calibrator.getIDCount())
+        self._types_may_change = attached or loses_loans or bool(connection.api.calibrator.getIDCount())
 
-    def look(self, rule_time: float, thorough: bool) -> Look:
+    def sample(self, rule_time: float, thorough: bool) -> Sample:
         """Rights are those at `rule_time`. A `thorough` one also looks for what changes seldom or matters less."""
         road_changed = self._follow_road(thorough)
         snapshot, drivers = self.tracker.read(), self.fleet.drivers
@@ -57,10 +69,10 @@ class Scene:
         if self._types_may_change or (thorough and self._has_takeovers):
             again = list(dict.fromkeys(again + self.fleet.retyped(snapshot.seen_before)))
         gone += [self._dismiss_on_road(drivers[slot]) for slot in again if slot in drivers]
-        joined = self.fleet.enrol(snapshot.new + again, self.hosted)
-        return Look(snapshot, gone, joined, again, road_changed)
+        joined = self.fleet.add_vehicles(snapshot.new + again, self.attached)
+        return Sample(snapshot, gone, joined, again, road_changed)
 
-    def dismiss_all(self) -> list[Gone]:
+    def dismiss_all(self) -> list[RemovedDriver]:
         return [self._dismiss(driver, None) for driver in list(self.fleet.drivers.values())]
 
     def place_of(self, driver: Driver) -> LanePlace:
@@ -75,7 +87,7 @@ class Scene:
         """Its position on the common axis."""
         return self.tracker.position.item(driver.slot)
 
-    def _dismiss_on_road(self, driver: Driver) -> Gone:
+    def _dismiss_on_road(self, driver: Driver) -> RemovedDriver:
         """One that had to leave the managed lane is through as soon as it has."""
         group = self.place_of(driver).group
         is_through = self.on_axis(driver) >= driver.through_until or (driver.leaving and group is GP)
@@ -94,12 +106,12 @@ class Scene:
                 driver.route_id = ""
         return ways_changed
 
-    def _dismiss(self, driver: Driver, lane: int | None) -> Gone:
+    def _dismiss(self, driver: Driver, lane: int | None) -> RemovedDriver:
         self.fleet.dismiss(driver)
-        return Gone(driver, self.fleet.plan_numbers.item(driver.slot), lane)
+        return RemovedDriver(driver, self.fleet.plan_numbers.item(driver.slot), lane)
 
 
-def _has_takeovers(connection: Connection, demand: Demand) -> bool:
+def _has_takeovers(connection: SumoConnection, demand: DeclaredDemand) -> bool:
     """Whether SUMO's take-over device may swap a vehicle's type. A saved state can hold one that no file names."""
     option = connection.api.simulation.getOption
     return Feature.TAKEOVERS in demand.features or bool(option(TAKEOVER) or option("load-state"))

@@ -9,7 +9,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Corridor, LanePlace, Layout, RampKind
 from sumo_bridge.jit import kernel
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 
 CORRIDOR_GAP = 1000.0  # m between corridors on the common axis.
 SPEEDING = 1.3  # Nobody is taken to exceed the limit by more.
@@ -34,7 +34,7 @@ class Snapshot(NamedTuple):
         return self.slots[~np.isnan(self.previous)].tolist()
 
 
-class Axis:
+class CorridorAxis:
     """All corridors end to end, and their lanes by number."""
 
     def __init__(self, layout: Layout) -> None:
@@ -93,8 +93,8 @@ def grown(values: Array, size: int, fill: float) -> Array:
     return values if len(values) >= size else np.concatenate([values, np.full(size, fill, values.dtype)])
 
 
-class Tracker:
-    def __init__(self, connection: Connection, axis: Axis) -> None:
+class PositionTracker:
+    def __init__(self, connection: SumoConnection, axis: CorridorAxis) -> None:
         self._connection, self.axis, self._slots = connection, axis, _Slots()
         self.names = self._slots.names
         self.lane = np.zeros(0, np.int64)  # By slot, as last seen.

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.corridor.roles import Arrival
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.sumo_files.demand import Demand, number_in
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.sumo_files.demand import DeclaredDemand, number_in
 
 SAME_TIME = 1e-6  # s
 ANY_ARRIVAL = Arrival()
@@ -19,10 +19,10 @@ class VehicleType(NamedTuple):
     slow_to_act: bool  # Its action step is longer than the simulation's.
 
 
-class Types:
+class VehicleTypes:
     """Asks SUMO about each vehicle type once, or once a tick where a script may change them."""
 
-    def __init__(self, connection: Connection, layout: Layout) -> None:
+    def __init__(self, connection: SumoConnection, layout: Layout) -> None:
         self._connection, self._layout = connection, layout
         self._step = connection.api.simulation.getDeltaT()
         self._known: dict[str, VehicleType] = {}
@@ -51,10 +51,10 @@ class Types:
         return self._strategic[shared]
 
 
-class Arrivals:
+class TripEnds:
     """Where trips end, which only the route files say: TraCI has no getter for it."""
 
-    def __init__(self, demand: Demand) -> None:
+    def __init__(self, demand: DeclaredDemand) -> None:
         self._demand = demand
         self._first_routes: dict[str, tuple[str, ...]] = {}  # An arrivalEdge holds only until the route changes.
 

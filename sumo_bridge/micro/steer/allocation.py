@@ -41,7 +41,7 @@ class Readiness(Enum):
     WILLING = auto()  # It wants to, and has a gap.
 
 
-class Splits(NamedTuple):
+class PeriodSplits(NamedTuple):
     """What is known of an interface for one period. Each is by group."""
 
     applied: list[float]  # The share of the choosing vehicles that cross, after any netting.
@@ -73,26 +73,33 @@ class Allocator:
         self._net, self._continuous = net, continuous
         self.waits_for_gaps = net and continuous
         self._dead_band = dead_band if net else 0.0
-        self._debts = [phase - 0.5] * (1 if net else 2)  # Gross exchange keeps one for each group.
+        self._split_errors = [phase - 0.5] * (1 if net else 2)  # Gross exchange keeps one for each group.
         self._netting_error = 0.0
-        self.splits = Splits(*[[0.0, 0.0]] * len(Splits._fields))
+        self.splits = PeriodSplits(*[[0.0, 0.0]] * len(PeriodSplits._fields))
 
     def decide(self, group: Group, lane_changes: int, readiness: Readiness) -> Decision:
         """For the next choosing vehicle of `group`, which is `lane_changes` from the other group."""
         account = self._account(group)
-        debt = self._remembered(self._debts[account]) + _sign(group) * self.splits.applied[group] + self._repay(group)
-        decision = self._choose(group, _sign(group) * debt, lane_changes, readiness)
-        if decision.crosses:
-            debt -= _sign(group)
-        limit = (
-            WHOLE_VEHICLE + self._dead_band + (tuning.BUSY_PATIENCE if self.waits_for_gaps else 0.0) + tuning.MAX_DEBT
+        split_error = (
+            self._remembered(self._split_errors[account])
+            + _sign(group) * self.splits.applied[group]
+            + self._repay(group)
         )
-        self._debts[account] = max(-limit, min(limit, debt))
+        decision = self._choose(group, _sign(group) * split_error, lane_changes, readiness)
+        if decision.crosses:
+            split_error -= _sign(group)
+        limit = (
+            WHOLE_VEHICLE
+            + self._dead_band
+            + (tuning.BUSY_PATIENCE if self.waits_for_gaps else 0.0)
+            + tuning.MAX_SPLIT_ERROR
+        )
+        self._split_errors[account] = max(-limit, min(limit, split_error))
         return decision
 
     def missed(self, group: Group, target: Group) -> None:
         """A vehicle that came in `group` did not end in `target`."""
-        self._debts[self._account(group)] += _sign(target.other)
+        self._split_errors[self._account(group)] += _sign(target.other)
 
     def _choose(self, group: Group, owed: float, lane_changes: int, readiness: Readiness) -> Decision:
         """`owed` is the crossings out of `group` that are due."""
@@ -123,9 +130,13 @@ class Allocator:
         self._netting_error -= instalment
         return instalment
 
-    def _remembered(self, debt: float) -> float:
-        creditor = MANAGED if debt > 0 else GP
-        return debt * (1 - tuning.FORGETTING) if self.waits_for_gaps and self.splits.is_busy(creditor) else debt
+    def _remembered(self, split_error: float) -> float:
+        creditor = MANAGED if split_error > 0 else GP
+        return (
+            split_error * (1 - tuning.FORGETTING)
+            if self.waits_for_gaps and self.splits.is_busy(creditor)
+            else split_error
+        )
 
     def _account(self, group: Group) -> int:
         return 0 if self._net else group

@@ -1,7 +1,7 @@
 """Vehicles coloured by their decision, for sumo-gui."""
 
 from sumo_bridge.corridor.model import GP, MANAGED
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 
 BY_DECISION: dict[tuple[int, int], tuple[int, int, int, int]] = {
     (GP, MANAGED): (0, 220, 0, 255),
@@ -14,7 +14,7 @@ UNSET = (255, 255, 0, 255)  # What SUMO reports for a vehicle that shows its typ
 
 
 class Colours:
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: SumoConnection) -> None:
         self._api = connection.api
         self._own: dict[str, tuple[int, ...]] = {}
 

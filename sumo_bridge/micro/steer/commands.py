@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from enum import Enum, IntEnum
 from typing import NamedTuple
 
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 
 
-class Field(IntEnum):
+class ModeField(IntEnum):
     """Of SUMO's lane change mode."""
 
     STRATEGIC = 0b11
@@ -26,12 +26,12 @@ class Hold(Enum):
     """The motives that are switched off, for a driver beside the line."""
 
     NONE = 0
-    NOT_UP = Field.COOPERATIVE | Field.SPEED_GAIN  # The line is towards the median.
-    NOT_DOWN = Field.COOPERATIVE | Field.KEEP_RIGHT
-    NEITHER = Field.COOPERATIVE | Field.SPEED_GAIN | Field.KEEP_RIGHT  # Its group has no other lane.
+    NOT_UP = ModeField.COOPERATIVE | ModeField.SPEED_GAIN  # The line is towards the median.
+    NOT_DOWN = ModeField.COOPERATIVE | ModeField.KEEP_RIGHT
+    NEITHER = ModeField.COOPERATIVE | ModeField.SPEED_GAIN | ModeField.KEEP_RIGHT  # Its group has no other lane.
 
 
-ALL_FIELDS = sum(Field)
+ALL_FIELDS = sum(ModeField)
 ROUTE_YIELDS, ROUTE_FIRST = 0b01, 0b10  # Values of the field STRATEGIC.
 MAKE_A_GAP, TAKE_A_GAP = 0b10 << 8, 0b11 << 8  # Of the field REQUESTS. Both check gaps in full.
 # Overtaking towards the kerb has no field in the mode.
@@ -40,7 +40,7 @@ NO_GAIN = "1e-6"  # SUMO divides by it: with 0 the threshold overflows, and driv
 LAPSED = -float("inf")
 
 
-class Request(NamedTuple):
+class LaneRequest(NamedTuple):
     lane: int
     duration: float
     makes_gap: bool  # By adapting speed within the duration. Otherwise the driver waits for one.
@@ -52,7 +52,7 @@ class Request(NamedTuple):
 
 
 @dataclass(slots=True)
-class _Changed:
+class _Overrides:
     own_mode: int
     switched_off: int = 0
     switched_on: int = 0
@@ -64,12 +64,12 @@ class _Changed:
         return self.own_mode & ~self.switched_off | self.switched_on
 
 
-class Commands:
+class LaneChangeCommands:
     """Keeps what has been changed on each vehicle, so that it can be handed back as it was."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: SumoConnection) -> None:
         self._vehicle, self._errors = connection.api.vehicle, connection.errors
-        self._changed: dict[str, _Changed] = {}
+        self._changed: dict[str, _Overrides] = {}
         self._shown: dict[str, tuple[int, int]] = {}  # Our mode that a script has read, and the vehicle's own then.
         self.is_sending = False  # A mode that is being set is ours, not a script's.
 
@@ -80,7 +80,7 @@ class Commands:
         self.cancel(name, now)
         self._lower_gain(name, self._set_mode(name, hold.value, 0), hold is Hold.NOT_DOWN)
 
-    def request(self, name: str, request: Request, now: float) -> None:
+    def request(self, name: str, request: LaneRequest, now: float) -> None:
         changed = self._set_mode(name, ALL_FIELDS, request.mode)
         self._lower_gain(name, changed, False)
         self._vehicle.changeLane(name, request.lane, request.duration)
@@ -124,9 +124,9 @@ class Commands:
         changed.own_mode = mode
         return changed.mode
 
-    def _set_mode(self, name: str, switched_off: int, switched_on: int) -> _Changed:
+    def _set_mode(self, name: str, switched_off: int, switched_on: int) -> _Overrides:
         if name not in self._changed:
-            self._changed[name] = _Changed(self._vehicle.getLaneChangeMode(name))
+            self._changed[name] = _Overrides(self._vehicle.getLaneChangeMode(name))
         changed = self._changed[name]
         before, changed.switched_off, changed.switched_on = changed.mode, switched_off, switched_on
         if changed.mode != before:
@@ -137,7 +137,7 @@ class Commands:
                 self.is_sending = False
         return changed
 
-    def _lower_gain(self, name: str, changed: _Changed, wanted: bool) -> None:
+    def _lower_gain(self, name: str, changed: _Overrides, wanted: bool) -> None:
         if wanted and changed.own_gain is None:
             with suppress(*self._errors):  # Not every lane change model has it.
                 # SUMO rounds what it reports. A value that reads as 0 needs no lowering, and could not be restored.

@@ -5,32 +5,32 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from sumo_bridge.corridor.model import Group
-from sumo_bridge.corridor.reach import Way
-from sumo_bridge.corridor.roles import Freedom, last_on_corridor
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.sense.plans import Plan
-from sumo_bridge.micro.sense.scene import Scene
+from sumo_bridge.corridor.reach import GraphLane
+from sumo_bridge.corridor.roles import RouteOptions, last_on_corridor
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.sense.plans import RoutePlan
+from sumo_bridge.micro.sense.scene import TrafficState
 
 OTHER_GROUP_COST = 100.0  # For a metre outside the target group, so that a route keeps to it wherever it can.
 REROUTING = "device.rerouting.period"
-State = tuple[str, Group]  # edge, lane group
+RouteState = tuple[str, Group]  # edge, lane group
 
 
-class Detours:
-    def __init__(self, connection: Connection, scene: Scene) -> None:
-        self._vehicle, self._errors, self._scene = connection.api.vehicle, connection.errors, scene
-        self._paths: dict[tuple[Freedom, State, Group], tuple[str, ...]] = {}
+class Rerouting:
+    def __init__(self, connection: SumoConnection, state: TrafficState) -> None:
+        self._vehicle, self._errors, self._state = connection.api.vehicle, connection.errors, state
+        self._paths: dict[tuple[RouteOptions, RouteState, Group], tuple[str, ...]] = {}
         self._paused: dict[str, str] = {}
         self._own_routes: dict[str, tuple[str, ...]] = {}  # As they were before we first changed them.
 
     def __contains__(self, name: str) -> bool:
         return name in self._paused or name in self._own_routes
 
-    def send(self, name: str, plan: Plan, group: Group, target: Group) -> None:
+    def send(self, name: str, plan: RoutePlan, group: Group, target: Group) -> None:
         """Route a vehicle into `target` at the first chance, and back in time for its exit."""
-        free = self._scene.plans.freedom(plan)
+        free = self._state.plans.route_options(plan)
         # A new route cancels arrivalEdge, so it must end there.
-        route, _ = self._scene.fleet.arrivals.ending(
+        route, _ = self._state.fleet.arrivals.ending(
             name, self._vehicle.getRoute(name), self._vehicle.getRouteIndex(name)
         )
         last = last_on_corridor(free.corridor, route, 0)
@@ -66,14 +66,14 @@ class Detours:
         self._own_routes.pop(name, None)
 
 
-def _search(free: Freedom, start: State, target: Group) -> tuple[str, ...]:
+def _search(free: RouteOptions, start: RouteState, target: Group) -> tuple[str, ...]:
     """Dijkstra's search over edges and groups, where the other group is costly. Empty if there is no way."""
     spans = free.corridor.spans
-    queue: list[tuple[float, State, tuple[str, ...]]] = [(0.0, start, (start[0],))]
+    queue: list[tuple[float, RouteState, tuple[str, ...]]] = [(0.0, start, (start[0],))]
     done = set()
     while queue:
         cost, state, path = heapq.heappop(queue)
-        if state[0] == free.way_out.edge and state[1] in free.exit_groups:
+        if state[0] == free.exit_point.edge and state[1] in free.exit_groups:
             return path
         if state not in done:
             done.add(state)
@@ -84,15 +84,15 @@ def _search(free: Freedom, start: State, target: Group) -> tuple[str, ...]:
     return ()
 
 
-def _moves(free: Freedom, state: State) -> Iterator[State]:
+def _moves(free: RouteOptions, state: RouteState) -> Iterator[RouteState]:
     """Lane changes and connections that keep the exit within reach, with ease if that can still be done."""
 
-    def group_of(way: Way) -> Group | None:
+    def group_of(way: GraphLane) -> Group | None:
         place = free.corridor.lanes.get(way.lane)
         return place.group if place else None
 
     own = [way for way in free.ways.by_edge[state[0]] if group_of(way) is state[1]]
-    reach = free.with_ease if any(free.with_ease.has(way.lane) for way in own) else free.at_all
+    reach = free.comfortably if any(free.comfortably.has(way.lane) for way in own) else free.at_any_cost
     for way in own:
         for other in (*way.beside.values(), *way.onward):
             if (group := group_of(other)) is not None and reach.has(other.lane):

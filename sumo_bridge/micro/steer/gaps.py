@@ -4,7 +4,7 @@ For a lane change, SUMO has the rear one of two vehicles follow the one in the n
 at less than the gap that the change needs, and the two drive on like that for kilometres.
 """
 
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.steer import tuning
 
 # Bits of the mode of getNeighbors.
@@ -13,11 +13,11 @@ USUAL_SPEED_MODE = 0b11111  # Every safety check is on.
 SAME_SPEED = 1e-6  # m/s
 
 
-class Gaps:
-    def __init__(self, connection: Connection, hosted: bool) -> None:
-        self._vehicle, self._hosted = connection.api.vehicle, hosted
+class GapOpening:
+    def __init__(self, connection: SumoConnection, attached: bool) -> None:
+        self._vehicle, self._attached = connection.api.vehicle, attached
         # Easing off would cancel a script's speed. It may have set one for those that were there before we came.
-        self._driven = set(self._vehicle.getIDList()) if hosted else set()
+        self._driven = set(self._vehicle.getIDList()) if attached else set()
 
     def speed_is_set(self, name: str, speed: float) -> None:
         """By a script. A negative one hands the vehicle back."""
@@ -44,7 +44,7 @@ class Gaps:
 
     def _is_driven(self, name: str, speed: float) -> bool:
         """Whether a script sets the vehicle's speed, or has switched its checks off."""
-        return self._hosted and (
+        return self._attached and (
             name in self._driven
             or self._vehicle.getSpeedMode(name) != USUAL_SPEED_MODE
             or abs(self._vehicle.getSpeedWithoutTraCI(name) - speed) > SAME_SPEED

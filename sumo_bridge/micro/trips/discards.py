@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Callable
 
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.trips.totals import Ending, Trip, TripTotals
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.trips.totals import Trip, TripOutcome, TripTotals
 from sumo_bridge.policy.people import Party
-from sumo_bridge.sumo_files.demand import Demand, declared_as
+from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
 
 
-class Discards:
-    def __init__(self, connection: Connection, demand: Demand, max_delay: float) -> None:
+class DiscardedVehicles:
+    def __init__(self, connection: SumoConnection, demand: DeclaredDemand, max_delay: float) -> None:
         self._connection, self._demand, self._max_delay = connection, demand, max_delay
         self._by_type: Counter[str] = Counter()
         vehicle = connection.api.vehicle
@@ -46,7 +46,7 @@ class Discards:
                 totals.add(
                     Trip(
                         Party.ELIGIBLE if is_eligible(leaf) else Party.INELIGIBLE,
-                        Ending.DISCARDED,
+                        TripOutcome.DISCARDED,
                         0.0,
                         self._max_delay,
                     ),

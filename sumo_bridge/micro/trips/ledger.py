@@ -7,16 +7,16 @@ from pathlib import Path
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
-from sumo_bridge.micro.connection import Connection
-from sumo_bridge.micro.sense.scene import Look, Scene
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.sense.scene import Sample, TrafficState
 from sumo_bridge.micro.sense.vehicles import VehicleType
-from sumo_bridge.micro.trips.discards import Discards
+from sumo_bridge.micro.trips.discards import DiscardedVehicles
 from sumo_bridge.micro.trips.follower import TripFollower
-from sumo_bridge.micro.trips.totals import Ending, Trip, TripTotals
+from sumo_bridge.micro.trips.totals import Trip, TripOutcome, TripTotals
 from sumo_bridge.results.notes import Note, Topic, dropped_note
 from sumo_bridge.results.summary import Summary
 from sumo_bridge.sumo_files.config import is_true, parse_time
-from sumo_bridge.sumo_files.demand import Demand, Feature
+from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 
 COUNTERS = {
     "loaded": "stats.vehicles.loaded",
@@ -43,23 +43,25 @@ STUCK_REMOVED = (
 )
 
 
-class Ledger:
+class TripStatistics:
     """Trips come from SUMO's trip file if that will be whole, and are followed step by step if not."""
 
-    def __init__(self, connection: Connection, scene: Scene, demand: Demand) -> None:
+    def __init__(self, connection: SumoConnection, state: TrafficState, demand: DeclaredDemand) -> None:
         self._connection, self._demand = connection, demand
-        self._layout: Layout = scene.road.layout
-        self._hosted, self._admission = scene.hosted, scene.admission
-        self._totals = TripTotals(scene.admission)
-        followed = scene.hosted or demand.without_trip_file
-        self._follower = TripFollower(connection, scene, self._totals) if followed else None
+        self._layout: Layout = state.road.layout
+        self._attached, self._admission = state.attached, state.admission
+        self._totals = TripTotals(state.admission)
+        followed = state.attached or demand.without_trip_file
+        self._follower = TripFollower(connection, state, self._totals) if followed else None
         max_delay = parse_time(connection.api.simulation.getOption("max-depart-delay"))
-        self._discards = Discards(connection, demand, max_delay) if max_delay >= 0 else None
+        self._discards = DiscardedVehicles(connection, demand, max_delay) if max_delay >= 0 else None
         self._classes, self._pending = dict(demand.classes), set[str]()
         self._counts: dict[str, int] = {}
         self.count()
         self._entered_before = self._counts["inserted"] - self._counts["running"]  # And arrived, before we began.
-        self._earlier = {key: self._counts[key] * scene.hosted for key in INCIDENTS}  # A script's, before it attached.
+        self._earlier = {
+            key: self._counts[key] * state.attached for key in INCIDENTS
+        }  # A script's, before it attached.
         self._end = connection.api.simulation.getTime()
         self._removes_stuck = _removes_stuck(connection)
         self._dropped_before, self._dropped = self._never_inserted(), 0
@@ -85,15 +87,15 @@ class Ledger:
         if self._discards:
             self._discards.note_newcomers()
 
-    def see(self, look: Look) -> None:
+    def see(self, sample: Sample) -> None:
         if self._follower:
-            self._follower.retype(look)
+            self._follower.retype(sample)
 
     def count(self) -> None:
         get = self._connection.api.simulation.getParameter
         self._counts = {name: int(get("", key)) for name, key in COUNTERS.items()}
 
-    def ask_last(self) -> None:
+    def read_final_counts(self) -> None:
         """What can no longer be asked once SUMO has closed."""
         api = self._connection.api
         self.count()
@@ -120,7 +122,7 @@ class Ledger:
         return figures | dict.fromkeys(DELAYS) if self._follower else figures
 
     def notes(self, complete: bool) -> Iterator[Note]:
-        if self._follower and not self._hosted:
+        if self._follower and not self._attached:
             yield Note(Topic.TRIPS, NO_TRIP_FILE)
         if self._follower and (jump := self._follower.longest_jump):
             text = f"The script stepped up to {jump:g} s at a time, so a trip time may be {jump / 2:g} s off."
@@ -130,9 +132,12 @@ class Ledger:
         if self._follower and self._removes_stuck and any(self._counts[k] > self._earlier[k] for k in INCIDENTS):
             yield Note(Topic.TRIPS, STUCK_REMOVED, "stuck")
         endings = self._totals.endings
-        if (dropped := self._dropped - round(endings[Ending.DISCARDED])) > 0:
+        if (dropped := self._dropped - round(endings[TripOutcome.DISCARDED])) > 0:
             yield dropped_note(dropped)
-        ours = round(endings[Ending.ARRIVED] + endings[Ending.UNFINISHED]), round(endings[Ending.NEVER_ENTERED])
+        ours = (
+            round(endings[TripOutcome.ARRIVED] + endings[TripOutcome.UNFINISHED]),
+            round(endings[TripOutcome.NEVER_ENTERED]),
+        )
         theirs = self._counts["inserted"] - self._entered_before, self._counts["waiting"]
         if complete and ours != theirs:
             yield Note(
@@ -162,7 +167,7 @@ class Ledger:
         entered, waited = parse_time(trip["depart"]), parse_time(trip["departDelay"])
         if entered >= 0:
             cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
-            ending = Ending.UNFINISHED if cut_short else Ending.ARRIVED
+            ending = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED
             self._totals.add(
                 Trip(
                     party,
@@ -175,9 +180,9 @@ class Ledger:
                 )
             )
         elif trip["id"] in self._pending:  # SUMO also lists those that are not due, such as a car without its driver.
-            self._totals.add(Trip(party, Ending.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))
+            self._totals.add(Trip(party, TripOutcome.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))
 
 
-def _removes_stuck(connection: Connection) -> bool:
+def _removes_stuck(connection: SumoConnection) -> bool:
     option = connection.api.simulation.getOption
     return is_true(option("time-to-teleport.remove")) or option("collision.action") == "remove"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.micro.sense.admission import Admission
+from sumo_bridge.micro.sense.admission import AdmissionRules
 from sumo_bridge.policy.people import Party
 from sumo_bridge.policy.values import QUARTERS
 from sumo_bridge.results.summary import Summary, Trips, share
@@ -14,7 +14,7 @@ from sumo_bridge.results.summary import Summary, Trips, share
 MIN_WAIT = 1.0  # s. A vehicle that is due between two steps has not queued.
 
 
-class Ending(Enum):
+class TripOutcome(Enum):
     ARRIVED = auto()
     UNFINISHED = auto()  # Still on the road, or taken off it.
     NEVER_ENTERED = auto()
@@ -23,7 +23,7 @@ class Ending(Enum):
 
 class Trip(NamedTuple):
     party: Party
-    ending: Ending
+    ending: TripOutcome
     entered: float  # The time; for one that never did, the end of the run.
     waited: float  # To enter.
     duration: float = 0.0
@@ -32,12 +32,12 @@ class Trip(NamedTuple):
 
 
 class TripTotals:
-    def __init__(self, admission: Admission) -> None:
+    def __init__(self, admission: AdmissionRules) -> None:
         self._admission = admission
         self._by_value = [[0.0, 0.0, 0.0] for _ in range(QUARTERS)]  # Ineligible vehicles, their time and their cost.
         self._sums = [[0.0, 0.0, 0.0] for _ in Party]  # Vehicles, time and delay.
         self._times = array("d")
-        self.endings = dict.fromkeys(Ending, 0.0)
+        self.endings = dict.fromkeys(TripOutcome, 0.0)
         self._waits = array("d")  # When each wait to enter ended, and how long it was.
 
     def add(self, trip: Trip, vehicles: float = 1) -> None:
@@ -49,12 +49,12 @@ class TripTotals:
         if trip.party is Party.INELIGIBLE and trip.vehicle:
             self._add_by_value(trip.vehicle, trip.waited + trip.duration)
         self.endings[trip.ending] += vehicles
-        if trip.waited >= MIN_WAIT and trip.ending is not Ending.DISCARDED:
+        if trip.waited >= MIN_WAIT and trip.ending is not TripOutcome.DISCARDED:
             self._waits.extend((trip.entered, trip.waited))
 
     def summary(self) -> Summary:
         count, time, delay = np.array(self._sums).T
-        left = self.endings[Ending.UNFINISHED], self.endings[Ending.NEVER_ENTERED]
+        left = self.endings[TripOutcome.UNFINISHED], self.endings[TripOutcome.NEVER_ENTERED]
         figures = Trips(count, time, delay, *left, self._longest_backlog()).summary(self._admission.policy.people)
         for k, (vehicles, seconds, cost) in enumerate(self._by_value, 1):
             figures |= {
@@ -62,7 +62,7 @@ class TripTotals:
                 f"mean_cost_quarter{k}": share(cost, vehicles),
             }
         slowest = float(np.percentile(self._times, 95)) if self._times else None
-        return figures | {"p95_trip_s": slowest, "discarded_veh": round(self.endings[Ending.DISCARDED])}
+        return figures | {"p95_trip_s": slowest, "discarded_veh": round(self.endings[TripOutcome.DISCARDED])}
 
     def _add_by_value(self, vehicle: str, time: float) -> None:
         value, quarter = self._admission.value_of_time(vehicle)

@@ -6,7 +6,7 @@ A run asks SUMO for every trip, finished or not. What only the run asked for is 
 import re
 from collections.abc import Iterable, Iterator
 
-from sumo_bridge.micro.connection import Connection
+from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.sumo_files.config import Config, parse_time
 
 UNFINISHED, UNDEPARTED = "tripinfo-output.write-unfinished", "tripinfo-output.write-undeparted"
@@ -28,7 +28,7 @@ PERSONS = "persons"
 Statistics = dict[str, dict[str, str]]  # Attributes by element. An element without any is left out.
 
 
-def plain_statistics(connection: Connection, config: Config) -> Statistics:
+def plain_statistics(connection: SumoConnection, config: Config) -> Statistics:
     """Ask just before SUMO closes, which is when it adds the unfinished trips."""
     if not config.get("statistic-output") or config.flag(UNFINISHED) or config.flag(UNDEPARTED):
         return {}

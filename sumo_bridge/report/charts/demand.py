@@ -19,7 +19,7 @@ INTERVAL = 300.0  # s, where no counts set one.
 GOOD_GEH = 5.0
 
 
-class Place(NamedTuple):
+class FlowSite(NamedTuple):
     name: str
     bounds: Array  # Of its periods, in seconds.
     simulated: Array  # veh/h
@@ -51,7 +51,7 @@ def demand_chart(run: Run, counts: list[dict[str, Any]], caption: str, axes: Axe
     yield Chart(title, f"{_agreement(places)} {caption}", styled(figure, 90 + 180 * rows))
 
 
-def _agreement(places: list[Place]) -> str:
+def _agreement(places: list[FlowSite]) -> str:
     told = "Simulated flows are taken where vehicles join or leave the road, so a queue or a long way delays them."
     pairs = [(place.simulated, place.given) for place in places if place.is_counted]
     if not pairs:
@@ -61,19 +61,19 @@ def _agreement(places: list[Place]) -> str:
     return f"{good.sum()} of {len(good)} counts are met with a GEH under {GOOD_GEH:g}. {told}"
 
 
-def _beside_given(run: Run, place: dict[str, Any]) -> Place:
+def _beside_given(run: Run, place: dict[str, Any]) -> FlowSite:
     begins, ends, flows = np.array(place["periods"]).T
     bounds = np.unique([*begins, *ends])
     bounds = np.unique([*bounds[:: math.ceil(len(bounds) / MAX_STEPS)], bounds[-1]])
     corridor = run.meta["layout"]["corridors"][0]
     simulated = _flow_at(run, corridor, place["position_m"], RampKind(place["kind"]), bounds)
     given = _mean_flows(begins, ends, flows, bounds)
-    return Place(
+    return FlowSite(
         f"{place['name']}{', off' * (place['kind'] == RampKind.OFF)}", bounds, simulated, given, place["is_counted"]
     )
 
 
-def _entrances(run: Run) -> Iterator[Place]:
+def _entrances(run: Run) -> Iterator[FlowSite]:
     cells, corridors = run.cells, run.meta["layout"]["corridors"]
     begin, end = cells["time_s"].min(), (cells["time_s"] + cells["duration_s"]).max()
     bounds = np.linspace(begin, end, 1 + min(MAX_STEPS, max(1, round((end - begin) / INTERVAL))))
@@ -82,7 +82,7 @@ def _entrances(run: Run) -> Iterator[Place]:
         named = {f"Start of {corridor['id']}": 0.0} | {r.get("name") or r["edge"]: r["position_m"] for r in ramps}
         for name, position in named.items():
             if (flows := _flow_at(run, corridor, position, RampKind.ON, bounds)).any():
-                yield Place(name, bounds, flows)
+                yield FlowSite(name, bounds, flows)
 
 
 def _flow_at(run: Run, corridor: dict[str, Any], position: float, kind: RampKind, bounds: Array) -> Array:

@@ -12,7 +12,7 @@ from sumo_bridge.corridor.diagram import lane_diagram, receiving, sending
 from sumo_bridge.report.charts.axes import Axes
 from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Chart, error_bars, styled, text
 from sumo_bridge.report.findings.finding import point_label
-from sumo_bridge.results.figures import FIGURES
+from sumo_bridge.results.figures import MEASURES
 from sumo_bridge.results.reader import Study, Validation
 from sumo_bridge.settings import DiagramSettings
 
@@ -34,7 +34,7 @@ def _grid(keys: list[str], panel_height: int) -> tuple[go.Figure, dict[str, dict
     """A panel for each figure, where each one is, and the height of the whole in pixels."""
     count = math.ceil(len(keys) / 3)
     height = count * (panel_height + PANEL_GAP) - PANEL_GAP
-    titles = [FIGURES[key].label for key in keys]
+    titles = [MEASURES[key].label for key in keys]
     figure = make_subplots(
         count,
         3,
@@ -72,14 +72,14 @@ def _differences(table: pd.DataFrame, figures: Sequence[str], colours: dict[str,
     figure, panels, height = _grid(keys, 20 + (36 if share_lines else 22) * len(places))
     for key, at in panels.items():
         for k, model in enumerate(colours):
-            rows, scale = table[(table["figure"] == key) & (table["model"] == model)], FIGURES[key].scale
+            rows, scale = table[(table["figure"] == key) & (table["model"] == model)], MEASURES[key].scale
             offset = 0.6 * ((k + 0.5) / len(colours) - 0.5) * share_lines
             figure.add_scatter(
                 x=(rows["mean"] * scale).tolist(), y=(labels[rows.index].map(places) + offset).tolist(), mode="markers",
                 error_x=error_bars(rows, scale), marker={"color": colours[model], "size": 8}, name=text(model),
                 legendgroup=model, showlegend=key == keys[0], hovertext=rows["verdict"].tolist(), **at,
             )  # fmt: skip
-        unit = "percentage points" if FIGURES[key].unit == "share" else FIGURES[key].unit or "no unit"
+        unit = "percentage points" if MEASURES[key].unit == "share" else MEASURES[key].unit or "no unit"
         figure.update_xaxes(title=f"Difference ({unit})", zerolinecolor=INK, rangemode="tozero", **at)
         names = list(map(text, places)) if at["col"] == 1 else [""] * len(places)
         figure.update_yaxes(
@@ -113,13 +113,13 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
                     )
                     figure.add_scatter(
                         x=[text(x) if isinstance(x, str) else x for x in rows[name]],
-                        y=(rows["mean"] * FIGURES[key].scale).tolist(),
-                        error_y=error_bars(rows, FIGURES[key].scale),
+                        y=(rows["mean"] * MEASURES[key].scale).tolist(),
+                        error_y=error_bars(rows, MEASURES[key].scale),
                         line={"color": colours[model], "dash": DASHES[k % 5]},
                         marker={"symbol": SYMBOLS[k % 5]}, mode="lines+markers", name=text(label), legendgroup=label,
                         showlegend=key == keys[0], **at,
                     )  # fmt: skip
-            figure.update_yaxes(title=FIGURES[key].symbol or "no unit", **at).update_xaxes(title=text(name), **at)
+            figure.update_yaxes(title=MEASURES[key].symbol or "no unit", **at).update_xaxes(title=text(name), **at)
         figure = styled(figure, height + 30).update_layout(margin_t=100)
         yield Chart(f"Sweep of {name}", "Means over seeds, with 95% intervals.", figure)
 

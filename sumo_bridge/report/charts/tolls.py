@@ -11,7 +11,7 @@ from sumo_bridge.report.charts.axes import Axes
 from sumo_bridge.report.charts.style import INK, OTHER_COLOURS, Chart, error_bars, styled, text
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.tolls import BY_VALUE, COSTS, GOALS, best_prices, cost_changes, price_key
-from sumo_bridge.results.figures import FIGURES, QUARTER_NAMES
+from sumo_bridge.results.figures import MEASURES, QUARTER_NAMES
 from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.results.summary import SPEED_STANDARD
 
@@ -55,7 +55,7 @@ def _price_sweep(study: Study) -> Iterator[Chart]:
     if (price := price_key(study)) is None:
         return
     table = study.comparison[study.comparison["baseline"].isna()]
-    figure = make_subplots(1, 2, subplot_titles=[FIGURES[key].title for key in GOALS], horizontal_spacing=0.08)
+    figure = make_subplots(1, 2, subplot_titles=[MEASURES[key].title for key in GOALS], horizontal_spacing=0.08)
     for column, key in enumerate(GOALS, 1):
         for (held, best), colour in zip(best_prices(study, key), cycle(COLOURS), strict=False):
             rows = table[(table["figure"] == key) & (table[held] == best[held]).all(axis=1)].sort_values(price)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, listed, more_seeds, point_label
 from sumo_bridge.report.findings.study import CLEAR, remarks, why_no_interval
-from sumo_bridge.results.figures import FIGURES, Verdict
+from sumo_bridge.results.figures import MEASURES, Verdict
 from sumo_bridge.results.reader import Study
 
 HOURS = "person_hours"
@@ -36,7 +36,7 @@ def design_findings(study: Study) -> list[Finding]:
         Finding(answer, [designs.person_hours()], [*designs.legend(), *remarks(study)], detail=detail),
         Finding(
             designs.for_whom(),
-            [designs.by_case(FOR_WHOM, against_first=True), designs.by_case({k: FIGURES[k].title for k in LEVELS})],
+            [designs.by_case(FOR_WHOM, against_first=True), designs.by_case({k: MEASURES[k].title for k in LEVELS})],
             [f"Gains, losses and figures with a sign are against {designs.names[0]}. The first table has trip times."],
             "Who gains and who loses",
         ),
@@ -111,7 +111,7 @@ class _Designs:
         first, *others = self.names
         rows = [[name, *self._cells(self._means(HOURS, name), HOURS)] for name in self.names]
         rows += [[f"{name} - {first}", *self._cells(self._minus(name, first, HOURS), HOURS)] for name in others]
-        table = [[FIGURES[HOURS].title, *self._cases], *rows]
+        table = [[MEASURES[HOURS].title, *self._cases], *rows]
         return [list(column) for column in zip(*table, strict=True)] if self._swept else table
 
     def by_case(self, titles: dict[str, str], against_first: bool = False) -> Table:
@@ -150,7 +150,7 @@ class _Designs:
         return rows.assign(**turned, verdict=rows["verdict"].map(lambda own: OPPOSITE.get(own, own)))
 
     def _cells(self, rows: pd.DataFrame, figure: str) -> list[str]:
-        found = {row["case"]: interval(FIGURES[figure], row) for _, row in rows.iterrows()}
+        found = {row["case"]: interval(MEASURES[figure], row) for _, row in rows.iterrows()}
         return [found.get(case, "n/a") for case in self._cases]
 
     def _where(self, rows: pd.DataFrame) -> str:

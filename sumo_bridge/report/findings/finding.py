@@ -11,7 +11,7 @@ from scipy.special import stdtrit
 
 from sumo_bridge.modes import Simulator
 from sumo_bridge.report.findings.thresholds import AT_STANDARD, STANDARD
-from sumo_bridge.results.figures import FIGURES, Figure, Verdict
+from sumo_bridge.results.figures import MEASURES, Measure, Verdict
 from sumo_bridge.results.writer import LogitOrigin
 
 Table = list[list[str]]
@@ -49,12 +49,12 @@ def point_label(row: Any, swept: list[str]) -> str:
     return ", ".join(f"{key}={row[key]}" for key in swept)
 
 
-def level(figure: Figure, value: float) -> str:
+def level(figure: Measure, value: float) -> str:
     """A figure's own value, as against a difference."""
-    return STANDARD.points(value) if figure == FIGURES[AT_STANDARD] else figure.number(value)
+    return STANDARD.points(value) if figure == MEASURES[AT_STANDARD] else figure.number(value)
 
 
-def interval(figure: Figure, row: Any) -> str:
+def interval(figure: Measure, row: Any) -> str:
     """A row of comparison.csv or designs.csv, as a table's cell."""
     mean = level(figure, row["mean"]) if pd.isna(row["baseline"]) else figure.number(row["mean"], sign="+")
     spread = "" if pd.isna(row["high"]) else f" ± {figure.number(row['high'] - row['mean'])}"

@@ -8,7 +8,7 @@ from sumo_bridge.report.findings.study import study_finding
 from sumo_bridge.report.findings.thresholds import AT_STANDARD
 from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
-from sumo_bridge.results.figures import FIGURES, summary_rows
+from sumo_bridge.results.figures import MEASURES, summary_rows
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
 
@@ -35,7 +35,7 @@ def _run(run: Run) -> Finding:
     if summary[TRIP] is None:
         sentence += "no trip times were recorded"
     else:
-        sentence += f"the mean trip took {FIGURES[TRIP].number(summary[TRIP])} s"
+        sentence += f"the mean trip took {MEASURES[TRIP].number(summary[TRIP])} s"
     if summary["managed_share"] is not None:
         sentence += f", and the managed lane carried {summary['managed_share']:.1%} of the traffic"
     notes = [] if run.complete else [f"This run is incomplete. {run.meta['error'] or ''}"]
@@ -43,7 +43,7 @@ def _run(run: Run) -> Finding:
 
 
 def _summary_table(run: Run) -> Table:
-    judged = FIGURES[AT_STANDARD]
+    judged = MEASURES[AT_STANDARD]
     return [
         [title, level(judged, run.summary[AT_STANDARD] or 0.0) if title == judged.title else value, *rest]
         for title, value, *rest in summary_rows(run.meta)

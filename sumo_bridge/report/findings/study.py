@@ -6,7 +6,7 @@ import pandas as pd
 
 from sumo_bridge.modes import Simulator
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, model_sentences, more_seeds, point_label
-from sumo_bridge.results.figures import BY_VALUE, FIGURES, Figure, Verdict
+from sumo_bridge.results.figures import BY_VALUE, MEASURES, Measure, Verdict
 from sumo_bridge.results.folder import Status
 from sumo_bridge.results.notes import DROPPED, Topic
 from sumo_bridge.results.reader import Study
@@ -22,7 +22,7 @@ SUBJECTS = {  # The figures that may lead, in that order.
 MAX_COLUMNS = 3  # With more, the differences get a table of their own, to fit a terminal.
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     """A model's mean, or its difference from a baseline."""
 
     model: str
@@ -33,11 +33,11 @@ class Column(NamedTuple):
         return f"{self.model} - {self.baseline}" if self.baseline else self.model
 
 
-class Line(NamedTuple):
+class TableRow(NamedTuple):
     """One line of a table, and the rows of comparison.csv behind it."""
 
     label: str
-    figure: Figure
+    figure: Measure
     rows: pd.DataFrame
 
 
@@ -46,7 +46,7 @@ def study_finding(study: Study) -> Finding:
     if table.empty or not (table["figure"] == TRIP).any():
         return Finding("No run of this study has finished.", [])
     leading = _leading_row(study)
-    lead = None if leading is None else Column(leading["model"], leading["baseline"])
+    lead = None if leading is None else TableColumn(leading["model"], leading["baseline"])
     headline = f"{_headline(study, leading)} {_swept(study)}".strip()
     return Finding(headline, _tables(study, lead), remarks(study), detail=_other_differences(study, leading))
 
@@ -59,7 +59,7 @@ def remarks(study: Study) -> list[str]:
             "those within the noise."
         )
     found += model_sentences(meta)
-    if happened := [FIGURES[key].label.lower() for key in MISHAPS if key not in _absent(study)]:
+    if happened := [MEASURES[key].label.lower() for key in MISHAPS if key not in _absent(study)]:
         found.append(f"Some runs had these; see runs.csv: {', '.join(happened)}.")
     elif f"{Topic.DISCARDED}:{DROPPED}" not in meta.get("note_kinds", []):
         found.append("Every trip finished, with no teleport or collision.")
@@ -97,27 +97,27 @@ def _leading_row(study: Study) -> Any:
     return None if (rows := _differences(study, TRIP)).empty else rows.iloc[0]
 
 
-def _tables(study: Study, lead: Column | None) -> list[Table]:
+def _tables(study: Study, lead: TableColumn | None) -> list[Table]:
     """Every figure of a plain study; the trip time at each point of a sweep."""
     first, *others = models = study.meta["models"]
-    means, differences = [Column(model) for model in models], [Column(model, first) for model in others]
+    means, differences = [TableColumn(model) for model in models], [TableColumn(model, first) for model in others]
     if lead and lead.baseline != first:
         differences.append(lead)
     table, swept = study.comparison, list(study.meta["sweep"])
     if swept:
         points = table[table["figure"] == TRIP].groupby(swept, sort=False)
-        lines = [Line(point_label(rows.iloc[0], swept), FIGURES[TRIP], rows) for _, rows in points]
+        lines = [TableRow(point_label(rows.iloc[0], swept), MEASURES[TRIP], rows) for _, rows in points]
     else:
         figures = table[~table["figure"].isin([*_absent(study), *BY_VALUE])].groupby("figure", sort=False)
-        lines = [Line(FIGURES[key].title, FIGURES[key], rows) for key, rows in figures]
+        lines = [TableRow(MEASURES[key].title, MEASURES[key], rows) for key, rows in figures]
     parts = [means + differences] if len(means + differences) <= MAX_COLUMNS else [means, differences]
-    corner = FIGURES[TRIP].title if swept else "Figure"
+    corner = MEASURES[TRIP].title if swept else "Figure"
     return [[[corner, *(c.title for c in columns)], *(_cells(line, columns) for line in lines)] for columns in parts]
 
 
-def _cells(line: Line, columns: list[Column]) -> list[str]:
+def _cells(line: TableRow, columns: list[TableColumn]) -> list[str]:
     found = {
-        Column(row["model"], None if pd.isna(row["baseline"]) else row["baseline"]): row
+        TableColumn(row["model"], None if pd.isna(row["baseline"]) else row["baseline"]): row
         for _, row in line.rows.iterrows()
     }
     return [line.label, *(interval(line.figure, found[c]) if c in found else "n/a" for c in columns)]
@@ -128,8 +128,8 @@ def _headline(study: Study, row: Any) -> str:
     if row is None:
         first = study.comparison.query(f"figure == '{TRIP}'").iloc[0]
         where = f" at {point_label(first, swept)}" if swept else ""
-        return f"Under {first['model']}, the mean trip takes {interval(FIGURES[TRIP], first)} s{where}."
-    unit = FIGURES[row["figure"]].unit
+        return f"Under {first['model']}, the mean trip takes {interval(MEASURES[TRIP], first)} s{where}."
+    unit = MEASURES[row["figure"]].unit
     words = ("shorter", "longer") if unit == "s" else ("lower", "higher")
     size = f"{abs(row['mean']):.1f} {unit} {words[int(row['mean'] > 0)]} than under {row['baseline']}"
     where = f" at {point_label(row, swept)}" if swept else ""

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sumo_bridge.report.findings.finding import Finding, Table, interval, point_label
 from sumo_bridge.report.findings.thresholds import AT_STANDARD, STANDARD, exact_percent
-from sumo_bridge.results.figures import FIGURES, QUARTER_NAMES, Verdict
+from sumo_bridge.results.figures import MEASURES, QUARTER_NAMES, Verdict
 from sumo_bridge.results.reader import Result, Run, Study
 from sumo_bridge.results.statistics import estimate
 from sumo_bridge.results.summary import SPEED_STANDARD
@@ -70,7 +70,7 @@ def _of_run(run: Run) -> Finding:
         held, asked = STANDARD.percent(share, decimals=0), exact_percent(STANDARD.low)
         sentence += f" The lane held 45 mph for {held} of {time}, which {verdict} the standard of {asked}."
     rows = [
-        [name.capitalize(), *(FIGURES[key].number(summary[key]) for key in (f"mean_trip_quarter{k}_s", cost))]
+        [name.capitalize(), *(MEASURES[key].number(summary[key]) for key in (f"mean_trip_quarter{k}_s", cost))]
         for k, (name, cost) in enumerate(zip(QUARTER_NAMES, COSTS, strict=True), 1)
         if summary.get(cost) is not None
     ]
@@ -87,7 +87,7 @@ def _of_study(study: Study) -> Finding:
     sentence = (
         f"The toll lane holds 45 mph for {exact_percent(STANDARD.low)} of the whole run, priced or not, in {cases}."
     )
-    tables, notes = [_table(tolled, keys, {key: FIGURES[key].title for key in TAKINGS})], []
+    tables, notes = [_table(tolled, keys, {key: MEASURES[key].title for key in TAKINGS})], []
     costs, what = (cost_changes(study), "Change in cost") if "design" in table else (means, "Cost")
     if not (costs := costs[costs["figure"].isin(COSTS)]).empty:
         tables.append(_table(costs, keys, {key: f"{what}, {n}" for key, n in zip(COSTS, QUARTER_NAMES, strict=True)}))
@@ -103,7 +103,7 @@ def cost_changes(study: Study) -> pd.DataFrame:
 def _table(rows: pd.DataFrame, keys: list[str], titles: dict[str, str]) -> Table:
     body = []
     for _, own in rows.groupby(keys, sort=False):
-        found = {row["figure"]: interval(FIGURES[row["figure"]], row) for _, row in own.iterrows()}
+        found = {row["figure"]: interval(MEASURES[row["figure"]], row) for _, row in own.iterrows()}
         body.append([_label(own.iloc[0], keys), *(found.get(key, "n/a") for key in titles)])
     return [["Case", *titles.values()], *body]
 

@@ -16,7 +16,7 @@ PLACE_AND_FILTER = ("edge", "lane", "pos", "friendlyPos", "period", "freq", "vTy
 ROWS_LOST = "The output of the calibrator '{}' lacks the intervals that only change types: those are now done by class."
 
 
-class Part(NamedTuple):
+class ClassCalibrator(NamedTuple):
     """A calibrator that is to be for one class of cars, or with None for all other vehicles."""
 
     root: ET.Element
@@ -26,7 +26,7 @@ class Part(NamedTuple):
 
 class Calibrators:
     def __init__(self, types: CarTypes) -> None:
-        self._types, self._parts = types, list[Part]()
+        self._types, self._parts = types, list[ClassCalibrator]()
         self.notes: list[str] = []
 
     def divide(self, root: ET.Element) -> None:
@@ -35,7 +35,9 @@ class Calibrators:
             if intervals := list(self._making_cars(calibrator)):
                 definitions, at = ET.Element("definitions"), list(root).index(calibrator)
                 kinds = (*self._types.car_classes, None)
-                parts = [Part(root, self._part(calibrator, intervals, kind, definitions), kind) for kind in kinds]
+                parts = [
+                    ClassCalibrator(root, self._part(calibrator, intervals, kind, definitions), kind) for kind in kinds
+                ]
                 root[at + 1 : at + 1] = [*definitions, *(part.calibrator for part in parts)]
                 self._parts += parts
                 self._take_types_from(root, calibrator, intervals)

@@ -82,21 +82,23 @@ def set_eligible_share(
     calibrators = Calibrators(rewriter.types)
     for root in files.roots:
         calibrators.divide(root)
-    twins = rewriter.types.twins
-    twins |= {mix: [t for leaf, _ in leaves for t in twins[leaf]] for mix, leaves in files.demand.type_mixes.items()}
+    variants = rewriter.types.variants
+    variants |= {
+        mix: [t for leaf, _ in leaves for t in variants[leaf]] for mix, leaves in files.demand.type_mixes.items()
+    }
     for root in files.roots:
-        extend_type_filters(root, twins)
+        extend_type_filters(root, variants)
     calibrators.narrow_filters()
-    _extend_signals(files.config.files("net-file")[0], twins)
+    _extend_signals(files.config.files("net-file")[0], variants)
     notes = [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
     notes += [TIED.format(rewriter.tied)] * bool(rewriter.tied)
     notes += [SAVED_STATE] * bool(files.config.get("load-state"))
     return rewriter.cars, notes + calibrators.notes
 
 
-def _extend_signals(network: Path, twins: Mapping[str, list[str]]) -> None:
+def _extend_signals(network: Path, variants: Mapping[str, list[str]]) -> None:
     """An actuated signal in the network may detect some types only."""
-    if extend_type_filters(root := read_xml(network), twins):
+    if extend_type_filters(root := read_xml(network), variants):
         write_xml(network, root)
 
 

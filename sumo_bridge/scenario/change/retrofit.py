@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 from pathlib import Path
 
 from sumo_bridge.corridor.model import GP, Corridor
-from sumo_bridge.corridor.reach import ANY_OPENING, Reach, Ways
+from sumo_bridge.corridor.reach import ANY_OPENING, LaneGraph, Reachability
 from sumo_bridge.errors import InputError, SumoError, some
 from sumo_bridge.files import read_xml, write_xml
 from sumo_bridge.scenario.build import CONFIG
@@ -16,9 +16,9 @@ from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.change import whole_road
 from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_share
-from sumo_bridge.scenario.change.rules import Newcomers, treat_as_cars
-from sumo_bridge.scenario.change.stretch import NewLane, Stretch, allowed_beside, find_stretch
-from sumo_bridge.scenario.change.widen import Link, Net, Widened, widen
+from sumo_bridge.scenario.change.rules import CarLikeClass, treat_as_cars
+from sumo_bridge.scenario.change.stretch import NewLane, RetrofitEdges, allowed_beside, find_edges
+from sumo_bridge.scenario.change.widen import LaneLink, NetworkXml, Widened, widen
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Network, change_attributes, permitted
@@ -30,13 +30,13 @@ SUMOS_CHOICE = {"departLane": "best", "arrivalLane": "current"}
 
 def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Path) -> tuple[list[str], list[str]]:
     """Write the copy into the empty `folder`. Returns the edges that have the lane, and notes."""
-    stretch = find_stretch(scenario.network, lane)
+    stretch = find_edges(scenario.network, lane)
     config = read_config(pack(scenario).unpack(folder, movable=True))
     network, files = config.files("net-file")[0], DemandFiles(config)
-    net, renamed, notes = Widened(Net(read_xml(network)), {}, []) if lane.convert else widen(stretch, network)
+    net, renamed, notes = Widened(NetworkXml(read_xml(network)), {}, []) if lane.convert else widen(stretch, network)
     has_carpools = any(scenario.types.classes.get(name) == CARPOOL for name in scenario.types.used_types)
     for root in (net.root, *files.roots):
-        treat_as_cars(root, Newcomers(CARPOOL, keep_own_roads=has_carpools))
+        treat_as_cars(root, CarLikeClass(CARPOOL, keep_own_roads=has_carpools))
     _reserve(net, stretch)
     _draw_line(net, stretch, scenario.network.lefthand)
     write_xml(network, net.root)
@@ -54,7 +54,7 @@ def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Pa
     return [edge.id for edge in stretch.edges], notes + left_alone + ([] if cars else [NO_CARS])
 
 
-def _reserve(net: Net, stretch: Stretch) -> None:
+def _reserve(net: NetworkXml, stretch: RetrofitEdges) -> None:
     """The new lane admits only those that it is for, across the junctions too."""
     links = net.road_links
     for edge, name in zip(stretch.edges, stretch.lanes, strict=True):
@@ -64,11 +64,11 @@ def _reserve(net: Net, stretch: Stretch) -> None:
             net.lanes[lane].set("allow", allowed_beside(edge))
 
 
-def _draw_line(net: Net, stretch: Stretch, lefthand: bool) -> None:
+def _draw_line(net: NetworkXml, stretch: RetrofitEdges, lefthand: bool) -> None:
     """Open or closed as asked, whatever the median lane's markings were. It goes on across the junctions."""
     up, down = change_attributes(lefthand)
     lines = {lane: edge.id in stretch.open_edges for edge, lane in zip(stretch.edges, stretch.lanes, strict=True)}
-    for link in map(Link._make, pairwise(stretch.lanes)):
+    for link in map(LaneLink._make, pairwise(stretch.lanes)):
         lines |= dict.fromkeys(net.across(link), lines[link.source] and lines[link.target])
     for name, is_open in lines.items():
         edge, _, index = name.rpartition("_")
@@ -79,7 +79,7 @@ def _draw_line(net: Net, stretch: Stretch, lefthand: bool) -> None:
                 net.lanes[lane].set(key, BARRIER)
 
 
-def _free_named_lanes(files: DemandFiles, stretch: Stretch) -> list[str]:
+def _free_named_lanes(files: DemandFiles, stretch: RetrofitEdges) -> list[str]:
     """Vehicles that were to start or end in the median lane may no longer all do so."""
     taken, count = set(stretch.lanes), 0
     for calibrator in (node for root in files.roots for node in root.iter("calibrator") if node.get("lane") in taken):
@@ -100,7 +100,7 @@ def _free_named_lanes(files: DemandFiles, stretch: Stretch) -> list[str]:
     return [f"{count:,} departure or arrival lanes named the median lane. SUMO now chooses those."] if count else []
 
 
-def _other_carpool_lanes(net: Net, stretch: Stretch) -> Iterator[str]:
+def _other_carpool_lanes(net: NetworkXml, stretch: RetrofitEdges) -> Iterator[str]:
     def is_for_carpools(lane: ET.Element) -> bool:
         return permitted(lane.get("allow"), lane.get("disallow")) & {CARPOOL, ORDINARY} == {CARPOOL}
 
@@ -112,7 +112,7 @@ def _other_carpool_lanes(net: Net, stretch: Stretch) -> Iterator[str]:
         )
 
 
-def _check(made: Scenario, stretch: Stretch) -> None:
+def _check(made: Scenario, stretch: RetrofitEdges) -> None:
     with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
         try:
             check_loads(read_config(pack(made).unpack(Path(folder))))
@@ -125,7 +125,7 @@ def _check(made: Scenario, stretch: Stretch) -> None:
         )
 
 
-def _unusable_lanes(made: Scenario, stretch: Stretch) -> Iterator[tuple[str, str]]:
+def _unusable_lanes(made: Scenario, stretch: RetrofitEdges) -> Iterator[tuple[str, str]]:
     """In driving order, each with what carpools could not do there."""
 
     def corridor_of(lane: str) -> Corridor | None:
@@ -139,14 +139,14 @@ def _unusable_lanes(made: Scenario, stretch: Stretch) -> Iterator[tuple[str, str
 
 
 def _cut_off_lanes(network: Network, corridor: Corridor, lanes: Iterable[str]) -> Iterator[tuple[str, str]]:
-    ways = Ways(network, corridor, CARPOOL)
+    ways = LaneGraph(network, corridor, CARPOOL)
     general = {
         name: ways.by_lane[name].end for name, at in corridor.lanes.items() if at.group is GP and not at.internal
     }
-    way_out = Reach(ways, general, ANY_OPENING)
+    exit_point = Reachability(ways, general, ANY_OPENING)
     for lane in lanes:
-        way_in = Reach(ways, {lane: ways.by_lane[lane].end}, ANY_OPENING)
-        if not way_out.has(lane):
+        way_in = Reachability(ways, {lane: ways.by_lane[lane].end}, ANY_OPENING)
+        if not exit_point.has(lane):
             yield lane, "leave"
         elif not any(map(way_in.has, general)):
             yield lane, "enter"

@@ -14,14 +14,14 @@ CLASS_LISTS = (*LINES, "vClasses", "exceptions")  # The last two are of stop off
 NOT_FILTERS = ("vTypeDistribution", "personTrip", "walk")  # Their vTypes say what to use, not whom a rule is for.
 
 
-class Rule(Enum):
+class RuleKind(Enum):
     PERMISSION = "lane permissions"
     LINE = "lane change and stop rules"
     LIMIT = "speed limits"
     CLOSURE = "closures"
 
 
-class Newcomers(NamedTuple):
+class CarLikeClass(NamedTuple):
     """A class that is to be treated as cars are."""
 
     vehicle_class: str
@@ -30,30 +30,30 @@ class Newcomers(NamedTuple):
     own_lines: Container[tuple[str, str]] = ()  # ... as do these lanes' changeLeft or changeRight.
 
 
-def treat_as_cars(root: ET.Element, newcomers: Newcomers) -> set[Rule]:
+def treat_as_cars(root: ET.Element, newcomers: CarLikeClass) -> set[RuleKind]:
     """Change a network or an additional file in place. Returns the kinds of rule that were changed."""
     changed = set()
     for node in list(root.iter()):
         if node.tag == "type" and _share_limit(node, newcomers.vehicle_class):
-            changed.add(Rule.LIMIT)
+            changed.add(RuleKind.LIMIT)
         if node.get("id") not in newcomers.managed_lanes and _share_permission(node, newcomers):
-            changed.add(Rule.CLOSURE if node.tag in CLOSURES else Rule.PERMISSION)
+            changed.add(RuleKind.CLOSURE if node.tag in CLOSURES else RuleKind.PERMISSION)
         for key in CLASS_LISTS:
             names = node.get(key, "").split()
             is_own = (node.get("id"), key) in newcomers.own_lines
             if ORDINARY in names and newcomers.vehicle_class not in names and not is_own:
                 node.set(key, " ".join([*names, newcomers.vehicle_class]))
-                changed.add(Rule.LINE)
+                changed.add(RuleKind.LINE)
     return changed
 
 
-def extend_type_filters(root: ET.Element, twins: Mapping[str, list[str]]) -> bool:
+def extend_type_filters(root: ET.Element, variants: Mapping[str, list[str]]) -> bool:
     """Wherever a detector, rerouter or the like is for a type, it is for the type's twins. Returns whether any is."""
     changed = False
     for node in root.iter():
         key = "value" if node.tag == "param" and node.get("key") == "vTypes" else "vTypes"
         names = [] if node.tag in NOT_FILTERS else node.get(key, "").split()
-        if more := [twin for name in names for twin in twins.get(name, ()) if twin not in names]:
+        if more := [variant for name in names for variant in variants.get(name, ()) if variant not in names]:
             node.set(key, " ".join(dict.fromkeys([*names, *more])))
             changed = True
     return changed
@@ -63,12 +63,12 @@ def _share_limit(edge_type: ET.Element, vehicle_class: str) -> bool:
     limits = {node.get("vClass"): node for node in edge_type.iter("restriction")}
     if ORDINARY not in limits or vehicle_class in limits:
         return False
-    edge_type.append(twin := copy.deepcopy(limits[ORDINARY]))
-    twin.set("vClass", vehicle_class)
+    edge_type.append(variant := copy.deepcopy(limits[ORDINARY]))
+    variant.set("vClass", vehicle_class)
     return True
 
 
-def _share_permission(node: ET.Element, newcomers: Newcomers) -> bool:
+def _share_permission(node: ET.Element, newcomers: CarLikeClass) -> bool:
     allow, disallow, name = node.get("allow"), node.get("disallow"), newcomers.vehicle_class
     allowed = permitted(allow, disallow)
     if ORDINARY in allowed and name not in allowed:

@@ -18,7 +18,7 @@ class NewLane(NamedTuple):
     convert: bool  # The median lane becomes the managed one, and none is added.
 
 
-class Stretch(NamedTuple):
+class RetrofitEdges(NamedTuple):
     edges: list[Edge]  # As they were.
     open_edges: set[str]
     convert: bool
@@ -38,7 +38,7 @@ def allowed_beside(edge: Edge) -> str:
     return f"{CARPOOL} bus" if any("bus" in lane.allowed for lane in edge.lanes) else CARPOOL
 
 
-def find_stretch(network: Network, lane: NewLane) -> Stretch:
+def find_edges(network: Network, lane: NewLane) -> RetrofitEdges:
     path = _shortest_path(network, lane.first, lane.last)
     names = [edge.id for edge in path]
     for edge in path:
@@ -49,7 +49,7 @@ def find_stretch(network: Network, lane: NewLane) -> Stretch:
                 f"`gates`: '{gate}' is not between '{lane.first}' and '{lane.last}'. {suggest(gate, names)}"
             )
     is_gated = lane.access is NewAccess.GATED or lane.gates
-    stretch = Stretch(path, _gates(path, lane.gates) if is_gated else set(names), lane.convert)
+    stretch = RetrofitEdges(path, _gates(path, lane.gates) if is_gated else set(names), lane.convert)
     if lane.convert:
         _check_cars_keep_their_ways(network, stretch)
     return stretch
@@ -68,7 +68,7 @@ def _check_edge(network: Network, edge: Edge, convert: bool) -> None:
         )
 
 
-def _check_cars_keep_their_ways(network: Network, stretch: Stretch) -> None:
+def _check_cars_keep_their_ways(network: Network, stretch: RetrofitEdges) -> None:
     """Such as to an exit on the median side."""
     taken = set(stretch.lanes)
     pairs = [(edge.id, following) for edge in stretch.edges for following in edge.outgoing]

@@ -5,18 +5,20 @@ import xml.etree.ElementTree as ET
 from collections import defaultdict
 
 from sumo_bridge.files import element
-from sumo_bridge.sumo_files.demand import Demand
+from sumo_bridge.sumo_files.demand import DeclaredDemand
 from sumo_bridge.sumo_files.network import ORDINARY
 
 
 class CarTypes:
     """Whatever is new is appended to the `definitions` that a method is given."""
 
-    def __init__(self, demand: Demand, roots: list[ET.Element], eligible_classes: list[str], share: float) -> None:
+    def __init__(
+        self, demand: DeclaredDemand, roots: list[ET.Element], eligible_classes: list[str], share: float
+    ) -> None:
         self.demand, self.eligible_class, self.share = demand, eligible_classes[0], share
         self.car_classes = [ORDINARY, *(name for name in eligible_classes if name != ORDINARY)]
         self.classes = dict(demand.classes)  # By type, the twins too.
-        self.twins: dict[str, list[str]] = defaultdict(list)
+        self.variants: dict[str, list[str]] = defaultdict(list)
         self._nodes = {node.get("id"): node for root in roots for node in root.iter("vType")}
         self._taken = {*demand.classes, *demand.type_mixes}
         self._made: dict[tuple[str, str], str] = {}
@@ -31,7 +33,7 @@ class CarTypes:
     def in_class(self, name: str, vehicle_class: str, definitions: ET.Element) -> str:
         """For a type, or a distribution of one."""
         ((leaf, _),) = self.demand.leaves(name)
-        return self._twin(leaf, vehicle_class, definitions)
+        return self._variant(leaf, vehicle_class, definitions)
 
     def mix(self, name: str, definitions: ET.Element) -> str:
         """A distribution in which the share of the cars is eligible."""
@@ -40,21 +42,21 @@ class CarTypes:
             weights: dict[str, float] = defaultdict(float)
             for leaf, weight in self.demand.leaves(name):
                 for kind, part in parts.items() if self.has_cars(leaf) else [(self.classes[leaf], 1.0)]:
-                    weights[self._twin(leaf, kind, definitions)] += weight * part
+                    weights[self._variant(leaf, kind, definitions)] += weight * part
             attributes = {"vTypes": " ".join(weights), "probabilities": " ".join(f"{w:.8f}" for w in weights.values())}
             element(definitions, "vTypeDistribution", {"id": self._new_name(name, "mix"), **attributes})
         return self._made[name, "mix"]
 
-    def _twin(self, name: str, vehicle_class: str, definitions: ET.Element) -> str:
+    def _variant(self, name: str, vehicle_class: str, definitions: ET.Element) -> str:
         if self.classes[name] == vehicle_class:
             return name
         if (name, vehicle_class) not in self._made:
-            twin = copy.deepcopy(self._nodes.get(name, ET.Element("vType")))
-            twin_name = self._new_name(name, vehicle_class)
-            twin.attrib |= {"id": twin_name, "vClass": vehicle_class}
-            definitions.append(twin)
-            self.twins[name].append(twin_name)
-            self.classes[twin_name] = vehicle_class
+            variant = copy.deepcopy(self._nodes.get(name, ET.Element("vType")))
+            variant_name = self._new_name(name, vehicle_class)
+            variant.attrib |= {"id": variant_name, "vClass": vehicle_class}
+            definitions.append(variant)
+            self.variants[name].append(variant_name)
+            self.classes[variant_name] = vehicle_class
         return self._made[name, vehicle_class]
 
     def _new_name(self, name: str, suffix: str) -> str:

@@ -9,7 +9,7 @@ from sumo_bridge.files import read_xml, write_xml
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_share
-from sumo_bridge.scenario.change.rules import Newcomers, treat_as_cars
+from sumo_bridge.scenario.change.rules import CarLikeClass, treat_as_cars
 from sumo_bridge.scenario.scenario import Scenario, access_of
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY, change_attributes
@@ -70,7 +70,7 @@ def _share_rules(scenario: Scenario, files: DemandFiles, vehicle_class: str) -> 
     places = {name: place for corridor in scenario.layout.corridors for name, place in corridor.lanes.items()}
     lines = {(name, up if place.across > 0 else down) for name, place in places.items() if abs(place.across) == 1}
     managed = {lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes}
-    newcomers = Newcomers(vehicle_class, keep_own_roads=True, managed_lanes=managed, own_lines=lines)
+    newcomers = CarLikeClass(vehicle_class, keep_own_roads=True, managed_lanes=managed, own_lines=lines)
     network = read_xml(path := files.config.files("net-file")[0])
     if changed := treat_as_cars(network, newcomers):
         write_xml(path, network)

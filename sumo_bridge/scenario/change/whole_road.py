@@ -4,7 +4,7 @@ import copy
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator, Mapping
 
-from sumo_bridge.scenario.change.stretch import Stretch, allowed_beside, car_lanes
+from sumo_bridge.scenario.change.stretch import RetrofitEdges, allowed_beside, car_lanes
 from sumo_bridge.sumo_files.network import ORDINARY, Edge, class_list, permitted
 
 DETECTORS = (
@@ -28,7 +28,7 @@ def rename_lanes(root: ET.Element, names: Mapping[str, list[str]]) -> None:
             node.set("lanes", " ".join(new for lane in lanes for new in names.get(lane, [lane])[:count]))
 
 
-def extend_to_new_lane(roots: list[ET.Element], stretch: Stretch) -> None:
+def extend_to_new_lane(roots: list[ET.Element], stretch: RetrofitEdges) -> None:
     for edge, lane in zip(stretch.edges, stretch.lanes, strict=True):
         _extend_signs([node for root in roots for node in root.iter("variableSpeedSign")], edge, lane)
         for root in roots:
@@ -37,7 +37,7 @@ def extend_to_new_lane(roots: list[ET.Element], stretch: Stretch) -> None:
             _extend_speed_calibrator(root, edge, lane)
 
 
-def left_out(roots: list[ET.Element], stretch: Stretch) -> Iterator[str]:
+def left_out(roots: list[ET.Element], stretch: RetrofitEdges) -> Iterator[str]:
     """Notes on what does not cover the managed lane as it covers the road."""
     nodes, edges = [node for root in roots for node in root.iter()], {edge.id for edge in stretch.edges}
     for tags, what in ((DETECTORS, "detectors"), (("calibrator",), "calibrators of flow")):
@@ -77,8 +77,8 @@ def _left_open(closure: ET.Element) -> frozenset[str]:
 def _extend_speed_calibrator(root: ET.Element, edge: Edge, new_lane: str) -> None:
     calibrators = {node.get("lane"): node for node in root.iterfind("calibrator") if _sets_speed_alone(node)}
     if _covers(set(calibrators), edge):
-        root.append(twin := copy.deepcopy(calibrators[edge.lanes[-1].id]))
-        twin.attrib |= {"id": f"{twin.get('id')}_managed", "lane": new_lane}
+        root.append(variant := copy.deepcopy(calibrators[edge.lanes[-1].id]))
+        variant.attrib |= {"id": f"{variant.get('id')}_managed", "lane": new_lane}
 
 
 def _sets_speed_alone(node: ET.Element) -> bool:

@@ -10,39 +10,39 @@ from typing import NamedTuple
 from sumo_bridge.errors import some
 from sumo_bridge.files import element, read_xml, write_xml
 from sumo_bridge.scenario.build_road import strip_stamp
-from sumo_bridge.scenario.change.stretch import Stretch, allowed_beside
+from sumo_bridge.scenario.change.stretch import RetrofitEdges, allowed_beside
 from sumo_bridge.sumo_files.binaries import run_tool
 
 SIGNAL_KEYS = ("tl", "linkIndex", "linkIndex2")
 
 
-class Link(NamedTuple):
+class LaneLink(NamedTuple):
     """A connection, as lanes."""
 
     source: str
     target: str
 
 
-class Net:
+class NetworkXml:
     """A network file's elements by name."""
 
     def __init__(self, root: ET.Element) -> None:
         self.root, self.lanes = root, {lane.attrib["id"]: lane for lane in root.iter("lane")}
         self.links = {
-            Link(f"{node.get('from')}_{node.get('fromLane')}", f"{node.get('to')}_{node.get('toLane')}"): node
+            LaneLink(f"{node.get('from')}_{node.get('fromLane')}", f"{node.get('to')}_{node.get('toLane')}"): node
             for node in root.iter("connection")
         }
 
-    def across(self, link: Link) -> list[str]:
+    def across(self, link: LaneLink) -> list[str]:
         """The lanes that take a link across its junction."""
         via = self.links[link].get("via") if link in self.links else None
-        return [via, *self.across(Link(via, link.target))] if via else []
+        return [via, *self.across(LaneLink(via, link.target))] if via else []
 
     @property
-    def road_links(self) -> list[Link]:
+    def road_links(self) -> list[LaneLink]:
         return [link for link in self.links if not link.source.startswith(":") and not link.target.startswith(":")]
 
-    def right_of_way(self) -> dict[str, set[tuple[Link, Link]]]:
+    def right_of_way(self) -> dict[str, set[tuple[LaneLink, LaneLink]]]:
         """By junction, each link with each that it yields to."""
         by_lane, found = defaultdict(list), {}
         for link in self.road_links:
@@ -59,14 +59,14 @@ class Net:
 
 
 class Widened(NamedTuple):
-    net: Net
+    net: NetworkXml
     renamed: dict[str, list[str]]  # For each old lane across a junction: its name now, and any new lane beside it.
     notes: list[str]
 
 
-def widen(stretch: Stretch, file: Path) -> Widened:
+def widen(stretch: RetrofitEdges, file: Path) -> Widened:
     """`file` is left as it is."""
-    old, new = Net(read_xml(file)), Net(_run_netconvert(stretch, file))
+    old, new = NetworkXml(read_xml(file)), NetworkXml(_run_netconvert(stretch, file))
     beside = dict(_neighbours(stretch))
     renamed = _restore_lanes(old, new, beside)
     for edge, lane in zip(stretch.edges, stretch.lanes, strict=True):
@@ -78,7 +78,7 @@ def widen(stretch: Stretch, file: Path) -> Widened:
     )
 
 
-def _run_netconvert(stretch: Stretch, file: Path) -> ET.Element:
+def _run_netconvert(stretch: RetrofitEdges, file: Path) -> ET.Element:
     edges, connections = ET.Element("edges"), ET.Element("connections")
     for edge in stretch.edges:
         count, inner = len(edge.lanes), edge.raw_lanes[-1]
@@ -100,14 +100,14 @@ def _run_netconvert(stretch: Stretch, file: Path) -> ET.Element:
     return root
 
 
-def _neighbours(stretch: Stretch) -> Iterator[tuple[Link, Link]]:
+def _neighbours(stretch: RetrofitEdges) -> Iterator[tuple[LaneLink, LaneLink]]:
     """Each link of the new lane, with the old one that is next to it."""
     for (edge, following), lanes in zip(pairwise(stretch.edges), pairwise(stretch.lanes), strict=True):
         inner = max(edge.outgoing[following.id], key=lambda link: (link.from_lane, link.to_lane))
-        yield Link(*lanes), Link(f"{edge.id}_{inner.from_lane}", f"{following.id}_{inner.to_lane}")
+        yield LaneLink(*lanes), LaneLink(f"{edge.id}_{inner.from_lane}", f"{following.id}_{inner.to_lane}")
 
 
-def _restore_lanes(old: Net, new: Net, beside: dict[Link, Link]) -> dict[str, list[str]]:
+def _restore_lanes(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, LaneLink]) -> dict[str, list[str]]:
     """Junctions grow, and edges shrink by as much. Give all their old lengths, and their old speeds."""
     renamed, pairs = defaultdict(list), [(name, name) for name in old.lanes if not name.startswith(":")]
     for now, before in [*((link, link) for link in old.road_links), *beside.items()]:
@@ -122,9 +122,9 @@ def _restore_lanes(old: Net, new: Net, beside: dict[Link, Link]) -> dict[str, li
     return dict(renamed)
 
 
-def _restore_signals(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[str]:
+def _restore_signals(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, LaneLink]) -> Iterator[str]:
     """The old programs, in which the new lane has its neighbour's signal. Yields a note where that cannot be."""
-    controlled: dict[str, dict[Link, ET.Element | None]] = defaultdict(dict)
+    controlled: dict[str, dict[LaneLink, ET.Element | None]] = defaultdict(dict)
     for link, node in new.links.items():
         if light := node.get("tl"):
             controlled[light][link] = old.links.get(beside.get(link, link))
@@ -143,7 +143,7 @@ def _restore_signals(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[s
             new.root[at : at + len(made)] = own
 
 
-def _other_changes(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[str]:
+def _other_changes(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, LaneLink]) -> Iterator[str]:
     if links := set(old.road_links) ^ (set(new.road_links) - beside.keys()):
         yield f"netconvert added or removed these connections: {some(sorted(' to '.join(link) for link in links))}."
     before, now = old.right_of_way(), new.right_of_way()
@@ -159,7 +159,7 @@ def _other_changes(old: Net, new: Net, beside: dict[Link, Link]) -> Iterator[str
         yield f"netconvert changed who yields to whom at these junctions: {some(sorted(changed))}."
 
 
-def _crossings(stretch: Stretch, old: Net, beside: dict[Link, Link]) -> Iterator[str]:
+def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, LaneLink]) -> Iterator[str]:
     """Ramps and turns that the old median lane had now cut across the new one."""
     on_stretch, found = {edge.id for edge in stretch.edges}, []
     for inner in beside.values():

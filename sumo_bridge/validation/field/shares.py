@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.models import Kind, Model
+from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.node import Array
-from sumo_bridge.field.measured import Measured
-from sumo_bridge.field.twin.choice import ChoiceFit
-from sumo_bridge.field.twin.replay import SHARE_INTERVAL, Fitted, Replay, in_longer_intervals, managed_shares
+from sumo_bridge.field.measured import StationData
+from sumo_bridge.field.twin.choice import ShareFit
+from sumo_bridge.field.twin.replay import (
+    SHARE_INTERVAL,
+    DetectorReplay,
+    FittedChoice,
+    in_longer_intervals,
+    managed_shares,
+)
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.settings import Settings
 
@@ -22,10 +28,10 @@ LEAST_LEAD, LEAST_LEAD_WITH_FEW = 1.05, 2.0  # As a ratio of errors.
 
 
 def score_shares(
-    replay: Replay, settings: Settings, own: Model, is_congested: Array
+    replay: DetectorReplay, settings: Settings, own: Model, is_congested: Array
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The scores and shares.csv. `is_congested` is [day, interval, station], as measured."""
-    fit, measured = ChoiceFit(replay, settings), replay.measured
+    fit, measured = ShareFit(replay, settings), replay.measured
     table = _scored_rows(measured, Policy(settings), fit, is_congested)
     if table.empty or not np.isfinite(fit.shares).any():
         return {"share_rmse": {}, "shares": {}}, pd.DataFrame()
@@ -45,17 +51,17 @@ def score_shares(
     return {"share_rmse": rmse, "shares": scores, "level_with_best": _level_with_best(rows, rmse)}, rows
 
 
-def _fits(fit: ChoiceFit, own: Model) -> Iterator[tuple[str, Fitted]]:
+def _fits(fit: ShareFit, own: Model) -> Iterator[tuple[str, FittedChoice]]:
     balancing = fit.share_alone("balancing")
     yield "balancing", balancing
     yield INERTIA, fit.inertia(balancing.eligible_share)
     yield "exact", fit.share_alone("exact")
     yield "logit", fit.logit(balancing.eligible_share)
-    if own.kind in (Kind.OWN, Kind.FIXED):
+    if own.kind in (ModelKind.OWN, ModelKind.FIXED):
         yield own.name, fit.share_alone(own)
 
 
-def _scored_rows(measured: Measured, policy: Policy, fit: ChoiceFit, is_congested: Array) -> pd.DataFrame:
+def _scored_rows(measured: StationData, policy: Policy, fit: ShareFit, is_congested: Array) -> pd.DataFrame:
     """One for each quarter of an hour and station, on the days held out or else in the time that was not fitted."""
 
     def quarters(values: Array) -> Array:

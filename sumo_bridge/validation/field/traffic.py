@@ -8,7 +8,7 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import GP
-from sumo_bridge.field.measured import Counted, Measured
+from sumo_bridge.field.measured import StationData, StationTraffic
 from sumo_bridge.field.twin.replay import in_longer_intervals
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results.columns import ratio
@@ -23,16 +23,18 @@ RARE = 0.02  # Of the station-intervals. An overlap of fewer is luck.
 class FieldScore:
     """`queue_speeds` are by station: below them, its GP lanes are congested."""
 
-    def __init__(self, measured: Measured, queue_speeds: Array, simulator: Simulator, thresholds: Thresholds) -> None:
+    def __init__(
+        self, measured: StationData, queue_speeds: Array, simulator: Simulator, thresholds: Thresholds
+    ) -> None:
         self._measured, self._queue_speeds = measured, queue_speeds
         self._simulator, self._limits = simulator, thresholds
 
-    def is_congested(self, counted: Counted) -> Array:
+    def is_congested(self, counted: StationTraffic) -> Array:
         return counted.speed[..., GP] < self._queue_speeds
 
-    def scores(self, days: list[Counted], simulated: Counted) -> dict[str, Any]:
+    def scores(self, days: list[StationTraffic], simulated: StationTraffic) -> dict[str, Any]:
         """Over all the days. What was not measured counts on neither side."""
-        seen = Counted(*map(np.array, zip(*days, strict=True)))
+        seen = StationTraffic(*map(np.array, zip(*days, strict=True)))
         is_known = np.isfinite(seen.flow + seen.density).all(axis=-1)
         errors = np.concatenate([self._geh(day, simulated) for day in days])
         hours = [self._vehicle_hours(side, is_known) / len(days) for side in (seen, simulated)]
@@ -51,20 +53,20 @@ class FieldScore:
         width = self._measured.width
         return width * min(len(self._measured.times), max(1, round(FLOW_INTERVALS[self._simulator] / width)))
 
-    def table(self, simulated: Counted) -> pd.DataFrame:
+    def table(self, simulated: StationTraffic) -> pd.DataFrame:
         """field.csv"""
         measured, table = self._measured, self._measured.table()
-        both = Counted(*(np.broadcast_to(values, measured.counted.flow.shape) for values in simulated))
+        both = StationTraffic(*(np.broadcast_to(values, measured.counted.flow.shape) for values in simulated))
         made, measures = measured._replace(counted=both).table(), ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
         table.insert(1, "held_out", table["day"].isin([measured.days[k] for k in measured.held_out]))
         sides = (own[measures].add_prefix(f"{name}_") for name, own in (("measured", table), ("simulated", made)))
         return pd.concat([table.drop(columns=measures), *sides], axis=1)
 
-    def _vehicle_hours(self, counted: Counted, is_known: Array) -> float:
+    def _vehicle_hours(self, counted: StationTraffic, is_known: Array) -> float:
         vehicles = counted.density.sum(axis=-1) * self._measured.reach
         return float(np.where(is_known, vehicles, 0.0).sum() * self._measured.width / HOUR)
 
-    def _geh(self, seen: Counted, simulated: Counted) -> Array:
+    def _geh(self, seen: StationTraffic, simulated: StationTraffic) -> Array:
         totals = (side.flow.sum(axis=-1) for side in (simulated, seen))
         return geh(*(in_longer_intervals(flow, self._measured.width, self.flow_interval) for flow in totals))
 

@@ -7,9 +7,9 @@ from typing import Any
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.corridor.model import GP
 from sumo_bridge.errors import InputError
-from sumo_bridge.field.measured import Measured
-from sumo_bridge.field.twin.limits import only_with
-from sumo_bridge.field.twin.replay import Replay, at_stations, station_cells
+from sumo_bridge.field.measured import StationData
+from sumo_bridge.field.twin.limits import with_only_limits
+from sumo_bridge.field.twin.replay import DetectorReplay, at_stations, station_cells
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.notes import Note, Topic, stored_notes
@@ -23,7 +23,7 @@ from sumo_bridge.validation.field.shares import score_shares
 from sumo_bridge.validation.field.traffic import FieldScore
 from sumo_bridge.validation.sides.measures import queue_speeds
 from sumo_bridge.validation.sides.record import finish_validation
-from sumo_bridge.validation.sides.twin import observe
+from sumo_bridge.validation.sides.twin import simulate_all
 
 NO_SHARES = (
     "The data are too short to fit the choice models in one part and score them in another. Give an hour or more."
@@ -37,15 +37,15 @@ def validate_survey(
     chosen, numbers = parse_model(model, settings.logit_coefficients), parse_seeds(seeds)
     slow = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
     folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
-    study = observe(scenario, [model], numbers, {}, out / folders.TEST, how, simulator)
+    study = simulate_all(scenario, [model], numbers, {}, out / folders.TEST, how, simulator)
     simulated = at_stations([read_series(study.run(name), layout) for name in study.runs["run"]], layout, measured)
 
     score = FieldScore(measured, slow, simulator, settings.thresholds)
     fitted = score.scores([measured.fitted], simulated)
     unseen = [measured.counted.of(day) for day in measured.held_out]
-    totals_only = only_with(settings, survey.meta["total_limits"])
+    totals_only = with_only_limits(settings, survey.meta["total_limits"])
     shares, share_table = score_shares(
-        Replay.of(scenario, measured), totals_only, chosen, score.is_congested(measured.counted)
+        DetectorReplay.of(scenario, measured), totals_only, chosen, score.is_congested(measured.counted)
     )
     write_table(out / "field.csv", score.table(simulated))
     if not share_table.empty:
@@ -65,9 +65,9 @@ def validate_survey(
     return finish_validation(out, scenario, entries, _notes(survey, study.meta, bool(shares["shares"])))
 
 
-def _measurements(survey: Survey) -> Measured:
+def _measurements(survey: Survey) -> StationData:
     try:
-        return Measured.from_table(survey.measured)
+        return StationData.from_table(survey.measured)
     except (KeyError, ValueError):
         path = survey.path / folders.MEASURED
         raise InputError(f"{path}: it lacks rows or columns that `sumo_bridge.survey` wrote. Survey again.") from None

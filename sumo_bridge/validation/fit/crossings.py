@@ -11,13 +11,13 @@ from scipy.optimize import minimize_scalar
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import BridgeError
-from sumo_bridge.macro.demand.inputs import ask_sumo
+from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.scenario.change.variants import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.designs import SHARE
-from sumo_bridge.validation.sides.twin import Twin, observe
+from sumo_bridge.validation.sides.twin import CtmTrials, simulate_all
 
 MODEL, FIT_SHARE = "balancing", 0.6  # Under gross exchange, they make crossings at every interface.
 SEEDS_PER_PAIR = 3  # Of the calibration's seeds, one in so many gets a pair of runs.
@@ -48,7 +48,7 @@ def fit_crossing_load(scenario: Scenario, fitted: Settings, seeds: list[int], ou
         times_at = _modelled_times(scenario, fitted, seeds)
         if all(times_at(load).loss < LEAST_LOSS * times_at(0).net for load in LOADS):
             return _unidentified("traffic is too light for crossings to cause a queue")
-        runs = observe(scenario, [MODEL], seeds, {SHARE: [FIT_SHARE], "exchange": EXCHANGES}, out, how).runs
+        runs = simulate_all(scenario, [MODEL], seeds, {SHARE: [FIT_SHARE], "exchange": EXCHANGES}, out, how).runs
     except BridgeError as error:
         return _unidentified(f"it needs runs with {FIT_SHARE:.0%} of the cars eligible ({error})")
     seen = TripTimes(*runs.groupby("exchange")["mean_trip_s"].mean()[list(EXCHANGES)])
@@ -84,11 +84,11 @@ def _best_load(times_at: Callable[[float], TripTimes], seen: TripTimes) -> float
 def _modelled_times(scenario: Scenario, fitted: Settings, seeds: list[int]) -> Callable[[float], TripTimes]:
     bundle, _ = with_eligible_share(scenario, FIT_SHARE)
     with bundle.opened(scenario.name, scenario.settings) as variant:
-        twin = Twin.of(variant, ask_sumo(variant, seeds), parse_model(MODEL))
+        ctm = CtmTrials.of(variant, load_sumo_inputs(variant, seeds), parse_model(MODEL))
 
     @cache
     def times_at(load: float) -> TripTimes:
         trials = (load_settings(fitted, {"crossing_load": load, "exchange": exchange}) for exchange in EXCHANGES)
-        return TripTimes(*(float(np.mean(twin.run(trial).trip_times)) for trial in trials))
+        return TripTimes(*(float(np.mean(ctm.run(trial).trip_times)) for trial in trials))
 
     return times_at

@@ -25,7 +25,7 @@ LEAST_ROOT = 0.1  # Of the free speed. It keeps the critical speed above half of
 DENSEST_JAM = 1.0  # veh/m, the most that the settings take.
 
 
-class Points(NamedTuple):
+class DiagramPoints(NamedTuple):
     """One entry for each cell and interval."""
 
     density: Array
@@ -36,8 +36,8 @@ class Points(NamedTuple):
     def flow(self) -> Array:
         return self.density * self.speed
 
-    def where(self, chosen: Array) -> "Points":
-        return Points(*(values[chosen] for values in self))
+    def where(self, chosen: Array) -> "DiagramPoints":
+        return DiagramPoints(*(values[chosen] for values in self))
 
 
 def fit_points(runs: Sequence[Series]) -> Traffic:
@@ -61,9 +61,9 @@ def fit_diagram(
     identified = len(queued.speed) >= MIN_POINTS and (group is not MANAGED or capacity >= FILLED * assumed)
     if not identified:
         capacity = max(capacity, assumed)
-    free_speed, critical_speed = _free_branch(free, capacity)
+    free_flow_speed, critical_speed = _free_branch(free, capacity)
     fitted = {
-        "free_speed_m_s": free_speed,
+        "free_speed_m_s": free_flow_speed,
         "critical_speed_m_s": critical_speed,
         "capacity_veh_h_lane": capacity * 3600,
     }
@@ -81,12 +81,12 @@ def _whole_intervals(run: Series) -> Traffic:
     return binned([run], begin, FIT_INTERVAL, max(1, count - 1))
 
 
-def _usable_points(layout: Layout, traffic: Traffic, group: Group) -> Points:
+def _usable_points(layout: Layout, traffic: Traffic, group: Group) -> DiagramPoints:
     """Those with traffic, at the group's usual speed limit, and without an auxiliary lane."""
     limits = np.array([cell.speed[group] for cell in layout.cells])
     typical = np.isclose(limits, usual_limit(limits), rtol=SAME_LIMIT) & ~_wider_than_neighbours(layout, group)
     speed = traffic.speed[:, :, group]
-    points = Points(traffic.density[:, :, group], speed, _fastest_around(speed))
+    points = DiagramPoints(traffic.density[:, :, group], speed, _fastest_around(speed))
     return points.where((np.nan_to_num(points.flow) >= MIN_FLOW) & typical)
 
 
@@ -102,23 +102,23 @@ def _fastest_around(speed: Array) -> Array:
     return np.maximum.reduce([speed, upstream, before, after])
 
 
-def _queued(points: Points, top_speed: float) -> Points:
+def _queued(points: DiagramPoints, top_speed: float) -> DiagramPoints:
     """Deep in a queue if there are enough such points: a cell that a queue only half fills lies off the diagram."""
     deep = points.fastest_around < CONGESTED * top_speed
     return points.where(deep if deep.sum() >= MIN_POINTS else points.speed < CONGESTED * top_speed)
 
 
-def _free_branch(free: Points, capacity: float) -> tuple[float, float]:
+def _free_branch(free: DiagramPoints, capacity: float) -> tuple[float, float]:
     """The speeds on a falling line of speed against density: at no density, and where its flow is the capacity."""
-    slope, free_speed = np.polyfit(free.density, free.speed, 1, w=np.sqrt(free.density))
+    slope, free_flow_speed = np.polyfit(free.density, free.speed, 1, w=np.sqrt(free.density))
     if slope > 0:
-        slope, free_speed = 0.0, np.average(free.speed, weights=free.density)
+        slope, free_flow_speed = 0.0, np.average(free.speed, weights=free.density)
     # The line may never get there.
-    discriminant = max((LEAST_ROOT * free_speed) ** 2, free_speed**2 + 4 * slope * capacity)
-    return free_speed, (free_speed + np.sqrt(discriminant)) / 2
+    discriminant = max((LEAST_ROOT * free_flow_speed) ** 2, free_flow_speed**2 + 4 * slope * capacity)
+    return free_flow_speed, (free_flow_speed + np.sqrt(discriminant)) / 2
 
 
-def _jam_density(queued: Points, capacity: float, critical_density: float) -> float:
+def _jam_density(queued: DiagramPoints, capacity: float, critical_density: float) -> float:
     """Where the least-squares line from capacity through the queued points reaches no flow."""
     excess = queued.density - critical_density
     wave_speed = max(SLOWEST_WAVE, (excess * (capacity - queued.flow)).sum() / (excess**2).sum())

@@ -14,9 +14,9 @@ from sumo_bridge.macro.places import cell_at
 from sumo_bridge.results.series import Series, binned
 from sumo_bridge.settings import Bottleneck, Settings, load_settings
 from sumo_bridge.validation.fit.places import RAMP_PRIORITIES, located_cells, place_of, stretch_of
-from sumo_bridge.validation.fit.waits import Entries
+from sumo_bridge.validation.fit.waits import EntryQueues
 from sumo_bridge.validation.sides.measures import MIN_FLOW, intervals_in, queue_speeds
-from sumo_bridge.validation.sides.twin import Twin
+from sumo_bridge.validation.sides.twin import CtmTrials
 
 TUNING_INTERVAL = 120.0  # s
 TYPICAL_ERROR = 0.1  # Relative. Larger ones count by their size, not by its square.
@@ -30,7 +30,7 @@ WORTH_KEEPING = 0.15  # The share by which the misfit must grow without an entra
 Table = dict[str, Any]
 
 
-class Knob(NamedTuple):
+class Parameter(NamedTuple):
     """One number of the table [macro]."""
 
     owner: Callable[[Table], Table]  # Finds the table that holds it.
@@ -44,18 +44,18 @@ class Knob(NamedTuple):
 class Misfit:
     """The errors of the cell model's mean speeds, flows, queues and waits to enter, against those of SUMO's `runs`."""
 
-    def __init__(self, twin: Twin, settings: Settings, runs: Sequence[Series]) -> None:
-        self._twin, self._settings, self._begin = twin, settings, twin.loadings[0].begin
+    def __init__(self, ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> None:
+        self._ctm, self._settings, self._begin = ctm, settings, ctm.loadings[0].begin
         self._count, period = intervals_in(runs, self._begin, TUNING_INTERVAL), settings.control.period_s
         self._seen = binned(runs, self._begin, TUNING_INTERVAL, self._count)
         self._used = self._seen.flow >= MIN_FLOW
-        self._entries = Entries(twin.loadings, period, intervals_in(runs, self._begin, period))
+        self._entries = EntryQueues(ctm.loadings, period, intervals_in(runs, self._begin, period))
         self.waits = self._entries.waits(runs)
-        self._queue_speeds = queue_speeds(twin.layout, settings)[:, GP]
+        self._queue_speeds = queue_speeds(ctm.layout, settings)[:, GP]
         self._queued = self._queued_share(runs)
 
     def errors(self, macro: Table) -> Array:
-        series = self._twin.run(load_settings(self._settings, {"macro": macro})).series
+        series = self._ctm.run(load_settings(self._settings, {"macro": macro})).series
         made, seen, used = binned(series, self._begin, TUNING_INTERVAL, self._count), self._seen, self._used
         speeds = np.log(np.maximum(made.speed[used], TYPICAL_ERROR) / np.maximum(seen.speed[used], TYPICAL_ERROR))
         flows = (made.flow - seen.flow)[used] / seen.flow[used].mean()
@@ -73,78 +73,80 @@ class Misfit:
         return np.nan_to_num(expit((1 - speeds / self._queue_speeds) / BLUR)).mean(axis=0)
 
 
-def tune(twin: Twin, settings: Settings, runs: Sequence[Series]) -> Table:
+def tune(ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> Table:
     """The table [macro]. `settings` holds the measured one, with each bottleneck's discharge as its capacity."""
-    misfit = Misfit(twin, settings, runs)
-    entrances = list(_busy_entrances(twin, misfit))
-    tuned = _tuned(twin, settings, entrances, misfit)
+    misfit = Misfit(ctm, settings, runs)
+    entrances = list(_busy_entrances(ctm, misfit))
+    tuned = _tuned(ctm, settings, entrances, misfit)
     needed = [own for k, own in enumerate(entrances) if _is_needed(k, tuned, misfit)]
-    return tuned if needed == entrances else _tuned(twin, settings, needed, misfit)
+    return tuned if needed == entrances else _tuned(ctm, settings, needed, misfit)
 
 
-def _tuned(twin: Twin, settings: Settings, entrances: list[Table], misfit: Misfit) -> Table:
+def _tuned(ctm: CtmTrials, settings: Settings, entrances: list[Table], misfit: Misfit) -> Table:
     macro = settings.macro.model_dump(exclude_unset=True, exclude={"arrivals"})
     macro |= {"entrances": entrances, "stretches": macro.get("stretches", [])}
-    knobs = list(_shared_knobs(twin, settings)) if settings.macro.bottlenecks else []
+    parameters = list(_shared_parameters(ctm, settings)) if settings.macro.bottlenecks else []
     for number, bottleneck in enumerate(settings.macro.bottlenecks):
-        macro["stretches"].append(_stretch_before(twin, bottleneck))
-        knobs += _bottleneck_knobs(number, bottleneck, len(macro["stretches"]) - 1)
+        macro["stretches"].append(_stretch_before(ctm, bottleneck))
+        parameters += _bottleneck_parameters(number, bottleneck, len(macro["stretches"]) - 1)
     for number, entrance in enumerate(entrances):
-        knobs += _entrance_knobs(number, entrance["capacity_veh_h"])
-    return _turn(knobs, macro, misfit) if knobs else macro
+        parameters += _entrance_parameters(number, entrance["capacity_veh_h"])
+    return _fit_parameters(parameters, macro, misfit) if parameters else macro
 
 
 def _entry(name: str, number: int) -> Callable[[Table], Table]:
     return lambda macro: macro[name][number]
 
 
-def _shared_knobs(twin: Twin, settings: Settings) -> Iterator[Knob]:
+def _shared_parameters(ctm: CtmTrials, settings: Settings) -> Iterator[Parameter]:
     def whole(macro: Table) -> Table:
         return macro
 
-    yield Knob(whole, "friction", 0.05, 0, 1, 0.05)
-    if any(ramp.kind is RampKind.ON for corridor in twin.layout.corridors for ramp in corridor.ramps):
+    yield Parameter(whole, "friction", 0.05, 0, 1, 0.05)
+    if any(ramp.kind is RampKind.ON for corridor in ctm.layout.corridors for ramp in corridor.ramps):
         measured = float(np.clip(settings.macro.ramp_priority, *RAMP_PRIORITIES))
-        yield Knob(whole, "ramp_priority", measured, measured / 5, 5 * measured, 0.1 * measured)
+        yield Parameter(whole, "ramp_priority", measured, measured / 5, 5 * measured, 0.1 * measured)
 
 
-def _bottleneck_knobs(number: int, bottleneck: Bottleneck, stretch: int) -> Iterator[Knob]:
+def _bottleneck_parameters(number: int, bottleneck: Bottleneck, stretch: int) -> Iterator[Parameter]:
     """The lanes in which drivers merge hold a looser queue than others, so the cell before has its own jam density."""
     own, discharge = _entry("bottlenecks", number), bottleneck.capacity_veh_h
-    yield Knob(own, "capacity_veh_h", 1.05 * discharge, 0.8 * discharge, 1.5 * discharge, 0.02 * discharge)
-    yield Knob(own, "shortfall", 0.08, -0.3, 0.4, 0.02)
-    yield Knob(_entry("stretches", stretch), "jam_density_factor", 0.8, 0.3, 1.2, 0.1)
+    yield Parameter(own, "capacity_veh_h", 1.05 * discharge, 0.8 * discharge, 1.5 * discharge, 0.02 * discharge)
+    yield Parameter(own, "shortfall", 0.08, -0.3, 0.4, 0.02)
+    yield Parameter(_entry("stretches", stretch), "jam_density_factor", 0.8, 0.3, 1.2, 0.1)
 
 
-def _entrance_knobs(number: int, peak: float) -> Iterator[Knob]:
+def _entrance_parameters(number: int, peak: float) -> Iterator[Parameter]:
     own = _entry("entrances", number)
-    yield Knob(own, "capacity_veh_h", 0.95 * peak, 0.6 * peak, 2 * peak, 0.02 * peak)
-    yield Knob(own, "shortfall", 0.0, -0.4, 0.4, 0.03)
+    yield Parameter(own, "capacity_veh_h", 0.95 * peak, 0.6 * peak, 2 * peak, 0.02 * peak)
+    yield Parameter(own, "shortfall", 0.0, -0.4, 0.4, 0.03)
 
 
-def _stretch_before(twin: Twin, bottleneck: Bottleneck) -> Table:
-    cell, group = cell_at(twin.layout, bottleneck, "bottlenecks")
-    return stretch_of(*located_cells(twin.layout)[max(0, cell - 1)], Group(group))
+def _stretch_before(ctm: CtmTrials, bottleneck: Bottleneck) -> Table:
+    cell, group = cell_at(ctm.layout, bottleneck, "bottlenecks")
+    return stretch_of(*located_cells(ctm.layout)[max(0, cell - 1)], Group(group))
 
 
-def _busy_entrances(twin: Twin, misfit: Misfit) -> Iterator[Table]:
+def _busy_entrances(ctm: CtmTrials, misfit: Misfit) -> Iterator[Table]:
     """Those where SUMO's vehicles wait, with the highest flow that came in."""
-    cells, waits = located_cells(twin.layout), misfit.waits
+    cells, waits = located_cells(ctm.layout), misfit.waits
     for k in np.flatnonzero(waits.mean >= LONG_WAIT):
         group = Group(waits.peak_flow[k].argmax())
         if waits.peak_flow[k, group] >= MIN_FLOW:
             yield place_of(*cells[k], group) | {"capacity_veh_h": 3600 * float(waits.peak_flow[k, group])}
 
 
-def _turn(knobs: list[Knob], macro: Table, misfit: Misfit) -> Table:
+def _fit_parameters(parameters: list[Parameter], macro: Table, misfit: Misfit) -> Table:
     """Robust least squares. The unknowns are each knob's steps, counted from 1 at its start."""
-    start, low, high, step = np.array([(knob.start, knob.low, knob.high, knob.step) for knob in knobs]).T
+    start, low, high, step = np.array(
+        [(parameter.start, parameter.low, parameter.high, parameter.step) for parameter in parameters]
+    ).T
     bounds = 1 + (low - start) / step, 1 + (high - start) / step
 
     def turned(steps: Array) -> Table:
         table = deepcopy(macro)
-        for knob, value in zip(knobs, np.clip(start + (steps - 1) * step, low, high).tolist(), strict=True):
-            knob.owner(table)[knob.key] = value
+        for parameter, value in zip(parameters, np.clip(start + (steps - 1) * step, low, high).tolist(), strict=True):
+            parameter.owner(table)[parameter.key] = value
         return table
 
     def errors(steps: Array) -> Array:
@@ -156,7 +158,7 @@ def _turn(knobs: list[Knob], macro: Table, misfit: Misfit) -> Table:
         return np.column_stack([errors(steps + nudge) - here for nudge in np.diag(nudges)]) / nudges
 
     options = {"loss": "soft_l1", "f_scale": TYPICAL_ERROR, "max_nfev": MAX_ROUNDS, "ftol": 1e-3}
-    return turned(least_squares(errors, np.ones(len(knobs)), slopes, bounds, **options).x)
+    return turned(least_squares(errors, np.ones(len(parameters)), slopes, bounds, **options).x)
 
 
 def _is_needed(entrance: int, macro: Table, misfit: Misfit) -> bool:

@@ -23,7 +23,7 @@ class Waits(NamedTuple):
     peak_flow: Array  # [cell, group], veh/s
 
 
-class Entries:
+class EntryQueues:
     """When vehicles are due at the corridor. A run's cells tell when they came."""
 
     def __init__(self, loadings: Sequence[Loading], period: float, periods: int) -> None:

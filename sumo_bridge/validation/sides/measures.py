@@ -25,7 +25,7 @@ def intervals_in(runs: Sequence[Series], begin: float, width: float) -> int:
 def queue_speeds(layout: Layout, settings: Settings) -> Array:
     """[cell, group]: the speed below which there is a queue."""
     diagram = with_stretches(layout, cell_diagrams(layout, settings.diagram), settings.macro.stretches)
-    return CONGESTED * diagram.free_speed
+    return CONGESTED * diagram.free_flow_speed
 
 
 def geh(modelled: Array, observed: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from sumo_bridge.choice.models import Model
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import BridgeError
-from sumo_bridge.macro.demand.inputs import Inputs
+from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import Loading, load_ensemble
 from sumo_bridge.macro.simulate import simulate
 from sumo_bridge.modes import Simulator
@@ -19,14 +19,14 @@ from sumo_bridge.settings import Settings
 from sumo_bridge.study.compare import Execution, run_study
 
 
-class Outcome(NamedTuple):
+class TrialResult(NamedTuple):
     """An entry for each run of the cell model."""
 
     series: list[Series]
     trip_times: list[float]
 
 
-class Twin(NamedTuple):
+class CtmTrials(NamedTuple):
     """The cell model of a scenario, to be run under trial settings."""
 
     layout: Layout
@@ -34,11 +34,11 @@ class Twin(NamedTuple):
     model: Model
 
     @classmethod
-    def of(cls, scenario: Scenario, inputs: Inputs, model: Model) -> "Twin":
+    def of(cls, scenario: Scenario, inputs: SumoInputs, model: Model) -> "CtmTrials":
         return cls(scenario.layout, list(load_ensemble(scenario, inputs)), model)
 
-    def run(self, settings: Settings) -> Outcome:
-        outcome = Outcome([], [])
+    def run(self, settings: Settings) -> TrialResult:
+        outcome = TrialResult([], [])
         for loading in self.loadings:
             result = simulate(self.layout, loading, settings, self.model.fresh())
             outcome.series.append(Series(result.times, result.durations, result.traffic))
@@ -46,7 +46,7 @@ class Twin(NamedTuple):
         return outcome
 
 
-def observe(
+def simulate_all(
     scenario: Scenario,
     models: list[Any],
     seeds: list[int],
