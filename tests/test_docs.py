@@ -11,7 +11,7 @@ import pytest
 
 import sumo_bridge
 from helpers import ROOT, cli
-from sumo_bridge.results.figures import MEASURES
+from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.settings import setting_keys
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -118,7 +118,7 @@ def calibrate(
         out: the folder for calibration.toml and the runs behind it.
         Other arguments are those of `compare`.
     """
-    from sumo_bridge.validation.calibrate import calibrate_into
+    from sumo_bridge.calibration.calibrate import calibrate_into
 
     folder = as_path(out, "out")
     how = _execution(jobs, scheduler, backend, force, command, progress)

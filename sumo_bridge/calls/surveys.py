@@ -7,17 +7,17 @@ from typing import Any
 
 from sumo_bridge.calls.keywords import PathName, command_text, listed, number, switch, whole_number
 from sumo_bridge.clock import span_of_day
+from sumo_bridge.detectors.checks import DataOptions, check_readings
+from sumo_bridge.detectors.loops import LaneNumbering
+from sumo_bridge.detectors.read.sources import data_files, read_detectors
+from sumo_bridge.detectors.read.stations import StationFilter
 from sumo_bridge.errors import InputError
-from sumo_bridge.field.checks import DataOptions, check_readings
-from sumo_bridge.field.loops import LaneNumbering
-from sumo_bridge.field.read.sources import data_files, read_detectors
-from sumo_bridge.field.read.stations import StationFilter
-from sumo_bridge.field.survey import survey_into
 from sumo_bridge.files import SURVEY, SURVEYED, as_path
 from sumo_bridge.modes import FREE_SPEED_KM_H, Side, mode
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Survey
 from sumo_bridge.settings import load_settings
+from sumo_bridge.surveys.survey import survey_into
 
 WRITTEN = (folders.COUNTS, folders.CALIBRATION, folders.HEALTH, folders.MEASURED, SURVEYED, SURVEY)
 

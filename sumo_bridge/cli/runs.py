@@ -99,7 +99,7 @@ def _import_for_a_run() -> None:
 
 
 def _show_run(result: "Run") -> None:
-    from sumo_bridge.results.figures import summary_rows
+    from sumo_bridge.results.measures import summary_rows
 
     show_table(summary_rows(result.meta))
     show_notes(result.notes)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, Group
-from sumo_bridge.field.loops import Loop
+from sumo_bridge.detectors.loops import Loop
 
 NEIGHBOURS = 2  # On each side.
 # As logarithms of ratios: a loop's flow to its neighbours', and its vehicles' length to that at other stations.

@@ -7,8 +7,8 @@ The arrays of a step are [cell, group]. `total` is the vehicles, `leaving` the s
 import numpy as np
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.flow_limits import ALL
 from sumo_bridge.corridor import diagram
-from sumo_bridge.corridor.flow_limits import ALL
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.jit import lean_kernel
 from sumo_bridge.macro.arrays import CtmRoad

@@ -8,8 +8,8 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.macro.arrays import CtmLog
 from sumo_bridge.macro.simulate import CtmRun
 from sumo_bridge.results.columns import Columns
-from sumo_bridge.results.figures import MEASURES
-from sumo_bridge.results.summary import Summary
+from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.totals import Summary
 
 # What a node was given and answered has no value once a run is over. Everything else is then 0.
 OF_NODES = ("demand", "supply", "speed", "density", "splits", "iterations", "converged")

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.flow_limits import FlowLimits
 from sumo_bridge.corridor.diagram import FundamentalDiagram, cell_diagrams
-from sumo_bridge.corridor.flow_limits import FlowLimits
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
 from sumo_bridge.macro.arrays import CtmRoad, Passes

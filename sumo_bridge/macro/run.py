@@ -13,8 +13,8 @@ from sumo_bridge.macro.ensemble import Ensemble
 from sumo_bridge.macro.places import idle_places
 from sumo_bridge.macro.simulate import CtmRun, nodes_in, simulate
 from sumo_bridge.modes import Simulator
-from sumo_bridge.policy.people import People
 from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.vehicle_groups import People
 from sumo_bridge.results.columns import (
     OUTCOME_SHAPE,
     Columns,
@@ -23,8 +23,8 @@ from sumo_bridge.results.columns import (
     outcome_columns,
     rival_models,
 )
-from sumo_bridge.results.notes import Note, Topic, input_notes, occupancy_notes
-from sumo_bridge.results.summary import CorridorTotals, Summary
+from sumo_bridge.results.run_notes import Note, Topic, input_notes, occupancy_notes
+from sumo_bridge.results.totals import CorridorTotals, Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 

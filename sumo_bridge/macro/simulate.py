@@ -14,14 +14,14 @@ from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import ROLES, Layout
 from sumo_bridge.macro import ctm
 from sumo_bridge.macro.arrays import CtmLog, CtmRoad, CtmState
+from sumo_bridge.macro.controls import Booths
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.demand.size import most_periods
 from sumo_bridge.macro.rights import follow_rights
 from sumo_bridge.macro.road import build_roads
-from sumo_bridge.macro.tolls import Booths
-from sumo_bridge.policy.people import Party
+from sumo_bridge.policy.vehicle_groups import Party
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Columns, Traffic, ratio
-from sumo_bridge.results.summary import Summary, Trips
+from sumo_bridge.results.totals import Summary, Trips
 from sumo_bridge.settings import MacroSettings, Settings
 
 CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. The log grows to each in turn.

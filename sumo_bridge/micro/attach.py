@@ -12,17 +12,17 @@ from typing import Any, Self
 from traci.step import StepListener
 
 from sumo_bridge.choice.models import parse_model
+from sumo_bridge.controls.tolls import check_toll
 from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path, sha256
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controller import NOBODY_ELIGIBLE, RunSetup
-from sumo_bridge.micro.sense.road import with_script_changes
+from sumo_bridge.micro.sense.live_road import with_script_changes
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.steer.tuning import MAX_REQUEST
 from sumo_bridge.modes import Simulator
-from sumo_bridge.policy.market import check_toll
-from sumo_bridge.results.summary import Summary
+from sumo_bridge.results.totals import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Source, calibration_file, load_settings
 from sumo_bridge.sumo_files.config import Config, is_true, refuse_mesosim

@@ -20,7 +20,7 @@ from sumo_bridge.micro.trips.sumo_log import warning_notes
 from sumo_bridge.micro.trips.user_copies import Statistics, plain_statistics
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.results.folder import SUMO_LOG, TRIPINFO
-from sumo_bridge.results.notes import input_notes
+from sumo_bridge.results.run_notes import input_notes
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool

@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.policy.people import draw
+from sumo_bridge.policy.vehicle_groups import draw
 from sumo_bridge.settings import TollSettings
 
 QUARTERS = 4

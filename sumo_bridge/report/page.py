@@ -13,16 +13,16 @@ from sumo_bridge.files import write_text
 from sumo_bridge.modes import Units
 from sumo_bridge.report.charts.axes import Axes
 from sumo_bridge.report.charts.demand import demand_chart
-from sumo_bridge.report.charts.field import flow_chart, share_chart, station_maps
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
 from sumo_bridge.report.charts.study import difference_chart, fit_charts, sweep_charts
 from sumo_bridge.report.charts.style import Chart, model_colours
 from sumo_bridge.report.charts.tolls import price_chart, study_toll_charts
+from sumo_bridge.report.charts.validation import flow_chart, share_chart, station_maps
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.results import findings, is_from_field
 from sumo_bridge.report.findings.validation import calibration_rows
-from sumo_bridge.results.figures import MEASURES, SHOWN
 from sumo_bridge.results.folder import REPORT, RUN_TABLES, Status
+from sumo_bridge.results.measures import MEASURES, SHOWN
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
 MAX_EXAMPLES, MAX_CORRIDORS = 6, 6  # Single runs that are drawn, and their corridors.

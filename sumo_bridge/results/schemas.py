@@ -6,8 +6,8 @@ from typing import Any
 
 from sumo_bridge.corridor.model import GROUPS, ROLES
 from sumo_bridge.modes import Simulator
-from sumo_bridge.results.figures import MEASURES, Verdict
 from sumo_bridge.results.folder import Status
+from sumo_bridge.results.measures import MEASURES, Verdict
 
 Record = dict[str, Any]
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from sumo_bridge.results.figures import MEASURES, Verdict
+from sumo_bridge.results.measures import MEASURES, Verdict
 
 COLUMNS = ("figure", "model", "baseline", "seeds", "mean", "low", "high", "verdict")
 

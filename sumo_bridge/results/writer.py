@@ -13,9 +13,9 @@ from sumo_bridge.corridor.model import Layout
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import HEADERS, Columns, Traffic, cell_columns, cell_labels
-from sumo_bridge.results.figures import MEASURES
 from sumo_bridge.results.folder import Status
-from sumo_bridge.results.notes import (
+from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.run_notes import (
     Note,
     Topic,
     as_record,
@@ -24,7 +24,7 @@ from sumo_bridge.results.notes import (
     share_error_note,
     summary_notes,
 )
-from sumo_bridge.results.summary import CorridorTotals, Summary
+from sumo_bridge.results.totals import CorridorTotals, Summary
 from sumo_bridge.settings import Settings
 
 

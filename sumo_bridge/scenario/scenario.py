@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import Any
 
 import sumo_configs
+from sumo_bridge.controls.flow_limits import FlowLimits
+from sumo_bridge.controls.tolls import check_toll
 from sumo_bridge.corridor.detect.layout import detect
-from sumo_bridge.corridor.flow_limits import FlowLimits
 from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import SURVEY, SURVEYED, sha256
 from sumo_bridge.modes import NewAccess
-from sumo_bridge.policy.market import check_toll
 from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.streams import CorridorDemand

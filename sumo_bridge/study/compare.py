@@ -11,8 +11,8 @@ from sumo_bridge.macro.demand.inputs import SumoInputs, load_sumo_inputs
 from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.progress import study_progress
-from sumo_bridge.results.notes import Note, input_notes
 from sumo_bridge.results.reader import Study
+from sumo_bridge.results.run_notes import Note, input_notes
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.variants import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario

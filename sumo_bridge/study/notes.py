@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sumo_bridge.results.notes import Note, Topic, stored_notes
 from sumo_bridge.results.reader import Run
+from sumo_bridge.results.run_notes import Note, Topic, stored_notes
 from sumo_bridge.study.plan import Case
 from sumo_bridge.version import __version__
 

@@ -16,9 +16,9 @@ import cloudpickle
 
 from sumo_bridge.choice.labels import origin_of
 from sumo_bridge.choice.models import ModelKind, parse_model, parse_value, with_option
+from sumo_bridge.controls.tolls import check_toll
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
-from sumo_bridge.policy.market import check_toll
 from sumo_bridge.policy.pricing import PickledRule, own_rule
 from sumo_bridge.settings import MacroSettings, OwnPricing, Settings, full_key, load_settings
 from sumo_bridge.study.designs import SCALE, SHARE, Design

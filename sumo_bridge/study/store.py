@@ -17,10 +17,10 @@ from filelock import FileLock, Timeout
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.figures import MEASURES
 from sumo_bridge.results.folder import Status
-from sumo_bridge.results.notes import Note, as_record
+from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Study, load_run
+from sumo_bridge.results.run_notes import Note, as_record
 from sumo_bridge.results.statistics import comparison_table, design_table
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin

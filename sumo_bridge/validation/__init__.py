@@ -1,1 +1,1 @@
-"""Fitting the cell model and logit to SUMO runs, and scoring them on others."""
+"""`validate`: scores against SUMO runs that were not fitted to, or against a survey's detectors."""

@@ -7,9 +7,9 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, Layout
+from sumo_bridge.fitting.scores import MIN_FLOW, finite_mean, intervals_in, level, queue_speeds
 from sumo_bridge.results.series import Series, binned
 from sumo_bridge.settings import Settings, Thresholds
-from sumo_bridge.validation.sides.measures import MIN_FLOW, finite_mean, intervals_in, level, queue_speeds
 
 QUEUE_INTERVAL = 120.0  # s
 USUAL = 0.5  # Of the runs. A queue that is rarer on both sides has too few cases to be scored.

@@ -5,24 +5,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from sumo_bridge.calibration.calibrate import fit_into, run_native_and_steered
 from sumo_bridge.choice.models import ModelKind, parse_model
 from sumo_bridge.errors import BridgeError, InputError
+from sumo_bridge.fitting.trials import CtmTrials
 from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.macro.run import run_macro
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.notes import Note, Topic, stored_notes
 from sumo_bridge.results.reader import Validation
+from sumo_bridge.results.run_notes import Note, Topic, stored_notes
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
-from sumo_bridge.validation.calibrate import fit_into, run_native_and_steered
-from sumo_bridge.validation.score_behaviour import score_behaviour
-from sumo_bridge.validation.score_traffic import score_traffic
 from sumo_bridge.validation.sides.record import finish_validation
-from sumo_bridge.validation.sides.twin import CtmTrials
+from sumo_bridge.validation.sumo_lane_choice import score_behaviour
+from sumo_bridge.validation.sumo_traffic import score_traffic
 
 
 class ValidationPlan(NamedTuple):

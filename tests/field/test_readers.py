@@ -11,10 +11,10 @@ import pytest
 
 import helpers as h
 import sumo_bridge
-from sumo_bridge.field.checks import DataOptions, check_readings
-from sumo_bridge.field.loops import LaneNumbering
-from sumo_bridge.field.read.sources import read_detectors
-from sumo_bridge.field.read.stations import StationFilter
+from sumo_bridge.detectors.checks import DataOptions, check_readings
+from sumo_bridge.detectors.loops import LaneNumbering
+from sumo_bridge.detectors.read.sources import read_detectors
+from sumo_bridge.detectors.read.stations import StationFilter
 from sumo_bridge.modes import Side
 from sumo_bridge.sheets.dates import Dates, likeliest_orders
 from sumo_bridge.sheets.sheet import Row, Sheet

@@ -9,7 +9,7 @@ from sumo_bridge.modes import Units
 from sumo_bridge.report.charts.tolls import study_toll_charts
 from sumo_bridge.report.findings.finding import more_seeds
 from sumo_bridge.report.findings.results import findings
-from sumo_bridge.results.figures import MEASURES
+from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.statistics import comparison_table, design_table, estimate
 from sumo_bridge.results.tables import write_table

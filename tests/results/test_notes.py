@@ -8,7 +8,7 @@ import pytest
 
 import sumo_bridge
 from helpers import GATED, cli, flows, road, run, scenario, simple, trips
-from sumo_bridge.results.notes import Topic
+from sumo_bridge.results.run_notes import Topic
 from sumo_bridge.study.notes import FinishedRun, study_notes
 from sumo_bridge.study.plan import Case
 

@@ -5,12 +5,12 @@ import pytest
 
 import sumo_bridge
 from helpers import layout_of
+from sumo_bridge.calibration.crossings import TripTimes, _best_load
+from sumo_bridge.calibration.lane_choice import with_open_ways
 from sumo_bridge.results.columns import Traffic
 from sumo_bridge.results.series import Series
 from sumo_bridge.settings import load_settings
-from sumo_bridge.validation.fit.crossings import TripTimes, _best_load
 from sumo_bridge.validation.fit.inertia import fit_inertia
-from sumo_bridge.validation.fit.logit import with_open_ways
 from sumo_bridge.validation.score_queue import score_queue
 
 

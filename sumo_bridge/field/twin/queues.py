@@ -9,16 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.flow_limits import FlowLimits
+from sumo_bridge.controls.flow_limits import FlowLimits
 from sumo_bridge.corridor.model import GP, MANAGED
-from sumo_bridge.field.measured import StationTraffic, filled, smoothed
-from sumo_bridge.field.twin.demand import SMOOTHING
-from sumo_bridge.field.twin.diagrams import FEWEST_POINTS, QUEUED, StationDiagrams
-from sumo_bridge.field.twin.limits import Limit, QueueHead, divided, group_limits, total_limits, with_only_limits
-from sumo_bridge.field.twin.replay import DetectorReplay, FittedChoice, station_cells
+from sumo_bridge.detectors.station_data import StationTraffic, filled, smoothed
 from sumo_bridge.macro.simulate import CtmRun
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.settings import FlowLimit, Settings
+from sumo_bridge.surveys.bottlenecks import Limit, QueueHead, divided, group_limits, total_limits, with_only_limits
+from sumo_bridge.surveys.demand import SMOOTHING
+from sumo_bridge.surveys.diagrams import FEWEST_POINTS, QUEUED, StationDiagrams
+from sumo_bridge.surveys.replay import DetectorReplay, FittedChoice, station_cells
 
 SETTLING = 600.0  # s, in which a surplus would be let out.
 MOST_CORRECTED = 0.15  # Of the counted flow.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.macro.demand.size import check_size
-from sumo_bridge.micro.timeline import RoadChange, road_timeline
+from sumo_bridge.micro.road_changes import RoadChange, road_timeline
 from sumo_bridge.micro.trips.sumo_log import notes_on
-from sumo_bridge.results.notes import Note, Topic
+from sumo_bridge.results.run_notes import Note, Topic
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings

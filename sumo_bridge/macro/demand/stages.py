@@ -14,7 +14,7 @@ from sumo_bridge.corridor.detect.widths import usual_class
 from sumo_bridge.corridor.model import MANAGED, Group, Layout
 from sumo_bridge.files import Attributes
 from sumo_bridge.macro.demand.size import check_changes
-from sumo_bridge.micro.timeline import RoadChange
+from sumo_bridge.micro.road_changes import RoadChange
 from sumo_bridge.policy.opening import find_opening
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.scenario.scenario import Scenario

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from sumo_bridge.corridor.model import GP, Corridor, Layout
 from sumo_bridge.micro.connection import SumoConnection
-from sumo_bridge.micro.sense.tracker import PositionTracker
+from sumo_bridge.micro.sense.positions import PositionTracker
 from sumo_bridge.sumo_files.config import parse_time
 from sumo_bridge.sumo_files.network import Network
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Set
 from enum import StrEnum
 from typing import Any
 
-from sumo_bridge.micro.permits.tolls import Payment
+from sumo_bridge.micro.permits.toll_collection import Payment
 from sumo_bridge.results.folder import as_text
 
 

@@ -3,10 +3,10 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
-from sumo_bridge.micro.sense.tracker import PositionTracker, Snapshot
+from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
 from sumo_bridge.micro.sense.vehicles import VehicleType
-from sumo_bridge.policy.people import Party
 from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.vehicle_groups import Party
 
 
 class AdmissionStatus(Enum):

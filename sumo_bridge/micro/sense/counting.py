@@ -8,7 +8,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.jit import kernel, lean_kernel
-from sumo_bridge.micro.sense.tracker import CorridorAxis, Snapshot
+from sumo_bridge.micro.sense.positions import CorridorAxis, Snapshot
 
 NOT_NEW = -1  # As the cell by which a vehicle came on.
 

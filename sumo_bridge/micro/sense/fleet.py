@@ -8,8 +8,8 @@ import numpy as np
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.sense.admission import AdmissionRules, AdmissionStatus
 from sumo_bridge.micro.sense.passages import Passage
-from sumo_bridge.micro.sense.plans import RoutePlan, RoutePlans
-from sumo_bridge.micro.sense.tracker import PositionTracker, grown
+from sumo_bridge.micro.sense.positions import PositionTracker, grown
+from sumo_bridge.micro.sense.route_plans import RoutePlan, RoutePlans
 from sumo_bridge.micro.sense.vehicles import ANY_ARRIVAL, TripEnds, VehicleType, VehicleTypes
 
 ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver change lanes for the route.

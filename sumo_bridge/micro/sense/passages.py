@@ -11,7 +11,7 @@ from sumo_bridge.choice.node import Array, Node, Solution
 from sumo_bridge.corridor.model import GROUPS, ROLES, Group, Layout, Role
 from sumo_bridge.results.columns import OUTCOME_SHAPE
 from sumo_bridge.results.folder import as_text
-from sumo_bridge.results.summary import Ratio, Summary
+from sumo_bridge.results.totals import Ratio, Summary
 
 
 class SolvedPeriod(NamedTuple):

@@ -9,8 +9,8 @@ import numpy as np
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, INELIGIBLE, MANAGED, Group, Layout
 from sumo_bridge.micro.sense.fleet import Driver, Unsteered
 from sumo_bridge.micro.sense.passages import Passage, PassageLog
-from sumo_bridge.micro.sense.scene import RemovedDriver, Sample, TrafficState
-from sumo_bridge.micro.sense.tracker import CorridorAxis, Snapshot, grown
+from sumo_bridge.micro.sense.positions import CorridorAxis, Snapshot, grown
+from sumo_bridge.micro.sense.traffic_state import RemovedDriver, Sample, TrafficState
 
 LEAD = 250.0  # m before a gate at which its vehicles are told: time for two lane changes at freeway speed.
 LEAD_PER_LANE = 150.0  # m more for each further lane that a driver has to cross.

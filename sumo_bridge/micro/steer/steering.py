@@ -10,13 +10,13 @@ from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAG
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.passages import Passage
-from sumo_bridge.micro.sense.scene import RemovedDriver, TrafficState
+from sumo_bridge.micro.sense.traffic_state import RemovedDriver, TrafficState
 from sumo_bridge.micro.sense.watch import DecisionWindow, PassageEvents
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.allocation import Allocator, Decision, PeriodSplits, Readiness
 from sumo_bridge.micro.steer.colours import Colours
-from sumo_bridge.micro.steer.detours import Rerouting
-from sumo_bridge.micro.steer.guide import Instruction, LaneChangeController, Manoeuvre
+from sumo_bridge.micro.steer.lane_changes import Instruction, LaneChangeController, Manoeuvre
+from sumo_bridge.micro.steer.rerouting import Rerouting
 from sumo_bridge.results.columns import crossings, ratio
 from sumo_bridge.settings import ControlSettings
 

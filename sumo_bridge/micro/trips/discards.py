@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.trips.totals import Trip, TripOutcome, TripTotals
-from sumo_bridge.policy.people import Party
+from sumo_bridge.policy.vehicle_groups import Party
 from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from sumo_bridge.micro.connection import SumoConnection
-from sumo_bridge.micro.sense.scene import Sample, TrafficState
+from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.micro.trips.totals import Trip, TripOutcome, TripTotals
-from sumo_bridge.policy.people import Party
+from sumo_bridge.policy.vehicle_groups import Party
 
 SAME_TIME = 1e-6  # s
 

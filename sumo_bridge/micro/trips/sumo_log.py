@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from sumo_bridge.results.notes import Note, Topic
+from sumo_bridge.results.run_notes import Note, Topic
 
 VERBS = {"Error": "reported an error", "Warning": "warned"}  # By the word that a line of the log begins with.
 MAX_KINDS = 8  # The rarer ones are counted together.

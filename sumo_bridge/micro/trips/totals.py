@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.micro.sense.admission import AdmissionRules
-from sumo_bridge.policy.people import Party
 from sumo_bridge.policy.values import QUARTERS
-from sumo_bridge.results.summary import Summary, Trips, share
+from sumo_bridge.policy.vehicle_groups import Party
+from sumo_bridge.results.totals import Summary, Trips, share
 
 MIN_WAIT = 1.0  # s. A vehicle that is due between two steps has not queued.
 

@@ -12,7 +12,7 @@ from sumo_bridge.corridor.diagram import lane_diagram, receiving, sending
 from sumo_bridge.report.charts.axes import Axes
 from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Chart, error_bars, styled, text
 from sumo_bridge.report.findings.finding import point_label
-from sumo_bridge.results.figures import MEASURES
+from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Study, Validation
 from sumo_bridge.settings import DiagramSettings
 

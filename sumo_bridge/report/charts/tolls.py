@@ -11,9 +11,9 @@ from sumo_bridge.report.charts.axes import Axes
 from sumo_bridge.report.charts.style import INK, OTHER_COLOURS, Chart, error_bars, styled, text
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.tolls import BY_VALUE, COSTS, GOALS, best_prices, cost_changes, price_key
-from sumo_bridge.results.figures import MEASURES, QUARTER_NAMES
+from sumo_bridge.results.measures import MEASURES, QUARTER_NAMES
 from sumo_bridge.results.reader import Run, Study
-from sumo_bridge.results.summary import SPEED_STANDARD
+from sumo_bridge.results.totals import SPEED_STANDARD
 
 MAX_POINTS, MAX_LINES = 300, 12
 LOPSIDED = 10

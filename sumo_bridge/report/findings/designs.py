@@ -7,7 +7,7 @@ import pandas as pd
 
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, listed, more_seeds, point_label
 from sumo_bridge.report.findings.study import CLEAR, remarks, why_no_interval
-from sumo_bridge.results.figures import MEASURES, Verdict
+from sumo_bridge.results.measures import MEASURES, Verdict
 from sumo_bridge.results.reader import Study
 
 HOURS = "person_hours"

@@ -8,7 +8,7 @@ from sumo_bridge.report.findings.study import study_finding
 from sumo_bridge.report.findings.thresholds import AT_STANDARD
 from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
-from sumo_bridge.results.figures import MEASURES, summary_rows
+from sumo_bridge.results.measures import MEASURES, summary_rows
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
 

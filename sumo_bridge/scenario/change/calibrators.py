@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import element
-from sumo_bridge.scenario.change.twins import CarTypes
+from sumo_bridge.scenario.change.carpool_types import CarTypes
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE
 
 PLACE_AND_FILTER = ("edge", "lane", "pos", "friendlyPos", "period", "freq", "vTypes")

@@ -15,7 +15,7 @@ from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.change import whole_road
-from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_share
+from sumo_bridge.scenario.change.carpools import DemandFiles, set_eligible_share
 from sumo_bridge.scenario.change.rules import CarLikeClass, treat_as_cars
 from sumo_bridge.scenario.change.stretch import NewLane, RetrofitEdges, allowed_beside, find_edges
 from sumo_bridge.scenario.change.widen import LaneLink, NetworkXml, Widened, widen

@@ -8,7 +8,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_xml, write_xml
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.bundle import Bundle, pack
-from sumo_bridge.scenario.change.eligibility import DemandFiles, set_eligible_share
+from sumo_bridge.scenario.change.carpools import DemandFiles, set_eligible_share
 from sumo_bridge.scenario.change.rules import CarLikeClass, treat_as_cars
 from sumo_bridge.scenario.scenario import Scenario, access_of
 from sumo_bridge.sumo_files.config import read_config

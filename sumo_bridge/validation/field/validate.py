@@ -6,24 +6,24 @@ from typing import Any
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.corridor.model import GP
+from sumo_bridge.detectors.station_data import StationData
 from sumo_bridge.errors import InputError
-from sumo_bridge.field.measured import StationData
-from sumo_bridge.field.twin.limits import with_only_limits
-from sumo_bridge.field.twin.replay import DetectorReplay, at_stations, station_cells
+from sumo_bridge.fitting.scores import queue_speeds
+from sumo_bridge.fitting.trials import simulate_all
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.notes import Note, Topic, stored_notes
 from sumo_bridge.results.reader import Survey, Validation
+from sumo_bridge.results.run_notes import Note, Topic, stored_notes
 from sumo_bridge.results.series import read_series
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
-from sumo_bridge.validation.field.shares import score_shares
-from sumo_bridge.validation.field.traffic import FieldScore
-from sumo_bridge.validation.sides.measures import queue_speeds
+from sumo_bridge.surveys.bottlenecks import with_only_limits
+from sumo_bridge.surveys.replay import DetectorReplay, at_stations, station_cells
+from sumo_bridge.validation.detector_lane_choice import score_shares
+from sumo_bridge.validation.detector_traffic import FieldScore
 from sumo_bridge.validation.sides.record import finish_validation
-from sumo_bridge.validation.sides.twin import simulate_all
 
 NO_SHARES = (
     "The data are too short to fit the choice models in one part and score them in another. Give an hour or more."

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
+from sumo_bridge.calibration.lane_choice import MIN_CROSSINGS, choices_in
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.choice.solve import solve_nodes
@@ -15,7 +16,6 @@ from sumo_bridge.corridor.model import GROUPS, ROLES, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes
 from sumo_bridge.results.columns import crossings
 from sumo_bridge.settings import Diagrams
-from sumo_bridge.validation.fit.logit import MIN_CROSSINGS, choices_in
 
 LOG_ODDS = np.arange(-6, 10.5, 0.5)  # Of the inertia. The search starts from the best of these.
 LEAST_CHANCE = 1e-4  # Balancing may rule out what a driver then does. That must not make every inertia impossible.

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sumo_bridge.calibration.traffic import FREE, MIN_POINTS, TOP_SPEED_PERCENTILE
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import cell_diagrams, free_branch_speed
 from sumo_bridge.corridor.model import GP, GROUPS, Cell, Corridor, Group, Layout, RampKind
+from sumo_bridge.fitting.scores import CONGESTED, MIN_FLOW, queue_speeds
 from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.settings import Settings
-from sumo_bridge.validation.fit.diagram import FREE, MIN_POINTS, TOP_SPEED_PERCENTILE
-from sumo_bridge.validation.sides.measures import CONGESTED, MIN_FLOW, queue_speeds
 
 MIN_ENTRIES = 10  # Vehicles. Fewer give no share.
 MIN_ACTIVE = 0.5  # Intervals a run, on average, in which a bottleneck must hold a queue.

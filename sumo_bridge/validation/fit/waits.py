@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.fitting.scores import MIN_FLOW
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.series import Series, binned
-from sumo_bridge.validation.sides.measures import MIN_FLOW
 
 WAIT_INTERVAL = 120.0  # s
 UNHINDERED_PERCENTILE = 10  # Of the intervals' waits. It stands for the time that the way in always costs.

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.notes import Note, as_record
 from sumo_bridge.results.reader import Validation
+from sumo_bridge.results.run_notes import Note, as_record
 from sumo_bridge.scenario.scenario import Scenario
 
 

@@ -1,0 +1,188 @@
+"""`calibrate`: from SUMO runs to a calibration file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from sumo_bridge.calibration.crossings import fit_crossing_load
+from sumo_bridge.calibration.lane_choice import fit_logit, with_open_ways
+from sumo_bridge.calibration.traffic import fit_diagram, fit_points
+from sumo_bridge.calibration.tuning import tune
+from sumo_bridge.choice.models import Model, ModelKind, parse_model
+from sumo_bridge.corridor.model import GROUPS, Group
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import write_text
+from sumo_bridge.fitting.trials import CtmTrials, runs_of, simulate_all
+from sumo_bridge.macro.demand.inputs import load_sumo_inputs
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.results import folder as folders
+from sumo_bridge.results.reader import Run
+from sumo_bridge.results.series import read_series
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import Settings, load_settings
+from sumo_bridge.study.compare import Execution
+from sumo_bridge.study.designs import SCALE
+from sumo_bridge.study.plan import Seeds, parse_seeds
+from sumo_bridge.validation.fit.inertia import fit_inertia
+from sumo_bridge.validation.fit.places import (
+    find_bottlenecks,
+    fit_entry_share,
+    fit_outside_speed,
+    fit_ramp_priority,
+    fit_stretches,
+)
+
+NO_QUEUE = (
+    "macro: no queue formed, so bottleneck capacities, friction and the ramp priority are not "
+    "identified. Calibrate at a higher demand."
+)
+ONLY_OUTSIDE = (
+    "macro: an entrance limits the flow, and the queue stands there, off the corridor. Bottlenecks and friction are "
+    "not identified, and there is no queue to score. Start the road with more lanes, or a higher departSpeed."
+)
+NO_INERTIA = "inertia: too few unsteered drivers crossed to identify it. Add seeds."
+UNEXPLAINED = 0.05  # Of the trip time. An outside delay or a surplus beyond it gets a note.
+
+
+class SumoRuns(NamedTuple):
+    """SUMO's runs on the same seeds."""
+
+    native: list[Run]
+    steered: list[Run]
+
+
+def run_native_and_steered(
+    scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution, scale: float = 1.0
+) -> SumoRuns:
+    if not scenario.layout.interfaces:
+        raise InputError(f"{scenario.name}: the corridor has no place to cross, so there is no choice to fit or score.")
+    models = ["native"] if parse_model(model).kind is ModelKind.NATIVE else ["native", model]
+    study = simulate_all(scenario, models, seeds, {} if scale == 1 else {SCALE: [scale]}, out, how)
+    labels = study.meta["models"]
+    return SumoRuns(runs_of(study, labels[0]), runs_of(study, labels[-1]))
+
+
+def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how: Execution) -> None:
+    """Write `out`/calibration.toml, with its runs in `out`/fit."""
+    numbers = parse_seeds(seeds)
+    parse_model(model)  # Refuse a bad one before anything is replaced.
+    folders.claim(out, folders.CALIBRATION, how.force)
+    fit_into(scenario, model, numbers, out, how)
+
+
+def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution) -> Settings:
+    """Write the calibration file, and return what it sets."""
+    inputs, layout = load_sumo_inputs(scenario, seeds), scenario.layout
+    runs = run_native_and_steered(scenario, model, seeds, out / folders.FIT, how)
+    choices = with_open_ways(pd.concat([run.interfaces for run in runs.native]), layout)
+    logit, inertia = fit_logit(choices), fit_inertia(choices, layout)
+    ctm = CtmTrials.of(scenario, inputs, _ctm_model(model, scenario.settings, logit.coefficients))
+
+    fit = _TrafficFit(scenario, runs, ctm, logit.coefficients)
+    notes = fit.diagrams() + logit.unidentified + ([] if inertia else [NO_INERTIA])
+    fit.places()
+    notes += fit.tune(seeds, out / folders.FIT / folders.CROSSINGS, how)
+    cautions = fit.outside_delay()
+
+    origin: dict[str, Any] = {"scenario": scenario.name, "road": layout.signature, "model": parse_model(model).name}
+    origin |= {"seeds": seeds, "unidentified": notes, "cautions": cautions}
+    origin |= {"logit_choices": logit.choices, "logit_standard_errors": logit.standard_errors}
+    origin |= {"inertia": inertia.inertia, "inertia_standard_error": inertia.standard_error} if inertia else {}
+    document = {"version": 1, **_rounded(fit.fitted.given()), "fit": _rounded(origin)}
+    write_text(out / folders.CALIBRATION, tomli_w.dumps(document))
+    return load_settings(out / folders.CALIBRATION)
+
+
+class _TrafficFit:
+    """Each step fits some settings under those fitted before it, and returns notes on what it could not identify."""
+
+    def __init__(self, scenario: Scenario, runs: SumoRuns, ctm: CtmTrials, logit: dict[str, float]) -> None:
+        self._scenario, self._layout, self._steered, self._ctm = scenario, scenario.layout, runs.steered, ctm
+        self._series = {run.path: read_series(run, self._layout) for run in runs.native + runs.steered}
+        self._points = fit_points(list(self._series.values()))
+        self._given = _before_the_fit(scenario.settings)
+        self.fitted = load_settings(
+            {"logit": logit, "crossings_block": False, "capacity_drop": 0.0, "outside_delay_s": 0.0}
+        )
+
+    def diagrams(self) -> list[str]:
+        notes = []
+        for group in Group:
+            diagram, unidentified = fit_diagram(self._layout, self._points, group, self._given)
+            self._adopt({"diagram": {GROUPS[group]: diagram}})
+            notes += unidentified
+        return notes
+
+    def places(self) -> None:
+        if Policy(
+            self._given
+        ).is_plain:  # Otherwise the tables count as eligible some who could not depart in the lane.
+            self._adopt(fit_entry_share(self._layout, pd.concat([run.interfaces for run in self._steered])))
+        self._adopt({"stretches": fit_stretches(self._layout, self._points, self._in_force)})
+        self._adopt(fit_outside_speed(self._layout, self._points, self._in_force))
+        if found := find_bottlenecks(self._layout, self._points, len(self._series), self._in_force):
+            self._adopt({"bottlenecks": found} | fit_ramp_priority(self._layout, self._points, self._in_force))
+
+    def tune(self, seeds: list[int], out: Path, how: Execution) -> list[str]:
+        """The load of a crossing needs tuned bottlenecks. They are then tuned again, under that load."""
+        measured, runs = self._in_force, [self._series[run.path] for run in self._steered]
+        self._adopt(tune(self._ctm, measured, runs))
+        notes = [] if self.fitted.macro.bottlenecks else [ONLY_OUTSIDE if self.fitted.macro.entrances else NO_QUEUE]
+        if "crossing_load" in measured.macro.model_fields_set:
+            return notes
+        load, note = fit_crossing_load(self._scenario, self._in_force, seeds, out, how)
+        if load is not None:
+            self._adopt(tune(self._ctm, load_settings(measured, {"crossing_load": load}), runs))
+        return [*notes, note] if note else notes
+
+    def outside_delay(self) -> list[str]:
+        """It is fitted last. Were trip time a target for the capacities, they would be bent to make up for it."""
+        seen = float(np.mean([run.summary["mean_trip_s"] or 0.0 for run in self._steered]))
+        left = seen - float(np.mean(self._ctm.run(self._in_force).trip_times))
+        self._adopt({"outside_delay_s": max(0.0, left)})
+        if abs(left) <= UNEXPLAINED * seen:
+            return []
+        if left < 0:
+            return [f"macro: the cell model's trips stay {-left:.0f} s longer than SUMO's {seen:.0f} s."]
+        return [
+            f"macro.outside_delay_s: {left:.0f} s of SUMO's {seen:.0f} s trip arise where the cell model does not "
+            "look, such as at signals off the corridor. They are added to every trip, and do not change with demand."
+        ]
+
+    @property
+    def _in_force(self) -> Settings:
+        return load_settings(self._given, self.fitted)
+
+    def _adopt(self, values: Mapping[str, Any]) -> None:
+        self.fitted = load_settings(self.fitted, values)
+
+
+def _before_the_fit(settings: Settings) -> Settings:
+    """Of the table [macro], only the arrivals hold, and a crossing load that is not an earlier calibration's."""
+    given = settings.given()
+    held = {"arrivals"} if settings.fit else {"arrivals", "crossing_load"}
+    return load_settings(given | {"macro": {key: v for key, v in given.get("macro", {}).items() if key in held}})
+
+
+def _ctm_model(model: Any, settings: Settings, fitted_logit: dict[str, float]) -> Model:
+    """The cell model's nearest thing to unsteered drivers is the logit fitted to them."""
+    chosen = parse_model(model, settings.logit_coefficients)
+    return (
+        parse_model("logit", settings.logit_coefficients | fitted_logit) if chosen.kind is ModelKind.NATIVE else chosen
+    )
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list):
+        return [_rounded(item) for item in value]
+    if not isinstance(value, float):
+        return value
+    return (
+        round(value, 1) if abs(value) >= 1000 else round(float(f"{value:.5g}"), 8)
+    )  # Positions keep their decimetres.

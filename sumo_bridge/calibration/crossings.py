@@ -1,0 +1,94 @@
+"""The supply that a crossing takes up, from what gross exchange costs in SUMO when many drivers are eligible."""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from sumo_bridge.choice.models import parse_model
+from sumo_bridge.errors import BridgeError
+from sumo_bridge.fitting.trials import CtmTrials, simulate_all
+from sumo_bridge.macro.demand.inputs import load_sumo_inputs
+from sumo_bridge.scenario.change.variants import with_eligible_share
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import Settings, load_settings
+from sumo_bridge.study.compare import Execution
+from sumo_bridge.study.designs import SHARE
+
+MODEL, FIT_SHARE = "balancing", 0.6  # Under gross exchange, they make crossings at every interface.
+SEEDS_PER_PAIR = 3  # Of the calibration's seeds, one in so many gets a pair of runs.
+LOADS = (0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.75, 1, 1.5, 2)  # The search starts from the best of these.
+LEAST_LOSS = 0.03  # Of the trip time. Less may be the drivers' own slowing, with no queue.
+POOR = 0.5  # A fit that misses by this share of SUMO's loss gets a note.
+EXCHANGES = ("net", "gross")
+
+
+class CrossingFit(NamedTuple):
+    load: float | None
+    note: str = ""
+
+
+class TripTimes(NamedTuple):
+    net: float
+    gross: float
+
+    @property
+    def loss(self) -> float:
+        return self.gross - self.net
+
+
+def fit_crossing_load(scenario: Scenario, fitted: Settings, seeds: list[int], out: Path, how: Execution) -> CrossingFit:
+    """The load at which the cell model loses as much as SUMO does. Its runs are made in `out`."""
+    seeds = seeds[: math.ceil(len(seeds) / SEEDS_PER_PAIR)]
+    try:
+        times_at = _modelled_times(scenario, fitted, seeds)
+        if all(times_at(load).loss < LEAST_LOSS * times_at(0).net for load in LOADS):
+            return _unidentified("traffic is too light for crossings to cause a queue")
+        runs = simulate_all(scenario, [MODEL], seeds, {SHARE: [FIT_SHARE], "exchange": EXCHANGES}, out, how).runs
+    except BridgeError as error:
+        return _unidentified(f"it needs runs with {FIT_SHARE:.0%} of the cars eligible ({error})")
+    seen = TripTimes(*runs.groupby("exchange")["mean_trip_s"].mean()[list(EXCHANGES)])
+    if seen.loss < LEAST_LOSS * seen.net:
+        return _unidentified(f"gross exchange changed SUMO's trip time by only {seen.loss:+.1f} s")
+    load = _best_load(times_at, seen)
+    if abs(times_at(load).loss - seen.loss) <= POOR * seen.loss:
+        return CrossingFit(load)
+    return CrossingFit(
+        load,
+        f"macro.crossing_load: at its best, gross exchange costs the cell model {times_at(load).loss:.0f} s where it "
+        f"cost SUMO {seen.loss:.0f} s. Do not trust the cell model where many drivers cross.",
+    )
+
+
+def _unidentified(reason: str) -> CrossingFit:
+    return CrossingFit(None, f"macro.crossing_load: not identified, because {reason}. Crossings take no more supply.")
+
+
+def _best_load(times_at: Callable[[float], TripTimes], seen: TripTimes) -> float:
+    """A high load jams net exchange too, and may then give the same loss by chance. That jam counts against it."""
+
+    def miss(load: float) -> float:
+        made = times_at(load)
+        return math.hypot(made.loss - seen.loss, max(0.0, made.net - max(seen.net, times_at(0).net)))
+
+    k = min(range(len(LOADS)), key=lambda k: miss(LOADS[k]))
+    around = LOADS[max(0, k - 1)], LOADS[min(len(LOADS) - 1, k + 1)]
+    refined = minimize_scalar(miss, bounds=around, method="bounded", options={"xatol": 1e-3}).x
+    return float(min(LOADS[k], refined, key=miss))
+
+
+def _modelled_times(scenario: Scenario, fitted: Settings, seeds: list[int]) -> Callable[[float], TripTimes]:
+    bundle, _ = with_eligible_share(scenario, FIT_SHARE)
+    with bundle.opened(scenario.name, scenario.settings) as variant:
+        ctm = CtmTrials.of(variant, load_sumo_inputs(variant, seeds), parse_model(MODEL))
+
+    @cache
+    def times_at(load: float) -> TripTimes:
+        trials = (load_settings(fitted, {"crossing_load": load, "exchange": exchange}) for exchange in EXCHANGES)
+        return TripTimes(*(float(np.mean(ctm.run(trial).trip_times)) for trial in trials))
+
+    return times_at

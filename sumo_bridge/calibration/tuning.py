@@ -1,0 +1,167 @@
+"""Tuning what cannot be measured alone, until the cell model's runs follow SUMO's on the same vehicles."""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import expit
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, Group, RampKind
+from sumo_bridge.fitting.scores import MIN_FLOW, intervals_in, queue_speeds
+from sumo_bridge.fitting.trials import CtmTrials
+from sumo_bridge.macro.places import cell_at
+from sumo_bridge.results.series import Series, binned
+from sumo_bridge.settings import Bottleneck, Settings, load_settings
+from sumo_bridge.validation.fit.places import RAMP_PRIORITIES, located_cells, place_of, stretch_of
+from sumo_bridge.validation.fit.waits import EntryQueues
+
+TUNING_INTERVAL = 120.0  # s
+TYPICAL_ERROR = 0.1  # Relative. Larger ones count by their size, not by its square.
+WAIT_SCALE = 1.5  # s of the mean trip that count as much as a relative error of 1 in one speed.
+QUEUE_WEIGHT = 2.0  # Of the share of runs with a queue in a cell, against a relative error in its speed.
+BLUR = 0.1  # Of the speed that marks a queue.
+PULL = 0.01  # The error that a knob adds for each step from its start. It holds those that nothing decides.
+MAX_ROUNDS = 15
+LONG_WAIT = 5.0  # s. An entrance with a shorter mean wait has shown nothing of its capacity.
+WORTH_KEEPING = 0.15  # The share by which the misfit must grow without an entrance's capacity.
+Table = dict[str, Any]
+
+
+class Parameter(NamedTuple):
+    """One number of the table [macro]."""
+
+    owner: Callable[[Table], Table]  # Finds the table that holds it.
+    key: str
+    start: float
+    low: float
+    high: float
+    step: float  # A change that the results can just be seen to answer.
+
+
+class Misfit:
+    """The errors of the cell model's mean speeds, flows, queues and waits to enter, against those of SUMO's `runs`."""
+
+    def __init__(self, ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> None:
+        self._ctm, self._settings, self._begin = ctm, settings, ctm.loadings[0].begin
+        self._count, period = intervals_in(runs, self._begin, TUNING_INTERVAL), settings.control.period_s
+        self._seen = binned(runs, self._begin, TUNING_INTERVAL, self._count)
+        self._used = self._seen.flow >= MIN_FLOW
+        self._entries = EntryQueues(ctm.loadings, period, intervals_in(runs, self._begin, period))
+        self.waits = self._entries.waits(runs)
+        self._queue_speeds = queue_speeds(ctm.layout, settings)[:, GP]
+        self._queued = self._queued_share(runs)
+
+    def errors(self, macro: Table) -> Array:
+        series = self._ctm.run(load_settings(self._settings, {"macro": macro})).series
+        made, seen, used = binned(series, self._begin, TUNING_INTERVAL, self._count), self._seen, self._used
+        speeds = np.log(np.maximum(made.speed[used], TYPICAL_ERROR) / np.maximum(seen.speed[used], TYPICAL_ERROR))
+        flows = (made.flow - seen.flow)[used] / seen.flow[used].mean()
+        waits = (self._entries.waits(series).mean - self.waits.mean) * self.waits.vehicles / self.waits.vehicles.sum()
+        queues = QUEUE_WEIGHT * (self._queued_share(series) - self._queued).ravel()
+        return np.nan_to_num(np.concatenate([speeds, flows, queues, waits / WAIT_SCALE]))
+
+    def size(self, macro: Table) -> float:
+        return float((np.hypot(1, self.errors(macro) / TYPICAL_ERROR) - 1).sum())
+
+    def _queued_share(self, runs: Sequence[Series]) -> Array:
+        """[interval, cell]: the share of the runs with a GP queue. A speed near the threshold counts in part."""
+        traffic = [binned([run], self._begin, TUNING_INTERVAL, self._count) for run in runs]
+        speeds = np.array([np.where(own.flow >= MIN_FLOW, own.speed, np.nan)[:, :, GP] for own in traffic])
+        return np.nan_to_num(expit((1 - speeds / self._queue_speeds) / BLUR)).mean(axis=0)
+
+
+def tune(ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> Table:
+    """The table [macro]. `settings` holds the measured one, with each bottleneck's discharge as its capacity."""
+    misfit = Misfit(ctm, settings, runs)
+    entrances = list(_busy_entrances(ctm, misfit))
+    tuned = _tuned(ctm, settings, entrances, misfit)
+    needed = [own for k, own in enumerate(entrances) if _is_needed(k, tuned, misfit)]
+    return tuned if needed == entrances else _tuned(ctm, settings, needed, misfit)
+
+
+def _tuned(ctm: CtmTrials, settings: Settings, entrances: list[Table], misfit: Misfit) -> Table:
+    macro = settings.macro.model_dump(exclude_unset=True, exclude={"arrivals"})
+    macro |= {"entrances": entrances, "stretches": macro.get("stretches", [])}
+    parameters = list(_shared_parameters(ctm, settings)) if settings.macro.bottlenecks else []
+    for number, bottleneck in enumerate(settings.macro.bottlenecks):
+        macro["stretches"].append(_stretch_before(ctm, bottleneck))
+        parameters += _bottleneck_parameters(number, bottleneck, len(macro["stretches"]) - 1)
+    for number, entrance in enumerate(entrances):
+        parameters += _entrance_parameters(number, entrance["capacity_veh_h"])
+    return _fit_parameters(parameters, macro, misfit) if parameters else macro
+
+
+def _entry(name: str, number: int) -> Callable[[Table], Table]:
+    return lambda macro: macro[name][number]
+
+
+def _shared_parameters(ctm: CtmTrials, settings: Settings) -> Iterator[Parameter]:
+    def whole(macro: Table) -> Table:
+        return macro
+
+    yield Parameter(whole, "friction", 0.05, 0, 1, 0.05)
+    if any(ramp.kind is RampKind.ON for corridor in ctm.layout.corridors for ramp in corridor.ramps):
+        measured = float(np.clip(settings.macro.ramp_priority, *RAMP_PRIORITIES))
+        yield Parameter(whole, "ramp_priority", measured, measured / 5, 5 * measured, 0.1 * measured)
+
+
+def _bottleneck_parameters(number: int, bottleneck: Bottleneck, stretch: int) -> Iterator[Parameter]:
+    """The lanes in which drivers merge hold a looser queue than others, so the cell before has its own jam density."""
+    own, discharge = _entry("bottlenecks", number), bottleneck.capacity_veh_h
+    yield Parameter(own, "capacity_veh_h", 1.05 * discharge, 0.8 * discharge, 1.5 * discharge, 0.02 * discharge)
+    yield Parameter(own, "shortfall", 0.08, -0.3, 0.4, 0.02)
+    yield Parameter(_entry("stretches", stretch), "jam_density_factor", 0.8, 0.3, 1.2, 0.1)
+
+
+def _entrance_parameters(number: int, peak: float) -> Iterator[Parameter]:
+    own = _entry("entrances", number)
+    yield Parameter(own, "capacity_veh_h", 0.95 * peak, 0.6 * peak, 2 * peak, 0.02 * peak)
+    yield Parameter(own, "shortfall", 0.0, -0.4, 0.4, 0.03)
+
+
+def _stretch_before(ctm: CtmTrials, bottleneck: Bottleneck) -> Table:
+    cell, group = cell_at(ctm.layout, bottleneck, "bottlenecks")
+    return stretch_of(*located_cells(ctm.layout)[max(0, cell - 1)], Group(group))
+
+
+def _busy_entrances(ctm: CtmTrials, misfit: Misfit) -> Iterator[Table]:
+    """Those where SUMO's vehicles wait, with the highest flow that came in."""
+    cells, waits = located_cells(ctm.layout), misfit.waits
+    for k in np.flatnonzero(waits.mean >= LONG_WAIT):
+        group = Group(waits.peak_flow[k].argmax())
+        if waits.peak_flow[k, group] >= MIN_FLOW:
+            yield place_of(*cells[k], group) | {"capacity_veh_h": 3600 * float(waits.peak_flow[k, group])}
+
+
+def _fit_parameters(parameters: list[Parameter], macro: Table, misfit: Misfit) -> Table:
+    """Robust least squares. The unknowns are each knob's steps, counted from 1 at its start."""
+    start, low, high, step = np.array(
+        [(parameter.start, parameter.low, parameter.high, parameter.step) for parameter in parameters]
+    ).T
+    bounds = 1 + (low - start) / step, 1 + (high - start) / step
+
+    def turned(steps: Array) -> Table:
+        table = deepcopy(macro)
+        for parameter, value in zip(parameters, np.clip(start + (steps - 1) * step, low, high).tolist(), strict=True):
+            parameter.owner(table)[parameter.key] = value
+        return table
+
+    def errors(steps: Array) -> Array:
+        return np.append(misfit.errors(turned(steps)), PULL * (steps - 1))
+
+    def slopes(steps: Array) -> Array:
+        """Over half a step: a queue answers in jumps, which a finer difference would miss."""
+        here, nudges = errors(steps), np.where(steps + 0.5 < bounds[1], 0.5, -0.5)
+        return np.column_stack([errors(steps + nudge) - here for nudge in np.diag(nudges)]) / nudges
+
+    options = {"loss": "soft_l1", "f_scale": TYPICAL_ERROR, "max_nfev": MAX_ROUNDS, "ftol": 1e-3}
+    return turned(least_squares(errors, np.ones(len(parameters)), slopes, bounds, **options).x)
+
+
+def _is_needed(entrance: int, macro: Table, misfit: Misfit) -> bool:
+    """Where a merge explains the wait, a capacity just above the flows seen would only cap a higher demand."""
+    others = [own for number, own in enumerate(macro["entrances"]) if number != entrance]
+    return misfit.size(macro | {"entrances": others}) > (1 + WORTH_KEEPING) * misfit.size(macro)

@@ -1,0 +1,1 @@
+"""Detector data: reading it, checking it, and averaging it by station."""

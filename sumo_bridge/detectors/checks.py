@@ -1,0 +1,153 @@
+"""From readings to measurements: every loop is checked, and the stations whose loops all pass are kept."""
+
+from collections.abc import Iterator
+from itertools import compress, product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import clock_text
+from sumo_bridge.corridor.model import GROUPS, Group
+from sumo_bridge.detectors.calendar import Calendar, plan_calendar
+from sumo_bridge.detectors.health import LoopFault, LoopHealth, assess_loops, find_faults
+from sumo_bridge.detectors.intervals import LoopMeans, densities, interval_means, vehicle_lengths
+from sumo_bridge.detectors.loops import LaneNumbering, Loop, find_loops
+from sumo_bridge.detectors.read.readings import Readings
+from sumo_bridge.detectors.read.sources import FEWEST_STATIONS
+from sumo_bridge.detectors.read.stations import Station, Stations
+from sumo_bridge.detectors.station_data import StationData, StationTraffic
+from sumo_bridge.errors import InputError, some
+
+LEAD_IN = 600.0  # m of road before the first station.
+UNLIKELY_LENGTHS = 3.0, 14.0  # m
+
+
+class DataOptions(NamedTuple):
+    """How the data are to be understood."""
+
+    reverse: bool
+    numbering: LaneNumbering
+    window: tuple[int, int] | None
+    free_flow_speed: float  # Where none is measured.
+
+
+def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> tuple[StationData, pd.DataFrame]:
+    """Returns the measurements and health.csv. Notes are added to those of the readings."""
+    ordered = _in_driving_order(stations, how.reverse)
+    loops, calendar = find_loops(ordered, stations, readings, how.numbering), plan_calendar(readings, how.window)
+    means = interval_means(loops, readings, calendar)
+    faults = find_faults(loops, means, calendar.width)
+    means = LoopMeans(*(np.where(faults == LoopFault.NONE, values, np.nan) for values in means))
+    lengths, has_speed = vehicle_lengths(means, how.free_flow_speed), np.isfinite(means.density).sum(axis=0) > 0
+    health = assess_loops(loops, faults, means.flow, lengths, bool(has_speed.any()))
+    kept = _usable_stations(ordered, loops, health, readings.notes)
+    readings.notes += _speed_notes(lengths[health.usable], has_speed[health.usable], how.free_flow_speed)
+    readings.notes += _gap_notes(faults[:, health.usable], calendar)
+
+    belongs = np.array(
+        [[[loop.lanes * (loop.station == k and loop.group is g) for g in Group] for k in kept] for loop in loops]
+    )
+    counted = StationTraffic(
+        *(_by_group(v, belongs, calendar) for v in (means.flow, densities(means, lengths, how.free_flow_speed)))
+    )
+    positions = np.array([LEAD_IN + abs(ordered[k].position - ordered[kept[0]].position) for k in kept]).round(1)
+    names = [ordered[k].name for k in kept]
+    measured = StationData(
+        names, positions, belongs.sum(axis=0), calendar.labels, calendar.times, calendar.width, counted
+    )
+    readings.notes += _narrowing_notes(measured, [ordered[k] for k in kept])
+    return _without_silent_days(measured, readings.notes), _health_table(health, loops, ordered)
+
+
+def _in_driving_order(stations: Stations, reverse: bool) -> list[Station]:
+    if reverse and stations.runs_down is False:
+        raise InputError("The stations file says that traffic runs toward higher positions. Leave out `reverse`.")
+    sign = -1 if reverse or stations.runs_down else 1
+    return sorted(stations.stations, key=lambda station: sign * station.position)
+
+
+def _usable_stations(ordered: list[Station], loops: list[Loop], health: LoopHealth, notes: list[str]) -> list[int]:
+    problems = {k: problem for k in range(len(ordered)) if (problem := _problem_at(k, loops, health))}
+    named = [f"{ordered[k].name} ({problem})" for k, problem in problems.items()]
+    if len(ordered) - len(problems) < FEWEST_STATIONS:
+        raise InputError(
+            f"Fewer than {FEWEST_STATIONS} stations are usable: {some(named)}. Check the lanes' numbers and the "
+            "columns' units; end the title of hourly rates in (veh/h)."
+        )
+    if named:
+        notes.append(f"These stations were left out; health.csv has the reasons: {', '.join(named)}.")
+    return [k for k in range(len(ordered)) if k not in problems]
+
+
+def _problem_at(station: int, loops: list[Loop], health: LoopHealth) -> str | None:
+    own = [k for k, loop in enumerate(loops) if loop.station == station]
+    if not own:
+        return "no rows"
+    if bad := [k for k in own if not health.usable[k]]:
+        return ", ".join(f"lane {loops[k].name.lane} {health.reasons[k].partition(':')[0]}" for k in bad)
+    return next((f"no loop in its {GROUPS[g]} lanes" for g in Group if all(loops[k].group is not g for k in own)), None)
+
+
+def _by_group(values: Array, belongs: Array, calendar: Calendar) -> Array:
+    """From [interval, loop] to [day, interval, station, group]. A station with a gap in any loop has one in all."""
+    has_gap = np.tensordot(np.isnan(values), belongs.sum(axis=2), 1) > 0
+    sums = np.where(has_gap[:, :, None], np.nan, np.tensordot(np.nan_to_num(values), belongs, 1))
+    return sums.reshape(len(calendar.days), calendar.intervals, *sums.shape[1:])
+
+
+def _health_table(health: LoopHealth, loops: list[Loop], ordered: list[Station]) -> pd.DataFrame:
+    """A lane group without any loop has a row too."""
+    table, read = health.table(loops), {(loop.station, loop.group) for loop in loops}
+    for (k, station), group in product(enumerate(ordered), Group):
+        if (k, group) not in read:
+            table.loc[len(table)] = [station.name, GROUPS[group], GROUPS[group], False, "missing: no rows", 1.0]
+    return table
+
+
+def _without_silent_days(measured: StationData, notes: list[str]) -> StationData:
+    known = np.isfinite(measured.counted.flow).sum(axis=(1, 2, 3))
+    is_kept = known >= known.max() / 2
+    if not is_kept.all():
+        notes.append(
+            f"On these days most loops were silent, so they were left out: {some(compress(measured.days, ~is_kept))}."
+        )
+    return measured._replace(days=list(compress(measured.days, is_kept)), counted=measured.counted.of(is_kept))
+
+
+def _narrowing_notes(measured: StationData, stations: list[Station]) -> Iterator[str]:
+    """A lane without rows looks just like one that is not there."""
+    if not any(station.lanes or station.gp_lanes for station in stations):
+        lanes = measured.lanes.sum(axis=1)
+        if narrow := list(compress(measured.stations[1:], (lanes[1:-1] < lanes[:-2]) & (lanes[1:-1] < lanes[2:]))):
+            yield (
+                f"These stations have loops on fewer lanes than both their neighbours: {some(narrow)}. If the road "
+                "does not narrow there, give the stations file a column 'lanes'."
+            )
+
+
+def _speed_notes(lengths: Array, has_speed: Array, free_flow_speed: float) -> Iterator[str]:
+    if not has_speed.all():
+        where = f"{(~has_speed).sum()} of the loops measure" if has_speed.any() else "The detectors measure"
+        yield (
+            f"{where} no speed, so it was estimated from occupancy. Each loop's vehicles were given the length that "
+            f"makes its free traffic drive {free_flow_speed * 3.6:.0f} km/h; set that with `free_speed_km_h`."
+        )
+    if np.isfinite(lengths).any() and not UNLIKELY_LENGTHS[0] < (usual := np.nanmedian(lengths)) < UNLIKELY_LENGTHS[1]:
+        yield (
+            f"Counts, occupancies and speeds imply vehicles {usual:.1f} m long. Check their units, and end the title "
+            "of a column of hourly rates in (veh/h)."
+        )
+
+
+def _gap_notes(faults: Array, calendar: Calendar) -> Iterator[str]:
+    if (silent := (faults == LoopFault.MISSING).all(axis=1)).any():
+        day, interval = divmod(int(silent.argmax()), calendar.intervals)
+        first = f"{clock_text(calendar.times[interval])} on {calendar.labels[day]}"
+        yield f"No loop reported for {silent.sum() * calendar.width / 60:,.0f} minutes, first at {first}."
+    if share := (faults != LoopFault.NONE).mean():
+        yield (
+            f"{max(share, 0.001):.1%} of the usable loops' intervals are missing or faulty. They are bridged for "
+            "building, and never scored."
+        )

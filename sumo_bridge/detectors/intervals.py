@@ -1,0 +1,115 @@
+"""Each loop's rows as means over the calendar's intervals, and the speeds that they imply."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.detectors.calendar import Calendar
+from sumo_bridge.detectors.loops import Loop
+from sumo_bridge.detectors.read.readings import LoopRows, Readings
+from sumo_bridge.errors import InputError, some
+from sumo_bridge.results.columns import ratio
+
+ENOUGH_ROWS = 0.5  # Of an interval's time.
+MOST_CONFLICTS = 0.1  # Of a loop's rows. The hour that comes twice in autumn is less.
+FASTEST = 70.0  # m/s
+STUCK_FOR = 900.0  # s
+STUCK_ROWS, STUCK_COUNT_ROWS, STUCK_OCCUPANCY_ROWS = 4, 12, 36  # One measure alone repeats more often by chance.
+COVERED = 0.95  # An occupancy that no moving traffic has.
+BUSY = 200 / 3600  # veh/s a lane. Fewer vehicles say little of their length.
+FREE_QUANTILE, FREE_SPREAD = 0.03, 1.3  # Free flow has up to this multiple of that quantile of occupancy over flow.
+LONGEST = 12.0  # m. A longer mean vehicle means that the loop never saw free flow.
+USUAL_LENGTH = 6.5  # m, with the loop's own.
+MOST_OVER_FREE = 1.2
+
+
+class LoopMeans(NamedTuple):
+    """Arrays [interval, loop], for one lane. The intervals are numbered through the days; NaN is not measured."""
+
+    flow: Array
+    occupancy: Array
+    density: Array  # From measured speeds alone.
+    unchanging: Array  # The share of the time in which the loop repeated itself.
+
+
+def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) -> LoopMeans:
+    size = len(calendar.days) * calendar.intervals
+    means, repeated = LoopMeans(*np.full((len(LoopMeans._fields), size, len(loops)), np.nan)), []
+    for k, loop in enumerate(loops):
+        if loop.name not in readings.parts:
+            continue
+        every = readings.rows(loop.name)
+        rows = _each_time_once(every.where(np.isfinite(every.flow)), loop)
+        repeated += [loop.name.station] * bool(len(rows.time) < np.isfinite(every.flow).sum())
+        at, flow = calendar.place(rows), rows.flow / loop.lanes
+        speed = np.where(rows.speed <= FASTEST, rows.speed, np.nan)
+        density = np.where(flow > 0, flow / speed, 0.0) if np.isfinite(speed).any() else speed
+        measures = flow, np.where(rows.occupancy <= 1, rows.occupancy, np.nan), density, _unchanging(rows)
+        for mean, values in zip(means, measures, strict=True):
+            known = (at >= 0) & np.isfinite(values)
+            time = np.bincount(at[known], rows.duration[known], size)
+            total = np.bincount(at[known], (values * rows.duration)[known], size)
+            mean[:, k] = ratio(total, time * (time >= ENOUGH_ROWS * calendar.width))
+    if sum(_is_noisy(readings.rows(name)) for name in readings.parts) < len(readings.parts) / 4:
+        means.unchanging[:] = 0.0  # Made-up data repeat themselves without a fault.
+    if repeated:
+        readings.notes.append(f"Some rows came twice, and the first was used: at {some(dict.fromkeys(repeated))}.")
+    return means
+
+
+def _each_time_once(rows: LoopRows, loop: Loop) -> LoopRows:
+    _, first, which = np.unique(rows.time, return_index=True, return_inverse=True)
+    if (rows.flow != rows.flow[first][which]).sum() > MOST_CONFLICTS * len(rows.time):
+        raise InputError(
+            f"Station {loop.name.station}, lane {loop.name.lane}, has different counts for the same times. Keep to one "
+            "direction and one row for all classes of vehicle, and give each row its date, with AM and PM."
+        )
+    return rows.where(first)
+
+
+def _is_noisy(rows: LoopRows) -> bool:
+    """Whether its count ever goes up, down and up again, by more than rounding does."""
+    steps = np.diff((rows.flow * rows.duration)[np.argsort(rows.time)])
+    turns = (steps[1:] * steps[:-1] < 0) & (abs(steps[1:]) >= 2)
+    return bool((turns[1:] & turns[:-1]).any())
+
+
+def _unchanging(rows: LoopRows) -> Array:
+    """By row, 1 where a loop with something on it gives the same reading for long."""
+
+    def lasts(same: Array, least_rows: int) -> Array:
+        run = np.cumsum(np.append(0, ~same))[: len(rows.time)]
+        return ((np.bincount(run) >= least_rows) & (np.bincount(run, rows.duration) >= STUCK_FOR))[run]
+
+    same_count, same_occupancy, same_speed = (
+        np.diff(np.nan_to_num(v)) == 0 for v in (rows.flow, rows.occupancy, rows.speed)
+    )
+    counts, is_occupied = rows.flow > 0, rows.occupancy > 0
+    whole = lasts(same_count & same_occupancy & same_speed, STUCK_ROWS) & (counts | is_occupied)
+    one = (lasts(same_count, STUCK_COUNT_ROWS) & counts) | (lasts(same_occupancy, STUCK_OCCUPANCY_ROWS) & is_occupied)
+    is_covered = rows.occupancy >= COVERED
+    return (whole | one | (lasts(is_covered[1:] & is_covered[:-1], 1) & is_covered)).astype(float)
+
+
+def vehicle_lengths(means: LoopMeans, free_flow_speed: float) -> Array:
+    """By loop: occupancy over density. Where no speed is measured, free traffic is taken to have `free_flow_speed`."""
+    lengths = np.full(means.flow.shape[1], np.nan)
+    for k, (flow, occupancy, density) in enumerate(zip(means.flow.T, means.occupancy.T, means.density.T, strict=True)):
+        busy = (flow >= min(BUSY, np.nan_to_num(flow).max() / 2)) & (flow > 0) & (occupancy > 0)
+        if (busy & (density > 0)).any():
+            lengths[k] = np.median((occupancy / np.where(density > 0, density, np.nan))[busy & (density > 0)])
+        elif busy.any():
+            passing = occupancy[busy] / flow[busy]  # The time that a vehicle is over the loop.
+            lengths[k] = free_flow_speed * np.median(
+                passing[passing <= FREE_SPREAD * np.quantile(passing, FREE_QUANTILE)]
+            )
+    return lengths
+
+
+def densities(means: LoopMeans, lengths: Array, free_flow_speed: float) -> Array:
+    """From the measured speed where there is one, and otherwise from occupancy."""
+    plausible = lengths[lengths <= LONGEST]
+    lengths = np.where(lengths <= LONGEST, lengths, np.median(plausible) if len(plausible) else USUAL_LENGTH)
+    estimated = np.maximum(means.occupancy / lengths, means.flow / (MOST_OVER_FREE * free_flow_speed))
+    return np.where(np.isfinite(means.density), means.density, estimated)

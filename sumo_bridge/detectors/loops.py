@@ -1,0 +1,142 @@
+"""Which lanes each loop covers, from the files' names for them."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.corridor.model import GP, MANAGED, Group
+from sumo_bridge.detectors.read.pems import WHOLE_STATION
+from sumo_bridge.detectors.read.readings import LoopName, Readings
+from sumo_bridge.detectors.read.stations import Station, Stations
+from sumo_bridge.errors import InputError, some
+from sumo_bridge.modes import Side
+from sumo_bridge.sheets.sheet import key_of
+
+NUMBERED = re.compile(r"(?:lane|ln|l)?_?(\d\d?)")
+NAMED = {
+    GP: re.compile(r"(?:gp|general(?:_purpose)?|main_?line|main|mixed(?:_flow)?|mf|regular)(?:_lanes?)?_?(\d*)"),
+    MANAGED: re.compile(r"(?:hov|hv|hot|managed|express|carpool)(?:_lanes?)?_?(\d*)"),
+}
+EITHER = "ml"  # Mainline beside an HOV lane, and managed lane beside GP lanes.
+MAX_LANES = 16
+USUAL_PEAK = 2100 / 3600  # veh/s a lane
+
+
+class Loop(NamedTuple):
+    name: LoopName
+    station: int  # In driving order.
+    group: Group
+    rank: int  # Within its group, from the median. 0 if it covers the whole group.
+    lanes: int = 1
+
+
+class LaneNumbering(NamedTuple):
+    hov_lanes: int
+    start: Side | None  # Where the numbers start. By default 1 is the median lane, and 0 SUMO's kerb lane.
+
+
+def find_loops(ordered: list[Station], stations: Stations, readings: Readings, numbering: LaneNumbering) -> list[Loop]:
+    """A lane that a station must have, but that has no rows, is a loop too."""
+    by_station: dict[str, list[LoopName]] = defaultdict(list)
+    for name in readings.parts:
+        by_station[stations.beside.get(name.station, name.station)].append(name)
+    keys = {key_of(name.lane) for name in readings.parts}
+    either = MANAGED if any(map(NAMED[GP].fullmatch, keys)) else GP
+    labels = {name: _label(name, stations, either) for name in readings.parts}
+    lowest = min((number for _, number in labels.values() if number is not None), default=1)
+    start = numbering.start or (Side.KERB if lowest == 0 else Side.MEDIAN)
+    # Where lanes are only numbered, the managed ones are those at the median.
+    inner = 0 if any(group is MANAGED for group, _ in labels.values()) else numbering.hov_lanes
+    first_label = min(1, lowest) if inner else _first_gp_label(labels.values(), numbering.hov_lanes)
+    if inner and WHOLE_STATION in keys:
+        raise InputError("The PeMS files have no columns for lanes, and no HOV stations. Download station_5min whole.")
+    if inner:
+        how = "SUMO's way, from 0 at the kerb" if start is Side.KERB and not lowest else f"from the {start}"
+        readings.notes.append(
+            f"Lanes were read as numbered {how}, and the {f'{inner} lanes' if inner > 1 else 'lane'} at the median as "
+            "managed. If that is wrong, give `lanes_from` or `hov_lanes`."
+        )
+    loops: list[Loop] = []
+    for k, station in enumerate(ordered):
+        own = {name: labels[name] for name in by_station[station.name]}
+        numbered = {name: n - first_label for name, (group, n) in own.items() if group is not MANAGED and n is not None}
+        declared = station._replace(gp_lanes=_gp_lanes(station, numbering.hov_lanes))
+        loops += _numbered_loops(k, declared, numbered, start, inner, first_label)
+        loops += [Loop(name, k, group or GP, n or 0) for name, (group, n) in own.items() if name not in numbered]
+    return _with_widths(loops, ordered, readings, numbering.hov_lanes)
+
+
+def _first_gp_label(labels: Iterable[tuple[Group | None, int | None]], hov_lanes: int) -> int:
+    """Beside a lane called HOV, the others may be 2, 3 and 4."""
+    lowest = min((number for group, number in labels if group is not MANAGED and number is not None), default=1)
+    return lowest if lowest in (0, 1 + hov_lanes) else 1
+
+
+def _label(name: LoopName, stations: Stations, either: Group) -> tuple[Group | None, int | None]:
+    """The group that a lane's name gives, and its number."""
+    key, of_station = key_of(name.lane), MANAGED if name.station in stations.beside else None
+    if (found := NUMBERED.fullmatch(key)) and int(found[1]) <= MAX_LANES:
+        return of_station, int(found[1])
+    if key in (WHOLE_STATION, EITHER):
+        return of_station or (either if key == EITHER else GP), None
+    for group, pattern in NAMED.items():
+        if found := pattern.fullmatch(key):
+            return group, int(found[1]) if found[1] else None
+    raise InputError(
+        f"Station {name.station} has a lane '{name.lane}'. Write a number up to {MAX_LANES}, gp or managed; and remove "
+        "rows of ramps."
+    )
+
+
+def _numbered_loops(
+    k: int, station: Station, indices: dict[LoopName, int], start: Side, inner: int, first_label: int
+) -> Iterator[Loop]:
+    """`indices` count from 0."""
+    if not indices:
+        return
+    count = max(max(indices.values()) + 1, (station.gp_lanes or 0) + inner)
+    names = {index: name for name, index in indices.items()}
+    if len(names) < len(indices):
+        raise InputError(f"Station {station.name} has one lane under two names: {some(n.lane for n in indices)}.")
+    for index in range(count):
+        rank = index if start is Side.MEDIAN else count - 1 - index
+        name = names.get(index, LoopName(station.name, str(index + first_label)))
+        yield Loop(name, k, MANAGED, rank + 1) if rank < inner else Loop(name, k, GP, rank + 1 - inner)
+
+
+def _with_widths(loops: list[Loop], ordered: list[Station], readings: Readings, hov_lanes: int) -> list[Loop]:
+    """For those that cover a whole group."""
+    sized, guessed = [], []
+    for loop in loops:
+        station = ordered[loop.station]
+        lanes = 1 if loop.rank else _declared_width(loop, station, readings, hov_lanes)
+        if not lanes:
+            peak = np.quantile(np.nan_to_num(readings.rows(loop.name).flow), 0.9)
+            lanes = min(MAX_LANES, max(1, math.ceil(peak / USUAL_PEAK)))
+            guessed.append(f"{lanes} at {station.name}")
+        sized.append(loop._replace(lanes=lanes))
+    if guessed:
+        readings.notes.append(
+            f"The number of GP lanes was guessed from the peak flow: {some(guessed)}. Give the stations file a column "
+            "'gp_lanes'."
+        )
+    return sized
+
+
+def _declared_width(loop: Loop, station: Station, readings: Readings, hov_lanes: int) -> int:
+    """By the stations file, or by the loop's rows. One large number in both groups' rows is the station's."""
+    given = readings.widths.get(loop.name, 0)
+    alike = [name for name, width in readings.widths.items() if name.station == station.name and width == given]
+    is_of_station = given > hov_lanes and len(alike) > 1
+    if loop.group is MANAGED:
+        return hov_lanes if is_of_station else given or hov_lanes
+    return _gp_lanes(station, hov_lanes) or given - hov_lanes * is_of_station
+
+
+def _gp_lanes(station: Station, hov_lanes: int) -> int:
+    """0 if the stations file does not say."""
+    return station.gp_lanes or max(0, (station.lanes or 0) - hov_lanes)

@@ -1,0 +1,180 @@
+"""Where the stations are: from a table, from PeMS's metadata, or from a SUMO scenario's induction loops."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from sumo_bridge.detectors.read.readings import LoopName, station_name
+from sumo_bridge.errors import InputError, some, suggest
+from sumo_bridge.modes import MILE
+from sumo_bridge.scenario.counts import SUMMARY_ROW
+from sumo_bridge.sheets.numbers import looks_numeric, read_column
+from sumo_bridge.sheets.sheet import Row, Sheet, key_of, stream_sheets
+
+STATION = re.compile(r"(?:detector_)?(?:station|vds|site|location)(?:_?(?:id|name|no\.?|number))?|id|name")
+DETECTOR = re.compile(r"(?:detector|loop)(?:_?id)?")
+LANE = re.compile(r"lane(?:_?(?:id|no\.?|number|index|group|type))?|group")
+LANES, GP_LANES = re.compile(r"(?:n_|num_|number_of_|total_)?lanes"), re.compile(r"gp_lanes")
+_PLACE = r"(?:position|pos|distance|chainage|offset|location|x)"
+METRES_IN = {  # The first that a file has counts.
+    re.compile(r"abs(?:olute)?_?(?:pm|post_?mile)"): MILE,
+    re.compile(rf"post_?mile|mile_?(?:post|marker|point)?|miles|pm|mp|{_PLACE}_\(?mi(?:les?)?\)?"): MILE,
+    re.compile(rf"km(?:_?post)?|kilomet(?:er|re)s?|{_PLACE}_\(?km\)?"): 1000.0,
+    re.compile(rf"met(?:er|re)s|{_PLACE}_\(?m\)?"): 1.0,
+    re.compile(rf"feet|{_PLACE}_\(?f(?:ee)?t\)?"): 0.3048,
+}
+MAX_POSITION = 10_000_000.0  # m
+MAINLINE, HOV = "ML", "HV"  # PeMS's types of station.
+SAME_PLACE = 0.15 * MILE  # An HOV station belongs to a mainline station this near.
+
+
+class Station(NamedTuple):
+    name: str
+    position: float  # m
+    lanes: int | None = None  # All of them, where the file says.
+    gp_lanes: int | None = None
+
+
+@dataclass
+class Stations:
+    stations: list[Station]
+    loops: dict[str, LoopName] = field(default_factory=dict)  # By a detector's id.
+    beside: dict[str, str] = field(default_factory=dict)  # The station that each HOV station belongs to.
+    runs_down: bool | None = None  # Whether traffic runs toward lower positions, if the file says.
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def names(self) -> set[str]:
+        return {station.name for station in self.stations} | self.beside.keys()
+
+
+class StationFilter(NamedTuple):
+    """The part of a stations file that is asked for."""
+
+    road: str | None = None
+    between: tuple[float, float] | None = None  # In the file's unit.
+
+
+def column_of(titles: list[str], pattern: re.Pattern[str]) -> int | None:
+    """One that says 'station' is meant before one that says 'name'."""
+    found = [k for k, title in enumerate(titles) if pattern.fullmatch(key_of(title))]
+    return min(found, key=lambda k: {"id": 1, "name": 2}.get(key_of(titles[k]), 0), default=None)
+
+
+def read_stations(path: Path, choice: StationFilter) -> Stations:
+    with stream_sheets(path, lambda titles: _name_column(titles) is not None and bool(_position(titles))) as found:
+        if not found:
+            raise InputError(
+                f"{path}: no header found. It needs a column 'station', and a position with its unit in the title: "
+                "postmile, km or position_m."
+            )
+        sheet, rows = found[0][0], [row for row in found[0][1] if not row.may_be_comment]
+    stations = _stations_in(sheet, rows, path, choice)
+    if sheet.other_sheets:
+        stations.notes.append(
+            f"{sheet.name} was read, and not {', '.join(sheet.other_sheets)}. Put the right one first."
+        )
+    return stations
+
+
+def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: StationFilter) -> Stations:
+    titles = sheet.header.cells
+    (column, metres), name = _position(titles)[0], _name_column(titles) or 0
+    rows = [row for row in rows if row.cell(name) and any(row.cells[:name] + row.cells[name + 1 :])]
+    rows = [row for row in rows if not SUMMARY_ROW.fullmatch(row.cell(name))]
+    rows = rows[1:] if rows and not re.search(r"\d", "".join(rows[0].cells)) else rows  # A row of units.
+    is_pems = {"fwy", "dir", "type"} <= set(map(key_of, titles))
+    if choice.road and not is_pems:
+        raise InputError(f"{path}: `road` picks from PeMS's metadata, and this file has no Fwy, Dir and Type.")
+    rows = _of_one_road(sheet, rows, choice.road) if is_pems else rows
+    placed = list(zip(rows, _positions(sheet, rows, column, metres), strict=True))
+    if choice.between:
+        placed = [(row, at) for row, at in placed if min(choice.between) <= at <= max(choice.between)]
+    listed = [(row, _station(sheet, row, name, at * metres)) for row, at in placed]
+    return _from_pems(sheet, listed) if is_pems else _from_table(sheet, listed)
+
+
+def _name_column(titles: list[str]) -> int | None:
+    column = column_of(titles, STATION)
+    return column_of(titles, DETECTOR) if column is None else column
+
+
+def _position(titles: list[str]) -> list[tuple[int, float]]:
+    columns = ((column_of(titles, pattern), metres) for pattern, metres in METRES_IN.items())
+    return [(column, metres) for column, metres in columns if column is not None]
+
+
+def _positions(sheet: Sheet, rows: list[Row], column: int, metres: float) -> list[float]:
+    """Miles and kilometres have three decimals far more often than thousands."""
+    for row in (row for row in rows if not looks_numeric(row.cell(column))):
+        raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no position. Write a plain number.")
+    unsigned = [row._replace(cells=[cell.removeprefix("-") for cell in row.cells]) for row in rows]
+    sizes = read_column(sheet, unsigned, column, MAX_POSITION if metres <= 1 else 999)
+    return [-size if row.cell(column).startswith("-") else size for row, size in zip(rows, sizes, strict=True)]
+
+
+def _station(sheet: Sheet, row: Row, name: int, position: float) -> Station:
+    def count(pattern: re.Pattern[str]) -> int | None:
+        column = column_of(sheet.header.cells, pattern)
+        if column is None or not (text := station_name(row.cell(column))):
+            return None
+        if not text.isdecimal() or int(text) > 16:
+            raise InputError(f"{sheet.place(row, column)}: '{text}' is no number of lanes. Write one up to 16.")
+        return int(text) or None
+
+    return Station(station_name(row.cell(name)), position, count(LANES), count(GP_LANES))
+
+
+def _from_table(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
+    """It has a row for each station, or for each detector with its lane."""
+    titles = sheet.header.cells
+    detector, lane = column_of(titles, DETECTOR), column_of(titles, LANE)
+    stations: dict[str, Station] = {}
+    first_at: dict[float, Station] = {}
+    loops = {}
+    for row, own in listed:
+        names_loops = lane is not None and detector in (None, _name_column(titles))
+        station = first_at.setdefault(own.position, own) if names_loops else own
+        if stations.setdefault(station.name, station).position != station.position:
+            raise InputError(f"{sheet.place(row)}: the station '{station.name}' has two positions. Remove one.")
+        if lane is not None:
+            loops[own.name if detector is None else row.cell(detector)] = LoopName(station.name, row.cell(lane))
+    return Stations(list(stations.values()), loops)
+
+
+def _cell(sheet: Sheet, row: Row, key: str) -> str:
+    return row.cell([key_of(title) for title in sheet.header.cells].index(key)).upper()
+
+
+def _of_one_road(sheet: Sheet, rows: list[Row], road: str | None) -> list[Row]:
+    roads = [_cell(sheet, row, "fwy") + _cell(sheet, row, "dir") for row in rows]
+    wanted = re.sub(r"^\D+|[^\dNSEW]", "", re.sub(r"(?<=[NSEW])[A-Z]+$", "", road.upper())) if road else None
+    if wanted is None and len(set(roads)) > 1:
+        raise InputError(f"{sheet.name}: it lists several roads. Pick one with `road`: {some(sorted(set(roads)))}.")
+    if wanted is not None and wanted not in roads:
+        raise InputError(f"{sheet.name}: it has no road '{road}'. {suggest(wanted, set(roads))}")
+    return [row for row, own in zip(rows, roads, strict=True) if wanted in (None, own)]
+
+
+def _from_pems(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
+    """Its absolute postmiles rise to the north and the east. Its `Lanes` leave out an HOV station's."""
+    kinds = [(_cell(sheet, row, "type"), station) for row, station in listed]
+    main = {station.name: station for kind, station in kinds if kind == MAINLINE}
+    found = Stations([], runs_down=any(_cell(sheet, row, "dir") in ("S", "W") for row, _ in listed))
+    pairs = [
+        (abs(own.position - other.position), own.name, other.name)
+        for kind, own in kinds
+        if kind == HOV
+        for other in main.values()
+    ]
+    for apart, name, partner in sorted(pairs):
+        if apart <= SAME_PLACE and name not in found.beside and partner not in found.beside.values():
+            found.beside[name] = partner
+    found.stations = [s._replace(lanes=None, gp_lanes=s.lanes) if found.beside else s for s in main.values()]
+    if others := [station.name for _, station in kinds if station.name not in found.names]:
+        found.notes.append(
+            f"{sheet.name}: ramps, connectors and HOV stations without a mainline station beside them were not read: "
+            f"{some(others)}."
+        )
+    return found

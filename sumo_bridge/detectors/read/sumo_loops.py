@@ -1,0 +1,117 @@
+"""SUMO's induction loops: their output, and their places in a scenario."""
+
+import re
+from array import array
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+from sumo_bridge.corridor.model import GP, Corridor, Group, LanePlace
+from sumo_bridge.detectors.read.readings import LoopName, LoopRows, Readings
+from sumo_bridge.detectors.read.stations import Station, StationFilter, Stations
+from sumo_bridge.errors import InputError, some, suggest
+from sumo_bridge.files import Attributes, scan_xml
+from sumo_bridge.scenario.scenario import Scenario, open_scenario
+from sumo_bridge.sumo_files.config import parse_time
+
+STATION_THEN_LANE = re.compile(r"(.+?)[_.:#/-](?:l|lane_?)?(\d+)", re.IGNORECASE)
+LOOP_TAGS = ("inductionLoop", "e1Detector")
+ABREAST = 20.0  # m. Loops this near each other are one station.
+
+
+def read_loop_output(path: Path, stations: Stations, readings: Readings) -> None:
+    """A loop that the stations file does not list has the id STATION_LANE."""
+    values: dict[str, array[float]] = defaultdict(lambda: array("d"))
+
+    def start(tag: str, row: Attributes) -> None:
+        if tag == "interval" and "nVehContrib" in row:
+            times = parse_time(row["begin"]), parse_time(row["end"])
+            speed = row.get("harmonicMeanSpeed") or row["speed"]
+            values[row["id"]].extend((*times, *map(float, (row["nVehContrib"], row["occupancy"], speed))))
+
+    scan_xml(path, start)
+    if not values:
+        raise InputError(
+            f"{path}: it has no intervals of induction loops. Give the file that an <inductionLoop> wrote."
+        )
+    names = {detector: _name_of(detector, stations) for detector in values}
+    if not any(names.values()):
+        raise InputError(
+            f"{path}: none of its loops ({some(names)}) is at a station. Give their .sumocfg as `stations`, or a table "
+            "with the columns station, position_m, detector and lane."
+        )
+    for detector, name in names.items():
+        begin, end, count, percent, speed = np.array(values[detector]).reshape(-1, 5).T
+        if name:
+            rows = LoopRows(begin, end - begin, count, percent / 100, np.where(speed > 0, speed, np.nan)).where(
+                end > begin
+            )
+            readings.parts[name].append(rows._replace(flow=rows.flow / rows.duration))
+    if others := [detector for detector, name in names.items() if not name]:
+        readings.notes.append(f"{path}: these loops are at no station, and were not read: {some(others)}.")
+
+
+def _name_of(detector: str, stations: Stations) -> LoopName | None:
+    if detector in stations.loops:
+        return stations.loops[detector]
+    found = STATION_THEN_LANE.fullmatch(detector)
+    return LoopName(found[1], found[2]) if found and found[1] in stations.names else None
+
+
+def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
+    """`path` is a .sumocfg, or an additional file beside the only one. Lanes are numbered from the median."""
+    configurations = [path] if path.suffix == ".sumocfg" else list(path.parent.glob("*.sumocfg"))
+    if len(configurations) != 1:
+        raise InputError(f"{path}: loops need their network to be placed. Give the .sumocfg that names both.")
+    with open_scenario(configurations[0]) as scenario:
+        files = scenario.config.files("additional-files") if path.suffix == ".sumocfg" else [path]
+        declared = [loop for file in files for loop in _declared(file)]
+        corridor = _corridor_of(scenario, declared, choice.road, path)
+        placed = [
+            (_position(scenario, corridor, loop), loop)
+            for loop in declared
+            if loop["lane"] in corridor.lanes and loop["lane"][0] != ":"
+        ]
+    found, (low, high) = Stations([], runs_down=False), sorted(choice.between or (0, np.inf))
+    for position, loop in sorted((entry for entry in placed if low <= entry[0] <= high), key=lambda entry: entry[0]):
+        place = corridor.lanes[loop["lane"]]
+        if not found.stations or position - found.stations[-1].position > ABREAST:
+            found.stations.append(
+                Station(f"{place.edge}@{position:.0f}", position, gp_lanes=len(_abreast(corridor, place.edge, GP)))
+            )
+        lane = f"{place.group.name.lower()} {_abreast(corridor, place.edge, place.group).index(place) + 1}"
+        if (name := LoopName(found.stations[-1].name, lane)) not in found.loops.values():  # Of a pair, the first.
+            found.loops[loop["id"]] = name
+    return found
+
+
+def _abreast(corridor: Corridor, edge: str, group: Group) -> list[LanePlace]:
+    """From the median."""
+    own = (at for at in corridor.lanes.values() if (at.edge, at.group, at.internal) == (edge, group, False))
+    return sorted(own, key=lambda at: (abs(at.across), -at.index))
+
+
+def _declared(path: Path) -> list[Attributes]:
+    loops: list[Attributes] = []
+
+    def start(tag: str, loop: Attributes) -> None:
+        if tag in LOOP_TAGS:
+            loops.append({"id": loop["id"], "lane": loop["lane"], "pos": str(float(loop["pos"]))})
+
+    scan_xml(path, start)
+    return loops
+
+
+def _corridor_of(scenario: Scenario, loops: list[Attributes], road: str | None, path: Path) -> Corridor:
+    watched = {c.id: c for c in scenario.layout.corridors if any(loop["lane"] in c.lanes for loop in loops)}
+    if not watched:
+        raise InputError(f"{path}: it declares no <inductionLoop> on a corridor. Give the additional file that does.")
+    if road not in watched and (road or len(watched) > 1):
+        raise InputError(f"{path}: pick one corridor with `road`. {suggest(road or '', watched)}")
+    return watched[road or next(iter(watched))]
+
+
+def _position(scenario: Scenario, corridor: Corridor, loop: Attributes) -> float:
+    place, along = corridor.lanes[loop["lane"]], float(loop["pos"])
+    return place.start + place.scale * (along if along >= 0 else scenario.network.lane(loop["lane"]).length + along)

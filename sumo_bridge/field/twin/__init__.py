@@ -1,1 +1,0 @@
-"""The corridor that reproduces the measurements, a module for each part."""

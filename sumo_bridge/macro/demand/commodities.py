@@ -1,0 +1,230 @@
+"""The cell model's classes, and where a journey meets the corridors.
+
+A class is the vehicles that share an exit and what they may do in the managed lane, so every exit takes exactly the
+scenario's share and exiting vehicles leave the managed lane where they do in SUMO.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor, Group
+from sumo_bridge.corridor.reach import LaneGraph
+from sumo_bridge.corridor.roles import Arrival, Exit, RouteOptions, find_exit, last_on_corridor
+from sumo_bridge.macro.demand.stages import Stage
+from sumo_bridge.policy.opening import find_opening, permit_class
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.vehicle_groups import Party
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.demand import number_in
+from sumo_bridge.sumo_files.network import ORDINARY
+from sumo_bridge.sumo_files.vehicles import Journey, Route
+
+SLOWEST = 0.1  # m/s. A limit of 0 would make a trip endless.
+
+
+class CorridorVisit(NamedTuple):
+    """One stay of a journey on a corridor. Cells are numbered through the layout."""
+
+    after: float  # Time since departure, at free flow.
+    cell: int
+    groups: tuple[Group, ...]  # Those it can come in by.
+    lanes: int  # Of the ramp; 0 where it comes in on the road itself.
+    kind: int  # Its class.
+
+
+class CommodityRoles(NamedTuple):
+    """What a class may do on one state of the road."""
+
+    roles: tuple[int, ...]  # By interface of its corridor.
+    managed_cells: frozenset[int]
+    is_barred: bool = False  # Any that are in the managed lane leave at their next chance.
+
+
+class Traveller(NamedTuple):
+    vehicle_class: str
+    party: Party
+    violates: bool = False
+    price_share: float = 0.0  # Of a toll, if it is one who may buy a right to the lane.
+    has_paid: bool = False
+
+    @property
+    def is_guest_car(self) -> bool:
+        """A car without a right to the managed lane."""
+        return self.party is Party.TOO_FEW or (self.party is Party.INELIGIBLE and self.vehicle_class == ORDINARY)
+
+
+class Commodity(NamedTuple):
+    last_cell: int
+    party: Party
+    price_share: float
+    has_paid: bool
+    rights: tuple[CommodityRoles, ...]  # By state of the road.
+
+
+class TollPayers(NamedTuple):
+    """Vehicles that may buy a right to the lane. They move to another class as they pay."""
+
+    corridor: int
+    unpaid: int
+    paid: int
+    last_cell: int
+    price_share: float
+
+
+class Commodities:
+    def __init__(self, scenario: Scenario, states: list[Stage]) -> None:
+        """`states` are those that the road's permissions go through."""
+        self._network, self._layout, self._states = scenario.network, scenario.layout, states
+        self._margin = scenario.settings.corridor.exit_margin_m
+        self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
+        self._kinds: list[dict[Commodity, int]] = [{} for _ in self._layout.corridors]
+        self._known: dict[tuple[int, Exit, Traveller], Commodity] = {}
+        self._is_plain = Policy(scenario.settings).is_plain
+        self._guests = [] if self._is_plain else find_opening(self._network, self._layout).admitted
+        self._paid_as: list[dict[int, int]] = [{} for _ in self._layout.corridors]  # By class that has yet to pay.
+        self._ways: dict[tuple[int, int, str], LaneGraph] = {}
+
+    @property
+    def width(self) -> int:
+        return max(map(len, self._kinds))
+
+    def follow(self, journey: Journey, who: Traveller) -> tuple[list[CorridorVisit], float]:
+        """A journey's stays on the corridors, and its time elsewhere and at stops."""
+        route, visits, clock = journey.route, [], 0.0
+        outside, times = sum(seconds for _, seconds in journey.stops), self._free_times(journey, who.vehicle_class)
+        for k, first, last in self._stretches(route):
+            visit = None if k is None else self._visit(k, journey, first, last, who)
+            time = sum(times[first : last + 1])
+            if visit is None:
+                outside += time
+            else:
+                stopped = sum(seconds for edge, seconds in journey.stops if edge in route[:first])
+                visits.append(visit._replace(after=clock + stopped))
+            clock += time
+        return visits, outside
+
+    def lane_group(self, journey: Journey) -> Group:
+        """Of the lane that a journey names for its departure from a corridor's edge."""
+        corridor = self._layout.corridors[self._corridor_of[journey.route[0]]]
+        place = corridor.lanes.get(f"{journey.route[0]}_{journey.lane if journey.lane.isdigit() else 0}")
+        return place.group if place else GP
+
+    def tables(self) -> tuple[Array, Array]:
+        """[cell, class]: whether the class leaves at the end of the cell, and its party."""
+        shape = len(self._layout.cells), self.width
+        exits, party = np.zeros(shape, bool), np.zeros(shape, np.int64)
+        for corridor, first, kinds in zip(self._layout.corridors, self._layout.first_cells, self._kinds, strict=True):
+            for kind, number in kinds.items():
+                exits[first + kind.last_cell, number] = True
+                party[first : first + len(corridor.cells), number] = kind.party
+        return exits, party
+
+    def customers(self) -> list[TollPayers]:
+        layout = self._layout
+        return [
+            TollPayers(k, number, self._paid_as[k][number], first + kind.last_cell, kind.price_share)
+            for k, (first, kinds) in enumerate(zip(layout.first_cells, self._kinds, strict=True))
+            for kind, number in kinds.items()
+            if number in self._paid_as[k]
+        ]
+
+    def rights(self, state: int) -> tuple[Array, Array, Array]:
+        """Roles [interface, class]; whether it may be in the managed lane [cell, class]; whether it is barred."""
+        layout = self._layout
+        role = np.full((len(layout.interfaces), self.width), INELIGIBLE)
+        may_be_managed, barred = np.zeros((len(layout.cells), self.width), bool), np.zeros(role.shape, bool)
+        for k, (first, kinds) in enumerate(zip(layout.first_cells, self._kinds, strict=True)):
+            own = [n for n, (corridor, _) in enumerate(layout.interfaces) if corridor == k]
+            for kind, number in kinds.items():
+                role[own, number], barred[own, number] = kind.rights[state].roles, kind.rights[state].is_barred
+                may_be_managed[[first + cell for cell in kind.rights[state].managed_cells], number] = True
+        return role, may_be_managed, barred
+
+    def _stretches(self, route: Route) -> Iterator[tuple[int | None, int, int]]:
+        """The corridor, if any, and the first and last index of each part of a route."""
+        first = 0
+        while first < len(route):
+            k = self._corridor_of.get(route[first])
+            last = first if k is None else last_on_corridor(self._layout.corridors[k], route, first)
+            yield k, first, last
+            first = last + 1
+
+    def _free_times(self, journey: Journey, vehicle_class: str) -> list[float]:
+        """For each edge, over the part of it that is driven."""
+        network, ends, times = self._network, dict(journey.ends), []
+        for index, name in enumerate(journey.route):
+            if (edge := network.edges.get(name)) is None:  # A zone's own edges have no length.
+                times.append(0.0)
+                continue
+            start = number_in(ends, "departPos") if index == 0 else None
+            end = number_in(ends, "arrivalPos") if index == len(journey.route) - 1 else None
+            part = (1.0 if end is None else edge.part_before(end)) - edge.part_before(start or 0.0)
+            speed = max(SLOWEST, *(network.speed_limit(name, lane, vehicle_class) for lane in edge.lanes))
+            times.append(max(0.0, part) * edge.length / speed)
+        return times
+
+    def _visit(self, k: int, journey: Journey, first: int, last: int, who: Traveller) -> CorridorVisit | None:
+        corridor, route, ends = self._layout.corridors[k], journey.route, dict(journey.ends)
+        exit_point = find_exit(self._network, corridor, route[last:], who.vehicle_class, Arrival.declared(ends))
+        first_cell = self._first_cell(corridor, journey, first)
+        if corridor.boundary_at(exit_point.position) <= first_cell:
+            return None
+        if who.price_share and who.party is Party.INELIGIBLE and who.vehicle_class not in self._guests[k]:
+            who = who._replace(price_share=0.0)  # Its class may not buy in.
+        kind = self._kind(k, exit_point, who)
+        groups, lanes = self._entrance(corridor, route, first)
+        may_be_managed = any(first_cell in rights.managed_cells for rights in kind.rights)
+        if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
+            groups = (GP,)
+        number = self._number(k, kind)
+        if who.price_share:
+            self._paid_as[k][number] = self._number(k, self._kind(k, exit_point, who._replace(has_paid=True)))
+        return CorridorVisit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
+
+    def _first_cell(self, corridor: Corridor, journey: Journey, first: int) -> int:
+        """Where the journey comes on. One that departs on the corridor may do so in the middle of an edge."""
+        edge = journey.route[first]
+        position = number_in(dict(journey.ends), "departPos") if first == 0 else None
+        start, end = corridor.spans[edge]
+        return corridor.boundary_at(start + self._network.edges[edge].part_before(position or 0.0) * (end - start))
+
+    def _number(self, k: int, kind: Commodity) -> int:
+        return self._kinds[k].setdefault(kind, len(self._kinds[k]))
+
+    def _kind(self, k: int, exit_point: Exit, who: Traveller) -> Commodity:
+        key = k, exit_point, who
+        if key not in self._known:
+            last_cell = self._layout.corridors[k].boundary_at(exit_point.position) - 1
+            rights = (self._rights(state, *key, last_cell) for state in range(len(self._states)))
+            self._known[key] = Commodity(last_cell, who.party, who.price_share, who.has_paid, tuple(rights))
+        return self._known[key]
+
+    def _admitted_as(self, state: int, k: int, who: Traveller) -> str | None:
+        """The class that it has in the managed lane. None if it may not use that."""
+        is_open, is_eligible = self._states[state].is_open, who.party is not Party.INELIGIBLE
+        if who.party.is_entitled or (is_open and (is_eligible or who.vehicle_class in self._guests[k])):
+            return who.vehicle_class
+        if who.violates or who.price_share:
+            return who.vehicle_class if is_eligible else permit_class(self._layout.corridors[k])
+        return None
+
+    def _rights(self, state: int, k: int, exit_point: Exit, who: Traveller, last_cell: int) -> CommodityRoles:
+        network, corridor = self._states[state].network, self._states[state].layout.corridors[k]
+        if (eligible_class := self._admitted_as(state, k, who)) is None:
+            return CommodityRoles((INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._is_plain)
+        if (state, k, eligible_class) not in self._ways:
+            self._ways[state, k, eligible_class] = LaneGraph(network, corridor, eligible_class)
+        free = RouteOptions(corridor, self._ways[state, k, eligible_class], eligible_class, exit_point, self._margin)
+        must_pay_first = who.price_share and not (who.has_paid or who.party.is_entitled or self._states[state].is_open)
+        managed_cells = frozenset(() if must_pay_first else filter(free.may_be_managed, range(last_cell + 1)))
+        return CommodityRoles(tuple(map(free.role, corridor.interfaces)), managed_cells)
+
+    def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[Group, ...], int]:
+        edge, before = self._network.edges[route[index]], self._network.edges.get(route[index - 1]) if index else None
+        links = before.outgoing.get(edge.id, []) if before else []
+        lanes = [edge.lanes[link.to_lane] for link in links] or edge.lanes
+        groups = sorted({corridor.lanes[lane.id].group for lane in lanes if lane.id in corridor.lanes})
+        return tuple(groups) or (GP,), len({link.from_lane for link in links})

@@ -1,0 +1,110 @@
+"""Flow limits in SUMO. Feedback lowers the speed limit of the edge before each, until no more passes than may."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.flow_limits import ALL, LIMITED, FlowLimits
+from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.results.run_notes import Note, Topic
+from sumo_bridge.settings import FlowLimit
+
+SPACING = 8.0  # m a standing vehicle. A headway grows by about this times the pace, which only sets the gain.
+GAIN = 1 / 120  # Of the gap in headway, what is closed in a second.
+PAYBACK = 300.0  # s, over which too many or too few vehicles are made up for.
+MOST_CREDIT = 60.0  # Vehicles a lane that may be made up for.
+SLOWEST, LEAST_FLOW = 0.3, 130 / 3600  # m/s, and about what a lane then carries.
+NEAR_END = 25.0  # m. An edge that begins this near the limit lies beyond it.
+WHY_EXCESS = "Feedback needs a few minutes to take hold, and cannot go below about 130 veh/h a lane."
+NOTED_EXCESS = 0.1
+
+
+@dataclass
+class _SpeedFeedback:
+    """One limit's feedback. Its `pace` is in s/m; 0 leaves the lanes alone."""
+
+    lanes: float
+    pace: float = 0.0
+    excess: float = 0.0  # Vehicles that have passed beyond the limit.
+    most_credit: float = 0.0  # Once the limit has held traffic up, a lull may be made up for.
+
+    def follow(self, flow: float, limit: float, duration: float, free_pace: float) -> None:
+        if limit == np.inf or not self.lanes:
+            self.pace = self.excess = self.most_credit = 0.0
+            return
+        if self.pace:
+            self.most_credit = MOST_CREDIT * self.lanes
+        self.excess = max(-self.most_credit, self.excess + (flow - limit) * duration)
+        if limit < LEAST_FLOW * self.lanes:
+            self.pace = 1 / SLOWEST
+            return
+        wanted = max(limit / 2, limit - self.excess / PAYBACK)
+        longer = self.lanes * (flow - wanted) / wanted**2  # The change in headway that would give the wanted flow.
+        pace = max(self.pace, free_pace) + min(1.0, GAIN * duration) * longer / SPACING
+        self.pace = min(pace, 1 / SLOWEST) if pace > free_pace else 0.0
+
+
+class FlowLimiter:
+    def __init__(self, connection: SumoConnection, layout: Layout, limits: list[FlowLimit]) -> None:
+        self._lane, self._limits = connection.api.lane, FlowLimits(layout, limits)
+        self._places = [_lanes_before(layout, cell) for cell in self._limits.cells]
+        self._usual = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
+        self._set = dict(self._usual)
+        widths = [layout.cells[cell].lanes for cell in self._limits.cells]
+        self._flow_limiter = [[_SpeedFeedback(lanes) for lanes in (*own, sum(own))] for own in widths]
+        self._passed, self._allowed = np.zeros((2, len(self._places), len(LIMITED)))
+
+    def close_period(self, begin: float, duration: float, flows: Array) -> None:
+        """`flows` are [cell, group], in veh/s."""
+        limits = self._limits.at(np.array([begin + duration / 2]))[0]
+        passing = np.column_stack([flows[self._limits.cells], flows[self._limits.cells].sum(axis=1)])
+        holds = np.isfinite(limits)
+        self._passed[holds] += passing[holds] * duration
+        self._allowed[holds] += limits[holds] * duration
+        self._follow_others()
+        paces = dict.fromkeys(self._usual, 0.0)  # Two limits may share an edge.
+        for place, meters, own_flows, own_limits in zip(self._places, self._flow_limiter, passing, limits, strict=True):
+            free_pace = 1 / max(SLOWEST, *(self._usual[name] for name in place))
+            for meter, flow, limit in zip(meters, own_flows, own_limits, strict=True):
+                meter.follow(flow, limit, duration, free_pace)
+            for name, group in place.items():
+                paces[name] = max(paces[name], meters[group].pace, meters[ALL].pace)
+        for name, pace in paces.items():
+            self._set_speed(name, min(self._usual[name], 1 / pace if pace else np.inf))
+
+    def hand_back(self) -> None:
+        self._follow_others()
+        for name, speed in self._usual.items():
+            self._set_speed(name, speed)
+
+    def notes(self) -> Iterator[Note]:
+        if count := int((self._passed > (1 + NOTED_EXCESS) * self._allowed).any(axis=1).sum()):
+            text = f"At {count} of the flow limits, SUMO let over {NOTED_EXCESS:.0%} more pass than the limit allows."
+            yield Note(Topic.ROAD, f"{text} {WHY_EXCESS}", "flow_limits")
+
+    def _follow_others(self) -> None:
+        """A speed that a sign or a script has set is the lane's own from then on."""
+        for name, speed in self._set.items():
+            if (now := self._lane.getMaxSpeed(name)) != speed:
+                self._usual[name] = self._set[name] = now
+
+    def _set_speed(self, name: str, speed: float) -> None:
+        if speed != self._set[name]:
+            self._lane.setMaxSpeed(name, speed)
+            self._set[name] = speed
+
+
+def _lanes_before(layout: Layout, cell: int) -> dict[str, Group]:
+    """Those of the last edge, or one for each carriageway, that begins before the end of a cell."""
+    k = int(np.searchsorted(layout.first_cells, cell, "right")) - 1
+    corridor, end = layout.corridors[k], layout.cells[cell].end
+    lanes: dict[str, Group] = {}
+    for group in (GP, MANAGED):
+        own = {name: at for name, at in corridor.lanes.items() if at.group is group and not at.internal}
+        before = [at for at in own.values() if at.start < end - NEAR_END and layout.cells[cell].lanes[group]]
+        last = max(before, key=lambda at: at.start, default=None)
+        lanes |= {name: group for name, at in own.items() if last and at.edge == last.edge}
+    return lanes

@@ -1,0 +1,272 @@
+"""Each vehicle's right to the managed lane, under a policy other than the network's own.
+
+Closing a lane strands those in it, so a right belongs to a vehicle, and lasts until the vehicle can leave.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+
+from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
+from sumo_bridge.corridor.roles import last_on_corridor
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.permits.inside import LaneCommitment
+from sumo_bridge.micro.permits.lanes import LanePermissions
+from sumo_bridge.micro.permits.permissions import ClassChanges
+from sumo_bridge.micro.permits.register import PermitLog, PermitReason
+from sumo_bridge.micro.permits.toll_collection import TollCollection
+from sumo_bridge.micro.permits.violators import Violators
+from sumo_bridge.micro.sense.admission import Admission, AdmissionReview, AdmissionRules, AdmissionStatus
+from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
+from sumo_bridge.micro.sense.vehicles import VehicleType
+from sumo_bridge.policy.opening import find_opening, permit_class
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.sumo_files.network import ORDINARY, Network
+
+FORK_AHEAD = 200.0  # m. Nearer than this to a junction, a driver cannot get over for another route.
+
+
+class Enforcement(AdmissionRules):
+    def __init__(
+        self,
+        connection: SumoConnection,
+        network: Network,
+        layout: Layout,
+        policy: Policy,
+        seed: int,
+        tolls: TollCollection | None,
+        unsteered: bool,
+    ) -> None:
+        """Where traffic is `unsteered`, SUMO's router picks a guest's carriageway."""
+        super().__init__(policy, seed)
+        self._connection, self._network, self._corridors = connection, network, layout.corridors
+        self._opening = find_opening(network, layout)
+        self._lanes, self._classes = LanePermissions(connection, self._opening), ClassChanges(connection)
+        self._commitment = LaneCommitment(connection, network, layout, self._opening.way)
+        self._has_carriageways = any(corridor.track.carriageways for corridor in layout.corridors)
+        self._now, self._has_switched = connection.api.simulation.getTime(), False
+        self._guests: set[int] = set()  # The slots of all that have no right of their own.
+        self._leaving: set[int] = set()
+        self._barred: set[int] = set()
+        self._violators = Violators(policy.violators_per_user)
+        self._lost_class: set[str] = set()  # Until their rights are settled again.
+        self.log = PermitLog()
+        self._layout = layout
+        self.tolls, self._unsteered = tolls, unsteered
+        self._were_waiting: set[str] = set()  # To enter, as the lanes opened or closed.
+        self._lanes.follow(policy.is_open(self._now))
+
+    def paid_by(self, name: str) -> float:
+        return self.tolls.paid.get(name, 0.0) if self.tolls else 0.0
+
+    def own_type(self, name: str, seen: VehicleType) -> VehicleType:
+        change = self._classes.changed.get(name)
+        if change and seen.vehicle_class != change.lent:  # A script or a device has given it another type.
+            del self._classes.changed[name]
+            self._lost_class.add(name)
+        return change.own if change and seen.vehicle_class == change.lent else seen
+
+    def has_lost_class(self, name: str) -> bool:
+        return name in self._lost_class
+
+    def review(self, tracker: PositionTracker, snapshot: Snapshot, now: float) -> AdmissionReview:
+        self._remove_vehicles(snapshot.gone, tracker)
+        again = self._review_tolls(tracker, now)
+        self._now, is_open = now, self.policy.is_open(now)
+        self._has_switched = is_open != self._lanes.are_open
+        lanes_changed = self._lanes.follow(is_open)
+        if not self._has_switched:
+            again += [slot for slot in self._leaving if not self._commitment.is_committed(tracker, slot)]
+            return AdmissionReview(sorted({*again, *self._strays(tracker)}), lanes_changed)
+        self._were_waiting = set(self._connection.api.simulation.getPendingVehicles())
+        if self._has_carriageways and not is_open:
+            self._reroute_waiting()
+        return AdmissionReview(sorted(self._guests), lanes_changed)
+
+    def meet(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
+        for name in (tracker.names[slot] for slot in types if tracker.names[slot] in self._were_waiting):
+            self._were_waiting.remove(name)
+            self._connection.api.vehicle.updateBestLanes(name)  # It chose its lanes on the road as it was.
+        if self.tolls and not self._lanes.are_open:
+            self._offer_toll(self.tolls, tracker, types)
+
+    def _offer_toll(self, tolls: TollCollection, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
+        customers = []
+        for slot, own in types.items():
+            name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
+            price_share = self.policy.price_share(self.party(name, own), own.vehicle_class)
+            if price_share and self._is_admitted_when_open(own, k) and slot not in self._violators:
+                customers.append(slot)
+                if not tolls.knows(slot):
+                    tolls.add(tracker, slot, price_share, self.value_of_time(name)[0], self._last_cell(name, k))
+        tolls.decide(tracker, np.array(customers, np.int64))
+
+    def settle(self, tracker: PositionTracker, slot: int, own: VehicleType) -> Admission:
+        name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
+        self._lost_class.discard(name)
+        was_leaving = slot in self._leaving
+        self._leaving.discard(slot)
+        self._barred.discard(slot)
+        if not self.policy.price_share(self.party(name, own), own.vehicle_class):
+            self._guests.discard(slot)
+            self._count_user(k)
+            return Admission(AdmissionStatus.ADMITTED, own.vehicle_class)
+        self._guests.add(slot)
+        status = self._while_open(name, own, k) if self._lanes.are_open else self._while_restricted(tracker, slot, own)
+        if status is AdmissionStatus.BARRED:
+            self._barred.add(slot)
+        if status is AdmissionStatus.LEAVING and not was_leaving:
+            self.log.add(self._now, name, PermitReason.LEAVING)
+            if self.tolls and not self._has_switched:
+                self.log.unwilling.add(name)
+        if status is AdmissionStatus.ADMITTED and self._unsteered and self._has_carriageways:
+            self._classes.reroute(name, self._corridors[k], unless_within=FORK_AHEAD)
+        if self._has_switched:
+            self._connection.api.vehicle.updateBestLanes(name)
+        return Admission(status, self._classes.of(name, own))
+
+    def hand_back(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
+        """For a simulation that goes on. Those in the lane keep the class that lets them drive on."""
+        was_open = self._lanes.are_open
+        self._lanes.follow(False)
+        existing = set(self._connection.api.vehicle.getIDList())
+        for slot in (slot for slot in sorted(self._guests) if tracker.names[slot] in existing):
+            name, own, corridor = tracker.names[slot], types[slot], self._corridor(tracker, slot)
+            may_stay = (
+                not own.eligible
+                and self._commitment.is_committed(tracker, slot)
+                and (was_open or name in self._classes.changed)
+            )
+            if may_stay or not self._classes.try_to_give(name, own, own.vehicle_class, corridor):
+                self._classes.give(name, own, permit_class(corridor))
+            self._connection.api.vehicle.updateBestLanes(name)
+
+    def notes(self) -> Iterator[tuple[str, str]]:
+        """A case and a text for each."""
+        yield from self.log.notes(self.tolls.paid.keys() if self.tolls else set())
+        if any(ORDINARY in corridor.eligible_classes for corridor in self._corridors):
+            yield "by_type", "The managed lane is open to cars in the network, so SUMO keeps nobody out of it."
+        limits = self._network.class_limits.values()
+        for own, lent in sorted(self._classes.swaps):
+            if any(by_class.get(own) != by_class.get(lent) for by_class in limits):
+                yield (
+                    f"limits_{own}",
+                    f"Some '{own}' vehicles had the class '{lent}' on the corridor, and so its speed limits.",
+                )
+
+    def _while_open(self, name: str, own: VehicleType, k: int) -> AdmissionStatus:
+        self._classes.give(name, own, own.vehicle_class)
+        return AdmissionStatus.ADMITTED if self._is_admitted_when_open(own, k) else AdmissionStatus.BARRED
+
+    def _is_admitted_when_open(self, own: VehicleType, k: int) -> bool:
+        return own.eligible or own.vehicle_class in self._opening.admitted[k]
+
+    def _while_restricted(self, tracker: PositionTracker, slot: int, own: VehicleType) -> AdmissionStatus:
+        name, corridor = tracker.names[slot], self._corridor(tracker, slot)
+        # A carpool of too few has the lane's class already, and is a car without it.
+        permit, without = (own.vehicle_class, ORDINARY) if own.eligible else (permit_class(corridor), own.vehicle_class)
+        may_violate = without == ORDINARY and not self.party(name, own).is_entitled
+        if may_violate and self._admit_as_violator(slot, name, own, permit, tracker.axis.corridor[tracker.lane[slot]]):
+            return AdmissionStatus.ADMITTED
+        if self._admit_as_payer(tracker, slot, own, permit):
+            return AdmissionStatus.ADMITTED
+        had_access = self._has_switched or self._classes.of(name, own) in corridor.eligible_classes
+        if (had_access and self._commitment.is_committed(tracker, slot)) or tracker.axis.group[
+            tracker.lane[slot]
+        ] == MANAGED:
+            self._classes.give(name, own, permit)
+            self._leaving.add(slot)
+            return AdmissionStatus.LEAVING
+        if had_access or (self._has_carriageways and self.policy.ever_opens):  # Its route may need the lane.
+            return self._take_right_away(name, own, corridor, permit, without)
+        return AdmissionStatus.BARRED
+
+    def _take_right_away(
+        self, name: str, own: VehicleType, corridor: Corridor, permit: str, without: str
+    ) -> AdmissionStatus:
+        """Unless the vehicle could then not finish its trip."""
+        if self._classes.try_to_give(name, own, without, corridor):
+            return AdmissionStatus.BARRED
+        if not self._classes.try_to_give(name, own, permit, corridor):  # Its route is shut for some other reason.
+            return AdmissionStatus.BARRED
+        self.log.kept.add(name)
+        return AdmissionStatus.LEAVING
+
+    def _admit_as_payer(self, tracker: PositionTracker, slot: int, own: VehicleType, permit: str) -> bool:
+        """Any vehicle may that an open lane would admit."""
+        name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
+        if self.tolls is None or not self._is_admitted_when_open(own, k) or not self.tolls.is_willing(slot):
+            return False
+        if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
+            self.log.refused.add(name)
+            return False
+        self.tolls.let_in(tracker, slot, came_free=self._has_switched and self._commitment.is_committed(tracker, slot))
+        return True
+
+    def _last_cell(self, name: str, k: int) -> int:
+        corridor, vehicle = self._corridors[k], self._connection.api.vehicle
+        route = vehicle.getRoute(name)
+        end = corridor.spans.get(route[last_on_corridor(corridor, route, vehicle.getRouteIndex(name))], (0, 0))[1]
+        return self._layout.first_cells[k] + max(0, corridor.boundary_at(end) - 1)
+
+    def _review_tolls(self, tracker: PositionTracker, now: float) -> list[int]:
+        if self.tolls is None:
+            return []
+        changed, payments = self.tolls.review(tracker, now, self._lanes.are_open)
+        self.log.overstayed.update(tracker.names[slot] for slot in self.tolls.overstaying(tracker, self._leaving))
+        for payment in payments:
+            self.log.add_payment(payment)
+            self._count_user(payment.corridor)
+        return changed
+
+    def _strays(self, tracker: PositionTracker) -> list[int]:
+        """Barred vehicles in the lane, as when a right ended in the middle of a slow lane change."""
+        slots = np.fromiter(self._barred, np.int64, len(self._barred))
+        return slots[tracker.axis.group[tracker.lane[slots]] == MANAGED].tolist()
+
+    def _count_user(self, corridor: int) -> None:
+        if not self._lanes.are_open:
+            self._violators.count_user(corridor)
+
+    def _admit_as_violator(self, slot: int, name: str, own: VehicleType, permit: str, k: int) -> bool:
+        """A car becomes one if a whole violator is owed when it meets the rule."""
+        if slot not in self._violators and not self._violators.is_due(k):
+            return False
+        if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
+            self.log.refused.add(name)
+            return False
+        if slot not in self._violators:
+            self._violators.add(slot, k)
+            self.log.add(self._now, name, PermitReason.VIOLATOR)
+            if self.tolls:
+                self.tolls.remove([slot])
+        return True
+
+    def _corridor(self, tracker: PositionTracker, slot: int) -> Corridor:
+        return self._corridors[tracker.axis.corridor[tracker.lane[slot]]]
+
+    def _remove_vehicles(self, slots: list[int], tracker: PositionTracker) -> None:
+        """Off the corridor, a vehicle has its own class again."""
+        changed = self._classes.changed
+        lent = [tracker.names[slot] for slot in slots if tracker.names[slot] in changed]
+        existing = self._connection.existing(lent)
+        for name in lent:
+            if name not in existing:
+                del changed[name]
+            else:
+                self._classes.try_to_give(name, changed[name].own, changed[name].own.vehicle_class, None)
+        self._guests.difference_update(slots)
+        self._leaving.difference_update(slots)
+        self._barred.difference_update(slots)
+        if self.tolls:
+            self.tolls.remove(slots)
+        self._violators.remove(slots)
+
+    def _reroute_waiting(self) -> None:
+        """Those that wait to depart may have been routed over the carriageway while it was open."""
+        vehicle = self._connection.api.vehicle
+        for name in sorted(self._were_waiting):
+            with suppress(*self._connection.errors):
+                if not vehicle.isRouteValid(name):
+                    vehicle.rerouteTraveltime(name, False)

@@ -1,0 +1,151 @@
+"""Who is willing to pay at the next interface, and charging those who have entered."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.tolls import Market, Period
+from sumo_bridge.corridor.model import MANAGED, Layout
+from sumo_bridge.micro.sense.positions import PositionTracker, grown
+from sumo_bridge.policy.vehicle_groups import draw
+from sumo_bridge.results.columns import Columns, Traffic
+
+NONE = -1  # As a zone or an interface.
+LOOK_AHEAD = 600.0  # m before the end of a zone. Those who refuse the next need that much to get out.
+CUSTOMER = np.dtype(
+    [
+        ("price_share", float),  # 0 in a slot without a customer.
+        ("value", float),  # Of time.
+        ("last_cell", int),
+        ("decided_at", int),  # The interface.
+        ("is_willing", bool),
+        ("was_let_in", bool),  # Only then does it owe a toll for being in the lane.
+        ("paid_zone", int),
+        ("free_until", int),  # A cell. One that was inside when the hours began owes nothing before its first way out.
+    ]
+)
+
+
+class Payment(NamedTuple):
+    time: float  # Of the last look before the vehicle was seen in the zone. The price is the one shown since then.
+    vehicle: str
+    corridor: int
+    zone: int
+    price: float
+
+
+class TollCollection:
+    def __init__(self, market: Market, layout: Layout, seed: int, begin: float) -> None:
+        self.market, self._seed, self._last_sample = market, seed, begin
+        self._customers = np.zeros(0, CUSTOMER)
+        self._next_interface, self._zone_end = _next_interfaces(layout), _zone_ends(layout, market)
+        self._prices_changed = False
+        self._payer_time = np.zeros(len(layout.cells))
+        self._takings = np.zeros((2, len(market.prices)))  # Payments and revenue, in this period.
+        self.paid: dict[str, float] = defaultdict(float)  # By vehicle.
+
+    def knows(self, slot: int) -> bool:
+        return slot < len(self._customers) and self._customers["price_share"][slot] > 0
+
+    def add(self, tracker: PositionTracker, slot: int, price_share: float, value: float, last_cell: int) -> None:
+        self._customers = grown(self._customers, len(tracker.names), 0)
+        self._customers[slot] = price_share, value, last_cell, NONE, False, False, NONE, NONE
+
+    def remove(self, slots: list[int]) -> None:
+        self._customers["price_share"][[slot for slot in slots if slot < len(self._customers)]] = 0.0
+
+    def is_willing(self, slot: int) -> bool:
+        return self.knows(slot) and bool(self._customers["is_willing"][slot])
+
+    def let_in(self, tracker: PositionTracker, slot: int, came_free: bool) -> None:
+        self._customers["was_let_in"][slot] = True
+        if came_free and (interface := self._next_interface[tracker.axis.cell_of(tracker.position[slot])]) != NONE:
+            self._customers["free_until"][slot] = self.market.last_cells[interface]
+
+    def review(self, tracker: PositionTracker, now: float, was_open: bool) -> tuple[list[int], list[Payment]]:
+        """The slots of those who have changed their minds, and the payments since the last look."""
+        customers, since, self._last_sample = self._customers, self._last_sample, now
+        if was_open:
+            customers["decided_at"], customers["was_let_in"] = NONE, False
+            self.market.follow_clock(now)
+            return [], []
+        slots = np.flatnonzero(customers["price_share"])
+        inside = slots[(tracker.axis.group[tracker.lane[slots]] == MANAGED) & customers["was_let_in"][slots]]
+        cells = tracker.axis.cell_of(tracker.position[inside])
+        payments = self._charge(tracker, inside, cells, since)
+        self._payer_time += np.bincount(cells, minlength=len(self._payer_time)) * (now - since)
+        if self.market.follow_clock(now) or self._prices_changed:
+            customers["decided_at"], self._prices_changed = NONE, False
+        before = customers["is_willing"][slots]
+        self.decide(tracker, slots)
+        return slots[customers["is_willing"][slots] != before].tolist(), payments
+
+    def overstaying(self, tracker: PositionTracker, leaving: Iterable[int]) -> Iterator[int]:
+        """Those that have paid for a zone, and are still in the lane beyond the way out at its end."""
+        for slot in filter(self.knows, leaving):
+            paid, cell = self._customers["paid_zone"][slot], tracker.axis.cell_of(tracker.position[slot])
+            if NONE < paid < self.market.zones.of_cell[cell] and tracker.axis.group[tracker.lane[slot]] == MANAGED:
+                yield slot
+
+    def close_period(self, begin: float, duration: float, traffic: Traffic) -> Columns:
+        payers, self._payer_time = self._payer_time / duration, np.zeros(len(self._payer_time))
+        takings, self._takings = self._takings, np.zeros(self._takings.shape)
+        period = Period(begin, duration, traffic.density[0], traffic.speed[0], payers, *takings)
+        columns, self._prices_changed = self.market.close_period(period)
+        return columns
+
+    def _charge(self, tracker: PositionTracker, inside: Array, cells: Array, time: float) -> list[Payment]:
+        zones, paid = self.market.zones, self._customers["paid_zone"][inside]
+        due = np.where(paid == zones.of_cell[cells], paid, zones.entered_in[cells])
+        due = np.where(cells > self._customers["free_until"][inside], due, paid)
+        payments = []
+        for slot, zone in zip(inside[due > paid].tolist(), due[due > paid].tolist(), strict=True):
+            customer, name = self._customers[slot], tracker.names[slot]
+            customer["paid_zone"], customer["decided_at"] = zone, NONE
+            price = float(self.market.prices[zone] * customer["price_share"])
+            payments.append(Payment(time, name, int(tracker.axis.corridor[tracker.lane[slot]]), zone + 1, price))
+            if price:
+                self._takings[:, zone] += 1, price
+                self.paid[name] += price
+        return payments
+
+    def decide(self, tracker: PositionTracker, slots: Array) -> None:
+        """Once for each interface and price. Past the last way in, only those who have paid keep their right."""
+        if not len(slots):
+            return
+        customers, market = self._customers, self.market
+        cells = tracker.axis.cell_of(tracker.position[slots])
+        may_go_on = (customers["paid_zone"][slots] == market.zones.of_cell[cells]) & (self._zone_end[cells] != NONE)
+        interfaces = np.where(may_go_on, self._zone_end[cells], self._next_interface[cells])
+        past, due = interfaces == NONE, (interfaces != NONE) & (interfaces != customers["decided_at"][slots])
+        customers["is_willing"][slots[past]] = customers["paid_zone"][slots[past]] >= market.zones.of_cell[cells[past]]
+        slots, interfaces = slots[due], interfaces[due]
+        own = customers[slots]
+        can_afford = own["value"] >= market.least_value(interfaces, own["last_cell"], own["price_share"])
+        undeterred = market.undeterred(interfaces, own["price_share"])
+        for k in np.flatnonzero(can_afford & (undeterred < 1)):
+            can_afford[k] = draw(self._seed, f"price at {interfaces[k]}", tracker.names[slots[k]]) < undeterred[k]
+        customers["is_willing"][slots] = can_afford | (own["paid_zone"] >= market.zone_after[interfaces])
+        customers["decided_at"][slots] = interfaces
+        customers["was_let_in"][slots] &= customers["is_willing"][slots]  # One that is on its way out is not charged.
+
+
+def _next_interfaces(layout: Layout) -> Array:
+    """By cell, the interface that it is part of, or else the next on its corridor."""
+    found = np.full(len(layout.cells), NONE)
+    for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: -entry[1][1].start):
+        found[layout.first_cells[k] : layout.first_cells[k] + interface.last_cell + 1] = n
+    return found
+
+
+def _zone_ends(layout: Layout, market: Market) -> Array:
+    """By cell, the interface that ends its zone, if that is near."""
+    found, ends = np.full(len(layout.cells), NONE), np.array([cell.end for cell in layout.cells])
+    for n, (_, interface) in enumerate(layout.interfaces):
+        if market.ends_zone[n]:
+            is_in_zone = market.zones.of_cell == market.zones.of_cell[market.first_cells[n]]
+            found[is_in_zone & (ends > interface.start - LOOK_AHEAD)] = n
+    return found

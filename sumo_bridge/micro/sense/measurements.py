@@ -1,0 +1,171 @@
+"""From vehicle positions to traffic measures, and from those to each interface's demands and supplies."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array, Node
+from sumo_bridge.corridor.detect.widths import usual_class
+from sumo_bridge.corridor.diagram import cell_diagrams
+from sumo_bridge.corridor.model import INELIGIBLE, Layout
+from sumo_bridge.corridor.nodes import (
+    NO_CELL,
+    ROLE_COUNT,
+    CellArrays,
+    InterfaceNodes,
+    NodeInputs,
+    SmoothedTraffic,
+    cells_of,
+    fill_nodes,
+    interface_nodes,
+    newest_weight,
+    redistribute_roles,
+)
+from sumo_bridge.micro.sense.counting import NOT_NEW, CellSums, CountingSample, SampledVehicles, VirtualDetectors
+from sumo_bridge.micro.sense.positions import Snapshot
+from sumo_bridge.micro.sense.traffic_state import TrafficState
+from sumo_bridge.results.columns import Traffic, ratio
+from sumo_bridge.results.run_notes import MANY, Note, Topic
+from sumo_bridge.settings import Settings
+
+NO_INTERFACE = -1
+
+
+class TrafficSensor:
+    """Collects snapshots through a period and bins them all at its end."""
+
+    def __init__(self, state: TrafficState, settings: Settings) -> None:
+        self._state, self._settings, self._loops = state, settings, VirtualDetectors(state.axis)
+        self._samples: list[CountingSample] = []
+        cells, self.layout = len(state.road.layout.cells), state.road.layout
+        self._means = SmoothedTraffic(*np.zeros((3, cells, 2)), *np.zeros((2, 0, 2, ROLE_COUNT)))
+        self._limit_factors = np.zeros((cells, 2))  # Summed over the vehicles; an exponential mean too.
+        self._weight = 0.0
+        self._there_at_first: int | None = None  # They may have been on the road before the run began.
+        self._take_up(self.layout)
+
+    def add(self, snapshot: Snapshot, elapsed: float) -> None:
+        plans = self._state.fleet.plan_numbers[snapshot.slots]
+        factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(plans))
+        self._samples.append(CountingSample(snapshot, elapsed, plans, factors))
+        if self._there_at_first is None:
+            self._there_at_first = len(snapshot.slots)
+
+    def follow_road(self) -> None:
+        if self._state.road.layout is not self.layout or self._has_class_limits:
+            self._take_up(self._state.road.layout)
+
+    def close_period(self, duration: float) -> Traffic:
+        """Measure the period that ends, on the road as it is now, and fold it into the means."""
+        self.follow_road()
+        sums, placed = self._loops.count(self._samples, duration)
+        heading_on, joining = self._heading_on(placed), self._joining(placed) / duration
+        self._smooth(SmoothedTraffic(sums.vehicles, sums.timed, sums.speeds, heading_on, joining), sums, duration)
+        self._samples.clear()
+        return self._traffic(sums, duration)
+
+    def follow_rights(self, snapshot: Snapshot) -> None:
+        """Give the smoothed demands the roles that the vehicles on their way to each interface have now."""
+        state, means = self._state, self._means
+        numbers, groups = state.fleet.plan_numbers[snapshot.slots], state.axis.group[snapshot.lanes]
+        roles = np.zeros(means.heading_on.shape)
+        for n, (corridor, interface) in enumerate(self.layout.interfaces):
+            coming = snapshot.positions < state.axis.offsets[corridor] + interface.end
+            for (number, group), vehicles in Counter(zip(numbers[coming], groups[coming], strict=True)).items():
+                plan = state.plans.by_number[number]
+                if plan.corridor == corridor and not state.plans.leaves_before(plan, n):
+                    roles[n, group, state.plans.role(plan, n)] += vehicles
+        joiners_choose = [not interface.is_midstream for _, interface in self.layout.interfaces]
+        means.heading_on[:] = redistribute_roles(means.heading_on, roles)
+        means.joining[joiners_choose] = redistribute_roles(means.joining, roles)[joiners_choose]
+
+    def nodes(self) -> Node:
+        """One node for each interface of `layout`."""
+        fixed, count = self._nodes, len(self.layout.interfaces)
+        inputs = NodeInputs(np.empty((count, 2, ROLE_COUNT)), *np.empty((3, count, 2)))
+        fill_nodes(fixed, self._cells, self._means, self._weight or 1.0, inputs)
+        return Node(
+            inputs.demand, inputs.supply, fixed.priority, fixed.known, inputs.speed, inputs.density, fixed.eligible
+        )
+
+    def notes(self) -> Iterator[Note]:
+        if (strays := self._loops.stray_ends - (self._there_at_first or 0)) > MANY * self._loops.ends:
+            yield Note(
+                Topic.COUNTS,
+                f"{strays:,} times a vehicle came onto the corridor or left it away from its ends and "
+                "ramps. It counts only from the first look at it to the last, so flows there are too low, and the "
+                "throughput may be. A shorter tick_s misses less.",
+                "midway",
+            )
+
+    def _smooth(self, latest: SmoothedTraffic, sums: CellSums, duration: float) -> None:
+        share = newest_weight(duration, self._settings.control.smoothing_s)
+        for mean, value in zip((*self._means, self._limit_factors), (*latest, sums.limit_factors), strict=True):
+            mean += share * (value - mean)
+        self._weight += share * (1 - self._weight)
+
+    def _traffic(self, sums: CellSums, duration: float) -> Traffic:
+        flow, density = sums.passed / duration, sums.vehicles / self._lane_lengths
+        measures = flow, density, ratio(sums.speeds, sums.timed), sums.joined / duration
+        return Traffic(*(values[None] for values in measures))
+
+    def _take_up(self, layout: Layout) -> None:
+        self.layout, self._has_class_limits = layout, bool(self._state.road.network.class_limits)
+        factor = np.nan_to_num(ratio(self._limit_factors, self._means.vehicles), nan=1.0)
+        self._cells: CellArrays = cells_of(layout, cell_diagrams(layout, self._settings.diagram, factor))
+        lengths = self._cells.lanes * self._cells.length[:, None]
+        self._lane_lengths = np.where(lengths > 0, lengths, np.inf)  # A group without lanes has no density.
+        self._nodes: InterfaceNodes = interface_nodes(layout, self._cells)
+        more = ((0, len(layout.interfaces) - len(self._means.joining)), (0, 0), (0, 0))
+        self._means = self._means._replace(
+            heading_on=np.pad(self._means.heading_on, more), joining=np.pad(self._means.joining, more)
+        )
+        # By cell: the interface that it is upstream of, and the one that it is part of.
+        self._feeds, self._part_of = np.full((2, len(layout.cells)), NO_INTERFACE)
+        for n, ((_, interface), first) in enumerate(zip(layout.interfaces, self._nodes.downstream, strict=True)):
+            self._part_of[first : first + 1 + interface.last_cell - interface.first_cell] = n
+            if self._nodes.upstream[n] != NO_CELL:
+                self._feeds[self._nodes.upstream[n]] = n
+
+    def _limit_factor(self, snapshot: Snapshot) -> Array:
+        state, factors = self._state, []
+        network, eligible = state.road.network, self.layout.eligible_classes
+        for slot, number in zip(snapshot.slots.tolist(), snapshot.lanes.tolist(), strict=True):
+            place = state.axis.places[number]
+            lane = network.edges[place.edge].lanes[place.index]
+            own = network.speed_limit(place.edge, lane, state.fleet.type_of[slot].vehicle_class)
+            usual = network.speed_limit(place.edge, lane, usual_class(eligible, place.group))
+            factors.append(own / usual if own and usual else 1.0)
+        return np.array(factors)
+
+    def _heading_on(self, seen: SampledVehicles) -> Array:
+        counts, plans = np.zeros(self._means.heading_on.shape), self._state.plans
+        for n, number, lane, vehicles in _tally(self._feeds[seen.cells], seen, seen.weights):
+            if not plans.leaves_before(plans.by_number[number], n):
+                counts[n, self._state.axis.places[lane].group, self._role(number, n, lane)] += vehicles
+        return counts
+
+    def _joining(self, seen: SampledVehicles) -> Array:
+        """With continuous access, those who join on the way choose at the next interface, and only load this one."""
+        counts = np.zeros(self._means.joining.shape)
+        interfaces = np.where(seen.entry_cells == NOT_NEW, NO_INTERFACE, self._part_of[seen.entry_cells])
+        for n, number, lane, vehicles in _tally(interfaces, seen, np.ones(len(interfaces))):
+            _, interface = self.layout.interfaces[n]
+            role = INELIGIBLE if interface.is_midstream else self._role(number, n, lane)
+            counts[n, self._state.axis.places[lane].group, role] += vehicles
+        return counts
+
+    def _role(self, plan_number: int, interface: int, lane: int) -> int:
+        plans = self._state.plans
+        return plans.role(plans.by_number[plan_number], interface, self._state.axis.names[lane])
+
+
+def _tally(interfaces: Array, seen: SampledVehicles, weights: Array) -> "zip[tuple[int, int, int, float]]":
+    """The sum of the weights for each interface, plan and lane that occurs."""
+    inside = interfaces != NO_INTERFACE
+    columns = interfaces[inside], seen.plans[inside], seen.lanes[inside]
+    shape = tuple(values.max(initial=0) + 1 for values in columns)
+    keys, which = np.unique(np.ravel_multi_index(columns, shape), return_inverse=True)
+    n, plans, lanes = (values.tolist() for values in np.unravel_index(keys, shape))
+    return zip(n, plans, lanes, np.bincount(which, weights[inside]).tolist(), strict=True)

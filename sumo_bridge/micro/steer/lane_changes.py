@@ -1,0 +1,212 @@
+"""Bringing each vehicle to where it was told to go: at every look, the hold or request that its lane calls for."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from sumo_bridge.corridor.model import NO_REQUEST, Group, LanePlace
+from sumo_bridge.corridor.reach import GraphLane
+from sumo_bridge.corridor.roles import SAME_PLACE, RouteOptions
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.sense.fleet import Driver
+from sumo_bridge.micro.sense.traffic_state import TrafficState
+from sumo_bridge.micro.sense.watch import DecisionWindow
+from sumo_bridge.micro.steer import tuning
+from sumo_bridge.micro.steer.commands import Hold, LaneChangeCommands, LaneRequest
+from sumo_bridge.micro.steer.driving import lane_change_dynamics
+from sumo_bridge.micro.steer.gaps import GapOpening
+
+ONE_STEP = 0.0  # As a duration.
+SHORT_OF = 1.0  # m. A position this far before the end of something is still on it.
+
+
+class Manoeuvre(Enum):
+    BOUND = auto()  # The route needs the target, and comes first on the way there.
+    MAKE_GAP = auto()
+    TAKE_GAP = auto()
+    DRAW_NEAR = auto()  # Keep to the target group, in the lane beside the line.
+
+
+@dataclass(slots=True)
+class Instruction:
+    """What a driver was told for one interface."""
+
+    window: DecisionWindow
+    target: Group
+    manoeuvre: Manoeuvre
+    leaves_later: bool = False  # It must leave the managed lane further on. SUMO would start to leave too early.
+    was_held: bool = False
+    settled_in: int | None = None  # The lane in which it needs nothing more.
+    last_moved: tuple[float, float] = (-float("inf"), 0.0)  # The position, and the time at which it got there.
+    seeks_gap: tuple[int, float] | None = None  # The lane index from which, and the time since when.
+
+
+class LaneChangeController:
+    def __init__(self, connection: SumoConnection, state: TrafficState) -> None:
+        self._state, self.commands, self.gaps = (
+            state,
+            LaneChangeCommands(connection),
+            GapOpening(connection, state.attached),
+        )
+        self.instructions: dict[Driver, Instruction] = {}
+        self._to_release: list[Driver] = []
+        self.longest_tick = float("inf")  # Shorter once a driver has needed looking after.
+        self._vehicle, self._dynamics = connection.api.vehicle, lane_change_dynamics(connection, state.following_models)
+        self._steps_were_skipped = False
+        self._now = self._horizon = 0.0
+
+    def give(self, driver: Driver, instruction: Instruction) -> None:
+        self.instructions[driver] = instruction
+
+    def withdraw(self, driver: Driver) -> None:
+        """It is handed back at the next update, unless it has another order by then."""
+        if self.instructions.pop(driver, None):
+            self._to_release.append(driver)
+
+    def under_way(self) -> list[Driver]:
+        """The drivers with a request. A new route must reach them at once."""
+        return [driver for driver, instruction in self.instructions.items() if instruction.settled_in is None]
+
+    def update(self, now: float, horizon: float) -> None:
+        """Requests last for `horizon`."""
+        self._steps_were_skipped = round((now - self._now) / self._dynamics.step) > 1  # As a script may do again.
+        self._now, self._horizon = now, horizon
+        lanes = self._state.tracker.lane.tolist()
+        for driver, instruction in list(self.instructions.items()):
+            if instruction.settled_in != lanes[driver.slot]:
+                self._carry_out(driver, instruction, lanes[driver.slot])
+        for driver in self._to_release:
+            if driver not in self.instructions and self._state.fleet.by_name.get(driver.name) is driver:
+                self.commands.release(driver.name, now)
+        self._to_release.clear()
+
+    def _carry_out(self, driver: Driver, instruction: Instruction, lane: int) -> None:
+        place, instruction.settled_in = self._state.axis.places[lane], None
+        if driver.type.slow_to_act and self._dynamics.time_to_line:
+            self.commands.act_now(driver.name)  # Also in junctions, and for a request to stay.
+        if self._is_stuck(driver, instruction):
+            self.withdraw(driver)
+        elif place.group is not instruction.target:
+            if instruction.was_held and instruction.manoeuvre is not Manoeuvre.BOUND:
+                self.withdraw(driver)  # Only its route can take a held vehicle across, and the route comes first.
+            else:
+                self._move(driver, instruction, place)
+        elif abs(place.across) == 1:
+            self._keep_beside_line(driver, instruction, lane)
+        elif instruction.manoeuvre is Manoeuvre.DRAW_NEAR and place.across:
+            self._move(driver, instruction, place)
+        else:
+            self.commands.release(driver.name, self._now)
+            instruction.settled_in = lane
+
+    def _is_stuck(self, driver: Driver, instruction: Instruction) -> bool:
+        """A request overrides the route. Whatever keeps the driver standing, it must not be that."""
+        position = self._state.on_axis(driver)
+        if position > instruction.last_moved[0] + SAME_PLACE:
+            instruction.last_moved = position, self._now
+        return (
+            instruction.manoeuvre is not Manoeuvre.BOUND and self._now - instruction.last_moved[1] > tuning.STANDSTILL
+        )
+
+    def _keep_beside_line(self, driver: Driver, instruction: Instruction, lane: int) -> None:
+        place, name = self._state.axis.places[lane], self._state.axis.names[lane]
+        if instruction.leaves_later and self._route_options(driver).comfortably.allows(
+            name, self._ahead(driver, instruction)
+        ):
+            if not place.internal:
+                stay = LaneRequest(place.index, self._horizon, makes_gap=False, route_first=False)
+                self.commands.request(driver.name, stay, self._now)
+            return
+        hold = Hold.NEITHER if place.alone else Hold.NOT_UP if place.across > 0 else Hold.NOT_DOWN
+        self.commands.hold(driver.name, hold, self._now)
+        instruction.was_held, instruction.settled_in = True, lane
+
+    def _move(self, driver: Driver, instruction: Instruction, place: LanePlace) -> None:
+        """Ask for the furthest lane towards the line, or across it, that it is safe to ask for."""
+        if place.internal:
+            return  # A request that it has goes on.
+        is_bound = instruction.manoeuvre is Manoeuvre.BOUND
+        is_near = self._state.on_axis(driver) >= instruction.window.start - tuning.NEAR
+        makes_gap = is_bound or (instruction.manoeuvre is Manoeuvre.MAKE_GAP and is_near)
+        urgent = makes_gap or self._dynamics.has_sublanes  # The sublane model seldom completes a change that is not.
+        request = LaneRequest(
+            self._furthest_lane(driver, instruction, place), self._horizon, urgent, route_first=is_bound
+        )
+        if request.lane != place.index and (driver.type.slow_to_act or self._dynamics.time_to_line):
+            request = self._with_care(driver, place, request)
+        if request.lane == place.index:
+            self.commands.release(driver.name, self._now)
+            return
+        self.commands.request(driver.name, request, self._now)
+        if makes_gap:
+            self._seek_gap(driver, instruction, place, _side(place, request.lane))
+
+    def _with_care(self, driver: Driver, place: LanePlace, request: LaneRequest) -> LaneRequest:
+        """One lane at a time, and for no longer than a change can be made before the line closes.
+
+        Between action steps SUMO obeys a request on what the driver saw at the last one, so the driver looks now. A
+        change that takes time goes on from that look, so then the driver looks at every step.
+        """
+        self.longest_tick, side = min(self.longest_tick, tuning.CAREFUL_TICK), _side(place, request.lane)
+        lane, position = self._state.position_of(driver)
+        open_line = self._route_options(driver).ways.open_until(lane, side) - position
+        if self._dynamics.time_to_line:
+            open_line -= self._dynamics.time_to_line * (self._vehicle.getSpeed(driver.name) + tuning.SPEEDING_UP)
+        if open_line < 0 or (
+            self._dynamics.has_sublanes and self._vehicle.getDistance(driver.name) < tuning.CLEAR_OF_START
+        ):
+            return request._replace(lane=place.index)
+        duration = min(request.duration, open_line / self._state.axis.fastest)
+        request = request._replace(lane=place.index + side, duration=duration)
+        if driver.type.slow_to_act:
+            self.commands.act_now(driver.name)
+            if self._dynamics.time_to_line or self._state.road.may_change:
+                self.longest_tick = ONE_STEP
+            if self._dynamics.time_to_line and self._steps_were_skipped:
+                return request._replace(duration=ONE_STEP)
+        return request
+
+    def _seek_gap(self, driver: Driver, instruction: Instruction, place: LanePlace, side: int) -> None:
+        if instruction.seeks_gap is None or instruction.seeks_gap[0] != place.index:
+            instruction.seeks_gap = place.index, self._now
+        if self._now - instruction.seeks_gap[1] >= self._dynamics.gap_patience:
+            self.gaps.widen(driver.name, side)
+
+    def _furthest_lane(self, driver: Driver, instruction: Instruction, place: LanePlace) -> int:
+        if place.request == NO_REQUEST:
+            return place.index
+        lanes, side = self._route_options(driver).ways.by_edge[place.edge], _side(place, place.request)
+        for index in range(place.index, place.request, side):
+            if not self._may_ask_for(driver, instruction, lanes[index + side], is_open=side in lanes[index].beside):
+                return index
+        return place.request
+
+    def _may_ask_for(self, driver: Driver, instruction: Instruction, way: GraphLane, is_open: bool) -> bool:
+        """The lane must still lead to the exit when the request lapses. A gate's line may be closed so far."""
+        free = self._route_options(driver)
+        beside = free.corridor.lanes.get(way.lane)
+        crosses = beside is not None and beside.group is not self._state.place_of(driver).group
+        if crosses and instruction.manoeuvre is Manoeuvre.DRAW_NEAR:
+            return False
+        if not is_open:
+            return crosses
+        before_exit = max(way.start, free.exit_point.position - SHORT_OF)
+        if instruction.manoeuvre is Manoeuvre.BOUND:
+            here = min(self._state.position_of(driver)[1], self._end(instruction))
+            return free.at_any_cost.allows(way.lane, min(here, before_exit))
+        return free.comfortably.allows(way.lane, min(self._ahead(driver, instruction), before_exit))
+
+    def _route_options(self, driver: Driver) -> RouteOptions:
+        return self._state.plans.route_options(self._state.fleet.plan_of(driver))
+
+    def _ahead(self, driver: Driver, instruction: Instruction) -> float:
+        """The furthest that it can be when a request lapses, or its order ends."""
+        return min(
+            self._state.position_of(driver)[1] + self._state.axis.fastest * self._horizon, self._end(instruction)
+        )
+
+    def _end(self, instruction: Instruction) -> float:
+        return instruction.window.end - self._state.axis.offsets[instruction.window.corridor] - SHORT_OF
+
+
+def _side(place: LanePlace, lane: int) -> int:
+    return 1 if lane > place.index else -1

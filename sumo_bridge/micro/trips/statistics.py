@@ -1,0 +1,188 @@
+"""A run's account of its vehicles: trips, discards and incidents, checked against SUMO's own counts."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import Attributes, scan_xml
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
+from sumo_bridge.micro.sense.vehicles import VehicleType
+from sumo_bridge.micro.trips.discards import DiscardedVehicles
+from sumo_bridge.micro.trips.follower import TripFollower
+from sumo_bridge.micro.trips.totals import Trip, TripOutcome, TripTotals
+from sumo_bridge.results.run_notes import Note, Topic, dropped_note
+from sumo_bridge.results.totals import Summary
+from sumo_bridge.sumo_files.config import is_true, parse_time
+from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
+
+COUNTERS = {
+    "loaded": "stats.vehicles.loaded",
+    "inserted": "stats.vehicles.inserted",
+    "running": "stats.vehicles.running",
+    "waiting": "stats.vehicles.waiting",
+    "teleports": "stats.teleports.total",
+    "collisions": "stats.safety.collisions",
+}
+INCIDENTS = ("teleports", "collisions")
+DELAYS = ("mean_delay_s", "mean_delay_eligible_s", "mean_delay_ineligible_s")
+NO_TRIP_FILE = (
+    "Some vehicles are kept out of SUMO's trip file by a tripinfo parameter. Trips were followed step by step instead, "
+    "which gives no delays."
+)
+
+REMOVALS_UNSEEN = (
+    "Trips were followed step by step, and SUMO then reports a vehicle that a calibrator removes as arrived. Such "
+    "trips count with their time so far, but not as unfinished."
+)
+STUCK_REMOVED = (
+    "Trips were followed step by step, and SUMO then reports a vehicle that it removes for being stuck or colliding as "
+    "arrived. Such trips count with their time so far, but not as unfinished."
+)
+
+
+class TripStatistics:
+    """Trips come from SUMO's trip file if that will be whole, and are followed step by step if not."""
+
+    def __init__(self, connection: SumoConnection, state: TrafficState, demand: DeclaredDemand) -> None:
+        self._connection, self._demand = connection, demand
+        self._layout: Layout = state.road.layout
+        self._attached, self._admission = state.attached, state.admission
+        self._totals = TripTotals(state.admission)
+        followed = state.attached or demand.without_trip_file
+        self._follower = TripFollower(connection, state, self._totals) if followed else None
+        max_delay = parse_time(connection.api.simulation.getOption("max-depart-delay"))
+        self._discards = DiscardedVehicles(connection, demand, max_delay) if max_delay >= 0 else None
+        self._classes, self._pending = dict(demand.classes), set[str]()
+        self._counts: dict[str, int] = {}
+        self.count()
+        self._entered_before = self._counts["inserted"] - self._counts["running"]  # And arrived, before we began.
+        self._earlier = {
+            key: self._counts[key] * state.attached for key in INCIDENTS
+        }  # A script's, before it attached.
+        self._end = connection.api.simulation.getTime()
+        self._removes_stuck = _removes_stuck(connection)
+        self._dropped_before, self._dropped = self._never_inserted(), 0
+
+    @property
+    def needs_every_step(self) -> bool:
+        return bool(self._follower or self._discards)
+
+    def watch(self, now: float) -> None:
+        """Call it whenever SUMO has stepped."""
+        if now <= self._end:
+            return
+        self._end = now
+        if self._follower:
+            self._follower.watch(now)
+        if self._discards:
+            self._discards.watch()
+
+    def watch_half_step(self) -> None:
+        """Call it when a script has had the vehicles move. The rest of the step forgets who came and went."""
+        if self._follower:
+            self._follower.note_arrivals()
+        if self._discards:
+            self._discards.note_newcomers()
+
+    def see(self, sample: Sample) -> None:
+        if self._follower:
+            self._follower.retype(sample)
+
+    def count(self) -> None:
+        get = self._connection.api.simulation.getParameter
+        self._counts = {name: int(get("", key)) for name, key in COUNTERS.items()}
+
+    def read_final_counts(self) -> None:
+        """What can no longer be asked once SUMO has closed."""
+        api = self._connection.api
+        self.count()
+        if not self._drops_by_design():
+            self._dropped = self._never_inserted() - self._dropped_before
+        self._pending = set(api.simulation.getPendingVehicles())
+        for name in set(api.vehicletype.getIDList()) - self._demand.type_mixes.keys():
+            self._classes[name] = api.vehicletype.getVehicleClass(name)
+        if self._follower:
+            self._follower.add_waiting(sorted(self._pending))
+
+    def read_trips(self, trip_file: Path) -> None:
+        """After SUMO has closed. If it crashed, the file is cut short or missing."""
+        if not self._follower:
+            with suppress(InputError):
+                scan_xml(trip_file, self._add_trip)
+
+    def close(self) -> Summary:
+        if self._follower:
+            self._follower.add_unfinished()
+        if self._discards:
+            self._discards.add_to(self._totals, lambda name: self._type(name).eligible)
+        figures = self._totals.summary() | {k: self._counts[k] - self._earlier[k] for k in INCIDENTS}
+        return figures | dict.fromkeys(DELAYS) if self._follower else figures
+
+    def notes(self, complete: bool) -> Iterator[Note]:
+        if self._follower and not self._attached:
+            yield Note(Topic.TRIPS, NO_TRIP_FILE)
+        if self._follower and (jump := self._follower.longest_jump):
+            text = f"The script stepped up to {jump:g} s at a time, so a trip time may be {jump / 2:g} s off."
+            yield Note(Topic.TRIPS, text)
+        if self._follower and Feature.CALIBRATED_DEMAND in self._demand.features:
+            yield Note(Topic.TRIPS, REMOVALS_UNSEEN, "removals")
+        if self._follower and self._removes_stuck and any(self._counts[k] > self._earlier[k] for k in INCIDENTS):
+            yield Note(Topic.TRIPS, STUCK_REMOVED, "stuck")
+        endings = self._totals.endings
+        if (dropped := self._dropped - round(endings[TripOutcome.DISCARDED])) > 0:
+            yield dropped_note(dropped)
+        ours = (
+            round(endings[TripOutcome.ARRIVED] + endings[TripOutcome.UNFINISHED]),
+            round(endings[TripOutcome.NEVER_ENTERED]),
+        )
+        theirs = self._counts["inserted"] - self._entered_before, self._counts["waiting"]
+        if complete and ours != theirs:
+            yield Note(
+                Topic.COUNTS,
+                f"The summary covers {ours[0]:,} vehicles that entered and {ours[1]:,} that were waiting, but SUMO's "
+                f"statistics have {theirs[0]:,} and {theirs[1]:,}. The trip figures are off by the difference.",
+            )
+
+    def _never_inserted(self) -> int:
+        """The vehicles that SUMO has loaded and deleted again. Call `count` first."""
+        arrived = self._counts["inserted"] - self._counts["running"]
+        return self._counts["loaded"] - arrived - len(self._connection.api.vehicle.getLoadedIDList())
+
+    def _drops_by_design(self) -> bool:
+        """Thinned demand and calibrators load vehicles that were never meant to drive."""
+        is_scaled_down = self._connection.api.simulation.getScale() < 1
+        return is_scaled_down or bool(self._demand.features & {Feature.THINNED_TYPES, Feature.CALIBRATED_DEMAND})
+
+    def _type(self, name: str) -> VehicleType:
+        vehicle_class = self._classes.get(name) or self._classes.get(name.partition("@")[0], "passenger")
+        return VehicleType(vehicle_class, self._layout.is_eligible(name, vehicle_class), slow_to_act=False)
+
+    def _add_trip(self, tag: str, trip: Attributes) -> None:
+        if tag != "tripinfo":
+            return
+        party = self._admission.party(trip["id"], self._admission.own_type(trip["id"], self._type(trip["vType"])))
+        entered, waited = parse_time(trip["depart"]), parse_time(trip["departDelay"])
+        if entered >= 0:
+            cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
+            ending = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED
+            self._totals.add(
+                Trip(
+                    party,
+                    ending,
+                    entered,
+                    waited,
+                    parse_time(trip["duration"]),
+                    parse_time(trip["timeLoss"]),
+                    trip["id"],
+                )
+            )
+        elif trip["id"] in self._pending:  # SUMO also lists those that are not due, such as a car without its driver.
+            self._totals.add(Trip(party, TripOutcome.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))
+
+
+def _removes_stuck(connection: SumoConnection) -> bool:
+    option = connection.api.simulation.getOption
+    return is_true(option("time-to-teleport.remove")) or option("collision.action") == "remove"

@@ -1,0 +1,164 @@
+"""What a reader must know before using a result's figures: the checks that every run makes on itself."""
+
+from collections.abc import Iterable, Iterator
+from enum import StrEnum
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.results.totals import Summary
+from sumo_bridge.settings import Fit, Settings
+from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
+
+LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
+ROUNDING = 2.0  # Vehicles at an interface. Whole vehicles and the dead band alone may miss by this much ...
+GROSS_SHARE_ERROR = 0.15  # ... which only matters where there are very few.
+MANY = 0.05  # Of the vehicles. Trips that are cut short then shift the means by more than most differences are.
+BUSES = ("bus", "coach")
+DROPPED = "dropped"  # A case of the topic DISCARDED.
+
+
+class Topic(StrEnum):
+    ROAD = "road"
+    SHARE_ERROR = "share_error"
+    TELEPORTS = "teleports"
+    COLLISIONS = "collisions"
+    UNFINISHED = "unfinished"
+    WAITING = "waiting"
+    DISCARDED = "discarded"
+    UNSTEERED = "unsteered"
+    NO_WAY_IN = "no_way_in"
+    COUNTS = "counts"
+    TRIPS = "trips"
+    WARNING = "sumo_warning"
+    CELL_MODEL = "cell_model"
+    DEMAND = "demand"
+    POLICY = "policy"
+    CALIBRATION = "calibration"
+    INCIDENTS = "incidents"
+    RELEASES = "releases"
+    FIELD = "field"
+
+
+class Note(NamedTuple):
+    topic: Topic
+    text: str
+    case: str = ""  # Tells apart notes on one topic that say different things.
+
+    @property
+    def kind(self) -> str:
+        """The same for notes of different runs that differ only in their figures."""
+        return f"{self.topic}:{self.case}" if self.case else str(self.topic)
+
+
+def as_record(notes: Iterable[Note]) -> dict[str, list[str]]:
+    listed = list(notes)
+    return {"notes": [note.text for note in listed], "note_kinds": [note.kind for note in listed]}
+
+
+def stored_notes(record: dict[str, Any]) -> list[Note]:
+    """The first release kept only those on the road."""
+    if "note_kinds" not in record:
+        return road_notes(record["layout"]["notes"])
+    kinds = (kind.partition(":") for kind in record["note_kinds"])
+    return [Note(Topic(topic), text, case) for (topic, _, case), text in zip(kinds, record["notes"], strict=True)]
+
+
+def road_notes(texts: Iterable[str]) -> list[Note]:
+    return [Note(Topic.ROAD, text, str(k)) for k, text in enumerate(texts)]
+
+
+def input_notes(texts: Iterable[str]) -> list[Note]:
+    return [Note(Topic.DEMAND, text, f"input{k}") for k, text in enumerate(texts)]
+
+
+def summary_notes(summary: Summary) -> Iterator[Note]:
+    if teleports := summary["teleports"]:
+        yield Note(
+            Topic.TELEPORTS,
+            f"SUMO made {teleports:,} teleports of vehicles that were stuck or had collided. They block lanes before "
+            "and skip road after, so trip times are off.",
+        )
+    if collisions := summary["collisions"]:
+        yield Note(Topic.COLLISIONS, f"SUMO counted {collisions:,} collisions.")
+    vehicles = summary["vehicles"] or 0
+    cut_short = {
+        Topic.UNFINISHED: ("unfinished_veh", "did not finish their trips, and count with their time so far"),
+        Topic.WAITING: ("never_entered_veh", "were still waiting to enter at the end, and count with that wait alone"),
+        Topic.DISCARDED: ("discarded_veh", "were discarded under max-depart-delay, and count with that delay alone"),
+    }
+    for topic, (key, what) in cut_short.items():
+        if (count := summary[key] or 0) > MANY * vehicles:
+            yield Note(topic, f"{count:,} of {vehicles:,} vehicles {what}. Trip times are too short by the rest.")
+
+
+def dropped_note(count: int) -> Note:
+    return Note(
+        Topic.DISCARDED,
+        f"{count:,} vehicles were loaded and then dropped before they entered, and are in no figure. SUMO does that to "
+        "a departure that it can never make, such as a departSpeed too high for the lane. A vaporizer or a script "
+        "can remove them too.",
+        DROPPED,
+    )
+
+
+def occupancy_notes(demand: DeclaredDemand, layout: Layout, settings: Settings) -> Iterator[Note]:
+    """Where the scenario's vehicles are unlikely to hold the persons that are assumed by default."""
+    occupancy, classes = settings.occupancy, {name: demand.classes.get(name, "") for name in demand.used_types}
+    if occupancy != type(occupancy)():
+        return
+    assumed = (
+        f"Persons and person-hours take {occupancy.eligible:g} persons to an eligible vehicle and "
+        f"{occupancy.ineligible:g} to any other"
+    )
+    if Feature.PASSENGERS in demand.features:
+        text = f"{assumed}, not the personNumber or the rides in the files. Give their means in the settings occupancy."
+        yield Note(Topic.DEMAND, text, "passengers")
+    elif any(own in BUSES and layout.is_eligible(name, own) for name, own in classes.items()):
+        text = f"{assumed}, buses too. To count their passengers, raise the setting occupancy.eligible to the mean."
+        yield Note(Topic.DEMAND, text, "buses")
+
+
+def share_error_note(error: float, passages: float, errors: dict[str, float]) -> Iterator[Note]:
+    """`errors` are by interface."""
+    beyond_rounding = error * passages / len(errors) > ROUNDING
+    if error > (LARGE_SHARE_ERROR if beyond_rounding else GROSS_SHARE_ERROR):
+        worst = max(errors, key=errors.__getitem__)
+        yield Note(
+            Topic.SHARE_ERROR,
+            f"The share error is {error:.2f}, and {errors[worst]:.2f} at {worst}: drivers did not end up in the "
+            "managed lane as the model asked. The figures describe that traffic, which is not quite the model's.",
+        )
+
+
+def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> Iterator[Note]:
+    """A file of the first release has only its scenario's name to go by."""
+    if fit is None or not (fit.road or fit.scenario):
+        return
+    is_own = fit.road == layout.signature if fit.road else Path(fit.scenario).stem == Path(scenario).stem
+    if not is_own:
+        is_design = fit.scenario == scenario or fit.to_detectors
+        other = "another design of this road" if is_design else f"another scenario, '{fit.scenario}'"
+        yield Note(
+            Topic.CALIBRATION,
+            f"The calibration was fitted to {other}. Its capacities, bottlenecks and "
+            "coefficients may not hold on this road: `sumo_bridge.calibrate` fits them to it.",
+            "foreign",
+        )
+
+
+def unpaired_demand_note(demand: DeclaredDemand) -> Iterator[Note]:
+    """SUMO draws these from one stream of random numbers, in an order that depends on the traffic."""
+    features = demand.features
+    causes = {
+        "flows draw routes from a distribution while departures are random": Feature.ROUTE_DRAWS in features
+        and Feature.RANDOM_DEPARTURES in features,
+        "rerouters draw routes as vehicles pass": Feature.RANDOM_DESTINATIONS in features,
+        "calibrators add, remove or retype vehicles": Feature.CALIBRATED_DEMAND in features,
+    }
+    if found := [cause for cause, applies in causes.items() if applies]:
+        yield Note(
+            Topic.DEMAND,
+            f"With one seed, models do not face the very same vehicles and destinations here: {' and '.join(found)}. "
+            "That adds noise to differences that are paired by seed.",
+        )

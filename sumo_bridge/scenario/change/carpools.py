@@ -1,0 +1,132 @@
+"""Making a given share of a scenario's cars eligible, in a copy of its route files."""
+
+import xml.etree.ElementTree as ET
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+
+from sumo_bridge.files import read_xml, write_xml
+from sumo_bridge.scenario.change.calibrators import Calibrators
+from sumo_bridge.scenario.change.carpool_types import CarTypes
+from sumo_bridge.scenario.change.rules import extend_type_filters
+from sumo_bridge.sumo_files.config import Config
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
+from sumo_bridge.sumo_files.network import ORDINARY
+
+GOLDEN = 0.6180339887498949  # Steps of this spread any share evenly, and a larger share keeps a smaller one's vehicles.
+PERSONS_DRIVE = "The cars that persons take for their trips are made by SUMO, so they keep their class."
+SAVED_STATE = "The vehicles of the saved state keep their class, and so do all of the flows that are running in it."
+TIED = "{:,} vehicles, trips or flows keep their class, because they name a lane or an edge that cars may not use."
+
+
+class DemandFiles:
+    """A scenario's route and additional files, to be changed in memory and written back."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.demand = config, read_demand(config)
+        self._trees = {path: read_xml(path) for path in self.demand.files}
+        self._as_read = {path: hash(ET.tostring(root)) for path, root in self._trees.items()}
+        self.roots = list(self._trees.values())
+        self._routes = {n.get("id"): n for root in self.roots for n in root.iter() if n.tag.startswith("route")}
+
+    def vehicles(self) -> Iterator[ET.Element]:
+        return (node for root in self.roots for node in root.iter() if node.tag in VEHICLES)
+
+    def routes_of(self, node: ET.Element) -> Iterator[list[str]]:
+        """The edges that are named, for each route that a vehicle, flow or distribution may have."""
+        if edges := " ".join(node.get(key, "") for key in ("edges", "from", "via", "to")).split():
+            yield edges
+        named = " ".join(node.get(key, "") for key in ("route", "routes", "refId")).split()
+        inner = [child for child in node if child.tag.startswith("route")]
+        for other in (*inner, *(self._routes[name] for name in named if self._routes.get(name, node) is not node)):
+            yield from self.routes_of(other)
+
+    def named_lanes(self, vehicle: ET.Element, among: set[str]) -> list[str]:
+        """Which of departLane and arrivalLane name one of these lanes. Without an edge, the index alone tells."""
+        routes, found = list(self.routes_of(vehicle)), []
+        for key, end, zones in (("departLane", 0, "from"), ("arrivalLane", -1, "to")):
+            index = vehicle.get(key, "")
+            if routes and not any(name.startswith(zones) and name != zones for name in vehicle.attrib):
+                is_named = any(f"{route[end]}_{index}" in among for route in routes)
+            else:
+                is_named = index.isdigit() and any(lane.endswith(f"_{index}") for lane in among)
+            found += [key] * is_named
+        return found
+
+    def write(self) -> None:
+        for path, root in self._trees.items():
+            if hash(ET.tostring(root)) != self._as_read[path]:
+                write_xml(path, root)
+
+
+def set_eligible_share(
+    files: DemandFiles, classes: list[str], share: float, restricted: set[str]
+) -> tuple[int, list[str]]:
+    """Returns how many vehicles, trips and flows are cars, and notes on those that were left alone.
+
+    Cars are the class `passenger` and the eligible `classes`, of which they are given the first. Each car type gets
+    a twin of the other class. Single vehicles are given one or the other; flows get a
+    distribution. Vehicles whose route, stops or named lanes may need their class keep it: `restricted` has the edges
+    and lanes that ordinary cars may not use.
+    """
+    rewriter = _Rewriter(files, classes, share, restricted)
+    for root in files.roots:
+        children: list[ET.Element] = []
+        for child in root:
+            definitions = ET.Element("definitions")
+            for vehicle in (node for node in child.iter() if node.tag in VEHICLES):
+                if child.tag != "calibrator" or "vehsPerHour" in vehicle.attrib:
+                    rewriter.retype(vehicle, definitions)
+            children += [*definitions, child]  # SUMO reads on the fly, so a type goes just before its first use.
+        root[:] = children
+        rewriter.types.next_file()
+    calibrators = Calibrators(rewriter.types)
+    for root in files.roots:
+        calibrators.divide(root)
+    variants = rewriter.types.variants
+    variants |= {
+        mix: [t for leaf, _ in leaves for t in variants[leaf]] for mix, leaves in files.demand.type_mixes.items()
+    }
+    for root in files.roots:
+        extend_type_filters(root, variants)
+    calibrators.narrow_filters()
+    _extend_signals(files.config.files("net-file")[0], variants)
+    notes = [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
+    notes += [TIED.format(rewriter.tied)] * bool(rewriter.tied)
+    notes += [SAVED_STATE] * bool(files.config.get("load-state"))
+    return rewriter.cars, notes + calibrators.notes
+
+
+def _extend_signals(network: Path, variants: Mapping[str, list[str]]) -> None:
+    """An actuated signal in the network may detect some types only."""
+    if extend_type_filters(root := read_xml(network), variants):
+        write_xml(network, root)
+
+
+class _Rewriter:
+    def __init__(self, files: DemandFiles, classes: list[str], share: float, restricted: set[str]) -> None:
+        self._files, self._demand, self._restricted = files, files.demand, restricted
+        self.types = CarTypes(files.demand, files.roots, classes, share)
+        self.cars = self.tied = self._singles = 0
+
+    def retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
+        name, types = vehicle.get("type", DEFAULT_TYPE), self.types
+        leaves = [leaf for leaf, _ in self._demand.leaves(name)]
+        if not types.has_cars(name):
+            return
+        if self._is_tied(vehicle, leaves):
+            self.tied += 1
+            return
+        self.cars += 1
+        if vehicle.tag != "flow" and len(leaves) == 1:
+            self._singles += 1
+            eligible = (self._singles * GOLDEN) % 1 < types.share
+            vehicle.set("type", types.in_class(name, types.eligible_class if eligible else ORDINARY, definitions))
+        else:
+            vehicle.set("type", types.mix(name, definitions))
+
+    def _is_tied(self, vehicle: ET.Element, types: list[str]) -> bool:
+        if not self._restricted or all(self._demand.classes[name] == ORDINARY for name in types):
+            return False
+        stops = [stop.get("lane") or stop.get("edge", "") for stop in vehicle.iter("stop")]
+        places = [*stops, *(edge for route in self._files.routes_of(vehicle) for edge in route)]
+        return not self._restricted.isdisjoint(places) or bool(self._files.named_lanes(vehicle, self._restricted))

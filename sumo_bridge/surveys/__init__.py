@@ -1,0 +1,1 @@
+"""`survey`: a corridor that is calibrated to detector data."""

@@ -1,0 +1,105 @@
+"""Bottlenecks: the head of each measured queue passes what was counted there, for as long as the queue stood.
+
+A queue at the last station comes from beyond it, and is imposed in the same way.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
+from sumo_bridge.detectors.station_data import StationData, StationTraffic, filled, smoothed
+from sumo_bridge.settings import Settings, load_settings
+from sumo_bridge.surveys.demand import SMOOTHING, ImputedFlows
+from sumo_bridge.surveys.diagrams import QUEUED
+from sumo_bridge.surveys.road import StationSections
+
+LASTING = 600.0  # s. A shorter queue is not a bottleneck.
+MARGIN = 1.03  # Over the most that was seen to pass.
+NEARLY_FULL = 0.85  # A managed lane with this much of a GP lane's flow would take up any more that it was allowed.
+Limit = dict[str, Any]  # An entry of the setting flow_limits.
+
+
+class QueueHead(NamedTuple):
+    """Of a queue. The arrays are by interval of the flows."""
+
+    station: int
+    position: float
+    is_active: Array
+    flow: Array
+
+
+def find_queue_heads(
+    road: StationSections, measured: StationData, flows: ImputedFlows, free_flow_speeds: Array
+) -> list[QueueHead]:
+    """A head is a queued station with none at the next."""
+    total = StationTraffic(*(filled(values[:, road.stations, GP]) for values in measured.fitted))
+    is_queued = total.speed < QUEUED * free_flow_speeds[road.stations, GP]
+    is_queued = np.vstack([np.tile(is_queued[0], (len(flows.times) - len(is_queued), 1)), is_queued])
+    is_head = is_queued & ~np.column_stack([is_queued[:, 1:], np.zeros(len(is_queued), bool)])
+    heads = []
+    for k, station in enumerate(road.stations):
+        active = _lasting(is_head[:, k], measured.width)
+        position = road.bounds[k + 1] if k + 1 < len(road.stations) else (measured.positions[-1] + road.bounds[-1]) / 2
+        if active.any():
+            before_it = flows.density[:, k] * (position - measured.positions[station])
+            flow = np.maximum(0, flows.passing[:, k] - np.gradient(before_it, measured.width))
+            heads.append(QueueHead(station, round(float(position)), active, flow))
+    return heads
+
+
+def _lasting(is_head: Array, width: float) -> Array:
+    """Short breaks are filled and short spells dropped. With short intervals, a spell gains one at each end."""
+    from scipy.ndimage import binary_closing, binary_dilation, binary_opening
+
+    count = max(1, round(LASTING / width))
+    spell, padded = np.ones(count, bool), np.pad(is_head, count, mode="edge")
+    active = binary_opening(binary_closing(padded, spell), spell)
+    if count > 1:
+        active = binary_dilation(active)
+    return active[count:-count]
+
+
+def with_only_limits(settings: Settings, limits: list[Limit]) -> Settings:
+    return load_settings(settings, {"flow_limits": []}, {"flow_limits": limits})
+
+
+def total_limits(heads: list[QueueHead], times: Array) -> list[Limit]:
+    """On all lanes together, so they say nothing of the managed lane's share."""
+    active = (limit for head in heads for limit in _limits(head, times, head.flow, "all"))
+    return [*_at_other_times(heads, times), *active]
+
+
+def group_limits(heads: list[QueueHead], times: Array, shares: Array, lanes: Array) -> list[Limit]:
+    """By lane group, so that a design can change the total. `shares` are the managed lane's [interval, station]."""
+    limits = list(_at_other_times(heads, times))
+    for head in heads:
+        for group, flow in zip(GROUPS, divided(head.flow, shares[:, head.station], lanes[head.station]), strict=True):
+            limits += _limits(head, times, flow, group)
+    return limits
+
+
+def divided(flow: Array, share: Array, lanes: Array) -> tuple[Array, Array]:
+    """The managed lane may carry as much as a GP lane, or more if it does."""
+    even = lanes[MANAGED] / lanes.sum()
+    general = flow * (1 - np.where(share > NEARLY_FULL * even, np.maximum(share, even), share))
+    return general, np.maximum(flow - general, general * lanes[MANAGED] / lanes[GP])
+
+
+def _at_other_times(heads: list[QueueHead], times: Array) -> Iterator[Limit]:
+    """No more passes a bottleneck than ever did."""
+    width = times[1] - times[0]
+    for head in heads:
+        most = MARGIN * max(smoothed(head.flow, round(SMOOTHING / width)).max(), head.flow[head.is_active].max())
+        span = [float(times[0]), float(times[-1] + width)]
+        yield {"position_m": head.position, "time_s": span, "flow_veh_h": [round(most * 3600)]}
+
+
+def _limits(head: QueueHead, times: Array, flow: Array, group: str) -> Iterator[Limit]:
+    """One for each time that the queue stood."""
+    bounds = np.append(times, 2 * times[-1] - times[-2])
+    for first, end in np.flatnonzero(np.diff(head.is_active, prepend=False, append=False)).reshape(-1, 2):
+        periods = {"time_s": bounds[first : end + 1].tolist(), "flow_veh_h": [round(q * 3600) for q in flow[first:end]]}
+        yield {"position_m": head.position, "group": group, **periods}

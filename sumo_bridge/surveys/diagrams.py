@@ -1,0 +1,125 @@
+"""The lanes' fundamental diagrams, and what differs at each station."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
+from sumo_bridge.detectors.station_data import StationData, StationTraffic, filled, smoothed
+from sumo_bridge.settings import DiagramSettings
+
+FREE, QUEUED = 0.8, 0.7  # Of a station's fast traffic: above the one it flows freely, and below the other it is queued.
+FAST = 0.9  # The quantile of speeds that is fast traffic.
+SUSTAINED = 900.0  # s
+FEWEST_POINTS = 3
+HEADROOM = 1.1  # Capacity over the highest sustained flow. With less, the twin queues where the road did not.
+JAM_RANGE = 0.045, 0.2  # veh/m
+OWN_SPEED = 0.05  # A station whose free traffic is this far off has a limit of its own.
+MOST_SLOWING = 0.1  # Of the mean free speed, from an empty road to the mean free density.
+LEAST_DROP = 0.05  # Of the capacity. A queue is taken to pass at least this much less.
+
+
+class LaneDiagram(NamedTuple):
+    free_flow_speed: float
+    critical_speed: float
+    capacity: float
+    jam_density: float
+
+    def settings(self) -> dict[str, float]:
+        values = self.free_flow_speed, self.critical_speed, self.capacity * 3600, self.jam_density * 1000
+        return {key: round(float(v), 2) for key, v in zip(DiagramSettings.model_fields, values, strict=True)}
+
+
+class StationDiagrams(NamedTuple):
+    lanes: tuple[LaneDiagram, LaneDiagram]
+    speed_factors: Array  # [station]
+    jam_densities: Array  # [station, group]
+    has_queue: bool
+
+    @property
+    def free_flow_speeds(self) -> Array:
+        """[station, group]"""
+        return np.outer(self.speed_factors, [lane.free_flow_speed for lane in self.lanes])
+
+    def with_jams_times(self, factors: Array) -> "StationDiagrams":
+        """`factors` are by station."""
+        critical = np.outer(1 / self.speed_factors, [lane.capacity / lane.critical_speed for lane in self.lanes])
+        return self._replace(jam_densities=_possible(self.jam_densities * factors[:, None], critical))
+
+    def settings(self) -> dict[str, Any]:
+        return {GROUPS[group]: self.lanes[group].settings() for group in Group}
+
+
+def fit_diagrams(measured: StationData, for_fitting: Array) -> StationDiagrams:
+    """The managed lane's has only the intervals `for_fitting`, and is like a GP lane where those do not tell."""
+    flow, density = (values / measured.lanes for values in measured.fitted)
+    flow[~for_fitting, :, MANAGED] = np.nan
+    speed = StationTraffic(flow, density).speed
+    fast = _fast_traffic(speed[:, :, GP])
+    factors = _speed_factors(fast)
+    is_free, is_queued = speed > FREE * fast[:, None], speed < QUEUED * fast[:, None]
+    has_queue = bool(is_queued[:, :, GP].any())
+    capacity = _capacity(flow, measured.width, has_queue)
+
+    def fit_lane(group: Group, like: LaneDiagram | None) -> tuple[LaneDiagram, Array]:
+        """Also returns its jam density by station."""
+        own, free = StationTraffic(flow[:, :, group], density[:, :, group]), is_free[:, :, group]
+        if like and free.sum() < FEWEST_POINTS:
+            free_flow_speed, critical_speed = like.free_flow_speed, like.critical_speed
+        else:
+            free_flow_speed, critical_speed = _free_branch(own.density[free], (own.speed / factors)[free], capacity)
+        found = _jam_densities(own, is_queued[:, :, group], capacity, capacity / (critical_speed * factors))
+        usual = like.jam_density if like else DiagramSettings().jam_density_veh_km_lane / 1000
+        jam = np.nanmedian(found) if np.isfinite(found).any() else usual
+        return LaneDiagram(free_flow_speed, critical_speed, capacity, jam), np.where(np.isfinite(found), found, jam)
+
+    general, general_jams = fit_lane(GP, like=None)
+    managed, managed_jams = fit_lane(MANAGED, like=general)
+    return StationDiagrams((general, managed), factors, np.column_stack([general_jams, managed_jams]), has_queue)
+
+
+def _speed_factors(fast: Array) -> Array:
+    """By station, its fast traffic's speed over the usual one. 1 where that is nearly so."""
+    relative = fast / np.median(fast)
+    return np.where(abs(relative - 1) > OWN_SPEED, relative, 1.0)
+
+
+def _capacity(flow: Array, width: float, has_queue: bool) -> float:
+    """One for all lanes. A road that never queued has not shown it, and gets at least the default."""
+    sustained = smoothed(filled(flow), round(SUSTAINED / width))
+    least = 0.0 if has_queue else DiagramSettings().capacity_veh_h_lane / 3600
+    return max(HEADROOM * sustained.max(), least)
+
+
+def _fast_traffic(speed: Array) -> Array:
+    """By station. One that is queued nearly all the time is taken to be like the others."""
+    known = (own[np.isfinite(own)] for own in speed.T)
+    usual = np.nanquantile(speed, FAST)
+    free = [own[own > QUEUED * usual] for own in known]
+    fast = np.array([np.median(own) if len(own) >= len(speed) / 3 else np.nan for own in free])
+    return np.where(np.isfinite(fast), fast, np.nanmedian(fast) if np.isfinite(fast).any() else usual)
+
+
+def _free_branch(density: Array, speed: Array, capacity: float) -> tuple[float, float]:
+    """The free and the critical speed, from a line through speed against density."""
+    mean_density, mean_speed = density.mean(), speed.mean()
+    slope = np.polyfit(density, speed, 1)[0] if np.ptp(density) > 0 else 0.0
+    slope = float(np.clip(slope, -MOST_SLOWING * mean_speed / mean_density, 0))  # Beyond its data, a line says little.
+    free = mean_speed - slope * mean_density
+    critical = (free + np.sqrt(max(0.0, free**2 + 4 * slope * capacity))) / 2
+    return float(free), float(max(critical, QUEUED * free))
+
+
+def _jam_densities(lane: StationTraffic, is_queued: Array, capacity: float, critical: Array) -> Array:
+    """By station: where the line from capacity through its mean queued state ends. NaN without a queue."""
+    jams = np.full(len(critical), np.nan)
+    for k in np.flatnonzero(is_queued.sum(axis=0) >= FEWEST_POINTS):
+        flow, density = (values[is_queued[:, k], k].mean() for values in lane)
+        jams[k] = critical[k] + (density - critical[k]) * capacity / max(capacity - flow, LEAST_DROP * capacity)
+    return _possible(jams, critical)
+
+
+def _possible(jam: Array, critical: Array) -> Array:
+    """Below twice the critical density, a cell would lose capacity."""
+    return np.clip(jam, np.maximum(JAM_RANGE[0], 2 * critical), JAM_RANGE[1])

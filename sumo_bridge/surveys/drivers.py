@@ -1,0 +1,89 @@
+"""SUMO's drivers, tuned to the measured free speed, capacity and density of a queue by short runs on a test road."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import tomli_w
+
+from sumo_bridge.files import read_xml
+from sumo_bridge.scenario.build import CAR_LENGTH, CONFIG, build_scenario
+from sumo_bridge.scenario.spec import Drivers
+from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.surveys.diagrams import LaneDiagram
+
+TRIALS = 3
+GP_LANES = 2
+SETTLED, END = 240, 720  # s
+LIGHT = 1000  # veh/h a lane
+OVERLOAD, FROM_RAMP = 1.25, 0.25  # Of the capacity.
+HEADWAYS, GAPS = (1.0, 3.0), (1.5, 8.0)  # s and m. At steps of 1 s, a shorter headway is not safe.
+ASSERTIVENESS = 2.0  # With SUMO's own, merges break down at flows that real ones carry.
+DAWDLING = 0.2  # With SUMO's own, queues break into waves of stop and go, and then pass less than real ones.
+MISSED = 0.05  # Of the capacity. A discharge that is further off gets a note.
+SPEED_FACTORS = 0.9, 1.25
+DETECTOR = (
+    f"""<additional><edgeData id="end" file="seen.xml" begin="{SETTLED}" end="{END}" edges="main4"/></additional>"""
+)
+
+
+class TunedDrivers(NamedTuple):
+    drivers: Drivers
+    discharge: float  # veh/s a lane, from a queue at a merge.
+
+    def notes(self, lane: LaneDiagram) -> Iterator[str]:
+        if abs(self.discharge / lane.capacity - 1) > MISSED:
+            yield (
+                f"SUMO's drivers could not be tuned to the capacity of {lane.capacity * 3600:,.0f} veh/h a lane: a "
+                f"merge passes {self.discharge * 3600:,.0f}. A shorter step_s and drivers.headway_s raise it."
+            )
+
+
+def tune_drivers(lane: LaneDiagram) -> TunedDrivers:
+    gap = round(float(np.clip(1 / lane.jam_density - CAR_LENGTH, *GAPS)), 1)
+    drivers = Drivers(gap_m=gap, dawdling=DAWDLING, assertiveness=ASSERTIVENESS)
+    return _tuned_to_capacity(_tuned_to_speed(drivers, lane), lane)
+
+
+def _tuned_to_speed(drivers: Drivers, lane: LaneDiagram) -> Drivers:
+    """In light traffic, they are as fast as the diagram says."""
+    _, speed = _try(drivers, lane, LIGHT / 3600, 0.0)
+    wanted = lane.free_flow_speed - (lane.free_flow_speed - lane.critical_speed) * LIGHT / 3600 / lane.capacity
+    factor = np.clip(drivers.speed_factor * wanted / speed, *SPEED_FACTORS)
+    return drivers.model_copy(update={"speed_factor": round(float(factor), 3)})
+
+
+def _tuned_to_capacity(drivers: Drivers, lane: LaneDiagram) -> TunedDrivers:
+    """Each trial corrects the headway by what an overloaded merge passed. The nearest trial wins."""
+    trials = []
+    for _ in range(TRIALS):
+        discharge, _ = _try(drivers, lane, (OVERLOAD - FROM_RAMP) * lane.capacity, FROM_RAMP * lane.capacity)
+        trials.append(TunedDrivers(drivers, discharge))
+        headway = drivers.headway_s + 1 / lane.capacity - 1 / discharge
+        spare = min(0.0, headway - HEADWAYS[0]) * lane.critical_speed  # What a shorter gap has to make up for.
+        changes = {"headway_s": np.clip(headway, *HEADWAYS), "gap_m": max(GAPS[0], drivers.gap_m + spare)}
+        drivers = drivers.model_copy(update={key: round(float(value), 2) for key, value in changes.items()})
+    return min(trials, key=lambda trial: abs(trial.discharge - lane.capacity))
+
+
+def _try(drivers: Drivers, lane: LaneDiagram, mainline: float, ramp: float) -> tuple[float, float]:
+    """The flow a lane and the speed after a merge, for these demands a lane. Everyone may use every lane."""
+    lanes = GP_LANES + 1
+    road = {
+        "lanes": GP_LANES,
+        "speed_km_h": min(200.0, max(10.0, lane.free_flow_speed * 3.6)),
+        "sections": [{"length_m": 1400, "access": "continuous"}, {"length_m": 400, "access": "continuous"}],
+        "ramps": [{"name": "ramp", "kind": "on", "at_m": 700, "flow_veh_h": lanes * ramp * 3600}],
+        "demand": {"time_s": [0, END], "flow_veh_h": lanes * mainline * 3600, "eligible_share": 1, "arrivals": "even"},
+        "drivers": drivers.model_dump(exclude_none=True),
+    }
+    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
+        folder = Path(name)
+        (folder / "test.toml").write_text(tomli_w.dumps(road))
+        (folder / "detector.xml").write_text(DETECTOR)
+        build_scenario(folder / "test.toml", folder)
+        run_tool("sumo", ["-c", CONFIG, "-a", "detector.xml", "--end", END, "--no-step-log", "--no-warnings"], folder)
+        seen = next(read_xml(folder / "seen.xml").iter("edge")).attrib
+    return int(seen["entered"]) / (END - SETTLED) / lanes, float(seen["speed"])

@@ -1,0 +1,114 @@
+"""The twin in the cell model, seen as the detectors would see it."""
+
+from array import array
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.models import Model
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import MANAGED, Layout
+from sumo_bridge.detectors.station_data import StationData, StationTraffic
+from sumo_bridge.errors import InputError
+from sumo_bridge.macro.demand.inputs import SumoInputs
+from sumo_bridge.macro.demand.loading import Loading, load_demand
+from sumo_bridge.macro.simulate import Hook, simulate
+from sumo_bridge.micro.road_changes import RoadChange
+from sumo_bridge.policy.vehicle_groups import Party
+from sumo_bridge.results.columns import ratio
+from sumo_bridge.results.series import Series, binned
+from sumo_bridge.scenario.build import DEPARTURE, even_flows
+from sumo_bridge.scenario.build_road import ramp_edge
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.scenario.spec import read_spec
+from sumo_bridge.scenario.streams import read_corridor_demand
+from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.vehicles import Journey, Route, Vehicles
+
+FEWEST = 0.02  # Of the cars that are loaded, at least this share is of each kind.
+SHARE_INTERVAL = 900.0  # s
+
+
+def station_cells(layout: Layout, measured: StationData) -> Array:
+    corridor = layout.corridors[0]
+    if measured.positions[-1] >= corridor.length:
+        raise InputError(
+            f"The last station lies at {measured.positions[-1]:,.0f} m, and the corridor ends at "
+            f"{corridor.length:,.0f} m. Give its sections their length again."
+        )
+    return np.searchsorted(corridor.bounds, measured.positions, "right") - 1
+
+
+def at_stations(
+    runs: list[Series], layout: Layout, measured: StationData, times: Array | None = None
+) -> StationTraffic:
+    """The mean of the runs, in the cell of each station. By default in the measured intervals."""
+    times, cells = measured.times if times is None else times, station_cells(layout, measured)
+    own = [run._replace(traffic=type(run.traffic)(*(values[:, cells] for values in run.traffic))) for run in runs]
+    traffic = binned(own, times[0], measured.width, len(times))
+    return StationTraffic(traffic.flow, traffic.density * np.array([layout.cells[k].lanes for k in cells]))
+
+
+def in_longer_intervals(values: Array, width: float, wanted: float) -> Array:
+    """[interval, ...] as means over about `wanted` seconds. NaN where any part is; a last piece is left out."""
+    count = min(len(values), max(1, round(wanted / width)))
+    return values[: len(values) // count * count].reshape(-1, count, *values.shape[1:]).mean(axis=1)
+
+
+def managed_shares(flow: Array, width: float) -> Array:
+    """[quarter of an hour, station]"""
+    means = in_longer_intervals(flow, width, SHARE_INTERVAL)
+    return ratio(means[..., MANAGED], means.sum(axis=-1))
+
+
+class FittedChoice(NamedTuple):
+    model: Model
+    eligible_share: float
+
+
+class DetectorReplay(NamedTuple):
+    """To be run under trial settings, models and eligible shares. Other shares are scaled from the loaded one."""
+
+    layout: Layout
+    loading: Loading
+    measured: StationData
+    loaded_share: float
+
+    @classmethod
+    def of(cls, scenario: Scenario, measured: StationData, eligible_share: float = 0.5) -> "DetectorReplay":
+        share = min(max(eligible_share, FEWEST), 1 - FEWEST)
+        vehicles = _vehicles(scenario, share)
+        loading = load_demand(scenario, SumoInputs((0,), [vehicles], [RoadChange(vehicles.begin, {})]))
+        return cls(scenario.layout, replace(loading, end=measured.times[-1] + measured.width), measured, share)
+
+    def run(
+        self, settings: Settings, fitted: FittedChoice, times: Array | None = None, before_period: Hook | None = None
+    ) -> StationTraffic:
+        loading, share, loaded = self.loading, fitted.eligible_share, self.loaded_share
+        is_eligible = loading.party[loading.source_cell] != Party.INELIGIBLE
+        factor = np.where(is_eligible, share / loaded, (1 - share) / (1 - loaded))
+        scaled = replace(loading, arrivals=loading.arrivals * factor, spreading=loading.spreading * factor)
+        result = simulate(self.layout, scaled, settings, fitted.model.fresh(), before_period)
+        return at_stations([Series(result.times, result.durations, result.traffic)], self.layout, self.measured, times)
+
+
+def _vehicles(scenario: Scenario, eligible_share: float) -> Vehicles:
+    """Those of its corridor file, evenly spaced. They are ours, so SUMO need not be asked, which takes long."""
+    assert scenario.source is not None
+    demand, edges = read_corridor_demand(scenario.source, read_spec(scenario.source)), scenario.network.edges
+    mainline, vehicles = scenario.layout.corridors[0].mainline, Vehicles(demand.begin, scenario.types.classes)
+
+    @cache
+    def route(on: str | None, off: str | None) -> Route:
+        first = mainline.index(next(iter(edges[on].outgoing))) if on else 0
+        last = mainline.index(next(iter(edges[off].incoming))) if off else len(mainline)
+        return tuple(filter(None, (on, *mainline[first : last + 1], off)))
+
+    ids = {ramp.name: ramp_edge(demand.spec, ramp) for ramp in demand.spec.ramps}
+    for stream, flow in even_flows(demand.streams(eligible_share)):
+        way = route(*(ids[ramp.name] if ramp else None for ramp in (stream.origin, stream.destination)))
+        times = vehicles.departures.setdefault(Journey(stream.driver, way, DEPARTURE["departLane"], (), ()), array("d"))
+        times.extend(np.arange(flow["begin"], flow["end"], flow["period"]).tolist())
+    return vehicles

@@ -1,0 +1,105 @@
+"""Which model predicts the managed lane's measured share, in time that it was not fitted to?"""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sumo_bridge.choice.models import Model, ModelKind
+from sumo_bridge.choice.node import Array
+from sumo_bridge.detectors.station_data import StationData
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.settings import Settings
+from sumo_bridge.surveys.lane_choice import ShareFit
+from sumo_bridge.surveys.replay import SHARE_INTERVAL, DetectorReplay, FittedChoice, in_longer_intervals, managed_shares
+
+CONSTANT, INERTIA = "constant", "balancing with inertia"
+HOURS, TRAFFIC = ("restricted", "open"), ("free", "congested")
+RESAMPLES, ENOUGH_STATIONS = 2000, 6
+LEAST_LEAD, LEAST_LEAD_WITH_FEW = 1.05, 2.0  # As a ratio of errors.
+
+
+def score_shares(
+    replay: DetectorReplay, settings: Settings, own: Model, is_congested: Array
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The scores and shares.csv. `is_congested` is [day, interval, station], as measured."""
+    fit, measured = ShareFit(replay, settings), replay.measured
+    table = _scored_rows(measured, Policy(settings), fit, is_congested)
+    if table.empty or not np.isfinite(fit.shares).any():
+        return {"share_rmse": {}, "shares": {}}, pd.DataFrame()
+    fitted = dict(_fits(fit, own))
+    predicted = {name: fit.predict(own) for name, own in fitted.items()} | {CONSTANT: fit.constant()}
+    at = table.pop("quarter"), table.pop("place")
+    is_predicted = np.isfinite([values[at] for values in predicted.values()]).all(axis=0)
+    parts = (
+        table.assign(model=name, predicted_share=values[at], offset=fit.offsets(values)[at])[is_predicted]
+        for name, values in predicted.items()
+    )
+    rows = pd.concat(parts, ignore_index=True)
+    scores = {str(name): _scores(own) for name, own in rows.groupby("model", sort=False)}
+    for name, (model, share) in fitted.items():
+        scores[name] |= {"model": model.name, "eligible_share": share if fit.knows_share else None}
+    rmse = {name: own["rmse"] for name, own in scores.items()}
+    return {"share_rmse": rmse, "shares": scores, "level_with_best": _level_with_best(rows, rmse)}, rows
+
+
+def _fits(fit: ShareFit, own: Model) -> Iterator[tuple[str, FittedChoice]]:
+    balancing = fit.share_alone("balancing")
+    yield "balancing", balancing
+    yield INERTIA, fit.inertia(balancing.eligible_share)
+    yield "exact", fit.share_alone("exact")
+    yield "logit", fit.logit(balancing.eligible_share)
+    if own.kind in (ModelKind.OWN, ModelKind.FIXED):
+        yield own.name, fit.share_alone(own)
+
+
+def _scored_rows(measured: StationData, policy: Policy, fit: ShareFit, is_congested: Array) -> pd.DataFrame:
+    """One for each quarter of an hour and station, on the days held out or else in the time that was not fitted."""
+
+    def quarters(values: Array) -> Array:
+        return in_longer_intervals(values, measured.width, SHARE_INTERVAL)
+
+    is_scored = np.full(len(measured.times), True) if measured.held_out else ~measured.for_fitting(policy)
+    is_whole = (quarters(is_scored) == 1) & (quarters(measured.is_open(policy)) % 1 == 0)
+    times = quarters(measured.times) - (quarters(measured.times)[0] - measured.times[0])
+    tables = []
+    for day in measured.held_out or [0]:
+        shares = managed_shares(measured.counted.flow[day], measured.width)
+        quarter, place = np.nonzero(np.isfinite(shares) & is_whole[:, None])
+        columns = {"day": measured.days[day], "time_s": times[quarter], "station": np.array(measured.stations)[place]}
+        columns["hours"] = np.array(HOURS)[fit.is_open[quarter].astype(int)]
+        columns["traffic"] = np.array(TRAFFIC)[(quarters(is_congested[day])[quarter, place] > 0.5).astype(int)]
+        tables.append(
+            pd.DataFrame(columns | {"measured_share": shares[quarter, place], "quarter": quarter, "place": place})
+        )
+    return pd.concat(tables, ignore_index=True)
+
+
+def _errors(rows: pd.DataFrame, with_offsets: bool = True) -> pd.Series:
+    return rows["predicted_share"] + with_offsets * rows["offset"] - rows["measured_share"]
+
+
+def _scores(rows: pd.DataFrame) -> dict[str, Any]:
+    def rmse(own: pd.DataFrame, with_offsets: bool = True) -> float:
+        return float(np.sqrt((_errors(own, with_offsets) ** 2).mean()))
+
+    parts = {f"{h}, {t}": rows[(rows["hours"] == h) & (rows["traffic"] == t)] for h, t in product(HOURS, TRAFFIC)}
+    by_part = {name: {"rmse": rmse(own), "count": len(own)} for name, own in parts.items() if len(own)}
+    return {"rmse": rmse(rows), "rmse_without_offsets": rmse(rows, False), "parts": by_part}
+
+
+def _level_with_best(rows: pd.DataFrame, rmse: dict[str, float]) -> list[str]:
+    """Those whose error is not larger in 95% of the samples, when the stations are drawn again.
+
+    With few stations, or a tiny lead, that test would find a winner too easily.
+    """
+    squares = (_errors(rows) ** 2).groupby([rows["station"], rows["model"]]).sum().unstack()
+    best, drawn = (
+        min(rmse, key=rmse.__getitem__),
+        np.random.default_rng(0).integers(len(squares), size=(RESAMPLES, len(squares))),
+    )
+    worse = {name: ((squares[name] - squares[best]).to_numpy()[drawn].sum(axis=1) > 0).mean() for name in rmse}
+    least_lead = LEAST_LEAD if len(squares) >= ENOUGH_STATIONS else LEAST_LEAD_WITH_FEW
+    return [name for name in rmse if name != best and (worse[name] < 0.975 or rmse[name] < least_lead * rmse[best])]

@@ -1,0 +1,81 @@
+"""Does the simulated road match the measured one?"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import HOUR
+from sumo_bridge.corridor.model import GP
+from sumo_bridge.detectors.station_data import StationData, StationTraffic
+from sumo_bridge.fitting.scores import geh
+from sumo_bridge.modes import Simulator
+from sumo_bridge.results.columns import ratio
+from sumo_bridge.settings import Thresholds
+from sumo_bridge.surveys.replay import in_longer_intervals
+
+FLOW_INTERVALS = {Simulator.MACRO: 900.0, Simulator.SUMO: 3600.0}  # s
+VEHICLE_HOURS_ERRORS = {Simulator.MACRO: 0.06, Simulator.SUMO: 0.15}  # Unless the settings give a threshold.
+RARE = 0.02  # Of the station-intervals. An overlap of fewer is luck.
+
+
+class FieldScore:
+    """`queue_speeds` are by station: below them, its GP lanes are congested."""
+
+    def __init__(
+        self, measured: StationData, queue_speeds: Array, simulator: Simulator, thresholds: Thresholds
+    ) -> None:
+        self._measured, self._queue_speeds = measured, queue_speeds
+        self._simulator, self._limits = simulator, thresholds
+
+    def is_congested(self, counted: StationTraffic) -> Array:
+        return counted.speed[..., GP] < self._queue_speeds
+
+    def scores(self, days: list[StationTraffic], simulated: StationTraffic) -> dict[str, Any]:
+        """Over all the days. What was not measured counts on neither side."""
+        seen = StationTraffic(*map(np.array, zip(*days, strict=True)))
+        is_known = np.isfinite(seen.flow + seen.density).all(axis=-1)
+        errors = np.concatenate([self._geh(day, simulated) for day in days])
+        hours = [self._vehicle_hours(side, is_known) / len(days) for side in (seen, simulated)]
+        real, made = (self.is_congested(side) & is_known for side in (seen, simulated))
+        scores = {
+            "geh_share": float((errors[np.isfinite(errors)] < self._limits.geh).mean()),
+            "vehicle_hours_error": float(hours[1] / hours[0] - 1),
+            "queue_overlap": float(ratio((real & made).sum(), (real | made).sum())),
+            "vehicle_hours": {"measured": float(hours[0]), "simulated": float(hours[1])},
+            "congested_share": {"measured": real.sum() / is_known.sum(), "simulated": made.sum() / is_known.sum()},
+        }
+        return scores | self._verdict(scores, (real | made).sum() > RARE * is_known.sum())
+
+    @property
+    def flow_interval(self) -> float:
+        width = self._measured.width
+        return width * min(len(self._measured.times), max(1, round(FLOW_INTERVALS[self._simulator] / width)))
+
+    def table(self, simulated: StationTraffic) -> pd.DataFrame:
+        """field.csv"""
+        measured, table = self._measured, self._measured.table()
+        both = StationTraffic(*(np.broadcast_to(values, measured.counted.flow.shape) for values in simulated))
+        made, measures = measured._replace(counted=both).table(), ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
+        table.insert(1, "held_out", table["day"].isin([measured.days[k] for k in measured.held_out]))
+        sides = (own[measures].add_prefix(f"{name}_") for name, own in (("measured", table), ("simulated", made)))
+        return pd.concat([table.drop(columns=measures), *sides], axis=1)
+
+    def _vehicle_hours(self, counted: StationTraffic, is_known: Array) -> float:
+        vehicles = counted.density.sum(axis=-1) * self._measured.reach
+        return float(np.where(is_known, vehicles, 0.0).sum() * self._measured.width / HOUR)
+
+    def _geh(self, seen: StationTraffic, simulated: StationTraffic) -> Array:
+        totals = (side.flow.sum(axis=-1) for side in (simulated, seen))
+        return geh(*(in_longer_intervals(flow, self._measured.width, self.flow_interval) for flow in totals))
+
+    def _verdict(self, scores: dict[str, Any], has_queue: bool) -> dict[str, Any]:
+        """SUMO's drivers cannot have each station's jam density, so its overlap is given but not judged."""
+        given = self._limits
+        limits = {"geh_share": given.geh_share}
+        limits["vehicle_hours_error"] = given.vehicle_hours_error or VEHICLE_HOURS_ERRORS[self._simulator]
+        if has_queue and self._simulator is Simulator.MACRO:
+            limits["queue_overlap"] = given.field_queue_overlap
+        checks = {k: abs(scores[k]) <= v if k.endswith("error") else scores[k] >= v for k, v in limits.items()}
+        return {"thresholds": limits, "checks": checks, "passed": all(checks.values())}

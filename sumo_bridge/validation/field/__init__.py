@@ -1,1 +1,0 @@
-"""A surveyed road against its detectors."""

@@ -1,1 +1,0 @@
-"""What `calibrate` fits, a module for each part."""

@@ -1,1 +1,0 @@
-"""SUMO's runs and the cell model's, in one form."""
