@@ -1,3 +1,3 @@
-from sumo_bridge.cli.__init__ import main
+from sumo_bridge.cli import main
 
 main()

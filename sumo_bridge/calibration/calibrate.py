@@ -9,32 +9,31 @@ import pandas as pd
 import tomli_w
 
 from sumo_bridge.calibration.crossings import fit_crossing_load
-from sumo_bridge.calibration.lane_choice import fit_logit, with_open_ways
-from sumo_bridge.calibration.traffic import fit_diagram, fit_points
+from sumo_bridge.calibration.lane_choice import fit_inertia, fit_logit, with_open_ways
+from sumo_bridge.calibration.traffic import (
+    find_bottlenecks,
+    fit_diagram,
+    fit_entry_share,
+    fit_outside_speed,
+    fit_points,
+    fit_ramp_priority,
+    fit_stretches,
+)
 from sumo_bridge.calibration.tuning import tune
 from sumo_bridge.choice.models import Model, ModelKind, parse_model
 from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
-from sumo_bridge.fitting.trials import CtmTrials, runs_of, simulate_all
+from sumo_bridge.fitting.trials import CtmTrials, read_series, runs_of, simulate_all
 from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run
-from sumo_bridge.results.series import read_series
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.designs import SCALE
 from sumo_bridge.study.plan import Seeds, parse_seeds
-from sumo_bridge.validation.fit.inertia import fit_inertia
-from sumo_bridge.validation.fit.places import (
-    find_bottlenecks,
-    fit_entry_share,
-    fit_outside_speed,
-    fit_ramp_priority,
-    fit_stretches,
-)
 
 NO_QUEUE = (
     "macro: no queue formed, so bottleneck capacities, friction and the ramp priority are not "

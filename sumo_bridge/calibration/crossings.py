@@ -13,7 +13,7 @@ from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import BridgeError
 from sumo_bridge.fitting.trials import CtmTrials, simulate_all
 from sumo_bridge.macro.demand.inputs import load_sumo_inputs
-from sumo_bridge.scenario.change.variants import with_eligible_share
+from sumo_bridge.scenario.change.carpools import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution

@@ -1,4 +1,7 @@
-"""Tuning what cannot be measured alone, until the cell model's runs follow SUMO's on the same vehicles."""
+"""The queues that stand off the corridor: on an on-ramp, or waiting for SUMO to insert them.
+
+Tuning what cannot be measured alone, until the cell model's runs follow SUMO's on the same vehicles.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import deepcopy
@@ -8,16 +11,18 @@ import numpy as np
 from scipy.optimize import least_squares
 from scipy.special import expit
 
+from sumo_bridge.calibration.traffic import RAMP_PRIORITIES, located_cells, place_of, stretch_of
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, Group, RampKind
 from sumo_bridge.fitting.scores import MIN_FLOW, intervals_in, queue_speeds
-from sumo_bridge.fitting.trials import CtmTrials
-from sumo_bridge.macro.places import cell_at
-from sumo_bridge.results.series import Series, binned
+from sumo_bridge.fitting.trials import CtmTrials, Series, binned
+from sumo_bridge.macro.demand.loading import Loading
+from sumo_bridge.macro.road import cell_at
+from sumo_bridge.results.columns import ratio
 from sumo_bridge.settings import Bottleneck, Settings, load_settings
-from sumo_bridge.validation.fit.places import RAMP_PRIORITIES, located_cells, place_of, stretch_of
-from sumo_bridge.validation.fit.waits import EntryQueues
 
+WAIT_INTERVAL = 120.0  # s
+UNHINDERED_PERCENTILE = 10  # Of the intervals' waits. It stands for the time that the way in always costs.
 TUNING_INTERVAL = 120.0  # s
 TYPICAL_ERROR = 0.1  # Relative. Larger ones count by their size, not by its square.
 WAIT_SCALE = 1.5  # s of the mean trip that count as much as a relative error of 1 in one speed.
@@ -28,6 +33,42 @@ MAX_ROUNDS = 15
 LONG_WAIT = 5.0  # s. An entrance with a shorter mean wait has shown nothing of its capacity.
 WORTH_KEEPING = 0.15  # The share by which the misfit must grow without an entrance's capacity.
 Table = dict[str, Any]
+
+
+class Waits(NamedTuple):
+    """Arrays [cell], for the vehicles that come onto the corridor there."""
+
+    vehicles: Array
+    mean: Array  # s, beyond what the way in costs without a queue.
+    peak_flow: Array  # [cell, group], veh/s
+
+
+class EntryQueues:
+    """When vehicles are due at the corridor. A run's cells tell when they came."""
+
+    def __init__(self, loadings: Sequence[Loading], period: float, periods: int) -> None:
+        self._begin, self._period = loadings[0].begin, period
+        self._per_interval = max(1, round(WAIT_INTERVAL / period))
+        self._due = np.zeros((periods, len(loadings[0].exits)))
+        for loading in loadings:
+            arrivals = (loading.arrivals + loading.spreading)[:periods].sum(axis=2) / len(loadings)
+            np.add.at(self._due[: len(arrivals)].T, loading.source_cell, arrivals.T)
+
+    def waits(self, runs: Sequence[Series]) -> Waits:
+        joining = binned(runs, self._begin, self._period, len(self._due)).joining
+        joined, due = joining.sum(axis=2) * self._period, self._due.sum(axis=0)
+        waiting = (self._due - joined).cumsum(axis=0) * self._period
+        mean = np.nan_to_num(ratio(waiting.sum(axis=0), due)) - self._unhindered(waiting, joined)
+        return Waits(due, np.maximum(mean, 0), self._by_interval(joining).max(axis=0))
+
+    def _unhindered(self, waiting: Array, joined: Array) -> Array:
+        waiting, joined = self._by_interval(waiting), self._by_interval(joined)
+        waits = ratio(waiting, joined * (joined >= MIN_FLOW * self._period))
+        by_cell = (own[np.isfinite(own)] for own in waits.T)
+        return np.array([np.percentile(own, UNHINDERED_PERCENTILE) if len(own) else 0.0 for own in by_cell])
+
+    def _by_interval(self, values: Array) -> Array:
+        return np.add.reduceat(values, np.arange(0, len(values), self._per_interval)) / self._per_interval
 
 
 class Parameter(NamedTuple):

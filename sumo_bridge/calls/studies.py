@@ -166,8 +166,7 @@ def validate(
         strict: raise `BridgeError` if a threshold is missed. The folder is written all the same.
         Other arguments are those of `compare`.
     """
-    from sumo_bridge.validation.field.validate import validate_survey
-    from sumo_bridge.validation.validate import ValidationPlan, check_passed, validate_into
+    from sumo_bridge.validation.validate import ValidationPlan, check_passed, validate_into, validate_survey
 
     folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
     surveyed, must_pass = _survey_in(scenario), switch(strict, "strict")

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from sumo_bridge.choice.balancing import MOVING, PLANES, RATIO, balance, regularise
-from sumo_bridge.choice.inertia import hold_back
+from sumo_bridge.choice.balancing import MOVING, PLANES, RATIO, balance, hold_back, regularise
 from sumo_bridge.choice.models import ModelKind
 from sumo_bridge.choice.node import Array
 from sumo_bridge.choice.rules import exact_two_outputs, fixed, logit

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from sumo_bridge.cli import runs, scenarios, studies, surveys
-from sumo_bridge.cli.wording import for_command_line
+from sumo_bridge.cli import runs, scenarios, studies
+from sumo_bridge.cli.terminal import for_command_line, plain
 from sumo_bridge.errors import BridgeError, FailedRunsWarning
 from sumo_bridge.version import __version__
 
@@ -18,7 +18,7 @@ INTERRUPTED = 130
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 COMMANDS: tuple[Callable[..., None], ...] = (
     *(studies.demo, scenarios.inspect, runs.run, runs.solve, scenarios.build, scenarios.retrofit),
-    *(surveys.survey, runs.macro, studies.calibrate, studies.validate, studies.compare, studies.report),
+    *(scenarios.survey, runs.macro, studies.calibrate, studies.validate, studies.compare, studies.report),
 )
 for command in COMMANDS:
     app.command()(command)
@@ -38,8 +38,6 @@ def _root(
 
 
 def main() -> None:
-    from sumo_bridge.cli.terminal import plain
-
     # Our arrays are tiny. A pool of BLAS threads would only spin, on the core that SUMO needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)

@@ -32,7 +32,7 @@ def run(
     """Co-simulate a scenario in SUMO, steered by one model."""
     _import_for_a_run()
     if gui:
-        from sumo_bridge.micro.steer.colours import LEGEND
+        from sumo_bridge.micro.steer.steering import LEGEND
 
         say(f"Colours: {LEGEND}.")
     result = sumo_bridge.run(
@@ -75,8 +75,7 @@ def solve(
 ) -> None:
     """Solve one node with every model, side by side."""
     from sumo_bridge.choice.models import ModelKind
-    from sumo_bridge.choice.problem import solve_file
-    from sumo_bridge.cli.node_tables import solution_table, trace_table
+    from sumo_bridge.choice.node_file import solution_table, solve_file, trace_table
     from sumo_bridge.settings import calibration_file, load_settings
 
     solved = solve_file(file, models or SOLVE_MODELS, load_settings(calibration_file(calibration), settings))

@@ -7,8 +7,7 @@ from typer import Argument, Option
 
 import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import say, show_notes, show_table
-from sumo_bridge.cli.wording import for_command_line
+from sumo_bridge.cli.terminal import for_command_line, say, show_notes, show_table
 from sumo_bridge.errors import BridgeError
 from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, TEST_SEEDS, Backend, Simulator, Units
 

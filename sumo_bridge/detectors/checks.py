@@ -10,13 +10,18 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import GROUPS, Group
-from sumo_bridge.detectors.calendar import Calendar, plan_calendar
 from sumo_bridge.detectors.health import LoopFault, LoopHealth, assess_loops, find_faults
-from sumo_bridge.detectors.intervals import LoopMeans, densities, interval_means, vehicle_lengths
+from sumo_bridge.detectors.intervals import (
+    Calendar,
+    LoopMeans,
+    densities,
+    interval_means,
+    plan_calendar,
+    vehicle_lengths,
+)
 from sumo_bridge.detectors.loops import LaneNumbering, Loop, find_loops
-from sumo_bridge.detectors.read.readings import Readings
 from sumo_bridge.detectors.read.sources import FEWEST_STATIONS
-from sumo_bridge.detectors.read.stations import Station, Stations
+from sumo_bridge.detectors.read.stations import Readings, Station, Stations
 from sumo_bridge.detectors.station_data import StationData, StationTraffic
 from sumo_bridge.errors import InputError, some
 

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.corridor.model import GP, MANAGED, Group
-from sumo_bridge.detectors.read.pems import WHOLE_STATION
-from sumo_bridge.detectors.read.readings import LoopName, Readings
-from sumo_bridge.detectors.read.stations import Station, Stations
+from sumo_bridge.detectors.read.sources import WHOLE_STATION
+from sumo_bridge.detectors.read.stations import LoopName, Readings, Station, Stations
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.modes import Side
 from sumo_bridge.sheets.sheet import key_of

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import cell_diagrams
 from sumo_bridge.corridor.model import Layout
-from sumo_bridge.macro.places import with_stretches
+from sumo_bridge.fitting.trials import Series
+from sumo_bridge.macro.road import with_stretches
 from sumo_bridge.results.columns import ratio
-from sumo_bridge.results.series import Series
 from sumo_bridge.settings import Settings
 
 SCORING_INTERVAL = 300.0  # s

@@ -1,16 +1,19 @@
-"""A toll in the cell model: each period, the share of each class that is willing at each interface."""
+"""A toll in the cell model: each period, the share of each class that is willing at each interface.
+
+What the choice model is told when the hours or a schedule change many vehicles' rights at once.
+"""
 
 import numpy as np
 
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.tolls import Market, Period
-from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
+from sumo_bridge.corridor.model import CHOOSING, GP, INELIGIBLE, MANAGED, Layout
+from sumo_bridge.corridor.nodes import NO_CELL, redistribute_roles
 from sumo_bridge.macro.arrays import CtmRoad, CtmState
 from sumo_bridge.macro.demand.commodities import TollPayers
 from sumo_bridge.macro.demand.loading import Loading
-from sumo_bridge.macro.rights import follow_rights
-from sumo_bridge.policy.values import ValuesOfTime
+from sumo_bridge.policy.vehicle_groups import ValuesOfTime
 from sumo_bridge.results.columns import Columns, Traffic, ratio
 from sumo_bridge.results.totals import Summary
 from sumo_bridge.settings import Settings
@@ -78,3 +81,18 @@ class Booths:
         road.passes.admitted[own, paid] = np.where(ends_zone, of_paid * undeterred, 1.0)
         road.passes.becomes[own, MANAGED, unpaid] = paid
         road.passes.becomes[own[ends_zone], GP, paid] = unpaid
+
+
+def follow_rights(road: CtmRoad, state: CtmState) -> None:
+    """Give the smoothed demands the roles that the vehicles on the corridor have now."""
+    corridor_of, roles = np.cumsum(road.begins), np.zeros(state.heading_on.shape)
+    for n, cell in enumerate(road.nodes.downstream):
+        is_own = corridor_of == corridor_of[cell]
+        exits_before = road.exits[:cell][is_own[:cell]].any(axis=0)
+        vehicles = state.vehicles[is_own].sum(axis=0) * ~exits_before  # [group, class]
+        admitted = vehicles * road.passes.admitted[n]
+        np.add.at(roles[n].T, road.role[n], admitted.T)
+        roles[n, :, INELIGIBLE] += (vehicles - admitted).sum(axis=1)
+    at_start = road.nodes.upstream == NO_CELL  # Elsewhere, those who join do not choose.
+    state.heading_on[:] = redistribute_roles(state.heading_on, roles)
+    state.joining[at_start] = redistribute_roles(state.joining, roles)[at_start]

@@ -14,10 +14,9 @@ from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import ROLES, Layout
 from sumo_bridge.macro import ctm
 from sumo_bridge.macro.arrays import CtmLog, CtmRoad, CtmState
-from sumo_bridge.macro.controls import Booths
+from sumo_bridge.macro.controls import Booths, follow_rights
+from sumo_bridge.macro.demand.inputs import most_periods
 from sumo_bridge.macro.demand.loading import Loading
-from sumo_bridge.macro.demand.size import most_periods
-from sumo_bridge.macro.rights import follow_rights
 from sumo_bridge.macro.road import build_roads
 from sumo_bridge.policy.vehicle_groups import Party
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Columns, Traffic, ratio

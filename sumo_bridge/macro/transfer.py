@@ -13,17 +13,17 @@ k is the cell, n its interface, i an input, g a lane group (1 - g the other) and
 
 import numpy as np
 
-from sumo_bridge.choice.exchange import net_exchange
 from sumo_bridge.choice.node import Array
+from sumo_bridge.choice.rules import net_exchange
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED
 from sumo_bridge.jit import lean_kernel
 from sumo_bridge.macro.arrays import CtmLog, CtmRoad, CtmState, Passes
-from sumo_bridge.macro.capacity import discharge_share
 
 INPUTS, OUTPUTS = 4, 3
 UPSTREAM, SOURCE = 0, 2  # Add a lane group to get an input.
 EXIT = 2  # The output after the two lane groups.
 EXITING = -1.0
+SHORT_QUEUE = 10.0  # Vehicles a lane. Such a queue cuts a shortfall to 1/e.
 
 
 @lean_kernel
@@ -246,3 +246,9 @@ def move(
                 amount = road.smoothing * (present if i < SOURCE else count / road.step) / road.steps_per_period
                 seen[n, g, road.role[n, c]] += admitted * amount
                 seen[n, g, INELIGIBLE.value] += (1 - admitted) * amount
+
+
+@lean_kernel
+def discharge_share(shortfall: float, queue: float) -> float:
+    """The share of its capacity that a bottleneck passes, with `queue` vehicles a lane behind it."""
+    return 1 - shortfall * np.exp(-queue / SHORT_QUEUE) if shortfall != 0 else 1.0

@@ -1,11 +1,25 @@
-"""One face for libsumo and traci, with reads in bulk. Subscriptions are the host script's, so none are used."""
+"""One face for libsumo and traci, with reads in bulk. Subscriptions are the host script's, so none are used.
 
+Many reads in one message of TraCI's protocol. SUMO allows that, though traci sends one at a time.
+"""
+
+import struct
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.micro.wire import CODES, BatchReader
 from sumo_bridge.modes import Backend
+
+LANE, VEHICLE = 0xA3, 0xA4  # The commands that read.
+BYTE, INTEGER, DOUBLE, STRING, COMPOUND = 0x08, 0x09, 0x0B, 0x0C, 0x0F  # The types of values.
+STATUS_SIZE = 7  # Bytes of a bare "OK", which comes before each answer.
+DOUBLE_SIZE = 8
+# An answer repeats its question, with a status, a type and the value, and with a length that takes four bytes less.
+DOUBLE_GROWTH = STATUS_SIZE + 1 + DOUBLE_SIZE - 4
+MOST_KEPT = 50_000  # Encoded questions of one kind. Those about vehicles that have left must not pile up.
+_int, _double = struct.Struct("!i").unpack_from, struct.Struct("!d").unpack_from
 
 
 class SumoConnection:
@@ -65,3 +79,121 @@ class SumoConnection:
         # libsumo's own functions, without the Python wrapper that doubles the cost of a call.
         direct = getattr(getattr(self.api, "_libsumo", None), name, None) if self.in_process else None
         return direct or getattr(getattr(self.api, domain), method.replace("NextStops", "Stops"))
+
+
+class GetterCode(NamedTuple):
+    command: int
+    variable: int
+    side_type: int = BYTE  # For a getter that takes a side.
+
+
+CODES = {
+    "lane_getLastStepVehicleIDs": GetterCode(LANE, 0x12),
+    "lane_getAllowed": GetterCode(LANE, 0x34),
+    "lane_getChangePermissions": GetterCode(LANE, 0x3C),
+    "lane_getMaxSpeed": GetterCode(LANE, 0x41),
+    "vehicle_getDepartDelay": GetterCode(VEHICLE, 0x3B),
+    "vehicle_getDeparture": GetterCode(VEHICLE, 0x3A),
+    "vehicle_getLaneChangeMode": GetterCode(VEHICLE, 0xB6),
+    "vehicle_getLaneChangeState": GetterCode(VEHICLE, 0x13, INTEGER),
+    "vehicle_getLanePosition": GetterCode(VEHICLE, 0x56),
+    "vehicle_getTypeID": GetterCode(VEHICLE, 0x4F),
+    "vehicle_getRouteID": GetterCode(VEHICLE, 0x53),
+    "vehicle_getRoute": GetterCode(VEHICLE, 0x54),
+    "vehicle_getRouteIndex": GetterCode(VEHICLE, 0x69),
+    "vehicle_getVia": GetterCode(VEHICLE, 0xBE),
+    "vehicle_getNextStops": GetterCode(VEHICLE, 0x73),  # Only whether there are any can be relied on.
+}
+
+
+class _Questions(dict[str, bytes]):
+    """One getter's question about each object, encoded once."""
+
+    def __init__(self, code: GetterCode, side: int | None) -> None:
+        self._code, layout = code, "!Bb" if code.side_type == BYTE else "!Bi"
+        self._tail = b"" if side is None else struct.pack(layout, code.side_type, side)
+
+    def __missing__(self, name: str) -> bytes:
+        if len(self) >= MOST_KEPT:
+            self.clear()
+        encoded = name.encode()
+        body = struct.pack("!BBi", self._code.command, self._code.variable, len(encoded)) + encoded + self._tail
+        self[name] = struct.pack("!Bi", 0, len(body) + 5) + body
+        return self[name]
+
+
+class BatchReader:
+    """`api` is a traci Connection, whose private socket is borrowed."""
+
+    def __init__(self, api: Any) -> None:
+        self._api = api
+        self._questions: dict[tuple[str, int | None], _Questions] = {}
+        self._last_answers: dict[tuple[str, int | None], tuple[bytes, list[Any] | None]] = {}
+
+    def ask(self, getter: str, ids: Sequence[str], side: int | None) -> list[Any] | None:
+        """None on any error, for traci to raise."""
+        key = getter, side
+        if key not in self._questions:
+            self._questions[key] = _Questions(CODES[getter], side)
+        questions = list(map(self._questions[key].__getitem__, ids))
+        if (answer := self._exchange(b"".join(questions))) is None:
+            return None
+        # Permissions are long lists that seldom change, so an answer that is the last one again is not decoded.
+        if self._last_answers.get(key, (b"",))[0] != answer:
+            self._last_answers[key] = answer, _doubles(answer, questions) or _values(answer, len(ids))
+        return self._last_answers[key][1]
+
+    def _exchange(self, body: bytes) -> bytes | None:
+        with self._api._lock:
+            try:
+                self._api._socket.sendall(struct.pack("!i", len(body) + 4) + body)
+            except (OSError, AttributeError):
+                return None
+            answer = self._api._recvExact()
+        return None if answer is None else answer._content
+
+
+def _doubles(data: bytes, questions: list[bytes]) -> list[float] | None:
+    """All at once, if every answer is a double. Each then has a size that its question gives."""
+    first_type = len(questions[0]) + DOUBLE_GROWTH - DOUBLE_SIZE - 1
+    if len(data) <= first_type or data[first_type] != DOUBLE:
+        return None
+    ends = np.cumsum(np.fromiter(map(len, questions), np.int64, len(questions)) + DOUBLE_GROWTH)
+    if ends[-1] != len(data):
+        return None
+    at_every_byte: Any = np.ndarray(len(data) - DOUBLE_SIZE + 1, ">f8", data, strides=(1,))
+    return at_every_byte[ends - DOUBLE_SIZE].tolist()
+
+
+def _values(data: bytes, count: int) -> list[Any] | None:
+    values: list[Any] = []
+    at = 0
+    for _ in range(count):
+        if data[at] != STATUS_SIZE or data[at + 2]:
+            return None
+        start = at + STATUS_SIZE
+        # An answer begins with its length: in one byte, or in the four after a zero.
+        size, id_at = (data[start], start + 3) if data[start] else (_int(data, start + 1)[0], start + 7)
+        values.append(_value(data, id_at + 4 + _int(data, id_at)[0]))
+        at = start + size
+    return values
+
+
+def _value(data: bytes, at: int) -> Any:
+    """Of a compound, only its first number: how many stops there are, or the state of the lane change model."""
+    kind = data[at]
+    if kind == DOUBLE:
+        return _double(data, at + 1)[0]
+    number, at = _int(data, at + 1)[0], at + 5
+    if kind == INTEGER:
+        return number
+    if kind == STRING:
+        return data[at : at + number].decode()
+    if kind == COMPOUND:
+        return _int(data, at + 1)[0]
+    names = []
+    for _ in range(number):
+        end = at + 4 + _int(data, at)[0]
+        names.append(data[at + 4 : end].decode())
+        at = end
+    return tuple(names)

@@ -11,22 +11,20 @@ from sumo_bridge.controls.tolls import Market
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controls import FlowLimiter
-from sumo_bridge.micro.logbook import MeasuredPeriod, PeriodWriter
 from sumo_bridge.micro.permits.enforcement import Enforcement
 from sumo_bridge.micro.permits.toll_collection import TollCollection
 from sumo_bridge.micro.script_hooks import listen
-from sumo_bridge.micro.sense.admission import AdmissionRules
-from sumo_bridge.micro.sense.fleet import Driver
+from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver
 from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.measurements import TrafficSensor
-from sumo_bridge.micro.sense.passages import PassageLog, SolvedPeriod
+from sumo_bridge.micro.sense.passage_tracker import PassageTracker
+from sumo_bridge.micro.sense.passages import MeasuredPeriod, PassageLog, PeriodWriter, SolvedPeriod
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
-from sumo_bridge.micro.sense.watch import PassageTracker
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.steering import Steering
+from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.columns import Traffic
-from sumo_bridge.results.run_notes import Note, Topic
 from sumo_bridge.results.totals import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings

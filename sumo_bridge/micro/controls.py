@@ -9,7 +9,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.flow_limits import ALL, LIMITED, FlowLimits
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
 from sumo_bridge.micro.connection import SumoConnection
-from sumo_bridge.results.run_notes import Note, Topic
+from sumo_bridge.notes import Note, Topic
 from sumo_bridge.settings import FlowLimit
 
 SPACING = 8.0  # m a standing vehicle. A headway grows by about this times the pace, which only sets the gain.

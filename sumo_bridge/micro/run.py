@@ -15,12 +15,10 @@ from sumo_bridge.micro.backend import exclusive, running_sumo
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controller import RunSetup
 from sumo_bridge.micro.session import Session
-from sumo_bridge.micro.trips.outputs import check_outputs, sumo_outputs
-from sumo_bridge.micro.trips.sumo_log import warning_notes
-from sumo_bridge.micro.trips.user_copies import Statistics, plain_statistics
+from sumo_bridge.micro.trips.outputs import Statistics, check_outputs, plain_statistics, sumo_outputs, warning_notes
 from sumo_bridge.modes import Backend, Simulator
+from sumo_bridge.notes import input_notes
 from sumo_bridge.results.folder import SUMO_LOG, TRIPINFO
-from sumo_bridge.results.run_notes import input_notes
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool

@@ -6,7 +6,8 @@ from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controller import Controller, RunSetup
 from sumo_bridge.micro.script_hooks import after_half_steps
 from sumo_bridge.micro.trips.statistics import TripStatistics
-from sumo_bridge.results.run_notes import Note, occupancy_notes, unpaired_demand_note
+from sumo_bridge.notes import Note
+from sumo_bridge.results.run_notes import occupancy_notes, unpaired_demand_note
 from sumo_bridge.results.writer import RunWriter
 
 

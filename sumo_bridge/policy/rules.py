@@ -5,8 +5,7 @@ from collections.abc import Iterator
 
 from sumo_bridge.clock import DAY, clock_text, span_of_day
 from sumo_bridge.policy.pricing import Pricing
-from sumo_bridge.policy.values import ValuesOfTime
-from sumo_bridge.policy.vehicle_groups import CARPOOL_CLASSES, Party, People
+from sumo_bridge.policy.vehicle_groups import CARPOOL_CLASSES, Party, People, ValuesOfTime
 from sumo_bridge.settings import Settings, TollSettings
 
 

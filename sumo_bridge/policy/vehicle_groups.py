@@ -1,17 +1,23 @@
-"""Who is in each vehicle. That is the same under every policy."""
+"""Who is in each vehicle. That is the same under every policy.
+
+What time is worth to drivers. Each has one value, from a lognormal distribution, in every design.
+"""
 
 import hashlib
 import math
 from enum import IntEnum
+from statistics import NormalDist
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.settings import Settings
+from sumo_bridge.settings import Settings, TollSettings
 from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY
 
 # The classes that a minimum occupancy is for. Buses, taxis, motorcycles and the like are eligible for what they are.
 CARPOOL_CLASSES = frozenset({ORDINARY, *CARPOOLS})
+QUARTERS = 4
+_NORMAL = NormalDist()
 
 
 class Party(IntEnum):
@@ -60,3 +66,22 @@ class People:
         if counted := vehicles[split] @ persons[split]:
             persons[split] *= self._occupancy.eligible * vehicles[split].sum() / counted
         return persons
+
+
+class ValuesOfTime:
+    """In money a second."""
+
+    def __init__(self, toll: TollSettings) -> None:
+        self._median, self._sigma = toll.value_of_time_h / 3600, toll.value_of_time_sigma
+
+    def of(self, seed: int, vehicle: str) -> tuple[float, int]:
+        """The driver's value, and the quarter of all values that it lies in."""
+        rank = draw(seed, "value of time", vehicle)
+        return self._median * math.exp(self._sigma * _NORMAL.inv_cdf(rank)), int(QUARTERS * rank)
+
+    def share_from(self, least: Array) -> Array:
+        """Of drivers whose value is at least this."""
+        from scipy.special import ndtr  # Only the cell model needs it, and it is slow to import.
+
+        with np.errstate(divide="ignore"):
+            return np.asarray(ndtr(-np.log(least / self._median) / self._sigma))

@@ -11,13 +11,12 @@ from plotly.offline import get_plotlyjs
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
 from sumo_bridge.modes import Units
-from sumo_bridge.report.charts.axes import Axes
 from sumo_bridge.report.charts.demand import demand_chart
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
-from sumo_bridge.report.charts.study import difference_chart, fit_charts, sweep_charts
-from sumo_bridge.report.charts.style import Chart, model_colours
+from sumo_bridge.report.charts.study import difference_chart, sweep_charts
+from sumo_bridge.report.charts.style import Axes, Chart, model_colours
 from sumo_bridge.report.charts.tolls import price_chart, study_toll_charts
-from sumo_bridge.report.charts.validation import flow_chart, share_chart, station_maps
+from sumo_bridge.report.charts.validation import fit_charts, flow_chart, share_chart, station_maps
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.results import findings, is_from_field
 from sumo_bridge.report.findings.validation import calibration_rows

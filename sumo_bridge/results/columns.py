@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.exchange import crossing_splits
 from sumo_bridge.choice.models import Model, ModelKind, parse_model
 from sumo_bridge.choice.node import Array, Node, Solution
+from sumo_bridge.choice.rules import crossing_splits
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.model import CHOOSING, GP, GROUPS, INELIGIBLE, MANAGED, ROLES, Layout
 from sumo_bridge.settings import Settings

@@ -10,7 +10,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import SURVEY, as_path
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.folder import Status
-from sumo_bridge.results.schemas import schema_of
+from sumo_bridge.results.tables import schema_of
 from sumo_bridge.settings import load_settings
 
 if TYPE_CHECKING:

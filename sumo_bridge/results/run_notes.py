@@ -1,11 +1,10 @@
 """What a reader must know before using a result's figures: the checks that every run makes on itself."""
 
-from collections.abc import Iterable, Iterator
-from enum import StrEnum
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
 from sumo_bridge.corridor.model import Layout
+from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.totals import Summary
 from sumo_bridge.settings import Fit, Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
@@ -16,60 +15,6 @@ GROSS_SHARE_ERROR = 0.15  # ... which only matters where there are very few.
 MANY = 0.05  # Of the vehicles. Trips that are cut short then shift the means by more than most differences are.
 BUSES = ("bus", "coach")
 DROPPED = "dropped"  # A case of the topic DISCARDED.
-
-
-class Topic(StrEnum):
-    ROAD = "road"
-    SHARE_ERROR = "share_error"
-    TELEPORTS = "teleports"
-    COLLISIONS = "collisions"
-    UNFINISHED = "unfinished"
-    WAITING = "waiting"
-    DISCARDED = "discarded"
-    UNSTEERED = "unsteered"
-    NO_WAY_IN = "no_way_in"
-    COUNTS = "counts"
-    TRIPS = "trips"
-    WARNING = "sumo_warning"
-    CELL_MODEL = "cell_model"
-    DEMAND = "demand"
-    POLICY = "policy"
-    CALIBRATION = "calibration"
-    INCIDENTS = "incidents"
-    RELEASES = "releases"
-    FIELD = "field"
-
-
-class Note(NamedTuple):
-    topic: Topic
-    text: str
-    case: str = ""  # Tells apart notes on one topic that say different things.
-
-    @property
-    def kind(self) -> str:
-        """The same for notes of different runs that differ only in their figures."""
-        return f"{self.topic}:{self.case}" if self.case else str(self.topic)
-
-
-def as_record(notes: Iterable[Note]) -> dict[str, list[str]]:
-    listed = list(notes)
-    return {"notes": [note.text for note in listed], "note_kinds": [note.kind for note in listed]}
-
-
-def stored_notes(record: dict[str, Any]) -> list[Note]:
-    """The first release kept only those on the road."""
-    if "note_kinds" not in record:
-        return road_notes(record["layout"]["notes"])
-    kinds = (kind.partition(":") for kind in record["note_kinds"])
-    return [Note(Topic(topic), text, case) for (topic, _, case), text in zip(kinds, record["notes"], strict=True)]
-
-
-def road_notes(texts: Iterable[str]) -> list[Note]:
-    return [Note(Topic.ROAD, text, str(k)) for k, text in enumerate(texts)]
-
-
-def input_notes(texts: Iterable[str]) -> list[Note]:
-    return [Note(Topic.DEMAND, text, f"input{k}") for k, text in enumerate(texts)]
 
 
 def summary_notes(summary: Summary) -> Iterator[Note]:

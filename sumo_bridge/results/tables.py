@@ -1,21 +1,202 @@
-"""CSV tables as DataFrames, and back. One that was changed gives the same numbers, or is refused with the place."""
+"""What each stored table must hold. Only what every release wrote is required.
+
+CSV tables as DataFrames, and back. One that was changed gives the same numbers, or is refused with the place.
+"""
 
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
+from sumo_bridge.corridor.model import GROUPS, ROLES
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.files import write_text
+from sumo_bridge.modes import Simulator
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.schemas import FLAG_COLUMNS, TEXT_COLUMNS, TableSchema
+from sumo_bridge.results.folder import Status
+from sumo_bridge.results.measures import MEASURES, Verdict
 
+Record = dict[str, Any]
+TEXT_COLUMNS = (
+    *("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error"),
+    *("station", "lane", "day"),
+)
+FLAG_COLUMNS = ("complied", "converged", "usable", "held_out")
 RESTORE = "If a spreadsheet saved it, restore the table as it was written, or run again."
 EMPTY_ROW = re.compile(rb"\n,+(?=\r?\n|\r?\Z)")
+
+
+@dataclass(frozen=True)
+class TableSchema:
+    """A column holds numbers, unless it is one of text or flags, has `words`, or is swept."""
+
+    filled: tuple[str, ...]  # Every row has a value in these, as a row of totals has not.
+    sparse: tuple[str, ...]  # These may have empty fields.
+    optional: tuple[str, ...] = ()  # Not every release wrote these.
+    words: Mapping[str, Collection[str]] = field(default_factory=dict)  # All that a column may hold.
+    swept: tuple[str, ...] = ()  # These may hold anything.
+    has_rows: bool = False  # Whether the record says that some were written.
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        return (*self.filled, *self.sparse, *self.swept)
+
+    @property
+    def numbers(self) -> list[str]:
+        others = {*TEXT_COLUMNS, *FLAG_COLUMNS, *self.words, *self.swept}
+        return [name for name in (*self.required, *self.optional) if name not in others]
+
+
+def _measures(*prefixes: str) -> tuple[str, ...]:
+    return tuple(prefix + name for prefix in prefixes for name in ("flow_veh_h", "density_veh_km_lane", "speed_m_s"))
+
+
+CELL = ("time_s", "duration_s", "corridor", "cell", "group", "start_m", "end_m", "lanes")
+STATION = ("day", "time_s", "station", "group", "duration_s", "position_m", "lanes")
+INTERFACE_MEASURES = (
+    *(f"demand_{group}_{role}_veh_h" for group in GROUPS for role in ROLES),
+    *(
+        name.format(group)
+        for group in GROUPS
+        for name in ("supply_{}_veh_h", "priority_{}", "speed_{}_m_s", "density_{}_veh_km_lane", "choosing_{}_veh")
+    ),
+    *(
+        f"{model}_{split}"
+        for model in ("model", "balancing", "exact", "logit")
+        for split in ("enter", "leave", "share", "flow_share")
+    ),
+    *("applied_enter", "applied_leave", "iterations", "converged", "eligible_veh", "entered_veh", "left_veh"),
+    *("crossings_veh", "realised_enter", "realised_leave", "realised_share", "imbalance"),
+)
+FIRST_FIGURES = (  # Those of the first release.
+    *("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s"),
+    *("mean_delay_s", "mean_delay_eligible_s", "mean_delay_ineligible_s"),
+    *("person_hours", "throughput_veh_h", "managed_share", "managed_45mph_share", "crossings", "compliance"),
+    *("crossing_completion", "imbalance", "backlog_veh", "vehicles", "unfinished_veh", "never_entered_veh"),
+    *("discarded_veh", "teleports", "collisions"),
+)
+CONTRASTS = TableSchema(
+    filled=("figure", "model", "seeds", "mean"),
+    sparse=("baseline", "low", "high", "verdict"),
+    words={"figure": tuple(MEASURES), "verdict": tuple(Verdict)},
+)
+SCHEMAS = {
+    "interfaces": TableSchema(filled=("time_s", "corridor", "interface"), sparse=INTERFACE_MEASURES),
+    "decisions": TableSchema(
+        filled=("time_s", "vehicle", "interface", "role"),
+        sparse=("end_time_s", "from_group", "target_group", "to_group", "complied"),
+        words={"role": ROLES, "from_group": GROUPS, "target_group": GROUPS, "to_group": GROUPS},
+    ),
+    "cells": TableSchema(filled=CELL, sparse=_measures(""), optional=("joining_veh_h",), words={"group": GROUPS}),
+    "permits": TableSchema(
+        filled=("time_s", "vehicle", "reason"),
+        sparse=(),
+        optional=("zone", "price"),
+        words={"reason": ("violator", "leaving", "paid")},
+    ),
+    "tolls": TableSchema(
+        filled=("time_s", "duration_s", "corridor", "zone"),
+        sparse=("price", "paying_veh", "revenue", "speed_m_s", "density_veh_km_lane", "saving_s"),
+    ),
+    "runs": TableSchema(
+        filled=("run", "model", "seed", "status"),
+        sparse=(*FIRST_FIGURES, "error"),
+        optional=tuple(key for key in MEASURES if key not in FIRST_FIGURES),
+        words={"status": (Status.COMPLETE, Status.FAILED, Status.MISSING)},
+    ),
+    "comparison": CONTRASTS,
+    "designs": CONTRASTS,
+    "health": TableSchema(
+        filled=("station", "group", "usable"), sparse=("lane", "reason", "left_out_share"), words={"group": GROUPS}
+    ),
+    "measured": TableSchema(filled=STATION, sparse=_measures(""), words={"group": GROUPS}),
+    "field": TableSchema(
+        filled=(*STATION, "held_out"), sparse=_measures("measured_", "simulated_"), words={"group": GROUPS}
+    ),
+    "shares": TableSchema(
+        filled=("day", "time_s", "station", "hours", "traffic", "model", "measured_share", "predicted_share"),
+        sparse=("offset",),
+        words={"hours": ("restricted", "open"), "traffic": ("free", "congested")},
+    ),
+    "traffic": TableSchema(
+        filled=CELL,
+        sparse=(*_measures("sumo_", "sumo_sd_", "macro_"), "geh"),
+        optional=_measures("macro_sd_"),
+        words={"group": GROUPS},
+    ),
+    "behaviour": TableSchema(
+        filled=("model", "seed", "interface", "time_s", "choosing_veh", "managed_veh", "predicted_managed_veh"),
+        sparse=("split_score_gross", "split_score_net"),
+    ),
+}
+
+
+def schema_of(table: str, record: Record) -> TableSchema:
+    """With what the folder's record adds. The tables of an incomplete one may be ahead of it, or behind."""
+    schema = SCHEMAS[table]
+    if record["status"] != Status.COMPLETE:
+        return schema
+    names = {column: own for column, own in _names(table, record).items() if own}
+    return replace(
+        schema,
+        filled=(*schema.filled, *["design"] * ("design" in names)),
+        words={**schema.words, **names},
+        swept=tuple(record.get("sweep", ())),
+        has_rows=_has_rows(table, record),
+    )
+
+
+def _names(table: str, record: Record) -> dict[str, list[str]]:
+    """By column, the names that the record lists."""
+    designs = [design["name"] for design in record.get("designs", ())]
+    match table:
+        case "interfaces" | "cells" | "tolls" | "traffic":
+            return {"corridor": [corridor["id"] for corridor in record["layout"].get("corridors", ())]}
+        case "runs":
+            return {"design": designs, "model": record["models"], "run": record["runs"]}
+        case "comparison":
+            return {"design": designs, "model": record["models"], "baseline": record["models"]}
+        case "designs":
+            return {"design": designs, "model": record["models"], "baseline": designs}
+        case "measured":
+            return {"day": record["days"]}
+        case "field" if "field" in record:
+            return {"day": record["field"]["days"]}
+        case "shares" if "field" in record:
+            return {"day": record["field"]["days"], "model": list(record["field"]["shares"])}
+        case "behaviour" if "behaviour" in record:
+            return {"model": list(record["behaviour"]["scores"])}
+    return {}
+
+
+def _has_rows(table: str, record: Record) -> bool:
+    match table:
+        case "interfaces" | "cells" | "decisions" | "permits" | "tolls":
+            return _run_has_rows(table, record)
+        case "designs" | "traffic" | "field":
+            return bool(record.get(table))
+        case "shares":
+            return bool(record.get("field", {}).get("shares"))
+        case "behaviour":
+            return bool(record.get("behaviour", {}).get("scores"))
+    return True
+
+
+def _run_has_rows(table: str, record: Record) -> bool:
+    """A run may have had no vehicles, interfaces or toll. Each of these figures was made from a table's rows."""
+    summary, has_vehicles = record["summary"], record["simulator"] != Simulator.MACRO
+    return {
+        "cells": summary.get("managed_share") is not None,
+        "interfaces": summary.get("imbalance") is not None,
+        "decisions": has_vehicles and (summary.get("compliance") is not None or bool(summary.get("crossings"))),
+        "permits": has_vehicles and bool(summary.get("revenue")),
+        "tolls": bool(summary.get("revenue")),
+    }[table]
 
 
 class TableFault(NamedTuple):

@@ -11,19 +11,12 @@ from sumo_bridge.choice.models import LOGIT_DEFAULTS, Model, ModelKind
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.modes import Simulator
+from sumo_bridge.notes import Note, Topic, as_record, road_notes
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import HEADERS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.folder import Status
 from sumo_bridge.results.measures import MEASURES
-from sumo_bridge.results.run_notes import (
-    Note,
-    Topic,
-    as_record,
-    foreign_calibration_note,
-    road_notes,
-    share_error_note,
-    summary_notes,
-)
+from sumo_bridge.results.run_notes import foreign_calibration_note, share_error_note, summary_notes
 from sumo_bridge.results.totals import CorridorTotals, Summary
 from sumo_bridge.settings import Settings
 

@@ -15,8 +15,7 @@ from sumo_bridge.files import element, read_xml, xml_bytes
 from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
-from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.options import INPUTS, is_output
+from sumo_bridge.sumo_files.config import INPUTS, is_output, read_config
 
 # Elements of additional files whose `file` SUMO reads. That of every other element is an output.
 READERS = ("rerouter", "variableSpeedSign", "calibrator")

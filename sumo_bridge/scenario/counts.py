@@ -8,8 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.sheets.numbers import looks_numeric, may_be, read_column
-from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, read_sheet
+from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, looks_numeric, may_be, read_column, read_sheet
 from sumo_bridge.sheets.times import DATE_THEN_TIME, Intervals, TimePart, exactness, part_of, read_intervals
 
 MAINLINE, ELIGIBLE_SHARE, TRUCK_SHARE = "mainline", "eligible_share", "truck_share"

@@ -22,10 +22,9 @@ from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.streams import CorridorDemand
 from sumo_bridge.settings import Settings, Source, calibration_file, load_settings
-from sumo_bridge.sumo_files.config import Config, read_config
+from sumo_bridge.sumo_files.config import INPUTS, Config, read_config
 from sumo_bridge.sumo_files.demand import DeclaredDemand, read_demand
 from sumo_bridge.sumo_files.network import Network, read_network
-from sumo_bridge.sumo_files.options import INPUTS
 
 BUNDLED = Path(sumo_configs.__file__).parent
 

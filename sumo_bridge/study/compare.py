@@ -10,18 +10,17 @@ from typing import Any
 from sumo_bridge.macro.demand.inputs import SumoInputs, load_sumo_inputs
 from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Backend, Simulator
+from sumo_bridge.notes import Note, input_notes
 from sumo_bridge.progress import study_progress
 from sumo_bridge.results.reader import Study
-from sumo_bridge.results.run_notes import Note, input_notes
 from sumo_bridge.scenario.bundle import Bundle, pack
-from sumo_bridge.scenario.change.variants import with_eligible_share
+from sumo_bridge.scenario.change.carpools import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.designs import Design, Designs, open_designs
-from sumo_bridge.study.executors import Bundles, Outcomes, cores, run_locally, run_on_cluster
 from sumo_bridge.study.plan import InputKey, Job, Seeds, parse_seeds, plan_cases
 from sumo_bridge.study.store import Store, open_store
-from sumo_bridge.study.worker import Task
+from sumo_bridge.study.worker import Bundles, Outcomes, Task, cores, run_locally, run_on_cluster
 
 SAME_DESIGN = "The design {} is no different from {}: it sets what is set already, or the lane is open in both."
 OTHER_PEOPLE = (

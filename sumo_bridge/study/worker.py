@@ -1,4 +1,7 @@
-"""Runs happen in child processes. libsumo allows one simulation in each, and a crash then costs one run."""
+"""Runs happen in child processes. libsumo allows one simulation in each, and a crash then costs one run.
+
+Where runs happen: on this machine's cores, or on a Dask cluster. Both yield outcomes as they come.
+"""
 
 import os
 import pickle
@@ -7,31 +10,35 @@ import sys
 import tempfile
 import traceback
 import zlib
+from collections.abc import Generator, Mapping
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from queue import SimpleQueue
 
-from sumo_bridge.errors import BridgeError
+from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.modes import Backend
-
-if TYPE_CHECKING:
-    from sumo_bridge.scenario.bundle import Bundle
-    from sumo_bridge.scenario.scenario import Scenario
-    from sumo_bridge.study.plan import Job
-    from sumo_bridge.sumo_files.network import Network
+from sumo_bridge.scenario.bundle import Bundle
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import load_settings
+from sumo_bridge.study.plan import InputKey, Job
+from sumo_bridge.sumo_files.config import read_config
+from sumo_bridge.sumo_files.network import Network
 
 OUTPUTS = "outputs"  # In a run folder: the files that the scenario itself asks SUMO for.
 NETWORKS_KEPT = 4  # By each worker. A study takes its designs in turn.
+Bundles = Mapping[InputKey, Bundle]
+CONNECT_TIMEOUT, WORKER_TIMEOUT = 10, 300  # s
 
 
 @dataclass(frozen=True)
 class Task:
-    job: "Job"
+    job: Job
     scenario: str
     backend: Backend
-    inputs: "SumoInputs | None"  # For the cell model.
+    inputs: SumoInputs | None  # For the cell model.
 
 
 @dataclass(frozen=True)
@@ -43,13 +50,16 @@ class RunOutcome:
     files: dict[str, bytes] = field(default_factory=dict)
 
 
+Outcomes = Generator[RunOutcome, None, None]
+
+
 class Worker:
     """One child process, started when needed and again after a crash."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
 
-    def run(self, task: Task, bundle: "Bundle") -> RunOutcome:
+    def run(self, task: Task, bundle: Bundle) -> RunOutcome:
         if self._process is None or self._process.poll() is not None:
             self.close()
             paths = os.pathsep.join([*filter(None, sys.path), os.getcwd()])
@@ -78,7 +88,7 @@ class Worker:
                 pass
 
 
-def run_alone(task: Task, bundle: "Bundle") -> RunOutcome:
+def run_alone(task: Task, bundle: Bundle) -> RunOutcome:
     """One run in a process of its own: what a Dask worker calls."""
     worker = Worker()
     try:
@@ -93,7 +103,7 @@ class Networks:
     def __init__(self) -> None:
         self._read: dict[str, Network] = {}
 
-    def share_with(self, scenario: "Scenario", digest: str) -> None:
+    def share_with(self, scenario: Scenario, digest: str) -> None:
         if digest in self._read:
             scenario.take_network(self._read[digest])
             return
@@ -113,17 +123,13 @@ def serve() -> None:
             answers.flush()
 
 
-def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int, networks: Networks) -> RunOutcome:
+def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, networks: Networks) -> RunOutcome:
     def stop_if_orphaned(*_: float) -> None:
         if os.getppid() != parent:
             raise KeyboardInterrupt
 
     inputs, out, error = folder / "inputs", folder / "run", None
     try:
-        from sumo_bridge.scenario.scenario import Scenario
-        from sumo_bridge.settings import load_settings
-        from sumo_bridge.sumo_files.config import read_config
-
         job = task.job
         inputs.mkdir()
         config = read_config(bundle.unpack(inputs)).scaled(job.scale)
@@ -146,3 +152,59 @@ def _execute(task: Task, bundle: "Bundle", folder: Path, parent: int, networks: 
     return RunOutcome(
         task.job.name, error, {n: zlib.compress(p.read_bytes(), 1) for n, p in written.items() if p.is_file()}
     )
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_locally(tasks: list[Task], bundles: Bundles, jobs: int | None) -> Outcomes:
+    workers = [Worker() for _ in range(min(jobs or cores(), len(tasks)))]
+    idle: SimpleQueue[Worker] = SimpleQueue()
+    for worker in workers:
+        idle.put(worker)
+
+    def run(task: Task) -> RunOutcome:
+        worker = idle.get()
+        try:
+            return worker.run(task, bundles[task.job.files])
+        finally:
+            idle.put(worker)
+
+    threads = ThreadPoolExecutor(len(workers))
+    try:
+        for future in as_completed({threads.submit(run, task) for task in tasks}):
+            yield future.result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.close()
+
+
+def run_on_cluster(tasks: list[Task], bundles: Bundles, address: str) -> Outcomes:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError("`scheduler` needs Dask. Install it with: pip install 'dask[distributed]'") from None
+    try:
+        client = distributed.Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at '{address}' ({error}). Start one with `dask scheduler`."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=WORKER_TIMEOUT)
+        except TimeoutError:
+            raise BridgeError(f"The scheduler at {address} has no workers. Start some with `dask worker`.") from None
+        # As task results, not scattered data, the bundles are made again if the workers that hold them die.
+        sent = {key: client.submit(Bundle, bundle.files, pure=False) for key, bundle in bundles.items()}
+        names = {client.submit(run_alone, task, sent[task.job.files], pure=False): task.job.name for task in tasks}
+        for future in distributed.as_completed(list(names), loop=client.loop):
+            name = names.pop(future)
+            try:
+                outcome = future.result()
+            except Exception as error:
+                outcome = RunOutcome(name, f"Its Dask worker failed: {type(error).__name__}: {error}")
+            future.release()
+            yield outcome

@@ -12,9 +12,8 @@ from typing import NamedTuple
 from sumo_bridge.errors import SumoError
 from sumo_bridge.files import Attributes, read_xml, scan_xml
 from sumo_bridge.sumo_files.binaries import run_tool
-from sumo_bridge.sumo_files.config import Config, as_arguments, parse_time
+from sumo_bridge.sumo_files.config import Config, as_arguments, is_output, parse_time
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand, number_in, read_demand
-from sumo_bridge.sumo_files.options import is_output
 
 PASS, ROUTES, TRIPS, POSITIONS = "loaded.sumocfg", "loaded.rou.xml", "loaded.trips.xml", "loaded.fcd.xml"
 # One segment an edge, and next to no headway: a road without queues.

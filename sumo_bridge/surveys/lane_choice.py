@@ -13,7 +13,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.scenario.spec import DemandSpec
 from sumo_bridge.settings import Settings
-from sumo_bridge.study.executors import cores
+from sumo_bridge.study.worker import cores
 from sumo_bridge.surveys.replay import SHARE_INTERVAL, DetectorReplay, FittedChoice, in_longer_intervals, managed_shares
 
 SHARES = (0.04, 0.1, 0.17, 0.25, 0.35, 0.5, 0.75)  # Where the search starts.

@@ -12,13 +12,13 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.detectors.station_data import StationData, StationTraffic
 from sumo_bridge.errors import InputError
+from sumo_bridge.fitting.trials import Series, binned
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import Loading, load_demand
 from sumo_bridge.macro.simulate import Hook, simulate
 from sumo_bridge.micro.road_changes import RoadChange
 from sumo_bridge.policy.vehicle_groups import Party
 from sumo_bridge.results.columns import ratio
-from sumo_bridge.results.series import Series, binned
 from sumo_bridge.scenario.build import DEPARTURE, even_flows
 from sumo_bridge.scenario.build_road import ramp_edge
 from sumo_bridge.scenario.scenario import Scenario

@@ -13,21 +13,19 @@ from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
 from sumo_bridge.detectors.station_data import StationData
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.field.twin.queues import fit_queues, with_denser_queues
 from sumo_bridge.files import SURVEY, SURVEYED, write_text
+from sumo_bridge.notes import Note, Topic, as_record
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.run_notes import Note, Topic, as_record
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.settings import load_settings
-from sumo_bridge.surveys.bottlenecks import Limit, find_queue_heads, total_limits
-from sumo_bridge.surveys.demand import MOST_ON_A_RAMP, impute_flows
+from sumo_bridge.surveys.bottlenecks import Limit, find_queue_heads, fit_queues, total_limits, with_denser_queues
 from sumo_bridge.surveys.diagrams import fit_diagrams
 from sumo_bridge.surveys.drivers import tune_drivers
 from sumo_bridge.surveys.lane_choice import ShareFit
 from sumo_bridge.surveys.replay import DetectorReplay, FittedChoice
-from sumo_bridge.surveys.road import CLOSEST, StationSections, counts_table, describe_road
+from sumo_bridge.surveys.road import CLOSEST, MOST_ON_A_RAMP, StationSections, counts_table, describe_road, impute_flows
 
 MODEL = "balancing"  # The eligible share is fitted under it.
 RAMP_PRIORITY = 10.0  # The ramps' flows are those that did get on.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.calibration.lane_choice import choices_in, with_open_ways
+from sumo_bridge.calibration.lane_choice import choices_in, crossing_chances, logged_nodes, with_open_ways
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.fitting.scores import SCORING_INTERVAL
@@ -14,7 +14,6 @@ from sumo_bridge.results.columns import RIVALS, ratio
 from sumo_bridge.results.measures import Verdict
 from sumo_bridge.results.reader import Run
 from sumo_bridge.results.statistics import estimate
-from sumo_bridge.validation.fit.inertia import crossing_chances, logged_nodes
 
 BASELINE, WITH_INERTIA = "nobody changes", "balancing with inertia"
 SPLIT_SCORES = ["split_score_gross", "split_score_net"]

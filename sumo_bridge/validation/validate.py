@@ -1,28 +1,44 @@
-"""`validate`: score the cell model and the choice models against SUMO, on seeds not used for fitting."""
+"""`validate`: score the cell model and the choice models against SUMO, on seeds not used for fitting.
 
-from collections.abc import Iterator
+`validate` on a survey: the twin against its detectors, and the choice models against real drivers.
+
+The record that ends a validation, whether against SUMO or against detectors.
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from sumo_bridge.calibration.calibrate import fit_into, run_native_and_steered
 from sumo_bridge.choice.models import ModelKind, parse_model
+from sumo_bridge.corridor.model import GP
+from sumo_bridge.detectors.station_data import StationData
 from sumo_bridge.errors import BridgeError, InputError
-from sumo_bridge.fitting.trials import CtmTrials
+from sumo_bridge.fitting.scores import queue_speeds
+from sumo_bridge.fitting.trials import CtmTrials, read_series, simulate_all
 from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.macro.run import run_macro
+from sumo_bridge.modes import Simulator
+from sumo_bridge.notes import Note, Topic, as_record, stored_notes
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.reader import Validation
-from sumo_bridge.results.run_notes import Note, Topic, stored_notes
+from sumo_bridge.results.reader import Survey, Validation
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
-from sumo_bridge.validation.sides.record import finish_validation
+from sumo_bridge.surveys.bottlenecks import with_only_limits
+from sumo_bridge.surveys.replay import DetectorReplay, at_stations, station_cells
+from sumo_bridge.validation.detector_lane_choice import score_shares
+from sumo_bridge.validation.detector_traffic import FieldScore
 from sumo_bridge.validation.sumo_lane_choice import score_behaviour
 from sumo_bridge.validation.sumo_traffic import score_traffic
+
+NO_SHARES = (
+    "The data are too short to fit the choice models in one part and score them in another. Give an hour or more."
+)
 
 
 class ValidationPlan(NamedTuple):
@@ -94,3 +110,68 @@ def _claim(out: Path, force: bool, given: Path | None, calibrated: bool) -> None
     in_place = given is not None and given.resolve() == (out / folders.CALIBRATION).resolve()
     resumed = not force and not calibrated and (out / folders.TEST).exists()
     folders.claim(out, folders.VALIDATION, force, (folders.CALIBRATION, folders.FIT) if in_place or resumed else ())
+
+
+def validate_survey(
+    scenario: Scenario, survey: Survey, model: Any, seeds: Seeds, simulator: Simulator, out: Path, how: Execution
+) -> Validation:
+    layout, settings, measured = scenario.layout, scenario.settings, _measurements(survey)
+    chosen, numbers = parse_model(model, settings.logit_coefficients), parse_seeds(seeds)
+    slow = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
+    folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
+    study = simulate_all(scenario, [model], numbers, {}, out / folders.TEST, how, simulator)
+    simulated = at_stations([read_series(study.run(name), layout) for name in study.runs["run"]], layout, measured)
+
+    score = FieldScore(measured, slow, simulator, settings.thresholds)
+    fitted = score.scores([measured.fitted], simulated)
+    unseen = [measured.counted.of(day) for day in measured.held_out]
+    totals_only = with_only_limits(settings, survey.meta["total_limits"])
+    shares, share_table = score_shares(
+        DetectorReplay.of(scenario, measured), totals_only, chosen, score.is_congested(measured.counted)
+    )
+    write_table(out / "field.csv", score.table(simulated))
+    if not share_table.empty:
+        write_table(out / "shares.csv", share_table)
+    days = {
+        "days": measured.days,
+        "held_out_days": survey.meta["held_out_days"],
+        "flow_interval_s": score.flow_interval,
+    }
+    entries = {
+        "model": chosen.name,
+        "simulator": simulator,
+        "command": how.command,
+        "seeds": numbers,
+        "field": (score.scores(unseen, simulated) if unseen else fitted) | {"fitted": fitted} | days | shares,
+    }
+    return finish_validation(out, scenario, entries, _survey_notes(survey, study.meta, bool(shares["shares"])))
+
+
+def _measurements(survey: Survey) -> StationData:
+    try:
+        return StationData.from_table(survey.measured)
+    except (KeyError, ValueError):
+        path = survey.path / folders.MEASURED
+        raise InputError(f"{path}: it lacks rows or columns that `sumo_bridge.survey` wrote. Survey again.") from None
+
+
+def _survey_notes(survey: Survey, study: dict[str, Any], has_shares: bool) -> Iterator[Note]:
+    yield from stored_notes(survey.meta)
+    yield from stored_notes(study)
+    if not has_shares:
+        yield Note(Topic.FIELD, NO_SHARES, "shares")
+
+
+def finish_validation(out: Path, scenario: Scenario, entries: dict[str, Any], notes: Iterable[Note]) -> Validation:
+    """Write validation.json. `entries` say what was run, and how it scored."""
+    record = {
+        "status": folders.Status.COMPLETE,
+        "scenario": scenario.name,
+        **entries,
+        **as_record(notes),
+        "versions": folders.versions(),
+        "settings": scenario.settings.model_dump(),
+        "layout": scenario.layout.describe(),
+    }
+    folders.write_record(out / folders.VALIDATION, record)
+    return Validation(out, folders.read_record(out / folders.VALIDATION))

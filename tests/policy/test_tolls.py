@@ -8,7 +8,7 @@ import pytest
 
 import helpers as h
 import sumo_bridge
-from sumo_bridge.policy.values import ValuesOfTime
+from sumo_bridge.policy.vehicle_groups import ValuesOfTime
 from sumo_bridge.settings import TollSettings
 
 SECTIONS = [(500, "ggg"), (400, "gggM"), (900, "ggg|M"), (400, "gggM"), (900, "ggg|M")]

@@ -7,7 +7,7 @@ import pytest
 import sumo_bridge
 from sumo_bridge.modes import Units
 from sumo_bridge.report.findings.results import findings
-from sumo_bridge.report.findings.thresholds import Threshold
+from sumo_bridge.results.thresholds import Threshold
 
 STORED = Path(__file__).parents[1] / "results/format-1"
 

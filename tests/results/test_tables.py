@@ -10,8 +10,8 @@ import pytest
 
 import sumo_bridge
 from sumo_bridge.errors import InputError
-from sumo_bridge.micro.permits.register import PermitReason
-from sumo_bridge.results.schemas import SCHEMAS
+from sumo_bridge.micro.permits.enforcement import PermitReason
+from sumo_bridge.results.tables import SCHEMAS
 from sumo_bridge.validation.detector_lane_choice import HOURS, TRAFFIC
 
 STORED = Path(__file__).with_name("format-1")

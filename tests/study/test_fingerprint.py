@@ -1,7 +1,7 @@
 import sys
 from types import ModuleType
 
-from sumo_bridge.study.fingerprint import fingerprint
+from sumo_bridge.study.plan import fingerprint
 
 SCRIPT = """
 POWER = 1

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from functools import reduce
 
 from sumo_bridge.corridor.detect.groups import Crossing, LaneGroups
-from sumo_bridge.corridor.detect.limits import MIN_CONNECTOR_ZONE, MIN_OPENING
 from sumo_bridge.corridor.model import GP, MANAGED, Access, Connector, Track
 from sumo_bridge.errors import InputError
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.network import CARPOOL
 
+MIN_OPENING = 30.0  # m. Nobody changes lanes in less.
+MIN_CONNECTOR_ZONE = 100.0  # m. A connector may be a few metres long, and its interface needs a cell.
 NOBODY = frozenset[str]()
 TOUCHING = 1e-6  # m. Zones that overlap by less only meet.
 

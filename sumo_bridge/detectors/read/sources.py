@@ -1,19 +1,38 @@
-"""Telling the kinds of file apart, by what they hold."""
+"""Telling the kinds of file apart, by what they hold.
 
+PeMS's station_5min files: no header, 12 columns for the station, and then 5 for each lane.
+"""
+
+import datetime as dt
+import math
+import re
+from array import array
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
-from sumo_bridge.detectors.read.pems import ROW, SAVED_AGAIN, read_pems
-from sumo_bridge.detectors.read.readings import Readings
-from sumo_bridge.detectors.read.stations import StationFilter, Stations, read_stations
+import numpy as np
+
+from sumo_bridge.clock import DAY, HOUR, MINUTE
+from sumo_bridge.detectors.read.stations import LoopName, LoopRows, Readings, StationFilter, Stations, read_stations
 from sumo_bridge.detectors.read.sumo_loops import read_loop_output, stations_of_scenario
 from sumo_bridge.detectors.read.table import read_plain_tables
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import open_text
+from sumo_bridge.modes import MILE
 from sumo_bridge.sheets.sheet import is_workbook
 
 FEWEST_STATIONS = 2
 DATA_FILES = (".csv", ".txt", ".tsv", ".gz", ".xlsx", ".xml")
+ROW = re.compile(r"(?m)^\d\d?/\d\d?/\d{4} \d\d?:\d\d(:\d\d)?,\d+,\d+,\d+,[NSEW],[A-Z]{2},")
+SAVED_AGAIN = re.compile(r'"?\d[\d/. :-]{11,}(?:["\t;,|]+\d+){3}["\t;,|]+[NSEW]["\t;,|]+[A-Z]{2}\b')
+INTERVAL = 300.0  # s
+STATION_COLUMNS, LANE_COLUMNS = 12, 5
+OF_STATION, OF_LANE = slice(9, 12), slice(1, 4)  # Flow, occupancy and speed.
+STATION_OBSERVED, LANE_OBSERVED = 8, 4
+WHOLE_STATION = "all"
+NOT_OBSERVED = (math.nan,) * 3
 
 
 def data_files(paths: Sequence[Path], stations_file: Path) -> list[Path]:
@@ -55,3 +74,44 @@ def _start_of(path: Path) -> str:
         return ""
     with open_text(path) as text:
         return text.read(4000).lstrip()
+
+
+def read_pems(path: Path, stations: Stations, readings: Readings) -> None:
+    """Lines of other stations are passed over unparsed. What PeMS imputed counts as missing."""
+    wanted, seconds = stations.names, cache(_seconds)
+    values: dict[LoopName, array[float]] = defaultdict(lambda: array("d"))
+    with open_text(path) as lines:
+        for number, line in enumerate(lines, 1):
+            stamp, _, rest = line.partition(",")
+            if (station := rest.partition(",")[0]) not in wanted:
+                continue
+            try:
+                for lane, measures in _lanes(line.rstrip("\n").split(",")):
+                    values[LoopName(station, lane)].extend((seconds(stamp), *measures))
+            except (ValueError, IndexError):
+                raise InputError(f"{path}, line {number}: this is no row of station_5min. Download it again.") from None
+    for name, own in values.items():
+        time, count, occupancy, mph = np.array(own).reshape(-1, 4).T
+        readings.parts[name].append(
+            LoopRows(time, np.full(len(time), INTERVAL), count / INTERVAL, occupancy, mph * MILE / HOUR)
+        )
+
+
+def _lanes(cells: list[str]) -> list[tuple[str, tuple[float, ...]]]:
+    if (len(cells) - STATION_COLUMNS) % LANE_COLUMNS:
+        raise ValueError(len(cells))
+    blocks = enumerate((cells[k : k + LANE_COLUMNS] for k in range(STATION_COLUMNS, len(cells), LANE_COLUMNS)), 1)
+    lanes = [(str(k), _numbers(own[OF_LANE], own[LANE_OBSERVED] == "1")) for k, own in blocks if any(own[OF_LANE])]
+    if len(cells) == STATION_COLUMNS:
+        return [(WHOLE_STATION, _numbers(cells[OF_STATION], float(cells[STATION_OBSERVED] or 0) == 100))]
+    return lanes
+
+
+def _numbers(cells: list[str], is_observed: bool) -> tuple[float, ...]:
+    numbers = tuple(float(cell or "nan") for cell in cells)
+    return tuple(n if n >= 0 else math.nan for n in numbers) if is_observed else NOT_OBSERVED
+
+
+def _seconds(stamp: str) -> float:
+    month, day, year, hour, minute = map(int, re.findall(r"\d+", stamp)[:5])
+    return dt.date(year, month, day).toordinal() * DAY + hour * HOUR + minute * MINUTE

@@ -1,16 +1,21 @@
-"""Where the stations are: from a table, from PeMS's metadata, or from a SUMO scenario's induction loops."""
+"""What every reader gives: the rows of each loop.
+
+Where the stations are: from a table, from PeMS's metadata, or from a SUMO scenario's induction loops.
+"""
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from sumo_bridge.detectors.read.readings import LoopName, station_name
+import numpy as np
+
+from sumo_bridge.choice.node import Array
 from sumo_bridge.errors import InputError, some, suggest
 from sumo_bridge.modes import MILE
 from sumo_bridge.scenario.counts import SUMMARY_ROW
-from sumo_bridge.sheets.numbers import looks_numeric, read_column
-from sumo_bridge.sheets.sheet import Row, Sheet, key_of, stream_sheets
+from sumo_bridge.sheets.sheet import Row, Sheet, key_of, looks_numeric, read_column, stream_sheets
 
 STATION = re.compile(r"(?:detector_)?(?:station|vds|site|location)(?:_?(?:id|name|no\.?|number))?|id|name")
 DETECTOR = re.compile(r"(?:detector|loop)(?:_?id)?")
@@ -27,6 +32,47 @@ METRES_IN = {  # The first that a file has counts.
 MAX_POSITION = 10_000_000.0  # m
 MAINLINE, HOV = "ML", "HV"  # PeMS's types of station.
 SAME_PLACE = 0.15 * MILE  # An HOV station belongs to a mainline station this near.
+
+
+class LoopName(NamedTuple):
+    """As the files have them. A lane is a number, or the name of a lane group."""
+
+    station: str
+    lane: str
+
+
+class LoopRows(NamedTuple):
+    """NaN is what was not measured."""
+
+    time: Array  # s, at the start of the interval. With dates, it counts from the calendar's first day.
+    duration: Array
+    flow: Array  # veh/s
+    occupancy: Array  # From 0 to 1.
+    speed: Array  # m/s
+
+    def where(self, chosen: Array) -> "LoopRows":
+        return LoopRows(*(values[chosen] for values in self))
+
+
+@dataclass
+class Readings:
+    parts: dict[LoopName, list[LoopRows]] = field(default_factory=lambda: defaultdict(list))  # One for each file.
+    widths: dict[LoopName, int] = field(default_factory=dict)  # The lanes that a loop covers, where a file says.
+    notes: list[str] = field(default_factory=list)
+
+    def rows(self, name: LoopName) -> LoopRows:
+        return LoopRows(*map(np.concatenate, zip(*self.parts[name], strict=True)))
+
+
+def station_name(text: str) -> str:
+    """A spreadsheet may have made a decimal of a number."""
+    return text.removesuffix(".0") if re.fullmatch(r"\d+\.0", text) else text
+
+
+def usual_step(times: Array) -> float:
+    """NaN with fewer than two times."""
+    steps, counts = np.unique(np.diff(np.unique(times)).round(3), return_counts=True)
+    return float(steps[counts.argmax()]) if len(steps) else np.nan
 
 
 class Station(NamedTuple):

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from sumo_bridge.corridor.model import GP, Corridor, Group, LanePlace
-from sumo_bridge.detectors.read.readings import LoopName, LoopRows, Readings
-from sumo_bridge.detectors.read.stations import Station, StationFilter, Stations
+from sumo_bridge.detectors.read.stations import LoopName, LoopRows, Readings, Station, StationFilter, Stations
 from sumo_bridge.errors import InputError, some, suggest
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.scenario.scenario import Scenario, open_scenario

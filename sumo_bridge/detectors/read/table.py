@@ -1,28 +1,40 @@
-"""A plain table of detector data: a row for each station and interval, and for each lane unless columns have those."""
+"""What the columns of a table of detector data hold, by their titles.
+
+A plain table of detector data: a row for each station and interval, and for each lane unless columns have those.
+"""
 
 import re
 from array import array
 from collections.abc import Iterable, Iterator
+from enum import StrEnum
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, HOUR
-from sumo_bridge.detectors.read.readings import LoopName, LoopRows, Readings, station_name, usual_step
-from sumo_bridge.detectors.read.stations import Stations
-from sumo_bridge.detectors.read.titles import DetectorColumns, Quantity, find_columns, is_header
+from sumo_bridge.detectors.read.stations import (
+    DETECTOR,
+    LANE,
+    LANES,
+    STATION,
+    LoopName,
+    LoopRows,
+    Readings,
+    Stations,
+    column_of,
+    station_name,
+    usual_step,
+)
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.modes import MILE
 from sumo_bridge.scenario.counts import HOURLY, SUMMARY_ROW
-from sumo_bridge.sheets.dates import likeliest_orders
-from sumo_bridge.sheets.numbers import looks_numeric, read_column
-from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, stream_sheets
-from sumo_bridge.sheets.times import HALF_OF_DAY, Moments, TimePart, read_moments
+from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, looks_numeric, read_column, stream_sheets
+from sumo_bridge.sheets.times import HALF_OF_DAY, Moments, TimePart, exactness, likeliest_orders, part_of, read_moments
 
 NOT_MEASURED = re.compile(r"|-+|-\d[\d.,]*|n/?a|nan|null|none|missing|\.", re.IGNORECASE)
-LARGEST = {Quantity.COUNT: 50_000, Quantity.OCCUPANCY: 100, Quantity.SPEED: 300}
 SPEED_UNITS = {
     "km/h": (r"kph|km", 1 / 3.6),
     "mph": (r"mph|mi(les?)?(?![a-z])", MILE / HOUR),
@@ -32,6 +44,75 @@ ISO = "write them as in 2025-03-14"
 LONG_GAP = 4 * HOUR
 SLOWEST_PASSING = 3.5  # s over a loop. If the usual vehicle takes longer, the occupancy is in per cent.
 FASTEST_IN_M_S, FASTEST_IN_MPH = 42, 82  # What free traffic does not exceed.
+
+
+class Quantity(StrEnum):
+    COUNT = "count"
+    OCCUPANCY = "occupancy"
+    SPEED = "speed"
+
+
+LARGEST = {Quantity.COUNT: 50_000, Quantity.OCCUPANCY: 100, Quantity.SPEED: 300}
+
+
+_OVER = r"(?:(?:total|avg\.?|average|mean|vehicle|veh)_?)?"
+QUANTITY_TITLES = {
+    Quantity.COUNT: re.compile(
+        rf"{_OVER}(?:counts?|volume|vol|flow|vehicles|veh)(?:_?(?:rate|veh.*|vph|\d+_?(?:min|s)))?"
+    ),
+    Quantity.OCCUPANCY: re.compile(rf"{_OVER}(?:%_?)?occ(?:upancy|\.)?(?:_?(?:%|pct|percent|fraction|rate))?"),
+    Quantity.SPEED: re.compile(rf"{_OVER}(?:speed|spd)(?:_?(?:mph|kph|km.?h|m.?s|mps))?|mph|kph"),
+}
+LANE_IN_TITLE = re.compile(r"(?:^|_)(?:lane|ln|l)_?(\d+)(?=_|$)|(?:^|_)(gp|hov|managed)(?=_|$)|_?(\d)$")
+
+
+class DetectorColumns(NamedTuple):
+    station: int
+    lane: int | None
+    lanes: int | None
+    times: dict[TimePart, int]
+    measures: dict[str, dict[Quantity, int]]  # By the lane in their titles; "" where a column has the lane.
+
+    @property
+    def used(self) -> set[int | None]:
+        measured = (column for own in self.measures.values() for column in own.values())
+        return {self.station, self.lane, self.lanes, *self.times.values(), *measured}
+
+
+def is_header(titles: list[str]) -> bool:
+    has_time = any(part_of(title) in (TimePart.BEGIN, TimePart.END) for title in titles)
+    return has_time and any(_measure(title)[1] for title in titles)
+
+
+def find_columns(sheet: Sheet) -> DetectorColumns:
+    titles, place = sheet.header.cells, sheet.place(sheet.header)
+    station = column_of(titles, STATION)
+    if (station := column_of(titles, DETECTOR) if station is None else station) is None:
+        raise InputError(f"{place}: the column 'station' is missing. Add it, or give its column that title.")
+    times: dict[TimePart, int] = {}
+    measures: dict[str, dict[Quantity, int]] = {}
+    for column, title in sorted(enumerate(titles), key=lambda entry: -exactness(entry[1])):
+        lane, measure = _measure(title)
+        if measure:
+            measures.setdefault(lane, {}).setdefault(measure, column)
+        elif part := part_of(title):
+            times.setdefault(part, column)
+    if len(measures) > 1:
+        measures.pop("", None)  # The sums over the lanes.
+    for lane, own in measures.items():
+        if Quantity.COUNT not in own or len(own) < 2:
+            lacking = "'occupancy' or 'speed'" if Quantity.COUNT in own else "'count'"
+            raise InputError(f"{place}: there is no column {lacking}{f' for lane {lane}' * bool(lane)}. Add one.")
+    return DetectorColumns(station, column_of(titles, LANE), column_of(titles, LANES), times, measures)
+
+
+def _measure(title: str) -> tuple[str, Quantity | None]:
+    """The lane that the title names, if any, and what is measured."""
+    key = key_of(re.sub(r"[(\[].*?[)\]]", "", title))
+    lane = LANE_IN_TITLE.search(key)
+    rest = (key.replace(lane[0], "_", 1) if lane else key).strip("_")
+    found = next((measure for measure, pattern in QUANTITY_TITLES.items() if pattern.fullmatch(rest)), None)
+    return "".join(lane.groups("")) if lane else "", found
 
 
 class _Distinct:

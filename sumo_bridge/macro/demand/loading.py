@@ -11,10 +11,16 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.macro.demand.commodities import Commodities, CorridorVisit, TollPayers, Traveller
-from sumo_bridge.macro.demand.inputs import SumoInputs, load_sumo_inputs
-from sumo_bridge.macro.demand.size import check_size
-from sumo_bridge.macro.demand.stages import Stage, class_factor, stages_of
+from sumo_bridge.macro.demand.commodities import (
+    Commodities,
+    CorridorVisit,
+    Stage,
+    TollPayers,
+    Traveller,
+    class_factor,
+    stages_of,
+)
+from sumo_bridge.macro.demand.inputs import SumoInputs, check_size, load_sumo_inputs
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.totals import by_party
 from sumo_bridge.scenario.scenario import Scenario

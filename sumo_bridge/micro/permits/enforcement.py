@@ -1,30 +1,34 @@
 """Each vehicle's right to the managed lane, under a policy other than the network's own.
 
 Closing a lane strands those in it, so a right belongs to a vehicle, and lasts until the vehicle can leave.
+
+What became of the vehicles without a right of their own: rows for permits.csv, and the cases that get a note.
+
+Which cars break the rule. On each corridor, every vehicle with a right to the lane owes a part of one.
 """
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Set
 from contextlib import suppress
+from enum import StrEnum
+from typing import Any
 
 import numpy as np
 
 from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
 from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.micro.connection import SumoConnection
-from sumo_bridge.micro.permits.inside import LaneCommitment
-from sumo_bridge.micro.permits.lanes import LanePermissions
-from sumo_bridge.micro.permits.permissions import ClassChanges
-from sumo_bridge.micro.permits.register import PermitLog, PermitReason
-from sumo_bridge.micro.permits.toll_collection import TollCollection
-from sumo_bridge.micro.permits.violators import Violators
-from sumo_bridge.micro.sense.admission import Admission, AdmissionReview, AdmissionRules, AdmissionStatus
+from sumo_bridge.micro.permits.permissions import ClassChanges, LaneCommitment, LanePermissions
+from sumo_bridge.micro.permits.toll_collection import Payment, TollCollection
+from sumo_bridge.micro.sense.fleet import Admission, AdmissionReview, AdmissionRules, AdmissionStatus, VehicleType
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
-from sumo_bridge.micro.sense.vehicles import VehicleType
 from sumo_bridge.policy.opening import find_opening, permit_class
 from sumo_bridge.policy.rules import Policy
+from sumo_bridge.results.folder import as_text
 from sumo_bridge.sumo_files.network import ORDINARY, Network
 
 FORK_AHEAD = 200.0  # m. Nearer than this to a junction, a driver cannot get over for another route.
+MOST_OWED = 10.0  # Where there are too few cars to be any, the debt must not pile up.
 
 
 class Enforcement(AdmissionRules):
@@ -270,3 +274,65 @@ class Enforcement(AdmissionRules):
             with suppress(*self._connection.errors):
                 if not vehicle.isRouteValid(name):
                     vehicle.rerouteTraveltime(name, False)
+
+
+class PermitReason(StrEnum):
+    """Why a vehicle without a right of its own may be in the lane."""
+
+    VIOLATOR = "violator"
+    LEAVING = "leaving"
+    PAID = "paid"
+
+
+class PermitLog:
+    def __init__(self) -> None:
+        self._rows: list[tuple[Any, ...]] = []
+        self.kept: set[str] = set()  # Their trips need the lane.
+        self.refused: set[str] = set()  # The lane's class may not drive their route.
+        self.unwilling: set[str] = set()  # They were in a toll lane without having chosen to.
+        self.overstayed: set[str] = set()  # They paid for one zone, and missed their way out before the next.
+
+    def add(self, time: float, name: str, reason: PermitReason) -> None:
+        self._rows.append((time, as_text(name), reason.value, None, None))
+
+    def add_payment(self, payment: Payment) -> None:
+        self._rows.append(
+            (payment.time, as_text(payment.vehicle), PermitReason.PAID.value, payment.zone, payment.price)
+        )
+
+    def take_rows(self) -> list[tuple[Any, ...]]:
+        rows, self._rows = self._rows, []
+        return rows
+
+    def notes(self, payers: Set[str]) -> Iterator[tuple[str, str]]:
+        """A case and a text for each."""
+        if count := len(self.kept):
+            yield "kept", f"{count:,} vehicles kept a right to the managed lane, since their trips cannot do without."
+        if count := len(self.refused):
+            why = "the class that the lane allows may not drive their route"
+            yield "refused", f"{count:,} cars could not be let in: {why}."
+        if count := len((self.unwilling - payers) | self.overstayed):
+            yield "unpaid", f"Vehicles that had not paid for a zone rode free in it until they could leave: {count:,}."
+
+
+class Violators:
+    def __init__(self, per_user: float) -> None:
+        self._per_user = per_user
+        self._owed: dict[int, float] = defaultdict(float)  # By corridor.
+        self._slots: set[int] = set()
+
+    def __contains__(self, slot: int) -> bool:
+        return slot in self._slots
+
+    def count_user(self, corridor: int) -> None:
+        self._owed[corridor] = min(MOST_OWED, self._owed[corridor] + self._per_user)
+
+    def is_due(self, corridor: int) -> bool:
+        return self._owed[corridor] >= 1
+
+    def add(self, slot: int, corridor: int) -> None:
+        self._slots.add(slot)
+        self._owed[corridor] -= 1
+
+    def remove(self, slots: list[int]) -> None:
+        self._slots.difference_update(slots)

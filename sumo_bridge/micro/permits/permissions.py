@@ -1,14 +1,57 @@
-"""Lending a vehicle another class. To SUMO, that is a right to the managed lane, or the loss of one."""
+"""Opening the managed lanes to all, and closing them again.
 
+Lending a vehicle another class. To SUMO, that is a right to the managed lane, or the loss of one.
+
+Whether a vehicle is so far into the managed lane that taking away its right would strand it.
+"""
+
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
-from sumo_bridge.corridor.model import Corridor
+from sumo_bridge.corridor.model import GP, Corridor, Layout
 from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.micro.connection import SumoConnection
-from sumo_bridge.micro.sense.vehicles import VehicleType
+from sumo_bridge.micro.sense.fleet import VehicleType
+from sumo_bridge.micro.sense.positions import PositionTracker
+from sumo_bridge.policy.opening import LaneOpening, VehicleClasses
+from sumo_bridge.sumo_files.config import parse_time
+from sumo_bridge.sumo_files.network import STEERABLE_CLASSES, Network
 
 BY_RECENT_TIMES = 1  # SUMO's routing mode.
+STOPPING = 150.0  # m. Nearer than this to a lane that leads into the managed one, a driver goes on into it.
+SLIVER = 0.01  # m
+
+
+class LanePermissions:
+    def __init__(self, connection: SumoConnection, opening: LaneOpening) -> None:
+        self._lane, self._opening = connection.api.lane, opening
+        self.are_open = False
+        self._waiting: set[str] = set()  # Lanes that have yet to follow. Setting a shut one would lift its closure.
+
+    def follow(self, is_open: bool) -> bool:
+        """Returns whether any lane or line has changed."""
+        switches, self.are_open = is_open != self.are_open, is_open
+        if switches:
+            self._waiting = self._opening.lanes.keys() - self._waiting
+            for (name, side), classes in self._opening.lines.items():
+                now = self._lane.getChangePermissions(name, side)
+                self._lane.setChangePermissions(name, self._changed(now, classes), side)
+        done = [name for name in sorted(self._waiting) if self._set(name)]
+        for name in done:  # SUMO only finds a connection open if it looks again once the lanes at both ends are.
+            self._set(name)
+        self._waiting.difference_update(done)
+        return switches or bool(done)
+
+    def _set(self, name: str) -> bool:
+        allowed = self._lane.getAllowed(name)
+        is_in_use = not STEERABLE_CLASSES.isdisjoint(allowed)
+        if is_in_use:
+            self._lane.setAllowed(name, self._changed(allowed, self._opening.lanes[name]))
+        return is_in_use
+
+    def _changed(self, now: Iterable[str], classes: VehicleClasses) -> list[str]:
+        return sorted(classes.union(now) if self.are_open else set(now) - classes)
 
 
 class ClassChange(NamedTuple):
@@ -82,3 +125,42 @@ class ClassChanges:
                 self._types.copy(self._vehicle.getTypeID(name).partition("@")[0], kind)
                 self._types.setVehicleClass(kind, vehicle_class)
         return self._routing_types[vehicle_class]
+
+
+class LaneCommitment:
+    def __init__(self, connection: SumoConnection, network: Network, layout: Layout, way: set[str]) -> None:
+        """`way` is the managed lanes, and those across junctions that lead into or out of them."""
+        self._connection, self._network, self._way = connection, network, way
+        self._feeding = {name for corridor in layout.corridors for name in _feeding_lanes(network, corridor)}
+        sideways = (connection.api.simulation.getOption(name) for name in ("lateral-resolution", "lanechange.duration"))
+        self._moves_sideways = any(parse_time(value) > 0 for value in sideways)
+
+    def is_committed(self, tracker: PositionTracker, slot: int) -> bool:
+        """In the managed lane, partly so, or about to be led into it."""
+        lane = tracker.lane[slot]
+        place, name = tracker.axis.places[lane], tracker.axis.names[lane]
+        if self._moves_sideways and abs(place.across) == 1 and self._straddles(tracker.names[slot], name):
+            return True
+        if name not in self._feeding:
+            return name in self._way
+        along = (tracker.position[slot] - tracker.axis.start[lane]) / (place.scale or 1.0)
+        return self._network.lane(name).length - along < STOPPING
+
+    def _straddles(self, name: str, lane: str) -> bool:
+        """Whether the vehicle reaches over the edge of its lane, or is on its way there."""
+        api = self._connection.api
+        reach = abs(api.vehicle.getLateralLanePosition(name)) + api.vehicle.getWidth(name) / 2
+        return api.vehicle.getLateralSpeed(name) != 0 or reach > api.lane.getWidth(lane) / 2 + SLIVER
+
+
+def _feeding_lanes(network: Network, corridor: Corridor) -> Iterator[str]:
+    """The GP lanes that lead straight into a managed one."""
+    managed = set(corridor.managed_lanes)
+    for name, place in corridor.lanes.items():
+        if place.group is GP and not place.internal:
+            onward = network.edges[place.edge].outgoing.items()
+            ahead = (
+                f"{edge}_{link.to_lane}" for edge, links in onward for link in links if link.from_lane == place.index
+            )
+            if not managed.isdisjoint(ahead):
+                yield name

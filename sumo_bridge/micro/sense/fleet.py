@@ -1,18 +1,136 @@
-"""Who the vehicles on the corridors are: which are eligible, and the plan that each one's route gives it."""
+"""What a vehicle's type and its entry in the route files say about it.
 
+Who may use the managed lane now. Here the network's permissions say it; `micro.permits` follows other policies.
+
+Who the vehicles on the corridors are: which are eligible, and the plan that each one's route gives it.
+"""
+
+from contextlib import suppress
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.roles import Arrival
 from sumo_bridge.micro.connection import SumoConnection
-from sumo_bridge.micro.sense.admission import AdmissionRules, AdmissionStatus
 from sumo_bridge.micro.sense.passages import Passage
-from sumo_bridge.micro.sense.positions import PositionTracker, grown
+from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot, grown
 from sumo_bridge.micro.sense.route_plans import RoutePlan, RoutePlans
-from sumo_bridge.micro.sense.vehicles import ANY_ARRIVAL, TripEnds, VehicleType, VehicleTypes
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.vehicle_groups import Party
+from sumo_bridge.sumo_files.demand import DeclaredDemand, number_in
 
+SAME_TIME = 1e-6  # s
+ANY_ARRIVAL = Arrival()
+ONE_VEHICLE = "@"  # In SUMO's name for a type that was changed for one vehicle.
 ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver change lanes for the route.
+
+
+class VehicleType(NamedTuple):
+    vehicle_class: str
+    eligible: bool
+    slow_to_act: bool  # Its action step is longer than the simulation's.
+
+
+class VehicleTypes:
+    """Asks SUMO about each vehicle type once, or once a tick where a script may change them."""
+
+    def __init__(self, connection: SumoConnection, layout: Layout) -> None:
+        self._connection, self._layout = connection, layout
+        self._step = connection.api.simulation.getDeltaT()
+        self._known: dict[str, VehicleType] = {}
+        self._strategic: dict[str, bool] = {}
+
+    def __getitem__(self, name: str) -> VehicleType:
+        if name in self._known:
+            return self._known[name]
+        api = self._connection.api.vehicletype
+        vehicle_class, slow = api.getVehicleClass(name), api.getActionStepLength(name) > self._step + SAME_TIME
+        found = VehicleType(vehicle_class, self._layout.is_eligible(name, vehicle_class), slow)
+        if ONE_VEHICLE not in name:  # Such a type changes whenever its vehicle is lent a class, or gives one back.
+            self._known[name] = found
+        return found
+
+    def forget(self) -> None:
+        self._known.clear()
+
+    def is_strategic(self, type_name: str, vehicle: str) -> bool:
+        shared = type_name.partition(ONE_VEHICLE)[0]
+        if shared not in self._strategic:
+            self._strategic[shared] = True
+            with suppress(*self._connection.errors):  # Not every lane change model has it.
+                eagerness = self._connection.api.vehicle.getParameter(vehicle, "laneChangeModel.lcStrategic")
+                self._strategic[shared] = float(eagerness) > 0
+        return self._strategic[shared]
+
+
+class TripEnds:
+    """Where trips end, which only the route files say: TraCI has no getter for it."""
+
+    def __init__(self, demand: DeclaredDemand) -> None:
+        self._demand = demand
+        self._first_routes: dict[str, tuple[str, ...]] = {}  # An arrivalEdge holds only until the route changes.
+
+    def ending(self, vehicle: str, route: tuple[str, ...], index: int) -> tuple[tuple[str, ...], Arrival]:
+        """The edges that the vehicle will still drive, and where on the last one it arrives."""
+        given = self._demand.ends_of(vehicle)
+        if not given:
+            return route[index:], ANY_ARRIVAL
+        edge = number_in(given, "arrivalEdge")
+        if edge is not None and index <= edge < len(route) and self._first_routes.setdefault(vehicle, route) == route:
+            route = route[: int(edge) + 1]
+        return route[index:], Arrival.declared(given)
+
+
+class AdmissionStatus(Enum):
+    BARRED = auto()
+    ADMITTED = auto()
+    LEAVING = auto()  # It has no right to the lane, but is in it or cannot stop before it.
+
+
+class Admission(NamedTuple):
+    status: AdmissionStatus
+    vehicle_class: str  # As SUMO has it now.
+
+
+class AdmissionReview(NamedTuple):
+    slots: list[int]  # Vehicles whose right must be settled again.
+    lanes_changed: bool = False
+
+
+class AdmissionRules:
+    def __init__(self, policy: Policy, seed: int) -> None:
+        self.policy, self._seed = policy, seed
+
+    def party(self, name: str, own: VehicleType) -> Party:
+        return self.policy.people.party(self._seed, name, own.vehicle_class, own.eligible)
+
+    def value_of_time(self, name: str) -> tuple[float, int]:
+        return self.policy.values.of(self._seed, name)
+
+    def paid_by(self, name: str) -> float:
+        return 0.0
+
+    def own_type(self, name: str, seen: VehicleType) -> VehicleType:
+        """The vehicle's type, without what the policy has changed in it."""
+        return seen
+
+    def has_lost_class(self, name: str) -> bool:
+        """Whether a new type has taken away the class that the vehicle was lent. Ask after `own_type`."""
+        return False
+
+    def review(self, tracker: PositionTracker, snapshot: Snapshot, now: float) -> AdmissionReview:
+        """Call it at every look, before any vehicle's right is settled."""
+        return AdmissionReview([])
+
+    def meet(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
+        """By slot, the vehicles whose rights are about to be settled. Some things are quicker for all at once."""
+
+    def settle(self, tracker: PositionTracker, slot: int, own: VehicleType) -> Admission:
+        """For a vehicle that is new, has another type, or is up for review."""
+        return Admission(AdmissionStatus.ADMITTED if own.eligible else AdmissionStatus.BARRED, own.vehicle_class)
 
 
 class Unsteered(Enum):

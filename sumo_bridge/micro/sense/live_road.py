@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 from typing import Any
 
-from sumo_bridge.corridor.detect.changes import redetect, with_limits
 from sumo_bridge.corridor.detect.groups import find_groups
+from sumo_bridge.corridor.detect.layout import redetect, with_limits
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.files import Attributes
 from sumo_bridge.micro.connection import SumoConnection

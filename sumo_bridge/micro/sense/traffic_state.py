@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, Group, LanePlace
 from sumo_bridge.micro.connection import SumoConnection
-from sumo_bridge.micro.sense.admission import AdmissionRules
-from sumo_bridge.micro.sense.fleet import Driver, Fleet
+from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver, Fleet, TripEnds, VehicleTypes
 from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.positions import CorridorAxis, PositionTracker, Snapshot
 from sumo_bridge.micro.sense.route_plans import RoutePlans
-from sumo_bridge.micro.sense.vehicles import TripEnds, VehicleTypes
 from sumo_bridge.sumo_files.demand import TAKEOVER, DeclaredDemand, Feature
 
 

@@ -1,22 +1,46 @@
-"""Bringing each vehicle to where it was told to go: at every look, the hold or request that its lane calls for."""
+"""How lane changes work in a simulation, as far as steering must allow for it.
 
+Bringing each vehicle to where it was told to go: at every look, the hold or request that its lane calls for.
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 from sumo_bridge.corridor.model import NO_REQUEST, Group, LanePlace
 from sumo_bridge.corridor.reach import GraphLane
 from sumo_bridge.corridor.roles import SAME_PLACE, RouteOptions
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import Driver
+from sumo_bridge.micro.sense.passage_tracker import DecisionWindow
 from sumo_bridge.micro.sense.traffic_state import TrafficState
-from sumo_bridge.micro.sense.watch import DecisionWindow
 from sumo_bridge.micro.steer import tuning
-from sumo_bridge.micro.steer.commands import Hold, LaneChangeCommands, LaneRequest
-from sumo_bridge.micro.steer.driving import lane_change_dynamics
-from sumo_bridge.micro.steer.gaps import GapOpening
+from sumo_bridge.micro.steer.commands import GapOpening, Hold, LaneChangeCommands, LaneRequest
+from sumo_bridge.sumo_files.config import parse_time
 
 ONE_STEP = 0.0  # As a duration.
 SHORT_OF = 1.0  # m. A position this far before the end of something is still on it.
+
+
+class LaneChangeDynamics(NamedTuple):
+    step: float
+    has_sublanes: bool
+    time_to_line: float  # From the start of a lane change until the vehicle is across. 0 if changes take no time.
+    gap_patience: float  # How long SUMO is left to open a gap.
+
+
+def lane_change_dynamics(connection: SumoConnection, following_models: Iterable[str]) -> LaneChangeDynamics:
+    simulation = connection.api.simulation
+    has_sublanes = float(simulation.getOption("lateral-resolution")) > 0
+    half_a_change = parse_time(simulation.getOption("lanechange.duration")) / 2
+    has_cacc = "CACC" in (*following_models, simulation.getOption("carfollow.model"))
+    return LaneChangeDynamics(
+        step=simulation.getDeltaT(),
+        has_sublanes=has_sublanes,
+        time_to_line=tuning.SUBLANE_CHANGE if has_sublanes else half_a_change,
+        gap_patience=0.0 if has_cacc else tuning.GAP_PATIENCE,
+    )
 
 
 class Manoeuvre(Enum):

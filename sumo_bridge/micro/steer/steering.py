@@ -1,4 +1,7 @@
-"""One decision per eligible vehicle and interface, held until the vehicle is through."""
+"""One decision per eligible vehicle and interface, held until the vehicle is through.
+
+Vehicles coloured by their decision, for sumo-gui.
+"""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -9,12 +12,11 @@ from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, Access, Group, LanePlace, Role
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import Driver
+from sumo_bridge.micro.sense.passage_tracker import DecisionWindow, PassageEvents
 from sumo_bridge.micro.sense.passages import Passage
 from sumo_bridge.micro.sense.traffic_state import RemovedDriver, TrafficState
-from sumo_bridge.micro.sense.watch import DecisionWindow, PassageEvents
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.allocation import Allocator, Decision, PeriodSplits, Readiness
-from sumo_bridge.micro.steer.colours import Colours
 from sumo_bridge.micro.steer.lane_changes import Instruction, LaneChangeController, Manoeuvre
 from sumo_bridge.micro.steer.rerouting import Rerouting
 from sumo_bridge.results.columns import crossings, ratio
@@ -23,6 +25,14 @@ from sumo_bridge.settings import ControlSettings
 # Bits of SUMO's lane change state: left or right; then blocked in any way, or not looked at.
 WANTS_CHANGE, NO_GAP = 0x6, 0x50007E00
 MANOEUVRES = {Decision.TAKE_GAP: Manoeuvre.TAKE_GAP, Decision.DRAW_NEAR: Manoeuvre.DRAW_NEAR}  # The others make a gap.
+BY_DECISION: dict[tuple[int, int], tuple[int, int, int, int]] = {
+    (GP, MANAGED): (0, 220, 0, 255),
+    (MANAGED, GP): (255, 40, 40, 255),
+    (MANAGED, MANAGED): (0, 200, 255, 255),
+    (GP, GP): (200, 90, 255, 255),
+}
+LEGEND = "green enters the managed lane, red leaves it, blue stays in, violet stays out"
+UNSET = (255, 255, 0, 255)  # What SUMO reports for a vehicle that shows its type's colour.
 
 
 class Steering:
@@ -202,3 +212,19 @@ def _readiness_in(state: int) -> Readiness:
 
 def _bound_for(role: Role) -> Group:
     return GP if role is BOUND_GP else MANAGED
+
+
+class Colours:
+    def __init__(self, connection: SumoConnection) -> None:
+        self._api = connection.api
+        self._own: dict[str, tuple[int, ...]] = {}
+
+    def show(self, name: str, group: int, target: int) -> None:
+        if name not in self._own:
+            own = self._api.vehicle.getColor(name)
+            self._own[name] = self._api.vehicletype.getColor(self._api.vehicle.getTypeID(name)) if own == UNSET else own
+        self._api.vehicle.setColor(name, BY_DECISION[group, target])
+
+    def clear(self, name: str) -> None:
+        if name in self._own:
+            self._api.vehicle.setColor(name, self._own.pop(name))

@@ -8,12 +8,11 @@ from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.sense.fleet import VehicleType
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
-from sumo_bridge.micro.sense.vehicles import VehicleType
-from sumo_bridge.micro.trips.discards import DiscardedVehicles
-from sumo_bridge.micro.trips.follower import TripFollower
-from sumo_bridge.micro.trips.totals import Trip, TripOutcome, TripTotals
-from sumo_bridge.results.run_notes import Note, Topic, dropped_note
+from sumo_bridge.micro.trips.following import DiscardedVehicles, Trip, TripFollower, TripOutcome, TripTotals
+from sumo_bridge.notes import Note, Topic
+from sumo_bridge.results.run_notes import dropped_note
 from sumo_bridge.results.totals import Summary
 from sumo_bridge.sumo_files.config import is_true, parse_time
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature

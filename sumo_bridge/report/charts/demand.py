@@ -10,8 +10,7 @@ from plotly.subplots import make_subplots
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import RampKind, nearest
-from sumo_bridge.report.charts.axes import Axes
-from sumo_bridge.report.charts.style import INK, MODEL_COLOURS, Chart, styled, text
+from sumo_bridge.report.charts.style import INK, MODEL_COLOURS, Axes, Chart, styled, text
 from sumo_bridge.results.reader import Run
 
 MAX_PLACES, MAX_STEPS, COLUMNS = 18, 200, 3

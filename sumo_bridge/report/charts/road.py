@@ -9,8 +9,7 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from sumo_bridge.report.charts.axes import Axes
-from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Chart, styled, text
+from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Axes, Chart, styled, text
 from sumo_bridge.results.columns import RIVALS
 from sumo_bridge.results.reader import Run
 

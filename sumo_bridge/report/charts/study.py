@@ -3,18 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from sumo_bridge.corridor.diagram import lane_diagram, receiving, sending
-from sumo_bridge.report.charts.axes import Axes
-from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Chart, error_bars, styled, text
+from sumo_bridge.report.charts.style import INK, Chart, error_bars, styled, text
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.results.measures import MEASURES
-from sumo_bridge.results.reader import Study, Validation
-from sumo_bridge.settings import DiagramSettings
+from sumo_bridge.results.reader import Study
 
 CHARTED = (
     *("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s", "person_hours", "throughput_veh_h"),
@@ -26,7 +22,6 @@ FOR_DESIGNS = (
 )
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
 SYMBOLS = ("circle", "square-open", "diamond", "triangle-up-open", "x")
-MAX_POINTS = 4000
 PANEL_GAP = 90  # pixels
 
 
@@ -122,51 +117,3 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
             figure.update_yaxes(title=MEASURES[key].symbol or "no unit", **at).update_xaxes(title=text(name), **at)
         figure = styled(figure, height + 30).update_layout(margin_t=100)
         yield Chart(f"Sweep of {name}", "Means over seeds, with 95% intervals.", figure)
-
-
-def fit_charts(validation: Validation, axes: Axes) -> Iterator[Chart]:
-    table, settings = validation.traffic, validation.meta["settings"]
-    table = table.iloc[:: math.ceil(len(table) / MAX_POINTS) | 1]
-    dots = {"mode": "markers", "marker": {"size": 5, "color": "#777777", "opacity": 0.55}}
-    titles = list(GROUP_NAMES.values())
-    flows, diagrams = (make_subplots(1, 2, subplot_titles=titles, horizontal_spacing=0.09) for _ in range(2))
-    limit = settings["thresholds"]["geh"]
-    for column, group in enumerate(GROUP_NAMES, 1):
-        rows, at = table[table["group"] == group], {"row": 1, "col": column, "showlegend": column == 1}
-        if rows.empty:
-            continue
-        seen = rows["sumo_flow_veh_h"]
-        flows.add_scatter(
-            x=seen.tolist(), y=rows["macro_flow_veh_h"].tolist(), name="One cell, 5 minutes", **dots, **at
-        )
-        x = np.linspace(0, seen.max() * 1.05, 40)
-        centre, half = x + limit**2 / 4, limit * np.sqrt(x + limit**2 / 16)
-        band = {"x": [*x, None, *x], "y": [*(centre + half), None, *np.maximum(0, centre - half)]}
-        flows.add_scatter(
-            **band, mode="lines", line={"color": INK, "width": 1, "dash": "dot"}, name=f"GEH = {limit:g}", **at
-        )
-
-        diagrams.add_scatter(
-            x=(rows["sumo_density_veh_km_lane"] * axes.metres / 1000).tolist(),
-            y=(seen / rows["lanes"]).tolist(),
-            name="SUMO, unseen seeds",
-            **dots,
-            **at,
-        )
-        given = DiagramSettings(**settings["diagram"][group])
-        free, critical, capacity, jam = lane_diagram(
-            given, np.array(1.0), given.free_speed_m_s or rows["macro_speed_m_s"].max()
-        )
-        density = np.sort(np.append(np.linspace(0, jam, 60), critical))
-        curve = np.minimum(sending(density, free, critical, capacity), receiving(density, critical, capacity, jam))
-        diagrams.add_scatter(
-            x=density * axes.metres, y=curve * 3600, mode="lines", line={"color": INK}, name="Fitted diagram", **at
-        )
-    flows.update_xaxes(title="SUMO (veh/h)").update_yaxes(title="Cell model (veh/h)")
-    diagrams.update_xaxes(title=f"Density (veh/{axes.length_unit} a lane)").update_yaxes(title="Flow (veh/h a lane)")
-    yield Chart("Flows", "Points between the dotted lines pass.", styled(flows, 380))
-    yield Chart(
-        "Fundamental diagrams",
-        "The diagram in force, over 5-minute means from the seeds that test it.",
-        styled(diagrams, 380),
-    )

@@ -7,8 +7,7 @@ from itertools import cycle
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from sumo_bridge.report.charts.axes import Axes
-from sumo_bridge.report.charts.style import INK, OTHER_COLOURS, Chart, error_bars, styled, text
+from sumo_bridge.report.charts.style import INK, OTHER_COLOURS, Axes, Chart, error_bars, styled, text
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.tolls import BY_VALUE, COSTS, GOALS, best_prices, cost_changes, price_key
 from sumo_bridge.results.measures import MEASURES, QUARTER_NAMES

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sumo_bridge.modes import Simulator
-from sumo_bridge.report.findings.thresholds import AT_STANDARD, STANDARD
 from sumo_bridge.results.measures import MEASURES, Measure, Verdict
+from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD
 from sumo_bridge.results.writer import LogitOrigin
 
 Table = list[list[str]]

@@ -2,14 +2,13 @@
 
 from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.report.findings.designs import design_findings
-from sumo_bridge.report.findings.field import field_findings, survey_finding
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, level, model_sentences
 from sumo_bridge.report.findings.study import study_finding
-from sumo_bridge.report.findings.thresholds import AT_STANDARD
 from sumo_bridge.report.findings.tolls import toll_findings
-from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
+from sumo_bridge.report.findings.validation import behaviour_finding, field_findings, survey_finding, traffic_finding
 from sumo_bridge.results.measures import MEASURES, summary_rows
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
+from sumo_bridge.results.thresholds import AT_STANDARD
 
 
 def is_from_field(result: Result) -> bool:

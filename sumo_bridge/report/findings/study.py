@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from sumo_bridge.modes import Simulator
+from sumo_bridge.notes import Topic
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, model_sentences, more_seeds, point_label
 from sumo_bridge.results.folder import Status
 from sumo_bridge.results.measures import BY_VALUE, MEASURES, Measure, Verdict
 from sumo_bridge.results.reader import Study
-from sumo_bridge.results.run_notes import DROPPED, Topic
+from sumo_bridge.results.run_notes import DROPPED
 
 MISHAPS = ("unfinished_veh", "never_entered_veh", "discarded_veh", "teleports", "collisions")
 CLEAR = (Verdict.LOWER, Verdict.HIGHER)

@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.report.findings.finding import Finding, Table, interval, point_label
-from sumo_bridge.report.findings.thresholds import AT_STANDARD, STANDARD, exact_percent
 from sumo_bridge.results.measures import MEASURES, QUARTER_NAMES, Verdict
 from sumo_bridge.results.reader import Result, Run, Study
 from sumo_bridge.results.statistics import estimate
+from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, exact_percent
 from sumo_bridge.results.totals import SPEED_STANDARD
 
 PRICE_KEYS = ("price", "toll.price")

@@ -14,11 +14,18 @@ from sumo_bridge.files import read_xml, write_xml
 from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.bundle import pack
-from sumo_bridge.scenario.change import whole_road
 from sumo_bridge.scenario.change.carpools import DemandFiles, set_eligible_share
 from sumo_bridge.scenario.change.rules import CarLikeClass, treat_as_cars
 from sumo_bridge.scenario.change.stretch import NewLane, RetrofitEdges, allowed_beside, find_edges
-from sumo_bridge.scenario.change.widen import LaneLink, NetworkXml, Widened, widen
+from sumo_bridge.scenario.change.widen import (
+    LaneLink,
+    NetworkXml,
+    Widened,
+    extend_to_new_lane,
+    left_out,
+    rename_lanes,
+    widen,
+)
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Network, change_attributes, permitted
@@ -45,9 +52,9 @@ def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Pa
         notes += _free_named_lanes(files, stretch)
     else:
         for root in files.roots:
-            whole_road.rename_lanes(root, renamed)
-        whole_road.extend_to_new_lane(files.roots, stretch)
-    notes += [*whole_road.left_out(files.roots, stretch), *_other_carpool_lanes(net, stretch)]
+            rename_lanes(root, renamed)
+        extend_to_new_lane(files.roots, stretch)
+    notes += [*left_out(files.roots, stretch), *_other_carpool_lanes(net, stretch)]
     cars, left_alone = set_eligible_share(files, [CARPOOL], share, set())
     files.write()
     _check(replace(scenario, config=read_config(folder / CONFIG)), stretch)

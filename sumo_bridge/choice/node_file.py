@@ -1,4 +1,7 @@
-"""The node file that `solve` reads, and its solutions."""
+"""The node file that `solve` reads, and its solutions.
+
+The tables that `solve` prints.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +13,7 @@ from pydantic import Field
 import sumo_configs
 from sumo_bridge.choice.models import Model, parse_model
 from sumo_bridge.choice.node import Node, Solution, check_splits
-from sumo_bridge.choice.solve import checked_nodes, solve_nodes
+from sumo_bridge.choice.solve import checked_nodes, solve_nodes, trace_balancing
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
 from sumo_bridge.schema import Document, validated
@@ -19,6 +22,7 @@ from sumo_bridge.settings import Settings
 EXAMPLE = Path(sumo_configs.__file__).with_name("nodes") / "table1.toml"
 AXES = {"inputs": "input", "outputs": "output", "classes": "class"}
 MAX_SIZE = 50  # Inputs, outputs or classes.
+Table = list[list[str]]
 
 
 class NodeFile(Document):
@@ -74,3 +78,35 @@ def read_node(path: Path) -> tuple[Node, Names]:
             )
         names.append(given or [f"{singular} {k + 1}" for k in range(size)])
     return node, Names(*names)
+
+
+def solution_table(solved: SolvedNode) -> Table:
+    """A column for each model: the splits that were open, each output's load, and the iterations."""
+    node, names, models, solutions = solved
+    rows = [["", *(model.name for model in models)]]
+    for i, c, j in np.argwhere(np.isnan(node.known[0].transpose(0, 2, 1))):
+        rows.append([_movement(names, i, j, c), *(f"{solution.splits[0, i, j, c]:.6f}" for solution in solutions)])
+    for j, (name, supply) in enumerate(zip(names.outputs, node.supply[0], strict=True)):
+        loads = ((solution.splits[0, :, j] * node.demand[0]).sum() for solution in solutions)
+        rows.append([f"demand/supply: {name}", *(f"{load / supply:.3f}" if supply else "no supply" for load in loads)])
+    return [*rows, ["iterations", *map(_iterations, solutions)]]
+
+
+def trace_table(solved: SolvedNode, model: Model) -> Table:
+    """A row for each iteration of balancing."""
+    rows = [["k", "Assigned", "mu+", "mu-", "Split added"]]
+    for k, (largest, smallest, i, j, c, added) in enumerate(trace_balancing(model, solved.node)):
+        ratios = f"{largest:.6f}", f"{smallest:.6f}"
+        if i < 0:
+            rows.append([str(k), "the rest is shared out", *ratios, ""])
+        else:
+            rows.append([str(k), _movement(solved.names, int(i), int(j), int(c)), *ratios, f"{added:.6f}"])
+    return rows
+
+
+def _movement(names: Names, i: int, j: int, c: int) -> str:
+    return f"{names.classes[c]}: {names.inputs[i]} -> {names.outputs[j]}"
+
+
+def _iterations(solution: Solution) -> str:
+    return f"{solution.iterations[0]}{'' if solution.converged[0] else ' (not converged)'}"

@@ -1,0 +1,205 @@
+"""Adding up trips, whether they come from SUMO's trip file or were followed step by step.
+
+Trips followed through TraCI, for when SUMO's trip file cannot be had. Time lost is not known this way.
+
+Vehicles that SUMO drops under max-depart-delay. They appear in none of its outputs.
+"""
+
+from array import array
+from collections import Counter
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.sense.fleet import AdmissionRules
+from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
+from sumo_bridge.policy.vehicle_groups import QUARTERS, Party
+from sumo_bridge.results.totals import Summary, Trips, share
+from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
+
+MIN_WAIT = 1.0  # s. A vehicle that is due between two steps has not queued.
+SAME_TIME = 1e-6  # s
+
+
+class TripOutcome(Enum):
+    ARRIVED = auto()
+    UNFINISHED = auto()  # Still on the road, or taken off it.
+    NEVER_ENTERED = auto()
+    DISCARDED = auto()
+
+
+class Trip(NamedTuple):
+    party: Party
+    ending: TripOutcome
+    entered: float  # The time; for one that never did, the end of the run.
+    waited: float  # To enter.
+    duration: float = 0.0
+    time_loss: float = 0.0
+    vehicle: str = ""  # Empty for one that was never seen.
+
+
+class TripTotals:
+    def __init__(self, admission: AdmissionRules) -> None:
+        self._admission = admission
+        self._by_value = [[0.0, 0.0, 0.0] for _ in range(QUARTERS)]  # Ineligible vehicles, their time and their cost.
+        self._sums = [[0.0, 0.0, 0.0] for _ in Party]  # Vehicles, time and delay.
+        self._times = array("d")
+        self.endings = dict.fromkeys(TripOutcome, 0.0)
+        self._waits = array("d")  # When each wait to enter ended, and how long it was.
+
+    def add(self, trip: Trip, vehicles: float = 1) -> None:
+        sums = self._sums[trip.party]
+        sums[0] += vehicles
+        sums[1] += vehicles * (trip.waited + trip.duration)
+        sums[2] += vehicles * (trip.waited + trip.time_loss)
+        self._times.extend([trip.waited + trip.duration] * round(vehicles))
+        if trip.party is Party.INELIGIBLE and trip.vehicle:
+            self._add_by_value(trip.vehicle, trip.waited + trip.duration)
+        self.endings[trip.ending] += vehicles
+        if trip.waited >= MIN_WAIT and trip.ending is not TripOutcome.DISCARDED:
+            self._waits.extend((trip.entered, trip.waited))
+
+    def summary(self) -> Summary:
+        count, time, delay = np.array(self._sums).T
+        left = self.endings[TripOutcome.UNFINISHED], self.endings[TripOutcome.NEVER_ENTERED]
+        figures = Trips(count, time, delay, *left, self._longest_backlog()).summary(self._admission.policy.people)
+        for k, (vehicles, seconds, cost) in enumerate(self._by_value, 1):
+            figures |= {
+                f"mean_trip_quarter{k}_s": share(seconds, vehicles),
+                f"mean_cost_quarter{k}": share(cost, vehicles),
+            }
+        slowest = float(np.percentile(self._times, 95)) if self._times else None
+        return figures | {"p95_trip_s": slowest, "discarded_veh": round(self.endings[TripOutcome.DISCARDED])}
+
+    def _add_by_value(self, vehicle: str, time: float) -> None:
+        value, quarter = self._admission.value_of_time(vehicle)
+        sums = self._by_value[quarter]
+        sums[0] += 1
+        sums[1] += time
+        sums[2] += value * time + self._admission.paid_by(vehicle)
+
+    def _longest_backlog(self) -> int:
+        """As each wait begins, those that have begun less those that have ended."""
+        ended, waited = np.array(self._waits).reshape(-1, 2).T
+        began = np.sort(ended - waited)
+        return int((np.arange(1, len(began) + 1) - np.searchsorted(np.sort(ended), began, "right")).max(initial=0))
+
+
+class TripFollower:
+    def __init__(self, connection: SumoConnection, state: TrafficState, totals: TripTotals) -> None:
+        self._connection, self._state = connection, state
+        self._simulation, self._vehicle = connection.api.simulation, connection.api.vehicle
+        self._step, self._time = self._simulation.getDeltaT(), self._simulation.getTime()
+        self._totals = totals
+        self._under_way: dict[str, Trip] = {}
+        self._arrived: set[str] = set()
+        self.longest_jump = 0.0  # Of the clock, beyond one step. Arrivals within a jump are taken to be in its middle.
+        self._catch_up(self._time)
+
+    def watch(self, now: float) -> None:
+        """Call it whenever SUMO has stepped."""
+        jump, self._time = max(0.0, now - self._time - self._step), now
+        if jump > SAME_TIME:
+            self.longest_jump = max(self.longest_jump, jump + self._step)
+        self.note_arrivals()
+        arrived, self._arrived = self._arrived, set()
+        departed = self._simulation.getDepartedIDList()
+        for name in sorted(arrived & self._under_way.keys()):
+            self._end(name, TripOutcome.ARRIVED, now - self._step - jump / 2)
+        self._start([name for name in departed if name not in arrived])
+        if int(self._simulation.getParameter("", "stats.vehicles.running")) != len(self._under_way):
+            self._catch_up(now - self._step - jump)
+
+    def note_arrivals(self) -> None:
+        self._arrived.update(self._simulation.getArrivedIDList())
+
+    def retype(self, sample: Sample) -> None:
+        """A trip counts under the last type that its vehicle was seen with, as in SUMO's trip file."""
+        fleet, names, admission = self._state.fleet, self._state.tracker.names, self._state.admission
+        for slot in sample.snapshot.new + sample.retyped:
+            if trip := self._under_way.get(names[slot]):
+                self._under_way[names[slot]] = trip._replace(party=admission.party(names[slot], fleet.type_of[slot]))
+
+    def add_waiting(self, names: Sequence[str]) -> None:
+        delays = self._connection.each("vehicle_getDepartDelay", names)
+        for name, party, waited in zip(names, self._parties(names), delays, strict=True):
+            self._totals.add(Trip(party, TripOutcome.NEVER_ENTERED, self._time, waited, vehicle=name))
+
+    def add_unfinished(self) -> None:
+        for name in list(self._under_way):
+            self._end(name, TripOutcome.UNFINISHED, self._time)
+
+    def _start(self, names: Sequence[str]) -> None:
+        each = self._connection.each
+        facts = self._parties(names), each("vehicle_getDeparture", names), each("vehicle_getDepartDelay", names)
+        for name, party, entered, waited in zip(names, *facts, strict=True):
+            if name in self._under_way:  # A script has removed it, and added another of that name.
+                self._end(name, TripOutcome.UNFINISHED, entered - self._step)
+            self._under_way[name] = Trip(party, TripOutcome.UNFINISHED, entered, waited, vehicle=name)
+
+    def _parties(self, names: Sequence[str]) -> list[Party]:
+        types, admission = self._state.fleet.types, self._state.admission
+        kinds = [types[name] for name in list(self._connection.each("vehicle_getTypeID", names))]
+        return [admission.party(name, admission.own_type(name, kind)) for name, kind in zip(names, kinds, strict=True)]
+
+    def _end(self, name: str, ending: TripOutcome, time: float) -> None:
+        trip = self._under_way.pop(name)
+        self._totals.add(trip._replace(ending=ending, duration=time - trip.entered))
+
+    def _catch_up(self, time: float) -> None:
+        """The vehicles that a script removes, or moves onto the road, are in no list."""
+        running = {*self._vehicle.getIDList(), *self._vehicle.getTeleportingIDList()}
+        for name in sorted(self._under_way.keys() - running):
+            self._end(name, TripOutcome.UNFINISHED, time)
+        self._start(sorted(running - self._under_way.keys()))
+
+
+class DiscardedVehicles:
+    def __init__(self, connection: SumoConnection, demand: DeclaredDemand, max_delay: float) -> None:
+        self._connection, self._demand, self._max_delay = connection, demand, max_delay
+        self._by_type: Counter[str] = Counter()
+        vehicle = connection.api.vehicle
+        self._waiting: dict[str, str] = {}  # The type of each vehicle that is loaded and has not entered.
+        self._loaded: list[str] = []  # In this step.
+        self._departed: set[str] = set()
+        self._note_types(sorted(set(vehicle.getLoadedIDList()) - set(vehicle.getIDList())))
+
+    def note_newcomers(self) -> None:
+        self._loaded += self._connection.api.simulation.getLoadedIDList()
+        self._departed.update(self._connection.api.simulation.getDepartedIDList())
+
+    def watch(self) -> None:
+        """Call it after every step."""
+        self.note_newcomers()
+        existing, departed = set(self._connection.api.vehicle.getLoadedIDList()), self._departed
+        loaded = [name for name in dict.fromkeys(self._loaded) if name not in departed]
+        self._loaded, self._departed = [], set()
+        self._note_types([name for name in loaded if name in existing])
+        # A flow's vehicle that is dropped at its first try is never seen, and has its flow's type or mix of types.
+        flows = self._demand.flow_types
+        for flow in (declared_as(name, flows) for name in loaded if name not in existing and name not in self._waiting):
+            self._by_type.update([flows[flow]] if flow else [])
+        self._by_type.update(self._waiting[name] for name in self._waiting.keys() - existing - departed)
+        self._waiting = {
+            name: kind for name, kind in self._waiting.items() if name in existing and name not in departed
+        }
+
+    def add_to(self, totals: TripTotals, is_eligible: Callable[[str], bool]) -> None:
+        """Each counts as a trip as long as the delay."""
+        for name, count in self._by_type.items():
+            for leaf, part in self._demand.leaves(name):
+                totals.add(
+                    Trip(
+                        Party.ELIGIBLE if is_eligible(leaf) else Party.INELIGIBLE,
+                        TripOutcome.DISCARDED,
+                        0.0,
+                        self._max_delay,
+                    ),
+                    count * part,
+                )
+
+    def _note_types(self, names: list[str]) -> None:
+        self._waiting.update(zip(names, self._connection.each("vehicle_getTypeID", names), strict=True))
