@@ -1,11 +1,13 @@
-"""TODO."""
+"""Notes: what a reader must know before using a result. Each has a topic, so that code never has to read its text."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from enum import StrEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 
 class Topic(StrEnum):
+    """The values are stored in result folders, so they never change."""
+
     ROAD = "road"
     SHARE_ERROR = "share_error"
     TELEPORTS = "teleports"
@@ -13,6 +15,7 @@ class Topic(StrEnum):
     UNFINISHED = "unfinished"
     WAITING = "waiting"
     DISCARDED = "discarded"
+    DROPPED = "discarded:dropped"
     UNSTEERED = "unsteered"
     NO_WAY_IN = "no_way_in"
     COUNTS = "counts"
@@ -20,6 +23,7 @@ class Topic(StrEnum):
     WARNING = "sumo_warning"
     CELL_MODEL = "cell_model"
     DEMAND = "demand"
+    DESIGN_DEMAND = "demand:design"  # The designs of a study carry different demand.
     POLICY = "policy"
     CALIBRATION = "calibration"
     INCIDENTS = "incidents"
@@ -38,17 +42,32 @@ class Note(NamedTuple):
         return f"{self.topic}:{self.case}" if self.case else str(self.topic)
 
 
-def as_record(notes: Iterable[Note]) -> dict[str, list[str]]:
+class NotesRecord(TypedDict):
+    """Notes, as a result's record stores them."""
+
+    notes: list[str]
+    note_kinds: list[str]
+
+
+def as_record(notes: Iterable[Note]) -> NotesRecord:
     listed = list(notes)
     return {"notes": [note.text for note in listed], "note_kinds": [note.kind for note in listed]}
 
 
-def stored_notes(record: dict[str, Any]) -> list[Note]:
-    """The first release kept only those on the road."""
+def stored_notes(record: Mapping[str, Any]) -> list[Note]:
+    """The notes of a result's record. The first release stored only those on the road."""
     if "note_kinds" not in record:
         return road_notes(record["layout"]["notes"])
-    kinds = (kind.partition(":") for kind in record["note_kinds"])
-    return [Note(Topic(topic), text, case) for (topic, _, case), text in zip(kinds, record["notes"], strict=True)]
+    return [_stored_note(kind, text) for kind, text in zip(record["note_kinds"], record["notes"], strict=True)]
+
+
+def has_note(record: Mapping[str, Any], topic: Topic) -> bool:
+    return any(note.topic is topic for note in stored_notes(record))
+
+
+def _stored_note(kind: str, text: str) -> Note:
+    topic = max((topic for topic in Topic if f"{kind}:".startswith(f"{topic}:")), key=len)
+    return Note(topic, text, kind[len(topic) + 1 :])
 
 
 def road_notes(texts: Iterable[str]) -> list[Note]:

@@ -1,36 +1,37 @@
-"""The setting `flow_limits` on a layout: the cells whose outflow is limited, and by how much at a given time."""
+"""The setting `flow_limits` as a control: the most that may leave some cells, by time."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from sumo_bridge.corridor.model import GROUPS, Layout
+from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.interface import LIMITED, Actions, Control, FlowLimits
+from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import FlowLimit
 
-LIMITED = (*GROUPS, "all")
-ALL = LIMITED.index("all")
 
+class FlowLimitControl(Control):
+    """Where several limits hold at once, the least applies."""
 
-class FlowLimits:
+    needs_measurements = False
+
     def __init__(self, layout: Layout, limits: Sequence[FlowLimit]) -> None:
-        self._placed = [(_cell_before(layout, limit), limit) for limit in limits]
-        self.cells = sorted({cell for cell, _ in self._placed})
-        self.end = max((limit.time_s[-1] for limit in limits), default=0.0)
-
-    def at(self, times: NDArray[Any]) -> NDArray[Any]:
-        """[time, limited cell, GP or managed or all] in veh/s. Infinite where no limit holds; of several, the least."""
-        flows = np.full((len(times), len(self.cells), len(LIMITED)), np.inf)
-        for cell, limit in self._placed:
+        cells = [cell_before(layout, limit) for limit in limits]
+        self._cells = sorted(set(cells))
+        self._changes = np.unique([-np.inf, *(time for limit in limits for time in limit.time_s)])
+        self._flows = np.full((len(self._changes), len(self._cells), len(LIMITED)), np.inf)  # From each change on.
+        for cell, limit in zip(cells, limits, strict=True):
             by_period = np.array([np.inf, *limit.flow_veh_h, np.inf]) / 3600
-            own = flows[:, self.cells.index(cell), LIMITED.index(limit.group)]
-            np.minimum(own, by_period[np.searchsorted(limit.time_s, times, "right")], out=own)
-        return flows
+            own = self._flows[:, self._cells.index(cell), LIMITED.index(limit.group)]
+            np.minimum(own, by_period[np.searchsorted(limit.time_s, self._changes, "right")], out=own)
+
+    def actions(self, times: Array) -> Actions:
+        flows = self._flows[np.searchsorted(self._changes, times, "right") - 1]
+        return Actions(flow_limits=FlowLimits(self._cells, flows))
 
 
-def _cell_before(layout: Layout, limit: FlowLimit) -> int:
+def cell_before(layout: Layout, limit: FlowLimit) -> int:
     names = [corridor.id for corridor in layout.corridors]
     if limit.corridor not in names:
         raise InputError(f"corridor.flow_limits: no corridor '{limit.corridor}'. {suggest(limit.corridor, names)}")

@@ -83,7 +83,7 @@ class CtmTrials(NamedTuple):
         for loading in self.loadings:
             result = simulate(self.layout, loading, settings, self.model.fresh())
             outcome.series.append(Series(result.times, result.durations, result.traffic))
-            outcome.trip_times.append(float(result.trips.time.sum() / result.trips.count.sum()))
+            outcome.trip_times.append(result.trips.vehicles.mean_time or 0.0)
         return outcome
 
 

@@ -15,16 +15,20 @@ class BottleneckCapacities(NamedTuple):
     with_exits: Array  # The limit is on all that leaves the cell before.
 
 
-class Passes(NamedTuple):
-    """Who may use the managed lane, as arrays [interface, class]. A toll changes them between periods."""
+class ControlInputs(NamedTuple):
+    """What the controls have decided, for the periods of one call of the kernels."""
 
-    admitted: Array  # The share that has its role. The rest keep out of the managed lane, or leave it.
-    becomes: Array  # [interface, group, class], the class of those that come out in that group.
-    entered: Array  # The vehicles that have come out in the managed lane, since it was last set to 0.
+    first_period: int
+    limited_cells: Array  # Those that have a flow limit at their end.
+    flow_limits: Array  # [period from the first, limited cell, GP or managed or all], veh/s
+    admitted: Array  # [interface, class], the share that has its role. The rest keep out of the lane, or leave it.
+    becomes: Array  # [interface, group, class], the class of those that come out in that group. Paying changes it.
 
 
 class CtmRoad(NamedTuple):
-    """What does not change. Arrays are [cell] or [cell, group] unless noted."""
+    """What is fixed during one phase of a run. No control changes it.
+
+    Arrays are [cell] or [cell, group] unless noted."""
 
     step: float
     steps_per_period: int
@@ -41,8 +45,6 @@ class CtmRoad(NamedTuple):
     capacity: Array  # Per lane.
     jam_density: Array
     limits: BottleneckCapacities
-    metered: Array  # The cells that have a flow limit at their end.
-    meter_flows: Array  # [period, metered cell, GP or managed or all], veh/s
     begins: Array  # The first cell of a corridor.
     ends: Array
     joined: Array  # The managed lane goes on into the next cell.
@@ -56,8 +58,8 @@ class CtmRoad(NamedTuple):
     role: Array  # [interface, class]
     exits: Array  # [cell, class]
     may_be_managed: Array
-    passes: Passes
-    party: Array  # [cell, class]
+    has_right: Array  # [interface, class], 0 for a class that the policy bars from the managed lane, and else 1.
+    occupancy: Array  # [cell, class]
     nodes: InterfaceNodes
     cells: CellArrays
 
@@ -70,6 +72,7 @@ class CtmState(NamedTuple):
     mean_vehicles: Array  # [cell, group]
     mean_speeds: Array  # [cell, group], summed over the vehicles
     mean_weight: Array  # [1]
+    entered: Array  # [interface, class], those that have come out in the managed lane since it was last set to 0.
 
 
 class CtmLog(NamedTuple):
@@ -87,7 +90,7 @@ class CtmLog(NamedTuple):
     iterations: Array
     converged: Array
     outcomes: Array  # [interface, role, from group, to group]
-    class_time: Array  # [party], vehicle-seconds in cells and queues
-    class_free_time: Array  # [party], what the same distance takes at the free speed
+    vehicle_time: Array  # [occupancy class], vehicle-seconds in cells and queues
+    free_flow_time: Array  # [occupancy class], what the same distance takes at the free speed
     exited: Array  # [class]
     backlog: Array

@@ -1,96 +1,142 @@
-"""A toll in the cell model: each period, the share of each class that is willing at each interface.
+"""The adapter between the traffic controls and the cell transmission model (CTM).
 
-What the choice model is told when the hours or a schedule change many vehicles' rights at once.
+Flow limits go to the kernels as they are. Prices become the share of each commodity that is willing to pay at each
+interface. A period has the actions that apply in its middle.
 """
+
+from collections import defaultdict
 
 import numpy as np
 
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.tolls import Market, Period
-from sumo_bridge.corridor.model import CHOOSING, GP, INELIGIBLE, MANAGED, Layout
+from sumo_bridge.controls.interface import LIMITED, Control, FlowLimits, Measurements, Tables, Takings
+from sumo_bridge.controls.tolls import WillingnessToPay
+from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Layout
 from sumo_bridge.corridor.nodes import NO_CELL, redistribute_roles
-from sumo_bridge.macro.arrays import CtmRoad, CtmState
+from sumo_bridge.macro.arrays import ControlInputs, CtmRoad, CtmState
 from sumo_bridge.macro.demand.commodities import TollPayers
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.policy.vehicle_groups import ValuesOfTime
 from sumo_bridge.results.columns import Columns, Traffic, ratio
-from sumo_bridge.results.totals import Summary
 from sumo_bridge.settings import Settings
 
+TIME_DECIMALS = 6
 
-class Booths:
-    def __init__(self, layout: Layout, loading: Loading, settings: Settings, model: Model) -> None:
-        self._market, self._values = Market(layout, settings, model, loading.begin), ValuesOfTime(settings.toll)
-        self._customers, self._paying = loading.customers, 0.0
+
+class CtmControlAdapter:
+    """Gives the controls the CTM's measurements, and turns what they decide into inputs for the kernels."""
+
+    def __init__(self, controls: Control, layout: Layout, loading: Loading, settings: Settings, model: Model) -> None:
+        self.controls, self._tolls = controls, None
+        controls.start(loading.begin)
+        if (prices := controls.actions(np.array([loading.begin])).prices) is not None:
+            drivers = WillingnessToPay(layout, settings, model, prices[0])
+            self._tolls = _TollFlows(drivers, layout, loading.customers, ValuesOfTime(settings.toll))
+        self._rows: dict[str, list[Columns]] = defaultdict(list)
+
+    @property
+    def tables(self) -> Tables:
+        return {
+            name: {column: np.concatenate([rows[column] for rows in periods]) for column in periods[0]}
+            for name, periods in self._rows.items()
+        }
+
+    def inputs(self, road: CtmRoad, state: CtmState, first_period: int, middles: Array, is_open: bool) -> ControlInputs:
+        """For the periods that have these middles. If the controls need measurements, it is one period at a time."""
+        prices, limits = self.controls.actions(middles)
+        cells, flows = limits or FlowLimits([], np.zeros((len(middles), 0, len(LIMITED))))
+        interfaces, commodities = road.has_right.shape
+        unchanged = np.tile(np.arange(commodities), (interfaces, 2, 1))
+        inputs = ControlInputs(first_period, np.array(cells, np.int64), flows, road.has_right.copy(), unchanged)
+        if self._tolls and prices is not None:
+            self._tolls.start_period(road, state, inputs, prices[0], is_open)
+        return inputs
+
+    def observe(self, begin: float, duration: float, traffic: Traffic, state: CtmState, splits: Array) -> None:
+        """Take the period that has ended."""
+        takings, vehicles = self._tolls.takings(state) if self._tolls else None, state.vehicles.sum(axis=(1, 2))
+        period = Measurements(begin, duration, traffic.flow[0], traffic.density[0], traffic.speed[0], vehicles, takings)
+        for name, rows in self.controls.observe(period).items():
+            self._rows[name].append(rows)
+        if (
+            self._tolls
+            and (prices := self.controls.actions(middles_of(np.array([begin]), duration)).prices) is not None
+        ):
+            self._tolls.drivers.observe(period)
+            self._tolls.drivers.follow_splits(splits)
+            self._tolls.drivers.post(prices[0])  # So only a step of a schedule is news in the next period.
+
+
+def middles_of(begins: Array, durations: Array | float) -> Array:
+    """Rounded, so that a change that falls on the middle of a period always counts for that period."""
+    return np.round(begins + durations / 2, TIME_DECIMALS)
+
+
+class _TollFlows:
+    """The shares that pay a toll, and what they pay."""
+
+    def __init__(
+        self, drivers: WillingnessToPay, layout: Layout, payers: list[TollPayers], values: ValuesOfTime
+    ) -> None:
+        self.drivers, self._zones, self._values = drivers, drivers.zones, values
+        self._payers = self._in_force = payers  # The second is empty while the lane is open to all.
         self._cells = [slice(k, k + len(c.cells)) for k, c in zip(layout.first_cells, layout.corridors, strict=True)]
         self._interfaces = [  # By corridor, in driving order.
             np.array([n for n, (own, _) in enumerate(layout.interfaces) if own == k], int)
             for k in range(len(layout.corridors))
         ]
-        self._ends_zone = self._market.ends_zone
-        self._rows: list[Columns] = []
-        self._timing, self._in_force = (0.0, 0.0), self._customers  # Of the period under way.
 
-    def open_period(self, road: CtmRoad, state: CtmState, begin: float, duration: float, is_open: bool) -> None:
+    def start_period(self, road: CtmRoad, state: CtmState, inputs: ControlInputs, prices: Array, is_open: bool) -> None:
+        """Write who is admitted at these prices into `inputs`."""
         toll_begins = not is_open and not self._in_force
-        self._timing, self._in_force = (begin, duration), [] if is_open else self._customers
-        price_steps = self._market.follow_clock(begin + duration / 2)
-        road.passes.entered[:] = 0.0
-        for customers in self._in_force:
-            self._admit(road, state, customers)
+        self._in_force, price_steps = [] if is_open else self._payers, self.drivers.post(prices)
+        state.entered[:] = 0.0
+        for payers in self._in_force:
+            self._admit(road, state, inputs, payers)
         if self._in_force and (toll_begins or price_steps):
-            follow_rights(road, state)
+            follow_rights(road, state, inputs.admitted)
 
-    def close_period(self, road: CtmRoad, state: CtmState, splits: Array, traffic: Traffic) -> None:
-        market = self._market
-        (payments, revenue), payers = np.zeros((2, len(market.prices))), np.zeros(len(road.length))
-        for customers in self._in_force:
-            own, cells = self._interfaces[customers.corridor], self._cells[customers.corridor]
-            zones, prices = market.zone_after[own], market.prices[market.zone_after[own]] * customers.price_share
-            new = road.passes.entered[own, customers.unpaid] * (prices > 0)
-            paying = new + road.passes.entered[own, customers.paid] * self._ends_zone[own] * (prices > 0)
+    def takings(self, state: CtmState) -> Takings:
+        (payments, revenue), inside = np.zeros((2, len(self.drivers.prices))), np.zeros(len(state.vehicles))
+        new_payers = 0.0
+        for payers in self._in_force:
+            own, cells = self._interfaces[payers.corridor], self._cells[payers.corridor]
+            zones = self._zones.zone_after[own]
+            prices = self.drivers.prices[zones] * payers.toll_share
+            new = state.entered[own, payers.unpaid] * (prices > 0)
+            paying = new + state.entered[own, payers.paid] * self._zones.ends_zone[own] * (prices > 0)
             np.add.at(payments, zones, paying)
             np.add.at(revenue, zones, paying * prices)
-            payers[cells] += state.vehicles[cells, MANAGED, customers.paid]
-            self._paying += new.sum()
-        market.follow_splits(splits[:, GP, MANAGED, CHOOSING])
-        period = Period(*self._timing, traffic.density[0], traffic.speed[0], payers, payments, revenue)
-        self._rows.append(market.close_period(period)[0])
+            inside[cells] += state.vehicles[cells, MANAGED, payers.paid]
+            new_payers += new.sum()
+        return Takings(inside, payments, revenue, new_payers)
 
-    @property
-    def table(self) -> Columns:
-        return {name: np.concatenate([rows[name] for rows in self._rows]) for name in self._rows[0]}
-
-    @property
-    def summary(self) -> Summary:
-        return self._market.summary(self._paying)
-
-    def _admit(self, road: CtmRoad, state: CtmState, customers: TollPayers) -> None:
+    def _admit(self, road: CtmRoad, state: CtmState, inputs: ControlInputs, payers: TollPayers) -> None:
         """Those who have paid are taken to come evenly from the most that were willing upstream."""
-        market, own = self._market, self._interfaces[customers.corridor]
-        _, unpaid, paid, last_cell, price_share = customers
-        willing = self._values.share_from(market.least_value(own, np.array(last_cell), price_share))
+        corridor, unpaid, paid, last_cell, toll_share = payers
+        own = self._interfaces[corridor]
+        willing = self._values.share_from(self.drivers.least_value(own, np.array(last_cell), toll_share))
         present = state.vehicles[road.nodes.upstream[own]].sum(axis=1) * (road.nodes.upstream[own] >= 0)[:, None]
         have_paid = np.nan_to_num(ratio(present[:, paid], present[:, paid] + present[:, unpaid]))
         pool = np.maximum(np.maximum.accumulate(willing), have_paid)
         of_paid = np.nan_to_num(ratio(willing, pool))
         of_unpaid = np.nan_to_num(ratio(willing - of_paid * have_paid, 1 - have_paid), nan=1.0)
-        undeterred, ends_zone = market.undeterred(own, price_share), self._ends_zone[own]
-        road.passes.admitted[own, unpaid] = np.clip(of_unpaid, 0, 1) * undeterred
-        road.passes.admitted[own, paid] = np.where(ends_zone, of_paid * undeterred, 1.0)
-        road.passes.becomes[own, MANAGED, unpaid] = paid
-        road.passes.becomes[own[ends_zone], GP, paid] = unpaid
+        undeterred, ends_zone = self.drivers.undeterred(own, toll_share), self._zones.ends_zone[own]
+        inputs.admitted[own, unpaid] = np.clip(of_unpaid, 0, 1) * undeterred
+        inputs.admitted[own, paid] = np.where(ends_zone, of_paid * undeterred, 1.0)
+        inputs.becomes[own, MANAGED, unpaid] = paid
+        inputs.becomes[own[ends_zone], GP, paid] = unpaid
 
 
-def follow_rights(road: CtmRoad, state: CtmState) -> None:
+def follow_rights(road: CtmRoad, state: CtmState, admitted_shares: Array) -> None:
     """Give the smoothed demands the roles that the vehicles on the corridor have now."""
     corridor_of, roles = np.cumsum(road.begins), np.zeros(state.heading_on.shape)
     for n, cell in enumerate(road.nodes.downstream):
         is_own = corridor_of == corridor_of[cell]
         exits_before = road.exits[:cell][is_own[:cell]].any(axis=0)
         vehicles = state.vehicles[is_own].sum(axis=0) * ~exits_before  # [group, class]
-        admitted = vehicles * road.passes.admitted[n]
+        admitted = vehicles * admitted_shares[n]
         np.add.at(roles[n].T, road.role[n], admitted.T)
         roles[n, :, INELIGIBLE] += (vehicles - admitted).sum(axis=1)
     at_start = road.nodes.upstream == NO_CELL  # Elsewhere, those who join do not choose.

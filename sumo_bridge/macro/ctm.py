@@ -8,12 +8,12 @@ import numpy as np
 from sumo_bridge.choice.balancing import TRACE_COLUMNS
 from sumo_bridge.choice.batch import make_scratch, solve_node
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.flow_limits import ALL
+from sumo_bridge.controls.interface import ALL
 from sumo_bridge.corridor import diagram
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.corridor.nodes import ROLE_COUNT, NodeInputs, SmoothedTraffic, fill_nodes
 from sumo_bridge.jit import kernel, lean_kernel
-from sumo_bridge.macro.arrays import CtmLog, CtmRoad, CtmState
+from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.node_model import serve
 from sumo_bridge.macro.transfer import (
     INPUTS,
@@ -75,12 +75,10 @@ def bottleneck_limits(road: CtmRoad, total: Array, leaving: Array, limit: Array)
 
 
 @lean_kernel
-def apply_flow_limits(road: CtmRoad, period: int, total: Array, leaving: Array) -> None:
-    """For one step: hold the metered cells to their limits. One on all lanes is shared by lanes, as far as needed."""
-    if period >= len(road.meter_flows):
-        return
-    for n in range(len(road.metered)):
-        k, flows = road.metered[n], road.meter_flows[period, n]
+def apply_flow_limits(road: CtmRoad, controls: ControlInputs, period: int, total: Array, leaving: Array) -> None:
+    """For one step: hold cells to their flow limits. One on all lanes is shared by lanes, as far as needed."""
+    for n in range(len(controls.limited_cells)):
+        k, flows = controls.limited_cells[n], controls.flow_limits[period - controls.first_period, n]
         general = min(total[k, GP] * leaving[k, GP], flows[GP.value] * road.step)
         inside = min(total[k, MANAGED] * leaving[k, MANAGED], flows[MANAGED.value] * road.step)
         both = flows[ALL] * road.step
@@ -109,7 +107,7 @@ def make_work(cells: int, classes: int) -> tuple[Array, Array, Array, Array]:
 
 @lean_kernel
 def count_present(
-    vehicles: Array, queues: Array, sources: Array, party: Array, step: float, class_time: Array
+    vehicles: Array, queues: Array, sources: Array, occupancy: Array, step: float, vehicle_time: Array
 ) -> tuple[float, float]:
     """Add a step to everyone's time. Returns the vehicles that remain, and those of them that wait at a source."""
     cells, _, classes = vehicles.shape
@@ -119,7 +117,7 @@ def count_present(
         for c in range(classes):
             waiting = queues[source, c] + queues[source + 1, c] if source >= 0 else 0.0
             present = vehicles[k, GP, c] + vehicles[k, MANAGED, c] + waiting
-            class_time[party[k, c]] += present * step
+            vehicle_time[occupancy[k, c]] += present * step
             remaining += present
             backlog += waiting
     return remaining, backlog
@@ -134,7 +132,14 @@ def update_mean(mean: Array, total: Array, duration: float, smoothing: float) ->
 
 
 @lean_kernel
-def advance(road: CtmRoad, state: CtmState, log: CtmLog, period: int, work: tuple[Array, Array, Array, Array]) -> bool:
+def advance(
+    road: CtmRoad,
+    controls: ControlInputs,
+    state: CtmState,
+    log: CtmLog,
+    period: int,
+    work: tuple[Array, Array, Array, Array],
+) -> bool:
     """Run one control period with the splits in the log. Returns whether any vehicle is left or still to come."""
     cells, _, classes = state.vehicles.shape
     by_cell, by_class, wanted, by_input = work
@@ -152,7 +157,7 @@ def advance(road: CtmRoad, state: CtmState, log: CtmLog, period: int, work: tupl
                 state.queues.flat[n] += road.arrivals[period].flat[n] / steps
         cell_limits(road, state.vehicles, total, leaving, room)
         bottleneck_limits(road, total, leaving, limit)
-        apply_flow_limits(road, period, total, leaving)
+        apply_flow_limits(road, controls, period, total, leaving)
         # Upstream last, so that no vehicle crosses two nodes in a step.
         for k in range(cells - 1, -1, -1):
             for g in range(2):
@@ -163,7 +168,7 @@ def advance(road: CtmRoad, state: CtmState, log: CtmLog, period: int, work: tupl
                         depart(road, state, log, period, k, g, c, count)
                         log.exited[period, c] += count
             offer(road, state, leaving, k, offered, priority)
-            route(road, log.splits[period], k, offered, managed, wanted)
+            route(road, controls, log.splits[period], k, offered, managed, wanted)
             served[:] = 1.0
             if fill_supply(road, k, room, limit, wanted, supply):
                 serve(wanted, supply, priority, served, weight)
@@ -171,9 +176,9 @@ def advance(road: CtmRoad, state: CtmState, log: CtmLog, period: int, work: tupl
                     roles, first = road.role[road.interface[k]], SOURCE if road.begins[k] else UPSTREAM
                     for g in range(2):
                         pass_crossers(roles, first, g, offered, managed, wanted, room[k, g], limit[k, g], served)
-            move(road, state, log, period, k, offered, managed, served)
+            move(road, controls, state, log, period, k, offered, managed, served)
         remaining, backlog = count_present(
-            state.vehicles, state.queues, road.source, road.party, road.step, log.class_time[period]
+            state.vehicles, state.queues, road.source, road.occupancy, road.step, log.vehicle_time[period]
         )
         log.backlog[period] = max(log.backlog[period], backlog)
 
@@ -186,18 +191,18 @@ def advance(road: CtmRoad, state: CtmState, log: CtmLog, period: int, work: tupl
 
 @kernel
 def run_periods(
-    road: CtmRoad, state: CtmState, log: CtmLog, first: int, end: int, kind: int, options: Array
+    road: CtmRoad, controls: ControlInputs, state: CtmState, log: CtmLog, end: int, model_kind: int, options: Array
 ) -> tuple[int, bool]:
     """Run the periods up to `end` with a built-in model. Returns the log's used length and whether the road emptied."""
     scratch, trace = make_scratch(2, 2, ROLE_COUNT), np.empty((0, TRACE_COLUMNS))
     work = make_work(len(road.length), state.queues.shape[1])
-    for p in range(first, end):
+    for p in range(controls.first_period, end):
         sense(road, state, log, p)
         for n in range(len(road.nodes.downstream)):
             log.iterations[p, n], log.converged[p, n] = solve_node(
-                kind, options, log.demand[p, n], log.supply[p, n], road.nodes.priority[n], road.nodes.known[n],
+                model_kind, options, log.demand[p, n], log.supply[p, n], road.nodes.priority[n], road.nodes.known[n],
                 log.speed[p, n], log.density[p, n], road.nodes.eligible[n], log.splits[p, n], scratch, trace,
             )  # fmt: skip
-        if not advance(road, state, log, p, work):
+        if not advance(road, controls, state, log, p, work):
             return p + 1, True
     return end, False

@@ -10,16 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.flow_limits import FlowLimits
 from sumo_bridge.corridor.diagram import FundamentalDiagram, cell_diagrams
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.macro.arrays import BottleneckCapacities, CtmRoad, Passes
+from sumo_bridge.macro.arrays import BottleneckCapacities, CtmRoad
 from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.settings import MacroSettings, Place, Settings, Stretch
 
-LONGEST_LIMIT = 10 * 86_400  # s. No run lasts longer than a week of counts and the time to clear.
 MIN_STEP = 1.0  # s. A cell that is crossed in less is lengthened to that.
 NO_LAST_STEP = 2**62  # For a run that goes on until the road is empty.
 NARROWER = 0.01  # Capacities that differ by less than this share are the same.
@@ -33,15 +31,7 @@ def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Ct
     fastest = np.max([diagram.free_flow_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
     period = settings.control.period_s
     steps = math.ceil(period / max(MIN_STEP, (length[:, 0] / fastest).min()) - 1e-9)  # The CFL condition.
-    limits = FlowLimits(layout, settings.corridor.flow_limits)
-    middles = np.arange(loading.begin + period / 2, min(limits.end, loading.begin + LONGEST_LIMIT), period)
-    grid = _Grid(
-        steps,
-        np.maximum(length[:, 0], fastest * period / steps),
-        _arrivals(layout, loading, settings.macro),
-        np.array(limits.cells, np.int64),
-        limits.at(middles),
-    )
+    grid = _Grid(steps, np.maximum(length[:, 0], fastest * period / steps), _arrivals(layout, loading, settings.macro))
     return [_road(layout, loading, settings, grid, *own) for own in zip(loading.phases, diagrams, strict=True)]
 
 
@@ -49,8 +39,6 @@ class _Grid(NamedTuple):
     steps_per_period: int
     length: Array
     arrivals: Array
-    metered: Array
-    meter_flows: Array
 
 
 def _road(
@@ -87,8 +75,6 @@ def _road(
         capacity=diagram.capacity,
         jam_density=diagram.jam_density,
         limits=limits._replace(free=np.minimum(limits.free, closures), queued=np.minimum(limits.queued, closures)),
-        metered=grid.metered,
-        meter_flows=grid.meter_flows,
         begins=begins,
         ends=np.roll(begins, -1),
         joined=np.array([cell.joined for cell in cells]),
@@ -102,17 +88,11 @@ def _road(
         role=phase.role,
         exits=loading.exits,
         may_be_managed=phase.may_be_managed,
-        passes=_passes(phase),
-        party=loading.party,
+        has_right=1.0 - phase.barred,
+        occupancy=loading.occupancy,
         nodes=nodes,
         cells=shared._replace(length=grid.length),
     )
-
-
-def _passes(phase: Phase) -> Passes:
-    """As without a toll."""
-    interfaces, classes = phase.barred.shape
-    return Passes(1.0 - phase.barred, np.tile(np.arange(classes), (interfaces, 2, 1)), np.zeros(phase.barred.shape))
 
 
 def _open_lanes(built: Layout, now: Layout) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from sumo_bridge.choice.models import Model, parse_model
 from sumo_bridge.choice.node import Array, Solution
+from sumo_bridge.controls.interface import Tables
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.macro.arrays import CtmLog
 from sumo_bridge.macro.demand.inputs import SumoInputs, unmodelled_notes
@@ -21,7 +22,6 @@ from sumo_bridge.macro.simulate import CtmRun, nodes_in, simulate
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, input_notes
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.policy.vehicle_groups import People
 from sumo_bridge.results.columns import (
     OUTCOME_SHAPE,
     Columns,
@@ -30,7 +30,7 @@ from sumo_bridge.results.columns import (
     outcome_columns,
     rival_models,
 )
-from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.measures import MEASURES, summarise
 from sumo_bridge.results.run_notes import occupancy_notes
 from sumo_bridge.results.totals import CorridorTotals, Summary
 from sumo_bridge.results.writer import RunWriter
@@ -39,8 +39,8 @@ from sumo_bridge.scenario.scenario import Scenario
 ROWS_AT_A_TIME = 50_000  # Of a table, as it is written.
 # What a node was given and answered has no value once a run is over. Everything else is then 0.
 OF_NODES = ("demand", "supply", "speed", "density", "splits", "iterations", "converged")
-TAKINGS = ("paying_veh", "revenue")
-OF_TOLLS = (*TAKINGS, "price", "speed_m_s", "density_veh_km_lane", "saving_s")
+COUNTED = ("paying_veh", "revenue")  # The columns of the controls' tables that are 0 once a run is over.
+TIME_COLUMNS = ("time_s", "duration_s")
 AVERAGED = ("passed", "time", "distance", "joined", "outcomes", *OF_NODES)
 
 
@@ -73,8 +73,7 @@ def run_macro(
         writer.follow(rows.layout)
         writer.add_traffic(rows.times, rows.durations, rows.traffic)
         writer.add_interfaces(rows.interfaces)
-    if result.tolls:
-        writer.add_tolls(result.tolls)
+    writer.add_tables(result.tables)
     writer.close(summary, notes=_notes(scenario, inputs, result))
 
 
@@ -83,23 +82,21 @@ def _simulate_all(scenario: Scenario, inputs: SumoInputs, model: Model) -> tuple
     settings, loadings = scenario.settings, load_ensemble(scenario, inputs)
     if len(inputs.seeds) == 1 or not settings.macro.is_random:
         result = simulate(scenario.layout, next(loadings), settings, model)
-        return result, result.toll_summary | result.trips.summary(People(settings)), None
+        return result, summarise(result.trips, *result.control_totals), None
     ensemble = Ensemble()
     for loading in loadings:
         result = simulate(scenario.layout, loading, settings, model.fresh())
-        ensemble.add(
-            result, _corridor_figures(result, model) | result.toll_summary | result.trips.summary(People(settings))
-        )
+        ensemble.add(result, summarise(_corridor_totals(result, model), result.trips, *result.control_totals))
     return ensemble.mean(), ensemble.summary(), ensemble.spread()
 
 
-def _corridor_figures(result: CtmRun, model: Model) -> Summary:
+def _corridor_totals(result: CtmRun, model: Model) -> CorridorTotals:
     totals = CorridorTotals(result.loading.phases[0].layout)
     for rows in _tables(result, model, []):
         totals.follow(rows.layout)
         totals.add_traffic(rows.durations, rows.traffic)
         totals.add_interfaces(rows.interfaces)
-    return totals.summary()
+    return totals
 
 
 def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows]:
@@ -115,8 +112,7 @@ def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows
 
 
 def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[Note]:
-    for case, text in Policy(scenario.settings).notes(inputs.begin, result.times[-1] + result.durations[-1]):
-        yield Note(Topic.POLICY, text, case)
+    yield from Policy(scenario.settings).notes(inputs.begin, result.times[-1] + result.durations[-1])
     yield from input_notes(scenario.notes)
     yield from occupancy_notes(scenario.types, scenario.layout, scenario.settings)
     yield from unmodelled_notes(scenario, inputs)
@@ -139,7 +135,7 @@ class Ensemble:
         self._summaries: list[Summary] = []
         self._runs: list[CtmRun] = []  # Only the longest.
         self._sums: dict[str, Array] = {}
-        self._tolls: dict[str, Array] = {}
+        self._table_sums: dict[tuple[str, str], Array] = {}  # By table and column.
         self._running = np.zeros(0)  # By period.
 
     def add(self, result: CtmRun, summary: Summary) -> None:
@@ -149,9 +145,10 @@ class Ensemble:
         for name in AVERAGED:
             values = getattr(result.log, name).astype(np.float64)
             self._sums[name] = _padded_sum(self._sums.get(name, values[:0]), values)
-        for name, values in (result.tolls or {}).items():
-            if name in OF_TOLLS:
-                self._tolls[name] = _padded_sum(self._tolls.get(name, values[:0]), values)
+        for table, columns in result.tables.items():
+            for name, values in columns.items():
+                if values.dtype.kind == "f" and name not in TIME_COLUMNS:
+                    self._table_sums[table, name] = _padded_sum(self._table_sums.get((table, name), values[:0]), values)
 
     def mean(self) -> CtmRun:
         """The longest run, with the mean of all in the parts of its log that become tables."""
@@ -160,28 +157,23 @@ class Ensemble:
             for name, total in self._sums.items()
         }
         means |= {"iterations": means["iterations"].round().astype(np.int64), "converged": means["converged"] == 1}
-        return replace(self._runs[0], log=CtmLog(**self._runs[0].log._asdict() | means), tolls=self._mean_tolls())
+        return replace(self._runs[0], log=CtmLog(**self._runs[0].log._asdict() | means), tables=self._mean_tables())
 
     def summary(self) -> Summary:
-        means = {key: float(np.mean(values)) if values else None for key, values in self._figures().items()}
-        return {
-            key: round(mean) if mean and MEASURES[key].unit in ("veh", "persons") else mean
-            for key, mean in means.items()
-        }
+        return {key: MEASURES[key].stored(float(np.mean(own)) if own else None) for key, own in self._values().items()}
 
     def spread(self) -> Summary:
         """Each figure's standard deviation over the runs."""
-        return {key: float(np.std(v, ddof=1)) if len(v) > 1 else None for key, v in self._figures().items()}
+        return {key: float(np.std(v, ddof=1)) if len(v) > 1 else None for key, v in self._values().items()}
 
-    def _mean_tolls(self) -> Columns | None:
-        if not (table := self._runs[0].tolls):
-            return None
-        running = self._running.repeat(len(table["zone"]) // len(self._running))
-        return table | {
-            n: total / (len(self._summaries) if n in TAKINGS else running) for n, total in self._tolls.items()
-        }
+    def _mean_tables(self) -> Tables:
+        tables = {table: dict(columns) for table, columns in self._runs[0].tables.items()}
+        for (table, name), total in self._table_sums.items():
+            running = self._running.repeat(len(total) // len(self._running))
+            tables[table][name] = total / (len(self._summaries) if name in COUNTED else running)
+        return tables
 
-    def _figures(self) -> dict[str, list[float]]:
+    def _values(self) -> dict[str, list[float]]:
         return {key: [v for own in self._summaries if (v := own[key]) is not None] for key in self._summaries[0]}
 
 

@@ -1,7 +1,7 @@
 """Running the cell model."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -11,16 +11,17 @@ import numpy as np
 from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.choice.solve import solve_nodes
+from sumo_bridge.controls.combined import controls_for
+from sumo_bridge.controls.interface import Control, Tables
 from sumo_bridge.corridor.model import ROLES, Layout
 from sumo_bridge.macro import ctm
-from sumo_bridge.macro.arrays import CtmLog, CtmRoad, CtmState
-from sumo_bridge.macro.controls import Booths, follow_rights
+from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
+from sumo_bridge.macro.controls import CtmControlAdapter, follow_rights, middles_of
 from sumo_bridge.macro.demand.inputs import most_periods
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.road import build_roads
-from sumo_bridge.policy.vehicle_groups import Party
-from sumo_bridge.results.columns import OUTCOME_SHAPE, Columns, Traffic, ratio
-from sumo_bridge.results.totals import Summary, Trips
+from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, ratio
+from sumo_bridge.results.totals import TripSums, TripTotals
 from sumo_bridge.settings import MacroSettings, Settings
 
 CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. The log grows to each in turn.
@@ -33,8 +34,8 @@ class CtmRun:
     log: CtmLog
     loading: Loading
     options: MacroSettings
-    tolls: Columns | None = None  # tolls.csv
-    toll_summary: Summary = field(default_factory=dict)
+    tables: Tables = field(default_factory=dict)  # Those of the controls.
+    control_totals: list[object] = field(default_factory=list)
 
     @property
     def road(self) -> CtmRoad:
@@ -66,50 +67,60 @@ class CtmRun:
         density = np.nan_to_num(ratio(time / durations, lane_metres))
         return Traffic(passed / durations, density, speed, self.log.joined[periods] / durations)
 
-    def pieces(self, longest: int) -> Iterator[tuple[int, slice]]:
+    def pieces(self, longest: int, first_period: int = 0) -> Iterator[tuple[int, slice]]:
         """The periods in pieces that lie within one phase, each with that phase's index."""
-        for k, first, end in _phase_spans(self.loading, 0, len(self.log.backlog)):
+        for k, first, end in _phase_spans(self.loading, first_period, len(self.log.backlog)):
             yield from ((k, slice(start, min(end, start + longest))) for start in range(first, end, longest))
 
     @property
-    def trips(self) -> Trips:
-        slower = self.loading.outside_driving * (1 / self.options.outside_speed_factor - 1)
-        time = self.log.class_time.sum(axis=0) + slower + self.options.outside_delay_s * self.loading.trips
-        delay = np.maximum(0.0, time - self.log.class_free_time.sum(axis=0))
+    def trips(self) -> TripTotals:
+        options, sums = self.options, {}
+        on_corridors, at_free_flow = self.log.vehicle_time.sum(axis=0), self.log.free_flow_time.sum(axis=0)
+        for k, (occupancy, outside) in enumerate(self.loading.outside.items()):
+            slower = outside.driving_time * (1 / options.outside_speed_factor - 1)
+            time = on_corridors[k] + slower + options.outside_delay_s * outside.count
+            sums[occupancy] = TripSums(outside.count, time + outside.time, max(0.0, time - at_free_flow[k]))
         left = self.state.vehicles.sum(), self.state.queues.sum() + self.loading.shut_out
-        return Trips(self.loading.trips, time + self.loading.outside_time, delay, *left, self.log.backlog.max())
-
-
-Hook = Callable[[CtmRun, int], None]  # Takes the run so far, and the number of a period.
+        return TripTotals(sums, *left, self.log.backlog.max())
 
 
 def simulate(
-    layout: Layout, loading: Loading, settings: Settings, model: Model, before_period: Hook | None = None
+    layout: Layout, loading: Loading, settings: Settings, model: Model, controls: Control | None = None
 ) -> CtmRun:
+    """Run until the road is empty, or the loading ends. By default, the controls are those of the settings."""
     roads, period = build_roads(layout, loading, settings), settings.control.period_s
-    road = roads[0]
+    road, occupancy_classes = roads[0], len(loading.outside)
     most = min(math.ceil(road.last_step / road.steps_per_period), most_periods(layout, road.arrivals[0].size))
-    state, log, used = _empty_state(road)._replace(vehicles=loading.present.copy()), _empty_log(road, 0), 0
-    booths = Booths(layout, loading, settings, model) if settings.policy.rule == "toll" else None
+    state = _empty_state(road)._replace(vehicles=loading.present.copy())
+    log, used = _empty_log(road, occupancy_classes, 0), 0
+    adapter = CtmControlAdapter(controls or controls_for(layout, settings), layout, loading, settings, model)
     for clearing in CLEARING_TIMES:
         periods = int(min(most, len(road.arrivals) + math.ceil(clearing / period)))
-        earlier, log = log, _empty_log(road, periods)
+        earlier, log = log, _empty_log(road, occupancy_classes, periods)
         for old, new in zip(earlier, log, strict=True):
             new[:used] = old
-        for k, first, end in _phase_spans(loading, used, periods):
-            if _opens_or_closes(loading, k, first):
-                follow_rights(roads[k], state)
-            if booths or before_period:
-                so_far = CtmRun(roads, state, log, loading, settings.macro)
-                used, empty = _run_singly(so_far, k, range(first, end), model, booths, before_period)
-            else:
-                used, empty = _run(roads[k], state, log, first, end, model)
-            if empty:
-                break
+        used, empty = _run_on(CtmRun(roads, state, log, loading, settings.macro), used, model, adapter)
         if empty or periods == most:
             break
     log = CtmLog(*(values[:used] for values in log))
-    return CtmRun(roads, state, log, loading, settings.macro, *((booths.table, booths.summary) if booths else ()))
+    return CtmRun(roads, state, log, loading, settings.macro, adapter.tables, adapter.controls.totals())
+
+
+def _run_on(run: CtmRun, first: int, model: Model, adapter: CtmControlAdapter) -> tuple[int, bool]:
+    """From a period to the end of the log. Returns the periods used, and whether the road has emptied."""
+    has_feedback, state, log = adapter.controls.needs_measurements, run.state, run.log
+    for phase, periods in run.pieces(1 if has_feedback else len(run.times), first):
+        road, is_open = run.roads[phase], run.loading.phases[phase].is_open
+        if _opens_or_closes(run.loading, phase, periods.start):
+            follow_rights(road, state, road.has_right)
+        begins, durations = run.times[periods], run.durations[periods]
+        inputs = adapter.inputs(road, state, periods.start, middles_of(begins, durations), is_open)
+        used, empty = _run_periods(road, inputs, state, log, periods.stop, model)
+        if has_feedback:
+            adapter.observe(begins[0], durations[0], run.traffic_in(periods, road), state, log.splits[periods.start])
+        if empty:
+            return used, True
+    return len(run.times), False
 
 
 def _opens_or_closes(loading: Loading, phase: int, period: int) -> bool:
@@ -136,10 +147,11 @@ def _empty_state(road: CtmRoad) -> CtmState:
         mean_vehicles=np.zeros((cells, 2)),
         mean_speeds=np.zeros((cells, 2)),
         mean_weight=np.zeros(1),
+        entered=np.zeros(road.has_right.shape),
     )
 
 
-def _empty_log(road: CtmRoad, periods: int) -> CtmLog:
+def _empty_log(road: CtmRoad, occupancy_classes: int, periods: int) -> CtmLog:
     cells, classes = road.exits.shape
     interfaces, roles = len(road.nodes.downstream), len(ROLES)
     return CtmLog(
@@ -155,8 +167,8 @@ def _empty_log(road: CtmRoad, periods: int) -> CtmLog:
         iterations=np.zeros((periods, interfaces), np.int64),
         converged=np.zeros((periods, interfaces), bool),
         outcomes=np.zeros((periods, interfaces, *OUTCOME_SHAPE)),
-        class_time=np.zeros((periods, len(Party))),
-        class_free_time=np.zeros((periods, len(Party))),
+        vehicle_time=np.zeros((periods, occupancy_classes)),
+        free_flow_time=np.zeros((periods, occupancy_classes)),
         exited=np.zeros((periods, classes)),
         backlog=np.zeros(periods),
     )
@@ -174,35 +186,17 @@ def nodes_in(road: CtmRoad, log: CtmLog, periods: slice) -> Node:
     return Node(demand, supply, priority, known, speed, density, eligible)
 
 
-def _run(road: CtmRoad, state: CtmState, log: CtmLog, first: int, end: int, model: Model) -> tuple[int, bool]:
+def _run_periods(
+    road: CtmRoad, inputs: ControlInputs, state: CtmState, log: CtmLog, end: int, model: Model
+) -> tuple[int, bool]:
     """As `ctm.run_periods`, also for a user's model, which compiled code cannot call."""
     if model.kind is not ModelKind.OWN:
-        return ctm.run_periods(road, state, log, first, end, int(model.kind), np.array(model.numbers, np.float64))
+        return ctm.run_periods(road, inputs, state, log, end, int(model.kind), np.array(model.numbers, np.float64))
     work = ctm.make_work(*road.exits.shape)
-    for period in range(first, end):
+    for period in range(inputs.first_period, end):
         ctm.sense(road, state, log, period)
         log.splits[period] = solve_nodes(model, nodes_in(road, log, slice(period, period + 1))).splits
         log.converged[period] = True
-        if not ctm.advance(road, state, log, period, work):
+        if not ctm.advance(road, inputs, state, log, period, work):
             return period + 1, True
     return end, False
-
-
-def _run_singly(
-    run: CtmRun, phase: int, periods: range, model: Model, booths: Booths | None, before_period: Hook | None
-) -> tuple[int, bool]:
-    """Period by period, for what acts between them."""
-    road, is_open = run.roads[phase], run.loading.phases[phase].is_open
-    for period in periods:
-        if before_period:
-            before_period(run, period)
-        if booths:
-            booths.open_period(road, run.state, run.times[period], run.durations[period], is_open)
-        _, empty = _run(road, run.state, run.log, period, period + 1, model)
-        if booths:
-            booths.close_period(
-                road, run.state, run.log.splits[period], run.traffic_in(slice(period, period + 1), road)
-            )
-        if empty:
-            return period + 1, True
-    return periods.stop, False

@@ -17,7 +17,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.choice.rules import net_exchange
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED
 from sumo_bridge.jit import lean_kernel
-from sumo_bridge.macro.arrays import CtmLog, CtmRoad, CtmState, Passes
+from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
 
 INPUTS, OUTPUTS = 4, 3
 UPSTREAM, SOURCE = 0, 2  # Add a lane group to get an input.
@@ -50,7 +50,9 @@ def offer(road: CtmRoad, state: CtmState, leaving: Array, k: int, offered: Array
 
 
 @lean_kernel
-def route(road: CtmRoad, splits: Array, k: int, offered: Array, managed: Array, wanted: Array) -> None:
+def route(
+    road: CtmRoad, controls: ControlInputs, splits: Array, k: int, offered: Array, managed: Array, wanted: Array
+) -> None:
     """Write `managed` and `wanted`.
 
     The interface's splits act on the upstream cell, or on the sources at the start of a corridor.
@@ -63,8 +65,8 @@ def route(road: CtmRoad, splits: Array, k: int, offered: Array, managed: Array, 
             general = inside = 0.0
             for c in range(offered.shape[1]):
                 if road.role[n, c] == CHOOSING:
-                    general += offered[first, c] * road.passes.admitted[n, c]
-                    inside += offered[first + 1, c] * road.passes.admitted[n, c]
+                    general += offered[first, c] * controls.admitted[n, c]
+                    inside += offered[first + 1, c] * controls.admitted[n, c]
             enter, leave = net_exchange(general, inside, enter, leave)
     wanted[:] = 0.0
     for i in range(INPUTS):
@@ -79,7 +81,7 @@ def route(road: CtmRoad, splits: Array, k: int, offered: Array, managed: Array, 
             if road.lanes[k, MANAGED] == 0 or (i == MANAGED and not road.joined[k - 1]):
                 share = 0.0
             elif n >= 0 and i - g == first:
-                role, admitted, known = road.role[n, c], road.passes.admitted[n, c], road.nodes.known
+                role, admitted, known = road.role[n, c], controls.admitted[n, c], road.nodes.known
                 share = (enter if g == GP else 1 - leave) if role == CHOOSING else known[n, g, MANAGED, role]
                 share = admitted * share + (1 - admitted) * known[n, g, MANAGED, BOUND_GP.value]
             else:
@@ -186,25 +188,32 @@ def depart(road: CtmRoad, state: CtmState, log: CtmLog, period: int, k: int, g: 
     state.vehicles[k, g, c] -= count
     log.passed[period, k, g] += count / 2
     log.distance[period, k, g] += count * road.length[k]
-    log.class_free_time[period, road.party[k, c]] += count * road.length[k] / road.free_flow_speed[k, g]
+    log.free_flow_time[period, road.occupancy[k, c]] += count * road.length[k] / road.free_flow_speed[k, g]
 
 
 @lean_kernel
-def note_outcome(
-    passes: Passes, known: Array, role: int, outcomes: Array, n: int, g: int, c: int, count: float, managed: float
-) -> None:
-    """The share `managed` of these vehicles came out of interface n in the managed lane. Only the admitted count."""
-    admitted = passes.admitted[n, c]
-    others_inside = (1 - admitted) * known[n, g, MANAGED, BOUND_GP.value]
+def count_outcome(outcomes: Array, known: Array, admitted: float, count: float, managed: float) -> None:
+    """The share `managed` of these vehicles came out of an interface in the managed lane. Only the admitted count.
+
+    `outcomes` are by the group that they came out in, and `known` has the fixed splits of the group that they came in.
+    """
+    others_inside = (1 - admitted) * known[MANAGED, BOUND_GP.value]
     inside = max(0.0, managed - others_inside)
-    outcomes[role, g, MANAGED] += count * inside
-    outcomes[role, g, GP] += count * (admitted - inside)
-    passes.entered[n, c] += count * managed
+    outcomes[MANAGED] += count * inside
+    outcomes[GP] += count * (admitted - inside)
 
 
 @lean_kernel
 def move(
-    road: CtmRoad, state: CtmState, log: CtmLog, period: int, k: int, offered: Array, managed: Array, served: Array
+    road: CtmRoad,
+    controls: ControlInputs,
+    state: CtmState,
+    log: CtmLog,
+    period: int,
+    k: int,
+    offered: Array,
+    managed: Array,
+    served: Array,
 ) -> None:
     """Carry the flows across the node at the start of cell k."""
     n, first = road.interface[k], SOURCE if road.begins[k] else UPSTREAM
@@ -226,22 +235,14 @@ def move(
             decides = n >= 0 and i - g == first
             for to in range(2):
                 part = count * (managed[i, c] if to == MANAGED else 1 - managed[i, c])
-                state.vehicles[k, to, road.passes.becomes[n, to, c] if decides else c] += part
+                state.vehicles[k, to, controls.becomes[n, to, c] if decides else c] += part
                 log.passed[period, k, to] += part / 2
             if decides:
-                note_outcome(
-                    road.passes,
-                    road.nodes.known,
-                    road.role[n, c],
-                    log.outcomes[period, n],
-                    n,
-                    g,
-                    c,
-                    count,
-                    managed[i, c],
-                )
+                outcomes, known = log.outcomes[period, n, road.role[n, c], g], road.nodes.known[n, g]
+                count_outcome(outcomes, known, controls.admitted[n, c], count, managed[i, c])
+                state.entered[n, c] += count * managed[i, c]
             if n >= 0:  # The means that the choice model will be given.
-                admitted = road.passes.admitted[n, c] if decides else 0.0
+                admitted = controls.admitted[n, c] if decides else 0.0
                 seen = state.heading_on if i < SOURCE else state.joining
                 amount = road.smoothing * (present if i < SOURCE else count / road.step) / road.steps_per_period
                 seen[n, g, road.role[n, c]] += admitted * amount

@@ -12,7 +12,7 @@ from typing import Any, Self
 from traci.step import StepListener
 
 from sumo_bridge.choice.models import parse_model
-from sumo_bridge.controls.tolls import check_toll
+from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path, sha256
@@ -75,7 +75,7 @@ def attach(
     built = read_network(Path(files["net-file"]), demand.class_limits)
     network = with_script_changes(link, built, in_force.corridor)
     layout = detect(network, in_force.corridor)
-    check_toll(layout, in_force)
+    controls_for(layout, in_force)
     facts = {"simulator": Simulator.SUMO, "scenario": option("configuration-file") or files["net-file"], "seed": seed}
     inputs = {"backend": link.backend, "command": None, "input_hashes": {network.path.name: sha256(network.path)}}
     writer = RunWriter(as_path(out, "out"), force, layout, chosen, in_force, **facts, **inputs)

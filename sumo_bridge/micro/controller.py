@@ -7,12 +7,10 @@ import numpy as np
 
 from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.solve import solve_nodes
-from sumo_bridge.controls.tolls import Market
-from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
+from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.connection import SumoConnection
-from sumo_bridge.micro.controls import FlowLimiter
+from sumo_bridge.micro.controls import SumoControlAdapter
 from sumo_bridge.micro.permits.enforcement import Enforcement
-from sumo_bridge.micro.permits.toll_collection import TollCollection
 from sumo_bridge.micro.script_hooks import listen
 from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver
 from sumo_bridge.micro.sense.live_road import LiveRoad
@@ -24,8 +22,6 @@ from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.steering import Steering
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.results.columns import Traffic
-from sumo_bridge.results.totals import Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand
@@ -57,24 +53,18 @@ class RunSetup(NamedTuple):
     colour: bool = False
 
 
-def _permits_and_tolls(
-    connection: SumoConnection, setup: RunSetup, policy: Policy
-) -> tuple[Enforcement | None, TollCollection | None]:
-    if policy.is_plain:
-        return None, None
-    now, tolls = connection.api.simulation.getTime(), None
-    if policy.is_tolled:
-        tolls = TollCollection(Market(setup.layout, setup.settings, setup.model, now), setup.layout, setup.seed, now)
-    unsteered = setup.model.kind is ModelKind.NATIVE
-    return Enforcement(connection, setup.network, setup.layout, policy, setup.seed, tolls, unsteered), tolls
-
-
 class Controller:
     def __init__(self, connection: SumoConnection, setup: RunSetup, writer: RunWriter) -> None:
         self._setup, self._writer = setup, writer
         settings, simulation = setup.settings, connection.api.simulation
         self._policy = Policy(settings)
-        self._enforcement, self._tolls = _permits_and_tolls(connection, setup, self._policy)  # They may open the lanes.
+        self._is_native = setup.model.kind is ModelKind.NATIVE
+        self._controls = SumoControlAdapter(connection, setup.layout, settings, setup.model, setup.seed)
+        self._enforcement = None
+        if not self._policy.is_plain:  # It may open the lanes, so it comes before the road is read.
+            self._enforcement = Enforcement(
+                connection, setup.network, setup.layout, self._policy, setup.seed, self._controls.tolls, self._is_native
+            )
         road = LiveRoad(
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
         )
@@ -82,14 +72,12 @@ class Controller:
         self.state = TrafficState(connection, road, setup.demand, admission, setup.attached)
         self._sensor, self._passages = TrafficSensor(self.state, settings), PassageLog()
         self._passage_tracker = PassageTracker(self.state, self._passages)
-        self._steering, self._is_native = None, setup.model.kind is ModelKind.NATIVE
+        self._steering = None
         self._stop_intercepting: Callable[[], None] | None = None
         if self._enforcement or not self._is_native:
             self._steering = Steering(
                 connection, self.state, settings.control, setup.seed, colour=setup.colour, only_leavers=self._is_native
             )
-        limits = settings.corridor.flow_limits
-        self._flow_limiter = FlowLimiter(connection, setup.layout, limits) if limits else None
         self._period_writer, self._unwritten = PeriodWriter(writer, setup.model, settings), list[MeasuredPeriod]()
         self.step_length = simulation.getDeltaT()
         self.time = self._period_start = self._begin = simulation.getTime()
@@ -139,8 +127,8 @@ class Controller:
         self._solve()
         self._plan_next_tick()
 
-    def finish(self, restore: bool) -> Summary:
-        """Write what is pending. `restore` hands the vehicles back, for a simulation that goes on."""
+    def finish(self, restore: bool) -> list[object]:
+        """Write what is pending, and return the totals. `restore` is for a simulation that goes on."""
         if self._stop_intercepting:
             self._stop_intercepting()
         gone = self.state.dismiss_all()
@@ -153,21 +141,18 @@ class Controller:
             self._close_period()
         else:
             self._passages.drop_unused_period()
-        if self._flow_limiter and restore:
-            self._flow_limiter.hand_back()
+        if restore:
+            self._controls.hand_back()
         self._flush()
-        return self._passages.summary() | (self._tolls.market.summary(len(self._tolls.paid)) if self._tolls else {})
+        return [self._passages.totals, *self._controls.totals()]
 
     def notes(self) -> Iterator[Note]:
         """On the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
-        for case, text in (
-            *self._policy.notes(self._begin, self.time),
-            *(self._enforcement.notes() if self._enforcement else ()),
-        ):
-            yield Note(Topic.POLICY, text, case)
+        yield from self._policy.notes(self._begin, self.time)
+        yield from self._enforcement.notes() if self._enforcement else ()
         if stayed := len(self._passage_tracker.stayed_in):
             yield Note(Topic.POLICY, STAYED_IN.format(stayed), "stayed_in")
-        yield from self._flow_limiter.notes() if self._flow_limiter else ()
+        yield from self._controls.notes()
         yield from self._sensor.notes()
         seen = self._passage_tracker.eligible_seen
         if not seen:
@@ -191,9 +176,8 @@ class Controller:
 
     def _end_period(self) -> None:
         """One that is cut short leaves the later ones' ends where they were."""
-        begin, traffic = self._period_start, self._close_period()
-        if self._flow_limiter:
-            self._flow_limiter.close_period(begin, self.time - begin, traffic.flow[0])
+        self._close_period()
+        self._controls.apply()
         period = self._setup.settings.control.period_s
         self._period_end += period * (1 + (self.time - self._period_end + EPSILON) // period)
 
@@ -218,16 +202,15 @@ class Controller:
         tick = min(self._usual_tick, self._steering.lane_changer.longest_tick) if self._steering else self._usual_tick
         return self.step_length * max(1, int(tick / self.step_length + EPSILON))
 
-    def _close_period(self) -> Traffic:
+    def _close_period(self) -> None:
         duration = self.time - self._period_start
         traffic = self._sensor.close_period(duration)
         self._unwritten.append(MeasuredPeriod(self._sensor.layout, self._period_start, duration, traffic))
-        if self._tolls:
-            self._writer.add_tolls(self._tolls.close_period(self._period_start, duration, traffic))
+        vehicles = self.state.tracker.vehicles_by_cell()
+        self._writer.add_tables(self._controls.observe(self._period_start, duration, traffic, vehicles))
         self._period_start = self.time
         if self._setup.attached or len(self._unwritten) >= PERIODS_AT_ONCE:
             self._flush()
-        return traffic
 
     def _flush(self) -> None:
         measured, self._unwritten = self._unwritten, []
@@ -247,6 +230,5 @@ class Controller:
         solution = solve_nodes(model, nodes)
         if self._steering:
             self._steering.follow(nodes, solution.splits, self._passage_tracker.windows)
-        if self._tolls:
-            self._tolls.market.follow_splits(solution.splits[:, GP, MANAGED, CHOOSING])
+        self._controls.follow_splits(solution.splits)
         self._passages.start_period(SolvedPeriod(layout, self._period_start, nodes, solution))

@@ -1,16 +1,25 @@
-"""Flow limits in SUMO. Feedback lowers the speed limit of the edge before each, until no more passes than may."""
+"""The adapter between the traffic controls and SUMO.
+
+Prices go to the toll collection. For a flow limit, feedback lowers the speed limit of the edge before it until no
+more vehicles pass than may.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.flow_limits import ALL, LIMITED, FlowLimits
+from sumo_bridge.controls.combined import controls_for
+from sumo_bridge.controls.interface import ALL, LIMITED, Actions, Measurements, Tables
+from sumo_bridge.controls.tolls import WillingnessToPay
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
 from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.permits.toll_collection import TollCollection
 from sumo_bridge.notes import Note, Topic
-from sumo_bridge.settings import FlowLimit
+from sumo_bridge.results.columns import Traffic
+from sumo_bridge.settings import Settings
 
 SPACING = 8.0  # m a standing vehicle. A headway grows by about this times the pace, which only sets the gain.
 GAIN = 1 / 120  # Of the gap in headway, what is closed in a second.
@@ -20,6 +29,61 @@ SLOWEST, LEAST_FLOW = 0.3, 130 / 3600  # m/s, and about what a lane then carries
 NEAR_END = 25.0  # m. An edge that begins this near the limit lies beyond it.
 WHY_EXCESS = "Feedback needs a few minutes to take hold, and cannot go below about 130 veh/h a lane."
 NOTED_EXCESS = 0.1
+
+
+class SumoControlAdapter:
+    """Gives the controls SUMO's measurements, and applies what they decide."""
+
+    def __init__(self, connection: SumoConnection, layout: Layout, settings: Settings, model: Model, seed: int) -> None:
+        self._controls, now = controls_for(layout, settings), connection.api.simulation.getTime()
+        self._controls.start(now)
+        prices, limits = self._actions(now)
+        self.tolls = self._flow_limiter = None
+        if prices is not None:
+            drivers = WillingnessToPay(layout, settings, model, prices[0])
+            self.tolls = TollCollection(drivers, self._prices_at, layout, seed, now)
+        if limits is not None:
+            self._flow_limiter = FlowLimiter(connection, layout, limits.cells)
+        self._last_period: Measurements | None = None
+
+    def observe(self, begin: float, duration: float, traffic: Traffic, vehicles: Array) -> Tables:
+        """Take the period that has ended, and return its rows. SUMO may have closed already, so it is not asked."""
+        takings = self.tolls.takings(duration) if self.tolls else None
+        period = Measurements(begin, duration, traffic.flow[0], traffic.density[0], traffic.speed[0], vehicles, takings)
+        tables, self._last_period = self._controls.observe(period), period
+        if self.tolls:
+            self.tolls.start_period(period)
+        return tables
+
+    def apply(self) -> None:
+        """Change SUMO for the period that follows the one observed."""
+        if self._flow_limiter and (period := self._last_period):
+            limits = self._actions(period.begin + period.duration / 2).flow_limits
+            assert limits is not None
+            self._flow_limiter.follow(period, limits.flows[0])
+
+    def follow_splits(self, splits: Array) -> None:
+        if self.tolls:
+            self.tolls.drivers.follow_splits(splits)
+
+    def hand_back(self) -> None:
+        """Undo the changes to SUMO, for a simulation that goes on."""
+        if self._flow_limiter:
+            self._flow_limiter.hand_back()
+
+    def totals(self) -> list[object]:
+        return self._controls.totals()
+
+    def notes(self) -> Iterator[Note]:
+        yield from self._flow_limiter.notes() if self._flow_limiter else ()
+
+    def _actions(self, time: float) -> Actions:
+        return self._controls.actions(np.array([time]))
+
+    def _prices_at(self, time: float) -> Array:
+        prices = self._actions(time).prices
+        assert prices is not None
+        return prices[0]
 
 
 @dataclass
@@ -48,30 +112,32 @@ class _SpeedFeedback:
 
 
 class FlowLimiter:
-    def __init__(self, connection: SumoConnection, layout: Layout, limits: list[FlowLimit]) -> None:
-        self._lane, self._limits = connection.api.lane, FlowLimits(layout, limits)
-        self._places = [_lanes_before(layout, cell) for cell in self._limits.cells]
+    """Holds the outflow of some cells to their limits, with speed limits."""
+
+    def __init__(self, connection: SumoConnection, layout: Layout, cells: list[int]) -> None:
+        self._lane, self._cells = connection.api.lane, cells
+        self._places = [_lanes_before(layout, cell) for cell in self._cells]
         self._usual = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
         self._set = dict(self._usual)
-        widths = [layout.cells[cell].lanes for cell in self._limits.cells]
-        self._flow_limiter = [[_SpeedFeedback(lanes) for lanes in (*own, sum(own))] for own in widths]
+        widths = [layout.cells[cell].lanes for cell in self._cells]
+        self._feedbacks = [[_SpeedFeedback(lanes) for lanes in (*own, sum(own))] for own in widths]
         self._passed, self._allowed = np.zeros((2, len(self._places), len(LIMITED)))
 
-    def close_period(self, begin: float, duration: float, flows: Array) -> None:
-        """`flows` are [cell, group], in veh/s."""
-        limits = self._limits.at(np.array([begin + duration / 2]))[0]
-        passing = np.column_stack([flows[self._limits.cells], flows[self._limits.cells].sum(axis=1)])
+    def follow(self, period: Measurements, limits: Array) -> None:
+        """`limits` are those that held in the period, as [limited cell, LIMITED]."""
+        duration, flows = period.duration, period.flow
+        passing = np.column_stack([flows[self._cells], flows[self._cells].sum(axis=1)])
         holds = np.isfinite(limits)
         self._passed[holds] += passing[holds] * duration
         self._allowed[holds] += limits[holds] * duration
         self._follow_others()
         paces = dict.fromkeys(self._usual, 0.0)  # Two limits may share an edge.
-        for place, meters, own_flows, own_limits in zip(self._places, self._flow_limiter, passing, limits, strict=True):
+        for place, feedbacks, own_flows, own_limits in zip(self._places, self._feedbacks, passing, limits, strict=True):
             free_pace = 1 / max(SLOWEST, *(self._usual[name] for name in place))
-            for meter, flow, limit in zip(meters, own_flows, own_limits, strict=True):
-                meter.follow(flow, limit, duration, free_pace)
+            for feedback, flow, limit in zip(feedbacks, own_flows, own_limits, strict=True):
+                feedback.follow(flow, limit, duration, free_pace)
             for name, group in place.items():
-                paces[name] = max(paces[name], meters[group].pace, meters[ALL].pace)
+                paces[name] = max(paces[name], feedbacks[group].pace, feedbacks[ALL].pace)
         for name, pace in paces.items():
             self._set_speed(name, min(self._usual[name], 1 / pace if pace else np.inf))
 

@@ -7,6 +7,7 @@ from sumo_bridge.micro.controller import Controller, RunSetup
 from sumo_bridge.micro.script_hooks import after_half_steps
 from sumo_bridge.micro.trips.statistics import TripStatistics
 from sumo_bridge.notes import Note
+from sumo_bridge.results.measures import summarise
 from sumo_bridge.results.run_notes import occupancy_notes, unpaired_demand_note
 from sumo_bridge.results.writer import RunWriter
 
@@ -40,7 +41,7 @@ class Session:
         """With an error, the run stays incomplete. `restore` hands the vehicles back, for a simulation that goes on."""
         if self._unhook:
             self._unhook()
-        summary = self.controller.finish(restore) | self.trips.close()
+        summary = summarise(*self.controller.finish(restore), *self.trips.close())
         demand = self._setup.demand
         own = [*self.controller.notes(), *self.trips.notes(error is None), *unpaired_demand_note(demand)]
         own += occupancy_notes(demand, self._setup.layout, self._setup.settings)

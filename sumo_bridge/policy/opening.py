@@ -19,7 +19,6 @@ class LaneOpening(NamedTuple):
     lanes: dict[str, VehicleClasses]
     lines: dict[tuple[str, int], VehicleClasses]
     way: set[str]  # The managed lanes, and those across junctions that lead into or out of them.
-    admitted: list[VehicleClasses]  # By corridor: those that may use the GP lane beside the managed one.
 
     def applied_to(self, network: Network) -> dict[str, Attributes]:
         """The lanes' new attributes. One that is shut for now stays so."""
@@ -39,10 +38,9 @@ def permit_class(corridor: Corridor) -> str:
 
 
 def find_opening(network: Network, layout: Layout) -> LaneOpening:
-    opening = LaneOpening({}, {}, set(), [])
+    opening = LaneOpening({}, {}, set())
     for corridor in layout.corridors:
-        admitted, permit = _general_classes(network, corridor), permit_class(corridor)
-        opening.admitted.append(admitted)
+        admitted, permit = general_classes(network, corridor), permit_class(corridor)
         for name in _managed_way(network, corridor):
             opening.way.add(name)
             if added := admitted - network.lane(name).allowed:
@@ -59,8 +57,8 @@ def _line(network: Network, lane: str, side: int) -> VehicleClasses:
     return network.lane(lane).up if side == UP else network.lane(lane).down
 
 
-def _general_classes(network: Network, corridor: Corridor) -> VehicleClasses:
-    """So a ban on trucks in the inner GP lane holds in the opened lane too."""
+def general_classes(network: Network, corridor: Corridor) -> VehicleClasses:
+    """The classes that may use the GP lane beside the managed lane. They are the ones that an open lane admits."""
     general = {name: place for name, place in corridor.lanes.items() if place.group is GP and not place.internal}
     beside = [name for name, place in general.items() if abs(place.across) == 1] or list(general)
     return STEERABLE_CLASSES.intersection(*(network.lane(name).allowed for name in beside))

@@ -1,17 +1,18 @@
-"""When the managed lane is restricted, and who breaks the rule."""
+"""A policy: when the managed lane is restricted or open to all, and to which vehicle groups."""
 
 import math
 from collections.abc import Iterator
 
 from sumo_bridge.clock import DAY, clock_text, span_of_day
+from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.pricing import Pricing
-from sumo_bridge.policy.vehicle_groups import CARPOOL_CLASSES, Party, People, ValuesOfTime
+from sumo_bridge.policy.vehicle_groups import ValuesOfTime, VehicleGroups
 from sumo_bridge.settings import Settings, TollSettings
 
 
 class Policy:
     def __init__(self, settings: Settings) -> None:
-        self._given, self.people = settings.policy, People(settings)
+        self._given, self.groups = settings.policy, VehicleGroups(settings)
         self._spans = [span for text in self._given.hours if (span := span_of_day(text))]
         self._always_open = self._given.rule == "open"
         self._mean_occupancy, self._toll = settings.occupancy.eligible, settings.toll
@@ -31,23 +32,12 @@ class Policy:
     @property
     def is_plain(self) -> bool:
         """Whether the network's permissions say it all."""
-        return not (self.is_tolled or self.ever_opens or self._given.violators or self.people.too_few_share)
-
-    @property
-    def violators_per_user(self) -> float:
-        """For each vehicle that has a right to the lane. The setting is their share of both together."""
-        return self._given.violators / (1 - self._given.violators)
+        return not (self.is_tolled or self.ever_opens or self._given.violators or self.groups.share_below_minimum)
 
     def is_open(self, time: float) -> bool:
         """To all. The hours come back every day, and may run past midnight. So it is while it is set to be free."""
         is_free = self._pricing is not None and self._pricing.is_set_ahead and self._pricing.set_ahead(time) == 0
         return self._always_open or is_free or (bool(self._spans) and not self._within(time))
-
-    def price_share(self, party: Party, vehicle_class: str) -> float:
-        """Of the toll, what a vehicle pays. Without a toll, 0 for those who have a right to the lane."""
-        if not party.is_entitled:
-            return 1.0
-        return self._toll.carpool_price_share if self.is_tolled and vehicle_class in CARPOOL_CLASSES else 0.0
 
     def next_switch(self, time: float) -> float:
         """The first moment after `time` at which the lane opens or closes."""
@@ -72,30 +62,32 @@ class Policy:
         words += [f"during {' and '.join(given.hours)}"] if given.hours else []
         return " ".join([*words, *([f"with {given.violators:.0%} violators"] if given.violators else [])])
 
-    def notes(self, begin: float, end: float) -> Iterator[tuple[str, str]]:
-        """A case and a text for each part of the policy that cannot have done what was meant."""
-        if (
-            not self.is_tolled
-            and self._toll.model_fields_set & {"price", "pricing", "schedule"}
-            and "rule" not in self._given.model_fields_set
-        ):
-            yield "toll", "The settings have a price, but nobody is charged it. For that, use the setting rule=toll."
-        unused = {"price": ("schedule", "density"), "schedule": ("fixed", "density", "speed")}
-        for key, rules in unused.items() if self.is_tolled else ():
-            if self._toll.pricing in rules and getattr(self._toll, key) != TollSettings.model_fields[key].default:
-                yield key, f"The setting toll.{key} does nothing, since toll.pricing is '{self._toll.pricing}'."
-        if self._spans and self._given.rule != "open" and not self._within(begin) and self._next_span(begin) >= end:
-            yield (
-                "hours",
+    def notes(self, begin: float, end: float) -> Iterator[Note]:
+        """One for each part of the policy that cannot have done what was meant, in a run over this time."""
+        yield from self._unused_toll_notes()
+        if self._spans and not self._always_open and not self._within(begin) and self._next_span(begin) >= end:
+            text = (
                 f"The hours {', '.join(self._given.hours)} lie outside the run, which began at {clock_text(begin)} on "
-                "SUMO's clock. The lane was open to all throughout.",
+                "SUMO's clock. The lane was open to all throughout."
             )
-        if self.people.too_few_share == 1 and not self._always_open:
-            yield (
-                "occupancy",
+            yield Note(Topic.POLICY, text, "hours")
+        if self.groups.share_below_minimum == 1 and not self._always_open:
+            text = (
                 f"No carpool has {self._given.min_occupancy} persons, since their mean is {self._mean_occupancy:g}. "
-                "Raise the setting occupancy.eligible.",
+                "Raise the setting occupancy.eligible."
             )
+            yield Note(Topic.POLICY, text, "occupancy")
+
+    def _unused_toll_notes(self) -> Iterator[Note]:
+        toll = self._toll
+        if "rule" not in self._given.model_fields_set and toll.model_fields_set & {"price", "pricing", "schedule"}:
+            text = "The settings have a price, but nobody is charged it. For that, use the setting rule=toll."
+            yield Note(Topic.POLICY, text, "toll")
+        unused_by = {"price": ("schedule", "density"), "schedule": ("fixed", "density", "speed")}
+        for key, rules in unused_by.items() if self.is_tolled else ():
+            if toll.pricing in rules and getattr(toll, key) != TollSettings.model_fields[key].default:
+                text = f"The setting toll.{key} does nothing, since toll.pricing is '{toll.pricing}'."
+                yield Note(Topic.POLICY, text, key)
 
     def _bounds_after(self, time: float) -> list[float]:
         """Of today and tomorrow, in order."""

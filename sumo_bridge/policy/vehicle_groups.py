@@ -1,36 +1,139 @@
-"""Who is in each vehicle. That is the same under every policy.
+"""The table of vehicle groups, and each group's right to the managed lane.
 
-What time is worth to drivers. Each has one value, from a lognormal distribution, in every design.
+A group says who is in a vehicle, what share of a toll it pays, and whether it breaks the rule. SUMO, `attach` and the
+cell transmission model (CTM) all take their groups and rights from here. SUMO draws one group for each vehicle, and the
+CTM divides each vehicle type between its groups.
 """
 
 import hashlib
 import math
-from enum import IntEnum
+from collections.abc import Container, Mapping
+from enum import Enum, auto
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import Corridor
+from sumo_bridge.policy.opening import permit_class
 from sumo_bridge.settings import Settings, TollSettings
 from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY
 
 # The classes that a minimum occupancy is for. Buses, taxis, motorcycles and the like are eligible for what they are.
 CARPOOL_CLASSES = frozenset({ORDINARY, *CARPOOLS})
-QUARTERS = 4
+QUARTERS = 4  # Results are given for each quarter of the drivers, by value of time.
 _NORMAL = NormalDist()
 
 
-class Party(IntEnum):
-    """Eligible is what the network's permissions say. Only a minimum occupancy tells carpools apart."""
+class OccupancyClass(NamedTuple):
+    """Who is in a vehicle. Trips are totalled by occupancy class."""
 
-    INELIGIBLE = 0
-    ELIGIBLE = 1
-    TOO_FEW = 2
-    ENOUGH = 3
+    is_eligible: bool  # The network's permissions let the vehicle into the managed lane.
+    is_entitled: bool  # It is eligible, and it also meets any minimum occupancy.
+    mean_persons: float
+    whole_persons: int | None = None  # Only where a minimum occupancy divides the carpools.
+
+
+class VehicleGroup(NamedTuple):
+    """One row of the table."""
+
+    vehicle_class: str
+    occupancy: OccupancyClass
+    toll_share: float  # The share of the price that it pays. Without a toll, 0.
+    violates: bool = False
 
     @property
-    def is_entitled(self) -> bool:
-        return self in (Party.ELIGIBLE, Party.ENOUGH)
+    def may_violate(self) -> bool:
+        """Only cars that are not entitled to the lane break the rule."""
+        return not self.occupancy.is_entitled and self.class_without_right == ORDINARY
+
+    @property
+    def class_without_right(self) -> str:
+        """The SUMO class that keeps the vehicle out of the managed lane."""
+        return ORDINARY if self.occupancy.is_eligible else self.vehicle_class
+
+    def class_with_right(self, corridor: Corridor) -> str:
+        """The SUMO class that lets the vehicle into the corridor's managed lane while that is restricted."""
+        return self.vehicle_class if self.occupancy.is_eligible else permit_class(corridor)
+
+    def as_violator(self) -> "VehicleGroup":
+        return self._replace(toll_share=0.0, violates=True)
+
+
+class Right(Enum):
+    """On what terms a group uses the managed lane."""
+
+    NONE = auto()
+    FREE = auto()
+    TOLL = auto()  # If the driver pays.
+    VIOLATION = auto()
+
+
+def right_to_lane(group: VehicleGroup, general_classes: Container[str], is_open: bool) -> Right:
+    """The group's right to one managed lane, which `is_open` to all or is restricted.
+
+    `general_classes` are those that may use the GP lane beside it. A ban on trucks there holds in the managed lane too.
+    """
+    if not group.occupancy.is_eligible and group.vehicle_class not in general_classes:
+        return Right.NONE
+    if is_open:
+        return Right.FREE
+    if group.violates:
+        return Right.VIOLATION
+    if group.toll_share:
+        return Right.TOLL
+    return Right.FREE if group.occupancy.is_entitled else Right.NONE
+
+
+class VehicleGroups:
+    """The table, under one set of settings.
+
+    A carpool holds one of the two whole numbers of persons beside the mean. With a mean of 2.2, four in five have two.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._occupancy, self._toll, self._is_tolled = settings.occupancy, settings.toll, settings.policy.rule == "toll"
+        mean, minimum = settings.occupancy.eligible, settings.policy.min_occupancy or 0
+        fewer = math.floor(mean)
+        self._small_carpool = OccupancyClass(True, False, mean, fewer)
+        self._full_carpool = OccupancyClass(True, True, mean, fewer + 1)
+        self.share_below_minimum = 0.0 if minimum <= fewer else 1 - (mean - fewer) if minimum == fewer + 1 else 1.0
+        # The setting is the violators' share of all who use the lane. This is their number for each lawful user.
+        self.violators_per_user = settings.policy.violators / (1 - settings.policy.violators)
+
+    def shares(self, vehicle_class: str, is_eligible: bool) -> dict[VehicleGroup, float]:
+        """The groups of one vehicle type, each with its share of the vehicles."""
+        shares = {self.mean_occupancy(is_eligible): 1.0}
+        if is_eligible and self.share_below_minimum and vehicle_class in CARPOOL_CLASSES:
+            shares = {self._small_carpool: self.share_below_minimum, self._full_carpool: 1 - self.share_below_minimum}
+        return {self._group(vehicle_class, occupancy): share for occupancy, share in shares.items() if share}
+
+    def of_vehicle(self, seed: int, vehicle: str, vehicle_class: str, is_eligible: bool) -> VehicleGroup:
+        """One vehicle's group. It is the same in every run with this seed."""
+        (first, share), *others = self.shares(vehicle_class, is_eligible).items()
+        return others[0][0] if others and draw(seed, "persons", vehicle) >= share else first
+
+    def mean_occupancy(self, is_eligible: bool) -> OccupancyClass:
+        """For vehicles that no minimum occupancy tells apart."""
+        persons = self._occupancy.eligible if is_eligible else self._occupancy.ineligible
+        return OccupancyClass(is_eligible, is_eligible, persons)
+
+    def _group(self, vehicle_class: str, occupancy: OccupancyClass) -> VehicleGroup:
+        entitled_share = self._toll.carpool_price_share if vehicle_class in CARPOOL_CLASSES else 0.0
+        toll_share = entitled_share if occupancy.is_entitled else 1.0
+        return VehicleGroup(vehicle_class, occupancy, toll_share if self._is_tolled else 0.0)
+
+
+def persons_per_vehicle(vehicles: Mapping[OccupancyClass, float]) -> dict[OccupancyClass, float]:
+    """For a run with these numbers of vehicles.
+
+    Whole persons are scaled to their mean, so that the same demand has as many persons under every policy.
+    """
+    whole = {own: own.whole_persons for own in vehicles if own.whole_persons is not None}
+    counted = sum(vehicles[own] * persons for own, persons in whole.items())
+    scale = sum(vehicles[own] * own.mean_persons for own in whole) / counted if counted else 1.0
+    return {own: whole[own] * scale if own in whole else own.mean_persons for own in vehicles}
 
 
 def draw(seed: int, purpose: str, vehicle: str) -> float:
@@ -39,37 +142,8 @@ def draw(seed: int, purpose: str, vehicle: str) -> float:
     return (int.from_bytes(digest) + 0.5) / 2**48
 
 
-class People:
-    """A carpool holds one of the two whole numbers of persons beside the mean: 2.2 is four 2s to each 3."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._occupancy, minimum = settings.occupancy, settings.policy.min_occupancy or 0
-        self._fewer = math.floor(self._occupancy.eligible)
-        share_of_fewer = 1 - (self._occupancy.eligible - self._fewer)
-        self.too_few_share = 0.0 if minimum <= self._fewer else share_of_fewer if minimum == self._fewer + 1 else 1.0
-
-    def shares(self, vehicle_class: str, eligible: bool) -> dict[Party, float]:
-        """Of the vehicles of one type."""
-        if not (eligible and self.too_few_share and vehicle_class in CARPOOL_CLASSES):
-            return {Party.ELIGIBLE if eligible else Party.INELIGIBLE: 1.0}
-        shares = {Party.TOO_FEW: self.too_few_share, Party.ENOUGH: 1 - self.too_few_share}
-        return {party: share for party, share in shares.items() if share}
-
-    def party(self, seed: int, vehicle: str, vehicle_class: str, eligible: bool) -> Party:
-        first, *others = self.shares(vehicle_class, eligible)
-        return others[0] if others and draw(seed, "persons", vehicle) >= self.too_few_share else first
-
-    def persons(self, vehicles: Array) -> Array:
-        """In a vehicle of each party. Carpools' are scaled to their mean, so that every policy carries as many."""
-        persons = np.array([self._occupancy.ineligible, self._occupancy.eligible, self._fewer, self._fewer + 1.0])
-        split = slice(Party.TOO_FEW, None)
-        if counted := vehicles[split] @ persons[split]:
-            persons[split] *= self._occupancy.eligible * vehicles[split].sum() / counted
-        return persons
-
-
 class ValuesOfTime:
-    """In money a second."""
+    """What a second is worth to drivers. Each has one value, from a lognormal distribution, in every design."""
 
     def __init__(self, toll: TollSettings) -> None:
         self._median, self._sigma = toll.value_of_time_h / 3600, toll.value_of_time_sigma
@@ -80,8 +154,8 @@ class ValuesOfTime:
         return self._median * math.exp(self._sigma * _NORMAL.inv_cdf(rank)), int(QUARTERS * rank)
 
     def share_from(self, least: Array) -> Array:
-        """Of drivers whose value is at least this."""
-        from scipy.special import ndtr  # Only the cell model needs it, and it is slow to import.
+        """The share of drivers whose value is at least this."""
+        from scipy.special import ndtr  # Only the CTM needs it, and it is slow to import.
 
         with np.errstate(divide="ignore"):
             return np.asarray(ndtr(-np.log(least / self._median) / self._sigma))

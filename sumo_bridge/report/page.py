@@ -21,7 +21,7 @@ from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.results import findings, is_from_field
 from sumo_bridge.report.findings.validation import calibration_rows
 from sumo_bridge.results.folder import REPORT, RUN_TABLES, Status
-from sumo_bridge.results.measures import MEASURES, SHOWN
+from sumo_bridge.results.measures import MEASURES, Shown, shown_in
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
 MAX_EXAMPLES, MAX_CORRIDORS = 6, 6  # Single runs that are drawn, and their corridors.
@@ -111,7 +111,7 @@ def _page(result: Result, units: Units) -> str:
 def _definitions(result: Result) -> dict[str, str]:
     if is_from_field(result):
         return FIELD_TERMS
-    keys, scores = (["mean_trip_s"], SCORES) if isinstance(result, Validation) else (SHOWN, {})
+    keys, scores = (["mean_trip_s"], SCORES) if isinstance(result, Validation) else (shown_in(Shown.SUMMARY), {})
     return {MEASURES[key].title: MEASURES[key].definition for key in keys} | scores
 
 

@@ -1,13 +1,38 @@
-"""The figures of a summary: their names, units and definitions."""
+"""The performance measures of a run.
 
-from enum import StrEnum
-from typing import Any, NamedTuple
+Each is declared here once: its key, how it is worked out, its label, unit and definition, and where a report shows it.
+Run summaries, study tables, statistics and charts all follow this list.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Flag, StrEnum, auto
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from sumo_bridge.clock import HOUR
+from sumo_bridge.corridor.model import MANAGED
+from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, Threshold
+from sumo_bridge.results.totals import (
+    CorridorTotals,
+    SteeringTotals,
+    Summary,
+    TollTotals,
+    TripSums,
+    TripTotals,
+    VehicleTotals,
+    share,
+)
 
 DECIMALS = {"": 3, "veh": 0, "veh/h": 0, "persons": 0, "money": 2}  # By unit. The others have one.
+WHOLE_UNITS = ("veh", "persons")
+QUARTER_NAMES = ("lowest", "second", "third", "highest")  # Of the values of time.
+Totals = TypeVar("Totals")
 
 
 class Verdict(StrEnum):
-    """What an interval says of a difference."""
+    """What a confidence interval says of a difference."""
 
     NOISE = "within noise"
     LOWER = "lower"
@@ -15,10 +40,34 @@ class Verdict(StrEnum):
     NO_INTERVAL = "no interval"
 
 
-class Measure(NamedTuple):
+class Shown(Flag):
+    """Where a report shows a measure. Stored summaries and tables always have them all."""
+
+    SUMMARY = auto()  # The table of a run or of a study's models, and the list of definitions.
+    MODEL_CHARTS = auto()
+    DESIGN_CHARTS = auto()
+    DESIGN_TABLE = auto()
+    TOLL_TABLE = auto()
+    IF_ANY = auto()  # Something that should not happen. A study leaves it out if it never did.
+
+
+SUMMARY = Shown.SUMMARY
+EVERYWHERE = SUMMARY | Shown.MODEL_CHARTS | Shown.DESIGN_CHARTS | Shown.DESIGN_TABLE
+IN_CHARTS = EVERYWHERE & ~Shown.DESIGN_TABLE
+FOR_TOLLS, FOR_MODELS = SUMMARY | Shown.TOLL_TABLE, SUMMARY | Shown.MODEL_CHARTS
+FOR_DESIGNS, INCIDENT = SUMMARY | Shown.DESIGN_TABLE, SUMMARY | Shown.IF_ANY
+
+
+@dataclass(frozen=True)
+class Measure(Generic[Totals]):
+    key: str
+    source: type[Totals]  # A run that has no such totals has no value for the measure.
+    value: Callable[[Totals], float | None]
     label: str
     unit: str  # "share" is a fraction, shown in per cent.
     definition: str
+    shown: Shown = EVERYWHERE
+    standard: Threshold | None = None
 
     @property
     def scale(self) -> float:
@@ -32,108 +81,204 @@ class Measure(NamedTuple):
     def title(self) -> str:
         return f"{self.label} ({self.symbol})" if self.unit not in ("", "persons", "money") else self.label
 
+    def stored(self, value: float | None) -> float | None:
+        """Vehicles and persons are whole."""
+        if value is None:
+            return None
+        return round(value) if self.unit in WHOLE_UNITS else float(value)
+
     def number(self, value: float | None, sign: str = "") -> str:
         if value is None or value != value:
             return "n/a"
         return f"{value * self.scale:{sign}z,.{DECIMALS.get(self.unit, 1)}f}"
 
+    def level(self, value: float | None) -> str:
+        """For the measure's own value, not a difference. Rounding never takes it across its standard."""
+        return self.standard.points(value) if self.standard and value is not None else self.number(value)
 
-MEASURES = {
-    "mean_trip_s": Measure(
-        "Trip time",
-        "s",
+
+def _by_value_of_time(quarter: int) -> tuple[Measure[VehicleTotals], Measure[VehicleTotals]]:
+    """Every summary has these, so that designs can be compared. Only the report of a toll shows them."""
+    name = QUARTER_NAMES[quarter]
+    which = f"in the {name} quarter by value of time."
+
+    def sums(totals: VehicleTotals) -> TripSums:
+        return totals.by_value_of_time[quarter]
+
+    return (
+        Measure(
+            f"mean_trip_quarter{quarter + 1}_s", VehicleTotals, lambda totals: sums(totals).mean_time,
+            f"Trip time, {name} quarter", "s", f"Trip time of the ineligible vehicles {which}", Shown(0),
+        ),
+        Measure(
+            f"mean_cost_quarter{quarter + 1}", VehicleTotals,
+            lambda totals: share(sums(totals).cost, sums(totals).count), f"Trip cost, {name} quarter", "money",
+            f"Tolls and the value of the trip time, for an ineligible vehicle {which}", Shown(0),
+        ),
+    )  # fmt: skip
+
+
+TIME_BY_VALUE, COST_BY_VALUE = zip(*map(_by_value_of_time, range(len(QUARTER_NAMES))), strict=True)
+# The first line of each says how it is worked out, and the others how it is shown.
+_DECLARED: tuple[Measure[Any], ...] = (
+    Measure(
+        "mean_trip_s", TripTotals, lambda trips: trips.vehicles.mean_time,
+        "Trip time", "s",
         "Mean time from the wish to depart until arrival. Waiting to enter counts, and so does the time so far of "
-        "trips that never finished or never entered.",
+        "trips that never finished or never entered.", IN_CHARTS,
     ),
-    "mean_trip_eligible_s": Measure(
-        "Trip time, eligible",
-        "s",
+    Measure(
+        "mean_trip_eligible_s", TripTotals, lambda trips: trips.eligible.mean_time,
+        "Trip time, eligible", "s",
         "Trip time of the vehicles that the network lets into the managed lane, such as carpools, under any policy.",
+        IN_CHARTS,
     ),
-    "mean_trip_ineligible_s": Measure("Trip time, ineligible", "s", "Trip time of all other vehicles."),
-    "mean_person_trip_s": Measure("Trip time, by person", "s", "Mean trip time over the persons in the vehicles."),
-    "p95_trip_s": Measure("Trip time, 95th percentile", "s", "One vehicle's trip in twenty takes longer."),
-    "mean_delay_s": Measure(
-        "Delay", "s", "Mean time lost against driving at the desired speed, plus waiting to enter."
+    Measure(
+        "mean_trip_ineligible_s", TripTotals, lambda trips: trips.ineligible.mean_time,
+        "Trip time, ineligible", "s", "Trip time of all other vehicles.", IN_CHARTS,
     ),
-    "mean_delay_eligible_s": Measure("Delay, eligible", "s", "Delay of the eligible vehicles."),
-    "mean_delay_ineligible_s": Measure("Delay, ineligible", "s", "Delay of all other vehicles."),
-    "person_hours": Measure("Person-hours", "h", "Total trip time, each vehicle weighted by the persons in it."),
-    "vehicle_hours": Measure("Vehicle-hours", "h", "Total trip time."),
-    "throughput_veh_h": Measure(
-        "Throughput",
-        "veh/h",
+    Measure(
+        "mean_person_trip_s", TripTotals, lambda trips: trips.persons.mean_time,
+        "Trip time, by person", "s", "Mean trip time over the persons in the vehicles.", SUMMARY,
+    ),
+    Measure(
+        "p95_trip_s", VehicleTotals, lambda own: float(np.percentile(own.trip_times, 95)) if own.trip_times else None,
+        "Trip time, 95th percentile", "s", "One vehicle's trip in twenty takes longer.", SUMMARY | Shown.DESIGN_CHARTS,
+    ),
+    Measure(
+        "mean_delay_s", TripTotals, lambda trips: trips.vehicles.mean_delay,
+        "Delay", "s", "Mean time lost against driving at the desired speed, plus waiting to enter.", SUMMARY,
+    ),
+    Measure(
+        "mean_delay_eligible_s", TripTotals, lambda trips: trips.eligible.mean_delay,
+        "Delay, eligible", "s", "Delay of the eligible vehicles.", SUMMARY,
+    ),
+    Measure(
+        "mean_delay_ineligible_s", TripTotals, lambda trips: trips.ineligible.mean_delay,
+        "Delay, ineligible", "s", "Delay of all other vehicles.", SUMMARY,
+    ),
+    Measure(
+        "person_hours", TripTotals, lambda trips: trips.persons.time / HOUR,
+        "Person-hours", "h", "Total trip time, each vehicle weighted by the persons in it.", IN_CHARTS,
+    ),
+    Measure(
+        "vehicle_hours", TripTotals, lambda trips: trips.vehicles.time / HOUR,
+        "Vehicle-hours", "h", "Total trip time.", FOR_DESIGNS,
+    ),
+    Measure(
+        "throughput_veh_h", CorridorTotals, lambda road: road.throughput.highest and HOUR * road.throughput.highest,
+        "Throughput", "veh/h",
         "The highest 15-minute flow through the last cell of the corridors, in all lanes. Shorter runs have none.",
+        FOR_MODELS | FOR_DESIGNS,
     ),
-    "managed_share": Measure(
-        "Managed-lane share", "share", "Share of the distance driven in the managed lane, where there is one."
+    Measure(
+        "managed_share", CorridorTotals, lambda road: share(road.distance[MANAGED], road.distance.sum()),
+        "Managed-lane share", "share", "Share of the distance driven in the managed lane, where there is one.",
     ),
-    "managed_45mph_share": Measure(
-        "Managed lane at 45 mph",
-        "share",
+    Measure(
+        AT_STANDARD, CorridorTotals, lambda road: road.time_at_standard.value,
+        "Managed lane at 45 mph", "share",
         "Share of the time with traffic in which the managed lane's mean speed, over its whole length, is at least "
-        "45 mph. The US standard asks for 90%.",
+        "45 mph. The US standard asks for 90%.", FOR_MODELS | FOR_DESIGNS | FOR_TOLLS, STANDARD,
     ),
-    "revenue": Measure("Revenue", "money", "All tolls paid, in the currency of the prices."),
-    "paying_veh": Measure("Paying vehicles", "veh", "Those that paid a toll, once or more."),
-    "mean_toll": Measure("Mean toll", "money", "Revenue for each paying vehicle."),
-    "saved_s_per_money": Measure(
-        "Time saved for 1 unit of money",
-        "s",
+    Measure(
+        "revenue", TollTotals, lambda tolls: tolls.revenue,
+        "Revenue", "money", "All tolls paid, in the currency of the prices.", FOR_TOLLS,
+    ),
+    Measure(
+        "paying_veh", TollTotals, lambda tolls: tolls.paying_vehicles,
+        "Paying vehicles", "veh", "Those that paid a toll, once or more.", FOR_TOLLS,
+    ),
+    Measure(
+        "mean_toll", TollTotals, lambda tolls: share(tolls.revenue, tolls.paying_vehicles),
+        "Mean toll", "money", "Revenue for each paying vehicle.", FOR_TOLLS,
+    ),
+    Measure(
+        "saved_s_per_money", TollTotals, lambda tolls: share(tolls.time_saved, tolls.revenue),
+        "Time saved for 1 unit of money", "s",
         "What the GP lanes beside them would have taken longer, for the stretch that payers drove, over the revenue.",
+        FOR_TOLLS,
     ),
-    "crossings": Measure(
-        "Crossings", "veh", "Passages of an interface in which an eligible vehicle came out in the other lane group."
+    Measure(
+        "crossings", CorridorTotals, lambda road: road.crossings,
+        "Crossings", "veh", "Passages of an interface in which an eligible vehicle came out in the other lane group.",
+        FOR_MODELS,
     ),
-    "share_error": Measure(
-        "Share error",
-        "",
+    Measure(
+        "share_error", CorridorTotals, lambda road: road.shares.mean_error(),
+        "Share error", "",
         "How far the share of eligible vehicles that came out of an interface in the managed lane was from the share "
         "that the model asked for, over the whole run. The mean over interfaces, weighted by eligible vehicles.",
+        SUMMARY,
     ),
-    "compliance": Measure("Compliance", "share", "Share of steered passages that ended in the group asked for."),
-    "crossing_completion": Measure("Crossings completed", "share", "Share of the requested crossings that were made."),
-    "imbalance": Measure(
-        "Demand/supply imbalance",
-        "",
+    Measure(
+        "compliance", SteeringTotals, lambda steering: steering.compliance.value,
+        "Compliance", "share", "Share of steered passages that ended in the group asked for.", SUMMARY,
+    ),
+    Measure(
+        "crossing_completion", SteeringTotals, lambda steering: steering.completion.value,
+        "Crossings completed", "share", "Share of the requested crossings that were made.", SUMMARY,
+    ),
+    Measure(
+        "imbalance", CorridorTotals, lambda road: road.imbalance.value,
+        "Demand/supply imbalance", "",
         "|a - b| / (a + b) for the two groups' demand/supply ratios under the realised splits, averaged over "
-        "interfaces and periods by eligible vehicles. 0 is balance; 1 is one group unused.",
+        "interfaces and periods by eligible vehicles. 0 is balance; 1 is one group unused.", FOR_MODELS,
     ),
-    "backlog_veh": Measure("Backlog", "veh", "The most vehicles waiting to enter the network at one time."),
-    "vehicles": Measure("Vehicles", "veh", "All that were due to depart, but for any that SUMO could never insert."),
-    "persons": Measure("Persons", "persons", "All who are in those vehicles, by the settings occupancy."),
-    "unfinished_veh": Measure("Unfinished trips", "veh", "Entered but did not arrive."),
-    "never_entered_veh": Measure("Never entered", "veh", "Still waiting to enter at the end."),
-    "discarded_veh": Measure(
-        "Discarded", "veh", "Dropped by SUMO under max-depart-delay; each counts as a trip of that length."
+    Measure(
+        "backlog_veh", TripTotals, lambda trips: trips.backlog,
+        "Backlog", "veh", "The most vehicles waiting to enter the network at one time.", SUMMARY,
     ),
-    "teleports": Measure("Teleports", "veh", "As counted by SUMO."),
-    "collisions": Measure("Collisions", "veh", "As counted by SUMO."),
-}
-QUARTER_NAMES = ("lowest", "second", "third", "highest")  # Of the values of time.
-BY_VALUE = {  # These are in every summary, so that designs can be compared, but only in the report of a toll.
-    f"{key}{k}{suffix}": Measure(f"{label}, {name} quarter", unit, f"{what} in the {name} quarter by value of time.")
-    for key, suffix, label, unit, what in (
-        ("mean_trip_quarter", "_s", "Trip time", "s", "Trip time of the ineligible vehicles"),
-        (
-            "mean_cost_quarter",
-            "",
-            "Trip cost",
-            "money",
-            "Tolls and the value of the trip time, for an ineligible vehicle",
-        ),
-    )
-    for k, name in enumerate(QUARTER_NAMES, 1)
-}
-SHOWN = dict(MEASURES)
-MEASURES |= BY_VALUE
+    Measure(
+        "vehicles", TripTotals, lambda trips: trips.vehicles.count,
+        "Vehicles", "veh", "All that were due to depart, but for any that SUMO could never insert.", FOR_DESIGNS,
+    ),
+    Measure(
+        "persons", TripTotals, lambda trips: trips.persons.count,
+        "Persons", "persons", "All who are in those vehicles, by the settings occupancy.", FOR_DESIGNS,
+    ),
+    Measure(
+        "unfinished_veh", TripTotals, lambda trips: trips.unfinished,
+        "Unfinished trips", "veh", "Entered but did not arrive.", INCIDENT,
+    ),
+    Measure(
+        "never_entered_veh", TripTotals, lambda trips: trips.never_entered,
+        "Never entered", "veh", "Still waiting to enter at the end.", INCIDENT,
+    ),
+    Measure(
+        "discarded_veh", VehicleTotals, lambda own: own.discarded,
+        "Discarded", "veh", "Dropped by SUMO under max-depart-delay; each counts as a trip of that length.", INCIDENT,
+    ),
+    Measure(
+        "teleports", VehicleTotals, lambda own: own.teleports,
+        "Teleports", "veh", "As counted by SUMO.", INCIDENT,
+    ),
+    Measure(
+        "collisions", VehicleTotals, lambda own: own.collisions,
+        "Collisions", "veh", "As counted by SUMO.", INCIDENT,
+    ),
+    *TIME_BY_VALUE,
+    *COST_BY_VALUE,
+)  # fmt: skip
+MEASURES = {measure.key: measure for measure in _DECLARED}
+
+
+def shown_in(place: Shown) -> dict[str, Measure[Any]]:
+    return {key: measure for key, measure in MEASURES.items() if place in measure.shown}
+
+
+def summarise(*totals: object) -> Summary:
+    """The value of each measure that these totals give."""
+    by_source = {type(own): own for own in totals}
+    known = (measure for measure in MEASURES.values() if measure.source in by_source)
+    return {measure.key: measure.stored(measure.value(by_source[measure.source])) for measure in known}
 
 
 def summary_rows(record: dict[str, Any]) -> list[list[str]]:
-    """A run's summary as a table, without the figures that do not apply."""
+    """A run's summary as a table, without the measures that do not apply."""
     summary, spread = record["summary"], record.get("spread")
-    shown = {key: figure for key, figure in SHOWN.items() if summary.get(key) is not None}
+    shown = {key: measure for key, measure in shown_in(SUMMARY).items() if summary.get(key) is not None}
     if not spread:
-        return [["Measure", record["model"]], *([f.title, f.number(summary[key])] for key, f in shown.items())]
-    header = ["Measure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
-    return [header, *([f.title, f.number(summary[key]), f.number(spread.get(key))] for key, f in shown.items())]
+        return [["Figure", record["model"]], *([own.title, own.level(summary[key])] for key, own in shown.items())]
+    header = ["Figure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
+    return [header, *([own.title, own.level(summary[key]), own.number(spread.get(key))] for key, own in shown.items())]

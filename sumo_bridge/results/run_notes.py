@@ -14,7 +14,6 @@ ROUNDING = 2.0  # Vehicles at an interface. Whole vehicles and the dead band alo
 GROSS_SHARE_ERROR = 0.15  # ... which only matters where there are very few.
 MANY = 0.05  # Of the vehicles. Trips that are cut short then shift the means by more than most differences are.
 BUSES = ("bus", "coach")
-DROPPED = "dropped"  # A case of the topic DISCARDED.
 
 
 def summary_notes(summary: Summary) -> Iterator[Note]:
@@ -39,11 +38,10 @@ def summary_notes(summary: Summary) -> Iterator[Note]:
 
 def dropped_note(count: int) -> Note:
     return Note(
-        Topic.DISCARDED,
+        Topic.DROPPED,
         f"{count:,} vehicles were loaded and then dropped before they entered, and are in no figure. SUMO does that to "
         "a departure that it can never make, such as a departSpeed too high for the lane. A vaporizer or a script "
         "can remove them too.",
-        DROPPED,
     )
 
 

@@ -1,19 +1,21 @@
-"""Running totals behind a run's summary. Memory does not grow with the duration."""
+"""The running totals from which a run's performance measures are worked out."""
 
+import math
 from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import MANAGED, Layout
-from sumo_bridge.policy.vehicle_groups import Party, People
+from sumo_bridge.policy.vehicle_groups import OccupancyClass, persons_per_vehicle
 from sumo_bridge.results.columns import Columns, Traffic
 
 SPEED_STANDARD = 45 * 0.44704  # m/s
 THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
 IN_USE = 0.5  # Vehicles, on average over a period. A managed lane with fewer has no speed to judge.
-GROUPS_OF_PARTIES = {"": slice(None), "_eligible": slice(Party.ELIGIBLE, None), "_ineligible": slice(Party.ELIGIBLE)}
 Summary = dict[str, float | None]
 
 
@@ -21,38 +23,77 @@ def share(part: float, whole: float) -> float | None:
     return float(part / whole) if whole > 0 else None
 
 
-def by_party() -> Array:
-    return np.zeros(len(Party))
+@dataclass
+class TripSums:
+    """Sums over some trips. They count vehicles, or persons once they are weighted by occupancy."""
+
+    count: float = 0.0
+    time: float = 0.0
+    delay: float = 0.0  # NaN where it cannot be known.
+    cost: float = 0.0  # Tolls and the value of the time. It is only kept by value of time.
+
+    def add(self, other: "TripSums", weight: float = 1.0) -> None:
+        self.count += weight * other.count
+        self.time += weight * other.time
+        self.delay += weight * other.delay
+        self.cost += weight * other.cost
+
+    @property
+    def mean_time(self) -> float | None:
+        return share(self.time, self.count)
+
+    @property
+    def mean_delay(self) -> float | None:
+        return None if math.isnan(self.delay) else share(self.delay, self.count)
 
 
 @dataclass
-class Trips:
-    """Totals by party, and counts over all."""
+class TripTotals:
+    """What both simulators know of a run's trips."""
 
-    count: Array = field(default_factory=by_party)
-    time: Array = field(default_factory=by_party)
-    delay: Array = field(default_factory=by_party)
-    unfinished: float = 0
-    never_entered: float = 0
-    backlog: float = 0
+    by_occupancy: Mapping[OccupancyClass, TripSums]
+    unfinished: float
+    never_entered: float
+    backlog: float  # The most vehicles that waited to enter at one time.
 
-    def summary(self, people: People) -> Summary:
-        figures: Summary = {}
-        for name, total in (("trip", self.time), ("delay", self.delay)):
-            for group, parties in GROUPS_OF_PARTIES.items():
-                figures[f"mean_{name}{group}_s"] = share(total[parties].sum(), self.count[parties].sum())
-        persons = people.persons(self.count)
-        person_time, people_count = float(self.time @ persons), float(self.count @ persons)
-        return figures | {
-            "mean_person_trip_s": share(person_time, people_count),
-            "person_hours": person_time / 3600,
-            "vehicle_hours": float(self.time.sum() / 3600),
-            "persons": round(people_count),
-            "vehicles": round(self.count.sum()),
-            "unfinished_veh": round(self.unfinished),
-            "never_entered_veh": round(self.never_entered),
-            "backlog_veh": round(self.backlog),
-        }
+    @property
+    def vehicles(self) -> TripSums:
+        return self._weighted(dict.fromkeys(self.by_occupancy, 1.0))
+
+    @property
+    def eligible(self) -> TripSums:
+        return self._weighted({own: 1.0 for own in self.by_occupancy if own.is_eligible})
+
+    @property
+    def ineligible(self) -> TripSums:
+        return self._weighted({own: 1.0 for own in self.by_occupancy if not own.is_eligible})
+
+    @property
+    def persons(self) -> TripSums:
+        return self._weighted(persons_per_vehicle({own: sums.count for own, sums in self.by_occupancy.items()}))
+
+    def _weighted(self, weights: Mapping[OccupancyClass, float]) -> TripSums:
+        total = TripSums()
+        for occupancy, weight in weights.items():
+            total.add(self.by_occupancy[occupancy], weight)
+        return total
+
+
+class VehicleTotals(NamedTuple):
+    """What only SUMO knows, since it has single vehicles."""
+
+    trip_times: Sequence[float]
+    by_value_of_time: Sequence[TripSums]  # Of the ineligible vehicles, by quarter.
+    discarded: float
+    teleports: int
+    collisions: int
+
+
+@dataclass
+class TollTotals:
+    revenue: float = 0.0
+    paying_vehicles: float = 0.0
+    time_saved: float = 0.0  # By those who paid.
 
 
 @dataclass
@@ -69,6 +110,14 @@ class Ratio:
     @property
     def value(self) -> float | None:
         return share(self.part, self.whole)
+
+
+@dataclass
+class SteeringTotals:
+    """How often drivers did as they were told: in all steered passages, and in those that were to cross."""
+
+    compliance: Ratio = field(default_factory=Ratio)
+    completion: Ratio = field(default_factory=Ratio)
 
 
 class PeakFlow:
@@ -117,16 +166,16 @@ class ShareErrors:
 
 
 class CorridorTotals:
-    """The figures that come from cells and interfaces, not from trips."""
+    """The totals that come from cells and interfaces, not from trips."""
 
     def __init__(self, layout: Layout) -> None:
         self.follow(layout)
         self.shares = ShareErrors()
         self._last_cells = np.cumsum([len(corridor.cells) for corridor in layout.corridors]) - 1
         self.throughput = PeakFlow()
-        self._distance = np.zeros(2)  # By group, where there is a managed lane.
-        self._time_at_standard, self._imbalance = Ratio(), Ratio()
-        self._crossings = 0.0
+        self.distance = np.zeros(2)  # By group, where there is a managed lane.
+        self.time_at_standard, self.imbalance = Ratio(), Ratio()
+        self.crossings = 0.0
         self._corridor_of = np.array([corridor.id for corridor in layout.corridors for _ in corridor.cells])
         self._was_used = np.zeros((len(layout.cells), 2), bool)
 
@@ -144,29 +193,18 @@ class CorridorTotals:
         vehicles = (traffic.density * self._lane_metres)[:, self._has_managed_lane]
         speed = traffic.speed[:, self._has_managed_lane]
         summed_speeds = np.nansum(vehicles * speed, axis=1)  # [period, group]
-        self._distance += durations @ summed_speeds
+        self.distance += durations @ summed_speeds
 
         in_managed_lane = np.sum(vehicles * np.isfinite(speed), axis=1)[:, MANAGED]
         in_use = in_managed_lane >= IN_USE
         fast = summed_speeds[:, MANAGED] >= SPEED_STANDARD * in_managed_lane
-        self._time_at_standard.add(durations[in_use & fast].sum(), durations[in_use].sum())
+        self.time_at_standard.add(durations[in_use & fast].sum(), durations[in_use].sum())
 
         for duration, flow in zip(durations, traffic.flow[:, self._last_cells].sum(axis=(1, 2)), strict=True):
             self.throughput.add(duration, flow)
 
     def add_interfaces(self, columns: Columns) -> None:
         self.shares.add(columns)
-        self._crossings += columns["crossings_veh"].sum()
+        self.crossings += columns["crossings_veh"].sum()
         imbalance, vehicles = columns["imbalance"], columns["eligible_veh"]
-        self._imbalance.add(np.nansum(imbalance * vehicles), vehicles[np.isfinite(imbalance)].sum())
-
-    def summary(self) -> Summary:
-        peak = self.throughput.highest
-        return {
-            "throughput_veh_h": None if peak is None else 3600 * peak,
-            "managed_share": share(self._distance[MANAGED], self._distance.sum()),
-            "managed_45mph_share": self._time_at_standard.value,
-            "share_error": self.shares.mean_error(),
-            "crossings": round(self._crossings),
-            "imbalance": self._imbalance.value,
-        }
+        self.imbalance.add(np.nansum(imbalance * vehicles), vehicles[np.isfinite(imbalance)].sum())

@@ -2,7 +2,7 @@
 
 import csv
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from enum import StrEnum
 from pathlib import Path
 from typing import Any, TextIO
@@ -15,7 +15,7 @@ from sumo_bridge.notes import Note, Topic, as_record, road_notes
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import HEADERS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.folder import Status
-from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.measures import MEASURES, summarise
 from sumo_bridge.results.run_notes import foreign_calibration_note, share_error_note, summary_notes
 from sumo_bridge.results.totals import CorridorTotals, Summary
 from sumo_bridge.settings import Settings
@@ -103,9 +103,10 @@ class RunWriter:
     def add_decisions(self, rows: Iterable[Sequence[Any]]) -> None:
         self._add_rows("decisions", rows)
 
-    def add_tolls(self, columns: Columns) -> None:
-        self._files["tolls"] = self._files.get("tolls") or self._open("tolls")
-        self._add("tolls", columns)
+    def add_tables(self, tables: Mapping[str, Columns]) -> None:
+        """Rows for the tables of the controls, by name."""
+        for name, columns in tables.items():
+            self._add(name, columns)
 
     def add_permits(self, rows: Iterable[Sequence[Any]]) -> None:
         self._add_rows("permits", rows)
@@ -114,7 +115,7 @@ class RunWriter:
         """Finish the record. With an error, the run stays incomplete."""
         for file in self._files.values():
             file.close()
-        self.record["summary"] = dict.fromkeys(MEASURES) | self._totals.summary() | summary
+        self.record["summary"] = dict.fromkeys(MEASURES) | summarise(self._totals) | summary
         own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
         self.record |= as_record([*own, *notes, *self._foreign, *road_notes(self._layout.notes), *self._openings])
         self.record |= {"status": Status.COMPLETE if error is None else Status.INCOMPLETE, "error": error}
@@ -144,7 +145,7 @@ class RunWriter:
 
     def _add(self, name: str, columns: Columns) -> None:
         """These tables hold only numbers and our own ids, so one format per row does, and is much the fastest."""
-        file = self._files[name]
+        file = self._files[name] = self._files.get(name) or self._open(name)
         if name not in self._headed:
             self._headed.add(name)
             file.write(",".join(columns) + "\n")

@@ -11,8 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import sumo_configs
-from sumo_bridge.controls.flow_limits import FlowLimits
-from sumo_bridge.controls.tolls import check_toll
+from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError, suggest
@@ -72,10 +71,9 @@ class Scenario:
         return {re.sub(r".*/sumo-bridge-[^/]+/", "", name): digest for name, digest in hashes.items()}
 
     def check_eligible(self) -> None:
-        """Refuse a demand in which nobody may use the managed lane, and a toll or flow limit that has no place."""
+        """Refuse a demand in which nobody may use the managed lane, and a control that has no place."""
         classes, layout = self.types.classes, self.layout
-        check_toll(layout, self.settings)
-        FlowLimits(layout, self.settings.corridor.flow_limits)
+        controls_for(layout, self.settings)
         for name in sorted(layout.eligible_types - classes.keys()):
             raise InputError(f"`eligible_types`: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
         used = {name: classes.get(name, "passenger") for name in self.types.used_types}

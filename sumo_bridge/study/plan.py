@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from sumo_bridge.choice.models import ModelKind, origin_of, parse_model, parse_value, with_option
-from sumo_bridge.controls.tolls import check_toll
+from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
 from sumo_bridge.policy.pricing import PickledRule, own_rule
@@ -176,7 +176,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
         changes = {key: value for key, value in changes.items() if key not in STEERING_ONLY}
     name = chosen.name if isinstance(model, str) else origin_of(model)
     in_force = load_settings(settings, changes)
-    check_toll(design.scenario.layout, in_force)
+    controls_for(design.scenario.layout, in_force)
     pricing = own_rule(in_force.toll) if in_force.policy.rule == "toll" else None
     code = "".join(fingerprint(own) for own in (chosen.own, pricing) if own)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])

@@ -230,7 +230,7 @@ def _other_demand(runs: list[FinishedRun]) -> Iterator[Note]:
                     f"The demand differs between designs: {design} has {own_mean:,.0f} {figure} a run, and {base} has "
                     f"{other_mean:,.0f}. Their person-hours are not those of the same trips; compare trip times."
                 )
-                yield Note(Topic.DEMAND, text, f"design:{design}")
+                yield Note(Topic.DESIGN_DEMAND, text, design)
                 break
 
 

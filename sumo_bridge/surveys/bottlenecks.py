@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.flow_limits import FlowLimits
+from sumo_bridge.controls.flow_limits import FlowLimitControl, cell_before
+from sumo_bridge.controls.interface import Actions, Measurements, Tables
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
 from sumo_bridge.detectors.station_data import StationData, StationTraffic, filled, smoothed
-from sumo_bridge.macro.simulate import CtmRun
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.settings import FlowLimit, Settings, load_settings
 from sumo_bridge.surveys.diagrams import FEWEST_POINTS, QUEUED, StationDiagrams
@@ -27,7 +27,6 @@ from sumo_bridge.surveys.road import SMOOTHING, ImputedFlows, StationSections
 LASTING = 600.0  # s. A shorter queue is not a bottleneck.
 MARGIN = 1.03  # Over the most that was seen to pass.
 NEARLY_FULL = 0.85  # A managed lane with this much of a GP lane's flow would take up any more that it was allowed.
-Limit = dict[str, Any]  # An entry of the setting flow_limits.
 SETTLING = 600.0  # s, in which a surplus would be let out.
 MOST_CORRECTED = 0.15  # Of the counted flow.
 DAMPING = 0.7  # Of a correction to the jam densities.
@@ -73,17 +72,17 @@ def _lasting(is_head: Array, width: float) -> Array:
     return active[count:-count]
 
 
-def with_only_limits(settings: Settings, limits: list[Limit]) -> Settings:
+def with_only_limits(settings: Settings, limits: list[FlowLimit]) -> Settings:
     return load_settings(settings, {"flow_limits": []}, {"flow_limits": limits})
 
 
-def total_limits(heads: list[QueueHead], times: Array) -> list[Limit]:
+def total_limits(heads: list[QueueHead], times: Array) -> list[FlowLimit]:
     """On all lanes together, so they say nothing of the managed lane's share."""
     active = (limit for head in heads for limit in _limits(head, times, head.flow, "all"))
     return [*_at_other_times(heads, times), *active]
 
 
-def group_limits(heads: list[QueueHead], times: Array, shares: Array, lanes: Array) -> list[Limit]:
+def group_limits(heads: list[QueueHead], times: Array, shares: Array, lanes: Array) -> list[FlowLimit]:
     """By lane group, so that a design can change the total. `shares` are the managed lane's [interval, station]."""
     limits = list(_at_other_times(heads, times))
     for head in heads:
@@ -99,25 +98,27 @@ def divided(flow: Array, share: Array, lanes: Array) -> tuple[Array, Array]:
     return general, np.maximum(flow - general, general * lanes[MANAGED] / lanes[GP])
 
 
-def _at_other_times(heads: list[QueueHead], times: Array) -> Iterator[Limit]:
+def _at_other_times(heads: list[QueueHead], times: Array) -> Iterator[FlowLimit]:
     """No more passes a bottleneck than ever did."""
     width = times[1] - times[0]
     for head in heads:
         most = MARGIN * max(smoothed(head.flow, round(SMOOTHING / width)).max(), head.flow[head.is_active].max())
         span = [float(times[0]), float(times[-1] + width)]
-        yield {"position_m": head.position, "time_s": span, "flow_veh_h": [round(most * 3600)]}
+        yield FlowLimit(position_m=head.position, time_s=span, flow_veh_h=[round(most * 3600)])
 
 
-def _limits(head: QueueHead, times: Array, flow: Array, group: str) -> Iterator[Limit]:
+def _limits(head: QueueHead, times: Array, flow: Array, group: Any) -> Iterator[FlowLimit]:
     """One for each time that the queue stood."""
     bounds = np.append(times, 2 * times[-1] - times[-2])
     for first, end in np.flatnonzero(np.diff(head.is_active, prepend=False, append=False)).reshape(-1, 2):
-        periods = {"time_s": bounds[first : end + 1].tolist(), "flow_veh_h": [round(q * 3600) for q in flow[first:end]]}
-        yield {"position_m": head.position, "group": group, **periods}
+        flows = [round(own * 3600) for own in flow[first:end]]
+        yield FlowLimit(
+            position_m=head.position, group=group, time_s=bounds[first : end + 1].tolist(), flow_veh_h=flows
+        )
 
 
 class QueueFit(NamedTuple):
-    limits: list[Limit]
+    limits: list[FlowLimit]
     seen: StationTraffic  # In the measured intervals.
 
 
@@ -128,8 +129,7 @@ def fit_queues(
     total = replay.run(with_only_limits(settings, total_limits(heads, times)), fitted, times).flow
     shares = smoothed(np.nan_to_num(ratio(total[..., MANAGED], total.sum(axis=2))), round(SMOOTHING / measured.width))
     feedback = QueueFeedback(replay, heads, times, shares)
-    first = with_only_limits(settings, group_limits(heads, times, shares, measured.lanes))
-    seen = replay.run(first, fitted, before_period=feedback.act)
+    seen = replay.run(settings, fitted, controls=feedback)
     return QueueFit(group_limits(feedback.heads, times, shares, measured.lanes), seen)
 
 
@@ -142,27 +142,51 @@ def with_denser_queues(diagrams: StationDiagrams, measured: StationTraffic, seen
     return diagrams.with_jams_times(np.where(both.sum(axis=0) >= FEWEST_POINTS, ratio(real, made), 1.0) ** DAMPING)
 
 
-class QueueFeedback:
-    def __init__(self, replay: DetectorReplay, heads: list[QueueHead], times: Array, shares: Array) -> None:
-        self._measured, self._times, self._shares = replay.measured, times, shares
-        self._counted, self.heads = heads, [head._replace(flow=head.flow.copy()) for head in heads]
-        self._held = filled(self._measured.fitted.density.sum(axis=2))
-        self._station_cells = station_cells(replay.layout, self._measured)
-        places = (FlowLimit(position_m=head.position, time_s=[0, 1], flow_veh_h=[0]) for head in heads)
-        self._cells = [FlowLimits(replay.layout, [place]).cells[0] for place in places]
+class QueueFeedback(FlowLimitControl):
+    """The bottlenecks' flow limits, corrected as each measured interval begins by the surplus of vehicles behind."""
 
-    def act(self, run: CtmRun, period: int) -> None:
-        """As a measured interval begins, set its limits by the surplus behind each."""
-        intervals = ((run.times + run.period / 2 - self._times[0]) // self._measured.width).astype(int)
-        t, warm_up = intervals[period], len(self._times) - len(self._held)
-        if not warm_up < t < len(self._times) or t == intervals[period - 1]:
-            return
-        present = (run.state.vehicles.sum(axis=(1, 2)) / run.road.length)[self._station_cells]
-        surplus = (present - self._held[t - warm_up - 1 : t - warm_up + 1].mean(axis=0)) * self._measured.reach
-        periods = np.flatnonzero(intervals[: len(run.road.meter_flows)] == t)
-        for head, counted, cell in zip(self.heads, self._counted, self._cells, strict=True):
-            if head.is_active[t]:
-                most = MOST_CORRECTED * counted.flow[t]
-                head.flow[t] = counted.flow[t] + np.clip(surplus[: head.station + 1].sum() / SETTLING, -most, most)
-                flows = divided(head.flow[t], self._shares[t, head.station], self._measured.lanes[head.station])
-                run.road.meter_flows[periods, run.road.metered.tolist().index(cell), : len(flows)] = flows
+    needs_measurements = True
+
+    def __init__(self, replay: DetectorReplay, heads: list[QueueHead], times: Array, shares: Array) -> None:
+        layout, measured = replay.layout, replay.measured
+        super().__init__(layout, group_limits(heads, times, shares, measured.lanes))
+        self._measured, self._times, self._shares = measured, times, shares
+        self._counted, self.heads = heads, [head._replace(flow=head.flow.copy()) for head in heads]
+        self._densities = filled(measured.fitted.density.sum(axis=2))
+        self._station_cells = station_cells(layout, measured)
+        self._cell_lengths = np.array([cell.end - cell.start for cell in layout.cells])
+        self._head_cells = [cell_before(layout, limit) for limit in _at_other_times(heads, times)]
+        self._corrected: dict[int, tuple[Array, Array]] = {}  # By cell: each lane group's limit in this interval.
+
+    def actions(self, times: Array) -> Actions:
+        actions = super().actions(times)
+        assert actions.flow_limits is not None
+        for cell, flows in self._corrected.items():
+            actions.flow_limits.flows[:, self._cells.index(cell), : len(flows)] = flows
+        return actions
+
+    def observe(self, period: Measurements) -> Tables:
+        middles = period.end + np.array([-0.5, 0.5]) * period.duration
+        last, interval = ((middles - self._times[0]) // self._measured.width).astype(int)
+        if interval != last:
+            self._corrected = {}
+            if self._warm_up < interval < len(self._times):
+                self._correct(interval, (period.vehicles / self._cell_lengths)[self._station_cells])
+        return {}
+
+    @property
+    def _warm_up(self) -> int:
+        """The intervals that fill the road before the first measured one."""
+        return len(self._times) - len(self._densities)
+
+    def _correct(self, interval: int, densities: Array) -> None:
+        """`densities` are the simulated ones at the stations, as the interval begins."""
+        measured, k = self._measured, interval - self._warm_up
+        surplus = (densities - self._densities[k - 1 : k + 1].mean(axis=0)) * measured.reach
+        for head, counted, cell in zip(self.heads, self._counted, self._head_cells, strict=True):
+            if head.is_active[interval]:
+                most = MOST_CORRECTED * counted.flow[interval]
+                correction = np.clip(surplus[: head.station + 1].sum() / SETTLING, -most, most)
+                head.flow[interval] = counted.flow[interval] + correction
+                share, lanes = self._shares[interval, head.station], measured.lanes[head.station]
+                self._corrected[cell] = divided(head.flow[interval], share, lanes)

@@ -9,15 +9,15 @@ import numpy as np
 
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.interface import Control
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.detectors.station_data import StationData, StationTraffic
 from sumo_bridge.errors import InputError
 from sumo_bridge.fitting.trials import Series, binned
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import Loading, load_demand
-from sumo_bridge.macro.simulate import Hook, simulate
+from sumo_bridge.macro.simulate import simulate
 from sumo_bridge.micro.road_changes import RoadChange
-from sumo_bridge.policy.vehicle_groups import Party
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.scenario.build import DEPARTURE, even_flows
 from sumo_bridge.scenario.build_road import ramp_edge
@@ -84,13 +84,13 @@ class DetectorReplay(NamedTuple):
         return cls(scenario.layout, replace(loading, end=measured.times[-1] + measured.width), measured, share)
 
     def run(
-        self, settings: Settings, fitted: FittedChoice, times: Array | None = None, before_period: Hook | None = None
+        self, settings: Settings, fitted: FittedChoice, times: Array | None = None, controls: Control | None = None
     ) -> StationTraffic:
         loading, share, loaded = self.loading, fitted.eligible_share, self.loaded_share
-        is_eligible = loading.party[loading.source_cell] != Party.INELIGIBLE
+        is_eligible = np.array([own.is_eligible for own in loading.outside])[loading.occupancy[loading.source_cell]]
         factor = np.where(is_eligible, share / loaded, (1 - share) / (1 - loaded))
         scaled = replace(loading, arrivals=loading.arrivals * factor, spreading=loading.spreading * factor)
-        result = simulate(self.layout, scaled, settings, fitted.model.fresh(), before_period)
+        result = simulate(self.layout, scaled, settings, fitted.model.fresh(), controls)
         return at_stations([Series(result.times, result.durations, result.traffic)], self.layout, self.measured, times)
 
 

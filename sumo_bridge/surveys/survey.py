@@ -19,8 +19,8 @@ from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
-from sumo_bridge.settings import load_settings
-from sumo_bridge.surveys.bottlenecks import Limit, find_queue_heads, fit_queues, total_limits, with_denser_queues
+from sumo_bridge.settings import FlowLimit, load_settings
+from sumo_bridge.surveys.bottlenecks import find_queue_heads, fit_queues, total_limits, with_denser_queues
 from sumo_bridge.surveys.diagrams import fit_diagrams
 from sumo_bridge.surveys.drivers import tune_drivers
 from sumo_bridge.surveys.lane_choice import ShareFit
@@ -56,7 +56,7 @@ def survey_into(
         "hours": hours,
         "eligible_share": share,
         "bottlenecks": corridor_fit.bottlenecks(),
-        "total_limits": total_limits(corridor_fit.heads, corridor_fit.flows.times),
+        "total_limits": _entries(total_limits(corridor_fit.heads, corridor_fit.flows.times)),
         **as_record(Note(Topic.FIELD, text, str(k)) for k, text in enumerate(texts)),
         "versions": folders.versions(),
         "settings": load_settings(folder / folders.CALIBRATION, {"hours": hours}).model_dump(),
@@ -82,7 +82,7 @@ class _CalibratedCorridor:
         self.heads = find_queue_heads(self._road, measured, self.flows, self._diagrams.free_flow_speeds)
         self._tuned = tune_drivers(self._diagrams.lanes[GP])
 
-    def write(self, limits: list[Limit], eligible_share: float, signature: str = "") -> None:
+    def write(self, limits: list[FlowLimit], eligible_share: float, signature: str = "") -> None:
         road, measured, folder = self._road, self._measured, self._folder
         corridor = {"version": 1, "calibration": folders.CALIBRATION}
         corridor |= describe_road(road, measured, self.flows, self._diagrams.free_flow_speeds[:, GP])
@@ -96,12 +96,12 @@ class _CalibratedCorridor:
             "version": 1,
             "diagram": self._diagrams.settings(),
             "macro": {"ramp_priority": RAMP_PRIORITY, "crossings_block": False, "stretches": list(self._stretches())},
-            "corridor": {"flow_limits": limits},
+            "corridor": {"flow_limits": _entries(limits)},
             "fit": {"road": signature, "model": MODEL, "to_detectors": True},
         }
         write_text(folder / folders.CALIBRATION, tomli_w.dumps(calibration))
 
-    def fit_queues(self, scenario: Scenario, share: float) -> list[Limit]:
+    def fit_queues(self, scenario: Scenario, share: float) -> list[FlowLimit]:
         """Returns the flow limits. The jam densities are corrected on the way."""
         if not self.heads:
             return []
@@ -164,6 +164,11 @@ class _CalibratedCorridor:
                         "group": GROUPS[group],
                         "jam_density_factor": round(float(np.clip(factor, *FACTOR_RANGE)), 2),
                     }
+
+
+def _entries(limits: list[FlowLimit]) -> list[dict[str, Any]]:
+    """As a settings file has them."""
+    return [limit.model_dump(exclude_unset=True) for limit in limits]
 
 
 def _share_note(share: float, is_fitted: bool) -> str:

@@ -23,12 +23,12 @@ from sumo_bridge.corridor.roles import Arrival, Exit, RouteOptions, find_exit, l
 from sumo_bridge.files import Attributes
 from sumo_bridge.macro.demand.inputs import check_changes
 from sumo_bridge.micro.road_changes import RoadChange
-from sumo_bridge.policy.opening import find_opening, permit_class
+from sumo_bridge.policy.opening import find_opening, general_classes
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.policy.vehicle_groups import Party
+from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGroup, right_to_lane
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import number_in
-from sumo_bridge.sumo_files.network import ORDINARY, Network
+from sumo_bridge.sumo_files.network import Network
 from sumo_bridge.sumo_files.vehicles import Journey, Route
 
 LAST_SWITCH = 43_200.0  # s after the last departure, until which the hours are followed.
@@ -118,36 +118,25 @@ class CorridorVisit(NamedTuple):
     cell: int
     groups: tuple[Group, ...]  # Those it can come in by.
     lanes: int  # Of the ramp; 0 where it comes in on the road itself.
-    kind: int  # Its class.
+    commodity: int  # Its class.
 
 
 class CommodityRoles(NamedTuple):
     """What a class may do on one state of the road."""
 
-    roles: tuple[int, ...]  # By interface of its corridor.
+    by_interface: tuple[int, ...]  # Its role at each interface of its corridor.
     managed_cells: frozenset[int]
     is_barred: bool = False  # Any that are in the managed lane leave at their next chance.
 
 
-class Traveller(NamedTuple):
-    vehicle_class: str
-    party: Party
-    violates: bool = False
-    price_share: float = 0.0  # Of a toll, if it is one who may buy a right to the lane.
-    has_paid: bool = False
-
-    @property
-    def is_guest_car(self) -> bool:
-        """A car without a right to the managed lane."""
-        return self.party is Party.TOO_FEW or (self.party is Party.INELIGIBLE and self.vehicle_class == ORDINARY)
-
-
 class Commodity(NamedTuple):
+    """Vehicles that the CTM need not tell apart."""
+
     last_cell: int
-    party: Party
-    price_share: float
+    occupancy: OccupancyClass
+    toll_share: float  # 0 unless they can buy a right to the lane.
     has_paid: bool
-    rights: tuple[CommodityRoles, ...]  # By state of the road.
+    roles: tuple[CommodityRoles, ...]  # By state of the road.
 
 
 class TollPayers(NamedTuple):
@@ -157,7 +146,7 @@ class TollPayers(NamedTuple):
     unpaid: int
     paid: int
     last_cell: int
-    price_share: float
+    toll_share: float
 
 
 class Commodities:
@@ -166,23 +155,26 @@ class Commodities:
         self._network, self._layout, self._states = scenario.network, scenario.layout, states
         self._margin = scenario.settings.corridor.exit_margin_m
         self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
-        self._kinds: list[dict[Commodity, int]] = [{} for _ in self._layout.corridors]
-        self._known: dict[tuple[int, Exit, Traveller], Commodity] = {}
+        self._commodities: list[dict[Commodity, int]] = [{} for _ in self._layout.corridors]
+        self._known: dict[tuple[int, Exit, VehicleGroup, bool], Commodity] = {}
         self._is_plain = Policy(scenario.settings).is_plain
-        self._guests = [] if self._is_plain else find_opening(self._network, self._layout).admitted
+        self._general_classes = [general_classes(self._network, corridor) for corridor in self._layout.corridors]
         self._paid_as: list[dict[int, int]] = [{} for _ in self._layout.corridors]  # By class that has yet to pay.
         self._ways: dict[tuple[int, int, str], LaneGraph] = {}
 
     @property
     def width(self) -> int:
-        return max(map(len, self._kinds))
+        return max(map(len, self._commodities))
 
-    def follow(self, journey: Journey, who: Traveller) -> tuple[list[CorridorVisit], float]:
+    def follow(self, journey: Journey, vehicle_group: VehicleGroup) -> tuple[list[CorridorVisit], float]:
         """A journey's stays on the corridors, and its time elsewhere and at stops."""
         route, visits, clock = journey.route, [], 0.0
-        outside, times = sum(seconds for _, seconds in journey.stops), self._free_times(journey, who.vehicle_class)
+        outside, times = (
+            sum(seconds for _, seconds in journey.stops),
+            self._free_times(journey, vehicle_group.vehicle_class),
+        )
         for k, first, last in self._stretches(route):
-            visit = None if k is None else self._visit(k, journey, first, last, who)
+            visit = None if k is None else self._visit(k, journey, first, last, vehicle_group)
             time = sum(times[first : last + 1])
             if visit is None:
                 outside += time
@@ -198,35 +190,40 @@ class Commodities:
         place = corridor.lanes.get(f"{journey.route[0]}_{journey.lane if journey.lane.isdigit() else 0}")
         return place.group if place else GP
 
-    def tables(self) -> tuple[Array, Array]:
-        """[cell, class]: whether the class leaves at the end of the cell, and its party."""
+    def tables(self, occupancy_classes: list[OccupancyClass]) -> tuple[Array, Array]:
+        """[cell, commodity]: whether it leaves at the end of the cell, and its index in `occupancy_classes`."""
         shape = len(self._layout.cells), self.width
-        exits, party = np.zeros(shape, bool), np.zeros(shape, np.int64)
-        for corridor, first, kinds in zip(self._layout.corridors, self._layout.first_cells, self._kinds, strict=True):
-            for kind, number in kinds.items():
-                exits[first + kind.last_cell, number] = True
-                party[first : first + len(corridor.cells), number] = kind.party
-        return exits, party
+        exits, occupancy = np.zeros(shape, bool), np.zeros(shape, np.int64)
+        for corridor, first, commodities in zip(
+            self._layout.corridors, self._layout.first_cells, self._commodities, strict=True
+        ):
+            for commodity, number in commodities.items():
+                exits[first + commodity.last_cell, number] = True
+                occupancy[first : first + len(corridor.cells), number] = occupancy_classes.index(commodity.occupancy)
+        return exits, occupancy
 
     def customers(self) -> list[TollPayers]:
         layout = self._layout
         return [
-            TollPayers(k, number, self._paid_as[k][number], first + kind.last_cell, kind.price_share)
-            for k, (first, kinds) in enumerate(zip(layout.first_cells, self._kinds, strict=True))
-            for kind, number in kinds.items()
+            TollPayers(k, number, self._paid_as[k][number], first + commodity.last_cell, commodity.toll_share)
+            for k, (first, commodities) in enumerate(zip(layout.first_cells, self._commodities, strict=True))
+            for commodity, number in commodities.items()
             if number in self._paid_as[k]
         ]
 
-    def rights(self, state: int) -> tuple[Array, Array, Array]:
+    def roles(self, state: int) -> tuple[Array, Array, Array]:
         """Roles [interface, class]; whether it may be in the managed lane [cell, class]; whether it is barred."""
         layout = self._layout
         role = np.full((len(layout.interfaces), self.width), INELIGIBLE)
         may_be_managed, barred = np.zeros((len(layout.cells), self.width), bool), np.zeros(role.shape, bool)
-        for k, (first, kinds) in enumerate(zip(layout.first_cells, self._kinds, strict=True)):
+        for k, (first, commodities) in enumerate(zip(layout.first_cells, self._commodities, strict=True)):
             own = [n for n, (corridor, _) in enumerate(layout.interfaces) if corridor == k]
-            for kind, number in kinds.items():
-                role[own, number], barred[own, number] = kind.rights[state].roles, kind.rights[state].is_barred
-                may_be_managed[[first + cell for cell in kind.rights[state].managed_cells], number] = True
+            for commodity, number in commodities.items():
+                role[own, number], barred[own, number] = (
+                    commodity.roles[state].by_interface,
+                    commodity.roles[state].is_barred,
+                )
+                may_be_managed[[first + cell for cell in commodity.roles[state].managed_cells], number] = True
         return role, may_be_managed, barred
 
     def _stretches(self, route: Route) -> Iterator[tuple[int | None, int, int]]:
@@ -252,22 +249,24 @@ class Commodities:
             times.append(max(0.0, part) * edge.length / speed)
         return times
 
-    def _visit(self, k: int, journey: Journey, first: int, last: int, who: Traveller) -> CorridorVisit | None:
+    def _visit(
+        self, k: int, journey: Journey, first: int, last: int, vehicle_group: VehicleGroup
+    ) -> CorridorVisit | None:
         corridor, route, ends = self._layout.corridors[k], journey.route, dict(journey.ends)
-        exit_point = find_exit(self._network, corridor, route[last:], who.vehicle_class, Arrival.declared(ends))
+        exit_point = find_exit(
+            self._network, corridor, route[last:], vehicle_group.vehicle_class, Arrival.declared(ends)
+        )
         first_cell = self._first_cell(corridor, journey, first)
         if corridor.boundary_at(exit_point.position) <= first_cell:
             return None
-        if who.price_share and who.party is Party.INELIGIBLE and who.vehicle_class not in self._guests[k]:
-            who = who._replace(price_share=0.0)  # Its class may not buy in.
-        kind = self._kind(k, exit_point, who)
+        commodity = self._commodity(k, exit_point, vehicle_group)
         groups, lanes = self._entrance(corridor, route, first)
-        may_be_managed = any(first_cell in rights.managed_cells for rights in kind.rights)
+        may_be_managed = any(first_cell in roles.managed_cells for roles in commodity.roles)
         if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
             groups = (GP,)
-        number = self._number(k, kind)
-        if who.price_share:
-            self._paid_as[k][number] = self._number(k, self._kind(k, exit_point, who._replace(has_paid=True)))
+        number = self._number(k, commodity)
+        if commodity.toll_share:
+            self._paid_as[k][number] = self._number(k, self._commodity(k, exit_point, vehicle_group, has_paid=True))
         return CorridorVisit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
 
     def _first_cell(self, corridor: Corridor, journey: Journey, first: int) -> int:
@@ -277,36 +276,37 @@ class Commodities:
         start, end = corridor.spans[edge]
         return corridor.boundary_at(start + self._network.edges[edge].part_before(position or 0.0) * (end - start))
 
-    def _number(self, k: int, kind: Commodity) -> int:
-        return self._kinds[k].setdefault(kind, len(self._kinds[k]))
+    def _number(self, k: int, commodity: Commodity) -> int:
+        return self._commodities[k].setdefault(commodity, len(self._commodities[k]))
 
-    def _kind(self, k: int, exit_point: Exit, who: Traveller) -> Commodity:
-        key = k, exit_point, who
+    def _commodity(self, k: int, exit_point: Exit, vehicle_group: VehicleGroup, has_paid: bool = False) -> Commodity:
+        key = k, exit_point, vehicle_group, has_paid
         if key not in self._known:
             last_cell = self._layout.corridors[k].boundary_at(exit_point.position) - 1
-            rights = (self._rights(state, *key, last_cell) for state in range(len(self._states)))
-            self._known[key] = Commodity(last_cell, who.party, who.price_share, who.has_paid, tuple(rights))
+            roles = tuple(self._roles(state, *key, last_cell) for state in range(len(self._states)))
+            may_pay = right_to_lane(vehicle_group, self._general_classes[k], is_open=False) is Right.TOLL
+            self._known[key] = Commodity(
+                last_cell, vehicle_group.occupancy, vehicle_group.toll_share * may_pay, has_paid, roles
+            )
         return self._known[key]
 
-    def _admitted_as(self, state: int, k: int, who: Traveller) -> str | None:
-        """The class that it has in the managed lane. None if it may not use that."""
-        is_open, is_eligible = self._states[state].is_open, who.party is not Party.INELIGIBLE
-        if who.party.is_entitled or (is_open and (is_eligible or who.vehicle_class in self._guests[k])):
-            return who.vehicle_class
-        if who.violates or who.price_share:
-            return who.vehicle_class if is_eligible else permit_class(self._layout.corridors[k])
-        return None
-
-    def _rights(self, state: int, k: int, exit_point: Exit, who: Traveller, last_cell: int) -> CommodityRoles:
-        network, corridor = self._states[state].network, self._states[state].layout.corridors[k]
-        if (eligible_class := self._admitted_as(state, k, who)) is None:
+    def _roles(
+        self, state: int, k: int, exit_point: Exit, vehicle_group: VehicleGroup, has_paid: bool, last_cell: int
+    ) -> CommodityRoles:
+        stage = self._states[state]
+        corridor, right = (
+            stage.layout.corridors[k],
+            right_to_lane(vehicle_group, self._general_classes[k], stage.is_open),
+        )
+        if right is Right.NONE:
             return CommodityRoles((INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._is_plain)
-        if (state, k, eligible_class) not in self._ways:
-            self._ways[state, k, eligible_class] = LaneGraph(network, corridor, eligible_class)
-        free = RouteOptions(corridor, self._ways[state, k, eligible_class], eligible_class, exit_point, self._margin)
-        must_pay_first = who.price_share and not (who.has_paid or who.party.is_entitled or self._states[state].is_open)
-        managed_cells = frozenset(() if must_pay_first else filter(free.may_be_managed, range(last_cell + 1)))
-        return CommodityRoles(tuple(map(free.role, corridor.interfaces)), managed_cells)
+        vehicle_class = vehicle_group.vehicle_class if right is Right.FREE else vehicle_group.class_with_right(corridor)
+        if (state, k, vehicle_class) not in self._ways:
+            self._ways[state, k, vehicle_class] = LaneGraph(stage.network, corridor, vehicle_class)
+        options = RouteOptions(corridor, self._ways[state, k, vehicle_class], vehicle_class, exit_point, self._margin)
+        must_pay_first = right is Right.TOLL and not has_paid and not vehicle_group.occupancy.is_entitled
+        managed_cells = frozenset(() if must_pay_first else filter(options.may_be_managed, range(last_cell + 1)))
+        return CommodityRoles(tuple(map(options.role, corridor.interfaces)), managed_cells)
 
     def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[Group, ...], int]:
         edge, before = self._network.edges[route[index]], self._network.edges.get(route[index - 1]) if index else None

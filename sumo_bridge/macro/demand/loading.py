@@ -11,18 +11,9 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.macro.demand.commodities import (
-    Commodities,
-    CorridorVisit,
-    Stage,
-    TollPayers,
-    Traveller,
-    class_factor,
-    stages_of,
-)
+from sumo_bridge.macro.demand.commodities import Commodities, CorridorVisit, Stage, TollPayers, class_factor, stages_of
 from sumo_bridge.macro.demand.inputs import SumoInputs, check_size, load_sumo_inputs
-from sumo_bridge.policy.rules import Policy
-from sumo_bridge.results.totals import by_party
+from sumo_bridge.policy.vehicle_groups import OccupancyClass, VehicleGroup, VehicleGroups
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.vehicles import Journey, Vehicles
 
@@ -47,6 +38,15 @@ class Phase(NamedTuple):
     is_open: bool
 
 
+@dataclass
+class OutsideTrips:
+    """Some trips, and the vehicle-seconds that they spend off the corridors at free-flow speed."""
+
+    count: float = 0.0
+    time: float = 0.0
+    driving_time: float = 0.0  # The part of that time in which they are not at a stop.
+
+
 @dataclass(frozen=True)
 class Loading:
     begin: float
@@ -58,11 +58,9 @@ class Loading:
     source_cell: Array  # [source]; sources come in pairs, GP then managed
     source_lanes: Array  # [source], 0 where the road's own lanes set the limit
     exits: Array  # [cell, class], whether the class leaves at the end of the cell
-    party: Array  # [cell, class]
+    occupancy: Array  # [cell, class], as an index into `outside`
     customers: list[TollPayers]
-    trips: Array  # [party]
-    outside_time: Array  # [party], vehicle-seconds off the corridors, at free speed
-    outside_driving: Array  # The part of that in which they drive.
+    outside: dict[OccupancyClass, OutsideTrips]
     shut_out: float  # Vehicles that SUMO could not insert.
 
 
@@ -92,8 +90,11 @@ class _Loader:
         self._period, end = scenario.settings.control.period_s, scenario.config.number("end", -1)
         self._end = end if end >= 0 else None
         self._states = {(stage.permissions, stage.is_open): stage for stage in stages}
-        self._classes, self._policy = Commodities(scenario, list(self._states.values())), Policy(scenario.settings)
-        self._trips, self._outside, self._outside_driving = by_party(), by_party(), by_party()
+        self._commodities, self._table = (
+            Commodities(scenario, list(self._states.values())),
+            VehicleGroups(scenario.settings),
+        )
+        self._outside: dict[OccupancyClass, OutsideTrips] = defaultdict(OutsideTrips)
         self._shut_out = self._violating = 0.0
         self._fleet: dict[str, float] = defaultdict(float)
         self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(
@@ -106,36 +107,36 @@ class _Loader:
         self._violating = self._violating_share(vehicles)
         for journey, times in vehicles.departures.items():
             departures = np.asarray(times)
-            for who, share in self._travellers(vehicles, journey.vehicle_type):
-                for visit in self._count(journey, who, departures, weight * share):
+            for vehicle_group, share in self._groups(vehicles, journey.vehicle_type):
+                for visit in self._count(journey, vehicle_group, departures, weight * share):
                     self._enter(visit, journey, departures, weight * share)
         for journey, elapsed in vehicles.under_way:
-            for who, share in self._travellers(vehicles, journey.vehicle_type):
-                self._outside[who.party] += weight * share * elapsed
-                self._add_under_way(journey, who, weight * share)
+            for vehicle_group, share in self._groups(vehicles, journey.vehicle_type):
+                self._outside[vehicle_group.occupancy].time += weight * share * elapsed
+                self._add_under_way(journey, vehicle_group, weight * share)
         for vehicle_type, waited in vehicles.shut_out:
-            for who, share in self._travellers(vehicles, vehicle_type):
-                self._trips[who.party] += weight * share
-                self._outside[who.party] += weight * share * waited
+            for vehicle_group, share in self._groups(vehicles, vehicle_type):
+                self._outside[vehicle_group.occupancy].count += weight * share
+                self._outside[vehicle_group.occupancy].time += weight * share * waited
             self._shut_out += weight
 
     def loading(self) -> Loading:
-        scenario, classes = self._scenario, self._classes
+        scenario, classes = self._scenario, self._commodities
         if not self._entries and not self._present:
             raise InputError(f"{scenario.name}: no vehicle that SUMO loads drives on the corridor. Check the demand.")
         cells = list(dict.fromkeys(cell for cell, _, _ in self._entries)) or [0]
         periods = 1 + max((int(p.max()) for entries in self._entries.values() for p, _ in entries), default=0)
         check_size(scenario, periods * self._period, 2 * len(cells) * classes.width)
         arrivals, spreading = np.zeros((2, periods, 2 * len(cells), classes.width))
-        for (cell, way, kind), entries in self._entries.items():
+        for (cell, way, commodity), entries in self._entries.items():
             table, source = spreading if way is EntryLane.EMPTIEST else arrivals, 2 * cells.index(cell)
             for when, weight in entries:
-                np.add.at(table[:, source + (way is EntryLane.MANAGED), kind], when, weight)
+                np.add.at(table[:, source + (way is EntryLane.MANAGED), commodity], when, weight)
         present = np.zeros((len(scenario.layout.cells), 2, classes.width))
         for place, count in self._present.items():
             present[place] = count
         lanes = np.array([self._ramp_lanes[cell, group] for cell in cells for group in (GP, MANAGED)], np.float64)
-        exits, party = classes.tables()
+        exits, occupancy = classes.tables(list(self._outside))
         return Loading(
             begin=self._begin,
             end=self._end,
@@ -146,65 +147,68 @@ class _Loader:
             source_cell=np.repeat(cells, 2),
             source_lanes=lanes,
             exits=exits,
-            party=party,
+            occupancy=occupancy,
             customers=classes.customers(),
-            trips=self._trips,
-            outside_time=self._outside,
-            outside_driving=self._outside_driving,
+            outside=dict(self._outside),
             shut_out=self._shut_out,
         )
 
     def _phase(self, stage: Stage) -> Phase:
-        rights = self._classes.rights(list(self._states).index((stage.permissions, stage.is_open)))
+        rights = self._commodities.roles(list(self._states).index((stage.permissions, stage.is_open)))
         return Phase(stage.first_period, stage.layout, class_factor(stage, self._fleet), *rights, stage.is_open)
 
-    def _travellers(self, vehicles: Vehicles, vehicle_type: str) -> Iterator[tuple[Traveller, float]]:
-        """Who drives the vehicles of a type, each with their share."""
+    def _groups(self, vehicles: Vehicles, vehicle_type: str) -> Iterator[tuple[VehicleGroup, float]]:
+        """The groups of a vehicle type, each with its share."""
         vehicle_class = _class_of(vehicles, vehicle_type)
-        eligible = self._scenario.layout.is_eligible(vehicle_type, vehicle_class)
-        for party, share in self._policy.people.shares(vehicle_class, eligible).items():
-            who = Traveller(vehicle_class, party)
-            violating = self._violating * who.is_guest_car
-            honest = who._replace(price_share=self._policy.is_tolled * self._policy.price_share(party, vehicle_class))
-            parts = ((honest, 1 - violating), (who._replace(violates=True), violating))
+        is_eligible = self._scenario.layout.is_eligible(vehicle_type, vehicle_class)
+        for group, share in self._table.shares(vehicle_class, is_eligible).items():
+            violating = self._violating * group.may_violate
+            parts = ((group, 1 - violating), (group.as_violator(), violating))
             yield from ((own, share * part) for own, part in parts if part)
 
     def _violating_share(self, vehicles: Vehicles) -> float:
         """Of the cars on the corridors that have no right to the lane."""
-        if not self._policy.violators_per_user:
+        if not self._table.violators_per_user:
             return 0.0
         self._violating = entitled = cars = 0.0
         for journey, times in vehicles.departures.items():
-            for who, share in self._travellers(vehicles, journey.vehicle_type):
-                count = share * len(times) * len(self._classes.follow(journey, who)[0])
-                entitled, cars = entitled + count * who.party.is_entitled, cars + count * who.is_guest_car
-        return min(1.0, self._policy.violators_per_user * entitled / cars) if cars else 0.0
+            for vehicle_group, share in self._groups(vehicles, journey.vehicle_type):
+                count = share * len(times) * len(self._commodities.follow(journey, vehicle_group)[0])
+                entitled, cars = (
+                    entitled + count * vehicle_group.occupancy.is_entitled,
+                    cars + count * vehicle_group.may_violate,
+                )
+        return min(1.0, self._table.violators_per_user * entitled / cars) if cars else 0.0
 
-    def _add_under_way(self, journey: Journey, who: Traveller, weight: float) -> None:
+    def _add_under_way(self, journey: Journey, vehicle_group: VehicleGroup, weight: float) -> None:
         now = np.array([self._begin])
-        for visit in self._count(journey, who, now, weight):
+        for visit in self._count(journey, vehicle_group, now, weight):
             if visit.after:
                 self._enter(visit, journey, now, weight)
             else:
-                group = self._classes.lane_group(journey)
-                self._present[visit.cell, group if group in visit.groups else visit.groups[0], visit.kind] += weight
+                group = self._commodities.lane_group(journey)
+                self._present[visit.cell, group if group in visit.groups else visit.groups[0], visit.commodity] += (
+                    weight
+                )
 
-    def _count(self, journey: Journey, who: Traveller, departures: Array, weight: float) -> list[CorridorVisit]:
+    def _count(
+        self, journey: Journey, vehicle_group: VehicleGroup, departures: Array, weight: float
+    ) -> list[CorridorVisit]:
         """Add the trips and their time off the corridors. Returns the stays on the corridors."""
-        visits, outside = self._classes.follow(journey, who)
+        visits, outside = self._commodities.follow(journey, vehicle_group)
         time_left = np.inf if self._end is None else self._end - departures
         spent = weight * np.minimum(np.full(len(departures), outside), time_left).sum()
         stopped = sum(seconds for _, seconds in journey.stops)
-        self._trips[who.party] += weight * len(departures)
-        self._outside[who.party] += spent
-        self._outside_driving[who.party] += spent * (1 - stopped / outside) if outside else 0.0
-        self._fleet[who.vehicle_class] += weight * len(departures) * bool(visits)
+        self._outside[vehicle_group.occupancy].count += weight * len(departures)
+        self._outside[vehicle_group.occupancy].time += spent
+        self._outside[vehicle_group.occupancy].driving_time += spent * (1 - stopped / outside) if outside else 0.0
+        self._fleet[vehicle_group.vehicle_class] += weight * len(departures) * bool(visits)
         return visits
 
     def _enter(self, visit: CorridorVisit, journey: Journey, departures: Array, weight: float) -> None:
         periods = ((departures + visit.after - self._begin) // self._period).astype(np.int64)
         for way, share in self._ways_in(visit, journey).items():
-            self._entries[visit.cell, way, visit.kind].append((periods, weight * share))
+            self._entries[visit.cell, way, visit.commodity].append((periods, weight * share))
             source = visit.cell, MANAGED if way is EntryLane.MANAGED else GP
             self._ramp_lanes[source] = max(self._ramp_lanes[source], visit.lanes)
 
@@ -216,7 +220,7 @@ class _Loader:
             return {EntryLane.GP: general / (general + managed), EntryLane.MANAGED: managed / (general + managed)}
         if journey.lane in SPREADING_LANES:
             return {EntryLane.EMPTIEST: 1.0}
-        return {EntryLane[self._classes.lane_group(journey).name]: 1.0}
+        return {EntryLane[self._commodities.lane_group(journey).name]: 1.0}
 
 
 def _class_of(vehicles: Vehicles, vehicle_type: str) -> str:

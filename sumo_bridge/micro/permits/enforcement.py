@@ -22,8 +22,10 @@ from sumo_bridge.micro.permits.permissions import ClassChanges, LaneCommitment, 
 from sumo_bridge.micro.permits.toll_collection import Payment, TollCollection
 from sumo_bridge.micro.sense.fleet import Admission, AdmissionReview, AdmissionRules, AdmissionStatus, VehicleType
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
-from sumo_bridge.policy.opening import find_opening, permit_class
+from sumo_bridge.notes import Note, Topic
+from sumo_bridge.policy.opening import find_opening, general_classes, permit_class
 from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.vehicle_groups import Right, VehicleGroup, right_to_lane
 from sumo_bridge.results.folder import as_text
 from sumo_bridge.sumo_files.network import ORDINARY, Network
 
@@ -46,6 +48,7 @@ class Enforcement(AdmissionRules):
         super().__init__(policy, seed)
         self._connection, self._network, self._corridors = connection, network, layout.corridors
         self._opening = find_opening(network, layout)
+        self._general_classes = [general_classes(network, corridor) for corridor in layout.corridors]
         self._lanes, self._classes = LanePermissions(connection, self._opening), ClassChanges(connection)
         self._commitment = LaneCommitment(connection, network, layout, self._opening.way)
         self._has_carriageways = any(corridor.track.carriageways for corridor in layout.corridors)
@@ -53,7 +56,7 @@ class Enforcement(AdmissionRules):
         self._guests: set[int] = set()  # The slots of all that have no right of their own.
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
-        self._violators = Violators(policy.violators_per_user)
+        self._violators = Violators(policy.groups.violators_per_user)
         self._lost_class: set[str] = set()  # Until their rights are settled again.
         self.log = PermitLog()
         self._layout = layout
@@ -98,21 +101,21 @@ class Enforcement(AdmissionRules):
     def _offer_toll(self, tolls: TollCollection, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         customers = []
         for slot, own in types.items():
-            name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
-            price_share = self.policy.price_share(self.party(name, own), own.vehicle_class)
-            if price_share and self._is_admitted_when_open(own, k) and slot not in self._violators:
+            name, k = tracker.names[slot], tracker.corridor_of(slot)
+            group = self.group(name, own).as_violator() if slot in self._violators else self.group(name, own)
+            if self._right(group, k) is Right.TOLL:
                 customers.append(slot)
                 if not tolls.knows(slot):
-                    tolls.add(tracker, slot, price_share, self.value_of_time(name)[0], self._last_cell(name, k))
+                    tolls.add(tracker, slot, group.toll_share, self.value_of_time(name)[0], self._last_cell(name, k))
         tolls.decide(tracker, np.array(customers, np.int64))
 
     def settle(self, tracker: PositionTracker, slot: int, own: VehicleType) -> Admission:
-        name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
+        name, k = tracker.names[slot], tracker.corridor_of(slot)
         self._lost_class.discard(name)
         was_leaving = slot in self._leaving
         self._leaving.discard(slot)
         self._barred.discard(slot)
-        if not self.policy.price_share(self.party(name, own), own.vehicle_class):
+        if self._right(self.group(name, own), k) is Right.FREE:
             self._guests.discard(slot)
             self._count_user(k)
             return Admission(AdmissionStatus.ADMITTED, own.vehicle_class)
@@ -136,7 +139,7 @@ class Enforcement(AdmissionRules):
         self._lanes.follow(False)
         existing = set(self._connection.api.vehicle.getIDList())
         for slot in (slot for slot in sorted(self._guests) if tracker.names[slot] in existing):
-            name, own, corridor = tracker.names[slot], types[slot], self._corridor(tracker, slot)
+            name, own, corridor = tracker.names[slot], types[slot], self._corridors[tracker.corridor_of(slot)]
             may_stay = (
                 not own.eligible
                 and self._commitment.is_committed(tracker, slot)
@@ -146,34 +149,32 @@ class Enforcement(AdmissionRules):
                 self._classes.give(name, own, permit_class(corridor))
             self._connection.api.vehicle.updateBestLanes(name)
 
-    def notes(self) -> Iterator[tuple[str, str]]:
-        """A case and a text for each."""
+    def notes(self) -> Iterator[Note]:
         yield from self.log.notes(self.tolls.paid.keys() if self.tolls else set())
         if any(ORDINARY in corridor.eligible_classes for corridor in self._corridors):
-            yield "by_type", "The managed lane is open to cars in the network, so SUMO keeps nobody out of it."
+            text = "The managed lane is open to cars in the network, so SUMO keeps nobody out of it."
+            yield Note(Topic.POLICY, text, "by_type")
         limits = self._network.class_limits.values()
         for own, lent in sorted(self._classes.swaps):
             if any(by_class.get(own) != by_class.get(lent) for by_class in limits):
-                yield (
-                    f"limits_{own}",
-                    f"Some '{own}' vehicles had the class '{lent}' on the corridor, and so its speed limits.",
-                )
+                text = f"Some '{own}' vehicles had the class '{lent}' on the corridor, and so its speed limits."
+                yield Note(Topic.POLICY, text, f"limits_{own}")
 
     def _while_open(self, name: str, own: VehicleType, k: int) -> AdmissionStatus:
         self._classes.give(name, own, own.vehicle_class)
-        return AdmissionStatus.ADMITTED if self._is_admitted_when_open(own, k) else AdmissionStatus.BARRED
+        is_admitted = self._right(self.group(name, own), k, is_open=True) is Right.FREE
+        return AdmissionStatus.ADMITTED if is_admitted else AdmissionStatus.BARRED
 
-    def _is_admitted_when_open(self, own: VehicleType, k: int) -> bool:
-        return own.eligible or own.vehicle_class in self._opening.admitted[k]
+    def _right(self, group: VehicleGroup, corridor: int, is_open: bool = False) -> Right:
+        return right_to_lane(group, self._general_classes[corridor], is_open)
 
     def _while_restricted(self, tracker: PositionTracker, slot: int, own: VehicleType) -> AdmissionStatus:
-        name, corridor = tracker.names[slot], self._corridor(tracker, slot)
-        # A carpool of too few has the lane's class already, and is a car without it.
-        permit, without = (own.vehicle_class, ORDINARY) if own.eligible else (permit_class(corridor), own.vehicle_class)
-        may_violate = without == ORDINARY and not self.party(name, own).is_entitled
-        if may_violate and self._admit_as_violator(slot, name, own, permit, tracker.axis.corridor[tracker.lane[slot]]):
+        name, k = tracker.names[slot], tracker.corridor_of(slot)
+        group, corridor = self.group(name, own), self._corridors[k]
+        permit, without = group.class_with_right(corridor), group.class_without_right
+        if group.may_violate and self._admit_as_violator(slot, name, own, permit, k):
             return AdmissionStatus.ADMITTED
-        if self._admit_as_payer(tracker, slot, own, permit):
+        if self._right(group, k) is Right.TOLL and self._admit_as_payer(tracker, slot, own, permit):
             return AdmissionStatus.ADMITTED
         had_access = self._has_switched or self._classes.of(name, own) in corridor.eligible_classes
         if (had_access and self._commitment.is_committed(tracker, slot)) or tracker.axis.group[
@@ -198,9 +199,8 @@ class Enforcement(AdmissionRules):
         return AdmissionStatus.LEAVING
 
     def _admit_as_payer(self, tracker: PositionTracker, slot: int, own: VehicleType, permit: str) -> bool:
-        """Any vehicle may that an open lane would admit."""
-        name, k = tracker.names[slot], tracker.axis.corridor[tracker.lane[slot]]
-        if self.tolls is None or not self._is_admitted_when_open(own, k) or not self.tolls.is_willing(slot):
+        name, k = tracker.names[slot], tracker.corridor_of(slot)
+        if self.tolls is None or not self.tolls.is_willing(slot):
             return False
         if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
             self.log.refused.add(name)
@@ -246,9 +246,6 @@ class Enforcement(AdmissionRules):
             if self.tolls:
                 self.tolls.remove([slot])
         return True
-
-    def _corridor(self, tracker: PositionTracker, slot: int) -> Corridor:
-        return self._corridors[tracker.axis.corridor[tracker.lane[slot]]]
 
     def _remove_vehicles(self, slots: list[int], tracker: PositionTracker) -> None:
         """Off the corridor, a vehicle has its own class again."""
@@ -304,15 +301,16 @@ class PermitLog:
         rows, self._rows = self._rows, []
         return rows
 
-    def notes(self, payers: Set[str]) -> Iterator[tuple[str, str]]:
-        """A case and a text for each."""
+    def notes(self, payers: Set[str]) -> Iterator[Note]:
         if count := len(self.kept):
-            yield "kept", f"{count:,} vehicles kept a right to the managed lane, since their trips cannot do without."
+            text = f"{count:,} vehicles kept a right to the managed lane, since their trips cannot do without."
+            yield Note(Topic.POLICY, text, "kept")
         if count := len(self.refused):
-            why = "the class that the lane allows may not drive their route"
-            yield "refused", f"{count:,} cars could not be let in: {why}."
+            text = f"{count:,} cars could not be let in: the class that the lane allows may not drive their route."
+            yield Note(Topic.POLICY, text, "refused")
         if count := len((self.unwilling - payers) | self.overstayed):
-            yield "unpaid", f"Vehicles that had not paid for a zone rode free in it until they could leave: {count:,}."
+            text = f"Vehicles that had not paid for a zone rode free in it until they could leave: {count:,}."
+            yield Note(Topic.POLICY, text, "unpaid")
 
 
 class Violators:

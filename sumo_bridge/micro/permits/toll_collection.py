@@ -1,23 +1,23 @@
 """Who is willing to pay at the next interface, and charging those who have entered."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.tolls import Market, Period
+from sumo_bridge.controls.interface import Measurements, Takings
+from sumo_bridge.controls.tolls import TollZones, WillingnessToPay
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.micro.sense.positions import PositionTracker, grown
 from sumo_bridge.policy.vehicle_groups import draw
-from sumo_bridge.results.columns import Columns, Traffic
 
 NONE = -1  # As a zone or an interface.
 LOOK_AHEAD = 600.0  # m before the end of a zone. Those who refuse the next need that much to get out.
 CUSTOMER = np.dtype(
     [
-        ("price_share", float),  # 0 in a slot without a customer.
+        ("toll_share", float),  # 0 in a slot without a customer.
         ("value", float),  # Of time.
         ("last_cell", int),
         ("decided_at", int),  # The interface.
@@ -38,24 +38,27 @@ class Payment(NamedTuple):
 
 
 class TollCollection:
-    def __init__(self, market: Market, layout: Layout, seed: int, begin: float) -> None:
-        self.market, self._seed, self._last_sample = market, seed, begin
+    def __init__(
+        self, drivers: WillingnessToPay, prices_at: Callable[[float], Array], layout: Layout, seed: int, begin: float
+    ) -> None:
+        self.drivers, self._zones, self._prices_at = drivers, drivers.zones, prices_at
+        self._seed, self._last_sample, self._payers_before = seed, begin, 0
         self._customers = np.zeros(0, CUSTOMER)
-        self._next_interface, self._zone_end = _next_interfaces(layout), _zone_ends(layout, market)
+        self._next_interface, self._zone_end = _next_interfaces(layout), _zone_ends(layout, self._zones)
         self._prices_changed = False
         self._payer_time = np.zeros(len(layout.cells))
-        self._takings = np.zeros((2, len(market.prices)))  # Payments and revenue, in this period.
+        self._takings = np.zeros((2, len(drivers.prices)))  # Payments and revenue, in this period.
         self.paid: dict[str, float] = defaultdict(float)  # By vehicle.
 
     def knows(self, slot: int) -> bool:
-        return slot < len(self._customers) and self._customers["price_share"][slot] > 0
+        return slot < len(self._customers) and self._customers["toll_share"][slot] > 0
 
-    def add(self, tracker: PositionTracker, slot: int, price_share: float, value: float, last_cell: int) -> None:
+    def add(self, tracker: PositionTracker, slot: int, toll_share: float, value: float, last_cell: int) -> None:
         self._customers = grown(self._customers, len(tracker.names), 0)
-        self._customers[slot] = price_share, value, last_cell, NONE, False, False, NONE, NONE
+        self._customers[slot] = toll_share, value, last_cell, NONE, False, False, NONE, NONE
 
     def remove(self, slots: list[int]) -> None:
-        self._customers["price_share"][[slot for slot in slots if slot < len(self._customers)]] = 0.0
+        self._customers["toll_share"][[slot for slot in slots if slot < len(self._customers)]] = 0.0
 
     def is_willing(self, slot: int) -> bool:
         return self.knows(slot) and bool(self._customers["is_willing"][slot])
@@ -63,21 +66,21 @@ class TollCollection:
     def let_in(self, tracker: PositionTracker, slot: int, came_free: bool) -> None:
         self._customers["was_let_in"][slot] = True
         if came_free and (interface := self._next_interface[tracker.axis.cell_of(tracker.position[slot])]) != NONE:
-            self._customers["free_until"][slot] = self.market.last_cells[interface]
+            self._customers["free_until"][slot] = self._zones.last_cells[interface]
 
     def review(self, tracker: PositionTracker, now: float, was_open: bool) -> tuple[list[int], list[Payment]]:
         """The slots of those who have changed their minds, and the payments since the last look."""
         customers, since, self._last_sample = self._customers, self._last_sample, now
         if was_open:
             customers["decided_at"], customers["was_let_in"] = NONE, False
-            self.market.follow_clock(now)
+            self.drivers.post(self._prices_at(now))
             return [], []
-        slots = np.flatnonzero(customers["price_share"])
+        slots = np.flatnonzero(customers["toll_share"])
         inside = slots[(tracker.axis.group[tracker.lane[slots]] == MANAGED) & customers["was_let_in"][slots]]
         cells = tracker.axis.cell_of(tracker.position[inside])
         payments = self._charge(tracker, inside, cells, since)
         self._payer_time += np.bincount(cells, minlength=len(self._payer_time)) * (now - since)
-        if self.market.follow_clock(now) or self._prices_changed:
+        if self.drivers.post(self._prices_at(now)) or self._prices_changed:
             customers["decided_at"], self._prices_changed = NONE, False
         before = customers["is_willing"][slots]
         self.decide(tracker, slots)
@@ -87,26 +90,31 @@ class TollCollection:
         """Those that have paid for a zone, and are still in the lane beyond the way out at its end."""
         for slot in filter(self.knows, leaving):
             paid, cell = self._customers["paid_zone"][slot], tracker.axis.cell_of(tracker.position[slot])
-            if NONE < paid < self.market.zones.of_cell[cell] and tracker.axis.group[tracker.lane[slot]] == MANAGED:
+            if NONE < paid < self._zones.of_cell[cell] and tracker.axis.group[tracker.lane[slot]] == MANAGED:
                 yield slot
 
-    def close_period(self, begin: float, duration: float, traffic: Traffic) -> Columns:
+    def takings(self, duration: float) -> Takings:
+        """Of the period that ends. Counting starts again for the next."""
         payers, self._payer_time = self._payer_time / duration, np.zeros(len(self._payer_time))
-        takings, self._takings = self._takings, np.zeros(self._takings.shape)
-        period = Period(begin, duration, traffic.density[0], traffic.speed[0], payers, *takings)
-        columns, self._prices_changed = self.market.close_period(period)
-        return columns
+        (payments, revenue), self._takings = self._takings, np.zeros(self._takings.shape)
+        new_payers, self._payers_before = len(self.paid) - self._payers_before, len(self.paid)
+        return Takings(payers, payments, revenue, new_payers)
+
+    def start_period(self, last: Measurements) -> None:
+        """Drivers learn of the last period's traffic, and of the prices that follow from it."""
+        self.drivers.observe(last)
+        self._prices_changed = self.drivers.post(self._prices_at(last.end))
 
     def _charge(self, tracker: PositionTracker, inside: Array, cells: Array, time: float) -> list[Payment]:
-        zones, paid = self.market.zones, self._customers["paid_zone"][inside]
+        zones, paid = self._zones, self._customers["paid_zone"][inside]
         due = np.where(paid == zones.of_cell[cells], paid, zones.entered_in[cells])
         due = np.where(cells > self._customers["free_until"][inside], due, paid)
         payments = []
         for slot, zone in zip(inside[due > paid].tolist(), due[due > paid].tolist(), strict=True):
             customer, name = self._customers[slot], tracker.names[slot]
             customer["paid_zone"], customer["decided_at"] = zone, NONE
-            price = float(self.market.prices[zone] * customer["price_share"])
-            payments.append(Payment(time, name, int(tracker.axis.corridor[tracker.lane[slot]]), zone + 1, price))
+            price = float(self.drivers.prices[zone] * customer["toll_share"])
+            payments.append(Payment(time, name, tracker.corridor_of(slot), zone + 1, price))
             if price:
                 self._takings[:, zone] += 1, price
                 self.paid[name] += price
@@ -116,19 +124,19 @@ class TollCollection:
         """Once for each interface and price. Past the last way in, only those who have paid keep their right."""
         if not len(slots):
             return
-        customers, market = self._customers, self.market
+        customers, zones = self._customers, self._zones
         cells = tracker.axis.cell_of(tracker.position[slots])
-        may_go_on = (customers["paid_zone"][slots] == market.zones.of_cell[cells]) & (self._zone_end[cells] != NONE)
+        may_go_on = (customers["paid_zone"][slots] == zones.of_cell[cells]) & (self._zone_end[cells] != NONE)
         interfaces = np.where(may_go_on, self._zone_end[cells], self._next_interface[cells])
         past, due = interfaces == NONE, (interfaces != NONE) & (interfaces != customers["decided_at"][slots])
-        customers["is_willing"][slots[past]] = customers["paid_zone"][slots[past]] >= market.zones.of_cell[cells[past]]
+        customers["is_willing"][slots[past]] = customers["paid_zone"][slots[past]] >= zones.of_cell[cells[past]]
         slots, interfaces = slots[due], interfaces[due]
         own = customers[slots]
-        can_afford = own["value"] >= market.least_value(interfaces, own["last_cell"], own["price_share"])
-        undeterred = market.undeterred(interfaces, own["price_share"])
+        can_afford = own["value"] >= self.drivers.least_value(interfaces, own["last_cell"], own["toll_share"])
+        undeterred = self.drivers.undeterred(interfaces, own["toll_share"])
         for k in np.flatnonzero(can_afford & (undeterred < 1)):
             can_afford[k] = draw(self._seed, f"price at {interfaces[k]}", tracker.names[slots[k]]) < undeterred[k]
-        customers["is_willing"][slots] = can_afford | (own["paid_zone"] >= market.zone_after[interfaces])
+        customers["is_willing"][slots] = can_afford | (own["paid_zone"] >= zones.zone_after[interfaces])
         customers["decided_at"][slots] = interfaces
         customers["was_let_in"][slots] &= customers["is_willing"][slots]  # One that is on its way out is not charged.
 
@@ -141,11 +149,11 @@ def _next_interfaces(layout: Layout) -> Array:
     return found
 
 
-def _zone_ends(layout: Layout, market: Market) -> Array:
+def _zone_ends(layout: Layout, zones: TollZones) -> Array:
     """By cell, the interface that ends its zone, if that is near."""
     found, ends = np.full(len(layout.cells), NONE), np.array([cell.end for cell in layout.cells])
     for n, (_, interface) in enumerate(layout.interfaces):
-        if market.ends_zone[n]:
-            is_in_zone = market.zones.of_cell == market.zones.of_cell[market.first_cells[n]]
+        if zones.ends_zone[n]:
+            is_in_zone = zones.of_cell == zones.of_cell[zones.first_cells[n]]
             found[is_in_zone & (ends > interface.start - LOOK_AHEAD)] = n
     return found

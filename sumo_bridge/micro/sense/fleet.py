@@ -19,7 +19,7 @@ from sumo_bridge.micro.sense.passages import Passage
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot, grown
 from sumo_bridge.micro.sense.route_plans import RoutePlan, RoutePlans
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.policy.vehicle_groups import Party
+from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGroup, right_to_lane
 from sumo_bridge.sumo_files.demand import DeclaredDemand, number_in
 
 SAME_TIME = 1e-6  # s
@@ -104,8 +104,12 @@ class AdmissionRules:
     def __init__(self, policy: Policy, seed: int) -> None:
         self.policy, self._seed = policy, seed
 
-    def party(self, name: str, own: VehicleType) -> Party:
-        return self.policy.people.party(self._seed, name, own.vehicle_class, own.eligible)
+    def group(self, name: str, own: VehicleType) -> VehicleGroup:
+        return self.policy.groups.of_vehicle(self._seed, name, own.vehicle_class, own.eligible)
+
+    def occupancy(self, name: str, seen: VehicleType) -> OccupancyClass:
+        """`seen` is the type as SUMO reports it."""
+        return self.group(name, self.own_type(name, seen)).occupancy
 
     def value_of_time(self, name: str) -> tuple[float, int]:
         return self.policy.values.of(self._seed, name)
@@ -130,7 +134,8 @@ class AdmissionRules:
 
     def settle(self, tracker: PositionTracker, slot: int, own: VehicleType) -> Admission:
         """For a vehicle that is new, has another type, or is up for review."""
-        return Admission(AdmissionStatus.ADMITTED if own.eligible else AdmissionStatus.BARRED, own.vehicle_class)
+        right = right_to_lane(self.group(tracker.names[slot], own), general_classes=(), is_open=False)
+        return Admission(AdmissionStatus.ADMITTED if right is Right.FREE else AdmissionStatus.BARRED, own.vehicle_class)
 
 
 class Unsteered(Enum):
@@ -258,7 +263,7 @@ class Fleet:
             self._connection.each(getter, names) for getter in ("vehicle_getRoute", "vehicle_getRouteIndex")
         )
         for slot, name, route, index in zip(slots, names, routes, indices, strict=True):
-            corridor = tracker.axis.corridor.item(tracker.lane.item(slot))
+            corridor = tracker.corridor_of(slot)
             ahead, arrival = self.arrivals.ending(name, route, index)
             driver = self.drivers.get(slot)
             if driver is None or driver.has_stop:

@@ -16,7 +16,7 @@ from sumo_bridge.choice.node import Array, Node, Solution
 from sumo_bridge.corridor.model import GROUPS, ROLES, Group, Layout, Role
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, interface_columns, outcome_columns, rival_models
 from sumo_bridge.results.folder import as_text
-from sumo_bridge.results.totals import Ratio, Summary
+from sumo_bridge.results.totals import SteeringTotals
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
 
@@ -56,7 +56,7 @@ class PassageLog:
     def __init__(self) -> None:
         self._cohorts: deque[Cohort] = deque()
         self._rows: list[tuple[Any, ...]] = []
-        self._compliance, self._completion = Ratio(), Ratio()
+        self.totals = SteeringTotals()
 
     def start_period(self, solved: SolvedPeriod) -> None:
         self._cohorts.append(Cohort(solved, np.zeros((len(solved.nodes.demand), *OUTCOME_SHAPE), np.int64)))
@@ -81,9 +81,9 @@ class PassageLog:
             cohort.counts[passage.interface, passage.role, group, outcome] += 1
         if outcome is not None and target is not None:
             complied = outcome is target
-            self._compliance.add(complied, 1)
+            self.totals.compliance.add(complied, 1)
             if target is not group:
-                self._completion.add(complied, 1)
+                self.totals.completion.add(complied, 1)
         where = f"i{passage.interface + 1}", ROLES[passage.role], GROUPS[group], _name(target), _name(outcome)
         self._rows.append((passage.time, time, as_text(name), *where, complied))
 
@@ -95,9 +95,6 @@ class PassageLog:
         """The periods that are settled, in order. Call it between periods."""
         while self._cohorts and not self._cohorts[0].under_way:
             yield self._cohorts.popleft()
-
-    def summary(self) -> Summary:
-        return {"compliance": self._compliance.value, "crossing_completion": self._completion.value}
 
 
 def _name(group: Group | None) -> str:

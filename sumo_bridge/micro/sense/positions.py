@@ -118,6 +118,13 @@ class PositionTracker:
             slots, lanes, positions, previous_lanes, previous, new.tolist(), gone.tolist(), gone_lanes, gone_positions
         )
 
+    def vehicles_by_cell(self) -> Array:
+        """At the last sample."""
+        return np.bincount(self.axis.cell_of(self.position[self._present]), minlength=len(self.axis.cell_starts))
+
+    def corridor_of(self, slot: int) -> int:
+        return int(self.axis.corridor.item(self.lane.item(slot)))
+
     def _list_vehicles(self) -> tuple[list[str], Array]:
         """Their names, lane after lane, and how many each lane has."""
         by_lane = list(self._connection.each("lane_getLastStepVehicleIDs", self.axis.names))

@@ -6,7 +6,7 @@ Vehicles that SUMO drops under max-depart-delay. They appear in none of its outp
 """
 
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from typing import NamedTuple
@@ -16,8 +16,8 @@ import numpy as np
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import AdmissionRules
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
-from sumo_bridge.policy.vehicle_groups import QUARTERS, Party
-from sumo_bridge.results.totals import Summary, Trips, share
+from sumo_bridge.policy.vehicle_groups import QUARTERS, OccupancyClass
+from sumo_bridge.results.totals import TripSums, TripTotals
 from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
 
 MIN_WAIT = 1.0  # s. A vehicle that is due between two steps has not queued.
@@ -32,8 +32,8 @@ class TripOutcome(Enum):
 
 
 class Trip(NamedTuple):
-    party: Party
-    ending: TripOutcome
+    occupancy: OccupancyClass
+    outcome: TripOutcome
     entered: float  # The time; for one that never did, the end of the run.
     waited: float  # To enter.
     duration: float = 0.0
@@ -41,59 +41,46 @@ class Trip(NamedTuple):
     vehicle: str = ""  # Empty for one that was never seen.
 
 
-class TripTotals:
-    def __init__(self, admission: AdmissionRules) -> None:
-        self._admission = admission
-        self._by_value = [[0.0, 0.0, 0.0] for _ in range(QUARTERS)]  # Ineligible vehicles, their time and their cost.
-        self._sums = [[0.0, 0.0, 0.0] for _ in Party]  # Vehicles, time and delay.
-        self._times = array("d")
-        self.endings = dict.fromkeys(TripOutcome, 0.0)
+class TripCounter:
+    """Adds up trips, whether they come from SUMO's trip file or were followed step by step."""
+
+    def __init__(self, admission: AdmissionRules, knows_delays: bool) -> None:
+        self._admission, self._knows_delays = admission, knows_delays
+        self._by_occupancy: dict[OccupancyClass, TripSums] = defaultdict(TripSums)
+        self.by_value_of_time = [TripSums() for _ in range(QUARTERS)]
+        self.times = array("d")
+        self.outcomes = dict.fromkeys(TripOutcome, 0.0)
         self._waits = array("d")  # When each wait to enter ended, and how long it was.
 
     def add(self, trip: Trip, vehicles: float = 1) -> None:
-        sums = self._sums[trip.party]
-        sums[0] += vehicles
-        sums[1] += vehicles * (trip.waited + trip.duration)
-        sums[2] += vehicles * (trip.waited + trip.time_loss)
-        self._times.extend([trip.waited + trip.duration] * round(vehicles))
-        if trip.party is Party.INELIGIBLE and trip.vehicle:
-            self._add_by_value(trip.vehicle, trip.waited + trip.duration)
-        self.endings[trip.ending] += vehicles
-        if trip.waited >= MIN_WAIT and trip.ending is not TripOutcome.DISCARDED:
+        time, delay = trip.waited + trip.duration, trip.waited + trip.time_loss if self._knows_delays else np.nan
+        self._by_occupancy[trip.occupancy].add(TripSums(1, time, delay), vehicles)
+        self.times.extend([time] * round(vehicles))
+        if not trip.occupancy.is_eligible and trip.vehicle:
+            value, quarter = self._admission.value_of_time(trip.vehicle)
+            cost = value * time + self._admission.paid_by(trip.vehicle)
+            self.by_value_of_time[quarter].add(TripSums(1, time, cost=cost))
+        self.outcomes[trip.outcome] += vehicles
+        if trip.waited >= MIN_WAIT and trip.outcome is not TripOutcome.DISCARDED:
             self._waits.extend((trip.entered, trip.waited))
 
-    def summary(self) -> Summary:
-        count, time, delay = np.array(self._sums).T
-        left = self.endings[TripOutcome.UNFINISHED], self.endings[TripOutcome.NEVER_ENTERED]
-        figures = Trips(count, time, delay, *left, self._longest_backlog()).summary(self._admission.policy.people)
-        for k, (vehicles, seconds, cost) in enumerate(self._by_value, 1):
-            figures |= {
-                f"mean_trip_quarter{k}_s": share(seconds, vehicles),
-                f"mean_cost_quarter{k}": share(cost, vehicles),
-            }
-        slowest = float(np.percentile(self._times, 95)) if self._times else None
-        return figures | {"p95_trip_s": slowest, "discarded_veh": round(self.endings[TripOutcome.DISCARDED])}
-
-    def _add_by_value(self, vehicle: str, time: float) -> None:
-        value, quarter = self._admission.value_of_time(vehicle)
-        sums = self._by_value[quarter]
-        sums[0] += 1
-        sums[1] += time
-        sums[2] += value * time + self._admission.paid_by(vehicle)
+    def totals(self) -> TripTotals:
+        left = self.outcomes[TripOutcome.UNFINISHED], self.outcomes[TripOutcome.NEVER_ENTERED]
+        return TripTotals(self._by_occupancy, *left, self._longest_backlog())
 
     def _longest_backlog(self) -> int:
-        """As each wait begins, those that have begun less those that have ended."""
+        """As each wait begins, the backlog is the waits that have begun less those that have ended."""
         ended, waited = np.array(self._waits).reshape(-1, 2).T
         began = np.sort(ended - waited)
         return int((np.arange(1, len(began) + 1) - np.searchsorted(np.sort(ended), began, "right")).max(initial=0))
 
 
 class TripFollower:
-    def __init__(self, connection: SumoConnection, state: TrafficState, totals: TripTotals) -> None:
+    def __init__(self, connection: SumoConnection, state: TrafficState, counter: TripCounter) -> None:
         self._connection, self._state = connection, state
         self._simulation, self._vehicle = connection.api.simulation, connection.api.vehicle
         self._step, self._time = self._simulation.getDeltaT(), self._simulation.getTime()
-        self._totals = totals
+        self._counter = counter
         self._under_way: dict[str, Trip] = {}
         self._arrived: set[str] = set()
         self.longest_jump = 0.0  # Of the clock, beyond one step. Arrivals within a jump are taken to be in its middle.
@@ -121,12 +108,14 @@ class TripFollower:
         fleet, names, admission = self._state.fleet, self._state.tracker.names, self._state.admission
         for slot in sample.snapshot.new + sample.retyped:
             if trip := self._under_way.get(names[slot]):
-                self._under_way[names[slot]] = trip._replace(party=admission.party(names[slot], fleet.type_of[slot]))
+                self._under_way[names[slot]] = trip._replace(
+                    occupancy=admission.group(names[slot], fleet.type_of[slot]).occupancy
+                )
 
     def add_waiting(self, names: Sequence[str]) -> None:
         delays = self._connection.each("vehicle_getDepartDelay", names)
-        for name, party, waited in zip(names, self._parties(names), delays, strict=True):
-            self._totals.add(Trip(party, TripOutcome.NEVER_ENTERED, self._time, waited, vehicle=name))
+        for name, occupancy, waited in zip(names, self._occupancies(names), delays, strict=True):
+            self._counter.add(Trip(occupancy, TripOutcome.NEVER_ENTERED, self._time, waited, vehicle=name))
 
     def add_unfinished(self) -> None:
         for name in list(self._under_way):
@@ -134,20 +123,20 @@ class TripFollower:
 
     def _start(self, names: Sequence[str]) -> None:
         each = self._connection.each
-        facts = self._parties(names), each("vehicle_getDeparture", names), each("vehicle_getDepartDelay", names)
-        for name, party, entered, waited in zip(names, *facts, strict=True):
+        facts = self._occupancies(names), each("vehicle_getDeparture", names), each("vehicle_getDepartDelay", names)
+        for name, occupancy, entered, waited in zip(names, *facts, strict=True):
             if name in self._under_way:  # A script has removed it, and added another of that name.
                 self._end(name, TripOutcome.UNFINISHED, entered - self._step)
-            self._under_way[name] = Trip(party, TripOutcome.UNFINISHED, entered, waited, vehicle=name)
+            self._under_way[name] = Trip(occupancy, TripOutcome.UNFINISHED, entered, waited, vehicle=name)
 
-    def _parties(self, names: Sequence[str]) -> list[Party]:
+    def _occupancies(self, names: Sequence[str]) -> list[OccupancyClass]:
         types, admission = self._state.fleet.types, self._state.admission
         kinds = [types[name] for name in list(self._connection.each("vehicle_getTypeID", names))]
-        return [admission.party(name, admission.own_type(name, kind)) for name, kind in zip(names, kinds, strict=True)]
+        return [admission.occupancy(name, kind) for name, kind in zip(names, kinds, strict=True)]
 
-    def _end(self, name: str, ending: TripOutcome, time: float) -> None:
+    def _end(self, name: str, outcome: TripOutcome, time: float) -> None:
         trip = self._under_way.pop(name)
-        self._totals.add(trip._replace(ending=ending, duration=time - trip.entered))
+        self._counter.add(trip._replace(outcome=outcome, duration=time - trip.entered))
 
     def _catch_up(self, time: float) -> None:
         """The vehicles that a script removes, or moves onto the road, are in no list."""
@@ -187,19 +176,11 @@ class DiscardedVehicles:
             name: kind for name, kind in self._waiting.items() if name in existing and name not in departed
         }
 
-    def add_to(self, totals: TripTotals, is_eligible: Callable[[str], bool]) -> None:
-        """Each counts as a trip as long as the delay."""
+    def add_to(self, counter: TripCounter, occupancy_of: Callable[[str], OccupancyClass]) -> None:
+        """Each counts as a trip as long as the delay. `occupancy_of` takes a vehicle type."""
         for name, count in self._by_type.items():
             for leaf, part in self._demand.leaves(name):
-                totals.add(
-                    Trip(
-                        Party.ELIGIBLE if is_eligible(leaf) else Party.INELIGIBLE,
-                        TripOutcome.DISCARDED,
-                        0.0,
-                        self._max_delay,
-                    ),
-                    count * part,
-                )
+                counter.add(Trip(occupancy_of(leaf), TripOutcome.DISCARDED, 0.0, self._max_delay), count * part)
 
     def _note_types(self, names: list[str]) -> None:
         self._waiting.update(zip(names, self._connection.each("vehicle_getTypeID", names), strict=True))

@@ -10,10 +10,10 @@ from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import VehicleType
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
-from sumo_bridge.micro.trips.following import DiscardedVehicles, Trip, TripFollower, TripOutcome, TripTotals
+from sumo_bridge.micro.trips.following import DiscardedVehicles, Trip, TripCounter, TripFollower, TripOutcome
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.run_notes import dropped_note
-from sumo_bridge.results.totals import Summary
+from sumo_bridge.results.totals import TripTotals, VehicleTotals
 from sumo_bridge.sumo_files.config import is_true, parse_time
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 
@@ -26,7 +26,6 @@ COUNTERS = {
     "collisions": "stats.safety.collisions",
 }
 INCIDENTS = ("teleports", "collisions")
-DELAYS = ("mean_delay_s", "mean_delay_eligible_s", "mean_delay_ineligible_s")
 NO_TRIP_FILE = (
     "Some vehicles are kept out of SUMO's trip file by a tripinfo parameter. Trips were followed step by step instead, "
     "which gives no delays."
@@ -49,9 +48,9 @@ class TripStatistics:
         self._connection, self._demand = connection, demand
         self._layout: Layout = state.road.layout
         self._attached, self._admission = state.attached, state.admission
-        self._totals = TripTotals(state.admission)
         followed = state.attached or demand.without_trip_file
-        self._follower = TripFollower(connection, state, self._totals) if followed else None
+        self._counter = TripCounter(state.admission, knows_delays=not followed)
+        self._follower = TripFollower(connection, state, self._counter) if followed else None
         max_delay = parse_time(connection.api.simulation.getOption("max-depart-delay"))
         self._discards = DiscardedVehicles(connection, demand, max_delay) if max_delay >= 0 else None
         self._classes, self._pending = dict(demand.classes), set[str]()
@@ -112,13 +111,15 @@ class TripStatistics:
             with suppress(InputError):
                 scan_xml(trip_file, self._add_trip)
 
-    def close(self) -> Summary:
+    def close(self) -> tuple[TripTotals, VehicleTotals]:
+        counter, groups = self._counter, self._admission.policy.groups
         if self._follower:
             self._follower.add_unfinished()
         if self._discards:
-            self._discards.add_to(self._totals, lambda name: self._type(name).eligible)
-        figures = self._totals.summary() | {k: self._counts[k] - self._earlier[k] for k in INCIDENTS}
-        return figures | dict.fromkeys(DELAYS) if self._follower else figures
+            self._discards.add_to(counter, lambda name: groups.mean_occupancy(self._type(name).eligible))
+        incidents = {key: self._counts[key] - self._earlier[key] for key in INCIDENTS}
+        discarded = counter.outcomes[TripOutcome.DISCARDED]
+        return counter.totals(), VehicleTotals(counter.times, counter.by_value_of_time, discarded, **incidents)
 
     def notes(self, complete: bool) -> Iterator[Note]:
         if self._follower and not self._attached:
@@ -130,12 +131,12 @@ class TripStatistics:
             yield Note(Topic.TRIPS, REMOVALS_UNSEEN, "removals")
         if self._follower and self._removes_stuck and any(self._counts[k] > self._earlier[k] for k in INCIDENTS):
             yield Note(Topic.TRIPS, STUCK_REMOVED, "stuck")
-        endings = self._totals.endings
-        if (dropped := self._dropped - round(endings[TripOutcome.DISCARDED])) > 0:
+        outcomes = self._counter.outcomes
+        if (dropped := self._dropped - round(outcomes[TripOutcome.DISCARDED])) > 0:
             yield dropped_note(dropped)
         ours = (
-            round(endings[TripOutcome.ARRIVED] + endings[TripOutcome.UNFINISHED]),
-            round(endings[TripOutcome.NEVER_ENTERED]),
+            round(outcomes[TripOutcome.ARRIVED] + outcomes[TripOutcome.UNFINISHED]),
+            round(outcomes[TripOutcome.NEVER_ENTERED]),
         )
         theirs = self._counts["inserted"] - self._entered_before, self._counts["waiting"]
         if complete and ours != theirs:
@@ -162,24 +163,15 @@ class TripStatistics:
     def _add_trip(self, tag: str, trip: Attributes) -> None:
         if tag != "tripinfo":
             return
-        party = self._admission.party(trip["id"], self._admission.own_type(trip["id"], self._type(trip["vType"])))
+        occupancy = self._admission.occupancy(trip["id"], self._type(trip["vType"]))
         entered, waited = parse_time(trip["depart"]), parse_time(trip["departDelay"])
         if entered >= 0:
             cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
-            ending = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED
-            self._totals.add(
-                Trip(
-                    party,
-                    ending,
-                    entered,
-                    waited,
-                    parse_time(trip["duration"]),
-                    parse_time(trip["timeLoss"]),
-                    trip["id"],
-                )
-            )
+            outcome = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED
+            duration, time_loss = parse_time(trip["duration"]), parse_time(trip["timeLoss"])
+            self._counter.add(Trip(occupancy, outcome, entered, waited, duration, time_loss, trip["id"]))
         elif trip["id"] in self._pending:  # SUMO also lists those that are not due, such as a car without its driver.
-            self._totals.add(Trip(party, TripOutcome.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))
+            self._counter.add(Trip(occupancy, TripOutcome.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))
 
 
 def _removes_stuck(connection: SumoConnection) -> bool:

@@ -8,36 +8,30 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from sumo_bridge.report.charts.style import INK, Chart, error_bars, styled, text
+from sumo_bridge.report.findings.designs import PERSON_HOURS
 from sumo_bridge.report.findings.finding import point_label
-from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.measures import MEASURES, Shown, shown_in
 from sumo_bridge.results.reader import Study
 
-CHARTED = (
-    *("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s", "person_hours", "throughput_veh_h"),
-    *("managed_share", "managed_45mph_share", "crossings", "imbalance"),
-)
-FOR_DESIGNS = (
-    *("person_hours", "mean_trip_eligible_s", "mean_trip_ineligible_s", "mean_trip_s", "p95_trip_s"),
-    "managed_share",
-)
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
 SYMBOLS = ("circle", "square-open", "diamond", "triangle-up-open", "x")
+COLUMNS = 3  # Of panels. A sweep has many lines in each, so its differences get one row.
 PANEL_GAP = 90  # pixels
 
 
 def _grid(keys: list[str], panel_height: int) -> tuple[go.Figure, dict[str, dict[str, int]], int]:
     """A panel for each figure, where each one is, and the height of the whole in pixels."""
-    count = math.ceil(len(keys) / 3)
+    count = math.ceil(len(keys) / COLUMNS)
     height = count * (panel_height + PANEL_GAP) - PANEL_GAP
     titles = [MEASURES[key].label for key in keys]
     figure = make_subplots(
         count,
-        3,
+        COLUMNS,
         subplot_titles=titles,
         horizontal_spacing=0.08,
         vertical_spacing=PANEL_GAP / height if count > 1 else 0,
     )
-    return figure, {key: {"row": k // 3 + 1, "col": k % 3 + 1} for k, key in enumerate(keys)}, height + 90
+    return figure, {key: {"row": k // COLUMNS + 1, "col": k % COLUMNS + 1} for k, key in enumerate(keys)}, height + 90
 
 
 def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
@@ -49,12 +43,14 @@ def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
         labels = table["design"] + (
             ", " + table.apply(point_label, axis=1, swept=swept) if swept and len(table) else ""
         )
-        yield from _differences(table.assign(label=labels), FOR_DESIGNS, {m: colours[m] for m in models}, "design")
+        keys = sorted(shown_in(Shown.DESIGN_CHARTS), key=lambda key: key != PERSON_HOURS)  # Designs are ranked by it.
+        yield from _differences(table.assign(label=labels), keys, {m: colours[m] for m in models}, "design")
     else:
         table = study.comparison[study.comparison["baseline"] == models[0]]
         labels = table.apply(point_label, axis=1, swept=swept) if swept and len(table) else table["model"]
         own = {model: colours[model] for model in models[1:]}
-        yield from _differences(table.assign(label=labels), CHARTED[:3] if swept else CHARTED, own, "model")
+        keys = list(shown_in(Shown.MODEL_CHARTS))
+        yield from _differences(table.assign(label=labels), keys[:COLUMNS] if swept else keys, own, "model")
 
 
 def _differences(table: pd.DataFrame, figures: Sequence[str], colours: dict[str, str], what: str) -> Iterator[Chart]:
@@ -94,7 +90,7 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
     """Curves over each swept key with numbers for values; the other keys give each model several lines."""
     sweep, table = study.meta["sweep"], study.comparison
     table = table[table["baseline"].isna()]
-    keys = [key for key in CHARTED if (table["figure"] == key).any()]
+    keys = [key for key in shown_in(Shown.MODEL_CHARTS) if (table["figure"] == key).any()]
     varied, designs = [name for name, values in sweep.items() if len(values) > 1], ["design"] * ("design" in table)
     for name in [name for name in varied if not isinstance(sweep[name][0], str)] or varied[:1]:
         rest = designs + [other for other in varied if other != name]

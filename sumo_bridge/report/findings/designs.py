@@ -5,12 +5,22 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, listed, more_seeds, point_label
+from sumo_bridge.notes import Topic, has_note
+from sumo_bridge.report.findings.finding import (
+    TRIP,
+    Finding,
+    Table,
+    interval,
+    listed,
+    more_seeds,
+    point_label,
+    titles_in,
+)
 from sumo_bridge.report.findings.study import CLEAR, remarks, why_no_interval
-from sumo_bridge.results.measures import MEASURES, Verdict
+from sumo_bridge.results.measures import MEASURES, Shown, Verdict
 from sumo_bridge.results.reader import Study
 
-HOURS = "person_hours"
+PERSON_HOURS = "person_hours"
 GROUPS = {"mean_trip_eligible_s": "eligible vehicles", "mean_trip_ineligible_s": "other vehicles"}
 FOR_WHOM = {
     "mean_trip_eligible_s": "Eligible (s)",
@@ -19,7 +29,6 @@ FOR_WHOM = {
     TRIP: "A vehicle (s)",
     "p95_trip_s": "95th percentile (s)",
 }
-LEVELS = ("vehicles", "persons", "vehicle_hours", "throughput_veh_h", "managed_share", "managed_45mph_share")
 OTHER_DEMAND = "The designs carry different demand, so their person-hours are no fair contest."
 MOST_NAMED = 3  # Cases in a sentence. More are counted.
 OPPOSITE = {Verdict.LOWER: Verdict.HIGHER, Verdict.HIGHER: Verdict.LOWER}
@@ -27,7 +36,7 @@ OPPOSITE = {Verdict.LOWER: Verdict.HIGHER, Verdict.HIGHER: Verdict.LOWER}
 
 def design_findings(study: Study) -> list[Finding]:
     table = study.designs
-    if table.empty or not ((table["figure"] == HOURS) & table["baseline"].notna()).any():
+    if table.empty or not ((table["figure"] == PERSON_HOURS) & table["baseline"].notna()).any():
         return [Finding("No two designs of this study have a finished run to compare.", [])]
     designs = _Designs(study)
     answer, detail = designs.answer()
@@ -36,7 +45,7 @@ def design_findings(study: Study) -> list[Finding]:
         Finding(answer, [designs.person_hours()], [*designs.legend(), *remarks(study)], detail=detail),
         Finding(
             designs.for_whom(),
-            [designs.by_case(FOR_WHOM, against_first=True), designs.by_case({k: MEASURES[k].title for k in LEVELS})],
+            [designs.by_case(FOR_WHOM, against_first=True), designs.by_case(titles_in(Shown.DESIGN_TABLE))],
             [f"Gains, losses and figures with a sign are against {designs.names[0]}. The first table has trip times."],
             "Who gains and who loses",
         ),
@@ -50,7 +59,7 @@ class _Designs:
         self._study, self._swept = study, list(study.meta["sweep"])
         self._described = {design["name"]: design["description"] for design in study.meta["designs"]}
         self.names = list(self._described)
-        self.demand_differs = any(kind.startswith("demand:design:") for kind in study.meta.get("note_kinds", []))
+        self.demand_differs = has_note(study.meta, Topic.DESIGN_DEMAND)
         table = study.designs
         points = table.apply(point_label, axis=1, swept=self._swept)
         self._table = table.assign(point=points, case=table["model"] + (" at " + points if self._swept else ""))
@@ -58,10 +67,10 @@ class _Designs:
 
     def answer(self) -> tuple[str, str]:
         """What is outside the noise, and then what is within it."""
-        means = self._means(HOURS).pivot(index="case", columns="design", values="mean").dropna(axis=1, how="all")
+        means = self._means(PERSON_HOURS).pivot(index="case", columns="design", values="mean").dropna(axis=1, how="all")
         best, *rivals = means.div(means.mean(axis=1), axis=0).mean().sort_values(kind="stable").index
         in_order = (name for name in self.names if name in rivals)
-        against = {rival: rows for rival in in_order if not (rows := self._minus(best, rival, HOURS)).empty}
+        against = {rival: rows for rival in in_order if not (rows := self._minus(best, rival, PERSON_HOURS)).empty}
         if not against:
             return "No two designs have finished a run on the same seed.", ""
         all_rows, title = pd.concat(rows.assign(rival=name) for name, rows in against.items()), self._titled(best)
@@ -109,9 +118,11 @@ class _Designs:
 
     def person_hours(self) -> Table:
         first, *others = self.names
-        rows = [[name, *self._cells(self._means(HOURS, name), HOURS)] for name in self.names]
-        rows += [[f"{name} - {first}", *self._cells(self._minus(name, first, HOURS), HOURS)] for name in others]
-        table = [[MEASURES[HOURS].title, *self._cases], *rows]
+        rows = [[name, *self._cells(self._means(PERSON_HOURS, name), PERSON_HOURS)] for name in self.names]
+        rows += [
+            [f"{name} - {first}", *self._cells(self._minus(name, first, PERSON_HOURS), PERSON_HOURS)] for name in others
+        ]
+        table = [[MEASURES[PERSON_HOURS].title, *self._cases], *rows]
         return [list(column) for column in zip(*table, strict=True)] if self._swept else table
 
     def by_case(self, titles: dict[str, str], against_first: bool = False) -> Table:
@@ -178,9 +189,11 @@ class _Designs:
         """A sentence on the differences outside the noise between the other designs, if there are any."""
         parts = []
         for k, worse in enumerate(rivals):
-            totals = self._means(HOURS, worse).set_index("case")["mean"]
+            totals = self._means(PERSON_HOURS, worse).set_index("case")["mean"]
             for better in rivals[:k]:
-                parts += [f"{better} {text}" for text in self._clear(worse, self._minus(better, worse, HOURS), totals)]
+                parts += [
+                    f"{better} {text}" for text in self._clear(worse, self._minus(better, worse, PERSON_HOURS), totals)
+                ]
         if parts:
             yield f"Among the other designs, {'; '.join(parts)}."
 

@@ -10,8 +10,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sumo_bridge.modes import Simulator
-from sumo_bridge.results.measures import MEASURES, Measure, Verdict
-from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD
+from sumo_bridge.results.measures import Measure, Shown, Verdict, shown_in
 from sumo_bridge.results.writer import LogitOrigin
 
 Table = list[list[str]]
@@ -49,14 +48,14 @@ def point_label(row: Any, swept: list[str]) -> str:
     return ", ".join(f"{key}={row[key]}" for key in swept)
 
 
-def level(figure: Measure, value: float) -> str:
-    """A figure's own value, as against a difference."""
-    return STANDARD.points(value) if figure == MEASURES[AT_STANDARD] else figure.number(value)
+def titles_in(place: Shown) -> dict[str, str]:
+    """The column titles of the measures that are shown there, by key."""
+    return {key: measure.title for key, measure in shown_in(place).items()}
 
 
 def interval(figure: Measure, row: Any) -> str:
     """A row of comparison.csv or designs.csv, as a table's cell."""
-    mean = level(figure, row["mean"]) if pd.isna(row["baseline"]) else figure.number(row["mean"], sign="+")
+    mean = figure.level(row["mean"]) if pd.isna(row["baseline"]) else figure.number(row["mean"], sign="+")
     spread = "" if pd.isna(row["high"]) else f" ± {figure.number(row['high'] - row['mean'])}"
     return f"{mean}{spread}{' ~' if row['verdict'] == Verdict.NOISE else ''}"
 

@@ -2,13 +2,12 @@
 
 from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.report.findings.designs import design_findings
-from sumo_bridge.report.findings.finding import TRIP, Finding, Table, level, model_sentences
+from sumo_bridge.report.findings.finding import TRIP, Finding, model_sentences
 from sumo_bridge.report.findings.study import study_finding
 from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, field_findings, survey_finding, traffic_finding
 from sumo_bridge.results.measures import MEASURES, summary_rows
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
-from sumo_bridge.results.thresholds import AT_STANDARD
 
 
 def is_from_field(result: Result) -> bool:
@@ -38,12 +37,4 @@ def _run(run: Run) -> Finding:
     if summary["managed_share"] is not None:
         sentence += f", and the managed lane carried {summary['managed_share']:.1%} of the traffic"
     notes = [] if run.complete else [f"This run is incomplete. {run.meta['error'] or ''}"]
-    return Finding(f"{sentence}.", [_summary_table(run)], notes + model_sentences(run.meta))
-
-
-def _summary_table(run: Run) -> Table:
-    judged = MEASURES[AT_STANDARD]
-    return [
-        [title, level(judged, run.summary[AT_STANDARD] or 0.0) if title == judged.title else value, *rest]
-        for title, value, *rest in summary_rows(run.meta)
-    ]
+    return Finding(f"{sentence}.", [summary_rows(run.meta)], notes + model_sentences(run.meta))

@@ -5,14 +5,12 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from sumo_bridge.modes import Simulator
-from sumo_bridge.notes import Topic
+from sumo_bridge.notes import Topic, has_note
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, model_sentences, more_seeds, point_label
 from sumo_bridge.results.folder import Status
-from sumo_bridge.results.measures import BY_VALUE, MEASURES, Measure, Verdict
+from sumo_bridge.results.measures import MEASURES, Measure, Shown, Verdict, shown_in
 from sumo_bridge.results.reader import Study
-from sumo_bridge.results.run_notes import DROPPED
 
-MISHAPS = ("unfinished_veh", "never_entered_veh", "discarded_veh", "teleports", "collisions")
 CLEAR = (Verdict.LOWER, Verdict.HIGHER)
 SUBJECTS = {  # The figures that may lead, in that order.
     TRIP: "The mean trip",
@@ -60,9 +58,9 @@ def remarks(study: Study) -> list[str]:
             "those within the noise."
         )
     found += model_sentences(meta)
-    if happened := [MEASURES[key].label.lower() for key in MISHAPS if key not in _absent(study)]:
+    if happened := [MEASURES[key].label.lower() for key in shown_in(Shown.IF_ANY) if key not in _absent(study)]:
         found.append(f"Some runs had these; see runs.csv: {', '.join(happened)}.")
-    elif f"{Topic.DISCARDED}:{DROPPED}" not in meta.get("note_kinds", []):
+    elif not has_note(meta, Topic.DROPPED):
         found.append("Every trip finished, with no teleport or collision.")
     if meta["simulator"] == Simulator.MACRO:
         found.append("These runs are the cell model's.")
@@ -79,7 +77,7 @@ def why_no_interval(study: Study) -> str:
 
 def _absent(study: Study) -> list[str]:
     table = study.comparison
-    return [key for key in MISHAPS if (table.loc[table["figure"] == key, "mean"] == 0).all()]
+    return [key for key in shown_in(Shown.IF_ANY) if (table.loc[table["figure"] == key, "mean"] == 0).all()]
 
 
 def _differences(study: Study, figure: str) -> pd.DataFrame:
@@ -109,7 +107,9 @@ def _tables(study: Study, lead: TableColumn | None) -> list[Table]:
         points = table[table["figure"] == TRIP].groupby(swept, sort=False)
         lines = [TableRow(point_label(rows.iloc[0], swept), MEASURES[TRIP], rows) for _, rows in points]
     else:
-        figures = table[~table["figure"].isin([*_absent(study), *BY_VALUE])].groupby("figure", sort=False)
+        figures = table[table["figure"].isin(shown_in(Shown.SUMMARY).keys() - _absent(study))].groupby(
+            "figure", sort=False
+        )
         lines = [TableRow(MEASURES[key].title, MEASURES[key], rows) for key, rows in figures]
     parts = [means + differences] if len(means + differences) <= MAX_COLUMNS else [means, differences]
     corner = MEASURES[TRIP].title if swept else "Figure"

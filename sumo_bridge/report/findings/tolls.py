@@ -5,16 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.report.findings.finding import Finding, Table, interval, point_label
-from sumo_bridge.results.measures import MEASURES, QUARTER_NAMES, Verdict
+from sumo_bridge.report.findings.finding import Finding, Table, interval, point_label, titles_in
+from sumo_bridge.results.measures import COST_BY_VALUE, MEASURES, QUARTER_NAMES, TIME_BY_VALUE, Shown, Verdict
 from sumo_bridge.results.reader import Result, Run, Study
 from sumo_bridge.results.statistics import estimate
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, exact_percent
 from sumo_bridge.results.totals import SPEED_STANDARD
 
 PRICE_KEYS = ("price", "toll.price")
-TAKINGS = ("revenue", "paying_veh", "mean_toll", "saved_s_per_money", AT_STANDARD)
-COSTS = [f"mean_cost_quarter{k}" for k in range(1, len(QUARTER_NAMES) + 1)]
+COSTS = [measure.key for measure in COST_BY_VALUE]
 GOALS = {"person_hours": "fewest person-hours", "revenue": "most revenue"}
 HEADING = "Tolls"
 BY_VALUE = (
@@ -63,16 +62,16 @@ def _time_at_standard(run: Run) -> tuple[float | None, str]:
 
 
 def _of_run(run: Run) -> Finding:
-    summary, (share, time) = run.summary, _time_at_standard(run)
+    summary, (share, of_what) = run.summary, _time_at_standard(run)
     sentence = f"{summary['paying_veh']:,} vehicles paid {summary['revenue']:,.2f} in all."
     if share is not None:
         verdict = "meets" if STANDARD.passes(share) else "misses"
         held, asked = STANDARD.percent(share, decimals=0), exact_percent(STANDARD.low)
-        sentence += f" The lane held 45 mph for {held} of {time}, which {verdict} the standard of {asked}."
+        sentence += f" The lane held 45 mph for {held} of {of_what}, which {verdict} the standard of {asked}."
     rows = [
-        [name.capitalize(), *(MEASURES[key].number(summary[key]) for key in (f"mean_trip_quarter{k}_s", cost))]
-        for k, (name, cost) in enumerate(zip(QUARTER_NAMES, COSTS, strict=True), 1)
-        if summary.get(cost) is not None
+        [name.capitalize(), time.number(summary[time.key]), cost.number(summary[cost.key])]
+        for name, time, cost in zip(QUARTER_NAMES, TIME_BY_VALUE, COST_BY_VALUE, strict=True)
+        if summary.get(cost.key) is not None
     ]
     table = [["Value of time", "Trip time (s)", "Trip cost"], *rows]
     return Finding(sentence, [table] if rows else [], [BY_VALUE] if rows else [], HEADING)
@@ -87,7 +86,7 @@ def _of_study(study: Study) -> Finding:
     sentence = (
         f"The toll lane holds 45 mph for {exact_percent(STANDARD.low)} of the whole run, priced or not, in {cases}."
     )
-    tables, notes = [_table(tolled, keys, {key: MEASURES[key].title for key in TAKINGS})], []
+    tables, notes = [_table(tolled, keys, titles_in(Shown.TOLL_TABLE))], []
     costs, what = (cost_changes(study), "Change in cost") if "design" in table else (means, "Cost")
     if not (costs := costs[costs["figure"].isin(COSTS)]).empty:
         tables.append(_table(costs, keys, {key: f"{what}, {n}" for key, n in zip(COSTS, QUARTER_NAMES, strict=True)}))

@@ -1,0 +1,42 @@
+"""All the controls that the settings ask for, as one control."""
+
+from collections.abc import Sequence
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.flow_limits import FlowLimitControl
+from sumo_bridge.controls.interface import Actions, Control, Measurements, Tables
+from sumo_bridge.controls.tolls import TollControl
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.settings import Settings
+
+
+class Controls(Control):
+    """Each kind of action comes from one of them."""
+
+    def __init__(self, controls: Sequence[Control]) -> None:
+        self._controls = controls
+        self.needs_measurements = any(control.needs_measurements for control in controls)
+
+    def start(self, time: float) -> None:
+        for control in self._controls:
+            control.start(time)
+
+    def actions(self, times: Array) -> Actions:
+        each = (control.actions(times)._asdict() for control in self._controls)
+        return Actions(**{kind: action for own in each for kind, action in own.items() if action is not None})
+
+    def observe(self, period: Measurements) -> Tables:
+        return {name: rows for control in self._controls for name, rows in control.observe(period).items()}
+
+    def totals(self) -> list[object]:
+        return [totals for control in self._controls for totals in control.totals()]
+
+
+def controls_for(layout: Layout, settings: Settings) -> Controls:
+    """Raises InputError for a control that has no place on the road, so it also serves as a check before a run."""
+    controls: list[Control] = []
+    if settings.policy.rule == "toll":
+        controls.append(TollControl(layout, settings))
+    if settings.corridor.flow_limits:
+        controls.append(FlowLimitControl(layout, settings.corridor.flow_limits))
+    return Controls(controls)
