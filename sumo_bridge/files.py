@@ -8,6 +8,7 @@ import os
 import re
 import reprlib
 import sys
+import tempfile
 import tomllib
 import xml.etree.ElementTree as ET
 import zlib
@@ -175,6 +176,12 @@ def write_text(path: Path, text: str) -> None:
     partial = path.with_name(f".{path.name}.partial")
     partial.write_text(text, encoding="utf-8", newline="\n")
     os.replace(partial, path)
+
+
+@contextmanager
+def temporary_folder() -> Iterator[Path]:
+    with tempfile.TemporaryDirectory(prefix="sumo-bridge-", ignore_cleanup_errors=True) as name:
+        yield Path(name)
 
 
 def sha256(path: Path) -> str:

@@ -8,14 +8,15 @@ from typing import Any, TypeVar
 
 import numba
 
-KERNEL_FOLDERS = ("choice", "corridor", "macro", "micro/sense")
+KERNEL_FOLDERS = ("choice", "corridor", "controls", "macro", "micro/sense")  # Of the kernels, and all that they use.
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 @cache
-def _stamp_of_kernels() -> tuple[float, int]:
-    files = [path.stat() for folder in KERNEL_FOLDERS for path in (Path(__file__).parent / folder).glob("*.py")]
-    return max(file.st_mtime for file in files), sum(file.st_size for file in files)
+def _stamp_of_kernels() -> tuple[tuple[int, int], ...]:
+    """The time and size of every source file in those folders, and in their subfolders."""
+    paths = sorted(path for folder in KERNEL_FOLDERS for path in (Path(__file__).parent / folder).rglob("*.py"))
+    return tuple((file.st_mtime_ns, file.st_size) for file in map(Path.stat, paths))
 
 
 def _compile(function: F, **options: Any) -> F:

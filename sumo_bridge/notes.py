@@ -1,8 +1,10 @@
 """Notes: what a reader must know before using a result. Each has a topic, so that code never has to read its text."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from enum import StrEnum
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple
+
+from sumo_bridge.records import NotesRecord, ResultRecord
 
 
 class Topic(StrEnum):
@@ -42,26 +44,19 @@ class Note(NamedTuple):
         return f"{self.topic}:{self.case}" if self.case else str(self.topic)
 
 
-class NotesRecord(TypedDict):
-    """Notes, as a result's record stores them."""
-
-    notes: list[str]
-    note_kinds: list[str]
-
-
 def as_record(notes: Iterable[Note]) -> NotesRecord:
     listed = list(notes)
     return {"notes": [note.text for note in listed], "note_kinds": [note.kind for note in listed]}
 
 
-def stored_notes(record: Mapping[str, Any]) -> list[Note]:
+def stored_notes(record: ResultRecord) -> list[Note]:
     """The notes of a result's record. The first release stored only those on the road."""
     if "note_kinds" not in record:
         return road_notes(record["layout"]["notes"])
     return [_stored_note(kind, text) for kind, text in zip(record["note_kinds"], record["notes"], strict=True)]
 
 
-def has_note(record: Mapping[str, Any], topic: Topic) -> bool:
+def has_note(record: ResultRecord, topic: Topic) -> bool:
     return any(note.topic is topic for note in stored_notes(record))
 
 

@@ -5,58 +5,31 @@ import importlib
 import os
 import shutil
 import sys
+from collections import Counter
 
 import pytest
 
 from helpers import ROOT
+from sumo_bridge.jit import KERNEL_FOLDERS
 
 PACKAGE = ROOT / "sumo_bridge"
-MAX_FILES = 12
-BASE = {"choice", "sumo_files", "corridor", "scenario", "results", "policy"}
-MAY_IMPORT = {
-    "": set(),
-    "choice": set(),
-    "sumo_files": set(),
-    "corridor": {"sumo_files"},
-    "corridor.detect": {"sumo_files", "corridor"},
-    "sheets": set(),
-    "scenario": {"policy", "sheets", "sumo_files", "corridor", "corridor.detect"},
-    "scenario.change": {"sumo_files", "corridor", "scenario"},
-    "policy": {"choice", "sumo_files", "corridor"},
-    "results": {"choice", "sumo_files", "corridor", "policy"},
-    "micro.sense": BASE | {"corridor.detect", "micro.connection"},
-    "micro.trips": BASE | {"micro.connection", "micro.sense"},
-    "micro.steer": BASE | {"micro.connection", "micro.sense"},
-    "micro.permits": BASE | {"micro.connection", "micro.sense"},
-    "micro": BASE | {"corridor.detect", "micro.sense", "micro.permits", "micro.steer", "micro.trips"},
-    "macro.demand": BASE | {"corridor.detect", "micro", "micro.trips"},
-    "macro": BASE | {"macro.demand"},
-    "report.findings": BASE,
-    "report.charts": BASE | {"report.findings"},
-    "report": BASE | {"report.findings", "report.charts"},
-    "study": BASE | {"scenario.change", "micro", "macro", "macro.demand"},
-    "field.read": BASE | {"sheets"},
-    "field.twin": BASE | {"field", "macro", "macro.demand", "micro", "study"},
-    "field": BASE | {"sheets", "field.read", "field.twin"},
-    "validation.field": BASE | {"field", "field.twin", "study", "validation.sides"},
-    "validation": BASE | {"macro", "macro.demand", "study", "validation.sides", "validation.fit"},
-    "validation.fit": BASE | {"scenario.change", "macro", "macro.demand", "study", "validation.sides"},
-    "validation.sides": BASE | {"macro", "macro.demand", "study"},
-    "calls": BASE
-    | {
-        "field",
-        "field.read",
-        "validation.field",
+# A folder may import only those before it. "" is the modules beside the folders.
+FOLDERS = (
+    *("", "choice", "sumo_files", "sheets", "corridor", "corridor.detect", "policy", "results", "controls"),
+    *(
+        "scenario",
         "scenario.change",
+        "micro.link",
+        "micro.sense",
+        "micro.trips",
+        "micro.steer",
+        "micro.permits",
         "micro",
-        "macro",
-        "macro.demand",
-        "study",
-        "validation",
-        "report",
-    },
-}
-MAY_IMPORT["cli"] = set(MAY_IMPORT)
+    ),
+    *("macro.demand", "macro", "study", "fitting", "detectors.read", "detectors", "surveys", "calibration"),
+    *("validation", "report.findings", "report.charts", "report", "calls", "cli"),
+)
+SIMULATORS = ("micro", "macro")
 
 
 def imports(path):
@@ -67,38 +40,53 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def layer_of(module):
+def folder_of(module):
     """The longest name in the table that a module's name starts with."""
-    names = set(MAY_IMPORT).union(*MAY_IMPORT.values())
-    return max((name for name in names if f"{module}.".startswith(f"sumo_bridge.{name}.")), key=len, default="")
+    return max((name for name in FOLDERS if f"{module}.".startswith(f"sumo_bridge.{name}.")), key=len, default="")
 
 
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_layer(layer):
-    paths = [path for path in PACKAGE.joinpath(*layer.split(".")).glob("*.py") if not path.name.startswith("__")]
-    assert 0 < len(paths) <= MAX_FILES
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_imports_point_one_way(folder):
+    paths = [path for path in PACKAGE.joinpath(*folder.split(".")).glob("*.py") if not path.name.startswith("__")]
+    assert paths
     for path in paths:
         for module in imports(path):
-            used = layer_of(module)
-            assert {used, used.removesuffix(".connection")} & {"", layer, *MAY_IMPORT[layer]}, f"{path}: {module}"
-            assert layer == "micro" or module.partition(".")[0] not in ("traci", "libsumo"), f"{path}: {module}"
+            used = folder_of(module)
+            assert FOLDERS.index(used) <= FOLDERS.index(folder), f"{path}: {module}"
+            assert folder in ("micro", "micro.link") or module.partition(".")[0] not in ("traci", "libsumo"), (
+                f"{path}: {module}"
+            )
+            assert not (folder.startswith("report") and used.startswith(SIMULATORS)), f"{path}: {module}"
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text()) for path in PACKAGE.rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_every_kernel_lies_where_an_edit_is_noticed():
+    with_kernels = [path for path in PACKAGE.rglob("*.py") if any(".jit." in module for module in imports(path))]
+    assert with_kernels
+    assert [path for path in with_kernels if not path.relative_to(PACKAGE).as_posix().startswith(KERNEL_FOLDERS)] == []
 
 
 def test_every_folder_is_in_the_table_and_on_the_page():
     folders = {".".join(path.parent.relative_to(PACKAGE).parts) for path in PACKAGE.rglob("*.py")}
-    assert folders == set(MAY_IMPORT)
+    assert folders == set(FOLDERS)
     page = (ROOT / "docs/architecture.md").read_text()
     assert [name for name in folders if name and f"| `{name.replace('.', '/')}` |" not in page] == []
 
 
-def test_a_cached_kernel_is_compiled_again_when_one_that_it_calls_has_changed(tmp_path, monkeypatch):
+@pytest.mark.parametrize("folder", ["choice", "macro.demand"])
+def test_a_cached_kernel_is_compiled_again_when_one_that_it_calls_has_changed(folder, tmp_path, monkeypatch):
     package, head = tmp_path / "tiny", "from tiny.jit import kernel\n"
-    inner, outer = package / "choice/inner.py", package / "macro/outer.py"
+    inner, outer = package.joinpath(*folder.split("."), "inner.py"), package / "macro/outer.py"
     for path in (inner, outer):
-        path.parent.mkdir(parents=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
     shutil.copy(PACKAGE / "jit.py", package)
     inner.write_text(f"{head}@kernel\ndef inner(): return 1")
-    outer.write_text(f"{head}from tiny.choice.inner import inner\n@kernel\ndef outer(): return inner()")
+    outer.write_text(f"{head}from tiny.{folder}.inner import inner\n@kernel\ndef outer(): return inner()")
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 

@@ -13,8 +13,9 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import cell_diagrams, free_branch_speed, usual_limit
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Cell, Corridor, Group, Layout, RampKind
-from sumo_bridge.fitting.scores import CONGESTED, MIN_FLOW, intervals_in, queue_speeds
-from sumo_bridge.fitting.trials import Series, binned
+from sumo_bridge.fitting.estimation import free_flow_branch, jam_density
+from sumo_bridge.fitting.scores import MIN_FLOW
+from sumo_bridge.fitting.trials import CONGESTED, Series, binned, intervals_in, queue_speeds
 from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.settings import Settings
 
@@ -26,7 +27,7 @@ CAPACITY_PERCENTILE = 99.5  # Of free flow. The very highest is one lucky platoo
 FILLED = 0.8  # Of the assumed capacity. A managed lane that never carried this much was never full.
 SLOWEST_WAVE = 1.0  # m/s. A flatter line through the queued points would put the jam density beyond reason.
 SAME_LIMIT = 0.01  # Speed limits that differ by this share are the same.
-LEAST_ROOT = 0.1  # Of the free speed. It keeps the critical speed above half of that, where the diagram is concave.
+LOWEST_SPEED_RATIO = 0.55  # Of the speed at capacity to the free-flow speed. Above a half, the diagram is concave.
 DENSEST_JAM = 1.0  # veh/m, the most that the settings take.
 MIN_ENTRIES = 10  # Vehicles. Fewer give no share.
 MIN_ACTIVE = 0.5  # Intervals a run, on average, in which a bottleneck must hold a queue.
@@ -71,7 +72,9 @@ def fit_diagram(
     identified = len(queued.speed) >= MIN_POINTS and (group is not MANAGED or capacity >= FILLED * assumed)
     if not identified:
         capacity = max(capacity, assumed)
-    free_flow_speed, critical_speed = _free_branch(free, capacity)
+    free_flow_speed, critical_speed = free_flow_branch(
+        free.density, free.speed, capacity, LOWEST_SPEED_RATIO, weights=free.density
+    )
     fitted = {
         "free_speed_m_s": free_flow_speed,
         "critical_speed_m_s": critical_speed,
@@ -82,7 +85,9 @@ def fit_diagram(
             f"diagram.{name}: these lanes were never congested at capacity, so capacity and jam density are not "
             "identified. The defaults stand, or the highest flow seen. Calibrate at a higher demand."
         ]
-    return fitted | {"jam_density_veh_km_lane": 1000 * _jam_density(queued, capacity, capacity / critical_speed)}, []
+    critical_density = capacity / critical_speed
+    jam = jam_density(queued.density, queued.flow, capacity, critical_density, SLOWEST_WAVE)
+    return fitted | {"jam_density_veh_km_lane": 1000 * np.clip(jam, 2 * critical_density, DENSEST_JAM)}, []
 
 
 def _whole_intervals(run: Series) -> Traffic:
@@ -93,7 +98,7 @@ def _whole_intervals(run: Series) -> Traffic:
 
 def _usable_points(layout: Layout, traffic: Traffic, group: Group) -> DiagramPoints:
     """Those with traffic, at the group's usual speed limit, and without an auxiliary lane."""
-    limits = np.array([cell.speed[group] for cell in layout.cells])
+    limits = layout.speed_limits[:, group]
     typical = np.isclose(limits, usual_limit(limits), rtol=SAME_LIMIT) & ~_wider_than_neighbours(layout, group)
     speed = traffic.speed[:, :, group]
     points = DiagramPoints(traffic.density[:, :, group], speed, _fastest_around(speed))
@@ -101,7 +106,7 @@ def _usable_points(layout: Layout, traffic: Traffic, group: Group) -> DiagramPoi
 
 
 def _wider_than_neighbours(layout: Layout, group: Group) -> Array:
-    lanes = np.pad([cell.lanes[group] for cell in layout.cells], 1, mode="edge")
+    lanes = np.pad(layout.lane_counts[:, group], 1, mode="edge")
     upstream, own, downstream = lanes[:-2], lanes[1:-1], lanes[2:]
     return (own > upstream) & (own > downstream)
 
@@ -116,23 +121,6 @@ def _queued(points: DiagramPoints, top_speed: float) -> DiagramPoints:
     """Deep in a queue if there are enough such points: a cell that a queue only half fills lies off the diagram."""
     deep = points.fastest_around < CONGESTED * top_speed
     return points.where(deep if deep.sum() >= MIN_POINTS else points.speed < CONGESTED * top_speed)
-
-
-def _free_branch(free: DiagramPoints, capacity: float) -> tuple[float, float]:
-    """The speeds on a falling line of speed against density: at no density, and where its flow is the capacity."""
-    slope, free_flow_speed = np.polyfit(free.density, free.speed, 1, w=np.sqrt(free.density))
-    if slope > 0:
-        slope, free_flow_speed = 0.0, np.average(free.speed, weights=free.density)
-    # The line may never get there.
-    discriminant = max((LEAST_ROOT * free_flow_speed) ** 2, free_flow_speed**2 + 4 * slope * capacity)
-    return free_flow_speed, (free_flow_speed + np.sqrt(discriminant)) / 2
-
-
-def _jam_density(queued: DiagramPoints, capacity: float, critical_density: float) -> float:
-    """Where the least-squares line from capacity through the queued points reaches no flow."""
-    excess = queued.density - critical_density
-    wave_speed = max(SLOWEST_WAVE, (excess * (capacity - queued.flow)).sum() / (excess**2).sum())
-    return np.clip(critical_density + capacity / wave_speed, 2 * critical_density, DENSEST_JAM)
 
 
 def fit_entry_share(layout: Layout, interfaces: pd.DataFrame) -> dict[str, float]:
@@ -199,7 +187,7 @@ def fit_ramp_priority(layout: Layout, points: Traffic, settings: Settings) -> di
 
 def fit_stretches(layout: Layout, points: Traffic, settings: Settings) -> list[dict[str, Any]]:
     """The cells where free traffic is slower or faster than the diagram says, as at a bend, a merge or a junction."""
-    diagram, lanes = cell_diagrams(layout, settings.diagram), np.array([cell.lanes for cell in layout.cells])
+    diagram, lanes = cell_diagrams(layout, settings.diagram), layout.lane_counts
     expected = free_branch_speed(np.nan_to_num(ratio(points.flow, lanes)), diagram)
     used = (points.flow >= MIN_FLOW) & np.isfinite(points.speed)
     found = []
@@ -220,7 +208,7 @@ def fit_outside_speed(layout: Layout, points: Traffic, settings: Settings) -> di
     free = (points.speed >= FREE / CONGESTED * queue_speeds(layout, settings)) & (points.flow >= MIN_FLOW)
     if not free.any():
         return {}
-    pace = ratio(np.array([cell.speed for cell in layout.cells]), points.speed)[free]
+    pace = ratio(layout.speed_limits, points.speed)[free]
     return {"outside_speed_factor": float(np.clip(1 / np.average(pace, weights=points.flow[free]), *SPEED_FACTORS))}
 
 

@@ -8,14 +8,14 @@ from copy import deepcopy
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
 from scipy.special import expit
 
 from sumo_bridge.calibration.traffic import RAMP_PRIORITIES, located_cells, place_of, stretch_of
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, Group, RampKind
-from sumo_bridge.fitting.scores import MIN_FLOW, intervals_in, queue_speeds
-from sumo_bridge.fitting.trials import CtmTrials, Series, binned
+from sumo_bridge.fitting.estimation import fit_least_squares
+from sumo_bridge.fitting.scores import MIN_FLOW
+from sumo_bridge.fitting.trials import CtmTrials, Series, binned, intervals_in, queue_speeds
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.road import cell_at
 from sumo_bridge.results.columns import ratio
@@ -182,24 +182,19 @@ def _fit_parameters(parameters: list[Parameter], macro: Table, misfit: Misfit) -
     start, low, high, step = np.array(
         [(parameter.start, parameter.low, parameter.high, parameter.step) for parameter in parameters]
     ).T
-    bounds = 1 + (low - start) / step, 1 + (high - start) / step
+    lowest, highest = 1 + (low - start) / step, 1 + (high - start) / step
 
-    def turned(steps: Array) -> Table:
+    def with_steps(steps: Array) -> Table:
         table = deepcopy(macro)
         for parameter, value in zip(parameters, np.clip(start + (steps - 1) * step, low, high).tolist(), strict=True):
             parameter.owner(table)[parameter.key] = value
         return table
 
     def errors(steps: Array) -> Array:
-        return np.append(misfit.errors(turned(steps)), PULL * (steps - 1))
-
-    def slopes(steps: Array) -> Array:
-        """Over half a step: a queue answers in jumps, which a finer difference would miss."""
-        here, nudges = errors(steps), np.where(steps + 0.5 < bounds[1], 0.5, -0.5)
-        return np.column_stack([errors(steps + nudge) - here for nudge in np.diag(nudges)]) / nudges
+        return np.append(misfit.errors(with_steps(steps)), PULL * (steps - 1))
 
     options = {"loss": "soft_l1", "f_scale": TYPICAL_ERROR, "max_nfev": MAX_ROUNDS, "ftol": 1e-3}
-    return turned(least_squares(errors, np.ones(len(parameters)), slopes, bounds, **options).x)
+    return with_steps(fit_least_squares(errors, np.ones(len(parameters)), lowest, highest, step=0.5, **options))
 
 
 def _is_needed(entrance: int, macro: Table, misfit: Misfit) -> bool:

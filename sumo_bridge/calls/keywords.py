@@ -1,4 +1,7 @@
-"""Checking the keywords that several calls share."""
+"""Checking the keywords that several calls share.
+
+A call hands over all its arguments at once, as `locals()` on its first line, so that none is forwarded by hand.
+"""
 
 import math
 import os
@@ -18,28 +21,17 @@ PathName = str | os.PathLike[str]
 Layers = Source | Sequence[Source]  # Of settings; later ones win.
 Names = Sequence[str]
 Interfaces = Sequence[str | Sequence[str]]  # The edge or edges of each.
+NAMED_PARTS = ("managed_lanes", "interfaces", "eligible_classes", "eligible_types")  # Keywords that are settings too.
 
 
-def named_parts(managed_lanes: Names, interfaces: Interfaces, eligible_classes: Names, eligible_types: Names) -> Source:
-    """The settings that these keywords stand for."""
-    parts = {
-        "managed_lanes": managed_lanes,
-        "interfaces": interfaces,
-        "eligible_classes": eligible_classes,
-        "eligible_types": eligible_types,
-    }
-    return {key: names for key, given in parts.items() if (names := listed(given, key))}
-
-
-def opened(
-    scenario: PathName, calibration: PathName | None, settings: Layers, sumo_args: Sequence[Any], parts: Source
-) -> AbstractContextManager[Scenario]:
-    """The scenario under its calibration, its settings and the `parts` named for it, in that order."""
+def scenario_of(arguments: Mapping[str, Any]) -> AbstractContextManager[Scenario]:
+    """The scenario under its calibration, its settings and the parts that are named for it. Later ones win."""
+    scenario, settings = arguments["scenario"], arguments["settings"]
     as_path(scenario, "scenario")
     layers = settings if isinstance(settings, list | tuple) else [settings]
-    return open_scenario(
-        os.fspath(scenario), calibration_file(calibration), *layers, parts, sumo_args=_words(sumo_args)
-    )
+    parts = {key: names for key in NAMED_PARTS if (names := listed(arguments[key], key))}
+    calibration, sumo_args = calibration_file(arguments["calibration"]), _words(arguments["sumo_args"])
+    return open_scenario(os.fspath(scenario), calibration, *layers, parts, sumo_args=sumo_args)
 
 
 def listed(value: Any, keyword: str) -> Any:

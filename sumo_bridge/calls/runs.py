@@ -9,8 +9,7 @@ from sumo_bridge.calls.keywords import (
     Names,
     PathName,
     command_text,
-    named_parts,
-    opened,
+    scenario_of,
     switch,
     whole_number,
 )
@@ -57,13 +56,13 @@ def run(
         progress: show progress on standard error.
         command: what the report gives as the way to reproduce the result.
     """
+    arguments = dict(locals())
     from sumo_bridge.micro.run import RunOptions, check_runnable, run_sumo
 
     folder = as_path(out, "out")
     seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
     chosen_backend = mode(Backend, backend, "backend")
-    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
-    with opened(scenario, calibration, settings, sumo_args, parts) as road, run_progress(progress) as show:
+    with scenario_of(arguments) as road, run_progress(progress) as show:
         check_runnable(road, replacing=force)
         road.check_eligible()
         run_sumo(
@@ -100,6 +99,7 @@ def simulate_macro(
             `meta["spread"]` the standard deviation of each figure.
         Other arguments, and the result, are those of `run`.
     """
+    arguments = dict(locals())
     from sumo_bridge.choice.models import parse_model
     from sumo_bridge.macro.demand.inputs import load_sumo_inputs
     from sumo_bridge.macro.run import run_macro
@@ -109,8 +109,7 @@ def simulate_macro(
         raise InputError("Give `seed` for one run or `seeds` for an ensemble, not both.")
     folder = as_path(out, "out")
     seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
-    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
-    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+    with scenario_of(arguments) as road:
         road.check_eligible()
         chosen = parse_model(model, road.settings.logit_coefficients)
         own_seed = road.config.seed if seed is None else seed

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, listed, named_parts, number, opened, switch
+from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, listed, number, scenario_of, switch
 from sumo_bridge.errors import InputError, InputWarning
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import NewAccess, mode
+from sumo_bridge.records import CorridorRecord, InterfaceRecord
 from sumo_bridge.results.folder import staged
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.change.retrofit import add_managed_lane
@@ -39,12 +40,12 @@ class Inspection(dict[str, Any]):
         return self["eligible_types"]
 
     @property
-    def interfaces(self) -> list[dict[str, Any]]:
+    def interfaces(self) -> list[InterfaceRecord]:
         """Each has its id, corridor, edges, access, start_m and end_m, and whether drivers may enter and leave."""
         return self["interfaces"]
 
     @property
-    def corridors(self) -> list[dict[str, Any]]:
+    def corridors(self) -> list[CorridorRecord]:
         """Each has its id, length_m, edges, eligible_classes, cells and ramps."""
         return self["corridors"]
 
@@ -77,8 +78,7 @@ def inspect(
     eligible_types: Names = (),
 ) -> Inspection:
     """Find the managed lanes, interfaces, cells and ramps. The arguments are those of `run`."""
-    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
-    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+    with scenario_of(locals()) as road:
         found = Inspection(road.layout.describe())
         found.notes.extend(road.notes)
         try:

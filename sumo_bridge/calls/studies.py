@@ -12,9 +12,8 @@ from sumo_bridge.calls.keywords import (
     PathName,
     command_text,
     listed,
-    named_parts,
     number,
-    opened,
+    scenario_of,
     switch,
     whole_number,
 )
@@ -75,13 +74,13 @@ def compare(
         progress: show progress on standard error.
         command: what the report gives as the way to reproduce the result.
     """
+    arguments = dict(locals())
     several = [models] if isinstance(models, str) or not isinstance(models, Iterable) else listed(models, "models")
     is_one = isinstance(designs, str | os.PathLike)
     others = designs if isinstance(designs, Mapping) else listed([designs] if is_one else designs, "designs")
     folder, chosen = as_path(out, "out"), mode(Simulator, simulator, "simulator")
-    how = _execution(jobs, scheduler, backend, force, command, progress)
-    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
-    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+    how = _execution_of(arguments)
+    with scenario_of(arguments) as road:
         study = run_study(road, several, seeds, folder, how, sweep, chosen, others)
     if failed := study.meta["failed"]:
         first = next(iter(failed.values()))
@@ -118,12 +117,12 @@ def calibrate(
         out: the folder for calibration.toml and the runs behind it.
         Other arguments are those of `compare`.
     """
+    arguments = dict(locals())
     from sumo_bridge.calibration.calibrate import calibrate_into
 
     folder = as_path(out, "out")
-    how = _execution(jobs, scheduler, backend, force, command, progress)
-    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
-    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+    how = _execution_of(arguments)
+    with scenario_of(arguments) as road:
         calibrate_into(road, model, seeds, folder, how)
     return load_calibration(folder)
 
@@ -166,6 +165,7 @@ def validate(
         strict: raise `BridgeError` if a threshold is missed. The folder is written all the same.
         Other arguments are those of `compare`.
     """
+    arguments = dict(locals())
     from sumo_bridge.validation.validate import ValidationPlan, check_passed, validate_into, validate_survey
 
     folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
@@ -176,9 +176,8 @@ def validate(
         raise InputError("A survey is scored at the demand that was measured. Leave out `demand_scale`.")
     chosen = mode(Simulator, simulator or Simulator.MACRO, "simulator")
     seeds = (SURVEY_SEEDS if surveyed else TEST_SEEDS) if seeds is None else seeds
-    how = _execution(jobs, scheduler, backend, force, command, progress)
-    parts = named_parts(managed_lanes, interfaces, eligible_classes, eligible_types)
-    with opened(scenario, calibration, settings, sumo_args, parts) as road:
+    how = _execution_of(arguments)
+    with scenario_of(arguments) as road:
         if surveyed:
             result = validate_survey(road, surveyed, model, seeds, chosen, folder, how)
         else:
@@ -195,10 +194,12 @@ def _survey_in(scenario: PathName) -> Survey | None:
     return load(folder) if (folder / SURVEY).is_file() else None
 
 
-def _execution(
-    jobs: int | None, scheduler: str | None, backend: str, force: bool, command: str | None, progress: bool
-) -> Execution:
-    jobs = None if jobs is None else whole_number(jobs, "jobs", 1)
+def _execution_of(arguments: Mapping[str, Any]) -> Execution:
     return Execution(
-        jobs, scheduler, mode(Backend, backend, "backend"), switch(force, "force"), command_text(command), progress
+        jobs=None if arguments["jobs"] is None else whole_number(arguments["jobs"], "jobs", 1),
+        scheduler=arguments["scheduler"],
+        backend=mode(Backend, arguments["backend"], "backend"),
+        force=switch(arguments["force"], "force"),
+        command=command_text(arguments["command"]),
+        progress=arguments["progress"],
     )

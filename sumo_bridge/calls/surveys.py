@@ -68,9 +68,9 @@ def survey(
         folders.refuse_taken(folder, WRITTEN)
     placed, readings = read_detectors(files, stations_file, StationFilter(road and str(road), _between(between)))
     measured, health = check_readings(placed, readings, how)
-    facts = {"scenario": ", ".join(map(os.fspath, given)), "command": command_text(command)}
+    name = ", ".join(os.fspath(path) for path in given)
     with folders.staged(folder, replace, [*files, stations_file]) as stage:
-        survey_into(measured, health, spans, stage, facts | {"notes": placed.notes + readings.notes})
+        survey_into(measured, health, spans, stage, name, command_text(command), placed.notes + readings.notes)
     return Survey(folder, folders.read_record(folder / SURVEY))
 
 

@@ -86,6 +86,15 @@ def parse_model(model: Any, logit: Mapping[str, float] | None = None) -> Model:
     return _own_model(model, *find_named(model))
 
 
+def kind_of(label: str) -> ModelKind:
+    """The kind of model that a result calls by this label. A study adds #2 to the second of two equal labels."""
+    return KINDS.get(label.partition("#")[0].partition(":")[0], ModelKind.OWN)
+
+
+def has_inertia(label: str) -> bool:
+    return kind_of(label) is ModelKind.BALANCING and parse_model(label.partition("#")[0]).options["inertia"] > 0
+
+
 def find_named(name: str) -> tuple[Any, dict[str, Any]]:
     """What package.module:Name:key=value stands for, and the options."""
     module, attribute, options = (*name.strip().split(":", 2), "", "")[:3]

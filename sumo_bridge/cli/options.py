@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import wraps
 from inspect import Signature, signature
@@ -75,7 +75,8 @@ class ScenarioOptions:
             if not value:
                 raise InputError(f"--set {text}: write KEY=VALUE, as in exchange=gross.")
             flags[key.strip()] = parse_value(value.strip())
-        return {"settings": [self.settings, flags], "calibration": self.calibration, "sumo_args": self.sumo_args or ()}
+        files = {"scenario": self.scenario, "settings": [self.settings, flags], "calibration": self.calibration}
+        return files | {"sumo_args": self.sumo_args or ()}
 
 
 def on_scenario(command: Callable[..., None]) -> Callable[..., None]:
@@ -89,6 +90,16 @@ def on_scenario(command: Callable[..., None]) -> Callable[..., None]:
     scenario, *rest = shared.values()
     unpacked.__signature__ = Signature([scenario, *own, *rest])  # type: ignore[attr-defined]
     return unpacked
+
+
+def as_keywords(flags: Mapping[str, Any], *own: str, **more: Any) -> dict[str, Any]:
+    """A command's `locals()` as the keywords of its call, which have the same names.
+
+    The flags in `own` are not passed on. `more` are added, or replace a flag.
+    """
+    keywords = {name: value for name, value in flags.items() if name not in ("source", *own)}
+    source = flags.get("source")
+    return keywords | (source.keywords() if source else {}) | {"command": command_line()} | more
 
 
 def command_line() -> str:

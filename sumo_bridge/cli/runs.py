@@ -30,24 +30,13 @@ def run(
     force: o.Force = False,
 ) -> None:
     """Co-simulate a scenario in SUMO, steered by one model."""
+    keywords = o.as_keywords(locals())
     _import_for_a_run()
     if gui:
         from sumo_bridge.micro.steer.steering import LEGEND
 
         say(f"Colours: {LEGEND}.")
-    result = sumo_bridge.run(
-        source.scenario,
-        model,
-        seed,
-        out,
-        backend=backend,
-        gui=gui,
-        force=force,
-        progress=True,
-        command=o.command_line(),
-        **source.keywords(),
-    )
-    _show_run(result)
+    _show_run(sumo_bridge.run(**keywords, progress=True))
 
 
 @o.on_scenario
@@ -60,10 +49,7 @@ def macro(
     force: o.Force = False,
 ) -> None:
     """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed."""
-    result = sumo_bridge.simulate_macro(
-        source.scenario, model, out, seed=seed, seeds=seeds, force=force, command=o.command_line(), **source.keywords()
-    )
-    _show_run(result)
+    _show_run(sumo_bridge.simulate_macro(**o.as_keywords(locals())))
 
 
 def solve(

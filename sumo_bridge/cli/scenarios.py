@@ -5,7 +5,7 @@ The command that builds a scenario from detector data.
 
 import json
 import warnings
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -14,6 +14,7 @@ from sumo_bridge.cli import options as o
 from sumo_bridge.cli.terminal import for_command_line, say, show_notes, show_table
 from sumo_bridge.errors import InputWarning
 from sumo_bridge.modes import NewAccess
+from sumo_bridge.records import CorridorRecord, InterfaceRecord, RampRecord
 
 if TYPE_CHECKING:
     from sumo_bridge.calls.scenarios import Inspection
@@ -29,7 +30,7 @@ def inspect(
     source: o.ScenarioOptions, as_json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False
 ) -> None:
     """Show the managed lanes, interfaces and ramps that were found."""
-    found = sumo_bridge.inspect(source.scenario, **source.keywords())
+    found = sumo_bridge.inspect(**source.keywords())
     if as_json:
         print(json.dumps(found | {"notes": list(map(for_command_line, found.notes))}, indent=1))
         return
@@ -52,8 +53,8 @@ def build(
 
 def retrofit(
     scenario: o.ScenarioName,
-    first: Annotated[str, Option("--from", metavar="EDGE", help="The first edge to get the lane.")],
-    last: Annotated[str, Option("--to", metavar="EDGE", help="The last one.")],
+    from_edge: Annotated[str, Option("--from", metavar="EDGE", help="The first edge to get the lane.")],
+    to_edge: Annotated[str, Option("--to", metavar="EDGE", help="The last one.")],
     out: o.Out,
     eligible_share: Annotated[float, Option(help="The share of the cars that become carpools.")] = 0.2,
     access: Annotated[
@@ -66,23 +67,13 @@ def retrofit(
     force: o.Force = False,
 ) -> None:
     """Copy a scenario, with an HOV lane added and some of its cars made eligible."""
-    made = sumo_bridge.retrofit(
-        scenario,
-        first,
-        last,
-        out,
-        eligible_share=eligible_share,
-        access=access,
-        gates=gates or (),
-        convert=convert,
-        force=force,
-    )
+    made = sumo_bridge.retrofit(**locals())
     done = "Made the median lane a managed one on" if convert else "Added a managed lane to"
     say(f"{done} {len(made.edges)} edges. Wrote {made.config}")
     show_notes(made.notes)
 
 
-def _show_corridor(found: "Inspection", corridor: dict[str, Any]) -> None:
+def _show_corridor(found: "Inspection", corridor: CorridorRecord) -> None:
     edges = corridor["edges"]
     say(
         f"Corridor {corridor['id']}: {corridor['length_m']:,.0f} m in {len(corridor['cells'])} cells, "
@@ -95,17 +86,17 @@ def _show_corridor(found: "Inspection", corridor: dict[str, Any]) -> None:
     show_table([["Interface", "Kind", "Way", "Edges", "From (m)", "To (m)"], *rows], text_columns=4)
 
 
-def _interface_row(interface: dict[str, Any]) -> tuple[float, float, list[str]]:
-    ways = " and ".join(way for way in ("enter", "leave") if interface[way])
+def _interface_row(interface: InterfaceRecord) -> tuple[float, float, list[str]]:
+    ways = " and ".join(["enter"] * interface["enter"] + ["leave"] * interface["leave"])
     words = [interface["id"], interface["access"], ways, " ".join(interface["edges"])]
     return interface["start_m"], interface["end_m"], words
 
 
-def _ramp_row(ramp: dict[str, Any]) -> tuple[float, float, list[str]]:
+def _ramp_row(ramp: RampRecord) -> tuple[float, float, list[str]]:
     return (
         ramp["position_m"],
         ramp["position_m"],
-        ["", f"{ramp['kind']}-ramp", ramp["group"], f"{ramp['edge']} {ramp['name']}".strip()],
+        ["", f"{ramp['kind']}-ramp", ramp["group"], f"{ramp['edge']} {ramp.get('name', '')}".strip()],
     )
 
 
@@ -134,20 +125,6 @@ def survey(
     force: o.Force = False,
 ) -> None:
     """Check detector data, and build a corridor that reproduces it."""
-    result = sumo_bridge.survey(
-        detectors,
-        stations,
-        out,
-        reverse=reverse,
-        hours=",".join(hours or ()),
-        window=window,
-        road=road,
-        between=between,
-        hov_lanes=hov_lanes,
-        lanes_from=lanes_from,
-        free_speed_km_h=free_speed_km_h,
-        force=force,
-        command=o.command_line(),
-    )
+    result = sumo_bridge.survey(**o.as_keywords(locals(), "units", hours=",".join(hours or ())))
     show_result(result, units)
     say(f"Every command takes {out} as its scenario. Score it with: sumo-bridge validate {out}")

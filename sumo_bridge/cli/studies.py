@@ -1,7 +1,7 @@
 """Commands that make many runs, and their reports."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -24,9 +24,9 @@ def demo(
     out: o.Out = Path("demo-results"), units: ReportUnits = Units.METRIC, jobs: o.Jobs = None, force: o.Force = False
 ) -> None:
     """Should a bundled road's lane be HOV or open to all, with gates or without? Answers with a report."""
+    how = o.as_keywords(locals(), "out", "units", progress=True)
     from sumo_bridge.scenario.scenario import BUNDLED, bundled
 
-    how = _execution(jobs, None, Backend.LIBSUMO, force)
     if not force and _holds_first_demo(out):
         say(f"{out} holds the demo of an earlier release, which compared two models. --force runs today's.")
         _show_study(sumo_bridge.compare(bundled("gated"), DEMO_MODELS, "0:5", out, **how), units)
@@ -67,11 +67,10 @@ def compare(
     force: o.Force = False,
 ) -> None:
     """Run designs x models x seeds x swept values, with intervals and a report. Repeat it to finish the study."""
+    keywords = o.as_keywords(locals(), "units", "sweeps", models=models or DEFAULT_MODELS)
     from sumo_bridge.study.plan import parse_sweeps
 
-    keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
-    keywords |= {"designs": designs or (), "sweep": parse_sweeps(sweeps or ()), "simulator": simulator}
-    _show_study(sumo_bridge.compare(source.scenario, models or DEFAULT_MODELS, seeds, out, **keywords), units)
+    _show_study(sumo_bridge.compare(**keywords, sweep=parse_sweeps(sweeps or ()), progress=True), units)
 
 
 @o.on_scenario
@@ -86,10 +85,9 @@ def calibrate(
     force: o.Force = False,
 ) -> None:
     """Fit fundamental diagrams, bottlenecks, logit and inertia to SUMO runs."""
+    fitted = sumo_bridge.calibrate(**o.as_keywords(locals()), progress=True)
     from sumo_bridge.report.findings.validation import calibration_rows
 
-    keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
-    fitted = sumo_bridge.calibrate(source.scenario, model, seeds, out, **keywords)
     show_table(calibration_rows(fitted.settings))
     show_notes(fitted.notes)
     if inertia := fitted.settings["fit"]["inertia"]:
@@ -116,11 +114,9 @@ def validate(
     force: o.Force = False,
 ) -> None:
     """Score the cell model, and the choice models, against SUMO on unseen seeds; or a survey against its detectors."""
+    result = sumo_bridge.validate(**o.as_keywords(locals(), "units", "strict"), progress=True)
     from sumo_bridge.validation.validate import check_passed
 
-    keywords = source.keywords() | _execution(jobs, scheduler, backend, force)
-    keywords |= {"simulator": simulator, "fit_seeds": fit_seeds, "demand_scale": demand_scale}
-    result = sumo_bridge.validate(source.scenario, model, seeds, out, **keywords)
     show_result(result, units)
     if strict:
         check_passed(result)
@@ -132,11 +128,6 @@ def report(
 ) -> None:
     """Write DIR/report.html from stored results."""
     show_result(sumo_bridge.load(folder), units)
-
-
-def _execution(jobs: int | None, scheduler: str | None, backend: Backend, force: bool) -> dict[str, Any]:
-    how = {"jobs": jobs, "scheduler": scheduler, "backend": backend, "force": force}
-    return how | {"progress": True, "command": o.command_line()}
 
 
 def show_result(result: "Result", units: Units) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.interface import LIMITED, Actions, Control, FlowLimits
 from sumo_bridge.corridor.model import Layout
-from sumo_bridge.errors import InputError, suggest
+from sumo_bridge.errors import InputError
 from sumo_bridge.settings import FlowLimit
 
 
@@ -32,10 +32,7 @@ class FlowLimitControl(Control):
 
 
 def cell_before(layout: Layout, limit: FlowLimit) -> int:
-    names = [corridor.id for corridor in layout.corridors]
-    if limit.corridor not in names:
-        raise InputError(f"corridor.flow_limits: no corridor '{limit.corridor}'. {suggest(limit.corridor, names)}")
-    k = names.index(limit.corridor)
+    k = layout.corridor_number(limit.corridor, "corridor.flow_limits")
     if limit.position_m > layout.corridors[k].length + 1:
         raise InputError(
             f"corridor.flow_limits: {limit.position_m:g} m is past the end of corridor {limit.corridor}. Correct it, "

@@ -6,6 +6,7 @@ import numpy as np
 
 from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.controls.interface import Actions, Control, Measurements, Tables, Takings
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Corridor, Layout
 from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, newest_weight
@@ -18,7 +19,6 @@ from sumo_bridge.settings import Settings
 
 CRAWL = 1.0  # m/s. Nobody expects to be slower.
 NEARLY_ALL = 1 - 1e-9
-SAME_TIME = 1e-6  # s
 START, MIDDLE, LAST_MOMENT = 0.0, 0.5, 0.999  # Of a period.
 
 
@@ -36,10 +36,10 @@ class TollZones:
         self.last_egress = np.zeros(cells, np.int64)  # By a trip's last cell: the boundary by which it has left.
         for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
             self._add(corridor, first, positions)
-        self.has_lane = np.array([cell.lanes[MANAGED] > 0 for cell in layout.cells])
+        self.has_lane = layout.lane_counts[:, MANAGED] > 0
         self.ends = np.searchsorted(self.of_cell, np.arange(len(self.corridors)), "right")  # By zone, a boundary.
-        self.lengths = np.array([cell.end - cell.start for cell in layout.cells])
-        self.speed_limits = np.array([cell.speed for cell in layout.cells])
+        self.lengths = layout.cell_lengths
+        self.speed_limits = layout.speed_limits
         # These are by interface.
         self.first_cells = np.array([layout.first_cells[k] + place.first_cell for k, place in layout.interfaces], int)
         self.last_cells = np.array([layout.first_cells[k] + place.last_cell for k, place in layout.interfaces], int)

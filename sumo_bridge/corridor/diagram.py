@@ -65,7 +65,7 @@ def cell_diagrams(layout: Layout, settings: Diagrams, class_factor: Any = 1.0) -
 
     A free speed that was fitted or given has the mix of classes in it already.
     """
-    limits = np.array([cell.speed for cell in layout.cells])
+    limits = layout.speed_limits
     columns = []
     for group, given in zip(Group, (settings.gp, settings.managed), strict=True):
         limit = (limits if given.free_speed_m_s else limits * class_factor)[:, group]

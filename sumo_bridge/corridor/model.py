@@ -5,7 +5,12 @@ from bisect import bisect
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from functools import cached_property
-from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sumo_bridge.errors import InputError, suggest
+from sumo_bridge.records import CorridorRecord, LayoutRecord
 
 
 class Group(IntEnum):
@@ -174,8 +179,7 @@ class Corridor:
     def boundary_at(self, position: float) -> int:
         return nearest(self.bounds, position)
 
-    def describe(self) -> dict[str, Any]:
-        """The form that `inspect --json` prints and run folders store."""
+    def describe(self) -> CorridorRecord:
         return {
             "id": self.id,
             "length_m": round(self.length, 1),
@@ -217,6 +221,27 @@ class Layout:
         return [cell for corridor in self.corridors for cell in corridor.cells]
 
     @cached_property
+    def cell_lengths(self) -> NDArray[np.float64]:
+        return np.array([cell.end - cell.start for cell in self.cells])
+
+    @cached_property
+    def lane_counts(self) -> NDArray[np.float64]:
+        """[cell, group]"""
+        return np.array([cell.lanes for cell in self.cells])
+
+    @cached_property
+    def speed_limits(self) -> NDArray[np.float64]:
+        """[cell, group]"""
+        return np.array([cell.speed for cell in self.cells])
+
+    def corridor_number(self, name: str, setting: str) -> int:
+        """The index of the corridor that a setting names."""
+        names = [corridor.id for corridor in self.corridors]
+        if name not in names:
+            raise InputError(f"{setting}: no corridor '{name}'. {suggest(name, names)}")
+        return names.index(name)
+
+    @cached_property
     def first_cells(self) -> list[int]:
         return [sum(len(c.cells) for c in self.corridors[:k]) for k in range(len(self.corridors))]
 
@@ -246,7 +271,7 @@ class Layout:
         )
         return named and vehicle_class in self.eligible_classes
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> LayoutRecord:
         return {
             "managed_lanes": [lane for corridor in self.corridors for lane in corridor.managed_lanes],
             "eligible_classes": sorted(self.eligible_classes),

@@ -78,9 +78,9 @@ def redistribute_roles(means: Array, roles: Array) -> Array:
 
 
 def cells_of(layout: Layout, diagram: FundamentalDiagram) -> CellArrays:
-    length = np.array([cell.end - cell.start for cell in layout.cells])
-    lanes, through = np.array([cell.lanes for cell in layout.cells]), np.array([cell.through for cell in layout.cells])
-    return CellArrays(length, lanes, through, diagram)
+    return CellArrays(
+        layout.cell_lengths, layout.lane_counts, np.array([cell.through for cell in layout.cells]), diagram
+    )
 
 
 def interface_nodes(layout: Layout, cells: CellArrays) -> InterfaceNodes:

@@ -1,31 +1,19 @@
-"""The measures that fitting and scoring share."""
+"""How well simulated traffic matches measured traffic, whether SUMO or detectors measured it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.diagram import cell_diagrams
-from sumo_bridge.corridor.model import Layout
-from sumo_bridge.fitting.trials import Series
-from sumo_bridge.macro.road import with_stretches
 from sumo_bridge.results.columns import ratio
-from sumo_bridge.settings import Settings
+from sumo_bridge.results.thresholds import Threshold
 
 SCORING_INTERVAL = 300.0  # s
 MIN_FLOW = 60 / 3600  # veh/s. Below it, a speed is the luck of a few drivers.
-CONGESTED = 0.6  # Of the free speed.
 
 
-def intervals_in(runs: Sequence[Series], begin: float, width: float) -> int:
-    return max(1, int(np.ceil((max(run.times[-1] + run.durations[-1] for run in runs) - begin) / width)))
-
-
-def queue_speeds(layout: Layout, settings: Settings) -> Array:
-    """[cell, group]: the speed below which there is a queue."""
-    diagram = with_stretches(layout, cell_diagrams(layout, settings.diagram), settings.macro.stretches)
-    return CONGESTED * diagram.free_flow_speed
+ERRORS = ("speed_error", "trip_time_error", "vehicle_hours_error", "queue_start_error_s", "queue_length_error")
 
 
 def geh(modelled: Array, observed: Array) -> Array:
@@ -36,18 +24,31 @@ def geh(modelled: Array, observed: Array) -> Array:
 
 def finite_mean(values: ArrayLike) -> float:
     """NaN where there is none."""
-    finite = _finite(values)
-    return float(finite.mean()) if len(finite) else np.nan
+    known = finite(values)
+    return float(known.mean()) if len(known) else np.nan
 
 
-def level(macro: ArrayLike, sumo: ArrayLike) -> dict[str, float]:
-    """Each side's mean over its runs, and their standard deviation."""
-    figures: dict[str, float] = {}
-    for side, values in (("macro", _finite(macro)), ("sumo", _finite(sumo))):
-        figures |= {side: finite_mean(values), f"{side}_sd": float(values.std(ddof=1)) if len(values) > 1 else np.nan}
-    return figures
-
-
-def _finite(values: ArrayLike) -> Array:
+def finite(values: ArrayLike) -> Array:
     numbers = np.asarray(values, dtype=np.float64)
     return numbers[np.isfinite(numbers)]
+
+
+def geh_share(statistics: Array, limit: float) -> float:
+    """The share of the GEH statistics that are under the limit."""
+    return finite_mean(finite(statistics) < limit)
+
+
+def overlap(first: Array, second: Array) -> float:
+    """Intersection over union of two amounts of congestion, by time and place. NaN if neither has any."""
+    union = np.maximum(first, second).sum()
+    return float(np.minimum(first, second).sum() / union) if union else np.nan
+
+
+def threshold_of(score: str, limit: float) -> Threshold:
+    """An error must stay within its limit, and any other score must reach it."""
+    return Threshold.within(limit) if score in ERRORS else Threshold.at_least(limit)
+
+
+def judged(scores: Mapping[str, float], limits: Mapping[str, float]) -> dict[str, bool]:
+    """Whether each score that has a limit meets it. One that is NaN does not."""
+    return {name: bool(threshold_of(name, limits[name]).passes(own)) for name, own in scores.items() if name in limits}

@@ -12,10 +12,13 @@ import numpy as np
 
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.interface import Control
+from sumo_bridge.corridor.diagram import cell_diagrams
 from sumo_bridge.corridor.model import GROUPS, Layout
 from sumo_bridge.errors import BridgeError
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import Loading, load_ensemble
+from sumo_bridge.macro.road import with_stretches
 from sumo_bridge.macro.simulate import simulate
 from sumo_bridge.modes import Simulator
 from sumo_bridge.results.columns import Traffic, ratio
@@ -23,6 +26,8 @@ from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.study.compare import Execution, run_study
+
+CONGESTED = 0.6  # Of the free speed.
 
 
 class Series(NamedTuple):
@@ -78,10 +83,10 @@ class CtmTrials(NamedTuple):
     def of(cls, scenario: Scenario, inputs: SumoInputs, model: Model) -> "CtmTrials":
         return cls(scenario.layout, list(load_ensemble(scenario, inputs)), model)
 
-    def run(self, settings: Settings) -> TrialResult:
+    def run(self, settings: Settings, controls: Control | None = None) -> TrialResult:
         outcome = TrialResult([], [])
         for loading in self.loadings:
-            result = simulate(self.layout, loading, settings, self.model.fresh())
+            result = simulate(self.layout, loading, settings, self.model.fresh(), controls)
             outcome.series.append(Series(result.times, result.durations, result.traffic))
             outcome.trip_times.append(result.trips.vehicles.mean_time or 0.0)
         return outcome
@@ -105,3 +110,13 @@ def simulate_all(
 
 def runs_of(study: Study, label: str) -> list[Run]:
     return [study.run(name) for name in study.runs.loc[study.runs["model"] == label, "run"]]
+
+
+def intervals_in(runs: Sequence[Series], begin: float, width: float) -> int:
+    return max(1, int(np.ceil((max(run.times[-1] + run.durations[-1] for run in runs) - begin) / width)))
+
+
+def queue_speeds(layout: Layout, settings: Settings) -> Array:
+    """[cell, group]: the speed below which there is a queue."""
+    diagram = with_stretches(layout, cell_diagrams(layout, settings.diagram), settings.macro.stretches)
+    return CONGESTED * diagram.free_flow_speed

@@ -13,7 +13,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import FundamentalDiagram, cell_diagrams
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
-from sumo_bridge.errors import InputError, suggest
+from sumo_bridge.errors import InputError
 from sumo_bridge.macro.arrays import BottleneckCapacities, CtmRoad
 from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.settings import MacroSettings, Place, Settings, Stretch
@@ -27,11 +27,11 @@ def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Ct
     """One for each phase. They share their time step, their cells' lengths and their arrivals."""
     usual = (cell_diagrams(phase.layout, settings.diagram, phase.class_factor) for phase in loading.phases)
     diagrams = [with_stretches(layout, diagram, settings.macro.stretches) for diagram in usual]
-    lanes, length = np.array([cell.lanes for cell in layout.cells]), np.diff([(c.start, c.end) for c in layout.cells])
+    lanes, length = layout.lane_counts, layout.cell_lengths
     fastest = np.max([diagram.free_flow_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
     period = settings.control.period_s
-    steps = math.ceil(period / max(MIN_STEP, (length[:, 0] / fastest).min()) - 1e-9)  # The CFL condition.
-    grid = _Grid(steps, np.maximum(length[:, 0], fastest * period / steps), _arrivals(layout, loading, settings.macro))
+    steps = math.ceil(period / max(MIN_STEP, (length / fastest).min()) - 1e-9)  # The CFL condition.
+    grid = _Grid(steps, np.maximum(length, fastest * period / steps), _arrivals(layout, loading, settings.macro))
     return [_road(layout, loading, settings, grid, *own) for own in zip(loading.phases, diagrams, strict=True)]
 
 
@@ -98,7 +98,7 @@ def _road(
 def _open_lanes(built: Layout, now: Layout) -> Array:
     """[cell, group]: the lanes at the narrowest place that a closure leaves. Infinite where there is none."""
     through, through_before = (np.array([cell.through for cell in layout.cells]) for layout in (now, built))
-    auxiliary = np.array([cell.lanes for cell in built.cells]) - through_before
+    auxiliary = built.lane_counts - through_before
     return np.where(through < through_before - 1e-9, through + auxiliary * (through > 0), np.inf)
 
 
@@ -108,7 +108,7 @@ def _arrivals(layout: Layout, loading: Loading, options: MacroSettings) -> Array
     The setting `entry_managed_share` is the most of them that do.
     """
     general, inside, spreading = loading.arrivals[:, ::2], loading.arrivals[:, 1::2], loading.spreading[:, ::2]
-    own = np.array([cell.lanes for cell in layout.cells])[loading.source_cell[::2]]
+    own = layout.lane_counts[loading.source_cell[::2]]
     room = (general + inside + spreading).sum(axis=2) * own[:, MANAGED] / own.sum(axis=1) - inside.sum(axis=2)
     most = 1.0 if options.entry_managed_share is None else options.entry_managed_share
     share = np.clip(room / np.maximum(spreading.sum(axis=2), 1e-12), 0, most)[:, :, None]
@@ -132,7 +132,7 @@ def _keep_out_of_dead_ends(arrivals: Array, loading: Loading) -> None:
 
 def cell_at(layout: Layout, place: Place, setting: str) -> tuple[int, int]:
     """The cell that starts at the place, and the lane group."""
-    k = _corridor_number(layout, place.corridor, setting)
+    k = layout.corridor_number(place.corridor, f"macro.{setting}")
     boundary = layout.corridors[k].boundary_at(place.position_m)
     if boundary == len(layout.corridors[k].cells):
         raise _beyond_the_end(setting, place.position_m, place.corridor)
@@ -146,7 +146,7 @@ def with_stretches(layout: Layout, diagram: FundamentalDiagram, stretches: Seque
     speed, storage = np.ones((2, *diagram.free_flow_speed.shape))
     start, end = np.array([(cell.start, cell.end) for cell in layout.cells]).T
     for stretch in stretches:
-        k = _corridor_number(layout, stretch.corridor, "stretches")
+        k = layout.corridor_number(stretch.corridor, "macro.stretches")
         if stretch.start_m >= layout.corridors[k].length:
             raise _beyond_the_end("stretches", stretch.start_m, stretch.corridor)
         own = slice(layout.first_cells[k], layout.first_cells[k] + len(layout.corridors[k].cells))
@@ -195,13 +195,6 @@ def idle_places(layout: Layout, options: MacroSettings, first_source: Array) -> 
                 yield f"{where} there is no {place.group} lane there."
             elif setting == "entrances" and first_source[cell] < 0:
                 yield f"{where} no vehicle comes onto the corridor there."
-
-
-def _corridor_number(layout: Layout, name: str, setting: str) -> int:
-    names = [corridor.id for corridor in layout.corridors]
-    if name not in names:
-        raise InputError(f"macro.{setting}: no corridor '{name}'. {suggest(name, names)}")
-    return names.index(name)
 
 
 def _beyond_the_end(setting: str, position: float, corridor: str) -> InputError:

@@ -22,6 +22,7 @@ from sumo_bridge.macro.simulate import CtmRun, nodes_in, simulate
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, input_notes
 from sumo_bridge.policy.rules import Policy
+from sumo_bridge.records import Summary
 from sumo_bridge.results.columns import (
     OUTCOME_SHAPE,
     Columns,
@@ -32,7 +33,7 @@ from sumo_bridge.results.columns import (
 )
 from sumo_bridge.results.measures import MEASURES, summarise
 from sumo_bridge.results.run_notes import occupancy_notes
-from sumo_bridge.results.totals import CorridorTotals, Summary
+from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 
@@ -58,17 +59,12 @@ def run_macro(
     scenario: Scenario, inputs: SumoInputs, model: Any, out: Path, *, force: bool = False, command: str | None = None
 ) -> None:
     """With several seeds' random arrivals, the folder holds the mean of a run for each, and their spread."""
-    settings, layout, config = scenario.settings, scenario.layout, scenario.config
+    settings, layout = scenario.settings, scenario.layout
     chosen = parse_model(model, settings.logit_coefficients)
     result, summary, spread = _simulate_all(scenario, inputs, chosen)
-    seeds = {"seed": inputs.seeds[0] if len(inputs.seeds) == 1 else None, "demand_seeds": inputs.seeds}
-    facts = {"simulator": Simulator.MACRO, "scenario": scenario.name, **seeds, "backend": None, "command": command}
-    sources = {
-        "sumo_options": config.stored | config.given,
-        "input_hashes": scenario.input_hashes(),
-        "counts": scenario.counts,
-    }
-    writer = RunWriter(out, force, layout, chosen, settings, **facts, **sources, step_s=result.road.step, spread=spread)
+    facts = scenario.run_facts(Simulator.MACRO, inputs.seeds[0] if len(inputs.seeds) == 1 else None, None)
+    facts["demand_seeds"], facts["step_s"], facts["spread"] = inputs.seeds, result.road.step, spread
+    writer = RunWriter(out, force, layout, chosen, settings, scenario.name, command, facts)
     for rows in _tables(result, chosen, rival_models(settings)):
         writer.follow(rows.layout)
         writer.add_traffic(rows.times, rows.durations, rows.traffic)

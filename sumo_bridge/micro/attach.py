@@ -22,7 +22,7 @@ from sumo_bridge.micro.sense.live_road import with_script_changes
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.steer.tuning import MAX_REQUEST
 from sumo_bridge.modes import Simulator
-from sumo_bridge.results.totals import Summary
+from sumo_bridge.records import RunFacts, Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Source, calibration_file, load_settings
 from sumo_bridge.sumo_files.config import Config, is_true, refuse_mesosim
@@ -76,9 +76,9 @@ def attach(
     network = with_script_changes(link, built, in_force.corridor)
     layout = detect(network, in_force.corridor)
     controls_for(layout, in_force)
-    facts = {"simulator": Simulator.SUMO, "scenario": option("configuration-file") or files["net-file"], "seed": seed}
-    inputs = {"backend": link.backend, "command": None, "input_hashes": {network.path.name: sha256(network.path)}}
-    writer = RunWriter(as_path(out, "out"), force, layout, chosen, in_force, **facts, **inputs)
+    hashes, name = {network.path.name: sha256(network.path)}, option("configuration-file") or files["net-file"]
+    facts = RunFacts(simulator=Simulator.SUMO, seed=seed, backend=link.backend, input_hashes=hashes)
+    writer = RunWriter(as_path(out, "out"), force, layout, chosen, in_force, name, None, facts)
     return Bridge(link, Session(link, RunSetup(network, layout, demand, in_force, chosen, seed, attached=True), writer))
 
 

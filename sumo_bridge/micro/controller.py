@@ -7,6 +7,7 @@ import numpy as np
 
 from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.solve import solve_nodes
+from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controls import SumoControlAdapter
@@ -27,7 +28,6 @@ from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand
 from sumo_bridge.sumo_files.network import Network
 
-EPSILON = 1e-6  # s
 NOBODY_ELIGIBLE = (
     "No eligible vehicle came by, so nobody was steered. Unless a toll kept them all out, give a vType a vClass that "
     "the managed lane allows, or check `eligible_classes` and `eligible_types`."
@@ -89,11 +89,11 @@ class Controller:
             self._stop_intercepting = listen(connection, self._steering)
 
     def is_due(self, now: float) -> bool:
-        return now >= self.next_tick - EPSILON
+        return now >= self.next_tick - SAME_TIME
 
     def tick(self, now: float, last: bool) -> Sample:
         """A rule that changes with the `last` step is for nobody in this run."""
-        elapsed, period_ends = now - self.time, now >= self._period_end - EPSILON
+        elapsed, period_ends = now - self.time, now >= self._period_end - SAME_TIME
         rule_changes = self._policy.next_change(self.time) <= now
         rule_time = self.time if rule_changes and last else now
         sample = self.state.sample(rule_time, thorough=period_ends or self._is_first_sample)
@@ -179,7 +179,7 @@ class Controller:
         self._close_period()
         self._controls.apply()
         period = self._setup.settings.control.period_s
-        self._period_end += period * (1 + (self.time - self._period_end + EPSILON) // period)
+        self._period_end += period * (1 + (self.time - self._period_end + SAME_TIME) // period)
 
     def _solve_first_period_again(self) -> None:
         """A closure or sign that holds from the start of a run only shows after its first step."""
@@ -200,7 +200,7 @@ class Controller:
     def _tick(self) -> float:
         """In whole steps."""
         tick = min(self._usual_tick, self._steering.lane_changer.longest_tick) if self._steering else self._usual_tick
-        return self.step_length * max(1, int(tick / self.step_length + EPSILON))
+        return self.step_length * max(1, int(tick / self.step_length + SAME_TIME))
 
     def _close_period(self) -> None:
         duration = self.time - self._period_start

@@ -1,7 +1,6 @@
 """One co-simulation, from a scenario to a run folder."""
 
 import signal
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ from typing import Any
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import InputError
+from sumo_bridge.files import temporary_folder
 from sumo_bridge.micro.backend import exclusive, running_sumo
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controller import RunSetup
@@ -41,8 +41,8 @@ def check_runnable(scenario: Scenario, replacing: bool) -> None:
             "attach in that script."
         )
     if replacing and scenario.config.given:  # A misspelt option must not cost the result that is there.
-        with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
-            run_tool("sumo", [*scenario.config.arguments, "--save-configuration", "checked.sumocfg"], Path(folder))
+        with temporary_folder() as folder:
+            run_tool("sumo", [*scenario.config.arguments, "--save-configuration", "checked.sumocfg"], folder)
 
 
 @dataclass(frozen=True)
@@ -63,15 +63,9 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: R
     seed = config.seed if seed is None else seed
     backend = Backend.TRACI if how.gui else how.backend
     setup = RunSetup(scenario.network, scenario.layout, scenario.types, settings, chosen, seed, colour=how.gui)
-    facts = {"simulator": Simulator.SUMO, "scenario": scenario.name, "seed": seed, "backend": backend}
-    inputs = {
-        "command": how.command,
-        "counts": scenario.counts,
-        "sumo_options": config.stored | config.given,
-        "input_hashes": scenario.input_hashes(),
-    }
+    facts = scenario.run_facts(Simulator.SUMO, seed, backend)
     with exclusive(backend):
-        writer = RunWriter(out, how.force, scenario.layout, chosen, settings, **facts, **inputs)
+        writer = RunWriter(out, how.force, scenario.layout, chosen, settings, scenario.name, how.command, facts)
         session, error, plain = None, None, Statistics()
         try:
             with (

@@ -11,6 +11,7 @@ from plotly.offline import get_plotlyjs
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
 from sumo_bridge.modes import Units
+from sumo_bridge.records import Status
 from sumo_bridge.report.charts.demand import demand_chart
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
 from sumo_bridge.report.charts.study import difference_chart, sweep_charts
@@ -20,7 +21,7 @@ from sumo_bridge.report.charts.validation import fit_charts, flow_chart, share_c
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.results import findings, is_from_field
 from sumo_bridge.report.findings.validation import calibration_rows
-from sumo_bridge.results.folder import REPORT, RUN_TABLES, Status
+from sumo_bridge.results.folder import REPORT, RUN_TABLES
 from sumo_bridge.results.measures import MEASURES, Shown, shown_in
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
@@ -116,17 +117,18 @@ def _definitions(result: Result) -> dict[str, str]:
 
 
 def _charts(result: Result, units: Units) -> Iterator[Chart]:
-    if is_from_field(result):
-        yield from _field_charts(result, units)
-        return
-    if isinstance(result, Validation):
-        yield from _validation_charts(result, Axes.of(units, result.meta, result.traffic["time_s"].min()))
-        return
+    if isinstance(result, Run | Study):
+        return _run_charts(result, units)
+    return _field_charts(result, units) if is_from_field(result) else _validation_charts(result, units)
+
+
+def _run_charts(result: Run | Study, units: Units) -> Iterator[Chart]:
+    counts = result.meta.get("counts") or []
     examples, which = _example_runs(result)
     kept = [example for example in examples if isinstance(result, Run) or _has_tables(example.run)]
     ran = [example for example in kept if not example.run.cells.empty]
-    axes = Axes.of(units, result.meta, min((example.run.cells["time_s"].min() for example in ran), default=0))
-    colours = model_colours(result.meta.get("models") or [result.meta["model"]])
+    axes = Axes.of(units, min((example.run.cells["time_s"].min() for example in ran), default=0), counts)
+    colours = model_colours(result.meta["models"] if isinstance(result, Study) else [result.meta["model"]])
     if isinstance(result, Study) and not result.comparison.empty:
         yield from difference_chart(result, colours)
         yield from study_toll_charts(result)
@@ -135,7 +137,7 @@ def _charts(result: Result, units: Units) -> Iterator[Chart]:
     yield from _road_charts(result, examples, axes)
     for example in ran[:1]:
         caption = f"{which} The run is that of {example.label}." if which else ""
-        yield from demand_chart(example.run, result.meta.get("counts") or [], caption, axes)
+        yield from demand_chart(example.run, counts, caption, axes)
     cells = {example.label: example.run.cells for example in ran}
     for corridor in result.meta["layout"]["corridors"][:MAX_CORRIDORS] if ran else ():
         yield speed_maps(cells, corridor["id"], f"One colour scale for all; blank is empty road. {which}", axes)
@@ -154,8 +156,10 @@ def _removed_tables_note(result: Result) -> Iterator[str]:
         yield f"These runs are not drawn, since their tables have been removed: {', '.join(names)}."
 
 
-def _validation_charts(result: Validation, axes: Axes) -> Iterator[Chart]:
+def _validation_charts(result: Result, units: Units) -> Iterator[Chart]:
+    assert isinstance(result, Validation)
     table, layout = result.traffic, result.meta["layout"]
+    axes = Axes.of(units, table["time_s"].min())
     sides = {
         name: table.assign(speed_m_s=table[f"{key}_speed_m_s"])
         for name, key in (("SUMO", "sumo"), ("Cell model", "macro"))
@@ -170,9 +174,9 @@ def _field_charts(result: Result, units: Units) -> Iterator[Chart]:
     """Of a survey or its validation. One day is shown: the first that was held out, if any was."""
     assert isinstance(result, Survey | Validation)
     table, layout = result.measured if isinstance(result, Survey) else result.field, result.meta["layout"]
-    days = result.meta.get("field", result.meta)
+    days = result.meta if isinstance(result, Survey) else result.meta["field"]
     day = table[table["day"] == (days["held_out_days"] or days["days"])[0]]
-    axes = Axes.of(units, result.meta, day["time_s"].min())
+    axes = Axes.of(units, day["time_s"].min())
     if isinstance(result, Survey):
         yield station_maps({"Measured": day}, axes)
     else:
@@ -191,11 +195,10 @@ def _road_charts(result: Result, examples: list[ExampleRun], axes: Axes) -> Iter
             yield from (corridor_chart(layout, own, axes, design) for own in layout["corridors"][:MAX_CORRIDORS])
 
 
-def _example_runs(result: Result) -> tuple[list[ExampleRun], str]:
+def _example_runs(result: Run | Study) -> tuple[list[ExampleRun], str]:
     """A study is shown by its first seed and swept point, so the page's size does not grow with its runs."""
     if isinstance(result, Run):
         return [ExampleRun("", result.meta["model"], result)], ""
-    assert isinstance(result, Study)
     done = result.runs if result.runs.empty else result.runs[result.runs["status"] == Status.COMPLETE]
     if done.empty:
         return [], ""

@@ -107,7 +107,7 @@ def cell_labels(layout: Layout) -> tuple[Array, Columns]:
         if cell.lanes[g] > 0
     ]
     names = ("corridor", "cell", "group", "start_m", "end_m", "lanes")
-    exists = np.array([cell.lanes for cell in layout.cells]) > 0
+    exists = layout.lane_counts > 0
     return exists, {name: np.array(values) for name, values in zip(names, zip(*rows, strict=True), strict=True)}
 
 

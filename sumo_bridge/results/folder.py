@@ -4,17 +4,17 @@ import json
 import math
 import platform
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from enum import StrEnum
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import SURVEY, read_text, write_text
-from sumo_bridge.settings import CALIBRATION_FILE
+from sumo_bridge.files import SURVEY, read_text, temporary_folder, write_text
+from sumo_bridge.records import ResultRecord, Status
+from sumo_bridge.settings import CALIBRATION_FILE, Settings
 from sumo_bridge.version import __version__
 
 FORMAT_VERSION = 1
@@ -34,15 +34,6 @@ CONTENTS = {
     VALIDATION: (FIT, TEST, MACRO, CALIBRATION, "traffic.csv", "behaviour.csv", "field.csv", "shares.csv", REPORT),
 }
 RISKY_START = ("=", "+", "-", "@", "\t", "\r", "'")
-
-
-class Status(StrEnum):
-    """A record is complete or incomplete. A study's table of runs has complete, failed and missing ones."""
-
-    COMPLETE = "complete"
-    INCOMPLETE = "incomplete"
-    FAILED = "failed"
-    MISSING = "missing"
 
 
 def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
@@ -101,8 +92,7 @@ def scratch_in(folder: Path, name: str) -> Iterator[Path]:
 @contextmanager
 def staged(out: Path, force: bool, originals: list[Path]) -> Iterator[Path]:
     """A folder to work in. Its files move to `out` only if all went well, and never over an original."""
-    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
-        stage = Path(name)
+    with temporary_folder() as stage:
         yield stage
         files = sorted(path.name for path in stage.iterdir())
         if {path.resolve() for path in originals} & {(out / file).resolve() for file in files}:
@@ -117,12 +107,25 @@ def versions() -> dict[str, str]:
     return {"sumo_bridge": __version__, "python": platform.python_version(), **libraries}
 
 
-def write_record(path: Path, record: dict[str, Any]) -> None:
+def new_record(status: Status, scenario: str, command: str | None, settings: Settings, layout: Layout) -> ResultRecord:
+    """The part of a record that every kind of result has."""
+    return {
+        "status": status,
+        "scenario": scenario,
+        "command": command,
+        "versions": versions(),
+        "settings": settings.model_dump(),
+        "layout": layout.describe(),
+    }
+
+
+def write_record(path: Path, record: ResultRecord) -> None:
     text = json.dumps(_plain({"format_version": FORMAT_VERSION, **record}), indent=1, ensure_ascii=False)
     write_text(path, text + "\n")
 
 
-def read_record(path: Path) -> dict[str, Any]:
+def read_record(path: Path) -> Any:
+    """The file's name says which type of `records` it holds."""
     try:
         record = json.loads(read_text(path))
         found = int(record["format_version"])

@@ -13,11 +13,11 @@ import numpy as np
 
 from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import MANAGED
+from sumo_bridge.records import RunRecord, Summary
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, Threshold
 from sumo_bridge.results.totals import (
     CorridorTotals,
     SteeringTotals,
-    Summary,
     TollTotals,
     TripSums,
     TripTotals,
@@ -274,7 +274,7 @@ def summarise(*totals: object) -> Summary:
     return {measure.key: measure.stored(measure.value(by_source[measure.source])) for measure in known}
 
 
-def summary_rows(record: dict[str, Any]) -> list[list[str]]:
+def summary_rows(record: RunRecord) -> list[list[str]]:
     """A run's summary as a table, without the measures that do not apply."""
     summary, spread = record["summary"], record.get("spread")
     shown = {key: measure for key, measure in shown_in(SUMMARY).items() if summary.get(key) is not None}

@@ -4,25 +4,34 @@ import os
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import SURVEY, as_path
+from sumo_bridge.records import (
+    ResultRecord,
+    RunRecord,
+    SettingsRecord,
+    Status,
+    StudyRecord,
+    SurveyRecord,
+    ValidationRecord,
+)
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.folder import Status
-from sumo_bridge.results.tables import schema_of
 from sumo_bridge.settings import load_settings
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+Record = TypeVar("Record", bound=ResultRecord)
+
 
 @dataclass(frozen=True)
-class Result:
+class Result(Generic[Record]):
     """`meta` is the folder's record. Tables are read on first use. A result can be given wherever its folder can."""
 
     path: Path
-    meta: dict[str, Any]
+    meta: Record
     _folder: Path = field(init=False, compare=False)  # It holds when the working directory changes.
     _records: list[bytes] = field(init=False, compare=False)  # As they were when it was loaded.
 
@@ -42,7 +51,8 @@ class Result:
     @property
     def notes(self) -> list[str]:
         """What to know before using the figures."""
-        return list(self.meta.get("notes", self.meta["layout"]["notes"]))
+        record: ResultRecord = self.meta
+        return list(record.get("notes", record["layout"]["notes"]))
 
     def __fspath__(self) -> str:
         return str(self._folder)
@@ -51,7 +61,7 @@ class Result:
         return f"<{type(self).__name__} in {self.path}, {self.status}>"
 
     def _table(self, name: str) -> "DataFrame":
-        from sumo_bridge.results.tables import read_table  # pandas takes longer to import than a short run takes.
+        from sumo_bridge.results.tables import read_table, schema_of  # Importing pandas takes longer than a short run.
 
         self._check_not_replaced()
         return read_table(self._folder / f"{name}.csv", schema_of(name, self.meta), self.complete)
@@ -65,7 +75,7 @@ class Result:
         return [path.read_bytes() for path in paths if path.is_file()]
 
 
-class Run(Result):
+class Run(Result[RunRecord]):
     """One run of SUMO or of the cell model."""
 
     @property
@@ -99,7 +109,7 @@ class Run(Result):
         return self._table("tolls")
 
 
-class Study(Result):
+class Study(Result[StudyRecord]):
     """Many runs, and their statistics."""
 
     @cached_property
@@ -124,7 +134,7 @@ class Study(Result):
         return load_run(self._folder / folders.RUNS / name)
 
 
-class Calibration(Result):
+class Calibration(Result[Any]):
     """Fitted settings. Give it to any call as `calibration`."""
 
     @property
@@ -132,7 +142,7 @@ class Calibration(Result):
         return self._folder / folders.CALIBRATION
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> SettingsRecord:
         """Every setting under this calibration, by table."""
         return self.meta["settings"]
 
@@ -143,7 +153,7 @@ class Calibration(Result):
         return [*fit.get("unidentified", []), *fit.get("cautions", [])]
 
 
-class Survey(Result):
+class Survey(Result[SurveyRecord]):
     """A corridor that was built from detector data. Give it to any call as the scenario."""
 
     @cached_property
@@ -157,7 +167,7 @@ class Survey(Result):
         return self._table("measured")
 
 
-class Validation(Result):
+class Validation(Result[ValidationRecord]):
     """The cell model and the choice models, scored against SUMO or a survey's detectors. The scores are in `meta`."""
 
     @cached_property

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.notes import Note, Topic
-from sumo_bridge.results.totals import Summary
+from sumo_bridge.records import Summary
 from sumo_bridge.settings import Fit, Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 

@@ -17,11 +17,11 @@ from sumo_bridge.corridor.model import GROUPS, ROLES
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.files import write_text
 from sumo_bridge.modes import Simulator
+from sumo_bridge.records import Status
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.folder import Status
 from sumo_bridge.results.measures import MEASURES, Verdict
 
-Record = dict[str, Any]
+AnyRecord = Mapping[str, Any]  # The table's name says which of the types in `records` it is.
 TEXT_COLUMNS = (
     *("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error"),
     *("station", "lane", "day"),
@@ -136,7 +136,7 @@ SCHEMAS = {
 }
 
 
-def schema_of(table: str, record: Record) -> TableSchema:
+def schema_of(table: str, record: AnyRecord) -> TableSchema:
     """With what the folder's record adds. The tables of an incomplete one may be ahead of it, or behind."""
     schema = SCHEMAS[table]
     if record["status"] != Status.COMPLETE:
@@ -151,7 +151,7 @@ def schema_of(table: str, record: Record) -> TableSchema:
     )
 
 
-def _names(table: str, record: Record) -> dict[str, list[str]]:
+def _names(table: str, record: AnyRecord) -> dict[str, list[str]]:
     """By column, the names that the record lists."""
     designs = [design["name"] for design in record.get("designs", ())]
     match table:
@@ -174,7 +174,7 @@ def _names(table: str, record: Record) -> dict[str, list[str]]:
     return {}
 
 
-def _has_rows(table: str, record: Record) -> bool:
+def _has_rows(table: str, record: AnyRecord) -> bool:
     match table:
         case "interfaces" | "cells" | "decisions" | "permits" | "tolls":
             return _run_has_rows(table, record)
@@ -187,7 +187,7 @@ def _has_rows(table: str, record: Record) -> bool:
     return True
 
 
-def _run_has_rows(table: str, record: Record) -> bool:
+def _run_has_rows(table: str, record: AnyRecord) -> bool:
     """A run may have had no vehicles, interfaces or toll. Each of these figures was made from a table's rows."""
     summary, has_vehicles = record["summary"], record["simulator"] != Simulator.MACRO
     return {

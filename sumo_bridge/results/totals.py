@@ -16,7 +16,6 @@ from sumo_bridge.results.columns import Columns, Traffic
 SPEED_STANDARD = 45 * 0.44704  # m/s
 THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
 IN_USE = 0.5  # Vehicles, on average over a period. A managed lane with fewer has no speed to judge.
-Summary = dict[str, float | None]
 
 
 def share(part: float, whole: float) -> float | None:
@@ -185,7 +184,7 @@ class CorridorTotals:
         return sorted(gp - managed)
 
     def follow(self, layout: Layout) -> None:
-        self._lane_metres = np.array([np.multiply(cell.lanes, cell.end - cell.start) for cell in layout.cells])
+        self._lane_metres = layout.lane_counts * layout.cell_lengths[:, None]
         self._has_managed_lane = self._lane_metres[:, MANAGED] > 0
 
     def add_traffic(self, durations: Array, traffic: Traffic) -> None:

@@ -12,13 +12,15 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, as_record, road_notes
+from sumo_bridge.records import RunFacts, RunRecord, Status, Summary
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import HEADERS, Columns, Traffic, cell_columns, cell_labels
-from sumo_bridge.results.folder import Status
 from sumo_bridge.results.measures import MEASURES, summarise
 from sumo_bridge.results.run_notes import foreign_calibration_note, share_error_note, summary_notes
-from sumo_bridge.results.totals import CorridorTotals, Summary
+from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.settings import Settings
+
+ORIGINS_JOINED_BY = " and "
 
 
 class LogitOrigin(StrEnum):
@@ -27,6 +29,11 @@ class LogitOrigin(StrEnum):
     DEFAULT = "default"
     FITTED = "fitted"
     GIVEN = "given"  # By the user.
+
+    @classmethod
+    def stored(cls, text: str | None) -> list["LogitOrigin"]:
+        """Those that a record names. A study's has several if its logit models differ, and none without one."""
+        return [cls(word) for word in text.split(ORIGINS_JOINED_BY)] if text else []
 
 
 def logit_origin(settings: Settings, model: Model | None = None) -> LogitOrigin:
@@ -46,30 +53,29 @@ class RunWriter:
         layout: Layout,
         model: Model,
         settings: Settings,
-        **facts: Any,
+        scenario: str,
+        command: str | None,
+        facts: RunFacts,
     ) -> None:
         self.folder = Path(folder).absolute()
         folders.claim(self.folder, folders.RUN, force)
-        self.record = {
-            "status": Status.INCOMPLETE,
+        self.record: RunRecord = {
+            **folders.new_record(Status.INCOMPLETE, scenario, command, settings, layout),
             "error": None,
             **facts,
             "model": model.name,
             "model_options": dict(model.options),
             "logit_coefficients": LOGIT_DEFAULTS | settings.logit_coefficients,
             "logit_origin": logit_origin(settings, model),
-            "versions": folders.versions(),
             "summary": dict.fromkeys(MEASURES),
             **as_record(road_notes(layout.notes)),
-            "settings": settings.model_dump(),
-            "layout": layout.describe(),
         }
         folders.write_record(self.folder / folders.RUN, self.record)
         self._files = {name: self._open(name) for name in ("interfaces", "cells")}
         nobody_changes = model.kind is ModelKind.NATIVE and facts["simulator"] is Simulator.MACRO
         keeps_out = model.own is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)
         self._expects_use = not nobody_changes and not keeps_out
-        self._foreign = list(foreign_calibration_note(settings.fit, layout, facts["scenario"]))
+        self._foreign = list(foreign_calibration_note(settings.fit, layout, scenario))
         self._headed: set[str] = set()
         self._layout, self._openings = layout, list[Note]()
         self._totals, self._labels = CorridorTotals(layout), cell_labels(layout)
@@ -118,7 +124,7 @@ class RunWriter:
         self.record["summary"] = dict.fromkeys(MEASURES) | summarise(self._totals) | summary
         own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
         self.record |= as_record([*own, *notes, *self._foreign, *road_notes(self._layout.notes), *self._openings])
-        self.record |= {"status": Status.COMPLETE if error is None else Status.INCOMPLETE, "error": error}
+        self.record["status"], self.record["error"] = Status.COMPLETE if error is None else Status.INCOMPLETE, error
         folders.write_record(self.folder / folders.RUN, self.record)
 
     def _share_notes(self) -> Iterator[Note]:

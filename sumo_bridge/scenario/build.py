@@ -16,7 +16,7 @@ CONFIG, ROUTES = "scenario.sumocfg", "corridor.rou.xml"
 CAR_LENGTH = 4.8  # m
 DEPARTURE = {"departLane": "free", "departSpeed": "avg"}
 REROUTING_PERIOD = 60  # s
-GOLDEN = (5**0.5 - 1) / 2  # Its multiples are spread evenly, however many there are.
+GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread any share evenly, and a larger share keeps a smaller one's.
 MIN_RATE = 1e-7  # veh/s. Less would be written as 0, which SUMO refuses.
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import os
 import re
-import tempfile
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from xml.sax.saxutils import escape
 
-from sumo_bridge.files import element, read_xml, xml_bytes
+from sumo_bridge.files import element, read_xml, temporary_folder, xml_bytes
 from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
@@ -47,8 +46,8 @@ class Bundle:
     @contextmanager
     def opened(self, name: str, settings: Settings, scale: float = 1.0) -> Iterator[Scenario]:
         """As a scenario, in a folder that lasts as long as the block."""
-        with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
-            yield Scenario(name, read_config(self.unpack(Path(folder))).scaled(scale), settings)
+        with temporary_folder() as folder:
+            yield Scenario(name, read_config(self.unpack(folder)).scaled(scale), settings)
 
 
 def pack(scenario: Scenario) -> Bundle:

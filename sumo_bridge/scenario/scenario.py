@@ -2,21 +2,20 @@
 
 import os
 import re
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import sumo_configs
 from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.files import SURVEY, SURVEYED, sha256
-from sumo_bridge.modes import NewAccess
+from sumo_bridge.files import SURVEY, SURVEYED, sha256, temporary_folder
+from sumo_bridge.modes import Backend, NewAccess, Simulator
+from sumo_bridge.records import CountRecord, RunFacts
 from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.streams import CorridorDemand
@@ -34,7 +33,7 @@ class Scenario:
     config: Config
     settings: Settings
     source: Path | None = None  # The corridor file that it was built from.
-    counts: list[dict[str, Any]] = field(default_factory=list)  # That file's flows at each place, for the record.
+    counts: list[CountRecord] = field(default_factory=list)  # That file's flows at each place, for the record.
     notes: tuple[str, ...] = ()  # On those.
     given: Settings | None = None  # The user's settings, without the corridor file's.
     sumo_args: Sequence[str] = ()
@@ -69,6 +68,17 @@ class Scenario:
         root = self.config.path.parent
         hashes = {Path(os.path.relpath(path, root)).as_posix(): sha256(path) for path in self.input_files}
         return {re.sub(r".*/sumo-bridge-[^/]+/", "", name): digest for name, digest in hashes.items()}
+
+    def run_facts(self, simulator: Simulator, seed: int | None, backend: Backend | None) -> RunFacts:
+        """For the record of a run of this scenario."""
+        return {
+            "simulator": simulator,
+            "seed": seed,
+            "backend": backend,
+            "input_hashes": self.input_hashes(),
+            "sumo_options": self.config.stored | self.config.given,
+            "counts": self.counts,
+        }
 
     def check_eligible(self) -> None:
         """Refuse a demand in which nobody may use the managed lane, and a control that has no place."""
@@ -123,15 +133,15 @@ def open_scenario(
     path, given = locate(name), load_settings(*settings)
     if path.name.endswith((".net.xml", ".net.xml.gz")):
         raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
-    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
+    with temporary_folder() as folder:
         if path.suffix.lower() == ".toml":
-            demand = build_scenario(path, Path(folder), access=access_of(given))
+            demand = build_scenario(path, folder, access=access_of(given))
             fitted = calibration_file(path.parent / demand.spec.calibration) if demand.spec.calibration else None
             in_force = load_settings(fitted, demand.spec.settings, given)
-            config = read_config(Path(folder, CONFIG), sumo_args)
+            config = read_config(folder / CONFIG, sumo_args)
             scenario = Scenario(os.fspath(name), config, in_force, path, _counted(demand), tuple(demand.counts.notes))
         else:
-            scenario = _with_access(Scenario(os.fspath(name), read_config(path, sumo_args), given), Path(folder))
+            scenario = _with_access(Scenario(os.fspath(name), read_config(path, sumo_args), given), folder)
         yield replace(scenario, given=given, sumo_args=sumo_args)
 
 
@@ -147,7 +157,7 @@ def _with_access(scenario: Scenario, folder: Path) -> Scenario:
     return replace(scenario, config=replace(config, given=config.given | {"net-file": str(path)}))
 
 
-def _counted(demand: CorridorDemand) -> list[dict[str, Any]]:
+def _counted(demand: CorridorDemand) -> list[CountRecord]:
     ramps = {ramp.name: ramp for ramp in demand.spec.ramps}
     return [
         {

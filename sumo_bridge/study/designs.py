@@ -13,6 +13,7 @@ from sumo_bridge.corridor.model import Access
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
 from sumo_bridge.policy.rules import Policy
+from sumo_bridge.records import DesignRecord
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario, locate
 from sumo_bridge.settings import Source
@@ -28,7 +29,7 @@ class Design(NamedTuple):
     demand: dict[str, Any]  # Its values of SCALE and SHARE, if any.
     identity: str = ""  # Empty where its files and settings are the first design's.
 
-    def describe(self) -> dict[str, str]:
+    def describe(self) -> DesignRecord:
         layout = self.scenario.layout
         kinds = {interface.access for _, interface in layout.interfaces}
         access = {Access.GATE: "gates", Access.CONTINUOUS: "continuous access"}

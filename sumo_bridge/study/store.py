@@ -18,16 +18,17 @@ from typing import Any, NamedTuple
 import pandas as pd
 from filelock import FileLock, Timeout
 
+from sumo_bridge.choice.models import ModelKind, kind_of
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, as_record, stored_notes
+from sumo_bridge.records import SettingsRecord, Status, StudyRecord
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.folder import Status
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Run, Study, load_run
 from sumo_bridge.results.statistics import comparison_table, design_table
 from sumo_bridge.results.tables import write_table
-from sumo_bridge.results.writer import logit_origin
+from sumo_bridge.results.writer import ORIGINS_JOINED_BY, logit_origin
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.designs import Design
@@ -35,7 +36,6 @@ from sumo_bridge.study.plan import Case
 from sumo_bridge.study.worker import RunOutcome
 from sumo_bridge.version import __version__
 
-Record = dict[str, Any]
 NATIVE = "native"
 INCIDENTS = {"teleports": "teleports", "collisions": "collisions", "unfinished_veh": "unfinished trips"}
 
@@ -58,12 +58,13 @@ class FinishedRun(NamedTuple):
         return self.case.design, self.case.seed, *self.case.values.values()
 
 
-def _study_record(designs: list[Design], digest: str, cases: list[Case], simulator: Simulator) -> Record:
+def _study_record(
+    designs: list[Design], digest: str, cases: list[Case], simulator: Simulator, command: str | None
+) -> StudyRecord:
     scenario = designs[0].scenario
-    settings, versions = scenario.settings.model_dump(), folders.versions()
+    common = folders.new_record(Status.INCOMPLETE, scenario.name, command, scenario.settings, scenario.layout)
     return {
-        "status": Status.INCOMPLETE,
-        "scenario": scenario.name,
+        **common,
         "simulator": simulator,
         "designs": [design.describe() for design in designs] if designs[1:] else [],
         "models": list(dict.fromkeys(case.model for case in cases)),
@@ -71,23 +72,20 @@ def _study_record(designs: list[Design], digest: str, cases: list[Case], simulat
         "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
         "logit_origin": _logit_origins(cases),
         "failed": {},
-        "fingerprint": _fingerprint(digest, settings, simulator, versions),
+        "fingerprint": _fingerprint(digest, common["settings"], simulator, common["versions"]),
         "runs": list(dict.fromkeys(case.job.name for case in cases)),
-        "versions": versions,
         "input_hashes": scenario.input_hashes(),
         "counts": scenario.counts,
-        "settings": settings,
-        "layout": scenario.layout.describe(),
     }
 
 
-def _fingerprint(digest: str, settings: Record, simulator: Simulator, versions: dict[str, str]) -> str:
+def _fingerprint(digest: str, settings: SettingsRecord, simulator: str, versions: dict[str, str]) -> str:
     identity = [digest, settings, simulator, versions["sumo_bridge"], versions["sumo"]]
     return hashlib.sha256(json.dumps(identity).encode()).hexdigest()
 
 
 class Store:
-    def __init__(self, folder: Path, record: Record) -> None:
+    def __init__(self, folder: Path, record: StudyRecord) -> None:
         self._folder, self._record = folder, record
         self.notes: list[Note] = []  # Of the study itself, beside those of its runs.
 
@@ -152,7 +150,7 @@ def open_store(
 ) -> Iterator[Store]:
     """Take the folder for this study, or carry on with it there. However the block ends, the tables are written."""
     digest = pack(designs[0].scenario).digest
-    record = _study_record(designs, digest, cases, simulator) | {"command": command}
+    record = _study_record(designs, digest, cases, simulator, command)
     with _locked(folder):
         if force or not (folder / folders.STUDY).exists():
             folders.claim(folder, folders.STUDY, force)
@@ -182,7 +180,7 @@ def _locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _check_same_study(folder: Path, record: Record, digest: str) -> None:
+def _check_same_study(folder: Path, record: StudyRecord, digest: str) -> None:
     """The study in the folder must be this one, or a part of it. An earlier release may have begun it."""
     stored = folders.read_record(folder / folders.STUDY)
     versions = record["versions"] | {"sumo_bridge": stored["versions"]["sumo_bridge"]}
@@ -199,10 +197,10 @@ def _check_same_study(folder: Path, record: Record, digest: str) -> None:
 
 
 def _logit_origins(cases: list[Case]) -> str | None:
-    logits = (case.job for case in cases if case.model.partition(":")[0].partition("#")[0] == "logit")
+    logits = (case.job for case in cases if kind_of(case.model) is ModelKind.LOGIT)
     distinct = {(job.model, repr(job.settings)): job for job in logits}.values()
     origins = {logit_origin(load_settings(job.settings), pickle.loads(job.model)) for job in distinct}
-    return " and ".join(sorted(origins)) or None
+    return ORIGINS_JOINED_BY.join(sorted(origins)) or None
 
 
 def study_notes(runs: list[FinishedRun]) -> list[Note]:

@@ -7,7 +7,6 @@ import os
 import pickle
 import subprocess
 import sys
-import tempfile
 import traceback
 import zlib
 from collections.abc import Generator, Mapping
@@ -18,6 +17,7 @@ from pathlib import Path
 from queue import SimpleQueue
 
 from sumo_bridge.errors import BridgeError, InputError
+from sumo_bridge.files import temporary_folder
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.modes import Backend
 from sumo_bridge.scenario.bundle import Bundle
@@ -72,7 +72,7 @@ class Worker:
             )
         process = self._process
         assert process.stdin is not None and process.stdout is not None
-        with tempfile.TemporaryDirectory(prefix="sumo-bridge-", ignore_cleanup_errors=True) as folder:
+        with temporary_folder() as folder:
             try:
                 pickle.dump((task, bundle, folder), process.stdin)
                 process.stdin.flush()
@@ -119,7 +119,7 @@ def serve() -> None:
     with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
             task, bundle, folder = pickle.load(sys.stdin.buffer)
-            pickle.dump(_execute(task, bundle, Path(folder), parent, networks), answers)
+            pickle.dump(_execute(task, bundle, folder, parent, networks), answers)
             answers.flush()
 
 

@@ -3,13 +3,13 @@
 import os
 import re
 import subprocess
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
 from sumo_bridge.errors import SumoError
+from sumo_bridge.files import temporary_folder
 
 SYSTEM_LIBRARIES = (
     "SUMO's Linux wheels need system libraries. On Debian or Ubuntu: "
@@ -55,9 +55,9 @@ def plain_path(folder: Path) -> Iterator[Path]:
     if os.name != "posix" or not re.search("[:,%$]", str(folder)):
         yield folder
         return
-    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
-        Path(name, "link").symlink_to(folder)
-        yield Path(name, "link")
+    with temporary_folder() as folder_for_link:
+        (folder_for_link / "link").symlink_to(folder)
+        yield (folder_for_link / "link")
 
 
 def run_tool(name: str, arguments: Sequence[object], folder: Path) -> str:

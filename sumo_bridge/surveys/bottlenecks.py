@@ -154,7 +154,7 @@ class QueueFeedback(FlowLimitControl):
         self._counted, self.heads = heads, [head._replace(flow=head.flow.copy()) for head in heads]
         self._densities = filled(measured.fitted.density.sum(axis=2))
         self._station_cells = station_cells(layout, measured)
-        self._cell_lengths = np.array([cell.end - cell.start for cell in layout.cells])
+        self._cell_lengths = layout.cell_lengths
         self._head_cells = [cell_before(layout, limit) for limit in _at_other_times(heads, times)]
         self._corrected: dict[int, tuple[Array, Array]] = {}  # By cell: each lane group's limit in this interval.
 

@@ -7,6 +7,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
 from sumo_bridge.detectors.station_data import StationData, StationTraffic, filled, smoothed
+from sumo_bridge.fitting.estimation import free_flow_branch, jam_density
 from sumo_bridge.settings import DiagramSettings
 
 FREE, QUEUED = 0.8, 0.7  # Of a station's fast traffic: above the one it flows freely, and below the other it is queued.
@@ -16,7 +17,7 @@ FEWEST_POINTS = 3
 HEADROOM = 1.1  # Capacity over the highest sustained flow. With less, the twin queues where the road did not.
 JAM_RANGE = 0.045, 0.2  # veh/m
 OWN_SPEED = 0.05  # A station whose free traffic is this far off has a limit of its own.
-MOST_SLOWING = 0.1  # Of the mean free speed, from an empty road to the mean free density.
+MOST_SLOWING = 0.1  # Of the mean free speed, from an empty road to the mean density. A line says little beyond it.
 LEAST_DROP = 0.05  # Of the capacity. A queue is taken to pass at least this much less.
 
 
@@ -68,7 +69,9 @@ def fit_diagrams(measured: StationData, for_fitting: Array) -> StationDiagrams:
         if like and free.sum() < FEWEST_POINTS:
             free_flow_speed, critical_speed = like.free_flow_speed, like.critical_speed
         else:
-            free_flow_speed, critical_speed = _free_branch(own.density[free], (own.speed / factors)[free], capacity)
+            free_flow_speed, critical_speed = free_flow_branch(
+                own.density[free], (own.speed / factors)[free], capacity, QUEUED, most_slowing=MOST_SLOWING
+            )
         found = _jam_densities(own, is_queued[:, :, group], capacity, capacity / (critical_speed * factors))
         usual = like.jam_density if like else DiagramSettings().jam_density_veh_km_lane / 1000
         jam = np.nanmedian(found) if np.isfinite(found).any() else usual
@@ -101,22 +104,12 @@ def _fast_traffic(speed: Array) -> Array:
     return np.where(np.isfinite(fast), fast, np.nanmedian(fast) if np.isfinite(fast).any() else usual)
 
 
-def _free_branch(density: Array, speed: Array, capacity: float) -> tuple[float, float]:
-    """The free and the critical speed, from a line through speed against density."""
-    mean_density, mean_speed = density.mean(), speed.mean()
-    slope = np.polyfit(density, speed, 1)[0] if np.ptp(density) > 0 else 0.0
-    slope = float(np.clip(slope, -MOST_SLOWING * mean_speed / mean_density, 0))  # Beyond its data, a line says little.
-    free = mean_speed - slope * mean_density
-    critical = (free + np.sqrt(max(0.0, free**2 + 4 * slope * capacity))) / 2
-    return float(free), float(max(critical, QUEUED * free))
-
-
 def _jam_densities(lane: StationTraffic, is_queued: Array, capacity: float, critical: Array) -> Array:
     """By station: where the line from capacity through its mean queued state ends. NaN without a queue."""
     jams = np.full(len(critical), np.nan)
     for k in np.flatnonzero(is_queued.sum(axis=0) >= FEWEST_POINTS):
         flow, density = (values[is_queued[:, k], k].mean() for values in lane)
-        jams[k] = critical[k] + (density - critical[k]) * capacity / max(capacity - flow, LEAST_DROP * capacity)
+        jams[k] = jam_density(density, min(flow, (1 - LEAST_DROP) * capacity), capacity, critical[k])
     return _possible(jams, critical)
 
 

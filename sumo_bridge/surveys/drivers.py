@@ -1,14 +1,12 @@
 """SUMO's drivers, tuned to the measured free speed, capacity and density of a queue by short runs on a test road."""
 
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import tomli_w
 
-from sumo_bridge.files import read_xml
+from sumo_bridge.files import read_xml, temporary_folder
 from sumo_bridge.scenario.build import CAR_LENGTH, CONFIG, build_scenario
 from sumo_bridge.scenario.spec import Drivers
 from sumo_bridge.sumo_files.binaries import run_tool
@@ -79,8 +77,7 @@ def _try(drivers: Drivers, lane: LaneDiagram, mainline: float, ramp: float) -> t
         "demand": {"time_s": [0, END], "flow_veh_h": lanes * mainline * 3600, "eligible_share": 1, "arrivals": "even"},
         "drivers": drivers.model_dump(exclude_none=True),
     }
-    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
-        folder = Path(name)
+    with temporary_folder() as folder:
         (folder / "test.toml").write_text(tomli_w.dumps(road))
         (folder / "detector.xml").write_text(DETECTOR)
         build_scenario(folder / "test.toml", folder)

@@ -1,19 +1,17 @@
 """Fitting a choice model, and the unknown eligible share, to the managed lane's measured share of the flow."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
 from scipy.special import expit
 
 from sumo_bridge.choice.models import LOGIT_DEFAULTS, Model, parse_model
 from sumo_bridge.choice.node import Array
+from sumo_bridge.fitting.estimation import fit_least_squares, side_by_side
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.scenario.spec import DemandSpec
 from sumo_bridge.settings import Settings
-from sumo_bridge.study.worker import cores
 from sumo_bridge.surveys.replay import SHARE_INTERVAL, DetectorReplay, FittedChoice, in_longer_intervals, managed_shares
 
 SHARES = (0.04, 0.1, 0.17, 0.25, 0.35, 0.5, 0.75)  # Where the search starts.
@@ -113,23 +111,12 @@ class ShareFit:
         def residuals(values: Array) -> Array:
             return self._residuals(fitted(values))
 
-        def slopes(values: Array) -> Array:
-            steps = np.diag(np.where(values + STEP > high, -STEP, STEP))
-            here, *moved = self._all_residuals([fitted(own) for own in (values, *(values + steps))])
-            return (np.column_stack(moved) - here[:, None]) / steps.diagonal()
-
         low, high = np.array([(10 * SHARE_RANGE[0], 10 * SHARE_RANGE[1]), *ranges]).T
-        first = np.clip([10 * share, *start], low, high)
-        return fitted(
-            least_squares(residuals, first, slopes, (low, high), max_nfev=MAX_STEPS, ftol=SETTLED, xtol=SETTLED).x
-        )
+        first, options = np.array([10 * share, *start]), {"max_nfev": MAX_STEPS, "ftol": SETTLED, "xtol": SETTLED}
+        return fitted(fit_least_squares(residuals, first, low, high, STEP, **options))
 
     def _losses(self, trials: list[FittedChoice]) -> Array:
-        return np.sum(np.square(self._all_residuals(trials)), axis=1)
-
-    def _all_residuals(self, trials: list[FittedChoice]) -> list[Array]:
-        with ThreadPoolExecutor(cores()) as pool:
-            return list(pool.map(self._residuals, trials))
+        return np.sum(np.square(side_by_side(self._residuals, trials)), axis=1)
 
     def _residuals(self, fitted: FittedChoice) -> Array:
         key = fitted.model.name, fitted.eligible_share

@@ -13,10 +13,9 @@ from sumo_bridge.controls.interface import Control
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.detectors.station_data import StationData, StationTraffic
 from sumo_bridge.errors import InputError
-from sumo_bridge.fitting.trials import Series, binned
+from sumo_bridge.fitting.trials import CtmTrials, Series, binned
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import Loading, load_demand
-from sumo_bridge.macro.simulate import simulate
 from sumo_bridge.micro.road_changes import RoadChange
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.scenario.build import DEPARTURE, even_flows
@@ -90,8 +89,8 @@ class DetectorReplay(NamedTuple):
         is_eligible = np.array([own.is_eligible for own in loading.outside])[loading.occupancy[loading.source_cell]]
         factor = np.where(is_eligible, share / loaded, (1 - share) / (1 - loaded))
         scaled = replace(loading, arrivals=loading.arrivals * factor, spreading=loading.spreading * factor)
-        result = simulate(self.layout, scaled, settings, fitted.model.fresh(), controls)
-        return at_stations([Series(result.times, result.durations, result.traffic)], self.layout, self.measured, times)
+        runs = CtmTrials(self.layout, [scaled], fitted.model).run(settings, controls).series
+        return at_stations(runs, self.layout, self.measured, times)
 
 
 def _vehicles(scenario: Scenario, eligible_share: float) -> Vehicles:

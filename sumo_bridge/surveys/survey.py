@@ -16,6 +16,7 @@ from sumo_bridge.errors import InputError, some
 from sumo_bridge.files import SURVEY, SURVEYED, write_text
 from sumo_bridge.notes import Note, Topic, as_record
 from sumo_bridge.policy.rules import Policy
+from sumo_bridge.records import BottleneckRecord, Status, SurveyRecord
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
@@ -36,21 +37,28 @@ FACTOR_RANGE = 0.2, 2.0
 
 
 def survey_into(
-    measured: StationData, health: pd.DataFrame, hours: list[str], folder: Path, facts: dict[str, Any]
+    measured: StationData,
+    health: pd.DataFrame,
+    hours: list[str],
+    folder: Path,
+    name: str,
+    command: str | None,
+    notes: list[str],
 ) -> None:
-    """`facts` go into the record. Its "notes" are those on the data."""
+    """`name` and `command` go into the record. The `notes` are those on the data."""
     corridor_fit = _CalibratedCorridor(measured, hours, folder)
     corridor_fit.write(total_limits(corridor_fit.heads, corridor_fit.flows.times), eligible_share=0.5)
     with open_scenario(folder / SURVEYED) as scenario:
         fit = ShareFit(DetectorReplay.of(scenario, measured), scenario.settings)
         share = round(fit.share_alone(MODEL).eligible_share, 3)
         corridor_fit.write(corridor_fit.fit_queues(scenario, share), share, scenario.layout.signature)
-        layout = scenario.layout.describe()
+        layout = scenario.layout
     write_table(folder / folders.HEALTH, health)
     write_table(folder / folders.MEASURED, measured.table())
-    texts = [*facts["notes"], *corridor_fit.notes(), _share_note(share, fit.knows_share)]
-    record = facts | {
-        "status": folders.Status.COMPLETE,
+    texts = [*notes, *corridor_fit.notes(), _share_note(share, fit.knows_share)]
+    settings = load_settings(folder / folders.CALIBRATION, {"hours": hours})
+    record: SurveyRecord = {
+        **folders.new_record(Status.COMPLETE, name, command, settings, layout),
         "days": measured.days,
         "held_out_days": [measured.days[k] for k in measured.held_out],
         "hours": hours,
@@ -58,9 +66,6 @@ def survey_into(
         "bottlenecks": corridor_fit.bottlenecks(),
         "total_limits": _entries(total_limits(corridor_fit.heads, corridor_fit.flows.times)),
         **as_record(Note(Topic.FIELD, text, str(k)) for k, text in enumerate(texts)),
-        "versions": folders.versions(),
-        "settings": load_settings(folder / folders.CALIBRATION, {"hours": hours}).model_dump(),
-        "layout": layout,
     }
     folders.write_record(folder / SURVEY, record)
 
@@ -113,7 +118,7 @@ class _CalibratedCorridor:
                 self._diagrams = with_denser_queues(self._diagrams, self._measured.fitted, queues.seen)
         return queues.limits
 
-    def bottlenecks(self) -> list[dict[str, Any]]:
+    def bottlenecks(self) -> list[BottleneckRecord]:
         return [
             {
                 "station": self._measured.stations[head.station],
@@ -167,8 +172,9 @@ class _CalibratedCorridor:
 
 
 def _entries(limits: list[FlowLimit]) -> list[dict[str, Any]]:
-    """As a settings file has them."""
-    return [limit.model_dump(exclude_unset=True) for limit in limits]
+    """As a settings file has them, in whole metres and vehicles."""
+    whole = ({"position_m": round(own.position_m), "flow_veh_h": list(map(round, own.flow_veh_h))} for own in limits)
+    return [limit.model_dump(exclude_unset=True) | rounded for limit, rounded in zip(limits, whole, strict=True)]
 
 
 def _share_note(share: float, is_fitted: bool) -> str:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.node import Array
 from sumo_bridge.detectors.station_data import StationData
 from sumo_bridge.policy.rules import Policy
+from sumo_bridge.records import Scores
 from sumo_bridge.settings import Settings
 from sumo_bridge.surveys.lane_choice import ShareFit
 from sumo_bridge.surveys.replay import SHARE_INTERVAL, DetectorReplay, FittedChoice, in_longer_intervals, managed_shares
@@ -23,7 +23,7 @@ LEAST_LEAD, LEAST_LEAD_WITH_FEW = 1.05, 2.0  # As a ratio of errors.
 
 def score_shares(
     replay: DetectorReplay, settings: Settings, own: Model, is_congested: Array
-) -> tuple[dict[str, Any], pd.DataFrame]:
+) -> tuple[Scores, pd.DataFrame]:
     """The scores and shares.csv. `is_congested` is [day, interval, station], as measured."""
     fit, measured = ShareFit(replay, settings), replay.measured
     table = _scored_rows(measured, Policy(settings), fit, is_congested)
@@ -81,7 +81,7 @@ def _errors(rows: pd.DataFrame, with_offsets: bool = True) -> pd.Series:
     return rows["predicted_share"] + with_offsets * rows["offset"] - rows["measured_share"]
 
 
-def _scores(rows: pd.DataFrame) -> dict[str, Any]:
+def _scores(rows: pd.DataFrame) -> Scores:
     def rmse(own: pd.DataFrame, with_offsets: bool = True) -> float:
         return float(np.sqrt((_errors(own, with_offsets) ** 2).mean()))
 

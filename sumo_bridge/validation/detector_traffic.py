@@ -1,7 +1,5 @@
 """Does the simulated road match the measured one?"""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -9,9 +7,9 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import GP
 from sumo_bridge.detectors.station_data import StationData, StationTraffic
-from sumo_bridge.fitting.scores import geh
+from sumo_bridge.fitting.scores import geh, geh_share, judged, overlap
 from sumo_bridge.modes import Simulator
-from sumo_bridge.results.columns import ratio
+from sumo_bridge.records import Scores
 from sumo_bridge.settings import Thresholds
 from sumo_bridge.surveys.replay import in_longer_intervals
 
@@ -32,7 +30,7 @@ class FieldScore:
     def is_congested(self, counted: StationTraffic) -> Array:
         return counted.speed[..., GP] < self._queue_speeds
 
-    def scores(self, days: list[StationTraffic], simulated: StationTraffic) -> dict[str, Any]:
+    def scores(self, days: list[StationTraffic], simulated: StationTraffic) -> Scores:
         """Over all the days. What was not measured counts on neither side."""
         seen = StationTraffic(*map(np.array, zip(*days, strict=True)))
         is_known = np.isfinite(seen.flow + seen.density).all(axis=-1)
@@ -40,9 +38,9 @@ class FieldScore:
         hours = [self._vehicle_hours(side, is_known) / len(days) for side in (seen, simulated)]
         real, made = (self.is_congested(side) & is_known for side in (seen, simulated))
         scores = {
-            "geh_share": float((errors[np.isfinite(errors)] < self._limits.geh).mean()),
+            "geh_share": geh_share(errors, self._limits.geh),
             "vehicle_hours_error": float(hours[1] / hours[0] - 1),
-            "queue_overlap": float(ratio((real & made).sum(), (real | made).sum())),
+            "queue_overlap": overlap(real, made),
             "vehicle_hours": {"measured": float(hours[0]), "simulated": float(hours[1])},
             "congested_share": {"measured": real.sum() / is_known.sum(), "simulated": made.sum() / is_known.sum()},
         }
@@ -70,12 +68,12 @@ class FieldScore:
         totals = (side.flow.sum(axis=-1) for side in (simulated, seen))
         return geh(*(in_longer_intervals(flow, self._measured.width, self.flow_interval) for flow in totals))
 
-    def _verdict(self, scores: dict[str, Any], has_queue: bool) -> dict[str, Any]:
+    def _verdict(self, scores: Scores, has_queue: bool) -> Scores:
         """SUMO's drivers cannot have each station's jam density, so its overlap is given but not judged."""
         given = self._limits
         limits = {"geh_share": given.geh_share}
         limits["vehicle_hours_error"] = given.vehicle_hours_error or VEHICLE_HOURS_ERRORS[self._simulator]
         if has_queue and self._simulator is Simulator.MACRO:
             limits["queue_overlap"] = given.field_queue_overlap
-        checks = {k: abs(scores[k]) <= v if k.endswith("error") else scores[k] >= v for k, v in limits.items()}
+        checks = judged(scores, limits)
         return {"thresholds": limits, "checks": checks, "passed": all(checks.values())}

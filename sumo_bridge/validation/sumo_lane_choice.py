@@ -1,7 +1,6 @@
 """Which choice model best predicts what unsteered SUMO drivers do? Only `native` runs come in here."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ from sumo_bridge.calibration.lane_choice import choices_in, crossing_chances, lo
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.fitting.scores import SCORING_INTERVAL
+from sumo_bridge.records import Scores
 from sumo_bridge.results.columns import RIVALS, ratio
 from sumo_bridge.results.measures import Verdict
 from sumo_bridge.results.reader import Run
@@ -21,9 +21,7 @@ SCORES = [*SPLIT_SCORES, "share_error"]
 RANKED_BY = ("split_score", "share_error")
 
 
-def score_behaviour(
-    layout: Layout, native: Sequence[Run], inertia: float | None
-) -> tuple[dict[str, Any], pd.DataFrame]:
+def score_behaviour(layout: Layout, native: Sequence[Run], inertia: float | None) -> tuple[Scores, pd.DataFrame]:
     """The scores, lower being better, and the paired table: one row per seed, interface, 5 minutes and model."""
     rows = _rows(layout, native)
     table = _paired_table(rows, _chances(rows, layout, inertia))
@@ -67,7 +65,7 @@ def _by_seed(table: pd.DataFrame) -> pd.DataFrame:
     return by_seed.assign(split_score=by_seed[SPLIT_SCORES].min(axis=1))  # Each model in the form that suits it.
 
 
-def _leader(scores: pd.DataFrame) -> dict[str, Any]:
+def _leader(scores: pd.DataFrame) -> Scores:
     """`scores` has a row for each seed and a column for each model."""
     first, second = scores.mean().sort_values(kind="stable").index[:2]
     verdict = estimate(scores[first] - scores[second]).verdict

@@ -4,18 +4,29 @@ Does the cell model's queue form when, where and as often as SUMO's?
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, GROUPS, Layout
-from sumo_bridge.fitting.scores import MIN_FLOW, SCORING_INTERVAL, finite_mean, geh, intervals_in, level, queue_speeds
-from sumo_bridge.fitting.trials import Series, TrialResult, binned, read_series
+from sumo_bridge.fitting.scores import (
+    ERRORS,
+    MIN_FLOW,
+    SCORING_INTERVAL,
+    finite,
+    finite_mean,
+    geh,
+    geh_share,
+    judged,
+    overlap,
+)
+from sumo_bridge.fitting.trials import Series, TrialResult, binned, intervals_in, queue_speeds, read_series
+from sumo_bridge.records import Scores
 from sumo_bridge.results.columns import Traffic, cell_columns, cell_labels
 from sumo_bridge.results.reader import Run
-from sumo_bridge.settings import Settings, Thresholds
+from sumo_bridge.settings import Settings
 
 TRAFFIC_COLUMNS = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
 QUEUE_INTERVAL = 120.0  # s
@@ -29,7 +40,7 @@ class _Side(NamedTuple):
 
 def score_traffic(
     layout: Layout, settings: Settings, micro: Sequence[Run], macro: TrialResult
-) -> tuple[dict[str, Any], pd.DataFrame]:
+) -> tuple[Scores, pd.DataFrame]:
     """The scores, and the paired table behind them."""
     runs, begin, limits = [read_series(run, layout) for run in micro], macro.series[0].times[0], settings.thresholds
     count = intervals_in(runs, begin, SCORING_INTERVAL)
@@ -45,12 +56,9 @@ def score_traffic(
     trips = level(macro.trip_times, np.array([run.summary["mean_trip_s"] for run in micro], np.float64))
     trip_error = trips["macro"] / trips["sumo"] - 1
     queue, queue_checks = score_queue(layout, settings, macro.series, runs, begin)
-    checks = {
-        "geh_share": bool(scores["geh_share"] >= limits.geh_share),
-        "speed_error": not any(scores[f"speed_error_{group}"] > limits.speed_error for group in GROUPS),
-        "trip_time_error": bool(abs(trip_error) <= limits.trip_time_error),
-        **queue_checks,
-    }
+    speed_error = np.nan_to_num([scores[f"speed_error_{group}"] for group in GROUPS]).max()  # An unused lane has none.
+    deciding = {"geh_share": scores["geh_share"], "speed_error": speed_error, "trip_time_error": trip_error}
+    checks = judged(deciding, limits.model_dump()) | queue_checks
     result = {"passed": all(checks.values()), "checks": checks, "trip_time_error": trip_error, "mean_trip_s": trips}
     sides = _Side(seen, singles), _Side(made, [mean([run]) for run in macro.series])
     return result | fits | queue, _paired(layout, begin, *sides)
@@ -58,7 +66,7 @@ def score_traffic(
 
 def _scores(made: Traffic, seen: Traffic, limit: float) -> dict[str, float]:
     statistic, used = geh(made.flow, seen.flow), seen.flow >= MIN_FLOW
-    scores = {"geh_share": finite_mean(statistic[np.isfinite(statistic)] < limit)}
+    scores = {"geh_share": geh_share(statistic, limit)}
     for g, group in enumerate(GROUPS):
         own = used & (np.arange(2) == g)
         density_gap = finite_mean(np.abs(made.density - seen.density)[own])
@@ -85,7 +93,7 @@ class QueueHistory:
     """The GP lanes' queues in several runs."""
 
     def __init__(self, layout: Layout, settings: Settings, runs: Sequence[Series], begin: float, count: int) -> None:
-        limit, lengths = queue_speeds(layout, settings), np.array([cell.end - cell.start for cell in layout.cells])
+        limit, lengths = queue_speeds(layout, settings), layout.cell_lengths
         traffic = (binned([run], begin, QUEUE_INTERVAL, count) for run in runs)
         queued = np.array([((own.speed < limit) & (own.flow >= MIN_FLOW))[:, :, GP] for own in traffic])
         self.metres = queued * lengths  # [run, interval, cell]
@@ -96,34 +104,30 @@ class QueueHistory:
 
 def score_queue(
     layout: Layout, settings: Settings, made: Sequence[Series], seen: Sequence[Series], begin: float
-) -> tuple[dict[str, Any], dict[str, bool]]:
+) -> tuple[Scores, dict[str, bool]]:
     """The scores, and whether each is within its threshold."""
     count = intervals_in([*made, *seen], begin, QUEUE_INTERVAL)
     macro, sumo = (QueueHistory(layout, settings, runs, begin, count) for runs in (made, seen))
-    alone = [overlap(sumo.metres[[k]], np.delete(sumo.metres, k, 0)) for k in range(len(seen)) if len(seen) > 1]
-    scores: dict[str, Any] = {
+    alone = [
+        overlap(sumo.metres[k], np.delete(sumo.metres, k, 0).mean(axis=0)) for k in range(len(seen)) if len(seen) > 1
+    ]
+    shared = overlap(macro.metres.mean(axis=0), sumo.metres.mean(axis=0))
+    scores: Scores = {
         "queue_share": level(macro.formed, sumo.formed),
         "queue_start_s": level(macro.start, sumo.start),
         "queue_extent_m": level(macro.longest, sumo.longest),
-        "queue_overlap": {"value": overlap(macro.metres, sumo.metres), "sumo_spread": finite_mean(alone)},
+        "queue_overlap": {"value": shared, "sumo_spread": finite_mean(alone)},
         "queue_start_error_s": finite_mean(macro.start) - finite_mean(sumo.start),
         "queue_length_error": macro.longest.mean() / sumo.longest.mean() - 1 if sumo.formed.any() else np.nan,
     }
     is_usual = max(macro.formed.mean(), sumo.formed.mean()) >= USUAL
-    return scores, _checks(scores, settings.thresholds) if is_usual else {}
+    deciding = {key: value for key, value in scores.items() if key in ERRORS} | {"queue_overlap": shared}
+    return scores, judged(deciding, settings.thresholds.model_dump()) if is_usual else {}
 
 
-def overlap(first: Array, second: Array) -> float:
-    """Intersection over union of two sets of runs' mean queues, in time and space. NaN if neither has one."""
-    means = first.mean(axis=0), second.mean(axis=0)
-    union = np.maximum(*means).sum()
-    return float(np.minimum(*means).sum() / union) if union else np.nan
-
-
-def _checks(scores: dict[str, Any], limits: Thresholds) -> dict[str, bool]:
-    """A score that is NaN, because only one side has a queue, fails."""
-    return {
-        "queue_start_error_s": bool(abs(scores["queue_start_error_s"]) <= limits.queue_start_error_s),
-        "queue_length_error": bool(abs(scores["queue_length_error"]) <= limits.queue_length_error),
-        "queue_overlap": bool(scores["queue_overlap"]["value"] >= limits.queue_overlap),
-    }
+def level(macro: ArrayLike, sumo: ArrayLike) -> dict[str, float]:
+    """Each side's mean over its runs, and their standard deviation."""
+    figures: dict[str, float] = {}
+    for side, values in (("macro", finite(macro)), ("sumo", finite(sumo))):
+        figures |= {side: finite_mean(values), f"{side}_sd": float(values.std(ddof=1)) if len(values) > 1 else np.nan}
+    return figures

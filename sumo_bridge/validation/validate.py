@@ -15,18 +15,18 @@ from sumo_bridge.choice.models import ModelKind, parse_model
 from sumo_bridge.corridor.model import GP
 from sumo_bridge.detectors.station_data import StationData
 from sumo_bridge.errors import BridgeError, InputError
-from sumo_bridge.fitting.scores import queue_speeds
-from sumo_bridge.fitting.trials import CtmTrials, read_series, simulate_all
+from sumo_bridge.fitting.trials import CtmTrials, queue_speeds, read_series, simulate_all
 from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.macro.run import run_macro
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, as_record, stored_notes
+from sumo_bridge.records import Status, StudyRecord, ValidationRecord, ValidationScores
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Survey, Validation
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import Settings, load_settings
+from sumo_bridge.settings import FlowLimit, Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
 from sumo_bridge.surveys.bottlenecks import with_only_limits
@@ -78,9 +78,8 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
     behaviour, behaviour_table = score_behaviour(layout, native, settings.fit.inertia if settings.fit else None)
     write_table(out / "traffic.csv", traffic_table)
     write_table(out / "behaviour.csv", behaviour_table)
-    entries = {
+    scores: ValidationScores = {
         "model": chosen.name,
-        "command": how.command,
         "seeds": unseen,
         "fit_seeds": fitted_on,
         "demand_scale": scale,
@@ -88,7 +87,7 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
         "traffic": traffic,
         "behaviour": behaviour,
     }
-    return finish_validation(out, scenario, entries, _notes(out, settings))
+    return _finish(out, scenario, how, scores, _notes(out, settings))
 
 
 def check_passed(result: Validation) -> None:
@@ -125,7 +124,7 @@ def validate_survey(
     score = FieldScore(measured, slow, simulator, settings.thresholds)
     fitted = score.scores([measured.fitted], simulated)
     unseen = [measured.counted.of(day) for day in measured.held_out]
-    totals_only = with_only_limits(settings, survey.meta["total_limits"])
+    totals_only = with_only_limits(settings, [FlowLimit(**own) for own in survey.meta["total_limits"]])
     shares, share_table = score_shares(
         DetectorReplay.of(scenario, measured), totals_only, chosen, score.is_congested(measured.counted)
     )
@@ -137,14 +136,13 @@ def validate_survey(
         "held_out_days": survey.meta["held_out_days"],
         "flow_interval_s": score.flow_interval,
     }
-    entries = {
+    scores: ValidationScores = {
         "model": chosen.name,
         "simulator": simulator,
-        "command": how.command,
         "seeds": numbers,
         "field": (score.scores(unseen, simulated) if unseen else fitted) | {"fitted": fitted} | days | shares,
     }
-    return finish_validation(out, scenario, entries, _survey_notes(survey, study.meta, bool(shares["shares"])))
+    return _finish(out, scenario, how, scores, _survey_notes(survey, study.meta, bool(shares["shares"])))
 
 
 def _measurements(survey: Survey) -> StationData:
@@ -155,23 +153,18 @@ def _measurements(survey: Survey) -> StationData:
         raise InputError(f"{path}: it lacks rows or columns that `sumo_bridge.survey` wrote. Survey again.") from None
 
 
-def _survey_notes(survey: Survey, study: dict[str, Any], has_shares: bool) -> Iterator[Note]:
+def _survey_notes(survey: Survey, study: StudyRecord, has_shares: bool) -> Iterator[Note]:
     yield from stored_notes(survey.meta)
     yield from stored_notes(study)
     if not has_shares:
         yield Note(Topic.FIELD, NO_SHARES, "shares")
 
 
-def finish_validation(out: Path, scenario: Scenario, entries: dict[str, Any], notes: Iterable[Note]) -> Validation:
-    """Write validation.json. `entries` say what was run, and how it scored."""
-    record = {
-        "status": folders.Status.COMPLETE,
-        "scenario": scenario.name,
-        **entries,
-        **as_record(notes),
-        "versions": folders.versions(),
-        "settings": scenario.settings.model_dump(),
-        "layout": scenario.layout.describe(),
-    }
+def _finish(
+    out: Path, scenario: Scenario, how: Execution, scores: ValidationScores, notes: Iterable[Note]
+) -> Validation:
+    """Write validation.json."""
+    common = folders.new_record(Status.COMPLETE, scenario.name, how.command, scenario.settings, scenario.layout)
+    record: ValidationRecord = {**common, **scores, **as_record(notes)}
     folders.write_record(out / folders.VALIDATION, record)
     return Validation(out, folders.read_record(out / folders.VALIDATION))

@@ -41,9 +41,9 @@ def test_each_result_feeds_the_next_call(small, tmp_path):
     assert fitted.settings == sumo_bridge.load(fitted).settings
     assert any("no queue formed" in note for note in fitted.notes)
 
-    twin = sumo_bridge.simulate_macro(config, out=tmp_path / "macro", calibration=fitted)
-    assert twin.meta["settings"]["diagram"] == fitted.settings["diagram"]
-    assert not any("not calibrated" in note for note in twin.notes)
+    surveyed = sumo_bridge.simulate_macro(config, out=tmp_path / "macro", calibration=fitted)
+    assert surveyed.meta["settings"]["diagram"] == fitted.settings["diagram"]
+    assert not any("not calibrated" in note for note in surveyed.notes)
     scored = sumo_bridge.validate(config, Roomy(2), seeds=[0], out=tmp_path / "scored", calibration=fitted)
     assert scored.meta["model"].endswith("Roomy:power=2")
     assert scored.traffic["geh"].median() < 5

@@ -77,9 +77,9 @@ def judge(case):
     plain_sumo(case.config, "--seed", case.seed, "--vehroute-output", folder / "plain.xml", *listing, "--no-warnings")
     arguments = ["--vehroute-output", folder / "steered.xml", *listing]
     steered = sumo_bridge.run(case.config, case.model, case.seed, folder / "steered", sumo_args=arguments, force=True)
-    twin = sumo_bridge.simulate_macro(case.config, case.model, folder / "macro", seed=case.seed, force=True)
-    if twin.summary["vehicles"] != steered.summary["vehicles"]:
-        faults.append(f"{twin.summary['vehicles']} vehicles in the cell model, {steered.summary['vehicles']} in SUMO")
+    ctm = sumo_bridge.simulate_macro(case.config, case.model, folder / "macro", seed=case.seed, force=True)
+    if ctm.summary["vehicles"] != steered.summary["vehicles"]:
+        faults.append(f"{ctm.summary['vehicles']} vehicles in the cell model, {steered.summary['vehicles']} in SUMO")
     plain, other = _listed(folder / "plain.xml"), _listed(folder / "steered.xml")
     is_noted = "demand" in steered.meta["note_kinds"]
     if not is_noted and any(plain[name] != other[name] for name in plain.keys() & other.keys()):

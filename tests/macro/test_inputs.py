@@ -12,8 +12,8 @@ DEMAND = STEADY.format("car", 2400) + STEADY.format("pool", 900)
 
 def both(config, *arguments, model="balancing"):
     folder = config.parent
-    twin = sumo_bridge.simulate_macro(config, model, folder / "macro", seed=1, sumo_args=arguments)
-    return twin, sumo_bridge.run(config, model, 1, folder / "sumo", sumo_args=arguments)
+    ctm = sumo_bridge.simulate_macro(config, model, folder / "macro", seed=1, sumo_args=arguments)
+    return ctm, sumo_bridge.run(config, model, 1, folder / "sumo", sumo_args=arguments)
 
 
 def events(folder, text):
@@ -50,27 +50,27 @@ def test_the_default_departure_lane_is_sumos(tmp_path):
 def test_a_saved_state(tmp_path):
     config = scenario(tmp_path, [road(GATED)], DEMAND)
     plain_sumo(config, "--save-state.times", 400, "--save-state.files", tmp_path / "state.xml", "--end", 401)
-    twin, real = both(config, "--load-state", tmp_path / "state.xml")
-    assert twin.summary["vehicles"] == real.summary["vehicles"]
-    assert twin.summary["person_hours"] == pytest.approx(real.summary["person_hours"], rel=0.08)
-    assert twin.cells["time_s"].min() == 400
+    ctm, real = both(config, "--load-state", tmp_path / "state.xml")
+    assert ctm.summary["vehicles"] == real.summary["vehicles"]
+    assert ctm.summary["person_hours"] == pytest.approx(real.summary["person_hours"], rel=0.08)
+    assert ctm.cells["time_s"].min() == 400
 
 
 def test_a_managed_lane_that_closes_for_a_while(tmp_path):
     closed = "".join(f'<closingLaneReroute id="e{k}_3"/>' for k in (1, 2, 3, 4))
     works = f'<rerouter id="r" edges="e0"><interval begin="0" end="300">{closed}</interval></rerouter>'
-    twin, real = both(scenario(tmp_path, [road(GATED)], DEMAND), *events(tmp_path, works))
-    flow = twin.cells.query("group == 'managed'").groupby("time_s")["flow_veh_h"].max()
+    ctm, real = both(scenario(tmp_path, [road(GATED)], DEMAND), *events(tmp_path, works))
+    flow = ctm.cells.query("group == 'managed'").groupby("time_s")["flow_veh_h"].max()
     assert flow.loc[:270].max() == 0 < flow.loc[450:570].min()
-    assert twin.summary["managed_share"] == pytest.approx(real.summary["managed_share"], abs=0.04)
+    assert ctm.summary["managed_share"] == pytest.approx(real.summary["managed_share"], abs=0.04)
 
 
 def test_a_closed_general_lane_is_a_bottleneck(tmp_path):
     closed = "".join(f'<closingLaneReroute id="e2_{i}"/>' for i in (0, 1))
     works = f'<rerouter id="r" edges="e0"><interval begin="0" end="400">{closed}</interval></rerouter>'
     config = scenario(tmp_path, [road(GATED)], DEMAND)
-    twin = sumo_bridge.simulate_macro(config, out=tmp_path / "macro", sumo_args=events(tmp_path, works))
-    flow = twin.cells.query("group == 'gp' and 1100 < start_m < 1300").set_index("time_s")["flow_veh_h"]
+    ctm = sumo_bridge.simulate_macro(config, out=tmp_path / "macro", sumo_args=events(tmp_path, works))
+    flow = ctm.cells.query("group == 'gp' and 1100 < start_m < 1300").set_index("time_s")["flow_veh_h"]
     assert flow[360] == pytest.approx(2000, rel=0.03)
     assert flow[450] > 2400
 
@@ -87,9 +87,9 @@ def test_speed_limits(kind, tmp_path):
     (tmp_path / "types.xml").write_text(f"<types>{types}</types>")
     typed = nodes, edges.replace("<edge ", '<edge type="slow" '), connections
     config = scenario(tmp_path, [typed], DEMAND, netconvert=["-t", "types.xml"])
-    twin, real = both(config, *events(tmp_path, text if kind == "sign" else ""))
+    ctm, real = both(config, *events(tmp_path, text if kind == "sign" else ""))
     assert real.summary["mean_trip_s"] > 105
-    assert twin.summary["mean_trip_s"] == pytest.approx(real.summary["mean_trip_s"], rel=0.08)
+    assert ctm.summary["mean_trip_s"] == pytest.approx(real.summary["mean_trip_s"], rel=0.08)
 
 
 def test_what_is_not_modelled_is_noted_and_no_output_is_written(tmp_path):
@@ -145,9 +145,9 @@ def test_scenarios_that_mesosim_would_refuse_or_not_list(option, tmp_path):
         )
         signal += '<param key="e0_0" value="d"/><phase duration="30" minDur="20" maxDur="40" state="GGG"/></tlLogic>'
         arguments = events(tmp_path, signal * (option == "own detector"))
-    twin, real = both(config, *arguments)
-    assert twin.summary["vehicles"] == real.summary["vehicles"]
-    assert any(note.endswith("none of their own for: car.") for note in twin.notes)
+    ctm, real = both(config, *arguments)
+    assert ctm.summary["vehicles"] == real.summary["vehicles"]
+    assert any(note.endswith("none of their own for: car.") for note in ctm.notes)
 
 
 def test_places_that_hold_nobody_up_and_a_poor_fit_are_noted(small, tmp_path):

@@ -14,7 +14,7 @@ def validated(tmp_path_factory):
     return out, cli("validate", "gated", "--fit-seeds", "100:103", "--seeds", "0:3", "--out", out).stdout
 
 
-def test_the_calibrated_twin_matches_sumo(validated):
+def test_the_calibrated_ctm_matches_sumo(validated):
     out, printed = validated
     result = sumo_bridge.load(out)
     table, scores = result.traffic, result.meta["traffic"]

@@ -5,13 +5,12 @@ Refusing a run of the cell model that would not fit in memory.
 
 import math
 import re
-import tempfile
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, MANAGED, Layout, RampKind
 from sumo_bridge.errors import InputError
+from sumo_bridge.files import temporary_folder
 from sumo_bridge.micro.road_changes import RoadChange, road_timeline
 from sumo_bridge.micro.trips.outputs import notes_on
 from sumo_bridge.notes import Note, Topic
@@ -72,8 +71,8 @@ def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
     seeds = _demand_seeds(scenario.settings, seeds)
     begin, end = scenario.config.number("begin", 0), scenario.config.number("end", -1)
     check_size(scenario, (scenario.types.latest if end < 0 else min(end, scenario.types.latest)) - begin)
-    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
-        copy = read_config(pack(scenario).unpack(Path(folder)))
+    with temporary_folder() as folder:
+        copy = read_config(pack(scenario).unpack(folder))
         vehicles = [load_vehicles(copy, scenario.types, seed) for seed in seeds]
         last_departure = max(own.last_departure for own in vehicles)
         return SumoInputs(tuple(seeds), vehicles, road_timeline(scenario, copy, vehicles[0].begin, last_departure))

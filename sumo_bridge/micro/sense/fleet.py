@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.corridor.roles import Arrival
 from sumo_bridge.micro.connection import SumoConnection
@@ -22,7 +23,6 @@ from sumo_bridge.policy.rules import Policy
 from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGroup, right_to_lane
 from sumo_bridge.sumo_files.demand import DeclaredDemand, number_in
 
-SAME_TIME = 1e-6  # s
 ANY_ARRIVAL = Arrival()
 ONE_VEHICLE = "@"  # In SUMO's name for a type that was changed for one vehicle.
 ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver change lanes for the route.

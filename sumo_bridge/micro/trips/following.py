@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import AdmissionRules
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
@@ -21,7 +22,6 @@ from sumo_bridge.results.totals import TripSums, TripTotals
 from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
 
 MIN_WAIT = 1.0  # s. A vehicle that is due between two steps has not queued.
-SAME_TIME = 1e-6  # s
 
 
 class TripOutcome(Enum):

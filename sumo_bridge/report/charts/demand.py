@@ -9,7 +9,10 @@ import pandas as pd
 from plotly.subplots import make_subplots
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import RampKind, nearest
+from sumo_bridge.fitting.scores import geh
+from sumo_bridge.records import CorridorRecord, CountRecord
 from sumo_bridge.report.charts.style import INK, MODEL_COLOURS, Axes, Chart, styled, text
 from sumo_bridge.results.reader import Run
 
@@ -26,7 +29,7 @@ class FlowSite(NamedTuple):
     is_counted: bool = False
 
 
-def demand_chart(run: Run, counts: list[dict[str, Any]], caption: str, axes: Axes) -> Iterator[Chart]:
+def demand_chart(run: Run, counts: list[CountRecord], caption: str, axes: Axes) -> Iterator[Chart]:
     """`counts` are a corridor file's. Other scenarios have only the run's own flows."""
     if "joining_veh_h" not in run.cells:
         return
@@ -56,11 +59,11 @@ def _agreement(places: list[FlowSite]) -> str:
     if not pairs:
         return told
     made, counted = (np.concatenate(side) for side in zip(*pairs, strict=True))
-    good = 2 * (made - counted) ** 2 <= GOOD_GEH**2 * (made + counted)
+    good = ~(geh(made / HOUR, counted / HOUR) > GOOD_GEH)
     return f"{good.sum()} of {len(good)} counts are met with a GEH under {GOOD_GEH:g}. {told}"
 
 
-def _beside_given(run: Run, place: dict[str, Any]) -> FlowSite:
+def _beside_given(run: Run, place: CountRecord) -> FlowSite:
     begins, ends, flows = np.array(place["periods"]).T
     bounds = np.unique([*begins, *ends])
     bounds = np.unique([*bounds[:: math.ceil(len(bounds) / MAX_STEPS)], bounds[-1]])
@@ -84,7 +87,7 @@ def _entrances(run: Run) -> Iterator[FlowSite]:
                 yield FlowSite(name, bounds, flows)
 
 
-def _flow_at(run: Run, corridor: dict[str, Any], position: float, kind: RampKind, bounds: Array) -> Array:
+def _flow_at(run: Run, corridor: CorridorRecord, position: float, kind: RampKind, bounds: Array) -> Array:
     """An off-ramp's is what the cell after it lacks of the cell before, less what a queue between has taken up."""
     starts = [cell["start_m"] for cell in corridor["cells"]]
     k, cells = nearest(starts, position), run.cells[run.cells["corridor"] == corridor["id"]]

@@ -9,6 +9,7 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
+from sumo_bridge.records import CellRecord, CorridorRecord, InterfaceRecord, LayoutRecord
 from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Axes, Chart, styled, text
 from sumo_bridge.results.columns import RIVALS
 from sumo_bridge.results.reader import Run
@@ -20,7 +21,7 @@ MAX_NAMED_RAMPS = 12
 PAGE = 780  # Pixels of maps that fit on a printed page.
 
 
-def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any], axes: Axes, design: str = "") -> Chart:
+def corridor_chart(layout: LayoutRecord, corridor: CorridorRecord, axes: Axes, design: str = "") -> Chart:
     figure, cells = go.Figure(), corridor["cells"]
     low, high = -max(cell["gp_lanes"] for cell in cells), max(cell["managed_lanes"] for cell in cells)
     _draw_lanes(figure, cells, axes)
@@ -37,16 +38,17 @@ def corridor_chart(layout: dict[str, Any], corridor: dict[str, Any], axes: Axes,
     )
 
 
-def _draw_lanes(figure: go.Figure, cells: list[dict[str, Any]], axes: Axes) -> None:
+def _draw_lanes(figure: go.Figure, cells: list[CellRecord], axes: Axes) -> None:
     x = [edge / axes.metres for cell in cells for edge in (cell["start_m"], cell["end_m"])]
-    for group, sign, colour in (("gp", -1, "#c9ced6"), ("managed", 1, "#f2cf66")):
-        y = [sign * cell[f"{group}_lanes"] for cell in cells for _ in range(2)]
+    general, managed = [-cell["gp_lanes"] for cell in cells], [cell["managed_lanes"] for cell in cells]
+    for group, lanes, colour in (("gp", general, "#c9ced6"), ("managed", managed, "#f2cf66")):
+        y = np.repeat(lanes, 2).tolist()
         figure.add_scatter(
             x=x, y=y, fill="tozeroy", fillcolor=colour, mode="none", name=GROUP_NAMES[group], hoverinfo="skip"
         )
 
 
-def _draw_interfaces(figure: go.Figure, interfaces: list[dict[str, Any]], axes: Axes) -> None:
+def _draw_interfaces(figure: go.Figure, interfaces: list[InterfaceRecord], axes: Axes) -> None:
     ends = [
         edge for i in interfaces for edge in ((i["start_m"] + 10) / axes.metres, (i["end_m"] - 10) / axes.metres, None)
     ]
@@ -61,7 +63,7 @@ def _draw_interfaces(figure: go.Figure, interfaces: list[dict[str, Any]], axes: 
     )
 
 
-def _draw_ramps(figure: go.Figure, corridor: dict[str, Any], low: float, high: float, axes: Axes) -> None:
+def _draw_ramps(figure: go.Figure, corridor: CorridorRecord, low: float, high: float, axes: Axes) -> None:
     """Below the lanes, which reach from `low` to `high`; direct ramps above them."""
     for kind in ("on", "off"):
         ramps = [ramp for ramp in corridor["ramps"] if ramp["kind"] == kind]

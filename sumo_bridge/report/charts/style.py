@@ -4,6 +4,7 @@ How a report shows distance, speed and time.
 """
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from sumo_bridge.clock import HOUR, MINUTE
 from sumo_bridge.modes import MILE, Units
+from sumo_bridge.records import CountRecord
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 MODEL_COLOURS = {"native": "#777777", "balancing": "#0072B2", "exact": "#009E73", "logit": "#D55E00"}
@@ -66,9 +68,9 @@ class Axes(NamedTuple):
     by_clock: bool
 
     @classmethod
-    def of(cls, units: Units, meta: dict[str, Any], begin: float) -> "Axes":
+    def of(cls, units: Units, begin: float, counts: Sequence[CountRecord] = ()) -> "Axes":
         """Time is the clock's if the counts had it so, or the run began an hour or more after midnight."""
-        by_clock = begin >= HOUR or any(place["is_clock"] for place in meta.get("counts") or [])
+        by_clock = begin >= HOUR or any(place["is_clock"] for place in counts)
         return cls("mi", "mph", MILE, by_clock) if units is Units.US else cls("km", "km/h", 1000.0, by_clock)
 
     @property

@@ -1,7 +1,6 @@
 """What the terminal and the report both show: a sentence, tables and remarks."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,7 +8,9 @@ from typing import Any
 import pandas as pd
 from scipy.special import stdtrit
 
+from sumo_bridge.choice.models import ModelKind, has_inertia, kind_of
 from sumo_bridge.modes import Simulator
+from sumo_bridge.records import RunRecord, StudyRecord, ValidationRecord
 from sumo_bridge.results.measures import Measure, Shown, Verdict, shown_in
 from sumo_bridge.results.writer import LogitOrigin
 
@@ -18,11 +19,14 @@ TRIP = "mean_trip_s"
 FOUR_TIMES_IN_FIVE = 1.96 + 0.84  # Standard errors. A difference this large is outside the noise that often.
 MOST_SEEDS = 1000
 MODELS = {
-    "native": "leaves the choice of lane to SUMO's own drivers",
-    "balancing": "sends those who may choose to the lane group with less demand for its supply, as in the paper",
-    "exact": "makes the two groups' demand over supply equal, with the fewest lane changes",
-    "logit": "has each driver weigh the groups' speeds and densities, and the bother of changing",
-    "fixed": "puts a set share of those who may choose in the managed lane",
+    ModelKind.NATIVE: "leaves the choice of lane to SUMO's own drivers",
+    ModelKind.BALANCING: (
+        "sends those who may choose to the lane group with less demand for its supply, as in the paper"
+    ),
+    ModelKind.EXACT: "makes the two groups' demand over supply equal, with the fewest lane changes",
+    ModelKind.LOGIT: "has each driver weigh the groups' speeds and densities, and the bother of changing",
+    ModelKind.FIXED: "puts a set share of those who may choose in the managed lane",
+    ModelKind.OWN: "is a model of your own",
 }
 LOGIT_NOTES = {
     LogitOrigin.DEFAULT: "logit has its default coefficients; it was not fitted to this scenario.",
@@ -40,8 +44,8 @@ class Finding:
     detail: str = ""  # What follows the sentence, less prominently.
 
 
-def logit_notes(meta: dict[str, Any]) -> list[str]:
-    return [note for origin, note in LOGIT_NOTES.items() if origin in (meta["logit_origin"] or "")]
+def logit_notes(record: RunRecord | StudyRecord | ValidationRecord) -> list[str]:
+    return [LOGIT_NOTES[origin] for origin in LogitOrigin.stored(record["logit_origin"])]
 
 
 def point_label(row: Any, swept: list[str]) -> str:
@@ -77,14 +81,12 @@ def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def model_sentences(meta: dict[str, Any]) -> list[str]:
+def model_sentences(record: RunRecord | StudyRecord, models: Sequence[str]) -> list[str]:
     """One for each model of a study or run."""
     sentences = []
-    for model in meta.get("models") or [meta["model"]]:
-        name = re.split("[:#]", model)[0]
-        does = MODELS.get(name, "is a model of your own")
-        if name == "native" and meta["simulator"] == Simulator.MACRO:
+    for model in models:
+        does = MODELS[kind_of(model)]
+        if kind_of(model) is ModelKind.NATIVE and record["simulator"] == Simulator.MACRO:
             does = "means, in the cell model, that nobody changes by choice"
-        inertia = name == "balancing" and re.search(r"inertia=0*\.?0*[1-9]", model)
-        sentences.append(f"{model} {does}{'; inertia, our extension, keeps some where they are' * bool(inertia)}.")
-    return [*sentences, *logit_notes(meta)]
+        sentences.append(f"{model} {does}{'; inertia, our extension, keeps some where they are' * has_inertia(model)}.")
+    return [*sentences, *logit_notes(record)]

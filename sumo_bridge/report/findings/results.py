@@ -37,4 +37,4 @@ def _run(run: Run) -> Finding:
     if summary["managed_share"] is not None:
         sentence += f", and the managed lane carried {summary['managed_share']:.1%} of the traffic"
     notes = [] if run.complete else [f"This run is incomplete. {run.meta['error'] or ''}"]
-    return Finding(f"{sentence}.", [summary_rows(run.meta)], notes + model_sentences(run.meta))
+    return Finding(f"{sentence}.", [summary_rows(run.meta)], notes + model_sentences(run.meta, [run.meta["model"]]))

@@ -6,8 +6,8 @@ import pandas as pd
 
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Topic, has_note
+from sumo_bridge.records import Status
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, model_sentences, more_seeds, point_label
-from sumo_bridge.results.folder import Status
 from sumo_bridge.results.measures import MEASURES, Measure, Shown, Verdict, shown_in
 from sumo_bridge.results.reader import Study
 
@@ -57,7 +57,7 @@ def remarks(study: Study) -> list[str]:
             f"Means over {len(meta['seeds'])} seeds ± 95% intervals. Differences are paired by seed; ~ marks "
             "those within the noise."
         )
-    found += model_sentences(meta)
+    found += model_sentences(meta, meta["models"])
     if happened := [MEASURES[key].label.lower() for key in shown_in(Shown.IF_ANY) if key not in _absent(study)]:
         found.append(f"Some runs had these; see runs.csv: {', '.join(happened)}.")
     elif not has_note(meta, Topic.DROPPED):

@@ -3,10 +3,13 @@
 What a survey says, and its validation against the detectors.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from sumo_bridge.fitting.scores import threshold_of
 from sumo_bridge.modes import MILE, Simulator, Units
+from sumo_bridge.records import Scores, SettingsRecord, ValidationRecord
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, listed, logit_notes
 from sumo_bridge.results.reader import Survey
 from sumo_bridge.results.thresholds import Threshold, exact_percent
@@ -25,7 +28,7 @@ SPLIT = "Each was fitted on the first half of the restricted and of the open hou
 HELD_OUT = "Each was fitted on the mean of some days, and scored on the others."
 
 
-def traffic_finding(meta: dict[str, Any], units: Units) -> Finding:
+def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
     scores = meta["traffic"]
     sentence = (
         f"With {meta['model']} in both, the cell model {'passes' if scores['passed'] else 'fails'} against the mean of "
@@ -41,7 +44,7 @@ def traffic_finding(meta: dict[str, Any], units: Units) -> Finding:
     return Finding(sentence, tables, notes, "1. Traffic: does the cell model match SUMO?")
 
 
-def behaviour_finding(meta: dict[str, Any]) -> Finding:
+def behaviour_finding(meta: ValidationRecord) -> Finding:
     found, heading = meta["behaviour"], "2. Behaviour: which model predicts unsteered SUMO drivers?"
     if not found["scores"]:
         return Finding("No unsteered driver had a choice to make, so nothing can be scored.", [], [], heading)
@@ -61,7 +64,7 @@ def behaviour_finding(meta: dict[str, Any]) -> Finding:
     return Finding(sentence, [rows], notes + logit_notes(meta), heading)
 
 
-def calibration_rows(settings: dict[str, Any]) -> Table:
+def calibration_rows(settings: SettingsRecord) -> Table:
     """The fitted parameters of a settings record. Those left at their defaults are left out."""
     fit, macro = settings["fit"], settings["macro"]
     defaults = dict(_shared_values(Settings().model_dump()))
@@ -76,7 +79,7 @@ def calibration_rows(settings: dict[str, Any]) -> Table:
     return [["Parameter", "Value", "Standard error"], *rows]
 
 
-def _shared_values(settings: dict[str, Any]) -> Iterator[tuple[str, float]]:
+def _shared_values(settings: SettingsRecord) -> Iterator[tuple[str, float]]:
     tables = {f"diagram.{group}": own for group, own in settings["diagram"].items()} | {"macro": settings["macro"]}
     for name, table in tables.items():
         yield from ((f"{name}.{key}", value) for key, value in table.items() if isinstance(value, float))
@@ -94,7 +97,7 @@ def _local_values(macro: dict[str, Any]) -> Iterator[tuple[str, float]]:
         yield "stretches with a speed or jam density of their own", len(stretches)
 
 
-def _score_table(scores: dict[str, Any], limits: dict[str, float]) -> Table:
+def _score_table(scores: Scores, limits: dict[str, float]) -> Table:
     def cells(key: str, shown: Callable[[float | None], str] = percent) -> list[str]:
         return [shown(scores[key]["value"]), shown(scores[key]["sumo_spread"])]
 
@@ -121,7 +124,7 @@ def _score_table(scores: dict[str, Any], limits: dict[str, float]) -> Table:
     return rows + (_queue_rows(scores, limits) if "queue_overlap" in scores else [])  # Earlier releases had none.
 
 
-def _queue_rows(scores: dict[str, Any], limits: dict[str, float]) -> Table:
+def _queue_rows(scores: Scores, limits: dict[str, float]) -> Table:
     checks, start, length = scores["checks"], scores["queue_start_error_s"], scores["queue_length_error"]
     if "queue_overlap" not in checks:
         return [["Queue", "n/a", "n/a", "", "too rare to score"]]
@@ -149,7 +152,7 @@ def _queue_rows(scores: dict[str, Any], limits: dict[str, float]) -> Table:
     return [[*row, verdict(checks[key])] for key, row in rows.items()]
 
 
-def _level_table(scores: dict[str, Any], units: Units) -> Table:
+def _level_table(scores: Scores, units: Units) -> Table:
     def side(values: dict[str, Any], name: str, unit: float) -> str:
         mean, spread = values[name], values.get(f"{name}_sd")
         return (
@@ -196,11 +199,11 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
     return Finding(sentence, [table for table in tables if table[1:]], detail=held)
 
 
-def field_findings(meta: dict[str, Any]) -> list[Finding]:
+def field_findings(meta: ValidationRecord) -> list[Finding]:
     return [_traffic(meta), *([_drivers(meta["field"])] if meta["field"]["shares"] else [])]
 
 
-def _traffic(meta: dict[str, Any]) -> Finding:
+def _traffic(meta: ValidationRecord) -> Finding:
     scores, name = meta["field"], "the cell model" if meta["simulator"] == Simulator.MACRO else "SUMO"
     held, checks, limits = scores["held_out_days"], scores["checks"], scores["thresholds"]
     against = f"{_counted(held, 'day')} held out" if held else "the day that was fitted"
@@ -218,7 +221,7 @@ def _traffic(meta: dict[str, Any]) -> Finding:
     for key, title in titles.items():
         values = [own[key] for own in sides.values()]
         if key in checks:
-            rows.append([title, *_beside_limit(values, limits[key], key.endswith("error")), verdict(checks[key])])
+            rows.append([title, *_beside_limit(values, threshold_of(key, limits[key])), verdict(checks[key])])
         else:
             rows.append([title, *map(percent, values), "", ""])
     hours, congested = scores["vehicle_hours"], scores["congested_share"]
@@ -231,14 +234,14 @@ def _traffic(meta: dict[str, Any]) -> Finding:
     return Finding(sentence, [rows, levels], [], "1. Traffic: does the twin match the road?", detail)
 
 
-def _beside_limit(values: list[float | None], limit: float, is_error: bool) -> list[str]:
+def _beside_limit(values: list[float | None], threshold: Threshold) -> list[str]:
     """The cells of the scores, and that of their threshold."""
-    if is_error:
-        return [*(Threshold.within(limit).percent(own, sign="+") for own in values), f"within {exact_percent(limit)}"]
-    return [*map(Threshold.at_least(limit).percent, values), f">= {exact_percent(limit)}"]
+    if threshold.high == math.inf:
+        return [*map(threshold.percent, values), f">= {exact_percent(threshold.low)}"]
+    return [*(threshold.percent(own, sign="+") for own in values), f"within {exact_percent(threshold.high)}"]
 
 
-def _drivers(scores: dict[str, Any]) -> Finding:
+def _drivers(scores: Scores) -> Finding:
     models, level = scores["shares"], scores["level_with_best"]
     best = min(models, key=scores["share_rmse"].get)
     sentence = f"'{best}' predicts the managed lane's share best, to {_points(models[best]['rmse'])} points."

@@ -3,15 +3,14 @@
 A scenario with another eligible share.
 """
 
-import tempfile
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import read_xml, write_xml
-from sumo_bridge.scenario.build import CONFIG, build_scenario
+from sumo_bridge.files import read_xml, temporary_folder, write_xml
+from sumo_bridge.scenario.build import CONFIG, GOLDEN, build_scenario
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpool_types import Calibrators, CarTypes
 from sumo_bridge.scenario.change.rules import CarLikeClass, extend_type_filters, treat_as_cars
@@ -20,7 +19,6 @@ from sumo_bridge.sumo_files.config import Config, read_config
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
 from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY, change_attributes
 
-GOLDEN = 0.6180339887498949  # Steps of this spread any share evenly, and a larger share keeps a smaller one's vehicles.
 PERSONS_DRIVE = "The cars that persons take for their trips are made by SUMO, so they keep their class."
 SAVED_STATE = "The vehicles of the saved state keep their class, and so do all of the flows that are running in it."
 TIED = "{:,} vehicles, trips or flows keep their class, because they name a lane or an edge that cars may not use."
@@ -143,8 +141,7 @@ class _Rewriter:
 
 def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[str]]:
     """The scenario's files, and notes on what else had to change or could not."""
-    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as name:
-        folder = Path(name)
+    with temporary_folder() as folder:
         if scenario.source is not None:
             build_scenario(scenario.source, folder, share, access_of(scenario.settings))
             return pack(replace(scenario, config=read_config(folder / CONFIG, scenario.config.arguments))), []

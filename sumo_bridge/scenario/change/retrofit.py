@@ -1,6 +1,5 @@
 """A copy of a scenario with a managed lane on the median side. No edge is split, so routes stay valid."""
 
-import tempfile
 import xml.etree.ElementTree as ET
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -10,7 +9,7 @@ from pathlib import Path
 from sumo_bridge.corridor.model import GP, Corridor
 from sumo_bridge.corridor.reach import ANY_OPENING, LaneGraph, Reachability
 from sumo_bridge.errors import InputError, SumoError, some
-from sumo_bridge.files import read_xml, write_xml
+from sumo_bridge.files import read_xml, temporary_folder, write_xml
 from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.bundle import pack
@@ -120,9 +119,9 @@ def _other_carpool_lanes(net: NetworkXml, stretch: RetrofitEdges) -> Iterator[st
 
 
 def _check(made: Scenario, stretch: RetrofitEdges) -> None:
-    with tempfile.TemporaryDirectory(prefix="sumo-bridge-") as folder:
+    with temporary_folder() as folder:
         try:
-            check_loads(read_config(pack(made).unpack(Path(folder))))
+            check_loads(read_config(pack(made).unpack(folder)))
         except SumoError as error:
             raise SumoError(f"SUMO does not load the retrofitted copy, so nothing was written. {error}") from None
     for lane, action in _unusable_lanes(made, stretch):

@@ -18,36 +18,39 @@ from helpers import ROOT, cli
 def known(tmp_path_factory):
     folder = tmp_path_factory.mktemp("known")
     subprocess.run([sys.executable, ROOT / "scripts/examples/known_road.py", folder], check=True)
-    cli("survey", "detectors.csv", "--stations", "stations.csv", "--out", "twin", cwd=folder)
+    cli("survey", "detectors.csv", "--stations", "stations.csv", "--out", "surveyed", cwd=folder)
     return folder
 
 
 @pytest.fixture(scope="module")
 def scores(known):
-    cli("validate", "twin", "--out", "scores", cwd=known)
+    cli("validate", "surveyed", "--out", "scores", cwd=known)
     return sumo_bridge.load(known / "scores")
 
 
 def test_it_finds_the_broken_loops(known):
-    broken = sumo_bridge.load(known / "twin").health.query("not usable")
+    broken = sumo_bridge.load(known / "surveyed").health.query("not usable")
     found = {(row.station, row.lane): row.reason.partition(":")[0] for row in broken.itertuples()}
     assert found == {("S4", "2"): "dead", ("S6", "1"): "stuck", ("S9", "2"): "miscounting"}
-    assert "Speed in time and space" in check_page(known / "twin/report.html")
+    assert "Speed in time and space" in check_page(known / "surveyed/report.html")
 
 
 def test_it_recovers_the_road(known):
-    """The twin's positions are 100 m beyond the true ones."""
-    road, counts = tomllib.loads((known / "twin/corridor.toml").read_text()), pd.read_csv(known / "twin/counts.csv")
+    """The survey's positions are 100 m beyond the true ones."""
+    road, counts = (
+        tomllib.loads((known / "surveyed/corridor.toml").read_text()),
+        pd.read_csv(known / "surveyed/counts.csv"),
+    )
     assert (road["lanes"], road["managed_lanes"]) == (2, 1)
     flows = {ramp["at_m"] - 100: counts[f"{ramp['name']} (veh/h)"].iloc[-18:].mean() for ramp in road["ramps"]}
     off, on = sorted(sorted(flows, key=flows.get)[-2:])
     assert (off, on) == pytest.approx((1500, 3900), abs=400)
     assert (flows[off], flows[on]) == pytest.approx((0.15 * 3533, 833), rel=0.2)
-    (merge,) = sumo_bridge.load(known / "twin").meta["bottlenecks"]
+    (merge,) = sumo_bridge.load(known / "surveyed").meta["bottlenecks"]
     assert merge["station"] == "S8"
 
 
-def test_the_twin_matches_and_the_true_model_wins(scores):
+def test_the_surveyed_road_matches_and_the_true_model_wins(scores):
     field, table = scores.meta["field"], scores.field
     sides = table.groupby(["station", table["time_s"] // 900, "group"]).mean(numeric_only=True)
     seen, made = (sides[f"{side}_flow_veh_h"].groupby(level=[0, 1]).sum() for side in ("measured", "simulated"))
@@ -62,17 +65,17 @@ def test_the_twin_matches_and_the_true_model_wins(scores):
 
 
 def test_no_model_sees_the_lane_in_the_scored_time(known, scores, tmp_path):
-    twin = shutil.copytree(known / "twin", tmp_path / "twin")
-    table = pd.read_csv(twin / "measured.csv")
+    surveyed = shutil.copytree(known / "surveyed", tmp_path / "surveyed")
+    table = pd.read_csv(surveyed / "measured.csv")
     table["flow_veh_h"] += 200 * (table["time_s"] >= 27900) * np.where(table["group"] == "gp", -1, 1)
-    table.to_csv(twin / "measured.csv", index=False)
-    moved = sumo_bridge.validate(twin, out=tmp_path / "scores").shares
+    table.to_csv(surveyed / "measured.csv", index=False)
+    moved = sumo_bridge.validate(surveyed, out=tmp_path / "scores").shares
     assert moved[["predicted_share", "offset"]].equals(scores.shares[["predicted_share", "offset"]])
     assert (moved["measured_share"] > scores.shares["measured_share"]).all()
 
 
-def test_sumo_drives_the_twin_too(known, tmp_path):
-    result = sumo_bridge.validate(known / "twin", out=tmp_path, simulator="sumo", strict=True)
+def test_sumo_drives_the_surveyed_road_too(known, tmp_path):
+    result = sumo_bridge.validate(known / "surveyed", out=tmp_path, simulator="sumo", strict=True)
     assert result.meta["field"]["flow_interval_s"] == 3600
     assert result.meta["field"]["congested_share"]["simulated"] > 0.05
 
@@ -83,22 +86,22 @@ def test_days_are_held_out_and_a_queue_from_beyond_is_imposed(known, tmp_path):
     lighter = rows.assign(count=(rows["count"] * 2 / 3).round(), occupancy=rows["occupancy"] * 2 / 3)
     days = {"03/03/2025": rows, "03/04/2025": lighter, "03/08/2025": rows}
     pd.concat(own.assign(Date=day) for day, own in days.items()).to_csv(tmp_path / "days.csv", index=False)
-    twin = sumo_bridge.survey(tmp_path / "days.csv", known / "stations.csv", tmp_path / "twin")
-    assert (twin.meta["days"], twin.meta["held_out_days"]) == (["2025-03-03", "2025-03-04"], ["2025-03-04"])
-    assert [own["is_beyond"] for own in twin.meta["bottlenecks"]] == [True]
+    surveyed = sumo_bridge.survey(tmp_path / "days.csv", known / "stations.csv", tmp_path / "surveyed")
+    assert (surveyed.meta["days"], surveyed.meta["held_out_days"]) == (["2025-03-03", "2025-03-04"], ["2025-03-04"])
+    assert [own["is_beyond"] for own in surveyed.meta["bottlenecks"]] == [True]
     with pytest.raises(sumo_bridge.BridgeError, match="geh_share"):
-        sumo_bridge.validate(twin, out=tmp_path / "scores", strict=True)
+        sumo_bridge.validate(surveyed, out=tmp_path / "scores", strict=True)
     field = sumo_bridge.load(tmp_path / "scores").meta["field"]
     assert field["geh_share"] < 0.2 < 0.85 < field["fitted"]["geh_share"]
     assert field["fitted"]["queue_overlap"] > 0.5
 
 
 def test_other_commands_take_it_and_none_overwrites_it(known, tmp_path):
-    twin = known / "twin"
-    study = sumo_bridge.compare(twin, ["balancing"], [0], tmp_path, designs=["min_occupancy=3"], simulator="macro")
+    surveyed = known / "surveyed"
+    study = sumo_bridge.compare(surveyed, ["balancing"], [0], tmp_path, designs=["min_occupancy=3"], simulator="macro")
     usual, stricter = study.runs["vehicle_hours"]
     assert stricter > 1.1 * usual
-    assert "holds a survey" in cli("calibrate", twin, "--out", twin, "--force", status=1).stderr
+    assert "holds a survey" in cli("calibrate", surveyed, "--out", surveyed, "--force", status=1).stderr
 
 
 def test_i880(tmp_path):
@@ -106,7 +109,7 @@ def test_i880(tmp_path):
     if not folder.exists():
         pytest.skip("the I-880 data are not here")
     files = folder / "detectors.csv.gz", folder / "stations.csv"
-    twin = sumo_bridge.survey(*files, tmp_path, window="10:00-11:30", between="22:28", hours="15:00-19:00")
-    dead = twin.health[twin.health["reason"].str.startswith("dead", na=False)]
+    surveyed = sumo_bridge.survey(*files, tmp_path, window="10:00-11:30", between="22:28", hours="15:00-19:00")
+    dead = surveyed.health[surveyed.health["reason"].str.startswith("dead", na=False)]
     assert dead[["station", "lane"]].to_numpy().tolist() == [["401062", "1"], ["401062", "2"]]
-    assert [own["minutes"] >= 60 for own in twin.meta["bottlenecks"]] == [True]
+    assert [own["minutes"] >= 60 for own in surveyed.meta["bottlenecks"]] == [True]

@@ -1,0 +1,173 @@
+"""The types of the JSON records in result folders. docs/outputs.md explains their keys to users.
+
+A key is NotRequired if an earlier release did not write it, or if only some results have it.
+"""
+
+from collections.abc import Sequence
+from enum import StrEnum
+from typing import Any, NotRequired, Required, TypedDict
+
+Summary = dict[str, float | None]  # The performance measures of a run, by key. None where one does not apply.
+SettingsRecord = dict[str, Any]  # Every setting, by table. `settings.Settings` has their types.
+Scores = dict[str, Any]  # By the name of the score.
+
+
+class Status(StrEnum):
+    """A record is complete or incomplete. A study's table of runs has complete, failed and missing ones."""
+
+    COMPLETE = "complete"
+    INCOMPLETE = "incomplete"
+    FAILED = "failed"
+    MISSING = "missing"
+
+
+class CellRecord(TypedDict):
+    start_m: float
+    end_m: float
+    gp_lanes: float
+    managed_lanes: float
+
+
+class RampRecord(TypedDict):
+    edge: str
+    name: NotRequired[str]
+    kind: str
+    group: str
+    position_m: float
+
+
+class CorridorRecord(TypedDict):
+    id: str
+    length_m: float
+    edges: list[str]
+    eligible_classes: list[str]
+    cells: list[CellRecord]
+    ramps: list[RampRecord]
+
+
+class InterfaceRecord(TypedDict):
+    id: str
+    corridor: str
+    edges: list[str]
+    access: str
+    start_m: float
+    end_m: float
+    enter: bool
+    leave: bool
+
+
+class LayoutRecord(TypedDict):
+    """It is also what `inspect --json` prints."""
+
+    managed_lanes: list[str]
+    eligible_classes: list[str]
+    eligible_types: list[str]
+    interfaces: list[InterfaceRecord]
+    corridors: list[CorridorRecord]
+    notes: list[str]
+
+
+class CountRecord(TypedDict):
+    """The demand that a corridor file gives one entrance or exit."""
+
+    name: str
+    kind: str
+    position_m: float
+    is_counted: bool
+    is_clock: bool
+    periods: list[list[float]]  # The begin, the end and the flow in veh/h of each.
+
+
+class NotesRecord(TypedDict, total=False):
+    notes: list[str]
+    note_kinds: list[str]
+
+
+class ResultRecord(NotesRecord):
+    """What every kind of result has."""
+
+    status: Status
+    scenario: str
+    command: str | None
+    versions: dict[str, str]
+    settings: SettingsRecord
+    layout: LayoutRecord
+
+
+class RunFacts(TypedDict, total=False):
+    """How a run was made."""
+
+    simulator: Required[str]
+    seed: Required[int | None]
+    backend: Required[str | None]
+    input_hashes: Required[dict[str, str]]
+    sumo_options: dict[str, str]
+    counts: list[CountRecord]
+    demand_seeds: Sequence[int]  # This and the rest are the CTM's.
+    step_s: float
+    spread: Summary | None
+
+
+class RunRecord(ResultRecord, RunFacts):
+    error: str | None
+    model: str
+    model_options: dict[str, Any]
+    logit_coefficients: dict[str, float]
+    logit_origin: str
+    summary: Summary
+
+
+class DesignRecord(TypedDict):
+    name: str
+    scenario: str
+    description: str
+
+
+class StudyRecord(ResultRecord):
+    simulator: str
+    designs: NotRequired[list[DesignRecord]]  # Empty with only one design.
+    models: list[str]
+    seeds: list[int]
+    sweep: dict[str, list[Any]]
+    logit_origin: str | None
+    runs: list[str]
+    failed: dict[str, str]  # The error, by run.
+    fingerprint: str
+    input_hashes: dict[str, str]
+    counts: NotRequired[list[CountRecord]]
+
+
+class BottleneckRecord(TypedDict):
+    station: str
+    position_m: float
+    first: str
+    minutes: float
+    flow_veh_h: int
+    is_beyond: bool
+
+
+class SurveyRecord(ResultRecord):
+    days: list[str]
+    held_out_days: list[str]
+    hours: list[str]
+    eligible_share: float
+    bottlenecks: list[BottleneckRecord]
+    total_limits: list[dict[str, Any]]  # Entries of the setting flow_limits.
+
+
+class ValidationScores(TypedDict, total=False):
+    """What was run, and how it scored. One against detectors has `simulator` and `field`, and none of the rest."""
+
+    model: Required[str]
+    seeds: Required[list[int]]
+    simulator: str
+    field: Scores
+    fit_seeds: list[int]
+    demand_scale: float
+    logit_origin: str
+    traffic: Scores
+    behaviour: Scores
+
+
+class ValidationRecord(ResultRecord, ValidationScores):
+    pass
