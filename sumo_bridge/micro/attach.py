@@ -16,8 +16,8 @@ from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path, sha256
-from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controller import NOBODY_ELIGIBLE, RunSetup
+from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.live_road import with_script_changes
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.steer.tuning import MAX_REQUEST

@@ -9,10 +9,10 @@ from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.corridor.model import Layout
-from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controls import SumoControlAdapter
+from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.script_hooks import listen
 from sumo_bridge.micro.permits.enforcement import Enforcement
-from sumo_bridge.micro.script_hooks import listen
 from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver
 from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.measurements import TrafficSensor

@@ -15,7 +15,7 @@ from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.controls.interface import ALL, LIMITED, Actions, Measurements, Tables
 from sumo_bridge.controls.tolls import WillingnessToPay
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
-from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.permits.toll_collection import TollCollection
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.columns import Traffic

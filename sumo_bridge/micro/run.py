@@ -11,9 +11,9 @@ from typing import Any
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import temporary_folder
-from sumo_bridge.micro.backend import exclusive, running_sumo
-from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controller import RunSetup
+from sumo_bridge.micro.link.backend import exclusive, running_sumo
+from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.trips.outputs import Statistics, check_outputs, plain_statistics, sumo_outputs, warning_notes
 from sumo_bridge.modes import Backend, Simulator

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterable
 
-from sumo_bridge.micro.connection import SumoConnection
 from sumo_bridge.micro.controller import Controller, RunSetup
-from sumo_bridge.micro.script_hooks import after_half_steps
+from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.script_hooks import after_half_steps
 from sumo_bridge.micro.trips.statistics import TripStatistics
 from sumo_bridge.notes import Note
 from sumo_bridge.results.measures import summarise

@@ -17,7 +17,7 @@ import numpy as np
 
 from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
 from sumo_bridge.corridor.roles import last_on_corridor
-from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.permits.permissions import ClassChanges, LaneCommitment, LanePermissions
 from sumo_bridge.micro.permits.toll_collection import Payment, TollCollection
 from sumo_bridge.micro.sense.fleet import Admission, AdmissionReview, AdmissionRules, AdmissionStatus, VehicleType

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, Corridor, Layout
 from sumo_bridge.corridor.roles import last_on_corridor
-from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import VehicleType
 from sumo_bridge.micro.sense.positions import PositionTracker
 from sumo_bridge.policy.opening import LaneOpening, VehicleClasses

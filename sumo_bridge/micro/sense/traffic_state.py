@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, Group, LanePlace
-from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver, Fleet, TripEnds, VehicleTypes
 from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.positions import CorridorAxis, PositionTracker, Snapshot

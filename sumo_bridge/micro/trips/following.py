@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.clock import SAME_TIME
-from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import AdmissionRules
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.policy.vehicle_groups import QUARTERS, OccupancyClass

@@ -16,7 +16,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.folder import PERSONS, STATISTICS, TRIPINFO, scratch_in
 from sumo_bridge.sumo_files.binaries import plain_path

@@ -7,7 +7,7 @@ they hold however a script reaches those.
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from sumo_bridge.micro.connection import SumoConnection
+from sumo_bridge.micro.link.connection import SumoConnection
 
 # TraCI's command and variable.
 GET_MODE, SET_MODE, SET_SPEED = (0xA4, 0xB6), (0xC4, 0xB6), (0xC4, 0x40)
