@@ -1,1 +1,1 @@
-"""What is on the road: positions, who may do what, traffic measures and passages. Nothing here changes SUMO."""
+"""Reads the traffic state from SUMO: positions, eligibility, measurements and passages. It changes nothing in SUMO."""

@@ -1,8 +1,7 @@
-"""What a vehicle's type and its entry in the route files say about it.
+"""The vehicles on the corridors: their types, their eligibility for the managed lane, and their route plans.
 
-Who may use the managed lane now. Here the network's permissions say it; `micro.permits` follows other policies.
-
-Who the vehicles on the corridors are: which are eligible, and the plan that each one's route gives it.
+`AdmissionRules` decides who may use the managed lane now. It follows the permissions in the network. `micro.permits`
+extends it for other policies.
 """
 
 from contextlib import suppress
@@ -24,7 +23,7 @@ from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGrou
 from sumo_bridge.sumo_files.demand import DeclaredDemand, number_in
 
 ANY_ARRIVAL = Arrival()
-ONE_VEHICLE = "@"  # In SUMO's name for a type that was changed for one vehicle.
+ONE_VEHICLE = "@"  # SUMO puts this in the name of a type that was changed for one vehicle.
 ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver change lanes for the route.
 
 
@@ -35,7 +34,7 @@ class VehicleType(NamedTuple):
 
 
 class VehicleTypes:
-    """Asks SUMO about each vehicle type once, or once a tick where a script may change them."""
+    """A cache of SUMO's vehicle types. It is cleared at every sample if a script may change them."""
 
     def __init__(self, connection: SumoConnection, layout: Layout) -> None:
         self._connection, self._layout = connection, layout
@@ -49,7 +48,7 @@ class VehicleTypes:
         api = self._connection.api.vehicletype
         vehicle_class, slow = api.getVehicleClass(name), api.getActionStepLength(name) > self._step + SAME_TIME
         found = VehicleType(vehicle_class, self._layout.is_eligible(name, vehicle_class), slow)
-        if ONE_VEHICLE not in name:  # Such a type changes whenever its vehicle is lent a class, or gives one back.
+        if ONE_VEHICLE not in name:  # Such a type changes whenever the policy sets or restores the vehicle's class.
             self._known[name] = found
         return found
 
@@ -60,14 +59,14 @@ class VehicleTypes:
         shared = type_name.partition(ONE_VEHICLE)[0]
         if shared not in self._strategic:
             self._strategic[shared] = True
-            with suppress(*self._connection.errors):  # Not every lane change model has it.
+            with suppress(*self._connection.errors):  # Not every lane change model has this parameter.
                 eagerness = self._connection.api.vehicle.getParameter(vehicle, "laneChangeModel.lcStrategic")
                 self._strategic[shared] = float(eagerness) > 0
         return self._strategic[shared]
 
 
 class TripEnds:
-    """Where trips end, which only the route files say: TraCI has no getter for it."""
+    """Where trips end. This is read from the route files, because TraCI has no getter for it."""
 
     def __init__(self, demand: DeclaredDemand) -> None:
         self._demand = demand
@@ -87,16 +86,16 @@ class TripEnds:
 class AdmissionStatus(Enum):
     BARRED = auto()
     ADMITTED = auto()
-    LEAVING = auto()  # It has no right to the lane, but is in it or cannot stop before it.
+    LEAVING = auto()  # The vehicle has no right to the managed lane, but is in it or cannot stop before it.
 
 
 class Admission(NamedTuple):
     status: AdmissionStatus
-    vehicle_class: str  # As SUMO has it now.
+    vehicle_class: str  # The current class in SUMO.
 
 
 class AdmissionReview(NamedTuple):
-    slots: list[int]  # Vehicles whose right must be settled again.
+    slots: list[int]  # Vehicles whose right to the managed lane must be decided again.
     lanes_changed: bool = False
 
 
@@ -118,28 +117,28 @@ class AdmissionRules:
         return 0.0
 
     def own_type(self, name: str, seen: VehicleType) -> VehicleType:
-        """The vehicle's type, without what the policy has changed in it."""
+        """The vehicle's type without the changes that the policy has made to it."""
         return seen
 
     def has_lost_class(self, name: str) -> bool:
-        """Whether a new type has taken away the class that the vehicle was lent. Ask after `own_type`."""
+        """Whether a change of type has removed the class that the policy gave the vehicle. Call `own_type` first."""
         return False
 
     def review(self, tracker: PositionTracker, snapshot: Snapshot, now: float) -> AdmissionReview:
-        """Call it at every look, before any vehicle's right is settled."""
+        """Find the vehicles whose rights must be decided again. Call it at every sample, before `settle`."""
         return AdmissionReview([])
 
     def meet(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
-        """By slot, the vehicles whose rights are about to be settled. Some things are quicker for all at once."""
+        """Prepare for `settle` with the work that is faster for all vehicles at once. `types` is keyed by slot."""
 
     def settle(self, tracker: PositionTracker, slot: int, own: VehicleType) -> Admission:
-        """For a vehicle that is new, has another type, or is up for review."""
+        """Decide whether to admit a vehicle that is new, has changed type, or was returned by `review`."""
         right = right_to_lane(self.group(tracker.names[slot], own), general_classes=(), is_open=False)
         return Admission(AdmissionStatus.ADMITTED if right is Right.FREE else AdmissionStatus.BARRED, own.vehicle_class)
 
 
 class Unsteered(Enum):
-    """Why an eligible vehicle went by the interfaces without a choice."""
+    """Why an eligible vehicle passed the interfaces without a choice of lane group."""
 
     STOP = "had a stop to make on the corridor, or an edge to go via"
     UNSEEN = "passed the interfaces between two looks at the road"
@@ -155,14 +154,14 @@ class Driver:
     slot: int
     type: VehicleType
     strategic: bool  # Its lane change model looks ahead along the route.
-    leaving: bool  # It must get out of the managed lane at its next chance, and stay out.
-    mode_allows_route: bool = True  # No script has switched off its changes for the route.
+    leaving: bool  # It must leave the managed lane at the next egress, and stay out.
+    mode_allows_route: bool = True  # No script has switched off the lane changes that its route needs.
     route_id: str = ""
-    has_stop: bool = False  # On the corridor. Its lanes are then chosen for it.
+    has_stop: bool = False  # It has a stop or a via edge on the corridor, so it is not steered.
     passage: Passage | None = None
     through_until: float = -np.inf  # The end of the last interface that it was considered for.
-    chose: bool = False  # At any interface.
-    decided: bool = False  # Whether it chose or was bound.
+    chose: bool = False  # It had a choice at one interface or more.
+    decided: bool = False  # At some interface it had a choice, or was bound for one lane group.
     passed_by: Unsteered | None = None
 
     @property
@@ -171,7 +170,7 @@ class Driver:
 
 
 class Fleet:
-    """Every vehicle has a plan and a class by its slot. The eligible ones are `drivers` too."""
+    """Holds the route plan and the type of every vehicle, by slot. Eligible vehicles are also in `drivers`."""
 
     def __init__(
         self,
@@ -193,7 +192,7 @@ class Fleet:
         return self._plans.by_number[self.plan_numbers.item(driver.slot)]
 
     def add_vehicles(self, slots: list[int], attached: bool) -> list[Driver]:
-        """Take in vehicles that are new, or have another type. Returns the eligible ones, which have no plan yet."""
+        """Add vehicles that are new or have changed type. Returns the eligible ones, which have no plan yet."""
         self.plan_numbers = grown(self.plan_numbers, len(self._tracker.names), 0)
         names = [self._tracker.names[slot] for slot in slots]
         type_names = list(self._connection.each("vehicle_getTypeID", names))
@@ -220,12 +219,12 @@ class Fleet:
         del self.drivers[driver.slot], self.by_name[driver.name]
 
     def take_mode(self, driver: Driver, mode: int) -> None:
-        """A script has given the driver a lane change mode."""
+        """Record the lane change mode that a script has set for the driver."""
         if bool(mode & ROUTE_CHANGES) != driver.mode_allows_route:
             driver.mode_allows_route, driver.route_id = not driver.mode_allows_route, ""
 
     def retyped(self, slots: list[int]) -> list[int]:
-        """Those whose type is no longer the one that they were enrolled with."""
+        """The slots of the vehicles whose type has changed since they were added."""
         self.types.forget()
         names, admission = [self._tracker.names[slot] for slot in slots], self._admission
         seen = zip(slots, names, self._connection.each("vehicle_getTypeID", names), strict=True)
@@ -238,7 +237,7 @@ class Fleet:
     def replan(self, drivers: list[Driver], attached: bool) -> list[Driver]:
         """Bring plans up to date with routes and stops. Returns the drivers whose plan may have changed."""
         each, names = self._connection.each, [driver.name for driver in drivers]
-        # Only a host script adds a stop without giving the vehicle a new route.
+        # Only a user's script can add a stop without giving the vehicle a new route.
         stopping = each("vehicle_getNextStops", names) if attached else [False] * len(names)
         changed = []
         for driver, route_id, stops in zip(drivers, each("vehicle_getRouteID", names), stopping, strict=True):

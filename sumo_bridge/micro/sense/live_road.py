@@ -1,4 +1,4 @@
-"""The road as SUMO has it now: permissions, lines between lanes, and speed limits."""
+"""The current state of the road in SUMO: lane permissions, lines between lanes, and speed limits."""
 
 from collections.abc import Iterable, Iterator
 from enum import Enum, auto
@@ -49,24 +49,25 @@ class LiveRoad:
         self._connection, self.settings = connection, settings
         self._built = self._network = network
         self._layout, self._outdated = layout, set[LaneAttribute]()
-        self._lanes = list(_lanes_to_watch(network, layout))
+        self._lanes = list(_corridor_lanes(network, layout))
         beside = {edge for c in layout.corridors for edge in c.spans if edge not in c.mainline}
-        self._advised = [closure for closure in advised if closure.edge in beside]  # We send nobody there either.
-        self._read: dict[LaneAttribute, list[Any]] = {}
+        # Outside the mainline, an advised closure counts as a real one, so that no vehicle is steered onto that edge.
+        self._advised = [closure for closure in advised if closure.edge in beside]
+        self._last_read: dict[LaneAttribute, list[Any]] = {}
         self._changes: dict[LaneAttribute, dict[str, Attributes]] = {}
-        self._follow(LaneAttribute)  # A saved state or a script may have changed it already.
-        # Without a script, only rerouters close lanes and nothing moves a line.
+        self._follow(LaneAttribute)  # A saved state or a script may have changed the road already.
+        # Without a script, only rerouters close lanes, and the lines between lanes never change.
         with_rerouters = (LaneAttribute.PERMISSIONS,) if connection.api.rerouter.getIDCount() else ()
         self._changeable = WAYS if attached else with_rerouters
 
     @property
     def network(self) -> Network:
-        self._catch_up()
+        self._refresh()
         return self._network
 
     @property
     def layout(self) -> Layout:
-        self._catch_up()
+        self._refresh()
         return self._layout
 
     @property
@@ -75,22 +76,22 @@ class LiveRoad:
 
     @property
     def changes(self) -> dict[str, Attributes]:
-        """By lane, how it differs from the road as it was built."""
+        """For each lane, the attributes that differ from the network file."""
         return _merged(self._changes.values())
 
     def follow_ways(self, changed_by_us: bool = False) -> bool:
-        """Whether a lane or a line has closed or opened."""
+        """Read the permissions and lines again. Returns whether a lane or a line has closed or opened."""
         return self._follow(WAYS if changed_by_us else self._changeable)
 
     def follow_speeds(self) -> None:
         self._follow([LaneAttribute.SPEED])
 
-    def _follow(self, aspects: Iterable[LaneAttribute]) -> bool:
-        changed = [aspect for aspect in aspects if self._has_changed(aspect)]
+    def _follow(self, attributes: Iterable[LaneAttribute]) -> bool:
+        changed = [attribute for attribute in attributes if self._has_changed(attribute)]
         self._outdated.update(changed)
         return bool(changed)
 
-    def _catch_up(self) -> None:
+    def _refresh(self) -> None:
         if self._outdated:
             self._network = self._built.changed(self.changes)
             if self._outdated == {LaneAttribute.SPEED}:
@@ -99,15 +100,16 @@ class LiveRoad:
                 self._layout = redetect(self._layout, self._network, self.settings)
             self._outdated.clear()
 
-    def _has_changed(self, aspect: LaneAttribute) -> bool:
-        values = _ask(self._connection, aspect, self._lanes)
-        if aspect is LaneAttribute.PERMISSIONS and self._advised:
+    def _has_changed(self, attribute: LaneAttribute) -> bool:
+        values = _read_attribute(self._connection, attribute, self._lanes)
+        if attribute is LaneAttribute.PERMISSIONS and self._advised:
             values = self._with_advised_closures(values)
-        if values == self._read.get(aspect):
+        if values == self._last_read.get(attribute):
             return False
-        before = self._changes.get(aspect, {})
-        self._read[aspect], self._changes[aspect] = values, _differences(self._built, aspect, self._lanes, values)
-        return self._changes[aspect] != before
+        before = self._changes.get(attribute, {})
+        self._last_read[attribute] = values
+        self._changes[attribute] = _differences(self._built, attribute, self._lanes, values)
+        return self._changes[attribute] != before
 
     def _with_advised_closures(self, allowed: list[Any]) -> list[Any]:
         now = self._connection.api.simulation.getTime()
@@ -118,21 +120,21 @@ class LiveRoad:
 
 
 def with_script_changes(connection: SumoConnection, network: Network, settings: CorridorSettings) -> Network:
-    """The network to look for managed lanes in, with the permissions and barriers that a script has set.
+    """The network in which to detect managed lanes, with the permissions and barriers that a script has set.
 
-    A lane that is shut to all traffic is taken as it was built, since it may open again.
+    A lane that is closed to all traffic keeps its original permissions, because it may open again.
     """
     lanes = [raw["id"] for edge in network.edges.values() for raw in edge.raw_lanes]
-    allowed = zip(lanes, _ask(connection, LaneAttribute.PERMISSIONS, lanes), strict=True)
+    allowed = zip(lanes, _read_attribute(connection, LaneAttribute.PERMISSIONS, lanes), strict=True)
     in_use = {lane: classes for lane, classes in allowed if not ROAD_CLASSES.isdisjoint(classes)}
     network = network.changed(_differences(network, LaneAttribute.PERMISSIONS, list(in_use), list(in_use.values())))
     beside = [lane.id for edge in find_groups(network, settings)[0].managed for lane in network.edges[edge].lanes]
-    lines = (_differences(network, line, beside, _ask(connection, line, beside)) for line in WAYS[1:])
+    lines = (_differences(network, line, beside, _read_attribute(connection, line, beside)) for line in WAYS[1:])
     return network.changed(_merged(lines))
 
 
-def _lanes_to_watch(network: Network, layout: Layout) -> Iterator[str]:
-    """All on the corridors' edges, open or not, and those across their junctions."""
+def _corridor_lanes(network: Network, layout: Layout) -> Iterator[str]:
+    """All lanes of the corridors' edges, open or closed, and the internal lanes of their junctions."""
     for corridor in layout.corridors:
         for edge in map(network.edges.__getitem__, corridor.spans):
             yield from (lane.id for lane in edge.lanes)
@@ -140,18 +142,20 @@ def _lanes_to_watch(network: Network, layout: Layout) -> Iterator[str]:
                 yield from (lane.id for link in links for lane in network.internal_lanes(link))
 
 
-def _ask(connection: SumoConnection, aspect: LaneAttribute, lanes: list[str]) -> list[Any]:
-    getter, side = GETTERS[aspect]
+def _read_attribute(connection: SumoConnection, attribute: LaneAttribute, lanes: list[str]) -> list[Any]:
+    getter, side = GETTERS[attribute]
     return list(connection.each(getter, lanes, side))
 
 
-def _differences(network: Network, aspect: LaneAttribute, lanes: list[str], values: list[Any]) -> dict[str, Attributes]:
+def _differences(
+    network: Network, attribute: LaneAttribute, lanes: list[str], values: list[Any]
+) -> dict[str, Attributes]:
     """The attributes that give the network's lanes these values."""
     up, down = change_attributes(network.lefthand)
     found = {}
     for name, value in zip(lanes, values, strict=True):
         lane = network.lane(name)
-        if aspect is LaneAttribute.SPEED:
+        if attribute is LaneAttribute.SPEED:
             if abs(value - lane.speed) > SAME_SPEED:
                 found[name] = speed_sign(value)
             continue
@@ -159,7 +163,7 @@ def _differences(network: Network, aspect: LaneAttribute, lanes: list[str], valu
             LaneAttribute.PERMISSIONS: ("allow", lane.allowed),
             LaneAttribute.LINE_UP: (up, lane.up),
             LaneAttribute.LINE_DOWN: (down, lane.down),
-        }[aspect]
+        }[attribute]
         if ALL_CLASSES.intersection(value) != ALL_CLASSES & built:
             found[name] = {key: class_list(value)}
     return found

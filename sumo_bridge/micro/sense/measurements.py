@@ -1,6 +1,6 @@
-"""Counting vehicles in cells, and as loop detectors in the middle of each would, from positions seconds apart.
+"""Traffic measurements from sampled vehicle positions, and from these the demand and supply of each interface.
 
-From vehicle positions to traffic measures, and from those to each interface's demands and supplies.
+Samples are some seconds apart. Vehicles are counted in each cell, and by a virtual loop detector in its middle.
 """
 
 import math
@@ -35,34 +35,34 @@ from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.results.run_notes import MANY
 from sumo_bridge.settings import Settings
 
-NOT_NEW = -1  # As the cell by which a vehicle came on.
+NOT_NEW = -1  # The entry cell of a vehicle that was already on the corridor.
 NO_INTERFACE = -1
 
 
 class CountingSample(NamedTuple):
     snapshot: Snapshot
-    elapsed: float  # Since the look before.
+    elapsed: float  # Seconds since the previous sample.
     plans: Array
-    limit_factors: Array  # Each vehicle's speed limit over that of its group's usual class.
+    limit_factors: Array  # Each vehicle's speed limit, divided by that of its lane group's usual class.
 
 
 class CellSums(NamedTuple):
-    """Over a period, by cell and lane group. The first four are means over time."""
+    """Sums over one period, by cell and lane group. The first four fields are averages over time."""
 
     vehicles: Array
     limit_factors: Array
     timed: Array  # The vehicles whose speed is known.
     speeds: Array
     joined: Array
-    passed: Array  # The loop.
+    passed: Array  # The vehicles that passed the cell's loop detector.
 
 
 class SampledVehicles(NamedTuple):
-    """One entry for each vehicle and look."""
+    """One entry for each vehicle in each sample."""
 
     lanes: Array
     plans: Array
-    weights: Array  # The share of the period that the look stands for.
+    weights: Array  # The share of the period that the sample represents.
     cells: Array
     entry_cells: Array
 
@@ -80,7 +80,8 @@ class _Landmarks(NamedTuple):
 class VirtualDetectors:
     def __init__(self, axis: CorridorAxis) -> None:
         self._axis = axis
-        self.ends = self.stray_ends = 0  # First and last sightings, and those of them far from a way in or out.
+        # How often a vehicle appeared or disappeared, and how often that was far from an entrance or exit.
+        self.ends = self.stray_ends = 0
 
     def count(self, samples: Iterable[CountingSample], duration: float) -> tuple[CellSums, SampledVehicles]:
         axis, placed = self._axis, []
@@ -110,7 +111,7 @@ def _count_present(
     duration: float,
     reach: float,
 ) -> tuple[Array, Array, int]:
-    """Returns each one's cell and entry cell, and how many newcomers were beyond `reach` of an entrance."""
+    """Returns each vehicle's cell and entry cell, and the number of new ones beyond `reach` of an entrance."""
     cells, entry_cells, strays = np.empty(len(lanes), np.int64), np.empty(len(lanes), np.int64), 0
     for k, position in enumerate(positions):
         cell, group = _count_up_to(marks.boundaries, position), marks.groups[lanes[k]]
@@ -122,7 +123,7 @@ def _count_present(
             continue
         entrance = marks.entrances[max(_count_up_to(marks.entrances, position) - 1, 0)]
         if position - entrance <= reach:
-            # A ramp shares the boundary that is nearest to it, so it leads into the cell whose middle is next.
+            # A ramp belongs to the nearest cell boundary, so it feeds the cell whose middle comes next.
             entry_cells[k] = min(_count_before(marks.loops, entrance), len(marks.loops) - 1)
             _pass_loops(marks, sums, group, entrance, position)
         else:
@@ -133,7 +134,7 @@ def _count_present(
 
 @kernel
 def _count_gone(marks: _Landmarks, sums: CellSums, lanes: Array, last_seen: Array, reach: float) -> int:
-    """They pass the loops up to the next exit. Returns how many were beyond `reach` of it."""
+    """Count departed vehicles at the loops up to the next exit. Returns how many were beyond `reach` of that exit."""
     strays = 0
     for k, position in enumerate(last_seen):
         exit_point = marks.exits[min(_count_before(marks.exits, position), len(marks.exits) - 1)]
@@ -148,7 +149,7 @@ def _count_gone(marks: _Landmarks, sums: CellSums, lanes: Array, last_seen: Arra
 def _count_move(
     marks: _Landmarks, sums: CellSums, group: int, start: float, end: float, elapsed: float, duration: float
 ) -> None:
-    end = max(start, end)  # Nobody drives backwards, though lanes of unlike lengths can make it seem so.
+    end = max(start, end)  # Lanes of different lengths can make a vehicle appear to move backwards.
     halfway = _count_up_to(marks.boundaries, (start + end) / 2)
     sums.timed[halfway, group] += elapsed / duration
     sums.speeds[halfway, group] += (end - start) / duration
@@ -163,7 +164,7 @@ def _pass_loops(marks: _Landmarks, sums: CellSums, group: int, start: float, end
 
 @lean_kernel
 def _count_up_to(ordered: Array, position: float) -> int:
-    """As bisect_right does."""
+    """The number of values at or below `position`, like bisect_right."""
     low, high = 0, len(ordered)
     while low < high:
         middle = (low + high) // 2
@@ -180,7 +181,7 @@ def _count_before(ordered: Array, position: float) -> int:
 
 
 class TrafficSensor:
-    """Collects snapshots through a period and bins them all at its end."""
+    """Collects snapshots during a period, and aggregates them all when it ends."""
 
     def __init__(self, state: TrafficState, settings: Settings) -> None:
         self._state, self._settings, self._loops = state, settings, VirtualDetectors(state.axis)
@@ -189,22 +190,23 @@ class TrafficSensor:
         self._means = SmoothedTraffic(*np.zeros((3, cells, 2)), *np.zeros((2, 0, 2, ROLE_COUNT)))
         self._limit_factors = np.zeros((cells, 2))  # Summed over the vehicles; an exponential mean too.
         self._weight = 0.0
-        self._there_at_first: int | None = None  # They may have been on the road before the run began.
-        self._take_up(self.layout)
+        # The number of vehicles in the first sample. They may have been on the road before the run began.
+        self._initial_vehicles: int | None = None
+        self._set_layout(self.layout)
 
     def add(self, snapshot: Snapshot, elapsed: float) -> None:
         plans = self._state.fleet.plan_numbers[snapshot.slots]
         factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(plans))
         self._samples.append(CountingSample(snapshot, elapsed, plans, factors))
-        if self._there_at_first is None:
-            self._there_at_first = len(snapshot.slots)
+        if self._initial_vehicles is None:
+            self._initial_vehicles = len(snapshot.slots)
 
     def follow_road(self) -> None:
         if self._state.road.layout is not self.layout or self._has_class_limits:
-            self._take_up(self._state.road.layout)
+            self._set_layout(self._state.road.layout)
 
     def close_period(self, duration: float) -> Traffic:
-        """Measure the period that ends, on the road as it is now, and fold it into the means."""
+        """Measure the period that is ending, with the current layout, and update the smoothed means."""
         self.follow_road()
         sums, placed = self._loops.count(self._samples, duration)
         heading_on, joining = self._heading_on(placed), self._joining(placed) / duration
@@ -213,7 +215,7 @@ class TrafficSensor:
         return self._traffic(sums, duration)
 
     def follow_rights(self, snapshot: Snapshot) -> None:
-        """Give the smoothed demands the roles that the vehicles on their way to each interface have now."""
+        """After a change of rights, divide the smoothed demands by the current roles of the approaching vehicles."""
         state, means = self._state, self._means
         numbers, groups = state.fleet.plan_numbers[snapshot.slots], state.axis.group[snapshot.lanes]
         roles = np.zeros(means.heading_on.shape)
@@ -237,7 +239,7 @@ class TrafficSensor:
         )
 
     def notes(self) -> Iterator[Note]:
-        if (strays := self._loops.stray_ends - (self._there_at_first or 0)) > MANY * self._loops.ends:
+        if (strays := self._loops.stray_ends - (self._initial_vehicles or 0)) > MANY * self._loops.ends:
             yield Note(
                 Topic.COUNTS,
                 f"{strays:,} times a vehicle came onto the corridor or left it away from its ends and "
@@ -257,7 +259,7 @@ class TrafficSensor:
         measures = flow, density, ratio(sums.speeds, sums.timed), sums.joined / duration
         return Traffic(*(values[None] for values in measures))
 
-    def _take_up(self, layout: Layout) -> None:
+    def _set_layout(self, layout: Layout) -> None:
         self.layout, self._has_class_limits = layout, bool(self._state.road.network.class_limits)
         factor = np.nan_to_num(ratio(self._limit_factors, self._means.vehicles), nan=1.0)
         self._cells: CellArrays = cells_of(layout, cell_diagrams(layout, self._settings.diagram, factor))
@@ -268,7 +270,7 @@ class TrafficSensor:
         self._means = self._means._replace(
             heading_on=np.pad(self._means.heading_on, more), joining=np.pad(self._means.joining, more)
         )
-        # By cell: the interface that it is upstream of, and the one that it is part of.
+        # For each cell: the interface directly downstream of it, and the interface that it is part of.
         self._feeds, self._part_of = np.full((2, len(layout.cells)), NO_INTERFACE)
         for n, ((_, interface), first) in enumerate(zip(layout.interfaces, self._nodes.downstream, strict=True)):
             self._part_of[first : first + 1 + interface.last_cell - interface.first_cell] = n
@@ -294,7 +296,10 @@ class TrafficSensor:
         return counts
 
     def _joining(self, seen: SampledVehicles) -> Array:
-        """With continuous access, those who join on the way choose at the next interface, and only load this one."""
+        """Count the vehicles that join the corridor at each interface.
+
+        With continuous access, a vehicle that joins midstream chooses at the next interface. Here it only adds demand.
+        """
         counts = np.zeros(self._means.joining.shape)
         interfaces = np.where(seen.entry_cells == NOT_NEW, NO_INTERFACE, self._part_of[seen.entry_cells])
         for n, number, lane, vehicles in _tally(interfaces, seen, np.ones(len(interfaces))):

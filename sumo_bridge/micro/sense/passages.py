@@ -1,6 +1,7 @@
-"""The record of vehicles passing interfaces: rows for decisions.csv, and counts for each period.
+"""Records vehicles passing interfaces, and writes each period's results to the run's tables.
 
-Periods on their way into a run's tables. Rows cost far less when those of many periods are made at once.
+`PassageLog` keeps the rows for decisions.csv and the counts for each period. `PeriodWriter` builds the rows of many
+periods at once, which is much faster than one period at a time.
 """
 
 from collections import deque
@@ -24,7 +25,7 @@ Batch = TypeVar("Batch", Node, Solution)
 
 
 class SolvedPeriod(NamedTuple):
-    """A period's nodes, and the model's answer to them."""
+    """A period's nodes, and the choice model's solution for them."""
 
     layout: Layout
     begin: float
@@ -34,7 +35,7 @@ class SolvedPeriod(NamedTuple):
 
 @dataclass(slots=True)
 class Cohort:
-    """The vehicles that reached an interface in one period. Its rows wait until the last is through."""
+    """The vehicles that reached an interface in one period. The period's rows are written when all have passed."""
 
     solved: SolvedPeriod
     counts: Array  # [interface, *OUTCOME_SHAPE]
@@ -48,8 +49,8 @@ class Passage:
     interface: int
     role: Role
     group: Group
-    target: Group | None = None  # None unless the driver was told.
-    outcome: Group | None = None  # None until the vehicle is through, and if the run ends first.
+    target: Group | None = None  # None unless the driver got an instruction.
+    outcome: Group | None = None  # None until the vehicle has passed. It stays None if the run ends first.
 
 
 class PassageLog:
@@ -62,7 +63,7 @@ class PassageLog:
         self._cohorts.append(Cohort(solved, np.zeros((len(solved.nodes.demand), *OUTCOME_SHAPE), np.int64)))
 
     def drop_unused_period(self) -> bool:
-        """Forget the newest period, if nobody has been decided on in it. Returns whether that was so."""
+        """Drop the newest period if it has no passages, either counted or under way. Returns whether it was dropped."""
         is_unused = bool(self._cohorts) and not self._cohorts[-1].under_way and not self._cohorts[-1].counts.any()
         if is_unused:
             self._cohorts.pop()
@@ -92,7 +93,7 @@ class PassageLog:
         return rows
 
     def take_periods(self) -> Iterator[Cohort]:
-        """The periods that are settled, in order. Call it between periods."""
+        """Remove and yield, in order, the periods whose passages have all ended. Call it between periods."""
         while self._cohorts and not self._cohorts[0].under_way:
             yield self._cohorts.popleft()
 
@@ -109,7 +110,7 @@ class MeasuredPeriod(NamedTuple):
 
 
 class PeriodWriter:
-    """Periods are written together for as long as the road stays the same."""
+    """Writes consecutive periods in one batch, as long as they have the same layout."""
 
     def __init__(self, writer: RunWriter, model: Model, settings: Settings) -> None:
         self._writer, self._model = writer, model
@@ -123,7 +124,7 @@ class PeriodWriter:
             self._writer.add_traffic(np.array(begins), np.array(durations), joined)
 
     def write_interfaces(self, cohorts: Iterable[Cohort]) -> None:
-        """The rival models are solved here, since nothing waits for them."""
+        """The comparison models are solved here, in a batch, because steering does not need their results."""
         for _, group in groupby(cohorts, lambda cohort: id(cohort.solved.layout)):
             alike = list(group)
             layouts, begins, nodes, solutions = zip(*(cohort.solved for cohort in alike), strict=True)

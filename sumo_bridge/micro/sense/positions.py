@@ -1,4 +1,4 @@
-"""Where every vehicle on the corridors is. Only corridor lanes are read, so the rest of a city costs nothing."""
+"""The position of every vehicle on the corridors. Only corridor lanes are read, so other roads cost no time."""
 
 import math
 from itertools import chain
@@ -12,8 +12,8 @@ from sumo_bridge.jit import kernel
 from sumo_bridge.micro.link.connection import SumoConnection
 
 CORRIDOR_GAP = 1000.0  # m between corridors on the common axis.
-SPEEDING = 1.3  # Nobody is taken to exceed the limit by more.
-BACKWARD_JUMP = 200.0  # m. A vehicle that falls back this far has come round a ring, or was moved.
+SPEEDING = 1.3  # No vehicle is assumed to exceed the speed limit by more than this factor.
+BACKWARD_JUMP = 200.0  # m. A vehicle that moves back this far has completed a ring road, or was moved.
 
 
 class Snapshot(NamedTuple):
@@ -23,10 +23,10 @@ class Snapshot(NamedTuple):
     lanes: Array
     positions: Array  # On the common axis.
     previous_lanes: Array  # At the last snapshot.
-    previous: Array  # The position then; NaN for a newcomer.
-    new: list[int]  # The newcomers' slots.
-    gone: list[int]  # Slots whose vehicle has left. One that jumped is gone and new at once.
-    gone_lanes: Array  # Where those were last seen.
+    previous: Array  # The position at the last snapshot; NaN for a new vehicle.
+    new: list[int]  # The slots of the new vehicles.
+    gone: list[int]  # Slots whose vehicle has left. A vehicle that jumped is in both `gone` and `new`.
+    gone_lanes: Array  # Where the vehicles in `gone` were last seen.
     gone_positions: Array
 
     @property
@@ -35,7 +35,7 @@ class Snapshot(NamedTuple):
 
 
 class CorridorAxis:
-    """All corridors end to end, and their lanes by number."""
+    """The common axis: all corridors placed end to end. It also numbers their lanes."""
 
     def __init__(self, layout: Layout) -> None:
         self.offsets = np.cumsum([0.0, *(corridor.length + CORRIDOR_GAP for corridor in layout.corridors)]).tolist()
@@ -51,7 +51,7 @@ class CorridorAxis:
         self.follow(layout)
 
     def follow(self, layout: Layout) -> None:
-        """Take in a road that has changed. Lanes keep their numbers, and those that have opened come last."""
+        """Update the axis after a change in the road. Lanes keep their numbers, and newly opened lanes come last."""
         self._lanes |= {name: (k, place) for k, c in enumerate(layout.corridors) for name, place in c.lanes.items()}
         self.names = list(self._lanes)
         self.places = [place for _, place in self._lanes.values()]
@@ -89,7 +89,7 @@ class _Slots(dict[str, int]):
 
 
 def grown(values: Array, size: int, fill: float) -> Array:
-    """A per-slot array that is long enough."""
+    """The per-slot array `values`, extended with `fill` if it is shorter than `size`."""
     return values if len(values) >= size else np.concatenate([values, np.full(size, fill, values.dtype)])
 
 
@@ -111,7 +111,7 @@ class PositionTracker:
         gone, gone_lanes, gone_positions, left = _find_gone(
             self._present, slots, lanes, positions, axis.corridor, self.lane, self.position
         )
-        previous_lanes, previous, new = _move_on(slots, lanes, positions, self.lane, self.position)
+        previous_lanes, previous, new = _store_positions(slots, lanes, positions, self.lane, self.position)
         self._present = slots
         self._slots.vacate(gone.tolist()[:left])
         return Snapshot(
@@ -119,23 +119,23 @@ class PositionTracker:
         )
 
     def vehicles_by_cell(self) -> Array:
-        """At the last sample."""
+        """The number of vehicles in each cell at the last sample."""
         return np.bincount(self.axis.cell_of(self.position[self._present]), minlength=len(self.axis.cell_starts))
 
     def corridor_of(self, slot: int) -> int:
         return int(self.axis.corridor.item(self.lane.item(slot)))
 
     def _list_vehicles(self) -> tuple[list[str], Array]:
-        """Their names, lane after lane, and how many each lane has."""
+        """The vehicles' names, lane after lane, and the number of vehicles in each lane."""
         by_lane = list(self._connection.each("lane_getLastStepVehicleIDs", self.axis.names))
         ids = list(chain.from_iterable(by_lane))
         if len(set(ids)) < len(ids):
-            by_lane = self._each_once(by_lane)
+            by_lane = self._without_duplicates(by_lane)
             ids = list(chain.from_iterable(by_lane))
         return ids, np.fromiter(map(len, by_lane), np.int64, len(by_lane))
 
-    def _each_once(self, by_lane: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
-        """SUMO can list a vehicle twice while it changes lanes slowly."""
+    def _without_duplicates(self, by_lane: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+        """Remove duplicates. SUMO can list a vehicle twice during a lane change that takes time."""
         lane_of = self._connection.api.vehicle.getLaneID
         return [
             tuple(name for name in dict.fromkeys(names) if lane_of(name) == lane)
@@ -164,9 +164,9 @@ def _find_gone(
     last_lane: Array,
     last_position: Array,
 ) -> tuple[Array, Array, Array, int]:
-    """The slots of those that have left and then of those that jumped, where they were, and how many have left.
+    """Find the vehicles that have left or jumped, and reset their last positions to NaN.
 
-    Their last positions are forgotten.
+    Returns their slots (first those that left), their last lanes, their last positions, and how many have left.
     """
     is_here, gone, count = np.zeros(len(last_lane), np.bool_), np.empty(len(before), np.int64), 0
     for slot in slots:
@@ -188,10 +188,10 @@ def _find_gone(
 
 
 @kernel
-def _move_on(
+def _store_positions(
     slots: Array, lanes: Array, positions: Array, last_lane: Array, last_position: Array
 ) -> tuple[Array, Array, Array]:
-    """Store where the vehicles are. Returns their lanes and positions before, and the slots of those that had none."""
+    """Store the new positions. Returns the previous lanes and positions, and the slots of the new vehicles."""
     previous_lanes, previous = np.empty(len(slots), np.int64), np.empty(len(slots))
     new, count = np.empty(len(slots), np.int64), 0
     for k, slot in enumerate(slots):

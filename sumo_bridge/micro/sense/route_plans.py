@@ -1,4 +1,4 @@
-"""A vehicle's plan: its exit, and from that its role at every interface. Vehicles that are alike share one."""
+"""Route plans: a vehicle's exit, and the role that this gives it at each interface. Similar vehicles share a plan."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -9,25 +9,24 @@ from sumo_bridge.corridor.reach import ANY_OPENING, LaneChangeRoom, LaneGraph, R
 from sumo_bridge.corridor.roles import BOUND_FOR, Arrival, Exit, RouteOptions, find_exit, last_on_corridor
 from sumo_bridge.micro.sense.live_road import LiveRoad
 
-SEARCHED_UPSTREAM = 2000.0  # m before an interface. Nobody is told of it earlier.
-EDGES_THAT_MATTER = 6  # Of a route, from its last one on the corridor. Later ones have no say in its lane there.
-ROUTES_KEPT = 1000  # With their plans. In a city, few vehicles share one.
-HURRIED = LaneChangeRoom(
-    wanted=40.0, least=30.0
-)  # A change that is asked for takes a second or two where there is a gap.
+SEARCHED_UPSTREAM = 2000.0  # m before an interface. No driver is instructed earlier than this.
+EDGES_THAT_MATTER = 6  # Counted from a route's last edge on the corridor. Later edges do not affect the lane there.
+ROUTES_KEPT = 1000  # The size of the cache of plans by route. In a city, few vehicles share a route.
+# A requested lane change takes a second or two if there is a gap.
+HURRIED = LaneChangeRoom(wanted=40.0, least=30.0)
 
 
 class RoutePlan(NamedTuple):
     number: int
     corridor: int
     exit_point: Exit
-    vehicle_class: str | None  # None for vehicles that are left alone everywhere.
-    finds_own_way: bool  # The driver changes lanes for the route unasked.
-    leaving: bool  # It is bound for the GP lanes wherever it could choose.
+    vehicle_class: str | None  # None for vehicles that are never steered.
+    finds_own_way: bool  # The driver changes lanes for the route without a request.
+    leaving: bool  # The vehicle is bound for the GP lanes wherever it would otherwise choose.
 
 
 class RoutePlans:
-    """What is worked out here holds until the road changes."""
+    """Computes and caches plans, roles and reachability. The results are valid until the road changes."""
 
     def __init__(self, road: LiveRoad, margin: float) -> None:
         self._road, self._margin = road, margin
@@ -37,7 +36,7 @@ class RoutePlans:
         self.forget_road()
 
     def forget_road(self) -> None:
-        self._ways: dict[tuple[int, str], LaneGraph] = {}
+        self._lane_graphs: dict[tuple[int, str], LaneGraph] = {}
         self._exits: dict[tuple[object, ...], Exit] = {}
         self._route_options: dict[int, RouteOptions] = {}
         self._roles: dict[tuple[int, int, str | None], Role] = {}
@@ -71,30 +70,32 @@ class RoutePlans:
         if plan.number not in self._route_options:
             assert plan.vehicle_class is not None
             corridor, key = self._road.layout.corridors[plan.corridor], (plan.corridor, plan.vehicle_class)
-            if key not in self._ways:
-                self._ways[key] = LaneGraph(self._road.network, corridor, plan.vehicle_class)
+            if key not in self._lane_graphs:
+                self._lane_graphs[key] = LaneGraph(self._road.network, corridor, plan.vehicle_class)
             margin = self._margin if plan.finds_own_way else None
             self._route_options[plan.number] = RouteOptions(
-                corridor, self._ways[key], plan.vehicle_class, plan.exit_point, margin
+                corridor, self._lane_graphs[key], plan.vehicle_class, plan.exit_point, margin
             )
         return self._route_options[plan.number]
 
     def role(self, plan: RoutePlan, interface: int, lane: str | None = None) -> Role:
-        """With a `lane`, a vehicle that closed lines or lanes keep from crossing is bound to its own group."""
+        """The vehicle's role. If closed lines or lanes block a crossing from `lane`, it is bound for its own group."""
         key = (plan.number, interface, lane)
         if key not in self._roles:
             self._roles[key] = self._role(plan, interface) if lane is None else self._role_from(plan, interface, lane)
         return self._roles[key]
 
     def crossing(self, plan: RoutePlan, interface: int, target: Group, room: LaneChangeRoom = HURRIED) -> Reachability:
-        """From where the vehicle can be in `target` by the interface's end, without losing its exit on the way."""
+        """The places from which the vehicle can reach `target` by the interface's end, and still reach its exit."""
         key = (plan.number, interface, target, room)
         if key not in self._crossings:
-            free, (_, place) = self.route_options(plan), self._road.layout.interfaces[interface]
-            safe = free.comfortably if free.lanes_after(place, target, free.comfortably) else free.at_any_cost
-            goal = free.lanes_after(place, target, safe)
-            within = free.at_any_cost if plan.finds_own_way else None
-            self._crossings[key] = Reachability(free.ways, goal, room, within, since=place.start - SEARCHED_UPSTREAM)
+            options, (_, place) = self.route_options(plan), self._road.layout.interfaces[interface]
+            safe = (
+                options.comfortably if options.lanes_after(place, target, options.comfortably) else options.at_any_cost
+            )
+            goal = options.lanes_after(place, target, safe)
+            within = options.at_any_cost if plan.finds_own_way else None
+            self._crossings[key] = Reachability(options.ways, goal, room, within, since=place.start - SEARCHED_UPSTREAM)
         return self._crossings[key]
 
     def must_leave(self, plan: RoutePlan) -> bool:
@@ -105,7 +106,7 @@ class RoutePlans:
         return self._must_leave[plan.number]
 
     def leaves_before(self, plan: RoutePlan, interface: int) -> bool:
-        """Whether the vehicle is off the corridor before the interface's node."""
+        """Whether the vehicle leaves the corridor before the interface's node."""
         key = (plan.number, interface)
         if key not in self._leaves_before:
             k, place = self._road.layout.interfaces[interface]

@@ -1,4 +1,4 @@
-"""One look at the simulation: the road, where the vehicles are, and who they are."""
+"""The traffic state, updated at each sample: the road, the vehicles' positions, and their types and rights."""
 
 from typing import NamedTuple
 
@@ -12,19 +12,19 @@ from sumo_bridge.sumo_files.demand import TAKEOVER, DeclaredDemand, Feature
 
 
 class RemovedDriver(NamedTuple):
-    """A driver who has left the corridors, or is no longer the vehicle that it was."""
+    """A driver who has left the corridors, or whose type or right to the managed lane has changed."""
 
     driver: Driver
     plan_number: int
     lane: int | None  # Where it was last seen; None if it is still on the road.
-    outcome: Group | None = None  # For one that is still on the road, and through its interface.
+    outcome: Group | None = None  # Its lane group, if it is still on the road and has passed its interface.
 
 
 class Sample(NamedTuple):
     snapshot: Snapshot
     gone: list[RemovedDriver]
     joined: list[Driver]
-    retyped: list[int]  # The slots of those with another type, or another right.
+    retyped: list[int]  # The slots of the vehicles whose type or right may have changed.
     road_changed: bool
 
 
@@ -51,11 +51,15 @@ class TrafficState:
         types = VehicleTypes(connection, road.layout)
         self.fleet = Fleet(connection, self.tracker, self.plans, types, TripEnds(demand), admission)
         self._has_takeovers = _has_takeovers(connection, demand)
-        loses_loans = self._has_takeovers and not admission.policy.is_plain  # That can strand a vehicle in the lane.
-        self._types_may_change = attached or loses_loans or bool(connection.api.calibrator.getIDCount())
+        # A take-over removes the class that the policy gave a vehicle, which can strand it in the managed lane.
+        may_lose_class = self._has_takeovers and not admission.policy.is_plain
+        self._types_may_change = attached or may_lose_class or bool(connection.api.calibrator.getIDCount())
 
     def sample(self, rule_time: float, thorough: bool) -> Sample:
-        """Rights are those at `rule_time`. A `thorough` one also looks for what changes seldom or matters less."""
+        """Read the traffic state, with the rights that apply at `rule_time`.
+
+        A `thorough` sample also checks what seldom changes or matters less: speed limits, and types after a take-over.
+        """
         road_changed = self._follow_road(thorough)
         snapshot, drivers = self.tracker.read(), self.fleet.drivers
         left = zip(snapshot.gone, snapshot.gone_lanes.tolist(), strict=True)
@@ -63,12 +67,12 @@ class TrafficState:
         review = self.admission.review(self.tracker, snapshot, rule_time)
         if review.lanes_changed:
             road_changed |= self._follow_road(False, changed_by_us=True)
-        again = review.slots
+        to_readmit = review.slots
         if self._types_may_change or (thorough and self._has_takeovers):
-            again = list(dict.fromkeys(again + self.fleet.retyped(snapshot.seen_before)))
-        gone += [self._dismiss_on_road(drivers[slot]) for slot in again if slot in drivers]
-        joined = self.fleet.add_vehicles(snapshot.new + again, self.attached)
-        return Sample(snapshot, gone, joined, again, road_changed)
+            to_readmit = list(dict.fromkeys(to_readmit + self.fleet.retyped(snapshot.seen_before)))
+        gone += [self._dismiss_on_road(drivers[slot]) for slot in to_readmit if slot in drivers]
+        joined = self.fleet.add_vehicles(snapshot.new + to_readmit, self.attached)
+        return Sample(snapshot, gone, joined, to_readmit, road_changed)
 
     def dismiss_all(self) -> list[RemovedDriver]:
         return [self._dismiss(driver, None) for driver in list(self.fleet.drivers.values())]
@@ -77,16 +81,16 @@ class TrafficState:
         return self.axis.places[self.tracker.lane.item(driver.slot)]
 
     def position_of(self, driver: Driver) -> tuple[str, float]:
-        """Its lane, and its position on its own corridor."""
+        """The driver's lane, and its position on its own corridor."""
         lane = self.tracker.lane.item(driver.slot)
         return self.axis.names[lane], self.on_axis(driver) - self.axis.offsets[self.axis.corridor.item(lane)]
 
     def on_axis(self, driver: Driver) -> float:
-        """Its position on the common axis."""
+        """The driver's position on the common axis of all corridors."""
         return self.tracker.position.item(driver.slot)
 
     def _dismiss_on_road(self, driver: Driver) -> RemovedDriver:
-        """One that had to leave the managed lane is through as soon as it has."""
+        """If the driver had to leave the managed lane, its passage is complete as soon as it is in a GP lane."""
         group = self.place_of(driver).group
         is_through = self.on_axis(driver) >= driver.through_until or (driver.leaving and group is GP)
         return self._dismiss(driver, None)._replace(outcome=group if is_through else None)
@@ -110,6 +114,6 @@ class TrafficState:
 
 
 def _has_takeovers(connection: SumoConnection, demand: DeclaredDemand) -> bool:
-    """Whether SUMO's take-over device may swap a vehicle's type. A saved state can hold one that no file names."""
+    """Whether SUMO's take-over device may change a vehicle's type. A saved state may contain one that no file names."""
     option = connection.api.simulation.getOption
     return Feature.TAKEOVERS in demand.features or bool(option(TAKEOVER) or option("load-state"))

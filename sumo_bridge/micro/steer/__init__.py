@@ -1,1 +1,1 @@
-"""From splits to drivers: who is asked to cross, and the commands that ask."""
+"""Applies split ratios to single vehicles: selects who should cross, and sends the commands to SUMO."""

@@ -1,13 +1,14 @@
-"""Turning an interface's splits into one decision per vehicle.
+"""Turns an interface's split ratios into one decision per vehicle.
 
-Independent draws would send vehicles both ways on noise alone. Instead each arrival adds its split to a running
-debt, and a vehicle crosses when a whole one is owed (error diffusion). The realised count then stays within a few
-vehicles of the model's, and a crossing that fails is made up by a later vehicle.
+Independent random draws would send vehicles in both directions by chance alone. Instead, each arriving vehicle adds its
+split to an accumulated split error, and a vehicle crosses when the error amounts to one vehicle (error diffusion). The
+actual count then stays within a few vehicles of the model's count, and a later vehicle makes up for a failed crossing.
 
-A gate is the only chance for a long way, so there the next vehicle is sent. With continuous access the debt goes to
-those who can pay it without disturbing anyone: first drivers who want to cross and have a gap, then any with a gap.
-Only a debt that lasts makes a driver open one. A driver who is waiting for a gap of their own accord is left to it
-while the debt allows, because a slow car held in the fast lane delays everyone.
+With limited access, an access point is the only chance to cross for a long distance, so the next vehicle is sent. With
+continuous access, the allocator prefers vehicles that can cross without disturbing others: first drivers who want to
+cross and have a gap, then any driver with a gap. A driver must open a gap only if the error persists. A driver who is
+already waiting for a gap may go on waiting while the error allows it, because a slow car that is held in the fast lane
+delays everyone.
 """
 
 from enum import Enum, auto
@@ -16,7 +17,7 @@ from typing import NamedTuple
 from sumo_bridge.corridor.model import GP, MANAGED, Group
 from sumo_bridge.micro.steer import tuning
 
-WHOLE_VEHICLE = 0.5  # A debt that rounds to one.
+WHOLE_VEHICLE = 0.5  # A split error above this rounds to one vehicle.
 
 
 class Decision(Enum):
@@ -34,56 +35,60 @@ class Decision(Enum):
 class Readiness(Enum):
     """How readily a vehicle can cross."""
 
-    UNABLE = auto()  # It cannot get there within the interface.
+    UNABLE = auto()  # It cannot reach the other lane group within the interface.
     BLOCKED = auto()  # It has no gap, or is not beside the line.
-    WAITING = auto()  # It wants to, and has no gap.
+    WAITING = auto()  # It wants to cross, and has no gap.
     HAS_GAP = auto()
-    WILLING = auto()  # It wants to, and has a gap.
+    WILLING = auto()  # It wants to cross, and has a gap.
 
 
 class PeriodSplits(NamedTuple):
-    """What is known of an interface for one period. Each is by group."""
+    """An interface's splits and demand in one period. Each list is indexed by lane group."""
 
     applied: list[float]  # The share of the choosing vehicles that cross, after any netting.
     literal: list[float]  # The same before netting.
-    choosing: list[float]  # Their demand.
-    load: list[float]  # All demand over capacity.
+    choosing: list[float]  # The demand of the choosing vehicles.
+    load: list[float]  # Total demand divided by capacity.
 
     def is_busy(self, group: Group) -> bool:
         return self.load[group] > tuning.BUSY
 
     def doubt(self, group: Group) -> float:
-        """From 1, where it is open who should cross, to 0 where all should and waiting for another gains nothing."""
+        """A factor from 0 to 1 that scales the dead band and the wait for a vehicle with a better gap.
+
+        It falls to 0 as the split approaches 100%, because waiting gains nothing when every vehicle should cross. It
+        stays at 1 if the other lane group is busy.
+        """
         if self.is_busy(group.other):
             return 1.0
         return min(1.0, (1 - self.applied[group]) / (1 - tuning.NEARLY_ALL))
 
     def share_ending_in(self, group: Group) -> float:
-        """Of the choosing vehicles."""
+        """The share of all choosing vehicles that are in `group` after the interface."""
         staying = self.choosing[group] * (1 - self.applied[group])
         coming = self.choosing[group.other] * self.applied[group.other]
         return (staying + coming) / sum(self.choosing) if any(self.choosing) else 0.0
 
 
 class Allocator:
-    """Debts are vehicles owed to the managed lane; negative, to the GP lanes."""
+    """The split error is the number of vehicles that should still enter the managed lane, or leave it if negative."""
 
     def __init__(self, net: bool, dead_band: float, phase: float, continuous: bool) -> None:
-        """`phase`, from 0 to 1, sets where the debt starts."""
+        """`phase`, from 0 to 1, sets the initial split error."""
         self._net, self._continuous = net, continuous
         self.waits_for_gaps = net and continuous
         self._dead_band = dead_band if net else 0.0
-        self._split_errors = [phase - 0.5] * (1 if net else 2)  # Gross exchange keeps one for each group.
+        self._split_errors = [phase - 0.5] * (1 if net else 2)  # Without netting, each lane group has its own error.
         self._netting_error = 0.0
         self.splits = PeriodSplits(*[[0.0, 0.0]] * len(PeriodSplits._fields))
 
     def decide(self, group: Group, lane_changes: int, readiness: Readiness) -> Decision:
-        """For the next choosing vehicle of `group`, which is `lane_changes` from the other group."""
-        account = self._account(group)
+        """Decide for the next choosing vehicle of `group`. It needs `lane_changes` changes to reach the other group."""
+        index = self._error_index(group)
         split_error = (
-            self._remembered(self._split_errors[account])
+            self._decayed(self._split_errors[index])
             + _sign(group) * self.splits.applied[group]
-            + self._repay(group)
+            + self._netting_correction(group)
         )
         decision = self._choose(group, _sign(group) * split_error, lane_changes, readiness)
         if decision.crosses:
@@ -94,54 +99,54 @@ class Allocator:
             + (tuning.BUSY_PATIENCE if self.waits_for_gaps else 0.0)
             + tuning.MAX_SPLIT_ERROR
         )
-        self._split_errors[account] = max(-limit, min(limit, split_error))
+        self._split_errors[index] = max(-limit, min(limit, split_error))
         return decision
 
     def missed(self, group: Group, target: Group) -> None:
-        """A vehicle that came in `group` did not end in `target`."""
-        self._split_errors[self._account(group)] += _sign(target.other)
+        """Correct the split error for a vehicle that arrived in `group` and did not end in `target`."""
+        self._split_errors[self._error_index(group)] += _sign(target.other)
 
-    def _choose(self, group: Group, owed: float, lane_changes: int, readiness: Readiness) -> Decision:
-        """`owed` is the crossings out of `group` that are due."""
+    def _choose(self, group: Group, due: float, lane_changes: int, readiness: Readiness) -> Decision:
+        """`due` is the number of vehicles that should still cross out of `group`."""
         doubt = self.splits.doubt(group)
-        overdue = owed - WHOLE_VEHICLE - doubt * self._dead_band
-        wanted = overdue > 0 and self.splits.literal[group] > 0
-        welcome = self.splits.share_ending_in(group.other) > tuning.MIXED and owed > -tuning.ADVANCE
+        excess = due - WHOLE_VEHICLE - doubt * self._dead_band
+        wanted = excess > 0 and self.splits.literal[group] > 0
+        may_volunteer = self.splits.share_ending_in(group.other) > tuning.MIXED and due > -tuning.ADVANCE
         if readiness is Readiness.UNABLE:
             return Decision.DRAW_NEAR if wanted and self._continuous and lane_changes > 1 else Decision.STAY
-        if wanted and overdue > doubt * self._patience(group, lane_changes):
+        if wanted and excess > doubt * self._patience(group, lane_changes):
             return Decision.MAKE_GAP
         has_gap = readiness in (Readiness.HAS_GAP, Readiness.WILLING)
-        if (wanted and has_gap) or (welcome and readiness is Readiness.WILLING):
+        if (wanted and has_gap) or (may_volunteer and readiness is Readiness.WILLING):
             return Decision.TAKE_GAP if self.splits.is_busy(group.other) else Decision.MAKE_GAP
-        return Decision.LET_GO if welcome and readiness is Readiness.WAITING else Decision.STAY
+        return Decision.LET_GO if may_volunteer and readiness is Readiness.WAITING else Decision.STAY
 
     def _patience(self, group: Group, lane_changes: int) -> float:
-        """How far the debt may be overdue before this vehicle is made to open a gap."""
+        """How far the split error may exceed the dead band before this vehicle must open a gap."""
         for_distance = tuning.PATIENCE_PER_LANE * (lane_changes - 1)
         if not self.waits_for_gaps:
             return for_distance
         return for_distance + (tuning.BUSY_PATIENCE if self.splits.is_busy(group.other) else tuning.PATIENCE)
 
-    def _repay(self, group: Group) -> float:
-        """Netting rests on estimated demands. Its error against the vehicles that really came is paid off slowly."""
+    def _netting_correction(self, group: Group) -> float:
+        """Netting uses estimated demands, which differ from the actual arrivals. Correct its error in small steps."""
         self._netting_error += _sign(group) * (self.splits.literal[group] - self.splits.applied[group])
-        instalment = tuning.REPAYMENT * self._netting_error
-        self._netting_error -= instalment
-        return instalment
+        correction = tuning.REPAYMENT * self._netting_error
+        self._netting_error -= correction
+        return correction
 
-    def _remembered(self, split_error: float) -> float:
-        creditor = MANAGED if split_error > 0 else GP
+    def _decayed(self, split_error: float) -> float:
+        destination = MANAGED if split_error > 0 else GP
         return (
             split_error * (1 - tuning.FORGETTING)
-            if self.waits_for_gaps and self.splits.is_busy(creditor)
+            if self.waits_for_gaps and self.splits.is_busy(destination)
             else split_error
         )
 
-    def _account(self, group: Group) -> int:
+    def _error_index(self, group: Group) -> int:
         return 0 if self._net else group
 
 
 def _sign(group: Group) -> float:
-    """Of the debt that a crossing out of the group pays."""
+    """The sign of the split error that a crossing out of `group` reduces."""
     return 1.0 if group is GP else -1.0

@@ -1,12 +1,12 @@
-"""The least interference that keeps a vehicle in, or brings it to, a lane group.
+"""The SUMO commands that keep a vehicle in a lane group or move it to one, with as little interference as possible.
 
-A hold only switches off the motives that would take a driver beside the line across it; changes that the route needs
-stay on. Whatever overrides the route is a request that lapses within seconds. SUMO's gap checks are never relaxed.
+A hold only switches off the lane change motives that would take a driver beside the line across it. Changes that the
+route needs stay on. Only a request can override the route, and it expires within seconds. SUMO's gap checks are never
+relaxed.
 
-Opening a gap that SUMO's own speed adaptation leaves too short.
-
-For a lane change, SUMO has the rear one of two vehicles follow the one in the next lane. A CACC vehicle then settles
-at less than the gap that the change needs, and the two drive on like that for kilometres.
+`GapOpening` widens a gap that SUMO's own speed adaptation leaves too short. For a lane change, SUMO makes the rear one
+of two vehicles follow the one in the next lane. A CACC vehicle then keeps a shorter gap than the change needs, and the
+two can drive on like that for kilometres.
 """
 
 from contextlib import suppress
@@ -24,7 +24,7 @@ SAME_SPEED = 1e-6  # m/s
 
 
 class ModeField(IntEnum):
-    """Of SUMO's lane change mode."""
+    """The bit fields of SUMO's lane change mode."""
 
     STRATEGIC = 0b11
     COOPERATIVE = 0b11 << 2
@@ -34,28 +34,28 @@ class ModeField(IntEnum):
 
 
 class Hold(Enum):
-    """The motives that are switched off, for a driver beside the line."""
+    """The lane change motives that are switched off for a driver beside the line between the lane groups."""
 
     NONE = 0
     NOT_UP = ModeField.COOPERATIVE | ModeField.SPEED_GAIN  # The line is towards the median.
     NOT_DOWN = ModeField.COOPERATIVE | ModeField.KEEP_RIGHT
-    NEITHER = ModeField.COOPERATIVE | ModeField.SPEED_GAIN | ModeField.KEEP_RIGHT  # Its group has no other lane.
+    NEITHER = ModeField.COOPERATIVE | ModeField.SPEED_GAIN | ModeField.KEEP_RIGHT  # The lane group has only one lane.
 
 
 ALL_FIELDS = sum(ModeField)
 ROUTE_YIELDS, ROUTE_FIRST = 0b01, 0b10  # Values of the field STRATEGIC.
-MAKE_A_GAP, TAKE_A_GAP = 0b10 << 8, 0b11 << 8  # Of the field REQUESTS. Both check gaps in full.
+MAKE_A_GAP, TAKE_A_GAP = 0b10 << 8, 0b11 << 8  # Values of the field REQUESTS. Both check gaps in full.
 # Overtaking towards the kerb has no field in the mode.
 GAIN_DOWN = "laneChangeModel.lcSpeedGainRight"
-NO_GAIN = "1e-6"  # SUMO divides by it: with 0 the threshold overflows, and drivers change at once.
+NO_GAIN = "1e-6"  # Not 0: SUMO divides by it, so the threshold would overflow and drivers would change at once.
 LAPSED = -float("inf")
 
 
 class LaneRequest(NamedTuple):
     lane: int
     duration: float
-    makes_gap: bool  # By adapting speed within the duration. Otherwise the driver waits for one.
-    route_first: bool  # A change that the route needs wins over it.
+    makes_gap: bool  # The driver adapts speed to get a gap within the duration. If False, the driver waits for one.
+    route_first: bool  # A lane change that the route needs has priority over the request.
 
     @property
     def mode(self) -> int:
@@ -76,13 +76,14 @@ class _Overrides:
 
 
 class LaneChangeCommands:
-    """Keeps what has been changed on each vehicle, so that it can be handed back as it was."""
+    """Records what it has changed on each vehicle, so that the original settings can be restored."""
 
     def __init__(self, connection: SumoConnection) -> None:
         self._vehicle, self._errors = connection.api.vehicle, connection.errors
         self._changed: dict[str, _Overrides] = {}
-        self._shown: dict[str, tuple[int, int]] = {}  # Our mode that a script has read, and the vehicle's own then.
-        self.is_sending = False  # A mode that is being set is ours, not a script's.
+        # By vehicle: the overriding mode that a script has read, and the vehicle's own mode at that time.
+        self._read_by_script: dict[str, tuple[int, int]] = {}
+        self.is_sending = False  # True while this class, and not a script, is setting a mode.
 
     def __contains__(self, name: str) -> bool:
         return name in self._changed
@@ -104,7 +105,7 @@ class LaneChangeCommands:
             changed.request_ends = LAPSED
 
     def act_now(self, name: str) -> None:
-        """Make the next step one of the driver's action steps. Between them, SUMO obeys a request without looking."""
+        """Make the next step an action step. Between action steps, SUMO obeys a request without a new gap check."""
         self._vehicle.setActionStepLength(name, 0)
 
     def release(self, name: str, now: float) -> None:
@@ -118,17 +119,17 @@ class LaneChangeCommands:
         self._changed.pop(name, None)
 
     def mode_is_read(self, name: str) -> None:
-        """A script that saves the mode, to set it again later, gets ours."""
+        """Record that a script has read the overriding mode. The script may save that value and set it again later."""
         if (changed := self._changed.get(name)) and changed.mode != changed.own_mode:
-            self._shown[name] = changed.mode, changed.own_mode
+            self._read_by_script[name] = changed.mode, changed.own_mode
 
     def as_meant(self, name: str, mode: int) -> int:
-        """A script that sets the mode of ours that it has read means the vehicle's own."""
-        shown, own = self._shown.get(name, (mode, mode))
+        """If a script sets the overriding mode that it read earlier, it means to restore the vehicle's own mode."""
+        shown, own = self._read_by_script.get(name, (mode, mode))
         return own if mode == shown else mode
 
     def take_mode(self, name: str, mode: int) -> int:
-        """A script sets a mode. It is the one to hand back; the one that is returned holds until then."""
+        """Store a script's mode, to be restored when the vehicle is released. Returns the mode to use until then."""
         changed = self._changed.get(name)
         if changed is None:
             return mode
@@ -150,7 +151,7 @@ class LaneChangeCommands:
 
     def _lower_gain(self, name: str, changed: _Overrides, wanted: bool) -> None:
         if wanted and changed.own_gain is None:
-            with suppress(*self._errors):  # Not every lane change model has it.
+            with suppress(*self._errors):  # Not every lane change model has this parameter.
                 # SUMO rounds what it reports. A value that reads as 0 needs no lowering, and could not be restored.
                 if float(gain := self._vehicle.getParameter(name, GAIN_DOWN)):
                     self._vehicle.setParameter(name, GAIN_DOWN, NO_GAIN)
@@ -163,15 +164,16 @@ class LaneChangeCommands:
 class GapOpening:
     def __init__(self, connection: SumoConnection, attached: bool) -> None:
         self._vehicle, self._attached = connection.api.vehicle, attached
-        # Easing off would cancel a script's speed. It may have set one for those that were there before we came.
-        self._driven = set(self._vehicle.getIDList()) if attached else set()
+        # Slowing a vehicle would cancel a speed that a script has set. For vehicles that were there before the plugin
+        # attached, it is unknown whether a script has set one.
+        self._speed_set_by_script = set(self._vehicle.getIDList()) if attached else set()
 
     def speed_is_set(self, name: str, speed: float) -> None:
-        """By a script. A negative one hands the vehicle back."""
-        (self._driven.add if speed >= 0 else self._driven.discard)(name)
+        """Record that a script has set the vehicle's speed. A negative speed returns control to SUMO."""
+        (self._speed_set_by_script.add if speed >= 0 else self._speed_set_by_script.discard)(name)
 
     def widen(self, name: str, side: int) -> None:
-        """Between the driver and whoever is in the way on that side, ahead or behind."""
+        """Widen the gaps between the driver and the vehicles that block it on that side, ahead and behind."""
         mode = BLOCKING | (TO_THE_RIGHT if side < 0 else 0)
         if ahead := self._vehicle.getNeighbors(name, mode | AHEAD):
             self._drop_back(name, *ahead[0])
@@ -179,20 +181,20 @@ class GapOpening:
             self._drop_back(behind[0][0], name, behind[0][1])
 
     def _drop_back(self, rear: str, front: str, gap: float) -> None:
-        """The rear vehicle eases off, if the two are keeping pace. Its own model still keeps it safe."""
+        """Slow the rear vehicle if the two have similar speeds. Its car-following model still keeps it safe."""
         vehicle = self._vehicle
         speed, front_speed = vehicle.getSpeed(rear), vehicle.getSpeed(front)
-        if front_speed < tuning.CRAWL or abs(speed - front_speed) > tuning.SAME_PACE or self._is_driven(rear, speed):
+        if front_speed < tuning.CRAWL or abs(speed - front_speed) > tuning.SAME_PACE or self._is_scripted(rear, speed):
             return
         needed = vehicle.getSecureGap(rear, front_speed, front_speed, vehicle.getDecel(front), front)
         easing = min(tuning.MAX_EASING, 2 * max(0.0, needed - gap) / tuning.EASING_TIME)
         if front_speed - easing < speed:
             vehicle.slowDown(rear, front_speed - easing, tuning.EASING_TIME)
 
-    def _is_driven(self, name: str, speed: float) -> bool:
+    def _is_scripted(self, name: str, speed: float) -> bool:
         """Whether a script sets the vehicle's speed, or has switched its checks off."""
         return self._attached and (
-            name in self._driven
+            name in self._speed_set_by_script
             or self._vehicle.getSpeedMode(name) != USUAL_SPEED_MODE
             or abs(self._vehicle.getSpeedWithoutTraCI(name) - speed) > SAME_SPEED
         )

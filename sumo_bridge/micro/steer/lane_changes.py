@@ -1,6 +1,7 @@
-"""How lane changes work in a simulation, as far as steering must allow for it.
+"""The lane-change controller, which moves each vehicle to its target lane group.
 
-Bringing each vehicle to where it was told to go: at every look, the hold or request that its lane calls for.
+At every sample, it sends the hold or request that fits the vehicle's current lane. `LaneChangeDynamics` describes how
+lane changes work in the simulation, as far as the controller must allow for it.
 """
 
 from collections.abc import Iterable
@@ -19,7 +20,7 @@ from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.commands import GapOpening, Hold, LaneChangeCommands, LaneRequest
 from sumo_bridge.sumo_files.config import parse_time
 
-ONE_STEP = 0.0  # As a duration.
+ONE_STEP = 0.0  # A duration that stands for one simulation step.
 SHORT_OF = 1.0  # m. A position this far before the end of something is still on it.
 
 
@@ -27,7 +28,7 @@ class LaneChangeDynamics(NamedTuple):
     step: float
     has_sublanes: bool
     time_to_line: float  # From the start of a lane change until the vehicle is across. 0 if changes take no time.
-    gap_patience: float  # How long SUMO is left to open a gap.
+    gap_patience: float  # Seconds that SUMO gets to open a gap before the controller helps.
 
 
 def lane_change_dynamics(connection: SumoConnection, following_models: Iterable[str]) -> LaneChangeDynamics:
@@ -44,7 +45,7 @@ def lane_change_dynamics(connection: SumoConnection, following_models: Iterable[
 
 
 class Manoeuvre(Enum):
-    BOUND = auto()  # The route needs the target, and comes first on the way there.
+    BOUND = auto()  # The route needs the target group. On the way there, changes for the route have priority.
     MAKE_GAP = auto()
     TAKE_GAP = auto()
     DRAW_NEAR = auto()  # Keep to the target group, in the lane beside the line.
@@ -52,16 +53,17 @@ class Manoeuvre(Enum):
 
 @dataclass(slots=True)
 class Instruction:
-    """What a driver was told for one interface."""
+    """A driver's instruction for one interface."""
 
     window: DecisionWindow
     target: Group
     manoeuvre: Manoeuvre
     leaves_later: bool = False  # It must leave the managed lane further on. SUMO would start to leave too early.
     was_held: bool = False
-    settled_in: int | None = None  # The lane in which it needs nothing more.
+    settled_in: int | None = None  # The lane in which the driver needs no further command.
     last_moved: tuple[float, float] = (-float("inf"), 0.0)  # The position, and the time at which it got there.
-    seeks_gap: tuple[int, float] | None = None  # The lane index from which, and the time since when.
+    # The lane index from which the driver seeks a gap, and the time at which the search began.
+    seeks_gap: tuple[int, float] | None = None
 
 
 class LaneChangeController:
@@ -73,7 +75,8 @@ class LaneChangeController:
         )
         self.instructions: dict[Driver, Instruction] = {}
         self._to_release: list[Driver] = []
-        self.longest_tick = float("inf")  # Shorter once a driver has needed looking after.
+        # The limit on the time between samples. It falls once a driver has needed closer control.
+        self.longest_tick = float("inf")
         self._vehicle, self._dynamics = connection.api.vehicle, lane_change_dynamics(connection, state.following_models)
         self._steps_were_skipped = False
         self._now = self._horizon = 0.0
@@ -82,17 +85,18 @@ class LaneChangeController:
         self.instructions[driver] = instruction
 
     def withdraw(self, driver: Driver) -> None:
-        """It is handed back at the next update, unless it has another order by then."""
+        """End the instruction. The driver is released at the next update, unless it has a new instruction by then."""
         if self.instructions.pop(driver, None):
             self._to_release.append(driver)
 
     def under_way(self) -> list[Driver]:
-        """The drivers with a request. A new route must reach them at once."""
+        """The drivers with an active request. A change of their route must be noticed at once."""
         return [driver for driver, instruction in self.instructions.items() if instruction.settled_in is None]
 
     def update(self, now: float, horizon: float) -> None:
-        """Requests last for `horizon`."""
-        self._steps_were_skipped = round((now - self._now) / self._dynamics.step) > 1  # As a script may do again.
+        """Send the commands that the instructions need. Requests last for `horizon` seconds."""
+        # A script that advanced several steps at once may do so again.
+        self._steps_were_skipped = round((now - self._now) / self._dynamics.step) > 1
         self._now, self._horizon = now, horizon
         lanes = self._state.tracker.lane.tolist()
         for driver, instruction in list(self.instructions.items()):
@@ -111,7 +115,7 @@ class LaneChangeController:
             self.withdraw(driver)
         elif place.group is not instruction.target:
             if instruction.was_held and instruction.manoeuvre is not Manoeuvre.BOUND:
-                self.withdraw(driver)  # Only its route can take a held vehicle across, and the route comes first.
+                self.withdraw(driver)  # A held vehicle crosses only for its route, which has priority.
             else:
                 self._move(driver, instruction, place)
         elif abs(place.across) == 1:
@@ -123,7 +127,7 @@ class LaneChangeController:
             instruction.settled_in = lane
 
     def _is_stuck(self, driver: Driver, instruction: Instruction) -> bool:
-        """A request overrides the route. Whatever keeps the driver standing, it must not be that."""
+        """Whether the driver has stood still too long. A request overrides the route, so it could be the cause."""
         position = self._state.on_axis(driver)
         if position > instruction.last_moved[0] + SAME_PLACE:
             instruction.last_moved = position, self._now
@@ -145,18 +149,19 @@ class LaneChangeController:
         instruction.was_held, instruction.settled_in = True, lane
 
     def _move(self, driver: Driver, instruction: Instruction, place: LanePlace) -> None:
-        """Ask for the furthest lane towards the line, or across it, that it is safe to ask for."""
+        """Request the furthest lane that is safe, towards the line or across it."""
         if place.internal:
-            return  # A request that it has goes on.
+            return  # Inside a junction, any earlier request stays active.
         is_bound = instruction.manoeuvre is Manoeuvre.BOUND
         is_near = self._state.on_axis(driver) >= instruction.window.start - tuning.NEAR
         makes_gap = is_bound or (instruction.manoeuvre is Manoeuvre.MAKE_GAP and is_near)
-        urgent = makes_gap or self._dynamics.has_sublanes  # The sublane model seldom completes a change that is not.
+        # The sublane model seldom completes a lane change that is not urgent.
+        urgent = makes_gap or self._dynamics.has_sublanes
         request = LaneRequest(
             self._furthest_lane(driver, instruction, place), self._horizon, urgent, route_first=is_bound
         )
         if request.lane != place.index and (driver.type.slow_to_act or self._dynamics.time_to_line):
-            request = self._with_care(driver, place, request)
+            request = self._limit_request(driver, place, request)
         if request.lane == place.index:
             self.commands.release(driver.name, self._now)
             return
@@ -164,11 +169,12 @@ class LaneChangeController:
         if makes_gap:
             self._seek_gap(driver, instruction, place, _side(place, request.lane))
 
-    def _with_care(self, driver: Driver, place: LanePlace, request: LaneRequest) -> LaneRequest:
-        """One lane at a time, and for no longer than a change can be made before the line closes.
+    def _limit_request(self, driver: Driver, place: LanePlace, request: LaneRequest) -> LaneRequest:
+        """Limit the request to one lane, and to the time in which a change can be made before the line closes.
 
-        Between action steps SUMO obeys a request on what the driver saw at the last one, so the driver looks now. A
-        change that takes time goes on from that look, so then the driver looks at every step.
+        Between action steps, SUMO obeys a request with the gaps that the driver saw at the last action step, so an
+        action step is forced now. A lane change that takes time also continues on that old information, so in that case
+        every step is made an action step.
         """
         self.longest_tick, side = min(self.longest_tick, tuning.CAREFUL_TICK), _side(place, request.lane)
         lane, position = self._state.position_of(driver)
@@ -200,30 +206,30 @@ class LaneChangeController:
             return place.index
         lanes, side = self._route_options(driver).ways.by_edge[place.edge], _side(place, place.request)
         for index in range(place.index, place.request, side):
-            if not self._may_ask_for(driver, instruction, lanes[index + side], is_open=side in lanes[index].beside):
+            if not self._may_request(driver, instruction, lanes[index + side], is_open=side in lanes[index].beside):
                 return index
         return place.request
 
-    def _may_ask_for(self, driver: Driver, instruction: Instruction, way: GraphLane, is_open: bool) -> bool:
-        """The lane must still lead to the exit when the request lapses. A gate's line may be closed so far."""
-        free = self._route_options(driver)
-        beside = free.corridor.lanes.get(way.lane)
+    def _may_request(self, driver: Driver, instruction: Instruction, graph_lane: GraphLane, is_open: bool) -> bool:
+        """The lane must still lead to the exit when the request expires. An access point's line may still be closed."""
+        options = self._route_options(driver)
+        beside = options.corridor.lanes.get(graph_lane.lane)
         crosses = beside is not None and beside.group is not self._state.place_of(driver).group
         if crosses and instruction.manoeuvre is Manoeuvre.DRAW_NEAR:
             return False
         if not is_open:
             return crosses
-        before_exit = max(way.start, free.exit_point.position - SHORT_OF)
+        before_exit = max(graph_lane.start, options.exit_point.position - SHORT_OF)
         if instruction.manoeuvre is Manoeuvre.BOUND:
             here = min(self._state.position_of(driver)[1], self._end(instruction))
-            return free.at_any_cost.allows(way.lane, min(here, before_exit))
-        return free.comfortably.allows(way.lane, min(self._ahead(driver, instruction), before_exit))
+            return options.at_any_cost.allows(graph_lane.lane, min(here, before_exit))
+        return options.comfortably.allows(graph_lane.lane, min(self._ahead(driver, instruction), before_exit))
 
     def _route_options(self, driver: Driver) -> RouteOptions:
         return self._state.plans.route_options(self._state.fleet.plan_of(driver))
 
     def _ahead(self, driver: Driver, instruction: Instruction) -> float:
-        """The furthest that it can be when a request lapses, or its order ends."""
+        """The furthest position that the driver can reach before a request expires or the instruction ends."""
         return min(
             self._state.position_of(driver)[1] + self._state.axis.fastest * self._horizon, self._end(instruction)
         )

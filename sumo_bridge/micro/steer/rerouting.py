@@ -11,7 +11,7 @@ from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.route_plans import RoutePlan
 from sumo_bridge.micro.sense.traffic_state import TrafficState
 
-OTHER_GROUP_COST = 100.0  # For a metre outside the target group, so that a route keeps to it wherever it can.
+OTHER_GROUP_COST = 100.0  # The cost of a metre outside the target group. It keeps routes in that group where possible.
 REROUTING = "device.rerouting.period"
 RouteState = tuple[str, Group]  # edge, lane group
 
@@ -21,21 +21,21 @@ class Rerouting:
         self._vehicle, self._errors, self._state = connection.api.vehicle, connection.errors, state
         self._paths: dict[tuple[RouteOptions, RouteState, Group], tuple[str, ...]] = {}
         self._paused: dict[str, str] = {}
-        self._own_routes: dict[str, tuple[str, ...]] = {}  # As they were before we first changed them.
+        self._own_routes: dict[str, tuple[str, ...]] = {}  # The routes before the first change by steering.
 
     def __contains__(self, name: str) -> bool:
         return name in self._paused or name in self._own_routes
 
     def send(self, name: str, plan: RoutePlan, group: Group, target: Group) -> None:
         """Route a vehicle into `target` at the first chance, and back in time for its exit."""
-        free = self._state.plans.route_options(plan)
+        options = self._state.plans.route_options(plan)
         # A new route cancels arrivalEdge, so it must end there.
         route, _ = self._state.fleet.arrivals.ending(
             name, self._vehicle.getRoute(name), self._vehicle.getRouteIndex(name)
         )
-        last = last_on_corridor(free.corridor, route, 0)
+        last = last_on_corridor(options.corridor, route, 0)
         first = min(last, 1) if self._vehicle.getRoadID(name).startswith(":") else 0
-        key = (free, (route[first], group), target)
+        key = (options, (route[first], group), target)
         if key not in self._paths:
             self._paths[key] = _search(*key)
         if self._paths[key] and self._paths[key] != tuple(route[first : last + 1]):
@@ -46,12 +46,12 @@ class Rerouting:
             self._vehicle.setParameter(name, REROUTING, "0")
 
     def repair(self, name: str) -> None:
-        """If the vehicle may no longer drive the route that we gave it, it gets its own back, or any that is open."""
+        """If the route set by steering is no longer valid, restore the original route or find any open one."""
         if name not in self._own_routes or self._vehicle.isRouteValid(name):
             return
         own, route, index = self._own_routes[name], self._vehicle.getRoute(name), self._vehicle.getRouteIndex(name)
         committed = list(route[index : index + 1 + self._vehicle.getRoadID(name).startswith(":")])
-        with suppress(*self._errors):  # With no way on, it waits as any vehicle would.
+        with suppress(*self._errors):  # If no route is open, the vehicle waits like any other.
             if committed[-1] in own and own[-1] == route[-1]:
                 self._vehicle.setRoute(name, [*committed, *own[own.index(committed[-1]) + 1 :]])
             else:
@@ -66,34 +66,34 @@ class Rerouting:
         self._own_routes.pop(name, None)
 
 
-def _search(free: RouteOptions, start: RouteState, target: Group) -> tuple[str, ...]:
-    """Dijkstra's search over edges and groups, where the other group is costly. Empty if there is no way."""
-    spans = free.corridor.spans
+def _search(options: RouteOptions, start: RouteState, target: Group) -> tuple[str, ...]:
+    """Dijkstra's search over edges and lane groups, with a high cost outside `target`. Empty if there is no path."""
+    spans = options.corridor.spans
     queue: list[tuple[float, RouteState, tuple[str, ...]]] = [(0.0, start, (start[0],))]
     done = set()
     while queue:
         cost, state, path = heapq.heappop(queue)
-        if state[0] == free.exit_point.edge and state[1] in free.exit_groups:
+        if state[0] == options.exit_point.edge and state[1] in options.exit_groups:
             return path
         if state not in done:
             done.add(state)
-            for edge, group in _moves(free, state):
+            for edge, group in _moves(options, state):
                 length = max(spans[edge][1] - spans[state[0]][1], 1.0)
                 step = length * (1.0 if group is target else OTHER_GROUP_COST)
                 heapq.heappush(queue, (cost + step, (edge, group), path if edge == state[0] else (*path, edge)))
     return ()
 
 
-def _moves(free: RouteOptions, state: RouteState) -> Iterator[RouteState]:
-    """Lane changes and connections that keep the exit within reach, with ease if that can still be done."""
+def _moves(options: RouteOptions, state: RouteState) -> Iterator[RouteState]:
+    """The lane changes and connections that keep the exit reachable, and comfortably so if that is still possible."""
 
-    def group_of(way: GraphLane) -> Group | None:
-        place = free.corridor.lanes.get(way.lane)
+    def group_of(lane: GraphLane) -> Group | None:
+        place = options.corridor.lanes.get(lane.lane)
         return place.group if place else None
 
-    own = [way for way in free.ways.by_edge[state[0]] if group_of(way) is state[1]]
-    reach = free.comfortably if any(free.comfortably.has(way.lane) for way in own) else free.at_any_cost
-    for way in own:
-        for other in (*way.beside.values(), *way.onward):
+    own = [lane for lane in options.ways.by_edge[state[0]] if group_of(lane) is state[1]]
+    reach = options.comfortably if any(options.comfortably.has(lane.lane) for lane in own) else options.at_any_cost
+    for lane in own:
+        for other in (*lane.beside.values(), *lane.onward):
             if (group := group_of(other)) is not None and reach.has(other.lane):
                 yield other.edge, group

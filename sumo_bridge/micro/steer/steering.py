@@ -1,6 +1,6 @@
-"""One decision per eligible vehicle and interface, held until the vehicle is through.
+"""Makes one decision per eligible vehicle and interface, and enforces it until the vehicle has passed.
 
-Vehicles coloured by their decision, for sumo-gui.
+For sumo-gui, vehicles can be coloured by their decision.
 """
 
 from collections import defaultdict
@@ -22,7 +22,7 @@ from sumo_bridge.micro.steer.rerouting import Rerouting
 from sumo_bridge.results.columns import crossings, ratio
 from sumo_bridge.settings import ControlSettings
 
-# Bits of SUMO's lane change state: left or right; then blocked in any way, or not looked at.
+# Bits of SUMO's lane change state. WANTS_CHANGE: to the left or right. NO_GAP: blocked in any way, or not evaluated.
 WANTS_CHANGE, NO_GAP = 0x6, 0x50007E00
 MANOEUVRES = {Decision.TAKE_GAP: Manoeuvre.TAKE_GAP, Decision.DRAW_NEAR: Manoeuvre.DRAW_NEAR}  # The others make a gap.
 BY_DECISION: dict[tuple[int, int], tuple[int, int, int, int]] = {
@@ -45,7 +45,7 @@ class Steering:
         colour: bool,
         only_leavers: bool,
     ) -> None:
-        """With `only_leavers`, SUMO's drivers choose, but for those whose right has ended."""
+        """With `only_leavers`, only drivers whose right to the managed lane has ended are steered."""
         self._connection, self._state, self._control = connection, state, control
         self._phases = np.random.default_rng(seed)
         self._allocators: list[Allocator] = []
@@ -55,21 +55,21 @@ class Steering:
         self._only_leavers = only_leavers
 
     def follow(self, nodes: Node, splits: Array, windows: dict[int, DecisionWindow]) -> None:
-        """Take up a new period's splits."""
+        """Start to use the splits of a new period."""
         control, self._windows = self._control, windows
         for _, interface in self._state.road.layout.interfaces[len(self._allocators) : len(splits)]:
             continuous = interface.access is Access.CONTINUOUS
             self._allocators.append(Allocator(control.net, control.dead_band_veh, self._phases.random(), continuous))
         applied, literal = crossings(nodes, splits, control.net), crossings(nodes, splits, False)
-        figures = applied, literal, nodes.demand[:, :, CHOOSING], ratio(nodes.demand.sum(axis=2), nodes.priority)
-        for allocator, *own in zip(self._allocators, *(values.tolist() for values in figures), strict=True):
+        by_interface = applied, literal, nodes.demand[:, :, CHOOSING], ratio(nodes.demand.sum(axis=2), nodes.priority)
+        for allocator, *own in zip(self._allocators, *(values.tolist() for values in by_interface), strict=True):
             allocator.splits = PeriodSplits(*own)
 
     def act(self, events: PassageEvents, now: float, horizon: float) -> None:
-        """Requests last for `horizon`."""
+        """Handle the events of one sample and send the commands. Requests last for `horizon` seconds."""
         self.hand_back(events.gone, now)
         for driver, passage in events.ended:
-            self._settle(driver, passage)
+            self._end_passage(driver, passage)
         for driver in events.replanned:
             if driver in self.lane_changer.instructions:
                 self._reconsider(driver)
@@ -80,18 +80,19 @@ class Steering:
         self.lane_changer.update(now, horizon)
 
     def show_road(self) -> None:
-        """A driver who stands at a lane's end never learns from SUMO that the way on has closed or opened.
+        """Update the drivers' lane choices and routes after a change in the road.
 
-        Nor does SUMO mend a route of ours.
+        SUMO never tells a driver who stands at a lane's end that the road ahead has closed or opened. It also does not
+        repair a route that steering has set.
         """
         for name in self._state.fleet.by_name:
             self._connection.api.vehicle.updateBestLanes(name)
             self._rerouting.repair(name)
 
     def hand_back(self, gone: list[RemovedDriver], now: float) -> None:
-        """Undo what was changed on those that are still in the simulation."""
+        """Undo the changes to the removed drivers that are still in the simulation."""
         commands = self.lane_changer.commands
-        names = (leaver.driver.name for leaver in gone)
+        names = (removed.driver.name for removed in gone)
         existing = self._connection.existing(name for name in names if name in commands or name in self._rerouting)
         for driver, *_ in gone:
             self.lane_changer.withdraw(driver)
@@ -119,12 +120,12 @@ class Steering:
             return mode
         found_own_way = driver.finds_own_way
         self._state.fleet.take_mode(driver, mode)
-        if found_own_way and not driver.finds_own_way:  # What it was asked may now strand it.
+        if found_own_way and not driver.finds_own_way:  # The active request could now strand the vehicle.
             commands.cancel(name, self._connection.api.simulation.getTime())
         return commands.take_mode(name, mode)
 
-    def _settle(self, driver: Driver, passage: Passage) -> None:
-        """The driver is through, or gone. A crossing that went otherwise than counted is owed again."""
+    def _end_passage(self, driver: Driver, passage: Passage) -> None:
+        """The driver has passed the interface or left. If the outcome was not as planned, correct the split error."""
         self.lane_changer.withdraw(driver)
         if self._state.fleet.by_name.get(driver.name) is driver:
             self._rerouting.release(driver.name)
@@ -139,16 +140,16 @@ class Steering:
         passage = driver.passage
         assert passage is not None
         if readiness is None:
-            self._tell(driver, passage, _bound_for(passage.role), Manoeuvre.BOUND)
+            self._instruct(driver, passage, _bound_for(passage.role), Manoeuvre.BOUND)
             return
         place, allocator = self._state.place_of(driver), self._allocators[passage.interface]
         decision = allocator.decide(passage.group, abs(place.across) or 1, readiness)
         if decision is not Decision.LET_GO:
             target = passage.group.other if decision.crosses else passage.group
-            self._tell(driver, passage, target, MANOEUVRES.get(decision, Manoeuvre.MAKE_GAP))
+            self._instruct(driver, passage, target, MANOEUVRES.get(decision, Manoeuvre.MAKE_GAP))
 
     def _readiness(self, drivers: list[Driver]) -> dict[Driver, Readiness]:
-        """Of those who choose. SUMO is asked about the gaps of all on one side of the line at once."""
+        """The readiness of the choosing drivers. SUMO is asked about gaps in one batch per side of the line."""
         found: dict[Driver, Readiness] = {}
         by_side: dict[int, list[Driver]] = defaultdict(list)
         for driver in drivers:
@@ -173,13 +174,14 @@ class Steering:
             return False
         if window.by_route:
             return True
-        way_across = state.plans.crossing(state.fleet.plan_of(driver), passage.interface, passage.group.other)
-        return way_across.allows(*state.position_of(driver))
+        reach = state.plans.crossing(state.fleet.plan_of(driver), passage.interface, passage.group.other)
+        return reach.allows(*state.position_of(driver))
 
-    def _tell(self, driver: Driver, passage: Passage, target: Group, manoeuvre: Manoeuvre) -> None:
+    def _instruct(self, driver: Driver, passage: Passage, target: Group, manoeuvre: Manoeuvre) -> None:
         passage.target, window = target, self._windows[passage.interface]
         if manoeuvre is Manoeuvre.BOUND and target is GP and window.dead_end and driver.finds_own_way:
-            # SUMO's drivers merge unasked. A request would stop one early, and a hold keeps one from making room.
+            # SUMO's drivers merge by themselves. A request would stop them early, and a hold would keep them from
+            # making room.
             self.lane_changer.withdraw(driver)
             return
         plans, plan = self._state.plans, self._state.fleet.plan_of(driver)
@@ -192,7 +194,7 @@ class Steering:
             self._colours.show(driver.name, group, target)
 
     def _reconsider(self, driver: Driver) -> None:
-        """A new route, or a change in the road, overrides the order under way if it takes the choice away."""
+        """Override the current instruction if a new route, or a change in the road, has removed the driver's choice."""
         passage = driver.passage
         assert passage is not None
         self.lane_changer.instructions[driver].settled_in = None
@@ -201,7 +203,7 @@ class Steering:
             self.lane_changer.withdraw(driver)
         elif role not in (CHOOSING, passage.role):
             passage.role = role
-            self._tell(driver, passage, _bound_for(role), Manoeuvre.BOUND)
+            self._instruct(driver, passage, _bound_for(role), Manoeuvre.BOUND)
 
 
 def _readiness_in(state: int) -> Readiness:

@@ -1,32 +1,47 @@
-"""The constants that steering was tuned with, on seeds from 101. scripts/measure_steering.py shows their effect."""
+"""Steering constants, tuned on seeds from 101 upwards. scripts/measure_steering.py shows their effect."""
 
-# Who is sent. Debts are in vehicles.
-PATIENCE = 2.0  # Debt beyond the dead band at which a gap is opened in a quiet lane. Gaps mostly come by then.
+# Which vehicles are selected to cross. The accumulated split error is in vehicles.
+
+# The split error beyond the dead band at which a gap is opened in a quiet lane. Most gaps appear before that.
+PATIENCE = 2.0
 BUSY_PATIENCE = 12.0  # The same for a busy lane, where one forced gap can start a jam.
-BUSY = 0.7  # Of capacity.
-NEARLY_ALL = 0.5  # As the share that should cross rises above it, dead band and patience shrink to nothing.
-PATIENCE_PER_LANE = 0.5  # More for each further lane to cross, so that those beside the line go first.
-MAX_SPLIT_ERROR = 6.0  # Beyond the last threshold. Crossings that a jam prevented are not all made up later.
-REPAYMENT = 0.05  # Of netting's error, with each vehicle. Faster repayment sends vehicles to and fro.
-FORGETTING = 0.005  # Of a debt to a busy lane, with each vehicle. The next interface sees the rest again.
-ADVANCE = 4.0  # By how much drivers who wish to cross may run ahead of the debt ...
-MIXED = 0.1  # ... if the model puts at least this share of the choosers over there.
-ROOM_PER_CHANGE = 40.0  # m. A vehicle with less left is not picked. More leaves out the far lanes of wide roads.
-BUSY_ROOM_PER_CHANGE = 75.0  # m, through busy lanes. Hurried changes there cost all traffic 3% of its trip time.
+BUSY = 0.7  # A lane group is busy when its demand exceeds this share of its capacity.
+NEARLY_ALL = 0.5  # As the split rises from this value to 100%, the dead band and the patience shrink to zero.
+PATIENCE_PER_LANE = 0.5  # Added for each further lane to cross, so that vehicles beside the line go first.
+# The limit on the split error beyond the highest threshold. Crossings that a jam prevented are not all made up later.
+MAX_SPLIT_ERROR = 6.0
+REPAYMENT = 0.05  # The share of the netting error corrected per vehicle. More sends vehicles back and forth.
+# The share of the split error towards a busy lane that is dropped per vehicle. The next interface measures the
+# remaining imbalance again.
+FORGETTING = 0.005
+ADVANCE = 4.0  # Drivers who want to cross may exceed the model's count by this many vehicles ...
+MIXED = 0.1  # ... if the model puts more than this share of the choosing vehicles in the other lane group.
+# m per lane change. A vehicle with less room is not selected. A larger value excludes the far lanes of wide roads.
+ROOM_PER_CHANGE = 40.0
+# m, the same in busy lanes. Hurried changes there add 3% to the travel time of all traffic.
+BUSY_ROOM_PER_CHANGE = 75.0
 
-# How they are asked.
-REQUEST = 4.0  # s that a request lasts. SUMO adapts speed so as to change within it: less is abrupt, more fails.
-MAX_REQUEST = 15.0  # s. After a longer jump of a script's clock, a vehicle may be anywhere.
-NEAR = 50.0  # m before an interface. Forcing gaps earlier would crowd the lane beside the line before it has an outlet.
-CAREFUL_TICK = 1.0  # s between looks at drivers who are asked for one lane at a time.
+# How lane changes are requested.
+
+# s that a request lasts. SUMO adapts speed to change lanes within this time. Shorter requests cause abrupt changes, and
+# longer ones fail.
+REQUEST = 4.0
+MAX_REQUEST = 15.0  # s. If a script advances the clock by more than this, a vehicle may be anywhere.
+# m before an interface. Forcing gaps earlier would crowd the lane beside the line before vehicles can cross.
+NEAR = 50.0
+CAREFUL_TICK = 1.0  # s between samples once drivers are asked to change one lane at a time.
 SUBLANE_CHANGE = 2.0  # s to move half a lane sideways, at the lateral speed that SUMO gives by default.
-CLEAR_OF_START = 100.0  # m. The sublane model inserts vehicles beside a change that has begun, and they collide.
+# m to drive before the first request. The sublane model inserts vehicles beside a lane change that has begun, and they
+# collide.
+CLEAR_OF_START = 100.0
 SPEEDING_UP = 2.0  # m/s that a driver may gain during a change.
-STANDSTILL = 30.0  # s. A driver who has stood this long under a request is let go.
+STANDSTILL = 30.0  # s. A driver who has stood still this long under a request is released.
 
-# Widening a gap. CACC vehicles are helped at once, since SUMO alone seldom gets them one.
-GAP_PATIENCE = 4.0  # s that SUMO has for other drivers. It seldom needs more, and helping costs the lane speed.
+# Widening a gap. CACC vehicles get help at once, because SUMO alone seldom opens a gap for them.
+
+# s that SUMO gets to open a gap for other drivers. It seldom needs more, and helping slows the lane.
+GAP_PATIENCE = 4.0
 SAME_PACE = 5.0  # m/s. Vehicles whose speeds differ by more will soon be past each other.
-EASING_TIME = 2.0  # s. With longer, the change comes too late for the interface.
+EASING_TIME = 2.0  # s to slow down. With a longer time, the lane change comes too late for the interface.
 MAX_EASING = 6.0  # m/s below the speed of the vehicle ahead.
-CRAWL = 10.0  # m/s. In slower traffic, easing off would start a queue.
+CRAWL = 10.0  # m/s. In slower traffic, slowing a vehicle would start a queue.
