@@ -1,1 +1,1 @@
-"""The public Python calls, one for each command. Each imports what it needs when it is called."""
+"""The public Python functions, one for each command. Each imports what it needs when it is called."""

@@ -1,6 +1,6 @@
-"""Checking the keywords that several calls share.
+"""Checks of the keyword arguments that several public functions share.
 
-A call hands over all its arguments at once, as `locals()` on its first line, so that none is forwarded by hand.
+Such a function takes `locals()` on its first line and passes that on, so it need not forward each argument.
 """
 
 import math
@@ -18,14 +18,14 @@ from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.settings import Source, calibration_file
 
 PathName = str | os.PathLike[str]
-Layers = Source | Sequence[Source]  # Of settings; later ones win.
+Layers = Source | Sequence[Source]  # Sources of settings. Later ones override earlier ones.
 Names = Sequence[str]
-Interfaces = Sequence[str | Sequence[str]]  # The edge or edges of each.
-NAMED_PARTS = ("managed_lanes", "interfaces", "eligible_classes", "eligible_types")  # Keywords that are settings too.
+Interfaces = Sequence[str | Sequence[str]]  # The edge or edges of each interface.
+NAMED_PARTS = ("managed_lanes", "interfaces", "eligible_classes", "eligible_types")  # These are also settings.
 
 
 def scenario_of(arguments: Mapping[str, Any]) -> AbstractContextManager[Scenario]:
-    """The scenario under its calibration, its settings and the parts that are named for it. Later ones win."""
+    """Open the scenario. `settings` override the calibration, and the keywords in NAMED_PARTS override both."""
     scenario, settings = arguments["scenario"], arguments["settings"]
     as_path(scenario, "scenario")
     layers = settings if isinstance(settings, list | tuple) else [settings]
@@ -35,7 +35,7 @@ def scenario_of(arguments: Mapping[str, Any]) -> AbstractContextManager[Scenario
 
 
 def listed(value: Any, keyword: str) -> Any:
-    """A list for any kind of sequence. A string stays as it is, and None is empty."""
+    """Convert any sequence to a list. A string or an integer is returned unchanged, and None becomes []."""
     if value is None:
         return []
     if isinstance(value, str | int):
@@ -54,7 +54,7 @@ def _words(sumo_args: Any) -> list[str]:
 
 
 def switch(value: Any, keyword: str) -> bool:
-    """A string such as "no" would count as true."""
+    """Convert a flag to bool. Strings are rejected, because a string such as "no" would count as true."""
     if isinstance(value, str):
         raise InputError(f"`{keyword}` is {value!r}; it must be True or False.")
     return bool(value)

@@ -1,4 +1,4 @@
-"""One run, in SUMO or in the cell model."""
+"""One run, in SUMO or in the cell transmission model (CTM)."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -39,22 +39,22 @@ def run(
     progress: bool = False,
     command: str | None = None,
 ) -> Run:
-    """Run a scenario in SUMO, steered by one model. The result has `summary`, `notes` and the run's tables.
+    """Run a scenario in SUMO with one lane-choice model. The result has `summary`, `notes` and the run's tables.
 
     Args:
-        scenario: a .sumocfg, a corridor file, what `build` or `retrofit` wrote, or a bundled name.
+        scenario: a .sumocfg, a corridor file, the output of `build` or `retrofit`, or a bundled scenario's name.
         model: a name with options, such as "fixed:share=0.3", or an object with `splits(node)`.
         seed: by default the scenario's, or SUMO's 23423.
         out: the run folder.
-        settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those; later ones win.
-        calibration: what `calibrate` returned or wrote.
+        settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those. Later ones take priority.
+        calibration: the result of `calibrate`, or the file that it wrote.
         sumo_args: options for SUMO, such as ["--end", 3600].
-        managed_lanes, interfaces, eligible_classes, eligible_types: for what the network's permissions do not say.
+        managed_lanes, interfaces, eligible_classes, eligible_types: set these if lane permissions do not define them.
         backend: "libsumo" is faster; "traci" runs SUMO as its own process.
         gui: watch in sumo-gui, with vehicles coloured by decision.
         force: replace a result in `out`.
         progress: show progress on standard error.
-        command: what the report gives as the way to reproduce the result.
+        command: the command that the report shows for reproducing the result.
     """
     arguments = dict(locals())
     from sumo_bridge.micro.run import RunOptions, check_runnable, run_sumo
@@ -95,8 +95,8 @@ def simulate_macro(
     """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed.
 
     Args:
-        seeds: "0:10", "1,5,7" or numbers, for an ensemble. The result then holds the mean of a run for each, and
-            `meta["spread"]` the standard deviation of each figure.
+        seeds: "0:10", "1,5,7" or numbers, for an ensemble of one run per seed. The result then holds their mean, and
+            `meta["spread"]` the standard deviation of each performance measure.
         Other arguments, and the result, are those of `run`.
     """
     arguments = dict(locals())

@@ -1,4 +1,4 @@
-"""Looking at a scenario, and making one."""
+"""Inspecting a scenario, building one from a corridor file, and adding a managed lane to one."""
 
 import warnings
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ NO_POLICY = (
 
 
 class Inspection(dict[str, Any]):
-    """What was found in a scenario. It is the mapping that a run's record holds as "layout"."""
+    """The layout found in a scenario. It is the same mapping as "layout" in a run's record."""
 
     @property
     def managed_lanes(self) -> list[str]:
@@ -36,7 +36,7 @@ class Inspection(dict[str, Any]):
 
     @property
     def eligible_types(self) -> list[str]:
-        """Empty unless eligibility is by type."""
+        """The eligible vehicle types. Empty unless eligibility is set by type."""
         return self["eligible_types"]
 
     @property
@@ -56,10 +56,10 @@ class Inspection(dict[str, Any]):
 
 @dataclass(frozen=True)
 class Retrofit:
-    """A scenario with a new managed lane. Give it to any call as the scenario."""
+    """A scenario with a new managed lane. Pass it to any function as the scenario."""
 
-    config: Path  # Its .sumocfg.
-    edges: list[str]  # Those that have the lane.
+    config: Path  # The new .sumocfg.
+    edges: list[str]  # The edges that have the managed lane.
     notes: list[str]
 
     def __fspath__(self) -> str:
@@ -89,7 +89,7 @@ def inspect(
 
 
 def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
-    """Write a corridor file as plain SUMO files, and return the path of the .sumocfg. Notes on its counts are warnings.
+    """Convert a corridor file to plain SUMO files, and return the .sumocfg's path. Notes on counts become warnings.
 
     Args:
         corridor: a corridor file, or a bundled name.
@@ -127,8 +127,8 @@ def retrofit(
         from_edge, to_edge: the first and the last edge to get the lane.
         out: the folder to write.
         eligible_share: the share of the cars that become carpools.
-        access: "continuous", or "gated" to open both ends and an edge about every 1,200 m.
-        gates: edges to put the gates on instead.
+        access: "continuous", or "gated" for access points at both ends and about every 1,200 m.
+        gates: the edges for the access points, instead of that default spacing.
         convert: turn the existing median lane into the managed one, instead of adding a lane.
         force: replace files of the same names in `out`.
     """

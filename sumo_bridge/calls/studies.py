@@ -52,27 +52,27 @@ def compare(
 ) -> Study:
     """Run designs x models x seeds x swept values. The result's `runs`, `comparison` and `designs` are DataFrames.
 
-    Calling it again finishes what is missing. A run that fails gives a warning and a row with its error.
+    A second call resumes the study. A run that fails gives a warning and a row with its error.
 
     Args:
-        scenario: a .sumocfg, a corridor file, what `build` or `retrofit` wrote, or a bundled name.
+        scenario: a .sumocfg, a corridor file, the output of `build` or `retrofit`, or a bundled scenario's name.
         models: names with options, or objects with `splits(node)`.
         seeds: "0:10", "1,5,7" or numbers.
         out: the study folder.
-        designs: what to set beside the scenario: other scenarios, settings files, "KEY=VALUE" or mappings of
+        designs: the alternatives to compare: other scenarios, settings files, "KEY=VALUE" or mappings of
             settings. A mapping of those gives each a name.
         sweep: values of "demand_scale", "eligible_share", a model's option ("fixed.share") or any setting.
-        simulator: "sumo", or "macro" for the cell model.
-        settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those; later ones win.
-        calibration: what `calibrate` returned or wrote.
+        simulator: "sumo", or "macro" for the cell transmission model (CTM).
+        settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those. Later ones take priority.
+        calibration: the result of `calibrate`, or the file that it wrote.
         sumo_args: options for SUMO, such as ["--end", 3600].
-        managed_lanes, interfaces, eligible_classes, eligible_types: for what the network's permissions do not say.
+        managed_lanes, interfaces, eligible_classes, eligible_types: set these if lane permissions do not define them.
         jobs: how many runs at a time. By default, one for each core.
         scheduler: the address of a Dask scheduler to run on instead.
         backend: "libsumo" is faster; "traci" runs SUMO as its own process.
         force: replace a different result in `out`.
         progress: show progress on standard error.
-        command: what the report gives as the way to reproduce the result.
+        command: the command that the report shows for reproducing the result.
     """
     arguments = dict(locals())
     several = [models] if isinstance(models, str) or not isinstance(models, Iterable) else listed(models, "models")
@@ -108,13 +108,13 @@ def calibrate(
     progress: bool = False,
     command: str | None = None,
 ) -> Calibration:
-    """Fit the cell model, logit and balancing's inertia to SUMO runs. Give the result to any call as `calibration`.
+    """Fit the CTM, the logit model and the inertia of `balancing` to SUMO runs. Pass the result as `calibration`.
 
     Its `settings` are the fitted values, and its `notes` name those that the runs could not identify.
 
     Args:
-        model: the one under which the bottlenecks are fitted.
-        out: the folder for calibration.toml and the runs behind it.
+        model: the lane-choice model that is used while the bottlenecks are fitted.
+        out: the folder for calibration.toml and the runs that it is fitted to.
         Other arguments are those of `compare`.
     """
     arguments = dict(locals())
@@ -151,18 +151,18 @@ def validate(
     progress: bool = False,
     command: str | None = None,
 ) -> Validation:
-    """Score the cell model, and the choice models, against SUMO on unseen seeds; or a survey against its detectors.
+    """Score the CTM and the lane-choice models against SUMO on held-out seeds, or a survey against its detectors.
 
-    The result's `traffic` and `behaviour` are DataFrames, and `meta["traffic"]["passed"]` is the verdict. A survey's
-    has `field` and `shares`, and `meta["field"]["passed"]`.
+    The result's `traffic` and `behaviour` are DataFrames, and `meta["traffic"]["passed"]` is the verdict. For a
+    survey, the result has `field`, `shares` and `meta["field"]["passed"]`.
 
     Args:
-        model: the one that steers SUMO and the cell model alike.
-        seeds: by default "0:10". A survey's vehicles do not depend on the seed, and it gets one.
+        model: the lane-choice model, used in both SUMO and the CTM.
+        seeds: by default "0:10". A survey uses one seed by default, as its vehicles do not depend on the seed.
         simulator: for a survey, "macro" (the default) or "sumo".
         fit_seeds: the seeds to calibrate on, unless `calibration` is given.
-        demand_scale: test at this multiple of the demand fitted.
-        strict: raise `BridgeError` if a threshold is missed. The folder is written all the same.
+        demand_scale: test at this multiple of the calibration demand.
+        strict: raise `BridgeError` if a threshold is missed. The folder is still written.
         Other arguments are those of `compare`.
     """
     arguments = dict(locals())

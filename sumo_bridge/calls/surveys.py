@@ -1,4 +1,4 @@
-"""A scenario from detector data."""
+"""Building a calibrated corridor from detector data."""
 
 import os
 import re
@@ -38,22 +38,22 @@ def survey(
     force: bool = False,
     command: str | None = None,
 ) -> Survey:
-    """Check detector data, and build a corridor that reproduces it. Give the result to any call as the scenario.
+    """Check detector data, and build a corridor that reproduces it. Pass the result to any function as the scenario.
 
     Args:
         detectors: a table, PeMS's station_5min or SUMO's loop output; or several, or a folder of them.
-        stations: a table of their positions, PeMS's metadata, or the .sumocfg of SUMO's loops.
+        stations: a table of station positions, PeMS's metadata, or the .sumocfg of SUMO's loops.
         out: the folder to write.
         reverse: traffic runs toward lower positions.
         hours: when the lane is restricted, such as "15:00-19:00". By default, always.
         window: the part of each day to use, such as "14:00-20:00".
         road: one freeway and direction of PeMS's metadata, such as "880N", or a corridor of a .sumocfg.
         between: the lowest and highest position to use, in the stations file's unit.
-        hov_lanes: how many lanes at the median are managed, where lanes are only numbered.
-        lanes_from: "median" or "kerb". By default 1 is the median lane, and 0 SUMO's kerb lane.
-        free_speed_km_h: of free traffic, for loops that measure no speed.
+        hov_lanes: how many lanes at the median are managed, if the data gives only lane numbers.
+        lanes_from: where lane numbers start, "median" or "kerb". By default 1 is the median lane, and 0 the kerb lane.
+        free_speed_km_h: the free-flow speed, for loop detectors that do not measure speed.
         force: replace files of the same names in `out`.
-        command: what the report gives as the way to reproduce the result.
+        command: the command that the report shows for reproducing the result.
     """
     given = [detectors] if isinstance(detectors, str | os.PathLike) else listed(detectors, "detectors")
     folder, stations_file, replace = as_path(out, "out"), as_path(stations, "stations"), switch(force, "force")

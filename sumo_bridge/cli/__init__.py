@@ -1,4 +1,7 @@
-"""The command line. Each command is flags, one call and printing, and imports what it needs when it runs."""
+"""The command line. Each command parses its flags, calls one public function, and prints the result.
+
+A command imports what it needs only when it runs.
+"""
 
 import os
 import signal
@@ -38,10 +41,10 @@ def _root(
 
 
 def main() -> None:
-    # Our arrays are tiny. A pool of BLAS threads would only spin, on the core that SUMO needs.
+    # The arrays are too small for BLAS threads to help, and idle threads would take CPU time from SUMO.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    warnings.simplefilter("ignore", FailedRunsWarning)  # A command lists them, and fails.
+    warnings.simplefilter("ignore", FailedRunsWarning)  # The command itself lists failed runs, and fails.
     for stream in (sys.stdout, sys.stderr):
         getattr(stream, "reconfigure", dict)(errors="backslashreplace")
     try:

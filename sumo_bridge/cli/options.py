@@ -63,7 +63,7 @@ class ScenarioOptions:
     ] = None
 
     def keywords(self) -> dict[str, Any]:
-        """As the calls take them. The flags win over the settings file, and --set over the other flags."""
+        """The keywords for a public function. Flags override the settings file, and --set overrides other flags."""
         from sumo_bridge.choice.models import parse_value
 
         named = {key: getattr(self, key) for key in ("managed_lanes", "eligible_classes", "eligible_types")}
@@ -80,7 +80,7 @@ class ScenarioOptions:
 
 
 def on_scenario(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the fields of `ScenarioOptions` in the place of a command's first parameter."""
+    """Decorate a command so that typer sees the fields of `ScenarioOptions` in place of its first parameter."""
     shared, (_, *own) = signature(ScenarioOptions).parameters, signature(command).parameters.values()
 
     @wraps(command)
@@ -93,9 +93,9 @@ def on_scenario(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def as_keywords(flags: Mapping[str, Any], *own: str, **more: Any) -> dict[str, Any]:
-    """A command's `locals()` as the keywords of its call, which have the same names.
+    """Convert a command's `locals()` to the keywords of its public function, which have the same names.
 
-    The flags in `own` are not passed on. `more` are added, or replace a flag.
+    The flags named in `own` are not passed on. The keywords in `more` are added, and override flags.
     """
     keywords = {name: value for name, value in flags.items() if name not in ("source", *own)}
     source = flags.get("source")

@@ -75,7 +75,7 @@ def solve(
 
 
 def _import_for_a_run() -> None:
-    """The imports make many objects and no garbage, so the collector is kept off them."""
+    """Import the simulation with garbage collection off. The imports create many objects but no garbage."""
     gc.disable()
     import sumo_bridge.micro.run  # noqa: F401
 

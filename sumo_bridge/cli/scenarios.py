@@ -1,7 +1,4 @@
-"""Commands that look at or make a scenario.
-
-The command that builds a scenario from detector data.
-"""
+"""Commands that inspect a scenario, or make one from a corridor file, another scenario or detector data."""
 
 import json
 import warnings

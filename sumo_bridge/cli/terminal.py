@@ -1,13 +1,14 @@
-"""Messages and notes are worded for Python. This gives them as a user of the command line needs them.
+"""Prints text and tables to the terminal.
 
-Text and tables. Names from users' files are never read as markup or control codes.
+Messages and notes name Python keywords and functions. `for_command_line` replaces those with flags and commands. Names
+from users' files are never interpreted as markup or control codes.
 """
 
 import re
 import sys
 from collections.abc import Iterable, Sequence
 
-# The keywords that messages name in backticks, and what stands for each on the command line.
+# The Python keywords that messages name in backticks, and the command-line equivalent of each.
 FLAGS = {
     "access": "--access",
     "backend": "--backend",
@@ -49,7 +50,7 @@ FLAGS = {
     "units": "--units",
     "window": "--window",
 }
-COMMANDS = {"simulate_macro": "macro", "write_report": "report"}  # The others have the name of their call.
+COMMANDS = {"simulate_macro": "macro", "write_report": "report"}  # Other commands are named like their function.
 
 
 def for_command_line(text: str) -> str:
@@ -66,7 +67,7 @@ def say(text: str = "") -> None:
 
 
 def show_table(rows: Sequence[Sequence[object]], text_columns: int = 1) -> None:
-    """The first row is the header. Columns after the first few are aligned right. Nothing is ever cut short."""
+    """Print a table whose first row is the header. Columns after `text_columns` align right. No cell is cut."""
     from rich.box import SIMPLE_HEAD
     from rich.console import Console
     from rich.table import Table

@@ -1,4 +1,4 @@
-"""report.html: one file that works offline."""
+"""Writes report.html, a single file that works offline."""
 
 import json
 from collections.abc import Iterator
@@ -25,7 +25,7 @@ from sumo_bridge.results.folder import REPORT, RUN_TABLES
 from sumo_bridge.results.measures import MEASURES, Shown, shown_in
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
-MAX_EXAMPLES, MAX_CORRIDORS = 6, 6  # Single runs that are drawn, and their corridors.
+MAX_EXAMPLES, MAX_CORRIDORS = 6, 6  # The most runs, and the most corridors, that a report draws.
 SPLITS = (
     "The share of eligible vehicles that leave each interface in the managed lane. Rivals are solved on the same "
     "inputs."
@@ -66,7 +66,7 @@ FIELD_TERMS = {
 
 
 class ExampleRun(NamedTuple):
-    design: str  # Empty where there is only one.
+    design: str  # Empty if there is only one design.
     model: str
     run: Run
 
@@ -124,29 +124,31 @@ def _charts(result: Result, units: Units) -> Iterator[Chart]:
 
 def _run_charts(result: Run | Study, units: Units) -> Iterator[Chart]:
     counts = result.meta.get("counts") or []
-    examples, which = _example_runs(result)
+    examples, selection_note = _example_runs(result)
     kept = [example for example in examples if isinstance(result, Run) or _has_tables(example.run)]
-    ran = [example for example in kept if not example.run.cells.empty]
-    axes = Axes.of(units, min((example.run.cells["time_s"].min() for example in ran), default=0), counts)
+    with_traffic = [example for example in kept if not example.run.cells.empty]
+    axes = Axes.of(units, min((example.run.cells["time_s"].min() for example in with_traffic), default=0), counts)
     colours = model_colours(result.meta["models"] if isinstance(result, Study) else [result.meta["model"]])
     if isinstance(result, Study) and not result.comparison.empty:
         yield from difference_chart(result, colours)
         yield from study_toll_charts(result)
         yield from sweep_charts(result, colours)
-    yield from price_chart({example.label: example.run for example in ran}, which, axes)
+    yield from price_chart({example.label: example.run for example in with_traffic}, selection_note, axes)
     yield from _road_charts(result, examples, axes)
-    for example in ran[:1]:
-        caption = f"{which} The run is that of {example.label}." if which else ""
+    for example in with_traffic[:1]:
+        caption = f"{selection_note} The run is that of {example.label}." if selection_note else ""
         yield from demand_chart(example.run, counts, caption, axes)
-    cells = {example.label: example.run.cells for example in ran}
-    for corridor in result.meta["layout"]["corridors"][:MAX_CORRIDORS] if ran else ():
-        yield speed_maps(cells, corridor["id"], f"One colour scale for all; blank is empty road. {which}", axes)
+    cells = {example.label: example.run.cells for example in with_traffic}
+    for corridor in result.meta["layout"]["corridors"][:MAX_CORRIDORS] if with_traffic else ():
+        yield speed_maps(
+            cells, corridor["id"], f"One colour scale for all; blank is empty road. {selection_note}", axes
+        )
     for example in (example for example in kept if example.design == kept[0].design):
-        yield from split_charts(example.run, example.model, colours, f"{SPLITS} {which}", axes)
+        yield from split_charts(example.run, example.model, colours, f"{SPLITS} {selection_note}", axes)
 
 
 def _has_tables(run: Run) -> bool:
-    """Those of a study's runs may all have been removed, to save space. Its own tables do not need them."""
+    """Whether any of the run's tables exist. A user may delete them to save space: a study does not need them."""
     return any(Path(run, name).is_file() for name in RUN_TABLES)
 
 
@@ -160,18 +162,18 @@ def _validation_charts(result: Result, units: Units) -> Iterator[Chart]:
     assert isinstance(result, Validation)
     table, layout = result.traffic, result.meta["layout"]
     axes = Axes.of(units, table["time_s"].min())
-    sides = {
+    sources = {
         name: table.assign(speed_m_s=table[f"{key}_speed_m_s"])
         for name, key in (("SUMO", "sumo"), ("Cell model", "macro"))
     }
     for corridor in layout["corridors"][:MAX_CORRIDORS]:
         yield corridor_chart(layout, corridor, axes)
-        yield speed_maps(sides, corridor["id"], "5-minute means; both are over the unseen seeds.", axes)
+        yield speed_maps(sources, corridor["id"], "5-minute means; both are over the unseen seeds.", axes)
     yield from fit_charts(result, axes)
 
 
 def _field_charts(result: Result, units: Units) -> Iterator[Chart]:
-    """Of a survey or its validation. One day is shown: the first that was held out, if any was."""
+    """Charts of a survey or its validation, for one day: the first held-out day, or else the first day."""
     assert isinstance(result, Survey | Validation)
     table, layout = result.measured if isinstance(result, Survey) else result.field, result.meta["layout"]
     days = result.meta if isinstance(result, Survey) else result.meta["field"]
@@ -180,23 +182,29 @@ def _field_charts(result: Result, units: Units) -> Iterator[Chart]:
     if isinstance(result, Survey):
         yield station_maps({"Measured": day}, axes)
     else:
-        sides = {
-            side.capitalize(): day.assign(speed_m_s=day[f"{side}_speed_m_s"]) for side in ("measured", "simulated")
+        sources = {
+            source.capitalize(): day.assign(speed_m_s=day[f"{source}_speed_m_s"])
+            for source in ("measured", "simulated")
         }
-        yield from (station_maps(sides, axes), *share_chart(result.shares, axes), flow_chart(day, axes))
+        yield from (station_maps(sources, axes), *share_chart(result.shares, axes), flow_chart(day, axes))
     yield corridor_chart(layout, layout["corridors"][0], axes)
 
 
 def _road_charts(result: Result, examples: list[ExampleRun], axes: Axes) -> Iterator[Chart]:
-    """One for each design whose road is not an earlier one's."""
+    """Corridor drawings for each design. A design with the same layout as an earlier one is skipped."""
     layouts = {example.design: example.run.meta["layout"] for example in examples} or {"": result.meta["layout"]}
     for k, (design, layout) in enumerate(layouts.items()):
         if layout not in list(layouts.values())[:k]:
-            yield from (corridor_chart(layout, own, axes, design) for own in layout["corridors"][:MAX_CORRIDORS])
+            yield from (
+                corridor_chart(layout, corridor, axes, design) for corridor in layout["corridors"][:MAX_CORRIDORS]
+            )
 
 
 def _example_runs(result: Run | Study) -> tuple[list[ExampleRun], str]:
-    """A study is shown by its first seed and swept point, so the page's size does not grow with its runs."""
+    """The runs to draw, and a caption that names them.
+
+    Only one seed and one sweep point of a study are drawn, so the page does not grow with the number of runs.
+    """
     if isinstance(result, Run):
         return [ExampleRun("", result.meta["model"], result)], ""
     done = result.runs if result.runs.empty else result.runs[result.runs["status"] == Status.COMPLETE]
@@ -204,7 +212,7 @@ def _example_runs(result: Run | Study) -> tuple[list[ExampleRun], str]:
         return [], ""
     keys = ["seed", *result.meta["sweep"]]
     earning = done[done["revenue"] > 0] if "revenue" in done else done
-    shown = (done if earning.empty else earning).iloc[0]  # A price of 0 would show no toll.
+    shown = (done if earning.empty else earning).iloc[0]  # Prefer a run with revenue: price 0 shows no toll.
     first = done[(done[keys] == shown[keys]).all(axis=1)]
     if len(first) > MAX_EXAMPLES and "design" in first:
         first = first[first["model"] == first["model"].iloc[-1]]

@@ -1,1 +1,1 @@
-"""Many runs: their design, the workers that make them, and their statistics."""
+"""Studies of many runs: planning the runs, executing them in worker processes, and storing the results."""

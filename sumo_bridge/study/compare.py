@@ -1,4 +1,4 @@
-"""Running what a study still lacks."""
+"""Runs a study: plans its cases, and executes the runs that are not yet in its folder."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -23,7 +23,7 @@ from sumo_bridge.study.store import Store, open_store
 from sumo_bridge.study.worker import Bundles, Outcomes, Task, cores, run_locally, run_on_cluster
 
 SAME_DESIGN = "The design {} is no different from {}: it sets what is set already, or the lane is open in both."
-OTHER_PEOPLE = (
+DIFFERENT_PERSONS = (
     "eligible_share changes who is in the cars, so person-hours at different shares are those of different people. "
     "To open the lane to all, use the setting rule=open."
 )
@@ -31,7 +31,7 @@ OTHER_PEOPLE = (
 
 @dataclass(frozen=True)
 class Execution:
-    """How a study is run. None of it changes the results."""
+    """How a study is executed. None of these options changes the results."""
 
     jobs: int | None = None
     scheduler: str | None = None
@@ -69,7 +69,7 @@ def run_study(
             store.notes += notes
             missing = [job for job in jobs.values() if not store.has(job.name)]
             names = {job.files: designs[job.files.design].scenario.name for job in missing}
-            loaded = _ask_sumo_once(missing, names, bundles, how) if simulator is Simulator.MACRO else {}
+            loaded = _load_ctm_inputs(missing, names, bundles, how) if simulator is Simulator.MACRO else {}
             tasks = [Task(job, names[job.files], how.backend, loaded.get(job.name)) for job in missing]
             _run_all(tasks, len(jobs), bundles, store, how)
     return store.result()
@@ -85,22 +85,22 @@ def _run_all(tasks: list[Task], total: int, bundles: Bundles, store: Store, how:
             count_one()
 
 
-def _ask_sumo_once(
+def _load_ctm_inputs(
     jobs: list[Job], names: dict[InputKey, str], bundles: Bundles, how: Execution
 ) -> dict[str, SumoInputs]:
-    """The cell model's inputs for each job, by its name. Jobs with the same demand share them."""
+    """The CTM's inputs for each job, by job name. SUMO loads them once for all jobs with the same demand."""
     digests = {files: bundle.digest for files, bundle in bundles.items()}
 
     def demand_of(job: Job) -> tuple[str, float, int | None]:
         return digests[job.files], job.scale, job.seed if job.is_random else None
 
-    def ask(job: Job) -> SumoInputs:
-        with bundles[job.files].opened(names[job.files], load_settings(job.settings), job.scale) as own:
-            return load_sumo_inputs(own, [job.seed])
+    def load(job: Job) -> SumoInputs:
+        with bundles[job.files].opened(names[job.files], load_settings(job.settings), job.scale) as scenario:
+            return load_sumo_inputs(scenario, [job.seed])
 
     distinct = {demand_of(job): job for job in jobs}
     with ThreadPoolExecutor(how.jobs or cores()) as pool:
-        loaded = dict(zip(distinct, pool.map(ask, distinct.values()), strict=True))
+        loaded = dict(zip(distinct, pool.map(load, distinct.values()), strict=True))
     return {job.name: loaded[demand_of(job)] for job in jobs}
 
 
@@ -108,16 +108,18 @@ def _bundles(designs: list[Design], needed: list[InputKey]) -> tuple[Bundles, li
     made = {files: _bundle(designs[files.design].scenario, files) for files in needed}
     texts = [text for design in designs for text in design.scenario.notes]
     texts += [text for _, notes in made.values() for text in notes]
-    texts += [SAME_DESIGN.format(own.label, designs[0].label) for own in designs[1:] if _is_like(own, designs[0])]
-    texts += [OTHER_PEOPLE] if len({files.share for files in needed}) > 1 else []
+    texts += [
+        SAME_DESIGN.format(own.label, designs[0].label) for own in designs[1:] if _is_same_design(own, designs[0])
+    ]
+    texts += [DIFFERENT_PERSONS] if len({files.share for files in needed}) > 1 else []
     return {files: bundle for files, (bundle, _) in made.items()}, input_notes(dict.fromkeys(texts))
 
 
-def _is_like(design: Design, first: Design) -> bool:
-    own, usual = design.scenario, first.scenario
-    all_open = own.settings.policy.rule == usual.settings.policy.rule == "open"
-    rest_alike = own.settings.model_dump(exclude={"policy"}) == usual.settings.model_dump(exclude={"policy"})
-    return not design.demand and (not design.identity or (all_open and rest_alike and own.name == usual.name))
+def _is_same_design(design: Design, first: Design) -> bool:
+    scenario, baseline = design.scenario, first.scenario
+    all_open = scenario.settings.policy.rule == baseline.settings.policy.rule == "open"
+    rest_alike = scenario.settings.model_dump(exclude={"policy"}) == baseline.settings.model_dump(exclude={"policy"})
+    return not design.demand and (not design.identity or (all_open and rest_alike and scenario.name == baseline.name))
 
 
 def _bundle(scenario: Scenario, files: InputKey) -> tuple[Bundle, list[str]]:

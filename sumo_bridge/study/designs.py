@@ -1,4 +1,4 @@
-"""The designs of a study: the first scenario, and others or other settings beside it."""
+"""The designs of a study: the base scenario, and the other scenarios or settings that are compared with it."""
 
 import json
 import os
@@ -20,14 +20,14 @@ from sumo_bridge.settings import Source
 
 SCALE, SHARE = "demand_scale", "eligible_share"
 NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_.]+\s*=)")
-Designs = Sequence[Any] | Mapping[str, Any]  # As the user gives them; a mapping names them.
+Designs = Sequence[Any] | Mapping[str, Any]  # As the user gives them. The keys of a mapping are their names.
 
 
 class Design(NamedTuple):
     label: str
     scenario: Scenario
-    demand: dict[str, Any]  # Its values of SCALE and SHARE, if any.
-    identity: str = ""  # Empty where its files and settings are the first design's.
+    demand: dict[str, Any]  # The design's demand_scale and eligible_share, if it sets them.
+    identity: str = ""  # Identifies its files and settings. Empty if they equal those of the first design.
 
     def describe(self) -> DesignRecord:
         layout = self.scenario.layout
@@ -63,7 +63,7 @@ def _label(given: Any) -> str:
 
 
 def _parse(given: Any, first: str) -> tuple[str, Source, dict[str, Any]]:
-    """The scenario, the changes to its settings, and those to its demand."""
+    """Split a design into its scenario name, its changes to the settings, and its changes to the demand."""
     if isinstance(given, str) and "=" in given and not Path(given).exists():
         given = dict(map(_assignment, NEXT_KEY.split(given.strip())))
     if isinstance(given, Mapping):

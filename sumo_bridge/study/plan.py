@@ -1,6 +1,7 @@
-"""The runs of a study: designs x models x seeds x swept values.
+"""Plans the runs of a study: designs x models x seeds x swept values.
 
-What identifies a user's model: its code and the values that it can reach, but not the rest of the user's script.
+A run's name includes a hash of what defines the run, so that a study can be resumed. For a user's model, the hash
+covers its code and the values that the code can reach, but not the rest of the user's script.
 """
 
 import hashlib
@@ -30,7 +31,7 @@ from sumo_bridge.study.designs import SCALE, SHARE, Design
 
 MAX_RUNS = 100_000
 Seeds = str | int | Iterable[int]
-STEERING_ONLY = ("control.exchange", "control.dead_band_veh")  # Unsteered runs are shared across their values.
+STEERING_ONLY = ("control.exchange", "control.dead_band_veh")  # These do not affect `native` runs.
 
 
 class InputKey(NamedTuple):
@@ -43,7 +44,7 @@ class InputKey(NamedTuple):
 
 @dataclass(frozen=True)
 class Job:
-    """One run. Cases that would give the same run share it."""
+    """One simulation run. Cases that would give identical runs share one job."""
 
     name: str
     model: bytes  # Pickled, so that a user's model reaches the workers, and each run gets a fresh one.
@@ -54,7 +55,7 @@ class Job:
 
     @property
     def is_random(self) -> bool:
-        """Whether the cell model takes the seed's own arrivals."""
+        """Whether the CTM uses the random arrivals of this seed, and not the mean arrivals."""
         return MacroSettings(**self.settings.get("macro", {})).is_random
 
 
@@ -68,7 +69,7 @@ class Case:
 
 
 def parse_seeds(seeds: Seeds, keyword: str = "seeds") -> list[int]:
-    """As SUMO's runSeeds.py has them: 0:10 is 0 to 9, and 1,5,7 is those three."""
+    """Parse seeds in the notation of SUMO's runSeeds.py: 0:10 means 0 to 9, and 1,5,7 means those three."""
     try:
         numbers: Any = [seeds] if isinstance(seeds, Integral) else seeds
         if isinstance(seeds, str):
@@ -103,7 +104,7 @@ def parse_sweeps(texts: Sequence[str]) -> dict[str, list[Any]]:
 def plan_cases(
     models: Sequence[Any], seeds: list[int], sweep: Mapping[str, Iterable[Any]], designs: Sequence[Design]
 ) -> list[Case]:
-    """Every name, option and value is checked here, before anything runs."""
+    """List the cases of a study. Every name, option and value is checked here, before any run starts."""
     if not isinstance(sweep, Mapping):
         raise InputError(f'`sweep` must be a mapping such as {{"{SHARE}": [0.1, 0.3]}}, not a {type(sweep).__name__}.')
     values = {str(key): _distinct(key, given) for key, given in sweep.items()}
@@ -119,19 +120,19 @@ def plan_cases(
         for named in named_models:
             job = _job(named, point, number, design)
             for seed in seeds:
-                own = replace(job, name=f"{job.name}{seed}", seed=seed)
-                cases.append(Case(design.label, named.label, seed, swept, own))
+                seeded = replace(job, name=f"{job.name}{seed}", seed=seed)
+                cases.append(Case(design.label, named.label, seed, swept, seeded))
     return cases
 
 
 class _NamedModel(NamedTuple):
     model: Any  # As the user gave it.
-    label: str  # In tables.
-    stem: str  # In the names of its runs. An object's values are in its fingerprint instead.
+    label: str  # Its name in tables.
+    stem: str  # The start of its run names. It omits an object's parameters, which the fingerprint covers.
 
 
 class _Point(NamedTuple):
-    """One combination of swept values, sorted by what they change."""
+    """One combination of swept values, grouped by what they change."""
 
     model_options: dict[str, Any]
     settings: dict[str, Any]
@@ -146,7 +147,7 @@ def _named_models(models: Sequence[Any]) -> list[_NamedModel]:
 
 
 def _numbered(names: list[str]) -> list[str]:
-    """The second of two equal names ends in #2."""
+    """Make repeated names unique: the second gets the suffix #2, the third #3, and so on."""
     return [f"{name}#{names[:k].count(name) + 1}" if name in names[:k] else name for k, name in enumerate(names)]
 
 
@@ -160,15 +161,15 @@ def _point(values: dict[str, Any], models: Sequence[Any]) -> _Point:
 
 
 def _check_not_swept(design: Design, first: Design, swept: dict[str, Any], point: _Point) -> None:
-    """A sweep would undo what the design sets."""
-    own, usual = design.scenario.settings, first.scenario.settings
-    differing = [key for key in point.settings if attrgetter(key)(own) != attrgetter(key)(usual)]
+    """Reject a key that a design sets and the sweep varies, because the sweep would override the design."""
+    settings, baseline = design.scenario.settings, first.scenario.settings
+    differing = [key for key in point.settings if attrgetter(key)(settings) != attrgetter(key)(baseline)]
     for key in (*differing, *(design.demand.keys() & swept.keys())):
         raise InputError(f"Design '{design.label}' sets {key}, which is swept too. Leave it out of one of the two.")
 
 
 def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
-    """The run of one model at one point. Its name lacks only the seed."""
+    """The job for one model at one sweep point. The caller sets the seed, and appends it to the name."""
     model, settings = _with_options(named.model, point), design.scenario.settings
     chosen = parse_model(model, load_settings(settings, point.settings).logit_coefficients)
     changes = point.settings
@@ -178,7 +179,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     in_force = load_settings(settings, changes)
     controls_for(design.scenario.layout, in_force)
     pricing = own_rule(in_force.toll) if in_force.policy.rule == "toll" else None
-    code = "".join(fingerprint(own) for own in (chosen.own, pricing) if own)
+    code = "".join(fingerprint(user_code) for user_code in (chosen.own, pricing) if user_code)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])
     return Job(
         name=_run_name(named.stem, identity + design.identity),
@@ -198,13 +199,13 @@ def _with_options(model: Any, point: _Point) -> Any:
 
 
 def _run_name(stem: str, identity: str) -> str:
-    """A stored study finds its runs by it, so it must stay as it is."""
+    """The run's name without its seed. Do not change the format: stored studies find their runs by name."""
     readable = re.sub(r"[^A-Za-z0-9.]+", "-", stem)[:40]
     return f"{readable}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}_seed"
 
 
 def _for_workers(settings: Settings, pricing: Any) -> dict[str, Any]:
-    """A user's pricing rule travels in them, since the workers may not be able to import it."""
+    """The settings to send to workers. A user's pricing rule is pickled, as they may be unable to import it."""
     given, name = settings.given(), settings.toll.pricing
     if pricing:
         given["toll"]["pricing"] = OwnPricing(name)
@@ -213,7 +214,7 @@ def _for_workers(settings: Settings, pricing: Any) -> dict[str, Any]:
 
 
 def _distinct(key: str, values: Any) -> list[Any]:
-    """As plain Python values, each once."""
+    """The swept values as plain Python values, without duplicates."""
     several = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     plain = [value.tolist() if hasattr(value, "tolist") else value for value in several]
     for value in plain:
@@ -223,7 +224,10 @@ def _distinct(key: str, values: Any) -> list[Any]:
 
 
 def _option_of(model: Any, key: str) -> str | None:
-    """`share` for the key `fixed.share` and the model `fixed`. A user's model goes by its class name."""
+    """The option that a swept key sets in this model, or None. For example, `fixed.share` sets `share` in `fixed`.
+
+    For a user's model, the key starts with the class name.
+    """
     owner, _, option = key.rpartition(".")
     return option if isinstance(model, str) and owner and owner in model.split(":")[:2] else None
 
@@ -235,22 +239,22 @@ def _number(point: Mapping[str, Any], key: str, low: float, high: float) -> floa
 
 
 def _pickled(value: Any, own: Any, what: str) -> bytes:
-    """The user's `own` function in it travels with its code, unless its module is installed."""
+    """Pickle `value`. The code of `own`, the user's model or rule in it, is included unless it is installed."""
     module = sys.modules.get(getattr(own, "__module__", ""))
-    loose = module is not None and not is_installed(module)
+    by_value = module is not None and not is_installed(module)
     try:
-        if loose:
+        if by_value:
             cloudpickle.register_pickle_by_value(module)
         return cloudpickle.dumps(value)
     except Exception as error:
         raise InputError(f"{what} cannot be sent to the worker processes: {error}.") from error
     finally:
-        if loose:
+        if by_value:
             cloudpickle.unregister_pickle_by_value(module)
 
 
 def is_installed(module: ModuleType | None) -> bool:
-    """False for the user's own script and the modules beside it."""
+    """Whether the module is in site-packages or the standard library. The user's script and its modules are not."""
     file = getattr(module, "__file__", None)
     if module is None or file is None:
         return module is not None and module.__name__ != "__main__"
@@ -278,8 +282,8 @@ def _parts(value: Any, seen: set[int]) -> Iterator[bytes]:
     elif isinstance(value, CodeType):
         inner = [value.co_code, value.co_consts, value.co_names]
     elif isinstance(value, type):
-        own = {key: item for key, item in vars(value).items() if not key.startswith("_") or callable(item)}
-        inner = [value.__bases__, own]
+        members = {key: item for key, item in vars(value).items() if not key.startswith("_") or callable(item)}
+        inner = [value.__bases__, members]
     elif isinstance(value, ModuleType):
         inner = [Path(value.__file__).read_bytes()] if value.__file__ else []
     elif isinstance(value, dict | list | tuple | set | frozenset):

@@ -1,6 +1,7 @@
-"""A study's folder: its record, the runs as they come in, and its tables.
+"""A study's folder: its record, its runs, which are stored as they finish, and its tables.
 
-A study's notes: those of its runs by kind, and what only a comparison of the runs shows.
+The study's notes are also made here. They combine the notes of the runs by kind, and add the problems that only a
+comparison between runs can show.
 """
 
 import hashlib
@@ -41,7 +42,7 @@ INCIDENTS = {"teleports": "teleports", "collisions": "collisions", "unfinished_v
 
 
 class FinishedRun(NamedTuple):
-    """What is kept of a complete run."""
+    """The parts of a complete run that the study's tables and notes need."""
 
     case: Case
     summary: dict[str, float | None]
@@ -54,7 +55,7 @@ class FinishedRun(NamedTuple):
 
     @property
     def conditions(self) -> tuple[object, ...]:
-        """Equal for runs that differ only in their model."""
+        """The design, seed and swept values. They are equal for runs that differ only in their model."""
         return self.case.design, self.case.seed, *self.case.values.values()
 
 
@@ -87,17 +88,17 @@ def _fingerprint(digest: str, settings: SettingsRecord, simulator: str, versions
 class Store:
     def __init__(self, folder: Path, record: StudyRecord) -> None:
         self._folder, self._record = folder, record
-        self.notes: list[Note] = []  # Of the study itself, beside those of its runs.
+        self.notes: list[Note] = []  # The study's own notes, in addition to those of its runs.
 
     def has(self, name: str) -> bool:
-        """Whether the run is there, and complete."""
+        """Whether the run is stored and complete."""
         try:
             return load_run(self._folder / folders.RUNS / name).complete
         except InputError:
             return False
 
     def add(self, outcome: RunOutcome) -> None:
-        """A run appears whole or not at all."""
+        """Store a run atomically, so that its folder never holds only some of its files."""
         if outcome.error:
             self._record["failed"][outcome.name] = outcome.error
         if not outcome.files:
@@ -148,7 +149,7 @@ class Store:
 def open_store(
     folder: Path, designs: list[Design], cases: list[Case], simulator: Simulator, command: str | None, force: bool
 ) -> Iterator[Store]:
-    """Take the folder for this study, or carry on with it there. However the block ends, the tables are written."""
+    """Start the study in the folder, or resume it. The tables are written on exit, even after an exception."""
     digest = pack(designs[0].scenario).digest
     record = _study_record(designs, digest, cases, simulator, command)
     with _locked(folder):
@@ -181,7 +182,7 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def _check_same_study(folder: Path, record: StudyRecord, digest: str) -> None:
-    """The study in the folder must be this one, or a part of it. An earlier release may have begun it."""
+    """Check that the stored study is this one or a subset of it. It may come from an earlier release."""
     stored = folders.read_record(folder / folders.STUDY)
     versions = record["versions"] | {"sumo_bridge": stored["versions"]["sumo_bridge"]}
     same_inputs = stored["fingerprint"] == _fingerprint(digest, stored["settings"], record["simulator"], versions)
@@ -205,35 +206,38 @@ def _logit_origins(cases: list[Case]) -> str | None:
 
 def study_notes(runs: list[FinishedRun]) -> list[Note]:
     return [
-        *_other_demand(runs),
-        *_beyond_native(runs),
+        *_unequal_demand_notes(runs),
+        *_incident_notes(runs),
         *_same_for_every_seed(runs),
         *_other_releases(runs),
-        *_gathered(runs),
+        *_merged_run_notes(runs),
     ]
 
 
-def _other_demand(runs: list[FinishedRun]) -> Iterator[Note]:
-    """Designs can only be set side by side if they carry the same vehicles and persons."""
+def _unequal_demand_notes(runs: list[FinishedRun]) -> Iterator[Note]:
+    """Warn if designs carry different numbers of vehicles or persons, since their totals are not comparable."""
     base = runs[0].case.design if runs else ""
     first = {(run.case.model, *run.conditions[1:]): run.summary for run in runs if run.case.design == base}
     for design in dict.fromkeys(run.case.design for run in runs if run.case.design != base):
         keyed = ((r.summary, (r.case.model, *r.conditions[1:])) for r in runs if r.case.design == design)
         pairs = [(own, first[key]) for own, key in keyed if key in first]
-        for figure in ("vehicles", "persons"):
-            counts = [(own[figure] or 0, other[figure] or 0) for own, other in pairs if other.get(figure)]
+        for measure in ("vehicles", "persons"):
+            counts = [(own[measure] or 0, other[measure] or 0) for own, other in pairs if other.get(measure)]
             if any(abs(own - other) > 1 for own, other in counts):
-                own_mean, other_mean = (sum(side) / len(counts) for side in zip(*counts, strict=True))
+                own_mean, other_mean = (sum(column) / len(counts) for column in zip(*counts, strict=True))
                 text = (
-                    f"The demand differs between designs: {design} has {own_mean:,.0f} {figure} a run, and {base} has "
+                    f"The demand differs between designs: {design} has {own_mean:,.0f} {measure} a run, and {base} has "
                     f"{other_mean:,.0f}. Their person-hours are not those of the same trips; compare trip times."
                 )
                 yield Note(Topic.DESIGN_DEMAND, text, design)
                 break
 
 
-def _beyond_native(runs: list[FinishedRun]) -> Iterator[Note]:
-    """Unfinished trips count only where `native` finished all, since a fixed end leaves some under any model."""
+def _incident_notes(runs: list[FinishedRun]) -> Iterator[Note]:
+    """Warn if a model has more teleports, collisions or unfinished trips than `native` in the paired run.
+
+    Unfinished trips count only if `native` finished all, because a fixed end time leaves some under any model.
+    """
     native = {run.conditions: run.summary for run in runs if run.case.model == NATIVE}
     paired = [run for run in runs if run.case.model != NATIVE and run.conditions in native]
     for model in dict.fromkeys(run.case.model for run in paired):
@@ -241,10 +245,10 @@ def _beyond_native(runs: list[FinishedRun]) -> Iterator[Note]:
             pairs = [(r.summary[key] or 0, native[r.conditions][key] or 0) for r in paired if r.case.model == model]
             worse = sum(own > other and (key != "unfinished_veh" or not other) for own, other in pairs)
             if worse:
-                steered, unsteered = map(sum, zip(*pairs, strict=True))
+                model_total, native_total = map(sum, zip(*pairs, strict=True))
                 text = (
-                    f"{model} has {what} that native has not, in {worse} of {len(pairs)} runs ({steered:,} against "
-                    f"{unsteered:,} in all). Its figures include what they cost."
+                    f"{model} has {what} that native has not, in {worse} of {len(pairs)} runs ({model_total:,} against "
+                    f"{native_total:,} in all). Its figures include what they cost."
                 )
                 yield Note(Topic.INCIDENTS, text, f"{model}:{key}")
 
@@ -273,7 +277,7 @@ def _other_releases(runs: list[FinishedRun]) -> Iterator[Note]:
         )
 
 
-def _gathered(runs: list[FinishedRun]) -> Iterator[Note]:
+def _merged_run_notes(runs: list[FinishedRun]) -> Iterator[Note]:
     by_kind: dict[str, list[tuple[Case, Note]]] = defaultdict(list)
     for run in runs:
         for note in {note.kind: note for note in run.notes}.values():

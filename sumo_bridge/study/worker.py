@@ -1,6 +1,7 @@
-"""Runs happen in child processes. libsumo allows one simulation in each, and a crash then costs one run.
+"""Executes runs on this machine's cores or on a Dask cluster, and yields each outcome as soon as it is ready.
 
-Where runs happen: on this machine's cores, or on a Dask cluster. Both yield outcomes as they come.
+Every run happens in a child process. libsumo allows only one simulation in a process, and a crash then loses only one
+run.
 """
 
 import os
@@ -27,8 +28,8 @@ from sumo_bridge.study.plan import InputKey, Job
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.network import Network
 
-OUTPUTS = "outputs"  # In a run folder: the files that the scenario itself asks SUMO for.
-NETWORKS_KEPT = 4  # By each worker. A study takes its designs in turn.
+OUTPUTS = "outputs"  # The subfolder of a run for the SUMO outputs that the scenario itself requests.
+NETWORKS_KEPT = 4  # The size of each worker's network cache. A study runs one design after another.
 Bundles = Mapping[InputKey, Bundle]
 CONNECT_TIMEOUT, WORKER_TIMEOUT = 10, 300  # s
 
@@ -38,12 +39,12 @@ class Task:
     job: Job
     scenario: str
     backend: Backend
-    inputs: SumoInputs | None  # For the cell model.
+    inputs: SumoInputs | None  # The CTM's inputs. None for a run in SUMO.
 
 
 @dataclass(frozen=True)
 class RunOutcome:
-    """The run folder's files, compressed. Nothing is assumed about a shared disk."""
+    """The result of a task. It carries the run's files, compressed, so workers need no shared disk."""
 
     name: str
     error: str | None
@@ -54,7 +55,7 @@ Outcomes = Generator[RunOutcome, None, None]
 
 
 class Worker:
-    """One child process, started when needed and again after a crash."""
+    """One child process. It starts on first use, and restarts after a crash."""
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
@@ -68,7 +69,7 @@ class Worker:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
-                start_new_session=True,  # Ctrl-C is the parent's to handle.
+                start_new_session=True,  # Only the parent process handles Ctrl-C.
             )
         process = self._process
         assert process.stdin is not None and process.stdout is not None
@@ -89,7 +90,7 @@ class Worker:
 
 
 def run_alone(task: Task, bundle: Bundle) -> RunOutcome:
-    """One run in a process of its own: what a Dask worker calls."""
+    """Execute one run in a new process. Dask workers call this function."""
     worker = Worker()
     try:
         return worker.run(task, bundle)
@@ -98,7 +99,7 @@ def run_alone(task: Task, bundle: Bundle) -> RunOutcome:
 
 
 class Networks:
-    """Those that a worker has read, by the files that they came with."""
+    """A worker's cache of parsed networks, keyed by the digest of the input files."""
 
     def __init__(self) -> None:
         self._read: dict[str, Network] = {}
@@ -113,9 +114,9 @@ class Networks:
 
 
 def serve() -> None:
-    """The child's loop."""
+    """The main loop of a child process: read tasks from stdin, and write their outcomes to stdout."""
     answers, parent, networks = os.fdopen(os.dup(1), "wb"), os.getppid(), Networks()
-    os.dup2(2, 1)  # What SUMO or a user's model prints must not mix with the answers.
+    os.dup2(2, 1)  # Send what SUMO or a user's model prints to stderr, so that it cannot corrupt the outcomes.
     with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
             task, bundle, folder = pickle.load(sys.stdin.buffer)
@@ -197,7 +198,7 @@ def run_on_cluster(tasks: list[Task], bundles: Bundles, address: str) -> Outcome
             client.wait_for_workers(1, timeout=WORKER_TIMEOUT)
         except TimeoutError:
             raise BridgeError(f"The scheduler at {address} has no workers. Start some with `dask worker`.") from None
-        # As task results, not scattered data, the bundles are made again if the workers that hold them die.
+        # Bundles are submitted as tasks, not scattered, so Dask can recreate them if the workers that hold them die.
         sent = {key: client.submit(Bundle, bundle.files, pure=False) for key, bundle in bundles.items()}
         names = {client.submit(run_alone, task, sent[task.job.files], pure=False): task.job.name for task in tasks}
         for future in distributed.as_completed(list(names), loop=client.loop):

@@ -1,4 +1,4 @@
-"""The demand at each entrance and exit, beside the flows that a run had there."""
+"""A chart of the demand at each entrance and exit, together with the simulated flow there."""
 
 import math
 from collections.abc import Iterator
@@ -17,23 +17,23 @@ from sumo_bridge.report.charts.style import INK, MODEL_COLOURS, Axes, Chart, sty
 from sumo_bridge.results.reader import Run
 
 MAX_PLACES, MAX_STEPS, COLUMNS = 18, 200, 3
-INTERVAL = 300.0  # s, where no counts set one.
+INTERVAL = 300.0  # s. The length of a period if the scenario has no counts.
 GOOD_GEH = 5.0
 
 
 class FlowSite(NamedTuple):
     name: str
-    bounds: Array  # Of its periods, in seconds.
+    bounds: Array  # The boundaries of the periods, in seconds.
     simulated: Array  # veh/h
     given: Array | None = None
     is_counted: bool = False
 
 
 def demand_chart(run: Run, counts: list[CountRecord], caption: str, axes: Axes) -> Iterator[Chart]:
-    """`counts` are a corridor file's. Other scenarios have only the run's own flows."""
+    """Chart the flows against `counts`, which come from a corridor file. Without counts, only flows are drawn."""
     if "joining_veh_h" not in run.cells:
         return
-    places = [_beside_given(run, place) for place in counts] or list(_entrances(run))
+    places = [_site_with_demand(run, place) for place in counts] or list(_entrances(run))
     shown = places[:MAX_PLACES]
     columns, rows = min(COLUMNS, len(shown)), math.ceil(len(shown) / COLUMNS)
     if not shown:
@@ -54,16 +54,16 @@ def demand_chart(run: Run, counts: list[CountRecord], caption: str, axes: Axes) 
 
 
 def _agreement(places: list[FlowSite]) -> str:
-    told = "Simulated flows are taken where vehicles join or leave the road, so a queue or a long way delays them."
+    caveat = "Simulated flows are taken where vehicles join or leave the road, so a queue or a long way delays them."
     pairs = [(place.simulated, place.given) for place in places if place.is_counted]
     if not pairs:
-        return told
-    made, counted = (np.concatenate(side) for side in zip(*pairs, strict=True))
-    good = ~(geh(made / HOUR, counted / HOUR) > GOOD_GEH)
-    return f"{good.sum()} of {len(good)} counts are met with a GEH under {GOOD_GEH:g}. {told}"
+        return caveat
+    simulated, counted = (np.concatenate(flows) for flows in zip(*pairs, strict=True))
+    good = ~(geh(simulated / HOUR, counted / HOUR) > GOOD_GEH)
+    return f"{good.sum()} of {len(good)} counts are met with a GEH under {GOOD_GEH:g}. {caveat}"
 
 
-def _beside_given(run: Run, place: CountRecord) -> FlowSite:
+def _site_with_demand(run: Run, place: CountRecord) -> FlowSite:
     begins, ends, flows = np.array(place["periods"]).T
     bounds = np.unique([*begins, *ends])
     bounds = np.unique([*bounds[:: math.ceil(len(bounds) / MAX_STEPS)], bounds[-1]])
@@ -88,24 +88,28 @@ def _entrances(run: Run) -> Iterator[FlowSite]:
 
 
 def _flow_at(run: Run, corridor: CorridorRecord, position: float, kind: RampKind, bounds: Array) -> Array:
-    """An off-ramp's is what the cell after it lacks of the cell before, less what a queue between has taken up."""
+    """The simulated flow of the entrance or exit at `position` in each period, in veh/h.
+
+    An off-ramp's flow follows from the conservation of vehicles: the upstream cell's flow plus the joining flow, minus
+    the downstream cell's flow and the growth of any queue between the two cells.
+    """
     starts = [cell["start_m"] for cell in corridor["cells"]]
     k, cells = nearest(starts, position), run.cells[run.cells["corridor"] == corridor["id"]]
 
     def of_cell(cell: int, column: str) -> Array:
-        own: pd.DataFrame = cells[cells["cell"] == cell]
-        return _mean_flows(own["time_s"], own["time_s"] + own["duration_s"], own[column], bounds)
+        rows: pd.DataFrame = cells[cells["cell"] == cell]
+        return _mean_flows(rows["time_s"], rows["time_s"] + rows["duration_s"], rows[column], bounds)
 
     if kind is RampKind.ON:
         return of_cell(k, "joining_veh_h")
     missing = of_cell(k - 1, "flow_veh_h") + of_cell(k, "joining_veh_h") - of_cell(k, "flow_veh_h")
     return np.maximum(
-        0, missing - np.diff(_held(cells[cells["cell"].isin([k - 1, k])], bounds)) * 3600 / np.diff(bounds)
+        0, missing - np.diff(_vehicles_between(cells[cells["cell"].isin([k - 1, k])], bounds)) * 3600 / np.diff(bounds)
     )
 
 
-def _held(cells: pd.DataFrame, times: Array) -> Array:
-    """The vehicles between the middles of two cells, where their flows are counted."""
+def _vehicles_between(cells: pd.DataFrame, times: Array) -> Array:
+    """The number of vehicles between the midpoints of two adjacent cells, which is where flows are counted."""
     vehicles = cells["density_veh_km_lane"] * cells["lanes"] * (cells["end_m"] - cells["start_m"]) / 1000
     halves = vehicles.groupby(cells["time_s"] + cells["duration_s"] / 2).sum() / 2
     return np.interp(times, halves.index, halves.to_numpy(), left=0) if len(halves) else np.zeros(len(times))

@@ -1,4 +1,4 @@
-"""Charts of the road and its traffic: the corridor, speed maps, and splits over time."""
+"""Charts of the road and its traffic: the corridor, time-space speed maps, and split ratios over time."""
 
 import math
 from collections.abc import Iterator
@@ -14,11 +14,11 @@ from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Axes, Chart, style
 from sumo_bridge.results.columns import RIVALS
 from sumo_bridge.results.reader import Run
 
-# These keep a page small however long the run or the road.
-MAX_TIMES, MAX_CELLS, MAX_SPLIT_TIMES, MAX_INTERFACES, PER_CHART = 240, 150, 60, 90, 18
+# These limits keep the page small, however long the run or the road is.
+MAX_TIMES, MAX_CELLS, MAX_SPLIT_TIMES, MAX_INTERFACES, INTERFACES_PER_CHART = 240, 150, 60, 90, 18
 MIN_SPLIT_INTERVAL = 120.0  # s
 MAX_NAMED_RAMPS = 12
-PAGE = 780  # Pixels of maps that fit on a printed page.
+MAX_MAPS_HEIGHT = 780  # The total height of speed maps that fits on a printed page, in pixels.
 
 
 def corridor_chart(layout: LayoutRecord, corridor: CorridorRecord, axes: Axes, design: str = "") -> Chart:
@@ -64,15 +64,15 @@ def _draw_interfaces(figure: go.Figure, interfaces: list[InterfaceRecord], axes:
 
 
 def _draw_ramps(figure: go.Figure, corridor: CorridorRecord, low: float, high: float, axes: Axes) -> None:
-    """Below the lanes, which reach from `low` to `high`; direct ramps above them."""
+    """Draw ramps below the lanes, and direct ramps to the managed lane above. The lanes span `low` to `high`."""
     for kind in ("on", "off"):
         ramps = [ramp for ramp in corridor["ramps"] if ramp["kind"] == kind]
-        inner = [ramp["group"] == "managed" for ramp in ramps]
+        is_direct = [ramp["group"] == "managed" for ramp in ramps]
         figure.add_scatter(
             x=[ramp["position_m"] / axes.metres for ramp in ramps],
-            y=[high + 0.5 if above else low - 0.5 for above in inner],
+            y=[high + 0.5 if above else low - 0.5 for above in is_direct],
             text=[text(ramp.get("name") or ramp["edge"]) for ramp in ramps],
-            textposition=["top center" if above else "bottom center" for above in inner],
+            textposition=["top center" if above else "bottom center" for above in is_direct],
             mode="markers+text" if len(corridor["ramps"]) <= MAX_NAMED_RAMPS else "markers",
             cliponaxis=False,
             marker={
@@ -80,7 +80,7 @@ def _draw_ramps(figure: go.Figure, corridor: CorridorRecord, low: float, high: f
                 "color": INK,
                 "symbol": [
                     f"triangle-{'up' if (kind == 'on') != above else 'down'}{'-open' * (kind == 'off')}"
-                    for above in inner
+                    for above in is_direct
                 ],
             },
             name=f"{kind.capitalize()}-ramp",
@@ -88,7 +88,7 @@ def _draw_ramps(figure: go.Figure, corridor: CorridorRecord, low: float, high: f
 
 
 def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str, axes: Axes) -> Chart:
-    """One row of maps for each table with the columns of cells.csv."""
+    """Time-space speed maps, one row for each table in `sources`. The tables have the columns of cells.csv."""
     titles = [f"{text(name)}: {group}" for name in sources for group in GROUP_NAMES.values()]
     figure = make_subplots(
         len(sources), 2, shared_xaxes="all", shared_yaxes="all", subplot_titles=titles, horizontal_spacing=0.06,
@@ -120,7 +120,7 @@ def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str, ax
     return Chart(
         f"Speed in time and space, {corridor}",
         caption,
-        styled(figure, 90 + min(210 * len(sources), PAGE), legend=False),
+        styled(figure, 90 + min(210 * len(sources), MAX_MAPS_HEIGHT), legend=False),
     )
 
 
@@ -145,8 +145,8 @@ def split_charts(run: Run, label: str, colours: dict[str, str], caption: str, ax
     names = list(dict.fromkeys(rows["interface"]))
     if len(names) > MAX_INTERFACES:
         caption += f" The first {MAX_INTERFACES} of {len(names)} interfaces; interfaces.csv has all."
-    for start in range(0, min(len(names), MAX_INTERFACES), PER_CHART):
-        shown = names[start : start + PER_CHART]
+    for start in range(0, min(len(names), MAX_INTERFACES), INTERFACES_PER_CHART):
+        shown = names[start : start + INTERFACES_PER_CHART]
         columns = min(3, len(shown))
         count = math.ceil(len(shown) / columns)
         figure = make_subplots(
@@ -154,10 +154,10 @@ def split_charts(run: Run, label: str, colours: dict[str, str], caption: str, ax
             vertical_spacing=0.32 / count,
         )  # fmt: skip
         for k, name in enumerate(shown):
-            own, at = means.loc[name], {"row": k // columns + 1, "col": k % columns + 1}
-            times = axes.times((own.index.to_numpy() + 0.5) * width)
+            series, at = means.loc[name], {"row": k // columns + 1, "col": k % columns + 1}
+            times = axes.times((series.index.to_numpy() + 0.5) * width)
             for key, (title, line) in lines.items():
-                values = own[key].to_numpy(np.float32) * 100
+                values = series[key].to_numpy(np.float32) * 100
                 figure.add_scatter(
                     x=times, y=values, mode="lines", line=line, name=title, legendgroup=key, showlegend=not k, **at
                 )

@@ -1,4 +1,4 @@
-"""Charts of a study's statistics, and of a validation's fit."""
+"""Charts of a study: paired differences between designs or models, and curves over swept values."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,12 +15,12 @@ from sumo_bridge.results.reader import Study
 
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
 SYMBOLS = ("circle", "square-open", "diamond", "triangle-up-open", "x")
-COLUMNS = 3  # Of panels. A sweep has many lines in each, so its differences get one row.
+COLUMNS = 3  # Panels in a row. A sweep makes each panel tall, so its model differences get only one row.
 PANEL_GAP = 90  # pixels
 
 
 def _grid(keys: list[str], panel_height: int) -> tuple[go.Figure, dict[str, dict[str, int]], int]:
-    """A panel for each figure, where each one is, and the height of the whole in pixels."""
+    """A chart with one panel for each measure, the row and column of each panel, and the height in pixels."""
     count = math.ceil(len(keys) / COLUMNS)
     height = count * (panel_height + PANEL_GAP) - PANEL_GAP
     titles = [MEASURES[key].label for key in keys]
@@ -35,7 +35,7 @@ def _grid(keys: list[str], panel_height: int) -> tuple[go.Figure, dict[str, dict
 
 
 def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
-    """Between designs if there are several, and otherwise between models."""
+    """Chart the paired differences between designs if there are several, and otherwise between models."""
     models, swept = study.meta["models"], list(study.meta["sweep"])
     if designs := study.meta.get("designs"):
         baseline, table = designs[0]["name"], study.designs
@@ -43,19 +43,19 @@ def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
         labels = table["design"] + (
             ", " + table.apply(point_label, axis=1, swept=swept) if swept and len(table) else ""
         )
-        keys = sorted(shown_in(Shown.DESIGN_CHARTS), key=lambda key: key != PERSON_HOURS)  # Designs are ranked by it.
+        keys = sorted(shown_in(Shown.DESIGN_CHARTS), key=lambda key: key != PERSON_HOURS)  # First, as it ranks designs.
         yield from _differences(table.assign(label=labels), keys, {m: colours[m] for m in models}, "design")
     else:
         table = study.comparison[study.comparison["baseline"] == models[0]]
         labels = table.apply(point_label, axis=1, swept=swept) if swept and len(table) else table["model"]
-        own = {model: colours[model] for model in models[1:]}
+        compared = {model: colours[model] for model in models[1:]}
         keys = list(shown_in(Shown.MODEL_CHARTS))
-        yield from _differences(table.assign(label=labels), keys[:COLUMNS] if swept else keys, own, "model")
+        yield from _differences(table.assign(label=labels), keys[:COLUMNS] if swept else keys, compared, "model")
 
 
-def _differences(table: pd.DataFrame, figures: Sequence[str], colours: dict[str, str], what: str) -> Iterator[Chart]:
-    """A line for each `label` in the table, with a point for each model in `colours`."""
-    keys = [key for key in figures if (table["figure"] == key).any()]
+def _differences(table: pd.DataFrame, measures: Sequence[str], colours: dict[str, str], what: str) -> Iterator[Chart]:
+    """Plot differences with confidence intervals: a row for each `label`, a point for each model in `colours`."""
+    keys = [key for key in measures if (table["figure"] == key).any()]
     if not keys:
         return
     baseline, labels = table["baseline"].iloc[0], table["label"]
@@ -87,7 +87,10 @@ def _differences(table: pd.DataFrame, figures: Sequence[str], colours: dict[str,
 
 
 def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
-    """Curves over each swept key with numbers for values; the other keys give each model several lines."""
+    """One chart for each numeric swept key, or for the first varied key if none is numeric.
+
+    Each model has one curve for each combination of the design and the other swept keys.
+    """
     sweep, table = study.meta["sweep"], study.comparison
     table = table[table["baseline"].isna()]
     keys = [key for key in shown_in(Shown.MODEL_CHARTS) if (table["figure"] == key).any()]
@@ -96,8 +99,8 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
         rest = designs + [other for other in varied if other != name]
         figure, panels, height = _grid(keys, 190)
         for key, at in panels.items():
-            for model, own in table[table["figure"] == key].groupby("model", sort=False):
-                for k, (_, rows) in enumerate(own.groupby(rest, sort=False) if rest else [((), own)]):
+            for model, model_rows in table[table["figure"] == key].groupby("model", sort=False):
+                for k, (_, rows) in enumerate(model_rows.groupby(rest, sort=False) if rest else [((), model_rows)]):
                     label, rows = (
                         ", ".join(filter(None, [model, point_label(rows.iloc[0], rest)])),
                         rows.sort_values(name),

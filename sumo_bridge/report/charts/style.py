@@ -1,7 +1,4 @@
-"""What all charts share: colours, layout, and names that stay text.
-
-How a report shows distance, speed and time.
-"""
+"""What all charts share: colours, layout, escaping of labels, and the units of distance, speed and time."""
 
 import html
 from collections.abc import Sequence
@@ -38,12 +35,12 @@ def model_colours(models: list[str]) -> dict[str, str]:
 
 
 def text(name: object) -> str:
-    """Plotly reads tags in labels."""
+    """Escape a name for use in a label, because Plotly interprets HTML tags there."""
     return html.escape(str(name), quote=False)
 
 
 def error_bars(rows: pd.DataFrame, scale: float = 1.0) -> dict[str, Any]:
-    """For rows of comparison.csv or designs.csv."""
+    """Error bars that show the confidence intervals in rows of comparison.csv or designs.csv."""
     return {"array": ((rows["high"] - rows["mean"]) * scale).fillna(0).tolist(), "thickness": 1.3, "width": 3}
 
 
@@ -64,12 +61,12 @@ def styled(figure: go.Figure, height: int, legend: bool = True) -> go.Figure:
 class Axes(NamedTuple):
     length_unit: str
     speed_unit: str
-    metres: float  # In one unit of length.
+    metres: float  # Metres in one `length_unit`.
     by_clock: bool
 
     @classmethod
     def of(cls, units: Units, begin: float, counts: Sequence[CountRecord] = ()) -> "Axes":
-        """Time is the clock's if the counts had it so, or the run began an hour or more after midnight."""
+        """The axes show the time of day if the counts use it, or if the run begins at 01:00 or later."""
         by_clock = begin >= HOUR or any(place["is_clock"] for place in counts)
         return cls("mi", "mph", MILE, by_clock) if units is Units.US else cls("km", "km/h", 1000.0, by_clock)
 
@@ -86,7 +83,7 @@ class Axes(NamedTuple):
         return "Time of day" if self.by_clock else "Time (min)"
 
     def times(self, seconds: ArrayLike) -> list[float]:
-        """Plotly takes a date as milliseconds."""
+        """Convert seconds to axis values: minutes, or milliseconds on a time-of-day axis, as Plotly needs."""
         return (np.asarray(seconds, float) * (1000 if self.by_clock else 1 / MINUTE)).round(2).tolist()
 
     def speeds(self, metres_a_second: Any) -> Any:

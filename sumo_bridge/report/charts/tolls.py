@@ -1,4 +1,4 @@
-"""Charts of a toll: its price over time, whom it serves, and a sweep of the price."""
+"""Charts of a HOT lane: the toll over time, a sweep of the price, and gains by value of time."""
 
 import math
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.results.totals import SPEED_STANDARD
 
 MAX_POINTS, MAX_LINES = 300, 12
-LOPSIDED = 10
+OUTLIER_PRICE_RATIO = 10
 COLOURS = ("#0072B2", "#D55E00", "#009E73", *OTHER_COLOURS)
 
 
@@ -67,7 +67,7 @@ def _price_sweep(study: Study) -> Iterator[Chart]:
             star = {"symbol": "star", "size": 16, "color": colour, "line": {"color": INK, "width": 1}}
             figure.add_scatter(x=[best[price]], y=[best["mean"]], marker=star, mode="markers", showlegend=False, **at)
     *_, second, highest = sorted(study.meta["sweep"][price])
-    if 0 < second < highest / LOPSIDED:  # A prohibitive price would squeeze the others into one spot.
+    if 0 < second < highest / OUTLIER_PRICE_RATIO:  # On a linear axis, one very high price would crowd all the others.
         figure.update_xaxes(type="category")
     caption = "Stars mark the swept prices with the fewest person-hours, and with the most revenue."
     yield Chart("The best price", caption, styled(figure.update_xaxes(title="Price"), 340))

@@ -1,4 +1,4 @@
-"""Charts of detector data, and of a simulation beside them."""
+"""Charts that compare a simulation with detector data, or the CTM with SUMO."""
 
 import math
 from collections.abc import Iterator
@@ -14,12 +14,12 @@ from sumo_bridge.results.reader import Validation
 from sumo_bridge.settings import DiagramSettings
 
 MAX_PANELS, COLUMNS = 30, 5
-HALF_A_QUARTER = 450.0  # s
+HALF_SHARE_INTERVAL = 450.0  # s
 MAX_POINTS = 4000
 
 
 def station_maps(sides: dict[str, pd.DataFrame], axes: Axes) -> Chart:
-    """Each table has the columns of measured.csv, for one day. A station stands for the road around it."""
+    """Speed maps from tables with the columns of measured.csv, for one day. A station covers the road near it."""
     first = next(iter(sides.values()))
     at = np.unique(first["position_m"])
     bounds = np.array([1.5 * at[0] - at[1] / 2, *(at[1:] + at[:-1]) / 2, 1.5 * at[-1] - at[-2] / 2])
@@ -41,11 +41,11 @@ def flow_chart(day: pd.DataFrame, axes: Axes) -> Chart:
         horizontal_spacing=0.02, vertical_spacing=0.25 / rows,
     )  # fmt: skip
     for k, name in enumerate(names):
-        own = totals.loc[name]
-        for side, colour in (("measured", INK), ("simulated", "#D55E00")):
+        station = totals.loc[name]
+        for source, colour in (("measured", INK), ("simulated", "#D55E00")):
             figure.add_scatter(
-                x=axes.times(own.index + day["duration_s"].iloc[0] / 2), y=own[f"{side}_flow_veh_h"].tolist(),
-                name=side, mode="lines", line={"color": colour, "width": 1.2}, legendgroup=side, showlegend=not k,
+                x=axes.times(station.index + day["duration_s"].iloc[0] / 2), y=station[f"{source}_flow_veh_h"].tolist(),
+                name=source, mode="lines", line={"color": colour, "width": 1.2}, legendgroup=source, showlegend=not k,
                 row=k // COLUMNS + 1, col=k % COLUMNS + 1,
             )  # fmt: skip
     figure.update_xaxes(**axes.time_axis, nticks=4).update_yaxes(title="veh/h", col=1)
@@ -59,14 +59,14 @@ def share_chart(shares: pd.DataFrame, axes: Axes) -> Iterator[Chart]:
     colours, figure = model_colours(list(shares["model"].unique())), make_subplots(1, 1)
     first = shares[shares["model"] == shares["model"].iloc[0]]
     lines = [
-        (str(name), own, "predicted", {"color": colours[name]}) for name, own in shares.groupby("model", sort=False)
+        (str(name), rows, "predicted", {"color": colours[name]}) for name, rows in shares.groupby("model", sort=False)
     ]
-    for name, own, column, line in [*lines, ("measured", first, "measured_share", {"color": INK, "width": 3})]:
-        means = own.groupby("time_s")[column].mean()
+    for name, rows, column, line in [*lines, ("measured", first, "measured_share", {"color": INK, "width": 3})]:
+        means = rows.groupby("time_s")[column].mean()
         steps = means.index.to_series().diff()
         after_gap = means.index[steps > steps.min()]
-        means = means.reindex(means.index.union(after_gap - 1))  # So that no line crosses the fitted time.
-        x = axes.times(means.index + HALF_A_QUARTER)
+        means = means.reindex(means.index.union(after_gap - 1))  # A NaN breaks the line at calibration periods.
+        x = axes.times(means.index + HALF_SHARE_INTERVAL)
         figure.add_scatter(x=x, y=(100 * means).tolist(), mode="lines+markers", line=line, name=text(name))
     figure.update_xaxes(**axes.time_axis, title=axes.time_title).update_yaxes(title="Share of the flow (%)")
     caption = "In the scored time, as the mean over the stations, with their offsets."
@@ -84,11 +84,11 @@ def fit_charts(validation: Validation, axes: Axes) -> Iterator[Chart]:
         rows, at = table[table["group"] == group], {"row": 1, "col": column, "showlegend": column == 1}
         if rows.empty:
             continue
-        seen = rows["sumo_flow_veh_h"]
+        sumo_flows = rows["sumo_flow_veh_h"]
         flows.add_scatter(
-            x=seen.tolist(), y=rows["macro_flow_veh_h"].tolist(), name="One cell, 5 minutes", **dots, **at
+            x=sumo_flows.tolist(), y=rows["macro_flow_veh_h"].tolist(), name="One cell, 5 minutes", **dots, **at
         )
-        x = np.linspace(0, seen.max() * 1.05, 40)
+        x = np.linspace(0, sumo_flows.max() * 1.05, 40)
         centre, half = x + limit**2 / 4, limit * np.sqrt(x + limit**2 / 16)
         band = {"x": [*x, None, *x], "y": [*(centre + half), None, *np.maximum(0, centre - half)]}
         flows.add_scatter(
@@ -97,7 +97,7 @@ def fit_charts(validation: Validation, axes: Axes) -> Iterator[Chart]:
 
         diagrams.add_scatter(
             x=(rows["sumo_density_veh_km_lane"] * axes.metres / 1000).tolist(),
-            y=(seen / rows["lanes"]).tolist(),
+            y=(sumo_flows / rows["lanes"]).tolist(),
             name="SUMO, unseen seeds",
             **dots,
             **at,

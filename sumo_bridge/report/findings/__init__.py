@@ -1,1 +1,1 @@
-"""What a result says, in the sentences and tables that the terminal and the report share."""
+"""Findings: the sentences and tables that summarise a result, both in the terminal and in the report."""

@@ -1,4 +1,4 @@
-"""Which design wins, by how much, and for whom."""
+"""The findings of a study of designs: which has the fewest person-hours, by how much, and who gains or loses."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -30,7 +30,7 @@ FOR_WHOM = {
     "p95_trip_s": "95th percentile (s)",
 }
 OTHER_DEMAND = "The designs carry different demand, so their person-hours are no fair contest."
-MOST_NAMED = 3  # Cases in a sentence. More are counted.
+MOST_NAMED = 3  # The most cases that a sentence names. Above this, it gives only their number.
 OPPOSITE = {Verdict.LOWER: Verdict.HIGHER, Verdict.HIGHER: Verdict.LOWER}
 
 
@@ -53,7 +53,7 @@ def design_findings(study: Study) -> list[Finding]:
 
 
 class _Designs:
-    """A case is one model at one swept point."""
+    """Writes the sentences and tables that compare designs. A "case" is one model at one sweep point."""
 
     def __init__(self, study: Study) -> None:
         self._study, self._swept = study, list(study.meta["sweep"])
@@ -66,49 +66,51 @@ class _Designs:
         self._cases = list(dict.fromkeys(self._table["case"]))
 
     def answer(self) -> tuple[str, str]:
-        """What is outside the noise, and then what is within it."""
+        """The headline on the best design, and the detail below it, such as differences that are not significant."""
         means = self._means(PERSON_HOURS).pivot(index="case", columns="design", values="mean").dropna(axis=1, how="all")
         best, *rivals = means.div(means.mean(axis=1), axis=0).mean().sort_values(kind="stable").index
         in_order = (name for name in self.names if name in rivals)
-        against = {rival: rows for rival in in_order if not (rows := self._minus(best, rival, PERSON_HOURS)).empty}
+        against = {rival: rows for rival in in_order if not (rows := self._difference(best, rival, PERSON_HOURS)).empty}
         if not against:
             return "No two designs have finished a run on the same seed.", ""
         all_rows, title = pd.concat(rows.assign(rival=name) for name, rows in against.items()), self._titled(best)
         if (all_rows["verdict"] == Verdict.NO_INTERVAL).all():
             return self._without_intervals(title, against, means), ""
-        clear = [text for rival, rows in against.items() for text in self._clear(rival, rows, means[rival])]
-        unclear = [text for rival, rows in against.items() for text in self._unclear(best, rival, rows)]
-        if not clear:
+        significant = [text for rival, rows in against.items() for text in self._significant(rival, rows, means[rival])]
+        details = [text for rival, rows in against.items() for text in self._not_significant(best, rival, rows)]
+        if not significant:
             lowest = f"{title} has the fewest person-hours, but no lead outside the noise."
-            return " ".join([lowest, *self._among(rivals)]), " ".join(unclear)
-        is_clear = (all_rows["verdict"] == Verdict.LOWER).all() and not self.demand_differs
-        level = [rival for rival, rows in against.items() if not rows["verdict"].isin(CLEAR).any()]
-        tie = f", but is level with {listed(level)} within the noise" if level else ""
-        wins = "wins on" if is_clear else "has, on average, the fewest"
-        if is_clear and len(against) > MOST_NAMED:  # The nearest rival says it all.
+            return " ".join([lowest, *self._among_others(rivals)]), " ".join(details)
+        always_wins = (all_rows["verdict"] == Verdict.LOWER).all() and not self.demand_differs
+        tied = [rival for rival, rows in against.items() if not rows["verdict"].isin(CLEAR).any()]
+        tie = f", but is level with {listed(tied)} within the noise" if tied else ""
+        wins = "wins on" if always_wins else "has, on average, the fewest"
+        if always_wins and len(against) > MOST_NAMED:  # With many designs, the headline names only the second best.
             nearest = next(rival for rival in rivals if rival in against)
             first = [
                 f"{text}, and more against the others"
-                for text in self._clear(nearest, against[nearest], means[nearest])
+                for text in self._significant(nearest, against[nearest], means[nearest])
             ]
-            clear, unclear = first, [f"{best} {listed(clear)}."]
-        subject = best if tie else "It"  # A tie has just named another design.
-        sentence = f"{title} {wins} person-hours{tie}. {subject} {listed(clear)}. {self._dependence(all_rows)}"
-        return sentence, " ".join([*unclear, *self._among(rivals)])
+            significant, details = first, [f"{best} {listed(significant)}."]
+        subject = best if tie else "It"  # After a tie, "It" could mean the other design.
+        sentence = (
+            f"{title} {wins} person-hours{tie}. {subject} {listed(significant)}. {self._model_dependence(all_rows)}"
+        )
+        return sentence, " ".join([*details, *self._among_others(rivals)])
 
     def _without_intervals(self, title: str, against: dict[str, pd.DataFrame], means: pd.DataFrame) -> str:
         parts = [
-            f"{verb} {_size(own, means[rival])} against {rival} {self._where(own)}"
+            f"{verb} {_size(subset, means[rival])} against {rival} {self._where(subset)}"
             for rival, rows in against.items()
-            for verb, own in (("saves", rows[rows["mean"] <= 0]), ("loses", rows[rows["mean"] > 0]))
-            if not own.empty
+            for verb, subset in (("saves", rows[rows["mean"] <= 0]), ("loses", rows[rows["mean"] > 0]))
+            if not subset.empty
         ]
         return f"{title} has the fewest person-hours. It {listed(parts)}{why_no_interval(self._study)}."
 
     def for_whom(self) -> str:
         first, sentences = self.names[0], []
         for design in self.names[1:]:
-            parts = [self._change(self._minus(design, first, key), who) for key, who in GROUPS.items()]
+            parts = [self._change(self._difference(design, first, key), who) for key, who in GROUPS.items()]
             if any(parts):
                 sentences.append(f"With {design}, {'; '.join(filter(None, parts))}.")
         return " ".join(sentences)
@@ -120,18 +122,19 @@ class _Designs:
         first, *others = self.names
         rows = [[name, *self._cells(self._means(PERSON_HOURS, name), PERSON_HOURS)] for name in self.names]
         rows += [
-            [f"{name} - {first}", *self._cells(self._minus(name, first, PERSON_HOURS), PERSON_HOURS)] for name in others
+            [f"{name} - {first}", *self._cells(self._difference(name, first, PERSON_HOURS), PERSON_HOURS)]
+            for name in others
         ]
         table = [[MEASURES[PERSON_HOURS].title, *self._cases], *rows]
         return [list(column) for column in zip(*table, strict=True)] if self._swept else table
 
     def by_case(self, titles: dict[str, str], against_first: bool = False) -> Table:
-        """A row for each case and design."""
+        """A table with one row for each case and design."""
         titles = {key: title for key, title in titles.items() if not self._means(key).empty}
         columns = {
             name: [
                 self._cells(
-                    self._minus(name, self.names[0], key) if against_first and k else self._means(key, name), key
+                    self._difference(name, self.names[0], key) if against_first and k else self._means(key, name), key
                 )
                 for key in titles
             ]
@@ -147,21 +150,21 @@ class _Designs:
     def _titled(self, design: str) -> str:
         return f"{design} ({self._described[design]})"
 
-    def _means(self, figure: str, design: str | None = None) -> pd.DataFrame:
-        rows = self._table[(self._table["figure"] == figure) & self._table["baseline"].isna()]
+    def _means(self, measure: str, design: str | None = None) -> pd.DataFrame:
+        rows = self._table[(self._table["figure"] == measure) & self._table["baseline"].isna()]
         return rows if design is None else rows[rows["design"] == design]
 
-    def _minus(self, design: str, other: str, figure: str) -> pd.DataFrame:
-        """The table has each pair one way round."""
-        rows = self._table[self._table["figure"] == figure]
+    def _difference(self, design: str, other: str, measure: str) -> pd.DataFrame:
+        """The rows of `design` minus `other`. designs.csv has each pair once, so the reverse order is negated."""
+        rows = self._table[self._table["figure"] == measure]
         if self.names.index(design) > self.names.index(other):
             return rows[(rows["design"] == design) & (rows["baseline"] == other)]
-        rows = self._minus(other, design, figure)
-        turned = {"mean": -rows["mean"], "low": -rows["high"], "high": -rows["low"]}
-        return rows.assign(**turned, verdict=rows["verdict"].map(lambda own: OPPOSITE.get(own, own)))
+        rows = self._difference(other, design, measure)
+        negated = {"mean": -rows["mean"], "low": -rows["high"], "high": -rows["low"]}
+        return rows.assign(**negated, verdict=rows["verdict"].map(lambda verdict: OPPOSITE.get(verdict, verdict)))
 
-    def _cells(self, rows: pd.DataFrame, figure: str) -> list[str]:
-        found = {row["case"]: interval(MEASURES[figure], row) for _, row in rows.iterrows()}
+    def _cells(self, rows: pd.DataFrame, measure: str) -> list[str]:
+        found = {row["case"]: interval(MEASURES[measure], row) for _, row in rows.iterrows()}
         return [found.get(case, "n/a") for case in self._cases]
 
     def _where(self, rows: pd.DataFrame) -> str:
@@ -171,39 +174,41 @@ class _Designs:
             return f"in {len(rows)} of {len(self._cases)} cases"
         return f"under {listed(list(rows['case']))}"
 
-    def _clear(self, rival: str, rows: pd.DataFrame, totals: pd.Series) -> Iterator[str]:
+    def _significant(self, rival: str, rows: pd.DataFrame, totals: pd.Series) -> Iterator[str]:
         for verdict, verb in ((Verdict.LOWER, "saves"), (Verdict.HIGHER, "loses")):
-            if not (own := rows[rows["verdict"] == verdict]).empty:
-                yield f"{verb} {_size(own, totals)} against {rival} {self._where(own)}"
+            if not (subset := rows[rows["verdict"] == verdict]).empty:
+                yield f"{verb} {_size(subset, totals)} against {rival} {self._where(subset)}"
 
-    def _unclear(self, best: str, rival: str, rows: pd.DataFrame) -> Iterator[str]:
-        if not (own := rows[rows["verdict"] == Verdict.NOISE]).empty:
-            largest = own.loc[own["mean"].abs().idxmax()]
-            form = _digits(largest["mean"])
+    def _not_significant(self, best: str, rival: str, rows: pd.DataFrame) -> Iterator[str]:
+        if not (subset := rows[rows["verdict"] == Verdict.NOISE]).empty:
+            largest = subset.loc[subset["mean"].abs().idxmax()]
+            form = _format(largest["mean"])
             size = f"{largest['mean']:+{form}} ± {largest['high'] - largest['mean']:{form}} h"
-            which = f"under {largest['case']} it is {size}, and" if len(own) > 1 else f"it is {size}, and"
-            doubt = f"For {best} against {rival}, the difference is within the noise {self._where(own)}"
-            yield f"{doubt}: {which} {more_seeds(largest)}."
+            which = f"under {largest['case']} it is {size}, and" if len(subset) > 1 else f"it is {size}, and"
+            opening = f"For {best} against {rival}, the difference is within the noise {self._where(subset)}"
+            yield f"{opening}: {which} {more_seeds(largest)}."
 
-    def _among(self, rivals: list[str]) -> Iterator[str]:
-        """A sentence on the differences outside the noise between the other designs, if there are any."""
+    def _among_others(self, rivals: list[str]) -> Iterator[str]:
+        """A sentence on the statistically significant differences among the other designs, if there are any."""
         parts = []
         for k, worse in enumerate(rivals):
             totals = self._means(PERSON_HOURS, worse).set_index("case")["mean"]
             for better in rivals[:k]:
                 parts += [
-                    f"{better} {text}" for text in self._clear(worse, self._minus(better, worse, PERSON_HOURS), totals)
+                    f"{better} {text}"
+                    for text in self._significant(worse, self._difference(better, worse, PERSON_HOURS), totals)
                 ]
         if parts:
             yield f"Among the other designs, {'; '.join(parts)}."
 
-    def _dependence(self, rows: pd.DataFrame) -> str:
-        """`rows` are the best design's differences from all the others."""
+    def _model_dependence(self, rows: pd.DataFrame) -> str:
+        """Say whether the best design depends on the choice model. `rows` are its differences from the others."""
         if len(self._study.meta["models"]) == 1:
             return "Only one choice model was run."
-        rows = rows.assign(wins=rows["verdict"] == Verdict.HIGHER)  # The rival does.
+        rows = rows.assign(wins=rows["verdict"] == Verdict.HIGHER)  # True where the rival beats the best design.
         is_beaten = rows.groupby("point")["wins"].any()
-        by_one_rival = rows.groupby(["point", "rival"])["wins"].all().groupby(level="point").any()  # Under all models.
+        # Whether one and the same rival wins under all models.
+        by_one_rival = rows.groupby(["point", "rival"])["wins"].all().groupby(level="point").any()
         if (is_beaten & ~by_one_rival).any():
             return "So the answer depends on the choice model."
         if is_beaten.any():
@@ -215,20 +220,20 @@ class _Designs:
     def _change(self, rows: pd.DataFrame, who: str) -> str:
         parts = []
         for sign, verb in ((-1, "gain"), (1, "lose")):
-            own = rows[(rows["verdict"] != Verdict.NOISE) & (sign * rows["mean"] > 0)]
-            if not own.empty:
-                where = "" if len(own) == len(self._cases) else f" {self._where(own)}"
-                parts.append(f"{verb} {_range(own['mean'].abs(), '.1f')} s a trip{where}")
+            subset = rows[(rows["verdict"] != Verdict.NOISE) & (sign * rows["mean"] > 0)]
+            if not subset.empty:
+                where = "" if len(subset) == len(self._cases) else f" {self._where(subset)}"
+                parts.append(f"{verb} {_range(subset['mean'].abs(), '.1f')} s a trip{where}")
         return "" if rows.empty else f"{who} {' but '.join(parts) or 'see no change beyond the noise'}"
 
 
 def _size(rows: pd.DataFrame, totals: pd.Series) -> str:
-    """In hours, and as a share of the `totals` by case."""
+    """The size of the differences in hours, and as a percentage of each case's value in `totals`."""
     hours = rows["mean"].abs()
-    return f"{_range(hours, _digits(hours.min()))} h ({_range(100 * hours / totals[rows['case']].to_numpy(), '.1f')}%)"
+    return f"{_range(hours, _format(hours.min()))} h ({_range(100 * hours / totals[rows['case']].to_numpy(), '.1f')}%)"
 
 
-def _digits(smallest: float) -> str:
+def _format(smallest: float) -> str:
     return ",.1f" if abs(smallest) >= 0.1 else ",.3f"
 
 

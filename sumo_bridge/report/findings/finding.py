@@ -1,4 +1,4 @@
-"""What the terminal and the report both show: a sentence, tables and remarks."""
+"""The `Finding` record (a sentence, tables and notes), and the text helpers that all findings share."""
 
 import math
 from collections.abc import Sequence
@@ -16,8 +16,8 @@ from sumo_bridge.results.writer import LogitOrigin
 
 Table = list[list[str]]
 TRIP = "mean_trip_s"
-FOUR_TIMES_IN_FIVE = 1.96 + 0.84  # Standard errors. A difference this large is outside the noise that often.
-MOST_SEEDS = 1000
+DETECTABLE_DIFFERENCE = 1.96 + 0.84  # In standard errors: the difference that a 5% test detects with 80% power.
+MAX_SEEDS_SUGGESTED = 1000
 MODELS = {
     ModelKind.NATIVE: "leaves the choice of lane to SUMO's own drivers",
     ModelKind.BALANCING: (
@@ -41,7 +41,7 @@ class Finding:
     tables: list[Table]
     notes: list[str] = field(default_factory=list)
     heading: str = ""
-    detail: str = ""  # What follows the sentence, less prominently.
+    detail: str = ""  # Further text, shown less prominently after the sentence.
 
 
 def logit_notes(record: RunRecord | StudyRecord | ValidationRecord) -> list[str]:
@@ -53,26 +53,26 @@ def point_label(row: Any, swept: list[str]) -> str:
 
 
 def titles_in(place: Shown) -> dict[str, str]:
-    """The column titles of the measures that are shown there, by key."""
+    """The column titles of the performance measures that are shown in `place`, by key."""
     return {key: measure.title for key, measure in shown_in(place).items()}
 
 
 def interval(figure: Measure, row: Any) -> str:
-    """A row of comparison.csv or designs.csv, as a table's cell."""
+    """Format a row of comparison.csv or designs.csv as "mean ± half-width". "~" marks "not significant"."""
     mean = figure.level(row["mean"]) if pd.isna(row["baseline"]) else figure.number(row["mean"], sign="+")
     spread = "" if pd.isna(row["high"]) else f" ± {figure.number(row['high'] - row['mean'])}"
     return f"{mean}{spread}{' ~' if row['verdict'] == Verdict.NOISE else ''}"
 
 
 def more_seeds(row: Any) -> str:
-    """What it would take to settle a difference that is within the noise, if it is as large as it looks."""
+    """Say how many more seeds would make a difference statistically significant, if its estimated size is true."""
     seeds = int(row["seeds"])
     deviation = (row["high"] - row["mean"]) * math.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
     if deviation == 0:
         return "it is exactly 0 on every seed"
-    needed = (FOUR_TIMES_IN_FIVE * deviation / row["mean"]) ** 2 + 2 if row["mean"] else math.inf
-    if needed > MOST_SEEDS:
-        return f"even {MOST_SEEDS:,} seeds would hardly settle it"
+    needed = (DETECTABLE_DIFFERENCE * deviation / row["mean"]) ** 2 + 2 if row["mean"] else math.inf
+    if needed > MAX_SEEDS_SUGGESTED:
+        return f"even {MAX_SEEDS_SUGGESTED:,} seeds would hardly settle it"
     more = max(1, math.ceil(needed) - seeds)
     return f"about {float(f'{more:.2g}'):.0f} more seed{'s' * (more > 1)} would settle it"
 
@@ -82,7 +82,7 @@ def listed(words: Sequence[str]) -> str:
 
 
 def model_sentences(record: RunRecord | StudyRecord, models: Sequence[str]) -> list[str]:
-    """One for each model of a study or run."""
+    """One sentence that explains each lane-choice model, then the origin of the logit coefficients."""
     sentences = []
     for model in models:
         does = MODELS[kind_of(model)]

@@ -1,4 +1,4 @@
-"""What a result says. Studies and validations have modules of their own."""
+"""Selects the findings for each kind of result, and writes the finding of a single run."""
 
 from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.report.findings.designs import design_findings
@@ -11,7 +11,7 @@ from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
 
 def is_from_field(result: Result) -> bool:
-    """Whether it is a survey, or a survey's validation."""
+    """Whether the result is based on detector data: it is a survey, or the validation of a survey."""
     return isinstance(result, Survey) or "field" in result.meta
 
 
@@ -24,10 +24,10 @@ def findings(result: Result, units: Units) -> list[Finding]:
         leading = design_findings(result) if result.meta.get("designs") else [study_finding(result)]
         return [*leading, *toll_findings(result)]
     assert isinstance(result, Run)
-    return [_run(result), *toll_findings(result)]
+    return [_run_finding(result), *toll_findings(result)]
 
 
-def _run(run: Run) -> Finding:
+def _run_finding(run: Run) -> Finding:
     summary, where = run.summary, "the cell model" if run.meta["simulator"] == Simulator.MACRO else "SUMO"
     sentence = f"Under {run.meta['model']} in {where}, "
     if summary[TRIP] is None:

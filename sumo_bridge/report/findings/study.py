@@ -1,4 +1,4 @@
-"""What a study says."""
+"""The findings of a study that compares lane-choice models."""
 
 from typing import Any, NamedTuple
 
@@ -12,17 +12,17 @@ from sumo_bridge.results.measures import MEASURES, Measure, Shown, Verdict, show
 from sumo_bridge.results.reader import Study
 
 CLEAR = (Verdict.LOWER, Verdict.HIGHER)
-SUBJECTS = {  # The figures that may lead, in that order.
+SUBJECTS = {  # The performance measures that the headline may report, in order of preference.
     TRIP: "The mean trip",
     "person_hours": "The total of person-hours",
     "mean_trip_eligible_s": "The mean trip of eligible vehicles",
     "mean_trip_ineligible_s": "The mean trip of ineligible vehicles",
 }
-MAX_COLUMNS = 3  # With more, the differences get a table of their own, to fit a terminal.
+MAX_COLUMNS = 3  # With more columns, the differences go into a second table, so that each fits a terminal.
 
 
 class TableColumn(NamedTuple):
-    """A model's mean, or its difference from a baseline."""
+    """A column with one model's mean, or with its difference from a baseline model."""
 
     model: str
     baseline: str | None = None
@@ -33,7 +33,7 @@ class TableColumn(NamedTuple):
 
 
 class TableRow(NamedTuple):
-    """One line of a table, and the rows of comparison.csv behind it."""
+    """One row of a table, with the rows of comparison.csv that supply its values."""
 
     label: str
     figure: Measure
@@ -46,7 +46,7 @@ def study_finding(study: Study) -> Finding:
         return Finding("No run of this study has finished.", [])
     leading = _leading_row(study)
     lead = None if leading is None else TableColumn(leading["model"], leading["baseline"])
-    headline = f"{_headline(study, leading)} {_swept(study)}".strip()
+    headline = f"{_headline(study, leading)} {_sweep_sentence(study)}".strip()
     return Finding(headline, _tables(study, lead), remarks(study), detail=_other_differences(study, leading))
 
 
@@ -58,7 +58,7 @@ def remarks(study: Study) -> list[str]:
             "those within the noise."
         )
     found += model_sentences(meta, meta["models"])
-    if happened := [MEASURES[key].label.lower() for key in shown_in(Shown.IF_ANY) if key not in _absent(study)]:
+    if happened := [MEASURES[key].label.lower() for key in shown_in(Shown.IF_ANY) if key not in _all_zero(study)]:
         found.append(f"Some runs had these; see runs.csv: {', '.join(happened)}.")
     elif not has_note(meta, Topic.DROPPED):
         found.append("Every trip finished, with no teleport or collision.")
@@ -75,29 +75,33 @@ def why_no_interval(study: Study) -> str:
     return " on mean arrivals" if on_mean else "; one seed cannot tell that from noise"
 
 
-def _absent(study: Study) -> list[str]:
+def _all_zero(study: Study) -> list[str]:
     table = study.comparison
     return [key for key in shown_in(Shown.IF_ANY) if (table.loc[table["figure"] == key, "mean"] == 0).all()]
 
 
-def _differences(study: Study, figure: str) -> pd.DataFrame:
-    """The largest first."""
+def _differences(study: Study, measure: str) -> pd.DataFrame:
+    """The differences between models in one performance measure, the largest in absolute value first."""
     table = study.comparison
-    rows = table[(table["figure"] == figure) & table["baseline"].notna()]
+    rows = table[(table["figure"] == measure) & table["baseline"].notna()]
     return rows.sort_values("mean", key=abs, ascending=False, kind="stable")
 
 
 def _leading_row(study: Study) -> Any:
-    """The largest difference outside the noise, in the first figure that has one. Failing that, the largest."""
-    for figure in SUBJECTS:
-        rows = _differences(study, figure)
-        if not (clear := rows[rows["verdict"].isin(CLEAR)]).empty:
-            return clear.iloc[0]
+    """The row of comparison.csv that the headline reports, or None if no models are compared.
+
+    It is the largest statistically significant difference in the first measure of SUBJECTS that has one. If none is
+    significant, it is the largest difference in mean trip time.
+    """
+    for measure in SUBJECTS:
+        rows = _differences(study, measure)
+        if not (significant := rows[rows["verdict"].isin(CLEAR)]).empty:
+            return significant.iloc[0]
     return None if (rows := _differences(study, TRIP)).empty else rows.iloc[0]
 
 
 def _tables(study: Study, lead: TableColumn | None) -> list[Table]:
-    """Every figure of a plain study; the trip time at each point of a sweep."""
+    """Tables of all summary measures or, for a sweep, of the mean trip time at each sweep point."""
     first, *others = models = study.meta["models"]
     means, differences = [TableColumn(model) for model in models], [TableColumn(model, first) for model in others]
     if lead and lead.baseline != first:
@@ -107,10 +111,10 @@ def _tables(study: Study, lead: TableColumn | None) -> list[Table]:
         points = table[table["figure"] == TRIP].groupby(swept, sort=False)
         lines = [TableRow(point_label(rows.iloc[0], swept), MEASURES[TRIP], rows) for _, rows in points]
     else:
-        figures = table[table["figure"].isin(shown_in(Shown.SUMMARY).keys() - _absent(study))].groupby(
+        by_measure = table[table["figure"].isin(shown_in(Shown.SUMMARY).keys() - _all_zero(study))].groupby(
             "figure", sort=False
         )
-        lines = [TableRow(MEASURES[key].title, MEASURES[key], rows) for key, rows in figures]
+        lines = [TableRow(MEASURES[key].title, MEASURES[key], rows) for key, rows in by_measure]
     parts = [means + differences] if len(means + differences) <= MAX_COLUMNS else [means, differences]
     corner = MEASURES[TRIP].title if swept else "Figure"
     return [[[corner, *(c.title for c in columns)], *(_cells(line, columns) for line in lines)] for columns in parts]
@@ -137,32 +141,32 @@ def _headline(study: Study, row: Any) -> str:
     sentence = f"{SUBJECTS[row['figure']]} under {row['model']} is {size}{where}"
     if row["verdict"] == Verdict.NO_INTERVAL:
         return f"{sentence}{why_no_interval(study)}."
-    doubt = f"(± {row['high'] - row['mean']:.1f} {unit} at 95%, {row['seeds']} seeds)"
+    confidence = f"(± {row['high'] - row['mean']:.1f} {unit} at 95%, {row['seeds']} seeds)"
     if row["verdict"] == Verdict.NOISE:
-        return f"{sentence}, which is within the noise {doubt}; {more_seeds(row)}. No models differ by more."
-    return f"{sentence} {doubt}."
+        return f"{sentence}, which is within the noise {confidence}; {more_seeds(row)}. No models differ by more."
+    return f"{sentence} {confidence}."
 
 
 def _other_differences(study: Study, leading: Any) -> str:
-    """Only beside one that is outside the noise."""
+    """Describe the remaining differences. Empty unless the headline difference is statistically significant."""
     if leading is None or leading["verdict"] not in CLEAR:
         return ""
     if leading["figure"] != TRIP:
         trip = _differences(study, TRIP).iloc[0]
         return f"The mean trip of all vehicles differs only within the noise; {more_seeds(trip)}."
     rows = _differences(study, TRIP).drop(index=leading.name)
-    clear, unclear = rows["verdict"].isin(CLEAR).sum(), rows[rows["verdict"] == Verdict.NOISE]
+    significant, not_significant = rows["verdict"].isin(CLEAR).sum(), rows[rows["verdict"] == Verdict.NOISE]
     if rows.empty:
         return ""
-    counted = f"Other differences between models outside the noise: {clear} of {len(rows)}."
-    if unclear.empty:
+    counted = f"Other differences between models outside the noise: {significant} of {len(rows)}."
+    if not_significant.empty:
         return counted
-    largest = unclear.iloc[0]
+    largest = not_significant.iloc[0]
     return f"{counted} The largest within it is {largest['model']} - {largest['baseline']}; {more_seeds(largest)}."
 
 
-def _swept(study: Study) -> str:
-    """What the sweep does to the first model's trips."""
+def _sweep_sentence(study: Study) -> str:
+    """A sentence on the range of the first model's mean trip time over the sweep."""
     table, swept = study.comparison, list(study.meta["sweep"])
     means = table[(table["figure"] == TRIP) & table["baseline"].isna()]
     means = means[means["model"] == means["model"].iloc[0]].sort_values("mean")

@@ -1,4 +1,4 @@
-"""What a toll earns, whom it serves, and which swept price is best."""
+"""The findings on a HOT lane: its revenue, the cost of a trip by value of time, and the best price of a sweep."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -23,9 +23,9 @@ BY_VALUE = (
 
 def toll_findings(result: Result) -> list[Finding]:
     if isinstance(result, Run):
-        return [] if result.summary.get("revenue") is None else [_of_run(result)]
+        return [] if result.summary.get("revenue") is None else [_run_finding(result)]
     if isinstance(result, Study) and not result.comparison.empty and (result.comparison["figure"] == "revenue").any():
-        return [_of_study(result)]
+        return [_study_finding(result)]
     return []
 
 
@@ -34,7 +34,10 @@ def price_key(study: Study) -> str | None:
 
 
 def best_prices(study: Study, figure: str) -> Iterator[tuple[list[str], Any]]:
-    """For each model and other condition of a price sweep: the keys of those, and the row of the best price."""
+    """Yield the best price of a price sweep for each combination of design, model and other swept values.
+
+    Each item has the names of the columns that are held constant, and the comparison.csv row of the best price.
+    """
     table, price = study.comparison, price_key(study)
     held = [key for key in _keys(study) if key != price]
     tolled = table.loc[table["figure"] == "revenue", held].drop_duplicates()
@@ -53,15 +56,18 @@ def _label(row: Any, keys: list[str]) -> str:
 
 
 def _time_at_standard(run: Run) -> tuple[float | None, str]:
-    """The share, and what it is of. Hours in which the lane is open to all say nothing of the toll."""
+    """The share of time in which the lane meets the speed standard, and the words for the period that it covers.
+
+    If the lane is priced for only part of the run, only that part counts: free hours say nothing about the toll.
+    """
     tolls = run.tolls
     if tolls.empty or (priced := tolls[tolls["price"] > 0]).empty or len(priced) == len(tolls):
         return run.summary[AT_STANDARD], "the time"
-    fast = priced[priced["speed_m_s"] >= SPEED_STANDARD]
-    return fast["duration_s"].sum() / priced["duration_s"].sum(), "the time with a price, zone by zone"
+    at_standard = priced[priced["speed_m_s"] >= SPEED_STANDARD]
+    return at_standard["duration_s"].sum() / priced["duration_s"].sum(), "the time with a price, zone by zone"
 
 
-def _of_run(run: Run) -> Finding:
+def _run_finding(run: Run) -> Finding:
     summary, (share, of_what) = run.summary, _time_at_standard(run)
     sentence = f"{summary['paying_veh']:,} vehicles paid {summary['revenue']:,.2f} in all."
     if share is not None:
@@ -77,7 +83,7 @@ def _of_run(run: Run) -> Finding:
     return Finding(sentence, [table] if rows else [], [BY_VALUE] if rows else [], HEADING)
 
 
-def _of_study(study: Study) -> Finding:
+def _study_finding(study: Study) -> Finding:
     table, keys = study.comparison, _keys(study)
     means = table[table["baseline"].isna()]
     tolled = means.merge(means.loc[means["figure"] == "revenue", keys])
@@ -101,21 +107,23 @@ def cost_changes(study: Study) -> pd.DataFrame:
 
 def _table(rows: pd.DataFrame, keys: list[str], titles: dict[str, str]) -> Table:
     body = []
-    for _, own in rows.groupby(keys, sort=False):
-        found = {row["figure"]: interval(MEASURES[row["figure"]], row) for _, row in own.iterrows()}
-        body.append([_label(own.iloc[0], keys), *(found.get(key, "n/a") for key in titles)])
+    for _, case_rows in rows.groupby(keys, sort=False):
+        found = {row["figure"]: interval(MEASURES[row["figure"]], row) for _, row in case_rows.iterrows()}
+        body.append([_label(case_rows.iloc[0], keys), *(found.get(key, "n/a") for key in titles)])
     return [["Case", *titles.values()], *body]
 
 
 def _best_price_sentences(study: Study) -> Iterator[str]:
-    for pairs in zip(*(best_prices(study, figure) for figure in GOALS), strict=True):
+    for pairs in zip(*(best_prices(study, measure) for measure in GOALS), strict=True):
         parts = [f"the {goal} at {_price_text(study, *pair)}" for goal, pair in zip(GOALS.values(), pairs, strict=True)]
         yield f"Under {_label(pairs[0][1], pairs[0][0])}, the swept prices give {' and '.join(parts)}."
 
 
 def _price_text(study: Study, held: list[str], best: Any) -> str:
-    """With the prices that are as good, within the noise."""
+    """The best price, followed by the prices whose results are not significantly different from it."""
     price, runs = price_key(study), study.runs
-    own = runs[(runs[held] == best[held]).all(axis=1)].pivot(index="seed", columns=price, values=best["figure"])
-    level = [p for p in own if p != best[price] and estimate(own[p] - own[best[price]]).verdict is Verdict.NOISE]
-    return f"{best[price]:g}" + (f" (level with {', '.join(f'{p:g}' for p in level)})" if level else "")
+    by_seed = runs[(runs[held] == best[held]).all(axis=1)].pivot(index="seed", columns=price, values=best["figure"])
+    tied = [
+        p for p in by_seed if p != best[price] and estimate(by_seed[p] - by_seed[best[price]]).verdict is Verdict.NOISE
+    ]
+    return f"{best[price]:g}" + (f" (level with {', '.join(f'{p:g}' for p in tied)})" if tied else "")

@@ -1,7 +1,4 @@
-"""What a calibration and a validation say.
-
-What a survey says, and its validation against the detectors.
-"""
+"""The findings of a calibration, of a survey, and of a validation against SUMO or against detector data."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -38,7 +35,7 @@ def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
         f"SUMO was steered by {meta['model']} here, so this tests the traffic model only. It is no evidence "
         "that drivers choose so."
     ]
-    if "notes" not in meta:  # The first release kept no list.
+    if "notes" not in meta:  # Records from the first release have no list of notes.
         notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
     tables = [_score_table(scores, meta["settings"]["thresholds"]), _level_table(scores, units)]
     return Finding(sentence, tables, notes, "1. Traffic: does the cell model match SUMO?")
@@ -50,8 +47,8 @@ def behaviour_finding(meta: ValidationRecord) -> Finding:
         return Finding("No unsteered driver had a choice to make, so nothing can be scored.", [], [], heading)
     rows = [["Model", "Split score, gross", "Split score, net", "Managed-lane share error"]]
     for model, scores in found["scores"].items():
-        halves = [(s["mean"], None if s["high"] is None else s["high"] - s["mean"]) for s in scores.values()]
-        rows.append([model, *(f"{mean:.4f}" + ("" if half is None else f" ± {half:.4f}") for mean, half in halves)])
+        estimates = [(s["mean"], None if s["high"] is None else s["high"] - s["mean"]) for s in scores.values()]
+        rows.append([model, *(f"{mean:.4f}" + ("" if half is None else f" ± {half:.4f}") for mean, half in estimates)])
     leaders = [
         f"'{best['model']}'" + (f" (within the noise of '{best['runner_up']}')" if best["within_noise"] else "")
         for best in found["best"].values()
@@ -65,7 +62,7 @@ def behaviour_finding(meta: ValidationRecord) -> Finding:
 
 
 def calibration_rows(settings: SettingsRecord) -> Table:
-    """The fitted parameters of a settings record. Those left at their defaults are left out."""
+    """A table of the fitted parameters in a settings record. Parameters at their default values are omitted."""
     fit, macro = settings["fit"], settings["macro"]
     defaults = dict(_shared_values(Settings().model_dump()))
     values = {key: value for key, value in _shared_values(settings) if value != defaults.get(key)}
@@ -80,13 +77,15 @@ def calibration_rows(settings: SettingsRecord) -> Table:
 
 
 def _shared_values(settings: SettingsRecord) -> Iterator[tuple[str, float]]:
-    tables = {f"diagram.{group}": own for group, own in settings["diagram"].items()} | {"macro": settings["macro"]}
+    tables = {f"diagram.{group}": diagram for group, diagram in settings["diagram"].items()} | {
+        "macro": settings["macro"]
+    }
     for name, table in tables.items():
         yield from ((f"{name}.{key}", value) for key, value in table.items() if isinstance(value, float))
 
 
 def _local_values(macro: dict[str, Any]) -> Iterator[tuple[str, float]]:
-    """Stretches are many, so they are only counted."""
+    """The parameters fitted at single locations. Stretches are only counted, because there are many."""
     for kind in ("bottleneck", "entrance"):
         for place in macro.get(f"{kind}s", []):
             name = f"{kind} at {place['position_m']:,.0f} m of {place['corridor']}, {place['group']}"
@@ -121,7 +120,7 @@ def _score_table(scores: Scores, limits: dict[str, float]) -> Table:
     spread = percent(None if trip["sumo_sd"] is None else trip["sumo_sd"] / trip["sumo"])
     error, threshold = trips.percent(scores["trip_time_error"], sign="+"), f"within {exact_percent(trips.high)}"
     rows.append(["Trip time error", error, spread, threshold, verdict(checks["trip_time_error"])])
-    return rows + (_queue_rows(scores, limits) if "queue_overlap" in scores else [])  # Earlier releases had none.
+    return rows + (_queue_rows(scores, limits) if "queue_overlap" in scores else [])  # Older records lack them.
 
 
 def _queue_rows(scores: Scores, limits: dict[str, float]) -> Table:
@@ -153,7 +152,7 @@ def _queue_rows(scores: Scores, limits: dict[str, float]) -> Table:
 
 
 def _level_table(scores: Scores, units: Units) -> Table:
-    def side(values: dict[str, Any], name: str, unit: float) -> str:
+    def cell(values: dict[str, Any], name: str, unit: float) -> str:
         mean, spread = values[name], values.get(f"{name}_sd")
         return (
             "none" if mean is None else f"{mean / unit:,.0f}" + ("" if spread is None else f" ({spread / unit:,.0f})")
@@ -161,7 +160,7 @@ def _level_table(scores: Scores, units: Units) -> Table:
 
     length = ("Longest queue (ft)", FOOT) if units is Units.US else ("Longest queue (m)", 1.0)
     levels = {TRIP: ("Trip time (s)", 1.0), "queue_start_s": ("Queue starts (s)", 1.0), "queue_extent_m": length}
-    rows = [[label, *(side(scores[key], n, unit) for n in ("macro", "sumo"))] for key, (label, unit) in levels.items()]
+    rows = [[label, *(cell(scores[key], n, unit) for n in ("macro", "sumo"))] for key, (label, unit) in levels.items()]
     if share := scores.get("queue_share"):
         rows.append(["Runs with a queue", f"{share['macro']:.0%}", f"{share['sumo']:.0%}"])
     return [["Mean (standard deviation over seeds)", "Cell model", "SUMO"], *rows]
@@ -183,16 +182,21 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
         f"stations, the twin has {corridor['length_m'] / metres:.1f} {unit} of road, "
         f"{_counted(corridor['ramps'], 'ramp')} and {_counted(meta['bottlenecks'], 'bottleneck')}."
     )
-    heads = [
+    bottleneck_rows = [
         [
-            f"after {own['station']}" + ", beyond the last station" * own["is_beyond"],
-            *(f"{own['position_m'] / metres:.1f}", own["first"], f"{own['minutes']:.0f}", f"{own['flow_veh_h']:,}"),
+            f"after {bottleneck['station']}" + ", beyond the last station" * bottleneck["is_beyond"],
+            *(
+                f"{bottleneck['position_m'] / metres:.1f}",
+                bottleneck["first"],
+                f"{bottleneck['minutes']:.0f}",
+                f"{bottleneck['flow_veh_h']:,}",
+            ),
         ]
-        for own in meta["bottlenecks"]
+        for bottleneck in meta["bottlenecks"]
     ]
     faults = health[~health["usable"]].fillna("")
     tables = [
-        [["Bottleneck", f"At ({unit})", "First queue", "Minutes", "Flow (veh/h)"], *heads],
+        [["Bottleneck", f"At ({unit})", "First queue", "Minutes", "Flow (veh/h)"], *bottleneck_rows],
         [["Loop left out"], *([f"{row.station}, lane {row.lane}: {row.reason}"] for row in faults.itertuples())],
     ]
     held = f"Held out for scoring: {listed(meta['held_out_days'])}." if meta["held_out_days"] else ""
@@ -200,28 +204,28 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
 
 
 def field_findings(meta: ValidationRecord) -> list[Finding]:
-    return [_traffic(meta), *([_drivers(meta["field"])] if meta["field"]["shares"] else [])]
+    return [_field_traffic(meta), *([_field_lane_choice(meta["field"])] if meta["field"]["shares"] else [])]
 
 
-def _traffic(meta: ValidationRecord) -> Finding:
+def _field_traffic(meta: ValidationRecord) -> Finding:
     scores, name = meta["field"], "the cell model" if meta["simulator"] == Simulator.MACRO else "SUMO"
-    held, checks, limits = scores["held_out_days"], scores["checks"], scores["thresholds"]
-    against = f"{_counted(held, 'day')} held out" if held else "the day that was fitted"
+    held_out, checks, limits = scores["held_out_days"], scores["checks"], scores["thresholds"]
+    against = f"{_counted(held_out, 'day')} held out" if held_out else "the day that was fitted"
     sentence = (
         f"Under {meta['model']}, {name} {'passes' if scores['passed'] else 'fails'} against the detectors on {against}."
     )
-    sides = {"Held out": scores, "Fitted": scores["fitted"]} if held else {"Score": scores}
+    columns = {"Held out": scores, "Fitted": scores["fitted"]} if held_out else {"Score": scores}
     minutes, geh = scores["flow_interval_s"] / 60, meta["settings"]["thresholds"]["geh"]
     titles = {
         "geh_share": f"{minutes:g}-minute flows with GEH < {geh:g}",
         "vehicle_hours_error": "Vehicle-hours error",
         "queue_overlap": "Overlap of congested station-intervals",
     }
-    rows: Table = [["Against the detectors", *sides, "Threshold", ""]]
+    rows: Table = [["Against the detectors", *columns, "Threshold", ""]]
     for key, title in titles.items():
-        values = [own[key] for own in sides.values()]
+        values = [column[key] for column in columns.values()]
         if key in checks:
-            rows.append([title, *_beside_limit(values, threshold_of(key, limits[key])), verdict(checks[key])])
+            rows.append([title, *_cells_with_threshold(values, threshold_of(key, limits[key])), verdict(checks[key])])
         else:
             rows.append([title, *map(percent, values), "", ""])
     hours, congested = scores["vehicle_hours"], scores["congested_share"]
@@ -230,29 +234,29 @@ def _traffic(meta: ValidationRecord) -> Finding:
         ["Vehicle-hours a day", *(f"{value:,.0f}" for value in hours.values())],
     ]
     levels.append(["Congested station-intervals", *map(percent, congested.values())])
-    detail = "The twin is that of the other days' mean. It has seen nothing of these." if held else NO_PREDICTION
+    detail = "The twin is that of the other days' mean. It has seen nothing of these." if held_out else NO_PREDICTION
     return Finding(sentence, [rows, levels], [], "1. Traffic: does the twin match the road?", detail)
 
 
-def _beside_limit(values: list[float | None], threshold: Threshold) -> list[str]:
-    """The cells of the scores, and that of their threshold."""
+def _cells_with_threshold(values: list[float | None], threshold: Threshold) -> list[str]:
+    """The table cells of the scores, followed by the cell of their threshold."""
     if threshold.high == math.inf:
         return [*map(threshold.percent, values), f">= {exact_percent(threshold.low)}"]
-    return [*(threshold.percent(own, sign="+") for own in values), f"within {exact_percent(threshold.high)}"]
+    return [*(threshold.percent(value, sign="+") for value in values), f"within {exact_percent(threshold.high)}"]
 
 
-def _drivers(scores: Scores) -> Finding:
-    models, level = scores["shares"], scores["level_with_best"]
+def _field_lane_choice(scores: Scores) -> Finding:
+    models, tied = scores["shares"], scores["level_with_best"]
     best = min(models, key=scores["share_rmse"].get)
-    sentence = f"'{best}' predicts the managed lane's share best, to {_points(models[best]['rmse'])} points."
-    if level:
-        sentence += f" Within the noise of '{best}': {listed([repr(name) for name in level])}."
-    parts = [f"{name.capitalize()} ({own['count']:,})" for name, own in models[best]["parts"].items()]
+    sentence = f"'{best}' predicts the managed lane's share best, to {_percentage_points(models[best]['rmse'])} points."
+    if tied:
+        sentence += f" Within the noise of '{best}': {listed([repr(name) for name in tied])}."
+    parts = [f"{name.capitalize()} ({result['count']:,})" for name, result in models[best]["parts"].items()]
     rows = [["Model", "All", *parts, "Without offsets", "Eligible share"]]
-    for name, own in models.items():
-        errors = own["rmse"], *(part["rmse"] for part in own["parts"].values()), own["rmse_without_offsets"]
-        rows.append([name, *map(_points, errors), percent(own.get("eligible_share"))])
-    fitted = [own["model"] for name, own in models.items() if own.get("model", name) != name]
+    for name, result in models.items():
+        errors = result["rmse"], *(part["rmse"] for part in result["parts"].values()), result["rmse_without_offsets"]
+        rows.append([name, *map(_percentage_points, errors), percent(result.get("eligible_share"))])
+    fitted = [result["model"] for name, result in models.items() if result.get("model", name) != name]
     notes = [OFFSETS, f"The fitted models, for --model: {listed(fitted)}."]
     detail = f"{HELD_OUT if scores['held_out_days'] else SPLIT} All ran in the cell model, on total flows only."
     return Finding(sentence, [rows], notes, "2. Behaviour: which model predicts the measured drivers?", detail)
@@ -262,5 +266,5 @@ def _counted(things: list[Any], name: str) -> str:
     return f"{len(things) or 'no'} {name}{'s' * (len(things) != 1)}"
 
 
-def _points(share: float) -> str:
+def _percentage_points(share: float) -> str:
     return f"{100 * share:.2f}"
