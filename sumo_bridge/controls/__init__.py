@@ -1,1 +1,1 @@
-"""Traffic controls. Each takes a period's measurements and decides what applies next. No simulator is in it."""
+"""Traffic controls, independent of the simulator. Each takes a period's measurements and decides the next actions."""

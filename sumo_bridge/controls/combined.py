@@ -11,7 +11,7 @@ from sumo_bridge.settings import Settings
 
 
 class Controls(Control):
-    """Each kind of action comes from one of them."""
+    """Several controls combined. Each kind of action must come from only one of them."""
 
     def __init__(self, controls: Sequence[Control]) -> None:
         self._controls = controls
@@ -33,7 +33,7 @@ class Controls(Control):
 
 
 def controls_for(layout: Layout, settings: Settings) -> Controls:
-    """Raises InputError for a control that has no place on the road, so it also serves as a check before a run."""
+    """Build the controls. It raises InputError if one does not fit the road, so it is also a check before a run."""
     controls: list[Control] = []
     if settings.policy.rule == "toll":
         controls.append(TollControl(layout, settings))

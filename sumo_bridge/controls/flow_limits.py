@@ -1,4 +1,4 @@
-"""The setting `flow_limits` as a control: the most that may leave some cells, by time."""
+"""The setting `flow_limits` as a control: the maximum outflow of some cells, over time."""
 
 from collections.abc import Sequence
 
@@ -12,7 +12,7 @@ from sumo_bridge.settings import FlowLimit
 
 
 class FlowLimitControl(Control):
-    """Where several limits hold at once, the least applies."""
+    """If several limits apply at the same place and time, the lowest is used."""
 
     needs_measurements = False
 
@@ -20,7 +20,8 @@ class FlowLimitControl(Control):
         cells = [cell_before(layout, limit) for limit in limits]
         self._cells = sorted(set(cells))
         self._changes = np.unique([-np.inf, *(time for limit in limits for time in limit.time_s)])
-        self._flows = np.full((len(self._changes), len(self._cells), len(LIMITED)), np.inf)  # From each change on.
+        # A row holds from its change until the next.
+        self._flows = np.full((len(self._changes), len(self._cells), len(LIMITED)), np.inf)
         for cell, limit in zip(cells, limits, strict=True):
             by_period = np.array([np.inf, *limit.flow_veh_h, np.inf]) / 3600
             own = self._flows[:, self._cells.index(cell), LIMITED.index(limit.group)]

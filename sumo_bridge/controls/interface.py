@@ -1,4 +1,4 @@
-"""What a traffic control is told, and what it may decide. Each simulator has one adapter that connects the two."""
+"""The inputs and outputs of a traffic control. Each simulator has one adapter that connects it to the controls."""
 
 from typing import NamedTuple
 
@@ -7,17 +7,17 @@ from sumo_bridge.corridor.model import GROUPS
 from sumo_bridge.results.columns import Columns
 
 Tables = dict[str, Columns]  # Rows for a run folder, by the name of their table.
-LIMITED = (*GROUPS, "all")  # What a flow limit can be on.
+LIMITED = (*GROUPS, "all")  # The lane groups that a flow limit can apply to.
 ALL = LIMITED.index("all")
 
 
 class Takings(NamedTuple):
     """What a toll collected in one period."""
 
-    payers: Array  # [cell], the mean number in the managed lane who have paid
+    payers: Array  # [cell], the mean number of paying vehicles in the managed lane
     payments: Array  # [zone]
     revenue: Array  # [zone]
-    new_payers: float  # Those who paid for the first time.
+    new_payers: float  # The number of vehicles that paid for the first time.
 
 
 class Measurements(NamedTuple):
@@ -37,28 +37,28 @@ class Measurements(NamedTuple):
 
 
 class FlowLimits(NamedTuple):
-    cells: list[int]  # Those whose outflow is limited at any time. They are the same throughout a run.
+    cells: list[int]  # The cells whose outflow is limited at any time. The list is constant during a run.
     flows: Array  # [time, limited cell, LIMITED] in veh/s. Infinite where no limit holds.
 
 
 class Actions(NamedTuple):
-    """What applies at some times. None means that no control sets it."""
+    """The controls' actions at a list of times. A field is None if no control sets it."""
 
     prices: Array | None = None  # [time, toll zone]
     flow_limits: FlowLimits | None = None
 
 
 class Control:
-    """The base of all controls. The constructor of each refuses settings that do not fit the road."""
+    """The base class of all controls. Each constructor rejects settings that do not fit the road."""
 
-    # If not, `observe` is never needed, and the CTM runs many periods in one compiled call.
+    # If False, `observe` need not be called, and the CTM runs many periods in one compiled call.
     needs_measurements = True
 
     def start(self, time: float) -> None:
-        """A run begins."""
+        """Called once, when a run begins."""
 
     def actions(self, times: Array) -> Actions:
-        """What applies at these times, until the next measurements come. A schedule may change within a period."""
+        """The actions at these times, valid until the next measurements. A schedule may change within a period."""
         raise NotImplementedError
 
     def observe(self, period: Measurements) -> Tables:
@@ -66,5 +66,5 @@ class Control:
         return {}
 
     def totals(self) -> list[object]:
-        """For the run's performance measures."""
+        """The totals from which the run's performance measures are computed."""
         return []

@@ -1,4 +1,4 @@
-"""A toll as a control: its zones and prices. Also how drivers respond to it, which both simulators ask."""
+"""The toll of a HOT lane as a control: its zones, its prices, and the drivers' response. Both simulators use it."""
 
 from collections.abc import Iterator
 
@@ -17,27 +17,30 @@ from sumo_bridge.results.columns import Columns
 from sumo_bridge.results.totals import TollTotals
 from sumo_bridge.settings import Settings
 
-CRAWL = 1.0  # m/s. Nobody expects to be slower.
+MIN_SPEED = 1.0  # m/s. The lowest speed used to estimate travel times.
 NEARLY_ALL = 1 - 1e-9
-START, MIDDLE, LAST_MOMENT = 0.0, 0.5, 0.999  # Of a period.
+START, MIDDLE, LAST_MOMENT = 0.0, 0.5, 0.999  # Fractions of a period.
 
 
 class TollZones:
-    """A zone ends with an interface that lets drivers out. With a price for the trip, each corridor is one zone.
+    """The toll zones. A zone ends at an interface with an egress. With a price per trip, each corridor is one zone.
 
-    Cells and boundaries are numbered through the layout.
+    Cells and cell boundaries are numbered across all corridors of the layout.
     """
 
     def __init__(self, layout: Layout, positions: list[float]) -> None:
         cells = len(layout.cells)
         self.corridors: list[str] = []  # By zone.
         self.of_cell = np.zeros(cells, np.int64)
-        self.entered_in = np.zeros(cells, np.int64)  # In the interface that ends a zone, newcomers enter the next.
-        self.last_egress = np.zeros(cells, np.int64)  # By a trip's last cell: the boundary by which it has left.
+        # By cell, the zone that an entering vehicle pays for. In the interface that ends a zone, it is the next zone.
+        self.entered_in = np.zeros(cells, np.int64)
+        # By a trip's last cell: the last boundary at which it can leave the managed lane.
+        self.last_egress = np.zeros(cells, np.int64)
         for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
             self._add(corridor, first, positions)
         self.has_lane = layout.lane_counts[:, MANAGED] > 0
-        self.ends = np.searchsorted(self.of_cell, np.arange(len(self.corridors)), "right")  # By zone, a boundary.
+        # By zone, the cell boundary at its end.
+        self.ends = np.searchsorted(self.of_cell, np.arange(len(self.corridors)), "right")
         self.lengths = layout.cell_lengths
         self.speed_limits = layout.speed_limits
         # These are by interface.
@@ -50,7 +53,9 @@ class TollZones:
         count, own = len(corridor.cells), slice(first, first + len(corridor.cells))
         last_managed = max(k for k, cell in enumerate(corridor.cells) if cell.lanes[MANAGED])
         egresses = [interface for interface in corridor.interfaces if interface.leave]
-        inner = [way for way in egresses if way is not corridor.interfaces[0] and way.last_cell < last_managed]
+        inner = [
+            egress for egress in egresses if egress is not corridor.interfaces[0] and egress.last_cell < last_managed
+        ]
         if positions and not inner:
             raise InputError(
                 f"toll.zones_m: corridor {corridor.id} has no way out of its lane at which a zone could end."
@@ -59,7 +64,7 @@ class TollZones:
             raise InputError(f"toll.zones_m: {position:g} m is past the end of corridor {corridor.id}. Correct it.")
         ending = {min(inner, key=lambda interface: abs(interface.end - position)) for position in positions}
         if len(ending) < len(positions):
-            places = some(f"{way.end:.0f}" for way in inner)
+            places = some(f"{egress.end:.0f}" for egress in inner)
             raise InputError(f"toll.zones_m: two share a way out of corridor {corridor.id}. They end at {places} m.")
         for position in (position for position in positions if position < corridor.interfaces[0].end):
             raise InputError(f"toll.zones_m: {position:g} m is before the lane's first way in has ended. Give metres.")
@@ -91,8 +96,8 @@ class _MeanTraffic:
 
     @property
     def speed(self) -> Array:
-        trace = EMPTY_CELL_WEIGHT / 1000 * (self._weight or 1.0)
-        return np.maximum(CRAWL, (self._flows + trace * self._limits) / (self._densities + trace))
+        empty_weight = EMPTY_CELL_WEIGHT / 1000 * (self._weight or 1.0)
+        return np.maximum(MIN_SPEED, (self._flows + empty_weight * self._limits) / (self._densities + empty_weight))
 
 
 class TollControl(Control):
@@ -102,7 +107,8 @@ class TollControl(Control):
         self._toll, self._policy = settings.toll, Policy(settings)
         self._pricing, self._zones = Pricing(settings.toll), TollZones(layout, settings.toll.zones_m)
         own_rule(settings.toll)  # Refuses a user's rule that cannot be loaded.
-        self._prices = np.full(len(self._zones.corridors), settings.toll.price)  # Of a rule that responds to traffic.
+        # Used by rules that respond to traffic.
+        self._prices = np.full(len(self._zones.corridors), settings.toll.price)
         self._since_update, self._next_update = _MeanTraffic(self._zones.speed_limits), 0.0
         self._totals = TollTotals()
 
@@ -133,7 +139,7 @@ class TollControl(Control):
         return np.full(len(self._prices), self._pricing.set_ahead(time)) if self._pricing.is_set_ahead else self._prices
 
     def _update_prices(self, now: float, is_first: bool = False) -> None:
-        """Speed feedback has nothing to go by at the start, and it rests while the lane is open to all."""
+        """Set new prices. Speed feedback keeps its price at the start (no data) and while the lane is open to all."""
         if self._toll.pricing == "speed" and (is_first or self._policy.is_open(now - SAME_TIME)):
             self._prices = np.array([self._pricing.held(price) for price in self._prices])
         else:
@@ -141,7 +147,7 @@ class TollControl(Control):
         self._since_update, self._next_update = _MeanTraffic(self._zones.speed_limits), now + self._toll.update_s
 
     def _states(self, now: float, mean: _MeanTraffic) -> Iterator[Zone]:
-        """What a pricing rule is told of each zone."""
+        """The state of each zone, as input to the pricing rule."""
         for number, price in enumerate(self._prices.tolist()):
             own = (self._zones.of_cell == number) & self._zones.has_lane
             lengths, speed, density = self._zones.lengths[own], mean.speed[own], mean.density[own, MANAGED]
@@ -158,7 +164,7 @@ class TollControl(Control):
             )
 
     def _prices_shown(self, period: Measurements) -> Array:
-        """Those in the middle of the period, or else at any time in it when the lane was not open to all."""
+        """The prices at the middle, start or end of the period: the first of these with a restricted lane. Else 0."""
         times = (period.begin + part * period.duration for part in (MIDDLE, START, LAST_MOMENT))
         time = next((time for time in times if not self._policy.is_open(time)), None)
         return np.zeros(len(self._prices)) if time is None else self._prices_at(time)
@@ -181,7 +187,7 @@ class TollControl(Control):
 
 
 class WillingnessToPay:
-    """Who is willing to pay the posted prices, for the time saving that recent traffic lets them expect."""
+    """The drivers' willingness to pay the posted prices, given the time saving that they expect from recent traffic."""
 
     def __init__(self, layout: Layout, settings: Settings, model: Model, prices: Array) -> None:
         self.zones, self.prices = TollZones(layout, settings.toll.zones_m), prices
@@ -208,7 +214,7 @@ class WillingnessToPay:
         self._entering = splits[: len(self._entering), GP, MANAGED, CHOOSING]
 
     def least_value(self, interface: Array, last_cell: Array, toll_share: Array | float) -> Array:
-        """The value of time from which a driver is willing to pay at an interface. The arguments broadcast."""
+        """The lowest value of time at which a driver is willing to pay at an interface. The arguments broadcast."""
         zone, first = self.zones.zone_after[interface], self.zones.first_cells[interface]
         end = np.maximum(first, np.minimum(self.zones.last_egress[last_cell], self.zones.ends[zone]))
         saving, price = self._saving_until[end] - self._saving_until[first], self.prices[zone] * toll_share
@@ -216,13 +222,13 @@ class WillingnessToPay:
             return np.where(price > 0, price / np.maximum(saving, 0.0), 0.0)
 
     def undeterred(self, interface: Array, toll_share: Array | float) -> Array:
-        """The share of the willing who still choose, so that logit's chance to enter has the price as a term."""
+        """The share of willing drivers that the price does not deter. It adds the logit model's price term."""
         odds_factor = np.exp(self._price_term * self.prices[self.zones.zone_after[interface]] * toll_share)
         entering = np.minimum(self._entering[interface], NEARLY_ALL)
         return np.asarray(odds_factor / (1 - entering + entering * odds_factor))
 
     def _expected_savings(self) -> Array:
-        """By cell boundary, the time that the managed lane saves from the first cell up to there."""
+        """For each cell boundary, the time that the managed lane saves from the first cell to that boundary."""
         pace = 1 / self._recent.speed
         by_metre = pace[:, GP] - pace[:, MANAGED] + self._perceived_saving
         return np.append(0, np.cumsum(self.zones.lengths * by_metre * self.zones.has_lane))

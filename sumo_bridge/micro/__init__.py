@@ -1,1 +1,1 @@
-"""All that talks to a running SUMO."""
+"""The microscopic simulation: all code that communicates with a running SUMO."""

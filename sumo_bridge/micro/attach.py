@@ -47,12 +47,12 @@ def attach(
 
     Args:
         connection: `traci`, `libsumo` or a traci Connection.
-        model: a name with options, or an object with `splits(node)`.
+        model: the lane choice model. Give a name with options, or an object with `splits(node)`.
         out: the run folder.
-        seed: for the decisions. By default, SUMO's own.
+        seed: the random seed for the lane choice decisions. By default, SUMO's seed.
         settings: a TOML file, or a mapping such as {"exchange": "gross"}.
         calibration: a file that `calibrate` wrote.
-        managed_lanes, eligible_classes, eligible_types: for what the network's permissions do not say.
+        managed_lanes, eligible_classes, eligible_types: needed only if the network's permissions do not show them.
         force: replace a result in `out`.
     """
     link = SumoConnection(connection)
@@ -83,7 +83,7 @@ def attach(
 
 
 class Bridge:
-    """What `attach` returns. Leaving the `with` block closes it, and so does `close()`."""
+    """The object that `attach` returns. Close it with `close()`, or by leaving its `with` block."""
 
     def __init__(self, connection: SumoConnection, session: Session) -> None:
         self._connection, self._session = connection, session
@@ -93,16 +93,16 @@ class Bridge:
 
     @property
     def summary(self) -> Summary:
-        """The figures in run.json. They are None until the bridge is closed."""
+        """The performance measures in run.json. They are None until the bridge is closed."""
         return self._session.writer.record["summary"]
 
     @property
     def notes(self) -> list[str]:
-        """What to know before using the figures. Most are added when the bridge is closed."""
+        """Notes to read before you use the results. Most are added when the bridge is closed."""
         return list(self._session.writer.record["notes"])
 
     def close(self) -> None:
-        """Hand the vehicles back and finish the run folder. SUMO runs on."""
+        """Return control of the vehicles to SUMO and finish the run folder. SUMO keeps running."""
         self._leave(None)
 
     def __enter__(self) -> Self:
@@ -125,7 +125,7 @@ class Bridge:
                 stacklevel=5,
             )
         if not self._closed and self._session.step(now):
-            self._session.trips.count()  # In case the script closes SUMO without a word.
+            self._session.trips.count()  # The script may close SUMO without closing the bridge.
         return not self._closed
 
     def _leave(self, error: str | None) -> None:
@@ -155,5 +155,5 @@ class _Listener(StepListener):
     def cleanUp(self) -> None:
         """traci calls this when the listener is removed, and before it closes the connection."""
         self.listening = False
-        error = sys.exception()  # The host may be closing SUMO on its way out of a failure.
+        error = sys.exception()  # The user's script may be closing SUMO because of an exception.
         self._bridge._finish(None if error is None else f"{type(error).__name__}: {error}", reachable=True)

@@ -1,4 +1,4 @@
-"""The control loop: look at the traffic every tick, solve the splits every period, steer and log."""
+"""The control loop. It samples the traffic and steers every tick, and solves the split ratios every period."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -36,12 +36,12 @@ STAYED_IN = (
     "{:,} vehicles without a right to the managed lane found no gap at a way out, and drove on in it. So the lane "
     "carries more than its rule allows, and the GP lanes less."
 )
-PERIODS_AT_ONCE = 20  # Written together. A script may read the tables as it goes, so it gets each at once.
-MIN_TICK = 1.0  # s. However short an interface is, it is not worth looking more often.
+PERIODS_AT_ONCE = 20  # Periods per write. Under `attach` it is one, as a script may read the tables during the run.
+MIN_TICK = 1.0  # s. Sampling more often is not worth the cost, even for a very short interface.
 
 
 class RunSetup(NamedTuple):
-    """What is controlled, and how."""
+    """The inputs of the controller: road, demand, settings and lane choice model."""
 
     network: Network
     layout: Layout
@@ -49,7 +49,7 @@ class RunSetup(NamedTuple):
     settings: Settings
     model: Model
     seed: int
-    attached: bool = False  # A user's script drives SUMO, and may change anything behind our back.
+    attached: bool = False  # A user's script steps SUMO, and may change anything without notice.
     colour: bool = False
 
 
@@ -61,7 +61,7 @@ class Controller:
         self._is_native = setup.model.kind is ModelKind.NATIVE
         self._controls = SumoControlAdapter(connection, setup.layout, settings, setup.model, setup.seed)
         self._enforcement = None
-        if not self._policy.is_plain:  # It may open the lanes, so it comes before the road is read.
+        if not self._policy.is_plain:  # Enforcement may open the lanes, so create it before reading the road.
             self._enforcement = Enforcement(
                 connection, setup.network, setup.layout, self._policy, setup.seed, self._controls.tolls, self._is_native
             )
@@ -92,23 +92,23 @@ class Controller:
         return now >= self.next_tick - SAME_TIME
 
     def tick(self, now: float, last: bool) -> Sample:
-        """A rule that changes with the `last` step is for nobody in this run."""
+        """Sample, steer and log. A policy change at the `last` step is ignored: it affects nobody in this run."""
         elapsed, period_ends = now - self.time, now >= self._period_end - SAME_TIME
         rule_changes = self._policy.next_change(self.time) <= now
         rule_time = self.time if rule_changes and last else now
         sample = self.state.sample(rule_time, thorough=period_ends or self._is_first_sample)
         if self._is_first_sample:
             self._solve_first_period_again()
-        if rule_changes and not last:  # Many have new rights, so the old splits are not for them.
+        if rule_changes and not last:  # Many vehicles have new rights, so the old split ratios do not apply.
             self.state.fleet.replan(sample.joined, self._setup.attached)
-            self._take_in(sample, now)
+            self._record_sample(sample, now)
             self._end_period()
             self._sensor.follow_rights(sample.snapshot)
             self._solve()
             self._steer(sample, now, elapsed, period_ends)
         else:
             self._steer(sample, now, elapsed, period_ends)
-            self._take_in(sample, now)
+            self._record_sample(sample, now)
             if period_ends:
                 self._end_period()
                 self._solve()
@@ -116,7 +116,7 @@ class Controller:
         return sample
 
     def skip_to(self, now: float) -> None:
-        """Pass over a time in which the network was empty, without rows for it."""
+        """Skip a time in which the network was empty. No rows are written for it."""
         if self.time > self._period_start:
             self._close_period()
         self._passages.drop_unused_period()
@@ -128,7 +128,7 @@ class Controller:
         self._plan_next_tick()
 
     def finish(self, restore: bool) -> list[object]:
-        """Write what is pending, and return the totals. `restore` is for a simulation that goes on."""
+        """Write the pending rows and return the totals. `restore` undoes our changes, if SUMO keeps running."""
         if self._stop_intercepting:
             self._stop_intercepting()
         gone = self.state.dismiss_all()
@@ -147,7 +147,7 @@ class Controller:
         return [self._passages.totals, *self._controls.totals()]
 
     def notes(self) -> Iterator[Note]:
-        """On the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
+        """Notes on the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
         yield from self._policy.notes(self._begin, self.time)
         yield from self._enforcement.notes() if self._enforcement else ()
         if stayed := len(self._passage_tracker.stayed_in):
@@ -162,43 +162,45 @@ class Controller:
             yield Note(Topic.UNSTEERED, text, reason.name.lower())
 
     def _steer(self, sample: Sample, now: float, elapsed: float, period_ends: bool) -> None:
-        events = self._passage_tracker.update(sample, now, self._watched(period_ends or sample.road_changed))
+        events = self._passage_tracker.update(sample, now, self._drivers_to_check(period_ends or sample.road_changed))
         if self._steering:
             if sample.road_changed:
                 self._steering.show_road()
             horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
             self._steering.act(events, now, horizon)
 
-    def _take_in(self, sample: Sample, now: float) -> None:
-        """Only this moves the clock: a tick that fails before it has not happened."""
+    def _record_sample(self, sample: Sample, now: float) -> None:
+        """Record the sample and advance the clock. A tick that fails before this point is not counted."""
         self._sensor.add(sample.snapshot, now - self.time)
         self.time = now
 
     def _end_period(self) -> None:
-        """One that is cut short leaves the later ones' ends where they were."""
+        """Close the period and apply the controls. A period that ends early does not shift the later periods."""
         self._close_period()
         self._controls.apply()
         period = self._setup.settings.control.period_s
         self._period_end += period * (1 + (self.time - self._period_end + SAME_TIME) // period)
 
     def _solve_first_period_again(self) -> None:
-        """A closure or sign that holds from the start of a run only shows after its first step."""
+        """A closure or speed sign that is active from the start of a run is visible only after the first step."""
         self._is_first_sample = False
         if self.state.road.layout is not self._sensor.layout and self._passages.drop_unused_period():
             self._sensor.follow_road()
             self._solve()
 
-    def _watched(self, thorough: bool) -> list[Driver]:
-        """Those whose routes are checked at this look."""
+    def _drivers_to_check(self, thorough: bool) -> list[Driver]:
+        """The drivers whose routes are checked at this sample."""
         if thorough or self._setup.attached:
             return list(self.state.fleet.drivers.values())
         return self._steering.lane_changer.under_way() if self._steering else []
 
     def _plan_next_tick(self) -> None:
-        self.next_tick = round(min(self.time + self._tick(), self._period_end, self._policy.next_change(self.time)), 3)
+        self.next_tick = round(
+            min(self.time + self._tick_length(), self._period_end, self._policy.next_change(self.time)), 3
+        )
 
-    def _tick(self) -> float:
-        """In whole steps."""
+    def _tick_length(self) -> float:
+        """The time until the next sample, as a multiple of SUMO's step length."""
         tick = min(self._usual_tick, self._steering.lane_changer.longest_tick) if self._steering else self._usual_tick
         return self.step_length * max(1, int(tick / self.step_length + SAME_TIME))
 
@@ -223,7 +225,7 @@ class Controller:
     def _solve(self) -> None:
         layout, control, model = self._sensor.layout, self._setup.settings.control, self._setup.model
         self._passage_tracker.take_up(layout)
-        # Ticks are short enough that nobody skips an interface.
+        # Keep ticks so short that no vehicle passes an interface between two samples.
         shortest = min((w.end - w.tells_at(1) for w in self._passage_tracker.windows.values()), default=np.inf)
         self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, shortest / self.state.axis.fastest))
         nodes = self._sensor.nodes()

@@ -1,7 +1,7 @@
 """The adapter between the traffic controls and SUMO.
 
-Prices go to the toll collection. For a flow limit, feedback lowers the speed limit of the edge before it until no
-more vehicles pass than may.
+Prices are passed to the toll collection. A flow limit is enforced by feedback: the speed limit of the edge upstream is
+lowered until the flow is within the limit.
 """
 
 from collections.abc import Iterator
@@ -21,12 +21,12 @@ from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.columns import Traffic
 from sumo_bridge.settings import Settings
 
-SPACING = 8.0  # m a standing vehicle. A headway grows by about this times the pace, which only sets the gain.
-GAIN = 1 / 120  # Of the gap in headway, what is closed in a second.
-PAYBACK = 300.0  # s, over which too many or too few vehicles are made up for.
-MOST_CREDIT = 60.0  # Vehicles a lane that may be made up for.
-SLOWEST, LEAST_FLOW = 0.3, 130 / 3600  # m/s, and about what a lane then carries.
-NEAR_END = 25.0  # m. An edge that begins this near the limit lies beyond it.
+SPACING = 8.0  # m per stopped vehicle. The headway grows by about SPACING * pace. This only scales the gain.
+GAIN = 1 / 120  # The share of the headway error that is corrected per second.
+COMPENSATION_TIME = 300.0  # s. A surplus or deficit of vehicles is compensated over this time.
+MAX_DEFICIT = 60.0  # The largest deficit, in vehicles per lane, that is compensated later.
+SLOWEST, LEAST_FLOW = 0.3, 130 / 3600  # The lowest speed limit (m/s), and about the flow per lane at it (veh/s).
+NEAR_END = 25.0  # m. An edge that begins this close to the flow limit counts as downstream of it.
 WHY_EXCESS = "Feedback needs a few minutes to take hold, and cannot go below about 130 veh/h a lane."
 NOTED_EXCESS = 0.1
 
@@ -47,7 +47,7 @@ class SumoControlAdapter:
         self._last_period: Measurements | None = None
 
     def observe(self, begin: float, duration: float, traffic: Traffic, vehicles: Array) -> Tables:
-        """Take the period that has ended, and return its rows. SUMO may have closed already, so it is not asked."""
+        """Record the period that has ended, and return its rows. It does not query SUMO, which may have closed."""
         takings = self.tolls.takings(duration) if self.tolls else None
         period = Measurements(begin, duration, traffic.flow[0], traffic.density[0], traffic.speed[0], vehicles, takings)
         tables, self._last_period = self._controls.observe(period), period
@@ -56,7 +56,7 @@ class SumoControlAdapter:
         return tables
 
     def apply(self) -> None:
-        """Change SUMO for the period that follows the one observed."""
+        """Apply the controls' actions to SUMO, for the period after the observed one."""
         if self._flow_limiter and (period := self._last_period):
             limits = self._actions(period.begin + period.duration / 2).flow_limits
             assert limits is not None
@@ -67,7 +67,7 @@ class SumoControlAdapter:
             self.tolls.drivers.follow_splits(splits)
 
     def hand_back(self) -> None:
-        """Undo the changes to SUMO, for a simulation that goes on."""
+        """Undo the changes to SUMO, for a simulation that keeps running."""
         if self._flow_limiter:
             self._flow_limiter.hand_back()
 
@@ -88,62 +88,63 @@ class SumoControlAdapter:
 
 @dataclass
 class _SpeedFeedback:
-    """One limit's feedback. Its `pace` is in s/m; 0 leaves the lanes alone."""
+    """The feedback controller of one flow limit. `pace` is 1 / speed limit, in s/m; 0 means no restriction."""
 
     lanes: float
     pace: float = 0.0
-    excess: float = 0.0  # Vehicles that have passed beyond the limit.
-    most_credit: float = 0.0  # Once the limit has held traffic up, a lull may be made up for.
+    excess: float = 0.0  # Vehicles that have passed in excess of the limit. Negative for a deficit.
+    max_deficit: float = 0.0  # The largest deficit to compensate. It is 0 until the limit has slowed traffic.
 
     def follow(self, flow: float, limit: float, duration: float, free_pace: float) -> None:
         if limit == np.inf or not self.lanes:
-            self.pace = self.excess = self.most_credit = 0.0
+            self.pace = self.excess = self.max_deficit = 0.0
             return
         if self.pace:
-            self.most_credit = MOST_CREDIT * self.lanes
-        self.excess = max(-self.most_credit, self.excess + (flow - limit) * duration)
+            self.max_deficit = MAX_DEFICIT * self.lanes
+        self.excess = max(-self.max_deficit, self.excess + (flow - limit) * duration)
         if limit < LEAST_FLOW * self.lanes:
             self.pace = 1 / SLOWEST
             return
-        wanted = max(limit / 2, limit - self.excess / PAYBACK)
-        longer = self.lanes * (flow - wanted) / wanted**2  # The change in headway that would give the wanted flow.
-        pace = max(self.pace, free_pace) + min(1.0, GAIN * duration) * longer / SPACING
+        wanted = max(limit / 2, limit - self.excess / COMPENSATION_TIME)
+        # The change in headway that would give the wanted flow.
+        headway_change = self.lanes * (flow - wanted) / wanted**2
+        pace = max(self.pace, free_pace) + min(1.0, GAIN * duration) * headway_change / SPACING
         self.pace = min(pace, 1 / SLOWEST) if pace > free_pace else 0.0
 
 
 class FlowLimiter:
-    """Holds the outflow of some cells to their limits, with speed limits."""
+    """Keeps the outflow of some cells within their flow limits, by lowering speed limits."""
 
     def __init__(self, connection: SumoConnection, layout: Layout, cells: list[int]) -> None:
         self._lane, self._cells = connection.api.lane, cells
         self._places = [_lanes_before(layout, cell) for cell in self._cells]
-        self._usual = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
-        self._set = dict(self._usual)
+        self._normal_speeds = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
+        self._current_speeds = dict(self._normal_speeds)
         widths = [layout.cells[cell].lanes for cell in self._cells]
         self._feedbacks = [[_SpeedFeedback(lanes) for lanes in (*own, sum(own))] for own in widths]
         self._passed, self._allowed = np.zeros((2, len(self._places), len(LIMITED)))
 
     def follow(self, period: Measurements, limits: Array) -> None:
-        """`limits` are those that held in the period, as [limited cell, LIMITED]."""
+        """Update the speed limits. `limits` are the flow limits during the period, as [limited cell, LIMITED]."""
         duration, flows = period.duration, period.flow
         passing = np.column_stack([flows[self._cells], flows[self._cells].sum(axis=1)])
         holds = np.isfinite(limits)
         self._passed[holds] += passing[holds] * duration
         self._allowed[holds] += limits[holds] * duration
-        self._follow_others()
-        paces = dict.fromkeys(self._usual, 0.0)  # Two limits may share an edge.
+        self._adopt_external_speeds()
+        paces = dict.fromkeys(self._normal_speeds, 0.0)  # Two limits may share an edge.
         for place, feedbacks, own_flows, own_limits in zip(self._places, self._feedbacks, passing, limits, strict=True):
-            free_pace = 1 / max(SLOWEST, *(self._usual[name] for name in place))
+            free_pace = 1 / max(SLOWEST, *(self._normal_speeds[name] for name in place))
             for feedback, flow, limit in zip(feedbacks, own_flows, own_limits, strict=True):
                 feedback.follow(flow, limit, duration, free_pace)
             for name, group in place.items():
                 paces[name] = max(paces[name], feedbacks[group].pace, feedbacks[ALL].pace)
         for name, pace in paces.items():
-            self._set_speed(name, min(self._usual[name], 1 / pace if pace else np.inf))
+            self._set_speed(name, min(self._normal_speeds[name], 1 / pace if pace else np.inf))
 
     def hand_back(self) -> None:
-        self._follow_others()
-        for name, speed in self._usual.items():
+        self._adopt_external_speeds()
+        for name, speed in self._normal_speeds.items():
             self._set_speed(name, speed)
 
     def notes(self) -> Iterator[Note]:
@@ -151,20 +152,20 @@ class FlowLimiter:
             text = f"At {count} of the flow limits, SUMO let over {NOTED_EXCESS:.0%} more pass than the limit allows."
             yield Note(Topic.ROAD, f"{text} {WHY_EXCESS}", "flow_limits")
 
-    def _follow_others(self) -> None:
-        """A speed that a sign or a script has set is the lane's own from then on."""
-        for name, speed in self._set.items():
+    def _adopt_external_speeds(self) -> None:
+        """If a sign or a script has set a lane's speed limit, use that as the lane's normal limit from now on."""
+        for name, speed in self._current_speeds.items():
             if (now := self._lane.getMaxSpeed(name)) != speed:
-                self._usual[name] = self._set[name] = now
+                self._normal_speeds[name] = self._current_speeds[name] = now
 
     def _set_speed(self, name: str, speed: float) -> None:
-        if speed != self._set[name]:
+        if speed != self._current_speeds[name]:
             self._lane.setMaxSpeed(name, speed)
-            self._set[name] = speed
+            self._current_speeds[name] = speed
 
 
 def _lanes_before(layout: Layout, cell: int) -> dict[str, Group]:
-    """Those of the last edge, or one for each carriageway, that begins before the end of a cell."""
+    """The lanes of the last edge that begins before the end of a cell. Each carriageway has its own such edge."""
     k = int(np.searchsorted(layout.first_cells, cell, "right")) - 1
     corridor, end = layout.corridors[k], layout.cells[cell].end
     lanes: dict[str, Group] = {}

@@ -1,4 +1,4 @@
-"""How rerouters, signs and calibrators change the road over time, by watching SUMO run without traffic."""
+"""Finds how rerouters, speed signs and calibrators change the road over time, by running SUMO without traffic."""
 
 from typing import NamedTuple
 
@@ -14,17 +14,20 @@ from sumo_bridge.sumo_files.demand import Feature
 from sumo_bridge.sumo_files.vehicles import for_a_pass
 
 CHANGING = {Feature.REROUTERS, Feature.SIGNS, Feature.CALIBRATORS}
-INTERVAL, TAIL = 10.0, 3600.0  # s between looks, until this long after the last departure.
-LATE_INTERVAL, LATE_TAIL = 600.0, 172_800.0  # The same after that, in case a queue still waits for a lane to open.
+INTERVAL, TAIL = 10.0, 3600.0  # s. Sample at this interval, until TAIL after the last departure.
+LATE_INTERVAL, LATE_TAIL = 600.0, 172_800.0  # s. Then sample less often: a queue may still wait for a lane to open.
 
 
 class RoadChange(NamedTuple):
     time: float
-    lanes: dict[str, Attributes]  # How each differs, from then on, from the road as it was built.
+    lanes: dict[str, Attributes]  # The attributes that differ from the network file from this time on, by lane.
 
 
 def road_timeline(scenario: Scenario, copy: Config, begin: float, last_departure: float) -> list[RoadChange]:
-    """`copy` is the scenario in a folder of its own, where SUMO may write. The first entry is for `begin`."""
+    """The changes of the road, in time order. The first entry is for `begin`.
+
+    `copy` is the scenario in a separate folder, where SUMO may write.
+    """
     if CHANGING.isdisjoint(scenario.types.features):
         return [RoadChange(begin, {})]
     empty = for_a_pass(copy).without(lambda option: option in ("route-files", "load-state", "end", "step-length"))
@@ -35,7 +38,7 @@ def road_timeline(scenario: Scenario, copy: Config, begin: float, last_departure
         settings, advised = scenario.settings.corridor, scenario.types.advised_closures
         road = LiveRoad(connection, scenario.network, scenario.layout, settings, advised, attached=False)
         for time in _times(begin, last_departure, copy.number("end", -1)):
-            connection.api.simulationStep(time + 1)  # What is due at a time is done in the step that starts then.
+            connection.api.simulationStep(time + 1)  # SUMO applies a change in the step that starts at its time.
             road.follow_ways()
             road.follow_speeds()
             if not timeline or road.changes != timeline[-1].lanes:

@@ -24,10 +24,10 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, refuse_mesosim
 
-LAST_FEW = 10  # Vehicles. From here on SUMO is stepped singly, to stop on the very step that it would.
+LAST_FEW = 10  # With this few vehicles left, advance one step at a time, to stop at the same step as plain SUMO.
 IDLE_JUMP = 60.0  # s
 GUI_DELAY_MS = "50"
-Progress = Callable[[float, int], None]  # Simulated time, and vehicles still to arrive as far as SUMO has loaded them.
+Progress = Callable[[float, int], None]  # Takes the simulated time and the loaded vehicles that have not yet arrived.
 
 
 def check_runnable(scenario: Scenario, replacing: bool) -> None:
@@ -40,14 +40,14 @@ def check_runnable(scenario: Scenario, replacing: bool) -> None:
             f"{scenario.config.path}: with remote-port, SUMO waits for a script of yours. Remove the option, or call "
             "attach in that script."
         )
-    if replacing and scenario.config.given:  # A misspelt option must not cost the result that is there.
+    if replacing and scenario.config.given:  # Check first, so that a misspelt option does not destroy the old result.
         with temporary_folder() as folder:
             run_tool("sumo", [*scenario.config.arguments, "--save-configuration", "checked.sumocfg"], folder)
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    """How a run is made. None of it changes the results."""
+    """Options for executing a run. None of them changes the results."""
 
     backend: Backend = Backend.LIBSUMO
     gui: bool = False
@@ -57,7 +57,7 @@ class RunOptions:
 
 
 def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: RunOptions) -> None:
-    """For a scenario that has passed `check_runnable`. Whatever stops the run, SUMO is closed and the folder loads."""
+    """Run a scenario that has passed `check_runnable`. Even after an error, SUMO is closed and `out` is readable."""
     config, settings = scenario.config, scenario.settings
     chosen = parse_model(model, settings.logit_coefficients)
     seed = config.seed if seed is None else seed
@@ -66,11 +66,11 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: R
     facts = scenario.run_facts(Simulator.SUMO, seed, backend)
     with exclusive(backend):
         writer = RunWriter(out, how.force, scenario.layout, chosen, settings, scenario.name, how.command, facts)
-        session, error, plain = None, None, Statistics()
+        session, error, plain_stats = None, None, Statistics()
         try:
             with (
                 _deferred_interrupt() as interrupted,
-                sumo_outputs(config, writer.folder, plain) as outputs,
+                sumo_outputs(config, writer.folder, plain_stats) as outputs,
                 plain_path(config.path.parent) as home,
                 running_sumo(
                     _arguments(config, home, outputs, seed, how.gui), backend, how.gui, writer.folder / SUMO_LOG
@@ -81,7 +81,7 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: R
                     _drive(connection, session, config.number("end", -1), interrupted, how.progress)
                 finally:
                     if session.read_final_counts():
-                        plain |= plain_statistics(connection, config)
+                        plain_stats |= plain_statistics(connection, config)
         except BaseException as stopped:
             error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
             raise
@@ -107,7 +107,7 @@ def _drive(
     """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
     api, controller, now = connection.api, session.controller, session.controller.time
     has_end, limit = end >= 0, end if end >= 0 else float("inf")
-    may_skip = has_end and not api.calibrator.getIDCount()  # A calibrator's vehicles come unannounced.
+    may_skip = has_end and not api.calibrator.getIDCount()  # SUMO does not count a calibrator's vehicles as expected.
     expected, stepped = api.simulation.getMinExpectedNumber(), False
     while now < limit and (expected or has_end or not stepped):
         if interrupted.is_set():
@@ -130,11 +130,11 @@ def _drive(
 
 @contextmanager
 def _deferred_interrupt() -> Iterator[threading.Event]:
-    """Note Ctrl-C and termination, to act on between steps. In the middle of one, the connection would break."""
+    """Defer Ctrl-C and termination until the step has ended. Interrupting a step would break the connection."""
     noted = threading.Event()
 
     def note(*_: object) -> None:
-        if noted.is_set():  # The second one does not wait.
+        if noted.is_set():  # A second signal interrupts at once.
             raise KeyboardInterrupt
         noted.set()
 

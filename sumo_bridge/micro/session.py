@@ -1,4 +1,4 @@
-"""What `run` and `attach` share: a controller and a ledger on one simulation, and the run folder that they fill."""
+"""What `run` and `attach` share: the controller, the trip statistics and the run folder of one simulation."""
 
 from collections.abc import Iterable
 
@@ -20,7 +20,7 @@ class Session:
         self._unhook = after_half_steps(connection, self.trips.watch_half_step) if setup.attached else None
 
     def step(self, now: float, last: bool = False) -> bool:
-        """Call it whenever SUMO has stepped. Returns whether the controller looked; after the `last` step it must."""
+        """Call it whenever SUMO has stepped. Returns whether a sample was taken. The `last` step always has one."""
         self.trips.watch(now)
         is_due = self.controller.is_due(now) or (last and now > self.controller.time)
         if is_due:
@@ -28,7 +28,7 @@ class Session:
         return is_due
 
     def read_final_counts(self, reachable: bool = True) -> bool:
-        """Before SUMO closes. Returns whether it could still answer."""
+        """Call it before SUMO closes. Returns whether SUMO could still answer."""
         reachable = reachable and self._connection.can_answer
         try:
             if reachable:
@@ -38,7 +38,10 @@ class Session:
         return reachable
 
     def finish(self, error: str | None, restore: bool, notes: Iterable[Note] = ()) -> None:
-        """With an error, the run stays incomplete. `restore` hands the vehicles back, for a simulation that goes on."""
+        """Finish the run folder. With an `error`, the run is marked as incomplete.
+
+        `restore` returns control of the vehicles to SUMO, for a simulation that keeps running.
+        """
         if self._unhook:
             self._unhook()
         summary = summarise(*self.controller.finish(restore), *self.trips.close())

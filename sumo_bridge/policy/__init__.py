@@ -1,1 +1,1 @@
-"""Who may use the managed lane, and when. No simulator is in it."""
+"""Who may use the managed lane, and when. This package is independent of the simulator."""

@@ -1,4 +1,4 @@
-"""What it takes to open a managed lane to all, and the class that lets a single car in."""
+"""The permission changes that open a managed lane to all, and the vehicle class that admits a single car."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,21 +7,21 @@ from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Layout
 from sumo_bridge.files import Attributes
 from sumo_bridge.sumo_files.network import ORDINARY, STEERABLE_CLASSES, Network, change_attributes, class_list
 
-# The nearest to a car come first.
+# In order of preference: the classes most similar to a passenger car come first.
 PERMIT_CLASSES = (ORDINARY, "hov", "private", "custom1", "custom2", "evehicle", "vip", "taxi", "coach", "bus")
-UP, DOWN = 1, -1  # Sides of a lane, by index.
+UP, DOWN = 1, -1  # The sides of a lane: towards the higher and the lower lane index.
 VehicleClasses = frozenset[str]
 
 
 class LaneOpening(NamedTuple):
-    """The classes to add to each lane's permissions, and to those of its lines. Barriers stay."""
+    """The classes to add to the permissions of each lane and of its lane markings (`lines`). Barriers stay closed."""
 
     lanes: dict[str, VehicleClasses]
     lines: dict[tuple[str, int], VehicleClasses]
-    way: set[str]  # The managed lanes, and those across junctions that lead into or out of them.
+    way: set[str]  # The managed lanes, and the internal junction lanes that lead into or out of them.
 
     def applied_to(self, network: Network) -> dict[str, Attributes]:
-        """The lanes' new attributes. One that is shut for now stays so."""
+        """The lanes' new attributes. A lane that is currently closed stays closed."""
         changes: dict[str, Attributes] = {}
         for name, classes in self.lanes.items():
             if (allowed := network.lane(name).allowed) & STEERABLE_CLASSES:
@@ -41,7 +41,7 @@ def find_opening(network: Network, layout: Layout) -> LaneOpening:
     opening = LaneOpening({}, {}, set())
     for corridor in layout.corridors:
         admitted, permit = general_classes(network, corridor), permit_class(corridor)
-        for name in _managed_way(network, corridor):
+        for name in _managed_and_junction_lanes(network, corridor):
             opening.way.add(name)
             if added := admitted - network.lane(name).allowed:
                 opening.lanes[name] = added
@@ -64,7 +64,7 @@ def general_classes(network: Network, corridor: Corridor) -> VehicleClasses:
     return STEERABLE_CLASSES.intersection(*(network.lane(name).allowed for name in beside))
 
 
-def _managed_way(network: Network, corridor: Corridor) -> Iterator[str]:
+def _managed_and_junction_lanes(network: Network, corridor: Corridor) -> Iterator[str]:
     managed = set(corridor.managed_lanes)
     yield from corridor.managed_lanes
     for source in dict.fromkeys(e for edge in corridor.spans for e in (edge, *network.edges[edge].incoming)):

@@ -14,23 +14,23 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MILE
 from sumo_bridge.settings import PRICINGS, OwnPricing, TollSettings
 
-FLOOR, CAP = 0.25, 8.0  # By default, for the rules that answer to traffic.
-RISE, FALL = 5.0, 1.5  # The change in the price's logarithm, for each share of the target by which the speed is off.
-MOST_RISE, MOST_FALL = 0.7, 0.15  # In one update. A jam forms quickly and clears slowly.
-SLOWEST_WEIGHT = 0.3  # The slowest cell shows a jam before the mean of the zone does.
-LEAST_TO_RAISE = 0.05  # From a price of nothing, feedback starts here.
+FLOOR, CAP = 0.25, 8.0  # The default price limits of the rules that respond to traffic.
+RISE, FALL = 5.0, 1.5  # Gains: the change in log(price) per unit of relative speed error.
+MOST_RISE, MOST_FALL = 0.7, 0.15  # Limits of that change per update. Congestion forms quickly and clears slowly.
+SLOWEST_WEIGHT = 0.3  # The weight of the slowest cell, which shows congestion before the zone's mean does.
+LEAST_TO_RAISE = 0.05  # Feedback multiplies the price, so it raises a lower price from this value.
 
 
 class Zone(NamedTuple):
-    """What a pricing rule is told. The measures are means since the last update."""
+    """The state of a toll zone, as input to a pricing rule. The measurements are means since the last update."""
 
     number: int
     time_s: float
-    price: float  # The one in force; at the start, the setting `price`.
+    price: float  # The current price. At the start, it is the setting `price`.
     length_m: float
     speed_m_s: float  # Of the managed lane.
-    lowest_speed_m_s: float  # In any of its cells.
-    density_veh_km_lane: float  # The highest in any of its cells.
+    lowest_speed_m_s: float  # The lowest in any cell of the managed lane.
+    density_veh_km_lane: float  # The highest in any cell of the managed lane.
     gp_speed_m_s: float
 
 
@@ -38,13 +38,13 @@ Rule = Callable[[Zone], float]
 
 
 class PickledRule(NamedTuple):
-    """A user's rule on its way to a worker."""
+    """A user's pricing rule, pickled so that it can be sent to a worker process."""
 
     data: bytes
 
 
 class Schedule:
-    """Each price holds from its time on, and the last one until the next day's first."""
+    """Prices by time of day. Each applies until the next, and the last applies until the first of the next day."""
 
     def __init__(self, toll: TollSettings) -> None:
         if not toll.schedule:
@@ -57,7 +57,7 @@ class Schedule:
 
 
 class Pricing:
-    """A rule, held between the floor and the cap."""
+    """A pricing rule, with its prices limited to the range from the floor to the cap."""
 
     def __init__(self, toll: TollSettings) -> None:
         self._toll, self.is_set_ahead = toll, toll.pricing in ("fixed", "schedule")
@@ -65,10 +65,10 @@ class Pricing:
         floor, cap = (0.0, math.inf) if self.is_set_ahead else (FLOOR, CAP)
         self._floor = min(floor, math.inf if toll.cap is None else toll.cap) if toll.floor is None else toll.floor
         self._cap = max(cap, self._floor) if toll.cap is None else toll.cap
-        self._own: dict[int, Rule] = {}  # By zone, so that each may keep a state.
+        self._user_rules: dict[int, Rule] = {}  # One copy of the user's rule per zone, so that each can keep a state.
 
     def set_ahead(self, time: float) -> float:
-        """For the rules that need no traffic."""
+        """The price of a fixed or scheduled toll, which does not depend on traffic."""
         return self.held(self.schedule.at(time) if self.schedule else self._toll.price)
 
     def next_price(self, zone: Zone) -> float:
@@ -78,20 +78,20 @@ class Pricing:
         if toll.pricing == "density":
             price = toll.density_factor * (zone.density_veh_km_lane * MILE / 1000) ** toll.density_exponent
         elif toll.pricing == "speed":
-            price = _by_feedback(zone, toll.target_speed_km_h / 3.6, toll.round_to)
+            price = _speed_feedback_price(zone, toll.target_speed_km_h / 3.6, toll.round_to)
         else:
-            price = self._ask_own(zone)
+            price = self._call_user_rule(zone)
         return self.held(round(round(self.held(price) / toll.round_to) * toll.round_to, 8))
 
     def held(self, price: float) -> float:
         return min(self._cap, max(self._floor, price))
 
-    def _ask_own(self, zone: Zone) -> float:
+    def _call_user_rule(self, zone: Zone) -> float:
         name = f"Pricing rule '{self._toll.pricing}'"
         try:
-            if zone.number not in self._own:
-                self._own[zone.number] = deepcopy(own_rule(self._toll))
-            price: Any = self._own[zone.number](zone)
+            if zone.number not in self._user_rules:
+                self._user_rules[zone.number] = deepcopy(own_rule(self._toll))
+            price: Any = self._user_rules[zone.number](zone)
         except InputError:
             raise
         except Exception as error:
@@ -117,8 +117,8 @@ def own_rule(toll: TollSettings) -> Any:
     return rule
 
 
-def _by_feedback(zone: Zone, target: float, unit: float) -> float:
-    """The price moves by a share of itself, and by a whole `unit` if rounding would otherwise hold it."""
+def _speed_feedback_price(zone: Zone, target: float, unit: float) -> float:
+    """Change the price by a share of itself, but by at least one `unit`, so that rounding cannot undo the change."""
     shortfall = 1 - ((1 - SLOWEST_WEIGHT) * zone.speed_m_s + SLOWEST_WEIGHT * zone.lowest_speed_m_s) / target
     if shortfall > 0:
         return max(max(zone.price, LEAST_TO_RAISE) * math.exp(min(MOST_RISE, RISE * shortfall)), zone.price + unit)

@@ -31,11 +31,14 @@ class Policy:
 
     @property
     def is_plain(self) -> bool:
-        """Whether the network's permissions say it all."""
+        """Whether the network's permissions alone express the policy, so that nothing needs to be enforced."""
         return not (self.is_tolled or self.ever_opens or self._given.violators or self.groups.share_below_minimum)
 
     def is_open(self, time: float) -> bool:
-        """To all. The hours come back every day, and may run past midnight. So it is while it is set to be free."""
+        """Whether the lane is open to all. That includes times when a fixed or scheduled price is 0.
+
+        The hours of operation repeat every day, and may run past midnight.
+        """
         is_free = self._pricing is not None and self._pricing.is_set_ahead and self._pricing.set_ahead(time) == 0
         return self._always_open or is_free or (bool(self._spans) and not self._within(time))
 
@@ -45,7 +48,7 @@ class Policy:
         return next((bound for bound in self._bounds_after(time) if self.is_open(bound) != is_open), math.inf)
 
     def next_change(self, time: float) -> float:
-        """The first moment after `time` at which the hours or a schedule have something to say."""
+        """The first moment after `time` at which the hours of operation begin or end, or a scheduled price starts."""
         return self._bounds_after(time)[0] if self._bounds else math.inf
 
     def switches(self, begin: float, end: float) -> Iterator[float]:
@@ -63,7 +66,7 @@ class Policy:
         return " ".join([*words, *([f"with {given.violators:.0%} violators"] if given.violators else [])])
 
     def notes(self, begin: float, end: float) -> Iterator[Note]:
-        """One for each part of the policy that cannot have done what was meant, in a run over this time."""
+        """A note for each part of the policy that cannot have had its intended effect between `begin` and `end`."""
         yield from self._unused_toll_notes()
         if self._spans and not self._always_open and not self._within(begin) and self._next_span(begin) >= end:
             text = (
@@ -90,7 +93,7 @@ class Policy:
                 yield Note(Topic.POLICY, text, key)
 
     def _bounds_after(self, time: float) -> list[float]:
-        """Of today and tomorrow, in order."""
+        """The boundaries of the hours and of the price schedule after `time`, today and tomorrow, in order."""
         moments = (time // DAY * DAY + day + bound for day in (0, DAY) for bound in self._bounds)
         return sorted(moment for moment in moments if moment > time)
 

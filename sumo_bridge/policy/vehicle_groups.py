@@ -20,9 +20,9 @@ from sumo_bridge.policy.opening import permit_class
 from sumo_bridge.settings import Settings, TollSettings
 from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY
 
-# The classes that a minimum occupancy is for. Buses, taxis, motorcycles and the like are eligible for what they are.
+# A minimum occupancy applies to these classes. Buses, taxis, motorcycles and the like are eligible at any occupancy.
 CARPOOL_CLASSES = frozenset({ORDINARY, *CARPOOLS})
-QUARTERS = 4  # Results are given for each quarter of the drivers, by value of time.
+QUARTERS = 4  # Results are given for each quartile of the drivers' value of time.
 _NORMAL = NormalDist()
 
 
@@ -32,11 +32,11 @@ class OccupancyClass(NamedTuple):
     is_eligible: bool  # The network's permissions let the vehicle into the managed lane.
     is_entitled: bool  # It is eligible, and it also meets any minimum occupancy.
     mean_persons: float
-    whole_persons: int | None = None  # Only where a minimum occupancy divides the carpools.
+    whole_persons: int | None = None  # Set only if a minimum occupancy divides the carpools.
 
 
 class VehicleGroup(NamedTuple):
-    """One row of the table."""
+    """Vehicles that the policy treats alike: one row of the table of vehicle groups."""
 
     vehicle_class: str
     occupancy: OccupancyClass
@@ -87,9 +87,9 @@ def right_to_lane(group: VehicleGroup, general_classes: Container[str], is_open:
 
 
 class VehicleGroups:
-    """The table, under one set of settings.
+    """The table of vehicle groups for one set of settings.
 
-    A carpool holds one of the two whole numbers of persons beside the mean. With a mean of 2.2, four in five have two.
+    A carpool's occupancy is the mean rounded down or up. With a mean of 2.2, 80% have two persons and 20% have three.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -115,7 +115,7 @@ class VehicleGroups:
         return others[0][0] if others and draw(seed, "persons", vehicle) >= share else first
 
     def mean_occupancy(self, is_eligible: bool) -> OccupancyClass:
-        """For vehicles that no minimum occupancy tells apart."""
+        """The occupancy class of vehicles that are not divided by a minimum occupancy."""
         persons = self._occupancy.eligible if is_eligible else self._occupancy.ineligible
         return OccupancyClass(is_eligible, is_eligible, persons)
 
@@ -126,9 +126,9 @@ class VehicleGroups:
 
 
 def persons_per_vehicle(vehicles: Mapping[OccupancyClass, float]) -> dict[OccupancyClass, float]:
-    """For a run with these numbers of vehicles.
+    """The persons per vehicle in each occupancy class, for a run with these numbers of vehicles.
 
-    Whole persons are scaled to their mean, so that the same demand has as many persons under every policy.
+    Whole-number occupancies are scaled to match the mean, so that a demand has as many persons under every policy.
     """
     whole = {own: own.whole_persons for own in vehicles if own.whole_persons is not None}
     counted = sum(vehicles[own] * persons for own, persons in whole.items())
@@ -137,24 +137,24 @@ def persons_per_vehicle(vehicles: Mapping[OccupancyClass, float]) -> dict[Occupa
 
 
 def draw(seed: int, purpose: str, vehicle: str) -> float:
-    """A uniform number between 0 and 1 that a vehicle has in every run with this seed."""
+    """A uniform random number between 0 and 1. It is the same for the same seed, purpose and vehicle."""
     digest = hashlib.blake2b(f"{seed}/{purpose}/{vehicle}".encode(), digest_size=6).digest()
     return (int.from_bytes(digest) + 0.5) / 2**48
 
 
 class ValuesOfTime:
-    """What a second is worth to drivers. Each has one value, from a lognormal distribution, in every design."""
+    """The drivers' values of time, per second. They are lognormal, and a driver has the same one in every design."""
 
     def __init__(self, toll: TollSettings) -> None:
         self._median, self._sigma = toll.value_of_time_h / 3600, toll.value_of_time_sigma
 
     def of(self, seed: int, vehicle: str) -> tuple[float, int]:
-        """The driver's value, and the quarter of all values that it lies in."""
+        """The driver's value of time, and its quartile (0 to 3)."""
         rank = draw(seed, "value of time", vehicle)
         return self._median * math.exp(self._sigma * _NORMAL.inv_cdf(rank)), int(QUARTERS * rank)
 
     def share_from(self, least: Array) -> Array:
-        """The share of drivers whose value is at least this."""
+        """The share of drivers whose value of time is at least `least`."""
         from scipy.special import ndtr  # Only the CTM needs it, and it is slow to import.
 
         with np.errstate(divide="ignore"):

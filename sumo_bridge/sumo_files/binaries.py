@@ -18,7 +18,7 @@ SYSTEM_LIBRARIES = (
 
 
 def sumo_home() -> Path:
-    """The SUMO of the eclipse-sumo wheel. It matches libsumo, which another SUMO_HOME might not."""
+    """The folder of the eclipse-sumo wheel. Its version matches libsumo, which the user's SUMO_HOME might not."""
     spec = find_spec("sumo")
     if spec is None or spec.origin is None or not Path(spec.origin).with_name("bin").is_dir():
         raise SumoError("SUMO is not installed, or a sumo.py of yours hides it. Run: pip install eclipse-sumo")
@@ -36,7 +36,7 @@ def environment() -> dict[str, str]:
 
 
 def failure(program: str, output: str) -> SumoError:
-    """An error in the program's own words, without the warnings that came before."""
+    """An error with the program's own message, without the warnings that came before it."""
     if "shared libraries" in output or "shared object" in output:
         return SumoError(f"{output.strip()}\n{SYSTEM_LIBRARIES}")
     first = re.search(r"^Error:(?! Answered with error)", output, re.MULTILINE)
@@ -51,7 +51,7 @@ def failure(program: str, output: str) -> SumoError:
 
 @contextmanager
 def plain_path(folder: Path) -> Iterator[Path]:
-    """The folder under a name that SUMO takes as it is. It reads : as host and port, and , as a list."""
+    """A path to the folder without characters special to SUMO, which reads ":" as host:port and "," as a list."""
     if os.name != "posix" or not re.search("[:,%$]", str(folder)):
         yield folder
         return

@@ -1,6 +1,6 @@
-"""SUMO's options, as SUMO itself lists them.
+"""A SUMO configuration: a .sumocfg file and the options on the command line.
 
-A .sumocfg and the SUMO options given beside it.
+The names, synonyms and types of the options come from SUMO itself.
 """
 
 import math
@@ -21,22 +21,22 @@ from sumo_bridge.files import element, read_xml, write_xml
 from sumo_bridge.sumo_files.binaries import binary, environment, failure
 
 INPUTS = ("net-file", "route-files", "additional-files", "weight-files", "load-state", "gui-settings-file")
-# Main names that most scenarios make do with. They spare starting SUMO for its list.
+# The main names of the options that most scenarios use. For these, SUMO need not be started to list its options.
 USUAL = frozenset({*INPUTS, "begin", "end", "step-length", "seed", "scale", "time-to-teleport"})
 # Options of the type FILE, beyond INPUTS, that SUMO reads. It writes the others.
 READ_FILES = ("input-file", "-distances", "-path", "-files", "-net-file", "selection-file", "fcd-replay.files")
 NO_SIMULATION = {"help", "version", "save-configuration", "save-template", "save-schema"}
-DEFAULT_SEED = 23423  # SUMO's.
+DEFAULT_SEED = 23423  # SUMO's default.
 
 
 class Option(NamedTuple):
-    name: str  # The main one.
+    name: str  # The main name, not a synonym.
     type: str  # Such as BOOL or FILE.
 
 
 @cache
 def _catalogue() -> dict[str, Option]:
-    """By every name that SUMO takes."""
+    """All of SUMO's options, by main name and by synonym."""
     done = subprocess.run([binary("sumo"), "--save-template", "stdout"], env=environment(), capture_output=True)
     if done.returncode:
         raise failure("sumo", done.stderr.decode(errors="replace"))
@@ -48,7 +48,7 @@ def _catalogue() -> dict[str, Option]:
 
 
 def _option(name: str) -> Option:
-    """An unknown name is SUMO's to refuse."""
+    """Look up an option. An unknown name is passed on, so that SUMO reports it."""
     return Option(name, "") if name in USUAL else _catalogue().get(name, Option(name, ""))
 
 
@@ -70,7 +70,7 @@ def is_output(name: str) -> bool:
 
 @dataclass(frozen=True)
 class Config:
-    """`stored` is what the file says, and `given` what the command line says over it."""
+    """`stored` holds the options in the file. `given` holds those on the command line, which override them."""
 
     path: Path
     stored: dict[str, str]
@@ -100,7 +100,7 @@ class Config:
         return [Path(os.path.normpath(self.path.parent / os.path.expanduser(unquote(name)))) for name in names]
 
     def scaled(self, factor: float) -> "Config":
-        """With the demand multiplied."""
+        """A copy with the demand multiplied by `factor`."""
         scale = {} if factor == 1 else {"scale": repr(factor * self.number("scale", 1))}
         return Config(self.path, self.stored, self.given | scale)
 
@@ -109,7 +109,7 @@ class Config:
         return Config(self.path, stored, given)
 
     def write(self, path: Path, more: dict[str, str]) -> None:
-        """Write all its options, and `more`, as a configuration beside its own."""
+        """Write all options, and `more`, to `path`. It must be in the original's folder, as file names are relative."""
         root = ET.Element("configuration")
         for option, value in (self.stored | self.given | more).items():
             element(root, option, {"value": value})
@@ -148,7 +148,7 @@ def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:
     for word in arguments:
         if re.match(r"--?[A-Za-z]", word):
             name, equals, value = word.lstrip("-").partition("=")
-            *switches, name = map(main_name, [name] if word.startswith("--") else _letters(name))
+            *switches, name = map(main_name, [name] if word.startswith("--") else _split_short_options(name))
             options |= dict.fromkeys(switches, "true")
             options[name], option = (value, None) if equals else ("true", name)
         elif option is None:
@@ -160,8 +160,8 @@ def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:
     return options
 
 
-def _letters(word: str) -> list[str]:
-    """After one dash, SUMO takes several switches in a row, and then any one option."""
+def _split_short_options(word: str) -> list[str]:
+    """Split a word that follows one dash. SUMO accepts several one-letter switches there, and then any one option."""
     return list(word) if all(map(is_switch, word[:-1])) else [word]
 
 

@@ -1,4 +1,4 @@
-"""What route and additional files declare that SUMO cannot be asked for. SUMO itself says which vehicles there are."""
+"""Reads from route and additional files what SUMO cannot be asked for. The list of vehicles comes from SUMO."""
 
 import math
 import re
@@ -22,12 +22,12 @@ Mix = list[tuple[str, float]]
 
 
 class Feature(Enum):
-    """Something in the files that a note may have to be about."""
+    """A feature of the scenario's files that may need special handling or a note in the results."""
 
     ROUTE_DRAWS = auto()  # A flow draws each vehicle's route from a distribution.
-    RANDOM_DEPARTURES = auto()  # A lane, speed or position is drawn at each try to enter.
+    RANDOM_DEPARTURES = auto()  # A lane, speed or position is drawn at each insertion attempt.
     REROUTERS = auto()
-    RANDOM_DESTINATIONS = auto()  # A rerouter draws them as vehicles pass.
+    RANDOM_DESTINATIONS = auto()  # A rerouter draws routes or destinations as vehicles pass.
     SIGNS = auto()
     CALIBRATORS = auto()
     CALIBRATED_DEMAND = auto()  # A calibrator adds, removes or retypes vehicles.
@@ -62,17 +62,17 @@ class DeclaredDemand:
     classes: dict[str, str] = field(default_factory=lambda: dict(BUILT_IN_TYPES))
     type_mixes: dict[str, Mix] = field(default_factory=dict)
     used_types: set[str] = field(default_factory=set)
-    class_limits: ClassLimits = field(default_factory=dict)  # Those that additional files give to edge types.
-    files: list[Path] = field(default_factory=list)  # Those read, includes too.
+    class_limits: ClassLimits = field(default_factory=dict)  # Speed limits by class, from additional files.
+    files: list[Path] = field(default_factory=list)  # All files that were read, with included files.
     trip_ends: dict[str, Attributes] = field(default_factory=dict)  # By vehicle or flow, where it has TRIP_ENDS.
     flow_types: dict[str, str] = field(default_factory=dict)
     triggered: set[str] = field(default_factory=set)  # Vehicles that wait for a person or a load.
     following_models: set[str] = field(default_factory=set)  # The car-following models that types name.
     advised_closures: list[Closure] = field(default_factory=list)
-    own_speeds: dict[str, Attributes] = field(default_factory=dict)  # By type: those of SPEEDS that it has.
-    own_factors: set[tuple[str, str]] = field(default_factory=set)  # The type, and a vehicle's own speedFactor.
+    own_speeds: dict[str, Attributes] = field(default_factory=dict)  # By type: its attributes among SPEEDS.
+    own_factors: set[tuple[str, str]] = field(default_factory=set)  # Pairs of a type and a vehicle's speedFactor.
     features: set[Feature] = field(default_factory=set)
-    latest: float = 0.0  # The last time that a vehicle or flow names.
+    latest: float = 0.0  # The latest departure time or flow end in the files.
     without_trip_file: bool = False  # Some vehicles are kept out of SUMO's tripinfo output, ...
     without_route_file: bool = False  # ... or its vehroute output.
 
@@ -89,7 +89,7 @@ class DeclaredDemand:
 
 
 def declared_as(vehicle: str, names: Container[str]) -> str | None:
-    """The name under which the files have a vehicle. SUMO adds .N for a flow's vehicles, and for scaled copies."""
+    """The id under which the files declare a vehicle. SUMO appends .N for a flow's vehicles and for scaled copies."""
     while vehicle not in names:
         vehicle, dot, _ = vehicle.rpartition(".")
         if not dot:
@@ -98,7 +98,7 @@ def declared_as(vehicle: str, names: Container[str]) -> str | None:
 
 
 def number_in(attributes: Attributes, key: str) -> float | None:
-    """None for a word such as random."""
+    """The attribute as a number. None if it is missing or is a word such as "random"."""
     try:
         return float(attributes.get(key, ""))
     except ValueError:
@@ -125,7 +125,7 @@ class _DemandReader:
         self._class_limit = class_limit_reader(self.demand.class_limits)
         self._weights: dict[str, float] = {}
         self._route_mixes: set[str] = set()
-        self._inside: dict[str, Attributes] = {}  # The open elements that give their children a meaning.
+        self._inside: dict[str, Attributes] = {}  # The enclosing XML elements that affect how children are read.
 
     def read(self, path: Path) -> None:
         if path not in self.demand.files:

@@ -14,20 +14,20 @@ from typing import NamedTuple
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
 
-# Classes whose permission can make a lane a managed one, then those that only come along.
+# A lane can be a managed lane because it admits one of ROAD_CLASSES. Motorcycles are steered, but do not define one.
 ROAD_CLASSES = frozenset(
     {"passenger", "private", "hov", "taxi", "bus", "coach", "delivery", "truck", "trailer", "evehicle", "vip"}
     | {"custom1", "custom2"}
 )
 STEERABLE_CLASSES = ROAD_CLASSES | {"motorcycle"}
 ORDINARY, CARPOOL = "passenger", "hov"
-CARPOOLS = (CARPOOL, "private", "custom1", "custom2")  # What networks use for carpools, the likeliest first.
+CARPOOLS = (CARPOOL, "private", "custom1", "custom2")  # Classes used for carpools, the most likely first.
 ALL_CLASSES = STEERABLE_CLASSES.union(
     ("emergency", "authority", "army", "moped", "bicycle", "pedestrian", "wheelchair", "scooter", "tram", "rail"),
     ("rail_urban", "rail_electric", "rail_fast", "subway", "cable_car", "ship", "container", "aircraft", "drone"),
 )
-SIGNED = "signed"  # Our own mark among a lane's attributes.
-NOBODY = "none"  # As a list of classes. SUMO reads an empty list as everybody.
+SIGNED = "signed"  # A lane attribute of ours, not SUMO's. It marks a changed speed limit.
+NOBODY = "none"  # A list of classes that admits nobody. SUMO reads an empty list as everybody.
 Point = tuple[float, float]
 ClassLimits = dict[str, dict[str, float]]  # Speed limits by edge type and vehicle class.
 
@@ -51,7 +51,7 @@ class Lane:
     signed: bool  # A sign or a script has changed its speed limit.
 
     def may_change_to(self, neighbour: "Lane") -> frozenset[str]:
-        """The classes that the line between the two lets across."""
+        """The classes that may cross the lane marking to this neighbouring lane."""
         return self.up if neighbour.index > self.index else self.down
 
 
@@ -151,7 +151,7 @@ class Network:
         return vehicle_class in connection.allowed and all(vehicle_class in lane.allowed for lane in crossed)
 
     def speed_limit(self, edge: str, lane: Lane, vehicle_class: str) -> float:
-        """A class's own limit replaces the lane's, though a sign can lower it."""
+        """A speed limit for the vehicle class replaces the lane's limit, but a speed sign can lower it."""
         own = self.class_limits.get(self.edges[edge].type, {}).get(vehicle_class)
         if own is None:
             return lane.speed
@@ -170,7 +170,7 @@ class Network:
 
 
 def class_list(classes: Iterable[str]) -> str:
-    """As the value of allow, changeLeft or changeRight."""
+    """Format the classes as the value of allow, changeLeft or changeRight."""
     return " ".join(sorted(classes)) or NOBODY
 
 
@@ -194,10 +194,10 @@ def class_limit_reader(limits: ClassLimits) -> Callable[[str, Attributes], None]
 
 
 def read_network(path: Path, more_limits: ClassLimits | None = None) -> Network:
-    """`more_limits` are those of additional files, which win over the network's."""
+    """Read a .net.xml. `more_limits` are speed limits from additional files, which override the network's."""
     reader = _NetworkReader(Network(path))
     collecting = gc.isenabled()
-    gc.disable()  # A city makes millions of objects and no garbage; collection would double the time.
+    gc.disable()  # A city network creates millions of objects and no garbage. Collection would double the time.
     try:
         scan_xml(path, reader.start)
     finally:

@@ -1,4 +1,4 @@
-"""The vehicles that SUMO loads for a seed, from a quick pass in which nothing holds them up."""
+"""Lists the vehicles that SUMO loads for a seed. They come from "the pass": a quick SUMO run without congestion."""
 
 import gzip
 import re
@@ -16,10 +16,10 @@ from sumo_bridge.sumo_files.config import Config, as_arguments, is_output, parse
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand, number_in, read_demand
 
 PASS, ROUTES, TRIPS, POSITIONS = "loaded.sumocfg", "loaded.rou.xml", "loaded.trips.xml", "loaded.fcd.xml"
-# One segment an edge, and next to no headway: a road without queues.
+# One segment per edge and almost no headway, so that no queues form.
 NO_QUEUES = {"mesosim": "true", "meso-edgelength": "1e5"} | {f"meso-tau{s}": "0.001" for s in ("ff", "fj", "jf", "jj")}
 NO_QUEUES |= {"lateral-resolution": "-1", "lanechange.duration": "0"}  # Mesosim has neither.
-UNLISTING = re.compile(rb"has\.(vehroute|tripinfo)\.device|device\.(vehroute|tripinfo)\.probability")
+OUTPUT_DEVICE_PARAMETERS = re.compile(rb"has\.(vehroute|tripinfo)\.device|device\.(vehroute|tripinfo)\.probability")
 LISTS = {"vehroute-output": ROUTES, "tripinfo-output": TRIPS} | dict.fromkeys(
     (
         *(f"vehroute-output.{name}" for name in ("intended-depart", "write-unfinished", "last-route", "exit-times")),
@@ -27,29 +27,30 @@ LISTS = {"vehroute-output": ROUTES, "tripinfo-output": TRIPS} | dict.fromkeys(
     ),
     "true",
 )
-# Options that the pass does without: outputs, clients, the GUI, and what would keep vehicles out.
+# Options that are removed for the pass: outputs, clients, the GUI, and those that would keep vehicles out.
 NOT_FOR_THE_PASS = re.compile(
     r".*output.*|meso.*|save-state.*|gui.*|remote-port|num-clients|max-depart-delay|max-num-vehicles|random|seed|"
     r"no-warnings|aggregate-warnings|human-readable-time|language|device\.(tripinfo|vehroute|fcd|ssm)\..*"
 )
-OF_THE_PASS_ITSELF = re.compile("meso|teleport|emergency|collision|cannot be built", re.IGNORECASE)  # In a warning.
+# Matches the warnings that the pass itself causes.
+CAUSED_BY_THE_PASS = re.compile("meso|teleport|emergency|collision|cannot be built", re.IGNORECASE)
 Route = tuple[str, ...]
 
 
 class Journey(NamedTuple):
-    """What vehicles share that differ only in when they depart."""
+    """A trip without its departure time. Vehicles that differ only in that time share one journey."""
 
     vehicle_type: str
     route: Route  # The edges that are driven.
     lane: str  # As departLane.
     ends: tuple[tuple[str, str], ...]  # Declared attributes, such as departPos and arrivalPos.
-    stops: tuple[tuple[str, float], ...]  # The edge and the seconds of each.
+    stops: tuple[tuple[str, float], ...]  # The edge and the duration (s) of each stop.
 
 
 class UnderWay(NamedTuple):
-    """A vehicle of a saved state."""
+    """A vehicle that is already on the road in a saved state."""
 
-    journey: Journey  # What is left of it.
+    journey: Journey  # The remaining part of its journey.
     elapsed: float
 
 
@@ -59,7 +60,8 @@ class Vehicles:
     classes: dict[str, str]  # By type.
     departures: dict[Journey, "array[float]"] = field(default_factory=dict)
     under_way: list[UnderWay] = field(default_factory=list)
-    shut_out: list[tuple[str, float]] = field(default_factory=list)  # Type and wait. SUMO lists no route for them.
+    # The type and waiting time of each vehicle that never entered. SUMO lists no route for these.
+    shut_out: list[tuple[str, float]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -72,7 +74,7 @@ def for_a_pass(config: Config) -> Config:
 
 
 def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles:
-    """`config` is a copy of the scenario in a folder of its own, where SUMO may write."""
+    """Run the pass and read its vehicles. `config` is a copy of the scenario in a folder where SUMO may write."""
     folder, states = config.path.parent, config.files("load-state")
     for_a_pass(config).write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
     vehicles, places = Vehicles(config.number("begin", 0), dict(demand.classes)), {}
@@ -81,8 +83,8 @@ def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles
         places = _places_at_start(vehicles.begin, folder)
     if demand.without_trip_file or demand.without_route_file:
         _list_every_vehicle(config, folder)
-    said = _run_pass(LISTS, folder, quickly=not states)
-    vehicles.warnings = [line for line in said.splitlines() if not OF_THE_PASS_ITSELF.search(line)]
+    messages = _run_pass(LISTS, folder, quickly=not states)
+    vehicles.warnings = [line for line in messages.splitlines() if not CAUSED_BY_THE_PASS.search(line)]
     reader = _VehicleReader(vehicles, demand, places, config)
     scan_xml(folder / ROUTES, reader.start, reader.end)
     scan_xml(folder / TRIPS, reader.trip)
@@ -90,7 +92,7 @@ def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles
 
 
 def check_loads(config: Config) -> None:
-    """Have SUMO load the network and the additional files, and then find every vehicle's way.
+    """Check that SUMO can load the network and the additional files, and can route every vehicle.
 
     `config` is a copy, as for `load_vehicles`.
     """
@@ -103,7 +105,7 @@ def check_loads(config: Config) -> None:
 
 
 def _run_pass(options: dict[str, str], folder: Path, quickly: bool) -> str:
-    """Mesosim refuses some scenarios, such as signals with their own detectors. Those take a normal run."""
+    """Use mesosim if `quickly`. If it rejects the scenario, such as for signals with detectors, make a normal run."""
     if quickly:
         with suppress(SumoError):
             return run_tool("sumo", ["-c", PASS, *as_arguments(options | NO_QUEUES)], folder)
@@ -111,12 +113,12 @@ def _run_pass(options: dict[str, str], folder: Path, quickly: bool) -> str:
 
 
 def _list_every_vehicle(config: Config, folder: Path) -> None:
-    """Void the parameters that keep a vehicle out of the lists."""
+    """Disable the parameters that keep a vehicle out of the tripinfo and vehroute outputs."""
     for path in read_demand(config).files:
         data = path.read_bytes()
         data = gzip.decompress(data) if path.suffix == ".gz" else data
-        if path.is_relative_to(folder) and UNLISTING.search(data):
-            data = UNLISTING.sub(b"listed", data)
+        if path.is_relative_to(folder) and OUTPUT_DEVICE_PARAMETERS.search(data):
+            data = OUTPUT_DEVICE_PARAMETERS.sub(b"listed", data)
             path.write_bytes(gzip.compress(data, 1) if path.suffix == ".gz" else data)
 
 
@@ -148,7 +150,7 @@ class _VehicleReader:
         self._default_lane, self._step = config.get("default.departlane", "best_prob"), config.number("step-length", 1)
         vehicles.departures = defaultdict(_times)
         self._end = config.number("end", -1)
-        self._triggered: dict[str, Journey] = {}  # Only the trip file has their times.
+        self._triggered: dict[str, Journey] = {}  # Only the trip file has the departure times of these vehicles.
         self._vehicle: Attributes = {}
         self._route: Attributes = {}
         self._stops: list[tuple[str, float]] = []
@@ -170,7 +172,7 @@ class _VehicleReader:
         name, time, journey = self._vehicle["id"], number_in(self._vehicle, "depart"), self._journey()
         if name in self._places and (time is None or time < self._vehicles.begin):
             elapsed = 0.0 if time is None else self._vehicles.begin - time
-            self._vehicles.under_way.append(UnderWay(self._rest(journey, self._places[name]), elapsed))
+            self._vehicles.under_way.append(UnderWay(self._remaining_journey(journey, self._places[name]), elapsed))
         elif time is None:
             self._triggered[name] = journey
         else:
@@ -193,8 +195,8 @@ class _VehicleReader:
         route = tuple(edges[first : last + 1])
         return Journey(given.get("type", DEFAULT_TYPE), route, lane, tuple(ends.items()), tuple(self._stops))
 
-    def _rest(self, journey: Journey, place: Attributes) -> Journey:
-        """From where the vehicle is. One that is in a junction starts on the edge after it."""
+    def _remaining_journey(self, journey: Journey, place: Attributes) -> Journey:
+        """The journey from the vehicle's current position. A vehicle inside a junction starts on the next edge."""
         edge, _, lane = place["lane"].rpartition("_")
         if edge in journey.route:
             ends = dict(journey.ends) | {"departPos": place["pos"]}

@@ -20,7 +20,7 @@ _LIBSUMO = threading.RLock()
 
 @contextmanager
 def exclusive(backend: Backend) -> Iterator[None]:
-    """libsumo holds one simulation for the whole process, so threads take turns, and a script's own is refused."""
+    """libsumo runs one simulation per process. So threads take turns, and it is an error if a script runs one."""
     if backend is not Backend.LIBSUMO:
         yield
         return
@@ -34,7 +34,7 @@ def exclusive(backend: Backend) -> Iterator[None]:
 
 @contextmanager
 def running_sumo(arguments: list[str], backend: Backend, gui: bool, log: Path) -> Iterator[SumoConnection]:
-    """SUMO is closed however the block ends. Its failures come out as SumoError, in its own words."""
+    """Start SUMO, and always close it when the block ends. Its failures are raised as SumoError with its message."""
     try:
         with (
             _in_process(arguments, log)
@@ -45,12 +45,12 @@ def running_sumo(arguments: list[str], backend: Backend, gui: bool, log: Path) -
     except Exception as error:
         if type(error).__name__ not in ("TraCIException", "FatalTraCIError"):
             raise
-        said = log.read_text(encoding="utf-8", errors="replace")
-        if "Error:" not in said and "shared libraries" not in said:
-            said = f"Error: {error}\n" + "\n".join(said.splitlines()[-3:] if gui else [])
-        elif backend is Backend.LIBSUMO and str(error) not in (*said.splitlines(), "Process Error"):
-            said += str(error)
-        raise failure("SUMO", said) from None
+        log_text = log.read_text(encoding="utf-8", errors="replace")
+        if "Error:" not in log_text and "shared libraries" not in log_text:
+            log_text = f"Error: {error}\n" + "\n".join(log_text.splitlines()[-3:] if gui else [])
+        elif backend is Backend.LIBSUMO and str(error) not in (*log_text.splitlines(), "Process Error"):
+            log_text += str(error)
+        raise failure("SUMO", log_text) from None
 
 
 @contextmanager
@@ -82,7 +82,7 @@ def _over_socket(arguments: list[str], gui: bool, log: Path) -> Iterator[SumoCon
     port = getFreeSocketPort()
     command = [binary("sumo-gui" if gui else "sumo"), *arguments, f"--remote-port={port}"]
     with log.open("ab") as stream:
-        # In a session of its own SUMO misses the terminal's Ctrl-C, and we close it in order instead.
+        # In a separate session, SUMO does not get the terminal's Ctrl-C, so we can close it cleanly.
         process = subprocess.Popen(command, stdout=stream, stderr=stream, env=environment(), start_new_session=True)
     api = None
     try:
@@ -97,7 +97,7 @@ def _over_socket(arguments: list[str], gui: bool, log: Path) -> Iterator[SumoCon
         yield SumoConnection(api)
     finally:
         if api is not None:
-            with suppress(Exception):  # It may be gone already; the first error is the one to report.
+            with suppress(Exception):  # SUMO may have ended already. The first error is the one to report.
                 api.close(wait=False)
         try:
             process.wait(CLOSE_TIMEOUT if api is not None else 0)

@@ -1,6 +1,7 @@
-"""One face for libsumo and traci, with reads in bulk. Subscriptions are the host script's, so none are used.
+"""A common interface to libsumo and traci, which reads a variable of many objects at once.
 
-Many reads in one message of TraCI's protocol. SUMO allows that, though traci sends one at a time.
+Over a socket, many requests go in one TraCI message. SUMO allows that, although traci sends one at a time.
+Subscriptions are not used, because they belong to the user's script.
 """
 
 import struct
@@ -12,13 +13,14 @@ import numpy as np
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Backend
 
-LANE, VEHICLE = 0xA3, 0xA4  # The commands that read.
+LANE, VEHICLE = 0xA3, 0xA4  # TraCI's commands that get a variable.
 BYTE, INTEGER, DOUBLE, STRING, COMPOUND = 0x08, 0x09, 0x0B, 0x0C, 0x0F  # The types of values.
 STATUS_SIZE = 7  # Bytes of a bare "OK", which comes before each answer.
 DOUBLE_SIZE = 8
-# An answer repeats its question, with a status, a type and the value, and with a length that takes four bytes less.
+# A response repeats its request and adds a status, a type and the value. Its length field is four bytes shorter.
 DOUBLE_GROWTH = STATUS_SIZE + 1 + DOUBLE_SIZE - 4
-MOST_KEPT = 50_000  # Encoded questions of one kind. Those about vehicles that have left must not pile up.
+# Cached requests per getter. The limit stops those for vehicles that have left from accumulating.
+MAX_CACHED_REQUESTS = 50_000
 _int, _double = struct.Struct("!i").unpack_from, struct.Struct("!d").unpack_from
 
 
@@ -36,7 +38,7 @@ class SumoConnection:
 
             # Not from traci.exceptions, where importing libsumo replaces the class.
             self.errors = (traci.connection.TraCIException, traci.connection.FatalTraCIError)
-            if api is traci and traci.isLoaded():  # Keep to this simulation if the host switches to another.
+            if api is traci and traci.isLoaded():  # Stay with this simulation if the script switches to another.
                 api = traci.connection.check()
         self.api = api
         self._getters = {name: self._getter(name) for name in CODES}
@@ -52,23 +54,23 @@ class SumoConnection:
 
     @property
     def can_answer(self) -> bool:
-        """Ctrl-C can fall in the middle of a message. Nothing more can be said on such a socket."""
+        """False if SUMO has closed, or if Ctrl-C interrupted a message, which leaves the socket unusable."""
         return self.is_open and not getattr(self.api, "_queue", None)
 
     def each(self, getter: str, ids: Sequence[str], side: int | None = None) -> Iterable[Any]:
-        """A getter of CODES for many objects: over a socket, in one round trip. `side` is for those that take one."""
+        """Call a getter of CODES for many objects, in one round trip over a socket. Some getters need a `side`."""
         if ids and self._batch_reader and (values := self._batch_reader.ask(getter, ids, side)):
             return values
         get = self._getters[getter]
         return map(get, ids) if side is None else (get(name, side) for name in ids)
 
     def lane_change_states(self, names: Sequence[str], side: int) -> list[int]:
-        """What each driver's own lane change model found in the last step."""
+        """The state that SUMO's lane change model computed for each vehicle in the last step."""
         answers = self.each("vehicle_getLaneChangeState", names, side)
         return [answer if isinstance(answer, int) else answer[0] for answer in answers]
 
     def existing(self, names: Iterable[str]) -> set[str]:
-        """Those of these vehicles that SUMO still has. The long list of all is only read if some have not arrived."""
+        """The named vehicles that still exist in SUMO. The long list of all vehicles is read only if necessary."""
         unsure = set(names)
         if unsure:
             unsure.difference_update(self.api.simulation.getArrivedIDList())
@@ -102,19 +104,19 @@ CODES = {
     "vehicle_getRoute": GetterCode(VEHICLE, 0x54),
     "vehicle_getRouteIndex": GetterCode(VEHICLE, 0x69),
     "vehicle_getVia": GetterCode(VEHICLE, 0xBE),
-    "vehicle_getNextStops": GetterCode(VEHICLE, 0x73),  # Only whether there are any can be relied on.
+    "vehicle_getNextStops": GetterCode(VEHICLE, 0x73),  # Only tells reliably whether there are stops.
 }
 
 
-class _Questions(dict[str, bytes]):
-    """One getter's question about each object, encoded once."""
+class _EncodedRequests(dict[str, bytes]):
+    """A cache of one getter's encoded requests, by object id."""
 
     def __init__(self, code: GetterCode, side: int | None) -> None:
         self._code, layout = code, "!Bb" if code.side_type == BYTE else "!Bi"
         self._tail = b"" if side is None else struct.pack(layout, code.side_type, side)
 
     def __missing__(self, name: str) -> bytes:
-        if len(self) >= MOST_KEPT:
+        if len(self) >= MAX_CACHED_REQUESTS:
             self.clear()
         encoded = name.encode()
         body = struct.pack("!BBi", self._code.command, self._code.variable, len(encoded)) + encoded + self._tail
@@ -123,24 +125,24 @@ class _Questions(dict[str, bytes]):
 
 
 class BatchReader:
-    """`api` is a traci Connection, whose private socket is borrowed."""
+    """Sends many requests in one message. `api` is a traci Connection, and its private socket is used."""
 
     def __init__(self, api: Any) -> None:
         self._api = api
-        self._questions: dict[tuple[str, int | None], _Questions] = {}
+        self._requests: dict[tuple[str, int | None], _EncodedRequests] = {}
         self._last_answers: dict[tuple[str, int | None], tuple[bytes, list[Any] | None]] = {}
 
     def ask(self, getter: str, ids: Sequence[str], side: int | None) -> list[Any] | None:
-        """None on any error, for traci to raise."""
+        """The values, or None on any error. The caller then repeats the request through traci, which raises it."""
         key = getter, side
-        if key not in self._questions:
-            self._questions[key] = _Questions(CODES[getter], side)
-        questions = list(map(self._questions[key].__getitem__, ids))
-        if (answer := self._exchange(b"".join(questions))) is None:
+        if key not in self._requests:
+            self._requests[key] = _EncodedRequests(CODES[getter], side)
+        requests = list(map(self._requests[key].__getitem__, ids))
+        if (answer := self._exchange(b"".join(requests))) is None:
             return None
-        # Permissions are long lists that seldom change, so an answer that is the last one again is not decoded.
+        # Permissions are long lists that seldom change, so a response equal to the last one is not decoded again.
         if self._last_answers.get(key, (b"",))[0] != answer:
-            self._last_answers[key] = answer, _doubles(answer, questions) or _values(answer, len(ids))
+            self._last_answers[key] = answer, _decode_doubles(answer, requests) or _decode_values(answer, len(ids))
         return self._last_answers[key][1]
 
     def _exchange(self, body: bytes) -> bytes | None:
@@ -153,19 +155,19 @@ class BatchReader:
         return None if answer is None else answer._content
 
 
-def _doubles(data: bytes, questions: list[bytes]) -> list[float] | None:
-    """All at once, if every answer is a double. Each then has a size that its question gives."""
-    first_type = len(questions[0]) + DOUBLE_GROWTH - DOUBLE_SIZE - 1
+def _decode_doubles(data: bytes, requests: list[bytes]) -> list[float] | None:
+    """Decode all values at once if they are all doubles, or return None. The request sizes give their offsets."""
+    first_type = len(requests[0]) + DOUBLE_GROWTH - DOUBLE_SIZE - 1
     if len(data) <= first_type or data[first_type] != DOUBLE:
         return None
-    ends = np.cumsum(np.fromiter(map(len, questions), np.int64, len(questions)) + DOUBLE_GROWTH)
+    ends = np.cumsum(np.fromiter(map(len, requests), np.int64, len(requests)) + DOUBLE_GROWTH)
     if ends[-1] != len(data):
         return None
     at_every_byte: Any = np.ndarray(len(data) - DOUBLE_SIZE + 1, ">f8", data, strides=(1,))
     return at_every_byte[ends - DOUBLE_SIZE].tolist()
 
 
-def _values(data: bytes, count: int) -> list[Any] | None:
+def _decode_values(data: bytes, count: int) -> list[Any] | None:
     values: list[Any] = []
     at = 0
     for _ in range(count):
@@ -174,13 +176,13 @@ def _values(data: bytes, count: int) -> list[Any] | None:
         start = at + STATUS_SIZE
         # An answer begins with its length: in one byte, or in the four after a zero.
         size, id_at = (data[start], start + 3) if data[start] else (_int(data, start + 1)[0], start + 7)
-        values.append(_value(data, id_at + 4 + _int(data, id_at)[0]))
+        values.append(_decode_value(data, id_at + 4 + _int(data, id_at)[0]))
         at = start + size
     return values
 
 
-def _value(data: bytes, at: int) -> Any:
-    """Of a compound, only its first number: how many stops there are, or the state of the lane change model."""
+def _decode_value(data: bytes, at: int) -> Any:
+    """Decode one value. A compound gives only its first number: the count of stops, or the lane change state."""
     kind = data[at]
     if kind == DOUBLE:
         return _double(data, at + 1)[0]

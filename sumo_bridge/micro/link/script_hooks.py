@@ -1,7 +1,7 @@
-"""Seeing the commands that a host script gives, before SUMO does.
+"""Intercepts the commands of a user's script before they reach SUMO.
 
-SUMO has no hook between a script's command and the next step. These are under traci's and libsumo's own functions, so
-they hold however a script reaches those.
+SUMO has no hook between a script's command and the next step. These hooks replace low-level functions of traci and
+libsumo, so they work however the script calls those libraries.
 """
 
 from collections.abc import Callable
@@ -24,13 +24,13 @@ class ScriptListener(Protocol):
 
 
 def listen(connection: SumoConnection, listener: ScriptListener) -> Callable[[], None]:
-    """Returns how to stop."""
+    """Pass the script's commands to `listener`. Returns a function that removes the hooks."""
     owner = _owner(connection)
     return _hook(owner, (_in_process if connection.in_process else _over_socket)(owner, listener))
 
 
 def after_half_steps(connection: SumoConnection, then: Callable[[], None]) -> Callable[[], None]:
-    """Call `then` after each executeMove. Returns how to stop, which must be done before an earlier hook's."""
+    """Call `then` after each executeMove. Returns a function that removes the hook. Remove the newest hook first."""
     owner = _owner(connection)
     name = "simulation_executeMove" if connection.in_process else "_sendCmd"
     original = getattr(owner, name)
@@ -45,7 +45,7 @@ def after_half_steps(connection: SumoConnection, then: Callable[[], None]) -> Ca
 
 
 def _owner(connection: SumoConnection) -> Any:
-    """Of the functions that every command passes through."""
+    """The object that holds the functions through which every command passes."""
     return connection.api._libsumo if connection.in_process else connection.api
 
 

@@ -1,1 +1,1 @@
-"""A policy, carried out in SUMO: lanes that open and close, and single vehicles' rights."""
+"""Applies a policy in SUMO: opens and restricts the managed lanes, and gives single vehicles the right to use them."""

@@ -1,10 +1,9 @@
-"""Each vehicle's right to the managed lane, under a policy other than the network's own.
+"""Decides each vehicle's right to the managed lane, when the policy differs from the network's permissions.
 
-Closing a lane strands those in it, so a right belongs to a vehicle, and lasts until the vehicle can leave.
+Closing a lane would trap the vehicles in it. So the right belongs to the vehicle, and lasts until it can leave.
 
-What became of the vehicles without a right of their own: rows for permits.csv, and the cases that get a note.
-
-Which cars break the rule. On each corridor, every vehicle with a right to the lane owes a part of one.
+A vehicle that is not entitled to the lane may be in it as a toll payer, as a violator, or while it leaves. `Violators`
+selects the cars that break the rule. `PermitLog` records these cases for permits.csv and the run's notes.
 """
 
 from collections import defaultdict
@@ -29,8 +28,8 @@ from sumo_bridge.policy.vehicle_groups import Right, VehicleGroup, right_to_lane
 from sumo_bridge.results.folder import as_text
 from sumo_bridge.sumo_files.network import ORDINARY, Network
 
-FORK_AHEAD = 200.0  # m. Nearer than this to a junction, a driver cannot get over for another route.
-MOST_OWED = 10.0  # Where there are too few cars to be any, the debt must not pile up.
+FORK_AHEAD = 200.0  # m. Closer than this to a junction, a driver cannot change lanes in time for another route.
+MAX_VIOLATOR_SHORTFALL = 10.0  # Per corridor. It limits the count where too few cars can become violators.
 
 
 class Enforcement(AdmissionRules):
@@ -44,7 +43,7 @@ class Enforcement(AdmissionRules):
         tolls: TollCollection | None,
         unsteered: bool,
     ) -> None:
-        """Where traffic is `unsteered`, SUMO's router picks a guest's carriageway."""
+        """If traffic is `unsteered`, SUMO's router picks the carriageway of the vehicles that are given a right."""
         super().__init__(policy, seed)
         self._connection, self._network, self._corridors = connection, network, layout.corridors
         self._opening = find_opening(network, layout)
@@ -53,15 +52,15 @@ class Enforcement(AdmissionRules):
         self._commitment = LaneCommitment(connection, network, layout, self._opening.way)
         self._has_carriageways = any(corridor.track.carriageways for corridor in layout.corridors)
         self._now, self._has_switched = connection.api.simulation.getTime(), False
-        self._guests: set[int] = set()  # The slots of all that have no right of their own.
+        self._not_entitled: set[int] = set()  # The slots of the vehicles without a free right to the restricted lane.
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
         self._violators = Violators(policy.groups.violators_per_user)
-        self._lost_class: set[str] = set()  # Until their rights are settled again.
+        self._lost_class: set[str] = set()  # Vehicles whose temporary class was replaced, until `settle` sees them.
         self.log = PermitLog()
         self._layout = layout
         self.tolls, self._unsteered = tolls, unsteered
-        self._were_waiting: set[str] = set()  # To enter, as the lanes opened or closed.
+        self._were_waiting: set[str] = set()  # Vehicles that waited to depart when the lanes opened or closed.
         self._lanes.follow(policy.is_open(self._now))
 
     def paid_by(self, name: str) -> float:
@@ -79,22 +78,22 @@ class Enforcement(AdmissionRules):
 
     def review(self, tracker: PositionTracker, snapshot: Snapshot, now: float) -> AdmissionReview:
         self._remove_vehicles(snapshot.gone, tracker)
-        again = self._review_tolls(tracker, now)
+        to_settle = self._review_tolls(tracker, now)
         self._now, is_open = now, self.policy.is_open(now)
         self._has_switched = is_open != self._lanes.are_open
         lanes_changed = self._lanes.follow(is_open)
         if not self._has_switched:
-            again += [slot for slot in self._leaving if not self._commitment.is_committed(tracker, slot)]
-            return AdmissionReview(sorted({*again, *self._strays(tracker)}), lanes_changed)
+            to_settle += [slot for slot in self._leaving if not self._commitment.is_committed(tracker, slot)]
+            return AdmissionReview(sorted({*to_settle, *self._barred_in_lane(tracker)}), lanes_changed)
         self._were_waiting = set(self._connection.api.simulation.getPendingVehicles())
         if self._has_carriageways and not is_open:
             self._reroute_waiting()
-        return AdmissionReview(sorted(self._guests), lanes_changed)
+        return AdmissionReview(sorted(self._not_entitled), lanes_changed)
 
     def meet(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         for name in (tracker.names[slot] for slot in types if tracker.names[slot] in self._were_waiting):
             self._were_waiting.remove(name)
-            self._connection.api.vehicle.updateBestLanes(name)  # It chose its lanes on the road as it was.
+            self._connection.api.vehicle.updateBestLanes(name)  # It chose its lanes under the old permissions.
         if self.tolls and not self._lanes.are_open:
             self._offer_toll(self.tolls, tracker, types)
 
@@ -116,10 +115,10 @@ class Enforcement(AdmissionRules):
         self._leaving.discard(slot)
         self._barred.discard(slot)
         if self._right(self.group(name, own), k) is Right.FREE:
-            self._guests.discard(slot)
+            self._not_entitled.discard(slot)
             self._count_user(k)
             return Admission(AdmissionStatus.ADMITTED, own.vehicle_class)
-        self._guests.add(slot)
+        self._not_entitled.add(slot)
         status = self._while_open(name, own, k) if self._lanes.are_open else self._while_restricted(tracker, slot, own)
         if status is AdmissionStatus.BARRED:
             self._barred.add(slot)
@@ -134,11 +133,11 @@ class Enforcement(AdmissionRules):
         return Admission(status, self._classes.of(name, own))
 
     def hand_back(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
-        """For a simulation that goes on. Those in the lane keep the class that lets them drive on."""
+        """Undo the policy, if SUMO keeps running. Vehicles in the managed lane keep a class that may drive on it."""
         was_open = self._lanes.are_open
         self._lanes.follow(False)
         existing = set(self._connection.api.vehicle.getIDList())
-        for slot in (slot for slot in sorted(self._guests) if tracker.names[slot] in existing):
+        for slot in (slot for slot in sorted(self._not_entitled) if tracker.names[slot] in existing):
             name, own, corridor = tracker.names[slot], types[slot], self._corridors[tracker.corridor_of(slot)]
             may_stay = (
                 not own.eligible
@@ -190,10 +189,10 @@ class Enforcement(AdmissionRules):
     def _take_right_away(
         self, name: str, own: VehicleType, corridor: Corridor, permit: str, without: str
     ) -> AdmissionStatus:
-        """Unless the vehicle could then not finish its trip."""
+        """Bar the vehicle from the managed lane, unless it could then not finish its trip."""
         if self._classes.try_to_give(name, own, without, corridor):
             return AdmissionStatus.BARRED
-        if not self._classes.try_to_give(name, own, permit, corridor):  # Its route is shut for some other reason.
+        if not self._classes.try_to_give(name, own, permit, corridor):  # Its route is blocked for another reason.
             return AdmissionStatus.BARRED
         self.log.kept.add(name)
         return AdmissionStatus.LEAVING
@@ -224,8 +223,8 @@ class Enforcement(AdmissionRules):
             self._count_user(payment.corridor)
         return changed
 
-    def _strays(self, tracker: PositionTracker) -> list[int]:
-        """Barred vehicles in the lane, as when a right ended in the middle of a slow lane change."""
+    def _barred_in_lane(self, tracker: PositionTracker) -> list[int]:
+        """Barred vehicles that are in the managed lane, for example if a right ended during a slow lane change."""
         slots = np.fromiter(self._barred, np.int64, len(self._barred))
         return slots[tracker.axis.group[tracker.lane[slots]] == MANAGED].tolist()
 
@@ -234,7 +233,7 @@ class Enforcement(AdmissionRules):
             self._violators.count_user(corridor)
 
     def _admit_as_violator(self, slot: int, name: str, own: VehicleType, permit: str, k: int) -> bool:
-        """A car becomes one if a whole violator is owed when it meets the rule."""
+        """Admit a car as a violator if it already is one, or if the corridor is at least one violator short."""
         if slot not in self._violators and not self._violators.is_due(k):
             return False
         if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
@@ -248,7 +247,7 @@ class Enforcement(AdmissionRules):
         return True
 
     def _remove_vehicles(self, slots: list[int], tracker: PositionTracker) -> None:
-        """Off the corridor, a vehicle has its own class again."""
+        """Forget the vehicles that have left the corridor, and give them their original class again."""
         changed = self._classes.changed
         lent = [tracker.names[slot] for slot in slots if tracker.names[slot] in changed]
         existing = self._connection.existing(lent)
@@ -257,7 +256,7 @@ class Enforcement(AdmissionRules):
                 del changed[name]
             else:
                 self._classes.try_to_give(name, changed[name].own, changed[name].own.vehicle_class, None)
-        self._guests.difference_update(slots)
+        self._not_entitled.difference_update(slots)
         self._leaving.difference_update(slots)
         self._barred.difference_update(slots)
         if self.tolls:
@@ -265,7 +264,7 @@ class Enforcement(AdmissionRules):
         self._violators.remove(slots)
 
     def _reroute_waiting(self) -> None:
-        """Those that wait to depart may have been routed over the carriageway while it was open."""
+        """Vehicles that wait to depart may have been routed over the managed carriageway while it was open to all."""
         vehicle = self._connection.api.vehicle
         for name in sorted(self._were_waiting):
             with suppress(*self._connection.errors):
@@ -274,7 +273,7 @@ class Enforcement(AdmissionRules):
 
 
 class PermitReason(StrEnum):
-    """Why a vehicle without a right of its own may be in the lane."""
+    """Why a vehicle that is not entitled to the managed lane may be in it."""
 
     VIOLATOR = "violator"
     LEAVING = "leaving"
@@ -284,10 +283,10 @@ class PermitReason(StrEnum):
 class PermitLog:
     def __init__(self) -> None:
         self._rows: list[tuple[Any, ...]] = []
-        self.kept: set[str] = set()  # Their trips need the lane.
-        self.refused: set[str] = set()  # The lane's class may not drive their route.
-        self.unwilling: set[str] = set()  # They were in a toll lane without having chosen to.
-        self.overstayed: set[str] = set()  # They paid for one zone, and missed their way out before the next.
+        self.kept: set[str] = set()  # Vehicles that kept a right, because their trips need the lane.
+        self.refused: set[str] = set()  # Vehicles whose route is closed to the class that the lane allows.
+        self.unwilling: set[str] = set()  # Vehicles that were in a HOT lane without having chosen to pay.
+        self.overstayed: set[str] = set()  # Vehicles that paid for one zone and missed the egress at its end.
 
     def add(self, time: float, name: str, reason: PermitReason) -> None:
         self._rows.append((time, as_text(name), reason.value, None, None))
@@ -316,21 +315,22 @@ class PermitLog:
 class Violators:
     def __init__(self, per_user: float) -> None:
         self._per_user = per_user
-        self._owed: dict[int, float] = defaultdict(float)  # By corridor.
+        # By corridor. Each lawful user adds a fraction of a violator.
+        self._shortfall: dict[int, float] = defaultdict(float)
         self._slots: set[int] = set()
 
     def __contains__(self, slot: int) -> bool:
         return slot in self._slots
 
     def count_user(self, corridor: int) -> None:
-        self._owed[corridor] = min(MOST_OWED, self._owed[corridor] + self._per_user)
+        self._shortfall[corridor] = min(MAX_VIOLATOR_SHORTFALL, self._shortfall[corridor] + self._per_user)
 
     def is_due(self, corridor: int) -> bool:
-        return self._owed[corridor] >= 1
+        return self._shortfall[corridor] >= 1
 
     def add(self, slot: int, corridor: int) -> None:
         self._slots.add(slot)
-        self._owed[corridor] -= 1
+        self._shortfall[corridor] -= 1
 
     def remove(self, slots: list[int]) -> None:
         self._slots.difference_update(slots)

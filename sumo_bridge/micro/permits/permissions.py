@@ -1,8 +1,8 @@
-"""Opening the managed lanes to all, and closing them again.
+"""The changes in SUMO that grant or remove the right to a managed lane.
 
-Lending a vehicle another class. To SUMO, that is a right to the managed lane, or the loss of one.
-
-Whether a vehicle is so far into the managed lane that taking away its right would strand it.
+`LanePermissions` opens the managed lanes to all, and restricts them again. `ClassChanges` gives one vehicle a temporary
+vehicle class, because SUMO decides access by class. `LaneCommitment` tells whether a vehicle is so far into the managed
+lane that it would be trapped without its right.
 """
 
 from collections.abc import Iterable, Iterator
@@ -19,18 +19,20 @@ from sumo_bridge.sumo_files.config import parse_time
 from sumo_bridge.sumo_files.network import STEERABLE_CLASSES, Network
 
 BY_RECENT_TIMES = 1  # SUMO's routing mode.
-STOPPING = 150.0  # m. Nearer than this to a lane that leads into the managed one, a driver goes on into it.
-SLIVER = 0.01  # m
+# m. This close to the end of a lane that leads into the managed lane, a driver cannot avoid it.
+COMMIT_DISTANCE = 150.0
+LATERAL_TOLERANCE = 0.01  # m
 
 
 class LanePermissions:
     def __init__(self, connection: SumoConnection, opening: LaneOpening) -> None:
         self._lane, self._opening = connection.api.lane, opening
         self.are_open = False
-        self._waiting: set[str] = set()  # Lanes that have yet to follow. Setting a shut one would lift its closure.
+        # Lanes still to be updated. A closed lane must wait: an update would reopen it.
+        self._waiting: set[str] = set()
 
     def follow(self, is_open: bool) -> bool:
-        """Returns whether any lane or line has changed."""
+        """Open or restrict the lanes. Returns whether the permissions of any lane or lane marking have changed."""
         switches, self.are_open = is_open != self.are_open, is_open
         if switches:
             self._waiting = self._opening.lanes.keys() - self._waiting
@@ -38,7 +40,7 @@ class LanePermissions:
                 now = self._lane.getChangePermissions(name, side)
                 self._lane.setChangePermissions(name, self._changed(now, classes), side)
         done = [name for name in sorted(self._waiting) if self._set(name)]
-        for name in done:  # SUMO only finds a connection open if it looks again once the lanes at both ends are.
+        for name in done:  # Set them again: SUMO opens a connection only if the lanes at both ends are open.
             self._set(name)
         self._waiting.difference_update(done)
         return switches or bool(done)
@@ -66,13 +68,13 @@ class ClassChanges:
         self._types = connection.api.vehicletype
         self._routing_types: dict[str, str] = {}  # By class.
         self.changed: dict[str, ClassChange] = {}  # By vehicle.
-        self.swaps: set[tuple[str, str]] = set()  # Every own class and lent class that there has been.
+        self.swaps: set[tuple[str, str]] = set()  # Every pair of original and temporary class used so far.
 
     def of(self, name: str, own: VehicleType) -> str:
         return self.changed[name].lent if name in self.changed else own.vehicle_class
 
     def give(self, name: str, own: VehicleType, vehicle_class: str) -> None:
-        """Not a class that the vehicle's lane is closed to."""
+        """Give the vehicle this class, unless its current lane is closed to the class."""
         if vehicle_class == self.of(name, own):
             return
         if (lane := self._vehicle.getLaneID(name)) and vehicle_class not in self._lane.getAllowed(lane):
@@ -86,7 +88,7 @@ class ClassChanges:
             self.swaps.add((own.vehicle_class, vehicle_class))
 
     def try_to_give(self, name: str, own: VehicleType, vehicle_class: str, corridor: Corridor | None) -> bool:
-        """Unless the vehicle could then not finish its trip, even by another way along the corridor."""
+        """Give the class only if the vehicle can still finish its trip, rerouted along the corridor if needed."""
         before = self.of(name, own)
         self.give(name, own, vehicle_class)
         if self.of(name, own) != vehicle_class:
@@ -99,9 +101,9 @@ class ClassChanges:
         return False
 
     def reroute(self, name: str, corridor: Corridor, unless_within: float = 0.0) -> None:
-        """Let SUMO find the fastest way that the vehicle may take along the corridor. The rest of its route stays.
+        """Let SUMO find the fastest permitted path along the corridor. The rest of the route does not change.
 
-        So does its next edge, if that is `unless_within` metres.
+        The next edge does not change either, if it is less than `unless_within` metres ahead.
         """
         route = self._vehicle.getRoute(name)[self._vehicle.getRouteIndex(name) :]
         if route[0] not in corridor.spans:
@@ -117,7 +119,7 @@ class ClassChanges:
                 self._vehicle.setRoute(name, [*route[:first], *path, *route[last + 1 :]])
 
     def _routing_type(self, name: str) -> str:
-        """A type of the vehicle's class. Not one that is the vehicle's alone: SUMO's findRoute would delete that."""
+        """A type with the vehicle's class, for findRoute. That call would delete a type specific to one vehicle."""
         vehicle_class = self._vehicle.getVehicleClass(name)
         if vehicle_class not in self._routing_types:
             kind = self._routing_types[vehicle_class] = f"sumo-bridge-{vehicle_class}"
@@ -129,14 +131,14 @@ class ClassChanges:
 
 class LaneCommitment:
     def __init__(self, connection: SumoConnection, network: Network, layout: Layout, way: set[str]) -> None:
-        """`way` is the managed lanes, and those across junctions that lead into or out of them."""
+        """`way` holds the managed lanes, and the internal junction lanes that lead into or out of them."""
         self._connection, self._network, self._way = connection, network, way
         self._feeding = {name for corridor in layout.corridors for name in _feeding_lanes(network, corridor)}
         sideways = (connection.api.simulation.getOption(name) for name in ("lateral-resolution", "lanechange.duration"))
         self._moves_sideways = any(parse_time(value) > 0 for value in sideways)
 
     def is_committed(self, tracker: PositionTracker, slot: int) -> bool:
-        """In the managed lane, partly so, or about to be led into it."""
+        """Whether the vehicle is fully or partly in the managed lane, or its lane is about to lead into it."""
         lane = tracker.lane[slot]
         place, name = tracker.axis.places[lane], tracker.axis.names[lane]
         if self._moves_sideways and abs(place.across) == 1 and self._straddles(tracker.names[slot], name):
@@ -144,13 +146,13 @@ class LaneCommitment:
         if name not in self._feeding:
             return name in self._way
         along = (tracker.position[slot] - tracker.axis.start[lane]) / (place.scale or 1.0)
-        return self._network.lane(name).length - along < STOPPING
+        return self._network.lane(name).length - along < COMMIT_DISTANCE
 
     def _straddles(self, name: str, lane: str) -> bool:
-        """Whether the vehicle reaches over the edge of its lane, or is on its way there."""
+        """Whether the vehicle extends over the side of its lane, or is moving sideways."""
         api = self._connection.api
         reach = abs(api.vehicle.getLateralLanePosition(name)) + api.vehicle.getWidth(name) / 2
-        return api.vehicle.getLateralSpeed(name) != 0 or reach > api.lane.getWidth(lane) / 2 + SLIVER
+        return api.vehicle.getLateralSpeed(name) != 0 or reach > api.lane.getWidth(lane) / 2 + LATERAL_TOLERANCE
 
 
 def _feeding_lanes(network: Network, corridor: Corridor) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Who is willing to pay at the next interface, and charging those who have entered."""
+"""Toll collection in SUMO: decides who is willing to pay at the next interface, and charges those who enter."""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
@@ -13,24 +13,25 @@ from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.micro.sense.positions import PositionTracker, grown
 from sumo_bridge.policy.vehicle_groups import draw
 
-NONE = -1  # As a zone or an interface.
-LOOK_AHEAD = 600.0  # m before the end of a zone. Those who refuse the next need that much to get out.
+NONE = -1  # No zone, interface or cell.
+LOOK_AHEAD = 600.0  # m before the end of a zone. Drivers who decline the next zone need this distance to leave.
 CUSTOMER = np.dtype(
     [
         ("toll_share", float),  # 0 in a slot without a customer.
-        ("value", float),  # Of time.
+        ("value", float),  # The value of time.
         ("last_cell", int),
-        ("decided_at", int),  # The interface.
+        ("decided_at", int),  # The interface for which the driver last decided.
         ("is_willing", bool),
-        ("was_let_in", bool),  # Only then does it owe a toll for being in the lane.
+        ("was_let_in", bool),  # Only a vehicle that was let in is charged for being in the lane.
         ("paid_zone", int),
-        ("free_until", int),  # A cell. One that was inside when the hours began owes nothing before its first way out.
+        # A cell. A vehicle already in the lane when tolling starts rides free to the next interface.
+        ("free_until", int),
     ]
 )
 
 
 class Payment(NamedTuple):
-    time: float  # Of the last look before the vehicle was seen in the zone. The price is the one shown since then.
+    time: float  # Of the last sample before the vehicle was seen in the zone. It pays the price shown since then.
     vehicle: str
     corridor: int
     zone: int
@@ -69,7 +70,7 @@ class TollCollection:
             self._customers["free_until"][slot] = self._zones.last_cells[interface]
 
     def review(self, tracker: PositionTracker, now: float, was_open: bool) -> tuple[list[int], list[Payment]]:
-        """The slots of those who have changed their minds, and the payments since the last look."""
+        """Return the slots of the drivers whose willingness has changed, and the payments since the last sample."""
         customers, since, self._last_sample = self._customers, self._last_sample, now
         if was_open:
             customers["decided_at"], customers["was_let_in"] = NONE, False
@@ -87,21 +88,21 @@ class TollCollection:
         return slots[customers["is_willing"][slots] != before].tolist(), payments
 
     def overstaying(self, tracker: PositionTracker, leaving: Iterable[int]) -> Iterator[int]:
-        """Those that have paid for a zone, and are still in the lane beyond the way out at its end."""
+        """The vehicles that paid for a zone, and are still in the managed lane after the egress at its end."""
         for slot in filter(self.knows, leaving):
             paid, cell = self._customers["paid_zone"][slot], tracker.axis.cell_of(tracker.position[slot])
             if NONE < paid < self._zones.of_cell[cell] and tracker.axis.group[tracker.lane[slot]] == MANAGED:
                 yield slot
 
     def takings(self, duration: float) -> Takings:
-        """Of the period that ends. Counting starts again for the next."""
+        """Return the takings of the period that ends, and reset the counts for the next period."""
         payers, self._payer_time = self._payer_time / duration, np.zeros(len(self._payer_time))
         (payments, revenue), self._takings = self._takings, np.zeros(self._takings.shape)
         new_payers, self._payers_before = len(self.paid) - self._payers_before, len(self.paid)
         return Takings(payers, payments, revenue, new_payers)
 
     def start_period(self, last: Measurements) -> None:
-        """Drivers learn of the last period's traffic, and of the prices that follow from it."""
+        """Inform the drivers of the last period's traffic, and of the prices that follow from it."""
         self.drivers.observe(last)
         self._prices_changed = self.drivers.post(self._prices_at(last.end))
 
@@ -121,7 +122,7 @@ class TollCollection:
         return payments
 
     def decide(self, tracker: PositionTracker, slots: Array) -> None:
-        """Once for each interface and price. Past the last way in, only those who have paid keep their right."""
+        """Decide who will pay, once per interface and price. After the last ingress, only payers keep their right."""
         if not len(slots):
             return
         customers, zones = self._customers, self._zones
@@ -138,11 +139,11 @@ class TollCollection:
             can_afford[k] = draw(self._seed, f"price at {interfaces[k]}", tracker.names[slots[k]]) < undeterred[k]
         customers["is_willing"][slots] = can_afford | (own["paid_zone"] >= zones.zone_after[interfaces])
         customers["decided_at"][slots] = interfaces
-        customers["was_let_in"][slots] &= customers["is_willing"][slots]  # One that is on its way out is not charged.
+        customers["was_let_in"][slots] &= customers["is_willing"][slots]  # A vehicle that is leaving is not charged.
 
 
 def _next_interfaces(layout: Layout) -> Array:
-    """By cell, the interface that it is part of, or else the next on its corridor."""
+    """For each cell, the interface that contains it, or else the next interface on its corridor."""
     found = np.full(len(layout.cells), NONE)
     for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: -entry[1][1].start):
         found[layout.first_cells[k] : layout.first_cells[k] + interface.last_cell + 1] = n
@@ -150,7 +151,7 @@ def _next_interfaces(layout: Layout) -> Array:
 
 
 def _zone_ends(layout: Layout, zones: TollZones) -> Array:
-    """By cell, the interface that ends its zone, if that is near."""
+    """For each cell, the interface that ends its toll zone, if that is within LOOK_AHEAD."""
     found, ends = np.full(len(layout.cells), NONE), np.array([cell.end for cell in layout.cells])
     for n, (_, interface) in enumerate(layout.interfaces):
         if zones.ends_zone[n]:

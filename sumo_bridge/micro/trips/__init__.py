@@ -1,1 +1,1 @@
-"""The trips behind a summary, and the files that SUMO writes: read, checked against each other, and passed on."""
+"""Trip statistics for the run's summary, and SUMO's output files: reading, cross-checking and copying them."""

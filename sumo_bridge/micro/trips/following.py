@@ -1,8 +1,8 @@
-"""Adding up trips, whether they come from SUMO's trip file or were followed step by step.
+"""Counts the trips of a run.
 
-Trips followed through TraCI, for when SUMO's trip file cannot be had. Time lost is not known this way.
-
-Vehicles that SUMO drops under max-depart-delay. They appear in none of its outputs.
+`TripCounter` adds up trips from any source. `TripFollower` tracks trips through TraCI when SUMO's trip file is not
+available; it cannot measure time loss. `DiscardedVehicles` counts the vehicles that SUMO drops under max-depart-delay,
+which appear in none of SUMO's outputs.
 """
 
 from array import array
@@ -34,11 +34,11 @@ class TripOutcome(Enum):
 class Trip(NamedTuple):
     occupancy: OccupancyClass
     outcome: TripOutcome
-    entered: float  # The time; for one that never did, the end of the run.
-    waited: float  # To enter.
+    entered: float  # The time of entry. For a vehicle that never entered, the end of the run.
+    waited: float  # The time spent waiting to enter the network.
     duration: float = 0.0
     time_loss: float = 0.0
-    vehicle: str = ""  # Empty for one that was never seen.
+    vehicle: str = ""  # Empty for a vehicle that was never seen.
 
 
 class TripCounter:
@@ -69,7 +69,7 @@ class TripCounter:
         return TripTotals(self._by_occupancy, *left, self._longest_backlog())
 
     def _longest_backlog(self) -> int:
-        """As each wait begins, the backlog is the waits that have begun less those that have ended."""
+        """The most vehicles that waited to enter at once. At each start of a wait: waits begun minus waits ended."""
         ended, waited = np.array(self._waits).reshape(-1, 2).T
         began = np.sort(ended - waited)
         return int((np.arange(1, len(began) + 1) - np.searchsorted(np.sort(ended), began, "right")).max(initial=0))
@@ -83,7 +83,8 @@ class TripFollower:
         self._counter = counter
         self._under_way: dict[str, Trip] = {}
         self._arrived: set[str] = set()
-        self.longest_jump = 0.0  # Of the clock, beyond one step. Arrivals within a jump are taken to be in its middle.
+        # The longest advance of several steps at once. Arrivals during one are placed at its middle.
+        self.longest_jump = 0.0
         self._catch_up(self._time)
 
     def watch(self, now: float) -> None:
@@ -139,7 +140,7 @@ class TripFollower:
         self._counter.add(trip._replace(outcome=outcome, duration=time - trip.entered))
 
     def _catch_up(self, time: float) -> None:
-        """The vehicles that a script removes, or moves onto the road, are in no list."""
+        """Find vehicles that a script removed or moved onto the road. SUMO lists no arrival or departure for them."""
         running = {*self._vehicle.getIDList(), *self._vehicle.getTeleportingIDList()}
         for name in sorted(self._under_way.keys() - running):
             self._end(name, TripOutcome.UNFINISHED, time)
@@ -152,7 +153,7 @@ class DiscardedVehicles:
         self._by_type: Counter[str] = Counter()
         vehicle = connection.api.vehicle
         self._waiting: dict[str, str] = {}  # The type of each vehicle that is loaded and has not entered.
-        self._loaded: list[str] = []  # In this step.
+        self._loaded: list[str] = []  # The vehicles loaded in this step.
         self._departed: set[str] = set()
         self._note_types(sorted(set(vehicle.getLoadedIDList()) - set(vehicle.getIDList())))
 
@@ -167,7 +168,7 @@ class DiscardedVehicles:
         loaded = [name for name in dict.fromkeys(self._loaded) if name not in departed]
         self._loaded, self._departed = [], set()
         self._note_types([name for name in loaded if name in existing])
-        # A flow's vehicle that is dropped at its first try is never seen, and has its flow's type or mix of types.
+        # A flow's vehicle that is dropped at its first insertion attempt is never seen. Use the flow's type or mix.
         flows = self._demand.flow_types
         for flow in (declared_as(name, flows) for name in loaded if name not in existing and name not in self._waiting):
             self._by_type.update([flows[flow]] if flow else [])
@@ -177,7 +178,7 @@ class DiscardedVehicles:
         }
 
     def add_to(self, counter: TripCounter, occupancy_of: Callable[[str], OccupancyClass]) -> None:
-        """Each counts as a trip as long as the delay. `occupancy_of` takes a vehicle type."""
+        """Count each discarded vehicle as a trip that lasts max-depart-delay. `occupancy_of` takes a vehicle type."""
         for name, count in self._by_type.items():
             for leaf, part in self._demand.leaves(name):
                 counter.add(Trip(occupancy_of(leaf), TripOutcome.DISCARDED, 0.0, self._max_delay), count * part)

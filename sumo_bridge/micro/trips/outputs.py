@@ -1,10 +1,10 @@
-"""SUMO's own tripinfo and statistics: into the run folder, and on to the user's paths.
+"""SUMO's output files and log.
 
-The user's own trip and statistics files, as plain SUMO would have written them.
+The tripinfo and statistics files go into the run folder, and are copied to the paths in the user's configuration. A run
+asks SUMO for every trip, finished or not. The user's copies omit what only the run asked for, so they equal the files
+of plain SUMO.
 
-A run asks SUMO for every trip, finished or not. What only the run asked for is taken out again here.
-
-SUMO's warnings by kind, and the errors after which it went on.
+The warnings and non-fatal errors in SUMO's log become notes, grouped by kind.
 """
 
 import gzip
@@ -41,9 +41,9 @@ RIDES = {b"ride": "rideStatistics", b"transport": "transportStatistics"}
 PERSONS = "persons"
 Statistics = dict[str, dict[str, str]]  # Attributes by element. An element without any is left out.
 VERBS = {"Error": "reported an error", "Warning": "warned"}  # By the word that a line of the log begins with.
-MAX_KINDS = 8  # The rarer ones are counted together.
+MAX_KINDS = 8  # Kinds of warning that get their own note. The rarer kinds are counted together.
 MAX_LENGTH = 240  # Characters of a warning that are shown.
-PARTICULARS = re.compile(r"'[^']*'|-?\d[\d.:]*")  # Names and numbers.
+NAMES_AND_NUMBERS = re.compile(r"'[^']*'|-?\d[\d.:]*")
 
 
 def check_outputs(config: Config) -> None:
@@ -66,10 +66,10 @@ def _prefixed_folder(config: Config, wanted: Path) -> Path:
 
 @contextmanager
 def sumo_outputs(config: Config, folder: Path, plain: Statistics) -> Iterator[dict[str, str]]:
-    """The options that make SUMO write its outputs. However the block ends, they are then in `folder`.
+    """Yield the options that make SUMO write its outputs. The files are in `folder` after the block, even on error.
 
-    SUMO writes into a folder of ours first, because output-prefix changes the names and may lead elsewhere.
-    `plain` is read when the block ends, for the user's own statistics file.
+    SUMO first writes into a scratch folder, because output-prefix changes the names and may change the folder. `plain`
+    is read when the block ends, for the user's own statistics file.
     """
     with scratch_in(folder, "sumo") as scratch, plain_path(scratch) as root:
         prefix = config.get("output-prefix")
@@ -107,7 +107,7 @@ def _copy(config: Config, source: Path, target: Path, plain: Statistics) -> None
 
 
 def plain_statistics(connection: SumoConnection, config: Config) -> Statistics:
-    """Ask just before SUMO closes, which is when it adds the unfinished trips."""
+    """The statistics that plain SUMO would write. Call it just before SUMO closes and adds the unfinished trips."""
     if not config.get("statistic-output") or config.flag(UNFINISHED) or config.flag(UNDEPARTED):
         return {}
     get = connection.api.simulation.getParameter
@@ -124,7 +124,7 @@ def plain_statistics(connection: SumoConnection, config: Config) -> Statistics:
 
 
 def with_ride_times(plain: Statistics, trips: Iterable[bytes]) -> Statistics:
-    """Asked for the mean duration of rides, SUMO gives their length. So it is taken from the user's `trips`."""
+    """Compute the mean ride duration from the user's `trips`. SUMO's TraCI parameter for it gives the length."""
     totals = dict.fromkeys(RIDES.values(), 0.0)
     for ride in filter(None, map(RIDE.match, trips)):
         totals[RIDES[ride[1]]] += max(0.0, parse_time(ride[2].decode()))
@@ -169,12 +169,12 @@ def warning_notes(log: Path) -> Iterator[Note]:
 
 
 def notes_on(lines: Iterable[str]) -> Iterator[Note]:
-    """Warnings are of one kind if they differ only in names and numbers."""
+    """One note for each kind of warning. Warnings are of the same kind if they differ only in names and numbers."""
     counts: Counter[str] = Counter()
     first: dict[str, tuple[str, str]] = {}
     for level, _, text in (line.strip().partition(": ") for line in lines):
         if level in VERBS:
-            kind = PARTICULARS.sub("#", text)[:MAX_LENGTH]
+            kind = NAMES_AND_NUMBERS.sub("#", text)[:MAX_LENGTH]
             counts[kind] += 1
             first.setdefault(kind, (level, text[:MAX_LENGTH]))
     commonest = sorted(counts.most_common(), key=lambda entry: first[entry[0]][0] != "Error")[:MAX_KINDS]

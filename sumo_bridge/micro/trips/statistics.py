@@ -1,4 +1,4 @@
-"""A run's account of its vehicles: trips, discards and incidents, checked against SUMO's own counts."""
+"""A run's trips, discarded vehicles, teleports and collisions, checked against SUMO's own counts."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -42,7 +42,7 @@ STUCK_REMOVED = (
 
 
 class TripStatistics:
-    """Trips come from SUMO's trip file if that will be whole, and are followed step by step if not."""
+    """Reads the trips from SUMO's trip file if that will be complete. Otherwise it tracks them step by step."""
 
     def __init__(self, connection: SumoConnection, state: TrafficState, demand: DeclaredDemand) -> None:
         self._connection, self._demand = connection, demand
@@ -56,10 +56,10 @@ class TripStatistics:
         self._classes, self._pending = dict(demand.classes), set[str]()
         self._counts: dict[str, int] = {}
         self.count()
-        self._entered_before = self._counts["inserted"] - self._counts["running"]  # And arrived, before we began.
-        self._earlier = {
-            key: self._counts[key] * state.attached for key in INCIDENTS
-        }  # A script's, before it attached.
+        # Vehicles that arrived before we began.
+        self._entered_before = self._counts["inserted"] - self._counts["running"]
+        # Incidents from before a script attached are not counted.
+        self._incidents_before = {key: self._counts[key] * state.attached for key in INCIDENTS}
         self._end = connection.api.simulation.getTime()
         self._removes_stuck = _removes_stuck(connection)
         self._dropped_before, self._dropped = self._never_inserted(), 0
@@ -79,7 +79,7 @@ class TripStatistics:
             self._discards.watch()
 
     def watch_half_step(self) -> None:
-        """Call it when a script has had the vehicles move. The rest of the step forgets who came and went."""
+        """Call it after a script's executeMove. The rest of the step clears SUMO's lists of arrivals and departures."""
         if self._follower:
             self._follower.note_arrivals()
         if self._discards:
@@ -94,7 +94,7 @@ class TripStatistics:
         self._counts = {name: int(get("", key)) for name, key in COUNTERS.items()}
 
     def read_final_counts(self) -> None:
-        """What can no longer be asked once SUMO has closed."""
+        """Read the values that are no longer available once SUMO has closed."""
         api = self._connection.api
         self.count()
         if not self._drops_by_design():
@@ -106,7 +106,7 @@ class TripStatistics:
             self._follower.add_waiting(sorted(self._pending))
 
     def read_trips(self, trip_file: Path) -> None:
-        """After SUMO has closed. If it crashed, the file is cut short or missing."""
+        """Call it after SUMO has closed. If SUMO crashed, the file is truncated or missing."""
         if not self._follower:
             with suppress(InputError):
                 scan_xml(trip_file, self._add_trip)
@@ -117,7 +117,7 @@ class TripStatistics:
             self._follower.add_unfinished()
         if self._discards:
             self._discards.add_to(counter, lambda name: groups.mean_occupancy(self._type(name).eligible))
-        incidents = {key: self._counts[key] - self._earlier[key] for key in INCIDENTS}
+        incidents = {key: self._counts[key] - self._incidents_before[key] for key in INCIDENTS}
         discarded = counter.outcomes[TripOutcome.DISCARDED]
         return counter.totals(), VehicleTotals(counter.times, counter.by_value_of_time, discarded, **incidents)
 
@@ -129,7 +129,11 @@ class TripStatistics:
             yield Note(Topic.TRIPS, text)
         if self._follower and Feature.CALIBRATED_DEMAND in self._demand.features:
             yield Note(Topic.TRIPS, REMOVALS_UNSEEN, "removals")
-        if self._follower and self._removes_stuck and any(self._counts[k] > self._earlier[k] for k in INCIDENTS):
+        if (
+            self._follower
+            and self._removes_stuck
+            and any(self._counts[k] > self._incidents_before[k] for k in INCIDENTS)
+        ):
             yield Note(Topic.TRIPS, STUCK_REMOVED, "stuck")
         outcomes = self._counter.outcomes
         if (dropped := self._dropped - round(outcomes[TripOutcome.DISCARDED])) > 0:
@@ -147,12 +151,12 @@ class TripStatistics:
             )
 
     def _never_inserted(self) -> int:
-        """The vehicles that SUMO has loaded and deleted again. Call `count` first."""
+        """The number of vehicles that SUMO loaded and then deleted without inserting them. Call `count` first."""
         arrived = self._counts["inserted"] - self._counts["running"]
         return self._counts["loaded"] - arrived - len(self._connection.api.vehicle.getLoadedIDList())
 
     def _drops_by_design(self) -> bool:
-        """Thinned demand and calibrators load vehicles that were never meant to drive."""
+        """Whether SUMO drops vehicles on purpose, as it does for scaled-down demand and for calibrators."""
         is_scaled_down = self._connection.api.simulation.getScale() < 1
         return is_scaled_down or bool(self._demand.features & {Feature.THINNED_TYPES, Feature.CALIBRATED_DEMAND})
 
@@ -170,7 +174,7 @@ class TripStatistics:
             outcome = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED
             duration, time_loss = parse_time(trip["duration"]), parse_time(trip["timeLoss"])
             self._counter.add(Trip(occupancy, outcome, entered, waited, duration, time_loss, trip["id"]))
-        elif trip["id"] in self._pending:  # SUMO also lists those that are not due, such as a car without its driver.
+        elif trip["id"] in self._pending:  # SUMO also lists vehicles not yet due, such as a car without its driver.
             self._counter.add(Trip(occupancy, TripOutcome.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))
 
 
