@@ -44,7 +44,7 @@ __all__ = [
     "write_report",
 ]
 
-_HOMES = {
+_MODULE_OF = {
     "Calibration": "results.reader",
     "Node": "choice.node",
     "Run": "results.reader",
@@ -71,9 +71,9 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `--help` loads neither SUMO, pandas nor numba."""
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'sumo_bridge' has no attribute {name!r}")
-    return getattr(import_module(f"sumo_bridge.{_HOMES[name]}"), name)
+    return getattr(import_module(f"sumo_bridge.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -1,15 +1,15 @@
-"""Times of day, as people write them."""
+"""Parsing and formatting of times of day."""
 
 import re
 
 DAY, HOUR, MINUTE = 86_400, 3600, 60  # s
-SAME_TIME = 1e-6  # s. Times that differ by less are the same.
+SAME_TIME = 1e-6  # s. Times that differ by less than this count as equal.
 _TIME = re.compile(r"(\d{1,2})(?:[:h](\d\d)(?::(\d\d)(?:\.0+)?)?)?\s*(?:([ap])\.?\s?(?:m\.?)?)?", re.IGNORECASE)
 _DASH = re.compile(r"\s*(?:[-\u2013\u2014]|\bto\b)\s*")
 
 
 def time_of_day(text: str) -> int | None:
-    """Seconds for 06:15, 6:15:30, 6:15 PM or 6 am. None for anything else, a bare number too."""
+    """Seconds since midnight for 06:15, 6:15:30, 6:15 PM or 6 am. None for other text, including a bare number."""
     found = _TIME.fullmatch(text.strip())
     if not found or not (found[2] or found[4]):
         return None
@@ -23,7 +23,7 @@ def time_of_day(text: str) -> int | None:
 
 
 def span_of_day(text: str) -> tuple[int, int] | None:
-    """The two times of 06:00-09:00. In 3:00-6:00 PM, the first is in the afternoon too."""
+    """The start and end of a range such as 06:00-09:00. In 3:00-6:00 PM, the PM also applies to the start."""
     parts = _DASH.split(text.strip())
     if len(parts) != 2 or (end := time_of_day(parts[1])) is None:
         return None
@@ -35,7 +35,7 @@ def span_of_day(text: str) -> tuple[int, int] | None:
 
 
 def clock_text(time: float) -> str:
-    """06:15, or day 2, 06:15."""
+    """Format seconds as "06:15", or as "day 2, 06:15" after the first day."""
     day, seconds = divmod(round(time), DAY)
     text = f"{seconds // HOUR:02}:{seconds % HOUR // MINUTE:02}" + (f":{seconds % MINUTE:02}" * bool(seconds % MINUTE))
     return f"day {day + 1}, {text}" if day else text

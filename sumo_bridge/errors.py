@@ -1,7 +1,7 @@
-"""The errors that users are meant to read.
+"""The errors and warnings that are shown to users.
 
-Messages and notes are worded for Python. They put a keyword or call in backticks, as `force=True` or
-`sumo_bridge.retrofit`, and the command line shows its own flag or command in that place.
+Messages and notes are written for the Python API. They put a keyword or function in backticks, such as `force=True` or
+`sumo_bridge.retrofit`. The command line replaces it with the matching flag or command.
 """
 
 from collections.abc import Iterable
@@ -19,15 +19,15 @@ class InputError(BridgeError, ValueError):
 
 
 class SumoError(BridgeError):
-    """SUMO or one of its tools failed; the message holds SUMO's own words."""
+    """SUMO or one of its tools failed. The message includes SUMO's own error text."""
 
 
 class FailedRunsWarning(UserWarning):
-    """A study has finished, but not all its runs."""
+    """A study has finished, but some of its runs failed."""
 
 
 class InputWarning(UserWarning):
-    """A note, from a call that has no result to hold it."""
+    """A note that is issued as a warning, because the call returns no result that could store it."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
@@ -41,6 +41,6 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 def some(names: Iterable[str]) -> str:
-    """A list for a message, which is cut short if it is long."""
+    """Join names for a message. A long list is shortened."""
     listed = list(names)
     return ", ".join(listed[:MOST_NAMED]) + f" and {len(listed) - MOST_NAMED} more" * (len(listed) > MOST_NAMED)

@@ -1,4 +1,4 @@
-"""Reading users' text, TOML and XML as people save them, and writing so that a kill leaves no half file."""
+"""Reading text, TOML and XML files in the common encodings, and writing files safely."""
 
 import codecs
 import gzip
@@ -31,13 +31,13 @@ _BOMS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-SURVEY, SURVEYED = "survey.json", "corridor.toml"  # The record of a survey, and its corridor file.
-GZIP = b"\x1f\x8b"  # How such a file begins.
+SURVEY, SURVEYED = "survey.json", "corridor.toml"  # File names of a survey's record and its corridor file.
+GZIP = b"\x1f\x8b"  # The first two bytes of a gzip file.
 Attributes = dict[str, str]
 
 
 def as_path(value: Any, keyword: str) -> Path:
-    """The path that a user gave for a keyword."""
+    """Check a path argument and expand `~`. `keyword` names the argument in the error message."""
     if not isinstance(value, str | os.PathLike) or value == "":
         raise InputError(f"`{keyword}` must be a path, not {reprlib.repr(value)}.")
     return Path(os.path.expanduser(value))
@@ -51,7 +51,7 @@ def check_file(path: Path, limit: int) -> None:
 
 
 def read_text(path: Path, or_windows: bool = False) -> str:
-    """Decode UTF-8, or what a byte-order mark declares. `or_windows` takes anything else as Windows-1252."""
+    """Read UTF-8, or the encoding of a byte-order mark. With `or_windows`, invalid UTF-8 is read as Windows-1252."""
     check_file(path, MAX_TEXT_BYTES)
     data = path.read_bytes()
     encoding = next((name for mark, name in _BOMS if data.startswith(mark)), "utf-8-sig")
@@ -69,7 +69,7 @@ def read_text(path: Path, or_windows: bool = False) -> str:
 
 @contextmanager
 def open_text(path: Path) -> Iterator[IO[str]]:
-    """A plain or gzipped text of any size, in UTF-8, Windows-1252 or what a byte-order mark declares."""
+    """Open a plain or gzipped text file of any size: UTF-8, Windows-1252, or the encoding of a byte-order mark."""
     check_file(path, sys.maxsize)
     with _unzipped(path) as stream:
         start = stream.read(ENCODING_SAMPLE)
@@ -106,7 +106,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 @contextmanager
 def open_xml(path: Path) -> Iterator[Iterator[bytes | str]]:
-    """A plain or gzipped XML file in chunks for a parser. Its faults become messages."""
+    """Open a plain or gzipped XML file as chunks for a parser. Parse errors are raised as InputError."""
     check_file(path, MAX_XML_BYTES)
     try:
         with _unzipped(path) as stream:
@@ -116,7 +116,7 @@ def open_xml(path: Path) -> Iterator[Iterator[bytes | str]]:
 
 
 def _chunks(stream: IO[bytes]) -> Iterator[bytes | str]:
-    """The parser cannot decode encodings such as GBK, which SUMO reads, so those come as text."""
+    """SUMO reads encodings such as GBK, but the XML parser does not. Such files are decoded to text here."""
     first = stream.read(CHUNK)
     chunks = chain([first], iter(lambda: stream.read(CHUNK), b""))
     declared = _DECLARED_ENCODING.match(first)
@@ -127,7 +127,7 @@ def _chunks(stream: IO[bytes]) -> Iterator[bytes | str]:
 
 
 def scan_xml(path: Path, start: Callable[[str, Attributes], None], end: Callable[[str], None] | None = None) -> None:
-    """Stream through a file of any size. A handler's KeyError or ValueError is reported with the line."""
+    """Parse an XML file as a stream. A KeyError or ValueError in a handler is reported with the line number."""
     parser = expat.ParserCreate()
     parser.StartElementHandler, parser.EndElementHandler = start, end
     with open_xml(path) as chunks:
@@ -172,7 +172,7 @@ def element(parent: ET.Element, tag: str, attributes: dict[str, Any]) -> ET.Elem
 
 
 def write_text(path: Path, text: str) -> None:
-    """Replace the file in one step."""
+    """Replace the file atomically, so that a killed process leaves no half-written file."""
     partial = path.with_name(f".{path.name}.partial")
     partial.write_text(text, encoding="utf-8", newline="\n")
     os.replace(partial, path)

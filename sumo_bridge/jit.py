@@ -8,13 +8,14 @@ from typing import Any, TypeVar
 
 import numba
 
-KERNEL_FOLDERS = ("choice", "corridor", "controls", "macro", "micro/sense")  # Of the kernels, and all that they use.
+# The folders that contain the kernels and all code that they use.
+KERNEL_FOLDERS = ("choice", "corridor", "controls", "macro", "micro/sense")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 @cache
 def _stamp_of_kernels() -> tuple[tuple[int, int], ...]:
-    """The time and size of every source file in those folders, and in their subfolders."""
+    """The modification time and size of every source file under KERNEL_FOLDERS."""
     paths = sorted(path for folder in KERNEL_FOLDERS for path in (Path(__file__).parent / folder).rglob("*.py"))
     return tuple((file.st_mtime_ns, file.st_size) for file in map(Path.stat, paths))
 
@@ -23,19 +24,19 @@ def _compile(function: F, **options: Any) -> F:
     try:
         # numba caches beside the source, or in the user's cache folder when the package is read-only.
         compiled = numba.njit(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:  # Neither place can be written.
+    except RuntimeError:  # Neither cache folder is writable.
         return numba.njit(error_model="numpy", **options)(function)
     with suppress(AttributeError):
-        # numba checks only a kernel's own file, and would go on running the old code of those that it calls.
+        # numba checks only the kernel's own file, so it would miss a change to a kernel that this one calls.
         compiled._cache._cache_file._source_stamp = _stamp_of_kernels()
     return compiled
 
 
 def kernel(function: F) -> F:
-    """Compile on first use and keep the machine code on disk. Threads can run it side by side."""
+    """Compile on first use and cache the machine code on disk. The kernel releases the GIL."""
     return _compile(function, nogil=True)
 
 
 def lean_kernel(function: F) -> F:
-    """A kernel that allocates nothing. It skips reference counting, which otherwise dominates on tiny arrays."""
+    """Compile a kernel that allocates no arrays. It skips reference counting, the main cost on tiny arrays."""
     return _compile(function, _nrt=False, forceinline=True)

@@ -1,4 +1,4 @@
-"""What the options of commands and calls may be. The command line imports these, so nothing heavy belongs here."""
+"""Allowed values and defaults of options. The command line imports this module, so it must import quickly."""
 
 from enum import StrEnum
 from typing import TypeVar
@@ -8,10 +8,10 @@ from sumo_bridge.errors import InputError, suggest
 Mode = TypeVar("Mode", bound=StrEnum)
 MILE = 1609.344  # m
 MAX_SEED = 2**31 - 1  # SUMO reads it as an int.
-SCALE_RANGE = (0.001, 100)  # Of the demand.
+SCALE_RANGE = (0.001, 100)  # Limits of the demand scale factor.
 DEFAULT_MODELS = ("native", "balancing", "exact", "logit")
-FREE_SPEED_KM_H = 105.0  # By default, where detectors measure no speed.
-FIT_SEEDS, TEST_SEEDS = "100:110", "0:10"  # By default. They must not overlap.
+FREE_SPEED_KM_H = 105.0  # Default free-flow speed, used where detectors measure no speed.
+FIT_SEEDS, TEST_SEEDS = "100:110", "0:10"  # Default seed ranges. They must not overlap.
 SURVEY_SEEDS = "0:1"
 
 
@@ -26,28 +26,28 @@ class Backend(StrEnum):
 
 
 class Units(StrEnum):
-    """Of a report. Files keep metres."""
+    """The units of a report. Stored files are always metric."""
 
     METRIC = "metric"
     US = "us"
 
 
 class Side(StrEnum):
-    """Of a road: where a detector file's lane numbers start."""
+    """The side of the road from which a detector file numbers its lanes."""
 
     MEDIAN = "median"
     KERB = "kerb"
 
 
 class NewAccess(StrEnum):
-    """Of a lane that `retrofit` adds, or the setting `access` changes."""
+    """The access type of a managed lane that `retrofit` adds, or that the setting `access` changes."""
 
     CONTINUOUS = "continuous"
     GATED = "gated"
 
 
 def mode(kind: type[Mode], word: str, keyword: str) -> Mode:
-    """The member that a user's word stands for."""
+    """Convert a user's text to a member of the enum `kind`, or raise an InputError with a suggestion."""
     try:
         return kind(word)
     except ValueError:

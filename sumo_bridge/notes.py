@@ -1,4 +1,4 @@
-"""Notes: what a reader must know before using a result. Each has a topic, so that code never has to read its text."""
+"""Notes tell users what to know before using a result. Each has a topic, so that code never has to parse its text."""
 
 from collections.abc import Iterable
 from enum import StrEnum
@@ -8,7 +8,7 @@ from sumo_bridge.records import NotesRecord, ResultRecord
 
 
 class Topic(StrEnum):
-    """The values are stored in result folders, so they never change."""
+    """The values are stored in result folders, so they must not change."""
 
     ROAD = "road"
     SHARE_ERROR = "share_error"
@@ -36,11 +36,11 @@ class Topic(StrEnum):
 class Note(NamedTuple):
     topic: Topic
     text: str
-    case: str = ""  # Tells apart notes on one topic that say different things.
+    case: str = ""  # Distinguishes different notes on the same topic.
 
     @property
     def kind(self) -> str:
-        """The same for notes of different runs that differ only in their figures."""
+        """A key that is equal for notes of different runs if the notes differ only in their numbers."""
         return f"{self.topic}:{self.case}" if self.case else str(self.topic)
 
 
@@ -50,7 +50,7 @@ def as_record(notes: Iterable[Note]) -> NotesRecord:
 
 
 def stored_notes(record: ResultRecord) -> list[Note]:
-    """The notes of a result's record. The first release stored only those on the road."""
+    """The notes in a result's record. Records of the first release have only the notes on the road layout."""
     if "note_kinds" not in record:
         return road_notes(record["layout"]["notes"])
     return [_stored_note(kind, text) for kind, text in zip(record["note_kinds"], record["notes"], strict=True)]

@@ -1,4 +1,4 @@
-"""One line of progress on standard error: rewritten on a terminal, and repeated now and then in a log or notebook."""
+"""A progress line on standard error. A terminal updates it in place; a log or notebook gets new lines at intervals."""
 
 import os
 import sys
@@ -10,19 +10,20 @@ from typing import IO
 
 LOG_EVERY, DRAW_EVERY = 10.0, 0.25  # s between lines in a log, and on a terminal.
 CLEAR_TO_END = "\x1b[K"
-Show = Callable[[Callable[[], str]], None]  # Takes the maker of a line, which is only called when a line is due.
+# Takes a function that builds the line. That function is called only when a line is due.
+Show = Callable[[Callable[[], str]], None]
 
 
 @contextmanager
 def run_progress(wanted: bool) -> Iterator[Callable[[float, int], None]]:
-    """Yields a function of the simulated time and the vehicles still to arrive."""
+    """Yields a function to call with the simulation time and the number of vehicles that have not yet arrived."""
     with _status_line(wanted) as show:
         yield lambda now, vehicles: show(lambda: f"{now:,.0f} s simulated, {vehicles:,} vehicles on the road or due")
 
 
 @contextmanager
 def study_progress(done_before: int, total: int, wanted: bool) -> Iterator[Callable[[], None]]:
-    """Yields a function to call after each run. Runs that were done before do not count towards the pace."""
+    """Yields a function to call after each run. The estimate of the time left ignores the `done_before` runs."""
     started, done = time.monotonic(), done_before
 
     def line() -> str:
@@ -64,6 +65,7 @@ def _status_line(wanted: bool) -> Iterator[Show]:
 
 
 def _error_stream() -> AbstractContextManager[IO[str]]:
-    if sys.stderr is not sys.__stderr__:  # A notebook's own.
+    if sys.stderr is not sys.__stderr__:  # A notebook has replaced sys.stderr.
         return nullcontext(sys.stderr)
-    return os.fdopen(os.dup(2), "w")  # A copy, because libsumo's messages are led from the real one into the log.
+    # Use a duplicate, because descriptor 2 is redirected to the log file to capture libsumo's messages.
+    return os.fdopen(os.dup(2), "w")

@@ -8,12 +8,12 @@ from enum import StrEnum
 from typing import Any, NotRequired, Required, TypedDict
 
 Summary = dict[str, float | None]  # The performance measures of a run, by key. None where one does not apply.
-SettingsRecord = dict[str, Any]  # Every setting, by table. `settings.Settings` has their types.
+SettingsRecord = dict[str, Any]  # Every setting, by TOML table. `settings.Settings` has their types.
 Scores = dict[str, Any]  # By the name of the score.
 
 
 class Status(StrEnum):
-    """A record is complete or incomplete. A study's table of runs has complete, failed and missing ones."""
+    """A record is complete or incomplete. In a study's table of runs, a run is complete, failed or missing."""
 
     COMPLETE = "complete"
     INCOMPLETE = "incomplete"
@@ -57,7 +57,7 @@ class InterfaceRecord(TypedDict):
 
 
 class LayoutRecord(TypedDict):
-    """It is also what `inspect --json` prints."""
+    """The detected road layout. `inspect --json` prints the same structure."""
 
     managed_lanes: list[str]
     eligible_classes: list[str]
@@ -68,14 +68,14 @@ class LayoutRecord(TypedDict):
 
 
 class CountRecord(TypedDict):
-    """The demand that a corridor file gives one entrance or exit."""
+    """The demand at one entrance or exit, as given by a corridor file."""
 
     name: str
     kind: str
     position_m: float
     is_counted: bool
     is_clock: bool
-    periods: list[list[float]]  # The begin, the end and the flow in veh/h of each.
+    periods: list[list[float]]  # [begin, end, flow in veh/h] for each period.
 
 
 class NotesRecord(TypedDict, total=False):
@@ -84,7 +84,7 @@ class NotesRecord(TypedDict, total=False):
 
 
 class ResultRecord(NotesRecord):
-    """What every kind of result has."""
+    """The keys that all kinds of result share."""
 
     status: Status
     scenario: str
@@ -95,7 +95,7 @@ class ResultRecord(NotesRecord):
 
 
 class RunFacts(TypedDict, total=False):
-    """How a run was made."""
+    """The simulator, seed and inputs of a run."""
 
     simulator: Required[str]
     seed: Required[int | None]
@@ -103,7 +103,7 @@ class RunFacts(TypedDict, total=False):
     input_hashes: Required[dict[str, str]]
     sumo_options: dict[str, str]
     counts: list[CountRecord]
-    demand_seeds: Sequence[int]  # This and the rest are the CTM's.
+    demand_seeds: Sequence[int]  # Only CTM runs have this key and the following ones.
     step_s: float
     spread: Summary | None
 
@@ -125,7 +125,7 @@ class DesignRecord(TypedDict):
 
 class StudyRecord(ResultRecord):
     simulator: str
-    designs: NotRequired[list[DesignRecord]]  # Empty with only one design.
+    designs: NotRequired[list[DesignRecord]]  # Empty if the study has only one design.
     models: list[str]
     seeds: list[int]
     sweep: dict[str, list[Any]]
@@ -156,7 +156,10 @@ class SurveyRecord(ResultRecord):
 
 
 class ValidationScores(TypedDict, total=False):
-    """What was run, and how it scored. One against detectors has `simulator` and `field`, and none of the rest."""
+    """What a validation ran, and its scores.
+
+    A validation against detector data has `simulator` and `field`, and none of the other optional keys.
+    """
 
     model: Required[str]
     seeds: Required[list[int]]

@@ -17,9 +17,9 @@ class Table(BaseModel):
 
     @field_validator("*", mode="before")
     @classmethod
-    def _of_its_type(cls, value: Any, info: ValidationInfo) -> Any:
-        """Pydantic would read true as 1, and "3.800" as 3.8."""
-        wanted = _leaves(cls.model_fields[str(info.field_name)].annotation)
+    def _refuse_wrong_type(cls, value: Any, info: ValidationInfo) -> Any:
+        """Refuse values that pydantic would silently convert, such as true to 1, or "3.800" in a file to 3.8."""
+        wanted = _plain_types(cls.model_fields[str(info.field_name)].annotation)
         refused = (bool, str) if info.context else bool
         for item in value if isinstance(value, list) else [value]:
             if isinstance(item, refused) and wanted & {int, float} and str not in wanted:
@@ -30,13 +30,13 @@ class Table(BaseModel):
 
 
 class Document(Table):
-    """A whole file. One without a version is version 1."""
+    """The top level of a TOML file. A file without a `version` key is version 1."""
 
     version: int = 1
 
     @field_validator("version")
     @classmethod
-    def _readable(cls, version: int) -> int:
+    def _check_version(cls, version: int) -> int:
         if version != 1:
             raise ValueError(f"this release reads version 1, not {version}; upgrade sumo-bridge")
         return version
@@ -48,16 +48,16 @@ def validated(model: type[T], data: Mapping[str, Any], source: object, from_file
         return model.model_validate(data, context=from_file)
     except ValidationError as error:
         problems = error.errors()
-        # A misspelt key is also a missing one. The suggestion says it all.
+        # A misspelt key is reported as both unknown and missing. Keep only "unknown", which suggests the right key.
         misspelt = {problem["loc"][:-1] for problem in problems if problem["type"] == "extra_forbidden"}
         problems = [p for p in problems if p["type"] != "missing" or p["loc"][:-1] not in misspelt]
         raise InputError("\n".join(f"{source}: {_describe(model, p)}" for p in problems[:MAX_PROBLEMS])) from None
 
 
-def _leaves(annotation: Any) -> set[Any]:
+def _plain_types(annotation: Any) -> set[Any]:
     """The plain types inside an annotation such as `list[float] | None`."""
     if inner := get_args(annotation):
-        return set().union(*map(_leaves, inner))
+        return set().union(*map(_plain_types, inner))
     return {annotation} if isinstance(annotation, type) else set()
 
 

@@ -21,7 +21,7 @@ PRICINGS = ("fixed", "schedule", "density", "speed")
 
 
 class FlowLimit(Table):
-    """The most that may pass a place, as behind an incident or a jam beyond the corridor. Both simulators keep it."""
+    """The maximum flow past a location, such as an incident or a queue from downstream. SUMO and the CTM apply it."""
 
     corridor: str = "c1"
     position_m: float = Field(gt=0)
@@ -43,7 +43,7 @@ class CorridorSettings(Table):
     interfaces: list[list[str]] = []
     eligible_classes: list[str] = []
     eligible_types: list[str] = []
-    access: Literal["continuous", "gated"] | None = None  # None leaves it as it is.
+    access: Literal["continuous", "gated"] | None = None  # None keeps the road's own access type.
     cell_length_m: float = Field(300.0, ge=100, le=5000)
     max_gate_m: float = Field(1000.0, ge=0)
     approach_m: float = Field(3000.0, ge=0)
@@ -75,12 +75,15 @@ class ControlSettings(Table):
 
     @property
     def net(self) -> bool:
-        """Whether opposing crossings cancel."""
+        """Whether crossings into and out of the managed lane cancel, so that only the net number is made."""
         return self.exchange == "net"
 
 
 class DiagramSettings(Table):
-    """One lane's fundamental diagram. The free speed defaults to the limit, the critical speed to 85% of that."""
+    """The fundamental diagram of one lane.
+
+    By default, the free-flow speed is the speed limit, and the critical speed is 85% of the free-flow speed.
+    """
 
     free_speed_m_s: float | None = Field(None, ge=1, le=100)
     critical_speed_m_s: float | None = Field(None, ge=1, le=100)
@@ -109,26 +112,26 @@ class Place(Table):
 
 
 class Bottleneck(Place):
-    """Its capacity is what a long queue discharges.
+    """A bottleneck. Its capacity is the discharge flow of a long queue.
 
-    A short queue does not yet press on every lane, so less passes: by the share `shortfall` at first. Where more passes
-    until a queue has formed, that share is negative.
+    A short queue does not yet fill every lane, so it discharges less. `shortfall` is the fraction by which the flow is
+    lower when the queue starts. It is negative if the flow is higher before a queue has formed.
     """
 
     capacity_veh_h: float = Field(gt=0)
     shortfall: float = Field(0.0, ge=-0.5, le=0.5)
-    with_exits: bool = False  # Those who take an off-ramp at this place count against the capacity.
+    with_exits: bool = False  # Whether vehicles that take an off-ramp here count against the capacity.
 
 
 class Entrance(Place):
-    """An on-ramp, or the start of a corridor. Its capacity and shortfall are as a bottleneck's."""
+    """An on-ramp, or the start of a corridor. Capacity and shortfall have the same meaning as in `Bottleneck`."""
 
     capacity_veh_h: float = Field(gt=0)
     shortfall: float = Field(0.0, ge=-0.5, le=0.5)
 
 
 class Stretch(Table):
-    """Road whose diagram differs from its lane group's."""
+    """A road segment whose fundamental diagram differs from that of its lane group."""
 
     corridor: str = "c1"
     start_m: float = Field(ge=0)
@@ -138,7 +141,7 @@ class Stretch(Table):
     jam_density_factor: float = Field(1.0, ge=0.2, le=2)
 
     @model_validator(mode="after")
-    def _forwards(self) -> Self:
+    def _end_after_start(self) -> Self:
         if self.end_m <= self.start_m:
             raise ValueError("end_m must lie beyond start_m")
         return self
@@ -148,7 +151,8 @@ class MacroSettings(Table):
     arrivals: Literal["random", "mean"] = "random"
     capacity_drop: float = Field(0.0, ge=0, le=0.5)
     crossing_load: float = Field(0.0, ge=0, le=20)
-    crossings_block: bool = True  # Under net exchange, whether those who find no room to cross hold up the rest.
+    # Under net exchange: whether vehicles that find no room to change lane group block the vehicles behind them.
+    crossings_block: bool = True
     friction: float = Field(0.0, ge=0, le=1)
     ramp_priority: float = Field(1.0, gt=0, le=100)
     outside_speed_factor: float = Field(1.0, ge=0.1, le=2)
@@ -160,12 +164,12 @@ class MacroSettings(Table):
 
     @property
     def is_random(self) -> bool:
-        """Whether each seed has a run of its own."""
+        """Whether arrivals are random, so that each seed needs its own CTM run."""
         return self.arrivals == "random"
 
 
 class LogitSettings(Table):
-    """Replaces the defaults of the model `logit`."""
+    """Coefficients that replace the defaults of the `logit` model."""
 
     speed: float | None = None
     time: float | None = None
@@ -185,7 +189,7 @@ class PolicySettings(Table):
 
     @field_validator("hours", mode="before")
     @classmethod
-    def _several(cls, value: Any) -> Any:
+    def _split_hours(cls, value: Any) -> Any:
         if not isinstance(value, str):
             return value
         text = re.sub(r"[][\"']", "", value).strip()
@@ -202,13 +206,13 @@ class PolicySettings(Table):
 
 
 class OwnPricing(str):
-    """A user's pricing rule that was given as an object. It reads as its name, and travels with its code."""
+    """The name of a user's pricing rule that was given as an object. The attribute `rule` holds the object."""
 
     rule: Any
 
 
 class TollSettings(Table):
-    """Money is in any one currency. The defaults are dollars."""
+    """Toll settings. All amounts of money are in one currency of the user's choice. The defaults are in dollars."""
 
     pricing: Any = "fixed"  # A built-in rule, package.module:Name, or an object.
     price: float = Field(1.0, ge=0)
@@ -250,7 +254,7 @@ class TollSettings(Table):
     @field_validator("schedule", mode="before")
     @classmethod
     def _entries(cls, value: Any) -> Any:
-        """On the command line it is 06:00=1,07:00=2.5."""
+        """Parse the command-line form of a schedule, such as 06:00=1,07:00=2.5."""
         if not isinstance(value, str):
             return value
         entries = [entry.partition("=")[::2] for entry in re.split(r"\s*[,;]\s*", value)]
@@ -260,7 +264,7 @@ class TollSettings(Table):
 
     @model_validator(mode="before")
     @classmethod
-    def _by_its_schedule(cls, given: Any) -> Any:
+    def _schedule_implies_pricing(cls, given: Any) -> Any:
         return {"pricing": "schedule"} | given if isinstance(given, dict) and given.get("schedule") else given
 
     @field_validator("schedule")
@@ -275,7 +279,7 @@ class TollSettings(Table):
         return schedule
 
     @model_validator(mode="after")
-    def _in_order(self) -> Self:
+    def _floor_not_above_cap(self) -> Self:
         if self.floor is not None and self.cap is not None and self.floor > self.cap:
             raise ValueError("the floor must not lie above the cap")
         return self
@@ -294,24 +298,25 @@ class Thresholds(Table):
     queue_length_error: float = Field(0.25, ge=0)
     queue_start_error_s: float = Field(120.0, ge=0)
     queue_overlap: float = Field(0.6, ge=0, le=1)
-    vehicle_hours_error: float | None = Field(None, gt=0)  # These two are against detectors.
+    vehicle_hours_error: float | None = Field(None, gt=0)  # This and the next are for validation against detector data.
     field_queue_overlap: float = Field(0.7, ge=0, le=1)
 
 
 class Fit(Table):
-    """Where a calibration came from."""
+    """How a calibration was fitted: its scenario, model and seeds, and the quality of the fit."""
 
     scenario: str = ""
-    road: str = ""  # The signature of its corridors.
+    road: str = ""  # `Layout.signature` of the road that was calibrated.
     model: str = ""
     seeds: list[int] = []
     logit_choices: int = 0
     logit_standard_errors: dict[str, float] = {}
-    inertia: float | None = Field(None, ge=0, le=1)  # For `balancing:inertia=`. It changes no model by itself.
+    # The fitted value to use in `balancing:inertia=`. It is not applied to a model automatically.
+    inertia: float | None = Field(None, ge=0, le=1)
     inertia_standard_error: float | None = None
     unidentified: list[str] = []
-    cautions: list[str] = []  # Where the fit is poor. Every run of the cell model repeats them.
-    to_detectors: bool = False  # Otherwise it was fitted to SUMO.
+    cautions: list[str] = []  # Warnings about a poor fit. Every CTM run repeats them in its notes.
+    to_detectors: bool = False  # True if fitted to detector data, False if fitted to SUMO.
 
 
 class Settings(Document):
@@ -331,16 +336,16 @@ class Settings(Document):
         return self.logit.model_dump(exclude_none=True)
 
     def given(self) -> dict[str, Any]:
-        """Only what was set, for layering over other settings."""
+        """Only the settings that were set explicitly, to be merged over other settings."""
         return self.model_dump(exclude_unset=True, exclude_none=True)
 
 
 def load_settings(*sources: Source | Settings) -> Settings:
-    """Layer TOML files and mappings; later ones win. A mapping's keys may be nested, dotted or bare."""
+    """Merge TOML files and mappings. Later sources override earlier ones. Keys may be nested, dotted or bare."""
     merged: dict[str, Any] = {}
     for source in sources:
         layer = {} if source is None else _checked(source).given()
-        refits = layer.get("logit", {}).keys() - {"price"}  # Then the coefficients are no longer those fitted.
+        refits = layer.get("logit", {}).keys() - {"price"}  # These replace the fitted logit coefficients.
         if refits and "fit" in merged and "fit" not in layer:
             layer["fit"] = {"logit_choices": 0, "logit_standard_errors": {}}
         merged = _merge(merged, layer)
@@ -348,7 +353,7 @@ def load_settings(*sources: Source | Settings) -> Settings:
 
 
 def calibration_file(calibration: str | os.PathLike[str] | None) -> Path | None:
-    """A calibration is given as its file, or as the folder or result that holds it."""
+    """The path of a calibration file, given the file itself or the folder or result that contains it."""
     if calibration is None:
         return None
     path = as_path(calibration, "calibration")
@@ -370,7 +375,7 @@ def _checked(source: str | os.PathLike[str] | Mapping[str, Any] | Settings) -> S
 
 
 def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
-    """{"control": {"exchange": "net"}} for {"exchange": "net"}."""
+    """Convert flat keys to nested tables: {"exchange": "net"} becomes {"control": {"exchange": "net"}}."""
     tables: dict[str, Any] = {}
     for key, value in flat.items():
         for part in reversed([key] if key in Settings.model_fields else full_key(str(key)).split(".")):
@@ -390,10 +395,10 @@ def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterato
 
 
 def full_key(key: str) -> str:
-    """`control.exchange` for `exchange`."""
+    """The full dotted name of a setting, such as `control.exchange` for `exchange`."""
     keys = list(setting_keys())
     matches = [name for name in keys if f".{name}".endswith(f".{key}")]
-    if key == "price":  # Logit's is the rarer.
+    if key == "price":  # `logit.price` also matches, but is used less often.
         return "toll.price"
     if len(matches) > 1:
         raise InputError(f"The setting '{key}' is ambiguous. Write one of: {', '.join(matches)}.")
@@ -411,7 +416,7 @@ def _merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     for key, value in layer.items():
         both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping) and key != "schedule"
-        # An incident comes on top of a road's bottlenecks. An empty list clears them.
+        # Flow limits accumulate, so that an incident adds to the road's own limits. An empty list clears them.
         if key == "flow_limits" and value:
             value = [*(limit for limit in merged.get(key, []) if limit not in value), *value]
         merged[key] = _merge(merged[key], value) if both_tables else value

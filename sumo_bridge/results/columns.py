@@ -1,4 +1,4 @@
-"""The columns of a run's tables, computed the same way for SUMO and for the cell model. See docs/outputs.md."""
+"""The columns of a run's tables, computed the same way for SUMO and for the CTM. See docs/outputs.md."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ HEADERS = {  # Of the tables that have a row for each event.
     ),
     "permits": ("time_s", "vehicle", "reason", "zone", "price"),
 }
-# What became of the eligible vehicles that reached an interface in a period: counts [role, from group, to group].
+# Outcomes of the eligible vehicles that reached an interface in a period: counts [role, from group, to group].
 OUTCOME_SHAPE = (len(ROLES), 2, 2)
 
 
@@ -30,7 +30,7 @@ class Traffic(NamedTuple):
     flow: Array
     density: Array  # Per lane.
     speed: Array
-    joining: Array  # The flow that comes onto the corridor in the cell.
+    joining: Array  # The flow that enters the corridor in this cell.
 
 
 def ratio(numerator: Array, denominator: Array) -> Array:
@@ -52,7 +52,7 @@ def crossings(nodes: Node, splits: Array, net: bool) -> Array:
 def interface_columns(
     layout: Layout, times: Array, nodes: Node, model: Model, solution: Solution, rivals: list[Model], net: bool
 ) -> Columns:
-    """Inputs and splits for a flat batch of nodes, period after period."""
+    """The input and split columns of the interfaces table. `nodes` is ordered by period, then by interface."""
     columns: Columns = {
         "time_s": np.repeat(times, len(layout.interfaces)),
         "corridor": np.tile([layout.corridors[k].id for k, _ in layout.interfaces], len(times)),
@@ -79,7 +79,7 @@ def interface_columns(
 def outcome_columns(nodes: Node, outcomes: Array) -> Columns:
     """The realised splits, from counts [node, *OUTCOME_SHAPE]."""
     choosing, eligible = outcomes[:, CHOOSING], outcomes.sum(axis=1) - outcomes[:, INELIGIBLE]
-    # Where nobody was seen, the vehicles are taken to stay.
+    # If no vehicle of a role and group was observed, assume that such vehicles stay in their lane group.
     arrived = outcomes.sum(axis=3, keepdims=True)
     realised = np.where(arrived > 0, ratio(outcomes, arrived), np.eye(2))
     load = ratio(np.einsum("nir,nrij->nj", nodes.demand, realised), nodes.supply)

@@ -1,4 +1,4 @@
-"""What result folders hold, and the rule that nothing in them is overwritten unasked."""
+"""The files in result folders. An existing result is overwritten only if the user passes `force`."""
 
 import json
 import math
@@ -37,22 +37,22 @@ RISKY_START = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
-    """Make the folder ready for a new result, of a kind that CONTENTS lists."""
+    """Prepare the folder for a new result. `kind` is a key of CONTENTS."""
     if (folder / SURVEY).exists():
         raise InputError(f"{folder} holds a survey, which is a scenario. Choose another `out`.")
     if CALIBRATION not in (kind, *CONTENTS[kind]):
-        keep += (CALIBRATION,)  # It is an input to this kind of result.
+        keep += (CALIBRATION,)  # The calibration is an input to this kind of result, so keep it.
     present = [marker for marker in CONTENTS if marker not in keep and (folder / marker).exists()]
     in_the_way = [*CONTENTS[kind], *(name for marker in present for name in (*CONTENTS[marker], marker))]
     for name in in_the_way:
-        if (folder / name).is_dir() and not _is_ours(folder / name):
+        if (folder / name).is_dir() and not _is_result_folder(folder / name):
             raise InputError(f"{folder} holds a folder '{name}' that is not a result. Choose another `out`.")
     if not force and kind not in present:
-        keep += (FIT, TEST)  # A calibration or validation that was stopped goes on from the runs that it has.
+        keep += (FIT, TEST)  # An interrupted calibration or validation resumes from its finished runs.
     claim_files(folder, [name for name in in_the_way if name not in keep], force)
 
 
-def _is_ours(subfolder: Path) -> bool:
+def _is_result_folder(subfolder: Path) -> bool:
     if subfolder.name == RUNS:
         return subfolder.with_name(STUDY).exists()
     return (subfolder / RUN).exists() or (subfolder / STUDY).exists()
@@ -91,7 +91,7 @@ def scratch_in(folder: Path, name: str) -> Iterator[Path]:
 
 @contextmanager
 def staged(out: Path, force: bool, originals: list[Path]) -> Iterator[Path]:
-    """A folder to work in. Its files move to `out` only if all went well, and never over an original."""
+    """A temporary folder whose files move to `out` only on success. They never replace one of the `originals`."""
     with temporary_folder() as stage:
         yield stage
         files = sorted(path.name for path in stage.iterdir())
@@ -125,7 +125,7 @@ def write_record(path: Path, record: ResultRecord) -> None:
 
 
 def read_record(path: Path) -> Any:
-    """The file's name says which type of `records` it holds."""
+    """Read a JSON record. The file's name determines which of the types in `records` it has."""
     try:
         record = json.loads(read_text(path))
         found = int(record["format_version"])
@@ -139,12 +139,12 @@ def read_record(path: Path) -> Any:
 
 
 def as_text(name: str) -> str:
-    """A name for a CSV cell. The apostrophe keeps a spreadsheet from running it as a formula; `load` removes it."""
+    """Escape a name for a CSV cell. An apostrophe stops spreadsheets from reading a formula; `load` removes it."""
     return f"'{name}" if name.startswith(RISKY_START) else name
 
 
 def _plain(value: Any) -> Any:
-    """JSON has no NaN and no NumPy scalars."""
+    """Convert NaN and infinity to None, and NumPy scalars to Python values, because JSON has neither."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

@@ -1,7 +1,7 @@
 """The performance measures of a run.
 
-Each is declared here once: its key, how it is worked out, its label, unit and definition, and where a report shows it.
-Run summaries, study tables, statistics and charts all follow this list.
+Each is declared here once: its key, formula, label, unit and definition, and where a report shows it. Run summaries,
+study tables, statistics and charts all use this list.
 """
 
 from collections.abc import Callable
@@ -27,12 +27,12 @@ from sumo_bridge.results.totals import (
 
 DECIMALS = {"": 3, "veh": 0, "veh/h": 0, "persons": 0, "money": 2}  # By unit. The others have one.
 WHOLE_UNITS = ("veh", "persons")
-QUARTER_NAMES = ("lowest", "second", "third", "highest")  # Of the values of time.
+QUARTER_NAMES = ("lowest", "second", "third", "highest")  # Quartiles of the value of time.
 Totals = TypeVar("Totals")
 
 
 class Verdict(StrEnum):
-    """What a confidence interval says of a difference."""
+    """What the confidence interval of a difference shows. NOISE means not statistically significant."""
 
     NOISE = "within noise"
     LOWER = "lower"
@@ -48,7 +48,7 @@ class Shown(Flag):
     DESIGN_CHARTS = auto()
     DESIGN_TABLE = auto()
     TOLL_TABLE = auto()
-    IF_ANY = auto()  # Something that should not happen. A study leaves it out if it never did.
+    IF_ANY = auto()  # An unwanted event, such as a collision. A study omits it if it never occurred.
 
 
 SUMMARY = Shown.SUMMARY
@@ -82,7 +82,7 @@ class Measure(Generic[Totals]):
         return f"{self.label} ({self.symbol})" if self.unit not in ("", "persons", "money") else self.label
 
     def stored(self, value: float | None) -> float | None:
-        """Vehicles and persons are whole."""
+        """The value to store. Counts of vehicles and persons are rounded to integers."""
         if value is None:
             return None
         return round(value) if self.unit in WHOLE_UNITS else float(value)
@@ -93,12 +93,15 @@ class Measure(Generic[Totals]):
         return f"{value * self.scale:{sign}z,.{DECIMALS.get(self.unit, 1)}f}"
 
     def level(self, value: float | None) -> str:
-        """For the measure's own value, not a difference. Rounding never takes it across its standard."""
+        """Format a value of the measure (not a difference). Rounding never changes whether it meets its standard."""
         return self.standard.points(value) if self.standard and value is not None else self.number(value)
 
 
 def _by_value_of_time(quarter: int) -> tuple[Measure[VehicleTotals], Measure[VehicleTotals]]:
-    """Every summary has these, so that designs can be compared. Only the report of a toll shows them."""
+    """Trip time and cost for one quartile of the value of time.
+
+    Every summary stores them, so that designs can be compared. Reports show them only if there is a toll.
+    """
     name = QUARTER_NAMES[quarter]
     which = f"in the {name} quarter by value of time."
 
@@ -119,7 +122,7 @@ def _by_value_of_time(quarter: int) -> tuple[Measure[VehicleTotals], Measure[Veh
 
 
 TIME_BY_VALUE, COST_BY_VALUE = zip(*map(_by_value_of_time, range(len(QUARTER_NAMES))), strict=True)
-# The first line of each says how it is worked out, and the others how it is shown.
+# In each entry, the first line defines the calculation, and the other lines define the presentation.
 _DECLARED: tuple[Measure[Any], ...] = (
     Measure(
         "mean_trip_s", TripTotals, lambda trips: trips.vehicles.mean_time,

@@ -28,12 +28,12 @@ Record = TypeVar("Record", bound=ResultRecord)
 
 @dataclass(frozen=True)
 class Result(Generic[Record]):
-    """`meta` is the folder's record. Tables are read on first use. A result can be given wherever its folder can."""
+    """A result folder. `meta` is its JSON record. Tables are read on first use. It can be passed as a folder path."""
 
     path: Path
     meta: Record
-    _folder: Path = field(init=False, compare=False)  # It holds when the working directory changes.
-    _records: list[bytes] = field(init=False, compare=False)  # As they were when it was loaded.
+    _folder: Path = field(init=False, compare=False)  # Absolute, so it survives a change of working directory.
+    _records: list[bytes] = field(init=False, compare=False)  # The record files' contents at load time.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_folder", self.path.absolute())
@@ -50,7 +50,7 @@ class Result(Generic[Record]):
 
     @property
     def notes(self) -> list[str]:
-        """What to know before using the figures."""
+        """Warnings and limits to read before using the results."""
         record: ResultRecord = self.meta
         return list(record.get("notes", record["layout"]["notes"]))
 
@@ -76,11 +76,11 @@ class Result(Generic[Record]):
 
 
 class Run(Result[RunRecord]):
-    """One run of SUMO or of the cell model."""
+    """One run of SUMO or of the cell transmission model (CTM)."""
 
     @property
     def summary(self) -> dict[str, float | None]:
-        """The run's figures by name; None where one does not apply."""
+        """The run's performance measures by name. A value is None if the measure does not apply."""
         return self.meta["summary"]
 
     @cached_property
@@ -100,12 +100,12 @@ class Run(Result[RunRecord]):
 
     @cached_property
     def permits(self) -> "DataFrame":
-        """Each vehicle that a policy let be in the managed lane without a right of its own, and why."""
+        """The ineligible vehicles that a policy allowed in the managed lane, with the reason."""
         return self._table("permits")
 
     @cached_property
     def tolls(self) -> "DataFrame":
-        """The price, takings and state of the managed lane, for each period and zone. Empty without a toll."""
+        """The price, revenue and traffic state of the managed lane, for each period and zone. Empty without a toll."""
         return self._table("tolls")
 
 
@@ -114,17 +114,17 @@ class Study(Result[StudyRecord]):
 
     @cached_property
     def runs(self) -> "DataFrame":
-        """The summary of each model, seed and swept point."""
+        """The performance measures for each model, seed and sweep point."""
         return self._table("runs")
 
     @cached_property
     def comparison(self) -> "DataFrame":
-        """Means and paired differences, with 95% intervals."""
+        """Means and paired differences between models, with 95% confidence intervals."""
         return self._table("comparison")
 
     @cached_property
     def designs(self) -> "DataFrame":
-        """The same between designs, for each model. Empty in a study of one design."""
+        """Means and paired differences between designs, for each model. Empty in a study of one design."""
         return self._table("designs")
 
     def run(self, name: str) -> Run:
@@ -158,7 +158,7 @@ class Survey(Result[SurveyRecord]):
 
     @cached_property
     def health(self) -> "DataFrame":
-        """Each loop, whether it is usable, and what was found wrong with it."""
+        """Each loop detector, whether it is usable, and the faults found in its data."""
         return self._table("health")
 
     @cached_property
@@ -168,26 +168,26 @@ class Survey(Result[SurveyRecord]):
 
 
 class Validation(Result[ValidationRecord]):
-    """The cell model and the choice models, scored against SUMO or a survey's detectors. The scores are in `meta`."""
+    """The CTM and the choice models, scored against SUMO or a survey's detector data. The scores are in `meta`."""
 
     @cached_property
     def field(self) -> "DataFrame":
-        """Of a survey: the measurements beside the simulation, for each day, interval, station and lane group."""
+        """For a survey: measured and simulated traffic, for each day, interval, station and lane group."""
         return self._table("field")
 
     @cached_property
     def shares(self) -> "DataFrame":
-        """Of a survey: each model's managed-lane share beside the measured one."""
+        """For a survey: the measured managed-lane share, and each model's prediction."""
         return self._table("shares")
 
     @cached_property
     def traffic(self) -> "DataFrame":
-        """SUMO beside the cell model, for each 5 minutes, cell and lane group."""
+        """Traffic in SUMO and in the CTM, for each 5-minute interval, cell and lane group."""
         return self._table("traffic")
 
     @cached_property
     def behaviour(self) -> "DataFrame":
-        """Each model's predictions beside unsteered drivers' choices."""
+        """Each model's predictions, and the lane choices that SUMO's drivers made without steering."""
         return self._table("behaviour")
 
 

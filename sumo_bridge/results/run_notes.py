@@ -1,4 +1,4 @@
-"""What a reader must know before using a result's figures: the checks that every run makes on itself."""
+"""Checks on every run. They produce the notes that a user should read before using the performance measures."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,9 +10,10 @@ from sumo_bridge.settings import Fit, Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 
 LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
-ROUNDING = 2.0  # Vehicles at an interface. Whole vehicles and the dead band alone may miss by this much ...
-GROSS_SHARE_ERROR = 0.15  # ... which only matters where there are very few.
-MANY = 0.05  # Of the vehicles. Trips that are cut short then shift the means by more than most differences are.
+ROUNDING = 2.0  # Vehicles per interface. Rounding to whole vehicles and the dead band can cause this error.
+GROSS_SHARE_ERROR = 0.15  # The limit used instead if the error is within ROUNDING, as with very few vehicles.
+# Share of all vehicles. Above it, incomplete trips bias the means by more than a typical difference between models.
+MANY = 0.05
 BUSES = ("bus", "coach")
 
 
@@ -46,7 +47,7 @@ def dropped_note(count: int) -> Note:
 
 
 def occupancy_notes(demand: DeclaredDemand, layout: Layout, settings: Settings) -> Iterator[Note]:
-    """Where the scenario's vehicles are unlikely to hold the persons that are assumed by default."""
+    """Yield a note if the default occupancies are used, but the scenario has passengers or eligible buses."""
     occupancy, classes = settings.occupancy, {name: demand.classes.get(name, "") for name in demand.used_types}
     if occupancy != type(occupancy)():
         return
@@ -63,7 +64,7 @@ def occupancy_notes(demand: DeclaredDemand, layout: Layout, settings: Settings) 
 
 
 def share_error_note(error: float, passages: float, errors: dict[str, float]) -> Iterator[Note]:
-    """`errors` are by interface."""
+    """Yield a note if the mean share error is large. `errors` has the error at each interface."""
     beyond_rounding = error * passages / len(errors) > ROUNDING
     if error > (LARGE_SHARE_ERROR if beyond_rounding else GROSS_SHARE_ERROR):
         worst = max(errors, key=errors.__getitem__)
@@ -75,7 +76,7 @@ def share_error_note(error: float, passages: float, errors: dict[str, float]) ->
 
 
 def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> Iterator[Note]:
-    """A file of the first release has only its scenario's name to go by."""
+    """Yield a note if the calibration is for another road. First-release files are matched by scenario name only."""
     if fit is None or not (fit.road or fit.scenario):
         return
     is_own = fit.road == layout.signature if fit.road else Path(fit.scenario).stem == Path(scenario).stem
@@ -91,7 +92,10 @@ def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> 
 
 
 def unpaired_demand_note(demand: DeclaredDemand) -> Iterator[Note]:
-    """SUMO draws these from one stream of random numbers, in an order that depends on the traffic."""
+    """Yield a note if runs with the same seed may get different demand.
+
+    SUMO makes these random choices with one random number stream, in an order that depends on the traffic.
+    """
     features = demand.features
     causes = {
         "flows draw routes from a distribution while departures are random": Feature.ROUTE_DRAWS in features

@@ -1,4 +1,4 @@
-"""Means and paired differences over seeds, with Student's 95% intervals."""
+"""Means and paired differences over seeds, with 95% confidence intervals from Student's t distribution."""
 
 from collections.abc import Sequence
 from itertools import combinations
@@ -30,7 +30,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(values: ArrayLike) -> Estimate:
-    """Missing values are left out. One value has no interval."""
+    """The mean and its confidence interval. Missing values are ignored. A single value has no interval."""
     sample = np.asarray(values, dtype=np.float64)
     sample = sample[np.isfinite(sample)]
     count = len(sample)
@@ -40,12 +40,12 @@ def estimate(values: ArrayLike) -> Estimate:
 
 
 def comparison_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
-    """For each swept point and figure: every model's mean, then its difference from each model before it."""
+    """For each sweep point and performance measure: each model's mean, and its difference from each earlier model."""
     return _contrasts(runs, "model", list(swept))[[*swept, *COLUMNS]]
 
 
 def design_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
-    """The same between designs, under each model."""
+    """Like `comparison_table`, but compares the designs, separately for each model."""
     return _contrasts(runs, "design", [*swept, "model"])[["design", *swept, *COLUMNS]]
 
 

@@ -1,6 +1,7 @@
-"""What each stored table must hold. Only what every release wrote is required.
+"""Reading, checking and writing the CSV tables of result folders.
 
-CSV tables as DataFrames, and back. One that was changed gives the same numbers, or is refused with the place.
+A schema says what each table must contain. It requires only the columns that every release wrote. A table that was
+edited, for example in a spreadsheet, either loads with the same numbers or is refused with the line and column.
 """
 
 import csv
@@ -21,7 +22,7 @@ from sumo_bridge.records import Status
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import MEASURES, Verdict
 
-AnyRecord = Mapping[str, Any]  # The table's name says which of the types in `records` it is.
+AnyRecord = Mapping[str, Any]  # One of the types in `records`. The table's name determines which.
 TEXT_COLUMNS = (
     *("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error"),
     *("station", "lane", "day"),
@@ -33,13 +34,13 @@ EMPTY_ROW = re.compile(rb"\n,+(?=\r?\n|\r?\Z)")
 
 @dataclass(frozen=True)
 class TableSchema:
-    """A column holds numbers, unless it is one of text or flags, has `words`, or is swept."""
+    """The columns of a table. They are numeric, except those in TEXT_COLUMNS, FLAG_COLUMNS, `words` and `swept`."""
 
-    filled: tuple[str, ...]  # Every row has a value in these, as a row of totals has not.
+    filled: tuple[str, ...]  # Every row needs a value in these. This detects an added row of totals.
     sparse: tuple[str, ...]  # These may have empty fields.
     optional: tuple[str, ...] = ()  # Not every release wrote these.
-    words: Mapping[str, Collection[str]] = field(default_factory=dict)  # All that a column may hold.
-    swept: tuple[str, ...] = ()  # These may hold anything.
+    words: Mapping[str, Collection[str]] = field(default_factory=dict)  # The allowed values, by column.
+    swept: tuple[str, ...] = ()  # Columns of swept settings. They may hold any value.
     has_rows: bool = False  # Whether the record says that some were written.
 
     @property
@@ -73,7 +74,7 @@ INTERFACE_MEASURES = (
     *("applied_enter", "applied_leave", "iterations", "converged", "eligible_veh", "entered_veh", "left_veh"),
     *("crossings_veh", "realised_enter", "realised_leave", "realised_share", "imbalance"),
 )
-FIRST_FIGURES = (  # Those of the first release.
+FIRST_FIGURES = (  # The performance measures of the first release.
     *("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s"),
     *("mean_delay_s", "mean_delay_eligible_s", "mean_delay_ineligible_s"),
     *("person_hours", "throughput_veh_h", "managed_share", "managed_45mph_share", "crossings", "compliance"),
@@ -137,7 +138,10 @@ SCHEMAS = {
 
 
 def schema_of(table: str, record: AnyRecord) -> TableSchema:
-    """With what the folder's record adds. The tables of an incomplete one may be ahead of it, or behind."""
+    """The table's schema, extended with the names and sweep in the folder's record.
+
+    An incomplete result gets the basic schema, because its tables and its record may not match yet.
+    """
     schema = SCHEMAS[table]
     if record["status"] != Status.COMPLETE:
         return schema
@@ -152,7 +156,7 @@ def schema_of(table: str, record: AnyRecord) -> TableSchema:
 
 
 def _names(table: str, record: AnyRecord) -> dict[str, list[str]]:
-    """By column, the names that the record lists."""
+    """The allowed values of each column, according to the record."""
     designs = [design["name"] for design in record.get("designs", ())]
     match table:
         case "interfaces" | "cells" | "tolls" | "traffic":
@@ -188,7 +192,10 @@ def _has_rows(table: str, record: AnyRecord) -> bool:
 
 
 def _run_has_rows(table: str, record: AnyRecord) -> bool:
-    """A run may have had no vehicles, interfaces or toll. Each of these figures was made from a table's rows."""
+    """Whether the run wrote rows to the table, judged by a performance measure that is calculated from those rows.
+
+    A table can be empty, because a run may have no vehicles, interfaces or toll.
+    """
     summary, has_vehicles = record["summary"], record["simulator"] != Simulator.MACRO
     return {
         "cells": summary.get("managed_share") is not None,
@@ -206,7 +213,7 @@ class TableFault(NamedTuple):
 
 
 def read_table(path: Path, schema: TableSchema, is_finished: bool) -> pd.DataFrame:
-    """A table that need have no rows may be missing, and a last line that a kill cut short is left out."""
+    """Read and check a table. It may be missing if it needs no rows. A half-written last line is ignored."""
     data = _whole_lines(path.read_bytes() if path.is_file() else b"", is_finished)
     table = _checked(path, data, schema) if data else pd.DataFrame()
     if table.empty and schema.has_rows:
@@ -216,7 +223,7 @@ def read_table(path: Path, schema: TableSchema, is_finished: bool) -> pd.DataFra
 
 
 def _whole_lines(data: bytes, is_finished: bool) -> bytes:
-    """An editor may have changed the line ends, or dropped the last one."""
+    """Drop a half-written last line. Allow for an editor that changed the line endings or removed the last one."""
     data = data if b"\n" in data else data.replace(b"\r", b"\n")
     lines, _, rest = data.rpartition(b"\n")
     is_whole = is_finished and rest.count(b",") >= data.partition(b"\n")[0].count(b",")
@@ -224,7 +231,7 @@ def _whole_lines(data: bytes, is_finished: bool) -> bytes:
 
 
 def _checked(path: Path, data: bytes, schema: TableSchema) -> pd.DataFrame:
-    data = EMPTY_ROW.sub(b"\n", data)  # As a row, it would turn whole numbers and flags into other types.
+    data = EMPTY_ROW.sub(b"\n", data)  # An empty row would make pandas change the type of integer and boolean columns.
     table = _parsed(path, data)
     _check_header(path, list(table.columns), schema)
     if fault := min(_faults(table, schema), key=lambda fault: fault.row, default=None):
@@ -267,7 +274,7 @@ def _letters(title: str) -> str:
 
 
 def _faults(table: pd.DataFrame, schema: TableSchema) -> Iterator[TableFault]:
-    """The first of each kind in each column."""
+    """The first fault of each kind in each column."""
     for name in table.columns.intersection(schema.numbers):
         yield from _first_wrong(table[name], pd.to_numeric(table[name], errors="coerce").notna(), "is no number")
     for name in schema.filled:
@@ -275,7 +282,7 @@ def _faults(table: pd.DataFrame, schema: TableSchema) -> Iterator[TableFault]:
             yield TableFault(row, name, "it is empty. Delete any row of totals or remarks")
     for name in (name for name in schema.required if name in FLAG_COLUMNS):
         yield from _first_wrong(table[name], _is_flag(table[name]), "is neither True nor False")
-    if "interface" in schema.filled:  # One may open during a run, so not every record lists them all.
+    if "interface" in schema.filled:  # An interface can open during a run, so the record may not list them all.
         yield from _first_wrong(table["interface"], _is_interface(table["interface"]), "is no id such as 'i1'")
     for name, words in schema.words.items():
         named = some(f"'{word}'" for word in words)
@@ -296,7 +303,7 @@ def _is_interface(column: pd.Series) -> pd.Series:
 
 
 def _line_of(row: int, data: bytes) -> int:
-    """Blank lines are no rows, and a quoted field may span several lines."""
+    """The line number of a row in the file. Blank lines are not rows, and a quoted field may span several lines."""
     reader = csv.reader(io.StringIO(data.decode(errors="replace"), newline=""))
     lines = [reader.line_num for fields in reader if len(fields) > 1 or "".join(fields).strip(" \t")]
     return lines[min(row + 1, len(lines) - 1)]

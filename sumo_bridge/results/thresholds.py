@@ -1,4 +1,4 @@
-"""Figures that are judged against a threshold. Rounding never puts one on the other side of it."""
+"""Formatting values that are tested against a threshold. Rounding never changes whether a value passes."""
 
 import math
 from typing import NamedTuple
@@ -7,7 +7,7 @@ MOST_DECIMALS = 4
 
 
 class Threshold(NamedTuple):
-    """The values that pass, with both ends."""
+    """The range of values that pass, including both ends."""
 
     low: float
     high: float
@@ -38,7 +38,10 @@ class Threshold(NamedTuple):
         return f"{rounded:+.{places}f} s"
 
     def _rounded(self, value: float, fewest: int, most: int) -> tuple[float, int]:
-        """With the fewest places that keep the verdict. If none do, the last is rounded the other way."""
+        """Round to the fewest decimals that keep the pass or fail result. Returns the value and the decimals.
+
+        If even `most` decimals change the result, the last digit is rounded in the other direction.
+        """
         for places in range(fewest, most + 1):
             if self.passes(round(value, places)) == self.passes(value):
                 return round(value, places), places
@@ -46,10 +49,10 @@ class Threshold(NamedTuple):
         return nearest + math.copysign(10**-most, value - nearest), most
 
 
-STANDARD = Threshold.at_least(0.9)  # Of the time, at 45 mph.
+STANDARD = Threshold.at_least(0.9)  # The managed lane must run at 45 mph or more for 90% of the time.
 AT_STANDARD = "managed_45mph_share"
 
 
 def exact_percent(limit: float) -> str:
-    """A threshold itself is not rounded."""
+    """Format a threshold in per cent, without rounding."""
     return f"{100 * limit:.10g}%"

@@ -1,4 +1,4 @@
-"""The running totals from which a run's performance measures are worked out."""
+"""The running totals from which a run's performance measures are calculated."""
 
 import math
 from collections import defaultdict, deque
@@ -15,7 +15,7 @@ from sumo_bridge.results.columns import Columns, Traffic
 
 SPEED_STANDARD = 45 * 0.44704  # m/s
 THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
-IN_USE = 0.5  # Vehicles, on average over a period. A managed lane with fewer has no speed to judge.
+IN_USE = 0.5  # Mean vehicles over a period. With fewer, the managed lane is not tested against the speed standard.
 
 
 def share(part: float, whole: float) -> float | None:
@@ -29,7 +29,7 @@ class TripSums:
     count: float = 0.0
     time: float = 0.0
     delay: float = 0.0  # NaN where it cannot be known.
-    cost: float = 0.0  # Tolls and the value of the time. It is only kept by value of time.
+    cost: float = 0.0  # Tolls plus the cost of the trip time. Only set in `VehicleTotals.by_value_of_time`.
 
     def add(self, other: "TripSums", weight: float = 1.0) -> None:
         self.count += weight * other.count
@@ -48,7 +48,7 @@ class TripSums:
 
 @dataclass
 class TripTotals:
-    """What both simulators know of a run's trips."""
+    """The trip totals that both SUMO and the CTM provide."""
 
     by_occupancy: Mapping[OccupancyClass, TripSums]
     unfinished: float
@@ -79,10 +79,10 @@ class TripTotals:
 
 
 class VehicleTotals(NamedTuple):
-    """What only SUMO knows, since it has single vehicles."""
+    """The totals that only SUMO provides, because they need individual vehicles."""
 
     trip_times: Sequence[float]
-    by_value_of_time: Sequence[TripSums]  # Of the ineligible vehicles, by quarter.
+    by_value_of_time: Sequence[TripSums]  # Ineligible vehicles, by quartile of the value of time.
     discarded: float
     teleports: int
     collisions: int
@@ -92,12 +92,12 @@ class VehicleTotals(NamedTuple):
 class TollTotals:
     revenue: float = 0.0
     paying_vehicles: float = 0.0
-    time_saved: float = 0.0  # By those who paid.
+    time_saved: float = 0.0  # By the vehicles that paid.
 
 
 @dataclass
 class Ratio:
-    """A running sum over a running sum."""
+    """The ratio of two running sums."""
 
     part: float = 0.0
     whole: float = 0.0
@@ -113,7 +113,7 @@ class Ratio:
 
 @dataclass
 class SteeringTotals:
-    """How often drivers did as they were told: in all steered passages, and in those that were to cross."""
+    """How often vehicles reached the target lane group: in all steered passages, and in the requested crossings."""
 
     compliance: Ratio = field(default_factory=Ratio)
     completion: Ratio = field(default_factory=Ratio)
@@ -140,7 +140,7 @@ class PeakFlow:
 
 
 class ShareErrors:
-    """For each interface, the eligible vehicles that came out in the managed lane beyond those the model asked for."""
+    """For each interface, how many more eligible vehicles ended in the managed lane than the model asked for."""
 
     def __init__(self) -> None:
         self._surplus: dict[str, Ratio] = defaultdict(Ratio)

@@ -1,4 +1,4 @@
-"""Writing a run folder as the run goes. It loads at any moment, and says whether it is complete."""
+"""Writing a run folder during the run. The folder can be loaded at any time, and records whether it is complete."""
 
 import csv
 import os
@@ -32,7 +32,7 @@ class LogitOrigin(StrEnum):
 
     @classmethod
     def stored(cls, text: str | None) -> list["LogitOrigin"]:
-        """Those that a record names. A study's has several if its logit models differ, and none without one."""
+        """The origins in a record. A study has several if its logit models differ, and none without a logit model."""
         return [cls(word) for word in text.split(ORIGINS_JOINED_BY)] if text else []
 
 
@@ -75,14 +75,14 @@ class RunWriter:
         nobody_changes = model.kind is ModelKind.NATIVE and facts["simulator"] is Simulator.MACRO
         keeps_out = model.own is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)
         self._expects_use = not nobody_changes and not keeps_out
-        self._foreign = list(foreign_calibration_note(settings.fit, layout, scenario))
-        self._headed: set[str] = set()
-        self._layout, self._openings = layout, list[Note]()
+        self._calibration_notes = list(foreign_calibration_note(settings.fit, layout, scenario))
+        self._tables_with_header: set[str] = set()
+        self._layout, self._new_interface_notes = layout, list[Note]()
         self._totals, self._labels = CorridorTotals(layout), cell_labels(layout)
         self.add_decisions([])
 
     def follow(self, layout: Layout) -> None:
-        """The road has changed. The record keeps it as it was at the start, but gains any new interface."""
+        """Switch to a changed road layout. The record keeps the initial layout, but gains any new interface."""
         if layout is self._layout:
             return
         self._layout, self._labels = layout, cell_labels(layout)
@@ -92,14 +92,14 @@ class RunWriter:
             known.append(interface)
             place = f"{interface['start_m']:,.0f} to {interface['end_m']:,.0f} m of corridor {interface['corridor']}"
             text = f"The line opened during the run at {place}, which became the interface {interface['id']}."
-            self._openings.append(Note(Topic.ROAD, text, interface["id"]))
+            self._new_interface_notes.append(Note(Topic.ROAD, text, interface["id"]))
 
     def add_traffic(self, times: Array, durations: Array, traffic: Traffic) -> None:
         self._totals.add_traffic(durations, traffic)
         self._add("cells", cell_columns(*self._labels, times, durations, traffic))
 
     def add_idle_time(self, duration: float) -> None:
-        """A time without vehicles, which has no rows."""
+        """Account for a time without vehicles. No rows are written for it."""
         self._totals.throughput.add(duration, 0.0)
 
     def add_interfaces(self, columns: Columns) -> None:
@@ -110,7 +110,7 @@ class RunWriter:
         self._add_rows("decisions", rows)
 
     def add_tables(self, tables: Mapping[str, Columns]) -> None:
-        """Rows for the tables of the controls, by name."""
+        """Append rows to the tables of the traffic controls, such as tolls. The keys are the table names."""
         for name, columns in tables.items():
             self._add(name, columns)
 
@@ -123,7 +123,9 @@ class RunWriter:
             file.close()
         self.record["summary"] = dict.fromkeys(MEASURES) | summarise(self._totals) | summary
         own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
-        self.record |= as_record([*own, *notes, *self._foreign, *road_notes(self._layout.notes), *self._openings])
+        self.record |= as_record(
+            [*own, *notes, *self._calibration_notes, *road_notes(self._layout.notes), *self._new_interface_notes]
+        )
         self.record["status"], self.record["error"] = Status.COMPLETE if error is None else Status.INCOMPLETE, error
         folders.write_record(self.folder / folders.RUN, self.record)
 
@@ -150,10 +152,10 @@ class RunWriter:
         self._files[name].flush()
 
     def _add(self, name: str, columns: Columns) -> None:
-        """These tables hold only numbers and our own ids, so one format per row does, and is much the fastest."""
+        """Append rows. They hold only numbers and generated ids, so a format string is safe, and it is much faster."""
         file = self._files[name] = self._files.get(name) or self._open(name)
-        if name not in self._headed:
-            self._headed.add(name)
+        if name not in self._tables_with_header:
+            self._tables_with_header.add(name)
             file.write(",".join(columns) + "\n")
         row = ",".join(_format_of(key, values) for key, values in columns.items()) + "\n"
         rows = zip(*(values.tolist() for values in columns.values()), strict=True)
@@ -162,7 +164,7 @@ class RunWriter:
 
 
 def _format_of(name: str, values: Array) -> str:
-    """Times need more digits than measures do: a week has 604,800 seconds."""
+    """The format of a column. Times need more digits than other values: a week has 604,800 seconds."""
     if values.dtype.kind != "f":
         return "%s"
     return "%.10g" if name == "time_s" else "%.6g"

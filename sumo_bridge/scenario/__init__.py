@@ -1,1 +1,1 @@
-"""What users start from: corridor files and counts, and the scenarios that are built, copied or changed."""
+"""Simulation inputs: corridor files, traffic counts, and building, copying and changing SUMO scenarios."""

@@ -1,4 +1,4 @@
-"""The same road with other access to its managed lane: continuous, or by gates."""
+"""Changing the access type of a managed lane: continuous access, or limited access at access points (gates)."""
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
@@ -12,19 +12,20 @@ from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.spec import MIN_PIECE_M, CorridorSpec, Section, SectionAccess
 from sumo_bridge.sumo_files.network import Edge, Network, change_attributes
 
-MIN_GATE, GATE_SPACING, MAX_GATE = 300.0, 1200.0, 1000.0  # m, for gates that we place.
-GATE = 400.0  # m, where we can cut the road as we like.
-WEAVE = 150.0  # m for each GP lane, from a gate to the off-ramp that it serves.
+MIN_GATE, GATE_SPACING, MAX_GATE = 300.0, 1200.0, 1000.0  # m, for access points that are placed automatically.
+GATE = 400.0  # m. Length of an access point in a corridor file, whose sections can be split anywhere.
+WEAVE = 150.0  # m per GP lane. Weaving distance from an access point to the off-ramp that it serves.
 NO_LINE = "{}: the managed lane has a carriageway of its own throughout, so there is no line for the setting access."
 
 
 def with_access(spec: CorridorSpec, access: NewAccess, source: Path) -> CorridorSpec:
-    """A road that has barriers already keeps its gates."""
+    """A copy of the corridor with this access type. For gated access, a road that has barriers is left unchanged."""
     if not any(section.access.is_beside for section in spec.sections):
         raise InputError(NO_LINE.format(source))
     if access is NewAccess.CONTINUOUS:
         sections = [
-            _as(section, SectionAccess.CONTINUOUS) if section.access.is_beside else section for section in spec.sections
+            _copy_section(section, SectionAccess.CONTINUOUS) if section.access.is_beside else section
+            for section in spec.sections
         ]
     elif any(section.access is SectionAccess.CLOSED for section in spec.sections):
         return spec
@@ -36,12 +37,12 @@ def with_access(spec: CorridorSpec, access: NewAccess, source: Path) -> Corridor
 
 
 def write_with_access(network: Network, layout: Layout, access: NewAccess, path: Path) -> None:
-    """A copy of the network with other lines beside the managed lanes. Gates are whole edges."""
+    """Write a copy of the network with this access type. An access point always consists of whole edges."""
     if not any(map(_shared_edges, layout.corridors)):
         raise InputError(NO_LINE.format(network.path))
     lines: dict[str, Attributes] = {}
     for corridor in layout.corridors:
-        lines |= _new_lines(network, corridor, access)
+        lines |= _lane_change_permissions(network, corridor, access)
     root = read_xml(network.path)
     for lane in root.iter("lane"):
         for key, classes in lines.get(lane.attrib["id"], {}).items():
@@ -50,7 +51,10 @@ def write_with_access(network: Network, layout: Layout, access: NewAccess, path:
 
 
 def gate_edges(path: list[Edge], named: Sequence[str] = ()) -> set[str]:
-    """Both ends are always open, since the lane has no other way in or out."""
+    """The edges of `path` that are access points: the `named` ones, or else edges at regular spacing.
+
+    Both ends are always included, because they are the lane's first ingress and last egress.
+    """
     gates = set(named)
     for edges in (path, path[::-1]):
         length = 0.0
@@ -72,7 +76,7 @@ def gate_edges(path: list[Edge], named: Sequence[str] = ()) -> set[str]:
     return gates
 
 
-def _as(section: Section, line: SectionAccess, length: float | None = None) -> Section:
+def _copy_section(section: Section, line: SectionAccess, length: float | None = None) -> Section:
     return section.model_copy(update={"access": line, "length_m": length or section.length_m})
 
 
@@ -86,38 +90,41 @@ def _gated_sections(spec: CorridorSpec) -> Iterator[Section]:
             for a, b in pairwise(cuts):
                 is_gate = any(first <= (a + b) / 2 < last for first, last in gates)
                 yield (
-                    _as(section, SectionAccess.GATE if is_gate else SectionAccess.CLOSED, b - a)
+                    _copy_section(section, SectionAccess.GATE if is_gate else SectionAccess.CLOSED, b - a)
                     if is_beside
                     else section
                 )
 
 
 def _gate_spans(spec: CorridorSpec, start: float, end: float) -> list[tuple[float, float]]:
-    """At both ends, ahead of each off-ramp, and wherever the barrier would otherwise be over twice the spacing."""
-    firsts = [start, end - GATE]
+    """The start and end position of each access point.
+
+    They lie at both ends, upstream of each off-ramp, and wherever a barrier would be over twice GATE_SPACING long.
+    """
+    gate_starts = [start, end - GATE]
     for ramp in spec.ramps:
         first = ramp.at_m - WEAVE * spec.lanes - GATE
-        if ramp.kind is RampKind.OFF and start < first < end and all(abs(first - x) >= 2 * GATE for x in firsts):
-            firsts.append(first)
-    for before, after in list(pairwise(sorted(firsts))):
+        if ramp.kind is RampKind.OFF and start < first < end and all(abs(first - x) >= 2 * GATE for x in gate_starts):
+            gate_starts.append(first)
+    for before, after in list(pairwise(sorted(gate_starts))):
         parts = int((after - before) // (GATE + GATE_SPACING))
-        firsts += [before + k * (after - before) / parts for k in range(1, parts)]
+        gate_starts += [before + k * (after - before) / parts for k in range(1, parts)]
     cuts = [*spec.bounds, *(x for ramp in spec.ramps for x in ramp.auxiliary)]
 
     def clear_of_cuts(position: float) -> float:
         return next((cut for cut in cuts if abs(cut - position) < MIN_PIECE_M), round(position))
 
-    return [(clear_of_cuts(first), clear_of_cuts(first + GATE)) for first in firsts]
+    return [(clear_of_cuts(first), clear_of_cuts(first + GATE)) for first in gate_starts]
 
 
 def _shared_edges(corridor: Corridor) -> list[str]:
-    """Those of the mainline that carry a managed lane."""
+    """The mainline edges that have a managed lane."""
     edges = {place.edge for place in corridor.lanes.values() if place.group is MANAGED}
     return [edge for edge in corridor.mainline if edge in edges]
 
 
-def _new_lines(network: Network, corridor: Corridor, access: NewAccess) -> dict[str, Attributes]:
-    """A lane across a junction is open only if the edges on both sides are."""
+def _lane_change_permissions(network: Network, corridor: Corridor, access: NewAccess) -> dict[str, Attributes]:
+    """The new lane-change permissions, by lane. A junction's internal lane is open only if both adjacent edges are."""
     shared, (up, down) = _shared_edges(corridor), change_attributes(network.lefthand)
     closed = set() if access is NewAccess.CONTINUOUS else _edges_to_close(network, corridor, shared)
     if access is NewAccess.GATED and not closed:
@@ -131,7 +138,7 @@ def _new_lines(network: Network, corridor: Corridor, access: NewAccess) -> dict[
 
 
 def _edges_to_close(network: Network, corridor: Corridor, shared: list[str]) -> set[str]:
-    """None on a road that has barriers already."""
+    """The edges that get a barrier. The set is empty if the road already has barriers."""
     open_edges = {edge for interface in corridor.interfaces for edge in interface.edges}
     if not shared or any(edge not in open_edges and network.edges[edge].length > MIN_PIECE_M for edge in shared):
         return set()

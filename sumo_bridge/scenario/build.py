@@ -1,4 +1,4 @@
-"""A corridor file as plain SUMO files: drivers, demand and configuration, beside the road."""
+"""Building plain SUMO files from a corridor file: network, vehicle types, demand and configuration."""
 
 import xml.etree.ElementTree as ET
 from collections.abc import Iterable, Iterator
@@ -16,7 +16,9 @@ CONFIG, ROUTES = "scenario.sumocfg", "corridor.rou.xml"
 CAR_LENGTH = 4.8  # m
 DEPARTURE = {"departLane": "free", "departSpeed": "avg"}
 REROUTING_PERIOD = 60  # s
-GOLDEN = (5**0.5 - 1) / 2  # Its multiples spread any share evenly, and a larger share keeps a smaller one's.
+# The golden ratio. Its multiples modulo 1 are evenly spread, so they select any share of a sequence evenly. A larger
+# share includes all items of a smaller one.
+GOLDEN = (5**0.5 - 1) / 2
 MIN_RATE = 1e-7  # veh/s. Less would be written as 0, which SUMO refuses.
 
 
@@ -49,34 +51,35 @@ def _routes(demand: CorridorDemand, eligible_share: float | None) -> ET.Element:
     for name, attributes in _vehicle_types(spec.drivers).items():
         driver = element(root, "vType", {"id": name, **attributes})
         if name == "hov" and any(section.access.is_separate for section in spec.sections):
-            # Unsteered drivers choose a carriageway by route, so they need travel times.
+            # Drivers that the plugin does not steer choose a carriageway by routing, so they need travel times.
             element(driver, "param", {"key": "has.rerouting.device", "value": "true"})
             element(driver, "param", {"key": "device.rerouting.period", "value": REROUTING_PERIOD})
     pieces = pieces_of(spec)
     streams = [stream for stream in demand.streams(eligible_share) if stream.flow / 3600 > MIN_RATE]
     timed = even_flows(streams) if spec.demand.arrivals == "even" else map(_poisson, streams)
-    for stream, timing in sorted(timed, key=lambda entry: entry[1]["begin"]):  # SUMO drops those out of order.
+    for stream, timing in sorted(timed, key=lambda entry: entry[1]["begin"]):  # SUMO drops unsorted flows.
         start = ramp_edge(spec, stream.origin) if stream.origin else pieces[0].edge
         end = ramp_edge(spec, stream.destination) if stream.destination else pieces[-1].edge
-        way = {"id": f"{start}-{end}-{stream.driver}-{stream.period}", "type": stream.driver, "from": start, "to": end}
-        element(root, "flow", way | timing | DEPARTURE)
+        trip = {"id": f"{start}-{end}-{stream.driver}-{stream.period}", "type": stream.driver, "from": start, "to": end}
+        element(root, "flow", trip | timing | DEPARTURE)
     return root
 
 
 def _vehicle_types(drivers: Drivers) -> dict[str, dict[str, Any]]:
-    """They pass on both sides, and only trucks keep right."""
-    manners = {
+    """The attributes of each vehicle type. All may overtake on both sides, and only trucks keep right."""
+    behaviour = {
         "tau": drivers.headway_s,
         "sigma": drivers.dawdling,
         "lcKeepRight": 0,
         "lcAssertive": drivers.assertiveness,
     }
     mean = drivers.speed_factor
-    wish = f"normc({mean:g},0.07,{mean - 0.25:g},{mean + 0.25:g})"
-    car = {"length": CAR_LENGTH, "minGap": drivers.gap_m, "speedFactor": wish, **manners}
-    if drivers.gap_m > (usual := Drivers().gap_m):  # SUMO would call it a collision to come within the wider gap.
+    speed_distribution = f"normc({mean:g},0.07,{mean - 0.25:g},{mean + 0.25:g})"
+    car = {"length": CAR_LENGTH, "minGap": drivers.gap_m, "speedFactor": speed_distribution, **behaviour}
+    # Otherwise SUMO counts any gap below the larger minGap as a collision.
+    if drivers.gap_m > (usual := Drivers().gap_m):
         car["collisionMinGapFactor"] = round(usual / drivers.gap_m, 2)
-    truck = {"length": 16, "speedFactor": "normc(0.95,0.04,0.8,1.1)", **manners, "lcKeepRight": 1}
+    truck = {"length": 16, "speedFactor": "normc(0.95,0.04,0.8,1.1)", **behaviour, "lcKeepRight": 1}
     return {
         "car": {"vClass": "passenger", "color": "0.75,0.75,0.75", **car},
         "hov": {"vClass": "hov", "color": "1,0.85,0.2", **car},
@@ -89,12 +92,15 @@ def _poisson(stream: Stream) -> tuple[Stream, dict[str, Any]]:
 
 
 def even_flows(streams: Iterable[Stream]) -> Iterator[tuple[Stream, dict[str, Any]]]:
-    """A vehicle departs whenever a whole one is due. Each way starts with another fraction, so they do not bunch."""
+    """Evenly spaced departures: a vehicle departs each time the cumulative demand reaches a whole number.
+
+    Each combination of origin, destination and type starts at a different fraction, so that departures do not bunch.
+    """
     due: dict[tuple[str | None, ...], float] = {}
     for stream in streams:
-        way = *(ramp.name if ramp else None for ramp in (stream.origin, stream.destination)), stream.driver
-        before, rate = due.setdefault(way, len(due) * GOLDEN % 1), stream.flow / 3600
-        number, due[way] = divmod(before + rate * (stream.end - stream.begin), 1)
+        trip = *(ramp.name if ramp else None for ramp in (stream.origin, stream.destination)), stream.driver
+        before, rate = due.setdefault(trip, len(due) * GOLDEN % 1), stream.flow / 3600
+        number, due[trip] = divmod(before + rate * (stream.end - stream.begin), 1)
         if number:
             begin, period = round(stream.begin + (1 - before) / rate, 2), round(1 / rate, 3) if number > 1 else 1
             yield stream, {"begin": begin, "end": round(begin + period * (number - 0.5), 3), "period": period}

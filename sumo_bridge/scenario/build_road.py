@@ -12,28 +12,28 @@ from sumo_bridge.scenario.spec import CorridorSpec, RampSpec, Section, SectionAc
 from sumo_bridge.sumo_files.binaries import run_tool
 
 ELIGIBLE = "hov bus"
-BARRIER = "emergency"  # A change permission cannot be empty; this is the usual way to say "nobody".
+BARRIER = "emergency"  # A lane-change permission cannot be empty, so this class is the usual way to say "nobody".
 RAMP_LENGTH, RAMP_OFFSET, RAMP_SPEED = 300.0, 45.0, 25.0  # m along the road, m beside it, and m/s.
-RAMP_NOSE = 20  # m for which a ramp runs along the road.
+RAMP_NOSE = 20  # m over which a ramp runs parallel to the road.
 MAIN_PRIORITY, RAMP_PRIORITY = 3, 1  # Of edges, for netconvert's right of way.
 LANE_WIDTH = 3.2  # m, SUMO's default.
-MEDIAN, MAX_TAPER = 15.0, 100.0  # m. How far a separate carriageway lies from the road, and takes to get there.
+MEDIAN, MAX_TAPER = 15.0, 100.0  # m. Lateral offset of a separate carriageway, and its longest taper.
 NETWORK = "corridor.net.xml"
 
 
 @dataclass(frozen=True)
 class Piece:
-    """A stretch with one cross-section. From the kerb: auxiliary lane, GP lanes, managed lanes, auxiliary lane."""
+    """A road segment with one cross-section. From the kerb: auxiliary lane, GP lanes, managed lanes, auxiliary lane."""
 
     number: int
     start: float
     end: float
     access: SectionAccess
     general: int
-    managed: int  # On this edge; a separate carriageway does not count.
+    managed: int  # Managed lanes on this edge. Those on a separate carriageway do not count.
     speed: float
     outer: bool  # It has an auxiliary lane at the kerb.
-    inner: bool  # It has one at the median.
+    inner: bool  # It has an auxiliary lane at the median.
 
     @property
     def edge(self) -> str:
@@ -64,7 +64,7 @@ class Piece:
         return (index - self.last_gp) * LANE_WIDTH
 
     def barrier(self, index: int) -> dict[str, str]:
-        """The change permissions of one lane."""
+        """The lane-change permissions of one lane."""
         if self.access is not SectionAccess.CLOSED:
             return {}
         sides = {self.last_gp: {"changeLeft": BARRIER}, self.first_managed: {"changeRight": BARRIER}}
@@ -73,9 +73,9 @@ class Piece:
 
 @dataclass(frozen=True)
 class Carriageway:
-    """The managed lanes of one separate section, and the mainline on either side of that section."""
+    """The managed lanes of one separated section, with the mainline pieces upstream and downstream of it."""
 
-    number: int  # The section's, from 1.
+    number: int  # The number of the section, starting at 1.
     section: Section
     before: Piece
     after: Piece
@@ -94,7 +94,7 @@ class Carriageway:
 
     @property
     def branches_off(self) -> bool:
-        """From the mainline. Otherwise it continues the carriageway before."""
+        """Whether it diverges from the mainline. Otherwise it continues the previous carriageway."""
         return not self.before.access.is_separate
 
     @property
@@ -118,7 +118,7 @@ class Carriageway:
 
 
 def ramp_edge(spec: CorridorSpec, ramp: RampSpec) -> str:
-    """Ids are ours, since SUMO forbids many characters in them. The user's name becomes the street name."""
+    """The ramp's edge id. It is generated, since SUMO forbids many characters. The user's name is the street name."""
     return f"{ramp.kind}{[r.name for r in spec.ramps if r.kind == ramp.kind].index(ramp.name) + 1}"
 
 
@@ -185,15 +185,15 @@ class _Road:
             self._mainline(piece)
         for before, after in pairwise(self.pieces):
             self._join(before, after)
-        for way in _carriageways(spec, self.pieces):
-            self._carriageway(way)
+        for carriageway in _carriageways(spec, self.pieces):
+            self._carriageway(carriageway)
         for ramp in spec.ramps:
             self._ramp(ramp)
 
     def _node(self, name: str, x: float, y: float) -> None:
         self._nodes_by_id[name] = element(self.nodes, "node", {"id": name, "x": x, "y": y, "radius": 0})
 
-    def _merge_in_turn(self, node: str) -> None:
+    def _zipper_merge(self, node: str) -> None:
         self._nodes_by_id[node].set("type", "zipper")
 
     def _edge(self, name: str, start: str, end: str, lanes: int, speed: float, **more: object) -> ET.Element:
@@ -222,7 +222,7 @@ class _Road:
                 element(edge, "lane", {"index": index, **attributes})
 
     def _join(self, before: Piece, after: Piece) -> None:
-        """Lanes are added and dropped at the kerb. A barrier on either side is carried across the junction."""
+        """Lanes are added and dropped at the kerb. A barrier on either piece continues across the junction."""
         shared = min(before.general, after.general)
         for offset in range(-shared, min(before.managed, after.managed)):
             source, target = before.first_managed + offset, after.first_managed + offset
@@ -233,52 +233,60 @@ class _Road:
             self._connect(before.edge, before.lanes - 1, after.edge, after.lanes - 1)
         if (
             after.access is SectionAccess.CLOSED and before.access is SectionAccess.NONE
-        ):  # The only way into a lane that begins closed.
+        ):  # This is the only ingress to a managed lane that begins behind a barrier.
             self._connect(before.edge, before.last_gp, after.edge, after.first_managed)
         if before.access is SectionAccess.CLOSED and after.access is SectionAccess.NONE:
             self._connect(before.edge, before.first_managed, after.edge, after.last_gp)
-            self._merge_in_turn(before.end_node)
+            self._zipper_merge(before.end_node)
 
-    def _carriageway(self, way: Carriageway) -> None:
-        lanes, speed = self.spec.managed_lanes, self.spec.speed_in(way.section)
-        if not way.rejoins:
-            self._node(way.end_node, way.after.start, MEDIAN)
-        ends = way.start_node, way.end_node
-        self._edge(way.edge, *ends, lanes, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY, shape=way.shape(lanes))
-        self._tie(way)
-        if way.section.access is SectionAccess.CONNECTOR:
-            self._connectors(way, speed)
+    def _carriageway(self, carriageway: Carriageway) -> None:
+        lanes, speed = self.spec.managed_lanes, self.spec.speed_in(carriageway.section)
+        if not carriageway.rejoins:
+            self._node(carriageway.end_node, carriageway.after.start, MEDIAN)
+        ends = carriageway.start_node, carriageway.end_node
+        self._edge(
+            carriageway.edge,
+            *ends,
+            lanes,
+            speed,
+            allow=ELIGIBLE,
+            priority=MAIN_PRIORITY,
+            shape=carriageway.shape(lanes),
+        )
+        self._connect_carriageway(carriageway)
+        if carriageway.section.access is SectionAccess.CONNECTOR:
+            self._connectors(carriageway, speed)
 
-    def _tie(self, way: Carriageway) -> None:
-        """To what comes before and after. Where the mainline has no managed lane, its last GP lane serves."""
-        before, after = way.before, way.after
+    def _connect_carriageway(self, carriageway: Carriageway) -> None:
+        """Connect both ends of a carriageway. Where the mainline has no managed lane, use its median-side GP lane."""
+        before, after = carriageway.before, carriageway.after
         for lane in range(self.spec.managed_lanes):
-            if way.branches_off:
+            if carriageway.branches_off:
                 source = before.first_managed + lane if before.managed else before.last_gp
-                self._connect(before.edge, source, way.edge, lane)
+                self._connect(before.edge, source, carriageway.edge, lane)
             else:
-                self._connect(way.previous_edge, lane, way.edge, lane)
-            if way.rejoins and after.managed:
-                self._connect(way.edge, lane, after.edge, after.first_managed + lane)
-        if way.rejoins and not after.managed:
-            self._connect(way.edge, 0, after.edge, after.last_gp)
-            self._merge_in_turn(after.start_node)
+                self._connect(carriageway.previous_edge, lane, carriageway.edge, lane)
+            if carriageway.rejoins and after.managed:
+                self._connect(carriageway.edge, lane, after.edge, after.first_managed + lane)
+        if carriageway.rejoins and not after.managed:
+            self._connect(carriageway.edge, 0, after.edge, after.last_gp)
+            self._zipper_merge(after.start_node)
 
-    def _connectors(self, way: Carriageway, speed: float) -> None:
-        """One each way, across the section."""
-        before, after = way.before, way.after
-        enter, leave = f"enter{way.number}", f"leave{way.number}"
-        self._edge(enter, before.end_node, way.end_node, 1, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY)
+    def _connectors(self, carriageway: Carriageway, speed: float) -> None:
+        """Add one ingress and one egress connector between the mainline and the carriageway."""
+        before, after = carriageway.before, carriageway.after
+        enter, leave = f"enter{carriageway.number}", f"leave{carriageway.number}"
+        self._edge(enter, before.end_node, carriageway.end_node, 1, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY)
         self._connect(before.edge, before.last_gp, enter, 0)
-        self._connect(enter, 0, way.next_edge, 0)
-        self._edge(leave, way.start_node, after.start_node, 1, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY)
-        self._connect(way.previous_edge, 0, leave, 0)
+        self._connect(enter, 0, carriageway.next_edge, 0)
+        self._edge(leave, carriageway.start_node, after.start_node, 1, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY)
+        self._connect(carriageway.previous_edge, 0, leave, 0)
         self._connect(leave, 0, after.edge, after.last_gp)
-        self._merge_in_turn(way.end_node)
-        self._merge_in_turn(after.start_node)
+        self._zipper_merge(carriageway.end_node)
+        self._zipper_merge(after.start_node)
 
     def _ramp(self, ramp: RampSpec) -> None:
-        """The node at its far end has the name of its edge."""
+        """Add a ramp. The node at its far end has the same id as its edge."""
         name, is_on = ramp_edge(self.spec, ramp), ramp.kind is RampKind.ON
         piece = next(p for p in self.pieces if (p.start if is_on else p.end) == round(ramp.at_m, 2))
         lane = piece.lanes - 1 if ramp.is_direct else 0

@@ -1,4 +1,4 @@
-"""A scenario's files as bytes, to be written out elsewhere: on a worker, or as a copy to change."""
+"""A scenario's files in memory, to be written to another folder: for a worker, or as a copy to change."""
 
 import hashlib
 import os
@@ -16,17 +16,18 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.config import INPUTS, is_output, read_config
 
-# Elements of additional files whose `file` SUMO reads. That of every other element is an output.
+# SUMO reads the `file` of these elements of additional files. For all other elements, `file` is an output.
 READERS = ("rerouter", "variableSpeedSign", "calibrator")
 OUTPUT_ATTRIBUTES = ("file", "output", "dest")
 INPUT_ATTRIBUTES = ("href", "edgesFile")
-HERE = "@bundle@/"  # Stands for the folder. SUMO seeks an edgesFile and a calibrator's output from the working one.
+# Placeholder for the bundle's folder. SUMO resolves an edgesFile and a calibrator's output from the working directory.
+HERE = "@bundle@/"
 OUTPUT_PARAMETER = re.compile(r"(device\..*\.)?(file|output)")  # The key of a <param>.
 
 
 @dataclass(frozen=True)
 class Bundle:
-    """Inputs lie side by side in one folder, and every output that the scenario asks for is written there too."""
+    """All input files of a scenario, for one flat folder. The scenario's outputs are written to that folder too."""
 
     files: dict[str, bytes]
 
@@ -37,7 +38,7 @@ class Bundle:
         ).hexdigest()
 
     def unpack(self, folder: Path, movable: bool = False) -> Path:
-        """Returns the configuration file. A `movable` copy holds no absolute path."""
+        """Write the files and return the path of the configuration. A `movable` copy contains no absolute path."""
         here = b"" if movable else escape(f"{folder.absolute()}/", {'"': "&quot;"}).encode()
         for name, data in self.files.items():
             (folder / name).write_bytes(data.replace(HERE.encode(), here))
@@ -45,7 +46,7 @@ class Bundle:
 
     @contextmanager
     def opened(self, name: str, settings: Settings, scale: float = 1.0) -> Iterator[Scenario]:
-        """As a scenario, in a folder that lasts as long as the block."""
+        """Open the bundle as a scenario, in a temporary folder that is deleted when the `with` block ends."""
         with temporary_folder() as folder:
             yield Scenario(name, read_config(self.unpack(folder)).scaled(scale), settings)
 
@@ -56,8 +57,8 @@ def pack(scenario: Scenario) -> Bundle:
     for option, value in (config.stored | config.given).items():
         paths = config.files(option)
         if option in INPUTS or (not is_output(option) and paths and all(map(os.path.isfile, paths))):
-            linked = option in ("additional-files", "route-files")
-            value = ",".join(packer.add(path, linked) for path in paths if path.is_file())
+            follow_links = option in ("additional-files", "route-files")
+            value = ",".join(packer.add(path, follow_links) for path in paths if path.is_file())
         elif option == "output-prefix":
             value = value.rpartition("/")[2]
         elif is_output(option):
@@ -73,7 +74,7 @@ class _Packer:
         self._names: dict[Path, str] = {}
 
     def output(self, path: Path) -> str:
-        """A name in the bundle's folder that no other file has."""
+        """A unique file name for `path` in the bundle's folder."""
         if path not in self._names:
             name = PurePosixPath(path.name.replace("\\", "/")).name
             while name in (CONFIG, *self._names.values()):
@@ -81,24 +82,29 @@ class _Packer:
             self._names[path] = "NUL" if path.name in ("null", "NUL", "nul") else name
         return self._names[path]
 
-    def add(self, path: Path, linked: bool) -> str:
-        """With `linked`, the file may name others: those it reads come along, and its outputs are brought home."""
+    def add(self, path: Path, follow_links: bool) -> str:
+        """Add an input file and return its name in the bundle.
+
+        With `follow_links`, also add the files that it reads, and redirect its outputs to the bundle's folder.
+        """
         if path in self._names:
             return self._names[path]
         name = self.output(path)
         data = self.files[name] = path.read_bytes()
         marks = (*(name.encode() for name in (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES)), b"\x1f\x8b", b"<\0")
-        if linked and any(mark in data for mark in marks):
+        if follow_links and any(mark in data for mark in marks):
             root = read_xml(path)
-            moved = [(node, key, self._moved(path, node, key)) for node in root.iter() for key in _file_keys(node)]
+            moved = [
+                (node, key, self._path_in_bundle(path, node, key)) for node in root.iter() for key in _file_keys(node)
+            ]
             if any(node.attrib[key] != new for node, key, new in moved):
                 for node, key, new in moved:
                     node.set(key, new)
                 self.files[name] = xml_bytes(root, compress=name.endswith(".gz"))
         return name
 
-    def _moved(self, path: Path, node: ET.Element, key: str) -> str:
-        """What an attribute of the file at `path` must say in the bundle."""
+    def _path_in_bundle(self, path: Path, node: ET.Element, key: str) -> str:
+        """The value that a file attribute must have in the bundle. `path` is the file that contains `node`."""
         given = node.attrib[key]
         other = Path(os.path.normpath(path.parent / given))
         if key == "edgesFile":

@@ -1,4 +1,4 @@
-"""A counts file: for each interval, the vehicles counted on the mainline and on ramps, and perhaps shares."""
+"""Reading a counts file: mainline and ramp counts for each interval, with optional eligible and truck shares."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -43,7 +43,7 @@ class _Columns(NamedTuple):
 
 
 def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = None) -> Counts:
-    """`lanes` has the places that may be counted, the mainline first."""
+    """Read a counts file. `lanes` gives the number of lanes of each place that may have counts, the mainline first."""
     sheet = read_sheet(path, lambda titles: _is_header(titles, lanes), sheet_name)
     sheet = sheet or read_sheet(path, lambda titles: _has_time(titles) and sum(map(bool, titles)) > 1, sheet_name)
     if sheet is None:
@@ -56,7 +56,7 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
     notes = list(_other_columns(sheet, rows, columns, lanes))
     intervals = read_intervals(sheet, rows, columns.times)
     order = sorted(range(len(rows)), key=intervals.begins.__getitem__)
-    counts = Counts(is_clock=intervals.is_clock, notes=[*notes, *_gaps(sheet, rows, intervals, order)])
+    counts = Counts(is_clock=intervals.is_clock, notes=[*notes, *_check_intervals(sheet, rows, intervals, order)])
     for name, column in columns.values.items():
         if name in lanes:
             values = _flows(sheet, rows, column, intervals)
@@ -69,7 +69,7 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
     has_dates = TimePart.DATE in columns.times or bool(
         DATE_THEN_TIME.fullmatch(rows[0].cell(min(columns.times.values())))
     )
-    counts.notes += [*_wrong_row_totals(sheet, rows, counted), *_rates_above(sheet, counted)]
+    counts.notes += [*_wrong_row_totals(sheet, rows, counted), *_hourly_rate_notes(sheet, counted)]
     counts.notes += intervals.oddities(sheet, rows, has_dates)
     if sheet.other_sheets:
         counts.notes.append(
@@ -83,7 +83,7 @@ def _has_time(titles: list[str]) -> bool:
 
 
 def _is_header(titles: list[str], lanes: Mapping[str, int]) -> bool:
-    """A line above the table, such as 'Start time, 06:00', names no place."""
+    """A header must name a time and a counted place. This excludes a line above the table like 'Start time, 06:00'."""
     return _has_time(titles) and any(_meaning(title, lanes) in lanes for title in titles)
 
 
@@ -95,7 +95,7 @@ def _meaning(title: str, lanes: Mapping[str, int]) -> str | None:
 
 
 def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
-    """Of two columns of times, such as Interval and Start Time, the more exact title counts."""
+    """Find the time and value columns. If two titles name the same time (Interval, Start Time), use the more exact."""
     found: dict[TimePart | str, int] = {}
     for column, title in sorted(enumerate(sheet.header.cells), key=lambda entry: -exactness(entry[1])):
         if (meaning := _meaning(title, lanes) or part_of(title)) is None:
@@ -112,7 +112,7 @@ def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
 
 
 def _with_units(sheet: Sheet) -> Sheet:
-    """A row of units under the header becomes part of its titles."""
+    """If the row under the header gives hourly units, append them to the column titles."""
     first = sheet.rows[0].cells if sheet.rows else []
     if not any(map(HOURLY.fullmatch, first)):
         return sheet
@@ -123,11 +123,11 @@ def _with_units(sheet: Sheet) -> Sheet:
 
 
 def _has_counts(sheet: Sheet, row: Row, columns: _Columns) -> bool:
-    """Not so a comment, a row of totals, a footnote, a row of units, or the header again."""
+    """Whether this is a data row, and not a comment, totals, a footnote, units or a repeated header."""
     times = [row.cell(column) for column in columns.times.values()]
     lead = row.cell(columns.times.get(TimePart.BEGIN, columns.times.get(TimePart.END, 0)))
     if any(map(ERROR_CELL.fullmatch, times)):
-        return True  # To be refused.
+        return True  # Keep the row, so that its error cell is reported later.
     is_read = 0 in (*columns.times.values(), *columns.values.values())
     if (row.may_be_comment and is_read) or any(map(SUMMARY_ROW.search, times)):
         return False
@@ -138,24 +138,24 @@ def _has_counts(sheet: Sheet, row: Row, columns: _Columns) -> bool:
 
 
 def _other_columns(sheet: Sheet, rows: list[Row], columns: _Columns, lanes: Mapping[str, int]) -> Iterator[str]:
-    """Remarks may pass, but counts that would be dropped may not."""
+    """Check the unused columns. Text is ignored. Numbers raise an error, or yield a note if the column has no title."""
     for row in rows:
         if any(row.cells[len(sheet.header.cells) :]):
             raise InputError(f"{sheet.place(row)}: more values than columns. Is a comma inside a number?")
     for column, title in enumerate(sheet.header.cells):
         is_known = column in columns.values.values() or part_of(title) or TOTAL.fullmatch(key_of(title))
-        numbered = None if is_known else next((row for row in rows if looks_numeric(row.cell(column))), None)
-        if numbered and title:
+        numeric_row = None if is_known else next((row for row in rows if looks_numeric(row.cell(column))), None)
+        if numeric_row and title:
             unused = [name for name in (*lanes, ELIGIBLE_SHARE, TRUCK_SHARE) if name not in columns.values]
             raise InputError(
-                f"{sheet.place(numbered, column)}: it holds numbers, but the corridor has no ramp '{title}'. "
+                f"{sheet.place(numeric_row, column)}: it holds numbers, but the corridor has no ramp '{title}'. "
                 f"{suggest(title, unused)} If the row is shifted, mend it; otherwise remove the column."
             )
-        if numbered:
-            yield f"{sheet.place(numbered)}: column {column + 1} has no title, so it was not read. Is it shifted?"
+        if numeric_row:
+            yield f"{sheet.place(numeric_row)}: column {column + 1} has no title, so it was not read. Is it shifted?"
 
 
-def _gaps(sheet: Sheet, rows: list[Row], intervals: Intervals, order: list[int]) -> Iterator[str]:
+def _check_intervals(sheet: Sheet, rows: list[Row], intervals: Intervals, order: list[int]) -> Iterator[str]:
     begins, ends, text = intervals.begins, intervals.ends, intervals.text
     for before, k in zip([None, *order], order, strict=False):
         if not (0 if before is None else ends[before]) <= begins[k] < ends[k] <= MAX_DURATION_S:
@@ -169,7 +169,7 @@ def _gaps(sheet: Sheet, rows: list[Row], intervals: Intervals, order: list[int])
 
 
 def _flows(sheet: Sheet, rows: list[Row], column: int, intervals: Intervals) -> list[float]:
-    """In veh/h. A title that ends in that unit has them so already."""
+    """Convert a column of counts to veh/h. If its title ends in that unit, the values are already hourly rates."""
     is_hourly = HOURLY.search(sheet.header.cell(column))
     hours = [1.0 if is_hourly else (b - a) / 3600 for a, b in zip(intervals.begins, intervals.ends, strict=True)]
     values = read_column(sheet, rows, column, MAX_FLOW_VEH_H * max(hours))
@@ -211,7 +211,7 @@ def _too_high(sheet: Sheet, rows: list[Row], column: int, flows: list[float], la
 
 
 def _wrong_total(sheet: Sheet, rows: list[Row], column: int) -> Iterator[str]:
-    """A single row of totals checks the rows above it."""
+    """If the sheet has exactly one row of totals, yield a note when it differs from the sum of the column."""
     lines = {row.line for row in rows}
     totals = [row for row in sheet.rows if row.line not in lines and any(map(TOTAL.search, map(key_of, row.cells)))]
     if len(totals) == 1 and looks_numeric(totals[0].cell(column)) and not HOURLY.search(sheet.header.cell(column)):
@@ -230,9 +230,9 @@ def _wrong_row_totals(sheet: Sheet, rows: list[Row], counted: list[int]) -> Iter
             yield f"{sheet.place(row, column)}: this is not the sum of the row's counts. Is the row shifted?"
 
 
-def _rates_above(sheet: Sheet, counted: list[int]) -> Iterator[str]:
-    is_taken_up = any(HOURLY.search(sheet.header.cell(column)) for column in counted)
-    if not is_taken_up and re.search(r"veh\w*\s*(/|per)\s*h|\bvph\b", sheet.above, re.IGNORECASE):
+def _hourly_rate_notes(sheet: Sheet, counted: list[int]) -> Iterator[str]:
+    has_hourly_column = any(HOURLY.search(sheet.header.cell(column)) for column in counted)
+    if not has_hourly_column and re.search(r"veh\w*\s*(/|per)\s*h|\bvph\b", sheet.above, re.IGNORECASE):
         yield (
             f"{sheet.name}: the lines above the table speak of hourly rates, but the values were read as vehicles in "
             "each interval. If they are rates, end each column's title in (veh/h)."

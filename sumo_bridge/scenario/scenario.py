@@ -1,4 +1,4 @@
-"""SCENARIO, as every command takes it: a .sumocfg, a corridor file or a bundled name."""
+"""Opening the SCENARIO argument of a command: a .sumocfg, a corridor file or the name of a bundled scenario."""
 
 import os
 import re
@@ -33,13 +33,14 @@ class Scenario:
     config: Config
     settings: Settings
     source: Path | None = None  # The corridor file that it was built from.
-    counts: list[CountRecord] = field(default_factory=list)  # That file's flows at each place, for the record.
-    notes: tuple[str, ...] = ()  # On those.
+    # The corridor file's flows at each entrance and exit, for the run's record.
+    counts: list[CountRecord] = field(default_factory=list)
+    notes: tuple[str, ...] = ()  # Notes on those flows.
     given: Settings | None = None  # The user's settings, without the corridor file's.
     sumo_args: Sequence[str] = ()
 
     def reopened(self, name: str, *changes: Source | Settings) -> AbstractContextManager["Scenario"]:
-        """This or another scenario, under the same settings and options and then the `changes`."""
+        """Open the scenario `name` with this scenario's user settings and SUMO options, and apply `changes` on top."""
         return open_scenario(name, self.given, *changes, sumo_args=self.sumo_args)
 
     @cached_property
@@ -47,7 +48,7 @@ class Scenario:
         return read_network(self.config.files("net-file")[0], self.types.class_limits)
 
     def take_network(self, network: Network) -> None:
-        """One that was read from another copy of the same files. A city takes seconds to read."""
+        """Reuse a network that was read from another copy of the same files. Reading a city network takes seconds."""
         vars(self)["network"] = replace(network, path=self.config.files("net-file")[0])
 
     @cached_property
@@ -70,7 +71,7 @@ class Scenario:
         return {re.sub(r".*/sumo-bridge-[^/]+/", "", name): digest for name, digest in hashes.items()}
 
     def run_facts(self, simulator: Simulator, seed: int | None, backend: Backend | None) -> RunFacts:
-        """For the record of a run of this scenario."""
+        """The entries that a run's record stores about the simulator and this scenario's inputs."""
         return {
             "simulator": simulator,
             "seed": seed,
@@ -81,16 +82,17 @@ class Scenario:
         }
 
     def check_eligible(self) -> None:
-        """Refuse a demand in which nobody may use the managed lane, and a control that has no place."""
+        """Raise an InputError if no vehicle may use the managed lane, or if a traffic control does not fit the road."""
         classes, layout = self.types.classes, self.layout
         controls_for(layout, self.settings)
         for name in sorted(layout.eligible_types - classes.keys()):
             raise InputError(f"`eligible_types`: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
         used = {name: classes.get(name, "passenger") for name in self.types.used_types}
-        # An unknown type is SUMO's to report, and a saved state brings vehicles of its own.
+        # Skip the check: SUMO itself reports an unknown type, and a saved state contains further vehicles.
         if self.types.used_types - classes.keys() or self.config.get("load-state"):
             return
-        if self.settings.policy.rule != "restricted" or self.settings.policy.hours:  # Then others may use it.
+        # Ineligible vehicles may use the lane too.
+        if self.settings.policy.rule != "restricted" or self.settings.policy.hours:
             return
         if not any(layout.is_eligible(*pair) for pair in used.items()):
             raise InputError(
@@ -102,13 +104,13 @@ class Scenario:
 
 
 def bundled(name: str) -> str:
-    """How to name a bundled scenario here, whatever the working directory holds."""
+    """The name of a bundled scenario, or its full path if a file or folder in the working directory hides that name."""
     path = BUNDLED / f"{name}.toml"
     return name if locate(name) == path else str(path)
 
 
 def locate(name: str | os.PathLike[str], folders: bool = True) -> Path:
-    """A file, a survey, a folder with a .sumocfg, or else a bundled name."""
+    """The scenario file for a name: a file, a survey folder, a folder with a .sumocfg, or else a bundled scenario."""
     name, path = os.fspath(name), Path(os.path.expanduser(name))
     known = {file.stem: file for file in BUNDLED.glob("*.toml")}
     if path.is_file():
@@ -129,7 +131,7 @@ def locate(name: str | os.PathLike[str], folders: bool = True) -> Path:
 def open_scenario(
     name: str | os.PathLike[str], *settings: Source | Settings, sumo_args: Sequence[str] = ()
 ) -> Iterator[Scenario]:
-    """What has to be built for it lies in a temporary folder that lasts as long as the block."""
+    """Open a scenario. Generated files go into a temporary folder, which is deleted when the `with` block ends."""
     path, given = locate(name), load_settings(*settings)
     if path.name.endswith((".net.xml", ".net.xml.gz")):
         raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
@@ -139,7 +141,9 @@ def open_scenario(
             fitted = calibration_file(path.parent / demand.spec.calibration) if demand.spec.calibration else None
             in_force = load_settings(fitted, demand.spec.settings, given)
             config = read_config(folder / CONFIG, sumo_args)
-            scenario = Scenario(os.fspath(name), config, in_force, path, _counted(demand), tuple(demand.counts.notes))
+            scenario = Scenario(
+                os.fspath(name), config, in_force, path, _count_records(demand), tuple(demand.counts.notes)
+            )
         else:
             scenario = _with_access(Scenario(os.fspath(name), read_config(path, sumo_args), given), folder)
         yield replace(scenario, given=given, sumo_args=sumo_args)
@@ -157,7 +161,7 @@ def _with_access(scenario: Scenario, folder: Path) -> Scenario:
     return replace(scenario, config=replace(config, given=config.given | {"net-file": str(path)}))
 
 
-def _counted(demand: CorridorDemand) -> list[CountRecord]:
+def _count_records(demand: CorridorDemand) -> list[CountRecord]:
     ramps = {ramp.name: ramp for ramp in demand.spec.ramps}
     return [
         {

@@ -20,7 +20,7 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class SectionAccess(StrEnum):
-    """What lies between the GP lanes and the managed lane of a section."""
+    """The kind of separation between the GP lanes and the managed lane in a section."""
 
     NONE = "none"  # There is no managed lane.
     CLOSED = "closed"
@@ -78,7 +78,7 @@ class RampSpec(Flowing):
 
     @property
     def auxiliary(self) -> tuple[float, float]:
-        """Where its acceleration or deceleration lane runs."""
+        """The start and end position of the ramp's acceleration or deceleration lane."""
         return (
             (self.at_m, self.at_m + self.auxiliary_m)
             if self.kind is RampKind.ON
@@ -87,11 +87,11 @@ class RampSpec(Flowing):
 
     @property
     def is_direct(self) -> bool:
-        """Whether it serves the managed lane."""
+        """Whether this is a direct-access ramp of the managed lane."""
         return self.group == "managed"
 
     def collides_with(self, other: "RampSpec") -> bool:
-        """Auxiliary lanes on one side may only meet where an on-ramp and the next off-ramp share a weaving lane."""
+        """Whether auxiliary lanes on one side meet, other than as a weaving lane from an on-ramp to an off-ramp."""
         on, off = (self, other) if self.kind is RampKind.ON else (other, self)
         weaves = on.kind is not off.kind and on.at_m <= off.auxiliary[0] and on.auxiliary[1] <= off.at_m
         meet = other.auxiliary[0] <= self.auxiliary[1] and self.auxiliary[0] <= other.auxiliary[1]
@@ -101,7 +101,7 @@ class RampSpec(Flowing):
 class DemandSpec(Flowing):
     time_s: list[Annotated[float, Field(ge=0, le=MAX_DURATION_S)]] = Field([0.0, 3600.0], min_length=2)
     counts: str | None = None
-    sheet: str | None = None  # Of a workbook of counts.
+    sheet: str | None = None  # The sheet to read, if `counts` is a workbook.
     eligible_share: Share = 0.2
     truck_share: Share = 0.0
     arrivals: Literal["random", "even"] = "random"
@@ -116,11 +116,11 @@ class DemandSpec(Flowing):
 
 
 class Drivers(Table):
-    """By default, US freeway drivers: a little over the limit, and about 2,000 veh/h a lane."""
+    """Driver behaviour. The defaults fit US freeways: a little over the speed limit, and about 2,000 veh/h per lane."""
 
     headway_s: float = Field(1.4, ge=0.1, le=10)
     gap_m: float = Field(2.2, ge=0, le=50)  # Between standing cars.
-    speed_factor: float = Field(1.05, ge=0.5, le=2)  # The mean wish, over the limit.
+    speed_factor: float = Field(1.05, ge=0.5, le=2)  # Mean desired speed divided by the speed limit.
     dawdling: float = Field(0.5, ge=0, le=1)  # SUMO's sigma.
     assertiveness: float | None = Field(None, gt=0, le=10)  # SUMO's lcAssertive.
 
@@ -134,28 +134,28 @@ class CorridorSpec(Document):
     ramps: list[RampSpec] = Field([], max_length=200)
     demand: DemandSpec
     drivers: Drivers = Drivers()
-    calibration: str | None = None  # A file beside this one.
+    calibration: str | None = None  # Path of a calibration, relative to the corridor file.
     occupancy: Occupancy = Occupancy()
     policy: PolicySettings = PolicySettings()
     toll: TollSettings = TollSettings()
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Those that the file gives. The user's other settings win over them."""
+        """The settings that the corridor file gives. The user's other settings override them."""
         return self.model_dump(include={"policy", "toll"}, exclude_unset=True) | {
             "occupancy": self.occupancy.model_dump()
         }
 
     @property
     def bounds(self) -> list[float]:
-        """Where each section starts, then the corridor's end."""
+        """The start position of each section, followed by the end of the corridor."""
         positions = [0.0]
         for section in self.sections:
             positions.append(positions[-1] + section.length_m)
         return positions
 
     def speed_in(self, section: Section) -> float:
-        """The limit in m/s."""
+        """The speed limit in m/s."""
         return (section.speed_km_h or self.speed_km_h) / 3.6
 
     def sections_in(self, start: float, end: float) -> list[Section]:

@@ -1,4 +1,4 @@
-"""A corridor file's demand: what comes in where, and the streams that it divides into."""
+"""The demand of a corridor file: the inflow at each entrance, divided into origin-destination streams."""
 
 from bisect import bisect
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ MAX_VEHICLES = 10_000_000
 
 
 class Stream(NamedTuple):
-    """The vehicles of one type from one origin to one destination. None is the road's own start or end."""
+    """One vehicle type's flow from origin to destination in one period. None is the mainline's start or end."""
 
     origin: RampSpec | None
     destination: RampSpec | None
@@ -42,12 +42,12 @@ class CorridorDemand:
         return min(profile[0][0] for profile in self.inflows.values())
 
     def streams(self, eligible_share: float | None) -> Iterator[Stream]:
-        """An `eligible_share` replaces the file's."""
+        """All streams of the demand. `eligible_share`, if given, overrides the share in the file."""
         exit_shares = cache(partial(self._exit_shares, eligible=eligible_share))
         for origin in self._origins:
             for k, (begin, end, flow) in enumerate(self._periods(origin)):
-                for driver, type_share in self._mix(origin, begin, eligible_share).items():
-                    for destination, part in self._parts(origin, driver, exit_shares(begin)):
+                for driver, type_share in self._type_shares(origin, begin, eligible_share).items():
+                    for destination, part in self._destination_shares(origin, driver, exit_shares(begin)):
                         yield Stream(origin, destination, driver, k, begin, end, flow * type_share * part)
 
     @property
@@ -55,24 +55,26 @@ class CorridorDemand:
         return [None, *(ramp for ramp in self.spec.ramps if ramp.kind is RampKind.ON)]
 
     def _periods(self, origin: RampSpec | None) -> Iterator[tuple[float, float, float]]:
-        """The origin's own, cut at those of the counts where shares change with them."""
+        """The origin's periods as (begin, end, flow), split at the count intervals if type or exit shares vary."""
         shares_change = self.counts.shares or self.counts.flows.keys() - self.inflows.keys()
         cuts = sorted({time for *span, _ in self.counts.flows[MAINLINE] for time in span}) if shares_change else []
         for begin, end, flow in self.inflows[origin.name if origin else MAINLINE]:
             inner = cuts[bisect(cuts, begin) : bisect(cuts, end)]
             yield from ((*span, flow) for span in pairwise(dict.fromkeys([begin, *inner, end])))
 
-    def _mix(self, origin: RampSpec | None, time: float, eligible: float | None) -> dict[str, float]:
+    def _type_shares(self, origin: RampSpec | None, time: float, eligible: float | None) -> dict[str, float]:
         if origin and origin.is_direct:
             return {"hov": 1.0}
         given, counted = self.spec.demand, self.counts.shares
         if eligible is None:
-            eligible = _nearest(counted[ELIGIBLE_SHARE], time) if ELIGIBLE_SHARE in counted else given.eligible_share
-        cars = 1 - (_nearest(counted[TRUCK_SHARE], time) if TRUCK_SHARE in counted else given.truck_share)
+            eligible = (
+                _nearest_value(counted[ELIGIBLE_SHARE], time) if ELIGIBLE_SHARE in counted else given.eligible_share
+            )
+        cars = 1 - (_nearest_value(counted[TRUCK_SHARE], time) if TRUCK_SHARE in counted else given.truck_share)
         return {"car": cars * (1 - eligible), "hov": cars * eligible, "truck": 1 - cars}
 
     def _exits(self, origin: RampSpec | None, driver: str) -> list[RampSpec]:
-        """The off-ramps that such a driver can reach, in order."""
+        """The off-ramps that this vehicle type can reach from the origin, in driving order."""
         key = origin.name if origin else MAINLINE, driver
         if key not in self._reachable:
             self._reachable[key] = list(self._find_exits(origin, driver))
@@ -88,7 +90,7 @@ class CorridorDemand:
                 elif origin is None:
                     raise InputError(f"{self.source}: ramp '{ramp.name}' cannot be reached. Put a gate upstream of it.")
 
-    def _parts(
+    def _destination_shares(
         self, origin: RampSpec | None, driver: str, shares: dict[str, float]
     ) -> Iterator[tuple[RampSpec | None, float]]:
         """Each off-ramp takes its share of the traffic that can reach it; the rest drives to the end."""
@@ -99,12 +101,16 @@ class CorridorDemand:
         yield None, left
 
     def _exit_shares(self, time: float, eligible: float | None) -> dict[str, float]:
-        """A counted off-ramp's share is its count over what can reach it, of those that depart in the same interval."""
+        """The exit share of each off-ramp at `time`.
+
+        For a ramp with counts, it is the count divided by the flow that can reach the ramp. Travel time is ignored:
+        that flow consists of the vehicles that depart in the same interval.
+        """
         shares: dict[str, float] = {}
-        on_road = [  # The ramps that each stream can reach, and what is left of its flow.
+        on_road = [  # For each origin and vehicle type: the off-ramps that it can reach, and its remaining flow.
             ({ramp.name for ramp in self._exits(origin, driver)}, share * self._inflow(origin, time))
             for origin in self._origins
-            for driver, share in self._mix(origin, time, eligible).items()
+            for driver, share in self._type_shares(origin, time, eligible).items()
         ]
         for ramp in sorted((r for r in self.spec.ramps if r.kind is RampKind.OFF), key=lambda ramp: ramp.at_m):
             passing = sum(flow for exits, flow in on_road if ramp.name in exits)
@@ -113,12 +119,12 @@ class CorridorDemand:
         return shares
 
     def _inflow(self, origin: RampSpec | None, time: float) -> float:
-        return _at(self.inflows[origin.name if origin else MAINLINE], time)
+        return _value_at(self.inflows[origin.name if origin else MAINLINE], time)
 
     def _exit_share(self, ramp: RampSpec, time: float, passing: float) -> float:
         if ramp.name not in self.counts.flows:
             return ramp.share or 0.0
-        if (counted := _at(self.counts.flows[ramp.name], time)) > passing * (1 + 1e-9):
+        if (counted := _value_at(self.counts.flows[ramp.name], time)) > passing * (1 + 1e-9):
             when = clock_text(time) if self.counts.is_clock else f"{time:g} s"
             raise InputError(
                 f"{self.source.parent / str(self.spec.demand.counts)}: from {when}, {counted:,.0f} veh/h leave by "
@@ -134,7 +140,7 @@ def read_corridor_demand(path: Path, spec: CorridorSpec) -> CorridorDemand:
     for name, origin in origins.items():
         if (origin.flow_veh_h is None) != (name in counts.flows):
             raise InputError(f"{path}: give '{name}' either flow_veh_h or a column in the counts file, and not both.")
-        inflows[name] = counts.flows.get(name) or _given(path, spec, name, origin.flow_veh_h or [], counts)
+        inflows[name] = counts.flows.get(name) or _flows_from_spec(path, spec, name, origin.flow_veh_h or [], counts)
     for ramp in (ramp for ramp in spec.ramps if ramp.kind is RampKind.OFF):
         if ramp.share is None and ramp.name not in counts.flows:
             raise InputError(f"{path}: give the off-ramp '{ramp.name}' a share, or a column in the counts file.")
@@ -155,8 +161,8 @@ def _counts(path: Path, spec: CorridorSpec) -> Counts:
     return read_counts(file, lanes | {ramp.name: 1 for ramp in spec.ramps}, spec.demand.sheet)
 
 
-def _given(path: Path, spec: CorridorSpec, name: str, flows: list[float], counts: Counts) -> Profile:
-    """With counts and no `time_s`, the periods are those of the counts."""
+def _flows_from_spec(path: Path, spec: CorridorSpec, name: str, flows: list[float], counts: Counts) -> Profile:
+    """The profile for a `flow_veh_h` list. With a counts file and no `time_s`, it uses the count intervals."""
     periods = list(pairwise(spec.demand.time_s))
     counted = [(begin, end) for begin, end, _ in counts.flows.get(MAINLINE, [])]
     if len(flows) == 1:
@@ -173,12 +179,12 @@ def _given(path: Path, spec: CorridorSpec, name: str, flows: list[float], counts
     return [(*period, flow) for period, flow in zip(periods, flows, strict=True)]
 
 
-def _nearest(profile: Profile, time: float) -> float:
-    """The value of the last period that has begun, or else of the first."""
+def _nearest_value(profile: Profile, time: float) -> float:
+    """The value of the last period that has begun at `time`, or of the first period if none has begun."""
     return profile[max(0, bisect(profile, time, key=lambda period: period[0]) - 1)][2]
 
 
-def _at(profile: Profile, time: float) -> float:
-    """0 outside the periods."""
+def _value_at(profile: Profile, time: float) -> float:
+    """The value of the period that contains `time`, or 0 outside all periods."""
     begin, end, value = profile[max(0, bisect(profile, time, key=lambda period: period[0]) - 1)]
     return value if begin <= time < end else 0.0

@@ -1,8 +1,7 @@
-"""Twins of a scenario's car types in the other class, and distributions of them.
+"""Carpool types: copies of a scenario's car types in the other class (carpool or ordinary car).
 
-Calibrators that give passing vehicles another type. A car must come out in the class in which it went in.
-
-So the change of type is left to further calibrators, one for each class. Speeds, flows and output stay with the first.
+A SUMO calibrator can change the type of passing vehicles, but a car must keep its class. Type changes are therefore
+moved to new calibrators, one for each class. The original calibrator keeps its speeds, flows and output.
 """
 
 import copy
@@ -21,33 +20,33 @@ ROWS_LOST = "The output of the calibrator '{}' lacks the intervals that only cha
 
 
 class CarTypes:
-    """Whatever is new is appended to the `definitions` that a method is given."""
+    """Creates type variants and distributions. Each method appends new elements to its `definitions` argument."""
 
     def __init__(
         self, demand: DeclaredDemand, roots: list[ET.Element], eligible_classes: list[str], share: float
     ) -> None:
         self.demand, self.eligible_class, self.share = demand, eligible_classes[0], share
         self.car_classes = [ORDINARY, *(name for name in eligible_classes if name != ORDINARY)]
-        self.classes = dict(demand.classes)  # By type, the twins too.
+        self.classes = dict(demand.classes)  # The vehicle class of each type, including the new variants.
         self.variants: dict[str, list[str]] = defaultdict(list)
         self._nodes = {node.get("id"): node for root in roots for node in root.iter("vType")}
         self._taken = {*demand.classes, *demand.type_mixes}
         self._made: dict[tuple[str, str], str] = {}
 
     def next_file(self) -> None:
-        """Files are read side by side, so each defines the types that it uses."""
+        """Start a new file. SUMO reads route files in parallel, so each file must define the types that it uses."""
         self._made = {}
 
     def has_cars(self, name: str) -> bool:
         return any(self.classes.get(leaf) in self.car_classes for leaf, _ in self.demand.leaves(name))
 
     def in_class(self, name: str, vehicle_class: str, definitions: ET.Element) -> str:
-        """For a type, or a distribution of one."""
+        """The id of the variant in `vehicle_class`. `name` is a type, or a distribution with a single type."""
         ((leaf, _),) = self.demand.leaves(name)
         return self._variant(leaf, vehicle_class, definitions)
 
     def mix(self, name: str, definitions: ET.Element) -> str:
-        """A distribution in which the share of the cars is eligible."""
+        """The id of a type distribution like `name`, in which the fraction `share` of the cars is eligible."""
         if (name, "mix") not in self._made:
             parts = {ORDINARY: 1 - self.share, self.eligible_class: self.share}
             weights: dict[str, float] = defaultdict(float)
@@ -80,7 +79,7 @@ class CarTypes:
 
 
 class ClassCalibrator(NamedTuple):
-    """A calibrator that is to be for one class of cars, or with None for all other vehicles."""
+    """A new calibrator for one class of cars. If `vehicle_class` is None, it is for all other vehicles."""
 
     root: ET.Element
     calibrator: ET.Element
@@ -89,39 +88,43 @@ class ClassCalibrator(NamedTuple):
 
 class Calibrators:
     def __init__(self, types: CarTypes) -> None:
-        self._types, self._parts = types, list[ClassCalibrator]()
+        self._types, self._class_calibrators = types, list[ClassCalibrator]()
         self.notes: list[str] = []
 
     def divide(self, root: ET.Element) -> None:
-        """Those of one file."""
+        """Split each calibrator in one file that changes vehicles to a car type into one calibrator per class."""
         for calibrator in root.findall("calibrator"):
-            if intervals := list(self._making_cars(calibrator)):
+            if intervals := list(self._intervals_that_set_car_types(calibrator)):
                 definitions, at = ET.Element("definitions"), list(root).index(calibrator)
                 kinds = (*self._types.car_classes, None)
                 parts = [
-                    ClassCalibrator(root, self._part(calibrator, intervals, kind, definitions), kind) for kind in kinds
+                    ClassCalibrator(root, self._calibrator_for_class(calibrator, intervals, kind, definitions), kind)
+                    for kind in kinds
                 ]
                 root[at + 1 : at + 1] = [*definitions, *(part.calibrator for part in parts)]
-                self._parts += parts
-                self._take_types_from(root, calibrator, intervals)
+                self._class_calibrators += parts
+                self._remove_type_changes(root, calibrator, intervals)
         self._types.next_file()
 
     def narrow_filters(self) -> None:
-        """Once all twins are in the filters. A part that is for nobody is removed: an empty filter means all."""
+        """Limit each new calibrator to the types of its class. Call this after all variants were added to the filters.
+
+        A calibrator with no type left is removed, because SUMO applies an empty filter to all vehicles.
+        """
         types = self._types
-        for root, calibrator, vehicle_class in self._parts:
+        for root, calibrator, vehicle_class in self._class_calibrators:
             named = calibrator.get("vTypes", "").split() or types.classes
             leaves = dict.fromkeys(leaf for name in named for leaf, _ in types.demand.leaves(name))
-            wanted = [leaf for leaf in leaves if leaf in types.classes and self._part_for(leaf) == vehicle_class]
+            wanted = [leaf for leaf in leaves if leaf in types.classes and self._car_class_of(leaf) == vehicle_class]
             calibrator.set("vTypes", " ".join(wanted))
             if not wanted:
                 root.remove(calibrator)
 
-    def _part_for(self, name: str) -> str | None:
+    def _car_class_of(self, name: str) -> str | None:
         return self._types.classes[name] if self._types.has_cars(name) else None
 
-    def _making_cars(self, calibrator: ET.Element) -> Iterator[ET.Element]:
-        """Of its intervals. With a flow to keep, the type is that of the vehicles that are inserted."""
+    def _intervals_that_set_car_types(self, calibrator: ET.Element) -> Iterator[ET.Element]:
+        """Intervals with vehsPerHour are skipped: their type applies to the vehicles that the calibrator inserts."""
         for interval in calibrator.findall("flow"):
             name = interval.get("type", DEFAULT_TYPE)
             if "vehsPerHour" in interval.attrib or name == DEFAULT_TYPE:
@@ -135,7 +138,7 @@ class Calibrators:
             if self._types.has_cars(name):
                 yield interval
 
-    def _part(
+    def _calibrator_for_class(
         self, calibrator: ET.Element, intervals: list[ET.Element], vehicle_class: str | None, definitions: ET.Element
     ) -> ET.Element:
         shared = {key: value for key, value in calibrator.attrib.items() if key in PLACE_AND_FILTER}
@@ -147,8 +150,8 @@ class Calibrators:
             element(part, "flow", {**times, "type": new_type})
         return part
 
-    def _take_types_from(self, root: ET.Element, calibrator: ET.Element, intervals: list[ET.Element]) -> None:
-        """SUMO refuses an interval that does nothing."""
+    def _remove_type_changes(self, root: ET.Element, calibrator: ET.Element, intervals: list[ET.Element]) -> None:
+        """Intervals that have no effect without their type are removed too, because SUMO refuses them."""
         for interval in intervals:
             del interval.attrib["type"]
         idle = [interval for interval in intervals if "speed" not in interval.attrib]

@@ -1,7 +1,4 @@
-"""Making a given share of a scenario's cars eligible, in a copy of its route files.
-
-A scenario with another eligible share.
-"""
+"""Making a given share of a scenario's cars eligible for the managed lane, in a copy of its files."""
 
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator, Mapping
@@ -22,7 +19,7 @@ from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY, change_attributes
 PERSONS_DRIVE = "The cars that persons take for their trips are made by SUMO, so they keep their class."
 SAVED_STATE = "The vehicles of the saved state keep their class, and so do all of the flows that are running in it."
 TIED = "{:,} vehicles, trips or flows keep their class, because they name a lane or an edge that cars may not use."
-OTHER_CARS = ("evehicle", "vip", "taxi")  # Eligible for what they are, whoever is in them.
+OTHER_CARS = ("evehicle", "vip", "taxi")  # Eligible because of the vehicle class, whatever the occupancy.
 
 
 class DemandFiles:
@@ -39,7 +36,7 @@ class DemandFiles:
         return (node for root in self.roots for node in root.iter() if node.tag in VEHICLES)
 
     def routes_of(self, node: ET.Element) -> Iterator[list[str]]:
-        """The edges that are named, for each route that a vehicle, flow or distribution may have."""
+        """For each possible route of a vehicle, flow or route distribution, the edges that the file names."""
         if edges := " ".join(node.get(key, "") for key in ("edges", "from", "via", "to")).split():
             yield edges
         named = " ".join(node.get(key, "") for key in ("route", "routes", "refId")).split()
@@ -48,7 +45,7 @@ class DemandFiles:
             yield from self.routes_of(other)
 
     def named_lanes(self, vehicle: ET.Element, among: set[str]) -> list[str]:
-        """Which of departLane and arrivalLane name one of these lanes. Without an edge, the index alone tells."""
+        """Which of departLane and arrivalLane name a lane in `among`. If the edge is unknown, the index decides."""
         routes, found = list(self.routes_of(vehicle)), []
         for key, end, zones in (("departLane", 0, "from"), ("arrivalLane", -1, "to")):
             index = vehicle.get(key, "")
@@ -68,12 +65,13 @@ class DemandFiles:
 def set_eligible_share(
     files: DemandFiles, classes: list[str], share: float, restricted: set[str]
 ) -> tuple[int, list[str]]:
-    """Returns how many vehicles, trips and flows are cars, and notes on those that were left alone.
+    """Make `share` of the cars eligible. Returns the number of car vehicles, trips and flows, and notes on exceptions.
 
-    Cars are the class `passenger` and the eligible `classes`, of which they are given the first. Each car type gets
-    a twin of the other class. Single vehicles are given one or the other; flows get a
-    distribution. Vehicles whose route, stops or named lanes may need their class keep it: `restricted` has the edges
-    and lanes that ordinary cars may not use.
+    Cars are the class `passenger` and the eligible `classes`. Eligible cars get the first of `classes`. Each car type
+    gets a variant in the other class. A single vehicle gets one of the two types, and a flow gets a distribution.
+
+    `restricted` has the edges and lanes that ordinary cars may not use. A vehicle keeps its eligible class if its
+    route, stops, departure lane or arrival lane name one of them.
     """
     rewriter = _Rewriter(files, classes, share, restricted)
     for root in files.roots:
@@ -83,7 +81,8 @@ def set_eligible_share(
             for vehicle in (node for node in child.iter() if node.tag in VEHICLES):
                 if child.tag != "calibrator" or "vehsPerHour" in vehicle.attrib:
                     rewriter.retype(vehicle, definitions)
-            children += [*definitions, child]  # SUMO reads on the fly, so a type goes just before its first use.
+            # SUMO reads route files incrementally, so a type is defined just before its first use.
+            children += [*definitions, child]
         root[:] = children
         rewriter.types.next_file()
     calibrators = Calibrators(rewriter.types)
@@ -98,13 +97,13 @@ def set_eligible_share(
     calibrators.narrow_filters()
     _extend_signals(files.config.files("net-file")[0], variants)
     notes = [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
-    notes += [TIED.format(rewriter.tied)] * bool(rewriter.tied)
+    notes += [TIED.format(rewriter.kept_class)] * bool(rewriter.kept_class)
     notes += [SAVED_STATE] * bool(files.config.get("load-state"))
     return rewriter.cars, notes + calibrators.notes
 
 
 def _extend_signals(network: Path, variants: Mapping[str, list[str]]) -> None:
-    """An actuated signal in the network may detect some types only."""
+    """Extend the vTypes filters in the network: an actuated signal may detect only some types."""
     if extend_type_filters(root := read_xml(network), variants):
         write_xml(network, root)
 
@@ -113,15 +112,15 @@ class _Rewriter:
     def __init__(self, files: DemandFiles, classes: list[str], share: float, restricted: set[str]) -> None:
         self._files, self._demand, self._restricted = files, files.demand, restricted
         self.types = CarTypes(files.demand, files.roots, classes, share)
-        self.cars = self.tied = self._singles = 0
+        self.cars = self.kept_class = self._singles = 0
 
     def retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
         name, types = vehicle.get("type", DEFAULT_TYPE), self.types
         leaves = [leaf for leaf, _ in self._demand.leaves(name)]
         if not types.has_cars(name):
             return
-        if self._is_tied(vehicle, leaves):
-            self.tied += 1
+        if self._must_keep_class(vehicle, leaves):
+            self.kept_class += 1
             return
         self.cars += 1
         if vehicle.tag != "flow" and len(leaves) == 1:
@@ -131,7 +130,7 @@ class _Rewriter:
         else:
             vehicle.set("type", types.mix(name, definitions))
 
-    def _is_tied(self, vehicle: ET.Element, types: list[str]) -> bool:
+    def _must_keep_class(self, vehicle: ET.Element, types: list[str]) -> bool:
         if not self._restricted or all(self._demand.classes[name] == ORDINARY for name in types):
             return False
         stops = [stop.get("lane") or stop.get("edge", "") for stop in vehicle.iter("stop")]
@@ -140,7 +139,7 @@ class _Rewriter:
 
 
 def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[str]]:
-    """The scenario's files, and notes on what else had to change or could not."""
+    """A copy of the scenario's files with this eligible share, and notes on side effects and exceptions."""
     with temporary_folder() as folder:
         if scenario.source is not None:
             build_scenario(scenario.source, folder, share, access_of(scenario.settings))
@@ -156,7 +155,7 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
         cars, notes = set_eligible_share(files, classes, share, _closed_to_cars(scenario))
         if not cars:
             raise InputError(f"{scenario.name}: the route files have no cars, so eligible_share cannot be set.")
-        notes += _share_rules(scenario, files, classes[0])
+        notes += _extend_car_rules(scenario, files, classes[0])
         if classes[0] in OTHER_CARS:
             notes.append(
                 f"The lane allows no class of carpool, so eligible_share made cars '{classes[0]}'. Those keep their "
@@ -167,7 +166,7 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
 
 
 def _eligible_car_classes(scenario: Scenario) -> list[str]:
-    """Those of carpools, if the lane allows any. Those that the demand uses come first."""
+    """The carpool classes that the lane allows, or else its other car classes. Classes in the demand come first."""
     layout, used = scenario.layout, {scenario.types.classes.get(name) for name in scenario.types.used_types}
     carpools, others = ([name for name in own if name in layout.eligible_classes] for own in (CARPOOLS, OTHER_CARS))
     classes = carpools or others
@@ -180,13 +179,13 @@ def _eligible_car_classes(scenario: Scenario) -> list[str]:
 
 
 def _closed_to_cars(scenario: Scenario) -> set[str]:
-    """Edges and lanes."""
+    """The ids of the edges and managed lanes that ordinary cars may not use."""
     edges = scenario.network.edges.values()
     closed = {edge.id for edge in edges if all(ORDINARY not in lane.allowed for lane in edge.lanes)}
     return closed.union(*(corridor.managed_lanes for corridor in scenario.layout.corridors))
 
 
-def _share_rules(scenario: Scenario, files: DemandFiles, vehicle_class: str) -> list[str]:
+def _extend_car_rules(scenario: Scenario, files: DemandFiles, vehicle_class: str) -> list[str]:
     up, down = change_attributes(scenario.network.lefthand)
     places = {name: place for corridor in scenario.layout.corridors for name, place in corridor.lanes.items()}
     lines = {(name, up if place.across > 0 else down) for name, place in places.items() if abs(place.across) == 1}

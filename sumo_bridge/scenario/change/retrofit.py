@@ -43,12 +43,12 @@ def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Pa
     has_carpools = any(scenario.types.classes.get(name) == CARPOOL for name in scenario.types.used_types)
     for root in (net.root, *files.roots):
         treat_as_cars(root, CarLikeClass(CARPOOL, keep_own_roads=has_carpools))
-    _reserve(net, stretch)
-    _draw_line(net, stretch, scenario.network.lefthand)
+    _restrict_new_lane(net, stretch)
+    _set_lane_change_permissions(net, stretch, scenario.network.lefthand)
     write_xml(network, net.root)
 
     if lane.convert:
-        notes += _free_named_lanes(files, stretch)
+        notes += _replace_median_lane_references(files, stretch)
     else:
         for root in files.roots:
             rename_lanes(root, renamed)
@@ -60,8 +60,8 @@ def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Pa
     return [edge.id for edge in stretch.edges], notes + left_alone + ([] if cars else [NO_CARS])
 
 
-def _reserve(net: NetworkXml, stretch: RetrofitEdges) -> None:
-    """The new lane admits only those that it is for, across the junctions too."""
+def _restrict_new_lane(net: NetworkXml, stretch: RetrofitEdges) -> None:
+    """Allow only the eligible classes on the new lane, including its internal lanes in junctions."""
     links = net.road_links
     for edge, name in zip(stretch.edges, stretch.lanes, strict=True):
         across = [lane for link in links if link.source == name for lane in net.across(link)]
@@ -70,8 +70,8 @@ def _reserve(net: NetworkXml, stretch: RetrofitEdges) -> None:
             net.lanes[lane].set("allow", allowed_beside(edge))
 
 
-def _draw_line(net: NetworkXml, stretch: RetrofitEdges, lefthand: bool) -> None:
-    """Open or closed as asked, whatever the median lane's markings were. It goes on across the junctions."""
+def _set_lane_change_permissions(net: NetworkXml, stretch: RetrofitEdges, lefthand: bool) -> None:
+    """Allow or forbid lane changes to and from the new lane, also in junctions. This replaces the old markings."""
     up, down = change_attributes(lefthand)
     lines = {lane: edge.id in stretch.open_edges for edge, lane in zip(stretch.edges, stretch.lanes, strict=True)}
     for link in map(LaneLink._make, pairwise(stretch.lanes)):
@@ -85,8 +85,11 @@ def _draw_line(net: NetworkXml, stretch: RetrofitEdges, lefthand: bool) -> None:
                 net.lanes[lane].set(key, BARRIER)
 
 
-def _free_named_lanes(files: DemandFiles, stretch: RetrofitEdges) -> list[str]:
-    """Vehicles that were to start or end in the median lane may no longer all do so."""
+def _replace_median_lane_references(files: DemandFiles, stretch: RetrofitEdges) -> list[str]:
+    """Let SUMO choose the lane for vehicles that depart or arrive in the converted median lane. Returns notes.
+
+    Some of them may no longer use that lane. A stop or an inserting calibrator on it raises an InputError.
+    """
     taken, count = set(stretch.lanes), 0
     for calibrator in (node for root in files.roots for node in root.iter("calibrator") if node.get("lane") in taken):
         if any("vehsPerHour" in flow.attrib for flow in calibrator):
@@ -132,7 +135,7 @@ def _check(made: Scenario, stretch: RetrofitEdges) -> None:
 
 
 def _unusable_lanes(made: Scenario, stretch: RetrofitEdges) -> Iterator[tuple[str, str]]:
-    """In driving order, each with what carpools could not do there."""
+    """The new lanes that carpools cannot use, in driving order, each with the failed action: find, enter or leave."""
 
     def corridor_of(lane: str) -> Corridor | None:
         return next((corridor for corridor in made.layout.corridors if lane in corridor.managed_lanes), None)
@@ -145,14 +148,14 @@ def _unusable_lanes(made: Scenario, stretch: RetrofitEdges) -> Iterator[tuple[st
 
 
 def _cut_off_lanes(network: Network, corridor: Corridor, lanes: Iterable[str]) -> Iterator[tuple[str, str]]:
-    ways = LaneGraph(network, corridor, CARPOOL)
+    graph = LaneGraph(network, corridor, CARPOOL)
     general = {
-        name: ways.by_lane[name].end for name, at in corridor.lanes.items() if at.group is GP and not at.internal
+        name: graph.by_lane[name].end for name, at in corridor.lanes.items() if at.group is GP and not at.internal
     }
-    exit_point = Reachability(ways, general, ANY_OPENING)
+    to_gp_lanes = Reachability(graph, general, ANY_OPENING)
     for lane in lanes:
-        way_in = Reachability(ways, {lane: ways.by_lane[lane].end}, ANY_OPENING)
-        if not exit_point.has(lane):
+        to_managed_lane = Reachability(graph, {lane: graph.by_lane[lane].end}, ANY_OPENING)
+        if not to_gp_lanes.has(lane):
             yield lane, "leave"
-        elif not any(map(way_in.has, general)):
+        elif not any(map(to_managed_lane.has, general)):
             yield lane, "enter"

@@ -1,4 +1,4 @@
-"""A carpool obeys every rule that bound it as a car, whether the rule names its class or its type."""
+"""Extending the rules for cars to carpools, whether a rule names a vehicle class or a vehicle type."""
 
 import copy
 import xml.etree.ElementTree as ET
@@ -10,8 +10,9 @@ from sumo_bridge.sumo_files.network import ORDINARY, class_list, permitted
 
 CLOSURES = ("closingReroute", "closingLaneReroute")
 LINES = ("changeLeft", "changeRight")
-CLASS_LISTS = (*LINES, "vClasses", "exceptions")  # The last two are of stop offsets and route preferences.
-NOT_FILTERS = ("vTypeDistribution", "personTrip", "walk")  # Their vTypes say what to use, not whom a rule is for.
+CLASS_LISTS = (*LINES, "vClasses", "exceptions")  # The last two belong to stop offsets and route preferences.
+# In these elements, vTypes lists the types to use. It is not a filter.
+NOT_FILTERS = ("vTypeDistribution", "personTrip", "walk")
 
 
 class RuleKind(Enum):
@@ -22,21 +23,21 @@ class RuleKind(Enum):
 
 
 class CarLikeClass(NamedTuple):
-    """A class that is to be treated as cars are."""
+    """A vehicle class that must follow the same rules as passenger cars."""
 
     vehicle_class: str
     keep_own_roads: bool  # Lanes that ban cars without naming the class stay open to it.
-    managed_lanes: Container[str] = ()  # Their rules tell the two apart on purpose, ...
-    own_lines: Container[tuple[str, str]] = ()  # ... as do these lanes' changeLeft or changeRight.
+    managed_lanes: Container[str] = ()  # Left unchanged: their permissions differ for the two classes on purpose.
+    own_lines: Container[tuple[str, str]] = ()  # (lane, changeLeft or changeRight) pairs, also left unchanged.
 
 
 def treat_as_cars(root: ET.Element, newcomers: CarLikeClass) -> set[RuleKind]:
     """Change a network or an additional file in place. Returns the kinds of rule that were changed."""
     changed = set()
     for node in list(root.iter()):
-        if node.tag == "type" and _share_limit(node, newcomers.vehicle_class):
+        if node.tag == "type" and _copy_speed_limit(node, newcomers.vehicle_class):
             changed.add(RuleKind.LIMIT)
-        if node.get("id") not in newcomers.managed_lanes and _share_permission(node, newcomers):
+        if node.get("id") not in newcomers.managed_lanes and _copy_permission(node, newcomers):
             changed.add(RuleKind.CLOSURE if node.tag in CLOSURES else RuleKind.PERMISSION)
         for key in CLASS_LISTS:
             names = node.get(key, "").split()
@@ -48,7 +49,7 @@ def treat_as_cars(root: ET.Element, newcomers: CarLikeClass) -> set[RuleKind]:
 
 
 def extend_type_filters(root: ET.Element, variants: Mapping[str, list[str]]) -> bool:
-    """Wherever a detector, rerouter or the like is for a type, it is for the type's twins. Returns whether any is."""
+    """Add each type's carpool or car variants to the vTypes filters that name it. Returns whether a filter changed."""
     changed = False
     for node in root.iter():
         key = "value" if node.tag == "param" and node.get("key") == "vTypes" else "vTypes"
@@ -59,7 +60,7 @@ def extend_type_filters(root: ET.Element, variants: Mapping[str, list[str]]) -> 
     return changed
 
 
-def _share_limit(edge_type: ET.Element, vehicle_class: str) -> bool:
+def _copy_speed_limit(edge_type: ET.Element, vehicle_class: str) -> bool:
     limits = {node.get("vClass"): node for node in edge_type.iter("restriction")}
     if ORDINARY not in limits or vehicle_class in limits:
         return False
@@ -68,7 +69,7 @@ def _share_limit(edge_type: ET.Element, vehicle_class: str) -> bool:
     return True
 
 
-def _share_permission(node: ET.Element, newcomers: CarLikeClass) -> bool:
+def _copy_permission(node: ET.Element, newcomers: CarLikeClass) -> bool:
     allow, disallow, name = node.get("allow"), node.get("disallow"), newcomers.vehicle_class
     allowed = permitted(allow, disallow)
     if ORDINARY in allowed and name not in allowed:

@@ -1,4 +1,4 @@
-"""The edges that get a managed lane, and where it is open."""
+"""Selecting the edges that get a managed lane, and its access points."""
 
 import heapq
 from collections.abc import Sequence
@@ -15,17 +15,17 @@ class NewLane(NamedTuple):
     last: str
     access: NewAccess
     gates: Sequence[str]
-    convert: bool  # The median lane becomes the managed one, and none is added.
+    convert: bool  # Convert the median lane to a managed lane, instead of adding a lane.
 
 
 class RetrofitEdges(NamedTuple):
-    edges: list[Edge]  # As they were.
+    edges: list[Edge]  # The edges before the change.
     open_edges: set[str]
     convert: bool
 
     @property
     def lanes(self) -> list[str]:
-        """The managed ones."""
+        """The ids of the managed lanes, one for each edge."""
         return [car_lanes(edge)[-1].id if self.convert else f"{edge.id}_{len(edge.lanes)}" for edge in self.edges]
 
 
@@ -34,7 +34,7 @@ def car_lanes(edge: Edge) -> list[Lane]:
 
 
 def allowed_beside(edge: Edge) -> str:
-    """The classes of the edge's managed lane. A ban on buses holds there too."""
+    """The vehicle classes allowed on the edge's managed lane. Buses are included unless the edge bans them."""
     return f"{CARPOOL} bus" if any("bus" in lane.allowed for lane in edge.lanes) else CARPOOL
 
 
@@ -51,7 +51,7 @@ def find_edges(network: Network, lane: NewLane) -> RetrofitEdges:
     is_gated = lane.access is NewAccess.GATED or lane.gates
     stretch = RetrofitEdges(path, _gates(path, lane.gates) if is_gated else set(names), lane.convert)
     if lane.convert:
-        _check_cars_keep_their_ways(network, stretch)
+        _check_cars_keep_connections(network, stretch)
     return stretch
 
 
@@ -68,8 +68,8 @@ def _check_edge(network: Network, edge: Edge, convert: bool) -> None:
         )
 
 
-def _check_cars_keep_their_ways(network: Network, stretch: RetrofitEdges) -> None:
-    """Such as to an exit on the median side."""
+def _check_cars_keep_connections(network: Network, stretch: RetrofitEdges) -> None:
+    """Refuse a conversion that takes away the only connection for cars, such as to an exit on the median side."""
     taken = set(stretch.lanes)
     pairs = [(edge.id, following) for edge in stretch.edges for following in edge.outgoing]
     for source, target in [*pairs, *((before, edge.id) for edge in stretch.edges for before in edge.incoming)]:
@@ -83,7 +83,7 @@ def _check_cars_keep_their_ways(network: Network, stretch: RetrofitEdges) -> Non
 
 
 def _shortest_path(network: Network, first: str, last: str) -> list[Edge]:
-    """The fastest way for a car. Lanes count for a little, so that it stays on the freeway past parallel ramps."""
+    """The fastest path for a car. Edges with more lanes cost less, so that the path avoids parallel ramps."""
     for option, name in (("`from_edge`", first), ("`to_edge`", last)):
         if name not in network.edges:
             raise InputError(f"{option}: {network.path} has no edge '{name}'. {suggest(name, network.edges)}")

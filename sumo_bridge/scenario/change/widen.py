@@ -1,6 +1,6 @@
-"""Adding a lane with netconvert, and undoing what netconvert changes besides.
+"""Adding a lane with netconvert, and undoing netconvert's side effects on the rest of the network.
 
-An added lane obeys every rule of the additional files that bound the whole road.
+Speed signs, closures and speed calibrators that cover all lanes of an edge are extended to the new lane.
 """
 
 import copy
@@ -31,7 +31,7 @@ DETECTORS = (
 
 
 class LaneLink(NamedTuple):
-    """A connection, as lanes."""
+    """A connection, as a pair of lane ids."""
 
     source: str
     target: str
@@ -48,7 +48,7 @@ class NetworkXml:
         }
 
     def across(self, link: LaneLink) -> list[str]:
-        """The lanes that take a link across its junction."""
+        """The internal lanes of a link, which cross its junction."""
         via = self.links[link].get("via") if link in self.links else None
         return [via, *self.across(LaneLink(via, link.target))] if via else []
 
@@ -57,7 +57,7 @@ class NetworkXml:
         return [link for link in self.links if not link.source.startswith(":") and not link.target.startswith(":")]
 
     def right_of_way(self) -> dict[str, set[tuple[LaneLink, LaneLink]]]:
-        """By junction, each link with each that it yields to."""
+        """For each junction, the pairs (link, link that it must yield to)."""
         by_lane, found = defaultdict(list), {}
         for link in self.road_links:
             by_lane[link.source].append(link)
@@ -74,12 +74,12 @@ class NetworkXml:
 
 class Widened(NamedTuple):
     net: NetworkXml
-    renamed: dict[str, list[str]]  # For each old lane across a junction: its name now, and any new lane beside it.
+    renamed: dict[str, list[str]]  # For each old internal lane: its new id, then the id of any new lane beside it.
     notes: list[str]
 
 
 def widen(stretch: RetrofitEdges, file: Path) -> Widened:
-    """`file` is left as it is."""
+    """Add the lane to the network in `file`, and return the new network. The file itself is not changed."""
     old, new = NetworkXml(read_xml(file)), NetworkXml(_run_netconvert(stretch, file))
     beside = dict(_neighbours(stretch))
     renamed = _restore_lanes(old, new, beside)
@@ -122,7 +122,10 @@ def _neighbours(stretch: RetrofitEdges) -> Iterator[tuple[LaneLink, LaneLink]]:
 
 
 def _restore_lanes(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, LaneLink]) -> dict[str, list[str]]:
-    """Junctions grow, and edges shrink by as much. Give all their old lengths, and their old speeds."""
+    """Restore the old lane lengths and speeds, since netconvert enlarges junctions and shortens edges.
+
+    Returns the new ids of the internal lanes.
+    """
     renamed, pairs = defaultdict(list), [(name, name) for name in old.lanes if not name.startswith(":")]
     for now, before in [*((link, link) for link in old.road_links), *beside.items()]:
         for was, name in zip(old.across(before), new.across(now), strict=False):
@@ -137,7 +140,7 @@ def _restore_lanes(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, Lane
 
 
 def _restore_signals(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, LaneLink]) -> Iterator[str]:
-    """The old programs, in which the new lane has its neighbour's signal. Yields a note where that cannot be."""
+    """Restore the old signal programs. The new lane gets its neighbour's signal. Yields a note where this fails."""
     controlled: dict[str, dict[LaneLink, ET.Element | None]] = defaultdict(dict)
     for link, node in new.links.items():
         if light := node.get("tl"):
@@ -174,7 +177,7 @@ def _other_changes(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, Lane
 
 
 def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, LaneLink]) -> Iterator[str]:
-    """Ramps and turns that the old median lane had now cut across the new one."""
+    """Yield a note on ramps and turns that use the old median lane, and so now cross the new lane."""
     on_stretch, found = {edge.id for edge in stretch.edges}, []
     for inner in beside.values():
         for link in old.road_links:
@@ -193,7 +196,7 @@ def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, L
 
 
 def rename_lanes(root: ET.Element, names: Mapping[str, list[str]]) -> None:
-    """For lanes across junctions, which netconvert numbers anew. One that has a new lane beside it has both names."""
+    """Update references to internal lanes, which netconvert renumbers. Speed signs also get the adjacent new lane."""
     for node in root.iter():
         if (lane := node.get("lane", "")) in names:
             node.set("lane", names[lane][0])
@@ -212,7 +215,7 @@ def extend_to_new_lane(roots: list[ET.Element], stretch: RetrofitEdges) -> None:
 
 
 def left_out(roots: list[ET.Element], stretch: RetrofitEdges) -> Iterator[str]:
-    """Notes on what does not cover the managed lane as it covers the road."""
+    """Notes on the detectors, calibrators and closures that do not treat the managed lane like the other lanes."""
     nodes, edges = [node for root in roots for node in root.iter()], {edge.id for edge in stretch.edges}
     for tags, what in ((DETECTORS, "detectors"), (("calibrator",), "calibrators of flow")):
         counting = (node for node in nodes if node.tag in tags and not _sets_speed_alone(node))
@@ -229,7 +232,7 @@ def _covers(lanes: set[str | None], edge: Edge) -> bool:
 
 
 def _extend_signs(signs: list[ET.Element], edge: Edge, new_lane: str) -> None:
-    """A gantry may be one sign for each lane. The new lane then follows its neighbour's."""
+    """If speed signs cover all car lanes (perhaps one sign per lane), add the new lane to its neighbour's sign."""
     if _covers({lane for sign in signs for lane in sign.get("lanes", "").split()}, edge):
         for sign in signs:
             if edge.lanes[-1].id in sign.get("lanes", "").split():
