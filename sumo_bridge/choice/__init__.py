@@ -1,1 +1,1 @@
-"""Split ratios at one node: arrays in, arrays out."""
+"""The lane choice models. They compute the split ratios at a node from arrays of demand and supply."""

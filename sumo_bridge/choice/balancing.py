@@ -1,6 +1,7 @@
-"""Section 5.2 of Wright, Horowitz and Kurzhanskiy (2018). Step numbers are the paper's; see docs/method.md.
+"""The balancing model: Section 5.2 of Wright, Horowitz and Kurzhanskiy (2018).
 
-Inertia, our extension of balancing: only some drivers reconsider their lane group, and more of them under load.
+Step numbers are the paper's; see docs/method.md. The option `inertia` is this project's extension: only some drivers
+reconsider their lane group, and their share grows with the group's demand/supply ratio.
 """
 
 from enum import IntEnum
@@ -13,7 +14,7 @@ from sumo_bridge.jit import lean_kernel
 
 MAX_ITERATIONS = 10_000
 TRACE_COLUMNS = 6  # mu+, mu-, input, output, class, split added.
-SHARED_OUT = -1  # The trace's input, output and class where the rest is shared out.
+SHARED_OUT = -1  # Marks input, output and class in the trace's last row, where the remainder is divided.
 
 
 class Plane(IntEnum):
@@ -23,8 +24,8 @@ class Plane(IntEnum):
     ORIENTED_PRIORITY = 1
     RATIO = 2
     IN_U = 3  # The input was undecided for that output at the start.
-    IN_REMAINING_U = 4  # It still is.
-    MOVING = 5  # In column 0: the share of the input's undecided demand that inertia leaves to be placed.
+    IN_REMAINING_U = 4  # The input is still undecided for that output.
+    MOVING = 5  # In column 0: the share of the input's undecided demand that reconsiders under inertia.
 
 
 ORIENTED_DEMAND, ORIENTED_PRIORITY, RATIO, IN_U, IN_REMAINING_U, MOVING = Plane
@@ -33,7 +34,7 @@ PLANES = len(Plane)
 
 @lean_kernel
 def regularise(priority: Array, regular: Array) -> None:
-    """Normalise the priorities, then lift those that are 0 (the paper's equation 2)."""
+    """Normalise the priorities, then raise those that are 0 (the paper's equation 2)."""
     rescale(priority, regular)
     inputs, total, zeros = priority.size, 0.0, 0
     for i in range(inputs):
@@ -108,22 +109,22 @@ def next_movement(
             attains |= work[IN_REMAINING_U, i, j] > 0 and work[RATIO, i, j] <= tied
         if attains and load / supply[j] < least * (1 - TOLERANCE):
             output, least = j, load / supply[j]
-    source, kind, least = 0, 0, np.inf
+    source, vehicle_class, least = 0, 0, np.inf
     for i in range(inputs):
         if work[RATIO, i, output] <= tied:
             for c in range(classes):
                 if free[i, output, c] and left[i, c] > 0 and left[i, c] * demand[i, c] < least * (1 - TOLERANCE):
-                    source, kind, least = i, c, left[i, c] * demand[i, c]
-    return source, output, kind
+                    source, vehicle_class, least = i, c, left[i, c] * demand[i, c]
+    return source, output, vehicle_class
 
 
 @lean_kernel
 def split_to_add(
     i: int, j: int, c: int, largest: float, demand: Array, supply: Array, left: Array, work: Array
 ) -> float:
-    """Step 9b: what lifts a movement to the largest ratio, or else all that its class has left.
+    """Step 9b: the split that raises a movement to the largest ratio, at most the class's unassigned share.
 
-    As printed, it divides by the unallocated demand, and so overshoots.
+    The formula printed in the paper divides by the unallocated demand, so it overshoots. This code follows it.
     """
     wanted = largest * work[ORIENTED_PRIORITY, i, j] * supply[j] / priority_sum(j, work)
     added = work[MOVING, i, 0] * (wanted - work[ORIENTED_DEMAND, i, j]) / (left[i, c] * demand[i, c])
@@ -169,7 +170,7 @@ def balance(
 ) -> tuple[int, bool]:
     """Fill the free splits of a settled node with regularised priorities. Returns (iterations, converged).
 
-    `left` [M, C] is the share that is still to be placed. `example` picks the variant of the paper's worked example.
+    `left` [M, C] is the share that is not yet assigned. `example` picks the variant of the paper's worked example.
     """
     inputs, outputs, classes = splits.shape
     for i in range(inputs):  # Step 1
@@ -199,11 +200,11 @@ def balance(
             balanced = is_balanced(largest, smallest)
         orient(i, demand, priority, splits, free, left, work)
         largest, smallest = extreme_ratios(supply, work)
-    if smallest == np.inf:  # All is placed.
+    if smallest == np.inf:  # All demand is assigned.
         return iterations, True
 
     for i in range(inputs):  # Step 9a
-        weight = work[RATIO, i]  # The ratios are done with, and this kernel may not allocate.
+        weight = work[RATIO, i]  # Reuse the ratios' memory, because this kernel must not allocate.
         for j in range(outputs):
             weight[j] = supply[j] * (work[ORIENTED_PRIORITY, i, j] if example and balanced else 1.0)
         for c in range(classes):
@@ -214,9 +215,9 @@ def balance(
 
 @lean_kernel
 def reconsidering(inertia: float, demand: float, supply: float) -> float:
-    """The share of drivers who weigh a change, in a group with this demand and this supply ahead.
+    """The share of drivers who consider a lane change, given their group's demand and downstream supply.
 
-    It is 1 - inertia where the two are equal. Its odds go with the square of demand over supply.
+    It is 1 - inertia where demand equals supply. Its odds are proportional to (demand / supply) squared.
     """
     if inertia == 1 or demand == 0:
         return 0.0
@@ -227,9 +228,9 @@ def reconsidering(inertia: float, demand: float, supply: float) -> float:
 def hold_back(
     inertia: float, demand: Array, supply: Array, splits: Array, free: Array, left: Array, moving: Array
 ) -> None:
-    """Those who do not reconsider keep their group, as a known split. The share of the others goes into `moving`.
+    """Apply inertia: drivers who do not reconsider stay in their group, as a known split.
 
-    Input k continues as output k.
+    The share that does reconsider is written into `moving`. Input k continues as output k.
     """
     inputs, outputs, classes = splits.shape
     for i in range(min(inputs, outputs)):

@@ -1,4 +1,4 @@
-"""The compiled entry that single calls, batches and the cell model all go through."""
+"""The compiled entry point of the lane choice models, used by single calls, batches and the CTM."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from sumo_bridge.choice.settle import rescale, settle, stay
 from sumo_bridge.jit import kernel, lean_kernel
 
 Scratch = tuple[Array, Array, Array, Array, Array, Array]
-VARIANT, INERTIA = range(2)  # The places of balancing's options.
+VARIANT, INERTIA = range(2)  # Indices into the options of the balancing model.
 
 
 @kernel
@@ -53,7 +53,7 @@ def solve_node(
 ) -> tuple[int, bool]:
     """Solve one node into `splits`. Returns (iterations, converged); iterations is -1 for impossible known splits.
 
-    EXACT is for two outputs here; `exact_any_outputs` is compiled only for those who need it.
+    Here EXACT handles two outputs only. `exact_any_outputs` is separate, so that it is compiled only when needed.
     """
     if not prepare(demand, supply, known, splits, scratch):
         return -1, False

@@ -1,12 +1,13 @@
-"""The exact balance for any number of outputs.
+"""The exact model for any number of outputs: it equalises their demand/supply ratios as far as possible.
 
-The outputs with the largest ratio form the set that is most overloaded by the demand confined to it. A maximum flow
-finds that set; it is solved and removed, and the rest follows. Costs in the same flow keep lane changes fewest.
+A maximum flow finds the set of outputs that is most overloaded by demand that can go nowhere else. These outputs have
+the largest ratio. The set is solved and removed, and the search repeats on the rest. Costs in the same flow problem
+minimise the number of lane changes.
 
 The flow runs from rows to outputs. There is a row for each input and class, then one for each output, which holds the
-demand that is already bound for it. `cost` [row, output] is 1 for a lane change, 0 for none, and inf where forbidden.
+demand already assigned to it. `cost` [row, output] is 1 for a lane change, 0 for none, and inf where forbidden.
 
-The steps are paragraphs of two kernels, since a kernel for each takes longer to compile.
+The steps are blocks inside two kernels, because a kernel for each step takes longer to compile.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.choice.settle import stay
 from sumo_bridge.jit import kernel
 
-RESIDUE = 1e-13  # Relative to the demand in play.
+RESIDUE = 1e-13  # Amounts below this share of the total demand count as 0.
 NONE = -1  # In place of an output.
 
 
@@ -30,7 +31,8 @@ def transport(amount: Array, cost: Array, room: Array) -> tuple[Array, Array]:
     amount, room = amount.copy(), room.copy()
     residue = RESIDUE * amount.sum()
     cost_to_row, cost_to_output = np.empty(rows), np.empty(outputs)
-    row_before, output_before = np.empty(outputs, np.int64), np.empty(rows, np.int64)  # On the path that has that cost.
+    # Predecessors on each cheapest path.
+    row_before, output_before = np.empty(outputs, np.int64), np.empty(rows, np.int64)
     while True:
         # Find the cheapest paths from unplaced demand, by Bellman and Ford. A path may take flow back from an output.
         cost_to_output[:] = np.inf
@@ -49,7 +51,7 @@ def transport(amount: Array, cost: Array, room: Array) -> tuple[Array, Array]:
                         cost_to_row[r], output_before[r] = cost_to_output[j] - cost[r, j], j
                         changed = True
 
-        # Take the cheapest that ends at an output with room.
+        # Take the cheapest path that ends at an output with spare supply.
         end, least = NONE, np.inf
         for j in range(outputs):
             if room[j] > residue and cost_to_output[j] < least:
@@ -57,7 +59,7 @@ def transport(amount: Array, cost: Array, room: Array) -> tuple[Array, Array]:
         if end == NONE:
             return flow, cost_to_output < np.inf
 
-        # Walk it back to its first row, to see how much fits.
+        # Follow the path back to its first row, to find how much flow it can carry.
         fits, r = room[end], row_before[end]
         while output_before[r] != NONE:
             fits = min(fits, flow[r, output_before[r]])
@@ -107,7 +109,7 @@ def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
                 break
             group = overloaded
 
-        # Split each input and class that has a flow as that flow is split.
+        # Set the splits of each input and class in proportion to its flows.
         for r in range(choosers):
             i, c = divmod(r, classes)
             placed = flow[r].sum()
@@ -123,4 +125,4 @@ def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
             if group[j]:
                 unsolved[j] = False
                 cost[:, j] = np.inf
-    stay(supply, splits, free, left)  # Rows with no demand worth placing.
+    stay(supply, splits, free, left)  # For rows with zero or negligible demand.

@@ -1,6 +1,6 @@
-"""Model names and options: from `logit:speed=0.2` or a user's object to something that can be solved.
+"""Parses a lane choice model from a name with options, such as `logit:speed=0.2`, or from a user's object.
 
-What results call a model that was given as an object: `module:Roomy:power=2`, as the command line would.
+An object gets a label for the results, in the form that the command line uses: `module:Roomy:power=2`.
 """
 
 import inspect
@@ -19,8 +19,8 @@ from typing import Any
 
 from sumo_bridge.errors import InputError, suggest
 
-MAX_VALUE_LENGTH = 40  # Characters. A longer value is data, and no help in a table's heading.
-MAX_ITEMS = 8  # Likewise for a list or an array.
+MAX_VALUE_LENGTH = 40  # Characters. A longer value is left out of the label, which serves as a table heading.
+MAX_ITEMS = 8  # A list or array with more items is left out too.
 
 
 class ModelKind(IntEnum):
@@ -31,12 +31,12 @@ class ModelKind(IntEnum):
     LOGIT = 2
     FIXED = 3
     NATIVE = 4
-    OWN = 5  # The user's.
+    OWN = 5  # A model that the user wrote.
 
 
 KINDS = {kind.name.lower(): kind for kind in ModelKind if kind is not ModelKind.OWN}
-MAX_OPTION = 1e6  # Beyond it, logit's utilities lose all their digits.
-# Plausible, not fitted. docs/method.md gives their units.
+MAX_OPTION = 1e6  # With larger coefficients, logit's utilities lose all precision.
+# These coefficients are plausible values, not fitted to data. docs/method.md gives their units.
 LOGIT_DEFAULTS = {"speed": 0.15, "time": 0.0, "density": -0.03, "constant": 0.0, "change": 2.0, "price": 0.0}
 VARIANTS = ("printed", "example")
 DEFAULTS: dict[ModelKind, Mapping[str, Any]] = {
@@ -87,7 +87,7 @@ def parse_model(model: Any, logit: Mapping[str, float] | None = None) -> Model:
 
 
 def kind_of(label: str) -> ModelKind:
-    """The kind of model that a result calls by this label. A study adds #2 to the second of two equal labels."""
+    """The kind of the model with this label in the results. A study adds #2 to the second of two equal labels."""
     return KINDS.get(label.partition("#")[0].partition(":")[0], ModelKind.OWN)
 
 
@@ -96,7 +96,7 @@ def has_inertia(label: str) -> bool:
 
 
 def find_named(name: str) -> tuple[Any, dict[str, Any]]:
-    """What package.module:Name:key=value stands for, and the options."""
+    """Import the object that package.module:Name:key=value names. Returns it with the options."""
     module, attribute, options = (*name.strip().split(":", 2), "", "")[:3]
     return _find(module, attribute), _options(name, options)
 
@@ -188,7 +188,7 @@ def origin_of(model: Any) -> str:
 
 
 def label_of(model: Any) -> str:
-    """The origin, then the values that tell this object from others of its class."""
+    """The model's module and name, then the values that distinguish this object from others of its class."""
     origin = origin_of(model.func if isinstance(model, partial) else model)
     texts = {name: _text(value) for name, value in _parameters(model).items()}
     options = ",".join(f"{name}={text}" for name, text in texts.items() if text and len(text) <= MAX_VALUE_LENGTH)
@@ -208,13 +208,13 @@ def _parameters(model: Any) -> dict[str, Any]:
 
 
 def _defaults(function: Any) -> dict[str, Any]:
-    """As in `lambda node, power=power: ...`."""
+    """A function's default arguments, as in `lambda node, power=power: ...`."""
     parameters = inspect.signature(function).parameters.values()
     return {parameter.name: parameter.default for parameter in parameters if parameter.default is not parameter.empty}
 
 
 def _captured(function: Any) -> dict[str, Any]:
-    """The values that a nested function takes from the call that made it."""
+    """The closure variables of a nested function."""
     try:
         return dict(inspect.getclosurevars(function).nonlocals)
     except ValueError:  # One of them has not been set yet.
@@ -222,7 +222,7 @@ def _captured(function: Any) -> dict[str, Any]:
 
 
 def _attributes(model: Any) -> dict[str, Any]:
-    """The constructor's arguments, if the object keeps them all under their names. Else all that it keeps."""
+    """The constructor's arguments, if the object stores them all under their own names. Else all its attributes."""
     names = _argument_names(type(model))
     kept = {name: getattr(model, key) for name in names for key in (f"_{name}", name) if hasattr(model, key)}
     if len(kept) == len(names):
@@ -238,7 +238,7 @@ def _argument_names(function: Any) -> list[str]:
 
 
 def _text(value: Any, nested: bool = False) -> str:
-    """Empty for a value that has no short and stable text. Of an object inside another, only plain values count."""
+    """A value as text for a label; empty if it has no short, stable text. Nested objects show only plain values."""
     if value is None or isinstance(value, str | Number | PurePath):
         return str(value)
     if hasattr(value, "tolist") and getattr(value, "size", 0) <= MAX_ITEMS:

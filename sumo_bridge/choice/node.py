@@ -1,4 +1,4 @@
-"""The problem that a choice model is given, its answer, and the checks on both."""
+"""The input (Node) and result (Solution) of a lane choice model, and the checks on their arrays."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -40,14 +40,14 @@ def pick(nodes: Node, index: int) -> Node:
 
 
 def refuse(name: str, values: Array, bad: Array, rule: str) -> None:
-    """Raise for the first entry marked in `bad`."""
+    """Raise an InputError for the first entry marked in `bad`."""
     if bad.any():
         at = tuple(int(k) for k in np.argwhere(bad)[0])
         raise InputError(f"{name}[{', '.join(map(str, at))}] is {values[at]:g}; {rule}.")
 
 
 def numbers(name: str, values: ArrayLike, axes: str) -> Array:
-    """`values` as floats that have at least the axes named."""
+    """`values` as a float array with at least one axis for each letter in `axes`."""
     try:
         array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -84,13 +84,13 @@ def flatten(arrays: dict[str, tuple[Array, str]]) -> tuple[tuple[int, ...], list
     for name, (array, axes) in arrays.items():
         core = array.shape[-len(axes) :]
         full = array if leading[name] == batch else np.broadcast_to(array, batch + core)
-        # One memory layout and flag set means one compiled version of each kernel.
+        # With the same memory layout and flags for all arrays, each kernel is compiled only once.
         flat.append(np.require(full.reshape(-1, *core), requirements=["C", "W"]))
     return batch, flat
 
 
 def check_splits(name: str, splits: Array) -> None:
-    """Splits lie in [0, 1] and can sum to 1 over the outputs; NaN stands for one that is still to be solved."""
+    """Check that splits lie in [0, 1] and can sum to 1 over the outputs. NaN marks a split to be solved."""
     refuse(name, splits, (splits < 0) | (splits > 1 + SUM_TOLERANCE), "a split lies between 0 and 1")
     total = np.nansum(splits, axis=-2)
     bad = (total > 1 + SUM_TOLERANCE) | ((total < 1 - SUM_TOLERANCE) & ~np.isnan(splits).any(axis=-2))

@@ -1,7 +1,4 @@
-"""The node file that `solve` reads, and its solutions.
-
-The tables that `solve` prints.
-"""
+"""Reads and solves the node file of the `solve` command, and builds the tables that the command prints."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -51,7 +48,7 @@ class SolvedNode(NamedTuple):
 
 
 def solve_file(file: str, models: Sequence[str], settings: Settings) -> SolvedNode:
-    """`file` may name the paper's example."""
+    """Solve a node file with each model. `file` may also be "table1", the example from the paper."""
     chosen = [parse_model(name, settings.logit_coefficients) for name in models]
     is_example = file in (EXAMPLE.stem, EXAMPLE.name) and not Path(file).exists()
     node, names = read_node(EXAMPLE if is_example else Path(file))
@@ -81,7 +78,7 @@ def read_node(path: Path) -> tuple[Node, Names]:
 
 
 def solution_table(solved: SolvedNode) -> Table:
-    """A column for each model: the splits that were open, each output's load, and the iterations."""
+    """A column for each model: the solved splits, each output's demand/supply ratio, and the iterations."""
     node, names, models, solutions = solved
     rows = [["", *(model.name for model in models)]]
     for i, c, j in np.argwhere(np.isnan(node.known[0].transpose(0, 2, 1))):

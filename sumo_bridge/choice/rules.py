@@ -1,6 +1,6 @@
-"""The models that have a closed form. Each fills the free splits of a settled node.
+"""The closed-form lane choice models, and the conversion of split ratios into shares that change lane group.
 
-From splits to lane changes.
+Each model fills the free splits of a settled node (see `settle`).
 """
 
 from enum import IntEnum
@@ -11,7 +11,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.choice.settle import share_out
 from sumo_bridge.jit import lean_kernel
 
-CRAWL = 1.0  # m/s. Travel time is taken at no less than this speed.
+CRAWL = 1.0  # m/s. The lowest speed that is used to compute a travel time.
 
 
 class Term(IntEnum):
@@ -26,9 +26,9 @@ class Term(IntEnum):
 
 @lean_kernel
 def exact_two_outputs(demand: Array, supply: Array, splits: Array, free: Array, left: Array) -> None:
-    """Equalise two outputs as far as the undecided demand allows, moving as few vehicles as possible."""
+    """Equalise the demand/supply ratios of two outputs as far as possible, with the fewest lane changes."""
     inputs, _, classes = splits.shape
-    total = second = first_own = second_own = homeless = 0.0
+    total = second = first_own = second_own = must_move = 0.0
     for i in range(inputs):
         for c in range(classes):
             total += demand[i, c]
@@ -39,17 +39,17 @@ def exact_two_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
             elif i == 1:
                 second_own += undecided
             else:
-                homeless += undecided
-    # The second output is filled with its own traffic, then with traffic that must move anyway, then the first's.
+                must_move += undecided
+    # Fill the second output with its own traffic, then with inputs that must move anyway, then with the first input.
     wanted = total * supply[1] / (supply[0] + supply[1]) - second
     for i in range(inputs):
         if i == 0:
-            room, pool, idle = wanted - second_own - homeless, first_own, 0.0
+            room, pool, default_part = wanted - second_own - must_move, first_own, 0.0
         elif i == 1:
-            room, pool, idle = wanted, second_own, 1.0
+            room, pool, default_part = wanted, second_own, 1.0
         else:
-            room, pool, idle = wanted - second_own, homeless, 0.5
-        part = min(1.0, max(0.0, room / pool)) if pool > 0 else idle
+            room, pool, default_part = wanted - second_own, must_move, 0.5
+        part = min(1.0, max(0.0, room / pool)) if pool > 0 else default_part
         for c in range(classes):
             if free[i, 0, c]:
                 splits[i, 0, c], splits[i, 1, c] = left[i, c] * (1 - part), left[i, c] * part
@@ -58,7 +58,7 @@ def exact_two_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
 
 @lean_kernel
 def utility(coefficients: Array, speed: float, density: float, is_managed: bool, is_change: bool) -> float:
-    """Of one output. Time is in s/km and density in veh/km, as the coefficients have them."""
+    """The logit utility of one output. The coefficients expect time in s/km and density in veh/km."""
     value = (
         coefficients[Term.SPEED] * speed
         + coefficients[Term.TIME] * 1000 / max(speed, CRAWL)
@@ -91,9 +91,9 @@ def logit(
 
 @lean_kernel
 def fixed(share: float, demand: Array, eligible: Array, splits: Array, free: Array, left: Array) -> None:
-    """Send `share` of the eligible demand to the last output; those who can choose make up for those who cannot.
+    """Send `share` of the eligible demand to the last output. Choosing vehicles compensate for the known splits.
 
-    What is not sent there stays free.
+    Demand that is not sent there stays undecided.
     """
     inputs, outputs, classes = splits.shape
     managed = outputs - 1

@@ -1,4 +1,8 @@
-"""What every model does before and after its own rule. `free` marks the splits that are still undecided."""
+"""The steps that all lane choice models share, before and after their own rule.
+
+`free` [M, N, C] marks the splits that are still undecided, and `left` [M, C] is the share that is not yet assigned. A
+node is "settled" once `settle` has filled in all the splits that leave no choice.
+"""
 
 import numpy as np
 
@@ -6,12 +10,12 @@ from sumo_bridge.choice.node import SUM_TOLERANCE, Array
 from sumo_bridge.jit import lean_kernel
 
 TOLERANCE = 1e-10
-NEGLIGIBLE = 1e-30  # Relative to the largest of its kind. Smaller values count as 0, so no ratio overflows.
+NEGLIGIBLE = 1e-30  # Relative to the array's largest value. Smaller values count as 0, so no ratio overflows.
 
 
 @lean_kernel
 def rescale(values: Array, scaled: Array) -> float:
-    """Divide by the largest value, and return that."""
+    """Write `values` divided by their maximum into `scaled`. Returns the maximum."""
     largest = 0.0
     for value in values.flat:
         largest = max(largest, value)
@@ -23,7 +27,7 @@ def rescale(values: Array, scaled: Array) -> float:
 
 @lean_kernel
 def share_out(i: int, c: int, weight: Array, splits: Array, free: Array, left: Array) -> None:
-    """Give what is left of input i and class c to its free outputs, in proportion to `weight`."""
+    """Divide the unassigned share of input i and class c among its free outputs, in proportion to `weight`."""
     total, count = 0.0, 0
     for j in range(weight.size):
         if free[i, j, c]:
@@ -39,7 +43,7 @@ def share_out(i: int, c: int, weight: Array, splits: Array, free: Array, left: A
 
 @lean_kernel
 def settle(supply: Array, known: Array, splits: Array, free: Array, left: Array) -> bool:
-    """Copy the known splits and settle those that leave no choice. False if the known splits are impossible."""
+    """Copy the known splits and fill in those that leave no choice. False if the known splits are impossible."""
     inputs, outputs, classes = known.shape
     valid = True
     for i in range(inputs):
@@ -63,7 +67,7 @@ def settle(supply: Array, known: Array, splits: Array, free: Array, left: Array)
 
 @lean_kernel
 def stay(supply: Array, splits: Array, free: Array, left: Array) -> None:
-    """Everyone undecided keeps their lane group. Those who cannot are shared out in proportion to supply."""
+    """Keep undecided demand in its lane group. If it cannot stay, divide it in proportion to supply."""
     inputs, outputs, classes = splits.shape
     for i in range(inputs):
         for c in range(classes):

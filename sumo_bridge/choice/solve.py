@@ -1,4 +1,4 @@
-"""`solve_splits`: check the arrays and hand them to a model."""
+"""`solve_splits`, which checks a node's arrays and passes them to a lane choice model."""
 
 import traceback
 from typing import Any
@@ -74,7 +74,7 @@ def checked_nodes(
     )
     if with_eligible:
         eligible = np.asarray(np.isnan(flat[3]).any(axis=(1, 2)))
-    else:  # It takes time, and few models read it.
+    else:  # Computing `eligible` takes time, and few models read it.
         eligible = np.zeros((len(flat[3]), flat[3].shape[3]), dtype=bool)
     return batch, Node(flat[0], flat[1], flat[2], flat[3], flat[4], flat[5], eligible)
 
@@ -100,7 +100,7 @@ def solve_nodes(model: Model, nodes: Node, trace: Array | None = None) -> Soluti
         _solve_exact(nodes, solution.splits)
     elif model.kind is ModelKind.OWN and (solution.iterations >= 0).all():
         for n in np.flatnonzero(np.isnan(nodes.known).any(axis=(1, 2, 3))):
-            solution.splits[n] = _ask(model, nodes, int(n))
+            solution.splits[n] = _call_own_model(model, nodes, int(n))
     return solution
 
 
@@ -122,15 +122,15 @@ def _solve_exact(nodes: Node, splits: Array) -> None:
             exact_any_outputs(demand, supply, splits[n], free, left)
 
 
-def _ask(model: Model, nodes: Node, index: int) -> Array:
-    """A user's model answers with weights. They share out what the known splits leave."""
+def _call_own_model(model: Model, nodes: Node, index: int) -> Array:
+    """Call a user's model. It returns weights, which divide the share that the known splits leave unassigned."""
     assert model.own is not None
     known, name = nodes.known[index], f"Model '{model.name}': splits"
     try:
         answer = model.own(pick(nodes, index))
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
-        file = "its source" if place.filename.startswith("<") else place.filename  # Pickled code loses its name.
+        file = "its source" if place.filename.startswith("<") else place.filename  # Pickled code has no file name.
         raise InputError(
             f"Model '{model.name}' failed in {file}, line {place.lineno}: {type(error).__name__}: {error}"
         ) from error

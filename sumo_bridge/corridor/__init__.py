@@ -1,1 +1,1 @@
-"""The description of a road that both simulators share: cells, diagrams, nodes and roles."""
+"""The road description that SUMO runs and the CTM share: cells, fundamental diagrams, nodes and roles."""

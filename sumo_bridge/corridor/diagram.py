@@ -1,8 +1,8 @@
 """The fundamental diagram of every cell and lane group.
 
-Speed falls linearly from the free speed to the critical speed at capacity; flow then falls linearly to the jam
-density. With equal speeds the diagram is triangular. The functions take scalars or arrays, so the cell model
-compiles the very ones that the controller calls.
+Up to capacity, speed falls linearly with density from the free-flow speed to the critical speed. Beyond it, flow falls
+linearly to 0 at the jam density. If the two speeds are equal, the diagram is triangular. The functions take scalars or
+arrays, so the CTM compiles the same functions that the SUMO controller calls.
 """
 
 from typing import Any, NamedTuple
@@ -26,44 +26,48 @@ class FundamentalDiagram(NamedTuple):
 
 
 def sending(density: Any, free_flow_speed: Any, critical_density: Any, capacity: Any) -> Any:
-    """What one lane wants to pass on, in vehicles per second."""
+    """The sending flow (demand) of one lane, in vehicles per second."""
     load = np.minimum(density / critical_density, 1.0)
     return load * (free_flow_speed * critical_density * (1 - load) + capacity * load)
 
 
 def receiving(density: Any, critical_density: Any, capacity: Any, jam_density: Any) -> Any:
-    """What one lane can take in, in vehicles per second."""
+    """The receiving flow (supply) of one lane, in vehicles per second."""
     return capacity * np.minimum(1.0, np.maximum(0.0, (jam_density - density) / (jam_density - critical_density)))
 
 
 def free_branch_speed(flow: Any, diagram: FundamentalDiagram) -> Any:
-    """The speed at which one lane carries a flow without a queue: `sending`, solved for the speed."""
+    """The speed at which one lane carries `flow` on the uncongested branch: `sending`, solved for the speed."""
     slope = (diagram.free_flow_speed - diagram.capacity / diagram.critical_density) / diagram.critical_density
     discriminant = diagram.free_flow_speed**2 - 4 * slope * np.minimum(flow, diagram.capacity)
     return (diagram.free_flow_speed + np.sqrt(np.maximum(discriminant, 0))) / 2
 
 
 def usual_limit(limits: NDArray[Any]) -> float:
-    """The middle one of a group's speed limits. They are 0 in cells without the group."""
+    """The median of a group's speed limits. Cells without the group have a limit of 0 and are left out."""
     present = np.sort(limits[limits > 0])
     return float(present[len(present) // 2]) if len(present) else 1.0
 
 
 def lane_diagram(given: DiagramSettings, relative_limit: NDArray[Any], usual: float) -> FundamentalDiagram:
-    """A speed set for a group holds at the group's usual speed limit, and scales with the limit elsewhere."""
+    """The diagram of one lane group in each cell.
+
+    A speed in the settings applies at the group's usual speed limit. Elsewhere it scales with the local limit.
+    """
     free = given.free_speed_m_s or usual
     ratio = np.clip(given.critical_speed_m_s / free, 0.5, 1) if given.critical_speed_m_s else CRITICAL_SPEED_RATIO
     speed = free * relative_limit
     jam = np.full(speed.shape, given.jam_density_veh_km_lane / 1000)
-    # On a slow road the capacity is lower: waves never run upstream faster than traffic runs down.
+    # A slow road gets a lower capacity, so that the congestion wave speed never exceeds the speed of traffic.
     critical = np.minimum(given.capacity_veh_h_lane / 3600 / (ratio * speed), jam / 2)
     return FundamentalDiagram(speed, critical, critical * ratio * speed, jam)
 
 
 def cell_diagrams(layout: Layout, settings: Diagrams, class_factor: Any = 1.0) -> FundamentalDiagram:
-    """`class_factor` [cell, group] is the limit of the vehicles that are there, over that of the usual class.
+    """The diagrams of both lane groups in every cell.
 
-    A free speed that was fitted or given has the mix of classes in it already.
+    `class_factor` [cell, group] is the speed limit of the actual vehicle mix, divided by that of the usual class. It is
+    not applied to a fitted or given free-flow speed, which already reflects the mix.
     """
     limits = layout.speed_limits
     columns = []

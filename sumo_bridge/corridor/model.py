@@ -1,4 +1,7 @@
-"""The corridor description that SUMO runs and the cell model share. Positions are metres along the GP lanes."""
+"""The corridor description that SUMO runs and the cell transmission model (CTM) share.
+
+Positions are in metres along the general-purpose (GP) lanes.
+"""
 
 import hashlib
 from bisect import bisect
@@ -25,7 +28,7 @@ class Group(IntEnum):
 
 
 class Role(IntEnum):
-    """The classes of a node. Eligible vehicles choose, unless their route binds them to one group."""
+    """The vehicle classes at a node. An eligible vehicle chooses its lane group, unless its route requires one."""
 
     INELIGIBLE = 0
     CHOOSING = 1
@@ -46,7 +49,7 @@ class RampKind(StrEnum):
 GP, MANAGED = Group.GP, Group.MANAGED
 INELIGIBLE, CHOOSING, BOUND_GP, BOUND_MANAGED = Role.INELIGIBLE, Role.CHOOSING, Role.BOUND_GP, Role.BOUND_MANAGED
 NO_REQUEST = -1
-# As files name them.
+# The names that files use for the lane groups and roles.
 GROUPS = tuple(group.name.lower() for group in Group)
 ROLES = tuple(role.name.lower() for role in Role)
 Spans = dict[str, tuple[float, float]]  # Where each edge starts and ends, in metres along the mainline.
@@ -54,7 +57,7 @@ Spans = dict[str, tuple[float, float]]  # Where each edge starts and ends, in me
 
 @dataclass(frozen=True)
 class Connector:
-    """A way from the mainline to a separate carriageway, or back."""
+    """A road link from the mainline to a separate managed carriageway, or back."""
 
     enters: bool
     source: str
@@ -77,7 +80,7 @@ class Track:
 
     @property
     def through_edges(self) -> list[str]:
-        """All but the connectors."""
+        """The edges of the mainline and the carriageways, without the connectors."""
         return [*self.mainline, *self.carriageways]
 
 
@@ -90,8 +93,8 @@ class LanePlace:
     group: Group
     start: float
     scale: float  # Corridor metres per lane metre.
-    across: int  # Signed lane changes to the other group; 0 where it is not beside this lane.
-    request: int  # The lane index to ask for in order to cross, or NO_REQUEST.
+    across: int  # Signed number of lane changes to the other group; 0 if that group is not beside this lane.
+    request: int  # The lane index to request from SUMO in order to cross, or NO_REQUEST.
     alone: bool  # The only lane of its group here.
     internal: bool
 
@@ -100,18 +103,22 @@ class LanePlace:
 class Cell:
     start: float
     end: float
-    lanes: tuple[float, float]  # Open ones by group, averaged over the length. If all are closed, those.
-    through: tuple[float, float]  # Those that carry traffic through it: no closed lanes, and no ramps' lanes.
-    speed: tuple[float, float]  # The limit by group, for the group's usual class of vehicle.
+    # Open lanes by group, averaged over the length. If all are closed, the number of closed lanes.
+    lanes: tuple[float, float]
+    through: tuple[float, float]  # Through lanes by group: closed lanes and auxiliary lanes do not count.
+    speed: tuple[float, float]  # The speed limit by group, for the group's usual vehicle class.
     joined: bool  # The managed lanes lead on to those of the next cell.
-    merges: bool  # They lead on to its GP lanes.
-    adjacent: bool  # They run beside the GP lanes, not on a carriageway of their own.
-    fed: bool  # GP lanes of the previous cell lead straight into them.
+    merges: bool  # The managed lanes lead into the GP lanes of the next cell.
+    adjacent: bool  # The managed lanes are beside the GP lanes, not on a separate carriageway.
+    fed: bool  # GP lanes of the previous cell lead straight into the managed lanes.
 
 
 @dataclass(frozen=True)
 class Interface:
-    """A place to cross. Its node is at the start of `first_cell`; drivers have until `end` to cross."""
+    """An access point: a gate, a connector, or one cell of continuous access.
+
+    Its node is at the start of `first_cell`. Drivers can cross between the lane groups up to the position `end`.
+    """
 
     number: int
     access: Access
@@ -120,7 +127,7 @@ class Interface:
     end: float
     first_cell: int
     last_cell: int
-    enter: frozenset[str]  # Classes that may enter here.
+    enter: frozenset[str]  # Vehicle classes that may enter the managed lane here.
     leave: frozenset[str]
     by_route: bool  # Crossing changes the edges driven, not only the lane.
 
@@ -130,7 +137,10 @@ class Interface:
 
     @property
     def is_midstream(self) -> bool:
-        """Continuous access with a cell upstream. Those who join here choose at the next interface."""
+        """Whether this is continuous access with a cell upstream.
+
+        Vehicles that join the corridor here choose their lane group at the next interface.
+        """
         return self.access is Access.CONTINUOUS and self.first_cell > 0
 
 
@@ -141,7 +151,7 @@ class Ramp:
     group: Group
     position: float
     lanes: int
-    name: str  # Of the street; it may be empty.
+    name: str  # The street name, which may be empty.
 
 
 @dataclass(frozen=True)
@@ -160,7 +170,7 @@ class Corridor:
 
     @property
     def spans(self) -> Spans:
-        """Of every edge, separate managed edges and connectors too."""
+        """The start and end of every edge, including separate managed edges and connectors."""
         return self.track.spans
 
     @property
@@ -209,12 +219,12 @@ class Corridor:
 
 @dataclass(frozen=True)
 class Layout:
-    """All the corridors of a network. Cells and interfaces are numbered through them in order."""
+    """All the corridors of a network. Cells and interfaces are numbered consecutively across the corridors."""
 
     corridors: tuple[Corridor, ...]
     eligible_types: frozenset[str]
     notes: tuple[str, ...]
-    usual_limits: tuple[float, float]  # The middle speed limit of each group, on the road as it was built.
+    usual_limits: tuple[float, float]  # The median speed limit of each group, before any change during a run.
 
     @cached_property
     def cells(self) -> list[Cell]:
@@ -247,7 +257,7 @@ class Layout:
 
     @cached_property
     def interfaces(self) -> list[tuple[int, Interface]]:
-        """Each interface with the index of its corridor. Those that opened during a run come last."""
+        """Each interface with the index of its corridor. Interfaces that opened during a run come last."""
         found = [(k, interface) for k, corridor in enumerate(self.corridors) for interface in corridor.interfaces]
         return sorted(found, key=lambda entry: entry[1].number)
 
@@ -257,7 +267,7 @@ class Layout:
 
     @property
     def signature(self) -> str:
-        """The same for layouts with the same lanes, lengths, limits and openings, whatever their files are called."""
+        """A hash of the lanes, lengths, speed limits and access edges. It does not depend on file names."""
         lengths = [round(corridor.length) for corridor in self.corridors]
         lanes = sorted(name for corridor in self.corridors for name, at in corridor.lanes.items() if not at.internal)
         openings = sorted({edge for _, interface in self.interfaces for edge in interface.edges})
@@ -265,7 +275,7 @@ class Layout:
         return hashlib.sha256(repr([lengths, lanes, openings, limits]).encode()).hexdigest()[:12]
 
     def is_eligible(self, vehicle_type: str, vehicle_class: str) -> bool:
-        """SUMO names a type `type@vehicle` once a script changes one vehicle."""
+        """SUMO renames a vehicle's type to `type@vehicle` when a script changes that vehicle. Both names count."""
         named = not self.eligible_types or not self.eligible_types.isdisjoint(
             (vehicle_type, vehicle_type.partition("@")[0])
         )

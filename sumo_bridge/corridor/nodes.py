@@ -1,6 +1,6 @@
-"""The node at each interface: its fixed parts, and the step from the state of the cells to its inputs.
+"""The node at each interface: its fixed data, and how its inputs are computed from the traffic state.
 
-Both simulators measure the same things and call `fill_nodes`, which the cell model compiles.
+SUMO runs and the CTM measure the same quantities, and both call `fill_nodes`.
 """
 
 import math
@@ -14,9 +14,9 @@ from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, IN
 from sumo_bridge.jit import lean_kernel
 
 Array = NDArray[Any]
-EMPTY_CELL_WEIGHT = 0.01  # Vehicles at the free speed that every cell is taken to hold, so an empty one has a speed.
-# veh/s. The least choosing demand of a group, at a node with any traffic. Balancing jumps where that demand is exactly
-# 0, which is usual in the cell model and never lasts in SUMO, so both are kept just above it.
+EMPTY_CELL_WEIGHT = 0.01  # Vehicles at free-flow speed added to each cell's mean speed, so an empty cell has one.
+# veh/s. The minimum demand of choosing vehicles in each group, at a node with any traffic. The balancing model is
+# discontinuous at a demand of exactly 0, which is common in the CTM but brief in SUMO. Both are kept just above 0.
 TRICKLE = 0.01 / 3600
 NO_CELL = -1
 ROLE_COUNT = len(ROLES)
@@ -43,17 +43,17 @@ class CellArrays(NamedTuple):
 
 
 class SmoothedTraffic(NamedTuple):
-    """Means over the last periods."""
+    """Exponential means of the traffic state over recent periods."""
 
     vehicles: Array  # [cell, group]
-    timed: Array  # [cell, group], those of them whose speed is known
-    speeds: Array  # [cell, group], summed over those
+    timed: Array  # [cell, group], the vehicles whose speed is known
+    speeds: Array  # [cell, group], the sum of the known speeds
     heading_on: Array  # [interface, group, role], the vehicles in the upstream cell that do not exit before the node
-    joining: Array  # [interface, group, role], veh/s that come on at the node, from a ramp or the corridor's start
+    joining: Array  # [interface, group, role], veh/s that join at the node, from a ramp or the corridor's start
 
 
 class NodeInputs(NamedTuple):
-    """What a choice model is given that changes, with the interface as the first axis."""
+    """The time-varying inputs of a lane choice model, with the interface as the first axis."""
 
     demand: Array  # [group, role]
     supply: Array  # [group]
@@ -67,10 +67,11 @@ def newest_weight(duration: float, smoothing: float) -> float:
 
 
 def redistribute_roles(means: Array, roles: Array) -> Array:
-    """Means [interface, group, role], with each group's total divided as the counts `roles` are, where there are any.
+    """Divide each group's total in `means` [interface, group, role] among the roles, as the counts `roles` are.
 
-    A mean takes minutes to follow a change of rights. Splits solved for the few who used to choose would meanwhile be
-    applied to all who now do.
+    A group with no counted vehicles is unchanged. When eligibility changes, a smoothed mean takes minutes to follow.
+    Without this step, splits solved for the few vehicles that could choose before would be applied to all that can
+    choose now.
     """
     counted = roles.sum(axis=2, keepdims=True)
     shares = roles / np.where(counted > 0, counted, 1.0)
@@ -106,12 +107,12 @@ def interface_nodes(layout: Layout, cells: CellArrays) -> InterfaceNodes:
 def fill_nodes(
     nodes: InterfaceNodes, cells: CellArrays, seen: SmoothedTraffic, weight: float, inputs: NodeInputs
 ) -> None:
-    """`weight` is what the exponential means add up to so far; they are divided by it."""
+    """Compute each node's `inputs`. The means are divided by `weight`, the sum of their exponential weights so far."""
     for n in range(len(nodes.downstream)):
         for g in range(2):
             _fill_demand(nodes.upstream[n], n, g, cells, seen, weight, inputs.demand[n, g])
             _fill_supply(nodes.downstream[n], n, g, cells, seen, weight, inputs)
-        _keep_trickling(nodes.priority[n], inputs.demand[n])
+        _apply_minimum_demand(nodes.priority[n], inputs.demand[n])
 
 
 @lean_kernel
@@ -121,38 +122,42 @@ def _density(cells: CellArrays, vehicles: float, k: int, g: int) -> float:
 
 @lean_kernel
 def _fill_demand(
-    k: int, n: int, g: int, cells: CellArrays, seen: SmoothedTraffic, weight: float, demand: Array
+    k: int, n: int, g: int, cells: CellArrays, smoothed: SmoothedTraffic, weight: float, demand: Array
 ) -> None:
-    """The upstream cell's sending flow, divided as its vehicles are, and the flow that joins."""
+    """Demand by role: the upstream cell's sending flow, divided as its vehicles are, plus the joining flow."""
     for role in range(ROLE_COUNT):
-        demand[role] = seen.joining[n, g, role] / weight
-    if k != NO_CELL and seen.vehicles[k, g] > 0:
-        diagram, density = cells.diagram, _density(cells, seen.vehicles[k, g] / weight, k, g)
+        demand[role] = smoothed.joining[n, g, role] / weight
+    if k != NO_CELL and smoothed.vehicles[k, g] > 0:
+        diagram, density = cells.diagram, _density(cells, smoothed.vehicles[k, g] / weight, k, g)
         per_lane = _sending(
             density, diagram.free_flow_speed[k, g], diagram.critical_density[k, g], diagram.capacity[k, g]
         )
         for role in range(ROLE_COUNT):
-            demand[role] += cells.lanes[k, g] * per_lane * seen.heading_on[n, g, role] / seen.vehicles[k, g]
+            demand[role] += cells.lanes[k, g] * per_lane * smoothed.heading_on[n, g, role] / smoothed.vehicles[k, g]
 
 
 @lean_kernel
 def _fill_supply(
-    k: int, n: int, g: int, cells: CellArrays, seen: SmoothedTraffic, weight: float, inputs: NodeInputs
+    k: int, n: int, g: int, cells: CellArrays, smoothed: SmoothedTraffic, weight: float, inputs: NodeInputs
 ) -> None:
-    """The downstream cell's receiving flow in the lanes that go through it, and its speed and density."""
-    diagram, density = cells.diagram, _density(cells, seen.vehicles[k, g] / weight, k, g)
+    """Write the receiving flow of the downstream cell's through lanes, and the cell's speed and density."""
+    diagram, density = cells.diagram, _density(cells, smoothed.vehicles[k, g] / weight, k, g)
     per_lane = _receiving(density, diagram.critical_density[k, g], diagram.capacity[k, g], diagram.jam_density[k, g])
     inputs.supply[n, g], inputs.density[n, g] = cells.through[k, g] * per_lane, density
-    speeds = seen.speeds[k, g] / weight + EMPTY_CELL_WEIGHT * diagram.free_flow_speed[k, g]
-    inputs.speed[n, g] = speeds / (seen.timed[k, g] / weight + EMPTY_CELL_WEIGHT)
+    speeds = smoothed.speeds[k, g] / weight + EMPTY_CELL_WEIGHT * diagram.free_flow_speed[k, g]
+    inputs.speed[n, g] = speeds / (smoothed.timed[k, g] / weight + EMPTY_CELL_WEIGHT)
 
 
 @lean_kernel
-def _keep_trickling(priority: Array, demand: Array) -> None:
-    """Where only one group leads in, netting needs no measured demand, so the first vehicles are steered too."""
-    live = priority[GP] == 0 or priority[MANAGED] == 0
+def _apply_minimum_demand(priority: Array, demand: Array) -> None:
+    """Raise each group's choosing demand to at least TRICKLE, if the node has traffic.
+
+    A node with only one upstream group gets the minimum even without traffic. Net exchange needs no measured demand
+    there, so the first vehicles to arrive are steered too.
+    """
+    is_active = priority[GP] == 0 or priority[MANAGED] == 0
     for flow in demand.flat:
-        live |= flow > 0
+        is_active |= flow > 0
     for g in range(2):
-        if live and priority[g] > 0:
+        if is_active and priority[g] > 0:
             demand[g, CHOOSING] = max(demand[g, CHOOSING], TRICKLE)

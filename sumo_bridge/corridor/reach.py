@@ -1,7 +1,7 @@
-"""From where on a corridor a vehicle can still get to a goal, lane by lane.
+"""Lane-level reachability: the places on a corridor from which a vehicle can still reach a goal.
 
-A driver keeps a lane as long as connections lead on, and changes lanes only where the line is open to their class
-and there is room to do it. The search runs upstream from the goal, one edge at a time.
+A driver can follow a lane as long as it has onward connections. A lane change needs a lane line that the vehicle's
+class may cross (an open line), and enough distance. The search runs upstream from the goal, one edge at a time.
 """
 
 import math
@@ -20,7 +20,7 @@ class LaneChangeRoom(NamedTuple):
     """The metres of open line that one lane change takes."""
 
     wanted: float
-    least: float  # An opening shorter than `wanted` will do if it has this much, for a driver who is beside it.
+    least: float  # The shortest opening that is accepted from a driver who is already in the lane beside it.
 
 
 ANY_OPENING = LaneChangeRoom(0.0, 0.0)
@@ -29,56 +29,60 @@ NO_CHANGES = LaneChangeRoom(math.inf, math.inf)
 
 @dataclass(eq=False)
 class GraphLane:
-    """One lane, as one class of vehicle finds it."""
+    """A vertex of the lane graph: one lane, with its permissions and connections for one vehicle class."""
 
     lane: str
     edge: str
     start: float
     end: float
     usable: bool  # The class is allowed on it. A vehicle that is on a closed lane can still leave it.
-    begins: bool  # It starts here, and no lane of the corridor leads into it.
+    begins: bool  # The lane starts here: no lane of the corridor leads into it.
     onward: list["GraphLane"] = field(default_factory=list)
-    beside: dict[int, "GraphLane"] = field(default_factory=dict)  # By side, where it may change to.
+    beside: dict[int, "GraphLane"] = field(default_factory=dict)  # By side, the lane that a driver may change to.
 
 
 class LaneGraph:
-    """A corridor's lanes for one class. A lane across a junction stands for the lane that it leads to."""
+    """A corridor's lanes for one vehicle class. A junction's internal lane maps to the lane that it leads to."""
 
     def __init__(self, network: Network, corridor: Corridor, vehicle_class: str) -> None:
         self.by_edge = {
-            edge: _ways_of(network, corridor, edge, vehicle_class) for edge in _upstream_order(network, corridor)
+            edge: _graph_lanes_of(network, corridor, edge, vehicle_class) for edge in _upstream_order(network, corridor)
         }
-        self.by_lane = {way.lane: way for ways in self.by_edge.values() for way in ways}
+        self.by_lane = {vertex.lane: vertex for vertices in self.by_edge.values() for vertex in vertices}
         downstream: set[str] = set()
-        for edge, ways in self.by_edge.items():
+        for edge, vertices in self.by_edge.items():
             for following, links in network.edges[edge].outgoing.items():
-                if following not in downstream:  # It may close a ring. Then no way leads on from the junction.
+                if following not in downstream:  # This link may close a ring road. The graph ends at its junction.
                     for link in links:
-                        self.by_lane.update((lane.id, ways[link.from_lane]) for lane in network.internal_lanes(link))
+                        self.by_lane.update(
+                            (lane.id, vertices[link.from_lane]) for lane in network.internal_lanes(link)
+                        )
                     continue
                 for link in links:
                     ahead = self.by_edge[following][link.to_lane]
                     self.by_lane.update((lane.id, ahead) for lane in network.internal_lanes(link))
                     if ahead.usable and network.may_use(link, vehicle_class):
-                        ways[link.from_lane].onward.append(ahead)
+                        vertices[link.from_lane].onward.append(ahead)
                         ahead.begins = False
             downstream.add(edge)
         self._at: dict[float, list[GraphLane]] = {}
 
     def at(self, position: float) -> list[GraphLane]:
-        """The lanes at a position. In a junction, those that lead into it."""
+        """The lanes at a position. Inside a junction, the lanes that lead into it."""
         if position not in self._at:
-            self._at[position] = [way for ways in self.by_edge.values() if _covers(ways, position) for way in ways]
+            self._at[position] = [
+                vertex for vertices in self.by_edge.values() if _covers(vertices, position) for vertex in vertices
+            ]
         return self._at[position]
 
     def open_until(self, lane: str, side: int) -> float:
         """How far a driver in this lane can go while the line on that side stays open."""
-        way = self.by_lane[lane]
-        if side not in way.beside:
+        vertex = self.by_lane[lane]
+        if side not in vertex.beside:
             return NOWHERE
-        while len(way.onward) == 1 and side in way.onward[0].beside:
-            way = way.onward[0]
-        return way.end
+        while len(vertex.onward) == 1 and side in vertex.onward[0].beside:
+            vertex = vertex.onward[0]
+        return vertex.end
 
 
 class Reachability:
@@ -92,92 +96,95 @@ class Reachability:
         within: "Reachability | None" = None,
         since: float = NOWHERE,
     ) -> None:
-        """`goal` has lanes, and the position by which to be in each.
+        """`goal` maps each target lane to the position by which the vehicle must be in it.
 
-        The way there keeps to what is `within` another reach. Edges that end before `since` are not looked at.
+        With `within`, the path may use only places that this other result allows. Edges that end before the position
+        `since` are skipped.
         """
-        self._ways, self._room, self._within = ways, room, within
+        self._graph, self._room, self._within = ways, room, within
         self._latest: dict[GraphLane, float] = {}
-        self._opening: dict[
-            tuple[GraphLane, int], float
-        ] = {}  # From the lane's start: open line beside a lane that will do.
+        # By lane and side: metres of open line, from the lane's start, beside a lane that reaches the goal.
+        self._opening: dict[tuple[GraphLane, int], float] = {}
         for lanes in ways.by_edge.values():
-            is_beyond = not self._latest and goal.keys().isdisjoint(way.lane for way in lanes)
+            is_beyond = not self._latest and goal.keys().isdisjoint(vertex.lane for vertex in lanes)
             if lanes[0].end >= since and not is_beyond:
-                for way in lanes:
-                    self._settle(way, goal.get(way.lane, THROUGH if self._leads_on(way) else NOWHERE))
+                for vertex in lanes:
+                    self._raise_latest(vertex, goal.get(vertex.lane, THROUGH if self._leads_on(vertex) else NOWHERE))
                 self._change_lanes(lanes)
 
     def allows(self, lane: str, position: float) -> bool:
-        """Past the lane's end, it is whether the lane leads on to one that will do."""
-        return self._latest.get(self._ways.by_lane[lane], NOWHERE) >= position
+        """Whether the goal can be reached from here. Past the lane's end, the lanes that it leads to decide."""
+        return self._latest.get(self._graph.by_lane[lane], NOWHERE) >= position
 
     def has(self, lane: str) -> bool:
         """Whether the goal can be reached from anywhere on the lane."""
-        return self._ways.by_lane[lane] in self._latest
+        return self._graph.by_lane[lane] in self._latest
 
     def latest(self, way: GraphLane) -> float:
         return self._latest.get(way, NOWHERE)
 
-    def _settle(self, way: GraphLane, position: float) -> None:
+    def _raise_latest(self, vertex: GraphLane, position: float) -> None:
         if self._within is not None:
-            position = min(position, self._within.latest(way))
-        if position >= way.start and position > self.latest(way):
-            self._latest[way] = position
+            position = min(position, self._within.latest(vertex))
+        if position >= vertex.start and position > self.latest(vertex):
+            self._latest[vertex] = position
 
-    def _leads_on(self, way: GraphLane) -> bool:
-        return any(self._will_do(ahead) or self._is_at_short_opening(way, ahead) for ahead in way.onward)
+    def _leads_on(self, vertex: GraphLane) -> bool:
+        return any(self._reaches_goal(ahead) or self._is_at_short_opening(vertex, ahead) for ahead in vertex.onward)
 
-    def _will_do(self, way: GraphLane) -> bool:
-        return way.usable and way in self._latest
+    def _reaches_goal(self, vertex: GraphLane) -> bool:
+        return vertex.usable and vertex in self._latest
 
-    def _is_at_short_opening(self, way: GraphLane, ahead: GraphLane) -> bool:
-        """Whether `ahead` starts with a short opening that is the whole chance there is, and enough."""
+    def _is_at_short_opening(self, vertex: GraphLane, ahead: GraphLane) -> bool:
+        """Whether `ahead` starts with a short opening that is the only chance to change lanes, and is long enough."""
         for side in SIDES:
             if opening := self._opening.get((ahead, side)):
                 target = ahead.beside[side]
-                can_change_earlier = side in way.beside and target in way.beside[side].onward
-                only_way = target.begins and self._room is not NO_CHANGES  # Such as an exit lane, however short.
-                if not can_change_earlier and (opening >= self._room.least or only_way):
+                can_change_earlier = side in vertex.beside and target in vertex.beside[side].onward
+                # A lane that begins here, such as an exit lane, is accepted however short it is.
+                target_is_new = target.begins and self._room is not NO_CHANGES
+                if not can_change_earlier and (opening >= self._room.least or target_is_new):
                     return True
         return False
 
-    def _room_for(self, way: GraphLane, target: GraphLane) -> float:
-        """Between two lanes that have only just begun there may be little room, and nobody has a better way."""
-        return 0.0 if way.begins and target.begins and self._room is not NO_CHANGES else self._room.wanted
+    def _room_for(self, vertex: GraphLane, target: GraphLane) -> float:
+        """The distance that a lane change needs. It is 0 if both lanes begin here, as no earlier change is possible."""
+        return 0.0 if vertex.begins and target.begins and self._room is not NO_CHANGES else self._room.wanted
 
     def _change_lanes(self, lanes: list[GraphLane]) -> None:
         for side, order in zip(SIDES, (lanes, lanes[::-1]), strict=True):
-            for way in order:
-                target = way.beside.get(side)
-                if target is None or not self._will_do(target):
+            for vertex in order:
+                target = vertex.beside.get(side)
+                if target is None or not self._reaches_goal(target):
                     continue
-                until = min(self.latest(target), way.end)
-                if self.latest(target) >= way.end:
-                    until += max((self._opening.get((ahead, side), 0.0) for ahead in way.onward), default=0.0)
-                self._opening[way, side] = until - way.start
-                self._settle(way, min(until - self._room_for(way, target), way.end))
+                until = min(self.latest(target), vertex.end)
+                if self.latest(target) >= vertex.end:
+                    until += max((self._opening.get((ahead, side), 0.0) for ahead in vertex.onward), default=0.0)
+                self._opening[vertex, side] = until - vertex.start
+                self._raise_latest(vertex, min(until - self._room_for(vertex, target), vertex.end))
 
 
-def _covers(ways: list[GraphLane], position: float) -> bool:
-    next_start = min((ahead.start for way in ways for ahead in way.onward), default=NOWHERE)
-    return ways[0].start <= position < max(ways[0].end, next_start)
+def _covers(vertices: list[GraphLane], position: float) -> bool:
+    next_start = min((ahead.start for vertex in vertices for ahead in vertex.onward), default=NOWHERE)
+    return vertices[0].start <= position < max(vertices[0].end, next_start)
 
 
-def _ways_of(network: Network, corridor: Corridor, edge: str, vehicle_class: str) -> list[GraphLane]:
+def _graph_lanes_of(network: Network, corridor: Corridor, edge: str, vehicle_class: str) -> list[GraphLane]:
     lanes: list[Lane] = network.edges[edge].lanes
-    begins = edge != corridor.mainline[0]  # Until a lane is found that leads into it.
-    ways = [GraphLane(lane.id, edge, *corridor.spans[edge], vehicle_class in lane.allowed, begins) for lane in lanes]
-    for lane, way in zip(lanes, ways, strict=True):
+    begins = edge != corridor.mainline[0]  # LaneGraph clears this when it finds a lane that leads in.
+    vertices = [
+        GraphLane(lane.id, edge, *corridor.spans[edge], vehicle_class in lane.allowed, begins) for lane in lanes
+    ]
+    for lane, vertex in zip(lanes, vertices, strict=True):
         for side in SIDES:
             index = lane.index + side
-            if 0 <= index < len(lanes) and ways[index].usable and vehicle_class in lane.may_change_to(lanes[index]):
-                way.beside[side] = ways[index]
-    return ways
+            if 0 <= index < len(lanes) and vertices[index].usable and vehicle_class in lane.may_change_to(lanes[index]):
+                vertex.beside[side] = vertices[index]
+    return vertices
 
 
 def _upstream_order(network: Network, corridor: Corridor) -> Iterable[str]:
-    """Each edge after those that it leads to. A ring is cut at its start."""
+    """The edges from downstream to upstream: each after those that it leads to. A ring is cut at its start."""
     order: dict[str, None] = {}
     seen: set[str] = set()
     for first in corridor.spans:

@@ -1,4 +1,4 @@
-"""What a vehicle's destination leaves it free to do at each interface of a corridor."""
+"""A vehicle's role at each interface: whether its destination lets it choose between the lane groups."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -22,8 +22,8 @@ from sumo_bridge.files import Attributes
 from sumo_bridge.sumo_files.demand import number_in
 from sumo_bridge.sumo_files.network import Edge, Network
 
-LEAST_OPENING = 150.0  # m. Nobody is sent where the way back is shorter: one in ten would find no gap in it.
-BEYOND_EXIT = 1000.0  # m of the route past the corridor that are searched for lanes that lead nowhere.
+LEAST_OPENING = 150.0  # m. No vehicle is sent in if its egress is shorter: one in ten would find no gap there.
+BEYOND_EXIT = 1000.0  # m. The route is searched this far past the corridor for dead-end lanes.
 SAME_PLACE = 0.5  # m. Positions closer than this are the same place.
 BOUND_FOR = {GP: BOUND_GP, MANAGED: BOUND_MANAGED}
 
@@ -33,7 +33,7 @@ class Exit(NamedTuple):
 
     edge: str
     position: float
-    lanes: frozenset[str]  # Those from which the trip can go on, or in which it may end.
+    lanes: frozenset[str]  # The lanes from which the trip can continue, or in which it may end.
     arrives: bool  # The trip ends here.
 
 
@@ -41,7 +41,7 @@ class Arrival(NamedTuple):
     """Where on its last edge a trip ends."""
 
     lane: int | None = None
-    position: float | None = None  # Negative from the end.
+    position: float | None = None  # A negative position is measured from the end of the edge.
 
     @classmethod
     def declared(cls, given: Attributes) -> "Arrival":
@@ -51,7 +51,7 @@ class Arrival(NamedTuple):
 
 
 def last_on_corridor(corridor: Corridor, route: Sequence[str], index: int) -> int:
-    """The index of the last edge of the stay on the corridor that includes `route[index]`."""
+    """The index of the last edge before the route leaves the corridor, searching on from `route[index]`."""
     spans = corridor.spans
     while index + 1 < len(route) and route[index + 1] in spans and spans[route[index + 1]][1] >= spans[route[index]][0]:
         index += 1
@@ -71,12 +71,12 @@ def find_exit(network: Network, corridor: Corridor, rest: Sequence[str], vehicle
 
 
 class RouteOptions:
-    """What the eligible vehicles of one class and exit may do on the road as it is."""
+    """The lane groups that eligible vehicles of one class and exit can use, on the current state of the road."""
 
     def __init__(
         self, corridor: Corridor, ways: LaneGraph, vehicle_class: str, exit_point: Exit, margin: float | None
     ) -> None:
-        """`margin` is the room kept for each lane change before the exit; None for drivers who never make one."""
+        """`margin` is the distance reserved for each lane change before the exit. None means no lane changes."""
         self.corridor, self.ways, self.vehicle_class, self.exit_point = corridor, ways, vehicle_class, exit_point
         self._goal = dict.fromkeys(exit_point.lanes, exit_point.position)
         self._changes_lanes = margin is not None
@@ -85,7 +85,7 @@ class RouteOptions:
 
     @cached_property
     def at_any_cost(self) -> Reachability:
-        """From where the exit can be reached, if only by stopping to wait for a gap."""
+        """The places from which the exit can be reached, even if the driver must stop and wait for a gap."""
         return Reachability(self.ways, self._goal, ANY_OPENING) if self._changes_lanes else self.comfortably
 
     @cached_property
@@ -94,9 +94,10 @@ class RouteOptions:
         return frozenset(place.group for place in places if place) or frozenset({GP})
 
     def role(self, interface: Interface) -> Role:
-        """It chooses if it can reach its exit with ease from both groups, once it is through the interface."""
-        is_guest = self.vehicle_class not in self.corridor.eligible_classes  # A policy has opened the lines to it.
-        if not self._passes(interface) or not (is_guest or _may_cross(interface, self.vehicle_class)):
+        """The vehicle may choose if, after the interface, it can comfortably reach its exit from both groups."""
+        # A class that is not eligible gets here only if a policy lets it cross the lane lines.
+        admitted_by_policy = self.vehicle_class not in self.corridor.eligible_classes
+        if not self._passes(interface) or not (admitted_by_policy or _may_cross(interface, self.vehicle_class)):
             return INELIGIBLE
         easy = [group for group in Group if self.lanes_after(interface, group, self.comfortably)]
         if len(easy) == len(Group):
@@ -104,10 +105,11 @@ class RouteOptions:
         possible = easy or [group for group in Group if self.lanes_after(interface, group, self.at_any_cost)]
         if len(possible) == len(Group):
             return BOUND_GP if GP in self.exit_groups else BOUND_MANAGED
-        return BOUND_FOR[possible[0]] if possible else INELIGIBLE  # With no way on, it is SUMO's to reroute.
+        # If neither group leads to the exit, rerouting is left to SUMO.
+        return BOUND_FOR[possible[0]] if possible else INELIGIBLE
 
     def lanes_after(self, interface: Interface, group: Group, reach: Reachability) -> dict[str, float]:
-        """The group's lanes in which the vehicle may come out of the interface, each with the position there."""
+        """The group's lanes in which the vehicle may leave the interface, each with the position there."""
         # A connector's interface ends where it has joined the other carriageway.
         through = (
             interface.end + SAME_PLACE
@@ -117,11 +119,11 @@ class RouteOptions:
         return self._lanes_at(min(through, self.exit_point.position - SAME_PLACE), group, reach)
 
     def may_be_managed(self, cell: int) -> bool:
-        """Whether it may be in the managed lane at the start of the cell."""
+        """Whether the vehicle may be in the managed lane at the start of the cell."""
         return bool(self._lanes_at(self.corridor.cells[cell].start + SAME_PLACE, MANAGED, self.comfortably))
 
     def _passes(self, interface: Interface) -> bool:
-        """A trip that ends well inside an interface has no time to cross."""
+        """Whether the trip passes the interface. A trip that ends well inside it has no time to cross."""
         if self.exit_point.arrives and self.exit_point.position < self.corridor.spans[self.exit_point.edge][1]:
             return self.exit_point.position > interface.end - SAME_PLACE
         return interface.first_cell < max(1, self.corridor.boundary_at(self.exit_point.position))
@@ -131,10 +133,10 @@ class RouteOptions:
 
     def _lanes_at(self, position: float, group: Group, reach: Reachability) -> dict[str, float]:
         found = {}
-        for way in self.ways.at(position):
-            place, at = self.corridor.lanes.get(way.lane), min(max(position, way.start), way.end)
-            if place and place.group is group and way.usable and reach.allows(way.lane, at):
-                found[way.lane] = at
+        for graph_lane in self.ways.at(position):
+            place, at = self.corridor.lanes.get(graph_lane.lane), min(max(position, graph_lane.start), graph_lane.end)
+            if place and place.group is group and graph_lane.usable and reach.allows(graph_lane.lane, at):
+                found[graph_lane.lane] = at
         return found
 
 
@@ -155,12 +157,13 @@ def _lanes_that_lead_on(network: Network, rest: Sequence[str], vehicle_class: st
         good = _with_lane_changes(following, good, vehicle_class)
         links = edge.outgoing[following.id]
         usable = {link.from_lane for link in links if link.to_lane in good and network.may_use(link, vehicle_class)}
-        good = usable or {link.from_lane for link in links}  # If the way is shut, SUMO's drivers still head for it.
+        # If the road is closed, SUMO's drivers still drive towards it.
+        good = usable or {link.from_lane for link in links}
     return good
 
 
 def _with_lane_changes(edge: Edge, good: set[int], vehicle_class: str) -> set[int]:
-    """Those lanes, and the ones from which a driver may change to them."""
+    """The lanes in `good`, and the lanes from which a driver may change to them."""
     good = {index for index in good if vehicle_class in edge.lanes[index].allowed}
     for lanes in (edge.lanes, edge.lanes[::-1]):
         for target, lane in pairwise(lanes):

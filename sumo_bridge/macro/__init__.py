@@ -1,1 +1,1 @@
-"""The macroscopic twin: node model and cell transmission model."""
+"""The macroscopic simulator: a cell transmission model (CTM) and its node model."""

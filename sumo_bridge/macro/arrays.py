@@ -1,4 +1,4 @@
-"""What the cell model's kernels work on: the road, the traffic on it, and the log."""
+"""The arrays that the CTM's kernels use: the road, the control inputs, the traffic state and the log."""
 
 from typing import NamedTuple
 
@@ -7,22 +7,25 @@ from sumo_bridge.corridor.nodes import CellArrays, InterfaceNodes
 
 
 class BottleneckCapacities(NamedTuple):
-    """What passes the start of each cell, as arrays [cell, group]."""
+    """The capacity at the start of each cell, as arrays [cell, group]."""
 
     free: Array  # veh/s
-    queued: Array  # With a queue behind it.
-    shortfall: Array  # The share by which both are lower while the queue is short.
-    with_exits: Array  # The limit is on all that leaves the cell before.
+    queued: Array  # The queue discharge rate, in veh/s.
+    shortfall: Array  # The share by which both capacities are reduced while the queue is short.
+    with_exits: Array  # The capacity limits the whole outflow of the previous cell, including exiting vehicles.
 
 
 class ControlInputs(NamedTuple):
     """What the controls have decided, for the periods of one call of the kernels."""
 
     first_period: int
-    limited_cells: Array  # Those that have a flow limit at their end.
-    flow_limits: Array  # [period from the first, limited cell, GP or managed or all], veh/s
-    admitted: Array  # [interface, class], the share that has its role. The rest keep out of the lane, or leave it.
-    becomes: Array  # [interface, group, class], the class of those that come out in that group. Paying changes it.
+    limited_cells: Array  # The cells that have a flow limit at their end.
+    flow_limits: Array  # [period since first_period, limited cell, GP or managed or all], veh/s
+    # [interface, commodity], the share that may act on its role. The rest stay out of the managed lane, or leave it.
+    admitted: Array
+    # [interface, group, commodity], the new commodity of vehicles that leave the interface in that group. It changes
+    # when they pay a toll.
+    becomes: Array
 
 
 class CtmRoad(NamedTuple):
@@ -32,11 +35,11 @@ class CtmRoad(NamedTuple):
 
     step: float
     steps_per_period: int
-    last_step: int  # The run ends before it, in the middle of a period if need be.
+    last_step: int  # The run ends before this step, even in the middle of a period.
     net: bool
     smoothing: float  # Weight of the newest period in the means that the choice model sees.
-    crossing_load: float  # The supply that a crossing takes in each group besides its own place, in vehicles.
-    lets_pass: bool  # Those who find no room to cross do not hold up their own lanes.
+    crossing_load: float  # Extra supply that each crossing vehicle uses in both groups, in vehicles.
+    lets_pass: bool  # Vehicles that find no room to cross do not block their own lanes.
     friction: Array  # 0 where the managed lane is not beside the GP lanes.
     length: Array
     lanes: Array
@@ -49,30 +52,30 @@ class CtmRoad(NamedTuple):
     ends: Array
     joined: Array  # The managed lane goes on into the next cell.
     fed: Array  # Share of the eligible vehicles that GP lanes lead straight into the managed lane.
-    interface: Array  # The one whose node is at the start of the cell, or -1.
-    source: Array  # The first of its pair of sources, or -1.
+    interface: Array  # The interface whose node is at the start of the cell, or -1.
+    source: Array  # The first of the cell's two sources (GP, then managed), or -1.
     source_limit: Array  # [source], veh/s
     source_shortfall: Array
     source_priority: Array
-    arrivals: Array  # [period, source, class]
-    role: Array  # [interface, class]
-    exits: Array  # [cell, class]
+    arrivals: Array  # [period, source, commodity]
+    role: Array  # [interface, commodity]
+    exits: Array  # [cell, commodity]
     may_be_managed: Array
-    has_right: Array  # [interface, class], 0 for a class that the policy bars from the managed lane, and else 1.
-    occupancy: Array  # [cell, class]
+    has_right: Array  # [interface, commodity], 0 if the policy bars it from the managed lane, else 1.
+    occupancy: Array  # [cell, commodity]
     nodes: InterfaceNodes
     cells: CellArrays
 
 
 class CtmState(NamedTuple):
-    vehicles: Array  # [cell, group, class]
-    queues: Array  # [source, class]
+    vehicles: Array  # [cell, group, commodity]
+    queues: Array  # [source, commodity]
     heading_on: Array  # [interface, group, role]
     joining: Array
     mean_vehicles: Array  # [cell, group]
     mean_speeds: Array  # [cell, group], summed over the vehicles
     mean_weight: Array  # [1]
-    entered: Array  # [interface, class], those that have come out in the managed lane since it was last set to 0.
+    entered: Array  # [interface, commodity], vehicles that left the interface in the managed lane since the last reset.
 
 
 class CtmLog(NamedTuple):
@@ -82,7 +85,7 @@ class CtmLog(NamedTuple):
     time: Array  # [cell, group], vehicle-seconds
     distance: Array  # [cell, group], vehicle-metres
     joined: Array  # [cell, group], vehicles that came from the cell's sources
-    demand: Array  # [interface, group, role], and the rest of what the choice model was given
+    demand: Array  # [interface, group, role]. This and the next three are the lane choice model's inputs.
     supply: Array
     speed: Array
     density: Array
@@ -91,6 +94,6 @@ class CtmLog(NamedTuple):
     converged: Array
     outcomes: Array  # [interface, role, from group, to group]
     vehicle_time: Array  # [occupancy class], vehicle-seconds in cells and queues
-    free_flow_time: Array  # [occupancy class], what the same distance takes at the free speed
-    exited: Array  # [class]
+    free_flow_time: Array  # [occupancy class], vehicle-seconds for the same distance at free-flow speed
+    exited: Array  # [commodity]
     backlog: Array

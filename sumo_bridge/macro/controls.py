@@ -1,7 +1,7 @@
 """The adapter between the traffic controls and the cell transmission model (CTM).
 
-Flow limits go to the kernels as they are. Prices become the share of each commodity that is willing to pay at each
-interface. A period has the actions that apply in its middle.
+Flow limits go to the kernels unchanged. Prices become the share of each commodity that is willing to pay at each
+interface. Each period uses the control actions that apply at its midpoint.
 """
 
 from collections import defaultdict
@@ -43,7 +43,7 @@ class CtmControlAdapter:
         }
 
     def inputs(self, road: CtmRoad, state: CtmState, first_period: int, middles: Array, is_open: bool) -> ControlInputs:
-        """For the periods that have these middles. If the controls need measurements, it is one period at a time."""
+        """The kernels' inputs for the periods with these midpoints: one period only, if the controls need feedback."""
         prices, limits = self.controls.actions(middles)
         cells, flows = limits or FlowLimits([], np.zeros((len(middles), 0, len(LIMITED))))
         interfaces, commodities = road.has_right.shape
@@ -54,7 +54,7 @@ class CtmControlAdapter:
         return inputs
 
     def observe(self, begin: float, duration: float, traffic: Traffic, state: CtmState, splits: Array) -> None:
-        """Take the period that has ended."""
+        """Pass the measurements of the period that has just ended to the controls."""
         takings, vehicles = self._tolls.takings(state) if self._tolls else None, state.vehicles.sum(axis=(1, 2))
         period = Measurements(begin, duration, traffic.flow[0], traffic.density[0], traffic.speed[0], vehicles, takings)
         for name, rows in self.controls.observe(period).items():
@@ -65,22 +65,23 @@ class CtmControlAdapter:
         ):
             self._tolls.drivers.observe(period)
             self._tolls.drivers.follow_splits(splits)
-            self._tolls.drivers.post(prices[0])  # So only a step of a schedule is news in the next period.
+            # Post feedback prices now, so that only a scheduled price step counts as a change in the next period.
+            self._tolls.drivers.post(prices[0])
 
 
 def middles_of(begins: Array, durations: Array | float) -> Array:
-    """Rounded, so that a change that falls on the middle of a period always counts for that period."""
+    """The periods' midpoints. They are rounded, so that a change exactly at a midpoint always counts for its period."""
     return np.round(begins + durations / 2, TIME_DECIMALS)
 
 
 class _TollFlows:
-    """The shares that pay a toll, and what they pay."""
+    """The share of each commodity that pays the toll, and the revenue."""
 
     def __init__(
         self, drivers: WillingnessToPay, layout: Layout, payers: list[TollPayers], values: ValuesOfTime
     ) -> None:
         self.drivers, self._zones, self._values = drivers, drivers.zones, values
-        self._payers = self._in_force = payers  # The second is empty while the lane is open to all.
+        self._payers = self._in_force = payers  # `_in_force` is empty while the lane is open to all.
         self._cells = [slice(k, k + len(c.cells)) for k, c in zip(layout.first_cells, layout.corridors, strict=True)]
         self._interfaces = [  # By corridor, in driving order.
             np.array([n for n, (own, _) in enumerate(layout.interfaces) if own == k], int)
@@ -88,7 +89,7 @@ class _TollFlows:
         ]
 
     def start_period(self, road: CtmRoad, state: CtmState, inputs: ControlInputs, prices: Array, is_open: bool) -> None:
-        """Write who is admitted at these prices into `inputs`."""
+        """Write the shares that are admitted to the managed lane at these prices into `inputs`."""
         toll_begins = not is_open and not self._in_force
         self._in_force, price_steps = [] if is_open else self._payers, self.drivers.post(prices)
         state.entered[:] = 0.0
@@ -113,7 +114,11 @@ class _TollFlows:
         return Takings(inside, payments, revenue, new_payers)
 
     def _admit(self, road: CtmRoad, state: CtmState, inputs: ControlInputs, payers: TollPayers) -> None:
-        """Those who have paid are taken to come evenly from the most that were willing upstream."""
+        """Write the admitted shares of one unpaid commodity and its paid counterpart.
+
+        Vehicles that have paid are assumed to be a uniform sample of the largest share that was willing to pay at this
+        or any upstream interface.
+        """
         corridor, unpaid, paid, last_cell, toll_share = payers
         own = self._interfaces[corridor]
         willing = self._values.share_from(self.drivers.least_value(own, np.array(last_cell), toll_share))
@@ -130,15 +135,15 @@ class _TollFlows:
 
 
 def follow_rights(road: CtmRoad, state: CtmState, admitted_shares: Array) -> None:
-    """Give the smoothed demands the roles that the vehicles on the corridor have now."""
+    """After eligibility changes, divide the smoothed demands among the roles that the corridor's vehicles now have."""
     corridor_of, roles = np.cumsum(road.begins), np.zeros(state.heading_on.shape)
     for n, cell in enumerate(road.nodes.downstream):
         is_own = corridor_of == corridor_of[cell]
         exits_before = road.exits[:cell][is_own[:cell]].any(axis=0)
-        vehicles = state.vehicles[is_own].sum(axis=0) * ~exits_before  # [group, class]
+        vehicles = state.vehicles[is_own].sum(axis=0) * ~exits_before  # [group, commodity]
         admitted = vehicles * admitted_shares[n]
         np.add.at(roles[n].T, road.role[n], admitted.T)
         roles[n, :, INELIGIBLE] += (vehicles - admitted).sum(axis=1)
-    at_start = road.nodes.upstream == NO_CELL  # Elsewhere, those who join do not choose.
+    at_start = road.nodes.upstream == NO_CELL  # Vehicles that join at other nodes do not choose there.
     state.heading_on[:] = redistribute_roles(state.heading_on, roles)
     state.joining[at_start] = redistribute_roles(state.joining, roles)[at_start]

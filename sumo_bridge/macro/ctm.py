@@ -1,6 +1,7 @@
-"""The compiled multi-class cell transmission model: its periods, and the steps in each.
+"""The compiled multi-commodity cell transmission model (CTM): its control periods, and the time steps in each.
 
-In a step, `capacity` says what each cell may send and take, and `transfer` carries vehicles from cell to cell.
+In a step, the functions here compute what each cell can send and receive. The module `transfer` then moves the vehicles
+from cell to cell.
 """
 
 import numpy as np
@@ -30,15 +31,15 @@ from sumo_bridge.macro.transfer import (
 )
 
 sending, receiving = lean_kernel(diagram.sending), lean_kernel(diagram.receiving)
-ROUNDING = 1e-6  # A cell that carries its capacity is not queued for being this share too full.
-EMPTY = 0.01  # Vehicles. With fewer left, the run is over.
+ROUNDING = 1e-6  # A cell counts as queued only if it exceeds the critical density by more than this share.
+EMPTY = 0.01  # Vehicles. The run ends when fewer remain.
 
 
 @lean_kernel
 def cell_limits(road: CtmRoad, vehicles: Array, total: Array, leaving: Array, room: Array) -> None:
-    """For one step: each cell's vehicles, the share that wants to move on, and the room."""
+    """For one step, write each cell's vehicles (`total`), sending share (`leaving`) and supply (`room`)."""
     for k in range(len(total)):
-        slowdown = 1.0  # Friction: slow GP lanes, which come first, slow the managed lane.
+        slowdown = 1.0  # Friction: slow GP lanes slow the managed lane. The GP group is computed first.
         for g in range(2):
             total[k, g] = leaving[k, g] = room[k, g] = 0.0
             lanes = road.lanes[k, g]
@@ -58,10 +59,13 @@ def cell_limits(road: CtmRoad, vehicles: Array, total: Array, leaving: Array, ro
 
 @lean_kernel
 def bottleneck_limits(road: CtmRoad, total: Array, leaving: Array, limit: Array) -> None:
-    """For one step: what may pass the start of each cell, or leave the one before, given the queue behind."""
+    """For one step, write the capacity at the start of each cell. It depends on the queue upstream.
+
+    A bottleneck that counts exiting vehicles also limits the outflow of the previous cell.
+    """
     limits = road.limits
     for g in range(2):
-        queue = 0.0  # Vehicles a lane beyond the critical density, in the unbroken run of cells upstream.
+        queue = 0.0  # Vehicles per lane above the critical density, summed over the consecutive queued cells upstream.
         for k in range(len(total)):
             if road.begins[k]:
                 queue = 0.0
@@ -76,32 +80,37 @@ def bottleneck_limits(road: CtmRoad, total: Array, leaving: Array, limit: Array)
 
 @lean_kernel
 def apply_flow_limits(road: CtmRoad, controls: ControlInputs, period: int, total: Array, leaving: Array) -> None:
-    """For one step: hold cells to their flow limits. One on all lanes is shared by lanes, as far as needed."""
+    """For one step, apply the controls' flow limits.
+
+    A limit on all lanes is divided between the groups by lane count. One group may use what the other does not need.
+    """
     for n in range(len(controls.limited_cells)):
         k, flows = controls.limited_cells[n], controls.flow_limits[period - controls.first_period, n]
-        general = min(total[k, GP] * leaving[k, GP], flows[GP.value] * road.step)
-        inside = min(total[k, MANAGED] * leaving[k, MANAGED], flows[MANAGED.value] * road.step)
+        gp_flow = min(total[k, GP] * leaving[k, GP], flows[GP.value] * road.step)
+        managed_flow = min(total[k, MANAGED] * leaving[k, MANAGED], flows[MANAGED.value] * road.step)
         both = flows[ALL] * road.step
-        if general + inside > both:
+        if gp_flow + managed_flow > both:
             fair = both * road.lanes[k, MANAGED] / (road.lanes[k, GP] + road.lanes[k, MANAGED])
-            inside = min(inside, max(fair, both - general))
-            general = both - inside
-        leaving[k, GP] = general / total[k, GP] if general > 0 else 0.0
-        leaving[k, MANAGED] = inside / total[k, MANAGED] if inside > 0 else 0.0
+            managed_flow = min(managed_flow, max(fair, both - gp_flow))
+            gp_flow = both - managed_flow
+        leaving[k, GP] = gp_flow / total[k, GP] if gp_flow > 0 else 0.0
+        leaving[k, MANAGED] = managed_flow / total[k, MANAGED] if managed_flow > 0 else 0.0
 
 
 @lean_kernel
 def sense(road: CtmRoad, state: CtmState, log: CtmLog, period: int) -> None:
     """Each interface's demands and supplies, from the same exponential means that the SUMO controller keeps."""
     weight = state.mean_weight[0] if state.mean_weight[0] > 0 else 1.0
-    seen = SmoothedTraffic(state.mean_vehicles, state.mean_vehicles, state.mean_speeds, state.heading_on, state.joining)
+    smoothed = SmoothedTraffic(
+        state.mean_vehicles, state.mean_vehicles, state.mean_speeds, state.heading_on, state.joining
+    )
     inputs = NodeInputs(log.demand[period], log.supply[period], log.speed[period], log.density[period])
-    fill_nodes(road.nodes, road.cells, seen, weight, inputs)
+    fill_nodes(road.nodes, road.cells, smoothed, weight, inputs)
 
 
 @kernel
 def make_work(cells: int, classes: int) -> tuple[Array, Array, Array, Array]:
-    """Work space for `advance`, which names its parts."""
+    """Work arrays for `advance`, which unpacks and names them."""
     return np.empty((4, cells, 2)), np.empty((2, INPUTS, classes)), np.empty((INPUTS, OUTPUTS)), np.empty((4, INPUTS))
 
 
@@ -109,7 +118,7 @@ def make_work(cells: int, classes: int) -> tuple[Array, Array, Array, Array]:
 def count_present(
     vehicles: Array, queues: Array, sources: Array, occupancy: Array, step: float, vehicle_time: Array
 ) -> tuple[float, float]:
-    """Add a step to everyone's time. Returns the vehicles that remain, and those of them that wait at a source."""
+    """Add one step to `vehicle_time`. Returns all remaining vehicles, and those that wait at a source."""
     cells, _, classes = vehicles.shape
     remaining = backlog = 0.0
     for k in range(cells - 1, -1, -1):
@@ -125,7 +134,7 @@ def count_present(
 
 @lean_kernel
 def update_mean(mean: Array, total: Array, duration: float, smoothing: float) -> None:
-    """Move an exponential mean [cell, group] towards a period's `total` over its duration."""
+    """Update an exponential mean [cell, group] with a period's average, `total` / `duration`."""
     for k in range(len(mean)):
         for g in range(2):
             mean[k, g] += smoothing * (total[k, g] / duration - mean[k, g])
@@ -158,7 +167,7 @@ def advance(
         cell_limits(road, state.vehicles, total, leaving, room)
         bottleneck_limits(road, total, leaving, limit)
         apply_flow_limits(road, controls, period, total, leaving)
-        # Upstream last, so that no vehicle crosses two nodes in a step.
+        # Go from downstream to upstream, so that no vehicle crosses two nodes in one step.
         for k in range(cells - 1, -1, -1):
             for g in range(2):
                 log.time[period, k, g] += total[k, g] * road.step

@@ -10,8 +10,8 @@ from sumo_bridge.jit import kernel, lean_kernel
 def node_flows(demand: ArrayLike, supply: ArrayLike, priority: ArrayLike, splits: ArrayLike) -> Array:
     """The flows [..., M, N, C] through a node. Leading batch axes broadcast.
 
-    Inputs share a scarce supply in proportion to priority; one with priority 0 gets only what the others leave.
-    An input that is held back is held back alike towards every output.
+    Inputs share a scarce supply in proportion to priority. An input with priority 0 gets only what the others leave.
+    If an input is restricted, its flows to all outputs are reduced by the same factor (first in, first out).
 
     Args:
         demand: [M, C].
@@ -47,7 +47,7 @@ def _serve_batch(wanted: Array, supply: Array, priority: Array) -> Array:
 def serve(wanted: Array, supply: Array, priority: Array, served: Array, weight: Array) -> None:
     """Write the share of each input's demand that passes into `served`. `wanted` is [M, N]; `supply` is used up."""
     inputs, outputs = wanted.shape
-    served[:] = -1.0  # Not settled yet.
+    served[:] = -1.0  # Marks the inputs that are not solved yet.
     while True:
         # An input's claim on an output is its weight times its demand for it.
         ranked = False
@@ -71,7 +71,7 @@ def serve(wanted: Array, supply: Array, priority: Array, served: Array, weight: 
                 tightest, level = j, supply[j] / claims
         if tightest < 0:
             return
-        # Those who need less than their part are served first, and leave more for the rest.
+        # Inputs that need less than their share are served first, which leaves more supply for the others.
         satisfied = False
         for i in range(inputs):
             satisfied |= weight[i] * wanted[i, tightest] > 0 and level * weight[i] >= 1

@@ -1,6 +1,6 @@
-"""The cell model's arrays, from a layout, its demand and the settings.
+"""Builds the CTM's road arrays from a layout, its demand and the settings.
 
-What the settings say of single places on the road: bottlenecks, entrances and stretches.
+This includes the settings for single places on the road: bottlenecks, entrances and stretches.
 """
 
 import math
@@ -18,13 +18,13 @@ from sumo_bridge.macro.arrays import BottleneckCapacities, CtmRoad
 from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.settings import MacroSettings, Place, Settings, Stretch
 
-MIN_STEP = 1.0  # s. A cell that is crossed in less is lengthened to that.
+MIN_STEP = 1.0  # s. A cell with a shorter free-flow travel time is lengthened to fit the time step.
 NO_LAST_STEP = 2**62  # For a run that goes on until the road is empty.
-NARROWER = 0.01  # Capacities that differ by less than this share are the same.
+NARROWER = 0.01  # Capacities that differ by less than this share count as equal.
 
 
 def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[CtmRoad]:
-    """One for each phase. They share their time step, their cells' lengths and their arrivals."""
+    """One road for each phase. All have the same time step, cell lengths and arrivals."""
     usual = (cell_diagrams(phase.layout, settings.diagram, phase.class_factor) for phase in loading.phases)
     diagrams = [with_stretches(layout, diagram, settings.macro.stretches) for diagram in usual]
     lanes, length = layout.lane_counts, layout.cell_lengths
@@ -96,31 +96,32 @@ def _road(
 
 
 def _open_lanes(built: Layout, now: Layout) -> Array:
-    """[cell, group]: the lanes at the narrowest place that a closure leaves. Infinite where there is none."""
+    """[cell, group]: the lanes that stay open at the narrowest point of a closure. Infinite without a closure."""
     through, through_before = (np.array([cell.through for cell in layout.cells]) for layout in (now, built))
     auxiliary = built.lane_counts - through_before
     return np.where(through < through_before - 1e-9, through + auxiliary * (through > 0), np.inf)
 
 
 def _arrivals(layout: Layout, loading: Loading, options: MacroSettings) -> Array:
-    """Eligible vehicles that depart on the emptiest lane fill the managed lane up to a GP lane's flow.
+    """Arrivals [period, source, commodity], with the vehicles that depart on the emptiest lane assigned to a group.
 
-    The setting `entry_managed_share` is the most of them that do.
+    Eligible ones use the managed lane until its flow per lane equals that of the GP lanes. The setting
+    `entry_managed_share` is the largest share of them that may do so.
     """
-    general, inside, spreading = loading.arrivals[:, ::2], loading.arrivals[:, 1::2], loading.spreading[:, ::2]
+    general, managed, spreading = loading.arrivals[:, ::2], loading.arrivals[:, 1::2], loading.spreading[:, ::2]
     own = layout.lane_counts[loading.source_cell[::2]]
-    room = (general + inside + spreading).sum(axis=2) * own[:, MANAGED] / own.sum(axis=1) - inside.sum(axis=2)
+    room = (general + managed + spreading).sum(axis=2) * own[:, MANAGED] / own.sum(axis=1) - managed.sum(axis=2)
     most = 1.0 if options.entry_managed_share is None else options.entry_managed_share
     share = np.clip(room / np.maximum(spreading.sum(axis=2), 1e-12), 0, most)[:, :, None]
     arrivals = np.empty(loading.arrivals.shape)
-    arrivals[:, ::2], arrivals[:, 1::2] = general + spreading * (1 - share), inside + spreading * share
+    arrivals[:, ::2], arrivals[:, 1::2] = general + spreading * (1 - share), managed + spreading * share
     if len(loading.phases) > 1 or loading.phases[0].layout is not layout:
         _keep_out_of_dead_ends(arrivals, loading)
     return arrivals
 
 
 def _keep_out_of_dead_ends(arrivals: Array, loading: Loading) -> None:
-    """Those who have the choice do not come in by a managed lane that a closure makes useless to them."""
+    """Move mainline arrivals from the managed lane to the GP lanes, if a closure cuts it off from their exit."""
     ends = [*(phase.first_period for phase in loading.phases[1:]), len(arrivals)]
     cells, by_road = loading.source_cell[::2], loading.source_lanes[1::2] == 0
     for phase, end in zip(loading.phases, ends, strict=True):
@@ -140,7 +141,10 @@ def cell_at(layout: Layout, place: Place, setting: str) -> tuple[int, int]:
 
 
 def with_stretches(layout: Layout, diagram: FundamentalDiagram, stretches: Sequence[Stretch]) -> FundamentalDiagram:
-    """A slower stretch keeps its capacity, unless its critical density would pass half the jam density."""
+    """Apply `macro.stretches` to the diagram.
+
+    A slower stretch keeps its capacity, unless its critical density would exceed half the jam density.
+    """
     if not stretches:
         return diagram
     speed, storage = np.ones((2, *diagram.free_flow_speed.shape))
@@ -162,12 +166,13 @@ def with_stretches(layout: Layout, diagram: FundamentalDiagram, stretches: Seque
 def inflow_limits(
     layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array
 ) -> BottleneckCapacities:
-    """Capacity drops at merges, narrowings and the named bottlenecks."""
+    """Each cell's inflow capacity. A capacity drop applies at merges, narrowings and the named bottlenecks."""
     limit, upstream = capacity.copy(), np.roll(capacity, 1, axis=0)
     drops = (upstream > (1 + NARROWER) * capacity) & ~begins[:, None]
     drops[:, GP] |= merge & ~begins & (upstream[:, GP] > (1 - NARROWER) * capacity[:, GP])
     shortfall, with_exits = np.zeros(limit.shape), np.zeros(limit.shape, bool)
-    for bottleneck in sorted(options.bottlenecks, key=lambda own: -own.capacity_veh_h):  # At one place, the least.
+    # At one place, the lowest capacity wins.
+    for bottleneck in sorted(options.bottlenecks, key=lambda own: -own.capacity_veh_h):
         at = cell_at(layout, bottleneck, "bottlenecks")
         limit[at], drops[at] = bottleneck.capacity_veh_h / 3600, True
         shortfall[at], with_exits[at] = bottleneck.shortfall, bottleneck.with_exits and not begins[at[0]]
@@ -175,7 +180,7 @@ def inflow_limits(
 
 
 def entrance_limits(layout: Layout, options: MacroSettings, first_source: Array, usual: Array) -> tuple[Array, Array]:
-    """Each source's limit and shortfall. An entrance that nobody uses has no source."""
+    """Each source's capacity and shortfall. An entrance without demand has no source."""
     limits, shortfall = usual.copy(), np.zeros(usual.shape)
     for entrance in options.entrances:
         cell, group = cell_at(layout, entrance, "entrances")
@@ -186,7 +191,7 @@ def entrance_limits(layout: Layout, options: MacroSettings, first_source: Array,
 
 
 def idle_places(layout: Layout, options: MacroSettings, first_source: Array) -> Iterator[str]:
-    """A note on each bottleneck or entrance that can hold nobody up."""
+    """A note on each bottleneck or entrance setting that has no effect."""
     for setting, places in (("bottlenecks", options.bottlenecks), ("entrances", options.entrances)):
         for place in places:
             cell, group = cell_at(layout, place, setting)

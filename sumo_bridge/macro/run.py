@@ -1,7 +1,4 @@
-"""The cell model, from a scenario to a run folder.
-
-The mean of several runs of the cell model, and their spread.
-"""
+"""Runs the CTM on a scenario and writes the run folder. Several runs are combined into a mean and a spread."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -37,10 +34,10 @@ from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 
-ROWS_AT_A_TIME = 50_000  # Of a table, as it is written.
-# What a node was given and answered has no value once a run is over. Everything else is then 0.
+ROWS_AT_A_TIME = 50_000  # Table rows that are written in one batch.
+# The nodes' inputs and solutions are averaged over the runs still in progress. Other values are 0 after a run ends.
 OF_NODES = ("demand", "supply", "speed", "density", "splits", "iterations", "converged")
-COUNTED = ("paying_veh", "revenue")  # The columns of the controls' tables that are 0 once a run is over.
+COUNTED = ("paying_veh", "revenue")  # The columns of the controls' tables that count as 0 after a run ends.
 TIME_COLUMNS = ("time_s", "duration_s")
 AVERAGED = ("passed", "time", "distance", "joined", "outcomes", *OF_NODES)
 
@@ -58,7 +55,7 @@ class _Rows(NamedTuple):
 def run_macro(
     scenario: Scenario, inputs: SumoInputs, model: Any, out: Path, *, force: bool = False, command: str | None = None
 ) -> None:
-    """With several seeds' random arrivals, the folder holds the mean of a run for each, and their spread."""
+    """With random arrivals and several seeds, there is one run per seed. The folder holds their mean and spread."""
     settings, layout = scenario.settings, scenario.layout
     chosen = parse_model(model, settings.logit_coefficients)
     result, summary, spread = _simulate_all(scenario, inputs, chosen)
@@ -74,7 +71,7 @@ def run_macro(
 
 
 def _simulate_all(scenario: Scenario, inputs: SumoInputs, model: Model) -> tuple[CtmRun, Summary, Summary | None]:
-    """The run or the mean of the runs, the figures that its tables do not give, and any spread."""
+    """The run (or the mean of the runs), the performance measures that its tables do not give, and any spread."""
     settings, loadings = scenario.settings, load_ensemble(scenario, inputs)
     if len(inputs.seeds) == 1 or not settings.macro.is_random:
         result = simulate(scenario.layout, next(loadings), settings, model)
@@ -125,14 +122,14 @@ def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[N
 
 
 class Ensemble:
-    """Runs are added one at a time, so that memory does not grow with their number."""
+    """The mean of several runs. They are added one at a time, so memory does not grow with their number."""
 
     def __init__(self) -> None:
         self._summaries: list[Summary] = []
-        self._runs: list[CtmRun] = []  # Only the longest.
+        self._runs: list[CtmRun] = []  # Holds only the longest run so far.
         self._sums: dict[str, Array] = {}
         self._table_sums: dict[tuple[str, str], Array] = {}  # By table and column.
-        self._running = np.zeros(0)  # By period.
+        self._running = np.zeros(0)  # By period, the number of runs still in progress.
 
     def add(self, result: CtmRun, summary: Summary) -> None:
         self._summaries.append(summary)
@@ -147,7 +144,7 @@ class Ensemble:
                     self._table_sums[table, name] = _padded_sum(self._table_sums.get((table, name), values[:0]), values)
 
     def mean(self) -> CtmRun:
-        """The longest run, with the mean of all in the parts of its log that become tables."""
+        """The longest run, with the mean of all runs in those parts of its log that are written as tables."""
         means = {
             name: (total.T / (self._running if name in OF_NODES else len(self._summaries))).T.copy()
             for name, total in self._sums.items()
@@ -159,7 +156,7 @@ class Ensemble:
         return {key: MEASURES[key].stored(float(np.mean(own)) if own else None) for key, own in self._values().items()}
 
     def spread(self) -> Summary:
-        """Each figure's standard deviation over the runs."""
+        """The standard deviation of each performance measure over the runs."""
         return {key: float(np.std(v, ddof=1)) if len(v) > 1 else None for key, v in self._values().items()}
 
     def _mean_tables(self) -> Tables:

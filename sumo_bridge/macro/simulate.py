@@ -1,4 +1,4 @@
-"""Running the cell model."""
+"""Runs the CTM period by period, with its traffic controls."""
 
 import math
 from collections.abc import Iterator
@@ -24,7 +24,8 @@ from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, ratio
 from sumo_bridge.results.totals import TripSums, TripTotals
 from sumo_bridge.settings import MacroSettings, Settings
 
-CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)  # s after the last departure. The log grows to each in turn.
+# s after the last departure. The log is extended to each in turn, until the road is empty.
+CLEARING_TIMES = (1800.0, 14_400.0, 172_800.0)
 
 
 @dataclass(frozen=True)
@@ -34,12 +35,12 @@ class CtmRun:
     log: CtmLog
     loading: Loading
     options: MacroSettings
-    tables: Tables = field(default_factory=dict)  # Those of the controls.
+    tables: Tables = field(default_factory=dict)  # The output tables of the controls.
     control_totals: list[object] = field(default_factory=list)
 
     @property
     def road(self) -> CtmRoad:
-        """As it is at the start."""
+        """The road at the start of the run."""
         return self.roads[0]
 
     @property
@@ -68,7 +69,7 @@ class CtmRun:
         return Traffic(passed / durations, density, speed, self.log.joined[periods] / durations)
 
     def pieces(self, longest: int, first_period: int = 0) -> Iterator[tuple[int, slice]]:
-        """The periods in pieces that lie within one phase, each with that phase's index."""
+        """Slices of at most `longest` periods that each lie within one phase, with the index of that phase."""
         for k, first, end in _phase_spans(self.loading, first_period, len(self.log.backlog)):
             yield from ((k, slice(start, min(end, start + longest))) for start in range(first, end, longest))
 
@@ -99,15 +100,15 @@ def simulate(
         earlier, log = log, _empty_log(road, occupancy_classes, periods)
         for old, new in zip(earlier, log, strict=True):
             new[:used] = old
-        used, empty = _run_on(CtmRun(roads, state, log, loading, settings.macro), used, model, adapter)
+        used, empty = _continue_run(CtmRun(roads, state, log, loading, settings.macro), used, model, adapter)
         if empty or periods == most:
             break
     log = CtmLog(*(values[:used] for values in log))
     return CtmRun(roads, state, log, loading, settings.macro, adapter.tables, adapter.controls.totals())
 
 
-def _run_on(run: CtmRun, first: int, model: Model, adapter: CtmControlAdapter) -> tuple[int, bool]:
-    """From a period to the end of the log. Returns the periods used, and whether the road has emptied."""
+def _continue_run(run: CtmRun, first: int, model: Model, adapter: CtmControlAdapter) -> tuple[int, bool]:
+    """Run from period `first` to the end of the log. Returns the periods used, and whether the road is empty."""
     has_feedback, state, log = adapter.controls.needs_measurements, run.state, run.log
     for phase, periods in run.pieces(1 if has_feedback else len(run.times), first):
         road, is_open = run.roads[phase], run.loading.phases[phase].is_open
@@ -175,7 +176,7 @@ def _empty_log(road: CtmRoad, occupancy_classes: int, periods: int) -> CtmLog:
 
 
 def nodes_in(road: CtmRoad, log: CtmLog, periods: slice) -> Node:
-    """What the choice model is given in these periods, as one flat batch."""
+    """The lane choice model's inputs in these periods, as one flat batch."""
     demand, supply, speed, density = (
         values[periods].reshape(-1, *values.shape[2:]) for values in (log.demand, log.supply, log.speed, log.density)
     )
@@ -189,7 +190,7 @@ def nodes_in(road: CtmRoad, log: CtmLog, periods: slice) -> Node:
 def _run_periods(
     road: CtmRoad, inputs: ControlInputs, state: CtmState, log: CtmLog, end: int, model: Model
 ) -> tuple[int, bool]:
-    """As `ctm.run_periods`, also for a user's model, which compiled code cannot call."""
+    """Like `ctm.run_periods`, but it also supports a user's model, which compiled code cannot call."""
     if model.kind is not ModelKind.OWN:
         return ctm.run_periods(road, inputs, state, log, end, int(model.kind), np.array(model.numbers, np.float64))
     work = ctm.make_work(*road.exits.shape)

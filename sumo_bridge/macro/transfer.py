@@ -1,14 +1,14 @@
-"""One step at the node at the start of a cell: who wants to go where, what fits, and moving them.
+"""One time step at the node at the start of a cell: compute demands and supplies, and move the vehicles.
 
 The node has four inputs (the upstream cell's two groups, and a source for each) and the cell's two groups as outputs.
 Vehicles that exit there are a third output with unlimited supply.
 
-k is the cell, n its interface, i an input, g a lane group (1 - g the other) and c a class. The arrays are:
+k is the cell, n its interface, i an input, g a lane group (1 - g the other) and c a commodity. The arrays are:
 
-    offered [input, class]   vehicles that want to pass
-    managed [input, class]   the share of them that heads for the managed lane, or EXITING
-    wanted  [input, output]  the same vehicles, by where they head
-    served  [input]          the share of them that passes
+    offered [input, commodity]  the demand, in vehicles
+    managed [input, commodity]  the share of the demand that heads for the managed lane, or EXITING
+    wanted  [input, output]     the demand, by output
+    served  [input]             the share of the demand that passes the node
 """
 
 import numpy as np
@@ -23,12 +23,12 @@ INPUTS, OUTPUTS = 4, 3
 UPSTREAM, SOURCE = 0, 2  # Add a lane group to get an input.
 EXIT = 2  # The output after the two lane groups.
 EXITING = -1.0
-SHORT_QUEUE = 10.0  # Vehicles a lane. Such a queue cuts a shortfall to 1/e.
+SHORT_QUEUE = 10.0  # Vehicles per lane. A queue of this length reduces the capacity shortfall to 1/e of its value.
 
 
 @lean_kernel
 def offer(road: CtmRoad, state: CtmState, leaving: Array, k: int, offered: Array, priority: Array) -> None:
-    """What each input of the node at the start of cell k wants to send, by class, and its priority."""
+    """Write the demand by commodity, and the priority, of each input of the node at the start of cell k."""
     offered[:] = 0.0
     for g in range(2):
         priority[g] = priority[SOURCE + g] = 0.0
@@ -93,9 +93,9 @@ def route(
 
 @lean_kernel
 def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array, supply: Array) -> bool:
-    """What the outputs of the node at the start of cell k can take. Returns whether that is less than is wanted.
+    """Write the supply of each output of the node at the start of cell k. Returns whether demand exceeds a supply.
 
-    The supply that crossings take up is added to `wanted`.
+    If it does, the extra supply that crossing vehicles use is added to `wanted`.
     """
     load = road.crossing_load if road.interface[k] >= 0 else 0.0
     taken_up = load * (
@@ -103,7 +103,7 @@ def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array,
     )
     supply[EXIT], short = np.inf, False
     for g in range(2):
-        # Drivers cross within the cell, so those who will must first pass its start in their own lanes.
+        # Drivers cross inside the cell, so crossing vehicles must first pass its start in their own lanes.
         staying, arriving = wanted[g, g] + wanted[SOURCE + g, g], wanted[1 - g, g] + wanted[SOURCE + 1 - g, g]
         own = limit[k, g] * staying / (staying + wanted[g, 1 - g]) if staying > 0 else 0.0
         beside = taken_up if road.lanes[k, g] > 0 else 0.0
@@ -120,11 +120,11 @@ def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array,
 
 @lean_kernel
 def count_crossers(roles: Array, i: int, g: int, offered: Array, managed: Array) -> tuple[float, float]:
-    """The vehicles of input i that want to leave their group g, and those of them that do so by choice."""
+    """The vehicles of input i that want to leave their group g, and how many of them do so by choice."""
     crossing = by_choice = 0.0
     for c in range(len(roles)):
         if offered[i, c] > 0 and managed[i, c] != EXITING:
-            count = offered[i, c] * abs(managed[i, c] - g)  # As a share in the managed lane, g is staying.
+            count = offered[i, c] * abs(managed[i, c] - g)  # A managed share of g means that all stay.
             crossing += count
             if roles[c] == CHOOSING:
                 by_choice += count
@@ -143,9 +143,11 @@ def pass_crossers(
     limit: float,
     served: Array,
 ) -> None:
-    """Use the room that first in, first out has left in group g, for those who wait to cross by choice and behind them.
+    """Relax first in, first out (FIFO) in group g, so that vehicles that cross by choice do not block their lanes.
 
-    `roles` are the interface's, by class, and `first` is the first of the two inputs that it acts on.
+    Those that find no room to cross stay in group g. They and the vehicles behind them use the supply that FIFO left
+    unused. `roles` has the interface's role for each commodity. `first` is the first of the two inputs that the
+    interface acts on.
     """
     i, beside = first + g, first + 1 - g
     spare = min(room, limit)
@@ -155,7 +157,7 @@ def pass_crossers(
     if spare <= 0 or by_choice <= 0 or served[i] == 0:
         return
 
-    # More are served. All pass the cell's start in their own lanes, and no more cross than did before.
+    # Serve more vehicles. All pass the cell's start in their own lanes, and the number that cross does not grow.
     served_before = served[i]
     bound, through = crossing - by_choice, wanted[i, g] + crossing
     most_crossing = served_before * crossing
@@ -163,9 +165,9 @@ def pass_crossers(
     by_crossing = most_crossing / bound if bound > 0 else 1.0
     served[i] = max(served_before, min(1.0, by_room, by_limit, by_crossing))
     spare -= (served[i] - served_before) * through
-    choosing = max(0.0, most_crossing - served[i] * bound)  # The places that those who must cross leave over.
+    choosing = max(0.0, most_crossing - served[i] * bound)  # Crossings left after the mandatory ones.
 
-    # With the room that is then left, those who would take another's place in a full group stay where they are too.
+    # If supply remains, vehicles that would displace others in a full group also stay in their own group.
     displaced = wanted[beside, 1 - g]
     if displaced > 0:
         held_up = (1 - served[beside]) * displaced
@@ -173,7 +175,7 @@ def pass_crossers(
         served[beside] += staying / displaced
         choosing -= staying
 
-    # The others who had chosen to cross now head for their own group.
+    # The remaining vehicles that had chosen to cross now stay in their own group.
     still_crossing = choosing / (served[i] * by_choice)
     wanted[i, g] += by_choice * (1 - still_crossing)
     wanted[i, 1 - g] = bound + by_choice * still_crossing
@@ -193,9 +195,9 @@ def depart(road: CtmRoad, state: CtmState, log: CtmLog, period: int, k: int, g: 
 
 @lean_kernel
 def count_outcome(outcomes: Array, known: Array, admitted: float, count: float, managed: float) -> None:
-    """The share `managed` of these vehicles came out of an interface in the managed lane. Only the admitted count.
+    """Count the admitted vehicles among `count`, of which the share `managed` left an interface in the managed lane.
 
-    `outcomes` are by the group that they came out in, and `known` has the fixed splits of the group that they came in.
+    `outcomes` is indexed by the group after the interface. `known` has the fixed splits of the group before it.
     """
     others_inside = (1 - admitted) * known[MANAGED, BOUND_GP.value]
     inside = max(0.0, managed - others_inside)
@@ -243,13 +245,13 @@ def move(
                 state.entered[n, c] += count * managed[i, c]
             if n >= 0:  # The means that the choice model will be given.
                 admitted = controls.admitted[n, c] if decides else 0.0
-                seen = state.heading_on if i < SOURCE else state.joining
+                smoothed = state.heading_on if i < SOURCE else state.joining
                 amount = road.smoothing * (present if i < SOURCE else count / road.step) / road.steps_per_period
-                seen[n, g, road.role[n, c]] += admitted * amount
-                seen[n, g, INELIGIBLE.value] += (1 - admitted) * amount
+                smoothed[n, g, road.role[n, c]] += admitted * amount
+                smoothed[n, g, INELIGIBLE.value] += (1 - admitted) * amount
 
 
 @lean_kernel
 def discharge_share(shortfall: float, queue: float) -> float:
-    """The share of its capacity that a bottleneck passes, with `queue` vehicles a lane behind it."""
+    """The share of its capacity that a bottleneck discharges, with a queue of `queue` vehicles per lane."""
     return 1 - shortfall * np.exp(-queue / SHORT_QUEUE) if shortfall != 0 else 1.0

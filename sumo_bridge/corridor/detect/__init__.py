@@ -1,1 +1,1 @@
-"""From a network to its corridors. `layout` joins the steps: groups, tracks, access and cells."""
+"""Detection of a network's corridors. `layout` runs the steps: groups, tracks, access, cells and places."""

@@ -9,10 +9,10 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.network import CARPOOL
 
-MIN_OPENING = 30.0  # m. Nobody changes lanes in less.
-MIN_CONNECTOR_ZONE = 100.0  # m. A connector may be a few metres long, and its interface needs a cell.
+MIN_OPENING = 30.0  # m. A lane change needs at least this distance.
+MIN_CONNECTOR_ZONE = 100.0  # m. A connector may be only a few metres long, but its interface needs a cell.
 NOBODY = frozenset[str]()
-TOUCHING = 1e-6  # m. Zones that overlap by less only meet.
+TOUCHING = 1e-6  # m. Zones that overlap by less than this only touch, and are not merged.
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class AccessZone:
 def find_zones(
     groups: LaneGroups, track: Track, eligible: frozenset[str], settings: CorridorSettings
 ) -> list[AccessZone]:
-    """Zones in driving order, not overlapping."""
+    """The access zones in driving order. They do not overlap."""
     openings = _open_edges(groups, track, eligible)
     connectors = [zone for link in track.links if (zone := _connector_zone(groups, track, link, eligible))]
     if settings.interfaces:
@@ -69,7 +69,7 @@ def _open_edges(groups: LaneGroups, track: Track, eligible: frozenset[str]) -> d
 
 
 def _eligible_crossing(groups: LaneGroups, edge: str, eligible: frozenset[str]) -> Crossing:
-    """A barrier that buses alone may cross is still a barrier to the carpools that the lane is for."""
+    """The eligible classes that may cross. In a carpool lane, a line counts as open only if carpools may cross it."""
     is_carpool_lane = CARPOOL in eligible and CARPOOL in groups.allowed(edge, MANAGED)
     deciding = {CARPOOL} if is_carpool_lane else eligible
 
@@ -81,7 +81,7 @@ def _eligible_crossing(groups: LaneGroups, edge: str, eligible: frozenset[str]) 
 
 
 def _stretches(groups: LaneGroups, track: Track, openings: dict[str, AccessZone]) -> list[AccessZone]:
-    """Open edges in a row are one zone, if the same classes may cross and the managed lane goes on."""
+    """Join consecutive open edges into one zone, if the same classes may cross and the managed lane continues."""
     zones: list[AccessZone] = []
     for previous, edge in zip(["", *track.mainline], track.mainline, strict=False):
         if edge not in openings:
@@ -118,18 +118,20 @@ def _named(
     track: Track, openings: dict[str, AccessZone], connectors: list[AccessZone], names: list[list[str]]
 ) -> list[AccessZone]:
     """One zone for each of the user's lists of edges that lies on this track."""
-    ways = openings | {edge: zone for zone in connectors for edge in zone.edges}
+    zone_of_edge = openings | {edge: zone for zone in connectors for edge in zone.edges}
     zones = []
     for edges in names:
         if not edges or edges[0] not in track.spans:
             continue
         for edge in edges:
-            if edge not in ways:
+            if edge not in zone_of_edge:
                 raise InputError(
                     f"`interfaces`: eligible vehicles cannot cross to or from the managed lane on edge '{edge}'. "
                     "Name edges that `inspect` lists, or open this one with changeLeft and changeRight."
                 )
-        zones.append(reduce(AccessZone.joined, sorted((ways[edge] for edge in edges), key=lambda zone: zone.start)))
+        zones.append(
+            reduce(AccessZone.joined, sorted((zone_of_edge[edge] for edge in edges), key=lambda zone: zone.start))
+        )
     return zones
 
 

@@ -1,7 +1,4 @@
-"""How many lanes each edge of a track really offers, and at what speed.
-
-Cutting a track into cells, and describing the road in each.
-"""
+"""Divides a track into cells, and finds the usable lanes and the speed limit of each cell."""
 
 from bisect import bisect, insort
 from collections.abc import Iterable, Iterator
@@ -13,15 +10,15 @@ from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.model import GP, MANAGED, Cell, Group, Ramp, Track, nearest
 from sumo_bridge.sumo_files.network import ROAD_CLASSES, Lane
 
-MIN_CELL = 100.0  # m. Counts in less are noise, so ramps and lane drops this near a boundary share it.
+MIN_CELL = 100.0  # m. Counts in shorter cells are noisy, so a ramp or lane drop this near a boundary uses that one.
 SLIVER = 1.0  # m. An edge that overlaps a cell by less does not narrow it.
-MAX_AUXILIARY = 750.0  # m. Through traffic makes use of a ramp's lane that is longer.
-MIN_LIMIT = 0.1  # m/s. A sign may say 0, and diagrams divide by the limit.
+MAX_AUXILIARY = 750.0  # m. An auxiliary lane that is longer than this also carries through traffic.
+MIN_LIMIT = 0.1  # m/s. A speed sign may show 0, but the fundamental diagram divides by the limit.
 Metres = dict[str, float]  # How much of each edge lies in a cell.
 
 
 class Width(NamedTuple):
-    """One lane group of one edge."""
+    """The lane counts and speed limit of one lane group on one edge."""
 
     built: int
     closed: int
@@ -40,7 +37,7 @@ class Width(NamedTuple):
 def widths_of(
     groups: LaneGroups, track: Track, ramps: list[Ramp], eligible: frozenset[str], group: Group
 ) -> dict[str, Width]:
-    """By edge, for the edges that have the group."""
+    """The group's Width on each edge that has the group."""
     own_ramps = [ramp.position for ramp in ramps if ramp.group is group]
     auxiliary = _auxiliary_lanes(groups, track, own_ramps, group)
     widths = {}
@@ -51,14 +48,14 @@ def widths_of(
                 groups.network.speed_limit(edge, lane, usual_class(eligible, group)) for lane in open_lanes or lanes
             ]
             extra = auxiliary.get(edge, 0)
-            fastest = sorted(limits, reverse=True)[: max(1, len(limits) - extra)]  # A ramp's lane is often slower.
+            fastest = sorted(limits, reverse=True)[: max(1, len(limits) - extra)]  # An auxiliary lane is often slower.
             limit = max(MIN_LIMIT, sum(fastest) / len(fastest) if len(set(fastest)) > 1 else fastest[0])
             widths[edge] = Width(len(lanes), len(lanes) - len(open_lanes), extra, limit)
     return widths
 
 
 def usual_class(eligible: frozenset[str], group: Group) -> str:
-    """The class whose speed limit stands for the group's."""
+    """The vehicle class whose speed limit is used for the whole group."""
     if group is GP:
         return "passenger"
     return "hov" if "hov" in eligible else min(eligible - {"bus", "coach"} or eligible or {"passenger"})
@@ -69,12 +66,12 @@ def _open_to(lanes: list[Lane], classes: frozenset[str]) -> list[Lane]:
 
 
 def _open_to_general_traffic(lanes: list[Lane]) -> list[Lane]:
-    """That is cars, unless no lane takes them."""
+    """The lanes open to passenger cars or, if there are none, to any road vehicle."""
     return _open_to(lanes, frozenset({"passenger"})) or _open_to(lanes, ROAD_CLASSES)
 
 
 def _auxiliary_lanes(groups: LaneGroups, track: Track, ramps: list[float], group: Group) -> dict[str, int]:
-    """How many lanes of each mainline edge begin and end within a short way, at a ramp."""
+    """The number of auxiliary lanes on each mainline edge: lanes at a ramp that end soon after they begin."""
     edges = track.mainline
     counts = [len(groups.indices(edge, group)) for edge in edges]
     found = dict.fromkeys(edges, 0)
@@ -106,7 +103,7 @@ class ManagedLane:
         last_edges = [edge for edge in self.edges if leads_to(edge, MANAGED).isdisjoint(self.edges)]
         self.starts = [track.spans[edge][0] for edge in first_edges]
         self.ends = [track.spans[edge][1] for edge in last_edges]
-        # The ends at which it becomes a GP lane, and the starts that a GP lane leads straight into.
+        # The ends where the managed lane becomes a GP lane, and the starts where a GP lane leads straight into it.
         self.merges = [track.spans[edge][1] for edge in last_edges if leads_to(edge, GP) & set(track.mainline)]
         self.feeds = [
             track.spans[edge][0]
@@ -118,7 +115,10 @@ class ManagedLane:
 def cell_bounds(
     groups: LaneGroups, track: Track, zones: list[AccessZone], ramps: list[Ramp], cell_length: float
 ) -> list[float]:
-    """Boundaries go first to zones and the managed lane's ends, then to ramps and changes in the number of lanes."""
+    """The cell boundaries.
+
+    The ends of access zones and of the managed lane have priority. Ramps and changes in the lane count come next.
+    """
     managed = ManagedLane(groups, track)
     bounds = [0.0, track.length]
     _add_bounds(bounds, [x for zone in zones for x in (zone.start, zone.end)], MIN_OPENING)
@@ -187,7 +187,10 @@ def _metres_in_cells(track: Track, edges: list[str], bounds: list[float]) -> lis
 
 
 def _where_most_of_the_cell(managed: list[Metres], mainline: list[Metres]) -> list[Metres]:
-    """Junctions do not count, however long. A cell that lies wholly in one has the lane if both its neighbours do."""
+    """Keep the managed lane only in cells where it runs along at least half of the mainline.
+
+    The length of junctions is ignored. A cell that lies wholly in a junction has the lane if both its neighbours do.
+    """
     kept = [
         own if sum(own.values()) >= sum(road.values()) / 2 else {} for own, road in zip(managed, mainline, strict=True)
     ]
@@ -198,7 +201,7 @@ def _where_most_of_the_cell(managed: list[Metres], mainline: list[Metres]) -> li
 
 
 def _across_junctions(cells: list[Metres]) -> list[Metres]:
-    """A cell that lies wholly in a junction is like the one before it."""
+    """Give a cell that lies wholly in a junction the edges of the cell before it."""
     filled = cells[:1]
     for metres in cells[1:]:
         filled.append(metres or filled[-1])
@@ -206,7 +209,7 @@ def _across_junctions(cells: list[Metres]) -> list[Metres]:
 
 
 def _mean(metres: Metres, values: Iterable[float]) -> float:
-    """Of a value for each edge, weighted by length. 0 without edges."""
+    """The length-weighted mean of one value for each edge, or 0 if there are no edges."""
     total = sum(length * value for length, value in zip(metres.values(), values, strict=True))
     return total / sum(metres.values()) if metres else 0.0
 
@@ -222,7 +225,7 @@ class _Section(NamedTuple):
 def _section(metres: Metres, widths: dict[str, Width]) -> _Section:
     own = [widths[edge] for edge in metres]
     lanes = _mean(metres, (width.open for width in own)) or _mean(metres, (width.built for width in own))
-    # A closure counts in full however short it is: no boundary was put there, as for a lane drop that was built.
+    # A closure narrows the whole cell, however short it is. Unlike a permanent lane drop, it has no cell boundary.
     closures = [widths[edge].through for edge, length in metres.items() if widths[edge].closed and length > SLIVER]
     through = min([_mean(metres, (width.through for width in own)), *closures])
     return _Section(lanes, through, _mean(metres, (width.limit for width in own)))

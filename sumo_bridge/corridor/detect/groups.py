@@ -11,7 +11,7 @@ LaneIndices = dict[str, list[int]]  # By edge.
 
 
 class Crossing(NamedTuple):
-    """The classes that may change into, and out of, the managed lanes."""
+    """The vehicle classes that may enter, and that may leave, the managed lanes."""
 
     enter: frozenset[str] = frozenset()
     leave: frozenset[str] = frozenset()
@@ -21,7 +21,7 @@ class LaneGroups:
     """Sorts a network's lanes into groups. Sidewalks, cycle lanes and shoulders belong to neither."""
 
     def __init__(self, network: Network, managed: LaneIndices, general: LaneIndices, by_name: bool = False) -> None:
-        """Edges that `general` lacks are sorted when they are first asked about."""
+        """The GP lanes of an edge that is not in `general` are found on first use."""
         self.network, self.managed, self._general, self._by_name = network, managed, general, by_name
 
     def indices(self, edge: str, group: Group) -> list[int]:
@@ -51,7 +51,7 @@ class LaneGroups:
     def links(
         self, edge: str, following: str, source: Group | None = None, target: Group | None = None
     ) -> list[Connection]:
-        """The connections from one group to another; None stands for either."""
+        """The connections from group `source` to group `target`. None means either group."""
         found = []
         for link in self.network.edges[edge].outgoing.get(following, []):
             leaves, reaches = self.group_of(edge, link.from_lane), self.group_of(following, link.to_lane)
@@ -79,14 +79,14 @@ class LaneGroups:
 
 
 def find_groups(network: Network, settings: CorridorSettings) -> tuple[LaneGroups, list[str]]:
-    """The groups, and notes on the edges where there was a choice."""
+    """The lane groups, and a note for each edge with more than one candidate for the managed lane."""
     _check_classes(settings.eligible_classes)
     if settings.managed_lanes:
         return LaneGroups(network, _named_lanes(network, settings.managed_lanes), {}, by_name=True), []
     managed, notes = {}, []
     for edge in network.edges.values():
         blocks = _restricted_blocks(edge, frozenset(settings.eligible_classes) or ROAD_CLASSES)
-        if blocks:  # One for carpools if there is one, else the one nearest the median.
+        if blocks:  # Prefer a block that allows carpools, then the one nearest the median.
             managed[edge.id] = max(blocks, key=lambda block: ("hov" in edge.lanes[block[0]].allowed, block))
         if len(blocks) > 1:
             notes.append(
@@ -97,7 +97,10 @@ def find_groups(network: Network, settings: CorridorSettings) -> tuple[LaneGroup
 
 
 def groups_since(corridor: Corridor, network: Network) -> LaneGroups:
-    """After the network has changed. A lane keeps its group, closed or not; one that had none gets one as it opens."""
+    """The lane groups after a change to the network.
+
+    A lane keeps its group, even if it is closed. A lane that had no group gets one when it opens.
+    """
     managed: LaneIndices = {}
     general: LaneIndices = {edge: [] for edge in corridor.spans}
     for edge in corridor.spans:
@@ -121,7 +124,7 @@ def _check_classes(names: list[str]) -> None:
 
 
 def _restricted_blocks(edge: Edge, wanted: frozenset[str]) -> list[list[int]]:
-    """Runs of neighbouring lanes that are closed to ordinary cars and open to a wanted class."""
+    """Blocks of adjacent lanes that are closed to passenger cars and open to a class in `wanted`."""
     allowed = (permitted(raw.get("allow"), raw.get("disallow")) for raw in edge.raw_lanes)
     return _runs([index for index, classes in enumerate(allowed) if "passenger" not in classes and classes & wanted])
 
@@ -138,7 +141,7 @@ def _runs(indices: list[int]) -> list[list[int]]:
 
 
 def _named_lanes(network: Network, names: list[str]) -> LaneIndices:
-    """The name of an edge stands for all its road lanes."""
+    """The lanes that the setting `managed_lanes` names. An edge id stands for all the edge's road lanes."""
     managed: dict[str, set[int]] = {}
     edges = network.edges
     for name in names:

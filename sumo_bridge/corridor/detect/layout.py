@@ -1,6 +1,6 @@
-"""From a network to its layout of corridors.
+"""Detects the layout of corridors in a network, and updates it when the road changes during a run.
 
-A layout after its road has changed. Cells keep their boundaries, and interfaces their numbers.
+In an update, cells keep their boundaries and interfaces keep their numbers.
 """
 
 from collections.abc import Iterator
@@ -21,7 +21,7 @@ from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, STEERABLE_CLASSES, Network
 
-SHORT_GATE = 200.0  # m. At freeway speeds, many crossings fail in less.
+SHORT_GATE = 200.0  # m. At freeway speeds, many crossings fail in a shorter gate.
 MAX_CORRIDOR = 1_000_000.0  # m. Anything longer is a mistake in the network's units.
 TO_OPEN = "To open the lane to all, use the setting rule=open."
 
@@ -43,7 +43,7 @@ def detect(network: Network, settings: CorridorSettings) -> Layout:
 
 
 def _corridor(groups: LaneGroups, track: Track, settings: CorridorSettings, earlier: list[Corridor]) -> Corridor:
-    """Corridors and interfaces are numbered on from the `earlier` ones."""
+    """The numbers of the corridor and its interfaces continue from those of the `earlier` corridors."""
     eligible = _eligible_classes(groups, track, settings)
     zones, ramps = find_zones(groups, track, eligible, settings), find_ramps(groups, track)
     bounds = cell_bounds(groups, track, zones, ramps, settings.cell_length_m)
@@ -109,7 +109,7 @@ def _check_tracks(network: Network, tracks: list[Track], settings: CorridorSetti
         raise InputError(f"{network.path}: a corridor is over the limit of {MAX_CORRIDOR / 1000:.0f} km. Cut it.")
 
 
-def _has_way_in(corridor: Corridor) -> bool:
+def _has_ingress(corridor: Corridor) -> bool:
     direct_ramp = any(ramp.kind is RampKind.ON and ramp.group is MANAGED for ramp in corridor.ramps)
     return direct_ramp or any(cell.fed for cell in corridor.cells) or any(i.enter for i in corridor.interfaces)
 
@@ -124,7 +124,7 @@ def _notes(corridor: Corridor) -> Iterator[str]:
             )
     if not corridor.interfaces:
         yield f"Corridor {corridor.id} has no place to cross, so it is only observed."
-    elif not _has_way_in(corridor):
+    elif not _has_ingress(corridor):
         yield (
             f"Nobody can enter the managed lane of corridor {corridor.id}: the line beside it only lets eligible "
             "vehicles out. Check changeLeft and changeRight of the GP lane beside it."
@@ -139,14 +139,14 @@ def _notes(corridor: Corridor) -> Iterator[str]:
 
 
 def redetect(layout: Layout, network: Network, settings: CorridorSettings) -> Layout:
-    """An opening where there was no interface gets new ones, unless the settings name the interfaces."""
+    """Update the layout for a changed network. A new opening gets interfaces, unless the settings list them."""
     numbers = count(len(layout.interfaces) + 1)
     corridors = tuple(_changed_corridor(corridor, network, settings, numbers) for corridor in layout.corridors)
     return replace(layout, corridors=corridors)
 
 
 def with_limits(layout: Layout, network: Network) -> Layout:
-    """The quick way, for a network that differs from the layout's in its speed limits alone."""
+    """A faster `redetect`, for a network in which only the speed limits have changed."""
     corridors = (
         replace(corridor, cells=_cells(corridor, groups_since(corridor, network))) for corridor in layout.corridors
     )

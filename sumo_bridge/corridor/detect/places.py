@@ -55,12 +55,12 @@ def place_interfaces(track: Track, zones: list[AccessZone], cells: list[Cell], f
 def place_lanes(groups: LaneGroups, track: Track) -> Places:
     following = dict(pairwise(track.mainline))
     places: Places = {}
-    for edge in reversed(track.spans):  # Downstream first, so that a lane can take its bearings from the next.
+    for edge in reversed(track.spans):  # Downstream first, because `_crossing_target` may need the next edge's lanes.
         start, end = track.spans[edge]
         for group in (MANAGED, GP):
             lanes = groups.lanes(edge, group)
             for lane in reversed(lanes):
-                across, request = _bearings(groups, edge, following.get(edge), group, lane, places)
+                across, request = _crossing_target(groups, edge, following.get(edge), group, lane, places)
                 scale, alone = (end - start) / lane.length, len(lanes) == 1
                 places[lane.id] = LanePlace(edge, lane.index, group, start, scale, across, request, alone, False)
     places = dict(reversed(places.items()))
@@ -89,10 +89,10 @@ def _cell_ranges(zone: AccessZone, cells: list[Cell]) -> list[tuple[int, int]]:
     return [(k, k) for k in inside]
 
 
-def _bearings(
+def _crossing_target(
     groups: LaneGroups, edge: str, following: str | None, group: Group, lane: Lane, places: Places
 ) -> tuple[int, int]:
-    """The signed lane changes to the other group, and the index to ask for in order to get there."""
+    """The signed number of lane changes to the other group, and the lane index to request from SUMO."""
     if others := groups.indices(edge, group.other):
         nearest = min(others, key=lambda index: abs(index - lane.index))
         return nearest - lane.index, nearest
@@ -109,7 +109,7 @@ def _bearings(
 
 
 def _junction_lanes(groups: LaneGroups, track: Track, places: Places) -> Iterator[tuple[str, LanePlace]]:
-    """A lane across a junction is like the lane that it leads to."""
+    """A junction's internal lane copies the LanePlace of the lane that it leads to."""
     edges = groups.network.edges
     for edge, (_, end) in track.spans.items():
         for following in (other for other in edges[edge].outgoing if other in track.spans):

@@ -1,8 +1,7 @@
-"""Roads with a managed lane, laid out on one axis: the GP mainline and any separate carriageway beside it.
+"""Finds the tracks of a network: roads with a managed lane, with all positions measured on one axis.
 
-Chains of edges that are one road.
-
-Managed lanes on edges of their own, and how they are tied to a mainline.
+A track's mainline is a chain of GP edges that form one road. A managed lane on edges of its own is a separate
+carriageway. It is projected onto the mainline beside it, and linked to it by connectors.
 """
 
 import math
@@ -17,15 +16,15 @@ from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.model import GP, MANAGED, Connector, Group, Spans, Track
 from sumo_bridge.sumo_files.network import Edge, Point
 
-MAX_CONNECTOR_EDGES = 3  # A longer way between two carriageways is a detour over other roads.
+MAX_CONNECTOR_EDGES = 3  # A longer path between two carriageways is a detour over other roads.
 MAX_OFFSET = 150.0  # m. A carriageway further than this from the mainline is another road.
 MIN_CARRIAGEWAY = 200.0  # m. Shorter ones are bus bays and slip roads.
-MIN_TIES = 2  # A carriageway of the same road has a way on and a way off.
-TINY = 1e-9  # Keeps a shape with a repeated point from dividing by 0.
+MIN_CONNECTORS = 2  # A carriageway of the same road has at least an ingress and an egress.
+TINY = 1e-9  # Prevents division by 0 when a shape repeats a point.
 
 
 def find_tracks(groups: LaneGroups, approach: float) -> list[Track]:
-    """Each keeps `approach` metres of road before and after its managed lane."""
+    """Each track includes up to `approach` metres of road before and after its managed lane."""
     found = _Tracks(groups)
     for edge in _mixed_edges(groups):
         found.number_of(edge)
@@ -46,7 +45,7 @@ class _Tracks:
         self._numbers: dict[str, int] = {}
 
     def number_of(self, edge: str) -> int:
-        """The track whose mainline has this edge. It is laid out if it is new."""
+        """The index of the track whose mainline has this edge. The track is created if it is new."""
         if edge not in self._numbers:
             road = road_through(self._groups, edge, GP)
             self._numbers.update(dict.fromkeys(road, len(self.tracks)))
@@ -54,9 +53,9 @@ class _Tracks:
         return self._numbers[edge]
 
     def place(self, road: list[str]) -> None:
-        """Give a separate carriageway to the track that it runs beside, trying the best connected first."""
+        """Add a separate carriageway to the track beside it. Tracks with the most connected lanes are tried first."""
         if any(edge in track.spans for track in self.tracks for edge in road):
-            return  # A connector of a longer carriageway.
+            return  # This road is a connector of a longer carriageway.
         lanes_reached: Counter[int] = Counter()
         for forward in (True, False):
             for path in paths_from(self._groups, road, forward):
@@ -68,7 +67,10 @@ class _Tracks:
 
 
 def _mixed_edges(groups: LaneGroups) -> list[str]:
-    """Those on which a managed lane begins come first, because a ring is cut before its first edge."""
+    """The edges with both lane groups.
+
+    Edges where a managed lane begins come first, because a ring road is cut before the first edge that is found.
+    """
 
     def continues(edge: str) -> bool:
         return any(map(groups.is_mixed, groups.network.edges[edge].incoming))
@@ -99,7 +101,7 @@ def _trim(groups: LaneGroups, track: Track, approach: float) -> Track:
 
 
 class Continuity(NamedTuple):
-    """How well one edge continues another. Earlier fields count for more."""
+    """How well one edge continues another. The fields are compared in order."""
 
     carries_managed_lane: bool
     lanes: int
@@ -159,7 +161,7 @@ def separate_roads(groups: LaneGroups) -> list[list[str]]:
 
 
 def paths_from(groups: LaneGroups, road: list[str], forward: bool, stop: Track | None = None) -> Iterator[list[str]]:
-    """Short paths away from a carriageway, with or against the traffic. They end on reaching `stop`."""
+    """Short paths from a carriageway, downstream or upstream. A path ends when it reaches the track `stop`."""
     paths = [[edge] for edge in road]
     for _ in range(MAX_CONNECTOR_EDGES + 1):
         longer = [
@@ -173,16 +175,16 @@ def paths_from(groups: LaneGroups, road: list[str], forward: bool, stop: Track |
 
 
 def attach_carriageway(groups: LaneGroups, track: Track, road: list[str]) -> bool:
-    """Add a carriageway to the track if it runs beside it, fills a gap in its managed lane, and is tied to it."""
-    ties = list(_ties(groups, track, road))
+    """Add a carriageway to the track if it runs beside it, fills a gap in its managed lane, and connects to it."""
+    found_connectors = list(_connectors(groups, track, road))
     spans = _project(groups, track, road)
-    if len(ties) < MIN_TIES or spans is None:
+    if len(found_connectors) < MIN_CONNECTORS or spans is None:
         return False
-    if _is_mostly_taken(groups, track, spans[road[0]][0], spans[road[-1]][1]):
+    if _is_mostly_managed(groups, track, spans[road[0]][0], spans[road[-1]][1]):
         return False
     track.spans.update(spans)
     track.carriageways += road
-    for link in ties:
+    for link in found_connectors:
         if _meets_gp_lanes(groups, link):
             track.links.append(link)
             track.spans.update(_connector_spans(groups, track, link))
@@ -197,8 +199,8 @@ def _neighbours(groups: LaneGroups, edge_id: str, forward: bool) -> Iterator[str
             yield other
 
 
-def _ties(groups: LaneGroups, track: Track, road: list[str]) -> Iterator[Connector]:
-    """The ways from the carriageway to the mainline, then those from the mainline to it."""
+def _connectors(groups: LaneGroups, track: Track, road: list[str]) -> Iterator[Connector]:
+    """The connectors from the carriageway to the mainline, then those from the mainline to the carriageway."""
     mainline = set(track.mainline)
     for forward in (True, False):
         for path in paths_from(groups, road, forward, track):
@@ -215,7 +217,7 @@ def _meets_gp_lanes(groups: LaneGroups, link: Connector) -> bool:
     return bool(groups.links(path[-2], path[-1], target=GP))
 
 
-def _is_mostly_taken(groups: LaneGroups, track: Track, start: float, end: float) -> bool:
+def _is_mostly_managed(groups: LaneGroups, track: Track, start: float, end: float) -> bool:
     """Whether the track already has a managed lane along most of this stretch."""
     taken = [track.spans[edge] for edge in track.through_edges if edge in groups.managed]
     return sum(max(0.0, min(end, b) - max(start, a)) for a, b in taken) > (end - start) / 2

@@ -1,1 +1,1 @@
-"""From what SUMO loads to the cell model's classes and arrivals."""
+"""Converts the vehicles that SUMO loads into the CTM's commodities and arrivals."""

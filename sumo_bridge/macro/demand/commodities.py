@@ -1,9 +1,7 @@
-"""The states that the road goes through during a run of the cell model.
+"""The CTM's commodities, the parts of each journey that lie on a corridor, and the road's states during a run.
 
-The cell model's classes, and where a journey meets the corridors.
-
-A class is the vehicles that share an exit and what they may do in the managed lane, so every exit takes exactly the
-scenario's share and exiting vehicles leave the managed lane where they do in SUMO.
+A commodity is the vehicles that have the same exit and the same rights in the managed lane. So every exit takes exactly
+the scenario's share of traffic, and exiting vehicles leave the managed lane where they do in SUMO.
 """
 
 import math
@@ -31,8 +29,8 @@ from sumo_bridge.sumo_files.demand import number_in
 from sumo_bridge.sumo_files.network import Network
 from sumo_bridge.sumo_files.vehicles import Journey, Route
 
-LAST_SWITCH = 43_200.0  # s after the last departure, until which the hours are followed.
-Permissions = tuple[tuple[str, str], ...]  # The lanes whose permissions have changed, with those. Signs change none.
+LAST_SWITCH = 43_200.0  # s. The policy's operating hours are applied until this long after the last departure.
+Permissions = tuple[tuple[str, str], ...]  # (lane, allowed classes) for each changed lane. Speed signs add none.
 SLOWEST = 0.1  # m/s. A limit of 0 would make a trip endless.
 
 
@@ -41,7 +39,7 @@ class Stage(NamedTuple):
     network: Network
     layout: Layout
     permissions: Permissions
-    is_open: bool  # To all, by the policy.
+    is_open: bool  # The policy opens the managed lane to all traffic.
 
 
 def stages_of(scenario: Scenario, timeline: list[RoadChange], last_departure: float) -> list[Stage]:
@@ -66,7 +64,10 @@ def stages_of(scenario: Scenario, timeline: list[RoadChange], last_departure: fl
 def _by_period(
     scenario: Scenario, timeline: list[RoadChange], policy: Policy, end: float
 ) -> dict[int, tuple[dict[str, Attributes], bool]]:
-    """The changed lanes, and whether the managed lane is open. A period has the road as it is in its middle."""
+    """By first period: the changed lanes, and whether the managed lane is open to all.
+
+    A period uses the state of the road at its midpoint.
+    """
     begin, period, times = timeline[0].time, scenario.settings.control.period_s, [change.time for change in timeline]
     return {
         max(0, math.ceil((time - begin) / period - 0.5)): (
@@ -78,7 +79,7 @@ def _by_period(
 
 
 def _redetected(scenario: Scenario, network: Network) -> Layout:
-    """The cell model's nodes are fixed, so it gains no interface."""
+    """The layout for a changed network. New interfaces are dropped, because the CTM's nodes are fixed."""
     changed = redetect(scenario.layout, network, scenario.settings.corridor)
     pairs = zip(scenario.layout.corridors, changed.corridors, strict=True)
     corridors = (replace(now, interfaces=now.interfaces[: len(before.interfaces)]) for before, now in pairs)
@@ -86,7 +87,7 @@ def _redetected(scenario: Scenario, network: Network) -> Layout:
 
 
 def class_factor(stage: Stage, fleet: Mapping[str, float]) -> Array | float:
-    """[cell, group]: the mean limit of the `fleet`'s classes, over that of the group's usual class."""
+    """[cell, group]: the mean speed limit of the classes in `fleet`, divided by that of the group's usual class."""
     network, layout = stage.network, stage.layout
     if not network.class_limits:
         return 1.0
@@ -101,7 +102,7 @@ def class_factor(stage: Stage, fleet: Mapping[str, float]) -> Array | float:
 
 
 def _factor(stage: Stage, edge: str, group: Group, fleet: Mapping[str, float]) -> float:
-    """By the mean time that a vehicle takes."""
+    """The class factor on one edge. It uses the harmonic mean of the limits, which gives the mean travel time."""
     eligible, lane = stage.layout.eligible_classes, stage.network.edges[edge].lanes[0]
     there = {name: count for name, count in fleet.items() if group is not MANAGED or name in eligible}
     limits = {name: stage.network.speed_limit(edge, lane, name) for name in (*there, usual_class(eligible, group))}
@@ -112,21 +113,21 @@ def _factor(stage: Stage, edge: str, group: Group, fleet: Mapping[str, float]) -
 
 
 class CorridorVisit(NamedTuple):
-    """One stay of a journey on a corridor. Cells are numbered through the layout."""
+    """One part of a journey that lies on a corridor. Cells are numbered across the whole layout."""
 
     after: float  # Time since departure, at free flow.
     cell: int
-    groups: tuple[Group, ...]  # Those it can come in by.
-    lanes: int  # Of the ramp; 0 where it comes in on the road itself.
-    commodity: int  # Its class.
+    groups: tuple[Group, ...]  # The lane groups by which the vehicle can enter.
+    lanes: int  # The on-ramp's lanes; 0 if the vehicle enters on the mainline.
+    commodity: int
 
 
 class CommodityRoles(NamedTuple):
-    """What a class may do on one state of the road."""
+    """What a commodity may do in one state of the road."""
 
     by_interface: tuple[int, ...]  # Its role at each interface of its corridor.
     managed_cells: frozenset[int]
-    is_barred: bool = False  # Any that are in the managed lane leave at their next chance.
+    is_barred: bool = False  # Its vehicles in the managed lane leave at the next egress.
 
 
 class Commodity(NamedTuple):
@@ -134,13 +135,13 @@ class Commodity(NamedTuple):
 
     last_cell: int
     occupancy: OccupancyClass
-    toll_share: float  # 0 unless they can buy a right to the lane.
+    toll_share: float  # The share of the toll that they pay; 0 if they cannot buy access to the lane.
     has_paid: bool
     roles: tuple[CommodityRoles, ...]  # By state of the road.
 
 
 class TollPayers(NamedTuple):
-    """Vehicles that may buy a right to the lane. They move to another class as they pay."""
+    """Vehicles that may pay a toll to use the lane. Paying moves them from commodity `unpaid` to `paid`."""
 
     corridor: int
     unpaid: int
@@ -151,7 +152,7 @@ class TollPayers(NamedTuple):
 
 class Commodities:
     def __init__(self, scenario: Scenario, states: list[Stage]) -> None:
-        """`states` are those that the road's permissions go through."""
+        """`states` has one stage for each distinct state of the lane permissions."""
         self._network, self._layout, self._states = scenario.network, scenario.layout, states
         self._margin = scenario.settings.corridor.exit_margin_m
         self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
@@ -159,15 +160,16 @@ class Commodities:
         self._known: dict[tuple[int, Exit, VehicleGroup, bool], Commodity] = {}
         self._is_plain = Policy(scenario.settings).is_plain
         self._general_classes = [general_classes(self._network, corridor) for corridor in self._layout.corridors]
-        self._paid_as: list[dict[int, int]] = [{} for _ in self._layout.corridors]  # By class that has yet to pay.
-        self._ways: dict[tuple[int, int, str], LaneGraph] = {}
+        # Maps each unpaid commodity to its paid one.
+        self._paid_as: list[dict[int, int]] = [{} for _ in self._layout.corridors]
+        self._lane_graphs: dict[tuple[int, int, str], LaneGraph] = {}
 
     @property
     def width(self) -> int:
         return max(map(len, self._commodities))
 
     def follow(self, journey: Journey, vehicle_group: VehicleGroup) -> tuple[list[CorridorVisit], float]:
-        """A journey's stays on the corridors, and its time elsewhere and at stops."""
+        """A journey's visits to the corridors, and its time outside the corridors and at stops."""
         route, visits, clock = journey.route, [], 0.0
         outside, times = (
             sum(seconds for _, seconds in journey.stops),
@@ -185,13 +187,13 @@ class Commodities:
         return visits, outside
 
     def lane_group(self, journey: Journey) -> Group:
-        """Of the lane that a journey names for its departure from a corridor's edge."""
+        """The group of the departure lane, for a journey that starts on a corridor."""
         corridor = self._layout.corridors[self._corridor_of[journey.route[0]]]
         place = corridor.lanes.get(f"{journey.route[0]}_{journey.lane if journey.lane.isdigit() else 0}")
         return place.group if place else GP
 
     def tables(self, occupancy_classes: list[OccupancyClass]) -> tuple[Array, Array]:
-        """[cell, commodity]: whether it leaves at the end of the cell, and its index in `occupancy_classes`."""
+        """Two arrays [cell, commodity]: whether it exits at the cell's end, and its index in `occupancy_classes`."""
         shape = len(self._layout.cells), self.width
         exits, occupancy = np.zeros(shape, bool), np.zeros(shape, np.int64)
         for corridor, first, commodities in zip(
@@ -212,7 +214,7 @@ class Commodities:
         ]
 
     def roles(self, state: int) -> tuple[Array, Array, Array]:
-        """Roles [interface, class]; whether it may be in the managed lane [cell, class]; whether it is barred."""
+        """Three arrays by commodity: role by interface, managed lane usable by cell, and barred by interface."""
         layout = self._layout
         role = np.full((len(layout.interfaces), self.width), INELIGIBLE)
         may_be_managed, barred = np.zeros((len(layout.cells), self.width), bool), np.zeros(role.shape, bool)
@@ -236,10 +238,11 @@ class Commodities:
             first = last + 1
 
     def _free_times(self, journey: Journey, vehicle_class: str) -> list[float]:
-        """For each edge, over the part of it that is driven."""
+        """The free-flow travel time on each edge, for the part of the edge that is driven."""
         network, ends, times = self._network, dict(journey.ends), []
         for index, name in enumerate(journey.route):
-            if (edge := network.edges.get(name)) is None:  # A zone's own edges have no length.
+            # The connectors of a traffic analysis zone (TAZ) have no length.
+            if (edge := network.edges.get(name)) is None:
                 times.append(0.0)
                 continue
             start = number_in(ends, "departPos") if index == 0 else None
@@ -270,7 +273,7 @@ class Commodities:
         return CorridorVisit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
 
     def _first_cell(self, corridor: Corridor, journey: Journey, first: int) -> int:
-        """Where the journey comes on. One that departs on the corridor may do so in the middle of an edge."""
+        """The cell where the journey enters. A journey that starts on the corridor may start inside an edge."""
         edge = journey.route[first]
         position = number_in(dict(journey.ends), "departPos") if first == 0 else None
         start, end = corridor.spans[edge]
@@ -301,9 +304,11 @@ class Commodities:
         if right is Right.NONE:
             return CommodityRoles((INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._is_plain)
         vehicle_class = vehicle_group.vehicle_class if right is Right.FREE else vehicle_group.class_with_right(corridor)
-        if (state, k, vehicle_class) not in self._ways:
-            self._ways[state, k, vehicle_class] = LaneGraph(stage.network, corridor, vehicle_class)
-        options = RouteOptions(corridor, self._ways[state, k, vehicle_class], vehicle_class, exit_point, self._margin)
+        if (state, k, vehicle_class) not in self._lane_graphs:
+            self._lane_graphs[state, k, vehicle_class] = LaneGraph(stage.network, corridor, vehicle_class)
+        options = RouteOptions(
+            corridor, self._lane_graphs[state, k, vehicle_class], vehicle_class, exit_point, self._margin
+        )
         must_pay_first = right is Right.TOLL and not has_paid and not vehicle_group.occupancy.is_entitled
         managed_cells = frozenset(() if must_pay_first else filter(options.may_be_managed, range(last_cell + 1)))
         return CommodityRoles(tuple(map(options.role, corridor.interfaces)), managed_cells)

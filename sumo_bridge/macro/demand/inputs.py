@@ -1,6 +1,6 @@
-"""What the cell model asks SUMO for, once for a scenario and seed: the vehicles, and how the road changes.
+"""The CTM's inputs from SUMO: the vehicles, and the changes to the road. They are read once per scenario and seed.
 
-Refusing a run of the cell model that would not fit in memory.
+This module also lists the features that the CTM ignores, and refuses a run that would not fit in memory.
 """
 
 import math
@@ -22,14 +22,14 @@ from sumo_bridge.sumo_files.demand import Feature, number_in
 from sumo_bridge.sumo_files.network import permitted
 from sumo_bridge.sumo_files.vehicles import Journey, Vehicles, load_vehicles
 
-# The options that shape the demand or the road, or say nothing of the traffic.
+# Prefixes of the SUMO options that need no note: they shape the demand or the road, or do not affect traffic.
 FOLLOWED = (
     *("begin", "end", "scale", "seed", "load-state", "random-depart-offset", "default.departlane", "weight"),
     *("net-file", "route-", "routing", "additional-files", "ignore-route-errors", "no-"),
 )
 MEAN_SEEDS = range(10)
 STOPS_LACK = "blocked lanes, braking, waypoint speeds or jumps"
-OTHER_SPEED = 0.1  # A type that wants to drive this much slower or faster than the limit.
+OTHER_SPEED = 0.1  # A vehicle type gets a note if its desired speed differs from the limit by more than this share.
 EDGE_ENDS = {"departPos": "base", "arrivalPos": "max"}
 KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
 FEATURE_NOTES = {
@@ -39,10 +39,10 @@ FEATURE_NOTES = {
     Feature.RANDOM_DESTINATIONS: "Rerouters draw routes as vehicles pass, so the cell model's vehicles have the same "
     "shares as a run's, but not each the same route.",
 }
-MAX_VALUES = 125_000_000  # Of 8 bytes. The log is copied as it grows, and the whole process stays under 4 GB.
+MAX_VALUES = 125_000_000  # Values of 8 bytes. The log is copied as it grows, and the process must stay under 4 GB.
 PER_CELL, PER_INTERFACE = 8, 48  # Values that are logged in each period.
-PER_CELL_AND_STATE, PER_EDGE_AND_STATE = 100, 12  # As many values take the same memory.
-ARRIVAL_TABLES = 4  # Each [period, source, class].
+PER_CELL_AND_STATE, PER_EDGE_AND_STATE = 100, 12  # The memory for one road state, as a number of values.
+ARRIVAL_TABLES = 4  # Arrays of shape [period, source, commodity].
 
 
 class SumoInputs(NamedTuple):
@@ -63,7 +63,7 @@ class SumoInputs(NamedTuple):
 
 
 def _demand_seeds(settings: Settings, seeds: Sequence[int]) -> Sequence[int]:
-    """Those asked for, unless they are too few for the mean that the settings ask for."""
+    """The given seeds, or MEAN_SEEDS if the settings ask for mean arrivals and only one seed is given."""
     return seeds if settings.macro.is_random or len(seeds) > 1 else MEAN_SEEDS
 
 
@@ -79,7 +79,7 @@ def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
 
 
 def unmodelled_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[Note]:
-    """Notes on what the scenario has and the cell model has not."""
+    """Notes on the features of the scenario that the CTM does not model."""
     for case, text in _unmodelled(scenario, inputs):
         yield Note(Topic.CELL_MODEL, text, case)
     yield from notes_on(inputs.vehicles[0].warnings)
@@ -132,12 +132,12 @@ def _has_own_speed(scenario: Scenario, vehicle_type: str) -> bool:
 
 
 def _mean_factor(text: str) -> float:
-    """A number, or the first figure of norm(...)."""
+    """The mean of a speedFactor: a plain number, or the first argument of norm(...)."""
     return float(found[0]) if (found := re.search(r"[\d.]+", text)) else 1.0
 
 
 def _ends_left_to_sumo(journey: Journey) -> bool:
-    """Whether a word such as random says where on an edge it begins or ends."""
+    """Whether departPos or arrivalPos is a keyword, such as "random", that lets SUMO choose the position."""
     ends = dict(journey.ends)
     return any(ends.get(key, usual) != usual and number_in(ends, key) is None for key, usual in EDGE_ENDS.items())
 
@@ -154,13 +154,16 @@ def _opens_to_all(scenario: Scenario, timeline: list[RoadChange]) -> bool:
 
 
 def most_periods(layout: Layout, entries: int) -> int:
-    """`entries` is sources x classes."""
+    """The largest number of periods that fits in memory. `entries` is sources x commodities."""
     per_period = PER_CELL * len(layout.cells) + PER_INTERFACE * len(layout.interfaces) + ARRIVAL_TABLES * entries
     return MAX_VALUES // per_period
 
 
 def check_size(scenario: Scenario, duration: float, entries: int | None = None) -> None:
-    """Without `entries`, it reckons with a pair of sources for each on-ramp and a pair of classes for each off-ramp."""
+    """Refuse a run that would not fit in memory.
+
+    Without `entries`, it assumes two sources for each on-ramp and two commodities for each off-ramp.
+    """
     layout, period = scenario.layout, scenario.settings.control.period_s
     if entries is None:
         kinds = [ramp.kind for corridor in layout.corridors for ramp in corridor.ramps]
@@ -176,7 +179,7 @@ def check_size(scenario: Scenario, duration: float, entries: int | None = None) 
 
 
 def check_changes(scenario: Scenario, count: int) -> None:
-    """Each state of the road keeps its own cells and edges."""
+    """Refuse more road changes than fit in memory. Each road state keeps its own cells and edges."""
     if (
         count * (PER_CELL_AND_STATE * len(scenario.layout.cells) + PER_EDGE_AND_STATE * len(scenario.network.edges))
         > MAX_VALUES

@@ -1,4 +1,4 @@
-"""SUMO's vehicles as the cell model takes them: arrivals by period, source and class."""
+"""Converts SUMO's vehicles into the CTM's demand: arrivals by period, source and commodity."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -23,24 +23,24 @@ SPREADING_LANES, RANDOM_LANES = ("best", "free", "best_prob"), ("random", "allow
 class EntryLane(Enum):
     GP = auto()
     MANAGED = auto()
-    EMPTIEST = auto()  # Whichever lane that is.
+    EMPTIEST = auto()  # The least occupied lane, in either group.
 
 
 class Phase(NamedTuple):
-    """The road from one period on."""
+    """The state of the road from `first_period` until the next phase."""
 
     first_period: int
     layout: Layout
     class_factor: Array | float  # [cell, group]
-    role: Array  # [interface, class]
-    may_be_managed: Array  # [cell, class]
-    barred: Array  # [interface, class]
+    role: Array  # [interface, commodity]
+    may_be_managed: Array  # [cell, commodity]
+    barred: Array  # [interface, commodity]
     is_open: bool
 
 
 @dataclass
 class OutsideTrips:
-    """Some trips, and the vehicle-seconds that they spend off the corridors at free-flow speed."""
+    """A number of trips, and the vehicle-seconds that they spend outside the corridors at free-flow speed."""
 
     count: float = 0.0
     time: float = 0.0
@@ -52,26 +52,26 @@ class Loading:
     begin: float
     end: float | None
     phases: list[Phase]
-    arrivals: Array  # [period, source, class], vehicles that come in by the source's own group
-    spreading: Array  # [period, source, class], those of a GP source that depart on the emptiest lane
-    present: Array  # [cell, group, class], vehicles that are on the road at the start
+    arrivals: Array  # [period, source, commodity], vehicles that enter in the source's own lane group
+    spreading: Array  # [period, source, commodity], vehicles of a GP source that depart on the emptiest lane
+    present: Array  # [cell, group, commodity], vehicles that are on the road at the start
     source_cell: Array  # [source]; sources come in pairs, GP then managed
     source_lanes: Array  # [source], 0 where the road's own lanes set the limit
-    exits: Array  # [cell, class], whether the class leaves at the end of the cell
-    occupancy: Array  # [cell, class], as an index into `outside`
+    exits: Array  # [cell, commodity], whether the commodity exits at the end of the cell
+    occupancy: Array  # [cell, commodity], as an index into `outside`
     customers: list[TollPayers]
     outside: dict[OccupancyClass, OutsideTrips]
     shut_out: float  # Vehicles that SUMO could not insert.
 
 
 def load_demand(scenario: Scenario, inputs: SumoInputs | None = None) -> Loading:
-    """The mean over the seeds. By default, the vehicles of the scenario's own seed."""
+    """The mean demand over the seeds of `inputs`. By default, the demand of the scenario's own seed."""
     inputs = inputs or load_sumo_inputs(scenario, [scenario.config.seed])
     return _load(scenario, stages_of(scenario, inputs.timeline, inputs.last_departure), inputs)
 
 
 def load_ensemble(scenario: Scenario, inputs: SumoInputs) -> Iterator[Loading]:
-    """One for each seed, or their mean alone, as the setting `arrivals` has it."""
+    """One loading for each seed, or only their mean, depending on the setting `arrivals`."""
     stages = stages_of(scenario, inputs.timeline, inputs.last_departure)
     members = inputs.by_seed() if scenario.settings.macro.is_random else [inputs]
     return (_load(scenario, stages, member) for member in members)
@@ -90,16 +90,15 @@ class _Loader:
         self._period, end = scenario.settings.control.period_s, scenario.config.number("end", -1)
         self._end = end if end >= 0 else None
         self._states = {(stage.permissions, stage.is_open): stage for stage in stages}
-        self._commodities, self._table = (
+        self._commodities, self._vehicle_groups = (
             Commodities(scenario, list(self._states.values())),
             VehicleGroups(scenario.settings),
         )
         self._outside: dict[OccupancyClass, OutsideTrips] = defaultdict(OutsideTrips)
         self._shut_out = self._violating = 0.0
         self._fleet: dict[str, float] = defaultdict(float)
-        self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(
-            list
-        )  # Periods, weight.
+        # By (cell, entry lane, commodity): the vehicles' arrival periods, and the weight of each vehicle.
+        self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(list)
         self._present: dict[tuple[int, int, int], float] = defaultdict(float)
         self._ramp_lanes: dict[tuple[int, int], int] = defaultdict(int)
 
@@ -121,22 +120,22 @@ class _Loader:
             self._shut_out += weight
 
     def loading(self) -> Loading:
-        scenario, classes = self._scenario, self._commodities
+        scenario, commodities = self._scenario, self._commodities
         if not self._entries and not self._present:
             raise InputError(f"{scenario.name}: no vehicle that SUMO loads drives on the corridor. Check the demand.")
         cells = list(dict.fromkeys(cell for cell, _, _ in self._entries)) or [0]
         periods = 1 + max((int(p.max()) for entries in self._entries.values() for p, _ in entries), default=0)
-        check_size(scenario, periods * self._period, 2 * len(cells) * classes.width)
-        arrivals, spreading = np.zeros((2, periods, 2 * len(cells), classes.width))
-        for (cell, way, commodity), entries in self._entries.items():
-            table, source = spreading if way is EntryLane.EMPTIEST else arrivals, 2 * cells.index(cell)
+        check_size(scenario, periods * self._period, 2 * len(cells) * commodities.width)
+        arrivals, spreading = np.zeros((2, periods, 2 * len(cells), commodities.width))
+        for (cell, entry_lane, commodity), entries in self._entries.items():
+            table, source = spreading if entry_lane is EntryLane.EMPTIEST else arrivals, 2 * cells.index(cell)
             for when, weight in entries:
-                np.add.at(table[:, source + (way is EntryLane.MANAGED), commodity], when, weight)
-        present = np.zeros((len(scenario.layout.cells), 2, classes.width))
+                np.add.at(table[:, source + (entry_lane is EntryLane.MANAGED), commodity], when, weight)
+        present = np.zeros((len(scenario.layout.cells), 2, commodities.width))
         for place, count in self._present.items():
             present[place] = count
         lanes = np.array([self._ramp_lanes[cell, group] for cell in cells for group in (GP, MANAGED)], np.float64)
-        exits, occupancy = classes.tables(list(self._outside))
+        exits, occupancy = commodities.tables(list(self._outside))
         return Loading(
             begin=self._begin,
             end=self._end,
@@ -148,7 +147,7 @@ class _Loader:
             source_lanes=lanes,
             exits=exits,
             occupancy=occupancy,
-            customers=classes.customers(),
+            customers=commodities.customers(),
             outside=dict(self._outside),
             shut_out=self._shut_out,
         )
@@ -161,14 +160,14 @@ class _Loader:
         """The groups of a vehicle type, each with its share."""
         vehicle_class = _class_of(vehicles, vehicle_type)
         is_eligible = self._scenario.layout.is_eligible(vehicle_type, vehicle_class)
-        for group, share in self._table.shares(vehicle_class, is_eligible).items():
+        for group, share in self._vehicle_groups.shares(vehicle_class, is_eligible).items():
             violating = self._violating * group.may_violate
             parts = ((group, 1 - violating), (group.as_violator(), violating))
             yield from ((own, share * part) for own, part in parts if part)
 
     def _violating_share(self, vehicles: Vehicles) -> float:
-        """Of the cars on the corridors that have no right to the lane."""
-        if not self._table.violators_per_user:
+        """The share of violators among the cars on the corridors that may not use the managed lane."""
+        if not self._vehicle_groups.violators_per_user:
             return 0.0
         self._violating = entitled = cars = 0.0
         for journey, times in vehicles.departures.items():
@@ -178,7 +177,7 @@ class _Loader:
                     entitled + count * vehicle_group.occupancy.is_entitled,
                     cars + count * vehicle_group.may_violate,
                 )
-        return min(1.0, self._table.violators_per_user * entitled / cars) if cars else 0.0
+        return min(1.0, self._vehicle_groups.violators_per_user * entitled / cars) if cars else 0.0
 
     def _add_under_way(self, journey: Journey, vehicle_group: VehicleGroup, weight: float) -> None:
         now = np.array([self._begin])
@@ -194,7 +193,7 @@ class _Loader:
     def _count(
         self, journey: Journey, vehicle_group: VehicleGroup, departures: Array, weight: float
     ) -> list[CorridorVisit]:
-        """Add the trips and their time off the corridors. Returns the stays on the corridors."""
+        """Add the trips and their time outside the corridors. Returns the visits to the corridors."""
         visits, outside = self._commodities.follow(journey, vehicle_group)
         time_left = np.inf if self._end is None else self._end - departures
         spent = weight * np.minimum(np.full(len(departures), outside), time_left).sum()
@@ -207,12 +206,12 @@ class _Loader:
 
     def _enter(self, visit: CorridorVisit, journey: Journey, departures: Array, weight: float) -> None:
         periods = ((departures + visit.after - self._begin) // self._period).astype(np.int64)
-        for way, share in self._ways_in(visit, journey).items():
-            self._entries[visit.cell, way, visit.commodity].append((periods, weight * share))
-            source = visit.cell, MANAGED if way is EntryLane.MANAGED else GP
+        for entry_lane, share in self._entry_lane_shares(visit, journey).items():
+            self._entries[visit.cell, entry_lane, visit.commodity].append((periods, weight * share))
+            source = visit.cell, MANAGED if entry_lane is EntryLane.MANAGED else GP
             self._ramp_lanes[source] = max(self._ramp_lanes[source], visit.lanes)
 
-    def _ways_in(self, visit: CorridorVisit, journey: Journey) -> dict[EntryLane, float]:
+    def _entry_lane_shares(self, visit: CorridorVisit, journey: Journey) -> dict[EntryLane, float]:
         if len(visit.groups) == 1:
             return {EntryLane[visit.groups[0].name]: 1.0}
         general, managed = self._scenario.layout.cells[visit.cell].lanes
@@ -224,5 +223,5 @@ class _Loader:
 
 
 def _class_of(vehicles: Vehicles, vehicle_type: str) -> str:
-    """SUMO's other built-in types are no cars."""
+    """The vehicle class of a type. An unlisted type is one of SUMO's built-in types that are not cars."""
     return vehicles.classes.get(vehicle_type) or vehicles.classes.get(vehicle_type.partition("@")[0], "bicycle")
