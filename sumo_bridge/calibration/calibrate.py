@@ -44,11 +44,11 @@ ONLY_OUTSIDE = (
     "not identified, and there is no queue to score. Start the road with more lanes, or a higher departSpeed."
 )
 NO_INERTIA = "inertia: too few unsteered drivers crossed to identify it. Add seeds."
-UNEXPLAINED = 0.05  # Of the trip time. An outside delay or a surplus beyond it gets a note.
+UNEXPLAINED = 0.05  # Share of the trip time. A larger difference between SUMO and the CTM gets a note.
 
 
 class SumoRuns(NamedTuple):
-    """SUMO's runs on the same seeds."""
+    """SUMO runs on the same seeds: with SUMO's own lane choice (native), and steered by the choice model."""
 
     native: list[Run]
     steered: list[Run]
@@ -68,13 +68,13 @@ def run_native_and_steered(
 def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how: Execution) -> None:
     """Write `out`/calibration.toml, with its runs in `out`/fit."""
     numbers = parse_seeds(seeds)
-    parse_model(model)  # Refuse a bad one before anything is replaced.
+    parse_model(model)  # Reject an invalid model before any file is replaced.
     folders.claim(out, folders.CALIBRATION, how.force)
     fit_into(scenario, model, numbers, out, how)
 
 
 def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution) -> Settings:
-    """Write the calibration file, and return what it sets."""
+    """Write the calibration file, and return its settings."""
     inputs, layout = load_sumo_inputs(scenario, seeds), scenario.layout
     runs = run_native_and_steered(scenario, model, seeds, out / folders.FIT, how)
     choices = with_open_ways(pd.concat([run.interfaces for run in runs.native]), layout)
@@ -97,7 +97,7 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
 
 
 class _TrafficFit:
-    """Each step fits some settings under those fitted before it, and returns notes on what it could not identify."""
+    """Fits the traffic settings in steps. Each step uses the earlier results, and may return notes on its limits."""
 
     def __init__(self, scenario: Scenario, runs: SumoRuns, ctm: CtmTrials, logit: dict[str, float]) -> None:
         self._scenario, self._layout, self._steered, self._ctm = scenario, scenario.layout, runs.steered, ctm
@@ -117,43 +117,42 @@ class _TrafficFit:
         return notes
 
     def places(self) -> None:
-        if Policy(
-            self._given
-        ).is_plain:  # Otherwise the tables count as eligible some who could not depart in the lane.
+        # Under other policies, the tables count some vehicles as eligible that could not depart in the managed lane.
+        if Policy(self._given).is_plain:
             self._adopt(fit_entry_share(self._layout, pd.concat([run.interfaces for run in self._steered])))
-        self._adopt({"stretches": fit_stretches(self._layout, self._points, self._in_force)})
-        self._adopt(fit_outside_speed(self._layout, self._points, self._in_force))
-        if found := find_bottlenecks(self._layout, self._points, len(self._series), self._in_force):
-            self._adopt({"bottlenecks": found} | fit_ramp_priority(self._layout, self._points, self._in_force))
+        self._adopt({"stretches": fit_stretches(self._layout, self._points, self._settings)})
+        self._adopt(fit_outside_speed(self._layout, self._points, self._settings))
+        if found := find_bottlenecks(self._layout, self._points, len(self._series), self._settings):
+            self._adopt({"bottlenecks": found} | fit_ramp_priority(self._layout, self._points, self._settings))
 
     def tune(self, seeds: list[int], out: Path, how: Execution) -> list[str]:
-        """The load of a crossing needs tuned bottlenecks. They are then tuned again, under that load."""
-        measured, runs = self._in_force, [self._series[run.path] for run in self._steered]
+        """Tune the bottlenecks, fit the crossing load with them, and then tune them again with that load."""
+        measured, runs = self._settings, [self._series[run.path] for run in self._steered]
         self._adopt(tune(self._ctm, measured, runs))
         notes = [] if self.fitted.macro.bottlenecks else [ONLY_OUTSIDE if self.fitted.macro.entrances else NO_QUEUE]
         if "crossing_load" in measured.macro.model_fields_set:
             return notes
-        load, note = fit_crossing_load(self._scenario, self._in_force, seeds, out, how)
+        load, note = fit_crossing_load(self._scenario, self._settings, seeds, out, how)
         if load is not None:
             self._adopt(tune(self._ctm, load_settings(measured, {"crossing_load": load}), runs))
         return [*notes, note] if note else notes
 
     def outside_delay(self) -> list[str]:
-        """It is fitted last. Were trip time a target for the capacities, they would be bent to make up for it."""
-        seen = float(np.mean([run.summary["mean_trip_s"] or 0.0 for run in self._steered]))
-        left = seen - float(np.mean(self._ctm.run(self._in_force).trip_times))
-        self._adopt({"outside_delay_s": max(0.0, left)})
-        if abs(left) <= UNEXPLAINED * seen:
+        """Fit the delay outside the corridor. It comes last, so that capacities are not distorted to explain it."""
+        sumo_time = float(np.mean([run.summary["mean_trip_s"] or 0.0 for run in self._steered]))
+        gap = sumo_time - float(np.mean(self._ctm.run(self._settings).trip_times))
+        self._adopt({"outside_delay_s": max(0.0, gap)})
+        if abs(gap) <= UNEXPLAINED * sumo_time:
             return []
-        if left < 0:
-            return [f"macro: the cell model's trips stay {-left:.0f} s longer than SUMO's {seen:.0f} s."]
+        if gap < 0:
+            return [f"macro: the cell model's trips stay {-gap:.0f} s longer than SUMO's {sumo_time:.0f} s."]
         return [
-            f"macro.outside_delay_s: {left:.0f} s of SUMO's {seen:.0f} s trip arise where the cell model does not "
+            f"macro.outside_delay_s: {gap:.0f} s of SUMO's {sumo_time:.0f} s trip arise where the cell model does not "
             "look, such as at signals off the corridor. They are added to every trip, and do not change with demand."
         ]
 
     @property
-    def _in_force(self) -> Settings:
+    def _settings(self) -> Settings:
         return load_settings(self._given, self.fitted)
 
     def _adopt(self, values: Mapping[str, Any]) -> None:
@@ -161,14 +160,14 @@ class _TrafficFit:
 
 
 def _before_the_fit(settings: Settings) -> Settings:
-    """Of the table [macro], only the arrivals hold, and a crossing load that is not an earlier calibration's."""
+    """The settings to start from. Of [macro], keep only `arrivals`, and a `crossing_load` that was not calibrated."""
     given = settings.given()
     held = {"arrivals"} if settings.fit else {"arrivals", "crossing_load"}
     return load_settings(given | {"macro": {key: v for key, v in given.get("macro", {}).items() if key in held}})
 
 
 def _ctm_model(model: Any, settings: Settings, fitted_logit: dict[str, float]) -> Model:
-    """The cell model's nearest thing to unsteered drivers is the logit fitted to them."""
+    """The choice model for the CTM. It has no native drivers, so the logit fitted to them takes their place."""
     chosen = parse_model(model, settings.logit_coefficients)
     return (
         parse_model("logit", settings.logit_coefficients | fitted_logit) if chosen.kind is ModelKind.NATIVE else chosen
@@ -182,6 +181,5 @@ def _rounded(value: Any) -> Any:
         return [_rounded(item) for item in value]
     if not isinstance(value, float):
         return value
-    return (
-        round(value, 1) if abs(value) >= 1000 else round(float(f"{value:.5g}"), 8)
-    )  # Positions keep their decimetres.
+    # Large values, such as positions in metres, keep one decimal.
+    return round(value, 1) if abs(value) >= 1000 else round(float(f"{value:.5g}"), 8)

@@ -1,4 +1,8 @@
-"""The supply that a crossing takes up, from what gross exchange costs in SUMO when many drivers are eligible."""
+"""Fitting `crossing_load`: the supply that a vehicle uses when it changes between the GP and managed lanes.
+
+It is fitted to the extra trip time that gross exchange causes in SUMO, compared with net exchange, when many drivers
+are eligible.
+"""
 
 import math
 from collections.abc import Callable
@@ -19,10 +23,10 @@ from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.designs import SHARE
 
-MODEL, FIT_SHARE = "balancing", 0.6  # Under gross exchange, they make crossings at every interface.
-SEEDS_PER_PAIR = 3  # Of the calibration's seeds, one in so many gets a pair of runs.
+MODEL, FIT_SHARE = "balancing", 0.6  # With gross exchange, this model and share cause crossings at every interface.
+SEEDS_PER_PAIR = 3  # One in this many calibration seeds gets a pair of runs, with net and with gross exchange.
 LOADS = (0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.75, 1, 1.5, 2)  # The search starts from the best of these.
-LEAST_LOSS = 0.03  # Of the trip time. Less may be the drivers' own slowing, with no queue.
+LEAST_LOSS = 0.03  # Share of the trip time. A smaller loss may come from drivers slowing down, without any queue.
 POOR = 0.5  # A fit that misses by this share of SUMO's loss gets a note.
 EXCHANGES = ("net", "gross")
 
@@ -42,7 +46,7 @@ class TripTimes(NamedTuple):
 
 
 def fit_crossing_load(scenario: Scenario, fitted: Settings, seeds: list[int], out: Path, how: Execution) -> CrossingFit:
-    """The load at which the cell model loses as much as SUMO does. Its runs are made in `out`."""
+    """The load at which gross exchange adds as much trip time in the CTM as in SUMO. SUMO's runs go into `out`."""
     seeds = seeds[: math.ceil(len(seeds) / SEEDS_PER_PAIR)]
     try:
         times_at = _modelled_times(scenario, fitted, seeds)
@@ -51,16 +55,16 @@ def fit_crossing_load(scenario: Scenario, fitted: Settings, seeds: list[int], ou
         runs = simulate_all(scenario, [MODEL], seeds, {SHARE: [FIT_SHARE], "exchange": EXCHANGES}, out, how).runs
     except BridgeError as error:
         return _unidentified(f"it needs runs with {FIT_SHARE:.0%} of the cars eligible ({error})")
-    seen = TripTimes(*runs.groupby("exchange")["mean_trip_s"].mean()[list(EXCHANGES)])
-    if seen.loss < LEAST_LOSS * seen.net:
-        return _unidentified(f"gross exchange changed SUMO's trip time by only {seen.loss:+.1f} s")
-    load = _best_load(times_at, seen)
-    if abs(times_at(load).loss - seen.loss) <= POOR * seen.loss:
+    sumo_times = TripTimes(*runs.groupby("exchange")["mean_trip_s"].mean()[list(EXCHANGES)])
+    if sumo_times.loss < LEAST_LOSS * sumo_times.net:
+        return _unidentified(f"gross exchange changed SUMO's trip time by only {sumo_times.loss:+.1f} s")
+    load = _best_load(times_at, sumo_times)
+    if abs(times_at(load).loss - sumo_times.loss) <= POOR * sumo_times.loss:
         return CrossingFit(load)
     return CrossingFit(
         load,
         f"macro.crossing_load: at its best, gross exchange costs the cell model {times_at(load).loss:.0f} s where it "
-        f"cost SUMO {seen.loss:.0f} s. Do not trust the cell model where many drivers cross.",
+        f"cost SUMO {sumo_times.loss:.0f} s. Do not trust the cell model where many drivers cross.",
     )
 
 
@@ -68,12 +72,17 @@ def _unidentified(reason: str) -> CrossingFit:
     return CrossingFit(None, f"macro.crossing_load: not identified, because {reason}. Crossings take no more supply.")
 
 
-def _best_load(times_at: Callable[[float], TripTimes], seen: TripTimes) -> float:
-    """A high load jams net exchange too, and may then give the same loss by chance. That jam counts against it."""
+def _best_load(times_at: Callable[[float], TripTimes], sumo_times: TripTimes) -> float:
+    """The load that best reproduces SUMO's loss of trip time.
+
+    A high load also congests the run with net exchange, and may then match the loss by chance. That is penalised.
+    """
 
     def miss(load: float) -> float:
-        made = times_at(load)
-        return math.hypot(made.loss - seen.loss, max(0.0, made.net - max(seen.net, times_at(0).net)))
+        ctm_times = times_at(load)
+        return math.hypot(
+            ctm_times.loss - sumo_times.loss, max(0.0, ctm_times.net - max(sumo_times.net, times_at(0).net))
+        )
 
     k = min(range(len(LOADS)), key=lambda k: miss(LOADS[k]))
     around = LOADS[max(0, k - 1)], LOADS[min(len(LOADS) - 1, k + 1)]

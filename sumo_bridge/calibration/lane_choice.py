@@ -1,6 +1,6 @@
-"""Logit coefficients by maximum likelihood, from the choices of unsteered drivers.
+"""Maximum likelihood estimates of the logit coefficients and of the balancing model's inertia.
 
-Balancing's inertia by maximum likelihood, from the choices that logit is fitted to.
+Both are fitted to the lane choices of SUMO's own drivers, in runs without steering.
 """
 
 from typing import NamedTuple
@@ -19,14 +19,15 @@ from sumo_bridge.corridor.nodes import cells_of, interface_nodes
 from sumo_bridge.results.columns import crossings
 from sumo_bridge.settings import Diagrams
 
-# Travel time is left out: it says the same as speed.
+# Travel time is left out, because it carries the same information as speed.
 TERMS = ("speed", "density", "constant", "change")
 MIN_CROSSINGS = 10
-RIDGE = 1e-3  # Only keeps the maximum finite where drivers never did one of the two things.
+RIDGE = 1e-3  # A small penalty that keeps the estimate finite if drivers never made one of the two choices.
 MAX_ERROR = {"speed": 1.0, "density": 1.0, "constant": 3.0, "change": 3.0}
-LOG_ODDS = np.arange(-6, 10.5, 0.5)  # Of the inertia. The search starts from the best of these.
-LEAST_CHANCE = 1e-4  # Balancing may rule out what a driver then does. That must not make every inertia impossible.
-NUDGE = 0.1  # In log odds, for the curvature.
+LOG_ODDS = np.arange(-6, 10.5, 0.5)  # Candidate log odds of the inertia. The search starts from the best one.
+# Balancing may give an observed choice zero probability. This floor keeps the likelihood above zero.
+LEAST_CHANCE = 1e-4
+NUDGE = 0.1  # The finite difference step for the curvature, in log odds.
 
 
 class LogitFit(NamedTuple):
@@ -37,7 +38,7 @@ class LogitFit(NamedTuple):
 
 
 def with_open_ways(interfaces: pd.DataFrame, layout: Layout) -> pd.DataFrame:
-    """Adds `free_gp` and `free_managed`: the choosing vehicles of each group that had a way across.
+    """Add `free_gp` and `free_managed`: the choosing vehicles of each group, where they were able to cross.
 
     Interfaces that only opened during the run are left out.
     """
@@ -57,12 +58,12 @@ def choices_in(rows: pd.DataFrame) -> tuple[Array, Array]:
 
 
 def fit_logit(rows: pd.DataFrame) -> LogitFit:
-    """`rows` are those of interfaces.csv, through `with_open_ways`."""
+    """Fit the logit coefficients. `rows` are those of interfaces.csv, after `with_open_ways`."""
     speed = rows["speed_managed_m_s"] - rows["speed_gp_m_s"]
     density = rows["density_managed_veh_km_lane"] - rows["density_gp_veh_km_lane"]
     ones = np.ones(len(rows))
     # The utility of the managed lane over the GP lanes, for drivers in each.
-    terms = np.concatenate([np.column_stack([speed, density, ones, side * ones]) for side in (-1, 1)])
+    terms = np.concatenate([np.column_stack([speed, density, ones, sign * ones]) for sign in (-1, 1)])
     drivers = np.concatenate([rows["free_gp"], rows["free_managed"]]).astype(float)
     managed = np.minimum(
         drivers, np.concatenate([rows["entered_veh"], rows["choosing_managed_veh"] - rows["left_veh"]])
@@ -73,18 +74,18 @@ def fit_logit(rows: pd.DataFrame) -> LogitFit:
         return LogitFit({}, {}, 0, [note])
     coefficients, covariance = _maximise(terms, drivers, managed)
     errors = dict(zip(TERMS, np.sqrt(np.diag(covariance)).tolist(), strict=True))
-    vague = [
+    unidentified = [
         f"logit.{name}: not identified (standard error {error:.2g}); the data vary too little, or all cross one way."
         for name, error in errors.items()
         if error > MAX_ERROR[name]
     ]
     return LogitFit(
-        dict(zip(TERMS, coefficients.tolist(), strict=True)) | {"time": 0.0}, errors, int(drivers.sum()), vague
+        dict(zip(TERMS, coefficients.tolist(), strict=True)) | {"time": 0.0}, errors, int(drivers.sum()), unidentified
     )
 
 
 def _maximise(terms: Array, trials: Array, successes: Array) -> tuple[Array, Array]:
-    """Newton's method on the binomial likelihood. Returns the estimate and the inverse of its information."""
+    """Newton's method on the binomial likelihood. Return the estimate and its covariance (inverse information)."""
 
     def likelihood(beta: Array) -> float:
         utility = terms @ beta
@@ -109,7 +110,7 @@ class InertiaFit(NamedTuple):
 
 
 def logged_nodes(rows: pd.DataFrame, layout: Layout) -> Node:
-    """What the choice model was given, for each row of interfaces.csv."""
+    """Rebuild the input that the choice model received, for each row of interfaces.csv."""
     fixed = interface_nodes(layout, cells_of(layout, cell_diagrams(layout, Diagrams())))
     number = rows["interface"].map({interface.id: n for n, (_, interface) in enumerate(layout.interfaces)}).to_numpy()
 
@@ -123,24 +124,26 @@ def logged_nodes(rows: pd.DataFrame, layout: Layout) -> Node:
 
 
 def crossing_chances(nodes: Node, inertia: float) -> Array:
-    """[row, group], under gross exchange, as logit's are."""
+    """The probability of crossing [row, group] under balancing with this inertia. Like logit's, for gross exchange."""
     return crossings(nodes, solve_nodes(parse_model(f"balancing:inertia={inertia}"), nodes).splits, net=False)
 
 
 def fit_inertia(rows: pd.DataFrame, layout: Layout) -> InertiaFit | None:
-    """`rows` are those of interfaces.csv, through `with_open_ways`. None if too few drivers crossed."""
+    """Fit the inertia. `rows` are those of interfaces.csv, after `with_open_ways`. None if too few drivers crossed."""
     rows = rows[rows["free_gp"] + rows["free_managed"] > 0]
     drivers, crossed = choices_in(rows)
     if crossed.sum() < MIN_CROSSINGS:
         return None
     nodes = logged_nodes(rows, layout)
 
-    def surprise(log_odds: float) -> float:
+    def neg_log_likelihood(log_odds: float) -> float:
         chance = np.clip(crossing_chances(nodes, float(expit(log_odds))), LEAST_CHANCE, 1 - LEAST_CHANCE)
         return -float((crossed * np.log(chance) + (drivers - crossed) * np.log1p(-chance)).sum())
 
-    rough = min(LOG_ODDS, key=surprise)
-    best = minimize_scalar(surprise, bounds=(rough - 0.5, rough + 0.5), method="bounded").x
-    curvature = (surprise(best - NUDGE) - 2 * surprise(best) + surprise(best + NUDGE)) / NUDGE**2
+    rough = min(LOG_ODDS, key=neg_log_likelihood)
+    best = minimize_scalar(neg_log_likelihood, bounds=(rough - 0.5, rough + 0.5), method="bounded").x
+    curvature = (
+        neg_log_likelihood(best - NUDGE) - 2 * neg_log_likelihood(best) + neg_log_likelihood(best + NUDGE)
+    ) / NUDGE**2
     inertia = float(expit(best))
     return InertiaFit(inertia, float(inertia * (1 - inertia) / np.sqrt(curvature)) if curvature > 0 else None)

@@ -1,6 +1,7 @@
-"""A lane group's fundamental diagram, from the densities and speeds of SUMO runs.
+"""Traffic parameters that are measured directly from SUMO runs.
 
-Entrances, stretches, bottlenecks and merges, as SUMO's runs show them.
+These are each lane group's fundamental diagram, the managed lane's share at the entrance, bottlenecks, the ramp
+priority, and stretches with a different free-flow speed.
 """
 
 from collections.abc import Sequence
@@ -19,21 +20,21 @@ from sumo_bridge.fitting.trials import CONGESTED, Series, binned, intervals_in, 
 from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.settings import Settings
 
-FIT_INTERVAL = 120.0  # s. Shorter means are noise, and longer ones mix queues with free flow.
-MIN_POINTS = 10  # Fewer do not fix a line.
-TOP_SPEED_PERCENTILE = 95  # Stands for the free speed until that is fitted.
-FREE = 0.8  # Of the top speed. Faster traffic flows freely.
-CAPACITY_PERCENTILE = 99.5  # Of free flow. The very highest is one lucky platoon.
-FILLED = 0.8  # Of the assumed capacity. A managed lane that never carried this much was never full.
-SLOWEST_WAVE = 1.0  # m/s. A flatter line through the queued points would put the jam density beyond reason.
-SAME_LIMIT = 0.01  # Speed limits that differ by this share are the same.
-LOWEST_SPEED_RATIO = 0.55  # Of the speed at capacity to the free-flow speed. Above a half, the diagram is concave.
-DENSEST_JAM = 1.0  # veh/m, the most that the settings take.
-MIN_ENTRIES = 10  # Vehicles. Fewer give no share.
-MIN_ACTIVE = 0.5  # Intervals a run, on average, in which a bottleneck must hold a queue.
+FIT_INTERVAL = 120.0  # s. Shorter intervals are too noisy, and longer ones mix queues with free flow.
+MIN_POINTS = 10  # Fewer points do not determine a line.
+TOP_SPEED_PERCENTILE = 95  # This percentile stands in for the free-flow speed until that is fitted.
+FREE = 0.8  # Traffic above this share of the top speed is in free flow.
+CAPACITY_PERCENTILE = 99.5  # Percentile of the uncongested flows. The maximum would reflect one dense platoon.
+FILLED = 0.8  # A managed lane that never carried this share of the assumed capacity was never full.
+SLOWEST_WAVE = 1.0  # m/s. A flatter line through the queued points would give an implausible jam density.
+SAME_LIMIT = 0.01  # Speed limits that differ by less than this share count as equal.
+LOWEST_SPEED_RATIO = 0.55  # Speed at capacity / free-flow speed. Above 0.5, the diagram is concave.
+DENSEST_JAM = 1.0  # veh/m, the largest value that the settings accept.
+MIN_ENTRIES = 10  # Vehicles. With fewer, the entry share is not fitted.
+MIN_ACTIVE = 0.5  # A bottleneck must have a queue in at least this many intervals per run, on average.
 RAMP_PRIORITIES = (0.05, 20)  # A ratio outside these comes from a ramp or a mainline with hardly any demand.
-SAME_SPEED = 0.02  # A cell whose free speed is within this share of its group's is no stretch of its own.
-SPEED_FACTORS = (0.1, 2)  # Those that the settings take.
+SAME_SPEED = 0.02  # A cell whose free-flow speed is within this share of its group's gets no stretch of its own.
+SPEED_FACTORS = (0.1, 2)  # The range that the settings accept.
 
 
 class DiagramPoints(NamedTuple):
@@ -41,7 +42,7 @@ class DiagramPoints(NamedTuple):
 
     density: Array
     speed: Array
-    fastest_around: Array  # Of the cell, the one upstream, and the cell an interval before and after.
+    fastest_around: Array  # The highest speed in the cell, the cell upstream, and the intervals before and after.
 
     @property
     def flow(self) -> Array:
@@ -52,14 +53,14 @@ class DiagramPoints(NamedTuple):
 
 
 def fit_points(runs: Sequence[Series]) -> Traffic:
-    """The runs' whole intervals, one after another."""
+    """The complete intervals of all runs, concatenated."""
     return Traffic(*map(np.concatenate, zip(*map(_whole_intervals, runs), strict=True)))
 
 
 def fit_diagram(
     layout: Layout, traffic: Traffic, group: Group, settings: Settings
 ) -> tuple[dict[str, float], list[str]]:
-    """One group's settings, and notes on what the data could not identify."""
+    """The diagram settings of one lane group, and notes on what the data could not identify."""
     name, points = GROUPS[group], _usable_points(layout, traffic, group)
     if len(points.speed) < MIN_POINTS:
         return {}, [f"diagram.{name}: almost no traffic used these lanes, so the defaults stand."]
@@ -68,7 +69,7 @@ def fit_diagram(
     free, queued = points.where(points.speed >= FREE * top_speed), _queued(points, top_speed)
     capacity = np.percentile(free.flow, CAPACITY_PERCENTILE)
     assumed = getattr(settings.diagram, name).capacity_veh_h_lane / 3600
-    # Queues that come from beside or ahead, in a lane that never filled, say nothing of its capacity.
+    # If a lane never filled, its queues come from the next lane or from downstream, and do not show its capacity.
     identified = len(queued.speed) >= MIN_POINTS and (group is not MANAGED or capacity >= FILLED * assumed)
     if not identified:
         capacity = max(capacity, assumed)
@@ -97,7 +98,7 @@ def _whole_intervals(run: Series) -> Traffic:
 
 
 def _usable_points(layout: Layout, traffic: Traffic, group: Group) -> DiagramPoints:
-    """Those with traffic, at the group's usual speed limit, and without an auxiliary lane."""
+    """The points that have traffic, in cells with the group's usual speed limit and no auxiliary lane."""
     limits = layout.speed_limits[:, group]
     typical = np.isclose(limits, usual_limit(limits), rtol=SAME_LIMIT) & ~_wider_than_neighbours(layout, group)
     speed = traffic.speed[:, :, group]
@@ -118,13 +119,13 @@ def _fastest_around(speed: Array) -> Array:
 
 
 def _queued(points: DiagramPoints, top_speed: float) -> DiagramPoints:
-    """Deep in a queue if there are enough such points: a cell that a queue only half fills lies off the diagram."""
+    """The congested points. Those deep in a queue are preferred, because a half-queued cell lies off the diagram."""
     deep = points.fastest_around < CONGESTED * top_speed
     return points.where(deep if deep.sum() >= MIN_POINTS else points.speed < CONGESTED * top_speed)
 
 
 def fit_entry_share(layout: Layout, interfaces: pd.DataFrame) -> dict[str, float]:
-    """The share of eligible vehicles that SUMO inserts into the managed lane, where an interface sees them come in."""
+    """The share of eligible vehicles that SUMO inserts into the managed lane, measured at interfaces in cell 0."""
     first = [interface.id for _, interface in layout.interfaces if interface.first_cell == 0]
     general, managed = interfaces.loc[
         interfaces["interface"].isin(first), ["choosing_gp_veh", "choosing_managed_veh"]
@@ -133,13 +134,13 @@ def fit_entry_share(layout: Layout, interfaces: pd.DataFrame) -> dict[str, float
 
 
 def find_bottlenecks(layout: Layout, points: Traffic, runs: int, settings: Settings) -> list[dict[str, Any]]:
-    """Places with a queue behind and free flow ahead. The capacity given is the mean flow out of that queue."""
+    """Places with a queue upstream and free flow downstream. Each gets its mean queue discharge rate as capacity."""
     relative_speed, found = points.speed / queue_speeds(layout, settings), []
     for (corridor, first), group in product(zip(layout.corridors, layout.first_cells, strict=True), Group):
-        own = slice(first, first + len(corridor.cells))
-        active = {k: _holds_queue(relative_speed[:, own], k, group) for k in range(1, len(corridor.cells))}
+        cells = slice(first, first + len(corridor.cells))
+        active = {k: _holds_queue(relative_speed[:, cells], k, group) for k in range(1, len(corridor.cells))}
         heads = [k for k, intervals in active.items() if intervals.sum() >= MIN_ACTIVE * runs]
-        for k in (k for k in heads if k + 1 not in heads):  # Two in a row are one queue's head, which wanders.
+        for k in (k for k in heads if k + 1 not in heads):  # Adjacent heads are one queue whose head moves.
             with_exits = _is_diverge(corridor, k, group)
             if discharge := points.flow[_settled(active[k]), first + k - with_exits, group].mean():
                 place = place_of(corridor.id, corridor.cells[k], group)
@@ -154,7 +155,7 @@ def _is_diverge(corridor: Corridor, k: int, group: Group) -> bool:
 
 
 def _holds_queue(relative_speed: Array, k: int, group: Group) -> Array:
-    """By interval: whether the cell before k is congested, and k and the next are not. 1 is a queue's top speed."""
+    """By interval: whether cell k - 1 is congested, and cells k and k + 1 are not. Below 1, a speed is congested."""
     queue_behind = relative_speed[:, k - 1, group] < 1
     free_ahead = (relative_speed[:, k : k + 2, group] >= 1).all(axis=1)
     if group is GP:
@@ -164,13 +165,13 @@ def _holds_queue(relative_speed: Array, k: int, group: Group) -> Array:
 
 
 def _settled(active: Array) -> Array:
-    """Without the intervals in which a queue forms or clears, if any others are left."""
+    """The active intervals without those in which a queue forms or clears, unless none would be left."""
     settled = active & np.roll(active, 1) & np.roll(active, -1)
     return settled if settled.any() else active
 
 
 def fit_ramp_priority(layout: Layout, points: Traffic, settings: Settings) -> dict[str, float]:
-    """A ramp lane's flow over a mainline lane's, while the queue of a merge stands on the mainline."""
+    """The flow per ramp lane divided by the flow per GP lane, while the mainline is queued at a merge."""
     queued = points.speed[:, :, GP] < queue_speeds(layout, settings)[:, GP]
     ramp_flow = mainline_flow = 0.0
     for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
@@ -186,16 +187,16 @@ def fit_ramp_priority(layout: Layout, points: Traffic, settings: Settings) -> di
 
 
 def fit_stretches(layout: Layout, points: Traffic, settings: Settings) -> list[dict[str, Any]]:
-    """The cells where free traffic is slower or faster than the diagram says, as at a bend, a merge or a junction."""
+    """The cells whose uncongested speed differs from the fundamental diagram, as at a bend, a merge or a junction."""
     diagram, lanes = cell_diagrams(layout, settings.diagram), layout.lane_counts
     expected = free_branch_speed(np.nan_to_num(ratio(points.flow, lanes)), diagram)
     used = (points.flow >= MIN_FLOW) & np.isfinite(points.speed)
     found = []
     for (k, (corridor, cell)), group in product(enumerate(located_cells(layout)), Group):
-        own = used[:, k, group]
-        if own.sum() < MIN_POINTS:
+        has_traffic = used[:, k, group]
+        if has_traffic.sum() < MIN_POINTS:
             continue
-        relative, flow = (points.speed / expected)[own, k, group], points.flow[own, k, group]
+        relative, flow = (points.speed / expected)[has_traffic, k, group], points.flow[has_traffic, k, group]
         free = relative >= FREE * np.percentile(relative, TOP_SPEED_PERCENTILE)
         factor = float(np.clip(np.average(relative[free], weights=flow[free]), *SPEED_FACTORS))
         if abs(factor - 1) > SAME_SPEED:
@@ -204,7 +205,7 @@ def fit_stretches(layout: Layout, points: Traffic, settings: Settings) -> list[d
 
 
 def fit_outside_speed(layout: Layout, points: Traffic, settings: Settings) -> dict[str, float]:
-    """Off the corridor, drivers are taken to keep the share of the limit that they keep on it, outside queues."""
+    """The ratio of uncongested speed to speed limit on the corridor. It is assumed to hold off the corridor too."""
     free = (points.speed >= FREE / CONGESTED * queue_speeds(layout, settings)) & (points.flow >= MIN_FLOW)
     if not free.any():
         return {}

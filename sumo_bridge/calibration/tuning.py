@@ -1,6 +1,7 @@
-"""The queues that stand off the corridor: on an on-ramp, or waiting for SUMO to insert them.
+"""Tuning the parameters that cannot be measured directly, until the CTM matches SUMO on the same vehicles.
 
-Tuning what cannot be measured alone, until the cell model's runs follow SUMO's on the same vehicles.
+The fit compares speeds, flows and queues on the corridor. It also compares the waits off the corridor: on an on-ramp,
+or before SUMO can insert a vehicle.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,29 +23,29 @@ from sumo_bridge.results.columns import ratio
 from sumo_bridge.settings import Bottleneck, Settings, load_settings
 
 WAIT_INTERVAL = 120.0  # s
-UNHINDERED_PERCENTILE = 10  # Of the intervals' waits. It stands for the time that the way in always costs.
+UNHINDERED_PERCENTILE = 10  # This percentile of the intervals' waits is taken as the time to enter without a queue.
 TUNING_INTERVAL = 120.0  # s
-TYPICAL_ERROR = 0.1  # Relative. Larger ones count by their size, not by its square.
-WAIT_SCALE = 1.5  # s of the mean trip that count as much as a relative error of 1 in one speed.
-QUEUE_WEIGHT = 2.0  # Of the share of runs with a queue in a cell, against a relative error in its speed.
-BLUR = 0.1  # Of the speed that marks a queue.
-PULL = 0.01  # The error that a knob adds for each step from its start. It holds those that nothing decides.
+TYPICAL_ERROR = 0.1  # A relative error. Larger errors count linearly instead of quadratically.
+WAIT_SCALE = 1.5  # s. This error in the mean wait counts as much as a relative error of 1 in one speed.
+QUEUE_WEIGHT = 2.0  # The weight of a cell's share of runs with a queue, relative to its speed error.
+BLUR = 0.1  # The width of the smooth step between queued and not queued, as a share of the threshold speed.
+PULL = 0.01  # The penalty per step away from a parameter's start. It holds parameters that the data do not determine.
 MAX_ROUNDS = 15
-LONG_WAIT = 5.0  # s. An entrance with a shorter mean wait has shown nothing of its capacity.
-WORTH_KEEPING = 0.15  # The share by which the misfit must grow without an entrance's capacity.
+LONG_WAIT = 5.0  # s. A shorter mean wait tells nothing about an entrance's capacity.
+WORTH_KEEPING = 0.15  # An entrance capacity is kept only if the misfit grows by this share without it.
 Table = dict[str, Any]
 
 
 class Waits(NamedTuple):
-    """Arrays [cell], for the vehicles that come onto the corridor there."""
+    """Arrays [cell], for the vehicles that enter the corridor at each cell."""
 
     vehicles: Array
-    mean: Array  # s, beyond what the way in costs without a queue.
+    mean: Array  # s, in addition to the time that entering takes without a queue.
     peak_flow: Array  # [cell, group], veh/s
 
 
 class EntryQueues:
-    """When vehicles are due at the corridor. A run's cells tell when they came."""
+    """Measures waits to enter the corridor, by comparing when vehicles are due with when they entered in a run."""
 
     def __init__(self, loadings: Sequence[Loading], period: float, periods: int) -> None:
         self._begin, self._period = loadings[0].begin, period
@@ -72,24 +73,24 @@ class EntryQueues:
 
 
 class Parameter(NamedTuple):
-    """One number of the table [macro]."""
+    """One tunable number in the settings table [macro]."""
 
     owner: Callable[[Table], Table]  # Finds the table that holds it.
     key: str
     start: float
     low: float
     high: float
-    step: float  # A change that the results can just be seen to answer.
+    step: float  # A change that is just large enough to show in the results.
 
 
 class Misfit:
-    """The errors of the cell model's mean speeds, flows, queues and waits to enter, against those of SUMO's `runs`."""
+    """The errors of the CTM's mean speeds, flows, queues and waits to enter, compared with SUMO's `runs`."""
 
     def __init__(self, ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> None:
         self._ctm, self._settings, self._begin = ctm, settings, ctm.loadings[0].begin
         self._count, period = intervals_in(runs, self._begin, TUNING_INTERVAL), settings.control.period_s
-        self._seen = binned(runs, self._begin, TUNING_INTERVAL, self._count)
-        self._used = self._seen.flow >= MIN_FLOW
+        self._observed = binned(runs, self._begin, TUNING_INTERVAL, self._count)
+        self._used = self._observed.flow >= MIN_FLOW
         self._entries = EntryQueues(ctm.loadings, period, intervals_in(runs, self._begin, period))
         self.waits = self._entries.waits(runs)
         self._queue_speeds = queue_speeds(ctm.layout, settings)[:, GP]
@@ -97,9 +98,15 @@ class Misfit:
 
     def errors(self, macro: Table) -> Array:
         series = self._ctm.run(load_settings(self._settings, {"macro": macro})).series
-        made, seen, used = binned(series, self._begin, TUNING_INTERVAL, self._count), self._seen, self._used
-        speeds = np.log(np.maximum(made.speed[used], TYPICAL_ERROR) / np.maximum(seen.speed[used], TYPICAL_ERROR))
-        flows = (made.flow - seen.flow)[used] / seen.flow[used].mean()
+        simulated, observed, used = (
+            binned(series, self._begin, TUNING_INTERVAL, self._count),
+            self._observed,
+            self._used,
+        )
+        speeds = np.log(
+            np.maximum(simulated.speed[used], TYPICAL_ERROR) / np.maximum(observed.speed[used], TYPICAL_ERROR)
+        )
+        flows = (simulated.flow - observed.flow)[used] / observed.flow[used].mean()
         waits = (self._entries.waits(series).mean - self.waits.mean) * self.waits.vehicles / self.waits.vehicles.sum()
         queues = QUEUE_WEIGHT * (self._queued_share(series) - self._queued).ravel()
         return np.nan_to_num(np.concatenate([speeds, flows, queues, waits / WAIT_SCALE]))
@@ -110,16 +117,18 @@ class Misfit:
     def _queued_share(self, runs: Sequence[Series]) -> Array:
         """[interval, cell]: the share of the runs with a GP queue. A speed near the threshold counts in part."""
         traffic = [binned([run], self._begin, TUNING_INTERVAL, self._count) for run in runs]
-        speeds = np.array([np.where(own.flow >= MIN_FLOW, own.speed, np.nan)[:, :, GP] for own in traffic])
+        speeds = np.array(
+            [np.where(run_traffic.flow >= MIN_FLOW, run_traffic.speed, np.nan)[:, :, GP] for run_traffic in traffic]
+        )
         return np.nan_to_num(expit((1 - speeds / self._queue_speeds) / BLUR)).mean(axis=0)
 
 
 def tune(ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> Table:
-    """The table [macro]. `settings` holds the measured one, with each bottleneck's discharge as its capacity."""
+    """Return the tuned table [macro]. `settings` has the measured values, with discharge rates as capacities."""
     misfit = Misfit(ctm, settings, runs)
     entrances = list(_busy_entrances(ctm, misfit))
     tuned = _tuned(ctm, settings, entrances, misfit)
-    needed = [own for k, own in enumerate(entrances) if _is_needed(k, tuned, misfit)]
+    needed = [entrance for k, entrance in enumerate(entrances) if _is_needed(k, tuned, misfit)]
     return tuned if needed == entrances else _tuned(ctm, settings, needed, misfit)
 
 
@@ -150,17 +159,17 @@ def _shared_parameters(ctm: CtmTrials, settings: Settings) -> Iterator[Parameter
 
 
 def _bottleneck_parameters(number: int, bottleneck: Bottleneck, stretch: int) -> Iterator[Parameter]:
-    """The lanes in which drivers merge hold a looser queue than others, so the cell before has its own jam density."""
-    own, discharge = _entry("bottlenecks", number), bottleneck.capacity_veh_h
-    yield Parameter(own, "capacity_veh_h", 1.05 * discharge, 0.8 * discharge, 1.5 * discharge, 0.02 * discharge)
-    yield Parameter(own, "shortfall", 0.08, -0.3, 0.4, 0.02)
+    """Queues are less dense where drivers merge, so the cell before a bottleneck gets its own jam density."""
+    owner, discharge = _entry("bottlenecks", number), bottleneck.capacity_veh_h
+    yield Parameter(owner, "capacity_veh_h", 1.05 * discharge, 0.8 * discharge, 1.5 * discharge, 0.02 * discharge)
+    yield Parameter(owner, "shortfall", 0.08, -0.3, 0.4, 0.02)
     yield Parameter(_entry("stretches", stretch), "jam_density_factor", 0.8, 0.3, 1.2, 0.1)
 
 
 def _entrance_parameters(number: int, peak: float) -> Iterator[Parameter]:
-    own = _entry("entrances", number)
-    yield Parameter(own, "capacity_veh_h", 0.95 * peak, 0.6 * peak, 2 * peak, 0.02 * peak)
-    yield Parameter(own, "shortfall", 0.0, -0.4, 0.4, 0.03)
+    owner = _entry("entrances", number)
+    yield Parameter(owner, "capacity_veh_h", 0.95 * peak, 0.6 * peak, 2 * peak, 0.02 * peak)
+    yield Parameter(owner, "shortfall", 0.0, -0.4, 0.4, 0.03)
 
 
 def _stretch_before(ctm: CtmTrials, bottleneck: Bottleneck) -> Table:
@@ -169,7 +178,7 @@ def _stretch_before(ctm: CtmTrials, bottleneck: Bottleneck) -> Table:
 
 
 def _busy_entrances(ctm: CtmTrials, misfit: Misfit) -> Iterator[Table]:
-    """Those where SUMO's vehicles wait, with the highest flow that came in."""
+    """The entrances where SUMO's vehicles wait, each with its highest inflow as its capacity."""
     cells, waits = located_cells(ctm.layout), misfit.waits
     for k in np.flatnonzero(waits.mean >= LONG_WAIT):
         group = Group(waits.peak_flow[k].argmax())
@@ -178,7 +187,7 @@ def _busy_entrances(ctm: CtmTrials, misfit: Misfit) -> Iterator[Table]:
 
 
 def _fit_parameters(parameters: list[Parameter], macro: Table, misfit: Misfit) -> Table:
-    """Robust least squares. The unknowns are each knob's steps, counted from 1 at its start."""
+    """Robust least squares. Each unknown counts a parameter's steps, and is 1 at the parameter's start value."""
     start, low, high, step = np.array(
         [(parameter.start, parameter.low, parameter.high, parameter.step) for parameter in parameters]
     ).T
@@ -198,6 +207,9 @@ def _fit_parameters(parameters: list[Parameter], macro: Table, misfit: Misfit) -
 
 
 def _is_needed(entrance: int, macro: Table, misfit: Misfit) -> bool:
-    """Where a merge explains the wait, a capacity just above the flows seen would only cap a higher demand."""
+    """Whether the fit is clearly worse without this entrance's capacity.
+
+    If a merge already explains the wait, a capacity just above the observed flows would wrongly cap a higher demand.
+    """
     others = [own for number, own in enumerate(macro["entrances"]) if number != entrance]
     return misfit.size(macro | {"entrances": others}) > (1 + WORTH_KEEPING) * misfit.size(macro)

@@ -1,4 +1,4 @@
-"""From readings to measurements: every loop is checked, and the stations whose loops all pass are kept."""
+"""From raw readings to station data: check every loop, and keep the stations whose loops all pass."""
 
 from collections.abc import Iterator
 from itertools import compress, product
@@ -30,16 +30,16 @@ UNLIKELY_LENGTHS = 3.0, 14.0  # m
 
 
 class DataOptions(NamedTuple):
-    """How the data are to be understood."""
+    """The user's options for interpreting detector data."""
 
     reverse: bool
     numbering: LaneNumbering
     window: tuple[int, int] | None
-    free_flow_speed: float  # Where none is measured.
+    free_flow_speed: float  # m/s. It is assumed where the loops measure no speed.
 
 
 def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> tuple[StationData, pd.DataFrame]:
-    """Returns the measurements and health.csv. Notes are added to those of the readings."""
+    """Return the station data and the table for health.csv. Notes are appended to `readings.notes`."""
     ordered = _in_driving_order(stations, how.reverse)
     loops, calendar = find_loops(ordered, stations, readings, how.numbering), plan_calendar(readings, how.window)
     means = interval_means(loops, readings, calendar)
@@ -96,14 +96,14 @@ def _problem_at(station: int, loops: list[Loop], health: LoopHealth) -> str | No
 
 
 def _by_group(values: Array, belongs: Array, calendar: Calendar) -> Array:
-    """From [interval, loop] to [day, interval, station, group]. A station with a gap in any loop has one in all."""
+    """Sum [interval, loop] into [day, interval, station, group]. A gap in one loop is a gap for its whole station."""
     has_gap = np.tensordot(np.isnan(values), belongs.sum(axis=2), 1) > 0
     sums = np.where(has_gap[:, :, None], np.nan, np.tensordot(np.nan_to_num(values), belongs, 1))
     return sums.reshape(len(calendar.days), calendar.intervals, *sums.shape[1:])
 
 
 def _health_table(health: LoopHealth, loops: list[Loop], ordered: list[Station]) -> pd.DataFrame:
-    """A lane group without any loop has a row too."""
+    """The table for health.csv. A lane group without any loop also gets a row."""
     table, read = health.table(loops), {(loop.station, loop.group) for loop in loops}
     for (k, station), group in product(enumerate(ordered), Group):
         if (k, group) not in read:
@@ -122,7 +122,7 @@ def _without_silent_days(measured: StationData, notes: list[str]) -> StationData
 
 
 def _narrowing_notes(measured: StationData, stations: list[Station]) -> Iterator[str]:
-    """A lane without rows looks just like one that is not there."""
+    """Warn where the road seems to narrow, because a lane without data looks the same as a lane that is absent."""
     if not any(station.lanes or station.gp_lanes for station in stations):
         lanes = measured.lanes.sum(axis=1)
         if narrow := list(compress(measured.stations[1:], (lanes[1:-1] < lanes[:-2]) & (lanes[1:-1] < lanes[2:]))):

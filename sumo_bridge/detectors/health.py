@@ -1,8 +1,8 @@
-"""Which loops can be trusted, and when.
+"""Detector health: which loops are usable, and in which intervals.
 
-Loops that count too many or too few.
-
-Ramps change a lane's flow too, but not its vehicles' length, nor an inner lane's flow at a single station.
+A loop can be missing, dead, stuck or miscounting. Miscounts are found by comparison with the same lane at other
+stations. Ramps also change a lane's flow, but they do not change the vehicle length, and they do not change an inner
+lane's flow at one station only.
 """
 
 from enum import IntEnum
@@ -16,13 +16,13 @@ from sumo_bridge.corridor.model import GP, GROUPS, Group
 from sumo_bridge.detectors.intervals import STUCK_FOR, LoopMeans
 from sumo_bridge.detectors.loops import Loop
 
-MOST_LEFT_OUT = 0.25  # Of a usable loop's intervals.
+MOST_LEFT_OUT = 0.25  # The largest share of faulty intervals that a usable loop may have.
 MOST_A_LANE_CARRIES = 3000 / 3600  # veh/s, over five minutes.
-EXPECTED = 100  # Vehicles. Where this many are due, none is no chance.
-NEIGHBOURS = 2  # On each side.
-# As logarithms of ratios: a loop's flow to its neighbours', and its vehicles' length to that at other stations.
+EXPECTED = 100  # Vehicles. If this many are expected, a count of zero is not chance.
+NEIGHBOURS = 2  # Stations to compare with, upstream and downstream.
+# Limits on log ratios: a loop's flow to its neighbours' flow, and its vehicle length to that at other stations.
 FLOW_OFF, FLOW_FAR_OFF, LENGTH_OFF, LENGTH_FAR_OFF = 0.15, 0.35, 0.15, 0.25
-SPREADS, FAR_SPREADS = 1.5, 5.0  # A length is also that many standard deviations off.
+SPREADS, FAR_SPREADS = 1.5, 5.0  # A wrong length must also deviate by this many standard deviations.
 MAD_TO_SD = 1.48
 
 
@@ -45,7 +45,7 @@ WORDS = {
 class LoopHealth(NamedTuple):
     usable: Array  # [loop]
     reasons: list[str]
-    left_out: Array  # [loop], the share of the intervals
+    left_out: Array  # [loop], the share of its intervals that are faulty
 
     def table(self, loops: list[Loop]) -> pd.DataFrame:
         names = [(*loop.name, GROUPS[loop.group]) for loop in loops]
@@ -54,53 +54,55 @@ class LoopHealth(NamedTuple):
 
 
 def find_faults(loops: list[Loop], means: LoopMeans, width: float) -> Array:
-    """[interval, loop]"""
+    """The `LoopFault` of each [interval, loop]."""
     faults = np.full(means.flow.shape, LoopFault.NONE)
-    has_second = np.isfinite(means.density) | (means.occupancy > 0) | (means.flow == 0)
-    faults[~np.isfinite(means.flow) | ~has_second] = LoopFault.MISSING
+    has_speed_or_occupancy = np.isfinite(means.density) | (means.occupancy > 0) | (means.flow == 0)
+    faults[~np.isfinite(means.flow) | ~has_speed_or_occupancy] = LoopFault.MISSING
     faults[means.flow > MOST_A_LANE_CARRIES] = LoopFault.IMPOSSIBLE
     faults[_dead(loops, means.flow, width)] = LoopFault.DEAD
     faults[means.unchanging > 0.5] = LoopFault.STUCK
     is_silent = np.isin(faults, (LoopFault.DEAD, LoopFault.STUCK, LoopFault.MISSING)) | (means.flow == 0)
-    faults[is_silent.all(axis=1) & (faults != LoopFault.NONE).any(axis=1)] = (
-        LoopFault.MISSING
-    )  # The feed was down, not a loop.
+    # If all loops are silent at once, the data feed was down. That is not a fault of any loop.
+    faults[is_silent.all(axis=1) & (faults != LoopFault.NONE).any(axis=1)] = LoopFault.MISSING
     return faults
 
 
 def assess_loops(loops: list[Loop], faults: Array, flow: Array, lengths: Array, has_speed: bool) -> LoopHealth:
-    """Intervals in which no loop at all reported count against none. `flow` is NaN where there is a fault."""
+    """Decide which loops are usable. `flow` is NaN where there is a fault.
+
+    Intervals in which no loop reported do not count against any loop.
+    """
     reported = faults[(faults != LoopFault.MISSING).any(axis=1)]
     shares = {fault: (reported == fault).mean(axis=0) for fault in WORDS}
     left_out = np.sum(list(shares.values()), axis=0)
     reasons = [_reason({fault: own[k] for fault, own in shares.items()}) for k in range(len(loops))]
     usable = left_out <= MOST_LEFT_OUT
-    while worst := LoopComparison(
-        loops, usable, flow, lengths, has_speed
-    ).worst():  # It makes its neighbours look wrong.
+    # Remove one loop at a time, because a miscounting loop makes its neighbours look wrong too.
+    while worst := LoopComparison(loops, usable, flow, lengths, has_speed).worst():
         usable[worst.loop], reasons[worst.loop] = False, f"miscounting: {worst.words}"
     return LoopHealth(usable, reasons, left_out)
 
 
 def _reason(shares: dict[LoopFault, float]) -> str:
-    """The longest fault comes first."""
+    """Describe a loop's faults, starting with the one that lasted longest."""
     found = sorted((fault for fault in shares if shares[fault]), key=shares.__getitem__, reverse=True)
     return "; ".join(f"{WORDS[fault]} for {max(shares[fault], 0.01):.0%} of the time" for fault in found)
 
 
 def _dead(loops: list[Loop], flow: Array, width: float) -> Array:
-    """A quarter of an hour without a vehicle, where many are due.
+    """[interval, loop]: where a loop counts nothing for 15 minutes or more, although many vehicles are expected.
 
-    A loop is due what it counted just before and after. One that never counts is due what its group does elsewhere.
+    The expected flow is the lower of the loop's flows just before and after. For a loop that never counts, it is the
+    median flow of the other loops in its lane group.
     """
     dead, counting = np.zeros(flow.shape, bool), pd.DataFrame(np.where(flow > 0, flow, np.nan))
     around = np.fmin(counting.ffill(), counting.bfill()).to_numpy()
     for k, loop in enumerate(loops):
         alike = [n for n, other in enumerate(loops) if other.group is loop.group]
-        due = around[:, k] if (flow[:, k] > 0).any() else counting[alike].median(axis=1).fillna(0).to_numpy()
+        expected = around[:, k] if (flow[:, k] > 0).any() else counting[alike].median(axis=1).fillna(0).to_numpy()
         is_empty, run = flow[:, k] == 0, np.cumsum(flow[:, k] > 0)
-        lasts, lacks = np.bincount(run, is_empty * width), np.bincount(run, is_empty * due * width)
-        dead[:, k] = is_empty & ((lasts >= STUCK_FOR) & (lacks >= EXPECTED))[run]
+        duration, missing_vehicles = np.bincount(run, is_empty * width), np.bincount(run, is_empty * expected * width)
+        dead[:, k] = is_empty & ((duration >= STUCK_FOR) & (missing_vehicles >= EXPECTED))[run]
     return dead
 
 
@@ -111,12 +113,12 @@ class Miscount(NamedTuple):
 
 
 class LoopComparison:
-    """Of each usable loop with the same lane at other stations. `flow` is [interval, loop]."""
+    """Compares each usable loop with the same lane at other stations. `flow` is [interval, loop]."""
 
     def __init__(self, loops: list[Loop], usable: Array, flow: Array, lengths: Array, has_speed: bool) -> None:
         self._loops, self._flow, self._has_speed = loops, flow, has_speed
         self._usable: list[int] = np.flatnonzero(usable).tolist()
-        # A loop that counts too many sees vehicles that are too short. 0 where their length is not known.
+        # A loop that overcounts implies vehicles that are too short. The value is 0 where the length is unknown.
         logs = pd.Series(np.log(np.where(usable, lengths, np.nan)))
         usual = logs.groupby(pd.Series(map(_lane_of, loops))).transform("median")
         self._shortness = (usual - logs).fillna(0).to_numpy()
@@ -127,18 +129,22 @@ class LoopComparison:
 
     def _miscount(self, k: int) -> Miscount | None:
         surplus, shortness = self._surplus(k), self._shortness[k]
-        words = f"{abs(np.expm1(surplus)):.0%} {'more' if surplus > 0 else 'fewer'} vehicles than its lane nearby"
+        description = f"{abs(np.expm1(surplus)):.0%} {'more' if surplus > 0 else 'fewer'} vehicles than its lane nearby"
         if self._flow_and_length_are_off(k, surplus):
-            return Miscount(abs(surplus) + abs(shortness), k, f"{words}, and not what its occupancy implies")
+            return Miscount(abs(surplus) + abs(shortness), k, f"{description}, and not what its occupancy implies")
         if self._flow_is_far_off(k, surplus):
-            return Miscount(abs(surplus) + abs(shortness), k, words)
+            return Miscount(abs(surplus) + abs(shortness), k, description)
         if self._has_speed and abs(shortness) > max(LENGTH_FAR_OFF, FAR_SPREADS * self._spread):
-            words = f"{np.exp(shortness):.2f} times the vehicles that its occupancy and speed imply"
-            return Miscount(abs(shortness), k, words)
+            description = f"{np.exp(shortness):.2f} times the vehicles that its occupancy and speed imply"
+            return Miscount(abs(shortness), k, description)
         return None
 
     def _flow_and_length_are_off(self, k: int, surplus: float) -> bool:
-        """A lane that the next station lacks empties, and those who leave it over the loop are not counted."""
+        """Whether both the flow and the vehicle length indicate the same miscount.
+
+        A low count is accepted in a lane that ends before the next station. Such a lane empties, and vehicles that
+        change lanes over the loop are not counted.
+        """
         loop, shortness = self._loops[k], self._shortness[k]
         ahead = [_lane_of(other) for other in self._loops if other.station == loop.station + 1]
         if surplus < 0 and ahead and _lane_of(loop) not in ahead:
@@ -147,34 +153,34 @@ class LoopComparison:
         return surplus * shortness > 0 and abs(surplus) > FLOW_OFF and is_length_off
 
     def _flow_is_far_off(self, k: int, surplus: float) -> bool:
-        """Where all of a station's lanes are off alike, it lies between ramps."""
-        if abs(surplus) <= FLOW_FAR_OFF or len(self._sides(k)) < 2 or not self._is_inner(self._loops[k]):
+        """Whether the flow alone shows a miscount. If all GP lanes of a station deviate alike, ramps are the cause."""
+        if abs(surplus) <= FLOW_FAR_OFF or len(self._neighbours(k)) < 2 or not self._is_inner(self._loops[k]):
             return False
         place = self._loops[k].station, GP
         beside = [n for n in self._usable if n != k and (self._loops[n].station, self._loops[n].group) == place]
         return bool(abs(surplus - np.median([self._surplus(n) for n in beside] or [0])) > FLOW_OFF)
 
     def _is_inner(self, loop: Loop) -> bool:
-        """A GP lane that has another on its kerb side, here and at the stations beside."""
+        """Whether the loop's GP lane has another GP lane on its kerb side, here and at the adjacent stations."""
         stations = (loop.station - 1, loop.station, loop.station + 1)
         ranks = [[own.rank for own in self._loops if (own.station, own.group) == (at, GP)] for at in stations]
         return loop.group is GP and loop.rank > 0 and all(max(own) > loop.rank for own in ranks if own)
 
-    def _sides(self, k: int) -> list[list[int]]:
-        """The nearest loops of its lane, upstream and downstream, where there are any."""
+    def _neighbours(self, k: int) -> list[list[int]]:
+        """The nearest usable loops in the same lane: a list upstream and a list downstream, unless empty."""
         lane = [n for n in self._usable if _lane_of(self._loops[n]) == _lane_of(self._loops[k])]
         at = lane.index(k)
         return list(filter(None, (lane[:at][-NEIGHBOURS:], lane[at + 1 :][:NEIGHBOURS])))
 
     def _surplus(self, k: int) -> float:
-        """How far its flow lies beyond that of its lane on every side. 0 if it lies between them."""
-        logs = [float(np.mean([self._log_ratio(k, n) for n in side])) for side in self._sides(k)]
+        """The log ratio by which loop `k` counts more, or less, than its neighbours on every side. 0 if in between."""
+        logs = [float(np.mean([self._log_ratio(k, n) for n in side])) for side in self._neighbours(k)]
         return min(logs, key=abs) if logs and logs[0] * logs[-1] > 0 else 0.0
 
     def _log_ratio(self, k: int, n: int) -> float:
         pair = self._flow[:, [k, n]]
-        own, other = pair[np.isfinite(pair).all(axis=1)].sum(axis=0) + 1e-9
-        return float(np.log(own / other))
+        total, other_total = pair[np.isfinite(pair).all(axis=1)].sum(axis=0) + 1e-9
+        return float(np.log(total / other_total))
 
 
 def _lane_of(loop: Loop) -> tuple[Group, int]:

@@ -1,6 +1,6 @@
-"""The days and intervals that the readings are averaged in.
+"""Averaging the readings of each loop detector over common days and intervals.
 
-Each loop's rows as means over the calendar's intervals, and the speeds that they imply.
+Where a loop measures no speed, density is estimated from its occupancy and an effective vehicle length.
 """
 
 import datetime as dt
@@ -16,31 +16,33 @@ from sumo_bridge.detectors.read.stations import LoopRows, Readings
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.results.columns import ratio
 
-INTERVAL = 300.0  # s, unless the data's is longer.
+INTERVAL = 300.0  # s. The averaging interval, unless the data come in longer intervals.
 FEWEST_INTERVALS = 3
-WHOLE_DAY = 0.8  # Of the rows that the fullest day has.
-FIRST_DATE = dt.date(1900, 1, 1).toordinal()  # Earlier days are those of data without dates.
+WHOLE_DAY = 0.8  # A day is complete if it has this share of the rows of the fullest day.
+FIRST_DATE = dt.date(1900, 1, 1).toordinal()  # Smaller day numbers belong to data without dates.
 SATURDAY = 5
 MAX_DAYS = 400
-ENOUGH_ROWS = 0.5  # Of an interval's time.
-MOST_CONFLICTS = 0.1  # Of a loop's rows. The hour that comes twice in autumn is less.
+ENOUGH_ROWS = 0.5  # An interval has a mean only if rows cover this share of it.
+MOST_CONFLICTS = 0.1  # The share of a loop's rows that may conflict. The end of summer time causes fewer.
 FASTEST = 70.0  # m/s
 STUCK_FOR = 900.0  # s
-STUCK_ROWS, STUCK_COUNT_ROWS, STUCK_OCCUPANCY_ROWS = 4, 12, 36  # One measure alone repeats more often by chance.
+# Equal rows in sequence that mark a loop as stuck. A single quantity repeats more often by chance, so it needs more.
+STUCK_ROWS, STUCK_COUNT_ROWS, STUCK_OCCUPANCY_ROWS = 4, 12, 36
 COVERED = 0.95  # An occupancy that no moving traffic has.
-BUSY = 200 / 3600  # veh/s a lane. Fewer vehicles say little of their length.
-FREE_QUANTILE, FREE_SPREAD = 0.03, 1.3  # Free flow has up to this multiple of that quantile of occupancy over flow.
-LONGEST = 12.0  # m. A longer mean vehicle means that the loop never saw free flow.
-USUAL_LENGTH = 6.5  # m, with the loop's own.
+BUSY = 200 / 3600  # veh/s per lane. Lower flows give a poor estimate of the vehicle length.
+# Traffic is in free flow while occupancy / flow is at most FREE_SPREAD times its FREE_QUANTILE.
+FREE_QUANTILE, FREE_SPREAD = 0.03, 1.3
+LONGEST = 12.0  # m. A longer estimated vehicle length means that the loop never measured free flow.
+USUAL_LENGTH = 6.5  # m. The default effective vehicle length, which includes the length of the loop.
 MOST_OVER_FREE = 1.2
 
 
 class Calendar(NamedTuple):
-    days: list[int]  # Each begins at `origin` after its midnight.
+    days: list[int]  # Each day begins `origin` seconds after its midnight.
     origin: float
-    begin: float  # Of the first interval, after that midnight.
+    begin: float  # The start of the first interval, in seconds after that midnight.
     width: float
-    intervals: int  # In a day.
+    intervals: int  # Per day.
 
     @property
     def times(self) -> Array:
@@ -51,7 +53,7 @@ class Calendar(NamedTuple):
         return [_label(day) for day in self.days]
 
     def place(self, rows: LoopRows) -> Array:
-        """Each row's interval, numbered through the days. -1 for one outside them."""
+        """The index of each row's interval, counted across all days. -1 for a row outside the calendar."""
         day, time = _day_and_time(rows, self.origin)
         k, index = np.searchsorted(self.days, day).clip(max=len(self.days) - 1), (time - self.begin) // self.width
         inside = (np.array(self.days)[k] == day) & (index >= 0) & (index < self.intervals)
@@ -59,7 +61,10 @@ class Calendar(NamedTuple):
 
 
 def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calendar:
-    """A record of up to 24 hours is one day, also past midnight. `window` is the part of each day that is wanted."""
+    """Choose the days and intervals. `window` is the part of each day to use.
+
+    Without a window, data that span up to 24 hours count as one day, even if they pass midnight.
+    """
     loops = [rows.where(np.isfinite(rows.flow)) for rows in map(readings.rows, readings.parts)]
     if not (loops := [rows for rows in loops if len(rows.time)]):
         raise InputError("The detector files hold no measured count at these stations. Choose other stations or days.")
@@ -86,14 +91,14 @@ def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calenda
 
 
 def _day_and_time(rows: LoopRows, origin: float) -> tuple[Array, Array]:
-    """Of each row's middle."""
+    """The day and the time of day at the middle of each row's interval."""
     middle = rows.time + rows.duration / 2
     day = (middle - origin) // DAY
     return day, middle - day * DAY
 
 
 def _usual_days(of_rows: Array, notes: list[str]) -> list[int]:
-    """Whole days, and no weekends among weekdays."""
+    """The days to use: only complete days, and no weekends if the data also have weekdays."""
     found, counts = np.unique(of_rows.astype(np.int64), return_counts=True)
     days = found[counts >= WHOLE_DAY * counts.max()].tolist()
     if partial := [_label(day) for day in found.tolist() if day not in days]:
@@ -112,12 +117,12 @@ def _label(day: int) -> str:
 
 
 class LoopMeans(NamedTuple):
-    """Arrays [interval, loop], for one lane. The intervals are numbered through the days; NaN is not measured."""
+    """Arrays [interval, loop], per lane. Intervals are counted across all days. NaN means not measured."""
 
     flow: Array
     occupancy: Array
     density: Array  # From measured speeds alone.
-    unchanging: Array  # The share of the time in which the loop repeated itself.
+    unchanging: Array  # The share of the interval in which the loop appeared to be stuck.
 
 
 def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) -> LoopMeans:
@@ -139,7 +144,7 @@ def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) ->
             total = np.bincount(at[known], (values * rows.duration)[known], size)
             mean[:, k] = ratio(total, time * (time >= ENOUGH_ROWS * calendar.width))
     if sum(_is_noisy(readings.rows(name)) for name in readings.parts) < len(readings.parts) / 4:
-        means.unchanging[:] = 0.0  # Made-up data repeat themselves without a fault.
+        means.unchanging[:] = 0.0  # Synthetic data repeat their values even though no loop is faulty.
     if repeated:
         readings.notes.append(f"Some rows came twice, and the first was used: at {some(dict.fromkeys(repeated))}.")
     return means
@@ -156,14 +161,14 @@ def _each_time_once(rows: LoopRows, loop: Loop) -> LoopRows:
 
 
 def _is_noisy(rows: LoopRows) -> bool:
-    """Whether its count ever goes up, down and up again, by more than rounding does."""
+    """Whether a loop's count ever changes direction twice in a row, by more than rounding explains."""
     steps = np.diff((rows.flow * rows.duration)[np.argsort(rows.time)])
     turns = (steps[1:] * steps[:-1] < 0) & (abs(steps[1:]) >= 2)
     return bool((turns[1:] & turns[:-1]).any())
 
 
 def _unchanging(rows: LoopRows) -> Array:
-    """By row, 1 where a loop with something on it gives the same reading for long."""
+    """By row, 1 where a loop that detects traffic repeats its reading, or stays covered, for a long time."""
 
     def lasts(same: Array, least_rows: int) -> Array:
         run = np.cumsum(np.append(0, ~same))[: len(rows.time)]
@@ -180,22 +185,25 @@ def _unchanging(rows: LoopRows) -> Array:
 
 
 def vehicle_lengths(means: LoopMeans, free_flow_speed: float) -> Array:
-    """By loop: occupancy over density. Where no speed is measured, free traffic is taken to have `free_flow_speed`."""
+    """The effective vehicle length at each loop: occupancy divided by density.
+
+    Where no speed is measured, uncongested traffic is assumed to drive at `free_flow_speed`.
+    """
     lengths = np.full(means.flow.shape[1], np.nan)
     for k, (flow, occupancy, density) in enumerate(zip(means.flow.T, means.occupancy.T, means.density.T, strict=True)):
         busy = (flow >= min(BUSY, np.nan_to_num(flow).max() / 2)) & (flow > 0) & (occupancy > 0)
         if (busy & (density > 0)).any():
             lengths[k] = np.median((occupancy / np.where(density > 0, density, np.nan))[busy & (density > 0)])
         elif busy.any():
-            passing = occupancy[busy] / flow[busy]  # The time that a vehicle is over the loop.
+            on_time = occupancy[busy] / flow[busy]  # The time that a vehicle is over the loop.
             lengths[k] = free_flow_speed * np.median(
-                passing[passing <= FREE_SPREAD * np.quantile(passing, FREE_QUANTILE)]
+                on_time[on_time <= FREE_SPREAD * np.quantile(on_time, FREE_QUANTILE)]
             )
     return lengths
 
 
 def densities(means: LoopMeans, lengths: Array, free_flow_speed: float) -> Array:
-    """From the measured speed where there is one, and otherwise from occupancy."""
+    """Density per lane: from the measured speed where there is one, and otherwise from occupancy."""
     plausible = lengths[lengths <= LONGEST]
     lengths = np.where(lengths <= LONGEST, lengths, np.median(plausible) if len(plausible) else USUAL_LENGTH)
     estimated = np.maximum(means.occupancy / lengths, means.flow / (MOST_OVER_FREE * free_flow_speed))

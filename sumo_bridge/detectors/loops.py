@@ -1,4 +1,4 @@
-"""Which lanes each loop covers, from the files' names for them."""
+"""Finding which lanes each loop detector covers, from the lane labels in the data files."""
 
 import math
 import re
@@ -20,26 +20,26 @@ NAMED = {
     GP: re.compile(r"(?:gp|general(?:_purpose)?|main_?line|main|mixed(?:_flow)?|mf|regular)(?:_lanes?)?_?(\d*)"),
     MANAGED: re.compile(r"(?:hov|hv|hot|managed|express|carpool)(?:_lanes?)?_?(\d*)"),
 }
-EITHER = "ml"  # Mainline beside an HOV lane, and managed lane beside GP lanes.
+EITHER = "ml"  # "ML" means mainline if the other label is HOV, and managed lane if the other label is GP.
 MAX_LANES = 16
-USUAL_PEAK = 2100 / 3600  # veh/s a lane
+USUAL_PEAK = 2100 / 3600  # veh/s per lane
 
 
 class Loop(NamedTuple):
     name: LoopName
-    station: int  # In driving order.
+    station: int  # The index of its station, in driving order.
     group: Group
-    rank: int  # Within its group, from the median. 0 if it covers the whole group.
+    rank: int  # The lane's number in its group, from 1 at the median. 0 if the loop covers the whole group.
     lanes: int = 1
 
 
 class LaneNumbering(NamedTuple):
     hov_lanes: int
-    start: Side | None  # Where the numbers start. By default 1 is the median lane, and 0 SUMO's kerb lane.
+    start: Side | None  # The side where numbering starts. By default, 1 is the median lane and 0 is SUMO's kerb lane.
 
 
 def find_loops(ordered: list[Station], stations: Stations, readings: Readings, numbering: LaneNumbering) -> list[Loop]:
-    """A lane that a station must have, but that has no rows, is a loop too."""
+    """The loops of all stations. A lane that must exist but has no data rows also gets a loop."""
     by_station: dict[str, list[LoopName]] = defaultdict(list)
     for name in readings.parts:
         by_station[stations.beside.get(name.station, name.station)].append(name)
@@ -61,22 +61,28 @@ def find_loops(ordered: list[Station], stations: Stations, readings: Readings, n
         )
     loops: list[Loop] = []
     for k, station in enumerate(ordered):
-        own = {name: labels[name] for name in by_station[station.name]}
-        numbered = {name: n - first_label for name, (group, n) in own.items() if group is not MANAGED and n is not None}
+        station_labels = {name: labels[name] for name in by_station[station.name]}
+        numbered = {
+            name: n - first_label
+            for name, (group, n) in station_labels.items()
+            if group is not MANAGED and n is not None
+        }
         declared = station._replace(gp_lanes=_gp_lanes(station, numbering.hov_lanes))
         loops += _numbered_loops(k, declared, numbered, start, inner, first_label)
-        loops += [Loop(name, k, group or GP, n or 0) for name, (group, n) in own.items() if name not in numbered]
-    return _with_widths(loops, ordered, readings, numbering.hov_lanes)
+        loops += [
+            Loop(name, k, group or GP, n or 0) for name, (group, n) in station_labels.items() if name not in numbered
+        ]
+    return _with_lane_counts(loops, ordered, readings, numbering.hov_lanes)
 
 
 def _first_gp_label(labels: Iterable[tuple[Group | None, int | None]], hov_lanes: int) -> int:
-    """Beside a lane called HOV, the others may be 2, 3 and 4."""
+    """The number of the first GP lane. Beside a lane labelled HOV, the GP lanes may be numbered 2, 3 and 4."""
     lowest = min((number for group, number in labels if group is not MANAGED and number is not None), default=1)
     return lowest if lowest in (0, 1 + hov_lanes) else 1
 
 
 def _label(name: LoopName, stations: Stations, either: Group) -> tuple[Group | None, int | None]:
-    """The group that a lane's name gives, and its number."""
+    """The lane group and the lane number that a lane's label states. Either may be None."""
     key, of_station = key_of(name.lane), MANAGED if name.station in stations.beside else None
     if (found := NUMBERED.fullmatch(key)) and int(found[1]) <= MAX_LANES:
         return of_station, int(found[1])
@@ -94,7 +100,7 @@ def _label(name: LoopName, stations: Stations, either: Group) -> tuple[Group | N
 def _numbered_loops(
     k: int, station: Station, indices: dict[LoopName, int], start: Side, inner: int, first_label: int
 ) -> Iterator[Loop]:
-    """`indices` count from 0."""
+    """The loops of station `k`. `indices` count from 0, and the `inner` lanes at the median are managed."""
     if not indices:
         return
     count = max(max(indices.values()) + 1, (station.gp_lanes or 0) + inner)
@@ -107,12 +113,12 @@ def _numbered_loops(
         yield Loop(name, k, MANAGED, rank + 1) if rank < inner else Loop(name, k, GP, rank + 1 - inner)
 
 
-def _with_widths(loops: list[Loop], ordered: list[Station], readings: Readings, hov_lanes: int) -> list[Loop]:
-    """For those that cover a whole group."""
+def _with_lane_counts(loops: list[Loop], ordered: list[Station], readings: Readings, hov_lanes: int) -> list[Loop]:
+    """Set the number of lanes of each loop that covers a whole lane group."""
     sized, guessed = [], []
     for loop in loops:
         station = ordered[loop.station]
-        lanes = 1 if loop.rank else _declared_width(loop, station, readings, hov_lanes)
+        lanes = 1 if loop.rank else _declared_lane_count(loop, station, readings, hov_lanes)
         if not lanes:
             peak = np.quantile(np.nan_to_num(readings.rows(loop.name).flow), 0.9)
             lanes = min(MAX_LANES, max(1, math.ceil(peak / USUAL_PEAK)))
@@ -126,16 +132,19 @@ def _with_widths(loops: list[Loop], ordered: list[Station], readings: Readings, 
     return sized
 
 
-def _declared_width(loop: Loop, station: Station, readings: Readings, hov_lanes: int) -> int:
-    """By the stations file, or by the loop's rows. One large number in both groups' rows is the station's."""
+def _declared_lane_count(loop: Loop, station: Station, readings: Readings, hov_lanes: int) -> int:
+    """The number of lanes that a loop covers, according to the stations file or the loop's rows.
+
+    If the rows of both lane groups give the same number, and it exceeds `hov_lanes`, it is the station's total.
+    """
     given = readings.widths.get(loop.name, 0)
     alike = [name for name, width in readings.widths.items() if name.station == station.name and width == given]
-    is_of_station = given > hov_lanes and len(alike) > 1
+    is_station_total = given > hov_lanes and len(alike) > 1
     if loop.group is MANAGED:
-        return hov_lanes if is_of_station else given or hov_lanes
-    return _gp_lanes(station, hov_lanes) or given - hov_lanes * is_of_station
+        return hov_lanes if is_station_total else given or hov_lanes
+    return _gp_lanes(station, hov_lanes) or given - hov_lanes * is_station_total
 
 
 def _gp_lanes(station: Station, hov_lanes: int) -> int:
-    """0 if the stations file does not say."""
+    """The number of GP lanes, or 0 if the stations file does not give it."""
     return station.gp_lanes or max(0, (station.lanes or 0) - hov_lanes)

@@ -1,4 +1,4 @@
-"""What the usable stations measured, by lane group. A survey keeps it as measured.csv."""
+"""Flow and density at the usable detector stations, by lane group. A survey stores them as measured.csv."""
 
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ HOLD_OUT_EVERY = 3  # Days.
 
 
 class StationTraffic(NamedTuple):
-    """Arrays [..., interval, station, group], over all the group's lanes. NaN is not measured."""
+    """Arrays [..., interval, station, group], summed over the group's lanes. NaN means not measured."""
 
     flow: Array
     density: Array
@@ -29,22 +29,22 @@ class StationTraffic(NamedTuple):
 
 class StationData(NamedTuple):
     stations: list[str]
-    positions: Array  # On the corridor.
+    positions: Array  # m from the start of the corridor.
     lanes: Array  # [station, group]
     days: list[str]
-    times: Array  # At which the intervals begin.
+    times: Array  # s. The start time of each interval.
     width: float
     counted: StationTraffic  # Its first axis is the day.
 
     @property
     def held_out(self) -> list[int]:
-        """Every third day, or the second of two."""
+        """The days that are kept out of the fit, for validation: every third day, or the second of two."""
         days = list(range(len(self.days)))
         return days[HOLD_OUT_EVERY - 1 :: HOLD_OUT_EVERY] or days[1:]
 
     @property
     def fitted(self) -> StationTraffic:
-        """The mean of the other days."""
+        """The traffic that the calibration fits to: the mean of the days that are not held out."""
         days = np.delete(np.arange(len(self.days)), self.held_out)
         return StationTraffic(
             *(ratio(np.nansum(v[days], axis=0), np.isfinite(v[days]).sum(axis=0)) for v in self.counted)
@@ -52,16 +52,20 @@ class StationData(NamedTuple):
 
     @property
     def reach(self) -> Array:
-        """By station, the road that it stands for: halfway to the next, and as far again at the ends."""
+        """The length of road that each station represents.
+
+        It extends halfway to each neighbour. The first and the last station extend equally far on both sides.
+        """
         return np.gradient(self.positions)
 
     def is_open(self, policy: Policy) -> Array:
         return np.array([policy.is_open(time + self.width / 2) for time in self.times])
 
     def for_fitting(self, policy: Policy) -> Array:
-        """By interval, whether the managed lane's own measurements may be fitted to.
+        """By interval, whether the managed lane's own measurements may be used for fitting.
 
-        With no day held out, that is the first half of the open hours, and of the restricted ones.
+        If a day is held out, all intervals may. Otherwise only the first half of the open hours and the first half of
+        the restricted hours may, and the rest is kept for validation.
         """
         chosen, is_open = np.full(len(self.times), bool(self.held_out)), self.is_open(policy)
         for hours in (np.flatnonzero(is_open), np.flatnonzero(~is_open)):
@@ -82,7 +86,7 @@ class StationData(NamedTuple):
 
     @classmethod
     def from_table(cls, table: pd.DataFrame) -> "StationData":
-        table = table.sort_values(["day", "time_s", "position_m", "station", "group"], key=_in_order)
+        table = table.sort_values(["day", "time_s", "position_m", "station", "group"], key=_sort_key)
         days, times, stations = (table[key].unique() for key in ("day", "time_s", "station"))
         shape = len(days), len(times), len(stations), 2
         keys = "position_m", "lanes", "flow_veh_h", "density_veh_km_lane"
@@ -91,19 +95,22 @@ class StationData(NamedTuple):
         return cls(list(stations), positions[0, 0, :, 0], lanes[0, 0], list(days), times.astype(float), width, counted)
 
 
-def _in_order(column: pd.Series) -> pd.Series:
-    """Day 10 comes after day 9."""
+def _sort_key(column: pd.Series) -> pd.Series:
+    """A sort key that puts "day 10" after "day 9"."""
     return column.str.rjust(12) if column.name == "day" else column
 
 
 def filled(values: Array) -> Array:
-    """[interval, ...], with a straight line across each gap in time."""
+    """Fill the gaps in an array [interval, ...] by linear interpolation in time."""
     flat = pd.DataFrame(values.reshape(len(values), -1)).interpolate(limit_direction="both")
     return flat.fillna(0).to_numpy().reshape(values.shape)
 
 
 def smoothed(values: Array, intervals: int) -> Array:
-    """[interval, ...], as a running mean that keeps the sum. A bell, since what a box leaves over can swing."""
+    """A moving average of an array [interval, ...] that preserves its sum.
+
+    The window is Gaussian, because a rectangular window can leave oscillations in the result.
+    """
     from scipy.ndimage import gaussian_filter1d
 
     return gaussian_filter1d(values, max(intervals, 1) / 12**0.5, axis=0, mode="reflect")

@@ -1,1 +1,1 @@
-"""What all fitting and scoring share, whether the measurements come from SUMO or from detectors."""
+"""Fitting and scoring code that is shared, whether the measurements come from SUMO or from detectors."""

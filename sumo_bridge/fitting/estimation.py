@@ -27,7 +27,7 @@ def free_flow_branch(
 
     Args:
         density, speed: of one lane, where traffic flowed freely.
-        lowest_ratio: the least that the speed at capacity may be, as a share of the free-flow speed.
+        lowest_ratio: the lowest allowed speed at capacity, as a share of the free-flow speed.
         most_slowing: the most that speed may fall from an empty road to the mean density, as a share of the mean speed.
     """
     mean_density, mean_speed = np.average(density, weights=weights), np.average(speed, weights=weights)
@@ -43,7 +43,7 @@ def free_flow_branch(
 def jam_density(
     density: ArrayLike, flow: ArrayLike, capacity: float, critical_density: float, slowest_wave: float = -np.inf
 ) -> float:
-    """Where the least-squares line from capacity through some queued states of one lane reaches no flow."""
+    """The density at which the least-squares line from capacity through one lane's queued states reaches zero flow."""
     excess, drop = np.subtract(density, critical_density), np.subtract(capacity, flow)
     wave_speed = max(slowest_wave, np.sum(excess * drop) / np.sum(excess**2))
     return float(critical_density + capacity / wave_speed)
@@ -52,9 +52,9 @@ def jam_density(
 def fit_least_squares(
     residuals: Residuals, start: Array, low: Array, high: Array, step: float, **options: Any
 ) -> Array:
-    """The parameters, within bounds, at which a simulation's residuals are least. `options` are SciPy's.
+    """The parameters, within bounds, that minimise a simulation's squared residuals. `options` go to SciPy.
 
-    Slopes are taken over a coarse `step`, since a queue responds in jumps that a fine difference would miss.
+    Derivatives use a coarse `step`, because a queue responds in jumps that a small finite difference would miss.
     """
 
     def slopes(values: Array) -> Array:
@@ -66,6 +66,6 @@ def fit_least_squares(
 
 
 def side_by_side(residuals: Callable[[Trial], Array], trials: Iterable[Trial]) -> list[Array]:
-    """Run some trials on all cores. The CTM's kernels release Python's lock."""
+    """Run the trials in parallel threads on all cores. The CTM's kernels release the GIL."""
     with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(residuals, trials))

@@ -10,7 +10,7 @@ from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.thresholds import Threshold
 
 SCORING_INTERVAL = 300.0  # s
-MIN_FLOW = 60 / 3600  # veh/s. Below it, a speed is the luck of a few drivers.
+MIN_FLOW = 60 / 3600  # veh/s. At lower flows, a mean speed depends too much on a few drivers.
 
 
 ERRORS = ("speed_error", "trip_time_error", "vehicle_hours_error", "queue_start_error_s", "queue_length_error")
@@ -23,7 +23,7 @@ def geh(modelled: Array, observed: Array) -> Array:
 
 
 def finite_mean(values: ArrayLike) -> float:
-    """NaN where there is none."""
+    """The mean of the finite values, or NaN if there are none."""
     known = finite(values)
     return float(known.mean()) if len(known) else np.nan
 
@@ -45,10 +45,10 @@ def overlap(first: Array, second: Array) -> float:
 
 
 def threshold_of(score: str, limit: float) -> Threshold:
-    """An error must stay within its limit, and any other score must reach it."""
+    """The pass criterion of a score: an error must stay within `limit`, and any other score must reach it."""
     return Threshold.within(limit) if score in ERRORS else Threshold.at_least(limit)
 
 
 def judged(scores: Mapping[str, float], limits: Mapping[str, float]) -> dict[str, bool]:
-    """Whether each score that has a limit meets it. One that is NaN does not."""
+    """Whether each score that has a limit meets it. A score of NaN fails."""
     return {name: bool(threshold_of(name, limits[name]).passes(own)) for name, own in scores.items() if name in limits}

@@ -1,6 +1,6 @@
-"""A run's cells as arrays, and their means in longer intervals.
+"""The runs that calibration and validation compare: SUMO runs, and CTM runs with the same vehicles.
 
-The two sides of a calibration or validation: SUMO's runs, and the cell model on the same vehicles.
+The cell results of either are held as arrays (`Series`), and can be averaged over longer intervals.
 """
 
 from collections.abc import Mapping, Sequence
@@ -27,7 +27,7 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.study.compare import Execution, run_study
 
-CONGESTED = 0.6  # Of the free speed.
+CONGESTED = 0.6  # Traffic below this share of the free-flow speed is congested.
 
 
 class Series(NamedTuple):
@@ -54,7 +54,7 @@ def read_series(run: Run, layout: Layout) -> Series:
 
 
 def binned(runs: Sequence[Series], begin: float, width: float, count: int) -> Traffic:
-    """The mean of the runs in `count` intervals, with speeds weighted by vehicles. A run that is over is empty."""
+    """The mean of the runs in `count` intervals, with speeds weighted by density. A finished run has no traffic."""
     sums = np.zeros((5, count, *runs[0].traffic.flow.shape[1:]))
     bounds = begin + width * np.arange(count + 1)
     for times, durations, (flow, density, speed, joining) in runs:
@@ -66,14 +66,14 @@ def binned(runs: Sequence[Series], begin: float, width: float, count: int) -> Tr
 
 
 class TrialResult(NamedTuple):
-    """An entry for each run of the cell model."""
+    """Each list has one entry per CTM run."""
 
     series: list[Series]
     trip_times: list[float]
 
 
 class CtmTrials(NamedTuple):
-    """The cell model of a scenario, to be run under trial settings."""
+    """The CTM of a scenario, ready to run with different trial settings."""
 
     layout: Layout
     loadings: list[Loading]
@@ -101,7 +101,7 @@ def simulate_all(
     how: Execution,
     simulator: Simulator = Simulator.SUMO,
 ) -> Study:
-    """Run the simulator, or carry on with the runs in `out`."""
+    """Run every model and seed. Finished runs in `out` are reused, and a failed run raises an error."""
     study = run_study(scenario, models, seeds, out, replace(how, force=False), sweep, simulator)
     for name, error in study.meta["failed"].items():
         raise BridgeError(f"The run {name} failed: {error}\nTry again to carry on from the runs that are done.")

@@ -1,6 +1,6 @@
-"""A CSV file or a workbook as a header and rows of text.
+"""Reading a CSV file or a workbook as a header and rows of text, and parsing its numbers.
 
-Numbers with separators for thousands and decimals, in either convention.
+Both conventions for thousands and decimal separators are accepted: 1,350.5 and 1.350,5.
 """
 
 import csv
@@ -23,15 +23,16 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import MAX_TEXT_BYTES, check_file, open_text, read_text
 
 DELIMITERS = ",;\t|"
-WORKBOOK, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # How such files begin.
+WORKBOOK, OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # The first bytes of .xlsx and .xls files.
 MAX_TITLE_LINES = 200
 MAX_WORKBOOK_CELLS = 2_000_000
 LITERAL = r'"[^"]*"|\\.'
 ERROR_CELL = re.compile(r"#([A-Z/0_ ]{2,14}[!?]|N/[AVD]|NV|#+)|Err:\d+")  # Such as #REF!, in any language.
-EITHER_WAY = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")  # 1,350 and 150.333.
+EITHER_WAY = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")  # Thousands or a decimal, such as 1,350 and 150.333.
 GROUPED = re.compile(r"[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")  # 1,350.5 and 1.350.000.
 PLAIN = re.compile(r"\+?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
-ALIKE = 30  # Values of one column lie within this factor of their median. The two readings are 1,000 apart.
+# A column's values are assumed to lie within this factor of their median. The two meanings of 1,350 differ by 1,000.
+ALIKE = 30
 
 
 class Row(NamedTuple):
@@ -51,9 +52,9 @@ class Sheet:
     name: str  # The file, with the sheet if it is a workbook.
     header: Row
     rows: list[Row]
-    delimiter: str | None  # None in a workbook, where a number is a number.
-    above: str = ""  # The text over the header.
-    other_sheets: tuple[str, ...] = ()  # Those of the workbook that have such a header too.
+    delimiter: str | None  # None in a workbook, where numeric cells are not ambiguous.
+    above: str = ""  # The text above the header.
+    other_sheets: tuple[str, ...] = ()  # The workbook's other sheets that have a matching header.
 
     def place(self, row: Row, column: int | None = None) -> str:
         where = f"{self.name}, {'line' if self.delimiter else 'row'} {row.line}"
@@ -61,12 +62,12 @@ class Sheet:
 
 
 def key_of(title: str) -> str:
-    """A column's title without its case and spacing."""
+    """Normalise a column title: lower case, with one underscore between words."""
     return re.sub(r"[\s_-]+", "_", unicodedata.normalize("NFKC", title).strip().casefold())
 
 
 def read_sheet(path: Path, is_header: Callable[[list[str]], bool], sheet: str | None = None) -> Sheet | None:
-    """The first table with such a header, below any title lines. None if there is none."""
+    """The first table whose header satisfies `is_header`, below any title lines. None if there is none."""
     return next(iter(_read_sheets(path, is_header, sheet)), None)
 
 
@@ -97,7 +98,7 @@ def is_workbook(path: Path) -> bool:
 
 @contextmanager
 def stream_sheets(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[list[tuple[Sheet, Iterable[Row]]]]:
-    """Every table with such a header. A file of text may be of any length, or gzipped: its rows come one at a time."""
+    """Every table whose header satisfies `is_header`. A text file is streamed: it may be of any size, or gzipped."""
     if is_workbook(path):
         yield [(table, table.rows) for table in _read_sheets(path, is_header, None)]
         return
@@ -114,7 +115,7 @@ def stream_sheets(path: Path, is_header: Callable[[list[str]], bool]) -> Iterato
 def _below_header(
     name: str, rows: list[Row], is_header: Callable[[list[str]], bool], delimiter: str | None
 ) -> Sheet | None:
-    """Blank lines are left out."""
+    """The table that starts at the first matching header, without blank lines. None if no row matches."""
     rows = [row for row in rows if any(row.cells)]
     at = next((k for k, row in enumerate(rows) if not row.may_be_comment and is_header(row.cells)), None)
     if at is None:
@@ -153,7 +154,7 @@ def _is_wanted(sheet: Any, title: str | None) -> bool:
 
 
 def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
-    sheet.reset_dimensions()  # Some programs declare too few.
+    sheet.reset_dimensions()  # Some programs declare a sheet smaller than it is.
     size = 0
     for line, cells in enumerate(sheet.iter_rows(), 1):
         if (size := size + 1 + len(cells)) > MAX_WORKBOOK_CELLS:
@@ -162,16 +163,17 @@ def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
 
 
 def _as_text(value: Any, number_format: str) -> str:
-    """Times that were made by adding are a little off, so they are rounded to the second."""
+    """A cell's value as text. Times are rounded to the second, because formulas leave small rounding errors."""
     if isinstance(value, dt.datetime):
         value = (value + dt.timedelta(seconds=0.5)).replace(microsecond=0)
-        return value.isoformat(" ") if value.year > 1900 else value.time().isoformat()  # 24:00 is a day in 1900.
+        # A workbook stores 24:00 as a date in 1900.
+        return value.isoformat(" ") if value.year > 1900 else value.time().isoformat()
     if isinstance(value, dt.time):
         value = dt.datetime.combine(dt.date.min, value) - dt.datetime.min
     if isinstance(value, dt.timedelta):
         return (dt.datetime.min + dt.timedelta(seconds=round(value.total_seconds()))).time().isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):
-        if "%" in number_format:  # In quotes or behind a backslash, the sign is only text.
+        if "%" in number_format:  # A quoted or escaped % sign is only text, and does not scale the value.
             return f"{value * (100 if '%' in re.sub(LITERAL, '', number_format) else 1):.10g}%"
         return f"{value:.9e}" if value % 1 else str(int(value))
     return "" if value is None else str(value).strip()
@@ -182,29 +184,34 @@ def looks_numeric(text: str) -> bool:
 
 
 def read_column(sheet: Sheet, rows: list[Row], column: int, most: float) -> list[float]:
-    """Numbers of 0 or more. Where one could be thousands or a decimal, the others in the column decide.
+    """Parse a column of numbers of 0 or more. `most` is the largest plausible value.
 
-    Failing that, `most`, the largest that makes sense; then the file's delimiter.
+    A cell such as 1,350 could be thousands or a decimal. It is a decimal if it would otherwise exceed `most`. If not,
+    the file's delimiter and the column's other values decide. If they cannot, the cell is refused.
     """
     texts = [re.sub(r"(?<=\d)[\s'\u2019](?=\d{3})", "", row.cell(column).removesuffix("%").strip()) for row in rows]
-    sure = {
-        k: _plain(text, sheet.place(rows[k], column)) for k, text in enumerate(texts) if not EITHER_WAY.fullmatch(text)
+    unambiguous = {
+        k: _parse_number(text, sheet.place(rows[k], column))
+        for k, text in enumerate(texts)
+        if not EITHER_WAY.fullmatch(text)
     }
-    typical = median([value for value in sure.values() if value] or [math.nan])
+    typical = median([value for value in unambiguous.values() if value] or [math.nan])
     return [
-        sure[k] if k in sure else _either_way(text, typical, most, sheet.delimiter, sheet.place(rows[k], column))
+        unambiguous[k]
+        if k in unambiguous
+        else _parse_ambiguous(text, typical, most, sheet.delimiter, sheet.place(rows[k], column))
         for k, text in enumerate(texts)
     ]
 
 
 def may_be(text: str, value: float, within: float) -> bool:
-    """Whether the text is that number, under either convention for separators."""
+    """Whether the text equals `value` to within `within`, under either convention for separators."""
     digits = re.sub(r"[\s'\u2019]", "", text)
     readings = (digits.replace(",", ""), digits.replace(".", "").replace(",", "."))
     return any(PLAIN.fullmatch(reading) and abs(float(reading) - value) <= within for reading in readings)
 
 
-def _plain(text: str, place: str) -> float:
+def _parse_number(text: str, place: str) -> float:
     if not text:
         raise InputError(f"{place}: the cell is empty. Write 0 for no vehicles, or an estimate for a missing count.")
     if ERROR_CELL.fullmatch(text):
@@ -215,16 +222,16 @@ def _plain(text: str, place: str) -> float:
     return float(digits)
 
 
-def _either_way(text: str, typical: float, most: float, delimiter: str | None, place: str) -> float:
+def _parse_ambiguous(text: str, typical: float, most: float, delimiter: str | None, place: str) -> float:
     thousands = float(re.sub("[.,]", "", text))
     if thousands > most:
         return thousands / 1000
-    if delimiter == "," and "," in text:  # Decimal commas come with another delimiter.
+    if delimiter == "," and "," in text:  # Files with decimal commas use another delimiter.
         return thousands
     for value in (thousands, thousands / 1000):
         if typical / ALIKE < value < typical * ALIKE:
             return value
-    if math.isnan(typical) and delimiter == ";" and "." in text:  # Semicolons come with decimal commas.
+    if math.isnan(typical) and delimiter == ";" and "." in text:  # Files with semicolons use decimal commas.
         return thousands
     raise InputError(
         f"{place}: '{text}' could be thousands or a decimal. Write {thousands:.0f} or {thousands / 1000:.4f}."

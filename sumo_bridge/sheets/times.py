@@ -1,6 +1,7 @@
-"""The dates of a table's rows, and whether 3/4 is in March or in April.
+"""Parsing the dates and times of a table's rows.
 
-The interval that each row of a table covers, in seconds from the first day's midnight.
+This module decides the date order (whether 3/4 is in March or in April), and finds the interval that each row covers,
+in seconds.
 """
 
 import datetime as dt
@@ -22,7 +23,7 @@ from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, read_column
 DATE = re.compile(r"\d[-/. ]\d|[a-zA-Z]{3}.*\d|\d.*[a-zA-Z]{3}|^\d{8}$")
 TWO_NUMBERS = re.compile(r"^(?:[^\W\d]+[.,]* +)?(\d\d?)[-/. ] ?(\d\d?)(?!\d)")  # Perhaps after a weekday.
 ISO = "Write one such as 2025-03-14."
-DOTTED = re.compile(r"\d\d?\.\s?\d\d?\.")  # Where dates are written so, the day comes first.
+DOTTED = re.compile(r"\d\d?\.\s?\d\d?\.")  # In dates with dots, the day comes first.
 
 
 class DateOrder(Enum):
@@ -37,7 +38,7 @@ class Dates(NamedTuple):
     texts: list[str]  # One for each row.
 
     def days(self, order: DateOrder) -> list[int]:
-        """As ordinals, or 0 in a table without dates. An empty cell has the date above it."""
+        """Each row's date as an ordinal, or 0 in a table without dates. An empty cell takes the date above it."""
         if not any(self.texts):
             return [0] * len(self.texts)
         days: list[int] = []
@@ -50,29 +51,30 @@ class Dates(NamedTuple):
 
 
 def likeliest_orders(tables: Sequence[Dates]) -> list[DateOrder]:
-    """The one in which the tables together span the fewest days, and any that tie with it and give other days."""
+    """The date order in which all tables span the fewest days, and any order that ties but gives other dates."""
     tables = [table for table in tables if any(table.texts)]
     if not tables:
         return [DateOrder.MONTH_FIRST]
-    readings = _readings(tables)
+    readings = _interpretations(tables)
     fewest = min(max(days) - min(days) for days in readings)
     orders = [order for days, order in readings.items() if max(days) - min(days) == fewest]
     is_dotted = any(DOTTED.match(table.texts[0]) for table in tables)
     return [DateOrder.DAY_FIRST] if is_dotted and DateOrder.DAY_FIRST in orders else orders
 
 
-def _readings(tables: Sequence[Dates]) -> dict[tuple[int, ...], DateOrder]:
-    """The days that the dates can mean, each with the first order that gives them."""
+def _interpretations(tables: Sequence[Dates]) -> dict[tuple[int, ...], DateOrder]:
+    """Each possible interpretation of the dates, with the first date order that gives it."""
     texts = {text for table in tables for text in table.texts if text}
     misfits = {order: sum(_day(text, order) is None for text in texts) for order in DateOrder}
     readings: dict[tuple[int, ...], DateOrder] = {}
-    for order in (order for order in DateOrder if misfits[order] == min(misfits.values())):  # Any misfit is refused.
+    # `days` rejects invalid dates.
+    for order in (order for order in DateOrder if misfits[order] == min(misfits.values())):
         readings.setdefault(tuple(day for table in tables for day in table.days(order)), order)
     return readings
 
 
 def _day(text: str, order: DateOrder) -> int | None:
-    """None if it is no date in that order. dateutil would swap the parts of one that is not."""
+    """The date's ordinal, or None if it is invalid in that order. dateutil alone would swap the day and month."""
     numbers = TWO_NUMBERS.search(text)
     hints = {"dayfirst": order is DateOrder.DAY_FIRST, "yearfirst": order is DateOrder.YEAR_FIRST} if numbers else {}
     with suppress(ValueError, OverflowError):
@@ -110,14 +112,14 @@ MAX_TIME = 400 * DAY
 
 
 class Intervals(NamedTuple):
-    """One for each row, in the rows' order."""
+    """The interval of each row, in seconds. Clock times count from the first day's midnight."""
 
     begins: list[float]
     ends: list[float]
     is_clock: bool
 
     def oddities(self, sheet: Sheet, rows: list[Row], has_dates: bool) -> Iterator[str]:
-        """Notes on what may be a slip."""
+        """Notes on times that may be mistakes in the table."""
         lengths = [end - begin for begin, end in zip(self.begins, self.ends, strict=True)]
         k = lengths.index(max(lengths))
         if self.is_clock and lengths[k] > max(MUCH_LONGER * min(lengths), 2 * HOUR):
@@ -131,7 +133,7 @@ class Intervals(NamedTuple):
 
 
 def part_of(title: str) -> TimePart | None:
-    """What a column with this title says of the time."""
+    """Whether a column with this title holds dates, start times or end times. None if it holds none of them."""
     remark = " ".join(re.findall(r"\(([^)]*)\)", title)).casefold()
     key = key_of(re.sub(r"\([^)]*\)", "", title) + " s" * (remark == "s"))
     if re.search(r"\bend", remark) and TITLES[TimePart.BEGIN].fullmatch(key):
@@ -140,14 +142,14 @@ def part_of(title: str) -> TimePart | None:
 
 
 def exactness(title: str) -> int:
-    """begin_s says more than Start Time, and that more than Interval."""
+    """How specific a time column's title is: 'begin_s' ranks above 'Start Time', which ranks above 'Interval'."""
     key = key_of(title)
     return key.endswith("_s") + bool(re.search("begin|start|from|end", key)) + ("time" in key or key.endswith("_s"))
 
 
 def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> Intervals:
-    """With only starts or only ends, every interval is as long as the usual step between rows."""
-    lead = _lead(columns)
+    """The interval of each row. With only start or only end times, its length is the most common step between rows."""
+    lead = _main_time_column(columns)
     is_clock = not _in_seconds(sheet, rows, lead)
     if is_clock:
         marks, ends = _clock_times(sheet, rows, columns)
@@ -155,7 +157,7 @@ def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) 
         marks = _seconds(sheet, rows, lead)
         ends = _seconds(sheet, rows, columns[TimePart.END]) if _has_both(columns) else None
     if ends is not None:
-        return Intervals(marks, _with_last_unit(marks, ends) if is_clock else ends, is_clock)
+        return Intervals(marks, _exclusive_ends(marks, ends) if is_clock else ends, is_clock)
     step = _usual_step(sheet, marks)
     if TimePart.BEGIN in columns:
         return Intervals(marks, [mark + step for mark in marks], is_clock)
@@ -164,19 +166,19 @@ def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) 
 
 
 class Moments(NamedTuple):
-    """Of rows in any order. The dates are still text, since only all of them together tell 3/4 from 4/3."""
+    """The times of rows in any order. Dates are still text, because the date order is decided from all tables."""
 
     dates: Dates
-    times: list[float]  # In the leading column, from midnight.
+    times: list[float]  # s after midnight: the start time, or the end time if the table has no start times.
     lengths: list[float]  # NaN if the row has none.
 
     def starts(self, order: DateOrder) -> list[float]:
-        """A dated time counts from the calendar's first day."""
+        """The times in seconds. With dates, each is the date's ordinal * DAY + the time of day."""
         return [float(day * DAY + time) for day, time in zip(self.dates.days(order), self.times, strict=True)]
 
 
 def read_moments(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> Moments:
-    lead = _lead(columns)
+    lead = _main_time_column(columns)
     if _in_seconds(sheet, rows, lead):
         times = _seconds(sheet, rows, lead)
         ends = _seconds(sheet, rows, columns[TimePart.END]) if _has_both(columns) else [math.nan] * len(rows)
@@ -185,12 +187,12 @@ def read_moments(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) ->
         dates, clocks, clock_ends = _clock_cells(sheet, rows, columns)
         times = list(map(float, clocks))
         ends = [math.nan if end is None else t + (end - t) % DAY for t, end in zip(times, clock_ends, strict=True)]
-        ends = _with_last_unit(times, ends)
+        ends = _exclusive_ends(times, ends)
     return Moments(dates, times, [end - time for time, end in zip(times, ends, strict=True)])
 
 
-def _lead(columns: dict[TimePart, int]) -> int:
-    """The column of starts, or else that of ends."""
+def _main_time_column(columns: dict[TimePart, int]) -> int:
+    """The column of start times, or else that of end times."""
     return columns.get(TimePart.BEGIN, columns.get(TimePart.END, 0))
 
 
@@ -206,15 +208,17 @@ def _dates(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int], beside_t
 def _clock_cells(
     sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]
 ) -> tuple[Dates, list[int], list[int | None]]:
-    """Each row's date, its time of day in the leading column, and its end if the table has that too."""
-    dates, times, ends = map(list, zip(*(_clock_cell(sheet, row, _lead(columns)) for row in rows), strict=True))
+    """Each row's date, its time of day in the main time column, and its end time if the table has that too."""
+    dates, times, ends = map(
+        list, zip(*(_clock_cell(sheet, row, _main_time_column(columns)) for row in rows), strict=True)
+    )
     if _has_both(columns):
         ends = [_clock_cell(sheet, row, columns[TimePart.END])[1] for row in rows]
     return _dates(sheet, rows, columns, dates), times, ends
 
 
 def _in_seconds(sheet: Sheet, rows: list[Row], column: int) -> bool:
-    """Only a title that says so makes a bare number seconds."""
+    """Whether a column holds seconds. Plain numbers count as seconds only if the title says so."""
     says_so = key_of(sheet.header.cell(column)).endswith(("_s", "(s)"))
     return says_so and not any(re.search(r":|\d\s*[ap]\.?m", row.cell(column), re.IGNORECASE) for row in rows)
 
@@ -230,7 +234,7 @@ def _seconds(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
 
 
 def _clock_times(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> tuple[list[float], list[float] | None]:
-    """The time in the leading column of each row, and its end if the table has that too."""
+    """Each row's time in the main time column, and its end time if the table has that too."""
     dates, times, ends = _clock_cells(sheet, rows, columns)
     days = dates.days(likeliest_orders([dates])[0])
     first = min(days)
@@ -242,7 +246,7 @@ def _clock_times(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) ->
 
 
 def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | None]:
-    """Its date if it has one, its time of day, and the end if it is a span."""
+    """A cell's date (or ""), its time of day, and its end time if the cell holds a range."""
     text, title = row.cell(column), sheet.header.cell(column)
     if re.search(r"(?<!:)\bmm?:ss|\bmin(ute)?s?\)|\([ap]m\)", title, re.IGNORECASE):
         raise InputError(f"{sheet.place(row, column)}: write whole times of day, such as 16:15, under a plain title.")
@@ -262,9 +266,9 @@ def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | No
 
 
 def _past_midnight(sheet: Sheet, rows: list[Row], days: list[int], times: list[int], in_order: bool) -> list[float]:
-    """A clock that falls back by over half a day, with no new date, has passed midnight.
+    """The times in seconds from the first midnight. If `in_order`, as when dates are missing, rows must be sorted.
 
-    Rows that lack dates must be `in_order`.
+    A jump back of more than half a day, without a new date, means that midnight has passed.
     """
     marks, passed = [float(days[0] * DAY + times[0])], 0
     seen = {(days[0], times[0])}
@@ -291,8 +295,8 @@ def _usual_step(sheet: Sheet, marks: list[float]) -> float:
     return min(steps, key=lambda step: (-steps[step], step))
 
 
-def _with_last_unit(begins: list[float], ends: list[float]) -> list[float]:
-    """An interval written as 06:00 to 06:14 ends with that minute, and one to 06:14:59 with that second."""
+def _exclusive_ends(begins: list[float], ends: list[float]) -> list[float]:
+    """Extend inclusive end times: an interval from 06:00 to 06:14, or to 06:14:59, ends at 06:15."""
     lengths = {end - begin for begin, end in zip(begins, ends, strict=True)}
     for unit, usual in ((1, MINUTE), (MINUTE, 5 * MINUTE)):
         if all((length + unit) % usual == 0 for length in lengths) and set(ends).isdisjoint(begins):

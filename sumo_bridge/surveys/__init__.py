@@ -1,1 +1,1 @@
-"""`survey`: a corridor that is calibrated to detector data."""
+"""`survey`: build a corridor and calibrate it to detector data."""

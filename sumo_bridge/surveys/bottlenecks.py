@@ -1,11 +1,10 @@
-"""Bottlenecks: the head of each measured queue passes what was counted there, for as long as the queue stood.
+"""Bottlenecks from detector data, as flow limits that reproduce the measured queues.
 
-A queue at the last station comes from beyond it, and is imposed in the same way.
+While a measured queue lasts, the flow at its head is limited to the flow that was counted there. A queue at the last
+station comes from further downstream, and is imposed in the same way.
 
-Making the twin's queues as long as the measured ones.
-
-A queue adds up every small error in the flows. So the twin is run with feedback on its bottlenecks, which keeps as many
-vehicles behind each as were measured, and the flows that this took become its limits.
+Small errors in the flows add up in a queue. So the CTM is run with feedback on the bottlenecks, which keeps the
+measured number of vehicles upstream of each. The corrected flows become the corridor's flow limits.
 """
 
 from collections.abc import Iterator
@@ -25,15 +24,15 @@ from sumo_bridge.surveys.replay import DetectorReplay, FittedChoice, station_cel
 from sumo_bridge.surveys.road import SMOOTHING, ImputedFlows, StationSections
 
 LASTING = 600.0  # s. A shorter queue is not a bottleneck.
-MARGIN = 1.03  # Over the most that was seen to pass.
-NEARLY_FULL = 0.85  # A managed lane with this much of a GP lane's flow would take up any more that it was allowed.
-SETTLING = 600.0  # s, in which a surplus would be let out.
-MOST_CORRECTED = 0.15  # Of the counted flow.
-DAMPING = 0.7  # Of a correction to the jam densities.
+MARGIN = 1.03  # Outside its queues, a bottleneck's limit is this multiple of its highest measured flow.
+NEARLY_FULL = 0.85  # A managed lane with this share of the mean flow per lane would use any extra flow it was allowed.
+SETTLING = 600.0  # s. The feedback aims to discharge a surplus of vehicles in this time.
+MOST_CORRECTED = 0.15  # The largest correction, as a share of the counted flow.
+DAMPING = 0.7  # The exponent that damps each correction of the jam densities.
 
 
 class QueueHead(NamedTuple):
-    """Of a queue. The arrays are by interval of the flows."""
+    """The downstream end of a queue. The arrays have one value per interval of `ImputedFlows`."""
 
     station: int
     position: float
@@ -44,7 +43,7 @@ class QueueHead(NamedTuple):
 def find_queue_heads(
     road: StationSections, measured: StationData, flows: ImputedFlows, free_flow_speeds: Array
 ) -> list[QueueHead]:
-    """A head is a queued station with none at the next."""
+    """Find the bottlenecks. A queue's head is at a queued station whose downstream neighbour is not queued."""
     total = StationTraffic(*(filled(values[:, road.stations, GP]) for values in measured.fitted))
     is_queued = total.speed < QUEUED * free_flow_speeds[road.stations, GP]
     is_queued = np.vstack([np.tile(is_queued[0], (len(flows.times) - len(is_queued), 1)), is_queued])
@@ -54,14 +53,14 @@ def find_queue_heads(
         active = _lasting(is_head[:, k], measured.width)
         position = road.bounds[k + 1] if k + 1 < len(road.stations) else (measured.positions[-1] + road.bounds[-1]) / 2
         if active.any():
-            before_it = flows.density[:, k] * (position - measured.positions[station])
-            flow = np.maximum(0, flows.passing[:, k] - np.gradient(before_it, measured.width))
+            stored_before_head = flows.density[:, k] * (position - measured.positions[station])
+            flow = np.maximum(0, flows.passing[:, k] - np.gradient(stored_before_head, measured.width))
             heads.append(QueueHead(station, round(float(position)), active, flow))
     return heads
 
 
 def _lasting(is_head: Array, width: float) -> Array:
-    """Short breaks are filled and short spells dropped. With short intervals, a spell gains one at each end."""
+    """Fill short breaks in a queue, and drop short queues. If intervals are short, add one at each end of a queue."""
     from scipy.ndimage import binary_closing, binary_dilation, binary_opening
 
     count = max(1, round(LASTING / width))
@@ -77,14 +76,17 @@ def with_only_limits(settings: Settings, limits: list[FlowLimit]) -> Settings:
 
 
 def total_limits(heads: list[QueueHead], times: Array) -> list[FlowLimit]:
-    """On all lanes together, so they say nothing of the managed lane's share."""
+    """Flow limits on all lanes together. They do not reveal the managed lane's share to a model that is fitted."""
     active = (limit for head in heads for limit in _limits(head, times, head.flow, "all"))
-    return [*_at_other_times(heads, times), *active]
+    return [*_peak_flow_limits(heads, times), *active]
 
 
 def group_limits(heads: list[QueueHead], times: Array, shares: Array, lanes: Array) -> list[FlowLimit]:
-    """By lane group, so that a design can change the total. `shares` are the managed lane's [interval, station]."""
-    limits = list(_at_other_times(heads, times))
+    """Flow limits by lane group, so that a design can change the total flow.
+
+    `shares` is the managed lane's share of the flow, as [interval, station].
+    """
+    limits = list(_peak_flow_limits(heads, times))
     for head in heads:
         for group, flow in zip(GROUPS, divided(head.flow, shares[:, head.station], lanes[head.station]), strict=True):
             limits += _limits(head, times, flow, group)
@@ -92,14 +94,14 @@ def group_limits(heads: list[QueueHead], times: Array, shares: Array, lanes: Arr
 
 
 def divided(flow: Array, share: Array, lanes: Array) -> tuple[Array, Array]:
-    """The managed lane may carry as much as a GP lane, or more if it does."""
+    """Split a flow into limits for the GP and managed lanes. Per lane, the managed limit is at least the GP limit."""
     even = lanes[MANAGED] / lanes.sum()
     general = flow * (1 - np.where(share > NEARLY_FULL * even, np.maximum(share, even), share))
     return general, np.maximum(flow - general, general * lanes[MANAGED] / lanes[GP])
 
 
-def _at_other_times(heads: list[QueueHead], times: Array) -> Iterator[FlowLimit]:
-    """No more passes a bottleneck than ever did."""
+def _peak_flow_limits(heads: list[QueueHead], times: Array) -> Iterator[FlowLimit]:
+    """Limits for the whole period, which keep each bottleneck near its highest measured flow."""
     width = times[1] - times[0]
     for head in heads:
         most = MARGIN * max(smoothed(head.flow, round(SMOOTHING / width)).max(), head.flow[head.is_active].max())
@@ -108,7 +110,7 @@ def _at_other_times(heads: list[QueueHead], times: Array) -> Iterator[FlowLimit]
 
 
 def _limits(head: QueueHead, times: Array, flow: Array, group: Any) -> Iterator[FlowLimit]:
-    """One for each time that the queue stood."""
+    """One flow limit for each period in which the queue was present."""
     bounds = np.append(times, 2 * times[-1] - times[-2])
     for first, end in np.flatnonzero(np.diff(head.is_active, prepend=False, append=False)).reshape(-1, 2):
         flows = [round(own * 3600) for own in flow[first:end]]
@@ -119,7 +121,7 @@ def _limits(head: QueueHead, times: Array, flow: Array, group: Any) -> Iterator[
 
 class QueueFit(NamedTuple):
     limits: list[FlowLimit]
-    seen: StationTraffic  # In the measured intervals.
+    seen: StationTraffic  # The simulated traffic at the stations, in the measured intervals.
 
 
 def fit_queues(
@@ -129,21 +131,25 @@ def fit_queues(
     total = replay.run(with_only_limits(settings, total_limits(heads, times)), fitted, times).flow
     shares = smoothed(np.nan_to_num(ratio(total[..., MANAGED], total.sum(axis=2))), round(SMOOTHING / measured.width))
     feedback = QueueFeedback(replay, heads, times, shares)
-    seen = replay.run(settings, fitted, controls=feedback)
-    return QueueFit(group_limits(feedback.heads, times, shares, measured.lanes), seen)
+    simulated = replay.run(settings, fitted, controls=feedback)
+    return QueueFit(group_limits(feedback.heads, times, shares, measured.lanes), simulated)
 
 
 def with_denser_queues(diagrams: StationDiagrams, measured: StationTraffic, seen: StationTraffic) -> StationDiagrams:
-    """Corrects the jam densities of the stations whose queue holds more or fewer than it should, as beside ramps."""
-    both = np.logical_and(
-        *(side.speed[..., GP] < QUEUED * diagrams.free_flow_speeds[:, GP] for side in (measured, seen))
+    """Correct the jam density where the simulated queue is denser or lighter than measured, as happens near ramps."""
+    both_queued = np.logical_and(
+        *(traffic.speed[..., GP] < QUEUED * diagrams.free_flow_speeds[:, GP] for traffic in (measured, seen))
     )
-    real, made = (np.where(both, side.density.sum(axis=2), 0).sum(axis=0) for side in (measured, seen))
-    return diagrams.with_jams_times(np.where(both.sum(axis=0) >= FEWEST_POINTS, ratio(real, made), 1.0) ** DAMPING)
+    measured_density, simulated_density = (
+        np.where(both_queued, traffic.density.sum(axis=2), 0).sum(axis=0) for traffic in (measured, seen)
+    )
+    return diagrams.with_jams_times(
+        np.where(both_queued.sum(axis=0) >= FEWEST_POINTS, ratio(measured_density, simulated_density), 1.0) ** DAMPING
+    )
 
 
 class QueueFeedback(FlowLimitControl):
-    """The bottlenecks' flow limits, corrected as each measured interval begins by the surplus of vehicles behind."""
+    """The bottlenecks' flow limits, corrected at the start of each interval for the surplus of vehicles upstream."""
 
     needs_measurements = True
 
@@ -155,7 +161,7 @@ class QueueFeedback(FlowLimitControl):
         self._densities = filled(measured.fitted.density.sum(axis=2))
         self._station_cells = station_cells(layout, measured)
         self._cell_lengths = layout.cell_lengths
-        self._head_cells = [cell_before(layout, limit) for limit in _at_other_times(heads, times)]
+        self._head_cells = [cell_before(layout, limit) for limit in _peak_flow_limits(heads, times)]
         self._corrected: dict[int, tuple[Array, Array]] = {}  # By cell: each lane group's limit in this interval.
 
     def actions(self, times: Array) -> Actions:
@@ -176,11 +182,11 @@ class QueueFeedback(FlowLimitControl):
 
     @property
     def _warm_up(self) -> int:
-        """The intervals that fill the road before the first measured one."""
+        """The number of warm-up intervals before the first measured one."""
         return len(self._times) - len(self._densities)
 
     def _correct(self, interval: int, densities: Array) -> None:
-        """`densities` are the simulated ones at the stations, as the interval begins."""
+        """Correct the limits of one interval. `densities` are the simulated densities at the stations at its start."""
         measured, k = self._measured, interval - self._warm_up
         surplus = (densities - self._densities[k - 1 : k + 1].mean(axis=0)) * measured.reach
         for head, counted, cell in zip(self.heads, self._counted, self._head_cells, strict=True):

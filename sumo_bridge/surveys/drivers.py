@@ -1,4 +1,4 @@
-"""SUMO's drivers, tuned to the measured free speed, capacity and density of a queue by short runs on a test road."""
+"""Tuning SUMO's drivers to the measured free-flow speed, capacity and jam density, by short runs on a test road."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,12 +15,12 @@ from sumo_bridge.surveys.diagrams import LaneDiagram
 TRIALS = 3
 GP_LANES = 2
 SETTLED, END = 240, 720  # s
-LIGHT = 1000  # veh/h a lane
-OVERLOAD, FROM_RAMP = 1.25, 0.25  # Of the capacity.
+LIGHT = 1000  # veh/h per lane
+OVERLOAD, FROM_RAMP = 1.25, 0.25  # The total demand and the ramp demand in the merge test, as shares of capacity.
 HEADWAYS, GAPS = (1.0, 3.0), (1.5, 8.0)  # s and m. At steps of 1 s, a shorter headway is not safe.
-ASSERTIVENESS = 2.0  # With SUMO's own, merges break down at flows that real ones carry.
-DAWDLING = 0.2  # With SUMO's own, queues break into waves of stop and go, and then pass less than real ones.
-MISSED = 0.05  # Of the capacity. A discharge that is further off gets a note.
+ASSERTIVENESS = 2.0  # With SUMO's default, merges break down at flows that real merges carry.
+DAWDLING = 0.2  # With SUMO's default, queues form stop-and-go waves, and discharge less than real queues.
+MISSED = 0.05  # A discharge rate that differs from the capacity by more than this share gets a note.
 SPEED_FACTORS = 0.9, 1.25
 DETECTOR = (
     f"""<additional><edgeData id="end" file="seen.xml" begin="{SETTLED}" end="{END}" edges="main4"/></additional>"""
@@ -29,7 +29,7 @@ DETECTOR = (
 
 class TunedDrivers(NamedTuple):
     drivers: Drivers
-    discharge: float  # veh/s a lane, from a queue at a merge.
+    discharge: float  # veh/s per lane, from a queue at a merge.
 
     def notes(self, lane: LaneDiagram) -> Iterator[str]:
         if abs(self.discharge / lane.capacity - 1) > MISSED:
@@ -46,28 +46,29 @@ def tune_drivers(lane: LaneDiagram) -> TunedDrivers:
 
 
 def _tuned_to_speed(drivers: Drivers, lane: LaneDiagram) -> Drivers:
-    """In light traffic, they are as fast as the diagram says."""
-    _, speed = _try(drivers, lane, LIGHT / 3600, 0.0)
+    """Set the speed factor so that light traffic has the speed that the fundamental diagram gives."""
+    _, speed = _run_test_road(drivers, lane, LIGHT / 3600, 0.0)
     wanted = lane.free_flow_speed - (lane.free_flow_speed - lane.critical_speed) * LIGHT / 3600 / lane.capacity
     factor = np.clip(drivers.speed_factor * wanted / speed, *SPEED_FACTORS)
     return drivers.model_copy(update={"speed_factor": round(float(factor), 3)})
 
 
 def _tuned_to_capacity(drivers: Drivers, lane: LaneDiagram) -> TunedDrivers:
-    """Each trial corrects the headway by what an overloaded merge passed. The nearest trial wins."""
+    """Correct the headway from the discharge rate of an overloaded merge. Return the trial closest to capacity."""
     trials = []
     for _ in range(TRIALS):
-        discharge, _ = _try(drivers, lane, (OVERLOAD - FROM_RAMP) * lane.capacity, FROM_RAMP * lane.capacity)
+        discharge, _ = _run_test_road(drivers, lane, (OVERLOAD - FROM_RAMP) * lane.capacity, FROM_RAMP * lane.capacity)
         trials.append(TunedDrivers(drivers, discharge))
         headway = drivers.headway_s + 1 / lane.capacity - 1 / discharge
-        spare = min(0.0, headway - HEADWAYS[0]) * lane.critical_speed  # What a shorter gap has to make up for.
-        changes = {"headway_s": np.clip(headway, *HEADWAYS), "gap_m": max(GAPS[0], drivers.gap_m + spare)}
+        # At the minimum headway, the gap must shrink instead.
+        gap_change = min(0.0, headway - HEADWAYS[0]) * lane.critical_speed
+        changes = {"headway_s": np.clip(headway, *HEADWAYS), "gap_m": max(GAPS[0], drivers.gap_m + gap_change)}
         drivers = drivers.model_copy(update={key: round(float(value), 2) for key, value in changes.items()})
     return min(trials, key=lambda trial: abs(trial.discharge - lane.capacity))
 
 
-def _try(drivers: Drivers, lane: LaneDiagram, mainline: float, ramp: float) -> tuple[float, float]:
-    """The flow a lane and the speed after a merge, for these demands a lane. Everyone may use every lane."""
+def _run_test_road(drivers: Drivers, lane: LaneDiagram, mainline: float, ramp: float) -> tuple[float, float]:
+    """Run the test road, with all lanes open to all. Return the flow and speed after the merge. Flows are per lane."""
     lanes = GP_LANES + 1
     road = {
         "lanes": GP_LANES,
@@ -82,5 +83,5 @@ def _try(drivers: Drivers, lane: LaneDiagram, mainline: float, ramp: float) -> t
         (folder / "detector.xml").write_text(DETECTOR)
         build_scenario(folder / "test.toml", folder)
         run_tool("sumo", ["-c", CONFIG, "-a", "detector.xml", "--end", END, "--no-step-log", "--no-warnings"], folder)
-        seen = next(read_xml(folder / "seen.xml").iter("edge")).attrib
-    return int(seen["entered"]) / (END - SETTLED) / lanes, float(seen["speed"])
+        edge_data = next(read_xml(folder / "seen.xml").iter("edge")).attrib
+    return int(edge_data["entered"]) / (END - SETTLED) / lanes, float(edge_data["speed"])

@@ -14,15 +14,18 @@ from sumo_bridge.scenario.spec import DemandSpec
 from sumo_bridge.settings import Settings
 from sumo_bridge.surveys.replay import SHARE_INTERVAL, DetectorReplay, FittedChoice, in_longer_intervals, managed_shares
 
-SHARES = (0.04, 0.1, 0.17, 0.25, 0.35, 0.5, 0.75)  # Where the search starts.
+SHARES = (0.04, 0.1, 0.17, 0.25, 0.35, 0.5, 0.75)  # Candidate eligible shares. The search starts from one of them.
 SHARE_RANGE = 0.005, 1.0
-AS_GOOD = 1.02  # Once the lane is full, more carpools change nothing. The least share that fits this well is taken.
-OF_STATION = 0.3  # The weight of an error that a station has all the time. Much of that is its detectors' own.
+# Once the lane is full, more carpools change nothing. So the search starts from the smallest share whose loss is within
+# this factor of the best.
+AS_GOOD = 1.02
+OF_STATION = 0.3  # The weight of a station's constant error. Much of that error is detector bias.
 STEP, MAX_STEPS, SETTLED = 0.03, 8, 0.01
-LOGIT_STARTS = (1, 4), (1.3, 2), (1.3, 0), (2, 0), (2, -0.5)  # A multiple of the share, and a liking for the lane.
-KEENNESS = 1, 0.2  # Multiples of logit's usual answer to speed and density.
-INERTIAS, INERTIA_LOG_ODDS = (0.5, 0.9, 0.99), (-6.0, 9.0)  # Where the search starts, and its range.
-# Logit's coefficients that are fitted: about how large each is, and its range.
+# Starting points: a multiple of the eligible share, and logit's constant (the preference for the managed lane).
+LOGIT_STARTS = (1, 4), (1.3, 2), (1.3, 0), (2, 0), (2, -0.5)
+KEENNESS = 1, 0.2  # Starting multiples of logit's default coefficients for speed and density.
+INERTIAS, INERTIA_LOG_ODDS = (0.5, 0.9, 0.99), (-6.0, 9.0)  # Starting values, and the range in log odds.
+# The logit coefficients that are fitted, each with its typical size, lower bound and upper bound.
 LOGIT = {
     "speed": (0.1, 0.0, 2.0),
     "density": (0.03, -1.0, 0.0),
@@ -32,29 +35,29 @@ LOGIT = {
 
 
 class ShareFit:
-    """It sees the managed lane's flow only in the intervals that are for fitting."""
+    """Fits choice models to the managed lane's share of the flow, using only the intervals that are for fitting."""
 
     def __init__(self, replay: DetectorReplay, settings: Settings) -> None:
         self._replay, self._settings, measured, policy = replay, settings, replay.measured, Policy(settings)
         allowed = measured.for_fitting(policy)
         self.shares = managed_shares(np.where(allowed[:, None, None], measured.fitted.flow, np.nan), measured.width)
         self.is_open = in_longer_intervals(measured.is_open(policy), measured.width, SHARE_INTERVAL) > 0.5
-        self._known: dict[tuple[str, float], Array] = {}
+        self._residual_cache: dict[tuple[str, float], Array] = {}
         self.knows_share = bool(np.isfinite(self.shares[~self.is_open]).any())
 
     def predict(self, fitted: FittedChoice) -> Array:
-        """[quarter of an hour, station]"""
+        """The managed lane's simulated share of the flow, as [quarter of an hour, station]."""
         return managed_shares(self._replay.run(self._settings, fitted).flow, self._replay.measured.width)
 
     def offsets(self, predicted: Array) -> Array:
-        """What each station's share lies above a prediction in the fitted time, for open and restricted hours apart."""
+        """Each station's mean of measured minus predicted share, separately for open and for restricted hours."""
         offsets, errors = np.zeros(predicted.shape), self.shares - predicted
         for hours in (self.is_open, ~self.is_open):
             offsets[hours] = np.nansum(errors[hours], axis=0) / np.isfinite(errors[hours]).sum(axis=0).clip(1)
         return offsets
 
     def constant(self) -> Array:
-        """One share for the open hours, and one for the restricted."""
+        """The baseline prediction: the mean share of the open hours, and that of the restricted hours."""
         predicted = np.full(self.shares.shape, np.nan)
         for hours in (self.is_open, ~self.is_open):
             if np.isfinite(self.shares[hours]).any():
@@ -70,12 +73,17 @@ class ShareFit:
         return self._refined(lambda _: chosen, start, [], [])
 
     def inertia(self, share: float) -> FittedChoice:
-        """It starts from plain balancing's share, or a larger one: with inertia, fewer of the eligible go in."""
+        """Fit balancing with inertia. `share` is the eligible share that was fitted without inertia.
+
+        The search also starts from a larger share, because with inertia fewer eligible drivers enter the lane.
+        """
 
         def model(values: Array) -> Model:
             return parse_model(f"balancing:inertia={expit(values[0]):.5f}")
 
-        starts = [(own, np.log([a / (1 - a)])) for a in INERTIAS for own in (share, min(1.0, 1.5 * share))]
+        starts = [
+            (start_share, np.log([a / (1 - a)])) for a in INERTIAS for start_share in (share, min(1.0, 1.5 * share))
+        ]
         return self._refined_from_best(model, starts, [INERTIA_LOG_ODDS])
 
     def logit(self, share: float) -> FittedChoice:
@@ -84,26 +92,32 @@ class ShareFit:
         def model(values: Array) -> Model:
             return parse_model("logit:" + ",".join(f"{k}={v:.4g}" for k, v in zip(LOGIT, values * sizes, strict=True)))
 
-        def start(keenness: float, liking: float) -> Array:
+        def start(sensitivity: float, preference: float) -> Array:
             usual = {key: LOGIT_DEFAULTS[key] / size for key, (size, _, _) in LOGIT.items()}
-            changed = {"speed": keenness * usual["speed"], "density": keenness * usual["density"], "constant": liking}
+            changed = {
+                "speed": sensitivity * usual["speed"],
+                "density": sensitivity * usual["density"],
+                "constant": preference,
+            }
             return np.array(list((usual | changed).values()))
 
-        starts = [(min(1.0, share * more), start(own, liking)) for more, liking in LOGIT_STARTS for own in KEENNESS]
+        starts = [
+            (min(1.0, share * more), start(own, preference)) for more, preference in LOGIT_STARTS for own in KEENNESS
+        ]
         ranges = [(low / size, high / size) for size, low, high in LOGIT.values()]
         return self._refined_from_best(model, starts, ranges)
 
     def _refined_from_best(
         self, model: Callable[[Array], Model], starts: list[tuple[float, Array]], ranges: list[tuple[float, float]]
     ) -> FittedChoice:
-        """Each start is an eligible share, and values for the model."""
+        """Refine the best of `starts`. Each start is an eligible share and the model's parameter values."""
         share, values = starts[self._losses([FittedChoice(model(values), share) for share, values in starts]).argmin()]
         return self._refined(model, share, values.tolist(), ranges)
 
     def _refined(
         self, model: Callable[[Array], Model], share: float, start: list[float], ranges: list[tuple[float, float]]
     ) -> FittedChoice:
-        """The share is searched in tenths, so that all values are of one size."""
+        """Fit by least squares. The share is multiplied by 10, so that all unknowns have a similar size."""
 
         def fitted(values: Array) -> FittedChoice:
             return FittedChoice(model(values[1:]), round(float(values[0]) / 10, 4))
@@ -120,9 +134,11 @@ class ShareFit:
 
     def _residuals(self, fitted: FittedChoice) -> Array:
         key = fitted.model.name, fitted.eligible_share
-        if key not in self._known:
+        if key not in self._residual_cache:
             predicted = np.nan_to_num(self.predict(fitted))
             offsets = self.offsets(predicted)
-            of_station = offsets - offsets.mean(axis=1, keepdims=True)
-            self._known[key] = (self.shares - predicted - (1 - OF_STATION) * of_station)[np.isfinite(self.shares)]
-        return self._known[key]
+            station_bias = offsets - offsets.mean(axis=1, keepdims=True)
+            self._residual_cache[key] = (self.shares - predicted - (1 - OF_STATION) * station_bias)[
+                np.isfinite(self.shares)
+            ]
+        return self._residual_cache[key]

@@ -1,4 +1,4 @@
-"""The twin in the cell model, seen as the detectors would see it."""
+"""Running a surveyed corridor in the CTM, and sampling the result at the detector stations."""
 
 from array import array
 from dataclasses import replace
@@ -26,7 +26,7 @@ from sumo_bridge.scenario.streams import read_corridor_demand
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.vehicles import Journey, Route, Vehicles
 
-FEWEST = 0.02  # Of the cars that are loaded, at least this share is of each kind.
+FEWEST = 0.02  # Eligible and ineligible cars each make up at least this share of the loaded demand.
 SHARE_INTERVAL = 900.0  # s
 
 
@@ -43,21 +43,23 @@ def station_cells(layout: Layout, measured: StationData) -> Array:
 def at_stations(
     runs: list[Series], layout: Layout, measured: StationData, times: Array | None = None
 ) -> StationTraffic:
-    """The mean of the runs, in the cell of each station. By default in the measured intervals."""
+    """The mean of the runs in each station's cell. `times` defaults to the measured intervals."""
     times, cells = measured.times if times is None else times, station_cells(layout, measured)
-    own = [run._replace(traffic=type(run.traffic)(*(values[:, cells] for values in run.traffic))) for run in runs]
-    traffic = binned(own, times[0], measured.width, len(times))
+    station_runs = [
+        run._replace(traffic=type(run.traffic)(*(values[:, cells] for values in run.traffic))) for run in runs
+    ]
+    traffic = binned(station_runs, times[0], measured.width, len(times))
     return StationTraffic(traffic.flow, traffic.density * np.array([layout.cells[k].lanes for k in cells]))
 
 
 def in_longer_intervals(values: Array, width: float, wanted: float) -> Array:
-    """[interval, ...] as means over about `wanted` seconds. NaN where any part is; a last piece is left out."""
+    """Average [interval, ...] over about `wanted` seconds. NaN propagates, and an incomplete last part is dropped."""
     count = min(len(values), max(1, round(wanted / width)))
     return values[: len(values) // count * count].reshape(-1, count, *values.shape[1:]).mean(axis=1)
 
 
 def managed_shares(flow: Array, width: float) -> Array:
-    """[quarter of an hour, station]"""
+    """The managed lane's share of the flow, as [quarter of an hour, station]."""
     means = in_longer_intervals(flow, width, SHARE_INTERVAL)
     return ratio(means[..., MANAGED], means.sum(axis=-1))
 
@@ -68,7 +70,10 @@ class FittedChoice(NamedTuple):
 
 
 class DetectorReplay(NamedTuple):
-    """To be run under trial settings, models and eligible shares. Other shares are scaled from the loaded one."""
+    """The corridor in the CTM, ready to run with different settings, choice models and eligible shares.
+
+    The demand is loaded once, at `loaded_share`, and is rescaled for any other eligible share.
+    """
 
     layout: Layout
     loading: Loading
@@ -94,7 +99,10 @@ class DetectorReplay(NamedTuple):
 
 
 def _vehicles(scenario: Scenario, eligible_share: float) -> Vehicles:
-    """Those of its corridor file, evenly spaced. They are ours, so SUMO need not be asked, which takes long."""
+    """The vehicles of the scenario's corridor file, evenly spaced in time.
+
+    This package generated the demand, so it can list the vehicles without the slow call to SUMO.
+    """
     assert scenario.source is not None
     demand, edges = read_corridor_demand(scenario.source, read_spec(scenario.source)), scenario.network.edges
     mainline, vehicles = scenario.layout.corridors[0].mainline, Vehicles(demand.begin, scenario.types.classes)
@@ -107,7 +115,9 @@ def _vehicles(scenario: Scenario, eligible_share: float) -> Vehicles:
 
     ids = {ramp.name: ramp_edge(demand.spec, ramp) for ramp in demand.spec.ramps}
     for stream, flow in even_flows(demand.streams(eligible_share)):
-        way = route(*(ids[ramp.name] if ramp else None for ramp in (stream.origin, stream.destination)))
-        times = vehicles.departures.setdefault(Journey(stream.driver, way, DEPARTURE["departLane"], (), ()), array("d"))
+        route_edges = route(*(ids[ramp.name] if ramp else None for ramp in (stream.origin, stream.destination)))
+        times = vehicles.departures.setdefault(
+            Journey(stream.driver, route_edges, DEPARTURE["departLane"], (), ()), array("d")
+        )
         times.extend(np.arange(flow["begin"], flow["end"], flow["period"]).tolist())
     return vehicles

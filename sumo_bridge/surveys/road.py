@@ -1,8 +1,7 @@
-"""The flows that come and go between stations, imputed from the conservation of vehicles.
+"""The road between the detector stations, as a corridor file describes it: sections, ramps and counts.
 
-Only the totals of both lane groups are used.
-
-The road between the stations, as a corridor file has it: sections, ramps and counts.
+Ramp flows are imputed from the conservation of vehicles between stations. Only the totals over both lane groups are
+used for that.
 """
 
 import math
@@ -19,54 +18,59 @@ from sumo_bridge.detectors.station_data import StationData, filled, smoothed
 from sumo_bridge.scenario.counts import MAINLINE
 from sumo_bridge.scenario.spec import MIN_PIECE_M
 
-SMOOTHING = 900.0  # s. Differences between stations over less are mostly noise.
-SMALL_MEAN, SMALL_PEAK = 0.015, 0.05  # Of the mainline's flow. A ramp with less than both is not built.
+SMOOTHING = 900.0  # s. Over shorter times, differences between stations are mostly noise.
+SMALL_MEAN, SMALL_PEAK = 0.015, 0.05  # Shares of the mainline flow. A ramp that is below both is not built.
 MOST_ON_A_RAMP = 1700 / 3600  # veh/s
-MOST_LEAVING = 0.6  # Of the flow that passes.
+MOST_LEAVING = 0.6  # The largest share of the mainline flow that an off-ramp may take.
 SLOWEST = 1.0  # m/s
-QUEUE_GROWTH = 6  # A queue at the start is given this many times its delay to build up.
-GRID = MIN_PIECE_M  # Everything lies on multiples of it, so that no edge is shorter.
-CLOSEST = 4 * GRID  # Nearer stations leave no room for ramps between them.
+QUEUE_GROWTH = 6  # If the data start with a queue, the warm-up grows by this multiple of the queue's delay.
+GRID = MIN_PIECE_M  # Section bounds and ramps lie on multiples of this length, so that no edge is shorter.
+CLOSEST = 4 * GRID  # Stations that are closer leave no room for ramps between them.
 AUXILIARY = 5 * GRID
 
 
 class ImputedFlows(NamedTuple):
-    """Arrays with the interval as their first axis, in veh/s. The first intervals fill the road."""
+    """Flows in veh/s, with the interval as their first axis. The first intervals are a warm-up that fills the road."""
 
     times: Array
     mainline: Array
-    joining: Array  # [gap between stations]
-    leaving: Array  # By the time of those vehicles' departure, as a counts file has it.
-    passing: Array  # [station]: what those flows make pass it, which is nearly what was counted.
+    joining: Array  # [gap between stations]: on-ramp flows.
+    leaving: Array  # [gap]: off-ramp flows, by the vehicles' departure time, as in a counts file.
+    passing: Array  # [station]: the mainline flow that results. It is close to the measured flow.
     density: Array  # [station], in veh/m
     is_cut: bool  # Whether a difference was too large for one ramp.
 
 
 def impute_flows(measured: StationData, stations: list[int], free_flow_speed: float) -> ImputedFlows:
-    """What is too small or too large for a ramp in one gap is carried on to the next."""
+    """Impute the ramp flows. A difference that is too small or too large for a ramp moves on to the next gap."""
     positions, width = measured.positions[stations], measured.width
     times, flow, density = _with_warm_up(measured, stations, free_flow_speed)
-    gaps, over = np.diff(positions), round(SMOOTHING / width)
-    storing = np.gradient((density[:, 1:] + density[:, :-1]) / 2 * gaps, width, axis=0)
+    gaps, smoothing_intervals = np.diff(positions), round(SMOOTHING / width)
+    storage_rate = np.gradient((density[:, 1:] + density[:, :-1]) / 2 * gaps, width, axis=0)
     mainline = np.maximum(0, flow[:, 0] + np.gradient(density[:, 0] * positions[0], width))
-    age = positions[0] / _speed(flow[:, 0], density[:, 0], free_flow_speed)  # Of those passing, since they departed.
+    travel_time = positions[0] / _speed(flow[:, 0], density[:, 0], free_flow_speed)  # Travel time since departure.
     passing, is_cut = flow.copy(), False
     joining, leaving = np.zeros((2, len(times), len(gaps)))
     for k, gap in enumerate(gaps):
-        net = smoothed(flow[:, k + 1] - passing[:, k] + storing[:, k], over)
+        net = smoothed(flow[:, k + 1] - passing[:, k] + storage_rate[:, k], smoothing_intervals)
         on, off = _ramp_flow(net, flow[:, k], width), _ramp_flow(-net, flow[:, k], width)
         is_cut |= max(on.max(), off.max()) > MOST_ON_A_RAMP
         on, off = on.clip(max=MOST_ON_A_RAMP), off.clip(max=np.minimum(MOST_ON_A_RAMP, MOST_LEAVING * passing[:, k]))
-        passing[:, k + 1] = np.maximum(0, passing[:, k] + on - off - storing[:, k])
+        passing[:, k + 1] = np.maximum(0, passing[:, k] + on - off - storage_rate[:, k])
         before, after = (gap / 2 / _speed(flow[:, n], density[:, n], free_flow_speed) for n in (k, k + 1))
-        joining[:, k], leaving[:, k] = on, _earlier(off, smoothed(age + before, over), width)
-        newcomers = on / np.maximum(passing[:, k] - off + on, 1e-9)  # Their share of those who drive on.
-        age = (age + before) * (1 - newcomers) + after
-    return ImputedFlows(times, mainline, joining, _within_reach(mainline, joining, leaving), passing, density, is_cut)
+        joining[:, k], leaving[:, k] = (
+            on,
+            _by_departure_time(off, smoothed(travel_time + before, smoothing_intervals), width),
+        )
+        joining_share = on / np.maximum(passing[:, k] - off + on, 1e-9)  # Their share of the flow after the ramps.
+        travel_time = (travel_time + before) * (1 - joining_share) + after
+    return ImputedFlows(
+        times, mainline, joining, _limit_exit_flows(mainline, joining, leaving), passing, density, is_cut
+    )
 
 
 def _with_warm_up(measured: StationData, stations: list[int], free_flow_speed: float) -> tuple[Array, Array, Array]:
-    """Times, flows and densities. The first interval's traffic comes earlier too, and any queue builds up then."""
+    """Times, flows and densities, with a warm-up in front. It has the first interval's flow, and builds its queue."""
     flow, density = (filled(values[:, stations].sum(axis=2)) for values in measured.fitted)
     crossing = measured.positions[-1] / free_flow_speed / measured.width
     queueing = (density[0] * measured.reach[stations]).sum() / max(flow[0].mean(), 1e-3) / measured.width - crossing
@@ -91,21 +95,24 @@ def _ramp_flow(net: Array, mainline: Array, width: float) -> Array:
 
 
 def _is_ramp(net: Array, mainline: Array, width: float) -> bool:
-    """Over an hour, since a queue that comes and goes between two stations looks like a pair of ramps."""
+    """Whether a net flow is large enough for a ramp.
+
+    It is smoothed over an hour, because a queue that grows and clears between two stations looks like a pair of ramps.
+    """
     flow = np.maximum(0, smoothed(net, round(HOUR / width)))
     return bool(flow.mean() > SMALL_MEAN * mainline.mean() or flow.max() > SMALL_PEAK * mainline.max())
 
 
-def _earlier(flow: Array, age: Array, width: float) -> Array:
-    """The same vehicles, counted when they departed. After the last interval, the flow is taken to go on."""
+def _by_departure_time(flow: Array, travel_time: Array, width: float) -> Array:
+    """Shift a flow back to its vehicles' departure times. After the last interval, the flow is assumed to continue."""
     bounds = width * np.arange(len(flow) + 1)
-    arrive = np.maximum.accumulate(bounds + np.interp(bounds, bounds[:-1] + width / 2, age))
+    arrive = np.maximum.accumulate(bounds + np.interp(bounds, bounds[:-1] + width / 2, travel_time))
     passed = np.interp(arrive, bounds, np.append(0, np.cumsum(flow) * width))
     return np.diff(passed + flow[-1] * np.maximum(0, arrive - bounds[-1])) / width
 
 
-def _within_reach(mainline: Array, joining: Array, leaving: Array) -> Array:
-    """No more can leave than has departed upstream in the same interval."""
+def _limit_exit_flows(mainline: Array, joining: Array, leaving: Array) -> Array:
+    """Limit each off-ramp flow to MOST_LEAVING of the traffic that departed upstream in the same interval."""
     on_road, possible = mainline, leaving.copy()
     for k in range(leaving.shape[1]):
         possible[:, k] = np.minimum(leaving[:, k], MOST_LEAVING * on_road)
@@ -114,8 +121,8 @@ def _within_reach(mainline: Array, joining: Array, leaving: Array) -> Array:
 
 
 class StationSections(NamedTuple):
-    stations: list[int]  # Those that it is built on.
-    bounds: Array  # Of their sections.
+    stations: list[int]  # The indices of the stations that get a section.
+    bounds: Array  # m. The boundaries of those sections.
 
     @classmethod
     def between(cls, measured: StationData) -> "StationSections":
@@ -129,7 +136,7 @@ class StationSections(NamedTuple):
 
 
 def describe_road(road: StationSections, measured: StationData, flows: ImputedFlows, limits: Array) -> dict[str, Any]:
-    """The corridor file's keys. `limits` are speed limits by station, in m/s."""
+    """The road's entries in the corridor file. `limits` are speed limits by station, in m/s."""
     lanes, speeds = measured.lanes[road.stations].astype(int), (limits[road.stations] * 3.6).round().clip(10, 200)
     usual = {"lanes": int(np.bincount(lanes[:, GP]).argmax()), "speed_km_h": float(np.sort(speeds)[len(speeds) // 2])}
     sections = []
@@ -143,7 +150,7 @@ def describe_road(road: StationSections, measured: StationData, flows: ImputedFl
 
 
 def counts_table(road: StationSections, measured: StationData, flows: ImputedFlows) -> pd.DataFrame:
-    """In whole vehicles an hour."""
+    """The counts file of the mainline and the ramps, in whole vehicles per hour."""
     is_clock = flows.times[-1] < DAY and not (flows.times % 1).any()
     times = {"Start": [clock_text(time) for time in flows.times]} if is_clock else {"begin_s": flows.times}
     columns = {MAINLINE: flows.mainline} | {ramp["name"]: flow for ramp, flow in _ramps(road, measured, flows)}
@@ -153,7 +160,7 @@ def counts_table(road: StationSections, measured: StationData, flows: ImputedFlo
 
 
 def _ramps(road: StationSections, measured: StationData, flows: ImputedFlows) -> list[tuple[dict[str, Any], Array]]:
-    """Each with its flow. In a gap, the off-ramp comes first, and both lie at one cell boundary."""
+    """Each ramp with its flow. Between two stations, the off-ramp comes first, and both lie at one cell boundary."""
     ramps: list[tuple[dict[str, Any], Array]] = []
     for k, at in enumerate(road.bounds[1:-1].astype(int).tolist()):
         station, has_exit = measured.stations[road.stations[k]][:80], flows.leaving[:, k].any()

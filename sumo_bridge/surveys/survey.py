@@ -1,4 +1,4 @@
-"""`survey`: from measurements to a folder with a corridor file, counts and a calibration."""
+"""`survey`: from station data to a folder with a corridor file, counts and a calibration."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,8 +28,8 @@ from sumo_bridge.surveys.lane_choice import ShareFit
 from sumo_bridge.surveys.replay import DetectorReplay, FittedChoice
 from sumo_bridge.surveys.road import CLOSEST, MOST_ON_A_RAMP, StationSections, counts_table, describe_road, impute_flows
 
-MODEL = "balancing"  # The eligible share is fitted under it.
-RAMP_PRIORITY = 10.0  # The ramps' flows are those that did get on.
+MODEL = "balancing"  # The choice model under which the eligible share is fitted.
+RAMP_PRIORITY = 10.0  # High, because the imputed ramp flows count vehicles that did enter the freeway.
 JAM_CORRECTIONS = 3
 SLOW_ROAD = 65 / 3.6  # m/s
 OWN_JAM = 0.02
@@ -45,7 +45,7 @@ def survey_into(
     command: str | None,
     notes: list[str],
 ) -> None:
-    """`name` and `command` go into the record. The `notes` are those on the data."""
+    """Write the survey into `folder`. `name` and `command` are stored in its record. `notes` are about the data."""
     corridor_fit = _CalibratedCorridor(measured, hours, folder)
     corridor_fit.write(total_limits(corridor_fit.heads, corridor_fit.flows.times), eligible_share=0.5)
     with open_scenario(folder / SURVEYED) as scenario:
@@ -71,7 +71,7 @@ def survey_into(
 
 
 class _CalibratedCorridor:
-    """The parts of the corridor, and its files."""
+    """Fits the corridor's diagrams, ramps, bottlenecks and drivers to the station data, and writes its files."""
 
     def __init__(self, measured: StationData, hours: list[str], folder: Path) -> None:
         self._measured, self._hours, self._folder, self._road = (
@@ -107,7 +107,7 @@ class _CalibratedCorridor:
         write_text(folder / folders.CALIBRATION, tomli_w.dumps(calibration))
 
     def fit_queues(self, scenario: Scenario, share: float) -> list[FlowLimit]:
-        """Returns the flow limits. The jam densities are corrected on the way."""
+        """Return the fitted flow limits. This also corrects the jam densities."""
         if not self.heads:
             return []
         replay, fitted = DetectorReplay.of(scenario, self._measured, share), FittedChoice(parse_model(MODEL), share)
@@ -172,7 +172,7 @@ class _CalibratedCorridor:
 
 
 def _entries(limits: list[FlowLimit]) -> list[dict[str, Any]]:
-    """As a settings file has them, in whole metres and vehicles."""
+    """The flow limits as entries of a settings file, rounded to whole metres and veh/h."""
     whole = ({"position_m": round(own.position_m), "flow_veh_h": list(map(round, own.flow_veh_h))} for own in limits)
     return [limit.model_dump(exclude_unset=True) | rounded for limit, rounded in zip(limits, whole, strict=True)]
 

@@ -1,1 +1,1 @@
-"""`validate`: scores against SUMO runs that were not fitted to, or against a survey's detectors."""
+"""`validate`: scores against SUMO runs that were not used for fitting, or against a survey's detectors."""

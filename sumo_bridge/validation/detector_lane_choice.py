@@ -1,4 +1,4 @@
-"""Which model predicts the managed lane's measured share, in time that it was not fitted to?"""
+"""Scoring how well each choice model predicts the managed lane's measured share, on data not used for fitting."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -18,7 +18,7 @@ from sumo_bridge.surveys.replay import SHARE_INTERVAL, DetectorReplay, FittedCho
 CONSTANT, INERTIA = "constant", "balancing with inertia"
 HOURS, TRAFFIC = ("restricted", "open"), ("free", "congested")
 RESAMPLES, ENOUGH_STATIONS = 2000, 6
-LEAST_LEAD, LEAST_LEAD_WITH_FEW = 1.05, 2.0  # As a ratio of errors.
+LEAST_LEAD, LEAST_LEAD_WITH_FEW = 1.05, 2.0  # The ratio of errors that the best model needs for a clear lead.
 
 
 def score_shares(
@@ -42,21 +42,21 @@ def score_shares(
     for name, (model, share) in fitted.items():
         scores[name] |= {"model": model.name, "eligible_share": share if fit.knows_share else None}
     rmse = {name: own["rmse"] for name, own in scores.items()}
-    return {"share_rmse": rmse, "shares": scores, "level_with_best": _level_with_best(rows, rmse)}, rows
+    return {"share_rmse": rmse, "shares": scores, "level_with_best": _tied_with_best(rows, rmse)}, rows
 
 
-def _fits(fit: ShareFit, own: Model) -> Iterator[tuple[str, FittedChoice]]:
+def _fits(fit: ShareFit, user_model: Model) -> Iterator[tuple[str, FittedChoice]]:
     balancing = fit.share_alone("balancing")
     yield "balancing", balancing
     yield INERTIA, fit.inertia(balancing.eligible_share)
     yield "exact", fit.share_alone("exact")
     yield "logit", fit.logit(balancing.eligible_share)
-    if own.kind in (ModelKind.OWN, ModelKind.FIXED):
-        yield own.name, fit.share_alone(own)
+    if user_model.kind in (ModelKind.OWN, ModelKind.FIXED):
+        yield user_model.name, fit.share_alone(user_model)
 
 
 def _scored_rows(measured: StationData, policy: Policy, fit: ShareFit, is_congested: Array) -> pd.DataFrame:
-    """One for each quarter of an hour and station, on the days held out or else in the time that was not fitted."""
+    """One row per quarter of an hour and station: on the held-out days, or else in the intervals not fitted to."""
 
     def quarters(values: Array) -> Array:
         return in_longer_intervals(values, measured.width, SHARE_INTERVAL)
@@ -82,18 +82,18 @@ def _errors(rows: pd.DataFrame, with_offsets: bool = True) -> pd.Series:
 
 
 def _scores(rows: pd.DataFrame) -> Scores:
-    def rmse(own: pd.DataFrame, with_offsets: bool = True) -> float:
-        return float(np.sqrt((_errors(own, with_offsets) ** 2).mean()))
+    def rmse(part: pd.DataFrame, with_offsets: bool = True) -> float:
+        return float(np.sqrt((_errors(part, with_offsets) ** 2).mean()))
 
     parts = {f"{h}, {t}": rows[(rows["hours"] == h) & (rows["traffic"] == t)] for h, t in product(HOURS, TRAFFIC)}
-    by_part = {name: {"rmse": rmse(own), "count": len(own)} for name, own in parts.items() if len(own)}
+    by_part = {name: {"rmse": rmse(part), "count": len(part)} for name, part in parts.items() if len(part)}
     return {"rmse": rmse(rows), "rmse_without_offsets": rmse(rows, False), "parts": by_part}
 
 
-def _level_with_best(rows: pd.DataFrame, rmse: dict[str, float]) -> list[str]:
-    """Those whose error is not larger in 95% of the samples, when the stations are drawn again.
+def _tied_with_best(rows: pd.DataFrame, rmse: dict[str, float]) -> list[str]:
+    """The models that are not significantly worse than the best, by a bootstrap over stations (95% confidence).
 
-    With few stations, or a tiny lead, that test would find a winner too easily.
+    With few stations or a very small lead, that test finds a winner too easily. So a minimum lead is required too.
     """
     squares = (_errors(rows) ** 2).groupby([rows["station"], rows["model"]]).sum().unstack()
     best, drawn = (

@@ -1,4 +1,4 @@
-"""Does the simulated road match the measured one?"""
+"""Scoring simulated traffic against detector data: flows (GEH), vehicle-hours and queues."""
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,11 @@ from sumo_bridge.surveys.replay import in_longer_intervals
 
 FLOW_INTERVALS = {Simulator.MACRO: 900.0, Simulator.SUMO: 3600.0}  # s
 VEHICLE_HOURS_ERRORS = {Simulator.MACRO: 0.06, Simulator.SUMO: 0.15}  # Unless the settings give a threshold.
-RARE = 0.02  # Of the station-intervals. An overlap of fewer is luck.
+RARE = 0.02  # If fewer than this share of the station-intervals are congested, the queue overlap is not judged.
 
 
 class FieldScore:
-    """`queue_speeds` are by station: below them, its GP lanes are congested."""
+    """Scores a simulation against station data. A station's GP lanes are congested below its `queue_speeds` entry."""
 
     def __init__(
         self, measured: StationData, queue_speeds: Array, simulator: Simulator, thresholds: Thresholds
@@ -31,20 +31,23 @@ class FieldScore:
         return counted.speed[..., GP] < self._queue_speeds
 
     def scores(self, days: list[StationTraffic], simulated: StationTraffic) -> Scores:
-        """Over all the days. What was not measured counts on neither side."""
-        seen = StationTraffic(*map(np.array, zip(*days, strict=True)))
-        is_known = np.isfinite(seen.flow + seen.density).all(axis=-1)
+        """The scores over all `days`. Where a measurement is missing, the simulated value is left out too."""
+        observed = StationTraffic(*map(np.array, zip(*days, strict=True)))
+        is_known = np.isfinite(observed.flow + observed.density).all(axis=-1)
         errors = np.concatenate([self._geh(day, simulated) for day in days])
-        hours = [self._vehicle_hours(side, is_known) / len(days) for side in (seen, simulated)]
-        real, made = (self.is_congested(side) & is_known for side in (seen, simulated))
+        hours = [self._vehicle_hours(traffic, is_known) / len(days) for traffic in (observed, simulated)]
+        observed_queue, simulated_queue = (self.is_congested(traffic) & is_known for traffic in (observed, simulated))
         scores = {
             "geh_share": geh_share(errors, self._limits.geh),
             "vehicle_hours_error": float(hours[1] / hours[0] - 1),
-            "queue_overlap": overlap(real, made),
+            "queue_overlap": overlap(observed_queue, simulated_queue),
             "vehicle_hours": {"measured": float(hours[0]), "simulated": float(hours[1])},
-            "congested_share": {"measured": real.sum() / is_known.sum(), "simulated": made.sum() / is_known.sum()},
+            "congested_share": {
+                "measured": observed_queue.sum() / is_known.sum(),
+                "simulated": simulated_queue.sum() / is_known.sum(),
+            },
         }
-        return scores | self._verdict(scores, (real | made).sum() > RARE * is_known.sum())
+        return scores | self._verdict(scores, (observed_queue | simulated_queue).sum() > RARE * is_known.sum())
 
     @property
     def flow_interval(self) -> float:
@@ -52,24 +55,30 @@ class FieldScore:
         return width * min(len(self._measured.times), max(1, round(FLOW_INTERVALS[self._simulator] / width)))
 
     def table(self, simulated: StationTraffic) -> pd.DataFrame:
-        """field.csv"""
+        """The table for field.csv: measured and simulated values side by side."""
         measured, table = self._measured, self._measured.table()
         both = StationTraffic(*(np.broadcast_to(values, measured.counted.flow.shape) for values in simulated))
-        made, measures = measured._replace(counted=both).table(), ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
+        simulated_table, measures = (
+            measured._replace(counted=both).table(),
+            ["flow_veh_h", "density_veh_km_lane", "speed_m_s"],
+        )
         table.insert(1, "held_out", table["day"].isin([measured.days[k] for k in measured.held_out]))
-        sides = (own[measures].add_prefix(f"{name}_") for name, own in (("measured", table), ("simulated", made)))
-        return pd.concat([table.drop(columns=measures), *sides], axis=1)
+        parts = (
+            source[measures].add_prefix(f"{name}_")
+            for name, source in (("measured", table), ("simulated", simulated_table))
+        )
+        return pd.concat([table.drop(columns=measures), *parts], axis=1)
 
     def _vehicle_hours(self, counted: StationTraffic, is_known: Array) -> float:
         vehicles = counted.density.sum(axis=-1) * self._measured.reach
         return float(np.where(is_known, vehicles, 0.0).sum() * self._measured.width / HOUR)
 
-    def _geh(self, seen: StationTraffic, simulated: StationTraffic) -> Array:
-        totals = (side.flow.sum(axis=-1) for side in (simulated, seen))
+    def _geh(self, observed: StationTraffic, simulated: StationTraffic) -> Array:
+        totals = (traffic.flow.sum(axis=-1) for traffic in (simulated, observed))
         return geh(*(in_longer_intervals(flow, self._measured.width, self.flow_interval) for flow in totals))
 
     def _verdict(self, scores: Scores, has_queue: bool) -> Scores:
-        """SUMO's drivers cannot have each station's jam density, so its overlap is given but not judged."""
+        """Apply the thresholds. SUMO cannot match each station's jam density, so its queue overlap is not judged."""
         given = self._limits
         limits = {"geh_share": given.geh_share}
         limits["vehicle_hours_error"] = given.vehicle_hours_error or VEHICLE_HOURS_ERRORS[self._simulator]

@@ -1,4 +1,4 @@
-"""Which choice model best predicts what unsteered SUMO drivers do? Only `native` runs come in here."""
+"""Scoring how well each choice model predicts the lane choices of SUMO's own drivers. Only `native` runs are used."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ RANKED_BY = ("split_score", "share_error")
 
 
 def score_behaviour(layout: Layout, native: Sequence[Run], inertia: float | None) -> tuple[Scores, pd.DataFrame]:
-    """The scores, lower being better, and the paired table: one row per seed, interface, 5 minutes and model."""
+    """The scores (lower is better), and a table with one row per seed, interface, 5-minute interval and model."""
     rows = _rows(layout, native)
     table = _paired_table(rows, _chances(rows, layout, inertia))
     by_seed = _by_seed(table)
@@ -32,12 +32,12 @@ def score_behaviour(layout: Layout, native: Sequence[Run], inertia: float | None
     }
     best = {measure: _leader(by_seed[measure].unstack("model")) for measure in RANKED_BY} if scores else {}
     choices = int(rows["free_gp"].sum() + rows["free_managed"].sum())
-    table[SPLIT_SCORES] = table[SPLIT_SCORES].div(table["choosing_veh"], axis=0)  # From sums to scores for a driver.
+    table[SPLIT_SCORES] = table[SPLIT_SCORES].div(table["choosing_veh"], axis=0)  # From sums to means per driver.
     return {"choices": choices, "scores": scores, "best": best}, table
 
 
 def _rows(layout: Layout, native: Sequence[Run]) -> pd.DataFrame:
-    """One for each seed, interface and control period. Its time is the start of its scoring interval."""
+    """One row per seed, interface and control period. Its time is the start of its scoring interval."""
     rows = pd.concat([with_open_ways(run.interfaces, layout).assign(seed=run.meta["seed"]) for run in native])
     return rows.assign(time_s=rows["time_s"] // SCORING_INTERVAL * SCORING_INTERVAL).reset_index(drop=True)
 
@@ -50,7 +50,7 @@ def _paired_table(rows: pd.DataFrame, chances: dict[str, Array]) -> pd.DataFrame
 
 
 def _chances(rows: pd.DataFrame, layout: Layout, inertia: float | None) -> dict[str, Array]:
-    """For each model, the share [row, group] that it has cross under gross exchange."""
+    """For each model, the predicted share of drivers [row, group] who cross under gross exchange."""
     chances = {model: rows[[f"{model}_enter", f"{model}_leave"]].to_numpy(float) for model in RIVALS}
     if inertia is not None:
         chances[WITH_INERTIA] = crossing_chances(logged_nodes(rows, layout), inertia)
@@ -58,15 +58,18 @@ def _chances(rows: pd.DataFrame, layout: Layout, inertia: float | None) -> dict[
 
 
 def _by_seed(table: pd.DataFrame) -> pd.DataFrame:
-    """Each measure for a driver, by model and seed."""
+    """Each score per driver, by model and seed."""
     missed = (table["predicted_managed_veh"] - table["managed_veh"]).abs()
     totals = table.assign(share_error=missed).groupby(["model", "seed"], sort=False)[[*SCORES, "choosing_veh"]].sum()
     by_seed = totals[SCORES].div(totals["choosing_veh"], axis=0)
-    return by_seed.assign(split_score=by_seed[SPLIT_SCORES].min(axis=1))  # Each model in the form that suits it.
+    return by_seed.assign(split_score=by_seed[SPLIT_SCORES].min(axis=1))  # The better of gross and net exchange.
 
 
 def _leader(scores: pd.DataFrame) -> Scores:
-    """`scores` has a row for each seed and a column for each model."""
+    """The best model, the second best, and whether their difference is not statistically significant.
+
+    `scores` has a row for each seed and a column for each model.
+    """
     first, second = scores.mean().sort_values(kind="stable").index[:2]
     verdict = estimate(scores[first] - scores[second]).verdict
     return {"model": first, "runner_up": second, "within_noise": verdict in (Verdict.NOISE, Verdict.NO_INTERVAL)}
@@ -80,7 +83,7 @@ def _netted(splits: Array, demand: Array) -> Array:
 
 
 def _brier(chance: Array, drivers: Array, crossed: Array) -> Array:
-    """Squared errors of the chance to cross, summed over each row's drivers."""
+    """The Brier score: squared errors of the probability of crossing, summed over each row's drivers."""
     return (crossed * (1 - chance) ** 2 + (drivers - crossed) * chance**2).sum(axis=1)
 
 

@@ -1,8 +1,7 @@
-"""`validate`: score the cell model and the choice models against SUMO, on seeds not used for fitting.
+"""`validate`: score the traffic model and the lane choice models, and write validation.json.
 
-`validate` on a survey: the twin against its detectors, and the choice models against real drivers.
-
-The record that ends a validation, whether against SUMO or against detectors.
+For a scenario, the CTM and the choice models are compared with SUMO, on seeds that were not used for fitting. For a
+survey, the calibrated corridor is compared with its detectors, and the choice models with real drivers.
 """
 
 from collections.abc import Iterable, Iterator
@@ -42,26 +41,26 @@ NO_SHARES = (
 
 
 class ValidationPlan(NamedTuple):
-    """What is validated, and on what."""
+    """The choice model to validate, and the seeds, demand and calibration to use."""
 
     model: Any
     seeds: Seeds
     fit_seeds: Seeds
     demand_scale: float
-    calibration: Path | None  # The file that the scenario's settings already hold.
+    calibration: Path | None  # A calibration file that is already loaded into the scenario's settings.
 
 
 def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Execution) -> Validation:
-    """Calibrates first, unless the scenario is calibrated."""
+    """Validate against SUMO, and write the results into `out`. A scenario without a calibration is calibrated first."""
     model, scale, fit = trial.model, trial.demand_scale, scenario.settings.fit
     chosen = parse_model(model)
     if chosen.kind is ModelKind.NATIVE:
         raise InputError("The cell model has no native drivers. Validate a choice model, such as balancing or logit.")
     calibrated = trial.calibration is not None or fit is not None
-    unseen = parse_seeds(trial.seeds)
+    test_seeds = parse_seeds(trial.seeds)
     stored_seeds = fit.seeds if fit else []
     fitted_on = stored_seeds if calibrated else parse_seeds(trial.fit_seeds, "fit_seeds")
-    if shared := sorted(set(unseen) & set(fitted_on)):
+    if shared := sorted(set(test_seeds) & set(fitted_on)):
         raise InputError(f"The seeds {shared} are used for fitting, so they cannot test the fit. Choose other `seeds`.")
     _claim(out, how.force, trial.calibration, calibrated)
     if not calibrated:
@@ -69,9 +68,9 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
         scenario = replace(scenario, settings=load_settings(fitted, scenario.settings))
 
     layout, settings = scenario.layout, scenario.settings
-    native, steered = run_native_and_steered(scenario, model, unseen, out / folders.TEST, how, scale)
+    native, steered = run_native_and_steered(scenario, model, test_seeds, out / folders.TEST, how, scale)
     scaled = replace(scenario, config=scenario.config.scaled(scale))
-    inputs = load_sumo_inputs(scaled, unseen)
+    inputs = load_sumo_inputs(scaled, test_seeds)
     ctm = CtmTrials.of(scaled, inputs, parse_model(model, settings.logit_coefficients))
     traffic, traffic_table = score_traffic(layout, settings, steered, ctm.run(settings))
     run_macro(scaled, inputs, model, out / folders.MACRO, force=True)
@@ -80,7 +79,7 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
     write_table(out / "behaviour.csv", behaviour_table)
     scores: ValidationScores = {
         "model": chosen.name,
-        "seeds": unseen,
+        "seeds": test_seeds,
         "fit_seeds": fitted_on,
         "demand_scale": scale,
         "logit_origin": logit_origin(settings),
@@ -97,7 +96,7 @@ def check_passed(result: Validation) -> None:
 
 
 def _notes(out: Path, settings: Settings) -> Iterator[Note]:
-    """Those of the calibration, of SUMO's runs and of the cell model's."""
+    """The notes of the calibration, of the SUMO runs and of the CTM run."""
     unidentified = settings.fit.unidentified if settings.fit else []
     yield from (Note(Topic.CALIBRATION, f"Calibration: {text}", str(k)) for k, text in enumerate(unidentified))
     records = out / folders.TEST / folders.STUDY, out / folders.MACRO / folders.RUN
@@ -105,7 +104,7 @@ def _notes(out: Path, settings: Settings) -> Iterator[Note]:
 
 
 def _claim(out: Path, force: bool, given: Path | None, calibrated: bool) -> None:
-    """A calibration file in the folder is kept if it is the one given, or if a stopped validation left it."""
+    """Prepare `out`. Keep its calibration if that is the given one, or if an interrupted validation left it."""
     in_place = given is not None and given.resolve() == (out / folders.CALIBRATION).resolve()
     resumed = not force and not calibrated and (out / folders.TEST).exists()
     folders.claim(out, folders.VALIDATION, force, (folders.CALIBRATION, folders.FIT) if in_place or resumed else ())
@@ -116,15 +115,15 @@ def validate_survey(
 ) -> Validation:
     layout, settings, measured = scenario.layout, scenario.settings, _measurements(survey)
     chosen, numbers = parse_model(model, settings.logit_coefficients), parse_seeds(seeds)
-    slow = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
+    congested_below = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
     folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
     study = simulate_all(scenario, [model], numbers, {}, out / folders.TEST, how, simulator)
     simulated = at_stations([read_series(study.run(name), layout) for name in study.runs["run"]], layout, measured)
 
-    score = FieldScore(measured, slow, simulator, settings.thresholds)
+    score = FieldScore(measured, congested_below, simulator, settings.thresholds)
     fitted = score.scores([measured.fitted], simulated)
-    unseen = [measured.counted.of(day) for day in measured.held_out]
-    totals_only = with_only_limits(settings, [FlowLimit(**own) for own in survey.meta["total_limits"]])
+    held_out = [measured.counted.of(day) for day in measured.held_out]
+    totals_only = with_only_limits(settings, [FlowLimit(**limit) for limit in survey.meta["total_limits"]])
     shares, share_table = score_shares(
         DetectorReplay.of(scenario, measured), totals_only, chosen, score.is_congested(measured.counted)
     )
@@ -140,7 +139,7 @@ def validate_survey(
         "model": chosen.name,
         "simulator": simulator,
         "seeds": numbers,
-        "field": (score.scores(unseen, simulated) if unseen else fitted) | {"fitted": fitted} | days | shares,
+        "field": (score.scores(held_out, simulated) if held_out else fitted) | {"fitted": fitted} | days | shares,
     }
     return _finish(out, scenario, how, scores, _survey_notes(survey, study.meta, bool(shares["shares"])))
 

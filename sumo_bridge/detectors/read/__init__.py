@@ -1,1 +1,1 @@
-"""The files that detectors and their stations come in."""
+"""Readers for detector data files and station lists."""

@@ -1,6 +1,6 @@
-"""Telling the kinds of file apart, by what they hold.
+"""Recognising each detector file's format from its content, and reading PeMS files.
 
-PeMS's station_5min files: no header, 12 columns for the station, and then 5 for each lane.
+A PeMS station_5min file has no header. Each row has 12 columns for the station, and then 5 for each lane.
 """
 
 import datetime as dt
@@ -36,11 +36,11 @@ NOT_OBSERVED = (math.nan,) * 3
 
 
 def data_files(paths: Sequence[Path], stations_file: Path) -> list[Path]:
-    """A folder stands for the data files in it."""
+    """The files to read. A folder is replaced by the data files in it, except the stations file."""
     files = []
     for path in paths:
-        inside = sorted(own for own in path.glob("[!.~]*") if own.suffix.lower() in DATA_FILES)
-        files += [own for own in inside if own.resolve() != stations_file.resolve()] or [path]
+        inside = sorted(file for file in path.glob("[!.~]*") if file.suffix.lower() in DATA_FILES)
+        files += [file for file in inside if file.resolve() != stations_file.resolve()] or [path]
     return list(dict.fromkeys(files))
 
 
@@ -77,7 +77,7 @@ def _start_of(path: Path) -> str:
 
 
 def read_pems(path: Path, stations: Stations, readings: Readings) -> None:
-    """Lines of other stations are passed over unparsed. What PeMS imputed counts as missing."""
+    """Add a station_5min file to `readings`. Other stations are skipped. Values that PeMS imputed count as missing."""
     wanted, seconds = stations.names, cache(_seconds)
     values: dict[LoopName, array[float]] = defaultdict(lambda: array("d"))
     with open_text(path) as lines:
@@ -90,8 +90,8 @@ def read_pems(path: Path, stations: Stations, readings: Readings) -> None:
                     values[LoopName(station, lane)].extend((seconds(stamp), *measures))
             except (ValueError, IndexError):
                 raise InputError(f"{path}, line {number}: this is no row of station_5min. Download it again.") from None
-    for name, own in values.items():
-        time, count, occupancy, mph = np.array(own).reshape(-1, 4).T
+    for name, loop_values in values.items():
+        time, count, occupancy, mph = np.array(loop_values).reshape(-1, 4).T
         readings.parts[name].append(
             LoopRows(time, np.full(len(time), INTERVAL), count / INTERVAL, occupancy, mph * MILE / HOUR)
         )
@@ -101,7 +101,9 @@ def _lanes(cells: list[str]) -> list[tuple[str, tuple[float, ...]]]:
     if (len(cells) - STATION_COLUMNS) % LANE_COLUMNS:
         raise ValueError(len(cells))
     blocks = enumerate((cells[k : k + LANE_COLUMNS] for k in range(STATION_COLUMNS, len(cells), LANE_COLUMNS)), 1)
-    lanes = [(str(k), _numbers(own[OF_LANE], own[LANE_OBSERVED] == "1")) for k, own in blocks if any(own[OF_LANE])]
+    lanes = [
+        (str(k), _numbers(block[OF_LANE], block[LANE_OBSERVED] == "1")) for k, block in blocks if any(block[OF_LANE])
+    ]
     if len(cells) == STATION_COLUMNS:
         return [(WHOLE_STATION, _numbers(cells[OF_STATION], float(cells[STATION_OBSERVED] or 0) == 100))]
     return lanes

@@ -1,6 +1,6 @@
-"""What every reader gives: the rows of each loop.
+"""The types that all detector readers share, and the reader for station lists.
 
-Where the stations are: from a table, from PeMS's metadata, or from a SUMO scenario's induction loops.
+A station list is a plain table or PeMS metadata. `sumo_loops` makes one from a SUMO scenario.
 """
 
 import re
@@ -22,7 +22,7 @@ DETECTOR = re.compile(r"(?:detector|loop)(?:_?id)?")
 LANE = re.compile(r"lane(?:_?(?:id|no\.?|number|index|group|type))?|group")
 LANES, GP_LANES = re.compile(r"(?:n_|num_|number_of_|total_)?lanes"), re.compile(r"gp_lanes")
 _PLACE = r"(?:position|pos|distance|chainage|offset|location|x)"
-METRES_IN = {  # The first that a file has counts.
+METRES_IN = {  # Metres per unit, by column title. The first pattern that matches a column is used.
     re.compile(r"abs(?:olute)?_?(?:pm|post_?mile)"): MILE,
     re.compile(rf"post_?mile|mile_?(?:post|marker|point)?|miles|pm|mp|{_PLACE}_\(?mi(?:les?)?\)?"): MILE,
     re.compile(rf"km(?:_?post)?|kilomet(?:er|re)s?|{_PLACE}_\(?km\)?"): 1000.0,
@@ -31,20 +31,20 @@ METRES_IN = {  # The first that a file has counts.
 }
 MAX_POSITION = 10_000_000.0  # m
 MAINLINE, HOV = "ML", "HV"  # PeMS's types of station.
-SAME_PLACE = 0.15 * MILE  # An HOV station belongs to a mainline station this near.
+SAME_PLACE = 0.15 * MILE  # An HOV station is paired with a mainline station within this distance.
 
 
 class LoopName(NamedTuple):
-    """As the files have them. A lane is a number, or the name of a lane group."""
+    """A loop's station and lane, as written in the files. The lane is a number or the name of a lane group."""
 
     station: str
     lane: str
 
 
 class LoopRows(NamedTuple):
-    """NaN is what was not measured."""
+    """The data rows of one loop. NaN means not measured."""
 
-    time: Array  # s, at the start of the interval. With dates, it counts from the calendar's first day.
+    time: Array  # s, at the start of the interval. With dates, it is the date's ordinal * DAY + the time of day.
     duration: Array
     flow: Array  # veh/s
     occupancy: Array  # From 0 to 1.
@@ -57,7 +57,7 @@ class LoopRows(NamedTuple):
 @dataclass
 class Readings:
     parts: dict[LoopName, list[LoopRows]] = field(default_factory=lambda: defaultdict(list))  # One for each file.
-    widths: dict[LoopName, int] = field(default_factory=dict)  # The lanes that a loop covers, where a file says.
+    widths: dict[LoopName, int] = field(default_factory=dict)  # Lanes per loop, where a file gives them.
     notes: list[str] = field(default_factory=list)
 
     def rows(self, name: LoopName) -> LoopRows:
@@ -65,12 +65,12 @@ class Readings:
 
 
 def station_name(text: str) -> str:
-    """A spreadsheet may have made a decimal of a number."""
+    """Remove the ".0" that a spreadsheet may have appended to a numeric name."""
     return text.removesuffix(".0") if re.fullmatch(r"\d+\.0", text) else text
 
 
 def usual_step(times: Array) -> float:
-    """NaN with fewer than two times."""
+    """The most common step between the times. NaN if there are fewer than two."""
     steps, counts = np.unique(np.diff(np.unique(times)).round(3), return_counts=True)
     return float(steps[counts.argmax()]) if len(steps) else np.nan
 
@@ -78,7 +78,7 @@ def usual_step(times: Array) -> float:
 class Station(NamedTuple):
     name: str
     position: float  # m
-    lanes: int | None = None  # All of them, where the file says.
+    lanes: int | None = None  # GP and managed lanes together, if the file gives the number.
     gp_lanes: int | None = None
 
 
@@ -86,7 +86,7 @@ class Station(NamedTuple):
 class Stations:
     stations: list[Station]
     loops: dict[str, LoopName] = field(default_factory=dict)  # By a detector's id.
-    beside: dict[str, str] = field(default_factory=dict)  # The station that each HOV station belongs to.
+    beside: dict[str, str] = field(default_factory=dict)  # The mainline station of each HOV station.
     runs_down: bool | None = None  # Whether traffic runs toward lower positions, if the file says.
     notes: list[str] = field(default_factory=list)
 
@@ -96,14 +96,14 @@ class Stations:
 
 
 class StationFilter(NamedTuple):
-    """The part of a stations file that is asked for."""
+    """Which stations of a stations file to use."""
 
     road: str | None = None
     between: tuple[float, float] | None = None  # In the file's unit.
 
 
 def column_of(titles: list[str], pattern: re.Pattern[str]) -> int | None:
-    """One that says 'station' is meant before one that says 'name'."""
+    """The column whose title matches `pattern`. A title such as 'station' is preferred to 'id', then to 'name'."""
     found = [k for k, title in enumerate(titles) if pattern.fullmatch(key_of(title))]
     return min(found, key=lambda k: {"id": 1, "name": 2}.get(key_of(titles[k]), 0), default=None)
 
@@ -152,7 +152,7 @@ def _position(titles: list[str]) -> list[tuple[int, float]]:
 
 
 def _positions(sheet: Sheet, rows: list[Row], column: int, metres: float) -> list[float]:
-    """Miles and kilometres have three decimals far more often than thousands."""
+    """The positions, in the file's unit. In miles or kilometres, 1,350 is read as a decimal, which is likelier."""
     for row in (row for row in rows if not looks_numeric(row.cell(column))):
         raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no position. Write a plain number.")
     unsigned = [row._replace(cells=[cell.removeprefix("-") for cell in row.cells]) for row in rows]
@@ -173,19 +173,21 @@ def _station(sheet: Sheet, row: Row, name: int, position: float) -> Station:
 
 
 def _from_table(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
-    """It has a row for each station, or for each detector with its lane."""
+    """Read a plain table that has one row per station, or one row per detector with its lane."""
     titles = sheet.header.cells
     detector, lane = column_of(titles, DETECTOR), column_of(titles, LANE)
     stations: dict[str, Station] = {}
     first_at: dict[float, Station] = {}
     loops = {}
-    for row, own in listed:
+    for row, listed_station in listed:
         names_loops = lane is not None and detector in (None, _name_column(titles))
-        station = first_at.setdefault(own.position, own) if names_loops else own
+        station = first_at.setdefault(listed_station.position, listed_station) if names_loops else listed_station
         if stations.setdefault(station.name, station).position != station.position:
             raise InputError(f"{sheet.place(row)}: the station '{station.name}' has two positions. Remove one.")
         if lane is not None:
-            loops[own.name if detector is None else row.cell(detector)] = LoopName(station.name, row.cell(lane))
+            loops[listed_station.name if detector is None else row.cell(detector)] = LoopName(
+                station.name, row.cell(lane)
+            )
     return Stations(list(stations.values()), loops)
 
 
@@ -204,18 +206,18 @@ def _of_one_road(sheet: Sheet, rows: list[Row], road: str | None) -> list[Row]:
 
 
 def _from_pems(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
-    """Its absolute postmiles rise to the north and the east. Its `Lanes` leave out an HOV station's."""
+    """Read PeMS metadata. Absolute postmiles rise to the north and east. `Lanes` excludes an HOV station's lanes."""
     kinds = [(_cell(sheet, row, "type"), station) for row, station in listed]
     main = {station.name: station for kind, station in kinds if kind == MAINLINE}
     found = Stations([], runs_down=any(_cell(sheet, row, "dir") in ("S", "W") for row, _ in listed))
     pairs = [
-        (abs(own.position - other.position), own.name, other.name)
-        for kind, own in kinds
+        (abs(hov.position - mainline.position), hov.name, mainline.name)
+        for kind, hov in kinds
         if kind == HOV
-        for other in main.values()
+        for mainline in main.values()
     ]
-    for apart, name, partner in sorted(pairs):
-        if apart <= SAME_PLACE and name not in found.beside and partner not in found.beside.values():
+    for distance, name, partner in sorted(pairs):
+        if distance <= SAME_PLACE and name not in found.beside and partner not in found.beside.values():
             found.beside[name] = partner
     found.stations = [s._replace(lanes=None, gp_lanes=s.lanes) if found.beside else s for s in main.values()]
     if others := [station.name for _, station in kinds if station.name not in found.names]:

@@ -1,4 +1,4 @@
-"""SUMO's induction loops: their output, and their places in a scenario."""
+"""Reading SUMO's induction loops: their output, and their positions in a scenario."""
 
 import re
 from array import array
@@ -16,11 +16,11 @@ from sumo_bridge.sumo_files.config import parse_time
 
 STATION_THEN_LANE = re.compile(r"(.+?)[_.:#/-](?:l|lane_?)?(\d+)", re.IGNORECASE)
 LOOP_TAGS = ("inductionLoop", "e1Detector")
-ABREAST = 20.0  # m. Loops this near each other are one station.
+ABREAST = 20.0  # m. Loops within this distance of each other form one station.
 
 
 def read_loop_output(path: Path, stations: Stations, readings: Readings) -> None:
-    """A loop that the stations file does not list has the id STATION_LANE."""
+    """Add SUMO's loop output to `readings`. A loop that is not in the stations file needs an id STATION_LANE."""
     values: dict[str, array[float]] = defaultdict(lambda: array("d"))
 
     def start(tag: str, row: Attributes) -> None:
@@ -59,13 +59,16 @@ def _name_of(detector: str, stations: Stations) -> LoopName | None:
 
 
 def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
-    """`path` is a .sumocfg, or an additional file beside the only one. Lanes are numbered from the median."""
+    """Group a scenario's induction loops into stations. Lanes are numbered from the median.
+
+    `path` is a .sumocfg, or an additional file in a folder that has exactly one .sumocfg.
+    """
     configurations = [path] if path.suffix == ".sumocfg" else list(path.parent.glob("*.sumocfg"))
     if len(configurations) != 1:
         raise InputError(f"{path}: loops need their network to be placed. Give the .sumocfg that names both.")
     with open_scenario(configurations[0]) as scenario:
         files = scenario.config.files("additional-files") if path.suffix == ".sumocfg" else [path]
-        declared = [loop for file in files for loop in _declared(file)]
+        declared = [loop for file in files for loop in _declared_loops(file)]
         corridor = _corridor_of(scenario, declared, choice.road, path)
         placed = [
             (_position(scenario, corridor, loop), loop)
@@ -77,21 +80,22 @@ def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
         place = corridor.lanes[loop["lane"]]
         if not found.stations or position - found.stations[-1].position > ABREAST:
             found.stations.append(
-                Station(f"{place.edge}@{position:.0f}", position, gp_lanes=len(_abreast(corridor, place.edge, GP)))
+                Station(f"{place.edge}@{position:.0f}", position, gp_lanes=len(_group_lanes(corridor, place.edge, GP)))
             )
-        lane = f"{place.group.name.lower()} {_abreast(corridor, place.edge, place.group).index(place) + 1}"
-        if (name := LoopName(found.stations[-1].name, lane)) not in found.loops.values():  # Of a pair, the first.
+        lane = f"{place.group.name.lower()} {_group_lanes(corridor, place.edge, place.group).index(place) + 1}"
+        # Of two loops in one lane, keep the first.
+        if (name := LoopName(found.stations[-1].name, lane)) not in found.loops.values():
             found.loops[loop["id"]] = name
     return found
 
 
-def _abreast(corridor: Corridor, edge: str, group: Group) -> list[LanePlace]:
-    """From the median."""
-    own = (at for at in corridor.lanes.values() if (at.edge, at.group, at.internal) == (edge, group, False))
-    return sorted(own, key=lambda at: (abs(at.across), -at.index))
+def _group_lanes(corridor: Corridor, edge: str, group: Group) -> list[LanePlace]:
+    """The lanes of one lane group on an edge, ordered from the median."""
+    lanes = (at for at in corridor.lanes.values() if (at.edge, at.group, at.internal) == (edge, group, False))
+    return sorted(lanes, key=lambda at: (abs(at.across), -at.index))
 
 
-def _declared(path: Path) -> list[Attributes]:
+def _declared_loops(path: Path) -> list[Attributes]:
     loops: list[Attributes] = []
 
     def start(tag: str, loop: Attributes) -> None:
@@ -103,12 +107,12 @@ def _declared(path: Path) -> list[Attributes]:
 
 
 def _corridor_of(scenario: Scenario, loops: list[Attributes], road: str | None, path: Path) -> Corridor:
-    watched = {c.id: c for c in scenario.layout.corridors if any(loop["lane"] in c.lanes for loop in loops)}
-    if not watched:
+    with_loops = {c.id: c for c in scenario.layout.corridors if any(loop["lane"] in c.lanes for loop in loops)}
+    if not with_loops:
         raise InputError(f"{path}: it declares no <inductionLoop> on a corridor. Give the additional file that does.")
-    if road not in watched and (road or len(watched) > 1):
-        raise InputError(f"{path}: pick one corridor with `road`. {suggest(road or '', watched)}")
-    return watched[road or next(iter(watched))]
+    if road not in with_loops and (road or len(with_loops) > 1):
+        raise InputError(f"{path}: pick one corridor with `road`. {suggest(road or '', with_loops)}")
+    return with_loops[road or next(iter(with_loops))]
 
 
 def _position(scenario: Scenario, corridor: Corridor, loop: Attributes) -> float:

@@ -1,6 +1,7 @@
-"""What the columns of a table of detector data hold, by their titles.
+"""Reading detector data from plain tables. Columns are recognised by their titles.
 
-A plain table of detector data: a row for each station and interval, and for each lane unless columns have those.
+A table has one row per station, interval and lane. If each lane has its own columns, it has one row per station and
+interval.
 """
 
 import re
@@ -42,8 +43,8 @@ SPEED_UNITS = {
 }
 ISO = "write them as in 2025-03-14"
 LONG_GAP = 4 * HOUR
-SLOWEST_PASSING = 3.5  # s over a loop. If the usual vehicle takes longer, the occupancy is in per cent.
-FASTEST_IN_M_S, FASTEST_IN_MPH = 42, 82  # What free traffic does not exceed.
+SLOWEST_PASSING = 3.5  # s over a loop. If the median vehicle seems to take longer, occupancy is in per cent.
+FASTEST_IN_M_S, FASTEST_IN_MPH = 42, 82  # Upper bounds on free-flow speed, used to guess a missing unit.
 
 
 class Quantity(StrEnum):
@@ -71,7 +72,7 @@ class DetectorColumns(NamedTuple):
     lane: int | None
     lanes: int | None
     times: dict[TimePart, int]
-    measures: dict[str, dict[Quantity, int]]  # By the lane in their titles; "" where a column has the lane.
+    measures: dict[str, dict[Quantity, int]]  # Columns by the lane in their title. "" if the title names none.
 
     @property
     def used(self) -> set[int | None]:
@@ -98,7 +99,7 @@ def find_columns(sheet: Sheet) -> DetectorColumns:
         elif part := part_of(title):
             times.setdefault(part, column)
     if len(measures) > 1:
-        measures.pop("", None)  # The sums over the lanes.
+        measures.pop("", None)  # Drop the columns that are totals over the lanes.
     for lane, own in measures.items():
         if Quantity.COUNT not in own or len(own) < 2:
             lacking = "'occupancy' or 'speed'" if Quantity.COUNT in own else "'count'"
@@ -116,7 +117,7 @@ def _measure(title: str) -> tuple[str, Quantity | None]:
 
 
 class _Distinct:
-    """A column's cells as numbers into its distinct values, each of which is read only once."""
+    """Stores cells as indices into their distinct values, so that each value is parsed only once."""
 
     def __init__(self, columns: Iterable[int]) -> None:
         self._columns, self._codes = list(columns), array("i")
@@ -131,19 +132,19 @@ class _Distinct:
 
     @property
     def rows(self) -> list[Row]:
-        """The first row with each value. Its other cells are empty."""
+        """The first row that has each distinct value. Cells of other columns are left empty."""
         given = (dict(zip(self._columns, cells, strict=True)) for cells in self._known)
         width = range(max(self._columns) + 1)
         return [Row(line, [own.get(k, "") for k in width]) for line, own in zip(self._lines, given, strict=True)]
 
     def spread(self, values: Iterable[float]) -> Array:
-        """For every row, from a value for each of `rows`."""
+        """Expand one value per distinct row (see `rows`) to one value per row of the table."""
         return np.array(list(values), float)[np.array(self._codes)]
 
 
 def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readings) -> None:
-    """All files together say whether their dates have the day or the month first."""
-    tables = [table for path in paths for table in _collected(path, stations, readings)]
+    """Add the tables to `readings`. The date order (day or month first) is decided from all files together."""
+    tables = [table for path in paths for table in _tables_in(path, stations, readings)]
     moments = [table.moments() for table in tables]
     if not tables:
         return
@@ -158,15 +159,16 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
         table.convert(own.starts(order), own.lengths)
 
 
-def _collected(path: Path, stations: Stations, readings: Readings) -> Iterator["_DetectorTable"]:
-    """Each sheet of a workbook counts as a file."""
+def _tables_in(path: Path, stations: Stations, readings: Readings) -> Iterator["_DetectorTable"]:
+    """The detector tables in a file. Each sheet of a workbook is a separate table."""
     with stream_sheets(path, is_header) as found:
         if not found:
             raise InputError(f"{path}: no header found. The first row should read: station,time,lane,count,occupancy")
         for sheet, rows in found:
             table = _DetectorTable(sheet, stations, readings)
             table.collect(rows)
-            if table.has_rows or not sheet.other_sheets:  # Another sheet may be a blank, or the other direction's.
+            # In a workbook, a sheet may be blank or for the other direction.
+            if table.has_rows or not sheet.other_sheets:
                 yield table
 
 
@@ -210,8 +212,8 @@ class _DetectorTable:
         times, lengths = self._times.spread(distinct_times), self._times.spread(their_lengths)
         codes = np.array(self._name_codes)
         rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        for own in rows_of:
-            times[own] = _past_midnight(times[own])
+        for loop_rows in rows_of:
+            times[loop_rows] = _past_midnight(times[loop_rows])
         for lane, columns in self._columns.measures.items():
             count, occupancy, speed = (self._numbers(measure, columns.get(measure)) for measure in Quantity)
             is_hourly = bool(HOURLY.search(self._sheet.header.cell(columns[Quantity.COUNT])))
@@ -225,13 +227,13 @@ class _DetectorTable:
                 _as_fractions(occupancy, flow),
                 self._in_m_s(speed, columns.get(Quantity.SPEED)),
             )
-            for name, own in zip(self._names, rows_of, strict=True):
-                if not lane or np.isfinite(flow[own]).any():
-                    self._readings.parts[name._replace(lane=lane or name.lane)].append(rows.where(own))
+            for name, loop_rows in zip(self._names, rows_of, strict=True):
+                if not lane or np.isfinite(flow[loop_rows]).any():
+                    self._readings.parts[name._replace(lane=lane or name.lane)].append(rows.where(loop_rows))
         self._note_other_columns()
 
     def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """Not comments, totals, footnotes or the header again. An empty station or date is the one above."""
+        """Skip comments, totals, footnotes and repeated headers. An empty station or date is copied from above."""
         columns, width = self._columns, len(self._sheet.header.cells)
         lead, above = columns.times.get(TimePart.BEGIN, columns.times.get(TimePart.END, 0)), Row(0, [])
         repeated = [columns.station, *([columns.times[TimePart.DATE]] if TimePart.DATE in columns.times else [])]
@@ -247,7 +249,7 @@ class _DetectorTable:
                 yield row
 
     def _has_time(self, row: Row, lead: int) -> bool:
-        """Or should have one, so that it is refused."""
+        """Whether the row has a time. A data row that lacks one counts too, so that it is reported as an error."""
         if (time := row.cell(lead))[:1].isdigit() or ERROR_CELL.fullmatch(time):
             return True
         return not any(map(SUMMARY_ROW.search, row.cells)) and any(looks_numeric(row.cell(k)) for k in self._values)
@@ -266,15 +268,19 @@ class _DetectorTable:
             self._readings.widths[name] = int(row.cell(self._columns.lanes))
 
     def _steps(self, times: Array, counts: Array | None, rows_of: list[Array]) -> Array:
-        """By row, its interval. A loop with rarer rows has a longer one only if its counts are larger to match."""
-        own_steps = np.array([usual_step(times[own]) for own in rows_of])
-        if np.isnan(own_steps).all():
+        """The interval length of each row.
+
+        A loop with less frequent rows gets a longer interval only if its counts are also larger. Otherwise its rows are
+        taken to have gaps.
+        """
+        loop_steps = np.array([usual_step(times[loop_rows]) for loop_rows in rows_of])
+        if np.isnan(loop_steps).all():
             raise InputError(f"{self._sheet.name}: it has only one time. Give half an hour or more.")
-        usual = np.sort(own_steps)[np.isfinite(own_steps).sum() // 2]
+        usual = np.sort(loop_steps)[np.isfinite(loop_steps).sum() // 2]
         steps, sizes = np.full(len(times), usual), pd.Series(counts if counts is not None else np.ones(len(times)))
-        for own, step in zip(rows_of, own_steps, strict=True):
-            if step < usual or sizes[own].mean() > sizes.mean() * np.sqrt(step / usual) > sizes.mean():
-                steps[own] = step
+        for loop_rows, step in zip(rows_of, loop_steps, strict=True):
+            if step < usual or sizes[loop_rows].mean() > sizes.mean() * np.sqrt(step / usual) > sizes.mean():
+                steps[loop_rows] = step
         return steps
 
     def _numbers(self, measure: Quantity, column: int | None) -> Array:
@@ -317,10 +323,10 @@ class _DetectorTable:
 
 
 def _past_midnight(times: Array) -> Array:
-    """Of one loop's rows, if they have no dates.
+    """Add a day to the times after midnight, for one loop's rows that have no dates.
 
-    Where times come again, the rows must be in order, and a clock that falls back has passed midnight. Otherwise the
-    record begins after its longest gap.
+    If times of day repeat, the rows must be in order, and a jump back means that midnight has passed. Otherwise the
+    data are taken to begin after their longest gap.
     """
     distinct = np.unique(times)
     if distinct[-1] > DAY:
@@ -332,12 +338,12 @@ def _past_midnight(times: Array) -> Array:
 
 
 def _as_fractions(occupancy: Array, flow: Array) -> Array:
-    """The values decide, since PeMS itself puts fractions under a per cent sign."""
+    """Occupancy from 0 to 1. The values decide the unit, because PeMS writes fractions under a title with '%'."""
     is_busy = (occupancy > 0) & (flow > 0)
     if not is_busy.any():
         return occupancy
-    seen, passing = occupancy[is_busy], occupancy[is_busy] / flow[is_busy]
-    is_percent = (seen > 1).mean() > 0.05 or np.median(passing) > SLOWEST_PASSING
+    values, on_time = occupancy[is_busy], occupancy[is_busy] / flow[is_busy]
+    is_percent = (values > 1).mean() > 0.05 or np.median(on_time) > SLOWEST_PASSING
     return occupancy / 100 if is_percent else occupancy
 
 
