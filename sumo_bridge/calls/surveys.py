@@ -59,7 +59,7 @@ def survey(
     folder, stations_file, replace = as_path(out, "out"), as_path(stations, "stations"), switch(force, "force")
     files = data_files([as_path(path, "detectors") for path in given or [""]], stations_file)
     numbering = LaneNumbering(
-        whole_number(hov_lanes, "hov_lanes", 1, 4), mode(Side, lanes_from, "side") if lanes_from else None
+        whole_number(hov_lanes, "hov_lanes", 1, 4), mode(Side, lanes_from, "lanes_from") if lanes_from else None
     )
     free_flow_speed = number(free_speed_km_h, "free_speed_km_h", 30, 200) / 3.6
     how = DataOptions(switch(reverse, "reverse"), numbering, _window(window), free_flow_speed)

@@ -38,7 +38,6 @@ TRIP_STATISTICS = {
 }
 RIDE = re.compile(rb'\s*<(ride|transport) .* duration="([^"]*)"')
 RIDES = {b"ride": "rideStatistics", b"transport": "transportStatistics"}
-PERSONS = "persons"
 Statistics = dict[str, dict[str, str]]  # Attributes by element. An element without any is left out.
 VERBS = {"Error": "reported an error", "Warning": "warned"}  # By the word that a line of the log begins with.
 MAX_KINDS = 8  # Kinds of warning that get their own note. The rarer kinds are counted together.
@@ -111,7 +110,7 @@ def plain_statistics(connection: SumoConnection, config: Config) -> Statistics:
     if not config.get("statistic-output") or config.flag(UNFINISHED) or config.flag(UNDEPARTED):
         return {}
     get = connection.api.simulation.getParameter
-    found = {PERSONS: {key: get("", f"stats.persons.{key}") for key in ("loaded", "running", "jammed")}}
+    found = {"persons": {key: get("", f"stats.persons.{key}") for key in ("loaded", "running", "jammed")}}
     if not config.get("tripinfo-output") and not config.flag("duration-log.statistics"):
         return found | {tag: {} for tag in TRIP_STATISTICS}
     for tag, keys in TRIP_STATISTICS.items():
