@@ -22,6 +22,7 @@ def blocks(page):
     return re.findall(r"^```(sh|python|toml|csv)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_page_runs(page, tmp_path):
     """A block that opens with a file name in a comment is saved under it. The others run, in order."""
@@ -62,6 +63,7 @@ def test_the_python_reference_has_every_call_and_keyword():
         assert inspect.signature(call).parameters.keys() <= words, call.__name__
 
 
+@pytest.mark.slow
 def test_the_example_programs(gated, tmp_path):
     printed = cli("solve", "--model", "own_model:Roomy:power=2", cwd=EXAMPLES).stdout
     assert re.search(r"link 1 -> link 4 +0\.100000", printed)

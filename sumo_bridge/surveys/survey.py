@@ -136,11 +136,11 @@ class _CalibratedCorridor:
         if close := [name for k, name in enumerate(measured.stations) if k not in self._road.stations]:
             yield f"These stations lie within {CLOSEST} m of the one before, and are only scored: {some(close)}."
         if len(set(measured.lanes[:, MANAGED])) > 1:
-            yield "The number of managed lanes changes along the road. The twin has the most common one throughout."
+            yield "The number of managed lanes changes along the road. The model has the most common one throughout."
         if (free := self._diagrams.lanes[GP].free_flow_speed) < SLOW_ROAD:
             yield (
                 f"The fastest traffic drove {free * 3.6:.0f} km/h, which was taken as free flow. If it was a queue "
-                "throughout, the twin is wrong: add hours without one."
+                "throughout, the model is wrong: add hours without one."
             )
         if not self._diagrams.has_queue:
             yield (

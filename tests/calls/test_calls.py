@@ -34,6 +34,7 @@ def test_a_run_is_that_of_the_command(small, tmp_path, capfd):
     assert result.meta["scenario"] == str(small)
 
 
+@pytest.mark.slow
 def test_each_result_feeds_the_next_call(small, tmp_path):
     config = sumo_bridge.build(small, tmp_path / "built")
     assert sumo_bridge.inspect(config) == json.loads(cli("inspect", config, "--json").stdout)

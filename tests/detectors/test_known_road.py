@@ -74,12 +74,14 @@ def test_no_model_sees_the_lane_in_the_scored_time(known, scores, tmp_path):
     assert (moved["measured_share"] > scores.shares["measured_share"]).all()
 
 
+@pytest.mark.slow
 def test_sumo_drives_the_surveyed_road_too(known, tmp_path):
     result = sumo_bridge.validate(known / "surveyed", out=tmp_path, simulator="sumo", strict=True)
     assert result.meta["field"]["flow_interval_s"] == 3600
     assert result.meta["field"]["congested_share"]["simulated"] > 0.05
 
 
+@pytest.mark.slow
 def test_days_are_held_out_and_a_queue_from_beyond_is_imposed(known, tmp_path):
     """Without the stations past the merge, its queue comes from beyond. The day held out has a third less traffic."""
     rows = pd.read_csv(known / "detectors.csv").query("station not in ('S9', 'S10')")
@@ -96,6 +98,7 @@ def test_days_are_held_out_and_a_queue_from_beyond_is_imposed(known, tmp_path):
     assert field["fitted"]["queue_overlap"] > 0.5
 
 
+@pytest.mark.slow
 def test_other_commands_take_it_and_none_overwrites_it(known, tmp_path):
     surveyed = known / "surveyed"
     study = sumo_bridge.compare(surveyed, ["balancing"], [0], tmp_path, designs=["min_occupancy=3"], simulator="macro")

@@ -9,6 +9,7 @@ from helpers import cli, run
 HOSTILE = "</script><img src=x onerror=alert(1)>"
 
 
+@pytest.mark.slow
 def test_the_demo_ends_in_a_report(tmp_path):
     printed = cli("demo", "--units", "us", cwd=tmp_path).stdout
     report = tmp_path / "demo-results/report.html"

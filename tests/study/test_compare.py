@@ -72,6 +72,7 @@ def test_every_model_faces_the_same_demand(tmp_path):
     assert demands[0] == demands[1]
 
 
+@pytest.mark.slow
 def test_a_killed_study_finishes_only_what_is_missing(serial, gated, tmp_path):
     process = subprocess.Popen([*COMMAND, "compare", gated, *MODELS, "--out", tmp_path], stderr=subprocess.DEVNULL)
     wait_for_runs(tmp_path, 3, process)

@@ -7,6 +7,8 @@ import sumo_bridge
 from browser import check_page
 from helpers import cli
 
+pytestmark = pytest.mark.slow  # Each calibration takes many SUMO runs.
+
 
 @pytest.fixture(scope="module")
 def validated(tmp_path_factory):
@@ -51,7 +53,6 @@ def test_behaviour_is_scored_on_unsteered_drivers_only(validated):
     assert found["nobody changes"]["split_score_gross"]["mean"] == pytest.approx(np.mean(scores))
 
 
-@pytest.mark.slow
 def test_the_file_serves_other_commands_and_thresholds_can_fail(validated, tmp_path):
     given = ["--calibration", validated[0] / "calibration.toml"]
     quick = ["--simulator", "macro", "--seeds", 0, "--model", "logit", "--jobs", 1]

@@ -13,9 +13,10 @@ from sumo_bridge.results.thresholds import Threshold, exact_percent
 from sumo_bridge.settings import Settings
 
 FOOT = 0.3048  # m
+HELD_OUT = "The corridor was calibrated on the other days, and is scored here on days that it has not seen."
 NO_PREDICTION = (
-    "The twin was built from these very measurements, and its bottlenecks replay the counted flows. Reproducing them "
-    "is no prediction. With several days of data, some are held out."
+    "The corridor was built from these very measurements, and its bottlenecks replay the counted flows. Reproducing "
+    "them is no prediction. With several days of data, some are held out."
 )
 OFFSETS = (
     "Errors are root mean squares of the lane's share of the flow, by station and quarter of an hour, in percentage "
@@ -179,7 +180,7 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
     unit, metres = ("mi", MILE) if units is Units.US else ("km", 1000.0)
     sentence = (
         f"{health['usable'].sum()} of {len(health)} loops are usable. From {survey.measured['station'].nunique()} "
-        f"stations, the twin has {corridor['length_m'] / metres:.1f} {unit} of road, "
+        f"stations, the corridor has {corridor['length_m'] / metres:.1f} {unit} of road, "
         f"{_counted(corridor['ramps'], 'ramp')} and {_counted(meta['bottlenecks'], 'bottleneck')}."
     )
     bottleneck_rows = [
@@ -234,8 +235,8 @@ def _field_traffic(meta: ValidationRecord) -> Finding:
         ["Vehicle-hours a day", *(f"{value:,.0f}" for value in hours.values())],
     ]
     levels.append(["Congested station-intervals", *map(percent, congested.values())])
-    detail = "The twin is that of the other days' mean. It has seen nothing of these." if held_out else NO_PREDICTION
-    return Finding(sentence, [rows, levels], [], "1. Traffic: does the twin match the road?", detail)
+    detail = HELD_OUT if held_out else NO_PREDICTION
+    return Finding(sentence, [rows, levels], [], "1. Traffic: does the model match the road?", detail)
 
 
 def _cells_with_threshold(values: list[float | None], threshold: Threshold) -> list[str]:

@@ -19,7 +19,7 @@ def swept(config, share, additional=""):
     return study, folder
 
 
-def test_a_speed_calibrator_leaves_lorries_lorries_and_filters_follow_the_twins(tmp_path):
+def test_a_speed_calibrator_leaves_lorries_lorries_and_filters_follow_the_carpool_types(tmp_path):
     lorries = '<vType id="lorry" vClass="truck"/><flow id="l" type="lorry" from="e0" to="e4" end="100" number="9"/>'
     config = scenario(tmp_path, [road(GATED)], flows("e0", "e4", end=100) + lorries)
     additional = '<calibrator id="c" edge="e2" pos="0"><flow begin="0" end="999" speed="20"/></calibrator>'
@@ -100,7 +100,7 @@ def test_the_cars_that_a_calibrator_inserts_have_the_share_too(tmp_path):
     assert {trip["vType"] for trip in arrived if trip["id"].startswith("car")} == {"car", "car_hov"}
 
 
-def test_a_signal_in_the_network_detects_the_twins_of_its_types(tmp_path):
+def test_a_signal_in_the_network_detects_the_carpool_types(tmp_path):
     nodes, edges, connections = road([(300, "gg"), (300, "gg"), (400, "ggM")])
     signalled = nodes.replace('id="en1"', 'id="en1" type="traffic_light"'), edges, connections
     (tmp_path / "signal.xml").write_text(
