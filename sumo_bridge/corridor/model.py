@@ -91,9 +91,10 @@ class LanePlace:
     edge: str
     index: int
     group: Group
+    input_group: Group  # At the next node. It is MANAGED too for a GP lane that becomes the managed lane.
     start: float
     scale: float  # Corridor metres per lane metre.
-    across: int  # Signed number of lane changes to the other group; 0 if that group is not beside this lane.
+    across: int  # Signed number of lane changes to the other input group; 0 if that group is not beside this lane.
     request: int  # The lane index to request from SUMO in order to cross, or NO_REQUEST.
     alone: bool  # The only lane of its group here.
     internal: bool
@@ -111,6 +112,7 @@ class Cell:
     merges: bool  # The managed lanes lead into the GP lanes of the next cell.
     adjacent: bool  # The managed lanes are beside the GP lanes, not on a separate carriageway.
     fed: bool  # GP lanes of the previous cell lead straight into the managed lanes.
+    converted: int  # How many of those GP lanes lead nowhere else, and so become managed lanes.
 
 
 @dataclass(frozen=True)

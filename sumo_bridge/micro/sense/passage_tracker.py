@@ -172,7 +172,7 @@ class PassageTracker:
                 driver.passed_by = Unsteered.STOP if driver.has_stop else Unsteered.BARRED
             return False
         driver.decided, driver.chose = True, driver.chose or role is CHOOSING
-        driver.passage = self._passages.begin(now, window.interface, role, place.group)
+        driver.passage = self._passages.begin(now, window.interface, role, place.input_group)
         return True
 
 

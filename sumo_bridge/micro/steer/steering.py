@@ -187,7 +187,7 @@ class Steering:
         plans, plan = self._state.plans, self._state.fleet.plan_of(driver)
         leaves_later = target is MANAGED and manoeuvre is not Manoeuvre.BOUND and plans.must_leave(plan)
         self.lane_changer.give(driver, Instruction(window, target, manoeuvre, leaves_later))
-        group = self._state.place_of(driver).group
+        group = self._state.place_of(driver).input_group
         if window.by_route:
             self._rerouting.send(driver.name, plan, group, target)
         if self._colours:
