@@ -50,6 +50,7 @@ class Passage:
     role: Role
     group: Group
     target: Group | None = None  # None unless the driver got an instruction.
+    volunteers: bool = False  # The driver was left to choose, and wanted to cross.
     outcome: Group | None = None  # None until the vehicle has passed. It stays None if the run ends first.
 
 
