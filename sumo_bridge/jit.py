@@ -1,8 +1,9 @@
 """Compilation of the numerical kernels."""
 
+import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,10 +15,20 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 @cache
-def _stamp_of_kernels() -> tuple[tuple[int, int], ...]:
-    """The modification time and size of every source file under KERNEL_FOLDERS."""
+def _stamp_of_kernels() -> str:
+    """A digest of the modification time and size of every source file under KERNEL_FOLDERS."""
     paths = sorted(path for folder in KERNEL_FOLDERS for path in (Path(__file__).parent / folder).rglob("*.py"))
-    return tuple((file.st_mtime_ns, file.st_size) for file in map(Path.stat, paths))
+    return hashlib.sha256(
+        repr([(file.st_mtime_ns, file.st_size) for file in map(Path.stat, paths)]).encode()
+    ).hexdigest()
+
+
+def _or_empty(load_index: Callable[[], dict[Any, str]]) -> dict[Any, str]:
+    """numba reads a cache's index before it checks the stamp. An old index may name types that are gone."""
+    try:
+        return load_index()
+    except Exception:
+        return {}
 
 
 def _compile(function: F, **options: Any) -> F:
@@ -27,8 +38,10 @@ def _compile(function: F, **options: Any) -> F:
     except RuntimeError:  # Neither cache folder is writable.
         return numba.njit(error_model="numpy", **options)(function)
     with suppress(AttributeError):
+        cache_file = compiled._cache._cache_file
         # numba checks only the kernel's own file, so it would miss a change to a kernel that this one calls.
-        compiled._cache._cache_file._source_stamp = _stamp_of_kernels()
+        cache_file._source_stamp = _stamp_of_kernels()
+        cache_file._load_index = partial(_or_empty, cache_file._load_index)
     return compiled
 
 

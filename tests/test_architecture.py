@@ -4,6 +4,7 @@ import ast
 import importlib
 import os
 import shutil
+import subprocess
 import sys
 from collections import Counter
 
@@ -110,3 +111,14 @@ def test_a_cached_kernel_is_compiled_again_when_one_that_it_calls_has_changed(fo
     assert call_afresh() == (2, False)
     edit("2", "30", later)  # Only the size tells.
     assert call_afresh() == (30, False)
+
+
+def test_a_cache_that_names_a_type_of_an_earlier_release_is_compiled_again(tmp_path):
+    (tmp_path / "macro").mkdir()
+    shutil.copy(PACKAGE / "jit.py", tmp_path)
+    source = "from collections import namedtuple\nfrom jit import kernel\n{0} = namedtuple('{0}', 'a')\n"
+    source += "@kernel\ndef first(pair): return pair.a\nprint(first({0}(7)))"
+    for name in ("Old", "Newer"):
+        (tmp_path / "macro/kernels.py").write_text(source.format(name))
+        printed = subprocess.check_output([sys.executable, "-B", "-c", "import macro.kernels"], cwd=tmp_path, text=True)
+        assert printed == "7\n"

@@ -48,7 +48,7 @@ def windows_of(layout: Layout, axis: CorridorAxis) -> list[DecisionWindow]:
         cells, by_route = layout.corridors[k].cells, interface.by_route
         last = cells[interface.last_cell]
         merges = last.merges and not (by_route and interface.leave)
-        dead_end = not (last.joined or last.merges or by_route or last is cells[-1])
+        dead_end = layout.corridors[k].is_at_lane_drop(interface)
         windows.append(DecisionWindow(n, k, earliest, start, end, by_route, merges, dead_end, interface.is_midstream))
     return windows
 
