@@ -35,7 +35,8 @@ def converted_share(road: CtmRoad, k: int) -> float:
 @lean_kernel
 def upstream_part(road: CtmRoad, k: int, i: int, c: int) -> tuple[int, float]:
     """The lane group of the previous cell that input i takes commodity c from, and the share of it that it takes."""
-    if (converted := converted_share(road, k)) == 0:
+    converted = converted_share(road, k)
+    if converted == 0:
         return i, 1.0
     in_lane = converted * road.may_be_managed[k, c]
     return GP.value, in_lane if i == MANAGED else 1 - in_lane
