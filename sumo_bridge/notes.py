@@ -12,7 +12,6 @@ class Topic(StrEnum):
 
     ROAD = "road"
     SHARE_ERROR = "share_error"
-    FORCED_CHANGES = "forced_changes"
     TELEPORTS = "teleports"
     COLLISIONS = "collisions"
     UNFINISHED = "unfinished"
