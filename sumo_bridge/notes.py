@@ -12,6 +12,7 @@ class Topic(StrEnum):
 
     ROAD = "road"
     SHARE_ERROR = "share_error"
+    FORCED_CHANGES = "forced_changes"
     TELEPORTS = "teleports"
     COLLISIONS = "collisions"
     UNFINISHED = "unfinished"

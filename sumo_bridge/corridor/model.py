@@ -49,6 +49,9 @@ class RampKind(StrEnum):
 GP, MANAGED = Group.GP, Group.MANAGED
 INELIGIBLE, CHOOSING, BOUND_GP, BOUND_MANAGED = Role.INELIGIBLE, Role.CHOOSING, Role.BOUND_GP, Role.BOUND_MANAGED
 NO_REQUEST = -1
+# Before a lane drop, drivers get up to this length (m) to merge, but no more than this part of the lane. With less
+# room, a full lane slows the lane that it merges into.
+MERGE_LENGTH, MERGE_PART = 750.0, 0.5
 # The names that files use for the lane groups and roles.
 GROUPS = tuple(group.name.lower() for group in Group)
 ROLES = tuple(role.name.lower() for role in Role)
@@ -91,9 +94,10 @@ class LanePlace:
     edge: str
     index: int
     group: Group
+    input_group: Group  # At the next node. It is MANAGED too for a GP lane that becomes the managed lane.
     start: float
     scale: float  # Corridor metres per lane metre.
-    across: int  # Signed number of lane changes to the other group; 0 if that group is not beside this lane.
+    across: int  # Signed number of lane changes to the other input group; 0 if that group is not beside this lane.
     request: int  # The lane index to request from SUMO in order to cross, or NO_REQUEST.
     alone: bool  # The only lane of its group here.
     internal: bool
@@ -111,6 +115,7 @@ class Cell:
     merges: bool  # The managed lanes lead into the GP lanes of the next cell.
     adjacent: bool  # The managed lanes are beside the GP lanes, not on a separate carriageway.
     fed: bool  # GP lanes of the previous cell lead straight into the managed lanes.
+    converted: int  # How many of those GP lanes lead nowhere else, and so become managed lanes.
 
 
 @dataclass(frozen=True)
@@ -188,6 +193,18 @@ class Corridor:
 
     def boundary_at(self, position: float) -> int:
         return nearest(self.bounds, position)
+
+    def is_at_lane_drop(self, interface: Interface) -> bool:
+        """Whether the managed lane ends in this interface and leads nowhere, or does so soon along an open line."""
+        last = self.cells[interface.last_cell]
+        if interface.by_route or not last.joined:
+            return not (interface.by_route or last.merges or last is self.cells[-1])
+        start = next((cell.end for cell in reversed(self.cells[: interface.first_cell]) if not cell.joined), 0.0)
+        end = next((cell.end for cell in self.cells[interface.last_cell :] if not cell.joined), self.length)
+        if end - interface.start > min(MERGE_LENGTH, MERGE_PART * (end - start)):
+            return False
+        following = (other for other in self.interfaces if other.first_cell == interface.last_cell + 1)
+        return any(other.leave and self.is_at_lane_drop(other) for other in following)
 
     def describe(self) -> CorridorRecord:
         return {

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sumo_bridge.corridor.diagram import FundamentalDiagram, receiving, sending
-from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, ROLES, Layout
+from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, ROLES, Cell, Layout
 from sumo_bridge.jit import lean_kernel
 
 Array = NDArray[Any]
@@ -31,6 +31,7 @@ class InterfaceNodes(NamedTuple):
     priority: Array  # [group], the upstream capacities
     known: Array  # [group, group, role]
     eligible: Array  # [role]
+    converted: Array  # The share of the upstream GP lanes that become the managed lane. They are its input.
 
 
 class CellArrays(NamedTuple):
@@ -86,21 +87,28 @@ def cells_of(layout: Layout, diagram: FundamentalDiagram) -> CellArrays:
 
 def interface_nodes(layout: Layout, cells: CellArrays) -> InterfaceNodes:
     count = len(layout.interfaces)
-    upstream, downstream = np.full((2, count), NO_CELL)
+    (upstream, downstream), converted = np.full((2, count), NO_CELL), np.zeros(count)
     known = np.zeros((count, 2, 2, ROLE_COUNT))
     known[:, GP, GP] = known[:, MANAGED, MANAGED] = 1.0
     for n, (k, interface) in enumerate(layout.interfaces):
         downstream[n] = layout.first_cells[k] + interface.first_cell
         if interface.first_cell > 0:
             upstream[n] = downstream[n] - 1
+            converted[n] = _converted_share(layout.cells[upstream[n]], layout.cells[downstream[n]])
         if interface.enter:
             known[n, GP, :, CHOOSING], known[n, GP, :, BOUND_MANAGED] = np.nan, (0.0, 1.0)
         if interface.leave:
             known[n, MANAGED, :, CHOOSING], known[n, MANAGED, :, BOUND_GP] = np.nan, (1.0, 0.0)
     capacity = cells.diagram.capacity * cells.through
     priority = capacity[np.where(upstream == NO_CELL, downstream, upstream)]
+    priority += np.outer(converted * priority[:, GP], [-1, 1])
     eligible = np.tile(np.arange(ROLE_COUNT) != INELIGIBLE, (count, 1))
-    return InterfaceNodes(upstream, downstream, priority, known, eligible)
+    return InterfaceNodes(upstream, downstream, priority, known, eligible, converted)
+
+
+def _converted_share(before: Cell, cell: Cell) -> float:
+    has_both = not before.lanes[MANAGED] and cell.converted < before.through[GP]
+    return cell.converted / before.through[GP] if has_both else 0.0
 
 
 @lean_kernel
@@ -127,13 +135,17 @@ def _fill_demand(
     """Demand by role: the upstream cell's sending flow, divided as its vehicles are, plus the joining flow."""
     for role in range(ROLE_COUNT):
         demand[role] = smoothed.joining[n, g, role] / weight
-    if k != NO_CELL and smoothed.vehicles[k, g] > 0:
-        diagram, density = cells.diagram, _density(cells, smoothed.vehicles[k, g] / weight, k, g)
+    if k == NO_CELL:
+        return
+    own = g if cells.lanes[k, g] > 0 else GP.value  # A lane that becomes the managed lane is still a GP lane here.
+    vehicles = smoothed.vehicles[k, own]
+    if vehicles > 0:
+        diagram, density = cells.diagram, _density(cells, vehicles / weight, k, own)
         per_lane = _sending(
-            density, diagram.free_flow_speed[k, g], diagram.critical_density[k, g], diagram.capacity[k, g]
+            density, diagram.free_flow_speed[k, own], diagram.critical_density[k, own], diagram.capacity[k, own]
         )
         for role in range(ROLE_COUNT):
-            demand[role] += cells.lanes[k, g] * per_lane * smoothed.heading_on[n, g, role] / smoothed.vehicles[k, g]
+            demand[role] += cells.lanes[k, own] * per_lane * smoothed.heading_on[n, g, role] / vehicles
 
 
 @lean_kernel

@@ -101,7 +101,8 @@ class RouteOptions:
             return INELIGIBLE
         easy = [group for group in Group if self.lanes_after(interface, group, self.comfortably)]
         if len(easy) == len(Group):
-            return CHOOSING
+            must_merge = GP in self.exit_groups and self.corridor.is_at_lane_drop(interface)
+            return BOUND_GP if must_merge else CHOOSING
         possible = easy or [group for group in Group if self.lanes_after(interface, group, self.at_any_cost)]
         if len(possible) == len(Group):
             return BOUND_GP if GP in self.exit_groups else BOUND_MANAGED

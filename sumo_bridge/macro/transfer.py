@@ -27,6 +27,22 @@ SHORT_QUEUE = 10.0  # Vehicles per lane. A queue of this length reduces the capa
 
 
 @lean_kernel
+def converted_share(road: CtmRoad, k: int) -> float:
+    """The share of the GP lanes before cell k that become the managed lane at an interface."""
+    return road.nodes.converted[road.interface[k]] if road.interface[k] >= 0 else 0.0
+
+
+@lean_kernel
+def upstream_part(road: CtmRoad, k: int, i: int, c: int) -> tuple[int, float]:
+    """The lane group of the previous cell that input i takes commodity c from, and the share of it that it takes."""
+    converted = converted_share(road, k)
+    if converted == 0:
+        return i, 1.0
+    in_lane = converted * road.may_be_managed[k, c]
+    return GP.value, in_lane if i == MANAGED else 1 - in_lane
+
+
+@lean_kernel
 def offer(road: CtmRoad, state: CtmState, leaving: Array, k: int, offered: Array, priority: Array) -> None:
     """Write the demand by commodity, and the priority, of each input of the node at the start of cell k."""
     offered[:] = 0.0
@@ -34,8 +50,11 @@ def offer(road: CtmRoad, state: CtmState, leaving: Array, k: int, offered: Array
         priority[g] = priority[SOURCE + g] = 0.0
         if not road.begins[k]:
             priority[g] = road.lanes[k - 1, g] * road.capacity[k - 1, g]
+            if converted_share(road, k) > 0:
+                priority[g] = road.nodes.priority[road.interface[k], g]
             for c in range(offered.shape[1]):
-                offered[g, c] = state.vehicles[k - 1, g, c] * leaving[k - 1, g]
+                own, part = upstream_part(road, k, g, c)
+                offered[g, c] = part * state.vehicles[k - 1, own, c] * leaving[k - 1, own]
         if road.source[k] >= 0:
             source, waiting = road.source[k] + g, 0.0
             for count in state.queues[source]:
@@ -69,6 +88,7 @@ def route(
                     inside += offered[first + 1, c] * controls.admitted[n, c]
             enter, leave = net_exchange(general, inside, enter, leave)
     wanted[:] = 0.0
+    lane_goes_on = road.joined[k - 1] or converted_share(road, k) > 0
     for i in range(INPUTS):
         g = i % 2
         for c in range(offered.shape[1]):
@@ -78,7 +98,7 @@ def route(
                 managed[i, c] = EXITING
                 wanted[i, EXIT] += offered[i, c]
                 continue
-            if road.lanes[k, MANAGED] == 0 or (i == MANAGED and not road.joined[k - 1]):
+            if road.lanes[k, MANAGED] == 0 or (i == MANAGED and not lane_goes_on):
                 share = 0.0
             elif n >= 0 and i - g == first:
                 role, admitted, known = road.role[n, c], controls.admitted[n, c], road.nodes.known
@@ -225,9 +245,10 @@ def move(
             if offered[i, c] == 0:
                 continue
             count = offered[i, c] * served[i]
-            present = state.vehicles[k - 1, g, c]
+            own, taken = upstream_part(road, k, g, c)
+            present = taken * state.vehicles[k - 1, own, c]
             if i < SOURCE:
-                depart(road, state, log, period, k - 1, g, c, count)
+                depart(road, state, log, period, k - 1, own, c, count)
             else:
                 state.queues[road.source[k] + g, c] -= count
                 log.joined[period, k, g] += count

@@ -23,6 +23,7 @@ from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.steering import Steering
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.rules import Policy
+from sumo_bridge.results.run_notes import forced_changes_note
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand
@@ -78,7 +79,8 @@ class Controller:
             self._steering = Steering(
                 connection, self.state, settings.control, setup.seed, colour=setup.colour, only_leavers=self._is_native
             )
-        self._period_writer, self._unwritten = PeriodWriter(writer, setup.model, settings), list[MeasuredPeriod]()
+        self._period_writer = PeriodWriter(writer, setup.model, settings, self._passages.totals)
+        self._unwritten: list[MeasuredPeriod] = []
         self.step_length = simulation.getDeltaT()
         self.time = self._period_start = self._begin = simulation.getTime()
         self._period_end = self.time + settings.control.period_s
@@ -154,6 +156,7 @@ class Controller:
             yield Note(Topic.POLICY, STAYED_IN.format(stayed), "stayed_in")
         yield from self._controls.notes()
         yield from self._sensor.notes()
+        yield from forced_changes_note(self._passages.totals, self._setup.settings.control.net)
         seen = self._passage_tracker.eligible_seen
         if not seen:
             yield Note(Topic.UNSTEERED, NOBODY_ELIGIBLE)

@@ -6,6 +6,7 @@ from pathlib import Path
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import Summary
+from sumo_bridge.results.totals import SteeringTotals
 from sumo_bridge.settings import Fit, Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 
@@ -14,6 +15,7 @@ ROUNDING = 2.0  # Vehicles per interface. Rounding to whole vehicles and the dea
 GROSS_SHARE_ERROR = 0.15  # The limit used instead if the error is within ROUNDING, as with very few vehicles.
 # Share of all vehicles. Above it, incomplete trips bias the means by more than a typical difference between models.
 MANY = 0.05
+FAR_MORE, FEW_CHANGES = 2.0, 50  # Forced lane changes get a note above this multiple of the need, plus this number.
 BUSES = ("bus", "coach")
 
 
@@ -72,6 +74,16 @@ def share_error_note(error: float, passages: float, errors: dict[str, float]) ->
             Topic.SHARE_ERROR,
             f"The share error is {error:.2f}, and {errors[worst]:.2f} at {worst}: drivers did not end up in the "
             "managed lane as the model asked. The figures describe that traffic, which is not quite the model's.",
+        )
+
+
+def forced_changes_note(steering: SteeringTotals, is_net: bool) -> Iterator[Note]:
+    if steering.forced > FAR_MORE * steering.needed + FEW_CHANGES:
+        fix = "A higher dead_band_veh or smoothing_s asks for fewer" if is_net else "With exchange=net they cancel"
+        yield Note(
+            Topic.FORCED_CHANGES,
+            f"Steering forced {steering.forced:,} lane changes between the lane groups, but the splits need only "
+            f"{steering.needed:,.0f}. The rest went in opposite directions, and may have slowed the traffic. {fix}.",
         )
 
 

@@ -117,6 +117,12 @@ class SteeringTotals:
 
     compliance: Ratio = field(default_factory=Ratio)
     completion: Ratio = field(default_factory=Ratio)
+    forced: int = 0  # Crossings that drivers with a choice made because they were told to.
+    needed: float = 0.0  # The crossings that the splits need, once opposite ones have cancelled.
+
+    def add_interfaces(self, columns: Columns) -> None:
+        entering = columns["applied_enter"] * columns["choosing_gp_veh"]
+        self.needed += np.nansum(np.abs(entering - columns["applied_leave"] * columns["choosing_managed_veh"]))
 
 
 class PeakFlow:
@@ -145,9 +151,9 @@ class ShareErrors:
     def __init__(self) -> None:
         self._surplus: dict[str, Ratio] = defaultdict(Ratio)
 
-    def add(self, columns: Columns) -> None:
+    def add(self, columns: Columns, unsteered: list[str]) -> None:
         surplus = (columns["realised_share"] - columns["model_share"]) * columns["eligible_veh"]
-        known = np.isfinite(surplus)
+        known = np.isfinite(surplus) & ~np.isin(columns["interface"], unsteered)
         for name, more, vehicles in zip(
             *(v[known].tolist() for v in (columns["interface"], surplus, columns["eligible_veh"])), strict=True
         ):
@@ -186,6 +192,11 @@ class CorridorTotals:
     def follow(self, layout: Layout) -> None:
         self._lane_metres = layout.lane_counts * layout.cell_lengths[:, None]
         self._has_managed_lane = self._lane_metres[:, MANAGED] > 0
+        self._before_lane_drops = [  # Drivers merge there at their own pace, over several interfaces.
+            interface.id
+            for k, interface in layout.interfaces
+            if layout.corridors[k].is_at_lane_drop(interface) and layout.corridors[k].cells[interface.last_cell].joined
+        ]
 
     def add_traffic(self, durations: Array, traffic: Traffic) -> None:
         self._was_used |= (traffic.density > 0).any(axis=0)
@@ -203,7 +214,7 @@ class CorridorTotals:
             self.throughput.add(duration, flow)
 
     def add_interfaces(self, columns: Columns) -> None:
-        self.shares.add(columns)
+        self.shares.add(columns, self._before_lane_drops)
         self.crossings += columns["crossings_veh"].sum()
         imbalance, vehicles = columns["imbalance"], columns["eligible_veh"]
         self.imbalance.add(np.nansum(imbalance * vehicles), vehicles[np.isfinite(imbalance)].sum())

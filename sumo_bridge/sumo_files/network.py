@@ -60,7 +60,6 @@ class Connection(NamedTuple):
     to_lane: int
     via: str | None
     direction: str
-    allowed: frozenset[str]
     signal: str | None  # The traffic light that controls it.
 
     @property
@@ -146,9 +145,11 @@ class Network:
         return (self.edges.get(edge) or self.internal[edge]).lanes[int(index)]
 
     def may_use(self, connection: Connection, vehicle_class: str) -> bool:
-        """Whether the class may drive across the junction this way."""
-        crossed = self.internal_lanes(connection)
-        return vehicle_class in connection.allowed and all(vehicle_class in lane.allowed for lane in crossed)
+        """Whether the class may cross the junction this way.
+
+        A connection's own `allow` is for netconvert, which copies it to the internal lanes. SUMO reads only those.
+        """
+        return all(vehicle_class in lane.allowed for lane in self.internal_lanes(connection))
 
     def speed_limit(self, edge: str, lane: Lane, vehicle_class: str) -> float:
         """A speed limit for the vehicle class replaces the lane's limit, but a speed sign can lower it."""
@@ -252,6 +253,5 @@ class _NetworkReader:
         if target not in edge.outgoing and source in edges:
             edges[target].incoming.append(source)
         lanes = int(attributes["fromLane"]), int(attributes["toLane"])
-        allowed = permitted(attributes.get("allow"), attributes.get("disallow"))
-        link = Connection(*lanes, attributes.get("via"), attributes["dir"], allowed, attributes.get("tl"))
+        link = Connection(*lanes, attributes.get("via"), attributes["dir"], attributes.get("tl"))
         edge.outgoing.setdefault(target, []).append(link)

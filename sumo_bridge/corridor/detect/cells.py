@@ -105,11 +105,14 @@ class ManagedLane:
         self.ends = [track.spans[edge][1] for edge in last_edges]
         # The ends where the managed lane becomes a GP lane, and the starts where a GP lane leads straight into it.
         self.merges = [track.spans[edge][1] for edge in last_edges if leads_to(edge, GP) & set(track.mainline)]
-        self.feeds = [
-            track.spans[edge][0]
-            for before, edge in pairwise(track.mainline)
-            if edge in first_edges and groups.links(before, edge, GP, MANAGED)
-        ]
+        fed = [pair for pair in pairwise(track.mainline) if pair[1] in first_edges and groups.links(*pair, GP, MANAGED)]
+        self.feeds = {track.spans[edge][0]: _converted_lanes(groups, before, edge) for before, edge in fed}
+
+
+def _converted_lanes(groups: LaneGroups, before: str, edge: str) -> int:
+    """How many GP lanes of the edge `before` lead into the managed lanes of `edge`, and into no other lane of it."""
+    into_gp, into_managed = ({link.from_lane for link in groups.links(before, edge, GP, group)} for group in Group)
+    return len(into_managed - into_gp)
 
 
 def cell_bounds(
@@ -132,7 +135,8 @@ def describe_cells(
     groups: LaneGroups, track: Track, bounds: list[float], ramps: list[Ramp], eligible: frozenset[str]
 ) -> list[Cell]:
     lane = ManagedLane(groups, track)
-    ends, merges, feeds = ({nearest(bounds, x) for x in places} for places in (lane.ends, lane.merges, lane.feeds))
+    ends, merges = ({nearest(bounds, x) for x in places} for places in (lane.ends, lane.merges))
+    feeds = {nearest(bounds, x): converted for x, converted in lane.feeds.items()}
     on_edges = _metres_in_cells(track, track.mainline, bounds)
     mainline_metres = _across_junctions(on_edges)
     managed_metres = _where_most_of_the_cell(_metres_in_cells(track, lane.edges, bounds), on_edges)
@@ -152,6 +156,7 @@ def describe_cells(
                 merges=k + 1 in merges,
                 adjacent=any(map(groups.is_mixed, managed)),
                 fed=k in feeds,
+                converted=feeds.get(k, 0),
             )
         )
     return cells

@@ -1,5 +1,6 @@
 """Where a track's lanes, ramps and interfaces lie."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -19,7 +20,6 @@ from sumo_bridge.corridor.model import (
     RampKind,
     Track,
 )
-from sumo_bridge.sumo_files.network import Lane
 
 Places = dict[str, LanePlace]  # By lane id.
 
@@ -55,14 +55,16 @@ def place_interfaces(track: Track, zones: list[AccessZone], cells: list[Cell], f
 def place_lanes(groups: LaneGroups, track: Track) -> Places:
     following = dict(pairwise(track.mainline))
     places: Places = {}
-    for edge in reversed(track.spans):  # Downstream first, because `_crossing_target` may need the next edge's lanes.
+    for edge in reversed(track.spans):  # Downstream first, because a lane's place may depend on the lanes ahead.
         start, end = track.spans[edge]
+        ahead = _places_ahead(groups, edge, following.get(edge), places)
+        inputs = _input_groups(groups, edge, ahead)
         for group in (MANAGED, GP):
-            lanes = groups.lanes(edge, group)
-            for lane in reversed(lanes):
-                across, request = _crossing_target(groups, edge, following.get(edge), group, lane, places)
-                scale, alone = (end - start) / lane.length, len(lanes) == 1
-                places[lane.id] = LanePlace(edge, lane.index, group, start, scale, across, request, alone, False)
+            for lane in reversed(groups.lanes(edge, group)):
+                own = inputs[lane.index]
+                crossing = _crossing_target(lane.index, inputs, ahead.get(lane.index, []))
+                scale, alone = (end - start) / lane.length, list(inputs.values()).count(own) == 1
+                places[lane.id] = LanePlace(edge, lane.index, group, own, start, scale, *crossing, alone, False)
     places = dict(reversed(places.items()))
     return places | dict(_junction_lanes(groups, track, places))
 
@@ -89,23 +91,33 @@ def _cell_ranges(zone: AccessZone, cells: list[Cell]) -> list[tuple[int, int]]:
     return [(k, k) for k in inside]
 
 
-def _crossing_target(
-    groups: LaneGroups, edge: str, following: str | None, group: Group, lane: Lane, places: Places
-) -> tuple[int, int]:
-    """The signed number of lane changes to the other group, and the lane index to request from SUMO."""
-    if others := groups.indices(edge, group.other):
-        nearest = min(others, key=lambda index: abs(index - lane.index))
-        return nearest - lane.index, nearest
-    if group is MANAGED or following is None:
-        return 0, NO_REQUEST
+def _places_ahead(groups: LaneGroups, edge: str, following: str | None, places: Places) -> dict[int, list[LanePlace]]:
+    """By the index of a GP lane, the lanes of the next mainline edge that it leads to."""
+    ahead: dict[int, list[LanePlace]] = defaultdict(list)
+    for link in groups.links(edge, following, GP) if following else ():
+        ahead[link.from_lane].append(places[f"{following}_{link.to_lane}"])
+    return ahead
+
+
+def _input_groups(groups: LaneGroups, edge: str, ahead: dict[int, list[LanePlace]]) -> dict[int, Group]:
+    """By lane index. A driver in a lane that becomes the managed lane enters it without changing lanes."""
+    inputs = {index: group for group in Group for index in groups.indices(edge, group)}
+    converted = [index for index, onward in ahead.items() if all(place.input_group is MANAGED for place in onward)]
+    if MANAGED in inputs.values() or len(converted) == len(inputs):
+        return inputs
+    return inputs | dict.fromkeys(converted, MANAGED)
+
+
+def _crossing_target(index: int, inputs: dict[int, Group], onward: list[LanePlace]) -> tuple[int, int]:
+    """The signed number of lane changes to the other input group, and the lane index to request from SUMO."""
+    if others := [other for other, group in inputs.items() if group is not inputs[index]]:
+        nearest = min(others, key=lambda other: abs(other - index))
+        return nearest - index, nearest
     # The managed lane has not begun yet.
-    lanes_ahead = groups.network.edges[following].lanes
-    links = (link for link in groups.links(edge, following, GP, GP) if link.from_lane == lane.index)
-    across = min((places[lanes_ahead[link.to_lane].id].across for link in links), key=abs, default=0)
+    across = min((place.across for place in onward if place.group is GP), key=abs, default=0)
     if abs(across) <= 1:
         return across, NO_REQUEST
-    own = groups.indices(edge, GP)
-    return across, own[-1] if across > 0 else own[0]
+    return across, max(inputs) if across > 0 else min(inputs)
 
 
 def _junction_lanes(groups: LaneGroups, track: Track, places: Places) -> Iterator[tuple[str, LanePlace]]:

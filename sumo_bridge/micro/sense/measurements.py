@@ -292,7 +292,8 @@ class TrafficSensor:
         counts, plans = np.zeros(self._means.heading_on.shape), self._state.plans
         for n, number, lane, vehicles in _tally(self._feeds[seen.cells], seen, seen.weights):
             if not plans.leaves_before(plans.by_number[number], n):
-                counts[n, self._state.axis.places[lane].group, self._role(number, n, lane)] += vehicles
+                place, role = self._state.axis.places[lane], self._role(number, n, lane)
+                counts[n, place.group if role == INELIGIBLE else place.input_group, role] += vehicles
         return counts
 
     def _joining(self, seen: SampledVehicles) -> Array:

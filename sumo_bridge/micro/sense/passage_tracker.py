@@ -48,7 +48,7 @@ def windows_of(layout: Layout, axis: CorridorAxis) -> list[DecisionWindow]:
         cells, by_route = layout.corridors[k].cells, interface.by_route
         last = cells[interface.last_cell]
         merges = last.merges and not (by_route and interface.leave)
-        dead_end = not (last.joined or last.merges or by_route or last is cells[-1])
+        dead_end = layout.corridors[k].is_at_lane_drop(interface)
         windows.append(DecisionWindow(n, k, earliest, start, end, by_route, merges, dead_end, interface.is_midstream))
     return windows
 
@@ -172,7 +172,7 @@ class PassageTracker:
                 driver.passed_by = Unsteered.STOP if driver.has_stop else Unsteered.BARRED
             return False
         driver.decided, driver.chose = True, driver.chose or role is CHOOSING
-        driver.passage = self._passages.begin(now, window.interface, role, place.group)
+        driver.passage = self._passages.begin(now, window.interface, role, place.input_group)
         return True
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array, Node, Solution
-from sumo_bridge.corridor.model import GROUPS, ROLES, Group, Layout, Role
+from sumo_bridge.corridor.model import CHOOSING, GROUPS, ROLES, Group, Layout, Role
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, interface_columns, outcome_columns, rival_models
 from sumo_bridge.results.folder import as_text
 from sumo_bridge.results.totals import SteeringTotals
@@ -50,6 +50,7 @@ class Passage:
     role: Role
     group: Group
     target: Group | None = None  # None unless the driver got an instruction.
+    volunteers: bool = False  # The driver was left to choose, and wanted to cross.
     outcome: Group | None = None  # None until the vehicle has passed. It stays None if the run ends first.
 
 
@@ -85,6 +86,7 @@ class PassageLog:
             self.totals.compliance.add(complied, 1)
             if target is not group:
                 self.totals.completion.add(complied, 1)
+                self.totals.forced += complied and passage.role is CHOOSING
         where = f"i{passage.interface + 1}", ROLES[passage.role], GROUPS[group], _name(target), _name(outcome)
         self._rows.append((passage.time, time, as_text(name), *where, complied))
 
@@ -112,8 +114,8 @@ class MeasuredPeriod(NamedTuple):
 class PeriodWriter:
     """Writes consecutive periods in one batch, as long as they have the same layout."""
 
-    def __init__(self, writer: RunWriter, model: Model, settings: Settings) -> None:
-        self._writer, self._model = writer, model
+    def __init__(self, writer: RunWriter, model: Model, settings: Settings, totals: SteeringTotals) -> None:
+        self._writer, self._model, self._totals = writer, model, totals
         self._rivals, self._net = rival_models(settings), settings.control.net
 
     def write_traffic(self, periods: Iterable[MeasuredPeriod]) -> None:
@@ -132,7 +134,9 @@ class PeriodWriter:
             columns = interface_columns(
                 layouts[0], np.array(begins), all_nodes, self._model, _joined(solutions), self._rivals, self._net
             )
-            self._writer.add_interfaces(columns | outcome_columns(all_nodes, counts))
+            columns |= outcome_columns(all_nodes, counts)
+            self._writer.add_interfaces(columns)
+            self._totals.add_interfaces(columns)
 
 
 def _joined(batches: Sequence[Batch]) -> Batch:

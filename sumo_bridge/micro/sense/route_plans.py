@@ -126,6 +126,8 @@ class RoutePlans:
         if role is INELIGIBLE or place.by_route:
             return role
         here = self._road.layout.corridors[k].lanes[lane]
-        if role is BOUND_FOR[here.group] or self.crossing(plan, interface, here.group.other, ANY_OPENING).has(lane):
+        if role is BOUND_FOR[here.input_group] or self.crossing(
+            plan, interface, here.input_group.other, ANY_OPENING
+        ).has(lane):
             return role
-        return BOUND_FOR[here.group]
+        return BOUND_FOR[here.input_group]

@@ -11,6 +11,7 @@ already waiting for a gap may go on waiting while the error allows it, because a
 delays everyone.
 """
 
+import math
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ WHOLE_VEHICLE = 0.5  # A split error above this rounds to one vehicle.
 class Decision(Enum):
     STAY = auto()
     LET_GO = auto()  # The driver chooses.
+    VOLUNTEER = auto()  # The driver chooses, and is expected to cross.
     DRAW_NEAR = auto()  # Stay, but move towards the line, to be ready for the next interface.
     TAKE_GAP = auto()  # Cross if there is a gap.
     MAKE_GAP = auto()  # Adapt speed until there is one.
@@ -80,6 +82,7 @@ class Allocator:
         self._dead_band = dead_band if net else 0.0
         self._split_errors = [phase - 0.5] * (1 if net else 2)  # Without netting, each lane group has its own error.
         self._netting_error = 0.0
+        self._advance = 0.0  # Vehicles that have entered by their own wish beyond the split, or left if negative.
         self.splits = PeriodSplits(*[[0.0, 0.0]] * len(PeriodSplits._fields))
 
     def decide(self, group: Group, lane_changes: int, readiness: Readiness) -> Decision:
@@ -90,8 +93,11 @@ class Allocator:
             + _sign(group) * self.splits.applied[group]
             + self._netting_correction(group)
         )
+        split_error = self._less_advance(split_error)
         decision = self._choose(group, _sign(group) * split_error, lane_changes, readiness)
-        if decision.crosses:
+        if decision is Decision.VOLUNTEER:
+            self._advance += _sign(group)
+        elif decision.crosses:
             split_error -= _sign(group)
         limit = (
             WHOLE_VEHICLE
@@ -106,18 +112,31 @@ class Allocator:
         """Correct the split error for a vehicle that arrived in `group` and did not end in `target`."""
         self._split_errors[self._error_index(group)] += _sign(target.other)
 
+    def chose_otherwise(self, outcome: Group) -> None:
+        """Count a driver who was left to choose, and did not do as expected."""
+        self._advance += _sign(outcome.other)
+
+    def _less_advance(self, split_error: float) -> float:
+        """Volunteers count towards the split. Their surplus is never made up by forcing others the opposite way."""
+        settled = min(abs(split_error), abs(self._advance)) * (split_error * self._advance > 0)
+        self._advance -= math.copysign(settled, self._advance)
+        return split_error - math.copysign(settled, split_error)
+
     def _choose(self, group: Group, due: float, lane_changes: int, readiness: Readiness) -> Decision:
         """`due` is the number of vehicles that should still cross out of `group`."""
         doubt = self.splits.doubt(group)
         excess = due - WHOLE_VEHICLE - doubt * self._dead_band
         wanted = excess > 0 and self.splits.literal[group] > 0
-        may_volunteer = self.splits.share_ending_in(group.other) > tuning.MIXED and due > -tuning.ADVANCE
+        ahead = _sign(group) * self._advance - due
+        may_volunteer = self.splits.share_ending_in(group.other) > tuning.MIXED and ahead < tuning.ADVANCE
         if readiness is Readiness.UNABLE:
             return Decision.DRAW_NEAR if wanted and self._continuous and lane_changes > 1 else Decision.STAY
         if wanted and excess > doubt * self._patience(group, lane_changes):
             return Decision.MAKE_GAP
         has_gap = readiness in (Readiness.HAS_GAP, Readiness.WILLING)
-        if (wanted and has_gap) or (may_volunteer and readiness is Readiness.WILLING):
+        if may_volunteer and readiness is Readiness.WILLING:
+            return Decision.VOLUNTEER
+        if wanted and has_gap:
             return Decision.TAKE_GAP if self.splits.is_busy(group.other) else Decision.MAKE_GAP
         return Decision.LET_GO if may_volunteer and readiness is Readiness.WAITING else Decision.STAY
 

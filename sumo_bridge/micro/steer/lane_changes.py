@@ -113,7 +113,7 @@ class LaneChangeController:
             self.commands.act_now(driver.name)  # Also in junctions, and for a request to stay.
         if self._is_stuck(driver, instruction):
             self.withdraw(driver)
-        elif place.group is not instruction.target:
+        elif place.input_group is not instruction.target:
             if instruction.was_held and instruction.manoeuvre is not Manoeuvre.BOUND:
                 self.withdraw(driver)  # A held vehicle crosses only for its route, which has priority.
             else:
@@ -214,7 +214,7 @@ class LaneChangeController:
         """The lane must still lead to the exit when the request expires. An access point's line may still be closed."""
         options = self._route_options(driver)
         beside = options.corridor.lanes.get(graph_lane.lane)
-        crosses = beside is not None and beside.group is not self._state.place_of(driver).group
+        crosses = beside is not None and beside.input_group is not self._state.place_of(driver).input_group
         if crosses and instruction.manoeuvre is Manoeuvre.DRAW_NEAR:
             return False
         if not is_open:

@@ -131,9 +131,13 @@ class Steering:
             self._rerouting.release(driver.name)
             if self._colours:
                 self._colours.clear(driver.name)
-        expected = passage.group if passage.target is None else passage.target
-        if passage.outcome is expected.other and passage.role is CHOOSING:
-            self._allocators[passage.interface].missed(passage.group, expected)
+        if passage.role is not CHOOSING or passage.outcome is None:
+            return
+        allocator, has_crossed = self._allocators[passage.interface], passage.outcome is not passage.group
+        if passage.target is passage.outcome.other:
+            allocator.missed(passage.group, passage.target)
+        elif passage.target is None and has_crossed != passage.volunteers:
+            allocator.chose_otherwise(passage.outcome)
 
     def _decide(self, driver: Driver, readiness: Readiness | None) -> None:
         """`readiness` is None for a driver who has no choice."""
@@ -144,7 +148,8 @@ class Steering:
             return
         place, allocator = self._state.place_of(driver), self._allocators[passage.interface]
         decision = allocator.decide(passage.group, abs(place.across) or 1, readiness)
-        if decision is not Decision.LET_GO:
+        passage.volunteers = decision is Decision.VOLUNTEER
+        if decision not in (Decision.LET_GO, Decision.VOLUNTEER):
             target = passage.group.other if decision.crosses else passage.group
             self._instruct(driver, passage, target, MANOEUVRES.get(decision, Manoeuvre.MAKE_GAP))
 
@@ -187,7 +192,7 @@ class Steering:
         plans, plan = self._state.plans, self._state.fleet.plan_of(driver)
         leaves_later = target is MANAGED and manoeuvre is not Manoeuvre.BOUND and plans.must_leave(plan)
         self.lane_changer.give(driver, Instruction(window, target, manoeuvre, leaves_later))
-        group = self._state.place_of(driver).group
+        group = self._state.place_of(driver).input_group
         if window.by_route:
             self._rerouting.send(driver.name, plan, group, target)
         if self._colours:

@@ -10,8 +10,8 @@ from sumo_bridge.files import read_xml, temporary_folder, write_xml
 from sumo_bridge.scenario.build import CONFIG, GOLDEN, build_scenario
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpool_types import Calibrators, CarTypes
-from sumo_bridge.scenario.change.rules import CarLikeClass, extend_type_filters, treat_as_cars
 from sumo_bridge.scenario.scenario import Scenario, access_of
+from sumo_bridge.sumo_files.class_rules import CarLikeClass, extend_type_filters, treat_as_cars
 from sumo_bridge.sumo_files.config import Config, read_config
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
 from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY, change_attributes

@@ -14,7 +14,6 @@ from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.change.carpools import DemandFiles, set_eligible_share
-from sumo_bridge.scenario.change.rules import CarLikeClass, treat_as_cars
 from sumo_bridge.scenario.change.stretch import NewLane, RetrofitEdges, allowed_beside, find_edges
 from sumo_bridge.scenario.change.widen import (
     LaneLink,
@@ -26,6 +25,7 @@ from sumo_bridge.scenario.change.widen import (
     widen,
 )
 from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.class_rules import CarLikeClass, treat_as_cars
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Network, change_attributes, permitted
 from sumo_bridge.sumo_files.vehicles import check_loads
