@@ -67,6 +67,12 @@ class LayoutRecord(TypedDict):
     notes: list[str]
 
 
+class PolicyRecord(TypedDict):
+    corridor: str
+    description: str
+    changed_lanes: list[str]  # Empty if the network's own permissions hold.
+
+
 class CountRecord(TypedDict):
     """The demand at one entrance or exit, as given by a corridor file."""
 
@@ -92,6 +98,7 @@ class ResultRecord(NotesRecord):
     versions: dict[str, str]
     settings: SettingsRecord
     layout: LayoutRecord
+    policies: NotRequired[list[PolicyRecord]]
 
 
 class RunFacts(TypedDict, total=False):
@@ -121,6 +128,7 @@ class DesignRecord(TypedDict):
     name: str
     scenario: str
     description: str
+    policies: NotRequired[list[PolicyRecord]]
 
 
 class StudyRecord(ResultRecord):

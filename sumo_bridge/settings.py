@@ -18,6 +18,7 @@ from sumo_bridge.schema import Document, Table, table_in, validated
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 CALIBRATION_FILE = "calibration.toml"
 PRICINGS = ("fixed", "schedule", "density", "speed")
+ENTRY_OF_TABLE = re.compile(r"(?P<setting>(\w+\.)?\w*by_[a-z]+)\.(?P<entry>.+)")  # Such as by_corridor.c2.rule
 
 
 class FlowLimit(Table):
@@ -186,6 +187,23 @@ class PolicySettings(Table):
     hours: list[str] = []
     min_occupancy: int | None = Field(None, ge=2, le=10)
     violators: float = Field(0.0, ge=0, le=0.9)
+    by_corridor: dict[str, dict[str, Any]] = {}  # For a corridor, the keys above in which its policy differs.
+
+    def of(self, corridor: str) -> "PolicySettings":
+        own = self.model_dump(exclude_unset=True, exclude={"by_corridor"}) | self.by_corridor.get(corridor, {})
+        return PolicySettings(**own)
+
+    @property
+    def all_policies(self) -> list["PolicySettings"]:
+        return [self, *map(self.of, self.by_corridor)]
+
+    @field_validator("by_corridor")
+    @classmethod
+    def _policies(cls, policies: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
+        try:
+            return {name: validated(cls, own, name).model_dump(exclude_unset=True) for name, own in policies.items()}
+        except InputError as error:
+            raise ValueError(str(error).rstrip(".")) from None
 
     @field_validator("hours", mode="before")
     @classmethod
@@ -335,6 +353,13 @@ class Settings(Document):
     def logit_coefficients(self) -> dict[str, float]:
         return self.logit.model_dump(exclude_none=True)
 
+    def value_of(self, key: str) -> Any:
+        """By its dotted name. None for an entry that a table lacks."""
+        value: Any = self.model_dump()
+        for part in key.split("."):
+            value = (value or {}).get(part)
+        return value
+
     def given(self) -> dict[str, Any]:
         """Only the settings that were set explicitly, to be merged over other settings."""
         return self.model_dump(exclude_unset=True, exclude_none=True)
@@ -395,10 +420,12 @@ def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterato
 
 
 def full_key(key: str) -> str:
-    """The full dotted name of a setting, such as `control.exchange` for `exchange`."""
+    """The dotted name of a setting, such as `control.exchange` for `exchange`. It may go on into a setting's table."""
     keys = list(setting_keys())
+    if entry := ENTRY_OF_TABLE.fullmatch(key):
+        return f"{full_key(entry['setting'])}.{entry['entry']}"
     matches = [name for name in keys if f".{name}".endswith(f".{key}")]
-    if key == "price":  # `logit.price` also matches, but is used less often.
+    if key == "price":  # logit.price also matches, but users need it less often.
         return "toll.price"
     if len(matches) > 1:
         raise InputError(f"The setting '{key}' is ambiguous. Write one of: {', '.join(matches)}.")

@@ -26,7 +26,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
 from sumo_bridge.fitting.trials import CtmTrials, read_series, runs_of, simulate_all
 from sumo_bridge.macro.demand.inputs import load_sumo_inputs
-from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.rules import Policies
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run
 from sumo_bridge.scenario.scenario import Scenario
@@ -118,7 +118,7 @@ class _TrafficFit:
 
     def places(self) -> None:
         # Under other policies, the tables count some vehicles as eligible that could not depart in the managed lane.
-        if Policy(self._given).is_plain:
+        if Policies(self._given, self._layout).is_plain:
             self._adopt(fit_entry_share(self._layout, pd.concat([run.interfaces for run in self._steered])))
         self._adopt({"stretches": fit_stretches(self._layout, self._points, self._settings)})
         self._adopt(fit_outside_speed(self._layout, self._points, self._settings))

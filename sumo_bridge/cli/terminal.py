@@ -35,6 +35,7 @@ FLAGS = {
     "lanes_from": "--lanes-from",
     "managed_lanes": "--managed-lane",
     "models": "--model",
+    "osm": "--osm",
     "out": "--out",
     "reverse": "--reverse",
     "road": "--road",

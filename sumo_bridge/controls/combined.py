@@ -7,6 +7,7 @@ from sumo_bridge.controls.flow_limits import FlowLimitControl
 from sumo_bridge.controls.interface import Actions, Control, Measurements, Tables
 from sumo_bridge.controls.tolls import TollControl
 from sumo_bridge.corridor.model import Layout
+from sumo_bridge.policy.rules import Policies
 from sumo_bridge.settings import Settings
 
 
@@ -35,7 +36,7 @@ class Controls(Control):
 def controls_for(layout: Layout, settings: Settings) -> Controls:
     """Build the controls. It raises InputError if one does not fit the road, so it is also a check before a run."""
     controls: list[Control] = []
-    if settings.policy.rule == "toll":
+    if any(policy.is_tolled for policy in Policies(settings, layout)):
         controls.append(TollControl(layout, settings))
     if settings.corridor.flow_limits:
         controls.append(FlowLimitControl(layout, settings.corridor.flow_limits))

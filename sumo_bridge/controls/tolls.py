@@ -28,7 +28,7 @@ class TollZones:
     Cells and cell boundaries are numbered across all corridors of the layout.
     """
 
-    def __init__(self, layout: Layout, positions: list[float]) -> None:
+    def __init__(self, layout: Layout, settings: Settings) -> None:
         cells = len(layout.cells)
         self.corridors: list[str] = []  # By zone.
         self.of_cell = np.zeros(cells, np.int64)
@@ -37,7 +37,7 @@ class TollZones:
         # By a trip's last cell: the last boundary at which it can leave the managed lane.
         self.last_egress = np.zeros(cells, np.int64)
         for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
-            self._add(corridor, first, positions)
+            self._add(corridor, first, settings.toll.zones_m if Policy(settings, corridor.id).is_tolled else [])
         self.has_lane = layout.lane_counts[:, MANAGED] > 0
         # By zone, the cell boundary at its end.
         self.ends = np.searchsorted(self.of_cell, np.arange(len(self.corridors)), "right")
@@ -104,8 +104,8 @@ class TollControl(Control):
     """Sets each zone's price by the pricing rule, and keeps the toll's accounts."""
 
     def __init__(self, layout: Layout, settings: Settings) -> None:
-        self._toll, self._policy = settings.toll, Policy(settings)
-        self._pricing, self._zones = Pricing(settings.toll), TollZones(layout, settings.toll.zones_m)
+        self._toll, self._pricing, self._zones = settings.toll, Pricing(settings.toll), TollZones(layout, settings)
+        self._policies = [Policy(settings, corridor) for corridor in self._zones.corridors]  # By zone.
         own_rule(settings.toll)  # Refuses a user's rule that cannot be loaded.
         # Used by rules that respond to traffic.
         self._prices = np.full(len(self._zones.corridors), settings.toll.price)
@@ -130,7 +130,8 @@ class TollControl(Control):
         rows = self._rows(period, takings, latest)
         if period.end >= self._next_update - SAME_TIME:
             self._update_prices(period.end)
-        return {"tolls": rows}
+        is_tolled = [policy.is_tolled for policy in self._policies]
+        return {"tolls": {name: values[is_tolled] for name, values in rows.items()}}
 
     def totals(self) -> list[object]:
         return [self._totals]
@@ -140,10 +141,11 @@ class TollControl(Control):
 
     def _update_prices(self, now: float, is_first: bool = False) -> None:
         """Set new prices. Speed feedback keeps its price at the start (no data) and while the lane is open to all."""
-        if self._toll.pricing == "speed" and (is_first or self._policy.is_open(now - SAME_TIME)):
-            self._prices = np.array([self._pricing.held(price) for price in self._prices])
-        else:
-            self._prices = np.array([self._pricing.next_price(zone) for zone in self._states(now, self._since_update)])
+        prices = []
+        for policy, zone in zip(self._policies, self._states(now, self._since_update), strict=True):
+            is_held = self._toll.pricing == "speed" and (is_first or policy.is_open(now - SAME_TIME))
+            prices.append(self._pricing.held(zone.price) if is_held else self._pricing.next_price(zone))
+        self._prices = np.array(prices)
         self._since_update, self._next_update = _MeanTraffic(self._zones.speed_limits), now + self._toll.update_s
 
     def _states(self, now: float, mean: _MeanTraffic) -> Iterator[Zone]:
@@ -165,9 +167,13 @@ class TollControl(Control):
 
     def _prices_shown(self, period: Measurements) -> Array:
         """The prices at the middle, start or end of the period: the first of these with a restricted lane. Else 0."""
-        times = (period.begin + part * period.duration for part in (MIDDLE, START, LAST_MOMENT))
-        time = next((time for time in times if not self._policy.is_open(time)), None)
-        return np.zeros(len(self._prices)) if time is None else self._prices_at(time)
+        times = [period.begin + part * period.duration for part in (MIDDLE, START, LAST_MOMENT)]
+        return np.array(
+            [
+                next((self._prices_at(time)[zone] for time in times if not policy.is_open(time)), 0.0)
+                for zone, policy in enumerate(self._policies)
+            ]
+        )
 
     def _rows(self, period: Measurements, takings: Takings, latest: _MeanTraffic) -> Columns:
         states = list(self._states(period.begin, latest))
@@ -190,7 +196,7 @@ class WillingnessToPay:
     """The drivers' willingness to pay the posted prices, given the time saving that they expect from recent traffic."""
 
     def __init__(self, layout: Layout, settings: Settings, model: Model, prices: Array) -> None:
-        self.zones, self.prices = TollZones(layout, settings.toll.zones_m), prices
+        self.zones, self.prices = TollZones(layout, settings), prices
         self._smoothing, self._perceived_saving = (
             settings.control.smoothing_s,
             settings.toll.perceived_saving_s_km / 1000,

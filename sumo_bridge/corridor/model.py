@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.records import CorridorRecord, LayoutRecord
+from sumo_bridge.sumo_files.network import SHOULDER_CLASS
 
 
 class Group(IntEnum):
@@ -191,6 +192,11 @@ class Corridor:
     def managed_lanes(self) -> list[str]:
         return [name for name, lane in self.lanes.items() if lane.group == MANAGED and not lane.internal]
 
+    @property
+    def is_shoulder(self) -> bool:
+        """Whether the managed lane is closed to all traffic unless a policy opens it."""
+        return self.eligible_classes == {SHOULDER_CLASS}
+
     def boundary_at(self, position: float) -> int:
         return nearest(self.bounds, position)
 
@@ -211,7 +217,7 @@ class Corridor:
             "id": self.id,
             "length_m": round(self.length, 1),
             "edges": list(self.mainline),
-            "eligible_classes": sorted(self.eligible_classes),
+            "eligible_classes": sorted(self.eligible_classes - {SHOULDER_CLASS}),
             "cells": [
                 {
                     "start_m": round(cell.start, 1),
@@ -292,16 +298,21 @@ class Layout:
         return hashlib.sha256(repr([lengths, lanes, openings, limits]).encode()).hexdigest()[:12]
 
     def is_eligible(self, vehicle_type: str, vehicle_class: str) -> bool:
-        """SUMO renames a vehicle's type to `type@vehicle` when a script changes that vehicle. Both names count."""
-        named = not self.eligible_types or not self.eligible_types.isdisjoint(
-            (vehicle_type, vehicle_type.partition("@")[0])
-        )
-        return named and vehicle_class in self.eligible_classes
+        return bool(self.eligible_on(vehicle_type, vehicle_class))
+
+    def eligible_on(self, vehicle_type: str, vehicle_class: str) -> frozenset[int]:
+        """The indices of the corridors whose managed lane is for such vehicles.
+
+        SUMO names a type `type@vehicle` once it has been changed for one vehicle.
+        """
+        if self.eligible_types and self.eligible_types.isdisjoint((vehicle_type, vehicle_type.partition("@")[0])):
+            return frozenset()
+        return frozenset(k for k, corridor in enumerate(self.corridors) if vehicle_class in corridor.eligible_classes)
 
     def describe(self) -> LayoutRecord:
         return {
             "managed_lanes": [lane for corridor in self.corridors for lane in corridor.managed_lanes],
-            "eligible_classes": sorted(self.eligible_classes),
+            "eligible_classes": sorted(self.eligible_classes - {SHOULDER_CLASS}),
             "eligible_types": sorted(self.eligible_types),
             "interfaces": [
                 {

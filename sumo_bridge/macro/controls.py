@@ -17,6 +17,7 @@ from sumo_bridge.corridor.nodes import NO_CELL, redistribute_roles
 from sumo_bridge.macro.arrays import ControlInputs, CtmRoad, CtmState
 from sumo_bridge.macro.demand.commodities import TollPayers
 from sumo_bridge.macro.demand.loading import Loading
+from sumo_bridge.policy.rules import AreOpen
 from sumo_bridge.policy.vehicle_groups import ValuesOfTime
 from sumo_bridge.results.columns import Columns, Traffic, ratio
 from sumo_bridge.settings import Settings
@@ -42,7 +43,9 @@ class CtmControlAdapter:
             for name, periods in self._rows.items()
         }
 
-    def inputs(self, road: CtmRoad, state: CtmState, first_period: int, middles: Array, is_open: bool) -> ControlInputs:
+    def inputs(
+        self, road: CtmRoad, state: CtmState, first_period: int, middles: Array, are_open: AreOpen
+    ) -> ControlInputs:
         """The kernels' inputs for the periods with these midpoints: one period only, if the controls need feedback."""
         prices, limits = self.controls.actions(middles)
         cells, flows = limits or FlowLimits([], np.zeros((len(middles), 0, len(LIMITED))))
@@ -50,7 +53,7 @@ class CtmControlAdapter:
         unchanged = np.tile(np.arange(commodities), (interfaces, 2, 1))
         inputs = ControlInputs(first_period, np.array(cells, np.int64), flows, road.has_right.copy(), unchanged)
         if self._tolls and prices is not None:
-            self._tolls.start_period(road, state, inputs, prices[0], is_open)
+            self._tolls.start_period(road, state, inputs, prices[0], are_open)
         return inputs
 
     def observe(self, begin: float, duration: float, traffic: Traffic, state: CtmState, splits: Array) -> None:
@@ -88,10 +91,13 @@ class _TollFlows:
             for k in range(len(layout.corridors))
         ]
 
-    def start_period(self, road: CtmRoad, state: CtmState, inputs: ControlInputs, prices: Array, is_open: bool) -> None:
+    def start_period(
+        self, road: CtmRoad, state: CtmState, inputs: ControlInputs, prices: Array, are_open: AreOpen
+    ) -> None:
         """Write the shares that are admitted to the managed lane at these prices into `inputs`."""
-        toll_begins = not is_open and not self._in_force
-        self._in_force, price_steps = [] if is_open else self._payers, self.drivers.post(prices)
+        in_force = [payers for payers in self._payers if not are_open[payers.corridor]]
+        toll_begins = not set(in_force) <= set(self._in_force)
+        self._in_force, price_steps = in_force, self.drivers.post(prices)
         state.entered[:] = 0.0
         for payers in self._in_force:
             self._admit(road, state, inputs, payers)

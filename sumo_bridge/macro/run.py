@@ -18,7 +18,7 @@ from sumo_bridge.macro.road import idle_places
 from sumo_bridge.macro.simulate import CtmRun, nodes_in, simulate
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, input_notes
-from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.rules import Policies
 from sumo_bridge.records import Summary
 from sumo_bridge.results.columns import (
     OUTCOME_SHAPE,
@@ -105,7 +105,7 @@ def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows
 
 
 def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[Note]:
-    yield from Policy(scenario.settings).notes(inputs.begin, result.times[-1] + result.durations[-1])
+    yield from Policies(scenario.settings, scenario.layout).notes(inputs.begin, result.times[-1] + result.durations[-1])
     yield from input_notes(scenario.notes)
     yield from occupancy_notes(scenario.types, scenario.layout, scenario.settings)
     yield from unmodelled_notes(scenario, inputs)

@@ -111,11 +111,11 @@ def _continue_run(run: CtmRun, first: int, model: Model, adapter: CtmControlAdap
     """Run from period `first` to the end of the log. Returns the periods used, and whether the road is empty."""
     has_feedback, state, log = adapter.controls.needs_measurements, run.state, run.log
     for phase, periods in run.pieces(1 if has_feedback else len(run.times), first):
-        road, is_open = run.roads[phase], run.loading.phases[phase].is_open
+        road, are_open = run.roads[phase], run.loading.phases[phase].are_open
         if _opens_or_closes(run.loading, phase, periods.start):
             follow_rights(road, state, road.has_right)
         begins, durations = run.times[periods], run.durations[periods]
-        inputs = adapter.inputs(road, state, periods.start, middles_of(begins, durations), is_open)
+        inputs = adapter.inputs(road, state, periods.start, middles_of(begins, durations), are_open)
         used, empty = _run_periods(road, inputs, state, log, periods.stop, model)
         if has_feedback:
             adapter.observe(begins[0], durations[0], run.traffic_in(periods, road), state, log.splits[periods.start])
@@ -126,7 +126,7 @@ def _continue_run(run: CtmRun, first: int, model: Model, adapter: CtmControlAdap
 
 def _opens_or_closes(loading: Loading, phase: int, period: int) -> bool:
     own = loading.phases[phase]
-    return phase > 0 and period == own.first_period and own.is_open != loading.phases[phase - 1].is_open
+    return phase > 0 and period == own.first_period and own.are_open != loading.phases[phase - 1].are_open
 
 
 def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, int, int]]:

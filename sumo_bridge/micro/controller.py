@@ -1,6 +1,6 @@
 """The control loop. It samples the traffic and steers every tick, and solves the split ratios every period."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.steering import Steering
 from sumo_bridge.notes import Note, Topic
-from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.rules import Policies
 from sumo_bridge.results.run_notes import forced_changes_note
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
@@ -58,18 +58,17 @@ class Controller:
     def __init__(self, connection: SumoConnection, setup: RunSetup, writer: RunWriter) -> None:
         self._setup, self._writer = setup, writer
         settings, simulation = setup.settings, connection.api.simulation
-        self._policy = Policy(settings)
+        self._policies = Policies(settings, setup.layout)
         self._is_native = setup.model.kind is ModelKind.NATIVE
         self._controls = SumoControlAdapter(connection, setup.layout, settings, setup.model, setup.seed)
-        self._enforcement = None
-        if not self._policy.is_plain:  # Enforcement may open the lanes, so create it before reading the road.
-            self._enforcement = Enforcement(
-                connection, setup.network, setup.layout, self._policy, setup.seed, self._controls.tolls, self._is_native
-            )
         road = LiveRoad(
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
         )
-        admission = self._enforcement or AdmissionRules(self._policy, setup.seed)
+        self._enforcement = None
+        if not self._policies.is_plain:
+            tolls = self._controls.tolls
+            self._enforcement = Enforcement(connection, road, self._policies, setup.seed, tolls, self._is_native)
+        admission = self._enforcement or AdmissionRules(self._policies, setup.seed)
         self.state = TrafficState(connection, road, setup.demand, admission, setup.attached)
         self._sensor, self._passages = TrafficSensor(self.state, settings), PassageLog()
         self._passage_tracker = PassageTracker(self.state, self._passages)
@@ -90,13 +89,17 @@ class Controller:
         if self._steering and setup.attached:
             self._stop_intercepting = listen(connection, self._steering)
 
+    @property
+    def retyped_vehicles(self) -> Set[str]:
+        return self._enforcement.retyped_vehicles if self._enforcement else frozenset()
+
     def is_due(self, now: float) -> bool:
         return now >= self.next_tick - SAME_TIME
 
     def tick(self, now: float, last: bool) -> Sample:
         """Sample, steer and log. A policy change at the `last` step is ignored: it affects nobody in this run."""
         elapsed, period_ends = now - self.time, now >= self._period_end - SAME_TIME
-        rule_changes = self._policy.next_change(self.time) <= now
+        rule_changes = self._policies.next_change(self.time) <= now
         rule_time = self.time if rule_changes and last else now
         sample = self.state.sample(rule_time, thorough=period_ends or self._is_first_sample)
         if self._is_first_sample:
@@ -150,7 +153,7 @@ class Controller:
 
     def notes(self) -> Iterator[Note]:
         """Notes on the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
-        yield from self._policy.notes(self._begin, self.time)
+        yield from self._policies.notes(self._begin, self.time)
         yield from self._enforcement.notes() if self._enforcement else ()
         if stayed := len(self._passage_tracker.stayed_in):
             yield Note(Topic.POLICY, STAYED_IN.format(stayed), "stayed_in")
@@ -199,7 +202,7 @@ class Controller:
 
     def _plan_next_tick(self) -> None:
         self.next_tick = round(
-            min(self.time + self._tick_length(), self._period_end, self._policy.next_change(self.time)), 3
+            min(self.time + self._tick_length(), self._period_end, self._policies.next_change(self.time)), 3
         )
 
     def _tick_length(self) -> float:

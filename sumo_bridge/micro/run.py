@@ -2,8 +2,8 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Set
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,22 @@ from sumo_bridge.micro.controller import RunSetup
 from sumo_bridge.micro.link.backend import exclusive, running_sumo
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.session import Session
-from sumo_bridge.micro.trips.outputs import Statistics, check_outputs, plain_statistics, sumo_outputs, warning_notes
+from sumo_bridge.micro.trips.outputs import (
+    Statistics,
+    check_outputs,
+    files_with_types,
+    plain_statistics,
+    sumo_outputs,
+    warning_notes,
+)
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.notes import input_notes
-from sumo_bridge.results.folder import SUMO_LOG, TRIPINFO
+from sumo_bridge.results.folder import RUN, SUMO_LOG, TRIPINFO
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, refuse_mesosim
+from sumo_bridge.sumo_files.own_types import restore_own_types
 
 LAST_FEW = 10  # With this few vehicles left, advance one step at a time, to stop at the same step as plain SUMO.
 IDLE_JUMP = 60.0  # s
@@ -66,6 +74,7 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: R
     facts = scenario.run_facts(Simulator.SUMO, seed, backend)
     with exclusive(backend):
         writer = RunWriter(out, how.force, scenario.layout, chosen, settings, scenario.name, how.command, facts)
+        started = (writer.folder / RUN).stat().st_mtime
         session, error, plain_stats = None, None, Statistics()
         try:
             with (
@@ -91,7 +100,16 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: R
                 writer.close({}, error, notes)
             else:
                 session.trips.read_trips(writer.folder / TRIPINFO)
+                _restore_own_types(config, writer.folder, session.controller.retyped_vehicles, started)
                 session.finish(error, restore=False, notes=notes)
+
+
+def _restore_own_types(config: Config, folder: Path, vehicles: Set[str], started: float) -> None:
+    """In the files that this run has written."""
+    for path in {folder / TRIPINFO, *files_with_types(config)} if vehicles else ():
+        with suppress(OSError, EOFError):  # A run that has crashed may have left none, or half of one.
+            if path.stat().st_mtime >= started:
+                restore_own_types(path, vehicles)
 
 
 def _arguments(config: Config, home: Path, outputs: dict[str, str], seed: int, gui: bool) -> list[str]:

@@ -3,9 +3,16 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Layout
+from sumo_bridge.corridor.model import GP, MANAGED, Corridor
 from sumo_bridge.files import Attributes
-from sumo_bridge.sumo_files.network import ORDINARY, STEERABLE_CLASSES, Network, change_attributes, class_list
+from sumo_bridge.sumo_files.network import (
+    ORDINARY,
+    STEERABLE_CLASSES,
+    TRAFFIC_CLASSES,
+    Network,
+    change_attributes,
+    class_list,
+)
 
 # In order of preference: the classes most similar to a passenger car come first.
 PERMIT_CLASSES = (ORDINARY, "hov", "private", "custom1", "custom2", "evehicle", "vip", "taxi", "coach", "bus")
@@ -24,7 +31,7 @@ class LaneOpening(NamedTuple):
         """The lanes' new attributes. A lane that is currently closed stays closed."""
         changes: dict[str, Attributes] = {}
         for name, classes in self.lanes.items():
-            if (allowed := network.lane(name).allowed) & STEERABLE_CLASSES:
+            if (allowed := network.lane(name).allowed) & TRAFFIC_CLASSES:
                 changes[name] = {"allow": class_list(allowed | classes)}
         keys = dict(zip((UP, DOWN), change_attributes(network.lefthand), strict=True))
         for (name, side), classes in self.lines.items():
@@ -37,19 +44,17 @@ def permit_class(corridor: Corridor) -> str:
     return next((name for name in PERMIT_CLASSES if name in eligible), min(eligible, default=ORDINARY))
 
 
-def find_opening(network: Network, layout: Layout) -> LaneOpening:
-    opening = LaneOpening({}, {}, set())
-    for corridor in layout.corridors:
-        admitted, permit = general_classes(network, corridor), permit_class(corridor)
-        for name in _managed_and_junction_lanes(network, corridor):
-            opening.way.add(name)
-            if added := admitted - network.lane(name).allowed:
-                opening.lanes[name] = added
-        for name, place in corridor.lanes.items():
-            for side in (UP, DOWN):
-                line = _line(network, name, side)
-                if (place.group is MANAGED or place.across == side) and permit in line and admitted - line:
-                    opening.lines[name, side] = admitted - line
+def find_opening(network: Network, corridor: Corridor) -> LaneOpening:
+    opening = LaneOpening({}, {}, set(_managed_and_junction_lanes(network, corridor)))
+    admitted, permit = general_classes(network, corridor), permit_class(corridor)
+    for name in sorted(opening.way):
+        if added := admitted - network.lane(name).allowed:
+            opening.lanes[name] = added
+    for name, place in corridor.lanes.items():
+        for side in (UP, DOWN):
+            line = _line(network, name, side)
+            if (place.group is MANAGED or place.across == side) and permit in line and admitted - line:
+                opening.lines[name, side] = admitted - line
     return opening
 
 
@@ -65,10 +70,6 @@ def general_classes(network: Network, corridor: Corridor) -> VehicleClasses:
 
 
 def _managed_and_junction_lanes(network: Network, corridor: Corridor) -> Iterator[str]:
-    managed = set(corridor.managed_lanes)
     yield from corridor.managed_lanes
-    for source in dict.fromkeys(e for edge in corridor.spans for e in (edge, *network.edges[edge].incoming)):
-        for target, links in network.edges[source].outgoing.items():
-            for link in links:
-                if f"{source}_{link.from_lane}" in managed or f"{target}_{link.to_lane}" in managed:
-                    yield from (lane.id for lane in network.internal_lanes(link))
+    for _, _, link in network.links_at(set(corridor.managed_lanes)):
+        yield from (lane.id for lane in network.internal_lanes(link))

@@ -4,26 +4,35 @@ import math
 from collections.abc import Iterator
 
 from sumo_bridge.clock import DAY, clock_text, span_of_day
+from sumo_bridge.corridor.model import Corridor, Layout
+from sumo_bridge.errors import some
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.pricing import Pricing
 from sumo_bridge.policy.vehicle_groups import ValuesOfTime, VehicleGroups
+from sumo_bridge.records import PolicyRecord
 from sumo_bridge.settings import Settings, TollSettings
+from sumo_bridge.sumo_files.network import CARPOOL
+
+AreOpen = tuple[bool, ...]  # By corridor, whether the managed lane is open to all.
 
 
 class Policy:
-    def __init__(self, settings: Settings) -> None:
-        self._given, self.groups = settings.policy, VehicleGroups(settings)
-        self._spans = [span for text in self._given.hours if (span := span_of_day(text))]
-        self._always_open = self._given.rule == "open"
+    """That of one corridor."""
+
+    def __init__(self, settings: Settings, corridor: str = "c1") -> None:
+        self.given = settings.policy.of(corridor)
+        self._spans = [span for text in self.given.hours if (span := span_of_day(text))]
+        self._always_open = self.given.rule == "open"
         self._mean_occupancy, self._toll = settings.occupancy.eligible, settings.toll
-        self.values = ValuesOfTime(settings.toll)
+        # The setting is the violators' share of all who use the lane. This is their number for each lawful user.
+        self.violators_per_user = self.given.violators / (1 - self.given.violators)
         self._pricing = Pricing(settings.toll) if self.is_tolled else None
         schedule = self._pricing.schedule if self._pricing else None
         self._bounds = [*(bound for span in self._spans for bound in span), *(schedule.times if schedule else ())]
 
     @property
     def is_tolled(self) -> bool:
-        return self._given.rule == "toll"
+        return self.given.rule == "toll"
 
     @property
     def ever_opens(self) -> bool:
@@ -32,7 +41,8 @@ class Policy:
     @property
     def is_plain(self) -> bool:
         """Whether the network's permissions alone express the policy, so that nothing needs to be enforced."""
-        return not (self.is_tolled or self.ever_opens or self._given.violators or self.groups.share_below_minimum)
+        bars_carpools = (self.given.min_occupancy or 0) > self._mean_occupancy
+        return not (self.is_tolled or self.ever_opens or self.given.violators or bars_carpools)
 
     def is_open(self, time: float) -> bool:
         """Whether the lane is open to all. That includes times when a fixed or scheduled price is 0.
@@ -55,11 +65,13 @@ class Policy:
         while (begin := self.next_switch(begin)) < end:
             yield begin
 
-    def describe(self, is_for_carpools: bool) -> str:
-        given = self._given
+    def describe(self, corridor: Corridor) -> str:
+        given = self.given
         if self._always_open:
             return "open to all"
-        words = [f"HOV {given.min_occupancy or 2}+" if is_for_carpools or given.min_occupancy else "restricted"]
+        words = ["closed shoulder" if corridor.is_shoulder else "restricted"]
+        if CARPOOL in corridor.eligible_classes or given.min_occupancy:
+            words = [f"HOV {given.min_occupancy or 2}+"]
         if self.is_tolled:
             words = [f"toll {self._toll.price:g}" if self._toll.pricing == "fixed" else f"toll by {self._toll.pricing}"]
         words += [f"during {' and '.join(given.hours)}"] if given.hours else []
@@ -67,23 +79,22 @@ class Policy:
 
     def notes(self, begin: float, end: float) -> Iterator[Note]:
         """A note for each part of the policy that cannot have had its intended effect between `begin` and `end`."""
-        yield from self._unused_toll_notes()
         if self._spans and not self._always_open and not self._within(begin) and self._next_span(begin) >= end:
             text = (
-                f"The hours {', '.join(self._given.hours)} lie outside the run, which began at {clock_text(begin)} on "
+                f"The hours {', '.join(self.given.hours)} lie outside the run, which began at {clock_text(begin)} on "
                 "SUMO's clock. The lane was open to all throughout."
             )
             yield Note(Topic.POLICY, text, "hours")
-        if self.groups.share_below_minimum == 1 and not self._always_open:
+        if (self.given.min_occupancy or 0) >= self._mean_occupancy + 1 and not self._always_open:
             text = (
-                f"No carpool has {self._given.min_occupancy} persons, since their mean is {self._mean_occupancy:g}. "
+                f"No carpool has {self.given.min_occupancy} persons, since their mean is {self._mean_occupancy:g}. "
                 "Raise the setting occupancy.eligible."
             )
             yield Note(Topic.POLICY, text, "occupancy")
 
-    def _unused_toll_notes(self) -> Iterator[Note]:
+    def unused_toll_notes(self) -> Iterator[Note]:
         toll = self._toll
-        if "rule" not in self._given.model_fields_set and toll.model_fields_set & {"price", "pricing", "schedule"}:
+        if "rule" not in self.given.model_fields_set and toll.model_fields_set & {"price", "pricing", "schedule"}:
             text = "The settings have a price, but nobody is charged it. For that, use the setting rule=toll."
             yield Note(Topic.POLICY, text, "toll")
         unused_by = {"price": ("schedule", "density"), "schedule": ("fixed", "density", "speed")}
@@ -102,3 +113,51 @@ class Policy:
 
     def _next_span(self, time: float) -> float:
         return time + min((start - time) % DAY for start, _ in self._spans)
+
+
+class Policies:
+    """The policies of all corridors, by the corridor's index, and the vehicle groups that they apply to."""
+
+    def __init__(self, settings: Settings, layout: Layout) -> None:
+        for name in settings.policy.by_corridor:
+            layout.corridor_number(name, "policy.by_corridor")
+        self._corridors = layout.corridors
+        self._policies = [Policy(settings, corridor.id) for corridor in layout.corridors]
+        self.groups, self.values = VehicleGroups(settings), ValuesOfTime(settings.toll)
+        self.is_plain = all(policy.is_plain for policy in self)
+
+    def __getitem__(self, corridor: int) -> Policy:
+        return self._policies[corridor]
+
+    def __iter__(self) -> Iterator[Policy]:
+        return iter(self._policies)
+
+    def __len__(self) -> int:
+        return len(self._policies)
+
+    def are_open(self, time: float) -> AreOpen:
+        return tuple(policy.is_open(time) for policy in self)
+
+    def next_change(self, time: float) -> float:
+        return min(policy.next_change(time) for policy in self)
+
+    def describe(self) -> list[PolicyRecord]:
+        return [
+            {
+                "corridor": corridor.id,
+                "description": policy.describe(corridor),
+                "changed_lanes": [] if policy.is_plain else corridor.managed_lanes,
+            }
+            for policy, corridor in zip(self, self._corridors, strict=True)
+        ]
+
+    def notes(self, begin: float, end: float) -> Iterator[Note]:
+        """For a run from `begin` to `end`."""
+        yield from next((policy for policy in self if policy.is_tolled), self[0]).unused_toll_notes()
+        yield from dict.fromkeys(note for policy in self for note in policy.notes(begin, end))
+        if len(changed := [own["corridor"] for own in self.describe() if own["changed_lanes"]]) > 1:
+            text = (
+                f"A policy applies to each of the corridors {some(changed)}. To leave one as it is, use a setting such "
+                f"as by_corridor.{changed[-1]}.rule=restricted, or name the lanes that you mean with `managed_lanes`."
+            )
+            yield Note(Topic.POLICY, text, "corridors")

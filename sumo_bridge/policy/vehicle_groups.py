@@ -7,7 +7,7 @@ CTM divides each vehicle type between its groups.
 
 import hashlib
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Set
 from enum import Enum, auto
 from statistics import NormalDist
 from typing import NamedTuple
@@ -17,7 +17,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Corridor
 from sumo_bridge.policy.opening import permit_class
-from sumo_bridge.settings import Settings, TollSettings
+from sumo_bridge.settings import PolicySettings, Settings, TollSettings
 from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY
 
 # A minimum occupancy applies to these classes. Buses, taxis, motorcycles and the like are eligible at any occupancy.
@@ -29,33 +29,34 @@ _NORMAL = NormalDist()
 class OccupancyClass(NamedTuple):
     """Who is in a vehicle. Trips are totalled by occupancy class."""
 
-    is_eligible: bool  # The network's permissions let the vehicle into the managed lane.
-    is_entitled: bool  # It is eligible, and it also meets any minimum occupancy.
+    is_eligible: bool  # The network's permissions let the vehicle into a managed lane on its route.
     mean_persons: float
     whole_persons: int | None = None  # Set only if a minimum occupancy divides the carpools.
 
 
 class VehicleGroup(NamedTuple):
-    """Vehicles that the policy treats alike: one row of the table of vehicle groups."""
+    """Vehicles that the policy of one corridor treats alike: one row of the table of vehicle groups."""
 
     vehicle_class: str
     occupancy: OccupancyClass
+    is_eligible: bool  # The network's permissions let it into this corridor's managed lane.
+    is_entitled: bool  # It is eligible, and it also meets any minimum occupancy.
     toll_share: float  # The share of the price that it pays. Without a toll, 0.
     violates: bool = False
 
     @property
     def may_violate(self) -> bool:
         """Only cars that are not entitled to the lane break the rule."""
-        return not self.occupancy.is_entitled and self.class_without_right == ORDINARY
+        return not self.is_entitled and self.class_without_right == ORDINARY
 
     @property
     def class_without_right(self) -> str:
         """The SUMO class that keeps the vehicle out of the managed lane."""
-        return ORDINARY if self.occupancy.is_eligible else self.vehicle_class
+        return ORDINARY if self.is_eligible else self.vehicle_class
 
     def class_with_right(self, corridor: Corridor) -> str:
         """The SUMO class that lets the vehicle into the corridor's managed lane while that is restricted."""
-        return self.vehicle_class if self.occupancy.is_eligible else permit_class(corridor)
+        return self.vehicle_class if self.is_eligible else permit_class(corridor)
 
     def as_violator(self) -> "VehicleGroup":
         return self._replace(toll_share=0.0, violates=True)
@@ -75,7 +76,7 @@ def right_to_lane(group: VehicleGroup, general_classes: Container[str], is_open:
 
     `general_classes` are those that may use the GP lane beside it. A ban on trucks there holds in the managed lane too.
     """
-    if not group.occupancy.is_eligible and group.vehicle_class not in general_classes:
+    if not group.is_eligible and group.vehicle_class not in general_classes:
         return Right.NONE
     if is_open:
         return Right.FREE
@@ -83,7 +84,12 @@ def right_to_lane(group: VehicleGroup, general_classes: Container[str], is_open:
         return Right.VIOLATION
     if group.toll_share:
         return Right.TOLL
-    return Right.FREE if group.occupancy.is_entitled else Right.NONE
+    return Right.FREE if group.is_entitled else Right.NONE
+
+
+def is_eligible_on_route(eligible_on: Set[int], driven_on: Set[int]) -> bool:
+    """Whether results count a vehicle as eligible. The arguments are the indices of corridors."""
+    return bool(eligible_on & driven_on if driven_on else eligible_on)
 
 
 class VehicleGroups:
@@ -93,36 +99,36 @@ class VehicleGroups:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._occupancy, self._toll, self._is_tolled = settings.occupancy, settings.toll, settings.policy.rule == "toll"
-        mean, minimum = settings.occupancy.eligible, settings.policy.min_occupancy or 0
-        fewer = math.floor(mean)
-        self._small_carpool = OccupancyClass(True, False, mean, fewer)
-        self._full_carpool = OccupancyClass(True, True, mean, fewer + 1)
-        self.share_below_minimum = 0.0 if minimum <= fewer else 1 - (mean - fewer) if minimum == fewer + 1 else 1.0
-        # The setting is the violators' share of all who use the lane. This is their number for each lawful user.
-        self.violators_per_user = settings.policy.violators / (1 - settings.policy.violators)
+        self._occupancy, self._toll = settings.occupancy, settings.toll
+        self._highest_minimum = max(policy.min_occupancy or 0 for policy in settings.policy.all_policies)
 
-    def shares(self, vehicle_class: str, is_eligible: bool) -> dict[VehicleGroup, float]:
-        """The groups of one vehicle type, each with its share of the vehicles."""
-        shares = {self.mean_occupancy(is_eligible): 1.0}
-        if is_eligible and self.share_below_minimum and vehicle_class in CARPOOL_CLASSES:
-            shares = {self._small_carpool: self.share_below_minimum, self._full_carpool: 1 - self.share_below_minimum}
-        return {self._group(vehicle_class, occupancy): share for occupancy, share in shares.items() if share}
+    def occupancies(self, vehicle_class: str, is_eligible: bool) -> dict[OccupancyClass, float]:
+        """The occupancy classes of one vehicle type, each with its share of the vehicles."""
+        mean = self.mean_occupancy(is_eligible)
+        fewer, with_one_more = divmod(mean.mean_persons, 1)
+        if not is_eligible or vehicle_class not in CARPOOL_CLASSES or self._highest_minimum <= fewer:
+            return {mean: 1.0}
+        shares = {int(fewer): 1 - with_one_more, int(fewer) + 1: with_one_more}
+        return {mean._replace(whole_persons=persons): share for persons, share in shares.items() if share}
 
-    def of_vehicle(self, seed: int, vehicle: str, vehicle_class: str, is_eligible: bool) -> VehicleGroup:
-        """One vehicle's group. It is the same in every run with this seed."""
-        (first, share), *others = self.shares(vehicle_class, is_eligible).items()
+    def occupancy_of(self, seed: int, vehicle: str, vehicle_class: str, is_eligible: bool) -> OccupancyClass:
+        """One vehicle's occupancy class. It is the same in every run with this seed."""
+        (first, share), *others = self.occupancies(vehicle_class, is_eligible).items()
         return others[0][0] if others and draw(seed, "persons", vehicle) >= share else first
 
     def mean_occupancy(self, is_eligible: bool) -> OccupancyClass:
         """The occupancy class of vehicles that are not divided by a minimum occupancy."""
-        persons = self._occupancy.eligible if is_eligible else self._occupancy.ineligible
-        return OccupancyClass(is_eligible, is_eligible, persons)
+        return OccupancyClass(is_eligible, self._occupancy.eligible if is_eligible else self._occupancy.ineligible)
 
-    def _group(self, vehicle_class: str, occupancy: OccupancyClass) -> VehicleGroup:
+    def group(
+        self, policy: PolicySettings, vehicle_class: str, occupancy: OccupancyClass, is_eligible: bool
+    ) -> VehicleGroup:
+        """The group on a corridor that has this policy, and whose managed lane the vehicle `is_eligible` for or not."""
+        has_too_few = occupancy.whole_persons is not None and occupancy.whole_persons < (policy.min_occupancy or 0)
+        is_entitled = is_eligible and not has_too_few
         entitled_share = self._toll.carpool_price_share if vehicle_class in CARPOOL_CLASSES else 0.0
-        toll_share = entitled_share if occupancy.is_entitled else 1.0
-        return VehicleGroup(vehicle_class, occupancy, toll_share if self._is_tolled else 0.0)
+        toll_share = (entitled_share if is_entitled else 1.0) if policy.rule == "toll" else 0.0
+        return VehicleGroup(vehicle_class, occupancy, is_eligible, is_entitled, toll_share)
 
 
 def persons_per_vehicle(vehicles: Mapping[OccupancyClass, float]) -> dict[OccupancyClass, float]:

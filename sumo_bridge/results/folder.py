@@ -13,6 +13,7 @@ from typing import Any
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import SURVEY, read_text, temporary_folder, write_text
+from sumo_bridge.policy.rules import Policies
 from sumo_bridge.records import ResultRecord, Status
 from sumo_bridge.settings import CALIBRATION_FILE, Settings
 from sumo_bridge.version import __version__
@@ -116,6 +117,7 @@ def new_record(status: Status, scenario: str, command: str | None, settings: Set
         "versions": versions(),
         "settings": settings.model_dump(),
         "layout": layout.describe(),
+        "policies": Policies(settings, layout).describe(),
     }
 
 

@@ -117,7 +117,7 @@ def _bundles(designs: list[Design], needed: list[InputKey]) -> tuple[Bundles, li
 
 def _is_same_design(design: Design, first: Design) -> bool:
     scenario, baseline = design.scenario, first.scenario
-    all_open = scenario.settings.policy.rule == baseline.settings.policy.rule == "open"
+    all_open = all(policy.rule == "open" for own in (scenario, baseline) for policy in own.settings.policy.all_policies)
     rest_alike = scenario.settings.model_dump(exclude={"policy"}) == baseline.settings.model_dump(exclude={"policy"})
     return not design.demand and (not design.identity or (all_open and rest_alike and scenario.name == baseline.name))
 

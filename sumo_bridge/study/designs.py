@@ -12,14 +12,14 @@ from sumo_bridge.choice.models import parse_value
 from sumo_bridge.corridor.model import Access
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
-from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.rules import Policies
 from sumo_bridge.records import DesignRecord
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario, locate
 from sumo_bridge.settings import Source
 
 SCALE, SHARE = "demand_scale", "eligible_share"
-NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_.]+\s*=)")
+NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_][\w.]*\s*=)")
 Designs = Sequence[Any] | Mapping[str, Any]  # As the user gives them. The keys of a mapping are their names.
 
 
@@ -33,9 +33,18 @@ class Design(NamedTuple):
         layout = self.scenario.layout
         kinds = {interface.access for _, interface in layout.interfaces}
         access = {Access.GATE: "gates", Access.CONTINUOUS: "continuous access"}
-        words = [Policy(self.scenario.settings).describe("hov" in layout.eligible_classes)]
+        policies = Policies(self.scenario.settings, layout).describe()
+        rules = {own["corridor"]: own["description"] for own in policies}
+        words = [*set(rules.values())]
+        if len(words) > 1:
+            words = [f"{rule} on {corridor}" for corridor, rule in rules.items()]
         words += [" and ".join(text for kind, text in access.items() if kind in kinds) or "no access"]
-        return {"name": self.label, "scenario": self.scenario.name, "description": ", ".join(words)}
+        return {
+            "name": self.label,
+            "scenario": self.scenario.name,
+            "description": ", ".join(words),
+            "policies": policies,
+        }
 
 
 @contextmanager

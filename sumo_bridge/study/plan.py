@@ -14,7 +14,6 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
 from numbers import Integral
-from operator import attrgetter
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
@@ -163,7 +162,7 @@ def _point(values: dict[str, Any], models: Sequence[Any]) -> _Point:
 def _check_not_swept(design: Design, first: Design, swept: dict[str, Any], point: _Point) -> None:
     """Reject a key that a design sets and the sweep varies, because the sweep would override the design."""
     settings, baseline = design.scenario.settings, first.scenario.settings
-    differing = [key for key in point.settings if attrgetter(key)(settings) != attrgetter(key)(baseline)]
+    differing = [key for key in point.settings if settings.value_of(key) != baseline.value_of(key)]
     for key in (*differing, *(design.demand.keys() & swept.keys())):
         raise InputError(f"Design '{design.label}' sets {key}, which is swept too. Leave it out of one of the two.")
 
@@ -178,7 +177,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     name = chosen.name if isinstance(model, str) else origin_of(model)
     in_force = load_settings(settings, changes)
     controls_for(design.scenario.layout, in_force)
-    pricing = own_rule(in_force.toll) if in_force.policy.rule == "toll" else None
+    pricing = own_rule(in_force.toll) if any(own.rule == "toll" for own in in_force.policy.all_policies) else None
     code = "".join(fingerprint(user_code) for user_code in (chosen.own, pricing) if user_code)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])
     return Job(

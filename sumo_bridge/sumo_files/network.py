@@ -5,7 +5,7 @@ only for the edges that are asked about.
 """
 
 import gc
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
@@ -26,6 +26,10 @@ ALL_CLASSES = STEERABLE_CLASSES.union(
     ("emergency", "authority", "army", "moped", "bicycle", "pedestrian", "wheelchair", "scooter", "tram", "rail"),
     ("rail_urban", "rail_electric", "rail_fast", "subway", "cable_car", "ship", "container", "aircraft", "drone"),
 )
+# A shoulder that a policy may open allows this class, which ordinary traffic does not have. Drivers who are on the
+# shoulder when it closes take the class until they are off it.
+SHOULDER_CLASS = "army"
+TRAFFIC_CLASSES = STEERABLE_CLASSES | {SHOULDER_CLASS}  # A lane that allows none of these is closed.
 SIGNED = "signed"  # A lane attribute of ours, not SUMO's. It marks a changed speed limit.
 NOBODY = "none"  # A list of classes that admits nobody. SUMO reads an empty list as everybody.
 Point = tuple[float, float]
@@ -139,6 +143,16 @@ class Network:
     def junction_length(self, edge: str, following: str) -> float:
         links = self.edges[edge].outgoing.get(following)
         return sum(lane.length for lane in self.internal_lanes(links[0])) if links else 0.0
+
+    def links_at(self, lanes: Collection[str]) -> Iterator[tuple[str, str, Connection]]:
+        """The connections into and out of these lanes, each with the ids of the lanes at its ends."""
+        edges = dict.fromkeys(lane.rpartition("_")[0] for lane in lanes)
+        for source in dict.fromkeys(other for edge in edges for other in (edge, *self.edges[edge].incoming)):
+            for target, links in self.edges[source].outgoing.items():
+                for link in links:
+                    start, end = f"{source}_{link.from_lane}", f"{target}_{link.to_lane}"
+                    if start in lanes or end in lanes:
+                        yield start, end, link
 
     def lane(self, lane_id: str) -> Lane:
         edge, _, index = lane_id.rpartition("_")

@@ -1,5 +1,6 @@
 """Which lanes are managed, and which are general-purpose."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Group
@@ -30,6 +31,10 @@ class LaneGroups:
         if edge not in self._general:
             self._general[edge] = self._general_lanes(edge)
         return self._general[edge]
+
+    def only(self, edges: Iterable[str]) -> "LaneGroups":
+        """With the managed lanes of these edges alone."""
+        return LaneGroups(self.network, {edge: self.managed[edge] for edge in edges}, {}, self._by_name)
 
     def lanes(self, edge: str, group: Group) -> list[Lane]:
         return [self.network.edges[edge].lanes[index] for index in self.indices(edge, group)]
@@ -79,10 +84,10 @@ class LaneGroups:
 
 
 def find_groups(network: Network, settings: CorridorSettings) -> tuple[LaneGroups, list[str]]:
-    """The lane groups, and a note for each edge with more than one candidate for the managed lane."""
-    _check_classes(settings.eligible_classes)
+    """The lane groups, with every restricted lane as a managed one. An edge that has several blocks gets a note."""
+    check_classes(settings.eligible_classes)
     if settings.managed_lanes:
-        return LaneGroups(network, _named_lanes(network, settings.managed_lanes), {}, by_name=True), []
+        return LaneGroups(network, named_lanes(network, settings.managed_lanes), {}, by_name=True), []
     managed, notes = {}, []
     for edge in network.edges.values():
         blocks = _restricted_blocks(edge, frozenset(settings.eligible_classes) or ROAD_CLASSES)
@@ -117,7 +122,7 @@ def groups_since(corridor: Corridor, network: Network) -> LaneGroups:
     return LaneGroups(network, managed, general)
 
 
-def _check_classes(names: list[str]) -> None:
+def check_classes(names: list[str]) -> None:
     for name in names:
         if name not in ALL_CLASSES:
             raise InputError(f"`eligible_classes`: SUMO has no vehicle class '{name}'. {suggest(name, ALL_CLASSES)}")
@@ -140,7 +145,7 @@ def _runs(indices: list[int]) -> list[list[int]]:
     return runs
 
 
-def _named_lanes(network: Network, names: list[str]) -> LaneIndices:
+def named_lanes(network: Network, names: list[str]) -> LaneIndices:
     """The lanes that the setting `managed_lanes` names. An edge id stands for all the edge's road lanes."""
     managed: dict[str, set[int]] = {}
     edges = network.edges

@@ -14,12 +14,12 @@ from sumo_bridge.corridor.detect.access import MIN_OPENING, AccessZone, find_zon
 from sumo_bridge.corridor.detect.cells import SLIVER, cell_bounds, describe_cells
 from sumo_bridge.corridor.detect.groups import LaneGroups, find_groups, groups_since
 from sumo_bridge.corridor.detect.places import find_ramps, place_interfaces, place_lanes
-from sumo_bridge.corridor.detect.tracks import find_tracks
+from sumo_bridge.corridor.detect.selection import select_lanes
 from sumo_bridge.corridor.diagram import usual_limit
 from sumo_bridge.corridor.model import GP, MANAGED, Access, Cell, Corridor, Interface, Layout, RampKind, Track
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import CorridorSettings
-from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, STEERABLE_CLASSES, Network
+from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, SHOULDER_CLASS, STEERABLE_CLASSES, Network
 
 SHORT_GATE = 200.0  # m. At freeway speeds, many crossings fail in a shorter gate.
 MAX_CORRIDOR = 1_000_000.0  # m. Anything longer is a mistake in the network's units.
@@ -28,15 +28,15 @@ TO_OPEN = "To open the lane to all, use the setting rule=open."
 
 def detect(network: Network, settings: CorridorSettings) -> Layout:
     groups, notes = find_groups(network, settings)
-    tracks = find_tracks(groups, settings.approach_m)
+    groups, tracks, left_out = select_lanes(groups, settings)
     if not tracks:
-        _refuse_without_managed_lane(network, settings)
+        _refuse_without_managed_lane(network, settings, left_out)
     _check_tracks(network, tracks, settings)
     corridors: list[Corridor] = []
     for track in tracks:
         corridors.append(_corridor(groups, track, settings, corridors))
     _check_named_classes(network, corridors, settings)
-    notes += [note for corridor in corridors for note in _notes(corridor)]
+    notes += left_out + [note for corridor in corridors for note in _notes(corridor)]
     limits = np.array([cell.speed for corridor in corridors for cell in corridor.cells])
     usual_limits = usual_limit(limits[:, GP]), usual_limit(limits[:, MANAGED])
     return Layout(tuple(corridors), frozenset(settings.eligible_types), tuple(notes), usual_limits)
@@ -71,10 +71,12 @@ def _eligible_classes(groups: LaneGroups, track: Track, settings: CorridorSettin
             f"{groups.network.path}: the managed lanes are open to all traffic, so their permissions do not say who "
             "is eligible. Say so with `eligible_classes` or `eligible_types`."
         )
-    return allowed & STEERABLE_CLASSES
+    return allowed & STEERABLE_CLASSES or allowed & {SHOULDER_CLASS}
 
 
-def _refuse_without_managed_lane(network: Network, settings: CorridorSettings) -> NoReturn:
+def _refuse_without_managed_lane(network: Network, settings: CorridorSettings, left_out: list[str]) -> NoReturn:
+    if left_out:
+        raise InputError(f"{network.path}: no managed lane found. {left_out[0]}")
     if settings.eligible_classes and not settings.managed_lanes:
         usual = detect(network, settings.model_copy(update={"eligible_classes": []})).eligible_classes
         raise InputError(
@@ -83,8 +85,9 @@ def _refuse_without_managed_lane(network: Network, settings: CorridorSettings) -
         )
     raise InputError(
         f"{network.path}: no managed lane found. That is a lane closed to the class 'passenger' and open to "
-        "another road class, beside general lanes. Name yours with `managed_lanes`, or add one with "
-        "`sumo_bridge.retrofit` (OpenStreetMap imports lose theirs)."
+        "another road class, beside general lanes. If the lane is there but open to all, name it with "
+        "`managed_lanes` and `eligible_classes`. OpenStreetMap imports keep an HOV lane and lose its restriction: "
+        "`sumo_bridge.retrofit` restores that with `osm`, or turns a lane into an HOV lane with `convert=True`."
     )
 
 

@@ -8,6 +8,7 @@ import math
 from bisect import bisect
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,8 @@ from sumo_bridge.files import Attributes
 from sumo_bridge.macro.demand.inputs import check_changes
 from sumo_bridge.micro.road_changes import RoadChange
 from sumo_bridge.policy.opening import find_opening, general_classes
-from sumo_bridge.policy.rules import Policy
-from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGroup, right_to_lane
+from sumo_bridge.policy.rules import AreOpen, Policies
+from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGroup, is_eligible_on_route, right_to_lane
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import number_in
 from sumo_bridge.sumo_files.network import Network
@@ -39,32 +40,32 @@ class Stage(NamedTuple):
     network: Network
     layout: Layout
     permissions: Permissions
-    is_open: bool  # The policy opens the managed lane to all traffic.
+    are_open: AreOpen
 
 
 def stages_of(scenario: Scenario, timeline: list[RoadChange], last_departure: float) -> list[Stage]:
-    policy = Policy(scenario.settings)
-    by_period = _by_period(scenario, timeline, policy, last_departure + LAST_SWITCH)
+    policies = Policies(scenario.settings, scenario.layout)
+    by_period = _by_period(scenario, timeline, policies, last_departure + LAST_SWITCH)
     check_changes(scenario, len(by_period))
-    opening = find_opening(scenario.network, scenario.layout) if policy.ever_opens else None
+    openings = [find_opening(scenario.network, corridor) for corridor in scenario.layout.corridors]
     by_permissions: dict[Permissions, Layout] = {(): scenario.layout}
     stages = []
-    for first, (lanes, is_open) in by_period.items():
+    for first, (lanes, are_open) in by_period.items():
         network = scenario.network.changed(lanes) if lanes else scenario.network
         permissions = tuple(sorted((lane, now["allow"]) for lane, now in lanes.items() if "allow" in now))
         if permissions not in by_permissions:
             by_permissions[permissions] = _redetected(scenario, network)
         layout = with_limits(by_permissions[permissions], network) if lanes else scenario.layout
-        if opening and is_open:
+        for opening in compress(openings, are_open):
             network = network.changed(opening.applied_to(network))
-        stages.append(Stage(first, network, layout, permissions, is_open))
+        stages.append(Stage(first, network, layout, permissions, are_open))
     return stages
 
 
 def _by_period(
-    scenario: Scenario, timeline: list[RoadChange], policy: Policy, end: float
-) -> dict[int, tuple[dict[str, Attributes], bool]]:
-    """By first period: the changed lanes, and whether the managed lane is open to all.
+    scenario: Scenario, timeline: list[RoadChange], policies: Policies, end: float
+) -> dict[int, tuple[dict[str, Attributes], AreOpen]]:
+    """By first period: the changed lanes, and which managed lanes are open to all.
 
     A period uses the state of the road at its midpoint.
     """
@@ -72,9 +73,9 @@ def _by_period(
     return {
         max(0, math.ceil((time - begin) / period - 0.5)): (
             timeline[bisect(times, time) - 1].lanes,
-            policy.is_open(time),
+            policies.are_open(time),
         )
-        for time in sorted({*times, *policy.switches(begin, end)})
+        for time in sorted({*times, *(time for policy in policies for time in policy.switches(begin, end))})
     }
 
 
@@ -120,6 +121,15 @@ class CorridorVisit(NamedTuple):
     groups: tuple[Group, ...]  # The lane groups by which the vehicle can enter.
     lanes: int  # The on-ramp's lanes; 0 if the vehicle enters on the mainline.
     commodity: int
+    share: float  # Of the journey's vehicles. Violators have a visit of their own.
+
+
+class Traveller(NamedTuple):
+    """Who makes a journey."""
+
+    vehicle_class: str
+    occupancy: OccupancyClass
+    eligible_on: frozenset[int]  # The indices of corridors.
 
 
 class CommodityRoles(NamedTuple):
@@ -158,7 +168,8 @@ class Commodities:
         self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
         self._commodities: list[dict[Commodity, int]] = [{} for _ in self._layout.corridors]
         self._known: dict[tuple[int, Exit, VehicleGroup, bool], Commodity] = {}
-        self._is_plain = Policy(scenario.settings).is_plain
+        self._policies = Policies(scenario.settings, self._layout)
+        self.violating = [0.0] * len(self._layout.corridors)  # The share of the cars without a right that violate.
         self._general_classes = [general_classes(self._network, corridor) for corridor in self._layout.corridors]
         # Maps each unpaid commodity to its paid one.
         self._paid_as: list[dict[int, int]] = [{} for _ in self._layout.corridors]
@@ -168,23 +179,39 @@ class Commodities:
     def width(self) -> int:
         return max(map(len, self._commodities))
 
-    def follow(self, journey: Journey, vehicle_group: VehicleGroup) -> tuple[list[CorridorVisit], float]:
+    def travellers(self, route: Route, vehicle_type: str, vehicle_class: str) -> dict[Traveller, float]:
+        """The vehicles of one type on a route, divided by who is in them. Each part has its share."""
+        eligible_on = self._layout.eligible_on(vehicle_type, vehicle_class)
+        is_eligible = is_eligible_on_route(eligible_on, set(self.corridors_on(route)))
+        shares = self._policies.groups.occupancies(vehicle_class, is_eligible)
+        return {Traveller(vehicle_class, occupancy, eligible_on): share for occupancy, share in shares.items()}
+
+    def corridors_on(self, route: Route) -> list[int]:
+        return [k for k, _, _ in self._stretches(route) if k is not None]
+
+    def group_of(self, traveller: Traveller, k: int) -> VehicleGroup:
+        vehicle_class, occupancy, eligible_on = traveller
+        return self._policies.groups.group(self._policies[k].given, vehicle_class, occupancy, k in eligible_on)
+
+    def follow(self, journey: Journey, traveller: Traveller) -> tuple[list[CorridorVisit], float]:
         """A journey's visits to the corridors, and its time outside the corridors and at stops."""
         route, visits, clock = journey.route, [], 0.0
-        outside, times = (
-            sum(seconds for _, seconds in journey.stops),
-            self._free_times(journey, vehicle_group.vehicle_class),
-        )
+        outside = sum(seconds for _, seconds in journey.stops)
+        times = self._free_times(journey, traveller.vehicle_class)
         for k, first, last in self._stretches(route):
-            visit = None if k is None else self._visit(k, journey, first, last, vehicle_group)
+            own = [] if k is None else list(self._visits(k, journey, first, last, self.group_of(traveller, k)))
             time = sum(times[first : last + 1])
-            if visit is None:
-                outside += time
-            else:
-                stopped = sum(seconds for edge, seconds in journey.stops if edge in route[:first])
-                visits.append(visit._replace(after=clock + stopped))
+            stopped = sum(seconds for edge, seconds in journey.stops if edge in route[:first])
+            visits += [visit._replace(after=clock + stopped) for visit in own]
+            outside += 0.0 if own else time
             clock += time
         return visits, outside
+
+    def _visits(self, k: int, journey: Journey, first: int, last: int, group: VehicleGroup) -> Iterator[CorridorVisit]:
+        violating = self.violating[k] * group.may_violate
+        for own, share in ((group, 1 - violating), (group.as_violator(), violating)):
+            if share and (visit := self._visit(k, journey, first, last, own, share)):
+                yield visit
 
     def lane_group(self, journey: Journey) -> Group:
         """The group of the departure lane, for a journey that starts on a corridor."""
@@ -253,7 +280,7 @@ class Commodities:
         return times
 
     def _visit(
-        self, k: int, journey: Journey, first: int, last: int, vehicle_group: VehicleGroup
+        self, k: int, journey: Journey, first: int, last: int, vehicle_group: VehicleGroup, share: float
     ) -> CorridorVisit | None:
         corridor, route, ends = self._layout.corridors[k], journey.route, dict(journey.ends)
         exit_point = find_exit(
@@ -270,7 +297,9 @@ class Commodities:
         number = self._number(k, commodity)
         if commodity.toll_share:
             self._paid_as[k][number] = self._number(k, self._commodity(k, exit_point, vehicle_group, has_paid=True))
-        return CorridorVisit(0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number)
+        return CorridorVisit(
+            0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number, share
+        )
 
     def _first_cell(self, corridor: Corridor, journey: Journey, first: int) -> int:
         """The cell where the journey enters. A journey that starts on the corridor may start inside an edge."""
@@ -299,17 +328,19 @@ class Commodities:
         stage = self._states[state]
         corridor, right = (
             stage.layout.corridors[k],
-            right_to_lane(vehicle_group, self._general_classes[k], stage.is_open),
+            right_to_lane(vehicle_group, self._general_classes[k], stage.are_open[k]),
         )
         if right is Right.NONE:
-            return CommodityRoles((INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._is_plain)
+            return CommodityRoles(
+                (INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._policies[k].is_plain
+            )
         vehicle_class = vehicle_group.vehicle_class if right is Right.FREE else vehicle_group.class_with_right(corridor)
         if (state, k, vehicle_class) not in self._lane_graphs:
             self._lane_graphs[state, k, vehicle_class] = LaneGraph(stage.network, corridor, vehicle_class)
         options = RouteOptions(
             corridor, self._lane_graphs[state, k, vehicle_class], vehicle_class, exit_point, self._margin
         )
-        must_pay_first = right is Right.TOLL and not has_paid and not vehicle_group.occupancy.is_entitled
+        must_pay_first = right is Right.TOLL and not has_paid and not vehicle_group.is_entitled
         managed_cells = frozenset(() if must_pay_first else filter(options.may_be_managed, range(last_cell + 1)))
         return CommodityRoles(tuple(map(options.role, corridor.interfaces)), managed_cells)
 

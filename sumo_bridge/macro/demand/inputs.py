@@ -109,8 +109,9 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
         count = len(vehicles.shut_out)
         yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
     settings, ramps = scenario.settings, (ramp for corridor in scenario.layout.corridors for ramp in corridor.ramps)
-    loses_right = settings.policy.min_occupancy or (
-        settings.policy.rule == "toll" and settings.toll.carpool_price_share
+    loses_right = any(
+        policy.min_occupancy or (policy.rule == "toll" and settings.toll.carpool_price_share)
+        for policy in settings.policy.all_policies
     )
     if loses_right and any(ramp.group is MANAGED for ramp in ramps):
         yield "direct", "In the cell model, carpools without a right use direct on-ramps free, and may miss off-ramps."

@@ -1,7 +1,7 @@
 """Converts SUMO's vehicles into the CTM's demand: arrivals by period, source and commodity."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
@@ -11,9 +11,19 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.macro.demand.commodities import Commodities, CorridorVisit, Stage, TollPayers, class_factor, stages_of
+from sumo_bridge.macro.demand.commodities import (
+    Commodities,
+    CorridorVisit,
+    Stage,
+    TollPayers,
+    Traveller,
+    class_factor,
+    stages_of,
+)
 from sumo_bridge.macro.demand.inputs import SumoInputs, check_size, load_sumo_inputs
-from sumo_bridge.policy.vehicle_groups import OccupancyClass, VehicleGroup, VehicleGroups
+from sumo_bridge.policy.rules import AreOpen, Policies
+from sumo_bridge.policy.vehicle_groups import OccupancyClass
+from sumo_bridge.results.columns import ratio
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.vehicles import Journey, Vehicles
 
@@ -35,7 +45,7 @@ class Phase(NamedTuple):
     role: Array  # [interface, commodity]
     may_be_managed: Array  # [cell, commodity]
     barred: Array  # [interface, commodity]
-    is_open: bool
+    are_open: AreOpen
 
 
 @dataclass
@@ -89,13 +99,11 @@ class _Loader:
         self._scenario, self._stages, self._begin = scenario, stages, begin
         self._period, end = scenario.settings.control.period_s, scenario.config.number("end", -1)
         self._end = end if end >= 0 else None
-        self._states = {(stage.permissions, stage.is_open): stage for stage in stages}
-        self._commodities, self._vehicle_groups = (
-            Commodities(scenario, list(self._states.values())),
-            VehicleGroups(scenario.settings),
-        )
+        self._states = {(stage.permissions, stage.are_open): stage for stage in stages}
+        self._commodities = Commodities(scenario, list(self._states.values()))
+        self._policies = Policies(scenario.settings, scenario.layout)
         self._outside: dict[OccupancyClass, OutsideTrips] = defaultdict(OutsideTrips)
-        self._shut_out = self._violating = 0.0
+        self._shut_out = 0.0
         self._fleet: dict[str, float] = defaultdict(float)
         # By (cell, entry lane, commodity): the vehicles' arrival periods, and the weight of each vehicle.
         self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(list)
@@ -103,20 +111,20 @@ class _Loader:
         self._ramp_lanes: dict[tuple[int, int], int] = defaultdict(int)
 
     def add(self, vehicles: Vehicles, weight: float) -> None:
-        self._violating = self._violating_share(vehicles)
+        self._commodities.violating = self._violating_shares(vehicles)
         for journey, times in vehicles.departures.items():
             departures = np.asarray(times)
-            for vehicle_group, share in self._groups(vehicles, journey.vehicle_type):
-                for visit in self._count(journey, vehicle_group, departures, weight * share):
-                    self._enter(visit, journey, departures, weight * share)
+            for traveller, share in self._travellers(vehicles, journey):
+                for visit in self._count(journey, traveller, departures, weight * share):
+                    self._enter(visit, journey, departures, weight * share * visit.share)
         for journey, elapsed in vehicles.under_way:
-            for vehicle_group, share in self._groups(vehicles, journey.vehicle_type):
-                self._outside[vehicle_group.occupancy].time += weight * share * elapsed
-                self._add_under_way(journey, vehicle_group, weight * share)
+            for traveller, share in self._travellers(vehicles, journey):
+                self._outside[traveller.occupancy].time += weight * share * elapsed
+                self._add_under_way(journey, traveller, weight * share)
         for vehicle_type, waited in vehicles.shut_out:
-            for vehicle_group, share in self._groups(vehicles, vehicle_type):
-                self._outside[vehicle_group.occupancy].count += weight * share
-                self._outside[vehicle_group.occupancy].time += weight * share * waited
+            for traveller, share in self._travellers(vehicles, Journey(vehicle_type, (), "", (), ())):
+                self._outside[traveller.occupancy].count += weight * share
+                self._outside[traveller.occupancy].time += weight * share * waited
             self._shut_out += weight
 
     def loading(self) -> Loading:
@@ -153,55 +161,45 @@ class _Loader:
         )
 
     def _phase(self, stage: Stage) -> Phase:
-        rights = self._commodities.roles(list(self._states).index((stage.permissions, stage.is_open)))
-        return Phase(stage.first_period, stage.layout, class_factor(stage, self._fleet), *rights, stage.is_open)
+        rights = self._commodities.roles(list(self._states).index((stage.permissions, stage.are_open)))
+        return Phase(stage.first_period, stage.layout, class_factor(stage, self._fleet), *rights, stage.are_open)
 
-    def _groups(self, vehicles: Vehicles, vehicle_type: str) -> Iterator[tuple[VehicleGroup, float]]:
-        """The groups of a vehicle type, each with its share."""
-        vehicle_class = _class_of(vehicles, vehicle_type)
-        is_eligible = self._scenario.layout.is_eligible(vehicle_type, vehicle_class)
-        for group, share in self._vehicle_groups.shares(vehicle_class, is_eligible).items():
-            violating = self._violating * group.may_violate
-            parts = ((group, 1 - violating), (group.as_violator(), violating))
-            yield from ((own, share * part) for own, part in parts if part)
+    def _travellers(self, vehicles: Vehicles, journey: Journey) -> Iterable[tuple[Traveller, float]]:
+        vehicle_class = _class_of(vehicles, journey.vehicle_type)
+        return self._commodities.travellers(journey.route, journey.vehicle_type, vehicle_class).items()
 
-    def _violating_share(self, vehicles: Vehicles) -> float:
-        """The share of violators among the cars on the corridors that may not use the managed lane."""
-        if not self._vehicle_groups.violators_per_user:
-            return 0.0
-        self._violating = entitled = cars = 0.0
-        for journey, times in vehicles.departures.items():
-            for vehicle_group, share in self._groups(vehicles, journey.vehicle_type):
-                count = share * len(times) * len(self._commodities.follow(journey, vehicle_group)[0])
-                entitled, cars = (
-                    entitled + count * vehicle_group.occupancy.is_entitled,
-                    cars + count * vehicle_group.may_violate,
-                )
-        return min(1.0, self._vehicle_groups.violators_per_user * entitled / cars) if cars else 0.0
+    def _violating_shares(self, vehicles: Vehicles) -> list[float]:
+        """By corridor, the share of violators among the cars that may not use the managed lane."""
+        per_user = np.array([policy.violators_per_user for policy in self._policies])
+        entitled, cars = np.zeros((2, len(per_user)))
+        for journey, times in vehicles.departures.items() if per_user.any() else ():
+            for traveller, share in self._travellers(vehicles, journey):
+                for k in self._commodities.corridors_on(journey.route):
+                    group = self._commodities.group_of(traveller, k)
+                    entitled[k] += share * len(times) * group.is_entitled
+                    cars[k] += share * len(times) * group.may_violate
+        return np.minimum(1.0, np.nan_to_num(ratio(per_user * entitled, cars))).tolist()
 
-    def _add_under_way(self, journey: Journey, vehicle_group: VehicleGroup, weight: float) -> None:
+    def _add_under_way(self, journey: Journey, traveller: Traveller, weight: float) -> None:
         now = np.array([self._begin])
-        for visit in self._count(journey, vehicle_group, now, weight):
+        for visit in self._count(journey, traveller, now, weight):
             if visit.after:
-                self._enter(visit, journey, now, weight)
+                self._enter(visit, journey, now, weight * visit.share)
             else:
                 group = self._commodities.lane_group(journey)
-                self._present[visit.cell, group if group in visit.groups else visit.groups[0], visit.commodity] += (
-                    weight
-                )
+                place = visit.cell, group if group in visit.groups else visit.groups[0], visit.commodity
+                self._present[place] += weight * visit.share
 
-    def _count(
-        self, journey: Journey, vehicle_group: VehicleGroup, departures: Array, weight: float
-    ) -> list[CorridorVisit]:
+    def _count(self, journey: Journey, traveller: Traveller, departures: Array, weight: float) -> list[CorridorVisit]:
         """Add the trips and their time outside the corridors. Returns the visits to the corridors."""
-        visits, outside = self._commodities.follow(journey, vehicle_group)
+        visits, outside = self._commodities.follow(journey, traveller)
         time_left = np.inf if self._end is None else self._end - departures
         spent = weight * np.minimum(np.full(len(departures), outside), time_left).sum()
         stopped = sum(seconds for _, seconds in journey.stops)
-        self._outside[vehicle_group.occupancy].count += weight * len(departures)
-        self._outside[vehicle_group.occupancy].time += spent
-        self._outside[vehicle_group.occupancy].driving_time += spent * (1 - stopped / outside) if outside else 0.0
-        self._fleet[vehicle_group.vehicle_class] += weight * len(departures) * bool(visits)
+        self._outside[traveller.occupancy].count += weight * len(departures)
+        self._outside[traveller.occupancy].time += spent
+        self._outside[traveller.occupancy].driving_time += spent * (1 - stopped / outside) if outside else 0.0
+        self._fleet[traveller.vehicle_class] += weight * len(departures) * bool(visits)
         return visits
 
     def _enter(self, visit: CorridorVisit, journey: Journey, departures: Array, weight: float) -> None:

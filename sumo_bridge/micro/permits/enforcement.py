@@ -14,19 +14,20 @@ from typing import Any
 
 import numpy as np
 
-from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
+from sumo_bridge.corridor.model import MANAGED, Corridor
 from sumo_bridge.corridor.roles import last_on_corridor
+from sumo_bridge.errors import some
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.permits.permissions import ClassChanges, LaneCommitment, LanePermissions
 from sumo_bridge.micro.permits.toll_collection import Payment, TollCollection
 from sumo_bridge.micro.sense.fleet import Admission, AdmissionReview, AdmissionRules, AdmissionStatus, VehicleType
+from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.opening import find_opening, general_classes, permit_class
-from sumo_bridge.policy.rules import Policy
+from sumo_bridge.policy.rules import Policies
 from sumo_bridge.policy.vehicle_groups import Right, VehicleGroup, right_to_lane
 from sumo_bridge.results.folder import as_text
-from sumo_bridge.sumo_files.network import ORDINARY, Network
 
 FORK_AHEAD = 200.0  # m. Closer than this to a junction, a driver cannot change lanes in time for another route.
 MAX_VIOLATOR_SHORTFALL = 10.0  # Per corridor. It limits the count where too few cars can become violators.
@@ -36,32 +37,43 @@ class Enforcement(AdmissionRules):
     def __init__(
         self,
         connection: SumoConnection,
-        network: Network,
-        layout: Layout,
-        policy: Policy,
+        road: LiveRoad,
+        policies: Policies,
         seed: int,
         tolls: TollCollection | None,
         unsteered: bool,
     ) -> None:
-        """If traffic is `unsteered`, SUMO's router picks the carriageway of the vehicles that are given a right."""
-        super().__init__(policy, seed)
-        self._connection, self._network, self._corridors = connection, network, layout.corridors
-        self._opening = find_opening(network, layout)
+        """If traffic is `unsteered`, a vehicle that gains a right takes the faster carriageway."""
+        super().__init__(policies, seed)
+        network, layout = road.built, road.first_layout
+        self._connection, self._network, self._layout, self._corridors = connection, network, layout, layout.corridors
+        openings = [find_opening(network, corridor) for corridor in layout.corridors]
         self._general_classes = [general_classes(network, corridor) for corridor in layout.corridors]
-        self._lanes, self._classes = LanePermissions(connection, self._opening), ClassChanges(connection)
-        self._commitment = LaneCommitment(connection, network, layout, self._opening.way)
-        self._has_carriageways = any(corridor.track.carriageways for corridor in layout.corridors)
-        self._now, self._has_switched = connection.api.simulation.getTime(), False
+        self._lanes = [LanePermissions(connection, opening) for opening in openings]
+        self._classes = ClassChanges(connection, road)
+        self._commitment = LaneCommitment(connection, network, layout, {lane for own in openings for lane in own.way})
+        self._now = connection.api.simulation.getTime()
+        self._switched: set[int] = set()  # The corridors whose lanes have opened or closed at this sample.
         self._not_entitled: set[int] = set()  # The slots of the vehicles without a free right to the restricted lane.
         self._leaving: set[int] = set()
         self._barred: set[int] = set()
-        self._violators = Violators(policy.groups.violators_per_user)
+        self._violators = Violators([policy.violators_per_user for policy in policies])
         self._lost_class: set[str] = set()  # Vehicles whose temporary class was replaced, until `settle` sees them.
         self.log = PermitLog()
-        self._layout = layout
         self.tolls, self._unsteered = tolls, unsteered
         self._were_waiting: set[str] = set()  # Vehicles that waited to depart when the lanes opened or closed.
-        self._lanes.follow(policy.is_open(self._now))
+        road.follow_ways(changed_by_us=self._follow_policies())
+
+    @property
+    def retyped_vehicles(self) -> Set[str]:
+        """All that have had a temporary class, and so a type of their own in SUMO's outputs."""
+        return self._classes.ever_changed
+
+    def _follow_policies(self) -> bool:
+        """Open or restrict each corridor's lanes. Returns whether any permission has changed."""
+        are_open = self.policies.are_open(self._now)
+        changed = [lanes.follow(is_open) for lanes, is_open in zip(self._lanes, are_open, strict=True)]
+        return any(changed)
 
     def paid_by(self, name: str) -> float:
         return self.tolls.paid.get(name, 0.0) if self.tolls else 0.0
@@ -79,30 +91,31 @@ class Enforcement(AdmissionRules):
     def review(self, tracker: PositionTracker, snapshot: Snapshot, now: float) -> AdmissionReview:
         self._remove_vehicles(snapshot.gone, tracker)
         to_settle = self._review_tolls(tracker, now)
-        self._now, is_open = now, self.policy.is_open(now)
-        self._has_switched = is_open != self._lanes.are_open
-        lanes_changed = self._lanes.follow(is_open)
-        if not self._has_switched:
-            to_settle += [slot for slot in self._leaving if not self._commitment.is_committed(tracker, slot)]
-            return AdmissionReview(sorted({*to_settle, *self._barred_in_lane(tracker)}), lanes_changed)
-        self._were_waiting = set(self._connection.api.simulation.getPendingVehicles())
-        if self._has_carriageways and not is_open:
+        self._now, are_open = now, self.policies.are_open(now)
+        self._switched = {k for k, lanes in enumerate(self._lanes) if lanes.are_open != are_open[k]}
+        lanes_changed = self._follow_policies()
+        to_settle += [slot for slot in self._leaving if not self._commitment.is_committed(tracker, slot)]
+        if self._switched:
+            to_settle += [slot for slot in self._not_entitled if tracker.corridor_of(slot) in self._switched]
+            self._were_waiting = set(self._connection.api.simulation.getPendingVehicles())
+        if any(self._corridors[k].track.carriageways and not are_open[k] for k in self._switched):
             self._reroute_waiting()
-        return AdmissionReview(sorted(self._not_entitled), lanes_changed)
+        return AdmissionReview(sorted({*to_settle, *self._barred_in_lane(tracker)}), lanes_changed)
 
     def meet(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
+        super().meet(tracker, types)
         for name in (tracker.names[slot] for slot in types if tracker.names[slot] in self._were_waiting):
             self._were_waiting.remove(name)
             self._connection.api.vehicle.updateBestLanes(name)  # It chose its lanes under the old permissions.
-        if self.tolls and not self._lanes.are_open:
+        if self.tolls:
             self._offer_toll(self.tolls, tracker, types)
 
     def _offer_toll(self, tolls: TollCollection, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         customers = []
         for slot, own in types.items():
             name, k = tracker.names[slot], tracker.corridor_of(slot)
-            group = self.group(name, own).as_violator() if slot in self._violators else self.group(name, own)
-            if self._right(group, k) is Right.TOLL:
+            group = self.group(name, own, k).as_violator() if slot in self._violators else self.group(name, own, k)
+            if self._right(group, k, self._lanes[k].are_open) is Right.TOLL:
                 customers.append(slot)
                 if not tolls.knows(slot):
                     tolls.add(tracker, slot, group.toll_share, self.value_of_time(name)[0], self._last_cell(name, k))
@@ -114,35 +127,39 @@ class Enforcement(AdmissionRules):
         was_leaving = slot in self._leaving
         self._leaving.discard(slot)
         self._barred.discard(slot)
-        if self._right(self.group(name, own), k) is Right.FREE:
+        if self._right(self.group(name, own, k), k) is Right.FREE:
             self._not_entitled.discard(slot)
             self._count_user(k)
             return Admission(AdmissionStatus.ADMITTED, own.vehicle_class)
         self._not_entitled.add(slot)
-        status = self._while_open(name, own, k) if self._lanes.are_open else self._while_restricted(tracker, slot, own)
+        is_open, has_switched = self._lanes[k].are_open, k in self._switched
+        status = self._while_open(name, own, k) if is_open else self._while_restricted(tracker, slot, own)
         if status is AdmissionStatus.BARRED:
             self._barred.add(slot)
         if status is AdmissionStatus.LEAVING and not was_leaving:
             self.log.add(self._now, name, PermitReason.LEAVING)
-            if self.tolls and not self._has_switched:
+            if self.policies[k].is_tolled and not has_switched:
                 self.log.unwilling.add(name)
-        if status is AdmissionStatus.ADMITTED and self._unsteered and self._has_carriageways:
+        is_new_right = status is AdmissionStatus.ADMITTED and (has_switched or not is_open)  # Its route ignores it.
+        if is_new_right and self._unsteered and self._corridors[k].track.carriageways:
             self._classes.reroute(name, self._corridors[k], unless_within=FORK_AHEAD)
-        if self._has_switched:
+        if has_switched:
             self._connection.api.vehicle.updateBestLanes(name)
         return Admission(status, self._classes.of(name, own))
 
     def hand_back(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         """Undo the policy, if SUMO keeps running. Vehicles in the managed lane keep a class that may drive on it."""
-        was_open = self._lanes.are_open
-        self._lanes.follow(False)
+        were_open = [lanes.are_open for lanes in self._lanes]
+        for lanes in self._lanes:
+            lanes.follow(False)
         existing = set(self._connection.api.vehicle.getIDList())
         for slot in (slot for slot in sorted(self._not_entitled) if tracker.names[slot] in existing):
-            name, own, corridor = tracker.names[slot], types[slot], self._corridors[tracker.corridor_of(slot)]
+            name, own, k = tracker.names[slot], types[slot], tracker.corridor_of(slot)
+            corridor = self._corridors[k]
             may_stay = (
-                not own.eligible
+                k not in own.eligible_on
                 and self._commitment.is_committed(tracker, slot)
-                and (was_open or name in self._classes.changed)
+                and (were_open[k] or name in self._classes.changed)
             )
             if may_stay or not self._classes.try_to_give(name, own, own.vehicle_class, corridor):
                 self._classes.give(name, own, permit_class(corridor))
@@ -150,9 +167,11 @@ class Enforcement(AdmissionRules):
 
     def notes(self) -> Iterator[Note]:
         yield from self.log.notes(self.tolls.paid.keys() if self.tolls else set())
-        if any(ORDINARY in corridor.eligible_classes for corridor in self._corridors):
-            text = "The managed lane is open to cars in the network, so SUMO keeps nobody out of it."
-            yield Note(Topic.POLICY, text, "by_type")
+        if shut := sorted(lane for lanes in self._lanes for lane in lanes.never_opened if not lane.startswith(":")):
+            text = (
+                f"The policy could not open these lanes, because a rerouter or script kept them closed: {some(shut)}."
+            )
+            yield Note(Topic.POLICY, text, "shut")
         limits = self._network.class_limits.values()
         for own, lent in sorted(self._classes.swaps):
             if any(by_class.get(own) != by_class.get(lent) for by_class in limits):
@@ -161,7 +180,7 @@ class Enforcement(AdmissionRules):
 
     def _while_open(self, name: str, own: VehicleType, k: int) -> AdmissionStatus:
         self._classes.give(name, own, own.vehicle_class)
-        is_admitted = self._right(self.group(name, own), k, is_open=True) is Right.FREE
+        is_admitted = self._right(self.group(name, own, k), k, is_open=True) is Right.FREE
         return AdmissionStatus.ADMITTED if is_admitted else AdmissionStatus.BARRED
 
     def _right(self, group: VehicleGroup, corridor: int, is_open: bool = False) -> Right:
@@ -169,20 +188,19 @@ class Enforcement(AdmissionRules):
 
     def _while_restricted(self, tracker: PositionTracker, slot: int, own: VehicleType) -> AdmissionStatus:
         name, k = tracker.names[slot], tracker.corridor_of(slot)
-        group, corridor = self.group(name, own), self._corridors[k]
+        group, corridor = self.group(name, own, k), self._corridors[k]
         permit, without = group.class_with_right(corridor), group.class_without_right
         if group.may_violate and self._admit_as_violator(slot, name, own, permit, k):
             return AdmissionStatus.ADMITTED
         if self._right(group, k) is Right.TOLL and self._admit_as_payer(tracker, slot, own, permit):
             return AdmissionStatus.ADMITTED
-        had_access = self._has_switched or self._classes.of(name, own) in corridor.eligible_classes
-        if (had_access and self._commitment.is_committed(tracker, slot)) or tracker.axis.group[
-            tracker.lane[slot]
-        ] == MANAGED:
+        had_access = k in self._switched or self._classes.of(name, own) in corridor.eligible_classes
+        is_inside = tracker.axis.group[tracker.lane[slot]] == MANAGED
+        if is_inside or (had_access and self._commitment.is_committed(tracker, slot)):
             self._classes.give(name, own, permit)
             self._leaving.add(slot)
             return AdmissionStatus.LEAVING
-        if had_access or (self._has_carriageways and self.policy.ever_opens):  # Its route may need the lane.
+        if had_access or (corridor.track.carriageways and self.policies[k].ever_opens):  # Its route may need the lane.
             return self._take_right_away(name, own, corridor, permit, without)
         return AdmissionStatus.BARRED
 
@@ -204,7 +222,7 @@ class Enforcement(AdmissionRules):
         if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
             self.log.refused.add(name)
             return False
-        self.tolls.let_in(tracker, slot, came_free=self._has_switched and self._commitment.is_committed(tracker, slot))
+        self.tolls.let_in(tracker, slot, came_free=k in self._switched and self._commitment.is_committed(tracker, slot))
         return True
 
     def _last_cell(self, name: str, k: int) -> int:
@@ -216,7 +234,7 @@ class Enforcement(AdmissionRules):
     def _review_tolls(self, tracker: PositionTracker, now: float) -> list[int]:
         if self.tolls is None:
             return []
-        changed, payments = self.tolls.review(tracker, now, self._lanes.are_open)
+        changed, payments = self.tolls.review(tracker, now, np.array([lanes.are_open for lanes in self._lanes]))
         self.log.overstayed.update(tracker.names[slot] for slot in self.tolls.overstaying(tracker, self._leaving))
         for payment in payments:
             self.log.add_payment(payment)
@@ -229,7 +247,7 @@ class Enforcement(AdmissionRules):
         return slots[tracker.axis.group[tracker.lane[slots]] == MANAGED].tolist()
 
     def _count_user(self, corridor: int) -> None:
-        if not self._lanes.are_open:
+        if not self._lanes[corridor].are_open:
             self._violators.count_user(corridor)
 
     def _admit_as_violator(self, slot: int, name: str, own: VehicleType, permit: str, k: int) -> bool:
@@ -313,8 +331,8 @@ class PermitLog:
 
 
 class Violators:
-    def __init__(self, per_user: float) -> None:
-        self._per_user = per_user
+    def __init__(self, per_user: list[float]) -> None:
+        self._per_user = per_user  # By corridor.
         # By corridor. Each lawful user adds a fraction of a violator.
         self._shortfall: dict[int, float] = defaultdict(float)
         self._slots: set[int] = set()
@@ -323,7 +341,7 @@ class Violators:
         return slot in self._slots
 
     def count_user(self, corridor: int) -> None:
-        self._shortfall[corridor] = min(MAX_VIOLATOR_SHORTFALL, self._shortfall[corridor] + self._per_user)
+        self._shortfall[corridor] = min(MAX_VIOLATOR_SHORTFALL, self._shortfall[corridor] + self._per_user[corridor])
 
     def is_due(self, corridor: int) -> bool:
         return self._shortfall[corridor] >= 1

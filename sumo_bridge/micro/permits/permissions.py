@@ -5,6 +5,7 @@ vehicle class, because SUMO decides access by class. `LaneCommitment` tells whet
 lane that it would be trapped without its right.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
@@ -13,12 +14,14 @@ from sumo_bridge.corridor.model import GP, Corridor, Layout
 from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import VehicleType
+from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.positions import PositionTracker
 from sumo_bridge.policy.opening import LaneOpening, VehicleClasses
 from sumo_bridge.sumo_files.config import parse_time
-from sumo_bridge.sumo_files.network import STEERABLE_CLASSES, Network
+from sumo_bridge.sumo_files.network import TRAFFIC_CLASSES, Network
+from sumo_bridge.sumo_files.own_types import CHANGED_BY_POLICY
+from sumo_bridge.sumo_files.routing import fastest_path
 
-BY_RECENT_TIMES = 1  # SUMO's routing mode.
 # m. This close to the end of a lane that leads into the managed lane, a driver cannot avoid it.
 COMMIT_DISTANCE = 150.0
 LATERAL_TOLERANCE = 0.01  # m
@@ -30,6 +33,11 @@ class LanePermissions:
         self.are_open = False
         # Lanes still to be updated. A closed lane must wait: an update would reopen it.
         self._waiting: set[str] = set()
+        self._were_set: set[str] = set()
+
+    @property
+    def never_opened(self) -> set[str]:
+        return self._waiting - self._were_set
 
     def follow(self, is_open: bool) -> bool:
         """Open or restrict the lanes. Returns whether the permissions of any lane or lane marking have changed."""
@@ -43,11 +51,12 @@ class LanePermissions:
         for name in done:  # Set them again: SUMO opens a connection only if the lanes at both ends are open.
             self._set(name)
         self._waiting.difference_update(done)
+        self._were_set.update(done)
         return switches or bool(done)
 
     def _set(self, name: str) -> bool:
         allowed = self._lane.getAllowed(name)
-        is_in_use = not STEERABLE_CLASSES.isdisjoint(allowed)
+        is_in_use = not TRAFFIC_CLASSES.isdisjoint(allowed)
         if is_in_use:
             self._lane.setAllowed(name, self._changed(allowed, self._opening.lanes[name]))
         return is_in_use
@@ -62,11 +71,10 @@ class ClassChange(NamedTuple):
 
 
 class ClassChanges:
-    def __init__(self, connection: SumoConnection) -> None:
-        self._vehicle, self._simulation = connection.api.vehicle, connection.api.simulation
-        self._lane, self._errors = connection.api.lane, connection.errors
-        self._types = connection.api.vehicletype
-        self._routing_types: dict[str, str] = {}  # By class.
+    def __init__(self, connection: SumoConnection, road: LiveRoad) -> None:
+        self._api, self._errors, self._road = connection.api, connection.errors, road
+        self._vehicle, self._lane = connection.api.vehicle, connection.api.lane
+        self.ever_changed: set[str] = set()
         self.changed: dict[str, ClassChange] = {}  # By vehicle.
         self.swaps: set[tuple[str, str]] = set()  # Every pair of original and temporary class used so far.
 
@@ -81,6 +89,9 @@ class ClassChanges:
             return
         self._vehicle.setVehicleClass(name, vehicle_class)
         self._vehicle.updateBestLanes(name)
+        if self._road.attached and name not in self.ever_changed:  # The script may save a state, with this type.
+            self._api.vehicletype.setParameter(self._vehicle.getTypeID(name), CHANGED_BY_POLICY, "true")
+        self.ever_changed.add(name)
         if vehicle_class == own.vehicle_class:
             del self.changed[name]
         else:
@@ -101,9 +112,10 @@ class ClassChanges:
         return False
 
     def reroute(self, name: str, corridor: Corridor, unless_within: float = 0.0) -> None:
-        """Let SUMO find the fastest permitted path along the corridor. The rest of the route does not change.
+        """Take the fastest permitted path along the corridor. The rest of the route does not change.
 
-        The next edge does not change either, if it is less than `unless_within` metres ahead.
+        The next edge does not change either, if it is less than `unless_within` metres ahead. SUMO's findRoute
+        cannot be used: it draws random numbers, which changes the types and speed factors of all later vehicles.
         """
         route = self._vehicle.getRoute(name)[self._vehicle.getRouteIndex(name) :]
         if route[0] not in corridor.spans:
@@ -112,21 +124,16 @@ class ClassChanges:
         lane = self._vehicle.getLaneID(name)
         is_near = bool(lane) and self._lane.getLength(lane) - self._vehicle.getLanePosition(name) < unless_within
         first = min(last, 1) if lane.startswith(":") or is_near else 0
-        with suppress(*self._errors):
-            kind = self._routing_type(name)
-            path = self._simulation.findRoute(route[first], route[last], kind, routingMode=BY_RECENT_TIMES).edges
-            if path and tuple(path) != tuple(route[first : last + 1]) and corridor.spans.keys() >= set(path):
+        path = fastest_path(
+            self._road.network,
+            route[first],
+            route[last],
+            self._vehicle.getVehicleClass(name),
+            lambda edge: self._api.edge.getTraveltime(edge.id) if edge.id in corridor.spans else math.inf,
+        )
+        if path and tuple(path) != tuple(route[first : last + 1]):
+            with suppress(*self._errors):
                 self._vehicle.setRoute(name, [*route[:first], *path, *route[last + 1 :]])
-
-    def _routing_type(self, name: str) -> str:
-        """A type with the vehicle's class, for findRoute. That call would delete a type specific to one vehicle."""
-        vehicle_class = self._vehicle.getVehicleClass(name)
-        if vehicle_class not in self._routing_types:
-            kind = self._routing_types[vehicle_class] = f"sumo-bridge-{vehicle_class}"
-            if kind not in self._types.getIDList():
-                self._types.copy(self._vehicle.getTypeID(name).partition("@")[0], kind)
-                self._types.setVehicleClass(kind, vehicle_class)
-        return self._routing_types[vehicle_class]
 
 
 class LaneCommitment:

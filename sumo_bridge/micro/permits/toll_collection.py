@@ -69,14 +69,16 @@ class TollCollection:
         if came_free and (interface := self._next_interface[tracker.axis.cell_of(tracker.position[slot])]) != NONE:
             self._customers["free_until"][slot] = self._zones.last_cells[interface]
 
-    def review(self, tracker: PositionTracker, now: float, was_open: bool) -> tuple[list[int], list[Payment]]:
-        """Return the slots of the drivers whose willingness has changed, and the payments since the last sample."""
+    def review(self, tracker: PositionTracker, now: float, were_open: Array) -> tuple[list[int], list[Payment]]:
+        """Return the slots of the drivers whose willingness has changed, and the payments since the last sample.
+
+        `were_open` says for each corridor whether its lane has been open to all since then.
+        """
         customers, since, self._last_sample = self._customers, self._last_sample, now
-        if was_open:
-            customers["decided_at"], customers["was_let_in"] = NONE, False
-            self.drivers.post(self._prices_at(now))
-            return [], []
         slots = np.flatnonzero(customers["toll_share"])
+        rode_free = were_open[tracker.axis.corridor[tracker.lane[slots]]]
+        customers["decided_at"][slots[rode_free]], customers["was_let_in"][slots[rode_free]] = NONE, False
+        slots = slots[~rode_free]
         inside = slots[(tracker.axis.group[tracker.lane[slots]] == MANAGED) & customers["was_let_in"][slots]]
         cells = tracker.axis.cell_of(tracker.position[inside])
         payments = self._charge(tracker, inside, cells, since)

@@ -18,8 +18,8 @@ from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.passages import Passage
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot, grown
 from sumo_bridge.micro.sense.route_plans import RoutePlan, RoutePlans
-from sumo_bridge.policy.rules import Policy
-from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGroup, right_to_lane
+from sumo_bridge.policy.rules import Policies
+from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGroup, is_eligible_on_route, right_to_lane
 from sumo_bridge.sumo_files.demand import DeclaredDemand, number_in
 
 ANY_ARRIVAL = Arrival()
@@ -29,7 +29,7 @@ ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver 
 
 class VehicleType(NamedTuple):
     vehicle_class: str
-    eligible: bool
+    eligible_on: frozenset[int]  # The indices of the corridors whose managed lane is for it.
     slow_to_act: bool  # Its action step is longer than the simulation's.
 
 
@@ -47,7 +47,7 @@ class VehicleTypes:
             return self._known[name]
         api = self._connection.api.vehicletype
         vehicle_class, slow = api.getVehicleClass(name), api.getActionStepLength(name) > self._step + SAME_TIME
-        found = VehicleType(vehicle_class, self._layout.is_eligible(name, vehicle_class), slow)
+        found = VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), slow)
         if ONE_VEHICLE not in name:  # Such a type changes whenever the policy sets or restores the vehicle's class.
             self._known[name] = found
         return found
@@ -100,18 +100,26 @@ class AdmissionReview(NamedTuple):
 
 
 class AdmissionRules:
-    def __init__(self, policy: Policy, seed: int) -> None:
-        self.policy, self._seed = policy, seed
+    def __init__(self, policies: Policies, seed: int) -> None:
+        self.policies, self._seed = policies, seed
+        # By vehicle, the corridors that it has been on. It is kept only for those that some managed lanes are not for.
+        self._driven_on: dict[str, set[int]] = {}
 
-    def group(self, name: str, own: VehicleType) -> VehicleGroup:
-        return self.policy.groups.of_vehicle(self._seed, name, own.vehicle_class, own.eligible)
+    def group(self, name: str, own: VehicleType, k: int) -> VehicleGroup:
+        """On the corridor with the index `k`."""
+        occupancy = self._occupancy(name, own)
+        return self.policies.groups.group(self.policies[k].given, own.vehicle_class, occupancy, k in own.eligible_on)
 
     def occupancy(self, name: str, seen: VehicleType) -> OccupancyClass:
         """`seen` is the type as SUMO reports it."""
-        return self.group(name, self.own_type(name, seen)).occupancy
+        return self._occupancy(name, self.own_type(name, seen))
+
+    def _occupancy(self, name: str, own: VehicleType) -> OccupancyClass:
+        is_eligible = is_eligible_on_route(own.eligible_on, self._driven_on.get(name, frozenset()))
+        return self.policies.groups.occupancy_of(self._seed, name, own.vehicle_class, is_eligible)
 
     def value_of_time(self, name: str) -> tuple[float, int]:
-        return self.policy.values.of(self._seed, name)
+        return self.policies.values.of(self._seed, name)
 
     def paid_by(self, name: str) -> float:
         return 0.0
@@ -130,10 +138,14 @@ class AdmissionRules:
 
     def meet(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         """Prepare for `settle` with the work that is faster for all vehicles at once. `types` is keyed by slot."""
+        for slot, own in types.items():
+            if 0 < len(own.eligible_on) < len(self.policies):
+                self._driven_on.setdefault(tracker.names[slot], set()).add(tracker.corridor_of(slot))
 
     def settle(self, tracker: PositionTracker, slot: int, own: VehicleType) -> Admission:
         """Decide whether to admit a vehicle that is new, has changed type, or was returned by `review`."""
-        right = right_to_lane(self.group(tracker.names[slot], own), general_classes=(), is_open=False)
+        group = self.group(tracker.names[slot], own, tracker.corridor_of(slot))
+        right = right_to_lane(group, general_classes=(), is_open=False)
         return Admission(AdmissionStatus.ADMITTED if right is Right.FREE else AdmissionStatus.BARRED, own.vehicle_class)
 
 

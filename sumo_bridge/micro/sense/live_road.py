@@ -46,8 +46,9 @@ class LiveRoad:
         advised: list[Closure],
         attached: bool,
     ) -> None:
-        self._connection, self.settings = connection, settings
-        self._built = self._network = network
+        self._connection, self.settings, self.first_layout = connection, settings, layout
+        self.attached = attached
+        self.built = self._network = network
         self._layout, self._outdated = layout, set[LaneAttribute]()
         self._lanes = list(_corridor_lanes(network, layout))
         beside = {edge for c in layout.corridors for edge in c.spans if edge not in c.mainline}
@@ -93,7 +94,7 @@ class LiveRoad:
 
     def _refresh(self) -> None:
         if self._outdated:
-            self._network = self._built.changed(self.changes)
+            self._network = self.built.changed(self.changes)
             if self._outdated == {LaneAttribute.SPEED}:
                 self._layout = with_limits(self._layout, self._network)
             else:
@@ -108,7 +109,7 @@ class LiveRoad:
             return False
         before = self._changes.get(attribute, {})
         self._last_read[attribute] = values
-        self._changes[attribute] = _differences(self._built, attribute, self._lanes, values)
+        self._changes[attribute] = _differences(self.built, attribute, self._lanes, values)
         return self._changes[attribute] != before
 
     def _with_advised_closures(self, allowed: list[Any]) -> list[Any]:

@@ -52,7 +52,7 @@ class TrafficState:
         self.fleet = Fleet(connection, self.tracker, self.plans, types, TripEnds(demand), admission)
         self._has_takeovers = _has_takeovers(connection, demand)
         # A take-over removes the class that the policy gave a vehicle, which can strand it in the managed lane.
-        may_lose_class = self._has_takeovers and not admission.policy.is_plain
+        may_lose_class = self._has_takeovers and not admission.policies.is_plain
         self._types_may_change = attached or may_lose_class or bool(connection.api.calibrator.getIDCount())
 
     def sample(self, rule_time: float, thorough: bool) -> Sample:

@@ -110,7 +110,9 @@ class TripFollower:
         for slot in sample.snapshot.new + sample.retyped:
             if trip := self._under_way.get(names[slot]):
                 self._under_way[names[slot]] = trip._replace(
-                    occupancy=admission.group(names[slot], fleet.type_of[slot]).occupancy
+                    occupancy=admission.group(
+                        names[slot], fleet.type_of[slot], self._state.tracker.corridor_of(slot)
+                    ).occupancy
                 )
 
     def add_waiting(self, names: Sequence[str]) -> None:

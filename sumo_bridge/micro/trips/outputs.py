@@ -7,6 +7,7 @@ of plain SUMO.
 The warnings and non-fatal errors in SUMO's log become notes, grouped by kind.
 """
 
+import glob
 import gzip
 import os
 import re
@@ -61,6 +62,22 @@ def check_outputs(config: Config) -> None:
 
 def _prefixed_folder(config: Config, wanted: Path) -> Path:
     return wanted.parent / f"./{config.get('output-prefix').rpartition('/')[0]}"
+
+
+def files_with_types(config: Config) -> Iterator[Path]:
+    """The user's trip files, route files and saved states, under the names that SUMO gives them."""
+    wanted = [
+        path for option in ("tripinfo-output", "vehroute-output", "save-state.files") for path in config.files(option)
+    ]
+    names = [path.with_name(glob.escape(path.name)) for path in wanted]
+    if config.get("save-state.times") or config.get("save-state.period"):
+        (prefix,) = config.files("save-state.prefix") or [Path("state").absolute()]
+        names.append(prefix.with_name(f"{glob.escape(prefix.name)}_*.xml*"))
+    before, after = config.get("output-prefix").rpartition("/")[2], config.get("output-suffix")
+    for path in names:
+        base, dot, ending = path.name.partition(".")
+        pattern = f"{before.replace('TIME', '*')}{base}{after.replace('TIME', '*')}{dot}{ending}"
+        yield from filter(Path.is_file, _prefixed_folder(config, path).glob(pattern))
 
 
 @contextmanager

@@ -112,11 +112,11 @@ class TripStatistics:
                 scan_xml(trip_file, self._add_trip)
 
     def close(self) -> tuple[TripTotals, VehicleTotals]:
-        counter, groups = self._counter, self._admission.policy.groups
+        counter, groups = self._counter, self._admission.policies.groups
         if self._follower:
             self._follower.add_unfinished()
         if self._discards:
-            self._discards.add_to(counter, lambda name: groups.mean_occupancy(self._type(name).eligible))
+            self._discards.add_to(counter, lambda name: groups.mean_occupancy(bool(self._type(name).eligible_on)))
         incidents = {key: self._counts[key] - self._incidents_before[key] for key in INCIDENTS}
         discarded = counter.outcomes[TripOutcome.DISCARDED]
         return counter.totals(), VehicleTotals(counter.times, counter.by_value_of_time, discarded, **incidents)
@@ -162,7 +162,7 @@ class TripStatistics:
 
     def _type(self, name: str) -> VehicleType:
         vehicle_class = self._classes.get(name) or self._classes.get(name.partition("@")[0], "passenger")
-        return VehicleType(vehicle_class, self._layout.is_eligible(name, vehicle_class), slow_to_act=False)
+        return VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), slow_to_act=False)
 
     def _add_trip(self, tag: str, trip: Attributes) -> None:
         if tag != "tripinfo":

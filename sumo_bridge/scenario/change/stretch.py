@@ -1,6 +1,5 @@
 """Selecting the edges that get a managed lane, and its access points."""
 
-import heapq
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.modes import NewAccess
 from sumo_bridge.scenario.access import MIN_GATE, gate_edges
 from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Edge, Lane, Network
+from sumo_bridge.sumo_files.routing import fastest_path
 
 
 class NewLane(NamedTuple):
@@ -83,29 +83,14 @@ def _check_cars_keep_connections(network: Network, stretch: RetrofitEdges) -> No
 
 
 def _shortest_path(network: Network, first: str, last: str) -> list[Edge]:
-    """The fastest path for a car. Edges with more lanes cost less, so that the path avoids parallel ramps."""
     for option, name in (("`from_edge`", first), ("`to_edge`", last)):
         if name not in network.edges:
             raise InputError(f"{option}: {network.path} has no edge '{name}'. {suggest(name, network.edges)}")
-    queue: list[tuple[float, str, str]] = [(0.0, first, "")]
-    came_from: dict[str, str] = {}
-    while queue and last not in came_from:
-        cost, name, previous = heapq.heappop(queue)
-        if name not in came_from:
-            came_from[name] = previous
-            for following, links in network.edges[name].outgoing.items():
-                lanes = [lane for lane in network.edges[following].lanes if ORDINARY in lane.allowed]
-                if lanes and links[0].direction not in "tT":
-                    time = lanes[0].length / max(0.1, *(lane.speed for lane in lanes)) * (1 + 1 / len(lanes))
-                    heapq.heappush(queue, (cost + time, following, name))
-    if last not in came_from:
+    if not (path := fastest_path(network, first, last, ORDINARY)):
         raise InputError(
             f"{network.path}: no car can drive from '{first}' to '{last}'. Is `from_edge` the upstream edge?"
         )
-    path = [last]
-    while came_from[path[-1]]:
-        path.append(came_from[path[-1]])
-    return [network.edges[name] for name in reversed(path)]
+    return [network.edges[name] for name in path]
 
 
 def _gates(path: list[Edge], named: Sequence[str]) -> set[str]:

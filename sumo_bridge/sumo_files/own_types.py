@@ -1,0 +1,76 @@
+"""Undoing a policy's temporary vehicle classes in SUMO's files.
+
+When one vehicle's class changes, SUMO gives it a type of its own, named TYPE@VEHICLE. A state or a route file with such
+types would load with the wrong classes, or not at all.
+"""
+
+import gzip
+import os
+import re
+from collections.abc import Container, Iterable, Iterator
+from pathlib import Path
+from xml.sax.saxutils import unescape
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.files import Attributes, scan_xml
+from sumo_bridge.sumo_files.config import Config
+from sumo_bridge.sumo_files.demand import DeclaredDemand
+
+CHANGED_BY_POLICY = "sumo-bridge.changed-by-policy"  # A parameter of such a type, under `attach`.
+OWN_TYPE = re.compile(rb'(<vType id| type| vType)="([^"@]*)@([^"]*)"')
+FROM_ATTACH = (
+    "{}: it was written under a policy, while a script was attached. Some vehicles in it have the temporary type "
+    "that let them into the managed lane, such as '{}', and not their own. Write the file with `sumo_bridge.run`, "
+    "which restores the types, or without a policy."
+)
+OTHER_CLASSES = (
+    "{:,} vehicles of the saved state have another class than their type, such as '{}', and keep it. If a policy of "
+    "an earlier release changed those classes, save the state again."
+)
+
+
+def restore_own_types(path: Path, vehicles: Container[str]) -> None:
+    """Give these vehicles their declared types again, in a file that SUMO has written."""
+    partial, opened = path.with_name(f".{path.name}.partial"), gzip.open if path.suffix == ".gz" else open
+    with opened(path, "rb") as lines, opened(partial, "wb") as out:
+        out.writelines(_restored(lines, vehicles))
+    os.replace(partial, path)
+
+
+def _restored(lines: Iterable[bytes], vehicles: Container[str]) -> Iterator[bytes]:
+    is_in_definition = False
+    for line in lines:
+        found = OWN_TYPE.search(line)
+        if is_in_definition:
+            is_in_definition = b"</vType>" not in line
+        elif not found or unescape(found[3].decode()) not in vehicles:
+            yield line
+        elif found[1] == b"<vType id":
+            is_in_definition = not line.rstrip().endswith(b"/>")
+        else:
+            yield line[: found.end(2)] + line[found.end(3) :]
+
+
+def check_own_types(config: Config, demand: DeclaredDemand) -> list[str]:
+    """Refuse route files and states that hold a policy's temporary types. Returns notes on the doubtful ones."""
+    for name in sorted(demand.used_types - demand.classes.keys()):
+        if "@" in name and name.partition("@")[0] in demand.classes:
+            raise InputError(FROM_ATTACH.format(config.get("route-files"), name))
+    changed = [
+        name for state in config.files("load-state") if state.is_file() for name in _changed_types(state, demand)
+    ]
+    return [OTHER_CLASSES.format(len(changed), changed[0])] if changed else []
+
+
+def _changed_types(state: Path, demand: DeclaredDemand) -> list[str]:
+    classes: dict[str, str] = {}
+
+    def start(tag: str, attributes: Attributes) -> None:
+        if tag == "vType":
+            classes[attributes["id"]] = attributes.get("vClass", "passenger")
+        elif attributes.get("key") == CHANGED_BY_POLICY:
+            raise InputError(FROM_ATTACH.format(state, next(reversed(classes))))
+
+    scan_xml(state, start)
+    declared = classes | demand.classes
+    return [name for name, own in classes.items() if declared.get(name.partition("@")[0], own) != own and "@" in name]
