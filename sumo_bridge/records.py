@@ -128,7 +128,6 @@ class DesignRecord(TypedDict):
     name: str
     scenario: str
     description: str
-    policies: NotRequired[list[PolicyRecord]]
 
 
 class StudyRecord(ResultRecord):

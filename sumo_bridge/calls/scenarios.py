@@ -13,7 +13,7 @@ from sumo_bridge.modes import NewAccess, mode
 from sumo_bridge.records import CorridorRecord, InterfaceRecord
 from sumo_bridge.results.folder import staged
 from sumo_bridge.scenario.build import CONFIG, build_scenario
-from sumo_bridge.scenario.change.retrofit import add_managed_lane
+from sumo_bridge.scenario.change.retrofit import add_managed_lane, restore_from_map
 from sumo_bridge.scenario.change.stretch import NewLane
 from sumo_bridge.scenario.scenario import locate, open_scenario
 
@@ -110,35 +110,49 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
 
 def retrofit(
     scenario: PathName,
-    from_edge: str,
-    to_edge: str,
-    out: PathName,
+    from_edge: str | None = None,
+    to_edge: str | None = None,
+    out: PathName = "retrofit",
     *,
-    eligible_share: float = 0.2,
+    osm: PathName | None = None,
+    eligible_share: float | None = None,
     access: str = "continuous",
     gates: Names = (),
     convert: bool = False,
     force: bool = False,
 ) -> Retrofit:
-    """Copy a scenario, with an HOV lane on the median side and some of its cars made eligible.
+    """Copy a scenario, with an HOV lane on the median side or with the HOV lanes that a map states.
 
     Args:
         scenario: the original, which is never changed.
         from_edge, to_edge: the first and the last edge to get the lane.
         out: the folder to write.
-        eligible_share: the share of the cars that become carpools.
+        osm: instead of the edges, the OpenStreetMap file that the network was imported from.
+        eligible_share: the share of the cars that become carpools. By default, the scenario keeps its own carpools.
+            If it has none, a new lane gets 0.2.
         access: "continuous", or "gated" for access points at both ends and about every 1,200 m.
         gates: the edges for the access points, instead of that default spacing.
         convert: turn the existing median lane into the managed one, instead of adding a lane.
         force: replace files of the same names in `out`.
     """
     as_path(scenario, "scenario")
-    folder, share = as_path(out, "out"), number(eligible_share, "eligible_share", 0, 1)
+    folder = as_path(out, "out")
+    share = None if eligible_share is None else number(eligible_share, "eligible_share", 0, 1)
     given = listed(gates, "gates")
     named_gates = [gate for text in (given if isinstance(given, list) else [given]) for gate in str(text).split(",")]
     lane = NewLane(
         str(from_edge), str(to_edge), mode(NewAccess, access, "access"), named_gates, switch(convert, "convert")
     )
+    if osm is None and None in (from_edge, to_edge):
+        raise InputError("Give `from_edge` and `to_edge` for a new lane, or `osm` for the lanes that a map states.")
+    if osm is not None and ((from_edge, to_edge) != (None, None) or named_gates or lane.access is NewAccess.GATED):
+        raise InputError(
+            "`osm` restricts the lanes that the map states, so leave out `from_edge`, `to_edge`, `gates` and `access`. "
+            "To try gates, run the copy with the setting access=gated."
+        )
     with open_scenario(scenario) as original, staged(folder, switch(force, "force"), original.input_files) as stage:
-        edges, notes = add_managed_lane(original, lane, share, stage)
-    return Retrofit(folder.absolute() / CONFIG, edges, [*original.notes, *notes])
+        if osm is None:
+            edges, notes = add_managed_lane(original, lane, share, stage)
+        else:
+            edges, notes = restore_from_map(original, as_path(osm, "osm"), share, stage)
+        return Retrofit(folder.absolute() / CONFIG, edges, [*original.notes, *notes])

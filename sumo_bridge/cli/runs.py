@@ -84,8 +84,11 @@ def _import_for_a_run() -> None:
 
 
 def _show_run(result: "Run") -> None:
+    from sumo_bridge.policy.rules import changed_lanes_sentences
     from sumo_bridge.results.measures import summary_rows
 
     show_table(summary_rows(result.meta))
+    for sentence in changed_lanes_sentences(result.meta["policies"]):
+        say(sentence)
     show_notes(result.notes)
     say(f"Results are in {result.path}. For charts: sumo-bridge report {shlex.quote(str(result.path))}")

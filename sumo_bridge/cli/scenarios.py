@@ -50,10 +50,16 @@ def build(
 
 def retrofit(
     scenario: o.ScenarioName,
-    from_edge: Annotated[str, Option("--from", metavar="EDGE", help="The first edge to get the lane.")],
-    to_edge: Annotated[str, Option("--to", metavar="EDGE", help="The last one.")],
     out: o.Out,
-    eligible_share: Annotated[float, Option(help="The share of the cars that become carpools.")] = 0.2,
+    from_edge: Annotated[str | None, Option("--from", metavar="EDGE", help="The first edge to get the lane.")] = None,
+    to_edge: Annotated[str | None, Option("--to", metavar="EDGE", help="The last one.")] = None,
+    osm: Annotated[
+        Path | None, Option(metavar="FILE", help="Instead, restrict the HOV lanes that this OpenStreetMap file states.")
+    ] = None,
+    eligible_share: Annotated[
+        float | None,
+        Option(help="The share of the cars that become carpools. Default: the scenario's own, or 0.2 for a new lane."),
+    ] = None,
     access: Annotated[
         NewAccess, Option(help="gated opens both ends, and an edge about every 1,200 m.")
     ] = NewAccess.CONTINUOUS,
@@ -63,9 +69,10 @@ def retrofit(
     convert: Annotated[bool, Option("--convert", help="Turn the median lane into the managed one; add none.")] = False,
     force: o.Force = False,
 ) -> None:
-    """Copy a scenario, with an HOV lane added and some of its cars made eligible."""
+    """Copy a scenario, with an HOV lane added, or with the HOV lanes of its map restored."""
     made = sumo_bridge.retrofit(**locals())
     done = "Made the median lane a managed one on" if convert else "Added a managed lane to"
+    done = "Restricted the map's HOV lanes on" if osm else done
     say(f"{done} {len(made.edges)} edges. Wrote {made.config}")
     show_notes(made.notes)
 

@@ -165,6 +165,7 @@ class Corridor:
     id: str
     track: Track
     lanes: dict[str, LanePlace]
+    other_lanes: frozenset[str]  # Restricted lanes on its edges that are not studied, such as a bus lane at the kerb.
     cells: tuple[Cell, ...]
     interfaces: tuple[Interface, ...]
     ramps: tuple[Ramp, ...]

@@ -29,7 +29,7 @@ from sumo_bridge.results.columns import (
     rival_models,
 )
 from sumo_bridge.results.measures import MEASURES, summarise
-from sumo_bridge.results.run_notes import occupancy_notes
+from sumo_bridge.results.run_notes import not_kept_out_note, occupancy_notes
 from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
@@ -108,6 +108,7 @@ def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[N
     yield from Policies(scenario.settings, scenario.layout).notes(inputs.begin, result.times[-1] + result.durations[-1])
     yield from input_notes(scenario.notes)
     yield from occupancy_notes(scenario.types, scenario.layout, scenario.settings)
+    yield from not_kept_out_note(scenario.types, scenario.layout)
     yield from unmodelled_notes(scenario, inputs)
     for k, text in enumerate(idle_places(scenario.layout, scenario.settings.macro, result.road.source)):
         yield Note(Topic.CELL_MODEL, text, f"place{k}")

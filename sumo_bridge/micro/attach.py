@@ -18,16 +18,20 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path, sha256
 from sumo_bridge.micro.controller import NOBODY_ELIGIBLE, RunSetup
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.permits.named_lanes import LiveRestriction, check_running
 from sumo_bridge.micro.sense.live_road import with_script_changes
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.steer.tuning import MAX_REQUEST
 from sumo_bridge.modes import Simulator
+from sumo_bridge.notes import Note, input_notes
+from sumo_bridge.policy.restriction import find_restriction
 from sumo_bridge.records import RunFacts, Summary
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Source, calibration_file, load_settings
 from sumo_bridge.sumo_files.config import Config, is_true, refuse_mesosim
 from sumo_bridge.sumo_files.demand import read_demand
 from sumo_bridge.sumo_files.network import read_network
+from sumo_bridge.sumo_files.own_types import check_own_types
 
 
 def attach(
@@ -69,24 +73,32 @@ def attach(
     chosen = parse_model(model, in_force.logit_coefficients)
     seed = int(option("seed")) % 2**32 if seed is None else seed
 
-    files = {name: option(name) for name in ("net-file", "route-files", "additional-files")}
+    files = {name: option(name) for name in ("net-file", "route-files", "additional-files", "load-state")}
     config = Config(Path(option("configuration-file")), {}, files)
     demand = read_demand(config)
     built = read_network(Path(files["net-file"]), demand.class_limits)
-    network = with_script_changes(link, built, in_force.corridor)
+    unrestricted = with_script_changes(link, built, in_force.corridor)
+    restriction = find_restriction(unrestricted, demand, in_force.corridor, attached=True)
+    notes = [*check_running(restriction, unrestricted, config), *check_own_types(config, demand)]
+    network = unrestricted.changed(restriction.lanes)
+    demand.classes |= restriction.types
     layout = detect(network, in_force.corridor)
     controls_for(layout, in_force)
     hashes, name = {network.path.name: sha256(network.path)}, option("configuration-file") or files["net-file"]
     facts = RunFacts(simulator=Simulator.SUMO, seed=seed, backend=link.backend, input_hashes=hashes)
     writer = RunWriter(as_path(out, "out"), force, layout, chosen, in_force, name, None, facts)
-    return Bridge(link, Session(link, RunSetup(network, layout, demand, in_force, chosen, seed, attached=True), writer))
+    named_lanes = LiveRestriction(link, restriction, unrestricted)
+    session = Session(link, RunSetup(network, layout, demand, in_force, chosen, seed, attached=True), writer)
+    return Bridge(link, session, named_lanes, input_notes(notes))
 
 
 class Bridge:
     """The object that `attach` returns. Close it with `close()`, or by leaving its `with` block."""
 
-    def __init__(self, connection: SumoConnection, session: Session) -> None:
-        self._connection, self._session = connection, session
+    def __init__(
+        self, connection: SumoConnection, session: Session, named_lanes: LiveRestriction, notes: list[Note]
+    ) -> None:
+        self._connection, self._session, self._named_lanes, self._notes = connection, session, named_lanes, notes
         self._closed = self._warned = False
         self._listener = _Listener(self)
         connection.api.addStepListener(self._listener)
@@ -124,6 +136,7 @@ class Bridge:
                 "long; keep them under 10 s.",
                 stacklevel=5,
             )
+        self._named_lanes.follow_types()
         if not self._closed and self._session.step(now):
             self._session.trips.count()  # The script may close SUMO without closing the bridge.
         return not self._closed
@@ -140,7 +153,10 @@ class Bridge:
         if reachable and error is None and self._connection.can_answer:
             with suppress(*self._connection.errors):
                 self._session.step(self._connection.api.simulation.getTime(), last=True)
-        self._session.finish(error, restore=self._session.read_final_counts(reachable))
+        restore = self._session.read_final_counts(reachable)
+        self._session.finish(error, restore, self._notes)
+        if restore:
+            self._named_lanes.hand_back()
         if error is None and NOBODY_ELIGIBLE in self.notes:
             warnings.warn(NOBODY_ELIGIBLE, stacklevel=4)
 

@@ -13,6 +13,7 @@ from sumo_bridge.micro.controls import SumoControlAdapter
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.script_hooks import listen
 from sumo_bridge.micro.permits.enforcement import Enforcement
+from sumo_bridge.micro.permits.permissions import without_right
 from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver
 from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.measurements import TrafficSensor
@@ -65,7 +66,8 @@ class Controller:
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
         )
         self._enforcement = None
-        if not self._policies.is_plain:
+        must_be_cleared = any(without_right(connection, own, own.managed_lanes) for own in setup.layout.corridors)
+        if must_be_cleared or not self._policies.is_plain:
             tolls = self._controls.tolls
             self._enforcement = Enforcement(connection, road, self._policies, setup.seed, tolls, self._is_native)
         admission = self._enforcement or AdmissionRules(self._policies, setup.seed)
@@ -161,7 +163,7 @@ class Controller:
         yield from self._sensor.notes()
         yield from forced_changes_note(self._passages.totals, self._setup.settings.control.net)
         seen = self._passage_tracker.eligible_seen
-        if not seen:
+        if not seen and not all(corridor.is_shoulder for corridor in self._setup.layout.corridors):
             yield Note(Topic.UNSTEERED, NOBODY_ELIGIBLE)
         for reason, count in self._passage_tracker.unsteered.items() if not self._is_native else ():
             text = f"{count:,} of {seen:,} eligible vehicles were never steered: they {reason.value}."

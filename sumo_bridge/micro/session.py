@@ -8,7 +8,7 @@ from sumo_bridge.micro.link.script_hooks import after_half_steps
 from sumo_bridge.micro.trips.statistics import TripStatistics
 from sumo_bridge.notes import Note
 from sumo_bridge.results.measures import summarise
-from sumo_bridge.results.run_notes import occupancy_notes, unpaired_demand_note
+from sumo_bridge.results.run_notes import not_kept_out_note, occupancy_notes, unpaired_demand_note
 from sumo_bridge.results.writer import RunWriter
 
 
@@ -48,4 +48,5 @@ class Session:
         demand = self._setup.demand
         own = [*self.controller.notes(), *self.trips.notes(error is None), *unpaired_demand_note(demand)]
         own += occupancy_notes(demand, self._setup.layout, self._setup.settings)
+        own += not_kept_out_note(demand, self._setup.layout)
         self.writer.close(summary, error, [*own, *notes])

@@ -1,7 +1,8 @@
 """A policy: when the managed lane is restricted or open to all, and to which vehicle groups."""
 
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 
 from sumo_bridge.clock import DAY, clock_text, span_of_day
 from sumo_bridge.corridor.model import Corridor, Layout
@@ -85,6 +86,12 @@ class Policy:
                 "SUMO's clock. The lane was open to all throughout."
             )
             yield Note(Topic.POLICY, text, "hours")
+        if self._spans and self._always_open:
+            text = (
+                "The setting hours does nothing under rule=open. It says when the lane is restricted, or a shoulder is "
+                "closed. Leave out rule=open, and the lane is open at all other times."
+            )
+            yield Note(Topic.POLICY, text, "open_hours")
         if (self.given.min_occupancy or 0) >= self._mean_occupancy + 1 and not self._always_open:
             text = (
                 f"No carpool has {self.given.min_occupancy} persons, since their mean is {self._mean_occupancy:g}. "
@@ -161,3 +168,14 @@ class Policies:
                 f"as by_corridor.{changed[-1]}.rule=restricted, or name the lanes that you mean with `managed_lanes`."
             )
             yield Note(Topic.POLICY, text, "corridors")
+
+
+def changed_lanes_sentences(policies: Iterable[PolicyRecord]) -> list[str]:
+    """Say which lanes the policies of a result changed."""
+    rules: dict[tuple[str, ...], dict[str, None]] = defaultdict(dict)
+    for own in (own for own in policies if own["changed_lanes"]):
+        rules[own["corridor"], *own["changed_lanes"]][own["description"]] = None
+    return [
+        f"On corridor {corridor}, the policy ({some(descriptions)}) changed these lanes and no others: {some(lanes)}."
+        for (corridor, *lanes), descriptions in rules.items()
+    ]

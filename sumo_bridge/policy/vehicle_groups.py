@@ -18,10 +18,8 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Corridor
 from sumo_bridge.policy.opening import permit_class
 from sumo_bridge.settings import PolicySettings, Settings, TollSettings
-from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY
+from sumo_bridge.sumo_files.network import CAR_CLASSES, ORDINARY
 
-# A minimum occupancy applies to these classes. Buses, taxis, motorcycles and the like are eligible at any occupancy.
-CARPOOL_CLASSES = frozenset({ORDINARY, *CARPOOLS})
 QUARTERS = 4  # Results are given for each quartile of the drivers' value of time.
 _NORMAL = NormalDist()
 
@@ -96,6 +94,7 @@ class VehicleGroups:
     """The table of vehicle groups for one set of settings.
 
     A carpool's occupancy is the mean rounded down or up. With a mean of 2.2, 80% have two persons and 20% have three.
+    A minimum occupancy applies only to cars. Buses, taxis, motorcycles and the like are eligible at any occupancy.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -106,7 +105,7 @@ class VehicleGroups:
         """The occupancy classes of one vehicle type, each with its share of the vehicles."""
         mean = self.mean_occupancy(is_eligible)
         fewer, with_one_more = divmod(mean.mean_persons, 1)
-        if not is_eligible or vehicle_class not in CARPOOL_CLASSES or self._highest_minimum <= fewer:
+        if not is_eligible or vehicle_class not in CAR_CLASSES or self._highest_minimum <= fewer:
             return {mean: 1.0}
         shares = {int(fewer): 1 - with_one_more, int(fewer) + 1: with_one_more}
         return {mean._replace(whole_persons=persons): share for persons, share in shares.items() if share}
@@ -126,7 +125,7 @@ class VehicleGroups:
         """The group on a corridor that has this policy, and whose managed lane the vehicle `is_eligible` for or not."""
         has_too_few = occupancy.whole_persons is not None and occupancy.whole_persons < (policy.min_occupancy or 0)
         is_entitled = is_eligible and not has_too_few
-        entitled_share = self._toll.carpool_price_share if vehicle_class in CARPOOL_CLASSES else 0.0
+        entitled_share = self._toll.carpool_price_share if vehicle_class in CAR_CLASSES else 0.0
         toll_share = (entitled_share if is_entitled else 1.0) if policy.rule == "toll" else 0.0
         return VehicleGroup(vehicle_class, occupancy, is_eligible, is_entitled, toll_share)
 

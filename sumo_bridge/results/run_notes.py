@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from sumo_bridge.corridor.model import Layout
+from sumo_bridge.errors import some
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import Summary
 from sumo_bridge.results.totals import SteeringTotals
@@ -63,6 +64,18 @@ def occupancy_notes(demand: DeclaredDemand, layout: Layout, settings: Settings) 
     elif any(own in BUSES and layout.is_eligible(name, own) for name, own in classes.items()):
         text = f"{assumed}, buses too. To count their passengers, raise the setting occupancy.eligible to the mean."
         yield Note(Topic.DEMAND, text, "buses")
+
+
+def not_kept_out_note(demand: DeclaredDemand, layout: Layout) -> Iterator[Note]:
+    """Yield a note if eligibility is by type, and the managed lane allows the class of another type."""
+    allowed = (name for name in demand.used_types if demand.classes.get(name) in layout.eligible_classes)
+    if layout.eligible_types and (others := sorted(set(allowed) - layout.eligible_types)):
+        yield Note(
+            Topic.POLICY,
+            f"The types {some(others)} are not eligible, but the managed lane allows their class. So SUMO does not "
+            "keep them out, though the cell model does. Give the eligible types a vClass of their own.",
+            "not_kept_out",
+        )
 
 
 def share_error_note(error: float, passages: float, errors: dict[str, float]) -> Iterator[Note]:

@@ -135,7 +135,9 @@ class RunWriter:
             yield from share_error_note(shares.mean_error() or 0.0, shares.passages, errors)
 
     def _unused_notes(self) -> Iterator[Note]:
-        for corridor in self._totals.unused_lanes() if self._expects_use else ():
+        unchanged = {own["corridor"] for own in self.record["policies"] if not own["changed_lanes"]}
+        closed = {own.id for own in self._layout.corridors if own.is_shoulder} & unchanged
+        for corridor in sorted(set(self._totals.unused_lanes()) - closed) if self._expects_use else ():
             text = (
                 f"No vehicle entered the managed lane of corridor {corridor}. Unless drivers had no reason to, nobody "
                 "can: check its permissions, its connections and the line beside it."

@@ -15,11 +15,10 @@ from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.config import INPUTS, is_output, read_config
+from sumo_bridge.sumo_files.demand_xml import INPUT_ATTRIBUTES, OUTPUT_ATTRIBUTES
 
 # SUMO reads the `file` of these elements of additional files. For all other elements, `file` is an output.
 READERS = ("rerouter", "variableSpeedSign", "calibrator")
-OUTPUT_ATTRIBUTES = ("file", "output", "dest")
-INPUT_ATTRIBUTES = ("href", "edgesFile")
 # Placeholder for the bundle's folder. SUMO resolves an edgesFile and a calibrator's output from the working directory.
 HERE = "@bundle@/"
 OUTPUT_PARAMETER = re.compile(r"(device\..*\.)?(file|output)")  # The key of a <param>.

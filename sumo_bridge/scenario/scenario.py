@@ -18,11 +18,13 @@ from sumo_bridge.modes import Backend, NewAccess, Simulator
 from sumo_bridge.records import CountRecord, RunFacts
 from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
+from sumo_bridge.scenario.named_lanes import restrict_named_lanes
 from sumo_bridge.scenario.streams import CorridorDemand
 from sumo_bridge.settings import Settings, Source, calibration_file, load_settings
 from sumo_bridge.sumo_files.config import INPUTS, Config, read_config
 from sumo_bridge.sumo_files.demand import DeclaredDemand, read_demand
 from sumo_bridge.sumo_files.network import Network, read_network
+from sumo_bridge.sumo_files.own_types import check_own_types
 
 BUNDLED = Path(sumo_configs.__file__).parent
 
@@ -35,7 +37,7 @@ class Scenario:
     source: Path | None = None  # The corridor file that it was built from.
     # The corridor file's flows at each entrance and exit, for the run's record.
     counts: list[CountRecord] = field(default_factory=list)
-    notes: tuple[str, ...] = ()  # Notes on those flows.
+    input_notes: tuple[str, ...] = ()  # On those flows, and on what was changed in the copies of its files.
     given: Settings | None = None  # The user's settings, without the corridor file's.
     sumo_args: Sequence[str] = ()
 
@@ -60,6 +62,10 @@ class Scenario:
         """What the route and additional files declare."""
         return read_demand(self.config)
 
+    @cached_property
+    def notes(self) -> list[str]:
+        return [*self.input_notes, *check_own_types(self.config, self.types)]
+
     @property
     def input_files(self) -> list[Path]:
         named = [path for option in INPUTS for path in self.config.files(option) if path.is_file()]
@@ -81,12 +87,17 @@ class Scenario:
             "counts": self.counts,
         }
 
+    def check_eligible_types(self) -> None:
+        classes = self.types.classes
+        for name in sorted(set(self.settings.corridor.eligible_types) - classes.keys()):
+            raise InputError(f"`eligible_types`: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
+
     def check_eligible(self) -> None:
         """Raise an InputError if no vehicle may use the managed lane, or if a traffic control does not fit the road."""
         classes, layout = self.types.classes, self.layout
         controls_for(layout, self.settings)
-        for name in sorted(layout.eligible_types - classes.keys()):
-            raise InputError(f"`eligible_types`: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
+        self.check_eligible_types()
+        check_own_types(self.config, self.types)
         used = {name: classes.get(name, "passenger") for name in self.types.used_types}
         # Skip the check: SUMO itself reports an unknown type, and a saved state contains further vehicles.
         if self.types.used_types - classes.keys() or self.config.get("load-state"):
@@ -145,13 +156,23 @@ def open_scenario(
             scenario = Scenario(
                 os.fspath(name), config, in_force, path, _count_records(demand), tuple(demand.counts.notes)
             )
+            scenario = _with_named_lanes(scenario, folder)
         else:
-            scenario = _with_access(Scenario(os.fspath(name), read_config(path, sumo_args), given), folder)
+            scenario = Scenario(os.fspath(name), read_config(path, sumo_args), given)
+            scenario = _with_access(_with_named_lanes(scenario, folder), folder)
         yield replace(scenario, given=given, sumo_args=sumo_args)
 
 
 def access_of(settings: Settings) -> NewAccess | None:
     return NewAccess(settings.corridor.access) if settings.corridor.access else None
+
+
+def _with_named_lanes(scenario: Scenario, folder: Path) -> Scenario:
+    if not (settings := scenario.settings.corridor).managed_lanes:
+        return scenario
+    scenario.check_eligible_types()
+    config, notes = restrict_named_lanes(scenario.config, scenario.network, scenario.types, settings, folder / "named")
+    return replace(scenario, config=config, input_notes=(*scenario.input_notes, *notes))
 
 
 def _with_access(scenario: Scenario, folder: Path) -> Scenario:

@@ -1,5 +1,6 @@
 """Runs a study: plans its cases, and executes the runs that are not yet in its folder."""
 
+import json
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -18,7 +19,7 @@ from sumo_bridge.scenario.change.carpools import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.designs import Design, Designs, open_designs
-from sumo_bridge.study.plan import InputKey, Job, Seeds, parse_seeds, plan_cases
+from sumo_bridge.study.plan import InputKey, Job, Seeds, parse_seeds, plan_cases, road_settings
 from sumo_bridge.study.store import Store, open_store
 from sumo_bridge.study.worker import Bundles, Outcomes, Task, cores, run_locally, run_on_cluster
 
@@ -123,9 +124,10 @@ def _is_same_design(design: Design, first: Design) -> bool:
 
 
 def _bundle(scenario: Scenario, files: InputKey) -> tuple[Bundle, list[str]]:
-    if files.access != scenario.settings.corridor.access:
-        with scenario.reopened(scenario.name, scenario.settings, {"access": files.access}) as other:
-            return _bundle(other, files)
+    if files.road != road_settings(scenario.settings):
+        with scenario.reopened(scenario.name, scenario.settings, json.loads(files.road)) as other:
+            bundle, notes = _bundle(other, files)
+            return bundle, [*other.notes, *notes]
     if files.share is not None:  # A swept share of 0 is a baseline, not a mistake.
         return with_eligible_share(scenario, files.share)
     scenario.check_eligible()

@@ -39,12 +39,7 @@ class Design(NamedTuple):
         if len(words) > 1:
             words = [f"{rule} on {corridor}" for corridor, rule in rules.items()]
         words += [" and ".join(text for kind, text in access.items() if kind in kinds) or "no access"]
-        return {
-            "name": self.label,
-            "scenario": self.scenario.name,
-            "description": ", ".join(words),
-            "policies": policies,
-        }
+        return {"name": self.label, "scenario": self.scenario.name, "description": ", ".join(words)}
 
 
 @contextmanager

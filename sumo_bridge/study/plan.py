@@ -37,7 +37,7 @@ class InputKey(NamedTuple):
     """What a run's input files depend on."""
 
     design: int
-    access: str | None
+    road: str  # The settings that change the files, as JSON.
     share: float | None
 
 
@@ -186,8 +186,14 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
         model=_pickled(chosen, chosen.own, f"Model '{name}'"),
         seed=0,
         scale=point.scale or 1.0,
-        files=InputKey(number, in_force.corridor.access, point.share),
+        files=InputKey(number, road_settings(in_force), point.share),
     )
+
+
+def road_settings(settings: Settings) -> str:
+    """Those for which a scenario's files are rewritten, as JSON."""
+    named = {"managed_lanes", "eligible_classes", "eligible_types"} if settings.corridor.managed_lanes else set()
+    return settings.corridor.model_dump_json(include={"access", "managed_lanes", *named})
 
 
 def _with_options(model: Any, point: _Point) -> Any:

@@ -23,7 +23,7 @@ from sumo_bridge.choice.models import ModelKind, kind_of
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, as_record, stored_notes
-from sumo_bridge.records import SettingsRecord, Status, StudyRecord
+from sumo_bridge.records import PolicyRecord, SettingsRecord, Status, StudyRecord
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Run, Study, load_run
@@ -48,10 +48,12 @@ class FinishedRun(NamedTuple):
     summary: dict[str, float | None]
     notes: list[Note]
     release: str
+    policies: list[PolicyRecord]
 
     @classmethod
     def of(cls, case: Case, run: Run) -> "FinishedRun":
-        return cls(case, run.summary, stored_notes(run.meta), run.meta["versions"]["sumo_bridge"])
+        release = run.meta["versions"]["sumo_bridge"]
+        return cls(case, run.summary, stored_notes(run.meta), release, run.meta.get("policies", []))
 
     @property
     def conditions(self) -> tuple[object, ...]:
@@ -116,6 +118,7 @@ class Store:
         finished = [self._finished(case) for case in cases]
         runs = pd.DataFrame(map(self._row, cases, finished))
         self._record |= as_record([*study_notes([run for run in finished if run]), *self.notes])
+        self._record["policies"] = list({repr(own): own for run in finished if run for own in run.policies}.values())
         write_table(self._folder / "runs.csv", runs)
         swept, has_designs = list(self._record["sweep"]), bool(self._record["designs"])
         write_table(self._folder / "comparison.csv", comparison_table(runs, ["design"] * has_designs + swept))

@@ -9,6 +9,14 @@ NO_TRUCKS = {"passenger", "hov", "bus"}  # The classes that may use the GP lane 
 NONE, FREE, TOLL = Right.NONE, Right.FREE, Right.TOLL
 
 
+def groups(settings, vehicle_class, is_eligible):
+    """Those of one vehicle type, on a road with one corridor."""
+    table, policy = VehicleGroups(load_settings(settings)), load_settings(settings).policy
+    return [
+        table.group(policy, vehicle_class, own, is_eligible) for own in table.occupancies(vehicle_class, is_eligible)
+    ]
+
+
 @pytest.mark.parametrize(
     ("settings", "is_open", "car", "truck", "carpools", "bus"),
     [
@@ -24,16 +32,15 @@ NONE, FREE, TOLL = Right.NONE, Right.FREE, Right.TOLL
     ],
 )
 def test_each_groups_right(settings, is_open, car, truck, carpools, bus):
-    table = VehicleGroups(load_settings(settings))
     fleet = {"passenger": False, "truck": False, "hov": True, "bus": True}
-    rights = [[right_to_lane(group, NO_TRUCKS, is_open) for group in table.shares(*own)] for own in fleet.items()]
+    rights = [[right_to_lane(group, NO_TRUCKS, is_open) for group in groups(settings, *own)] for own in fleet.items()]
     assert rights == [[car], [truck], carpools, [bus]]
 
 
 def test_only_cars_without_a_right_may_violate_and_they_pay_nothing():
-    table = VehicleGroups(load_settings({"rule": "toll", "min_occupancy": 3}))
+    settings = {"rule": "toll", "min_occupancy": 3}
     (car,), (truck,), (small, full) = (
-        table.shares(*own) for own in [("passenger", False), ("truck", False), ("hov", True)]
+        groups(settings, *own) for own in [("passenger", False), ("truck", False), ("hov", True)]
     )
     assert [group.may_violate for group in (car, truck, small, full)] == [True, False, True, False]
     assert right_to_lane(car.as_violator(), NO_TRUCKS, is_open=False) is Right.VIOLATION
@@ -42,15 +49,15 @@ def test_only_cars_without_a_right_may_violate_and_they_pay_nothing():
 
 def test_single_vehicles_are_drawn_with_the_shares_that_the_ctm_has():
     table = VehicleGroups(load_settings({"min_occupancy": 3}))
-    drawn = [table.of_vehicle(1, f"pool.{k}", "hov", True) for k in range(5000)]
-    shares = table.shares("hov", True)
+    drawn = [table.occupancy_of(1, f"pool.{k}", "hov", True) for k in range(5000)]
+    shares = table.occupancies("hov", True)
     assert list(shares.values()) == pytest.approx([0.8, 0.2])
     assert [drawn.count(group) / len(drawn) for group in shares] == pytest.approx([0.8, 0.2], abs=0.02)
 
 
 def test_carpools_carry_their_mean_however_the_draws_fell():
     table = VehicleGroups(load_settings({"min_occupancy": 3}))
-    small, full = (group.occupancy for group in table.shares("hov", True))
+    small, full = table.occupancies("hov", True)
     vehicles = {small: 70, full: 30, table.mean_occupancy(False): 50}
     persons = persons_per_vehicle(vehicles)
     assert sum(count * persons[own] for own, count in vehicles.items()) == pytest.approx(100 * 2.2 + 50)

@@ -113,7 +113,7 @@ def groups_since(corridor: Corridor, network: Network) -> LaneGroups:
             place = corridor.lanes.get(lane.id)
             if place.group is GP if place else "passenger" in lane.allowed:
                 general[edge].append(lane.index)
-            elif place or lane.allowed & corridor.eligible_classes:
+            elif place or (lane.allowed & corridor.eligible_classes and lane.id not in corridor.other_lanes):
                 managed.setdefault(edge, []).append(lane.index)
     for edge, indices in managed.items():  # A bus lane at the far kerb is not part of the managed lane.
         known = [index for index in indices if network.edges[edge].lanes[index].id in corridor.lanes]
@@ -154,7 +154,8 @@ def named_lanes(network: Network, names: list[str]) -> LaneIndices:
         if edge in edges and index.isdigit() and int(index) < len(edges[edge].lanes):
             managed.setdefault(edge, set()).add(int(index))
         elif name in edges:
-            managed[name] = {lane.index for lane in edges[name].lanes if lane.allowed & ROAD_CLASSES}
+            for_traffic = [lane for lane in edges[name].lanes if lane.allowed & ROAD_CLASSES]
+            managed[name] = {lane.index for lane in for_traffic or edges[name].lanes}
         else:
             lanes = [raw["id"] for known in edges.values() for raw in known.raw_lanes]
             raise InputError(f"`managed_lanes`: {network.path} has no lane '{name}'. {suggest(name, lanes)}")

@@ -17,9 +17,16 @@ from sumo_bridge.corridor.detect.places import find_ramps, place_interfaces, pla
 from sumo_bridge.corridor.detect.selection import select_lanes
 from sumo_bridge.corridor.diagram import usual_limit
 from sumo_bridge.corridor.model import GP, MANAGED, Access, Cell, Corridor, Interface, Layout, RampKind, Track
-from sumo_bridge.errors import InputError, suggest
+from sumo_bridge.errors import InputError, some, suggest
 from sumo_bridge.settings import CorridorSettings
-from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, SHOULDER_CLASS, STEERABLE_CLASSES, Network
+from sumo_bridge.sumo_files.network import (
+    ALL_CLASSES,
+    CAR_CLASSES,
+    ROAD_CLASSES,
+    SHOULDER_CLASS,
+    STEERABLE_CLASSES,
+    Network,
+)
 
 SHORT_GATE = 200.0  # m. At freeway speeds, many crossings fail in a shorter gate.
 MAX_CORRIDOR = 1_000_000.0  # m. Anything longer is a mistake in the network's units.
@@ -49,10 +56,13 @@ def _corridor(groups: LaneGroups, track: Track, settings: CorridorSettings, earl
     bounds = cell_bounds(groups, track, zones, ramps, settings.cell_length_m)
     cells = describe_cells(groups, track, bounds, ramps, eligible)
     first_number = 1 + sum(len(corridor.interfaces) for corridor in earlier)
+    places = place_lanes(groups, track)
+    all_lanes = (lane for edge in track.spans for lane in groups.network.edges[edge].lanes)
     return Corridor(
         id=f"c{len(earlier) + 1}",
         track=track,
-        lanes=place_lanes(groups, track),
+        lanes=places,
+        other_lanes=frozenset(lane.id for lane in all_lanes if lane.allowed & ROAD_CLASSES) - places.keys(),
         cells=tuple(cells),
         interfaces=tuple(place_interfaces(track, zones, cells, first_number)),
         ramps=tuple(ramps),
@@ -64,7 +74,7 @@ def _eligible_classes(groups: LaneGroups, track: Track, settings: CorridorSettin
     allowed = frozenset[str]().union(*(groups.allowed(edge, MANAGED) for edge in track.spans))
     if settings.eligible_classes:
         closed_for_now = not allowed & ROAD_CLASSES
-        return frozenset(settings.eligible_classes) & (ALL_CLASSES if closed_for_now else allowed)
+        return _named_classes(settings) & (ALL_CLASSES if closed_for_now else allowed)
     open_to_all = "passenger" in allowed and allowed >= groups.allowed(track.mainline[0], GP)
     if open_to_all and not settings.eligible_types:
         raise InputError(
@@ -74,10 +84,21 @@ def _eligible_classes(groups: LaneGroups, track: Track, settings: CorridorSettin
     return allowed & STEERABLE_CLASSES or allowed & {SHOULDER_CLASS}
 
 
+def _named_classes(settings: CorridorSettings) -> frozenset[str]:
+    """An eligible type of car may have been given another class of car, to restrict a named lane by type."""
+    named = frozenset(settings.eligible_classes)
+    return named | CAR_CLASSES if settings.eligible_types and settings.managed_lanes and named & CAR_CLASSES else named
+
+
 def _refuse_without_managed_lane(network: Network, settings: CorridorSettings, left_out: list[str]) -> NoReturn:
     if left_out:
         raise InputError(f"{network.path}: no managed lane found. {left_out[0]}")
-    if settings.eligible_classes and not settings.managed_lanes:
+    if settings.managed_lanes:
+        raise InputError(
+            f"{network.path}: no GP lanes run beside {some(settings.managed_lanes)}. Name single lanes of an edge, or "
+            "the edges of a separate carriageway that has a connection from the mainline and one back to it."
+        )
+    if settings.eligible_classes:
         usual = detect(network, settings.model_copy(update={"eligible_classes": []})).eligible_classes
         raise InputError(
             f"{network.path}: the managed lanes allow {', '.join(sorted(usual))}, not "
@@ -93,6 +114,7 @@ def _refuse_without_managed_lane(network: Network, settings: CorridorSettings, l
 
 def _check_named_classes(network: Network, corridors: list[Corridor], settings: CorridorSettings) -> None:
     eligible = frozenset[str]().union(*(corridor.eligible_classes for corridor in corridors))
+    eligible |= CAR_CLASSES if settings.eligible_types and eligible & CAR_CLASSES else set()
     if refused := [name for name in settings.eligible_classes if name not in eligible]:
         raise InputError(
             f"{network.path}: the managed lanes do not allow {', '.join(refused)}. "

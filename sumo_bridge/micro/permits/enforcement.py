@@ -18,16 +18,30 @@ from sumo_bridge.corridor.model import MANAGED, Corridor
 from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.errors import some
 from sumo_bridge.micro.link.connection import SumoConnection
-from sumo_bridge.micro.permits.permissions import ClassChanges, LaneCommitment, LanePermissions
+from sumo_bridge.micro.permits.permissions import (
+    ClassChanges,
+    LaneCommitment,
+    LanePermissions,
+    feeding_lanes,
+    without_right,
+)
 from sumo_bridge.micro.permits.toll_collection import Payment, TollCollection
-from sumo_bridge.micro.sense.fleet import Admission, AdmissionReview, AdmissionRules, AdmissionStatus, VehicleType
+from sumo_bridge.micro.sense.fleet import (
+    Admission,
+    AdmissionReview,
+    AdmissionRules,
+    AdmissionStatus,
+    VehicleType,
+    VehicleTypes,
+)
 from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
 from sumo_bridge.notes import Note, Topic
-from sumo_bridge.policy.opening import find_opening, general_classes, permit_class
+from sumo_bridge.policy.opening import LaneOpening, find_opening, general_classes, permit_class
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.policy.vehicle_groups import Right, VehicleGroup, right_to_lane
 from sumo_bridge.results.folder import as_text
+from sumo_bridge.sumo_files.network import ALL_CLASSES, Network
 
 FORK_AHEAD = 200.0  # m. Closer than this to a junction, a driver cannot change lanes in time for another route.
 MAX_VIOLATOR_SHORTFALL = 10.0  # Per corridor. It limits the count where too few cars can become violators.
@@ -63,6 +77,16 @@ class Enforcement(AdmissionRules):
         self.tolls, self._unsteered = tolls, unsteered
         self._were_waiting: set[str] = set()  # Vehicles that waited to depart when the lanes opened or closed.
         road.follow_ways(changed_by_us=self._follow_policies())
+        self._own_rights = [_allowed_all_the_same(network, corridor) for corridor in layout.corridors]
+        self._admit_those_under_way(openings, VehicleTypes(connection, layout))
+
+    def _admit_those_under_way(self, openings: list[LaneOpening], types: VehicleTypes) -> None:
+        """A saved state or a script may have vehicles in a lane that is closed to them. Let them drive on for now."""
+        vehicle = self._connection.api.vehicle
+        for corridor, opening in zip(self._corridors, openings, strict=True):
+            lanes = [*sorted(opening.way), *feeding_lanes(self._network, corridor)]
+            for name in without_right(self._connection, corridor, lanes):
+                self._classes.give(name, types[vehicle.getTypeID(name)], permit_class(corridor))
 
     @property
     def retyped_vehicles(self) -> Set[str]:
@@ -127,6 +151,8 @@ class Enforcement(AdmissionRules):
         was_leaving = slot in self._leaving
         self._leaving.discard(slot)
         self._barred.discard(slot)
+        if own.vehicle_class in self._own_rights[k] and self._right(self.group(name, own, k), k, True) is Right.NONE:
+            return Admission(AdmissionStatus.BARRED, own.vehicle_class)  # Such as an ambulance. SUMO lets it in.
         if self._right(self.group(name, own, k), k) is Right.FREE:
             self._not_entitled.discard(slot)
             self._count_user(k)
@@ -288,6 +314,14 @@ class Enforcement(AdmissionRules):
             with suppress(*self._connection.errors):
                 if not vehicle.isRouteValid(name):
                     vehicle.rerouteTraveltime(name, False)
+
+
+def _allowed_all_the_same(network: Network, corridor: Corridor) -> frozenset[str]:
+    """The classes that the managed lane allows, although they do not count as eligible."""
+    return (
+        ALL_CLASSES.intersection(*(network.lane(name).allowed for name in corridor.managed_lanes))
+        - corridor.eligible_classes
+    )
 
 
 class PermitReason(StrEnum):

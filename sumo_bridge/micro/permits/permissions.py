@@ -16,7 +16,7 @@ from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import VehicleType
 from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.positions import PositionTracker
-from sumo_bridge.policy.opening import LaneOpening, VehicleClasses
+from sumo_bridge.policy.opening import LaneOpening, VehicleClasses, permit_class
 from sumo_bridge.sumo_files.config import parse_time
 from sumo_bridge.sumo_files.network import TRAFFIC_CLASSES, Network
 from sumo_bridge.sumo_files.own_types import CHANGED_BY_POLICY
@@ -140,7 +140,7 @@ class LaneCommitment:
     def __init__(self, connection: SumoConnection, network: Network, layout: Layout, way: set[str]) -> None:
         """`way` holds the managed lanes, and the internal junction lanes that lead into or out of them."""
         self._connection, self._network, self._way = connection, network, way
-        self._feeding = {name for corridor in layout.corridors for name in _feeding_lanes(network, corridor)}
+        self._feeding = {name for corridor in layout.corridors for name in feeding_lanes(network, corridor)}
         sideways = (connection.api.simulation.getOption(name) for name in ("lateral-resolution", "lanechange.duration"))
         self._moves_sideways = any(parse_time(value) > 0 for value in sideways)
 
@@ -162,7 +162,19 @@ class LaneCommitment:
         return api.vehicle.getLateralSpeed(name) != 0 or reach > api.lane.getWidth(lane) / 2 + LATERAL_TOLERANCE
 
 
-def _feeding_lanes(network: Network, corridor: Corridor) -> Iterator[str]:
+def without_right(connection: SumoConnection, corridor: Corridor, lanes: Iterable[str]) -> list[str]:
+    """The vehicles on these lanes whose class the corridor's managed lane does not allow, unless that is closed."""
+    api = connection.api
+    if not api.vehicle.getIDCount():
+        return []
+    allowed = {own for lane in corridor.managed_lanes for own in api.lane.getAllowed(lane)}
+    names = (name for lane in lanes for name in api.lane.getLastStepVehicleIDs(lane))
+    return [
+        name for name in names if permit_class(corridor) in allowed and api.vehicle.getVehicleClass(name) not in allowed
+    ]
+
+
+def feeding_lanes(network: Network, corridor: Corridor) -> Iterator[str]:
     """The GP lanes that lead straight into a managed one."""
     managed = set(corridor.managed_lanes)
     for name, place in corridor.lanes.items():

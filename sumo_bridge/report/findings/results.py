@@ -1,6 +1,9 @@
 """Selects the findings for each kind of result, and writes the finding of a single run."""
 
+from dataclasses import replace
+
 from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.policy.rules import changed_lanes_sentences
 from sumo_bridge.report.findings.designs import design_findings
 from sumo_bridge.report.findings.finding import TRIP, Finding, model_sentences
 from sumo_bridge.report.findings.study import study_finding
@@ -16,6 +19,12 @@ def is_from_field(result: Result) -> bool:
 
 
 def findings(result: Result, units: Units) -> list[Finding]:
+    first, *others = _findings_of_kind(result, units)
+    lanes = changed_lanes_sentences(result.meta.get("policies", []))
+    return [replace(first, notes=[*lanes, *first.notes]), *others]
+
+
+def _findings_of_kind(result: Result, units: Units) -> list[Finding]:
     if is_from_field(result):
         return [survey_finding(result, units)] if isinstance(result, Survey) else field_findings(result.meta)
     if isinstance(result, Validation):

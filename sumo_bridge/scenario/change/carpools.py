@@ -1,9 +1,8 @@
 """Making a given share of a scenario's cars eligible for the managed lane, in a copy of its files."""
 
 import xml.etree.ElementTree as ET
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from pathlib import Path
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_xml, temporary_folder, write_xml
@@ -12,54 +11,16 @@ from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpool_types import Calibrators, CarTypes
 from sumo_bridge.scenario.scenario import Scenario, access_of
 from sumo_bridge.sumo_files.class_rules import CarLikeClass, extend_type_filters, treat_as_cars
-from sumo_bridge.sumo_files.config import Config, read_config
+from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
-from sumo_bridge.sumo_files.network import CARPOOLS, ORDINARY, change_attributes
+from sumo_bridge.sumo_files.demand_xml import DemandFiles
+from sumo_bridge.sumo_files.network import CARPOOL, CARPOOLS, ORDINARY, Network, change_attributes
 
 PERSONS_DRIVE = "The cars that persons take for their trips are made by SUMO, so they keep their class."
 SAVED_STATE = "The vehicles of the saved state keep their class, and so do all of the flows that are running in it."
 TIED = "{:,} vehicles, trips or flows keep their class, because they name a lane or an edge that cars may not use."
+MADE_CARPOOLS = "{:,} cars or flows of cars became carpools, since their trips need a road that is only for carpools."
 OTHER_CARS = ("evehicle", "vip", "taxi")  # Eligible because of the vehicle class, whatever the occupancy.
-
-
-class DemandFiles:
-    """A scenario's route and additional files, to be changed in memory and written back."""
-
-    def __init__(self, config: Config) -> None:
-        self.config, self.demand = config, read_demand(config)
-        self._trees = {path: read_xml(path) for path in self.demand.files}
-        self._as_read = {path: hash(ET.tostring(root)) for path, root in self._trees.items()}
-        self.roots = list(self._trees.values())
-        self._routes = {n.get("id"): n for root in self.roots for n in root.iter() if n.tag.startswith("route")}
-
-    def vehicles(self) -> Iterator[ET.Element]:
-        return (node for root in self.roots for node in root.iter() if node.tag in VEHICLES)
-
-    def routes_of(self, node: ET.Element) -> Iterator[list[str]]:
-        """For each possible route of a vehicle, flow or route distribution, the edges that the file names."""
-        if edges := " ".join(node.get(key, "") for key in ("edges", "from", "via", "to")).split():
-            yield edges
-        named = " ".join(node.get(key, "") for key in ("route", "routes", "refId")).split()
-        inner = [child for child in node if child.tag.startswith("route")]
-        for other in (*inner, *(self._routes[name] for name in named if self._routes.get(name, node) is not node)):
-            yield from self.routes_of(other)
-
-    def named_lanes(self, vehicle: ET.Element, among: set[str]) -> list[str]:
-        """Which of departLane and arrivalLane name a lane in `among`. If the edge is unknown, the index decides."""
-        routes, found = list(self.routes_of(vehicle)), []
-        for key, end, zones in (("departLane", 0, "from"), ("arrivalLane", -1, "to")):
-            index = vehicle.get(key, "")
-            if routes and not any(name.startswith(zones) and name != zones for name in vehicle.attrib):
-                is_named = any(f"{route[end]}_{index}" in among for route in routes)
-            else:
-                is_named = index.isdigit() and any(lane.endswith(f"_{index}") for lane in among)
-            found += [key] * is_named
-        return found
-
-    def write(self) -> None:
-        for path, root in self._trees.items():
-            if hash(ET.tostring(root)) != self._as_read[path]:
-                write_xml(path, root)
 
 
 def set_eligible_share(
@@ -74,37 +35,37 @@ def set_eligible_share(
     route, stops, departure lane or arrival lane name one of them.
     """
     rewriter = _Rewriter(files, classes, share, restricted)
-    for root in files.roots:
-        children: list[ET.Element] = []
-        for child in root:
-            definitions = ET.Element("definitions")
-            for vehicle in (node for node in child.iter() if node.tag in VEHICLES):
-                if child.tag != "calibrator" or "vehsPerHour" in vehicle.attrib:
-                    rewriter.retype(vehicle, definitions)
-            # SUMO reads route files incrementally, so a type is defined just before its first use.
-            children += [*definitions, child]
-        root[:] = children
-        rewriter.types.next_file()
+    rewriter.retype_all(lambda vehicle: True)
     calibrators = Calibrators(rewriter.types)
     for root in files.roots:
         calibrators.divide(root)
-    variants = rewriter.types.variants
-    variants |= {
-        mix: [t for leaf, _ in leaves for t in variants[leaf]] for mix, leaves in files.demand.type_mixes.items()
-    }
-    for root in files.roots:
-        extend_type_filters(root, variants)
+    _extend_filters(files, rewriter.types.variants)
     calibrators.narrow_filters()
-    _extend_signals(files.config.files("net-file")[0], variants)
     notes = [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
     notes += [TIED.format(rewriter.kept_class)] * bool(rewriter.kept_class)
     notes += [SAVED_STATE] * bool(files.config.get("load-state"))
     return rewriter.cars, notes + calibrators.notes
 
 
-def _extend_signals(network: Path, variants: Mapping[str, list[str]]) -> None:
-    """Extend the vTypes filters in the network: an actuated signal may detect only some types."""
-    if extend_type_filters(root := read_xml(network), variants):
+def make_carpools_of(files: DemandFiles, vehicles: list[ET.Element]) -> list[str]:
+    """Make the cars among these vehicles and flows carpools. Returns notes."""
+    rewriter = _Rewriter(files, [CARPOOL], 1.0, set())
+    rewriter.retype_all(set(vehicles).__contains__)
+    if not rewriter.cars:
+        return []
+    _extend_filters(files, rewriter.types.variants)
+    files.write()
+    files.demand = read_demand(files.config)
+    return [MADE_CARPOOLS.format(rewriter.cars)]
+
+
+def _extend_filters(files: DemandFiles, variants: dict[str, list[str]]) -> None:
+    """Add the new types to the vTypes filters. The network has some too: an actuated signal may detect by type."""
+    mixes = files.demand.type_mixes
+    variants |= {mix: [own for leaf, _ in leaves for own in variants[leaf]] for mix, leaves in mixes.items()}
+    for root in files.roots:
+        extend_type_filters(root, variants)
+    if extend_type_filters(root := read_xml(network := files.config.files("net-file")[0]), variants):
         write_xml(network, root)
 
 
@@ -114,7 +75,20 @@ class _Rewriter:
         self.types = CarTypes(files.demand, files.roots, classes, share)
         self.cars = self.kept_class = self._singles = 0
 
-    def retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
+    def retype_all(self, is_chosen: Callable[[ET.Element], bool]) -> None:
+        for root in self._files.roots:
+            children: list[ET.Element] = []
+            for child in root:
+                definitions = ET.Element("definitions")
+                for vehicle in (node for node in child.iter() if node.tag in VEHICLES and is_chosen(node)):
+                    if child.tag != "calibrator" or "vehsPerHour" in vehicle.attrib:
+                        self._retype(vehicle, definitions)
+                # SUMO reads route files incrementally, so a type is defined just before its first use.
+                children += [*definitions, child]
+            root[:] = children
+            self.types.next_file()
+
+    def _retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
         name, types = vehicle.get("type", DEFAULT_TYPE), self.types
         leaves = [leaf for leaf, _ in self._demand.leaves(name)]
         if not types.has_cars(name):
@@ -141,7 +115,7 @@ class _Rewriter:
 def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[str]]:
     """A copy of the scenario's files with this eligible share, and notes on side effects and exceptions."""
     with temporary_folder() as folder:
-        if scenario.source is not None:
+        if scenario.source is not None and "route-files" not in scenario.config.given:
             build_scenario(scenario.source, folder, share, access_of(scenario.settings))
             return pack(replace(scenario, config=read_config(folder / CONFIG, scenario.config.arguments))), []
 
@@ -152,7 +126,8 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
                     "from the start, without load-state."
                 )
         classes, files = _eligible_car_classes(scenario), DemandFiles(read_config(pack(scenario).unpack(folder)))
-        cars, notes = set_eligible_share(files, classes, share, _closed_to_cars(scenario))
+        managed = (lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes)
+        cars, notes = set_eligible_share(files, classes, share, closed_to_cars(scenario.network, managed))
         if not cars:
             raise InputError(f"{scenario.name}: the route files have no cars, so eligible_share cannot be set.")
         notes += _extend_car_rules(scenario, files, classes[0])
@@ -178,11 +153,10 @@ def _eligible_car_classes(scenario: Scenario) -> list[str]:
     return sorted(classes, key=lambda name: name not in used)
 
 
-def _closed_to_cars(scenario: Scenario) -> set[str]:
+def closed_to_cars(network: Network, managed_lanes: Iterable[str]) -> set[str]:
     """The ids of the edges and managed lanes that ordinary cars may not use."""
-    edges = scenario.network.edges.values()
-    closed = {edge.id for edge in edges if all(ORDINARY not in lane.allowed for lane in edge.lanes)}
-    return closed.union(*(corridor.managed_lanes for corridor in scenario.layout.corridors))
+    closed = {edge.id for edge in network.edges.values() if all(ORDINARY not in lane.allowed for lane in edge.lanes)}
+    return closed.union(managed_lanes)
 
 
 def _extend_car_rules(scenario: Scenario, files: DemandFiles, vehicle_class: str) -> list[str]:

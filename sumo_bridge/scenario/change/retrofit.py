@@ -1,4 +1,4 @@
-"""A copy of a scenario with a managed lane on the median side. No edge is split, so routes stay valid."""
+"""A copy of a scenario with a managed lane: a new one, or those of a map. No edge is split, so routes stay valid."""
 
 import xml.etree.ElementTree as ET
 from collections.abc import Iterable, Iterator
@@ -10,54 +10,112 @@ from sumo_bridge.corridor.model import GP, Corridor
 from sumo_bridge.corridor.reach import ANY_OPENING, LaneGraph, Reachability
 from sumo_bridge.errors import InputError, SumoError, some
 from sumo_bridge.files import read_xml, temporary_folder, write_xml
-from sumo_bridge.scenario.build import CONFIG
 from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.bundle import pack
-from sumo_bridge.scenario.change.carpools import DemandFiles, set_eligible_share
+from sumo_bridge.scenario.change.carpools import closed_to_cars, make_carpools_of, set_eligible_share
+from sumo_bridge.scenario.change.osm import find_hov_lanes
 from sumo_bridge.scenario.change.stretch import NewLane, RetrofitEdges, allowed_beside, find_edges
-from sumo_bridge.scenario.change.widen import (
-    LaneLink,
-    NetworkXml,
-    Widened,
-    extend_to_new_lane,
-    left_out,
-    rename_lanes,
-    widen,
-)
+from sumo_bridge.scenario.change.widen import extend_to_new_lane, left_out, widen
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.class_rules import CarLikeClass, treat_as_cars
 from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Network, change_attributes, permitted
+from sumo_bridge.sumo_files.demand_xml import DemandFiles
+from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Network, change_attributes, permitted, read_network
+from sumo_bridge.sumo_files.network_xml import LaneLink, NetworkXml, Rebuilt, rename_lanes
+from sumo_bridge.sumo_files.permissions import LostAccess, allow_only
 from sumo_bridge.sumo_files.vehicles import check_loads
 
+USUAL_SHARE = 0.2  # Of the cars, for a new lane in a scenario that has no carpools.
 NO_CARS = "The route files have no cars, so none became eligible. Add demand with the vClass 'hov'."
-SUMOS_CHOICE = {"departLane": "best", "arrivalLane": "current"}
+KEPT = "The scenario's own carpools, of the class 'hov', are the eligible ones. `eligible_share` draws them anew."
+REDRAWN = "`eligible_share` drew anew who is a carpool, also among the scenario's own. Leave it out to keep those."
+NO_CARPOOLS = "The demand has no carpools. Give a vType the vClass 'hov', or make some with `eligible_share`."
 
 
-def add_managed_lane(scenario: Scenario, lane: NewLane, share: float, folder: Path) -> tuple[list[str], list[str]]:
+def add_managed_lane(
+    scenario: Scenario, lane: NewLane, share: float | None, folder: Path
+) -> tuple[list[str], list[str]]:
     """Write the copy into the empty `folder`. Returns the edges that have the lane, and notes."""
-    stretch = find_edges(scenario.network, lane)
-    config = read_config(pack(scenario).unpack(folder, movable=True))
-    network, files = config.files("net-file")[0], DemandFiles(config)
-    net, renamed, notes = Widened(NetworkXml(read_xml(network)), {}, []) if lane.convert else widen(stretch, network)
-    has_carpools = any(scenario.types.classes.get(name) == CARPOOL for name in scenario.types.used_types)
-    for root in (net.root, *files.roots):
-        treat_as_cars(root, CarLikeClass(CARPOOL, keep_own_roads=has_carpools))
+    stretch, files = find_edges(scenario.network, lane), _copied(scenario, folder)
+    network = files.config.files("net-file")[0]
+    net, renamed, notes = Rebuilt(NetworkXml(read_xml(network)), {}, []) if lane.convert else widen(stretch, network)
+    _bind_carpools(net, files)
     _restrict_new_lane(net, stretch)
     _set_lane_change_permissions(net, stretch, scenario.network.lefthand)
     write_xml(network, net.root)
 
     if lane.convert:
-        notes += _replace_median_lane_references(files, stretch)
+        allowed = {name: permitted(net.lanes[name].get("allow")) for name in stretch.lanes}
+        if share is not None:  # Any carpool may become a solo driver.
+            allowed = {name: classes - {CARPOOL} for name, classes in allowed.items()}
+        notes += LostAccess(scenario.network, allow_only(scenario.network, allowed)).adapt(files)
     else:
         for root in files.roots:
             rename_lanes(root, renamed)
         extend_to_new_lane(files.roots, stretch)
     notes += [*left_out(files.roots, stretch), *_other_carpool_lanes(net, stretch)]
-    cars, left_alone = set_eligible_share(files, [CARPOOL], share, set())
+    notes += _make_carpools(files, USUAL_SHARE if share is None and not _has_carpools(files) else share, set())
+    made = _written(scenario, files)
+    for name, action in _unusable_lanes(made, stretch):
+        raise InputError(
+            f"{made.name}: carpools could not {action} the new lane at {name}, so nothing was written. Check the "
+            "lanes' permissions, connections and change lists there, or choose other edges."
+        )
+    return [edge.id for edge in stretch.edges], notes
+
+
+def restore_from_map(scenario: Scenario, osm: Path, share: float | None, folder: Path) -> tuple[list[str], list[str]]:
+    """As `add_managed_lane`, but the lanes that the OpenStreetMap file reserves for carpools are restricted to them."""
+    lanes, notes = find_hov_lanes(osm, scenario.network)
+    files = _copied(scenario, folder)
+    net = NetworkXml(read_xml(path := files.config.files("net-file")[0]))
+    _bind_carpools(net, files)
+    write_xml(path, net.root)
+    network, edge_of = read_network(path), {lane: lane.rpartition("_")[0] for lane in lanes}
+    changes = allow_only(network, {lane: permitted(allowed_beside(network.edges[edge_of[lane]])) for lane in lanes})
+    net.change(changes)
+    write_xml(path, net.root)
+
+    lost = LostAccess(network, changes)
+    notes += make_carpools_of(files, list(lost.stranded(files)))
+    notes += lost.adapt(files)
+    notes += _make_carpools(files, share, closed_to_cars(network.changed(changes), lanes))
+    _written(scenario, files)
+    return list(dict.fromkeys(edge_of.values())), notes
+
+
+def _copied(scenario: Scenario, folder: Path) -> DemandFiles:
+    return DemandFiles(read_config(pack(scenario).unpack(folder, movable=True)))
+
+
+def _has_carpools(files: DemandFiles) -> bool:
+    return any(files.demand.classes.get(name) == CARPOOL for name in files.demand.used_types)
+
+
+def _bind_carpools(net: NetworkXml, files: DemandFiles) -> None:
+    """Make the rules for cars bind carpools too."""
+    for root in (net.root, *files.roots):
+        treat_as_cars(root, CarLikeClass(CARPOOL, keep_own_roads=_has_carpools(files)))
+
+
+def _make_carpools(files: DemandFiles, share: float | None, restricted: set[str]) -> list[str]:
+    """Without a share, the demand stays as it is. Returns notes."""
+    if share is None:
+        return [KEPT if _has_carpools(files) else NO_CARPOOLS]
+    cars, notes = set_eligible_share(files, [CARPOOL], share, restricted)
+    return notes + [REDRAWN] * _has_carpools(files) + [NO_CARS] * (not cars)
+
+
+def _written(original: Scenario, files: DemandFiles) -> Scenario:
+    """Write the changed demand, and have SUMO load the copy."""
     files.write()
-    _check(replace(scenario, config=read_config(folder / CONFIG)), stretch)
-    return [edge.id for edge in stretch.edges], notes + left_alone + ([] if cars else [NO_CARS])
+    made = replace(original, config=files.config)
+    with temporary_folder() as folder:
+        try:
+            check_loads(read_config(pack(made).unpack(folder)))
+        except SumoError as error:
+            raise SumoError(f"SUMO does not load the retrofitted copy, so nothing was written. {error}") from None
+    return made
 
 
 def _restrict_new_lane(net: NetworkXml, stretch: RetrofitEdges) -> None:
@@ -85,30 +143,6 @@ def _set_lane_change_permissions(net: NetworkXml, stretch: RetrofitEdges, leftha
                 net.lanes[lane].set(key, BARRIER)
 
 
-def _replace_median_lane_references(files: DemandFiles, stretch: RetrofitEdges) -> list[str]:
-    """Let SUMO choose the lane for vehicles that depart or arrive in the converted median lane. Returns notes.
-
-    Some of them may no longer use that lane. A stop or an inserting calibrator on it raises an InputError.
-    """
-    taken, count = set(stretch.lanes), 0
-    for calibrator in (node for root in files.roots for node in root.iter("calibrator") if node.get("lane") in taken):
-        if any("vehsPerHour" in flow.attrib for flow in calibrator):
-            raise InputError(
-                f"The calibrator '{calibrator.get('id')}' inserts vehicles on the median lane, which cars would lose. "
-                "Give it the edge instead of the lane, or leave out `convert=True`."
-            )
-    for vehicle in files.vehicles():
-        if any(stop.get("lane") in taken for stop in vehicle.iter("stop")):
-            raise InputError(
-                f"'{vehicle.get('id')}' stops on the median lane, which cars would lose. Move the stop, or leave out "
-                "`convert=True`."
-            )
-        for key in files.named_lanes(vehicle, taken):
-            vehicle.set(key, SUMOS_CHOICE[key])
-            count += 1
-    return [f"{count:,} departure or arrival lanes named the median lane. SUMO now chooses those."] if count else []
-
-
 def _other_carpool_lanes(net: NetworkXml, stretch: RetrofitEdges) -> Iterator[str]:
     def is_for_carpools(lane: ET.Element) -> bool:
         return permitted(lane.get("allow"), lane.get("disallow")) & {CARPOOL, ORDINARY} == {CARPOOL}
@@ -118,19 +152,6 @@ def _other_carpool_lanes(net: NetworkXml, stretch: RetrofitEdges) -> Iterator[st
         yield (
             f"The network already has lanes for '{CARPOOL}' that cars may not use, and carpools now may: "
             f"{some(others)}."
-        )
-
-
-def _check(made: Scenario, stretch: RetrofitEdges) -> None:
-    with temporary_folder() as folder:
-        try:
-            check_loads(read_config(pack(made).unpack(folder)))
-        except SumoError as error:
-            raise SumoError(f"SUMO does not load the retrofitted copy, so nothing was written. {error}") from None
-    for lane, action in _unusable_lanes(made, stretch):
-        raise InputError(
-            f"{made.name}: carpools could not {action} the new lane at {lane}, so nothing was written. Check the "
-            "lanes' permissions, connections and change lists there, or choose other edges."
         )
 
 

@@ -1,0 +1,272 @@
+"""Finding the lanes of a network that an OpenStreetMap file reserves for carpools. netconvert drops those tags.
+
+Edges are matched to the map's ways by their position, because netconvert joins, splits and renames ways.
+"""
+
+import re
+import xml.etree.ElementTree as ET
+from collections import Counter
+from collections.abc import Iterator
+from itertools import zip_longest
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.errors import InputError, some
+from sumo_bridge.files import Attributes, element, read_xml, scan_xml, temporary_folder, write_xml
+from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.sumo_files.network import ROAD_CLASSES, Edge, Network
+
+MAX_OFFSET, SPACING = 10.0, 20.0  # m. An edge is compared with the ways this near to it, at points this far apart.
+MIN_ALIGNMENT = 0.9  # The cosine of the largest angle between an edge and its way.
+MIN_MISMATCH = 50.0  # m. A smaller difference between a restriction's length and its edge's gets no note.
+ROADS = re.compile(r"(motorway|trunk|primary|secondary|tertiary)(_link)?|unclassified|residential|service|busway")
+ACCESS_KEYS = ("access", "vehicle", "motor_vehicle", "motorcar")
+SETTINGS_FOR = {"conditional": "hours", "minimum": "min_occupancy"}  # By the end of a tag's key.
+Tags = dict[str, str]
+
+
+class Way(NamedTuple):
+    id: str
+    tags: Tags
+    nodes: list[str]
+
+
+class Heading(NamedTuple):
+    """One direction of a way."""
+
+    way: int  # Its index among the map's roads.
+    is_forward: bool
+
+
+class Reserved(NamedTuple):
+    """The lanes of one direction that are only for carpools."""
+
+    from_left: tuple[bool, ...] = ()
+    whole_road: bool = False
+
+    def __bool__(self) -> bool:
+        return self.whole_road or any(self.from_left)
+
+    def lanes_of(self, edge: Edge) -> list[str]:
+        """They are counted from the median, since netconvert adds ramp lanes and sidewalks at the kerb."""
+        lanes = [lane.id for lane in reversed(edge.lanes) if lane.allowed & ROAD_CLASSES]
+        from_median = self.from_left[::-1] if edge.lefthand else self.from_left
+        return lanes if self.whole_road else [lane for lane, is_hov in zip(lanes, from_median, strict=False) if is_hov]
+
+
+def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
+    """The ids of the lanes, and notes on the tags that could not be followed exactly."""
+    ways, places = _read_roads(osm)
+    headings = (Heading(k, is_forward) for k in range(len(ways)) for is_forward in (True, False))
+    reserved = {own: rule for own in headings if (rule := _reserved(ways[own.way].tags, own.is_forward))}
+    if not reserved:
+        raise InputError(
+            f"{osm}: no road has the tag hov=designated, or 'designated' in hov:lanes. To choose the lane yourself, "
+            "give `from_edge`, `to_edge` and `convert=True` instead of `osm`."
+        )
+    lanes, notes, matched = [], _EdgeNotes(), set[Heading]()
+    for name, metres in _metres_on_ways(network, ways, places, set(reserved)):
+        by_rule: Counter[Reserved] = Counter()
+        for heading, length in metres.items():
+            by_rule[reserved.get(heading, Reserved())] += length
+        ((rule, length),) = by_rule.most_common(1)
+        lanes += rule.lanes_of(network.edges[name])
+        matched.update(metres)
+        notes.check(network.edges[name], rule, mismatch=by_rule.total() - length)
+    if not lanes:
+        raise InputError(
+            f"{osm}: no edge of {network.path.name} lies for most of its length on the map's HOV lanes. Give the file "
+            "that the network was imported from. If netconvert joined edges, import it without --geometry.remove."
+        )
+    missing = sorted({ways[own.way].id for own in reserved.keys() - matched})
+    return lanes, [*notes.texts(missing), *_tag_notes(ways, set(reserved))]
+
+
+def _read_roads(osm: Path) -> tuple[list[Way], dict[str, str]]:
+    """The ways that cars drive on, and each node's longitude and latitude."""
+    ways, places, is_in_way = list[Way](), dict[str, str](), False
+
+    def start(tag: str, attributes: Attributes) -> None:
+        nonlocal is_in_way
+        if tag in ("node", "way", "relation"):
+            is_in_way = tag == "way" and attributes.get("action") != "delete" and attributes.get("visible") != "false"
+            ways.extend([Way(attributes["id"], {}, [])] * is_in_way)
+            if tag == "node" and "lon" in attributes:
+                places[attributes["id"]] = _place(float(attributes["lon"]), float(attributes["lat"]))
+        elif tag == "nd" and is_in_way:
+            ways[-1].nodes.append(attributes["ref"])
+        elif tag == "tag" and is_in_way:
+            ways[-1].tags[attributes["k"]] = attributes["v"]
+
+    if osm.suffix in (".pbf", ".bz2"):
+        raise InputError(f"{osm}: this is not XML. Convert it first, such as with: osmium cat {osm.name} -o map.osm")
+    scan_xml(osm, start)
+    if not ways or not places:
+        raise InputError(f"{osm}: it has no ways or no nodes. Give the OpenStreetMap file that netconvert imported.")
+    known = (way._replace(nodes=[node for node in way.nodes if node in places]) for way in ways)
+    return [way for way in known if len(way.nodes) > 1 and ROADS.fullmatch(way.tags.get("highway", ""))], places
+
+
+def _place(longitude: float, latitude: float) -> str:
+    if not (abs(longitude) <= 180 and abs(latitude) <= 90):
+        raise ValueError(f"lon={longitude} and lat={latitude} are not a place on earth")
+    return f"{longitude},{latitude}"
+
+
+def _reserved(tags: Tags, is_forward: bool) -> Reserved:
+    one_way = tags.get("oneway", "yes" if tags["highway"].startswith("motorway") else "no")
+    if one_way in (("-1",) if is_forward else ("yes", "true", "1")):
+        return Reserved()
+    direction = ":forward" if is_forward else ":backward"
+
+    def by_lane(key: str) -> list[str]:
+        text = tags.get(f"{key}{direction}") or (tags.get(key, "") if one_way != "no" else "")
+        return [value.strip() for value in text.split("|")] if text else []
+
+    def is_reserved(hov: str, *others: str) -> bool:
+        return hov == "designated" or (hov == "yes" and "no" in others)
+
+    hov = by_lane("hov:lanes")
+    if "designated" not in hov:
+        hov = _at_times(by_lane("hov:lanes:conditional")) or hov
+    if len(hov) > 1 or hov == ["designated"]:
+        access = (by_lane(f"{key}:lanes") for key in ACCESS_KEYS)
+        from_left = tuple(is_reserved(*values) for values in zip_longest(hov, *access, fillvalue=""))
+        return Reserved(whole_road=True) if all(from_left) else Reserved(from_left if any(from_left) else ())
+    hov_of_road = tags.get(f"hov{direction}") or tags.get("hov") or _at_times([tags.get("hov:conditional", "")])[0]
+    return Reserved(whole_road=is_reserved(hov_of_road, *(tags.get(key, "") for key in ACCESS_KEYS)))
+
+
+def _at_times(values: list[str]) -> list[str]:
+    """The lanes' values without their conditions, as in "designated|yes @ (Mo-Fr 06:00-09:00)"."""
+    return [value.partition("@")[0].strip("() ") for value in values]
+
+
+def _metres_on_ways(
+    network: Network, ways: list[Way], places: dict[str, str], wanted: set[Heading]
+) -> Iterator[tuple[str, Counter[Heading]]]:
+    """For each edge that runs along one of the `wanted` ways, how many of its metres lie on each way."""
+    root = read_xml(network.path)
+    location = root.find("location")
+    unmatched = set(wanted)
+    if location is not None and location.get("projParameter", "!") != "!":
+        lines = _WayLines(_projected(ways, places, location), [own.way for own in wanted])
+        for name, shape in _centre_lines(root, network):
+            if lines.is_near_wanted(shape) and not wanted.isdisjoint(metres := lines.metres_along(shape)):
+                unmatched -= metres.keys()
+                yield name, metres
+    by_id = {"-" * (not own.is_forward) + ways[own.way].id: own for own in unmatched}
+    for name, edge in network.edges.items():  # In a network that has been moved, or has lost its projection.
+        if heading := by_id.get(re.sub(r"(?<=\d)[#.-].*", "", name)):
+            yield name, Counter({heading: round(edge.length)})
+
+
+def _projected(ways: list[Way], places: dict[str, str], location: ET.Element) -> list[Array]:
+    """Each way's points in the network's coordinates."""
+    shapes, net = ET.Element("additional"), ET.Element("net")
+    net.append(location)
+    for k, way in enumerate(ways):
+        element(shapes, "poly", {"id": k, "geo": "true", "shape": " ".join(places[node] for node in way.nodes)})
+    with temporary_folder() as folder:
+        write_xml(folder / "ways.xml", shapes)
+        write_xml(folder / "place.net.xml", net)
+        run_tool("polyconvert", ["-n", "place.net.xml", "--xml-files", "ways.xml", "-o", "out.xml"], folder)
+        found = {int(node.attrib["id"]): node.attrib["shape"] for node in read_xml(folder / "out.xml").iter("poly")}
+    return [_points(found[k]) for k in range(len(ways))]
+
+
+def _points(shape: str) -> Array:
+    return np.array([point.split(",")[:2] for point in shape.split()], float)
+
+
+def _centre_lines(root: ET.Element, network: Network) -> Iterator[tuple[str, Array]]:
+    """The lines that netconvert took from the map. An edge's lanes lie beside that line."""
+    junctions = {node.get("id"): f"{node.get('x')},{node.get('y')}" for node in root.iterfind("junction")}
+    for node in root.iterfind("edge[@from]"):
+        if node.attrib["id"] in network.edges:
+            straight = f"{junctions[node.get('from')]} {junctions[node.get('to')]}"
+            yield node.attrib["id"], _points(node.get("shape") or straight)
+
+
+class _WayLines:
+    def __init__(self, lines: list[Array], wanted: list[int]) -> None:
+        self._lines = lines
+        self._boxes = np.array([[line.min(axis=0) - MAX_OFFSET, line.max(axis=0) + MAX_OFFSET] for line in lines])
+        self._wanted_boxes = self._boxes[wanted]
+
+    def is_near_wanted(self, shape: Array) -> bool:
+        return bool(_overlaps(self._wanted_boxes, shape).any())
+
+    def metres_along(self, shape: Array) -> Counter[Heading]:
+        """Each piece of the shape counts for the nearest way that runs parallel to it."""
+        near = np.flatnonzero(_overlaps(self._boxes, shape))
+        way_of = np.concatenate([np.full(len(self._lines[k]) - 1, k) for k in near])
+        starts = np.concatenate([self._lines[k][:-1] for k in near])
+        segments = np.concatenate([np.diff(self._lines[k], axis=0) for k in near])
+        lengths = np.maximum(np.hypot(*segments.T), np.finfo(float).eps)
+        metres: Counter[Heading] = Counter()
+        for middle, direction, length in _pieces(shape):
+            along = np.clip(((middle - starts) * segments).sum(axis=1) / lengths**2, 0, 1)
+            offsets = np.hypot(*(starts + along[:, None] * segments - middle).T)
+            alignments = segments @ direction / lengths
+            k = int(np.where(abs(alignments) >= MIN_ALIGNMENT, offsets, np.inf).argmin())
+            if offsets[k] <= MAX_OFFSET and abs(alignments[k]) >= MIN_ALIGNMENT:
+                metres[Heading(int(way_of[k]), bool(alignments[k] > 0))] += max(1, round(length))
+        return metres
+
+
+def _overlaps(boxes: Array, shape: Array) -> Array:
+    return np.asarray(((boxes[:, 0] <= shape.max(axis=0)) & (boxes[:, 1] >= shape.min(axis=0))).all(axis=1))
+
+
+def _pieces(shape: Array) -> Iterator[tuple[Array, Array, float]]:
+    """The middle, the direction and the length of each piece of a line. No piece is longer than SPACING."""
+    for start, step in zip(shape, np.diff(shape, axis=0), strict=False):
+        length = float(np.hypot(*step))
+        count = int(np.ceil(length / SPACING))
+        yield from ((start + step * (k + 0.5) / count, step / length, length / count) for k in range(count))
+
+
+class _EdgeNotes:
+    def __init__(self) -> None:
+        self._partly: list[str] = []
+        self._narrower: list[str] = []
+
+    def check(self, edge: Edge, rule: Reserved, mismatch: float) -> None:
+        if mismatch > MIN_MISMATCH:
+            self._partly.append(edge.id)
+        if len(rule.from_left) > sum(bool(lane.allowed & ROAD_CLASSES) for lane in edge.lanes):
+            self._narrower.append(edge.id)
+
+    def texts(self, missing_ways: list[str]) -> Iterator[str]:
+        if self._partly:
+            yield (
+                f"The HOV lane begins or ends inside the edges {some(self._partly)}. Each has the rule that holds for "
+                "most of its length. For the exact ends, import the map without --geometry.remove."
+            )
+        if self._narrower:
+            yield f"The edges {some(self._narrower)} have fewer lanes than hov:lanes lists. It is read from the median."
+        if missing_ways:
+            yield f"The network has no edge for these ways with an HOV lane: {some(missing_ways)}."
+
+
+def _tag_notes(ways: list[Way], reserved: set[Heading]) -> Iterator[str]:
+    """Notes on the tags that a network cannot hold, and on those that do not say which lane they mean."""
+    followed = {own.way for own in reserved}
+    hov_tags = [(key, value) for k in sorted(followed) for key, value in ways[k].tags.items() if "hov" in key]
+    for ending, setting in SETTINGS_FOR.items():
+        stated = sorted({f"{key}={value}" for key, value in hov_tags if key.endswith(ending) and value != "2"})
+        if stated:
+            yield f"A network cannot hold the map's {some(stated)}. When you run it, use the setting {setting}."
+    if unclear := [way.id for k, way in enumerate(ways) if k not in followed and _has_unplaced_lane(way.tags)]:
+        yield f"The tags of the ways {some(unclear)} do not say which lane is for carpools, so none was restricted."
+
+
+def _has_unplaced_lane(tags: Tags) -> bool:
+    by_lane = tags.get("hov:lanes", "")
+    return (
+        tags.get("hov") == "lane" or "designated" in by_lane or (tags.get("lanes:hov") or by_lane).strip("0").isdigit()
+    )

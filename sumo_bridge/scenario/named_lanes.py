@@ -1,0 +1,74 @@
+"""A copy of a scenario's files in which the named managed lanes are restricted. The originals are not changed."""
+
+import xml.etree.ElementTree as ET
+from dataclasses import replace
+from pathlib import Path
+
+from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.policy.restriction import Restriction, find_restriction
+from sumo_bridge.settings import CorridorSettings
+from sumo_bridge.sumo_files.class_rules import CarLikeClass, treat_as_cars
+from sumo_bridge.sumo_files.config import Config
+from sumo_bridge.sumo_files.demand import DeclaredDemand
+from sumo_bridge.sumo_files.demand_xml import DemandFiles
+from sumo_bridge.sumo_files.network import Network, read_network
+from sumo_bridge.sumo_files.network_xml import NetworkXml, rebuild, rename_lanes
+from sumo_bridge.sumo_files.permissions import LostAccess
+
+
+def restrict_named_lanes(
+    config: Config, network: Network, demand: DeclaredDemand, settings: CorridorSettings, folder: Path
+) -> tuple[Config, list[str]]:
+    """Write the files that must differ into `folder`. Returns the configuration that uses them, and notes."""
+    restriction = find_restriction(network, demand, settings)
+    if not restriction.lanes:
+        return config, restriction.notes
+    folder.mkdir()
+    files, path, notes = DemandFiles(config), folder / network.path.name, list[str]()
+    net = NetworkXml(read_xml(network.path))
+    if restriction.missing_links:
+        net, notes = _connected(net, restriction, files)
+        write_xml(path, net.root)
+        network = read_network(path, demand.class_limits)
+        restriction = find_restriction(network, demand, settings)
+    for root in (net.root, *files.roots):
+        for vehicle_class in restriction.car_like:
+            treat_as_cars(root, CarLikeClass(vehicle_class, keep_own_roads=False))
+    net.change(restriction.lanes)
+    write_xml(path, net.root)
+    _set_classes(files, restriction.types)
+    notes += LostAccess(network, restriction.lanes).adapt(files)
+    options = {"net-file": str(path), **files.write_copies(folder), **_state_with(config, restriction.types, folder)}
+    return replace(config, given=config.given | options), restriction.notes + notes
+
+
+def _connected(net: NetworkXml, restriction: Restriction, files: DemandFiles) -> tuple[NetworkXml, list[str]]:
+    """The network with the missing connections. The lanes stay closed to traffic."""
+    net.change({lane: {"allow": "emergency"} for link in restriction.missing_links for lane in link})
+    net, renamed, notes = rebuild(net, ET.Element("edges"), restriction.missing_links)
+    for root in files.roots:
+        rename_lanes(root, renamed)
+    return net, notes
+
+
+def _set_classes(files: DemandFiles, classes: dict[str, str]) -> None:
+    defined = set()
+    for node in (node for root in files.roots for node in root.iter("vType") if "id" in node.attrib):
+        name = node.attrib["id"]
+        defined.add(name)
+        if name in classes or node.get("refId") in classes:  # A type that refers to it must not inherit the new class.
+            node.set("vClass", classes.get(name, files.demand.classes[name]))
+    for name in classes.keys() - defined:  # One of SUMO's built-in types.
+        files.roots[0].insert(0, element(ET.Element("types"), "vType", {"id": name, "vClass": classes[name]}))
+    files.demand.classes |= classes
+
+
+def _state_with(config: Config, classes: dict[str, str], folder: Path) -> dict[str, str]:
+    """A saved state defines the types again."""
+    states = [path for path in config.files("load-state") if path.is_file() and classes]
+    for path in states:
+        for node in (root := read_xml(path)).iter("vType"):
+            if own := classes.get(node.get("id", "").partition("@")[0]):
+                node.set("vClass", own)
+        write_xml(folder / path.name, root)
+    return {"load-state": ",".join(str(folder / path.name) for path in states)} if states else {}
