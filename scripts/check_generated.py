@@ -1,6 +1,6 @@
 """Run generated scenarios, and list what SUMO's own outputs hold against the product.
 
-python scripts/check_generated.py steering|policy|demand|retrofit [FIRST:LAST] [FOLDER]
+python scripts/check_generated.py steering|policy|equivalent|cost|demand|retrofit [FIRST:LAST] [FOLDER]
 
 Scenarios with a fault are kept in FOLDER.
 """
@@ -16,11 +16,13 @@ from multiprocessing import get_context, set_forkserver_preload
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from generated import demands, oracle, policies, retrofits, scenarios
+from generated import demands, equivalents, oracle, policies, retrofits, scenarios
 
 KINDS = {
     "steering": (scenarios.generate, oracle.judge),
     "policy": (policies.generate, policies.judge),
+    "equivalent": (equivalents.generate, equivalents.judge),
+    "cost": (equivalents.generate_steered, equivalents.judge_steered),
     "demand": (demands.generate, demands.judge),
     "retrofit": (retrofits.generate, retrofits.judge),
 }

@@ -33,13 +33,13 @@ def judge(case):
     return Verdict(faults, excused, steered.summary["crossings"])
 
 
-def added_incidents(case, result):
-    """The run's faults, and the kinds of incident that plain SUMO has too."""
-    own = incidents(case, result.path)
-    added = own.keys() - incidents(case, _plain(case, case.seed)).keys()
+def added_incidents(case, result, unsteered=None):
+    """The run's faults, and the kinds of incident that plain SUMO has too, on the configuration `unsteered`."""
+    own, unsteered = incidents(case, result.path), unsteered or case.config
+    added = own.keys() - incidents(case, plain(unsteered, case.seed)).keys()
     for seed in range(case.seed + 1, case.seed + 1 + OTHER_SEEDS):
         if added:
-            added -= incidents(case, _plain(case, seed)).keys()
+            added -= incidents(case, plain(unsteered, seed)).keys()
     faults = [f"{own[kind]} {kind}" for kind in sorted(added)]
     return faults + [note for note in result.notes if "SUMO's statistics" in note], sorted(own.keys() - added)
 
@@ -72,25 +72,27 @@ def barred_changes(network, changes):
     ]
 
 
-def _outputs(case, out):
+def outputs(config, out):
     out.mkdir(exist_ok=True)
     data = '<laneData id="all" file="lanes.xml" withInternal="true"/>'
     (out / "lanes.add.xml").write_text(f"<additional>{data}</additional>")
-    additional = f"{case.config.with_name('events.xml')},{out / 'lanes.add.xml'}"
+    additional = f"{config.with_name('events.xml')},{out / 'lanes.add.xml'}"
     return ["-a", additional, "--lanechange-output", out / "changes.xml", "--precision", 4]
 
 
-def _plain(case, seed):
-    out = case.config.with_name(f"plain{seed}")
+def plain(config, seed):
+    out = config.with_name(f"plain{seed}")
+    if out.is_dir():
+        return out
     files = ["--tripinfo-output", out / "tripinfo.xml", "--statistic-output", out / "statistics.xml"]
     every_trip = ["--tripinfo-output.write-unfinished", "--tripinfo-output.write-undeparted"]
-    plain_sumo(case.config, *_outputs(case, out), *files, *every_trip, "--seed", seed, "--no-warnings")
+    plain_sumo(config, *outputs(config, out), *files, *every_trip, "--seed", seed, "--no-warnings")
     return out
 
 
 def run(case, model):
     out = case.config.with_name("native" if model == "native" else "steered")
-    arguments = _outputs(case, out)
+    arguments = outputs(case.config, out)
     return sumo_bridge.run(case.config, model, case.seed, out, settings=case.settings, sumo_args=arguments, force=True)
 
 

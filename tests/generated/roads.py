@@ -28,6 +28,7 @@ class Road:
     eligible_class: str
     at_kerb: bool
     lefthand: bool
+    converts: bool = False  # GP lanes become the managed lanes where those begin, and the reverse where they end.
     origins: dict = field(default_factory=lambda: {"e0": 0})  # Each with the section that it leads into.
     destinations: dict = field(default_factory=dict)  # Each with the section that it leaves from.
     carpools_only: set = field(default_factory=set)
@@ -63,9 +64,9 @@ class Road:
         files = ["-n", "nodes.xml", "-e", "edges.xml", "-x", "connections.xml", "-t", "types.xml", "-o", "net.xml"]
         run_tool("netconvert", [*files, "--no-turnarounds", *["--lefthand"] * self.lefthand, *options], folder)
 
-    def edge(self, name, ends, lanes, more=""):
+    def edge(self, name, ends, lanes, more="", speed=SPEED):
         inner = "".join(f'<lane index="{index}" {text}/>' for index, text in lanes.items())
-        head = f'id="{name}" from="{ends[0]}" to="{ends[1]}" numLanes="{len(lanes)}" speed="{SPEED}" {more}'
+        head = f'id="{name}" from="{ends[0]}" to="{ends[1]}" numLanes="{len(lanes)}" speed="{speed}" {more}'
         self.xml["edges"].append(f"<edge {head}>{inner}</edge>")
 
     def connect(self, source, source_lane, target, target_lane, more=""):
@@ -114,6 +115,50 @@ def random_road(rng):
     return road
 
 
+def ordinary_road(rng):
+    """A road without a bottleneck of its own. Its managed lane is added, or is a converted GP lane."""
+    count, width, converts = rng.randint(4, 6), rng.randint(2, 4), rng.random() < 0.5
+    first, last = rng.choice([0, 1, 1]), count - rng.choice([1, 2, 2] if converts else [1, 1, 1, 2])
+    lines = rng.choice([[OPEN], [OPEN], [OPEN, CLOSED]])
+    sections = []
+    for k in range(count):
+        managed, line = int(first <= k <= last), OPEN if k in (first, last) else rng.choice(lines)
+        sections.append(Section(rng.choice([400, 600, 900]), width + (converts and not managed), managed, line))
+    road = Road(sections, rng.choice(["hov", "hov", "custom1"]), rng.random() < 0.25, rng.random() < 0.2, converts)
+    _mainline(road)
+    if not road.at_kerb and road.has(rng, "ramps", 0.4):
+        _ramps(road, rng)
+    present = {
+        "conversion": converts and first > 0,
+        "lane ends": not converts and last < count - 1,
+        "kerb side": road.at_kerb,
+        "left-hand": road.lefthand,
+        "barrier": any(section.managed and section.line != OPEN for section in sections),
+    }
+    road.features |= {name for name, there in present.items() if there}
+    return road
+
+
+def add_unrelated_lanes(road, rng):
+    """Restricted lanes that are not the managed lane. Returns their ids, and the flows of cars beside them."""
+    lanes, flows = [], ""
+    if road.has(rng, "town bus lane", 0.4):
+        for k in range(3):
+            road.node(f"t{k}", 400 * k, 2000)
+        for k in range(2):
+            road.edge(f"town{k}", (f"t{k}", f"t{k + 1}"), {0: 'allow="bus taxi"', 1: ""}, speed=14)
+        lanes += ["town0_0", "town1_0"]
+        flows += '<flow id="car-town0-town1" type="car" from="town0" to="town1" end="200" period="4"/>'
+    for ramp in [name for name in road.origins if name != "e0"][:1]:
+        if road.has(rng, "ramp bypass", 0.6):
+            k = road.origins[ramp] - 1
+            road.node("bypass", road.start(k + 1) - 550, -130)
+            road.edge("queue", ("bypass", f"x{k}"), {0: "", 1: f'allow="{road.eligible_class} bus"'})
+            road.origins["queue"] = road.origins.pop(ramp)
+            lanes.append("queue_1")
+    return lanes, flows
+
+
 def _sections(rng):
     count, general, managed = rng.randint(4, 7), rng.randint(1, 4), rng.choice([1, 1, 1, 2])
     lines = rng.choice([[OPEN], [OPEN, CLOSED], [OPEN, OPEN, CLOSED, IN_ONLY, OUT_ONLY]])
@@ -147,8 +192,12 @@ def _mainline(road):
         road.edge(
             f"e{k}", (f"n{k}", f"n{k + 1}"), dict(sorted(lanes.items())), f'type="road" length="{section.length}"'
         )
-        for depth in sorted(set(road.depths(k)) & set(road.depths(k + 1))) if k + 1 < count else ():
-            road.connect(f"e{k}", road.index(k, depth), f"e{k + 1}", road.index(k + 1, depth), _lines(road, k, depth))
+        for depth in road.depths(k) if k + 1 < count else ():
+            onward = depth + road.converts * (section.managed - road.sections[k + 1].managed)
+            if onward in road.depths(k + 1):
+                road.connect(
+                    f"e{k}", road.index(k, depth), f"e{k + 1}", road.index(k + 1, onward), _lines(road, k, depth)
+                )
     road.destinations[f"e{count - 1}"] = count - 1
 
 

@@ -68,7 +68,7 @@ def test_incidents_that_native_has_not(steered, noted):
     def finished(model, seed, teleports):
         summary = {"teleports": teleports, "collisions": 0, "unfinished_veh": 7 + seed}
         return FinishedRun(
-            Case(design="", model=model, seed=seed, values={}, job=None), summary, [], sumo_bridge.__version__
+            Case(design="", model=model, seed=seed, values={}, job=None), summary, [], sumo_bridge.__version__, []
         )
 
     counts = {"native": (0, 1), "logit": steered}
@@ -94,7 +94,7 @@ def test_seeds_are_the_same_only_if_every_case_repeats_itself(varied, hours, not
     one = {"design": "a", "model": "logit", "values": {"price": 1}}
     other = one | {varied: {"design": "b", "model": "exact", "values": {"price": 2}}[varied]}
     runs = [
-        FinishedRun(Case(**case, seed=seed, job=None), {"person_hours": value}, [], sumo_bridge.__version__)
+        FinishedRun(Case(**case, seed=seed, job=None), {"person_hours": value}, [], sumo_bridge.__version__, [])
         for case, own in zip((one, other), hours, strict=True)
         for seed, value in enumerate(own)
     ]
