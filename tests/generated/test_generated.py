@@ -2,7 +2,7 @@
 
 import pytest
 
-from generated import demands, oracle, policies, retrofits
+from generated import demands, equivalents, oracle, policies, retrofits
 from generated.scenarios import generate
 from sumo_bridge.micro.steer.commands import LaneChangeCommands
 
@@ -20,6 +20,22 @@ def test_sumo_holds_nothing_against_the_controller(seed, tmp_path):
 @pytest.mark.parametrize("kind", [demands, retrofits, policies], ids=["demand", "retrofit", "policy"])
 def test_the_scenario_is_sumos(kind, seed, tmp_path):
     assert kind.judge(kind.generate(seed, tmp_path)).faults == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_policy_is_the_network_that_has_it_built_in(seed, tmp_path):
+    assert equivalents.judge(equivalents.generate(seed, tmp_path)).faults == []
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_steering_costs_no_more_than_its_split(seed, tmp_path):
+    assert equivalents.judge_steered(equivalents.generate_steered(seed, tmp_path)).faults == []
+
+
+def test_the_oracle_catches_a_lane_that_is_not_opened(tmp_path):
+    case = equivalents.generate(0, tmp_path, changes=["open"])
+    case.settings = {}
+    assert any("share differs" in fault for fault in equivalents.judge(case).faults)
 
 
 def test_the_oracle_catches_a_reckless_controller(tmp_path, monkeypatch):
