@@ -99,6 +99,8 @@ CODES = {
     "vehicle_getLaneChangeMode": GetterCode(VEHICLE, 0xB6),
     "vehicle_getLaneChangeState": GetterCode(VEHICLE, 0x13, INTEGER),
     "vehicle_getLanePosition": GetterCode(VEHICLE, 0x56),
+    "vehicle_getMaxSpeed": GetterCode(VEHICLE, 0x41),
+    "vehicle_getSpeedFactor": GetterCode(VEHICLE, 0x5E),
     "vehicle_getTypeID": GetterCode(VEHICLE, 0x4F),
     "vehicle_getRouteID": GetterCode(VEHICLE, 0x53),
     "vehicle_getRoute": GetterCode(VEHICLE, 0x54),

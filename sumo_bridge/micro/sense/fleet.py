@@ -168,6 +168,7 @@ class Driver:
     strategic: bool  # Its lane change model looks ahead along the route.
     leaving: bool  # It must leave the managed lane at the next egress, and stay out.
     mode_allows_route: bool = True  # No script has switched off the lane changes that its route needs.
+    desired_speed: float | None = None  # On the open road. It is read at its first choice.
     route_id: str = ""
     has_stop: bool = False  # It has a stop or a via edge on the corridor, so it is not steered.
     passage: Passage | None = None

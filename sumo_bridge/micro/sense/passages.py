@@ -51,6 +51,7 @@ class Passage:
     group: Group
     target: Group | None = None  # None unless the driver got an instruction.
     volunteers: bool = False  # The driver was left to choose, and wanted to cross.
+    is_replaced: bool = False  # The driver was left to choose. If it crosses, another vehicle takes its place.
     outcome: Group | None = None  # None until the vehicle has passed. It stays None if the run ends first.
 
 

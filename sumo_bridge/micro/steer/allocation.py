@@ -8,7 +8,7 @@ With limited access, an access point is the only chance to cross for a long dist
 continuous access, the allocator prefers vehicles that can cross without disturbing others: first drivers who want to
 cross and have a gap, then any driver with a gap. A driver must open a gap only if the error persists. A driver who is
 already waiting for a gap may go on waiting while the error allows it, because a slow car that is held in the fast lane
-delays everyone.
+delays everyone. For the same reason, fast drivers go first towards the median, and slow drivers towards the kerb.
 """
 
 import math
@@ -24,6 +24,7 @@ WHOLE_VEHICLE = 0.5  # A split error above this rounds to one vehicle.
 class Decision(Enum):
     STAY = auto()
     LET_GO = auto()  # The driver chooses.
+    RELEASE = auto()  # The driver chooses. If it crosses, another vehicle takes its place.
     VOLUNTEER = auto()  # The driver chooses, and is expected to cross.
     DRAW_NEAR = auto()  # Stay, but move towards the line, to be ready for the next interface.
     TAKE_GAP = auto()  # Cross if there is a gap.
@@ -42,6 +43,23 @@ class Readiness(Enum):
     WAITING = auto()  # It wants to cross, and has no gap.
     HAS_GAP = auto()
     WILLING = auto()  # It wants to cross, and has a gap.
+
+
+class Candidate(NamedTuple):
+    """A vehicle that may choose its lane group."""
+
+    across: int  # The lane changes to the other group, positive towards the median. 0 for another carriageway.
+    readiness: Readiness
+    pace: float  # Its desired speed, in standard deviations above that of the other choosing vehicles.
+
+    @property
+    def suitability(self) -> float:
+        """Positive if a crossing moves a fast driver towards the median, or a slow one towards the kerb."""
+        return math.copysign(1, self.across) * self.pace if self.across else 0.0
+
+    @property
+    def blocks_fast_lane(self) -> bool:
+        return self.across == -1 and self.pace < -tuning.SLOW
 
 
 class PeriodSplits(NamedTuple):
@@ -85,8 +103,8 @@ class Allocator:
         self._advance = 0.0  # Vehicles that have entered by their own wish beyond the split, or left if negative.
         self.splits = PeriodSplits(*[[0.0, 0.0]] * len(PeriodSplits._fields))
 
-    def decide(self, group: Group, lane_changes: int, readiness: Readiness) -> Decision:
-        """Decide for the next choosing vehicle of `group`. It needs `lane_changes` changes to reach the other group."""
+    def decide(self, group: Group, candidate: Candidate) -> Decision:
+        """Decide for the next choosing vehicle of `group`."""
         index = self._error_index(group)
         split_error = (
             self._decayed(self._split_errors[index])
@@ -94,7 +112,7 @@ class Allocator:
             + self._netting_correction(group)
         )
         split_error = self._less_advance(split_error)
-        decision = self._choose(group, _sign(group) * split_error, lane_changes, readiness)
+        decision = self._choose(group, _sign(group) * split_error, candidate)
         if decision is Decision.VOLUNTEER:
             self._advance += _sign(group)
         elif decision.crosses:
@@ -122,13 +140,16 @@ class Allocator:
         self._advance -= math.copysign(settled, self._advance)
         return split_error - math.copysign(settled, split_error)
 
-    def _choose(self, group: Group, due: float, lane_changes: int, readiness: Readiness) -> Decision:
+    def _choose(self, group: Group, due: float, candidate: Candidate) -> Decision:
         """`due` is the number of vehicles that should still cross out of `group`."""
+        lane_changes, readiness = abs(candidate.across) or 1, candidate.readiness
         doubt = self.splits.doubt(group)
-        excess = due - WHOLE_VEHICLE - doubt * self._dead_band
+        preference = tuning.SPEED_PREFERENCE * candidate.suitability if self._net else 0.0
+        excess = due - WHOLE_VEHICLE - doubt * max(0.0, self._dead_band - preference)
         wanted = excess > 0 and self.splits.literal[group] > 0
         ahead = _sign(group) * self._advance - due
-        may_volunteer = self.splits.share_ending_in(group.other) > tuning.MIXED and ahead < tuning.ADVANCE
+        is_mixed = self.splits.share_ending_in(group.other) > tuning.MIXED
+        may_volunteer = is_mixed and ahead < tuning.ADVANCE
         if readiness is Readiness.UNABLE:
             return Decision.DRAW_NEAR if wanted and self._continuous and lane_changes > 1 else Decision.STAY
         if wanted and excess > doubt * self._patience(group, lane_changes):
@@ -138,6 +159,8 @@ class Allocator:
             return Decision.VOLUNTEER
         if wanted and has_gap:
             return Decision.TAKE_GAP if self.splits.is_busy(group.other) else Decision.MAKE_GAP
+        if is_mixed and candidate.blocks_fast_lane:
+            return Decision.RELEASE
         return Decision.LET_GO if may_volunteer and readiness is Readiness.WAITING else Decision.STAY
 
     def _patience(self, group: Group, lane_changes: int) -> float:

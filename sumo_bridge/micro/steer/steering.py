@@ -16,7 +16,8 @@ from sumo_bridge.micro.sense.passage_tracker import DecisionWindow, PassageEvent
 from sumo_bridge.micro.sense.passages import Passage
 from sumo_bridge.micro.sense.traffic_state import RemovedDriver, TrafficState
 from sumo_bridge.micro.steer import tuning
-from sumo_bridge.micro.steer.allocation import Allocator, Decision, PeriodSplits, Readiness
+from sumo_bridge.micro.steer.allocation import Allocator, Candidate, Decision, PeriodSplits, Readiness
+from sumo_bridge.micro.steer.desired_speeds import DesiredSpeeds
 from sumo_bridge.micro.steer.lane_changes import Instruction, LaneChangeController, Manoeuvre
 from sumo_bridge.micro.steer.rerouting import Rerouting
 from sumo_bridge.results.columns import crossings, ratio
@@ -53,6 +54,7 @@ class Steering:
         self.lane_changer, self._rerouting = LaneChangeController(connection, state), Rerouting(connection, state)
         self._colours = Colours(connection) if colour else None
         self._only_leavers = only_leavers
+        self._desired_speeds = DesiredSpeeds(connection, state.road.first_layout.usual_limits[GP])
 
     def follow(self, nodes: Node, splits: Array, windows: dict[int, DecisionWindow]) -> None:
         """Start to use the splits of a new period."""
@@ -75,6 +77,7 @@ class Steering:
                 self._reconsider(driver)
         deciding = [driver for driver in events.begun if driver.leaving or not self._only_leavers]
         readiness = self._readiness(deciding)
+        self._desired_speeds.read(readiness)
         for driver in deciding:
             self._decide(driver, readiness.get(driver))
         self.lane_changer.update(now, horizon)
@@ -136,6 +139,8 @@ class Steering:
         allocator, has_crossed = self._allocators[passage.interface], passage.outcome is not passage.group
         if passage.target is passage.outcome.other:
             allocator.missed(passage.group, passage.target)
+        elif passage.is_replaced and has_crossed:
+            allocator.missed(passage.group, passage.group)
         elif passage.target is None and has_crossed != passage.volunteers:
             allocator.chose_otherwise(passage.outcome)
 
@@ -147,9 +152,11 @@ class Steering:
             self._instruct(driver, passage, _bound_for(passage.role), Manoeuvre.BOUND)
             return
         place, allocator = self._state.place_of(driver), self._allocators[passage.interface]
-        decision = allocator.decide(passage.group, abs(place.across) or 1, readiness)
-        passage.volunteers = decision is Decision.VOLUNTEER
-        if decision not in (Decision.LET_GO, Decision.VOLUNTEER):
+        decision = allocator.decide(
+            passage.group, Candidate(place.across, readiness, self._desired_speeds.pace(driver))
+        )
+        passage.volunteers, passage.is_replaced = decision is Decision.VOLUNTEER, decision is Decision.RELEASE
+        if decision not in (Decision.LET_GO, Decision.RELEASE, Decision.VOLUNTEER):
             target = passage.group.other if decision.crosses else passage.group
             self._instruct(driver, passage, target, MANOEUVRES.get(decision, Manoeuvre.MAKE_GAP))
 

@@ -16,6 +16,12 @@ REPAYMENT = 0.05  # The share of the netting error corrected per vehicle. More s
 FORGETTING = 0.005
 ADVANCE = 4.0  # Drivers who want to cross may exceed the model's count by this many vehicles ...
 MIXED = 0.1  # ... if the model puts more than this share of the choosing vehicles in the other lane group.
+# The dead band shrinks by this much per standard deviation of desired speed for a fast driver who would move towards
+# the median, and grows for a slow one. Crossings by drivers of any speed cost about 3% more travel time.
+SPEED_PREFERENCE = 2.0
+MAX_PACE = 2.0  # Standard deviations. A larger difference in desired speed counts as this.
+MIN_SPEED_DEVIATION = 1.0  # m/s. Smaller differences between drivers do not matter.
+SLOW = 1.3  # Standard deviations below the mean. Such a driver is not held on the median side of the line.
 # m per lane change. A vehicle with less room is not selected. A larger value excludes the far lanes of wide roads.
 ROOM_PER_CHANGE = 40.0
 # m, the same in busy lanes. Hurried changes there add 3% to the travel time of all traffic.
