@@ -28,6 +28,16 @@ def scores(known):
     return sumo_bridge.load(known / "scores")
 
 
+def true_queue_heads(known):
+    """By SUMO's speeds, which the survey never sees: GP lanes slow for 10 minutes, while the next station's are not."""
+    rows = pd.read_xml(known / "loops.xml", parser="etree").query("speed > 0 and not id.str.endswith('_2')")
+    by_station = rows.groupby([rows["begin"] // 300, rows["id"].str.extract(r"(\d+)_")[0].astype(int)])
+    is_slow = by_station["speed"].mean().unstack() < 2 / 3 * 30
+    is_head = is_slow & ~is_slow.shift(-1, axis=1, fill_value=False)
+    lasts = (is_head & is_head.shift(1, fill_value=False)).any()
+    return [f"S{number}" for number in lasts.index[lasts]]
+
+
 def test_it_finds_the_broken_loops(known):
     broken = sumo_bridge.load(known / "surveyed").health.query("not usable")
     found = {(row.station, row.lane): row.reason.partition(":")[0] for row in broken.itertuples()}
@@ -46,8 +56,9 @@ def test_it_recovers_the_road(known):
     off, on = sorted(sorted(flows, key=flows.get)[-2:])
     assert (off, on) == pytest.approx((1500, 3900), abs=400)
     assert (flows[off], flows[on]) == pytest.approx((0.15 * 3533, 833), rel=0.2)
-    (merge,) = sumo_bridge.load(known / "surveyed").meta["bottlenecks"]
-    assert merge["station"] == "S8"
+    found = [own["station"] for own in sumo_bridge.load(known / "surveyed").meta["bottlenecks"]]
+    assert found == true_queue_heads(known)
+    assert found[-1] == "S8"
 
 
 def test_the_surveyed_road_matches_and_the_true_model_wins(scores):
@@ -90,7 +101,8 @@ def test_days_are_held_out_and_a_queue_from_beyond_is_imposed(known, tmp_path):
     pd.concat(own.assign(Date=day) for day, own in days.items()).to_csv(tmp_path / "days.csv", index=False)
     surveyed = sumo_bridge.survey(tmp_path / "days.csv", known / "stations.csv", tmp_path / "surveyed")
     assert (surveyed.meta["days"], surveyed.meta["held_out_days"]) == (["2025-03-03", "2025-03-04"], ["2025-03-04"])
-    assert [own["is_beyond"] for own in surveyed.meta["bottlenecks"]] == [True]
+    found = {own["station"]: own["is_beyond"] for own in surveyed.meta["bottlenecks"]}
+    assert found == {station: station == "S8" for station in true_queue_heads(known)}
     with pytest.raises(sumo_bridge.BridgeError, match="geh_share"):
         sumo_bridge.validate(surveyed, out=tmp_path / "scores", strict=True)
     field = sumo_bridge.load(tmp_path / "scores").meta["field"]

@@ -157,8 +157,8 @@ def test_every_form_of_demand_is_counted(tmp_path):
     real = trips(tmp_path / "sumo/tripinfo.xml")
     carpools, through = sum(t["vType"] == "pool" for t in real), sum(t["arrivalLane"].startswith("e4") for t in real)
     assert {own: sums.count for own, sums in result.trips.by_occupancy.items()} == {
-        OccupancyClass(False, False, 1): 252 - carpools,
-        OccupancyClass(True, True, 2.2): carpools,
+        OccupancyClass(False, 1): 252 - carpools,
+        OccupancyClass(True, 2.2): carpools,
     }
     assert result.log.passed.sum(0)[-1].sum() == pytest.approx(through, abs=0.02)
 

@@ -65,12 +65,14 @@ def test_both_directions_and_kinds_in_one_gzipped_file(tmp_path):
     for name in ("net.xml", "routes.xml"):
         (tmp_path / f"{name}.gz").write_bytes(gzip.compress((tmp_path / name).read_bytes()))
         config.write_text(config.read_text().replace(name, f"{name}.gz"))
-    layout = layout_of(config)
+    assert [corridor.mainline[0] for corridor in layout_of(config).corridors] == ["e0", "w0"]  # Lanes for carpools.
+    named = {"eligible_classes": ["hov", "coach"]}
+    layout = layout_of(config, named)
     assert sorted((c.mainline[0], *c.eligible_classes) for c in layout.corridors) == [
         ("b0", "coach"), ("e0", "hov"), ("w0", "hov"),
     ]  # fmt: skip
     detectors = loops(tmp_path, [f"{edge}_{i}" for edge in ("e4", "w4", "b3") for i in range(4)])
-    run(config, tmp_path / "out", "fixed:share=0.6", sumo_args=detectors)
+    run(config, tmp_path / "out", "fixed:share=0.6", settings=named, sumo_args=detectors)
     for kind, lane in (("pool", "e4_3"), ("pool", "w4_3"), ("coach", "b3_0")):
         assert share_on(passes(tmp_path, kind), [lane]) == pytest.approx(0.6, abs=0.03)
 

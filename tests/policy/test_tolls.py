@@ -55,9 +55,9 @@ def test_those_who_pay_value_time_most_and_save_what_the_signs_say(road, tmp_pat
     result, _ = tolled(road, tmp_path, price=0.6)
     values = ValuesOfTime(TollSettings())
     assert min(values.of(1, name)[0] for name in result.permits["vehicle"]) > 0.6 / 110
-    trips = h.trips(result.path / "tripinfo.xml")
+    trips, payers = h.trips(result.path / "tripinfo.xml"), set(result.permits["vehicle"])
     times = [
-        [float(t["duration"]) for t in trips if "car" in t["id"] and ("@" in t["vType"]) == paid] for paid in (0, 1)
+        [float(t["duration"]) for t in trips if "car" in t["id"] and (t["id"] in payers) == paid] for paid in (0, 1)
     ]
     assert result.summary["saved_s_per_money"] == pytest.approx((np.mean(times[0]) - np.mean(times[1])) / 0.6, rel=0.2)
     assert result.summary["mean_trip_quarter4_s"] < result.summary["mean_trip_quarter1_s"] - 20

@@ -23,7 +23,7 @@ def groups(settings, vehicle_class, is_eligible):
         ({}, False, NONE, NONE, [FREE], FREE),
         ({}, True, FREE, NONE, [FREE], FREE),
         ({"min_occupancy": 3}, False, NONE, NONE, [NONE, FREE], FREE),
-        ({"min_occupancy": 4}, False, NONE, NONE, [NONE], FREE),
+        ({"min_occupancy": 4}, False, NONE, NONE, [NONE, NONE], FREE),
         ({"min_occupancy": 3}, True, FREE, NONE, [FREE, FREE], FREE),
         ({"rule": "toll"}, False, TOLL, NONE, [FREE], FREE),
         ({"rule": "toll"}, True, FREE, NONE, [FREE], FREE),

@@ -137,3 +137,27 @@ def test_a_managed_lane_that_ends_at_a_gate_merges_as_in_plain_sumo(tmp_path):
     assert (result.decisions["from_group"] == "managed").sum() > 50
     assert mean_trip(tmp_path / "out") == pytest.approx(mean_trip(tmp_path), rel=0.01)
     assert_safe(tmp_path / "out")
+
+
+@pytest.fixture
+def converted(tmp_path):
+    """Free flow with SUMO's default drivers. The third GP lane leads straight into the managed lane."""
+    nodes, edges, _ = road([(600, "ggg"), (800, "ggM"), (800, "ggM"), (600, "ggg")])
+    ways = 'from="e0" to="e3" end="600" departLane="best" departSpeed="max"'
+    demand = f'<flow id="c" type="car" vehsPerHour="3600" {ways}/><flow id="p" type="pool" vehsPerHour="700" {ways}/>'
+    return scenario(tmp_path, [(nodes, edges, "")], demand, types='<vType id="car"/><vType id="pool" vClass="hov"/>')
+
+
+@pytest.mark.parametrize("model", ["balancing", "exact", "logit"])
+def test_an_opened_lane_that_begins_by_conversion_flows_as_it_does_unsteered(model, converted, tmp_path):
+    run(converted, tmp_path / "native", "native", settings={"rule": "open"})
+    record = run(converted, tmp_path / "steered", model, settings={"rule": "open"})
+    assert mean_trip(tmp_path / "steered") == pytest.approx(mean_trip(tmp_path / "native"), rel=0.03)
+    assert "forced_changes" not in record["note_kinds"]
+
+
+def test_a_run_notes_forced_lane_changes_that_its_splits_do_not_need(converted, tmp_path):
+    assert (
+        "forced_changes"
+        in run(converted, tmp_path / "out", settings={"rule": "open", "exchange": "gross"})["note_kinds"]
+    )

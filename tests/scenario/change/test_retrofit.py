@@ -60,7 +60,7 @@ def test_refusals(tmp_path):
 def test_convert_takes_a_lane_from_the_cars(tmp_path):
     inner = '<flow id="inner" from="e1" to="e4" end="100" period="9" departLane="2"/>'
     config = scenario(tmp_path, [road([(500, "ggg")] * 5)], flows("e0", "e4", pools=0, end=200) + inner)
-    assert "SUMO now chooses" in retrofit(config, "e1", "e3", tmp_path / "new", "--convert").stdout
+    assert "SUMO chooses those" in retrofit(config, "e1", "e3", tmp_path / "new", "--convert").stdout
     assert layout_of(tmp_path / "new").describe()["managed_lanes"] == ["e1_2", "e2_2", "e3_2"]
     run(tmp_path / "new", tmp_path / "out", sumo_args=loops(tmp_path, ["e2_2"]))
     assert_safe(tmp_path / "out")
@@ -96,7 +96,7 @@ def test_a_calibrator_that_inserts_cars_on_the_converted_lane_is_refused(tmp_pat
     (tmp_path / "c.xml").write_text(f"<additional>{calibrator}</additional>")
     options = '<additional-files value="c.xml"/>'
     config = scenario(tmp_path, [road([(500, "ggg")] * 3)], flows("e0", "e2", pools=0, end=60), options=options)
-    with pytest.raises(sumo_bridge.BridgeError, match="calibrator 'c' inserts vehicles on the median lane"):
+    with pytest.raises(sumo_bridge.BridgeError, match="calibrator 'c' inserts vehicles on e1_2, which is now closed"):
         sumo_bridge.retrofit(config, "e1", "e2", tmp_path / "new", convert=True)
 
 
