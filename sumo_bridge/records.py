@@ -122,12 +122,15 @@ class RunRecord(ResultRecord, RunFacts):
     logit_coefficients: dict[str, float]
     logit_origin: str
     summary: Summary
+    by_class: NotRequired[dict[str, Summary]]  # Some of the measures, for each vehicle class.
 
 
 class DesignRecord(TypedDict):
     name: str
     scenario: str
     description: str
+    argument: NotRequired[str]  # The design as `--design` takes it. Empty for the first.
+    favours_carpools: NotRequired[bool]
 
 
 class StudyRecord(ResultRecord):
@@ -136,6 +139,7 @@ class StudyRecord(ResultRecord):
     models: list[str]
     seeds: list[int]
     sweep: dict[str, list[Any]]
+    rank_by: NotRequired[str]
     logit_origin: str | None
     runs: list[str]
     failed: dict[str, str]  # The error, by run.

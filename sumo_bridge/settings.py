@@ -16,9 +16,10 @@ from sumo_bridge.files import as_path, read_toml
 from sumo_bridge.schema import Document, Table, table_in, validated
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
+Persons = Annotated[float, Field(ge=0, le=1000)]
 CALIBRATION_FILE = "calibration.toml"
 PRICINGS = ("fixed", "schedule", "density", "speed")
-ENTRY_OF_TABLE = re.compile(r"(?P<setting>(\w+\.)?\w*by_[a-z]+)\.(?P<entry>.+)")  # Such as by_corridor.c2.rule
+ENTRY_OF_TABLE = re.compile(r"(?P<setting>(\w+\.)??\w*by_[a-z]+)\.(?P<entry>.+)")  # Such as by_corridor.c2.rule
 
 
 class FlowLimit(Table):
@@ -244,6 +245,7 @@ class TollSettings(Table):
     target_speed_km_h: float = Field(88.0, ge=10, le=200)
     zones_m: list[Annotated[float, Field(gt=0)]] = []
     carpool_price_share: float = Field(0.0, ge=0, le=1)
+    price_factor_by_class: dict[str, Annotated[float, Field(ge=0, le=100)]] = {}
     value_of_time_h: float = Field(18.0, gt=0, le=1e6)
     value_of_time_sigma: float = Field(0.9, ge=0.01, le=3)
     perceived_saving_s_km: float = Field(5.0, ge=0, le=600)
@@ -269,16 +271,10 @@ class TollSettings(Table):
             value.replace(",", " ").split() if isinstance(value, str) else [value] if isinstance(value, Real) else value
         )
 
-    @field_validator("schedule", mode="before")
+    @field_validator("schedule", "price_factor_by_class", mode="before")
     @classmethod
     def _entries(cls, value: Any) -> Any:
-        """Parse the command-line form of a schedule, such as 06:00=1,07:00=2.5."""
-        if not isinstance(value, str):
-            return value
-        entries = [entry.partition("=")[::2] for entry in re.split(r"\s*[,;]\s*", value)]
-        if len(dict(entries)) < len(entries):
-            raise ValueError("a time is there twice; remove one")
-        return dict(entries)
+        return _as_table(value)
 
     @model_validator(mode="before")
     @classmethod
@@ -304,8 +300,25 @@ class TollSettings(Table):
 
 
 class Occupancy(Table):
+    """The mean number of persons in a vehicle. `policy.occupancy` has the order in which the figures apply."""
+
     eligible: float = Field(2.2, gt=0, le=1000)
     ineligible: float = Field(1.0, gt=0, le=1000)
+    by_class: dict[str, Persons] = {}
+    by_type: dict[str, Persons] = {}
+
+    @field_validator("by_class", "by_type", mode="before")
+    @classmethod
+    def _entries(cls, value: Any) -> Any:
+        return _as_table(value)
+
+
+class DemandSettings(Table):
+    carpool_shift: float = Field(0.0, ge=0, le=1)  # The share of the solo drivers who join carpools.
+
+
+class MeasureSettings(Table):
+    emissions: bool = False
 
 
 class Thresholds(Table):
@@ -346,6 +359,8 @@ class Settings(Document):
     macro: MacroSettings = MacroSettings()
     logit: LogitSettings = LogitSettings()
     occupancy: Occupancy = Occupancy()
+    demand: DemandSettings = DemandSettings()
+    measures: MeasureSettings = MeasureSettings()
     thresholds: Thresholds = Thresholds()
     fit: Fit | None = None
 
@@ -356,7 +371,7 @@ class Settings(Document):
     def value_of(self, key: str) -> Any:
         """By its dotted name. None for an entry that a table lacks."""
         value: Any = self.model_dump()
-        for part in key.split("."):
+        for part in _path_of(key):
             value = (value or {}).get(part)
         return value
 
@@ -403,10 +418,15 @@ def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Convert flat keys to nested tables: {"exchange": "net"} becomes {"control": {"exchange": "net"}}."""
     tables: dict[str, Any] = {}
     for key, value in flat.items():
-        for part in reversed([key] if key in Settings.model_fields else full_key(str(key)).split(".")):
+        for part in reversed([key] if key in Settings.model_fields else _path_of(full_key(str(key)))):
             value = {part: value}
         tables = _merge(tables, value)
     return tables
+
+
+def _path_of(key: str) -> list[str]:
+    """The tables that lead to a setting, and its name. The name of a vehicle type may itself contain dots."""
+    return key.split(".", 2 if key.startswith("occupancy.by_type.") else -1)
 
 
 def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[str]:
@@ -437,6 +457,19 @@ def full_key(key: str) -> str:
 
 def _as_names(value: Any) -> Any:
     return str(value).replace(",", " ").split() if isinstance(value, str | int) else value
+
+
+def _as_table(value: Any) -> Any:
+    """Parse the command-line form of a table of numbers, such as 06:00=1,07:00=2.5 or {bus=30}."""
+    if isinstance(value, Mapping) and any(isinstance(number, bool) for number in value.values()):
+        raise ValueError("true and false are not numbers")
+    if not isinstance(value, str):
+        return value
+    entries = [entry.partition("=")[::2] for entry in re.split(r"[,;]", value.strip("{} "))]
+    table = {key.strip("\"' "): number.strip() for key, number in entries}
+    if len(table) < len(entries):
+        raise ValueError("an entry is there twice; remove one")
+    return table
 
 
 def _merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,17 +7,31 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import Units, mode
 from sumo_bridge.report.page import write_page
-from sumo_bridge.results.reader import Calibration, load
+from sumo_bridge.results.measures import ranking_measure
+from sumo_bridge.results.reader import Calibration, Result, Study, load
 
 
-def write_report(folder: PathName, *, units: str = "metric") -> Path:
+def write_report(folder: PathName, *, units: str = "metric", rank_by: str | None = None) -> Path:
     """Write report.html into a run, study or validation folder, and return its path. It works offline.
 
     Args:
         folder: the folder, or the result that a call or `load` returned.
         units: "metric", or "us" for miles and mph.
+        rank_by: the performance measure by which a study is ranked. By default, the one that `compare` was given.
     """
     result = load(as_path(folder, "folder"))
     if isinstance(result, Calibration):
         raise InputError(f"{result.path}: a calibration has no report. `sumo_bridge.validate` scores it, and has one.")
-    return write_page(result, mode(Units, units, "units"))
+    return write_page(ranked_by(result, rank_by), mode(Units, units, "units"))
+
+
+def ranked_by(result: Result, measure: str | None) -> Result:
+    """The result as if `compare` had been given this `rank_by`. Its folder is not changed."""
+    if measure is None:
+        return result
+    if not isinstance(result, Study):
+        raise InputError(f"{result.path}: only a study can be ranked. Leave out `rank_by`.")
+    key = ranking_measure(measure)
+    if key not in result.runs or result.runs[key].isna().all():
+        raise InputError(f"`rank_by`: no run of {result.path} has a value of {key}. Choose another measure.")
+    return Study(result.path, result.meta | {"rank_by": key})

@@ -20,6 +20,7 @@ from sumo_bridge.calls.keywords import (
 from sumo_bridge.errors import FailedRunsWarning, InputError
 from sumo_bridge.files import SURVEY, as_path
 from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, SURVEY_SEEDS, TEST_SEEDS, Backend, Simulator, mode
+from sumo_bridge.results.measures import PERSON_HOURS, ranking_measure
 from sumo_bridge.results.reader import Calibration, Study, Survey, Validation, load, load_calibration
 from sumo_bridge.settings import calibration_file
 from sumo_bridge.study.compare import Execution, run_study
@@ -36,6 +37,7 @@ def compare(
     designs: Designs = (),
     sweep: Mapping[str, Iterable[Any]] | None = None,
     simulator: str = "sumo",
+    rank_by: str = PERSON_HOURS,
     settings: Layers = None,
     calibration: PathName | None = None,
     sumo_args: Sequence[Any] = (),
@@ -63,6 +65,7 @@ def compare(
             settings. A mapping of those gives each a name.
         sweep: values of "demand_scale", "eligible_share", a model's option ("fixed.share") or any setting.
         simulator: "sumo", or "macro" for the cell transmission model (CTM).
+        rank_by: the performance measure by which the report ranks the designs, such as "co2_kg".
         settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those. Later ones take priority.
         calibration: the result of `calibrate`, or the file that it wrote.
         sumo_args: options for SUMO, such as ["--end", 3600].
@@ -81,7 +84,7 @@ def compare(
     folder, chosen = as_path(out, "out"), mode(Simulator, simulator, "simulator")
     how = _execution_of(arguments)
     with scenario_of(arguments) as road:
-        study = run_study(road, several, seeds, folder, how, sweep, chosen, others)
+        study = run_study(road, several, seeds, folder, how, sweep, chosen, others, ranking_measure(rank_by))
     if failed := study.meta["failed"]:
         first = next(iter(failed.values()))
         warnings.warn(f"{len(failed)} runs failed. The first: {first}", FailedRunsWarning, stacklevel=2)

@@ -12,7 +12,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.modes import Backend
+from sumo_bridge.modes import Backend, Units
 
 
 def _names(flag: str, metavar: str, text: str) -> Any:
@@ -29,6 +29,7 @@ ModelName = Annotated[
 Out = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write.")]
 Force = Annotated[bool, Option("--force", help="Replace a result that is already there.")]
 BackendName = Annotated[Backend, Option(help="libsumo is faster; traci runs SUMO as its own process.")]
+ReportUnits = Annotated[Units, Option("--units", help="us gives miles and mph. Stored files stay metric.")]
 Jobs = Annotated[int | None, Option(min=1, help="Runs at a time. By default, one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 SettingsFile = Annotated[Path | None, Option("--settings", metavar="FILE", help="A TOML file of settings.")]

@@ -10,7 +10,7 @@ from typer import Argument, Option
 import sumo_bridge
 from sumo_bridge.cli import options as o
 from sumo_bridge.cli.terminal import say, show_notes, show_table
-from sumo_bridge.modes import MAX_SEED, Backend
+from sumo_bridge.modes import MAX_SEED, Backend, Units
 
 if TYPE_CHECKING:
     from sumo_bridge.results.reader import Run
@@ -25,18 +25,19 @@ def run(
     model: o.ModelName = "balancing",
     seed: Seed = None,
     out: o.Out = Path("results"),
+    units: o.ReportUnits = Units.METRIC,
     backend: o.BackendName = Backend.LIBSUMO,
     gui: Annotated[bool, Option("--gui", help="Watch in sumo-gui, with vehicles coloured by decision.")] = False,
     force: o.Force = False,
 ) -> None:
     """Co-simulate a scenario in SUMO, steered by one model."""
-    keywords = o.as_keywords(locals())
+    keywords = o.as_keywords(locals(), "units")
     _import_for_a_run()
     if gui:
         from sumo_bridge.micro.steer.steering import LEGEND
 
         say(f"Colours: {LEGEND}.")
-    _show_run(sumo_bridge.run(**keywords, progress=True))
+    _show_run(sumo_bridge.run(**keywords, progress=True), units)
 
 
 @o.on_scenario
@@ -46,10 +47,11 @@ def macro(
     seed: Seed = None,
     seeds: Annotated[str | None, Option(help="Such as 0:10: the mean of a run for each, and their spread.")] = None,
     out: o.Out = Path("results"),
+    units: o.ReportUnits = Units.METRIC,
     force: o.Force = False,
 ) -> None:
     """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed."""
-    _show_run(sumo_bridge.simulate_macro(**o.as_keywords(locals())))
+    _show_run(sumo_bridge.simulate_macro(**o.as_keywords(locals(), "units")), units)
 
 
 def solve(
@@ -83,11 +85,11 @@ def _import_for_a_run() -> None:
     gc.enable()
 
 
-def _show_run(result: "Run") -> None:
+def _show_run(result: "Run", units: Units) -> None:
     from sumo_bridge.policy.rules import changed_lanes_sentences
     from sumo_bridge.results.measures import summary_rows
 
-    show_table(summary_rows(result.meta))
+    show_table(summary_rows(result.meta, units))
     for sentence in changed_lanes_sentences(result.meta["policies"]):
         say(sentence)
     show_notes(result.notes)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 from pathlib import Path
 
-from sumo_bridge.cli.studies import ReportUnits, show_result
+from sumo_bridge.cli.studies import show_result
 from sumo_bridge.modes import FREE_SPEED_KM_H, Side, Units
 
 
@@ -125,7 +125,7 @@ def survey(
         Side | None, Option(help="Where lane numbers start. By default 1 is at the median, and 0 at the kerb.")
     ] = None,
     free_speed_km_h: Annotated[float, Option(help="Of free traffic, for loops without speeds.")] = FREE_SPEED_KM_H,
-    units: ReportUnits = Units.METRIC,
+    units: o.ReportUnits = Units.METRIC,
     force: o.Force = False,
 ) -> None:
     """Check detector data, and build a corridor that reproduces it."""

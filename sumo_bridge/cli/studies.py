@@ -16,12 +16,12 @@ if TYPE_CHECKING:
 
 DEMO_MODELS, DEMO_DESIGNS = ("logit", "balancing"), ("rule=open", "access=continuous")
 MAX_FAILURES_SHOWN = 5
-ReportUnits = Annotated[Units, Option("--units", help="us gives the report miles and mph.")]
+RANK_BY = Option(metavar="MEASURE", help="Rank the designs by this key of the summary, such as co2_kg.")
 Seeds = Annotated[str, Option(help="A range such as 0:10 (0 to 9), or a list such as 1,5,7.")]
 
 
 def demo(
-    out: o.Out = Path("demo-results"), units: ReportUnits = Units.METRIC, jobs: o.Jobs = None, force: o.Force = False
+    out: o.Out = Path("demo-results"), units: o.ReportUnits = Units.METRIC, jobs: o.Jobs = None, force: o.Force = False
 ) -> None:
     """Should a bundled road's lane be HOV or open to all, with gates or without? Answers with a report."""
     how = o.as_keywords(locals(), "out", "units", progress=True)
@@ -59,8 +59,9 @@ def compare(
         ),
     ] = None,
     simulator: Annotated[Simulator, Option(help="macro is the cell model.")] = Simulator.SUMO,
+    rank_by: Annotated[str, RANK_BY] = "person_hours",
     out: o.Out = Path("study"),
-    units: ReportUnits = Units.METRIC,
+    units: o.ReportUnits = Units.METRIC,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
     backend: o.BackendName = Backend.LIBSUMO,
@@ -107,7 +108,7 @@ def validate(
     ] = 1.0,
     strict: Annotated[bool, Option("--strict", help="Exit with status 1 if a threshold is missed.")] = False,
     out: o.Out = Path("validation"),
-    units: ReportUnits = Units.METRIC,
+    units: o.ReportUnits = Units.METRIC,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
     backend: o.BackendName = Backend.LIBSUMO,
@@ -124,18 +125,20 @@ def validate(
 
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A run, study, survey or validation folder.")],
-    units: ReportUnits = Units.METRIC,
+    units: o.ReportUnits = Units.METRIC,
+    rank_by: Annotated[str | None, RANK_BY] = None,
 ) -> None:
     """Write DIR/report.html from stored results."""
-    show_result(sumo_bridge.load(folder), units)
+    show_result(sumo_bridge.load(folder), units, rank_by)
 
 
-def show_result(result: "Result", units: Units) -> None:
+def show_result(result: "Result", units: Units, rank_by: str | None = None) -> None:
     """Write the report, and print its findings."""
+    from sumo_bridge.calls.reports import ranked_by
     from sumo_bridge.report.findings.results import findings
 
-    page = sumo_bridge.write_report(result, units=units)
-    for finding in findings(result, units):
+    page = sumo_bridge.write_report(result, units=units, rank_by=rank_by)
+    for finding in (own for own in findings(ranked_by(result, rank_by), units) if own.in_terminal):
         say(f"\n{finding.heading}\n{finding.sentence}\n" if finding.heading else f"\n{finding.sentence}\n")
         if finding.detail:
             say(f"{finding.detail}\n")

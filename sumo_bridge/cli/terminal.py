@@ -37,6 +37,7 @@ FLAGS = {
     "models": "--model",
     "osm": "--osm",
     "out": "--out",
+    "rank_by": "--rank-by",
     "reverse": "--reverse",
     "road": "--road",
     "scheduler": "--scheduler",

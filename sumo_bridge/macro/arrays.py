@@ -5,6 +5,8 @@ from typing import NamedTuple
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.nodes import CellArrays, InterfaceNodes
 
+NO_MANAGED_LANE = 2  # The index after the two lane groups, for cells that have only GP lanes.
+
 
 class BottleneckCapacities(NamedTuple):
     """The capacity at the start of each cell, as arrays [cell, group]."""
@@ -95,5 +97,6 @@ class CtmLog(NamedTuple):
     outcomes: Array  # [interface, role, from group, to group]
     vehicle_time: Array  # [occupancy class], vehicle-seconds in cells and queues
     free_flow_time: Array  # [occupancy class], vehicle-seconds for the same distance at free-flow speed
+    driven: Array  # [occupancy class, group or NO_MANAGED_LANE], vehicle-metres
     exited: Array  # [commodity]
     backlog: Array

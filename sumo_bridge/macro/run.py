@@ -28,9 +28,10 @@ from sumo_bridge.results.columns import (
     outcome_columns,
     rival_models,
 )
-from sumo_bridge.results.measures import MEASURES, summarise
-from sumo_bridge.results.run_notes import not_kept_out_note, occupancy_notes
+from sumo_bridge.results.measures import mean_by_class, mean_summary, summarise, summarise_classes, values_by_key
+from sumo_bridge.results.run_notes import not_kept_out_note
 from sumo_bridge.results.totals import CorridorTotals
+from sumo_bridge.results.trip_notes import trip_notes
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 
@@ -52,13 +53,22 @@ class _Rows(NamedTuple):
     interfaces: Columns
 
 
+class _Outcome(NamedTuple):
+    """Of one run, or the mean of several."""
+
+    run: CtmRun
+    summary: Summary
+    by_class: dict[str, Summary]
+    spread: Summary | None = None
+
+
 def run_macro(
     scenario: Scenario, inputs: SumoInputs, model: Any, out: Path, *, force: bool = False, command: str | None = None
 ) -> None:
     """With random arrivals and several seeds, there is one run per seed. The folder holds their mean and spread."""
     settings, layout = scenario.settings, scenario.layout
     chosen = parse_model(model, settings.logit_coefficients)
-    result, summary, spread = _simulate_all(scenario, inputs, chosen)
+    result, summary, by_class, spread = _simulate_all(scenario, inputs, chosen)
     facts = scenario.run_facts(Simulator.MACRO, inputs.seeds[0] if len(inputs.seeds) == 1 else None, None)
     facts["demand_seeds"], facts["step_s"], facts["spread"] = inputs.seeds, result.road.step, spread
     writer = RunWriter(out, force, layout, chosen, settings, scenario.name, command, facts)
@@ -67,20 +77,24 @@ def run_macro(
         writer.add_traffic(rows.times, rows.durations, rows.traffic)
         writer.add_interfaces(rows.interfaces)
     writer.add_tables(result.tables)
-    writer.close(summary, notes=_notes(scenario, inputs, result))
+    writer.close(summary, notes=_notes(scenario, inputs, result), by_class=by_class)
 
 
-def _simulate_all(scenario: Scenario, inputs: SumoInputs, model: Model) -> tuple[CtmRun, Summary, Summary | None]:
-    """The run (or the mean of the runs), the performance measures that its tables do not give, and any spread."""
+def _simulate_all(scenario: Scenario, inputs: SumoInputs, model: Model) -> _Outcome:
     settings, loadings = scenario.settings, load_ensemble(scenario, inputs)
     if len(inputs.seeds) == 1 or not settings.macro.is_random:
         result = simulate(scenario.layout, next(loadings), settings, model)
-        return result, summarise(result.trips, *result.control_totals), None
+        return _Outcome(result, summarise(*_totals(result)), summarise_classes(result.trips))
     ensemble = Ensemble()
     for loading in loadings:
         result = simulate(scenario.layout, loading, settings, model.fresh())
-        ensemble.add(result, summarise(_corridor_totals(result, model), result.trips, *result.control_totals))
-    return ensemble.mean(), ensemble.summary(), ensemble.spread()
+        ensemble.add(result, summarise(_corridor_totals(result, model), *_totals(result)))
+    return _Outcome(ensemble.mean(), ensemble.summary(), ensemble.by_class(), ensemble.spread())
+
+
+def _totals(result: CtmRun) -> list[object]:
+    """Those that the run's tables do not give."""
+    return [result.trips, result.person_flows(result.loading.phases[0].layout), *result.control_totals]
 
 
 def _corridor_totals(result: CtmRun, model: Model) -> CorridorTotals:
@@ -107,7 +121,7 @@ def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows
 def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[Note]:
     yield from Policies(scenario.settings, scenario.layout).notes(inputs.begin, result.times[-1] + result.durations[-1])
     yield from input_notes(scenario.notes)
-    yield from occupancy_notes(scenario.types, scenario.layout, scenario.settings)
+    yield from trip_notes(result.trips, scenario.settings)
     yield from not_kept_out_note(scenario.types, scenario.layout)
     yield from unmodelled_notes(scenario, inputs)
     for k, text in enumerate(idle_places(scenario.layout, scenario.settings.macro, result.road.source)):
@@ -127,6 +141,7 @@ class Ensemble:
 
     def __init__(self) -> None:
         self._summaries: list[Summary] = []
+        self._classes: list[dict[str, Summary]] = []
         self._runs: list[CtmRun] = []  # Holds only the longest run so far.
         self._sums: dict[str, Array] = {}
         self._table_sums: dict[tuple[str, str], Array] = {}  # By table and column.
@@ -134,6 +149,7 @@ class Ensemble:
 
     def add(self, result: CtmRun, summary: Summary) -> None:
         self._summaries.append(summary)
+        self._classes.append(summarise_classes(result.trips))
         self._runs = [max([*self._runs, result], key=lambda run: len(run.times))]
         self._running = _padded_sum(self._running, np.ones(len(result.times)))
         for name in AVERAGED:
@@ -154,11 +170,16 @@ class Ensemble:
         return replace(self._runs[0], log=CtmLog(**self._runs[0].log._asdict() | means), tables=self._mean_tables())
 
     def summary(self) -> Summary:
-        return {key: MEASURES[key].stored(float(np.mean(own)) if own else None) for key, own in self._values().items()}
+        return mean_summary(self._summaries)
+
+    def by_class(self) -> dict[str, Summary]:
+        return mean_by_class(self._classes)
 
     def spread(self) -> Summary:
         """The standard deviation of each performance measure over the runs."""
-        return {key: float(np.std(v, ddof=1)) if len(v) > 1 else None for key, v in self._values().items()}
+        return {
+            key: float(np.std(v, ddof=1)) if len(v) > 1 else None for key, v in values_by_key(self._summaries).items()
+        }
 
     def _mean_tables(self) -> Tables:
         tables = {table: dict(columns) for table, columns in self._runs[0].tables.items()}
@@ -166,9 +187,6 @@ class Ensemble:
             running = self._running.repeat(len(total) // len(self._running))
             tables[table][name] = total / (len(self._summaries) if name in COUNTED else running)
         return tables
-
-    def _values(self) -> dict[str, list[float]]:
-        return {key: [v for own in self._summaries if (v := own[key]) is not None] for key in self._summaries[0]}
 
 
 def _padded_sum(first: Array, second: Array) -> Array:

@@ -15,13 +15,13 @@ from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.controls.interface import Control, Tables
 from sumo_bridge.corridor.model import ROLES, Layout
 from sumo_bridge.macro import ctm
-from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
+from sumo_bridge.macro.arrays import NO_MANAGED_LANE, ControlInputs, CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.controls import CtmControlAdapter, follow_rights, middles_of
 from sumo_bridge.macro.demand.inputs import most_periods
-from sumo_bridge.macro.demand.loading import Loading
+from sumo_bridge.macro.demand.loading import Loading, OutsideTrips
 from sumo_bridge.macro.road import build_roads
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, ratio
-from sumo_bridge.results.totals import TripSums, TripTotals
+from sumo_bridge.results.totals import PersonFlows, TripSums, TripTotals
 from sumo_bridge.settings import MacroSettings, Settings
 
 # s after the last departure. The log is extended to each in turn, until the road is empty.
@@ -75,14 +75,26 @@ class CtmRun:
 
     @property
     def trips(self) -> TripTotals:
-        options, sums = self.options, {}
+        sums, driven = {}, self.log.driven.sum(axis=(0, 2))
         on_corridors, at_free_flow = self.log.vehicle_time.sum(axis=0), self.log.free_flow_time.sum(axis=0)
         for k, (occupancy, outside) in enumerate(self.loading.outside.items()):
-            slower = outside.driving_time * (1 / options.outside_speed_factor - 1)
-            time = on_corridors[k] + slower + options.outside_delay_s * outside.count
-            sums[occupancy] = TripSums(outside.count, time + outside.time, max(0.0, time - at_free_flow[k]))
+            sums[occupancy] = own = self._outside_sums(outside)
+            own.add(TripSums(0, on_corridors[k], on_corridors[k] - at_free_flow[k], driven[k], math.nan, math.nan))
+            own.delay = max(0.0, own.delay)
+        riders = {name: self._outside_sums(outside) for name, outside in self.loading.riders.items()}
         left = self.state.vehicles.sum(), self.state.queues.sum() + self.loading.shut_out
-        return TripTotals(sums, *left, self.log.backlog.max())
+        return TripTotals(sums, riders, *left, self.log.backlog.max(), self.loading.stopped)
+
+    def person_flows(self, layout: Layout) -> PersonFlows:
+        flows, persons = PersonFlows(layout), [own.counted_persons for own in self.loading.outside]
+        for duration, driven in zip(self.durations, self.log.driven, strict=True):
+            flows.add(duration, persons @ driven[:, :NO_MANAGED_LANE])
+        return flows
+
+    def _outside_sums(self, outside: OutsideTrips) -> TripSums:
+        slower = outside.driving_time * (1 / self.options.outside_speed_factor - 1)
+        delay = slower + self.options.outside_delay_s * outside.count
+        return TripSums(outside.count, outside.time + delay, delay, outside.distance)
 
 
 def simulate(
@@ -170,6 +182,7 @@ def _empty_log(road: CtmRoad, occupancy_classes: int, periods: int) -> CtmLog:
         outcomes=np.zeros((periods, interfaces, *OUTCOME_SHAPE)),
         vehicle_time=np.zeros((periods, occupancy_classes)),
         free_flow_time=np.zeros((periods, occupancy_classes)),
+        driven=np.zeros((periods, occupancy_classes, NO_MANAGED_LANE + 1)),
         exited=np.zeros((periods, classes)),
         backlog=np.zeros(periods),
     )

@@ -17,7 +17,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.choice.rules import net_exchange
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED
 from sumo_bridge.jit import lean_kernel
-from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
+from sumo_bridge.macro.arrays import NO_MANAGED_LANE, ControlInputs, CtmLog, CtmRoad, CtmState
 
 INPUTS, OUTPUTS = 4, 3
 UPSTREAM, SOURCE = 0, 2  # Add a lane group to get an input.
@@ -211,6 +211,9 @@ def depart(road: CtmRoad, state: CtmState, log: CtmLog, period: int, k: int, g: 
     log.passed[period, k, g] += count / 2
     log.distance[period, k, g] += count * road.length[k]
     log.free_flow_time[period, road.occupancy[k, c]] += count * road.length[k] / road.free_flow_speed[k, g]
+    log.driven[period, road.occupancy[k, c], g if road.lanes[k, MANAGED] > 0 else NO_MANAGED_LANE] += (
+        count * road.length[k]
+    )
 
 
 @lean_kernel

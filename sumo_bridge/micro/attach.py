@@ -24,6 +24,7 @@ from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.steer.tuning import MAX_REQUEST
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, input_notes
+from sumo_bridge.policy.occupancy import check_names
 from sumo_bridge.policy.restriction import find_restriction
 from sumo_bridge.records import RunFacts, Summary
 from sumo_bridge.results.writer import RunWriter
@@ -70,6 +71,8 @@ def attach(
     )
     if in_force.corridor.access:
         raise InputError("The setting access rebuilds the network, which SUMO has loaded already. Leave it out.")
+    if in_force.demand.carpool_shift:
+        raise InputError("The setting carpool_shift rewrites the demand, which SUMO has loaded already. Leave it out.")
     chosen = parse_model(model, in_force.logit_coefficients)
     seed = int(option("seed")) % 2**32 if seed is None else seed
 
@@ -81,7 +84,9 @@ def attach(
     restriction = find_restriction(unrestricted, demand, in_force.corridor, attached=True)
     notes = [*check_running(restriction, unrestricted, config), *check_own_types(config, demand)]
     network = unrestricted.changed(restriction.lanes)
+    demand.own_classes = {name: demand.classes[name] for name in restriction.types}
     demand.classes |= restriction.types
+    check_names(in_force, types=None)  # The script may add types.
     layout = detect(network, in_force.corridor)
     controls_for(layout, in_force)
     hashes, name = {network.path.name: sha256(network.path)}, option("configuration-file") or files["net-file"]

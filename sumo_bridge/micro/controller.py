@@ -17,6 +17,7 @@ from sumo_bridge.micro.permits.permissions import without_right
 from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver
 from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.measurements import TrafficSensor
+from sumo_bridge.micro.sense.occupants import Occupants
 from sumo_bridge.micro.sense.passage_tracker import PassageTracker
 from sumo_bridge.micro.sense.passages import MeasuredPeriod, PassageLog, PeriodWriter, SolvedPeriod
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
@@ -65,12 +66,14 @@ class Controller:
         road = LiveRoad(
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
         )
-        self._enforcement = None
+        self._enforcement, occupants = None, Occupants(settings, setup.demand, setup.seed)
         must_be_cleared = any(without_right(connection, own, own.managed_lanes) for own in setup.layout.corridors)
         if must_be_cleared or not self._policies.is_plain:
             tolls = self._controls.tolls
-            self._enforcement = Enforcement(connection, road, self._policies, setup.seed, tolls, self._is_native)
-        admission = self._enforcement or AdmissionRules(self._policies, setup.seed)
+            self._enforcement = Enforcement(
+                connection, road, self._policies, occupants, setup.seed, tolls, self._is_native
+            )
+        admission = self._enforcement or AdmissionRules(self._policies, occupants, setup.seed)
         self.state = TrafficState(connection, road, setup.demand, admission, setup.attached)
         self._sensor, self._passages = TrafficSensor(self.state, settings), PassageLog()
         self._passage_tracker = PassageTracker(self.state, self._passages)
@@ -129,6 +132,7 @@ class Controller:
         self._passages.drop_unused_period()
         self._flush()
         self._writer.add_idle_time(now - self.time)
+        self._sensor.person_flows.add(now - self.time, np.zeros(2))
         self.time = self._period_start = now
         self._period_end = now + self._setup.settings.control.period_s
         self._solve()
@@ -151,7 +155,7 @@ class Controller:
         if restore:
             self._controls.hand_back()
         self._flush()
-        return [self._passages.totals, *self._controls.totals()]
+        return [self._passages.totals, self._sensor.person_flows, *self._controls.totals()]
 
     def notes(self) -> Iterator[Note]:
         """Notes on the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""

@@ -4,11 +4,11 @@ import signal
 import threading
 from collections.abc import Callable, Iterator, Set
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.choice.models import parse_model
+from sumo_bridge.choice.models import Model, parse_model
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import temporary_folder
 from sumo_bridge.micro.controller import RunSetup
@@ -25,8 +25,10 @@ from sumo_bridge.micro.trips.outputs import (
 )
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.notes import input_notes
+from sumo_bridge.records import RunFacts
 from sumo_bridge.results.folder import RUN, SUMO_LOG, TRIPINFO
 from sumo_bridge.results.writer import RunWriter
+from sumo_bridge.scenario.change.carpool_shift import with_carpool_shift
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, refuse_mesosim
@@ -35,6 +37,7 @@ from sumo_bridge.sumo_files.own_types import restore_own_types
 LAST_FEW = 10  # With this few vehicles left, advance one step at a time, to stop at the same step as plain SUMO.
 IDLE_JUMP = 60.0  # s
 GUI_DELAY_MS = "50"
+EMISSION_DEVICES = {"device.emissions.probability": "1", "device.emissions.deterministic": "true"}  # No random draw.
 Progress = Callable[[float, int], None]  # Takes the simulated time and the loaded vehicles that have not yet arrived.
 
 
@@ -66,12 +69,18 @@ class RunOptions:
 
 def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: RunOptions) -> None:
     """Run a scenario that has passed `check_runnable`. Even after an error, SUMO is closed and `out` is readable."""
-    config, settings = scenario.config, scenario.settings
-    chosen = parse_model(model, settings.logit_coefficients)
-    seed = config.seed if seed is None else seed
+    chosen = parse_model(model, scenario.settings.logit_coefficients)
+    seed = scenario.config.seed if seed is None else seed
     backend = Backend.TRACI if how.gui else how.backend
-    setup = RunSetup(scenario.network, scenario.layout, scenario.types, settings, chosen, seed, colour=how.gui)
     facts = scenario.run_facts(Simulator.SUMO, seed, backend)
+    with with_carpool_shift(scenario, seed) as shifted:
+        _run(shifted, chosen, seed, facts, out, replace(how, backend=backend))
+
+
+def _run(scenario: Scenario, chosen: Model, seed: int, facts: RunFacts, out: Path, how: RunOptions) -> None:
+    config, settings, backend = scenario.config, scenario.settings, how.backend
+    setup = RunSetup(scenario.network, scenario.layout, scenario.types, settings, chosen, seed, colour=how.gui)
+    devices = EMISSION_DEVICES if settings.measures.emissions else {}
     with exclusive(backend):
         writer = RunWriter(out, how.force, scenario.layout, chosen, settings, scenario.name, how.command, facts)
         started = (writer.folder / RUN).stat().st_mtime
@@ -82,7 +91,10 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: R
                 sumo_outputs(config, writer.folder, plain_stats) as outputs,
                 plain_path(config.path.parent) as home,
                 running_sumo(
-                    _arguments(config, home, outputs, seed, how.gui), backend, how.gui, writer.folder / SUMO_LOG
+                    _arguments(config, home, outputs | devices, seed, how.gui),
+                    backend,
+                    how.gui,
+                    writer.folder / SUMO_LOG,
                 ) as connection,
             ):
                 session = Session(connection, setup, writer)
@@ -100,16 +112,17 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: R
                 writer.close({}, error, notes)
             else:
                 session.trips.read_trips(writer.folder / TRIPINFO)
-                _restore_own_types(config, writer.folder, session.controller.retyped_vehicles, started)
+                _restore_own_types(scenario, writer.folder, session.controller.retyped_vehicles, started)
                 session.finish(error, restore=False, notes=notes)
 
 
-def _restore_own_types(config: Config, folder: Path, vehicles: Set[str], started: float) -> None:
+def _restore_own_types(scenario: Scenario, folder: Path, vehicles: Set[str], started: float) -> None:
     """In the files that this run has written."""
-    for path in {folder / TRIPINFO, *files_with_types(config)} if vehicles else ():
+    classes = scenario.types.own_classes
+    for path in {folder / TRIPINFO, *files_with_types(scenario.config)} if vehicles or classes else ():
         with suppress(OSError, EOFError):  # A run that has crashed may have left none, or half of one.
             if path.stat().st_mtime >= started:
-                restore_own_types(path, vehicles)
+                restore_own_types(path, vehicles, classes)
 
 
 def _arguments(config: Config, home: Path, outputs: dict[str, str], seed: int, gui: bool) -> list[str]:

@@ -7,8 +7,9 @@ from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.script_hooks import after_half_steps
 from sumo_bridge.micro.trips.statistics import TripStatistics
 from sumo_bridge.notes import Note
-from sumo_bridge.results.measures import summarise
-from sumo_bridge.results.run_notes import not_kept_out_note, occupancy_notes, unpaired_demand_note
+from sumo_bridge.results.measures import summarise, summarise_classes
+from sumo_bridge.results.run_notes import not_kept_out_note, unpaired_demand_note
+from sumo_bridge.results.trip_notes import emission_notes, trip_notes
 from sumo_bridge.results.writer import RunWriter
 
 
@@ -16,7 +17,7 @@ class Session:
     def __init__(self, connection: SumoConnection, setup: RunSetup, writer: RunWriter) -> None:
         self._connection, self._setup, self.writer = connection, setup, writer
         self.controller = Controller(connection, setup, writer)
-        self.trips = TripStatistics(connection, self.controller.state, setup.demand)
+        self.trips = TripStatistics(connection, self.controller.state, setup.demand, setup.settings.measures.emissions)
         self._unhook = after_half_steps(connection, self.trips.watch_half_step) if setup.attached else None
 
     def step(self, now: float, last: bool = False) -> bool:
@@ -44,9 +45,10 @@ class Session:
         """
         if self._unhook:
             self._unhook()
-        summary = summarise(*self.controller.finish(restore), *self.trips.close())
+        road_totals, (trips, vehicles) = self.controller.finish(restore), self.trips.close()
         demand = self._setup.demand
         own = [*self.controller.notes(), *self.trips.notes(error is None), *unpaired_demand_note(demand)]
-        own += occupancy_notes(demand, self._setup.layout, self._setup.settings)
+        own += trip_notes(trips, self._setup.settings)
+        own += emission_notes(trips) if self._setup.settings.measures.emissions else ()
         own += not_kept_out_note(demand, self._setup.layout)
-        self.writer.close(summary, error, [*own, *notes])
+        self.writer.close(summarise(*road_totals, trips, vehicles), error, [*own, *notes], summarise_classes(trips))

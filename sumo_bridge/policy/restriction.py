@@ -31,8 +31,13 @@ from sumo_bridge.sumo_files.network_xml import LaneLink
 from sumo_bridge.sumo_files.permissions import LaneChanges, allow_only
 
 ON_DUTY = frozenset({"emergency", "authority"})  # These keep the right that they have.
+APPROACH = 200.0  # m. Enough to include the edges before and after a shoulder, across their junctions.
 RESTRICTED = "The named lanes {} were open to cars. They are restricted to {}."
 RETYPED = "To restrict the lane by type, these types have the class '{}' in SUMO: {}."
+NOT_CONNECTED = (
+    "The closed lane has no connection between the edges {} and {}, where a ramp joins or leaves. When it is open, "
+    "drivers must change lanes there. If it should lead straight on, add that connection to the network."
+)
 STAYS_CLOSED = "These named lanes are closed, and no policy opens them, since their road has another managed lane: {}."
 
 
@@ -42,6 +47,7 @@ class Restriction:
     types: dict[str, str] = field(default_factory=dict)  # The new class, by type.
     car_like: list[str] = field(default_factory=list)  # The classes that cars take, and that so need the cars' rules.
     missing_links: dict[LaneLink, LaneLink] = field(default_factory=dict)  # Of shoulders, each with the link beside it.
+    replaced_links: set[LaneLink] = field(default_factory=set)  # Those that led around a closed lane.
     notes: list[str] = field(default_factory=list)
 
 
@@ -71,7 +77,7 @@ def find_restriction(
     _update(found.lanes, allow_only(network.changed(found.lanes), allowed))
     for track in shoulders:
         _update(found.lanes, _opened_lines(groups, track, eligible or frozenset({SHOULDER_CLASS})))
-        found.missing_links.update(_missing_links(groups, track))
+        _connect(groups, track, found)
     if for_cars:
         who = settings.eligible_types or settings.eligible_classes
         found.notes.append(RESTRICTED.format(some(lane.id for lane in for_cars), some(who)))
@@ -91,7 +97,7 @@ def _update(changes: LaneChanges, more: LaneChanges) -> None:
 def _shoulders(groups: LaneGroups, notes: list[str]) -> list[Track]:
     """The roads on which all named lanes are closed to traffic."""
     shoulders = []
-    for track in find_tracks(groups, approach=0):
+    for track in find_tracks(groups, approach=APPROACH):
         lanes = _lanes(groups, track)
         closed = [lane.id for lane in lanes if lane.allowed.isdisjoint(STEERABLE_CLASSES)]
         if len(closed) == len(lanes):
@@ -166,12 +172,48 @@ def _opened_lines(groups: LaneGroups, track: Track, classes: frozenset[str]) -> 
     return changes
 
 
-def _missing_links(groups: LaneGroups, track: Track) -> Iterator[tuple[LaneLink, LaneLink]]:
+def _connect(groups: LaneGroups, track: Track, found: Restriction) -> None:
     """netconvert connects no lane that is closed to all classes, and a permission cannot create a connection."""
     for edge, following in pairwise(track.mainline):
-        linked = {link.from_lane for link in groups.links(edge, following, MANAGED, MANAGED)}
-        for lane, onward in zip(groups.lanes(edge, MANAGED), groups.lanes(following, MANAGED), strict=False):
-            if lane.index not in linked:
-                beside = min(groups.links(edge, following, GP, GP), key=lambda link: abs(link.from_lane - lane.index))
-                old = LaneLink(f"{edge}_{beside.from_lane}", f"{following}_{beside.to_lane}")
-                yield LaneLink(lane.id, onward.id), old
+        if edge in groups.managed and following in groups.managed:
+            found.missing_links.update(_links_along(groups, edge, following))
+        elif _is_cut_off(groups, edge, following):
+            _connect_lane_by_lane(groups, edge, following, found)
+
+
+def _links_along(groups: LaneGroups, edge: str, following: str) -> Iterator[tuple[LaneLink, LaneLink]]:
+    linked = {link.from_lane for link in groups.links(edge, following, MANAGED, MANAGED)}
+    for lane, onward in zip(groups.lanes(edge, MANAGED), groups.lanes(following, MANAGED), strict=False):
+        if lane.index not in linked:
+            yield LaneLink(lane.id, onward.id), _link_beside(groups, edge, following, lane.index)
+
+
+def _link_beside(groups: LaneGroups, edge: str, following: str, index: int) -> LaneLink:
+    beside = min(groups.links(edge, following, GP, GP), key=lambda link: abs(link.from_lane - index))
+    return LaneLink(f"{edge}_{beside.from_lane}", f"{following}_{beside.to_lane}")
+
+
+def _is_cut_off(groups: LaneGroups, edge: str, following: str) -> bool:
+    """Whether a closed lane begins or ends here without a connection, although the road keeps its width."""
+    before, after = (groups.network.edges[name] for name in (edge, following))
+    has_links = groups.links(edge, following, GP, MANAGED) or groups.links(edge, following, MANAGED, GP)
+    has_closed_lane = edge in groups.managed or following in groups.managed
+    return has_closed_lane and not has_links and len(before.lanes) == len(after.lanes)
+
+
+def _connect_lane_by_lane(groups: LaneGroups, edge: str, following: str, found: Restriction) -> None:
+    """Connect the edges as if no lane were closed. At a junction with a ramp, the extra lane may be the ramp's."""
+    before, after = (groups.network.edges[name] for name in (edge, following))
+    to_others = (groups.links(edge, other) for other in before.outgoing if other != following)
+    from_others = (groups.links(other, following) for other in after.incoming if other != edge)
+    if any(not link.turns_around for links in (*to_others, *from_others) for link in links):
+        found.notes.append(NOT_CONNECTED.format(edge, following))
+        return
+    old = {
+        LaneLink(f"{edge}_{link.from_lane}", f"{following}_{link.to_lane}") for link in groups.links(edge, following)
+    }
+    for lane, onward in zip(before.lanes, after.lanes, strict=True):
+        if (link := LaneLink(lane.id, onward.id)) not in old:
+            found.missing_links[link] = _link_beside(groups, edge, following, lane.index)
+        old.discard(link)
+    found.replaced_links |= old

@@ -8,8 +8,9 @@ from sumo_bridge.clock import DAY, clock_text, span_of_day
 from sumo_bridge.corridor.model import Corridor, Layout
 from sumo_bridge.errors import some
 from sumo_bridge.notes import Note, Topic
+from sumo_bridge.policy.occupancy import OccupancyClass
 from sumo_bridge.policy.pricing import Pricing
-from sumo_bridge.policy.vehicle_groups import ValuesOfTime, VehicleGroups
+from sumo_bridge.policy.vehicle_groups import ValuesOfTime, VehicleGroup, group_of
 from sumo_bridge.records import PolicyRecord
 from sumo_bridge.settings import Settings, TollSettings
 from sumo_bridge.sumo_files.network import CARPOOL
@@ -24,7 +25,7 @@ class Policy:
         self.given = settings.policy.of(corridor)
         self._spans = [span for text in self.given.hours if (span := span_of_day(text))]
         self._always_open = self.given.rule == "open"
-        self._mean_occupancy, self._toll = settings.occupancy.eligible, settings.toll
+        self._toll = settings.toll
         # The setting is the violators' share of all who use the lane. This is their number for each lawful user.
         self.violators_per_user = self.given.violators / (1 - self.given.violators)
         self._pricing = Pricing(settings.toll) if self.is_tolled else None
@@ -42,8 +43,10 @@ class Policy:
     @property
     def is_plain(self) -> bool:
         """Whether the network's permissions alone express the policy, so that nothing needs to be enforced."""
-        bars_carpools = (self.given.min_occupancy or 0) > self._mean_occupancy
-        return not (self.is_tolled or self.ever_opens or self.given.violators or bars_carpools)
+        return not (self.is_tolled or self.ever_opens or self.given.violators or self.given.min_occupancy)
+
+    def group(self, vehicle_class: str, occupancy: OccupancyClass, is_eligible: bool) -> VehicleGroup:
+        return group_of(self.given, self._toll, vehicle_class, occupancy, is_eligible)
 
     def is_open(self, time: float) -> bool:
         """Whether the lane is open to all. That includes times when a fixed or scheduled price is 0.
@@ -92,16 +95,15 @@ class Policy:
                 "closed. Leave out rule=open, and the lane is open at all other times."
             )
             yield Note(Topic.POLICY, text, "open_hours")
-        if (self.given.min_occupancy or 0) >= self._mean_occupancy + 1 and not self._always_open:
-            text = (
-                f"No carpool has {self.given.min_occupancy} persons, since their mean is {self._mean_occupancy:g}. "
-                "Raise the setting occupancy.eligible."
-            )
-            yield Note(Topic.POLICY, text, "occupancy")
 
     def unused_toll_notes(self) -> Iterator[Note]:
         toll = self._toll
-        if "rule" not in self.given.model_fields_set and toll.model_fields_set & {"price", "pricing", "schedule"}:
+        if "rule" not in self.given.model_fields_set and toll.model_fields_set & {
+            "price",
+            "pricing",
+            "schedule",
+            "price_factor_by_class",
+        }:
             text = "The settings have a price, but nobody is charged it. For that, use the setting rule=toll."
             yield Note(Topic.POLICY, text, "toll")
         unused_by = {"price": ("schedule", "density"), "schedule": ("fixed", "density", "speed")}
@@ -123,14 +125,14 @@ class Policy:
 
 
 class Policies:
-    """The policies of all corridors, by the corridor's index, and the vehicle groups that they apply to."""
+    """The policies of all corridors, by the corridor's index."""
 
     def __init__(self, settings: Settings, layout: Layout) -> None:
         for name in settings.policy.by_corridor:
             layout.corridor_number(name, "policy.by_corridor")
         self._corridors = layout.corridors
         self._policies = [Policy(settings, corridor.id) for corridor in layout.corridors]
-        self.groups, self.values = VehicleGroups(settings), ValuesOfTime(settings.toll)
+        self.values = ValuesOfTime(settings.toll)
         self.is_plain = all(policy.is_plain for policy in self)
 
     def __getitem__(self, corridor: int) -> Policy:

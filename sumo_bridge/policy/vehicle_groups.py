@@ -5,9 +5,8 @@ cell transmission model (CTM) all take their groups and rights from here. SUMO d
 CTM divides each vehicle type between its groups.
 """
 
-import hashlib
 import math
-from collections.abc import Container, Mapping, Set
+from collections.abc import Container, Set
 from enum import Enum, auto
 from statistics import NormalDist
 from typing import NamedTuple
@@ -16,20 +15,13 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Corridor
+from sumo_bridge.policy.occupancy import OccupancyClass, draw
 from sumo_bridge.policy.opening import permit_class
-from sumo_bridge.settings import PolicySettings, Settings, TollSettings
+from sumo_bridge.settings import PolicySettings, TollSettings
 from sumo_bridge.sumo_files.network import CAR_CLASSES, ORDINARY
 
 QUARTERS = 4  # Results are given for each quartile of the drivers' value of time.
 _NORMAL = NormalDist()
-
-
-class OccupancyClass(NamedTuple):
-    """Who is in a vehicle. Trips are totalled by occupancy class."""
-
-    is_eligible: bool  # The network's permissions let the vehicle into a managed lane on its route.
-    mean_persons: float
-    whole_persons: int | None = None  # Set only if a minimum occupancy divides the carpools.
 
 
 class VehicleGroup(NamedTuple):
@@ -39,13 +31,14 @@ class VehicleGroup(NamedTuple):
     occupancy: OccupancyClass
     is_eligible: bool  # The network's permissions let it into this corridor's managed lane.
     is_entitled: bool  # It is eligible, and it also meets any minimum occupancy.
-    toll_share: float  # The share of the price that it pays. Without a toll, 0.
+    toll_share: float  # The multiple of the price that it pays. Without a toll, 0.
+    is_exempt: bool = False  # There is a toll, and it need not pay.
     violates: bool = False
 
     @property
     def may_violate(self) -> bool:
         """Only cars that are not entitled to the lane break the rule."""
-        return not self.is_entitled and self.class_without_right == ORDINARY
+        return not self.is_entitled and not self.is_exempt and self.class_without_right == ORDINARY
 
     @property
     def class_without_right(self) -> str:
@@ -65,6 +58,7 @@ class Right(Enum):
 
     NONE = auto()
     FREE = auto()
+    EXEMPT = auto()  # It is not entitled to the lane, but the toll for its class is 0.
     TOLL = auto()  # If the driver pays.
     VIOLATION = auto()
 
@@ -82,7 +76,9 @@ def right_to_lane(group: VehicleGroup, general_classes: Container[str], is_open:
         return Right.VIOLATION
     if group.toll_share:
         return Right.TOLL
-    return Right.FREE if group.is_entitled else Right.NONE
+    if group.is_entitled:
+        return Right.FREE
+    return Right.EXEMPT if group.is_exempt else Right.NONE
 
 
 def is_eligible_on_route(eligible_on: Set[int], driven_on: Set[int]) -> bool:
@@ -90,61 +86,20 @@ def is_eligible_on_route(eligible_on: Set[int], driven_on: Set[int]) -> bool:
     return bool(eligible_on & driven_on if driven_on else eligible_on)
 
 
-class VehicleGroups:
-    """The table of vehicle groups for one set of settings.
+def group_of(
+    policy: PolicySettings, toll: TollSettings, vehicle_class: str, occupancy: OccupancyClass, is_eligible: bool
+) -> VehicleGroup:
+    """The group on a corridor that has this policy, and whose managed lane the vehicle `is_eligible` for or not.
 
-    A carpool's occupancy is the mean rounded down or up. With a mean of 2.2, 80% have two persons and 20% have three.
     A minimum occupancy applies only to cars. Buses, taxis, motorcycles and the like are eligible at any occupancy.
     """
-
-    def __init__(self, settings: Settings) -> None:
-        self._occupancy, self._toll = settings.occupancy, settings.toll
-        self._highest_minimum = max(policy.min_occupancy or 0 for policy in settings.policy.all_policies)
-
-    def occupancies(self, vehicle_class: str, is_eligible: bool) -> dict[OccupancyClass, float]:
-        """The occupancy classes of one vehicle type, each with its share of the vehicles."""
-        mean = self.mean_occupancy(is_eligible)
-        fewer, with_one_more = divmod(mean.mean_persons, 1)
-        if not is_eligible or vehicle_class not in CAR_CLASSES or self._highest_minimum <= fewer:
-            return {mean: 1.0}
-        shares = {int(fewer): 1 - with_one_more, int(fewer) + 1: with_one_more}
-        return {mean._replace(whole_persons=persons): share for persons, share in shares.items() if share}
-
-    def occupancy_of(self, seed: int, vehicle: str, vehicle_class: str, is_eligible: bool) -> OccupancyClass:
-        """One vehicle's occupancy class. It is the same in every run with this seed."""
-        (first, share), *others = self.occupancies(vehicle_class, is_eligible).items()
-        return others[0][0] if others and draw(seed, "persons", vehicle) >= share else first
-
-    def mean_occupancy(self, is_eligible: bool) -> OccupancyClass:
-        """The occupancy class of vehicles that are not divided by a minimum occupancy."""
-        return OccupancyClass(is_eligible, self._occupancy.eligible if is_eligible else self._occupancy.ineligible)
-
-    def group(
-        self, policy: PolicySettings, vehicle_class: str, occupancy: OccupancyClass, is_eligible: bool
-    ) -> VehicleGroup:
-        """The group on a corridor that has this policy, and whose managed lane the vehicle `is_eligible` for or not."""
-        has_too_few = occupancy.whole_persons is not None and occupancy.whole_persons < (policy.min_occupancy or 0)
-        is_entitled = is_eligible and not has_too_few
-        entitled_share = self._toll.carpool_price_share if vehicle_class in CAR_CLASSES else 0.0
-        toll_share = (entitled_share if is_entitled else 1.0) if policy.rule == "toll" else 0.0
-        return VehicleGroup(vehicle_class, occupancy, is_eligible, is_entitled, toll_share)
-
-
-def persons_per_vehicle(vehicles: Mapping[OccupancyClass, float]) -> dict[OccupancyClass, float]:
-    """The persons per vehicle in each occupancy class, for a run with these numbers of vehicles.
-
-    Whole-number occupancies are scaled to match the mean, so that a demand has as many persons under every policy.
-    """
-    whole = {own: own.whole_persons for own in vehicles if own.whole_persons is not None}
-    counted = sum(vehicles[own] * persons for own, persons in whole.items())
-    scale = sum(vehicles[own] * own.mean_persons for own in whole) / counted if counted else 1.0
-    return {own: whole[own] * scale if own in whole else own.mean_persons for own in vehicles}
-
-
-def draw(seed: int, purpose: str, vehicle: str) -> float:
-    """A uniform random number between 0 and 1. It is the same for the same seed, purpose and vehicle."""
-    digest = hashlib.blake2b(f"{seed}/{purpose}/{vehicle}".encode(), digest_size=6).digest()
-    return (int.from_bytes(digest) + 0.5) / 2**48
+    is_car = occupancy.vehicle_class in CAR_CLASSES
+    is_entitled = is_eligible and not (is_car and occupancy.persons_aboard < (policy.min_occupancy or 0))
+    if policy.rule != "toll":
+        return VehicleGroup(vehicle_class, occupancy, is_eligible, is_entitled, toll_share=0.0)
+    usual_share = toll.carpool_price_share * is_car if is_entitled else 1.0
+    toll_share = toll.price_factor_by_class.get(occupancy.vehicle_class, usual_share)
+    return VehicleGroup(vehicle_class, occupancy, is_eligible, is_entitled, toll_share, is_exempt=not toll_share)
 
 
 class ValuesOfTime:

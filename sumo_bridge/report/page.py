@@ -14,7 +14,7 @@ from sumo_bridge.modes import Units
 from sumo_bridge.records import Status
 from sumo_bridge.report.charts.demand import demand_chart
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
-from sumo_bridge.report.charts.study import difference_chart, sweep_charts
+from sumo_bridge.report.charts.study import break_even_chart, difference_chart, sweep_charts
 from sumo_bridge.report.charts.style import Axes, Chart, model_colours
 from sumo_bridge.report.charts.tolls import price_chart, study_toll_charts
 from sumo_bridge.report.charts.validation import fit_charts, flow_chart, share_chart, station_maps
@@ -103,17 +103,17 @@ def _page(result: Result, units: Units) -> str:
         findings=findings(result, units),
         charts=charts,
         calibration=calibration_rows(meta["settings"]) if meta["settings"]["fit"] else None,
-        definitions=_definitions(result),
+        definitions=_definitions(result, units),
         settings=json.dumps(meta["settings"], indent=1, ensure_ascii=False),
         plotly=get_plotlyjs(),
     )
 
 
-def _definitions(result: Result) -> dict[str, str]:
+def _definitions(result: Result, units: Units) -> dict[str, str]:
     if is_from_field(result):
         return FIELD_TERMS
     keys, scores = (["mean_trip_s"], SCORES) if isinstance(result, Validation) else (shown_in(Shown.SUMMARY), {})
-    return {MEASURES[key].title: MEASURES[key].definition for key in keys} | scores
+    return {MEASURES[key].in_units(units).title: MEASURES[key].definition for key in keys} | scores
 
 
 def _charts(result: Result, units: Units) -> Iterator[Chart]:
@@ -130,7 +130,8 @@ def _run_charts(result: Run | Study, units: Units) -> Iterator[Chart]:
     axes = Axes.of(units, min((example.run.cells["time_s"].min() for example in with_traffic), default=0), counts)
     colours = model_colours(result.meta["models"] if isinstance(result, Study) else [result.meta["model"]])
     if isinstance(result, Study) and not result.comparison.empty:
-        yield from difference_chart(result, colours)
+        yield from break_even_chart(result, colours, units)
+        yield from difference_chart(result, colours, units)
         yield from study_toll_charts(result)
         yield from sweep_charts(result, colours)
     yield from price_chart({example.label: example.run for example in with_traffic}, selection_note, axes)

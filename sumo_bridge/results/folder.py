@@ -30,7 +30,7 @@ RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "to
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
     RUN: (*RUN_TABLES, TRIPINFO, PERSONS, STATISTICS, SUMO_LOG, REPORT),
-    STUDY: (RUNS, "runs.csv", "comparison.csv", "designs.csv", REPORT),
+    STUDY: (RUNS, "runs.csv", "comparison.csv", "designs.csv", "classes.csv", REPORT),
     CALIBRATION: (FIT,),
     VALIDATION: (FIT, TEST, MACRO, CALIBRATION, "traffic.csv", "behaviour.csv", "field.csv", "shares.csv", REPORT),
 }

@@ -4,28 +4,41 @@ Each is declared here once: its key, formula, label, unit and definition, and wh
 study tables, statistics and charts all use this list.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from enum import Flag, StrEnum, auto
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import MANAGED
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
+from sumo_bridge.errors import InputError, suggest
+from sumo_bridge.modes import MILE, Units
 from sumo_bridge.records import RunRecord, Summary
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, Threshold
 from sumo_bridge.results.totals import (
     CorridorTotals,
+    PersonFlows,
     SteeringTotals,
     TollTotals,
     TripSums,
     TripTotals,
     VehicleTotals,
+    known,
     share,
 )
 
-DECIMALS = {"": 3, "veh": 0, "veh/h": 0, "persons": 0, "money": 2}  # By unit. The others have one.
+DECIMALS = {
+    "": 3,
+    "veh": 0,
+    "veh/h": 0,
+    "persons": 0,
+    "persons/h": 0,
+    "money": 2,
+    "km": 0,
+    "mi": 0,
+}  # By unit. The others have one.
 WHOLE_UNITS = ("veh", "persons")
 QUARTER_NAMES = ("lowest", "second", "third", "highest")  # Quartiles of the value of time.
 Totals = TypeVar("Totals")
@@ -48,10 +61,11 @@ class Shown(Flag):
     DESIGN_CHARTS = auto()
     DESIGN_TABLE = auto()
     TOLL_TABLE = auto()
+    CLASS_TABLE = auto()  # These are also calculated for each vehicle class.
     IF_ANY = auto()  # An unwanted event, such as a collision. A study omits it if it never occurred.
 
 
-SUMMARY = Shown.SUMMARY
+SUMMARY, BY_CLASS = Shown.SUMMARY, Shown.CLASS_TABLE
 EVERYWHERE = SUMMARY | Shown.MODEL_CHARTS | Shown.DESIGN_CHARTS | Shown.DESIGN_TABLE
 IN_CHARTS = EVERYWHERE & ~Shown.DESIGN_TABLE
 FOR_TOLLS, FOR_MODELS = SUMMARY | Shown.TOLL_TABLE, SUMMARY | Shown.MODEL_CHARTS
@@ -68,10 +82,16 @@ class Measure(Generic[Totals]):
     definition: str
     shown: Shown = EVERYWHERE
     standard: Threshold | None = None
+    more_is_better: bool = False  # When a study is ranked by it.
+    us_label: str = ""  # The label of a distance in miles.
+
+    def in_units(self, units: Units) -> "Measure[Totals]":
+        """The measure as a report shows it. Stored values are always metric."""
+        return replace(self, label=self.us_label, unit="mi") if units is Units.US and self.unit == "km" else self
 
     @property
     def scale(self) -> float:
-        return 100.0 if self.unit == "share" else 1.0
+        return {"share": 100.0, "mi": 1000 / MILE}.get(self.unit, 1.0)
 
     @property
     def symbol(self) -> str:
@@ -91,6 +111,14 @@ class Measure(Generic[Totals]):
         if value is None or value != value:
             return "n/a"
         return f"{value * self.scale:{sign}z,.{DECIMALS.get(self.unit, 1)}f}"
+
+    @property
+    def difference_unit(self) -> str:
+        return {"share": "percentage points", "money": ""}.get(self.unit, self.unit)
+
+    def amount(self, difference: float) -> str:
+        """A difference with its unit, for a sentence."""
+        return f"{self.number(difference)} {self.difference_unit}".strip()
 
     def level(self, value: float | None) -> str:
         """Format a value of the measure (not a difference). Rounding never changes whether it meets its standard."""
@@ -121,6 +149,19 @@ def _by_value_of_time(quarter: int) -> tuple[Measure[VehicleTotals], Measure[Veh
     )  # fmt: skip
 
 
+def _person_throughput(group: Group, lane: str) -> Measure[PersonFlows]:
+    return Measure(
+        f"person_throughput_{GROUPS[group]}_h_lane", PersonFlows, lambda flows: flows.peaks[group].per_hour,
+        f"Person throughput, {lane}", "persons/h",
+        f"The persons that one {lane} carries in its busiest 15 minutes, as a mean over the road that has a managed "
+        "lane. Shorter runs have none.", FOR_DESIGNS, more_is_better=True,
+    )  # fmt: skip
+
+
+def _95th_percentile(values: Sequence[float]) -> float | None:
+    return float(np.percentile(values, 95)) if values else None
+
+
 TIME_BY_VALUE, COST_BY_VALUE = zip(*map(_by_value_of_time, range(len(QUARTER_NAMES))), strict=True)
 # In each entry, the first line defines the calculation, and the other lines define the presentation.
 _DECLARED: tuple[Measure[Any], ...] = (
@@ -128,7 +169,8 @@ _DECLARED: tuple[Measure[Any], ...] = (
         "mean_trip_s", TripTotals, lambda trips: trips.vehicles.mean_time,
         "Trip time", "s",
         "Mean time from the wish to depart until arrival. Waiting to enter counts, and so does the time so far of "
-        "trips that never finished or never entered.", IN_CHARTS,
+        "trips that never finished or never entered. A bus's dwell time at its stops counts. Parking and all other "
+        "planned stops do not.", IN_CHARTS | BY_CLASS,
     ),
     Measure(
         "mean_trip_eligible_s", TripTotals, lambda trips: trips.eligible.mean_time,
@@ -145,12 +187,19 @@ _DECLARED: tuple[Measure[Any], ...] = (
         "Trip time, by person", "s", "Mean trip time over the persons in the vehicles.", SUMMARY,
     ),
     Measure(
-        "p95_trip_s", VehicleTotals, lambda own: float(np.percentile(own.trip_times, 95)) if own.trip_times else None,
+        "p95_trip_s", VehicleTotals, lambda own: _95th_percentile(own.trip_times),
         "Trip time, 95th percentile", "s", "One vehicle's trip in twenty takes longer.", SUMMARY | Shown.DESIGN_CHARTS,
     ),
     Measure(
+        "planning_time_index", VehicleTotals, lambda own: _95th_percentile(own.travel_time_indices),
+        "Planning time index", "",
+        "Travel time reliability: the 95th percentile, over the finished trips, of the trip time divided by the same "
+        "trip's time without delay. At 1.5, a driver must allow 50% more time to be late on only one trip in twenty.",
+        FOR_DESIGNS,
+    ),
+    Measure(
         "mean_delay_s", TripTotals, lambda trips: trips.vehicles.mean_delay,
-        "Delay", "s", "Mean time lost against driving at the desired speed, plus waiting to enter.", SUMMARY,
+        "Delay", "s", "Mean time lost against driving at the desired speed, plus waiting to enter.", SUMMARY | BY_CLASS,
     ),
     Measure(
         "mean_delay_eligible_s", TripTotals, lambda trips: trips.eligible.mean_delay,
@@ -162,35 +211,56 @@ _DECLARED: tuple[Measure[Any], ...] = (
     ),
     Measure(
         "person_hours", TripTotals, lambda trips: trips.persons.time / HOUR,
-        "Person-hours", "h", "Total trip time, each vehicle weighted by the persons in it.", IN_CHARTS,
+        "Person-hours", "h", "Total trip time, each vehicle weighted by the persons in it.", IN_CHARTS | BY_CLASS,
     ),
     Measure(
         "vehicle_hours", TripTotals, lambda trips: trips.vehicles.time / HOUR,
-        "Vehicle-hours", "h", "Total trip time.", FOR_DESIGNS,
+        "Vehicle-hours", "h", "Total trip time.", FOR_DESIGNS | BY_CLASS,
     ),
     Measure(
-        "throughput_veh_h", CorridorTotals, lambda road: road.throughput.highest and HOUR * road.throughput.highest,
+        "vehicle_km", TripTotals, lambda trips: trips.vehicles.distance / 1000,
+        "Vehicle distance", "km", "The distance that all vehicles drove, on the whole network.", SUMMARY | BY_CLASS,
+        us_label="VMT",
+    ),
+    Measure(
+        "person_km", TripTotals, lambda trips: trips.persons.distance / 1000,
+        "Person distance", "km", "The distance that all persons travelled in vehicles.", SUMMARY | BY_CLASS,
+        more_is_better=True, us_label="PMT",
+    ),
+    Measure(
+        "co2_kg", TripTotals, lambda trips: known(trips.vehicles.co2),
+        "CO2", "kg", "From SUMO's emission model, with the setting emissions=true.", FOR_DESIGNS | BY_CLASS,
+    ),
+    Measure(
+        "fuel_kg", TripTotals, lambda trips: known(trips.vehicles.fuel),
+        "Fuel", "kg", "From SUMO's emission model, with the setting emissions=true.", SUMMARY | BY_CLASS,
+    ),
+    Measure(
+        "throughput_veh_h", CorridorTotals, lambda road: road.throughput.per_hour,
         "Throughput", "veh/h",
         "The highest 15-minute flow through the last cell of the corridors, in all lanes. Shorter runs have none.",
-        FOR_MODELS | FOR_DESIGNS,
+        FOR_MODELS | FOR_DESIGNS, more_is_better=True,
     ),
+    _person_throughput(GP, "GP lane"),
+    _person_throughput(MANAGED, "managed lane"),
     Measure(
         "managed_share", CorridorTotals, lambda road: share(road.distance[MANAGED], road.distance.sum()),
         "Managed-lane share", "share", "Share of the distance driven in the managed lane, where there is one.",
+        more_is_better=True,
     ),
     Measure(
         AT_STANDARD, CorridorTotals, lambda road: road.time_at_standard.value,
         "Managed lane at 45 mph", "share",
         "Share of the time with traffic in which the managed lane's mean speed, over its whole length, is at least "
-        "45 mph. The US standard asks for 90%.", FOR_MODELS | FOR_DESIGNS | FOR_TOLLS, STANDARD,
+        "45 mph. The US standard asks for 90%.", FOR_MODELS | FOR_DESIGNS | FOR_TOLLS, STANDARD, more_is_better=True,
     ),
     Measure(
         "revenue", TollTotals, lambda tolls: tolls.revenue,
-        "Revenue", "money", "All tolls paid, in the currency of the prices.", FOR_TOLLS,
+        "Revenue", "money", "All tolls paid, in the currency of the prices.", FOR_TOLLS, more_is_better=True,
     ),
     Measure(
         "paying_veh", TollTotals, lambda tolls: tolls.paying_vehicles,
-        "Paying vehicles", "veh", "Those that paid a toll, once or more.", FOR_TOLLS,
+        "Paying vehicles", "veh", "Those that paid a toll, once or more.", FOR_TOLLS, more_is_better=True,
     ),
     Measure(
         "mean_toll", TollTotals, lambda tolls: share(tolls.revenue, tolls.paying_vehicles),
@@ -200,7 +270,7 @@ _DECLARED: tuple[Measure[Any], ...] = (
         "saved_s_per_money", TollTotals, lambda tolls: share(tolls.time_saved, tolls.revenue),
         "Time saved for 1 unit of money", "s",
         "What the GP lanes beside them would have taken longer, for the stretch that payers drove, over the revenue.",
-        FOR_TOLLS,
+        FOR_TOLLS, more_is_better=True,
     ),
     Measure(
         "crossings", CorridorTotals, lambda road: road.crossings,
@@ -217,10 +287,12 @@ _DECLARED: tuple[Measure[Any], ...] = (
     Measure(
         "compliance", SteeringTotals, lambda steering: steering.compliance.value,
         "Compliance", "share", "Share of steered passages that ended in the group asked for.", SUMMARY,
+        more_is_better=True,
     ),
     Measure(
         "crossing_completion", SteeringTotals, lambda steering: steering.completion.value,
         "Crossings completed", "share", "Share of the requested crossings that were made.", SUMMARY,
+        more_is_better=True,
     ),
     Measure(
         "imbalance", CorridorTotals, lambda road: road.imbalance.value,
@@ -234,11 +306,13 @@ _DECLARED: tuple[Measure[Any], ...] = (
     ),
     Measure(
         "vehicles", TripTotals, lambda trips: trips.vehicles.count,
-        "Vehicles", "veh", "All that were due to depart, but for any that SUMO could never insert.", FOR_DESIGNS,
+        "Vehicles", "veh", "All that were due to depart, but for any that SUMO could never insert.",
+        FOR_DESIGNS | BY_CLASS, more_is_better=True,
     ),
     Measure(
         "persons", TripTotals, lambda trips: trips.persons.count,
-        "Persons", "persons", "All who are in those vehicles, by the settings occupancy.", FOR_DESIGNS,
+        "Persons", "persons", "All who travel in those vehicles, by what SUMO knows or else by the settings occupancy.",
+        FOR_DESIGNS | BY_CLASS, more_is_better=True,
     ),
     Measure(
         "unfinished_veh", TripTotals, lambda trips: trips.unfinished,
@@ -266,8 +340,18 @@ _DECLARED: tuple[Measure[Any], ...] = (
 MEASURES = {measure.key: measure for measure in _DECLARED}
 
 
-def shown_in(place: Shown) -> dict[str, Measure[Any]]:
-    return {key: measure for key, measure in MEASURES.items() if place in measure.shown}
+PERSON_HOURS = "person_hours"  # Designs are ranked by it, unless the user names another.
+EMISSIONS = ("co2_kg", "fuel_kg")
+
+
+def shown_in(place: Shown, units: Units = Units.METRIC) -> dict[str, Measure[Any]]:
+    return {key: measure.in_units(units) for key, measure in MEASURES.items() if place in measure.shown}
+
+
+def ranking_measure(key: str) -> str:
+    if not isinstance(key, str) or key not in MEASURES:
+        raise InputError(f"`rank_by`: there is no performance measure '{key}'. {suggest(str(key), MEASURES)}")
+    return key
 
 
 def summarise(*totals: object) -> Summary:
@@ -277,11 +361,48 @@ def summarise(*totals: object) -> Summary:
     return {measure.key: measure.stored(measure.value(by_source[measure.source])) for measure in known}
 
 
-def summary_rows(record: RunRecord) -> list[list[str]]:
+def summarise_classes(trips: TripTotals) -> dict[str, Summary]:
+    """The measures of each vehicle class."""
+    measures = shown_in(BY_CLASS).items()
+    return {
+        name: {key: measure.stored(measure.value(own)) for key, measure in measures}
+        for name, own in trips.by_class().items()
+    }
+
+
+def values_by_key(summaries: Sequence[Summary]) -> dict[str, list[float]]:
+    return {key: [value for own in summaries if (value := own[key]) is not None] for key in summaries[0]}
+
+
+def mean_summary(summaries: Sequence[Summary]) -> Summary:
+    values = values_by_key(summaries)
+    return {key: MEASURES[key].stored(float(np.mean(own)) if own else None) for key, own in values.items()}
+
+
+def mean_by_class(runs: Sequence[Mapping[str, Summary]]) -> dict[str, Summary]:
+    """In a run without vehicles of a class, that class has totals of 0, and no means."""
+    means = {}
+    for name, example in sorted({name: own for run in runs for name, own in run.items()}.items()):
+        absent = {key: None if value is None or key.startswith("mean_") else 0.0 for key, value in example.items()}
+        means[name] = mean_summary([run.get(name, absent) for run in runs])
+    return means
+
+
+def summary_rows(record: RunRecord, units: Units) -> list[list[str]]:
     """A run's summary as a table, without the measures that do not apply."""
     summary, spread = record["summary"], record.get("spread")
-    shown = {key: measure for key, measure in shown_in(SUMMARY).items() if summary.get(key) is not None}
+    shown = {key: measure for key, measure in shown_in(SUMMARY, units).items() if summary.get(key) is not None}
     if not spread:
         return [["Figure", record["model"]], *([own.title, own.level(summary[key])] for key, own in shown.items())]
     header = ["Figure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
     return [header, *([own.title, own.level(summary[key]), own.number(spread.get(key))] for key, own in shown.items())]
+
+
+def class_rows(by_class: Mapping[str, Summary], units: Units, corner: str = "Vehicle class") -> list[list[str]]:
+    """A table with a column for each vehicle class."""
+    rows = (
+        [measure.title, *(measure.number(own.get(key)) for own in by_class.values())]
+        for key, measure in shown_in(BY_CLASS, units).items()
+        if any(own.get(key) is not None for own in by_class.values())
+    )
+    return [[corner, *by_class], *rows]

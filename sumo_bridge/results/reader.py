@@ -84,6 +84,13 @@ class Run(Result[RunRecord]):
         return self.meta["summary"]
 
     @cached_property
+    def classes(self) -> "DataFrame":
+        """The main performance measures for each vehicle class. Empty for a run of an earlier release."""
+        import pandas as pd
+
+        return pd.DataFrame({"vehicle_class": name, **own} for name, own in self.meta.get("by_class", {}).items())
+
+    @cached_property
     def interfaces(self) -> "DataFrame":
         """Demands, supplies and splits, for each period and interface."""
         return self._table("interfaces")
@@ -126,6 +133,18 @@ class Study(Result[StudyRecord]):
     def designs(self) -> "DataFrame":
         """Means and paired differences between designs, for each model. Empty in a study of one design."""
         return self._table("designs")
+
+    @cached_property
+    def classes(self) -> "DataFrame":
+        """The main performance measures for each row of `runs` and each vehicle class."""
+        return self._table("classes")
+
+    @cached_property
+    def break_even(self) -> "DataFrame":
+        """For a sweep of carpool_shift: the shift at which each design that favours carpools equals the best one."""
+        from sumo_bridge.results.break_even import break_even_table
+
+        return break_even_table(self.runs, self.meta)
 
     def run(self, name: str) -> Run:
         """One run, by its name in the column `run` of `runs`."""

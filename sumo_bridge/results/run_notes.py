@@ -8,7 +8,7 @@ from sumo_bridge.errors import some
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import Summary
 from sumo_bridge.results.totals import SteeringTotals
-from sumo_bridge.settings import Fit, Settings
+from sumo_bridge.settings import Fit
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 
 LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
@@ -17,7 +17,6 @@ GROSS_SHARE_ERROR = 0.15  # The limit used instead if the error is within ROUNDI
 # Share of all vehicles. Above it, incomplete trips bias the means by more than a typical difference between models.
 MANY = 0.05
 FAR_MORE, FEW_CHANGES = 2.0, 50  # Forced lane changes get a note above this multiple of the need, plus this number.
-BUSES = ("bus", "coach")
 
 
 def summary_notes(summary: Summary) -> Iterator[Note]:
@@ -47,23 +46,6 @@ def dropped_note(count: int) -> Note:
         "a departure that it can never make, such as a departSpeed too high for the lane. A vaporizer or a script "
         "can remove them too.",
     )
-
-
-def occupancy_notes(demand: DeclaredDemand, layout: Layout, settings: Settings) -> Iterator[Note]:
-    """Yield a note if the default occupancies are used, but the scenario has passengers or eligible buses."""
-    occupancy, classes = settings.occupancy, {name: demand.classes.get(name, "") for name in demand.used_types}
-    if occupancy != type(occupancy)():
-        return
-    assumed = (
-        f"Persons and person-hours take {occupancy.eligible:g} persons to an eligible vehicle and "
-        f"{occupancy.ineligible:g} to any other"
-    )
-    if Feature.PASSENGERS in demand.features:
-        text = f"{assumed}, not the personNumber or the rides in the files. Give their means in the settings occupancy."
-        yield Note(Topic.DEMAND, text, "passengers")
-    elif any(own in BUSES and layout.is_eligible(name, own) for name, own in classes.items()):
-        text = f"{assumed}, buses too. To count their passengers, raise the setting occupancy.eligible to the mean."
-        yield Note(Topic.DEMAND, text, "buses")
 
 
 def not_kept_out_note(demand: DeclaredDemand, layout: Layout) -> Iterator[Note]:

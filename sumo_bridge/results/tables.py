@@ -20,12 +20,12 @@ from sumo_bridge.files import write_text
 from sumo_bridge.modes import Simulator
 from sumo_bridge.records import Status
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.measures import MEASURES, Verdict
+from sumo_bridge.results.measures import BY_CLASS, MEASURES, Verdict, shown_in
 
 AnyRecord = Mapping[str, Any]  # One of the types in `records`. The table's name determines which.
 TEXT_COLUMNS = (
     *("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error"),
-    *("station", "lane", "day"),
+    *("station", "lane", "day", "vehicle_class"),
 )
 FLAG_COLUMNS = ("complied", "converged", "usable", "held_out")
 RESTORE = "If a spreadsheet saved it, restore the table as it was written, or run again."
@@ -110,6 +110,7 @@ SCHEMAS = {
         optional=tuple(key for key in MEASURES if key not in FIRST_FIGURES),
         words={"status": (Status.COMPLETE, Status.FAILED, Status.MISSING)},
     ),
+    "classes": TableSchema(filled=("run", "model", "seed", "vehicle_class"), sparse=tuple(shown_in(BY_CLASS))),
     "comparison": CONTRASTS,
     "designs": CONTRASTS,
     "health": TableSchema(
@@ -161,7 +162,7 @@ def _names(table: str, record: AnyRecord) -> dict[str, list[str]]:
     match table:
         case "interfaces" | "cells" | "tolls" | "traffic":
             return {"corridor": [corridor["id"] for corridor in record["layout"].get("corridors", ())]}
-        case "runs":
+        case "runs" | "classes":
             return {"design": designs, "model": record["models"], "run": record["runs"]}
         case "comparison":
             return {"design": designs, "model": record["models"], "baseline": record["models"]}
@@ -184,6 +185,8 @@ def _has_rows(table: str, record: AnyRecord) -> bool:
             return _run_has_rows(table, record)
         case "designs" | "traffic" | "field":
             return bool(record.get(table))
+        case "classes":  # The runs of earlier releases have none.
+            return False
         case "shares":
             return bool(record.get("field", {}).get("shares"))
         case "behaviour":

@@ -9,13 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import MANAGED, Layout
-from sumo_bridge.policy.vehicle_groups import OccupancyClass, persons_per_vehicle
+from sumo_bridge.clock import HOUR
+from sumo_bridge.corridor.model import MANAGED, Group, Layout
+from sumo_bridge.policy.occupancy import OccupancyClass, persons_per_vehicle
 from sumo_bridge.results.columns import Columns, Traffic
 
 SPEED_STANDARD = 45 * 0.44704  # m/s
 THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
 IN_USE = 0.5  # Mean vehicles over a period. With fewer, the managed lane is not tested against the speed standard.
+
+
+def known(value: float) -> float | None:
+    return None if math.isnan(value) else value
 
 
 def share(part: float, whole: float) -> float | None:
@@ -29,12 +34,18 @@ class TripSums:
     count: float = 0.0
     time: float = 0.0
     delay: float = 0.0  # NaN where it cannot be known.
+    distance: float = 0.0
+    co2: float = 0.0  # kg. This and the fuel are NaN where they are not known.
+    fuel: float = 0.0  # kg
     cost: float = 0.0  # Tolls plus the cost of the trip time. Only set in `VehicleTotals.by_value_of_time`.
 
     def add(self, other: "TripSums", weight: float = 1.0) -> None:
         self.count += weight * other.count
         self.time += weight * other.time
         self.delay += weight * other.delay
+        self.distance += weight * other.distance
+        self.co2 += weight * other.co2
+        self.fuel += weight * other.fuel
         self.cost += weight * other.cost
 
     @property
@@ -51,9 +62,21 @@ class TripTotals:
     """The trip totals that both SUMO and the CTM provide."""
 
     by_occupancy: Mapping[OccupancyClass, TripSums]
-    unfinished: float
-    never_entered: float
-    backlog: float  # The most vehicles that waited to enter at one time.
+    riders: Mapping[str, TripSums]  # The rides of the simulation's own persons, by vehicle class.
+    unfinished: float = 0.0
+    never_entered: float = 0.0
+    backlog: float = 0.0  # The most vehicles that waited to enter at one time.
+    stopped: TripSums = field(default_factory=TripSums)  # The vehicles whose trips leave out stops, and that time.
+
+    def by_class(self) -> dict[str, "TripTotals"]:
+        """The trips of each vehicle class."""
+        return {
+            name: TripTotals(
+                {own: sums for own, sums in self.by_occupancy.items() if own.vehicle_class == name},
+                {name: self.riders.get(name, TripSums())},
+            )
+            for name in sorted({own.vehicle_class for own in self.by_occupancy})
+        }
 
     @property
     def vehicles(self) -> TripSums:
@@ -69,7 +92,10 @@ class TripTotals:
 
     @property
     def persons(self) -> TripSums:
-        return self._weighted(persons_per_vehicle({own: sums.count for own, sums in self.by_occupancy.items()}))
+        total = self._weighted(persons_per_vehicle({own: sums.count for own, sums in self.by_occupancy.items()}))
+        for rides in self.riders.values():
+            total.add(rides)
+        return total
 
     def _weighted(self, weights: Mapping[OccupancyClass, float]) -> TripSums:
         total = TripSums()
@@ -82,6 +108,7 @@ class VehicleTotals(NamedTuple):
     """The totals that only SUMO provides, because they need individual vehicles."""
 
     trip_times: Sequence[float]
+    travel_time_indices: Sequence[float]  # For each finished trip, its time divided by its time without delay.
     by_value_of_time: Sequence[TripSums]  # Ineligible vehicles, by quartile of the value of time.
     discarded: float
     teleports: int
@@ -144,6 +171,27 @@ class PeakFlow:
         if self._time >= THROUGHPUT_WINDOW:
             self.highest = max(self.highest or 0.0, self._vehicles / self._time)
 
+    @property
+    def per_hour(self) -> float | None:
+        return self.highest and HOUR * self.highest
+
+
+class PersonFlows:
+    """The persons per lane that each lane group carries, as a mean over the road that has a managed lane."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._lengths = layout.cell_lengths * (layout.lane_counts[:, MANAGED] > 0)
+        self._lane_metres = self._lengths @ layout.lane_counts
+        self.peaks = [PeakFlow() for _ in Group]
+
+    def add_counts(self, duration: float, persons: Array) -> None:
+        """`persons` are those who passed each cell, as [cell, group]."""
+        self.add(duration, self._lengths @ persons)
+
+    def add(self, duration: float, person_metres: Array) -> None:
+        for peak, driven, lane_metres in zip(self.peaks, person_metres, self._lane_metres, strict=True):
+            peak.add(duration, share(driven, lane_metres * duration) or 0.0)
+
 
 class ShareErrors:
     """For each interface, how many more eligible vehicles ended in the managed lane than the model asked for."""
@@ -153,9 +201,9 @@ class ShareErrors:
 
     def add(self, columns: Columns, unsteered: list[str]) -> None:
         surplus = (columns["realised_share"] - columns["model_share"]) * columns["eligible_veh"]
-        known = np.isfinite(surplus) & ~np.isin(columns["interface"], unsteered)
+        counts = np.isfinite(surplus) & ~np.isin(columns["interface"], unsteered)
         for name, more, vehicles in zip(
-            *(v[known].tolist() for v in (columns["interface"], surplus, columns["eligible_veh"])), strict=True
+            *(v[counts].tolist() for v in (columns["interface"], surplus, columns["eligible_veh"])), strict=True
         ):
             self._surplus[name].add(more, vehicles)
 

@@ -117,11 +117,18 @@ class RunWriter:
     def add_permits(self, rows: Iterable[Sequence[Any]]) -> None:
         self._add_rows("permits", rows)
 
-    def close(self, summary: Summary, error: str | None = None, notes: Iterable[Note] = ()) -> None:
+    def close(
+        self,
+        summary: Summary,
+        error: str | None = None,
+        notes: Iterable[Note] = (),
+        by_class: Mapping[str, Summary] | None = None,
+    ) -> None:
         """Finish the record. With an error, the run stays incomplete."""
         for file in self._files.values():
             file.close()
         self.record["summary"] = dict.fromkeys(MEASURES) | summarise(self._totals) | summary
+        self.record["by_class"] = dict(by_class or {})
         own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
         self.record |= as_record(
             [*own, *notes, *self._calibration_notes, *road_notes(self._layout.notes), *self._new_interface_notes]

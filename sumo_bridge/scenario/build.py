@@ -10,7 +10,7 @@ from sumo_bridge.modes import NewAccess
 from sumo_bridge.scenario.access import with_access
 from sumo_bridge.scenario.build_road import NETWORK, build_road, pieces_of, ramp_edge
 from sumo_bridge.scenario.spec import Drivers, read_spec
-from sumo_bridge.scenario.streams import CorridorDemand, Stream, read_corridor_demand
+from sumo_bridge.scenario.streams import BUS, CorridorDemand, Stream, read_corridor_demand
 
 CONFIG, ROUTES = "scenario.sumocfg", "corridor.rou.xml"
 CAR_LENGTH = 4.8  # m
@@ -48,15 +48,20 @@ def build_scenario(
 
 def _routes(demand: CorridorDemand, eligible_share: float | None) -> ET.Element:
     root, spec = ET.Element("routes"), demand.spec
-    for name, attributes in _vehicle_types(spec.drivers).items():
+    streams = [stream for stream in demand.streams(eligible_share) if stream.flow / 3600 > MIN_RATE]
+    buses = [stream for stream in streams if stream.driver == BUS]  # They keep a timetable, so they are evenly spaced.
+    others = [stream for stream in streams if stream.driver != BUS]
+    for name, attributes in _vehicle_types(spec.drivers, bool(buses)).items():
         driver = element(root, "vType", {"id": name, **attributes})
         if name == "hov" and any(section.access.is_separate for section in spec.sections):
             # Drivers that the plugin does not steer choose a carriageway by routing, so they need travel times.
             element(driver, "param", {"key": "has.rerouting.device", "value": "true"})
             element(driver, "param", {"key": "device.rerouting.period", "value": REROUTING_PERIOD})
     pieces = pieces_of(spec)
-    streams = [stream for stream in demand.streams(eligible_share) if stream.flow / 3600 > MIN_RATE]
-    timed = even_flows(streams) if spec.demand.arrivals == "even" else map(_poisson, streams)
+    timed = [
+        *(even_flows(others) if spec.demand.arrivals == "even" else map(_poisson, others)),
+        *even_flows(buses, 0.5),
+    ]
     for stream, timing in sorted(timed, key=lambda entry: entry[1]["begin"]):  # SUMO drops unsorted flows.
         start = ramp_edge(spec, stream.origin) if stream.origin else pieces[0].edge
         end = ramp_edge(spec, stream.destination) if stream.destination else pieces[-1].edge
@@ -65,7 +70,7 @@ def _routes(demand: CorridorDemand, eligible_share: float | None) -> ET.Element:
     return root
 
 
-def _vehicle_types(drivers: Drivers) -> dict[str, dict[str, Any]]:
+def _vehicle_types(drivers: Drivers, with_buses: bool) -> dict[str, dict[str, Any]]:
     """The attributes of each vehicle type. All may overtake on both sides, and only trucks keep right."""
     behaviour = {
         "tau": drivers.headway_s,
@@ -80,26 +85,28 @@ def _vehicle_types(drivers: Drivers) -> dict[str, dict[str, Any]]:
     if drivers.gap_m > (usual := Drivers().gap_m):
         car["collisionMinGapFactor"] = round(usual / drivers.gap_m, 2)
     truck = {"length": 16, "speedFactor": "normc(0.95,0.04,0.8,1.1)", **behaviour, "lcKeepRight": 1}
+    bus = {"vClass": "bus", "color": "0.2,0.5,1", "speedFactor": "normc(1,0.04,0.85,1.1)", **behaviour}
     return {
         "car": {"vClass": "passenger", "color": "0.75,0.75,0.75", **car},
         "hov": {"vClass": "hov", "color": "1,0.85,0.2", **car},
         "truck": {"vClass": "truck", **truck},
-    }
+    } | ({BUS: bus} if with_buses else {})
 
 
 def _poisson(stream: Stream) -> tuple[Stream, dict[str, Any]]:
     return stream, {"begin": stream.begin, "end": stream.end, "period": f"exp({stream.flow / 3600:.8f})"}
 
 
-def even_flows(streams: Iterable[Stream]) -> Iterator[tuple[Stream, dict[str, Any]]]:
+def even_flows(streams: Iterable[Stream], head_start: float = 0.0) -> Iterator[tuple[Stream, dict[str, Any]]]:
     """Evenly spaced departures: a vehicle departs each time the cumulative demand reaches a whole number.
 
     Each combination of origin, destination and type starts at a different fraction, so that departures do not bunch.
+    The first starts at `head_start`.
     """
     due: dict[tuple[str | None, ...], float] = {}
     for stream in streams:
         trip = *(ramp.name if ramp else None for ramp in (stream.origin, stream.destination)), stream.driver
-        before, rate = due.setdefault(trip, len(due) * GOLDEN % 1), stream.flow / 3600
+        before, rate = due.setdefault(trip, (head_start + len(due) * GOLDEN) % 1), stream.flow / 3600
         number, due[trip] = divmod(before + rate * (stream.end - stream.begin), 1)
         if number:
             begin, period = round(stream.begin + (1 - before) / rate, 2), round(1 / rate, 3) if number > 1 else 1

@@ -1,4 +1,4 @@
-"""Reading a counts file: mainline and ramp counts for each interval, with optional eligible and truck shares."""
+"""Reading a counts file: mainline and ramp counts for each interval, with optional carpools, trucks and buses."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -12,6 +12,7 @@ from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, looks_numer
 from sumo_bridge.sheets.times import DATE_THEN_TIME, Intervals, TimePart, exactness, part_of, read_intervals
 
 MAINLINE, ELIGIBLE_SHARE, TRUCK_SHARE = "mainline", "eligible_share", "truck_share"
+BUSES, BUS_SHARE = "buses", "bus_share"  # Among the mainline's vehicles.
 MAX_ROWS, MAX_FLOW_VEH_H, MAX_DURATION_S = 20_000, 50_000, 7 * 86_400
 MOST_A_LANE_CARRIES = 2600  # veh/h
 _SHARE = r"(?:share|%|pct|percent(?:age)?|fraction)"
@@ -19,6 +20,8 @@ OTHER_TITLES = {
     MAINLINE: re.compile(r"main_?(?:line|lanes)?|volume|count|vehicles"),
     ELIGIBLE_SHARE: re.compile(rf"(?:eligible|hov|carpool)s?_?{_SHARE}|{_SHARE}_?(?:eligible|hov|carpool)s?"),
     TRUCK_SHARE: re.compile(rf"trucks?_?{_SHARE}|{_SHARE}_?trucks?"),
+    BUS_SHARE: re.compile(rf"bus(?:es)?_?{_SHARE}|{_SHARE}_?bus(?:es)?"),
+    BUSES: re.compile(r"bus(?:s?es)?|bus_?(?:count|flow|volume)s?"),
 }
 HOURLY = re.compile(r"[\s_(\[]*(?:veh(?:icles)?[/_ ](?:per[ _])?h(?:r|our)?|vph)[)\]]?$", re.IGNORECASE)
 COUNTED = re.compile(r"[\s_]*(?:[(\[](?:veh(?:icles)?|counts?|%)[)\]]|(?<=[\s_])(?:veh|count|volume))$", re.IGNORECASE)
@@ -32,7 +35,7 @@ Profile = list[tuple[float, float, float]]  # begin, end, and veh/h or a share
 @dataclass
 class Counts:
     flows: dict[str, Profile] = field(default_factory=dict)  # By the name of the mainline or a ramp.
-    shares: dict[str, Profile] = field(default_factory=dict)  # ELIGIBLE_SHARE and TRUCK_SHARE.
+    shares: dict[str, Profile] = field(default_factory=dict)  # ELIGIBLE_SHARE, TRUCK_SHARE and BUS_SHARE.
     is_clock: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -61,6 +64,8 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
         if name in lanes:
             values = _flows(sheet, rows, column, intervals)
             counts.notes += [*_too_high(sheet, rows, column, values, lanes[name]), *_wrong_total(sheet, rows, column)]
+        elif name == BUSES:
+            name, values = BUS_SHARE, _bus_shares(sheet, rows, columns, intervals)
         else:
             values = _shares(sheet, rows, column)
         profile = [(intervals.begins[k], intervals.ends[k], values[k]) for k in order]
@@ -146,7 +151,7 @@ def _other_columns(sheet: Sheet, rows: list[Row], columns: _Columns, lanes: Mapp
         is_known = column in columns.values.values() or part_of(title) or TOTAL.fullmatch(key_of(title))
         numeric_row = None if is_known else next((row for row in rows if looks_numeric(row.cell(column))), None)
         if numeric_row and title:
-            unused = [name for name in (*lanes, ELIGIBLE_SHARE, TRUCK_SHARE) if name not in columns.values]
+            unused = [name for name in (*lanes, ELIGIBLE_SHARE, TRUCK_SHARE, BUSES) if name not in columns.values]
             raise InputError(
                 f"{sheet.place(numeric_row, column)}: it holds numbers, but the corridor has no ramp '{title}'. "
                 f"{suggest(title, unused)} If the row is shifted, mend it; otherwise remove the column."
@@ -183,6 +188,19 @@ def _flows(sheet: Sheet, rows: list[Row], column: int, intervals: Intervals) -> 
                 "vehicles in each interval, and times as 06:15 or in seconds."
             )
     return flows
+
+
+def _bus_shares(sheet: Sheet, rows: list[Row], columns: _Columns, intervals: Intervals) -> list[float]:
+    """Convert a column that counts buses to their share of the mainline."""
+    column = columns.values[BUSES]
+    if BUS_SHARE in columns.values:
+        raise InputError(f"{sheet.place(sheet.header)}: there is both a count and a share of buses. Remove one.")
+    if any(row.cell(column).endswith("%") for row in rows):
+        return _shares(sheet, rows, column)
+    buses, mainline = (_flows(sheet, rows, own, intervals) for own in (column, columns.values[MAINLINE]))
+    for row in (row for row, own, total in zip(rows, buses, mainline, strict=True) if own > total):
+        raise InputError(f"{sheet.place(row, column)}: there are more buses than vehicles. 'mainline' includes buses.")
+    return [own / total if total else 0.0 for own, total in zip(buses, mainline, strict=True)]
 
 
 def _shares(sheet: Sheet, rows: list[Row], column: int) -> list[float]:

@@ -9,7 +9,7 @@ from sumo_bridge.policy.restriction import Restriction, find_restriction
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.class_rules import CarLikeClass, treat_as_cars
 from sumo_bridge.sumo_files.config import Config
-from sumo_bridge.sumo_files.demand import DeclaredDemand
+from sumo_bridge.sumo_files.demand import OWN_CLASS, DeclaredDemand
 from sumo_bridge.sumo_files.demand_xml import DemandFiles
 from sumo_bridge.sumo_files.network import Network, read_network
 from sumo_bridge.sumo_files.network_xml import NetworkXml, rebuild, rename_lanes
@@ -27,7 +27,7 @@ def restrict_named_lanes(
     files, path, notes = DemandFiles(config), folder / network.path.name, list[str]()
     net = NetworkXml(read_xml(network.path))
     if restriction.missing_links:
-        net, notes = _connected(net, restriction, files)
+        net, notes = _connected(net, network, restriction, files)
         write_xml(path, net.root)
         network = read_network(path, demand.class_limits)
         restriction = find_restriction(network, demand, settings)
@@ -42,24 +42,27 @@ def restrict_named_lanes(
     return replace(config, given=config.given | options), restriction.notes + notes
 
 
-def _connected(net: NetworkXml, restriction: Restriction, files: DemandFiles) -> tuple[NetworkXml, list[str]]:
+def _connected(
+    net: NetworkXml, network: Network, restriction: Restriction, files: DemandFiles
+) -> tuple[NetworkXml, list[str]]:
     """The network with the missing connections. The lanes stay closed to traffic."""
-    net.change({lane: {"allow": "emergency"} for link in restriction.missing_links for lane in link})
-    net, renamed, notes = rebuild(net, ET.Element("edges"), restriction.missing_links)
+    closed = (lane for link in restriction.missing_links for lane in link if not network.lane(lane).allowed)
+    net.change({lane: {"allow": "emergency"} for lane in closed})
+    net, renamed, notes = rebuild(net, ET.Element("edges"), restriction.missing_links, restriction.replaced_links)
     for root in files.roots:
         rename_lanes(root, renamed)
     return net, notes
 
 
 def _set_classes(files: DemandFiles, classes: dict[str, str]) -> None:
-    defined = set()
+    defined = {node.get("id") for root in files.roots for node in root.iter("vType")}
+    for name in sorted(classes.keys() - defined):  # SUMO's built-in types.
+        files.roots[0].insert(0, ET.Element("vType", id=name))
     for node in (node for root in files.roots for node in root.iter("vType") if "id" in node.attrib):
         name = node.attrib["id"]
-        defined.add(name)
         if name in classes or node.get("refId") in classes:  # A type that refers to it must not inherit the new class.
             node.set("vClass", classes.get(name, files.demand.classes[name]))
-    for name in classes.keys() - defined:  # One of SUMO's built-in types.
-        files.roots[0].insert(0, element(ET.Element("types"), "vType", {"id": name, "vClass": classes[name]}))
+            element(node, "param", {"key": OWN_CLASS, "value": files.demand.classes[name]})
     files.demand.classes |= classes
 
 

@@ -15,6 +15,7 @@ from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import SURVEY, SURVEYED, sha256, temporary_folder
 from sumo_bridge.modes import Backend, NewAccess, Simulator
+from sumo_bridge.policy.occupancy import check_names
 from sumo_bridge.records import CountRecord, RunFacts
 from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
@@ -92,11 +93,16 @@ class Scenario:
         for name in sorted(set(self.settings.corridor.eligible_types) - classes.keys()):
             raise InputError(f"`eligible_types`: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
 
+    def check_names(self, settings: Settings) -> None:
+        """Check the classes and types in these settings. A saved state may define further types."""
+        check_names(settings, None if self.config.get("load-state") else [*self.types.classes, *self.types.type_mixes])
+
     def check_eligible(self) -> None:
         """Raise an InputError if no vehicle may use the managed lane, or if a traffic control does not fit the road."""
         classes, layout = self.types.classes, self.layout
         controls_for(layout, self.settings)
         self.check_eligible_types()
+        self.check_names(self.settings)
         check_own_types(self.config, self.types)
         used = {name: classes.get(name, "passenger") for name in self.types.used_types}
         # Skip the check: SUMO itself reports an unknown type, and a saved state contains further vehicles.

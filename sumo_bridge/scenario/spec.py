@@ -104,12 +104,17 @@ class DemandSpec(Flowing):
     sheet: str | None = None  # The sheet to read, if `counts` is a workbook.
     eligible_share: Share = 0.2
     truck_share: Share = 0.0
+    bus_share: Share = 0.0  # Of the mainline's flow. Or give buses_veh_h.
+    buses_veh_h: Flow = 0.0
+    carpool_shift: Share = 0.0
     arrivals: Literal["random", "even"] = "random"
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if (self.counts is None) == (self.flow_veh_h is None):
             raise ValueError("give either flow_veh_h or counts, the name of a CSV or .xlsx file")
+        if self.bus_share and self.buses_veh_h:
+            raise ValueError("give either bus_share or buses_veh_h")
         if any(later <= earlier for earlier, later in pairwise(self.time_s)):
             raise ValueError("time_s must increase")
         return self
@@ -142,9 +147,11 @@ class CorridorSpec(Document):
     @property
     def settings(self) -> dict[str, Any]:
         """The settings that the corridor file gives. The user's other settings override them."""
-        return self.model_dump(include={"policy", "toll"}, exclude_unset=True) | {
-            "occupancy": self.occupancy.model_dump()
-        }
+        given = self.model_dump(
+            include={"policy": True, "toll": True, "occupancy": True, "demand": {"carpool_shift"}}, exclude_unset=True
+        )
+        given["occupancy"] = self.occupancy.model_dump(include={"eligible", "ineligible"}) | given.get("occupancy", {})
+        return {name: table for name, table in given.items() if table or name != "demand"}
 
     @property
     def bounds(self) -> list[float]:

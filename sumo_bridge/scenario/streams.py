@@ -11,10 +11,12 @@ from typing import NamedTuple
 from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.errors import InputError
-from sumo_bridge.scenario.counts import ELIGIBLE_SHARE, MAINLINE, TRUCK_SHARE, Counts, Profile, read_counts
+from sumo_bridge.scenario.counts import BUS_SHARE, ELIGIBLE_SHARE, MAINLINE, TRUCK_SHARE, Counts, Profile, read_counts
 from sumo_bridge.scenario.spec import CorridorSpec, Flowing, RampSpec
 
 MAX_VEHICLES = 10_000_000
+ROUNDING = 1e-9
+BUS = "bus"  # Buses drive the whole mainline.
 
 
 class Stream(NamedTuple):
@@ -70,14 +72,26 @@ class CorridorDemand:
             eligible = (
                 _nearest_value(counted[ELIGIBLE_SHARE], time) if ELIGIBLE_SHARE in counted else given.eligible_share
             )
-        cars = 1 - (_nearest_value(counted[TRUCK_SHARE], time) if TRUCK_SHARE in counted else given.truck_share)
-        return {"car": cars * (1 - eligible), "hov": cars * eligible, "truck": 1 - cars}
+        no_trucks = 1 - (_nearest_value(counted[TRUCK_SHARE], time) if TRUCK_SHARE in counted else given.truck_share)
+        buses = 0.0 if origin else self._bus_share(time)
+        if (cars := no_trucks - buses) < -ROUNDING:
+            raise InputError(
+                f"{self.source}: demand: buses and trucks are over 100% of the mainline's flow. Lower one."
+            )
+        shares = {"car": cars * (1 - eligible), "hov": cars * eligible, "truck": 1 - no_trucks}
+        return shares | ({BUS: buses} if buses else {})
+
+    def _bus_share(self, time: float) -> float:
+        given, mainline = self.spec.demand, self._inflow(None, time)
+        if BUS_SHARE in self.counts.shares:
+            return _nearest_value(self.counts.shares[BUS_SHARE], time)
+        return given.bus_share or (given.buses_veh_h / mainline if mainline else 0.0)
 
     def _exits(self, origin: RampSpec | None, driver: str) -> list[RampSpec]:
         """The off-ramps that this vehicle type can reach from the origin, in driving order."""
         key = origin.name if origin else MAINLINE, driver
         if key not in self._reachable:
-            self._reachable[key] = list(self._find_exits(origin, driver))
+            self._reachable[key] = [] if driver == BUS else list(self._find_exits(origin, driver))
         return self._reachable[key]
 
     def _find_exits(self, origin: RampSpec | None, driver: str) -> Iterator[RampSpec]:
@@ -124,7 +138,7 @@ class CorridorDemand:
     def _exit_share(self, ramp: RampSpec, time: float, passing: float) -> float:
         if ramp.name not in self.counts.flows:
             return ramp.share or 0.0
-        if (counted := _value_at(self.counts.flows[ramp.name], time)) > passing * (1 + 1e-9):
+        if (counted := _value_at(self.counts.flows[ramp.name], time)) > passing * (1 + ROUNDING):
             when = clock_text(time) if self.counts.is_clock else f"{time:g} s"
             raise InputError(
                 f"{self.source.parent / str(self.spec.demand.counts)}: from {when}, {counted:,.0f} veh/h leave by "

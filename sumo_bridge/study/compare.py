@@ -8,18 +8,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from sumo_bridge.errors import InputError
 from sumo_bridge.macro.demand.inputs import SumoInputs, load_sumo_inputs
 from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.notes import Note, input_notes
 from sumo_bridge.progress import study_progress
+from sumo_bridge.results.measures import EMISSIONS, MEASURES, PERSON_HOURS
 from sumo_bridge.results.reader import Study
+from sumo_bridge.results.totals import SteeringTotals, VehicleTotals
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpools import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.designs import Design, Designs, open_designs
-from sumo_bridge.study.plan import InputKey, Job, Seeds, parse_seeds, plan_cases, road_settings
+from sumo_bridge.study.plan import Case, InputKey, Job, Seeds, parse_seeds, plan_cases, road_settings
 from sumo_bridge.study.store import Store, open_store
 from sumo_bridge.study.worker import Bundles, Outcomes, Task, cores, run_locally, run_on_cluster
 
@@ -57,16 +60,18 @@ def run_study(
     sweep: Mapping[str, Iterable[Any]] | None = None,
     simulator: Simulator = Simulator.SUMO,
     other_designs: Designs = (),
+    rank_by: str = PERSON_HOURS,
 ) -> Study:
     with open_designs(scenario, other_designs) as designs:
         cases = plan_cases(models, parse_seeds(seeds), {} if sweep is None else sweep, designs)
         if simulator is Simulator.MACRO:  # Mean arrivals are the same for every seed.
             cases = [case for case in cases if case.job.is_random or case.seed == cases[0].seed]
+        _check_ranking(rank_by, simulator, cases)
         for design in designs if simulator is Simulator.SUMO else ():
             check_runnable(design.scenario, replacing=how.force)
         jobs = {case.job.name: case.job for case in cases}
         bundles, notes = _bundles(designs, list(dict.fromkeys(job.files for job in jobs.values())))
-        with open_store(out, designs, cases, simulator, how.command, how.force) as store:
+        with open_store(out, designs, cases, simulator, how.command, how.force, rank_by) as store:
             store.notes += notes
             missing = [job for job in jobs.values() if not store.has(job.name)]
             names = {job.files: designs[job.files.design].scenario.name for job in missing}
@@ -74,6 +79,17 @@ def run_study(
             tasks = [Task(job, names[job.files], how.backend, loaded.get(job.name)) for job in missing]
             _run_all(tasks, len(jobs), bundles, store, how)
     return store.result()
+
+
+def _check_ranking(rank_by: str, simulator: Simulator, cases: list[Case]) -> None:
+    """Refuse a measure that no run will have, before the runs are made."""
+    needs_emissions = rank_by in EMISSIONS
+    if simulator is Simulator.MACRO and (
+        needs_emissions or MEASURES[rank_by].source in (VehicleTotals, SteeringTotals)
+    ):
+        raise InputError(f"`rank_by`: the cell model does not give {rank_by}. Choose another, or run in SUMO.")
+    if needs_emissions and not all(load_settings(case.job.settings).measures.emissions for case in cases):
+        raise InputError(f"`rank_by`: {rank_by} needs the setting emissions=true.")
 
 
 def _run_all(tasks: list[Task], total: int, bundles: Bundles, store: Store, how: Execution) -> None:
@@ -92,8 +108,9 @@ def _load_ctm_inputs(
     """The CTM's inputs for each job, by job name. SUMO loads them once for all jobs with the same demand."""
     digests = {files: bundle.digest for files, bundle in bundles.items()}
 
-    def demand_of(job: Job) -> tuple[str, float, int | None]:
-        return digests[job.files], job.scale, job.seed if job.is_random else None
+    def demand_of(job: Job) -> tuple[object, ...]:
+        new_carpools = repr(job.settings) if job.carpool_shift else None  # Several settings shape them.
+        return digests[job.files], job.scale, job.seed if job.is_random else None, new_carpools
 
     def load(job: Job) -> SumoInputs:
         with bundles[job.files].opened(names[job.files], load_settings(job.settings), job.scale) as scenario:

@@ -17,6 +17,7 @@ from sumo_bridge.records import DesignRecord
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario, locate
 from sumo_bridge.settings import Source
+from sumo_bridge.sumo_files.network import CAR_CLASSES
 
 SCALE, SHARE = "demand_scale", "eligible_share"
 NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_][\w.]*\s*=)")
@@ -28,6 +29,7 @@ class Design(NamedTuple):
     scenario: Scenario
     demand: dict[str, Any]  # The design's demand_scale and eligible_share, if it sets them.
     identity: str = ""  # Identifies its files and settings. Empty if they equal those of the first design.
+    argument: str = ""  # As `--design` takes it.
 
     def describe(self) -> DesignRecord:
         layout = self.scenario.layout
@@ -39,7 +41,16 @@ class Design(NamedTuple):
         if len(words) > 1:
             words = [f"{rule} on {corridor}" for corridor, rule in rules.items()]
         words += [" and ".join(text for kind, text in access.items() if kind in kinds) or "no access"]
-        return {"name": self.label, "scenario": self.scenario.name, "description": ", ".join(words)}
+        return {
+            "name": self.label,
+            "scenario": self.scenario.name,
+            "description": ", ".join(words),
+            "argument": self.argument,
+            "favours_carpools": any(
+                self.scenario.settings.policy.of(corridor.id).rule != "open" and corridor.eligible_classes & CAR_CLASSES
+                for corridor in layout.corridors
+            ),
+        }
 
 
 @contextmanager
@@ -54,7 +65,7 @@ def open_designs(first: Scenario, others: Designs) -> Iterator[list[Design]]:
             try:
                 name, changes, demand = _parse(given, first.name)
                 scenario = stack.enter_context(first.reopened(name, changes))
-                designs.append(Design(str(label), scenario, demand, _identity(scenario, first)))
+                designs.append(Design(str(label), scenario, demand, _identity(scenario, first), _label(given)))
             except InputError as error:
                 raise InputError(f"Design '{label}': {error}") from None
         yield designs
@@ -76,8 +87,14 @@ def _parse(given: Any, first: str) -> tuple[str, Source, dict[str, Any]]:
     if not isinstance(given, str | os.PathLike):
         raise InputError("give a scenario, a settings file, KEY=VALUE or a mapping of settings.")
     path = locate(given)
-    is_settings = path.suffix.lower() == ".toml" and not {"sections", "demand"} & read_toml(path).keys()
+    is_settings = path.suffix.lower() == ".toml" and not _is_corridor_file(read_toml(path))
     return (first, path, {}) if is_settings else (os.fspath(given), None, {})
+
+
+def _is_corridor_file(tables: dict[str, Any]) -> bool:
+    """A settings file may have a table [demand] too, but no flows in it."""
+    demand = tables.get("demand")
+    return "sections" in tables or (isinstance(demand, dict) and bool(demand.keys() & {"flow_veh_h", "counts"}))
 
 
 def _assignment(text: str) -> tuple[str, Any]:

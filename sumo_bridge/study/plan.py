@@ -25,7 +25,8 @@ from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
 from sumo_bridge.policy.pricing import PickledRule, own_rule
-from sumo_bridge.settings import MacroSettings, OwnPricing, Settings, full_key, load_settings
+from sumo_bridge.scenario.change.carpool_shift import check_shiftable
+from sumo_bridge.settings import DemandSettings, MacroSettings, OwnPricing, Settings, full_key, load_settings
 from sumo_bridge.study.designs import SCALE, SHARE, Design
 
 MAX_RUNS = 100_000
@@ -56,6 +57,10 @@ class Job:
     def is_random(self) -> bool:
         """Whether the CTM uses the random arrivals of this seed, and not the mean arrivals."""
         return MacroSettings(**self.settings.get("macro", {})).is_random
+
+    @property
+    def carpool_shift(self) -> float:
+        return DemandSettings(**self.settings.get("demand", {})).carpool_shift
 
 
 @dataclass(frozen=True)
@@ -177,6 +182,9 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     name = chosen.name if isinstance(model, str) else origin_of(model)
     in_force = load_settings(settings, changes)
     controls_for(design.scenario.layout, in_force)
+    design.scenario.check_names(in_force)
+    if in_force.demand.carpool_shift:
+        check_shiftable(design.scenario, point.scale or 1.0)
     pricing = own_rule(in_force.toll) if any(own.rule == "toll" for own in in_force.policy.all_policies) else None
     code = "".join(fingerprint(user_code) for user_code in (chosen.own, pricing) if user_code)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])

@@ -23,7 +23,7 @@ from sumo_bridge.choice.models import ModelKind, kind_of
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, as_record, stored_notes
-from sumo_bridge.records import PolicyRecord, SettingsRecord, Status, StudyRecord
+from sumo_bridge.records import PolicyRecord, SettingsRecord, Status, StudyRecord, Summary
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Run, Study, load_run
@@ -49,11 +49,19 @@ class FinishedRun(NamedTuple):
     notes: list[Note]
     release: str
     policies: list[PolicyRecord]
+    by_class: dict[str, Summary]
 
     @classmethod
     def of(cls, case: Case, run: Run) -> "FinishedRun":
         release = run.meta["versions"]["sumo_bridge"]
-        return cls(case, run.summary, stored_notes(run.meta), release, run.meta.get("policies", []))
+        return cls(
+            case,
+            run.summary,
+            stored_notes(run.meta),
+            release,
+            run.meta.get("policies", []),
+            run.meta.get("by_class", {}),
+        )
 
     @property
     def conditions(self) -> tuple[object, ...]:
@@ -120,6 +128,7 @@ class Store:
         self._record |= as_record([*study_notes([run for run in finished if run]), *self.notes])
         self._record["policies"] = list({repr(own): own for run in finished if run for own in run.policies}.values())
         write_table(self._folder / "runs.csv", runs)
+        write_table(self._folder / "classes.csv", pd.DataFrame(self._class_rows(finished)))
         swept, has_designs = list(self._record["sweep"]), bool(self._record["designs"])
         write_table(self._folder / "comparison.csv", comparison_table(runs, ["design"] * has_designs + swept))
         if has_designs:
@@ -138,9 +147,16 @@ class Store:
     def _row(self, case: Case, run: FinishedRun | None) -> dict[str, Any]:
         name, summary = case.job.name, run.summary if run else {}
         status = Status.COMPLETE if run else self._status(name)
-        design = {"design": case.design} if self._record["designs"] else {}
-        row = {"run": name, **design, "model": case.model, "seed": case.seed, **case.values, "status": status.value}
+        row = self._labels(case) | {"status": status.value}
         return row | {key: summary.get(key) for key in MEASURES} | {"error": self._record["failed"].get(name)}
+
+    def _class_rows(self, finished: list[FinishedRun | None]) -> Iterator[dict[str, Any]]:
+        for run in filter(None, finished):
+            yield from (self._labels(run.case) | {"vehicle_class": name} | own for name, own in run.by_class.items())
+
+    def _labels(self, case: Case) -> dict[str, Any]:
+        design = {"design": case.design} if self._record["designs"] else {}
+        return {"run": case.job.name, **design, "model": case.model, "seed": case.seed, **case.values}
 
     def _status(self, name: str) -> Status:
         if name in self._record["failed"]:
@@ -150,11 +166,18 @@ class Store:
 
 @contextmanager
 def open_store(
-    folder: Path, designs: list[Design], cases: list[Case], simulator: Simulator, command: str | None, force: bool
+    folder: Path,
+    designs: list[Design],
+    cases: list[Case],
+    simulator: Simulator,
+    command: str | None,
+    force: bool,
+    rank_by: str,
 ) -> Iterator[Store]:
     """Start the study in the folder, or resume it. The tables are written on exit, even after an exception."""
     digest = pack(designs[0].scenario).digest
     record = _study_record(designs, digest, cases, simulator, command)
+    record["rank_by"] = rank_by
     with _locked(folder):
         if force or not (folder / folders.STUDY).exists():
             folders.claim(folder, folders.STUDY, force)
@@ -224,7 +247,8 @@ def _unequal_demand_notes(runs: list[FinishedRun]) -> Iterator[Note]:
     for design in dict.fromkeys(run.case.design for run in runs if run.case.design != base):
         keyed = ((r.summary, (r.case.model, *r.conditions[1:])) for r in runs if r.case.design == design)
         pairs = [(own, first[key]) for own, key in keyed if key in first]
-        for measure in ("vehicles", "persons"):
+        # A carpool shift changes the vehicles on purpose.
+        for measure in ("persons",) if any(run.case.job.carpool_shift for run in runs) else ("vehicles", "persons"):
             counts = [(own[measure] or 0, other[measure] or 0) for own, other in pairs if other.get(measure)]
             if any(abs(own - other) > 1 for own, other in counts):
                 own_mean, other_mean = (sum(column) / len(counts) for column in zip(*counts, strict=True))

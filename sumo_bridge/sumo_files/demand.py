@@ -18,6 +18,9 @@ VEHICLES = ("vehicle", "trip", "flow")
 SPEEDS = ("maxSpeed", "desiredMaxSpeed", "speedFactor")
 TRIP_ENDS = ("departPos", "arrivalEdge", "arrivalLane", "arrivalPos")
 TAKEOVER = "device.toc.manualType"  # The option or parameter that every take-over device needs.
+OWN_CLASS = "sumo-bridge.declared-class"  # A parameter of a type that a named managed lane has given another class.
+ONE_VEHICLE = "@"  # SUMO puts this in the name of a type that was changed for one vehicle.
+ANY_LINE = "ANY"
 Mix = list[tuple[str, float]]
 
 
@@ -34,7 +37,8 @@ class Feature(Enum):
     PERSONS_DRIVE = auto()
     VAPORIZERS = auto()
     THINNED_TYPES = auto()  # A type has a scale under 1.
-    PASSENGERS = auto()  # The files say who is in some vehicles.
+    RIDES = auto()  # Persons of the simulation ride in vehicles.
+    STOPS = auto()
     TAKEOVERS = auto()  # A device swaps a vehicle's type, between automated and manual driving.
 
 
@@ -45,7 +49,9 @@ FEATURES = {
     "variableSpeedSign": Feature.SIGNS,
     "calibrator": Feature.CALIBRATORS,
     "vaporizer": Feature.VAPORIZERS,
-    "ride": Feature.PASSENGERS,
+    "ride": Feature.RIDES,
+    "personTrip": Feature.RIDES,
+    "stop": Feature.STOPS,
 }
 
 
@@ -60,6 +66,10 @@ class Closure(NamedTuple):
 @dataclass
 class DeclaredDemand:
     classes: dict[str, str] = field(default_factory=lambda: dict(BUILT_IN_TYPES))
+    own_classes: dict[str, str] = field(default_factory=dict)  # By type, its OWN_CLASS.
+    person_numbers: dict[str, int] = field(default_factory=dict)  # By vehicle or flow.
+    lines: dict[str, str] = field(default_factory=dict)  # By vehicle or flow.
+    ridden: set[str] = field(default_factory=set)  # The lines and vehicles that persons ask to ride in.
     type_mixes: dict[str, Mix] = field(default_factory=dict)
     used_types: set[str] = field(default_factory=set)
     class_limits: ClassLimits = field(default_factory=dict)  # Speed limits by class, from additional files.
@@ -86,6 +96,21 @@ class DeclaredDemand:
     def ends_of(self, vehicle: str) -> Attributes:
         name = declared_as(vehicle, self.trip_ends) if self.trip_ends else None
         return {} if name is None else self.trip_ends[name]
+
+    def person_number(self, vehicle: str) -> int | None:
+        """The vehicle's personNumber. Without one, it is 0 if the simulation's persons use the vehicle or its line."""
+        if self.person_numbers and (name := declared_as(vehicle, self.person_numbers)):
+            return self.person_numbers[name]
+        if not self.ridden:
+            return None
+        name = declared_as(vehicle, self.lines)
+        is_on_ridden_line = name is not None and not self.ridden.isdisjoint((self.lines[name], ANY_LINE))
+        return 0 if is_on_ridden_line or vehicle in self.ridden else None
+
+
+def shared_type(name: str) -> str:
+    """The type from which SUMO made a type for one vehicle."""
+    return name.partition(ONE_VEHICLE)[0]
 
 
 def declared_as(vehicle: str, names: Container[str]) -> str | None:
@@ -134,11 +159,11 @@ class _DemandReader:
 
     def _start(self, path: Path, tag: str, attributes: Attributes) -> None:
         demand = self.demand
-        if tag in ("flow", "vTypeDistribution", "calibrator", "interval"):
+        if tag in ("flow", "vType", "vTypeDistribution", "calibrator", "interval"):
             self._inside[tag] = attributes
         if tag in FEATURES:
             demand.features.add(FEATURES[tag])
-        elif tag in VEHICLES:
+        if tag in VEHICLES:
             self._vehicle(tag, attributes)
         elif tag == "vType":
             self._type(attributes)
@@ -147,17 +172,16 @@ class _DemandReader:
         elif tag == "routeDistribution":
             self._route_mixes.add(attributes.get("id", ""))
             demand.features.update([Feature.ROUTE_DRAWS] if "flow" in self._inside else [])
-        elif tag == "personTrip" and ("car" in attributes.get("modes", "") or "vTypes" in attributes):
-            demand.features.add(Feature.PERSONS_DRIVE)
-            demand.used_types.update(attributes.get("vTypes", DEFAULT_TYPE).split())
+        elif tag == "ride":
+            demand.ridden.update(attributes.get("lines", ANY_LINE).split())
+        elif tag == "personTrip":
+            self._person_trip(attributes)
         elif tag == "closingReroute" and not {"allow", "disallow"} & attributes.keys():
             interval = self._inside.get("interval", {})
             end = parse_time(interval["end"]) if "end" in interval else math.inf
             demand.advised_closures.append(Closure(attributes["id"], parse_time(interval.get("begin", "0")), end))
         elif tag == "param":
-            demand.without_trip_file |= _drops_device(attributes, "tripinfo")
-            demand.without_route_file |= _drops_device(attributes, "vehroute")
-            demand.features.update([Feature.TAKEOVERS] if attributes.get("key") == TAKEOVER else [])
+            self._parameter(attributes)
         elif tag in ("type", "restriction"):
             self._class_limit(tag, attributes)
         elif tag.startswith("carFollowing-"):
@@ -168,6 +192,21 @@ class _DemandReader:
     def _end(self, tag: str) -> None:
         self._inside.pop(tag, None)
 
+    def _person_trip(self, attributes: Attributes) -> None:
+        demand, modes = self.demand, attributes.get("modes", "")
+        demand.ridden.update([ANY_LINE] if "public" in modes else [])
+        if "car" in modes or "vTypes" in attributes:
+            demand.features.add(Feature.PERSONS_DRIVE)
+            demand.used_types.update(attributes.get("vTypes", DEFAULT_TYPE).split())
+
+    def _parameter(self, attributes: Attributes) -> None:
+        demand = self.demand
+        demand.without_trip_file |= _drops_device(attributes, "tripinfo")
+        demand.without_route_file |= _drops_device(attributes, "vehroute")
+        demand.features.update([Feature.TAKEOVERS] if attributes.get("key") == TAKEOVER else [])
+        if attributes.get("key") == OWN_CLASS and "id" in self._inside.get("vType", {}):
+            demand.own_classes[self._inside["vType"]["id"]] = attributes["value"]
+
     def _vehicle(self, tag: str, attributes: Attributes) -> None:
         demand, calibrator = self.demand, self._inside.get("calibrator")
         name, kind = attributes.get("id") or (calibrator or {}).get("id", ""), attributes.get("type", DEFAULT_TYPE)
@@ -176,8 +215,10 @@ class _DemandReader:
             demand.trip_ends[name] = ends
         if any(attributes.get(f"depart{what}", "").startswith("random") for what in ("Lane", "Speed", "Pos", "PosLat")):
             demand.features.add(Feature.RANDOM_DEPARTURES)
-        if "personNumber" in attributes:
-            demand.features.add(Feature.PASSENGERS)
+        if (persons := number_in(attributes, "personNumber")) is not None:
+            demand.person_numbers[name] = int(persons)
+        if "line" in attributes:
+            demand.lines[name] = attributes["line"]
         if "speedFactor" in attributes:
             demand.own_factors.update((leaf, attributes["speedFactor"]) for leaf, _ in demand.leaves(kind))
         if attributes.get("depart", "").lower().endswith("triggered"):

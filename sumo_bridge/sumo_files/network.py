@@ -22,6 +22,7 @@ ROAD_CLASSES = frozenset(
 STEERABLE_CLASSES = ROAD_CLASSES | {"motorcycle"}
 ORDINARY, CARPOOL = "passenger", "hov"
 CARPOOLS = (CARPOOL, "private", "custom1", "custom2")  # Classes used for carpools, the most likely first.
+BUSES = frozenset({"bus", "coach"})
 CAR_CLASSES = frozenset({ORDINARY, *CARPOOLS})
 ALL_CLASSES = STEERABLE_CLASSES.union(
     ("emergency", "authority", "army", "moped", "bicycle", "pedestrian", "wheelchair", "scooter", "tram", "rail"),

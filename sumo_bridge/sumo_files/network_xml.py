@@ -2,7 +2,7 @@
 
 import xml.etree.ElementTree as ET
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Set
 from typing import NamedTuple
 
 from sumo_bridge.errors import some
@@ -66,18 +66,26 @@ class Rebuilt(NamedTuple):
     notes: list[str]
 
 
-def rebuild(old: NetworkXml, edges: ET.Element, beside: dict[LaneLink, LaneLink]) -> Rebuilt:
-    """Apply netconvert's patches of `edges`, and add the links that are the keys of `beside`.
+def rebuild(
+    old: NetworkXml, edges: ET.Element, beside: dict[LaneLink, LaneLink], removed: Set[LaneLink] = frozenset()
+) -> Rebuilt:
+    """Apply netconvert's patches of `edges`, add the links that are the keys of `beside`, and delete the `removed`.
 
     Each new link gets the length, the speed limit and the signal of the old link beside it.
     """
     connections = ET.Element("connections")
-    for link in beside:
+    for link in (*sorted(removed), *beside):
         (source, _, from_lane), (target, _, to_lane) = (lane.rpartition("_") for lane in link)
-        element(connections, "connection", {"from": source, "to": target, "fromLane": from_lane, "toLane": to_lane})
+        element(
+            connections,
+            "delete" if link in removed else "connection",
+            {"from": source, "to": target, "fromLane": from_lane, "toLane": to_lane},
+        )
     new = NetworkXml(_run_netconvert({"-s": old.root, "-e": edges, "-x": connections}))
-    renamed = _restore_lanes(old, new, beside)
-    return Rebuilt(new, renamed, [*_restore_signals(old, new, beside), *_other_changes(old, new, beside)])
+    renamed = _restore_lanes(old, new, beside, {link.source.rpartition("_")[0] for link in removed})
+    return Rebuilt(
+        new, renamed, [*_restore_signals(old, new, beside), *_other_changes(old, new, beside.keys() | removed)]
+    )
 
 
 def _run_netconvert(inputs: dict[str, ET.Element]) -> ET.Element:
@@ -90,16 +98,18 @@ def _run_netconvert(inputs: dict[str, ET.Element]) -> ET.Element:
         return read_xml(folder / "patched.net.xml")
 
 
-def _restore_lanes(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, LaneLink]) -> dict[str, list[str]]:
+def _restore_lanes(
+    old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, LaneLink], rewired: Set[str]
+) -> dict[str, list[str]]:
     """Restore the old lane lengths and speeds, since netconvert enlarges junctions and shortens edges.
 
-    Returns the new ids of the internal lanes.
+    The junctions after the `rewired` edges have other paths, so they stay new. Returns the internal lanes' new ids.
     """
     renamed, pairs = defaultdict(list), [(name, name) for name in old.lanes if not name.startswith(":")]
     for now, before in [*((link, link) for link in old.road_links), *beside.items()]:
         for was, name in zip(old.across(before), new.across(now), strict=False):
             renamed[was].append(name)
-        if len(old.across(before)) == len(new.across(now)):
+        if len(old.across(before)) == len(new.across(now)) and now.source.rpartition("_")[0] not in rewired:
             pairs += zip(old.across(before), new.across(now), strict=True)
     for was, name in pairs:
         new.lanes[name].attrib |= {key: old.lanes[was].attrib[key] for key in ("length", "speed")}
@@ -129,8 +139,8 @@ def _restore_signals(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, La
             new.root[at : at + len(made)] = own
 
 
-def _other_changes(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, LaneLink]) -> Iterator[str]:
-    if links := set(old.road_links) ^ (set(new.road_links) - beside.keys()):
+def _other_changes(old: NetworkXml, new: NetworkXml, intended: Set[LaneLink]) -> Iterator[str]:
+    if links := (set(old.road_links) ^ set(new.road_links)) - intended:
         yield f"netconvert added or removed these connections: {some(sorted(' to '.join(link) for link in links))}."
     before, now = old.right_of_way(), new.right_of_way()
     kept = set(old.road_links) & set(new.road_links)

@@ -7,17 +7,18 @@ types would load with the wrong classes, or not at all.
 import gzip
 import os
 import re
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator, Mapping
 from pathlib import Path
 from xml.sax.saxutils import unescape
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.sumo_files.config import Config
-from sumo_bridge.sumo_files.demand import DeclaredDemand
+from sumo_bridge.sumo_files.demand import OWN_CLASS, DeclaredDemand
 
 CHANGED_BY_POLICY = "sumo-bridge.changed-by-policy"  # A parameter of such a type, under `attach`.
 OWN_TYPE = re.compile(rb'(<vType id| type| vType)="([^"@]*)@([^"]*)"')
+DEFINITION = re.compile(rb'<vType id="([^"@]*)')
 FROM_ATTACH = (
     "{}: it was written under a policy, while a script was attached. Some vehicles in it have the temporary type "
     "that let them into the managed lane, such as '{}', and not their own. Write the file with `sumo_bridge.run`, "
@@ -29,11 +30,11 @@ OTHER_CLASSES = (
 )
 
 
-def restore_own_types(path: Path, vehicles: Container[str]) -> None:
-    """Give these vehicles their declared types again, in a file that SUMO has written."""
+def restore_own_types(path: Path, vehicles: Container[str], classes: Mapping[str, str]) -> None:
+    """In a file that SUMO wrote, give these vehicles their declared types again, and these types their `classes`."""
     partial, opened = path.with_name(f".{path.name}.partial"), gzip.open if path.suffix == ".gz" else open
     with opened(path, "rb") as lines, opened(partial, "wb") as out:
-        out.writelines(_restored(lines, vehicles))
+        out.writelines(_with_classes(_restored(lines, vehicles), classes))
     os.replace(partial, path)
 
 
@@ -49,6 +50,15 @@ def _restored(lines: Iterable[bytes], vehicles: Container[str]) -> Iterator[byte
             is_in_definition = not line.rstrip().endswith(b"/>")
         else:
             yield line[: found.end(2)] + line[found.end(3) :]
+
+
+def _with_classes(lines: Iterable[bytes], classes: Mapping[str, str]) -> Iterator[bytes]:
+    for line in lines:
+        found = DEFINITION.search(line)
+        if own := found and classes.get(unescape(found[1].decode())):
+            yield re.sub(rb' vClass="[^"]*"', f' vClass="{own}"'.encode(), line)
+        elif OWN_CLASS.encode() not in line:
+            yield line
 
 
 def check_own_types(config: Config, demand: DeclaredDemand) -> list[str]:

@@ -1,8 +1,11 @@
 """Lists the vehicles that SUMO loads for a seed. They come from "the pass": a quick SUMO run without congestion."""
 
 import gzip
+import math
 import re
+import xml.etree.ElementTree as ET
 from array import array
+from bisect import bisect_left
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -12,8 +15,9 @@ from typing import NamedTuple
 from sumo_bridge.errors import SumoError
 from sumo_bridge.files import Attributes, read_xml, scan_xml
 from sumo_bridge.sumo_files.binaries import run_tool
-from sumo_bridge.sumo_files.config import Config, as_arguments, is_output, parse_time
-from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand, number_in, read_demand
+from sumo_bridge.sumo_files.config import Config, as_arguments, is_output, is_true, parse_time
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand, Feature, number_in, read_demand
+from sumo_bridge.sumo_files.stops import PlannedStop
 
 PASS, ROUTES, TRIPS, POSITIONS = "loaded.sumocfg", "loaded.rou.xml", "loaded.trips.xml", "loaded.fcd.xml"
 # One segment per edge and almost no headway, so that no queues form.
@@ -34,7 +38,24 @@ NOT_FOR_THE_PASS = re.compile(
 )
 # Matches the warnings that the pass itself causes.
 CAUSED_BY_THE_PASS = re.compile("meso|teleport|emergency|collision|cannot be built", re.IGNORECASE)
+RIDE_KEYS = ("depart", "arrival", "arrivalPos", "routeLength")
 Route = tuple[str, ...]
+
+
+class JourneyStop(NamedTuple):
+    edge: str  # Empty at a bus stop or another stopping place.
+    planned: PlannedStop
+
+
+class Ride(NamedTuple):
+    """One person's ride in a vehicle."""
+
+    first_edge: int  # Indices in the vehicle's route.
+    last_edge: int
+    end_position: float  # On the last edge. This and the length are inf for a ride that did not end.
+    length: float
+    stops: tuple[tuple[float, PlannedStop], ...]  # The time that the person is aboard at each stop reached.
+    is_first: bool  # Whether it is the person's first ride.
 
 
 class Journey(NamedTuple):
@@ -43,8 +64,17 @@ class Journey(NamedTuple):
     vehicle_type: str
     route: Route  # The edges that are driven.
     lane: str  # As departLane.
-    ends: tuple[tuple[str, str], ...]  # Declared attributes, such as departPos and arrivalPos.
-    stops: tuple[tuple[str, float], ...]  # The edge and the duration (s) of each stop.
+    ends: tuple[tuple[str, str], ...] = ()  # Declared attributes, such as departPos and arrivalPos.
+    stops: tuple[JourneyStop, ...] = ()
+    person_number: int | None = None
+    rides: tuple[Ride, ...] = ()
+
+    def from_edge(self, index: int) -> "Journey":
+        """The part of the journey from this edge of its route on."""
+        rides = (
+            ride._replace(first_edge=ride.first_edge - index, last_edge=ride.last_edge - index) for ride in self.rides
+        )
+        return self._replace(route=self.route[index:], rides=tuple(rides))
 
 
 class UnderWay(NamedTuple):
@@ -54,14 +84,19 @@ class UnderWay(NamedTuple):
     elapsed: float
 
 
+class ListedRide(NamedTuple):
+    attributes: Attributes  # In SUMO's trip file.
+    is_first: bool
+
+
 @dataclass
 class Vehicles:
     begin: float
     classes: dict[str, str]  # By type.
     departures: dict[Journey, "array[float]"] = field(default_factory=dict)
     under_way: list[UnderWay] = field(default_factory=list)
-    # The type and waiting time of each vehicle that never entered. SUMO lists no route for these.
-    shut_out: list[tuple[str, float]] = field(default_factory=list)
+    # The journey and waiting time of each vehicle that never entered. SUMO lists no route for these.
+    shut_out: list[tuple[Journey, float]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -83,12 +118,25 @@ def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles
         places = _places_at_start(vehicles.begin, folder)
     if demand.without_trip_file or demand.without_route_file:
         _list_every_vehicle(config, folder)
-    messages = _run_pass(LISTS, folder, quickly=not states)
+    has_rides = Feature.RIDES in demand.features  # In mesosim, persons miss their vehicles and get off elsewhere.
+    messages = _run_pass(LISTS, folder, quickly=not states and not has_rides)
     vehicles.warnings = [line for line in messages.splitlines() if not CAUSED_BY_THE_PASS.search(line)]
-    reader = _VehicleReader(vehicles, demand, places, config)
+    reader = _VehicleReader(vehicles, demand, places, _read_rides(folder / TRIPS) if has_rides else {}, config)
     scan_xml(folder / ROUTES, reader.start, reader.end)
     scan_xml(folder / TRIPS, reader.trip)
     return vehicles
+
+
+def list_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> list[ET.Element]:
+    """Run the pass, and return its vehicles as SUMO can read them again. `config` is a copy, as for `load_vehicles`."""
+    folder = config.path.parent
+    for_a_pass(config).write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
+    if demand.without_route_file:
+        _list_every_vehicle(config, folder)
+    _run_pass(
+        LISTS | {"vehroute-output.exit-times": "false", "vehroute-output.speedfactor": "true"}, folder, quickly=True
+    )
+    return read_xml(folder / ROUTES).findall("vehicle")
 
 
 def check_loads(config: Config) -> None:
@@ -142,18 +190,40 @@ def _places_at_start(begin: float, folder: Path) -> dict[str, Attributes]:
     return {node.attrib["id"]: node.attrib for node in read_xml(folder / POSITIONS).iterfind("timestep[1]/vehicle")}
 
 
+def _read_rides(trip_file: Path) -> dict[str, list[ListedRide]]:
+    """The rides in each vehicle."""
+    rides: dict[str, list[ListedRide]] = defaultdict(list)
+    has_ridden = False
+
+    def start(tag: str, attributes: Attributes) -> None:
+        nonlocal has_ridden
+        if tag == "personinfo":
+            has_ridden = False
+        elif tag == "ride" and float(attributes["depart"]) >= 0:
+            rides[attributes["vehicle"]].append(ListedRide(attributes, is_first=not has_ridden))
+            has_ridden = True
+
+    scan_xml(trip_file, start)
+    return rides
+
+
 class _VehicleReader:
     def __init__(
-        self, vehicles: Vehicles, demand: DeclaredDemand, places: dict[str, Attributes], config: Config
+        self,
+        vehicles: Vehicles,
+        demand: DeclaredDemand,
+        places: dict[str, Attributes],
+        rides: dict[str, list[ListedRide]],
+        config: Config,
     ) -> None:
-        self._vehicles, self._demand, self._places = vehicles, demand, places
+        self._vehicles, self._demand, self._places, self._rides = vehicles, demand, places, rides
         self._default_lane, self._step = config.get("default.departlane", "best_prob"), config.number("step-length", 1)
         vehicles.departures = defaultdict(_times)
         self._end = config.number("end", -1)
         self._triggered: dict[str, Journey] = {}  # Only the trip file has the departure times of these vehicles.
         self._vehicle: Attributes = {}
         self._route: Attributes = {}
-        self._stops: list[tuple[str, float]] = []
+        self._stops: list[tuple[float, JourneyStop]] = []  # Each with the time at which it began.
 
     def start(self, tag: str, attributes: Attributes) -> None:
         if tag == "vehicle":
@@ -162,9 +232,19 @@ class _VehicleReader:
             self._route = attributes
         elif tag == "stop" and "ended" in attributes:
             edge = attributes.get("edge") or attributes.get("lane", "").rpartition("_")[0]
-            started, ended = parse_time(attributes["started"]), parse_time(attributes["ended"])
-            seconds = 0.0 if started < 0 else (self._end if ended < 0 else ended) - started
-            self._stops.append((edge, round(max(0.0, seconds))))
+            is_parking = "parkingArea" in attributes or is_true(attributes.get("parking", ""))
+            planned = PlannedStop(
+                self._seconds_at(attributes), "busStop" in attributes, is_parking, "line" in self._vehicle
+            )
+            self._stops.append((parse_time(attributes["started"]), JourneyStop(edge, planned)))
+
+    def _seconds_at(self, stop: Attributes) -> float:
+        """Mesosim adds the time to drive the stop's edge, so use the stop's own duration where that decides."""
+        started, ended = parse_time(stop["started"]), parse_time(stop["ended"])
+        seconds = 0.0 if started < 0 or "speed" in stop else (self._end if ended < 0 else ended) - started
+        if "duration" in stop and not self._rides and not {"until", "triggered"} & stop.keys():
+            seconds = min(seconds, parse_time(stop["duration"]))
+        return round(max(0.0, seconds))
 
     def end(self, tag: str) -> None:
         if tag != "vehicle":
@@ -185,7 +265,8 @@ class _VehicleReader:
         if trip["id"] in self._triggered:
             self._vehicles.departures[self._triggered[trip["id"]]].append(entered)
         elif entered < 0 and waited >= self._step and trip["id"] not in self._demand.triggered:
-            self._vehicles.shut_out.append((trip["vType"], waited))
+            journey = Journey(trip["vType"], (), "", person_number=self._demand.person_number(trip["id"]))
+            self._vehicles.shut_out.append((journey, waited))
 
     def _journey(self) -> Journey:
         given, edges = self._vehicle, self._route["edges"].split()
@@ -193,19 +274,29 @@ class _VehicleReader:
         ends = self._demand.ends_of(given["id"]) | {key: given[key] for key in ("arrivalPos",) if key in given}
         lane = given.get("departLane", self._default_lane)
         route = tuple(edges[first : last + 1])
-        return Journey(given.get("type", DEFAULT_TYPE), route, lane, tuple(ends.items()), tuple(self._stops))
+        stops, rides = tuple(stop for _, stop in self._stops), tuple(map(self._ride, self._rides.get(given["id"], ())))
+        persons = int(given["personNumber"]) if "personNumber" in given else self._demand.person_number(given["id"])
+        kind = given.get("type", DEFAULT_TYPE)
+        return Journey(kind, route, lane, tuple(ends.items()), stops, (persons or 0) if rides else persons, rides)
+
+    def _ride(self, listed: ListedRide) -> Ride:
+        begin, end, position, length = (float(listed.attributes[key]) for key in RIDE_KEYS)
+        if end < 0:
+            end = position = length = math.inf
+        exits = [time for time in map(float, self._route["exitTimes"].split()) if time >= 0]
+        reached = ((at, stop.planned) for at, stop in self._stops if begin < at <= end)
+        stops = tuple((min(end - at, planned.seconds), planned) for at, planned in reached)
+        return Ride(bisect_left(exits, begin), bisect_left(exits, end), position, length, stops, listed.is_first)
 
     def _remaining_journey(self, journey: Journey, place: Attributes) -> Journey:
         """The journey from the vehicle's current position. A vehicle inside a junction starts on the next edge."""
         edge, _, lane = place["lane"].rpartition("_")
         if edge in journey.route:
             ends = dict(journey.ends) | {"departPos": place["pos"]}
-            return journey._replace(
-                route=journey.route[journey.route.index(edge) :], lane=lane, ends=tuple(ends.items())
-            )
+            return journey.from_edge(journey.route.index(edge))._replace(lane=lane, ends=tuple(ends.items()))
         left = sum(0 <= float(time) <= self._vehicles.begin for time in self._route["exitTimes"].split())
         ends = dict(journey.ends) | {"departPos": "0"}
-        return journey._replace(route=journey.route[min(left, len(journey.route) - 1) :], ends=tuple(ends.items()))
+        return journey.from_edge(min(left, len(journey.route) - 1))._replace(ends=tuple(ends.items()))
 
 
 def _times() -> "array[float]":

@@ -116,8 +116,6 @@ def _vehicles(scenario: Scenario, eligible_share: float) -> Vehicles:
     ids = {ramp.name: ramp_edge(demand.spec, ramp) for ramp in demand.spec.ramps}
     for stream, flow in even_flows(demand.streams(eligible_share)):
         route_edges = route(*(ids[ramp.name] if ramp else None for ramp in (stream.origin, stream.destination)))
-        times = vehicles.departures.setdefault(
-            Journey(stream.driver, route_edges, DEPARTURE["departLane"], (), ()), array("d")
-        )
+        times = vehicles.departures.setdefault(Journey(stream.driver, route_edges, DEPARTURE["departLane"]), array("d"))
         times.extend(np.arange(flow["begin"], flow["end"], flow["period"]).tolist())
     return vehicles

@@ -10,7 +10,6 @@ from helpers import GATED, TYPES, cli, flows, road, run, scenario, trips
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.macro.demand.loading import load_demand
 from sumo_bridge.macro.simulate import simulate
-from sumo_bridge.policy.vehicle_groups import OccupancyClass
 from sumo_bridge.scenario.scenario import open_scenario
 
 TRIANGLE = {"free_speed_m_s": 25, "critical_speed_m_s": 25, "capacity_veh_h_lane": 1800, "jam_density_veh_km_lane": 120}
@@ -156,9 +155,9 @@ def test_every_form_of_demand_is_counted(tmp_path):
     run(config, tmp_path / "sumo", "native", seed=None)
     real = trips(tmp_path / "sumo/tripinfo.xml")
     carpools, through = sum(t["vType"] == "pool" for t in real), sum(t["arrivalLane"].startswith("e4") for t in real)
-    assert {own: sums.count for own, sums in result.trips.by_occupancy.items()} == {
-        OccupancyClass(False, 1): 252 - carpools,
-        OccupancyClass(True, 2.2): carpools,
+    assert {(own.is_eligible, own.mean_persons): sums.count for own, sums in result.trips.by_occupancy.items()} == {
+        (False, 1): 252 - carpools,
+        (True, 2.2): carpools,
     }
     assert result.log.passed.sum(0)[-1].sum() == pytest.approx(through, abs=0.02)
 

@@ -216,3 +216,25 @@ def test_a_managed_lane_that_becomes_a_gp_lane_is_not_left_by_crossing(tmp_path)
     counts = passes(tmp_path, "pool")
     assert summary["crossings"] == pytest.approx(counts["e3_3"], abs=2)
     assert counts["e3_3"] >= counts.total() - 2  # The first arrivals too.
+
+
+@pytest.mark.parametrize("taper", [100, 400], ids=["junction of 35 m", "junction of over 100 m"])
+def test_a_carriageway_that_forks_off_at_a_long_junction_is_used(taper, tmp_path):
+    nodes, edges, _ = road([(700, "ggg"), (1800, "gg"), (700, "ggg")])
+    shape = f"700,0 {700 + taper},10 {2500 - taper},10 2500,0"
+    edges += f'<edge id="m" from="en1" to="en2" speed="29" allow="hov" shape="{shape}"/>'
+    pairs = [
+        ("e0", "e1", 0, 0),
+        ("e0", "e1", 1, 1),
+        ("e0", "m", 2, 0),
+        ("e1", "e2", 0, 0),
+        ("e1", "e2", 1, 1),
+        ("m", "e2", 0, 2),
+    ]
+    links = "".join('<connection from="{}" to="{}" fromLane="{}" toLane="{}"/>'.format(*pair) for pair in pairs)
+    config = scenario(tmp_path, [(nodes.replace(' radius="0"', ""), edges, links)], flows("e0", "e2", 1500, 900, 400))
+    run(config, tmp_path / "out", "fixed:share=0.7", sumo_args=loops(tmp_path, ["m_0", "e1_0", "e1_1"]))
+    counts = passes(tmp_path, "pool")
+    assert counts["m_0"] / counts.total() == pytest.approx(0.7, abs=0.05)
+    ctm = sumo_bridge.simulate_macro(config, "fixed:share=0.7", tmp_path / "ctm", seed=1)
+    assert ctm.summary["managed_share"] == pytest.approx(0.7 * 900 / 2400, abs=0.04)

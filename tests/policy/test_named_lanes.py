@@ -1,5 +1,7 @@
 """Named lanes and shoulders. The oracle is plain SUMO on the network that has the rule built in."""
 
+import xml.etree.ElementTree as ET
+
 import libsumo
 import pytest
 
@@ -180,3 +182,33 @@ def test_attach_refuses_a_closed_lane_without_connections(tmp_path):
     config = with_shoulder(tmp_path, 'disallow="all"')
     with h.started(libsumo, config), pytest.raises(sumo_bridge.BridgeError, match="no connection"):
         sumo_bridge.attach(libsumo, out=tmp_path / "run", **SHOULDER)
+
+
+@pytest.mark.parametrize("lanes", ["Mgg", "ggM"])
+def test_a_closed_lane_in_the_middle_of_a_road_is_connected_at_both_ends(lanes, tmp_path):
+    nodes, edges, _ = h.road([(600, "ggg"), (900, lanes), (500, "ggg")])
+    closed, built_open = (
+        h.scenario(
+            tmp_path / name, [(nodes, edges.replace('allow="hov"', rule), "")], h.flows("e0", "e2", 4200, 900, 300)
+        )
+        for name, rule in (("closed", 'disallow="all"'), ("open", ""))
+    )
+    named = {"managed_lanes": [f"e1_{lanes.index('M')}"]}
+    opened = sumo_bridge.run(closed, "native", 1, tmp_path / "opened", settings={"rule": "open"}, **named)
+    assert timed(opened.path) == plain_trips(built_open)
+    shut = sumo_bridge.run(closed, "native", 1, tmp_path / "shut", **named)
+    h.assert_safe(shut.path)
+    assert shut.summary["managed_share"] == 0
+    assert shut.summary["mean_trip_s"] > 1.1 * opened.summary["mean_trip_s"]
+
+
+def test_a_saved_state_has_the_declared_class_of_an_eligible_type(tmp_path):
+    config, state = converted(tmp_path, pool_class="passenger"), tmp_path / "state.xml"
+    saving = ["--save-state.times", 100, "--save-state.files", state, "--end", 101]
+    sumo_bridge.run(config, "native", 1, tmp_path / "first", sumo_args=saving, **BY_TYPE)
+    assert {node.get("vClass", "passenger") for node in ET.parse(state).iter("vType") if node.get("id") == "pool"} == {
+        "passenger"
+    }
+    rest = sumo_bridge.run(config, "native", 1, tmp_path / "rest", sumo_args=["--load-state", state], **BY_TYPE)
+    h.assert_safe(rest.path)
+    assert list(rest.classes["vehicle_class"]) == ["passenger"]

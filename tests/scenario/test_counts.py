@@ -169,3 +169,21 @@ def test_an_empty_calibration_is_refused(small, tmp_path):
     (tmp_path / "empty.toml").touch()
     with pytest.raises(sumo_bridge.BridgeError, match="this calibration is empty"):
         sumo_bridge.inspect(small, calibration=tmp_path / "empty.toml")
+
+
+@pytest.mark.parametrize(
+    ("demand", "column"),
+    [("buses_veh_h = 24", ""), ("bus_share = 0.02", ""), ("", "Buses,2"), ("", "bus (veh/h),24"), ("", "Bus %,2")],
+)
+def test_buses_are_part_of_the_mainline_flow(demand, column, tmp_path):
+    title, _, value = column.partition(",")
+    rows = "".join(f"{start},{start + 300},100,{value}\n" for start in (0, 300))
+    (tmp_path / "counts.csv").write_text(f"begin_s,end_s,mainline,{title}\n{rows}")
+    (tmp_path / "road.toml").write_text(
+        'sections = [{ length_m = 1000, access = "continuous" }]\n[occupancy]\nby_class = { bus = 30 }\n'
+        f'[demand]\ncounts = "counts.csv"\narrivals = "even"\neligible_share = 0\n{demand}'
+    )
+    classes = sumo_bridge.simulate_macro(tmp_path / "road.toml", out=tmp_path / "run").classes
+    assert classes.set_index("vehicle_class")["persons"].to_dict() == pytest.approx(
+        {"bus": 120, "passenger": 196}, abs=1
+    )

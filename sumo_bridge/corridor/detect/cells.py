@@ -101,7 +101,15 @@ class ManagedLane:
         continued = set[str]().union(*(leads_to(edge, MANAGED) for edge in self.edges))
         first_edges = [edge for edge in self.edges if edge not in continued]
         last_edges = [edge for edge in self.edges if leads_to(edge, MANAGED).isdisjoint(self.edges)]
-        self.starts = [track.spans[edge][0] for edge in first_edges]
+        # A carriageway begins where the road to it leaves the mainline, however long that junction or connector is.
+        forks = {link.target: track.spans[link.source][1] for link in track.links if link.enters}
+        self.spans = {edge: track.spans[edge] for edge in self.edges}
+        self.spans |= {
+            edge: (forks[edge], track.spans[edge][1])
+            for edge in first_edges
+            if edge in forks.keys() & track.carriageways
+        }
+        self.starts = [self.spans[edge][0] for edge in first_edges]
         self.ends = [track.spans[edge][1] for edge in last_edges]
         # The ends where the managed lane becomes a GP lane, and the starts where a GP lane leads straight into it.
         self.merges = [track.spans[edge][1] for edge in last_edges if leads_to(edge, GP) & set(track.mainline)]
@@ -137,9 +145,9 @@ def describe_cells(
     lane = ManagedLane(groups, track)
     ends, merges = ({nearest(bounds, x) for x in places} for places in (lane.ends, lane.merges))
     feeds = {nearest(bounds, x): converted for x, converted in lane.feeds.items()}
-    on_edges = _metres_in_cells(track, track.mainline, bounds)
+    on_edges = _metres_in_cells({edge: track.spans[edge] for edge in track.mainline}, bounds)
     mainline_metres = _across_junctions(on_edges)
-    managed_metres = _where_most_of_the_cell(_metres_in_cells(track, lane.edges, bounds), on_edges)
+    managed_metres = _where_most_of_the_cell(_metres_in_cells(lane.spans, bounds), on_edges)
     widths = [widths_of(groups, track, ramps, eligible, group) for group in Group]
     cells = []
     for k, (start, end) in enumerate(pairwise(bounds)):
@@ -181,10 +189,9 @@ def _divide(start: float, end: float, cell_length: float) -> Iterator[float]:
     return (start + (end - start) * k / count for k in range(count))
 
 
-def _metres_in_cells(track: Track, edges: list[str], bounds: list[float]) -> list[Metres]:
+def _metres_in_cells(spans: dict[str, tuple[float, float]], bounds: list[float]) -> list[Metres]:
     cells: list[Metres] = [{} for _ in bounds[1:]]
-    for edge in edges:
-        start, end = track.spans[edge]
+    for edge, (start, end) in spans.items():
         for k in range(max(0, bisect(bounds, start) - 1), min(len(cells), bisect(bounds, end))):
             if (length := min(end, bounds[k + 1]) - max(start, bounds[k])) > 0:
                 cells[k][edge] = length

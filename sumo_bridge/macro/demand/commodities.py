@@ -6,6 +6,7 @@ the scenario's share of traffic, and exiting vehicles leave the managed lane whe
 
 import math
 from bisect import bisect
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import compress
@@ -21,18 +22,21 @@ from sumo_bridge.corridor.reach import LaneGraph
 from sumo_bridge.corridor.roles import Arrival, Exit, RouteOptions, find_exit, last_on_corridor
 from sumo_bridge.files import Attributes
 from sumo_bridge.macro.demand.inputs import check_changes
+from sumo_bridge.macro.demand.itinerary import Itinerary
 from sumo_bridge.micro.road_changes import RoadChange
+from sumo_bridge.policy.occupancy import KnownPersons, Occupancies, OccupancyClass
 from sumo_bridge.policy.opening import find_opening, general_classes
 from sumo_bridge.policy.rules import AreOpen, Policies
-from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGroup, is_eligible_on_route, right_to_lane
+from sumo_bridge.policy.vehicle_groups import Right, VehicleGroup, is_eligible_on_route, right_to_lane
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import number_in
-from sumo_bridge.sumo_files.network import Network
+from sumo_bridge.sumo_files.network import CAR_CLASSES, Network
 from sumo_bridge.sumo_files.vehicles import Journey, Route
 
 LAST_SWITCH = 43_200.0  # s. The policy's operating hours are applied until this long after the last departure.
 Permissions = tuple[tuple[str, str], ...]  # (lane, allowed classes) for each changed lane. Speed signs add none.
-SLOWEST = 0.1  # m/s. A limit of 0 would make a trip endless.
+# A bus with n riders is the share n / FULL_LOAD of a bus with this many. So buses need no commodity for each load.
+FULL_LOAD = 10_000
 
 
 class Stage(NamedTuple):
@@ -148,6 +152,11 @@ class Commodity(NamedTuple):
     toll_share: float  # The share of the toll that they pay; 0 if they cannot buy access to the lane.
     has_paid: bool
     roles: tuple[CommodityRoles, ...]  # By state of the road.
+    ridden_cells: range = range(0)  # Where its vehicles carry FULL_LOAD riders.
+
+    @property
+    def occupancy_with_riders(self) -> OccupancyClass:
+        return self.occupancy._replace(mean_persons=self.occupancy.mean_persons + FULL_LOAD)
 
 
 class TollPayers(NamedTuple):
@@ -169,6 +178,7 @@ class Commodities:
         self._commodities: list[dict[Commodity, int]] = [{} for _ in self._layout.corridors]
         self._known: dict[tuple[int, Exit, VehicleGroup, bool], Commodity] = {}
         self._policies = Policies(scenario.settings, self._layout)
+        self._occupancies = Occupancies(scenario.settings, scenario.types)
         self.violating = [0.0] * len(self._layout.corridors)  # The share of the cars without a right that violate.
         self._general_classes = [general_classes(self._network, corridor) for corridor in self._layout.corridors]
         # Maps each unpaid commodity to its paid one.
@@ -179,11 +189,16 @@ class Commodities:
     def width(self) -> int:
         return max(map(len, self._commodities))
 
-    def travellers(self, route: Route, vehicle_type: str, vehicle_class: str) -> dict[Traveller, float]:
-        """The vehicles of one type on a route, divided by who is in them. Each part has its share."""
-        eligible_on = self._layout.eligible_on(vehicle_type, vehicle_class)
-        is_eligible = is_eligible_on_route(eligible_on, set(self.corridors_on(route)))
-        shares = self._policies.groups.occupancies(vehicle_class, is_eligible)
+    def travellers(self, journey: Journey, vehicle_class: str) -> dict[Traveller, float]:
+        """The vehicles that make a journey, divided by who is in them. Each part has its share."""
+        eligible_on = self._layout.eligible_on(journey.vehicle_type, vehicle_class)
+        is_eligible = is_eligible_on_route(eligible_on, set(self.corridors_on(journey.route)))
+        own = self._occupancies.of_type(journey.vehicle_type, vehicle_class)
+        known = None if journey.person_number is None else KnownPersons(journey.person_number)
+        if known and journey.rides and own.vehicle_class in CAR_CLASSES:  # Only a car's riders affect its right.
+            entry = next((first for k, first, _ in self._stretches(journey.route) if k is not None), 0)
+            known = known._replace(riders=sum(ride.first_edge <= entry <= ride.last_edge for ride in journey.rides))
+        shares = self._occupancies.shares(own, is_eligible, known)
         return {Traveller(vehicle_class, occupancy, eligible_on): share for occupancy, share in shares.items()}
 
     def corridors_on(self, route: Route) -> list[int]:
@@ -191,21 +206,39 @@ class Commodities:
 
     def group_of(self, traveller: Traveller, k: int) -> VehicleGroup:
         vehicle_class, occupancy, eligible_on = traveller
-        return self._policies.groups.group(self._policies[k].given, vehicle_class, occupancy, k in eligible_on)
+        return self._policies[k].group(vehicle_class, occupancy, k in eligible_on)
 
-    def follow(self, journey: Journey, traveller: Traveller) -> tuple[list[CorridorVisit], float]:
-        """A journey's visits to the corridors, and its time outside the corridors and at stops."""
-        route, visits, clock = journey.route, [], 0.0
-        outside = sum(seconds for _, seconds in journey.stops)
-        times = self._free_times(journey, traveller.vehicle_class)
-        for k, first, last in self._stretches(route):
-            own = [] if k is None else list(self._visits(k, journey, first, last, self.group_of(traveller, k)))
-            time = sum(times[first : last + 1])
-            stopped = sum(seconds for edge, seconds in journey.stops if edge in route[:first])
-            visits += [visit._replace(after=clock + stopped) for visit in own]
-            outside += 0.0 if own else time
-            clock += time
-        return visits, outside
+    def follow(
+        self, journey: Journey, traveller: Traveller, itinerary: Itinerary
+    ) -> tuple[list[CorridorVisit], set[int]]:
+        """A journey's visits to the corridors, and the indices of the edges that they cover."""
+        visits, on_corridors = [], set[int]()
+        for k, first, last in self._stretches(journey.route):
+            if k is not None and (own := list(self._visits(k, journey, first, last, self.group_of(traveller, k)))):
+                stopped = sum(stop.planned.seconds for stop in journey.stops if stop.edge in journey.route[:first])
+                after, riders = itinerary.time_before(first) + stopped, self._riders(k, journey, itinerary, first, last)
+                visits += [part for visit in own for part in self._with_riders(k, visit._replace(after=after), riders)]
+                on_corridors.update(range(first, last + 1))
+        return visits, on_corridors
+
+    def _riders(self, k: int, journey: Journey, itinerary: Itinerary, first: int, last: int) -> Counter[range]:
+        """The number of persons who ride each run of cells, between these edges of the route."""
+        corridor, edges = self._layout.corridors[k], itinerary.edges[first : last + 1]
+        along_route = [place for edge in edges for place in edge]
+        along_corridor = [place for edge in journey.route[first : last + 1] for place in corridor.spans[edge]]
+        parts = (np.interp(itinerary.part_of(ride), along_route, along_corridor) for ride in journey.rides)
+        return Counter(filter(None, (range(*map(corridor.boundary_at, part)) for part in parts)))
+
+    def _with_riders(self, k: int, visit: CorridorVisit, riders: Counter[range]) -> Iterator[CorridorVisit]:
+        """Divide a visit: a small part of the vehicle carries FULL_LOAD riders over each run of cells."""
+        yield visit._replace(share=visit.share * (1 - riders.total() / FULL_LOAD))
+        for cells, count in riders.items():
+            commodities = list(self._commodities[k])
+            number = self._number(k, commodities[visit.commodity]._replace(ridden_cells=cells))
+            if visit.commodity in self._paid_as[k]:
+                paid = commodities[self._paid_as[k][visit.commodity]]
+                self._paid_as[k][number] = self._number(k, paid._replace(ridden_cells=cells))
+            yield visit._replace(commodity=number, share=visit.share * count / FULL_LOAD)
 
     def _visits(self, k: int, journey: Journey, first: int, last: int, group: VehicleGroup) -> Iterator[CorridorVisit]:
         violating = self.violating[k] * group.may_violate
@@ -229,7 +262,12 @@ class Commodities:
             for commodity, number in commodities.items():
                 exits[first + commodity.last_cell, number] = True
                 occupancy[first : first + len(corridor.cells), number] = occupancy_classes.index(commodity.occupancy)
+                for cell in commodity.ridden_cells:
+                    occupancy[first + cell, number] = occupancy_classes.index(commodity.occupancy_with_riders)
         return exits, occupancy
+
+    def occupancies_with_riders(self) -> list[OccupancyClass]:
+        return [own.occupancy_with_riders for listed in self._commodities for own in listed if own.ridden_cells]
 
     def customers(self) -> list[TollPayers]:
         layout = self._layout
@@ -263,21 +301,6 @@ class Commodities:
             last = first if k is None else last_on_corridor(self._layout.corridors[k], route, first)
             yield k, first, last
             first = last + 1
-
-    def _free_times(self, journey: Journey, vehicle_class: str) -> list[float]:
-        """The free-flow travel time on each edge, for the part of the edge that is driven."""
-        network, ends, times = self._network, dict(journey.ends), []
-        for index, name in enumerate(journey.route):
-            # The connectors of a traffic analysis zone (TAZ) have no length.
-            if (edge := network.edges.get(name)) is None:
-                times.append(0.0)
-                continue
-            start = number_in(ends, "departPos") if index == 0 else None
-            end = number_in(ends, "arrivalPos") if index == len(journey.route) - 1 else None
-            part = (1.0 if end is None else edge.part_before(end)) - edge.part_before(start or 0.0)
-            speed = max(SLOWEST, *(network.speed_limit(name, lane, vehicle_class) for lane in edge.lanes))
-            times.append(max(0.0, part) * edge.length / speed)
-        return times
 
     def _visit(
         self, k: int, journey: Journey, first: int, last: int, vehicle_group: VehicleGroup, share: float

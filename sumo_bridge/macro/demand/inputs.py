@@ -15,6 +15,7 @@ from sumo_bridge.micro.road_changes import RoadChange, road_timeline
 from sumo_bridge.micro.trips.outputs import notes_on
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.change.carpool_shift import with_carpool_shift
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.config import read_config
@@ -28,7 +29,7 @@ FOLLOWED = (
     *("net-file", "route-", "routing", "additional-files", "ignore-route-errors", "no-"),
 )
 MEAN_SEEDS = range(10)
-STOPS_LACK = "blocked lanes, braking, waypoint speeds or jumps"
+STOPS_LACK = "blocked lanes, waypoint speeds or jumps"
 OTHER_SPEED = 0.1  # A vehicle type gets a note if its desired speed differs from the limit by more than this share.
 EDGE_ENDS = {"departPos": "base", "arrivalPos": "max"}
 KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
@@ -73,9 +74,17 @@ def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
     check_size(scenario, (scenario.types.latest if end < 0 else min(end, scenario.types.latest)) - begin)
     with temporary_folder() as folder:
         copy = read_config(pack(scenario).unpack(folder))
-        vehicles = [load_vehicles(copy, scenario.types, seed) for seed in seeds]
+        if scenario.settings.demand.carpool_shift:
+            vehicles = [_shifted_vehicles(scenario, seed) for seed in seeds]
+        else:
+            vehicles = [load_vehicles(copy, scenario.types, seed) for seed in seeds]
         last_departure = max(own.last_departure for own in vehicles)
         return SumoInputs(tuple(seeds), vehicles, road_timeline(scenario, copy, vehicles[0].begin, last_departure))
+
+
+def _shifted_vehicles(scenario: Scenario, seed: int) -> Vehicles:
+    with with_carpool_shift(scenario, seed) as shifted, temporary_folder() as folder:
+        return load_vehicles(read_config(pack(shifted).unpack(folder)), shifted.types, seed)
 
 
 def unmodelled_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[Note]:
@@ -95,13 +104,18 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
     yield from ((f.name.lower(), text) for f, text in FEATURE_NOTES.items() if f in scenario.types.features)
     if {Feature.ROUTE_DRAWS, Feature.RANDOM_DEPARTURES} <= scenario.types.features:
         yield "draws", "Flows draw routes while departures are random, so a run's vehicles have not each these routes."
+    if scenario.settings.measures.emissions:
+        yield "emissions", "The cell model has no emissions. SUMO's emission model needs a run in SUMO."
     if types := [name for name in sorted(scenario.types.used_types) if _has_own_speed(scenario, name)]:
         yield "speeds", f"The cell model has one speed for a lane group, and none of their own for: {', '.join(types)}."
     if signals := _signals(scenario, edges):
         yield "signals", f"The cell model has no traffic lights, and the corridor has these: {', '.join(signals)}."
     stops = (len(times) for own, times in vehicles.departures.items() if any(not e or e in edges for e, _ in own.stops))
     if stopping := sum(stops):
-        yield "stops", f"{stopping:,} vehicles make stops. The cell model adds their time, and has no {STOPS_LACK}."
+        yield (
+            "stops",
+            f"{stopping:,} vehicles make stops. The cell model adds dwell time and braking, but no {STOPS_LACK}.",
+        )
     if placed := sum(len(times) for own, times in vehicles.departures.items() if _ends_left_to_sumo(own)):
         text = f"SUMO chooses where on an edge {placed:,} vehicles depart or arrive."
         yield "ends", f"{text} In the cell model they drive all of it, so their trips take longer."

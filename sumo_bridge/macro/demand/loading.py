@@ -21,10 +21,13 @@ from sumo_bridge.macro.demand.commodities import (
     stages_of,
 )
 from sumo_bridge.macro.demand.inputs import SumoInputs, check_size, load_sumo_inputs
+from sumo_bridge.macro.demand.itinerary import Itinerary
+from sumo_bridge.policy.occupancy import OccupancyClass
 from sumo_bridge.policy.rules import AreOpen, Policies
-from sumo_bridge.policy.vehicle_groups import OccupancyClass
 from sumo_bridge.results.columns import ratio
+from sumo_bridge.results.totals import TripSums
 from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.demand import shared_type
 from sumo_bridge.sumo_files.vehicles import Journey, Vehicles
 
 SPREADING_LANES, RANDOM_LANES = ("best", "free", "best_prob"), ("random", "allowed")
@@ -50,11 +53,17 @@ class Phase(NamedTuple):
 
 @dataclass
 class OutsideTrips:
-    """A number of trips, and the vehicle-seconds that they spend outside the corridors at free-flow speed."""
+    """A number of trips, and their time and distance outside the corridors at free-flow speed."""
 
     count: float = 0.0
     time: float = 0.0
     driving_time: float = 0.0  # The part of that time in which they are not at a stop.
+    distance: float = 0.0
+
+    def add(self, trips: float, driving_time: float, at_stops: float, distance: float) -> None:
+        self.time += trips * (driving_time + at_stops)
+        self.driving_time += trips * driving_time
+        self.distance += trips * distance
 
 
 @dataclass(frozen=True)
@@ -71,6 +80,8 @@ class Loading:
     occupancy: Array  # [cell, commodity], as an index into `outside`
     customers: list[TollPayers]
     outside: dict[OccupancyClass, OutsideTrips]
+    riders: dict[str, OutsideTrips]  # The rides of the simulation's own persons, by vehicle class.
+    stopped: TripSums  # The vehicles whose trips leave out stops, and that time.
     shut_out: float  # Vehicles that SUMO could not insert.
 
 
@@ -103,7 +114,8 @@ class _Loader:
         self._commodities = Commodities(scenario, list(self._states.values()))
         self._policies = Policies(scenario.settings, scenario.layout)
         self._outside: dict[OccupancyClass, OutsideTrips] = defaultdict(OutsideTrips)
-        self._shut_out = 0.0
+        self._riders: dict[str, OutsideTrips] = defaultdict(OutsideTrips)
+        self._stopped, self._shut_out = TripSums(), 0.0
         self._fleet: dict[str, float] = defaultdict(float)
         # By (cell, entry lane, commodity): the vehicles' arrival periods, and the weight of each vehicle.
         self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(list)
@@ -121,8 +133,8 @@ class _Loader:
             for traveller, share in self._travellers(vehicles, journey):
                 self._outside[traveller.occupancy].time += weight * share * elapsed
                 self._add_under_way(journey, traveller, weight * share)
-        for vehicle_type, waited in vehicles.shut_out:
-            for traveller, share in self._travellers(vehicles, Journey(vehicle_type, (), "", (), ())):
+        for journey, waited in vehicles.shut_out:
+            for traveller, share in self._travellers(vehicles, journey):
                 self._outside[traveller.occupancy].count += weight * share
                 self._outside[traveller.occupancy].time += weight * share * waited
             self._shut_out += weight
@@ -143,7 +155,8 @@ class _Loader:
         for place, count in self._present.items():
             present[place] = count
         lanes = np.array([self._ramp_lanes[cell, group] for cell in cells for group in (GP, MANAGED)], np.float64)
-        exits, occupancy = commodities.tables(list(self._outside))
+        outside = self._outside | {own: OutsideTrips() for own in commodities.occupancies_with_riders()}
+        exits, occupancy = commodities.tables(list(outside))
         return Loading(
             begin=self._begin,
             end=self._end,
@@ -156,7 +169,9 @@ class _Loader:
             exits=exits,
             occupancy=occupancy,
             customers=commodities.customers(),
-            outside=dict(self._outside),
+            outside=dict(outside),
+            riders=dict(self._riders),
+            stopped=self._stopped,
             shut_out=self._shut_out,
         )
 
@@ -166,7 +181,7 @@ class _Loader:
 
     def _travellers(self, vehicles: Vehicles, journey: Journey) -> Iterable[tuple[Traveller, float]]:
         vehicle_class = _class_of(vehicles, journey.vehicle_type)
-        return self._commodities.travellers(journey.route, journey.vehicle_type, vehicle_class).items()
+        return self._commodities.travellers(journey, vehicle_class).items()
 
     def _violating_shares(self, vehicles: Vehicles) -> list[float]:
         """By corridor, the share of violators among the cars that may not use the managed lane."""
@@ -192,15 +207,27 @@ class _Loader:
 
     def _count(self, journey: Journey, traveller: Traveller, departures: Array, weight: float) -> list[CorridorVisit]:
         """Add the trips and their time outside the corridors. Returns the visits to the corridors."""
-        visits, outside = self._commodities.follow(journey, traveller)
-        time_left = np.inf if self._end is None else self._end - departures
-        spent = weight * np.minimum(np.full(len(departures), outside), time_left).sum()
-        stopped = sum(seconds for _, seconds in journey.stops)
-        self._outside[traveller.occupancy].count += weight * len(departures)
-        self._outside[traveller.occupancy].time += spent
-        self._outside[traveller.occupancy].driving_time += spent * (1 - stopped / outside) if outside else 0.0
+        itinerary = Itinerary(self._scenario.network, journey, traveller.vehicle_class)
+        visits, on_corridors = self._commodities.follow(journey, traveller, itinerary)
+        own_class, trips = traveller.occupancy.vehicle_class, weight * len(departures)
+        at_stops = itinerary.time_at_stops(((stop.planned.seconds, stop.planned) for stop in journey.stops), own_class)
+        left_out = sum(stop.planned.seconds for stop in journey.stops if not stop.planned.is_dwell(own_class))
+        driving_time, distance = itinerary.outside(itinerary.driven, on_corridors)
+        completed = trips * self._share_before_end(departures, driving_time + at_stops)
+        self._outside[traveller.occupancy].count += trips
+        self._outside[traveller.occupancy].add(completed, driving_time, at_stops, distance)
+        self._stopped.add(TripSums(left_out > 0, left_out), trips)
+        for ride in journey.rides:
+            driving_time, distance = itinerary.outside(itinerary.part_of(ride), on_corridors)
+            at_stops = itinerary.time_at_stops(ride.stops, own_class)
+            self._riders[own_class].count += trips * ride.is_first
+            self._riders[own_class].add(completed, driving_time, at_stops, distance)
         self._fleet[traveller.vehicle_class] += weight * len(departures) * bool(visits)
         return visits
+
+    def _share_before_end(self, departures: Array, time: float) -> float:
+        """The mean share of `time` that passes between these departures and the end of the run."""
+        return 1.0 if self._end is None or not time else float(np.minimum(1, (self._end - departures) / time).mean())
 
     def _enter(self, visit: CorridorVisit, journey: Journey, departures: Array, weight: float) -> None:
         periods = ((departures + visit.after - self._begin) // self._period).astype(np.int64)
@@ -222,4 +249,4 @@ class _Loader:
 
 def _class_of(vehicles: Vehicles, vehicle_type: str) -> str:
     """The vehicle class of a type. An unlisted type is one of SUMO's built-in types that are not cars."""
-    return vehicles.classes.get(vehicle_type) or vehicles.classes.get(vehicle_type.partition("@")[0], "bicycle")
+    return vehicles.classes.get(vehicle_type) or vehicles.classes.get(shared_type(vehicle_type), "bicycle")

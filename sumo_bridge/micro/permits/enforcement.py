@@ -35,6 +35,7 @@ from sumo_bridge.micro.sense.fleet import (
     VehicleTypes,
 )
 from sumo_bridge.micro.sense.live_road import LiveRoad
+from sumo_bridge.micro.sense.occupants import Occupants
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.opening import LaneOpening, find_opening, general_classes, permit_class
@@ -53,12 +54,13 @@ class Enforcement(AdmissionRules):
         connection: SumoConnection,
         road: LiveRoad,
         policies: Policies,
+        occupants: Occupants,
         seed: int,
         tolls: TollCollection | None,
         unsteered: bool,
     ) -> None:
         """If traffic is `unsteered`, a vehicle that gains a right takes the faster carriageway."""
-        super().__init__(policies, seed)
+        super().__init__(policies, occupants, seed)
         network, layout = road.built, road.first_layout
         self._connection, self._network, self._layout, self._corridors = connection, network, layout, layout.corridors
         openings = [find_opening(network, corridor) for corridor in layout.corridors]
@@ -78,7 +80,7 @@ class Enforcement(AdmissionRules):
         self._were_waiting: set[str] = set()  # Vehicles that waited to depart when the lanes opened or closed.
         road.follow_ways(changed_by_us=self._follow_policies())
         self._own_rights = [_allowed_all_the_same(network, corridor) for corridor in layout.corridors]
-        self._admit_those_under_way(openings, VehicleTypes(connection, layout))
+        self._admit_those_under_way(openings, VehicleTypes(connection, layout, occupants.occupancies))
 
     def _admit_those_under_way(self, openings: list[LaneOpening], types: VehicleTypes) -> None:
         """A saved state or a script may have vehicles in a lane that is closed to them. Let them drive on for now."""
@@ -220,6 +222,8 @@ class Enforcement(AdmissionRules):
             return AdmissionStatus.ADMITTED
         if self._right(group, k) is Right.TOLL and self._admit_as_payer(tracker, slot, own, permit):
             return AdmissionStatus.ADMITTED
+        if self._right(group, k) is Right.EXEMPT and self._lend_class(name, own, permit, k):
+            return AdmissionStatus.ADMITTED
         had_access = k in self._switched or self._classes.of(name, own) in corridor.eligible_classes
         is_inside = tracker.axis.group[tracker.lane[slot]] == MANAGED
         if is_inside or (had_access and self._commitment.is_committed(tracker, slot)):
@@ -243,13 +247,16 @@ class Enforcement(AdmissionRules):
 
     def _admit_as_payer(self, tracker: PositionTracker, slot: int, own: VehicleType, permit: str) -> bool:
         name, k = tracker.names[slot], tracker.corridor_of(slot)
-        if self.tolls is None or not self.tolls.is_willing(slot):
-            return False
-        if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
-            self.log.refused.add(name)
+        if self.tolls is None or not self.tolls.is_willing(slot) or not self._lend_class(name, own, permit, k):
             return False
         self.tolls.let_in(tracker, slot, came_free=k in self._switched and self._commitment.is_committed(tracker, slot))
         return True
+
+    def _lend_class(self, name: str, own: VehicleType, permit: str, k: int) -> bool:
+        """Give the vehicle the class that the lane allows, unless its route is closed to that class."""
+        is_lent = self._classes.try_to_give(name, own, permit, self._corridors[k])
+        self.log.refused.update([] if is_lent else [name])
+        return is_lent
 
     def _last_cell(self, name: str, k: int) -> int:
         corridor, vehicle = self._corridors[k], self._connection.api.vehicle
@@ -280,8 +287,7 @@ class Enforcement(AdmissionRules):
         """Admit a car as a violator if it already is one, or if the corridor is at least one violator short."""
         if slot not in self._violators and not self._violators.is_due(k):
             return False
-        if not self._classes.try_to_give(name, own, permit, self._corridors[k]):
-            self.log.refused.add(name)
+        if not self._lend_class(name, own, permit, k):
             return False
         if slot not in self._violators:
             self._violators.add(slot, k)

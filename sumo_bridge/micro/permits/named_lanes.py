@@ -16,8 +16,8 @@ OTHER_RULES = "Speed limits and closures for the class 'passenger' do not bind t
 def check_running(restriction: Restriction, network: Network, config: Config) -> list[str]:
     """Refuse a restriction that needs other files than SUMO has loaded. Returns the restriction's notes."""
     if restriction.missing_links:
-        lanes = some(link.source for link in restriction.missing_links)
-        raise InputError(f"{network.path}: the closed lanes {lanes} have no connection to the next edge. {USE_RUN}")
+        lanes = some(" to ".join(link) for link in restriction.missing_links)
+        raise InputError(f"{network.path}: because of the closed lanes, it has no connection from {lanes}. {USE_RUN}")
     if not restriction.lanes:
         return restriction.notes
     files = DemandFiles(config)

@@ -11,7 +11,7 @@ from sumo_bridge.controls.interface import Measurements, Takings
 from sumo_bridge.controls.tolls import TollZones, WillingnessToPay
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.micro.sense.positions import PositionTracker, grown
-from sumo_bridge.policy.vehicle_groups import draw
+from sumo_bridge.policy.occupancy import draw
 
 NONE = -1  # No zone, interface or cell.
 LOOK_AHEAD = 600.0  # m before the end of a zone. Drivers who decline the next zone need this distance to leave.

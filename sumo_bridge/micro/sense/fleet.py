@@ -15,29 +15,31 @@ from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.corridor.roles import Arrival
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.sense.occupants import Occupants
 from sumo_bridge.micro.sense.passages import Passage
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot, grown
 from sumo_bridge.micro.sense.route_plans import RoutePlan, RoutePlans
+from sumo_bridge.policy.occupancy import Occupancies, OccupancyClass, TypeOccupancy
 from sumo_bridge.policy.rules import Policies
-from sumo_bridge.policy.vehicle_groups import OccupancyClass, Right, VehicleGroup, is_eligible_on_route, right_to_lane
-from sumo_bridge.sumo_files.demand import DeclaredDemand, number_in
+from sumo_bridge.policy.vehicle_groups import Right, VehicleGroup, is_eligible_on_route, right_to_lane
+from sumo_bridge.sumo_files.demand import ONE_VEHICLE, DeclaredDemand, number_in, shared_type
 
 ANY_ARRIVAL = Arrival()
-ONE_VEHICLE = "@"  # SUMO puts this in the name of a type that was changed for one vehicle.
 ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver change lanes for the route.
 
 
 class VehicleType(NamedTuple):
     vehicle_class: str
     eligible_on: frozenset[int]  # The indices of the corridors whose managed lane is for it.
+    occupancy: TypeOccupancy
     slow_to_act: bool  # Its action step is longer than the simulation's.
 
 
 class VehicleTypes:
     """A cache of SUMO's vehicle types. It is cleared at every sample if a script may change them."""
 
-    def __init__(self, connection: SumoConnection, layout: Layout) -> None:
-        self._connection, self._layout = connection, layout
+    def __init__(self, connection: SumoConnection, layout: Layout, occupancies: Occupancies) -> None:
+        self._connection, self._layout, self._occupancies = connection, layout, occupancies
         self._step = connection.api.simulation.getDeltaT()
         self._known: dict[str, VehicleType] = {}
         self._strategic: dict[str, bool] = {}
@@ -47,7 +49,8 @@ class VehicleTypes:
             return self._known[name]
         api = self._connection.api.vehicletype
         vehicle_class, slow = api.getVehicleClass(name), api.getActionStepLength(name) > self._step + SAME_TIME
-        found = VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), slow)
+        occupancy = self._occupancies.of_type(name, vehicle_class)
+        found = VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow)
         if ONE_VEHICLE not in name:  # Such a type changes whenever the policy sets or restores the vehicle's class.
             self._known[name] = found
         return found
@@ -56,7 +59,7 @@ class VehicleTypes:
         self._known.clear()
 
     def is_strategic(self, type_name: str, vehicle: str) -> bool:
-        shared = type_name.partition(ONE_VEHICLE)[0]
+        shared = shared_type(type_name)
         if shared not in self._strategic:
             self._strategic[shared] = True
             with suppress(*self._connection.errors):  # Not every lane change model has this parameter.
@@ -100,23 +103,22 @@ class AdmissionReview(NamedTuple):
 
 
 class AdmissionRules:
-    def __init__(self, policies: Policies, seed: int) -> None:
-        self.policies, self._seed = policies, seed
+    def __init__(self, policies: Policies, occupants: Occupants, seed: int) -> None:
+        self.policies, self.occupants, self._seed = policies, occupants, seed
         # By vehicle, the corridors that it has been on. It is kept only for those that some managed lanes are not for.
         self._driven_on: dict[str, set[int]] = {}
 
     def group(self, name: str, own: VehicleType, k: int) -> VehicleGroup:
         """On the corridor with the index `k`."""
-        occupancy = self._occupancy(name, own)
-        return self.policies.groups.group(self.policies[k].given, own.vehicle_class, occupancy, k in own.eligible_on)
+        return self.policies[k].group(own.vehicle_class, self.occupancy(name, own), k in own.eligible_on)
 
-    def occupancy(self, name: str, seen: VehicleType) -> OccupancyClass:
+    def seen_occupancy(self, name: str, seen: VehicleType) -> OccupancyClass:
         """`seen` is the type as SUMO reports it."""
-        return self._occupancy(name, self.own_type(name, seen))
+        return self.occupancy(name, self.own_type(name, seen))
 
-    def _occupancy(self, name: str, own: VehicleType) -> OccupancyClass:
+    def occupancy(self, name: str, own: VehicleType) -> OccupancyClass:
         is_eligible = is_eligible_on_route(own.eligible_on, self._driven_on.get(name, frozenset()))
-        return self.policies.groups.occupancy_of(self._seed, name, own.vehicle_class, is_eligible)
+        return self.occupants.of(name, own.occupancy, is_eligible)
 
     def value_of_time(self, name: str) -> tuple[float, int]:
         return self.policies.values.of(self._seed, name)
@@ -183,7 +185,7 @@ class Driver:
 
 
 class Fleet:
-    """Holds the route plan and the type of every vehicle, by slot. Eligible vehicles are also in `drivers`."""
+    """Holds the route plan, type and persons of every vehicle, by slot. Eligible vehicles are also in `drivers`."""
 
     def __init__(
         self,
@@ -198,7 +200,7 @@ class Fleet:
         self.types, self.arrivals = types, arrivals
         self.drivers: dict[int, Driver] = {}
         self.by_name: dict[str, Driver] = {}
-        self.plan_numbers = np.zeros(0, np.int64)
+        self.plan_numbers, self.persons = np.zeros(0, np.int64), np.zeros(0)
         self.type_of: dict[int, VehicleType] = {}
 
     def plan_of(self, driver: Driver) -> RoutePlan:
@@ -207,13 +209,14 @@ class Fleet:
     def add_vehicles(self, slots: list[int], attached: bool) -> list[Driver]:
         """Add vehicles that are new or have changed type. Returns the eligible ones, which have no plan yet."""
         self.plan_numbers = grown(self.plan_numbers, len(self._tracker.names), 0)
+        self.persons = grown(self.persons, len(self._tracker.names), 0)
         names = [self._tracker.names[slot] for slot in slots]
         type_names = list(self._connection.each("vehicle_getTypeID", names))
         types = [self._admission.own_type(name, self.types[kind]) for name, kind in zip(names, type_names, strict=True)]
         self._admission.meet(self._tracker, dict(zip(slots, types, strict=True)))
         joined, others = [], []
         for slot, name, type_name, own in zip(slots, names, type_names, types, strict=True):
-            self.type_of[slot] = own
+            self.type_of[slot], self.persons[slot] = own, self._admission.occupancy(name, own).persons_aboard
             status, vehicle_class = self._admission.settle(self._tracker, slot, own)
             if status is not AdmissionStatus.BARRED:
                 kind, leaving = own._replace(vehicle_class=vehicle_class), status is AdmissionStatus.LEAVING
@@ -246,6 +249,12 @@ class Fleet:
             for slot, name, kind in seen
             if admission.own_type(name, self.types[kind]) != self.type_of[slot] or admission.has_lost_class(name)
         ]
+
+    def with_new_riders(self, slots: list[int]) -> list[int]:
+        """Those of the slots whose vehicle has let persons on or off since the last call."""
+        occupants = self._admission.occupants
+        changed, occupants.changed = occupants.changed, set()
+        return [slot for slot in slots if self._tracker.names[slot] in changed]
 
     def replan(self, drivers: list[Driver], attached: bool) -> list[Driver]:
         """Bring plans up to date with routes and stops. Returns the drivers whose plan may have changed."""

@@ -33,6 +33,7 @@ from sumo_bridge.micro.sense.traffic_state import TrafficState
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.results.run_notes import MANY
+from sumo_bridge.results.totals import PersonFlows
 from sumo_bridge.settings import Settings
 
 NOT_NEW = -1  # The entry cell of a vehicle that was already on the corridor.
@@ -44,6 +45,8 @@ class CountingSample(NamedTuple):
     elapsed: float  # Seconds since the previous sample.
     plans: Array
     limit_factors: Array  # Each vehicle's speed limit, divided by that of its lane group's usual class.
+    persons: Array  # In each vehicle, ...
+    gone_persons: Array  # ... and in each that has left.
 
 
 class CellSums(NamedTuple):
@@ -55,6 +58,7 @@ class CellSums(NamedTuple):
     speeds: Array
     joined: Array
     passed: Array  # The vehicles that passed the cell's loop detector.
+    persons_passed: Array
 
 
 class SampledVehicles(NamedTuple):
@@ -89,10 +93,11 @@ class VirtualDetectors:
         sums = CellSums(*np.zeros((len(CellSums._fields), len(axis.cell_middles), 2)))
         for sample in samples:
             seen, elapsed = sample.snapshot, sample.elapsed
-            vehicles = seen.lanes, seen.positions, seen.previous, sample.limit_factors
+            vehicles = seen.lanes, seen.positions, seen.previous, sample.limit_factors, sample.persons
             reach = axis.fastest * elapsed
             cells, entry_cells, strays = _count_present(marks, sums, *vehicles, elapsed, duration, reach)
-            self.stray_ends += strays + _count_gone(marks, sums, seen.gone_lanes, seen.gone_positions, reach)
+            gone = seen.gone_lanes, seen.gone_positions, sample.gone_persons
+            self.stray_ends += strays + _count_gone(marks, sums, *gone, reach)
             self.ends += len(seen.new) + len(seen.gone)
             weights = np.full(len(cells), elapsed / duration)
             placed.append(SampledVehicles(seen.lanes, sample.plans, weights, cells, entry_cells))
@@ -107,6 +112,7 @@ def _count_present(
     positions: Array,
     previous: Array,
     limit_factors: Array,
+    persons: Array,
     elapsed: float,
     duration: float,
     reach: float,
@@ -120,12 +126,13 @@ def _count_present(
         sums.limit_factors[cell, group] += elapsed / duration * limit_factors[k]
         if not math.isnan(previous[k]):
             _count_move(marks, sums, group, previous[k], position, elapsed, duration)
+            _pass_loops(marks, sums, group, previous[k], position, persons[k])
             continue
         entrance = marks.entrances[max(_count_up_to(marks.entrances, position) - 1, 0)]
         if position - entrance <= reach:
             # A ramp belongs to the nearest cell boundary, so it feeds the cell whose middle comes next.
             entry_cells[k] = min(_count_before(marks.loops, entrance), len(marks.loops) - 1)
-            _pass_loops(marks, sums, group, entrance, position)
+            _pass_loops(marks, sums, group, entrance, position, persons[k])
         else:
             entry_cells[k], strays = cell, strays + 1
         sums.joined[entry_cells[k], group] += 1
@@ -133,13 +140,13 @@ def _count_present(
 
 
 @kernel
-def _count_gone(marks: _Landmarks, sums: CellSums, lanes: Array, last_seen: Array, reach: float) -> int:
+def _count_gone(marks: _Landmarks, sums: CellSums, lanes: Array, last_seen: Array, persons: Array, reach: float) -> int:
     """Count departed vehicles at the loops up to the next exit. Returns how many were beyond `reach` of that exit."""
     strays = 0
     for k, position in enumerate(last_seen):
         exit_point = marks.exits[min(_count_before(marks.exits, position), len(marks.exits) - 1)]
         if exit_point - position <= reach:
-            _pass_loops(marks, sums, marks.groups[lanes[k]], position, exit_point)
+            _pass_loops(marks, sums, marks.groups[lanes[k]], position, exit_point, persons[k])
         else:
             strays += 1
     return strays
@@ -153,13 +160,13 @@ def _count_move(
     halfway = _count_up_to(marks.boundaries, (start + end) / 2)
     sums.timed[halfway, group] += elapsed / duration
     sums.speeds[halfway, group] += (end - start) / duration
-    _pass_loops(marks, sums, group, start, end)
 
 
 @lean_kernel
-def _pass_loops(marks: _Landmarks, sums: CellSums, group: int, start: float, end: float) -> None:
+def _pass_loops(marks: _Landmarks, sums: CellSums, group: int, start: float, end: float, persons: float) -> None:
     for loop in range(_count_up_to(marks.loops, start), _count_up_to(marks.loops, end)):
         sums.passed[loop, group] += 1
+        sums.persons_passed[loop, group] += persons
 
 
 @lean_kernel
@@ -189,15 +196,17 @@ class TrafficSensor:
         cells, self.layout = len(state.road.layout.cells), state.road.layout
         self._means = SmoothedTraffic(*np.zeros((3, cells, 2)), *np.zeros((2, 0, 2, ROLE_COUNT)))
         self._limit_factors = np.zeros((cells, 2))  # Summed over the vehicles; an exponential mean too.
-        self._weight = 0.0
+        self._weight, self.person_flows = 0.0, PersonFlows(self.layout)
         # The number of vehicles in the first sample. They may have been on the road before the run began.
         self._initial_vehicles: int | None = None
         self._set_layout(self.layout)
 
     def add(self, snapshot: Snapshot, elapsed: float) -> None:
-        plans = self._state.fleet.plan_numbers[snapshot.slots]
+        plans, persons = self._state.fleet.plan_numbers[snapshot.slots], self._state.fleet.persons
         factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(plans))
-        self._samples.append(CountingSample(snapshot, elapsed, plans, factors))
+        self._samples.append(
+            CountingSample(snapshot, elapsed, plans, factors, persons[snapshot.slots], persons[snapshot.gone])
+        )
         if self._initial_vehicles is None:
             self._initial_vehicles = len(snapshot.slots)
 
@@ -212,6 +221,7 @@ class TrafficSensor:
         heading_on, joining = self._heading_on(placed), self._joining(placed) / duration
         self._smooth(SmoothedTraffic(sums.vehicles, sums.timed, sums.speeds, heading_on, joining), sums, duration)
         self._samples.clear()
+        self.person_flows.add_counts(duration, sums.persons_passed)
         return self._traffic(sums, duration)
 
     def follow_rights(self, snapshot: Snapshot) -> None:

@@ -48,7 +48,7 @@ class TrafficState:
         self.axis = CorridorAxis(road.layout)
         self.tracker = PositionTracker(connection, self.axis)
         self.plans = RoutePlans(road, road.settings.exit_margin_m)
-        types = VehicleTypes(connection, road.layout)
+        types = VehicleTypes(connection, road.layout, admission.occupants.occupancies)
         self.fleet = Fleet(connection, self.tracker, self.plans, types, TripEnds(demand), admission)
         self._has_takeovers = _has_takeovers(connection, demand)
         # A take-over removes the class that the policy gave a vehicle, which can strand it in the managed lane.
@@ -70,6 +70,8 @@ class TrafficState:
         to_readmit = review.slots
         if self._types_may_change or (thorough and self._has_takeovers):
             to_readmit = list(dict.fromkeys(to_readmit + self.fleet.retyped(snapshot.seen_before)))
+        if self.admission.occupants.changed:
+            to_readmit = list(dict.fromkeys(to_readmit + self.fleet.with_new_riders(snapshot.seen_before)))
         gone += [self._dismiss_on_road(drivers[slot]) for slot in to_readmit if slot in drivers]
         joined = self.fleet.add_vehicles(snapshot.new + to_readmit, self.attached)
         return Sample(snapshot, gone, joined, to_readmit, road_changed)

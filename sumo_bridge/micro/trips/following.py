@@ -17,7 +17,10 @@ from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import AdmissionRules
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
-from sumo_bridge.policy.vehicle_groups import QUARTERS, OccupancyClass
+from sumo_bridge.micro.trips.odometers import Odometers
+from sumo_bridge.micro.trips.stops_and_rides import StopsAndRides
+from sumo_bridge.policy.occupancy import OccupancyClass
+from sumo_bridge.policy.vehicle_groups import QUARTERS
 from sumo_bridge.results.totals import TripSums, TripTotals
 from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
 
@@ -39,23 +42,32 @@ class Trip(NamedTuple):
     duration: float = 0.0
     time_loss: float = 0.0
     vehicle: str = ""  # Empty for a vehicle that was never seen.
+    distance: float = 0.0
+    co2: float = 0.0
+    fuel: float = 0.0
 
 
 class TripCounter:
     """Adds up trips, whether they come from SUMO's trip file or were followed step by step."""
 
-    def __init__(self, admission: AdmissionRules, knows_delays: bool) -> None:
-        self._admission, self._knows_delays = admission, knows_delays
+    def __init__(self, admission: AdmissionRules, stops: StopsAndRides | None, knows_delays: bool) -> None:
+        self._admission, self._stops, self._knows_delays = admission, stops, knows_delays
+        self._riders: dict[str, TripSums] = defaultdict(TripSums)
+        self._have_ridden, self._stopped = set[str](), TripSums()
         self._by_occupancy: dict[OccupancyClass, TripSums] = defaultdict(TripSums)
         self.by_value_of_time = [TripSums() for _ in range(QUARTERS)]
-        self.times = array("d")
+        self.times, self.travel_time_indices = array("d"), array("d")
         self.outcomes = dict.fromkeys(TripOutcome, 0.0)
         self._waits = array("d")  # When each wait to enter ended, and how long it was.
 
     def add(self, trip: Trip, vehicles: float = 1) -> None:
-        time, delay = trip.waited + trip.duration, trip.waited + trip.time_loss if self._knows_delays else np.nan
-        self._by_occupancy[trip.occupancy].add(TripSums(1, time, delay), vehicles)
+        time = trip.waited + trip.duration - self._add_stops_and_rides(trip)
+        delay = trip.waited + trip.time_loss if self._knows_delays else np.nan
+        sums = TripSums(1, time, delay, trip.distance, trip.co2, trip.fuel)
+        self._by_occupancy[trip.occupancy].add(sums, vehicles)
         self.times.extend([time] * round(vehicles))
+        if trip.outcome is TripOutcome.ARRIVED and time > delay:
+            self.travel_time_indices.append(time / (time - delay))
         if not trip.occupancy.is_eligible and trip.vehicle:
             value, quarter = self._admission.value_of_time(trip.vehicle)
             cost = value * time + self._admission.paid_by(trip.vehicle)
@@ -66,7 +78,20 @@ class TripCounter:
 
     def totals(self) -> TripTotals:
         left = self.outcomes[TripOutcome.UNFINISHED], self.outcomes[TripOutcome.NEVER_ENTERED]
-        return TripTotals(self._by_occupancy, *left, self._longest_backlog())
+        return TripTotals(self._by_occupancy, self._riders, *left, self._longest_backlog(), self._stopped)
+
+    def _add_stops_and_rides(self, trip: Trip) -> float:
+        """Returns the time at the stops that are no part of the trip. A person who changes vehicles counts once."""
+        if not (events := self._stops and self._stops.take(trip.vehicle)):
+            return 0.0
+        vehicle_class, end = trip.occupancy.vehicle_class, trip.entered + trip.duration
+        for person, ride in events.ridden(vehicle_class, end, trip.distance):
+            ride.count = person not in self._have_ridden
+            self._have_ridden.add(person)
+            self._riders[vehicle_class].add(ride)
+        left_out = events.left_out(vehicle_class, trip.entered, end)
+        self._stopped.add(TripSums(left_out > 0, left_out))
+        return left_out
 
     def _longest_backlog(self) -> int:
         """The most vehicles that waited to enter at once. At each start of a wait: waits begun minus waits ended."""
@@ -76,8 +101,10 @@ class TripCounter:
 
 
 class TripFollower:
-    def __init__(self, connection: SumoConnection, state: TrafficState, counter: TripCounter) -> None:
-        self._connection, self._state = connection, state
+    def __init__(
+        self, connection: SumoConnection, state: TrafficState, counter: TripCounter, with_emissions: bool
+    ) -> None:
+        self._connection, self._state, self._odometers = connection, state, Odometers(connection, with_emissions)
         self._simulation, self._vehicle = connection.api.simulation, connection.api.vehicle
         self._step, self._time = self._simulation.getDeltaT(), self._simulation.getTime()
         self._counter = counter
@@ -100,6 +127,7 @@ class TripFollower:
         self._start([name for name in departed if name not in arrived])
         if int(self._simulation.getParameter("", "stats.vehicles.running")) != len(self._under_way):
             self._catch_up(now - self._step - jump)
+        self._odometers.watch(list(self._under_way), now - self._step, self._step + jump)
 
     def note_arrivals(self) -> None:
         self._arrived.update(self._simulation.getArrivedIDList())
@@ -109,11 +137,8 @@ class TripFollower:
         fleet, names, admission = self._state.fleet, self._state.tracker.names, self._state.admission
         for slot in sample.snapshot.new + sample.retyped:
             if trip := self._under_way.get(names[slot]):
-                self._under_way[names[slot]] = trip._replace(
-                    occupancy=admission.group(
-                        names[slot], fleet.type_of[slot], self._state.tracker.corridor_of(slot)
-                    ).occupancy
-                )
+                occupancy = admission.occupancy(names[slot], fleet.type_of[slot])
+                self._under_way[names[slot]] = trip._replace(occupancy=occupancy)
 
     def add_waiting(self, names: Sequence[str]) -> None:
         delays = self._connection.each("vehicle_getDepartDelay", names)
@@ -131,15 +156,20 @@ class TripFollower:
             if name in self._under_way:  # A script has removed it, and added another of that name.
                 self._end(name, TripOutcome.UNFINISHED, entered - self._step)
             self._under_way[name] = Trip(occupancy, TripOutcome.UNFINISHED, entered, waited, vehicle=name)
+        self._odometers.read(names, self._time - self._step)
 
     def _occupancies(self, names: Sequence[str]) -> list[OccupancyClass]:
         types, admission = self._state.fleet.types, self._state.admission
         kinds = [types[name] for name in list(self._connection.each("vehicle_getTypeID", names))]
-        return [admission.occupancy(name, kind) for name, kind in zip(names, kinds, strict=True)]
+        return [admission.seen_occupancy(name, kind) for name, kind in zip(names, kinds, strict=True)]
 
     def _end(self, name: str, outcome: TripOutcome, time: float) -> None:
         trip = self._under_way.pop(name)
-        self._counter.add(trip._replace(outcome=outcome, duration=time - trip.entered))
+        distance, co2, fuel = self._odometers.take(name, time)
+        occupancy = self._state.admission.occupants.as_last_seen(name, trip.occupancy)
+        self._counter.add(
+            Trip(occupancy, outcome, trip.entered, trip.waited, time - trip.entered, 0.0, name, distance, co2, fuel)
+        )
 
     def _catch_up(self, time: float) -> None:
         """Find vehicles that a script removed or moved onto the road. SUMO lists no arrival or departure for them."""
@@ -152,7 +182,7 @@ class TripFollower:
 class DiscardedVehicles:
     def __init__(self, connection: SumoConnection, demand: DeclaredDemand, max_delay: float) -> None:
         self._connection, self._demand, self._max_delay = connection, demand, max_delay
-        self._by_type: Counter[str] = Counter()
+        self._counts: Counter[tuple[str, int | None]] = Counter()  # By type and personNumber.
         vehicle = connection.api.vehicle
         self._waiting: dict[str, str] = {}  # The type of each vehicle that is loaded and has not entered.
         self._loaded: list[str] = []  # The vehicles loaded in this step.
@@ -171,19 +201,22 @@ class DiscardedVehicles:
         self._loaded, self._departed = [], set()
         self._note_types([name for name in loaded if name in existing])
         # A flow's vehicle that is dropped at its first insertion attempt is never seen. Use the flow's type or mix.
-        flows = self._demand.flow_types
+        flows, persons_in = self._demand.flow_types, self._demand.person_number
         for flow in (declared_as(name, flows) for name in loaded if name not in existing and name not in self._waiting):
-            self._by_type.update([flows[flow]] if flow else [])
-        self._by_type.update(self._waiting[name] for name in self._waiting.keys() - existing - departed)
+            self._counts.update([(flows[flow], persons_in(flow))] if flow else [])
+        dropped = self._waiting.keys() - existing - departed
+        self._counts.update((self._waiting[name], persons_in(name)) for name in dropped)
         self._waiting = {
             name: kind for name, kind in self._waiting.items() if name in existing and name not in departed
         }
 
-    def add_to(self, counter: TripCounter, occupancy_of: Callable[[str], OccupancyClass]) -> None:
-        """Count each discarded vehicle as a trip that lasts max-depart-delay. `occupancy_of` takes a vehicle type."""
-        for name, count in self._by_type.items():
+    def add_to(self, counter: TripCounter, occupancy_of: Callable[[str, int | None], OccupancyClass]) -> None:
+        """Count each discarded vehicle as a trip that lasts max-depart-delay."""
+        for (name, persons), count in self._counts.items():
             for leaf, part in self._demand.leaves(name):
-                counter.add(Trip(occupancy_of(leaf), TripOutcome.DISCARDED, 0.0, self._max_delay), count * part)
+                counter.add(
+                    Trip(occupancy_of(leaf, persons), TripOutcome.DISCARDED, 0.0, self._max_delay), count * part
+                )
 
     def _note_types(self, names: list[str]) -> None:
         self._waiting.update(zip(names, self._connection.each("vehicle_getTypeID", names), strict=True))

@@ -1,5 +1,6 @@
 """A run's trips, discarded vehicles, teleports and collisions, checked against SUMO's own counts."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -11,11 +12,14 @@ from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import VehicleType
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.micro.trips.following import DiscardedVehicles, Trip, TripCounter, TripFollower, TripOutcome
+from sumo_bridge.micro.trips.odometers import MG_PER_KG
+from sumo_bridge.micro.trips.stops_and_rides import StopsAndRides
 from sumo_bridge.notes import Note, Topic
+from sumo_bridge.policy.occupancy import KnownPersons, OccupancyClass
 from sumo_bridge.results.run_notes import dropped_note
 from sumo_bridge.results.totals import TripTotals, VehicleTotals
 from sumo_bridge.sumo_files.config import is_true, parse_time
-from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
+from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature, shared_type
 
 COUNTERS = {
     "loaded": "stats.vehicles.loaded",
@@ -44,14 +48,21 @@ STUCK_REMOVED = (
 class TripStatistics:
     """Reads the trips from SUMO's trip file if that will be complete. Otherwise it tracks them step by step."""
 
-    def __init__(self, connection: SumoConnection, state: TrafficState, demand: DeclaredDemand) -> None:
-        self._connection, self._demand = connection, demand
+    def __init__(
+        self, connection: SumoConnection, state: TrafficState, demand: DeclaredDemand, with_emissions: bool
+    ) -> None:
+        self._connection, self._demand, self._with_emissions = connection, demand, with_emissions
         self._layout: Layout = state.road.layout
         self._attached, self._admission = state.attached, state.admission
         followed = state.attached or demand.without_trip_file
-        self._counter = TripCounter(state.admission, knows_delays=not followed)
-        self._follower = TripFollower(connection, state, self._counter) if followed else None
-        max_delay = parse_time(connection.api.simulation.getOption("max-depart-delay"))
+        option = connection.api.simulation.getOption
+        may_stop = state.attached or demand.features & {Feature.STOPS, Feature.RIDES} or option("load-state")
+        self._stops = StopsAndRides(connection, state.admission.occupants) if may_stop else None
+        self._counter = TripCounter(state.admission, self._stops, knows_delays=not followed)
+        self._follower = TripFollower(connection, state, self._counter, with_emissions) if followed else None
+        self._fuel_is_volume = is_true(option("emissions.volumetric-fuel"))
+        self._trip: Attributes = {}  # The entry of the trip file that is being read, with its emissions.
+        max_delay = parse_time(option("max-depart-delay"))
         self._discards = DiscardedVehicles(connection, demand, max_delay) if max_delay >= 0 else None
         self._classes, self._pending = dict(demand.classes), set[str]()
         self._counts: dict[str, int] = {}
@@ -66,13 +77,15 @@ class TripStatistics:
 
     @property
     def needs_every_step(self) -> bool:
-        return bool(self._follower or self._discards)
+        return bool(self._follower or self._discards or self._stops)
 
     def watch(self, now: float) -> None:
         """Call it whenever SUMO has stepped."""
         if now <= self._end:
             return
         self._end = now
+        if self._stops:
+            self._stops.watch(now)
         if self._follower:
             self._follower.watch(now)
         if self._discards:
@@ -80,6 +93,8 @@ class TripStatistics:
 
     def watch_half_step(self) -> None:
         """Call it after a script's executeMove. The rest of the step clears SUMO's lists of arrivals and departures."""
+        if self._stops:
+            self._stops.note_events()
         if self._follower:
             self._follower.note_arrivals()
         if self._discards:
@@ -102,6 +117,8 @@ class TripStatistics:
         self._pending = set(api.simulation.getPendingVehicles())
         for name in set(api.vehicletype.getIDList()) - self._demand.type_mixes.keys():
             self._classes[name] = api.vehicletype.getVehicleClass(name)
+        if self._stops:
+            self._stops.see_departures(sorted(self._pending))
         if self._follower:
             self._follower.add_waiting(sorted(self._pending))
 
@@ -109,17 +126,23 @@ class TripStatistics:
         """Call it after SUMO has closed. If SUMO crashed, the file is truncated or missing."""
         if not self._follower:
             with suppress(InputError):
-                scan_xml(trip_file, self._add_trip)
+                scan_xml(trip_file, self._start_element, self._end_element)
 
     def close(self) -> tuple[TripTotals, VehicleTotals]:
-        counter, groups = self._counter, self._admission.policies.groups
+        counter = self._counter
         if self._follower:
             self._follower.add_unfinished()
         if self._discards:
-            self._discards.add_to(counter, lambda name: groups.mean_occupancy(bool(self._type(name).eligible_on)))
+            self._discards.add_to(counter, self._discarded_occupancy)
         incidents = {key: self._counts[key] - self._incidents_before[key] for key in INCIDENTS}
         discarded = counter.outcomes[TripOutcome.DISCARDED]
-        return counter.totals(), VehicleTotals(counter.times, counter.by_value_of_time, discarded, **incidents)
+        trips = counter.totals()
+        for sums in trips.by_occupancy.values():
+            sums.co2 = sums.co2 if self._with_emissions else math.nan
+            sums.fuel = sums.fuel if self._with_emissions and not self._fuel_is_volume else math.nan
+        return trips, VehicleTotals(
+            counter.times, counter.travel_time_indices, counter.by_value_of_time, discarded, **incidents
+        )
 
     def notes(self, complete: bool) -> Iterator[Note]:
         if self._follower and not self._attached:
@@ -161,19 +184,33 @@ class TripStatistics:
         return is_scaled_down or bool(self._demand.features & {Feature.THINNED_TYPES, Feature.CALIBRATED_DEMAND})
 
     def _type(self, name: str) -> VehicleType:
-        vehicle_class = self._classes.get(name) or self._classes.get(name.partition("@")[0], "passenger")
-        return VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), slow_to_act=False)
+        vehicle_class = self._classes.get(name) or self._classes.get(shared_type(name), "passenger")
+        occupancy = self._admission.occupants.occupancies.of_type(name, vehicle_class)
+        return VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow_to_act=False)
 
-    def _add_trip(self, tag: str, trip: Attributes) -> None:
-        if tag != "tripinfo":
-            return
-        occupancy = self._admission.occupancy(trip["id"], self._type(trip["vType"]))
+    def _discarded_occupancy(self, vehicle_type: str, person_number: int | None) -> OccupancyClass:
+        own, known = self._type(vehicle_type), None if person_number is None else KnownPersons(person_number)
+        return self._admission.occupants.occupancies.mean(own.occupancy, bool(own.eligible_on), known)
+
+    def _start_element(self, tag: str, attributes: Attributes) -> None:
+        if tag == "tripinfo":
+            self._trip = attributes
+        elif tag == "emissions":
+            self._trip |= attributes
+
+    def _end_element(self, tag: str) -> None:
+        if tag == "tripinfo":
+            self._add_trip(self._trip)
+
+    def _add_trip(self, trip: Attributes) -> None:
+        occupancy = self._admission.seen_occupancy(trip["id"], self._type(trip["vType"]))
         entered, waited = parse_time(trip["depart"]), parse_time(trip["departDelay"])
         if entered >= 0:
             cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
             outcome = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED
-            duration, time_loss = parse_time(trip["duration"]), parse_time(trip["timeLoss"])
-            self._counter.add(Trip(occupancy, outcome, entered, waited, duration, time_loss, trip["id"]))
+            times = entered, waited, parse_time(trip["duration"]), parse_time(trip["timeLoss"])
+            emitted = (float(trip.get(key, math.nan)) / MG_PER_KG for key in ("CO2_abs", "fuel_abs"))
+            self._counter.add(Trip(occupancy, outcome, *times, trip["id"], float(trip["routeLength"]), *emitted))
         elif trip["id"] in self._pending:  # SUMO also lists vehicles not yet due, such as a car without its driver.
             self._counter.add(Trip(occupancy, TripOutcome.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))
 

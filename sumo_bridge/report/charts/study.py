@@ -7,10 +7,11 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
+from sumo_bridge.modes import Units
 from sumo_bridge.report.charts.style import INK, Chart, error_bars, styled, text
-from sumo_bridge.report.findings.designs import PERSON_HOURS
-from sumo_bridge.report.findings.finding import point_label
-from sumo_bridge.results.measures import MEASURES, Shown, shown_in
+from sumo_bridge.report.findings.finding import point_label, ranking_of
+from sumo_bridge.results.break_even import swept_shift
+from sumo_bridge.results.measures import MEASURES, Measure, Shown, shown_in
 from sumo_bridge.results.reader import Study
 
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
@@ -19,11 +20,11 @@ COLUMNS = 3  # Panels in a row. A sweep makes each panel tall, so its model diff
 PANEL_GAP = 90  # pixels
 
 
-def _grid(keys: list[str], panel_height: int) -> tuple[go.Figure, dict[str, dict[str, int]], int]:
+def _grid(measures: list[Measure], panel_height: int) -> tuple[go.Figure, dict[str, dict[str, int]], int]:
     """A chart with one panel for each measure, the row and column of each panel, and the height in pixels."""
-    count = math.ceil(len(keys) / COLUMNS)
+    count = math.ceil(len(measures) / COLUMNS)
     height = count * (panel_height + PANEL_GAP) - PANEL_GAP
-    titles = [MEASURES[key].label for key in keys]
+    titles = [measure.label for measure in measures]
     figure = make_subplots(
         count,
         COLUMNS,
@@ -31,10 +32,11 @@ def _grid(keys: list[str], panel_height: int) -> tuple[go.Figure, dict[str, dict
         horizontal_spacing=0.08,
         vertical_spacing=PANEL_GAP / height if count > 1 else 0,
     )
-    return figure, {key: {"row": k // COLUMNS + 1, "col": k % COLUMNS + 1} for k, key in enumerate(keys)}, height + 90
+    panels = {own.key: {"row": k // COLUMNS + 1, "col": k % COLUMNS + 1} for k, own in enumerate(measures)}
+    return figure, panels, height + 90
 
 
-def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
+def difference_chart(study: Study, colours: dict[str, str], units: Units) -> Iterator[Chart]:
     """Chart the paired differences between designs if there are several, and otherwise between models."""
     models, swept = study.meta["models"], list(study.meta["sweep"])
     if designs := study.meta.get("designs"):
@@ -43,34 +45,35 @@ def difference_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
         labels = table["design"] + (
             ", " + table.apply(point_label, axis=1, swept=swept) if swept and len(table) else ""
         )
-        keys = sorted(shown_in(Shown.DESIGN_CHARTS), key=lambda key: key != PERSON_HOURS)  # First, as it ranks designs.
-        yield from _differences(table.assign(label=labels), keys, {m: colours[m] for m in models}, "design")
+        ranking = ranking_of(study, units)
+        shown = list(({ranking.key: ranking} | shown_in(Shown.DESIGN_CHARTS, units)).values())
+        yield from _differences(table.assign(label=labels), shown, {m: colours[m] for m in models}, "design")
     else:
         table = study.comparison[study.comparison["baseline"] == models[0]]
         labels = table.apply(point_label, axis=1, swept=swept) if swept and len(table) else table["model"]
         compared = {model: colours[model] for model in models[1:]}
-        keys = list(shown_in(Shown.MODEL_CHARTS))
-        yield from _differences(table.assign(label=labels), keys[:COLUMNS] if swept else keys, compared, "model")
+        shown = list(shown_in(Shown.MODEL_CHARTS, units).values())
+        yield from _differences(table.assign(label=labels), shown[:COLUMNS] if swept else shown, compared, "model")
 
 
-def _differences(table: pd.DataFrame, measures: Sequence[str], colours: dict[str, str], what: str) -> Iterator[Chart]:
+def _differences(table: pd.DataFrame, shown: Sequence[Measure], colours: dict[str, str], what: str) -> Iterator[Chart]:
     """Plot differences with confidence intervals: a row for each `label`, a point for each model in `colours`."""
-    keys = [key for key in measures if (table["figure"] == key).any()]
-    if not keys:
+    measures = {own.key: own for own in shown if (table["figure"] == own.key).any()}
+    if not (keys := list(measures)):
         return
     baseline, labels = table["baseline"].iloc[0], table["label"]
     places, share_lines = {label: k for k, label in enumerate(dict.fromkeys(labels))}, (labels != table["model"]).any()
-    figure, panels, height = _grid(keys, 20 + (36 if share_lines else 22) * len(places))
+    figure, panels, height = _grid(list(measures.values()), 20 + (36 if share_lines else 22) * len(places))
     for key, at in panels.items():
         for k, model in enumerate(colours):
-            rows, scale = table[(table["figure"] == key) & (table["model"] == model)], MEASURES[key].scale
+            rows, scale = table[(table["figure"] == key) & (table["model"] == model)], measures[key].scale
             offset = 0.6 * ((k + 0.5) / len(colours) - 0.5) * share_lines
             figure.add_scatter(
                 x=(rows["mean"] * scale).tolist(), y=(labels[rows.index].map(places) + offset).tolist(), mode="markers",
                 error_x=error_bars(rows, scale), marker={"color": colours[model], "size": 8}, name=text(model),
                 legendgroup=model, showlegend=key == keys[0], hovertext=rows["verdict"].tolist(), **at,
             )  # fmt: skip
-        unit = "percentage points" if MEASURES[key].unit == "share" else MEASURES[key].unit or "no unit"
+        unit = measures[key].difference_unit or measures[key].unit or "no unit"
         figure.update_xaxes(title=f"Difference ({unit})", zerolinecolor=INK, rangemode="tozero", **at)
         names = list(map(text, places)) if at["col"] == 1 else [""] * len(places)
         figure.update_yaxes(
@@ -97,7 +100,7 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
     varied, designs = [name for name, values in sweep.items() if len(values) > 1], ["design"] * ("design" in table)
     for name in [name for name in varied if not isinstance(sweep[name][0], str)] or varied[:1]:
         rest = designs + [other for other in varied if other != name]
-        figure, panels, height = _grid(keys, 190)
+        figure, panels, height = _grid([MEASURES[key] for key in keys], 190)
         for key, at in panels.items():
             for model, model_rows in table[table["figure"] == key].groupby("model", sort=False):
                 for k, (_, rows) in enumerate(model_rows.groupby(rest, sort=False) if rest else [((), model_rows)]):
@@ -116,3 +119,32 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
             figure.update_yaxes(title=MEASURES[key].symbol or "no unit", **at).update_xaxes(title=text(name), **at)
         figure = styled(figure, height + 30).update_layout(margin_t=100)
         yield Chart(f"Sweep of {name}", "Means over seeds, with 95% intervals.", figure)
+
+
+def break_even_chart(study: Study, colours: dict[str, str], units: Units) -> Iterator[Chart]:
+    """Each losing design against the carpool shift, and the level that it has to reach. For one sweep point."""
+    shift, ranking = swept_shift(study.meta), ranking_of(study, units)
+    if shift is None or study.break_even.empty:
+        return
+    others, table, figure = [key for key in study.meta["sweep"] if key != shift], study.designs, go.Figure()
+    point, designs = study.break_even.iloc[0][others], [own["name"] for own in study.meta["designs"]]
+    means = table[(table["figure"] == ranking.key) & table["baseline"].isna() & (table[others] == point).all(axis=1)]
+    for _, row in study.break_even[(study.break_even[others] == point).all(axis=1)].iterrows():
+        of_model, colour = means[means["model"] == row["model"]].sort_values(shift), colours[row["model"]]
+        own, best = (of_model[of_model["design"] == row[key]] for key in ("design", "baseline"))
+        shifts, level = (100 * own[shift]).tolist(), best["mean"].iloc[0] * ranking.scale
+        figure.add_scatter(
+            x=shifts, y=(own["mean"] * ranking.scale).tolist(), error_y=error_bars(own, ranking.scale),
+            line={"color": colour}, marker={"symbol": SYMBOLS[designs.index(row["design"]) % len(SYMBOLS)], "size": 8},
+            name=text(f"{row['design']}, {row['model']}"),
+        )  # fmt: skip
+        if (name := text(f"{row['baseline']} with today's demand, {row['model']}")) not in [
+            t.name for t in figure.data
+        ]:
+            figure.add_scatter(
+                x=shifts, y=[level] * len(shifts), mode="lines", line={"color": colour, "dash": "dash"}, name=name
+            )
+    figure.update_xaxes(title="Solo drivers who join carpools (%)").update_yaxes(title=ranking.title)
+    caption = "A design breaks even where its curve crosses the dashed line. Means over seeds, with 95% intervals."
+    where = f" Shown for {point_label(point, others)}." if others else ""
+    yield Chart("Break-even share of carpooling", caption + where, styled(figure, 380))

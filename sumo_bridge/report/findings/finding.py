@@ -9,9 +9,10 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sumo_bridge.choice.models import ModelKind, has_inertia, kind_of
-from sumo_bridge.modes import Simulator
+from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.records import RunRecord, StudyRecord, ValidationRecord
-from sumo_bridge.results.measures import Measure, Shown, Verdict, shown_in
+from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, Verdict, shown_in
+from sumo_bridge.results.reader import Study
 from sumo_bridge.results.writer import LogitOrigin
 
 Table = list[list[str]]
@@ -42,10 +43,21 @@ class Finding:
     notes: list[str] = field(default_factory=list)
     heading: str = ""
     detail: str = ""  # Further text, shown less prominently after the sentence.
+    in_terminal: bool = True  # Otherwise only the report has it.
 
 
 def logit_notes(record: RunRecord | StudyRecord | ValidationRecord) -> list[str]:
     return [LOGIT_NOTES[origin] for origin in LogitOrigin.stored(record["logit_origin"])]
+
+
+def ranking_of(study: Study, units: Units = Units.METRIC) -> Measure:
+    """The performance measure by which the study is ranked."""
+    return MEASURES[study.meta.get("rank_by", PERSON_HOURS)].in_units(units)
+
+
+def named(measure: Measure) -> str:
+    """The measure's label as it stands inside a sentence."""
+    return measure.label if measure.label[:2].isupper() else measure.label[0].lower() + measure.label[1:]
 
 
 def point_label(row: Any, swept: list[str]) -> str:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.policy.rules import changed_lanes_sentences
+from sumo_bridge.report.findings.classes import class_findings
 from sumo_bridge.report.findings.designs import design_findings
 from sumo_bridge.report.findings.finding import TRIP, Finding, model_sentences
 from sumo_bridge.report.findings.study import study_finding
@@ -30,13 +31,13 @@ def _findings_of_kind(result: Result, units: Units) -> list[Finding]:
     if isinstance(result, Validation):
         return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
     if isinstance(result, Study):
-        leading = design_findings(result) if result.meta.get("designs") else [study_finding(result)]
-        return [*leading, *toll_findings(result)]
+        leading = design_findings(result, units) if result.meta.get("designs") else [study_finding(result, units)]
+        return [*leading, *toll_findings(result), *class_findings(result, units)]
     assert isinstance(result, Run)
-    return [_run_finding(result), *toll_findings(result)]
+    return [_run_finding(result, units), *toll_findings(result), *class_findings(result, units)]
 
 
-def _run_finding(run: Run) -> Finding:
+def _run_finding(run: Run, units: Units) -> Finding:
     summary, where = run.summary, "the cell model" if run.meta["simulator"] == Simulator.MACRO else "SUMO"
     sentence = f"Under {run.meta['model']} in {where}, "
     if summary[TRIP] is None:
@@ -46,4 +47,6 @@ def _run_finding(run: Run) -> Finding:
     if summary["managed_share"] is not None:
         sentence += f", and the managed lane carried {summary['managed_share']:.1%} of the traffic"
     notes = [] if run.complete else [f"This run is incomplete. {run.meta['error'] or ''}"]
-    return Finding(f"{sentence}.", [summary_rows(run.meta)], notes + model_sentences(run.meta, [run.meta["model"]]))
+    return Finding(
+        f"{sentence}.", [summary_rows(run.meta, units)], notes + model_sentences(run.meta, [run.meta["model"]])
+    )

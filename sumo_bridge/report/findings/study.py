@@ -4,11 +4,21 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from sumo_bridge.modes import Simulator
+from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.notes import Topic, has_note
 from sumo_bridge.records import Status
-from sumo_bridge.report.findings.finding import TRIP, Finding, Table, interval, model_sentences, more_seeds, point_label
-from sumo_bridge.results.measures import MEASURES, Measure, Shown, Verdict, shown_in
+from sumo_bridge.report.findings.finding import (
+    TRIP,
+    Finding,
+    Table,
+    interval,
+    model_sentences,
+    more_seeds,
+    named,
+    point_label,
+    ranking_of,
+)
+from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, Verdict, shown_in
 from sumo_bridge.results.reader import Study
 
 CLEAR = (Verdict.LOWER, Verdict.HIGHER)
@@ -40,14 +50,14 @@ class TableRow(NamedTuple):
     rows: pd.DataFrame
 
 
-def study_finding(study: Study) -> Finding:
+def study_finding(study: Study, units: Units) -> Finding:
     table = study.comparison
     if table.empty or not (table["figure"] == TRIP).any():
         return Finding("No run of this study has finished.", [])
     leading = _leading_row(study)
     lead = None if leading is None else TableColumn(leading["model"], leading["baseline"])
-    headline = f"{_headline(study, leading)} {_sweep_sentence(study)}".strip()
-    return Finding(headline, _tables(study, lead), remarks(study), detail=_other_differences(study, leading))
+    headline = f"{_headline(study, leading, units)} {_sweep_sentence(study)}".strip()
+    return Finding(headline, _tables(study, lead, units), remarks(study), detail=_other_differences(study, leading))
 
 
 def remarks(study: Study) -> list[str]:
@@ -91,8 +101,10 @@ def _leading_row(study: Study) -> Any:
     """The row of comparison.csv that the headline reports, or None if no models are compared.
 
     It is the largest statistically significant difference in the first measure of SUBJECTS that has one. If none is
-    significant, it is the largest difference in mean trip time.
+    significant, it is the largest difference in mean trip time. A measure that the user ranks by comes first.
     """
+    if (ranking := ranking_of(study).key) != PERSON_HOURS and not (rows := _differences(study, ranking)).empty:
+        return (significant if len(significant := rows[rows["verdict"].isin(CLEAR)]) else rows).iloc[0]
     for measure in SUBJECTS:
         rows = _differences(study, measure)
         if not (significant := rows[rows["verdict"].isin(CLEAR)]).empty:
@@ -100,23 +112,22 @@ def _leading_row(study: Study) -> Any:
     return None if (rows := _differences(study, TRIP)).empty else rows.iloc[0]
 
 
-def _tables(study: Study, lead: TableColumn | None) -> list[Table]:
+def _tables(study: Study, lead: TableColumn | None, units: Units) -> list[Table]:
     """Tables of all summary measures or, for a sweep, of the mean trip time at each sweep point."""
     first, *others = models = study.meta["models"]
     means, differences = [TableColumn(model) for model in models], [TableColumn(model, first) for model in others]
     if lead and lead.baseline != first:
         differences.append(lead)
-    table, swept = study.comparison, list(study.meta["sweep"])
+    table, swept, ranking = study.comparison, list(study.meta["sweep"]), ranking_of(study, units)
+    of_sweep, shown = MEASURES[TRIP] if ranking.key == PERSON_HOURS else ranking, shown_in(Shown.SUMMARY, units)
     if swept:
-        points = table[table["figure"] == TRIP].groupby(swept, sort=False)
-        lines = [TableRow(point_label(rows.iloc[0], swept), MEASURES[TRIP], rows) for _, rows in points]
+        points = table[table["figure"] == of_sweep.key].groupby(swept, sort=False)
+        lines = [TableRow(point_label(rows.iloc[0], swept), of_sweep, rows) for _, rows in points]
     else:
-        by_measure = table[table["figure"].isin(shown_in(Shown.SUMMARY).keys() - _all_zero(study))].groupby(
-            "figure", sort=False
-        )
-        lines = [TableRow(MEASURES[key].title, MEASURES[key], rows) for key, rows in by_measure]
+        by_measure = table[table["figure"].isin(shown.keys() - _all_zero(study))].groupby("figure", sort=False)
+        lines = [TableRow(shown[key].title, shown[key], rows) for key, rows in by_measure]
     parts = [means + differences] if len(means + differences) <= MAX_COLUMNS else [means, differences]
-    corner = MEASURES[TRIP].title if swept else "Figure"
+    corner = of_sweep.title if swept else "Figure"
     return [[[corner, *(c.title for c in columns)], *(_cells(line, columns) for line in lines)] for columns in parts]
 
 
@@ -128,20 +139,21 @@ def _cells(line: TableRow, columns: list[TableColumn]) -> list[str]:
     return [line.label, *(interval(line.figure, found[c]) if c in found else "n/a" for c in columns)]
 
 
-def _headline(study: Study, row: Any) -> str:
+def _headline(study: Study, row: Any, units: Units) -> str:
     swept = list(study.meta["sweep"])
     if row is None:
         first = study.comparison.query(f"figure == '{TRIP}'").iloc[0]
         where = f" at {point_label(first, swept)}" if swept else ""
         return f"Under {first['model']}, the mean trip takes {interval(MEASURES[TRIP], first)} s{where}."
-    unit = MEASURES[row["figure"]].unit
-    words = ("shorter", "longer") if unit == "s" else ("lower", "higher")
-    size = f"{abs(row['mean']):.1f} {unit} {words[int(row['mean'] > 0)]} than under {row['baseline']}"
+    measure = MEASURES[row["figure"]].in_units(units)
+    words = ("shorter", "longer") if measure.unit == "s" else ("lower", "higher")
+    size = f"{measure.amount(abs(row['mean']))} {words[int(row['mean'] > 0)]} than under {row['baseline']}"
     where = f" at {point_label(row, swept)}" if swept else ""
-    sentence = f"{SUBJECTS[row['figure']]} under {row['model']} is {size}{where}"
+    subject = SUBJECTS.get(measure.key, f"The {named(measure)}")
+    sentence = f"{subject} under {row['model']} is {size}{where}"
     if row["verdict"] == Verdict.NO_INTERVAL:
         return f"{sentence}{why_no_interval(study)}."
-    confidence = f"(± {row['high'] - row['mean']:.1f} {unit} at 95%, {row['seeds']} seeds)"
+    confidence = f"(± {measure.amount(row['high'] - row['mean'])} at 95%, {row['seeds']} seeds)"
     if row["verdict"] == Verdict.NOISE:
         return f"{sentence}, which is within the noise {confidence}; {more_seeds(row)}. No models differ by more."
     return f"{sentence} {confidence}."
@@ -152,8 +164,10 @@ def _other_differences(study: Study, leading: Any) -> str:
     if leading is None or leading["verdict"] not in CLEAR:
         return ""
     if leading["figure"] != TRIP:
-        trip = _differences(study, TRIP).iloc[0]
-        return f"The mean trip of all vehicles differs only within the noise; {more_seeds(trip)}."
+        trips = _differences(study, TRIP)
+        if not (trips["verdict"] == Verdict.NOISE).all():
+            return ""
+        return f"The mean trip of all vehicles differs only within the noise; {more_seeds(trips.iloc[0])}."
     rows = _differences(study, TRIP).drop(index=leading.name)
     significant, not_significant = rows["verdict"].isin(CLEAR).sum(), rows[rows["verdict"] == Verdict.NOISE]
     if rows.empty:

@@ -261,8 +261,18 @@ def _tag_notes(ways: list[Way], reserved: set[Heading]) -> Iterator[str]:
         stated = sorted({f"{key}={value}" for key, value in hov_tags if key.endswith(ending) and value != "2"})
         if stated:
             yield f"A network cannot hold the map's {some(stated)}. When you run it, use the setting {setting}."
+    if miscounted := [ways[k].id for k in sorted(followed) if _lists_too_few_lanes(ways[k].tags)]:
+        yield (
+            f"On the ways {some(miscounted)}, hov:lanes lists fewer lanes than the tag lanes. Check the map, and the "
+            "restricted lanes with `sumo_bridge.inspect`."
+        )
     if unclear := [way.id for k, way in enumerate(ways) if k not in followed and _has_unplaced_lane(way.tags)]:
         yield f"The tags of the ways {some(unclear)} do not say which lane is for carpools, so none was restricted."
+
+
+def _lists_too_few_lanes(tags: Tags) -> bool:
+    counts = ((tags.get(f"hov:lanes{end}"), tags.get(f"lanes{end}", "")) for end in ("", ":forward", ":backward"))
+    return any(listed and lanes.isdigit() and listed.count("|") + 1 < int(lanes) for listed, lanes in counts)
 
 
 def _has_unplaced_lane(tags: Tags) -> bool:

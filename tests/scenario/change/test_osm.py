@@ -67,6 +67,7 @@ TWO_WAY = {"highway": "trunk", "oneway": "no", "lanes": "4"}
         (freeway(MEDIAN), ["--geometry.remove"], ["101_2"], "begins or ends inside the edges 101"),
         (freeway(MEDIAN) | {102: ([3, 8, 2], MEDIAN | {"oneway": "-1"})}, [], ["-102_2"], ""),
         (freeway(TWO_WAY | {"hov:lanes:backward": "designated|yes"}), [], ["-102_1"], ""),
+        (freeway({"hov:lanes": "designated|yes"}), [], ["102_2"], "lists fewer lanes than the tag lanes"),
         (freeway(MEDIAN | {"hov:minimum": "3"}), [], ["102_2"], "setting min_occupancy"),
         (freeway({"hov:lanes:conditional": "designated|yes|yes @ (06:00-09:00)"}), [], ["102_2"], "setting hours"),
         (freeway(MEDIAN) | {103: ([3, 4], {"hov": "lane"})}, [], ["102_2"], "103 do not say which lane"),

@@ -1,0 +1,28 @@
+"""The persons in each vehicle of a SUMO run."""
+
+from sumo_bridge.policy.occupancy import KnownPersons, Occupancies, OccupancyClass, TypeOccupancy, drawn
+from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.demand import DeclaredDemand
+
+
+class Occupants:
+    def __init__(self, settings: Settings, demand: DeclaredDemand, seed: int) -> None:
+        self.occupancies, self._demand, self._seed = Occupancies(settings, demand), demand, seed
+        self.seen: dict[str, KnownPersons] = {}  # What SUMO has said about a vehicle, if it ever had persons.
+        self.changed: set[str] = set()  # The vehicles whose riders have changed since the last sample.
+
+    def of(self, name: str, own: TypeOccupancy, is_eligible: bool) -> OccupancyClass:
+        known = self.seen.get(name)
+        if known is None and (number := self._demand.person_number(name)) is not None:
+            known = KnownPersons(number)
+        return drawn(self.occupancies.shares(own, is_eligible, known), self._seed, name)
+
+    def see(self, name: str, known: KnownPersons) -> None:
+        if known != self.seen.get(name, KnownPersons(0)):
+            self.seen[name] = known
+            self.changed.add(name)
+
+    def as_last_seen(self, name: str, earlier: OccupancyClass) -> OccupancyClass:
+        """The class of a vehicle that may have taken riders since it had the class `earlier`."""
+        own = TypeOccupancy(earlier.vehicle_class, None)
+        return self.occupancies.mean(own, earlier.is_eligible, self.seen[name]) if name in self.seen else earlier

@@ -1,0 +1,141 @@
+"""Who is in a vehicle. SUMO, `attach` and the cell transmission model (CTM) all take it from here.
+
+The first figure that exists applies: what SUMO knows, the setting for the type, that for the class, and a default.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from enum import Enum, auto
+from typing import NamedTuple
+
+from sumo_bridge.errors import InputError, suggest
+from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.demand import DeclaredDemand, shared_type
+from sumo_bridge.sumo_files.network import ALL_CLASSES, BUSES, CAR_CLASSES, CARPOOL
+
+SMALLEST_CARPOOL = 2
+
+
+class PersonsFrom(Enum):
+    SUMO = auto()  # The vehicle's personNumber, or the persons who ride in it.
+    SETTING = auto()
+    DEFAULT = auto()
+
+
+class TypeOccupancy(NamedTuple):
+    """What a vehicle type says about the persons in its vehicles."""
+
+    vehicle_class: str  # As the user declared it, whatever class a named managed lane gives the type.
+    persons: float | None  # From the settings `by_type` or `by_class`.
+
+
+class KnownPersons(NamedTuple):
+    """What SUMO knows about the persons in one vehicle."""
+
+    number: int  # Its personNumber. It is 0 for a vehicle that carries only riders.
+    riders: int = 0  # Persons of the simulation who are aboard.
+
+
+class OccupancyClass(NamedTuple):
+    """Vehicles with the same kind of occupants. Trips are totalled by occupancy class."""
+
+    is_eligible: bool  # The network's permissions let the vehicle into a managed lane on its route.
+    vehicle_class: str
+    source: PersonsFrom
+    mean_persons: float  # Without riders, who count only for the part that they ride.
+    riders: int = 0
+    whole_persons: int | None = None  # Set only if a minimum occupancy divides the vehicles of a fractional mean.
+
+    @property
+    def counted_persons(self) -> float:
+        return self.mean_persons if self.whole_persons is None else self.whole_persons
+
+    @property
+    def persons_aboard(self) -> float:
+        return self.counted_persons + self.riders
+
+
+class Occupancies:
+    """The occupancy classes of a scenario's vehicles."""
+
+    def __init__(self, settings: Settings, demand: DeclaredDemand) -> None:
+        self._given, self._demand = settings.occupancy, demand
+        self._highest_minimum = max(policy.min_occupancy or 0 for policy in settings.policy.all_policies)
+        by_type = self._given.by_type
+        in_distributions = {leaf: persons for name, persons in by_type.items() for leaf, _ in demand.leaves(name)}
+        self._by_type = in_distributions | by_type
+
+    def of_type(self, name: str, vehicle_class: str) -> TypeOccupancy:
+        name = shared_type(name)
+        declared = self._demand.own_classes.get(name, vehicle_class)
+        return TypeOccupancy(declared, self._by_type.get(name, self._given.by_class.get(declared)))
+
+    def mean(self, own: TypeOccupancy, is_eligible: bool, known: KnownPersons | None = None) -> OccupancyClass:
+        """The occupancy class of vehicles that no minimum occupancy divides."""
+        if known is not None:
+            return OccupancyClass(is_eligible, own.vehicle_class, PersonsFrom.SUMO, *known)
+        if own.persons is not None:
+            return OccupancyClass(is_eligible, own.vehicle_class, PersonsFrom.SETTING, own.persons)
+        given, is_bus = self._given, own.vehicle_class in BUSES
+        if is_eligible and not is_bus and "eligible" in given.model_fields_set:
+            return OccupancyClass(is_eligible, own.vehicle_class, PersonsFrom.SETTING, given.eligible)
+        persons = given.eligible if own.vehicle_class == CARPOOL else given.ineligible
+        return OccupancyClass(is_eligible, own.vehicle_class, PersonsFrom.DEFAULT, persons)
+
+    def shares(
+        self, own: TypeOccupancy, is_eligible: bool, known: KnownPersons | None = None
+    ) -> dict[OccupancyClass, float]:
+        """The occupancy classes of such vehicles, each with its share of them.
+
+        A minimum occupancy needs whole persons. With a mean of 2.2, 80% of the cars have two and 20% have three.
+        """
+        mean = self.mean(own, is_eligible, known)
+        fewer, with_one_more = divmod(mean.mean_persons, 1)
+        is_car = is_eligible and own.vehicle_class in CAR_CLASSES
+        if not is_car or not with_one_more or self._highest_minimum <= fewer:
+            return {mean: 1.0}
+        shares = {int(fewer): 1 - with_one_more, int(fewer) + 1: with_one_more}
+        return {mean._replace(whole_persons=persons): share for persons, share in shares.items()}
+
+
+def drawn(shares: Mapping[OccupancyClass, float], seed: int, vehicle: str) -> OccupancyClass:
+    """One vehicle's occupancy class. It is the same in every run with this seed."""
+    (first, share), *others = shares.items()
+    return others[0][0] if others and draw(seed, "persons", vehicle) >= share else first
+
+
+def draw(seed: int, purpose: str, vehicle: str) -> float:
+    """A uniform random number between 0 and 1. It is the same for the same seed, purpose and vehicle."""
+    digest = hashlib.blake2b(f"{seed}/{purpose}/{vehicle}".encode(), digest_size=6).digest()
+    return (int.from_bytes(digest) + 0.5) / 2**48
+
+
+def persons_per_vehicle(vehicles: Mapping[OccupancyClass, float]) -> dict[OccupancyClass, float]:
+    """The persons per vehicle in each occupancy class, for a run with these numbers of vehicles.
+
+    Whole numbers of persons are scaled to match their mean, so that a demand has as many persons under every policy.
+    """
+    divided: dict[OccupancyClass, dict[OccupancyClass, int]] = defaultdict(dict)
+    for own in vehicles:
+        if own.whole_persons is not None:
+            divided[own._replace(whole_persons=None)][own] = own.whole_persons
+    persons = {own: own.mean_persons for own in vehicles}
+    for mean, parts in divided.items():
+        if counted := sum(vehicles[own] * whole for own, whole in parts.items()):
+            scale = mean.mean_persons * sum(vehicles[own] for own in parts) / counted
+            persons |= {own: whole * scale for own, whole in parts.items()}
+    return persons
+
+
+def check_names(settings: Settings, types: Iterable[str] | None) -> None:
+    """Refuse a class or type that a table of the settings names and that does not exist. None allows any type."""
+    tables = {
+        "occupancy.by_class": settings.occupancy.by_class,
+        "toll.price_factor_by_class": settings.toll.price_factor_by_class,
+    }
+    for key, table in tables.items():
+        for name in sorted(table.keys() - ALL_CLASSES):
+            raise InputError(f"{key}: SUMO has no vehicle class '{name}'. {suggest(name, ALL_CLASSES)}")
+    for name in sorted(settings.occupancy.by_type.keys() - set(types)) if types is not None else ():
+        raise InputError(f"occupancy.by_type: the scenario has no vehicle type '{name}'. {suggest(name, types or ())}")

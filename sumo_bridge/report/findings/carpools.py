@@ -1,0 +1,131 @@
+"""The finding on carpooling: how much of it a restricted design needs to catch up, or how to find that out."""
+
+import math
+import re
+import shlex
+from typing import Any
+
+import pandas as pd
+
+from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.records import StudyRecord
+from sumo_bridge.report.findings.finding import Finding, listed, named, point_label, ranking_of
+from sumo_bridge.results.break_even import SHIFT_KEYS, favours_carpools, swept_shift
+from sumo_bridge.results.reader import Study
+
+HEADING = "How much carpooling would it take?"
+SUGGESTED_SWEEP = "carpool_shift=0,0.05,0.1,0.2,0.4"
+METHOD = (
+    "The break-even is the share of solo drivers who must join carpools. The persons stay the same. The other design "
+    "keeps its demand, at carpool_shift={:g}. The result is interpolated between the swept values. It does not say "
+    "whether so many drivers would change."
+)
+MOST_SENTENCES = 3
+
+
+def carpool_findings(study: Study, units: Units) -> list[Finding]:
+    if shift := swept_shift(study.meta):
+        return [_break_even_finding(study, shift, units)]
+    if not (losers := _losers(study)):
+        return []
+    sentence = (
+        f"Demand was held fixed: nobody joined a carpool to use the lane. That favours open designs, and may be why "
+        f"{listed(losers)} {'are' if losers[1:] else 'is'} behind."
+    )
+    detail = (
+        f"To find the break-even share of solo drivers who would have to join carpools, run: {_command(study.meta)}"
+    )
+    notes = [] if _has_own_command(study.meta) else ["Add this study's settings, calibration and SUMO options to it."]
+    return [Finding(sentence, [], notes, HEADING, detail)]
+
+
+def _losers(study: Study) -> list[str]:
+    """The designs that favour carpools, and are behind another design in some case."""
+    ranking, table = ranking_of(study), study.designs
+    means = table[(table["figure"] == ranking.key) & table["baseline"].isna()]
+    best = means.groupby(["model", *study.meta["sweep"]])["mean"].transform("max" if ranking.more_is_better else "min")
+    behind = set(means.loc[means["mean"] != best, "design"])
+    return [own["name"] for own in study.meta["designs"] if own["name"] in behind and favours_carpools(own)]
+
+
+def _has_own_command(record: StudyRecord) -> bool:
+    return (record["command"] or "").startswith("sumo-bridge compare ")
+
+
+def _command(record: StudyRecord) -> str:
+    """The study's own command with the sweep added. A study that no `compare` command made gets an equivalent one."""
+    words = shlex.split(str(record["command"])) if _has_own_command(record) else _equivalent_command(record)
+    end = words.index("--") if "--" in words else len(words)
+    own = re.sub(r" --out[ =]('[^']*'|\S+)| --force\b", "", shlex.join(words[:end]))
+    return " ".join([own, "--sweep", SUGGESTED_SWEEP, "--out break-even", shlex.join(words[end:])]).strip()
+
+
+def _equivalent_command(record: StudyRecord) -> list[str]:
+    options = [
+        *(("--design", own.get("argument", own["name"])) for own in record["designs"][1:]),
+        *(("--model", model) for model in record["models"]),
+        *(
+            ("--sweep", f"{key}={','.join(map(str, own))}")
+            for key, own in record["sweep"].items()
+            if key not in SHIFT_KEYS
+        ),
+        ("--seeds", ",".join(map(str, record["seeds"]))),
+        *([("--simulator", "macro")] if record["simulator"] == Simulator.MACRO else []),
+    ]
+    return ["sumo-bridge", "compare", record["scenario"], *(word for option in options for word in option)]
+
+
+def _break_even_finding(study: Study, shift: str, units: Units) -> Finding:
+    table, shifts = study.break_even, study.meta["sweep"][shift]
+    measure = named(ranking_of(study, units))
+    if table.empty:
+        sentence = f"No design that favours carpools is behind on {measure} at {shift}={min(shifts):g}."
+        return Finding(f"{sentence} So none needs more carpools to catch up.", [], heading=HEADING)
+    others = [key for key in study.meta["sweep"] if key != shift]
+    rows = [row for _, row in table.iterrows()]
+    cases = [" at ".join(filter(None, [row["model"], point_label(row, others)])) for row in rows]
+    sentences = [_sentence(row, case, measure, max(shifts)) for row, case in zip(rows, cases, strict=True)]
+    cells = [
+        [
+            f"{case}: {row['design']}",
+            row["baseline"],
+            _percent(row["carpool_shift"], max(shifts)),
+            _range(row, max(shifts)),
+        ]
+        for row, case in zip(rows, cases, strict=True)
+    ]
+    header = ["Model: design", "Catches up with", "Break-even share", "95% confidence interval"]
+    more = ["The table has the other cases."] * (len(rows) > MOST_SENTENCES)
+    return Finding(
+        " ".join(sentences[:MOST_SENTENCES] + more), [[header, *cells]], [METHOD.format(min(shifts))], HEADING
+    )
+
+
+def _sentence(row: Any, case: str, measure: str, highest: float) -> str:
+    subject = f"Under {case}, {row['design']}"
+    if math.isinf(row["carpool_shift"]):
+        return (
+            f"{subject} has no break-even in this sweep: it is still behind {row['baseline']} on {measure} when "
+            f"{highest:.0%} of solo drivers join carpools. Sweep higher values."
+        )
+    interval = (
+        "one seed gives no confidence interval"
+        if pd.isna(row["low"])
+        else f"95% confidence interval: {_range(row, highest)}"
+    )
+    return (
+        f"{subject} reaches break-even with {row['baseline']} on {measure} if {row['carpool_shift']:.1%} of solo "
+        f"drivers join carpools ({interval})."
+    )
+
+
+def _range(row: Any, highest: float) -> str:
+    return (
+        "n/a"
+        if pd.isna(row["low"])
+        else " to ".join(dict.fromkeys(_percent(row[end], highest) for end in ("low", "high")))
+    )
+
+
+def _percent(shift: float, highest: float) -> str:
+    return f"over {highest:.0%}" if math.isinf(shift) else f"{shift:.1%}"

@@ -1,0 +1,90 @@
+"""Notes on what a run's trip totals assume: who is in the vehicles, which stops count, and what has emitted."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from sumo_bridge.clock import HOUR
+from sumo_bridge.errors import some
+from sumo_bridge.notes import Note, Topic
+from sumo_bridge.policy.occupancy import SMALLEST_CARPOOL, OccupancyClass, PersonsFrom
+from sumo_bridge.results.totals import TripTotals
+from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.network import BUSES, CAR_CLASSES, CARPOOL
+
+MANY_WAITING = 20  # Vehicles that wait to enter at one time.
+
+
+def trip_notes(trips: TripTotals, settings: Settings) -> Iterator[Note]:
+    yield from _default_occupancy_notes(trips, settings.occupancy.ineligible)
+    yield from _carpool_notes(trips, settings)
+    if trips.stopped.count:
+        text = (
+            f"{trips.stopped.count:,.0f} vehicles parked or made other planned stops, for "
+            f"{trips.stopped.time / HOUR:,.1f} hours in all. That time is left out of trip times and person-hours. A "
+            "bus's dwell time at its stops does count."
+        )
+        yield Note(Topic.TRIPS, text, "stops")
+
+
+def emission_notes(trips: TripTotals) -> Iterator[Note]:
+    """For a SUMO run that was asked for its emissions."""
+    if math.isnan(trips.vehicles.co2):
+        text = "There are no emissions, because a parameter takes SUMO's emission device from some vehicles. Remove it."
+        yield Note(Topic.TRIPS, text, "emissions")
+    elif math.isnan(trips.vehicles.fuel):
+        text = "There is no fuel in kg, because SUMO's option emissions.volumetric-fuel gives it in litres. Remove it."
+        yield Note(Topic.TRIPS, text, "fuel")
+    elif trips.backlog >= MANY_WAITING:
+        text = (
+            f"Up to {trips.backlog:,.0f} vehicles waited to enter the network. They emit nothing there, so CO2 and "
+            "fuel are too low. Lengthen the road upstream until it holds the queue."
+        )
+        yield Note(Topic.TRIPS, text, "waiting_emissions")
+
+
+def _vehicles(trips: TripTotals, is_meant: Callable[[OccupancyClass], bool]) -> Counter[str]:
+    """The number of such vehicles in each class that has any."""
+    counts: Counter[str] = Counter()
+    for own, sums in trips.by_occupancy.items():
+        counts[own.vehicle_class] += round(sums.count) * is_meant(own)
+    return +counts
+
+
+def _default_occupancy_notes(trips: TripTotals, persons: float) -> Iterator[Note]:
+    assumed = f"{persons:g} person{'s' * (persons != 1)} each"
+    if buses := _vehicles(trips, lambda own: own.source is PersonsFrom.DEFAULT and own.vehicle_class in BUSES):
+        text = (
+            f"{buses.total():,} buses have no number of passengers, so they count as {assumed}. Person-hours leave out "
+            f"their riders. Give a setting such as occupancy.by_class.{min(buses)}=30, or a personNumber in SUMO."
+        )
+        yield Note(Topic.DEMAND, text, "buses")
+    others = _vehicles(trips, lambda own: own.source is PersonsFrom.DEFAULT and own.is_eligible)
+    if classes := sorted(others.keys() - {CARPOOL, *BUSES}):
+        text = (
+            f"Eligible vehicles of the class {some(classes)} count as {assumed}, since only the class {CARPOOL} is "
+            f"taken to be a carpool. If they carry more, give a setting such as occupancy.by_class.{classes[0]}=2.2, "
+            "or occupancy.eligible=2.2 for all eligible vehicles but buses."
+        )
+        yield Note(Topic.DEMAND, text, "not_carpools")
+
+
+def _carpool_notes(trips: TripTotals, settings: Settings) -> Iterator[Note]:
+    cars = [own for own, sums in trips.by_occupancy.items() if own.vehicle_class in CAR_CLASSES and sums.count]
+    restricting = [policy for policy in settings.policy.all_policies if policy.rule != "open"]
+    full = [own for own in cars if own.persons_aboard >= SMALLEST_CARPOOL and own.source is PersonsFrom.SUMO]
+    barred = _vehicles(trips, lambda own: own in full and not own.is_eligible and own.vehicle_class != CARPOOL)
+    if restricting and barred:
+        text = (
+            f"{barred.total():,} cars carry {SMALLEST_CARPOOL} or more persons, but may not use the managed lane: it "
+            f"does not allow their class, {some(barred)}. If they are carpools, give them a class that it allows."
+        )
+        yield Note(Topic.POLICY, text, "barred_carpools")
+    minimum = max((policy.min_occupancy or 0 for policy in restricting), default=0)
+    fullest = max((own.persons_aboard for own in cars if own.is_eligible), default=math.inf)
+    if fullest < minimum:
+        text = (
+            f"No carpool has {minimum} persons: the fullest has {fullest:g}. Check the settings occupancy, or the "
+            "personNumber in SUMO."
+        )
+        yield Note(Topic.POLICY, text, "occupancy")
