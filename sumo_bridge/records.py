@@ -131,6 +131,7 @@ class DesignRecord(TypedDict):
     description: str
     argument: NotRequired[str]  # The design as `--design` takes it. Empty for the first.
     favours_carpools: NotRequired[bool]
+    carpool_shift: NotRequired[float]
 
 
 class StudyRecord(ResultRecord):
@@ -140,6 +141,8 @@ class StudyRecord(ResultRecord):
     seeds: list[int]
     sweep: dict[str, list[Any]]
     rank_by: NotRequired[str]
+    has_classes: NotRequired[bool]  # Whether any run has results by vehicle class.
+    why_not_shiftable: NotRequired[str | None]  # Set if carpool_shift cannot be used with these inputs.
     logit_origin: str | None
     runs: list[str]
     failed: dict[str, str]  # The error, by run.

@@ -43,7 +43,10 @@ def test_links_lead_somewhere():
             assert file.exists(), (page, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings], (page, anchor)
+                assert anchor in [re.sub("[?,:]", "", own.lower()).replace(" ", "-") for own in headings], (
+                    page,
+                    anchor,
+                )
 
 
 def test_every_setting_and_figure_is_documented():

@@ -139,7 +139,7 @@ def _drive(
     api, controller, now = connection.api, session.controller, session.controller.time
     has_end, limit = end >= 0, end if end >= 0 else float("inf")
     may_skip = has_end and not api.calibrator.getIDCount()  # SUMO does not count a calibrator's vehicles as expected.
-    expected, stepped = api.simulation.getMinExpectedNumber(), False
+    expected, stepped = _expected(api), False
     while now < limit and (expected or has_end or not stepped):
         if interrupted.is_set():
             raise KeyboardInterrupt
@@ -150,13 +150,18 @@ def _drive(
             api.simulationStep()
         else:
             api.simulationStep(min(controller.next_tick, limit))
-        now, expected, stepped = api.simulation.getTime(), api.simulation.getMinExpectedNumber(), True
+        now, expected, stepped = api.simulation.getTime(), _expected(api), True
         if is_idle:
             controller.skip_to(now)
         else:
             session.step(now, last=now >= limit or (not expected and (may_skip or not has_end)))
         if progress:
             progress(now, expected)
+
+
+def _expected(api: Any) -> int:
+    """The vehicles and persons still to come or to arrive. After a saved state with riders, SUMO counts too few."""
+    return max(0, api.simulation.getMinExpectedNumber()) or int(api.vehicle.getIDCount())
 
 
 @contextmanager

@@ -58,10 +58,11 @@ def _rows(case: pd.DataFrame, record: StudyRecord, shift: str) -> Iterator[list[
 
 
 def crossings(shifts: Array, behind: Array) -> tuple[float, float, float]:
-    """The first shifts at which the mean of `behind` [seed, shift], and its two confidence limits, fall to 0."""
+    """Where the mean of `behind` [seed, shift] first falls to 0, and the outermost shifts at which it might."""
     from scipy.interpolate import PchipInterpolator
 
     grid = np.linspace(shifts[0], shifts[-1], GRID_POINTS)
-    curves = np.array([estimate(own)[1:] for own in PchipInterpolator(shifts, behind, axis=1)(grid).T]).T
-    mean, low, high = (np.nan if np.isnan(own).any() else min(grid[own <= 0], default=np.inf) for own in curves)
-    return float(mean), float(low), float(high)
+    mean, low, high = np.array([estimate(own)[1:] for own in PchipInterpolator(shifts, behind, axis=1)(grid).T]).T
+    stays_ahead = np.maximum.accumulate(high[::-1])[::-1] <= 0
+    found = [float(min(grid[own], default=np.inf)) for own in (mean <= 0, low <= 0, stays_ahead)]
+    return (found[0], found[1], found[2]) if len(behind) > 1 else (found[0], np.nan, np.nan)

@@ -186,7 +186,7 @@ def _has_rows(table: str, record: AnyRecord) -> bool:
         case "designs" | "traffic" | "field":
             return bool(record.get(table))
         case "classes":  # The runs of earlier releases have none.
-            return False
+            return record.get("has_classes", False)
         case "shares":
             return bool(record.get("field", {}).get("shares"))
         case "behaviour":

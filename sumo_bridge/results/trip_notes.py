@@ -20,9 +20,9 @@ def trip_notes(trips: TripTotals, settings: Settings) -> Iterator[Note]:
     yield from _carpool_notes(trips, settings)
     if trips.stopped.count:
         text = (
-            f"{trips.stopped.count:,.0f} vehicles parked or made other planned stops, for "
-            f"{trips.stopped.time / HOUR:,.1f} hours in all. That time is left out of trip times and person-hours. A "
-            "bus's dwell time at its stops does count."
+            f"Parking and other planned stops took {trips.stopped.time / HOUR:,.1f} vehicle-hours, in "
+            f"{trips.stopped.count:,.0f} of the trips. That time is left out of trip times and person-hours. A bus's "
+            "dwell time at its stops does count."
         )
         yield Note(Topic.TRIPS, text, "stops")
 

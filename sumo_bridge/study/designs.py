@@ -46,6 +46,7 @@ class Design(NamedTuple):
             "scenario": self.scenario.name,
             "description": ", ".join(words),
             "argument": self.argument,
+            "carpool_shift": self.scenario.settings.demand.carpool_shift,
             "favours_carpools": any(
                 self.scenario.settings.policy.of(corridor.id).rule != "open" and corridor.eligible_classes & CAR_CLASSES
                 for corridor in layout.corridors

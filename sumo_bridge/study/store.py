@@ -31,6 +31,7 @@ from sumo_bridge.results.statistics import comparison_table, design_table
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import ORIGINS_JOINED_BY, logit_origin
 from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.change.carpool_shift import why_not_shiftable
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.designs import Design
 from sumo_bridge.study.plan import Case
@@ -82,6 +83,7 @@ def _study_record(
         "seeds": list(dict.fromkeys(case.seed for case in cases)),
         "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
         "logit_origin": _logit_origins(cases),
+        "why_not_shiftable": why_not_shiftable(scenario, max(case.job.scale for case in cases)),
         "failed": {},
         "fingerprint": _fingerprint(digest, common["settings"], simulator, common["versions"]),
         "runs": list(dict.fromkeys(case.job.name for case in cases)),
@@ -128,7 +130,10 @@ class Store:
         self._record |= as_record([*study_notes([run for run in finished if run]), *self.notes])
         self._record["policies"] = list({repr(own): own for run in finished if run for own in run.policies}.values())
         write_table(self._folder / "runs.csv", runs)
-        write_table(self._folder / "classes.csv", pd.DataFrame(self._class_rows(finished)))
+        classes = pd.DataFrame(self._class_rows(finished))
+        self._record["has_classes"] = not classes.empty
+        if not classes.empty:
+            write_table(self._folder / "classes.csv", classes)
         swept, has_designs = list(self._record["sweep"]), bool(self._record["designs"])
         write_table(self._folder / "comparison.csv", comparison_table(runs, ["design"] * has_designs + swept))
         if has_designs:

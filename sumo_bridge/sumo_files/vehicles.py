@@ -242,6 +242,8 @@ class _VehicleReader:
         """Mesosim adds the time to drive the stop's edge, so use the stop's own duration where that decides."""
         started, ended = parse_time(stop["started"]), parse_time(stop["ended"])
         seconds = 0.0 if started < 0 or "speed" in stop else (self._end if ended < 0 else ended) - started
+        if ended < 0 <= started:  # The pass ended during the stop.
+            return max(seconds, parse_time(stop.get("duration", "0")), parse_time(stop.get("until", "0")) - started)
         if "duration" in stop and not self._rides and not {"until", "triggered"} & stop.keys():
             seconds = min(seconds, parse_time(stop["duration"]))
         return round(max(0.0, seconds))

@@ -80,7 +80,7 @@ def test_each_corridor_has_its_own_policy_and_eligibility(two_ways, policy, tmp_
         in_lane = own.cells.query("group == 'managed'").groupby("corridor")["flow_veh_h"].sum()
         assert in_lane["c1"] > 0 == in_lane["c2"]
         assert own.summary["persons"] == pytest.approx(
-            sum(2.2 if t["id"].startswith("pool") else 1 for t in trips), abs=0.5
+            sum(2.2 if t["vType"].startswith("pool") else 1 for t in trips), abs=0.5
         )
 
 

@@ -36,7 +36,7 @@ def study_of(folder, rows, swept):
     designs = [{"name": name, "description": "as built"} for name in runs["design"].unique()]
     meta = {"models": list(runs["model"].unique()), "seeds": range(4), "sweep": sweep, "runs": list(runs["run"])}
     meta |= {"designs": designs if designs[1:] else [], "simulator": "sumo", "logit_origin": None, "status": "complete"}
-    meta |= {"notes": [], "note_kinds": []}
+    meta |= {"notes": [], "note_kinds": [], "command": "sumo-bridge compare road"}
     write_table(folder / "comparison.csv", comparison_table(runs, ["design"] * bool(designs[1:]) + list(swept)))
     write_table(folder / "designs.csv", design_table(runs, swept))
     write_table(folder / "runs.csv", runs)

@@ -9,7 +9,7 @@ import pytest
 import sumo_bridge
 from helpers import GATED, cli, flows, road, run, scenario, simple, trips
 from sumo_bridge.notes import Topic
-from sumo_bridge.study.plan import Case
+from sumo_bridge.study.plan import Case, InputKey, Job
 from sumo_bridge.study.store import FinishedRun, study_notes
 
 STORED = Path(__file__).with_name("format-1")
@@ -17,6 +17,9 @@ STORED = Path(__file__).with_name("format-1")
 
 def topics(record):
     return {kind.partition(":")[0] for kind in record["note_kinds"]}
+
+
+JOB = Job("run", b"", 0, {}, 1.0, InputKey(0, "", None))
 
 
 def test_a_clean_run_has_none(tmp_path):
@@ -50,10 +53,11 @@ def test_a_lane_that_nobody_can_enter(tmp_path):
 
 def test_eligible_vehicles_that_were_never_steered(tmp_path):
     stopping = '<flow id="s" type="pool" from="e0" to="e4" end="60" period="10"><stop lane="e4_0" duration="1"/></flow>'
-    (note,) = run(
+    note, on_stops = run(
         scenario(tmp_path, [road(GATED)], stopping + flows("e0", "e4", 900, 0, 60)), tmp_path / "out", "fixed:share=0"
     )["notes"]
     assert note.startswith("6 of 6 eligible vehicles were never steered: they had a stop")
+    assert on_stops.startswith("Parking and other planned stops")
 
 
 def test_a_study_gathers_them_by_kind(small, tmp_path):
@@ -68,7 +72,7 @@ def test_incidents_that_native_has_not(steered, noted):
     def finished(model, seed, teleports):
         summary = {"teleports": teleports, "collisions": 0, "unfinished_veh": 7 + seed}
         return FinishedRun(
-            Case(design="", model=model, seed=seed, values={}, job=None), summary, [], sumo_bridge.__version__, []
+            Case(design="", model=model, seed=seed, values={}, job=JOB), summary, [], sumo_bridge.__version__, [], {}
         )
 
     counts = {"native": (0, 1), "logit": steered}
@@ -94,7 +98,7 @@ def test_seeds_are_the_same_only_if_every_case_repeats_itself(varied, hours, not
     one = {"design": "a", "model": "logit", "values": {"price": 1}}
     other = one | {varied: {"design": "b", "model": "exact", "values": {"price": 2}}[varied]}
     runs = [
-        FinishedRun(Case(**case, seed=seed, job=None), {"person_hours": value}, [], sumo_bridge.__version__, [])
+        FinishedRun(Case(**case, seed=seed, job=JOB), {"person_hours": value}, [], sumo_bridge.__version__, [], {})
         for case, own in zip((one, other), hours, strict=True)
         for seed, value in enumerate(own)
     ]

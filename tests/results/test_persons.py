@@ -113,7 +113,7 @@ def test_emissions_change_no_trip_and_parking_gets_a_note(tmp_path):
     )
     assert plain.summary | {"co2_kg": 0, "fuel_kg": 0} == measured.summary | {"co2_kg": 0, "fuel_kg": 0}
     assert plain.summary["co2_kg"] is None
-    assert any(note.startswith("4 vehicles parked") and "0.4 hours" in note for note in plain.notes)
+    assert any("took 0.4 vehicle-hours, in 4 of the trips" in note for note in plain.notes)
     ratios = [
         travel_time(t) / (travel_time(t) - float(t["timeLoss"]) - float(t["departDelay"]))
         for t in h.trips(plain.path / "tripinfo.xml")
@@ -187,3 +187,11 @@ def test_a_class_pays_its_own_multiple_of_the_price(factor, tmp_path):
     ctm = sumo_bridge.simulate_macro(config, "fixed:share=1", tmp_path / "ctm", seed=1, settings=settings)
     assert ctm.summary["revenue"] == pytest.approx(result.summary["revenue"], rel=0.15)
     assert ctm.summary["managed_share"] == pytest.approx(1, abs=0.05)
+
+
+@pytest.mark.parametrize("call", [sumo_bridge.run, sumo_bridge.simulate_macro])
+def test_a_layover_that_the_end_cuts_short_is_no_dwell_time(call, tmp_path):
+    layover = '<stop busStop="s3" duration="1800"/>'
+    bus = f'<trip id="b" type="bus" depart="0" from="e0" to="e3" personNumber="36">{layover}</trip>'
+    result = call(road_with(tmp_path, bus), out=tmp_path / "run", sumo_args=["--end", 400])
+    assert result.summary["mean_person_trip_s"] == pytest.approx(120, abs=20)

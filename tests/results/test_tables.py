@@ -18,11 +18,12 @@ STORED = Path(__file__).with_name("format-1")
 FOLDERS = {
     **dict.fromkeys(("interfaces", "decisions", "cells", "permits", "tolls"), "toll-run"),
     **dict.fromkeys(("runs", "comparison", "designs"), "design-study"),
+    "classes": "class-study",
     **dict.fromkeys(("health", "measured"), "survey"),
     **dict.fromkeys(("field", "shares"), "field-validation"),
     **dict.fromkeys(("traffic", "behaviour"), "validation"),
 }
-FREE_TEXT = ("vehicle", "station", "lane", "error")
+FREE_TEXT = ("vehicle", "station", "lane", "error", "vehicle_class")
 
 
 class Sample:

@@ -92,6 +92,8 @@ def test_the_interval_of_a_break_even_covers_the_truth():
     random, shifts = np.random.default_rng(1), np.array([0, 0.1, 0.2, 0.4])
     trials = (crossings(shifts, 15 - 100 * shifts + random.normal(0, 4, (6, 1))) for _ in range(60))
     assert 0.87 <= np.mean([low <= 0.15 <= high for _, low, high in trials]) < 1
+    crossing_seeds = np.array([[5, 1, -3, -9], [3, 1, -1, -2]])  # They agree at 0.1, and not beyond.
+    assert crossings(shifts, crossing_seeds)[2] == np.inf
     assert crossings(shifts, 50 - 100 * shifts[None]) == pytest.approx((np.inf, np.nan, np.nan), nan_ok=True)
 
 
@@ -109,7 +111,9 @@ def test_a_restricted_design_that_loses_gets_the_command_that_finds_its_break_ev
         "--simulator",
         "macro",
     ]
-    printed = h.cli(*study, "--out", "a study", "--units", "us", "--", "--end", 900, cwd=tmp_path).stdout
+    printed = h.cli(
+        *study, "--design", "carpool_shift=0.01", "--out", "a study", "--units", "us", "--", "--end", 900, cwd=tmp_path
+    ).stdout
     assert "Demand was held fixed" in printed
     _, *command = shlex.split(printed.partition("run: ")[2].splitlines()[0])
     assert "reaches break-even with rule=open" in h.cli(*command, cwd=tmp_path).stdout
@@ -119,8 +123,9 @@ def test_a_restricted_design_that_loses_gets_the_command_that_finds_its_break_ev
     assert "PMT (mi)" in ranked
     assert f"{miles:,.0f} ±" in ranked
     fullest, tied = (
-        h.cli("report", "a study", "--rank-by", key, cwd=tmp_path).stdout for key in ("managed_share", "vehicles")
+        h.cli("report", "a study", "--rank-by", key, cwd=tmp_path).stdout for key in ("managed_share", "persons")
     )
     assert fullest.startswith("\nrule=open (open to all, continuous access) wins on managed-lane share. It gains")
+    assert "The designs do not differ in persons." in tied
     assert "Demand was held fixed" not in tied
     assert "has a value of co2_kg" in h.cli("report", "a study", "--rank-by", "co2_kg", cwd=tmp_path, status=1).stderr

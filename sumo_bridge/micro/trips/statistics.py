@@ -39,6 +39,10 @@ REMOVALS_UNSEEN = (
     "Trips were followed step by step, and SUMO then reports a vehicle that a calibrator removes as arrived. Such "
     "trips count with their time so far, but not as unfinished."
 )
+FROM_STATE = (
+    "The trip times of the vehicles in the saved state count from their departure, but SUMO's trip file has only the "
+    "distance and emissions since the state."
+)
 STUCK_REMOVED = (
     "Trips were followed step by step, and SUMO then reports a vehicle that it removes for being stuck or colliding as "
     "arrived. Such trips count with their time so far, but not as unfinished."
@@ -73,6 +77,7 @@ class TripStatistics:
         self._incidents_before = {key: self._counts[key] * state.attached for key in INCIDENTS}
         self._end = connection.api.simulation.getTime()
         self._removes_stuck = _removes_stuck(connection)
+        self._has_state_vehicles = not followed and self._counts["running"] > 0
         self._dropped_before, self._dropped = self._never_inserted(), 0
 
     @property
@@ -145,6 +150,8 @@ class TripStatistics:
         )
 
     def notes(self, complete: bool) -> Iterator[Note]:
+        if self._has_state_vehicles:
+            yield Note(Topic.TRIPS, FROM_STATE, "state")
         if self._follower and not self._attached:
             yield Note(Topic.TRIPS, NO_TRIP_FILE)
         if self._follower and (jump := self._follower.longest_jump):

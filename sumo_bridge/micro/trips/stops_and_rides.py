@@ -43,7 +43,8 @@ class TripEvents:
         """The time between `begin` and `end` that the vehicle spent at stops that are no part of its trip."""
         total = 0.0
         for stop in self.stops:
-            if not stop.planned._replace(seconds=min(stop.end, end) - stop.begin).is_dwell(vehicle_class):
+            seconds = max(stop.planned.seconds, min(stop.end, end) - stop.begin)  # A run may end during a long stop.
+            if not stop.planned._replace(seconds=seconds).is_dwell(vehicle_class):
                 total += max(0.0, min(stop.end, end) - max(stop.begin, begin))
         return total
 
@@ -128,7 +129,9 @@ class StopsAndRides:
         is_stopped = self._vehicle.isStopped(name)
         for stop in self._vehicle.getStops(name, 1 if is_stopped else -1):
             flags, has_line = stop.stopFlags, bool(self._vehicle.getLine(name))
-            planned = PlannedStop(0.0, bool(flags & BUS_STOP), bool(flags & PARKING), has_line)
+            planned = PlannedStop(
+                max(stop.duration, stop.until - stop.arrival), bool(flags & BUS_STOP), bool(flags & PARKING), has_line
+            )
             if is_stopped or stop.duration > 0 or stop.until > 0:  # Otherwise it is a waypoint.
                 self._events[name].stops.append(
                     TimedStop(planned, stop.arrival, math.inf if is_stopped else stop.depart)

@@ -23,19 +23,19 @@ METHOD = (
 MOST_SENTENCES = 3
 
 
-def carpool_findings(study: Study, units: Units) -> list[Finding]:
-    if shift := swept_shift(study.meta):
-        return [_break_even_finding(study, shift, units)]
-    if not (losers := _losers(study)):
+def fixed_demand_findings(study: Study) -> list[Finding]:
+    """If a design that favours carpools is behind, and the study does not sweep carpool_shift."""
+    if swept_shift(study.meta) or not (losers := _losers(study)):
         return []
+    shifted = any(own.get("carpool_shift") for own in study.meta["designs"]) or study.meta["sweep"].keys() & SHIFT_KEYS
     sentence = (
-        f"Demand was held fixed: nobody joined a carpool to use the lane. That favours open designs, and may be why "
-        f"{listed(losers)} {'are' if losers[1:] else 'is'} behind."
+        f"Demand was held fixed: {'beyond the given carpool_shift, ' * bool(shifted)}nobody joined a carpool to use "
+        f"the lane. That favours open designs, and may be why {listed(losers)} {'are' if losers[1:] else 'is'} behind."
     )
-    detail = (
-        f"To find the break-even share of solo drivers who would have to join carpools, run: {_command(study.meta)}"
-    )
+    detail = f"To find the break-even share of solo drivers who would have to join carpools, run: {_command(study)}"
     notes = [] if _has_own_command(study.meta) else ["Add this study's settings, calibration and SUMO options to it."]
+    if reason := study.meta.get("why_not_shiftable"):
+        notes.append(f"That command needs a change first: {reason}")
     return [Finding(sentence, [], notes, HEADING, detail)]
 
 
@@ -52,12 +52,17 @@ def _has_own_command(record: StudyRecord) -> bool:
     return (record["command"] or "").startswith("sumo-bridge compare ")
 
 
-def _command(record: StudyRecord) -> str:
+def _command(study: Study) -> str:
     """The study's own command with the sweep added. A study that no `compare` command made gets an equivalent one."""
+    record = study.meta
     words = shlex.split(str(record["command"])) if _has_own_command(record) else _equivalent_command(record)
     end = words.index("--") if "--" in words else len(words)
-    own = re.sub(r" --out[ =]('[^']*'|\S+)| --force\b", "", shlex.join(words[:end]))
-    return " ".join([own, "--sweep", SUGGESTED_SWEEP, "--out break-even", shlex.join(words[end:])]).strip()
+    first, *others = record["designs"]
+    shifting = [own["argument"] for own in others if own.get("carpool_shift") != first.get("carpool_shift")]
+    replaced = [r"--out[ =]('[^']*'|\S+)", "--force", r"--sweep[ =]\S*carpool_shift=\S+"]
+    replaced += [f"--design[ =]{re.escape(shlex.quote(argument))}" for argument in shifting]
+    kept = re.sub(rf" ({'|'.join(replaced)})(?= |$)", "", shlex.join(words[:end]))
+    return f"{kept} {shlex.join(['--sweep', SUGGESTED_SWEEP, '--out', f'{study.path}-break-even', *words[end:]])}"
 
 
 def _equivalent_command(record: StudyRecord) -> list[str]:
@@ -73,6 +78,10 @@ def _equivalent_command(record: StudyRecord) -> list[str]:
         *([("--simulator", "macro")] if record["simulator"] == Simulator.MACRO else []),
     ]
     return ["sumo-bridge", "compare", record["scenario"], *(word for option in options for word in option)]
+
+
+def break_even_findings(study: Study, units: Units) -> list[Finding]:
+    return [_break_even_finding(study, shift, units)] if (shift := swept_shift(study.meta)) else []
 
 
 def _break_even_finding(study: Study, shift: str, units: Units) -> Finding:

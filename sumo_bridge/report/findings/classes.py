@@ -7,6 +7,7 @@ from sumo_bridge.records import Summary
 from sumo_bridge.report.findings.finding import Finding, point_label
 from sumo_bridge.results.measures import BY_CLASS, class_rows, mean_by_class, shown_in
 from sumo_bridge.results.reader import Result, Run, Study
+from sumo_bridge.results.totals import share
 
 HEADING = "Vehicle classes"
 MOST_TABLES = 6
@@ -39,9 +40,12 @@ def _study_cases(study: Study) -> dict[str, dict[str, Summary]]:
 
 
 def _shares(by_class: Mapping[str, Summary]) -> str:
-    vehicles, persons = ({name: own[key] or 0 for name, own in by_class.items()} for key in ("vehicles", "persons"))
+    def percent(name: str, key: str) -> str:
+        part = share(by_class[name][key] or 0, sum(own[key] or 0 for own in by_class.values())) or 0
+        return "under 1%" if 0 < part < 0.01 else f"{part:.0%}"
+
     return " ".join(
-        f"The class {name} has {vehicles[name] / (sum(vehicles.values()) or 1):.0%} of the vehicles and "
-        f"{persons[name] / (sum(persons.values()) or 1):.0%} of the persons."
-        for name in sorted(by_class, key=persons.__getitem__, reverse=True)
+        f"The class {name} has {percent(name, 'vehicles')} of the vehicles and "
+        f"{percent(name, 'persons')} of the persons."
+        for name in sorted(by_class, key=lambda name: -(by_class[name]["persons"] or 0))
     )

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sumo_bridge.modes import Units
 from sumo_bridge.notes import Topic, has_note
-from sumo_bridge.report.findings.carpools import carpool_findings
+from sumo_bridge.report.findings.carpools import break_even_findings, fixed_demand_findings
 from sumo_bridge.report.findings.finding import (
     TRIP,
     Finding,
@@ -33,6 +33,7 @@ FOR_WHOM = {
     "p95_trip_s": "95th percentile (s)",
 }
 OTHER_DEMAND = "The designs carry different demand, so their totals are no fair contest."
+SAME = 1e-4  # A smaller relative difference is rounding.
 MOST_NAMED = 3  # The most cases that a sentence names. Above this, it gives only their number.
 OPPOSITE = {Verdict.LOWER: Verdict.HIGHER, Verdict.HIGHER: Verdict.LOWER}
 
@@ -44,9 +45,12 @@ def design_findings(study: Study, units: Units) -> list[Finding]:
     designs = _Designs(study, units)
     answer, detail = designs.answer()
     answer = f"{OTHER_DEMAND} {answer}" if designs.demand_differs else answer
+    break_even = break_even_findings(study, units)
+    heading = "If every design had the same carpool shift" if break_even else ""
     return [
-        Finding(answer, [designs.ranking_table()], [*designs.legend(), *remarks(study)], detail=detail),
-        *carpool_findings(study, units),
+        *break_even,
+        Finding(answer, [designs.ranking_table()], [*designs.legend(), *remarks(study)], heading, detail),
+        *fixed_demand_findings(study),
         Finding(
             designs.for_whom(),
             [designs.by_case(FOR_WHOM, against_first=True), designs.by_case(titles_in(Shown.DESIGN_TABLE))],
@@ -81,6 +85,8 @@ class _Designs:
             .pivot(index="case", columns="design", values="mean")
             .dropna(axis=1, how="all")
         )
+        if (means.max(axis=1) - means.min(axis=1) <= SAME * means.abs().max(axis=1)).all():
+            return f"The designs do not differ in {named(self._ranking)}.", ""
         relative = means.div(means.mean(axis=1).abs().replace(0, 1), axis=0).mean()
         best, *rivals = relative.sort_values(kind="stable", ascending=not self._ranking.more_is_better).index
         in_order = (name for name in self.names if name in rivals)

@@ -67,6 +67,8 @@ def remarks(study: Study) -> list[str]:
             f"Means over {len(meta['seeds'])} seeds ± 95% intervals. Differences are paired by seed; ~ marks "
             "those within the noise."
         )
+    if partial := _partly_missing(study):
+        found.append(f"Some seeds have no value of these, so their means are over fewer: {', '.join(partial)}.")
     found += model_sentences(meta, meta["models"])
     if happened := [MEASURES[key].label.lower() for key in shown_in(Shown.IF_ANY) if key not in _all_zero(study)]:
         found.append(f"Some runs had these; see runs.csv: {', '.join(happened)}.")
@@ -78,6 +80,14 @@ def remarks(study: Study) -> list[str]:
         done = (study.runs["status"] == Status.COMPLETE).sum()
         found.append(f"This study is incomplete: {done} of {len(study.runs)} cases are in these figures.")
     return found
+
+
+def _partly_missing(study: Study) -> list[str]:
+    """The measures that a design and model has on only some of its finished seeds, such as a short run's throughput."""
+    table, cases = study.comparison, ["design"] * ("design" in study.comparison) + ["model", *study.meta["sweep"]]
+    means = table[table["baseline"].isna() & table["figure"].isin(shown_in(Shown.SUMMARY))]
+    fewer = means["seeds"] < means.groupby(cases, dropna=False)["seeds"].transform("max")
+    return [named(MEASURES[key]) for key in dict.fromkeys(means.loc[fewer, "figure"])]
 
 
 def why_no_interval(study: Study) -> str:

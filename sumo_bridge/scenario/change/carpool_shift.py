@@ -47,16 +47,20 @@ class Car(NamedTuple):
         return not self.is_eligible and 0 < self.persons < SMALLEST_CARPOOL
 
 
-def check_shiftable(scenario: Scenario, demand_scale: float = 1.0) -> None:
+def why_not_shiftable(scenario: Scenario, demand_scale: float = 1.0) -> str | None:
     config, demand = scenario.config.scaled(demand_scale), scenario.types
     if not _carpool_classes(scenario.layout):
-        raise InputError(
-            f"{scenario.name}: carpool_shift needs a managed lane that allows carpools, such as '{CARPOOL}'."
-        )
+        return f"carpool_shift needs a managed lane that allows carpools, such as the class '{CARPOOL}'."
     if config.get("load-state"):
-        raise InputError("carpool_shift cannot change the vehicles of a saved state. Run from the start, without it.")
+        return "carpool_shift cannot change the vehicles of a saved state. Run from the start, without load-state."
     if config.number("scale", 1) != 1 and (demand.triggered or Feature.RIDES in demand.features):
-        raise InputError("carpool_shift cannot scale persons who ride. Scale the demand in its files instead.")
+        return "carpool_shift cannot scale persons who ride. Scale the demand in its files instead."
+    return None
+
+
+def check_shiftable(scenario: Scenario, demand_scale: float = 1.0) -> None:
+    if reason := why_not_shiftable(scenario, demand_scale):
+        raise InputError(f"{scenario.name}: {reason}")
 
 
 @contextmanager

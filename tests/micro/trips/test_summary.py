@@ -141,7 +141,7 @@ def test_idle_time_counts_towards_the_throughput(tmp_path):
 @pytest.mark.parametrize(
     ("attributes", "vehicle_class", "kind"),
     [
-        ('personNumber="3"', "hov", "demand:passengers"),
+        ("", "taxi", "demand:not_carpools"),
         ("", "bus", "demand:buses"),
         ('departPos="random" arrivalPos="random"', "hov", "counts:midway"),
     ],
