@@ -7,6 +7,7 @@ from sumo_bridge.errors import InputError, suggest
 
 Mode = TypeVar("Mode", bound=StrEnum)
 MILE = 1609.344  # m
+MPH = MILE / 3600  # m/s
 MAX_SEED = 2**31 - 1  # SUMO reads it as an int.
 SCALE_RANGE = (0.001, 100)  # Limits of the demand scale factor.
 DEFAULT_MODELS = ("native", "balancing", "exact", "logit")

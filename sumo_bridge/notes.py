@@ -32,6 +32,7 @@ class Topic(StrEnum):
     INCIDENTS = "incidents"
     RELEASES = "releases"
     FIELD = "field"
+    FRICTION = "friction"
 
 
 class Note(NamedTuple):

@@ -139,6 +139,7 @@ class StudyRecord(ResultRecord):
     designs: NotRequired[list[DesignRecord]]  # Empty if the study has only one design.
     models: list[str]
     seeds: list[int]
+    days: NotRequired[list[str]]  # The measured day of each seed. Empty if all seeds have the same demand.
     sweep: dict[str, list[Any]]
     rank_by: NotRequired[str]
     has_classes: NotRequired[bool]  # Whether any run has results by vehicle class.
@@ -158,11 +159,14 @@ class BottleneckRecord(TypedDict):
     minutes: float
     flow_veh_h: int
     is_beyond: bool
+    is_incident: NotRequired[bool]
+    days: NotRequired[list[str]]  # The fitted days on which it had a queue.
 
 
 class SurveyRecord(ResultRecord):
     days: list[str]
     held_out_days: list[str]
+    representative_day: NotRequired[str]  # Without it, the corridor has the mean of the fitted days.
     hours: list[str]
     eligible_share: float
     bottlenecks: list[BottleneckRecord]

@@ -1,5 +1,6 @@
 """Every setting, its default and its range. A calibration file is a settings file with a [fit] table."""
 
+import datetime
 import os
 import re
 from collections.abc import Iterator, Mapping
@@ -17,6 +18,7 @@ from sumo_bridge.schema import Document, Table, table_in, validated
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 Persons = Annotated[float, Field(ge=0, le=1000)]
+Separation = Literal["line", "buffer", "barrier", "none"]
 CALIBRATION_FILE = "calibration.toml"
 PRICINGS = ("fixed", "schedule", "density", "speed")
 ENTRY_OF_TABLE = re.compile(r"(?P<setting>(\w+\.)??\w*by_[a-z]+)\.(?P<entry>.+)")  # Such as by_corridor.c2.rule
@@ -46,6 +48,7 @@ class CorridorSettings(Table):
     eligible_classes: list[str] = []
     eligible_types: list[str] = []
     access: Literal["continuous", "gated"] | None = None  # None keeps the road's own access type.
+    separation: Separation | None = None
     cell_length_m: float = Field(300.0, ge=100, le=5000)
     max_gate_m: float = Field(1000.0, ge=0)
     approach_m: float = Field(3000.0, ge=0)
@@ -66,6 +69,38 @@ class CorridorSettings(Table):
     @classmethod
     def _edge_lists(cls, value: Any) -> Any:
         return [_as_names(edges) for edges in (value if isinstance(value, list | tuple) else [value])]
+
+
+class RoadSegment(Table):
+    corridor: str = "c1"
+    start_m: float = Field(ge=0)
+    end_m: float = Field(gt=0)
+
+    @model_validator(mode="after")
+    def _end_after_start(self) -> Self:
+        if self.end_m <= self.start_m:
+            raise ValueError("end_m must lie beyond start_m")
+        return self
+
+
+class LocalFriction(RoadSegment):
+    added_speed_km_h: float = Field(ge=-100, le=100)  # Added to `max_speed_difference_km_h`.
+
+
+class ManagedLaneSettings(Table):
+    """The speed-flow curve of one managed lane. An unset parameter has the HCM's value for `corridor.separation`."""
+
+    capacity_pc_h: float | None = Field(None, ge=500, le=4000)
+    breakpoint_pc_h: float | None = Field(None, gt=0)
+    slowing_km_h: float | None = Field(None, ge=0, le=30)  # The speed lost from an empty lane to the breakpoint.
+    curve_exponent: float | None = Field(None, ge=1, le=10)
+    density_at_capacity_pc_km: float | None = Field(None, ge=5, le=80)
+    density_with_friction_pc_km: float | None = Field(None, ge=5, le=80)
+    friction_from_pc_km: float | None = Field(None, ge=1, le=200)  # A density of the GP lanes.
+    # Under friction, speed is at most the ratio times the GP speed, plus the difference. The HCM has no such limit.
+    max_speed_ratio: float | None = Field(None, gt=0, le=10)
+    max_speed_difference_km_h: float | None = Field(None, ge=0, le=200)
+    local_friction: list[LocalFriction] = []
 
 
 class ControlSettings(Table):
@@ -132,21 +167,14 @@ class Entrance(Place):
     shortfall: float = Field(0.0, ge=-0.5, le=0.5)
 
 
-class Stretch(Table):
+class Stretch(RoadSegment):
     """A road segment whose fundamental diagram differs from that of its lane group."""
 
-    corridor: str = "c1"
-    start_m: float = Field(ge=0)
-    end_m: float = Field(gt=0)
     group: Literal["gp", "managed"] = "gp"
     speed_factor: float = Field(1.0, ge=0.1, le=2)
     jam_density_factor: float = Field(1.0, ge=0.2, le=2)
-
-    @model_validator(mode="after")
-    def _end_after_start(self) -> Self:
-        if self.end_m <= self.start_m:
-            raise ValueError("end_m must lie beyond start_m")
-        return self
+    capacity_factor: float = Field(1.0, ge=0.3, le=2)
+    wave_speed_factor: float = Field(1.0, ge=1, le=10)  # For the part of the congested branch that is next to capacity.
 
 
 class MacroSettings(Table):
@@ -157,6 +185,7 @@ class MacroSettings(Table):
     crossings_block: bool = True
     friction: float = Field(0.0, ge=0, le=1)
     ramp_priority: float = Field(1.0, gt=0, le=100)
+    managed_priority: float = Field(1.0, gt=0, le=100)  # Of vehicles in the managed lane, where the groups compete.
     outside_speed_factor: float = Field(1.0, ge=0.1, le=2)
     outside_delay_s: float = Field(0.0, ge=0)
     entry_managed_share: float | None = Field(None, ge=0, le=1)
@@ -315,6 +344,12 @@ class Occupancy(Table):
 
 class DemandSettings(Table):
     carpool_shift: float = Field(0.0, ge=0, le=1)  # The share of the solo drivers who join carpools.
+    day: str | None = None  # For a corridor file that has the counts of several days.
+
+    @field_validator("day", mode="before")
+    @classmethod
+    def _date(cls, value: Any) -> Any:
+        return value.isoformat() if isinstance(value, datetime.date) else value
 
 
 class MeasureSettings(Table):
@@ -329,8 +364,9 @@ class Thresholds(Table):
     queue_length_error: float = Field(0.25, ge=0)
     queue_start_error_s: float = Field(120.0, ge=0)
     queue_overlap: float = Field(0.6, ge=0, le=1)
-    vehicle_hours_error: float | None = Field(None, gt=0)  # This and the next are for validation against detector data.
+    vehicle_hours_error: float | None = Field(None, gt=0)  # From here on, for validation against detector data.
     field_queue_overlap: float = Field(0.7, ge=0, le=1)
+    managed_speed_error_km_h: float = Field(9.66, ge=0)  # 6 mph
 
 
 class Fit(Table):
@@ -352,6 +388,7 @@ class Fit(Table):
 
 class Settings(Document):
     corridor: CorridorSettings = CorridorSettings()
+    managed_lane: ManagedLaneSettings = ManagedLaneSettings()
     control: ControlSettings = ControlSettings()
     diagram: Diagrams = Diagrams()
     policy: PolicySettings = PolicySettings()

@@ -102,7 +102,11 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
         raise InputError(f"{source}: this is a SUMO file already. `sumo_bridge.build` takes a corridor file in TOML.")
     with staged(folder, switch(force, "force"), [source]) as stage:
         demand = build_scenario(source, stage)
-    left_out = [NO_POLICY.format(source)] if {"policy", "toll", "calibration"} & demand.spec.model_fields_set else []
+    left_out = (
+        [NO_POLICY.format(source)]
+        if {"policy", "toll", "calibration", "corridor"} & demand.spec.model_fields_set
+        else []
+    )
     for note in demand.counts.notes + left_out:
         warnings.warn(note, InputWarning, stacklevel=2)
     return folder.absolute() / CONFIG

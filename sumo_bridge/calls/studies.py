@@ -36,6 +36,7 @@ def compare(
     *,
     designs: Designs = (),
     sweep: Mapping[str, Iterable[Any]] | None = None,
+    days: Names = (),
     simulator: str = "sumo",
     rank_by: str = PERSON_HOURS,
     settings: Layers = None,
@@ -64,6 +65,8 @@ def compare(
         designs: the alternatives to compare: other scenarios, settings files, "KEY=VALUE" or mappings of
             settings. A mapping of those gives each a name.
         sweep: values of "demand_scale", "eligible_share", a model's option ("fixed.share") or any setting.
+        days: for a survey of several days, "all" or the days to run, in place of `seeds`. By default, each seed runs
+            another day.
         simulator: "sumo", or "macro" for the cell transmission model (CTM).
         rank_by: the performance measure by which the report ranks the designs, such as "co2_kg".
         settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those. Later ones take priority.
@@ -82,9 +85,12 @@ def compare(
     is_one = isinstance(designs, str | os.PathLike)
     others = designs if isinstance(designs, Mapping) else listed([designs] if is_one else designs, "designs")
     folder, chosen = as_path(out, "out"), mode(Simulator, simulator, "simulator")
+    named_days = [day.strip() for own in listed(days, "days") for day in str(own).split(",") if day.strip()]
     how = _execution_of(arguments)
     with scenario_of(arguments) as road:
-        study = run_study(road, several, seeds, folder, how, sweep, chosen, others, ranking_measure(rank_by))
+        study = run_study(
+            road, several, seeds, folder, how, sweep, chosen, others, ranking_measure(rank_by), named_days
+        )
     if failed := study.meta["failed"]:
         first = next(iter(failed.values()))
         warnings.warn(f"{len(failed)} runs failed. The first: {first}", FailedRunsWarning, stacklevel=2)
@@ -169,7 +175,8 @@ def validate(
         Other arguments are those of `compare`.
     """
     arguments = dict(locals())
-    from sumo_bridge.validation.validate import ValidationPlan, check_passed, validate_into, validate_survey
+    from sumo_bridge.validation.against_detectors import validate_survey
+    from sumo_bridge.validation.validate import ValidationPlan, check_passed, validate_into
 
     folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
     surveyed, must_pass = _survey_in(scenario), switch(strict, "strict")

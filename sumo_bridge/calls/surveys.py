@@ -17,9 +17,10 @@ from sumo_bridge.modes import FREE_SPEED_KM_H, Side, mode
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Survey
 from sumo_bridge.settings import load_settings
+from sumo_bridge.sheets.times import time_zone_named
 from sumo_bridge.surveys.survey import survey_into
 
-WRITTEN = (folders.COUNTS, folders.CALIBRATION, folders.HEALTH, folders.MEASURED, SURVEYED, SURVEY)
+WRITTEN = (folders.COUNTS, folders.CALIBRATION, folders.HEALTH, folders.MEASURED, folders.INCIDENTS, SURVEYED, SURVEY)
 
 
 def survey(
@@ -35,6 +36,8 @@ def survey(
     hov_lanes: int = 1,
     lanes_from: str | None = None,
     free_speed_km_h: float = FREE_SPEED_KM_H,
+    time_zone: str | None = None,
+    keep_odd_days: bool = False,
     force: bool = False,
     command: str | None = None,
 ) -> Survey:
@@ -52,6 +55,8 @@ def survey(
         hov_lanes: how many lanes at the median are managed, if the data gives only lane numbers.
         lanes_from: where lane numbers start, "median" or "kerb". By default 1 is the median lane, and 0 the kerb lane.
         free_speed_km_h: the free-flow speed, for loop detectors that do not measure speed.
+        time_zone: the road's time zone, such as "America/Chicago", for tables with Unix times.
+        keep_odd_days: keep holidays and other days whose flow is far from the usual one.
         force: replace files of the same names in `out`.
         command: the command that the report shows for reproducing the result.
     """
@@ -62,11 +67,14 @@ def survey(
         whole_number(hov_lanes, "hov_lanes", 1, 4), mode(Side, lanes_from, "lanes_from") if lanes_from else None
     )
     free_flow_speed = number(free_speed_km_h, "free_speed_km_h", 30, 200) / 3.6
-    how = DataOptions(switch(reverse, "reverse"), numbering, _window(window), free_flow_speed)
+    how = DataOptions(
+        switch(reverse, "reverse"), numbering, _window(window), free_flow_speed, switch(keep_odd_days, "keep_odd_days")
+    )
+    zone = None if time_zone is None else time_zone_named(str(time_zone))
     spans = load_settings({"hours": listed(hours, "hours")}).policy.hours
     if not replace:
         folders.refuse_taken(folder, WRITTEN)
-    placed, readings = read_detectors(files, stations_file, StationFilter(road and str(road), _between(between)))
+    placed, readings = read_detectors(files, stations_file, StationFilter(road and str(road), _between(between)), zone)
     measured, health = check_readings(placed, readings, how)
     name = ", ".join(os.fspath(path) for path in given)
     with folders.staged(folder, replace, [*files, stations_file]) as stage:

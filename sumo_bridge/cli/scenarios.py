@@ -125,6 +125,12 @@ def survey(
         Side | None, Option(help="Where lane numbers start. By default 1 is at the median, and 0 at the kerb.")
     ] = None,
     free_speed_km_h: Annotated[float, Option(help="Of free traffic, for loops without speeds.")] = FREE_SPEED_KM_H,
+    time_zone: Annotated[
+        str | None, Option(metavar="NAME", help="The road's time zone, such as America/Chicago, for Unix times.")
+    ] = None,
+    keep_odd_days: Annotated[
+        bool, Option("--keep-odd-days", help="Do not leave out holidays and other odd days.")
+    ] = False,
     units: o.ReportUnits = Units.METRIC,
     force: o.Force = False,
 ) -> None:

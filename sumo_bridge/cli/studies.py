@@ -58,6 +58,9 @@ def compare(
             "--sweep", metavar="KEY=V1,V2", help="demand_scale, eligible_share, MODEL.OPTION or a setting. Repeat it."
         ),
     ] = None,
+    days: Annotated[
+        str, Option(metavar="all|D1,D2", help="Which days of a survey to run. By default, one for each seed.")
+    ] = "",
     simulator: Annotated[Simulator, Option(help="macro is the cell model.")] = Simulator.SUMO,
     rank_by: Annotated[str, RANK_BY] = "person_hours",
     out: o.Out = Path("study"),

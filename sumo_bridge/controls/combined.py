@@ -1,36 +1,54 @@
 """All the controls that the settings ask for, as one control."""
 
+import math
 from collections.abc import Sequence
+
+import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.flow_limits import FlowLimitControl
-from sumo_bridge.controls.interface import Actions, Control, Measurements, Tables
+from sumo_bridge.controls.friction import FrictionControl, has_friction_control
+from sumo_bridge.controls.interface import Actions, Control, FlowLimits, Measurements, Tables
 from sumo_bridge.controls.tolls import TollControl
 from sumo_bridge.corridor.model import Layout
+from sumo_bridge.notes import Note
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.settings import Settings
 
 
 class Controls(Control):
-    """Several controls combined. Each kind of action must come from only one of them."""
+    """Several controls combined. Their flow limits all apply. Any other action must come from only one of them."""
 
     def __init__(self, controls: Sequence[Control]) -> None:
         self._controls = controls
-        self.needs_measurements = any(control.needs_measurements for control in controls)
 
     def start(self, time: float) -> None:
         for control in self._controls:
             control.start(time)
 
     def actions(self, times: Array) -> Actions:
-        each = (control.actions(times)._asdict() for control in self._controls)
-        return Actions(**{kind: action for own in each for kind, action in own.items() if action is not None})
+        each = [control.actions(times) for control in self._controls]
+        actions = Actions(
+            **{kind: action for own in each for kind, action in own._asdict().items() if action is not None}
+        )
+        if len(limits := [own.flow_limits for own in each if own.flow_limits]) > 1:
+            cells = [cell for own in limits for cell in own.cells]
+            return actions._replace(
+                flow_limits=FlowLimits(cells, np.concatenate([own.flows for own in limits], axis=1))
+            )
+        return actions
+
+    def next_observation(self, time: float) -> float:
+        return min((control.next_observation(time) for control in self._controls), default=math.inf)
 
     def observe(self, period: Measurements) -> Tables:
         return {name: rows for control in self._controls for name, rows in control.observe(period).items()}
 
     def totals(self) -> list[object]:
         return [totals for control in self._controls for totals in control.totals()]
+
+    def notes(self) -> list[Note]:
+        return [note for control in self._controls for note in control.notes()]
 
 
 def controls_for(layout: Layout, settings: Settings) -> Controls:
@@ -40,4 +58,6 @@ def controls_for(layout: Layout, settings: Settings) -> Controls:
         controls.append(TollControl(layout, settings))
     if settings.corridor.flow_limits:
         controls.append(FlowLimitControl(layout, settings.corridor.flow_limits))
+    if has_friction_control(settings):
+        controls.append(FrictionControl(layout, settings))
     return Controls(controls)

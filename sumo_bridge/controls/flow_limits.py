@@ -5,16 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.interface import LIMITED, Actions, Control, FlowLimits
+from sumo_bridge.controls.interface import LIMITED, Actions, FlowLimits, ScheduledControl
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
 from sumo_bridge.settings import FlowLimit
 
 
-class FlowLimitControl(Control):
+class FlowLimitControl(ScheduledControl):
     """If several limits apply at the same place and time, the lowest is used."""
-
-    needs_measurements = False
 
     def __init__(self, layout: Layout, limits: Sequence[FlowLimit]) -> None:
         cells = [cell_before(layout, limit) for limit in limits]

@@ -1,9 +1,13 @@
 """The inputs and outputs of a traffic control. Each simulator has one adapter that connects it to the controls."""
 
+import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GROUPS
+from sumo_bridge.corridor.speed_flow import SpeedFlowCurves
+from sumo_bridge.notes import Note
 from sumo_bridge.results.columns import Columns
 
 Tables = dict[str, Columns]  # Rows for a run folder, by the name of their table.
@@ -30,6 +34,7 @@ class Measurements(NamedTuple):
     speed: Array  # [cell, group], NaN in an empty cell
     vehicles: Array  # [cell], at the end of the period
     takings: Takings | None
+    waiting: Array | None = None  # [cell], the vehicles that wait to enter the cell. Only the CTM knows them.
 
     @property
     def end(self) -> float:
@@ -46,13 +51,11 @@ class Actions(NamedTuple):
 
     prices: Array | None = None  # [time, toll zone]
     flow_limits: FlowLimits | None = None
+    speed_flow: SpeedFlowCurves | None = None  # Of the managed lane. They are constant during a run.
 
 
 class Control:
     """The base class of all controls. Each constructor rejects settings that do not fit the road."""
-
-    # If False, `observe` need not be called, and the CTM runs many periods in one compiled call.
-    needs_measurements = True
 
     def start(self, time: float) -> None:
         """Called once, when a run begins."""
@@ -61,6 +64,13 @@ class Control:
         """The actions at these times, valid until the next measurements. A schedule may change within a period."""
         raise NotImplementedError
 
+    def next_observation(self, time: float) -> float:
+        """When the control next needs measurements. Until then, the CTM may run many periods in one compiled call.
+
+        By default, it needs those of the period that begins at `time`.
+        """
+        return time
+
     def observe(self, period: Measurements) -> Tables:
         """Take the measurements of the period that has ended. Returns the period's rows of the control's tables."""
         return {}
@@ -68,3 +78,13 @@ class Control:
     def totals(self) -> list[object]:
         """The totals from which the run's performance measures are computed."""
         return []
+
+    def notes(self) -> Iterable[Note]:
+        return ()
+
+
+class ScheduledControl(Control):
+    """A control that needs no measurements."""
+
+    def next_observation(self, time: float) -> float:
+        return math.inf

@@ -3,6 +3,9 @@
 Up to capacity, speed falls linearly with density from the free-flow speed to the critical speed. Beyond it, flow falls
 linearly to 0 at the jam density. If the two speeds are equal, the diagram is triangular. The functions take scalars or
 arrays, so the CTM compiles the same functions that the SUMO controller calls.
+
+In real queues, flow often falls steeply just beyond capacity, and slowly near the jam density. A wave speed factor over
+1 makes the congested branch that much steeper, until it meets a flatter line that ends at the jam density.
 """
 
 from typing import Any, NamedTuple
@@ -14,6 +17,7 @@ from sumo_bridge.corridor.model import Group, Layout
 from sumo_bridge.settings import Diagrams, DiagramSettings
 
 CRITICAL_SPEED_RATIO = 0.85
+FLAT_PART = 0.5  # The flow on the flatter line, as a share of that on the straight congested branch.
 
 
 class FundamentalDiagram(NamedTuple):
@@ -23,6 +27,7 @@ class FundamentalDiagram(NamedTuple):
     critical_density: NDArray[Any]
     capacity: NDArray[Any]
     jam_density: NDArray[Any]
+    wave_speed_factor: NDArray[Any]
 
 
 def sending(density: Any, free_flow_speed: Any, critical_density: Any, capacity: Any) -> Any:
@@ -31,9 +36,10 @@ def sending(density: Any, free_flow_speed: Any, critical_density: Any, capacity:
     return load * (free_flow_speed * critical_density * (1 - load) + capacity * load)
 
 
-def receiving(density: Any, critical_density: Any, capacity: Any, jam_density: Any) -> Any:
+def receiving(density: Any, critical_density: Any, capacity: Any, jam_density: Any, wave_speed_factor: Any) -> Any:
     """The receiving flow (supply) of one lane, in vehicles per second."""
-    return capacity * np.minimum(1.0, np.maximum(0.0, (jam_density - density) / (jam_density - critical_density)))
+    straight = np.minimum(1.0, np.maximum(0.0, (jam_density - density) / (jam_density - critical_density)))
+    return capacity * np.maximum(straight - (wave_speed_factor - 1) * (1 - straight), FLAT_PART * straight)
 
 
 def free_branch_speed(flow: Any, diagram: FundamentalDiagram) -> Any:
@@ -60,7 +66,7 @@ def lane_diagram(given: DiagramSettings, relative_limit: NDArray[Any], usual: fl
     jam = np.full(speed.shape, given.jam_density_veh_km_lane / 1000)
     # A slow road gets a lower capacity, so that the congestion wave speed never exceeds the speed of traffic.
     critical = np.minimum(given.capacity_veh_h_lane / 3600 / (ratio * speed), jam / 2)
-    return FundamentalDiagram(speed, critical, critical * ratio * speed, jam)
+    return FundamentalDiagram(speed, critical, critical * ratio * speed, jam, np.ones(speed.shape))
 
 
 def cell_diagrams(layout: Layout, settings: Diagrams, class_factor: Any = 1.0) -> FundamentalDiagram:

@@ -275,6 +275,15 @@ class Layout:
             raise InputError(f"{setting}: no corridor '{name}'. {suggest(name, names)}")
         return names.index(name)
 
+    def covered(self, corridor: str, start: float, end: float, setting: str) -> NDArray[np.float64]:
+        """[cell]: the share of its length that lies between these positions of the corridor that a setting names."""
+        k = self.corridor_number(corridor, setting)
+        if start >= self.corridors[k].length:
+            raise beyond_the_end(setting, start, corridor)
+        shares, bounds = np.zeros(len(self.cells)), np.array(self.corridors[k].bounds)
+        shares[self.first_cells[k] :][: len(bounds) - 1] = np.diff(bounds.clip(start, end)) / np.diff(bounds)
+        return shares
+
     @cached_property
     def first_cells(self) -> list[int]:
         return [sum(len(c.cells) for c in self.corridors[:k]) for k in range(len(self.corridors))]
@@ -337,3 +346,10 @@ def nearest(bounds: list[float], position: float) -> int:
     """The index of the boundary that is nearest to a position."""
     k = min(bisect(bounds, position), len(bounds) - 1)
     return k - 1 if k and position - bounds[k - 1] < bounds[k] - position else k
+
+
+def beyond_the_end(setting: str, position: float, corridor: str) -> InputError:
+    return InputError(
+        f"{setting}: {position:g} m is at or past the end of corridor {corridor}, to the nearest cell. "
+        "Correct it, or check that the calibration is of this road."
+    )

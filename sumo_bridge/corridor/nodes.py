@@ -113,13 +113,24 @@ def _converted_share(before: Cell, cell: Cell) -> float:
 
 @lean_kernel
 def fill_nodes(
-    nodes: InterfaceNodes, cells: CellArrays, seen: SmoothedTraffic, weight: float, inputs: NodeInputs
+    nodes: InterfaceNodes,
+    cells: CellArrays,
+    managed_capacity: Array,
+    seen: SmoothedTraffic,
+    weight: float,
+    inputs: NodeInputs,
 ) -> None:
-    """Compute each node's `inputs`. The means are divided by `weight`, the sum of their exponential weights so far."""
+    """Compute each node's `inputs`. The means are divided by `weight`, the sum of their exponential weights so far.
+
+    `managed_capacity` is a control's limit on one managed lane, by cell.
+    """
     for n in range(len(nodes.downstream)):
+        k = nodes.downstream[n]
         for g in range(2):
-            _fill_demand(nodes.upstream[n], n, g, cells, seen, weight, inputs.demand[n, g])
-            _fill_supply(nodes.downstream[n], n, g, cells, seen, weight, inputs)
+            _fill_demand(nodes.upstream[n], n, g, cells, managed_capacity, seen, weight, inputs.demand[n, g])
+            _fill_supply(k, n, g, cells, seen, weight, inputs)
+        if cells.through[k, MANAGED] > 0:
+            inputs.supply[n, MANAGED] = min(inputs.supply[n, MANAGED], cells.through[k, MANAGED] * managed_capacity[k])
         _apply_minimum_demand(nodes.priority[n], inputs.demand[n])
 
 
@@ -130,7 +141,14 @@ def _density(cells: CellArrays, vehicles: float, k: int, g: int) -> float:
 
 @lean_kernel
 def _fill_demand(
-    k: int, n: int, g: int, cells: CellArrays, smoothed: SmoothedTraffic, weight: float, demand: Array
+    k: int,
+    n: int,
+    g: int,
+    cells: CellArrays,
+    managed_capacity: Array,
+    smoothed: SmoothedTraffic,
+    weight: float,
+    demand: Array,
 ) -> None:
     """Demand by role: the upstream cell's sending flow, divided as its vehicles are, plus the joining flow."""
     for role in range(ROLE_COUNT):
@@ -144,6 +162,8 @@ def _fill_demand(
         per_lane = _sending(
             density, diagram.free_flow_speed[k, own], diagram.critical_density[k, own], diagram.capacity[k, own]
         )
+        if own == MANAGED:
+            per_lane = min(per_lane, managed_capacity[k])
         for role in range(ROLE_COUNT):
             demand[role] += cells.lanes[k, own] * per_lane * smoothed.heading_on[n, g, role] / vehicles
 
@@ -154,7 +174,8 @@ def _fill_supply(
 ) -> None:
     """Write the receiving flow of the downstream cell's through lanes, and the cell's speed and density."""
     diagram, density = cells.diagram, _density(cells, smoothed.vehicles[k, g] / weight, k, g)
-    per_lane = _receiving(density, diagram.critical_density[k, g], diagram.capacity[k, g], diagram.jam_density[k, g])
+    critical, capacity = diagram.critical_density[k, g], diagram.capacity[k, g]
+    per_lane = _receiving(density, critical, capacity, diagram.jam_density[k, g], diagram.wave_speed_factor[k, g])
     inputs.supply[n, g], inputs.density[n, g] = cells.through[k, g] * per_lane, density
     speeds = smoothed.speeds[k, g] / weight + EMPTY_CELL_WEIGHT * diagram.free_flow_speed[k, g]
     inputs.speed[n, g] = speeds / (smoothed.timed[k, g] / weight + EMPTY_CELL_WEIGHT)

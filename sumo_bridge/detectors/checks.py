@@ -10,7 +10,8 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import GROUPS, Group
-from sumo_bridge.detectors.health import LoopFault, LoopHealth, assess_loops, find_faults
+from sumo_bridge.detectors.days import without_odd_days
+from sumo_bridge.detectors.health import LoopFault, LoopHealth, assess_loops, find_faults, with_flat_speeds_replaced
 from sumo_bridge.detectors.intervals import (
     Calendar,
     LoopMeans,
@@ -36,6 +37,7 @@ class DataOptions(NamedTuple):
     numbering: LaneNumbering
     window: tuple[int, int] | None
     free_flow_speed: float  # m/s. It is assumed where the loops measure no speed.
+    keep_odd_days: bool = False
 
 
 def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> tuple[StationData, pd.DataFrame]:
@@ -46,7 +48,9 @@ def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> 
     faults = find_faults(loops, means, calendar.width)
     means = LoopMeans(*(np.where(faults == LoopFault.NONE, values, np.nan) for values in means))
     lengths, has_speed = vehicle_lengths(means, how.free_flow_speed), np.isfinite(means.density).sum(axis=0) > 0
-    health = assess_loops(loops, faults, means.flow, lengths, bool(has_speed.any()))
+    health = assess_loops(loops, faults, means, lengths, bool(has_speed.any()))
+    means.density[:, health.speed_errors != 1] = np.nan
+    lengths /= health.speed_errors
     kept = _usable_stations(ordered, loops, health, readings.notes)
     readings.notes += _speed_notes(lengths[health.usable], has_speed[health.usable], how.free_flow_speed)
     readings.notes += _gap_notes(faults[:, health.usable], calendar)
@@ -54,16 +58,18 @@ def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> 
     belongs = np.array(
         [[[loop.lanes * (loop.station == k and loop.group is g) for g in Group] for k in kept] for loop in loops]
     )
-    counted = StationTraffic(
-        *(_by_group(v, belongs, calendar) for v in (means.flow, densities(means, lengths, how.free_flow_speed)))
-    )
+    density = with_flat_speeds_replaced(loops, health, means.flow, densities(means, lengths, how.free_flow_speed))
+    counted = StationTraffic(*(_by_group(values, belongs, calendar) for values in (means.flow, density)))
     positions = np.array([LEAD_IN + abs(ordered[k].position - ordered[kept[0]].position) for k in kept]).round(1)
     names = [ordered[k].name for k in kept]
     measured = StationData(
         names, positions, belongs.sum(axis=0), calendar.labels, calendar.times, calendar.width, counted
     )
     readings.notes += _narrowing_notes(measured, [ordered[k] for k in kept])
-    return _without_silent_days(measured, readings.notes), _health_table(health, loops, ordered)
+    measured = _without_silent_days(measured, readings.notes)
+    return measured if how.keep_odd_days else without_odd_days(measured, readings.notes), _health_table(
+        health, loops, ordered
+    )
 
 
 def _in_driving_order(stations: Stations, reverse: bool) -> list[Station]:
@@ -118,7 +124,7 @@ def _without_silent_days(measured: StationData, notes: list[str]) -> StationData
         notes.append(
             f"On these days most loops were silent, so they were left out: {some(compress(measured.days, ~is_kept))}."
         )
-    return measured._replace(days=list(compress(measured.days, is_kept)), counted=measured.counted.of(is_kept))
+    return measured.on_days(np.flatnonzero(is_kept))
 
 
 def _narrowing_notes(measured: StationData, stations: list[Station]) -> Iterator[str]:

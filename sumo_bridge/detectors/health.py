@@ -15,6 +15,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, GROUPS, Group
 from sumo_bridge.detectors.intervals import STUCK_FOR, LoopMeans
 from sumo_bridge.detectors.loops import Loop
+from sumo_bridge.results.columns import ratio
 
 MOST_LEFT_OUT = 0.25  # The largest share of faulty intervals that a usable loop may have.
 MOST_A_LANE_CARRIES = 3000 / 3600  # veh/s, over five minutes.
@@ -23,6 +24,14 @@ NEIGHBOURS = 2  # Stations to compare with, upstream and downstream.
 # Limits on log ratios: a loop's flow to its neighbours' flow, and its vehicle length to that at other stations.
 FLOW_OFF, FLOW_FAR_OFF, LENGTH_OFF, LENGTH_FAR_OFF = 0.15, 0.35, 0.15, 0.25
 SPREADS, FAR_SPREADS = 1.5, 5.0  # A wrong length must also deviate by this many standard deviations.
+# A spike has this many times the flow of every other lane at its station, and lifts the station's total to this many
+# times that of the stations before and after it, by at least this many vehicles.
+SPIKE_OVER_LANES, SPIKE_OVER_STATIONS, SPIKE_VEHICLES = 2.5, 1.4, 50
+FAST, SPEED_OFF = (
+    0.85,
+    0.15,
+)  # The quantile that is a loop's free-flow speed, and the limit on its log ratio to others'.
+SLOW, FLAT, FALLING = 0.02, 0.1, 0.35  # A quantile of speeds, and shares by which it is under the free-flow speed.
 MAD_TO_SD = 1.48
 
 
@@ -32,6 +41,7 @@ class LoopFault(IntEnum):
     DEAD = 2
     STUCK = 3
     IMPOSSIBLE = 4
+    SPIKE = 5
 
 
 WORDS = {
@@ -39,6 +49,7 @@ WORDS = {
     LoopFault.DEAD: "dead: no vehicle",
     LoopFault.STUCK: "stuck: one and the same reading",
     LoopFault.IMPOSSIBLE: "miscounting: more than a lane can carry",
+    LoopFault.SPIKE: "miscounting: vehicles that no other loop saw",
 }
 
 
@@ -46,6 +57,10 @@ class LoopHealth(NamedTuple):
     usable: Array  # [loop]
     reasons: list[str]
     left_out: Array  # [loop], the share of its intervals that are faulty
+    speed_errors: Array  # [loop], the factor by which its speeds are wrong. It is 1 unless they cannot be used.
+
+    def add_reason(self, loop: int, reason: str) -> None:
+        self.reasons[loop] = "; ".join(filter(None, [reason, self.reasons[loop]]))
 
     def table(self, loops: list[Loop]) -> pd.DataFrame:
         names = [(*loop.name, GROUPS[loop.group]) for loop in loops]
@@ -58,6 +73,7 @@ def find_faults(loops: list[Loop], means: LoopMeans, width: float) -> Array:
     faults = np.full(means.flow.shape, LoopFault.NONE)
     has_speed_or_occupancy = np.isfinite(means.density) | (means.occupancy > 0) | (means.flow == 0)
     faults[~np.isfinite(means.flow) | ~has_speed_or_occupancy] = LoopFault.MISSING
+    faults[_spikes(loops, means.flow, width)] = LoopFault.SPIKE
     faults[means.flow > MOST_A_LANE_CARRIES] = LoopFault.IMPOSSIBLE
     faults[_dead(loops, means.flow, width)] = LoopFault.DEAD
     faults[means.unchanging > 0.5] = LoopFault.STUCK
@@ -67,8 +83,8 @@ def find_faults(loops: list[Loop], means: LoopMeans, width: float) -> Array:
     return faults
 
 
-def assess_loops(loops: list[Loop], faults: Array, flow: Array, lengths: Array, has_speed: bool) -> LoopHealth:
-    """Decide which loops are usable. `flow` is NaN where there is a fault.
+def assess_loops(loops: list[Loop], faults: Array, means: LoopMeans, lengths: Array, has_speed: bool) -> LoopHealth:
+    """Decide which loops are usable. `means` are NaN where there is a fault.
 
     Intervals in which no loop reported do not count against any loop.
     """
@@ -78,9 +94,51 @@ def assess_loops(loops: list[Loop], faults: Array, flow: Array, lengths: Array, 
     reasons = [_reason({fault: own[k] for fault, own in shares.items()}) for k in range(len(loops))]
     usable = left_out <= MOST_LEFT_OUT
     # Remove one loop at a time, because a miscounting loop makes its neighbours look wrong too.
-    while worst := LoopComparison(loops, usable, flow, lengths, has_speed).worst():
+    while worst := (comparison := LoopComparison(loops, usable, means.flow, lengths, has_speed)).worst():
         usable[worst.loop], reasons[worst.loop] = False, f"miscounting: {worst.words}"
-    return LoopHealth(usable, reasons, left_out)
+    health, relative_speeds = LoopHealth(usable, reasons, left_out, np.ones(len(loops))), _relative_speeds(loops, means)
+    for k in comparison.with_odd_length():
+        has_odd_speed = abs(np.log(relative_speeds[k])) > SPEED_OFF
+        health.speed_errors[k] = relative_speeds[k] if has_odd_speed else 1.0
+        health.add_reason(k, f"odd {'speed' if has_odd_speed else 'occupancy'}: it was not used, but the counts were")
+    return health
+
+
+def with_flat_speeds_replaced(loops: list[Loop], health: LoopHealth, flow: Array, density: Array) -> Array:
+    """The densities, where a loop whose speed never falls gets the mean speed of its neighbours in the lane.
+
+    A loop in pulse mode counts correctly, but reports the same time for every vehicle. `health` gets the reason.
+    """
+    speeds, density = pd.DataFrame(ratio(flow, density)), density.copy()
+    falls = (1 - speeds.quantile(SLOW) / speeds.quantile(FAST)).to_numpy()
+    for k in np.flatnonzero(health.usable & (falls < FLAT)).tolist():
+        lane = [n for n, other in enumerate(loops) if health.usable[n] and _lane_of(other) == _lane_of(loops[k])]
+        around = [*lane[: lane.index(k)][-1:], *lane[lane.index(k) + 1 :][:1]]
+        beside = [n for n, other in enumerate(loops) if other.station == loops[k].station]
+        if len(around) == 2 and falls[around].min() > FALLING and (falls[beside] > FALLING).any():
+            density[:, k] = flow[:, k] / speeds[around].mean(axis=1).fillna(speeds.iloc[:, k]).fillna(np.inf)
+            health.add_reason(k, "odd speed: it never falls, so that of the loops before and after it was used")
+    return density
+
+
+def _relative_speeds(loops: list[Loop], means: LoopMeans) -> Array:
+    """Each loop's free-flow speed, divided by the median in its lane."""
+    fast = pd.DataFrame(ratio(means.flow, means.density)).quantile(FAST)
+    return (fast / fast.groupby(pd.Series(map(_lane_of, loops))).transform("median")).fillna(1).to_numpy()
+
+
+def _spikes(loops: list[Loop], flow: Array, width: float) -> Array:
+    """[interval, loop]: where one loop counts many vehicles that neither its station nor the next ones saw."""
+    stations, spikes = np.array([loop.station for loop in loops]), np.zeros(flow.shape, bool)
+    lane_flows = flow * [loop.lanes for loop in loops]
+    order = np.unique(stations).tolist()
+    totals = pd.DataFrame({station: lane_flows[:, stations == station].sum(axis=1) for station in order})
+    nearby = np.fmax(totals.shift(1, axis=1), totals.shift(-1, axis=1))
+    stands_out = (totals > SPIKE_OVER_STATIONS * nearby) & ((totals - nearby) * width > SPIKE_VEHICLES)
+    for k, station in enumerate(stations):
+        beside = flow[:, (stations == station) & (np.arange(len(loops)) != k)].max(axis=1, initial=0)
+        spikes[:, k] = stands_out[station].to_numpy() & (flow[:, k] > SPIKE_OVER_LANES * beside)
+    return spikes
 
 
 def _reason(shares: dict[LoopFault, float]) -> str:
@@ -127,6 +185,11 @@ class LoopComparison:
     def worst(self) -> Miscount | None:
         return max(filter(None, map(self._miscount, self._usable)), default=None)
 
+    def with_odd_length(self) -> list[int]:
+        """The loops whose count, occupancy and speed contradict each other."""
+        limit = max(LENGTH_FAR_OFF, FAR_SPREADS * self._spread)
+        return [k for k in self._usable if self._has_speed and abs(self._shortness[k]) > limit]
+
     def _miscount(self, k: int) -> Miscount | None:
         surplus, shortness = self._surplus(k), self._shortness[k]
         description = f"{abs(np.expm1(surplus)):.0%} {'more' if surplus > 0 else 'fewer'} vehicles than its lane nearby"
@@ -134,9 +197,6 @@ class LoopComparison:
             return Miscount(abs(surplus) + abs(shortness), k, f"{description}, and not what its occupancy implies")
         if self._flow_is_far_off(k, surplus):
             return Miscount(abs(surplus) + abs(shortness), k, description)
-        if self._has_speed and abs(shortness) > max(LENGTH_FAR_OFF, FAR_SPREADS * self._spread):
-            description = f"{np.exp(shortness):.2f} times the vehicles that its occupancy and speed imply"
-            return Miscount(abs(shortness), k, description)
         return None
 
     def _flow_and_length_are_off(self, k: int, surplus: float) -> bool:

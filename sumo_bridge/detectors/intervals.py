@@ -105,7 +105,7 @@ def _usual_days(of_rows: Array, notes: list[str]) -> list[int]:
         notes.append(f"These days have too few rows, and were left out: {some(partial)}.")
     weekends = [day for day in days if day > FIRST_DATE and dt.date.fromordinal(day).weekday() >= SATURDAY]
     if 0 < len(weekends) < len(days):
-        notes.append(f"Weekends were left out: {some(map(_label, weekends))}. Holidays were not looked for.")
+        notes.append(f"Weekends were left out: {some(map(_label, weekends))}.")
         days = [day for day in days if day not in weekends]
     if len(days) > MAX_DAYS:
         raise InputError(f"The data cover {len(days):,} days. Give {MAX_DAYS} or fewer.")

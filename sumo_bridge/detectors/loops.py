@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.corridor.model import GP, MANAGED, Group
-from sumo_bridge.detectors.read.sources import WHOLE_STATION
-from sumo_bridge.detectors.read.stations import LoopName, Readings, Station, Stations
+from sumo_bridge.detectors.read.stations import WHOLE_STATION, LoopName, Readings, Station, Stations
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.modes import Side
 from sumo_bridge.sheets.sheet import key_of
@@ -52,7 +51,11 @@ def find_loops(ordered: list[Station], stations: Stations, readings: Readings, n
     inner = 0 if any(group is MANAGED for group, _ in labels.values()) else numbering.hov_lanes
     first_label = min(1, lowest) if inner else _first_gp_label(labels.values(), numbering.hov_lanes)
     if inner and WHOLE_STATION in keys:
-        raise InputError("The PeMS files have no columns for lanes, and no HOV stations. Download station_5min whole.")
+        raise InputError(
+            "The PeMS files hold only totals over all lanes, and no HOV stations, so the managed lane is not in them. "
+            "Add the HOV stations, with PeMS's inventory as `stations`. Or download a report with a column for each "
+            "lane, or station_5min from the Data Clearinghouse."
+        )
     if inner:
         how = "SUMO's way, from 0 at the kerb" if start is Side.KERB and not lowest else f"from the {start}"
         readings.notes.append(

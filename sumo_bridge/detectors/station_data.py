@@ -1,5 +1,6 @@
 """Flow and density at the usable detector stations, by lane group. A survey stores them as measured.csv."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,10 +43,18 @@ class StationData(NamedTuple):
         days = list(range(len(self.days)))
         return days[HOLD_OUT_EVERY - 1 :: HOLD_OUT_EVERY] or days[1:]
 
+    def on_days(self, days: Iterable[int]) -> "StationData":
+        chosen = list(days)
+        return self._replace(days=[self.days[k] for k in chosen], counted=self.counted.of(chosen))
+
+    @property
+    def fitted_days(self) -> list[int]:
+        return [k for k in range(len(self.days)) if k not in self.held_out]
+
     @property
     def fitted(self) -> StationTraffic:
-        """The traffic that the calibration fits to: the mean of the days that are not held out."""
-        days = np.delete(np.arange(len(self.days)), self.held_out)
+        """The mean of the days that are not held out."""
+        days = self.fitted_days
         return StationTraffic(
             *(ratio(np.nansum(v[days], axis=0), np.isfinite(v[days]).sum(axis=0)) for v in self.counted)
         )

@@ -13,6 +13,7 @@ from sumo_bridge.study.worker import cores
 
 Residuals = Callable[[Array], Array]
 Trial = TypeVar("Trial")
+TrialOutcome = TypeVar("TrialOutcome")
 
 
 def free_flow_branch(
@@ -65,7 +66,7 @@ def fit_least_squares(
     return np.asarray(least_squares(residuals, np.clip(start, low, high), slopes, (low, high), **options).x)
 
 
-def side_by_side(residuals: Callable[[Trial], Array], trials: Iterable[Trial]) -> list[Array]:
+def side_by_side(run: Callable[[Trial], TrialOutcome], trials: Iterable[Trial]) -> list[TrialOutcome]:
     """Run the trials in parallel threads on all cores. The CTM's kernels release the GIL."""
     with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(residuals, trials))
+        return list(pool.map(run, trials))

@@ -13,7 +13,14 @@ SCORING_INTERVAL = 300.0  # s
 MIN_FLOW = 60 / 3600  # veh/s. At lower flows, a mean speed depends too much on a few drivers.
 
 
-ERRORS = ("speed_error", "trip_time_error", "vehicle_hours_error", "queue_start_error_s", "queue_length_error")
+ERRORS = (
+    "speed_error",
+    "trip_time_error",
+    "vehicle_hours_error",
+    "queue_start_error_s",
+    "queue_length_error",
+    "managed_speed_error_m_s",
+)
 
 
 def geh(modelled: Array, observed: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.nodes import CellArrays, InterfaceNodes
+from sumo_bridge.corridor.speed_flow import SpeedFlowCurves
 
 NO_MANAGED_LANE = 2  # The index after the two lane groups, for cells that have only GP lanes.
 
@@ -28,6 +29,7 @@ class ControlInputs(NamedTuple):
     # [interface, group, commodity], the new commodity of vehicles that leave the interface in that group. It changes
     # when they pay a toll.
     becomes: Array
+    curves: SpeedFlowCurves
 
 
 class CtmRoad(NamedTuple):
@@ -49,6 +51,7 @@ class CtmRoad(NamedTuple):
     critical_density: Array
     capacity: Array  # Per lane.
     jam_density: Array
+    wave_speed_factor: Array
     limits: BottleneckCapacities
     begins: Array  # The first cell of a corridor.
     ends: Array
@@ -59,6 +62,7 @@ class CtmRoad(NamedTuple):
     source_limit: Array  # [source], veh/s
     source_shortfall: Array
     source_priority: Array
+    group_priority: Array  # [group], a factor on the priority that comes from capacity.
     arrivals: Array  # [period, source, commodity]
     role: Array  # [interface, commodity]
     exits: Array  # [cell, commodity]

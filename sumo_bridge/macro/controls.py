@@ -1,7 +1,7 @@
 """The adapter between the traffic controls and the cell transmission model (CTM).
 
-Flow limits go to the kernels unchanged. Prices become the share of each commodity that is willing to pay at each
-interface. Each period uses the control actions that apply at its midpoint.
+Flow limits and speed-flow curves go to the kernels unchanged. Prices become the share of each commodity that is willing
+to pay at each interface. Each period uses the control actions that apply at its midpoint.
 """
 
 from collections import defaultdict
@@ -14,6 +14,7 @@ from sumo_bridge.controls.interface import LIMITED, Control, FlowLimits, Measure
 from sumo_bridge.controls.tolls import WillingnessToPay
 from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Layout
 from sumo_bridge.corridor.nodes import NO_CELL, redistribute_roles
+from sumo_bridge.corridor.speed_flow import SpeedFlowCurves
 from sumo_bridge.macro.arrays import ControlInputs, CtmRoad, CtmState
 from sumo_bridge.macro.demand.commodities import TollPayers
 from sumo_bridge.macro.demand.loading import Loading
@@ -34,6 +35,8 @@ class CtmControlAdapter:
         if (prices := controls.actions(np.array([loading.begin])).prices) is not None:
             drivers = WillingnessToPay(layout, settings, model, prices[0])
             self._tolls = _TollFlows(drivers, layout, loading.customers, ValuesOfTime(settings.toll))
+        self._no_curves = SpeedFlowCurves.without_limits(len(layout.cells))
+        self._source_cells = loading.source_cell
         self._rows: dict[str, list[Columns]] = defaultdict(list)
 
     @property
@@ -46,12 +49,13 @@ class CtmControlAdapter:
     def inputs(
         self, road: CtmRoad, state: CtmState, first_period: int, middles: Array, are_open: AreOpen
     ) -> ControlInputs:
-        """The kernels' inputs for the periods with these midpoints: one period only, if the controls need feedback."""
-        prices, limits = self.controls.actions(middles)
+        """The kernels' inputs for the periods with these midpoints, which end at the controls' next observation."""
+        prices, limits, curves = self.controls.actions(middles)
         cells, flows = limits or FlowLimits([], np.zeros((len(middles), 0, len(LIMITED))))
         interfaces, commodities = road.has_right.shape
         unchanged = np.tile(np.arange(commodities), (interfaces, 2, 1))
-        inputs = ControlInputs(first_period, np.array(cells, np.int64), flows, road.has_right.copy(), unchanged)
+        limited, curves = np.array(cells, np.int64), curves or self._no_curves
+        inputs = ControlInputs(first_period, limited, flows, road.has_right.copy(), unchanged, curves)
         if self._tolls and prices is not None:
             self._tolls.start_period(road, state, inputs, prices[0], are_open)
         return inputs
@@ -59,7 +63,9 @@ class CtmControlAdapter:
     def observe(self, begin: float, duration: float, traffic: Traffic, state: CtmState, splits: Array) -> None:
         """Pass the measurements of the period that has just ended to the controls."""
         takings, vehicles = self._tolls.takings(state) if self._tolls else None, state.vehicles.sum(axis=(1, 2))
-        period = Measurements(begin, duration, traffic.flow[0], traffic.density[0], traffic.speed[0], vehicles, takings)
+        waiting = np.bincount(self._source_cells, state.queues.sum(axis=1), len(vehicles))
+        flow, density, speed = traffic.flow[0], traffic.density[0], traffic.speed[0]
+        period = Measurements(begin, duration, flow, density, speed, vehicles, takings, waiting)
         for name, rows in self.controls.observe(period).items():
             self._rows[name].append(rows)
         if (

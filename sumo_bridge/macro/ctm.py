@@ -13,6 +13,7 @@ from sumo_bridge.controls.interface import ALL
 from sumo_bridge.corridor import diagram
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.corridor.nodes import ROLE_COUNT, NodeInputs, SmoothedTraffic, fill_nodes
+from sumo_bridge.corridor.speed_flow import SpeedFlowCurves, flow_cap
 from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.node_model import serve
@@ -36,25 +37,32 @@ EMPTY = 0.01  # Vehicles. The run ends when fewer remain.
 
 
 @lean_kernel
-def cell_limits(road: CtmRoad, vehicles: Array, total: Array, leaving: Array, room: Array) -> None:
+def cell_limits(
+    road: CtmRoad, curves: SpeedFlowCurves, vehicles: Array, total: Array, leaving: Array, room: Array
+) -> None:
     """For one step, write each cell's vehicles (`total`), sending share (`leaving`) and supply (`room`)."""
     for k in range(len(total)):
-        slowdown = 1.0  # Friction: slow GP lanes slow the managed lane. The GP group is computed first.
+        # The GP group is computed first, because it slows the managed lane.
+        slowdown, gp_density, gp_speed = 1.0, 0.0, 0.0
         for g in range(2):
             total[k, g] = leaving[k, g] = room[k, g] = 0.0
-            lanes = road.lanes[k, g]
+            lanes, critical, capacity = road.lanes[k, g], road.critical_density[k, g], road.capacity[k, g]
             if lanes == 0:
                 continue
             for count in vehicles[k, g]:
                 total[k, g] += count
             density = total[k, g] / (lanes * road.length[k])
-            flow = sending(density, road.free_flow_speed[k, g], road.critical_density[k, g], road.capacity[k, g])
-            taken = receiving(density, road.critical_density[k, g], road.capacity[k, g], road.jam_density[k, g])
+            flow = slowdown * sending(density, road.free_flow_speed[k, g], critical, capacity)
+            taken = receiving(density, critical, capacity, road.jam_density[k, g], road.wave_speed_factor[k, g])
+            if g == MANAGED:
+                flow = min(flow, flow_cap(curves, k, density, gp_density, gp_speed))
+                taken = min(taken, curves.capacity[k])
             room[k, g] = road.step * lanes * taken
             if density > 0:
-                leaving[k, g] = min(1.0, slowdown * flow * road.step / (density * road.length[k]))
+                leaving[k, g] = min(1.0, flow * road.step / (density * road.length[k]))
                 if g == GP:
-                    slowdown -= road.friction[k] * (1 - min(flow, taken) / (density * road.free_flow_speed[k, g]))
+                    gp_density, gp_speed = density, min(flow, taken) / density
+                    slowdown -= road.friction[k] * (1 - gp_speed / road.free_flow_speed[k, g])
 
 
 @lean_kernel
@@ -98,14 +106,14 @@ def apply_flow_limits(road: CtmRoad, controls: ControlInputs, period: int, total
 
 
 @lean_kernel
-def sense(road: CtmRoad, state: CtmState, log: CtmLog, period: int) -> None:
+def sense(road: CtmRoad, controls: ControlInputs, state: CtmState, log: CtmLog, period: int) -> None:
     """Each interface's demands and supplies, from the same exponential means that the SUMO controller keeps."""
     weight = state.mean_weight[0] if state.mean_weight[0] > 0 else 1.0
     smoothed = SmoothedTraffic(
         state.mean_vehicles, state.mean_vehicles, state.mean_speeds, state.heading_on, state.joining
     )
     inputs = NodeInputs(log.demand[period], log.supply[period], log.speed[period], log.density[period])
-    fill_nodes(road.nodes, road.cells, smoothed, weight, inputs)
+    fill_nodes(road.nodes, road.cells, controls.curves.capacity, smoothed, weight, inputs)
 
 
 @kernel
@@ -164,7 +172,7 @@ def advance(
         if period < len(road.arrivals):
             for n in range(state.queues.size):
                 state.queues.flat[n] += road.arrivals[period].flat[n] / steps
-        cell_limits(road, state.vehicles, total, leaving, room)
+        cell_limits(road, controls.curves, state.vehicles, total, leaving, room)
         bottleneck_limits(road, total, leaving, limit)
         apply_flow_limits(road, controls, period, total, leaving)
         # Go from downstream to upstream, so that no vehicle crosses two nodes in one step.
@@ -206,7 +214,7 @@ def run_periods(
     scratch, trace = make_scratch(2, 2, ROLE_COUNT), np.empty((0, TRACE_COLUMNS))
     work = make_work(len(road.length), state.queues.shape[1])
     for p in range(controls.first_period, end):
-        sense(road, state, log, p)
+        sense(road, controls, state, log, p)
         for n in range(len(road.nodes.downstream)):
             log.iterations[p, n], log.converged[p, n] = solve_node(
                 model_kind, options, log.demand[p, n], log.supply[p, n], road.nodes.priority[n], road.nodes.known[n],

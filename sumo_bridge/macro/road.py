@@ -11,9 +11,8 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import FundamentalDiagram, cell_diagrams
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout, beyond_the_end
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
-from sumo_bridge.errors import InputError
 from sumo_bridge.macro.arrays import BottleneckCapacities, CtmRoad
 from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.settings import MacroSettings, Place, Settings, Stretch
@@ -74,6 +73,7 @@ def _road(
         critical_density=diagram.critical_density,
         capacity=diagram.capacity,
         jam_density=diagram.jam_density,
+        wave_speed_factor=diagram.wave_speed_factor,
         limits=limits._replace(free=np.minimum(limits.free, closures), queued=np.minimum(limits.queued, closures)),
         begins=begins,
         ends=np.roll(begins, -1),
@@ -84,6 +84,7 @@ def _road(
         source_limit=entrance_limit,
         source_shortfall=entrance_shortfall,
         source_priority=source_limit * np.where(loading.source_lanes > 0, options.ramp_priority, 1.0),
+        group_priority=np.array([1.0, options.managed_priority]),
         arrivals=grid.arrivals,
         role=phase.role,
         exits=loading.exits,
@@ -136,7 +137,7 @@ def cell_at(layout: Layout, place: Place, setting: str) -> tuple[int, int]:
     k = layout.corridor_number(place.corridor, f"macro.{setting}")
     boundary = layout.corridors[k].boundary_at(place.position_m)
     if boundary == len(layout.corridors[k].cells):
-        raise _beyond_the_end(setting, place.position_m, place.corridor)
+        raise beyond_the_end(f"macro.{setting}", place.position_m, place.corridor)
     return layout.first_cells[k] + boundary, GROUPS.index(place.group)
 
 
@@ -147,20 +148,18 @@ def with_stretches(layout: Layout, diagram: FundamentalDiagram, stretches: Seque
     """
     if not stretches:
         return diagram
-    speed, storage = np.ones((2, *diagram.free_flow_speed.shape))
-    start, end = np.array([(cell.start, cell.end) for cell in layout.cells]).T
+    speed, storage, capacity, wave_speed = np.ones((4, *diagram.free_flow_speed.shape))
     for stretch in stretches:
-        k = layout.corridor_number(stretch.corridor, "macro.stretches")
-        if stretch.start_m >= layout.corridors[k].length:
-            raise _beyond_the_end("stretches", stretch.start_m, stretch.corridor)
-        own = slice(layout.first_cells[k], layout.first_cells[k] + len(layout.corridors[k].cells))
-        covered = np.clip(stretch.end_m, start[own], end[own]) - np.clip(stretch.start_m, start[own], end[own])
-        part, group = covered / (end - start)[own], GROUPS.index(stretch.group)
-        speed[own, group] *= stretch.speed_factor**part
-        storage[own, group] *= stretch.jam_density_factor**part
+        part = layout.covered(stretch.corridor, stretch.start_m, stretch.end_m, "macro.stretches")
+        group = GROUPS.index(stretch.group)
+        speed[:, group] *= stretch.speed_factor**part
+        storage[:, group] *= stretch.jam_density_factor**part
+        capacity[:, group] *= stretch.capacity_factor**part
+        wave_speed[:, group] *= stretch.wave_speed_factor**part
     jam, critical_speed = diagram.jam_density * storage, diagram.capacity / diagram.critical_density * speed
-    critical = np.minimum(diagram.capacity / critical_speed, jam / 2)
-    return FundamentalDiagram(diagram.free_flow_speed * speed, critical, critical * critical_speed, jam)
+    critical = np.minimum(diagram.capacity * capacity / critical_speed, jam / 2)
+    wave_speed = np.minimum(wave_speed, jam / critical - 1)  # Waves must not outrun the traffic.
+    return FundamentalDiagram(diagram.free_flow_speed * speed, critical, critical * critical_speed, jam, wave_speed)
 
 
 def inflow_limits(
@@ -200,10 +199,3 @@ def idle_places(layout: Layout, options: MacroSettings, first_source: Array) -> 
                 yield f"{where} there is no {place.group} lane there."
             elif setting == "entrances" and first_source[cell] < 0:
                 yield f"{where} no vehicle comes onto the corridor there."
-
-
-def _beyond_the_end(setting: str, position: float, corridor: str) -> InputError:
-    return InputError(
-        f"macro.{setting}: {position:g} m is at or past the end of corridor {corridor}, to the nearest cell. "
-        "Correct it, or check that the calibration is of this road."
-    )

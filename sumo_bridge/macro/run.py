@@ -121,6 +121,7 @@ def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows
 def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[Note]:
     yield from Policies(scenario.settings, scenario.layout).notes(inputs.begin, result.times[-1] + result.durations[-1])
     yield from input_notes(scenario.notes)
+    yield from result.control_notes
     yield from trip_notes(result.trips, scenario.settings)
     yield from not_kept_out_note(scenario.types, scenario.layout)
     yield from unmodelled_notes(scenario, inputs)

@@ -20,6 +20,7 @@ from sumo_bridge.macro.controls import CtmControlAdapter, follow_rights, middles
 from sumo_bridge.macro.demand.inputs import most_periods
 from sumo_bridge.macro.demand.loading import Loading, OutsideTrips
 from sumo_bridge.macro.road import build_roads
+from sumo_bridge.notes import Note
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, ratio
 from sumo_bridge.results.totals import PersonFlows, TripSums, TripTotals
 from sumo_bridge.settings import MacroSettings, Settings
@@ -37,6 +38,7 @@ class CtmRun:
     options: MacroSettings
     tables: Tables = field(default_factory=dict)  # The output tables of the controls.
     control_totals: list[object] = field(default_factory=list)
+    control_notes: list[Note] = field(default_factory=list)
 
     @property
     def road(self) -> CtmRoad:
@@ -68,9 +70,9 @@ class CtmRun:
         density = np.nan_to_num(ratio(time / durations, lane_metres))
         return Traffic(passed / durations, density, speed, self.log.joined[periods] / durations)
 
-    def pieces(self, longest: int, first_period: int = 0) -> Iterator[tuple[int, slice]]:
+    def pieces(self, longest: int) -> Iterator[tuple[int, slice]]:
         """Slices of at most `longest` periods that each lie within one phase, with the index of that phase."""
-        for k, first, end in _phase_spans(self.loading, first_period, len(self.log.backlog)):
+        for k, first, end in _phase_spans(self.loading, 0, len(self.log.backlog)):
             yield from ((k, slice(start, min(end, start + longest))) for start in range(first, end, longest))
 
     @property
@@ -116,24 +118,36 @@ def simulate(
         if empty or periods == most:
             break
     log = CtmLog(*(values[:used] for values in log))
-    return CtmRun(roads, state, log, loading, settings.macro, adapter.tables, adapter.controls.totals())
+    totals, notes = adapter.controls.totals(), list(adapter.controls.notes())
+    return CtmRun(roads, state, log, loading, settings.macro, adapter.tables, totals, notes)
 
 
 def _continue_run(run: CtmRun, first: int, model: Model, adapter: CtmControlAdapter) -> tuple[int, bool]:
     """Run from period `first` to the end of the log. Returns the periods used, and whether the road is empty."""
-    has_feedback, state, log = adapter.controls.needs_measurements, run.state, run.log
-    for phase, periods in run.pieces(1 if has_feedback else len(run.times), first):
+    state, log = run.state, run.log
+    for phase, periods, is_observed in _control_spans(run, first, adapter.controls):
         road, are_open = run.roads[phase], run.loading.phases[phase].are_open
         if _opens_or_closes(run.loading, phase, periods.start):
             follow_rights(road, state, road.has_right)
         begins, durations = run.times[periods], run.durations[periods]
         inputs = adapter.inputs(road, state, periods.start, middles_of(begins, durations), are_open)
         used, empty = _run_periods(road, inputs, state, log, periods.stop, model)
-        if has_feedback:
-            adapter.observe(begins[0], durations[0], run.traffic_in(periods, road), state, log.splits[periods.start])
+        if is_observed and used == periods.stop:
+            traffic = run.traffic_in(slice(used - 1, used), road)
+            adapter.observe(begins[-1], durations[-1], traffic, state, log.splits[used - 1])
         if empty:
             return used, True
     return len(run.times), False
+
+
+def _control_spans(run: CtmRun, first: int, controls: Control) -> Iterator[tuple[int, slice, bool]]:
+    """The phase and periods of each call of the kernels, and whether the controls observe its last period."""
+    for phase, start, end in _phase_spans(run.loading, first, len(run.times)):
+        while start < end:
+            wait = (controls.next_observation(run.times[start]) - run.times[start]) / run.period
+            stop = start + max(1, round(min(wait, end + 1 - start)))
+            yield phase, slice(start, min(stop, end)), stop <= end
+            start = stop
 
 
 def _opens_or_closes(loading: Loading, phase: int, period: int) -> bool:
@@ -208,7 +222,7 @@ def _run_periods(
         return ctm.run_periods(road, inputs, state, log, end, int(model.kind), np.array(model.numbers, np.float64))
     work = ctm.make_work(*road.exits.shape)
     for period in range(inputs.first_period, end):
-        ctm.sense(road, state, log, period)
+        ctm.sense(road, inputs, state, log, period)
         log.splits[period] = solve_nodes(model, nodes_in(road, log, slice(period, period + 1))).splits
         log.converged[period] = True
         if not ctm.advance(road, inputs, state, log, period, work):

@@ -52,6 +52,7 @@ def offer(road: CtmRoad, state: CtmState, leaving: Array, k: int, offered: Array
             priority[g] = road.lanes[k - 1, g] * road.capacity[k - 1, g]
             if converted_share(road, k) > 0:
                 priority[g] = road.nodes.priority[road.interface[k], g]
+            priority[g] *= road.group_priority[g]
             for c in range(offered.shape[1]):
                 own, part = upstream_part(road, k, g, c)
                 offered[g, c] = part * state.vehicles[k - 1, own, c] * leaving[k - 1, own]

@@ -1,6 +1,7 @@
 """The control loop. It samples the traffic and steers every tick, and solves the split ratios every period."""
 
-from collections.abc import Callable, Iterator, Set
+from collections.abc import Iterator, Set
+from contextlib import ExitStack
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,8 @@ from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.controls import SumoControlAdapter
 from sumo_bridge.micro.link.connection import SumoConnection
-from sumo_bridge.micro.link.script_hooks import listen
+from sumo_bridge.micro.link.script_hooks import listen_to_modes, listen_to_speeds
+from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.permits.enforcement import Enforcement
 from sumo_bridge.micro.permits.permissions import without_right
 from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver
@@ -62,7 +64,8 @@ class Controller:
         settings, simulation = setup.settings, connection.api.simulation
         self._policies = Policies(settings, setup.layout)
         self._is_native = setup.model.kind is ModelKind.NATIVE
-        self._controls = SumoControlAdapter(connection, setup.layout, settings, setup.model, setup.seed)
+        speeds = SpeedCommands(connection, setup.attached)
+        self._controls = SumoControlAdapter(connection, speeds, setup.layout, settings, setup.model, setup.seed)
         road = LiveRoad(
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
         )
@@ -78,10 +81,16 @@ class Controller:
         self._sensor, self._passages = TrafficSensor(self.state, settings), PassageLog()
         self._passage_tracker = PassageTracker(self.state, self._passages)
         self._steering = None
-        self._stop_intercepting: Callable[[], None] | None = None
+        self._script_hooks = ExitStack()
         if self._enforcement or not self._is_native:
             self._steering = Steering(
-                connection, self.state, settings.control, setup.seed, colour=setup.colour, only_leavers=self._is_native
+                connection,
+                self.state,
+                speeds,
+                settings.control,
+                setup.seed,
+                colour=setup.colour,
+                only_leavers=self._is_native,
             )
         self._period_writer = PeriodWriter(writer, setup.model, settings, self._passages.totals)
         self._unwritten: list[MeasuredPeriod] = []
@@ -91,8 +100,10 @@ class Controller:
         self._is_first_sample = True
         self._solve()
         self._plan_next_tick()
-        if self._steering and setup.attached:
-            self._stop_intercepting = listen(connection, self._steering)
+        if setup.attached and (self._steering or self._controls.lane_limiter):
+            self._script_hooks.callback(listen_to_speeds(connection, speeds.speed_is_set))
+        if setup.attached and self._steering:
+            self._script_hooks.callback(listen_to_modes(connection, self._steering))
 
     @property
     def retyped_vehicles(self) -> Set[str]:
@@ -140,8 +151,7 @@ class Controller:
 
     def finish(self, restore: bool) -> list[object]:
         """Write the pending rows and return the totals. `restore` undoes our changes, if SUMO keeps running."""
-        if self._stop_intercepting:
-            self._stop_intercepting()
+        self._script_hooks.close()
         gone = self.state.dismiss_all()
         self._passage_tracker.remove_vehicles(gone, self.time)
         if self._steering and restore:
@@ -180,6 +190,9 @@ class Controller:
                 self._steering.show_road()
             horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
             self._steering.act(events, now, horizon)
+        if limiter := self._controls.lane_limiter:
+            changing = {driver.name for driver in self._steering.lane_changer.under_way()} if self._steering else set()
+            limiter.act(self.state.tracker, sample.snapshot, changing, now)
 
     def _record_sample(self, sample: Sample, now: float) -> None:
         """Record the sample and advance the clock. A tick that fails before this point is not counted."""
@@ -240,7 +253,7 @@ class Controller:
         # Keep ticks so short that no vehicle passes an interface between two samples.
         shortest = min((w.end - w.tells_at(1) for w in self._passage_tracker.windows.values()), default=np.inf)
         self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, shortest / self.state.axis.fastest))
-        nodes = self._sensor.nodes()
+        nodes = self._sensor.nodes(self._controls.managed_capacity)
         solution = solve_nodes(model, nodes)
         if self._steering:
             self._steering.follow(nodes, solution.splits, self._passage_tracker.windows)

@@ -1,7 +1,7 @@
 """The adapter between the traffic controls and SUMO.
 
 Prices are passed to the toll collection. A flow limit is enforced by feedback: the speed limit of the edge upstream is
-lowered until the flow is within the limit.
+lowered until the flow is within the limit. The module `friction` applies the speed-flow curves.
 """
 
 from collections.abc import Iterator
@@ -15,7 +15,9 @@ from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.controls.interface import ALL, LIMITED, Actions, Measurements, Tables
 from sumo_bridge.controls.tolls import WillingnessToPay
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
+from sumo_bridge.micro.friction import ManagedLaneLimiter
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.permits.toll_collection import TollCollection
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.columns import Traffic
@@ -34,10 +36,20 @@ NOTED_EXCESS = 0.1
 class SumoControlAdapter:
     """Gives the controls SUMO's measurements, and applies what they decide."""
 
-    def __init__(self, connection: SumoConnection, layout: Layout, settings: Settings, model: Model, seed: int) -> None:
+    def __init__(
+        self,
+        connection: SumoConnection,
+        speeds: SpeedCommands,
+        layout: Layout,
+        settings: Settings,
+        model: Model,
+        seed: int,
+    ) -> None:
         self._controls, now = controls_for(layout, settings), connection.api.simulation.getTime()
         self._controls.start(now)
-        prices, limits = self._actions(now)
+        prices, limits, curves = self._actions(now)
+        self.managed_capacity = curves.capacity if curves else np.full(len(layout.cells), np.inf)
+        self.lane_limiter = ManagedLaneLimiter(connection, speeds, curves) if curves else None
         self.tolls = self._flow_limiter = None
         if prices is not None:
             drivers = WillingnessToPay(layout, settings, model, prices[0])
@@ -53,6 +65,8 @@ class SumoControlAdapter:
         tables, self._last_period = self._controls.observe(period), period
         if self.tolls:
             self.tolls.start_period(period)
+        if self.lane_limiter:
+            self.lane_limiter.observe(period)
         return tables
 
     def apply(self) -> None:
@@ -70,11 +84,14 @@ class SumoControlAdapter:
         """Undo the changes to SUMO, for a simulation that keeps running."""
         if self._flow_limiter:
             self._flow_limiter.hand_back()
+        if self.lane_limiter:
+            self.lane_limiter.hand_back()
 
     def totals(self) -> list[object]:
         return self._controls.totals()
 
     def notes(self) -> Iterator[Note]:
+        yield from self._controls.notes()
         yield from self._flow_limiter.notes() if self._flow_limiter else ()
 
     def _actions(self, time: float) -> Actions:

@@ -174,11 +174,12 @@ def _validation_charts(result: Result, units: Units) -> Iterator[Chart]:
 
 
 def _field_charts(result: Result, units: Units) -> Iterator[Chart]:
-    """Charts of a survey or its validation, for one day: the first held-out day, or else the first day."""
+    """Charts of a survey or its validation, for one day: the representative day, or the first held-out day."""
     assert isinstance(result, Survey | Validation)
     table, layout = result.measured if isinstance(result, Survey) else result.field, result.meta["layout"]
     days = result.meta if isinstance(result, Survey) else result.meta["field"]
-    day = table[table["day"] == (days["held_out_days"] or days["days"])[0]]
+    shown = days.get("representative_day") if isinstance(result, Survey) else None
+    day = table[table["day"] == (shown or (days["held_out_days"] or days["days"])[0])]
     axes = Axes.of(units, day["time_s"].min())
     if isinstance(result, Survey):
         yield station_maps({"Measured": day}, axes)

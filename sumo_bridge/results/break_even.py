@@ -14,7 +14,7 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.records import DesignRecord, StudyRecord
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS
-from sumo_bridge.results.statistics import estimate
+from sumo_bridge.results.statistics import estimate, is_repeated
 
 SHIFT_KEYS = ("carpool_shift", "demand.carpool_shift")
 COLUMNS = ("design", "baseline", "model", "figure", "seeds", "carpool_shift", "low", "high")
@@ -46,6 +46,8 @@ def _rows(case: pd.DataFrame, record: StudyRecord, shift: str) -> Iterator[list[
     key = record.get("rank_by", PERSON_HOURS)
     costs = case.assign(cost=case[key].astype(float) * (-1 if MEASURES[key].more_is_better else 1))
     by_seed = costs.pivot(index="seed", columns=["design", shift], values="cost")
+    if case.groupby(["design", shift])[PERSON_HOURS].agg(is_repeated).all():
+        by_seed = by_seed.iloc[:1]
     today = by_seed.xs(case[shift].min(), axis=1, level=shift).dropna(axis=1, how="all")
     best = today.mean().idxmin() if len(today.columns) else None
     for design in (own["name"] for own in record["designs"] if favours_carpools(own)):

@@ -26,6 +26,7 @@ PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of thei
 FIT, TEST, MACRO = "fit", "test", "macro"
 CROSSINGS = "crossings"  # A study inside FIT.
 HEALTH, MEASURED, COUNTS = "health.csv", "measured.csv", "counts.csv"  # Of a survey.
+INCIDENTS, DAYS = "incidents.toml", "fitted-days"
 RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv")
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
@@ -96,7 +97,7 @@ def staged(out: Path, force: bool, originals: list[Path]) -> Iterator[Path]:
     with temporary_folder() as stage:
         yield stage
         files = sorted(path.name for path in stage.iterdir())
-        if {path.resolve() for path in originals} & {(out / file).resolve() for file in files}:
+        if any(path.resolve().is_relative_to((out / file).resolve()) for path in originals for file in files):
             raise InputError(f"{out} holds the original files, which are never changed. Choose another folder.")
         claim_files(out, files, force)
         for file in files:

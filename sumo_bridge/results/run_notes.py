@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.errors import some
+from sumo_bridge.modes import MPH
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import Summary
-from sumo_bridge.results.totals import SteeringTotals
+from sumo_bridge.results.totals import CorridorTotals, SteeringTotals
 from sumo_bridge.settings import Fit
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 
@@ -16,6 +17,8 @@ ROUNDING = 2.0  # Vehicles per interface. Rounding to whole vehicles and the dea
 GROSS_SHARE_ERROR = 0.15  # The limit used instead if the error is within ROUNDING, as with very few vehicles.
 # Share of all vehicles. Above it, incomplete trips bias the means by more than a typical difference between models.
 MANY = 0.05
+IMPLAUSIBLE_LEAD = 20 * MPH  # On three measured roads, the managed lane's median lead over a queue was 1 to 16 mph.
+OFTEN_BESIDE_QUEUE = 0.03  # A share of the distance driven in the managed lane.
 FAR_MORE, FEW_CHANGES = 2.0, 50  # Forced lane changes get a note above this multiple of the need, plus this number.
 
 
@@ -79,6 +82,18 @@ def forced_changes_note(steering: SteeringTotals, is_net: bool) -> Iterator[Note
             Topic.FORCED_CHANGES,
             f"Steering forced {steering.forced:,} lane changes between the lane groups, but the splits need only "
             f"{steering.needed:,.0f}. The rest went in opposite directions, and may have slowed the traffic. {fix}.",
+        )
+
+
+def passing_speed_note(totals: CorridorTotals) -> Iterator[Note]:
+    """For a run without a separation: yield a note if the managed lane passed a queue faster than real lanes do."""
+    lead = totals.lead_over_queue
+    if lead.whole > OFTEN_BESIDE_QUEUE * totals.distance[MANAGED] and (speed := lead.value or 0) > IMPLAUSIBLE_LEAD:
+        yield Note(
+            Topic.FRICTION,
+            f"Beside queues, the managed lane drove {speed * 3.6:.0f} km/h ({speed / MPH:.0f} mph) faster than the GP "
+            "lanes. Real drivers slow down there (friction), so the lane's speed and time savings are probably too "
+            "high. Set corridor.separation to line, buffer or barrier.",
         )
 
 

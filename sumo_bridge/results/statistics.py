@@ -9,9 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from sumo_bridge.results.measures import MEASURES, Verdict
+from sumo_bridge.choice.node import Array
+from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Verdict
 
 COLUMNS = ("figure", "model", "baseline", "seeds", "mean", "low", "high", "verdict")
+SAME_RUN = 1e-6  # Runs whose person-hours differ by less than this share differ only by rounding.
 
 
 class Estimate(NamedTuple):
@@ -39,6 +41,13 @@ def estimate(values: ArrayLike) -> Estimate:
     return Estimate(count, mean, mean - half, mean + half)
 
 
+def is_repeated(person_hours: ArrayLike) -> bool:
+    """Whether the seeds of a case all gave the same run. They are then one replication, which has no interval."""
+    known = np.asarray(person_hours, dtype=np.float64)
+    known = known[np.isfinite(known)]
+    return len(known) > 1 and bool(np.ptp(known) <= SAME_RUN * abs(known[0]))
+
+
 def comparison_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
     """For each sweep point and performance measure: each model's mean, and its difference from each earlier model."""
     return _contrasts(runs, "model", list(swept))[[*swept, *COLUMNS]]
@@ -54,11 +63,20 @@ def _contrasts(runs: pd.DataFrame, varied: str, held: list[str]) -> pd.DataFrame
     names = list(dict.fromkeys(runs[varied]))
     for point, group in runs.groupby(held, sort=False) if held else [((), runs)]:
         by_seed = group.pivot(index="seed", columns=varied, values=list(MEASURES)).astype(float)
+        repeated = {
+            name for name in names if (PERSON_HOURS, name) in by_seed and is_repeated(by_seed[PERSON_HOURS, name])
+        }
         for figure in MEASURES:
             values = {name: by_seed[figure, name].to_numpy() for name in names if (figure, name) in by_seed}
-            rows += [(*point, figure, name, None, *estimate(own), None) for name, own in values.items()]
+            rows += [
+                (*point, figure, name, None, *_estimate(own, name in repeated), None) for name, own in values.items()
+            ]
             for baseline, name in combinations(values, 2):
-                difference = estimate(values[name] - values[baseline])
+                difference = _estimate(values[name] - values[baseline], {name, baseline} <= repeated)
                 rows.append((*point, figure, name, baseline, *difference, difference.verdict))
     table = pd.DataFrame(rows, columns=[*held, "figure", varied, *COLUMNS[2:]])
     return table[table["seeds"] > 0]
+
+
+def _estimate(values: Array, is_one_replication: bool) -> Estimate:
+    return estimate(values[np.isfinite(values)][:1] if is_one_replication else values)

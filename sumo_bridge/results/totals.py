@@ -10,11 +10,13 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import MANAGED, Group, Layout
+from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
+from sumo_bridge.modes import MPH
 from sumo_bridge.policy.occupancy import OccupancyClass, persons_per_vehicle
 from sumo_bridge.results.columns import Columns, Traffic
 
-SPEED_STANDARD = 45 * 0.44704  # m/s
+SPEED_STANDARD = 45 * MPH
+QUEUED = 0.6  # Traffic below this share of the speed limit is in a queue.
 THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
 IN_USE = 0.5  # Mean vehicles over a period. With fewer, the managed lane is not tested against the speed standard.
 
@@ -229,6 +231,7 @@ class CorridorTotals:
         self.distance = np.zeros(2)  # By group, where there is a managed lane.
         self.time_at_standard, self.imbalance = Ratio(), Ratio()
         self.crossings = 0.0
+        self.lead_over_queue = Ratio()  # How much faster the managed lane is than a queue beside it, by its distance.
         self._corridor_of = np.array([corridor.id for corridor in layout.corridors for _ in corridor.cells])
         self._was_used = np.zeros((len(layout.cells), 2), bool)
 
@@ -240,6 +243,7 @@ class CorridorTotals:
     def follow(self, layout: Layout) -> None:
         self._lane_metres = layout.lane_counts * layout.cell_lengths[:, None]
         self._has_managed_lane = self._lane_metres[:, MANAGED] > 0
+        self._queue_speeds = QUEUED * layout.speed_limits[:, GP] * [cell.adjacent for cell in layout.cells]
         self._before_lane_drops = [  # Drivers merge there at their own pace, over several interfaces.
             interface.id
             for k, interface in layout.interfaces
@@ -258,8 +262,15 @@ class CorridorTotals:
         fast = summed_speeds[:, MANAGED] >= SPEED_STANDARD * in_managed_lane
         self.time_at_standard.add(durations[in_use & fast].sum(), durations[in_use].sum())
 
+        self._add_queue_passing(durations, traffic)
         for duration, flow in zip(durations, traffic.flow[:, self._last_cells].sum(axis=(1, 2)), strict=True):
             self.throughput.add(duration, flow)
+
+    def _add_queue_passing(self, durations: Array, traffic: Traffic) -> None:
+        gp_speed, speed = traffic.speed[..., GP], traffic.speed[..., MANAGED]
+        distance = durations[:, None] * traffic.density[..., MANAGED] * self._lane_metres[:, MANAGED] * speed
+        beside_queue = (gp_speed < self._queue_speeds) & (distance > 0)
+        self.lead_over_queue.add((distance * (speed - gp_speed))[beside_queue].sum(), distance[beside_queue].sum())
 
     def add_interfaces(self, columns: Columns) -> None:
         self.shares.add(columns, self._before_lane_drops)

@@ -16,7 +16,7 @@ from sumo_bridge.records import RunFacts, RunRecord, Status, Summary
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import HEADERS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.measures import MEASURES, summarise
-from sumo_bridge.results.run_notes import foreign_calibration_note, share_error_note, summary_notes
+from sumo_bridge.results.run_notes import foreign_calibration_note, passing_speed_note, share_error_note, summary_notes
 from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.settings import Settings
 
@@ -76,6 +76,7 @@ class RunWriter:
         keeps_out = model.own is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)
         self._expects_use = not nobody_changes and not keeps_out
         self._calibration_notes = list(foreign_calibration_note(settings.fit, layout, scenario))
+        self._has_separation = settings.corridor.separation is not None
         self._tables_with_header: set[str] = set()
         self._layout, self._new_interface_notes = layout, list[Note]()
         self._totals, self._labels = CorridorTotals(layout), cell_labels(layout)
@@ -130,6 +131,7 @@ class RunWriter:
         self.record["summary"] = dict.fromkeys(MEASURES) | summarise(self._totals) | summary
         self.record["by_class"] = dict(by_class or {})
         own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
+        own += [] if self._has_separation else passing_speed_note(self._totals)
         self.record |= as_record(
             [*own, *notes, *self._calibration_notes, *road_notes(self._layout.notes), *self._new_interface_notes]
         )

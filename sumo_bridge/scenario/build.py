@@ -23,10 +23,14 @@ MIN_RATE = 1e-7  # veh/s. Less would be written as 0, which SUMO refuses.
 
 
 def build_scenario(
-    source: Path, folder: Path, eligible_share: float | None = None, access: NewAccess | None = None
+    source: Path,
+    folder: Path,
+    eligible_share: float | None = None,
+    access: NewAccess | None = None,
+    day: str | None = None,
 ) -> CorridorDemand:
     """Write the scenario of a corridor file into `folder`, as CONFIG and the files that it names."""
-    spec = read_spec(source)
+    spec = read_spec(source, day)
     spec = with_access(spec, access, source) if access else spec
     demand = read_corridor_demand(source, spec)
     routes = _routes(demand, eligible_share)

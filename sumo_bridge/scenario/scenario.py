@@ -19,6 +19,7 @@ from sumo_bridge.policy.occupancy import check_names
 from sumo_bridge.records import CountRecord, RunFacts
 from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
+from sumo_bridge.scenario.days import day_settings
 from sumo_bridge.scenario.named_lanes import restrict_named_lanes
 from sumo_bridge.scenario.streams import CorridorDemand
 from sumo_bridge.settings import Settings, Source, calibration_file, load_settings
@@ -155,14 +156,18 @@ def open_scenario(
         raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
     with temporary_folder() as folder:
         if path.suffix.lower() == ".toml":
-            demand = build_scenario(path, folder, access=access_of(given))
+            demand = build_scenario(path, folder, access=access_of(given), day=given.demand.day)
             fitted = calibration_file(path.parent / demand.spec.calibration) if demand.spec.calibration else None
-            in_force = load_settings(fitted, demand.spec.settings, given)
+            in_force = load_settings(
+                fitted, *day_settings(path, demand.spec, given.demand.day), demand.spec.settings, given
+            )
             config = read_config(folder / CONFIG, sumo_args)
             scenario = Scenario(
                 os.fspath(name), config, in_force, path, _count_records(demand), tuple(demand.counts.notes)
             )
             scenario = _with_named_lanes(scenario, folder)
+        elif given.demand.day:
+            raise InputError(f"{path}: the setting day needs a corridor file that has several days. Leave it out.")
         else:
             scenario = Scenario(os.fspath(name), read_config(path, sumo_args), given)
             scenario = _with_access(_with_named_lanes(scenario, folder), folder)

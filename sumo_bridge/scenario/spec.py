@@ -8,10 +8,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from sumo_bridge.corridor.model import RampKind
+from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
 from sumo_bridge.scenario.counts import MAINLINE, MAX_DURATION_S, MAX_FLOW_VEH_H
 from sumo_bridge.schema import Document, Table, validated
-from sumo_bridge.settings import Occupancy, PolicySettings, TollSettings
+from sumo_bridge.settings import ManagedLaneSettings, Occupancy, PolicySettings, Separation, TollSettings
 
 MAX_LENGTH_M = 500_000
 MIN_PIECE_M = 50  # A shorter section or lane leaves netconvert no room between two junctions.
@@ -101,6 +102,8 @@ class RampSpec(Flowing):
 class DemandSpec(Flowing):
     time_s: list[Annotated[float, Field(ge=0, le=MAX_DURATION_S)]] = Field([0.0, 3600.0], min_length=2)
     counts: str | None = None
+    day: str | None = None  # The name of the day that `counts` are from.
+    days: str | None = None  # A folder with the counts of other days, as DAY.csv. DAY.toml has the day's flow limits.
     sheet: str | None = None  # The sheet to read, if `counts` is a workbook.
     eligible_share: Share = 0.2
     truck_share: Share = 0.0
@@ -130,6 +133,12 @@ class Drivers(Table):
     assertiveness: float | None = Field(None, gt=0, le=10)  # SUMO's lcAssertive.
 
 
+class CrossSection(Table):
+    """The part of the settings' table [corridor] that a corridor file may hold."""
+
+    separation: Separation | None = None
+
+
 class CorridorSpec(Document):
     lanes: int = Field(3, ge=1, le=12)
     managed_lanes: int = Field(1, ge=1, le=4)
@@ -140,6 +149,8 @@ class CorridorSpec(Document):
     demand: DemandSpec
     drivers: Drivers = Drivers()
     calibration: str | None = None  # Path of a calibration, relative to the corridor file.
+    corridor: CrossSection = CrossSection()
+    managed_lane: ManagedLaneSettings = ManagedLaneSettings()
     occupancy: Occupancy = Occupancy()
     policy: PolicySettings = PolicySettings()
     toll: TollSettings = TollSettings()
@@ -147,9 +158,8 @@ class CorridorSpec(Document):
     @property
     def settings(self) -> dict[str, Any]:
         """The settings that the corridor file gives. The user's other settings override them."""
-        given = self.model_dump(
-            include={"policy": True, "toll": True, "occupancy": True, "demand": {"carpool_shift"}}, exclude_unset=True
-        )
+        tables = dict.fromkeys(("corridor", "managed_lane", "policy", "toll", "occupancy"), True)
+        given = self.model_dump(include={**tables, "demand": {"carpool_shift"}}, exclude_unset=True)
         given["occupancy"] = self.occupancy.model_dump(include={"eligible", "ineligible"}) | given.get("occupancy", {})
         return {name: table for name, table in given.items() if table or name != "demand"}
 
@@ -210,5 +220,22 @@ class CorridorSpec(Document):
         return None
 
 
-def read_spec(path: Path) -> CorridorSpec:
-    return validated(CorridorSpec, read_toml(path), path, from_file=True)
+def read_spec(path: Path, day: str | None = None) -> CorridorSpec:
+    """With a `day` other than the file's own, the demand has the counts of that day."""
+    spec = validated(CorridorSpec, read_toml(path), path, from_file=True)
+    if day is None or day == spec.demand.day:
+        return spec
+    if day not in (days := days_of(path, spec)):
+        hint = f"Choose from: {', '.join(days)}." if days else "A survey of several days has them."
+        raise InputError(f"{path}: it has no counts of the day '{day}'. {hint}")
+    changes = {"counts": f"{spec.demand.days}/{day}.csv", "sheet": None}
+    return spec.model_copy(update={"demand": spec.demand.model_copy(update=changes)})
+
+
+def days_of(path: Path, spec: CorridorSpec) -> list[str]:
+    """The days that the corridor file has counts of."""
+    folder = path.parent / (spec.demand.days or "")
+    if spec.demand.days and not folder.is_dir():
+        raise InputError(f"{path}: demand.days: {folder} is no folder. Restore it, or remove the key.")
+    others = [file.stem for file in folder.glob("*.csv")] if spec.demand.days else []
+    return sorted({*filter(None, [spec.demand.day]), *others}, key=lambda day: (len(day), day))

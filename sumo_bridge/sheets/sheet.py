@@ -90,6 +90,12 @@ def _read_sheets(path: Path, is_header: Callable[[list[str]], bool], sheet: str 
     return [replace(table, other_sheets=tuple(t for t in tables if t != title)) for title, table in tables.items()]
 
 
+def workbook_text(path: Path, without: str) -> str:
+    """The text on the sheets of a workbook, except the one whose `Sheet.name` is `without`."""
+    others = (rows for title, rows in _workbook(path, None) if without != f"{path}, sheet '{title}'")
+    return " ".join(cell for rows in others for row in rows[:MAX_TITLE_LINES] for cell in row.cells)
+
+
 def is_workbook(path: Path) -> bool:
     check_file(path, sys.maxsize)
     with path.open("rb") as file:

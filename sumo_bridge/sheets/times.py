@@ -14,7 +14,7 @@ from enum import Enum, auto
 from itertools import pairwise
 from typing import NamedTuple
 
-from dateutil import parser
+from dateutil import parser, tz
 
 from sumo_bridge.clock import DAY, HOUR, MINUTE, clock_text, span_of_day, time_of_day
 from sumo_bridge.errors import InputError
@@ -100,15 +100,21 @@ class TimePart(Enum):
 
 
 _OF = r"(?:(?:date_?/?_?)?time(?:_?stamp|_of_day)?|interval|period|hour|time_(?:period|interval))"
+# Unix times, and the title in PeMS's web reports.
+_OTHER_BEGIN = r"(?:time_)?(?:unix|epoch)(?:_?time(?:_?stamp)?)?(?:_m?s)?|1?5_minutes"
 TITLES = {
     TimePart.DATE: re.compile(r"(?:count_|start_)?date"),
-    TimePart.BEGIN: re.compile(rf"(?:{_OF}_?)?(?:begin(?:ning)?|start(?:ing)?|from)(?:_?time)?(?:_s)?|{_OF}(?:_s)?"),
+    TimePart.BEGIN: re.compile(
+        rf"(?:{_OF}_?)?(?:begin(?:ning)?|start(?:ing)?|from)(?:_?time)?(?:_s)?|{_OF}(?:_s)?|{_OTHER_BEGIN}"
+    ),
     TimePart.END: re.compile(rf"(?:{_OF}_?)?(?:end(?:ing)?|finish|to|until)(?:_?time)?(?:_s)?"),
 }
 DATE_THEN_TIME = re.compile(r"(.*\d{2}.*?)[T\s,]+(\d{1,2}:\d\d.*?)(?:Z|\s?[+-]\d\d:?00)?")
 MUCH_LONGER = 8
 HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
 MAX_TIME = 400 * DAY
+UNIX_TIME = re.compile(r"([12]\d{9})(?:\d{3})?(?:\.\d*)?")  # In seconds or milliseconds, from 2001 on.
+WITH_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[T ][\d:.]+(?:Z|[+-]\d\d:?\d\d)")
 
 
 class Intervals(NamedTuple):
@@ -175,6 +181,29 @@ class Moments(NamedTuple):
     def starts(self, order: DateOrder) -> list[float]:
         """The times in seconds. With dates, each is the date's ordinal * DAY + the time of day."""
         return [float(day * DAY + time) for day, time in zip(self.dates.days(order), self.times, strict=True)]
+
+
+def time_zone_named(name: str) -> dt.tzinfo:
+    if not name.strip() or (zone := tz.gettz(name)) is None:
+        raise InputError(f"`time_zone` is '{name}'. Write a name such as America/Chicago, Europe/Berlin or UTC.")
+    return zone
+
+
+def in_local_time(sheet: Sheet, row: Row, zone: dt.tzinfo | None) -> Row:
+    """The row with Unix times as local clock times. With a zone, times that state their offset are converted too."""
+    cells = list(row.cells)
+    for column, text in enumerate(cells):
+        if unix := UNIX_TIME.fullmatch(text):
+            if zone is None:
+                raise InputError(
+                    f"{sheet.place(row, column)}: '{text}' is a Unix time, which must become a local clock time. Give "
+                    "the road's `time_zone`, such as America/Chicago."
+                )
+            cells[column] = f"{dt.datetime.fromtimestamp(int(unix[1]), zone):%Y-%m-%d %H:%M:%S}"
+        elif zone and WITH_OFFSET.fullmatch(text):
+            with suppress(ValueError):  # An impossible date is refused when it is parsed.
+                cells[column] = f"{parser.isoparse(text).astimezone(zone):%Y-%m-%d %H:%M:%S}"
+    return Row(row.line, cells)
 
 
 def read_moments(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> Moments:

@@ -3,8 +3,9 @@
 import json
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
-from dataclasses import dataclass
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,8 @@ from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpools import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
-from sumo_bridge.study.designs import Design, Designs, open_designs
+from sumo_bridge.study.days import one_day_note, study_days
+from sumo_bridge.study.designs import Design, Designs, designs_on, open_designs
 from sumo_bridge.study.plan import Case, InputKey, Job, Seeds, parse_seeds, plan_cases, road_settings
 from sumo_bridge.study.store import Store, open_store
 from sumo_bridge.study.worker import Bundles, Outcomes, Task, cores, run_locally, run_on_cluster
@@ -61,20 +63,30 @@ def run_study(
     simulator: Simulator = Simulator.SUMO,
     other_designs: Designs = (),
     rank_by: str = PERSON_HOURS,
+    days: Sequence[str] | None = None,
 ) -> Study:
-    with open_designs(scenario, other_designs) as designs:
-        cases = plan_cases(models, parse_seeds(seeds), {} if sweep is None else sweep, designs)
-        if simulator is Simulator.MACRO:  # Mean arrivals are the same for every seed.
+    """With `days`, even if empty, each seed runs another day of a corridor that has several."""
+    with ExitStack() as stack:
+        designs, numbers = stack.enter_context(open_designs(scenario, other_designs)), parse_seeds(seeds)
+        plan = partial(plan_cases, models, sweep={} if sweep is None else sweep)
+        by_day = None if days is None else study_days(designs, numbers, days)
+        cases, all_designs = [] if by_day else plan(numbers, designs=designs), list(designs)
+        for seed, day in by_day.by_seed.items() if by_day else ():
+            on_day = stack.enter_context(designs_on(day, scenario, other_designs))
+            cases += [replace(case, day=day) for case in plan([seed], designs=on_day, first=len(all_designs))]
+            all_designs += on_day
+        if simulator is Simulator.MACRO and not by_day:  # Mean arrivals are the same for every seed.
             cases = [case for case in cases if case.job.is_random or case.seed == cases[0].seed]
         _check_ranking(rank_by, simulator, cases)
         for design in designs if simulator is Simulator.SUMO else ():
             check_runnable(design.scenario, replacing=how.force)
         jobs = {case.job.name: case.job for case in cases}
-        bundles, notes = _bundles(designs, list(dict.fromkeys(job.files for job in jobs.values())))
+        bundles, notes = _bundles(designs, all_designs, list(dict.fromkeys(job.files for job in jobs.values())))
+        notes += by_day.notes(numbers) if by_day else () if days is None else one_day_note(scenario)
         with open_store(out, designs, cases, simulator, how.command, how.force, rank_by) as store:
             store.notes += notes
             missing = [job for job in jobs.values() if not store.has(job.name)]
-            names = {job.files: designs[job.files.design].scenario.name for job in missing}
+            names = {job.files: all_designs[job.files.design].scenario.name for job in missing}
             loaded = _load_ctm_inputs(missing, names, bundles, how) if simulator is Simulator.MACRO else {}
             tasks = [Task(job, names[job.files], how.backend, loaded.get(job.name)) for job in missing]
             _run_all(tasks, len(jobs), bundles, store, how)
@@ -122,8 +134,8 @@ def _load_ctm_inputs(
     return {job.name: loaded[demand_of(job)] for job in jobs}
 
 
-def _bundles(designs: list[Design], needed: list[InputKey]) -> tuple[Bundles, list[Note]]:
-    made = {files: _bundle(designs[files.design].scenario, files) for files in needed}
+def _bundles(designs: list[Design], all_designs: list[Design], needed: list[InputKey]) -> tuple[Bundles, list[Note]]:
+    made = {files: _bundle(all_designs[files.design].scenario, files) for files in needed}
     texts = [text for design in designs for text in design.scenario.notes]
     texts += [text for _, notes in made.values() for text in notes]
     texts += [

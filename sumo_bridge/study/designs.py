@@ -41,6 +41,8 @@ class Design(NamedTuple):
         if len(words) > 1:
             words = [f"{rule} on {corridor}" for corridor, rule in rules.items()]
         words += [" and ".join(text for kind, text in access.items() if kind in kinds) or "no access"]
+        if (separation := self.scenario.settings.corridor.separation) not in (None, "none"):
+            words.append(f"{separation} separation")
         return {
             "name": self.label,
             "scenario": self.scenario.name,
@@ -70,6 +72,13 @@ def open_designs(first: Scenario, others: Designs) -> Iterator[list[Design]]:
             except InputError as error:
                 raise InputError(f"Design '{label}': {error}") from None
         yield designs
+
+
+@contextmanager
+def designs_on(day: str, first: Scenario, others: Designs) -> Iterator[list[Design]]:
+    """The designs with the demand of one measured day. Their runs' names depend on that day's files."""
+    with first.reopened(first.name, {"day": day}) as on_day, open_designs(on_day, others) as (own, *designs):
+        yield [own._replace(identity=pack(on_day).digest + repr(on_day.settings.corridor.flow_limits)), *designs]
 
 
 def _label(given: Any) -> str:

@@ -37,7 +37,7 @@ STEERING_ONLY = ("control.exchange", "control.dead_band_veh")  # These do not af
 class InputKey(NamedTuple):
     """What a run's input files depend on."""
 
-    design: int
+    design: int  # An index into the study's designs. If the study runs several days, each has its own copies.
     road: str  # The settings that change the files, as JSON.
     share: float | None
 
@@ -70,6 +70,7 @@ class Case:
     seed: int
     values: dict[str, Any]
     job: Job
+    day: str | None = None
 
 
 def parse_seeds(seeds: Seeds, keyword: str = "seeds") -> list[int]:
@@ -106,9 +107,16 @@ def parse_sweeps(texts: Sequence[str]) -> dict[str, list[Any]]:
 
 
 def plan_cases(
-    models: Sequence[Any], seeds: list[int], sweep: Mapping[str, Iterable[Any]], designs: Sequence[Design]
+    models: Sequence[Any],
+    seeds: list[int],
+    sweep: Mapping[str, Iterable[Any]],
+    designs: Sequence[Design],
+    first: int = 0,
 ) -> list[Case]:
-    """List the cases of a study. Every name, option and value is checked here, before any run starts."""
+    """List the cases of a study. Every name, option and value is checked here, before any run starts.
+
+    `first` is the index of the first of these designs among all that the study has open.
+    """
     if not isinstance(sweep, Mapping):
         raise InputError(f'`sweep` must be a mapping such as {{"{SHARE}": [0.1, 0.3]}}, not a {type(sweep).__name__}.')
     values = {str(key): _distinct(key, given) for key, given in sweep.items()}
@@ -117,7 +125,7 @@ def plan_cases(
         raise InputError(f"The study has {count:,} runs. Give models, seeds and values for 1 to {MAX_RUNS:,}.")
     named_models = _named_models(models)
     cases = []
-    for (number, design), combination in product(enumerate(designs), product(*values.values())):
+    for (number, design), combination in product(enumerate(designs, first), product(*values.values())):
         swept = dict(zip(values, combination, strict=True))
         point = _point(design.demand | swept, models)
         _check_not_swept(design, designs[0], swept, point)
@@ -161,6 +169,8 @@ def _point(values: dict[str, Any], models: Sequence[Any]) -> _Point:
             raise InputError(f"Sweep {key}: an object's values cannot be swept. Give one object for each in `models`.")
     options = {key: values[key] for key in sorted(values) if any(_option_of(model, key) for model in models)}
     settings = {full_key(key): value for key, value in values.items() if key not in (SCALE, SHARE, *options)}
+    if "demand.day" in settings:
+        raise InputError("Days cannot be swept. Give them as `days`.")
     return _Point(options, settings, _number(values, SCALE, *SCALE_RANGE), _number(values, SHARE, 0, 1))
 
 

@@ -27,7 +27,7 @@ from sumo_bridge.records import PolicyRecord, SettingsRecord, Status, StudyRecor
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Run, Study, load_run
-from sumo_bridge.results.statistics import comparison_table, design_table
+from sumo_bridge.results.statistics import comparison_table, design_table, is_repeated
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import ORIGINS_JOINED_BY, logit_origin
 from sumo_bridge.scenario.bundle import pack
@@ -81,6 +81,7 @@ def _study_record(
         "designs": [design.describe() for design in designs] if designs[1:] else [],
         "models": list(dict.fromkeys(case.model for case in cases)),
         "seeds": list(dict.fromkeys(case.seed for case in cases)),
+        "days": list(dict.fromkeys(case.day for case in cases if case.day)),
         "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
         "logit_origin": _logit_origins(cases),
         "why_not_shiftable": why_not_shiftable(scenario, max(case.job.scale for case in cases)),
@@ -161,7 +162,8 @@ class Store:
 
     def _labels(self, case: Case) -> dict[str, Any]:
         design = {"design": case.design} if self._record["designs"] else {}
-        return {"run": case.job.name, **design, "model": case.model, "seed": case.seed, **case.values}
+        day = {"day": case.day} if case.day else {}
+        return {"run": case.job.name, **design, "model": case.model, "seed": case.seed, **day, **case.values}
 
     def _status(self, name: str) -> Status:
         if name in self._record["failed"]:
@@ -291,11 +293,11 @@ def _same_for_every_seed(runs: list[FinishedRun]) -> Iterator[Note]:
         if hours := run.summary.get("person_hours"):
             by_case[run.case.design, run.case.model, *run.case.values.values()].append(hours)
     repeated = [hours for hours in by_case.values() if len(hours) > 1]
-    if repeated and all(len(set(hours)) == 1 for hours in repeated):
+    if repeated and all(map(is_repeated, repeated)):
         yield Note(
             Topic.DEMAND,
-            "Every seed gave the same traffic, so the intervals are 0 and any difference counts as clear. They say "
-            "nothing of how days differ. To see whether a result holds, sweep demand_scale.",
+            "Every seed gave the same traffic, so there are no confidence intervals, and nothing is known of how "
+            "days differ. To see whether a result holds, sweep demand_scale.",
             "no_spread",
         )
 

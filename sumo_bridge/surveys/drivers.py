@@ -39,8 +39,8 @@ class TunedDrivers(NamedTuple):
             )
 
 
-def tune_drivers(lane: LaneDiagram) -> TunedDrivers:
-    gap = round(float(np.clip(1 / lane.jam_density - CAR_LENGTH, *GAPS)), 1)
+def tune_drivers(lane: LaneDiagram, queue_spacing: float) -> TunedDrivers:
+    gap = round(float(np.clip(queue_spacing - CAR_LENGTH, *GAPS)), 1)
     drivers = Drivers(gap_m=gap, dawdling=DAWDLING, assertiveness=ASSERTIVENESS)
     return _tuned_to_capacity(_tuned_to_speed(drivers, lane), lane)
 

@@ -9,13 +9,22 @@ from scipy.special import expit
 from sumo_bridge.choice.models import LOGIT_DEFAULTS, Model, parse_model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.fitting.estimation import fit_least_squares, side_by_side
+from sumo_bridge.fitting.scores import finite, finite_mean
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.scenario.spec import DemandSpec
-from sumo_bridge.settings import Settings
-from sumo_bridge.surveys.replay import SHARE_INTERVAL, DetectorReplay, FittedChoice, in_longer_intervals, managed_shares
+from sumo_bridge.surveys.replay import (
+    SHARE_INTERVAL,
+    FittedChoice,
+    ReplayedDay,
+    in_longer_intervals,
+    managed_shares,
+)
 
-SHARES = (0.04, 0.1, 0.17, 0.25, 0.35, 0.5, 0.75)  # Candidate eligible shares. The search starts from one of them.
-SHARE_RANGE = 0.005, 1.0
+SHARES = (0.04, 0.1, 0.17, 0.25, 0.32, 0.4)  # Candidate eligible shares. The search starts from one of them.
+# Carpools, other exempt vehicles, violators and toll payers are seldom more than 40% of the traffic. The limit is
+# higher only if the lane's measured share of the flow needs it, with this margin.
+LEAST_SHARE, PLAUSIBLE_SHARE, SHARE_MARGIN = 0.005, 0.4, 1.25
+MOST_DAYS = 3  # The days that the models are fitted to.
 # Once the lane is full, more carpools change nothing. So the search starts from the smallest share whose loss is within
 # this factor of the best.
 AS_GOOD = 1.02
@@ -34,34 +43,43 @@ LOGIT = {
 }
 
 
+def simulated_shares(day: ReplayedDay, fitted: FittedChoice) -> Array:
+    return managed_shares(day.run(fitted).flow, day.replay.measured.width)
+
+
 class ShareFit:
     """Fits choice models to the managed lane's share of the flow, using only the intervals that are for fitting."""
 
-    def __init__(self, replay: DetectorReplay, settings: Settings) -> None:
-        self._replay, self._settings, measured, policy = replay, settings, replay.measured, Policy(settings)
-        allowed = measured.for_fitting(policy)
-        self.shares = managed_shares(np.where(allowed[:, None, None], measured.fitted.flow, np.nan), measured.width)
-        self.is_open = in_longer_intervals(measured.is_open(policy), measured.width, SHARE_INTERVAL) > 0.5
+    def __init__(self, days: list[ReplayedDay], weights: Array | float = 1.0) -> None:
+        """The flow limits of `days` must be for all lanes together. `weights` multiply the errors of `shares`."""
+        self._weights = weights
+        self._days, self._settings, measured = days, days[0].settings, days[0].replay.measured
+        allowed, width = measured.for_fitting(Policy(self._settings))[:, None, None], measured.width
+        self.shares = np.array([managed_shares(np.where(allowed, day.observed.flow, np.nan), width) for day in days])
+        self.is_open = in_longer_intervals(measured.is_open(Policy(self._settings)), width, SHARE_INTERVAL) > 0.5
         self._residual_cache: dict[tuple[str, float], Array] = {}
-        self.knows_share = bool(np.isfinite(self.shares[~self.is_open]).any())
+        restricted = finite(self.shares[:, ~self.is_open])
+        self.knows_share = bool(len(restricted))
+        highest = np.quantile(restricted, 0.9) if self.knows_share else 0.0
+        self.highest_share = round(float(np.clip(SHARE_MARGIN * highest, PLAUSIBLE_SHARE, 1)), 2)
 
     def predict(self, fitted: FittedChoice) -> Array:
-        """The managed lane's simulated share of the flow, as [quarter of an hour, station]."""
-        return managed_shares(self._replay.run(self._settings, fitted).flow, self._replay.measured.width)
+        """The managed lane's simulated share of the flow, as [fitted day, quarter of an hour, station]."""
+        return np.array([simulated_shares(day, fitted) for day in self._days])
 
     def offsets(self, predicted: Array) -> Array:
-        """Each station's mean of measured minus predicted share, separately for open and for restricted hours."""
-        offsets, errors = np.zeros(predicted.shape), self.shares - predicted
+        """[quarter, station]: the mean of measured minus predicted share, separately for open and restricted hours."""
+        offsets, errors = np.zeros(self.shares.shape[1:]), self.shares - predicted
         for hours in (self.is_open, ~self.is_open):
-            offsets[hours] = np.nansum(errors[hours], axis=0) / np.isfinite(errors[hours]).sum(axis=0).clip(1)
+            own = errors[:, hours]
+            offsets[hours] = np.nansum(own, axis=(0, 1)) / np.isfinite(own).sum(axis=(0, 1)).clip(1)
         return offsets
 
     def constant(self) -> Array:
-        """The baseline prediction: the mean share of the open hours, and that of the restricted hours."""
-        predicted = np.full(self.shares.shape, np.nan)
+        """[quarter, station]: the baseline, which is the mean share of the open hours, or of the restricted hours."""
+        predicted = np.empty(self.shares.shape[1:])
         for hours in (self.is_open, ~self.is_open):
-            if np.isfinite(self.shares[hours]).any():
-                predicted[hours] = np.nanmean(self.shares[hours])
+            predicted[hours] = finite_mean(self.shares[:, hours])
         return predicted
 
     def share_alone(self, model: Any) -> FittedChoice:
@@ -82,7 +100,9 @@ class ShareFit:
             return parse_model(f"balancing:inertia={expit(values[0]):.5f}")
 
         starts = [
-            (start_share, np.log([a / (1 - a)])) for a in INERTIAS for start_share in (share, min(1.0, 1.5 * share))
+            (start_share, np.log([a / (1 - a)]))
+            for a in INERTIAS
+            for start_share in (share, min(self.highest_share, 1.5 * share))
         ]
         return self._refined_from_best(model, starts, [INERTIA_LOG_ODDS])
 
@@ -102,7 +122,9 @@ class ShareFit:
             return np.array(list((usual | changed).values()))
 
         starts = [
-            (min(1.0, share * more), start(own, preference)) for more, preference in LOGIT_STARTS for own in KEENNESS
+            (min(self.highest_share, share * more), start(own, preference))
+            for more, preference in LOGIT_STARTS
+            for own in KEENNESS
         ]
         ranges = [(low / size, high / size) for size, low, high in LOGIT.values()]
         return self._refined_from_best(model, starts, ranges)
@@ -125,7 +147,7 @@ class ShareFit:
         def residuals(values: Array) -> Array:
             return self._residuals(fitted(values))
 
-        low, high = np.array([(10 * SHARE_RANGE[0], 10 * SHARE_RANGE[1]), *ranges]).T
+        low, high = np.array([(10 * LEAST_SHARE, 10 * self.highest_share), *ranges]).T
         first, options = np.array([10 * share, *start]), {"max_nfev": MAX_STEPS, "ftol": SETTLED, "xtol": SETTLED}
         return fitted(fit_least_squares(residuals, first, low, high, STEP, **options))
 
@@ -138,7 +160,6 @@ class ShareFit:
             predicted = np.nan_to_num(self.predict(fitted))
             offsets = self.offsets(predicted)
             station_bias = offsets - offsets.mean(axis=1, keepdims=True)
-            self._residual_cache[key] = (self.shares - predicted - (1 - OF_STATION) * station_bias)[
-                np.isfinite(self.shares)
-            ]
+            errors = self._weights * (self.shares - predicted - (1 - OF_STATION) * station_bias)
+            self._residual_cache[key] = errors[np.isfinite(self.shares)]
         return self._residual_cache[key]

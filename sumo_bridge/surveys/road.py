@@ -5,6 +5,7 @@ used for that.
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +15,9 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, HOUR, clock_text
 from sumo_bridge.corridor.model import GP, MANAGED, RampKind
 from sumo_bridge.detectors.checks import LEAD_IN
-from sumo_bridge.detectors.station_data import StationData, filled, smoothed
+from sumo_bridge.detectors.station_data import StationData, StationTraffic, filled, smoothed
 from sumo_bridge.scenario.counts import MAINLINE
-from sumo_bridge.scenario.spec import MIN_PIECE_M
+from sumo_bridge.scenario.spec import MIN_PIECE_M, RampSpec
 
 SMOOTHING = 900.0  # s. Over shorter times, differences between stations are mostly noise.
 SMALL_MEAN, SMALL_PEAK = 0.015, 0.05  # Shares of the mainline flow. A ramp that is below both is not built.
@@ -41,10 +42,31 @@ class ImputedFlows(NamedTuple):
     is_cut: bool  # Whether a difference was too large for one ramp.
 
 
-def impute_flows(measured: StationData, stations: list[int], free_flow_speed: float) -> ImputedFlows:
-    """Impute the ramp flows. A difference that is too small or too large for a ramp moves on to the next gap."""
+class GapRamps(NamedTuple):
+    """By gap between stations, whether it has an on-ramp and an off-ramp."""
+
+    on: Array
+    off: Array
+
+    @classmethod
+    def used_by(cls, flows: ImputedFlows) -> "GapRamps":
+        return cls(flows.joining.sum(axis=0) > 0, flows.leaving.sum(axis=0) > 0)
+
+
+def station_totals(traffic: StationTraffic, stations: list[int]) -> StationTraffic:
+    """One day's flow and density over all lanes of these stations, with gaps bridged."""
+    return StationTraffic(*(filled(values[:, stations].sum(axis=2)) for values in traffic))
+
+
+def impute_flows(
+    measured: StationData, stations: list[int], totals: StationTraffic, free_flow_speed: float, ramps: GapRamps | None
+) -> ImputedFlows:
+    """Impute the ramp flows. A difference for which a gap has no ramp, or that is too large, moves on to the next gap.
+
+    Without `ramps`, a gap has those for which the difference is large enough.
+    """
     positions, width = measured.positions[stations], measured.width
-    times, flow, density = _with_warm_up(measured, stations, free_flow_speed)
+    times, flow, density = _with_warm_up(measured, stations, totals, free_flow_speed)
     gaps, smoothing_intervals = np.diff(positions), round(SMOOTHING / width)
     storage_rate = np.gradient((density[:, 1:] + density[:, :-1]) / 2 * gaps, width, axis=0)
     mainline = np.maximum(0, flow[:, 0] + np.gradient(density[:, 0] * positions[0], width))
@@ -53,7 +75,10 @@ def impute_flows(measured: StationData, stations: list[int], free_flow_speed: fl
     joining, leaving = np.zeros((2, len(times), len(gaps)))
     for k, gap in enumerate(gaps):
         net = smoothed(flow[:, k + 1] - passing[:, k] + storage_rate[:, k], smoothing_intervals)
-        on, off = _ramp_flow(net, flow[:, k], width), _ramp_flow(-net, flow[:, k], width)
+        has_on, has_off = (
+            (ramps.on[k], ramps.off[k]) if ramps else (_is_ramp(own, flow[:, k], width) for own in (net, -net))
+        )
+        on, off = has_on * np.maximum(0, net), has_off * np.maximum(0, -net)
         is_cut |= max(on.max(), off.max()) > MOST_ON_A_RAMP
         on, off = on.clip(max=MOST_ON_A_RAMP), off.clip(max=np.minimum(MOST_ON_A_RAMP, MOST_LEAVING * passing[:, k]))
         passing[:, k + 1] = np.maximum(0, passing[:, k] + on - off - storage_rate[:, k])
@@ -69,9 +94,11 @@ def impute_flows(measured: StationData, stations: list[int], free_flow_speed: fl
     )
 
 
-def _with_warm_up(measured: StationData, stations: list[int], free_flow_speed: float) -> tuple[Array, Array, Array]:
+def _with_warm_up(
+    measured: StationData, stations: list[int], totals: StationTraffic, free_flow_speed: float
+) -> tuple[Array, Array, Array]:
     """Times, flows and densities, with a warm-up in front. It has the first interval's flow, and builds its queue."""
-    flow, density = (filled(values[:, stations].sum(axis=2)) for values in measured.fitted)
+    flow, density = totals
     crossing = measured.positions[-1] / free_flow_speed / measured.width
     queueing = (density[0] * measured.reach[stations]).sum() / max(flow[0].mean(), 1e-3) / measured.width - crossing
     count = min(math.ceil(crossing + 1 + QUEUE_GROWTH * max(0.0, queueing)), int(measured.times[0] // measured.width))
@@ -87,11 +114,6 @@ def _with_warm_up(measured: StationData, stations: list[int], free_flow_speed: f
 
 def _speed(flow: Array, density: Array, free_flow_speed: float) -> Array:
     return np.maximum(SLOWEST, np.divide(flow, density, out=np.full(len(flow), free_flow_speed), where=density > 0))
-
-
-def _ramp_flow(net: Array, mainline: Array, width: float) -> Array:
-    """The positive part of a net flow, or nothing where that is too small for a ramp."""
-    return np.maximum(0, net) if _is_ramp(net, mainline, width) else np.zeros(len(net))
 
 
 def _is_ramp(net: Array, mainline: Array, width: float) -> bool:
@@ -135,7 +157,7 @@ class StationSections(NamedTuple):
         return cls(stations, np.floor(bounds / GRID + 0.5) * GRID)
 
 
-def describe_road(road: StationSections, measured: StationData, flows: ImputedFlows, limits: Array) -> dict[str, Any]:
+def describe_road(road: StationSections, measured: StationData, ramps: GapRamps, limits: Array) -> dict[str, Any]:
     """The road's entries in the corridor file. `limits` are speed limits by station, in m/s."""
     lanes, speeds = measured.lanes[road.stations].astype(int), (limits[road.stations] * 3.6).round().clip(10, 200)
     usual = {"lanes": int(np.bincount(lanes[:, GP]).argmax()), "speed_km_h": float(np.sort(speeds)[len(speeds) // 2])}
@@ -145,33 +167,56 @@ def describe_road(road: StationSections, measured: StationData, flows: ImputedFl
         sections.append(
             {"length_m": int(length), "access": "continuous"} | {k: v for k, v in own.items() if v != usual[k]}
         )
-    ramps = [ramp for ramp, _ in _ramps(road, measured, flows)]
-    return usual | {"managed_lanes": int(np.bincount(lanes[:, MANAGED]).argmax()), "sections": sections, "ramps": ramps}
+    return usual | {
+        "managed_lanes": int(np.bincount(lanes[:, MANAGED]).argmax()),
+        "sections": sections,
+        "ramps": _ramps(road, measured, ramps),
+    }
 
 
-def counts_table(road: StationSections, measured: StationData, flows: ImputedFlows) -> pd.DataFrame:
-    """The counts file of the mainline and the ramps, in whole vehicles per hour."""
+class RampPlaces(NamedTuple):
+    """The ramps of a corridor file that carry imputed flows. Each name has the index of its gap between stations."""
+
+    on: dict[str, int]
+    off: dict[str, int]
+
+    @classmethod
+    def of(cls, ramps: Iterable[RampSpec], positions: Array) -> "RampPlaces":
+        """`positions` are those of the stations. If a gap has several ramps of one kind, the last one counts."""
+        by_gap = {(ramp.kind, int(np.searchsorted(positions, ramp.at_m)) - 1): ramp.name for ramp in ramps}
+        inside = {place: name for place, name in by_gap.items() if 0 <= place[1] < len(positions) - 1}
+        return cls(*({name: gap for (own, gap), name in inside.items() if own is kind} for kind in RampKind))
+
+    def by_gap(self, gaps: int) -> GapRamps:
+        return GapRamps(*(np.isin(np.arange(gaps), list(own.values())) for own in self))
+
+    def hourly_flows(self, flows: ImputedFlows) -> dict[str, Array]:
+        """The mainline's and the ramps' flows by name, in whole vehicles per hour."""
+        ramps = [(gap, 0, name, flows.leaving[:, gap]) for name, gap in self.off.items()]
+        ramps += [(gap, 1, name, flows.joining[:, gap]) for name, gap in self.on.items()]
+        columns = {MAINLINE: flows.mainline} | {name: flow for *_, name, flow in sorted(ramps, key=lambda own: own[:2])}
+        return {name: np.floor(flow * 3600 + 0.5).astype(int) for name, flow in columns.items()}
+
+
+def counts_table(ramps: RampPlaces, flows: ImputedFlows) -> pd.DataFrame:
     is_clock = flows.times[-1] < DAY and not (flows.times % 1).any()
     times = {"Start": [clock_text(time) for time in flows.times]} if is_clock else {"begin_s": flows.times}
-    columns = {MAINLINE: flows.mainline} | {ramp["name"]: flow for ramp, flow in _ramps(road, measured, flows)}
-    return pd.DataFrame(
-        times | {f"{name} (veh/h)": np.floor(flow * 3600 + 0.5).astype(int) for name, flow in columns.items()}
-    )
+    return pd.DataFrame(times | {f"{name} (veh/h)": flow for name, flow in ramps.hourly_flows(flows).items()})
 
 
-def _ramps(road: StationSections, measured: StationData, flows: ImputedFlows) -> list[tuple[dict[str, Any], Array]]:
-    """Each ramp with its flow. Between two stations, the off-ramp comes first, and both lie at one cell boundary."""
-    ramps: list[tuple[dict[str, Any], Array]] = []
+def _ramps(road: StationSections, measured: StationData, present: GapRamps) -> list[dict[str, Any]]:
+    """Between two stations, the off-ramp comes first, and both lie at one cell boundary."""
+    ramps: list[dict[str, Any]] = []
     for k, at in enumerate(road.bounds[1:-1].astype(int).tolist()):
-        station, has_exit = measured.stations[road.stations[k]][:80], flows.leaving[:, k].any()
-        for kind, flow in ((RampKind.OFF, flows.leaving[:, k]), (RampKind.ON, flows.joining[:, k])):
-            position = at + GRID * bool(kind is RampKind.ON and has_exit)
-            if flow.any():
-                ramps.append(({"name": f"{kind} after {station}", "kind": kind.value, "at_m": position}, flow))
-    ends = [0, *(ramp["at_m"] for ramp, _ in ramps), int(road.bounds[-1])]
-    for k, (ramp, _) in enumerate(ramps, 1):
+        station = measured.stations[road.stations[k]][:80]
+        for kind, is_present in ((RampKind.OFF, present.off[k]), (RampKind.ON, present.on[k])):
+            position = at + GRID * bool(kind is RampKind.ON and present.off[k])
+            if is_present:
+                ramps.append({"name": f"{kind} after {station}", "kind": kind.value, "at_m": position})
+    ends = [0, *(ramp["at_m"] for ramp in ramps), int(road.bounds[-1])]
+    for k, ramp in enumerate(ramps, 1):
         other = k + 1 if ramp["kind"] == RampKind.ON else k - 1
-        weaves = 0 < other <= len(ramps) and ramps[other - 1][0]["kind"] != ramp["kind"]
+        weaves = 0 < other <= len(ramps) and ramps[other - 1]["kind"] != ramp["kind"]
         if (room := abs(ends[other] - ends[k]) - GRID * (not weaves)) < AUXILIARY:
             ramp["auxiliary_m"] = room
     return ramps

@@ -1,6 +1,7 @@
 """Scoring how well each choice model predicts the managed lane's measured share, on data not used for fitting."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -9,11 +10,12 @@ import pandas as pd
 from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.node import Array
 from sumo_bridge.detectors.station_data import StationData
+from sumo_bridge.fitting.estimation import side_by_side
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.records import Scores
-from sumo_bridge.settings import Settings
-from sumo_bridge.surveys.lane_choice import ShareFit
-from sumo_bridge.surveys.replay import SHARE_INTERVAL, DetectorReplay, FittedChoice, in_longer_intervals, managed_shares
+from sumo_bridge.surveys.lane_choice import MOST_DAYS, ShareFit, simulated_shares
+from sumo_bridge.surveys.replay import SHARE_INTERVAL, FittedChoice, in_longer_intervals, managed_shares
+from sumo_bridge.validation.survey_days import SurveyDays
 
 CONSTANT, INERTIA = "constant", "balancing with inertia"
 HOURS, TRAFFIC = ("restricted", "open"), ("free", "congested")
@@ -21,20 +23,25 @@ RESAMPLES, ENOUGH_STATIONS = 2000, 6
 LEAST_LEAD, LEAST_LEAD_WITH_FEW = 1.05, 2.0  # The ratio of errors that the best model needs for a clear lead.
 
 
-def score_shares(
-    replay: DetectorReplay, settings: Settings, own: Model, is_congested: Array
-) -> tuple[Scores, pd.DataFrame]:
+def score_shares(days: SurveyDays, own: Model, is_congested: Array) -> tuple[Scores, pd.DataFrame]:
     """The scores and shares.csv. `is_congested` is [day, interval, station], as measured."""
-    fit, measured = ShareFit(replay, settings), replay.measured
-    table = _scored_rows(measured, Policy(settings), fit, is_congested)
+    fitted_days = days.with_total_limits(days.fitted[:MOST_DAYS])
+    fit, measured = ShareFit(fitted_days), fitted_days[0].replay.measured
+    table = _scored_rows(measured, Policy(fitted_days[0].settings), fit, is_congested)
     if table.empty or not np.isfinite(fit.shares).any():
         return {"share_rmse": {}, "shares": {}}, pd.DataFrame()
-    fitted = dict(_fits(fit, own))
-    predicted = {name: fit.predict(own) for name, own in fitted.items()} | {CONSTANT: fit.constant()}
-    at = table.pop("quarter"), table.pop("place")
+    fitted, scored_days = dict(_fits(fit, own)), days.with_total_limits(measured.held_out)
+    predicted = {
+        name: np.array(side_by_side(partial(simulated_shares, fitted=own), scored_days)) for name, own in fitted.items()
+    }
+    predicted[CONSTANT] = np.array([fit.constant()] * len(scored_days))
+    offsets = {name: fit.offsets(fit.predict(own)) for name, own in fitted.items()} | {
+        CONSTANT: fit.offsets(fit.constant())
+    }
+    at = table.pop("scored_day"), table.pop("quarter"), table.pop("place")
     is_predicted = np.isfinite([values[at] for values in predicted.values()]).all(axis=0)
     parts = (
-        table.assign(model=name, predicted_share=values[at], offset=fit.offsets(values)[at])[is_predicted]
+        table.assign(model=name, predicted_share=values[at], offset=offsets[name][at[1:]])[is_predicted]
         for name, values in predicted.items()
     )
     rows = pd.concat(parts, ignore_index=True)
@@ -42,7 +49,8 @@ def score_shares(
     for name, (model, share) in fitted.items():
         scores[name] |= {"model": model.name, "eligible_share": share if fit.knows_share else None}
     rmse = {name: own["rmse"] for name, own in scores.items()}
-    return {"share_rmse": rmse, "shares": scores, "level_with_best": _tied_with_best(rows, rmse)}, rows
+    ranking = {"level_with_best": _tied_with_best(rows, rmse), "highest_eligible_share": fit.highest_share}
+    return {"share_rmse": rmse, "shares": scores, **ranking}, rows
 
 
 def _fits(fit: ShareFit, user_model: Model) -> Iterator[tuple[str, FittedChoice]]:
@@ -65,14 +73,17 @@ def _scored_rows(measured: StationData, policy: Policy, fit: ShareFit, is_conges
     is_whole = (quarters(is_scored) == 1) & (quarters(measured.is_open(policy)) % 1 == 0)
     times = quarters(measured.times) - (quarters(measured.times)[0] - measured.times[0])
     tables = []
-    for day in measured.held_out or [0]:
+    for k, day in enumerate(measured.held_out or [0]):
         shares = managed_shares(measured.counted.flow[day], measured.width)
         quarter, place = np.nonzero(np.isfinite(shares) & is_whole[:, None])
         columns = {"day": measured.days[day], "time_s": times[quarter], "station": np.array(measured.stations)[place]}
         columns["hours"] = np.array(HOURS)[fit.is_open[quarter].astype(int)]
         columns["traffic"] = np.array(TRAFFIC)[(quarters(is_congested[day])[quarter, place] > 0.5).astype(int)]
         tables.append(
-            pd.DataFrame(columns | {"measured_share": shares[quarter, place], "quarter": quarter, "place": place})
+            pd.DataFrame(
+                columns
+                | {"measured_share": shares[quarter, place], "scored_day": k, "quarter": quarter, "place": place}
+            )
         )
     return pd.concat(tables, ignore_index=True)
 

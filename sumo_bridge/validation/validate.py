@@ -1,7 +1,7 @@
 """`validate`: score the traffic model and the lane choice models, and write validation.json.
 
-For a scenario, the CTM and the choice models are compared with SUMO, on seeds that were not used for fitting. For a
-survey, the calibrated corridor is compared with its detectors, and the choice models with real drivers.
+The CTM and the choice models are compared with SUMO, on seeds that were not used for fitting. The module
+`against_detectors` validates a survey.
 """
 
 from collections.abc import Iterable, Iterator
@@ -11,33 +11,22 @@ from typing import Any, NamedTuple
 
 from sumo_bridge.calibration.calibrate import fit_into, run_native_and_steered
 from sumo_bridge.choice.models import ModelKind, parse_model
-from sumo_bridge.corridor.model import GP
-from sumo_bridge.detectors.station_data import StationData
 from sumo_bridge.errors import BridgeError, InputError
-from sumo_bridge.fitting.trials import CtmTrials, queue_speeds, read_series, simulate_all
+from sumo_bridge.fitting.trials import CtmTrials
 from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.macro.run import run_macro
-from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, as_record, stored_notes
-from sumo_bridge.records import Status, StudyRecord, ValidationRecord, ValidationScores
+from sumo_bridge.records import Status, ValidationRecord, ValidationScores
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.reader import Survey, Validation
+from sumo_bridge.results.reader import Validation
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import FlowLimit, Settings, load_settings
+from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
-from sumo_bridge.surveys.bottlenecks import with_only_limits
-from sumo_bridge.surveys.replay import DetectorReplay, at_stations, station_cells
-from sumo_bridge.validation.detector_lane_choice import score_shares
-from sumo_bridge.validation.detector_traffic import FieldScore
 from sumo_bridge.validation.sumo_lane_choice import score_behaviour
 from sumo_bridge.validation.sumo_traffic import score_traffic
-
-NO_SHARES = (
-    "The data are too short to fit the choice models in one part and score them in another. Give an hour or more."
-)
 
 
 class ValidationPlan(NamedTuple):
@@ -86,7 +75,7 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
         "traffic": traffic,
         "behaviour": behaviour,
     }
-    return _finish(out, scenario, how, scores, _notes(out, settings))
+    return finish_validation(out, scenario, how, scores, _notes(out, settings))
 
 
 def check_passed(result: Validation) -> None:
@@ -110,56 +99,7 @@ def _claim(out: Path, force: bool, given: Path | None, calibrated: bool) -> None
     folders.claim(out, folders.VALIDATION, force, (folders.CALIBRATION, folders.FIT) if in_place or resumed else ())
 
 
-def validate_survey(
-    scenario: Scenario, survey: Survey, model: Any, seeds: Seeds, simulator: Simulator, out: Path, how: Execution
-) -> Validation:
-    layout, settings, measured = scenario.layout, scenario.settings, _measurements(survey)
-    chosen, numbers = parse_model(model, settings.logit_coefficients), parse_seeds(seeds)
-    congested_below = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
-    folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
-    study = simulate_all(scenario, [model], numbers, {}, out / folders.TEST, how, simulator)
-    simulated = at_stations([read_series(study.run(name), layout) for name in study.runs["run"]], layout, measured)
-
-    score = FieldScore(measured, congested_below, simulator, settings.thresholds)
-    fitted = score.scores([measured.fitted], simulated)
-    held_out = [measured.counted.of(day) for day in measured.held_out]
-    totals_only = with_only_limits(settings, [FlowLimit(**limit) for limit in survey.meta["total_limits"]])
-    shares, share_table = score_shares(
-        DetectorReplay.of(scenario, measured), totals_only, chosen, score.is_congested(measured.counted)
-    )
-    write_table(out / "field.csv", score.table(simulated))
-    if not share_table.empty:
-        write_table(out / "shares.csv", share_table)
-    days = {
-        "days": measured.days,
-        "held_out_days": survey.meta["held_out_days"],
-        "flow_interval_s": score.flow_interval,
-    }
-    scores: ValidationScores = {
-        "model": chosen.name,
-        "simulator": simulator,
-        "seeds": numbers,
-        "field": (score.scores(held_out, simulated) if held_out else fitted) | {"fitted": fitted} | days | shares,
-    }
-    return _finish(out, scenario, how, scores, _survey_notes(survey, study.meta, bool(shares["shares"])))
-
-
-def _measurements(survey: Survey) -> StationData:
-    try:
-        return StationData.from_table(survey.measured)
-    except (KeyError, ValueError):
-        path = survey.path / folders.MEASURED
-        raise InputError(f"{path}: it lacks rows or columns that `sumo_bridge.survey` wrote. Survey again.") from None
-
-
-def _survey_notes(survey: Survey, study: StudyRecord, has_shares: bool) -> Iterator[Note]:
-    yield from stored_notes(survey.meta)
-    yield from stored_notes(study)
-    if not has_shares:
-        yield Note(Topic.FIELD, NO_SHARES, "shares")
-
-
-def _finish(
+def finish_validation(
     out: Path, scenario: Scenario, how: Execution, scores: ValidationScores, notes: Iterable[Note]
 ) -> Validation:
     """Write validation.json."""

@@ -15,12 +15,20 @@ from pathlib import Path
 import numpy as np
 
 from sumo_bridge.clock import DAY, HOUR, MINUTE
-from sumo_bridge.detectors.read.stations import LoopName, LoopRows, Readings, StationFilter, Stations, read_stations
-from sumo_bridge.detectors.read.sumo_loops import read_loop_output, stations_of_scenario
+from sumo_bridge.detectors.read.stations import (
+    WHOLE_STATION,
+    LoopName,
+    LoopRows,
+    Readings,
+    StationFilter,
+    Stations,
+    read_stations,
+)
+from sumo_bridge.detectors.read.sumo_loops import add_up_types, read_loop_output, stations_of_scenario
 from sumo_bridge.detectors.read.table import read_plain_tables
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import open_text
-from sumo_bridge.modes import MILE
+from sumo_bridge.modes import MPH
 from sumo_bridge.sheets.sheet import is_workbook
 
 FEWEST_STATIONS = 2
@@ -31,7 +39,6 @@ INTERVAL = 300.0  # s
 STATION_COLUMNS, LANE_COLUMNS = 12, 5
 OF_STATION, OF_LANE = slice(9, 12), slice(1, 4)  # Flow, occupancy and speed.
 STATION_OBSERVED, LANE_OBSERVED = 8, 4
-WHOLE_STATION = "all"
 NOT_OBSERVED = (math.nan,) * 3
 
 
@@ -44,7 +51,9 @@ def data_files(paths: Sequence[Path], stations_file: Path) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def read_detectors(files: Sequence[Path], stations_file: Path, choice: StationFilter) -> tuple[Stations, Readings]:
+def read_detectors(
+    files: Sequence[Path], stations_file: Path, choice: StationFilter, zone: dt.tzinfo | None = None
+) -> tuple[Stations, Readings]:
     is_scenario = _start_of(stations_file).startswith("<")
     stations = (stations_of_scenario if is_scenario else read_stations)(stations_file, choice)
     if len(stations.stations) < FEWEST_STATIONS:
@@ -61,7 +70,8 @@ def read_detectors(files: Sequence[Path], stations_file: Path, choice: StationFi
             raise InputError(f"{path}, line 1: a spreadsheet has saved this PeMS file. Give it as it was downloaded.")
         else:
             plain.append(path)
-    read_plain_tables(plain, stations, readings)
+    add_up_types(stations, readings)
+    read_plain_tables(plain, stations, readings, zone)
     if not readings.parts:
         raise InputError(
             f"{files[0]}: it has no rows of the stations in {stations_file}. Check that they belong together."
@@ -93,7 +103,7 @@ def read_pems(path: Path, stations: Stations, readings: Readings) -> None:
     for name, loop_values in values.items():
         time, count, occupancy, mph = np.array(loop_values).reshape(-1, 4).T
         readings.parts[name].append(
-            LoopRows(time, np.full(len(time), INTERVAL), count / INTERVAL, occupancy, mph * MILE / HOUR)
+            LoopRows(time, np.full(len(time), INTERVAL), count / INTERVAL, occupancy, mph * MPH)
         )
 
 

@@ -30,7 +30,9 @@ METRES_IN = {  # Metres per unit, by column title. The first pattern that matche
     re.compile(rf"feet|{_PLACE}_\(?f(?:ee)?t\)?"): 0.3048,
 }
 MAX_POSITION = 10_000_000.0  # m
-MAINLINE, HOV = "ML", "HV"  # PeMS's types of station.
+MAINLINE, HOV = ("ML", "MAINLINE"), ("HV", "HOV")  # PeMS's types of station, in its metadata and its inventory.
+WHOLE_STATION = "all"  # The lane label of a row that covers all lanes of a PeMS station.
+SAME_MARKER = 10.0  # m
 SAME_PLACE = 0.15 * MILE  # An HOV station is paired with a mainline station within this distance.
 
 
@@ -88,11 +90,17 @@ class Stations:
     loops: dict[str, LoopName] = field(default_factory=dict)  # By a detector's id.
     beside: dict[str, str] = field(default_factory=dict)  # The mainline station of each HOV station.
     runs_down: bool | None = None  # Whether traffic runs toward lower positions, if the file says.
+    is_metric: bool = True  # Of the positions.
+    by_type: set[LoopName] = field(default_factory=set)  # Lanes that have a SUMO loop for each of several types.
     notes: list[str] = field(default_factory=list)
 
     @property
     def names(self) -> set[str]:
         return {station.name for station in self.stations} | self.beside.keys()
+
+    def name_at(self, position: float) -> str | None:
+        nearest = min(self.stations, key=lambda station: abs(station.position - position))
+        return nearest.name if abs(nearest.position - position) < SAME_MARKER else None
 
 
 class StationFilter(NamedTuple):
@@ -109,11 +117,11 @@ def column_of(titles: list[str], pattern: re.Pattern[str]) -> int | None:
 
 
 def read_stations(path: Path, choice: StationFilter) -> Stations:
-    with stream_sheets(path, lambda titles: _name_column(titles) is not None and bool(_position(titles))) as found:
+    with stream_sheets(path, lambda titles: bool(position_columns(titles))) as found:
         if not found:
             raise InputError(
-                f"{path}: no header found. It needs a column 'station', and a position with its unit in the title: "
-                "postmile, km or position_m."
+                f"{path}: no column of positions was found. It needs a position with its unit in the title: postmile, "
+                "milemarker, km or position_m."
             )
         sheet, rows = found[0][0], [row for row in found[0][1] if not row.may_be_comment]
     stations = _stations_in(sheet, rows, path, choice)
@@ -126,19 +134,33 @@ def read_stations(path: Path, choice: StationFilter) -> Stations:
 
 def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: StationFilter) -> Stations:
     titles = sheet.header.cells
-    (column, metres), name = _position(titles)[0], _name_column(titles) or 0
-    rows = [row for row in rows if row.cell(name) and any(row.cells[:name] + row.cells[name + 1 :])]
+    (column, metres), name = position_columns(titles)[0], _name_column(titles)
+    if name is None:  # The stations are known by their positions.
+        name = column
+    else:
+        rows = [row for row in rows if any(row.cells[:name] + row.cells[name + 1 :])]
+    rows = [row for row in rows if row.cell(name)]
     rows = [row for row in rows if not SUMMARY_ROW.fullmatch(row.cell(name))]
     rows = rows[1:] if rows and not re.search(r"\d", "".join(rows[0].cells)) else rows  # A row of units.
-    is_pems = {"fwy", "dir", "type"} <= set(map(key_of, titles))
-    if choice.road and not is_pems:
-        raise InputError(f"{path}: `road` picks from PeMS's metadata, and this file has no Fwy, Dir and Type.")
+    lacking = _lacking_for_pems(sheet, rows)
+    if choice.road and lacking:
+        raise InputError(f"{path}: `road` picks from PeMS's metadata, and this file has no {some(lacking)}.")
+    is_pems = not lacking
     rows = _of_one_road(sheet, rows, choice.road) if is_pems else rows
     placed = list(zip(rows, _positions(sheet, rows, column, metres), strict=True))
     if choice.between:
         placed = [(row, at) for row, at in placed if min(choice.between) <= at <= max(choice.between)]
     listed = [(row, _station(sheet, row, name, at * metres)) for row, at in placed]
-    return _from_pems(sheet, listed) if is_pems else _from_table(sheet, listed)
+    stations = _from_pems(sheet, listed) if is_pems else _from_table(sheet, listed)
+    stations.is_metric = metres in (1, 1000)
+    return stations
+
+
+def _lacking_for_pems(sheet: Sheet, rows: list[Row]) -> list[str]:
+    """The columns of PeMS's metadata that the table lacks. In PeMS's inventory, Fwy includes the direction."""
+    lacking = [title for title in ("Fwy", "Dir", "Type") if title.lower() not in map(key_of, sheet.header.cells)]
+    has_directions = "Fwy" not in lacking and all(_road_of(sheet, row).endswith(tuple("NSEW")) for row in rows)
+    return [title for title in lacking if title != "Dir" or not has_directions]
 
 
 def _name_column(titles: list[str]) -> int | None:
@@ -146,7 +168,8 @@ def _name_column(titles: list[str]) -> int | None:
     return column_of(titles, DETECTOR) if column is None else column
 
 
-def _position(titles: list[str]) -> list[tuple[int, float]]:
+def position_columns(titles: list[str]) -> list[tuple[int, float]]:
+    """The columns that hold positions, the best first, each with its unit in metres."""
     columns = ((column_of(titles, pattern), metres) for pattern, metres in METRES_IN.items())
     return [(column, metres) for column, metres in columns if column is not None]
 
@@ -192,12 +215,21 @@ def _from_table(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
 
 
 def _cell(sheet: Sheet, row: Row, key: str) -> str:
-    return row.cell([key_of(title) for title in sheet.header.cells].index(key)).upper()
+    keys = [key_of(title) for title in sheet.header.cells]
+    return row.cell(keys.index(key)).upper() if key in keys else ""
+
+
+def _road_name(text: str) -> str:
+    """Such as 405N, from I-405 North."""
+    return re.sub(r"^\D+|[^\dNSEW]", "", re.sub(r"(?<=[NSEW])[A-Z]+$", "", text.upper()))
+
+
+def _road_of(sheet: Sheet, row: Row) -> str:
+    return _road_name(_cell(sheet, row, "fwy") + _cell(sheet, row, "dir"))
 
 
 def _of_one_road(sheet: Sheet, rows: list[Row], road: str | None) -> list[Row]:
-    roads = [_cell(sheet, row, "fwy") + _cell(sheet, row, "dir") for row in rows]
-    wanted = re.sub(r"^\D+|[^\dNSEW]", "", re.sub(r"(?<=[NSEW])[A-Z]+$", "", road.upper())) if road else None
+    roads, wanted = [_road_of(sheet, row) for row in rows], _road_name(road) if road else None
     if wanted is None and len(set(roads)) > 1:
         raise InputError(f"{sheet.name}: it lists several roads. Pick one with `road`: {some(sorted(set(roads)))}.")
     if wanted is not None and wanted not in roads:
@@ -208,12 +240,12 @@ def _of_one_road(sheet: Sheet, rows: list[Row], road: str | None) -> list[Row]:
 def _from_pems(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
     """Read PeMS metadata. Absolute postmiles rise to the north and east. `Lanes` excludes an HOV station's lanes."""
     kinds = [(_cell(sheet, row, "type"), station) for row, station in listed]
-    main = {station.name: station for kind, station in kinds if kind == MAINLINE}
-    found = Stations([], runs_down=any(_cell(sheet, row, "dir") in ("S", "W") for row, _ in listed))
+    main = {station.name: station for kind, station in kinds if kind in MAINLINE}
+    found = Stations([], runs_down=any(_road_of(sheet, row).endswith(("S", "W")) for row, _ in listed))
     pairs = [
         (abs(hov.position - mainline.position), hov.name, mainline.name)
         for kind, hov in kinds
-        if kind == HOV
+        if kind in HOV
         for mainline in main.values()
     ]
     for distance, name, partner in sorted(pairs):

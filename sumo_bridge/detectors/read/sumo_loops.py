@@ -11,6 +11,7 @@ from sumo_bridge.corridor.model import GP, Corridor, Group, LanePlace
 from sumo_bridge.detectors.read.stations import LoopName, LoopRows, Readings, Station, StationFilter, Stations
 from sumo_bridge.errors import InputError, some, suggest
 from sumo_bridge.files import Attributes, scan_xml
+from sumo_bridge.results.columns import ratio
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.sumo_files.config import parse_time
 
@@ -48,7 +49,21 @@ def read_loop_output(path: Path, stations: Stations, readings: Readings) -> None
             )
             readings.parts[name].append(rows._replace(flow=rows.flow / rows.duration))
     if others := [detector for detector, name in names.items() if not name]:
-        readings.notes.append(f"{path}: these loops are at no station, and were not read: {some(others)}.")
+        readings.notes.append(
+            f"{path}: these loops are at no station, or repeat another loop, and were not read: {some(others)}."
+        )
+
+
+def add_up_types(stations: Stations, readings: Readings) -> None:
+    """Make one loop of those that count different vehicle types in the same place."""
+    for name in stations.by_type & readings.parts.keys():
+        rows = readings.rows(name)
+        if len(np.unique(rows.time)) < len(np.unique(np.column_stack([rows.time, rows.duration.round(3)]), axis=0)):
+            raise InputError(f"The loops at {name.station}, lane {name.lane}, differ in their period. Give them one.")
+        times, first, which = np.unique(rows.time, return_index=True, return_inverse=True)
+        parts = rows.flow, rows.occupancy, np.nan_to_num(rows.flow / rows.speed)
+        flow, occupancy, density = (np.bincount(which, values) for values in parts)
+        readings.parts[name] = [LoopRows(times, rows.duration[first], flow, occupancy, ratio(flow, density))]
 
 
 def _name_of(detector: str, stations: Stations) -> LoopName | None:
@@ -76,6 +91,7 @@ def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
             if loop["lane"] in corridor.lanes and loop["lane"][0] != ":"
         ]
     found, (low, high) = Stations([], runs_down=False), sorted(choice.between or (0, np.inf))
+    in_lane: dict[LoopName, list[Attributes]] = defaultdict(list)
     for position, loop in sorted((entry for entry in placed if low <= entry[0] <= high), key=lambda entry: entry[0]):
         place = corridor.lanes[loop["lane"]]
         if not found.stations or position - found.stations[-1].position > ABREAST:
@@ -83,10 +99,31 @@ def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
                 Station(f"{place.edge}@{position:.0f}", position, gp_lanes=len(_group_lanes(corridor, place.edge, GP)))
             )
         lane = f"{place.group.name.lower()} {_group_lanes(corridor, place.edge, place.group).index(place) + 1}"
-        # Of two loops in one lane, keep the first.
-        if (name := LoopName(found.stations[-1].name, lane)) not in found.loops.values():
-            found.loops[loop["id"]] = name
+        in_lane[LoopName(found.stations[-1].name, lane)].append(loop)
+    counted_types: dict[str, None] = {}
+    for name, loops in in_lane.items():
+        chosen = _without_double_counts(loops)
+        found.loops |= {loop["id"]: name for loop in chosen}
+        found.by_type |= {name} if chosen[1:] else set()
+        counted_types |= dict.fromkeys(kind for loop in chosen for kind in loop["vTypes"].split())
+    if counted_types:
+        found.notes.append(
+            f"Some loops count only certain vehicle types: {some(counted_types)}. Those in one lane were added up. "
+            "Vehicles of other types are missing there."
+        )
     return found
+
+
+def _without_double_counts(loops: list[Attributes]) -> list[Attributes]:
+    """Of the loops in one lane: the first that counts all vehicles, or else those that count different types."""
+    if for_all := [loop for loop in loops if not loop["vTypes"].split()]:
+        return for_all[:1]
+    chosen, counted = [], set[str]()
+    for loop in sorted(loops, key=lambda loop: -len(loop["vTypes"].split())):
+        if counted.isdisjoint(loop["vTypes"].split()):
+            chosen.append(loop)
+            counted.update(loop["vTypes"].split())
+    return chosen
 
 
 def _group_lanes(corridor: Corridor, edge: str, group: Group) -> list[LanePlace]:
@@ -100,7 +137,8 @@ def _declared_loops(path: Path) -> list[Attributes]:
 
     def start(tag: str, loop: Attributes) -> None:
         if tag in LOOP_TAGS:
-            loops.append({"id": loop["id"], "lane": loop["lane"], "pos": str(float(loop["pos"]))})
+            place = {"lane": loop["lane"], "pos": str(float(loop["pos"]))}
+            loops.append({"id": loop["id"], "vTypes": loop.get("vTypes", ""), **place})
 
     scan_xml(path, start)
     return loops

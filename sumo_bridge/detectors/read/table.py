@@ -1,15 +1,17 @@
-"""Reading detector data from plain tables. Columns are recognised by their titles.
+"""Reading detector data from plain tables.
 
 A table has one row per station, interval and lane. If each lane has its own columns, it has one row per station and
-interval.
+interval. PeMS's web reports are such tables too. They may hold one station, or one quantity, in each file.
 """
 
+import datetime as dt
 import re
 from array import array
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from enum import StrEnum
+from contextlib import suppress
+from functools import cache, reduce
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,103 +19,48 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import DAY, HOUR
 from sumo_bridge.detectors.read.stations import (
-    DETECTOR,
-    LANE,
-    LANES,
-    STATION,
+    WHOLE_STATION,
     LoopName,
     LoopRows,
     Readings,
     Stations,
-    column_of,
     station_name,
     usual_step,
 )
+from sumo_bridge.detectors.read.titles import (
+    Quantity,
+    check_quantities,
+    find_columns,
+    is_header,
+    is_part_of_header,
+    lacking_column,
+)
+from sumo_bridge.detectors.read.units import SPEED_UNITS, as_fractions, guess_speed_unit, stated_speed_unit
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.modes import MILE
 from sumo_bridge.scenario.counts import HOURLY, SUMMARY_ROW
-from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, looks_numeric, read_column, stream_sheets
-from sumo_bridge.sheets.times import HALF_OF_DAY, Moments, TimePart, exactness, likeliest_orders, part_of, read_moments
+from sumo_bridge.sheets.sheet import (
+    ERROR_CELL,
+    Row,
+    Sheet,
+    is_workbook,
+    looks_numeric,
+    read_column,
+    stream_sheets,
+    workbook_text,
+)
+from sumo_bridge.sheets.times import (
+    HALF_OF_DAY,
+    Moments,
+    TimePart,
+    in_local_time,
+    likeliest_orders,
+    read_moments,
+)
 
 NOT_MEASURED = re.compile(r"|-+|-\d[\d.,]*|n/?a|nan|null|none|missing|\.", re.IGNORECASE)
-SPEED_UNITS = {
-    "km/h": (r"kph|km", 1 / 3.6),
-    "mph": (r"mph|mi(les?)?(?![a-z])", MILE / HOUR),
-    "m/s": (r"m[/_]s|mps", 1.0),
-}
 ISO = "write them as in 2025-03-14"
 LONG_GAP = 4 * HOUR
-SLOWEST_PASSING = 3.5  # s over a loop. If the median vehicle seems to take longer, occupancy is in per cent.
-FASTEST_IN_M_S, FASTEST_IN_MPH = 42, 82  # Upper bounds on free-flow speed, used to guess a missing unit.
-
-
-class Quantity(StrEnum):
-    COUNT = "count"
-    OCCUPANCY = "occupancy"
-    SPEED = "speed"
-
-
 LARGEST = {Quantity.COUNT: 50_000, Quantity.OCCUPANCY: 100, Quantity.SPEED: 300}
-
-
-_OVER = r"(?:(?:total|avg\.?|average|mean|vehicle|veh)_?)?"
-QUANTITY_TITLES = {
-    Quantity.COUNT: re.compile(
-        rf"{_OVER}(?:counts?|volume|vol|flow|vehicles|veh)(?:_?(?:rate|veh.*|vph|\d+_?(?:min|s)))?"
-    ),
-    Quantity.OCCUPANCY: re.compile(rf"{_OVER}(?:%_?)?occ(?:upancy|\.)?(?:_?(?:%|pct|percent|fraction|rate))?"),
-    Quantity.SPEED: re.compile(rf"{_OVER}(?:speed|spd)(?:_?(?:mph|kph|km.?h|m.?s|mps))?|mph|kph"),
-}
-LANE_IN_TITLE = re.compile(r"(?:^|_)(?:lane|ln|l)_?(\d+)(?=_|$)|(?:^|_)(gp|hov|managed)(?=_|$)|_?(\d)$")
-
-
-class DetectorColumns(NamedTuple):
-    station: int
-    lane: int | None
-    lanes: int | None
-    times: dict[TimePart, int]
-    measures: dict[str, dict[Quantity, int]]  # Columns by the lane in their title. "" if the title names none.
-
-    @property
-    def used(self) -> set[int | None]:
-        measured = (column for own in self.measures.values() for column in own.values())
-        return {self.station, self.lane, self.lanes, *self.times.values(), *measured}
-
-
-def is_header(titles: list[str]) -> bool:
-    has_time = any(part_of(title) in (TimePart.BEGIN, TimePart.END) for title in titles)
-    return has_time and any(_measure(title)[1] for title in titles)
-
-
-def find_columns(sheet: Sheet) -> DetectorColumns:
-    titles, place = sheet.header.cells, sheet.place(sheet.header)
-    station = column_of(titles, STATION)
-    if (station := column_of(titles, DETECTOR) if station is None else station) is None:
-        raise InputError(f"{place}: the column 'station' is missing. Add it, or give its column that title.")
-    times: dict[TimePart, int] = {}
-    measures: dict[str, dict[Quantity, int]] = {}
-    for column, title in sorted(enumerate(titles), key=lambda entry: -exactness(entry[1])):
-        lane, measure = _measure(title)
-        if measure:
-            measures.setdefault(lane, {}).setdefault(measure, column)
-        elif part := part_of(title):
-            times.setdefault(part, column)
-    if len(measures) > 1:
-        measures.pop("", None)  # Drop the columns that are totals over the lanes.
-    for lane, own in measures.items():
-        if Quantity.COUNT not in own or len(own) < 2:
-            lacking = "'occupancy' or 'speed'" if Quantity.COUNT in own else "'count'"
-            raise InputError(f"{place}: there is no column {lacking}{f' for lane {lane}' * bool(lane)}. Add one.")
-    return DetectorColumns(station, column_of(titles, LANE), column_of(titles, LANES), times, measures)
-
-
-def _measure(title: str) -> tuple[str, Quantity | None]:
-    """The lane that the title names, if any, and what is measured."""
-    key = key_of(re.sub(r"[(\[].*?[)\]]", "", title))
-    lane = LANE_IN_TITLE.search(key)
-    rest = (key.replace(lane[0], "_", 1) if lane else key).strip("_")
-    found = next((measure for measure, pattern in QUANTITY_TITLES.items() if pattern.fullmatch(rest)), None)
-    return "".join(lane.groups("")) if lane else "", found
 
 
 class _Distinct:
@@ -142,12 +89,15 @@ class _Distinct:
         return np.array(list(values), float)[np.array(self._codes)]
 
 
-def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readings) -> None:
-    """Add the tables to `readings`. The date order (day or month first) is decided from all files together."""
+def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readings, zone: dt.tzinfo | None) -> None:
+    """Add the tables to `readings`. The date order and a missing unit of speed are decided from all files together."""
     tables = [table for path in paths for table in _tables_in(path, stations, readings)]
-    moments = [table.moments() for table in tables]
     if not tables:
         return
+    for table in tables:
+        check_quantities(table.sheet, table.columns, [other.columns for other in tables])
+    moments, speed_unit = [table.moments(zone) for table in tables], _unit_of_unlabelled_speeds(tables, stations)
+    without_counts: dict[LoopName, list[LoopRows]] = defaultdict(list)
     order, *as_likely = likeliest_orders([own.dates for own in moments])
     dated = {table: own.dates.texts[0] for table, own in zip(tables, moments, strict=True) if any(own.dates.texts)}
     if as_likely:
@@ -156,29 +106,80 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
     for table, own in zip(tables, moments, strict=True):
         if dated and table not in dated:
             table.note("it has no dates, unlike other files, so it counts as another day. Add its dates.")
-        table.convert(own.starts(order), own.lengths)
+        for name, rows, has_counts in table.loops(own.starts(order), own.lengths, speed_unit):
+            (readings.parts if has_counts else without_counts)[name].append(rows)
+    for name in without_counts.keys() & readings.parts.keys():
+        readings.parts[name] = [reduce(_completed, without_counts[name], readings.rows(name))]
+
+
+def _unit_of_unlabelled_speeds(tables: list["_DetectorTable"], stations: Stations) -> str:
+    found = {table: speeds for table in tables if len(speeds := table.unlabelled_speeds())}
+    if not found:
+        return "m/s"
+    unit = guess_speed_unit(np.concatenate(list(found.values())), stations.is_metric)
+    next(iter(found)).note(
+        f"speeds have no unit, and were read as {unit}. If that is wrong, end the title in the right one."
+    )
+    return unit
+
+
+def _completed(rows: LoopRows, other: LoopRows) -> LoopRows:
+    """The rows, with missing occupancies and speeds taken from the other rows of the same time."""
+    order = np.argsort(other.time)
+    same = other.where(order[np.searchsorted(other.time[order], rows.time).clip(max=len(order) - 1)])
+    occupancy, speed = (
+        np.where(np.isnan(own) & (same.time == rows.time), theirs, own)
+        for own, theirs in ((rows.occupancy, same.occupancy), (rows.speed, same.speed))
+    )
+    return rows._replace(occupancy=occupancy, speed=speed)
 
 
 def _tables_in(path: Path, stations: Stations, readings: Readings) -> Iterator["_DetectorTable"]:
     """The detector tables in a file. Each sheet of a workbook is a separate table."""
     with stream_sheets(path, is_header) as found:
         if not found:
-            raise InputError(f"{path}: no header found. The first row should read: station,time,lane,count,occupancy")
+            raise _why_no_header(path)
         for sheet, rows in found:
-            table = _DetectorTable(sheet, stations, readings)
+            table = _DetectorTable(path, sheet, stations, readings)
             table.collect(rows)
             # In a workbook, a sheet may be blank or for the other direction.
             if table.has_rows or not sheet.other_sheets:
                 yield table
 
 
+def _why_no_header(path: Path) -> InputError:
+    with stream_sheets(path, is_part_of_header) as found:
+        if found:
+            return lacking_column(found[0][0])
+    return InputError(f"{path}: no header found. The first row should read: station,time,lane,count,occupancy")
+
+
+def _only_station(path: Path, sheet: Sheet, stations: Stations) -> str:
+    """The station of a table without such a column: the one named in its file's name, or in the text around it."""
+    around = f"{sheet.above} {workbook_text(path, sheet.name) if is_workbook(path) and not sheet.other_sheets else ''}"
+    for text in (sheet.name.removeprefix(str(path)), path.name, around):
+        named = [name for name in stations.names if re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", text)]
+        if len(named) == 1:
+            return named[0]
+    raise InputError(
+        f"{sheet.place(sheet.header)}: the column 'station' is missing. Add it, or give its column that title. If the "
+        f"file holds one station, as a PeMS time series report does, name it after that: "
+        f"{min(stations.names)}{path.suffix}."
+    )
+
+
 class _DetectorTable:
-    def __init__(self, sheet: Sheet, stations: Stations, readings: Readings) -> None:
-        self._sheet, self._stations, self._readings = sheet, stations, readings
-        self._columns: DetectorColumns = find_columns(sheet)
-        times, first = self._columns.times.values(), sheet.rows[0] if sheet.rows else sheet.header
+    def __init__(self, path: Path, sheet: Sheet, stations: Stations, readings: Readings) -> None:
+        self.sheet, self._stations, self._readings = sheet, stations, readings
+        self.columns = find_columns(sheet)
+        self._only_station = _only_station(path, sheet, stations) if self.columns.station is None else ""
+        self._station_named = cache(self._find_station)
+        times, first = self.columns.times.values(), sheet.rows[0] if sheet.rows else sheet.header
         self._times = _Distinct({*times, *(k + 1 for k in times if HALF_OF_DAY.fullmatch(first.cell(k + 1)))})
-        self._values = {k: _Distinct([k]) for own in self._columns.measures.values() for k in own.values()}
+        self._values = {k: _Distinct([k]) for own in self.columns.measures.values() for k in own.values()}
+        self._values |= (
+            {} if self.columns.observed is None else {self.columns.observed: _Distinct([self.columns.observed])}
+        )
         self._names: dict[LoopName, int] = {}
         self._name_codes = array("i")
 
@@ -198,50 +199,72 @@ class _DetectorTable:
             self._name_codes.append(self._names[name])
             for store in stores:
                 store.add(row)
-        if others and not self._names and not self._sheet.other_sheets:
-            raise InputError(f"{self._sheet.name}: none of its stations ({some(others)}) is in the stations file.")
+        if others and not self._names and not self.sheet.other_sheets:
+            raise InputError(f"{self.sheet.name}: none of its stations ({some(others)}) is in the stations file.")
         if others:
             self.note(f"these stations are not among those asked for, and were not read: {some(others)}.")
 
-    def moments(self) -> Moments:
+    def moments(self, zone: dt.tzinfo | None) -> Moments:
         if not self._names:
-            raise InputError(f"{self._sheet.name}: it has a header, but no rows of data. Check the file.")
-        return read_moments(self._sheet, self._times.rows, self._columns.times)
+            raise InputError(f"{self.sheet.name}: it has a header, but no rows of data. Check the file.")
+        rows = [in_local_time(self.sheet, row, zone) for row in self._times.rows]
+        return read_moments(self.sheet, rows, self.columns.times)
 
-    def convert(self, distinct_times: list[float], their_lengths: list[float]) -> None:
+    def unlabelled_speeds(self) -> Array:
+        """The measured speeds in the columns whose titles state no unit."""
+        columns = (own[Quantity.SPEED] for own in self.columns.measures.values() if Quantity.SPEED in own)
+        unlabelled = (column for column in columns if not stated_speed_unit(self.sheet.header.cell(column)))
+        speeds = np.concatenate([[], *(self._numbers(column, LARGEST[Quantity.SPEED]) for column in unlabelled)])
+        return speeds[speeds > 0]
+
+    def loops(
+        self, distinct_times: list[float], their_lengths: list[float], speed_unit: str
+    ) -> Iterator[tuple[LoopName, LoopRows, bool]]:
+        """Each loop's name and rows, and whether they have counts. `speed_unit` is for titles without one."""
         times, lengths = self._times.spread(distinct_times), self._times.spread(their_lengths)
         codes = np.array(self._name_codes)
         rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         for loop_rows in rows_of:
             times[loop_rows] = _past_midnight(times[loop_rows])
-        for lane, columns in self._columns.measures.items():
-            count, occupancy, speed = (self._numbers(measure, columns.get(measure)) for measure in Quantity)
-            is_hourly = bool(HOURLY.search(self._sheet.header.cell(columns[Quantity.COUNT])))
-            durations = np.where(lengths > 0, lengths, self._steps(times, None if is_hourly else count, rows_of))
-            flow = count / (HOUR if is_hourly else durations)
-            begins = times - durations * (TimePart.BEGIN not in self._columns.times)
-            rows = LoopRows(
-                begins,
-                durations,
-                flow,
-                _as_fractions(occupancy, flow),
-                self._in_m_s(speed, columns.get(Quantity.SPEED)),
-            )
+        for lane, columns in self.columns.measures.items():
+            rows, has_counts = self._measured(columns, times, lengths, rows_of, speed_unit), Quantity.COUNT in columns
             for name, loop_rows in zip(self._names, rows_of, strict=True):
-                if not lane or np.isfinite(flow[loop_rows]).any():
-                    self._readings.parts[name._replace(lane=lane or name.lane)].append(rows.where(loop_rows))
+                if not lane or not has_counts or np.isfinite(rows.flow[loop_rows]).any():
+                    yield name._replace(lane=lane or name.lane), rows.where(loop_rows), has_counts
         self._note_other_columns()
+
+    def _measured(
+        self, columns: dict[Quantity, int], times: Array, lengths: Array, rows_of: list[Array], speed_unit: str
+    ) -> LoopRows:
+        """All rows of one lane's columns. What PeMS imputed in part counts as missing."""
+        is_imputed = self._is_imputed()
+        count, occupancy, speed = (
+            np.where(is_imputed, np.nan, self._numbers(columns.get(own), LARGEST[own])) for own in Quantity
+        )
+        titles = defaultdict(str, {own: self.sheet.header.cell(column) for own, column in columns.items()})
+        is_hourly = bool(HOURLY.search(titles[Quantity.COUNT]))
+        durations = np.where(lengths > 0, lengths, self._steps(times, None if is_hourly else count, rows_of))
+        flow = count / (HOUR if is_hourly else durations)
+        speed = (
+            np.where(speed > 0, speed, np.nan) * SPEED_UNITS[stated_speed_unit(titles[Quantity.SPEED]) or speed_unit]
+        )
+        begins = times - durations * (TimePart.BEGIN not in self.columns.times)
+        return LoopRows(begins, durations, flow, as_fractions(occupancy, flow), speed)
+
+    def _is_imputed(self) -> Array:
+        observed = self._numbers(self.columns.observed, 100)  # In per cent, or fractions if the cells have a % sign.
+        return observed < (100 if (observed > 1).any() else 1)
 
     def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Skip comments, totals, footnotes and repeated headers. An empty station or date is copied from above."""
-        columns, width = self._columns, len(self._sheet.header.cells)
+        columns, width = self.columns, len(self.sheet.header.cells)
         lead, above = columns.times.get(TimePart.BEGIN, columns.times.get(TimePart.END, 0)), Row(0, [])
-        repeated = [columns.station, *([columns.times[TimePart.DATE]] if TimePart.DATE in columns.times else [])]
+        repeated = [k for k in (columns.station, columns.times.get(TimePart.DATE)) if k is not None]
         for row in rows:
             if row.may_be_comment or not self._has_time(row, lead):
                 continue
             if any(row.cells[width:]):
-                raise InputError(f"{self._sheet.place(row)}: more values than columns. Is a comma inside a number?")
+                raise InputError(f"{self.sheet.place(row)}: more values than columns. Is a comma inside a number?")
             for column in (k for k in repeated if k < len(row.cells) and not row.cells[k]):
                 row.cells[column] = above.cell(column)
             above = row
@@ -255,17 +278,27 @@ class _DetectorTable:
         return not any(map(SUMMARY_ROW.search, row.cells)) and any(looks_numeric(row.cell(k)) for k in self._values)
 
     def _name_of(self, row: Row) -> LoopName:
-        station, lane = station_name(row.cell(self._columns.station)), self._columns.lane
-        if station in self._stations.loops and (lane is None or station not in self._stations.names):
+        columns = self.columns
+        station = self._only_station if columns.station is None else self._station_named(row.cell(columns.station))
+        if station in self._stations.loops and (columns.lane is None or station not in self._stations.names):
             return self._stations.loops[station]
-        return LoopName(station, "" if lane is None else station_name(row.cell(lane)))
+        if columns.lane is None:
+            return LoopName(station, "" if columns.observed is None else WHOLE_STATION)
+        return LoopName(station, station_name(row.cell(columns.lane)))
+
+    def _find_station(self, text: str) -> str:
+        """The name of the station that a cell means. A mile marker means the station at that position."""
+        if self.columns.metres:
+            with suppress(ValueError):
+                return self._stations.name_at(float(text.replace(",", ".")) * self.columns.metres) or station_name(text)
+        return station_name(text)
 
     def _add_loop(self, name: LoopName, row: Row) -> None:
         self._names[name] = len(self._names)
-        if not name.lane and "" in self._columns.measures:
-            raise InputError(f"{self._sheet.place(row)}: no lane. Add a column 'lane', with numbers or gp and managed.")
-        if self._columns.lanes is not None and row.cell(self._columns.lanes).isdecimal():
-            self._readings.widths[name] = int(row.cell(self._columns.lanes))
+        if not name.lane and "" in self.columns.measures:
+            raise InputError(f"{self.sheet.place(row)}: no lane. Add a column 'lane', with numbers or gp and managed.")
+        if self.columns.lanes is not None and row.cell(self.columns.lanes).isdecimal():
+            self._readings.widths[name] = int(row.cell(self.columns.lanes))
 
     def _steps(self, times: Array, counts: Array | None, rows_of: list[Array]) -> Array:
         """The interval length of each row.
@@ -275,7 +308,7 @@ class _DetectorTable:
         """
         loop_steps = np.array([usual_step(times[loop_rows]) for loop_rows in rows_of])
         if np.isnan(loop_steps).all():
-            raise InputError(f"{self._sheet.name}: it has only one time. Give half an hour or more.")
+            raise InputError(f"{self.sheet.name}: it has only one time. Give half an hour or more.")
         usual = np.sort(loop_steps)[np.isfinite(loop_steps).sum() // 2]
         steps, sizes = np.full(len(times), usual), pd.Series(counts if counts is not None else np.ones(len(times)))
         for loop_rows, step in zip(rows_of, loop_steps, strict=True):
@@ -283,43 +316,28 @@ class _DetectorTable:
                 steps[loop_rows] = step
         return steps
 
-    def _numbers(self, measure: Quantity, column: int | None) -> Array:
+    def _numbers(self, column: int | None, largest: float) -> Array:
         if column is None:
             return np.full(len(self._name_codes), np.nan)
         rows = self._values[column].rows
         given = [
             r for r in rows if not (NOT_MEASURED.fullmatch(r.cell(column)) or ERROR_CELL.fullmatch(r.cell(column)))
         ]
-        numbers = dict(
-            zip((row.line for row in given), read_column(self._sheet, given, column, LARGEST[measure]), strict=True)
-        )
+        numbers = dict(zip((row.line for row in given), read_column(self.sheet, given, column, largest), strict=True))
         is_percent = (row.cell(column).endswith("%") for row in rows)
         return self._values[column].spread(
             numbers.get(r.line, np.nan) / 100**p for r, p in zip(rows, is_percent, strict=True)
         )
 
-    def _in_m_s(self, values: Array, column: int | None) -> Array:
-        if column is None or not (values > 0).any():
-            return np.full(len(values), np.nan)
-        title = self._sheet.header.cell(column).casefold()
-        unit = next((name for name, (pattern, _) in SPEED_UNITS.items() if re.search(pattern, title)), None)
-        if unit is None:
-            free = np.quantile(values[values > 0], 0.9)
-            unit = "m/s" if free < FASTEST_IN_M_S else "mph" if free < FASTEST_IN_MPH else "km/h"
-            self.note(
-                f"speeds have no unit, and were read as {unit}. If that is wrong, end the title in the right one."
-            )
-        return np.where(values > 0, values * SPEED_UNITS[unit][1], np.nan)
-
     def _note_other_columns(self) -> None:
-        titles, rows = self._sheet.header.cells, self._sheet.rows
-        unused = (k for k, title in enumerate(titles) if title and k not in self._columns.used)
+        titles, rows = self.sheet.header.cells, self.sheet.rows
+        unused = (k for k, title in enumerate(titles) if title and k not in self.columns.used)
         if numbered := [titles[k] for k in unused if any(looks_numeric(row.cell(k)) for row in rows)]:
             self.note(f"these columns were not read: {some(numbered)}.")
 
     def note(self, text: str) -> None:
         if not any(note.endswith(text) for note in self._readings.notes):  # Once, however many files there are.
-            self._readings.notes.append(f"{self._sheet.name}: {text}")
+            self._readings.notes.append(f"{self.sheet.name}: {text}")
 
 
 def _past_midnight(times: Array) -> Array:
@@ -335,16 +353,6 @@ def _past_midnight(times: Array) -> Array:
         return times + DAY * np.cumsum(np.diff(times, prepend=times[0]) < -DAY / 2)
     gaps = np.diff(distinct, prepend=distinct[-1] - DAY)
     return times + DAY * (times < distinct[gaps.argmax()]) * (gaps.max() > LONG_GAP)
-
-
-def _as_fractions(occupancy: Array, flow: Array) -> Array:
-    """Occupancy from 0 to 1. The values decide the unit, because PeMS writes fractions under a title with '%'."""
-    is_busy = (occupancy > 0) & (flow > 0)
-    if not is_busy.any():
-        return occupancy
-    values, on_time = occupancy[is_busy], occupancy[is_busy] / flow[is_busy]
-    is_percent = (values > 1).mean() > 0.05 or np.median(on_time) > SLOWEST_PASSING
-    return occupancy / 100 if is_percent else occupancy
 
 
 def _is_sum(lane: str) -> bool:

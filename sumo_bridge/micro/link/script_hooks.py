@@ -14,19 +14,33 @@ GET_MODE, SET_MODE, SET_SPEED = (0xA4, 0xB6), (0xC4, 0xB6), (0xC4, 0x40)
 EXECUTE_MOVE = 0x7D
 
 
-class ScriptListener(Protocol):
+class ModeListener(Protocol):
     def mode_is_read(self, name: str) -> None: ...
 
     def take_mode(self, name: str, mode: int) -> int:
         """Returns the lane change mode to set instead."""
 
-    def speed_is_set(self, name: str, speed: float) -> None: ...
 
-
-def listen(connection: SumoConnection, listener: ScriptListener) -> Callable[[], None]:
-    """Pass the script's commands to `listener`. Returns a function that removes the hooks."""
+def listen_to_modes(connection: SumoConnection, listener: ModeListener) -> Callable[[], None]:
+    """Pass the script's use of lane change modes to `listener`. Returns a function that removes the hooks."""
     owner = _owner(connection)
     return _hook(owner, (_in_process if connection.in_process else _over_socket)(owner, listener))
+
+
+def listen_to_speeds(connection: SumoConnection, speed_is_set: Callable[[str, float], None]) -> Callable[[], None]:
+    """Call `speed_is_set` before each setSpeed. Returns a function that removes the hook."""
+    owner = _owner(connection)
+    name = "vehicle_setSpeed" if connection.in_process else "_sendCmd"
+    original = getattr(owner, name)
+
+    def hooked(*arguments: Any) -> Any:
+        if connection.in_process:
+            speed_is_set(*arguments)
+        elif arguments[:2] == SET_SPEED:
+            speed_is_set(str(arguments[2]), float(arguments[4]))
+        return original(*arguments)
+
+    return _hook(owner, {name: hooked})
 
 
 def after_half_steps(connection: SumoConnection, then: Callable[[], None]) -> Callable[[], None]:
@@ -60,26 +74,20 @@ def _hook(owner: Any, hooks: dict[str, Any]) -> Callable[[], None]:
     return lambda: install(originals)
 
 
-def _in_process(libsumo: Any, listener: ScriptListener) -> dict[str, Any]:
+def _in_process(libsumo: Any, listener: ModeListener) -> dict[str, Any]:
     get_mode, set_mode = libsumo.vehicle_getLaneChangeMode, libsumo.vehicle_setLaneChangeMode
-    set_speed = libsumo.vehicle_setSpeed
 
     def on_get_mode(name: str) -> Any:
         listener.mode_is_read(name)
         return get_mode(name)
 
-    def on_set_speed(name: str, speed: float) -> Any:
-        listener.speed_is_set(name, speed)
-        return set_speed(name, speed)
-
     return {
         "vehicle_getLaneChangeMode": on_get_mode,
         "vehicle_setLaneChangeMode": lambda name, mode: set_mode(name, listener.take_mode(name, mode)),
-        "vehicle_setSpeed": on_set_speed,
     }
 
 
-def _over_socket(api: Any, listener: ScriptListener) -> dict[str, Any]:
+def _over_socket(api: Any, listener: ModeListener) -> dict[str, Any]:
     send = api._sendCmd
 
     def on_send(command: int, variable: Any, target: Any, layout: str = "", *values: Any) -> Any:
@@ -87,8 +95,6 @@ def _over_socket(api: Any, listener: ScriptListener) -> dict[str, Any]:
             listener.mode_is_read(str(target))
         elif (command, variable) == SET_MODE:
             values = (listener.take_mode(str(target), int(values[0])),)
-        elif (command, variable) == SET_SPEED:
-            listener.speed_is_set(str(target), float(values[0]))
         return send(command, variable, target, layout, *values)
 
     return {"_sendCmd": on_send}

@@ -239,11 +239,11 @@ class TrafficSensor:
         means.heading_on[:] = redistribute_roles(means.heading_on, roles)
         means.joining[joiners_choose] = redistribute_roles(means.joining, roles)[joiners_choose]
 
-    def nodes(self) -> Node:
+    def nodes(self, managed_capacity: Array) -> Node:
         """One node for each interface of `layout`."""
         fixed, count = self._nodes, len(self.layout.interfaces)
         inputs = NodeInputs(np.empty((count, 2, ROLE_COUNT)), *np.empty((3, count, 2)))
-        fill_nodes(fixed, self._cells, self._means, self._weight or 1.0, inputs)
+        fill_nodes(fixed, self._cells, managed_capacity, self._means, self._weight or 1.0, inputs)
         return Node(
             inputs.demand, inputs.supply, fixed.priority, fixed.known, inputs.speed, inputs.density, fixed.eligible
         )

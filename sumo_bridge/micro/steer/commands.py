@@ -15,12 +15,11 @@ from enum import Enum, IntEnum
 from typing import NamedTuple
 
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.steer import tuning
 
 # Bits of the mode of getNeighbors.
 TO_THE_RIGHT, AHEAD, BLOCKING = 0b001, 0b010, 0b100
-USUAL_SPEED_MODE = 0b11111  # Every safety check is on.
-SAME_SPEED = 1e-6  # m/s
 
 
 class ModeField(IntEnum):
@@ -162,15 +161,8 @@ class LaneChangeCommands:
 
 
 class GapOpening:
-    def __init__(self, connection: SumoConnection, attached: bool) -> None:
-        self._vehicle, self._attached = connection.api.vehicle, attached
-        # Slowing a vehicle would cancel a speed that a script has set. For vehicles that were there before the plugin
-        # attached, it is unknown whether a script has set one.
-        self._speed_set_by_script = set(self._vehicle.getIDList()) if attached else set()
-
-    def speed_is_set(self, name: str, speed: float) -> None:
-        """Record that a script has set the vehicle's speed. A negative speed returns control to SUMO."""
-        (self._speed_set_by_script.add if speed >= 0 else self._speed_set_by_script.discard)(name)
+    def __init__(self, connection: SumoConnection, speeds: SpeedCommands) -> None:
+        self._vehicle, self._speeds = connection.api.vehicle, speeds
 
     def widen(self, name: str, side: int) -> None:
         """Widen the gaps between the driver and the vehicles that block it on that side, ahead and behind."""
@@ -184,17 +176,9 @@ class GapOpening:
         """Slow the rear vehicle if the two have similar speeds. Its car-following model still keeps it safe."""
         vehicle = self._vehicle
         speed, front_speed = vehicle.getSpeed(rear), vehicle.getSpeed(front)
-        if front_speed < tuning.CRAWL or abs(speed - front_speed) > tuning.SAME_PACE or self._is_scripted(rear, speed):
+        if front_speed < tuning.CRAWL or abs(speed - front_speed) > tuning.SAME_PACE or self._speeds.is_scripted(rear):
             return
         needed = vehicle.getSecureGap(rear, front_speed, front_speed, vehicle.getDecel(front), front)
         easing = min(tuning.MAX_EASING, 2 * max(0.0, needed - gap) / tuning.EASING_TIME)
         if front_speed - easing < speed:
-            vehicle.slowDown(rear, front_speed - easing, tuning.EASING_TIME)
-
-    def _is_scripted(self, name: str, speed: float) -> bool:
-        """Whether a script sets the vehicle's speed, or has switched its checks off."""
-        return self._attached and (
-            name in self._speed_set_by_script
-            or self._vehicle.getSpeedMode(name) != USUAL_SPEED_MODE
-            or abs(self._vehicle.getSpeedWithoutTraCI(name) - speed) > SAME_SPEED
-        )
+            self._speeds.slow_down(rear, front_speed - easing, tuning.EASING_TIME)

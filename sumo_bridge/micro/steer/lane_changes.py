@@ -13,6 +13,7 @@ from sumo_bridge.corridor.model import NO_REQUEST, Group, LanePlace
 from sumo_bridge.corridor.reach import GraphLane
 from sumo_bridge.corridor.roles import SAME_PLACE, RouteOptions
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.passage_tracker import DecisionWindow
 from sumo_bridge.micro.sense.traffic_state import TrafficState
@@ -67,12 +68,8 @@ class Instruction:
 
 
 class LaneChangeController:
-    def __init__(self, connection: SumoConnection, state: TrafficState) -> None:
-        self._state, self.commands, self.gaps = (
-            state,
-            LaneChangeCommands(connection),
-            GapOpening(connection, state.attached),
-        )
+    def __init__(self, connection: SumoConnection, state: TrafficState, speeds: SpeedCommands) -> None:
+        self._state, self.commands, self._gaps = state, LaneChangeCommands(connection), GapOpening(connection, speeds)
         self.instructions: dict[Driver, Instruction] = {}
         self._to_release: list[Driver] = []
         # The limit on the time between samples. It falls once a driver has needed closer control.
@@ -199,7 +196,7 @@ class LaneChangeController:
         if instruction.seeks_gap is None or instruction.seeks_gap[0] != place.index:
             instruction.seeks_gap = place.index, self._now
         if self._now - instruction.seeks_gap[1] >= self._dynamics.gap_patience:
-            self.gaps.widen(driver.name, side)
+            self._gaps.widen(driver.name, side)
 
     def _furthest_lane(self, driver: Driver, instruction: Instruction, place: LanePlace) -> int:
         if place.request == NO_REQUEST:

@@ -11,6 +11,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, Access, Group, LanePlace, Role
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.passage_tracker import DecisionWindow, PassageEvents
 from sumo_bridge.micro.sense.passages import Passage
@@ -41,6 +42,7 @@ class Steering:
         self,
         connection: SumoConnection,
         state: TrafficState,
+        speeds: SpeedCommands,
         control: ControlSettings,
         seed: int,
         colour: bool,
@@ -51,7 +53,8 @@ class Steering:
         self._phases = np.random.default_rng(seed)
         self._allocators: list[Allocator] = []
         self._windows: dict[int, DecisionWindow] = {}
-        self.lane_changer, self._rerouting = LaneChangeController(connection, state), Rerouting(connection, state)
+        self.lane_changer = LaneChangeController(connection, state, speeds)
+        self._rerouting = Rerouting(connection, state)
         self._colours = Colours(connection) if colour else None
         self._only_leavers = only_leavers
         self._desired_speeds = DesiredSpeeds(connection, state.road.first_layout.usual_limits[GP])
@@ -109,9 +112,6 @@ class Steering:
 
     def mode_is_read(self, name: str) -> None:
         self.lane_changer.commands.mode_is_read(name)
-
-    def speed_is_set(self, name: str, speed: float) -> None:
-        self.lane_changer.gaps.speed_is_set(name, speed)
 
     def take_mode(self, name: str, mode: int) -> int:
         """A script is setting a vehicle's lane change mode. Returns the mode to set instead."""

@@ -103,11 +103,11 @@ def fit_charts(validation: Validation, axes: Axes) -> Iterator[Chart]:
             **at,
         )
         given = DiagramSettings(**settings["diagram"][group])
-        free, critical, capacity, jam = lane_diagram(
+        free, critical, capacity, jam, _ = lane_diagram(
             given, np.array(1.0), given.free_speed_m_s or rows["macro_speed_m_s"].max()
         )
         density = np.sort(np.append(np.linspace(0, jam, 60), critical))
-        curve = np.minimum(sending(density, free, critical, capacity), receiving(density, critical, capacity, jam))
+        curve = np.minimum(sending(density, free, critical, capacity), receiving(density, critical, capacity, jam, 1))
         diagrams.add_scatter(
             x=density * axes.metres, y=curve * 3600, mode="lines", line={"color": INK}, name="Fitted diagram", **at
         )

@@ -6,10 +6,11 @@ from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.policy.rules import changed_lanes_sentences
 from sumo_bridge.report.findings.classes import class_findings
 from sumo_bridge.report.findings.designs import design_findings
+from sumo_bridge.report.findings.field import field_findings, survey_finding
 from sumo_bridge.report.findings.finding import TRIP, Finding, model_sentences
 from sumo_bridge.report.findings.study import study_finding
 from sumo_bridge.report.findings.tolls import toll_findings
-from sumo_bridge.report.findings.validation import behaviour_finding, field_findings, survey_finding, traffic_finding
+from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
 from sumo_bridge.results.measures import MEASURES, summary_rows
 from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
 
@@ -27,7 +28,7 @@ def findings(result: Result, units: Units) -> list[Finding]:
 
 def _findings_of_kind(result: Result, units: Units) -> list[Finding]:
     if is_from_field(result):
-        return [survey_finding(result, units)] if isinstance(result, Survey) else field_findings(result.meta)
+        return [survey_finding(result, units)] if isinstance(result, Survey) else field_findings(result.meta, units)
     if isinstance(result, Validation):
         return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
     if isinstance(result, Study):

@@ -62,9 +62,10 @@ def study_finding(study: Study, units: Units) -> Finding:
 
 def remarks(study: Study) -> list[str]:
     meta, found = study.meta, []
-    if len(meta["seeds"]) > 1:
+    if study.comparison["high"].notna().any():
+        unit = "day" if meta.get("days") else "seed"
         found.append(
-            f"Means over {len(meta['seeds'])} seeds ± 95% intervals. Differences are paired by seed; ~ marks "
+            f"Means over {len(meta['seeds'])} {unit}s ± 95% intervals. Differences are paired by {unit}; ~ marks "
             "those within the noise."
         )
     if partial := _partly_missing(study):
@@ -92,6 +93,8 @@ def _partly_missing(study: Study) -> list[str]:
 
 def why_no_interval(study: Study) -> str:
     on_mean = study.meta["simulator"] == Simulator.MACRO and study.meta["settings"]["macro"].get("arrivals") == "mean"
+    if len(study.meta["seeds"]) > 1 and (study.runs["status"] == Status.COMPLETE).all():
+        return "; every seed gave the same traffic, so there is no confidence interval"
     return " on mean arrivals" if on_mean else "; one seed cannot tell that from noise"
 
 

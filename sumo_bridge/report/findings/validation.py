@@ -1,29 +1,15 @@
-"""The findings of a calibration, of a survey, and of a validation against SUMO or against detector data."""
+"""The findings of a calibration, and of a validation against SUMO."""
 
-import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from sumo_bridge.fitting.scores import threshold_of
-from sumo_bridge.modes import MILE, Simulator, Units
+from sumo_bridge.modes import Units
 from sumo_bridge.records import Scores, SettingsRecord, ValidationRecord
-from sumo_bridge.report.findings.finding import TRIP, Finding, Table, listed, logit_notes
-from sumo_bridge.results.reader import Survey
+from sumo_bridge.report.findings.finding import TRIP, Finding, Table, logit_notes
 from sumo_bridge.results.thresholds import Threshold, exact_percent
 from sumo_bridge.settings import Settings
 
 FOOT = 0.3048  # m
-HELD_OUT = "The corridor was calibrated on the other days, and is scored here on days that it has not seen."
-NO_PREDICTION = (
-    "The corridor was built from these very measurements, and its bottlenecks replay the counted flows. Reproducing "
-    "them is no prediction. With several days of data, some are held out."
-)
-OFFSETS = (
-    "Errors are root mean squares of the lane's share of the flow, by station and quarter of an hour, in percentage "
-    "points. Every model has an offset for each station from the fitted time, except in the column without."
-)
-SPLIT = "Each was fitted on the first half of the restricted and of the open hours, and scored on the second."
-HELD_OUT = "Each was fitted on the mean of some days, and scored on the others."
 
 
 def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
@@ -173,99 +159,3 @@ def verdict(passed: bool) -> str:
 
 def percent(value: float | None) -> str:
     return "n/a" if value is None else f"{value:.1%}"
-
-
-def survey_finding(survey: Survey, units: Units) -> Finding:
-    health, meta, (corridor,) = survey.health, survey.meta, survey.meta["layout"]["corridors"]
-    unit, metres = ("mi", MILE) if units is Units.US else ("km", 1000.0)
-    sentence = (
-        f"{health['usable'].sum()} of {len(health)} loops are usable. From {survey.measured['station'].nunique()} "
-        f"stations, the corridor has {corridor['length_m'] / metres:.1f} {unit} of road, "
-        f"{_counted(corridor['ramps'], 'ramp')} and {_counted(meta['bottlenecks'], 'bottleneck')}."
-    )
-    bottleneck_rows = [
-        [
-            f"after {bottleneck['station']}" + ", beyond the last station" * bottleneck["is_beyond"],
-            *(
-                f"{bottleneck['position_m'] / metres:.1f}",
-                bottleneck["first"],
-                f"{bottleneck['minutes']:.0f}",
-                f"{bottleneck['flow_veh_h']:,}",
-            ),
-        ]
-        for bottleneck in meta["bottlenecks"]
-    ]
-    faults = health[~health["usable"]].fillna("")
-    tables = [
-        [["Bottleneck", f"At ({unit})", "First queue", "Minutes", "Flow (veh/h)"], *bottleneck_rows],
-        [["Loop left out"], *([f"{row.station}, lane {row.lane}: {row.reason}"] for row in faults.itertuples())],
-    ]
-    held = f"Held out for scoring: {listed(meta['held_out_days'])}." if meta["held_out_days"] else ""
-    return Finding(sentence, [table for table in tables if table[1:]], detail=held)
-
-
-def field_findings(meta: ValidationRecord) -> list[Finding]:
-    return [_field_traffic(meta), *([_field_lane_choice(meta["field"])] if meta["field"]["shares"] else [])]
-
-
-def _field_traffic(meta: ValidationRecord) -> Finding:
-    scores, name = meta["field"], "the cell model" if meta["simulator"] == Simulator.MACRO else "SUMO"
-    held_out, checks, limits = scores["held_out_days"], scores["checks"], scores["thresholds"]
-    against = f"{_counted(held_out, 'day')} held out" if held_out else "the day that was fitted"
-    sentence = (
-        f"Under {meta['model']}, {name} {'passes' if scores['passed'] else 'fails'} against the detectors on {against}."
-    )
-    columns = {"Held out": scores, "Fitted": scores["fitted"]} if held_out else {"Score": scores}
-    minutes, geh = scores["flow_interval_s"] / 60, meta["settings"]["thresholds"]["geh"]
-    titles = {
-        "geh_share": f"{minutes:g}-minute flows with GEH < {geh:g}",
-        "vehicle_hours_error": "Vehicle-hours error",
-        "queue_overlap": "Overlap of congested station-intervals",
-    }
-    rows: Table = [["Against the detectors", *columns, "Threshold", ""]]
-    for key, title in titles.items():
-        values = [column[key] for column in columns.values()]
-        if key in checks:
-            rows.append([title, *_cells_with_threshold(values, threshold_of(key, limits[key])), verdict(checks[key])])
-        else:
-            rows.append([title, *map(percent, values), "", ""])
-    hours, congested = scores["vehicle_hours"], scores["congested_share"]
-    levels = [
-        ["", *map(str.capitalize, hours)],
-        ["Vehicle-hours a day", *(f"{value:,.0f}" for value in hours.values())],
-    ]
-    levels.append(["Congested station-intervals", *map(percent, congested.values())])
-    detail = HELD_OUT if held_out else NO_PREDICTION
-    return Finding(sentence, [rows, levels], [], "1. Traffic: does the model match the road?", detail)
-
-
-def _cells_with_threshold(values: list[float | None], threshold: Threshold) -> list[str]:
-    """The table cells of the scores, followed by the cell of their threshold."""
-    if threshold.high == math.inf:
-        return [*map(threshold.percent, values), f">= {exact_percent(threshold.low)}"]
-    return [*(threshold.percent(value, sign="+") for value in values), f"within {exact_percent(threshold.high)}"]
-
-
-def _field_lane_choice(scores: Scores) -> Finding:
-    models, tied = scores["shares"], scores["level_with_best"]
-    best = min(models, key=scores["share_rmse"].get)
-    sentence = f"'{best}' predicts the managed lane's share best, to {_percentage_points(models[best]['rmse'])} points."
-    if tied:
-        sentence += f" Within the noise of '{best}': {listed([repr(name) for name in tied])}."
-    parts = [f"{name.capitalize()} ({result['count']:,})" for name, result in models[best]["parts"].items()]
-    rows = [["Model", "All", *parts, "Without offsets", "Eligible share"]]
-    for name, result in models.items():
-        errors = result["rmse"], *(part["rmse"] for part in result["parts"].values()), result["rmse_without_offsets"]
-        rows.append([name, *map(_percentage_points, errors), percent(result.get("eligible_share"))])
-    fitted = [result["model"] for name, result in models.items() if result.get("model", name) != name]
-    notes = [OFFSETS, f"The fitted models, for --model: {listed(fitted)}."]
-    detail = f"{HELD_OUT if scores['held_out_days'] else SPLIT} All ran in the cell model, on total flows only."
-    return Finding(sentence, [rows], notes, "2. Behaviour: which model predicts the measured drivers?", detail)
-
-
-def _counted(things: list[Any], name: str) -> str:
-    return f"{len(things) or 'no'} {name}{'s' * (len(things) != 1)}"
-
-
-def _percentage_points(share: float) -> str:
-    return f"{100 * share:.2f}"

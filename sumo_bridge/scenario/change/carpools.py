@@ -116,7 +116,7 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
     """A copy of the scenario's files with this eligible share, and notes on side effects and exceptions."""
     with temporary_folder() as folder:
         if scenario.source is not None and "route-files" not in scenario.config.given:
-            build_scenario(scenario.source, folder, share, access_of(scenario.settings))
+            build_scenario(scenario.source, folder, share, access_of(scenario.settings), scenario.settings.demand.day)
             return pack(replace(scenario, config=read_config(folder / CONFIG, scenario.config.arguments))), []
 
         for state in scenario.config.files("load-state"):

@@ -1,0 +1,61 @@
+"""The commands that slow a vehicle. They never override a speed that the user's script has set."""
+
+from sumo_bridge.micro.link.connection import SumoConnection
+
+USUAL_SPEED_MODE = 0b11111  # Every safety check is on.
+SAME_SPEED = 1e-6  # m/s
+OWN_SPEED = -1  # For setSpeed: the driver chooses again.
+
+
+class SpeedCommands:
+    """A capped vehicle drives at its cap, or slower if its leader, a stop or its own desired speed require that.
+
+    Its type, its speed factor and the speed limits stay as they are, so SUMO counts the lost time in `timeLoss`.
+    """
+
+    def __init__(self, connection: SumoConnection, attached: bool) -> None:
+        self._api, self._attached = connection.api, attached
+        self.caps: dict[str, float] = {}
+        self._slowing_until: dict[str, float] = {}
+        # For vehicles that were there before the plugin attached, it is unknown whether a script has set their speed.
+        self._set_by_script = set(self._api.vehicle.getIDList()) if attached else set()
+        self._is_sending = False
+
+    def speed_is_set(self, name: str, speed: float) -> None:
+        """Record that a script has set the vehicle's speed. A negative speed returns control to SUMO."""
+        if not self._is_sending:
+            (self._set_by_script.add if speed >= 0 else self._set_by_script.discard)(name)
+            self.caps.pop(name, None)
+
+    def is_scripted(self, name: str) -> bool:
+        """Whether a script sets the vehicle's speed, or has switched its checks off."""
+        if not self._attached:
+            return False
+        vehicle = self._api.vehicle
+        if name in self._set_by_script or vehicle.getSpeedMode(name) != USUAL_SPEED_MODE:
+            return True
+        return name not in self.caps and abs(vehicle.getSpeedWithoutTraCI(name) - vehicle.getSpeed(name)) > SAME_SPEED
+
+    def slow_down(self, name: str, speed: float, duration: float) -> None:
+        """Slow the vehicle for a short time. That ends its cap."""
+        now = self._api.simulation.getTime()
+        self._api.vehicle.slowDown(name, speed, duration)
+        self.caps.pop(name, None)
+        self._slowing_until = {own: until for own, until in self._slowing_until.items() if until >= now}
+        self._slowing_until[name] = now + duration
+
+    def cap(self, name: str, speed: float, now: float) -> None:
+        if now > self._slowing_until.get(name, -1) and not self.is_scripted(name):
+            self._set_speed(name, speed)
+            self.caps[name] = speed
+
+    def release(self, name: str) -> None:
+        if self.caps.pop(name, None) is not None:
+            self._set_speed(name, OWN_SPEED)
+
+    def _set_speed(self, name: str, speed: float) -> None:
+        self._is_sending = True
+        try:
+            self._api.vehicle.setSpeed(name, speed)
+        finally:
+            self._is_sending = False

@@ -1,0 +1,205 @@
+"""The findings of a survey, and of its validation against detector data."""
+
+import math
+from typing import Any
+
+from sumo_bridge.fitting.scores import threshold_of
+from sumo_bridge.modes import MILE, MPH, Simulator, Units
+from sumo_bridge.records import BottleneckRecord, Scores, ValidationRecord
+from sumo_bridge.report.findings.finding import Finding, Table, listed
+from sumo_bridge.report.findings.validation import percent, verdict
+from sumo_bridge.results.reader import Survey
+from sumo_bridge.results.thresholds import Threshold, exact_percent
+from sumo_bridge.validation.day_criteria import DayMeasure
+
+MOST_INCIDENTS = 8
+MANAGED_SPEED = "managed_speed_error_m_s"
+UNSEEN_DAYS = "The corridor was calibrated on the other days, and is scored here on days that it has not seen."
+OWN_DEMAND = (
+    "On a held-out day, the model gets that day's counts and the speed at the last station. The historical mean is the "
+    "mean of the fitted days, and gets nothing from the day. So it shows how well any fixed demand can do."
+)
+BY_DAYS = (
+    "The criteria are those of FHWA's Traffic Analysis Toolbox, volume III (2019). They compare the run of the "
+    "representative day, {}, with that day's measurements in the busy quarters of an hour. SD is the standard "
+    "deviation between all days. The absolute error may reach the mean difference between that day and the others, "
+    "and the mean error a third of it."
+)
+DAY_MEASURES = {
+    DayMeasure.GP_TRAVEL_TIME: "GP travel time (s)",
+    DayMeasure.MANAGED_TRAVEL_TIME: "Managed travel time (s)",
+    DayMeasure.BOTTLENECK_FLOW: "Bottleneck flow (veh/h)",
+}
+NO_PREDICTION = (
+    "The corridor was built from these very measurements, and its bottlenecks were fitted to their speeds. "
+    "Reproducing them is no prediction. With several days of data, some are held out."
+)
+OFFSETS = (
+    "Errors are root mean squares of the lane's share of the flow, by station and quarter of an hour, in percentage "
+    "points. Every model has an offset for each station from the fitted time, except in the column without."
+)
+SPLIT = "Each was fitted on the first half of the restricted and of the open hours, and scored on the second."
+HELD_OUT = "Each was fitted on some days, and scored on the others."
+
+
+def survey_finding(survey: Survey, units: Units) -> Finding:
+    health, meta, (corridor,) = survey.health, survey.meta, survey.meta["layout"]["corridors"]
+    unit, metres = ("mi", MILE) if units is Units.US else ("km", 1000.0)
+    incidents = sorted((own for own in meta["bottlenecks"] if own.get("is_incident")), key=lambda own: -own["minutes"])
+    recurring = [own for own in meta["bottlenecks"] if not own.get("is_incident")]
+    sentence = (
+        f"{health['usable'].sum()} of {len(health)} loops are usable. From {survey.measured['station'].nunique()} "
+        f"stations, the corridor has {corridor['length_m'] / metres:.1f} {unit} of road, "
+        f"{_counted(corridor['ramps'], 'ramp')} and {_counted(recurring, 'bottleneck')}."
+    )
+    titles = [f"At ({unit})", "First queue", "Minutes", "Flow (veh/h)"]
+    faults = health[~health["usable"]].fillna("")
+    tables = [
+        [
+            ["Bottleneck", *titles, "Days"],
+            *([*_queue_cells(own, metres), str(len(own.get("days", [])) or "")] for own in recurring),
+        ],
+        [
+            ["Incident" if len(incidents) <= MOST_INCIDENTS else "Longest incidents", *titles, "Day"],
+            *([*_queue_cells(own, metres), own["days"][0]] for own in incidents[:MOST_INCIDENTS]),
+        ],
+        [["Loop left out"], *([f"{row.station}, lane {row.lane}: {row.reason}"] for row in faults.itertuples())],
+    ]
+    return Finding(sentence, [table for table in tables if table[1:]], detail=_days_sentence(survey))
+
+
+def _queue_cells(queue: BottleneckRecord, metres: float) -> list[str]:
+    place = f"after {queue['station']}" + ", beyond the last station" * queue["is_beyond"]
+    return [
+        place,
+        f"{queue['position_m'] / metres:.1f}",
+        queue["first"],
+        f"{queue['minutes']:.0f}",
+        f"{queue['flow_veh_h']:,}",
+    ]
+
+
+def _days_sentence(survey: Survey) -> str:
+    if not (held_out := survey.meta["held_out_days"]):
+        return ""
+    own_day = survey.meta.get("representative_day")
+    return (
+        f"The corridor runs the most typical day, {own_day}. " * bool(own_day)
+        + f"Held out for scoring: {listed(held_out)}."
+    )
+
+
+def field_findings(meta: ValidationRecord, units: Units) -> list[Finding]:
+    return [_field_traffic(meta, units), *([_field_lane_choice(meta["field"])] if meta["field"]["shares"] else [])]
+
+
+def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
+    scores, name = meta["field"], "the cell model" if meta["simulator"] == Simulator.MACRO else "SUMO"
+    held_out, checks = scores["held_out_days"], scores["checks"]
+    against = f"{_counted(held_out, 'day')} held out" if held_out else "the day that was fitted"
+    result = f"{'passes' if scores['passed'] else 'fails'} against the detectors on {against}"
+    detail = f"{UNSEEN_DAYS} {OWN_DEMAND * scores.get('has_own_demand', False)}" if held_out else NO_PREDICTION
+    hours, congested = scores["vehicle_hours"], scores["congested_share"]
+    levels = [
+        ["", *map(str.capitalize, hours)],
+        ["Vehicle-hours a day", *(f"{value:,.0f}" for value in hours.values())],
+        ["Congested station-intervals", *map(percent, congested.values())],
+    ]
+    tables, notes = [_score_table(meta, units), levels], []
+    if "day_criteria" in scores:
+        met, by_mean = (_criteria_met(own["day_criteria"]) for own in (scores, scores["historical_mean"]))
+        result = f"meets {sum(met)} of the {len(met)} FHWA criteria, and the historical mean meets {sum(by_mean)}"
+        if not checks.get(MANAGED_SPEED, True):
+            result += ". The managed lane's speed misses its threshold"
+        tables.append(_criteria_table(scores))
+        notes.append(BY_DAYS.format(scores["representative_day"] or "the most typical"))
+    sentence = f"Under {meta['model']}, {name} {result}."
+    return Finding(sentence, tables, notes, "1. Traffic: does the model match the road?", detail.strip())
+
+
+def _score_table(meta: ValidationRecord, units: Units) -> Table:
+    scores = meta["field"]
+    columns = {"Held out": scores, "Fitted": scores["fitted"]} if scores["held_out_days"] else {"Score": scores}
+    columns |= {"Historical mean": scores["historical_mean"]} if "historical_mean" in scores else {}
+    flows = f"{scores['flow_interval_s'] / 60:g}-minute flows with GEH < {meta['settings']['thresholds']['geh']:g}"
+    unit, size = ("mph", MPH) if units is Units.US else ("km/h", 1 / 3.6)
+    titles = {
+        "geh_share": flows,
+        "vehicle_hours_error": "Vehicle-hours error",
+        "queue_overlap": "Overlap of congested station-intervals",
+        "managed_geh_share": f"Managed lane: {flows}",
+        "managed_flow_error": "Beside GP lanes under 40 mph: its flow error",
+        MANAGED_SPEED: f"There, its mean speed error ({unit})",
+        "managed_speed_absolute_error_m_s": f"There, its mean absolute speed error ({unit})",
+    }
+    rows: Table = [["Against the detectors", *columns, "Threshold", ""]]
+    for key in (key for key in titles if key in scores):  # Earlier releases did not score the managed lane.
+        values, limit = [column[key] for column in columns.values()], scores["thresholds"].get(key)
+        if key.endswith("_m_s"):
+            cells = ["n/a" if own is None else f"{own / size:{'+' * (key == MANAGED_SPEED)}.1f}" for own in values]
+            cells.append("" if limit is None else f"within {limit / size:.1f}")
+        else:
+            cells = (
+                [*map(percent, values), ""]
+                if limit is None
+                else _cells_with_threshold(values, threshold_of(key, limit))
+            )
+        rows.append([titles[key], *cells, "" if limit is None else verdict(scores["checks"][key])])
+    return rows
+
+
+def _criteria_met(criteria: Scores) -> list[bool]:
+    return [met for own in criteria.values() for met in own["checks"].values()]
+
+
+def _criteria_table(scores: Scores) -> Table:
+    rows = [["FHWA criteria", "", "Within 2 SD", "Within 1 SD", "Absolute error", "Mean error", "Days differ by"]]
+    for key, title in DAY_MEASURES.items():
+        for name, criteria in (
+            ("model", scores["day_criteria"]),
+            ("historical mean", scores["historical_mean"]["day_criteria"]),
+        ):
+            own = criteria[key]
+            values = (
+                f"{own['in_wide_band']:.0%}",
+                f"{own['in_narrow_band']:.0%}",
+                f"{own['absolute_error']:.1f}",
+                f"{own['mean_error']:+.1f}",
+            )
+            cells = (f"{value} {verdict(met)}" for value, met in zip(values, own["checks"].values(), strict=True))
+            rows.append([title * (name == "model"), name, *cells, f"{own['usual_difference']:.1f}"])
+    return rows
+
+
+def _cells_with_threshold(values: list[float | None], threshold: Threshold) -> list[str]:
+    """The table cells of the scores, followed by the cell of their threshold."""
+    if threshold.high == math.inf:
+        return [*map(threshold.percent, values), f">= {exact_percent(threshold.low)}"]
+    return [*(threshold.percent(value, sign="+") for value in values), f"within {exact_percent(threshold.high)}"]
+
+
+def _field_lane_choice(scores: Scores) -> Finding:
+    models, tied = scores["shares"], scores["level_with_best"]
+    best = min(models, key=scores["share_rmse"].get)
+    sentence = f"'{best}' predicts the managed lane's share best, to {_percentage_points(models[best]['rmse'])} points."
+    if tied:
+        sentence += f" Within the noise of '{best}': {listed([repr(name) for name in tied])}."
+    parts = [f"{name.capitalize()} ({result['count']:,})" for name, result in models[best]["parts"].items()]
+    rows = [["Model", "All", *parts, "Without offsets", "Eligible share"]]
+    for name, result in models.items():
+        errors = result["rmse"], *(part["rmse"] for part in result["parts"].values()), result["rmse_without_offsets"]
+        rows.append([name, *map(_percentage_points, errors), percent(result.get("eligible_share"))])
+    fitted = [result["model"] for name, result in models.items() if result.get("model", name) != name]
+    notes = [OFFSETS, f"The fitted models, for --model: {listed(fitted)}."]
+    if highest := scores.get("highest_eligible_share"):
+        notes.append(f"No eligible share may exceed {highest:.0%}, since more is not plausible.")
+    detail = f"{HELD_OUT if scores['held_out_days'] else SPLIT} All ran in the cell model, on total flows only."
+    return Finding(sentence, [rows], notes, "2. Behaviour: which model predicts the measured drivers?", detail)
+
+
+def _counted(things: list[Any], name: str) -> str:
+    return f"{len(things) or 'no'} {name}{'s' * (len(things) != 1)}"
+
+
+def _percentage_points(share: float) -> str:
+    return f"{100 * share:.2f}"
