@@ -1,6 +1,6 @@
 """Run generated scenarios, and list what SUMO's own outputs hold against the product.
 
-python scripts/check_generated.py steering|policy|equivalent|cost|demand|retrofit [FIRST:LAST] [FOLDER]
+python scripts/check_generated.py steering|policy|friction|equivalent|cost|demand|retrofit [FIRST:LAST] [FOLDER]
 
 Scenarios with a fault are kept in FOLDER.
 """
@@ -21,6 +21,7 @@ from generated import demands, equivalents, oracle, policies, retrofits, scenari
 KINDS = {
     "steering": (scenarios.generate, oracle.judge),
     "policy": (policies.generate, policies.judge),
+    "friction": (policies.generate_with_friction, policies.judge),
     "equivalent": (equivalents.generate, equivalents.judge),
     "cost": (equivalents.generate_steered, equivalents.judge_steered),
     "demand": (demands.generate, demands.judge),

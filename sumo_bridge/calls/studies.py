@@ -85,7 +85,9 @@ def compare(
     is_one = isinstance(designs, str | os.PathLike)
     others = designs if isinstance(designs, Mapping) else listed([designs] if is_one else designs, "designs")
     folder, chosen = as_path(out, "out"), mode(Simulator, simulator, "simulator")
-    named_days = [day.strip() for own in listed(days, "days") for day in str(own).split(",") if day.strip()]
+    named_days = [
+        str(day).strip() for day in (days.split(",") if isinstance(days, str) else listed(days, "days")) if day
+    ]
     how = _execution_of(arguments)
     with scenario_of(arguments) as road:
         study = run_study(

@@ -27,9 +27,17 @@ def demo(
     how = o.as_keywords(locals(), "out", "units", progress=True)
     from sumo_bridge.scenario.scenario import BUNDLED, bundled
 
-    if not force and _holds_first_demo(out):
+    if not force and _stored_demo(out, "gated"):
         say(f"{out} holds the demo of an earlier release, which compared two models. --force runs today's.")
         _show_study(sumo_bridge.compare(bundled("gated"), DEMO_MODELS, "0:5", out, **how), units)
+        return
+    if (
+        not force
+        and (stored := _stored_demo(out, "commute"))
+        and not stored.meta["settings"]["corridor"].get("separation")
+    ):
+        say(f"{out} holds the demo of an earlier release, whose lane had no friction. --force runs today's.")
+        _show_study(stored, units)
         return
     say("Running three designs of the corridor 'commute' in SUMO, under logit and balancing, with 3 seeds each.")
     how["calibration"] = BUNDLED / "calibrations/commute.toml"
@@ -37,8 +45,9 @@ def demo(
     _show_study(study, units)
 
 
-def _holds_first_demo(out: Path) -> bool:
-    return (out / "study.json").is_file() and Path(sumo_bridge.load(out).meta["scenario"]).stem == "gated"
+def _stored_demo(out: Path, scenario: str) -> "Study | None":
+    study = sumo_bridge.load(out) if (out / "study.json").is_file() else None
+    return study if study and Path(study.meta["scenario"]).stem == scenario else None
 
 
 @o.on_scenario

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Sequence
 
-import numpy as np
-
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.flow_limits import FlowLimitControl
 from sumo_bridge.controls.friction import FrictionControl, has_friction_control
-from sumo_bridge.controls.interface import Actions, Control, FlowLimits, Measurements, Tables
+from sumo_bridge.controls.interface import Actions, Control, Measurements, Tables
 from sumo_bridge.controls.tolls import TollControl
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.notes import Note
@@ -17,7 +15,7 @@ from sumo_bridge.settings import Settings
 
 
 class Controls(Control):
-    """Several controls combined. Their flow limits all apply. Any other action must come from only one of them."""
+    """Several controls combined. Each kind of action must come from only one of them."""
 
     def __init__(self, controls: Sequence[Control]) -> None:
         self._controls = controls
@@ -27,16 +25,8 @@ class Controls(Control):
             control.start(time)
 
     def actions(self, times: Array) -> Actions:
-        each = [control.actions(times) for control in self._controls]
-        actions = Actions(
-            **{kind: action for own in each for kind, action in own._asdict().items() if action is not None}
-        )
-        if len(limits := [own.flow_limits for own in each if own.flow_limits]) > 1:
-            cells = [cell for own in limits for cell in own.cells]
-            return actions._replace(
-                flow_limits=FlowLimits(cells, np.concatenate([own.flows for own in limits], axis=1))
-            )
-        return actions
+        each = (control.actions(times)._asdict() for control in self._controls)
+        return Actions(**{kind: action for own in each for kind, action in own.items() if action is not None})
 
     def next_observation(self, time: float) -> float:
         return min((control.next_observation(time) for control in self._controls), default=math.inf)

@@ -178,8 +178,7 @@ def _field_charts(result: Result, units: Units) -> Iterator[Chart]:
     assert isinstance(result, Survey | Validation)
     table, layout = result.measured if isinstance(result, Survey) else result.field, result.meta["layout"]
     days = result.meta if isinstance(result, Survey) else result.meta["field"]
-    shown = days.get("representative_day") if isinstance(result, Survey) else None
-    day = table[table["day"] == (shown or (days["held_out_days"] or days["days"])[0])]
+    day = table[table["day"] == (days.get("representative_day") or (days["held_out_days"] or days["days"])[0])]
     axes = Axes.of(units, day["time_s"].min())
     if isinstance(result, Survey):
         yield station_maps({"Measured": day}, axes)

@@ -82,6 +82,14 @@ class DayInputs(NamedTuple):
     heads: QueueHeads
 
 
+class RunConditions(NamedTuple):
+    """What every day's run is given."""
+
+    settings: Settings  # Without flow limits.
+    choice: FittedChoice
+    managed_factors: Array  # As in `StationDiagrams`.
+
+
 class DayFit(NamedTuple):
     """One day's run: its flows and bottleneck capacities, and the traffic that they give."""
 
@@ -92,6 +100,18 @@ class DayFit(NamedTuple):
     replay: DetectorReplay
     limits: Array  # [step, section, group]
     simulated: StationTraffic
+
+    @classmethod
+    def run(cls, road: SurveyedRoad, day: int, inputs: DayInputs, conditions: RunConditions) -> "DayFit":
+        flows = road.impute(inputs.totals)
+        replay = road.replay(flows, conditions.choice.eligible_share)
+        feedback = QueueFeedback(road.sections, inputs.heads, flows, conditions.managed_factors[road.stations])
+        simulated = replay.run(conditions.settings, conditions.choice, feedback)
+        return cls(road, day, inputs, flows, replay, feedback.limits, simulated)
+
+    def replayed(self, settings: Settings) -> ReplayedDay:
+        limits = as_flow_limits(self.limits, self.heads.bounds, self.road.sections)
+        return ReplayedDay(self.replay, settings, self.observed).with_only_limits(limits)
 
     @property
     def observed(self) -> StationTraffic:
@@ -167,8 +187,7 @@ class RoadParameters(NamedTuple):
 
 class FitRound(NamedTuple):
     parameters: RoadParameters
-    choice: FittedChoice
-    settings: Settings  # Without flow limits.
+    conditions: RunConditions
     fits: list[DayFit]
 
     @classmethod
@@ -176,24 +195,21 @@ class FitRound(NamedTuple):
         cls, road: SurveyedRoad, parameters: RoadParameters, choice: FittedChoice, inputs: dict[int, DayInputs]
     ) -> "FitRound":
         settings = load_settings(road.scenario.settings, parameters.settings(StationSections.between(road.measured)))
-
-        def run_day(day: int) -> DayFit:
-            flows = road.impute(inputs[day].totals)
-            replay = road.replay(flows, choice.eligible_share)
-            feedback = QueueFeedback(
-                road.sections, inputs[day].heads, flows, parameters.diagrams.managed_factors[road.stations]
-            )
-            simulated = replay.run(settings, choice, feedback)
-            return DayFit(road, day, inputs[day], flows, replay, feedback.limits, simulated)
-
-        return cls(parameters, choice, settings, side_by_side(run_day, inputs))
+        conditions = RunConditions(settings, choice, parameters.diagrams.managed_factors)
+        return cls(
+            parameters, conditions, side_by_side(lambda day: DayFit.run(road, day, inputs[day], conditions), inputs)
+        )
 
     def and_next(self, count: int) -> Iterator["FitRound"]:
         """This round, and `count` rounds of corrections."""
         yield (last := self)
         for _ in range(count):
             inputs = {fit.day: fit.corrected_inputs() for fit in last.fits}
-            yield (last := FitRound.run(last.fits[0].road, last.parameters.corrected(last.fits), last.choice, inputs))
+            yield (
+                last := FitRound.run(
+                    last.fits[0].road, last.parameters.corrected(last.fits), last.conditions.choice, inputs
+                )
+            )
 
     def error(self) -> float:
         measured = np.concatenate([fit.road.relative_speeds(fit.observed) for fit in self.fits])
@@ -201,7 +217,3 @@ class FitRound(NamedTuple):
         flow_errors = [abs(fit.simulated.flow.sum(axis=2) - fit.observed.flow.sum(axis=2)) for fit in self.fits]
         flow_error = finite_mean(flow_errors) / finite_mean([fit.observed.flow.sum(axis=2) for fit in self.fits])
         return FLOW_WEIGHT * flow_error - np.nan_to_num(overlap(measured < CONGESTED, simulated < CONGESTED), nan=1.0)
-
-    def replayed(self, fit: DayFit) -> ReplayedDay:
-        limits = as_flow_limits(fit.limits, fit.heads.bounds, fit.road.sections)
-        return ReplayedDay(fit.replay, self.settings, fit.observed).with_only_limits(limits)

@@ -57,11 +57,6 @@ class QueueHeads(NamedTuple):
         """The other active heads lie inside a queue, where it becomes lighter."""
         return _last_in_queue(self.is_queued) & self.is_active
 
-    def at_last_station(self) -> "QueueHeads":
-        """Only the queue from beyond the road's end. The other stations' speeds are unknown."""
-        is_last = np.arange(self.paces.shape[1]) == self.paces.shape[1] - 1
-        return self._replace(is_active=self.is_active & is_last, paces=np.where(is_last, self.paces, np.nan))
-
     def counted_flows(self, flows: ImputedFlows) -> Array:
         return flows.passing[(np.searchsorted(flows.times, self.middles, "right") - 1).clip(0)]
 
@@ -149,7 +144,7 @@ class QueueFeedback(Control):
         at_free_flow = self._counted[step, of_cell] * lanes[:, GP] / lanes.sum(axis=1) * layout.cell_lengths / free_flow
         assert period.waiting is not None
         surplus = at_free_flow * (pace - self._heads.paces[step, of_cell]) + OF_WAITING * period.waiting
-        return np.bincount(of_cell, np.nan_to_num(surplus), len(self._sections.head_cells))
+        return np.bincount(of_cell, surplus, len(self._sections.head_cells))
 
 
 def spans_of(is_set: Array) -> list[slice]:

@@ -91,7 +91,7 @@ class DetectorReplay(NamedTuple):
         return cls(scenario.layout, replace(loading, end=measured.times[-1] + measured.width), measured, share)
 
     def series(self, settings: Settings, fitted: FittedChoice, feedback: Control | None = None) -> Series:
-        """`feedback` acts beside the controls of the settings."""
+        """`feedback` acts beside the controls of the settings, which must then have no flow limits."""
         controls = feedback and Controls([controls_for(self.layout, settings), feedback])
         loading, share, loaded = self.loading, fitted.eligible_share, self.loaded_share
         is_eligible = np.array([own.is_eligible for own in loading.outside])[loading.occupancy[loading.source_cell]]

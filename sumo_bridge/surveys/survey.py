@@ -78,7 +78,7 @@ def survey_into(
         "hours": hours,
         "eligible_share": corridor.choice.eligible_share,
         "bottlenecks": bottlenecks.records(),
-        "total_limits": _entries(corridor.best.replayed(corridor.fits[0]).total_limits(corridor.choice)),
+        "total_limits": _entries(corridor.fits[0].replayed(settings).total_limits(corridor.choice)),
         **as_record(Note(Topic.FIELD, text, str(k)) for k, text in enumerate([*notes, *corridor.notes(bottlenecks)])),
     }
     folders.write_record(folder / SURVEY, record)
@@ -126,8 +126,7 @@ class _CalibratedCorridor:
         rounds = FitRound.run(road, self._parameters, self.choice, inputs).and_next(
             ROUNDS if len(inputs) == 1 else ROUNDS_WITH_SEVERAL_DAYS
         )
-        self.best = min(rounds, key=FitRound.error)
-        self._parameters, self.fits = self.best.parameters, self.best.fits
+        self._parameters, _, self.fits = min(rounds, key=FitRound.error)
 
     def write_fit(self, layout: Layout) -> Bottlenecks:
         folder, bottlenecks, (representative, *others) = self._folder, Bottlenecks(self.fits), self.fits
@@ -187,7 +186,7 @@ class _CalibratedCorridor:
 
     def _fit_eligible_share(self, first: FitRound) -> None:
         """Dense traffic counts most, because that is where designs differ."""
-        days = [first.replayed(fit) for fit in first.fits[:MOST_DAYS]]
+        days = [fit.replayed(first.conditions.settings) for fit in first.fits[:MOST_DAYS]]
         densities = [filled(day.observed.density[..., GP]) / self._measured.lanes[:, GP] for day in days]
         weights = np.array([in_longer_intervals(own, self._measured.width, SHARE_INTERVAL) for own in densities])
         fit = ShareFit([day.with_only_limits(day.total_limits(self.choice)) for day in days], weights / weights.mean())

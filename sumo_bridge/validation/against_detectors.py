@@ -42,11 +42,11 @@ def validate_survey(
     days = SurveyDays(scenario, survey, measured, congested_below / CONGESTED)
     study = simulate_all(days.with_incidents, [model], numbers, {}, out / folders.TEST, how, simulator)
     simulated = at_stations([read_series(study.run(name), layout) for name in study.runs["run"]], layout, measured)
-    has_own_demand = simulator is Simulator.MACRO and days.representative is not None
-    by_day = _each_day(days, measured, chosen, simulated) if has_own_demand else [simulated] * len(measured.days)
+    replays_each_day = simulator is Simulator.MACRO and days.representative is not None
+    by_day = _each_day(days, measured, chosen, simulated) if replays_each_day else [simulated] * len(measured.days)
 
     score = FieldScore(measured, congested_below, simulator, settings.thresholds)
-    field = _traffic_scores(score, measured, (days.fitted if has_own_demand else days.fitted[:1]), by_day)
+    field = _traffic_scores(score, measured, (days.fitted if replays_each_day else days.fitted[:1]), simulated, by_day)
     if len(measured.days) >= FEWEST_DAYS:
         field |= _judged_by_days(field, survey, measured, simulated)
     shares, share_table = score_shares(days, chosen, score.is_congested(measured.counted))
@@ -54,7 +54,7 @@ def validate_survey(
     if not share_table.empty:
         write_table(out / "shares.csv", share_table)
     field |= {key: survey.meta.get(key) for key in ("days", "held_out_days", "representative_day")}
-    field |= {"flow_interval_s": score.flow_interval, "has_own_demand": has_own_demand}
+    field |= {"flow_interval_s": score.flow_interval, "replays_each_day": replays_each_day}
     scores: ValidationScores = {"model": chosen.name, "simulator": simulator, "seeds": numbers, "field": field | shares}
     return finish_validation(out, scenario, how, scores, _survey_notes(survey, study.meta, bool(shares["shares"])))
 
@@ -67,18 +67,19 @@ def _each_day(days: SurveyDays, measured: StationData, model: Model, own_day: St
 
 
 def _traffic_scores(
-    score: FieldScore, measured: StationData, fitted: list[int], by_day: list[StationTraffic]
+    score: FieldScore, measured: StationData, fitted: list[int], own_day: StationTraffic, by_day: list[StationTraffic]
 ) -> Scores:
-    """The scores of the held-out days if there are any. Without `fitted` days, the mean day was fitted."""
+    """The scores of the held-out days if there are any. Without `fitted` days, the mean day was fitted.
 
-    def on(days: list[int], simulated: list[StationTraffic]) -> Scores:
-        return score.scores([measured.counted.of(day) for day in days], [simulated[day] for day in days])
-
-    on_fitted = on(fitted, by_day) if fitted else score.scores([measured.fitted], by_day[:1])
-    if not measured.held_out:
+    The held-out days' traffic is predicted by the corridor's own day, and their managed lane by their own replay.
+    """
+    observed = [measured.counted.of(day) for day in fitted] or [measured.fitted]
+    on_fitted = score.scores(observed, [by_day[day] for day in fitted] or [own_day])
+    if not (held_out := [measured.counted.of(day) for day in measured.held_out]):
         return on_fitted | {"fitted": on_fitted}
-    historical_mean = on(measured.held_out, [measured.fitted] * len(by_day))
-    return on(measured.held_out, by_day) | {"fitted": on_fitted, "historical_mean": historical_mean}
+    on_held_out = score.scores(held_out, [own_day] * len(held_out), [by_day[day] for day in measured.held_out])
+    historical_mean = score.scores(held_out, [measured.fitted] * len(held_out))
+    return on_held_out | {"fitted": on_fitted, "historical_mean": historical_mean}
 
 
 def _judged_by_days(field: Scores, survey: Survey, measured: StationData, simulated: StationTraffic) -> Scores:

@@ -31,12 +31,21 @@ class FieldScore:
     def is_congested(self, counted: StationTraffic) -> Array:
         return counted.speed[..., GP] < self._queue_speeds
 
-    def scores(self, days: list[StationTraffic], simulated_days: list[StationTraffic]) -> Scores:
-        """The scores over all `days`. Where a measurement is missing, the simulated value is left out too."""
-        observed, simulated = (StationTraffic(*map(np.array, zip(*own, strict=True))) for own in (days, simulated_days))
+    def scores(
+        self,
+        days: list[StationTraffic],
+        simulated_days: list[StationTraffic],
+        for_lane: list[StationTraffic] | None = None,
+    ) -> Scores:
+        """The scores over all `days`. Where a measurement is missing, the simulated value is left out too.
+
+        `for_lane` are other simulations of those days, on which the managed lane is scored.
+        """
+        for_lane = for_lane or simulated_days
+        observed, simulated = _stacked(days), _stacked(simulated_days)
         is_known = np.isfinite(observed.flow + observed.density + simulated.flow).all(axis=-1)
         errors = np.concatenate([self._geh(*pair, [GP, MANAGED]) for pair in zip(days, simulated_days, strict=True)])
-        in_lane = np.concatenate([self._geh(*pair, [MANAGED]) for pair in zip(days, simulated_days, strict=True)])
+        in_lane = np.concatenate([self._geh(*pair, [MANAGED]) for pair in zip(days, for_lane, strict=True)])
         hours = [self._vehicle_hours(traffic, is_known) / len(days) for traffic in (observed, simulated)]
         observed_queue, simulated_queue = (self.is_congested(traffic) & is_known for traffic in (observed, simulated))
         scores = {
@@ -44,7 +53,7 @@ class FieldScore:
             "vehicle_hours_error": float(hours[1] / hours[0] - 1),
             "queue_overlap": overlap(observed_queue, simulated_queue),
             "managed_geh_share": geh_share(in_lane, self._limits.geh),
-            **_beside_slow_traffic(observed, simulated),
+            **_beside_slow_traffic(observed, _stacked(for_lane)),
             "vehicle_hours": {"measured": float(hours[0]), "simulated": float(hours[1])},
             "congested_share": {
                 "measured": observed_queue.sum() / is_known.sum(),
@@ -63,7 +72,7 @@ class FieldScore:
     def table(self, simulated_days: list[StationTraffic]) -> pd.DataFrame:
         """The table for field.csv: measured and simulated values side by side."""
         measured, table = self._measured, self._measured.table()
-        both = StationTraffic(*map(np.array, zip(*simulated_days, strict=True)))
+        both = _stacked(simulated_days)
         simulated_table, measures = (
             measured._replace(counted=both).table(),
             ["flow_veh_h", "density_veh_km_lane", "speed_m_s"],
@@ -94,6 +103,10 @@ class FieldScore:
             limits["managed_speed_error_m_s"] = given.managed_speed_error_km_h / 3.6
         checks = judged(scores, limits)
         return {"thresholds": limits, "checks": checks, "passed": all(checks.values())}
+
+
+def _stacked(days: list[StationTraffic]) -> StationTraffic:
+    return StationTraffic(*map(np.array, zip(*days, strict=True)))
 
 
 def _beside_slow_traffic(observed: StationTraffic, simulated: StationTraffic) -> Scores:

@@ -3,28 +3,28 @@
 from dataclasses import replace
 from functools import cache
 
-import numpy as np
-
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.detectors.station_data import StationData
+from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.reader import Survey
 from sumo_bridge.scenario.days import day_settings, spread_out
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.scenario.spec import days_of
 from sumo_bridge.settings import FlowLimit, load_settings
-from sumo_bridge.surveys.day_fit import SurveyedRoad
-from sumo_bridge.surveys.diagrams import MANAGED_HEADROOM
-from sumo_bridge.surveys.queue_feedback import QueueFeedback, as_flow_limits
+from sumo_bridge.surveys.day_fit import DayFit, RunConditions, SurveyedRoad
+from sumo_bridge.surveys.diagrams import fit_diagrams, fitted_lanes
 from sumo_bridge.surveys.replay import DetectorReplay, FittedChoice, ReplayedDay, demand_of
 from sumo_bridge.surveys.survey import MODEL, incidents_file
+
+HELD_OUT_ROUNDS = 3
 
 
 class SurveyDays:
     """A fitted day has its own demand, bottlenecks and incidents.
 
-    A held-out day has its own counts, and the queue at its last station. Its other bottlenecks are those of the
-    representative day. An earlier release's survey has one mean day, which stands for all.
+    A held-out day is fitted here, to its total counts and GP speeds, with the survey's diagrams and friction. So only
+    its managed lane is predicted. An earlier release's survey has one mean day.
     """
 
     def __init__(self, scenario: Scenario, survey: Survey, measured: StationData, free_flow_speeds: Array) -> None:
@@ -76,16 +76,11 @@ class SurveyDays:
         return ReplayedDay(replay, load_settings(scenario.settings, *limits), measured.counted.of(day))
 
     def _held_out(self, day: int) -> ReplayedDay:
-        road, observed = (
-            SurveyedRoad(self._scenario, self._measured, self._free_flow_speeds),
-            self._measured.counted.of(day),
-        )
-        totals, heads = road.measured_inputs(day)
-        flows, heads, settings = road.impute(totals), heads.at_last_station(), self._scenario.settings
-        inside = [own for own in settings.corridor.flow_limits if own.position_m < self._measured.positions[-1]]
-        replayed = ReplayedDay(road.replay(flows, self.choice.eligible_share), settings, observed).with_only_limits(
-            inside
-        )
-        feedback = QueueFeedback(road.sections, heads, flows, np.full(len(road.stations), MANAGED_HEADROOM))
-        replayed.replay.run(replayed.settings, self.choice, feedback)
-        return replayed.with_only_limits([*inside, *as_flow_limits(feedback.limits, heads.bounds, road.sections)])
+        measured, settings = self._measured, load_settings(self._scenario.settings, {"flow_limits": []})
+        road = SurveyedRoad(self._scenario, measured, self._free_flow_speeds)
+        diagrams = fit_diagrams(fitted_lanes(measured, measured.for_fitting(Policy(settings))), measured.width)
+        conditions = RunConditions(settings, self.choice, diagrams.managed_factors)
+        fit = DayFit.run(road, day, road.measured_inputs(day), conditions)
+        for _ in range(HELD_OUT_ROUNDS):
+            fit = DayFit.run(road, day, fit.corrected_inputs(), conditions)
+        return fit.replayed(settings)

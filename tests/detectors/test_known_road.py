@@ -68,7 +68,7 @@ def test_the_surveyed_road_matches_and_the_true_model_wins(scores):
     assert field["geh_share"] == pytest.approx((np.sqrt(2 * (made - seen) ** 2 / (made + seen)) < 5).mean())
     assert field["geh_share"] > 0.85
     assert abs(field["vehicle_hours_error"]) < 0.06
-    assert field["queue_overlap"] > 0.5
+    assert field["queue_overlap"] > 0.7
     assert min(field["share_rmse"], key=field["share_rmse"].get) == "logit"
     assert field["shares"]["logit"]["eligible_share"] == pytest.approx(0.3, abs=0.07)
     assert scores.shares["time_s"].min() == 27900
@@ -107,7 +107,7 @@ def test_days_are_held_out_and_a_queue_from_beyond_is_imposed(known, tmp_path):
         sumo_bridge.validate(surveyed, out=tmp_path / "scores", strict=True)
     field = sumo_bridge.load(tmp_path / "scores").meta["field"]
     assert field["geh_share"] < 0.2 < 0.85 < field["fitted"]["geh_share"]
-    assert field["fitted"]["queue_overlap"] > 0.5
+    assert field["fitted"]["queue_overlap"] > 0.7
 
 
 @pytest.mark.slow
@@ -127,4 +127,17 @@ def test_i880(tmp_path):
     surveyed = sumo_bridge.survey(*files, tmp_path, window="10:00-11:30", between="22:28", hours="15:00-19:00")
     dead = surveyed.health[surveyed.health["reason"].str.startswith("dead", na=False)]
     assert dead[["station", "lane"]].to_numpy().tolist() == [["401062", "1"], ["401062", "2"]]
-    assert [own["minutes"] >= 60 for own in surveyed.meta["bottlenecks"]] == [True]
+    crash = max((own for own in surveyed.meta["bottlenecks"] if own["is_incident"]), key=lambda own: own["minutes"])
+    assert (crash["station"], crash["first"] < "10:45", crash["minutes"] >= 25) == ("400041", True, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("road", ["i880-north", "i880-south", "us101-north"])
+def test_real_roads_meet_the_targets(road, tmp_path):
+    if not (folder := ROOT.parent / "shared/field" / road).exists():
+        pytest.skip("the detector data are not here")
+    options = {"hours": "05:00-20:00" if road == "us101-north" else "15:00-19:00", "reverse": road == "i880-south"}
+    surveyed = sumo_bridge.survey(folder / "detectors.csv.gz", *folder.glob("stations.*"), tmp_path / "road", **options)
+    field = sumo_bridge.validate(surveyed, out=tmp_path / "scores").meta["field"]
+    assert field["fitted"]["queue_overlap"] > 0.7
+    assert abs(field["managed_speed_error_m_s"]) < 6 * 0.44704

@@ -22,6 +22,15 @@ def generate(seed, folder):
     return case
 
 
+def generate_with_friction(seed, folder):
+    """The same scenarios with a separation. Some also limit the lane's lead over a queue, as real roads do."""
+    case, rng = generate(seed, folder), random.Random(seed)
+    case.settings["separation"] = rng.choice(["line", "buffer", "barrier"])
+    case.settings |= rng.choice([{}, {"max_speed_difference_km_h": 20}])
+    case.features.add(f"separation={case.settings['separation']}")
+    return case
+
+
 def judge(case):
     run = oracle.run(case, case.model)
     faults, excused = oracle.added_incidents(case, run)

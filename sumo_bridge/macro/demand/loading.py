@@ -124,7 +124,8 @@ class _Loader:
 
     def add(self, vehicles: Vehicles, weight: float) -> None:
         self._commodities.violating = self._violating_shares(vehicles)
-        for journey, times in vehicles.departures.items():
+        # SUMO lists vehicles as they arrive. A fixed order gives the same demand the same result, to the last digit.
+        for journey, times in sorted(vehicles.departures.items(), key=lambda entry: repr(entry[0])):
             departures = np.asarray(times)
             for traveller, share in self._travellers(vehicles, journey):
                 for visit in self._count(journey, traveller, departures, weight * share):

@@ -15,9 +15,10 @@ from sumo_bridge.validation.day_criteria import DayMeasure
 MOST_INCIDENTS = 8
 MANAGED_SPEED = "managed_speed_error_m_s"
 UNSEEN_DAYS = "The corridor was calibrated on the other days, and is scored here on days that it has not seen."
-OWN_DEMAND = (
-    "On a held-out day, the model gets that day's counts and the speed at the last station. The historical mean is the "
-    "mean of the fitted days, and gets nothing from the day. So it shows how well any fixed demand can do."
+HISTORICAL_MEAN = "The historical mean is the plain mean of the fitted days. It shows how well any one day can do."
+REPLAYED = (
+    "For the managed lane's scores, each day's GP queues were reproduced from its own counts and GP speeds. So only "
+    "the lane itself is predicted there."
 )
 BY_DAYS = (
     "The criteria are those of FHWA's Traffic Analysis Toolbox, volume III (2019). They compare the run of the "
@@ -98,7 +99,12 @@ def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
     held_out, checks = scores["held_out_days"], scores["checks"]
     against = f"{_counted(held_out, 'day')} held out" if held_out else "the day that was fitted"
     result = f"{'passes' if scores['passed'] else 'fails'} against the detectors on {against}"
-    detail = f"{UNSEEN_DAYS} {OWN_DEMAND * scores.get('has_own_demand', False)}" if held_out else NO_PREDICTION
+    details = [
+        UNSEEN_DAYS,
+        HISTORICAL_MEAN * ("historical_mean" in scores),
+        REPLAYED * scores.get("replays_each_day", False),
+    ]
+    detail = " ".join(filter(None, details)) if held_out else NO_PREDICTION
     hours, congested = scores["vehicle_hours"], scores["congested_share"]
     levels = [
         ["", *map(str.capitalize, hours)],
@@ -114,7 +120,7 @@ def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
         tables.append(_criteria_table(scores))
         notes.append(BY_DAYS.format(scores["representative_day"] or "the most typical"))
     sentence = f"Under {meta['model']}, {name} {result}."
-    return Finding(sentence, tables, notes, "1. Traffic: does the model match the road?", detail.strip())
+    return Finding(sentence, tables, notes, "1. Traffic: does the model match the road?", detail)
 
 
 def _score_table(meta: ValidationRecord, units: Units) -> Table:
