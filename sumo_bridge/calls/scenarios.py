@@ -18,8 +18,8 @@ from sumo_bridge.scenario.change.stretch import NewLane
 from sumo_bridge.scenario.scenario import locate, open_scenario
 
 NO_POLICY = (
-    "{}: SUMO's files cannot hold its policy, toll or calibration. When you run them, give its tables [policy] and "
-    "[toll] in `settings`, and its calibration file as `calibration`."
+    "{}: SUMO's files cannot hold its policy, toll, separation or calibration. When you run them, give its tables "
+    "[policy], [toll] and [corridor] in `settings`, and its calibration file as `calibration`."
 )
 
 
