@@ -33,6 +33,7 @@ class Topic(StrEnum):
     RELEASES = "releases"
     FIELD = "field"
     FRICTION = "friction"
+    METERING = "metering"
 
 
 class Note(NamedTuple):

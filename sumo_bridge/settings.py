@@ -21,6 +21,9 @@ Persons = Annotated[float, Field(ge=0, le=1000)]
 Separation = Literal["line", "buffer", "barrier", "none"]
 CALIBRATION_FILE = "calibration.toml"
 PRICINGS = ("fixed", "schedule", "density", "speed")
+METERING_RULES = ("none", "fixed", "schedule", "alinea")
+Rate = Annotated[float, Field(ge=60, le=10_000)]  # At a lower rate, SUMO would teleport the waiting vehicles.
+SHORT_KEYS = {"price": "toll.price", "metering": "metering.control"}  # logit.price is needed less often.
 ENTRY_OF_TABLE = re.compile(r"(?P<setting>(\w+\.)??\w*by_[a-z]+)\.(?P<entry>.+)")  # Such as by_corridor.c2.rule
 
 
@@ -253,10 +256,34 @@ class PolicySettings(Table):
         return hours
 
 
-class OwnPricing(str):
-    """The name of a user's pricing rule that was given as an object. The attribute `rule` holds the object."""
+class OwnRule(str):
+    """The name of a user's pricing or metering rule that was given as an object. `rule` holds the object."""
 
     rule: Any
+
+
+def _rule_name(value: Any, built_in: tuple[str, ...], method: str) -> str:
+    """Check a setting that takes a built-in rule, package.module:Name, or an object with this method."""
+    if isinstance(value, str):
+        if value not in built_in and ":" not in value:
+            raise ValueError(f"no rule '{value}'. {suggest(value, built_in)} Name your own as package.module:Name")
+        return value
+    if not callable(getattr(value, method.partition("(")[0], value)):
+        raise ValueError(f"give a rule's name, or an object with a method {method}")
+    owner = value if hasattr(value, "__qualname__") else type(value)
+    named = OwnRule(f"{owner.__module__}:{owner.__qualname__}")
+    named.rule = value
+    return named
+
+
+def _checked_times(schedule: dict[str, float], example: float) -> dict[str, float]:
+    for text in (text for text in schedule if time_of_day(text) is None):
+        raise ValueError(
+            f"'{text}' is not a time of day; write the values from each time on, as {{\"06:00\" = {example}}}"
+        )
+    if len({(time_of_day(text) or 0) % DAY for text in schedule}) < len(schedule):
+        raise ValueError("a time is there twice; remove one")
+    return schedule
 
 
 class TollSettings(Table):
@@ -282,16 +309,7 @@ class TollSettings(Table):
     @field_validator("pricing", mode="before")
     @classmethod
     def _named(cls, value: Any) -> Any:
-        if isinstance(value, str):
-            if value not in PRICINGS and ":" not in value:
-                raise ValueError(f"no rule '{value}'. {suggest(value, PRICINGS)} Name your own as package.module:Name")
-            return value
-        if not callable(getattr(value, "price", value)):
-            raise ValueError("give a rule's name, or an object with a method price(zone)")
-        owner = value if hasattr(value, "__qualname__") else type(value)
-        named = OwnPricing(f"{owner.__module__}:{owner.__qualname__}")
-        named.rule = value
-        return named
+        return _rule_name(value, PRICINGS, "price(zone)")
 
     @field_validator("zones_m", mode="before")
     @classmethod
@@ -313,18 +331,67 @@ class TollSettings(Table):
     @field_validator("schedule")
     @classmethod
     def _times(cls, schedule: dict[str, float]) -> dict[str, float]:
-        for text in (text for text in schedule if time_of_day(text) is None):
-            raise ValueError(
-                f"'{text}' is not a time of day; write the prices from each time on, as {{\"06:00\" = 2.5}}"
-            )
-        if len({(time_of_day(text) or 0) % DAY for text in schedule}) < len(schedule):
-            raise ValueError("a time is there twice; remove one")
-        return schedule
+        return _checked_times(schedule, 2.5)
 
     @model_validator(mode="after")
     def _floor_not_above_cap(self) -> Self:
         if self.floor is not None and self.cap is not None and self.floor > self.cap:
             raise ValueError("the floor must not lie above the cap")
+        return self
+
+
+class MeteringSettings(Table):
+    """Ramp metering. Rates are for a whole ramp, over all its metered lanes."""
+
+    control: Any = None  # One of METERING_RULES, package.module:Name, or an object.
+    ramps: list[str] = []  # Edge ids or street names. By default, every on-ramp.
+    rate_veh_h: Rate | None = None
+    rate_by_ramp: dict[str, Rate] = {}
+    rate_schedule: dict[str, Rate] = {}
+    bypass: bool = False
+    setback_m: float = Field(100.0, ge=5, le=2000)
+    interval_s: float = Field(60.0, ge=1, le=3600)
+    min_rate_veh_h: Rate = 240.0
+    max_rate_veh_h: Rate | None = None
+    target_occupancy_pct: float | None = Field(None, ge=1, le=60)
+    gain_veh_h: float = Field(70.0, gt=0, le=2000)  # For each percentage point of occupancy.
+    max_queue_veh: float | None = Field(None, ge=1)
+
+    @property
+    def rule(self) -> str:
+        """A rate or a schedule without `control` implies its rule."""
+        implied = "schedule" if self.rate_schedule else "fixed" if self.rate_veh_h or self.rate_by_ramp else "none"
+        return self.control or implied
+
+    @field_validator("control", mode="before")
+    @classmethod
+    def _named(cls, value: Any) -> Any:
+        return None if value is None else _rule_name(value, METERING_RULES, "rate(ramp)")
+
+    @field_validator("ramps", mode="before")
+    @classmethod
+    def _names(cls, value: Any) -> Any:
+        """Street names may contain spaces, so only commas and semicolons separate them."""
+        return [name.strip() for name in re.split("[,;]", str(value))] if isinstance(value, str | int) else value
+
+    @field_validator("rate_by_ramp", "rate_schedule", mode="before")
+    @classmethod
+    def _entries(cls, value: Any) -> Any:
+        return _as_table(value)
+
+    @field_validator("rate_schedule")
+    @classmethod
+    def _times(cls, schedule: dict[str, float]) -> dict[str, float]:
+        return _checked_times(schedule, 600)
+
+    @model_validator(mode="after")
+    def _min_not_above_max(self) -> Self:
+        if (
+            self.max_rate_veh_h
+            and "min_rate_veh_h" in self.model_fields_set
+            and self.min_rate_veh_h > self.max_rate_veh_h
+        ):
+            raise ValueError("min_rate_veh_h must not lie above max_rate_veh_h")
         return self
 
 
@@ -393,6 +460,7 @@ class Settings(Document):
     diagram: Diagrams = Diagrams()
     policy: PolicySettings = PolicySettings()
     toll: TollSettings = TollSettings()
+    metering: MeteringSettings = MeteringSettings()
     macro: MacroSettings = MacroSettings()
     logit: LogitSettings = LogitSettings()
     occupancy: Occupancy = Occupancy()
@@ -455,15 +523,16 @@ def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
     """Convert flat keys to nested tables: {"exchange": "net"} becomes {"control": {"exchange": "net"}}."""
     tables: dict[str, Any] = {}
     for key, value in flat.items():
-        for part in reversed([key] if key in Settings.model_fields else _path_of(full_key(str(key)))):
+        is_table = key in Settings.model_fields and (key != "metering" or isinstance(value, Mapping | MeteringSettings))
+        for part in reversed([key] if is_table else _path_of(full_key(str(key)))):
             value = {part: value}
         tables = _merge(tables, value)
     return tables
 
 
 def _path_of(key: str) -> list[str]:
-    """The tables that lead to a setting, and its name. The name of a vehicle type may itself contain dots."""
-    return key.split(".", 2 if key.startswith("occupancy.by_type.") else -1)
+    """The tables that lead to a setting, and its name. The name of a vehicle type or ramp may itself contain dots."""
+    return key.split(".", 2 if key.startswith(("occupancy.by_type.", "metering.rate_by_ramp.")) else -1)
 
 
 def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterator[str]:
@@ -482,8 +551,8 @@ def full_key(key: str) -> str:
     if entry := ENTRY_OF_TABLE.fullmatch(key):
         return f"{full_key(entry['setting'])}.{entry['entry']}"
     matches = [name for name in keys if f".{name}".endswith(f".{key}")]
-    if key == "price":  # logit.price also matches, but users need it less often.
-        return "toll.price"
+    if key in SHORT_KEYS:
+        return SHORT_KEYS[key]
     if len(matches) > 1:
         raise InputError(f"The setting '{key}' is ambiguous. Write one of: {', '.join(matches)}.")
     if not matches:
@@ -512,7 +581,9 @@ def _as_table(value: Any) -> Any:
 def _merge(base: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
     merged = dict(base)
     for key, value in layer.items():
-        both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping) and key != "schedule"
+        both_tables = (
+            isinstance(value, Mapping) and isinstance(merged.get(key), Mapping) and not key.endswith("schedule")
+        )
         # Flow limits accumulate, so that an incident adds to the road's own limits. An empty list clears them.
         if key == "flow_limits" and value:
             value = [*(limit for limit in merged.get(key, []) if limit not in value), *value]

@@ -18,8 +18,8 @@ from sumo_bridge.scenario.change.stretch import NewLane
 from sumo_bridge.scenario.scenario import locate, open_scenario
 
 NO_POLICY = (
-    "{}: SUMO's files cannot hold its policy, toll, separation or calibration. When you run them, give its tables "
-    "[policy], [toll] and [corridor] in `settings`, and its calibration file as `calibration`."
+    "{}: SUMO's files cannot hold its policy, toll, metering, separation or calibration. When you run them, give "
+    "those tables in `settings`, and its calibration file as `calibration`."
 )
 
 
@@ -104,7 +104,7 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
         demand = build_scenario(source, stage)
     left_out = (
         [NO_POLICY.format(source)]
-        if {"policy", "toll", "calibration", "corridor"} & demand.spec.model_fields_set
+        if {"policy", "toll", "calibration", "corridor", "metering"} & demand.spec.model_fields_set
         else []
     )
     for note in demand.counts.notes + left_out:

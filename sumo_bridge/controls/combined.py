@@ -7,6 +7,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.flow_limits import FlowLimitControl
 from sumo_bridge.controls.friction import FrictionControl, has_friction_control
 from sumo_bridge.controls.interface import Actions, Control, Measurements, Tables
+from sumo_bridge.controls.metering import MeteringControl, has_metering
 from sumo_bridge.controls.tolls import TollControl
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.notes import Note
@@ -50,4 +51,6 @@ def controls_for(layout: Layout, settings: Settings) -> Controls:
         controls.append(FlowLimitControl(layout, settings.corridor.flow_limits))
     if has_friction_control(settings):
         controls.append(FrictionControl(layout, settings))
+    if has_metering(settings):
+        controls.append(MeteringControl(layout, settings))
     return Controls(controls)

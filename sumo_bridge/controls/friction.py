@@ -24,6 +24,7 @@ SLOWEST_IN_HCM, FASTEST_IN_HCM = 55.0, 75.0  # The range of free-flow speeds, in
 CAPACITY_PER_MPH = 10.0  # pc/h that a lane loses for each mph of free-flow speed under 75.
 FRICTION_FROM = 35 / MILE  # pc/m in a GP lane
 FLOW_POINTS = 200
+FRICTION_KEYS = {"density_with_friction_pc_km", "friction_from_pc_km", "max_speed_ratio", "max_speed_difference_km_h"}
 NOTED_MARGIN = 2.0  # mph outside the HCM's range.
 
 
@@ -113,6 +114,7 @@ def with_own_values(curve: LaneCurve, given: ManagedLaneSettings) -> LaneCurve:
 class FrictionControl(ScheduledControl):
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._separation, self._given = str(settings.corridor.separation), settings.managed_lane
+        self._is_measured = bool(settings.fit and settings.fit.to_detectors)
         self._curves = SpeedFlowCurves.without_limits(len(layout.cells))
         speeds = cell_diagrams(layout, settings.diagram).free_flow_speed[:, MANAGED]
         for k in np.flatnonzero(layout.lane_counts[:, MANAGED]).tolist():
@@ -133,6 +135,14 @@ class FrictionControl(ScheduledControl):
                 "Highway Capacity Manual covers 55 to 75 mph, so its nearest curve was scaled to that speed."
             )
             yield Note(Topic.ROAD, text, "outside_hcm")
+        if self._is_measured and self._separation != "line":
+            text = (
+                "The lane's speed-flow curve was fitted to detectors, and replaces the Highway Capacity Manual's. So "
+                "a buffer changes next to nothing, and a barrier only removes the friction."
+            )
+            yield Note(Topic.FRICTION, text, "fitted_curve")
+        elif self._separation == "barrier" and self._given.model_dump(exclude_defaults=True).keys() & FRICTION_KEYS:
+            yield Note(Topic.FRICTION, "A barrier has no friction, so the settings for it do nothing.", "barrier")
 
     def _set_cell(self, k: int, cell: Cell, free_flow_speed: float) -> None:
         curves, given = self._curves, self._given
@@ -146,7 +156,7 @@ class FrictionControl(ScheduledControl):
             densities = flows / speeds
             curves.density_at_capacity[k, friction] = densities[-1]
             curves.speeds[k, friction] = np.interp(np.linspace(0, densities[-1], CURVE_POINTS), densities, speeds)
-        if cell.adjacent:
+        if separation != "barrier":
             curves.friction_from[k] = given.friction_from_pc_km / 1000 if given.friction_from_pc_km else FRICTION_FROM
         if given.max_speed_ratio or given.max_speed_difference_km_h is not None:
             curves.max_ratio[k] = given.max_speed_ratio or 1.0

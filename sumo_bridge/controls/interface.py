@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.meters import Meter
 from sumo_bridge.corridor.model import GROUPS
 from sumo_bridge.corridor.speed_flow import SpeedFlowCurves
 from sumo_bridge.notes import Note
@@ -24,6 +25,15 @@ class Takings(NamedTuple):
     new_payers: float  # The number of vehicles that paid for the first time.
 
 
+class MeterCounts(NamedTuple):
+    """What happened at each ramp meter in one period."""
+
+    released: Array  # Vehicles
+    bypassed: Array
+    mean_queue: Array  # The delayed vehicles, also those behind the ramp's start. One at half speed counts half.
+    queue: Array  # At the end of the period.
+
+
 class Measurements(NamedTuple):
     """The traffic of one control period, in metres and seconds."""
 
@@ -34,6 +44,7 @@ class Measurements(NamedTuple):
     speed: Array  # [cell, group], NaN in an empty cell
     vehicles: Array  # [cell], at the end of the period
     takings: Takings | None
+    meters: MeterCounts | None = None
     waiting: Array | None = None  # [cell], the vehicles that wait to enter the cell. Only the CTM knows them.
 
     @property
@@ -46,11 +57,17 @@ class FlowLimits(NamedTuple):
     flows: Array  # [time, limited cell, LIMITED] in veh/s. Infinite where no limit holds.
 
 
+class MeterRates(NamedTuple):
+    meters: list[Meter]  # The list is constant during a run.
+    rates: Array  # [time, meter] in veh/s
+
+
 class Actions(NamedTuple):
     """The controls' actions at a list of times. A field is None if no control sets it."""
 
     prices: Array | None = None  # [time, toll zone]
     flow_limits: FlowLimits | None = None
+    metering: MeterRates | None = None
     speed_flow: SpeedFlowCurves | None = None  # Of the managed lane. They are constant during a run.
 
 

@@ -11,7 +11,8 @@ from sumo_bridge.controls.interface import Actions, Control, Measurements, Table
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Corridor, Layout
 from sumo_bridge.corridor.nodes import EMPTY_CELL_WEIGHT, newest_weight
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.policy.pricing import Pricing, Zone, own_rule
+from sumo_bridge.policy.own_rules import PRICING, own_rule
+from sumo_bridge.policy.pricing import Pricing, Zone
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.columns import Columns
 from sumo_bridge.results.totals import TollTotals
@@ -106,7 +107,7 @@ class TollControl(Control):
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._toll, self._pricing, self._zones = settings.toll, Pricing(settings.toll), TollZones(layout, settings)
         self._policies = [Policy(settings, corridor) for corridor in self._zones.corridors]  # By zone.
-        own_rule(settings.toll)  # Refuses a user's rule that cannot be loaded.
+        own_rule(PRICING, settings.toll.pricing)  # Refuses a user's rule that cannot be loaded.
         # Used by rules that respond to traffic.
         self._prices = np.full(len(self._zones.corridors), settings.toll.price)
         self._since_update, self._next_update = _MeanTraffic(self._zones.speed_limits), 0.0

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.records import CorridorRecord, LayoutRecord
-from sumo_bridge.sumo_files.network import SHOULDER_CLASS
+from sumo_bridge.sumo_files.network import SHOULDER_CLASS, Edge
 
 
 class Group(IntEnum):
@@ -158,6 +158,10 @@ class Ramp:
     position: float
     lanes: int
     name: str  # The street name, which may be empty.
+    mainline_edge: str  # The edge that it joins or leaves.
+    road: tuple[Edge, ...] = field(
+        compare=False, repr=False
+    )  # In driving order, as far as no other road joins or leaves.
 
 
 @dataclass(frozen=True)

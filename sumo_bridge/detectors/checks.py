@@ -11,7 +11,14 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.detectors.days import without_odd_days
-from sumo_bridge.detectors.health import LoopFault, LoopHealth, assess_loops, find_faults, with_flat_speeds_replaced
+from sumo_bridge.detectors.health import (
+    LoopFault,
+    LoopHealth,
+    assess_loops,
+    drop_stuck_speeds,
+    find_faults,
+    with_flat_speeds_replaced,
+)
 from sumo_bridge.detectors.intervals import (
     Calendar,
     LoopMeans,
@@ -51,6 +58,7 @@ def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> 
     health = assess_loops(loops, faults, means, lengths, bool(has_speed.any()))
     means.density[:, health.speed_errors != 1] = np.nan
     lengths /= health.speed_errors
+    drop_stuck_speeds(loops, health, means)
     kept = _usable_stations(ordered, loops, health, readings.notes)
     readings.notes += _speed_notes(lengths[health.usable], has_speed[health.usable], how.free_flow_speed)
     readings.notes += _gap_notes(faults[:, health.usable], calendar)

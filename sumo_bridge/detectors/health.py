@@ -27,10 +27,9 @@ SPREADS, FAR_SPREADS = 1.5, 5.0  # A wrong length must also deviate by this many
 # A spike has this many times the flow of every other lane at its station, and lifts the station's total to this many
 # times that of the stations before and after it, by at least this many vehicles.
 SPIKE_OVER_LANES, SPIKE_OVER_STATIONS, SPIKE_VEHICLES = 2.5, 1.4, 50
-FAST, SPEED_OFF = (
-    0.85,
-    0.15,
-)  # The quantile that is a loop's free-flow speed, and the limit on its log ratio to others'.
+FAST = 0.85  # The quantile that is a loop's free-flow speed.
+SPEED_OFF = 0.15  # The limit on its log ratio to that of other loops.
+FEWEST_QUEUED, SLOWED = 3, 0.8  # Intervals, and a share of the usual ratio of flow to occupancy.
 SLOW, FLAT, FALLING = 0.02, 0.1, 0.35  # A quantile of speeds, and shares by which it is under the free-flow speed.
 MAD_TO_SD = 1.48
 
@@ -119,6 +118,19 @@ def with_flat_speeds_replaced(loops: list[Loop], health: LoopHealth, flow: Array
             density[:, k] = flow[:, k] / speeds[around].mean(axis=1).fillna(speeds.iloc[:, k]).fillna(np.inf)
             health.add_reason(k, "odd speed: it never falls, so that of the loops before and after it was used")
     return density
+
+
+def drop_stuck_speeds(loops: list[Loop], health: LoopHealth, means: LoopMeans) -> None:
+    """Blank the density of each loop whose speed stays high while its occupancy and its station show a queue."""
+    speeds, by_occupancy = (pd.DataFrame(ratio(means.flow, own)) for own in (means.density, means.occupancy))
+    relative = speeds / speeds.quantile(FAST)
+    for k in np.flatnonzero(health.usable & (relative.quantile(SLOW) > 1 - FLAT)).tolist():
+        beside = [n for n, other in enumerate(loops) if other.station == loops[k].station]
+        in_queue = (relative[beside] < 1 - FALLING).any(axis=1)
+        own = by_occupancy.iloc[:, k]
+        if own[in_queue].count() >= FEWEST_QUEUED and own[in_queue].median() < SLOWED * own[~in_queue].median():
+            means.density[:, k] = np.nan
+            health.add_reason(k, "odd speed: it never falls, so it was estimated from the occupancy")
 
 
 def _relative_speeds(loops: list[Loop], means: LoopMeans) -> Array:

@@ -18,6 +18,16 @@ class BottleneckCapacities(NamedTuple):
     with_exits: Array  # The capacity limits the whole outflow of the previous cell, including exiting vehicles.
 
 
+class RampArrays(NamedTuple):
+    """What limits the ramps. The last row of an array by period holds from then on."""
+
+    signal_flows: Array  # [period, source], veh/s through an on-ramp's own signal. Infinite without one.
+    storage: Array  # [source], the vehicles that fit before the signal or meter
+    bypasses: Array  # [source, commodity], 1 if it has a lane past the signal or meter, else 0
+    exit_flows: Array  # [period, cell], the capacity of the off-ramp at the cell's end. Infinite if nothing blocks it.
+    exit_storage: Array  # [cell]
+
+
 class ControlInputs(NamedTuple):
     """What the controls have decided, for the periods of one call of the kernels."""
 
@@ -30,6 +40,7 @@ class ControlInputs(NamedTuple):
     # when they pay a toll.
     becomes: Array
     curves: SpeedFlowCurves
+    metering_rates: Array  # [period since first_period, source], veh/s. Infinite without a meter.
 
 
 class CtmRoad(NamedTuple):
@@ -63,6 +74,7 @@ class CtmRoad(NamedTuple):
     source_shortfall: Array
     source_priority: Array
     group_priority: Array  # [group], a factor on the priority that comes from capacity.
+    ramps: RampArrays
     arrivals: Array  # [period, source, commodity]
     role: Array  # [interface, commodity]
     exits: Array  # [cell, commodity]
@@ -76,6 +88,7 @@ class CtmRoad(NamedTuple):
 class CtmState(NamedTuple):
     vehicles: Array  # [cell, group, commodity]
     queues: Array  # [source, commodity]
+    exit_queues: Array  # [cell, commodity], on the off-ramp at the cell's end
     heading_on: Array  # [interface, group, role]
     joining: Array
     mean_vehicles: Array  # [cell, group]
@@ -104,3 +117,5 @@ class CtmLog(NamedTuple):
     driven: Array  # [occupancy class, group or NO_MANAGED_LANE], vehicle-metres
     exited: Array  # [commodity]
     backlog: Array
+    admitted: Array  # [source, without or with bypass], vehicles that entered
+    ramp_queues: Array  # [source], vehicle-seconds of those without a bypass

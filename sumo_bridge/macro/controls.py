@@ -10,14 +10,16 @@ import numpy as np
 
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.interface import LIMITED, Control, FlowLimits, Measurements, Tables, Takings
+from sumo_bridge.controls.interface import LIMITED, Control, FlowLimits, Measurements, MeterCounts, Tables, Takings
 from sumo_bridge.controls.tolls import WillingnessToPay
+from sumo_bridge.corridor.meters import Meter
 from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Layout
 from sumo_bridge.corridor.nodes import NO_CELL, redistribute_roles
 from sumo_bridge.corridor.speed_flow import SpeedFlowCurves
-from sumo_bridge.macro.arrays import ControlInputs, CtmRoad, CtmState
+from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.demand.commodities import TollPayers
 from sumo_bridge.macro.demand.loading import Loading
+from sumo_bridge.macro.ramps import source_of
 from sumo_bridge.policy.rules import AreOpen
 from sumo_bridge.policy.vehicle_groups import ValuesOfTime
 from sumo_bridge.results.columns import Columns, Traffic, ratio
@@ -32,7 +34,9 @@ class CtmControlAdapter:
     def __init__(self, controls: Control, layout: Layout, loading: Loading, settings: Settings, model: Model) -> None:
         self.controls, self._tolls = controls, None
         controls.start(loading.begin)
-        if (prices := controls.actions(np.array([loading.begin])).prices) is not None:
+        prices, _, metering, _ = controls.actions(np.array([loading.begin]))
+        self._meter_sources = _meter_sources(loading, metering.meters if metering else [])
+        if prices is not None:
             drivers = WillingnessToPay(layout, settings, model, prices[0])
             self._tolls = _TollFlows(drivers, layout, loading.customers, ValuesOfTime(settings.toll))
         self._no_curves = SpeedFlowCurves.without_limits(len(layout.cells))
@@ -50,22 +54,38 @@ class CtmControlAdapter:
         self, road: CtmRoad, state: CtmState, first_period: int, middles: Array, are_open: AreOpen
     ) -> ControlInputs:
         """The kernels' inputs for the periods with these midpoints, which end at the controls' next observation."""
-        prices, limits, curves = self.controls.actions(middles)
+        prices, limits, metering, curves = self.controls.actions(middles)
         cells, flows = limits or FlowLimits([], np.zeros((len(middles), 0, len(LIMITED))))
         interfaces, commodities = road.has_right.shape
         unchanged = np.tile(np.arange(commodities), (interfaces, 2, 1))
         limited, curves = np.array(cells, np.int64), curves or self._no_curves
-        inputs = ControlInputs(first_period, limited, flows, road.has_right.copy(), unchanged, curves)
+        rates = np.full((len(middles), len(self._source_cells)), np.inf)
+        if metering:
+            is_metered = self._meter_sources.any(axis=0)
+            rates[:, is_metered] = metering.rates @ self._meter_sources[:, is_metered]
+        inputs = ControlInputs(first_period, limited, flows, road.has_right.copy(), unchanged, curves, rates)
         if self._tolls and prices is not None:
             self._tolls.start_period(road, state, inputs, prices[0], are_open)
         return inputs
 
-    def observe(self, begin: float, duration: float, traffic: Traffic, state: CtmState, splits: Array) -> None:
-        """Pass the measurements of the period that has just ended to the controls."""
+    def observe(
+        self, begin: float, duration: float, traffic: Traffic, road: CtmRoad, state: CtmState, log: CtmLog
+    ) -> None:
+        """Pass the measurements of the period that has just ended to the controls. `log` has only that period."""
         takings, vehicles = self._tolls.takings(state) if self._tolls else None, state.vehicles.sum(axis=(1, 2))
         waiting = np.bincount(self._source_cells, state.queues.sum(axis=1), len(vehicles))
         flow, density, speed = traffic.flow[0], traffic.density[0], traffic.speed[0]
-        period = Measurements(begin, duration, flow, density, speed, vehicles, takings, waiting)
+        period = Measurements(
+            begin,
+            duration,
+            flow,
+            density,
+            speed,
+            vehicles,
+            takings,
+            self._meter_counts(road, state, log, duration),
+            waiting,
+        )
         for name, rows in self.controls.observe(period).items():
             self._rows[name].append(rows)
         if (
@@ -73,9 +93,25 @@ class CtmControlAdapter:
             and (prices := self.controls.actions(middles_of(np.array([begin]), duration)).prices) is not None
         ):
             self._tolls.drivers.observe(period)
-            self._tolls.drivers.follow_splits(splits)
+            self._tolls.drivers.follow_splits(log.splits)
             # Post feedback prices now, so that only a scheduled price step counts as a change in the next period.
             self._tolls.drivers.post(prices[0])
+
+    def _meter_counts(self, road: CtmRoad, state: CtmState, log: CtmLog, duration: float) -> MeterCounts | None:
+        """Meters that share a source have equal parts of its counts."""
+        if not len(self._meter_sources):
+            return None
+        parts = self._meter_sources / np.maximum(1, self._meter_sources.sum(axis=0))
+        queues = (state.queues * (1 - road.ramps.bypasses)).sum(axis=1)
+        return MeterCounts(*(parts @ own for own in (*log.admitted.T, log.ramp_queues / duration, queues)))
+
+
+def _meter_sources(loading: Loading, meters: list[Meter]) -> Array:
+    """[meter, source]: 1 for the source that the meter controls."""
+    sources = [source_of(loading, meter.cell, meter.ramp) for meter in meters]
+    return np.array([np.arange(len(loading.source_cell)) == own for own in sources], float).reshape(
+        -1, len(loading.source_cell)
+    )
 
 
 def middles_of(begins: Array, durations: Array | float) -> Array:

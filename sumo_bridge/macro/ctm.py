@@ -17,7 +17,9 @@ from sumo_bridge.corridor.speed_flow import SpeedFlowCurves, flow_cap
 from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.node_model import serve
+from sumo_bridge.macro.ramps import advance_ramp_queues, exit_supply
 from sumo_bridge.macro.transfer import (
+    EXIT,
     INPUTS,
     OUTPUTS,
     SOURCE,
@@ -184,12 +186,13 @@ def advance(
                         count = state.vehicles[k, g, c] * leaving[k, g]
                         depart(road, state, log, period, k, g, c, count)
                         log.exited[period, c] += count
-            offer(road, state, leaving, k, offered, priority)
+            offer(road, controls, state, leaving, period, k, offered, priority)
             route(road, controls, log.splits[period], k, offered, managed, wanted)
             served[:] = 1.0
+            supply[EXIT] = exit_supply(road, state, period, k - 1)
             if fill_supply(road, k, room, limit, wanted, supply):
                 serve(wanted, supply, priority, served, weight)
-                if road.lets_pass and road.interface[k] >= 0:
+                if road.lets_pass and road.interface[k] >= 0 and supply[EXIT] > ROUNDING:
                     roles, first = road.role[road.interface[k]], SOURCE if road.begins[k] else UPSTREAM
                     for g in range(2):
                         pass_crossers(roles, first, g, offered, managed, wanted, room[k, g], limit[k, g], served)
@@ -197,6 +200,7 @@ def advance(
         remaining, backlog = count_present(
             state.vehicles, state.queues, road.source, road.occupancy, road.step, log.vehicle_time[period]
         )
+        remaining += advance_ramp_queues(road, state, log, period)
         log.backlog[period] = max(log.backlog[period], backlog)
 
     duration = road.step * road.steps_per_period

@@ -6,6 +6,10 @@ from numpy.typing import ArrayLike
 from sumo_bridge.choice.node import Array, amounts, check_splits, flatten
 from sumo_bridge.jit import kernel, lean_kernel
 
+# A smaller demand counts as none. An emptying cell loses a share of its vehicles in each step, so its content never
+# reaches 0. Near 1e-308, its reciprocal would be infinite.
+NEGLIGIBLE = 1e-100
+
 
 def node_flows(demand: ArrayLike, supply: ArrayLike, priority: ArrayLike, splits: ArrayLike) -> Array:
     """The flows [..., M, N, C] through a node. Leading batch axes broadcast.
@@ -55,7 +59,7 @@ def serve(wanted: Array, supply: Array, priority: Array, served: Array, weight: 
             total = 0.0
             for j in range(outputs):
                 total += wanted[i, j]
-            if total == 0:
+            if total < NEGLIGIBLE:
                 served[i] = 1.0
             weight[i] = 1 / total if served[i] < 0 else 0.0
             ranked |= served[i] < 0 and priority[i] > 0

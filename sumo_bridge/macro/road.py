@@ -13,8 +13,9 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import FundamentalDiagram, cell_diagrams
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout, beyond_the_end
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
-from sumo_bridge.macro.arrays import BottleneckCapacities, CtmRoad
+from sumo_bridge.macro.arrays import BottleneckCapacities, CtmRoad, RampArrays
 from sumo_bridge.macro.demand.loading import Loading, Phase
+from sumo_bridge.macro.ramps import ramp_arrays
 from sumo_bridge.settings import MacroSettings, Place, Settings, Stretch
 
 MIN_STEP = 1.0  # s. A cell with a shorter free-flow travel time is lengthened to fit the time step.
@@ -30,7 +31,8 @@ def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Ct
     fastest = np.max([diagram.free_flow_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
     period = settings.control.period_s
     steps = math.ceil(period / max(MIN_STEP, (length / fastest).min()) - 1e-9)  # The CFL condition.
-    grid = _Grid(steps, np.maximum(length, fastest * period / steps), _arrivals(layout, loading, settings.macro))
+    arrivals, ramps = _arrivals(layout, loading, settings.macro), ramp_arrays(layout, loading, settings)
+    grid = _Grid(steps, np.maximum(length, fastest * period / steps), arrivals, ramps)
     return [_road(layout, loading, settings, grid, *own) for own in zip(loading.phases, diagrams, strict=True)]
 
 
@@ -38,6 +40,7 @@ class _Grid(NamedTuple):
     steps_per_period: int
     length: Array
     arrivals: Array
+    ramps: RampArrays
 
 
 def _road(
@@ -85,6 +88,7 @@ def _road(
         source_shortfall=entrance_shortfall,
         source_priority=source_limit * np.where(loading.source_lanes > 0, options.ramp_priority, 1.0),
         group_priority=np.array([1.0, options.managed_priority]),
+        ramps=grid.ramps,
         arrivals=grid.arrivals,
         role=phase.role,
         exits=loading.exits,

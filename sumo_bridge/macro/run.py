@@ -12,8 +12,9 @@ from sumo_bridge.choice.node import Array, Solution
 from sumo_bridge.controls.interface import Tables
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.macro.arrays import CtmLog
-from sumo_bridge.macro.demand.inputs import SumoInputs, unmodelled_notes
+from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import load_ensemble
+from sumo_bridge.macro.demand.unmodelled import unmodelled_notes
 from sumo_bridge.macro.road import idle_places
 from sumo_bridge.macro.simulate import CtmRun, nodes_in, simulate
 from sumo_bridge.modes import Simulator
@@ -38,7 +39,8 @@ from sumo_bridge.scenario.scenario import Scenario
 ROWS_AT_A_TIME = 50_000  # Table rows that are written in one batch.
 # The nodes' inputs and solutions are averaged over the runs still in progress. Other values are 0 after a run ends.
 OF_NODES = ("demand", "supply", "speed", "density", "splits", "iterations", "converged")
-COUNTED = ("paying_veh", "revenue")  # The columns of the controls' tables that count as 0 after a run ends.
+# The columns of the controls' tables that count as 0 after a run ends.
+COUNTED = ("paying_veh", "revenue", "flow_veh_h", "bypass_veh_h", "queue_veh", "wait_s")
 TIME_COLUMNS = ("time_s", "duration_s")
 AVERAGED = ("passed", "time", "distance", "joined", "outcomes", *OF_NODES)
 

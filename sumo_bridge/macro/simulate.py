@@ -84,7 +84,7 @@ class CtmRun:
             own.add(TripSums(0, on_corridors[k], on_corridors[k] - at_free_flow[k], driven[k], math.nan, math.nan))
             own.delay = max(0.0, own.delay)
         riders = {name: self._outside_sums(outside) for name, outside in self.loading.riders.items()}
-        left = self.state.vehicles.sum(), self.state.queues.sum() + self.loading.shut_out
+        left = self.state.vehicles.sum() + self.state.exit_queues.sum(), self.state.queues.sum() + self.loading.shut_out
         return TripTotals(sums, riders, *left, self.log.backlog.max(), self.loading.stopped)
 
     def person_flows(self, layout: Layout) -> PersonFlows:
@@ -95,7 +95,7 @@ class CtmRun:
 
     def _outside_sums(self, outside: OutsideTrips) -> TripSums:
         slower = outside.driving_time * (1 / self.options.outside_speed_factor - 1)
-        delay = slower + self.options.outside_delay_s * outside.count
+        delay = slower + outside.at_signals + self.options.outside_delay_s * outside.count
         return TripSums(outside.count, outside.time + delay, delay, outside.distance)
 
 
@@ -134,7 +134,7 @@ def _continue_run(run: CtmRun, first: int, model: Model, adapter: CtmControlAdap
         used, empty = _run_periods(road, inputs, state, log, periods.stop, model)
         if is_observed and used == periods.stop:
             traffic = run.traffic_in(slice(used - 1, used), road)
-            adapter.observe(begins[-1], durations[-1], traffic, state, log.splits[used - 1])
+            adapter.observe(begins[-1], durations[-1], traffic, road, state, CtmLog(*(own[used - 1] for own in log)))
         if empty:
             return used, True
     return len(run.times), False
@@ -169,6 +169,7 @@ def _empty_state(road: CtmRoad) -> CtmState:
     return CtmState(
         vehicles=np.zeros((cells, 2, classes)),
         queues=np.zeros((len(road.source_limit), classes)),
+        exit_queues=np.zeros((cells, classes)),
         heading_on=np.zeros(by_role),
         joining=np.zeros(by_role),
         mean_vehicles=np.zeros((cells, 2)),
@@ -199,6 +200,8 @@ def _empty_log(road: CtmRoad, occupancy_classes: int, periods: int) -> CtmLog:
         driven=np.zeros((periods, occupancy_classes, NO_MANAGED_LANE + 1)),
         exited=np.zeros((periods, classes)),
         backlog=np.zeros(periods),
+        admitted=np.zeros((periods, len(road.source_limit), 2)),
+        ramp_queues=np.zeros((periods, len(road.source_limit))),
     )
 
 

@@ -1,7 +1,7 @@
 """One time step at the node at the start of a cell: compute demands and supplies, and move the vehicles.
 
 The node has four inputs (the upstream cell's two groups, and a source for each) and the cell's two groups as outputs.
-Vehicles that exit there are a third output with unlimited supply.
+Vehicles that exit there are a third output.
 
 k is the cell, n its interface, i an input, g a lane group (1 - g the other) and c a commodity. The arrays are:
 
@@ -18,6 +18,8 @@ from sumo_bridge.choice.rules import net_exchange
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED
 from sumo_bridge.jit import lean_kernel
 from sumo_bridge.macro.arrays import NO_MANAGED_LANE, ControlInputs, CtmLog, CtmRoad, CtmState
+from sumo_bridge.macro.node_model import NEGLIGIBLE
+from sumo_bridge.macro.ramps import release
 
 INPUTS, OUTPUTS = 4, 3
 UPSTREAM, SOURCE = 0, 2  # Add a lane group to get an input.
@@ -43,7 +45,16 @@ def upstream_part(road: CtmRoad, k: int, i: int, c: int) -> tuple[int, float]:
 
 
 @lean_kernel
-def offer(road: CtmRoad, state: CtmState, leaving: Array, k: int, offered: Array, priority: Array) -> None:
+def offer(
+    road: CtmRoad,
+    controls: ControlInputs,
+    state: CtmState,
+    leaving: Array,
+    period: int,
+    k: int,
+    offered: Array,
+    priority: Array,
+) -> None:
     """Write the demand by commodity, and the priority, of each input of the node at the start of cell k."""
     offered[:] = 0.0
     for g in range(2):
@@ -57,16 +68,18 @@ def offer(road: CtmRoad, state: CtmState, leaving: Array, k: int, offered: Array
                 own, part = upstream_part(road, k, g, c)
                 offered[g, c] = part * state.vehicles[k - 1, own, c] * leaving[k - 1, own]
         if road.source[k] >= 0:
-            source, waiting = road.source[k] + g, 0.0
-            for count in state.queues[source]:
-                waiting += count
+            source = road.source[k] + g
+            waiting = release(road, controls, state.queues[source], period, source, offered[SOURCE + g])
             if waiting > 0:
                 priority[SOURCE + g] = road.source_priority[source]
                 most = road.source_limit[source] * road.step
                 queue = max(0.0, waiting - most) * road.capacity[k, g] / road.source_limit[source]
                 part = min(1.0, most * discharge_share(road.source_shortfall[source], queue) / waiting)
                 for c in range(offered.shape[1]):
-                    offered[SOURCE + g, c] = state.queues[source, c] * part
+                    offered[SOURCE + g, c] *= part
+    for n in range(offered.size):
+        if offered.flat[n] < NEGLIGIBLE:
+            offered.flat[n] = 0.0
 
 
 @lean_kernel
@@ -116,13 +129,14 @@ def route(
 def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array, supply: Array) -> bool:
     """Write the supply of each output of the node at the start of cell k. Returns whether demand exceeds a supply.
 
-    If it does, the extra supply that crossing vehicles use is added to `wanted`.
+    `supply` must have that of the exit already. If a supply is exceeded, the extra supply that crossing vehicles use
+    is added to `wanted`.
     """
     load = road.crossing_load if road.interface[k] >= 0 else 0.0
     taken_up = load * (
         wanted[GP, MANAGED] + wanted[MANAGED, GP] + wanted[SOURCE + GP, MANAGED] + wanted[SOURCE + MANAGED, GP]
     )
-    supply[EXIT], short = np.inf, False
+    short = wanted[GP, EXIT] + wanted[MANAGED, EXIT] > supply[EXIT]
     for g in range(2):
         # Drivers cross inside the cell, so crossing vehicles must first pass its start in their own lanes.
         staying, arriving = wanted[g, g] + wanted[SOURCE + g, g], wanted[1 - g, g] + wanted[SOURCE + 1 - g, g]
@@ -175,7 +189,7 @@ def pass_crossers(
     for other in range(INPUTS):
         spare -= served[other] * wanted[other, g]
     crossing, by_choice = count_crossers(roles, i, g, offered, managed)
-    if spare <= 0 or by_choice <= 0 or served[i] == 0:
+    if spare <= 0 or served[i] * by_choice < NEGLIGIBLE:
         return
 
     # Serve more vehicles. All pass the cell's start in their own lanes, and the number that cross does not grow.
@@ -197,7 +211,7 @@ def pass_crossers(
         choosing -= staying
 
     # The remaining vehicles that had chosen to cross now stay in their own group.
-    still_crossing = choosing / (served[i] * by_choice)
+    still_crossing = min(1.0, choosing / (served[i] * by_choice))
     wanted[i, g] += by_choice * (1 - still_crossing)
     wanted[i, 1 - g] = bound + by_choice * still_crossing
     for c in range(len(roles)):
@@ -224,7 +238,7 @@ def count_outcome(outcomes: Array, known: Array, admitted: float, count: float, 
     `outcomes` is indexed by the group after the interface. `known` has the fixed splits of the group before it.
     """
     others_inside = (1 - admitted) * known[MANAGED, BOUND_GP.value]
-    inside = max(0.0, managed - others_inside)
+    inside = min(admitted, max(0.0, managed - others_inside))
     outcomes[MANAGED] += count * inside
     outcomes[GP] += count * (admitted - inside)
 
@@ -256,8 +270,12 @@ def move(
             else:
                 state.queues[road.source[k] + g, c] -= count
                 log.joined[period, k, g] += count
+                log.admitted[period, road.source[k] + g, road.ramps.bypasses[road.source[k] + g, c]] += count
             if managed[i, c] == EXITING:
-                log.exited[period, c] += count
+                if road.ramps.exit_storage[k - 1] > 0:
+                    state.exit_queues[k - 1, c] += count
+                else:
+                    log.exited[period, c] += count
                 continue
             decides = n >= 0 and i - g == first
             for to in range(2):

@@ -28,6 +28,7 @@ from sumo_bridge.policy.occupancy import check_names
 from sumo_bridge.policy.restriction import find_restriction
 from sumo_bridge.records import RunFacts, Summary
 from sumo_bridge.results.writer import RunWriter
+from sumo_bridge.scenario.bypass_lanes import check_bypass_lanes
 from sumo_bridge.settings import Source, calibration_file, load_settings
 from sumo_bridge.sumo_files.config import Config, is_true, refuse_mesosim
 from sumo_bridge.sumo_files.demand import read_demand
@@ -89,6 +90,7 @@ def attach(
     check_names(in_force, types=None)  # The script may add types.
     layout = detect(network, in_force.corridor)
     controls_for(layout, in_force)
+    check_bypass_lanes(layout, in_force)
     hashes, name = {network.path.name: sha256(network.path)}, option("configuration-file") or files["net-file"]
     facts = RunFacts(simulator=Simulator.SUMO, seed=seed, backend=link.backend, input_hashes=hashes)
     writer = RunWriter(as_path(out, "out"), force, layout, chosen, in_force, name, None, facts)

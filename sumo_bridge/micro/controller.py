@@ -65,14 +65,16 @@ class Controller:
         self._policies = Policies(settings, setup.layout)
         self._is_native = setup.model.kind is ModelKind.NATIVE
         speeds = SpeedCommands(connection, setup.attached)
-        self._controls = SumoControlAdapter(connection, speeds, setup.layout, settings, setup.model, setup.seed)
+        self.controls = SumoControlAdapter(
+            connection, speeds, setup.network, setup.layout, settings, setup.model, setup.seed
+        )
         road = LiveRoad(
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
         )
         self._enforcement, occupants = None, Occupants(settings, setup.demand, setup.seed)
         must_be_cleared = any(without_right(connection, own, own.managed_lanes) for own in setup.layout.corridors)
         if must_be_cleared or not self._policies.is_plain:
-            tolls = self._controls.tolls
+            tolls = self.controls.tolls
             self._enforcement = Enforcement(
                 connection, road, self._policies, occupants, setup.seed, tolls, self._is_native
             )
@@ -100,7 +102,7 @@ class Controller:
         self._is_first_sample = True
         self._solve()
         self._plan_next_tick()
-        if setup.attached and (self._steering or self._controls.lane_limiter):
+        if setup.attached and (self._steering or self.controls.lane_limiter or self.controls.needs_every_step):
             self._script_hooks.callback(listen_to_speeds(connection, speeds.speed_is_set))
         if setup.attached and self._steering:
             self._script_hooks.callback(listen_to_modes(connection, self._steering))
@@ -163,9 +165,9 @@ class Controller:
         else:
             self._passages.drop_unused_period()
         if restore:
-            self._controls.hand_back()
+            self.controls.hand_back()
         self._flush()
-        return [self._passages.totals, self._sensor.person_flows, *self._controls.totals()]
+        return [self._passages.totals, self._sensor.person_flows, *self.controls.totals()]
 
     def notes(self) -> Iterator[Note]:
         """Notes on the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
@@ -173,7 +175,7 @@ class Controller:
         yield from self._enforcement.notes() if self._enforcement else ()
         if stayed := len(self._passage_tracker.stayed_in):
             yield Note(Topic.POLICY, STAYED_IN.format(stayed), "stayed_in")
-        yield from self._controls.notes()
+        yield from self.controls.notes()
         yield from self._sensor.notes()
         yield from forced_changes_note(self._passages.totals, self._setup.settings.control.net)
         seen = self._passage_tracker.eligible_seen
@@ -190,7 +192,7 @@ class Controller:
                 self._steering.show_road()
             horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
             self._steering.act(events, now, horizon)
-        if limiter := self._controls.lane_limiter:
+        if limiter := self.controls.lane_limiter:
             changing = {driver.name for driver in self._steering.lane_changer.under_way()} if self._steering else set()
             limiter.act(self.state.tracker, sample.snapshot, changing, now)
 
@@ -202,7 +204,7 @@ class Controller:
     def _end_period(self) -> None:
         """Close the period and apply the controls. A period that ends early does not shift the later periods."""
         self._close_period()
-        self._controls.apply()
+        self.controls.apply()
         period = self._setup.settings.control.period_s
         self._period_end += period * (1 + (self.time - self._period_end + SAME_TIME) // period)
 
@@ -234,7 +236,7 @@ class Controller:
         traffic = self._sensor.close_period(duration)
         self._unwritten.append(MeasuredPeriod(self._sensor.layout, self._period_start, duration, traffic))
         vehicles = self.state.tracker.vehicles_by_cell()
-        self._writer.add_tables(self._controls.observe(self._period_start, duration, traffic, vehicles))
+        self._writer.add_tables(self.controls.observe(self._period_start, duration, traffic, vehicles))
         self._period_start = self.time
         if self._setup.attached or len(self._unwritten) >= PERIODS_AT_ONCE:
             self._flush()
@@ -253,9 +255,9 @@ class Controller:
         # Keep ticks so short that no vehicle passes an interface between two samples.
         shortest = min((w.end - w.tells_at(1) for w in self._passage_tracker.windows.values()), default=np.inf)
         self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, shortest / self.state.axis.fastest))
-        nodes = self._sensor.nodes(self._controls.managed_capacity)
+        nodes = self._sensor.nodes(self.controls.managed_capacity)
         solution = solve_nodes(model, nodes)
         if self._steering:
             self._steering.follow(nodes, solution.splits, self._passage_tracker.windows)
-        self._controls.follow_splits(solution.splits)
+        self.controls.follow_splits(solution.splits)
         self._passages.start_period(SolvedPeriod(layout, self._period_start, nodes, solution))

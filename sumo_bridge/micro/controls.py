@@ -1,7 +1,7 @@
 """The adapter between the traffic controls and SUMO.
 
 Prices are passed to the toll collection. A flow limit is enforced by feedback: the speed limit of the edge upstream is
-lowered until the flow is within the limit. The module `friction` applies the speed-flow curves.
+lowered until the flow is within the limit. The modules `friction` and `ramp_meters` apply the rest.
 """
 
 from collections.abc import Iterator
@@ -19,9 +19,11 @@ from sumo_bridge.micro.friction import ManagedLaneLimiter
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.permits.toll_collection import TollCollection
+from sumo_bridge.micro.ramp_meters import RampMeters
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.columns import Traffic
 from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.network import Network
 
 SPACING = 8.0  # m per stopped vehicle. The headway grows by about SPACING * pace. This only scales the gain.
 GAIN = 1 / 120  # The share of the headway error that is corrected per second.
@@ -40,6 +42,7 @@ class SumoControlAdapter:
         self,
         connection: SumoConnection,
         speeds: SpeedCommands,
+        network: Network,
         layout: Layout,
         settings: Settings,
         model: Model,
@@ -47,7 +50,8 @@ class SumoControlAdapter:
     ) -> None:
         self._controls, now = controls_for(layout, settings), connection.api.simulation.getTime()
         self._controls.start(now)
-        prices, limits, curves = self._actions(now)
+        prices, limits, metering, curves = self._actions(now)
+        self._meters = RampMeters(connection, speeds, network, metering.meters) if metering else None
         self.managed_capacity = curves.capacity if curves else np.full(len(layout.cells), np.inf)
         self.lane_limiter = ManagedLaneLimiter(connection, speeds, curves) if curves else None
         self.tolls = self._flow_limiter = None
@@ -58,10 +62,21 @@ class SumoControlAdapter:
             self._flow_limiter = FlowLimiter(connection, layout, limits.cells)
         self._last_period: Measurements | None = None
 
+    @property
+    def needs_every_step(self) -> bool:
+        return self._meters is not None
+
+    def step(self, now: float) -> None:
+        """Call it whenever SUMO has stepped."""
+        if self._meters and (metering := self._actions(now).metering):
+            self._meters.step(now, metering.rates[0])
+
     def observe(self, begin: float, duration: float, traffic: Traffic, vehicles: Array) -> Tables:
         """Record the period that has ended, and return its rows. It does not query SUMO, which may have closed."""
         takings = self.tolls.takings(duration) if self.tolls else None
-        period = Measurements(begin, duration, traffic.flow[0], traffic.density[0], traffic.speed[0], vehicles, takings)
+        counts = self._meters.take_counts(duration) if self._meters else None
+        flow, density, speed = traffic.flow[0], traffic.density[0], traffic.speed[0]
+        period = Measurements(begin, duration, flow, density, speed, vehicles, takings, counts)
         tables, self._last_period = self._controls.observe(period), period
         if self.tolls:
             self.tolls.start_period(period)
@@ -82,10 +97,9 @@ class SumoControlAdapter:
 
     def hand_back(self) -> None:
         """Undo the changes to SUMO, for a simulation that keeps running."""
-        if self._flow_limiter:
-            self._flow_limiter.hand_back()
-        if self.lane_limiter:
-            self.lane_limiter.hand_back()
+        for actuator in (self._flow_limiter, self.lane_limiter, self._meters):
+            if actuator:
+                actuator.hand_back()
 
     def totals(self) -> list[object]:
         return self._controls.totals()
@@ -93,6 +107,7 @@ class SumoControlAdapter:
     def notes(self) -> Iterator[Note]:
         yield from self._controls.notes()
         yield from self._flow_limiter.notes() if self._flow_limiter else ()
+        yield from self._meters.notes() if self._meters else ()
 
     def _actions(self, time: float) -> Actions:
         return self._controls.actions(np.array([time]))

@@ -66,7 +66,7 @@ class ManagedLaneLimiter:
 
     def _send_caps(self, wanted: dict[str, float], now: float) -> None:
         sent = self._speeds.caps
-        for name in [name for name in sent if name not in wanted]:
+        for name in [name for name in self._in_lane if name in sent and name not in wanted]:
             self._speeds.release(name)
         changed = [name for name, cap in wanted.items() if abs(cap - sent.get(name, np.inf)) > SMALL_CHANGE]
         for name, speed in zip(changed, self._connection.each("vehicle_getSpeed", changed), strict=True):

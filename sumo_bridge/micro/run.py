@@ -138,7 +138,8 @@ def _drive(
     """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
     api, controller, now = connection.api, session.controller, session.controller.time
     has_end, limit = end >= 0, end if end >= 0 else float("inf")
-    may_skip = has_end and not api.calibrator.getIDCount()  # SUMO does not count a calibrator's vehicles as expected.
+    # SUMO does not count a calibrator's vehicles as expected.
+    may_skip = has_end and not api.calibrator.getIDCount() and not controller.controls.needs_every_step
     expected, stepped = _expected(api), False
     while now < limit and (expected or has_end or not stepped):
         if interrupted.is_set():
@@ -146,7 +147,11 @@ def _drive(
         is_idle = may_skip and not expected and not controller.state.fleet.drivers and now == controller.time
         if is_idle:
             api.simulationStep(min(now + IDLE_JUMP, limit))
-        elif session.trips.needs_every_step or (expected <= LAST_FEW and not has_end):
+        elif (
+            session.trips.needs_every_step
+            or controller.controls.needs_every_step
+            or (expected <= LAST_FEW and not has_end)
+        ):
             api.simulationStep()
         else:
             api.simulationStep(min(controller.next_tick, limit))

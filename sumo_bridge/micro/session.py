@@ -23,6 +23,7 @@ class Session:
     def step(self, now: float, last: bool = False) -> bool:
         """Call it whenever SUMO has stepped. Returns whether a sample was taken. The `last` step always has one."""
         self.trips.watch(now)
+        self.controller.controls.step(now)
         is_due = self.controller.is_due(now) or (last and now > self.controller.time)
         if is_due:
             self.trips.see(self.controller.tick(now, last))

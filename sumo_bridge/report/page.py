@@ -13,6 +13,7 @@ from sumo_bridge.files import write_text
 from sumo_bridge.modes import Units
 from sumo_bridge.records import Status
 from sumo_bridge.report.charts.demand import demand_chart
+from sumo_bridge.report.charts.metering import metering_chart
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
 from sumo_bridge.report.charts.study import break_even_chart, difference_chart, sweep_charts
 from sumo_bridge.report.charts.style import Axes, Chart, model_colours
@@ -134,7 +135,8 @@ def _run_charts(result: Run | Study, units: Units) -> Iterator[Chart]:
         yield from difference_chart(result, colours, units)
         yield from study_toll_charts(result)
         yield from sweep_charts(result, colours)
-    yield from price_chart({example.label: example.run for example in with_traffic}, selection_note, axes)
+    for control_chart in (price_chart, metering_chart):
+        yield from control_chart({example.label: example.run for example in with_traffic}, selection_note, axes)
     yield from _road_charts(result, examples, axes)
     for example in with_traffic[:1]:
         caption = f"{selection_note} The run is that of {example.label}." if selection_note else ""

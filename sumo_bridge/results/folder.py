@@ -27,7 +27,7 @@ FIT, TEST, MACRO = "fit", "test", "macro"
 CROSSINGS = "crossings"  # A study inside FIT.
 HEALTH, MEASURED, COUNTS = "health.csv", "measured.csv", "counts.csv"  # Of a survey.
 INCIDENTS, DAYS = "incidents.toml", "fitted-days"
-RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv")
+RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv", "metering.csv")
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
     RUN: (*RUN_TABLES, TRIPINFO, PERSONS, STATISTICS, SUMO_LOG, REPORT),

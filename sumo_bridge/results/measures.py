@@ -19,6 +19,7 @@ from sumo_bridge.records import RunRecord, Summary
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, Threshold
 from sumo_bridge.results.totals import (
     CorridorTotals,
+    MeteringTotals,
     PersonFlows,
     SteeringTotals,
     TollTotals,
@@ -61,6 +62,7 @@ class Shown(Flag):
     DESIGN_CHARTS = auto()
     DESIGN_TABLE = auto()
     TOLL_TABLE = auto()
+    METER_TABLE = auto()
     CLASS_TABLE = auto()  # These are also calculated for each vehicle class.
     IF_ANY = auto()  # An unwanted event, such as a collision. A study omits it if it never occurred.
 
@@ -69,6 +71,7 @@ SUMMARY, BY_CLASS = Shown.SUMMARY, Shown.CLASS_TABLE
 EVERYWHERE = SUMMARY | Shown.MODEL_CHARTS | Shown.DESIGN_CHARTS | Shown.DESIGN_TABLE
 IN_CHARTS = EVERYWHERE & ~Shown.DESIGN_TABLE
 FOR_TOLLS, FOR_MODELS = SUMMARY | Shown.TOLL_TABLE, SUMMARY | Shown.MODEL_CHARTS
+FOR_METERS = SUMMARY | Shown.METER_TABLE
 FOR_DESIGNS, INCIDENT = SUMMARY | Shown.DESIGN_TABLE, SUMMARY | Shown.IF_ANY
 
 
@@ -271,6 +274,19 @@ _DECLARED: tuple[Measure[Any], ...] = (
         "Time saved for 1 unit of money", "s",
         "What the GP lanes beside them would have taken longer, for the stretch that payers drove, over the revenue.",
         FOR_TOLLS, more_is_better=True,
+    ),
+    Measure(
+        "ramp_wait_s", MeteringTotals, lambda meters: share(meters.waiting_time, meters.released),
+        "Wait at ramp meters", "s",
+        "The mean time that a metered vehicle loses before the stop line, also behind the ramp's start.", FOR_METERS,
+    ),
+    Measure(
+        "ramp_wait_hours", MeteringTotals, lambda meters: meters.waiting_time / HOUR,
+        "Total wait at ramp meters", "h", "That wait, over all vehicles. It is part of the vehicle-hours.", FOR_METERS,
+    ),
+    Measure(
+        "ramp_queue_veh", MeteringTotals, lambda meters: meters.longest_queue,
+        "Longest ramp queue", "veh", "The longest queue at any meter, as a mean over one period.", FOR_METERS,
     ),
     Measure(
         "crossings", CorridorTotals, lambda road: road.crossings,

@@ -115,6 +115,11 @@ class Run(Result[RunRecord]):
         """The price, revenue and traffic state of the managed lane, for each period and zone. Empty without a toll."""
         return self._table("tolls")
 
+    @cached_property
+    def metering(self) -> "DataFrame":
+        """The rate, flow, queue and wait at each ramp meter, for each period. Empty without metering."""
+        return self._table("metering")
+
 
 class Study(Result[StudyRecord]):
     """Many runs, and their statistics."""

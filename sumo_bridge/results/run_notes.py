@@ -105,12 +105,14 @@ def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> 
     if not is_own:
         is_design = fit.scenario == scenario or fit.to_detectors
         other = "another design of this road" if is_design else f"another scenario, '{fit.scenario}'"
-        yield Note(
-            Topic.CALIBRATION,
-            f"The calibration was fitted to {other}. Its capacities, bottlenecks and "
-            "coefficients may not hold on this road: `sumo_bridge.calibrate` fits them to it.",
-            "foreign",
+        advice = (
+            "Its flow limits hold the measured bottlenecks whatever the number of lanes, so an added lane gains "
+            "almost nothing. Raise or remove the corridor.flow_limits where the design adds capacity."
+            if fit.to_detectors
+            else "Its capacities, bottlenecks and coefficients may not hold on this road: `sumo_bridge.calibrate` "
+            "fits them to it."
         )
+        yield Note(Topic.CALIBRATION, f"The calibration was fitted to {other}. {advice}", "foreign")
 
 
 def unpaired_demand_note(demand: DeclaredDemand) -> Iterator[Note]:

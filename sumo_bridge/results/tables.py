@@ -25,7 +25,7 @@ from sumo_bridge.results.measures import BY_CLASS, MEASURES, Verdict, shown_in
 AnyRecord = Mapping[str, Any]  # One of the types in `records`. The table's name determines which.
 TEXT_COLUMNS = (
     *("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error"),
-    *("station", "lane", "day", "vehicle_class"),
+    *("station", "lane", "day", "vehicle_class", "ramp"),
 )
 FLAG_COLUMNS = ("complied", "converged", "usable", "held_out")
 RESTORE = "If a spreadsheet saved it, restore the table as it was written, or run again."
@@ -104,6 +104,10 @@ SCHEMAS = {
         filled=("time_s", "duration_s", "corridor", "zone"),
         sparse=("price", "paying_veh", "revenue", "speed_m_s", "density_veh_km_lane", "saving_s"),
     ),
+    "metering": TableSchema(
+        filled=("ramp", "corridor", "time_s", "duration_s"),
+        sparse=("rate_veh_h", "flow_veh_h", "bypass_veh_h", "queue_veh", "wait_s", "occupancy_pct"),
+    ),
     "runs": TableSchema(
         filled=("run", "model", "seed", "status"),
         sparse=(*FIRST_FIGURES, "error"),
@@ -160,7 +164,7 @@ def _names(table: str, record: AnyRecord) -> dict[str, list[str]]:
     """The allowed values of each column, according to the record."""
     designs = [design["name"] for design in record.get("designs", ())]
     match table:
-        case "interfaces" | "cells" | "tolls" | "traffic":
+        case "interfaces" | "cells" | "tolls" | "metering" | "traffic":
             return {"corridor": [corridor["id"] for corridor in record["layout"].get("corridors", ())]}
         case "runs" | "classes":
             return {"design": designs, "model": record["models"], "run": record["runs"]}
@@ -181,7 +185,7 @@ def _names(table: str, record: AnyRecord) -> dict[str, list[str]]:
 
 def _has_rows(table: str, record: AnyRecord) -> bool:
     match table:
-        case "interfaces" | "cells" | "decisions" | "permits" | "tolls":
+        case "interfaces" | "cells" | "decisions" | "permits" | "tolls" | "metering":
             return _run_has_rows(table, record)
         case "designs" | "traffic" | "field":
             return bool(record.get(table))
@@ -206,6 +210,7 @@ def _run_has_rows(table: str, record: AnyRecord) -> bool:
         "decisions": has_vehicles and (summary.get("compliance") is not None or bool(summary.get("crossings"))),
         "permits": has_vehicles and bool(summary.get("revenue")),
         "tolls": bool(summary.get("revenue")),
+        "metering": summary.get("ramp_wait_s") is not None,
     }[table]
 
 

@@ -125,6 +125,13 @@ class TollTotals:
 
 
 @dataclass
+class MeteringTotals:
+    released: float = 0.0  # Vehicles
+    waiting_time: float = 0.0
+    longest_queue: float = 0.0
+
+
+@dataclass
 class Ratio:
     """The ratio of two running sums."""
 

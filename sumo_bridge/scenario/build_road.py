@@ -13,7 +13,7 @@ from sumo_bridge.sumo_files.binaries import run_tool
 
 ELIGIBLE = "hov bus"
 BARRIER = "emergency"  # A lane-change permission cannot be empty, so this class is the usual way to say "nobody".
-RAMP_LENGTH, RAMP_OFFSET, RAMP_SPEED = 300.0, 45.0, 25.0  # m along the road, m beside it, and m/s.
+RAMP_OFFSET, RAMP_SPEED = 45.0, 25.0  # m beside the road, and m/s.
 RAMP_NOSE = 20  # m over which a ramp runs parallel to the road.
 MAIN_PRIORITY, RAMP_PRIORITY = 3, 1  # Of edges, for netconvert's right of way.
 LANE_WIDTH = 3.2  # m, SUMO's default.
@@ -310,4 +310,4 @@ def _away_from_road(ramp: RampSpec, y: float) -> list[tuple[float, float]]:
     """A ramp's shape, from where it meets the road at `y`."""
     along = -1 if ramp.kind is RampKind.ON else 1
     aside = RAMP_OFFSET if ramp.is_direct else -RAMP_OFFSET
-    return [(ramp.at_m, y), (ramp.at_m + along * RAMP_NOSE, y), (ramp.at_m + along * RAMP_LENGTH, y + aside)]
+    return [(ramp.at_m, y), (ramp.at_m + along * RAMP_NOSE, y), (ramp.at_m + along * ramp.length_m, y + aside)]

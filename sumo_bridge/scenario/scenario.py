@@ -19,6 +19,7 @@ from sumo_bridge.policy.occupancy import check_names
 from sumo_bridge.records import CountRecord, RunFacts
 from sumo_bridge.scenario.access import write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
+from sumo_bridge.scenario.bypass_lanes import needs_bypass_lanes, without_bypass, write_with_bypass_lanes
 from sumo_bridge.scenario.days import day_settings
 from sumo_bridge.scenario.named_lanes import restrict_named_lanes
 from sumo_bridge.scenario.streams import CorridorDemand
@@ -171,7 +172,7 @@ def open_scenario(
         else:
             scenario = Scenario(os.fspath(name), read_config(path, sumo_args), given)
             scenario = _with_access(_with_named_lanes(scenario, folder), folder)
-        yield replace(scenario, given=given, sumo_args=sumo_args)
+        yield replace(_with_bypass_lanes(scenario, folder), given=given, sumo_args=sumo_args)
 
 
 def access_of(settings: Settings) -> NewAccess | None:
@@ -192,6 +193,15 @@ def _with_access(scenario: Scenario, folder: Path) -> Scenario:
     config, path = scenario.config, folder / scenario.network.path.name
     write_with_access(scenario.network, scenario.layout, access, path)
     return replace(scenario, config=replace(config, given=config.given | {"net-file": str(path)}))
+
+
+def _with_bypass_lanes(scenario: Scenario, folder: Path) -> Scenario:
+    if not needs_bypass_lanes(scenario.settings) or not (meters := without_bypass(scenario.layout, scenario.settings)):
+        return scenario
+    config, path = scenario.config, folder / "with-bypass.net.xml"
+    notes = write_with_bypass_lanes(scenario.network, scenario.layout, meters, path)
+    config = replace(config, given=config.given | {"net-file": str(path)})
+    return replace(scenario, config=config, input_notes=(*scenario.input_notes, *notes))
 
 
 def _count_records(demand: CorridorDemand) -> list[CountRecord]:

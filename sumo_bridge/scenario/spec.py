@@ -12,7 +12,14 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
 from sumo_bridge.scenario.counts import MAINLINE, MAX_DURATION_S, MAX_FLOW_VEH_H
 from sumo_bridge.schema import Document, Table, validated
-from sumo_bridge.settings import ManagedLaneSettings, Occupancy, PolicySettings, Separation, TollSettings
+from sumo_bridge.settings import (
+    ManagedLaneSettings,
+    MeteringSettings,
+    Occupancy,
+    PolicySettings,
+    Separation,
+    TollSettings,
+)
 
 MAX_LENGTH_M = 500_000
 MIN_PIECE_M = 50  # A shorter section or lane leaves netconvert no room between two junctions.
@@ -68,6 +75,7 @@ class RampSpec(Flowing):
     group: Literal["gp", "managed"] = "gp"
     share: Share | None = None
     auxiliary_m: float = Field(250.0, ge=MIN_PIECE_M, le=2000)
+    length_m: float = Field(300.0, ge=100, le=5000)  # Along the road.
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -154,11 +162,12 @@ class CorridorSpec(Document):
     occupancy: Occupancy = Occupancy()
     policy: PolicySettings = PolicySettings()
     toll: TollSettings = TollSettings()
+    metering: MeteringSettings = MeteringSettings()
 
     @property
     def settings(self) -> dict[str, Any]:
         """The settings that the corridor file gives. The user's other settings override them."""
-        tables = dict.fromkeys(("corridor", "managed_lane", "policy", "toll", "occupancy"), True)
+        tables = dict.fromkeys(("corridor", "managed_lane", "policy", "toll", "metering", "occupancy"), True)
         given = self.model_dump(include={**tables, "demand": {"carpool_shift"}}, exclude_unset=True)
         given["occupancy"] = self.occupancy.model_dump(include={"eligible", "ineligible"}) | given.get("occupancy", {})
         return {name: table for name, table in given.items() if table or name != "demand"}

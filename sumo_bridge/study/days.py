@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from sumo_bridge.errors import InputError, some, suggest
+from sumo_bridge.errors import InputError, some
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.scenario.days import spread_out
 from sumo_bridge.scenario.scenario import Scenario
@@ -24,12 +24,14 @@ class StudyDays(NamedTuple):
     def notes(self, seeds: list[int]) -> Iterator[Note]:
         text = (
             f"Each seed ran another measured day, {len(self.by_seed)} of the corridor's {len(self.available)}: "
-            f"{some(self.by_seed.values())}. So the confidence intervals include how days differ."
+            f"{some(self.by_seed.values())}."
         )
+        if len(self.by_seed) > 1:
+            text += " So the confidence intervals include how days differ."
         if len(self.by_seed) < len(self.available):
             text += f" Give `days` as {ALL_DAYS} to run all."
         elif len(seeds) > len(self.by_seed):
-            text += " Further seeds would repeat a day, and were not run."
+            text += " Further seeds would repeat a day, and were not run. Only more measured days narrow the intervals."
         yield Note(Topic.DEMAND, text, "days")
 
 
@@ -43,7 +45,10 @@ def study_days(designs: list[Design], seeds: list[int], wanted: Sequence[str]) -
             raise InputError(f"`days` cannot be used with {designs[0].scenario.name}: {problem}. Leave it out.")
         return None
     for day in (day for day in wanted if day not in (ALL_DAYS, *available)):
-        raise InputError(f"`days`: the corridor has no fitted day '{day}'. {suggest(day, available)}")
+        raise InputError(
+            f"`days`: the corridor has no fitted day '{day}'. It has {some(sorted(available))}. A survey holds the "
+            "other days out for validation, or leaves them out as odd."
+        )
     if wanted:
         seeds = [k for k, day in enumerate(available) if ALL_DAYS in wanted or day in wanted]
     first_seeds = {available[seed % len(available)]: seed for seed in reversed(seeds)}

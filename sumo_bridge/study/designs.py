@@ -12,6 +12,7 @@ from sumo_bridge.choice.models import parse_value
 from sumo_bridge.corridor.model import Access
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
+from sumo_bridge.policy.own_rules import METERING, PRICING
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.records import DesignRecord
 from sumo_bridge.scenario.bundle import pack
@@ -43,10 +44,13 @@ class Design(NamedTuple):
         words += [" and ".join(text for kind, text in access.items() if kind in kinds) or "no access"]
         if (separation := self.scenario.settings.corridor.separation) not in (None, "none"):
             words.append(f"{separation} separation")
+        given = self.scenario.settings.metering
+        metering = "" if given.rule == "none" else f", {given.rule} ramp metering" + " with a bypass" * given.bypass
         return {
             "name": self.label,
             "scenario": self.scenario.name,
-            "description": ", ".join(words),
+            "description": ", ".join(words) + metering,
+            "metering": metering,
             "argument": self.argument,
             "carpool_shift": self.scenario.settings.demand.carpool_shift,
             "favours_carpools": any(
@@ -116,8 +120,9 @@ def _assignment(text: str) -> tuple[str, Any]:
 
 def _identity(scenario: Scenario, first: Scenario) -> str:
     digest = pack(scenario).digest
-    same_rule = getattr(scenario.settings.toll.pricing, "rule", None) is getattr(
-        first.settings.toll.pricing, "rule", None
+    same_rule = all(
+        getattr(kind.name_in(scenario.settings), "rule", None) is getattr(kind.name_in(first.settings), "rule", None)
+        for kind in (PRICING, METERING)
     )
     is_first = (
         same_rule and scenario.settings.model_dump() == first.settings.model_dump() and digest == pack(first).digest

@@ -24,9 +24,10 @@ from sumo_bridge.choice.models import ModelKind, origin_of, parse_model, parse_v
 from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
-from sumo_bridge.policy.pricing import PickledRule, own_rule
+from sumo_bridge.policy.own_rules import METERING, PRICING, PickledRule, RuleKind, own_rule
+from sumo_bridge.scenario.bypass_lanes import needs_bypass_lanes
 from sumo_bridge.scenario.change.carpool_shift import check_shiftable
-from sumo_bridge.settings import DemandSettings, MacroSettings, OwnPricing, Settings, full_key, load_settings
+from sumo_bridge.settings import DemandSettings, MacroSettings, OwnRule, Settings, full_key, load_settings
 from sumo_bridge.study.designs import SCALE, SHARE, Design
 
 MAX_RUNS = 100_000
@@ -195,12 +196,13 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     design.scenario.check_names(in_force)
     if in_force.demand.carpool_shift:
         check_shiftable(design.scenario, point.scale or 1.0)
-    pricing = own_rule(in_force.toll) if any(own.rule == "toll" for own in in_force.policy.all_policies) else None
-    code = "".join(fingerprint(user_code) for user_code in (chosen.own, pricing) if user_code)
+    has_toll = any(own.rule == "toll" for own in in_force.policy.all_policies)
+    rules = {kind: own_rule(kind, kind.name_in(in_force)) for kind in [PRICING] * has_toll + [METERING]}
+    code = "".join(fingerprint(user_code) for user_code in (chosen.own, *rules.values()) if user_code)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])
     return Job(
         name=_run_name(named.stem, identity + design.identity),
-        settings=_for_workers(in_force, pricing),
+        settings=_for_workers(in_force, rules),
         model=_pickled(chosen, chosen.own, f"Model '{name}'"),
         seed=0,
         scale=point.scale or 1.0,
@@ -211,7 +213,9 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
 def road_settings(settings: Settings) -> str:
     """Those for which a scenario's files are rewritten, as JSON."""
     named = {"managed_lanes", "eligible_classes", "eligible_types"} if settings.corridor.managed_lanes else set()
-    return settings.corridor.model_dump_json(include={"access", "managed_lanes", *named})
+    metering = {"bypass", "ramps", "setback_m"} if needs_bypass_lanes(settings) else set()
+    kept = settings.model_dump(include={"corridor": {"access", "managed_lanes", *named}, "metering": metering})
+    return json.dumps(kept | {"metering": kept["metering"] or {"bypass": False}})
 
 
 def _with_options(model: Any, point: _Point) -> Any:
@@ -227,12 +231,13 @@ def _run_name(stem: str, identity: str) -> str:
     return f"{readable}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}_seed"
 
 
-def _for_workers(settings: Settings, pricing: Any) -> dict[str, Any]:
-    """The settings to send to workers. A user's pricing rule is pickled, as they may be unable to import it."""
-    given, name = settings.given(), settings.toll.pricing
-    if pricing:
-        given["toll"]["pricing"] = OwnPricing(name)
-        given["toll"]["pricing"].rule = PickledRule(_pickled(pricing, pricing, f"Pricing rule '{name}'"))
+def _for_workers(settings: Settings, rules: dict[RuleKind, Any]) -> dict[str, Any]:
+    """The settings to send to workers. A user's rules are pickled, as they may be unable to import them."""
+    given = settings.given()
+    for kind, rule in rules.items():
+        if rule:
+            named = given[kind.table][kind.key] = OwnRule(kind.name_in(settings))
+            named.rule = PickledRule(_pickled(rule, rule, f"{kind.title.capitalize()} '{named}'"))
     return given
 
 

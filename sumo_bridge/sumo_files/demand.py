@@ -39,6 +39,8 @@ class Feature(Enum):
     THINNED_TYPES = auto()  # A type has a scale under 1.
     RIDES = auto()  # Persons of the simulation ride in vehicles.
     STOPS = auto()
+    ROUTED_ON_DEPARTURE = auto()  # A trip or flow has no route, so SUMO finds one by the travel times of that moment.
+    SIGNAL_SWITCHES = auto()  # Traffic lights change their program during the run.
     TAKEOVERS = auto()  # A device swaps a vehicle's type, between automated and manual driving.
 
 
@@ -52,6 +54,7 @@ FEATURES = {
     "ride": Feature.RIDES,
     "personTrip": Feature.RIDES,
     "stop": Feature.STOPS,
+    "WAUT": Feature.SIGNAL_SWITCHES,
 }
 
 
@@ -81,6 +84,7 @@ class DeclaredDemand:
     advised_closures: list[Closure] = field(default_factory=list)
     own_speeds: dict[str, Attributes] = field(default_factory=dict)  # By type: its attributes among SPEEDS.
     own_factors: set[tuple[str, str]] = field(default_factory=set)  # Pairs of a type and a vehicle's speedFactor.
+    signal_types: dict[str, str] = field(default_factory=dict)  # As in `Network`, from additional files.
     features: set[Feature] = field(default_factory=set)
     latest: float = 0.0  # The latest departure time or flow end in the files.
     without_trip_file: bool = False  # Some vehicles are kept out of SUMO's tripinfo output, ...
@@ -180,6 +184,8 @@ class _DemandReader:
             interval = self._inside.get("interval", {})
             end = parse_time(interval["end"]) if "end" in interval else math.inf
             demand.advised_closures.append(Closure(attributes["id"], parse_time(interval.get("begin", "0")), end))
+        elif tag == "tlLogic" and "type" in attributes:
+            demand.signal_types[attributes["id"]] = attributes["type"]
         elif tag == "param":
             self._parameter(attributes)
         elif tag in ("type", "restriction"):
@@ -217,6 +223,8 @@ class _DemandReader:
             demand.features.add(Feature.RANDOM_DEPARTURES)
         if (persons := number_in(attributes, "personNumber")) is not None:
             demand.person_numbers[name] = int(persons)
+        if {"to", "toTaz", "toJunction", "toXY", "toLonLat"} & attributes.keys():
+            demand.features.add(Feature.ROUTED_ON_DEPARTURE)
         if "line" in attributes:
             demand.lines[name] = attributes["line"]
         if "speedFactor" in attributes:

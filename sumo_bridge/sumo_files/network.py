@@ -131,6 +131,9 @@ class Network:
     edges: dict[str, Edge] = field(default_factory=dict)
     internal: dict[str, Edge] = field(default_factory=dict)
     class_limits: ClassLimits = field(default_factory=dict)
+    signal_types: dict[str, str] = field(
+        default_factory=dict
+    )  # Of each traffic light's last program, such as "static".
 
     def internal_lanes(self, connection: Connection) -> Iterator[Lane]:
         """The lanes that take a connection across its junction, in order."""
@@ -241,6 +244,8 @@ class _NetworkReader:
             self._connection(attributes)
         elif tag == "edge":
             self._edge(attributes)
+        elif tag == "tlLogic":
+            self.network.signal_types[attributes["id"]] = attributes.get("type", "static")
         elif tag == "net":
             self.network.lefthand = attributes.get("lefthand", "").lower() in ("true", "1")
         else:

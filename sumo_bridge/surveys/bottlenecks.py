@@ -25,6 +25,16 @@ CLEARING = 1.5  # An incident's queue may take this many times its duration to c
 FEWEST_DAYS, RECURRING_SHARE, SAME_TIME = 3, 0.15, HOUR  # A queue recurs if this share of the other days has it.
 MARGIN = 1.05  # Outside its queues, a bottleneck's limit is this multiple of its highest measured flow.
 NEAR_CAPACITY = 1200 / 3600  # veh/s per lane. A lower highest flow says nothing about a bottleneck's capacity.
+FEWEST_PAIRS, CLEAR_MAJORITY = 2, 3  # Of neighbouring stations, to tell in which direction queues grow.
+
+
+def queues_grow_downstream(fits: list[DayFit]) -> bool:
+    """Whether queues mostly reach the later of two stations last. Then the stations are probably in reverse order."""
+    first_steps = [
+        np.where(fit.heads.is_queued.any(axis=0), fit.heads.is_queued.argmax(axis=0), np.nan) for fit in fits
+    ]
+    lags = np.diff(first_steps)
+    return bool((lags > 0).sum() >= max(FEWEST_PAIRS, CLEAR_MAJORITY * (lags < 0).sum() + 1))
 
 
 class Bottlenecks:
@@ -33,18 +43,43 @@ class Bottlenecks:
         self._step = float(np.diff(fits[0].heads.bounds)[0])
         self._flows = {fit.day: fit.heads.counted_flows(fit.flows) for fit in fits}
         usual = self._usual_flows()
-        self._is_incident = {fit.day: self._find_incidents(fit, usual) for fit in fits}
+        self._is_low = {fit.day: fit.heads.is_active & (self._flows[fit.day] < INCIDENT_FLOW * usual) for fit in fits}
+        self._is_incident = {fit.day: self._find_incidents(fit) for fit in fits}
 
     def recurring_limits(self, fit: DayFit) -> list[FlowLimit]:
         """The day's limits without its incidents. In their place, a recurring bottleneck has its usual capacity."""
         limits, is_incident = fit.limits.copy(), self._is_incident[fit.day]
-        for k in np.flatnonzero(is_incident.any(axis=0)):
+        for k in np.flatnonzero(is_incident.any(axis=0)).tolist():
             for span in spans_of(fit.heads.is_active[:, k]):
                 own, replaced = limits[span, k], is_incident[span, k]
                 own[replaced] = (
                     np.inf if replaced.all() else np.maximum(own[replaced], np.median(own[~replaced], axis=0))
                 )
+        for span in spans_of(self._is_blocked(fit)):
+            for k in range(limits.shape[1]):
+                usual = self._usual_limits(fit, k, span)
+                limits[span, k] = np.maximum(np.nan_to_num(limits[span, k], posinf=0), usual)
         return [*self._capacity_limits(fit), *as_flow_limits(limits, fit.heads.bounds, self._road.sections)]
+
+    def _is_blocked(self, fit: DayFit) -> Array:
+        """By step, whether an incident holds the traffic back, or has just ended.
+
+        Bottlenecks after it then get too little traffic to show their capacity, and its queue hides those before it.
+        """
+        is_blocked = (self._is_incident[fit.day] & self._is_low[fit.day]).any(axis=1)
+        return np.convolve(is_blocked, np.ones(1 + round(LASTING / self._step)))[: len(fit.limits)] > 0
+
+    def _usual_limits(self, fit: DayFit, k: int, span: slice) -> Array:
+        """By group, a section's limit in its ordinary queues around that time. It is infinite if it has none."""
+        heads = fit.heads
+        is_near = (heads.middles > heads.bounds[span.start] - SAME_TIME) & (
+            heads.middles < heads.bounds[span.stop] + SAME_TIME
+        )
+        chosen = is_near & (heads.is_queue_end & ~self._is_incident[fit.day] & ~self._is_low[fit.day])[:, k]
+        return np.median(fit.limits[chosen, k], axis=0) if chosen.sum() * self._step >= LASTING else np.full(2, np.inf)
+
+    def days_with_demand_held_back(self) -> list[int]:
+        return sorted(fit.day for fit in self._fits if (self._is_blocked(fit) & fit.heads.is_queued[:, 0]).any())
 
     def incident_limits(self, fit: DayFit) -> list[FlowLimit]:
         limits = np.where(self._is_incident[fit.day][:, :, None], fit.limits, np.inf)
@@ -75,8 +110,8 @@ class Bottlenecks:
             usual[-1] = in_queues[-1]
         return usual
 
-    def _find_incidents(self, fit: DayFit, usual_flows: Array) -> Array:
-        is_low = fit.heads.is_active & (self._flows[fit.day] < INCIDENT_FLOW * usual_flows)
+    def _find_incidents(self, fit: DayFit) -> Array:
+        is_low = self._is_low[fit.day]
         is_incident = np.zeros(is_low.shape, bool)
         for k in range(is_low.shape[1]):
             for span in spans_of(is_low[:, k]):

@@ -25,9 +25,9 @@ from sumo_bridge.scenario.days import spread_out
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.scenario.spec import RampSpec
 from sumo_bridge.settings import FlowLimit, load_settings
-from sumo_bridge.surveys.bottlenecks import Bottlenecks
+from sumo_bridge.surveys.bottlenecks import Bottlenecks, queues_grow_downstream
 from sumo_bridge.surveys.day_fit import FitRound, RoadParameters, SurveyedRoad
-from sumo_bridge.surveys.diagrams import fit_diagrams, fitted_lanes
+from sumo_bridge.surveys.diagrams import FEWEST_POINTS, fit_diagrams, fitted_lanes
 from sumo_bridge.surveys.drivers import tune_drivers
 from sumo_bridge.surveys.lane_choice import LEAST_SHARE, MOST_DAYS, PLAUSIBLE_SHARE, SHARE_MARGIN, ShareFit
 from sumo_bridge.surveys.managed_lane import fit_friction
@@ -154,6 +154,12 @@ class _CalibratedCorridor:
                 f"`sumo_bridge.validate` includes them. To add the corridor's own day's, give {folders.INCIDENTS} as "
                 "`settings`."
             )
+        if days := bottlenecks.days_with_demand_held_back():
+            yield (
+                f"An incident's queue reached back to the first station on {some(self._measured.days[k] for k in days)}"
+                ". The counts then show what could pass, and not the demand. So runs of such a day can have far less "
+                "delay than a normal day. Compare designs on other days, or add stations upstream."
+            )
         yield _friction_note(self._parameters)
         yield (
             "Ramps are imputed from the difference between stations, which includes their miscounts. Access is taken "
@@ -175,8 +181,13 @@ class _CalibratedCorridor:
             )
         if not diagrams.has_queue:
             yield (
-                "No station saw a queue, so capacity is only known to be at least the highest flow, and jam density "
-                "is a default."
+                f"No station was in a queue for {FEWEST_POINTS} intervals or more. So capacity is only known to be at "
+                "least the highest flow, and jam density is a default."
+            )
+        if queues_grow_downstream(self.fits):
+            yield (
+                "The queues grow in the driving direction, and real queues grow against it. Check the stations' "
+                "order: if traffic runs the other way, give `reverse`, or leave it out."
             )
         if self.fits[0].flows.is_cut:
             yield (

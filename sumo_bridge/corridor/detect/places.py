@@ -20,7 +20,9 @@ from sumo_bridge.corridor.model import (
     RampKind,
     Track,
 )
+from sumo_bridge.sumo_files.network import Edge, Network
 
+LONGEST_RAMP = 2000.0  # m
 Places = dict[str, LanePlace]  # By lane id.
 
 
@@ -80,7 +82,25 @@ def _ramp(groups: LaneGroups, track: Track, edge: str, other: str, kind: RampKin
     if not lanes or other in track.spans:
         return None
     group = GP if lanes & set(groups.indices(edge, GP)) else MANAGED
-    return Ramp(other, kind, group, position, len(lanes), groups.network.edges[other].name)
+    road = _ramp_road(groups.network, track, other, kind)
+    return Ramp(other, kind, group, position, len(lanes), groups.network.edges[other].name, edge, road)
+
+
+def _ramp_road(network: Network, track: Track, first: str, kind: RampKind) -> tuple[Edge, ...]:
+    """Follow a ramp away from the track, from its edge `first`."""
+
+    def onward(name: str) -> list[str]:
+        return [to for to, links in network.edges[name].outgoing.items() if not all(own.turns_around for own in links)]
+
+    def back(name: str) -> list[str]:
+        return [other for other in network.edges[name].incoming if name in onward(other)]
+
+    (away, toward), road = (back, onward) if kind is RampKind.ON else (onward, back), [network.edges[first]]
+    while sum(edge.length for edge in road) < LONGEST_RAMP and len(following := away(road[-1].id)) == 1:
+        if following[0] in track.spans or len(toward(following[0])) > 1 or network.edges[following[0]] in road:
+            break
+        road.append(network.edges[following[0]])
+    return tuple(road[::-1] if kind is RampKind.ON else road)
 
 
 def _cell_ranges(zone: AccessZone, cells: list[Cell]) -> list[tuple[int, int]]:

@@ -33,7 +33,8 @@ def read_loop_output(path: Path, stations: Stations, readings: Readings) -> None
     scan_xml(path, start)
     if not values:
         raise InputError(
-            f"{path}: it has no intervals of induction loops. Give the file that an <inductionLoop> wrote."
+            f"{path}: it is XML or a web page, and has no intervals of induction loops. Give the file that an "
+            "<inductionLoop> wrote. If you downloaded it, open it: it may be a login page."
         )
     names = {detector: _name_of(detector, stations) for detector in values}
     if not any(names.values()):

@@ -372,4 +372,6 @@ class Commodities:
         links = before.outgoing.get(edge.id, []) if before else []
         lanes = [edge.lanes[link.to_lane] for link in links] or edge.lanes
         groups = sorted({corridor.lanes[lane.id].group for lane in lanes if lane.id in corridor.lanes})
-        return tuple(groups) or (GP,), len({link.from_lane for link in links})
+        return tuple(groups) or (GP,), min(
+            len({link.from_lane for link in links}), len({link.to_lane for link in links})
+        )

@@ -1,7 +1,7 @@
 """Converts SUMO's vehicles into the CTM's demand: arrivals by period, source and commodity."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
@@ -22,6 +22,7 @@ from sumo_bridge.macro.demand.commodities import (
 )
 from sumo_bridge.macro.demand.inputs import SumoInputs, check_size, load_sumo_inputs
 from sumo_bridge.macro.demand.itinerary import Itinerary
+from sumo_bridge.macro.demand.ramp_capacities import RampCapacity
 from sumo_bridge.policy.occupancy import OccupancyClass
 from sumo_bridge.policy.rules import AreOpen, Policies
 from sumo_bridge.results.columns import ratio
@@ -59,6 +60,7 @@ class OutsideTrips:
     time: float = 0.0
     driving_time: float = 0.0  # The part of that time in which they are not at a stop.
     distance: float = 0.0
+    at_signals: float = 0.0  # Their delay at ramp signals, without queues. It is not part of `time`.
 
     def add(self, trips: float, driving_time: float, at_stops: float, distance: float) -> None:
         self.time += trips * (driving_time + at_stops)
@@ -83,6 +85,7 @@ class Loading:
     riders: dict[str, OutsideTrips]  # The rides of the simulation's own persons, by vehicle class.
     stopped: TripSums  # The vehicles whose trips leave out stops, and that time.
     shut_out: float  # Vehicles that SUMO could not insert.
+    ramps: Sequence[RampCapacity] = ()
 
 
 def load_demand(scenario: Scenario, inputs: SumoInputs | None = None) -> Loading:
@@ -99,15 +102,15 @@ def load_ensemble(scenario: Scenario, inputs: SumoInputs) -> Iterator[Loading]:
 
 
 def _load(scenario: Scenario, stages: list[Stage], inputs: SumoInputs) -> Loading:
-    loader = _Loader(scenario, stages, inputs.begin)
+    loader = _Loader(scenario, stages, inputs.begin, inputs.ramps)
     for vehicles in inputs.vehicles:
         loader.add(vehicles, weight=1 / len(inputs.vehicles))
     return loader.loading()
 
 
 class _Loader:
-    def __init__(self, scenario: Scenario, stages: list[Stage], begin: float) -> None:
-        self._scenario, self._stages, self._begin = scenario, stages, begin
+    def __init__(self, scenario: Scenario, stages: list[Stage], begin: float, ramps: Sequence[RampCapacity]) -> None:
+        self._scenario, self._stages, self._begin, self._ramps = scenario, stages, begin, ramps
         self._period, end = scenario.settings.control.period_s, scenario.config.number("end", -1)
         self._end = end if end >= 0 else None
         self._states = {(stage.permissions, stage.are_open): stage for stage in stages}
@@ -174,6 +177,7 @@ class _Loader:
             riders=dict(self._riders),
             stopped=self._stopped,
             shut_out=self._shut_out,
+            ramps=self._ramps,
         )
 
     def _phase(self, stage: Stage) -> Phase:
@@ -217,6 +221,10 @@ class _Loader:
         completed = trips * self._share_before_end(departures, driving_time + at_stops)
         self._outside[traveller.occupancy].count += trips
         self._outside[traveller.occupancy].add(completed, driving_time, at_stops, distance)
+        signalled = (
+            own for own in self._ramps if own.ramp.edge in journey.route and own_class not in own.bypass_classes
+        )
+        self._outside[traveller.occupancy].at_signals += completed * sum(own.delay for own in signalled)
         self._stopped.add(TripSums(left_out > 0, left_out), trips)
         for ride in journey.rides:
             driving_time, distance = itinerary.outside(itinerary.part_of(ride), on_corridors)

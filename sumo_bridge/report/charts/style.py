@@ -18,6 +18,7 @@ from sumo_bridge.records import CountRecord
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 MODEL_COLOURS = {"native": "#777777", "balancing": "#0072B2", "exact": "#009E73", "logit": "#D55E00"}
 OTHER_COLOURS = ("#CC79A7", "#E69F00", "#56B4E9", "#7B3294", "#8C510A", "#B8A000")
+LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", *OTHER_COLOURS)  # For lines that are not models.
 INK, GRID = "#1c2330", "#e6e9ee"
 GROUP_NAMES = {"gp": "GP lanes", "managed": "Managed lane"}
 

@@ -7,7 +7,7 @@ from itertools import cycle
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from sumo_bridge.report.charts.style import INK, OTHER_COLOURS, Axes, Chart, error_bars, styled, text
+from sumo_bridge.report.charts.style import INK, LINE_COLOURS, Axes, Chart, error_bars, styled, text
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.tolls import BY_VALUE, COSTS, GOALS, best_prices, cost_changes, price_key
 from sumo_bridge.results.measures import MEASURES, QUARTER_NAMES
@@ -16,7 +16,6 @@ from sumo_bridge.results.totals import SPEED_STANDARD
 
 MAX_POINTS, MAX_LINES = 300, 12
 OUTLIER_PRICE_RATIO = 10
-COLOURS = ("#0072B2", "#D55E00", "#009E73", *OTHER_COLOURS)
 
 
 def price_chart(runs: dict[str, Run], caption: str, axes: Axes) -> Iterator[Chart]:
@@ -30,7 +29,7 @@ def price_chart(runs: dict[str, Run], caption: str, axes: Axes) -> Iterator[Char
         return
     titles = ["Price", "Revenue so far", f"Speed in the lane ({axes.speed_unit})", "Time that it saves (s)"]
     figure = make_subplots(2, 2, subplot_titles=titles, horizontal_spacing=0.07, vertical_spacing=0.18)
-    for (label, rows), colour in zip(lines[:MAX_LINES], cycle(COLOURS), strict=False):
+    for (label, rows), colour in zip(lines[:MAX_LINES], cycle(LINE_COLOURS), strict=False):
         panels = rows["price"], rows["revenue"].cumsum(), axes.speeds(rows["speed_m_s"]), rows["saving_s"]
         shown = slice(None, None, math.ceil(len(rows) / MAX_POINTS))
         for k, values in enumerate(panels):
@@ -56,7 +55,7 @@ def _price_sweep(study: Study) -> Iterator[Chart]:
     table = study.comparison[study.comparison["baseline"].isna()]
     figure = make_subplots(1, 2, subplot_titles=[MEASURES[key].title for key in GOALS], horizontal_spacing=0.08)
     for column, key in enumerate(GOALS, 1):
-        for (held, best), colour in zip(best_prices(study, key), cycle(COLOURS), strict=False):
+        for (held, best), colour in zip(best_prices(study, key), cycle(LINE_COLOURS), strict=False):
             rows = table[(table["figure"] == key) & (table[held] == best[held]).all(axis=1)].sort_values(price)
             label = point_label(best, held).replace("model=", "").replace("design=", "")
             at = {"row": 1, "col": column, "legendgroup": label}
@@ -77,7 +76,9 @@ def _gains_by_value(study: Study) -> Iterator[Chart]:
     if not study.meta.get("designs") or (changes := cost_changes(study)).empty:
         return
     figure, keys = go.Figure(), ["design", "model", *study.meta["sweep"]]
-    for (_, rows), colour in zip(list(changes.groupby(keys, sort=False))[:MAX_LINES], cycle(COLOURS), strict=False):
+    for (_, rows), colour in zip(
+        list(changes.groupby(keys, sort=False))[:MAX_LINES], cycle(LINE_COLOURS), strict=False
+    ):
         label = point_label(rows.iloc[0], keys).replace("model=", "").replace("design=", "", 1)
         quarters = [QUARTER_NAMES[COSTS.index(key)].capitalize() for key in rows["figure"]]
         figure.add_bar(

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.modes import Simulator, Units
-from sumo_bridge.records import StudyRecord
+from sumo_bridge.records import DesignRecord, StudyRecord
 from sumo_bridge.report.findings.finding import Finding, listed, named, point_label, ranking_of
 from sumo_bridge.results.break_even import SHIFT_KEYS, favours_carpools, swept_shift
 from sumo_bridge.results.reader import Study
@@ -40,12 +40,20 @@ def fixed_demand_findings(study: Study) -> list[Finding]:
 
 
 def _losers(study: Study) -> list[str]:
-    """The designs that favour carpools, and are behind another design in some case."""
+    """The designs that favour carpools, and are behind in some case. Losing by ramp metering alone does not count."""
     ranking, table = ranking_of(study), study.designs
-    means = table[(table["figure"] == ranking.key) & table["baseline"].isna()]
-    best = means.groupby(["model", *study.meta["sweep"]])["mean"].transform("max" if ranking.more_is_better else "min")
-    behind = set(means.loc[means["mean"] != best, "design"])
-    return [own["name"] for own in study.meta["designs"] if own["name"] in behind and favours_carpools(own)]
+    designs = {own["name"]: own for own in study.meta["designs"]}
+    means, behind = table[(table["figure"] == ranking.key) & table["baseline"].isna()].dropna(subset="mean"), set()
+    for _, case in means.groupby(["model", *study.meta["sweep"]]):
+        best = case.loc[case["mean"].idxmax() if ranking.more_is_better else case["mean"].idxmin()]
+        others = case.loc[case["mean"] != best["mean"], "design"]
+        behind |= {name for name in others if not _differ_in_metering_only(designs[name], designs[best["design"]])}
+    return [name for name, own in designs.items() if name in behind and favours_carpools(own)]
+
+
+def _differ_in_metering_only(*pair: DesignRecord) -> bool:
+    without = {own["description"].removesuffix(own.get("metering", "")) for own in pair}
+    return len(without) == 1 and any(own.get("metering") for own in pair)
 
 
 def _has_own_command(record: StudyRecord) -> bool:

@@ -8,6 +8,7 @@ from sumo_bridge.report.findings.classes import class_findings
 from sumo_bridge.report.findings.designs import design_findings
 from sumo_bridge.report.findings.field import field_findings, survey_finding
 from sumo_bridge.report.findings.finding import TRIP, Finding, model_sentences
+from sumo_bridge.report.findings.metering import metering_findings
 from sumo_bridge.report.findings.study import study_finding
 from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
@@ -33,9 +34,13 @@ def _findings_of_kind(result: Result, units: Units) -> list[Finding]:
         return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
     if isinstance(result, Study):
         leading = design_findings(result, units) if result.meta.get("designs") else [study_finding(result, units)]
-        return [*leading, *toll_findings(result), *class_findings(result, units)]
+        return [*leading, *_details(result, units)]
     assert isinstance(result, Run)
-    return [_run_finding(result, units), *toll_findings(result), *class_findings(result, units)]
+    return [_run_finding(result, units), *_details(result, units)]
+
+
+def _details(result: Run | Study, units: Units) -> list[Finding]:
+    return [*toll_findings(result), *metering_findings(result), *class_findings(result, units)]
 
 
 def _run_finding(run: Run, units: Units) -> Finding:

@@ -5,8 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.report.findings.finding import Finding, Table, interval, point_label, titles_in
-from sumo_bridge.results.measures import COST_BY_VALUE, MEASURES, QUARTER_NAMES, TIME_BY_VALUE, Shown, Verdict
+from sumo_bridge.report.findings.cases import case_keys, case_label, case_table, cases_with
+from sumo_bridge.report.findings.finding import Finding, titles_in
+from sumo_bridge.results.measures import COST_BY_VALUE, QUARTER_NAMES, TIME_BY_VALUE, Shown, Verdict
 from sumo_bridge.results.reader import Result, Run, Study
 from sumo_bridge.results.statistics import estimate
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, exact_percent
@@ -39,20 +40,11 @@ def best_prices(study: Study, figure: str) -> Iterator[tuple[list[str], Any]]:
     Each item has the names of the columns that are held constant, and the comparison.csv row of the best price.
     """
     table, price = study.comparison, price_key(study)
-    held = [key for key in _keys(study) if key != price]
+    held = [key for key in case_keys(study) if key != price]
     tolled = table.loc[table["figure"] == "revenue", held].drop_duplicates()
     means = table[(table["figure"] == figure) & table["baseline"].isna()].merge(tolled)
     for _, rows in means.groupby(held, sort=False) if price else ():
         yield held, rows.loc[rows["mean"].idxmax() if figure == "revenue" else rows["mean"].idxmin()]
-
-
-def _keys(study: Study) -> list[str]:
-    return [*["design"] * ("design" in study.comparison), "model", *study.meta["sweep"]]
-
-
-def _label(row: Any, keys: list[str]) -> str:
-    named = [row[key] for key in keys if key in ("design", "model")]
-    return ", ".join(filter(None, [*named, point_label(row, [key for key in keys if key not in ("design", "model")])]))
 
 
 def _time_at_standard(run: Run) -> tuple[float | None, str]:
@@ -84,18 +76,20 @@ def _run_finding(run: Run) -> Finding:
 
 
 def _study_finding(study: Study) -> Finding:
-    table, keys = study.comparison, _keys(study)
+    table, keys = study.comparison, case_keys(study)
     means = table[table["baseline"].isna()]
-    tolled = means.merge(means.loc[means["figure"] == "revenue", keys])
+    tolled = cases_with(study, "revenue")
     standard = tolled.loc[tolled["figure"] == AT_STANDARD, "mean"]
     cases = f"{sum(map(STANDARD.passes, standard))} of {len(standard)} cases"
     sentence = (
         f"The toll lane holds 45 mph for {exact_percent(STANDARD.low)} of the whole run, priced or not, in {cases}."
     )
-    tables, notes = [_table(tolled, keys, titles_in(Shown.TOLL_TABLE))], []
+    tables, notes = [case_table(tolled, keys, titles_in(Shown.TOLL_TABLE))], []
     costs, what = (cost_changes(study), "Change in cost") if "design" in table else (means, "Cost")
     if not (costs := costs[costs["figure"].isin(COSTS)]).empty:
-        tables.append(_table(costs, keys, {key: f"{what}, {n}" for key, n in zip(COSTS, QUARTER_NAMES, strict=True)}))
+        tables.append(
+            case_table(costs, keys, {key: f"{what}, {n}" for key, n in zip(COSTS, QUARTER_NAMES, strict=True)})
+        )
         notes = [BY_VALUE + " A change is from the first design, and one below 0 is a gain." * ("design" in table)]
     return Finding(" ".join([*_best_price_sentences(study), sentence]), tables, notes, HEADING)
 
@@ -105,18 +99,10 @@ def cost_changes(study: Study) -> pd.DataFrame:
     return rows[(rows["baseline"] == study.meta["designs"][0]["name"]) & rows["figure"].isin(COSTS)]
 
 
-def _table(rows: pd.DataFrame, keys: list[str], titles: dict[str, str]) -> Table:
-    body = []
-    for _, case_rows in rows.groupby(keys, sort=False):
-        found = {row["figure"]: interval(MEASURES[row["figure"]], row) for _, row in case_rows.iterrows()}
-        body.append([_label(case_rows.iloc[0], keys), *(found.get(key, "n/a") for key in titles)])
-    return [["Case", *titles.values()], *body]
-
-
 def _best_price_sentences(study: Study) -> Iterator[str]:
     for pairs in zip(*(best_prices(study, measure) for measure in GOALS), strict=True):
         parts = [f"the {goal} at {_price_text(study, *pair)}" for goal, pair in zip(GOALS.values(), pairs, strict=True)]
-        yield f"Under {_label(pairs[0][1], pairs[0][0])}, the swept prices give {' and '.join(parts)}."
+        yield f"Under {case_label(pairs[0][1], pairs[0][0])}, the swept prices give {' and '.join(parts)}."
 
 
 def _price_text(study: Study, held: list[str], best: Any) -> str:

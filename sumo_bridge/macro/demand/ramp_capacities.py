@@ -1,0 +1,177 @@
+"""The capacity of the ramps that have a traffic light or another obstacle. SUMO measures it in short test runs.
+
+In one run, each such ramp gets more vehicles than it can take, of the types and turns that use it. A second run, in
+light traffic, gives the mean delay at its signal.
+"""
+
+import xml.etree.ElementTree as ET
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.meters import QUEUE_SPACING, bypass_lanes, ordinary_lanes
+from sumo_bridge.corridor.model import Ramp, RampKind
+from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.sumo_files.config import Config
+from sumo_bridge.sumo_files.demand import Feature, read_demand, shared_type
+from sumo_bridge.sumo_files.network import Network
+from sumo_bridge.sumo_files.vehicles import Route, Vehicles, for_a_pass
+
+REACH = 1000.0  # m after an exit, in which an obstacle is looked for.
+SLOW = 10.0  # m/s. A ramp with a lower speed limit has clearly less capacity.
+CHANGING = {Feature.SIGNS, Feature.REROUTERS, Feature.CALIBRATORS}
+OVERLOAD = 2600 / 3600  # veh/s per lane
+WARM_UP, STEADY_TIME, INTERVAL, TAIL = 300.0, 1800.0, 120.0, 3600.0  # s
+LIGHT_LOAD, LIGHT_HEADWAY = 0.2, 17.3  # A share of the capacity; and s, which is no divisor of a usual cycle.
+LEAST_FLOW = 1 / 3600  # veh/s. A run must be able to end.
+MOST_STREAMS = 20
+TEST, ROUTES, TRIPS = "ramps.sumocfg", "ramps.rou.xml", "ramps.trips.xml"
+
+
+class RampCapacity(NamedTuple):
+    ramp: Ramp
+    flows: Array  # veh/s, for each INTERVAL from the start of the run. The last value holds from then on.
+    delay: float  # s at its signal, without a queue.
+    storage: float  # The vehicles that fit before its obstacle.
+    signals: frozenset[str]
+    bypass_classes: frozenset[str]
+
+    def at(self, elapsed: Array) -> Array:
+        return self.flows[np.minimum(elapsed // INTERVAL, len(self.flows) - 1).astype(int)]
+
+
+class _TestedRamp(NamedTuple):
+    ramp: Ramp
+    streams: list[tuple[tuple[str, Route], int]]  # The vehicles of each type and route, the most first.
+    signals: frozenset[str]
+    bypass_classes: frozenset[str]
+    changes: bool  # Its capacity may change during the run.
+
+
+def signals_on(network: Network, route: Route) -> Iterator[str]:
+    for edge, following in pairwise(route):
+        links = network.edges[edge].outgoing.get(following, ()) if edge in network.edges else ()
+        yield from (link.signal for link in links if link.signal)
+
+
+def ramp_capacities(scenario: Scenario, copy: Config, vehicles: Vehicles) -> list[RampCapacity]:
+    """`copy` is the scenario in a separate folder, where SUMO may write."""
+    if not (tested := list(_ramps_with_obstacles(scenario, vehicles))):
+        return []
+    changes = any(own.changes for own in tested)
+    duration = max(STEADY_TIME, changes * (vehicles.last_departure - vehicles.begin + TAIL))
+    overloads = [OVERLOAD * len(own.ramp.road[0].lanes) for own in tested]
+    flows = [
+        _flows(arrivals, duration, own.changes)
+        for own, (arrivals, _) in zip(tested, _run_test(copy, tested, overloads, vehicles.begin, duration), strict=True)
+    ]
+    light = [
+        bool(own.signals) * min(1 / LIGHT_HEADWAY, LIGHT_LOAD * flow.mean())
+        for own, flow in zip(tested, flows, strict=True)
+    ]
+    delays = [delay for _, delay in _run_test(copy, tested, light, vehicles.begin, STEADY_TIME)]
+    return [
+        RampCapacity(own.ramp, flow, delay, _storage(scenario.network, own), own.signals, own.bypass_classes)
+        for own, flow, delay in zip(tested, flows, delays, strict=True)
+    ]
+
+
+def _ramps_with_obstacles(scenario: Scenario, vehicles: Vehicles) -> Iterator[_TestedRamp]:
+    network, features = scenario.network, scenario.types.features
+    events = (
+        b"".join(path.read_bytes() for path in scenario.config.files("additional-files"))
+        if features & CHANGING
+        else b""
+    )
+    for ramp in (ramp for corridor in scenario.layout.corridors for ramp in corridor.ramps):
+        streams: Counter[tuple[str, Route]] = Counter()
+        lanes = (lane for edge in ramp.road for lane in bypass_lanes(edge) if ordinary_lanes(edge))
+        bypass = frozenset().union(*(lane.allowed for lane in lanes)) if ramp.kind is RampKind.ON else frozenset()
+        for journey, times in vehicles.departures.items():
+            if ramp.edge in journey.route and vehicles.classes.get(journey.vehicle_type) not in bypass:
+                streams[journey.vehicle_type, _test_route(network, ramp, journey.route)] += len(times)
+        signals = frozenset(signal for _, route in streams for signal in signals_on(network, route))
+        edges = {edge for _, route in streams for edge in route} - {ramp.mainline_edge}
+        has_events = any(f"{edge}{end}".encode() in events for edge in edges for end in ('"', "_"))
+        is_slow = any(max(lane.speed for lane in network.edges[edge].lanes) < SLOW for edge in edges)
+        if signals or has_events or is_slow:
+            changes = has_events or bool(signals and Feature.SIGNAL_SWITCHES in features)
+            yield _TestedRamp(ramp, streams.most_common(MOST_STREAMS), signals, bypass, changes)
+
+
+def _test_route(network: Network, ramp: Ramp, route: Route) -> Route:
+    """The part of a route that is tested: an on-ramp, or an off-ramp and what follows until past a signal."""
+    at = route.index(ramp.edge)
+    if ramp.kind is RampKind.ON:
+        return (*(edge.id for edge in ramp.road if edge.id in route[: at + 1]), ramp.mainline_edge)
+    part, length = [ramp.edge], 0.0
+    for edge in (edge for edge in route[at + 1 :] if edge in network.edges):
+        if (length := length + network.edges[part[-1]].length) > REACH or any(signals_on(network, tuple(part))):
+            break
+        part.append(edge)
+    return tuple(part)
+
+
+def _storage(network: Network, tested: _TestedRamp) -> float:
+    (_, route), _ = tested.streams[0]
+    ends = (k for k in range(1, len(route)) if any(signals_on(network, route[k - 1 : k + 1])))
+    edges = (network.edges[edge] for edge in route[: next(ends, 1)])
+    return sum(edge.length * max(1, len(ordinary_lanes(edge))) for edge in edges) / QUEUE_SPACING
+
+
+def _flows(arrivals: list[float], duration: float, changes: bool) -> Array:
+    if not changes:
+        return np.array([max(LEAST_FLOW, sum(time >= WARM_UP for time in arrivals) / (duration - WARM_UP))])
+    flows = np.histogram(arrivals, np.arange(0, duration + 1, INTERVAL))[0] / INTERVAL
+    flows[0] = flows[1]  # The ramp was still filling.
+    return np.maximum(flows, LEAST_FLOW)
+
+
+def _run_test(
+    copy: Config, tested: list[_TestedRamp], rates: list[float], begin: float, duration: float
+) -> list[tuple[list[float], float]]:
+    """Send these flows along the ramps. Returns each ramp's arrival times since `begin`, and its mean time loss."""
+    folder, trips = copy.path.parent, defaultdict(list)
+    if any(rates):
+        write_xml(folder / ROUTES, _test_demand(copy, tested, rates, begin))
+        options = {"route-files": ROUTES, "begin": str(begin), "end": str(begin + duration), "tripinfo-output": TRIPS}
+        options |= {"scale": "1", "time-to-teleport": "-1", "ignore-route-errors": "true", "no-warnings": "true"}
+        for_a_pass(copy).without(lambda option: option == "load-state").write(folder / TEST, options)
+        run_tool("sumo", ["-c", TEST, "--no-step-log"], folder)
+        for trip in read_xml(folder / TRIPS).iter("tripinfo"):
+            trips[trip.attrib["id"].partition(".")[0]].append(
+                (float(trip.attrib["arrival"]) - begin, float(trip.attrib["timeLoss"]))
+            )
+    by_ramp = (trips[f"ramp-test-{k}"] for k in range(len(tested)))
+    return [([time for time, _ in own], sum(loss for _, loss in own) / max(1, len(own))) for own in by_ramp]
+
+
+def _test_demand(copy: Config, tested: list[_TestedRamp], rates: list[float], begin: float) -> ET.Element:
+    """The route files' vehicle types, and one flow for each ramp. It draws its types and routes by their shares."""
+    root, loaded = ET.Element("routes"), read_demand(copy.without(lambda option: option == "route-files")).files
+    for path in (path for path in read_demand(copy).files if path not in loaded):
+        root.extend(node for node in read_xml(path).iter("vType") if "id" in node.attrib)
+    for k, (own, rate) in enumerate(zip(tested, rates, strict=True)):
+        name, kinds, routes = f"ramp-test-{k}", Counter[str](), Counter[Route]()
+        for (kind, route), count in own.streams:
+            kinds[shared_type(kind)] += count
+            routes[route] += count
+        element(
+            root,
+            "vTypeDistribution",
+            {"id": name, "vTypes": " ".join(kinds), "probabilities": " ".join(map(str, kinds.values()))},
+        )
+        mix = element(root, "routeDistribution", {"id": name})
+        for n, (route, count) in enumerate(routes.items()):
+            element(mix, "route", {"id": f"{name}-{n}", "edges": " ".join(route), "probability": count})
+        if rate:
+            ends = {"departLane": "best", "departSpeed": "max", "arrivalPos": 0 if own.signals else "max"}
+            timing = {"begin": begin, "end": begin + 1e6, "period": round(1 / rate, 2)}
+            element(root, "flow", {"id": name, "type": name, "route": name, **timing, **ends})
+    return root

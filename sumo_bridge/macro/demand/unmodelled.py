@@ -1,0 +1,154 @@
+"""Notes on the features of a scenario that the CTM does not model."""
+
+import math
+import re
+from collections.abc import Iterator
+from itertools import islice
+
+from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.errors import some
+from sumo_bridge.macro.demand.inputs import SumoInputs
+from sumo_bridge.macro.demand.ramp_capacities import signals_on
+from sumo_bridge.micro.road_changes import RoadChange
+from sumo_bridge.micro.trips.outputs import notes_on
+from sumo_bridge.notes import Note, Topic
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.demand import Feature, number_in
+from sumo_bridge.sumo_files.network import ORDINARY, permitted
+from sumo_bridge.sumo_files.vehicles import Journey, Route, Vehicles
+
+# Prefixes of the SUMO options that need no note: they shape the demand or the road, or do not affect traffic.
+FOLLOWED = (
+    *("begin", "end", "scale", "seed", "load-state", "random-depart-offset", "default.departlane", "weight"),
+    *("net-file", "route-", "routing", "additional-files", "ignore-route-errors", "no-"),
+)
+MOST_ROUTES = 200  # The routes for which a detour is looked for.
+STOPS_LACK = "blocked lanes, waypoint speeds or jumps"
+OTHER_SPEED = 0.1  # A vehicle type gets a note if its desired speed differs from the limit by more than this share.
+EDGE_ENDS = {"departPos": "base", "arrivalPos": "max"}
+KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
+FEATURE_NOTES = {
+    Feature.VAPORIZERS: "Vaporizers remove no vehicles in the cell model.",
+    Feature.CALIBRATED_DEMAND: "Calibrators add, remove or retype vehicles by the traffic that they see. The cell "
+    "model has what they did on a road without queues, which may differ from a run's.",
+    Feature.RANDOM_DESTINATIONS: "Rerouters draw routes as vehicles pass, so the cell model's vehicles have the same "
+    "shares as a run's, but not each the same route.",
+}
+
+
+def unmodelled_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[Note]:
+    for case, text in _unmodelled(scenario, inputs):
+        yield Note(Topic.CELL_MODEL, text, case)
+    yield from notes_on(inputs.vehicles[0].warnings)
+
+
+def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, str]]:
+    config, vehicles = scenario.config, inputs.vehicles[0]
+    edges = {edge for corridor in scenario.layout.corridors for edge in corridor.spans}
+    edges |= {edge.id for corridor in scenario.layout.corridors for ramp in corridor.ramps for edge in ramp.road}
+    ignored = [option for option in config.given if not option.startswith(FOLLOWED)]
+    ignored += [option for option in KEEPING_OUT if config.number(option, -1) >= 0]
+    if ignored:
+        yield "options", f"The cell model ignores SUMO's --{', --'.join(sorted(set(ignored)))}."
+    yield from ((f.name.lower(), text) for f, text in FEATURE_NOTES.items() if f in scenario.types.features)
+    if {Feature.ROUTE_DRAWS, Feature.RANDOM_DEPARTURES} <= scenario.types.features:
+        yield "draws", "Flows draw routes while departures are random, so a run's vehicles have not each these routes."
+    if scenario.settings.measures.emissions:
+        yield "emissions", "The cell model has no emissions. SUMO's emission model needs a run in SUMO."
+    if types := [name for name in sorted(scenario.types.used_types) if _has_own_speed(scenario, name)]:
+        yield "speeds", f"The cell model has one speed for a lane group, and none of their own for: {', '.join(types)}."
+    yield from _signal_notes(scenario, inputs)
+    stops = (len(times) for own, times in vehicles.departures.items() if any(not e or e in edges for e, _ in own.stops))
+    if stopping := sum(stops):
+        yield (
+            "stops",
+            f"{stopping:,} vehicles make stops. The cell model adds dwell time and braking, but no {STOPS_LACK}.",
+        )
+    if placed := sum(len(times) for own, times in vehicles.departures.items() if _ends_left_to_sumo(own)):
+        text = f"SUMO chooses where on an edge {placed:,} vehicles depart or arrive."
+        yield "ends", f"{text} In the cell model they drive all of it, so their trips take longer."
+    if vehicles.shut_out:
+        count = len(vehicles.shut_out)
+        yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
+    settings, ramps = scenario.settings, (ramp for corridor in scenario.layout.corridors for ramp in corridor.ramps)
+    loses_right = any(
+        policy.min_occupancy or (policy.rule == "toll" and settings.toll.carpool_price_share)
+        for policy in settings.policy.all_policies
+    )
+    if loses_right and any(ramp.group is MANAGED for ramp in ramps):
+        yield "direct", "In the cell model, carpools without a right use direct on-ramps free, and may miss off-ramps."
+    if _opens_to_all(scenario, inputs.timeline):
+        yield "opening", "A rerouter lets ordinary cars into the managed lane. In the cell model they stay out."
+    reroutes = any(config.number(f"device.rerouting.{name}", 0) > 0 for name in ("probability", "period"))
+    if reroutes or (Feature.ROUTED_ON_DEPARTURE in scenario.types.features and _has_detours(scenario, vehicles)):
+        yield (
+            "rerouting",
+            "In the cell model, vehicles keep the routes that they would choose on a road without queues. SUMO sends "
+            "some around a queue, if they reroute or if their trips have no fixed route.",
+        )
+
+
+def _has_own_speed(scenario: Scenario, vehicle_type: str) -> bool:
+    given, limit = scenario.types.own_speeds.get(vehicle_type, {}), scenario.layout.usual_limits[GP]
+    of_vehicles = (factor for kind, factor in scenario.types.own_factors if kind == vehicle_type)
+    desired, top = (number_in(given, key) or math.inf for key in ("desiredMaxSpeed", "maxSpeed"))
+    factors = map(_mean_factor, (given.get("speedFactor", "1"), *of_vehicles))
+    return any(abs(min(min(limit, desired) * factor, top) / limit - 1) > OTHER_SPEED for factor in factors)
+
+
+def _mean_factor(text: str) -> float:
+    """The mean of a speedFactor: a plain number, or the first argument of norm(...)."""
+    return float(found[0]) if (found := re.search(r"[\d.]+", text)) else 1.0
+
+
+def _ends_left_to_sumo(journey: Journey) -> bool:
+    """Whether departPos or arrivalPos is a keyword, such as "random", that lets SUMO choose the position."""
+    ends = dict(journey.ends)
+    return any(ends.get(key, usual) != usual and number_in(ends, key) is None for key, usual in EDGE_ENDS.items())
+
+
+def _signal_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, str]]:
+    network, routes = scenario.network, {journey.route for journey in inputs.vehicles[0].departures}
+    on_ramps = {signal for ramp in inputs.ramps for signal in ramp.signals}
+    on_mainlines = {
+        signal for corridor in scenario.layout.corridors for signal in signals_on(network, tuple(corridor.mainline))
+    }
+    if others := {signal for route in routes for signal in signals_on(network, route)} - (on_ramps - on_mainlines):
+        text = "The cell model has no traffic lights, except on ramps. The vehicles' routes pass these"
+        yield "signals", f"{text}: {some(sorted(others))}. Their queues and delays are missing."
+    types = network.signal_types | scenario.types.signal_types
+    if responsive := sorted(signal for signal in on_ramps if types.get(signal, "static") != "static"):
+        text = (
+            f"These ramp signals are not fixed-time: {some(responsive)}. The cell model has the capacity that they give"
+        )
+        yield "actuated", f"{text} a full ramp without any other traffic, which may be too high."
+
+
+def _has_detours(scenario: Scenario, vehicles: Vehicles) -> bool:
+    """Whether cars could leave one of the most used routes, and join it again after a part of a corridor."""
+    on_corridors = {edge for corridor in scenario.layout.corridors for edge in corridor.spans}
+    by_use = sorted(vehicles.departures, key=lambda journey: -len(vehicles.departures[journey]))
+    routes = islice(dict.fromkeys(journey.route for journey in by_use), MOST_ROUTES)
+    return any(_has_detour(scenario, route, on_corridors) for route in routes)
+
+
+def _has_detour(scenario: Scenario, route: Route, on_corridors: set[str]) -> bool:
+    edges, seen = scenario.network.edges, set(route) | on_corridors
+    for k, start in enumerate(route):
+        unvisited = [start] if start in edges else []
+        skipped = next((n for n in range(k + 1, len(route)) if route[n] in on_corridors), len(route))
+        beyond = set(route[skipped + 1 :])
+        while unvisited and beyond:
+            edge = edges[unvisited.pop()]
+            onward = {to for to in edge.outgoing if any(ORDINARY in lane.allowed for lane in edges[to].lanes)}
+            if edge.id != start and onward & beyond:
+                return True
+            unvisited += onward - seen
+            seen |= onward
+    return False
+
+
+def _opens_to_all(scenario: Scenario, timeline: list[RoadChange]) -> bool:
+    managed = {lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes}
+    allowed = (now.get("allow") for change in timeline for lane, now in change.lanes.items() if lane in managed)
+    return any("passenger" in permitted(classes) for classes in allowed if classes)

@@ -1,0 +1,120 @@
+"""The ramps in the CTM: their arrays, and the kernels for meters, signals and blocked exits.
+
+A ramp is a point queue. One with a bypass lane lets those vehicles pass, until the queue reaches the ramp's start.
+An off-ramp that is full holds back the mainline, first in, first out.
+"""
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.meters import QUEUE_SPACING, Meter, chosen_meters
+from sumo_bridge.corridor.model import Layout, Ramp, RampKind
+from sumo_bridge.jit import lean_kernel
+from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState, RampArrays
+from sumo_bridge.macro.demand.loading import Loading
+from sumo_bridge.macro.demand.ramp_capacities import INTERVAL
+from sumo_bridge.settings import Settings
+
+# m. Before a full off-ramp, drivers queue in the mainline's outer lane over this length, and block no other lane.
+OUTER_LANE_QUEUE = 300.0
+
+
+def source_of(loading: Loading, cell: int, ramp: Ramp) -> int | None:
+    """The source by which an on-ramp feeds this cell. None if no vehicle enters there."""
+    found = np.flatnonzero(loading.source_cell == cell)
+    return int(found[ramp.group]) if len(found) else None
+
+
+def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArrays:
+    period, sources, cells = settings.control.period_s, len(loading.source_cell), len(layout.cells)
+    elapsed = np.arange(
+        period / 2, max([1, *(len(own.flows) - 1 for own in loading.ramps)]) * INTERVAL + period, period
+    )
+    elapsed = elapsed if any(len(own.flows) > 1 for own in loading.ramps) else elapsed[:1]
+    signal_flows, exit_flows = np.zeros((len(elapsed), sources)), np.zeros((len(elapsed), cells))
+    ramps = RampArrays(
+        signal_flows, np.zeros(sources), np.zeros(loading.arrivals.shape[1:], np.int64), exit_flows, np.zeros(cells)
+    )
+    cell_of = {
+        ramp.edge: first + boundary
+        for corridor, first in zip(layout.corridors, layout.first_cells, strict=True)
+        for ramp in corridor.ramps
+        if 0 < (boundary := corridor.boundary_at(ramp.position)) < len(corridor.cells)
+    }
+    for own in (own for own in loading.ramps if own.ramp.edge in cell_of):
+        if own.ramp.kind is RampKind.OFF:
+            exit_flows[:, cell_of[own.ramp.edge] - 1] += own.at(elapsed)
+            ramps.exit_storage[cell_of[own.ramp.edge] - 1] += own.storage + OUTER_LANE_QUEUE / QUEUE_SPACING
+        elif (source := source_of(loading, cell_of[own.ramp.edge], own.ramp)) is not None:
+            signal_flows[:, source] += own.at(elapsed)
+            _set_approach(ramps, loading, source, own.storage, own.bypass_classes)
+    meters: list[Meter] = chosen_meters(layout, settings.metering) if settings.metering.rule != "none" else []
+    for meter in meters:
+        if (source := source_of(loading, meter.cell, meter.ramp)) is not None:
+            _set_approach(ramps, loading, source, meter.storage, meter.bypass_classes)
+    for flows in (signal_flows, exit_flows):
+        flows[flows == 0] = np.inf
+    return ramps
+
+
+def _set_approach(ramps: RampArrays, loading: Loading, source: int, storage: float, bypass: frozenset[str]) -> None:
+    has_bypass = np.array([own.vehicle_class in bypass for own in loading.outside])
+    ramps.storage[source], ramps.bypasses[source] = storage, has_bypass[loading.occupancy[loading.source_cell[source]]]
+
+
+@lean_kernel
+def release(road: CtmRoad, controls: ControlInputs, queue: Array, period: int, source: int, released: Array) -> float:
+    """Write the vehicles of a source's `queue` that its meter and its signal let go in one step. Returns their sum."""
+    ramps, held = road.ramps, 0.0
+    by_signal = ramps.signal_flows[min(period, len(ramps.signal_flows) - 1), source]
+    most = road.step * min(by_signal, controls.metering_rates[period - controls.first_period, source])
+    for c in range(len(queue)):
+        held += queue[c] * (1 - ramps.bypasses[source, c])
+    metered_share = most / held if held > most else 1.0
+    # Behind the ramp's start there is one queue for all, so it moves up as the metered vehicles do.
+    in_street = held - ramps.storage[source]
+    bypass_share, total = most / in_street if in_street > most else 1.0, 0.0
+    for c in range(len(queue)):
+        released[c] = queue[c] * (bypass_share if ramps.bypasses[source, c] else metered_share)
+        total += released[c]
+    return total
+
+
+@lean_kernel
+def _exit_flow(road: CtmRoad, period: int, k: int) -> float:
+    return road.ramps.exit_flows[min(period, len(road.ramps.exit_flows) - 1), k]
+
+
+@lean_kernel
+def exit_supply(road: CtmRoad, state: CtmState, period: int, k: int) -> float:
+    """The vehicles that the off-ramp at the end of cell k can take in one step."""
+    if road.ramps.exit_storage[k] == 0:
+        return np.inf
+    room = road.ramps.exit_storage[k] + road.step * _exit_flow(road, period, k)
+    for count in state.exit_queues[k]:
+        room -= count
+    return max(room, 0.0)
+
+
+@lean_kernel
+def advance_ramp_queues(road: CtmRoad, state: CtmState, log: CtmLog, period: int) -> float:
+    """Discharge the off-ramps for one step, and log the time in ramp queues. Returns the vehicles left on off-ramps."""
+    for source in range(len(state.queues)):
+        for c in range(state.queues.shape[1]):
+            log.ramp_queues[period, source] += (
+                state.queues[source, c] * (1 - road.ramps.bypasses[source, c]) * road.step
+            )
+    remaining = 0.0
+    for k in range(len(state.exit_queues)):
+        if road.ramps.exit_storage[k] == 0:
+            continue
+        queue, most = 0.0, road.step * _exit_flow(road, period, k)
+        for count in state.exit_queues[k]:
+            queue += count
+        for c in range(state.exit_queues.shape[1]):
+            leaving = state.exit_queues[k, c] * (most / queue if queue > most else 1.0)
+            state.exit_queues[k, c] -= leaving
+            log.exited[period, c] += leaving
+            log.vehicle_time[period, road.occupancy[k, c]] += state.exit_queues[k, c] * road.step
+            remaining += state.exit_queues[k, c]
+    return remaining

@@ -1,0 +1,230 @@
+"""Ramp meters in SUMO. They need no traffic light, so they work on any network, and under `attach`.
+
+At every step, the first vehicle in each metered lane brakes for the stop line, until the rate allows it to go. The
+others queue behind it by their own car-following. So SUMO counts the wait as lost time, and not as a planned stop.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.interface import MeterCounts
+from sumo_bridge.corridor.meters import Meter, bypass_lanes, ordinary_lanes
+from sumo_bridge.errors import some
+from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.speeds import SpeedCommands
+from sumo_bridge.notes import Note, Topic
+from sumo_bridge.sumo_files.network import Edge, Lane, Network
+
+BRAKING = 2.5  # m/s². Every type of vehicle can brake harder.
+SPEEDING_UP = 3.0  # m/s², at most.
+STOP_SHORT = 1.0  # m before the line.
+QUEUED = 0.7  # A vehicle under this share of the speed limit is in the queue.
+QUEUE_SAMPLING = 4.0  # s
+STREET_REACH = 1000.0  # m behind the ramp's start, in which a queue is followed.
+MANY_UNSTOPPED = 0.05  # A share of the metered vehicles.
+
+
+class ApproachLane(NamedTuple):
+    lane: Lane
+    to_line: float  # m from the lane's start to the stop line.
+    is_metered: bool
+    bypass: Lane | None  # The bypass lane of its edge.
+
+
+class Approaching(NamedTuple):
+    name: str
+    to_line: float
+    on: ApproachLane
+
+
+class RampMeters:
+    def __init__(
+        self, connection: SumoConnection, speeds: SpeedCommands, network: Network, meters: list[Meter]
+    ) -> None:
+        self._meters = [_StopLine(connection, speeds, network, meter) for meter in meters]
+        self._step = connection.api.simulation.getDeltaT()
+        self._time, self._has_skipped_steps = connection.api.simulation.getTime(), False
+
+    def step(self, now: float, rates: Array) -> None:
+        elapsed, self._time = now - self._time, now
+        self._has_skipped_steps |= elapsed > 1.5 * self._step
+        for meter, rate in zip(self._meters, rates.tolist(), strict=True) if elapsed > 0 else ():
+            meter.step(now, elapsed, rate)
+
+    def take_counts(self, duration: float) -> MeterCounts:
+        released, bypassed, waiting_time, queue = np.array([meter.take_counts() for meter in self._meters]).T
+        return MeterCounts(released, bypassed, waiting_time / duration, queue)
+
+    def hand_back(self) -> None:
+        for meter in self._meters:
+            meter.hold_only({})
+
+    def notes(self) -> Iterator[Note]:
+        if leaky := [own.meter.ramp.edge for own in self._meters if own.unstopped > 2 + MANY_UNSTOPPED * own.passed]:
+            cause = (
+                "The script advanced several steps at once; a meter needs every step."
+                if self._has_skipped_steps
+                else "They came too fast to stop, or a script sets their speed. A smaller setback_m gives more room."
+            )
+            text = f"Many vehicles passed the meters of these ramps without their turn: {some(leaky)}. {cause}"
+            yield Note(Topic.METERING, text, "unstopped")
+
+
+class _StopLine:
+    def __init__(self, connection: SumoConnection, speeds: SpeedCommands, network: Network, meter: Meter) -> None:
+        self._connection, self._speeds, self.meter = connection, speeds, meter
+        self._lanes, self._streets = list(_approach_lanes(network, meter)), _streets_behind(network, meter)
+        self._has_other_exits = len(meter.ramp.road[-1].outgoing) > 1
+        self._turns = 1.0  # How many vehicles may go now.
+        self._before_line: dict[str, Approaching] = {}
+        self._classes: dict[str, str] = {}  # Of those vehicles. Empty for one that does not drive onto the mainline.
+        self._have_turn, self._held = set[str](), set[str]()
+        self._released = self._bypassed = self.passed = self.unstopped = 0
+        self._waiting_time = self._queue = 0.0
+        self._next_sample = -math.inf
+
+    def step(self, now: float, elapsed: float, rate: float) -> None:
+        self._turns = min(self._turns, 1.0) + rate * elapsed
+        self._follow_vehicles()
+        self._send_to_bypass(elapsed)
+        self._stop_first_vehicles(now, elapsed)
+        if now >= self._next_sample:
+            self._queue, self._next_sample = self._measure_queue(), now + QUEUE_SAMPLING
+        self._waiting_time += self._queue * elapsed
+
+    def take_counts(self) -> tuple[float, float, float, float]:
+        counts = self._released, self._bypassed, self._waiting_time, self._queue
+        self._released, self._bypassed, self._waiting_time = 0, 0, 0.0
+        return counts
+
+    def hold_only(self, speeds: dict[str, float], now: float = 0.0) -> None:
+        for name in self._held - speeds.keys():
+            with suppress(*self._connection.errors):  # It may have been removed.
+                self._speeds.release(name)
+        for name, speed in speeds.items():
+            if self._speeds.caps.get(name) != speed:
+                self._speeds.cap(name, speed, now)
+        self._held = set(speeds)
+
+    def _follow_vehicles(self) -> None:
+        """Find the vehicles before the line, the nearest first, and count those that have passed it."""
+        each = self._connection.each
+        by_lane = each("lane_getLastStepVehicleIDs", [own.lane.id for own in self._lanes])
+        on_lanes = {name: own for own, names in zip(self._lanes, by_lane, strict=True) for name in names}
+        positions = each("vehicle_getLanePosition", list(on_lanes))
+        found = (
+            Approaching(name, own.to_line - at, own)
+            for (name, own), at in zip(on_lanes.items(), positions, strict=True)
+        )
+        before_line = {own.name: own for own in sorted(found, key=lambda own: own.to_line) if own.to_line > 0}
+        for name in [name for name in self._before_line if name not in before_line]:
+            if self._classes.pop(name):
+                self._count_passing(self._before_line[name])
+        for name in [name for name in before_line if name not in self._classes]:
+            self._classes[name] = self._connection.api.vehicle.getVehicleClass(name) * self._joins_mainline(name)
+        self._before_line = before_line
+
+    def _joins_mainline(self, name: str) -> bool:
+        if not self._has_other_exits:
+            return True
+        return (self.meter.ramp.edge, self.meter.ramp.mainline_edge) in pairwise(
+            self._connection.api.vehicle.getRoute(name)
+        )
+
+    def _count_passing(self, vehicle: Approaching) -> None:
+        had_turn = vehicle.name in self._have_turn
+        self._have_turn.discard(vehicle.name)
+        if not vehicle.on.is_metered:
+            self._bypassed += 1
+            self._turns += had_turn
+            return
+        self._released += 1
+        self.passed += 1
+        if not had_turn:  # The next vehicles wait longer for it.
+            self.unstopped += 1
+            self._turns = max(-2.0, self._turns - 1)
+
+    def _send_to_bypass(self, elapsed: float) -> None:
+        for name, _, on in self._before_line.values():
+            if on.bypass and self._classes[name] in on.bypass.allowed and name not in self._have_turn:
+                self._connection.api.vehicle.changeLane(name, on.bypass.index, elapsed)
+
+    def _stop_first_vehicles(self, now: float, elapsed: float) -> None:
+        """In each lane, the first vehicle without a turn gets one, or brakes. Those far from the line drive on."""
+        speeds: dict[str, float] = {}
+        done: set[str] = set()
+        for name, to_line, on in self._before_line.values():
+            if not on.is_metered or on.lane.id in done or name in self._have_turn or not self._classes[name]:
+                continue
+            allowed = _stopping_speed(to_line - STOP_SHORT, elapsed)
+            must_brake = allowed < self._connection.api.vehicle.getSpeed(name) + SPEEDING_UP * elapsed
+            if must_brake and self._turns >= 1:
+                self._turns -= 1
+                self._have_turn.add(name)
+                continue
+            done.add(on.lane.id)
+            speeds |= {name: allowed} if must_brake else {}
+        self.hold_only(speeds, now)
+
+    def _measure_queue(self) -> float:
+        api, metered = self._connection.api, [own for own in self._before_line.values() if own.on.is_metered]
+        speeds = self._connection.each("vehicle_getSpeed", [own.name for own in metered])
+        delays = [_delay(speed, own.on.lane) for own, speed in zip(metered, speeds, strict=True)]
+        queue = sum(delays) + sum(len(api.edge.getPendingVehicles(edge.id)) for edge in self.meter.approach)
+        return queue + (self._queue_in_streets() if delays and delays[-1] else 0.0)
+
+    def _queue_in_streets(self) -> float:
+        """The delayed vehicles that are on their way to the ramp."""
+        api, ramp, queue = self._connection.api, self.meter.ramp.edge, 0.0
+        for edge in self._streets:
+            on_edge = {
+                name: _delay(api.vehicle.getSpeed(name), edge.lanes[-1])
+                for name in api.edge.getLastStepVehicleIDs(edge.id)
+            }
+            delayed = on_edge | dict.fromkeys(api.edge.getPendingVehicles(edge.id), 1.0)
+            queue += sum(delay for name, delay in delayed.items() if delay and ramp in api.vehicle.getRoute(name))
+        return queue
+
+
+def _stopping_speed(distance: float, step: float) -> float:
+    """The highest speed for the next step, from which a vehicle can still stop within the distance."""
+    slowing = BRAKING * step / 2
+    return max(0.0, min(distance / step, math.sqrt(slowing**2 + 2 * BRAKING * max(distance, 0.0)) - slowing))
+
+
+def _delay(speed: float, lane: Lane) -> float:
+    return 1 - speed / lane.speed if speed < QUEUED * lane.speed else 0.0
+
+
+def _approach_lanes(network: Network, meter: Meter) -> Iterator[ApproachLane]:
+    """The lanes up to the stop line, with those inside the junctions between the ramp's edges."""
+    to_line, following = meter.position, None
+    for edge in reversed(meter.approach):
+        metered, bypass = ordinary_lanes(edge), bypass_lanes(edge) if meter.bypass_classes else []
+        if following:
+            to_line += network.junction_length(edge.id, following.id)
+            for link in edge.outgoing[following.id]:
+                is_metered, start = following.lanes[link.to_lane] in ordinary_lanes(following), to_line
+                for lane in network.internal_lanes(link):
+                    yield ApproachLane(lane, start, is_metered, None)
+                    start -= lane.length
+            to_line += edge.length
+        yield from (ApproachLane(lane, to_line, lane in metered, next(iter(bypass), None)) for lane in metered + bypass)
+        following = edge
+
+
+def _streets_behind(network: Network, meter: Meter) -> list[Edge]:
+    distances = {meter.ramp.road[0].id: 0.0}
+    unvisited = [meter.ramp.road[0]]
+    while unvisited:
+        edge = unvisited.pop(0)
+        for street in (network.edges[name] for name in edge.incoming if name not in distances):
+            distances[street.id] = distances[edge.id] + street.length
+            unvisited += [street] if distances[street.id] < STREET_REACH else []
+    return [network.edges[name] for name in list(distances)[1:] if network.edges[name] not in meter.ramp.road]

@@ -1,0 +1,48 @@
+"""The chart of the ramp meters over time."""
+
+from collections.abc import Iterator
+from itertools import cycle
+
+import pandas as pd
+from plotly.subplots import make_subplots
+
+from sumo_bridge.report.charts.style import LINE_COLOURS, Axes, Chart, styled, text
+from sumo_bridge.results.reader import Run
+
+MAX_RAMPS = 8
+SHORTEST_MEAN, MAX_POINTS = 60.0, 400  # s, and points of a line.
+PANELS = {
+    "rate_veh_h": "Metering rate (veh/h)",
+    "occupancy_pct": "Occupancy at the merge (%)",
+    "queue_veh": "Queue (veh)",
+    "wait_s": "Wait (s)",
+}
+
+
+def metering_chart(runs: dict[str, Run], caption: str, axes: Axes) -> Iterator[Chart]:
+    lines = [
+        (f"{label}, {ramp}" if len(runs) > 1 else str(ramp), _means(rows))
+        for label, run in runs.items()
+        if not run.metering.empty
+        for ramp, rows in run.metering.groupby("ramp", sort=False)
+    ]
+    if not lines:
+        return
+    if len(lines) > MAX_RAMPS:
+        caption = f"Of {len(lines)} meters, those with the longest queues are drawn. {caption}"
+        lines = sorted(lines, key=lambda line: -line[1]["queue_veh"].max())[:MAX_RAMPS]
+    figure = make_subplots(2, 2, subplot_titles=list(PANELS.values()), horizontal_spacing=0.07, vertical_spacing=0.18)
+    for (label, rows), colour in zip(lines, cycle(LINE_COLOURS), strict=False):
+        for k, column in enumerate(PANELS):
+            figure.add_scatter(
+                x=axes.times(rows["time_s"]), y=rows[column].round(1).tolist(), mode="lines", line={"color": colour},
+                name=text(label), legendgroup=label, showlegend=not k, row=k // 2 + 1, col=k % 2 + 1,
+            )  # fmt: skip
+    figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=2).update_yaxes(rangemode="tozero")
+    caption = f"The queue and the wait include vehicles behind the ramp's start. {caption}"
+    yield Chart("The ramp meters over time", caption, styled(figure, 440))
+
+
+def _means(rows: pd.DataFrame) -> pd.DataFrame:
+    elapsed = rows["time_s"] - rows["time_s"].min()
+    return rows[["time_s", *PANELS]].groupby(elapsed // max(SHORTEST_MEAN, elapsed.max() / MAX_POINTS)).mean()

@@ -1,0 +1,84 @@
+"""The findings on ramp metering: who waits at the meters, and whether the other traffic gains more than that."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from sumo_bridge.clock import HOUR
+from sumo_bridge.report.findings.cases import case_keys, case_label, case_table, cases_with
+from sumo_bridge.report.findings.finding import Finding, Table, interval, titles_in
+from sumo_bridge.results.measures import MEASURES, Shown, Verdict
+from sumo_bridge.results.reader import Result, Run, Study
+
+HEADING = "Ramp metering"
+WAIT, TOTAL_WAIT, TOTAL_TIME = "ramp_wait_s", "ramp_wait_hours", "vehicle_hours"
+MOST_SENTENCES = 4
+
+
+def metering_findings(result: Result) -> list[Finding]:
+    if isinstance(result, Run):
+        return [] if result.summary.get(WAIT) is None or result.metering.empty else [_run_finding(result)]
+    if isinstance(result, Study) and not result.comparison.empty and (result.comparison["figure"] == WAIT).any():
+        return [_study_finding(result)]
+    return []
+
+
+def _run_finding(run: Run) -> Finding:
+    ramps = _by_ramp(run.metering)
+    sentence = (
+        f"Drivers at the metered ramps pay: each waited {MEASURES[WAIT].number(run.summary[WAIT])} s on average, and "
+        f"all together {MEASURES[TOTAL_WAIT].number(run.summary[TOTAL_WAIT])} h."
+    )
+    if len(ramps) > 1 and ramps["wait_s"].max() > 0:
+        sentence += f" The wait was longest at {ramps['wait_s'].idxmax()}."
+    if bypassed := round(ramps["bypassed"].sum()):
+        sentence += f" {bypassed:,} vehicles used a bypass."
+    note = "To see what the other traffic gains, compare this design with metering=none."
+    return Finding(sentence, [_ramp_table(ramps)], [note], HEADING)
+
+
+def _by_ramp(rows: pd.DataFrame) -> pd.DataFrame:
+    hours = rows["duration_s"] / HOUR
+    amounts = rows[["rate_veh_h", "flow_veh_h", "bypass_veh_h", "queue_veh"]].mul(hours, axis=0).assign(hours=hours)
+    sums = amounts.groupby(rows["ramp"], sort=False).sum()
+    return pd.DataFrame(
+        {
+            "rate_veh_h": sums["rate_veh_h"] / sums["hours"],
+            "released": sums["flow_veh_h"],
+            "bypassed": sums["bypass_veh_h"],
+            "wait_s": (HOUR * sums["queue_veh"] / sums["flow_veh_h"]).where(sums["flow_veh_h"] > 0, 0.0),
+            "queue_veh": rows.groupby("ramp", sort=False)["queue_veh"].max(),
+        }
+    )
+
+
+def _ramp_table(ramps: pd.DataFrame) -> Table:
+    titles = ["Ramp", "Mean rate (veh/h)", "Metered (veh)", "Bypass (veh)", "Mean wait (s)", "Longest queue (veh)"]
+    return [titles, *([str(ramp), *(f"{value:,.0f}" for value in row)] for ramp, row in ramps.iterrows())]
+
+
+def _study_finding(study: Study) -> Finding:
+    metered = cases_with(study, WAIT)
+    sentences = list(_who_pays(study, metered))[:MOST_SENTENCES] or [
+        "Drivers at the metered ramps pay by waiting. To see what the other traffic gains, make metering=none the "
+        "first design."
+    ]
+    table = case_table(metered, case_keys(study), titles_in(Shown.METER_TABLE))
+    return Finding(" ".join(sentences), [table], [], HEADING)
+
+
+def _who_pays(study: Study, metered: pd.DataFrame) -> Iterator[str]:
+    """For each metered case, split its change in vehicle-hours from a first design that has no meters."""
+    keys = case_keys(study)
+    if "design" not in keys or (first := study.meta["designs"][0]["name"]) in set(metered["design"]):
+        return
+    changes = study.designs[(study.designs["baseline"] == first) & (study.designs["figure"] == TOTAL_TIME)]
+    waits = metered.loc[metered["figure"] == TOTAL_WAIT, [*keys, "mean"]].rename(columns={"mean": "wait"})
+    for _, row in changes.merge(waits).iterrows():
+        elsewhere, number = row["mean"] - row["wait"], MEASURES[TOTAL_TIME].number
+        total = interval(MEASURES[TOTAL_TIME], row).removesuffix(" ~")
+        yield (
+            f"Under {case_label(row, keys)}, drivers wait {number(row['wait'])} h at the meters, and the traffic "
+            f"{'loses' if elsewhere > 0 else 'saves'} {number(abs(elsewhere))} h elsewhere. Against {first}, "
+            f"vehicle-hours change by {total}{', which is within the noise' * (row['verdict'] == Verdict.NOISE)}."
+        )
