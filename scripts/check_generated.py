@@ -1,6 +1,8 @@
 """Run generated scenarios, and list what SUMO's own outputs hold against the product.
 
-python scripts/check_generated.py steering|policy|friction|equivalent|cost|demand|retrofit [FIRST:LAST] [FOLDER]
+python scripts/check_generated.py KIND [FIRST:LAST] [FOLDER]
+
+KIND is steering, policy, friction, metering, equivalent, cost, demand or retrofit.
 
 Scenarios with a fault are kept in FOLDER.
 """
@@ -21,6 +23,7 @@ from generated import demands, equivalents, oracle, policies, retrofits, scenari
 KINDS = {
     "steering": (scenarios.generate, oracle.judge),
     "policy": (policies.generate, policies.judge),
+    "metering": (policies.generate_with_metering, policies.judge),
     "friction": (policies.generate_with_friction, policies.judge),
     "equivalent": (equivalents.generate, equivalents.judge),
     "cost": (equivalents.generate_steered, equivalents.judge_steered),

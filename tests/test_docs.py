@@ -50,7 +50,9 @@ def test_links_lead_somewhere():
 
 
 def test_every_setting_and_figure_is_documented():
-    outputs, *pages = ((ROOT / f"docs/{name}.md").read_text() for name in ("outputs", "commands", "tolls", "friction"))
+    outputs, *pages = (
+        (ROOT / f"docs/{name}.md").read_text() for name in ("outputs", "commands", "tolls", "friction", "metering")
+    )
     settings = (key.replace("diagram.managed", "diagram.gp") for key in setting_keys())
     assert [key for key in settings if f"`{key}`" not in "".join(pages)] == []
     assert [key for key in MEASURES if f"`{re.sub('quarter.', 'quarterN', key)}`" not in outputs] == []

@@ -119,3 +119,4 @@ class CtmLog(NamedTuple):
     backlog: Array
     admitted: Array  # [source, without or with bypass], vehicles that entered
     ramp_queues: Array  # [source], vehicle-seconds of those without a bypass
+    spilled: Array  # [cell], vehicle-seconds in the outer lane, of the queue from a full off-ramp

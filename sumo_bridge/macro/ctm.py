@@ -17,7 +17,7 @@ from sumo_bridge.corridor.speed_flow import SpeedFlowCurves, flow_cap
 from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.node_model import serve
-from sumo_bridge.macro.ramps import advance_ramp_queues, exit_supply
+from sumo_bridge.macro.ramps import advance_ramp_queues, exit_supply, spill_back
 from sumo_bridge.macro.transfer import (
     EXIT,
     INPUTS,
@@ -176,6 +176,7 @@ def advance(
                 state.queues.flat[n] += road.arrivals[period].flat[n] / steps
         cell_limits(road, controls.curves, state.vehicles, total, leaving, room)
         bottleneck_limits(road, total, leaving, limit)
+        spill_back(road, state, log, period, limit)
         apply_flow_limits(road, controls, period, total, leaving)
         # Go from downstream to upstream, so that no vehicle crosses two nodes in one step.
         for k in range(cells - 1, -1, -1):

@@ -1,22 +1,22 @@
 """The ramps in the CTM: their arrays, and the kernels for meters, signals and blocked exits.
 
 A ramp is a point queue. One with a bypass lane lets those vehicles pass, until the queue reaches the ramp's start.
-An off-ramp that is full holds back the mainline, first in, first out.
+The queue of a full off-ramp takes the mainline's outer lane. If that is the only GP lane, it holds back all traffic.
 """
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.meters import QUEUE_SPACING, Meter, chosen_meters
-from sumo_bridge.corridor.model import Layout, Ramp, RampKind
+from sumo_bridge.corridor.model import GP, Layout, Ramp, RampKind
 from sumo_bridge.jit import lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState, RampArrays
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.demand.ramp_capacities import INTERVAL
 from sumo_bridge.settings import Settings
 
-# m. Before a full off-ramp, drivers queue in the mainline's outer lane over this length, and block no other lane.
-OUTER_LANE_QUEUE = 300.0
+PASSING = 0.9  # The share of their capacity that the other lanes keep beside that queue.
+SINGLE_LANE = 1.5  # A cell's number of lanes is a mean over its length.
 
 
 def source_of(loading: Loading, cell: int, ramp: Ramp) -> int | None:
@@ -44,7 +44,7 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
     for own in (own for own in loading.ramps if own.ramp.edge in cell_of):
         if own.ramp.kind is RampKind.OFF:
             exit_flows[:, cell_of[own.ramp.edge] - 1] += own.at(elapsed)
-            ramps.exit_storage[cell_of[own.ramp.edge] - 1] += own.storage + OUTER_LANE_QUEUE / QUEUE_SPACING
+            ramps.exit_storage[cell_of[own.ramp.edge] - 1] += own.storage
         elif (source := source_of(loading, cell_of[own.ramp.edge], own.ramp)) is not None:
             signal_flows[:, source] += own.at(elapsed)
             _set_approach(ramps, loading, source, own.storage, own.bypass_classes)
@@ -86,9 +86,38 @@ def _exit_flow(road: CtmRoad, period: int, k: int) -> float:
 
 
 @lean_kernel
+def _can_pass_queue(road: CtmRoad, k: int) -> bool:
+    return bool(road.lanes[k, GP] > SINGLE_LANE)
+
+
+@lean_kernel
+def spill_back(road: CtmRoad, state: CtmState, log: CtmLog, period: int, limit: Array) -> None:
+    """For one step, put the queue of each full off-ramp into the outer lane of the cells before it.
+
+    Through traffic gets one lane less at the exit. The queue counts in those cells' density and speed.
+    """
+    for exit_cell in range(len(state.exit_queues) - 1):
+        if road.ramps.exit_storage[exit_cell] == 0 or not _can_pass_queue(road, exit_cell):
+            continue
+        overflow = -road.ramps.exit_storage[exit_cell]
+        for count in state.exit_queues[exit_cell]:
+            overflow += count
+        if overflow <= 0:
+            continue
+        passing = PASSING * (road.lanes[exit_cell, GP] - 1) * road.capacity[exit_cell, GP] * road.step
+        limit[exit_cell + 1, GP] = min(limit[exit_cell + 1, GP], passing)
+        for k in range(exit_cell, -1, -1):
+            in_cell = min(overflow, road.length[k] / QUEUE_SPACING)
+            log.spilled[period, k] += in_cell * road.step
+            overflow -= in_cell
+            if overflow <= 0 or road.begins[k]:
+                break
+
+
+@lean_kernel
 def exit_supply(road: CtmRoad, state: CtmState, period: int, k: int) -> float:
     """The vehicles that the off-ramp at the end of cell k can take in one step."""
-    if road.ramps.exit_storage[k] == 0:
+    if road.ramps.exit_storage[k] == 0 or _can_pass_queue(road, k):
         return np.inf
     room = road.ramps.exit_storage[k] + road.step * _exit_flow(road, period, k)
     for count in state.exit_queues[k]:

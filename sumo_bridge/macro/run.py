@@ -42,7 +42,12 @@ OF_NODES = ("demand", "supply", "speed", "density", "splits", "iterations", "con
 # The columns of the controls' tables that count as 0 after a run ends.
 COUNTED = ("paying_veh", "revenue", "flow_veh_h", "bypass_veh_h", "queue_veh", "wait_s")
 TIME_COLUMNS = ("time_s", "duration_s")
-AVERAGED = ("passed", "time", "distance", "joined", "outcomes", *OF_NODES)
+AVERAGED = ("passed", "time", "distance", "joined", "spilled", "outcomes", *OF_NODES)
+
+SPILLED = (
+    "The queue of an off-ramp backed up onto the mainline. As in SUMO, it takes the outer lane, and the other lanes "
+    "keep moving. Real drivers often block more lanes, so the delay to through traffic may be too low."
+)
 
 
 class _Rows(NamedTuple):
@@ -127,6 +132,8 @@ def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[N
     yield from trip_notes(result.trips, scenario.settings)
     yield from not_kept_out_note(scenario.types, scenario.layout)
     yield from unmodelled_notes(scenario, inputs)
+    if result.log.spilled.any():
+        yield Note(Topic.CELL_MODEL, SPILLED, "spilled")
     for k, text in enumerate(idle_places(scenario.layout, scenario.settings.macro, result.road.source)):
         yield Note(Topic.CELL_MODEL, text, f"place{k}")
     if fit := scenario.settings.fit:

@@ -13,7 +13,7 @@ from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.controls.interface import Control, Tables
-from sumo_bridge.corridor.model import ROLES, Layout
+from sumo_bridge.corridor.model import GP, GROUPS, ROLES, Layout
 from sumo_bridge.macro import ctm
 from sumo_bridge.macro.arrays import NO_MANAGED_LANE, ControlInputs, CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.controls import CtmControlAdapter, follow_rights, middles_of
@@ -65,6 +65,7 @@ class CtmRun:
 
     def traffic_in(self, periods: slice, road: CtmRoad) -> Traffic:
         passed, time, distance = self.log.passed[periods], self.log.time[periods], self.log.distance[periods]
+        time = time + self.log.spilled[periods, :, None] * (np.arange(len(GROUPS)) == GP)
         durations, lane_metres = self.durations[periods, None, None], road.lanes * road.length[:, None]
         speed = ratio(distance, time * (time > ctm.EMPTY * durations))
         density = np.nan_to_num(ratio(time / durations, lane_metres))
@@ -202,6 +203,7 @@ def _empty_log(road: CtmRoad, occupancy_classes: int, periods: int) -> CtmLog:
         backlog=np.zeros(periods),
         admitted=np.zeros((periods, len(road.source_limit), 2)),
         ramp_queues=np.zeros((periods, len(road.source_limit))),
+        spilled=np.zeros((periods, cells)),
     )
 
 

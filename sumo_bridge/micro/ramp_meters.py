@@ -27,6 +27,7 @@ STOP_SHORT = 1.0  # m before the line.
 QUEUED = 0.7  # A vehicle under this share of the speed limit is in the queue.
 QUEUE_SAMPLING = 4.0  # s
 STREET_REACH = 1000.0  # m behind the ramp's start, in which a queue is followed.
+CATCH_UP = 3.0  # The turns that a queue may save up, while something after the line holds it.
 MANY_UNSTOPPED = 0.05  # A share of the metered vehicles.
 
 
@@ -90,7 +91,7 @@ class _StopLine:
         self._next_sample = -math.inf
 
     def step(self, now: float, elapsed: float, rate: float) -> None:
-        self._turns = min(self._turns, 1.0) + rate * elapsed
+        self._turns = min(self._turns, CATCH_UP if self._queue > CATCH_UP else 1.0) + rate * elapsed
         self._follow_vehicles()
         self._send_to_bypass(elapsed)
         self._stop_first_vehicles(now, elapsed)

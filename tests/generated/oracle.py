@@ -61,14 +61,14 @@ def incidents(case, out):
 
 
 def barred_changes(network, changes):
-    """Lane changes across a line that is closed to ordinary traffic."""
+    """Lane changes across a line that is closed to ordinary traffic. An added bypass lane has no such line."""
     root = ET.parse(network).getroot()
     lanes = {lane.get("id"): lane for lane in root.iter("lane")}
     up, down = ("changeLeft", "changeRight")[:: -1 if root.get("lefthand") else 1]
     return [
         change.attrib
         for change in ET.parse(changes).getroot().iter("change")
-        if lanes[change.get("from")].get(up if change.get("to") > change.get("from") else down) == "emergency"
+        if lanes.get(change.get("from"), {}).get(up if change.get("to") > change.get("from") else down) == "emergency"
     ]
 
 

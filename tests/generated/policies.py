@@ -2,8 +2,11 @@
 
 import random
 import xml.etree.ElementTree as ET
+from itertools import count
 
 from generated import oracle, scenarios
+from sumo_bridge.corridor.meters import possible_meters
+from sumo_bridge.scenario.scenario import open_scenario
 
 HOURS = {"00:01-00:03": (60, 180), "00:02-01:00": (120, 3600), "23:00-00:02": (0, 120)}
 
@@ -29,6 +32,19 @@ def generate_with_friction(seed, folder):
     case.settings |= rng.choice([{}, {"max_speed_difference_km_h": 20}])
     case.features.add(f"separation={case.settings['separation']}")
     return case
+
+
+def generate_with_metering(seed, folder):
+    """The same scenarios with ramp meters. Those without a ramp to meter are skipped."""
+    rng = random.Random(seed)
+    rule = rng.choice([{"metering": "alinea", "target_occupancy_pct": 6}, {"rate_veh_h": 300}, {"rate_veh_h": 700}])
+    for attempt in count():
+        case = generate(seed + 100_000 * attempt, folder / str(attempt))
+        with open_scenario(case.config, case.settings) as opened:
+            if any(possible_meters(opened.layout, 100)):
+                case.settings |= rule | {"bypass": rng.random() < 0.4}
+                case.features |= {f"{key}={case.settings[key]}" for key in (*rule, "bypass")}
+                return case
 
 
 def judge(case):

@@ -4,6 +4,7 @@ In one run, each such ramp gets more vehicles than it can take, of the types and
 light traffic, gives the mean delay at its signal.
 """
 
+import math
 import xml.etree.ElementTree as ET
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -31,6 +32,7 @@ WARM_UP, STEADY_TIME, INTERVAL, TAIL = 300.0, 1800.0, 120.0, 3600.0  # s
 LIGHT_LOAD, LIGHT_HEADWAY = 0.2, 17.3  # A share of the capacity; and s, which is no divisor of a usual cycle.
 LEAST_FLOW = 1 / 3600  # veh/s. A run must be able to end.
 MOST_STREAMS = 20
+PAST_SIGNAL = 100.0  # m. If vehicles left the test earlier, those behind them would speed up too freely.
 TEST, ROUTES, TRIPS = "ramps.sumocfg", "ramps.rou.xml", "ramps.trips.xml"
 
 
@@ -71,15 +73,16 @@ def ramp_capacities(scenario: Scenario, copy: Config, vehicles: Vehicles) -> lis
         _flows(arrivals, duration, own.changes)
         for own, (arrivals, _) in zip(tested, _run_test(copy, tested, overloads, vehicles.begin, duration), strict=True)
     ]
-    light = [
-        bool(own.signals) * min(1 / LIGHT_HEADWAY, LIGHT_LOAD * flow.mean())
-        for own, flow in zip(tested, flows, strict=True)
-    ]
+    light = [_light_flow(flow.mean()) if own.signals else 0.0 for own, flow in zip(tested, flows, strict=True)]
     delays = [delay for _, delay in _run_test(copy, tested, light, vehicles.begin, STEADY_TIME)]
     return [
         RampCapacity(own.ramp, flow, delay, _storage(scenario.network, own), own.signals, own.bypass_classes)
         for own, flow, delay in zip(tested, flows, delays, strict=True)
     ]
+
+
+def _light_flow(capacity: float) -> float:
+    return 1 / (LIGHT_HEADWAY * math.ceil(1 / (LIGHT_LOAD * capacity * LIGHT_HEADWAY)))
 
 
 def _ramps_with_obstacles(scenario: Scenario, vehicles: Vehicles) -> Iterator[_TestedRamp]:
@@ -171,7 +174,7 @@ def _test_demand(copy: Config, tested: list[_TestedRamp], rates: list[float], be
         for n, (route, count) in enumerate(routes.items()):
             element(mix, "route", {"id": f"{name}-{n}", "edges": " ".join(route), "probability": count})
         if rate:
-            ends = {"departLane": "best", "departSpeed": "max", "arrivalPos": 0 if own.signals else "max"}
+            ends = {"departLane": "best", "departSpeed": "max", "arrivalPos": PAST_SIGNAL if own.signals else "max"}
             timing = {"begin": begin, "end": begin + 1e6, "period": round(1 / rate, 2)}
             element(root, "flow", {"id": name, "type": name, "route": name, **timing, **ends})
     return root

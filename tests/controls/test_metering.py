@@ -1,0 +1,155 @@
+"""Ramp meters, by SUMO's own detectors and trip files, and against a point queue."""
+
+import libsumo
+import numpy as np
+import pandas as pd
+import pytest
+import traci
+
+import helpers as h
+import sumo_bridge
+from ramps import ramp_road, vehicle_hours
+from sumo_bridge.errors import InputError
+
+
+def with_loops(folder, lanes=("merge_0",), positions=(-30,)):
+    loops = "".join(
+        f'<inductionLoop id="{lane}{at}" lane="{lane}" pos="{at}" period="60" file="minutes.xml"/>'
+        for lane in lanes
+        for at in positions
+    )
+    (folder / "minutes.add.xml").write_text(f"<additional>{loops}</additional>")
+    return ["-a", folder / "minutes.add.xml"]
+
+
+def minutes(folder, begin, end):
+    return pd.read_xml(folder / "minutes.xml", parser="etree").query(f"{begin} <= begin < {end}")
+
+
+def both(config, settings, out, sumo_args=(), model="native"):
+    run = sumo_bridge.run(config, model, 1, out / "sumo", settings=settings, sumo_args=sumo_args)
+    h.assert_safe(run.path)
+    return run, sumo_bridge.simulate_macro(config, model, out / "ctm", settings=settings, seed=1)
+
+
+@pytest.mark.parametrize(("rate", "step"), [(300, 1), (700, 0.5), (1100, 1)])
+def test_a_fixed_meter_passes_its_rate_and_the_wait_counts(rate, step, tmp_path):
+    config = ramp_road(tmp_path, main=1500, ramp=1.4 * rate, end=1200)
+    config.write_text(config.read_text().replace("<net-file", f'<step-length value="{step}"/><net-file'))
+    run, ctm = both(config, {"rate_veh_h": rate}, tmp_path, with_loops(tmp_path))
+    assert minutes(tmp_path, 420, 1260)["flow"].mean() == pytest.approx(rate, rel=0.05)
+    by_sumo = vehicle_hours(run.path / "tripinfo.xml")
+    assert run.summary["vehicle_hours"] == pytest.approx(by_sumo, rel=0.001)
+    assert ctm.summary["vehicle_hours"] == pytest.approx(by_sumo, rel=0.1)
+
+    h.plain_sumo(config, "--seed", 1, "--tripinfo-output", tmp_path / "plain.xml")
+    lost = vehicle_hours(run.path / "tripinfo.xml", "on") - vehicle_hours(tmp_path / "plain.xml", "on")
+    assert (run.summary["ramp_wait_hours"], ctm.summary["ramp_wait_hours"]) == pytest.approx([lost] * 2, rel=0.15)
+    stopped = [float(trip["waitingTime"]) > 0 for trip in h.trips(run.path / "tripinfo.xml") if trip["id"][:2] == "on"]
+    assert rate > 1000 or np.mean(stopped) > 0.5
+
+
+def test_the_cell_models_wait_is_a_point_queues(tmp_path):
+    path = tmp_path / "road.toml"
+    path.write_text("""
+        sections = [{length_m=2000, access="continuous"}]
+        ramps = [{name="Elm", kind="on", at_m=1000, flow_veh_h=900}]
+        demand = {time_s=[0, 1800], flow_veh_h=1500, eligible_share=0.1, arrivals="even"}
+        metering = {rate_by_ramp = {Elm = 600}}
+    """)
+    run = sumo_bridge.simulate_macro(path, "balancing", tmp_path / "run")
+    queue = (900 - 600) / 2
+    assert run.summary["ramp_queue_veh"] == pytest.approx(queue, rel=0.03)
+    assert run.summary["ramp_wait_hours"] == pytest.approx(queue * (0.5 + queue / 600) / 2, rel=0.03)
+    assert any("longer than the ramp: Elm" in note for note in run.meta["notes"])
+
+
+def test_a_schedule_changes_the_rate(tmp_path):
+    config, schedule = ramp_road(tmp_path, main=1500, ramp=1200, end=1200), {"00:00": 400, "00:10": 800}
+    _, ctm = both(config, {"rate_schedule": schedule}, tmp_path, with_loops(tmp_path))
+    for begin, rate in ((180, 400), (660, 800)):
+        assert minutes(tmp_path, begin, begin + 420)["flow"].mean() == pytest.approx(rate, rel=0.05)
+        assert ctm.metering.query(f"{begin} <= time_s < {begin + 420}")["flow_veh_h"].mean() == pytest.approx(rate)
+
+
+def test_alinea_holds_its_target_without_oscillating(tmp_path):
+    config, target = ramp_road(tmp_path, main=2700, ramp=1300, end=2400), 10
+    settings = {"metering": "alinea", "target_occupancy_pct": target, "max_queue_veh": 1000}
+    run, ctm = both(config, settings, tmp_path, with_loops(tmp_path, ("e2_0", "e2_1", "e2_2"), range(25, 250, 50)))
+    at_merge = minutes(tmp_path, 600, 2400)
+    per_through_lane = 3 / 2  # The acceleration lane's vehicles count too.
+    occupancy = per_through_lane * at_merge.groupby(at_merge["begin"] // 300)["occupancy"].mean()
+    assert occupancy.mean() == pytest.approx(target, rel=0.1)
+    assert occupancy.std() < 0.1 * target
+    assert ctm.metering.query("600 <= time_s < 2400")["occupancy_pct"].mean() == pytest.approx(target, rel=0.1)
+    assert run.summary["ramp_queue_veh"] > 50
+
+
+def test_the_queue_override_keeps_the_queue_on_the_ramp(tmp_path):
+    config = ramp_road(tmp_path, main=2000, ramp=700)
+    run, ctm = both(config, {"metering": "alinea", "target_occupancy_pct": 3}, tmp_path)
+    storage = 70
+    for own in (run, ctm):
+        assert 0.6 * storage < own.summary["ramp_queue_veh"] < storage
+    assert max(float(trip["departDelay"]) for trip in h.trips(run.path / "tripinfo.xml") if trip["id"][:2] == "on") < 60
+
+
+@pytest.mark.parametrize(("lanes", "bypass"), [("g", True), ("gM", False)])
+def test_carpools_pass_the_queue_in_a_bypass(lanes, bypass, tmp_path):
+    config = ramp_road(tmp_path, main=1500, ramp=800, end=900, lanes=lanes)
+    run, ctm = both(config, {"rate_veh_h": 520, "bypass": bypass}, tmp_path)
+    trips = pd.DataFrame(h.trips(run.path / "tripinfo.xml")).query("id.str.startswith('on')")
+    lost = trips["timeLoss"].astype(float).groupby(trips["vType"]).mean()
+    assert lost["pool"] < 30 < 80 < lost["car"]
+    for own in (run, ctm):
+        bypassed = (own.metering["bypass_veh_h"] * own.metering["duration_s"]).sum() / 3600
+        assert bypassed == pytest.approx((trips["vType"] == "pool").sum(), rel=0.15)
+    assert ctm.summary["vehicle_hours"] == pytest.approx(run.summary["vehicle_hours"], rel=0.1)
+
+
+class Halving:
+    def rate(self, ramp):
+        return 800 if ramp.time_s < 600 else 400
+
+
+def test_a_users_rule_is_a_design_and_the_report_says_who_pays(tmp_path):
+    config = ramp_road(tmp_path, main=1500, ramp=900, end=1200)
+    sumo_bridge.run(
+        config, "native", 1, tmp_path / "run", settings={"metering": Halving()}, sumo_args=with_loops(tmp_path)
+    )
+    assert minutes(tmp_path, 720, 1200)["flow"].mean() == pytest.approx(400, rel=0.05)
+    designs = {"own": {"metering": Halving()}, "bypass": {"rate_veh_h": 600, "bypass": True}}
+    study = sumo_bridge.compare(config, ["balancing"], [0, 1], tmp_path / "study", designs=designs, simulator="macro")
+    page = sumo_bridge.report(study.path).read_text()
+    waited = study.runs.query("design == 'own'")["ramp_wait_hours"].mean()
+    assert f"Under own, balancing, drivers wait {waited:.1f} h at the meters" in page
+    assert "The ramp meters over time" in page
+    assert "Demand was held fixed" not in page
+
+
+@pytest.mark.parametrize("api", [libsumo, traci])
+def test_attach_meters_like_a_run_and_lets_go(api, tmp_path):
+    config, settings = ramp_road(tmp_path, main=1000, ramp=900, end=600), {"rate_veh_h": 400}
+    with h.started(api, config, *with_loops(tmp_path)):
+        with sumo_bridge.attach(api, "native", out=tmp_path / "attached", settings=settings):
+            for _ in range(600):
+                api.simulationStep()
+        api.simulationStep(900)
+    assert minutes(tmp_path, 180, 600)["flow"].mean() == pytest.approx(400, rel=0.05)
+    assert minutes(tmp_path, 600, 720)["flow"].mean() > 1000
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"metering": "alinia"}, "alinea"),
+        ({"metering": "fixed"}, "Give metering.rate_veh_h"),
+        ({"metering": "schedule"}, "give metering.rate_schedule"),
+        ({"metering.bypass": True}, "does nothing without a rule"),
+        ({"metering": "alinea", "metering.ramps": "Elm Stret"}, "no on-ramp 'Elm Stret'.*Elm Street"),
+        ({"rate_veh_h": 0}, "rate_veh_h"),
+    ],
+)
+def test_bad_settings(settings, message, tmp_path):
+    with pytest.raises(InputError, match=message):
+        sumo_bridge.simulate_macro("commute", "balancing", tmp_path / "run", settings=settings)
