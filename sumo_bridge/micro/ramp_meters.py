@@ -91,7 +91,7 @@ class _StopLine:
         self._next_sample = -math.inf
 
     def step(self, now: float, elapsed: float, rate: float) -> None:
-        self._turns = min(self._turns, CATCH_UP if self._queue > CATCH_UP else 1.0) + rate * elapsed
+        self._turns = min(self._turns, CATCH_UP if self._queue >= 1 else 1.0) + rate * elapsed
         self._follow_vehicles()
         self._send_to_bypass(elapsed)
         self._stop_first_vehicles(now, elapsed)

@@ -61,12 +61,16 @@ class Lane:
         return self.up if neighbour.index > self.index else self.down
 
 
+YIELDING_STATES = ("m", "s", "w", "=")  # Of a link: a minor road, a stop, an all-way stop, and right before left.
+
+
 class Connection(NamedTuple):
     from_lane: int
     to_lane: int
     via: str | None
     direction: str
     signal: str | None  # The traffic light that controls it.
+    yields: bool = False  # It has no traffic light, and must give way or stop.
 
     @property
     def turns_around(self) -> bool:
@@ -274,5 +278,6 @@ class _NetworkReader:
         if target not in edge.outgoing and source in edges:
             edges[target].incoming.append(source)
         lanes = int(attributes["fromLane"]), int(attributes["toLane"])
-        link = Connection(*lanes, attributes.get("via"), attributes["dir"], attributes.get("tl"))
+        yields = attributes.get("state") in YIELDING_STATES
+        link = Connection(*lanes, attributes.get("via"), attributes["dir"], attributes.get("tl"), yields)
         edge.outgoing.setdefault(target, []).append(link)

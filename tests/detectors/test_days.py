@@ -37,10 +37,9 @@ SCALES = {
 CRASH_DAY, CRASH = "2025-03-04", {"position_m": 2700, "time_s": [30000, 31200], "flow_veh_h": [1800]}
 
 
-@pytest.fixture(scope="module")
-def surveyed(tmp_path_factory):
+def measure(folder, scales, crash):
     """The measurements are SUMO's, from a loop on each lane."""
-    folder, days = tmp_path_factory.mktemp("days"), []
+    days = []
     (folder / "road.toml").write_text(ROAD)
     starts = {"main1": 0, "main2": 2400, "main3": 2700, "main5": 4750}
     edges = {
@@ -50,18 +49,53 @@ def surveyed(tmp_path_factory):
     loop = '<inductionLoop id="{}_{}" lane="{}_{}" pos="{}" period="300" file="loops.xml"/>'
     loops = "".join(loop.format(name, k, edge, k, at) for name, (edge, at, _) in places.items() for k in range(3))
     (folder / "loops.add.xml").write_text(f"<additional>{loops}</additional>")
-    for seed, (day, scale) in enumerate(SCALES.items()):
+    for seed, (day, scale) in enumerate(scales.items()):
         options = ["-a", folder / "loops.add.xml", "--scale", scale, "--end", 32400]
-        settings = {"flow_limits": [CRASH] * (day == CRASH_DAY)}
+        settings = {"flow_limits": [crash] * (day == CRASH_DAY)}
         sumo_bridge.run(folder / "road.toml", "exact", seed, folder / day, settings=settings, sumo_args=options)
         rows = pd.read_xml(folder / "loops.xml", parser="etree").query("begin >= 25200")
         station, _, lane = rows["id"].str.partition("_").T.to_numpy()
         time = pd.Timestamp(day) + pd.to_timedelta(rows["begin"], unit="s")
         measures = {"count": rows["nVehContrib"], "speed (m/s)": rows["harmonicMeanSpeed"]}
+        measures["occupancy (%)"] = rows["occupancy"]
         days.append(pd.DataFrame({"station": station, "time": time, "lane": lane, **measures}))
     pd.concat(days).to_csv(folder / "data.csv", index=False)
     (folder / "stations.csv").write_text("station,position_m\n" + "".join(f"{n},{at[2]}\n" for n, at in places.items()))
-    return sumo_bridge.survey(folder / "data.csv", folder / "stations.csv", folder / "surveyed")
+    return folder / "data.csv", folder / "stations.csv"
+
+
+@pytest.fixture(scope="module")
+def surveyed(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("days")
+    return sumo_bridge.survey(*measure(folder, SCALES, CRASH), folder / "surveyed")
+
+
+@pytest.mark.slow
+def test_a_crash_in_the_peak_leaves_the_merge_its_capacity(tmp_path):
+    crash = CRASH | {"time_s": [27000, 28200]}
+    survey = sumo_bridge.survey(*measure(tmp_path, {CRASH_DAY: 1.04}, crash), tmp_path / "surveyed")
+    limits = tomllib.loads((survey.path / "calibration.toml").read_text())["corridor"]["flow_limits"]
+    during = [
+        (own["position_m"], flow)
+        for own in limits
+        for time, flow in zip(own["time_s"], own["flow_veh_h"], strict=False)
+        if own.get("group") == "gp" and 27300 <= time < 28200
+    ]
+    assert len(during) == 3
+    assert all(position > 4000 and flow > 2700 for position, flow in during)
+    assert any("reached back to the first station" in note for note in survey.meta["notes"])
+
+
+@pytest.mark.slow
+def test_a_stuck_speed_at_the_queues_head_and_a_wrong_direction_are_found(surveyed, tmp_path):
+    rows = pd.read_csv(surveyed.path.parent / "data.csv").query("time.str.startswith('2025-03-07')")
+    rows.loc[(rows["station"] == "S4300") & (rows["lane"] == 1), "speed (m/s)"] = 28.0
+    rows.to_csv(tmp_path / "data.csv", index=False)
+    stations = surveyed.path.parent / "stations.csv"
+    survey = sumo_bridge.survey(tmp_path / "data.csv", stations, tmp_path / "surveyed", reverse=True)
+    assert survey.health.query("reason.str.contains('never falls', na=False)")["station"].tolist() == ["S4300"]
+    for own, is_reversed in ((survey, True), (surveyed, False)):
+        assert any("grow in the driving direction" in note for note in own.meta["notes"]) == is_reversed
 
 
 @pytest.mark.slow

@@ -21,7 +21,7 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.config import Config
 from sumo_bridge.sumo_files.demand import Feature, read_demand, shared_type
-from sumo_bridge.sumo_files.network import Network
+from sumo_bridge.sumo_files.network import Connection, Network
 from sumo_bridge.sumo_files.vehicles import Route, Vehicles, for_a_pass
 
 REACH = 1000.0  # m after an exit, in which an obstacle is looked for.
@@ -56,10 +56,13 @@ class _TestedRamp(NamedTuple):
     changes: bool  # Its capacity may change during the run.
 
 
-def signals_on(network: Network, route: Route) -> Iterator[str]:
+def _links_on(network: Network, route: Route) -> Iterator[Connection]:
     for edge, following in pairwise(route):
-        links = network.edges[edge].outgoing.get(following, ()) if edge in network.edges else ()
-        yield from (link.signal for link in links if link.signal)
+        yield from network.edges[edge].outgoing.get(following, ()) if edge in network.edges else ()
+
+
+def signals_on(network: Network, route: Route) -> Iterator[str]:
+    return (link.signal for link in _links_on(network, route) if link.signal)
 
 
 def ramp_capacities(scenario: Scenario, copy: Config, vehicles: Vehicles) -> list[RampCapacity]:
@@ -103,7 +106,10 @@ def _ramps_with_obstacles(scenario: Scenario, vehicles: Vehicles) -> Iterator[_T
         edges = {edge for _, route in streams for edge in route} - {ramp.mainline_edge}
         has_events = any(f"{edge}{end}".encode() in events for edge in edges for end in ('"', "_"))
         is_slow = any(max(lane.speed for lane in network.edges[edge].lanes) < SLOW for edge in edges)
-        if signals or has_events or is_slow:
+        must_yield = ramp.kind is RampKind.OFF and any(
+            link.yields for _, r in streams for link in _links_on(network, r)
+        )
+        if signals or has_events or is_slow or must_yield:
             changes = has_events or bool(signals and Feature.SIGNAL_SWITCHES in features)
             yield _TestedRamp(ramp, streams.most_common(MOST_STREAMS), signals, bypass, changes)
 

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.errors import some
@@ -58,6 +58,7 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
     if types := [name for name in sorted(scenario.types.used_types) if _has_own_speed(scenario, name)]:
         yield "speeds", f"The cell model has one speed for a lane group, and none of their own for: {', '.join(types)}."
     yield from _signal_notes(scenario, inputs)
+    yield from _yield_notes(scenario, vehicles)
     stops = (len(times) for own, times in vehicles.departures.items() if any(not e or e in edges for e, _ in own.stops))
     if stopping := sum(stops):
         yield (
@@ -122,6 +123,21 @@ def _signal_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str,
             f"These ramp signals are not fixed-time: {some(responsive)}. The cell model has the capacity that they give"
         )
         yield "actuated", f"{text} a full ramp without any other traffic, which may be too high."
+
+
+def _yield_notes(scenario: Scenario, vehicles: Vehicles) -> Iterator[tuple[str, str]]:
+    edges, on_corridors = scenario.network.edges, {edge for own in scenario.layout.corridors for edge in own.spans}
+    turns = {turn for journey in vehicles.departures for turn in pairwise(journey.route)}
+    yielding = {
+        edge
+        for edge, following in turns
+        if edge in edges
+        and following not in on_corridors
+        and any(link.yields for link in edges[edge].outgoing.get(following, ()))
+    }
+    if yielding:
+        text = f"Vehicles must give way or stop at the end of these edges: {some(sorted(yielding))}."
+        yield "yields", f"{text} In the cell model they never wait for a gap there."
 
 
 def _has_detours(scenario: Scenario, vehicles: Vehicles) -> bool:
