@@ -18,7 +18,7 @@ def ramp_road(
     nodes = "".join(f'<node id="{n}" x="{x}" y="{y}" {kinds.get(n, "")}/>' for n, (x, y) in places.items())
     nodes += '<node id="z" x="1100" y="-200"/>'
     ends = {"street": "a b", "ramp": "b meter", "merge": "meter en2", "exit": "en1 crossing", "away": "crossing z"}
-    own_lanes = {"ramp": lanes}
+    own_lanes = {"ramp": lanes, "merge": lanes.replace("M", "")}
     edges = "".join(
         '<edge id="{}" from="{}" to="{}" speed="22" priority="-2" numLanes="{}">{}</edge>'.format(
             name,
@@ -30,6 +30,7 @@ def ramp_road(
     )
     links = [("merge", "e2", 0), ("e0", "exit", 0), *[("street", "ramp", k) for k in range(len(lanes))]]
     connections = "".join(f'<connection from="{a}" to="{b}" fromLane="0" toLane="{k}"/>' for a, b, k in links)
+    connections += '<connection from="merge" to="e2" fromLane="1" toLane="0"/>' * (lanes == "gg")
     streams = [("e0", "e3", main, "main"), ("street", "e3", ramp, "on"), ("e0", "away", leaving, "off")]
     demand = "".join(h.flows(a, b, 0.8 * flow, 0.2 * flow, end, prefix) for a, b, flow, prefix in streams)
     demand = demand.replace('departLane="random" departSpeed="desired"', 'departLane="best" departSpeed="avg"')

@@ -1,6 +1,7 @@
 """Ramp metering as a control: a fixed rate, a schedule, ALINEA with a queue override, or a user's rule."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,14 @@ MAX_RATE_PER_LANE = 1800.0  # veh/h
 UNUSED_RATE = 300.0  # veh/h. ALINEA's rate stays within this of the flow released, so that it can act at once.
 USABLE_STORAGE = 0.8  # The queue override holds the queue at this share of the ramp's storage.
 OVERRIDE_TIME = 120.0  # s. The override aims to bring the queue to its limit in this time.
+# A meter with a queue of so many vehicles is blocked if it releases less than this share of its rate.
+LONG_QUEUE, BLOCKED, MUCH_OF_WAIT = 5, 0.7, 0.25
+FEEDBACK_KEYS = {"interval_s", "min_rate_veh_h", "max_rate_veh_h"}
+KEYS_OF_RULES = {
+    "fixed": {"rate_veh_h", "rate_by_ramp"},
+    "schedule": {"rate_schedule"},
+    "alinea": {"target_occupancy_pct", "gain_veh_h", "max_queue_veh", *FEEDBACK_KEYS},
+}
 
 
 class RampState(NamedTuple):
@@ -76,7 +85,7 @@ class MeteringControl(Control):
             for meter, limits in zip(meters, self._limits, strict=True)
         ]
         self._since_update: list[Measurements] = []
-        self._queues_at_update, self._longest_queues = np.zeros((2, len(meters)))
+        self._queues_at_update, self._longest_queues, self._waits, self._blocked_waits = np.zeros((4, len(meters)))
         self._totals = MeteringTotals()
 
     def actions(self, times: Array) -> Actions:
@@ -87,12 +96,16 @@ class MeteringControl(Control):
         assert counts is not None
         self._longest_queues = np.maximum(self._longest_queues, counts.mean_queue)
         self._totals.released += counts.released.sum()
-        self._totals.waiting_time += counts.mean_queue.sum() * period.duration
+        self._waits += counts.mean_queue * period.duration
+        self._totals.waiting_time, self._totals.still_queued = self._waits.sum(), counts.queue.sum()
         self._totals.longest_queue = self._longest_queues.max()
         self._since_update.append(period)
         if period.end - self._since_update[0].begin >= self._settings.interval_s - SAME_TIME:
+            states = list(self._states())
+            is_blocked = [own.queue_veh > LONG_QUEUE and own.flow_veh_h < BLOCKED * own.rate_veh_h for own in states]
+            self._blocked_waits += np.where(is_blocked, counts.queue, 0) * self._settings.interval_s
             if self._settings.rule not in ("fixed", "schedule"):
-                self._rates = np.array([self._next_rate(k, state) for k, state in enumerate(self._states())])
+                self._rates = np.array([self._next_rate(k, state) for k, state in enumerate(states)])
             self._since_update, self._queues_at_update = [], counts.queue
         return {"metering": rows}
 
@@ -111,6 +124,16 @@ class MeteringControl(Control):
                 "counts. A real queue would block the street, and it does block a bypass."
             )
             yield Note(Topic.METERING, text, "overflow")
+        is_blocked = self._blocked_waits > MUCH_OF_WAIT * self._waits
+        if blocked := [meter.ramp.name or meter.ramp.edge for meter in compress(self._meters, is_blocked)]:
+            text = (
+                f"These meters often had a queue, but released far less than their rate: {some(blocked)}. That queue "
+                "comes from the merge or a signal. It counts as wait at the meter, though the meter did not cause it."
+            )
+            yield Note(Topic.METERING, text, "blocked")
+        if unused := _unused_settings(self._settings):
+            text = f"These metering settings do nothing under the rule {self._settings.rule}: {', '.join(unused)}."
+            yield Note(Topic.METERING, text, "unused")
         if not self._settings.ramps and (skipped := unmeterable_ramps(self._layout, self._settings.setback_m)):
             yield Note(Topic.METERING, f"These on-ramps are not metered: {some(skipped)}. {NEEDS}", "skipped")
 
@@ -141,7 +164,7 @@ class MeteringControl(Control):
         counts, hours = [own.meters for own in periods if own.meters], (periods[-1].end - periods[0].begin) / HOUR
         released, queues = np.sum([own.released for own in counts], axis=0), counts[-1].queue
         demand = np.maximum(0, released + queues - self._queues_at_update)
-        columns = self._rates, *self._at_merges(periods), released / hours, demand / hours, queues
+        columns = self._rates_at(periods[-1].begin), *self._at_merges(periods), released / hours, demand / hours, queues
         for meter, values in zip(self._meters, np.column_stack(columns).tolist(), strict=True):
             yield RampState._make([meter.ramp.edge, periods[-1].end, *values, meter.storage])
 
@@ -164,6 +187,13 @@ class MeteringControl(Control):
 
 def _occupancy(density: float) -> float:
     return 100 * VEHICLE_LENGTH * density
+
+
+def _unused_settings(given: MeteringSettings) -> list[str]:
+    by_rule = set().union(*KEYS_OF_RULES.values())
+    return sorted(
+        given.model_dump(exclude_defaults=True).keys() & by_rule - KEYS_OF_RULES.get(given.rule, FEEDBACK_KEYS)
+    )
 
 
 def _schedule_of(given: MeteringSettings) -> Schedule | None:

@@ -19,9 +19,10 @@ from sumo_bridge.errors import some
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.notes import Note, Topic
+from sumo_bridge.sumo_files.config import is_true
 from sumo_bridge.sumo_files.network import Edge, Lane, Network
 
-BRAKING = 2.5  # m/s². Every type of vehicle can brake harder.
+BRAKING, OF_OWN_BRAKING = 2.5, 0.8  # m/s², and at most this share of the vehicle's own deceleration.
 SPEEDING_UP = 3.0  # m/s², at most.
 STOP_SHORT = 1.0  # m before the line.
 QUEUED = 0.7  # A vehicle under this share of the speed limit is in the queue.
@@ -42,6 +43,20 @@ class Approaching(NamedTuple):
     name: str
     to_line: float
     on: ApproachLane
+
+
+class Braking(NamedTuple):
+    deceleration: float
+    step: float  # s between two decisions of the driver.
+    is_ballistic: bool  # SUMO moves the vehicle by the mean of its old and new speed.
+
+    def highest_speed(self, distance: float, speed: float) -> float:
+        """The highest speed for the next step, from which the vehicle can still stop within the distance."""
+        room, slowing = (
+            max(0.0, distance - self.is_ballistic * speed * self.step / 2),
+            self.deceleration * self.step / 2,
+        )
+        return min(room / self.step, math.sqrt(slowing**2 + 2 * self.deceleration * room) - slowing)
 
 
 class RampMeters:
@@ -85,7 +100,9 @@ class _StopLine:
         self._turns = 1.0  # How many vehicles may go now.
         self._before_line: dict[str, Approaching] = {}
         self._classes: dict[str, str] = {}  # Of those vehicles. Empty for one that does not drive onto the mainline.
-        self._have_turn, self._held = set[str](), set[str]()
+        self._brakings: dict[str, Braking] = {}
+        self._held_since: dict[str, float] = {}
+        self._have_turn = set[str]()
         self._released = self._bypassed = self.passed = self.unstopped = 0
         self._waiting_time = self._queue = 0.0
         self._next_sample = -math.inf
@@ -94,7 +111,7 @@ class _StopLine:
         self._turns = min(self._turns, CATCH_UP if self._queue >= 1 else 1.0) + rate * elapsed
         self._follow_vehicles()
         self._send_to_bypass(elapsed)
-        self._stop_first_vehicles(now, elapsed)
+        self._give_turns(now)
         if now >= self._next_sample:
             self._queue, self._next_sample = self._measure_queue(), now + QUEUE_SAMPLING
         self._waiting_time += self._queue * elapsed
@@ -105,13 +122,13 @@ class _StopLine:
         return counts
 
     def hold_only(self, speeds: dict[str, float], now: float = 0.0) -> None:
-        for name in self._held - speeds.keys():
+        for name in self._held_since.keys() - speeds.keys():
             with suppress(*self._connection.errors):  # It may have been removed.
                 self._speeds.release(name)
         for name, speed in speeds.items():
             if self._speeds.caps.get(name) != speed:
                 self._speeds.cap(name, speed, now)
-        self._held = set(speeds)
+        self._held_since = {name: self._held_since.get(name, now) for name in speeds}
 
     def _follow_vehicles(self) -> None:
         """Find the vehicles before the line, the nearest first, and count those that have passed it."""
@@ -125,6 +142,7 @@ class _StopLine:
         )
         before_line = {own.name: own for own in sorted(found, key=lambda own: own.to_line) if own.to_line > 0}
         for name in [name for name in self._before_line if name not in before_line]:
+            self._brakings.pop(name, None)
             if self._classes.pop(name):
                 self._count_passing(self._before_line[name])
         for name in [name for name in before_line if name not in self._classes]:
@@ -156,22 +174,38 @@ class _StopLine:
             if on.bypass and self._classes[name] in on.bypass.allowed and name not in self._have_turn:
                 self._connection.api.vehicle.changeLane(name, on.bypass.index, elapsed)
 
-    def _stop_first_vehicles(self, now: float, elapsed: float) -> None:
-        """In each lane, the first vehicle without a turn gets one, or brakes. Those far from the line drive on."""
-        speeds: dict[str, float] = {}
-        done: set[str] = set()
-        for name, to_line, on in self._before_line.values():
-            if not on.is_metered or on.lane.id in done or name in self._have_turn or not self._classes[name]:
-                continue
-            allowed = _stopping_speed(to_line - STOP_SHORT, elapsed)
-            must_brake = allowed < self._connection.api.vehicle.getSpeed(name) + SPEEDING_UP * elapsed
-            if must_brake and self._turns >= 1:
-                self._turns -= 1
-                self._have_turn.add(name)
-                continue
-            done.add(on.lane.id)
-            speeds |= {name: allowed} if must_brake else {}
+    def _give_turns(self, now: float) -> None:
+        """The vehicle that has been held longest gets the next turn, so the lanes alternate. The others brake."""
+        while (speeds := self._stopping_speeds()) and self._turns >= 1:
+            self._have_turn.add(min(speeds, key=lambda name: self._held_since.get(name, now)))
+            self._turns -= 1
         self.hold_only(speeds, now)
+
+    def _stopping_speeds(self) -> dict[str, float]:
+        """For the first vehicle without a turn in each lane, if it is near enough to the line that it must brake."""
+        firsts: dict[str, Approaching] = {}
+        for own in self._before_line.values():
+            if own.on.is_metered and own.name not in self._have_turn and self._classes[own.name]:
+                firsts.setdefault(own.on.lane.id, own)
+        speeds = {}
+        for name, to_line, _ in firsts.values():
+            braking, speed = self._braking_of(name), self._connection.api.vehicle.getSpeed(name)
+            allowed = braking.highest_speed(to_line - STOP_SHORT, speed)
+            if allowed < speed + SPEEDING_UP * braking.step:
+                speeds[name] = allowed
+        return speeds
+
+    def _braking_of(self, name: str) -> Braking:
+        if name not in self._brakings:
+            api = self._connection.api
+            step = api.vehicle.getActionStepLength(name)
+            is_ballistic = step > api.simulation.getDeltaT() or is_true(
+                api.simulation.getOption("step-method.ballistic")
+            )
+            self._brakings[name] = Braking(
+                min(BRAKING, OF_OWN_BRAKING * api.vehicle.getDecel(name)), step, is_ballistic
+            )
+        return self._brakings[name]
 
     def _measure_queue(self) -> float:
         api, metered = self._connection.api, [own for own in self._before_line.values() if own.on.is_metered]
@@ -191,12 +225,6 @@ class _StopLine:
             delayed = on_edge | dict.fromkeys(api.edge.getPendingVehicles(edge.id), 1.0)
             queue += sum(delay for name, delay in delayed.items() if delay and ramp in api.vehicle.getRoute(name))
         return queue
-
-
-def _stopping_speed(distance: float, step: float) -> float:
-    """The highest speed for the next step, from which a vehicle can still stop within the distance."""
-    slowing = BRAKING * step / 2
-    return max(0.0, min(distance / step, math.sqrt(slowing**2 + 2 * BRAKING * max(distance, 0.0)) - slowing))
 
 
 def _delay(speed: float, lane: Lane) -> float:

@@ -276,7 +276,8 @@ _DECLARED: tuple[Measure[Any], ...] = (
         FOR_TOLLS, more_is_better=True,
     ),
     Measure(
-        "ramp_wait_s", MeteringTotals, lambda meters: share(meters.waiting_time, meters.released),
+        "ramp_wait_s", MeteringTotals,
+        lambda meters: share(meters.waiting_time, meters.released + meters.still_queued),
         "Wait at ramp meters", "s",
         "The mean time that a metered vehicle loses before the stop line, also behind the ramp's start.", FOR_METERS,
     ),

@@ -127,6 +127,7 @@ class TollTotals:
 @dataclass
 class MeteringTotals:
     released: float = 0.0  # Vehicles
+    still_queued: float = 0.0
     waiting_time: float = 0.0
     longest_queue: float = 0.0
 

@@ -47,6 +47,41 @@ def test_a_fixed_meter_passes_its_rate_and_the_wait_counts(rate, step, tmp_path)
     assert rate > 1000 or np.mean(stopped) > 0.5
 
 
+@pytest.mark.parametrize(
+    ("driver", "options"),
+    [("", ["--step-method.ballistic"]), ('actionStepLength="2" tau="2.2"', []), ('decel="1.5"', [])],
+)
+def test_other_drivers_stop_too(driver, options, tmp_path):
+    config, routes = ramp_road(tmp_path, main=600, ramp=800, end=900), tmp_path / "routes.xml"
+    routes.write_text(routes.read_text().replace('tau="1.2"', driver))
+    h.run(config, tmp_path / "run", "native", settings={"rate_veh_h": 400}, sumo_args=[*with_loops(tmp_path), *options])
+    assert minutes(tmp_path, 180, 1080)["flow"].mean() == pytest.approx(400, rel=0.05)
+
+
+def test_two_lanes_take_turns(tmp_path):
+    config = ramp_road(tmp_path, main=600, ramp=1200, end=900, lanes="gg")
+    loops = with_loops(tmp_path, ("ramp_0", "ramp_1"), -35)
+    h.run(config, tmp_path / "run", "native", settings={"rate_veh_h": 600}, sumo_args=loops)
+    h.assert_safe(tmp_path / "run")
+    assert minutes(tmp_path, 300, 1200).groupby("id")["flow"].mean().tolist() == pytest.approx([300, 300], rel=0.1)
+
+
+def test_a_run_that_ends_in_a_queue_averages_over_all_who_waited(tmp_path):
+    config = ramp_road(tmp_path, main=600, ramp=1200)
+    run = sumo_bridge.run(config, "native", 1, tmp_path / "run", settings={"rate_veh_h": 600}, sumo_args=["--end", 700])
+    trips = [trip for trip in h.trips(run.path / "tripinfo.xml") if trip["id"][:2] == "on"]
+    lost = np.mean([float(trip["timeLoss"]) + float(trip["departDelay"]) for trip in trips])
+    assert run.summary["ramp_wait_s"] == pytest.approx(lost, rel=0.15)
+
+
+def test_a_queue_from_a_signal_and_an_unused_setting_get_notes(tmp_path):
+    config = ramp_road(tmp_path, end=600, signals=[("meter", 10, 50)])
+    settings = {"rate_veh_h": 1500, "gain_veh_h": 50}
+    notes = " ".join(sumo_bridge.simulate_macro(config, "native", tmp_path / "run", settings=settings).meta["notes"])
+    assert "released far less than their rate: merge" in notes
+    assert "do nothing under the rule fixed: gain_veh_h" in notes
+
+
 def test_the_cell_models_wait_is_a_point_queues(tmp_path):
     path = tmp_path / "road.toml"
     path.write_text("""

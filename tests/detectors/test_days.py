@@ -104,7 +104,8 @@ def test_the_crash_is_kept_apart_from_the_merge(surveyed):
     assert [(own["station"], own["days"]) for own in found if own["is_incident"]] == [("S2500", [CRASH_DAY])]
     assert [own["station"] for own in found if len(own["days"]) > 2] == ["S4300"]
     run = sumo_bridge.simulate_macro(surveyed, out=surveyed.path.parent / "crash-day", settings={"day": CRASH_DAY})
-    assert run.cells.query("time_s > 30000 and group == 'gp'")["speed_m_s"].min() > 15
+    # Without the crash, SUMO has the merge's own queue there until 30,600 s.
+    assert run.cells.query("time_s >= 30600 and end_m <= 2700 and group == 'gp'")["speed_m_s"].min() > 15
 
 
 @pytest.mark.slow

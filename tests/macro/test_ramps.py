@@ -14,6 +14,7 @@ from sumo_bridge.macro.demand.loading import load_demand
 from sumo_bridge.macro.simulate import simulate
 from sumo_bridge.macro.transfer import INPUTS, OUTPUTS, pass_crossers
 from sumo_bridge.scenario.scenario import open_scenario
+from sumo_bridge.sumo_files.binaries import run_tool
 
 
 def against_sumo(config, out):
@@ -36,6 +37,16 @@ def test_the_queue_from_a_blocked_off_ramp(leaving, green, tmp_path):
     assert ctm.summary["vehicle_hours"] == pytest.approx(by_sumo, rel=0.1)
     before_exit = ctm.cells.query("group == 'gp' and end_m <= 800")["speed_m_s"].min()
     assert (before_exit < 10) == (leaving > 300)
+
+
+def test_an_off_ramp_that_ends_at_a_stop_sign(tmp_path):
+    config = ramp_road(tmp_path, main=1200, ramp=200, leaving=1200, end=1200)
+    nodes, edges = tmp_path / "nodes.xml", tmp_path / "edges.xml"
+    nodes.write_text(nodes.read_text().replace('id="crossing"', 'id="crossing" type="allway_stop"'))
+    run_tool("netconvert", ["-n", nodes.name, "-e", edges.name, "-x", "connections.xml", "-o", "net.xml"], tmp_path)
+    ctm, by_sumo = against_sumo(config, tmp_path)
+    assert ctm.summary["vehicle_hours"] == pytest.approx(by_sumo, rel=0.1)
+    assert any("must give way or stop at the end of these edges: exit" in note for note in ctm.meta["notes"])
 
 
 def test_an_actuated_signal_gets_a_note(tmp_path):

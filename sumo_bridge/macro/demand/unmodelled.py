@@ -126,13 +126,14 @@ def _signal_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str,
 
 
 def _yield_notes(scenario: Scenario, vehicles: Vehicles) -> Iterator[tuple[str, str]]:
+    """A calibration has the capacity of a merge at which the ramp gives way."""
     edges, on_corridors = scenario.network.edges, {edge for own in scenario.layout.corridors for edge in own.spans}
     turns = {turn for journey in vehicles.departures for turn in pairwise(journey.route)}
     yielding = {
         edge
         for edge, following in turns
         if edge in edges
-        and following not in on_corridors
+        and (following not in on_corridors or (edge not in on_corridors and not scenario.settings.fit))
         and any(link.yields for link in edges[edge].outgoing.get(following, ()))
     }
     if yielding:

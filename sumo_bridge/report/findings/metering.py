@@ -41,13 +41,15 @@ def _by_ramp(rows: pd.DataFrame) -> pd.DataFrame:
     hours = rows["duration_s"] / HOUR
     amounts = rows[["rate_veh_h", "flow_veh_h", "bypass_veh_h", "queue_veh"]].mul(hours, axis=0).assign(hours=hours)
     sums = amounts.groupby(rows["ramp"], sort=False).sum()
+    queues = rows.groupby("ramp", sort=False)["queue_veh"]
+    arrived = sums["flow_veh_h"] + queues.last()
     return pd.DataFrame(
         {
             "rate_veh_h": sums["rate_veh_h"] / sums["hours"],
             "released": sums["flow_veh_h"],
             "bypassed": sums["bypass_veh_h"],
-            "wait_s": (HOUR * sums["queue_veh"] / sums["flow_veh_h"]).where(sums["flow_veh_h"] > 0, 0.0),
-            "queue_veh": rows.groupby("ramp", sort=False)["queue_veh"].max(),
+            "wait_s": (HOUR * sums["queue_veh"] / arrived).where(arrived > 0, 0.0),
+            "queue_veh": queues.max(),
         }
     )
 
