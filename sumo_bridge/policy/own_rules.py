@@ -14,7 +14,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.settings import OwnRule, Settings
 
 
-class RuleKind(NamedTuple):
+class OwnRuleKind(NamedTuple):
     title: str
     table: str  # The setting that names the rule.
     key: str
@@ -25,8 +25,8 @@ class RuleKind(NamedTuple):
         return getattr(getattr(settings, self.table), self.key) or ""
 
 
-PRICING = RuleKind("pricing rule", "toll", "pricing", "price", "zone")
-METERING = RuleKind("metering rule", "metering", "control", "rate", "ramp")
+PRICING = OwnRuleKind("pricing rule", "toll", "pricing", "price", "zone")
+METERING = OwnRuleKind("metering rule", "metering", "control", "rate", "ramp")
 
 
 class PickledRule(NamedTuple):
@@ -35,7 +35,7 @@ class PickledRule(NamedTuple):
     data: bytes
 
 
-def own_rule(kind: RuleKind, name: str) -> Any:
+def own_rule(kind: OwnRuleKind, name: str) -> Any:
     """The user's function that a setting names, or None for a built-in rule."""
     if ":" not in name:
         return None
@@ -56,7 +56,7 @@ def own_rule(kind: RuleKind, name: str) -> Any:
 class OwnRules:
     """One copy of a user's rule for each zone or ramp, so that each can keep a state."""
 
-    def __init__(self, kind: RuleKind, name: str) -> None:
+    def __init__(self, kind: OwnRuleKind, name: str) -> None:
         self._kind, self._name = kind, name
         self._copies: dict[Hashable, Callable[[Any], Any]] = {}
 

@@ -24,7 +24,7 @@ from sumo_bridge.choice.models import ModelKind, origin_of, parse_model, parse_v
 from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
-from sumo_bridge.policy.own_rules import METERING, PRICING, PickledRule, RuleKind, own_rule
+from sumo_bridge.policy.own_rules import METERING, PRICING, OwnRuleKind, PickledRule, own_rule
 from sumo_bridge.scenario.bypass_lanes import needs_bypass_lanes
 from sumo_bridge.scenario.change.carpool_shift import check_shiftable
 from sumo_bridge.settings import DemandSettings, MacroSettings, OwnRule, Settings, full_key, load_settings
@@ -231,7 +231,7 @@ def _run_name(stem: str, identity: str) -> str:
     return f"{readable}_{hashlib.sha256(identity.encode()).hexdigest()[:8]}_seed"
 
 
-def _for_workers(settings: Settings, rules: dict[RuleKind, Any]) -> dict[str, Any]:
+def _for_workers(settings: Settings, rules: dict[OwnRuleKind, Any]) -> dict[str, Any]:
     """The settings to send to workers. A user's rules are pickled, as they may be unable to import them."""
     given = settings.given()
     for kind, rule in rules.items():

@@ -92,8 +92,8 @@ class Bottlenecks:
         incidents = [
             self._record(k, [(fit, span)], True)
             for fit in self._fits
-            for k in sections
-            for span in spans_of(self._is_incident[fit.day][:, k] & fit.heads.is_queue_end[:, k])
+            for k, own in enumerate(fit.heads.at_steepest_rise(self._is_incident[fit.day] & fit.heads.is_queue_end).T)
+            for span in spans_of(own)
             if self._duration(span) >= LASTING
         ]
         return recurring + incidents

@@ -35,7 +35,7 @@ class QueueHeads(NamedTuple):
 
     bounds: Array  # s, of the steps.
     is_active: Array
-    is_queued: Array
+    speeds: Array  # Of the GP lanes, as shares of the free-flow speed.
     paces: Array  # The `relative_pace` of the GP lanes that the feedback aims for, at the end of the step.
 
     @classmethod
@@ -50,7 +50,19 @@ class QueueHeads(NamedTuple):
         is_active = _last_in_queue(by_step < QUEUED) | _last_in_queue(by_step < CONGESTED)
         is_active[:-1] |= is_active[1:]
         is_active[0] = False
-        return cls(bounds, is_active, by_step < QUEUED, at_times(relative_pace(speeds), measured, bounds[1:]))
+        return cls(bounds, is_active, by_step, at_times(relative_pace(speeds), measured, bounds[1:]))
+
+    @property
+    def is_queued(self) -> Array:
+        return self.speeds < QUEUED
+
+    def at_steepest_rise(self, ends: Array) -> Array:
+        """Move these queue ends upstream, to the section of their queue after which the speed rises most."""
+        moved, rises = np.zeros_like(ends), np.diff(self.speeds, append=1.0)
+        for step, k in zip(*np.nonzero(ends), strict=True):
+            queue = spans_of(self.is_queued[step, : k + 1])[-1]
+            moved[step, queue.start + rises[step, queue].argmax()] = True
+        return moved
 
     @property
     def is_queue_end(self) -> Array:

@@ -149,9 +149,10 @@ def test_logit_takes_the_price_as_a_term(road, tmp_path):
 
 
 def test_feedback_holds_the_speed_of_a_lane_that_jams_at_next_to_no_price(tmp_path):
-    end, cheap = ["--end", 1500], {"pricing": "fixed", "price": 0.001}
+    end, no_friction = ["--end", 1500], {"separation": "none"}
+    cheap = no_friction | {"pricing": "fixed", "price": 0.001}
     free = sumo_bridge.run("priced", "fixed:share=1", 0, tmp_path / "cheap", settings=cheap, sumo_args=end)
-    priced = sumo_bridge.run("priced", "fixed:share=1", 0, tmp_path / "priced", sumo_args=end)
+    priced = sumo_bridge.run("priced", "fixed:share=1", 0, tmp_path / "priced", settings=no_friction, sumo_args=end)
     assert free.summary["managed_45mph_share"] < 0.7
     assert priced.summary["managed_45mph_share"] >= 0.9
     prices = priced.tolls.query("time_s >= 600")["price"]

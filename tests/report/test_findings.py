@@ -101,7 +101,7 @@ def test_a_winner_over_many_is_named_before_its_savings(tmp_path):
 
 
 def test_a_best_design_without_a_clear_lead_is_told_from_the_others(tmp_path):
-    hours = {"a": 100 + 20 * NOISE, "b": [101] * 4, "c": [103] * 4}
+    hours = {"a": 100 + 20 * NOISE, "b": [101] * 4, "c": 103 + 0.01 * NOISE}
     rows = [
         dict.fromkeys(MEASURES, own[seed]) | {"design": design, "model": "logit", "seed": seed, "status": "complete"}
         for design, own in hours.items()

@@ -24,7 +24,7 @@ FOLDERS = {
     **dict.fromkeys(("field", "shares"), "field-validation"),
     **dict.fromkeys(("traffic", "behaviour"), "validation"),
 }
-FREE_TEXT = ("vehicle", "station", "lane", "error", "vehicle_class")
+FREE_TEXT = ("vehicle", "station", "lane", "error", "vehicle_class", "ramp")
 
 
 class Sample:
