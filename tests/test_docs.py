@@ -43,7 +43,7 @@ def test_links_lead_somewhere():
             assert file.exists(), (page, target)
             if anchor:
                 headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
-                assert anchor in [re.sub("[?,:]", "", own.lower()).replace(" ", "-") for own in headings], (
+                assert anchor in [re.sub("[?,:.]", "", own.lower()).replace(" ", "-") for own in headings], (
                     page,
                     anchor,
                 )

@@ -159,9 +159,8 @@ class Ramp:
     lanes: int
     name: str  # The street name, which may be empty.
     mainline_edge: str  # The edge that it joins or leaves.
-    road: tuple[Edge, ...] = field(
-        compare=False, repr=False
-    )  # In driving order, as far as no other road joins or leaves.
+    # Its edges in driving order, as far as no other road joins or leaves.
+    road: tuple[Edge, ...] = field(compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -75,17 +75,8 @@ class CtmControlAdapter:
         takings, vehicles = self._tolls.takings(state) if self._tolls else None, state.vehicles.sum(axis=(1, 2))
         waiting = np.bincount(self._source_cells, state.queues.sum(axis=1), len(vehicles))
         flow, density, speed = traffic.flow[0], traffic.density[0], traffic.speed[0]
-        period = Measurements(
-            begin,
-            duration,
-            flow,
-            density,
-            speed,
-            vehicles,
-            takings,
-            self._meter_counts(road, state, log, duration),
-            waiting,
-        )
+        meters = self._meter_counts(road, state, log, duration)
+        period = Measurements(begin, duration, flow, density, speed, vehicles, takings, meters, waiting)
         for name, rows in self.controls.observe(period).items():
             self._rows[name].append(rows)
         if (
@@ -108,10 +99,8 @@ class CtmControlAdapter:
 
 def _meter_sources(loading: Loading, meters: list[Meter]) -> Array:
     """[meter, source]: 1 for the source that the meter controls."""
-    sources = [source_of(loading, meter.cell, meter.ramp) for meter in meters]
-    return np.array([np.arange(len(loading.source_cell)) == own for own in sources], float).reshape(
-        -1, len(loading.source_cell)
-    )
+    sources = np.array([source_of(loading, meter.cell, meter.ramp) for meter in meters], float)  # None becomes NaN.
+    return (sources[:, None] == np.arange(len(loading.source_cell))).astype(float)
 
 
 def middles_of(begins: Array, durations: Array | float) -> Array:

@@ -135,9 +135,7 @@ class Network:
     edges: dict[str, Edge] = field(default_factory=dict)
     internal: dict[str, Edge] = field(default_factory=dict)
     class_limits: ClassLimits = field(default_factory=dict)
-    signal_types: dict[str, str] = field(
-        default_factory=dict
-    )  # Of each traffic light's last program, such as "static".
+    signal_types: dict[str, str] = field(default_factory=dict)  # Of each light's last program, such as "static".
 
     def internal_lanes(self, connection: Connection) -> Iterator[Lane]:
         """The lanes that take a connection across its junction, in order."""
