@@ -153,7 +153,7 @@ def _shared_parameters(ctm: CtmTrials, settings: Settings) -> Iterator[Parameter
         return macro
 
     yield Parameter(whole, "friction", 0.05, 0, 1, 0.05)
-    if any(ramp.kind is RampKind.ON for corridor in ctm.layout.corridors for ramp in corridor.ramps):
+    if any(ramp.kind is RampKind.ON for ramp in ctm.layout.ramps):
         measured = float(np.clip(settings.macro.ramp_priority, *RAMP_PRIORITIES))
         yield Parameter(whole, "ramp_priority", measured, measured / 5, 5 * measured, 0.1 * measured)
 

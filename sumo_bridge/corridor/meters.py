@@ -14,7 +14,8 @@ BRAKING_ROOM = 100.0  # m. The stop line is this far from the ramp's start, if t
 EDGE_MARGIN = 5.0  # m. The stop line keeps this distance from the end of an edge.
 SHORTEST_RAMP = 30.0  # m
 NEEDS = (
-    f"A meter needs {SHORTEST_RAMP:g} m of ramp that is open to ordinary cars, and joins between the corridor's ends."
+    f"A metered ramp must be at least {SHORTEST_RAMP:g} m long and open to ordinary cars. It must not join at the "
+    "very start or end of the corridor."
 )
 
 
@@ -59,12 +60,10 @@ class Meter(NamedTuple):
 
 
 def possible_meters(layout: Layout, setback: float) -> Iterator[Meter]:
-    for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
-        for ramp in corridor.ramps:
-            boundary, is_open = corridor.boundary_at(ramp.position), all(map(ordinary_lanes, ramp.road))
-            is_inside, is_long = 0 < boundary < len(corridor.cells), sum(e.length for e in ramp.road) >= SHORTEST_RAMP
-            if ramp.kind is RampKind.ON and is_open and is_inside and is_long:
-                yield Meter(corridor.id, ramp, first + boundary, *_stop_line(ramp, setback))
+    for corridor, ramp, cell in layout.inner_ramps():
+        is_open, is_long = all(map(ordinary_lanes, ramp.road)), sum(edge.length for edge in ramp.road) >= SHORTEST_RAMP
+        if ramp.kind is RampKind.ON and is_open and is_long:
+            yield Meter(corridor.id, ramp, cell, *_stop_line(ramp, setback))
 
 
 def chosen_meters(layout: Layout, settings: MeteringSettings) -> list[Meter]:
@@ -86,7 +85,7 @@ def unmeterable_ramps(layout: Layout, setback: float) -> list[str]:
 
 
 def _on_ramps(layout: Layout) -> list[Ramp]:
-    return [ramp for corridor in layout.corridors for ramp in corridor.ramps if ramp.kind is RampKind.ON]
+    return [ramp for ramp in layout.ramps if ramp.kind is RampKind.ON]
 
 
 def _names_of(ramp: Ramp) -> list[str]:

@@ -5,6 +5,7 @@ Positions are in metres along the general-purpose (GP) lanes.
 
 import hashlib
 from bisect import bisect
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from functools import cached_property
@@ -277,6 +278,22 @@ class Layout:
         if name not in names:
             raise InputError(f"{setting}: no corridor '{name}'. {suggest(name, names)}")
         return names.index(name)
+
+    @cached_property
+    def edges(self) -> frozenset[str]:
+        """The edges of all corridors, without their ramps."""
+        return frozenset(edge for corridor in self.corridors for edge in corridor.spans)
+
+    @cached_property
+    def ramps(self) -> list[Ramp]:
+        return [ramp for corridor in self.corridors for ramp in corridor.ramps]
+
+    def inner_ramps(self) -> Iterator[tuple[Corridor, Ramp, int]]:
+        """Each ramp that is not at an end of its corridor, with the cell that begins there."""
+        for corridor, first in zip(self.corridors, self.first_cells, strict=True):
+            for ramp in corridor.ramps:
+                if 0 < (boundary := corridor.boundary_at(ramp.position)) < len(corridor.cells):
+                    yield corridor, ramp, first + boundary
 
     def covered(self, corridor: str, start: float, end: float, setting: str) -> NDArray[np.float64]:
         """[cell]: the share of its length that lies between these positions of the corridor that a setting names."""

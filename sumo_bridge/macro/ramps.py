@@ -35,12 +35,7 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
     ramps = RampArrays(
         signal_flows, np.zeros(sources), np.zeros(loading.arrivals.shape[1:], np.int64), exit_flows, np.zeros(cells)
     )
-    cell_of = {
-        ramp.edge: first + boundary
-        for corridor, first in zip(layout.corridors, layout.first_cells, strict=True)
-        for ramp in corridor.ramps
-        if 0 < (boundary := corridor.boundary_at(ramp.position)) < len(corridor.cells)
-    }
+    cell_of = {ramp.edge: cell for _, ramp, cell in layout.inner_ramps()}
     for own in (own for own in loading.ramps if own.ramp.edge in cell_of):
         if own.ramp.kind is RampKind.OFF:
             exit_flows[:, cell_of[own.ramp.edge] - 1] += own.at(elapsed)

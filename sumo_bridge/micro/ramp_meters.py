@@ -146,7 +146,9 @@ class _StopLine:
             if self._classes.pop(name):
                 self._count_passing(self._before_line[name])
         for name in [name for name in before_line if name not in self._classes]:
-            self._classes[name] = self._connection.api.vehicle.getVehicleClass(name) * self._joins_mainline(name)
+            self._classes[name] = (
+                self._connection.api.vehicle.getVehicleClass(name) if self._joins_mainline(name) else ""
+            )
         self._before_line = before_line
 
     def _joins_mainline(self, name: str) -> bool:

@@ -14,7 +14,7 @@ from sumo_bridge.fitting.scores import finite
 from sumo_bridge.records import BottleneckRecord
 from sumo_bridge.settings import FlowLimit
 from sumo_bridge.surveys.day_fit import DayFit
-from sumo_bridge.surveys.queue_feedback import as_flow_limits, spans_of
+from sumo_bridge.surveys.queue_feedback import QueueHeads, as_flow_limits, spans_of
 
 LASTING = 600.0  # s. A shorter queue is fitted, but is neither listed nor an incident.
 # A queue discharges up to a fifth less than the flow before it. A blocked lane takes a quarter or more.
@@ -22,7 +22,8 @@ INCIDENT_FLOW = 0.75
 HIGH, OF_HIGH = 0.9, 0.9  # A bottleneck usually passes at least this share of this quantile of its flows.
 LONG_QUEUE = HOUR  # A queue from beyond the road shows its usual flow if it lasts this long.
 CLEARING = 1.5  # An incident's queue may take this many times its duration to clear.
-FEWEST_DAYS, RECURRING_SHARE, SAME_TIME = 3, 0.15, HOUR  # A queue recurs if this share of the other days has it.
+NEAR_IN_TIME = HOUR
+FEWEST_DAYS, RECURRING_SHARE = 3, 0.15  # A queue recurs if this share of the other days has it.
 MARGIN = 1.05  # Outside its queues, a bottleneck's limit is this multiple of its highest measured flow.
 NEAR_CAPACITY = 1200 / 3600  # veh/s per lane. A lower highest flow says nothing about a bottleneck's capacity.
 FEWEST_PAIRS, CLEAR_MAJORITY = 2, 3  # Of neighbouring stations, to tell in which direction queues grow.
@@ -35,6 +36,11 @@ def queues_grow_downstream(fits: list[DayFit]) -> bool:
     ]
     lags = np.diff(first_steps)
     return bool((lags > 0).sum() >= max(FEWEST_PAIRS, CLEAR_MAJORITY * (lags < 0).sum() + 1))
+
+
+def _is_near(times: Array, heads: QueueHeads, span: slice) -> Array:
+    """Which times lie within these steps, or shortly before or after them."""
+    return (times > heads.bounds[span.start] - NEAR_IN_TIME) & (times < heads.bounds[span.stop] + NEAR_IN_TIME)
 
 
 class Bottlenecks:
@@ -72,9 +78,7 @@ class Bottlenecks:
     def _usual_limits(self, fit: DayFit, k: int, span: slice) -> Array:
         """By group, a section's limit in its ordinary queues around that time. It is infinite if it has none."""
         heads = fit.heads
-        is_near = (heads.middles > heads.bounds[span.start] - SAME_TIME) & (
-            heads.middles < heads.bounds[span.stop] + SAME_TIME
-        )
+        is_near = _is_near(heads.middles, heads, span)
         chosen = is_near & (heads.is_queue_end & ~self._is_incident[fit.day] & ~self._is_low[fit.day])[:, k]
         return np.median(fit.limits[chosen, k], axis=0) if chosen.sum() * self._step >= LASTING else np.full(2, np.inf)
 
@@ -124,9 +128,8 @@ class Bottlenecks:
     def _is_one_off(self, fit: DayFit, k: int, span: slice) -> bool:
         if len(self._fits) < FEWEST_DAYS:
             return False
-        begin, end = fit.heads.bounds[span.start] - SAME_TIME, fit.heads.bounds[span.stop] + SAME_TIME
         others = [other.heads for other in self._fits if other is not fit]
-        alike = sum(own.is_queued[(own.middles > begin) & (own.middles < end), k].any() for own in others)
+        alike = sum(own.is_queued[_is_near(own.middles, fit.heads, span), k].any() for own in others)
         return bool(alike < max(1, RECURRING_SHARE * len(others)))
 
     def _recurring_queues(self, k: int) -> list[tuple[DayFit, slice]]:

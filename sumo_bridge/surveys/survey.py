@@ -151,8 +151,8 @@ class _CalibratedCorridor:
         if incidents := [own for own in bottlenecks.records() if own["is_incident"]]:
             yield (
                 f"{len(incidents)} of the queues look like incidents. Runs and studies leave those out, and "
-                f"`sumo_bridge.validate` includes them. To add the corridor's own day's, give {folders.INCIDENTS} as "
-                "`settings`."
+                f"`sumo_bridge.validate` includes them. To run the representative day with its incidents, give "
+                f"{folders.INCIDENTS} as `settings`."
             )
         if days := bottlenecks.days_with_demand_held_back():
             yield (

@@ -1,7 +1,7 @@
 """Each measured day of a survey, ready to run in the CTM."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.choice.node import Array
@@ -75,12 +75,16 @@ class SurveyDays:
         replay = DetectorReplay.of(scenario, demand_of(scenario, name), measured, share)
         return ReplayedDay(replay, load_settings(scenario.settings, *limits), measured.counted.of(day))
 
-    def _held_out(self, day: int) -> ReplayedDay:
+    @cached_property
+    def _for_held_out(self) -> tuple[SurveyedRoad, RunConditions]:
         measured, settings = self._measured, load_settings(self._scenario.settings, {"flow_limits": []})
         road = SurveyedRoad(self._scenario, measured, self._free_flow_speeds)
         diagrams = fit_diagrams(fitted_lanes(measured, measured.for_fitting(Policy(settings))), measured.width)
-        conditions = RunConditions(settings, self.choice, diagrams.managed_factors)
+        return road, RunConditions(settings, self.choice, diagrams.managed_factors)
+
+    def _held_out(self, day: int) -> ReplayedDay:
+        road, conditions = self._for_held_out
         fit = DayFit.run(road, day, road.measured_inputs(day), conditions)
         for _ in range(HELD_OUT_ROUNDS):
             fit = DayFit.run(road, day, fit.corrected_inputs(), conditions)
-        return fit.replayed(settings)
+        return fit.replayed(conditions.settings)

@@ -148,6 +148,7 @@ def test_carpools_pass_the_queue_in_a_bypass(lanes, bypass, tmp_path):
         assert bypassed == pytest.approx((trips["vType"] == "pool").sum(), rel=0.15)
     if lanes == "gM":  # netconvert makes this ramp's metered lane give way to its bypass, which the CTM cannot follow.
         assert any("must give way or stop at the end of these edges: ramp" in note for note in ctm.meta["notes"])
+        assert ctm.summary["vehicle_hours"] == pytest.approx(run.summary["vehicle_hours"], rel=0.12)
     else:
         assert ctm.summary["vehicle_hours"] == pytest.approx(run.summary["vehicle_hours"], rel=0.1)
 

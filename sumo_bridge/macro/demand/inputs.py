@@ -84,7 +84,7 @@ def check_size(scenario: Scenario, duration: float, entries: int | None = None) 
     """
     layout, period = scenario.layout, scenario.settings.control.period_s
     if entries is None:
-        kinds = [ramp.kind for corridor in layout.corridors for ramp in corridor.ramps]
+        kinds = [ramp.kind for ramp in layout.ramps]
         entries = 4 * (1 + kinds.count(RampKind.ON)) * (1 + kinds.count(RampKind.OFF))
     most = most_periods(layout, entries)
     if duration / period > most:

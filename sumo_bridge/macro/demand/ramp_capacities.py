@@ -56,13 +56,13 @@ class _TestedRamp(NamedTuple):
     changes: bool  # Its capacity may change during the run.
 
 
-def _links_on(network: Network, route: Route) -> Iterator[Connection]:
+def links_on(network: Network, route: Route) -> Iterator[Connection]:
     for edge, following in pairwise(route):
         yield from network.edges[edge].outgoing.get(following, ()) if edge in network.edges else ()
 
 
 def signals_on(network: Network, route: Route) -> Iterator[str]:
-    return (link.signal for link in _links_on(network, route) if link.signal)
+    return (link.signal for link in links_on(network, route) if link.signal)
 
 
 def ramp_capacities(scenario: Scenario, copy: Config, vehicles: Vehicles) -> list[RampCapacity]:
@@ -95,7 +95,7 @@ def _ramps_with_obstacles(scenario: Scenario, vehicles: Vehicles) -> Iterator[_T
         if features & CHANGING
         else b""
     )
-    for ramp in (ramp for corridor in scenario.layout.corridors for ramp in corridor.ramps):
+    for ramp in scenario.layout.ramps:
         streams: Counter[tuple[str, Route]] = Counter()
         lanes = (lane for edge in ramp.road for lane in bypass_lanes(edge) if ordinary_lanes(edge))
         bypass = frozenset().union(*(lane.allowed for lane in lanes)) if ramp.kind is RampKind.ON else frozenset()
@@ -106,9 +106,7 @@ def _ramps_with_obstacles(scenario: Scenario, vehicles: Vehicles) -> Iterator[_T
         edges = {edge for _, route in streams for edge in route} - {ramp.mainline_edge}
         has_events = any(f"{edge}{end}".encode() in events for edge in edges for end in ('"', "_"))
         is_slow = any(max(lane.speed for lane in network.edges[edge].lanes) < SLOW for edge in edges)
-        must_yield = ramp.kind is RampKind.OFF and any(
-            link.yields for _, r in streams for link in _links_on(network, r)
-        )
+        must_yield = ramp.kind is RampKind.OFF and any(link.yields for _, r in streams for link in links_on(network, r))
         if signals or has_events or is_slow or must_yield:
             changes = has_events or bool(signals and Feature.SIGNAL_SWITCHES in features)
             yield _TestedRamp(ramp, streams.most_common(MOST_STREAMS), signals, bypass, changes)

@@ -8,7 +8,7 @@ from itertools import islice, pairwise
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.errors import some
 from sumo_bridge.macro.demand.inputs import SumoInputs
-from sumo_bridge.macro.demand.ramp_capacities import signals_on
+from sumo_bridge.macro.demand.ramp_capacities import links_on, signals_on
 from sumo_bridge.micro.road_changes import RoadChange
 from sumo_bridge.micro.trips.outputs import notes_on
 from sumo_bridge.notes import Note, Topic
@@ -44,8 +44,7 @@ def unmodelled_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[Note]:
 
 def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, str]]:
     config, vehicles = scenario.config, inputs.vehicles[0]
-    edges = {edge for corridor in scenario.layout.corridors for edge in corridor.spans}
-    edges |= {edge.id for corridor in scenario.layout.corridors for ramp in corridor.ramps for edge in ramp.road}
+    edges = scenario.layout.edges | {edge.id for ramp in scenario.layout.ramps for edge in ramp.road}
     ignored = [option for option in config.given if not option.startswith(FOLLOWED)]
     ignored += [option for option in KEEPING_OUT if config.number(option, -1) >= 0]
     if ignored:
@@ -71,7 +70,7 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
     if vehicles.shut_out:
         count = len(vehicles.shut_out)
         yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
-    settings, ramps = scenario.settings, (ramp for corridor in scenario.layout.corridors for ramp in corridor.ramps)
+    settings, ramps = scenario.settings, scenario.layout.ramps
     loses_right = any(
         policy.min_occupancy or (policy.rule == "toll" and settings.toll.carpool_price_share)
         for policy in settings.policy.all_policies
@@ -127,14 +126,13 @@ def _signal_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str,
 
 def _yield_notes(scenario: Scenario, vehicles: Vehicles) -> Iterator[tuple[str, str]]:
     """A calibration has the capacity of a merge at which the ramp gives way."""
-    edges, on_corridors = scenario.network.edges, {edge for own in scenario.layout.corridors for edge in own.spans}
+    on_corridors = scenario.layout.edges
     turns = {turn for journey in vehicles.departures for turn in pairwise(journey.route)}
     yielding = {
         edge
         for edge, following in turns
-        if edge in edges
-        and (following not in on_corridors or (edge not in on_corridors and not scenario.settings.fit))
-        and any(link.yields for link in edges[edge].outgoing.get(following, ()))
+        if (following not in on_corridors or (edge not in on_corridors and not scenario.settings.fit))
+        and any(link.yields for link in links_on(scenario.network, (edge, following)))
     }
     if yielding:
         text = f"Vehicles must give way or stop at the end of these edges: {some(sorted(yielding))}."
@@ -143,14 +141,14 @@ def _yield_notes(scenario: Scenario, vehicles: Vehicles) -> Iterator[tuple[str, 
 
 def _has_detours(scenario: Scenario, vehicles: Vehicles) -> bool:
     """Whether cars could leave one of the most used routes, and join it again after a part of a corridor."""
-    on_corridors = {edge for corridor in scenario.layout.corridors for edge in corridor.spans}
     by_use = sorted(vehicles.departures, key=lambda journey: -len(vehicles.departures[journey]))
     routes = islice(dict.fromkeys(journey.route for journey in by_use), MOST_ROUTES)
-    return any(_has_detour(scenario, route, on_corridors) for route in routes)
+    return any(_has_detour(scenario, route) for route in routes)
 
 
-def _has_detour(scenario: Scenario, route: Route, on_corridors: set[str]) -> bool:
-    edges, seen = scenario.network.edges, set(route) | on_corridors
+def _has_detour(scenario: Scenario, route: Route) -> bool:
+    edges, on_corridors = scenario.network.edges, scenario.layout.edges
+    seen = {*route, *on_corridors}
     for k, start in enumerate(route):
         unvisited = [start] if start in edges else []
         skipped = next((n for n in range(k + 1, len(route)) if route[n] in on_corridors), len(route))

@@ -45,7 +45,7 @@ class CorridorAxis:
         self.cell_middles = np.array([at + (cell.start + cell.end) / 2 for at, cell in cells])
         self.entrances = np.sort([at + x for at, c in placed for x in (0, *_ramps(c, RampKind.ON))])
         self.exits = np.sort([at + x for at, c in placed for x in (c.length, *_ramps(c, RampKind.OFF))])
-        self.edges = {edge for corridor in layout.corridors for edge in corridor.spans}
+        self.edges = layout.edges
         self.fastest = 0.0
         self._lanes: dict[str, tuple[int, LanePlace]] = {}
         self.follow(layout)

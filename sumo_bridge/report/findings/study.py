@@ -7,6 +7,7 @@ import pandas as pd
 from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.notes import Topic, has_note
 from sumo_bridge.records import Status
+from sumo_bridge.report.findings.cases import case_keys
 from sumo_bridge.report.findings.finding import (
     TRIP,
     Finding,
@@ -85,7 +86,7 @@ def remarks(study: Study) -> list[str]:
 
 def _partly_missing(study: Study) -> list[str]:
     """The measures that a design and model has on only some of its finished seeds, such as a short run's throughput."""
-    table, cases = study.comparison, ["design"] * ("design" in study.comparison) + ["model", *study.meta["sweep"]]
+    table, cases = study.comparison, case_keys(study)
     means = table[table["baseline"].isna() & table["figure"].isin(shown_in(Shown.SUMMARY))]
     fewer = means["seeds"] < means.groupby(cases, dropna=False)["seeds"].transform("max")
     return [named(MEASURES[key]) for key in dict.fromkeys(means.loc[fewer, "figure"])]

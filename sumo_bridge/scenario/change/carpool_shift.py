@@ -127,7 +127,7 @@ def _as_declared(vehicle: ET.Element, source: ET.Element) -> ET.Element:
 def _cars(scenario: Scenario, vehicles: list[ET.Element]) -> Iterator[Car]:
     """The cars that drive on a corridor."""
     occupancies, layout = Occupancies(scenario.settings, scenario.types), scenario.layout
-    on_corridors = {edge for corridor in layout.corridors for edge in corridor.spans}
+    on_corridors = layout.edges
     for vehicle in vehicles:
         name = vehicle.get("type", DEFAULT_TYPE)
         vehicle_class = scenario.types.classes.get(name, "")
