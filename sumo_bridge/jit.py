@@ -31,6 +31,16 @@ def _or_empty(load_index: Callable[[], dict[Any, str]]) -> dict[Any, str]:
         return {}
 
 
+def _load_without_compiler(load: Callable[[Any, Any], Any], signature: Any, context: Any) -> Any:
+    """numba sets up its whole compiler before it loads cached code, which takes half a second. This is not needed."""
+    from numba.core.runtime import rtsys
+
+    rtsys.initialize(context)
+    with suppress(OSError):
+        return load(signature, context)
+    return None
+
+
 def _compile(function: F, **options: Any) -> F:
     try:
         # numba caches beside the source, or in the user's cache folder when the package is read-only.
@@ -42,6 +52,7 @@ def _compile(function: F, **options: Any) -> F:
         # numba checks only the kernel's own file, so it would miss a change to a kernel that this one calls.
         cache_file._source_stamp = _stamp_of_kernels()
         cache_file._load_index = partial(_or_empty, cache_file._load_index)
+        compiled._cache.load_overload = partial(_load_without_compiler, compiled._cache._load_overload)
     return compiled
 
 

@@ -53,7 +53,7 @@ class Bundle:
 def pack(scenario: Scenario) -> Bundle:
     config, packer = scenario.config, _Packer()
     root = ET.Element("configuration")
-    for option, value in (config.stored | config.given).items():
+    for option, value in config.options.items():
         paths = config.files(option)
         if option in INPUTS or (not is_output(option) and paths and all(map(os.path.isfile, paths))):
             follow_links = option in ("additional-files", "route-files")

@@ -86,7 +86,7 @@ class Scenario:
             "seed": seed,
             "backend": backend,
             "input_hashes": self.input_hashes(),
-            "sumo_options": self.config.stored | self.config.given,
+            "sumo_options": self.config.options,
             "counts": self.counts,
         }
 

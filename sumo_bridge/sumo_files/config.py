@@ -22,7 +22,9 @@ from sumo_bridge.sumo_files.binaries import binary, environment, failure
 
 INPUTS = ("net-file", "route-files", "additional-files", "weight-files", "load-state", "gui-settings-file")
 # The main names of the options that most scenarios use. For these, SUMO need not be started to list its options.
-USUAL = frozenset({*INPUTS, "begin", "end", "step-length", "seed", "scale", "time-to-teleport"})
+USUAL = frozenset(
+    {*INPUTS, "begin", "end", "step-length", "seed", "scale", "time-to-teleport", "lanechange.overtake-right"}
+)
 # Options of the type FILE, beyond INPUTS, that SUMO reads. It writes the others.
 READ_FILES = ("input-file", "-distances", "-path", "-files", "-net-file", "selection-file", "fcd-replay.files")
 NO_SIMULATION = {"help", "version", "save-configuration", "save-template", "save-schema"}
@@ -76,6 +78,10 @@ class Config:
     stored: dict[str, str]
     given: dict[str, str]
 
+    @property
+    def options(self) -> dict[str, str]:
+        return self.stored | self.given
+
     def get(self, option: str, default: str = "") -> str:
         return self.given.get(option, self.stored.get(option, default))
 
@@ -111,7 +117,7 @@ class Config:
     def write(self, path: Path, more: dict[str, str]) -> None:
         """Write all options, and `more`, to `path`. It must be in the original's folder, as file names are relative."""
         root = ET.Element("configuration")
-        for option, value in (self.stored | self.given | more).items():
+        for option, value in (self.options | more).items():
             element(root, option, {"value": value})
         write_xml(path, root)
 

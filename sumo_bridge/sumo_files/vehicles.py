@@ -24,13 +24,12 @@ PASS, ROUTES, TRIPS, POSITIONS = "loaded.sumocfg", "loaded.rou.xml", "loaded.tri
 NO_QUEUES = {"mesosim": "true", "meso-edgelength": "1e5"} | {f"meso-tau{s}": "0.001" for s in ("ff", "fj", "jf", "jj")}
 NO_QUEUES |= {"lateral-resolution": "-1", "lanechange.duration": "0"}  # Mesosim has neither.
 OUTPUT_DEVICE_PARAMETERS = re.compile(rb"has\.(vehroute|tripinfo)\.device|device\.(vehroute|tripinfo)\.probability")
-LISTS = {"vehroute-output": ROUTES, "tripinfo-output": TRIPS} | dict.fromkeys(
-    (
-        *(f"vehroute-output.{name}" for name in ("intended-depart", "write-unfinished", "last-route", "exit-times")),
-        *(f"tripinfo-output.{name}" for name in ("write-unfinished", "write-undeparted")),
-    ),
-    "true",
-)
+VEHICLE_LIST = {"vehroute-output": ROUTES} | {
+    f"vehroute-output.{name}": "true" for name in ("intended-depart", "write-unfinished", "last-route")
+}
+TRIP_LIST = {"tripinfo-output": TRIPS} | {
+    f"tripinfo-output.write-{name}": "true" for name in ("unfinished", "undeparted")
+}
 # Options that are removed for the pass: outputs, clients, the GUI, and those that would keep vehicles out.
 NOT_FOR_THE_PASS = re.compile(
     r".*output.*|meso.*|save-state.*|gui.*|remote-port|num-clients|max-depart-delay|max-num-vehicles|random|seed|"
@@ -119,7 +118,9 @@ def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles
     if demand.without_trip_file or demand.without_route_file:
         _list_every_vehicle(config, folder)
     has_rides = Feature.RIDES in demand.features  # In mesosim, persons miss their vehicles and get off elsewhere.
-    messages = _run_pass(LISTS, folder, quickly=not states and not has_rides)
+    messages = _run_pass(
+        VEHICLE_LIST | TRIP_LIST | {"vehroute-output.exit-times": "true"}, folder, quickly=not states and not has_rides
+    )
     vehicles.warnings = [line for line in messages.splitlines() if not CAUSED_BY_THE_PASS.search(line)]
     reader = _VehicleReader(vehicles, demand, places, _read_rides(folder / TRIPS) if has_rides else {}, config)
     scan_xml(folder / ROUTES, reader.start, reader.end)
@@ -133,9 +134,7 @@ def list_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> list[ET.
     for_a_pass(config).write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
     if demand.without_route_file:
         _list_every_vehicle(config, folder)
-    _run_pass(
-        LISTS | {"vehroute-output.exit-times": "false", "vehroute-output.speedfactor": "true"}, folder, quickly=True
-    )
+    _run_pass(VEHICLE_LIST | {"vehroute-output.speedfactor": "true"}, folder, quickly=True)
     return read_xml(folder / ROUTES).findall("vehicle")
 
 

@@ -31,8 +31,9 @@ def test_a_seed_gives_the_vehicles_of_its_run(small, tmp_path):
 
 
 def test_a_study_asks_sumo_once_for_each_demand(small, tmp_path, monkeypatch):
-    asked, load = [], inputs.load_vehicles
-    monkeypatch.setattr(inputs, "load_vehicles", lambda *given: asked.append(given) or load(*given))
+    monkeypatch.setenv("SUMO_BRIDGE_CACHE", "off")
+    asked, load = [], inputs.load_vehicles_quickly
+    monkeypatch.setattr(inputs, "load_vehicles_quickly", lambda *given: asked.append(given) or load(*given))
     sweep = {"demand_scale": [1, 2], "friction": [0, 0.5]}
     study = sumo_bridge.compare(small, ["logit", "exact"], "3", tmp_path, sweep=sweep, simulator="macro")
     assert (len(study.runs), study.runs["vehicles"].nunique(), len(asked)) == (8, 2, 2)

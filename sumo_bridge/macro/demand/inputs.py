@@ -1,4 +1,4 @@
-"""The CTM's inputs from SUMO: the vehicles, and the changes to the road. They are read once per scenario and seed.
+"""The CTM's inputs from SUMO: the vehicles, and the changes to the road. SUMO is asked once for each scenario and seed.
 
 This module also refuses a run that would not fit in memory.
 """
@@ -12,12 +12,15 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import temporary_folder
 from sumo_bridge.macro.demand.ramp_capacities import RampCapacity, ramp_capacities
 from sumo_bridge.micro.road_changes import RoadChange, road_timeline
-from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpool_shift import with_carpool_shift
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
+from sumo_bridge.sumo_files.cache import cached
 from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.vehicles import Vehicles, load_vehicles
+from sumo_bridge.sumo_files.demand import DeclaredDemand
+from sumo_bridge.sumo_files.plain_demand import load_vehicles_quickly
+from sumo_bridge.sumo_files.vehicles import Vehicles
 
 MEAN_SEEDS = range(10)
 MAX_VALUES = 125_000_000  # Values of 8 bytes. The log is copied as it grows, and the process must stay under 4 GB.
@@ -55,20 +58,25 @@ def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
     seeds = _demand_seeds(scenario.settings, seeds)
     begin, end = scenario.config.number("begin", 0), scenario.config.number("end", -1)
     check_size(scenario, (scenario.types.latest if end < 0 else min(end, scenario.types.latest)) - begin)
+    bundle = pack(scenario)
     with temporary_folder() as folder:
-        copy = read_config(pack(scenario).unpack(folder))
-        if scenario.settings.demand.carpool_shift:
-            vehicles = [_shifted_vehicles(scenario, seed) for seed in seeds]
-        else:
-            vehicles = [load_vehicles(copy, scenario.types, seed) for seed in seeds]
-        last_departure = max(own.last_departure for own in vehicles)
-        timeline = road_timeline(scenario, copy, vehicles[0].begin, last_departure)
-        return SumoInputs(tuple(seeds), vehicles, timeline, ramp_capacities(scenario, copy, vehicles[0]))
+        copy, digest = read_config(bundle.unpack(folder)), bundle.digest
+        vehicles = [_vehicles(scenario, seed) for seed in seeds]
+        times = vehicles[0].begin, max(own.last_departure for own in vehicles)
+        corridor = scenario.settings.corridor.model_dump_json()
+        timeline = cached(lambda: road_timeline(scenario, copy, *times), "timeline", digest, corridor, *times)
+        return SumoInputs(tuple(seeds), vehicles, timeline, ramp_capacities(scenario, copy, digest, vehicles[0]))
 
 
-def _shifted_vehicles(scenario: Scenario, seed: int) -> Vehicles:
-    with with_carpool_shift(scenario, seed) as shifted, temporary_folder() as folder:
-        return load_vehicles(read_config(pack(shifted).unpack(folder)), shifted.types, seed)
+def _vehicles(scenario: Scenario, seed: int) -> Vehicles:
+    with with_carpool_shift(scenario, seed) as shifted:
+        bundle = pack(shifted)
+        return cached(lambda: _ask_vehicles(bundle, shifted.types, seed), "vehicles", bundle.digest, seed)
+
+
+def _ask_vehicles(bundle: Bundle, demand: DeclaredDemand, seed: int) -> Vehicles:
+    with temporary_folder() as folder:
+        return load_vehicles_quickly(read_config(bundle.unpack(folder)), demand, seed, bundle.digest)
 
 
 def most_periods(layout: Layout, entries: int) -> int:

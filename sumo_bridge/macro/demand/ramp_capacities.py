@@ -16,9 +16,10 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.meters import QUEUE_SPACING, bypass_lanes, ordinary_lanes
 from sumo_bridge.corridor.model import Ramp, RampKind
-from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.files import element, read_xml, xml_bytes
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.sumo_files.cache import cached
 from sumo_bridge.sumo_files.config import Config
 from sumo_bridge.sumo_files.demand import Feature, read_demand, shared_type
 from sumo_bridge.sumo_files.network import Connection, Network
@@ -65,8 +66,8 @@ def signals_on(network: Network, route: Route) -> Iterator[str]:
     return (link.signal for link in links_on(network, route) if link.signal)
 
 
-def ramp_capacities(scenario: Scenario, copy: Config, vehicles: Vehicles) -> list[RampCapacity]:
-    """`copy` is the scenario in a separate folder, where SUMO may write."""
+def ramp_capacities(scenario: Scenario, copy: Config, digest: str, vehicles: Vehicles) -> list[RampCapacity]:
+    """`copy` is the scenario in a separate folder, where SUMO may write. `digest` identifies its files."""
     if not (tested := list(_ramps_with_obstacles(scenario, vehicles))):
         return []
     changes = any(own.changes for own in tested)
@@ -74,10 +75,12 @@ def ramp_capacities(scenario: Scenario, copy: Config, vehicles: Vehicles) -> lis
     overloads = [OVERLOAD * len(own.ramp.road[0].lanes) for own in tested]
     flows = [
         _flows(arrivals, duration, own.changes)
-        for own, (arrivals, _) in zip(tested, _run_test(copy, tested, overloads, vehicles.begin, duration), strict=True)
+        for own, (arrivals, _) in zip(
+            tested, _run_test(copy, digest, tested, overloads, vehicles.begin, duration), strict=True
+        )
     ]
     light = [_light_flow(flow.mean()) if own.signals else 0.0 for own, flow in zip(tested, flows, strict=True)]
-    delays = [delay for _, delay in _run_test(copy, tested, light, vehicles.begin, STEADY_TIME)]
+    delays = [delay for _, delay in _run_test(copy, digest, tested, light, vehicles.begin, STEADY_TIME)]
     return [
         RampCapacity(own.ramp, flow, delay, _storage(scenario.network, own), own.signals, own.bypass_classes)
         for own, flow, delay in zip(tested, flows, delays, strict=True)
@@ -141,22 +144,28 @@ def _flows(arrivals: list[float], duration: float, changes: bool) -> Array:
 
 
 def _run_test(
-    copy: Config, tested: list[_TestedRamp], rates: list[float], begin: float, duration: float
+    copy: Config, digest: str, tested: list[_TestedRamp], rates: list[float], begin: float, duration: float
 ) -> list[tuple[list[float], float]]:
     """Send these flows along the ramps. Returns each ramp's arrival times since `begin`, and its mean time loss."""
-    folder, trips = copy.path.parent, defaultdict(list)
+    routes, trips = xml_bytes(_test_demand(copy, tested, rates, begin)), {}
     if any(rates):
-        write_xml(folder / ROUTES, _test_demand(copy, tested, rates, begin))
-        options = {"route-files": ROUTES, "begin": str(begin), "end": str(begin + duration), "tripinfo-output": TRIPS}
-        options |= {"scale": "1", "time-to-teleport": "-1", "ignore-route-errors": "true", "no-warnings": "true"}
-        for_a_pass(copy).without(lambda option: option == "load-state").write(folder / TEST, options)
-        run_tool("sumo", ["-c", TEST, "--no-step-log"], folder)
-        for trip in read_xml(folder / TRIPS).iter("tripinfo"):
-            trips[trip.attrib["id"].partition(".")[0]].append(
-                (float(trip.attrib["arrival"]) - begin, float(trip.attrib["timeLoss"]))
-            )
-    by_ramp = (trips[f"ramp-test-{k}"] for k in range(len(tested)))
+        trips = cached(lambda: _test_trips(copy, routes, begin, duration), "ramps", digest, routes, begin, duration)
+    by_ramp = (trips.get(f"ramp-test-{k}", []) for k in range(len(tested)))
     return [([time for time, _ in own], sum(loss for _, loss in own) / max(1, len(own))) for own in by_ramp]
+
+
+def _test_trips(copy: Config, routes: bytes, begin: float, duration: float) -> dict[str, list[tuple[float, float]]]:
+    """By flow, the arrival time since `begin` and the time loss of each vehicle."""
+    folder, trips = copy.path.parent, defaultdict(list)
+    (folder / ROUTES).write_bytes(routes)
+    options = {"route-files": ROUTES, "begin": str(begin), "end": str(begin + duration), "tripinfo-output": TRIPS}
+    options |= {"scale": "1", "time-to-teleport": "-1", "ignore-route-errors": "true", "no-warnings": "true"}
+    for_a_pass(copy).without(lambda option: option == "load-state").write(folder / TEST, options)
+    run_tool("sumo", ["-c", TEST, "--no-step-log"], folder)
+    for trip in read_xml(folder / TRIPS).iter("tripinfo"):
+        flow = trip.attrib["id"].partition(".")[0]
+        trips[flow].append((float(trip.attrib["arrival"]) - begin, float(trip.attrib["timeLoss"])))
+    return trips
 
 
 def _test_demand(copy: Config, tested: list[_TestedRamp], rates: list[float], begin: float) -> ET.Element:

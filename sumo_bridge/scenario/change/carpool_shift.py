@@ -19,6 +19,7 @@ from sumo_bridge.scenario.build import GOLDEN
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.change.carpool_types import CarTypes
 from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.sumo_files.cache import cached
 from sumo_bridge.sumo_files.class_rules import extend_type_filters
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, declared_as
@@ -70,8 +71,10 @@ def with_carpool_shift(scenario: Scenario, seed: int) -> Iterator[Scenario]:
         yield scenario
         return
     check_shiftable(scenario)
+    bundle = pack(scenario)
     with temporary_folder() as pass_folder:
-        listed = list_vehicles(read_config(pack(scenario).unpack(pass_folder)), scenario.types, seed)
+        copy = read_config(bundle.unpack(pass_folder))
+        listed = cached(lambda: list_vehicles(copy, scenario.types, seed), "list", bundle.digest, seed)
     files, routes = DemandFiles(scenario.config), ET.Element("routes")
     vehicles = _replace_demand(files, listed)
     cars = list(_cars(scenario, vehicles))
