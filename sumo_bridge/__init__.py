@@ -10,18 +10,20 @@ if TYPE_CHECKING:
     from sumo_bridge.calls.reports import write_report
     from sumo_bridge.calls.runs import run, simulate_macro
     from sumo_bridge.calls.scenarios import build, inspect, retrofit
+    from sumo_bridge.calls.searches import optimize
     from sumo_bridge.calls.studies import calibrate, compare, validate
     from sumo_bridge.calls.surveys import survey
     from sumo_bridge.choice.node import Node, Solution
     from sumo_bridge.choice.solve import solve_splits
     from sumo_bridge.macro.node_model import node_flows
     from sumo_bridge.micro.attach import attach
-    from sumo_bridge.results.reader import Calibration, Run, Study, Survey, Validation, load
+    from sumo_bridge.results.reader import Calibration, Optimization, Run, Study, Survey, Validation, load
 
 __all__ = [
     "BridgeError",
     "Calibration",
     "Node",
+    "Optimization",
     "Run",
     "Solution",
     "Study",
@@ -35,6 +37,7 @@ __all__ = [
     "inspect",
     "load",
     "node_flows",
+    "optimize",
     "retrofit",
     "run",
     "simulate_macro",
@@ -47,6 +50,7 @@ __all__ = [
 _MODULE_OF = {
     "Calibration": "results.reader",
     "Node": "choice.node",
+    "Optimization": "results.reader",
     "Run": "results.reader",
     "Solution": "choice.node",
     "Study": "results.reader",
@@ -59,6 +63,7 @@ _MODULE_OF = {
     "inspect": "calls.scenarios",
     "load": "results.reader",
     "node_flows": "macro.node_model",
+    "optimize": "calls.searches",
     "retrofit": "calls.scenarios",
     "run": "calls.runs",
     "simulate_macro": "calls.runs",

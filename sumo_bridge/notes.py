@@ -34,6 +34,8 @@ class Topic(StrEnum):
     FIELD = "field"
     FRICTION = "friction"
     METERING = "metering"
+    PRECISION = "precision"
+    SEARCH = "search"
 
 
 class Note(NamedTuple):

@@ -22,15 +22,15 @@ def run_progress(wanted: bool) -> Iterator[Callable[[float, int], None]]:
 
 
 @contextmanager
-def study_progress(done_before: int, total: int, wanted: bool) -> Iterator[Callable[[], None]]:
+def study_progress(done_before: int, total: int, wanted: bool, what: str = "runs done") -> Iterator[Callable[[], None]]:
     """Yields a function to call after each run. The estimate of the time left ignores the `done_before` runs."""
     started, done = time.monotonic(), done_before
 
     def line() -> str:
         if done == done_before:
-            return f"{done} of {total} runs done"
+            return f"{done} of {total} {what}"
         pace = (time.monotonic() - started) / (done - done_before)
-        return f"{done} of {total} runs done, about {timedelta(seconds=round(pace * (total - done)))} left"
+        return f"{done} of {total} {what}, about {timedelta(seconds=round(pace * (total - done)))} left"
 
     def count_one() -> None:
         nonlocal done
@@ -40,6 +40,12 @@ def study_progress(done_before: int, total: int, wanted: bool) -> Iterator[Calla
     with _status_line(wanted) as show:
         show(line)
         yield count_one
+
+
+def announce(text: str, wanted: bool) -> None:
+    """Name the step that begins now."""
+    if wanted:
+        print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -122,6 +122,7 @@ class RunRecord(ResultRecord, RunFacts):
     logit_coefficients: dict[str, float]
     logit_origin: str
     summary: Summary
+    has_tables: NotRequired[bool]  # False if the study kept only this record.
     by_class: NotRequired[dict[str, Summary]]  # Some of the measures, for each vehicle class.
 
 
@@ -143,6 +144,8 @@ class StudyRecord(ResultRecord):
     days: NotRequired[list[str]]  # The measured day of each seed. Empty if all seeds have the same demand.
     sweep: dict[str, list[Any]]
     rank_by: NotRequired[str]
+    nominal_confidence: NotRequired[float]  # Above 0.95 if that is needed for a true level of 95%.
+    precision: NotRequired[dict[str, str]]  # With seeds="auto", the half-widths "wanted" and "reached".
     has_classes: NotRequired[bool]  # Whether any run has results by vehicle class.
     why_not_shiftable: NotRequired[str | None]  # Set if carpool_shift cannot be used with these inputs.
     logit_origin: str | None
@@ -151,6 +154,43 @@ class StudyRecord(ResultRecord):
     fingerprint: str
     input_hashes: dict[str, str]
     counts: NotRequired[list[CountRecord]]
+
+
+class SearchOutcome(StrEnum):
+    """What a search found. The values are stored in result folders, so they must not change."""
+
+    CONFIRMED = "confirmed"  # A finalist is better than the starting design in SUMO, with statistical significance.
+    NOT_CONFIRMED = "not confirmed"  # It is better on average, but not significantly.
+    NOT_CHECKED = "not checked"  # It is better in the CTM, and SUMO was not run.
+    START_FAILS = "start fails"  # It meets the requirements, and the starting design does not.
+    START_IS_BEST = "start is best"
+    NONE_MEETS = "none meets"
+
+
+class SearchVerdict(TypedDict):
+    outcome: SearchOutcome
+    trial: int  # The best design.
+    change: float  # Its goal measure minus that of the starting design, with a 95% confidence interval.
+    low: float | None
+    high: float | None
+    pairs_told_apart: NotRequired[int]  # Pairs of designs that differ significantly in SUMO, ...
+    pairs_in_order: NotRequired[int]  # ... and those of them that the CTM put in the same order.
+
+
+class OptimizationRecord(ResultRecord):
+    goal: list[Any]  # The fields of `results.goal.Goal`.
+    vary: dict[str, str]
+    columns: list[str]  # Those of trials.csv that hold settings.
+    trade_off: str | None
+    model: str
+    simulator: str
+    screen_seeds: list[int]
+    is_exhaustive: bool
+    fingerprint: str
+    screen_days: NotRequired[list[str]]  # Only a complete search has this key and the following ones.
+    finalists: NotRequired[list[int]]
+    verdict: NotRequired[SearchVerdict]
+    best: NotRequired[dict[str, Any]]
 
 
 class BottleneckRecord(TypedDict):

@@ -4,6 +4,7 @@ import datetime
 import os
 import re
 from collections.abc import Iterator, Mapping
+from functools import cache
 from itertools import pairwise
 from numbers import Real
 from pathlib import Path
@@ -51,6 +52,7 @@ class CorridorSettings(Table):
     eligible_classes: list[str] = []
     eligible_types: list[str] = []
     access: Literal["continuous", "gated"] | None = None  # None keeps the road's own access type.
+    access_points_m: list[Annotated[float, Field(gt=0)]] | None = None  # Between the two at the lane's ends.
     separation: Separation | None = None
     cell_length_m: float = Field(300.0, ge=100, le=5000)
     max_gate_m: float = Field(1000.0, ge=0)
@@ -67,6 +69,11 @@ class CorridorSettings(Table):
     @classmethod
     def _gates(cls, value: Any) -> Any:
         return "gated" if value in ("gate", "gates") else value
+
+    @field_validator("access_points_m", mode="before")
+    @classmethod
+    def _positions(cls, value: Any) -> Any:
+        return _as_numbers(value)
 
     @field_validator("interfaces", mode="before")
     @classmethod
@@ -314,9 +321,7 @@ class TollSettings(Table):
     @field_validator("zones_m", mode="before")
     @classmethod
     def _positions(cls, value: Any) -> Any:
-        return (
-            value.replace(",", " ").split() if isinstance(value, str) else [value] if isinstance(value, Real) else value
-        )
+        return _as_numbers(value)
 
     @field_validator("schedule", "price_factor_by_class", mode="before")
     @classmethod
@@ -545,6 +550,7 @@ def setting_keys(model: type[BaseModel] = Settings, prefix: str = "") -> Iterato
             yield prefix + name
 
 
+@cache
 def full_key(key: str) -> str:
     """The dotted name of a setting, such as `control.exchange` for `exchange`. It may go on into a setting's table."""
     keys = list(setting_keys())
@@ -563,6 +569,13 @@ def full_key(key: str) -> str:
 
 def _as_names(value: Any) -> Any:
     return str(value).replace(",", " ").split() if isinstance(value, str | int) else value
+
+
+def _as_numbers(value: Any) -> Any:
+    """Parse the command-line form of a list of numbers, such as 1200+3400, or none."""
+    if isinstance(value, str):
+        return [] if value.strip() == "none" else re.sub("[][,+]", " ", value).split()
+    return [value] if isinstance(value, Real) else value
 
 
 def _as_table(value: Any) -> Any:

@@ -28,7 +28,7 @@ FOLDERS = (
         "micro",
     ),
     *("macro.demand", "macro", "study", "fitting", "detectors.read", "detectors", "surveys", "calibration"),
-    *("validation", "report.findings", "report.charts", "report", "calls", "cli"),
+    *("search", "validation", "report.findings", "report.charts", "report", "calls", "cli"),
 )
 SIMULATORS = ("micro", "macro")
 

@@ -31,8 +31,8 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
-from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.designs import SCALE
+from sumo_bridge.study.execution import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
 
 NO_QUEUE = (

@@ -20,8 +20,8 @@ from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.scenario.change.carpools import with_eligible_share
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
-from sumo_bridge.study.compare import Execution
 from sumo_bridge.study.designs import SHARE
+from sumo_bridge.study.execution import Execution
 
 MODEL, FIT_SHARE = "balancing", 0.6  # With gross exchange, this model and share cause crossings at every interface.
 SEEDS_PER_PAIR = 3  # One in this many calibration seeds gets a pair of runs, with net and with gross exchange.

@@ -7,7 +7,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import Units, mode
 from sumo_bridge.report.page import write_page
-from sumo_bridge.results.measures import ranking_measure
+from sumo_bridge.results.measures import measure_key
 from sumo_bridge.results.reader import Calibration, Result, Study, load
 
 
@@ -31,7 +31,7 @@ def ranked_by(result: Result, measure: str | None) -> Result:
         return result
     if not isinstance(result, Study):
         raise InputError(f"{result.path}: only a study can be ranked. Leave out `rank_by`.")
-    key = ranking_measure(measure)
+    key = measure_key(measure, "rank_by")
     if key not in result.runs or result.runs[key].isna().all():
         raise InputError(f"`rank_by`: no run of {result.path} has a value of {key}. Choose another measure.")
     return Study(result.path, result.meta | {"rank_by": key})

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from sumo_bridge.calls.keywords import (
@@ -19,13 +20,29 @@ from sumo_bridge.calls.keywords import (
 )
 from sumo_bridge.errors import FailedRunsWarning, InputError
 from sumo_bridge.files import SURVEY, as_path
-from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, SURVEY_SEEDS, TEST_SEEDS, Backend, Simulator, mode
-from sumo_bridge.results.measures import PERSON_HOURS, ranking_measure
+from sumo_bridge.modes import (
+    AUTO_SEEDS,
+    DEFAULT_MODELS,
+    FIT_SEEDS,
+    MAX_SEEDS,
+    PRECISION,
+    SCALE_RANGE,
+    SURVEY_SEEDS,
+    TEST_SEEDS,
+    Backend,
+    Simulator,
+    mode,
+)
+from sumo_bridge.results.measures import PERSON_HOURS, measure_key
 from sumo_bridge.results.reader import Calibration, Study, Survey, Validation, load, load_calibration
+from sumo_bridge.results.statistics import CONFIDENCE
 from sumo_bridge.settings import calibration_file
-from sumo_bridge.study.compare import Execution, run_study
+from sumo_bridge.study.compare import run_study
 from sumo_bridge.study.designs import Designs
+from sumo_bridge.study.execution import Execution
 from sumo_bridge.study.plan import Seeds
+from sumo_bridge.study.precision import NOMINAL_CONFIDENCE, Precision, run_until_precise
+from sumo_bridge.study.store import Ranking
 
 
 def compare(
@@ -39,6 +56,9 @@ def compare(
     days: Names = (),
     simulator: str = "sumo",
     rank_by: str = PERSON_HOURS,
+    precision: str | float | None = None,
+    max_seeds: int | None = None,
+    all_tables: bool = True,
     settings: Layers = None,
     calibration: PathName | None = None,
     sumo_args: Sequence[Any] = (),
@@ -60,7 +80,7 @@ def compare(
     Args:
         scenario: a .sumocfg, a corridor file, the output of `build` or `retrofit`, or a bundled scenario's name.
         models: names with options, or objects with `splits(node)`.
-        seeds: "0:10", "1,5,7" or numbers.
+        seeds: "0:10", "1,5,7" or numbers. "auto" adds seeds until the differences have the `precision`.
         out: the study folder.
         designs: the alternatives to compare: other scenarios, settings files, "KEY=VALUE" or mappings of
             settings. A mapping of those gives each a name.
@@ -69,6 +89,10 @@ def compare(
             another day.
         simulator: "sumo", or "macro" for the cell transmission model (CTM).
         rank_by: the performance measure by which the report ranks the designs, such as "co2_kg".
+        precision: the largest half-width of a 95% confidence interval of a difference in `rank_by`. Give a percentage
+            of the baseline, or a number in the measure's unit. By default "2%".
+        max_seeds: where "auto" stops without that precision. By default 50.
+        all_tables: if False, only the runs of the first seed keep their tables. The study's results are the same.
         settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those. Later ones take priority.
         calibration: the result of `calibrate`, or the file that it wrote.
         sumo_args: options for SUMO, such as ["--end", 3600].
@@ -88,11 +112,25 @@ def compare(
     named_days = [
         str(day).strip() for day in (days.split(",") if isinstance(days, str) else listed(days, "days")) if day
     ]
-    how = _execution_of(arguments)
+    how = replace(execution_of(arguments), all_tables=switch(all_tables, "all_tables"))
+    is_auto = isinstance(seeds, str) and seeds.strip() == AUTO_SEEDS
+    ranking = Ranking(measure_key(rank_by, "rank_by"), NOMINAL_CONFIDENCE if is_auto else CONFIDENCE)
+    if not is_auto and (precision is not None or max_seeds is not None):
+        raise InputError("`precision` and `max_seeds` have an effect only if `seeds` is auto. Add that.")
+    if is_auto and named_days:
+        raise InputError("`days` already says which runs to make, so `seeds` cannot be auto. Leave out one of the two.")
     with scenario_of(arguments) as road:
-        study = run_study(
-            road, several, seeds, folder, how, sweep, chosen, others, ranking_measure(rank_by), named_days
-        )
+
+        def run(own_seeds: Seeds, replacing: bool) -> Study:
+            now = replace(how, force=replacing)
+            return run_study(road, several, own_seeds, folder, now, sweep, chosen, others, ranking, named_days)
+
+        if is_auto:
+            target = Precision.parse(PRECISION if precision is None else precision)
+            most = whole_number(MAX_SEEDS if max_seeds is None else max_seeds, "max_seeds", 2)
+            study = run_until_precise(lambda count, new: run(range(count), new), target, most, folder, how.force)
+        else:
+            study = run(seeds, how.force)
     if failed := study.meta["failed"]:
         first = next(iter(failed.values()))
         warnings.warn(f"{len(failed)} runs failed. The first: {first}", FailedRunsWarning, stacklevel=2)
@@ -132,7 +170,7 @@ def calibrate(
     from sumo_bridge.calibration.calibrate import calibrate_into
 
     folder = as_path(out, "out")
-    how = _execution_of(arguments)
+    how = execution_of(arguments)
     with scenario_of(arguments) as road:
         calibrate_into(road, model, seeds, folder, how)
     return load_calibration(folder)
@@ -188,7 +226,7 @@ def validate(
         raise InputError("A survey is scored at the demand that was measured. Leave out `demand_scale`.")
     chosen = mode(Simulator, simulator or Simulator.MACRO, "simulator")
     seeds = (SURVEY_SEEDS if surveyed else TEST_SEEDS) if seeds is None else seeds
-    how = _execution_of(arguments)
+    how = execution_of(arguments)
     with scenario_of(arguments) as road:
         if surveyed:
             result = validate_survey(road, surveyed, model, seeds, chosen, folder, how)
@@ -206,7 +244,7 @@ def _survey_in(scenario: PathName) -> Survey | None:
     return load(folder) if (folder / SURVEY).is_file() else None
 
 
-def _execution_of(arguments: Mapping[str, Any]) -> Execution:
+def execution_of(arguments: Mapping[str, Any]) -> Execution:
     return Execution(
         jobs=None if arguments["jobs"] is None else whole_number(arguments["jobs"], "jobs", 1),
         scheduler=arguments["scheduler"],

@@ -2,6 +2,7 @@
 
 import gc
 import shlex
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -32,7 +33,7 @@ def run(
 ) -> None:
     """Co-simulate a scenario in SUMO, steered by one model."""
     keywords = o.as_keywords(locals(), "units")
-    _import_for_a_run()
+    _import_quickly("sumo_bridge.micro.run")
     if gui:
         from sumo_bridge.micro.steer.steering import LEGEND
 
@@ -51,7 +52,9 @@ def macro(
     force: o.Force = False,
 ) -> None:
     """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed."""
-    _show_run(sumo_bridge.simulate_macro(**o.as_keywords(locals(), "units")), units)
+    keywords = o.as_keywords(locals(), "units")
+    _import_quickly("sumo_bridge.macro.run")
+    _show_run(sumo_bridge.simulate_macro(**keywords), units)
 
 
 def solve(
@@ -76,11 +79,10 @@ def solve(
             say(f"{model.name} has no iterations to trace.")
 
 
-def _import_for_a_run() -> None:
+def _import_quickly(module: str) -> None:
     """Import the simulation with garbage collection off. The imports create many objects but no garbage."""
     gc.disable()
-    import sumo_bridge.micro.run  # noqa: F401
-
+    import_module(module)
     gc.freeze()
     gc.enable()
 

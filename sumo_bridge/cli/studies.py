@@ -9,7 +9,20 @@ import sumo_bridge
 from sumo_bridge.cli import options as o
 from sumo_bridge.cli.terminal import for_command_line, say, show_notes, show_table
 from sumo_bridge.errors import BridgeError
-from sumo_bridge.modes import DEFAULT_MODELS, FIT_SEEDS, SCALE_RANGE, TEST_SEEDS, Backend, Simulator, Units
+from sumo_bridge.modes import (
+    DEFAULT_MODELS,
+    FINALISTS,
+    FIT_SEEDS,
+    MAX_SEEDS,
+    PRECISION,
+    SCALE_RANGE,
+    SCREEN_SEEDS,
+    TEST_SEEDS,
+    TRIALS,
+    Backend,
+    Simulator,
+    Units,
+)
 
 if TYPE_CHECKING:
     from sumo_bridge.results.reader import Result, Study
@@ -17,7 +30,8 @@ if TYPE_CHECKING:
 DEMO_MODELS, DEMO_DESIGNS = ("logit", "balancing"), ("rule=open", "access=continuous")
 MAX_FAILURES_SHOWN = 5
 RANK_BY = Option(metavar="MEASURE", help="Rank the designs by this key of the summary, such as co2_kg.")
-Seeds = Annotated[str, Option(help="A range such as 0:10 (0 to 9), or a list such as 1,5,7.")]
+SEEDS_HELP = "A range such as 0:10 (0 to 9), or a list such as 1,5,7."
+Seeds = Annotated[str, Option(help=SEEDS_HELP)]
 
 
 def demo(
@@ -60,7 +74,20 @@ def compare(
         list[str] | None,
         Option("--design", metavar="X", help="Another scenario, a settings file or KEY=VALUE, to compare. Repeat it."),
     ] = None,
-    seeds: Seeds = "0:10",
+    seeds: Annotated[str, Option(help=f"{SEEDS_HELP} auto adds seeds until --precision is reached.")] = "0:10",
+    precision: Annotated[
+        str | None,
+        Option(
+            metavar="X",
+            help="For --seeds auto: the largest half-width of a 95% confidence interval. Give a percentage of the "
+            f"baseline, or a number in the measure's unit. By default {PRECISION}.",
+        ),
+    ] = None,
+    max_seeds: Annotated[int | None, Option(help=f"Where --seeds auto gives up. By default {MAX_SEEDS}.")] = None,
+    all_tables: Annotated[
+        bool,
+        Option("--all-tables/--first-tables", help="Keep the tables of every run, or only those of the first seed."),
+    ] = True,
     sweeps: Annotated[
         list[str] | None,
         Option(
@@ -84,6 +111,42 @@ def compare(
     from sumo_bridge.study.plan import parse_sweeps
 
     _show_study(sumo_bridge.compare(**keywords, sweep=parse_sweeps(sweeps or ()), progress=True), units)
+
+
+@o.on_scenario
+def optimize(
+    source: o.ScenarioOptions,
+    vary: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=VALUES",
+            help="A setting to search: price=0:4, price=0:4:0.25 or min_occupancy=2,3. access_points=0:3 searches the "
+            "number and positions of access points. Repeat it.",
+        ),
+    ] = None,
+    minimize: Annotated[str | None, Option(metavar="MEASURE", help="The goal. By default person_hours.")] = None,
+    maximize: Annotated[str | None, Option(metavar="MEASURE", help="A goal such as revenue.")] = None,
+    require: Annotated[
+        list[str] | None, Option(metavar="LIMIT", help='A limit such as "managed_45mph_share>=0.9". Repeat it.')
+    ] = None,
+    trade_off: Annotated[
+        str | None, Option(metavar="MEASURE", help="The second measure in the report's chart of all designs.")
+    ] = None,
+    model: o.ModelName = "balancing",
+    trials: Annotated[int, Option(help="How many designs to screen.")] = TRIALS,
+    finalists: Annotated[int, Option(help="How many of the best designs to run in SUMO.")] = FINALISTS,
+    screen_seeds: Annotated[str, Option(help="The seeds on which every design is screened.")] = SCREEN_SEEDS,
+    seeds: Annotated[str, Option(help=f"The seeds for SUMO. {SEEDS_HELP}")] = TEST_SEEDS,
+    simulator: Annotated[Simulator, Option(help="macro leaves out the check in SUMO.")] = Simulator.SUMO,
+    out: o.Out = Path("search"),
+    units: o.ReportUnits = Units.METRIC,
+    jobs: o.Jobs = None,
+    scheduler: o.Scheduler = None,
+    backend: o.BackendName = Backend.LIBSUMO,
+    force: o.Force = False,
+) -> None:
+    """Search for the best design, and check its gain in SUMO. Repeat the command to finish an interrupted search."""
+    show_result(sumo_bridge.optimize(**o.as_keywords(locals(), "units"), progress=True), units)
 
 
 @o.on_scenario

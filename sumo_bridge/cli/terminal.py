@@ -11,6 +11,17 @@ from collections.abc import Iterable, Sequence
 # The Python keywords that messages name in backticks, and the command-line equivalent of each.
 FLAGS = {
     "access": "--access",
+    "all_tables=True": "--all-tables",
+    "precision": "--precision",
+    "max_seeds": "--max-seeds",
+    "vary": "--vary",
+    "minimize": "--minimize",
+    "maximize": "--maximize",
+    "require": "--require",
+    "trade_off": "--trade-off",
+    "trials": "--trials",
+    "finalists": "--finalists",
+    "screen_seeds": "--screen-seeds",
     "backend": "--backend",
     "between": "--between",
     "calibration": "--calibration",

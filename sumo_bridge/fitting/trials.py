@@ -25,7 +25,8 @@ from sumo_bridge.results.columns import Traffic, ratio
 from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
-from sumo_bridge.study.compare import Execution, run_study
+from sumo_bridge.study.compare import run_study
+from sumo_bridge.study.execution import Execution
 
 CONGESTED = 0.6  # Traffic below this share of the free-flow speed is congested.
 

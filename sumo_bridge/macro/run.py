@@ -70,7 +70,14 @@ class _Outcome(NamedTuple):
 
 
 def run_macro(
-    scenario: Scenario, inputs: SumoInputs, model: Any, out: Path, *, force: bool = False, command: str | None = None
+    scenario: Scenario,
+    inputs: SumoInputs,
+    model: Any,
+    out: Path,
+    *,
+    force: bool = False,
+    command: str | None = None,
+    with_tables: bool = True,
 ) -> None:
     """With random arrivals and several seeds, there is one run per seed. The folder holds their mean and spread."""
     settings, layout = scenario.settings, scenario.layout
@@ -78,8 +85,8 @@ def run_macro(
     result, summary, by_class, spread = _simulate_all(scenario, inputs, chosen)
     facts = scenario.run_facts(Simulator.MACRO, inputs.seeds[0] if len(inputs.seeds) == 1 else None, None)
     facts["demand_seeds"], facts["step_s"], facts["spread"] = inputs.seeds, result.road.step, spread
-    writer = RunWriter(out, force, layout, chosen, settings, scenario.name, command, facts)
-    for rows in _tables(result, chosen, rival_models(settings)):
+    writer = RunWriter(out, force, layout, chosen, settings, scenario.name, command, facts, with_tables)
+    for rows in _tables(result, chosen, rival_models(settings) if with_tables else []):
         writer.follow(rows.layout)
         writer.add_traffic(rows.times, rows.durations, rows.traffic)
         writer.add_interfaces(rows.interfaces)

@@ -6,6 +6,7 @@ import platform
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from sumo_bridge.version import __version__
 
 FORMAT_VERSION = 1
 RUN, STUDY, VALIDATION, CALIBRATION = "run.json", "study.json", "validation.json", CALIBRATION_FILE
+OPTIMIZATION, TRIALS, BEST = "optimization.json", "trials.csv", "best.toml"
+SCREENED, CONFIRMATION = "screened.jsonl", "confirmation"  # A search resumes from the first. The second is a study.
 REPORT = "report.html"
 TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
 PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of their own.
@@ -33,6 +36,7 @@ CONTENTS = {
     RUN: (*RUN_TABLES, TRIPINFO, PERSONS, STATISTICS, SUMO_LOG, REPORT),
     STUDY: (RUNS, "runs.csv", "comparison.csv", "designs.csv", "classes.csv", REPORT),
     CALIBRATION: (FIT,),
+    OPTIMIZATION: (FIT, CALIBRATION, SCREENED, TRIALS, CONFIRMATION, BEST, REPORT),
     VALIDATION: (FIT, TEST, MACRO, CALIBRATION, "traffic.csv", "behaviour.csv", "field.csv", "shares.csv", REPORT),
 }
 RISKY_START = ("=", "+", "-", "@", "\t", "\r", "'")
@@ -80,6 +84,22 @@ def claim_files(folder: Path, names: Iterable[str], force: bool) -> None:
 
 
 @contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    from filelock import FileLock, Timeout  # A single run need not import it.
+
+    claim_files(folder, [], force=False)
+    lock = FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{folder}: another study is running in this folder. Wait for it, or stop it.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
 def scratch_in(folder: Path, name: str) -> Iterator[Path]:
     """A hidden working folder on the same disk, so that its files can be moved into place in one step."""
     scratch = folder / f".{name}"
@@ -104,6 +124,7 @@ def staged(out: Path, force: bool, originals: list[Path]) -> Iterator[Path]:
             shutil.move(stage / file, out / file)
 
 
+@cache
 def versions() -> dict[str, str]:
     libraries = {"sumo": version("eclipse-sumo"), "numpy": version("numpy"), "numba": version("numba")}
     return {"sumo_bridge": __version__, "python": platform.python_version(), **libraries}
@@ -115,7 +136,7 @@ def new_record(status: Status, scenario: str, command: str | None, settings: Set
         "status": status,
         "scenario": scenario,
         "command": command,
-        "versions": versions(),
+        "versions": dict(versions()),
         "settings": settings.model_dump(),
         "layout": layout.describe(),
         "policies": Policies(settings, layout).describe(),

@@ -365,9 +365,9 @@ def shown_in(place: Shown, units: Units = Units.METRIC) -> dict[str, Measure[Any
     return {key: measure.in_units(units) for key, measure in MEASURES.items() if place in measure.shown}
 
 
-def ranking_measure(key: str) -> str:
+def measure_key(key: str, keyword: str) -> str:
     if not isinstance(key, str) or key not in MEASURES:
-        raise InputError(f"`rank_by`: there is no performance measure '{key}'. {suggest(str(key), MEASURES)}")
+        raise InputError(f"`{keyword}`: there is no performance measure '{key}'. {suggest(str(key), MEASURES)}")
     return key
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import SURVEY, as_path
 from sumo_bridge.records import (
+    OptimizationRecord,
     ResultRecord,
     RunRecord,
     SettingsRecord,
@@ -64,6 +65,8 @@ class Result(Generic[Record]):
         from sumo_bridge.results.tables import read_table, schema_of  # Importing pandas takes longer than a short run.
 
         self._check_not_replaced()
+        if not self.meta.get("has_tables", True):
+            raise InputError(f"{self.path}: the study kept no tables of this run. Repeat it with `all_tables=True`.")
         return read_table(self._folder / f"{name}.csv", schema_of(name, self.meta), self.complete)
 
     def _check_not_replaced(self) -> None:
@@ -71,7 +74,10 @@ class Result(Generic[Record]):
             raise InputError(f"{self.path} has been replaced or moved since this result was loaded. Load it again.")
 
     def _read_records(self) -> list[bytes]:
-        paths = (self._folder / name for name in (folders.RUN, folders.STUDY, folders.VALIDATION, SURVEY))
+        paths = (
+            self._folder / name
+            for name in (folders.RUN, folders.STUDY, folders.VALIDATION, folders.OPTIMIZATION, SURVEY)
+        )
         return [path.read_bytes() for path in paths if path.is_file()]
 
 
@@ -158,6 +164,28 @@ class Study(Result[StudyRecord]):
         return load_run(self._folder / folders.RUNS / name)
 
 
+class Optimization(Result[OptimizationRecord]):
+    """A search for the best design. `meta["verdict"]` has its gain, and whether SUMO confirmed that."""
+
+    @property
+    def best(self) -> dict[str, Any]:
+        """The settings in which the best design differs from the starting one. `compare` takes them as a design."""
+        if "best" not in self.meta:
+            raise InputError(f"{self.path}: this search has not finished. Repeat its command to finish it.")
+        return dict(self.meta["best"])
+
+    @cached_property
+    def trials(self) -> "DataFrame":
+        """Each screened design, and its performance measures in the CTM. Trial 0 is the starting design."""
+        return self._table("trials")
+
+    @cached_property
+    def confirmation(self) -> Study | None:
+        """The study of the starting design and the finalists in SUMO, if there was one."""
+        is_checked = "pairs_in_order" in self.meta.get("verdict", {})
+        return load(self._folder / folders.CONFIRMATION) if is_checked else None
+
+
 class Calibration(Result[Any]):
     """Fitted settings. Give it to any call as `calibration`."""
 
@@ -225,9 +253,10 @@ def load_calibration(path: Path) -> Calibration:
 
 
 def load(folder: str | os.PathLike[str]) -> Any:
-    """Open a run, study, survey, calibration or validation folder. docs/outputs.md lists the tables of each."""
+    """Open a run, study, search, survey, calibration or validation folder. docs/outputs.md lists the tables of each."""
     path = as_path(folder, "folder")
     for marker, kind in (
+        (folders.OPTIMIZATION, Optimization),
         (folders.VALIDATION, Validation),
         (folders.STUDY, Study),
         (folders.RUN, Run),

@@ -13,6 +13,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Verdict
 
 COLUMNS = ("figure", "model", "baseline", "seeds", "mean", "low", "high", "verdict")
+CONFIDENCE = 0.95
 SAME_RUN = 1e-6  # Runs whose person-hours differ by less than this share differ only by rounding.
 
 
@@ -31,13 +32,15 @@ class Estimate(NamedTuple):
         return Verdict.HIGHER if self.low > 0 else Verdict.NOISE
 
 
-def estimate(values: ArrayLike) -> Estimate:
+def estimate(values: ArrayLike, confidence: float = CONFIDENCE) -> Estimate:
     """The mean and its confidence interval. Missing values are ignored. A single value has no interval."""
     sample = np.asarray(values, dtype=np.float64)
     sample = sample[np.isfinite(sample)]
     count = len(sample)
     mean = float(sample.mean()) if count else np.nan
-    half = float(stdtrit(count - 1, 0.975) * sample.std(ddof=1) / np.sqrt(count)) if count > 1 else np.nan
+    half = (
+        float(stdtrit(count - 1, (1 + confidence) / 2) * sample.std(ddof=1) / np.sqrt(count)) if count > 1 else np.nan
+    )
     return Estimate(count, mean, mean - half, mean + half)
 
 
@@ -48,17 +51,17 @@ def is_repeated(person_hours: ArrayLike) -> bool:
     return len(known) > 1 and bool(np.ptp(known) <= SAME_RUN * abs(known[0]))
 
 
-def comparison_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
+def comparison_table(runs: pd.DataFrame, swept: Sequence[str], confidence: float = CONFIDENCE) -> pd.DataFrame:
     """For each sweep point and performance measure: each model's mean, and its difference from each earlier model."""
-    return _contrasts(runs, "model", list(swept))[[*swept, *COLUMNS]]
+    return _contrasts(runs, "model", list(swept), confidence)[[*swept, *COLUMNS]]
 
 
-def design_table(runs: pd.DataFrame, swept: Sequence[str]) -> pd.DataFrame:
+def design_table(runs: pd.DataFrame, swept: Sequence[str], confidence: float = CONFIDENCE) -> pd.DataFrame:
     """Like `comparison_table`, but compares the designs, separately for each model."""
-    return _contrasts(runs, "design", [*swept, "model"])[["design", *swept, *COLUMNS]]
+    return _contrasts(runs, "design", [*swept, "model"], confidence)[["design", *swept, *COLUMNS]]
 
 
-def _contrasts(runs: pd.DataFrame, varied: str, held: list[str]) -> pd.DataFrame:
+def _contrasts(runs: pd.DataFrame, varied: str, held: list[str], confidence: float) -> pd.DataFrame:
     rows: list[tuple[Any, ...]] = []
     names = list(dict.fromkeys(runs[varied]))
     for point, group in runs.groupby(held, sort=False) if held else [((), runs)]:
@@ -69,14 +72,15 @@ def _contrasts(runs: pd.DataFrame, varied: str, held: list[str]) -> pd.DataFrame
         for figure in MEASURES:
             values = {name: by_seed[figure, name].to_numpy() for name in names if (figure, name) in by_seed}
             rows += [
-                (*point, figure, name, None, *_estimate(own, name in repeated), None) for name, own in values.items()
+                (*point, figure, name, None, *_estimate(own, name in repeated, confidence), None)
+                for name, own in values.items()
             ]
             for baseline, name in combinations(values, 2):
-                difference = _estimate(values[name] - values[baseline], {name, baseline} <= repeated)
+                difference = _estimate(values[name] - values[baseline], {name, baseline} <= repeated, confidence)
                 rows.append((*point, figure, name, baseline, *difference, difference.verdict))
     table = pd.DataFrame(rows, columns=[*held, "figure", varied, *COLUMNS[2:]])
     return table[table["seeds"] > 0]
 
 
-def _estimate(values: Array, is_one_replication: bool) -> Estimate:
-    return estimate(values[np.isfinite(values)][:1] if is_one_replication else values)
+def _estimate(values: Array, is_one_replication: bool, confidence: float) -> Estimate:
+    return estimate(values[np.isfinite(values)][:1] if is_one_replication else values, confidence)

@@ -27,7 +27,7 @@ TEXT_COLUMNS = (
     *("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error"),
     *("station", "lane", "day", "vehicle_class", "ramp"),
 )
-FLAG_COLUMNS = ("complied", "converged", "usable", "held_out")
+FLAG_COLUMNS = ("complied", "converged", "usable", "held_out", "meets_requirements")
 RESTORE = "If a spreadsheet saved it, restore the table as it was written, or run again."
 EMPTY_ROW = re.compile(rb"\n,+(?=\r?\n|\r?\Z)")
 
@@ -81,6 +81,7 @@ FIRST_FIGURES = (  # The performance measures of the first release.
     *("crossing_completion", "imbalance", "backlog_veh", "vehicles", "unfinished_veh", "never_entered_veh"),
     *("discarded_veh", "teleports", "collisions"),
 )
+LATER_FIGURES = tuple(key for key in MEASURES if key not in FIRST_FIGURES)
 CONTRASTS = TableSchema(
     filled=("figure", "model", "seeds", "mean"),
     sparse=("baseline", "low", "high", "verdict"),
@@ -111,10 +112,13 @@ SCHEMAS = {
     "runs": TableSchema(
         filled=("run", "model", "seed", "status"),
         sparse=(*FIRST_FIGURES, "error"),
-        optional=tuple(key for key in MEASURES if key not in FIRST_FIGURES),
+        optional=LATER_FIGURES,
         words={"status": (Status.COMPLETE, Status.FAILED, Status.MISSING)},
     ),
     "classes": TableSchema(filled=("run", "model", "seed", "vehicle_class"), sparse=tuple(shown_in(BY_CLASS))),
+    "trials": TableSchema(
+        filled=("trial", "meets_requirements"), sparse=(*FIRST_FIGURES, "error"), optional=LATER_FIGURES
+    ),
     "comparison": CONTRASTS,
     "designs": CONTRASTS,
     "health": TableSchema(
@@ -155,7 +159,7 @@ def schema_of(table: str, record: AnyRecord) -> TableSchema:
         schema,
         filled=(*schema.filled, *["design"] * ("design" in names)),
         words={**schema.words, **names},
-        swept=tuple(record.get("sweep", ())),
+        swept=tuple(record.get("sweep", record.get("columns", ()))),
         has_rows=_has_rows(table, record),
     )
 

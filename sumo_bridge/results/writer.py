@@ -56,8 +56,9 @@ class RunWriter:
         scenario: str,
         command: str | None,
         facts: RunFacts,
+        with_tables: bool = True,
     ) -> None:
-        self.folder = Path(folder).absolute()
+        self.folder, self._with_tables = Path(folder).absolute(), with_tables
         folders.claim(self.folder, folders.RUN, force)
         self.record: RunRecord = {
             **folders.new_record(Status.INCOMPLETE, scenario, command, settings, layout),
@@ -164,6 +165,8 @@ class RunWriter:
 
     def _add(self, name: str, columns: Columns) -> None:
         """Append rows. They hold only numbers and generated ids, so a format string is safe, and it is much faster."""
+        if not self._with_tables:
+            return
         file = self._files[name] = self._files.get(name) or self._open(name)
         if name not in self._tables_with_header:
             self._tables_with_header.add(name)

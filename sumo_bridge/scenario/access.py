@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from sumo_bridge.corridor.model import MANAGED, Corridor, Layout, RampKind
 from sumo_bridge.errors import InputError
@@ -10,36 +11,60 @@ from sumo_bridge.files import Attributes, read_xml, write_xml
 from sumo_bridge.modes import NewAccess
 from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.spec import MIN_PIECE_M, CorridorSpec, Section, SectionAccess
+from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.network import Edge, Network, change_attributes
 
 MIN_GATE, GATE_SPACING, MAX_GATE = 300.0, 1200.0, 1000.0  # m, for access points that are placed automatically.
 GATE = 400.0  # m. Length of an access point in a corridor file, whose sections can be split anywhere.
+POINT_SPACING = 100  # m between the positions that a search tries.
 WEAVE = 150.0  # m per GP lane. Weaving distance from an access point to the off-ramp that it serves.
+NOT_BESIDE = "{}: access_points_m: at {:g} m there is no managed lane beside the GP lanes. Choose another position."
 NO_LINE = "{}: the managed lane has a carriageway of its own throughout, so there is no line for the setting access."
 
 
-def with_access(spec: CorridorSpec, access: NewAccess, source: Path) -> CorridorSpec:
-    """A copy of the corridor with this access type. For gated access, a road that has barriers is left unchanged."""
+class AccessDesign(NamedTuple):
+    kind: NewAccess
+    points: list[float] | None  # The middles of the access points between the lane's ends. None places them for us.
+
+    @classmethod
+    def of(cls, settings: Settings) -> "AccessDesign | None":
+        """None if the settings keep the road's own access."""
+        kind, points = settings.corridor.access, settings.corridor.access_points_m
+        return cls(NewAccess(kind or NewAccess.GATED), points) if kind or points is not None else None
+
+
+def with_access(spec: CorridorSpec, access: AccessDesign, source: Path) -> CorridorSpec:
+    """A copy of the corridor with this access. A road that has barriers keeps them, unless the design has points."""
     if not any(section.access.is_beside for section in spec.sections):
         raise InputError(NO_LINE.format(source))
-    if access is NewAccess.CONTINUOUS:
+    if access.kind is NewAccess.CONTINUOUS:
         sections = [
             _copy_section(section, SectionAccess.CONTINUOUS) if section.access.is_beside else section
             for section in spec.sections
         ]
+    elif access.points is not None:
+        for point in access.points:
+            if not any(section.access.is_beside for section in spec.sections_in(point, point + 1)):
+                raise InputError(NOT_BESIDE.format(source, point))
+        sections = list(_gated_sections(spec, access.points))
     elif any(section.access is SectionAccess.CLOSED for section in spec.sections):
         return spec
     else:
-        sections = list(_gated_sections(spec))
+        sections = list(_gated_sections(spec, None))
         if not any(section.access is SectionAccess.CLOSED for section in sections):
             raise InputError(f"{source}: the managed lane is too short for a barrier between two {GATE:.0f} m gates.")
     return spec.model_copy(update={"sections": sections})
 
 
-def write_with_access(network: Network, layout: Layout, access: NewAccess, path: Path) -> None:
+def write_with_access(network: Network, layout: Layout, access: AccessDesign, path: Path) -> None:
     """Write a copy of the network with this access type. An access point always consists of whole edges."""
     if not any(map(_shared_edges, layout.corridors)):
         raise InputError(NO_LINE.format(network.path))
+    if access.points is not None and len(layout.corridors) > 1:
+        raise InputError(
+            f"{network.path}: the setting access_points_m is for one corridor, and there are {len(layout.corridors)}. "
+            "Name the lanes of one with `managed_lanes`."
+        )
     lines: dict[str, Attributes] = {}
     for corridor in layout.corridors:
         lines |= _lane_change_permissions(network, corridor, access)
@@ -48,6 +73,23 @@ def write_with_access(network: Network, layout: Layout, access: NewAccess, path:
         for key, classes in lines.get(lane.attrib["id"], {}).items():
             lane.set(key, classes)
     write_xml(path, root)
+
+
+def possible_access_points(layout: Layout, network: Network, anywhere: bool) -> list[float]:
+    """The positions at which a search may add an access point. Unless they may be `anywhere`, one for each edge."""
+    corridor = layout.corridors[0]
+    shared, starts = _shared_edges(corridor), _edge_starts(corridor)
+    spans = {edge: (starts[edge], starts[edge] + network.edges[edge].length) for edge in shared}
+    if not anywhere:
+        at_ends = gate_edges([network.edges[edge] for edge in shared], shared[:1])
+        return [round((a + b) / 2) for edge, (a, b) in spans.items() if edge not in at_ends and b - a > MIN_PIECE_M]
+
+    def is_beside(position: float) -> bool:
+        return any(a - MIN_PIECE_M <= position <= b for a, b in spans.values())
+
+    clearance = 1.5 * GATE + POINT_SPACING  # From the middle of an access point to an end of the lane.
+    positions = range(0, int(corridor.length), POINT_SPACING)
+    return [x for x in positions if all(map(is_beside, (x - clearance, x, x + clearance)))]
 
 
 def gate_edges(path: list[Edge], named: Sequence[str] = ()) -> set[str]:
@@ -80,11 +122,11 @@ def _copy_section(section: Section, line: SectionAccess, length: float | None = 
     return section.model_copy(update={"access": line, "length_m": length or section.length_m})
 
 
-def _gated_sections(spec: CorridorSpec) -> Iterator[Section]:
+def _gated_sections(spec: CorridorSpec, points: list[float] | None) -> Iterator[Section]:
     placed = zip(spec.sections, pairwise(spec.bounds), strict=True)
     for is_beside, run in groupby(placed, lambda entry: entry[0].access.is_beside):
         sections = list(run)
-        gates = _gate_spans(spec, sections[0][1][0], sections[-1][1][1]) if is_beside else []
+        gates = _gate_spans(spec, sections[0][1][0], sections[-1][1][1], points) if is_beside else []
         for section, (start, end) in sections:
             cuts = sorted({start, end, *(x for gate in gates for x in gate if start < x < end)})
             for a, b in pairwise(cuts):
@@ -96,11 +138,27 @@ def _gated_sections(spec: CorridorSpec) -> Iterator[Section]:
                 )
 
 
-def _gate_spans(spec: CorridorSpec, start: float, end: float) -> list[tuple[float, float]]:
-    """The start and end position of each access point.
+def _gate_spans(spec: CorridorSpec, start: float, end: float, points: list[float] | None) -> list[tuple[float, float]]:
+    """The start and end position of each access point. Those that nearly touch become one."""
+    cuts = [*spec.bounds, *(x for ramp in spec.ramps for x in ramp.auxiliary)]
 
-    They lie at both ends, upstream of each off-ramp, and wherever a barrier would be over twice GATE_SPACING long.
-    """
+    def clear_of_cuts(position: float) -> float:
+        return next((cut for cut in cuts if abs(cut - position) < MIN_PIECE_M), round(position))
+
+    if points is None:
+        starts = _usual_gate_starts(spec, start, end)
+    else:
+        starts = [start, end - GATE, *(point - GATE / 2 for point in points if start <= point <= end)]
+    spans: list[tuple[float, float]] = []
+    for first, last in sorted((clear_of_cuts(x), clear_of_cuts(x + GATE)) for x in starts):
+        if spans and first < spans[-1][1] + MIN_PIECE_M:
+            first = spans.pop()[0]
+        spans.append((first, last))
+    return spans
+
+
+def _usual_gate_starts(spec: CorridorSpec, start: float, end: float) -> list[float]:
+    """At both ends, upstream of each off-ramp, and wherever a barrier would be over twice GATE_SPACING long."""
     gate_starts = [start, end - GATE]
     for ramp in spec.ramps:
         first = ramp.at_m - WEAVE * spec.lanes - GATE
@@ -109,12 +167,7 @@ def _gate_spans(spec: CorridorSpec, start: float, end: float) -> list[tuple[floa
     for before, after in list(pairwise(sorted(gate_starts))):
         parts = int((after - before) // (GATE + GATE_SPACING))
         gate_starts += [before + k * (after - before) / parts for k in range(1, parts)]
-    cuts = [*spec.bounds, *(x for ramp in spec.ramps for x in ramp.auxiliary)]
-
-    def clear_of_cuts(position: float) -> float:
-        return next((cut for cut in cuts if abs(cut - position) < MIN_PIECE_M), round(position))
-
-    return [(clear_of_cuts(first), clear_of_cuts(first + GATE)) for first in gate_starts]
+    return gate_starts
 
 
 def _shared_edges(corridor: Corridor) -> list[str]:
@@ -123,11 +176,15 @@ def _shared_edges(corridor: Corridor) -> list[str]:
     return [edge for edge in corridor.mainline if edge in edges]
 
 
-def _lane_change_permissions(network: Network, corridor: Corridor, access: NewAccess) -> dict[str, Attributes]:
+def _lane_change_permissions(network: Network, corridor: Corridor, access: AccessDesign) -> dict[str, Attributes]:
     """The new lane-change permissions, by lane. A junction's internal lane is open only if both adjacent edges are."""
     shared, (up, down) = _shared_edges(corridor), change_attributes(network.lefthand)
-    closed = set() if access is NewAccess.CONTINUOUS else _edges_to_close(network, corridor, shared)
-    if access is NewAccess.GATED and not closed:
+    if access.kind is NewAccess.CONTINUOUS:
+        closed = set()
+    elif access.points is not None:
+        named = [shared[0], *(_edge_at(network, corridor, shared, point) for point in access.points)]
+        closed = set(shared) - gate_edges([network.edges[edge] for edge in shared], named)
+    elif not (closed := _edges_to_close(network, corridor, shared)):
         return {}
     before, lines = dict(zip(corridor.mainline[1:], corridor.mainline, strict=False)), {}
     for name, place in corridor.lanes.items():
@@ -135,6 +192,19 @@ def _lane_change_permissions(network: Network, corridor: Corridor, access: NewAc
             is_closed = place.edge in closed or (place.internal and before.get(place.edge) in closed)
             lines[name] = {up if place.across > 0 else down: BARRIER if is_closed else "all"}
     return lines
+
+
+def _edge_starts(corridor: Corridor) -> dict[str, float]:
+    return {place.edge: place.start for place in corridor.lanes.values() if not place.internal}
+
+
+def _edge_at(network: Network, corridor: Corridor, shared: list[str], position: float) -> str:
+    """A position inside a junction belongs to the edge after it."""
+    starts = _edge_starts(corridor)
+    ahead = (edge for edge in corridor.mainline if position < starts[edge] + network.edges[edge].length)
+    if (edge := next(ahead, "")) not in shared:
+        raise InputError(NOT_BESIDE.format(network.path, position))
+    return edge
 
 
 def _edges_to_close(network: Network, corridor: Corridor, shared: list[str]) -> set[str]:

@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sumo_bridge.files import element, write_xml
-from sumo_bridge.modes import NewAccess
-from sumo_bridge.scenario.access import with_access
+from sumo_bridge.scenario.access import AccessDesign, with_access
 from sumo_bridge.scenario.build_road import NETWORK, build_road, pieces_of, ramp_edge
 from sumo_bridge.scenario.spec import Drivers, read_spec
 from sumo_bridge.scenario.streams import BUS, CorridorDemand, Stream, read_corridor_demand
@@ -26,7 +25,7 @@ def build_scenario(
     source: Path,
     folder: Path,
     eligible_share: float | None = None,
-    access: NewAccess | None = None,
+    access: AccessDesign | None = None,
     day: str | None = None,
 ) -> CorridorDemand:
     """Write the scenario of a corridor file into `folder`, as CONFIG and the files that it names."""

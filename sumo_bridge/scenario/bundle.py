@@ -7,6 +7,7 @@ import xml.etree.ElementTree as ET
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path, PurePosixPath
 from xml.sax.saxutils import escape
 
@@ -30,7 +31,7 @@ class Bundle:
 
     files: dict[str, bytes]
 
-    @property
+    @cached_property
     def digest(self) -> str:
         return hashlib.sha256(
             b"".join(hashlib.sha256(n.encode() + d).digest() for n, d in self.files.items())

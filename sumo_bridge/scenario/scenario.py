@@ -14,10 +14,10 @@ from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.files import SURVEY, SURVEYED, sha256, temporary_folder
-from sumo_bridge.modes import Backend, NewAccess, Simulator
+from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.policy.occupancy import check_names
 from sumo_bridge.records import CountRecord, RunFacts
-from sumo_bridge.scenario.access import write_with_access
+from sumo_bridge.scenario.access import AccessDesign, write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.bypass_lanes import needs_bypass_lanes, without_bypass, write_with_bypass_lanes
 from sumo_bridge.scenario.days import day_settings
@@ -157,7 +157,7 @@ def open_scenario(
         raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
     with temporary_folder() as folder:
         if path.suffix.lower() == ".toml":
-            demand = build_scenario(path, folder, access=access_of(given), day=given.demand.day)
+            demand = build_scenario(path, folder, access=AccessDesign.of(given), day=given.demand.day)
             fitted = calibration_file(path.parent / demand.spec.calibration) if demand.spec.calibration else None
             in_force = load_settings(
                 fitted, *day_settings(path, demand.spec, given.demand.day), demand.spec.settings, given
@@ -175,10 +175,6 @@ def open_scenario(
         yield replace(_with_bypass_lanes(scenario, folder), given=given, sumo_args=sumo_args)
 
 
-def access_of(settings: Settings) -> NewAccess | None:
-    return NewAccess(settings.corridor.access) if settings.corridor.access else None
-
-
 def _with_named_lanes(scenario: Scenario, folder: Path) -> Scenario:
     if not (settings := scenario.settings.corridor).managed_lanes:
         return scenario
@@ -188,7 +184,7 @@ def _with_named_lanes(scenario: Scenario, folder: Path) -> Scenario:
 
 
 def _with_access(scenario: Scenario, folder: Path) -> Scenario:
-    if (access := access_of(scenario.settings)) is None:
+    if (access := AccessDesign.of(scenario.settings)) is None:
         return scenario
     config, path = scenario.config, folder / scenario.network.path.name
     write_with_access(scenario.network, scenario.layout, access, path)

@@ -120,7 +120,7 @@ def plan_cases(
     """
     if not isinstance(sweep, Mapping):
         raise InputError(f'`sweep` must be a mapping such as {{"{SHARE}": [0.1, 0.3]}}, not a {type(sweep).__name__}.')
-    values = {str(key): _distinct(key, given) for key, given in sweep.items()}
+    values = {str(key): distinct_values(key, given) for key, given in sweep.items()}
     count = len(designs) * len(models) * len(seeds) * math.prod(map(len, values.values()))
     if not 0 < count <= MAX_RUNS:
         raise InputError(f"The study has {count:,} runs. Give models, seeds and values for 1 to {MAX_RUNS:,}.")
@@ -214,7 +214,9 @@ def road_settings(settings: Settings) -> str:
     """Those for which a scenario's files are rewritten, as JSON."""
     named = {"managed_lanes", "eligible_classes", "eligible_types"} if settings.corridor.managed_lanes else set()
     metering = {"bypass", "ramps", "setback_m"} if needs_bypass_lanes(settings) else set()
-    kept = settings.model_dump(include={"corridor": {"access", "managed_lanes", *named}, "metering": metering})
+    kept = settings.model_dump(
+        include={"corridor": {"access", "access_points_m", "managed_lanes", *named}, "metering": metering}
+    )
     return json.dumps(kept | {"metering": kept["metering"] or {"bypass": False}})
 
 
@@ -241,7 +243,7 @@ def _for_workers(settings: Settings, rules: dict[OwnRuleKind, Any]) -> dict[str,
     return given
 
 
-def _distinct(key: str, values: Any) -> list[Any]:
+def distinct_values(key: str, values: Any) -> list[Any]:
     """The swept values as plain Python values, without duplicates."""
     several = values if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     plain = [value.tolist() if hasattr(value, "tolist") else value for value in several]

@@ -17,7 +17,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
-from filelock import FileLock, Timeout
 
 from sumo_bridge.choice.models import ModelKind, kind_of
 from sumo_bridge.errors import InputError
@@ -25,9 +24,9 @@ from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, as_record, stored_notes
 from sumo_bridge.records import PolicyRecord, SettingsRecord, Status, StudyRecord, Summary
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.measures import MEASURES, PERSON_HOURS
 from sumo_bridge.results.reader import Run, Study, load_run
-from sumo_bridge.results.statistics import comparison_table, design_table, is_repeated
+from sumo_bridge.results.statistics import CONFIDENCE, comparison_table, design_table, is_repeated
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import ORIGINS_JOINED_BY, logit_origin
 from sumo_bridge.scenario.bundle import pack
@@ -40,6 +39,13 @@ from sumo_bridge.version import __version__
 
 NATIVE = "native"
 INCIDENTS = {"teleports": "teleports", "collisions": "collisions", "unfinished_veh": "unfinished trips"}
+
+
+class Ranking(NamedTuple):
+    """How a study compares its cases."""
+
+    measure: str = PERSON_HOURS
+    confidence: float = CONFIDENCE  # The nominal level of the intervals.
 
 
 class FinishedRun(NamedTuple):
@@ -103,10 +109,11 @@ class Store:
         self._folder, self._record = folder, record
         self.notes: list[Note] = []  # The study's own notes, in addition to those of its runs.
 
-    def has(self, name: str) -> bool:
+    def has(self, name: str, with_tables: bool = False) -> bool:
         """Whether the run is stored and complete."""
         try:
-            return load_run(self._folder / folders.RUNS / name).complete
+            run = load_run(self._folder / folders.RUNS / name)
+            return run.complete and (run.meta.get("has_tables", True) or not with_tables)
         except InputError:
             return False
 
@@ -136,9 +143,10 @@ class Store:
         if not classes.empty:
             write_table(self._folder / "classes.csv", classes)
         swept, has_designs = list(self._record["sweep"]), bool(self._record["designs"])
-        write_table(self._folder / "comparison.csv", comparison_table(runs, ["design"] * has_designs + swept))
+        level = self._record["nominal_confidence"]
+        write_table(self._folder / "comparison.csv", comparison_table(runs, ["design"] * has_designs + swept, level))
         if has_designs:
-            write_table(self._folder / "designs.csv", design_table(runs, swept))
+            write_table(self._folder / "designs.csv", design_table(runs, swept, level))
         self._record["status"] = Status.COMPLETE if (runs["status"] == Status.COMPLETE).all() else Status.INCOMPLETE
         folders.write_record(self._folder / folders.STUDY, self._record)
 
@@ -179,13 +187,13 @@ def open_store(
     simulator: Simulator,
     command: str | None,
     force: bool,
-    rank_by: str,
+    ranking: Ranking,
 ) -> Iterator[Store]:
     """Start the study in the folder, or resume it. The tables are written on exit, even after an exception."""
     digest = pack(designs[0].scenario).digest
     record = _study_record(designs, digest, cases, simulator, command)
-    record["rank_by"] = rank_by
-    with _locked(folder):
+    record["rank_by"], record["nominal_confidence"] = ranking
+    with folders.locked(folder):
         if force or not (folder / folders.STUDY).exists():
             folders.claim(folder, folders.STUDY, force)
         else:
@@ -198,20 +206,6 @@ def open_store(
             yield store
         finally:
             store.tabulate(cases)
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    folders.claim_files(folder, [], force=False)
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except Timeout:
-        raise InputError(f"{folder}: another study is running in this folder. Wait for it, or stop it.") from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 def _check_same_study(folder: Path, record: StudyRecord, digest: str) -> None:

@@ -8,19 +8,23 @@ import os
 import pickle
 import subprocess
 import sys
+import threading
 import traceback
 import zlib
-from collections.abc import Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from queue import SimpleQueue
+from queue import LifoQueue
+from typing import Any
 
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.files import temporary_folder
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.modes import Backend
+from sumo_bridge.results.folder import RUN, read_record, write_record
 from sumo_bridge.scenario.bundle import Bundle
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
@@ -40,6 +44,7 @@ class Task:
     scenario: str
     backend: Backend
     inputs: SumoInputs | None  # The CTM's inputs. None for a run in SUMO.
+    keeps_tables: bool = True  # Otherwise only its record is kept, with the performance measures and notes.
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,7 @@ class RunOutcome:
 
 
 Outcomes = Generator[RunOutcome, None, None]
+Pool = Callable[[list[Task], Bundles], Outcomes]  # It keeps its processes from one call to the next.
 
 
 class Worker:
@@ -89,13 +95,14 @@ class Worker:
                 pass
 
 
-def run_alone(task: Task, bundle: Bundle) -> RunOutcome:
-    """Execute one run in a new process. Dask workers call this function."""
-    worker = Worker()
-    try:
-        return worker.run(task, bundle)
-    finally:
-        worker.close()
+_of_this_thread = threading.local()
+
+
+def run_on_dask_worker(task: Task, bundle: Bundle) -> RunOutcome:
+    """Each of Dask's threads keeps one child process, which ends with the Dask worker."""
+    if not hasattr(_of_this_thread, "worker"):
+        _of_this_thread.worker = Worker()
+    return _of_this_thread.worker.run(task, bundle)
 
 
 class Networks:
@@ -139,7 +146,7 @@ def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, networks: Ne
         if task.inputs is not None:
             from sumo_bridge.macro.run import run_macro
 
-            run_macro(scenario, task.inputs, model, out)
+            run_macro(scenario, task.inputs, model, out, with_tables=task.keeps_tables)
         else:
             from sumo_bridge.micro.run import RunOptions, run_sumo
 
@@ -148,7 +155,9 @@ def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, networks: Ne
         error = str(failure)
     except Exception:
         error = traceback.format_exc()
-    written = {path.name: path for path in out.glob("*")}
+    if not task.keeps_tables and not error:
+        write_record(out / RUN, read_record(out / RUN) | {"has_tables": False})
+    written = {path.name: path for path in out.glob("*" if task.keeps_tables or error else RUN)}
     written |= {f"{OUTPUTS}/{path.name}": path for path in inputs.glob("*") if path.name not in bundle.files}
     return RunOutcome(
         task.job.name, error, {n: zlib.compress(p.read_bytes(), 1) for n, p in written.items() if p.is_file()}
@@ -159,30 +168,35 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def run_locally(tasks: list[Task], bundles: Bundles, jobs: int | None) -> Outcomes:
-    workers = [Worker() for _ in range(min(jobs or cores(), len(tasks)))]
-    idle: SimpleQueue[Worker] = SimpleQueue()
+@contextmanager
+def local_pool(jobs: int | None) -> Iterator[Pool]:
+    workers = [Worker() for _ in range(jobs or cores())]
+    idle: LifoQueue[Worker] = LifoQueue()  # The last one used comes first, so few tasks start few processes.
     for worker in workers:
         idle.put(worker)
 
-    def run(task: Task) -> RunOutcome:
+    def run_one(task: Task, bundle: Bundle) -> RunOutcome:
         worker = idle.get()
         try:
-            return worker.run(task, bundles[task.job.files])
+            return worker.run(task, bundle)
         finally:
             idle.put(worker)
 
+    def run(tasks: list[Task], bundles: Bundles) -> Outcomes:
+        for future in as_completed({threads.submit(run_one, task, bundles[task.job.files]) for task in tasks}):
+            yield future.result()
+
     threads = ThreadPoolExecutor(len(workers))
     try:
-        for future in as_completed({threads.submit(run, task) for task in tasks}):
-            yield future.result()
+        yield run
     finally:
         threads.shutdown(wait=False, cancel_futures=True)
         for worker in workers:
             worker.close()
 
 
-def run_on_cluster(tasks: list[Task], bundles: Bundles, address: str) -> Outcomes:
+@contextmanager
+def cluster_pool(address: str) -> Iterator[Pool]:
     try:
         import distributed
     except ImportError:
@@ -198,14 +212,20 @@ def run_on_cluster(tasks: list[Task], bundles: Bundles, address: str) -> Outcome
             client.wait_for_workers(1, timeout=WORKER_TIMEOUT)
         except TimeoutError:
             raise BridgeError(f"The scheduler at {address} has no workers. Start some with `dask worker`.") from None
-        # Bundles are submitted as tasks, not scattered, so Dask can recreate them if the workers that hold them die.
-        sent = {key: client.submit(Bundle, bundle.files, pure=False) for key, bundle in bundles.items()}
-        names = {client.submit(run_alone, task, sent[task.job.files], pure=False): task.job.name for task in tasks}
-        for future in distributed.as_completed(list(names), loop=client.loop):
-            name = names.pop(future)
-            try:
-                outcome = future.result()
-            except Exception as error:
-                outcome = RunOutcome(name, f"Its Dask worker failed: {type(error).__name__}: {error}")
-            future.release()
-            yield outcome
+        yield partial(_run_on_cluster, client)
+
+
+def _run_on_cluster(client: Any, tasks: list[Task], bundles: Bundles) -> Outcomes:
+    import distributed
+
+    # Bundles are submitted as tasks, not scattered, so Dask can recreate them if the workers that hold them die.
+    sent = {key: client.submit(Bundle, bundle.files, pure=False) for key, bundle in bundles.items()}
+    names = {client.submit(run_on_dask_worker, own, sent[own.job.files], pure=False): own.job.name for own in tasks}
+    for future in distributed.as_completed(list(names), loop=client.loop):
+        name = names.pop(future)
+        try:
+            outcome = future.result()
+        except Exception as error:
+            outcome = RunOutcome(name, f"Its Dask worker failed: {type(error).__name__}: {error}")
+        future.release()
+        yield outcome

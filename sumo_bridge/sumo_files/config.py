@@ -25,6 +25,7 @@ INPUTS = ("net-file", "route-files", "additional-files", "weight-files", "load-s
 USUAL = frozenset(
     {*INPUTS, "begin", "end", "step-length", "seed", "scale", "time-to-teleport", "lanechange.overtake-right"}
 )
+USUAL |= {"device.rerouting.adaptation-interval"}
 # Options of the type FILE, beyond INPUTS, that SUMO reads. It writes the others.
 READ_FILES = ("input-file", "-distances", "-path", "-files", "-net-file", "selection-file", "fcd-replay.files")
 NO_SIMULATION = {"help", "version", "save-configuration", "save-template", "save-schema"}

@@ -18,7 +18,7 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Survey, Validation
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.study.compare import Execution
+from sumo_bridge.study.execution import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
 from sumo_bridge.surveys.replay import at_stations, station_cells
 from sumo_bridge.validation.day_criteria import criteria_checks, day_criteria

@@ -23,7 +23,7 @@ from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
-from sumo_bridge.study.compare import Execution
+from sumo_bridge.study.execution import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
 from sumo_bridge.validation.sumo_lane_choice import score_behaviour
 from sumo_bridge.validation.sumo_traffic import score_traffic

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_xml, temporary_folder, write_xml
+from sumo_bridge.scenario.access import AccessDesign
 from sumo_bridge.scenario.build import CONFIG, GOLDEN, build_scenario
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpool_types import Calibrators, CarTypes
-from sumo_bridge.scenario.scenario import Scenario, access_of
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.class_rules import CarLikeClass, extend_type_filters, treat_as_cars
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
@@ -116,7 +117,9 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
     """A copy of the scenario's files with this eligible share, and notes on side effects and exceptions."""
     with temporary_folder() as folder:
         if scenario.source is not None and "route-files" not in scenario.config.given:
-            build_scenario(scenario.source, folder, share, access_of(scenario.settings), scenario.settings.demand.day)
+            build_scenario(
+                scenario.source, folder, share, AccessDesign.of(scenario.settings), scenario.settings.demand.day
+            )
             return pack(replace(scenario, config=read_config(folder / CONFIG, scenario.config.arguments))), []
 
         for state in scenario.config.files("load-state"):

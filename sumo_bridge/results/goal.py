@@ -1,0 +1,81 @@
+"""What a search is for: a measure to minimise or maximise, and the requirements that a design must meet."""
+
+import math
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.results.measures import MEASURES, Measure, measure_key
+from sumo_bridge.results.totals import MeteringTotals, TollTotals
+
+REQUIREMENT = re.compile(r"\s*(\w+)\s*([<>])=?\s*(-?\d*\.?\d+)\s*(%?)\s*")
+FAR_OFF = 1e6  # The shortfall of a design that has no value of a required measure.
+Values = Mapping[str, Any]  # Performance measures by key.
+
+
+def value_in(values: Values, key: str) -> float:
+    """NaN if there is none. But a design without a toll earns 0, and nobody waits at a meter that does not exist."""
+    value = values.get(key)
+    if value is None or math.isnan(value):
+        return 0.0 if MEASURES[key].source in (TollTotals, MeteringTotals) else math.nan
+    return float(value)
+
+
+class Requirement(NamedTuple):
+    measure: str
+    at_least: bool
+    limit: float
+
+    @classmethod
+    def parse(cls, text: Any) -> "Requirement":
+        if not (found := REQUIREMENT.fullmatch(str(text))):
+            raise InputError(
+                f"`require`: cannot use '{text}'. Write MEASURE>=NUMBER or MEASURE<=NUMBER. In a shell, put it in "
+                'quotes, as in "managed_45mph_share>=0.9".'
+            )
+        key, limit = measure_key(found[1], "require"), float(found[3]) / (100 if found[4] else 1)
+        is_share = MEASURES[key].unit == "share"
+        if (is_share and limit > 1) or (found[4] and not is_share):
+            form = "a share, such as 0.9 or 90%" if is_share else f"a plain number ({MEASURES[key].title})"
+            raise InputError(f"`require`: in '{text}', the limit must be {form}.")
+        return cls(key, found[2] == ">", limit)
+
+    def shortfall(self, values: Values) -> float:
+        """By how much the limit is missed, as a share of the limit. It is 0 or less if the requirement is met."""
+        missing = (self.limit - value_in(values, self.measure)) * (1 if self.at_least else -1)
+        return FAR_OFF if math.isnan(missing) else missing / (abs(self.limit) or 1)
+
+    def describe(self, measure: Measure) -> str:
+        unit = measure.symbol if measure.symbol == "%" else f" {measure.difference_unit}".rstrip()
+        return f"{measure.label}: at {'least' if self.at_least else 'most'} {self.limit * measure.scale:g}{unit}"
+
+
+class Goal(NamedTuple):
+    measure: str
+    maximize: bool
+    requirements: list[Requirement]
+
+    @classmethod
+    def stored(cls, entries: list[Any]) -> "Goal":
+        measure, maximize, requirements = entries
+        return cls(measure, maximize, [Requirement(*own) for own in requirements])
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.maximize else 1
+
+    def cost(self, values: Values) -> float:
+        """Lower is better."""
+        value = value_in(values, self.measure)
+        return math.inf if math.isnan(value) else self.sign * value
+
+    def is_met(self, values: Values) -> bool:
+        return self.shortfall(values) == 0 and math.isfinite(self.cost(values))
+
+    def shortfall(self, values: Values) -> float:
+        return sum(max(0.0, own.shortfall(values)) for own in self.requirements)
+
+    def rank(self, values: Values) -> tuple[bool, float, float]:
+        """A sort key: first the designs that meet the requirements, by cost. Then the others, the nearest first."""
+        return math.isinf(self.cost(values)), self.shortfall(values), self.cost(values)

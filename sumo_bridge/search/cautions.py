@@ -1,0 +1,40 @@
+"""Notes on a search that may not have looked where the user meant it to."""
+
+from collections.abc import Iterator
+
+from sumo_bridge.notes import Note, Topic
+from sumo_bridge.search.screening import Screening, Trial, name_of
+from sumo_bridge.search.space import ACCESS_COUNT, Space, Variable
+from sumo_bridge.search.verdict import START, gives_the_same
+from sumo_bridge.settings import Settings, full_key
+
+MOST_PROBED = 5  # Values of a list that are tried, to see whether a setting has any effect.
+STARTING_PRICE = (
+    "With pricing=speed, the setting price is only the first price of the run. To search for a fixed price, add "
+    "pricing=fixed to `vary`."
+)
+
+
+def search_notes(
+    trials: list[Trial], finalists: list[int], space: Space, screening: Screening, settings: Settings
+) -> Iterator[Note]:
+    if failed := [trial for trial in trials if trial.error]:
+        text = f"{len(failed)} of {len(trials) - 1} designs could not run. With {name_of(failed[0].changes)}:"
+        yield Note(Topic.SEARCH, f"{text} {failed[0].error}", "failed")
+    keys = {full_key(key) for key in space.keys}
+    if "toll.price" in keys and "toll.pricing" not in keys and settings.toll.pricing == "speed":
+        yield Note(Topic.SEARCH, STARTING_PRICE, "starting_price")
+    best = trials[finalists[0]] if finalists else next(own for own in trials[START + 1 :] if not own.error)
+    for variable in (own for own in space.variables if own.key != ACCESS_COUNT and len(own.values) > 1):
+        yield from _variable_notes(variable, best, screening)
+
+
+def _variable_notes(variable: Variable, best: Trial, screening: Screening) -> Iterator[Note]:
+    key, ends = variable.key, [variable.values[0], variable.values[-1]]
+    probed = ends if variable.is_range else variable.values[:MOST_PROBED]
+    if all(gives_the_same(best, own) for own in screening.run([best.changes | {key: value} for value in probed])):
+        text = f"The setting {key} has no effect on the best screened design, so the search says nothing about it."
+        yield Note(Topic.SEARCH, f"{text} It may need another setting, or act only in SUMO.", key)
+    elif variable.is_range and len(variable.values) > MOST_PROBED and best.changes[key] in ends and best.changes[key]:
+        text = f"The best screened design has {key}={best.changes[key]}, which is an end of the range."
+        yield Note(Topic.SEARCH, f"{text} A wider range may hold a better one.", key)

@@ -1,0 +1,228 @@
+"""A search from start to end: calibrate the CTM, screen designs in it, and confirm the best few in SUMO."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import tomli_w
+
+from sumo_bridge.calibration.calibrate import fit_into
+from sumo_bridge.choice.models import parse_model
+from sumo_bridge.errors import BridgeError, InputError
+from sumo_bridge.files import write_text
+from sumo_bridge.micro.run import check_runnable
+from sumo_bridge.modes import Simulator
+from sumo_bridge.notes import Note, as_record, stored_notes
+from sumo_bridge.progress import announce, study_progress
+from sumo_bridge.records import OptimizationRecord, SearchOutcome, Status
+from sumo_bridge.results import folder as folders
+from sumo_bridge.results.goal import Goal
+from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.reader import Optimization, Study
+from sumo_bridge.results.tables import write_table
+from sumo_bridge.scenario.bundle import pack
+from sumo_bridge.scenario.scenario import Scenario, open_scenario
+from sumo_bridge.search.cautions import search_notes
+from sumo_bridge.search.sampling import screen_designs
+from sumo_bridge.search.screening import Screening, Trial, name_of
+from sumo_bridge.search.space import Space
+from sumo_bridge.search.verdict import START, pick_finalists, screening_verdict, sumo_verdict
+from sumo_bridge.settings import load_settings
+from sumo_bridge.study.compare import check_measure, run_study
+from sumo_bridge.study.days import study_days
+from sumo_bridge.study.designs import Design, designs_on
+from sumo_bridge.study.execution import Execution
+from sumo_bridge.study.plan import plan_cases
+from sumo_bridge.study.store import Ranking
+
+FIT_SEEDS = range(100, 105)  # For a road that has no calibration yet.
+FEWEST_FRESH_DAYS = 3
+WARNINGS = {  # In best.toml.
+    SearchOutcome.NOT_CHECKED: "SUMO has not checked this design.",
+    SearchOutcome.NOT_CONFIRMED: "SUMO did not confirm its gain.",
+    SearchOutcome.START_IS_BEST: "No design was better than the starting one, so this file changes nothing.",
+    SearchOutcome.NONE_MEETS: "No design met the requirements. This one came nearest.",
+}
+
+
+@dataclass(frozen=True)
+class SearchPlan:
+    vary: Any
+    goal: Goal
+    trade_off: str | None
+    model: Any
+    trials: int
+    finalists: int
+    screen_seeds: list[int]
+    seeds: list[int]  # For SUMO.
+    simulator: Simulator  # The one that has the last word.
+
+
+def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Execution) -> Optimization:
+    space = Space(plan.vary, scenario)
+    _check(scenario, plan, how)
+    record = _new_record(scenario, plan, space, how)
+    with folders.locked(out):
+        _claim(out, record, how.force)
+        how = replace(how, force=False)
+        with _calibrated(scenario, plan, out, how) as screened, ExitStack() as stack:
+            roads, days = _screened_roads(screened, plan.screen_seeds, stack)
+            screening = Screening(roads, plan.model, stack.enter_context(how.pool()), how, out / folders.SCREENED)
+            trials = _screen(screening, space, plan, scenario, out, how)
+            finalists = pick_finalists(trials, space, plan.goal, plan.finalists)
+            notes = list(search_notes(trials, finalists, space, screening, scenario.settings))
+        record["finalists"], record["screen_days"] = finalists, days
+        record["verdict"] = screening_verdict(trials, finalists, plan.goal)
+        if plan.simulator is Simulator.SUMO and finalists:
+            study = _confirm(scenario, plan, [trials[number] for number in finalists], days, out, how)
+            by_design = (rows for _, rows in study.runs.groupby("design", sort=False))
+            record["verdict"] = sumo_verdict(dict(zip((START, *finalists), by_design, strict=True)), trials, plan.goal)
+            notes += stored_notes(study.meta)
+        _finish(record, trials[record["verdict"]["trial"]], notes, out)
+    return Optimization(out, folders.read_record(out / folders.OPTIMIZATION))
+
+
+def _check(scenario: Scenario, plan: SearchPlan, how: Execution) -> None:
+    named = [("maximize" if plan.goal.maximize else "minimize", plan.goal.measure), ("trade_off", plan.trade_off)]
+    for keyword, key in (*named, *(("require", own.measure) for own in plan.goal.requirements)):
+        if key:
+            check_measure(key, Simulator.MACRO, (), keyword)
+    scenario.check_eligible()
+    if plan.simulator is Simulator.SUMO:
+        check_runnable(scenario, replacing=how.force)
+        if used := sorted(set(plan.seeds) & set(plan.screen_seeds)):
+            raise InputError(
+                f"Seed {used[0]} is in both `seeds` and `screen_seeds`. The check in SUMO needs fresh ones."
+            )
+
+
+def _new_record(scenario: Scenario, plan: SearchPlan, space: Space, how: Execution) -> OptimizationRecord:
+    common = folders.new_record(Status.INCOMPLETE, scenario.name, how.command, scenario.settings, scenario.layout)
+    (case,) = plan_cases([plan.model], [0], {}, [Design(scenario.name, scenario, {})])  # Its name covers a user's code.
+    vary = {own.key: own.describe() for own in space.variables}
+    identity = [pack(scenario).digest, scenario.settings.given(), case.job.name, plan.screen_seeds, plan.simulator]
+    identity += [vary, plan.goal, common["versions"]["sumo_bridge"], common["versions"]["sumo"]]
+    return {
+        **common,
+        "goal": list(plan.goal),
+        "vary": vary,
+        "columns": [*space.implied, *space.keys],
+        "trade_off": plan.trade_off,
+        "model": parse_model(plan.model).name,
+        "simulator": plan.simulator,
+        "screen_seeds": plan.screen_seeds,
+        "is_exhaustive": space.size <= plan.trials,
+        "fingerprint": hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest(),
+    }
+
+
+def _claim(out: Path, record: OptimizationRecord, force: bool) -> None:
+    """Start the search in the folder, or resume it. It may have another number of trials, finalists or SUMO seeds."""
+    path = out / folders.OPTIMIZATION
+    if force or not path.exists():
+        folders.claim(out, folders.OPTIMIZATION, force)
+    elif folders.read_record(path)["fingerprint"] != record["fingerprint"]:
+        raise InputError(
+            f"{out} holds a search with other input files, settings, goal or varied values. Choose another folder, or "
+            "add `force=True` to replace it."
+        )
+    for name in (folders.REPORT, folders.BEST):
+        (out / name).unlink(missing_ok=True)
+    folders.write_record(path, record)
+
+
+@contextmanager
+def _calibrated(scenario: Scenario, plan: SearchPlan, out: Path, how: Execution) -> Iterator[Scenario]:
+    """The scenario to screen. A fit that is made here leaves the drivers' lane choice as SUMO's runs will have it."""
+    if scenario.settings.fit or plan.simulator is Simulator.MACRO:
+        yield scenario
+        return
+    if not (out / folders.CALIBRATION).is_file():
+        announce("Calibrating the cell transmission model to SUMO.", how.progress)
+        fit_into(scenario, plan.model, list(FIT_SEEDS), out, how)
+    fitted = {
+        name: table for name, table in load_settings(out / folders.CALIBRATION).given().items() if name != "logit"
+    }
+    with open_scenario(scenario.name, fitted, scenario.given, sumo_args=scenario.sumo_args) as calibrated:
+        yield calibrated
+
+
+def _screened_roads(scenario: Scenario, seeds: list[int], stack: ExitStack) -> tuple[dict[int, Design], list[str]]:
+    """The starting design for each seed, and the measured days that they run, if the corridor has several."""
+    start = Design(scenario.name, scenario, {})
+    if not (days := study_days([start], seeds, ())):
+        return dict.fromkeys(seeds, start), []
+    roads = {seed: stack.enter_context(designs_on(day, scenario, ()))[0] for seed, day in days.by_seed.items()}
+    return roads, list(days.by_seed.values())
+
+
+def _screen(
+    screening: Screening, space: Space, plan: SearchPlan, scenario: Scenario, out: Path, how: Execution
+) -> list[Trial]:
+    """The starting design and all trials. trials.csv is written even if the search is interrupted."""
+    trials, total = screening.run([{}]), min(plan.trials, space.size)
+    if trials[START].error:
+        raise BridgeError(f"The starting design failed in the cell transmission model: {trials[START].error}")
+    stored = min(total, max(0, screening.stored_count - 1))
+    try:
+        with study_progress(stored, total, how.progress, "designs screened") as count_one:
+            for trial in screen_designs(space, plan.goal, plan.trials, screening.run):
+                trials.append(trial)
+                if len(trials) - 1 > stored:
+                    count_one()
+    finally:
+        write_table(out / folders.TRIALS, _trial_table(trials, space, plan.goal))
+    if all(trial.error for trial in trials[1:]):
+        raise InputError(
+            f"No design of {scenario.name} could run. With {name_of(trials[1].changes)}: {trials[1].error}"
+        )
+    return trials
+
+
+def _trial_table(trials: list[Trial], space: Space, goal: Goal) -> pd.DataFrame:
+    columns = [*space.implied, *space.keys]
+    designs = pd.DataFrame([trial.changes for trial in trials], columns=columns, dtype=object)
+    rows = (
+        {"meets_requirements": not trial.error and goal.is_met(trial.summary)}
+        | {key: trial.summary.get(key) for key in MEASURES}
+        | {"error": trial.error}
+        for trial in trials
+    )
+    return designs.join(pd.DataFrame(rows)).rename_axis("trial").reset_index()
+
+
+def _confirm(
+    scenario: Scenario, plan: SearchPlan, finalists: list[Trial], used_days: list[str], out: Path, how: Execution
+) -> Study:
+    """Run the starting design and the finalists in SUMO. If there are enough, on days that were not screened."""
+    folder, designs, seeds = out / folders.CONFIRMATION, [trial.changes for trial in finalists], plan.seeds
+    if days := study_days([Design(scenario.name, scenario, {})], seeds, ()):
+        fresh = [seed for seed, day in days.by_seed.items() if day not in used_days]
+        seeds = fresh if len(fresh) >= min(FEWEST_FRESH_DAYS, len(seeds)) else seeds
+    with suppress(InputError):  # More trials may have found other finalists than an earlier search in this folder.
+        stored = folders.read_record(folder / folders.STUDY)
+        planned = [scenario.name, *map(name_of, designs)]
+        is_other = [own["name"] for own in stored["designs"]] != planned or not set(stored["seeds"]) <= set(seeds)
+        how = replace(how, force=is_other)
+    announce(f"Running the starting design and {len(designs)} finalists in SUMO.", how.progress)
+    named, ranking = {name_of(own): own for own in designs}, Ranking(plan.goal.measure)
+    study = run_study(scenario, [plan.model], seeds, folder, how, None, Simulator.SUMO, named, ranking, ())
+    for name, error in study.meta["failed"].items():
+        raise BridgeError(f"The run {name} failed: {error}\nThe same command carries on from the runs that are done.")
+    return study
+
+
+def _finish(record: OptimizationRecord, best: Trial, notes: list[Note], out: Path) -> None:
+    record |= best.notes
+    of_screening = stored_notes(record)
+    record["best"], record["status"] = best.changes, Status.COMPLETE
+    record |= as_record({note.kind: note for note in (*of_screening, *notes)}.values())
+    warning = WARNINGS.get(record["verdict"]["outcome"], "")
+    document = tomli_w.dumps({"version": 1, **load_settings(best.changes).given()})
+    write_text(out / folders.BEST, f"# The best design that the search found. {warning}".strip() + f"\n{document}")
+    folders.write_record(out / folders.OPTIMIZATION, record)

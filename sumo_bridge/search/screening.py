@@ -1,0 +1,102 @@
+"""Runs designs in the CTM, all on the same seeds. Each result is stored at once, so that a killed search resumes."""
+
+import json
+import zlib
+from collections import defaultdict
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.modes import Simulator
+from sumo_bridge.records import NotesRecord, RunRecord, Summary
+from sumo_bridge.results.folder import RUN
+from sumo_bridge.results.measures import MEASURES, values_by_key
+from sumo_bridge.search.space import Changes
+from sumo_bridge.study.designs import Design
+from sumo_bridge.study.execution import Execution, JobInputs
+from sumo_bridge.study.plan import Job, plan_cases
+from sumo_bridge.study.worker import Pool, RunOutcome
+
+
+class Trial(NamedTuple):
+    """One design, with the means of its performance measures over the seeds."""
+
+    changes: Changes  # Empty for the starting design.
+    summary: Summary
+    notes: NotesRecord
+    error: str | None = None
+
+
+def name_of(changes: Changes) -> str:
+    """As `--design` takes it."""
+    return ", ".join(f"{key}={value}" for key, value in changes.items())
+
+
+class Screening:
+    def __init__(self, roads: dict[int, Design], model: Any, pool: Pool, how: Execution, log: Path) -> None:
+        """`roads` has the starting design for each seed. They differ if each seed runs another measured day."""
+        self._roads, self._model, self._pool, self._log = roads, model, pool, log
+        self._distinct = list({id(road): road for road in roads.values()}.values())
+        self._inputs = JobInputs(self._distinct, Simulator.MACRO, how)
+        self._known = {name_of(trial.changes): trial for trial in _read_log(log)}
+        self.stored_count = len(self._known)
+
+    def run(self, designs: Sequence[Changes]) -> list[Trial]:
+        jobs = {name_of(own): self._jobs(own) for own in designs if name_of(own) not in self._known}
+        distinct = {job.name: job for own in jobs.values() for job in own}
+        outcomes: dict[str, RunOutcome] = {}
+        if distinct:
+            self._inputs.keep_only(distinct.values())
+            tasks = self._inputs.tasks(list(distinct.values()), with_tables=())
+            outcomes = {own.name: own for own in self._pool(tasks, self._inputs.bundles)}
+        for changes in designs:
+            if own_jobs := jobs.get(name_of(changes)):
+                self._keep(_trial(changes, [outcomes[job.name] for job in own_jobs]))
+        return [self._known[name_of(own)] for own in designs]
+
+    def _jobs(self, changes: Changes) -> list[Job]:
+        """No jobs if the values do not fit together, or do not fit the road. The design is then a failed trial."""
+        sweep, seeds = {key: [value] for key, value in changes.items()}, defaultdict(list)
+        for seed, road in self._roads.items():
+            seeds[self._distinct.index(road)].append(seed)
+        try:
+            jobs = [
+                case.job
+                for number, own in seeds.items()
+                for case in plan_cases([self._model], own, sweep, [self._distinct[number]], number)
+                if case.job.is_random or case.seed == own[0]
+            ]
+            for job in jobs:
+                self._inputs.pack(job.files)
+        except InputError as error:
+            if not changes:
+                raise
+            self._keep(Trial(changes, {}, {}, str(error)))
+            return []
+        return jobs
+
+    def _keep(self, trial: Trial) -> None:
+        """A failed trial is not stored, so that a resumed search tries it again."""
+        self._known[name_of(trial.changes)] = trial
+        if not trial.error:
+            with self._log.open("a", encoding="utf-8") as file:
+                file.write("\n" + json.dumps(trial))  # The line before it may be half written.
+
+
+def _read_log(path: Path) -> list[Trial]:
+    trials = []
+    for line in path.read_bytes().splitlines() if path.is_file() else ():
+        with suppress(ValueError, TypeError):
+            trials.append(Trial(*json.loads(line)))
+    return trials
+
+
+def _trial(changes: Changes, outcomes: list[RunOutcome]) -> Trial:
+    if error := next((own.error for own in outcomes if own.error), None):
+        return Trial(changes, {}, {}, error)
+    records: list[RunRecord] = [json.loads(zlib.decompress(own.files[RUN])) for own in outcomes]
+    values = values_by_key([record["summary"] for record in records])
+    means: Summary = {key: sum(values[key]) / len(values[key]) for key in MEASURES if values[key]}
+    return Trial(changes, means, {"notes": records[0]["notes"], "note_kinds": records[0]["note_kinds"]})

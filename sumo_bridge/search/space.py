@@ -1,0 +1,165 @@
+"""The designs that a search may try. Every varied setting has a finite list of values, so a design is a few indices."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from decimal import Decimal
+from itertools import combinations, product
+from numbers import Real
+from typing import Any, NamedTuple
+
+from sumo_bridge.choice.models import parse_value
+from sumo_bridge.errors import InputError, some
+from sumo_bridge.scenario.access import possible_access_points
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import full_key, load_settings
+from sumo_bridge.study.designs import SCALE, SHARE
+from sumo_bridge.study.plan import distinct_values
+
+ACCESS_COUNT, ACCESS_POSITIONS = "access_points", "access_points_m"
+NUMBER = r"\s*(-?\d*\.?\d+)\s*"
+RANGE = re.compile(f"{NUMBER}:{NUMBER}(?::{NUMBER})?")
+FEWEST_STEPS, MOST_VALUES = 100, 100_000  # Of one range.
+USAGE = "Write KEY=LOW:HIGH, KEY=LOW:HIGH:STEP or KEY=A,B, as in price=0:4 or min_occupancy=2,3."
+NOT_A_DESIGN = ("demand", "fit", "thresholds", "measures")  # Tables of the settings.
+Changes = dict[str, Any]  # A design: the values of the varied settings.
+Indices = tuple[int, ...]
+
+
+class Variable(NamedTuple):
+    key: str
+    values: list[Any]
+    is_range: bool
+
+    @property
+    def is_ordered(self) -> bool:
+        return all(isinstance(value, Real) for value in self.values)
+
+    def describe(self) -> str:
+        if not self.is_range:
+            return ", ".join(map(str, self.values))
+        return f"{self.values[0]:g} to {self.values[-1]:g} in steps of {self.values[1] - self.values[0]:.6g}"
+
+
+class Space:
+    def __init__(self, vary: Any, scenario: Scenario) -> None:
+        self.variables = [_variable(key, given) for key, given in _by_key(vary).items()]
+        counts = next((own.values for own in self.variables if own.key == ACCESS_COUNT), [])
+        self._points = (
+            possible_access_points(scenario.layout, scenario.network, bool(scenario.source)) if counts else []
+        )
+        if max(counts, default=0) > len(self._points):
+            raise InputError(
+                f"`vary`: {scenario.name} has room for {len(self._points)} access points between the ends of its lane. "
+                "Ask for fewer. On a SUMO network, an access point is a whole edge, so you can also split its edges."
+            )
+        # After the variables, there is one axis for the position of each access point.
+        self.axes = [*self.variables, *[Variable(ACCESS_POSITIONS, self._points, True)] * max(counts, default=0)]
+        self.keys = [ACCESS_POSITIONS if own.key == ACCESS_COUNT else own.key for own in self.variables]
+        if len(set(map(full_key, self.keys))) < len(self.keys):
+            raise InputError(f"`vary` has a setting twice: {some(own.key for own in self.variables)}. Remove one.")
+        # A price has no effect without a toll, so to vary one means to try a HOT lane.
+        tables = {full_key(key).partition(".")[0] for key in self.keys}
+        has_toll = any(own.rule == "toll" for own in scenario.settings.policy.all_policies)
+        sets_rule = any(full_key(key).endswith(".rule") for key in self.keys)
+        self.implied: Changes = {"rule": "toll"} if "toll" in tables and not (has_toll or sets_rule) else {}
+
+    @property
+    def size(self) -> int:
+        return math.prod(
+            sum(math.comb(len(self._points), count) for count in own.values)
+            if own.key == ACCESS_COUNT
+            else len(own.values)
+            for own in self.variables
+        )
+
+    def all_designs(self) -> Iterator[Changes]:
+        choices = (
+            [_joined(points) for count in own.values for points in combinations(self._points, count)]
+            if own.key == ACCESS_COUNT
+            else own.values
+            for own in self.variables
+        )
+        return (self.implied | dict(zip(self.keys, values, strict=True)) for values in product(*choices))
+
+    def design(self, indices: Indices) -> Changes | None:
+        """None if two access points would be at the same place."""
+        values = [axis.values[index] for axis, index in zip(self.axes, indices, strict=True)]
+        points, changes = values[len(self.variables) :], dict(self.implied)
+        for own, key, value in zip(self.variables, self.keys, values, strict=False):
+            if own.key == ACCESS_COUNT and len(set(points[:value])) < value:
+                return None
+            changes[key] = _joined(points[:value]) if own.key == ACCESS_COUNT else value
+        return changes
+
+    def distance(self, first: Changes, second: Changes) -> float:
+        """The largest difference in one setting, as a share of its range. Different choices are 1 apart."""
+        distances = [0.0]
+        for own, key in zip(self.variables, self.keys, strict=True):
+            if own.key == ACCESS_COUNT:
+                distances.append(self._access_distance(first[key], second[key]))
+            elif first[key] != second[key]:
+                is_range = own.is_range
+                distances.append(abs(first[key] - second[key]) / (own.values[-1] - own.values[0]) if is_range else 1)
+        return max(distances)
+
+    def _access_distance(self, *pair: str) -> float:
+        first, second = (load_settings({ACCESS_POSITIONS: own}).corridor.access_points_m or [] for own in pair)
+        if len(first) != len(second):
+            return 1.0
+        span = self._points[-1] - self._points[0] if len(self._points) > 1 else 1
+        return max((abs(a - b) for a, b in zip(first, second, strict=True)), default=0) / span
+
+
+def _joined(points: Sequence[float]) -> str:
+    return "+".join(f"{point:g}" for point in sorted(points)) or "none"
+
+
+def _by_key(vary: Any) -> Mapping[str, Any]:
+    if not vary:
+        raise InputError(f"`vary` is missing, so there is nothing to search. {USAGE}")
+    if isinstance(vary, Mapping):
+        return vary
+    by_key = {}
+    for text in [vary] if isinstance(vary, str) or not isinstance(vary, Sequence) else vary:
+        key, _, values = map(str.strip, str(text).partition("="))
+        if not values or key in by_key:
+            raise InputError(f"`vary`: cannot use '{text}'. {'The setting is there twice.' if values else USAGE}")
+        by_key[key] = values
+    return by_key
+
+
+def _variable(key: str, given: Any) -> Variable:
+    """`given` is the command line's text, a tuple (low, high) or (low, high, step), or a list of values."""
+    if key in (SCALE, SHARE) or (key != ACCESS_COUNT and full_key(key).partition(".")[0] in NOT_A_DESIGN):
+        raise InputError(f"`vary`: {key} is no part of a design. To see its effect, sweep it in `sumo_bridge.compare`.")
+    if isinstance(given, tuple) and len(given) in (2, 3) and all(isinstance(end, Real) for end in given):
+        given = ":".join(f"{end:f}" for end in given)
+    if isinstance(given, str) and (found := RANGE.fullmatch(given)):
+        variable = Variable(key, _steps(key, *found.groups()), True)
+    else:
+        listed = [parse_value(word.strip()) for word in given.split(",")] if isinstance(given, str) else given
+        variable = Variable(key, distinct_values(key, listed), False)
+        variable = variable._replace(values=sorted(variable.values)) if variable.is_ordered else variable
+    if not variable.values:
+        raise InputError(f"`vary`: {key} has no values. {USAGE}")
+    for value in (variable.values[0], variable.values[-1]) if variable.is_range else variable.values:
+        if key != ACCESS_COUNT:
+            load_settings({key: value})
+        elif not isinstance(value, int) or value < 0:
+            raise InputError(f"`vary`: {key} is a number of access points, as in {key}=0:3. It cannot be '{value}'.")
+    return variable
+
+
+def _steps(key: str, first: str, last: str, given_step: str | None) -> list[Any]:
+    """Without a step, a range gets the largest power of ten that gives FEWEST_STEPS."""
+    low, high = Decimal(first), Decimal(last)
+    if high <= low or (given_step and not 0 < Decimal(given_step) <= high - low):
+        raise InputError(f"`vary`: the range of {key} must rise from low to high, by at least one step. {USAGE}")
+    is_count = key == ACCESS_COUNT or isinstance(load_settings({key: float(low)}).value_of(full_key(key)), int)
+    usual = Decimal(10) ** math.floor(math.log10((high - low) / FEWEST_STEPS))
+    step = Decimal(given_step) if given_step else max(usual, Decimal(is_count))
+    if (count := int((high - low) / step) + 1) > MOST_VALUES:
+        raise InputError(f"`vary`: {key} would have {count:,} values. Give a larger step.")
+    values = (low + k * step for k in range(count))
+    return [int(value) if value == int(value) else float(value) for value in values]

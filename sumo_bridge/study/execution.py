@@ -1,0 +1,89 @@
+"""Turns the jobs of a study or a search into tasks, with their input files and the CTM's inputs, and runs them."""
+
+import json
+from collections.abc import Container, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+from sumo_bridge.macro.demand.inputs import SumoInputs, load_sumo_inputs
+from sumo_bridge.modes import Backend, Simulator
+from sumo_bridge.scenario.bundle import Bundle, pack
+from sumo_bridge.scenario.change.carpools import with_eligible_share
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import load_settings
+from sumo_bridge.study.designs import Design
+from sumo_bridge.study.plan import InputKey, Job, road_settings
+from sumo_bridge.study.worker import Pool, Task, cluster_pool, cores, local_pool
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How a study is executed. None of these options changes the results."""
+
+    jobs: int | None = None
+    scheduler: str | None = None
+    backend: Backend = Backend.LIBSUMO
+    force: bool = False
+    command: str | None = None
+    progress: bool = False
+    all_tables: bool = True  # Otherwise only the runs of the first seed keep their tables.
+
+    def pool(self) -> AbstractContextManager[Pool]:
+        return cluster_pool(self.scheduler) if self.scheduler else local_pool(self.jobs)
+
+
+class JobInputs:
+    """The inputs of jobs. Each is made once, for all jobs that share it."""
+
+    def __init__(self, designs: Sequence[Design], simulator: Simulator, how: Execution) -> None:
+        self._designs, self._simulator, self._how = designs, simulator, how
+        self.bundles: dict[InputKey, Bundle] = {}
+        self.notes: list[str] = []  # On what was changed in the files.
+        self._of_ctm: dict[tuple[object, ...], SumoInputs] = {}
+
+    def pack(self, files: InputKey) -> None:
+        if files not in self.bundles:
+            self.bundles[files], notes = _bundle(self._designs[files.design].scenario, files)
+            self.notes += notes
+
+    def keep_only(self, jobs: Iterable[Job]) -> None:
+        """Free the memory of all other inputs."""
+        needed = {job.files for job in jobs}
+        self.bundles = {files: bundle for files, bundle in self.bundles.items() if files in needed}
+        digests = {bundle.digest for bundle in self.bundles.values()}
+        self._of_ctm = {demand: inputs for demand, inputs in self._of_ctm.items() if demand[0] in digests}
+
+    def tasks(self, jobs: Sequence[Job], with_tables: Container[int]) -> list[Task]:
+        """The jobs' files must have been packed. Only the runs of the seeds `with_tables` keep their tables."""
+        if self._simulator is Simulator.MACRO:
+            missing = {self._demand(job): job for job in jobs if self._demand(job) not in self._of_ctm}
+            with ThreadPoolExecutor(self._how.jobs or cores()) as threads:
+                self._of_ctm |= zip(missing, threads.map(self._load, missing.values()), strict=True)
+        return [
+            Task(job, self._name(job), self._how.backend, self._of_ctm.get(self._demand(job)), job.seed in with_tables)
+            for job in jobs
+        ]
+
+    def _name(self, job: Job) -> str:
+        return self._designs[job.files.design].scenario.name
+
+    def _demand(self, job: Job) -> tuple[object, ...]:
+        """What the CTM's inputs depend on."""
+        shaping = job.settings if job.carpool_shift else job.settings.get("corridor")  # Several shape new carpools.
+        return self.bundles[job.files].digest, job.scale, job.seed if job.is_random else None, repr(shaping)
+
+    def _load(self, job: Job) -> SumoInputs:
+        with self.bundles[job.files].opened(self._name(job), load_settings(job.settings), job.scale) as scenario:
+            return load_sumo_inputs(scenario, [job.seed])
+
+
+def _bundle(scenario: Scenario, files: InputKey) -> tuple[Bundle, list[str]]:
+    if files.road != road_settings(scenario.settings):
+        with scenario.reopened(scenario.name, scenario.settings, json.loads(files.road)) as other:
+            bundle, notes = _bundle(other, files)
+            return bundle, [*other.notes, *notes]
+    if files.share is not None:  # A swept share of 0 is a baseline, not a mistake.
+        return with_eligible_share(scenario, files.share)
+    scenario.check_eligible()
+    return pack(scenario), []

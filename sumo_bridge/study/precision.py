@@ -1,0 +1,104 @@
+"""`seeds="auto"`: adds seeds to a study until its differences are known to a stated precision.
+
+The rule looks only at the width of the confidence intervals, never at whether they contain 0. Stopping at the first
+significant difference would find differences that do not exist.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from numbers import Real
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from sumo_bridge.errors import InputError
+from sumo_bridge.notes import Note, Topic, as_record, stored_notes
+from sumo_bridge.results import folder as folders
+from sumo_bridge.results.measures import MEASURES, Measure
+from sumo_bridge.results.reader import Study
+
+FIRST_SEEDS = 10  # With fewer, a spread that is small by chance would stop the study too often.
+# A study tends to stop when its spread is small by chance, so ordinary 95% intervals would cover only 93 to 95%.
+# Intervals at this nominal level make up for that.
+NOMINAL_CONFIDENCE = 0.965
+
+
+class Precision(NamedTuple):
+    """The largest half-width that a 95% confidence interval may have."""
+
+    size: float
+    is_relative: bool  # A share of the baseline's mean. Otherwise it is in the unit of the measure's key.
+
+    @classmethod
+    def parse(cls, given: Any) -> "Precision":
+        found = re.fullmatch(r"(\d*\.?\d+)\s*(%?)", str(given).strip())
+        if not isinstance(given, str | Real) or not found or not float(found[1]):
+            raise InputError(
+                f"`precision` is {given!r}. Give a percentage such as 2%, or a number in the measure's unit."
+            )
+        return cls(float(found[1]) / (100 if found[2] else 1), bool(found[2]))
+
+    def text(self, measure: Measure, times: float = 1.0) -> str:
+        size = times * self.size
+        return f"±{100 * size:.2g}%" if self.is_relative else f"±{size * measure.scale:.3g} {measure.difference_unit}"
+
+
+def next_seed_count(count: int, excess: float, most: int) -> int:
+    """`excess` is the widest interval over the width that is allowed. The count is unchanged if it is time to stop."""
+    return count if excess <= 1 else math.ceil(min(count * excess**2, 2 * count, max(most, count)))
+
+
+def run_until_precise(
+    run: Callable[[int, bool], Study], precision: Precision, most: int, out: Path, force: bool
+) -> Study:
+    """`run` makes or resumes the study with this number of seeds, and replaces what is in `out` if told to."""
+    count = max(min(FIRST_SEEDS, most), 0 if force else _stored_seeds(out))
+    study = run(count, force)
+    while study.complete and len(study.meta["seeds"]) == count:  # Measured days may run out before the seeds.
+        if (following := next_seed_count(count, _excess(study, precision), most)) == count:
+            break
+        count = following
+        study = run(count, False)
+    return _with_verdict(study, precision, most)
+
+
+def _stored_seeds(out: Path) -> int:
+    with suppress(InputError):
+        return 1 + max(folders.read_record(out / folders.STUDY)["seeds"])
+    return 0
+
+
+def _excess(study: Study, precision: Precision) -> float:
+    """Over the differences between designs, or else between models. With nothing to compare, over the means."""
+    varied = "design" if study.meta["designs"] else "model"
+    table = study.designs if study.meta["designs"] else study.comparison
+    if table.empty or (rows := table[table["figure"] == study.meta["rank_by"]]).empty:
+        return 0.0
+    means, differences = rows[rows["baseline"].isna()], rows[rows["baseline"].notna()]
+    if differences.empty:
+        differences = means.assign(baseline=means[varied])
+    held = [key for key in ("model", *study.meta["sweep"]) if key != varied]
+    levels = means[[*held, varied, "mean"]].rename(columns={varied: "baseline", "mean": "level"})
+    rows = differences.merge(levels, on=[*held, "baseline"])
+    allowed = precision.size * (rows["level"].abs() if precision.is_relative else 1)
+    worst = ((rows["high"] - rows["mean"]) / allowed).max()
+    return 0.0 if pd.isna(worst) else float(worst)
+
+
+def _with_verdict(study: Study, precision: Precision, most: int) -> Study:
+    record, excess = study.meta.copy(), _excess(study, precision)
+    measure, count = MEASURES[record["rank_by"]], len(record["seeds"])
+    record["precision"] = {"wanted": precision.text(measure), "reached": precision.text(measure, excess)}
+    if excess > 1 and study.complete:
+        needed = f"about {math.ceil(count * excess**2):,}" if math.isfinite(excess) else "more"
+        remedy = f"Repeat the command with {needed} as `max_seeds`." if count >= most else "There are no more days."
+        text = (
+            f"After {count} seeds, the widest 95% confidence interval is {precision.text(measure, excess)}. The target "
+            f"was {precision.text(measure)}. {remedy}"
+        )
+        record |= as_record([Note(Topic.PRECISION, text), *stored_notes(record)])
+    folders.write_record(Path(study, folders.STUDY), record)
+    return Study(study.path, folders.read_record(Path(study, folders.STUDY)))
