@@ -1,6 +1,6 @@
 """What a run costs, as whole processes side by side with plain sumo. Linux only.
 
-    benchmark_run.py [cost] [length] [memory] [city] [cores] [--step S] [--repeats N]
+    benchmark_run.py [cost] [length] [memory] [city] [cores] [--step S] [--only ROWS] [--repeats N]
 
 Each command takes turns with plain sumo on one core, so that both meet the same noise: on a shared machine, a core's
 speed can halve from one minute to the next. The figure is the median of the ratios of their CPU times, children's too.
@@ -132,6 +132,8 @@ def rivals(config: str, out: str) -> dict[str, list[str]]:
         "run, traci": steered(config, "--backend", "traci", out=out),
         "run with hours": steered(config, "--set", "hours=00:30-02:00,03:00-04:30", out=out),
         "run with a toll": steered(config, "--set", "rule=toll", "--set", "pricing=speed", out=out),
+        "run with friction": steered(config, "--set", "separation=buffer", out=out),
+        "run with ALINEA": steered(config, "--set", "metering=alinea", out=out),
         "libsumo, only stepping": loop(config, prefix=out),
         "positions every 5 s": loop(config, LOOK, out),
         "polling every vehicle": loop(config, POLL, out),
@@ -156,8 +158,9 @@ def cost(options: argparse.Namespace) -> None:
             idle.put(core)
         return f"{name:11} {label:24} {ratio} x plain sumo's {reference:.0f} s"
 
+    labels = [label for label in rivals("", "") if re.search(options.only, label)]
     with ThreadPoolExecutor(len(CORES)) as pool:
-        for row in [pool.submit(measure, name, label) for label in rivals("", "") for name in configs]:
+        for row in [pool.submit(measure, name, label) for label in labels for name in configs]:
             print(row.result(), flush=True)
 
 
@@ -212,6 +215,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--step", type=float, default=1.0, help="SUMO's step length for `cost`, in seconds")
+    parser.add_argument("--only", default="", help="a regular expression for the rows of `cost` to measure")
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     compileall.compile_dir(Path(sumo_bridge.__file__).parent, quiet=1)  # As an installation has it.

@@ -1,7 +1,7 @@
 """Notes tell users what to know before using a result. Each has a topic, so that code never has to parse its text."""
 
 from collections.abc import Iterable
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 from sumo_bridge.records import NotesRecord, ResultRecord
@@ -36,6 +36,31 @@ class Topic(StrEnum):
     METERING = "metering"
     PRECISION = "precision"
     SEARCH = "search"
+    ANSWER = "answer"  # A report makes these from the results. They are not stored.
+
+
+class Weight(IntEnum):
+    """How much a note could change the result. Notes are shown in this order."""
+
+    MAJOR = 0  # The numbers may be wrong, or may not answer the question.
+    MODERATE = 1  # The numbers hold for a slightly different road, policy or demand than the user may think.
+    MINOR = 2  # It explains a convention, or passes on a warning from SUMO.
+
+
+# By a note's kind, or else by its topic. All other notes are MODERATE.
+WEIGHTS: dict[str, Weight] = {
+    **dict.fromkeys(
+        (Topic.DESIGN_DEMAND, Topic.NO_WAY_IN, Topic.PRECISION, Topic.SEARCH, Topic.RELEASES), Weight.MAJOR
+    ),
+    **dict.fromkeys(
+        (Topic.INCIDENTS, Topic.TELEPORTS, Topic.COLLISIONS, Topic.CALIBRATION, Topic.ANSWER), Weight.MAJOR
+    ),
+    **dict.fromkeys((Topic.UNFINISHED, Topic.WAITING, Topic.DISCARDED, Topic.DROPPED, Topic.FRICTION), Weight.MAJOR),
+    **dict.fromkeys(
+        ("demand:buses", "demand:no_spread", "policy:hours", "policy:toll", "policy:occupancy"), Weight.MAJOR
+    ),
+    **dict.fromkeys((Topic.WARNING, Topic.COUNTS, "trips:stops", "demand:days"), Weight.MINOR),
+}
 
 
 class Note(NamedTuple):
@@ -48,6 +73,10 @@ class Note(NamedTuple):
         """A key that is equal for notes of different runs if the notes differ only in their numbers."""
         return f"{self.topic}:{self.case}" if self.case else str(self.topic)
 
+    @property
+    def weight(self) -> Weight:
+        return WEIGHTS.get(self.kind, WEIGHTS.get(self.topic, Weight.MODERATE))
+
 
 def as_record(notes: Iterable[Note]) -> NotesRecord:
     listed = list(notes)
@@ -59,6 +88,10 @@ def stored_notes(record: ResultRecord) -> list[Note]:
     if "note_kinds" not in record:
         return road_notes(record["layout"]["notes"])
     return [_stored_note(kind, text) for kind, text in zip(record["note_kinds"], record["notes"], strict=True)]
+
+
+def by_weight(notes: Iterable[Note]) -> list[Note]:
+    return sorted(notes, key=lambda note: note.weight)
 
 
 def has_note(record: ResultRecord, topic: Topic) -> bool:

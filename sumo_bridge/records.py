@@ -128,6 +128,7 @@ class RunRecord(ResultRecord, RunFacts):
 
 class DesignRecord(TypedDict):
     name: str
+    title: NotRequired[str]  # Its name in reports.
     scenario: str
     description: str
     argument: NotRequired[str]  # The design as `--design` takes it. Empty for the first.

@@ -480,8 +480,9 @@ class Settings(Document):
 
     def value_of(self, key: str) -> Any:
         """By its dotted name. None for an entry that a table lacks."""
-        value: Any = self.model_dump()
-        for part in _path_of(key):
+        path = _path_of(key)
+        value: Any = self.model_dump(include={path[0]})
+        for part in path:
             value = (value or {}).get(part)
         return value
 

@@ -52,6 +52,7 @@ def compare(
     out: PathName = "study",
     *,
     designs: Designs = (),
+    name: str | None = None,
     sweep: Mapping[str, Iterable[Any]] | None = None,
     days: Names = (),
     simulator: str = "sumo",
@@ -83,7 +84,8 @@ def compare(
         seeds: "0:10", "1,5,7" or numbers. "auto" adds seeds until the differences have the `precision`.
         out: the study folder.
         designs: the alternatives to compare: other scenarios, settings files, "KEY=VALUE" or mappings of
-            settings. A mapping of those gives each a name.
+            settings. A mapping of those gives each a name, and so does a text such as "HOT lane: rule=toll".
+        name: a name for the first design, which is the scenario itself.
         sweep: values of "demand_scale", "eligible_share", a model's option ("fixed.share") or any setting.
         days: for a survey of several days, "all" or the days to run, in place of `seeds`. By default, each seed runs
             another day.
@@ -123,7 +125,9 @@ def compare(
 
         def run(own_seeds: Seeds, replacing: bool) -> Study:
             now = replace(how, force=replacing)
-            return run_study(road, several, own_seeds, folder, now, sweep, chosen, others, ranking, named_days)
+            return run_study(
+                road, several, own_seeds, folder, now, sweep, chosen, others, ranking, named_days, name and str(name)
+            )
 
         if is_auto:
             target = Precision.parse(PRECISION if precision is None else precision)

@@ -28,6 +28,7 @@ ModelName = Annotated[
 ]
 Out = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write.")]
 Force = Annotated[bool, Option("--force", help="Replace a result that is already there.")]
+Verbose = Annotated[bool, Option("--verbose", "-v", help="Print all tables and notes.")]
 BackendName = Annotated[Backend, Option(help="libsumo is faster; traci runs SUMO as its own process.")]
 ReportUnits = Annotated[Units, Option("--units", help="us gives miles and mph. Stored files stay metric.")]
 Jobs = Annotated[int | None, Option(min=1, help="Runs at a time. By default, one for each core.")]
@@ -98,7 +99,7 @@ def as_keywords(flags: Mapping[str, Any], *own: str, **more: Any) -> dict[str, A
 
     The flags named in `own` are not passed on. The keywords in `more` are added, and override flags.
     """
-    keywords = {name: value for name, value in flags.items() if name not in ("source", *own)}
+    keywords = {name: value for name, value in flags.items() if name not in ("source", "verbose", *own)}
     source = flags.get("source")
     return keywords | (source.keywords() if source else {}) | {"command": command_line()} | more
 

@@ -10,8 +10,9 @@ from typer import Argument, Option
 
 import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import say, show_notes, show_table
+from sumo_bridge.cli.terminal import say, show_main_notes, show_table
 from sumo_bridge.modes import MAX_SEED, Backend, Units
+from sumo_bridge.notes import by_weight, stored_notes
 
 if TYPE_CHECKING:
     from sumo_bridge.results.reader import Run
@@ -27,6 +28,7 @@ def run(
     seed: Seed = None,
     out: o.Out = Path("results"),
     units: o.ReportUnits = Units.METRIC,
+    verbose: o.Verbose = False,
     backend: o.BackendName = Backend.LIBSUMO,
     gui: Annotated[bool, Option("--gui", help="Watch in sumo-gui, with vehicles coloured by decision.")] = False,
     force: o.Force = False,
@@ -38,7 +40,7 @@ def run(
         from sumo_bridge.micro.steer.steering import LEGEND
 
         say(f"Colours: {LEGEND}.")
-    _show_run(sumo_bridge.run(**keywords, progress=True), units)
+    _show_run(sumo_bridge.run(**keywords, progress=True), units, verbose)
 
 
 @o.on_scenario
@@ -49,12 +51,13 @@ def macro(
     seeds: Annotated[str | None, Option(help="Such as 0:10: the mean of a run for each, and their spread.")] = None,
     out: o.Out = Path("results"),
     units: o.ReportUnits = Units.METRIC,
+    verbose: o.Verbose = False,
     force: o.Force = False,
 ) -> None:
     """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed."""
     keywords = o.as_keywords(locals(), "units")
     _import_quickly("sumo_bridge.macro.run")
-    _show_run(sumo_bridge.simulate_macro(**keywords), units)
+    _show_run(sumo_bridge.simulate_macro(**keywords), units, verbose)
 
 
 def solve(
@@ -87,12 +90,13 @@ def _import_quickly(module: str) -> None:
     gc.enable()
 
 
-def _show_run(result: "Run", units: Units) -> None:
+def _show_run(result: "Run", units: Units, verbose: bool) -> None:
     from sumo_bridge.policy.rules import changed_lanes_sentences
-    from sumo_bridge.results.measures import summary_rows
+    from sumo_bridge.results.measures import key_rows, run_sentence, summary_rows
 
-    show_table(summary_rows(result.meta, units))
+    say(f"{run_sentence(result.meta)}\n")
+    show_table((summary_rows if verbose else key_rows)(result.meta, units))
     for sentence in changed_lanes_sentences(result.meta["policies"]):
         say(sentence)
-    show_notes(result.notes)
+    show_main_notes(by_weight(stored_notes(result.meta)), verbose)
     say(f"Results are in {result.path}. For charts: sumo-bridge report {shlex.quote(str(result.path))}")

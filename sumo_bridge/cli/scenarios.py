@@ -132,9 +132,10 @@ def survey(
         bool, Option("--keep-odd-days", help="Do not leave out holidays and other odd days.")
     ] = False,
     units: o.ReportUnits = Units.METRIC,
+    verbose: o.Verbose = False,
     force: o.Force = False,
 ) -> None:
     """Check detector data, and build a corridor that reproduces it."""
     result = sumo_bridge.survey(**o.as_keywords(locals(), "units", hours=",".join(hours or ())))
-    show_result(result, units)
+    show_result(result, units, verbose)
     say(f"Every command takes {out} as its scenario. Score it with: sumo-bridge validate {out}")

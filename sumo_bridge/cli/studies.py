@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import for_command_line, say, show_notes, show_table
+from sumo_bridge.cli.terminal import for_command_line, say, show_main_notes, show_notes, show_table, wrapped
 from sumo_bridge.errors import BridgeError
 from sumo_bridge.modes import (
     DEFAULT_MODELS,
@@ -28,14 +28,18 @@ if TYPE_CHECKING:
     from sumo_bridge.results.reader import Result, Study
 
 DEMO_MODELS, DEMO_DESIGNS = ("logit", "balancing"), ("rule=open", "access=continuous")
-MAX_FAILURES_SHOWN = 5
+MAX_FAILURES_SHOWN, MAX_ROWS = 5, 12
 RANK_BY = Option(metavar="MEASURE", help="Rank the designs by this key of the summary, such as co2_kg.")
 SEEDS_HELP = "A range such as 0:10 (0 to 9), or a list such as 1,5,7."
 Seeds = Annotated[str, Option(help=SEEDS_HELP)]
 
 
 def demo(
-    out: o.Out = Path("demo-results"), units: o.ReportUnits = Units.METRIC, jobs: o.Jobs = None, force: o.Force = False
+    out: o.Out = Path("demo-results"),
+    units: o.ReportUnits = Units.METRIC,
+    verbose: o.Verbose = False,
+    jobs: o.Jobs = None,
+    force: o.Force = False,
 ) -> None:
     """Should a bundled road's lane be HOV or open to all, with gates or without? Answers with a report."""
     how = o.as_keywords(locals(), "out", "units", progress=True)
@@ -43,7 +47,7 @@ def demo(
 
     if not force and _stored_demo(out, "gated"):
         say(f"{out} holds the demo of an earlier release, which compared two models. --force runs today's.")
-        _show_study(sumo_bridge.compare(bundled("gated"), DEMO_MODELS, "0:5", out, **how), units)
+        _show_study(sumo_bridge.compare(bundled("gated"), DEMO_MODELS, "0:5", out, **how), units, verbose)
         return
     if (
         not force
@@ -51,12 +55,12 @@ def demo(
         and not stored.meta["settings"]["corridor"].get("separation")
     ):
         say(f"{out} holds the demo of an earlier release, whose lane had no friction. --force runs today's.")
-        _show_study(stored, units)
+        _show_study(stored, units, verbose)
         return
     say("Running three designs of the corridor 'commute' in SUMO, under logit and balancing, with 3 seeds each.")
     how["calibration"] = BUNDLED / "calibrations/commute.toml"
     study = sumo_bridge.compare(bundled("commute"), DEMO_MODELS, "0:3", out, designs=DEMO_DESIGNS, **how)
-    _show_study(study, units)
+    _show_study(study, units, verbose)
 
 
 def _stored_demo(out: Path, scenario: str) -> "Study | None":
@@ -72,8 +76,14 @@ def compare(
     ] = None,
     designs: Annotated[
         list[str] | None,
-        Option("--design", metavar="X", help="Another scenario, a settings file or KEY=VALUE, to compare. Repeat it."),
+        Option(
+            "--design",
+            metavar="X",
+            help='A design to compare: KEY=VALUE, a settings file or another scenario. To name it, write "NAME: X". '
+            "Repeat it.",
+        ),
     ] = None,
+    name: Annotated[str | None, Option(help="A name for the first design, which is the scenario itself.")] = None,
     seeds: Annotated[str, Option(help=f"{SEEDS_HELP} auto adds seeds until --precision is reached.")] = "0:10",
     precision: Annotated[
         str | None,
@@ -101,6 +111,7 @@ def compare(
     rank_by: Annotated[str, RANK_BY] = "person_hours",
     out: o.Out = Path("study"),
     units: o.ReportUnits = Units.METRIC,
+    verbose: o.Verbose = False,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
     backend: o.BackendName = Backend.LIBSUMO,
@@ -110,7 +121,7 @@ def compare(
     keywords = o.as_keywords(locals(), "units", "sweeps", models=models or DEFAULT_MODELS)
     from sumo_bridge.study.plan import parse_sweeps
 
-    _show_study(sumo_bridge.compare(**keywords, sweep=parse_sweeps(sweeps or ()), progress=True), units)
+    _show_study(sumo_bridge.compare(**keywords, sweep=parse_sweeps(sweeps or ()), progress=True), units, verbose)
 
 
 @o.on_scenario
@@ -140,13 +151,14 @@ def optimize(
     simulator: Annotated[Simulator, Option(help="macro leaves out the check in SUMO.")] = Simulator.SUMO,
     out: o.Out = Path("search"),
     units: o.ReportUnits = Units.METRIC,
+    verbose: o.Verbose = False,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
     backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
     """Search for the best design, and check its gain in SUMO. Repeat the command to finish an interrupted search."""
-    show_result(sumo_bridge.optimize(**o.as_keywords(locals(), "units"), progress=True), units)
+    show_result(sumo_bridge.optimize(**o.as_keywords(locals(), "units"), progress=True), units, verbose)
 
 
 @o.on_scenario
@@ -184,6 +196,7 @@ def validate(
     strict: Annotated[bool, Option("--strict", help="Exit with status 1 if a threshold is missed.")] = False,
     out: o.Out = Path("validation"),
     units: o.ReportUnits = Units.METRIC,
+    verbose: o.Verbose = False,
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
     backend: o.BackendName = Backend.LIBSUMO,
@@ -193,7 +206,7 @@ def validate(
     result = sumo_bridge.validate(**o.as_keywords(locals(), "units", "strict"), progress=True)
     from sumo_bridge.validation.validate import check_passed
 
-    show_result(result, units)
+    show_result(result, units, verbose)
     if strict:
         check_passed(result)
 
@@ -201,34 +214,55 @@ def validate(
 def report(
     folder: Annotated[Path, Argument(metavar="DIR", help="A run, study, survey or validation folder.")],
     units: o.ReportUnits = Units.METRIC,
+    verbose: o.Verbose = False,
     rank_by: Annotated[str | None, RANK_BY] = None,
 ) -> None:
     """Write DIR/report.html from stored results."""
-    show_result(sumo_bridge.load(folder), units, rank_by)
+    show_result(sumo_bridge.load(folder), units, verbose, rank_by)
 
 
-def show_result(result: "Result", units: Units, rank_by: str | None = None) -> None:
-    """Write the report, and print its findings."""
+def show_result(result: "Result", units: Units, verbose: bool, rank_by: str | None = None) -> None:
+    """Write the report, and print its answer."""
     from sumo_bridge.calls.reports import ranked_by
-    from sumo_bridge.report.findings.results import findings
+    from sumo_bridge.report.findings.opening import opening_of
 
-    page = sumo_bridge.write_report(result, units=units, rank_by=rank_by)
-    for finding in (own for own in findings(ranked_by(result, rank_by), units) if own.in_terminal):
-        say(f"\n{finding.heading}\n{finding.sentence}\n" if finding.heading else f"\n{finding.sentence}\n")
-        if finding.detail:
-            say(f"{finding.detail}\n")
-        for table in finding.tables:
+    page, opening = (
+        sumo_bridge.write_report(result, units=units, rank_by=rank_by),
+        opening_of(ranked_by(result, rank_by), units),
+    )
+    say(f"\n{wrapped(opening.answer)}\n")
+    if opening.table:
+        show_table(opening.table[: None if verbose else MAX_ROWS + 1])
+    if (left_out := len(opening.table or ()) - 1 - MAX_ROWS) > 0 and not verbose:
+        say(f"The report has {left_out} more rows.")
+    if opening.legend:
+        say(f"{wrapped(opening.legend)}\n")
+    for finding in (own for own in opening.findings if verbose and own.in_terminal):
+        say(
+            "\n".join(
+                filter(
+                    None,
+                    [
+                        f"\n{finding.heading or 'Details'}",
+                        finding.sentence * (finding.sentence != opening.answer),
+                        finding.detail,
+                    ],
+                )
+            )
+            + "\n"
+        )
+        for table in (own for own in finding.tables if own != opening.table):
             show_table(table)
         for note in finding.notes:
             say(for_command_line(note))
-    show_notes(result.notes)
+    show_main_notes(opening.notes, verbose)
     say(f"\nReport: {page.absolute()}")
 
 
-def _show_study(study: "Study", units: Units) -> None:
+def _show_study(study: "Study", units: Units, verbose: bool) -> None:
     failed = study.meta["failed"]
     if len(failed) < len(study.meta["runs"]):
-        show_result(study, units)
+        show_result(study, units, verbose)
     if failed:
         shown = [f"{name}: {error}" for name, error in list(failed.items())[:MAX_FAILURES_SHOWN]]
         count = f"{len(failed)} of {len(study.meta['runs'])} runs failed; runs.csv has them all"

@@ -1,12 +1,16 @@
 """Prints text and tables to the terminal.
 
-Messages and notes name Python keywords and functions. `for_command_line` replaces those with flags and commands. Names
-from users' files are never interpreted as markup or control codes.
+Messages and notes name Python keywords and functions. `for_command_line` replaces those with flags and commands.
+A name in a user's file is never interpreted as markup or as a control code.
 """
 
 import re
+import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
+
+from sumo_bridge.notes import Note, Weight
 
 # The Python keywords that messages name in backticks, and the command-line equivalent of each.
 FLAGS = {
@@ -66,6 +70,8 @@ FLAGS = {
     "units": "--units",
     "window": "--window",
 }
+LINE_WIDTH = 110
+FEW_NOTES = 5  # Beyond these, only major notes are printed.
 COMMANDS = {"simulate_macro": "macro", "write_report": "report"}  # Other commands are named like their function.
 
 
@@ -80,6 +86,12 @@ def plain(text: str) -> str:
 
 def say(text: str = "") -> None:
     print(plain(text))
+
+
+def wrapped(text: str) -> str:
+    """On a terminal, break the lines between words. A file or pipe gets the text unbroken."""
+    width = min(shutil.get_terminal_size().columns, LINE_WIDTH)
+    return textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False) if sys.stdout.isatty() else text
 
 
 def show_table(rows: Sequence[Sequence[object]], text_columns: int = 1) -> None:
@@ -100,4 +112,13 @@ def show_table(rows: Sequence[Sequence[object]], text_columns: int = 1) -> None:
 
 def show_notes(notes: Iterable[str]) -> None:
     for note in notes:
-        say(f"Note: {for_command_line(note)}")
+        say(wrapped(f"Note: {for_command_line(note)}"))
+
+
+def show_main_notes(notes: Sequence[Note], verbose: bool) -> None:
+    """Print those that could change the answer, and count the rest. `notes` are sorted by weight."""
+    main = (own for k, own in enumerate(notes) if own.weight <= (Weight.MODERATE if k < FEW_NOTES else Weight.MAJOR))
+    shown = [note.text for note in (notes if verbose else main)]
+    show_notes(shown)
+    if hidden := len(notes) - len(shown):
+        say(f"--verbose shows {hidden} more note{'s' * (hidden > 1)}.")

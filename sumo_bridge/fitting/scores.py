@@ -9,6 +9,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.thresholds import Threshold
 
+CONGESTED = 0.6  # Traffic below this share of the free-flow speed is congested.
 SCORING_INTERVAL = 300.0  # s
 MIN_FLOW = 60 / 3600  # veh/s. At lower flows, a mean speed depends too much on a few drivers.
 

@@ -16,6 +16,7 @@ from sumo_bridge.controls.interface import Control
 from sumo_bridge.corridor.diagram import cell_diagrams
 from sumo_bridge.corridor.model import GROUPS, Layout
 from sumo_bridge.errors import BridgeError
+from sumo_bridge.fitting.scores import CONGESTED
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import Loading, load_ensemble
 from sumo_bridge.macro.road import with_stretches
@@ -27,8 +28,6 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.study.compare import run_study
 from sumo_bridge.study.execution import Execution
-
-CONGESTED = 0.6  # Traffic below this share of the free-flow speed is congested.
 
 
 class Series(NamedTuple):

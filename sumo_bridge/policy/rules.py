@@ -13,7 +13,7 @@ from sumo_bridge.policy.pricing import Pricing
 from sumo_bridge.policy.vehicle_groups import ValuesOfTime, VehicleGroup, group_of
 from sumo_bridge.records import PolicyRecord
 from sumo_bridge.settings import Settings, TollSettings
-from sumo_bridge.sumo_files.network import CARPOOL
+from sumo_bridge.sumo_files.network import BUSES, CARPOOL
 
 AreOpen = tuple[bool, ...]  # By corridor, whether the managed lane is open to all.
 
@@ -68,6 +68,18 @@ class Policy:
     def switches(self, begin: float, end: float) -> Iterator[float]:
         while (begin := self.next_switch(begin)) < end:
             yield begin
+
+    def name(self, corridor: Corridor) -> str:
+        """The kind of lane, as a traffic engineer would call it."""
+        if self._always_open:
+            return "Shoulder open" if corridor.is_shoulder else "Open to all"
+        if self.is_tolled:
+            return "HOT lane"
+        if CARPOOL in corridor.eligible_classes or self.given.min_occupancy:
+            return f"HOV {self.given.min_occupancy or 2}+"
+        if corridor.is_shoulder:
+            return "Shoulder closed"
+        return "Bus lane" if corridor.eligible_classes <= set(BUSES) else "Restricted lane"
 
     def describe(self, corridor: Corridor) -> str:
         given = self.given

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, UndefinedError
 from plotly.offline import get_plotlyjs
@@ -11,25 +11,29 @@ from plotly.offline import get_plotlyjs
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
 from sumo_bridge.modes import Units
-from sumo_bridge.records import Status
+from sumo_bridge.notes import Weight
 from sumo_bridge.report.charts.demand import demand_chart
 from sumo_bridge.report.charts.metering import metering_chart
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
-from sumo_bridge.report.charts.study import break_even_chart, difference_chart, sweep_charts
+from sumo_bridge.report.charts.search import search_charts
+from sumo_bridge.report.charts.study import answer_chart, break_even_chart, difference_chart, sweep_charts
 from sumo_bridge.report.charts.style import Axes, Chart, model_colours
 from sumo_bridge.report.charts.tolls import price_chart, study_toll_charts
 from sumo_bridge.report.charts.validation import fit_charts, flow_chart, share_chart, station_maps
-from sumo_bridge.report.findings.finding import point_label
-from sumo_bridge.report.findings.results import findings, is_from_field
+from sumo_bridge.report.examples import ExampleRun, Examples
+from sumo_bridge.report.findings.design_results import TitledStudy
+from sumo_bridge.report.findings.opening import opening_of
+from sumo_bridge.report.findings.results import is_from_field
 from sumo_bridge.report.findings.validation import calibration_rows
-from sumo_bridge.results.folder import REPORT, RUN_TABLES
+from sumo_bridge.report.replay import replay_data
+from sumo_bridge.results.folder import REPORT
 from sumo_bridge.results.measures import MEASURES, Shown, shown_in
-from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
+from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
 
-MAX_EXAMPLES, MAX_CORRIDORS = 6, 6  # The most runs, and the most corridors, that a report draws.
+MAX_CORRIDORS = 6  # The most that a report draws.
 SPLITS = (
-    "The share of eligible vehicles that leave each interface in the managed lane. Rivals are solved on the same "
-    "inputs."
+    "The share of eligible vehicles that leave each access point in the managed lane. The dotted lines show what the "
+    "other choice models would have asked for in the same traffic."
 )
 SCORES = {
     "GEH": (
@@ -66,16 +70,6 @@ FIELD_TERMS = {
 }
 
 
-class ExampleRun(NamedTuple):
-    design: str  # Empty if there is only one design.
-    model: str
-    run: Run
-
-    @property
-    def label(self) -> str:
-        return f"{self.design}, {self.model}" if self.design else self.model
-
-
 def write_page(result: Result, units: Units) -> Path:
     try:
         page = _page(result, units)
@@ -91,23 +85,30 @@ def write_page(result: Result, units: Units) -> Path:
 
 
 def _page(result: Result, units: Units) -> str:
-    meta = result.meta
-    charts = [
-        {"title": c.title, "caption": c.caption, "figure": json.loads(c.figure.to_json())}
-        for c in _charts(result, units)
-    ]
+    meta, opening = result.meta, opening_of(result, units)
+    drawn = result.confirmation if isinstance(result, Optimization) else result
+    drawn = TitledStudy.of(drawn) if isinstance(drawn, Study) else drawn
+    examples = Examples(drawn, units) if isinstance(drawn, Run | Study) else None
     environment = Environment(loader=PackageLoader("sumo_bridge.report"), autoescape=True, trim_blocks=True)
     return environment.get_template("report.html").render(
-        kind=type(result).__name__,
         meta=meta,
-        notes=[*result.notes, *_removed_tables_note(result)],
-        findings=findings(result, units),
-        charts=charts,
+        opening=opening,
+        main_notes=[note.text for note in opening.notes if note.weight < Weight.MINOR],
+        minor_notes=[note.text for note in opening.notes if note.weight is Weight.MINOR]
+        + (examples.notes if examples else []),
+        replay=examples and replay_data(examples.for_replay, examples.caption, examples.axes),
+        charts=list(map(_as_data, _charts(result, examples, units))),
         calibration=calibration_rows(meta["settings"]) if meta["settings"]["fit"] else None,
         definitions=_definitions(result, units),
         settings=json.dumps(meta["settings"], indent=1, ensure_ascii=False),
         plotly=get_plotlyjs(),
     )
+
+
+def _as_data(chart: Chart) -> dict[str, Any]:
+    """A chart with panels side by side is wide: a phone scrolls it, and does not squeeze it."""
+    figure = json.loads(chart.figure.to_json())
+    return {"title": chart.title, "caption": chart.caption, "figure": figure, "is_wide": "xaxis2" in figure["layout"]}
 
 
 def _definitions(result: Result, units: Units) -> dict[str, str]:
@@ -117,48 +118,36 @@ def _definitions(result: Result, units: Units) -> dict[str, str]:
     return {MEASURES[key].in_units(units).title: MEASURES[key].definition for key in keys} | scores
 
 
-def _charts(result: Result, units: Units) -> Iterator[Chart]:
-    if isinstance(result, Run | Study):
-        return _run_charts(result, units)
-    return _field_charts(result, units) if is_from_field(result) else _validation_charts(result, units)
+def _charts(result: Result, examples: Examples | None, units: Units) -> Iterator[Chart]:
+    """The first one stands on the opening screen."""
+    if isinstance(result, Optimization):
+        yield from search_charts(result, units)
+    elif examples is None:
+        yield from _field_charts(result, units) if is_from_field(result) else _validation_charts(result, units)
+    if examples:
+        yield from _run_charts(examples, units)
 
 
-def _run_charts(result: Run | Study, units: Units) -> Iterator[Chart]:
-    counts = result.meta.get("counts") or []
-    examples, selection_note = _example_runs(result)
-    kept = [example for example in examples if isinstance(result, Run) or _has_tables(example.run)]
-    with_traffic = [example for example in kept if not example.run.cells.empty]
-    axes = Axes.of(units, min((example.run.cells["time_s"].min() for example in with_traffic), default=0), counts)
+def _run_charts(examples: Examples, units: Units) -> Iterator[Chart]:
+    result, axes, caption, with_traffic = examples.result, examples.axes, examples.caption, examples.with_traffic
     colours = model_colours(result.meta["models"] if isinstance(result, Study) else [result.meta["model"]])
     if isinstance(result, Study) and not result.comparison.empty:
         yield from break_even_chart(result, colours, units)
+        yield from answer_chart(result, colours, units)
         yield from difference_chart(result, colours, units)
         yield from study_toll_charts(result)
         yield from sweep_charts(result, colours)
-    for control_chart in (price_chart, metering_chart):
-        yield from control_chart({example.label: example.run for example in with_traffic}, selection_note, axes)
-    yield from _road_charts(result, examples, axes)
-    for example in with_traffic[:1]:
-        caption = f"{selection_note} The run is that of {example.label}." if selection_note else ""
-        yield from demand_chart(example.run, counts, caption, axes)
     cells = {example.label: example.run.cells for example in with_traffic}
     for corridor in result.meta["layout"]["corridors"][:MAX_CORRIDORS] if with_traffic else ():
-        yield speed_maps(
-            cells, corridor["id"], f"One colour scale for all; blank is empty road. {selection_note}", axes
-        )
-    for example in (example for example in kept if example.design == kept[0].design):
-        yield from split_charts(example.run, example.model, colours, f"{SPLITS} {selection_note}", axes)
-
-
-def _has_tables(run: Run) -> bool:
-    """Whether any of the run's tables exist. A user may delete them to save space: a study does not need them."""
-    return any(Path(run, name).is_file() for name in RUN_TABLES)
-
-
-def _removed_tables_note(result: Result) -> Iterator[str]:
-    examples = _example_runs(result)[0] if isinstance(result, Study) else []
-    if names := [example.run.path.name for example in examples if not _has_tables(example.run)]:
-        yield f"These runs are not drawn, since their tables have been removed: {', '.join(names)}."
+        yield speed_maps(cells, corridor["id"], f"Red is a queue, and white is an empty road. {caption}", axes)
+    for control_chart in (price_chart, metering_chart):
+        yield from control_chart({example.label: example.run for example in with_traffic}, caption, axes)
+    yield from _road_charts(result, examples.all, axes)
+    for example in with_traffic[:1]:
+        of_run = f"{caption} The run is that of {example.label}." if caption else ""
+        yield from demand_chart(example.run, result.meta.get("counts") or [], of_run, axes)
+    for example in (example for example in examples.kept if example.design == examples.kept[0].design):
+        yield from split_charts(example.run, example.model, colours, f"{SPLITS} {caption}", axes)
 
 
 def _validation_charts(result: Result, units: Units) -> Iterator[Chart]:
@@ -170,8 +159,8 @@ def _validation_charts(result: Result, units: Units) -> Iterator[Chart]:
         for name, key in (("SUMO", "sumo"), ("Cell model", "macro"))
     }
     for corridor in layout["corridors"][:MAX_CORRIDORS]:
+        yield speed_maps(sources, corridor["id"], "5-minute means, over seeds that the calibration did not use.", axes)
         yield corridor_chart(layout, corridor, axes)
-        yield speed_maps(sources, corridor["id"], "5-minute means; both are over the unseen seeds.", axes)
     yield from fit_charts(result, axes)
 
 
@@ -201,24 +190,3 @@ def _road_charts(result: Result, examples: list[ExampleRun], axes: Axes) -> Iter
             yield from (
                 corridor_chart(layout, corridor, axes, design) for corridor in layout["corridors"][:MAX_CORRIDORS]
             )
-
-
-def _example_runs(result: Run | Study) -> tuple[list[ExampleRun], str]:
-    """The runs to draw, and a caption that names them.
-
-    Only one seed and one sweep point of a study are drawn, so the page does not grow with the number of runs.
-    """
-    if isinstance(result, Run):
-        return [ExampleRun("", result.meta["model"], result)], ""
-    done = result.runs if result.runs.empty else result.runs[result.runs["status"] == Status.COMPLETE]
-    if done.empty:
-        return [], ""
-    keys = ["seed", *result.meta["sweep"]]
-    earning = done[done["revenue"] > 0] if "revenue" in done else done
-    shown = (done if earning.empty else earning).iloc[0]  # Prefer a run with revenue: price 0 shows no toll.
-    first = done[(done[keys] == shown[keys]).all(axis=1)]
-    if len(first) > MAX_EXAMPLES and "design" in first:
-        first = first[first["model"] == first["model"].iloc[-1]]
-    rows = (row for _, row in first.head(MAX_EXAMPLES).iterrows())
-    examples = [ExampleRun(row.get("design", ""), row["model"], result.run(row["run"])) for row in rows]
-    return examples, f"Shown for {point_label(shown, keys)}."

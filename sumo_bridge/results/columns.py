@@ -89,6 +89,8 @@ def outcome_columns(nodes: Node, outcomes: Array) -> Columns:
         "choosing_managed_veh": choosing[:, MANAGED].sum(axis=1),
         "entered_veh": choosing[:, GP, MANAGED],
         "left_veh": choosing[:, MANAGED, GP],
+        "ingress_veh": eligible[:, GP, MANAGED],
+        "egress_veh": eligible[:, MANAGED, GP],
         "crossings_veh": eligible[:, GP, MANAGED] + eligible[:, MANAGED, GP],
         "realised_enter": ratio(choosing[:, GP, MANAGED], choosing[:, GP].sum(axis=1)),
         "realised_leave": ratio(choosing[:, MANAGED, GP], choosing[:, MANAGED].sum(axis=1)),

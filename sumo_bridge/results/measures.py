@@ -14,7 +14,7 @@ import numpy as np
 from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.modes import MILE, Units
+from sumo_bridge.modes import MILE, Simulator, Units
 from sumo_bridge.records import RunRecord, Summary
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, Threshold
 from sumo_bridge.results.totals import (
@@ -359,6 +359,10 @@ MEASURES = {measure.key: measure for measure in _DECLARED}
 
 PERSON_HOURS = "person_hours"  # Designs are ranked by it, unless the user names another.
 EMISSIONS = ("co2_kg", "fuel_kg")
+KEY_MEASURES = (
+    *("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s", PERSON_HOURS, "vehicle_km", "co2_kg"),
+    *("managed_share", AT_STANDARD, "revenue", "ramp_wait_s"),
+)
 
 
 def shown_in(place: Shown, units: Units = Units.METRIC) -> dict[str, Measure[Any]]:
@@ -410,9 +414,29 @@ def summary_rows(record: RunRecord, units: Units) -> list[list[str]]:
     summary, spread = record["summary"], record.get("spread")
     shown = {key: measure for key, measure in shown_in(SUMMARY, units).items() if summary.get(key) is not None}
     if not spread:
-        return [["Figure", record["model"]], *([own.title, own.level(summary[key])] for key, own in shown.items())]
-    header = ["Figure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
+        return [["Measure", record["model"]], *([own.title, own.level(summary[key])] for key, own in shown.items())]
+    header = ["Measure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
     return [header, *([own.title, own.level(summary[key]), own.number(spread.get(key))] for key, own in shown.items())]
+
+
+def key_rows(record: RunRecord, units: Units) -> list[list[str]]:
+    """The rows of `summary_rows` that most users look for."""
+    titles = {MEASURES[key].in_units(units).title for key in KEY_MEASURES}
+    header, *rows = summary_rows(record, units)
+    return [header, *(row for row in rows if row[0] in titles)]
+
+
+def run_sentence(record: RunRecord) -> str:
+    summary, where = (
+        record["summary"],
+        "the cell transmission model" if record["simulator"] == Simulator.MACRO else "SUMO",
+    )
+    trip = summary["mean_trip_s"]
+    took = "no trip times were recorded" if trip is None else f"the mean trip took {trip:,.1f} s"
+    sentence = f"In {where} under {record['model']}, {took}."
+    if summary["managed_share"] is not None:
+        sentence += f" The managed lane carried {summary['managed_share']:.1%} of the traffic."
+    return sentence
 
 
 def class_rows(by_class: Mapping[str, Summary], units: Units, corner: str = "Vehicle class") -> list[list[str]]:

@@ -88,7 +88,9 @@ CONTRASTS = TableSchema(
     words={"figure": tuple(MEASURES), "verdict": tuple(Verdict)},
 )
 SCHEMAS = {
-    "interfaces": TableSchema(filled=("time_s", "corridor", "interface"), sparse=INTERFACE_MEASURES),
+    "interfaces": TableSchema(
+        filled=("time_s", "corridor", "interface"), sparse=INTERFACE_MEASURES, optional=("ingress_veh", "egress_veh")
+    ),
     "decisions": TableSchema(
         filled=("time_s", "vehicle", "interface", "role"),
         sparse=("end_time_s", "from_group", "target_group", "to_group", "complied"),

@@ -206,12 +206,14 @@ def _confirm(
         seeds = fresh if len(fresh) >= min(FEWEST_FRESH_DAYS, len(seeds)) else seeds
     with suppress(InputError):  # More trials may have found other finalists than an earlier search in this folder.
         stored = folders.read_record(folder / folders.STUDY)
-        planned = [scenario.name, *map(name_of, designs)]
-        is_other = [own["name"] for own in stored["designs"]] != planned or not set(stored["seeds"]) <= set(seeds)
+        planned = list(map(name_of, designs))
+        is_other = [own["argument"] for own in stored["designs"][1:]] != planned or not set(stored["seeds"]) <= set(
+            seeds
+        )
         how = replace(how, force=is_other)
     announce(f"Running the starting design and {len(designs)} finalists in SUMO.", how.progress)
-    named, ranking = {name_of(own): own for own in designs}, Ranking(plan.goal.measure)
-    study = run_study(scenario, [plan.model], seeds, folder, how, None, Simulator.SUMO, named, ranking, ())
+    named, ranking = {f"Finalist {k}": own for k, own in enumerate(designs, 1)}, Ranking(plan.goal.measure)
+    study = run_study(scenario, [plan.model], seeds, folder, how, None, Simulator.SUMO, named, ranking, (), "Start")
     for name, error in study.meta["failed"].items():
         raise BridgeError(f"The run {name} failed: {error}\nThe same command carries on from the runs that are done.")
     return study

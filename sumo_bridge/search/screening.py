@@ -31,7 +31,7 @@ class Trial(NamedTuple):
 
 def name_of(changes: Changes) -> str:
     """As `--design` takes it."""
-    return ", ".join(f"{key}={value}" for key, value in changes.items())
+    return ",".join(f"{key}={value}" for key, value in changes.items())
 
 
 class Screening:

@@ -42,15 +42,16 @@ def run_study(
     other_designs: Designs = (),
     ranking: Ranking | None = None,
     days: Sequence[str] | None = None,
+    first_name: str | None = None,
 ) -> Study:
     """With `days`, even if empty, each seed runs another day of a corridor that has several."""
     with ExitStack() as stack:
-        designs, numbers = stack.enter_context(open_designs(scenario, other_designs)), parse_seeds(seeds)
+        designs, numbers = stack.enter_context(open_designs(scenario, other_designs, first_name)), parse_seeds(seeds)
         plan = partial(plan_cases, models, sweep={} if sweep is None else sweep)
         by_day = None if days is None else study_days(designs, numbers, days)
         cases, all_designs = [] if by_day else plan(numbers, designs=designs), list(designs)
         for seed, day in by_day.by_seed.items() if by_day else ():
-            on_day = stack.enter_context(designs_on(day, scenario, other_designs))
+            on_day = stack.enter_context(designs_on(day, scenario, other_designs, first_name))
             cases += [replace(case, day=day) for case in plan([seed], designs=on_day, first=len(all_designs))]
             all_designs += on_day
         if simulator is Simulator.MACRO and not by_day:  # Mean arrivals are the same for every seed.

@@ -18,10 +18,12 @@ from sumo_bridge.records import DesignRecord
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario, locate
 from sumo_bridge.settings import Source
+from sumo_bridge.study.titles import Described, titles_of
 from sumo_bridge.sumo_files.network import CAR_CLASSES
 
 SCALE, SHARE = "demand_scale", "eligible_share"
 NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_][\w.]*\s*=)")
+NAMED = re.compile(r"([^=]+?):\s+(.+)")
 Designs = Sequence[Any] | Mapping[str, Any]  # As the user gives them. The keys of a mapping are their names.
 
 
@@ -31,11 +33,12 @@ class Design(NamedTuple):
     demand: dict[str, Any]  # The design's demand_scale and eligible_share, if it sets them.
     identity: str = ""  # Identifies its files and settings. Empty if they equal those of the first design.
     argument: str = ""  # As `--design` takes it.
+    is_named: bool = False  # The user chose the label.
 
-    def describe(self) -> DesignRecord:
+    def describe(self, title: str) -> DesignRecord:
         layout = self.scenario.layout
         kinds = {interface.access for _, interface in layout.interfaces}
-        access = {Access.GATE: "gates", Access.CONTINUOUS: "continuous access"}
+        access = {Access.GATE: "access points", Access.CONTINUOUS: "continuous access"}
         policies = Policies(self.scenario.settings, layout).describe()
         rules = {own["corridor"]: own["description"] for own in policies}
         words = [*set(rules.values())]
@@ -48,6 +51,7 @@ class Design(NamedTuple):
         metering = "" if given.rule == "none" else f", {given.rule} ramp metering" + " with a bypass" * given.bypass
         return {
             "name": self.label,
+            "title": title,
             "scenario": self.scenario.name,
             "description": ", ".join(words) + metering,
             "metering": metering,
@@ -60,29 +64,48 @@ class Design(NamedTuple):
         }
 
 
+def describe_designs(designs: Sequence[Design]) -> list[DesignRecord]:
+    made = titles_of([Described(own.label, own.scenario, own.demand) for own in designs])
+    taken = {own.label for own in designs if own.is_named}
+    return [
+        own.describe(own.label if own.is_named or title in taken else title)
+        for own, title in zip(designs, made, strict=True)
+    ]
+
+
 @contextmanager
-def open_designs(first: Scenario, others: Designs) -> Iterator[list[Design]]:
-    named = list(others.items()) if isinstance(others, Mapping) else [(_label(given), given) for given in others]
-    labels = [first.name, *(str(label) for label, _ in named)]
+def open_designs(first: Scenario, others: Designs, first_name: str | None = None) -> Iterator[list[Design]]:
+    named = list(others.items()) if isinstance(others, Mapping) else list(map(_split_name, others))
+    labels = [first_name or first.name, *(str(name or _label(given)) for name, given in named)]
     for label in (label for k, label in enumerate(labels) if label in labels[:k]):
         raise InputError(f"`designs`: '{label}' is there twice. The scenario itself is the first design.")
     with ExitStack() as stack:
-        designs = [Design(first.name, first, {})]
-        for label, given in named:
+        designs = [Design(labels[0], first, {}, is_named=bool(first_name))]
+        for label, (own_name, given) in zip(labels[1:], named, strict=True):
             try:
                 name, changes, demand = _parse(given, first.name)
                 scenario = stack.enter_context(first.reopened(name, changes))
-                designs.append(Design(str(label), scenario, demand, _identity(scenario, first), _label(given)))
+                identity = _identity(scenario, first)
+                designs.append(Design(label, scenario, demand, identity, _label(given), own_name is not None))
             except InputError as error:
                 raise InputError(f"Design '{label}': {error}") from None
         yield designs
 
 
 @contextmanager
-def designs_on(day: str, first: Scenario, others: Designs) -> Iterator[list[Design]]:
+def designs_on(day: str, first: Scenario, others: Designs, first_name: str | None = None) -> Iterator[list[Design]]:
     """The designs with the demand of one measured day. Their runs' names depend on that day's files."""
-    with first.reopened(first.name, {"day": day}) as on_day, open_designs(on_day, others) as (own, *designs):
+    with (
+        first.reopened(first.name, {"day": day}) as on_day,
+        open_designs(on_day, others, first_name) as (own, *designs),
+    ):
         yield [own._replace(identity=pack(on_day).digest + repr(on_day.settings.corridor.flow_limits)), *designs]
+
+
+def _split_name(given: Any) -> tuple[str | None, Any]:
+    """The name and the design in a text such as "HOT lane: rule=toll"."""
+    found = NAMED.fullmatch(given) if isinstance(given, str) and not os.path.exists(given) else None
+    return (found[1].strip(), found[2]) if found else (None, given)
 
 
 def _label(given: Any) -> str:

@@ -32,7 +32,7 @@ from sumo_bridge.results.writer import ORIGINS_JOINED_BY, logit_origin
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.change.carpool_shift import why_not_shiftable
 from sumo_bridge.settings import load_settings
-from sumo_bridge.study.designs import Design
+from sumo_bridge.study.designs import Design, describe_designs
 from sumo_bridge.study.plan import Case
 from sumo_bridge.study.worker import RunOutcome
 from sumo_bridge.version import __version__
@@ -84,7 +84,7 @@ def _study_record(
     return {
         **common,
         "simulator": simulator,
-        "designs": [design.describe() for design in designs] if designs[1:] else [],
+        "designs": describe_designs(designs) if designs[1:] else [],
         "models": list(dict.fromkeys(case.model for case in cases)),
         "seeds": list(dict.fromkeys(case.seed for case in cases)),
         "days": list(dict.fromkeys(case.day for case in cases if case.day)),

@@ -13,8 +13,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP
 from sumo_bridge.detectors.station_data import StationData, StationTraffic, filled, smoothed
 from sumo_bridge.fitting.estimation import side_by_side
-from sumo_bridge.fitting.scores import finite_mean, overlap
-from sumo_bridge.fitting.trials import CONGESTED
+from sumo_bridge.fitting.scores import CONGESTED, finite_mean, overlap
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings

@@ -13,7 +13,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.interface import LIMITED, Actions, Control, FlowLimits, Measurements, Tables
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.detectors.station_data import StationData
-from sumo_bridge.fitting.trials import CONGESTED
+from sumo_bridge.fitting.scores import CONGESTED
 from sumo_bridge.settings import FlowLimit
 from sumo_bridge.surveys.diagrams import QUEUED
 from sumo_bridge.surveys.road import ImputedFlows, StationSections

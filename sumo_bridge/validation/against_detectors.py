@@ -10,7 +10,8 @@ from sumo_bridge.detectors.days import FEWEST_DAYS, representative_day
 from sumo_bridge.detectors.station_data import StationData, StationTraffic
 from sumo_bridge.errors import InputError
 from sumo_bridge.fitting.estimation import side_by_side
-from sumo_bridge.fitting.trials import CONGESTED, queue_speeds, read_series, simulate_all
+from sumo_bridge.fitting.scores import CONGESTED
+from sumo_bridge.fitting.trials import queue_speeds, read_series, simulate_all
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, stored_notes
 from sumo_bridge.records import Scores, StudyRecord, ValidationScores

@@ -73,6 +73,9 @@ class PeriodSplits(NamedTuple):
     def is_busy(self, group: Group) -> bool:
         return self.load[group] > tuning.BUSY
 
+    def is_overrun(self, group: Group) -> bool:
+        return self.load[group] > tuning.FULL
+
     def doubt(self, group: Group) -> float:
         """A factor from 0 to 1 that scales the dead band and the wait for a vehicle with a better gap.
 
@@ -153,7 +156,8 @@ class Allocator:
         if readiness is Readiness.UNABLE:
             return Decision.DRAW_NEAR if wanted and self._continuous and lane_changes > 1 else Decision.STAY
         if wanted and excess > doubt * self._patience(group, lane_changes):
-            return Decision.MAKE_GAP
+            has_no_room = not self._continuous and self.splits.is_overrun(group.other)
+            return Decision.TAKE_GAP if has_no_room else Decision.MAKE_GAP
         has_gap = readiness in (Readiness.HAS_GAP, Readiness.WILLING)
         if may_volunteer and readiness is Readiness.WILLING:
             return Decision.VOLUNTEER

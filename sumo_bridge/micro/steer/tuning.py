@@ -6,6 +6,10 @@
 PATIENCE = 2.0
 BUSY_PATIENCE = 12.0  # The same for a busy lane, where one forced gap can start a jam.
 BUSY = 0.7  # A lane group is busy when its demand exceeds this share of its capacity.
+# Above this share, a lane group has no room for all who should enter it. Drivers who slowed down to force a gap would
+# block their own lanes, which then discharge a third of their capacity. So at an access point they take only a gap
+# that is there.
+FULL = 0.8
 NEARLY_ALL = 0.5  # As the split rises from this value to 100%, the dead band and the patience shrink to zero.
 PATIENCE_PER_LANE = 0.5  # Added for each further lane to cross, so that vehicles beside the line go first.
 # The limit on the split error beyond the highest threshold. Crossings that a jam prevented are not all made up later.

@@ -52,7 +52,9 @@ def _draw_interfaces(figure: go.Figure, interfaces: list[InterfaceRecord], axes:
     ends = [
         edge for i in interfaces for edge in ((i["start_m"] + 10) / axes.metres, (i["end_m"] - 10) / axes.metres, None)
     ]
-    figure.add_scatter(x=ends, y=[0] * len(ends), mode="lines", line={"width": 7, "color": "#7B3294"}, name="Interface")
+    figure.add_scatter(
+        x=ends, y=[0] * len(ends), mode="lines", line={"width": 7, "color": "#7B3294"}, name="Access (interface)"
+    )
     figure.add_scatter(
         x=[(i["start_m"] + i["end_m"]) / 2 / axes.metres for i in interfaces],
         y=[-0.6] * len(interfaces),

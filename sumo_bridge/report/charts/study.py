@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from sumo_bridge.modes import Units
-from sumo_bridge.report.charts.style import INK, Chart, error_bars, styled, text
-from sumo_bridge.report.findings.finding import point_label, ranking_of
+from sumo_bridge.report.charts.style import INK, Chart, error_bars, styled, text, wrapped
+from sumo_bridge.report.findings.cases import case_label
+from sumo_bridge.report.findings.finding import TRIP, point_label, ranking_of
 from sumo_bridge.results.break_even import swept_shift
-from sumo_bridge.results.measures import MEASURES, Measure, Shown, shown_in
+from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, shown_in
 from sumo_bridge.results.reader import Study
 
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
 SYMBOLS = ("circle", "square-open", "diamond", "triangle-up-open", "x")
 COLUMNS = 3  # Panels in a row. A sweep makes each panel tall, so its model differences get only one row.
+MEANS = "The thin lines are 95% confidence intervals of the means."
 PANEL_GAP = 90  # pixels
 
 
@@ -34,6 +37,60 @@ def _grid(measures: list[Measure], panel_height: int) -> tuple[go.Figure, dict[s
     )
     panels = {own.key: {"row": k // COLUMNS + 1, "col": k % COLUMNS + 1} for k, own in enumerate(measures)}
     return figure, panels, height + 90
+
+
+def answer_chart(study: Study, colours: dict[str, str], units: Units) -> Iterator[Chart]:
+    """Bars of the measure that the answer is about, for each design and model. A sweep has curves in its place."""
+    has_designs, measure = bool(study.meta.get("designs")), ranking_of(study, units)
+    measure = MEASURES[TRIP] if not has_designs and measure.key == PERSON_HOURS else measure
+    table = study.comparison[(study.comparison["figure"] == measure.key) & study.comparison["baseline"].isna()]
+    if table.empty:
+        return
+    swept, figure = list(study.meta["sweep"]), go.Figure()
+    if varied := [key for key in swept if table[key].nunique() > 1]:
+        _add_curves(figure, table, measure, varied, colours)
+        figure.update_xaxes(title=text(varied[0])).update_yaxes(title=measure.title)
+        yield Chart(
+            f"{measure.label} against {varied[0]}",
+            MEANS,
+            styled(figure, 330).update_layout(legend_y=-0.2, legend_yref="paper", margin_t=15),
+        )
+        return
+    names = table["design"] if has_designs else table["model"]
+    for model, rows in table.groupby("model", sort=False):
+        figure.add_bar(
+            x=(rows["mean"] * measure.scale).tolist(), y=[wrapped(name) for name in names[rows.index]], orientation="h",
+            error_x=error_bars(rows, measure.scale), marker_color=colours[model], name=text(model),
+            text=[measure.level(mean) for mean in rows["mean"]], textposition="inside", insidetextanchor="start",
+            textfont_color="white",
+        )  # fmt: skip
+    figure.update_layout(barmode="group" if has_designs else "overlay")
+    figure.update_xaxes(title=measure.title).update_yaxes(autorange="reversed", type="category", ticksuffix=" ")
+    better = f"{'Longer' if measure.more_is_better else 'Shorter'} bars are better. " * has_designs
+    height = 90 + 26 * len(table) + 12 * names.nunique()
+    yield Chart(
+        f"{measure.label} by {'design' if has_designs else 'model'}",
+        better + MEANS,
+        styled(figure, height, has_designs),
+    )
+
+
+def _add_curves(
+    figure: go.Figure, table: pd.DataFrame, measure: Measure, varied: list[str], colours: dict[str, str], **style: Any
+) -> None:
+    """Curves over the first varied key. Each model has one for each design and each value of the other keys."""
+    name, *others = varied
+    rest = ["design"] * ("design" in table) + others
+    for model, model_rows in table.groupby("model", sort=False):
+        for k, (_, rows) in enumerate(model_rows.groupby(rest, sort=False) if rest else [((), model_rows)]):
+            label, rows = case_label(rows.iloc[0], [*rest, "model"]), rows.sort_values(name)
+            figure.add_scatter(
+                x=[text(x) if isinstance(x, str) else x for x in rows[name]], y=(rows["mean"] * measure.scale).tolist(),
+                error_y=error_bars(rows, measure.scale),
+                line={"color": colours[model], "dash": DASHES[k % len(DASHES)]},
+                marker={"symbol": SYMBOLS[k % len(SYMBOLS)]}, mode="lines+markers", name=text(label), legendgroup=label,
+                **style,
+            )  # fmt: skip
 
 
 def difference_chart(study: Study, colours: dict[str, str], units: Units) -> Iterator[Chart]:
@@ -75,12 +132,13 @@ def _differences(table: pd.DataFrame, shown: Sequence[Measure], colours: dict[st
             )  # fmt: skip
         unit = measures[key].difference_unit or measures[key].unit or "no unit"
         figure.update_xaxes(title=f"Difference ({unit})", zerolinecolor=INK, rangemode="tozero", **at)
-        names = list(map(text, places)) if at["col"] == 1 else [""] * len(places)
+        names = list(map(wrapped, places)) if at["col"] == 1 else [""] * len(places)
         figure.update_yaxes(
             tickvals=list(places.values()), ticktext=names, range=[len(places) - 0.5, -0.5], zeroline=False, **at
         )
     caption = (
-        f"Each {what} minus {baseline}, paired by seed, with 95% intervals. One that crosses 0 is within the noise."
+        f"Each {what} minus {baseline}, paired by seed, with 95% confidence intervals. A difference "
+        "whose interval crosses 0 is not statistically significant."
     )
     yield Chart(
         f"Differences from {baseline}",
@@ -90,35 +148,20 @@ def _differences(table: pd.DataFrame, shown: Sequence[Measure], colours: dict[st
 
 
 def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
-    """One chart for each numeric swept key, or for the first varied key if none is numeric.
-
-    Each model has one curve for each combination of the design and the other swept keys.
-    """
+    """One chart for each numeric swept key, or for the first varied key if none is numeric."""
     sweep, table = study.meta["sweep"], study.comparison
     table = table[table["baseline"].isna()]
     keys = [key for key in shown_in(Shown.MODEL_CHARTS) if (table["figure"] == key).any()]
-    varied, designs = [name for name, values in sweep.items() if len(values) > 1], ["design"] * ("design" in table)
+    varied = [name for name, values in sweep.items() if len(values) > 1]
     for name in [name for name in varied if not isinstance(sweep[name][0], str)] or varied[:1]:
-        rest = designs + [other for other in varied if other != name]
+        in_order = [name, *(other for other in varied if other != name)]
         figure, panels, height = _grid([MEASURES[key] for key in keys], 190)
         for key, at in panels.items():
-            for model, model_rows in table[table["figure"] == key].groupby("model", sort=False):
-                for k, (_, rows) in enumerate(model_rows.groupby(rest, sort=False) if rest else [((), model_rows)]):
-                    label, rows = (
-                        ", ".join(filter(None, [model, point_label(rows.iloc[0], rest)])),
-                        rows.sort_values(name),
-                    )
-                    figure.add_scatter(
-                        x=[text(x) if isinstance(x, str) else x for x in rows[name]],
-                        y=(rows["mean"] * MEASURES[key].scale).tolist(),
-                        error_y=error_bars(rows, MEASURES[key].scale),
-                        line={"color": colours[model], "dash": DASHES[k % 5]},
-                        marker={"symbol": SYMBOLS[k % 5]}, mode="lines+markers", name=text(label), legendgroup=label,
-                        showlegend=key == keys[0], **at,
-                    )  # fmt: skip
+            rows = table[table["figure"] == key]
+            _add_curves(figure, rows, MEASURES[key], in_order, colours, showlegend=key == keys[0], **at)
             figure.update_yaxes(title=MEASURES[key].symbol or "no unit", **at).update_xaxes(title=text(name), **at)
         figure = styled(figure, height + 30).update_layout(margin_t=100)
-        yield Chart(f"Sweep of {name}", "Means over seeds, with 95% intervals.", figure)
+        yield Chart(f"Sweep of {name}", MEANS, figure)
 
 
 def break_even_chart(study: Study, colours: dict[str, str], units: Units) -> Iterator[Chart]:
@@ -145,6 +188,6 @@ def break_even_chart(study: Study, colours: dict[str, str], units: Units) -> Ite
                 x=shifts, y=[level] * len(shifts), mode="lines", line={"color": colour, "dash": "dash"}, name=name
             )
     figure.update_xaxes(title="Solo drivers who join carpools (%)").update_yaxes(title=ranking.title)
-    caption = "A design breaks even where its curve crosses the dashed line. Means over seeds, with 95% intervals."
+    caption = f"A design breaks even where its curve crosses the dashed line. {MEANS}"
     where = f" Shown for {point_label(point, others)}." if others else ""
     yield Chart("Break-even share of carpooling", caption + where, styled(figure, 380))

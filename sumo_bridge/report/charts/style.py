@@ -1,6 +1,7 @@
 """What all charts share: colours, layout, escaping of labels, and the units of distance, speed and time."""
 
 import html
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import cycle
@@ -19,6 +20,7 @@ from sumo_bridge.records import CountRecord
 MODEL_COLOURS = {"native": "#777777", "balancing": "#0072B2", "exact": "#009E73", "logit": "#D55E00"}
 OTHER_COLOURS = ("#CC79A7", "#E69F00", "#56B4E9", "#7B3294", "#8C510A", "#B8A000")
 LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", *OTHER_COLOURS)  # For lines that are not models.
+LABEL_WIDTH = 22  # Characters.
 INK, GRID = "#1c2330", "#e6e9ee"
 GROUP_NAMES = {"gp": "GP lanes", "managed": "Managed lane"}
 
@@ -38,6 +40,11 @@ def model_colours(models: list[str]) -> dict[str, str]:
 def text(name: object) -> str:
     """Escape a name for use in a label, because Plotly interprets HTML tags there."""
     return html.escape(str(name), quote=False)
+
+
+def wrapped(name: object) -> str:
+    """A label in short lines, so that it leaves room for the chart."""
+    return "<br>".join(map(text, textwrap.wrap(str(name), LABEL_WIDTH)))
 
 
 def error_bars(rows: pd.DataFrame, scale: float = 1.0) -> dict[str, Any]:

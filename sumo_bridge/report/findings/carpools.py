@@ -15,6 +15,7 @@ from sumo_bridge.results.reader import Study
 
 HEADING = "How much carpooling would it take?"
 SUGGESTED_SWEEP = "carpool_shift=0,0.05,0.1,0.2,0.4"
+HOW_TO_CHECK = "The report has the command that finds the break-even share of carpooling."
 METHOD = (
     "The break-even is the share of solo drivers who must join carpools. The persons stay the same. The other design "
     "keeps its demand, at carpool_shift={:g}. The result is interpolated between the swept values. It does not say "
@@ -36,7 +37,7 @@ def fixed_demand_findings(study: Study) -> list[Finding]:
     notes = [] if _has_own_command(study.meta) else ["Add this study's settings, calibration and SUMO options to it."]
     if reason := study.meta.get("why_not_shiftable"):
         notes.append(f"That command needs a change first: {reason}")
-    return [Finding(sentence, [], notes, HEADING, detail)]
+    return [Finding(sentence, [], notes, HEADING, detail, caution=f"{sentence} {HOW_TO_CHECK}")]
 
 
 def _losers(study: Study) -> list[str]:
@@ -68,7 +69,7 @@ def _command(study: Study) -> str:
     first, *others = record["designs"]
     shifting = [own["argument"] for own in others if own.get("carpool_shift") != first.get("carpool_shift")]
     replaced = [r"--out[ =]('[^']*'|\S+)", "--force", r"--sweep[ =]\S*carpool_shift=\S+"]
-    replaced += [f"--design[ =]{re.escape(shlex.quote(argument))}" for argument in shifting]
+    replaced += [f"--design[ =]'?([^'=]+: )?{re.escape(argument)}'?" for argument in shifting]
     kept = re.sub(rf" ({'|'.join(replaced)})(?= |$)", "", shlex.join(words[:end]))
     return f"{kept} {shlex.join(['--sweep', SUGGESTED_SWEEP, '--out', f'{study.path}-break-even', *words[end:]])}"
 
@@ -113,9 +114,8 @@ def _break_even_finding(study: Study, shift: str, units: Units) -> Finding:
     ]
     header = ["Model: design", "Catches up with", "Break-even share", "95% confidence interval"]
     more = ["The table has the other cases."] * (len(rows) > MOST_SENTENCES)
-    return Finding(
-        " ".join(sentences[:MOST_SENTENCES] + more), [[header, *cells]], [METHOD.format(min(shifts))], HEADING
-    )
+    sentence, table = " ".join(sentences[:MOST_SENTENCES] + more), [header, *cells]
+    return Finding(sentence, [table], [METHOD.format(min(shifts))], HEADING, key_table=table)
 
 
 def _sentence(row: Any, case: str, measure: str, highest: float) -> str:

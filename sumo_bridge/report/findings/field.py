@@ -1,12 +1,11 @@
 """The findings of a survey, and of its validation against detector data."""
 
 import math
-from typing import Any
 
 from sumo_bridge.fitting.scores import threshold_of
 from sumo_bridge.modes import MILE, MPH, Simulator, Units
 from sumo_bridge.records import BottleneckRecord, Scores, ValidationRecord
-from sumo_bridge.report.findings.finding import Finding, Table, listed
+from sumo_bridge.report.findings.finding import Finding, Table, counted, listed
 from sumo_bridge.report.findings.validation import percent, verdict
 from sumo_bridge.results.reader import Survey
 from sumo_bridge.results.thresholds import Threshold, exact_percent
@@ -51,7 +50,7 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
     sentence = (
         f"{health['usable'].sum()} of {len(health)} loops are usable. From {survey.measured['station'].nunique()} "
         f"stations, the corridor has {corridor['length_m'] / metres:.1f} {unit} of road, "
-        f"{_counted(corridor['ramps'], 'ramp')} and {_counted(recurring, 'bottleneck')}."
+        f"{counted(len(corridor['ramps']), 'ramp')} and {counted(len(recurring), 'bottleneck')}."
     )
     titles = [f"At ({unit})", "First queue", "Minutes", "Flow (veh/h)"]
     faults = health[~health["usable"]].fillna("")
@@ -97,7 +96,7 @@ def field_findings(meta: ValidationRecord, units: Units) -> list[Finding]:
 def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
     scores, name = meta["field"], "the cell model" if meta["simulator"] == Simulator.MACRO else "SUMO"
     held_out, checks = scores["held_out_days"], scores["checks"]
-    against = f"{_counted(held_out, 'day')} held out" if held_out else "the day that was fitted"
+    against = f"{counted(len(held_out), 'day')} held out" if held_out else "the day that was fitted"
     result = f"{'passes' if scores['passed'] else 'fails'} against the detectors on {against}"
     details = [
         UNSEEN_DAYS,
@@ -187,9 +186,10 @@ def _cells_with_threshold(values: list[float | None], threshold: Threshold) -> l
 def _field_lane_choice(scores: Scores) -> Finding:
     models, tied = scores["shares"], scores["level_with_best"]
     best = min(models, key=scores["share_rmse"].get)
-    sentence = f"'{best}' predicts the managed lane's share best, to {_percentage_points(models[best]['rmse'])} points."
+    error = _percentage_points(models[best]["rmse"])
+    sentence = f"'{best}' predicts the managed lane's share best, with an error of {error} percentage points."
     if tied:
-        sentence += f" Within the noise of '{best}': {listed([repr(name) for name in tied])}."
+        sentence += f" Its lead over {listed([repr(name) for name in tied])} is not statistically significant."
     parts = [f"{name.capitalize()} ({result['count']:,})" for name, result in models[best]["parts"].items()]
     rows = [["Model", "All", *parts, "Without offsets", "Eligible share"]]
     for name, result in models.items():
@@ -201,10 +201,6 @@ def _field_lane_choice(scores: Scores) -> Finding:
         notes.append(f"No eligible share may exceed {highest:.0%}, since more is not plausible.")
     detail = f"{HELD_OUT if scores['held_out_days'] else SPLIT} All ran in the cell model, on total flows only."
     return Finding(sentence, [rows], notes, "2. Behaviour: which model predicts the measured drivers?", detail)
-
-
-def _counted(things: list[Any], name: str) -> str:
-    return f"{len(things) or 'no'} {name}{'s' * (len(things) != 1)}"
 
 
 def _percentage_points(share: float) -> str:

@@ -1,7 +1,7 @@
 """The `Finding` record (a sentence, tables and notes), and the text helpers that all findings share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,6 @@ from scipy.special import stdtrit
 
 from sumo_bridge.choice.models import ModelKind, has_inertia, kind_of
 from sumo_bridge.modes import Simulator, Units
-from sumo_bridge.records import RunRecord, StudyRecord, ValidationRecord
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, Verdict, shown_in
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.writer import LogitOrigin
@@ -20,14 +19,12 @@ TRIP = "mean_trip_s"
 DETECTABLE_DIFFERENCE = 1.96 + 0.84  # In standard errors: the difference that a 5% test detects with 80% power.
 MAX_SEEDS_SUGGESTED = 1000
 MODELS = {
-    ModelKind.NATIVE: "leaves the choice of lane to SUMO's own drivers",
-    ModelKind.BALANCING: (
-        "sends those who may choose to the lane group with less demand for its supply, as in the paper"
-    ),
-    ModelKind.EXACT: "makes the two groups' demand over supply equal, with the fewest lane changes",
-    ModelKind.LOGIT: "has each driver weigh the groups' speeds and densities, and the bother of changing",
-    ModelKind.FIXED: "puts a set share of those who may choose in the managed lane",
-    ModelKind.OWN: "is a model of your own",
+    ModelKind.NATIVE: "SUMO's own drivers choose their lane",
+    ModelKind.BALANCING: "drivers move to the lane group that has more spare capacity (Wright et al., 2018)",
+    ModelKind.EXACT: "drivers load both lane groups equally, with the fewest lane changes",
+    ModelKind.LOGIT: "each driver weighs the speed and density of both lane groups against the effort of changing",
+    ModelKind.FIXED: "a fixed share of the drivers who have a choice use the managed lane",
+    ModelKind.OWN: "a model of your own",
 }
 LOGIT_NOTES = {
     LogitOrigin.DEFAULT: "logit has its default coefficients; it was not fitted to this scenario.",
@@ -43,10 +40,13 @@ class Finding:
     notes: list[str] = field(default_factory=list)
     heading: str = ""
     detail: str = ""  # Further text, shown less prominently after the sentence.
-    in_terminal: bool = True  # Otherwise only the report has it.
+    in_terminal: bool = True  # Otherwise even the verbose terminal output leaves it to the report.
+    key_table: Table | None = None  # A small table that can stand for all of `tables`, ...
+    key_legend: str = ""  # ... and how to read it.
+    caution: str = ""  # A reason to doubt the answer. It is shown with the notes.
 
 
-def logit_notes(record: RunRecord | StudyRecord | ValidationRecord) -> list[str]:
+def logit_notes(record: Mapping[str, Any]) -> list[str]:
     return [LOGIT_NOTES[origin] for origin in LogitOrigin.stored(record["logit_origin"])]
 
 
@@ -76,29 +76,51 @@ def interval(figure: Measure, row: Any) -> str:
     return f"{mean}{spread}{' ~' if row['verdict'] == Verdict.NOISE else ''}"
 
 
-def more_seeds(row: Any) -> str:
-    """Say how many more seeds would make a difference statistically significant, if its estimated size is true."""
+def more_seeds(row: Any, unit: str = "seed") -> str:
+    """A sentence on how many more seeds would make a difference significant, if its estimated size is true."""
     seeds = int(row["seeds"])
     deviation = (row["high"] - row["mean"]) * math.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
     if deviation == 0:
-        return "it is exactly 0 on every seed"
+        return f"It is exactly 0 on every {unit}."
     needed = (DETECTABLE_DIFFERENCE * deviation / row["mean"]) ** 2 + 2 if row["mean"] else math.inf
     if needed > MAX_SEEDS_SUGGESTED:
-        return f"even {MAX_SEEDS_SUGGESTED:,} seeds would hardly settle it"
+        return f"Even {MAX_SEEDS_SUGGESTED:,} {unit}s would probably not confirm it."
     more = max(1, math.ceil(needed) - seeds)
-    return f"about {float(f'{more:.2g}'):.0f} more seed{'s' * (more > 1)} would settle it"
+    return f"About {float(f'{more:.2g}'):.0f} more {unit}{'s' * (more > 1)} would confirm it, if it is real."
+
+
+def replication(study: Study) -> str:
+    """What each repeated run of the study is."""
+    return "day" if study.meta.get("days") else "seed"
+
+
+def counted(count: int, name: str) -> str:
+    return f"{count or 'no'} {name}{'s' * (count != 1)}"
+
+
+def change_in(measure: Measure, is_lower: bool, size: str) -> str:
+    """Such as "saves 3 person-hours" or "raises revenue by 20". `size` is the number, without its unit."""
+    if measure.key in (PERSON_HOURS, "vehicle_hours"):
+        return f"{'saves' if is_lower else 'adds'} {size} {named(measure)}"
+    return f"{'lowers' if is_lower else 'raises'} {named(measure)} by {size} {measure.difference_unit}".strip()
+
+
+def best_value(measure: Measure, is_highest: bool) -> str:
+    return f"the {'highest' if is_highest else 'fewest' if measure.key == PERSON_HOURS else 'lowest'} {named(measure)}"
 
 
 def listed(words: Sequence[str]) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
-def model_sentences(record: RunRecord | StudyRecord, models: Sequence[str]) -> list[str]:
+def model_sentences(record: Mapping[str, Any], models: Sequence[str]) -> list[str]:
     """One sentence that explains each lane-choice model, then the origin of the logit coefficients."""
     sentences = []
     for model in models:
         does = MODELS[kind_of(model)]
         if kind_of(model) is ModelKind.NATIVE and record["simulator"] == Simulator.MACRO:
-            does = "means, in the cell model, that nobody changes by choice"
-        sentences.append(f"{model} {does}{'; inertia, our extension, keeps some where they are' * has_inertia(model)}.")
+            does = "in the cell transmission model, nobody changes lane group by choice"
+        sentences.append(
+            f"{model}: {does}." + " With inertia, our extension, some stay where they are." * has_inertia(model)
+        )
     return [*sentences, *logit_notes(record)]

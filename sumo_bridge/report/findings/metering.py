@@ -26,7 +26,7 @@ def metering_findings(result: Result) -> list[Finding]:
 def _run_finding(run: Run) -> Finding:
     ramps = _by_ramp(run.metering)
     sentence = (
-        f"Drivers at the metered ramps pay: each waited {MEASURES[WAIT].number(run.summary[WAIT])} s on average, and "
+        f"Each driver at a metered ramp waited {MEASURES[WAIT].number(run.summary[WAIT])} s on average, and "
         f"all together {MEASURES[TOTAL_WAIT].number(run.summary[TOTAL_WAIT])} h."
     )
     if len(ramps) > 1 and ramps["wait_s"].max() > 0:
@@ -82,5 +82,5 @@ def _who_pays(study: Study, metered: pd.DataFrame) -> Iterator[str]:
         yield (
             f"Under {case_label(row, keys)}, drivers wait {number(row['wait'])} h at the meters, and the traffic "
             f"{'loses' if elsewhere > 0 else 'saves'} {number(abs(elsewhere))} h elsewhere. Against {first}, "
-            f"vehicle-hours change by {total}{', which is within the noise' * (row['verdict'] == Verdict.NOISE)}."
+            f"vehicle-hours change by {total}{', which is not significant' * (row['verdict'] == Verdict.NOISE)}."
         )

@@ -2,18 +2,20 @@
 
 from dataclasses import replace
 
-from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.modes import Units
 from sumo_bridge.policy.rules import changed_lanes_sentences
 from sumo_bridge.report.findings.classes import class_findings
+from sumo_bridge.report.findings.design_results import TitledStudy
 from sumo_bridge.report.findings.designs import design_findings
 from sumo_bridge.report.findings.field import field_findings, survey_finding
-from sumo_bridge.report.findings.finding import TRIP, Finding, model_sentences
+from sumo_bridge.report.findings.finding import Finding, model_sentences
 from sumo_bridge.report.findings.metering import metering_findings
+from sumo_bridge.report.findings.search import search_findings
 from sumo_bridge.report.findings.study import study_finding
 from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
-from sumo_bridge.results.measures import MEASURES, summary_rows
-from sumo_bridge.results.reader import Result, Run, Study, Survey, Validation
+from sumo_bridge.results.measures import key_rows, run_sentence, summary_rows
+from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
 
 
 def is_from_field(result: Result) -> bool:
@@ -32,7 +34,10 @@ def _findings_of_kind(result: Result, units: Units) -> list[Finding]:
         return [survey_finding(result, units)] if isinstance(result, Survey) else field_findings(result.meta, units)
     if isinstance(result, Validation):
         return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
+    if isinstance(result, Optimization):
+        return search_findings(result, units)
     if isinstance(result, Study):
+        result = TitledStudy.of(result)
         leading = design_findings(result, units) if result.meta.get("designs") else [study_finding(result, units)]
         return [*leading, *_details(result, units)]
     assert isinstance(result, Run)
@@ -44,15 +49,10 @@ def _details(result: Run | Study, units: Units) -> list[Finding]:
 
 
 def _run_finding(run: Run, units: Units) -> Finding:
-    summary, where = run.summary, "the cell model" if run.meta["simulator"] == Simulator.MACRO else "SUMO"
-    sentence = f"Under {run.meta['model']} in {where}, "
-    if summary[TRIP] is None:
-        sentence += "no trip times were recorded"
-    else:
-        sentence += f"the mean trip took {MEASURES[TRIP].number(summary[TRIP])} s"
-    if summary["managed_share"] is not None:
-        sentence += f", and the managed lane carried {summary['managed_share']:.1%} of the traffic"
-    notes = [] if run.complete else [f"This run is incomplete. {run.meta['error'] or ''}"]
     return Finding(
-        f"{sentence}.", [summary_rows(run.meta, units)], notes + model_sentences(run.meta, [run.meta["model"]])
+        run_sentence(run.meta),
+        [summary_rows(run.meta, units)],
+        model_sentences(run.meta, [run.meta["model"]]),
+        key_table=key_rows(run.meta, units),
+        caution="" if run.complete else f"This run is incomplete. {run.meta['error'] or ''}",
     )

@@ -7,17 +7,19 @@ import pandas as pd
 from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.notes import Topic, has_note
 from sumo_bridge.records import Status
-from sumo_bridge.report.findings.cases import case_keys
+from sumo_bridge.report.findings.cases import case_keys, case_table
 from sumo_bridge.report.findings.finding import (
     TRIP,
     Finding,
     Table,
+    counted,
     interval,
     model_sentences,
     more_seeds,
     named,
     point_label,
     ranking_of,
+    replication,
 )
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, Verdict, shown_in
 from sumo_bridge.results.reader import Study
@@ -29,6 +31,7 @@ SUBJECTS = {  # The performance measures that the headline may report, in order 
     "mean_trip_eligible_s": "The mean trip of eligible vehicles",
     "mean_trip_ineligible_s": "The mean trip of ineligible vehicles",
 }
+KEY_MEASURES = (TRIP, PERSON_HOURS, "managed_share")
 MAX_COLUMNS = 3  # With more columns, the differences go into a second table, so that each fits a terminal.
 
 
@@ -58,16 +61,37 @@ def study_finding(study: Study, units: Units) -> Finding:
     leading = _leading_row(study)
     lead = None if leading is None else TableColumn(leading["model"], leading["baseline"])
     headline = f"{_headline(study, leading, units)} {_sweep_sentence(study)}".strip()
-    return Finding(headline, _tables(study, lead, units), remarks(study), detail=_other_differences(study, leading))
+    tables, detail = _tables(study, lead, units), _other_differences(study, leading)
+    key_table = tables[0] if study.meta["sweep"] else _key_table(study, units)
+    return Finding(headline, tables, remarks(study), detail=detail, key_table=key_table, key_legend=legend(study))
+
+
+def _key_table(study: Study, units: Units) -> Table:
+    """A row for each model, with the main measures."""
+    means = study.comparison[study.comparison["baseline"].isna()]
+    keys = dict.fromkeys(key for key in (*KEY_MEASURES, ranking_of(study).key) if (means["figure"] == key).any())
+    _, *rows = case_table(means, ["model"], dict.fromkeys(keys, ""))
+    return [["Model", *(MEASURES[key].title for key in keys)], *rows]
+
+
+def legend(study: Study) -> str:
+    if study.comparison["high"].isna().all():
+        return ""
+    count = counted(len(study.meta["seeds"]), replication(study))
+    return f"Means of {count}. ± is the 95% confidence interval."
 
 
 def remarks(study: Study) -> list[str]:
     meta, found = study.meta, []
     if study.comparison["high"].notna().any():
-        unit = "day" if meta.get("days") else "seed"
+        paired = (
+            f"Differences are paired by {replication(study)}, and ~ marks one that is not statistically significant."
+        )
+        found.append(f"{legend(study)} {paired}")
+    if precision := meta.get("precision"):
         found.append(
-            f"Means over {len(meta['seeds'])} {unit}s ± 95% intervals. Differences are paired by {unit}; ~ marks "
-            "those within the noise."
+            f"Seeds were added until the differences were known to {precision['wanted']}; the widest interval is "
+            f"{precision['reached']}. The intervals are widened a little, to allow for that rule."
         )
     if partial := _partly_missing(study):
         found.append(f"Some seeds have no value of these, so their means are over fewer: {', '.join(partial)}.")
@@ -77,7 +101,7 @@ def remarks(study: Study) -> list[str]:
     elif not has_note(meta, Topic.DROPPED):
         found.append("Every trip finished, with no teleport or collision.")
     if meta["simulator"] == Simulator.MACRO:
-        found.append("These runs are the cell model's.")
+        found.append("These runs were made in the cell transmission model (CTM), not in SUMO.")
     if not study.complete:
         done = (study.runs["status"] == Status.COMPLETE).sum()
         found.append(f"This study is incomplete: {done} of {len(study.runs)} cases are in these figures.")
@@ -95,8 +119,8 @@ def _partly_missing(study: Study) -> list[str]:
 def why_no_interval(study: Study) -> str:
     on_mean = study.meta["simulator"] == Simulator.MACRO and study.meta["settings"]["macro"].get("arrivals") == "mean"
     if len(study.meta["seeds"]) > 1 and (study.runs["status"] == Status.COMPLETE).all():
-        return "; every seed gave the same traffic, so there is no confidence interval"
-    return " on mean arrivals" if on_mean else "; one seed cannot tell that from noise"
+        return "Every seed gave the same traffic, so there is no confidence interval."
+    return f"With {'mean arrivals' if on_mean else 'one seed'}, there is no confidence interval."
 
 
 def _all_zero(study: Study) -> list[str]:
@@ -141,7 +165,7 @@ def _tables(study: Study, lead: TableColumn | None, units: Units) -> list[Table]
         by_measure = table[table["figure"].isin(shown.keys() - _all_zero(study))].groupby("figure", sort=False)
         lines = [TableRow(shown[key].title, shown[key], rows) for key, rows in by_measure]
     parts = [means + differences] if len(means + differences) <= MAX_COLUMNS else [means, differences]
-    corner = of_sweep.title if swept else "Figure"
+    corner = of_sweep.title if swept else "Measure"
     return [[[corner, *(c.title for c in columns)], *(_cells(line, columns) for line in lines)] for columns in parts]
 
 
@@ -166,31 +190,34 @@ def _headline(study: Study, row: Any, units: Units) -> str:
     subject = SUBJECTS.get(measure.key, f"The {named(measure)}")
     sentence = f"{subject} under {row['model']} is {size}{where}"
     if row["verdict"] == Verdict.NO_INTERVAL:
-        return f"{sentence}{why_no_interval(study)}."
-    confidence = f"(± {measure.amount(row['high'] - row['mean'])} at 95%, {row['seeds']} seeds)"
+        return f"{sentence}. {why_no_interval(study)}"
+    sentence += f" (95% confidence interval: ± {measure.amount(row['high'] - row['mean'])})."
     if row["verdict"] == Verdict.NOISE:
-        return f"{sentence}, which is within the noise {confidence}; {more_seeds(row)}. No models differ by more."
-    return f"{sentence} {confidence}."
+        return f"{sentence} That is the largest difference between the models, and it is not statistically significant."
+    return sentence
 
 
 def _other_differences(study: Study, leading: Any) -> str:
-    """Describe the remaining differences. Empty unless the headline difference is statistically significant."""
+    """Describe the remaining differences."""
+    unit = replication(study)
     if leading is None or leading["verdict"] not in CLEAR:
-        return ""
+        return more_seeds(leading, unit) if leading is not None and leading["verdict"] == Verdict.NOISE else ""
     if leading["figure"] != TRIP:
         trips = _differences(study, TRIP)
         if not (trips["verdict"] == Verdict.NOISE).all():
             return ""
-        return f"The mean trip of all vehicles differs only within the noise; {more_seeds(trips.iloc[0])}."
+        return f"For the mean trip of all vehicles, no difference is significant. {more_seeds(trips.iloc[0], unit)}"
     rows = _differences(study, TRIP).drop(index=leading.name)
     significant, not_significant = rows["verdict"].isin(CLEAR).sum(), rows[rows["verdict"] == Verdict.NOISE]
     if rows.empty:
         return ""
-    counted = f"Other differences between models outside the noise: {significant} of {len(rows)}."
+    others = f"Of the other {len(rows)} differences between models, {significant} are statistically significant."
     if not_significant.empty:
-        return counted
+        return others
     largest = not_significant.iloc[0]
-    return f"{counted} The largest within it is {largest['model']} - {largest['baseline']}; {more_seeds(largest)}."
+    return (
+        f"{others} The largest of the rest is {largest['model']} - {largest['baseline']}. {more_seeds(largest, unit)}"
+    )
 
 
 def _sweep_sentence(study: Study) -> str:

@@ -112,4 +112,6 @@ def _price_text(study: Study, held: list[str], best: Any) -> str:
     tied = [
         p for p in by_seed if p != best[price] and estimate(by_seed[p] - by_seed[best[price]]).verdict is Verdict.NOISE
     ]
-    return f"{best[price]:g}" + (f" (level with {', '.join(f'{p:g}' for p in tied)})" if tied else "")
+    return f"{best[price]:g}" + (
+        f" (not significantly better than {', '.join(f'{p:g}' for p in tied)})" if tied else ""
+    )

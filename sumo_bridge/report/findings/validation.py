@@ -37,14 +37,15 @@ def behaviour_finding(meta: ValidationRecord) -> Finding:
         estimates = [(s["mean"], None if s["high"] is None else s["high"] - s["mean"]) for s in scores.values()]
         rows.append([model, *(f"{mean:.4f}" + ("" if half is None else f" ± {half:.4f}") for mean, half in estimates)])
     leaders = [
-        f"'{best['model']}'" + (f" (within the noise of '{best['runner_up']}')" if best["within_noise"] else "")
+        f"'{best['model']}'"
+        + (f" (not significantly better than '{best['runner_up']}')" if best["within_noise"] else "")
         for best in found["best"].values()
     ]
     sentence = (
         f"Over {found['choices']:,} choices, {leaders[0]} predicts the splits best, and {leaders[1]} the "
         "managed-lane share."
     )
-    notes = ["Lower is better; ± is the 95% interval over seeds. These are SUMO's drivers, not real ones."]
+    notes = ["Lower is better; ± is the 95% confidence interval over seeds. These are SUMO's drivers, not real ones."]
     return Finding(sentence, [rows], notes + logit_notes(meta), heading)
 
 

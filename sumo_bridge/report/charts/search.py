@@ -1,0 +1,75 @@
+"""Charts of a search: the trade-off between two measures, and the goal against each varied number."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+import plotly.graph_objects as go
+
+from sumo_bridge.modes import Units
+from sumo_bridge.report.charts.style import INK, LINE_COLOURS, Chart, styled, text
+from sumo_bridge.report.findings.finding import named
+from sumo_bridge.report.findings.search import design_text
+from sumo_bridge.results.goal import Goal, value_in
+from sumo_bridge.results.measures import MEASURES, Measure
+from sumo_bridge.results.reader import Optimization
+
+SECOND_MEASURES = ("revenue", "ramp_wait_s", "mean_trip_eligible_s", "person_hours", "vehicle_hours")  # By preference.
+MOST_POINTS = 3000
+MISSES = "#b4bac4"
+
+
+def search_charts(search: Optimization, units: Units) -> Iterator[Chart]:
+    if not search.complete:
+        return
+    goal, trials = Goal.stored(search.meta["goal"]), search.trials[search.trials["error"].isna()]
+    first, second = (MEASURES[key].in_units(units) for key in (goal.measure, _second_measure(search, goal)))
+    x, y = _values(trials, second), _values(trials, first)
+    figure = _scatter(search, x, y).update_xaxes(title=second.title).update_yaxes(title=first.title)
+    front = pareto_front(-x if second.more_is_better else x, goal.sign * y)
+    line = {"color": INK, "width": 1, "dash": "dot"}
+    figure.add_scatter(x=x[front].tolist(), y=y[front].tolist(), mode="lines", line=line, name="Pareto front")
+    for limit in (own.limit * second.scale for own in goal.requirements if own.measure == second.key):
+        figure.add_vline(limit, line={"color": MISSES, "dash": "dash"})
+    caption = "Each point is a design in the CTM. On the Pareto front, no other design is better in both."
+    yield Chart(f"Trade-off: {named(first)} and {named(second)}", caption, styled(figure, 330))
+    for key in search.meta["columns"]:
+        if pd.api.types.is_numeric_dtype(trials[key]) and trials[key].nunique() > 1:
+            figure = _scatter(search, trials[key], y).update_xaxes(title=text(key)).update_yaxes(title=first.title)
+            yield Chart(f"{first.label} against {key}", "Each point is a design in the CTM.", styled(figure, 330))
+
+
+def pareto_front(first: pd.Series, second: pd.Series) -> pd.Index:
+    """The labels of the points that no other point beats in both values, where lower is better."""
+    ordered = pd.DataFrame({"first": first, "second": second}).dropna().sort_values(["first", "second"])["second"]
+    return ordered.index[~(ordered >= ordered.cummin().shift())]
+
+
+def _second_measure(search: Optimization, goal: Goal) -> str:
+    asked = [search.meta["trade_off"], *(own.measure for own in goal.requirements)]
+    varying = [key for key in SECOND_MEASURES if search.trials[key].nunique() > 1]
+    return next(key for key in (*asked, *varying, *reversed(SECOND_MEASURES)) if key and key != goal.measure)
+
+
+def _values(trials: pd.DataFrame, measure: Measure) -> pd.Series:
+    return trials[measure.key].map(lambda value: value_in({measure.key: value}, measure.key)) * measure.scale
+
+
+def _scatter(search: Optimization, x: pd.Series, y: pd.Series) -> go.Figure:
+    figure, meets = go.Figure(), search.trials["meets_requirements"].astype(bool)
+    screened, has_limits = x.index[1 : MOST_POINTS + 1], bool(Goal.stored(search.meta["goal"]).requirements)
+    groups = {
+        "Misses a requirement": (screened[~meets[screened]], {"color": MISSES, "size": 5}),
+        "Meets the requirements" if has_limits else "Screened": (
+            screened[meets[screened]],
+            {"color": LINE_COLOURS[0], "size": 5},
+        ),
+        "Start": ([0], {"color": INK, "size": 11, "symbol": "square"}),
+        "Finalists": (search.meta["finalists"], {"color": LINE_COLOURS[1], "size": 13, "symbol": "star"}),
+    }
+    for name, (numbers, marker) in groups.items():
+        if len(numbers) and x[numbers].notna().any():
+            labels = [text(design_text(search, number)) for number in numbers]
+            figure.add_scatter(
+                x=x[numbers].tolist(), y=y[numbers].tolist(), mode="markers", marker=marker, name=name, hovertext=labels
+            )
+    return figure

@@ -1,0 +1,79 @@
+"""The runs that a report draws. Of a study, that is one seed and one sweep point, so that the page stays small."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from sumo_bridge.modes import Units
+from sumo_bridge.records import Status
+from sumo_bridge.report.charts.style import Axes
+from sumo_bridge.report.findings.design_results import DesignResults
+from sumo_bridge.report.findings.designs import has_designs_to_compare
+from sumo_bridge.report.findings.finding import point_label
+from sumo_bridge.results.folder import RUN_TABLES
+from sumo_bridge.results.reader import Run, Study
+
+MAX_EXAMPLES = 6
+
+
+class ExampleRun(NamedTuple):
+    design: str  # Empty if there is only one design.
+    model: str
+    run: Run
+
+    @property
+    def label(self) -> str:
+        return f"{self.design}, {self.model}" if self.design else self.model
+
+
+class Examples:
+    def __init__(self, result: Run | Study, units: Units) -> None:
+        self.result = result
+        has_contest = isinstance(result, Study) and has_designs_to_compare(result)
+        self._best_first = DesignResults(result, units).best_first if isinstance(result, Study) and has_contest else []
+        self.all, self.caption = (
+            self._of_study(result)
+            if isinstance(result, Study)
+            else ([ExampleRun("", result.meta["model"], result)], "")
+        )
+        self.kept = [own for own in self.all if isinstance(result, Run) or _has_tables(own.run)]
+        self.with_traffic = [own for own in self.kept if not own.run.cells.empty]
+        begin = min((own.run.cells["time_s"].min() for own in self.with_traffic), default=0)
+        self.axes = Axes.of(units, begin, result.meta.get("counts") or [])
+
+    @property
+    def notes(self) -> list[str]:
+        names = [own.run.path.name for own in self.all if own not in self.kept]
+        return [f"These runs are not drawn, since their tables have been removed: {', '.join(names)}."] * bool(names)
+
+    @property
+    def for_replay(self) -> dict[str, Run]:
+        """By label. The first design and its best rival come first, under the same model."""
+        first = self.with_traffic[:1]
+        rivals = [
+            own
+            for design in self._best_first
+            for own in self.with_traffic
+            if own.design == design != first[0].design and own.model == first[0].model
+        ]
+        return {own.label: own.run for own in (*first, *rivals[:1], *self.with_traffic)}
+
+    def _of_study(self, study: Study) -> tuple[list[ExampleRun], str]:
+        done = study.runs if study.runs.empty else study.runs[study.runs["status"] == Status.COMPLETE]
+        if done.empty:
+            return [], ""
+        keys = ["seed", *study.meta["sweep"]]
+        earning = done[done["revenue"] > 0] if "revenue" in done else done
+        shown = (done if earning.empty else earning).iloc[0]  # Prefer a run with revenue: price 0 shows no toll.
+        rows = done[(done[keys] == shown[keys]).all(axis=1)]
+        if len(rows) > MAX_EXAMPLES and "design" in rows:
+            rows = rows[rows["model"] == rows["model"].iloc[-1]]
+            leading = list(dict.fromkeys([rows["design"].iloc[0], *self._best_first, *rows["design"]]))
+            rows = rows[rows["design"].isin(leading[:MAX_EXAMPLES])]
+        records = rows.head(MAX_EXAMPLES).to_dict("records")
+        examples = [ExampleRun(row.get("design", ""), row["model"], study.run(row["run"])) for row in records]
+        return examples, f"Shown for {point_label(shown, keys)}."
+
+
+def _has_tables(run: Run) -> bool:
+    """Whether any of the run's tables exist. A user may delete them to save space: a study does not need them."""
+    return any(Path(run, name).is_file() for name in RUN_TABLES)

@@ -1,0 +1,156 @@
+"""The findings of a search: the best design, its gain, and whether SUMO agrees with the CTM."""
+
+from typing import Any
+
+import pandas as pd
+
+from sumo_bridge.modes import Units
+from sumo_bridge.records import SearchOutcome
+from sumo_bridge.report.findings.design_results import number_format
+from sumo_bridge.report.findings.finding import Finding, Table, change_in, counted, listed, model_sentences, replication
+from sumo_bridge.results.goal import Goal, Values, value_in
+from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.reader import Optimization
+
+UNFINISHED = "This search has not finished. Repeat its command to go on from the designs that are done."
+NOT_CHECKED = "SUMO has not checked this, and the best of many screened designs tends to look too good."
+WIDENED = (
+    "The best design was chosen from the finalists on these same runs. So its confidence interval is widened, by "
+    "Bonferroni's correction."
+)
+
+
+def search_findings(search: Optimization, units: Units) -> list[Finding]:
+    if not search.complete:
+        return [Finding(UNFINISHED, [])]
+    meta, table = search.meta, _finalist_table(search, units)
+    varied = [["Setting", "Values searched"], *map(list, meta["vary"].items())]
+    notes = [WIDENED] * (search.confirmation is not None and len(meta["finalists"]) > 1)
+    notes += model_sentences({"simulator": meta["simulator"], "logit_origin": None}, [meta["model"]])
+    legend = f"{_screening(search)} CTM is the cell transmission model. best.toml holds the best design, for --design."
+    answer = " ".join(_answer(search, units))
+    return [Finding(answer, [varied], notes, detail=_agreement(search), key_table=table, key_legend=legend)]
+
+
+def design_text(search: Optimization, number: int) -> str:
+    """The settings of a trial."""
+    row = search.trials.iloc[number]
+    values = ((key, row[key]) for key in search.meta["columns"])
+    words = ", ".join(f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values)
+    return words if number else "Starting design"
+
+
+def _final_means(search: Optimization) -> dict[int, Values]:
+    """The measures of the start and the finalists, by trial: from SUMO if it ran, and else from the CTM."""
+    numbers = [0, *search.meta["finalists"]]
+    if search.confirmation is None:
+        return {number: search.trials.iloc[number].to_dict() for number in numbers}
+    runs = search.confirmation.runs
+    means = runs.groupby("design", sort=False)[list(runs.columns.intersection(MEASURES))].mean()
+    return dict(zip(numbers, means.to_dict("records"), strict=True))
+
+
+def _answer(search: Optimization, units: Units) -> list[str]:
+    verdict, goal = search.meta["verdict"], Goal.stored(search.meta["goal"])
+    design, where = design_text(search, verdict["trial"]), "In SUMO" if search.confirmation else "In the CTM"
+    best = f"The best design is {design}."
+    gain = f"{where}, it {_change(search, goal, units)} compared with the starting design"
+    unchecked = [NOT_CHECKED] * (search.confirmation is None)
+    match SearchOutcome(verdict["outcome"]):
+        case SearchOutcome.CONFIRMED:
+            return [best, f"{gain}.", f"SUMO confirms the gain{_interval(search, goal, units)}."]
+        case SearchOutcome.NOT_CONFIRMED:
+            unclear = (
+                f"SUMO does not confirm the gain: it is not statistically significant{_interval(search, goal, units)}."
+            )
+            return [best, f"{gain}.", unclear]
+        case SearchOutcome.NOT_CHECKED:
+            return [best, f"{gain}.", *unchecked]
+        case SearchOutcome.START_FAILS:
+            return [
+                best,
+                "It meets the requirements, and the starting design does not.",
+                f"{gain}{_interval(search, goal, units)}.",
+                *unchecked,
+            ]
+        case SearchOutcome.START_IS_BEST:
+            return ["The starting design stays the best.", _why_the_start_stays(search, goal)]
+    nearest = f"The nearest is {design}." if verdict["trial"] else "The starting design comes nearest."
+    unconfirmed = bool(search.confirmation and search.trials["meets_requirements"].any())
+    return [
+        f"{where}, no design meets the requirements.",
+        *["SUMO does not confirm those that did in the CTM."] * unconfirmed,
+        nearest,
+    ]
+
+
+def _why_the_start_stays(search: Optimization, goal: Goal) -> str:
+    start, *finalists = (search.trials.iloc[number].to_dict() for number in (0, *search.meta["finalists"]))
+    if not any(goal.rank(own) < goal.rank(start) for own in finalists):
+        return "No screened design was better" + " and met the requirements" * bool(goal.requirements) + "."
+    return (
+        "SUMO does not confirm the gain that the CTM predicted: there, each finalist is worse or misses a requirement."
+    )
+
+
+def _change(search: Optimization, goal: Goal, units: Units) -> str:
+    measure, change = MEASURES[goal.measure].in_units(units), search.meta["verdict"]["change"] or 0.0
+    size, whole = abs(change) * measure.scale, value_in(_final_means(search)[0], goal.measure)
+    words = change_in(measure, change < 0, f"{size:{number_format(size)}}")
+    return f"{words} ({abs(change / whole):.1%})" if whole and measure.unit != "share" else words
+
+
+def _interval(search: Optimization, goal: Goal, units: Units) -> str:
+    verdict, measure = search.meta["verdict"], MEASURES[goal.measure].in_units(units)
+    if verdict["high"] is None:
+        return ""
+    return f" (95% confidence interval: ± {measure.amount(verdict['high'] - verdict['change'])})"
+
+
+def _finalist_table(search: Optimization, units: Units) -> Table:
+    goal, final, simulator = (
+        Goal.stored(search.meta["goal"]),
+        _final_means(search),
+        "SUMO" if search.confirmation else "CTM",
+    )
+    keys = list(dict.fromkeys([goal.measure, *(own.measure for own in goal.requirements)]))
+    screened: dict[int, Any] = {number: search.trials.iloc[number] for number in final}
+    columns = [(key, simulator, final) for key in keys]
+    columns = [(goal.measure, "CTM", screened)] * (search.confirmation is not None) + columns
+    rows = [["Design", *(f"{MEASURES[key].in_units(units).title}, {name}" for key, name, _ in columns)]]
+    for k, number in enumerate(final):
+        name = f"{k}: {design_text(search, number)}" if k else design_text(search, number)
+        cells = (MEASURES[key].in_units(units).level(_known(value_in(own[number], key))) for key, _, own in columns)
+        rows.append([name + " (misses a requirement)" * (not goal.is_met(final[number])), *cells])
+    return rows
+
+
+def _known(value: float) -> float | None:
+    return None if pd.isna(value) else value
+
+
+def _screening(search: Optimization) -> str:
+    count, study = len(search.trials) - 1, search.confirmation
+    text = f"{'All ' * search.meta['is_exhaustive']}{count:,} designs were screened in the CTM"
+    if study is None:
+        return f"{text}."
+    seeds, is_fresh = counted(len(study.meta["seeds"]), replication(study)), not _shared_days(search)
+    return f"{text}, and the best were run in SUMO on {seeds}{' that the screening had not used' * is_fresh}."
+
+
+def _shared_days(search: Optimization) -> list[str]:
+    days = search.confirmation.meta["days"] if search.confirmation else []
+    return [day for day in days if day in search.meta["screen_days"]]
+
+
+def _agreement(search: Optimization) -> str:
+    verdict = search.meta["verdict"]
+    if search.confirmation is None:
+        return ""
+    shared = f" Both simulators ran the days {listed(days)}." if (days := _shared_days(search)) else ""
+    if not (pairs := verdict["pairs_told_apart"]):
+        return f"SUMO found no significant difference between these designs, so the CTM's ranking is untested.{shared}"
+    return (
+        f"SUMO found a significant difference in {counted(pairs, 'pair')} of these designs. The CTM ranked "
+        f"{verdict['pairs_in_order']} of those {pairs} in the same order.{shared}"
+    )

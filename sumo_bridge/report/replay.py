@@ -1,0 +1,83 @@
+"""The data of the report's replay: speeds, queues and flows at the access points, frame by frame."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from sumo_bridge.clock import HOUR, MINUTE, clock_text
+from sumo_bridge.corridor.model import GROUPS
+from sumo_bridge.fitting.scores import CONGESTED
+from sumo_bridge.records import CorridorRecord
+from sumo_bridge.report.charts.style import Axes
+from sumo_bridge.results.reader import Run
+
+MAX_FRAMES, MAX_CELLS = 120, 150
+FREE_FLOW_QUANTILE = 0.9  # Of the GP speeds in all cells and frames. It stands for the free-flow speed.
+
+
+def replay_data(runs: Mapping[str, Run], caption: str, axes: Axes) -> dict[str, Any] | None:
+    """The longest corridor of each run, on common frames. Positions and speeds are in the units of `axes`."""
+    if not runs:
+        return None
+    begin = min(run.cells["time_s"].min() for run in runs.values())
+    end = max((run.cells["time_s"] + run.cells["duration_s"]).max() for run in runs.values())
+    period = max(run.cells["duration_s"].max() for run in runs.values())
+    step = period * math.ceil(max(MINUTE, (end - begin) / MAX_FRAMES) / period)
+    times = np.arange(begin, end, step)
+    roads = [_road(name, run, times, step, axes) for name, run in runs.items()]
+    speeds = np.concatenate([np.array(road["speeds"]["gp"], float).ravel() for road in roads])
+    free_flow = float(np.nanquantile(speeds, FREE_FLOW_QUANTILE)) if np.isfinite(speeds).any() else 1.0
+    return {
+        "times": [clock_text(time) if axes.by_clock else f"{time / MINUTE:g} min" for time in times],
+        "lengthUnit": axes.length_unit,
+        "speedUnit": axes.speed_unit,
+        "freeFlowSpeed": round(free_flow),
+        "queueSpeed": round(CONGESTED * free_flow),
+        "caption": caption,
+        "roads": roads,
+    }
+
+
+def _road(name: str, run: Run, times: np.ndarray, step: float, axes: Axes) -> dict[str, Any]:
+    corridor: CorridorRecord = max(run.meta["layout"]["corridors"], key=lambda own: own["length_m"])
+    stride = math.ceil(len(corridor["cells"]) / MAX_CELLS)
+    shown, cells = corridor["cells"][::stride], run.cells[run.cells["corridor"] == corridor["id"]]
+    cells = cells.assign(frame=(cells["time_s"] - times[0]) // step, place=cells["cell"] // stride)
+    interfaces = [own for own in run.meta["layout"]["interfaces"] if own["corridor"] == corridor["id"]]
+    return {
+        "name": name,
+        "bounds": [own / axes.metres for own in (*(cell["start_m"] for cell in shown), corridor["length_m"])],
+        "lanes": {"gp": [cell["gp_lanes"] for cell in shown], "managed": [cell["managed_lanes"] for cell in shown]},
+        "speeds": {group: _speeds(cells[cells["group"] == group], len(times), len(shown), axes) for group in GROUPS},
+        "ramps": [
+            {"at": own["position_m"] / axes.metres, "kind": own["kind"], "name": own.get("name") or own["edge"]}
+            for own in corridor["ramps"]
+        ],
+        "access": [
+            {"from": own["start_m"] / axes.metres, "to": own["end_m"] / axes.metres}
+            | _crossing_flows(run.interfaces[run.interfaces["interface"] == own["id"]], times, step)
+            for own in (interfaces if not run.interfaces.empty else ())
+        ],
+    }
+
+
+def _speeds(cells: pd.DataFrame, frames: int, places: int, axes: Axes) -> list[list[int | None]]:
+    """[frame][place]: the space-mean speed, or None on an empty road."""
+    weight = cells["density_veh_km_lane"] * cells["duration_s"] * cells["speed_m_s"].notna()
+    keys = [cells["frame"], cells["place"]]
+    means = (cells["speed_m_s"] * weight).groupby(keys).sum() / weight.groupby(keys).sum()
+    grid = means.unstack().reindex(index=range(frames), columns=range(places)).to_numpy(float)
+    return [[None if math.isnan(speed) else round(speed) for speed in frame] for frame in axes.speeds(grid)]
+
+
+def _crossing_flows(rows: pd.DataFrame, times: np.ndarray, step: float) -> dict[str, list[int]]:
+    """Into and out of the managed lane, in veh/h. Runs of earlier releases counted only drivers who had a choice."""
+    columns = ("ingress_veh", "egress_veh") if "ingress_veh" in rows else ("entered_veh", "left_veh")
+    counts = rows.groupby((rows["time_s"] - times[0]) // step)[list(columns)].sum().reindex(range(len(times))).fillna(0)
+    return {
+        key: (counts[own] * HOUR / step).round().astype(int).tolist()
+        for key, own in zip(("ingress", "egress"), columns, strict=True)
+    }
