@@ -132,6 +132,7 @@ def rivals(config: str, out: str) -> dict[str, list[str]]:
         "run, traci": steered(config, "--backend", "traci", out=out),
         "run with hours": steered(config, "--set", "hours=00:30-02:00,03:00-04:30", out=out),
         "run with a toll": steered(config, "--set", "rule=toll", "--set", "pricing=speed", out=out),
+        "a sample every 10 s": steered(config, "--set", "tick_s=10", out=out),
         "run with friction": steered(config, "--set", "separation=buffer", out=out),
         "run with ALINEA": steered(config, "--set", "metering=alinea", out=out),
         "libsumo, only stepping": loop(config, prefix=out),

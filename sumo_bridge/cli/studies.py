@@ -27,7 +27,9 @@ from sumo_bridge.modes import (
 if TYPE_CHECKING:
     from sumo_bridge.results.reader import Result, Study
 
-DEMO_MODELS, DEMO_DESIGNS = ("logit", "balancing"), ("rule=open", "access=continuous")
+DEMO_ROAD, DEMO_MODELS, DEMO_SEEDS = "peak", ("logit", "balancing"), 8
+DEMO_DESIGNS = ("rule=open", "rule=toll,price=0.5")
+EARLIER_DEMOS = ("gated", "commute")
 MAX_FAILURES_SHOWN, MAX_ROWS = 5, 12
 RANK_BY = Option(metavar="MEASURE", help="Rank the designs by this key of the summary, such as co2_kg.")
 SEEDS_HELP = "A range such as 0:10 (0 to 9), or a list such as 1,5,7."
@@ -41,31 +43,18 @@ def demo(
     jobs: o.Jobs = None,
     force: o.Force = False,
 ) -> None:
-    """Should a bundled road's lane be HOV or open to all, with gates or without? Answers with a report."""
+    """Should a bundled road's lane be an HOV lane, open to all or a HOT lane? Answers with a report."""
     how = o.as_keywords(locals(), "out", "units", progress=True)
     from sumo_bridge.scenario.scenario import BUNDLED, bundled
 
-    if not force and _stored_demo(out, "gated"):
-        say(f"{out} holds the demo of an earlier release, which compared two models. --force runs today's.")
-        _show_study(sumo_bridge.compare(bundled("gated"), DEMO_MODELS, "0:5", out, **how), units, verbose)
-        return
-    if (
-        not force
-        and (stored := _stored_demo(out, "commute"))
-        and not stored.meta["settings"]["corridor"].get("separation")
-    ):
-        say(f"{out} holds the demo of an earlier release, whose lane had no friction. --force runs today's.")
+    stored = sumo_bridge.load(out) if (out / "study.json").is_file() and not force else None
+    if stored and Path(stored.meta["scenario"]).stem in EARLIER_DEMOS:
+        say(f"{out} holds the demo of an earlier release. --force runs today's demo in its place.")
         _show_study(stored, units, verbose)
         return
-    say("Running three designs of the corridor 'commute' in SUMO, under logit and balancing, with 3 seeds each.")
-    how["calibration"] = BUNDLED / "calibrations/commute.toml"
-    study = sumo_bridge.compare(bundled("commute"), DEMO_MODELS, "0:3", out, designs=DEMO_DESIGNS, **how)
-    _show_study(study, units, verbose)
-
-
-def _stored_demo(out: Path, scenario: str) -> "Study | None":
-    study = sumo_bridge.load(out) if (out / "study.json").is_file() else None
-    return study if study and Path(study.meta["scenario"]).stem == scenario else None
+    say(f"Comparing three designs of the road '{DEMO_ROAD}' in SUMO, under two lane choice models.")
+    how |= {"designs": DEMO_DESIGNS, "calibration": BUNDLED / f"calibrations/{DEMO_ROAD}.toml"}
+    _show_study(sumo_bridge.compare(bundled(DEMO_ROAD), DEMO_MODELS, range(DEMO_SEEDS), out, **how), units, verbose)
 
 
 @o.on_scenario

@@ -3,14 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from functools import cache, partial
 
 from sumo_bridge.clock import DAY, clock_text, span_of_day
 from sumo_bridge.corridor.model import Corridor, Layout
 from sumo_bridge.errors import some
 from sumo_bridge.notes import Note, Topic
-from sumo_bridge.policy.occupancy import OccupancyClass
 from sumo_bridge.policy.pricing import Pricing
-from sumo_bridge.policy.vehicle_groups import ValuesOfTime, VehicleGroup, group_of
+from sumo_bridge.policy.vehicle_groups import ValuesOfTime, group_of
 from sumo_bridge.records import PolicyRecord
 from sumo_bridge.settings import Settings, TollSettings
 from sumo_bridge.sumo_files.network import BUSES, CARPOOL
@@ -26,6 +26,8 @@ class Policy:
         self._spans = [span for text in self.given.hours if (span := span_of_day(text))]
         self._always_open = self.given.rule == "open"
         self._toll = settings.toll
+        # The group of a vehicle class, an occupancy class and whether the vehicle is eligible.
+        self.group = cache(partial(group_of, self.given, settings.toll))
         # The setting is the violators' share of all who use the lane. This is their number for each lawful user.
         self.violators_per_user = self.given.violators / (1 - self.given.violators)
         self._pricing = Pricing(settings.toll) if self.is_tolled else None
@@ -44,9 +46,6 @@ class Policy:
     def is_plain(self) -> bool:
         """Whether the network's permissions alone express the policy, so that nothing needs to be enforced."""
         return not (self.is_tolled or self.ever_opens or self.given.violators or self.given.min_occupancy)
-
-    def group(self, vehicle_class: str, occupancy: OccupancyClass, is_eligible: bool) -> VehicleGroup:
-        return group_of(self.given, self._toll, vehicle_class, occupancy, is_eligible)
 
     def is_open(self, time: float) -> bool:
         """Whether the lane is open to all. That includes times when a fixed or scheduled price is 0.

@@ -93,15 +93,16 @@ class Space:
         return changes
 
     def distance(self, first: Changes, second: Changes) -> float:
-        """The largest difference in one setting, as a share of its range. Different choices are 1 apart."""
-        distances = [0.0]
-        for own, key in zip(self.variables, self.keys, strict=True):
-            if own.key == ACCESS_COUNT:
-                distances.append(self._access_distance(first[key], second[key]))
-            elif first[key] != second[key]:
-                is_range = own.is_range
-                distances.append(abs(first[key] - second[key]) / (own.values[-1] - own.values[0]) if is_range else 1)
-        return max(distances)
+        """From 0 to 1. Designs with different listed values are 1 apart. Otherwise, the nearest range counts.
+
+        So a setting that matters little cannot make two designs look different that are alike in all else.
+        """
+        settings = [own for own in self.variables if own.key != ACCESS_COUNT]
+        if any(first[own.key] != second[own.key] for own in settings if not own.is_range):
+            return 1.0
+        if ranges := [own for own in settings if own.is_range]:
+            return min(abs(first[own.key] - second[own.key]) / (own.values[-1] - own.values[0]) for own in ranges)
+        return self._access_distance(first[ACCESS_POSITIONS], second[ACCESS_POSITIONS]) if self._points else 0.0
 
     def _access_distance(self, *pair: str) -> float:
         first, second = (load_settings({ACCESS_POSITIONS: own}).corridor.access_points_m or [] for own in pair)

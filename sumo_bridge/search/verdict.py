@@ -14,7 +14,8 @@ from sumo_bridge.search.screening import Trial
 from sumo_bridge.search.space import Space
 
 START = 0  # The number of the starting design among the trials.
-APART = 0.15  # Finalists differ by this share of a setting's range, or SUMO would check one design several times.
+# The least distance between finalists. Near neighbours would share the CTM's errors, and fail in SUMO together.
+APART = 0.1
 
 
 def pick_finalists(trials: list[Trial], space: Space, goal: Goal, most: int) -> list[int]:

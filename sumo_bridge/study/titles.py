@@ -1,4 +1,4 @@
-"""Names for designs in the field's terms, such as "HOV 2+", "Open to all" or "HOT lane, price 2"."""
+"""Names for designs in the field's terms, such as "HOV 2+", "Open to all" or "HOT lane (price 2)"."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -37,9 +37,10 @@ def titles_of(designs: Sequence[Described]) -> list[str]:
             for key, words in own.items()
             if features[0].get(key, words) != words or any(other.get(key) != words for other in alike)
         ]
-        titles.append(", ".join([lane, *apart, *_other_changes(design, first)]))
+        apart += _other_changes(design, first)
+        titles.append(f"{lane} ({', '.join(apart)})" if apart else lane)
     return [
-        f"{title} ({design.label})" if titles.count(title) > 1 else title
+        f"{title} [{design.label}]" if titles.count(title) > 1 else title
         for title, design in zip(titles, designs, strict=True)
     ]
 

@@ -1,5 +1,7 @@
 """The persons in each vehicle of a SUMO run."""
 
+from functools import cache
+
 from sumo_bridge.policy.occupancy import KnownPersons, Occupancies, OccupancyClass, TypeOccupancy, drawn
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand
@@ -8,6 +10,7 @@ from sumo_bridge.sumo_files.demand import DeclaredDemand
 class Occupants:
     def __init__(self, settings: Settings, demand: DeclaredDemand, seed: int) -> None:
         self.occupancies, self._demand, self._seed = Occupancies(settings, demand), demand, seed
+        self._shares = cache(self.occupancies.shares)
         self.seen: dict[str, KnownPersons] = {}  # What SUMO has said about a vehicle, if it ever had persons.
         self.changed: set[str] = set()  # The vehicles whose riders have changed since the last sample.
 
@@ -15,7 +18,7 @@ class Occupants:
         known = self.seen.get(name)
         if known is None and (number := self._demand.person_number(name)) is not None:
             known = KnownPersons(number)
-        return drawn(self.occupancies.shares(own, is_eligible, known), self._seed, name)
+        return drawn(self._shares(own, is_eligible, known), self._seed, name)
 
     def see(self, name: str, known: KnownPersons) -> None:
         if known != self.seen.get(name, KnownPersons(0)):

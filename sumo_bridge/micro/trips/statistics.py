@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from sumo_bridge.corridor.model import Layout
@@ -69,6 +70,7 @@ class TripStatistics:
         max_delay = parse_time(option("max-depart-delay"))
         self._discards = DiscardedVehicles(connection, demand, max_delay) if max_delay >= 0 else None
         self._classes, self._pending = dict(demand.classes), set[str]()
+        self._type = cache(self._final_type)
         self._counts: dict[str, int] = {}
         self.count()
         # Vehicles that arrived before we began.
@@ -190,7 +192,8 @@ class TripStatistics:
         is_scaled_down = self._connection.api.simulation.getScale() < 1
         return is_scaled_down or bool(self._demand.features & {Feature.THINNED_TYPES, Feature.CALIBRATED_DEMAND})
 
-    def _type(self, name: str) -> VehicleType:
+    def _final_type(self, name: str) -> VehicleType:
+        """Call it after `read_final_counts`."""
         vehicle_class = self._classes.get(name) or self._classes.get(shared_type(name), "passenger")
         occupancy = self._admission.occupants.occupancies.of_type(name, vehicle_class)
         return VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow_to_act=False)

@@ -85,8 +85,8 @@ def _answer(results: DesignResults, is_fair: bool) -> list[str]:
     if no_interval:
         return [f"{leads}.", gain, *no_interval]
     if not rows["wins"].all():
-        unclear = rows[~rows["wins"]]
-        over = f"{listed(list(dict.fromkeys(unclear['rival'])))}{results.where(unclear)}"
+        unclear = rows[~rows["wins"]].groupby("rival", sort=False)
+        over = listed([f"{rival}{results.where(own)}" for rival, own in unclear])
         return [f"{leads} on average.", gain, f"Its lead over {over} is not statistically significant."]
     has_one_model = len(results.study.meta["models"]) == 1
     models = "Only one choice model was run." if has_one_model else "The answer does not depend on the choice model."

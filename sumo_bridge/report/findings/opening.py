@@ -73,7 +73,7 @@ def _question(result: Result, units: Units) -> str:
     if isinstance(result, Study) and result.meta.get("designs"):
         names, ranking = [own["name"] for own in TitledStudy.of(result).meta["designs"]], ranking_of(result, units)
         question = f"Which design has {best_value(ranking, ranking.more_is_better)}"
-        is_readable = len(names) <= MOST_DESIGNS_NAMED and not any("," in name for name in names)
+        is_readable = len(names) <= MOST_DESIGNS_NAMED and not any("(" in name for name in names)
         return f"{question}: {', '.join(names[:-1])} or {names[-1]}?" if is_readable else f"{question}?"
     if isinstance(result, Study) and len(result.meta["models"]) > 1:
         return "How much does the lane choice model change the traffic?"
