@@ -5,10 +5,11 @@ A key is NotRequired if an earlier release did not write it, or if only some res
 
 from collections.abc import Sequence
 from enum import StrEnum
-from typing import Any, NotRequired, Required, TypedDict
+from typing import Any, Literal, NotRequired, Required, TypedDict
 
 Summary = dict[str, float | None]  # The performance measures of a run, by key. None where one does not apply.
 SettingsRecord = dict[str, Any]  # Every setting, by TOML table. `settings.Settings` has their types.
+ColumnKind = Literal["number", "any"] | list[str]  # Or the words that the column may hold.
 Scores = dict[str, Any]  # By the name of the score.
 
 
@@ -181,9 +182,10 @@ class SearchVerdict(TypedDict):
 class OptimizationRecord(ResultRecord):
     goal: list[Any]  # The fields of `results.goal.Goal`.
     vary: dict[str, str]
-    columns: list[str]  # Those of trials.csv that hold settings.
+    columns: dict[str, ColumnKind]  # Those of trials.csv that hold settings.
     trade_off: str | None
     model: str
+    logit_origin: str
     simulator: str
     screen_seeds: list[int]
     is_exhaustive: bool

@@ -141,7 +141,7 @@ class DiagramSettings(Table):
     def _concave(self) -> Self:
         free, critical = self.free_speed_m_s, self.critical_speed_m_s
         if free and critical and not free / 2 <= critical <= free:
-            raise ValueError("critical_speed_m_s must lie between half the free speed and the free speed")
+            raise ValueError("critical_speed_m_s must lie between half and all of the free-flow speed")
         return self
 
 

@@ -19,7 +19,7 @@ EXAMPLES = ROOT / "scripts/examples"
 
 
 def blocks(page):
-    return re.findall(r"^```(sh|python|toml|csv)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+    return re.findall(r"^```(sh|python|toml|csv|xml)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.slow
@@ -28,7 +28,7 @@ def test_page_runs(page, tmp_path):
     """A block that opens with a file name in a comment is saved under it. The others run, in order."""
     path = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for language, code in blocks(page):
-        if name := re.match(r"# (\S+\.\w+)\n", code):
+        if name := re.match(r"(?:#|<!--) (\S+\.\w+)(?: -->)?\n", code):
             (tmp_path / name[1]).write_text(code)
             continue
         command = ["bash", "-ec", code] if language == "sh" else [sys.executable, "-c", code]

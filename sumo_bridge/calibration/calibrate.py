@@ -36,12 +36,12 @@ from sumo_bridge.study.execution import Execution
 from sumo_bridge.study.plan import Seeds, parse_seeds
 
 NO_QUEUE = (
-    "macro: no queue formed, so bottleneck capacities, friction and the ramp priority are not "
-    "identified. Calibrate at a higher demand."
+    "No queue formed, so bottleneck capacities, friction and the ramp priority are not identified. Calibrate at a "
+    "higher demand."
 )
 ONLY_OUTSIDE = (
-    "macro: an entrance limits the flow, and the queue stands there, off the corridor. Bottlenecks and friction are "
-    "not identified, and there is no queue to score. Start the road with more lanes, or a higher departSpeed."
+    "An entrance limits the flow, so the queue stands outside the corridor. Bottlenecks and friction are not "
+    "identified, and there is no queue to score. Start the road with more lanes, or a higher departSpeed."
 )
 NO_INERTIA = "inertia: too few unsteered drivers crossed to identify it. Add seeds."
 UNEXPLAINED = 0.05  # Share of the trip time. A larger difference between SUMO and the CTM gets a note.
@@ -58,7 +58,7 @@ def run_native_and_steered(
     scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution, scale: float = 1.0
 ) -> SumoRuns:
     if not scenario.layout.interfaces:
-        raise InputError(f"{scenario.name}: the corridor has no place to cross, so there is no choice to fit or score.")
+        raise InputError(f"{scenario.name}: the corridor has no access point, so there is no choice to fit or score.")
     models = ["native"] if parse_model(model).kind is ModelKind.NATIVE else ["native", model]
     study = simulate_all(scenario, models, seeds, {} if scale == 1 else {SCALE: [scale]}, out, how)
     labels = study.meta["models"]
@@ -145,10 +145,13 @@ class _TrafficFit:
         if abs(gap) <= UNEXPLAINED * sumo_time:
             return []
         if gap < 0:
-            return [f"macro: the cell model's trips stay {-gap:.0f} s longer than SUMO's {sumo_time:.0f} s."]
+            return [
+                f"Even after the fit, the cell transmission model's trips are {-gap:.0f} s longer than SUMO's "
+                f"{sumo_time:.0f} s."
+            ]
         return [
-            f"macro.outside_delay_s: {gap:.0f} s of SUMO's {sumo_time:.0f} s trip arise where the cell model does not "
-            "look, such as at signals off the corridor. They are added to every trip, and do not change with demand."
+            f"macro.outside_delay_s: {gap:.0f} s of SUMO's {sumo_time:.0f} s trip arise outside the cell transmission "
+            "model, such as at signals off the corridor. They are added to every trip, and do not change with demand."
         ]
 
     @property

@@ -63,13 +63,16 @@ def fit_crossing_load(scenario: Scenario, fitted: Settings, seeds: list[int], ou
         return CrossingFit(load)
     return CrossingFit(
         load,
-        f"macro.crossing_load: at its best, gross exchange costs the cell model {times_at(load).loss:.0f} s where it "
-        f"cost SUMO {sumo_times.loss:.0f} s. Do not trust the cell model where many drivers cross.",
+        "macro.crossing_load: at its best, gross exchange costs the cell transmission model "
+        f"{times_at(load).loss:.0f} s where it cost SUMO {sumo_times.loss:.0f} s. Do not trust the cell transmission "
+        "model where many drivers cross.",
     )
 
 
 def _unidentified(reason: str) -> CrossingFit:
-    return CrossingFit(None, f"macro.crossing_load: not identified, because {reason}. Crossings take no more supply.")
+    return CrossingFit(
+        None, f"macro.crossing_load: not identified, because {reason}. So lane changes use no extra capacity."
+    )
 
 
 def _best_load(times_at: Callable[[float], TripTimes], sumo_times: TripTimes) -> float:

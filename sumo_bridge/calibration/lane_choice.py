@@ -70,7 +70,9 @@ def fit_logit(rows: pd.DataFrame) -> LogitFit:
     )
     crossings = int(rows["entered_veh"].sum() + rows["left_veh"].sum())
     if crossings < MIN_CROSSINGS:
-        note = f"logit: unsteered drivers crossed only {crossings} times, so the default coefficients stand. Add seeds."
+        note = (
+            f"logit: unsteered drivers crossed only {crossings} times, so the default coefficients are used. Add seeds."
+        )
         return LogitFit({}, {}, 0, [note])
     coefficients, covariance = _maximise(terms, drivers, managed)
     errors = dict(zip(TERMS, np.sqrt(np.diag(covariance)).tolist(), strict=True))

@@ -63,7 +63,7 @@ def fit_diagram(
     """The diagram settings of one lane group, and notes on what the data could not identify."""
     name, points = GROUPS[group], _usable_points(layout, traffic, group)
     if len(points.speed) < MIN_POINTS:
-        return {}, [f"diagram.{name}: almost no traffic used these lanes, so the defaults stand."]
+        return {}, [f"diagram.{name}: almost no traffic used these lanes, so the default values are used."]
 
     top_speed = np.percentile(points.speed, TOP_SPEED_PERCENTILE)
     free, queued = points.where(points.speed >= FREE * top_speed), _queued(points, top_speed)
@@ -84,7 +84,8 @@ def fit_diagram(
     if not identified:
         return fitted, [
             f"diagram.{name}: these lanes were never congested at capacity, so capacity and jam density are not "
-            "identified. The defaults stand, or the highest flow seen. Calibrate at a higher demand."
+            "identified. The default values are used, or the highest flow that was seen. Calibrate at a higher "
+            "demand."
         ]
     critical_density = capacity / critical_speed
     jam = jam_density(queued.density, queued.flow, capacity, critical_density, SLOWEST_WAVE)

@@ -151,8 +151,8 @@ def retrofit(
         raise InputError("Give `from_edge` and `to_edge` for a new lane, or `osm` for the lanes that a map states.")
     if osm is not None and ((from_edge, to_edge) != (None, None) or named_gates or lane.access is NewAccess.GATED):
         raise InputError(
-            "`osm` restricts the lanes that the map states, so leave out `from_edge`, `to_edge`, `gates` and `access`. "
-            "To try gates, run the copy with the setting access=gated."
+            "`osm` restricts the lanes that the map states, so leave out `from_edge`, `to_edge`, `gates` and "
+            "`access`. To try access points, run the copy with the setting access=gated."
         )
     with open_scenario(scenario) as original, staged(folder, switch(force, "force"), original.input_files) as stage:
         if osm is None:

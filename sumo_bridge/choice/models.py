@@ -143,7 +143,7 @@ def _built_in(name: str, kind: ModelKind, given: dict[str, Any], logit: Mapping[
     if kind is ModelKind.FIXED and (options["share"] is None or not 0 <= options["share"] <= 1):
         raise InputError(f"Model '{name}' needs a share between 0 and 1, as in fixed:share=0.3.")
     if kind is ModelKind.LOGIT and options["price"] > 0:
-        raise InputError(f"Model '{name}': a price puts drivers off, so write its coefficient as 0 or less.")
+        raise InputError(f"Model '{name}': a price deters drivers, so write its coefficient as 0 or less.")
     if kind is ModelKind.BALANCING and not 0 <= options["inertia"] <= 1:
         raise InputError(f"Model '{name}' needs an inertia between 0 and 1, as in balancing:inertia=0.9.")
     return Model(name, kind, options)

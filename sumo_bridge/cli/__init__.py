@@ -13,8 +13,9 @@ from typing import Annotated
 import typer
 
 from sumo_bridge.cli import runs, scenarios, studies
-from sumo_bridge.cli.terminal import for_command_line, plain
+from sumo_bridge.cli.terminal import plain
 from sumo_bridge.errors import BridgeError, FailedRunsWarning
+from sumo_bridge.flags import for_command_line
 from sumo_bridge.version import __version__
 
 INTERRUPTED = 130
@@ -45,7 +46,7 @@ def _show_version(wanted: bool) -> None:
 def _root(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
 ) -> None:
-    """Managed-lane choice for SUMO: solve split ratios, steer the traffic to match, and compare models."""
+    """Compare and optimise HOV lanes, HOT lanes and ramp metering in SUMO. Start with: sumo-bridge demo"""
 
 
 def main() -> None:

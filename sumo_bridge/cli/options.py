@@ -21,17 +21,26 @@ def _names(flag: str, metavar: str, text: str) -> Any:
 
 ScenarioName = Annotated[
     str,
-    Argument(metavar="SCENARIO", help="A .sumocfg, a corridor TOML file, or a bundled name such as commute or gated."),
+    Argument(metavar="SCENARIO", help="A .sumocfg, a corridor TOML file, or a bundled name such as peak or gated."),
 ]
 ModelName = Annotated[
-    str, Option("--model", help="balancing, exact, logit, fixed:share=X, native or package.module:Name, with options.")
+    str,
+    Option(
+        "--model",
+        help="The lane choice model: balancing, exact, logit, fixed:share=X, native (SUMO's own) or "
+        "package.module:Name.",
+    ),
 ]
 Out = Annotated[Path, Option("--out", metavar="DIR", help="The folder to write.")]
 Force = Annotated[bool, Option("--force", help="Replace a result that is already there.")]
 Verbose = Annotated[bool, Option("--verbose", "-v", help="Print all tables and notes.")]
 BackendName = Annotated[Backend, Option(help="libsumo is faster; traci runs SUMO as its own process.")]
-ReportUnits = Annotated[Units, Option("--units", help="us gives miles and mph. Stored files stay metric.")]
-Jobs = Annotated[int | None, Option(min=1, help="Runs at a time. By default, one for each core.")]
+ReportUnits = Annotated[
+    Units, Option("--units", help="The units of the report: us gives miles and mph. Stored files stay metric.")
+]
+Jobs = Annotated[
+    int | None, Option(min=1, help="How many runs to make at the same time. By default, one for each core.")
+]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 SettingsFile = Annotated[Path | None, Option("--settings", metavar="FILE", help="A TOML file of settings.")]
 Calibration = Annotated[Path | None, Option(metavar="FILE", help="A file that `calibrate` wrote.")]
@@ -48,20 +57,28 @@ class ScenarioOptions:
     settings: SettingsFile = None
     calibration: Calibration = None
     overrides: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as exchange=gross.")
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as rule=open. Repeat it.")
     ] = None
     managed_lanes: Annotated[
-        list[str] | None, _names("--managed-lane", "LANE", "A managed lane, instead of detection.")
+        list[str] | None,
+        _names(
+            "--managed-lane", "LANE", "The id of a managed lane. By default, they are found from the lane permissions."
+        ),
     ] = None
     interfaces: Annotated[
         list[str] | None,
-        Option("--interface", metavar="EDGE[,EDGE]", help="The edges of one interface. Repeat it for more."),
+        Option(
+            "--interface",
+            metavar="EDGE[,EDGE]",
+            help="The edges of one access point (interface). By default, they are found from the network. Repeat it "
+            "for more.",
+        ),
     ] = None
     eligible_classes: Annotated[
-        list[str] | None, _names("--eligible-class", "CLASS", "A vehicle class that is eligible.")
+        list[str] | None, _names("--eligible-class", "CLASS", "A vehicle class that may use the managed lane.")
     ] = None
     eligible_types: Annotated[
-        list[str] | None, _names("--eligible-type", "TYPE", "A vehicle type that is eligible.")
+        list[str] | None, _names("--eligible-type", "TYPE", "A vehicle type that may use the managed lane.")
     ] = None
 
     def keywords(self) -> dict[str, Any]:

@@ -17,7 +17,10 @@ from sumo_bridge.notes import by_weight, stored_notes
 if TYPE_CHECKING:
     from sumo_bridge.results.reader import Run
 
-Seed = Annotated[int | None, Option(min=0, max=MAX_SEED, help="By default the scenario's, or SUMO's 23423.")]
+Seed = Annotated[
+    int | None,
+    Option(min=0, max=MAX_SEED, help="The random seed. By default the scenario's own, or else 23423, as in SUMO."),
+]
 SOLVE_MODELS = ("balancing", "balancing:variant=example", "exact", "logit")
 
 
@@ -33,7 +36,7 @@ def run(
     gui: Annotated[bool, Option("--gui", help="Watch in sumo-gui, with vehicles coloured by decision.")] = False,
     force: o.Force = False,
 ) -> None:
-    """Co-simulate a scenario in SUMO, steered by one model."""
+    """Run a scenario once in SUMO, with one lane choice model."""
     keywords = o.as_keywords(locals(), "units")
     _import_quickly("sumo_bridge.micro.run")
     if gui:
@@ -48,13 +51,15 @@ def macro(
     source: o.ScenarioOptions,
     model: o.ModelName = "balancing",
     seed: Seed = None,
-    seeds: Annotated[str | None, Option(help="Such as 0:10: the mean of a run for each, and their spread.")] = None,
+    seeds: Annotated[
+        str | None, Option(help="Make one run for each seed, such as 0:10, and give their mean and standard deviation.")
+    ] = None,
     out: o.Out = Path("results"),
     units: o.ReportUnits = Units.METRIC,
     verbose: o.Verbose = False,
     force: o.Force = False,
 ) -> None:
-    """Run a scenario in the cell transmission model, on the vehicles that SUMO loads for the seed."""
+    """Run a scenario in the fast cell transmission model (CTM). It has the same vehicles as `run`."""
     keywords = o.as_keywords(locals(), "units")
     _import_quickly("sumo_bridge.macro.run")
     _show_run(sumo_bridge.simulate_macro(**keywords), units, verbose)
@@ -67,7 +72,7 @@ def solve(
     settings: o.SettingsFile = None,
     calibration: o.Calibration = None,
 ) -> None:
-    """Solve one node with every model, side by side."""
+    """Show the split ratios that each lane choice model gives at one node."""
     from sumo_bridge.choice.models import ModelKind
     from sumo_bridge.choice.node_file import solution_table, solve_file, trace_table
     from sumo_bridge.settings import calibration_file, load_settings

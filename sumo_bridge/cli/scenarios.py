@@ -8,8 +8,9 @@ from typer import Argument, Option
 
 import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import for_command_line, say, show_notes, show_table
+from sumo_bridge.cli.terminal import say, show_notes, show_table
 from sumo_bridge.errors import InputWarning
+from sumo_bridge.flags import for_command_line
 from sumo_bridge.modes import NewAccess
 from sumo_bridge.records import CorridorRecord, InterfaceRecord, RampRecord
 
@@ -26,7 +27,7 @@ from sumo_bridge.modes import FREE_SPEED_KM_H, Side, Units
 def inspect(
     source: o.ScenarioOptions, as_json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False
 ) -> None:
-    """Show the managed lanes, interfaces and ramps that were found."""
+    """Show the managed lanes, access points and ramps of a scenario."""
     found = sumo_bridge.inspect(**source.keywords())
     if as_json:
         print(json.dumps(found | {"notes": list(map(for_command_line, found.notes))}, indent=1))
@@ -52,7 +53,7 @@ def retrofit(
     scenario: o.ScenarioName,
     out: o.Out,
     from_edge: Annotated[str | None, Option("--from", metavar="EDGE", help="The first edge to get the lane.")] = None,
-    to_edge: Annotated[str | None, Option("--to", metavar="EDGE", help="The last one.")] = None,
+    to_edge: Annotated[str | None, Option("--to", metavar="EDGE", help="The last edge to get the lane.")] = None,
     osm: Annotated[
         Path | None, Option(metavar="FILE", help="Instead, restrict the HOV lanes that this OpenStreetMap file states.")
     ] = None,
@@ -61,12 +62,17 @@ def retrofit(
         Option(help="The share of the cars that become carpools. Default: the scenario's own, or 0.2 for a new lane."),
     ] = None,
     access: Annotated[
-        NewAccess, Option(help="gated opens both ends, and an edge about every 1,200 m.")
+        NewAccess, Option(help="gated puts access points at both ends, and about every 1,200 m.")
     ] = NewAccess.CONTINUOUS,
     gates: Annotated[
-        list[str] | None, Option("--gate", metavar="EDGE", help="Put a gate here instead. Repeat it.")
+        list[str] | None,
+        Option(
+            "--gate",
+            metavar="EDGE",
+            help="Put an access point on this edge, in place of the automatic ones. Repeat it.",
+        ),
     ] = None,
-    convert: Annotated[bool, Option("--convert", help="Turn the median lane into the managed one; add none.")] = False,
+    convert: Annotated[bool, Option("--convert", help="Convert the existing median lane. Do not add a lane.")] = False,
     force: o.Force = False,
 ) -> None:
     """Copy a scenario, with an HOV lane added, or with the HOV lanes of its map restored."""
@@ -119,12 +125,17 @@ def survey(
     ] = None,
     window: Annotated[str | None, Option(metavar="SPAN", help="The part of each day to use.")] = None,
     road: Annotated[str | None, Option(help="One freeway and direction of PeMS metadata, such as 880N.")] = None,
-    between: Annotated[str | None, Option(metavar="LOW:HIGH", help="The positions to use, in the file's unit.")] = None,
+    between: Annotated[
+        str | None,
+        Option(metavar="LOW:HIGH", help="Use only the stations between these two positions, in the file's unit."),
+    ] = None,
     hov_lanes: Annotated[int, Option(min=1, max=4, help="How many numbered lanes at the median are managed.")] = 1,
     lanes_from: Annotated[
         Side | None, Option(help="Where lane numbers start. By default 1 is at the median, and 0 at the kerb.")
     ] = None,
-    free_speed_km_h: Annotated[float, Option(help="Of free traffic, for loops without speeds.")] = FREE_SPEED_KM_H,
+    free_speed_km_h: Annotated[
+        float, Option(help="The free-flow speed. It is needed for loops that measure no speed.")
+    ] = FREE_SPEED_KM_H,
     time_zone: Annotated[
         str | None, Option(metavar="NAME", help="The road's time zone, such as America/Chicago, for Unix times.")
     ] = None,
@@ -135,7 +146,7 @@ def survey(
     verbose: o.Verbose = False,
     force: o.Force = False,
 ) -> None:
-    """Check detector data, and build a corridor that reproduces it."""
+    """Build a calibrated corridor from loop detector data."""
     result = sumo_bridge.survey(**o.as_keywords(locals(), "units", hours=",".join(hours or ())))
     show_result(result, units, verbose)
     say(f"Every command takes {out} as its scenario. Score it with: sumo-bridge validate {out}")

@@ -7,8 +7,9 @@ from typer import Argument, Option
 
 import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import for_command_line, say, show_main_notes, show_notes, show_table, wrapped
+from sumo_bridge.cli.terminal import say, show_main_notes, show_notes, show_table, wrapped
 from sumo_bridge.errors import BridgeError
+from sumo_bridge.flags import for_command_line
 from sumo_bridge.modes import (
     DEFAULT_MODELS,
     FINALISTS,
@@ -31,8 +32,8 @@ DEMO_ROAD, DEMO_MODELS, DEMO_SEEDS = "peak", ("logit", "balancing"), 8
 DEMO_DESIGNS = ("rule=open", "rule=toll,price=0.5")
 EARLIER_DEMOS = ("gated", "commute")
 MAX_FAILURES_SHOWN, MAX_ROWS = 5, 12
-RANK_BY = Option(metavar="MEASURE", help="Rank the designs by this key of the summary, such as co2_kg.")
-SEEDS_HELP = "A range such as 0:10 (0 to 9), or a list such as 1,5,7."
+RANK_BY = Option(metavar="MEASURE", help="Rank the designs by this performance measure, such as co2_kg.")
+SEEDS_HELP = "The random seeds: a range such as 0:10 (0 to 9), or a list such as 1,5,7."
 Seeds = Annotated[str, Option(help=SEEDS_HELP)]
 
 
@@ -43,7 +44,7 @@ def demo(
     jobs: o.Jobs = None,
     force: o.Force = False,
 ) -> None:
-    """Should a bundled road's lane be an HOV lane, open to all or a HOT lane? Answers with a report."""
+    """Compare an HOV lane, an open lane and a HOT lane on an example road."""
     how = o.as_keywords(locals(), "out", "units", progress=True)
     from sumo_bridge.scenario.scenario import BUNDLED, bundled
 
@@ -61,7 +62,8 @@ def demo(
 def compare(
     source: o.ScenarioOptions,
     models: Annotated[
-        list[str] | None, Option("--model", help="Repeat it. By default: native, balancing, exact and logit.")
+        list[str] | None,
+        Option("--model", help="A lane choice model. Repeat it. By default: native, balancing, exact and logit."),
     ] = None,
     designs: Annotated[
         list[str] | None,
@@ -90,13 +92,17 @@ def compare(
     sweeps: Annotated[
         list[str] | None,
         Option(
-            "--sweep", metavar="KEY=V1,V2", help="demand_scale, eligible_share, MODEL.OPTION or a setting. Repeat it."
+            "--sweep",
+            metavar="KEY=V1,V2",
+            help="Run every value of demand_scale, eligible_share, MODEL.OPTION or a setting. Repeat it.",
         ),
     ] = None,
     days: Annotated[
         str, Option(metavar="all|D1,D2", help="Which days of a survey to run. By default, one for each seed.")
     ] = "",
-    simulator: Annotated[Simulator, Option(help="macro is the cell model.")] = Simulator.SUMO,
+    simulator: Annotated[
+        Simulator, Option(help="macro is the cell transmission model (CTM), which is much faster.")
+    ] = Simulator.SUMO,
     rank_by: Annotated[str, RANK_BY] = "person_hours",
     out: o.Out = Path("study"),
     units: o.ReportUnits = Units.METRIC,
@@ -106,7 +112,7 @@ def compare(
     backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
-    """Run designs x models x seeds x swept values, with intervals and a report. Repeat it to finish the study."""
+    """Compare designs or lane choice models over many seeds. Repeat the command to finish an interrupted study."""
     keywords = o.as_keywords(locals(), "units", "sweeps", models=models or DEFAULT_MODELS)
     from sumo_bridge.study.plan import parse_sweeps
 
@@ -136,7 +142,7 @@ def optimize(
     trials: Annotated[int, Option(help="How many designs to screen.")] = TRIALS,
     finalists: Annotated[int, Option(help="How many of the best designs to run in SUMO.")] = FINALISTS,
     screen_seeds: Annotated[str, Option(help="The seeds on which every design is screened.")] = SCREEN_SEEDS,
-    seeds: Annotated[str, Option(help=f"The seeds for SUMO. {SEEDS_HELP}")] = TEST_SEEDS,
+    seeds: Annotated[str, Option(help=f"{SEEDS_HELP} They are for the check in SUMO.")] = TEST_SEEDS,
     simulator: Annotated[Simulator, Option(help="macro leaves out the check in SUMO.")] = Simulator.SUMO,
     out: o.Out = Path("search"),
     units: o.ReportUnits = Units.METRIC,
@@ -153,7 +159,9 @@ def optimize(
 @o.on_scenario
 def calibrate(
     source: o.ScenarioOptions,
-    model: Annotated[str, Option(help="The model under which the bottlenecks are fitted.")] = "balancing",
+    model: Annotated[
+        str, Option(help="The lane choice model that is used while the bottlenecks are fitted.")
+    ] = "balancing",
     seeds: Seeds = FIT_SEEDS,
     out: o.Out = Path("calibration"),
     jobs: o.Jobs = None,
@@ -161,7 +169,7 @@ def calibrate(
     backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
-    """Fit fundamental diagrams, bottlenecks, logit and inertia to SUMO runs."""
+    """Fit the cell transmission model and the logit model to SUMO runs."""
     fitted = sumo_bridge.calibrate(**o.as_keywords(locals()), progress=True)
     from sumo_bridge.report.findings.validation import calibration_rows
 
@@ -176,11 +184,13 @@ def calibrate(
 def validate(
     source: o.ScenarioOptions,
     model: o.ModelName = "balancing",
-    seeds: Annotated[str | None, Option(help=f"By default {TEST_SEEDS}, and one seed for a survey.")] = None,
+    seeds: Annotated[
+        str | None, Option(help=f"The seeds to test on. By default {TEST_SEEDS}, and one seed for a survey.")
+    ] = None,
     simulator: Annotated[Simulator | None, Option(help="For a survey: macro (the default) or sumo.")] = None,
     fit_seeds: Annotated[str, Option(help="The seeds to calibrate on, unless --calibration is given.")] = FIT_SEEDS,
     demand_scale: Annotated[
-        float, Option(min=SCALE_RANGE[0], max=SCALE_RANGE[1], help="Test at this multiple of the demand fitted.")
+        float, Option(min=SCALE_RANGE[0], max=SCALE_RANGE[1], help="Test at this multiple of the calibration's demand.")
     ] = 1.0,
     strict: Annotated[bool, Option("--strict", help="Exit with status 1 if a threshold is missed.")] = False,
     out: o.Out = Path("validation"),
@@ -191,7 +201,7 @@ def validate(
     backend: o.BackendName = Backend.LIBSUMO,
     force: o.Force = False,
 ) -> None:
-    """Score the cell model, and the choice models, against SUMO on unseen seeds; or a survey against its detectors."""
+    """Test the cell transmission model against SUMO, or a survey against its detector data."""
     result = sumo_bridge.validate(**o.as_keywords(locals(), "units", "strict"), progress=True)
     from sumo_bridge.validation.validate import check_passed
 
@@ -201,7 +211,7 @@ def validate(
 
 
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A run, study, survey or validation folder.")],
+    folder: Annotated[Path, Argument(metavar="DIR", help="A run, study, search, survey or validation folder.")],
     units: o.ReportUnits = Units.METRIC,
     verbose: o.Verbose = False,
     rank_by: Annotated[str | None, RANK_BY] = None,

@@ -58,17 +58,20 @@ class TollZones:
             egress for egress in egresses if egress is not corridor.interfaces[0] and egress.last_cell < last_managed
         ]
         if positions and not inner:
-            raise InputError(
-                f"toll.zones_m: corridor {corridor.id} has no way out of its lane at which a zone could end."
-            )
+            raise InputError(f"toll.zones_m: corridor {corridor.id} has no egress at which a zone could end.")
         for position in (position for position in positions if position >= corridor.length):
             raise InputError(f"toll.zones_m: {position:g} m is past the end of corridor {corridor.id}. Correct it.")
         ending = {min(inner, key=lambda interface: abs(interface.end - position)) for position in positions}
         if len(ending) < len(positions):
             places = some(f"{egress.end:.0f}" for egress in inner)
-            raise InputError(f"toll.zones_m: two share a way out of corridor {corridor.id}. They end at {places} m.")
+            raise InputError(
+                f"toll.zones_m: two zones share an egress of corridor {corridor.id}. They end at {places} m."
+            )
         for position in (position for position in positions if position < corridor.interfaces[0].end):
-            raise InputError(f"toll.zones_m: {position:g} m is before the lane's first way in has ended. Give metres.")
+            raise InputError(
+                f"toll.zones_m: {position:g} m is before the end of the lane's first ingress. Give the position "
+                "in metres."
+            )
         before = len(self.corridors)
         self.of_cell[own] = before + np.searchsorted(sorted(i.last_cell for i in ending), np.arange(count))
         self.entered_in[own] = before + np.searchsorted(sorted(i.first_cell for i in ending), np.arange(count), "right")

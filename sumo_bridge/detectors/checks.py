@@ -130,7 +130,8 @@ def _without_silent_days(measured: StationData, notes: list[str]) -> StationData
     is_kept = known >= known.max() / 2
     if not is_kept.all():
         notes.append(
-            f"On these days most loops were silent, so they were left out: {some(compress(measured.days, ~is_kept))}."
+            "On these days most loops reported nothing, so they were left out: "
+            f"{some(compress(measured.days, ~is_kept))}."
         )
     return measured.on_days(np.flatnonzero(is_kept))
 
@@ -167,6 +168,6 @@ def _gap_notes(faults: Array, calendar: Calendar) -> Iterator[str]:
         yield f"No loop reported for {silent.sum() * calendar.width / 60:,.0f} minutes, first at {first}."
     if share := (faults != LoopFault.NONE).mean():
         yield (
-            f"{max(share, 0.001):.1%} of the usable loops' intervals are missing or faulty. They are bridged for "
-            "building, and never scored."
+            f"{max(share, 0.001):.1%} of the usable loops' intervals are missing or faulty. They are interpolated to "
+            "build the corridor, and left out of all scores."
         )

@@ -148,8 +148,8 @@ def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[N
     else:
         yield Note(
             Topic.CALIBRATION,
-            "The cell model was not calibrated. `sumo_bridge.calibrate` fits it to SUMO; `sumo_bridge.validate` "
-            "scores it.",
+            "The cell transmission model was not calibrated. `sumo_bridge.calibrate` fits it to SUMO; "
+            "`sumo_bridge.validate` scores it.",
         )
 
 

@@ -133,7 +133,9 @@ class Bridge:
     def _step(self) -> bool:
         now, last_sample = self._connection.api.simulation.getTime(), self._session.controller.time
         if now < last_sample:
-            warnings.warn("The simulation was reloaded, so sumo-bridge has let go. Attach again.", stacklevel=5)
+            warnings.warn(
+                "The simulation was reloaded, so sumo-bridge has stopped steering. Attach again.", stacklevel=5
+            )
             self._finish("The simulation was reloaded.", reachable=False)
             return False
         if now - last_sample > MAX_REQUEST and not self._warned:

@@ -34,12 +34,12 @@ from sumo_bridge.sumo_files.demand import DeclaredDemand
 from sumo_bridge.sumo_files.network import Network
 
 NOBODY_ELIGIBLE = (
-    "No eligible vehicle came by, so nobody was steered. Unless a toll kept them all out, give a vType a vClass that "
-    "the managed lane allows, or check `eligible_classes` and `eligible_types`."
+    "No eligible vehicle passed an access point, so nobody was steered. Unless a toll kept them all out, give a "
+    "vType a vClass that the managed lane allows, or check `eligible_classes` and `eligible_types`."
 )
 STAYED_IN = (
-    "{:,} vehicles without a right to the managed lane found no gap at a way out, and drove on in it. So the lane "
-    "carries more than its rule allows, and the GP lanes less."
+    "{:,} vehicles without a right to the managed lane found no gap at an egress, and stayed in the lane. So the "
+    "lane carries more than its rule allows, and the GP lanes less."
 )
 PERIODS_AT_ONCE = 20  # Periods per write. Under `attach` it is one, as a script may read the tables during the run.
 MIN_TICK = 1.0  # s. Sampling more often is not worth the cost, even for a very short interface.

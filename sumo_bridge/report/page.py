@@ -10,6 +10,7 @@ from plotly.offline import get_plotlyjs
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_text
+from sumo_bridge.flags import for_command_line
 from sumo_bridge.modes import Units
 from sumo_bridge.notes import Weight
 from sumo_bridge.report.charts.demand import demand_chart
@@ -37,8 +38,8 @@ SPLITS = (
 )
 SCORES = {
     "GEH": (
-        "sqrt(2 (m - s)² / (m + s)) for the cell model's and SUMO's 5-minute flows in veh/h, in each cell and "
-        "lane group."
+        "sqrt(2 (m - s)² / (m + s)) for the cell transmission model's and SUMO's 5-minute flows in veh/h, in each "
+        "cell and lane group."
     ),
     "Speed error": "Mean of |m - s| / s over cells and 5-minute intervals in which SUMO has at least 60 veh/h.",
     "Density error": "Mean of |m - s| over the same, divided by SUMO's mean density.",
@@ -46,8 +47,8 @@ SCORES = {
         "The same score for each SUMO seed against the mean of the others. For trip time, the standard deviation."
     ),
     "Queue": (
-        "GP cells slower than 60% of their free speed, in 2-minute intervals. Its start and greatest length are found "
-        "in each run, then averaged."
+        "GP cells slower than 60% of their free-flow speed, in 2-minute intervals. Its start and greatest length are "
+        "found in each run, then averaged."
     ),
     "Queue overlap": (
         "For each cell and interval, the share of runs with a queue there. The smaller of the two sides' shares, "
@@ -65,7 +66,7 @@ FIELD_TERMS = {
     "Speed": "Flow over density. The density comes from measured speeds, or else from occupancy.",
     "GEH": "sqrt(2 (m - s)² / (m + s)) for the measured and simulated flows over all lanes, in veh/h.",
     "Vehicle-hours": "Each station's density, times the road halfway to its neighbours, times the time.",
-    "Congested": "A station whose GP lanes are slower than 60% of their free speed in an interval.",
+    "Congested": "A station whose GP lanes are slower than 60% of their free-flow speed in an interval.",
     "Overlap": "Station-intervals that are congested on both sides, over those that are on either.",
 }
 
@@ -89,13 +90,13 @@ def _page(result: Result, units: Units) -> str:
     drawn = result.confirmation if isinstance(result, Optimization) else result
     drawn = TitledStudy.of(drawn) if isinstance(drawn, Study) else drawn
     examples = Examples(drawn, units) if isinstance(drawn, Run | Study) else None
+    notes = [own._replace(text=for_command_line(own.text)) if meta["command"] else own for own in opening.notes]
     environment = Environment(loader=PackageLoader("sumo_bridge.report"), autoescape=True, trim_blocks=True)
     return environment.get_template("report.html").render(
         meta=meta,
         opening=opening,
-        main_notes=[note.text for note in opening.notes if note.weight < Weight.MINOR],
-        minor_notes=[note.text for note in opening.notes if note.weight is Weight.MINOR]
-        + (examples.notes if examples else []),
+        main_notes=[note.text for note in notes if note.weight < Weight.MINOR],
+        minor_notes=[note.text for note in notes if note.weight is Weight.MINOR] + (examples.notes if examples else []),
         replay=examples and replay_data(examples.for_replay, examples.caption, examples.axes),
         charts=list(map(_as_data, _charts(result, examples, units))),
         calibration=calibration_rows(meta["settings"]) if meta["settings"]["fit"] else None,
@@ -155,8 +156,7 @@ def _validation_charts(result: Result, units: Units) -> Iterator[Chart]:
     table, layout = result.traffic, result.meta["layout"]
     axes = Axes.of(units, table["time_s"].min())
     sources = {
-        name: table.assign(speed_m_s=table[f"{key}_speed_m_s"])
-        for name, key in (("SUMO", "sumo"), ("Cell model", "macro"))
+        name: table.assign(speed_m_s=table[f"{key}_speed_m_s"]) for name, key in (("SUMO", "sumo"), ("CTM", "macro"))
     }
     for corridor in layout["corridors"][:MAX_CORRIDORS]:
         yield speed_maps(sources, corridor["id"], "5-minute means, over seeds that the calibration did not use.", axes)

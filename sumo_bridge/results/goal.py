@@ -48,7 +48,7 @@ class Requirement(NamedTuple):
 
     def describe(self, measure: Measure) -> str:
         unit = measure.symbol if measure.symbol == "%" else f" {measure.difference_unit}".rstrip()
-        return f"{measure.label}: at {'least' if self.at_least else 'most'} {self.limit * measure.scale:g}{unit}"
+        return f"'{measure.label}' at {'least' if self.at_least else 'most'} {self.limit * measure.scale:g}{unit}"
 
 
 class Goal(NamedTuple):

@@ -214,7 +214,7 @@ _DECLARED: tuple[Measure[Any], ...] = (
     ),
     Measure(
         "person_hours", TripTotals, lambda trips: trips.persons.time / HOUR,
-        "Person-hours", "h", "Total trip time, each vehicle weighted by the persons in it.", IN_CHARTS | BY_CLASS,
+        "Person-hours", "h", "The total travel time of all persons in the vehicles.", IN_CHARTS | BY_CLASS,
     ),
     Measure(
         "vehicle_hours", TripTotals, lambda trips: trips.vehicles.time / HOUR,
@@ -291,7 +291,7 @@ _DECLARED: tuple[Measure[Any], ...] = (
     ),
     Measure(
         "crossings", CorridorTotals, lambda road: road.crossings,
-        "Crossings", "veh", "Passages of an interface in which an eligible vehicle came out in the other lane group.",
+        "Crossings", "veh", "Lane changes by eligible vehicles into or out of the managed lane.",
         FOR_MODELS,
     ),
     Measure(

@@ -39,15 +39,15 @@ def summary_notes(summary: Summary) -> Iterator[Note]:
     }
     for topic, (key, what) in cut_short.items():
         if (count := summary[key] or 0) > MANY * vehicles:
-            yield Note(topic, f"{count:,} of {vehicles:,} vehicles {what}. Trip times are too short by the rest.")
+            yield Note(topic, f"{count:,} of {vehicles:,} vehicles {what}. So the trip times are too short.")
 
 
 def dropped_note(count: int) -> Note:
     return Note(
         Topic.DROPPED,
-        f"{count:,} vehicles were loaded and then dropped before they entered, and are in no figure. SUMO does that to "
-        "a departure that it can never make, such as a departSpeed too high for the lane. A vaporizer or a script "
-        "can remove them too.",
+        f"{count:,} vehicles were loaded and then dropped before they entered, and are in no performance measure. "
+        "SUMO does that to a departure that it can never make, such as a departSpeed too high for the lane. A "
+        "vaporizer or a script can remove them too.",
     )
 
 
@@ -58,7 +58,7 @@ def not_kept_out_note(demand: DeclaredDemand, layout: Layout) -> Iterator[Note]:
         yield Note(
             Topic.POLICY,
             f"The types {some(others)} are not eligible, but the managed lane allows their class. So SUMO does not "
-            "keep them out, though the cell model does. Give the eligible types a vClass of their own.",
+            "keep them out, though the cell transmission model does. Give the eligible types a vClass of their own.",
             "not_kept_out",
         )
 
@@ -71,7 +71,7 @@ def share_error_note(error: float, passages: float, errors: dict[str, float]) ->
         yield Note(
             Topic.SHARE_ERROR,
             f"The share error is {error:.2f}, and {errors[worst]:.2f} at {worst}: drivers did not end up in the "
-            "managed lane as the model asked. The figures describe that traffic, which is not quite the model's.",
+            "managed lane as the model asked. So the results are for a slightly different lane use than the model's.",
         )
 
 

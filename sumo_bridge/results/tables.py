@@ -157,11 +157,14 @@ def schema_of(table: str, record: AnyRecord) -> TableSchema:
     if record["status"] != Status.COMPLETE:
         return schema
     names = {column: own for column, own in _names(table, record).items() if own}
+    varied = record.get("columns", {})  # The settings of a search.
+    names |= {key: kind for key, kind in varied.items() if isinstance(kind, list)}
     return replace(
         schema,
+        sparse=(*schema.sparse, *(key for key, kind in varied.items() if kind != "any")),
         filled=(*schema.filled, *["design"] * ("design" in names)),
         words={**schema.words, **names},
-        swept=tuple(record.get("sweep", record.get("columns", ()))),
+        swept=(*record.get("sweep", ()), *(key for key, kind in varied.items() if kind == "any")),
         has_rows=_has_rows(table, record),
     )
 

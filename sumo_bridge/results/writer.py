@@ -93,7 +93,7 @@ class RunWriter:
         for interface in layout.describe()["interfaces"][len(known) :]:
             known.append(interface)
             place = f"{interface['start_m']:,.0f} to {interface['end_m']:,.0f} m of corridor {interface['corridor']}"
-            text = f"The line opened during the run at {place}, which became the interface {interface['id']}."
+            text = f"During the run, crossing became possible at {place}. That is the access point {interface['id']}."
             self._new_interface_notes.append(Note(Topic.ROAD, text, interface["id"]))
 
     def add_traffic(self, times: Array, durations: Array, traffic: Traffic) -> None:
@@ -149,8 +149,8 @@ class RunWriter:
         closed = {own.id for own in self._layout.corridors if own.is_shoulder} & unchanged
         for corridor in sorted(set(self._totals.unused_lanes()) - closed) if self._expects_use else ():
             text = (
-                f"No vehicle entered the managed lane of corridor {corridor}. Unless drivers had no reason to, nobody "
-                "can: check its permissions, its connections and the line beside it."
+                f"No vehicle entered the managed lane of corridor {corridor}. Perhaps no driver had a reason to. "
+                "Otherwise check the lane's permissions, its connections, and changeLeft or changeRight beside it."
             )
             yield Note(Topic.NO_WAY_IN, text, corridor)
 

@@ -52,7 +52,9 @@ def with_access(spec: CorridorSpec, access: AccessDesign, source: Path) -> Corri
     else:
         sections = list(_gated_sections(spec, None))
         if not any(section.access is SectionAccess.CLOSED for section in sections):
-            raise InputError(f"{source}: the managed lane is too short for a barrier between two {GATE:.0f} m gates.")
+            raise InputError(
+                f"{source}: the managed lane is too short for a barrier between two {GATE:.0f} m access points."
+            )
     return spec.model_copy(update={"sections": sections})
 
 
@@ -215,6 +217,6 @@ def _edges_to_close(network: Network, corridor: Corridor, shared: list[str]) -> 
     if closed := set(shared) - gate_edges([network.edges[edge] for edge in shared]):
         return closed
     raise InputError(
-        f"{network.path}: gates are whole edges, and those in the first and last {MIN_GATE:.0f} m stay open, so "
-        f"corridor {corridor.id} has no edge left to close. Split its edges, or leave out the setting access."
+        f"{network.path}: access points are whole edges, and those in the first and last {MIN_GATE:.0f} m stay open, "
+        f"so corridor {corridor.id} has no edge left to close. Split its edges, or leave out the setting access."
     )

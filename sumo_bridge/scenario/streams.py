@@ -102,7 +102,10 @@ class CorridorDemand:
                 if ramp.group == group or any(section.access.lets_across for section in between):
                     yield ramp
                 elif origin is None:
-                    raise InputError(f"{self.source}: ramp '{ramp.name}' cannot be reached. Put a gate upstream of it.")
+                    raise InputError(
+                        f"{self.source}: ramp '{ramp.name}' cannot be reached. Put an access point (a section "
+                        "with access = 'gate') upstream of it."
+                    )
 
     def _destination_shares(
         self, origin: RampSpec | None, driver: str, shares: dict[str, float]

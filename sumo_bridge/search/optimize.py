@@ -25,6 +25,7 @@ from sumo_bridge.results.goal import Goal
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Optimization, Study
 from sumo_bridge.results.tables import write_table
+from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.search.cautions import search_notes
@@ -111,9 +112,10 @@ def _new_record(scenario: Scenario, plan: SearchPlan, space: Space, how: Executi
         **common,
         "goal": list(plan.goal),
         "vary": vary,
-        "columns": [*space.implied, *space.keys],
+        "columns": space.columns,
         "trade_off": plan.trade_off,
         "model": parse_model(plan.model).name,
+        "logit_origin": logit_origin(scenario.settings, parse_model(plan.model, scenario.settings.logit_coefficients)),
         "simulator": plan.simulator,
         "screen_seeds": plan.screen_seeds,
         "is_exhaustive": space.size <= plan.trials,
@@ -185,8 +187,7 @@ def _screen(
 
 
 def _trial_table(trials: list[Trial], space: Space, goal: Goal) -> pd.DataFrame:
-    columns = [*space.implied, *space.keys]
-    designs = pd.DataFrame([trial.changes for trial in trials], columns=columns, dtype=object)
+    designs = pd.DataFrame([trial.changes for trial in trials], columns=list(space.columns), dtype=object)
     rows = (
         {"meets_requirements": not trial.error and goal.is_met(trial.summary)}
         | {key: trial.summary.get(key) for key in MEASURES}

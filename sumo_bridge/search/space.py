@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from sumo_bridge.choice.models import parse_value
 from sumo_bridge.errors import InputError, some
+from sumo_bridge.records import ColumnKind
 from sumo_bridge.scenario.access import possible_access_points
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import full_key, load_settings
@@ -63,6 +64,16 @@ class Space:
         has_toll = any(own.rule == "toll" for own in scenario.settings.policy.all_policies)
         sets_rule = any(full_key(key).endswith(".rule") for key in self.keys)
         self.implied: Changes = {"rule": "toll"} if "toll" in tables and not (has_toll or sets_rule) else {}
+
+    @property
+    def columns(self) -> dict[str, ColumnKind]:
+        """What trials.csv may hold for each setting, so that an edit of the table is noticed."""
+        columns: dict[str, ColumnKind] = {key: [value] for key, value in self.implied.items()}
+        for own, key in zip(self.variables, self.keys, strict=True):
+            is_words = all(isinstance(value, str) and not re.fullmatch(NUMBER, value) for value in own.values)
+            is_number = own.is_ordered and own.key != ACCESS_COUNT and not isinstance(own.values[0], bool)
+            columns[key] = own.values if is_words else "number" if is_number else "any"
+        return columns
 
     @property
     def size(self) -> int:

@@ -275,8 +275,8 @@ def _incident_notes(runs: list[FinishedRun]) -> Iterator[Note]:
             if worse:
                 model_total, native_total = map(sum, zip(*pairs, strict=True))
                 text = (
-                    f"{model} has {what} that native has not, in {worse} of {len(pairs)} runs ({model_total:,} against "
-                    f"{native_total:,} in all). Its figures include what they cost."
+                    f"{model} has {what} that native has not, in {worse} of {len(pairs)} runs ({model_total:,} "
+                    f"against {native_total:,} in all). Its results include the time that they cost."
                 )
                 yield Note(Topic.INCIDENTS, text, f"{model}:{key}")
 
@@ -315,8 +315,9 @@ def _merged_run_notes(runs: list[FinishedRun]) -> Iterator[Note]:
         if len(found) == len(runs) and all(note == first for _, note in found):
             yield first
             continue
-        models = ", ".join(f"{model}: {count}" for model, count in Counter(c.model for c, _ in found).items())
         design = [case.design] if any(run.case.design != case.design for run in runs) else []
         point = (f"{key}={value}" for key, value in case.values.items())
-        where = ", ".join([*design, case.model, f"seed {case.seed}", *point])
-        yield first._replace(text=f"In {len(found)} of {len(runs)} runs ({models}), first in {where}: {first.text}")
+        example = ", ".join([*design, case.model, f"seed {case.seed}", *point])
+        by_model = Counter(own.model for own, _ in found)
+        models = f", with {' and '.join(by_model)}" * (len(by_model) < len({run.case.model for run in runs}))
+        yield first._replace(text=f"{first.text} (In {len(found)} of {len(runs)} runs{models}. Shown for {example}.)")

@@ -44,7 +44,9 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
     model, scale, fit = trial.model, trial.demand_scale, scenario.settings.fit
     chosen = parse_model(model)
     if chosen.kind is ModelKind.NATIVE:
-        raise InputError("The cell model has no native drivers. Validate a choice model, such as balancing or logit.")
+        raise InputError(
+            "The cell transmission model has no native drivers. Validate a choice model, such as balancing or logit."
+        )
     calibrated = trial.calibration is not None or fit is not None
     test_seeds = parse_seeds(trial.seeds)
     stored_seeds = fit.seeds if fit else []

@@ -77,7 +77,7 @@ def test_a_study_finds_what_opening_a_named_lane_does(built_in, tmp_path):
     config = converted(tmp_path, pool_class="passenger")
     study = sumo_bridge.compare(config, "native", [1], tmp_path / "study", designs="rule=open", jobs=1, **BY_TYPE)
     assert tuple(timed(study.path / "runs" / name) for name in study.runs["run"]) == built_in
-    assert "changed these lanes and no others: e1_2." in h.cli("report", study.path).stdout
+    assert "changed these lanes and no others: e1_2." in h.cli("report", study.path, "--verbose").stdout
 
 
 def test_a_sweep_restricts_the_lane_for_each_value(tmp_path):

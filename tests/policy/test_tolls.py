@@ -4,6 +4,7 @@ import json
 
 import libsumo
 import numpy as np
+import pandas as pd
 import pytest
 
 import helpers as h
@@ -27,11 +28,13 @@ def road(tmp_path_factory):
     return config
 
 
-def tolled(road, out, model="fixed:share=1", call=sumo_bridge.run, **settings):
+def tolled(road, out, model="fixed:share=1", call=sumo_bridge.run, seed=1, **settings):
     """The run, and for each of the two lanes the cars that SUMO saw there."""
     out.mkdir(exist_ok=True)
     files = f"{h.loops(out, LANES)[1]},{road.with_name('slow.xml')}"
-    result = call(road, model, seed=1, out=out / "run", settings={"rule": "toll"} | settings, sumo_args=["-a", files])
+    result = call(
+        road, model, seed=seed, out=out / "run", settings={"rule": "toll"} | settings, sumo_args=["-a", files]
+    )
     if call is not sumo_bridge.run:
         return result, None
     h.assert_safe(result.path)
@@ -119,7 +122,7 @@ def test_a_car_that_keeps_changing_its_mind_never_passes_for_a_carpool(road, tmp
     ids=str,
 )
 def test_the_cell_model_earns_what_sumo_does(road, settings, tmp_path):
-    """Drivers keep the limit, so no calibration is needed. A price that follows traffic adds to the error."""
+    """Drivers keep the limit, so no calibration is needed. One seed's revenue is noisy, so five are averaged."""
     (tmp_path / "steady").mkdir()
     types = "".join(
         f'<vType id="{n}" vClass="{c}" speedDev="0" sigma="0"/>' for n, c in (("car", "passenger"), ("pool", "hov"))
@@ -128,9 +131,14 @@ def test_the_cell_model_earns_what_sumo_does(road, settings, tmp_path):
     steady.with_name("slow.xml").write_text(road.with_name("slow.xml").read_text())
     calls = sumo_bridge.run, sumo_bridge.simulate_macro
     settings = settings | {"diagram.gp.critical_speed_m_s": 28, "diagram.managed.critical_speed_m_s": 28}
-    seen, made = (tolled(steady, tmp_path / c.__name__, call=c, **settings)[0].summary for c in calls)
-    assert made["revenue"] == pytest.approx(seen["revenue"], rel=0.25 if "pricing" in settings else 0.15)
-    assert made["managed_share"] == pytest.approx(seen["managed_share"], rel=0.15)
+    seen, made = (
+        pd.DataFrame(
+            tolled(steady, tmp_path / f"{c.__name__}{k}", call=c, seed=k, **settings)[0].summary for k in range(5)
+        )
+        for c in calls
+    )
+    for key in ("revenue", "managed_share"):
+        assert made[key].mean() == pytest.approx(seen[key].mean(), rel=0.1)
 
 
 def test_logit_takes_the_price_as_a_term(road, tmp_path):

@@ -70,34 +70,50 @@ def priced(tmp_path_factory):
 def test_a_clear_winner(tmp_path):
     found = lead(tmp_path, {("a", "logit"): 100, ("a", "exact"): 100, ("b", "logit"): 90, ("b", "exact"): 80})
     assert found.sentence == (
-        "b (as built) wins on person-hours. It saves 10.0 to 20.0 h (10.0 to 20.0%) against a under every model. "
+        "b is the best design. It saves 10.0 to 20.0 person-hours (10 to 20%) compared with a. "
         "The answer does not depend on the choice model."
     )
 
 
 def test_a_winner_that_one_model_reverses(tmp_path):
     found = lead(tmp_path, {("a", "logit"): 80, ("a", "exact"): 100, ("b", "logit"): 100, ("b", "exact"): 90})
-    assert "saves 20.0 h (20.0%) against b under logit and loses 10.0 h (11.1%) against b under exact" in found.sentence
-    assert "depends on the choice model" in found.sentence
+    assert found.sentence == (
+        "The best design depends on the choice model. a is best under logit: it saves 20.0 person-hours (20%) compared "
+        "with b. b is best under exact: it saves 10.0 person-hours (10%) compared with a."
+    )
 
 
 def test_each_model_has_another_winner_and_neither_is_best_on_average(tmp_path):
     hours = {"a": (100, 100), "b": (90, 130), "c": (130, 90)}
     means = {(design, model): own[k] for design, own in hours.items() for k, model in enumerate(("logit", "exact"))}
-    assert lead(tmp_path, means).sentence.endswith("So the answer depends on the choice model.")
+    sentence = lead(tmp_path, means).sentence
+    assert sentence.startswith("The best design depends on the choice model. b is best under logit")
+    assert "c is best under exact" in sentence
+
+
+def test_a_winner_that_a_swept_value_reverses(tmp_path):
+    hours = {("a", 1): 80, ("a", 2): 150, ("b", 1): 100, ("b", 2): 120}
+    means = {(design, model, scale): own for (design, scale), own in hours.items() for model in ("logit", "exact")}
+    assert lead(tmp_path, means, ["demand_scale"]).sentence.startswith("The best design depends on the swept values.")
 
 
 def test_a_tie_at_the_top_does_not_hide_the_loser(tmp_path):
     found = lead(tmp_path, {("a", "logit"): 90.5, ("b", "logit"): 90, ("c", "logit"): 120})
-    assert "level with a within the noise. b saves 30.0 h (25.0%) against c" in found.sentence
-    assert found.detail.startswith("For b against a, the difference is within the noise under logit: it is -0.5 ±")
-    assert found.detail.endswith(". Among the other designs, a saves 29.5 h (24.6%) against c under logit.")
+    assert found.sentence == (
+        "b has the fewest person-hours on average. It saves 30.0 person-hours (25%) compared with c. Its lead over a "
+        "is not statistically significant."
+    )
+    assert found.detail.startswith("The difference between b and a is not significant. Under logit it is -0.5 ±")
+    assert found.detail.endswith(". a saves 29.5 person-hours (25%) compared with c.")
 
 
-def test_a_winner_over_many_is_named_before_its_savings(tmp_path):
-    found = lead(tmp_path, {(design, "logit"): 100 + 10 * k for k, design in enumerate("abcde")})
-    assert found.detail.startswith("a saves 10.0 h (9.1%) against b under logit, saves 20.0 h")
-    assert ". Among the other designs, b saves 10.0 h (8.3%) against c under logit; b saves" in found.detail
+def test_a_winner_over_many_is_compared_with_the_first_and_the_nearest(tmp_path):
+    found = lead(tmp_path, {(design, "logit"): 140 - 10 * k for k, design in enumerate("abcde")})
+    assert (
+        "It saves 40.0 person-hours (29%) compared with a, and saves 10.0 person-hours (9%) compared with d."
+        in found.sentence
+    )
+    assert "e saves 20.0 person-hours (17%) compared with c." in found.detail
 
 
 def test_a_best_design_without_a_clear_lead_is_told_from_the_others(tmp_path):
@@ -109,11 +125,11 @@ def test_a_best_design_without_a_clear_lead_is_told_from_the_others(tmp_path):
     ]
     found = findings(study_of(tmp_path, rows, ()), Units.METRIC)[0]
     assert found.sentence == (
-        "a (as built) has the fewest person-hours, but no lead outside the noise. Among the other designs, b saves "
-        "2.0 h (1.9%) against c under logit."
+        "No design is clearly best. a has the fewest person-hours on average, but its lead is not statistically "
+        "significant."
     )
-    assert found.detail.startswith("For a against b, the difference")
-    assert ". For a against c, the difference" in found.detail
+    assert all(f"The difference between a and {other} is not significant" in found.detail for other in "bc")
+    assert found.detail.endswith("b saves 2.0 person-hours (1.9%) compared with c.")
 
 
 def test_models_that_differ_beyond_the_noise_lead(tmp_path):
@@ -135,9 +151,10 @@ def test_the_seeds_that_it_asks_for_settle_a_difference_four_times_in_five():
 def test_the_toll_verdict_names_the_best_prices_and_counts_only_tolled_cases(priced):
     found = findings(priced, Units.METRIC)[-1]
     assert found.sentence == (
-        "Under hot, logit, the swept prices give the fewest person-hours at 1 (level with 2) and the most revenue at "
-        "2. Under hot, exact, the swept prices give the fewest person-hours at 2 and the most revenue at 4 (level "
-        "with 2). The toll lane holds 45 mph for 90% of the whole run, priced or not, in 4 of 6 cases."
+        "Under hot, logit, the swept prices give the fewest person-hours at 1 (not significantly better than 2) and "
+        "the most revenue at 2. Under hot, exact, the swept prices give the fewest person-hours at 2 and the most "
+        "revenue at 4 (not significantly better than 2). The toll lane holds 45 mph for 90% of the whole run, priced "
+        "or not, in 4 of 6 cases."
     )
     takings, costs = ({row[0]: dict(zip(head, row, strict=True)) for row in rows} for head, *rows in found.tables)
     assert len(takings) == len(costs) == 6

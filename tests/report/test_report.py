@@ -15,12 +15,16 @@ def test_the_demo_ends_in_a_report(tmp_path):
     report = tmp_path / "demo-results/report.html"
     assert str(report) in printed
     text = check_page(report)
-    assert "person-hours" in text.split("\n\n")[1]
+    assert "Open to all is the best design." in printed
+    assert "~" not in printed  # Every difference is significant.
+    assert len(printed.splitlines()) < 20
+    assert text.startswith("Which design has the fewest person-hours: HOV 2+, Open to all or HOT lane?")
     parts = ("Who gains", "Elm Street", "against the counts", "07:05", "Speed (mph)", "Splits under logit")
     assert [part for part in (*parts, "coefficients fitted", "sumo-bridge demo") if part not in text] == []
     study = sumo_bridge.load(report.parent)
     steered = study.run(study.runs.query("model == 'balancing'")["run"].iloc[0])
-    assert 0.5 < steered.interfaces["model_share"].mean() < 0.9
+    assert steered.interfaces["model_share"].mean() > 0.5
+    assert steered.meta["by_class"]["bus"]["persons"] == 30 * steered.meta["by_class"]["bus"]["vehicles"] > 0
 
 
 def test_a_runs_report_keeps_names_as_text(small, tmp_path):

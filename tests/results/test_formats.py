@@ -21,7 +21,7 @@ def test_folders_load():
 
 
 @pytest.mark.parametrize(
-    "name", ["run", "study", "validation", "toll-run", "design-study", "survey", "field-validation"]
+    "name", ["run", "study", "validation", "toll-run", "design-study", "survey", "field-validation", "search"]
 )
 def test_folders_make_a_report(name, tmp_path):
     assert "report.html" in cli("report", shutil.copytree(STORED / name, tmp_path / name)).stdout

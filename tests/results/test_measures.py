@@ -21,7 +21,19 @@ MEASURES["vehicle_minutes"] = Measure(
 
 def test_a_new_measure_is_in_summaries_studies_tables_and_charts(small, tmp_path):
     (tmp_path / "sitecustomize.py").write_text(DECLARATION)
-    study = ["compare", small, "--model", "balancing", "--seeds", "0:2", "--design", "rule=open", "--jobs", "1"]
+    study = [
+        "compare",
+        "--verbose",
+        small,
+        "--model",
+        "balancing",
+        "--seeds",
+        "0:2",
+        "--design",
+        "rule=open",
+        "--jobs",
+        "1",
+    ]
     printed = subprocess.check_output(
         [sys.executable, "-m", "sumo_bridge", *study, "--out", tmp_path / "study"],
         env=os.environ | {"PYTHONPATH": str(tmp_path)},

@@ -8,7 +8,7 @@ import pytest
 
 import sumo_bridge
 from helpers import GATED, cli, flows, road, run, scenario, simple, trips
-from sumo_bridge.notes import Topic
+from sumo_bridge.notes import Topic, stored_notes
 from sumo_bridge.study.plan import Case, InputKey, Job
 from sumo_bridge.study.store import FinishedRun, study_notes
 
@@ -37,7 +37,14 @@ def test_a_jam_is_noted_everywhere(tmp_path):
     assert {"teleports", "unfinished", "waiting", "sumo_warning"} <= topics(result.meta)
     assert sum("waited too long" in note for note in result.notes) == 1
     top = html.unescape(sumo_bridge.write_report(result).read_text().partition("<table>")[0])
-    assert all(note in printed and note in top for note in result.notes)
+    minor = [note.text for note in stored_notes(result.meta) if note.kind.startswith(("sumo_warning", "trips:stops"))]
+    assert all(note in printed and note in top for note in result.notes if note not in minor)
+    assert f"--verbose shows {len(minor)} more note" in printed
+    verbose, page = (
+        cli("report", result.path, "--verbose").stdout,
+        html.unescape((result.path / "report.html").read_text()),
+    )
+    assert all(note in verbose and page.index(note) > page.index("SUMO made") for note in minor)
 
 
 def test_a_gate_too_short_for_the_model(tmp_path):
@@ -63,7 +70,7 @@ def test_eligible_vehicles_that_were_never_steered(tmp_path):
 def test_a_study_gathers_them_by_kind(small, tmp_path):
     study = sumo_bridge.compare(small, ["native", "logit"], "0:2", tmp_path, sumo_args=["--end", 100])
     (note,) = [note for note in study.notes if "did not finish" in note]
-    assert note.startswith("In 4 of 4 runs (native: 2, logit: 2), first in native, seed 0: ")
+    assert note.endswith("(In 4 of 4 runs. Shown for native, seed 0.)")
     assert note in cli("report", tmp_path).stdout
 
 

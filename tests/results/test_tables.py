@@ -19,6 +19,7 @@ FOLDERS = {
     **dict.fromkeys(("interfaces", "decisions", "cells", "permits", "tolls"), "toll-run"),
     **dict.fromkeys(("runs", "comparison", "designs"), "design-study"),
     "classes": "class-study",
+    "trials": "search",
     "metering": "metered-run",
     **dict.fromkeys(("health", "measured"), "survey"),
     **dict.fromkeys(("field", "shares"), "field-validation"),

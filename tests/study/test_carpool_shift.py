@@ -112,20 +112,31 @@ def test_a_restricted_design_that_loses_gets_the_command_that_finds_its_break_ev
         "macro",
     ]
     printed = h.cli(
-        *study, "--design", "carpool_shift=0.01", "--out", "a study", "--units", "us", "--", "--end", 900, cwd=tmp_path
+        *study,
+        "--design",
+        "carpool_shift=0.01",
+        "--out",
+        "a study",
+        "--units",
+        "us",
+        "--verbose",
+        "--",
+        "--end",
+        900,
+        cwd=tmp_path,
     ).stdout
     assert "Demand was held fixed" in printed
     _, *command = shlex.split(printed.partition("run: ")[2].splitlines()[0])
-    assert "reaches break-even with rule=open" in h.cli(*command, cwd=tmp_path).stdout
+    assert "reaches break-even with Open to all" in h.cli(*command, cwd=tmp_path).stdout
 
-    ranked = h.cli("report", "a study", "--rank-by", "person_km", "--units", "us", cwd=tmp_path).stdout
+    ranked = h.cli("report", "a study", "--rank-by", "person_km", "--units", "us", "--verbose", cwd=tmp_path).stdout
     miles = sumo_bridge.load(tmp_path / "a study").runs["person_km"].iloc[:2].mean() / 1.609344
     assert "PMT (mi)" in ranked
     assert f"{miles:,.0f} ±" in ranked
     fullest, tied = (
         h.cli("report", "a study", "--rank-by", key, cwd=tmp_path).stdout for key in ("managed_share", "persons")
     )
-    assert fullest.startswith("\nrule=open (open to all, continuous access) wins on managed-lane share. It gains")
+    assert fullest.startswith("\nOpen to all is the best design. It raises managed-lane share by")
     assert "The designs do not differ in persons." in tied
     assert "Demand was held fixed" not in tied
     assert "has a value of co2_kg" in h.cli("report", "a study", "--rank-by", "co2_kg", cwd=tmp_path, status=1).stderr

@@ -148,7 +148,7 @@ def _notes(corridor: Corridor) -> Iterator[str]:
                 "nobody is steered."
             )
     if not corridor.interfaces:
-        yield f"Corridor {corridor.id} has no place to cross, so it is only observed."
+        yield f"Corridor {corridor.id} has no access point, so its traffic is measured but not steered."
     elif not _has_ingress(corridor):
         yield (
             f"Nobody can enter the managed lane of corridor {corridor.id}: the line beside it only lets eligible "
@@ -158,8 +158,8 @@ def _notes(corridor: Corridor) -> Iterator[str]:
         length = interface.end - interface.start
         if interface.access is Access.GATE and not interface.by_route and length < SHORT_GATE - SLIVER:
             yield (
-                f"Gate {interface.id} is only {length:.0f} m long. At freeway speeds, many crossings fail in under "
-                f"{SHORT_GATE:.0f} m."
+                f"Access point {interface.id} is only {length:.0f} m long. At freeway speeds, many crossings fail in "
+                f"under {SHORT_GATE:.0f} m."
             )
 
 

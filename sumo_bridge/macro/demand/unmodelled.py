@@ -28,11 +28,15 @@ OTHER_SPEED = 0.1  # A vehicle type gets a note if its desired speed differs fro
 EDGE_ENDS = {"departPos": "base", "arrivalPos": "max"}
 KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
 FEATURE_NOTES = {
-    Feature.VAPORIZERS: "Vaporizers remove no vehicles in the cell model.",
-    Feature.CALIBRATED_DEMAND: "Calibrators add, remove or retype vehicles by the traffic that they see. The cell "
-    "model has what they did on a road without queues, which may differ from a run's.",
-    Feature.RANDOM_DESTINATIONS: "Rerouters draw routes as vehicles pass, so the cell model's vehicles have the same "
-    "shares as a run's, but not each the same route.",
+    Feature.VAPORIZERS: "Vaporizers remove no vehicles in the cell transmission model.",
+    Feature.CALIBRATED_DEMAND: (
+        "Calibrators add, remove or retype vehicles by the traffic that they see. The cell transmission model has what "
+        "they did on a road without queues, which may differ from a SUMO run."
+    ),
+    Feature.RANDOM_DESTINATIONS: (
+        "Rerouters draw routes as vehicles pass. The cell transmission model has the same route shares as a SUMO run, "
+        "but a single vehicle may take another route."
+    ),
 }
 
 
@@ -48,25 +52,35 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
     ignored = [option for option in config.given if not option.startswith(FOLLOWED)]
     ignored += [option for option in KEEPING_OUT if config.number(option, -1) >= 0]
     if ignored:
-        yield "options", f"The cell model ignores SUMO's --{', --'.join(sorted(set(ignored)))}."
+        yield "options", f"The cell transmission model ignores SUMO's --{', --'.join(sorted(set(ignored)))}."
     yield from ((f.name.lower(), text) for f, text in FEATURE_NOTES.items() if f in scenario.types.features)
     if {Feature.ROUTE_DRAWS, Feature.RANDOM_DEPARTURES} <= scenario.types.features:
-        yield "draws", "Flows draw routes while departures are random, so a run's vehicles have not each these routes."
+        yield (
+            "draws",
+            "Flows draw routes while departures are random, so a run's vehicles may have other routes than these.",
+        )
     if scenario.settings.measures.emissions:
-        yield "emissions", "The cell model has no emissions. SUMO's emission model needs a run in SUMO."
+        yield "emissions", "The cell transmission model has no emissions. SUMO's emission model needs a run in SUMO."
     if types := [name for name in sorted(scenario.types.used_types) if _has_own_speed(scenario, name)]:
-        yield "speeds", f"The cell model has one speed for a lane group, and none of their own for: {', '.join(types)}."
+        yield (
+            "speeds",
+            (
+                "The cell transmission model has one speed for each lane group. It ignores the lower or higher speeds of "
+                f"these types: {', '.join(types)}."
+            ),
+        )
     yield from _signal_notes(scenario, inputs)
     yield from _yield_notes(scenario, vehicles)
     stops = (len(times) for own, times in vehicles.departures.items() if any(not e or e in edges for e, _ in own.stops))
     if stopping := sum(stops):
         yield (
             "stops",
-            f"{stopping:,} vehicles make stops. The cell model adds dwell time and braking, but no {STOPS_LACK}.",
+            f"{stopping:,} vehicles make stops. The cell transmission model adds dwell time and braking, but no "
+            f"{STOPS_LACK}.",
         )
     if placed := sum(len(times) for own, times in vehicles.departures.items() if _ends_left_to_sumo(own)):
         text = f"SUMO chooses where on an edge {placed:,} vehicles depart or arrive."
-        yield "ends", f"{text} In the cell model they drive all of it, so their trips take longer."
+        yield "ends", f"{text} In the cell transmission model they drive all of it, so their trips take longer."
     if vehicles.shut_out:
         count = len(vehicles.shut_out)
         yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
@@ -76,15 +90,24 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
         for policy in settings.policy.all_policies
     )
     if loses_right and any(ramp.group is MANAGED for ramp in ramps):
-        yield "direct", "In the cell model, carpools without a right use direct on-ramps free, and may miss off-ramps."
+        yield (
+            "direct",
+            (
+                "In the cell transmission model, carpools without a right use direct on-ramps free, and may miss "
+                "off-ramps."
+            ),
+        )
     if _opens_to_all(scenario, inputs.timeline):
-        yield "opening", "A rerouter lets ordinary cars into the managed lane. In the cell model they stay out."
+        yield (
+            "opening",
+            "A rerouter lets ordinary cars into the managed lane. In the cell transmission model they stay out.",
+        )
     reroutes = any(config.number(f"device.rerouting.{name}", 0) > 0 for name in ("probability", "period"))
     if reroutes or (Feature.ROUTED_ON_DEPARTURE in scenario.types.features and _has_detours(scenario, vehicles)):
         yield (
             "rerouting",
-            "In the cell model, vehicles keep the routes that they would choose on a road without queues. SUMO sends "
-            "some around a queue, if they reroute or if their trips have no fixed route.",
+            "In the cell transmission model, vehicles keep the routes that they would choose on a road without "
+            "queues. SUMO sends some around a queue, if they reroute or if their trips have no fixed route.",
         )
 
 
@@ -114,12 +137,13 @@ def _signal_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str,
         signal for corridor in scenario.layout.corridors for signal in signals_on(network, tuple(corridor.mainline))
     }
     if others := {signal for route in routes for signal in signals_on(network, route)} - (on_ramps - on_mainlines):
-        text = "The cell model has no traffic lights, except on ramps. The vehicles' routes pass these"
+        text = "The cell transmission model has no traffic lights, except on ramps. The vehicles' routes pass these"
         yield "signals", f"{text}: {some(sorted(others))}. Their queues and delays are missing."
     types = network.signal_types | scenario.types.signal_types
     if responsive := sorted(signal for signal in on_ramps if types.get(signal, "static") != "static"):
         text = (
-            f"These ramp signals are not fixed-time: {some(responsive)}. The cell model has the capacity that they give"
+            f"These ramp signals are not fixed-time: {some(responsive)}. The cell transmission model has the capacity "
+            "that they give"
         )
         yield "actuated", f"{text} a full ramp without any other traffic, which may be too high."
 
@@ -136,7 +160,7 @@ def _yield_notes(scenario: Scenario, vehicles: Vehicles) -> Iterator[tuple[str, 
     }
     if yielding:
         text = f"Vehicles must give way or stop at the end of these edges: {some(sorted(yielding))}."
-        yield "yields", f"{text} In the cell model they never wait for a gap there."
+        yield "yields", f"{text} In the cell transmission model they never wait for a gap there."
 
 
 def _has_detours(scenario: Scenario, vehicles: Vehicles) -> bool:

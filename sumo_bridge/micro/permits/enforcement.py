@@ -360,7 +360,7 @@ class PermitLog:
 
     def notes(self, payers: Set[str]) -> Iterator[Note]:
         if count := len(self.kept):
-            text = f"{count:,} vehicles kept a right to the managed lane, since their trips cannot do without."
+            text = f"{count:,} vehicles were allowed to stay in the managed lane, because their routes need it."
             yield Note(Topic.POLICY, text, "kept")
         if count := len(self.refused):
             text = f"{count:,} cars could not be let in: the class that the lane allows may not drive their route."

@@ -155,7 +155,7 @@ class Unsteered(Enum):
     """Why an eligible vehicle passed the interfaces without a choice of lane group."""
 
     STOP = "had a stop to make on the corridor, or an edge to go via"
-    UNSEEN = "passed the interfaces between two looks at the road"
+    UNSEEN = "passed the access points between two samples of the traffic"
     BARRED = "are of a class that may not cross, or had no way to their exit"
     NO_ROUTE_CHANGES = "never change lanes for their route, so they could not have left the managed lane"
 

@@ -252,8 +252,8 @@ class TrafficSensor:
         if (strays := self._loops.stray_ends - (self._initial_vehicles or 0)) > MANY * self._loops.ends:
             yield Note(
                 Topic.COUNTS,
-                f"{strays:,} times a vehicle came onto the corridor or left it away from its ends and "
-                "ramps. It counts only from the first look at it to the last, so flows there are too low, and the "
+                f"{strays:,} times a vehicle came onto the corridor or left it away from its ends and ramps. It "
+                "counts only from the first sample that shows it to the last, so flows there are too low, and the "
                 "throughput may be. A shorter tick_s misses less.",
                 "midway",
             )

@@ -179,7 +179,7 @@ class TripStatistics:
             yield Note(
                 Topic.COUNTS,
                 f"The summary covers {ours[0]:,} vehicles that entered and {ours[1]:,} that were waiting, but SUMO's "
-                f"statistics have {theirs[0]:,} and {theirs[1]:,}. The trip figures are off by the difference.",
+                f"statistics have {theirs[0]:,} and {theirs[1]:,}. The trip measures are wrong by the difference.",
             )
 
     def _never_inserted(self) -> int:

@@ -30,7 +30,7 @@ def search_charts(search: Optimization, units: Units) -> Iterator[Chart]:
     figure.add_scatter(x=x[front].tolist(), y=y[front].tolist(), mode="lines", line=line, name="Pareto front")
     for limit in (own.limit * second.scale for own in goal.requirements if own.measure == second.key):
         figure.add_vline(limit, line={"color": MISSES, "dash": "dash"})
-    caption = "Each point is a design in the CTM. On the Pareto front, no other design is better in both."
+    caption = "Each point is a design in the cell transmission model. No design beats the Pareto front in both."
     yield Chart(f"Trade-off: {named(first)} and {named(second)}", caption, styled(figure, 330))
     for key in search.meta["columns"]:
         if pd.api.types.is_numeric_dtype(trials[key]) and trials[key].nunique() > 1:

@@ -66,7 +66,7 @@ def answer_chart(study: Study, colours: dict[str, str], units: Units) -> Iterato
         )  # fmt: skip
     figure.update_layout(barmode="group" if has_designs else "overlay")
     figure.update_xaxes(title=measure.title).update_yaxes(autorange="reversed", type="category", ticksuffix=" ")
-    better = f"{'Longer' if measure.more_is_better else 'Shorter'} bars are better. " * has_designs
+    better = f"{measure.definition} {'More' if measure.more_is_better else 'Less'} is better. " * has_designs
     height = 90 + 26 * len(table) + 12 * names.nunique()
     yield Chart(
         f"{measure.label} by {'design' if has_designs else 'model'}",

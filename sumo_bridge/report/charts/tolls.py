@@ -85,5 +85,5 @@ def _gains_by_value(study: Study) -> Iterator[Chart]:
             x=quarters, y=(-rows["mean"]).tolist(), error_y=error_bars(rows), marker_color=colour, name=text(label)
         )
     figure.update_xaxes(title="Quarter of drivers, by value of time").update_yaxes(title="Gain for a trip, in money")
-    caption = f"Against {study.meta['designs'][0]['name']}, with 95% intervals. {BY_VALUE}"
+    caption = f"Against {study.meta['designs'][0]['name']}, with 95% confidence intervals. {BY_VALUE}"
     yield Chart("Gains and losses by value of time", caption, styled(figure, 340).update_layout(margin_t=90))

@@ -111,11 +111,11 @@ def fit_charts(validation: Validation, axes: Axes) -> Iterator[Chart]:
         diagrams.add_scatter(
             x=density * axes.metres, y=curve * 3600, mode="lines", line={"color": INK}, name="Fitted diagram", **at
         )
-    flows.update_xaxes(title="SUMO (veh/h)").update_yaxes(title="Cell model (veh/h)")
+    flows.update_xaxes(title="SUMO (veh/h)").update_yaxes(title="CTM (veh/h)")
     diagrams.update_xaxes(title=f"Density (veh/{axes.length_unit} a lane)").update_yaxes(title="Flow (veh/h a lane)")
     yield Chart("Flows", "Points between the dotted lines pass.", styled(flows, 380))
     yield Chart(
         "Fundamental diagrams",
-        "The diagram in force, over 5-minute means from the seeds that test it.",
+        "The fitted fundamental diagram, over 5-minute means from the test seeds.",
         styled(diagrams, 380),
     )

@@ -15,7 +15,7 @@ from sumo_bridge.results.reader import Study
 
 HEADING = "How much carpooling would it take?"
 SUGGESTED_SWEEP = "carpool_shift=0,0.05,0.1,0.2,0.4"
-HOW_TO_CHECK = "The report has the command that finds the break-even share of carpooling."
+HOW_TO_CHECK = "A sweep of carpool_shift shows how many new carpools would change that. The report gives the command."
 METHOD = (
     "The break-even is the share of solo drivers who must join carpools. The persons stay the same. The other design "
     "keeps its demand, at carpool_shift={:g}. The result is interpolated between the swept values. It does not say "

@@ -160,7 +160,7 @@ def _key_legend(results: DesignResults) -> str:
 def _definitions(study: Study) -> Iterator[str]:
     for own in study.meta["designs"]:
         given = own.get("argument") or own.get("scenario", own["name"])
-        yield f"{own['name']}: {own['description']}" + (f" ({given})." if given != own["name"] else ".")
+        yield f"{own['name']}: {own['description']}." + f" It was given as {given}." * (given != own["name"])
 
 
 def _for_whom(results: DesignResults) -> str:

@@ -94,7 +94,7 @@ def field_findings(meta: ValidationRecord, units: Units) -> list[Finding]:
 
 
 def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
-    scores, name = meta["field"], "the cell model" if meta["simulator"] == Simulator.MACRO else "SUMO"
+    scores, name = meta["field"], "the cell transmission model" if meta["simulator"] == Simulator.MACRO else "SUMO"
     held_out, checks = scores["held_out_days"], scores["checks"]
     against = f"{counted(len(held_out), 'day')} held out" if held_out else "the day that was fitted"
     result = f"{'passes' if scores['passed'] else 'fails'} against the detectors on {against}"
@@ -199,7 +199,9 @@ def _field_lane_choice(scores: Scores) -> Finding:
     notes = [OFFSETS, f"The fitted models, for --model: {listed(fitted)}."]
     if highest := scores.get("highest_eligible_share"):
         notes.append(f"No eligible share may exceed {highest:.0%}, since more is not plausible.")
-    detail = f"{HELD_OUT if scores['held_out_days'] else SPLIT} All ran in the cell model, on total flows only."
+    detail = (
+        f"{HELD_OUT if scores['held_out_days'] else SPLIT} All ran in the cell transmission model, on total flows only."
+    )
     return Finding(sentence, [rows], notes, "2. Behaviour: which model predicts the measured drivers?", detail)
 
 

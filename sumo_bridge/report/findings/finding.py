@@ -123,4 +123,4 @@ def model_sentences(record: Mapping[str, Any], models: Sequence[str]) -> list[st
         sentences.append(
             f"{model}: {does}." + " With inertia, our extension, some stay where they are." * has_inertia(model)
         )
-    return [*sentences, *logit_notes(record)]
+    return [*sentences, *logit_notes(record)] if ModelKind.LOGIT in map(kind_of, models) else sentences

@@ -13,12 +13,15 @@ from sumo_bridge.records import CorridorRecord, LayoutRecord, SettingsRecord, St
 from sumo_bridge.report.findings.design_results import TitledStudy
 from sumo_bridge.report.findings.finding import Finding, Table, best_value, counted, listed, ranking_of, replication
 from sumo_bridge.report.findings.results import findings, is_from_field
+from sumo_bridge.report.findings.tolls import best_price_answer
 from sumo_bridge.results.goal import Goal
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
+from sumo_bridge.results.writer import LogitOrigin
 
 MOST_DESIGNS_NAMED = 4
 FIXED_DEMAND = "Demand is fixed. Nobody changes mode, departure time or destination because of the design."
+DEFAULT_LOGIT = "The logit model has its default coefficients. `sumo_bridge.calibrate` fits them to this road."
 CHOOSING = {
     ModelKind.NATIVE: "native is SUMO's own behaviour",
     ModelKind.BALANCING: "balancing sends them where there is spare capacity",
@@ -45,7 +48,11 @@ def opening_of(result: Result, units: Units) -> Opening:
     lead = found[0]
     # A validation asks two questions. For a survey or a search, the detail completes the answer.
     answer = " ".join(own.sentence for own in found) if isinstance(result, Validation) else lead.sentence
+    if isinstance(result, Study) and not result.meta.get("designs") and (prices := best_price_answer(result)):
+        answer = prices
     cautions = [Note(Topic.ANSWER, text) for text in (*_incomplete(result), *(own.caution for own in found)) if text]
+    if LogitOrigin.DEFAULT in LogitOrigin.stored(result.meta.get("logit_origin")) and _runs_logit(result):
+        cautions.append(Note(Topic.DEMAND, DEFAULT_LOGIT))
     return Opening(
         _question(result, units),
         _road(result.meta["scenario"], result.meta["layout"], units),
@@ -58,6 +65,14 @@ def opening_of(result: Result, units: Units) -> Opening:
     )
 
 
+def _models(result: Run | Study | Optimization) -> list[str]:
+    return result.meta["models"] if isinstance(result, Study) else [result.meta["model"]]
+
+
+def _runs_logit(result: Result) -> bool:
+    return isinstance(result, Run | Study | Optimization) and ModelKind.LOGIT in map(kind_of, _models(result))
+
+
 def _incomplete(result: Result) -> Iterator[str]:
     if isinstance(result, Study) and not result.complete and not result.runs.empty:
         done = (result.runs["status"] == Status.COMPLETE).sum()
@@ -67,14 +82,16 @@ def _incomplete(result: Result) -> Iterator[str]:
 def _question(result: Result, units: Units) -> str:
     if isinstance(result, Optimization):
         goal = Goal.stored(result.meta["goal"])
+        question = f"Which design has {best_value(MEASURES[goal.measure].in_units(units), goal.maximize)}"
         limits = [own.describe(MEASURES[own.measure]) for own in goal.requirements]
-        question = f"Which design has {best_value(MEASURES[goal.measure].in_units(units), goal.maximize)}?"
-        return question + (f" Required: {'; '.join(limits)}." if limits else "")
+        return f"{question}, with {listed(limits)}?" if limits else f"{question}?"
     if isinstance(result, Study) and result.meta.get("designs"):
         names, ranking = [own["name"] for own in TitledStudy.of(result).meta["designs"]], ranking_of(result, units)
         question = f"Which design has {best_value(ranking, ranking.more_is_better)}"
         is_readable = len(names) <= MOST_DESIGNS_NAMED and not any("(" in name for name in names)
         return f"{question}: {', '.join(names[:-1])} or {names[-1]}?" if is_readable else f"{question}?"
+    if isinstance(result, Study) and best_price_answer(result):
+        return "Which of the swept prices is best?"
     if isinstance(result, Study) and len(result.meta["models"]) > 1:
         return "How much does the lane choice model change the traffic?"
     if isinstance(result, Survey):
@@ -113,7 +130,7 @@ def _assumptions(result: Result) -> Iterator[str]:
     if not isinstance(result, Run | Study | Optimization):
         return
     settings = result.meta["settings"]
-    models = result.meta["models"] if isinstance(result, Study) else [result.meta["model"]]
+    models = _models(result)
     yield f"Drivers choose a lane by a model: {'; '.join(dict.fromkeys(CHOOSING[kind_of(own)] for own in models))}."
     if not isinstance(result, Run):
         yield FIXED_DEMAND
@@ -124,7 +141,7 @@ def _assumptions(result: Result) -> Iterator[str]:
     yield _persons(settings)
     if _has_toll(result):
         value = settings["toll"]["value_of_time_h"]
-        yield f"Drivers pay a toll if it is worth their time. The median value of time is {value:g} an hour."
+        yield f"Drivers pay a toll if it is worth their time. The median value of time is {value:g} per hour."
     yield _evidence(result)
 
 

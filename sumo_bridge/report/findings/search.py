@@ -26,7 +26,7 @@ def search_findings(search: Optimization, units: Units) -> list[Finding]:
     meta, table = search.meta, _finalist_table(search, units)
     varied = [["Setting", "Values searched"], *map(list, meta["vary"].items())]
     notes = [WIDENED] * (search.confirmation is not None and len(meta["finalists"]) > 1)
-    notes += model_sentences({"simulator": meta["simulator"], "logit_origin": None}, [meta["model"]])
+    notes += model_sentences(meta, [meta["model"]])
     legend = f"{_screening(search)} CTM is the cell transmission model. best.toml holds the best design, for --design."
     answer = " ".join(_answer(search, units))
     return [Finding(answer, [varied], notes, detail=_agreement(search), key_table=table, key_legend=legend)]

@@ -104,7 +104,7 @@ def remarks(study: Study) -> list[str]:
         found.append("These runs were made in the cell transmission model (CTM), not in SUMO.")
     if not study.complete:
         done = (study.runs["status"] == Status.COMPLETE).sum()
-        found.append(f"This study is incomplete: {done} of {len(study.runs)} cases are in these figures.")
+        found.append(f"This study is incomplete: {done} of {len(study.runs)} runs are in these results.")
     return found
 
 

@@ -1,6 +1,7 @@
 """The findings on a HOT lane: its revenue, the cost of a trip by value of time, and the best price of a sweep."""
 
 from collections.abc import Iterator
+from itertools import islice
 from typing import Any
 
 import pandas as pd
@@ -16,6 +17,7 @@ from sumo_bridge.results.totals import SPEED_STANDARD
 PRICE_KEYS = ("price", "toll.price")
 COSTS = [measure.key for measure in COST_BY_VALUE]
 GOALS = {"person_hours": "fewest person-hours", "revenue": "most revenue"}
+MOST_SENTENCES = 3
 HEADING = "Tolls"
 BY_VALUE = (
     "A trip's cost is its tolls and the value of its time, for ineligible vehicles in each quarter by that value."
@@ -28,6 +30,12 @@ def toll_findings(result: Result) -> list[Finding]:
     if isinstance(result, Study) and not result.comparison.empty and (result.comparison["figure"] == "revenue").any():
         return [_study_finding(result)]
     return []
+
+
+def best_price_answer(study: Study) -> str:
+    """Empty unless the study sweeps the price of a toll."""
+    has_revenue = not study.comparison.empty and (study.comparison["figure"] == "revenue").any()
+    return " ".join(islice(_best_price_sentences(study), MOST_SENTENCES)) if has_revenue else ""
 
 
 def price_key(study: Study) -> str | None:

@@ -15,8 +15,9 @@ FOOT = 0.3048  # m
 def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
     scores = meta["traffic"]
     sentence = (
-        f"With {meta['model']} in both, the cell model {'passes' if scores['passed'] else 'fails'} against the mean of "
-        f"{len(meta['seeds'])} unseen SUMO seeds, at {meta['demand_scale']:.0%} of the scenario's demand."
+        f"With {meta['model']} in both, the cell transmission model {'passes' if scores['passed'] else 'fails'} "
+        f"against the mean of {len(meta['seeds'])} unseen SUMO seeds, at {meta['demand_scale']:.0%} of the scenario's "
+        "demand."
     )
     notes = [
         f"SUMO was steered by {meta['model']} here, so this tests the traffic model only. It is no evidence "
@@ -25,7 +26,7 @@ def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
     if "notes" not in meta:  # Records from the first release have no list of notes.
         notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
     tables = [_score_table(scores, meta["settings"]["thresholds"]), _level_table(scores, units)]
-    return Finding(sentence, tables, notes, "1. Traffic: does the cell model match SUMO?")
+    return Finding(sentence, tables, notes, "1. Traffic: does the cell transmission model match SUMO?")
 
 
 def behaviour_finding(meta: ValidationRecord) -> Finding:
@@ -91,7 +92,7 @@ def _score_table(scores: Scores, limits: dict[str, float]) -> Table:
     checks = scores["checks"]
     flows, speeds = Threshold.at_least(limits["geh_share"]), Threshold.within(limits["speed_error"])
     rows = [
-        ["Cell model against SUMO", "Score", "One seed against the rest", "Threshold", ""],
+        ["CTM against SUMO", "Score", "One seed against the rest", "Threshold", ""],
         [
             f"5-minute flows with GEH < {limits['geh']:g}",
             *cells("geh_share", flows.percent),
@@ -151,7 +152,7 @@ def _level_table(scores: Scores, units: Units) -> Table:
     rows = [[label, *(cell(scores[key], n, unit) for n in ("macro", "sumo"))] for key, (label, unit) in levels.items()]
     if share := scores.get("queue_share"):
         rows.append(["Runs with a queue", f"{share['macro']:.0%}", f"{share['sumo']:.0%}"])
-    return [["Mean (standard deviation over seeds)", "Cell model", "SUMO"], *rows]
+    return [["Mean (standard deviation over seeds)", "CTM", "SUMO"], *rows]
 
 
 def verdict(passed: bool) -> str:

@@ -97,8 +97,7 @@ def _gates(path: list[Edge], named: Sequence[str]) -> set[str]:
     gates = gate_edges(path, named)
     if len(gates) == len(path):
         raise InputError(
-            f"Gates are whole edges, and those in the first and last {MIN_GATE:.0f} m stay open, so no edge "
-            "is left to close. "
-            "Choose a longer stretch, or leave out `gates` and `access`."
+            f"Access points are whole edges, and those in the first and last {MIN_GATE:.0f} m stay open, so no edge "
+            "is left to close. Choose a longer stretch, or leave out `gates` and `access`."
         )
     return gates

@@ -7,6 +7,7 @@ import traci
 import sumo_bridge
 from generated.oracle import barred_changes
 from helpers import GATED, assert_safe, drive, flows, mean_trip, road, run, scenario, simple, started
+from sumo_bridge.scenario.scenario import BUNDLED
 
 both = pytest.mark.parametrize("api", [libsumo, traci], ids=["libsumo", "traci"])
 EXIT = (
@@ -88,3 +89,11 @@ def test_no_decision_beyond_the_arrival_edge(tmp_path):
     summary = run(scenario(tmp_path, [road(GATED)], demand), tmp_path / "out", "fixed:share=1")["summary"]
     assert set(sumo_bridge.load(tmp_path / "out").decisions["interface"]) == {"i1"}
     assert summary["crossing_completion"] == 1
+
+
+def test_drivers_who_want_a_full_lane_do_not_block_their_own(tmp_path):
+    """Logit sends ever more drivers to the open lane as the GP lanes slow down. Forced gaps doubled the trip time."""
+    options = {"settings": {"rule": "open"}, "calibration": BUNDLED / "calibrations/peak.toml"}
+    for model in ("native", "logit"):
+        run("peak", tmp_path / model, model, 103, **options)
+    assert mean_trip(tmp_path / "logit") < 1.25 * mean_trip(tmp_path / "native")

@@ -1,0 +1,65 @@
+"""How many designs `optimize` screens in a minute, and how near it comes to an exhaustive search.
+
+The time is that of the whole command, with an empty cache.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import sumo_bridge
+
+DESIGNS = 500
+TIMED = {
+    "peak": ["price=0:4", "carpool_price_share=0:1"],
+    "priced": ["pricing=fixed", "price=0:4", "carpool_price_share=0:1"],
+    "commute": ["rate_veh_h=300:1500", "min_occupancy=2,3", "hours=always,07:05-07:15"],
+    "gated": ["access_points=0:3"],
+}
+# Cases that are small enough to enumerate: the road, what to vary, the goal and its requirements.
+ENUMERATED = [
+    (
+        "priced",
+        ["pricing=fixed", "price=0.05:3:0.05", "carpool_price_share=0:1:0.1"],
+        {"maximize": "revenue", "require": "person_hours<=270"},
+    ),
+    (
+        "commute",
+        ["rate_veh_h=400:1500:25", "price=0.1:1.5:0.1"],
+        {"minimize": "person_hours", "require": "managed_45mph_share>=0.9"},
+    ),
+    ("gated", ["access_points=0:2"], {"minimize": "person_hours"}),
+]
+SHARE_TRIED = 0.15
+
+
+def speed(folder: Path) -> None:
+    for road, vary in TIMED.items():
+        command = [sys.executable, "-m", "sumo_bridge", "optimize", road, *(f"--vary={own}" for own in vary)]
+        command += ["--trials", str(DESIGNS), "--simulator", "macro", "--out", str(folder / road)]
+        environment, started = os.environ | {"SUMO_BRIDGE_CACHE": str(folder / "cache")}, time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True, env=environment)
+        print(f"{road}, {' '.join(vary)}: {DESIGNS} designs in {time.perf_counter() - started:.0f} s", flush=True)
+
+
+def quality(folder: Path) -> None:
+    for road, vary, goal in ENUMERATED:
+        options = {"simulator": "macro", "screen_seeds": 200, "force": True, **goal}
+        whole = sumo_bridge.optimize(road, vary, folder / "whole", trials=100_000, **options).trials[1:]
+        part = sumo_bridge.optimize(
+            road, vary, folder / "part", trials=round(SHARE_TRIED * len(whole)), **options
+        ).trials[1:]
+        measure, extreme = goal.get("maximize") or goal["minimize"], "max" if "maximize" in goal else "min"
+        best, found = (own.loc[own["meets_requirements"], measure].agg(extreme) for own in (whole, part))
+        as_good = ((whole[measure] / best - 1).abs() <= 0.01) & whole["meets_requirements"]
+        print(f"{road}: {len(part)} of {len(whole)} designs, {measure} {found:.2f} against {best:.2f}", end=" ")
+        print(f"({found / best - 1:+.2%}). {as_good.sum()} designs are within 1%.", flush=True)
+
+
+if __name__ == "__main__":
+    for benchmark in (speed, quality):
+        with tempfile.TemporaryDirectory() as name:
+            benchmark(Path(name))
