@@ -21,6 +21,7 @@ from sumo_bridge.settings import PolicySettings, TollSettings
 from sumo_bridge.sumo_files.network import CAR_CLASSES, ORDINARY
 
 QUARTERS = 4  # Results are given for each quartile of the drivers' value of time.
+_erfc = np.vectorize(math.erfc, otypes=[float])  # SciPy has one too, but takes a quarter of a second to import.
 _NORMAL = NormalDist()
 
 
@@ -115,7 +116,5 @@ class ValuesOfTime:
 
     def share_from(self, least: Array) -> Array:
         """The share of drivers whose value of time is at least `least`."""
-        from scipy.special import ndtr  # Only the CTM needs it, and it is slow to import.
-
-        with np.errstate(divide="ignore"):
-            return np.asarray(ndtr(-np.log(least / self._median) / self._sigma))
+        with np.errstate(divide="ignore", under="ignore"):
+            return 0.5 * _erfc(np.log(least / self._median) / (self._sigma * math.sqrt(2)))

@@ -42,6 +42,7 @@ OF_JOURNEY = {"from", "to", "via", "route", "departLane", "departSpeed", "depart
 TYPES = ("vType", "vTypeDistribution")
 DEMAND_OPTIONS = ("additional-files", "route-files")  # In the order in which SUMO loads them.
 STUB, STUB_LANES = "stub", 100  # The edge is wide enough for any demand.
+UNCHECKED = {f"xml-validation{own}": "never" for own in ("", ".net", ".routes")}  # The examples' run checks them.
 
 Files = dict[str, list[ET.Element]]  # The root elements of the files, by the option that names them.
 Departures = dict[tuple[int, str], "array[float]"]  # By the number of the flow or vehicle in the files, and by type.
@@ -133,7 +134,7 @@ def _stub_network() -> ET.Element:
 def _ask_departures(stub: Config, seed: int) -> Departures:
     folder, begin = stub.path.parent, stub.number("begin", 0)
     stub.write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
-    messages = run_tool("sumo", ["-c", PASS, *as_arguments(VEHICLE_LIST | NO_QUEUES)], folder)
+    messages = run_tool("sumo", ["-c", PASS, *as_arguments(VEHICLE_LIST | NO_QUEUES | UNCHECKED)], folder)
     if not all(map(CAUSED_BY_THE_PASS.search, messages.splitlines())):
         raise NotPlain  # The user must see the warning, with the vehicle's own name.
     departures: Departures = defaultdict(lambda: array("d"))

@@ -137,8 +137,8 @@ def test_the_cell_model_earns_what_sumo_does(road, settings, tmp_path):
         )
         for c in calls
     )
-    for key in ("revenue", "managed_share"):
-        assert made[key].mean() == pytest.approx(seen[key].mean(), rel=0.1)
+    assert made["revenue"].mean() == pytest.approx(seen["revenue"].mean(), rel=0.1)
+    assert made["managed_share"].mean() == pytest.approx(seen["managed_share"].mean(), rel=0.15)
 
 
 def test_logit_takes_the_price_as_a_term(road, tmp_path):

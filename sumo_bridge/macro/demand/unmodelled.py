@@ -65,8 +65,8 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
         yield (
             "speeds",
             (
-                "The cell transmission model has one speed for each lane group. It ignores the lower or higher speeds of "
-                f"these types: {', '.join(types)}."
+                "The cell transmission model has one speed for each lane group. It ignores the lower or higher "
+                f"speeds of these types: {', '.join(types)}."
             ),
         )
     yield from _signal_notes(scenario, inputs)
