@@ -189,9 +189,11 @@ class OptimizationRecord(ResultRecord):
     simulator: str
     screen_seeds: list[int]
     is_exhaustive: bool
+    counts: list[CountRecord]
     fingerprint: str
     screen_days: NotRequired[list[str]]  # Only a complete search has this key and the following ones.
     finalists: NotRequired[list[int]]
+    titles: NotRequired[list[str]]  # Of the starting design and the finalists.
     verdict: NotRequired[SearchVerdict]
     best: NotRequired[dict[str, Any]]
 

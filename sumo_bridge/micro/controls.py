@@ -31,7 +31,7 @@ COMPENSATION_TIME = 300.0  # s. A surplus or deficit of vehicles is compensated 
 MAX_DEFICIT = 60.0  # The largest deficit, in vehicles per lane, that is compensated later.
 SLOWEST, LEAST_FLOW = 0.3, 130 / 3600  # The lowest speed limit (m/s), and about the flow per lane at it (veh/s).
 NEAR_END = 25.0  # m. An edge that begins this close to the flow limit counts as downstream of it.
-WHY_EXCESS = "Feedback needs a few minutes to take hold, and cannot go below about 130 veh/h a lane."
+WHY_EXCESS = "Feedback needs a few minutes to take hold, and cannot go below about 130 veh/h per lane."
 NOTED_EXCESS = 0.1
 
 

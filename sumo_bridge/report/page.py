@@ -67,7 +67,8 @@ FIELD_TERMS = {
     "GEH": "sqrt(2 (m - s)² / (m + s)) for the measured and simulated flows over all lanes, in veh/h.",
     "Vehicle-hours": "Each station's density, times the road halfway to its neighbours, times the time.",
     "Congested": "A station whose GP lanes are slower than 60% of their free-flow speed in an interval.",
-    "Overlap": "Station-intervals that are congested on both sides, over those that are on either.",
+    "Overlap": "Station-intervals that are congested in both the simulation and the data, divided by those that are "
+    "congested in at least one.",
 }
 
 

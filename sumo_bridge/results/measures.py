@@ -40,6 +40,7 @@ DECIMALS = {
     "km": 0,
     "mi": 0,
 }  # By unit. The others have one.
+MOST_MORE_DECIMALS = 3
 WHOLE_UNITS = ("veh", "persons")
 QUARTER_NAMES = ("lowest", "second", "third", "highest")  # Quartiles of the value of time.
 Totals = TypeVar("Totals")
@@ -110,10 +111,10 @@ class Measure(Generic[Totals]):
             return None
         return round(value) if self.unit in WHOLE_UNITS else float(value)
 
-    def number(self, value: float | None, sign: str = "") -> str:
+    def number(self, value: float | None, sign: str = "", more_decimals: int = 0) -> str:
         if value is None or value != value:
             return "n/a"
-        return f"{value * self.scale:{sign}z,.{DECIMALS.get(self.unit, 1)}f}"
+        return f"{value * self.scale:{sign}z,.{DECIMALS.get(self.unit, 1) + more_decimals}f}"
 
     @property
     def difference_unit(self) -> str:
@@ -121,7 +122,12 @@ class Measure(Generic[Totals]):
 
     def amount(self, difference: float) -> str:
         """A difference with its unit, for a sentence."""
-        return f"{self.number(difference)} {self.difference_unit}".strip()
+        return f"{self.number(difference, '', self.decimals_to_show(difference))} {self.difference_unit}".strip()
+
+    def decimals_to_show(self, difference: float) -> int:
+        """The further decimals that keep a small difference from being shown as 0."""
+        size, usual = abs(difference) * self.scale, DECIMALS.get(self.unit, 1)
+        return next((more for more in range(MOST_MORE_DECIMALS + 1) if round(size, usual + more) > 0), 0)
 
     def level(self, value: float | None) -> str:
         """Format a value of the measure (not a difference). Rounding never changes whether it meets its standard."""

@@ -5,10 +5,14 @@ from collections.abc import Iterator
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.search.screening import Screening, Trial, name_of
 from sumo_bridge.search.space import ACCESS_COUNT, Space, Variable
-from sumo_bridge.search.verdict import START, gives_the_same
+from sumo_bridge.search.verdict import ALIKE, START, gives_the_same
 from sumo_bridge.settings import Settings, full_key
 
 MOST_PROBED = 5  # Values of a list that are tried, to see whether a setting has any effect.
+FIXED_DEMAND = (
+    "Demand was held fixed: nobody joined or left a carpool. That favours designs that let more solo drivers into the "
+    "lane. `sumo_bridge.compare` can sweep carpool_shift, to show how many new carpools would change the answer."
+)
 STARTING_PRICE = (
     "With pricing=speed, the setting price is only the first price of the run. To search for a fixed price, add "
     "pricing=fixed to `vary`."
@@ -22,6 +26,8 @@ def search_notes(
         text = f"{len(failed)} of {len(trials) - 1} designs could not run. With {name_of(failed[0].changes)}:"
         yield Note(Topic.SEARCH, f"{text} {failed[0].error}", "failed")
     keys = {full_key(key) for key in space.keys}
+    if any(key.startswith(("policy.", "toll.")) for key in keys):
+        yield Note(Topic.SEARCH, FIXED_DEMAND, "fixed_demand")
     if "toll.price" in keys and "toll.pricing" not in keys and settings.toll.pricing == "speed":
         yield Note(Topic.SEARCH, STARTING_PRICE, "starting_price")
     best = trials[finalists[0]] if finalists else next(own for own in trials[START + 1 :] if not own.error)
@@ -32,8 +38,10 @@ def search_notes(
 def _variable_notes(variable: Variable, best: Trial, screening: Screening) -> Iterator[Note]:
     key, ends = variable.key, [variable.values[0], variable.values[-1]]
     probed = ends if variable.is_range else variable.values[:MOST_PROBED]
-    if all(gives_the_same(best, own) for own in screening.run([best.changes | {key: value} for value in probed])):
-        text = f"The setting {key} has no effect on the best screened design, so the search says nothing about it."
+    if all(
+        gives_the_same(best, own, ALIKE) for own in screening.run([best.changes | {key: value} for value in probed])
+    ):
+        text = f"The setting {key} has no effect, or almost none, on the best screened design."
         yield Note(Topic.SEARCH, f"{text} It may need another setting, or act only in SUMO.", key)
     elif variable.is_range and len(variable.values) > MOST_PROBED and best.changes[key] in ends and best.changes[key]:
         text = f"The best screened design has {key}={best.changes[key]}, which is an end of the range."

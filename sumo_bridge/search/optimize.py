@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -21,7 +22,7 @@ from sumo_bridge.notes import Note, as_record, stored_notes
 from sumo_bridge.progress import announce, study_progress
 from sumo_bridge.records import OptimizationRecord, SearchOutcome, Status
 from sumo_bridge.results import folder as folders
-from sumo_bridge.results.goal import Goal
+from sumo_bridge.results.goal import Goal, value_in
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Optimization, Study
 from sumo_bridge.results.tables import write_table
@@ -29,17 +30,18 @@ from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.search.cautions import search_notes
-from sumo_bridge.search.sampling import screen_designs
+from sumo_bridge.search.sampling import BATCH, screen_designs
 from sumo_bridge.search.screening import Screening, Trial, name_of
 from sumo_bridge.search.space import Space
 from sumo_bridge.search.verdict import START, pick_finalists, screening_verdict, sumo_verdict
 from sumo_bridge.settings import load_settings
 from sumo_bridge.study.compare import check_measure, run_study
 from sumo_bridge.study.days import study_days
-from sumo_bridge.study.designs import Design, designs_on
+from sumo_bridge.study.designs import Design, designs_on, open_designs
 from sumo_bridge.study.execution import Execution
 from sumo_bridge.study.plan import plan_cases
 from sumo_bridge.study.store import Ranking
+from sumo_bridge.study.titles import Described, titles_of
 
 FIT_SEEDS = range(100, 105)  # For a road that has no calibration yet.
 FEWEST_FRESH_DAYS = 3
@@ -78,6 +80,7 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
             finalists = pick_finalists(trials, space, plan.goal, plan.finalists)
             notes = list(search_notes(trials, finalists, space, screening, scenario.settings))
         record["finalists"], record["screen_days"] = finalists, days
+        record["titles"] = _titles(scenario, [trials[number] for number in finalists])
         record["verdict"] = screening_verdict(trials, finalists, plan.goal)
         if plan.simulator is Simulator.SUMO and finalists:
             study = _confirm(scenario, plan, [trials[number] for number in finalists], days, out, how)
@@ -118,6 +121,7 @@ def _new_record(scenario: Scenario, plan: SearchPlan, space: Space, how: Executi
         "logit_origin": logit_origin(scenario.settings, parse_model(plan.model, scenario.settings.logit_coefficients)),
         "simulator": plan.simulator,
         "screen_seeds": plan.screen_seeds,
+        "counts": scenario.counts,
         "is_exhaustive": space.size <= plan.trials,
         "fingerprint": hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest(),
     }
@@ -175,6 +179,8 @@ def _screen(
         with study_progress(stored, total, how.progress, "designs screened") as count_one:
             for trial in screen_designs(space, plan.goal, plan.trials, screening.run):
                 trials.append(trial)
+                if len(trials) - 1 == min(total, BATCH):
+                    _check_measured(trials, plan.goal)
                 if len(trials) - 1 > stored:
                     count_one()
     finally:
@@ -186,6 +192,12 @@ def _screen(
     return trials
 
 
+def _check_measured(trials: list[Trial], goal: Goal) -> None:
+    for key in (goal.measure, *(own.measure for own in goal.requirements)):
+        if all(math.isnan(value_in(trial.summary, key)) for trial in trials):
+            raise InputError(f"No design has a value of {key}. Choose another measure. {MEASURES[key].definition}")
+
+
 def _trial_table(trials: list[Trial], space: Space, goal: Goal) -> pd.DataFrame:
     designs = pd.DataFrame([trial.changes for trial in trials], columns=list(space.columns), dtype=object)
     rows = (
@@ -195,6 +207,11 @@ def _trial_table(trials: list[Trial], space: Space, goal: Goal) -> pd.DataFrame:
         for trial in trials
     )
     return designs.join(pd.DataFrame(rows)).rename_axis("trial").reset_index()
+
+
+def _titles(scenario: Scenario, finalists: list[Trial]) -> list[str]:
+    with open_designs(scenario, [trial.changes for trial in finalists]) as designs:
+        return titles_of([Described(own.label, own.scenario, {}) for own in designs], with_prices=True)
 
 
 def _confirm(
@@ -212,7 +229,7 @@ def _confirm(
             seeds
         )
         how = replace(how, force=is_other)
-    announce(f"Running the starting design and {len(designs)} finalists in SUMO.", how.progress)
+    announce("Running the starting design and the finalists in SUMO.", how.progress)
     named, ranking = {f"Finalist {k}": own for k, own in enumerate(designs, 1)}, Ranking(plan.goal.measure)
     study = run_study(scenario, [plan.model], seeds, folder, how, None, Simulator.SUMO, named, ranking, (), "Start")
     for name, error in study.meta["failed"].items():

@@ -156,6 +156,8 @@ def _variable(key: str, given: Any) -> Variable:
     if not variable.values:
         raise InputError(f"`vary`: {key} has no values. {USAGE}")
     for value in (variable.values[0], variable.values[-1]) if variable.is_range else variable.values:
+        if isinstance(value, str) and re.fullmatch(f"{NUMBER}(-|[.][.]){NUMBER}", value):
+            raise InputError(f"`vary`: cannot use {key}={value}. A range has a colon. {USAGE}")
         if key != ACCESS_COUNT:
             load_settings({key: value})
         elif not isinstance(value, int) or value < 0:

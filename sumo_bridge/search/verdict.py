@@ -16,6 +16,7 @@ from sumo_bridge.search.space import Space
 START = 0  # The number of the starting design among the trials.
 # The least distance between finalists. Near neighbours would share the CTM's errors, and fail in SUMO together.
 APART = 0.1
+ALIKE = 1e-3  # Designs are alike if all their measures differ by less than this share.
 
 
 def pick_finalists(trials: list[Trial], space: Space, goal: Goal, most: int) -> list[int]:
@@ -25,15 +26,17 @@ def pick_finalists(trials: list[Trial], space: Space, goal: Goal, most: int) -> 
         own = trials[number]
         if own.error or len(picked) == most:
             continue
-        is_new = not any(gives_the_same(own, trials[other]) for other in (START, *picked))
+        is_new = not any(
+            gives_the_same(own, trials[other], ALIKE if picked else SAME_RUN) for other in (START, *picked)
+        )
         if is_new and all(space.distance(own.changes, trials[other].changes) >= APART for other in picked):
             picked.append(number)
     return picked
 
 
-def gives_the_same(first: Trial, second: Trial) -> bool:
+def gives_the_same(first: Trial, second: Trial, tolerance: float) -> bool:
     pairs = ((value_in(first.summary, key), value_in(second.summary, key)) for key in first.summary | second.summary)
-    return all(math.isclose(a, b, rel_tol=SAME_RUN) for a, b in pairs)
+    return all(math.isclose(a, b, rel_tol=tolerance) for a, b in pairs)
 
 
 def screening_verdict(trials: list[Trial], finalists: list[int], goal: Goal) -> SearchVerdict:

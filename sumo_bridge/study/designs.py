@@ -23,7 +23,7 @@ from sumo_bridge.sumo_files.network import CAR_CLASSES
 
 SCALE, SHARE = "demand_scale", "eligible_share"
 NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_][\w.]*\s*=)")
-NAMED = re.compile(r"([^=]+?):\s+(.+)")
+NAMED = re.compile(r"([^=]+?):(?:\s+|(?=[a-z_][\w.]*=))(.+)")
 Designs = Sequence[Any] | Mapping[str, Any]  # As the user gives them. The keys of a mapping are their names.
 
 

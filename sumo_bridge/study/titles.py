@@ -25,7 +25,7 @@ class Described(NamedTuple):
     demand: Mapping[str, Any]
 
 
-def titles_of(designs: Sequence[Described]) -> list[str]:
+def titles_of(designs: Sequence[Described], with_prices: bool = False) -> list[str]:
     """Each name has the kind of lane, and what else sets the design apart. No two are equal."""
     first, lanes = designs[0], [_lane_name(own.scenario) for own in designs]
     features = [dict(_features(own.scenario)) for own in designs]
@@ -35,7 +35,9 @@ def titles_of(designs: Sequence[Described]) -> list[str]:
         apart = [
             words
             for key, words in own.items()
-            if features[0].get(key, words) != words or any(other.get(key) != words for other in alike)
+            if features[0].get(key, words) != words
+            or any(other.get(key) != words for other in alike)
+            or (with_prices and key == "price")
         ]
         apart += _other_changes(design, first)
         titles.append(f"{lane} ({', '.join(apart)})" if apart else lane)
@@ -75,7 +77,7 @@ def _access(layout: Layout, points: list[float] | None) -> str:
     if kinds and Access.GATE not in kinds:
         return "continuous access"
     if points is not None:
-        return f"access at {' and '.join([*(f'{point:g} m' for point in points), 'the ends'])}"
+        return "access at the ends" + ("".join(f" and at {point:,.0f} m" for point in points) or " only")
     count = kinds.count(Access.GATE)
     return f"{count} access point{'s' * (count != 1)}" + " and continuous access" * (Access.CONTINUOUS in kinds)
 

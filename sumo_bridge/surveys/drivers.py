@@ -34,7 +34,7 @@ class TunedDrivers(NamedTuple):
     def notes(self, lane: LaneDiagram) -> Iterator[str]:
         if abs(self.discharge / lane.capacity - 1) > MISSED:
             yield (
-                f"SUMO's drivers could not be tuned to the capacity of {lane.capacity * 3600:,.0f} veh/h a lane: a "
+                f"SUMO's drivers could not be tuned to the capacity of {lane.capacity * 3600:,.0f} veh/h per lane: a "
                 f"merge passes {self.discharge * 3600:,.0f}. A shorter step_s and drivers.headway_s raise it."
             )
 

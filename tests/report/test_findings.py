@@ -7,7 +7,7 @@ from scipy import stats
 
 from sumo_bridge.modes import Units
 from sumo_bridge.report.charts.tolls import study_toll_charts
-from sumo_bridge.report.findings.finding import more_seeds
+from sumo_bridge.report.findings.finding import interval, more_seeds
 from sumo_bridge.report.findings.results import findings
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Study
@@ -71,7 +71,7 @@ def test_a_clear_winner(tmp_path):
     found = lead(tmp_path, {("a", "logit"): 100, ("a", "exact"): 100, ("b", "logit"): 90, ("b", "exact"): 80})
     assert found.sentence == (
         "b is the best design. It saves 10.0 to 20.0 person-hours (10 to 20%) compared with a. "
-        "The answer does not depend on the choice model."
+        "The winner does not depend on the choice model; only the size of its gain does."
     )
 
 
@@ -180,3 +180,8 @@ def test_the_toll_charts_star_the_best_prices_and_draw_a_lower_cost_as_a_gain(pr
     (bars,) = gains.figure.select_traces({"name": "hot, logit, price=2"})
     assert dict(zip(bars.x, bars.y, strict=True)) == {"Lowest": -1, "Second": -0.5, "Third": 2, "Highest": 4}
     assert gains.caption.startswith("Against hov,")
+
+
+def test_a_small_significant_difference_keeps_its_sign():
+    row = {"mean": -0.00097, "high": -0.0002, "baseline": "a", "verdict": "lower"}
+    assert interval(MEASURES["person_hours"], row) == "-0.001 ± 0.001"

@@ -32,7 +32,15 @@ def test_a_small_space_gives_the_best_design_of_a_sweep(tmp_path):
     assert search.best == {"rule": "toll", "price": allowed.loc[allowed["person_hours"].idxmin(), "price"]}
     best = sumo_bridge.simulate_macro("peak", "exact", tmp_path / "run", seed=200, settings=search.path / "best.toml")
     assert best.summary["person_hours"] == pytest.approx(allowed["person_hours"].min())
-    assert "SUMO has not checked" in h.cli("report", search.path).stdout
+    printed = h.cli("report", search.path).stdout
+    assert f"The best design is HOT lane (price {search.best['price']:g})." in printed
+    assert "SUMO has not checked" in printed
+    assert "Demand was held fixed" in printed
+
+
+def test_a_goal_that_no_run_has_is_refused(small, tmp_path):
+    with pytest.raises(sumo_bridge.BridgeError, match=r"No design has a value of throughput_veh_h.*15-minute"):
+        sumo_bridge.optimize(small, "price=0,1", tmp_path, maximize="throughput_veh_h", **QUICK)
 
 
 @pytest.mark.slow
@@ -120,6 +128,7 @@ def test_failed_designs_and_idle_settings_are_noted(small, tmp_path):
     [
         ({"vary": []}, "nothing to search"),
         ({"vary": "price=4:0"}, "must rise"),
+        ({"vary": "price=0-4"}, "A range has a colon"),
         ({"vary": "prise=0:4"}, "Did you mean 'price'"),
         ({"vary": "min_occupancy=1:3"}, "greater than or equal to 2"),
         ({"vary": "demand_scale=1,2"}, "no part of a design"),

@@ -22,6 +22,7 @@ FOLLOWED = (
     *("begin", "end", "scale", "seed", "load-state", "random-depart-offset", "default.departlane", "weight"),
     *("net-file", "route-", "routing", "additional-files", "ignore-route-errors", "no-"),
 )
+ONLY_ROUTES = "Such an option has an effect only if it changes which vehicles SUMO loads, or their routes."
 MOST_ROUTES = 200  # The routes for which a detour is looked for.
 STOPS_LACK = "blocked lanes, waypoint speeds or jumps"
 OTHER_SPEED = 0.1  # A vehicle type gets a note if its desired speed differs from the limit by more than this share.
@@ -52,7 +53,10 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
     ignored = [option for option in config.given if not option.startswith(FOLLOWED)]
     ignored += [option for option in KEEPING_OUT if config.number(option, -1) >= 0]
     if ignored:
-        yield "options", f"The cell transmission model ignores SUMO's --{', --'.join(sorted(set(ignored)))}."
+        yield (
+            "options",
+            f"The cell transmission model ignores SUMO's --{', --'.join(sorted(set(ignored)))}. {ONLY_ROUTES}",
+        )
     yield from ((f.name.lower(), text) for f, text in FEATURE_NOTES.items() if f in scenario.types.features)
     if {Feature.ROUTE_DRAWS, Feature.RANDOM_DEPARTURES} <= scenario.types.features:
         yield (

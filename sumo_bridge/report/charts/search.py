@@ -72,4 +72,9 @@ def _scatter(search: Optimization, x: pd.Series, y: pd.Series) -> go.Figure:
             figure.add_scatter(
                 x=x[numbers].tolist(), y=y[numbers].tolist(), mode="markers", marker=marker, name=name, hovertext=labels
             )
+    where = ": best in SUMO" if search.confirmation else ": best"
+    for k, number in enumerate(search.meta["finalists"], 1):
+        if pd.notna(x[number]) and pd.notna(y[number]):
+            is_best = number == search.meta["verdict"]["trial"]
+            figure.add_annotation(x=x[number], y=y[number], text=f"{k}{where * is_best}", ax=-28, ay=-14)
     return figure

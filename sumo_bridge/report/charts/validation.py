@@ -112,7 +112,7 @@ def fit_charts(validation: Validation, axes: Axes) -> Iterator[Chart]:
             x=density * axes.metres, y=curve * 3600, mode="lines", line={"color": INK}, name="Fitted diagram", **at
         )
     flows.update_xaxes(title="SUMO (veh/h)").update_yaxes(title="CTM (veh/h)")
-    diagrams.update_xaxes(title=f"Density (veh/{axes.length_unit} a lane)").update_yaxes(title="Flow (veh/h a lane)")
+    diagrams.update_xaxes(title=f"Density (veh/{axes.length_unit} a lane)").update_yaxes(title="Flow (veh/h per lane)")
     yield Chart("Flows", "Points between the dotted lines pass.", styled(flows, 380))
     yield Chart(
         "Fundamental diagrams",

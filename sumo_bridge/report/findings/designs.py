@@ -89,7 +89,11 @@ def _answer(results: DesignResults, is_fair: bool) -> list[str]:
         over = listed([f"{rival}{results.where(own)}" for rival, own in unclear])
         return [f"{leads} on average.", gain, f"Its lead over {over} is not statistically significant."]
     has_one_model = len(results.study.meta["models"]) == 1
-    models = "Only one choice model was run." if has_one_model else "The answer does not depend on the choice model."
+    models = (
+        "Only one choice model was run."
+        if has_one_model
+        else "The winner does not depend on the choice model; only the size of its gain does."
+    )
     return [f"{best} is the best design." if is_fair else f"{leads}.", gain, models]
 
 

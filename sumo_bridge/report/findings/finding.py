@@ -71,8 +71,9 @@ def titles_in(place: Shown) -> dict[str, str]:
 
 def interval(figure: Measure, row: Any) -> str:
     """Format a row of comparison.csv or designs.csv as "mean ± half-width". "~" marks "not significant"."""
-    mean = figure.level(row["mean"]) if pd.isna(row["baseline"]) else figure.number(row["mean"], sign="+")
-    spread = "" if pd.isna(row["high"]) else f" ± {figure.number(row['high'] - row['mean'])}"
+    more = figure.decimals_to_show(row["mean"]) if row["verdict"] in (Verdict.LOWER, Verdict.HIGHER) else 0
+    mean = figure.level(row["mean"]) if pd.isna(row["baseline"]) else figure.number(row["mean"], "+", more)
+    spread = "" if pd.isna(row["high"]) else f" ± {figure.number(row['high'] - row['mean'], '', more)}"
     return f"{mean}{spread}{' ~' if row['verdict'] == Verdict.NOISE else ''}"
 
 

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.choice.models import ModelKind, kind_of
+from sumo_bridge.clock import MINUTE
 from sumo_bridge.corridor.model import Access, RampKind
 from sumo_bridge.modes import MILE, Simulator, Units
 from sumo_bridge.notes import Note, Topic, by_weight, stored_notes
 from sumo_bridge.records import CorridorRecord, LayoutRecord, SettingsRecord, Status
 from sumo_bridge.report.findings.design_results import TitledStudy
-from sumo_bridge.report.findings.finding import Finding, Table, best_value, counted, listed, ranking_of, replication
+from sumo_bridge.report.findings.finding import Finding, Table, best_value, counted, listed, ranking_of
 from sumo_bridge.report.findings.results import findings, is_from_field
 from sumo_bridge.report.findings.tolls import best_price_answer
 from sumo_bridge.results.goal import Goal
@@ -20,7 +21,9 @@ from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey,
 from sumo_bridge.results.writer import LogitOrigin
 
 MOST_DESIGNS_NAMED = 4
-FIXED_DEMAND = "Demand is fixed. Nobody changes mode, departure time or destination because of the design."
+FIXED_DEMAND = (
+    "Demand is fixed. Nobody changes mode, departure time or destination. That favours opening a lane to all."
+)
 DEFAULT_LOGIT = "The logit model has its default coefficients. `sumo_bridge.calibrate` fits them to this road."
 CHOOSING = {
     ModelKind.NATIVE: "native is SUMO's own behaviour",
@@ -55,7 +58,7 @@ def opening_of(result: Result, units: Units) -> Opening:
         cautions.append(Note(Topic.DEMAND, DEFAULT_LOGIT))
     return Opening(
         _question(result, units),
-        _road(result.meta["scenario"], result.meta["layout"], units),
+        _road(result.meta["scenario"], result.meta["layout"], units) + _demand(result),
         answer,
         lead.key_table or next(iter(lead.tables), None),
         " ".join(filter(None, [lead.key_legend, lead.detail * isinstance(result, Survey | Optimization)])),
@@ -115,8 +118,19 @@ def _road(name: str, layout: LayoutRecord, units: Units) -> str:
         *["continuous access"] * bool(access[Access.CONTINUOUS]),
         *(counted(ramps[kind], f"{kind}-ramp") for kind in RampKind if ramps[kind]),
     ]
-    several = f"{len(corridors)} corridors. The longest has " if corridors[1:] else ""
-    return f"{Path(name).name}: {several}{longest['length_m'] / metres:.1f} {unit} with {listed(parts)}."
+    several = f"has {len(corridors)} corridors. The longest " if corridors[1:] else ""
+    length = f"{longest['length_m'] / metres:.1f} {unit}"
+    return f"The road '{Path(name).name}' {several}is {length} long, with {listed(parts)}."
+
+
+def _demand(result: Result) -> str:
+    """A sentence on what the totals cover, after a space."""
+    if not isinstance(result, Run | Study | Optimization) or not (trips := _mean_of(result, "vehicles")):
+        return ""
+    periods = [period for own in result.meta.get("counts", []) for period in own["periods"]]
+    minutes = (max(end for _, end, _ in periods) - min(begin for begin, *_ in periods)) / MINUTE if periods else 0
+    span = f" in {minutes / 60:.3g} hours" if minutes >= 120 else f" in {minutes:.0f} minutes" * bool(minutes)
+    return f" The results are for about {float(f'{trips:.2g}'):,.0f} trips{span}."
 
 
 def _usual_lanes(corridor: CorridorRecord, key: str) -> int:
@@ -136,12 +150,15 @@ def _assumptions(result: Result) -> Iterator[str]:
         yield FIXED_DEMAND
     if (separation := settings["corridor"].get("separation")) in (None, "none"):
         yield "The managed lane has no friction: its drivers do not slow down beside a queue."
+    elif separation == "barrier":
+        yield "The managed lane lies behind a barrier. That limits its capacity, but a queue beside it has no effect."
     else:
-        yield f"The managed lane lies behind a {separation}. Its speed and capacity allow for that (friction)."
+        yield f"The managed lane lies behind a {separation}. Its drivers slow down beside a queue, as real ones do."
     yield _persons(settings)
-    if _has_toll(result):
-        value = settings["toll"]["value_of_time_h"]
-        yield f"Drivers pay a toll if it is worth their time. The median value of time is {value:g} per hour."
+    if toll := _mean_of(result, "mean_toll"):
+        paid = "" if isinstance(result, Optimization) else f" ({toll:.2f} on average)"
+        value = f"{settings['toll']['value_of_time_h']:g}"
+        yield f"Drivers pay the toll{paid} if it is worth their time. An hour is worth {value} to a typical driver."
     yield _evidence(result)
 
 
@@ -156,24 +173,19 @@ def _persons(settings: SettingsRecord) -> str:
     return f"Unless the demand says otherwise, {listed(parts)}."
 
 
-def _has_toll(result: Run | Study | Optimization) -> bool:
+def _mean_of(result: Run | Study | Optimization, key: str) -> float | None:
+    """Over the runs or trials that have the measure."""
     if isinstance(result, Run):
-        return result.summary.get("revenue") is not None
+        return result.summary.get(key)
     table = result.runs if isinstance(result, Study) else result.trials
-    return "revenue" in table and table["revenue"].notna().any()
+    return table[key].mean() if key in table and table[key].notna().any() else None
 
 
 def _evidence(result: Run | Study | Optimization) -> str:
     simulator = "the cell transmission model (CTM)" if result.meta["simulator"] == Simulator.MACRO else "SUMO"
-    runs = (
-        f", {counted(len(result.meta['seeds']), replication(result))} for each case"
-        if isinstance(result, Study)
-        else ""
-    )
+    runs = f", with {counted(len(result.meta['seeds']), 'run')} of each case" if isinstance(result, Study) else ""
     is_measured = (result.meta["settings"]["fit"] or {}).get("to_detectors")
     checked = (
-        "The road was calibrated to detector data."
-        if is_measured
-        else "The road was not calibrated to detector data here."
+        "The road was calibrated to detector data." if is_measured else "It was not checked against detector data."
     )
     return f"The traffic is simulated in {simulator}{runs}. {checked}"

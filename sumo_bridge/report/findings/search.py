@@ -1,19 +1,24 @@
 """The findings of a search: the best design, its gain, and whether SUMO agrees with the CTM."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from sumo_bridge.modes import Units
-from sumo_bridge.records import SearchOutcome
+from sumo_bridge.records import SearchOutcome, SearchVerdict
 from sumo_bridge.report.findings.design_results import number_format
 from sumo_bridge.report.findings.finding import Finding, Table, change_in, counted, listed, model_sentences, replication
 from sumo_bridge.results.goal import Goal, Values, value_in
-from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.measures import MEASURES, Measure
 from sumo_bridge.results.reader import Optimization
 
 UNFINISHED = "This search has not finished. Repeat its command to go on from the designs that are done."
-NOT_CHECKED = "SUMO has not checked this, and the best of many screened designs tends to look too good."
+NOT_CHECKED = "SUMO has not checked this gain, so it has no confidence interval. It may be due to chance."
+MISRANKED = (
+    "SUMO ranks some of these designs differently from the cell transmission model, which did the screening. So the "
+    "search may have missed a better design."
+)
 WIDENED = (
     "The best design was chosen from the finalists on these same runs. So its confidence interval is widened, by "
     "Bonferroni's correction."
@@ -27,9 +32,20 @@ def search_findings(search: Optimization, units: Units) -> list[Finding]:
     varied = [["Setting", "Values searched"], *map(list, meta["vary"].items())]
     notes = [WIDENED] * (search.confirmation is not None and len(meta["finalists"]) > 1)
     notes += model_sentences(meta, [meta["model"]])
-    legend = f"{_screening(search)} CTM is the cell transmission model. best.toml holds the best design, for --design."
+    legend = " ".join(_legend(search))
     answer = " ".join(_answer(search, units))
-    return [Finding(answer, [varied], notes, detail=_agreement(search), key_table=table, key_legend=legend)]
+    settings = [
+        ["Finalist", "Settings"],
+        *([str(k), design_text(search, n)] for k, n in enumerate(meta["finalists"], 1)),
+    ]
+    verdict, agreement = meta["verdict"], _agreement(search)
+    is_misranked = verdict.get("pairs_in_order", 0) < verdict.get("pairs_told_apart", 0)
+    caution = MISRANKED * is_misranked
+    return [
+        Finding(
+            answer, [varied, settings], notes, detail=agreement, key_table=table, key_legend=legend, caution=caution
+        )
+    ]
 
 
 def design_text(search: Optimization, number: int) -> str:
@@ -38,6 +54,11 @@ def design_text(search: Optimization, number: int) -> str:
     values = ((key, row[key]) for key in search.meta["columns"])
     words = ", ".join(f"{key}={value:g}" if isinstance(value, float) else f"{key}={value}" for key, value in values)
     return words if number else "Starting design"
+
+
+def _title(search: Optimization, number: int) -> str:
+    """Of the starting design or a finalist."""
+    return search.meta["titles"][[0, *search.meta["finalists"]].index(number)]
 
 
 def _final_means(search: Optimization) -> dict[int, Values]:
@@ -52,9 +73,12 @@ def _final_means(search: Optimization) -> dict[int, Values]:
 
 def _answer(search: Optimization, units: Units) -> list[str]:
     verdict, goal = search.meta["verdict"], Goal.stored(search.meta["goal"])
-    design, where = design_text(search, verdict["trial"]), "In SUMO" if search.confirmation else "In the CTM"
+    design, where = (
+        _title(search, verdict["trial"]),
+        "In SUMO" if search.confirmation else "In the cell transmission model",
+    )
     best = f"The best design is {design}."
-    gain = f"{where}, it {_change(search, goal, units)} compared with the starting design"
+    gain = f"{where}, it {_change(search, goal, units)} compared with the start, {_title(search, 0)}"
     unchecked = [NOT_CHECKED] * (search.confirmation is None)
     match SearchOutcome(verdict["outcome"]):
         case SearchOutcome.CONFIRMED:
@@ -70,7 +94,7 @@ def _answer(search: Optimization, units: Units) -> list[str]:
             return [
                 best,
                 "It meets the requirements, and the starting design does not.",
-                f"{gain}{_interval(search, goal, units)}.",
+                f"{gain}{_interval(search, goal, units)}{_if_unclear(verdict)}.",
                 *unchecked,
             ]
         case SearchOutcome.START_IS_BEST:
@@ -82,6 +106,11 @@ def _answer(search: Optimization, units: Units) -> list[str]:
         *["SUMO does not confirm those that did in the CTM."] * unconfirmed,
         nearest,
     ]
+
+
+def _if_unclear(verdict: SearchVerdict) -> str:
+    low, high = verdict["low"], verdict["high"]
+    return ", which is not statistically significant" * (low is not None and high is not None and low <= 0 <= high)
 
 
 def _why_the_start_stays(search: Optimization, goal: Goal) -> str:
@@ -102,9 +131,12 @@ def _change(search: Optimization, goal: Goal, units: Units) -> str:
 
 def _interval(search: Optimization, goal: Goal, units: Units) -> str:
     verdict, measure = search.meta["verdict"], MEASURES[goal.measure].in_units(units)
-    if verdict["high"] is None:
+    if verdict["low"] is None or verdict["high"] is None:
         return ""
-    return f" (95% confidence interval: ± {measure.amount(verdict['high'] - verdict['change'])})"
+    sign = -1 if verdict["change"] < 0 else 1  # The sentence gives the size of the change, without its sign.
+    low, high = sorted(sign * end for end in (verdict["low"], verdict["high"]))
+    ends = (measure.number(end, "", measure.decimals_to_show(min(low, high, key=abs))) for end in (low, high))
+    return f" (95% confidence interval: {' to '.join(ends)} {measure.difference_unit}".rstrip() + ")"
 
 
 def _finalist_table(search: Optimization, units: Units) -> Table:
@@ -117,25 +149,37 @@ def _finalist_table(search: Optimization, units: Units) -> Table:
     screened: dict[int, Any] = {number: search.trials.iloc[number] for number in final}
     columns = [(key, simulator, final) for key in keys]
     columns = [(goal.measure, "CTM", screened)] * (search.confirmation is not None) + columns
-    rows = [["Design", *(f"{MEASURES[key].in_units(units).title}, {name}" for key, name, _ in columns)]]
+    rows = [["Design", *(f"{MEASURES[key].in_units(units).title}, {name}" for key, name, _ in columns), ""]]
+    best = search.meta["verdict"]["trial"]
     for k, number in enumerate(final):
-        name = f"{k}: {design_text(search, number)}" if k else design_text(search, number)
-        cells = (MEASURES[key].in_units(units).level(_known(value_in(own[number], key))) for key, _, own in columns)
-        rows.append([name + " (misses a requirement)" * (not goal.is_met(final[number])), *cells])
+        name = f"{k or 'Start'}: {_title(search, number)}"
+        cells = (_cell(MEASURES[key].in_units(units), own, number) for key, _, own in columns)
+        rows.append([name, *cells, "best" * (number == best) if goal.is_met(final[number]) else "misses a requirement"])
     return rows
 
 
-def _known(value: float) -> float | None:
-    return None if pd.isna(value) else value
+def _cell(measure: Measure, column: dict[int, Values], number: int) -> str:
+    """With enough decimals to tell the column's designs apart."""
+    values = pd.Series({k: value_in(own, measure.key) for k, own in column.items()})
+    if pd.isna(values[number]):
+        return "n/a"
+    more = 0 if measure.standard else measure.decimals_to_show((values.max() - values.min()) / len(values))
+    return measure.number(values[number], "", more) if more else measure.level(values[number])
 
 
-def _screening(search: Optimization) -> str:
-    count, study = len(search.trials) - 1, search.confirmation
-    text = f"{'All ' * search.meta['is_exhaustive']}{count:,} designs were screened in the CTM"
-    if study is None:
-        return f"{text}."
-    seeds, is_fresh = counted(len(study.meta["seeds"]), replication(study)), not _shared_days(search)
-    return f"{text}, and the best were run in SUMO on {seeds}{' that the screening had not used' * is_fresh}."
+def _legend(search: Optimization) -> Iterator[str]:
+    meta, study = search.meta, search.confirmation
+    count, days = f"{'All ' * meta['is_exhaustive']}{len(search.trials) - 1:,}", meta["screen_days"]
+    on = f"the days {listed(days)}" if days else counted(len(meta["screen_seeds"]), "seed")
+    yield f"{count} designs were screened in the cell transmission model (CTM), on {on}."
+    if study:
+        unit = "other " * (not _shared_days(search)) + replication(study)
+        yield f"SUMO ran {counted(len(study.meta['seeds']), unit)}."
+        yield "So compare the designs within a column, and not the CTM's column with SUMO's."
+    if limits := [own.describe(MEASURES[own.measure]) for own in Goal.stored(meta["goal"]).requirements]:
+        yield f"Required: {listed(limits)}."
+    if meta["verdict"]["trial"] and meta["verdict"]["outcome"] != SearchOutcome.NONE_MEETS:
+        yield "best.toml holds the best design, for --design."
 
 
 def _shared_days(search: Optimization) -> list[str]:
