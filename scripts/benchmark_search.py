@@ -1,5 +1,7 @@
 """How many designs `optimize` screens in a minute, and how near it comes to an exhaustive search.
 
+    benchmark_search.py [speed] [quality]
+
 The time is that of the whole command, with an empty cache.
 """
 
@@ -8,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
 import sumo_bridge
@@ -15,10 +18,10 @@ import sumo_bridge
 DESIGNS = 500
 TIMED = {
     "peak": ["price=0:4", "carpool_price_share=0:1"],
-    "priced": ["pricing=fixed", "price=0:4", "carpool_price_share=0:1"],
     "commute": ["rate_veh_h=300:1500", "min_occupancy=2,3", "hours=always,07:05-07:15"],
     "gated": ["access_points=0:3"],
 }
+SCREEN_SEEDS = ("200:203", "200")
 # Cases that are small enough to enumerate: the road, what to vary, the goal and its requirements.
 ENUMERATED = [
     (
@@ -37,12 +40,25 @@ SHARE_TRIED = 0.15
 
 
 def speed(folder: Path) -> None:
-    for road, vary in TIMED.items():
+    for (road, vary), seeds in product(TIMED.items(), SCREEN_SEEDS):
         command = [sys.executable, "-m", "sumo_bridge", "optimize", road, *(f"--vary={own}" for own in vary)]
-        command += ["--trials", str(DESIGNS), "--simulator", "macro", "--out", str(folder / road)]
-        environment, started = os.environ | {"SUMO_BRIDGE_CACHE": str(folder / "cache")}, time.perf_counter()
+        command += [
+            "--trials",
+            str(DESIGNS),
+            "--simulator",
+            "macro",
+            "--screen-seeds",
+            seeds,
+            "--out",
+            str(folder / road),
+            "--force",
+        ]
+        environment, started = (
+            os.environ | {"SUMO_BRIDGE_CACHE": str(folder / f"cache-{road}-{len(seeds)}")},
+            time.perf_counter(),
+        )
         subprocess.run(command, check=True, capture_output=True, env=environment)
-        print(f"{road}, {' '.join(vary)}: {DESIGNS} designs in {time.perf_counter() - started:.0f} s", flush=True)
+        print(f"{road}, seeds {seeds}: {DESIGNS} designs in {time.perf_counter() - started:.0f} s", flush=True)
 
 
 def quality(folder: Path) -> None:
@@ -60,6 +76,6 @@ def quality(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for benchmark in (speed, quality):
+    for benchmark in (own for own in (speed, quality) if own.__name__ in sys.argv or not sys.argv[1:]):
         with tempfile.TemporaryDirectory() as name:
             benchmark(Path(name))

@@ -14,7 +14,7 @@ from sumo_bridge.errors import InputError, some
 from sumo_bridge.policy.own_rules import PRICING, own_rule
 from sumo_bridge.policy.pricing import Pricing, Zone
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.results.columns import Columns
+from sumo_bridge.results.columns import Columns, or_else
 from sumo_bridge.results.totals import TollTotals
 from sumo_bridge.settings import Settings
 
@@ -91,7 +91,7 @@ class _MeanTraffic:
     def add(self, period: Measurements, weight: float, kept: float = 1.0) -> None:
         timed = np.where(np.isfinite(period.speed), period.density, 0.0)
         self._densities = kept * self._densities + weight * timed
-        self._flows = kept * self._flows + weight * (timed * np.nan_to_num(period.speed))
+        self._flows = kept * self._flows + weight * (timed * or_else(period.speed))
         self._weight = kept * self._weight + weight
 
     @property

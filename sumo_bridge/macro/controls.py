@@ -22,7 +22,7 @@ from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.ramps import source_of
 from sumo_bridge.policy.rules import AreOpen
 from sumo_bridge.policy.vehicle_groups import ValuesOfTime
-from sumo_bridge.results.columns import Columns, Traffic, ratio
+from sumo_bridge.results.columns import Columns, Traffic, or_else, ratio
 from sumo_bridge.settings import Settings
 
 TIME_DECIMALS = 6
@@ -160,10 +160,10 @@ class _TollFlows:
         own = self._interfaces[corridor]
         willing = self._values.share_from(self.drivers.least_value(own, np.array(last_cell), toll_share))
         present = state.vehicles[road.nodes.upstream[own]].sum(axis=1) * (road.nodes.upstream[own] >= 0)[:, None]
-        have_paid = np.nan_to_num(ratio(present[:, paid], present[:, paid] + present[:, unpaid]))
+        have_paid = or_else(ratio(present[:, paid], present[:, paid] + present[:, unpaid]))
         pool = np.maximum(np.maximum.accumulate(willing), have_paid)
-        of_paid = np.nan_to_num(ratio(willing, pool))
-        of_unpaid = np.nan_to_num(ratio(willing - of_paid * have_paid, 1 - have_paid), nan=1.0)
+        of_paid = or_else(ratio(willing, pool))
+        of_unpaid = or_else(ratio(willing - of_paid * have_paid, 1 - have_paid), 1.0)
         undeterred, ends_zone = self.drivers.undeterred(own, toll_share), self._zones.ends_zone[own]
         inputs.admitted[own, unpaid] = np.clip(of_unpaid, 0, 1) * undeterred
         inputs.admitted[own, paid] = np.where(ends_zone, of_paid * undeterred, 1.0)

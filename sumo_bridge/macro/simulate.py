@@ -21,7 +21,7 @@ from sumo_bridge.macro.demand.inputs import most_periods
 from sumo_bridge.macro.demand.loading import Loading, OutsideTrips
 from sumo_bridge.macro.road import build_roads
 from sumo_bridge.notes import Note
-from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, ratio
+from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, or_else, ratio
 from sumo_bridge.results.totals import PersonFlows, TripSums, TripTotals
 from sumo_bridge.settings import MacroSettings, Settings
 
@@ -68,7 +68,7 @@ class CtmRun:
         time = time + self.log.spilled[periods, :, None] * (np.arange(len(GROUPS)) == GP)
         durations, lane_metres = self.durations[periods, None, None], road.lanes * road.length[:, None]
         speed = ratio(distance, time * (time > ctm.EMPTY * durations))
-        density = np.nan_to_num(ratio(time / durations, lane_metres))
+        density = or_else(ratio(time / durations, lane_metres))
         return Traffic(passed / durations, density, speed, self.log.joined[periods] / durations)
 
     def pieces(self, longest: int) -> Iterator[tuple[int, slice]]:

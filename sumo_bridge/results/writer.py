@@ -71,7 +71,10 @@ class RunWriter:
             "summary": dict.fromkeys(MEASURES),
             **as_record(road_notes(layout.notes)),
         }
-        folders.write_record(self.folder / folders.RUN, self.record)
+        if with_tables:
+            folders.write_record(self.folder / folders.RUN, self.record)
+        else:
+            self.record["has_tables"] = False
         self._files = {name: self._open(name) for name in ("interfaces", "cells")}
         nobody_changes = model.kind is ModelKind.NATIVE and facts["simulator"] is Simulator.MACRO
         keeps_out = model.own is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)

@@ -56,6 +56,10 @@ class Scenario:
         """Reuse a network that was read from another copy of the same files. Reading a city network takes seconds."""
         vars(self)["network"] = replace(network, path=self.config.files("net-file")[0])
 
+    def take_layout(self, layout: Layout) -> None:
+        """Reuse the layout of another copy of the same files, with the same corridor settings."""
+        vars(self)["layout"] = layout
+
     @cached_property
     def layout(self) -> Layout:
         return detect(self.network, self.settings.corridor)

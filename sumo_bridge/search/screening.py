@@ -4,6 +4,7 @@ import json
 import zlib
 from collections import defaultdict
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from sumo_bridge.search.space import Changes
 from sumo_bridge.study.designs import Design
 from sumo_bridge.study.execution import Execution, JobInputs
 from sumo_bridge.study.plan import Job, plan_cases
-from sumo_bridge.study.worker import Pool, RunOutcome
+from sumo_bridge.study.worker import Pool, RunOutcome, cores
 
 
 class Trial(NamedTuple):
@@ -41,10 +42,13 @@ class Screening:
         self._distinct = list({id(road): road for road in roads.values()}.values())
         self._inputs = JobInputs(self._distinct, Simulator.MACRO, how)
         self._known = {name_of(trial.changes): trial for trial in _read_log(log)}
+        self._jobs_at_once = how.jobs or cores()
         self.stored_count = len(self._known)
 
     def run(self, designs: Sequence[Changes]) -> list[Trial]:
-        jobs = {name_of(own): self._jobs(own) for own in designs if name_of(own) not in self._known}
+        new = [own for own in designs if name_of(own) not in self._known]
+        with ThreadPoolExecutor(self._jobs_at_once) as threads:  # A new road waits for netconvert.
+            jobs = dict(zip(map(name_of, new), threads.map(self._jobs, new), strict=True))
         distinct = {job.name: job for own in jobs.values() for job in own}
         outcomes: dict[str, RunOutcome] = {}
         if distinct:

@@ -58,8 +58,9 @@ class JobInputs:
         """The jobs' files must have been packed. Only the runs of the seeds `with_tables` keep their tables."""
         if self._simulator is Simulator.MACRO:
             missing = {self._demand(job): job for job in jobs if self._demand(job) not in self._of_ctm}
+            in_order = sorted(missing, key=lambda demand: missing[demand].seed)  # A road's seeds share cached answers.
             with ThreadPoolExecutor(self._how.jobs or cores()) as threads:
-                self._of_ctm |= zip(missing, threads.map(self._load, missing.values()), strict=True)
+                self._of_ctm |= zip(in_order, threads.map(self._load, map(missing.get, in_order)), strict=True)
         return [
             Task(job, self._name(job), self._how.backend, self._of_ctm.get(self._demand(job)), job.seed in with_tables)
             for job in jobs

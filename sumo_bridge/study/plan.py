@@ -10,6 +10,7 @@ import math
 import re
 import sys
 import sysconfig
+import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -31,6 +32,7 @@ from sumo_bridge.settings import DemandSettings, MacroSettings, OwnRule, Setting
 from sumo_bridge.study.designs import SCALE, SHARE, Design
 
 MAX_RUNS = 100_000
+_PICKLING = threading.Lock()  # cloudpickle has one registry for all threads.
 Seeds = str | int | Iterable[int]
 STEERING_ONLY = ("control.exchange", "control.dead_band_veh")  # These do not affect `native` runs.
 
@@ -272,15 +274,16 @@ def _pickled(value: Any, own: Any, what: str) -> bytes:
     """Pickle `value`. The code of `own`, the user's model or rule in it, is included unless it is installed."""
     module = sys.modules.get(getattr(own, "__module__", ""))
     by_value = module is not None and not is_installed(module)
-    try:
-        if by_value:
-            cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps(value)
-    except Exception as error:
-        raise InputError(f"{what} cannot be sent to the worker processes: {error}.") from error
-    finally:
-        if by_value:
-            cloudpickle.unregister_pickle_by_value(module)
+    with _PICKLING:
+        try:
+            if by_value:
+                cloudpickle.register_pickle_by_value(module)
+            return cloudpickle.dumps(value)
+        except Exception as error:
+            raise InputError(f"{what} cannot be sent to the worker processes: {error}.") from error
+        finally:
+            if by_value:
+                cloudpickle.unregister_pickle_by_value(module)
 
 
 def is_installed(module: ModuleType | None) -> bool:

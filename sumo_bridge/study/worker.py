@@ -20,6 +20,7 @@ from pathlib import Path
 from queue import LifoQueue
 from typing import Any
 
+from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.files import temporary_folder
 from sumo_bridge.macro.demand.inputs import SumoInputs
@@ -110,6 +111,7 @@ class Networks:
 
     def __init__(self) -> None:
         self._read: dict[str, Network] = {}
+        self._last_layout: tuple[object, Layout] | None = None
 
     def share_with(self, scenario: Scenario, digest: str) -> None:
         if digest in self._read:
@@ -118,6 +120,13 @@ class Networks:
         if len(self._read) == NETWORKS_KEPT:
             self._read.popitem()
         self._read[digest] = scenario.network
+
+    def share_layout(self, scenario: Scenario, digest: str) -> None:
+        """Most designs of a search have the same road, and detecting it takes longer than a short CTM run."""
+        road = digest, scenario.settings.corridor
+        if self._last_layout and self._last_layout[0] == road:
+            scenario.take_layout(self._last_layout[1])
+        self._last_layout = road, scenario.layout
 
 
 def serve() -> None:
@@ -146,6 +155,7 @@ def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, networks: Ne
         if task.inputs is not None:
             from sumo_bridge.macro.run import run_macro
 
+            networks.share_layout(scenario, bundle.digest)
             run_macro(scenario, task.inputs, model, out, with_tables=task.keeps_tables)
         else:
             from sumo_bridge.micro.run import RunOptions, run_sumo
@@ -155,7 +165,7 @@ def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, networks: Ne
         error = str(failure)
     except Exception:
         error = traceback.format_exc()
-    if not task.keeps_tables and not error:
+    if not task.keeps_tables and not error and task.inputs is None:  # SUMO's run needed its files until now.
         write_record(out / RUN, read_record(out / RUN) | {"has_tables": False})
     written = {path.name: path for path in out.glob("*" if task.keeps_tables or error else RUN)}
     written |= {f"{OUTPUTS}/{path.name}": path for path in inputs.glob("*") if path.name not in bundle.files}
