@@ -115,6 +115,18 @@ def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> 
         yield Note(Topic.CALIBRATION, f"The calibration was fitted to {other}. {advice}", "foreign")
 
 
+def other_model_note(fit: Fit | None, model: str) -> Iterator[Note]:
+    """Yield a note if a corridor from detectors runs under another lane choice model than it was fitted under."""
+    if fit and fit.to_detectors and fit.model and model != fit.model:
+        yield Note(
+            Topic.CALIBRATION,
+            f"The corridor's bottlenecks and eligible share were fitted under {fit.model}. Another lane choice model "
+            "uses the managed lane differently, so the queues may be far from the measured ones. Check that with "
+            "`sumo_bridge.validate`.",
+            "other_model",
+        )
+
+
 def unpaired_demand_note(demand: DeclaredDemand) -> Iterator[Note]:
     """Yield a note if runs with the same seed may get different demand.
 

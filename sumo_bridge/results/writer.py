@@ -16,7 +16,13 @@ from sumo_bridge.records import RunFacts, RunRecord, Status, Summary
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import HEADERS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.measures import MEASURES, summarise
-from sumo_bridge.results.run_notes import foreign_calibration_note, passing_speed_note, share_error_note, summary_notes
+from sumo_bridge.results.run_notes import (
+    foreign_calibration_note,
+    other_model_note,
+    passing_speed_note,
+    share_error_note,
+    summary_notes,
+)
 from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.settings import Settings
 
@@ -79,7 +85,10 @@ class RunWriter:
         nobody_changes = model.kind is ModelKind.NATIVE and facts["simulator"] is Simulator.MACRO
         keeps_out = model.own is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)
         self._expects_use = not nobody_changes and not keeps_out
-        self._calibration_notes = list(foreign_calibration_note(settings.fit, layout, scenario))
+        self._calibration_notes = [
+            *foreign_calibration_note(settings.fit, layout, scenario),
+            *other_model_note(settings.fit, model.name),
+        ]
         self._has_separation = settings.corridor.separation is not None
         self._tables_with_header: set[str] = set()
         self._layout, self._new_interface_notes = layout, list[Note]()

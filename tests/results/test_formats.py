@@ -81,3 +81,8 @@ def test_a_line_cut_short_by_a_kill_is_left_out(tmp_path):
     cells = shutil.copytree(STORED / "run", tmp_path / "run") / "cells.csv"
     cells.write_bytes(cells.read_bytes()[:-9])
     assert sumo_bridge.load(tmp_path / "run").cells.equals(sumo_bridge.load(STORED / "run").cells[:-1])
+
+
+def test_a_survey_under_another_model_than_its_own_gets_a_note(tmp_path):
+    runs = (sumo_bridge.simulate_macro(STORED / "survey", model, tmp_path / model) for model in ("balancing", "logit"))
+    assert ["calibration:other_model" in run.meta["note_kinds"] for run in runs] == [False, True]

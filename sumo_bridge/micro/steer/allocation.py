@@ -156,7 +156,7 @@ class Allocator:
         if readiness is Readiness.UNABLE:
             return Decision.DRAW_NEAR if wanted and self._continuous and lane_changes > 1 else Decision.STAY
         if wanted and excess > doubt * self._patience(group, lane_changes):
-            has_no_room = not self._continuous and self.splits.is_overrun(group.other)
+            has_no_room = self._net and not self._continuous and self.splits.is_overrun(group.other)
             return Decision.TAKE_GAP if has_no_room else Decision.MAKE_GAP
         has_gap = readiness in (Readiness.HAS_GAP, Readiness.WILLING)
         if may_volunteer and readiness is Readiness.WILLING:

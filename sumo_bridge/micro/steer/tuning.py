@@ -8,7 +8,7 @@ BUSY_PATIENCE = 12.0  # The same for a busy lane, where one forced gap can start
 BUSY = 0.7  # A lane group is busy when its demand exceeds this share of its capacity.
 # Above this share, a lane group has no room for all who should enter it. Drivers who slowed down to force a gap would
 # block their own lanes, which then discharge a third of their capacity. So at an access point they take only a gap
-# that is there.
+# that is there. Gross exchange is meant to follow the splits at any cost, so it forces them all the same.
 FULL = 0.8
 NEARLY_ALL = 0.5  # As the split rises from this value to 100%, the dead band and the patience shrink to zero.
 PATIENCE_PER_LANE = 0.5  # Added for each further lane to cross, so that vehicles beside the line go first.
