@@ -144,7 +144,7 @@ def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[N
     for k, text in enumerate(idle_places(scenario.layout, scenario.settings.macro, result.road.source)):
         yield Note(Topic.CELL_MODEL, text, f"place{k}")
     if fit := scenario.settings.fit:
-        yield from (Note(Topic.CALIBRATION, f"{text}", "caution") for text in fit.cautions)
+        yield from (Note(Topic.CALIBRATION, text, "caution") for text in fit.cautions)
     else:
         yield Note(
             Topic.CALIBRATION,

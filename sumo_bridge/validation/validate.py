@@ -89,7 +89,7 @@ def check_passed(result: Validation) -> None:
 def _notes(out: Path, settings: Settings) -> Iterator[Note]:
     """The notes of the calibration, of the SUMO runs and of the CTM run."""
     unidentified = settings.fit.unidentified if settings.fit else []
-    yield from (Note(Topic.CALIBRATION, f"{text}", str(k)) for k, text in enumerate(unidentified))
+    yield from (Note(Topic.CALIBRATION, text, str(k)) for k, text in enumerate(unidentified))
     records = out / folders.TEST / folders.STUDY, out / folders.MACRO / folders.RUN
     yield from dict.fromkeys(note for path in records for note in stored_notes(folders.read_record(path)))
 

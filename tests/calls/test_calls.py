@@ -13,7 +13,7 @@ from typer.main import get_command
 import sumo_bridge
 from helpers import ROOT, cli, flows, road, scenario, simple
 from sumo_bridge.cli import app
-from sumo_bridge.cli.terminal import FLAGS, for_command_line
+from sumo_bridge.flags import FLAGS, for_command_line
 
 
 class Roomy:
@@ -40,7 +40,7 @@ def test_each_result_feeds_the_next_call(small, tmp_path):
     assert sumo_bridge.inspect(config) == json.loads(cli("inspect", config, "--json").stdout)
     fitted = sumo_bridge.calibrate(config, Roomy(2), seeds=[100, 101], out=tmp_path / "fitted")
     assert fitted.settings == sumo_bridge.load(fitted).settings
-    assert any("no queue formed" in note for note in fitted.notes)
+    assert any("No queue formed" in note for note in fitted.notes)
 
     surveyed = sumo_bridge.simulate_macro(config, out=tmp_path / "macro", calibration=fitted)
     assert surveyed.meta["settings"]["diagram"] == fitted.settings["diagram"]

@@ -148,7 +148,7 @@ def test_scenarios_that_mesosim_would_refuse_or_not_list(option, tmp_path):
         arguments = events(tmp_path, signal * (option == "own detector"))
     ctm, real = both(config, *arguments)
     assert ctm.summary["vehicles"] == real.summary["vehicles"]
-    assert any(note.endswith("none of their own for: car.") for note in ctm.notes)
+    assert any(note.endswith("speeds of these types: car.") for note in ctm.notes)
 
 
 def test_places_that_hold_nobody_up_and_a_poor_fit_are_noted(small, tmp_path):

@@ -125,7 +125,7 @@ def test_carpools_of_too_few_that_a_queue_keeps_in_the_lane_are_noted(tmp_path):
     settings = {"rule": "restricted", "min_occupancy": 3}
     result = sumo_bridge.run("priced", seed=0, out=tmp_path / "run", settings=settings, sumo_args=arguments)
     past_the_gate = h.passages(tmp_path, ["main2_2"])[0].keys() & set(result.permits["vehicle"])
-    (note,) = (note for note in result.notes if "found no gap at a way out" in note)
+    (note,) = (note for note in result.notes if "found no gap at an egress" in note)
     assert len(past_the_gate) > 10
     assert int(note.split()[0]) == pytest.approx(len(past_the_gate), abs=2)  # Some are not through by the end.
 

@@ -56,12 +56,12 @@ def test_behaviour_is_scored_on_unsteered_drivers_only(validated):
 def test_the_file_serves_other_commands_and_thresholds_can_fail(validated, tmp_path):
     given = ["--calibration", validated[0] / "calibration.toml"]
     quick = ["--simulator", "macro", "--seeds", 0, "--model", "logit", "--jobs", 1]
-    assert "fitted to unsteered" in cli("compare", "gated", *given, *quick, "--out", tmp_path / "a").stdout
+    assert "fitted to unsteered" in cli("compare", "gated", *given, *quick, "--verbose", "--out", tmp_path / "a").stdout
     assert (
         "used for fitting"
         in cli("validate", "gated", *given, "--seeds", "101", "--out", tmp_path / "b", status=1).stderr
     )
-    changed = ["--sweep", "change=1,5", *quick, "--out", tmp_path / "c"]
+    changed = ["--sweep", "change=1,5", *quick, "--verbose", "--out", tmp_path / "c"]
     assert "given by the user" in cli("compare", "gated", *given, *changed).stdout
     wide = tmp_path / "wide.toml"
     wide.write_text("[macro]\nbottlenecks = []\nstretches = []\n")
@@ -73,7 +73,7 @@ def test_the_file_serves_other_commands_and_thresholds_can_fail(validated, tmp_p
 
 def test_free_flow_cannot_identify_capacity(small, tmp_path):
     printed = cli("calibrate", small, "--seeds", "0:3", "--out", tmp_path).stdout
-    assert "no queue formed" in printed
+    assert "No queue formed" in printed
     assert "jam_density_veh_km_lane" not in (tmp_path / "calibration.toml").read_text()
     assert "--force" in cli("calibrate", small, "--out", tmp_path, status=1).stderr
 

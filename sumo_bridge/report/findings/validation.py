@@ -26,7 +26,9 @@ def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
     if "notes" not in meta:  # Records from the first release have no list of notes.
         notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
     tables = [_score_table(scores, meta["settings"]["thresholds"]), _level_table(scores, units)]
-    return Finding(sentence, tables, notes, "1. Traffic: does the cell transmission model match SUMO?")
+    return Finding(
+        sentence, tables, notes, "1. Traffic: does the cell transmission model match SUMO?", key_legend=notes[0]
+    )
 
 
 def behaviour_finding(meta: ValidationRecord) -> Finding:

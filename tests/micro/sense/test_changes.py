@@ -71,4 +71,4 @@ def test_a_barrier_that_a_script_lifts_becomes_an_interface(tmp_path):
         libsumo.lane.setChangePermissions("e2_2", ["hov"], -1)
         drive(libsumo)
     assert "i2" in set(sumo_bridge.load(tmp_path / "out").decisions["interface"])
-    assert any("opened during the run" in note for note in bridge.notes)
+    assert any("During the run, crossing became possible" in note for note in bridge.notes)
