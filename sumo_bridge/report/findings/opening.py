@@ -15,6 +15,7 @@ from sumo_bridge.report.findings.design_results import TitledStudy
 from sumo_bridge.report.findings.finding import Finding, Table, best_value, counted, listed, ranking_of
 from sumo_bridge.report.findings.results import findings, is_from_field
 from sumo_bridge.report.findings.tolls import best_price_answer
+from sumo_bridge.results.break_even import swept_shift
 from sumo_bridge.results.goal import Goal
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
@@ -24,6 +25,7 @@ MOST_DESIGNS_NAMED = 4
 FIXED_DEMAND = (
     "Demand is fixed. Nobody changes mode, departure time or destination. That favours opening a lane to all."
 )
+SHIFTED_DEMAND = "The same persons make the same trips. Only the share of them who form carpools is varied."
 DEFAULT_LOGIT = "The logit model has its default coefficients. `sumo_bridge.calibrate` fits them to this road."
 CHOOSING = {
     ModelKind.NATIVE: "native is SUMO's own behaviour",
@@ -82,12 +84,18 @@ def _incomplete(result: Result) -> Iterator[str]:
         yield f"This study is incomplete: only {done} of its {len(result.runs)} runs are in these results."
 
 
+def _finds_break_even(result: Result) -> bool:
+    return isinstance(result, Study) and bool(result.meta.get("designs") and swept_shift(result.meta))
+
+
 def _question(result: Result, units: Units) -> str:
     if isinstance(result, Optimization):
         goal = Goal.stored(result.meta["goal"])
         question = f"Which design has {best_value(MEASURES[goal.measure].in_units(units), goal.maximize)}"
         limits = [own.describe(MEASURES[own.measure]) for own in goal.requirements]
         return f"{question}, with {listed(limits)}?" if limits else f"{question}?"
+    if _finds_break_even(result):
+        return "How many new carpools would a restricted lane need, to be as good as the best design?"
     if isinstance(result, Study) and result.meta.get("designs"):
         names, ranking = [own["name"] for own in TitledStudy.of(result).meta["designs"]], ranking_of(result, units)
         question = f"Which design has {best_value(ranking, ranking.more_is_better)}"
@@ -147,7 +155,7 @@ def _assumptions(result: Result) -> Iterator[str]:
     models = _models(result)
     yield f"Drivers choose a lane by a model: {'; '.join(dict.fromkeys(CHOOSING[kind_of(own)] for own in models))}."
     if not isinstance(result, Run):
-        yield FIXED_DEMAND
+        yield SHIFTED_DEMAND if _finds_break_even(result) else FIXED_DEMAND
     if (separation := settings["corridor"].get("separation")) in (None, "none"):
         yield "The managed lane has no friction: its drivers do not slow down beside a queue."
     elif separation == "barrier":
