@@ -26,6 +26,7 @@ from sumo_bridge.modes import (
 )
 
 if TYPE_CHECKING:
+    from sumo_bridge.report.findings.opening import Opening
     from sumo_bridge.results.reader import Result, Study
 
 DEMO_ROAD, DEMO_MODELS, DEMO_SEEDS = "peak", ("logit", "balancing"), 8
@@ -225,10 +226,8 @@ def show_result(result: "Result", units: Units, verbose: bool, rank_by: str | No
     from sumo_bridge.calls.reports import ranked_by
     from sumo_bridge.report.findings.opening import opening_of
 
-    page, opening = (
-        sumo_bridge.write_report(result, units=units, rank_by=rank_by),
-        opening_of(ranked_by(result, rank_by), units),
-    )
+    page = sumo_bridge.write_report(result, units=units, rank_by=rank_by)
+    opening = opening_of(ranked_by(result, rank_by), units)
     say(f"\n{wrapped(opening.answer)}\n")
     if opening.table:
         show_table(opening.table[: None if verbose else MAX_ROWS + 1])
@@ -236,26 +235,25 @@ def show_result(result: "Result", units: Units, verbose: bool, rank_by: str | No
         say(f"The report has {left_out} more rows.")
     if opening.legend:
         say(f"{wrapped(opening.legend)}\n")
-    for finding in (own for own in opening.findings if verbose and own.in_terminal):
-        say(
-            "\n".join(
-                filter(
-                    None,
-                    [
-                        f"\n{finding.heading or 'Details'}",
-                        finding.sentence * (finding.sentence != opening.answer),
-                        finding.detail,
-                    ],
-                )
-            )
-            + "\n"
-        )
+    if verbose:
+        _show_details(opening)
+    show_main_notes(opening.notes, verbose)
+    say(f"\nReport: {page.absolute()}")
+
+
+def _show_details(opening: "Opening") -> None:
+    """Print the findings, without the answer and the table that were printed above them."""
+    for finding in (own for own in opening.findings if own.in_terminal):
+        say(f"\n{finding.heading or 'Details'}")
+        if finding.sentence and finding.sentence != opening.answer:
+            say(finding.sentence)
+        if finding.detail:
+            say(finding.detail)
+        say()
         for table in (own for own in finding.tables if own != opening.table):
             show_table(table)
         for note in finding.notes:
             say(for_command_line(note))
-    show_main_notes(opening.notes, verbose)
-    say(f"\nReport: {page.absolute()}")
 
 
 def _show_study(study: "Study", units: Units, verbose: bool) -> None:
