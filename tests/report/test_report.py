@@ -27,6 +27,11 @@ def test_the_demo_ends_in_a_report(tmp_path):
     assert steered.meta["by_class"]["bus"]["persons"] == 30 * steered.meta["by_class"]["bus"]["vehicles"] > 0
 
 
+def test_balancing_leaves_some_of_many_carpools_in_the_gp_lanes(tmp_path):
+    steered = sumo_bridge.run("commute", "balancing", 0, tmp_path)
+    assert 0.5 < steered.interfaces["model_share"].mean() < 0.9
+
+
 def test_a_runs_report_keeps_names_as_text(small, tmp_path):
     run(small, tmp_path)
     record = json.loads((tmp_path / "run.json").read_text())
