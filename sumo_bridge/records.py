@@ -150,6 +150,7 @@ class StudyRecord(ResultRecord):
     precision: NotRequired[dict[str, str]]  # With seeds="auto", the half-widths "wanted" and "reached".
     has_classes: NotRequired[bool]  # Whether any run has results by vehicle class.
     why_not_shiftable: NotRequired[str | None]  # Set if carpool_shift cannot be used with these inputs.
+    misfits: NotRequired[dict[str, str]]  # The models that have no vote on a surveyed road, each with the reason.
     logit_origin: str | None
     runs: list[str]
     failed: dict[str, str]  # The error, by run.
@@ -216,7 +217,6 @@ class SurveyRecord(ResultRecord):
     hours: list[str]
     eligible_share: float
     bottlenecks: list[BottleneckRecord]
-    total_limits: list[dict[str, Any]]  # Entries of the setting flow_limits.
 
 
 class ValidationScores(TypedDict, total=False):

@@ -20,6 +20,7 @@ from sumo_bridge.schema import Document, Table, table_in, validated
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 Persons = Annotated[float, Field(ge=0, le=1000)]
 Separation = Literal["line", "buffer", "barrier", "none"]
+BeyondFactor = Annotated[float, Field(ge=0.5, le=10)]  # Multiplies the flow limits that are `is_beyond`.
 CALIBRATION_FILE = "calibration.toml"
 PRICINGS = ("fixed", "schedule", "density", "speed")
 METERING_RULES = ("none", "fixed", "schedule", "alinea")
@@ -36,6 +37,8 @@ class FlowLimit(Table):
     group: Literal["gp", "managed", "all"] = "all"
     time_s: list[Annotated[float, Field(ge=0)]] = Field(min_length=2)  # The bounds of the periods.
     flow_veh_h: list[Annotated[float, Field(ge=0)]]
+    # It stands for the road beyond the corridor's end. Stored studies name their runs by the repr, so it is not in that.
+    is_beyond: bool = Field(False, repr=False)
 
     @model_validator(mode="after")
     def _one_for_each_period(self) -> Self:
@@ -59,6 +62,7 @@ class CorridorSettings(Table):
     approach_m: float = Field(3000.0, ge=0)
     exit_margin_m: float = Field(300.0, ge=0)
     flow_limits: list[FlowLimit] = []
+    beyond_capacity_factor: BeyondFactor = 1.0
 
     @field_validator("managed_lanes", "eligible_classes", "eligible_types", mode="before")
     @classmethod
@@ -159,15 +163,29 @@ class Place(Table):
 
 
 class Bottleneck(Place):
-    """A bottleneck. Its capacity is the discharge flow of a long queue.
+    """A bottleneck. Its capacity is that of the whole lane group, or that of each lane, which follows a design's lanes.
+
+    Once it has a queue, its capacity falls by the fraction `drop`. Without that, `macro.capacity_drop` applies.
 
     A short queue does not yet fill every lane, so it discharges less. `shortfall` is the fraction by which the flow is
     lower when the queue starts. It is negative if the flow is higher before a queue has formed.
     """
 
-    capacity_veh_h: float = Field(gt=0)
+    capacity_veh_h: float | None = Field(None, gt=0)
+    capacity_veh_h_lane: float | None = Field(None, gt=0)
+    drop: float | None = Field(None, ge=0, le=0.5)
     shortfall: float = Field(0.0, ge=-0.5, le=0.5)
     with_exits: bool = False  # Whether vehicles that take an off-ramp here count against the capacity.
+
+    @model_validator(mode="after")
+    def _one_capacity(self) -> Self:
+        if (self.capacity_veh_h is None) == (self.capacity_veh_h_lane is None):
+            raise ValueError("give either capacity_veh_h or capacity_veh_h_lane")
+        return self
+
+    def capacity_with(self, lanes: float) -> float:
+        """In veh/h, before a queue has formed."""
+        return self.capacity_veh_h or (self.capacity_veh_h_lane or 0.0) * lanes
 
 
 class Entrance(Place):
@@ -441,6 +459,14 @@ class Thresholds(Table):
     managed_speed_error_km_h: float = Field(9.66, ge=0)  # 6 mph
 
 
+class FittedModel(Table):
+    """A lane choice model as a survey fitted it."""
+
+    eligible_share: float = Field(ge=0, le=1)
+    parameters: dict[str, float] = {}
+    vehicle_hours_error: float  # Simulated divided by measured, minus 1, on the fitted days.
+
+
 class Fit(Table):
     """How a calibration was fitted: its scenario, model and seeds, and the quality of the fit."""
 
@@ -456,6 +482,7 @@ class Fit(Table):
     unidentified: list[str] = []
     cautions: list[str] = []  # Warnings about a poor fit. Every CTM run repeats them in its notes.
     to_detectors: bool = False  # True if fitted to detector data, False if fitted to SUMO.
+    models: dict[str, FittedModel] = {}  # By name. The road was fitted under `model`, which is one of them.
 
 
 class Settings(Document):
@@ -477,6 +504,11 @@ class Settings(Document):
     @property
     def logit_coefficients(self) -> dict[str, float]:
         return self.logit.model_dump(exclude_none=True)
+
+    def fit_of(self, model: str) -> FittedModel | None:
+        """What a survey fitted for the model of this name. Coefficients that the user gives replace that."""
+        has_own_coefficients = model.startswith("logit") and self.logit_coefficients.keys() - {"price"}
+        return self.fit.models.get(model) if self.fit and not has_own_coefficients else None
 
     def value_of(self, key: str) -> Any:
         """By its dotted name. None for an entry that a table lacks."""

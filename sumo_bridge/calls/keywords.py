@@ -28,10 +28,18 @@ def scenario_of(arguments: Mapping[str, Any]) -> AbstractContextManager[Scenario
     """Open the scenario. `settings` override the calibration, and the keywords in NAMED_PARTS override both."""
     scenario, settings = arguments["scenario"], arguments["settings"]
     as_path(scenario, "scenario")
-    layers = settings if isinstance(settings, list | tuple) else [settings]
     parts = {key: names for key in NAMED_PARTS if (names := listed(arguments[key], key))}
     calibration, sumo_args = calibration_file(arguments["calibration"]), _words(arguments["sumo_args"])
-    return open_scenario(os.fspath(scenario), calibration, *layers, parts, sumo_args=sumo_args)
+    return open_scenario(os.fspath(scenario), calibration, *layers_of(settings), parts, sumo_args=sumo_args)
+
+
+def layers_of(settings: Layers) -> Sequence[Any]:
+    return settings if isinstance(settings, list | tuple) else [settings]
+
+
+def models_of(given: Any, keyword: str) -> list[Any]:
+    """One model, or several, as a list."""
+    return [given] if isinstance(given, str) or not isinstance(given, Iterable) else listed(given, keyword)
 
 
 def listed(value: Any, keyword: str) -> Any:

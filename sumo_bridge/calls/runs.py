@@ -58,16 +58,17 @@ def run(
     """
     arguments = dict(locals())
     from sumo_bridge.micro.run import RunOptions, check_runnable, run_sumo
+    from sumo_bridge.scenario.change.fitted_choice import as_fitted
 
     folder = as_path(out, "out")
     seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
     chosen_backend = mode(Backend, backend, "backend")
-    with scenario_of(arguments) as road, run_progress(progress) as show:
+    with scenario_of(arguments) as given, as_fitted(given, model) as (road, chosen), run_progress(progress) as show:
         check_runnable(road, replacing=force)
         road.check_eligible()
         run_sumo(
             road,
-            model,
+            chosen,
             seed,
             folder,
             RunOptions(chosen_backend, gui, switch(force, "force"), command_text(command), show),
@@ -100,18 +101,17 @@ def simulate_macro(
         Other arguments, and the result, are those of `run`.
     """
     arguments = dict(locals())
-    from sumo_bridge.choice.models import parse_model
     from sumo_bridge.macro.demand.inputs import load_sumo_inputs
     from sumo_bridge.macro.run import run_macro
+    from sumo_bridge.scenario.change.fitted_choice import as_fitted
     from sumo_bridge.study.plan import parse_seeds
 
     if seed is not None and seeds is not None:
         raise InputError("Give `seed` for one run or `seeds` for an ensemble, not both.")
     folder = as_path(out, "out")
     seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
-    with scenario_of(arguments) as road:
+    with scenario_of(arguments) as given, as_fitted(given, model) as (road, chosen):
         road.check_eligible()
-        chosen = parse_model(model, road.settings.logit_coefficients)
         own_seed = road.config.seed if seed is None else seed
         inputs = load_sumo_inputs(road, [own_seed] if seeds is None else parse_seeds(seeds))
         run_macro(road, inputs, chosen, folder, force=switch(force, "force"), command=command_text(command))

@@ -13,6 +13,7 @@ from sumo_bridge.calls.keywords import (
     PathName,
     command_text,
     listed,
+    models_of,
     number,
     scenario_of,
     switch,
@@ -107,7 +108,7 @@ def compare(
         command: the command that the report shows for reproducing the result.
     """
     arguments = dict(locals())
-    several = [models] if isinstance(models, str) or not isinstance(models, Iterable) else listed(models, "models")
+    several = models_of(models, "models")
     is_one = isinstance(designs, str | os.PathLike)
     others = designs if isinstance(designs, Mapping) else listed([designs] if is_one else designs, "designs")
     folder, chosen = as_path(out, "out"), mode(Simulator, simulator, "simulator")
@@ -171,7 +172,7 @@ def calibrate(
         Other arguments are those of `compare`.
     """
     arguments = dict(locals())
-    from sumo_bridge.calibration.calibrate import calibrate_into
+    from sumo_bridge.fitting.to_sumo.calibrate import calibrate_into
 
     folder = as_path(out, "out")
     how = execution_of(arguments)
@@ -210,7 +211,7 @@ def validate(
     survey, the result has `field`, `shares` and `meta["field"]["passed"]`.
 
     Args:
-        model: the lane-choice model, used in both SUMO and the CTM.
+        model: the lane-choice model, used in both SUMO and the CTM. For a survey it is also fitted and scored.
         seeds: by default "0:10". A survey uses one seed by default, as its vehicles do not depend on the seed.
         simulator: for a survey, "macro" (the default) or "sumo".
         fit_seeds: the seeds to calibrate on, unless `calibration` is given.
@@ -219,8 +220,9 @@ def validate(
         Other arguments are those of `compare`.
     """
     arguments = dict(locals())
-    from sumo_bridge.validation.against_detectors import validate_survey
-    from sumo_bridge.validation.validate import ValidationPlan, check_passed, validate_into
+    from sumo_bridge.fitting.to_detectors.validate import validate_survey
+    from sumo_bridge.fitting.to_sumo.validate import ValidationPlan, validate_into
+    from sumo_bridge.fitting.validation import check_passed
 
     folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
     surveyed, must_pass = _survey_in(scenario), switch(strict, "strict")

@@ -5,7 +5,19 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from sumo_bridge.calls.keywords import PathName, command_text, listed, number, switch, whole_number
+from sumo_bridge.calls.keywords import (
+    Layers,
+    PathName,
+    command_text,
+    layers_of,
+    listed,
+    models_of,
+    number,
+    switch,
+    whole_number,
+)
+from sumo_bridge.choice.models import Model, ModelKind, parse_model
+from sumo_bridge.choice.parameters import fit_ranges
 from sumo_bridge.clock import span_of_day
 from sumo_bridge.detectors.checks import DataOptions, check_readings
 from sumo_bridge.detectors.loops import LaneNumbering
@@ -13,14 +25,21 @@ from sumo_bridge.detectors.read.sources import data_files, read_detectors
 from sumo_bridge.detectors.read.stations import StationFilter
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import SURVEY, SURVEYED, as_path
+from sumo_bridge.fitting.to_detectors.survey import SurveyPlan, survey_into
 from sumo_bridge.modes import FREE_SPEED_KM_H, Side, mode
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.progress import announce
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Survey
-from sumo_bridge.settings import load_settings
+from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.sheets.times import time_zone_named
-from sumo_bridge.surveys.survey import survey_into
 
 WRITTEN = (folders.COUNTS, folders.CALIBRATION, folders.HEALTH, folders.MEASURED, folders.INCIDENTS, SURVEYED, SURVEY)
+# These name a network's lanes or a survey's own results, or describe a change.
+NOT_OF_TODAY = (
+    *("corridor.managed_lanes", "corridor.interfaces", "corridor.eligible_classes", "corridor.eligible_types"),
+    *("demand.day", "demand.carpool_shift", "macro.bottlenecks", "fit"),
+)
 
 
 def survey(
@@ -38,7 +57,10 @@ def survey(
     free_speed_km_h: float = FREE_SPEED_KM_H,
     time_zone: str | None = None,
     keep_odd_days: bool = False,
+    model: Any = (),
+    settings: Layers = None,
     force: bool = False,
+    progress: bool = False,
     command: str | None = None,
 ) -> Survey:
     """Check detector data, and build a corridor that reproduces it. Pass the result to any function as the scenario.
@@ -57,7 +79,10 @@ def survey(
         free_speed_km_h: the free-flow speed, for loop detectors that do not measure speed.
         time_zone: the road's time zone, such as "America/Chicago", for tables with Unix times.
         keep_odd_days: keep holidays and other days whose flow is far from the usual one.
+        model: a lane choice model to fit besides balancing, exact and logit, or a list of them. It may be your own.
+        settings: what holds on the road today, such as {"rule": "toll", "price": 2}. A TOML file, a mapping or a list.
         force: replace files of the same names in `out`.
+        progress: show progress on standard error.
         command: the command that the report shows for reproducing the result.
     """
     given = [detectors] if isinstance(detectors, str | os.PathLike) else listed(detectors, "detectors")
@@ -67,19 +92,41 @@ def survey(
         whole_number(hov_lanes, "hov_lanes", 1, 4), mode(Side, lanes_from, "lanes_from") if lanes_from else None
     )
     free_flow_speed = number(free_speed_km_h, "free_speed_km_h", 30, 200) / 3.6
+    today = _todays_settings(settings, listed(hours, "hours"))
     how = DataOptions(
-        switch(reverse, "reverse"), numbering, _window(window), free_flow_speed, switch(keep_odd_days, "keep_odd_days")
+        switch(reverse, "reverse"),
+        numbering,
+        _window(window),
+        free_flow_speed,
+        switch(keep_odd_days, "keep_odd_days"),
+        Policy(today),
     )
     zone = None if time_zone is None else time_zone_named(str(time_zone))
-    spans = load_settings({"hours": listed(hours, "hours")}).policy.hours
+    name = ", ".join(os.fspath(path) for path in given)
+    plan = SurveyPlan(today, list(map(_model_to_fit, models_of(model, "model"))), name, command_text(command), progress)
     if not replace:
         folders.refuse_taken(folder, WRITTEN)
+    announce("Reading and checking the detector data.", progress)
     placed, readings = read_detectors(files, stations_file, StationFilter(road and str(road), _between(between)), zone)
-    measured, health = check_readings(placed, readings, how)
-    name = ", ".join(os.fspath(path) for path in given)
+    data = check_readings(placed, readings, how)
     with folders.staged(folder, replace, [*files, stations_file]) as stage:
-        survey_into(measured, health, spans, stage, name, command_text(command), placed.notes + readings.notes)
+        survey_into(data, plan, stage, placed.notes + readings.notes)
     return Survey(folder, folders.read_record(folder / SURVEY))
+
+
+def _todays_settings(settings: Layers, hours: Any) -> Settings:
+    today = load_settings(*layers_of(settings), {"hours": hours} if hours else None)
+    for key in (key for key in NOT_OF_TODAY if today.value_of(key)):
+        raise InputError(f"A survey cannot use the setting {key}. Leave it out, and give it to a later command.")
+    return today
+
+
+def _model_to_fit(given: Any) -> Model:
+    model = parse_model(given)
+    if model.kind is ModelKind.NATIVE:
+        raise InputError("A survey fits its models in the cell transmission model, which has no native drivers.")
+    fit_ranges(model)  # It refuses a user's wrong ranges, before the long fit begins.
+    return model
 
 
 def _window(text: Any) -> tuple[int, int] | None:

@@ -109,6 +109,11 @@ def with_option(model: str, key: str, value: Any) -> str:
     return ":".join([*pieces[:parts], ",".join([*kept, f"{key}={value}"])])
 
 
+def options_in(built_in: str) -> dict[str, Any]:
+    """The options that the name of a built-in model gives."""
+    return _options(built_in, built_in.partition(":")[2])
+
+
 def parse_value(text: str) -> Any:
     """A number or truth value where the text is one, else the text."""
     for convert in (int, float):

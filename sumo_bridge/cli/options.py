@@ -43,6 +43,9 @@ Jobs = Annotated[
 ]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 SettingsFile = Annotated[Path | None, Option("--settings", metavar="FILE", help="A TOML file of settings.")]
+Overrides = Annotated[
+    list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as rule=open. Repeat it.")
+]
 Calibration = Annotated[Path | None, Option(metavar="FILE", help="A file that `calibrate` wrote.")]
 
 
@@ -56,9 +59,7 @@ class ScenarioOptions:
     ] = None
     settings: SettingsFile = None
     calibration: Calibration = None
-    overrides: Annotated[
-        list[str] | None, Option("--set", metavar="KEY=VALUE", help="One setting, such as rule=open. Repeat it.")
-    ] = None
+    overrides: Overrides = None
     managed_lanes: Annotated[
         list[str] | None,
         _names(
@@ -83,19 +84,26 @@ class ScenarioOptions:
 
     def keywords(self) -> dict[str, Any]:
         """The keywords for a public function. Flags override the settings file, and --set overrides other flags."""
-        from sumo_bridge.choice.models import parse_value
-
         named = {key: getattr(self, key) for key in ("managed_lanes", "eligible_classes", "eligible_types")}
         flags: dict[str, Any] = {key: ",".join(names) for key, names in named.items() if names}
         if self.interfaces:
             flags["interfaces"] = self.interfaces
-        for text in self.overrides or ():
-            key, _, value = text.partition("=")
-            if not value:
-                raise InputError(f"--set {text}: write KEY=VALUE, as in exchange=gross.")
-            flags[key.strip()] = parse_value(value.strip())
+        flags |= assignments(self.overrides)
         files = {"scenario": self.scenario, "settings": [self.settings, flags], "calibration": self.calibration}
         return files | {"sumo_args": self.sumo_args or ()}
+
+
+def assignments(overrides: list[str] | None) -> dict[str, Any]:
+    """The settings that --set gives."""
+    from sumo_bridge.choice.models import parse_value
+
+    settings = {}
+    for text in overrides or ():
+        key, _, value = text.partition("=")
+        if not value:
+            raise InputError(f"--set {text}: write KEY=VALUE, as in exchange=gross.")
+        settings[key.strip()] = parse_value(value.strip())
+    return settings
 
 
 def on_scenario(command: Callable[..., None]) -> Callable[..., None]:

@@ -142,11 +142,21 @@ def survey(
     keep_odd_days: Annotated[
         bool, Option("--keep-odd-days", help="Do not leave out holidays and other odd days.")
     ] = False,
+    model: Annotated[
+        list[str] | None,
+        Option(metavar="M", help="Fit this lane choice model too, besides balancing, exact and logit. Repeat it."),
+    ] = None,
+    settings: o.SettingsFile = None,
+    overrides: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="A setting of today's road, such as rule=toll. Repeat it."),
+    ] = None,
     units: o.ReportUnits = Units.METRIC,
     verbose: o.Verbose = False,
     force: o.Force = False,
 ) -> None:
     """Build a calibrated corridor from loop detector data."""
-    result = sumo_bridge.survey(**o.as_keywords(locals(), "units", hours=",".join(hours or ())))
+    keywords = o.as_keywords(locals(), "units", "overrides", hours=",".join(hours or ()), model=model or ())
+    result = sumo_bridge.survey(**keywords | {"settings": [settings, o.assignments(overrides)]}, progress=True)
     show_result(result, units, verbose)
     say(f"Every command takes {out} as its scenario. Score it with: sumo-bridge validate {out}")

@@ -1,20 +1,33 @@
 """The setting `flow_limits` as a control: the maximum outflow of some cells, over time."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.interface import LIMITED, Actions, FlowLimits, ScheduledControl
+from sumo_bridge.corridor.bottlenecks import placed_bottlenecks
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.settings import FlowLimit
+from sumo_bridge.notes import Note, Topic
+from sumo_bridge.settings import FlowLimit, MacroSettings
+
+QUEUE_FROM_BEYOND = Note(
+    Topic.CALIBRATION,
+    "A queue comes from beyond the last station. The data cannot tell whether a design would relieve it, so it is "
+    "assumed that none would: the road beyond takes the measured flow. If a design changes that road too, give it a "
+    "setting such as beyond_capacity_factor=1.1.",
+    "beyond",
+)
 
 
 class FlowLimitControl(ScheduledControl):
     """If several limits apply at the same place and time, the lowest is used."""
 
-    def __init__(self, layout: Layout, limits: Sequence[FlowLimit]) -> None:
+    def __init__(self, layout: Layout, limits: Sequence[FlowLimit], beyond_factor: float = 1.0) -> None:
+        self._has_queue_from_beyond = any(limit.is_beyond for limit in limits)
+        self._beyond_factor = beyond_factor
         cells = [cell_before(layout, limit) for limit in limits]
         self._cells = sorted(set(cells))
         self._changes = np.unique([-np.inf, *(time for limit in limits for time in limit.time_s)])
@@ -22,12 +35,39 @@ class FlowLimitControl(ScheduledControl):
         self._flows = np.full((len(self._changes), len(self._cells), len(LIMITED)), np.inf)
         for cell, limit in zip(cells, limits, strict=True):
             by_period = np.array([np.inf, *limit.flow_veh_h, np.inf]) / 3600
+            if limit.is_beyond:
+                by_period *= beyond_factor
             own = self._flows[:, self._cells.index(cell), LIMITED.index(limit.group)]
             np.minimum(own, by_period[np.searchsorted(limit.time_s, self._changes, "right")], out=own)
 
     def actions(self, times: Array) -> Actions:
         flows = self._flows[np.searchsorted(self._changes, times, "right") - 1]
         return Actions(flow_limits=FlowLimits(self._cells, flows))
+
+    def notes(self) -> Iterator[Note]:
+        if self._has_queue_from_beyond and self._beyond_factor == 1:
+            yield QUEUE_FROM_BEYOND
+        elif not self._has_queue_from_beyond and self._beyond_factor != 1:
+            text = "The setting beyond_capacity_factor does nothing, since no queue comes from beyond this road."
+            yield Note(Topic.POLICY, text, "beyond")
+
+
+def limits_for_bottlenecks(layout: Layout, options: MacroSettings) -> list[FlowLimit]:
+    """Flow limits that give SUMO the bottlenecks of a survey. Those of other calibrations come from SUMO's own road.
+
+    Each holds the cell after its bottleneck to the queue discharge rate, so that it counts an on-ramp's flow too.
+    """
+    return [
+        FlowLimit(
+            corridor=place.given.corridor,
+            position_m=layout.cells[place.cell].end,
+            group=place.given.group,
+            time_s=[0, sys.float_info.max],
+            flow_veh_h=[3600 * place.capacity * (1 - place.drop)],
+        )
+        for place in placed_bottlenecks(layout, options)
+        if place.given.capacity_veh_h_lane and place.capacity
+    ]
 
 
 def cell_before(layout: Layout, limit: FlowLimit) -> int:

@@ -1,4 +1,4 @@
-"""From raw readings to station data: check every loop, and keep the stations whose loops all pass."""
+"""From raw readings to observations: check every loop, and keep the stations whose loops all pass."""
 
 from collections.abc import Iterator
 from itertools import compress, product
@@ -10,7 +10,7 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import clock_text
 from sumo_bridge.corridor.model import GROUPS, Group
-from sumo_bridge.detectors.days import without_odd_days
+from sumo_bridge.detectors.days import open_intervals, without_odd_days
 from sumo_bridge.detectors.health import (
     LoopFault,
     LoopHealth,
@@ -27,13 +27,21 @@ from sumo_bridge.detectors.intervals import (
     plan_calendar,
     vehicle_lengths,
 )
+from sumo_bridge.detectors.lane_end import with_ended_lane
 from sumo_bridge.detectors.loops import LaneNumbering, Loop, find_loops
+from sumo_bridge.detectors.ramps import ListedRamp, listed_ramps, take_ramp_rows
 from sumo_bridge.detectors.read.sources import FEWEST_STATIONS
 from sumo_bridge.detectors.read.stations import Readings, Station, Stations
-from sumo_bridge.detectors.station_data import StationData, StationTraffic
+from sumo_bridge.detectors.station_types import pair_stations
 from sumo_bridge.errors import InputError, some
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.results.columns import ratio
+from sumo_bridge.results.observations import Observations, Places
+from sumo_bridge.settings import Settings
 
-LEAD_IN = 600.0  # m of road before the first station.
+# m of road before the first station. Within this range it is the half gap that the station stands for, so that a run's
+# vehicle-hours are those of the measured road.
+LEAD_IN = 125.0, 600.0
 UNLIKELY_LENGTHS = 3.0, 14.0  # m
 
 
@@ -45,13 +53,26 @@ class DataOptions(NamedTuple):
     window: tuple[int, int] | None
     free_flow_speed: float  # m/s. It is assumed where the loops measure no speed.
     keep_odd_days: bool = False
+    policy: Policy = Policy(Settings())  # Today's rule, which says when the lane is restricted.
 
 
-def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> tuple[StationData, pd.DataFrame]:
-    """Return the station data and the table for health.csv. Notes are appended to `readings.notes`."""
-    ordered = _in_driving_order(stations, how.reverse)
-    loops, calendar = find_loops(ordered, stations, readings, how.numbering), plan_calendar(readings, how.window)
+class CheckedData(NamedTuple):
+    measured: Observations
+    ramps: list[ListedRamp]
+    health: pd.DataFrame  # The table for health.csv.
+
+
+def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> CheckedData:
+    """Notes are appended to `readings.notes`."""
+    direction = _direction(stations, how.reverse)
+    ramp_readings = take_ramp_rows(stations, readings)
+    mainline, beside = pair_stations(stations, readings)
+    ordered = sorted(mainline, key=lambda station: direction * station.position)
+    loops = find_loops(ordered, beside, readings, how.numbering)
+    calendar = plan_calendar(readings, how.window)
     means = interval_means(loops, readings, calendar)
+    is_restricted = np.tile(~open_intervals(calendar.times, calendar.width, how.policy), len(calendar.days))
+    loops, ordered = with_ended_lane(loops, ordered, means.flow[is_restricted], readings.notes)
     faults = find_faults(loops, means, calendar.width)
     means = LoopMeans(*(np.where(faults == LoopFault.NONE, values, np.nan) for values in means))
     lengths, has_speed = vehicle_lengths(means, how.free_flow_speed), np.isfinite(means.density).sum(axis=0) > 0
@@ -67,28 +88,30 @@ def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> 
         [[[loop.lanes * (loop.station == k and loop.group is g) for g in Group] for k in kept] for loop in loops]
     )
     density = with_flat_speeds_replaced(loops, health, means.flow, densities(means, lengths, how.free_flow_speed))
-    counted = StationTraffic(*(_by_group(values, belongs, calendar) for values in (means.flow, density)))
-    positions = np.array([LEAD_IN + abs(ordered[k].position - ordered[kept[0]].position) for k in kept]).round(1)
-    names = [ordered[k].name for k in kept]
-    measured = StationData(
-        names, positions, belongs.sum(axis=0), calendar.labels, calendar.times, calendar.width, counted
-    )
-    readings.notes += _narrowing_notes(measured, [ordered[k] for k in kept])
+    flow, density = (_by_group(values, belongs, calendar) for values in (means.flow, density))
+    along = np.array([direction * ordered[k].position for k in kept])
+    start = along[0] - np.clip((along[1] - along[0]) / 2, *LEAD_IN)
+    places = Places.of_stations([ordered[k].name for k in kept], (along - start).round(1), belongs.sum(axis=0))
+    speed = ratio(flow, density)
+    measured = Observations(flow, density, speed, calendar.labels, calendar.times, calendar.width, places)
+    readings.notes += _narrowing_notes(places, [ordered[k] for k in kept])
     measured = _without_silent_days(measured, readings.notes)
-    return measured if how.keep_odd_days else without_odd_days(measured, readings.notes), _health_table(
-        health, loops, ordered
-    )
+    if not how.keep_odd_days:
+        measured = without_odd_days(measured, readings.notes)
+    on_road = [ramp._replace(position=round(direction * ramp.position - start, 1)) for ramp in stations.ramps]
+    ramps = listed_ramps(on_road, ramp_readings, calendar, measured)
+    return CheckedData(measured, ramps, _health_table(health, loops, ordered))
 
 
-def _in_driving_order(stations: Stations, reverse: bool) -> list[Station]:
+def _direction(stations: Stations, reverse: bool) -> int:
+    """1 if traffic runs toward higher positions, and otherwise -1."""
     if reverse and stations.runs_down is False:
         raise InputError("The stations file says that traffic runs toward higher positions. Leave out `reverse`.")
-    sign = -1 if reverse or stations.runs_down else 1
-    return sorted(stations.stations, key=lambda station: sign * station.position)
+    return -1 if reverse or stations.runs_down else 1
 
 
 def _usable_stations(ordered: list[Station], loops: list[Loop], health: LoopHealth, notes: list[str]) -> list[int]:
-    problems = {k: problem for k in range(len(ordered)) if (problem := _problem_at(k, loops, health))}
+    problems = {k: problem for k in range(len(ordered)) if (problem := _problem_at(k, ordered[k], loops, health))}
     named = [f"{ordered[k].name} ({problem})" for k, problem in problems.items()]
     if len(ordered) - len(problems) < FEWEST_STATIONS:
         raise InputError(
@@ -100,13 +123,18 @@ def _usable_stations(ordered: list[Station], loops: list[Loop], health: LoopHeal
     return [k for k in range(len(ordered)) if k not in problems]
 
 
-def _problem_at(station: int, loops: list[Loop], health: LoopHealth) -> str | None:
-    own = [k for k, loop in enumerate(loops) if loop.station == station]
+def _problem_at(number: int, station: Station, loops: list[Loop], health: LoopHealth) -> str | None:
+    own = [k for k, loop in enumerate(loops) if loop.station == number]
     if not own:
         return "no rows"
     if bad := [k for k in own if not health.usable[k]]:
         return ", ".join(f"lane {loops[k].name.lane} {health.reasons[k].partition(':')[0]}" for k in bad)
-    return next((f"no loop in its {GROUPS[g]} lanes" for g in Group if all(loops[k].group is not g for k in own)), None)
+    lacking = [group for group in _groups_at(station) if all(loops[k].group is not group for k in own)]
+    return f"no loop in its {GROUPS[lacking[0]]} lanes" if lacking else None
+
+
+def _groups_at(station: Station) -> list[Group]:
+    return [Group.GP] if station.managed_lanes == 0 else list(Group)
 
 
 def _by_group(values: Array, belongs: Array, calendar: Calendar) -> Array:
@@ -120,27 +148,27 @@ def _health_table(health: LoopHealth, loops: list[Loop], ordered: list[Station])
     """The table for health.csv. A lane group without any loop also gets a row."""
     table, read = health.table(loops), {(loop.station, loop.group) for loop in loops}
     for (k, station), group in product(enumerate(ordered), Group):
-        if (k, group) not in read:
+        if (k, group) not in read and group in _groups_at(station):
             table.loc[len(table)] = [station.name, GROUPS[group], GROUPS[group], False, "missing: no rows", 1.0]
     return table
 
 
-def _without_silent_days(measured: StationData, notes: list[str]) -> StationData:
-    known = np.isfinite(measured.counted.flow).sum(axis=(1, 2, 3))
+def _without_silent_days(measured: Observations, notes: list[str]) -> Observations:
+    known = np.isfinite(measured.flow).sum(axis=(1, 2, 3))
     is_kept = known >= known.max() / 2
     if not is_kept.all():
         notes.append(
             "On these days most loops reported nothing, so they were left out: "
-            f"{some(compress(measured.days, ~is_kept))}."
+            f"{some(compress(measured.replications, ~is_kept))}."
         )
-    return measured.on_days(np.flatnonzero(is_kept))
+    return measured.of(np.flatnonzero(is_kept).tolist())
 
 
-def _narrowing_notes(measured: StationData, stations: list[Station]) -> Iterator[str]:
+def _narrowing_notes(places: Places, stations: list[Station]) -> Iterator[str]:
     """Warn where the road seems to narrow, because a lane without data looks the same as a lane that is absent."""
     if not any(station.lanes or station.gp_lanes for station in stations):
-        lanes = measured.lanes.sum(axis=1)
-        if narrow := list(compress(measured.stations[1:], (lanes[1:-1] < lanes[:-2]) & (lanes[1:-1] < lanes[2:]))):
+        lanes = places.lanes.sum(axis=1)
+        if narrow := list(compress(places.names[1:], (lanes[1:-1] < lanes[:-2]) & (lanes[1:-1] < lanes[2:]))):
             yield (
                 f"These stations have loops on fewer lanes than both their neighbours: {some(narrow)}. If the road "
                 "does not narrow there, give the stations file a column 'lanes'."

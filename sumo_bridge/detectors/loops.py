@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.corridor.model import GP, MANAGED, Group
-from sumo_bridge.detectors.read.stations import WHOLE_STATION, LoopName, Readings, Station, Stations
+from sumo_bridge.detectors.read.stations import WHOLE_STATION, LoopName, Readings, Station
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.modes import Side
 from sumo_bridge.sheets.sheet import key_of
@@ -37,14 +37,19 @@ class LaneNumbering(NamedTuple):
     start: Side | None  # The side where numbering starts. By default, 1 is the median lane and 0 is SUMO's kerb lane.
 
 
-def find_loops(ordered: list[Station], stations: Stations, readings: Readings, numbering: LaneNumbering) -> list[Loop]:
-    """The loops of all stations. A lane that must exist but has no data rows also gets a loop."""
+def find_loops(
+    ordered: list[Station], beside: dict[str, str], readings: Readings, numbering: LaneNumbering
+) -> list[Loop]:
+    """The loops of all stations. A lane that must exist but has no data rows also gets a loop.
+
+    `beside` has the mainline station of each station on the managed lane.
+    """
     by_station: dict[str, list[LoopName]] = defaultdict(list)
     for name in readings.parts:
-        by_station[stations.beside.get(name.station, name.station)].append(name)
+        by_station[beside.get(name.station, name.station)].append(name)
     keys = {key_of(name.lane) for name in readings.parts}
     either = MANAGED if any(map(NAMED[GP].fullmatch, keys)) else GP
-    labels = {name: _label(name, stations, either) for name in readings.parts}
+    labels = {name: _label(name, name.station in beside, either) for name in readings.parts}
     lowest = min((number for _, number in labels.values() if number is not None), default=1)
     start = numbering.start or (Side.KERB if lowest == 0 else Side.MEDIAN)
     # Where lanes are only numbered, the managed ones are those at the median.
@@ -52,9 +57,9 @@ def find_loops(ordered: list[Station], stations: Stations, readings: Readings, n
     first_label = min(1, lowest) if inner else _first_gp_label(labels.values(), numbering.hov_lanes)
     if inner and WHOLE_STATION in keys:
         raise InputError(
-            "The PeMS files hold only totals over all lanes, and no HOV stations, so the managed lane is not in them. "
-            "Add the HOV stations, with PeMS's inventory as `stations`. Or download a report with a column for each "
-            "lane, or station_5min from the Data Clearinghouse."
+            "The files hold only totals over all lanes, and no HOV stations, so the managed lane is not in them. Add "
+            "the HOV stations, with the type HV in `stations`, as in PeMS's inventory. Or give the values of each "
+            "lane, as in PeMS's station_5min."
         )
     if inner:
         how = "SUMO's way, from 0 at the kerb" if start is Side.KERB and not lowest else f"from the {start}"
@@ -71,7 +76,8 @@ def find_loops(ordered: list[Station], stations: Stations, readings: Readings, n
             if group is not MANAGED and n is not None
         }
         declared = station._replace(gp_lanes=_gp_lanes(station, numbering.hov_lanes))
-        loops += _numbered_loops(k, declared, numbered, start, inner, first_label)
+        managed = _managed_lanes(station, inner) if inner else 0
+        loops += _numbered_loops(k, declared, numbered, start, managed, first_label)
         loops += [
             Loop(name, k, group or GP, n or 0) for name, (group, n) in station_labels.items() if name not in numbered
         ]
@@ -84,9 +90,10 @@ def _first_gp_label(labels: Iterable[tuple[Group | None, int | None]], hov_lanes
     return lowest if lowest in (0, 1 + hov_lanes) else 1
 
 
-def _label(name: LoopName, stations: Stations, either: Group) -> tuple[Group | None, int | None]:
+def _label(name: LoopName, is_on_managed_lane: bool, either: Group) -> tuple[Group | None, int | None]:
     """The lane group and the lane number that a lane's label states. Either may be None."""
-    key, of_station = key_of(name.lane), MANAGED if name.station in stations.beside else None
+    key = key_of(name.lane)
+    of_station = MANAGED if is_on_managed_lane else None
     if (found := NUMBERED.fullmatch(key)) and int(found[1]) <= MAX_LANES:
         return of_station, int(found[1])
     if key in (WHOLE_STATION, EITHER):
@@ -95,8 +102,8 @@ def _label(name: LoopName, stations: Stations, either: Group) -> tuple[Group | N
         if found := pattern.fullmatch(key):
             return group, int(found[1]) if found[1] else None
     raise InputError(
-        f"Station {name.station} has a lane '{name.lane}'. Write a number up to {MAX_LANES}, gp or managed; and remove "
-        "rows of ramps."
+        f"Station {name.station} has a lane '{name.lane}'. Write a number up to {MAX_LANES}, gp or managed. A ramp is "
+        "a station of its own, with the type OR or FR in the stations file."
     )
 
 
@@ -141,6 +148,7 @@ def _declared_lane_count(loop: Loop, station: Station, readings: Readings, hov_l
     If the rows of both lane groups give the same number, and it exceeds `hov_lanes`, it is the station's total.
     """
     given = readings.widths.get(loop.name, 0)
+    hov_lanes = _managed_lanes(station, hov_lanes)
     alike = [name for name, width in readings.widths.items() if name.station == station.name and width == given]
     is_station_total = given > hov_lanes and len(alike) > 1
     if loop.group is MANAGED:
@@ -150,4 +158,8 @@ def _declared_lane_count(loop: Loop, station: Station, readings: Readings, hov_l
 
 def _gp_lanes(station: Station, hov_lanes: int) -> int:
     """The number of GP lanes, or 0 if the stations file does not give it."""
-    return station.gp_lanes or max(0, (station.lanes or 0) - hov_lanes)
+    return station.gp_lanes or max(0, (station.lanes or 0) - _managed_lanes(station, hov_lanes))
+
+
+def _managed_lanes(station: Station, usual: int) -> int:
+    return usual if station.managed_lanes is None else station.managed_lanes

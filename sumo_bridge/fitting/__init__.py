@@ -1,1 +1,1 @@
-"""Fitting and scoring code that is shared, whether the measurements come from SUMO or from detectors."""
+"""The fitter: it runs the CTM, compares it with observations from SUMO or from detectors, and adjusts it."""

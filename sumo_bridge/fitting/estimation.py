@@ -1,5 +1,6 @@
 """The estimators that `calibrate` and `survey` share: a fundamental diagram's two branches, and least squares."""
 
+import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,6 +12,7 @@ from scipy.optimize import least_squares
 from sumo_bridge.choice.node import Array
 from sumo_bridge.study.worker import cores
 
+THREAD_NAME = "sumo-bridge-fit"
 Residuals = Callable[[Array], Array]
 Trial = TypeVar("Trial")
 TrialOutcome = TypeVar("TrialOutcome")
@@ -67,6 +69,11 @@ def fit_least_squares(
 
 
 def side_by_side(run: Callable[[Trial], TrialOutcome], trials: Iterable[Trial]) -> list[TrialOutcome]:
-    """Run the trials in parallel threads on all cores. The CTM's kernels release the GIL."""
-    with ThreadPoolExecutor(cores()) as pool:
+    """Run the trials in parallel threads on all cores. The CTM's kernels release the GIL.
+
+    Inside such a thread the cores are busy already, so further trials run one after another.
+    """
+    if threading.current_thread().name.startswith(THREAD_NAME):
+        return list(map(run, trials))
+    with ThreadPoolExecutor(cores(), THREAD_NAME) as pool:
         return list(pool.map(run, trials))

@@ -10,13 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.bottlenecks import cell_at, placed_bottlenecks
 from sumo_bridge.corridor.diagram import FundamentalDiagram, cell_diagrams
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout, beyond_the_end
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
 from sumo_bridge.macro.arrays import BottleneckCapacities, CtmRoad, RampArrays
 from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.macro.ramps import ramp_arrays
-from sumo_bridge.settings import MacroSettings, Place, Settings, Stretch
+from sumo_bridge.settings import MacroSettings, Settings, Stretch
 
 MIN_STEP = 1.0  # s. A cell with a shorter free-flow travel time is lengthened to fit the time step.
 NO_LAST_STEP = 2**62  # For a run that goes on until the road is empty.
@@ -113,36 +114,22 @@ def _arrivals(layout: Layout, loading: Loading, options: MacroSettings) -> Array
     Eligible ones use the managed lane until its flow per lane equals that of the GP lanes. The setting
     `entry_managed_share` is the largest share of them that may do so.
     """
-    general, managed, spreading = loading.arrivals[:, ::2], loading.arrivals[:, 1::2], loading.spreading[:, ::2]
-    own = layout.lane_counts[loading.source_cell[::2]]
-    room = (general + managed + spreading).sum(axis=2) * own[:, MANAGED] / own.sum(axis=1) - managed.sum(axis=2)
+    cells = loading.source_cell[::2]
+    phase_of = np.searchsorted([phase.first_period for phase in loading.phases], np.arange(len(loading.arrivals)), "right")
+    # [period, entrance, commodity]. The lane may be closed to a commodity by its hours, or cut off from its exit.
+    may_enter = np.array([phase.may_be_managed[cells] for phase in loading.phases])[phase_of - 1]
+    is_from_ramp = loading.source_lanes[1::2, None] > 0
+    managed = loading.arrivals[:, 1::2] * (may_enter | is_from_ramp)
+    spreading = loading.spreading[:, ::2] * may_enter
+    everyone = loading.arrivals[:, ::2] + loading.arrivals[:, 1::2] + loading.spreading[:, ::2]
+    lanes = layout.lane_counts[cells]
+    room = everyone.sum(axis=2) * lanes[:, MANAGED] / lanes.sum(axis=1) - managed.sum(axis=2)
     most = 1.0 if options.entry_managed_share is None else options.entry_managed_share
     share = np.clip(room / np.maximum(spreading.sum(axis=2), 1e-12), 0, most)[:, :, None]
     arrivals = np.empty(loading.arrivals.shape)
-    arrivals[:, ::2], arrivals[:, 1::2] = general + spreading * (1 - share), managed + spreading * share
-    if len(loading.phases) > 1 or loading.phases[0].layout is not layout:
-        _keep_out_of_dead_ends(arrivals, loading)
+    arrivals[:, 1::2] = managed + spreading * share
+    arrivals[:, ::2] = (everyone - arrivals[:, 1::2]).clip(0)
     return arrivals
-
-
-def _keep_out_of_dead_ends(arrivals: Array, loading: Loading) -> None:
-    """Move mainline arrivals from the managed lane to the GP lanes, if a closure cuts it off from their exit."""
-    ends = [*(phase.first_period for phase in loading.phases[1:]), len(arrivals)]
-    cells, by_road = loading.source_cell[::2], loading.source_lanes[1::2] == 0
-    for phase, end in zip(loading.phases, ends, strict=True):
-        during = arrivals[phase.first_period : end]
-        moved = during[:, 1::2] * (~phase.may_be_managed[cells] & by_road[:, None])
-        during[:, ::2] += moved
-        during[:, 1::2] -= moved
-
-
-def cell_at(layout: Layout, place: Place, setting: str) -> tuple[int, int]:
-    """The cell that starts at the place, and the lane group."""
-    k = layout.corridor_number(place.corridor, f"macro.{setting}")
-    boundary = layout.corridors[k].boundary_at(place.position_m)
-    if boundary == len(layout.corridors[k].cells):
-        raise beyond_the_end(f"macro.{setting}", place.position_m, place.corridor)
-    return layout.first_cells[k] + boundary, GROUPS.index(place.group)
 
 
 def with_stretches(layout: Layout, diagram: FundamentalDiagram, stretches: Sequence[Stretch]) -> FundamentalDiagram:
@@ -173,13 +160,16 @@ def inflow_limits(
     limit, upstream = capacity.copy(), np.roll(capacity, 1, axis=0)
     drops = (upstream > (1 + NARROWER) * capacity) & ~begins[:, None]
     drops[:, GP] |= merge & ~begins & (upstream[:, GP] > (1 - NARROWER) * capacity[:, GP])
+    drop = options.capacity_drop * drops
     shortfall, with_exits = np.zeros(limit.shape), np.zeros(limit.shape, bool)
     # At one place, the lowest capacity wins.
-    for bottleneck in sorted(options.bottlenecks, key=lambda own: -own.capacity_veh_h):
-        at = cell_at(layout, bottleneck, "bottlenecks")
-        limit[at], drops[at] = bottleneck.capacity_veh_h / 3600, True
-        shortfall[at], with_exits[at] = bottleneck.shortfall, bottleneck.with_exits and not begins[at[0]]
-    return BottleneckCapacities(limit, limit * (1 - options.capacity_drop * drops), shortfall, with_exits)
+    for place in sorted(placed_bottlenecks(layout, options), key=lambda place: -place.capacity):
+        at = place.cell, place.group
+        limit[at] = place.capacity
+        drop[at] = place.drop
+        shortfall[at] = place.given.shortfall
+        with_exits[at] = place.given.with_exits and not begins[place.cell]
+    return BottleneckCapacities(limit, limit * (1 - drop), shortfall, with_exits)
 
 
 def entrance_limits(layout: Layout, options: MacroSettings, first_source: Array, usual: Array) -> tuple[Array, Array]:

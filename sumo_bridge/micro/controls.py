@@ -20,6 +20,7 @@ from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.permits.toll_collection import TollCollection
 from sumo_bridge.micro.ramp_meters import RampMeters
+from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.columns import Traffic
 from sumo_bridge.settings import Settings
@@ -48,7 +49,8 @@ class SumoControlAdapter:
         model: Model,
         seed: int,
     ) -> None:
-        self._controls, now = controls_for(layout, settings), connection.api.simulation.getTime()
+        self._controls = controls_for(layout, settings, Simulator.SUMO)
+        now = connection.api.simulation.getTime()
         self._controls.start(now)
         prices, limits, metering, curves = self._actions(now)
         self._meters = RampMeters(connection, speeds, network, metering.meters) if metering else None

@@ -29,7 +29,7 @@ PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of thei
 FIT, TEST, MACRO = "fit", "test", "macro"
 CROSSINGS = "crossings"  # A study inside FIT.
 HEALTH, MEASURED, COUNTS = "health.csv", "measured.csv", "counts.csv"  # Of a survey.
-INCIDENTS, DAYS = "incidents.toml", "fitted-days"
+INCIDENTS, DAYS, HELD_OUT = "incidents.toml", "fitted-days", "held-out-days"
 RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv", "metering.csv")
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {

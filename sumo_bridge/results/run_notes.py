@@ -3,13 +3,15 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from sumo_bridge.choice.models import ModelKind, kind_of
 from sumo_bridge.corridor.model import MANAGED, Layout
 from sumo_bridge.errors import some
-from sumo_bridge.modes import MPH
+from sumo_bridge.modes import MPH, Simulator
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import Summary
+from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS
 from sumo_bridge.results.totals import CorridorTotals, SteeringTotals
-from sumo_bridge.settings import Fit
+from sumo_bridge.settings import Fit, Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 
 LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
@@ -102,12 +104,15 @@ def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> 
     if fit is None or not (fit.road or fit.scenario):
         return
     is_own = fit.road == layout.signature if fit.road else Path(fit.scenario).stem == Path(scenario).stem
-    if not is_own:
+    if not is_own and fit.models:
+        text = "This is another design of the surveyed road. Its bottlenecks keep their measured capacity per lane."
+        yield Note(Topic.ROAD, text, "foreign")
+    elif not is_own:
         is_design = fit.scenario == scenario or fit.to_detectors
         other = "another design of this road" if is_design else f"another scenario, '{fit.scenario}'"
         advice = (
             "Its flow limits hold the measured bottlenecks whatever the number of lanes, so an added lane gains "
-            "almost nothing. Raise or remove the corridor.flow_limits where the design adds capacity."
+            "almost nothing. Survey the road again, and its bottlenecks will follow the lanes."
             if fit.to_detectors
             else "Its capacities, bottlenecks and coefficients may not hold on this road: `sumo_bridge.calibrate` "
             "fits them to it."
@@ -115,9 +120,31 @@ def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> 
         yield Note(Topic.CALIBRATION, f"The calibration was fitted to {other}. {advice}", "foreign")
 
 
-def other_model_note(fit: Fit | None, model: str) -> Iterator[Note]:
-    """Yield a note if a corridor from detectors runs under another lane choice model than it was fitted under."""
-    if fit and fit.to_detectors and fit.model and model != fit.model:
+def misfit_of(settings: Settings, model: str) -> str | None:
+    """Why a model's results on a surveyed road are not those of the measured road. None if they are."""
+    if not settings.fit or not settings.fit.models:
+        return None
+    if (fitted := settings.fit_of(model)) is None:
+        return "it was not fitted to this road"
+    if abs(error := fitted.vehicle_hours_error) > (
+        settings.thresholds.vehicle_hours_error or VEHICLE_HOURS_ERRORS[Simulator.MACRO]
+    ):
+        return f"it gives today's road {abs(error):.1%} {'more' if error > 0 else 'fewer'} vehicle-hours than were measured"
+    return None
+
+
+def other_model_note(settings: Settings, model: str) -> Iterator[Note]:
+    """Yield a note if a corridor from detectors runs under a lane choice model that does not reproduce them."""
+    fit = settings.fit
+    if misfit := misfit_of(settings, model):
+        can_be_fitted = kind_of(model) is not ModelKind.NATIVE and not settings.fit_of(model)
+        advice = " To fit it, give it to `sumo_bridge.survey` as `model`." if can_be_fitted else ""
+        yield Note(
+            Topic.CALIBRATION,
+            f"Under {model}, the queues may be far from the measured ones: {misfit}.{advice}",
+            f"misfit:{model}",
+        )
+    elif fit and fit.to_detectors and not fit.models and fit.model and model != fit.model:
         yield Note(
             Topic.CALIBRATION,
             f"The corridor's bottlenecks and eligible share were fitted under {fit.model}. Another lane choice model "

@@ -3,7 +3,10 @@
 import math
 from typing import NamedTuple
 
+from sumo_bridge.modes import Simulator
+
 MOST_DECIMALS = 4
+VEHICLE_HOURS_ERRORS = {Simulator.MACRO: 0.06, Simulator.SUMO: 0.15}  # Against detectors, unless a setting says more.
 
 
 class Threshold(NamedTuple):

@@ -34,6 +34,7 @@ class LogitOrigin(StrEnum):
 
     DEFAULT = "default"
     FITTED = "fitted"
+    SURVEYED = "surveyed"  # Fitted to detector data.
     GIVEN = "given"  # By the user.
 
     @classmethod
@@ -43,6 +44,8 @@ class LogitOrigin(StrEnum):
 
 
 def logit_origin(settings: Settings, model: Model | None = None) -> LogitOrigin:
+    if model is not None and model.kind is ModelKind.LOGIT and settings.fit_of(model.name):
+        return LogitOrigin.SURVEYED
     in_force = LOGIT_DEFAULTS | settings.logit_coefficients
     if model is not None and model.kind is ModelKind.LOGIT and {**model.options, "price": 0} != in_force | {"price": 0}:
         return LogitOrigin.GIVEN
@@ -87,7 +90,7 @@ class RunWriter:
         self._expects_use = not nobody_changes and not keeps_out
         self._calibration_notes = [
             *foreign_calibration_note(settings.fit, layout, scenario),
-            *other_model_note(settings.fit, model.name),
+            *other_model_note(settings, model.name),
         ]
         self._has_separation = settings.corridor.separation is not None
         self._tables_with_header: set[str] = set()

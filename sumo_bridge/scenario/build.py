@@ -29,13 +29,9 @@ def build_scenario(
     day: str | None = None,
 ) -> CorridorDemand:
     """Write the scenario of a corridor file into `folder`, as CONFIG and the files that it names."""
-    spec = read_spec(source, day)
-    spec = with_access(spec, access, source) if access else spec
-    demand = read_corridor_demand(source, spec)
-    routes = _routes(demand, eligible_share)
-    folder.mkdir(parents=True, exist_ok=True)
+    demand = build_routes(source, folder, eligible_share, access, day)
+    spec = demand.spec
     build_road(spec, folder)
-    write_xml(folder / ROUTES, routes)
     config = ET.Element("configuration")
     options = {
         "net-file": NETWORK,
@@ -46,6 +42,18 @@ def build_scenario(
     for option, value in (options | ({"begin": demand.begin} if demand.begin else {})).items():
         element(config, option, {"value": value})
     write_xml(folder / CONFIG, config)
+    return demand
+
+
+def build_routes(
+    source: Path, folder: Path, eligible_share: float | None, access: AccessDesign | None, day: str | None
+) -> CorridorDemand:
+    """Write only the demand, as ROUTES."""
+    spec = read_spec(source, day)
+    demand = read_corridor_demand(source, with_access(spec, access, source) if access else spec)
+    routes = _routes(demand, eligible_share)
+    folder.mkdir(parents=True, exist_ok=True)
+    write_xml(folder / ROUTES, routes)
     return demand
 
 

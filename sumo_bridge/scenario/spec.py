@@ -13,6 +13,7 @@ from sumo_bridge.files import read_toml
 from sumo_bridge.scenario.counts import MAINLINE, MAX_DURATION_S, MAX_FLOW_VEH_H
 from sumo_bridge.schema import Document, Table, validated
 from sumo_bridge.settings import (
+    BeyondFactor,
     ManagedLaneSettings,
     MeteringSettings,
     Occupancy,
@@ -145,6 +146,7 @@ class CrossSection(Table):
     """The part of the settings' table [corridor] that a corridor file may hold."""
 
     separation: Separation | None = None
+    beyond_capacity_factor: BeyondFactor = 1.0
 
 
 class CorridorSpec(Document):
@@ -179,6 +181,10 @@ class CorridorSpec(Document):
         for section in self.sections:
             positions.append(positions[-1] + section.length_m)
         return positions
+
+    def with_counts(self, file: str) -> Self:
+        """With the demand of another CSV file."""
+        return self.model_copy(update={"demand": self.demand.model_copy(update={"counts": file, "sheet": None})})
 
     def speed_in(self, section: Section) -> float:
         """The speed limit in m/s."""
@@ -237,8 +243,7 @@ def read_spec(path: Path, day: str | None = None) -> CorridorSpec:
     if day not in (days := days_of(path, spec)):
         hint = f"Choose from: {', '.join(days)}." if days else "A survey of several days has them."
         raise InputError(f"{path}: it has no counts of the day '{day}'. {hint}")
-    changes = {"counts": f"{spec.demand.days}/{day}.csv", "sheet": None}
-    return spec.model_copy(update={"demand": spec.demand.model_copy(update=changes)})
+    return spec.with_counts(f"{spec.demand.days}/{day}.csv")
 
 
 def days_of(path: Path, spec: CorridorSpec) -> list[str]:

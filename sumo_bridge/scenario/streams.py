@@ -45,7 +45,7 @@ class CorridorDemand:
 
     def streams(self, eligible_share: float | None) -> Iterator[Stream]:
         """All streams of the demand. `eligible_share`, if given, overrides the share in the file."""
-        exit_shares = cache(partial(self._exit_shares, eligible=eligible_share))
+        exit_shares = cache(partial(self.exit_shares, eligible=eligible_share))
         for origin in self._origins:
             for k, (begin, end, flow) in enumerate(self._periods(origin)):
                 for driver, type_share in self._type_shares(origin, begin, eligible_share).items():
@@ -82,7 +82,7 @@ class CorridorDemand:
         return shares | ({BUS: buses} if buses else {})
 
     def _bus_share(self, time: float) -> float:
-        given, mainline = self.spec.demand, self._inflow(None, time)
+        given, mainline = self.spec.demand, self.inflow(None, time)
         if BUS_SHARE in self.counts.shares:
             return _nearest_value(self.counts.shares[BUS_SHARE], time)
         return given.bus_share or (given.buses_veh_h / mainline if mainline else 0.0)
@@ -117,7 +117,7 @@ class CorridorDemand:
             left *= 1 - shares.get(ramp.name, 0.0)
         yield None, left
 
-    def _exit_shares(self, time: float, eligible: float | None) -> dict[str, float]:
+    def exit_shares(self, time: float, eligible: float | None) -> dict[str, float]:
         """The exit share of each off-ramp at `time`.
 
         For a ramp with counts, it is the count divided by the flow that can reach the ramp. Travel time is ignored:
@@ -125,7 +125,7 @@ class CorridorDemand:
         """
         shares: dict[str, float] = {}
         on_road = [  # For each origin and vehicle type: the off-ramps that it can reach, and its remaining flow.
-            ({ramp.name for ramp in self._exits(origin, driver)}, share * self._inflow(origin, time))
+            ({ramp.name for ramp in self._exits(origin, driver)}, share * self.inflow(origin, time))
             for origin in self._origins
             for driver, share in self._type_shares(origin, time, eligible).items()
         ]
@@ -135,7 +135,7 @@ class CorridorDemand:
             on_road = [(exits, flow * (1 - share) if ramp.name in exits else flow) for exits, flow in on_road]
         return shares
 
-    def _inflow(self, origin: RampSpec | None, time: float) -> float:
+    def inflow(self, origin: RampSpec | None, time: float) -> float:
         return _value_at(self.inflows[origin.name if origin else MAINLINE], time)
 
     def _exit_share(self, ramp: RampSpec, time: float, passing: float) -> float:

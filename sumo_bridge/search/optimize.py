@@ -12,10 +12,10 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from sumo_bridge.calibration.calibrate import fit_into
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.files import write_text
+from sumo_bridge.fitting.to_sumo.calibrate import fit_into
 from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, as_record, stored_notes

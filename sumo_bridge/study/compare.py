@@ -18,9 +18,9 @@ from sumo_bridge.results.totals import SteeringTotals, VehicleTotals
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, Source, load_settings
 from sumo_bridge.study.days import one_day_note, study_days
-from sumo_bridge.study.designs import Design, Designs, designs_on, open_designs
+from sumo_bridge.study.designs import SHARE, Design, Designs, designs_on, open_designs
 from sumo_bridge.study.execution import Execution, JobInputs
-from sumo_bridge.study.plan import Seeds, parse_seeds, plan_cases
+from sumo_bridge.study.plan import Case, Seeds, parse_seeds, plan_cases
 from sumo_bridge.study.store import Ranking, Store, open_store
 from sumo_bridge.study.worker import Bundles, Task
 
@@ -28,6 +28,10 @@ SAME_DESIGN = "The design {} is no different from {}: it sets what is set alread
 DIFFERENT_PERSONS = (
     "eligible_share changes who is in the cars, so person-hours at different shares are those of different people. "
     "To open the lane to all, use the setting rule=open."
+)
+FITTED_SHARES = (
+    "Each choice model runs with the eligible share that the survey fitted for it. So the models have different "
+    "persons: compare person-hours between designs, and not between models."
 )
 
 
@@ -64,7 +68,7 @@ def run_study(
         inputs = JobInputs(all_designs, simulator, how)
         for job in jobs.values():
             inputs.pack(job.files)
-        notes = _input_notes(designs, inputs)
+        notes = _input_notes(designs, inputs, cases)
         notes += by_day.notes(numbers) if by_day else () if days is None else one_day_note(scenario)
         with open_store(out, designs, cases, simulator, how.command, how.force, ranking) as store:
             store.notes += notes
@@ -93,12 +97,16 @@ def _run_all(tasks: list[Task], total: int, bundles: Bundles, store: Store, how:
             count_one()
 
 
-def _input_notes(designs: list[Design], inputs: JobInputs) -> list[Note]:
+def _input_notes(designs: list[Design], inputs: JobInputs, cases: list[Case]) -> list[Note]:
     texts = [*(text for design in designs for text in design.scenario.notes), *inputs.notes]
     texts += [
         SAME_DESIGN.format(own.label, designs[0].label) for own in designs[1:] if _is_same_design(own, designs[0])
     ]
-    texts += [DIFFERENT_PERSONS] if len({files.share for files in inputs.bundles}) > 1 else []
+    given_shares = {design.demand.get(SHARE) for design in designs}, {case.values.get(SHARE) for case in cases}
+    if any(len(shares) > 1 for shares in given_shares):
+        texts.append(DIFFERENT_PERSONS)
+    elif len({files.share for files in inputs.bundles}) > 1:
+        texts.append(FITTED_SHARES)
     return input_notes(dict.fromkeys(texts))
 
 

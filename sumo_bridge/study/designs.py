@@ -99,7 +99,9 @@ def designs_on(day: str, first: Scenario, others: Designs, first_name: str | Non
         first.reopened(first.name, {"day": day}) as on_day,
         open_designs(on_day, others, first_name) as (own, *designs),
     ):
-        yield [own._replace(identity=pack(on_day).digest + repr(on_day.settings.corridor.flow_limits)), *designs]
+        identity = pack(on_day).digest + repr(on_day.settings.corridor.flow_limits)
+        identity += "".join(repr(place) for place in on_day.settings.macro.bottlenecks if place.capacity_veh_h_lane)
+        yield [own._replace(identity=identity), *designs]
 
 
 def _split_name(given: Any) -> tuple[str | None, Any]:

@@ -26,8 +26,10 @@ from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import MAX_SEED, SCALE_RANGE
 from sumo_bridge.policy.own_rules import METERING, PRICING, OwnRuleKind, PickledRule, own_rule
+from sumo_bridge.results.run_notes import misfit_of
 from sumo_bridge.scenario.bypass_lanes import needs_bypass_lanes
 from sumo_bridge.scenario.change.carpool_shift import check_shiftable
+from sumo_bridge.scenario.change.fitted_choice import fitted_choice
 from sumo_bridge.settings import DemandSettings, MacroSettings, OwnRule, Settings, full_key, load_settings
 from sumo_bridge.study.designs import SCALE, SHARE, Design
 
@@ -55,6 +57,7 @@ class Job:
     settings: dict[str, Any]
     scale: float
     files: InputKey
+    misfit: str | None = None  # On a surveyed road: why the job's model cannot be trusted there.
 
     @property
     def is_random(self) -> bool:
@@ -194,6 +197,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
         changes = {key: value for key, value in changes.items() if key not in STEERING_ONLY}
     name = chosen.name if isinstance(model, str) else origin_of(model)
     in_force = load_settings(settings, changes)
+    chosen, fitted_share = fitted_choice(design.scenario, chosen, in_force)
     controls_for(design.scenario.layout, in_force)
     design.scenario.check_names(in_force)
     if in_force.demand.carpool_shift:
@@ -208,7 +212,8 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
         model=_pickled(chosen, chosen.own, f"Model '{name}'"),
         seed=0,
         scale=point.scale or 1.0,
-        files=InputKey(number, road_settings(in_force), point.share),
+        files=InputKey(number, road_settings(in_force), fitted_share if point.share is None else point.share),
+        misfit=misfit_of(in_force, chosen.name),
     )
 
 

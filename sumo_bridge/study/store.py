@@ -89,6 +89,7 @@ def _study_record(
         "seeds": list(dict.fromkeys(case.seed for case in cases)),
         "days": list(dict.fromkeys(case.day for case in cases if case.day)),
         "sweep": {key: list(dict.fromkeys(case.values[key] for case in cases)) for key in cases[0].values},
+        "misfits": {case.model: case.job.misfit for case in cases if case.job.misfit},
         "logit_origin": _logit_origins(cases),
         "why_not_shiftable": why_not_shiftable(scenario, max(case.job.scale for case in cases)),
         "failed": {},

@@ -8,8 +8,8 @@ import pytest
 
 import sumo_bridge
 from browser import check_page
+from sumo_bridge.fitting.to_detectors.day_criteria import criteria
 from sumo_bridge.modes import MPH
-from sumo_bridge.validation.day_criteria import criteria
 
 ROAD = """
 lanes = 2

@@ -10,9 +10,9 @@ import pytest
 
 import sumo_bridge
 from sumo_bridge.errors import InputError
+from sumo_bridge.fitting.to_detectors.choice_scores import HOURS, TRAFFIC
 from sumo_bridge.micro.permits.enforcement import PermitReason
 from sumo_bridge.results.tables import SCHEMAS
-from sumo_bridge.validation.detector_lane_choice import HOURS, TRAFFIC
 
 STORED = Path(__file__).with_name("format-1")
 FOLDERS = {

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 from sumo_bridge import BridgeError
-from sumo_bridge.calibration.lane_choice import fit_logit
+from sumo_bridge.fitting.to_sumo.lane_choice import fit_logit
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.statistics import comparison_table, estimate
 from sumo_bridge.study.plan import parse_seeds

@@ -1,11 +1,13 @@
 """The types that all detector readers share, and the reader for station lists.
 
-A station list is a plain table or PeMS metadata. `sumo_loops` makes one from a SUMO scenario.
+A station list is a plain table or PeMS metadata. `sumo_loops` makes one from a SUMO scenario. A column `type` says
+which stations measure the mainline, the managed lane or a ramp.
 """
 
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field
+from enum import Enum
 from pathlib import Path
 from typing import NamedTuple
 
@@ -20,7 +22,10 @@ from sumo_bridge.sheets.sheet import Row, Sheet, key_of, looks_numeric, read_col
 STATION = re.compile(r"(?:detector_)?(?:station|vds|site|location)(?:_?(?:id|name|no\.?|number))?|id|name")
 DETECTOR = re.compile(r"(?:detector|loop)(?:_?id)?")
 LANE = re.compile(r"lane(?:_?(?:id|no\.?|number|index|group|type))?|group")
-LANES, GP_LANES = re.compile(r"(?:n_|num_|number_of_|total_)?lanes"), re.compile(r"gp_lanes")
+LANES = re.compile(r"(?:n_|num_|number_of_|total_)?lanes")
+GP_LANES = re.compile(r"gp_lanes")
+MANAGED_LANES = re.compile(r"(?:managed|hov)_lanes")
+TYPE = re.compile(r"(?:station_|detector_)?(?:type|kind)")
 _PLACE = r"(?:position|pos|distance|chainage|offset|location|x)"
 METRES_IN = {  # Metres per unit, by column title. The first pattern that matches a column is used.
     re.compile(r"abs(?:olute)?_?(?:pm|post_?mile)"): MILE,
@@ -30,10 +35,22 @@ METRES_IN = {  # Metres per unit, by column title. The first pattern that matche
     re.compile(rf"feet|{_PLACE}_\(?f(?:ee)?t\)?"): 0.3048,
 }
 MAX_POSITION = 10_000_000.0  # m
-MAINLINE, HOV = ("ML", "MAINLINE"), ("HV", "HOV")  # PeMS's types of station, in its metadata and its inventory.
 WHOLE_STATION = "all"  # The lane label of a row that covers all lanes of a PeMS station.
 SAME_MARKER = 10.0  # m
-SAME_PLACE = 0.15 * MILE  # An HOV station is paired with a mainline station within this distance.
+
+
+class StationType(Enum):
+    """What a station measures. The values match PeMS's codes and plain words, without spaces or hyphens."""
+
+    MAINLINE = r"ml|main(?:line)?|gp|general(?:purpose)?|mixed(?:flow)?"
+    MANAGED = r"hv|hov|hot|managed|express|carpool"
+    ON_RAMP = r"or|on|entry|entrance"
+    OFF_RAMP = r"fr|off|exit"
+
+    @classmethod
+    def named(cls, text: str) -> "StationType | None":
+        word = re.sub(r"[^a-z]|ramp|lanes?", "", text.casefold())
+        return next((member for member in cls if re.fullmatch(member.value, word)), None)
 
 
 class LoopName(NamedTuple):
@@ -82,13 +99,17 @@ class Station(NamedTuple):
     position: float  # m
     lanes: int | None = None  # GP and managed lanes together, if the file gives the number.
     gp_lanes: int | None = None
+    managed_lanes: int | None = None
+    type: StationType = StationType.MAINLINE
 
 
 @dataclass
 class Stations:
-    stations: list[Station]
+    stations: list[Station]  # Those on the mainline.
     loops: dict[str, LoopName] = field(default_factory=dict)  # By a detector's id.
-    beside: dict[str, str] = field(default_factory=dict)  # The mainline station of each HOV station.
+    on_managed_lane: list[Station] = field(default_factory=list)
+    ramps: list[Station] = field(default_factory=list)
+    has_types: bool = False  # Each station is one lane group or one ramp, so its rows need no lane.
     runs_down: bool | None = None  # Whether traffic runs toward lower positions, if the file says.
     is_metric: bool = True  # Of the positions.
     by_type: set[LoopName] = field(default_factory=set)  # Lanes that have a SUMO loop for each of several types.
@@ -96,7 +117,7 @@ class Stations:
 
     @property
     def names(self) -> set[str]:
-        return {station.name for station in self.stations} | self.beside.keys()
+        return {station.name for station in (*self.stations, *self.on_managed_lane, *self.ramps)}
 
     def name_at(self, position: float) -> str | None:
         nearest = min(self.stations, key=lambda station: abs(station.position - position))
@@ -151,7 +172,9 @@ def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: StationFilte
     if choice.between:
         placed = [(row, at) for row, at in placed if min(choice.between) <= at <= max(choice.between)]
     listed = [(row, _station(sheet, row, name, at * metres)) for row, at in placed]
-    stations = _from_pems(sheet, listed) if is_pems else _from_table(sheet, listed)
+    stations = _by_type(sheet, listed) or _from_table(sheet, listed)
+    if is_pems:  # Its postmiles rise to the north and east.
+        stations.runs_down = any(_road_of(sheet, row).endswith(("S", "W")) for row in rows)
     stations.is_metric = metres in (1, 1000)
     return stations
 
@@ -190,9 +213,9 @@ def _station(sheet: Sheet, row: Row, name: int, position: float) -> Station:
             return None
         if not text.isdecimal() or int(text) > 16:
             raise InputError(f"{sheet.place(row, column)}: '{text}' is no number of lanes. Write one up to 16.")
-        return int(text) or None
+        return int(text)
 
-    return Station(station_name(row.cell(name)), position, count(LANES), count(GP_LANES))
+    return Station(station_name(row.cell(name)), position, count(LANES), count(GP_LANES), count(MANAGED_LANES))
 
 
 def _from_table(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
@@ -237,24 +260,23 @@ def _of_one_road(sheet: Sheet, rows: list[Row], road: str | None) -> list[Row]:
     return [row for row, own in zip(rows, roads, strict=True) if wanted in (None, own)]
 
 
-def _from_pems(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
-    """Read PeMS metadata. Absolute postmiles rise to the north and east. `Lanes` excludes an HOV station's lanes."""
-    kinds = [(_cell(sheet, row, "type"), station) for row, station in listed]
-    main = {station.name: station for kind, station in kinds if kind in MAINLINE}
-    found = Stations([], runs_down=any(_road_of(sheet, row).endswith(("S", "W")) for row, _ in listed))
-    pairs = [
-        (abs(hov.position - mainline.position), hov.name, mainline.name)
-        for kind, hov in kinds
-        if kind in HOV
-        for mainline in main.values()
-    ]
-    for distance, name, partner in sorted(pairs):
-        if distance <= SAME_PLACE and name not in found.beside and partner not in found.beside.values():
-            found.beside[name] = partner
-    found.stations = [s._replace(lanes=None, gp_lanes=s.lanes) if found.beside else s for s in main.values()]
-    if others := [station.name for _, station in kinds if station.name not in found.names]:
-        found.notes.append(
-            f"{sheet.name}: ramps, connectors and HOV stations without a mainline station beside them were not read: "
-            f"{some(others)}."
+def _by_type(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations | None:
+    """Read a table with a column of station types. None if it has none, or if the column means something else."""
+    column = column_of(sheet.header.cells, TYPE)
+    if column is None or not any(StationType.named(row.cell(column)) for row, _ in listed):
+        return None
+    by_type: dict[StationType | None, list[tuple[Row, Station]]] = defaultdict(list)
+    for row, station in listed:
+        station_type = StationType.named(row.cell(column) or "mainline")
+        by_type[station_type].append((row, station._replace(type=station_type or station.type)))
+    stations = _from_table(sheet, by_type[StationType.MAINLINE])
+    stations.has_types = True
+    stations.on_managed_lane = _from_table(sheet, by_type[StationType.MANAGED]).stations
+    for ramp_type in (StationType.OFF_RAMP, StationType.ON_RAMP):
+        stations.ramps += _from_table(sheet, by_type[ramp_type]).stations
+    if others := [f"{station.name} ({row.cell(column)})" for row, station in by_type[None]]:
+        stations.notes.append(
+            f"{sheet.name}: these stations were not read, because their type is not ML, HV, OR or FR (mainline, HOV, "
+            f"on-ramp or off-ramp): {some(others)}."
         )
-    return found
+    return stations

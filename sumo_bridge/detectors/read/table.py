@@ -59,6 +59,7 @@ from sumo_bridge.sheets.times import (
 
 NOT_MEASURED = re.compile(r"|-+|-\d[\d.,]*|n/?a|nan|null|none|missing|\.", re.IGNORECASE)
 ISO = "write them as in 2025-03-14"
+ADD_LANES = "Add a column 'lane', with numbers or gp and managed. Or give the stations file a column 'type'."
 LONG_GAP = 4 * HOUR
 LARGEST = {Quantity.COUNT: 50_000, Quantity.OCCUPANCY: 100, Quantity.SPEED: 300}
 
@@ -95,7 +96,8 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
     if not tables:
         return
     for table in tables:
-        check_quantities(table.sheet, table.columns, [other.columns for other in tables])
+        if not table.has_only_ramps:  # A ramp needs no speed.
+            check_quantities(table.sheet, table.columns, [other.columns for other in tables])
     moments, speed_unit = [table.moments(zone) for table in tables], _unit_of_unlabelled_speeds(tables, stations)
     without_counts: dict[LoopName, list[LoopRows]] = defaultdict(list)
     order, *as_likely = likeliest_orders([own.dates for own in moments])
@@ -186,6 +188,10 @@ class _DetectorTable:
     @property
     def has_rows(self) -> bool:
         return bool(self._names)
+
+    @property
+    def has_only_ramps(self) -> bool:
+        return {name.station for name in self._names} <= {ramp.name for ramp in self._stations.ramps}
 
     def collect(self, rows: Iterable[Row]) -> None:
         others: dict[str, None] = {}
@@ -282,9 +288,9 @@ class _DetectorTable:
         station = self._only_station if columns.station is None else self._station_named(row.cell(columns.station))
         if station in self._stations.loops and (columns.lane is None or station not in self._stations.names):
             return self._stations.loops[station]
-        if columns.lane is None:
-            return LoopName(station, "" if columns.observed is None else WHOLE_STATION)
-        return LoopName(station, station_name(row.cell(columns.lane)))
+        lane = "" if columns.lane is None else station_name(row.cell(columns.lane))
+        may_be_whole = self._stations.has_types or columns.observed is not None
+        return LoopName(station, lane or (WHOLE_STATION if may_be_whole else ""))
 
     def _find_station(self, text: str) -> str:
         """The name of the station that a cell means. A mile marker means the station at that position."""
@@ -296,7 +302,7 @@ class _DetectorTable:
     def _add_loop(self, name: LoopName, row: Row) -> None:
         self._names[name] = len(self._names)
         if not name.lane and "" in self.columns.measures:
-            raise InputError(f"{self.sheet.place(row)}: no lane. Add a column 'lane', with numbers or gp and managed.")
+            raise InputError(f"{self.sheet.place(row)}: no lane. {ADD_LANES}")
         if self.columns.lanes is not None and row.cell(self.columns.lanes).isdecimal():
             self._readings.widths[name] = int(row.cell(self.columns.lanes))
 

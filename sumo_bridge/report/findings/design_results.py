@@ -1,5 +1,6 @@
 """The rows of designs.csv, by design and case. A case is one choice model at one point of the sweep."""
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any
 
@@ -35,11 +36,13 @@ class TitledStudy(Study):
 
 
 class DesignResults:
-    def __init__(self, study: Study, units: Units) -> None:
+    def __init__(self, study: Study, units: Units, left_out: Collection[str] = ()) -> None:
+        """The models that are `left_out` have no cases."""
         self.study, self.swept, self._units = study, list(study.meta["sweep"]), units
         self.ranking = ranking_of(study, units)
         self.names = [design["name"] for design in study.meta["designs"]]
-        table = study.designs
+        self.models = [model for model in study.meta["models"] if model not in left_out]
+        table = study.designs[study.designs["model"].isin(self.models)]
         points = table.apply(point_label, axis=1, swept=self.swept) if self.swept else ""
         self._table = table.assign(point=points, case=table["model"] + (" at " + points if self.swept else ""))
         self.cases = list(dict.fromkeys(self._table["case"]))

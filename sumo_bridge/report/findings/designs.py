@@ -19,6 +19,8 @@ from sumo_bridge.report.findings.finding import (
     ranking_of,
     replication,
     titles_in,
+    vote_sentences,
+    without_vote,
 )
 from sumo_bridge.report.findings.study import remarks, why_no_interval
 from sumo_bridge.results.measures import Shown, Verdict
@@ -48,15 +50,18 @@ def design_findings(study: Study, units: Units) -> list[Finding]:
         return [Finding(f"No two designs of this study have a finished run with {measure} to compare.", [])]
     results, break_even = DesignResults(study, units), break_even_findings(study, units)
     first, has_other_demand = results.names[0], has_note(study.meta, Topic.DESIGN_DEMAND)
+    voters = DesignResults(study, units, without_vote(study))
+    sentences = [OTHER_DEMAND] if has_other_demand else []
+    sentences += _answer(voters, is_fair=not has_other_demand) + vote_sentences(study)
     answer = Finding(
-        " ".join([OTHER_DEMAND] * has_other_demand + _answer(results, is_fair=not has_other_demand)),
+        " ".join(sentences),
         [results.ranking_table()],
         [*_definitions(study), *remarks(study)],
         "If every design had the same carpool shift" if break_even else "",
-        " ".join(_details(results)),
+        " ".join(_details(voters)),
         key_table=results.key_table(),
         key_legend=_key_legend(results),
-        caution=_speed_caution(results),
+        caution=_speed_caution(voters),
     )
     for_whom = Finding(
         _for_whom(results),
@@ -88,12 +93,12 @@ def _answer(results: DesignResults, is_fair: bool) -> list[str]:
         unclear = rows[~rows["wins"]].groupby("rival", sort=False)
         over = listed([f"{rival}{results.where(own)}" for rival, own in unclear])
         return [f"{leads} on average.", gain, f"Its lead over {over} is not statistically significant."]
-    has_one_model = len(results.study.meta["models"]) == 1
-    models = (
-        "Only one choice model was run."
-        if has_one_model
-        else "The winner does not depend on the choice model; only the size of its gain does."
-    )
+    if len(results.models) > 1:
+        models = "The winner does not depend on the choice model; only the size of its gain does."
+    elif len(results.study.meta["models"]) > 1:
+        models = f"That is under {results.models[0]}."
+    else:
+        models = "Only one choice model was run."
     return [f"{best} is the best design." if is_fair else f"{leads}.", gain, models]
 
 

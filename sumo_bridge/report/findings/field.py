@@ -3,13 +3,13 @@
 import math
 
 from sumo_bridge.fitting.scores import threshold_of
+from sumo_bridge.fitting.to_detectors.day_criteria import DayMeasure
 from sumo_bridge.modes import MILE, MPH, Simulator, Units
 from sumo_bridge.records import BottleneckRecord, Scores, ValidationRecord
 from sumo_bridge.report.findings.finding import Finding, Table, counted, listed
 from sumo_bridge.report.findings.validation import percent, verdict
 from sumo_bridge.results.reader import Survey
 from sumo_bridge.results.thresholds import Threshold, exact_percent
-from sumo_bridge.validation.day_criteria import DayMeasure
 
 MOST_INCIDENTS = 8
 MANAGED_SPEED = "managed_speed_error_m_s"

@@ -29,6 +29,7 @@ MODELS = {
 LOGIT_NOTES = {
     LogitOrigin.DEFAULT: "logit has its default coefficients; it was not fitted to this scenario.",
     LogitOrigin.FITTED: "logit has coefficients fitted to unsteered SUMO drivers.",
+    LogitOrigin.SURVEYED: "logit has coefficients fitted to the detector data.",
     LogitOrigin.GIVEN: "logit has coefficients given by the user; they were not fitted here.",
 }
 
@@ -93,6 +94,20 @@ def more_seeds(row: Any, unit: str = "seed") -> str:
 def replication(study: Study) -> str:
     """What each repeated run of the study is."""
     return "day" if study.meta.get("days") else "seed"
+
+
+def without_vote(study: Study) -> list[str]:
+    """The models that do not reproduce the measured road. If none does, all count, and `vote_sentences` says so."""
+    misfits = study.meta.get("misfits", {})
+    return [] if len(misfits) == len(study.meta["models"]) else list(misfits)
+
+
+def vote_sentences(study: Study) -> list[str]:
+    misfits = study.meta.get("misfits", {})
+    if misfits and not without_vote(study):
+        reasons = listed([f"{model} ({reason})" for model, reason in misfits.items()])
+        return [f"This answer is no prediction, since no model of the study has a vote: {reasons}."]
+    return [f"{model} is shown, but has no vote in this answer: {reason}." for model, reason in misfits.items()]
 
 
 def counted(count: int, name: str) -> str:

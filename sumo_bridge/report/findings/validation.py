@@ -52,6 +52,14 @@ def behaviour_finding(meta: ValidationRecord) -> Finding:
     return Finding(sentence, [rows], notes + logit_notes(meta), heading)
 
 
+PLACE_VALUES = {
+    "capacity_veh_h": " (veh/h)",
+    "capacity_veh_h_lane": " (veh/h a lane)",
+    "drop": ": drop",
+    "shortfall": ": shortfall",
+}
+
+
 def calibration_rows(settings: SettingsRecord) -> Table:
     """A table of the fitted parameters in a settings record. Parameters at their default values are omitted."""
     fit, macro = settings["fit"], settings["macro"]
@@ -80,9 +88,7 @@ def _local_values(macro: dict[str, Any]) -> Iterator[tuple[str, float]]:
     for kind in ("bottleneck", "entrance"):
         for place in macro.get(f"{kind}s", []):
             name = f"{kind} at {place['position_m']:,.0f} m of {place['corridor']}, {place['group']}"
-            yield f"{name} (veh/h)", place["capacity_veh_h"]
-            if place.get("shortfall"):
-                yield f"{name}: shortfall", place["shortfall"]
+            yield from ((f"{name}{title}", place[key]) for key, title in PLACE_VALUES.items() if place.get(key))
     if stretches := macro.get("stretches"):
         yield "stretches with a speed or jam density of their own", len(stretches)
 

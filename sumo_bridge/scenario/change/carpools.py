@@ -7,7 +7,7 @@ from dataclasses import replace
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_xml, temporary_folder, write_xml
 from sumo_bridge.scenario.access import AccessDesign
-from sumo_bridge.scenario.build import CONFIG, GOLDEN, build_scenario
+from sumo_bridge.scenario.build import GOLDEN, ROUTES, build_routes
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpool_types import Calibrators, CarTypes
 from sumo_bridge.scenario.scenario import Scenario
@@ -117,10 +117,10 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
     """A copy of the scenario's files with this eligible share, and notes on side effects and exceptions."""
     with temporary_folder() as folder:
         if scenario.source is not None and "route-files" not in scenario.config.given:
-            build_scenario(
-                scenario.source, folder, share, AccessDesign.of(scenario.settings), scenario.settings.demand.day
-            )
-            return pack(replace(scenario, config=read_config(folder / CONFIG, scenario.config.arguments))), []
+            settings, config = scenario.settings, scenario.config
+            build_routes(scenario.source, folder, share, AccessDesign.of(settings), settings.demand.day)
+            config = replace(config, given=config.given | {"route-files": str(folder / ROUTES)})
+            return pack(replace(scenario, config=config)), []
 
         for state in scenario.config.files("load-state"):
             if next(read_xml(state).iter("flowState"), None) is not None:

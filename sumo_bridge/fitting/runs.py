@@ -1,0 +1,138 @@
+"""The runs that the fitter observes: SUMO's, and the CTM's, which stay in memory."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sumo_bridge.choice.models import Model
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.diagram import cell_diagrams
+from sumo_bridge.corridor.model import GROUPS, Layout
+from sumo_bridge.errors import BridgeError
+from sumo_bridge.fitting.estimation import side_by_side
+from sumo_bridge.fitting.scores import CONGESTED
+from sumo_bridge.macro.demand.inputs import SumoInputs
+from sumo_bridge.macro.demand.loading import Loading, load_ensemble
+from sumo_bridge.macro.road import with_stretches
+from sumo_bridge.macro.simulate import CtmRun, simulate
+from sumo_bridge.modes import Simulator
+from sumo_bridge.results.columns import Traffic, or_else, ratio
+from sumo_bridge.results.observations import Observations, Places
+from sumo_bridge.results.reader import Run, Study
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import Settings
+from sumo_bridge.study.compare import run_study
+from sumo_bridge.study.execution import Execution
+
+
+class Series(NamedTuple):
+    """The traffic of one run, by control period."""
+
+    times: Array
+    durations: Array
+    traffic: Traffic
+
+    @classmethod
+    def of(cls, run: CtmRun) -> "Series":
+        return cls(run.times, run.durations, run.traffic)
+
+    def means(self, values: Array, bounds: Array) -> Array:
+        """The means of an array [period, ...] between these times. It counts as 0 before and after the run."""
+        by_period = values.reshape(len(values), -1)
+        amounts = by_period * self.durations[:, None]
+        period = (np.searchsorted(self.times, bounds, "right") - 1).clip(0)
+        still_to_come = np.clip(self.times[period] + self.durations[period] - bounds, 0, self.durations[period])
+        until_bound = amounts.cumsum(axis=0)[period] - by_period[period] * still_to_come[:, None]
+        means = np.diff(until_bound, axis=0).clip(0) / np.diff(bounds)[:, None]
+        return means.reshape(-1, *values.shape[1:])
+
+
+def read_series(run: Run, layout: Layout) -> Series:
+    cells = run.cells
+    times, first, period = np.unique(cells["time_s"].to_numpy(), return_index=True, return_inverse=True)
+    offsets = dict(zip((corridor.id for corridor in layout.corridors), layout.first_cells, strict=True))
+    at = (
+        period,
+        (cells["corridor"].map(offsets) + cells["cell"]).to_numpy(),
+        cells["group"].map(GROUPS.index).to_numpy(),
+    )
+    traffic = Traffic(*np.zeros((len(Traffic._fields), len(times), len(layout.cells), 2)))
+    traffic.speed[:] = np.nan
+    traffic.flow[at], traffic.density[at] = cells["flow_veh_h"] / 3600, cells["density_veh_km_lane"] / 1000
+    traffic.speed[at] = cells["speed_m_s"]
+    traffic.joining[at] = cells.get("joining_veh_h", np.nan) / 3600  # Runs before 0.3.0 lack it.
+    return Series(times, cells["duration_s"].to_numpy()[first], traffic)
+
+
+def observe(
+    runs: Sequence[Series], layout: Layout, times: Array, width: float, cells: Any = slice(None)
+) -> Observations:
+    """The runs' traffic in the intervals that start at `times`, in all cells or in some. A finished run has none."""
+    bounds = np.append(times, times[-1] + width)
+    flows, densities, speeds = [], [], []
+    for run in runs:
+        flow, density, speed, _ = (values[:, cells] for values in run.traffic)
+        timed = np.where(np.isfinite(speed), density, 0.0)
+        flows.append(run.means(flow, bounds))
+        densities.append(run.means(density, bounds) * layout.lane_counts[cells])
+        speeds.append(ratio(run.means(timed * or_else(speed), bounds), run.means(timed, bounds)))
+    places = Places(*(np.asarray(values)[cells] for values in Places.of_cells(layout)))
+    names = [str(number) for number in range(len(runs))]
+    return Observations(np.array(flows), np.array(densities), np.array(speeds), names, times, width, places)
+
+
+def intervals_of(runs: Sequence[Series], begin: float, width: float) -> Array:
+    """The starts of the intervals that cover the runs."""
+    return np.arange(begin, max(run.times[-1] + run.durations[-1] for run in runs), width)
+
+
+class TrialResult(NamedTuple):
+    """Each list has one entry per CTM run."""
+
+    series: list[Series]
+    trip_times: list[float]
+
+
+class CtmTrials(NamedTuple):
+    """The CTM of a scenario, ready to run with different trial settings."""
+
+    layout: Layout
+    loadings: list[Loading]
+    model: Model
+
+    @classmethod
+    def of(cls, scenario: Scenario, inputs: SumoInputs, model: Model) -> "CtmTrials":
+        return cls(scenario.layout, list(load_ensemble(scenario, inputs)), model)
+
+    def run(self, settings: Settings) -> TrialResult:
+        runs = side_by_side(lambda loading: simulate(self.layout, loading, settings, self.model.fresh()), self.loadings)
+        return TrialResult([Series.of(run) for run in runs], [run.trips.vehicles.mean_time or 0.0 for run in runs])
+
+
+def simulate_all(
+    scenario: Scenario,
+    models: list[Any],
+    seeds: list[int],
+    sweep: Mapping[str, Any],
+    out: Path,
+    how: Execution,
+    simulator: Simulator = Simulator.SUMO,
+) -> Study:
+    """Run every model and seed. Finished runs in `out` are reused, and a failed run raises an error."""
+    study = run_study(scenario, models, seeds, out, replace(how, force=False), sweep, simulator)
+    for name, error in study.meta["failed"].items():
+        raise BridgeError(f"The run {name} failed: {error}\nTry again to carry on from the runs that are done.")
+    return study
+
+
+def runs_of(study: Study, label: str) -> list[Run]:
+    return [study.run(name) for name in study.runs.loc[study.runs["model"] == label, "run"]]
+
+
+def queue_speeds(layout: Layout, settings: Settings) -> Array:
+    """[cell, group]: the speed below which there is a queue."""
+    diagram = with_stretches(layout, cell_diagrams(layout, settings.diagram), settings.macro.stretches)
+    return CONGESTED * diagram.free_flow_speed

@@ -1,0 +1,187 @@
+"""What causes each measured queue: a recurring bottleneck, an incident, or the road beyond the last station.
+
+A queue has its head at the last station that is slow. The station after it counts what the queue discharges.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.ndimage import binary_opening, maximum_filter1d
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import HOUR, MINUTE, clock_text
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
+from sumo_bridge.fitting.to_detectors.diagrams import QUEUED, SUSTAINED
+from sumo_bridge.fitting.to_detectors.road import SurveyedRoad
+from sumo_bridge.records import BottleneckRecord
+from sumo_bridge.results.observations import Observations, filled, known_mean, smoothed, spans_of
+
+# After a bottleneck, speed rises by at least this share of the free-flow speed. Less is a queue that is lighter there.
+SPEED_RISE = 0.15
+LASTING = 900.0  # s on one day. A queue with its head there for less is a wave that passed, or one that cleared.
+# A queue discharges up to this share less than the flow before it. A blocked lane takes a quarter or more.
+MOST_DROP, INCIDENT_DROP = 0.15, 0.25
+FEWEST_DAYS, RECURRING_SHARE = (
+    3,
+    0.15,
+)  # With enough days, a queue is an incident unless this share of the others has it.
+CLEARING_TIME = 4 * HOUR  # The last limit of the road beyond holds for this long after the data end.
+FEWEST_PAIRS, CLEAR_MAJORITY = 2, 3  # Of neighbouring stations, to tell in which direction queues grow.
+
+
+class Capacities(NamedTuple):
+    """Those of one day's bottlenecks."""
+
+    discharge: Array  # [bottleneck, group]: the flow of one lane out of a queue, in veh/s.
+    drops: Array  # [bottleneck]: the share by which that is lower than the capacity before the queue.
+
+
+class Queues:
+    """The queues of all days. Arrays are [day, interval, station], and a head at a station lies in the gap after it."""
+
+    def __init__(self, road: SurveyedRoad, free_flow_speeds: Array, fitted_days: list[int]) -> None:
+        self._road, self._traffic, self._fitted_days = road, road.traffic, fitted_days
+        self._last = len(road.stations) - 1
+        self._free_flow_speeds = free_flow_speeds
+        speeds = self._relative_speeds(road.traffic)
+        self.is_queued = speeds < QUEUED
+        ahead = np.pad(speeds, [(0, 0), (0, 0), (0, 2)], constant_values=1.0)
+        rises = np.maximum(ahead[..., 1:-1], ahead[..., 2:]) - speeds > SPEED_RISE
+        is_head = self.is_queued & (ahead[..., 1:-1] >= QUEUED) & rises
+
+        after = np.minimum(np.arange(self._last + 1) + 1, self._last)
+        self._discharged = np.array([filled(day[:, after]) for day in road.traffic.flow])
+        self.lanes = np.minimum(road.traffic.places.lanes, road.traffic.places.lanes[after])
+        is_unusual = self._discharges_little() | self._is_rare()
+        lasting = max(2, road.traffic.intervals_in(LASTING))
+        self.is_incident = binary_opening(is_head & is_unusual, np.ones((1, lasting, 1)))
+        is_ordinary = is_head & ~is_unusual
+        self._has_queue = is_ordinary.sum(axis=1) >= lasting  # [day, station]
+        is_recurring = self._has_queue[fitted_days].any(axis=0)
+        self.is_active = is_ordinary & is_recurring
+        self.bottlenecks = np.flatnonzero(is_recurring[:-1])  # By the station before each.
+        self.has_queue_from_beyond = bool(is_recurring[-1])
+
+    def queued_in(self, traffic: Observations) -> Array:
+        return self._relative_speeds(traffic) < QUEUED
+
+    def capacities(self, day: int) -> Capacities:
+        """A bottleneck without a queue on that day has its usual capacity, or the day's highest flow if that is more."""
+        discharge, drops = np.zeros((len(self.bottlenecks), 2)), np.zeros(len(self.bottlenecks))
+        for number, k in enumerate(self.bottlenecks):
+            flows = self._discharged[:, :, k] / self.lanes[k].clip(1)
+            sustained = smoothed(flows[day], self._traffic.intervals_in(SUSTAINED))
+            if self._has_queue[day, k]:
+                is_active = self.is_active[day, :, k]
+                in_queue = flows[day, is_active].mean(axis=0)
+                before = sustained[max(0, is_active.argmax() - 1) : is_active.argmax() + 1, GP].max()
+                drops[number] = np.clip(1 - in_queue[GP] / before, 0, MOST_DROP)
+                discharge[number] = max(in_queue[GP], (1 - MOST_DROP) * sustained[:, GP].max())
+            else:
+                usual = flows[self._fitted_days][self.is_active[self._fitted_days, :, k], GP].mean()
+                discharge[number] = max(usual, sustained[:, GP].max())
+            discharge[number, MANAGED] = max(discharge[number, GP], sustained[:, MANAGED].max())
+        return Capacities(discharge, drops)
+
+    def bottleneck_entries(self, capacities: Capacities) -> list[dict[str, Any]]:
+        """Entries of the setting `macro.bottlenecks`."""
+        return [
+            {
+                "position_m": int(self._road.bounds[k + 1]),
+                "group": GROUPS[group],
+                "capacity_veh_h_lane": round(HOUR * float(discharge[group] / (1 - drop)), 1),
+                "drop": round(float(drop), 4),
+            }
+            for k, discharge, drop in zip(self.bottlenecks, *capacities, strict=True)
+            for group in np.flatnonzero(self.lanes[k])
+        ]
+
+    def boundary_limits(self, day: int, outflow: Array) -> list[dict[str, Any]]:
+        """The road beyond, as a flow limit. `outflow` is the flow at the last station, by interval.
+
+        While a queue from there covers that station, it takes what passed. Otherwise it takes the day's highest flow.
+        """
+        if not self.has_queue_from_beyond:
+            return []
+        in_queues = self._discharged[self._fitted_days, :, -1][self.is_active[self._fitted_days, :, -1]]
+        highest = max(np.median(in_queues.sum(axis=1)), outflow.max())
+        limit = self._flow_limit(
+            self._last, slice(0, len(outflow)), np.where(self.is_active[day, :, -1], outflow, highest)
+        )
+        limit["time_s"][0] = 0
+        limit["time_s"][-1] += CLEARING_TIME
+        return [limit | {"is_beyond": True}]
+
+    def incident_limits(self, day: int, passing: Array) -> list[dict[str, Any]]:
+        return [self._flow_limit(k, span, passing[:, min(k + 1, self._last)]) for k, span in self._incidents(day)]
+
+    def hides_demand(self, day: int) -> bool:
+        """Whether an incident's queue reached the first station. The counts then show what could pass."""
+        in_reach = np.logical_and.accumulate(self.is_queued[day], axis=1)
+        return bool((in_reach & self.is_incident[day]).any())
+
+    def grow_downstream(self) -> bool:
+        """Whether queues mostly reach the later of two stations last. Then the stations are probably in reverse."""
+        lags = np.diff(np.where(self.is_queued.any(axis=1), self.is_queued.argmax(axis=1), np.nan))
+        return bool((lags > 0).sum() >= max(FEWEST_PAIRS, CLEAR_MAJORITY * (lags < 0).sum() + 1))
+
+    def records(self) -> Iterator[BottleneckRecord]:
+        """One for each recurring bottleneck, then one for each incident."""
+        for k in np.flatnonzero(self.is_active.any(axis=(0, 1))).tolist():
+            days = [day for day in self._fitted_days if self._has_queue[day, k]]
+            yield self._record(k, days, self.is_active[days, :, k], is_incident=False)
+        for day in self._fitted_days:
+            for k, span in self._incidents(day):
+                during = np.zeros((1, len(self._traffic.times)), bool)
+                during[0, span] = True
+                yield self._record(k, [day], during, is_incident=True)
+
+    def _relative_speeds(self, traffic: Observations) -> Array:
+        """The GP speeds as shares of the free-flow speed. An empty road, or a day without speeds, counts as free."""
+        speeds = np.where(traffic.density[..., GP] == 0, 1.0, traffic.speed[..., GP] / self._free_flow_speeds)
+        return np.array([np.where(np.isfinite(day).any(axis=0), filled(day), 1.0) for day in speeds])
+
+    def _discharges_little(self) -> Array:
+        """Whether far less passes than in the usual queue there, or at busy times if there are few queues."""
+        flows = self._discharged.sum(axis=-1)
+        fitted = flows[self._fitted_days]
+        in_queues = known_mean(np.where(self.is_queued[self._fitted_days], fitted, np.nan), axis=(0, 1))
+        usual = np.fmax(in_queues, (1 - MOST_DROP) * np.quantile(fitted, 0.9, axis=(0, 1)))
+        return flows < (1 - INCIDENT_DROP) * usual
+
+    def _is_rare(self) -> Array:
+        """Whether the other fitted days seldom have a queue at that station, around that time."""
+        if len(self._fitted_days) < FEWEST_DAYS:
+            return np.zeros_like(self.is_queued)
+        around = maximum_filter1d(self.is_queued, 2 * self._traffic.intervals_in(HOUR) + 1, axis=1)
+        is_fitted = np.isin(np.arange(len(around)), self._fitted_days)[:, None, None]
+        on_other_days = around[self._fitted_days].sum(axis=0) - (around & is_fitted)
+        return on_other_days < RECURRING_SHARE * (len(self._fitted_days) - is_fitted)
+
+    def _incidents(self, day: int) -> list[tuple[int, slice]]:
+        return [(k, span) for k, during in enumerate(self.is_incident[day].T) for span in spans_of(during)]
+
+    def _flow_limit(self, k: int, span: slice, flows: Array) -> dict[str, Any]:
+        bounds = self._traffic.times[0] + self._traffic.width * np.arange(span.start, span.stop + 1)
+        by_period = (HOUR * flows[span]).round().astype(int)
+        is_new = np.diff(by_period, prepend=-1) != 0
+        return {
+            "position_m": int(self._road.bounds[k + 1]),
+            "time_s": bounds[np.append(is_new, True)].tolist(),
+            "flow_veh_h": by_period[is_new].tolist(),
+        }
+
+    def _record(self, k: int, days: list[int], during: Array, is_incident: bool) -> BottleneckRecord:
+        """`during` is [day, interval], for these days."""
+        traffic = self._traffic
+        return {
+            "station": traffic.places.names[k],
+            "position_m": float(self._road.bounds[k + 1]),
+            "first": clock_text(np.sort(traffic.times[during.argmax(axis=1)])[len(days) // 2]),
+            "minutes": round(during.sum() * traffic.width / len(days) / MINUTE, 1),
+            "flow_veh_h": round(HOUR * self._discharged[days, :, k][during].sum(axis=-1).mean()),
+            "is_beyond": k == self._last,
+            "is_incident": is_incident,
+            "days": [traffic.replications[day] for day in days],
+        }

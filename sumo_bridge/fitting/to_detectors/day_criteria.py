@@ -1,0 +1,80 @@
+"""The calibration criteria of FHWA's Traffic Analysis Toolbox, volume III (2019).
+
+They judge a simulation of the representative day by how much the measured days differ from each other.
+"""
+
+from enum import StrEnum
+
+import numpy as np
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import HOUR
+from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.detectors.days import busy_intervals, distances_from_mean, fitted_days, travel_times
+from sumo_bridge.records import Scores, SurveyRecord
+from sumo_bridge.results.observations import Observations, filled
+
+INTERVAL = 900.0  # s
+WIDE_BAND, IN_WIDE_BAND, IN_NARROW_BAND = 1.96, 0.95, 2 / 3  # Standard deviations, and the shares that must lie inside.
+FEW_INTERVALS = 20  # With fewer, one outlier is allowed.
+SYSTEMATIC_SHARE = 1 / 3  # The limit on the mean error, as a share of the limit on the mean absolute error.
+
+
+class DayMeasure(StrEnum):
+    GP_TRAVEL_TIME = "gp_travel_time_s"
+    MANAGED_TRAVEL_TIME = "managed_travel_time_s"
+    BOTTLENECK_FLOW = "bottleneck_flow_veh_h"
+
+
+def criteria(days: Array, representative: int, simulated: Array) -> Scores:
+    """The four criteria for one measure. `days` is [day, interval]. Its critical intervals are its two highest."""
+    observed, deviation = days[representative], days.std(axis=0)
+    error = simulated - observed
+    outliers, is_inside = int((abs(error) > WIDE_BAND * deviation).sum()), abs(error) <= deviation
+    highest = int(observed.argmax())
+    second = int(np.where(abs(np.arange(len(observed)) - highest) > 1, observed, -np.inf).argmax())
+    usual_difference = float(abs(np.delete(days, representative, axis=0) - observed).mean())
+    in_wide_band = 1 - outliers / len(error)
+    return {
+        "in_wide_band": in_wide_band,
+        "in_narrow_band": float(is_inside.mean()),
+        "absolute_error": float(abs(error).mean()),
+        "mean_error": float(error.mean()),
+        "usual_difference": usual_difference,
+        "checks": {
+            "outliers": outliers <= 1 if len(error) < FEW_INTERVALS else in_wide_band >= IN_WIDE_BAND,
+            "inliers": bool(is_inside.mean() >= IN_NARROW_BAND and is_inside[[highest, second]].all()),
+            "absolute_error": bool(abs(error).mean() <= usual_difference),
+            "mean_error": bool(abs(error.mean()) <= SYSTEMATIC_SHARE * usual_difference),
+        },
+    }
+
+
+def judged_by_days(field: Scores, survey: SurveyRecord, measured: Observations, simulated: Observations) -> Scores:
+    """FHWA's criteria. They replace the fixed thresholds, except that for the managed lane's speed."""
+    recurring = [queue for queue in survey["bottlenecks"] if not queue.get("is_incident")]
+    main = max(recurring, key=lambda queue: queue["minutes"] * len(queue.get("days", [""])), default=None)
+    bottleneck = measured.places.names.index(main["station"]) if main else -1
+    fitted = measured.of(fitted_days(measured))
+    day = survey.get("representative_day") or fitted.replications[int(distances_from_mean(fitted).argmin())]
+    is_busy = measured.averaged(busy_intervals(fitted)[None], INTERVAL)[0] >= 0.5
+
+    def measures(traffic: Observations) -> Array:
+        """[DayMeasure, day, busy quarter of an hour]"""
+        flows = HOUR * filled(traffic.total_flow[..., bottleneck].T).T
+        by_interval = travel_times(traffic, GP), travel_times(traffic, MANAGED), flows
+        return np.array([traffic.averaged(values, INTERVAL)[:, is_busy] for values in by_interval])
+
+    def criteria_of(traffic: Observations) -> Scores:
+        by_measure = zip(DayMeasure, measures(measured), measures(traffic), strict=True)
+        return {name.value: criteria(days, measured.replications.index(day), run[0]) for name, days, run in by_measure}
+
+    of_model = criteria_of(simulated)
+    kept = {key: limit for key, limit in field["thresholds"].items() if key == "managed_speed_error_m_s"}
+    checks = {f"{name}.{criterion}": met for name, own in of_model.items() for criterion, met in own["checks"].items()}
+    checks |= {key: field["checks"][key] for key in kept}
+    by_days = {"day_criteria": of_model, "thresholds": kept, "checks": checks, "passed": all(checks.values())}
+    by_days["historical_mean"] = field["historical_mean"] | {"day_criteria": criteria_of(fitted.mean())}
+    if "forecast" in field:  # The criteria are of the representative day, so the forecast shares the model's.
+        by_days["forecast"] = field["forecast"] | {"day_criteria": of_model}
+    return by_days

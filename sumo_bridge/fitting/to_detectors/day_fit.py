@@ -1,0 +1,175 @@
+"""Adjusting one day's capacities and demand, within the counts' error, until its queues hold the measured vehicles.
+
+A queue is the small difference of large flows, so an error of 1% in a count can double it. Each round runs the CTM
+once, and takes one step of damped least squares (Levenberg-Marquardt). The derivatives need no further runs, because
+vehicles are conserved: a queue gains what enters, and loses what its bottleneck discharges.
+"""
+
+from collections.abc import Callable, Container
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, RampKind
+from sumo_bridge.fitting.to_detectors.bottlenecks import Capacities, Queues
+from sumo_bridge.fitting.to_detectors.demand import Demand, Reconciled
+from sumo_bridge.fitting.to_detectors.ramps import COUNT_ERROR, SIGNIFICANT
+from sumo_bridge.fitting.to_detectors.replay import ReplayedDay
+from sumo_bridge.fitting.to_detectors.road import SurveyedRamp, SurveyedRoad
+from sumo_bridge.results.columns import or_else
+from sumo_bridge.results.observations import filled
+
+# The standard error of a bottleneck's capacity. It is over a count's, since the GP lanes must also carry what a choice
+# model leaves out of the managed lane.
+CAPACITY_ERROR = 0.04
+QUEUE_ERROR = 0.15  # That of the vehicles on a station's section, which its loops see at one point only.
+ADJUSTED_EVERY = 900.0  # s. Finer steps of demand would only follow the noise.
+# Queues appear and merge in jumps, which the derivatives do not foresee. So the steps are damped, and shrink by round.
+DAMPING, SHRINKING, MOST_ROUNDS = 5.0, 0.93, 18
+SETTLED = 0.02  # Standard errors. A smaller step ends the fit.
+
+
+class DayParameters(NamedTuple):
+    demand: Demand
+    capacities: Capacities
+
+
+class QueueErrors(NamedTuple):
+    """For each queue and interval, its surplus of simulated vehicles, in standard errors."""
+
+    values: Array
+    slopes: Array  # [error, unknown]
+
+
+class DayFit:
+    """The unknowns are in standard errors: each bottleneck's capacity, then each access's flow by quarter of an hour."""
+
+    def __init__(
+        self, road: SurveyedRoad, ramps: list[SurveyedRamp], queues: Queues, day: int, flows: Reconciled
+    ) -> None:
+        self._road, self._queues, self._day, self._flows = road, queues, day, flows
+        self._start = DayParameters(flows.demand, queues.capacities(day))
+        self._observed = road.traffic.of([day])
+        self._capacity_unknown = {station: k for k, station in enumerate(queues.bottlenecks.tolist())}
+        self._station_after = np.array([0, *(road.gap_of(ramp) + 1 for ramp in ramps)])  # By access.
+        self._is_exit = np.array([False, *(ramp.kind is RampKind.OFF for ramp in ramps)])
+
+        # The warm-up goes with the first interval. The arrays that follow are [period, access].
+        demand, count = flows.demand, len(road.traffic.times)
+        intervals = np.arange(count - len(demand.entering), count).clip(0)
+        blocks = intervals // road.traffic.intervals_in(ADJUSTED_EVERY)
+        accesses = len(self._station_after)
+        self._flow_unknown = len(queues.bottlenecks) + accesses * blocks[:, None] + np.arange(accesses)
+        mainline = flows.passing[intervals][:, self._station_after]
+        self._arriving = (mainline / (1 - demand.leaving)).clip(1e-9)
+        ramp_flows = demand.entering + demand.leaving * self._arriving
+        is_counted = np.array([False, *(not ramp.is_estimated for ramp in ramps)])
+        errors = COUNT_ERROR * np.where(is_counted, ramp_flows, np.sqrt(2) * mainline)  # An estimate is from two counts.
+        self._flow_errors = np.minimum(errors, ramp_flows / SIGNIFICANT)  # So no flow becomes negative.
+        self._unknowns = int(self._flow_unknown.max()) + 1
+
+    def solve(self, run: Callable[[DayParameters], ReplayedDay]) -> DayParameters:
+        """The parameters of the round with the least squared error."""
+        unknowns, tried = np.zeros(self._unknowns), []
+        for number in range(MOST_ROUNDS):
+            parameters = self._parameters(unknowns)
+            errors = self._errors(run(parameters), parameters.capacities)
+            tried.append((errors.values @ errors.values + unknowns @ unknowns, parameters))
+            step = SHRINKING**number * _damped_step(errors, unknowns)
+            if abs(step).max() < SETTLED:
+                break
+            unknowns = unknowns + step
+        return min(tried, key=lambda trial: trial[0])[1]
+
+    def _parameters(self, unknowns: Array) -> DayParameters:
+        demand, capacities = self._start
+        added = self._flow_errors * unknowns[self._flow_unknown]
+        entering = demand.entering + np.where(self._is_exit, 0, added)
+        leaving = demand.leaving - np.where(self._is_exit, added / self._arriving, 0)
+        discharge = capacities.discharge * (1 + CAPACITY_ERROR * unknowns[: len(capacities.drops), None])
+        return DayParameters(
+            Demand(demand.bounds, entering.clip(0), leaving.clip(0)), Capacities(discharge, capacities.drops)
+        )
+
+    def _errors(self, run: ReplayedDay, capacities: Capacities) -> QueueErrors:
+        measured, simulated = self._queues.is_queued[self._day], self._queues.queued_in(run.traffic)[0]
+        surplus = or_else((run.traffic.vehicles - self._observed.vehicles)[0]) + run.waiting
+        surplus[:, 0] -= self._flows.unseen
+        variances = (QUEUE_ERROR * (filled(self._observed.vehicles[0]) + 1)) ** 2
+        unused = self._unused_capacity(run, capacities) * (self._queues.is_active[self._day] & ~simulated)
+        values, slopes = [], []
+        # By the station at its head, a queue's derivatives. A last column has the capacity that it has left unused.
+        before = np.zeros((measured.shape[1], self._unknowns + 1))
+        for interval in range(len(measured)):
+            after, upstream_head = np.zeros_like(before), None
+            for tail, head in _queue_spans(measured[interval], simulated[interval], self._capacity_unknown):
+                growth = self._growth(interval, upstream_head, tail, head, unused[interval, head])
+                first = 0 if upstream_head is None else upstream_head + 1
+                after[head] = before[first : head + 1].sum(axis=0) + growth
+                error = np.sqrt(variances[interval, tail : head + 1].sum())
+                values.append((surplus[interval, tail : head + 1].sum() - after[head, -1]) / error)
+                slopes.append((after[head] - growth / 2)[:-1] / error)
+                upstream_head = head
+            before = after
+        return QueueErrors(np.array(values), np.reshape(slopes, (-1, self._unknowns)))
+
+    def _unused_capacity(self, run: ReplayedDay, capacities: Capacities) -> Array:
+        """[interval, station]. Where only the road has a queue, the model must use this up before it gets one."""
+        stations = self._queues.bottlenecks
+        capacity = capacities.discharge[:, GP] * self._queues.lanes[stations, GP]
+        unused = np.zeros(run.waiting.shape)
+        unused[:, stations] = (capacity - run.traffic.flow[0][:, stations + 1, GP]).clip(0)
+        return unused
+
+    def _growth(self, interval: int, upstream_head: int | None, tail: int, head: int, unused: float) -> Array:
+        """The vehicles that a queue gains in one interval, for each unknown and for the unused capacity.
+
+        A queue also holds those who will exit before its head. So a vehicle that joins it near the head, or that its
+        bottleneck holds back, adds more than one at the tail.
+        """
+        period = interval - len(self._observed.times)
+        staying = np.cumprod(1 - self._start.demand.leaving[period])
+
+        def staying_at(station: int) -> float:
+            return staying[np.searchsorted(self._station_after, station, "right") - 1]
+
+        growth = np.zeros(self._unknowns + 1)
+        feeds = self._station_after <= head + 1
+        if upstream_head is not None:
+            feeds &= self._station_after > upstream_head + 1
+        growth[self._flow_unknown[period, feeds]] = (self._flow_errors[period] / staying)[feeds]
+        for station, sign in ((upstream_head, 1), (head, -1)):
+            if station is not None and station in self._capacity_unknown:
+                flow = CAPACITY_ERROR * self._flows.passing[interval, station + 1]
+                growth[self._capacity_unknown[station]] = sign * flow / staying_at(station + 1)
+        growth[-1] = unused / staying_at(head + 1)
+        return growth * staying_at(tail) * self._observed.width
+
+
+def _damped_step(errors: QueueErrors, unknowns: Array) -> Array:
+    """The change of the unknowns that leaves the least squared error, if the errors are linear in them."""
+    step, matters = np.zeros_like(unknowns), errors.slopes.any(axis=0)
+    if matters.any():
+        matrix = np.vstack([errors.slopes[:, matters], DAMPING * np.eye(matters.sum())])
+        wanted = np.append(-errors.values, np.zeros(matters.sum()))
+        room = -SIGNIFICANT - unknowns[matters], SIGNIFICANT - unknowns[matters]
+        step[matters] = lsq_linear(matrix, wanted, room, "bvls").x
+    return step
+
+
+def _queue_spans(measured: Array, simulated: Array, bottlenecks: Container[int]) -> list[tuple[int, int]]:
+    """The tail and the head of each queue that the road or the model has, as stations.
+
+    A queue ends at a bottleneck, unless a later queue reaches back through it in both.
+    """
+    either, both = measured | simulated, np.append(measured & simulated, False)
+    spans, tail = [], None
+    for station in np.flatnonzero(either).tolist():
+        tail = station if tail is None else tail
+        is_last = not either[station + 1 :].any()
+        if is_last or (station in bottlenecks and not both[station + 1]):
+            spans.append((tail, station))
+            tail = None
+    return spans

@@ -1,0 +1,84 @@
+"""Where the ramps are: those that the stations file lists, and those that the counts need besides."""
+
+from itertools import groupby, pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.clock import HOUR
+from sumo_bridge.corridor.model import RampKind
+from sumo_bridge.detectors.ramps import ListedRamp
+from sumo_bridge.fitting.to_detectors.demand import measured_growth, unexplained_flows
+from sumo_bridge.fitting.to_detectors.road import SurveyedRamp, SurveyedRoad
+from sumo_bridge.results.observations import filled, smoothed
+
+COUNT_ERROR = 0.02  # The standard error of a working station's count, as a share of it.
+SIGNIFICANT = 3.0  # Standard errors. A smaller difference is noise: it makes no ramp, and the fit may adjust it away.
+LONGEST_NAME = 80
+
+
+def find_ramps(road: SurveyedRoad, listed: list[ListedRamp], days: list[int]) -> list[SurveyedRamp]:
+    """The listed ramps, and those that the counts of these days need besides. They are in driving order."""
+    no_counts = np.zeros(road.traffic.flow.shape[:2])
+    ramps = []
+    for name, kind, position, flow in listed:
+        boundary = road.boundaries_near(position, road.gap_at(position))[0]
+        ramps.append(SurveyedRamp(name, kind, boundary, no_counts if flow is None else flow, is_estimated=flow is None))
+    mean_day = np.mean([unexplained_flows(road, ramps, day) + measured_growth(road, day) for day in days], axis=0)
+    hour = road.traffic.intervals_in(HOUR)
+    peak_flows = smoothed(filled(road.traffic.of(days).mean().total_flow[0]), hour).max(axis=0)
+    counts = _StationCounts(mean_day, COUNT_ERROR * peak_flows, hour)
+    for before, after in pairwise(counts.links({road.gap_of(ramp) for ramp in ramps if ramp.is_estimated})):
+        gap, steps = before[-1], counts.steps(before, after)
+        known_kinds = [ramp.kind for ramp in ramps if ramp.is_estimated and road.gap_of(ramp) == gap]
+        for kind, size in ((RampKind.ON, steps.max()), (RampKind.OFF, -steps.min())):
+            if size > SIGNIFICANT and kind not in known_kinds:
+                name = f"{kind} after {road.traffic.places.names[gap]}"
+                taken = {ramp.boundary for ramp in ramps if ramp.kind is kind}
+                boundary = min(road.boundaries_near(road.bounds[gap + 1], gap), key=taken.__contains__)
+                ramps.append(SurveyedRamp(name, kind, boundary, no_counts, is_estimated=True))
+    return [_joined(list(together)) for _, together in groupby(sorted(ramps, key=_place), key=_place)]
+
+
+def _place(ramp: SurveyedRamp) -> tuple[int, bool]:
+    return ramp.boundary, ramp.kind is RampKind.ON
+
+
+def _joined(ramps: list[SurveyedRamp]) -> SurveyedRamp:
+    """Ramps of one kind at one cell boundary are one ramp."""
+    return ramps[0]._replace(
+        name=" and ".join(ramp.name for ramp in ramps)[:LONGEST_NAME],
+        counted=np.sum([ramp.counted for ramp in ramps], axis=0),
+        is_estimated=any(ramp.is_estimated for ramp in ramps),
+    )
+
+
+class _StationCounts(NamedTuple):
+    flows: Array  # [interval, station]
+    errors: Array  # [station], the standard error of its flow.
+    hour: int  # Intervals.
+
+    def links(self, gaps_with_ramps: set[int]) -> list[list[int]]:
+        """Divide the stations into links, whose stations agree within their errors. This is Ward's clustering."""
+        links = [[station] for station in range(len(self.errors))]
+        while len(links) > 1:
+            steps = [
+                np.inf if before[-1] in gaps_with_ramps else abs(self.steps(before, after)).max()
+                for before, after in pairwise(links)
+            ]
+            k = int(np.argmin(steps))
+            if steps[k] > SIGNIFICANT:
+                break
+            links[k : k + 2] = [links[k] + links[k + 1]]
+        return links
+
+    def steps(self, before: list[int], after: list[int]) -> Array:
+        """By interval, how much more the stations `after` count than those `before`, in standard errors.
+
+        It is the median over an hour, because the ends of a queue make short differences that are no ramp.
+        """
+        variance = sum(np.mean(self.errors[link] ** 2) / len(link) for link in (before, after))
+        difference = self.flows[:, after].mean(axis=1) - self.flows[:, before].mean(axis=1)
+        return median_filter(difference, self.hour | 1, mode="mirror") / np.sqrt(variance)

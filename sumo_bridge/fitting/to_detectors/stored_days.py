@@ -1,0 +1,58 @@
+"""The days of a stored survey, ready to run in the CTM."""
+
+from pathlib import Path
+
+from sumo_bridge.detectors.days import fitted_days, held_out_days
+from sumo_bridge.errors import InputError
+from sumo_bridge.fitting.to_detectors.replay import Day, Replay
+from sumo_bridge.results import folder as folders
+from sumo_bridge.results.observations import Observations
+from sumo_bridge.results.reader import Survey
+from sumo_bridge.scenario.days import spread_out
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import load_settings
+
+
+def incidents_file(folder: Path, day: str | None) -> Path:
+    """Of a fitted day of the survey in `folder`. None stands for the representative day."""
+    return folder / folders.INCIDENTS if day is None else folder / folders.DAYS / f"{day}-{folders.INCIDENTS}"
+
+
+class StoredDays:
+    """A fitted day has its own demand, capacities and incidents. The first one is the corridor's own day.
+
+    A held-out day has its own entering flows, and the usual capacities. Surveys of earlier releases lack those files,
+    and the oldest have only the mean of the fitted days.
+    """
+
+    def __init__(self, scenario: Scenario, survey: Survey) -> None:
+        self.replay, self.measured = Replay(scenario), _measurements(survey)
+        self.eligible_share = self.replay.spec.demand.eligible_share
+        self._settings, self._folder = scenario.settings, Path(survey)
+        names, fitted = self.measured.replications, fitted_days(self.measured)
+        own_name = survey.meta.get("representative_day")
+        order = spread_out(fitted, names.index(own_name)) if own_name in names else []
+        observed = self.measured.of(order[:1]) if order else self.measured.of(fitted).mean()
+        incidents = incidents_file(self._folder, None)
+        own_settings = load_settings(self._settings, incidents if incidents.is_file() else None)
+        own_day = Day(self.replay.stored_demand(), own_settings, observed)
+        self.fitted = [own_day, *filter(None, (self._stored(folders.DAYS, day) for day in order[1:]))]
+        forecasts = {day: self._stored(folders.HELD_OUT, day) for day in held_out_days(self.measured)}
+        self.has_forecast = all(forecasts.values())
+        self.held_out = [run or own_day._replace(observed=self.measured.of([day])) for day, run in forecasts.items()]
+
+    def _stored(self, subfolder: str, day: int) -> Day | None:
+        name = self.measured.replications[day]
+        if not (self._folder / subfolder / f"{name}.csv").is_file():
+            return None
+        files = self._folder / subfolder / f"{name}.toml", incidents_file(self._folder, name)
+        settings = load_settings(self._settings, {"flow_limits": []}, *filter(Path.is_file, files))
+        return Day(self.replay.stored_demand(f"{subfolder}/{name}.csv"), settings, self.measured.of([day]))
+
+
+def _measurements(survey: Survey) -> Observations:
+    try:
+        return Observations.from_table(survey.measured)
+    except (KeyError, ValueError):
+        path = survey.path / folders.MEASURED
+        raise InputError(f"{path}: it lacks rows or columns that `sumo_bridge.survey` wrote. Survey again.") from None

@@ -1,0 +1,67 @@
+"""Judging simulated traffic against detector data, and the table that shows both."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sumo_bridge.corridor.model import GP
+from sumo_bridge.fitting.scores import SLOW_GP, Scoring, judged, vehicle_hours
+from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
+from sumo_bridge.modes import Simulator
+from sumo_bridge.records import Scores
+from sumo_bridge.results.observations import Observations, stacked
+from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS
+from sumo_bridge.settings import Thresholds
+
+FLOW_INTERVALS = {Simulator.MACRO: 900.0, Simulator.SUMO: 3600.0}  # s
+RARE = 0.02  # If fewer than this share of the station-intervals are congested, the queue overlap is not judged.
+MEASURES = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
+
+
+class FieldScore(NamedTuple):
+    scoring: Scoring
+    simulator: Simulator
+    thresholds: Thresholds
+
+    def of(self, simulated: Observations, observed: Observations, for_lane: Observations | None = None) -> Scores:
+        """The scores, and the verdict. `for_lane` is another simulation, on which the managed lane is scored."""
+        scores: Scores = self.scoring.scores(simulated, observed)
+        if for_lane:
+            scores |= {key: value for key, value in self.scoring.scores(for_lane, observed).items() if "managed" in key}
+        is_known = np.isfinite(observed.vehicles)
+        sides = {"measured": observed, "simulated": simulated}
+        scores["vehicle_hours"] = {name: vehicle_hours(traffic, observed) for name, traffic in sides.items()}
+        scores["congested_share"] = {
+            name: (self.scoring.is_congested(traffic) & is_known).sum() / is_known.sum()
+            for name, traffic in sides.items()
+        }
+        slow_share = (observed.speed[..., GP] < SLOW_GP).sum() / is_known.sum()
+        limits = self._limits(max(scores["congested_share"].values()) > RARE, slow_share > RARE)
+        checks = judged(scores, limits)
+        return scores | {"thresholds": limits, "checks": checks, "passed": all(checks.values())}
+
+    def _limits(self, has_queue: bool, has_slow_traffic: bool) -> dict[str, float]:
+        """SUMO cannot match each station's jam density, so its queue overlap is not judged."""
+        given = self.thresholds
+        limits = {"geh_share": given.geh_share}
+        limits["vehicle_hours_error"] = given.vehicle_hours_error or VEHICLE_HOURS_ERRORS[self.simulator]
+        if has_queue and self.simulator is Simulator.MACRO:
+            limits["queue_overlap"] = given.field_queue_overlap
+        if has_slow_traffic:
+            limits["managed_speed_error_m_s"] = given.managed_speed_error_km_h / 3.6
+        return limits
+
+
+def field_table(days: StoredDays, each_day: list[Observations]) -> pd.DataFrame:
+    """The table for field.csv. A day without a run of its own gets that of the corridor's own day."""
+    measured = days.measured
+    runs = {
+        day.observed.replications[0]: run for day, run in zip([*days.fitted, *days.held_out], each_day, strict=True)
+    }
+    simulated = stacked([runs.get(name, each_day[0]) for name in measured.replications])
+    table = measured.table()
+    table.insert(1, "held_out", table["day"].isin([day.observed.replications[0] for day in days.held_out]))
+    sides = {"measured_": table, "simulated_": replace(simulated, replications=measured.replications).table()}
+    return table.drop(columns=MEASURES).join([side[MEASURES].add_prefix(name) for name, side in sides.items()])

@@ -1,0 +1,118 @@
+"""`validate` for a survey: the corridor against its detectors, and the choice models against real drivers."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sumo_bridge.choice.models import Model, ModelKind, parse_model
+from sumo_bridge.corridor.model import GP
+from sumo_bridge.detectors.days import FEWEST_DAYS
+from sumo_bridge.fitting.runs import queue_speeds, read_series, simulate_all
+from sumo_bridge.fitting.scores import Scoring
+from sumo_bridge.fitting.to_detectors.choice_scores import score_shares
+from sumo_bridge.fitting.to_detectors.day_criteria import judged_by_days
+from sumo_bridge.fitting.to_detectors.lane_choice import RoadFit, observed_on, restricted_shares, run_days
+from sumo_bridge.fitting.to_detectors.replay import Choice, at_stations, station_cells
+from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
+from sumo_bridge.fitting.to_detectors.traffic_scores import FLOW_INTERVALS, FieldScore, field_table
+from sumo_bridge.fitting.validation import finish_validation
+from sumo_bridge.modes import Simulator
+from sumo_bridge.notes import Note, Topic, stored_notes
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.progress import announce
+from sumo_bridge.records import Scores, ValidationScores
+from sumo_bridge.results import folder as folders
+from sumo_bridge.results.observations import Observations, stacked
+from sumo_bridge.results.reader import Survey, Validation
+from sumo_bridge.results.tables import write_table
+from sumo_bridge.scenario.change.fitted_choice import fitted_choice
+from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import load_settings
+from sumo_bridge.study.execution import Execution
+from sumo_bridge.study.plan import Seeds, parse_seeds
+
+NO_SHARES = (
+    "The data have too little restricted time to fit the choice models in one part and score them in another. Give an "
+    "hour or more of it."
+)
+NO_FORECAST = (
+    "This survey is of an earlier release, so its held-out days cannot be run from their own flows. The representative "
+    "day stands for each of them. To get the forecast, survey the road again."
+)
+
+
+def validate_survey(
+    scenario: Scenario, survey: Survey, model: Any, seeds: Seeds, simulator: Simulator, out: Path, how: Execution
+) -> Validation:
+    layout, settings, numbers = scenario.layout, scenario.settings, parse_seeds(seeds)
+    chosen, days = parse_model(model, settings.logit_coefficients), StoredDays(scenario, survey)
+    measured = days.measured
+    congested_below = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
+    scoring = Scoring(congested_below, settings.thresholds.geh, FLOW_INTERVALS[simulator])
+    folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
+
+    road = _with_fit_of(chosen, replace(scenario, settings=days.fitted[0].settings), days, how)
+    study = simulate_all(road, [model], numbers, {}, out / folders.TEST, how, simulator)
+    own_day = at_stations([read_series(study.run(name), layout) for name in study.runs["run"]], layout, measured)
+    each_day = [own_day] * (len(days.fitted) + len(days.held_out))
+    if simulator is Simulator.MACRO:
+        fitted_model, share = fitted_choice(road, chosen, road.settings)
+        choice = Choice(fitted_model, days.eligible_share if share is None else share)
+        each_day[1:] = run_days(days.replay, [*days.fitted[1:], *days.held_out], choice)
+    field = _traffic_scores(FieldScore(scoring, simulator, settings.thresholds), days, each_day)
+    if len(measured.replications) >= FEWEST_DAYS:
+        field |= judged_by_days(field, survey.meta, measured, own_day)
+    write_table(out / "field.csv", field_table(days, each_day))
+
+    shares, share_table = score_shares(days, chosen, scoring, how.progress)
+    if not share_table.empty:
+        write_table(out / "shares.csv", share_table)
+    field |= {key: survey.meta.get(key) for key in ("days", "held_out_days", "representative_day")}
+    field["flow_interval_s"] = measured.width * measured.intervals_in(scoring.flow_interval)
+    notes = list(dict.fromkeys([*stored_notes(survey.meta), *stored_notes(study.meta)]))
+    if share_table.empty:
+        notes.append(Note(Topic.FIELD, NO_SHARES, "shares"))
+    if days.held_out and not days.has_forecast:
+        notes.append(Note(Topic.FIELD, NO_FORECAST, "forecast"))
+    scores: ValidationScores = {"model": chosen.name, "simulator": simulator, "seeds": numbers, "field": field | shares}
+    return finish_validation(
+        out, replace(scenario, settings=load_settings(settings, {"fit": road.settings.fit})), how, scores, notes
+    )
+
+
+def _with_fit_of(model: Model, scenario: Scenario, days: StoredDays, how: Execution) -> Scenario:
+    """Fit a model that the survey did not, as the survey would have."""
+    settings = scenario.settings
+    if (
+        not settings.fit
+        or not settings.fit.models
+        or model.name in settings.fit.models
+        or model.kind is ModelKind.NATIVE
+    ):
+        return scenario
+    announce(f"Fitting {model.name} to the road.", how.progress)
+    shares = restricted_shares(observed_on(days.fitted), Policy(settings))
+    first = Choice(parse_model(settings.fit.model), days.eligible_share)
+    unseen = [days.replay.run(day, first).waiting.sum() for day in days.fitted]
+    fitted = RoadFit(days.replay, days.fitted, first, unseen).fitted(model, shares)
+    return replace(scenario, settings=load_settings(settings, {"fit": {"models": {model.name: fitted}}}))
+
+
+def _traffic_scores(score: FieldScore, days: StoredDays, each_day: list[Observations]) -> Scores:
+    """`each_day` has the runs of the fitted days, and then those of the held-out days.
+
+    The main scores are those of the held-out days, if there are any. Their traffic is predicted by the corridor's own
+    day, and their managed lane by their own runs.
+    """
+    count = len(days.fitted) if score.simulator is Simulator.MACRO else 1
+    fitted = observed_on(days.fitted)
+    on_fitted = score.of(stacked(each_day[:count]), fitted.of(range(count)))
+    if not days.held_out:
+        return on_fitted | {"fitted": on_fitted}
+    held_out = observed_on(days.held_out)
+    forecast = stacked(each_day[len(days.fitted) :])
+    scores = score.of(each_day[0], held_out, for_lane=forecast)
+    scores |= {"fitted": on_fitted, "historical_mean": score.of(fitted.mean(), held_out)}
+    if days.has_forecast and score.simulator is Simulator.MACRO:
+        scores["forecast"] = score.of(forecast, held_out)
+    return scores

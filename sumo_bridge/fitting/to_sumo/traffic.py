@@ -1,0 +1,224 @@
+"""Traffic parameters that are measured directly from SUMO runs.
+
+These are each lane group's fundamental diagram, the managed lane's share at the entrance, bottlenecks, the ramp
+priority, and stretches with a different free-flow speed.
+"""
+
+from collections.abc import Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.diagram import cell_diagrams, free_branch_speed, usual_limit
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Cell, Corridor, Group, Layout, RampKind
+from sumo_bridge.fitting.estimation import free_flow_branch, jam_density
+from sumo_bridge.fitting.runs import Series, intervals_of, observe, queue_speeds
+from sumo_bridge.fitting.scores import CONGESTED, MIN_FLOW
+from sumo_bridge.results.columns import ratio
+from sumo_bridge.results.observations import Observations
+from sumo_bridge.settings import Settings
+
+FIT_INTERVAL = 120.0  # s. Shorter intervals are too noisy, and longer ones mix queues with free flow.
+MIN_POINTS = 10  # Fewer points do not determine a line.
+TOP_SPEED_PERCENTILE = 95  # This percentile stands in for the free-flow speed until that is fitted.
+FREE = 0.8  # Traffic above this share of the top speed is in free flow.
+CAPACITY_PERCENTILE = 99.5  # Percentile of the uncongested flows. The maximum would reflect one dense platoon.
+FILLED = 0.8  # A managed lane that never carried this share of the assumed capacity was never full.
+SLOWEST_WAVE = 1.0  # m/s. A flatter line through the queued points would give an implausible jam density.
+SAME_LIMIT = 0.01  # Speed limits that differ by less than this share count as equal.
+LOWEST_SPEED_RATIO = 0.55  # Speed at capacity / free-flow speed. Above 0.5, the diagram is concave.
+DENSEST_JAM = 1.0  # veh/m, the largest value that the settings accept.
+MIN_ENTRIES = 10  # Vehicles. With fewer, the entry share is not fitted.
+MIN_ACTIVE = 0.5  # A bottleneck must have a queue in at least this many intervals per run, on average.
+RAMP_PRIORITIES = (0.05, 20)  # A ratio outside these comes from a ramp or a mainline with hardly any demand.
+SAME_SPEED = 0.02  # A cell whose free-flow speed is within this share of its group's gets no stretch of its own.
+SPEED_FACTORS = (0.1, 2)  # The range that the settings accept.
+
+
+class DiagramPoints(NamedTuple):
+    """One entry for each cell and interval."""
+
+    density: Array
+    speed: Array
+    fastest_around: Array  # The highest speed in the cell, the cell upstream, and the intervals before and after.
+
+    @property
+    def flow(self) -> Array:
+        return self.density * self.speed
+
+    def where(self, chosen: Array) -> "DiagramPoints":
+        return DiagramPoints(*(values[chosen] for values in self))
+
+
+def fit_points(layout: Layout, runs: Sequence[Series]) -> Observations:
+    """The runs' traffic, with a gap from the interval in which a run ends."""
+    times = intervals_of(runs, min(run.times[0] for run in runs), FIT_INTERVAL)
+    is_whole = np.array([times + FIT_INTERVAL < run.times[-1] + run.durations[-1] for run in runs])
+    return observe(runs, layout, times, FIT_INTERVAL).only(is_whole[:, :, None, None])
+
+
+def fit_diagram(
+    layout: Layout, traffic: Observations, group: Group, settings: Settings
+) -> tuple[dict[str, float], list[str]]:
+    """The diagram settings of one lane group, and notes on what the data could not identify."""
+    name, points = GROUPS[group], _usable_points(layout, traffic, group)
+    if len(points.speed) < MIN_POINTS:
+        return {}, [f"diagram.{name}: almost no traffic used these lanes, so the default values are used."]
+
+    top_speed = np.percentile(points.speed, TOP_SPEED_PERCENTILE)
+    free, queued = points.where(points.speed >= FREE * top_speed), _queued(points, top_speed)
+    capacity = np.percentile(free.flow, CAPACITY_PERCENTILE)
+    assumed = getattr(settings.diagram, name).capacity_veh_h_lane / 3600
+    # If a lane never filled, its queues come from the next lane or from downstream, and do not show its capacity.
+    identified = len(queued.speed) >= MIN_POINTS and (group is not MANAGED or capacity >= FILLED * assumed)
+    if not identified:
+        capacity = max(capacity, assumed)
+    free_flow_speed, critical_speed = free_flow_branch(
+        free.density, free.speed, capacity, LOWEST_SPEED_RATIO, weights=free.density
+    )
+    fitted = {
+        "free_speed_m_s": free_flow_speed,
+        "critical_speed_m_s": critical_speed,
+        "capacity_veh_h_lane": capacity * 3600,
+    }
+    if not identified:
+        return fitted, [
+            f"diagram.{name}: these lanes were never congested at capacity, so capacity and jam density are not "
+            "identified. The default values are used, or the highest flow that was seen. Calibrate at a higher "
+            "demand."
+        ]
+    critical_density = capacity / critical_speed
+    jam = jam_density(queued.density, queued.flow, capacity, critical_density, SLOWEST_WAVE)
+    return fitted | {"jam_density_veh_km_lane": 1000 * np.clip(jam, 2 * critical_density, DENSEST_JAM)}, []
+
+
+def _usable_points(layout: Layout, traffic: Observations, group: Group) -> DiagramPoints:
+    """The points that have traffic, in cells with the group's usual speed limit and no auxiliary lane."""
+    limits = layout.speed_limits[:, group]
+    typical = np.isclose(limits, usual_limit(limits), rtol=SAME_LIMIT) & ~_wider_than_neighbours(layout, group)
+    speed = traffic.speed[..., group]
+    points = DiagramPoints(traffic.lane_density[..., group], speed, _fastest_around(speed))
+    return points.where((np.nan_to_num(points.flow) >= MIN_FLOW) & typical)
+
+
+def _wider_than_neighbours(layout: Layout, group: Group) -> Array:
+    lanes = np.pad(layout.lane_counts[:, group], 1, mode="edge")
+    upstream, own, downstream = lanes[:-2], lanes[1:-1], lanes[2:]
+    return (own > upstream) & (own > downstream)
+
+
+def _fastest_around(speed: Array) -> Array:
+    """`speed` is [run, interval, cell]."""
+    upstream, before, after = np.roll(speed, 1, axis=2), np.roll(speed, 1, axis=1), np.roll(speed, -1, axis=1)
+    return np.maximum.reduce([speed, upstream, before, after])
+
+
+def _queued(points: DiagramPoints, top_speed: float) -> DiagramPoints:
+    """The congested points. Those deep in a queue are preferred, because a half-queued cell lies off the diagram."""
+    deep = points.fastest_around < CONGESTED * top_speed
+    return points.where(deep if deep.sum() >= MIN_POINTS else points.speed < CONGESTED * top_speed)
+
+
+def fit_entry_share(layout: Layout, interfaces: pd.DataFrame) -> dict[str, float]:
+    """The share of eligible vehicles that SUMO inserts into the managed lane, measured at interfaces in cell 0."""
+    first = [interface.id for _, interface in layout.interfaces if interface.first_cell == 0]
+    general, managed = interfaces.loc[
+        interfaces["interface"].isin(first), ["choosing_gp_veh", "choosing_managed_veh"]
+    ].sum()
+    return {"entry_managed_share": float(managed / (general + managed))} if general + managed >= MIN_ENTRIES else {}
+
+
+def find_bottlenecks(layout: Layout, points: Observations, settings: Settings) -> list[dict[str, Any]]:
+    """Places with a queue upstream and free flow downstream. Each gets its mean queue discharge rate as capacity."""
+    relative_speed, found = points.speed / queue_speeds(layout, settings), []
+    for (corridor, first), group in product(zip(layout.corridors, layout.first_cells, strict=True), Group):
+        cells = slice(first, first + len(corridor.cells))
+        active = {k: _holds_queue(relative_speed[:, :, cells], k, group) for k in range(1, len(corridor.cells))}
+        heads = [k for k, intervals in active.items() if intervals.sum() >= MIN_ACTIVE * len(intervals)]
+        for k in (k for k in heads if k + 1 not in heads):  # Adjacent heads are one queue whose head moves.
+            with_exits = _is_diverge(corridor, k, group)
+            if discharge := points.flow[_settled(active[k]), first + k - with_exits, group].mean():
+                place = place_of(corridor.id, corridor.cells[k], group)
+                found.append(place | {"capacity_veh_h": discharge * 3600, "with_exits": with_exits})
+    return found
+
+
+def _is_diverge(corridor: Corridor, k: int, group: Group) -> bool:
+    """Whether ramps leave the group at the start of cell k, and none joins."""
+    ramps = (ramp for ramp in corridor.ramps if ramp.group is group and corridor.boundary_at(ramp.position) == k)
+    return {ramp.kind for ramp in ramps} == {RampKind.OFF}
+
+
+def _holds_queue(relative_speed: Array, k: int, group: Group) -> Array:
+    """By run and interval: whether cell k - 1 is congested, and cells k and k + 1 are not. Below 1, a speed is congested."""
+    queue_behind = relative_speed[..., k - 1, group] < 1
+    free_ahead = (relative_speed[..., k : k + 2, group] >= 1).all(axis=-1)
+    if group is GP:
+        return queue_behind & free_ahead
+    # A managed lane that only slows beside a GP queue is friction, not a bottleneck.
+    return queue_behind & free_ahead & (relative_speed[..., k - 1, GP] >= 1)
+
+
+def _settled(active: Array) -> Array:
+    """The active intervals without those in which a queue forms or clears, unless none would be left."""
+    settled = active & np.roll(active, 1, axis=1) & np.roll(active, -1, axis=1)
+    return settled if settled.any() else active
+
+
+def fit_ramp_priority(layout: Layout, points: Observations, settings: Settings) -> dict[str, float]:
+    """The flow per ramp lane divided by the flow per GP lane, while the mainline is queued at a merge."""
+    queued = points.speed[..., GP] < queue_speeds(layout, settings)[:, GP]
+    ramp_flow = mainline_flow = 0.0
+    for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
+        for ramp in corridor.ramps:
+            k = corridor.boundary_at(ramp.position)
+            if ramp.kind is RampKind.ON and ramp.group is GP and 1 < k < len(corridor.cells):
+                k += first
+                held = queued[..., k - 2 : k + 1].all(axis=-1)
+                flow = points.flow[held]
+                ramp_flow += (flow[:, k] - flow[:, k - 1]).sum() / ramp.lanes
+                mainline_flow += flow[:, k - 1, GP].sum() / layout.cells[k - 1].lanes[GP]
+    return {"ramp_priority": float(np.clip(ramp_flow / mainline_flow, *RAMP_PRIORITIES))} if mainline_flow else {}
+
+
+def fit_stretches(layout: Layout, points: Observations, settings: Settings) -> list[dict[str, Any]]:
+    """The cells whose uncongested speed differs from the fundamental diagram, as at a bend, a merge or a junction."""
+    diagram, lanes = cell_diagrams(layout, settings.diagram), layout.lane_counts
+    expected = free_branch_speed(np.nan_to_num(ratio(points.flow, lanes)), diagram)
+    used = (points.flow >= MIN_FLOW) & np.isfinite(points.speed)
+    found = []
+    for (k, (corridor, cell)), group in product(enumerate(located_cells(layout)), Group):
+        has_traffic = used[..., k, group]
+        if has_traffic.sum() < MIN_POINTS:
+            continue
+        relative, flow = (points.speed / expected)[has_traffic, k, group], points.flow[has_traffic, k, group]
+        free = relative >= FREE * np.percentile(relative, TOP_SPEED_PERCENTILE)
+        factor = float(np.clip(np.average(relative[free], weights=flow[free]), *SPEED_FACTORS))
+        if abs(factor - 1) > SAME_SPEED:
+            found.append(stretch_of(corridor, cell, group) | {"speed_factor": factor})
+    return found
+
+
+def fit_outside_speed(layout: Layout, points: Observations, settings: Settings) -> dict[str, float]:
+    """The ratio of uncongested speed to speed limit on the corridor. It is assumed to hold off the corridor too."""
+    free = (points.speed >= FREE / CONGESTED * queue_speeds(layout, settings)) & (points.flow >= MIN_FLOW)
+    if not free.any():
+        return {}
+    pace = ratio(layout.speed_limits, points.speed)[free]
+    return {"outside_speed_factor": float(np.clip(1 / np.average(pace, weights=points.flow[free]), *SPEED_FACTORS))}
+
+
+def place_of(corridor: str, cell: Cell, group: Group) -> dict[str, Any]:
+    return {"corridor": corridor, "position_m": round(cell.start, 1), "group": GROUPS[group]}
+
+
+def located_cells(layout: Layout) -> list[tuple[str, Cell]]:
+    """Every cell, with its corridor's id."""
+    return [(corridor.id, cell) for corridor in layout.corridors for cell in corridor.cells]
+
+
+def stretch_of(corridor: str, cell: Cell, group: Group) -> dict[str, Any]:
+    return {"corridor": corridor, "start_m": round(cell.start, 1), "end_m": round(cell.end, 1), "group": GROUPS[group]}

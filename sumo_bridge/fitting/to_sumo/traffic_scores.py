@@ -1,0 +1,133 @@
+"""Scoring the CTM against SUMO under the same choice model.
+
+The scores cover flows, speeds, densities and trip times, and when, where and how often queues form.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.model import GP, GROUPS, Layout
+from sumo_bridge.fitting.runs import Series, TrialResult, intervals_of, observe, queue_speeds, read_series
+from sumo_bridge.fitting.scores import (
+    ERRORS,
+    MIN_FLOW,
+    SCORING_INTERVAL,
+    Scoring,
+    finite,
+    finite_mean,
+    geh,
+    judged,
+    overlap,
+)
+from sumo_bridge.records import Scores
+from sumo_bridge.results.columns import Traffic, cell_columns, cell_labels
+from sumo_bridge.results.observations import Observations
+from sumo_bridge.results.reader import Run
+from sumo_bridge.settings import Settings
+
+TRAFFIC_COLUMNS = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
+QUEUE_INTERVAL = 120.0  # s
+USUAL = 0.5  # Queues are judged only if they form in at least this share of the runs of SUMO or of the CTM.
+
+
+def score_traffic(
+    layout: Layout, settings: Settings, micro: Sequence[Run], macro: TrialResult
+) -> tuple[Scores, pd.DataFrame]:
+    """The scores, and a table of SUMO's and the CTM's values by cell and interval."""
+    runs = [read_series(run, layout) for run in micro]
+    begin = macro.series[0].times[0]
+    times = intervals_of(runs, begin, SCORING_INTERVAL)
+    sumo, ctm = (observe(series, layout, times, SCORING_INTERVAL) for series in (runs, macro.series))
+    scoring = Scoring(queue_speeds(layout, settings)[:, GP], settings.thresholds.geh, SCORING_INTERVAL)
+    scores = _by_lane_group(scoring.scores(ctm.mean(), sumo.mean()))
+    baselines = [_by_lane_group(scoring.scores(one, others)) for one, others in _each_against_the_others(sumo)]
+    fits = {
+        key: {"value": value, "sumo_spread": finite_mean([baseline[key] for baseline in baselines])}
+        for key, value in scores.items()
+    }
+
+    trips = level(macro.trip_times, np.array([run.summary["mean_trip_s"] for run in micro], np.float64))
+    trip_error = trips["macro"] / trips["sumo"] - 1
+    queue, queue_checks = score_queue(layout, settings, macro.series, runs, begin)
+    speed_error = np.nan_to_num([scores[f"speed_error_{group}"] for group in GROUPS]).max()  # An unused lane has none.
+    deciding = {"geh_share": scores["geh_share"], "speed_error": speed_error, "trip_time_error": trip_error}
+    checks = judged(deciding, settings.thresholds.model_dump()) | queue_checks
+    result = {"passed": all(checks.values()), "checks": checks, "trip_time_error": trip_error, "mean_trip_s": trips}
+    return result | fits | queue, _paired(layout, sumo, ctm)
+
+
+def _by_lane_group(scores: dict[str, float]) -> dict[str, float]:
+    """SUMO has no miscounts, so each lane group's own flows are judged."""
+    return scores | {"geh_share": scores["group_geh_share"]}
+
+
+def _each_against_the_others(runs: Observations) -> list[tuple[Observations, Observations]]:
+    """The baseline of a score is what one SUMO run gets against the mean of the other runs."""
+    numbers = range(len(runs.replications))
+    others = {k: [other for other in numbers if other != k] for k in numbers}
+    return [(runs.of([k]), runs.of(others[k]).mean()) for k in numbers if others[k]]
+
+
+def _paired(layout: Layout, sumo: Observations, ctm: Observations) -> pd.DataFrame:
+    exists, labels = cell_labels(layout)
+    durations = np.full(len(sumo.times), sumo.width)
+
+    def columns(runs: Observations, k: int = 0) -> pd.DataFrame:
+        traffic = Traffic(runs.flow[k], runs.lane_density[k], runs.speed[k], joining=runs.flow[k])
+        return pd.DataFrame(cell_columns(exists, labels, runs.times, durations, traffic))
+
+    parts = [columns(sumo)[["time_s", "duration_s", *labels]]]
+    for name, runs in (("sumo", sumo), ("macro", ctm)):
+        each = pd.concat(columns(runs, k) for k in range(len(runs.replications)))
+        parts.append(columns(runs.mean())[TRAFFIC_COLUMNS].add_prefix(f"{name}_"))
+        parts.append(each[TRAFFIC_COLUMNS].groupby(level=0).std().add_prefix(f"{name}_sd_"))
+    return pd.concat(parts, axis=1).assign(geh=geh(ctm.mean().flow, sumo.mean().flow)[0][:, exists].ravel())
+
+
+class QueueHistory:
+    """The GP lanes' queues in several runs."""
+
+    def __init__(self, runs: Observations, limit: Array) -> None:
+        queued = ((runs.speed < limit) & (runs.flow >= MIN_FLOW))[..., GP]
+        self.metres = queued * runs.places.lengths  # [run, interval, cell]
+        self.formed = queued.any(axis=(1, 2))
+        self.start = np.where(self.formed, runs.times[queued.any(axis=2).argmax(axis=1)], np.nan)
+        self.longest = self.metres.sum(axis=2).max(axis=1)
+
+
+def score_queue(
+    layout: Layout, settings: Settings, made: Sequence[Series], seen: Sequence[Series], begin: float
+) -> tuple[Scores, dict[str, bool]]:
+    """The scores, and whether each is within its threshold."""
+    times, limit = intervals_of([*made, *seen], begin, QUEUE_INTERVAL), queue_speeds(layout, settings)
+    macro, sumo = (QueueHistory(observe(runs, layout, times, QUEUE_INTERVAL), limit) for runs in (made, seen))
+    leave_one_out = [
+        overlap(sumo.metres[k], np.delete(sumo.metres, k, 0).mean(axis=0)) for k in range(len(seen)) if len(seen) > 1
+    ]
+    shared = overlap(macro.metres.mean(axis=0), sumo.metres.mean(axis=0))
+    scores: Scores = {
+        "queue_share": level(macro.formed, sumo.formed),
+        "queue_start_s": level(macro.start, sumo.start),
+        "queue_extent_m": level(macro.longest, sumo.longest),
+        "queue_overlap": {"value": shared, "sumo_spread": finite_mean(leave_one_out)},
+        "queue_start_error_s": finite_mean(macro.start) - finite_mean(sumo.start),
+        "queue_length_error": macro.longest.mean() / sumo.longest.mean() - 1 if sumo.formed.any() else np.nan,
+    }
+    is_usual = max(macro.formed.mean(), sumo.formed.mean()) >= USUAL
+    deciding = {key: value for key, value in scores.items() if key in ERRORS} | {"queue_overlap": shared}
+    return scores, judged(deciding, settings.thresholds.model_dump()) if is_usual else {}
+
+
+def level(macro: ArrayLike, sumo: ArrayLike) -> dict[str, float]:
+    """The mean and the standard deviation over the runs, for the CTM and for SUMO."""
+    statistics: dict[str, float] = {}
+    for simulator, values in (("macro", finite(macro)), ("sumo", finite(sumo))):
+        statistics |= {
+            simulator: finite_mean(values),
+            f"{simulator}_sd": float(values.std(ddof=1)) if len(values) > 1 else np.nan,
+        }
+    return statistics

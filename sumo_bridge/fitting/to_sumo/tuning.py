@@ -1,0 +1,213 @@
+"""Tuning the parameters that cannot be measured directly, until the CTM matches SUMO on the same vehicles.
+
+The fit compares speeds, flows and queues on the corridor. It also compares the waits off the corridor: on an on-ramp,
+or before SUMO can insert a vehicle.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from copy import deepcopy
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.corridor.bottlenecks import cell_at
+from sumo_bridge.corridor.model import GP, Group, RampKind
+from sumo_bridge.fitting.estimation import fit_least_squares
+from sumo_bridge.fitting.runs import CtmTrials, Series, intervals_of, observe, queue_speeds
+from sumo_bridge.fitting.scores import MIN_FLOW
+from sumo_bridge.fitting.to_sumo.traffic import RAMP_PRIORITIES, located_cells, place_of, stretch_of
+from sumo_bridge.macro.demand.loading import Loading
+from sumo_bridge.results.columns import ratio
+from sumo_bridge.results.observations import Observations
+from sumo_bridge.settings import Bottleneck, Settings, load_settings
+
+WAIT_INTERVAL = 120.0  # s
+UNHINDERED_PERCENTILE = 10  # This percentile of the intervals' waits is taken as the time to enter without a queue.
+TUNING_INTERVAL = 120.0  # s
+TYPICAL_ERROR = 0.1  # A relative error. Larger errors count linearly instead of quadratically.
+WAIT_SCALE = 1.5  # s. This error in the mean wait counts as much as a relative error of 1 in one speed.
+QUEUE_WEIGHT = 2.0  # The weight of a cell's share of runs with a queue, relative to its speed error.
+BLUR = 0.1  # The width of the smooth step between queued and not queued, as a share of the threshold speed.
+PULL = 0.01  # The penalty per step away from a parameter's start. It holds parameters that the data do not determine.
+MAX_ROUNDS = 15
+LONG_WAIT = 5.0  # s. A shorter mean wait tells nothing about an entrance's capacity.
+WORTH_KEEPING = 0.15  # An entrance capacity is kept only if the misfit grows by this share without it.
+Table = dict[str, Any]
+
+
+class Waits(NamedTuple):
+    """Arrays [cell], for the vehicles that enter the corridor at each cell."""
+
+    vehicles: Array
+    mean: Array  # s, in addition to the time that entering takes without a queue.
+    peak_flow: Array  # [cell, group], veh/s
+
+
+class EntryQueues:
+    """Measures waits to enter the corridor, by comparing when vehicles are due with when they entered in a run."""
+
+    def __init__(self, loadings: Sequence[Loading], period: float, periods: int) -> None:
+        self._period = period
+        self._bounds = loadings[0].begin + period * np.arange(periods + 1)
+        self._per_interval = max(1, round(WAIT_INTERVAL / period))
+        self._due = np.zeros((periods, len(loadings[0].exits)))
+        for loading in loadings:
+            arrivals = (loading.arrivals + loading.spreading)[:periods].sum(axis=2) / len(loadings)
+            np.add.at(self._due[: len(arrivals)].T, loading.source_cell, arrivals.T)
+
+    def waits(self, runs: Sequence[Series]) -> Waits:
+        joining = np.mean([run.means(run.traffic.joining, self._bounds) for run in runs], axis=0)
+        joined, due = joining.sum(axis=2) * self._period, self._due.sum(axis=0)
+        waiting = (self._due - joined).cumsum(axis=0) * self._period
+        mean = np.nan_to_num(ratio(waiting.sum(axis=0), due)) - self._unhindered(waiting, joined)
+        return Waits(due, np.maximum(mean, 0), self._by_interval(joining).max(axis=0))
+
+    def _unhindered(self, waiting: Array, joined: Array) -> Array:
+        waiting, joined = self._by_interval(waiting), self._by_interval(joined)
+        waits = ratio(waiting, joined * (joined >= MIN_FLOW * self._period))
+        by_cell = (own[np.isfinite(own)] for own in waits.T)
+        return np.array([np.percentile(own, UNHINDERED_PERCENTILE) if len(own) else 0.0 for own in by_cell])
+
+    def _by_interval(self, values: Array) -> Array:
+        return np.add.reduceat(values, np.arange(0, len(values), self._per_interval)) / self._per_interval
+
+
+class Parameter(NamedTuple):
+    """One tunable number in the settings table [macro]."""
+
+    owner: Callable[[Table], Table]  # Finds the table that holds it.
+    key: str
+    start: float
+    low: float
+    high: float
+    step: float  # A change that is just large enough to show in the results.
+
+
+class Misfit:
+    """The errors of the CTM's mean speeds, flows, queues and waits to enter, compared with SUMO's `runs`."""
+
+    def __init__(self, ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> None:
+        self._ctm, self._settings = ctm, settings
+        begin, period = ctm.loadings[0].begin, settings.control.period_s
+        self._times = intervals_of(runs, begin, TUNING_INTERVAL)
+        self._queue_speeds = queue_speeds(ctm.layout, settings)[:, GP]
+        each = observe(runs, ctm.layout, self._times, TUNING_INTERVAL)
+        self._observed, self._queued = each.mean(), self._queued_share(each)
+        self._entries = EntryQueues(ctm.loadings, period, len(intervals_of(runs, begin, period)))
+        self.waits = self._entries.waits(runs)
+
+    def errors(self, macro: Table) -> Array:
+        series = self._ctm.run(load_settings(self._settings, {"macro": macro})).series
+        each = observe(series, self._ctm.layout, self._times, TUNING_INTERVAL)
+        simulated, observed = each.mean(), self._observed
+        used = observed.flow >= MIN_FLOW
+        speeds = np.log(
+            np.maximum(simulated.speed[used], TYPICAL_ERROR) / np.maximum(observed.speed[used], TYPICAL_ERROR)
+        )
+        flows = (simulated.flow - observed.flow)[used] / observed.flow[used].mean()
+        waits = (self._entries.waits(series).mean - self.waits.mean) * self.waits.vehicles / self.waits.vehicles.sum()
+        queues = QUEUE_WEIGHT * (self._queued_share(each) - self._queued).ravel()
+        return np.nan_to_num(np.concatenate([speeds, flows, queues, waits / WAIT_SCALE]))
+
+    def size(self, macro: Table) -> float:
+        return float((np.hypot(1, self.errors(macro) / TYPICAL_ERROR) - 1).sum())
+
+    def _queued_share(self, runs: Observations) -> Array:
+        """[interval, cell]: the share of the runs with a GP queue. A speed near the threshold counts in part."""
+        speeds = runs.only(runs.flow >= MIN_FLOW).speed[..., GP]
+        return np.nan_to_num(expit((1 - speeds / self._queue_speeds) / BLUR)).mean(axis=0)
+
+
+def tune(ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> Table:
+    """Return the tuned table [macro]. `settings` has the measured values, with discharge rates as capacities."""
+    misfit = Misfit(ctm, settings, runs)
+    entrances = list(_busy_entrances(ctm, misfit))
+    tuned = _tuned(ctm, settings, entrances, misfit)
+    needed = [entrance for k, entrance in enumerate(entrances) if _is_needed(k, tuned, misfit)]
+    return tuned if needed == entrances else _tuned(ctm, settings, needed, misfit)
+
+
+def _tuned(ctm: CtmTrials, settings: Settings, entrances: list[Table], misfit: Misfit) -> Table:
+    macro = settings.macro.model_dump(exclude_unset=True, exclude={"arrivals"})
+    macro |= {"entrances": entrances, "stretches": macro.get("stretches", [])}
+    parameters = list(_shared_parameters(ctm, settings)) if settings.macro.bottlenecks else []
+    for number, bottleneck in enumerate(settings.macro.bottlenecks):
+        macro["stretches"].append(_stretch_before(ctm, bottleneck))
+        parameters += _bottleneck_parameters(number, bottleneck, len(macro["stretches"]) - 1)
+    for number, entrance in enumerate(entrances):
+        parameters += _entrance_parameters(number, entrance["capacity_veh_h"])
+    return _fit_parameters(parameters, macro, misfit) if parameters else macro
+
+
+def _entry(name: str, number: int) -> Callable[[Table], Table]:
+    return lambda macro: macro[name][number]
+
+
+def _shared_parameters(ctm: CtmTrials, settings: Settings) -> Iterator[Parameter]:
+    def whole(macro: Table) -> Table:
+        return macro
+
+    yield Parameter(whole, "friction", 0.05, 0, 1, 0.05)
+    if any(ramp.kind is RampKind.ON for ramp in ctm.layout.ramps):
+        measured = float(np.clip(settings.macro.ramp_priority, *RAMP_PRIORITIES))
+        yield Parameter(whole, "ramp_priority", measured, measured / 5, 5 * measured, 0.1 * measured)
+
+
+def _bottleneck_parameters(number: int, bottleneck: Bottleneck, stretch: int) -> Iterator[Parameter]:
+    """Queues are less dense where drivers merge, so the cell before a bottleneck gets its own jam density."""
+    owner, discharge = _entry("bottlenecks", number), bottleneck.capacity_veh_h
+    assert discharge is not None
+    yield Parameter(owner, "capacity_veh_h", 1.05 * discharge, 0.8 * discharge, 1.5 * discharge, 0.02 * discharge)
+    yield Parameter(owner, "shortfall", 0.08, -0.3, 0.4, 0.02)
+    yield Parameter(_entry("stretches", stretch), "jam_density_factor", 0.8, 0.3, 1.2, 0.1)
+
+
+def _entrance_parameters(number: int, peak: float) -> Iterator[Parameter]:
+    owner = _entry("entrances", number)
+    yield Parameter(owner, "capacity_veh_h", 0.95 * peak, 0.6 * peak, 2 * peak, 0.02 * peak)
+    yield Parameter(owner, "shortfall", 0.0, -0.4, 0.4, 0.03)
+
+
+def _stretch_before(ctm: CtmTrials, bottleneck: Bottleneck) -> Table:
+    cell, group = cell_at(ctm.layout, bottleneck, "bottlenecks")
+    return stretch_of(*located_cells(ctm.layout)[max(0, cell - 1)], Group(group))
+
+
+def _busy_entrances(ctm: CtmTrials, misfit: Misfit) -> Iterator[Table]:
+    """The entrances where SUMO's vehicles wait, each with its highest inflow as its capacity."""
+    cells, waits = located_cells(ctm.layout), misfit.waits
+    for k in np.flatnonzero(waits.mean >= LONG_WAIT):
+        group = Group(waits.peak_flow[k].argmax())
+        if waits.peak_flow[k, group] >= MIN_FLOW:
+            yield place_of(*cells[k], group) | {"capacity_veh_h": 3600 * float(waits.peak_flow[k, group])}
+
+
+def _fit_parameters(parameters: list[Parameter], macro: Table, misfit: Misfit) -> Table:
+    """Robust least squares. Each unknown counts a parameter's steps, and is 1 at the parameter's start value."""
+    start, low, high, step = np.array(
+        [(parameter.start, parameter.low, parameter.high, parameter.step) for parameter in parameters]
+    ).T
+    lowest, highest = 1 + (low - start) / step, 1 + (high - start) / step
+
+    def with_steps(steps: Array) -> Table:
+        table = deepcopy(macro)
+        for parameter, value in zip(parameters, np.clip(start + (steps - 1) * step, low, high).tolist(), strict=True):
+            parameter.owner(table)[parameter.key] = value
+        return table
+
+    def errors(steps: Array) -> Array:
+        return np.append(misfit.errors(with_steps(steps)), PULL * (steps - 1))
+
+    options = {"loss": "soft_l1", "f_scale": TYPICAL_ERROR, "max_nfev": MAX_ROUNDS, "ftol": 1e-3}
+    return with_steps(fit_least_squares(errors, np.ones(len(parameters)), lowest, highest, step=0.5, **options))
+
+
+def _is_needed(entrance: int, macro: Table, misfit: Misfit) -> bool:
+    """Whether the fit is clearly worse without this entrance's capacity.
+
+    If a merge already explains the wait, a capacity just above the observed flows would wrongly cap a higher demand.
+    """
+    others = [own for number, own in enumerate(macro["entrances"]) if number != entrance]
+    return misfit.size(macro | {"entrances": others}) > (1 + WORTH_KEEPING) * misfit.size(macro)

@@ -1,1 +1,0 @@
-"""`survey`: build a corridor and calibrate it to detector data."""

@@ -1,1 +1,0 @@
-"""`validate`: scores against SUMO runs that were not used for fitting, or against a survey's detectors."""
