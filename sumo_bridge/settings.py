@@ -37,7 +37,7 @@ class FlowLimit(Table):
     group: Literal["gp", "managed", "all"] = "all"
     time_s: list[Annotated[float, Field(ge=0)]] = Field(min_length=2)  # The bounds of the periods.
     flow_veh_h: list[Annotated[float, Field(ge=0)]]
-    # It stands for the road beyond the corridor's end. Stored studies name their runs by the repr, so it is not in that.
+    # It stands for the road beyond the corridor's end. It is not in the repr, by which stored studies name runs.
     is_beyond: bool = Field(False, repr=False)
 
     @model_validator(mode="after")

@@ -1,6 +1,6 @@
 """The input (Node) and result (Solution) of a lane choice model, and the checks on their arrays."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,12 @@ class Node:
     speed: Array  # [N], m/s on each output
     density: Array  # [N], vehicles per metre and lane on each output
     eligible: Array  # [C], whether the class may use the managed output
+    # A user's model gets these in a simulation. They are None for a node that is solved alone.
+    time_s: Any = None  # On the simulation's clock.
+    access_point: Any = None  # The interface's id, such as "i2".
+    position_m: Any = None  # Of its start, along the corridor.
+    exit_distance_m: Any = None  # From there to the exit, as a mean over the approaching drivers who have a choice.
+    price: Any = None  # The full toll for entering here. It is 0 without a toll, and while the lane is open to all.
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Solution:
 
 def pick(nodes: Node, index: int) -> Node:
     """One node of a flat batch, as copies that a user's model may change freely."""
-    return replace(nodes, **{name: values[index].copy() for name, values in vars(nodes).items()})
+    return Node(*(None if values is None else values[index].copy() for values in vars(nodes).values()))
 
 
 def refuse(name: str, values: Array, bad: Array, rule: str) -> None:

@@ -99,8 +99,11 @@ def solve_nodes(model: Model, nodes: Node, trace: Array | None = None) -> Soluti
     if general:
         _solve_exact(nodes, solution.splits)
     elif model.kind is ModelKind.OWN and (solution.iterations >= 0).all():
-        for n in np.flatnonzero(np.isnan(nodes.known).any(axis=(1, 2, 3))):
-            solution.splits[n] = _call_own_model(model, nodes, int(n))
+        with_choice = np.flatnonzero(np.isnan(nodes.known).any(axis=(1, 2, 3)))
+        weights = np.zeros(nodes.known.shape)
+        for n in with_choice.tolist():
+            weights[n] = _call_own_model(model, pick(nodes, n))
+        solution.splits[with_choice] = _divided_by(model, weights[with_choice], nodes.known[with_choice])
     return solution
 
 
@@ -122,26 +125,35 @@ def _solve_exact(nodes: Node, splits: Array) -> None:
             exact_any_outputs(demand, supply, splits[n], free, left)
 
 
-def _call_own_model(model: Model, nodes: Node, index: int) -> Array:
-    """Call a user's model. It returns weights, which divide the share that the known splits leave unassigned."""
+def _call_own_model(model: Model, node: Node) -> Array:
     assert model.own is not None
-    known, name = nodes.known[index], f"Model '{model.name}': splits"
+    shape = node.known.shape
     try:
-        answer = model.own(pick(nodes, index))
+        answer = model.own(node)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         file = "its source" if place.filename.startswith("<") else place.filename  # Pickled code has no file name.
         raise InputError(
             f"Model '{model.name}' failed in {file}, line {place.lineno}: {type(error).__name__}: {error}"
         ) from error
+    weights = np.empty(shape)
     try:
-        weights = np.broadcast_to(np.asarray(answer, dtype=np.float64), known.shape)
+        weights[:] = answer
     except (TypeError, ValueError):
-        raise InputError(f"{name} must return numbers of shape {known.shape}, or that broadcast to it.") from None
+        raise InputError(
+            f"Model '{model.name}': splits must return numbers of shape {shape}, or that broadcast to it."
+        ) from None
+    return weights
+
+
+def _divided_by(model: Model, weights: Array, known: Array) -> Array:
+    """The splits of a batch. A user's weights divide the share that the known splits leave unassigned."""
     free = np.isnan(known)
     weights = np.where(free, weights, 0.0)
-    refuse(name, weights, ~(np.isfinite(weights) & (weights >= 0)), "it must be finite and not negative")
-    weights = np.where(weights.sum(axis=1, keepdims=True) > 0, weights, free)
-    left = np.maximum(0.0, 1 - np.nansum(known, axis=1, keepdims=True))
-    total = weights.sum(axis=1, keepdims=True)
+    is_bad = ~(np.isfinite(weights) & (weights >= 0))
+    for n in np.flatnonzero(is_bad.any(axis=(1, 2, 3))):
+        refuse(f"Model '{model.name}': splits", weights[n], is_bad[n], "it must be finite and not negative")
+    weights = np.where(weights.sum(axis=2, keepdims=True) > 0, weights, free)
+    left = np.maximum(0.0, 1 - np.nansum(known, axis=2, keepdims=True))
+    total = weights.sum(axis=2, keepdims=True)
     return np.where(free, left * weights / np.where(total > 0, total, 1.0), known)

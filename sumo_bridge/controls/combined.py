@@ -33,8 +33,8 @@ class Controls(Control):
     def next_observation(self, time: float) -> float:
         return min((control.next_observation(time) for control in self._controls), default=math.inf)
 
-    def observe(self, period: Measurements) -> Tables:
-        return {name: rows for control in self._controls for name, rows in control.observe(period).items()}
+    def observe(self, periods: Measurements) -> Tables:
+        return {name: rows for control in self._controls for name, rows in control.observe(periods).items()}
 
     def totals(self) -> list[object]:
         return [totals for control in self._controls for totals in control.totals()]

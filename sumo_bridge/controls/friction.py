@@ -5,13 +5,14 @@ basic managed lane segments in the Highway Capacity Manual (HCM, 6th edition, ch
 """
 
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR
-from sumo_bridge.controls.interface import Actions, ScheduledControl
+from sumo_bridge.controls.interface import Actions, Control
 from sumo_bridge.corridor.diagram import cell_diagrams
 from sumo_bridge.corridor.model import MANAGED, Cell, Layout
 from sumo_bridge.corridor.speed_flow import CURVE_POINTS, SpeedFlowCurves
@@ -111,7 +112,16 @@ def with_own_values(curve: LaneCurve, given: ManagedLaneSettings) -> LaneCurve:
     return curve
 
 
-class FrictionControl(ScheduledControl):
+@lru_cache(maxsize=1000)
+def _by_density(curve: LaneCurve, has_friction: bool) -> tuple[float, Array]:
+    """The density at capacity, and the speeds at even steps of density up to it."""
+    flows = np.linspace(0, curve.capacity, FLOW_POINTS)
+    speeds = curve.speeds(flows, has_friction)
+    densities = flows / speeds
+    return densities[-1], np.interp(np.linspace(0, densities[-1], CURVE_POINTS), densities, speeds)
+
+
+class FrictionControl(Control):
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._separation, self._given = str(settings.corridor.separation), settings.managed_lane
         self._is_measured = bool(settings.fit and settings.fit.to_detectors)
@@ -150,12 +160,9 @@ class FrictionControl(ScheduledControl):
         curve = with_own_values(
             hcm_curve(HCM_SEGMENTS[separation, cell.through[MANAGED] > 1.5], free_flow_speed), given
         )
-        curves.capacity[k], flows = curve.capacity, np.linspace(0, curve.capacity, FLOW_POINTS)
+        curves.capacity[k] = curve.capacity
         for friction in (0, 1):
-            speeds = curve.speeds(flows, bool(friction))
-            densities = flows / speeds
-            curves.density_at_capacity[k, friction] = densities[-1]
-            curves.speeds[k, friction] = np.interp(np.linspace(0, densities[-1], CURVE_POINTS), densities, speeds)
+            curves.density_at_capacity[k, friction], curves.speeds[k, friction] = _by_density(curve, bool(friction))
         if separation != "barrier":
             curves.friction_from[k] = given.friction_from_pc_km / 1000 if given.friction_from_pc_km else FRICTION_FROM
         if given.max_speed_ratio or given.max_speed_difference_km_h is not None:

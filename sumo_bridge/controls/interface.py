@@ -1,15 +1,17 @@
 """The inputs and outputs of a traffic control. Each simulator has one adapter that connects it to the controls."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.meters import Meter
 from sumo_bridge.corridor.model import GROUPS
 from sumo_bridge.corridor.speed_flow import SpeedFlowCurves
 from sumo_bridge.notes import Note
-from sumo_bridge.results.columns import Columns
+from sumo_bridge.results.columns import Columns, Traffic, or_else
 
 Tables = dict[str, Columns]  # Rows for a run folder, by the name of their table.
 LIMITED = (*GROUPS, "all")  # The lane groups that a flow limit can apply to.
@@ -17,39 +19,55 @@ ALL = LIMITED.index("all")
 
 
 class Takings(NamedTuple):
-    """What a toll collected in one period."""
+    """What a toll collected. Arrays have the period as their first axis."""
 
     payers: Array  # [cell], the mean number of paying vehicles in the managed lane
     payments: Array  # [zone]
     revenue: Array  # [zone]
-    new_payers: float  # The number of vehicles that paid for the first time.
+    new_payers: Array  # The number of vehicles that paid for the first time.
 
 
 class MeterCounts(NamedTuple):
-    """What happened at each ramp meter in one period."""
+    """What happened at the ramp meters, as arrays [period, meter]."""
 
     released: Array  # Vehicles
     bypassed: Array
     mean_queue: Array  # The delayed vehicles, also those behind the ramp's start. One at half speed counts half.
-    queue: Array  # At the end of the period.
+    queue: Array  # [meter], at the end of the last period
 
 
 class Measurements(NamedTuple):
-    """The traffic of one control period, in metres and seconds."""
+    """The traffic of one or more control periods in a row, in metres and seconds."""
 
-    begin: float
-    duration: float
-    flow: Array  # [cell, group]
-    density: Array  # [cell, group], per lane
-    speed: Array  # [cell, group], NaN in an empty cell
-    vehicles: Array  # [cell], at the end of the period
+    begins: Array
+    durations: Array
+    traffic: Traffic
     takings: Takings | None
-    meters: MeterCounts | None = None
-    waiting: Array | None = None  # [cell], the vehicles that wait to enter the cell. Only the CTM knows them.
+    meters: MeterCounts | None
 
     @property
     def end(self) -> float:
-        return self.begin + self.duration
+        return float(self.begins[-1] + self.durations[-1])
+
+    @property
+    def timed_traffic(self) -> tuple[Array, Array]:
+        """The density and flow per lane [period, cell, group] of the vehicles whose speed is known."""
+        density = np.where(np.isfinite(self.traffic.speed), self.traffic.density, 0.0)
+        return density, density * or_else(self.traffic.speed)
+
+
+def mean_traffic(measured: Sequence[Measurements]) -> tuple[Array, Array]:
+    """The mean of `timed_traffic` over all these periods, as arrays [cell, group]."""
+    durations = np.concatenate([periods.durations for periods in measured])
+    traffic = np.concatenate([periods.timed_traffic for periods in measured], axis=1)
+    density, flow = np.einsum("p,qpcg->qcg", durations / durations.sum(), traffic)
+    return density, flow
+
+
+def by_row(columns: Columns, kept: Sequence[bool] | slice = slice(None)) -> Columns:
+    """A table with a row for each period and `kept` place, from columns that broadcast to [period, place]."""
+    full = np.broadcast_arrays(*columns.values())
+    return {name: values[:, kept].ravel() for name, values in zip(columns, full, strict=True)}
 
 
 class FlowLimits(NamedTuple):
@@ -82,14 +100,11 @@ class Control:
         raise NotImplementedError
 
     def next_observation(self, time: float) -> float:
-        """When the control next needs measurements. Until then, the CTM may run many periods in one compiled call.
+        """When the control may next change its actions. Until then, the CTM runs all periods in one compiled call."""
+        return math.inf
 
-        By default, it needs those of the period that begins at `time`.
-        """
-        return time
-
-    def observe(self, period: Measurements) -> Tables:
-        """Take the measurements of the period that has ended. Returns the period's rows of the control's tables."""
+    def observe(self, periods: Measurements) -> Tables:
+        """Take the measurements since the last call. Returns those periods' rows of the control's tables."""
         return {}
 
     def totals(self) -> list[object]:
@@ -98,10 +113,3 @@ class Control:
 
     def notes(self) -> Iterable[Note]:
         return ()
-
-
-class ScheduledControl(Control):
-    """A control that needs no measurements."""
-
-    def next_observation(self, time: float) -> float:
-        return math.inf

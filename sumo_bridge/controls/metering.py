@@ -1,21 +1,22 @@
 """Ramp metering as a control: a fixed rate, a schedule, ALINEA with a queue override, or a user's rule."""
 
+import math
 from collections.abc import Iterator
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR, SAME_TIME
-from sumo_bridge.controls.interface import Actions, Control, Measurements, MeterRates, Tables
+from sumo_bridge.controls.interface import Actions, Control, Measurements, MeterRates, Tables, by_row, mean_traffic
 from sumo_bridge.corridor.diagram import cell_diagrams
 from sumo_bridge.corridor.meters import NEEDS, Meter, chosen_meters, unmeterable_ramps
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.own_rules import METERING, OwnRules, Schedule, own_rule
-from sumo_bridge.results.columns import Columns, ratio
+from sumo_bridge.results.columns import or_else, ratio
 from sumo_bridge.results.folder import as_text
 from sumo_bridge.results.totals import MeteringTotals
 from sumo_bridge.settings import MeteringSettings, Settings
@@ -26,8 +27,8 @@ MAX_RATE_PER_LANE = 1800.0  # veh/h
 UNUSED_RATE = 300.0  # veh/h. ALINEA's rate stays within this of the flow released, so that it can act at once.
 USABLE_STORAGE = 0.8  # The queue override holds the queue at this share of the ramp's storage.
 OVERRIDE_TIME = 120.0  # s. The override aims to bring the queue to its limit in this time.
-# A meter with a queue of so many vehicles is blocked if it releases less than this share of its rate.
-LONG_QUEUE, BLOCKED, MUCH_OF_WAIT = 5, 0.7, 0.25
+LONG_QUEUE = 5  # Vehicles. With so many waiting, a meter releases its whole rate unless something blocks it.
+BLOCKED = 0.85  # A meter is blocked if it releases less than this share of its rate, as a mean over the waiting time.
 FEEDBACK_KEYS = {"interval_s", "min_rate_veh_h", "max_rate_veh_h"}
 KEYS_OF_RULES = {
     "fixed": {"rate_veh_h", "rate_by_ramp"},
@@ -84,30 +85,60 @@ class MeteringControl(Control):
             )
             for meter, limits in zip(meters, self._limits, strict=True)
         ]
+        self._merge_cells = np.array([[meter.cell, meter.cell - 1] for meter in meters])
+        self._merge_groups = np.array([[meter.ramp.group] for meter in meters])
+        through = np.array([cell.through for cell in layout.cells])
+        self._on_through_lanes = or_else(ratio(layout.lane_counts, through))[self._merge_cells, self._merge_groups]
+        self._has_feedback = given.rule not in ("fixed", "schedule")
         self._since_update: list[Measurements] = []
+        self._next_update = math.inf
         self._queues_at_update, self._longest_queues, self._waits, self._blocked_waits = np.zeros((4, len(meters)))
         self._totals = MeteringTotals()
 
-    def actions(self, times: Array) -> Actions:
-        return Actions(metering=MeterRates(self._meters, np.array([self._rates_at(time) for time in times]) / HOUR))
+    def start(self, time: float) -> None:
+        if self._has_feedback:
+            self._next_update = time + self._settings.interval_s
 
-    def observe(self, period: Measurements) -> Tables:
-        counts, rows = period.meters, self._rows(period)
+    def actions(self, times: Array) -> Actions:
+        return Actions(metering=MeterRates(self._meters, self._rates_at(times) / HOUR))
+
+    def next_observation(self, time: float) -> float:
+        return self._next_update
+
+    def observe(self, periods: Measurements) -> Tables:
+        counts = periods.meters
         assert counts is not None
-        self._longest_queues = np.maximum(self._longest_queues, counts.mean_queue)
-        self._totals.released += counts.released.sum()
-        self._waits += counts.mean_queue * period.duration
-        self._totals.waiting_time, self._totals.still_queued = self._waits.sum(), counts.queue.sum()
-        self._totals.longest_queue = self._longest_queues.max()
-        self._since_update.append(period)
-        if period.end - self._since_update[0].begin >= self._settings.interval_s - SAME_TIME:
-            states = list(self._states())
-            is_blocked = [own.queue_veh > LONG_QUEUE and own.flow_veh_h < BLOCKED * own.rate_veh_h for own in states]
-            self._blocked_waits += np.where(is_blocked, counts.queue, 0) * self._settings.interval_s
-            if self._settings.rule not in ("fixed", "schedule"):
-                self._rates = np.array([self._next_rate(k, state) for k, state in enumerate(states)])
-            self._since_update, self._queues_at_update = [], counts.queue
-        return {"metering": rows}
+        durations = periods.durations[:, None]
+        rates = self._rates_at(periods.begins + periods.durations / 2)
+        flows = counts.released * HOUR / durations
+        waits = counts.mean_queue * durations
+        self._waits += waits.sum(axis=0)
+        unused_share = or_else(ratio(rates - flows, rates))
+        self._blocked_waits += np.sum(waits * unused_share, axis=0, where=counts.mean_queue > LONG_QUEUE)
+        self._longest_queues = np.maximum(self._longest_queues, counts.mean_queue.max(axis=0))
+        self._totals = MeteringTotals(
+            released=self._totals.released + counts.released.sum(),
+            still_queued=counts.queue.sum(),
+            waiting_time=self._waits.sum(),
+            longest_queue=self._longest_queues.max(),
+        )
+        if self._has_feedback:
+            self._since_update.append(periods)
+        if periods.end >= self._next_update - SAME_TIME:
+            self._update_rates(periods.end, counts.queue)
+        columns = {
+            "ramp": np.array([as_text(meter.ramp.edge) for meter in self._meters]),
+            "corridor": np.array([meter.corridor for meter in self._meters]),
+            "time_s": periods.begins[:, None],
+            "duration_s": durations,
+            "rate_veh_h": rates,
+            "flow_veh_h": flows,
+            "bypass_veh_h": counts.bypassed * HOUR / durations,
+            "queue_veh": counts.mean_queue,
+            "wait_s": counts.mean_queue * HOUR / rates,
+            "occupancy_pct": _occupancy(self._at_merges(periods.traffic.density).max(axis=-1)),
+        }
+        return {"metering": by_row(columns)}
 
     def totals(self) -> list[object]:
         return [self._totals]
@@ -124,7 +155,7 @@ class MeteringControl(Control):
                 "counts. A real queue would block the street, and it does block a bypass."
             )
             yield Note(Topic.METERING, text, "overflow")
-        is_blocked = self._blocked_waits > MUCH_OF_WAIT * self._waits
+        is_blocked = self._blocked_waits > (1 - BLOCKED) * self._waits
         if blocked := [meter.ramp.name or meter.ramp.edge for meter in compress(self._meters, is_blocked)]:
             text = (
                 f"These meters often had a queue, but released far less than their rate: {some(blocked)}. That queue "
@@ -137,55 +168,47 @@ class MeteringControl(Control):
         if not self._settings.ramps and (skipped := unmeterable_ramps(self._layout, self._settings.setback_m)):
             yield Note(Topic.METERING, f"These on-ramps are not metered: {some(skipped)}. {NEEDS}", "skipped")
 
-    def _rates_at(self, time: float) -> Array:
-        return np.full(len(self._meters), self._schedule.at(time)) if self._schedule else self._rates
+    def _rates_at(self, times: Array) -> Array:
+        """[time, meter] in veh/h"""
+        if self._schedule:
+            return np.outer([self._schedule.at(time) for time in times.tolist()], np.ones(len(self._meters)))
+        return np.outer(np.ones(len(times)), self._rates)
+
+    def _update_rates(self, now: float, queues: Array) -> None:
+        self._rates = np.array([self._next_rate(k, state) for k, state in enumerate(self._states(now, queues))])
+        self._since_update = []
+        self._queues_at_update = queues
+        self._next_update = now + self._settings.interval_s
 
     def _next_rate(self, k: int, state: RampState) -> float:
         rate = self._alineas[k].rate(state) if self._settings.rule == "alinea" else self._own_rules.call(k, state)
         return float(np.clip(rate, *self._limits[k]))
 
-    def _at_merges(self, periods: list[Measurements]) -> tuple[Array, Array]:
-        """Each merge's occupancy and speed, in the cell after the ramp. If the cell before it is denser, in that."""
-        layout, weights = self._layout, [period.duration for period in periods]
-        density = np.average([period.density for period in periods], axis=0, weights=weights)
-        flow = np.average([period.density * np.nan_to_num(period.speed) for period in periods], axis=0, weights=weights)
-        occupancies, speeds = [], []
-        for meter in self._meters:
-            cells, group = [meter.cell, meter.cell - 1], meter.ramp.group
-            through = np.array([layout.cells[cell].through[group] for cell in cells])
-            on_through_lanes = np.nan_to_num(ratio(density[cells, group] * layout.lane_counts[cells, group], through))
-            at = cells[int(on_through_lanes.argmax())], group
-            occupancies.append(_occupancy(on_through_lanes.max()))
-            speeds.append(flow[at] / density[at] if flow[at] else layout.speed_limits[at] * (not density[at]))
-        return np.array(occupancies), np.array(speeds)
+    def _at_merges(self, density: Array) -> Array:
+        """[..., meter, side]: the density on the through lanes, after each ramp and before it. The higher counts."""
+        return density[..., self._merge_cells, self._merge_groups] * self._on_through_lanes
 
-    def _states(self) -> Iterator[RampState]:
-        periods = self._since_update
-        counts, hours = [own.meters for own in periods if own.meters], (periods[-1].end - periods[0].begin) / HOUR
-        released, queues = np.sum([own.released for own in counts], axis=0), counts[-1].queue
-        demand = np.maximum(0, released + queues - self._queues_at_update)
-        columns = self._rates_at(periods[-1].begin), *self._at_merges(periods), released / hours, demand / hours, queues
-        for meter, values in zip(self._meters, np.column_stack(columns).tolist(), strict=True):
-            yield RampState._make([meter.ramp.edge, periods[-1].end, *values, meter.storage])
-
-    def _rows(self, period: Measurements) -> Columns:
-        counts, rates = period.meters, self._rates_at(period.begin + period.duration / 2)
-        assert counts is not None
-        return {
-            "ramp": np.array([as_text(meter.ramp.edge) for meter in self._meters]),
-            "corridor": np.array([meter.corridor for meter in self._meters]),
-            "time_s": np.full(len(rates), period.begin),
-            "duration_s": np.full(len(rates), period.duration),
-            "rate_veh_h": rates,
-            "flow_veh_h": counts.released * HOUR / period.duration,
-            "bypass_veh_h": counts.bypassed * HOUR / period.duration,
-            "queue_veh": counts.mean_queue,
-            "wait_s": counts.mean_queue * HOUR / rates,
-            "occupancy_pct": self._at_merges([period])[0],
-        }
+    def _states(self, now: float, queues: Array) -> Iterator[RampState]:
+        density, flow = mean_traffic(self._since_update)
+        speed = np.where(density > 0, ratio(flow, density), self._layout.speed_limits)
+        hours = (now - self._since_update[0].begins[0]) / HOUR
+        released = np.concatenate([periods.meters.released for periods in self._since_update if periods.meters]).sum(0)
+        arrived = np.maximum(0, released + queues - self._queues_at_update)
+        for k, (meter, by_side) in enumerate(zip(self._meters, self._at_merges(density), strict=True)):
+            yield RampState(
+                ramp=meter.ramp.edge,
+                time_s=now,
+                rate_veh_h=float(self._rates[k]),
+                occupancy_pct=float(_occupancy(by_side.max())),
+                speed_m_s=float(speed[self._merge_cells[k, by_side.argmax()], meter.ramp.group]),
+                flow_veh_h=float(released[k] / hours),
+                demand_veh_h=float(arrived[k] / hours),
+                queue_veh=float(queues[k]),
+                storage_veh=meter.storage,
+            )
 
 
-def _occupancy(density: float) -> float:
+def _occupancy(density: Any) -> Any:
     return 100 * VEHICLE_LENGTH * density
 
 

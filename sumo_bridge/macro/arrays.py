@@ -3,6 +3,8 @@
 from typing import NamedTuple
 
 from sumo_bridge.choice.node import Array
+from sumo_bridge.controls.interface import Takings
+from sumo_bridge.controls.willingness import Willingness
 from sumo_bridge.corridor.nodes import CellArrays, InterfaceNodes
 from sumo_bridge.corridor.speed_flow import SpeedFlowCurves
 
@@ -28,6 +30,17 @@ class RampArrays(NamedTuple):
     exit_storage: Array  # [cell]
 
 
+class TollArrays(NamedTuple):
+    drivers: Willingness
+    median_value: float  # Of time, per second.
+    value_sigma: float
+    corridor_of_cell: Array
+    corridor_of_interface: Array
+    ends_zone: Array  # [interface]
+    payers: Array  # Records with the fields of `TollPayers`, for the corridors on which the toll is in force.
+    takings: Takings  # By period since `first_period`. The kernels write them.
+
+
 class ControlInputs(NamedTuple):
     """What the controls have decided, for the periods of one call of the kernels."""
 
@@ -41,6 +54,8 @@ class ControlInputs(NamedTuple):
     becomes: Array
     curves: SpeedFlowCurves
     metering_rates: Array  # [period since first_period, source], veh/s. Infinite without a meter.
+    has_toll: bool
+    tolls: TollArrays
 
 
 class CtmRoad(NamedTuple):
@@ -94,7 +109,7 @@ class CtmState(NamedTuple):
     mean_vehicles: Array  # [cell, group]
     mean_speeds: Array  # [cell, group], summed over the vehicles
     mean_weight: Array  # [1]
-    entered: Array  # [interface, commodity], vehicles that left the interface in the managed lane since the last reset.
+    entered: Array  # [interface, commodity], vehicles that left the interface in the managed lane in this period
 
 
 class CtmLog(NamedTuple):

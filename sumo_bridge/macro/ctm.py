@@ -18,6 +18,7 @@ from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.node_model import serve
 from sumo_bridge.macro.ramps import advance_ramp_queues, exit_supply, spill_back
+from sumo_bridge.macro.tolls import admit_payers, collect_tolls, inform_drivers
 from sumo_bridge.macro.transfer import (
     EXIT,
     INPUTS,
@@ -168,6 +169,8 @@ def advance(
     for n in range(state.joining.size):  # `move` adds this period's part of these means.
         state.heading_on.flat[n] *= 1 - road.smoothing
         state.joining.flat[n] *= 1 - road.smoothing
+    if controls.has_toll:
+        admit_payers(road, controls, state)
     remaining = 0.0
     steps = min(road.steps_per_period, road.last_step - period * road.steps_per_period)
     for _ in range(steps):
@@ -208,6 +211,9 @@ def advance(
     update_mean(state.mean_vehicles, log.time[period], duration, road.smoothing)
     update_mean(state.mean_speeds, log.distance[period], duration, road.smoothing)
     state.mean_weight[0] += road.smoothing * (1 - state.mean_weight[0])
+    if controls.has_toll:
+        collect_tolls(controls.tolls, state, period - controls.first_period)
+        inform_drivers(road, controls.tolls, log, period, total, leaving)
     return remaining > EMPTY or period + 1 < len(road.arrivals)
 
 

@@ -115,7 +115,8 @@ def _arrivals(layout: Layout, loading: Loading, options: MacroSettings) -> Array
     `entry_managed_share` is the largest share of them that may do so.
     """
     cells = loading.source_cell[::2]
-    phase_of = np.searchsorted([phase.first_period for phase in loading.phases], np.arange(len(loading.arrivals)), "right")
+    first_periods = [phase.first_period for phase in loading.phases]
+    phase_of = np.searchsorted(first_periods, np.arange(len(loading.arrivals)), "right")
     # [period, entrance, commodity]. The lane may be closed to a commodity by its hours, or cut off from its exit.
     may_enter = np.array([phase.may_be_managed[cells] for phase in loading.phases])[phase_of - 1]
     is_from_ramp = loading.source_lanes[1::2, None] > 0

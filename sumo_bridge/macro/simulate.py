@@ -11,12 +11,12 @@ import numpy as np
 from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.choice.solve import solve_nodes
-from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.controls.interface import Control, Tables
-from sumo_bridge.corridor.model import GP, GROUPS, ROLES, Layout
+from sumo_bridge.controls.node_context import approaches, with_context
+from sumo_bridge.corridor.model import CHOOSING, GP, GROUPS, ROLES, Layout
 from sumo_bridge.macro import ctm
 from sumo_bridge.macro.arrays import NO_MANAGED_LANE, ControlInputs, CtmLog, CtmRoad, CtmState
-from sumo_bridge.macro.controls import CtmControlAdapter, follow_rights, middles_of
+from sumo_bridge.macro.controls import TIME_DECIMALS, CtmControlAdapter, follow_rights, middles_of
 from sumo_bridge.macro.demand.inputs import most_periods
 from sumo_bridge.macro.demand.loading import Loading, OutsideTrips
 from sumo_bridge.macro.road import build_roads
@@ -100,16 +100,14 @@ class CtmRun:
         return TripSums(outside.count, outside.time + delay, delay, outside.distance)
 
 
-def simulate(
-    layout: Layout, loading: Loading, settings: Settings, model: Model, controls: Control | None = None
-) -> CtmRun:
-    """Run until the road is empty, or the loading ends. By default, the controls are those of the settings."""
+def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model) -> CtmRun:
+    """Run until the road is empty, or the loading ends."""
     roads, period = build_roads(layout, loading, settings), settings.control.period_s
     road, occupancy_classes = roads[0], len(loading.outside)
     most = min(math.ceil(road.last_step / road.steps_per_period), most_periods(layout, road.arrivals[0].size))
     state = _empty_state(road)._replace(vehicles=loading.present.copy())
     log, used = _empty_log(road, occupancy_classes, 0), 0
-    adapter = CtmControlAdapter(controls or controls_for(layout, settings), layout, loading, settings, model)
+    adapter = CtmControlAdapter(layout, loading, settings, model)
     for clearing in CLEARING_TIMES:
         periods = int(min(most, len(road.arrivals) + math.ceil(clearing / period)))
         earlier, log = log, _empty_log(road, occupancy_classes, periods)
@@ -126,28 +124,32 @@ def simulate(
 def _continue_run(run: CtmRun, first: int, model: Model, adapter: CtmControlAdapter) -> tuple[int, bool]:
     """Run from period `first` to the end of the log. Returns the periods used, and whether the road is empty."""
     state, log = run.state, run.log
-    for phase, periods, is_observed in _control_spans(run, first, adapter.controls):
+    for phase, periods in _control_spans(run, first, adapter.controls):
         road, are_open = run.roads[phase], run.loading.phases[phase].are_open
         if _opens_or_closes(run.loading, phase, periods.start):
             follow_rights(road, state, road.has_right)
-        begins, durations = run.times[periods], run.durations[periods]
-        inputs = adapter.inputs(road, state, periods.start, middles_of(begins, durations), are_open)
-        used, empty = _run_periods(road, inputs, state, log, periods.stop, model)
-        if is_observed and used == periods.stop:
-            traffic = run.traffic_in(slice(used - 1, used), road)
-            adapter.observe(begins[-1], durations[-1], traffic, road, state, CtmLog(*(own[used - 1] for own in log)))
+        middles = middles_of(run.times[periods], run.durations[periods])
+        inputs = adapter.inputs(road, state, periods.start, middles, are_open)
+        if model.kind is ModelKind.OWN:
+            used, empty = _run_own_model(run, phase, inputs, periods.stop, model)
+        else:
+            options = np.array(model.numbers, np.float64)
+            used, empty = ctm.run_periods(road, inputs, state, log, periods.stop, int(model.kind), options)
+        done = slice(periods.start, used)
+        logged = CtmLog(*(values[done] for values in log))
+        adapter.observe(run.times[done], run.durations[done], run.traffic_in(done, road), road, state, logged)
         if empty:
             return used, True
     return len(run.times), False
 
 
-def _control_spans(run: CtmRun, first: int, controls: Control) -> Iterator[tuple[int, slice, bool]]:
-    """The phase and periods of each call of the kernels, and whether the controls observe its last period."""
+def _control_spans(run: CtmRun, first: int, controls: Control) -> Iterator[tuple[int, slice]]:
+    """The phase and periods of each call of the kernels. A call ends before the first midpoint with new actions."""
     for phase, start, end in _phase_spans(run.loading, first, len(run.times)):
         while start < end:
             wait = (controls.next_observation(run.times[start]) - run.times[start]) / run.period
-            stop = start + max(1, round(min(wait, end + 1 - start)))
-            yield phase, slice(start, min(stop, end)), stop <= end
+            stop = start + max(1, math.ceil(min(round(wait, TIME_DECIMALS) - 0.5, end - start)))
+            yield phase, slice(start, stop)
             start = stop
 
 
@@ -219,16 +221,22 @@ def nodes_in(road: CtmRoad, log: CtmLog, periods: slice) -> Node:
     return Node(demand, supply, priority, known, speed, density, eligible)
 
 
-def _run_periods(
-    road: CtmRoad, inputs: ControlInputs, state: CtmState, log: CtmLog, end: int, model: Model
-) -> tuple[int, bool]:
-    """Like `ctm.run_periods`, but it also supports a user's model, which compiled code cannot call."""
-    if model.kind is not ModelKind.OWN:
-        return ctm.run_periods(road, inputs, state, log, end, int(model.kind), np.array(model.numbers, np.float64))
+def _run_own_model(run: CtmRun, phase: int, inputs: ControlInputs, end: int, model: Model) -> tuple[int, bool]:
+    """Like `ctm.run_periods`, for a user's model, which compiled code cannot call."""
+    road, state, log = run.roads[phase], run.state, run.log
+    layout, are_open = run.loading.phases[phase].layout, run.loading.phases[phase].are_open
     work = ctm.make_work(*road.exits.shape)
+    drivers = inputs.tolls.drivers if inputs.has_toll else None
+    is_near = approaches(layout).astype(float)
+    on_corridor = inputs.tolls.corridor_of_interface[:, None] == inputs.tolls.corridor_of_cell
+    exits = on_corridor * np.array([cell.end for cell in layout.cells]) @ road.exits  # [interface, commodity]
     for period in range(inputs.first_period, end):
         ctm.sense(road, inputs, state, log, period)
-        log.splits[period] = solve_nodes(model, nodes_in(road, log, slice(period, period + 1))).splits
+        choosing = is_near @ state.vehicles.sum(axis=1) * (road.role == CHOOSING) * inputs.admitted
+        mean_exits = ratio((choosing * exits).sum(axis=1), choosing.sum(axis=1))
+        nodes = nodes_in(road, log, slice(period, period + 1))
+        nodes = with_context(nodes, layout, run.times[period], mean_exits, drivers, are_open)
+        log.splits[period] = solve_nodes(model, nodes).splits
         log.converged[period] = True
         if not ctm.advance(road, inputs, state, log, period, work):
             return period + 1, True

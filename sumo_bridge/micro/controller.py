@@ -9,6 +9,7 @@ import numpy as np
 from sumo_bridge.choice.models import Model, ModelKind
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.clock import SAME_TIME
+from sumo_bridge.controls.node_context import with_context
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.controls import SumoControlAdapter
 from sumo_bridge.micro.link.connection import SumoConnection
@@ -235,8 +236,7 @@ class Controller:
         duration = self.time - self._period_start
         traffic = self._sensor.close_period(duration)
         self._unwritten.append(MeasuredPeriod(self._sensor.layout, self._period_start, duration, traffic))
-        vehicles = self.state.tracker.vehicles_by_cell()
-        self._writer.add_tables(self.controls.observe(self._period_start, duration, traffic, vehicles))
+        self._writer.add_tables(self.controls.observe(self._period_start, duration, traffic))
         self._period_start = self.time
         if self._setup.attached or len(self._unwritten) >= PERIODS_AT_ONCE:
             self._flush()
@@ -256,6 +256,10 @@ class Controller:
         shortest = min((w.end - w.tells_at(1) for w in self._passage_tracker.windows.values()), default=np.inf)
         self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, shortest / self.state.axis.fastest))
         nodes = self._sensor.nodes(self.controls.managed_capacity)
+        if model.kind is ModelKind.OWN:
+            drivers = self.controls.tolls.drivers if self.controls.tolls else None
+            are_open = self._policies.are_open(self.time)
+            nodes = with_context(nodes, layout, self.time, self._sensor.exit_positions(), drivers, are_open)
         solution = solve_nodes(model, nodes)
         if self._steering:
             self._steering.follow(nodes, solution.splits, self._passage_tracker.windows)

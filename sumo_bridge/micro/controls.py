@@ -13,7 +13,6 @@ from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.controls.interface import ALL, LIMITED, Actions, Measurements, Tables
-from sumo_bridge.controls.tolls import WillingnessToPay
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
 from sumo_bridge.micro.friction import ManagedLaneLimiter
 from sumo_bridge.micro.link.connection import SumoConnection
@@ -58,8 +57,7 @@ class SumoControlAdapter:
         self.lane_limiter = ManagedLaneLimiter(connection, speeds, curves) if curves else None
         self.tolls = self._flow_limiter = None
         if prices is not None:
-            drivers = WillingnessToPay(layout, settings, model, prices[0])
-            self.tolls = TollCollection(drivers, self._prices_at, layout, seed, now)
+            self.tolls = TollCollection(self._prices_at, layout, settings, model, seed, now)
         if limits is not None:
             self._flow_limiter = FlowLimiter(connection, layout, limits.cells)
         self._last_period: Measurements | None = None
@@ -73,12 +71,11 @@ class SumoControlAdapter:
         if self._meters and (metering := self._actions(now).metering):
             self._meters.step(now, metering.rates[0])
 
-    def observe(self, begin: float, duration: float, traffic: Traffic, vehicles: Array) -> Tables:
+    def observe(self, begin: float, duration: float, traffic: Traffic) -> Tables:
         """Record the period that has ended, and return its rows. It does not query SUMO, which may have closed."""
         takings = self.tolls.takings(duration) if self.tolls else None
         counts = self._meters.take_counts(duration) if self._meters else None
-        flow, density, speed = traffic.flow[0], traffic.density[0], traffic.speed[0]
-        period = Measurements(begin, duration, flow, density, speed, vehicles, takings, counts)
+        period = Measurements(np.array([begin]), np.array([duration]), traffic, takings, counts)
         tables, self._last_period = self._controls.observe(period), period
         if self.tolls:
             self.tolls.start_period(period)
@@ -89,13 +86,13 @@ class SumoControlAdapter:
     def apply(self) -> None:
         """Apply the controls' actions to SUMO, for the period after the observed one."""
         if self._flow_limiter and (period := self._last_period):
-            limits = self._actions(period.begin + period.duration / 2).flow_limits
+            limits = self._controls.actions(period.begins + period.durations / 2).flow_limits
             assert limits is not None
             self._flow_limiter.follow(period, limits.flows[0])
 
     def follow_splits(self, splits: Array) -> None:
         if self.tolls:
-            self.tolls.drivers.follow_splits(splits)
+            self.tolls.follow_splits(splits)
 
     def hand_back(self) -> None:
         """Undo the changes to SUMO, for a simulation that keeps running."""
@@ -160,7 +157,7 @@ class FlowLimiter:
 
     def follow(self, period: Measurements, limits: Array) -> None:
         """Update the speed limits. `limits` are the flow limits during the period, as [limited cell, LIMITED]."""
-        duration, flows = period.duration, period.flow
+        duration, flows = period.durations[0], period.traffic.flow[0]
         passing = np.column_stack([flows[self._cells], flows[self._cells].sum(axis=1)])
         holds = np.isfinite(limits)
         self._passed[holds] += passing[holds] * duration

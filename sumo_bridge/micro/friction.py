@@ -37,9 +37,10 @@ class ManagedLaneLimiter:
         self._in_lane: dict[str, bool] = {}  # The vehicles in the managed lanes, and whether they got a longer headway.
 
     def observe(self, period: Measurements) -> None:
-        weight = newest_weight(period.duration, SMOOTHING)
-        self._density += weight * (period.density - self._density)
-        self._flow += weight * (period.density * np.nan_to_num(period.speed) - self._flow)
+        weight = newest_weight(period.durations[0], SMOOTHING)
+        density = period.traffic.density[0]
+        self._density += weight * (density - self._density)
+        self._flow += weight * (density * np.nan_to_num(period.traffic.speed[0]) - self._flow)
         self._caps = cell_speed_caps(self._curves, self._density, self._flow)
 
     def act(self, tracker: PositionTracker, snapshot: Snapshot, changing: Set[str], now: float) -> None:

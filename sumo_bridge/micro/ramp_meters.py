@@ -75,7 +75,7 @@ class RampMeters:
 
     def take_counts(self, duration: float) -> MeterCounts:
         released, bypassed, waiting_time, queue = np.array([meter.take_counts() for meter in self._meters]).T
-        return MeterCounts(released, bypassed, waiting_time / duration, queue)
+        return MeterCounts(released[None], bypassed[None], waiting_time[None] / duration, queue)
 
     def hand_back(self) -> None:
         for meter in self._meters:

@@ -11,9 +11,6 @@ from enum import Enum, auto
 from statistics import NormalDist
 from typing import NamedTuple
 
-import numpy as np
-
-from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Corridor
 from sumo_bridge.policy.occupancy import OccupancyClass, draw
 from sumo_bridge.policy.opening import permit_class
@@ -21,7 +18,6 @@ from sumo_bridge.settings import PolicySettings, TollSettings
 from sumo_bridge.sumo_files.network import CAR_CLASSES, ORDINARY
 
 QUARTERS = 4  # Results are given for each quartile of the drivers' value of time.
-_erfc = np.vectorize(math.erfc, otypes=[float])  # SciPy has one too, but takes a quarter of a second to import.
 _NORMAL = NormalDist()
 
 
@@ -113,8 +109,3 @@ class ValuesOfTime:
         """The driver's value of time, and its quartile (0 to 3)."""
         rank = draw(seed, "value of time", vehicle)
         return self._median * math.exp(self._sigma * _NORMAL.inv_cdf(rank)), int(QUARTERS * rank)
-
-    def share_from(self, least: Array) -> Array:
-        """The share of drivers whose value of time is at least `least`."""
-        with np.errstate(divide="ignore", under="ignore"):
-            return 0.5 * _erfc(np.log(least / self._median) / (self._sigma * math.sqrt(2)))

@@ -124,12 +124,13 @@ def misfit_of(settings: Settings, model: str) -> str | None:
     """Why a model's results on a surveyed road are not those of the measured road. None if they are."""
     if not settings.fit or not settings.fit.models:
         return None
-    if (fitted := settings.fit_of(model)) is None:
+    fitted = settings.fit_of(model)
+    if fitted is None:
         return "it was not fitted to this road"
-    if abs(error := fitted.vehicle_hours_error) > (
-        settings.thresholds.vehicle_hours_error or VEHICLE_HOURS_ERRORS[Simulator.MACRO]
-    ):
-        return f"it gives today's road {abs(error):.1%} {'more' if error > 0 else 'fewer'} vehicle-hours than were measured"
+    error = fitted.vehicle_hours_error
+    if abs(error) > (settings.thresholds.vehicle_hours_error or VEHICLE_HOURS_ERRORS[Simulator.MACRO]):
+        direction = "more" if error > 0 else "fewer"
+        return f"it gives today's road {abs(error):.1%} {direction} vehicle-hours than were measured"
     return None
 
 

@@ -2,11 +2,12 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import sumo_configs
 from sumo_bridge.controls.combined import controls_for
@@ -56,9 +57,19 @@ class Scenario:
         """Reuse a network that was read from another copy of the same files. Reading a city network takes seconds."""
         vars(self)["network"] = replace(network, path=self.config.files("net-file")[0])
 
-    def take_layout(self, layout: Layout) -> None:
-        """Reuse the layout of another copy of the same files, with the same corridor settings."""
-        vars(self)["layout"] = layout
+    def with_settings(self, settings: Settings) -> "Scenario":
+        """The same files under other settings, with all that has been read from them and still holds."""
+        other = replace(self, settings=settings)
+        kept = ["network", "types", "notes", "input_hashes"]
+        if settings.corridor == self.settings.corridor:
+            kept += ["layout", "route_roles"]
+        vars(other).update((name, vars(self)[name]) for name in kept if name in vars(self))
+        return other
+
+    @cached_property
+    def route_roles(self) -> dict[Hashable, Any]:
+        """The roles that the CTM has found for each exit and vehicle class. Finding them takes longer than a run."""
+        return {}
 
     @cached_property
     def layout(self) -> Layout:
@@ -78,6 +89,7 @@ class Scenario:
         named = [path for option in INPUTS for path in self.config.files(option) if path.is_file()]
         return list(dict.fromkeys([self.config.path, *named, *self.types.files]))
 
+    @cached_property
     def input_hashes(self) -> dict[str, str]:
         root = self.config.path.parent
         hashes = {Path(os.path.relpath(path, root)).as_posix(): sha256(path) for path in self.input_files}
@@ -89,7 +101,7 @@ class Scenario:
             "simulator": simulator,
             "seed": seed,
             "backend": backend,
-            "input_hashes": self.input_hashes(),
+            "input_hashes": self.input_hashes,
             "sumo_options": self.config.options,
             "counts": self.counts,
         }

@@ -1,10 +1,12 @@
 """Turns the jobs of a study or a search into tasks, with their input files and the CTM's inputs, and runs them."""
 
 import json
+import math
+from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from sumo_bridge.macro.demand.inputs import SumoInputs, load_sumo_inputs
 from sumo_bridge.modes import Backend, Simulator
@@ -57,10 +59,7 @@ class JobInputs:
     def tasks(self, jobs: Sequence[Job], with_tables: Container[int]) -> list[Task]:
         """The jobs' files must have been packed. Only the runs of the seeds `with_tables` keep their tables."""
         if self._simulator is Simulator.MACRO:
-            missing = {self._demand(job): job for job in jobs if self._demand(job) not in self._of_ctm}
-            in_order = sorted(missing, key=lambda demand: missing[demand].seed)  # A road's seeds share cached answers.
-            with ThreadPoolExecutor(self._how.jobs or cores()) as threads:
-                self._of_ctm |= zip(in_order, threads.map(self._load, map(missing.get, in_order)), strict=True)
+            self._load_missing(jobs)
         return [
             Task(job, self._name(job), self._how.backend, self._of_ctm.get(self._demand(job)), job.seed in with_tables)
             for job in jobs
@@ -74,9 +73,25 @@ class JobInputs:
         shaping = job.settings if job.carpool_shift else job.settings.get("corridor")  # Several shape new carpools.
         return self.bundles[job.files].digest, job.scale, job.seed if job.is_random else None, repr(shaping)
 
-    def _load(self, job: Job) -> SumoInputs:
-        with self.bundles[job.files].opened(self._name(job), load_settings(job.settings), job.scale) as scenario:
-            return load_sumo_inputs(scenario, [job.seed])
+    def _load_missing(self, jobs: Sequence[Job]) -> None:
+        """The seeds of one road and demand share an opened scenario. They are divided only to keep all cores busy."""
+        by_demand: dict[object, dict[int, Job]] = defaultdict(dict)
+        for job in jobs:
+            if self._demand(job) not in self._of_ctm:
+                by_demand[self._demand(replace(job, seed=0))].setdefault(job.seed * job.is_random, job)
+        workers = self._how.jobs or cores()
+        parts = math.ceil(workers / max(1, len(by_demand)))
+        groups = [list(seeds.values())[k::parts] for seeds in by_demand.values() for k in range(parts)]
+        with ThreadPoolExecutor(workers) as threads:
+            for loaded in threads.map(self._load, filter(None, groups)):
+                self._of_ctm |= loaded
+
+    def _load(self, jobs: list[Job]) -> dict[tuple[object, ...], SumoInputs]:
+        first = jobs[0]
+        with self.bundles[first.files].opened(
+            self._name(first), load_settings(first.settings), first.scale
+        ) as scenario:
+            return {self._demand(job): load_sumo_inputs(scenario, [job.seed]) for job in jobs}
 
 
 def _bundle(scenario: Scenario, files: InputKey) -> tuple[Bundle, list[str]]:

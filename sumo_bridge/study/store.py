@@ -95,7 +95,7 @@ def _study_record(
         "failed": {},
         "fingerprint": _fingerprint(digest, common["settings"], simulator, common["versions"]),
         "runs": list(dict.fromkeys(case.job.name for case in cases)),
-        "input_hashes": scenario.input_hashes(),
+        "input_hashes": scenario.input_hashes,
         "counts": scenario.counts,
     }
 

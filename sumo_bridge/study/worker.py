@@ -6,6 +6,7 @@ run.
 
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 import threading
@@ -13,14 +14,13 @@ import traceback
 import zlib
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor, as_completed
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from queue import LifoQueue
 from typing import Any
 
-from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.files import temporary_folder
 from sumo_bridge.macro.demand.inputs import SumoInputs
@@ -66,13 +66,15 @@ class Worker:
 
     def __init__(self) -> None:
         self._process: subprocess.Popen[bytes] | None = None
+        self._cleanup = ExitStack()
 
     def run(self, task: Task, bundle: Bundle) -> RunOutcome:
         if self._process is None or self._process.poll() is not None:
             self.close()
+            folder = self._cleanup.enter_context(temporary_folder())
             paths = os.pathsep.join([*filter(None, sys.path), os.getcwd()])
             self._process = subprocess.Popen(
-                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"],
+                [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()", folder],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 env=os.environ | {"PYTHONPATH": paths, "OPENBLAS_NUM_THREADS": "1"},
@@ -80,20 +82,20 @@ class Worker:
             )
         process = self._process
         assert process.stdin is not None and process.stdout is not None
-        with temporary_folder() as folder:
-            try:
-                pickle.dump((task, bundle, folder), process.stdin)
-                process.stdin.flush()
-                return pickle.load(process.stdout)
-            except (EOFError, OSError, ValueError, pickle.UnpicklingError):
-                process.kill()
-                return RunOutcome(task.job.name, f"Its process died (exit status {process.wait()}).")
+        try:
+            pickle.dump((task, bundle), process.stdin)
+            process.stdin.flush()
+            return pickle.load(process.stdout)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            process.kill()
+            return RunOutcome(task.job.name, f"Its process died (exit status {process.wait()}).")
 
     def close(self) -> None:
         if (process := self._process) is not None:
             process.kill()
             with suppress(OSError), process:
                 pass
+        self._cleanup.close()
 
 
 _of_this_thread = threading.local()
@@ -106,61 +108,68 @@ def run_on_dask_worker(task: Task, bundle: Bundle) -> RunOutcome:
     return _of_this_thread.worker.run(task, bundle)
 
 
-class Networks:
-    """A worker's cache of parsed networks, keyed by the digest of the input files."""
+class Scenarios:
+    """What a worker keeps of the scenarios that it has read. Reading one takes longer than a short CTM run."""
 
-    def __init__(self) -> None:
-        self._read: dict[str, Network] = {}
-        self._last_layout: tuple[object, Layout] | None = None
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._networks: dict[str, Network] = {}  # By the digest of the input files.
+        self._last: tuple[object, Scenario] | None = None
 
-    def share_with(self, scenario: Scenario, digest: str) -> None:
-        if digest in self._read:
-            scenario.take_network(self._read[digest])
-            return
-        if len(self._read) == NETWORKS_KEPT:
-            self._read.popitem()
-        self._read[digest] = scenario.network
+    def unpacked(self, task: Task, bundle: Bundle, folder: Path) -> Scenario:
+        folder.mkdir()
+        config = read_config(bundle.unpack(folder)).scaled(task.job.scale)
+        scenario = Scenario(task.scenario, config, load_settings(task.job.settings))
+        if bundle.digest in self._networks:
+            scenario.take_network(self._networks[bundle.digest])
+        elif len(self._networks) == NETWORKS_KEPT:
+            self._networks.popitem()
+        self._networks[bundle.digest] = scenario.network
+        return scenario
 
-    def share_layout(self, scenario: Scenario, digest: str) -> None:
-        """Most designs of a search have the same road, and detecting it takes longer than a short CTM run."""
-        road = digest, scenario.settings.corridor
-        if self._last_layout and self._last_layout[0] == road:
-            scenario.take_layout(self._last_layout[1])
-        self._last_layout = road, scenario.layout
+    def for_ctm(self, task: Task, bundle: Bundle) -> Scenario:
+        """The CTM writes nothing among the input files, so runs can share them."""
+        files = task.scenario, bundle.digest, task.job.scale
+        last, self._last = self._last, None
+        if last and last[0] == files:
+            scenario = last[1].with_settings(load_settings(task.job.settings))
+        else:
+            shutil.rmtree(self._folder, ignore_errors=True)
+            scenario = self.unpacked(task, bundle, self._folder)
+        self._last = files, scenario
+        return scenario
 
 
 def serve() -> None:
     """The main loop of a child process: read tasks from stdin, and write their outcomes to stdout."""
-    answers, parent, networks = os.fdopen(os.dup(1), "wb"), os.getppid(), Networks()
+    answers, parent = os.fdopen(os.dup(1), "wb"), os.getppid()
+    folder = Path(sys.argv[1])
+    scenarios = Scenarios(folder / "shared")
     os.dup2(2, 1)  # Send what SUMO or a user's model prints to stderr, so that it cannot corrupt the outcomes.
     with suppress(EOFError, BrokenPipeError, KeyboardInterrupt):
         while True:
-            task, bundle, folder = pickle.load(sys.stdin.buffer)
-            pickle.dump(_execute(task, bundle, folder, parent, networks), answers)
+            task, bundle = pickle.load(sys.stdin.buffer)
+            pickle.dump(_execute(task, bundle, folder, parent, scenarios), answers)
             answers.flush()
 
 
-def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, networks: Networks) -> RunOutcome:
+def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, scenarios: Scenarios) -> RunOutcome:
     def stop_if_orphaned(*_: float) -> None:
         if os.getppid() != parent:
             raise KeyboardInterrupt
 
     inputs, out, error = folder / "inputs", folder / "run", None
     try:
-        job = task.job
-        inputs.mkdir()
-        config = read_config(bundle.unpack(inputs)).scaled(job.scale)
-        scenario, model = Scenario(task.scenario, config, load_settings(job.settings)), pickle.loads(job.model)
-        networks.share_with(scenario, bundle.digest)
+        model = pickle.loads(task.job.model)
         if task.inputs is not None:
             from sumo_bridge.macro.run import run_macro
 
-            networks.share_layout(scenario, bundle.digest)
-            run_macro(scenario, task.inputs, model, out, with_tables=task.keeps_tables)
+            run_macro(scenarios.for_ctm(task, bundle), task.inputs, model, out, with_tables=task.keeps_tables)
         else:
             from sumo_bridge.micro.run import RunOptions, run_sumo
 
-            run_sumo(scenario, model, job.seed, out, RunOptions(task.backend, progress=stop_if_orphaned))
+            options = RunOptions(task.backend, progress=stop_if_orphaned)
+            run_sumo(scenarios.unpacked(task, bundle, inputs), model, task.job.seed, out, options)
     except BridgeError as failure:
         error = str(failure)
     except Exception:
@@ -169,9 +178,10 @@ def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, networks: Ne
         write_record(out / RUN, read_record(out / RUN) | {"has_tables": False})
     written = {path.name: path for path in out.glob("*" if task.keeps_tables or error else RUN)}
     written |= {f"{OUTPUTS}/{path.name}": path for path in inputs.glob("*") if path.name not in bundle.files}
-    return RunOutcome(
-        task.job.name, error, {n: zlib.compress(p.read_bytes(), 1) for n, p in written.items() if p.is_file()}
-    )
+    files = {name: zlib.compress(path.read_bytes(), 1) for name, path in written.items() if path.is_file()}
+    for used in (inputs, out):
+        shutil.rmtree(used, ignore_errors=True)
+    return RunOutcome(task.job.name, error, files)
 
 
 def cores() -> int:

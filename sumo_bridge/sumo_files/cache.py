@@ -20,8 +20,10 @@ from sumo_bridge.sumo_files.binaries import binary
 
 VARIABLE, OFF = "SUMO_BRIDGE_CACHE", "off"  # The environment variable names the folder, or switches the cache off.
 MAX_BYTES = 500_000_000
+CHECKS_PER_FILLING = 100  # Measuring the folder is slow. So a process does it first, and then after each such part.
 SUFFIX = ".sumo-answer"
 Answer = TypeVar("Answer")
+_room_left: dict[Path, int] = {}  # By folder, the bytes that this process may store until it measures again.
 
 
 def cached(compute: Callable[[], Answer], *inputs: str | bytes | float) -> Answer:
@@ -37,8 +39,12 @@ def cached(compute: Callable[[], Answer], *inputs: str | bytes | float) -> Answe
             return pickle.loads(data)
     answer = compute()
     with suppress(OSError):
-        _store(path, pickle.dumps(answer))
-        _drop_least_used(folder)
+        data = pickle.dumps(answer)
+        _store(path, data)
+        _room_left[folder] = _room_left.get(folder, 0) - len(data)
+        if _room_left[folder] < 0:
+            _drop_least_used(folder)
+            _room_left[folder] = MAX_BYTES // CHECKS_PER_FILLING
     return answer
 
 

@@ -67,7 +67,7 @@ class Queues:
         return self._relative_speeds(traffic) < QUEUED
 
     def capacities(self, day: int) -> Capacities:
-        """A bottleneck without a queue on that day has its usual capacity, or the day's highest flow if that is more."""
+        """A bottleneck without a queue on that day has its usual capacity, or the day's highest flow if higher."""
         discharge, drops = np.zeros((len(self.bottlenecks), 2)), np.zeros(len(self.bottlenecks))
         for number, k in enumerate(self.bottlenecks):
             flows = self._discharged[:, :, k] / self.lanes[k].clip(1)

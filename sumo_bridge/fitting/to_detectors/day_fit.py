@@ -44,7 +44,7 @@ class QueueErrors(NamedTuple):
 
 
 class DayFit:
-    """The unknowns are in standard errors: each bottleneck's capacity, then each access's flow by quarter of an hour."""
+    """The unknowns are in standard errors: each bottleneck's capacity, then each access's flow by quarter hour."""
 
     def __init__(
         self, road: SurveyedRoad, ramps: list[SurveyedRamp], queues: Queues, day: int, flows: Reconciled
@@ -66,7 +66,8 @@ class DayFit:
         self._arriving = (mainline / (1 - demand.leaving)).clip(1e-9)
         ramp_flows = demand.entering + demand.leaving * self._arriving
         is_counted = np.array([False, *(not ramp.is_estimated for ramp in ramps)])
-        errors = COUNT_ERROR * np.where(is_counted, ramp_flows, np.sqrt(2) * mainline)  # An estimate is from two counts.
+        # An estimate is the difference of two counts.
+        errors = COUNT_ERROR * np.where(is_counted, ramp_flows, np.sqrt(2) * mainline)
         self._flow_errors = np.minimum(errors, ramp_flows / SIGNIFICANT)  # So no flow becomes negative.
         self._unknowns = int(self._flow_unknown.max()) + 1
 

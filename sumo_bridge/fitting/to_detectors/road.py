@@ -10,7 +10,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.scenario.spec import MIN_PIECE_M, SectionAccess
 
-# m. Sections and ramps lie on multiples of this length, and so do the cells. The shortest cell sets the CTM's time step.
+# m. Sections, ramps and cells lie on multiples of this length. The shortest cell sets the CTM's time step.
 CELL_LENGTH = 250
 # m. No station measures the time on a ramp, so ramps are short. An on-ramp leaves room for a meter and its queue.
 RAMP_LENGTHS = {RampKind.ON: 200, RampKind.OFF: 100}

@@ -55,8 +55,8 @@ def _prediction_limits(corridor: MeasuredCorridor) -> Iterator[str]:
         )
     if reaching := int(queues.is_queued[corridor.days, :, 0].any(axis=1).sum()):
         yield (
-            f"A queue reached the first station on {reaching} of the {len(corridor.days)} fitted days. Its delay further "
-            "upstream was not measured, so a design that removes the queue may gain more than a study shows."
+            f"A queue reached the first station on {reaching} of the {len(corridor.days)} fitted days. Its delay "
+            "further upstream was not measured, so a design that removes the queue may gain more than a study shows."
         )
 
 

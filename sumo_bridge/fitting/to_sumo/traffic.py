@@ -153,7 +153,7 @@ def _is_diverge(corridor: Corridor, k: int, group: Group) -> bool:
 
 
 def _holds_queue(relative_speed: Array, k: int, group: Group) -> Array:
-    """By run and interval: whether cell k - 1 is congested, and cells k and k + 1 are not. Below 1, a speed is congested."""
+    """By run and interval: whether cell k - 1 is congested, and the next two are not. Below 1 is congested."""
     queue_behind = relative_speed[..., k - 1, group] < 1
     free_ahead = (relative_speed[..., k : k + 2, group] >= 1).all(axis=-1)
     if group is GP:

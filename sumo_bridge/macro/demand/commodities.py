@@ -183,6 +183,7 @@ class Commodities:
         self._general_classes = [general_classes(self._network, corridor) for corridor in self._layout.corridors]
         # Maps each unpaid commodity to its paid one.
         self._paid_as: list[dict[int, int]] = [{} for _ in self._layout.corridors]
+        self._route_roles = scenario.route_roles
         self._lane_graphs: dict[tuple[int, int, str], LaneGraph] = {}
 
     @property
@@ -358,14 +359,24 @@ class Commodities:
                 (INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._policies[k].is_plain
             )
         vehicle_class = vehicle_group.vehicle_class if right is Right.FREE else vehicle_group.class_with_right(corridor)
-        if (state, k, vehicle_class) not in self._lane_graphs:
-            self._lane_graphs[state, k, vehicle_class] = LaneGraph(stage.network, corridor, vehicle_class)
-        options = RouteOptions(
-            corridor, self._lane_graphs[state, k, vehicle_class], vehicle_class, exit_point, self._margin
-        )
+        key = stage.permissions, stage.are_open, k, vehicle_class, exit_point
+        if key not in self._route_roles:
+            options = RouteOptions(
+                corridor, self._lane_graph(state, k, vehicle_class), vehicle_class, exit_point, self._margin
+            )
+            managed_cells = frozenset(filter(options.may_be_managed, range(last_cell + 1)))
+            self._route_roles[key] = CommodityRoles(tuple(map(options.role, corridor.interfaces)), managed_cells)
+        roles: CommodityRoles = self._route_roles[key]
         must_pay_first = right is Right.TOLL and not has_paid and not vehicle_group.is_entitled
-        managed_cells = frozenset(() if must_pay_first else filter(options.may_be_managed, range(last_cell + 1)))
-        return CommodityRoles(tuple(map(options.role, corridor.interfaces)), managed_cells)
+        return roles._replace(managed_cells=frozenset()) if must_pay_first else roles
+
+    def _lane_graph(self, state: int, k: int, vehicle_class: str) -> LaneGraph:
+        if (state, k, vehicle_class) not in self._lane_graphs:
+            stage = self._states[state]
+            self._lane_graphs[state, k, vehicle_class] = LaneGraph(
+                stage.network, stage.layout.corridors[k], vehicle_class
+            )
+        return self._lane_graphs[state, k, vehicle_class]
 
     def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[Group, ...], int]:
         edge, before = self._network.edges[route[index]], self._network.edges.get(route[index - 1]) if index else None

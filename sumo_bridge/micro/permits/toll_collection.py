@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.interface import Measurements, Takings
-from sumo_bridge.controls.tolls import TollZones, WillingnessToPay
-from sumo_bridge.corridor.model import MANAGED, Layout
+from sumo_bridge.controls.toll_zones import TollZones
+from sumo_bridge.controls.willingness import initial_willingness, least_value, observe_traffic, post, undeterred
+from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
+from sumo_bridge.corridor.nodes import newest_weight
 from sumo_bridge.micro.sense.positions import PositionTracker, grown
 from sumo_bridge.policy.occupancy import draw
+from sumo_bridge.settings import Settings
 
 NONE = -1  # No zone, interface or cell.
 LOOK_AHEAD = 600.0  # m before the end of a zone. Drivers who decline the next zone need this distance to leave.
@@ -40,15 +44,25 @@ class Payment(NamedTuple):
 
 class TollCollection:
     def __init__(
-        self, drivers: WillingnessToPay, prices_at: Callable[[float], Array], layout: Layout, seed: int, begin: float
+        self,
+        prices_at: Callable[[float], Array],
+        layout: Layout,
+        settings: Settings,
+        model: Model,
+        seed: int,
+        begin: float,
     ) -> None:
-        self.drivers, self._zones, self._prices_at = drivers, drivers.zones, prices_at
+        self._prices_at = prices_at
+        self._smoothing = settings.control.smoothing_s
+        self._zones = TollZones(layout, settings)
+        self.drivers = initial_willingness(self._zones, settings, model)
+        post(self.drivers, prices_at(begin))
         self._seed, self._last_sample, self._payers_before = seed, begin, 0
         self._customers = np.zeros(0, CUSTOMER)
         self._next_interface, self._zone_end = _next_interfaces(layout), _zone_ends(layout, self._zones)
         self._prices_changed = False
         self._payer_time = np.zeros(len(layout.cells))
-        self._takings = np.zeros((2, len(drivers.prices)))  # Payments and revenue, in this period.
+        self._takings = np.zeros((2, len(self.drivers.prices)))  # Payments and revenue, in this period.
         self.paid: dict[str, float] = defaultdict(float)  # By vehicle.
 
     def knows(self, slot: int) -> bool:
@@ -83,7 +97,7 @@ class TollCollection:
         cells = tracker.axis.cell_of(tracker.position[inside])
         payments = self._charge(tracker, inside, cells, since)
         self._payer_time += np.bincount(cells, minlength=len(self._payer_time)) * (now - since)
-        if self.drivers.post(self._prices_at(now)) or self._prices_changed:
+        if post(self.drivers, self._prices_at(now)) or self._prices_changed:
             customers["decided_at"], self._prices_changed = NONE, False
         before = customers["is_willing"][slots]
         self.decide(tracker, slots)
@@ -101,12 +115,17 @@ class TollCollection:
         payers, self._payer_time = self._payer_time / duration, np.zeros(len(self._payer_time))
         (payments, revenue), self._takings = self._takings, np.zeros(self._takings.shape)
         new_payers, self._payers_before = len(self.paid) - self._payers_before, len(self.paid)
-        return Takings(payers, payments, revenue, new_payers)
+        return Takings(payers[None], payments[None], revenue[None], np.array([new_payers]))
 
     def start_period(self, last: Measurements) -> None:
         """Inform the drivers of the last period's traffic, and of the prices that follow from it."""
-        self.drivers.observe(last)
-        self._prices_changed = self.drivers.post(self._prices_at(last.end))
+        density, flow = last.timed_traffic
+        observe_traffic(self.drivers, density[0], flow[0], newest_weight(last.durations[0], self._smoothing))
+        self._prices_changed = post(self.drivers, self._prices_at(last.end))
+
+    def follow_splits(self, splits: Array) -> None:
+        """Take the lane choice model's split ratios, as [interface, from group, to group, role]."""
+        self.drivers.entering[:] = splits[: len(self.drivers.entering), GP, MANAGED, CHOOSING]
 
     def _charge(self, tracker: PositionTracker, inside: Array, cells: Array, time: float) -> list[Payment]:
         zones, paid = self._zones, self._customers["paid_zone"][inside]
@@ -135,10 +154,12 @@ class TollCollection:
         customers["is_willing"][slots[past]] = customers["paid_zone"][slots[past]] >= zones.of_cell[cells[past]]
         slots, interfaces = slots[due], interfaces[due]
         own = customers[slots]
-        can_afford = own["value"] >= self.drivers.least_value(interfaces, own["last_cell"], own["toll_share"])
-        undeterred = self.drivers.undeterred(interfaces, own["toll_share"])
-        for k in np.flatnonzero(can_afford & (undeterred < 1)):
-            can_afford[k] = draw(self._seed, f"price at {interfaces[k]}", tracker.names[slots[k]]) < undeterred[k]
+        can_afford = own["value"] >= least_value(self.drivers, interfaces, own["last_cell"], own["toll_share"])
+        undeterred_shares = undeterred(self.drivers, interfaces, own["toll_share"])
+        for k in np.flatnonzero(can_afford & (undeterred_shares < 1)):
+            can_afford[k] = (
+                draw(self._seed, f"price at {interfaces[k]}", tracker.names[slots[k]]) < undeterred_shares[k]
+            )
         customers["is_willing"][slots] = can_afford | (own["paid_zone"] >= zones.zone_after[interfaces])
         customers["decided_at"][slots] = interfaces
         customers["was_let_in"][slots] &= customers["is_willing"][slots]  # A vehicle that is leaving is not charged.

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array, Node
+from sumo_bridge.controls.node_context import approaches
 from sumo_bridge.corridor.detect.cells import usual_class
 from sumo_bridge.corridor.diagram import cell_diagrams
-from sumo_bridge.corridor.model import INELIGIBLE, Layout
+from sumo_bridge.corridor.model import CHOOSING, INELIGIBLE, Layout
 from sumo_bridge.corridor.nodes import (
     NO_CELL,
     ROLE_COUNT,
@@ -193,6 +194,7 @@ class TrafficSensor:
     def __init__(self, state: TrafficState, settings: Settings) -> None:
         self._state, self._settings, self._loops = state, settings, VirtualDetectors(state.axis)
         self._samples: list[CountingSample] = []
+        self._present = np.zeros(0, np.int64)  # The slots of the last sample.
         cells, self.layout = len(state.road.layout.cells), state.road.layout
         self._means = SmoothedTraffic(*np.zeros((3, cells, 2)), *np.zeros((2, 0, 2, ROLE_COUNT)))
         self._limit_factors = np.zeros((cells, 2))  # Summed over the vehicles; an exponential mean too.
@@ -207,6 +209,7 @@ class TrafficSensor:
         self._samples.append(
             CountingSample(snapshot, elapsed, plans, factors, persons[snapshot.slots], persons[snapshot.gone])
         )
+        self._present = snapshot.slots
         if self._initial_vehicles is None:
             self._initial_vehicles = len(snapshot.slots)
 
@@ -247,6 +250,16 @@ class TrafficSensor:
         return Node(
             inputs.demand, inputs.supply, fixed.priority, fixed.known, inputs.speed, inputs.density, fixed.eligible
         )
+
+    def exit_positions(self) -> Array:
+        """[interface]: where the choosing vehicles that approach it will leave the corridor, as a mean. NaN if none."""
+        state, slots = self._state, self._present
+        plans = [state.plans.by_number[number] for number in state.fleet.plan_numbers[slots].tolist()]
+        exits = np.array([plan.exit_point.position for plan in plans])
+        is_near = approaches(self.layout)[:, state.axis.cell_of(state.tracker.position[slots])]
+        for n, vehicle in np.argwhere(is_near).tolist():
+            is_near[n, vehicle] = state.plans.role(plans[vehicle], n) is CHOOSING
+        return ratio(is_near @ exits, is_near.sum(axis=1))
 
     def notes(self) -> Iterator[Note]:
         if (strays := self._loops.stray_ends - (self._initial_vehicles or 0)) > MANY * self._loops.ends:

@@ -118,10 +118,6 @@ class PositionTracker:
             slots, lanes, positions, previous_lanes, previous, new.tolist(), gone.tolist(), gone_lanes, gone_positions
         )
 
-    def vehicles_by_cell(self) -> Array:
-        """The number of vehicles in each cell at the last sample."""
-        return np.bincount(self.axis.cell_of(self.position[self._present]), minlength=len(self.axis.cell_starts))
-
     def corridor_of(self, slot: int) -> int:
         return int(self.axis.corridor.item(self.lane.item(slot)))
 

@@ -1,0 +1,66 @@
+"""The zones of a HOT lane, each with a price of its own."""
+
+import numpy as np
+
+from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
+from sumo_bridge.errors import InputError, some
+from sumo_bridge.policy.rules import Policy
+from sumo_bridge.settings import Settings
+
+
+class TollZones:
+    """The toll zones. A zone ends at an interface with an egress. With a price per trip, each corridor is one zone.
+
+    Cells and cell boundaries are numbered across all corridors of the layout.
+    """
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        cells = len(layout.cells)
+        self.corridors: list[str] = []  # By zone.
+        self.of_cell = np.zeros(cells, np.int64)
+        # By cell, the zone that an entering vehicle pays for. In the interface that ends a zone, it is the next zone.
+        self.entered_in = np.zeros(cells, np.int64)
+        # By a trip's last cell: the last boundary at which it can leave the managed lane.
+        self.last_egress = np.zeros(cells, np.int64)
+        for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
+            self._add(corridor, first, settings.toll.zones_m if Policy(settings, corridor.id).is_tolled else [])
+        self.has_lane = layout.lane_counts[:, MANAGED] > 0
+        # By zone, the cell boundary at its end.
+        self.ends = np.searchsorted(self.of_cell, np.arange(len(self.corridors)), "right")
+        self.lengths = layout.cell_lengths
+        self.speed_limits = layout.speed_limits
+        # These are by interface.
+        self.first_cells = np.array([layout.first_cells[k] + place.first_cell for k, place in layout.interfaces], int)
+        self.last_cells = np.array([layout.first_cells[k] + place.last_cell for k, place in layout.interfaces], int)
+        self.zone_after = self.entered_in[self.first_cells]
+        self.ends_zone = self.zone_after != self.of_cell[self.first_cells]
+
+    def _add(self, corridor: Corridor, first: int, positions: list[float]) -> None:
+        count, own = len(corridor.cells), slice(first, first + len(corridor.cells))
+        last_managed = max(k for k, cell in enumerate(corridor.cells) if cell.lanes[MANAGED])
+        egresses = [interface for interface in corridor.interfaces if interface.leave]
+        inner = [
+            egress for egress in egresses if egress is not corridor.interfaces[0] and egress.last_cell < last_managed
+        ]
+        if positions and not inner:
+            raise InputError(f"toll.zones_m: corridor {corridor.id} has no egress at which a zone could end.")
+        for position in (position for position in positions if position >= corridor.length):
+            raise InputError(f"toll.zones_m: {position:g} m is past the end of corridor {corridor.id}. Correct it.")
+        ending = {min(inner, key=lambda interface: abs(interface.end - position)) for position in positions}
+        if len(ending) < len(positions):
+            places = some(f"{egress.end:.0f}" for egress in inner)
+            raise InputError(
+                f"toll.zones_m: two zones share an egress of corridor {corridor.id}. They end at {places} m."
+            )
+        for position in (position for position in positions if position < corridor.interfaces[0].end):
+            raise InputError(
+                f"toll.zones_m: {position:g} m is before the end of the lane's first ingress. Give the position "
+                "in metres."
+            )
+        before = len(self.corridors)
+        self.of_cell[own] = before + np.searchsorted(sorted(i.last_cell for i in ending), np.arange(count))
+        self.entered_in[own] = before + np.searchsorted(sorted(i.first_cell for i in ending), np.arange(count), "right")
+        self.corridors += [corridor.id] * (len(ending) + 1)
+        merges = [k + 1 for k, cell in enumerate(corridor.cells) if cell.merges]
+        exits = np.array(sorted({0, count, *merges, *(interface.last_cell + 1 for interface in egresses)}))
+        self.last_egress[own] = first + exits[np.searchsorted(exits, np.arange(count) + 1, "right") - 1]

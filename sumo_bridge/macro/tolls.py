@@ -1,0 +1,89 @@
+"""The kernels of a toll in the CTM: the share of each commodity that pays at each interface, and the revenue."""
+
+import math
+
+from sumo_bridge.choice.node import Array
+from sumo_bridge.controls import willingness
+from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED
+from sumo_bridge.corridor.nodes import NO_CELL
+from sumo_bridge.jit import lean_kernel
+from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState, TollArrays
+
+least_value, undeterred = lean_kernel(willingness.least_value), lean_kernel(willingness.undeterred)
+
+
+@lean_kernel
+def share_from(tolls: TollArrays, least: float) -> float:
+    """The share of drivers whose value of time is at least `least`. The values are lognormal."""
+    if least <= 0:
+        return 1.0
+    return 0.5 * math.erfc(math.log(least / tolls.median_value) / (tolls.value_sigma * math.sqrt(2)))
+
+
+@lean_kernel
+def admit_payers(road: CtmRoad, controls: ControlInputs, state: CtmState) -> None:
+    """Write the shares of each unpaid commodity, and of its paid counterpart, that may use the lane in this period.
+
+    Vehicles that have paid are assumed to be a uniform sample of the largest share that was willing to pay at this or
+    any upstream interface.
+    """
+    tolls = controls.tolls
+    for payers in tolls.payers:
+        most_willing = 0.0
+        for n in range(len(tolls.corridor_of_interface)):
+            if tolls.corridor_of_interface[n] != payers.corridor:
+                continue
+            willing = share_from(tolls, least_value(tolls.drivers, n, payers.last_cell, payers.toll_share))
+            have_paid = _paid_share(state.vehicles, road.nodes.upstream[n], payers.unpaid, payers.paid)
+            most_willing = max(most_willing, willing)
+            of_paid = willing / max(most_willing, have_paid) if willing > 0 else 0.0
+            of_unpaid = (willing - of_paid * have_paid) / (1 - have_paid) if have_paid < 1 else 1.0
+            not_deterred = undeterred(tolls.drivers, n, payers.toll_share)
+            controls.admitted[n, payers.unpaid] = min(max(of_unpaid, 0.0), 1.0) * not_deterred
+            controls.admitted[n, payers.paid] = of_paid * not_deterred if tolls.ends_zone[n] else 1.0
+            controls.becomes[n, MANAGED.value, payers.unpaid] = payers.paid
+            if tolls.ends_zone[n]:
+                controls.becomes[n, GP.value, payers.paid] = payers.unpaid
+
+
+@lean_kernel
+def _paid_share(vehicles: Array, k: int, unpaid: int, paid: int) -> float:
+    if k == NO_CELL:
+        return 0.0
+    have_paid = vehicles[k, GP, paid] + vehicles[k, MANAGED, paid]
+    present = have_paid + vehicles[k, GP, unpaid] + vehicles[k, MANAGED, unpaid]
+    return have_paid / present if present > 0 else 0.0
+
+
+@lean_kernel
+def collect_tolls(tolls: TollArrays, state: CtmState, row: int) -> None:
+    """Write the takings of the period that has ended. A vehicle that goes on into a new zone pays again."""
+    takings = tolls.takings
+    for payers in tolls.payers:
+        for n in range(len(tolls.corridor_of_interface)):
+            zone = tolls.drivers.zone_after[n]
+            price = tolls.drivers.prices[zone] * payers.toll_share
+            if tolls.corridor_of_interface[n] == payers.corridor and price > 0:
+                new = state.entered[n, payers.unpaid]
+                going_on = state.entered[n, payers.paid] if tolls.ends_zone[n] else 0.0
+                takings.new_payers[row] += new
+                takings.payments[row, zone] += new + going_on
+                takings.revenue[row, zone] += (new + going_on) * price
+        for k in range(len(tolls.corridor_of_cell)):
+            if tolls.corridor_of_cell[k] == payers.corridor:
+                takings.payers[row, k] += state.vehicles[k, MANAGED, payers.paid]
+    state.entered[:] = 0.0
+
+
+@lean_kernel
+def inform_drivers(road: CtmRoad, tolls: TollArrays, log: CtmLog, period: int, density: Array, flow: Array) -> None:
+    """Show the drivers the period's traffic and splits. `density` and `flow` are work arrays [cell, group]."""
+    for k in range(len(density)):
+        for g in range(2):
+            lane_metre_seconds = road.lanes[k, g] * road.length[k] * road.step * road.steps_per_period
+            time = log.time[period, k, g] + (log.spilled[period, k] if g == GP else 0.0)
+            density[k, g] = time / lane_metre_seconds if lane_metre_seconds else 0.0
+            flow[k, g] = log.distance[period, k, g] / lane_metre_seconds if lane_metre_seconds else 0.0
+    willingness.observe_traffic(tolls.drivers, density, flow, road.smoothing)
+    for n in range(len(tolls.drivers.entering)):
+        tolls.drivers.entering[n] = log.splits[period, n, GP, MANAGED, CHOOSING]
