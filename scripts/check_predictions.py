@@ -18,6 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from generated import known_roads, predictions
 
 SEEDS = "1000:1028"  # The survey's method was chosen on seeds below 1000.
+WELL_SEEN = 0.85  # The stations of such a road see at least this share of its vehicle-hours.
 
 
 def main(seeds: str = SEEDS, keep: str = "") -> None:
@@ -28,12 +29,12 @@ def main(seeds: str = SEEDS, keep: str = "") -> None:
     effects = pd.concat(predictions.effects_on(road, folder / str(road.seed)) for road in roads)
     effects.to_csv(folder / "effects.csv", index=False)
     print(effects[~effects["is_met"]].round().to_string(index=False), end="\n\n")
-    for key in ("change", "kind"):
+    effects["well_seen"] = effects["seen"] >= WELL_SEEN
+    for key in ("change", "kind", "well_seen"):
         print(effects.pivot_table("is_met", key, "model", margins=True).round(2), end="\n\n")
     by_road = effects.groupby("seed").first()
-    print(
-        f"{(by_road['ramps'] == by_road['true_ramps']).sum()} of {len(by_road)} surveys have the true number of ramps."
-    )
+    with_true_ramps = (by_road["ramps"] == by_road["true_ramps"]).sum()
+    print(f"Of {len(by_road)} roads, {by_road['well_seen'].sum()} are well seen and {with_true_ramps} got their ramps.")
 
 
 if __name__ == "__main__":

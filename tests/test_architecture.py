@@ -27,8 +27,8 @@ FOLDERS = (
         "micro.permits",
         "micro",
     ),
-    *("macro.demand", "macro", "study", "fitting", "detectors.read", "detectors", "surveys", "calibration"),
-    *("search", "validation", "report.findings", "report.charts", "report", "calls", "cli"),
+    *("macro.demand", "macro", "study", "detectors.read", "detectors", "fitting", "fitting.to_sumo"),
+    *("fitting.to_detectors", "search", "report.findings", "report.charts", "report", "calls", "cli"),
 )
 SIMULATORS = ("micro", "macro")
 

@@ -42,7 +42,7 @@ class Solution:
 
 def pick(nodes: Node, index: int) -> Node:
     """One node of a flat batch, as copies that a user's model may change freely."""
-    return Node(*(None if values is None else values[index].copy() for values in vars(nodes).values()))
+    return Node(**{name: values[index].copy() for name, values in vars(nodes).items() if values is not None})
 
 
 def refuse(name: str, values: Array, bad: Array, rule: str) -> None:

@@ -157,6 +157,7 @@ def survey(
 ) -> None:
     """Build a calibrated corridor from loop detector data."""
     keywords = o.as_keywords(locals(), "units", "overrides", hours=",".join(hours or ()), model=model or ())
-    result = sumo_bridge.survey(**keywords | {"settings": [settings, o.assignments(overrides)]}, progress=True)
+    keywords["settings"] = [settings, o.assignments(overrides)]
+    result = sumo_bridge.survey(**keywords, progress=True)
     show_result(result, units, verbose)
     say(f"Every command takes {out} as its scenario. Score it with: sumo-bridge validate {out}")

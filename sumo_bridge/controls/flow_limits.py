@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.interface import LIMITED, Actions, Control, FlowLimits
+from sumo_bridge.controls.interface import LIMITED, Actions, FlowLimits, ScheduledControl
 from sumo_bridge.corridor.bottlenecks import placed_bottlenecks
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
@@ -22,7 +22,7 @@ QUEUE_FROM_BEYOND = Note(
 )
 
 
-class FlowLimitControl(Control):
+class FlowLimitControl(ScheduledControl):
     """If several limits apply at the same place and time, the lowest is used."""
 
     def __init__(self, layout: Layout, limits: Sequence[FlowLimit], beyond_factor: float = 1.0) -> None:

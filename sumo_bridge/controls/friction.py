@@ -12,7 +12,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR
-from sumo_bridge.controls.interface import Actions, Control
+from sumo_bridge.controls.interface import Actions, ScheduledControl
 from sumo_bridge.corridor.diagram import cell_diagrams
 from sumo_bridge.corridor.model import MANAGED, Cell, Layout
 from sumo_bridge.corridor.speed_flow import CURVE_POINTS, SpeedFlowCurves
@@ -121,7 +121,7 @@ def _by_density(curve: LaneCurve, has_friction: bool) -> tuple[float, Array]:
     return densities[-1], np.interp(np.linspace(0, densities[-1], CURVE_POINTS), densities, speeds)
 
 
-class FrictionControl(Control):
+class FrictionControl(ScheduledControl):
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._separation, self._given = str(settings.corridor.separation), settings.managed_lane
         self._is_measured = bool(settings.fit and settings.fit.to_detectors)

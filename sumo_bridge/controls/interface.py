@@ -100,8 +100,11 @@ class Control:
         raise NotImplementedError
 
     def next_observation(self, time: float) -> float:
-        """When the control may next change its actions. Until then, the CTM runs all periods in one compiled call."""
-        return math.inf
+        """When the control may next change its actions. Until then, the CTM runs all periods in one compiled call.
+
+        By default, that is after each period.
+        """
+        return time
 
     def observe(self, periods: Measurements) -> Tables:
         """Take the measurements since the last call. Returns those periods' rows of the control's tables."""
@@ -113,3 +116,10 @@ class Control:
 
     def notes(self) -> Iterable[Note]:
         return ()
+
+
+class ScheduledControl(Control):
+    """A control that needs no measurements."""
+
+    def next_observation(self, time: float) -> float:
+        return math.inf

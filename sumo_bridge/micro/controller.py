@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.models import Model, ModelKind
+from sumo_bridge.choice.node import Node
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.controls.node_context import with_context
@@ -256,12 +257,13 @@ class Controller:
         shortest = min((w.end - w.tells_at(1) for w in self._passage_tracker.windows.values()), default=np.inf)
         self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, shortest / self.state.axis.fastest))
         nodes = self._sensor.nodes(self.controls.managed_capacity)
-        if model.kind is ModelKind.OWN:
-            drivers = self.controls.tolls.drivers if self.controls.tolls else None
-            are_open = self._policies.are_open(self.time)
-            nodes = with_context(nodes, layout, self.time, self._sensor.exit_positions(), drivers, are_open)
-        solution = solve_nodes(model, nodes)
+        solution = solve_nodes(model, self._with_context(nodes) if model.kind is ModelKind.OWN else nodes)
         if self._steering:
             self._steering.follow(nodes, solution.splits, self._passage_tracker.windows)
         self.controls.follow_splits(solution.splits)
         self._passages.start_period(SolvedPeriod(layout, self._period_start, nodes, solution))
+
+    def _with_context(self, nodes: Node) -> Node:
+        drivers = self.controls.tolls.drivers if self.controls.tolls else None
+        are_open = self._policies.are_open(self.time)
+        return with_context(nodes, self._sensor.layout, self.time, self._sensor.exit_positions(), drivers, are_open)

@@ -66,6 +66,10 @@ class Observations:
         """The density of one lane. NaN where the group has no lanes."""
         return ratio(self.density, self.places.lanes)
 
+    def without_gaps(self) -> "Observations":
+        """A place with a gap follows the places around it, at its usual ratio to them."""
+        return self._with_each(_filled_from_neighbours)
+
     def of(self, numbers: Sequence[int]) -> "Observations":
         """Only these replications."""
         chosen = list(numbers)
@@ -150,6 +154,17 @@ def filled(values: Array) -> Array:
     """Fill the gaps in an array [interval, ...] by linear interpolation in time."""
     flat = pd.DataFrame(values.reshape(len(values), -1)).interpolate(limit_direction="both")
     return flat.fillna(0).to_numpy().reshape(values.shape)
+
+
+def _filled_from_neighbours(values: Array) -> Array:
+    """Of an array [replication, interval, place, group]. Gaps at all places at once are filled in time."""
+    complete = np.empty(values.shape)
+    for day, group in np.ndindex(len(values), len(GROUPS)):
+        table = pd.DataFrame(values[day, :, :, group])
+        usual = table.div(table.mean(axis=1), axis=0).median().fillna(1)
+        around = (table / usual).interpolate(axis=1, limit_direction="both") * usual
+        complete[day, :, :, group] = filled(table.fillna(around).to_numpy())
+    return complete
 
 
 def smoothed(values: Array, intervals: int) -> Array:

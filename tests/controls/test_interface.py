@@ -24,14 +24,15 @@ class Throttle(Control):
         flows[..., LIMITED.index("all")] = self.limit
         return Actions(flow_limits=FlowLimits([CELL], flows))
 
-    def observe(self, period):
-        if 3600 * period.flow[CELL].sum() > BUSY:
+    def observe(self, periods):
+        flows = 3600 * periods.traffic.flow[:, CELL].sum(axis=1)
+        if flows[-1] > BUSY:
             self.limit = LIMIT / 3600
-        return {"throttle": {"time_s": np.array([period.begin]), "vehicles": period.vehicles.sum(keepdims=True) / 1}}
+        return {"throttle": {"time_s": periods.begins, "flow_veh_h": flows}}
 
 
 def test_a_new_control_needs_no_change_to_either_simulator(tmp_path, monkeypatch):
-    for module in ("micro.controls", "macro.simulate"):
+    for module in ("micro.controls", "macro.controls"):
         monkeypatch.setattr(f"sumo_bridge.{module}.controls_for", Throttle)
     config = h.simple(tmp_path, end=1500)
     outputs = ["--summary-output", tmp_path / "summary.xml", *h.loops(tmp_path, ["e4_0", "e4_1", "e4_2", "e4_3"])]
@@ -44,8 +45,8 @@ def test_a_new_control_needs_no_change_to_either_simulator(tmp_path, monkeypatch
     last_cell = macro.cells.query("cell == cell.max() and time_s >= 900")
     assert last_cell.groupby("time_s")["flow_veh_h"].sum().mean() == pytest.approx(LIMIT, rel=0.01)
     for run in (micro, macro):
-        on_the_road = pd.read_csv(run.path / "throttle.csv")["vehicles"].iloc[-1]
-        assert on_the_road == pytest.approx(run.summary["unfinished_veh"], abs=1)
+        seen = pd.read_csv(run.path / "throttle.csv")["flow_veh_h"].to_numpy()
+        assert seen == pytest.approx(run.cells.query(f"cell == {CELL}").groupby("time_s")["flow_veh_h"].sum(), abs=0.1)
 
 
 @pytest.mark.parametrize("seed", range(5))

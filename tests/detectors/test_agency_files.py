@@ -38,7 +38,7 @@ def read(folder, files, stations=None, zone=None, road=None, **how):
         (table.to_excel if name.endswith("xlsx") else table.to_csv)(folder / name, index=False)
     *data, places = (folder / name for name in files)
     placed, readings = read_detectors(data, places, StationFilter(road), zone and time_zone_named(zone))
-    measured, health = check_readings(
+    measured, _, health = check_readings(
         placed, readings, DataOptions(False, LaneNumbering(1, None), None, 29)._replace(**how)
     )
     return measured, health, placed.notes + readings.notes
@@ -46,8 +46,8 @@ def read(folder, files, stations=None, zone=None, road=None, **how):
 
 def assert_same(measured, table):
     by_group = table.groupby(["time", "station", table["lane"] == 1])
-    assert measured.counted.flow.ravel() == pytest.approx(by_group["count"].sum().to_numpy() / 300)
-    assert measured.counted.density.ravel() == pytest.approx(by_group["occupancy"].sum().to_numpy() / LENGTH, rel=0.01)
+    assert measured.flow.ravel() == pytest.approx(by_group["count"].sum().to_numpy() / 300)
+    assert measured.density.ravel() == pytest.approx(by_group["occupancy"].sum().to_numpy() / LENGTH, rel=0.01)
     assert measured.times[0] == 6 * 3600
 
 
@@ -74,7 +74,7 @@ def test_unix_times_and_mile_markers(per_second, tmp_path):
     markers = pd.DataFrame({"milemarker": MARKERS.values()})
     measured, _, _ = read(tmp_path, {"data.csv": data}, markers, zone="America/Chicago")
     assert_same(measured, table)
-    assert measured.days == ["2025-03-04"]
+    assert measured.replications == ["2025-03-04"]
     refused = h.cli("survey", "data.csv", "--stations", "stations.csv", cwd=tmp_path, status=1).stderr
     assert "is a Unix time" in refused
     assert "--time-zone" in refused
@@ -91,7 +91,7 @@ def test_pems_time_series_reports(tmp_path):
     reports = time_series_reports(rows())
     assert_same(read(tmp_path, reports)[0], rows())
     reports["pems_102.xlsx"].iloc[5, -1] = 67
-    is_missing = np.isnan(read(tmp_path, reports)[0].counted.flow[0, :, :, 0])
+    is_missing = np.isnan(read(tmp_path, reports)[0].flow[0, :, :, 0])
     assert np.argwhere(is_missing).tolist() == [[5, 1]]
 
 
@@ -134,7 +134,7 @@ def test_a_loop_that_chatters_at_night_is_bridged(tmp_path):
     chatter = table.query("station == 102 and lane == 2").index[8:10]
     table.loc[chatter, ["count", "speed", "occupancy"]] = [[210, 12, 0.9], [90, 6.5, 0.6]]
     measured, health, _ = read(tmp_path, {"data.csv": table})
-    assert np.argwhere(np.isnan(measured.counted.flow[0, :, :, 0])).tolist() == [[8, 1], [9, 1]]
+    assert np.argwhere(np.isnan(measured.flow[0, :, :, 0])).tolist() == [[8, 1], [9, 1]]
     assert health["usable"].all()
 
 
@@ -151,16 +151,16 @@ def test_a_speed_that_never_falls_in_a_queue_is_replaced(tmp_path):
     table = rows()
     table.loc[table.eval("time > '2025-03-04 07:00' and not (station == 102 and lane == 1)"), "speed"] /= 2
     measured, _, _ = read(tmp_path, {"data.csv": with_occupancy(table)})
-    assert measured.counted.speed[0, -1, 1, 1] / MPH == pytest.approx(32.5, abs=1)
+    assert measured.speed[0, -1, 1, 1] / MPH == pytest.approx(32.5, abs=1)
 
 
 def test_a_holiday_is_left_out_and_named(tmp_path):
     table = rows(days=[f"2025-03-0{day}" for day in range(3, 8)])
     table.loc[table["time"].dt.day == 5, "count"] //= 2
     measured, _, notes = read(tmp_path, {"data.csv": with_occupancy(table)})
-    assert measured.days == ["2025-03-03", "2025-03-04", "2025-03-06", "2025-03-07"]
+    assert measured.replications == ["2025-03-03", "2025-03-04", "2025-03-06", "2025-03-07"]
     assert any("holidays" in note and "2025-03-05 (-50%" in note for note in notes)
-    assert len(read(tmp_path, {"data.csv": with_occupancy(table)}, keep_odd_days=True)[0].days) == 5
+    assert len(read(tmp_path, {"data.csv": with_occupancy(table)}, keep_odd_days=True)[0].replications) == 5
 
 
 def test_sumo_loops_for_each_type_are_added_up(tmp_path):
@@ -172,6 +172,6 @@ def test_sumo_loops_for_each_type_are_added_up(tmp_path):
         (tmp_path / f"{name}.add.xml").write_text(f"<additional>{loops}</additional>")
         h.plain_sumo(config, "-a", tmp_path / f"{name}.add.xml", "--end", 900)
         placed, readings = read_detectors([tmp_path / f"{name}.xml"], tmp_path / f"{name}.add.xml", StationFilter())
-        found[name] = check_readings(placed, readings, DataOptions(False, LaneNumbering(1, None), None, 29))[0].counted
+        found[name] = check_readings(placed, readings, DataOptions(False, LaneNumbering(1, None), None, 29)).measured
     assert found["typed"].flow == pytest.approx(found["plain"].flow)
     assert found["typed"].density == pytest.approx(found["plain"].density, rel=0.01)

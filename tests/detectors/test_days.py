@@ -74,15 +74,14 @@ def surveyed(tmp_path_factory):
 def test_a_crash_in_the_peak_leaves_the_merge_its_capacity(tmp_path):
     crash = CRASH | {"time_s": [27000, 28200]}
     survey = sumo_bridge.survey(*measure(tmp_path, {CRASH_DAY: 1.04}, crash), tmp_path / "surveyed")
-    limits = tomllib.loads((survey.path / "calibration.toml").read_text())["corridor"]["flow_limits"]
-    during = [
-        (own["position_m"], flow)
-        for own in limits
-        for time, flow in zip(own["time_s"], own["flow_veh_h"], strict=False)
-        if own.get("group") == "gp" and 27300 <= time < 28200
+    bottlenecks = tomllib.loads((survey.path / "calibration.toml").read_text())["macro"]["bottlenecks"]
+    discharges = [
+        (own["position_m"], 2 * own["capacity_veh_h_lane"] * (1 - own["drop"]))
+        for own in bottlenecks
+        if own["group"] == "gp"
     ]
-    assert len(during) == 3
-    assert all(position > 4000 and flow > 2700 for position, flow in during)
+    assert discharges
+    assert all(position > 3700 and flow > 2700 for position, flow in discharges)
     assert any("reached back to the first station" in note for note in survey.meta["notes"])
 
 

@@ -40,7 +40,7 @@ def measured(folder, data, stations=STATIONS, choice=ALL, **how):
 
 def measured_in(files, stations_file, choice=ALL, **how):
     stations, readings = read_detectors(files, stations_file, choice)
-    found, health = check_readings(
+    found, _, health = check_readings(
         stations, readings, DataOptions(False, LaneNumbering(1, None), None, 60 * MPH)._replace(**how)
     )
     return found, health, stations.notes + readings.notes
@@ -140,16 +140,16 @@ def test_every_form_gives_the_same_measurements(form, tmp_path):
     found, health, _ = measured(tmp_path, **FORMS[form](truth()))
     counts = truth()["count"].to_numpy().reshape(3, 24, 3).transpose(1, 0, 2)
     assert health["usable"].all()
-    assert (found.times[0], found.width, found.lanes.tolist()) == (23 * 3600, 300, [[2, 1]] * 3)
-    assert found.positions == pytest.approx([600, 1404.7, 2611.7], abs=1)
-    assert found.counted.flow[0] * 300 == pytest.approx(np.stack([counts[..., 1:].sum(axis=2), counts[..., 0]], axis=2))
-    assert found.counted.speed == pytest.approx(60 * MPH, rel=0.01)
+    assert (found.times[0], found.width, found.places.lanes.tolist()) == (23 * 3600, 300, [[2, 1]] * 3)
+    assert found.places.positions == pytest.approx([402.3, 1207, 2414], abs=1)
+    assert found.flow[0] * 300 == pytest.approx(np.stack([counts[..., 1:].sum(axis=2), counts[..., 0]], axis=2))
+    assert found.speed == pytest.approx(60 * MPH, rel=0.01)
 
 
 def test_a_workbook(tmp_path):
     truth().to_excel(tmp_path / "data.xlsx", index=False, startrow=2)
     found, *_ = measured(tmp_path, (tmp_path / "data.xlsx").read_bytes())
-    assert found.counted.flow.sum() * 300 == pytest.approx(truth()["count"].sum())
+    assert found.flow.sum() * 300 == pytest.approx(truth()["count"].sum())
 
 
 def test_every_sheet_of_a_workbook_is_read(tmp_path):
@@ -158,7 +158,7 @@ def test_every_sheet_of_a_workbook_is_read(tmp_path):
             rows.to_excel(book, sheet_name=str(station), index=False)
         rows.assign(station=900).to_excel(book, sheet_name="South", index=False)
     found, *_ = measured(tmp_path, (tmp_path / "data.xlsx").read_bytes(), f"{STATIONS}Total,31.75\n")
-    assert found.counted.flow.sum() * 300 == pytest.approx(truth()["count"].sum())
+    assert found.flow.sum() * 300 == pytest.approx(truth()["count"].sum())
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,7 @@ def test_daily_files_say_together_whether_the_day_comes_first(form, days, is_gue
         rows = truth().assign(time=lambda t, day=day: t["time"] + pd.Timedelta(days=day - 4, hours=-16))
         rows.to_csv(tmp_path / f"{day}.csv", index=False, date_format=f"{form} %H:%M")
     found, _, notes = measured_in(sorted(tmp_path.glob("*.csv")), tmp_path / "stations")
-    assert found.days == [f"2025-03-0{day}" for day in days]
+    assert found.replications == [f"2025-03-0{day}" for day in days]
     assert any("were read month first" in note for note in notes) == is_guess
 
 
@@ -181,7 +181,7 @@ def test_a_file_without_dates_among_dated_ones_is_noted_and_has_no_say_in_their_
         rows = truth().assign(time=lambda t: t["time"] - pd.Timedelta(hours=16))
         rows.to_csv(tmp_path / f"{name}.csv", index=False, date_format=f"{form}%H:%M")
     found, _, notes = measured_in(sorted(tmp_path.glob("*.csv")), tmp_path / "stations")
-    assert found.days[1:] == ["2025-11-03", "2025-11-04"]
+    assert found.replications[1:] == ["2025-11-03", "2025-11-04"]
     assert [note for note in notes if "has no dates" in note and "a.csv" in note]
 
 
@@ -210,12 +210,12 @@ def test_gaps_error_cells_and_imputed_rows_are_missing_and_never_zero(tmp_path):
     rows.loc[[4, 7, 10], "count"] = "#N/A", "", -1
     found, health, notes = measured(tmp_path, rows.drop(index=range(73, 144, 3)).to_csv(index=False))
     assert health.query("not usable")[["station", "lane"]].to_numpy().tolist() == [["102", "2"]]
-    assert np.isnan(found.counted.flow[0, :, 0, 0]).nonzero()[0].tolist() == [1, 2, 3]
+    assert np.isnan(found.flow[0, :, 0, 0]).nonzero()[0].tolist() == [1, 2, 3]
     assert any("102 (lane 2 missing)" in note for note in notes)
     imputed = "".join(
         line.replace(",60,1,", ",60,0,") if ",103," in line[:25] else line for line in pems(truth()).splitlines(True)
     )
-    assert measured(tmp_path, imputed, metadata(), **ROAD)[0].stations == ["101", "102"]
+    assert measured(tmp_path, imputed, metadata(), **ROAD)[0].places.names == ["101", "102"]
 
 
 def test_other_stations_of_a_district_cost_no_memory(tmp_path):
@@ -244,8 +244,11 @@ def test_sumos_loops_are_placed_by_their_scenario(tmp_path):
     inside = sum(
         int(row.get("nVehContrib")) for row in ET.parse(tmp_path / "out.xml").getroot() if row.get("id") == "de43"
     )
-    assert found.counted.flow[0, :, 1, 1].sum() * 300 == pytest.approx(inside)
-    assert (np.diff(found.positions)[0], found.lanes.tolist()) == (pytest.approx(800, abs=2), [[3, 1]] * 2)
+    assert found.flow[0, :, 1, 1].sum() * 300 == pytest.approx(inside)
+    assert (np.diff(found.places.positions)[0], found.places.lanes.tolist()) == (
+        pytest.approx(800, abs=2),
+        [[3, 1]] * 2,
+    )
 
 
 @pytest.mark.parametrize(
@@ -292,4 +295,4 @@ def test_frozen_and_dead_loops_are_never_read_as_traffic(where, reading, broken,
     found, health, _ = measured(tmp_path, rows.to_csv(index=False))
     faults = health.query("not usable").itertuples()
     assert {f"{row.station} {row.lane} {row.reason.partition(':')[0]}" for row in faults} == broken
-    assert broken or np.isnan(found.counted.flow[0, 4:16]).all()
+    assert broken or np.isnan(found.flow[0, 4:16]).all()

@@ -40,6 +40,17 @@ def test_tolls_designs_and_surveys_load(tmp_path):
     assert again["passed"]
 
 
+def test_a_survey_with_flow_limits_gives_its_first_results(tmp_path):
+    """The trip times are those that its own release printed."""
+    survey = STORED / "survey-of-days"
+    options = {"designs": ["rule=open"], "simulator": "macro", "days": "all"}
+    study = sumo_bridge.compare(survey, ["balancing"], out=tmp_path / "study", **options)
+    assert sorted(study.runs["mean_trip_s"]) == pytest.approx([111.0189, 112.8596, 146.8271, 156.4226], abs=1e-3)
+    scores = sumo_bridge.validate(survey, out=tmp_path / "scores")
+    assert scores.meta["field"]["fitted"]["queue_overlap"] > 0.7
+    assert any("survey the road again" in note for note in scores.meta["notes"])
+
+
 def test_the_first_releases_demo_opens_without_a_new_run(tmp_path):
     """The sample has the records and the study's tables, without those of its runs."""
     demo = shutil.copytree(STORED / "first-demo", tmp_path / "demo")

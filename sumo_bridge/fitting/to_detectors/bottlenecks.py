@@ -15,17 +15,15 @@ from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
 from sumo_bridge.fitting.to_detectors.diagrams import QUEUED, SUSTAINED
 from sumo_bridge.fitting.to_detectors.road import SurveyedRoad
 from sumo_bridge.records import BottleneckRecord
-from sumo_bridge.results.observations import Observations, filled, known_mean, smoothed, spans_of
+from sumo_bridge.results.observations import Observations, known_mean, smoothed, spans_of
 
 # After a bottleneck, speed rises by at least this share of the free-flow speed. Less is a queue that is lighter there.
 SPEED_RISE = 0.15
 LASTING = 900.0  # s on one day. A queue with its head there for less is a wave that passed, or one that cleared.
 # A queue discharges up to this share less than the flow before it. A blocked lane takes a quarter or more.
 MOST_DROP, INCIDENT_DROP = 0.15, 0.25
-FEWEST_DAYS, RECURRING_SHARE = (
-    3,
-    0.15,
-)  # With enough days, a queue is an incident unless this share of the others has it.
+FEWEST_DAYS = 3  # With this many days, a rare queue is an incident.
+RECURRING_SHARE = 0.15  # A queue is rare unless this share of the other days has it.
 CLEARING_TIME = 4 * HOUR  # The last limit of the road beyond holds for this long after the data end.
 FEWEST_PAIRS, CLEAR_MAJORITY = 2, 3  # Of neighbouring stations, to tell in which direction queues grow.
 
@@ -44,14 +42,14 @@ class Queues:
         self._road, self._traffic, self._fitted_days = road, road.traffic, fitted_days
         self._last = len(road.stations) - 1
         self._free_flow_speeds = free_flow_speeds
-        speeds = self._relative_speeds(road.traffic)
+        speeds = self._relative_speeds(road.complete)
         self.is_queued = speeds < QUEUED
         ahead = np.pad(speeds, [(0, 0), (0, 0), (0, 2)], constant_values=1.0)
         rises = np.maximum(ahead[..., 1:-1], ahead[..., 2:]) - speeds > SPEED_RISE
         is_head = self.is_queued & (ahead[..., 1:-1] >= QUEUED) & rises
 
         after = np.minimum(np.arange(self._last + 1) + 1, self._last)
-        self._discharged = np.array([filled(day[:, after]) for day in road.traffic.flow])
+        self._discharged = road.complete.flow[:, :, after]
         self.lanes = np.minimum(road.traffic.places.lanes, road.traffic.places.lanes[after])
         is_unusual = self._discharges_little() | self._is_rare()
         lasting = max(2, road.traffic.intervals_in(LASTING))
@@ -138,9 +136,8 @@ class Queues:
                 yield self._record(k, [day], during, is_incident=True)
 
     def _relative_speeds(self, traffic: Observations) -> Array:
-        """The GP speeds as shares of the free-flow speed. An empty road, or a day without speeds, counts as free."""
-        speeds = np.where(traffic.density[..., GP] == 0, 1.0, traffic.speed[..., GP] / self._free_flow_speeds)
-        return np.array([np.where(np.isfinite(day).any(axis=0), filled(day), 1.0) for day in speeds])
+        """The GP speeds as shares of the free-flow speed. An empty road counts as free."""
+        return np.where(traffic.density[..., GP] > 0, traffic.speed[..., GP] / self._free_flow_speeds, 1.0)
 
     def _discharges_little(self) -> Array:
         """Whether far less passes than in the usual queue there, or at busy times if there are few queues."""

@@ -68,7 +68,7 @@ def score_shares(days: StoredDays, chosen: Model, scoring: Scoring, progress: bo
         }
     tables.append(_baseline(rows, seen))
     table = pd.concat(tables, ignore_index=True).dropna()
-    scores = {str(name): _scores(part) | fits.get(name, {}) for name, part in table.groupby("model", sort=False)}
+    scores: dict[str, Scores] = {str(name): _scores(part) | fits.get(name, {}) for name, part in table.groupby("model", sort=False)}
     rmse = {name: result["rmse"] for name, result in scores.items()}
     level = _tied_with_best(table[table["hours"] == RESTRICTED], rmse)
     return {

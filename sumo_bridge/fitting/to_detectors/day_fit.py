@@ -19,7 +19,6 @@ from sumo_bridge.fitting.to_detectors.ramps import COUNT_ERROR, SIGNIFICANT
 from sumo_bridge.fitting.to_detectors.replay import ReplayedDay
 from sumo_bridge.fitting.to_detectors.road import SurveyedRamp, SurveyedRoad
 from sumo_bridge.results.columns import or_else
-from sumo_bridge.results.observations import filled
 
 # The standard error of a bottleneck's capacity. It is over a count's, since the GP lanes must also carry what a choice
 # model leaves out of the managed lane.
@@ -98,7 +97,7 @@ class DayFit:
         measured, simulated = self._queues.is_queued[self._day], self._queues.queued_in(run.traffic)[0]
         surplus = or_else((run.traffic.vehicles - self._observed.vehicles)[0]) + run.waiting
         surplus[:, 0] -= self._flows.unseen
-        variances = (QUEUE_ERROR * (filled(self._observed.vehicles[0]) + 1)) ** 2
+        variances = (QUEUE_ERROR * (self._road.complete.vehicles[self._day] + 1)) ** 2
         unused = self._unused_capacity(run, capacities) * (self._queues.is_active[self._day] & ~simulated)
         values, slopes = [], []
         # By the station at its head, a queue's derivatives. A last column has the capacity that it has left unused.

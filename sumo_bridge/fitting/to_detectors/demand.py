@@ -79,7 +79,7 @@ def flows_to_forecast(road: SurveyedRoad, ramps: list[SurveyedRamp], day: int, f
 
 def unexplained_flows(road: SurveyedRoad, ramps: list[SurveyedRamp], day: int) -> Array:
     """[interval, station]: each station's count, less the net flow of the counted ramps before it."""
-    flows = filled(road.traffic.total_flow[day]).copy()
+    flows = road.complete.total_flow[day]
     for ramp in ramps:
         flows[:, road.gap_of(ramp) + 1 :] -= ramp.sign * ramp.counted[day][:, None]
     return flows
@@ -92,14 +92,14 @@ def measured_growth(road: SurveyedRoad, day: int) -> Array:
 
 def _stored(road: SurveyedRoad, day: int) -> Array:
     """[interval, station]: the vehicles between the start of the road and the station."""
-    density = filled(road.traffic.density[day].sum(axis=-1))
+    density = road.complete.density[day].sum(axis=-1)
     upstream = np.column_stack([density[:, 0], density[:, :-1]])
     return np.cumsum((upstream + density) / 2 * np.diff(road.traffic.places.positions, prepend=0), axis=1)
 
 
 def _paces(road: SurveyedRoad, day: int) -> Array:
     """[interval, station], in s/m"""
-    traffic = road.traffic
+    traffic = road.complete
     return filled(ratio(traffic.density[day].sum(axis=-1), traffic.total_flow[day])).clip(max=1 / SLOWEST)
 
 

@@ -90,9 +90,6 @@ class RoadFit(NamedTuple):
             shares = shares._replace(start=share) if shares else FitRange(share - 1e-6, share, share + 1e-6)
             choice = fit_choice(self.replay, self.days[:MOST_DAYS], model, ranges, shares, self._errors)
         runs = side_by_side(lambda day: self.replay.run(day, choice), self.days)
-        import builtins
-
-        builtins.__dict__.setdefault("SIM", {}).setdefault(choice.model.name, stacked([r.traffic for r in runs]))
         return FittedModel(
             eligible_share=choice.eligible_share,
             parameters={name: choice.model.options[name] for name in ranges},

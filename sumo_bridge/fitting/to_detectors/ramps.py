@@ -12,7 +12,7 @@ from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.detectors.ramps import ListedRamp
 from sumo_bridge.fitting.to_detectors.demand import measured_growth, unexplained_flows
 from sumo_bridge.fitting.to_detectors.road import SurveyedRamp, SurveyedRoad
-from sumo_bridge.results.observations import filled, smoothed
+from sumo_bridge.results.observations import smoothed
 
 COUNT_ERROR = 0.02  # The standard error of a working station's count, as a share of it.
 SIGNIFICANT = 3.0  # Standard errors. A smaller difference is noise: it makes no ramp, and the fit may adjust it away.
@@ -28,7 +28,7 @@ def find_ramps(road: SurveyedRoad, listed: list[ListedRamp], days: list[int]) ->
         ramps.append(SurveyedRamp(name, kind, boundary, no_counts if flow is None else flow, is_estimated=flow is None))
     mean_day = np.mean([unexplained_flows(road, ramps, day) + measured_growth(road, day) for day in days], axis=0)
     hour = road.traffic.intervals_in(HOUR)
-    peak_flows = smoothed(filled(road.traffic.of(days).mean().total_flow[0]), hour).max(axis=0)
+    peak_flows = smoothed(road.complete.total_flow[days].mean(axis=0), hour).max(axis=0)
     counts = _StationCounts(mean_day, COUNT_ERROR * peak_flows, hour)
     for before, after in pairwise(counts.links({road.gap_of(ramp) for ramp in ramps if ramp.is_estimated})):
         gap, steps = before[-1], counts.steps(before, after)

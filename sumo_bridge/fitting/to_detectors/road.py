@@ -34,6 +34,7 @@ class SurveyedRoad(NamedTuple):
 
     stations: list[int]  # Those of the measured stations that are used. Two in one cell cannot be told apart.
     traffic: Observations  # At those stations.
+    complete: Observations  # The same, without gaps.
     bounds: Array  # m, of the sections.
 
     @classmethod
@@ -49,11 +50,11 @@ class SurveyedRoad(NamedTuple):
         for position in sorted(ramp_positions):
             ends[np.searchsorted(positions[:-1], position) - 1] = position
         ends = np.clip(np.round(ends / CELL_LENGTH), cells + 1, np.append(cells[1:], np.inf))
-        return cls(stations.tolist(), traffic, CELL_LENGTH * np.append(0, ends).astype(int))
+        return cls(stations.tolist(), traffic, traffic.without_gaps(), CELL_LENGTH * np.append(0, ends).astype(int))
 
     def gap_at(self, position: float) -> int:
-        gap = np.searchsorted(self.traffic.places.positions, position, "right") - 1
-        return int(min(gap, len(self.stations) - 2))
+        gap = int(np.searchsorted(self.traffic.places.positions, position, "right")) - 1
+        return min(gap, len(self.stations) - 2)
 
     def boundaries_near(self, position: float, gap: int) -> list[int]:
         """The cell boundaries of a gap, the nearest first."""

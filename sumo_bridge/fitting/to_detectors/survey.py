@@ -73,10 +73,6 @@ def survey_into(data: CheckedData, plan: SurveyPlan, folder: Path, data_notes: l
         **as_record(notes),
     }
     folders.write_record(folder / SURVEY, record)
-    import builtins
-
-    builtins.FIT = corridor
-    corridor.models = fit.models
 
 
 class _SurveyFiles:

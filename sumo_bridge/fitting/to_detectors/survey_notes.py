@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from sumo_bridge.controls.flow_limits import QUEUE_FROM_BEYOND
-from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.corridor.model import GP, MANAGED, RampKind
 from sumo_bridge.detectors.checks import CheckedData
 from sumo_bridge.detectors.days import fitted_days
 from sumo_bridge.errors import some
@@ -53,6 +53,11 @@ def _prediction_limits(corridor: MeasuredCorridor) -> Iterator[str]:
             f"No station was in a queue for {FEWEST_POINTS} intervals or more. So capacity is only known to be at "
             "least the highest flow, and jam density is a default."
         )
+    if len(queues.bottlenecks) and any(ramp.kind is RampKind.ON for ramp in corridor.ramps):
+        yield (
+            "No station sees a queue on an on-ramp, so the ramps' demand is the flow that got onto the road. If "
+            "drivers wait there today, a design that relieves the merge gains more than a study shows."
+        )
     if reaching := int(queues.is_queued[corridor.days, :, 0].any(axis=1).sum()):
         yield (
             f"A queue reached the first station on {reaching} of the {len(corridor.days)} fitted days. Its delay "
@@ -92,8 +97,9 @@ def _ramp_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
 
 def _day_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
     names, queues = data.measured.replications, corridor.queues
-    if len(corridor.days) < len(corridorted := fitted_days(data.measured)):
-        yield f"Of {len(corridorted)} fitted days, {len(corridor.days)} were kept for studies by day."
+    fitted = fitted_days(data.measured)
+    if len(corridor.days) < len(fitted):
+        yield f"Of {len(fitted)} fitted days, {len(corridor.days)} were kept for studies by day."
     if incidents := sum(record["is_incident"] for record in queues.records()):
         yield (
             f"{incidents} of the queues look like incidents. Runs and studies leave those out, and "

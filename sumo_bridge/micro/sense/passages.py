@@ -142,4 +142,4 @@ class PeriodWriter:
 
 def _joined(batches: Sequence[Batch]) -> Batch:
     fields = zip(*(vars(batch).values() for batch in batches), strict=True)
-    return type(batches[0])(*map(np.concatenate, fields))
+    return type(batches[0])(*(np.concatenate(parts) for parts in fields if parts[0] is not None))

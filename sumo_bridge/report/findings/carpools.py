@@ -9,7 +9,15 @@ import pandas as pd
 
 from sumo_bridge.modes import Simulator, Units
 from sumo_bridge.records import DesignRecord, StudyRecord
-from sumo_bridge.report.findings.finding import Finding, listed, named, point_label, ranking_of
+from sumo_bridge.report.findings.finding import (
+    Finding,
+    listed,
+    named,
+    point_label,
+    ranking_of,
+    vote_sentences,
+    without_vote,
+)
 from sumo_bridge.results.break_even import SHIFT_KEYS, favours_carpools, swept_shift
 from sumo_bridge.results.reader import Study
 
@@ -42,7 +50,8 @@ def fixed_demand_findings(study: Study) -> list[Finding]:
 
 def _losers(study: Study) -> list[str]:
     """The designs that favour carpools, and are behind in some case. Losing by ramp metering alone does not count."""
-    ranking, table = ranking_of(study), study.designs
+    ranking = ranking_of(study)
+    table = study.designs[~study.designs["model"].isin(without_vote(study))]
     designs = {own["name"]: own for own in study.meta["designs"]}
     means, behind = table[(table["figure"] == ranking.key) & table["baseline"].isna()].dropna(subset="mean"), set()
     for _, case in means.groupby(["model", *study.meta["sweep"]]):
@@ -102,7 +111,11 @@ def _break_even_finding(study: Study, shift: str, units: Units) -> Finding:
     others = [key for key in study.meta["sweep"] if key != shift]
     rows = [row for _, row in table.iterrows()]
     cases = [" at ".join(filter(None, [row["model"], point_label(row, others)])) for row in rows]
-    sentences = [_sentence(row, case, measure, max(shifts)) for row, case in zip(rows, cases, strict=True)]
+    sentences = [
+        _sentence(row, case, measure, max(shifts))
+        for row, case in zip(rows, cases, strict=True)
+        if row["model"] not in without_vote(study)
+    ]
     cells = [
         [
             f"{case}: {row['design']}",
@@ -113,8 +126,9 @@ def _break_even_finding(study: Study, shift: str, units: Units) -> Finding:
         for row, case in zip(rows, cases, strict=True)
     ]
     header = ["Model: design", "Catches up with", "Break-even share", "95% confidence interval"]
-    more = ["The table has the other cases."] * (len(rows) > MOST_SENTENCES)
-    sentence, table = " ".join(sentences[:MOST_SENTENCES] + more), [header, *cells]
+    more = ["The table has the other cases."] * (len(rows) > len(sentences[:MOST_SENTENCES]))
+    sentence = " ".join(sentences[:MOST_SENTENCES] + more + vote_sentences(study))
+    table = [header, *cells]
     return Finding(sentence, [table], [METHOD.format(min(shifts))], HEADING, key_table=table)
 
 

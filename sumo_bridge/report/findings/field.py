@@ -1,21 +1,28 @@
 """The findings of a survey, and of its validation against detector data."""
 
 import math
+from collections.abc import Iterator
 
 from sumo_bridge.fitting.scores import threshold_of
 from sumo_bridge.fitting.to_detectors.day_criteria import DayMeasure
 from sumo_bridge.modes import MILE, MPH, Simulator, Units
-from sumo_bridge.records import BottleneckRecord, Scores, ValidationRecord
+from sumo_bridge.records import BottleneckRecord, Scores, SettingsRecord, ValidationRecord
 from sumo_bridge.report.findings.finding import Finding, Table, counted, listed
 from sumo_bridge.report.findings.validation import percent, verdict
 from sumo_bridge.results.reader import Survey
 from sumo_bridge.results.thresholds import Threshold, exact_percent
 
 MOST_INCIDENTS = 8
+OTHER_SCORES = {"forecast": "Forecast", "historical_mean": "Historical mean"}
 MANAGED_SPEED = "managed_speed_error_m_s"
 UNSEEN_DAYS = "The corridor was calibrated on the other days, and is scored here on days that it has not seen."
+FORECAST = (
+    "Under Held out, the representative day stands for each of those days. The forecast runs each one from its own "
+    "counts, with the usual capacities. If a queue comes from beyond the road, the day's last station gives its "
+    "outflow. The managed lane is scored on the forecast."
+)
 HISTORICAL_MEAN = "The historical mean is the plain mean of the fitted days. It shows how well any one day can do."
-REPLAYED = (
+REPLAYED = (  # For the validations of releases before 0.7.
     "For the managed lane's scores, each day's GP queues were reproduced from its own counts and GP speeds. So only "
     "the lane itself is predicted there."
 )
@@ -38,7 +45,8 @@ OFFSETS = (
     "Errors are root mean squares of the lane's share of the flow, by station and quarter of an hour, in percentage "
     "points. Every model has an offset for each station from the fitted time, except in the column without."
 )
-SPLIT = "Each was fitted on the first half of the restricted and of the open hours, and scored on the second."
+SPLIT = "Each was fitted on the first half of the time, and scored on the second."
+UNSEEN_OPEN_HOURS = "No model was fitted to the hours when the lane is open to all, and its error there is"
 HELD_OUT = "Each was fitted on some days, and scored on the others."
 
 
@@ -63,9 +71,16 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
             ["Incident" if len(incidents) <= MOST_INCIDENTS else "Longest incidents", *titles, "Day"],
             *([*_queue_cells(own, metres), own["days"][0]] for own in incidents[:MOST_INCIDENTS]),
         ],
+        [["Choice model", "Eligible share", "Vehicle-hours error", "Parameters"], *_fitted_models(meta["settings"])],
         [["Loop left out"], *([f"{row.station}, lane {row.lane}: {row.reason}"] for row in faults.itertuples())],
     ]
     return Finding(sentence, [table for table in tables if table[1:]], detail=_days_sentence(survey))
+
+
+def _fitted_models(settings: SettingsRecord) -> Iterator[list[str]]:
+    for name, fitted in (settings["fit"] or {}).get("models", {}).items():
+        parameters = ", ".join(f"{key}={value:g}" for key, value in fitted["parameters"].items())
+        yield [name, percent(fitted["eligible_share"]), f"{fitted['vehicle_hours_error']:+.1%}", parameters]
 
 
 def _queue_cells(queue: BottleneckRecord, metres: float) -> list[str]:
@@ -100,6 +115,7 @@ def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
     result = f"{'passes' if scores['passed'] else 'fails'} against the detectors on {against}"
     details = [
         UNSEEN_DAYS,
+        FORECAST * ("forecast" in scores),
         HISTORICAL_MEAN * ("historical_mean" in scores),
         REPLAYED * scores.get("replays_each_day", False),
     ]
@@ -125,7 +141,7 @@ def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
 def _score_table(meta: ValidationRecord, units: Units) -> Table:
     scores = meta["field"]
     columns = {"Held out": scores, "Fitted": scores["fitted"]} if scores["held_out_days"] else {"Score": scores}
-    columns |= {"Historical mean": scores["historical_mean"]} if "historical_mean" in scores else {}
+    columns |= {title: scores[key] for key, title in OTHER_SCORES.items() if key in scores}
     flows = f"{scores['flow_interval_s'] / 60:g}-minute flows with GEH < {meta['settings']['thresholds']['geh']:g}"
     unit, size = ("mph", MPH) if units is Units.US else ("km/h", 1 / 3.6)
     titles = {
@@ -190,8 +206,10 @@ def _field_lane_choice(scores: Scores) -> Finding:
     sentence = f"'{best}' predicts the managed lane's share best, with an error of {error} percentage points."
     if tied:
         sentence += f" Its lead over {listed([repr(name) for name in tied])} is not statistically significant."
+    if when_open := models[best].get("open_hours"):
+        sentence += f" {UNSEEN_OPEN_HOURS} {_percentage_points(when_open['rmse'])} points."
     parts = [f"{name.capitalize()} ({result['count']:,})" for name, result in models[best]["parts"].items()]
-    rows = [["Model", "All", *parts, "Without offsets", "Eligible share"]]
+    rows = [["Model", "Score", *parts, "Without offsets", "Eligible share"]]
     for name, result in models.items():
         errors = result["rmse"], *(part["rmse"] for part in result["parts"].values()), result["rmse_without_offsets"]
         rows.append([name, *map(_percentage_points, errors), percent(result.get("eligible_share"))])

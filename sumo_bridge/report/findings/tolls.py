@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.report.findings.cases import case_keys, case_label, case_table, cases_with
-from sumo_bridge.report.findings.finding import Finding, titles_in
+from sumo_bridge.report.findings.finding import Finding, titles_in, vote_sentences, without_vote
 from sumo_bridge.results.measures import COST_BY_VALUE, QUARTER_NAMES, TIME_BY_VALUE, Shown, Verdict
 from sumo_bridge.results.reader import Result, Run, Study
 from sumo_bridge.results.statistics import estimate
@@ -35,7 +35,8 @@ def toll_findings(result: Result) -> list[Finding]:
 def best_price_answer(study: Study) -> str:
     """Empty unless the study sweeps the price of a toll."""
     has_revenue = not study.comparison.empty and (study.comparison["figure"] == "revenue").any()
-    return " ".join(islice(_best_price_sentences(study), MOST_SENTENCES)) if has_revenue else ""
+    sentences = list(islice(_best_price_sentences(study), MOST_SENTENCES)) if has_revenue else []
+    return " ".join(sentences + vote_sentences(study)) if sentences else ""
 
 
 def price_key(study: Study) -> str | None:
@@ -109,6 +110,8 @@ def cost_changes(study: Study) -> pd.DataFrame:
 
 def _best_price_sentences(study: Study) -> Iterator[str]:
     for pairs in zip(*(best_prices(study, measure) for measure in GOALS), strict=True):
+        if pairs[0][1]["model"] in without_vote(study):
+            continue
         parts = [f"the {goal} at {_price_text(study, *pair)}" for goal, pair in zip(GOALS.values(), pairs, strict=True)]
         yield f"Under {case_label(pairs[0][1], pairs[0][0])}, the swept prices give {' and '.join(parts)}."
 
