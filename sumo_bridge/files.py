@@ -19,6 +19,8 @@ from pathlib import Path
 from typing import IO, Any, cast
 from xml.parsers import expat
 
+import tomli_w
+
 from sumo_bridge.errors import InputError
 
 MAX_TEXT_BYTES = 10_000_000
@@ -176,6 +178,11 @@ def write_text(path: Path, text: str) -> None:
     partial = path.with_name(f".{path.name}.partial")
     partial.write_text(text, encoding="utf-8", newline="\n")
     os.replace(partial, path)
+
+
+def write_toml(path: Path, tables: dict[str, Any], heading: str = "") -> None:
+    """Write a settings, corridor or calibration file, with its format's version."""
+    write_text(path, heading + tomli_w.dumps({"version": 1, **tables}))
 
 
 @contextmanager

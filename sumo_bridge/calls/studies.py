@@ -19,7 +19,7 @@ from sumo_bridge.calls.keywords import (
     switch,
     whole_number,
 )
-from sumo_bridge.errors import FailedRunsWarning, InputError
+from sumo_bridge.errors import BridgeError, FailedRunsWarning, InputError
 from sumo_bridge.files import SURVEY, as_path
 from sumo_bridge.modes import (
     AUTO_SEEDS,
@@ -222,7 +222,6 @@ def validate(
     arguments = dict(locals())
     from sumo_bridge.fitting.to_detectors.validate import validate_survey
     from sumo_bridge.fitting.to_sumo.validate import ValidationPlan, validate_into
-    from sumo_bridge.fitting.validation import check_passed
 
     folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
     surveyed, must_pass = _survey_in(scenario), switch(strict, "strict")
@@ -259,3 +258,9 @@ def execution_of(arguments: Mapping[str, Any]) -> Execution:
         command=command_text(arguments["command"]),
         progress=arguments["progress"],
     )
+
+
+def check_passed(result: Validation) -> None:
+    scores = result.meta.get("field") or result.meta["traffic"]
+    if missed := [name for name, passed in scores["checks"].items() if not passed]:
+        raise BridgeError(f"The simulation misses the thresholds {', '.join(missed)}. The scores are in {result.path}.")

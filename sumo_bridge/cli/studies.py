@@ -204,7 +204,7 @@ def validate(
 ) -> None:
     """Test the cell transmission model against SUMO, or a survey against its detector data."""
     result = sumo_bridge.validate(**o.as_keywords(locals(), "units", "strict"), progress=True)
-    from sumo_bridge.fitting.validation import check_passed
+    from sumo_bridge.calls.studies import check_passed
 
     show_result(result, units, verbose)
     if strict:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.interpolate import PPoly
 
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
@@ -39,15 +40,15 @@ class Series(NamedTuple):
     def of(cls, run: CtmRun) -> "Series":
         return cls(run.times, run.durations, run.traffic)
 
+    @property
+    def end(self) -> float:
+        return self.times[-1] + self.durations[-1]
+
     def means(self, values: Array, bounds: Array) -> Array:
         """The means of an array [period, ...] between these times. It counts as 0 before and after the run."""
-        by_period = values.reshape(len(values), -1)
-        amounts = by_period * self.durations[:, None]
-        period = (np.searchsorted(self.times, bounds, "right") - 1).clip(0)
-        still_to_come = np.clip(self.times[period] + self.durations[period] - bounds, 0, self.durations[period])
-        until_bound = amounts.cumsum(axis=0)[period] - by_period[period] * still_to_come[:, None]
-        means = np.diff(until_bound, axis=0).clip(0) / np.diff(bounds)[:, None]
-        return means.reshape(-1, *values.shape[1:])
+        integral = PPoly(values[None], np.append(self.times, self.end)).antiderivative()
+        amounts = np.diff(integral(bounds.clip(self.times[0], self.end)), axis=0)
+        return (amounts.T.clip(0) / np.diff(bounds)).T
 
 
 def read_series(run: Run, layout: Layout) -> Series:
@@ -86,7 +87,7 @@ def observe(
 
 def intervals_of(runs: Sequence[Series], begin: float, width: float) -> Array:
     """The starts of the intervals that cover the runs."""
-    return np.arange(begin, max(run.times[-1] + run.durations[-1] for run in runs), width)
+    return np.arange(begin, max(run.end for run in runs), width)
 
 
 class TrialResult(NamedTuple):

@@ -1,6 +1,5 @@
 """How well simulated traffic matches measured traffic, whether SUMO or detectors measured it."""
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,20 +11,11 @@ from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
 from sumo_bridge.modes import MPH
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
-from sumo_bridge.results.thresholds import Threshold
 
 CONGESTED = 0.6  # Traffic below this share of the free-flow speed is congested.
 SCORING_INTERVAL = 300.0  # s
 MIN_FLOW = 60 / 3600  # veh/s. At lower flows, a mean speed depends too much on a few drivers.
 SLOW_GP = 40 * MPH  # The managed lane's speed and flow are scored where the observed GP lanes are slower.
-ERRORS = (
-    "speed_error",
-    "trip_time_error",
-    "vehicle_hours_error",
-    "queue_start_error_s",
-    "queue_length_error",
-    "managed_speed_error_m_s",
-)
 
 
 class Scoring(NamedTuple):
@@ -116,13 +106,3 @@ def overlap(first: Array, second: Array) -> float:
     """Intersection over union of two amounts of congestion, by time and place. NaN if neither has any."""
     union = np.maximum(first, second).sum()
     return float(np.minimum(first, second).sum() / union) if union else np.nan
-
-
-def threshold_of(score: str, limit: float) -> Threshold:
-    """The pass criterion of a score: an error must stay within `limit`, and any other score must reach it."""
-    return Threshold.within(limit) if score in ERRORS else Threshold.at_least(limit)
-
-
-def judged(scores: Mapping[str, float], limits: Mapping[str, float]) -> dict[str, bool]:
-    """Whether each score that has a limit meets it. A score of NaN fails."""
-    return {name: bool(threshold_of(name, limits[name]).passes(own)) for name, own in scores.items() if name in limits}

@@ -1,9 +1,8 @@
-"""What a validation against SUMO and one against detectors share: the record, and the verdict."""
+"""What a validation against SUMO and one against detectors share: the record."""
 
 from collections.abc import Iterable
 from pathlib import Path
 
-from sumo_bridge.errors import BridgeError
 from sumo_bridge.notes import Note, as_record
 from sumo_bridge.records import Status, ValidationRecord, ValidationScores
 from sumo_bridge.results import folder as folders
@@ -20,9 +19,3 @@ def finish_validation(
     record: ValidationRecord = {**common, **scores, **as_record(notes)}
     folders.write_record(out / folders.VALIDATION, record)
     return Validation(out, folders.read_record(out / folders.VALIDATION))
-
-
-def check_passed(result: Validation) -> None:
-    scores = result.meta.get("field") or result.meta["traffic"]
-    if missed := [name for name, passed in scores["checks"].items() if not passed]:
-        raise BridgeError(f"The simulation misses the thresholds {', '.join(missed)}. The scores are in {result.path}.")

@@ -42,6 +42,11 @@ CONTENTS = {
 RISKY_START = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
+def incidents_file(folder: Path, day: str | None) -> Path:
+    """Of a fitted day of the survey in `folder`. None stands for the representative day."""
+    return folder / INCIDENTS if day is None else folder / DAYS / f"{day}-{INCIDENTS}"
+
+
 def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
     """Prepare the folder for a new result. `kind` is a key of CONTENTS."""
     if (folder / SURVEY).exists():

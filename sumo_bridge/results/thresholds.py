@@ -1,12 +1,21 @@
-"""Formatting values that are tested against a threshold. Rounding never changes whether a value passes."""
+"""Testing values against a threshold, and formatting them. Rounding never changes whether a value passes."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from sumo_bridge.modes import Simulator
 
 MOST_DECIMALS = 4
 VEHICLE_HOURS_ERRORS = {Simulator.MACRO: 0.06, Simulator.SUMO: 0.15}  # Against detectors, unless a setting says more.
+ERRORS = (
+    "speed_error",
+    "trip_time_error",
+    "vehicle_hours_error",
+    "queue_start_error_s",
+    "queue_length_error",
+    "managed_speed_error_m_s",
+)
 
 
 class Threshold(NamedTuple):
@@ -54,6 +63,16 @@ class Threshold(NamedTuple):
 
 STANDARD = Threshold.at_least(0.9)  # The managed lane must run at 45 mph or more for 90% of the time.
 AT_STANDARD = "managed_45mph_share"
+
+
+def threshold_of(score: str, limit: float) -> Threshold:
+    """The pass criterion of a score: an error must stay within `limit`, and any other score must reach it."""
+    return Threshold.within(limit) if score in ERRORS else Threshold.at_least(limit)
+
+
+def judged(scores: Mapping[str, float], limits: Mapping[str, float]) -> dict[str, bool]:
+    """Whether each score that has a limit meets it. A score of NaN fails."""
+    return {name: bool(threshold_of(name, limits[name]).passes(scores[name])) for name in scores if name in limits}
 
 
 def exact_percent(limit: float) -> str:

@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-import tomli_w
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import BridgeError, InputError
-from sumo_bridge.files import write_text
+from sumo_bridge.files import write_toml
 from sumo_bridge.fitting.to_sumo.calibrate import fit_into
 from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Simulator
@@ -243,6 +242,6 @@ def _finish(record: OptimizationRecord, best: Trial, notes: list[Note], out: Pat
     record["best"], record["status"] = best.changes, Status.COMPLETE
     record |= as_record({note.kind: note for note in (*of_screening, *notes)}.values())
     warning = WARNINGS.get(record["verdict"]["outcome"], "")
-    document = tomli_w.dumps({"version": 1, **load_settings(best.changes).given()})
-    write_text(out / folders.BEST, f"# The best design that the search found. {warning}".strip() + f"\n{document}")
+    heading = f"# The best design that the search found. {warning}".strip()
+    write_toml(out / folders.BEST, load_settings(best.changes).given(), f"{heading}\n")
     folders.write_record(out / folders.OPTIMIZATION, record)

@@ -24,7 +24,9 @@ SEEN = []
 
 
 def spy(node):
-    SEEN.append({key: getattr(node, key) for key in ("time_s", "access_point", "position_m", "exit_distance_m", "price")})
+    SEEN.append(
+        {key: getattr(node, key) for key in ("time_s", "access_point", "position_m", "exit_distance_m", "price")}
+    )
     return node.supply[None, :, None]
 
 
@@ -35,7 +37,9 @@ def test_a_users_model_knows_its_context(call, tmp_path):
     settings = {"rule": "toll", "price": 3, "hours": "07:00-07:10"}
     call(tmp_path / "road.toml", spy, out=tmp_path / "run", seed=1, settings=settings)
     seen = pd.DataFrame(SEEN)
-    assert seen.groupby("access_point")["position_m"].mean().to_dict() == pytest.approx({"i1": 1000, "i2": 2400}, abs=20)
+    assert seen.groupby("access_point")["position_m"].mean().to_dict() == pytest.approx(
+        {"i1": 1000, "i2": 2400}, abs=20
+    )
     assert seen["time_s"].min() == 25200
     assert (seen["price"] == 3 * (seen["time_s"] < 25800)).all()
     # Half leave at 4,500 m and half at 5,800 m.

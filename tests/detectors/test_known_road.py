@@ -46,13 +46,13 @@ def test_it_finds_the_broken_loops(known):
 
 
 def test_it_recovers_the_road(known):
-    """The survey's road begins 250 m after the true one."""
+    """The survey's road begins 200 m after the true one."""
     road, counts = (
         tomllib.loads((known / "surveyed/corridor.toml").read_text()),
         pd.read_csv(known / "surveyed/counts.csv"),
     )
     assert (road["lanes"], road["managed_lanes"]) == (2, 1)
-    flows = {ramp["at_m"] + 250: counts[f"{ramp['name']} (veh/h)"].iloc[-18:].mean() for ramp in road["ramps"]}
+    flows = {ramp["at_m"] + 200: counts[f"{ramp['name']} (veh/h)"].iloc[-18:].mean() for ramp in road["ramps"]}
     off, on = sorted(sorted(flows, key=flows.get)[-2:])
     assert (off, on) == pytest.approx((1500, 3900), abs=400)
     assert (flows[off], flows[on]) == pytest.approx((0.15 * 3533, 833), rel=0.2)

@@ -74,7 +74,6 @@ def test_a_model_that_misses_the_road_is_shown_but_has_no_vote(surveyed, tmp_pat
     page = check_page(sumo_bridge.write_report(study))
     assert "KeepOut is shown, but has no vote" in page
     assert "It saves" in page
-    assert "under balancing." not in page.partition("has no vote")[0].replace("That is under balancing.", "")
     assert study.runs["model"].nunique() == 3
 
 

@@ -48,7 +48,7 @@ class Queues:
         rises = np.maximum(ahead[..., 1:-1], ahead[..., 2:]) - speeds > SPEED_RISE
         is_head = self.is_queued & (ahead[..., 1:-1] >= QUEUED) & rises
 
-        after = np.minimum(np.arange(self._last + 1) + 1, self._last)
+        self._after = after = np.minimum(np.arange(self._last + 1) + 1, self._last)
         self._discharged = road.complete.flow[:, :, after]
         self.lanes = np.minimum(road.traffic.places.lanes, road.traffic.places.lanes[after])
         is_unusual = self._discharges_little() | self._is_rare()
@@ -112,7 +112,11 @@ class Queues:
         return [limit | {"is_beyond": True}]
 
     def incident_limits(self, day: int, passing: Array) -> list[dict[str, Any]]:
-        return [self._flow_limit(k, span, passing[:, min(k + 1, self._last)]) for k, span in self._incidents(day)]
+        return [
+            self._flow_limit(k, span, passing[:, self._after[k]])
+            for k, during in enumerate(self.is_incident[day].T)
+            for span in spans_of(during)
+        ]
 
     def hides_demand(self, day: int) -> bool:
         """Whether an incident's queue reached the first station. The counts then show what could pass."""
@@ -125,15 +129,13 @@ class Queues:
         return bool((lags > 0).sum() >= max(FEWEST_PAIRS, CLEAR_MAJORITY * (lags < 0).sum() + 1))
 
     def records(self) -> Iterator[BottleneckRecord]:
-        """One for each recurring bottleneck, then one for each incident."""
+        """One for each recurring bottleneck, then one for each day and station with an incident."""
         for k in np.flatnonzero(self.is_active.any(axis=(0, 1))).tolist():
             days = [day for day in self._fitted_days if self._has_queue[day, k]]
             yield self._record(k, days, self.is_active[days, :, k], is_incident=False)
         for day in self._fitted_days:
-            for k, span in self._incidents(day):
-                during = np.zeros((1, len(self._traffic.times)), bool)
-                during[0, span] = True
-                yield self._record(k, [day], during, is_incident=True)
+            for k in np.flatnonzero(self.is_incident[day].any(axis=0)).tolist():
+                yield self._record(k, [day], self.is_incident[[day], :, k], is_incident=True)
 
     def _relative_speeds(self, traffic: Observations) -> Array:
         """The GP speeds as shares of the free-flow speed. An empty road counts as free."""
@@ -155,9 +157,6 @@ class Queues:
         is_fitted = np.isin(np.arange(len(around)), self._fitted_days)[:, None, None]
         on_other_days = around[self._fitted_days].sum(axis=0) - (around & is_fitted)
         return on_other_days < RECURRING_SHARE * (len(self._fitted_days) - is_fitted)
-
-    def _incidents(self, day: int) -> list[tuple[int, slice]]:
-        return [(k, span) for k, during in enumerate(self.is_incident[day].T) for span in spans_of(during)]
 
     def _flow_limit(self, k: int, span: slice, flows: Array) -> dict[str, Any]:
         bounds = self._traffic.times[0] + self._traffic.width * np.arange(span.start, span.stop + 1)

@@ -27,7 +27,6 @@ from sumo_bridge.fitting.to_detectors.ramps import find_ramps
 from sumo_bridge.fitting.to_detectors.replay import Choice, Day, Replay
 from sumo_bridge.fitting.to_detectors.road import CELL_LENGTH, SurveyedRoad
 from sumo_bridge.policy.rules import Policy
-from sumo_bridge.results.observations import stacked
 from sumo_bridge.scenario.days import spread_out
 from sumo_bridge.settings import FittedModel, Settings, load_settings
 
@@ -115,13 +114,12 @@ class CorridorFit:
         If a queue from beyond covers the whole road, even the first station counts only what that lets pass. The
         demand is higher by a surplus, which is fitted here so that the fitted days get their queues.
         """
-
         corridor = self._corridor
 
         def mismatch(surplus: float) -> float:
             inputs = {day: self._forecast(day, surplus) for day in corridor.days}
             fitted = [self._day(day, demand, tables) for day, (demand, tables) in inputs.items()]
-            simulated = corridor.queues.queued_in(stacked(lane_choice.run_days(self._replay, fitted, self.choice)))
+            simulated = corridor.queues.queued_in(lane_choice.traffic_of(self._replay.run_days(fitted, self.choice)))
             return 1 - overlap(simulated, corridor.queues.is_queued[corridor.days])
 
         surplus = 0.0
@@ -132,8 +130,8 @@ class CorridorFit:
     def _forecast(self, day: int, surplus: float) -> DayInputs:
         corridor = self._corridor
         demand, passing, _ = flows_to_forecast(corridor.road, corridor.ramps, day, corridor.diagrams.free_flow_speeds)
-        each_day = (parameters.capacities for parameters in self._parameters.values())
-        usual = Capacities(*(np.median(values, axis=0) for values in zip(*each_day, strict=True)))
+        discharges, drops = zip(*(capacities for _, capacities in self._parameters.values()), strict=True)
+        usual = Capacities(np.median(discharges, axis=0), np.median(drops, axis=0))
         outflow = passing[:, -1] * (1 - surplus * corridor.queues.is_active[day, :, -1])
         return demand, self._tables(day, usual, outflow)
 

@@ -5,10 +5,11 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group, Layout
-from sumo_bridge.fitting.estimation import free_flow_branch
+from sumo_bridge.fitting.estimation import LEAST_DROP, free_flow_branch, jam_density
 from sumo_bridge.fitting.to_detectors.road import SurveyedRoad
 from sumo_bridge.results.observations import Observations, Places, filled, known_mean, smoothed
 from sumo_bridge.settings import DiagramSettings
@@ -25,7 +26,6 @@ OWN_SPEED = 0.05  # A station whose uncongested speed differs by more than this 
 # The most that speed may fall from an empty road to the mean density, as a share of the mean uncongested speed.
 # Extrapolating the fitted line further is unreliable.
 MOST_SLOWING = 0.1
-LEAST_DROP = 0.05  # The flow in a queue is assumed to be at least this share below capacity.
 # Beside a queue, the managed lane can carry this multiple of what it did. So friction sets its speed, and not a queue
 # of its own.
 MANAGED_HEADROOM = 1.15
@@ -66,7 +66,7 @@ class StationDiagrams(NamedTuple):
         lane = self.lanes[GP]
         critical = lane.capacity / lane.critical_speed
         flow, density = _medians(self.queue_flows)[GP], _medians(self.queue_densities)[GP]
-        jam = _straight_jam_density(flow, density, lane.capacity, critical) if self.has_queue else lane.jam_density
+        jam = np.nan_to_num(jam_density(flow, density, lane.capacity, critical), nan=lane.jam_density)
         return float(1 / max(jam, 2 * critical))
 
     def stretches(self, layout: Layout, road: SurveyedRoad) -> Iterator[dict[str, Any]]:
@@ -104,7 +104,7 @@ class StationDiagrams(NamedTuple):
         capacity = np.where(has_queue, np.minimum(np.fmax(highest, least), usual_capacity), usual_capacity)
         capacity[:, MANAGED] = usual_capacity[MANAGED]  # With less, balancing would fill the lane until it jams.
         critical = capacity / critical_speed
-        straight = np.maximum(_straight_jam_density(flow, density, capacity, critical), 2 * critical)
+        straight = np.maximum(jam_density(flow, density, capacity, critical), 2 * critical)
         jam = np.clip(straight, usual_jam, JAM_RANGE[1])
         factors = {
             "capacity_factor": capacity / usual_capacity,
@@ -116,12 +116,7 @@ class StationDiagrams(NamedTuple):
 
 def _medians(values: Array) -> Array:
     """The median of the known values of each column, or NaN."""
-    return np.array([np.nanmedian(column) if np.isfinite(column).any() else np.nan for column in values.T])
-
-
-def _straight_jam_density(flow: Any, density: Any, capacity: Any, critical: Any) -> Any:
-    """Where the line from capacity through a queued state reaches zero flow."""
-    return critical + (density - critical) * capacity / np.maximum(capacity - flow, LEAST_DROP * capacity)
+    return pd.DataFrame(values).median().to_numpy()
 
 
 def fit_diagrams(days: Observations) -> StationDiagrams:
@@ -142,7 +137,7 @@ def fit_diagrams(days: Observations) -> StationDiagrams:
         points = density[..., group][free], (speed[..., group] / factors)[free]
         free_flow_speed, critical_speed = free_flow_branch(*points, capacity, QUEUED, most_slowing=MOST_SLOWING)
         queue = _medians(queue_flows)[group], _medians(queue_densities)[group]
-        jam = np.clip(_straight_jam_density(*queue, capacity, capacity / critical_speed), *JAM_RANGE)
+        jam = np.clip(jam_density(*queue, capacity, capacity / critical_speed), *JAM_RANGE)
         return LaneDiagram(free_flow_speed, critical_speed, capacity, np.nan_to_num(jam, nan=usual_jam))
 
     general = fit_lane(GP, DiagramSettings().jam_density_veh_km_lane / 1000)
@@ -172,5 +167,5 @@ def _uncongested_speeds(speed: Array) -> Array:
     between_free = np.pad(is_free[:, 2:] & is_free[:, :-2], ((0, 0), (1, 1))) & np.isfinite(speed)
     is_never_fast = (speed > FREE * usual).mean(axis=0) < 1 - FAST
     is_free = np.where(is_never_fast, between_free, is_free)
-    fast = _medians(np.where(is_free & (is_free.mean(axis=0) >= 1 / 3), speed, np.nan))
-    return np.where(np.isfinite(fast), fast, np.nanmedian(fast) if np.isfinite(fast).any() else usual)
+    fast = pd.Series(_medians(np.where(is_free & (is_free.mean(axis=0) >= 1 / 3), speed, np.nan)))
+    return fast.fillna(fast.median()).fillna(usual).to_numpy()

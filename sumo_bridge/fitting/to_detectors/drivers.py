@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import tomli_w
 
-from sumo_bridge.files import read_xml, temporary_folder
+from sumo_bridge.files import read_xml, temporary_folder, write_toml
 from sumo_bridge.fitting.to_detectors.diagrams import LaneDiagram
 from sumo_bridge.scenario.build import CAR_LENGTH, CONFIG, build_scenario
 from sumo_bridge.scenario.spec import Drivers
@@ -79,7 +78,7 @@ def _run_test_road(drivers: Drivers, lane: LaneDiagram, mainline: float, ramp: f
         "drivers": drivers.model_dump(exclude_none=True),
     }
     with temporary_folder() as folder:
-        (folder / "test.toml").write_text(tomli_w.dumps(road))
+        write_toml(folder / "test.toml", road)
         (folder / "detector.xml").write_text(DETECTOR)
         build_scenario(folder / "test.toml", folder)
         run_tool("sumo", ["-c", CONFIG, "-a", "detector.xml", "--end", END, "--no-step-log", "--no-warnings"], folder)

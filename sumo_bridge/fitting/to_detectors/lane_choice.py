@@ -1,7 +1,6 @@
 """Fitting a choice model, and the eligible share that detectors cannot see, to the managed lane's measured use."""
 
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.choice.parameters import FitRange, fit_ranges, with_parameters
 from sumo_bridge.corridor.model import MANAGED
 from sumo_bridge.detectors.days import open_intervals
-from sumo_bridge.fitting.estimation import fit_least_squares, side_by_side
+from sumo_bridge.fitting.estimation import Unknown, fit_least_squares, side_by_side
 from sumo_bridge.fitting.scores import beside_slow_traffic, finite, vehicle_hours_error
 from sumo_bridge.fitting.to_detectors.replay import Choice, Day, Replay, ReplayedDay
 from sumo_bridge.policy.rules import Policy
@@ -32,7 +31,8 @@ STARTS = (0.75, 1.0, 1.35)  # Multiples of a first guess of the eligible share. 
 SHARE_ERROR, FLOW_ERROR, HOURS_ERROR = 0.01, 0.03, 0.01
 OF_STATION = 0.3  # The weight of a station's constant error. Much of that error is detector bias.
 RANGE_WIDTH = 4.0  # A parameter's range, in standard errors of its start value.
-STEP, MOST_STEPS, SETTLED = 0.03, 7, 0.02  # Of the least squares: in those standard errors, steps, and a share.
+STEP = 0.03  # The finite difference, in those standard errors.
+SOLVER_OPTIONS = {"max_nfev": 7, "ftol": 0.02, "xtol": 0.002}  # A closer fit would only follow the noise.
 Errors = Callable[[list[ReplayedDay], Observations], Array]  # Of some days' runs, in standard errors.
 
 
@@ -53,17 +53,17 @@ def restricted_shares(days: Observations, policy: Policy) -> FitRange | None:
 
 
 def share_errors(runs: list[ReplayedDay], observed: Observations) -> Array:
-    errors = managed_shares(stacked([run.traffic for run in runs])) - managed_shares(observed)
+    measured = managed_shares(observed)
+    errors = managed_shares(traffic_of(runs)) - measured
     by_station = known_mean(errors, axis=(0, 1))
     errors -= (1 - OF_STATION) * (by_station - known_mean(by_station))
-    count = np.isfinite(managed_shares(observed)).sum()
+    count = np.isfinite(measured).sum()
     return or_else(errors).ravel() / (SHARE_ERROR * np.sqrt(max(1, count)))
 
 
 def lane_errors(runs: list[ReplayedDay], observed: Observations) -> Array:
     """What the lane carries beside a queue decides how much a change of its rule gains, so that counts too."""
-    simulated = stacked([run.traffic for run in runs])
-    flow_error = np.nan_to_num(beside_slow_traffic(simulated, observed)["managed_flow_error"])
+    flow_error = np.nan_to_num(beside_slow_traffic(traffic_of(runs), observed)["managed_flow_error"])
     return np.append(share_errors(runs, observed), flow_error / FLOW_ERROR)
 
 
@@ -71,8 +71,8 @@ def observed_on(days: list[Day]) -> Observations:
     return stacked([day.observed for day in days])
 
 
-def run_days(replay: Replay, days: list[Day], choice: Choice) -> list[Observations]:
-    return side_by_side(lambda day: replay.run(day, choice).traffic, days)
+def traffic_of(runs: list[ReplayedDay]) -> Observations:
+    return stacked([run.traffic for run in runs])
 
 
 class RoadFit(NamedTuple):
@@ -89,7 +89,7 @@ class RoadFit(NamedTuple):
         if model is not choice.model:
             shares = shares._replace(start=share) if shares else FitRange(share - 1e-6, share, share + 1e-6)
             choice = fit_choice(self.replay, self.days[:MOST_DAYS], model, ranges, shares, self._errors)
-        runs = side_by_side(lambda day: self.replay.run(day, choice), self.days)
+        runs = self.replay.run_days(self.days, choice)
         return FittedModel(
             eligible_share=choice.eligible_share,
             parameters={name: choice.model.options[name] for name in ranges},
@@ -101,9 +101,9 @@ class RoadFit(NamedTuple):
 
     def _hours_error(self, runs: list[ReplayedDay]) -> float:
         """Of the first days. A queue that the model leaves outside the road counts too."""
-        simulated, observed = stacked([run.traffic for run in runs]), observed_on(self.days[: len(runs)])
+        observed = observed_on(self.days[: len(runs)])
         outside = sum(run.waiting.sum() - unseen for run, unseen in zip(runs, self.unseen, strict=False))
-        return vehicle_hours_error(simulated, observed) + outside / np.nansum(observed.vehicles)
+        return vehicle_hours_error(traffic_of(runs), observed) + outside / np.nansum(observed.vehicles)
 
 
 def fit_choice(
@@ -111,28 +111,19 @@ def fit_choice(
 ) -> Choice:
     """Fit the eligible share, and the parameters in `ranges`, by least squares."""
     observed = observed_on(days)
-    low, start, high = np.array([shares, *ranges.values()]).T
-    start = start.clip(low, high)
-    scale = (high - low) / RANGE_WIDTH
+    unknowns = [
+        Unknown(low, np.clip(start, low, high), high, scale=(high - low) / RANGE_WIDTH)
+        for low, start, high in (shares, *ranges.values())
+    ]
 
-    def choice_at(unknowns: Array) -> Choice:
-        share, *values = (float(f"{value:.4g}") for value in start + scale * (unknowns - 1))
-        return Choice(with_parameters(model, dict(zip(ranges, values, strict=True))), share)
+    def choice_at(values: Array) -> Choice:
+        share, *parameters = (float(f"{value:.4g}") for value in values)
+        return Choice(with_parameters(model, dict(zip(ranges, parameters, strict=True))), share)
 
-    @cache
-    def residuals_at(*unknowns: float) -> Array:
-        choice = choice_at(np.array(unknowns))
-        runs = side_by_side(lambda day: replay.run(day, choice), days)
-        return np.append(errors(runs, observed), np.array(unknowns) - 1)
+    def errors_at(values: Array) -> Array:
+        return errors(replay.run_days(days, choice_at(values)), observed)
 
-    def residuals(unknowns: Array) -> Array:
-        return residuals_at(*unknowns)
-
-    # An unknown is 1 at its start. SciPy takes the size of the first step from that.
-    lowest, highest = 1 + (low - start) / scale, 1 + (high - start) / scale
-    firsts = np.ones((len(STARTS), len(start)))
-    firsts[:, 0] += (np.array(STARTS) - 1) * start[0] / scale[0]
-    firsts = firsts.clip(lowest, highest)
-    first = firsts[np.argmin(np.square(side_by_side(residuals, firsts)).sum(axis=1))]
-    options = {"max_nfev": MOST_STEPS, "ftol": SETTLED, "xtol": SETTLED / 10}
-    return choice_at(fit_least_squares(residuals, first, lowest, highest, STEP, **options))
+    guesses = np.array([[unknown.start for unknown in unknowns]] * len(STARTS))
+    guesses[:, 0] = np.clip(guesses[:, 0] * STARTS, shares.low, shares.high)
+    best_guess = guesses[np.square(side_by_side(errors_at, guesses)).sum(axis=1).argmin()]
+    return choice_at(fit_least_squares(errors_at, unknowns, 1.0, STEP, best_guess, **SOLVER_OPTIONS))

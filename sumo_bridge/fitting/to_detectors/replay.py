@@ -13,6 +13,7 @@ from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError
+from sumo_bridge.fitting.estimation import side_by_side
 from sumo_bridge.fitting.runs import Series, observe
 from sumo_bridge.fitting.to_detectors.demand import Demand
 from sumo_bridge.macro.demand.inputs import SumoInputs
@@ -95,6 +96,9 @@ class Replay:
         stations = (np.searchsorted(station_cells(self.layout, observed), loading.source_cell) - 1).clip(0)
         waiting = by_source @ np.eye(len(observed.places.names))[stations]
         return ReplayedDay(at_stations([series], self.layout, observed), waiting)
+
+    def run_days(self, days: list[Day], choice: Choice) -> list[ReplayedDay]:
+        return side_by_side(lambda day: self.run(day, choice), days)
 
     def stored_demand(self, counts: str | None = None) -> Demand:
         """The demand of the corridor file, or that of another counts file."""

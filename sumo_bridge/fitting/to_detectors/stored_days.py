@@ -13,11 +13,6 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
 
 
-def incidents_file(folder: Path, day: str | None) -> Path:
-    """Of a fitted day of the survey in `folder`. None stands for the representative day."""
-    return folder / folders.INCIDENTS if day is None else folder / folders.DAYS / f"{day}-{folders.INCIDENTS}"
-
-
 class StoredDays:
     """A fitted day has its own demand, capacities and incidents. The first one is the corridor's own day.
 
@@ -33,7 +28,7 @@ class StoredDays:
         own_name = survey.meta.get("representative_day")
         order = spread_out(fitted, names.index(own_name)) if own_name in names else []
         observed = self.measured.of(order[:1]) if order else self.measured.of(fitted).mean()
-        incidents = incidents_file(self._folder, None)
+        incidents = folders.incidents_file(self._folder, None)
         own_settings = load_settings(self._settings, incidents if incidents.is_file() else None)
         own_day = Day(self.replay.stored_demand(), own_settings, observed)
         self.fitted = [own_day, *filter(None, (self._stored(folders.DAYS, day) for day in order[1:]))]
@@ -45,7 +40,7 @@ class StoredDays:
         name = self.measured.replications[day]
         if not (self._folder / subfolder / f"{name}.csv").is_file():
             return None
-        files = self._folder / subfolder / f"{name}.toml", incidents_file(self._folder, name)
+        files = self._folder / subfolder / f"{name}.toml", folders.incidents_file(self._folder, name)
         settings = load_settings(self._settings, {"flow_limits": []}, *filter(Path.is_file, files))
         return Day(self.replay.stored_demand(f"{subfolder}/{name}.csv"), settings, self.measured.of([day]))
 

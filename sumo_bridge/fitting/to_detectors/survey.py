@@ -3,18 +3,15 @@
 from pathlib import Path
 from typing import NamedTuple
 
-import tomli_w
-
 from sumo_bridge.choice.models import Model, parse_model
 from sumo_bridge.corridor.model import GP, Layout
 from sumo_bridge.detectors.checks import CheckedData
 from sumo_bridge.detectors.days import held_out_days
-from sumo_bridge.files import SURVEY, SURVEYED, write_text
+from sumo_bridge.files import SURVEY, SURVEYED, write_toml
 from sumo_bridge.fitting.to_detectors.corridor_fit import CorridorFit, DayInputs, MeasuredCorridor, Tables
 from sumo_bridge.fitting.to_detectors.drivers import tune_drivers
 from sumo_bridge.fitting.to_detectors.lane_choice import DEFAULT_SHARE, SURVEY_MODELS
 from sumo_bridge.fitting.to_detectors.replay import Replay
-from sumo_bridge.fitting.to_detectors.stored_days import incidents_file
 from sumo_bridge.fitting.to_detectors.survey_notes import survey_notes
 from sumo_bridge.notes import Note, Topic, as_record
 from sumo_bridge.policy.rules import Policy
@@ -97,21 +94,19 @@ class _SurveyFiles:
         if (self._folder / folders.DAYS).is_dir():
             demand |= {"day": self._names[self._corridor.days[0]], "days": folders.DAYS}
         corridor = {"calibration": folders.CALIBRATION, **self._road, "demand": demand, **self._rules}
-        _write_toml(self._folder / SURVEYED, corridor)
+        write_toml(self._folder / SURVEYED, corridor)
         flows, tables = own_day
-        _write_toml(
-            self._folder / folders.CALIBRATION, load_settings(*calibration, tables, self.other_settings).given()
-        )
+        write_toml(self._folder / folders.CALIBRATION, load_settings(*calibration, tables, self.other_settings).given())
         write_table(self._folder / folders.COUNTS, flows.counts(self._corridor.ramps))
 
     def write_fit(self, fit: CorridorFit, layout: Layout) -> None:
         corridor = self._corridor
         representative, *others = corridor.days
-        _write_toml(incidents_file(self._folder, None), corridor.incidents(representative))
+        write_toml(folders.incidents_file(self._folder, None), corridor.incidents(representative))
         for day in others:
             self._write_day(folders.DAYS, day, fit.inputs(day))
             if incidents := corridor.incidents(day):
-                _write_toml(incidents_file(self._folder, self._names[day]), incidents)
+                write_toml(folders.incidents_file(self._folder, self._names[day]), incidents)
         held_out = held_out_days(corridor.road.traffic)
         for day, inputs in zip(held_out, fit.forecasts(held_out), strict=True):
             self._write_day(folders.HELD_OUT, day, inputs)
@@ -124,8 +119,4 @@ class _SurveyFiles:
         folder = self._folder / subfolder
         folder.mkdir(exist_ok=True)
         write_table(folder / f"{self._names[day]}.csv", demand.counts(self._corridor.ramps))
-        _write_toml(folder / f"{self._names[day]}.toml", tables)
-
-
-def _write_toml(path: Path, tables: Tables) -> None:
-    write_text(path, tomli_w.dumps({"version": 1, **tables}))
+        write_toml(folder / f"{self._names[day]}.toml", tables)

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from sumo_bridge.corridor.model import GP
-from sumo_bridge.fitting.scores import SLOW_GP, Scoring, judged, vehicle_hours
+from sumo_bridge.fitting.scores import SLOW_GP, Scoring, vehicle_hours
 from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
 from sumo_bridge.modes import Simulator
 from sumo_bridge.records import Scores
 from sumo_bridge.results.observations import Observations, stacked
-from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS
+from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS, judged
 from sumo_bridge.settings import Thresholds
 
 FLOW_INTERVALS = {Simulator.MACRO: 900.0, Simulator.SUMO: 3600.0}  # s

@@ -11,7 +11,7 @@ from sumo_bridge.fitting.runs import queue_speeds, read_series, simulate_all
 from sumo_bridge.fitting.scores import Scoring
 from sumo_bridge.fitting.to_detectors.choice_scores import score_shares
 from sumo_bridge.fitting.to_detectors.day_criteria import judged_by_days
-from sumo_bridge.fitting.to_detectors.lane_choice import RoadFit, observed_on, restricted_shares, run_days
+from sumo_bridge.fitting.to_detectors.lane_choice import RoadFit, observed_on, restricted_shares
 from sumo_bridge.fitting.to_detectors.replay import Choice, at_stations, station_cells
 from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
 from sumo_bridge.fitting.to_detectors.traffic_scores import FLOW_INTERVALS, FieldScore, field_table
@@ -54,30 +54,29 @@ def validate_survey(
     road = _with_fit_of(chosen, replace(scenario, settings=days.fitted[0].settings), days, how)
     study = simulate_all(road, [model], numbers, {}, out / folders.TEST, how, simulator)
     own_day = at_stations([read_series(study.run(name), layout) for name in study.runs["run"]], layout, measured)
-    each_day = [own_day] * (len(days.fitted) + len(days.held_out))
+    each_day = [own_day] * len(days.fitted + days.held_out)
     if simulator is Simulator.MACRO:
         fitted_model, share = fitted_choice(road, chosen, road.settings)
         choice = Choice(fitted_model, days.eligible_share if share is None else share)
-        each_day[1:] = run_days(days.replay, [*days.fitted[1:], *days.held_out], choice)
+        each_day[1:] = [run.traffic for run in days.replay.run_days(days.fitted[1:] + days.held_out, choice)]
     field = _traffic_scores(FieldScore(scoring, simulator, settings.thresholds), days, each_day)
     if len(measured.replications) >= FEWEST_DAYS:
         field |= judged_by_days(field, survey.meta, measured, own_day)
     write_table(out / "field.csv", field_table(days, each_day))
 
     shares, share_table = score_shares(days, chosen, scoring, how.progress)
-    if not share_table.empty:
-        write_table(out / "shares.csv", share_table)
     field |= {key: survey.meta.get(key) for key in ("days", "held_out_days", "representative_day")}
     field["flow_interval_s"] = measured.width * measured.intervals_in(scoring.flow_interval)
     notes = list(dict.fromkeys([*stored_notes(survey.meta), *stored_notes(study.meta)]))
     if share_table.empty:
         notes.append(Note(Topic.FIELD, NO_SHARES, "shares"))
+    else:
+        write_table(out / "shares.csv", share_table)
     if days.held_out and not days.has_forecast:
         notes.append(Note(Topic.FIELD, NO_FORECAST, "forecast"))
     scores: ValidationScores = {"model": chosen.name, "simulator": simulator, "seeds": numbers, "field": field | shares}
-    return finish_validation(
-        out, replace(scenario, settings=load_settings(settings, {"fit": road.settings.fit})), how, scores, notes
-    )
+    with_fit = replace(scenario, settings=load_settings(settings, {"fit": road.settings.fit}))
+    return finish_validation(out, with_fit, how, scores, notes)
 
 
 def _with_fit_of(model: Model, scenario: Scenario, days: StoredDays, how: Execution) -> Scenario:
@@ -93,7 +92,7 @@ def _with_fit_of(model: Model, scenario: Scenario, days: StoredDays, how: Execut
     announce(f"Fitting {model.name} to the road.", how.progress)
     shares = restricted_shares(observed_on(days.fitted), Policy(settings))
     first = Choice(parse_model(settings.fit.model), days.eligible_share)
-    unseen = [days.replay.run(day, first).waiting.sum() for day in days.fitted]
+    unseen = [run.waiting.sum() for run in days.replay.run_days(days.fitted, first)]
     fitted = RoadFit(days.replay, days.fitted, first, unseen).fitted(model, shares)
     return replace(scenario, settings=load_settings(settings, {"fit": {"models": {model.name: fitted}}}))
 

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
 from sumo_bridge.choice.models import Model, ModelKind, parse_model
 from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import write_text
+from sumo_bridge.files import write_toml
 from sumo_bridge.fitting.runs import CtmTrials, read_series, runs_of, simulate_all
 from sumo_bridge.fitting.to_sumo.crossings import fit_crossing_load
 from sumo_bridge.fitting.to_sumo.lane_choice import fit_inertia, fit_logit, with_open_ways
@@ -43,7 +42,6 @@ ONLY_OUTSIDE = (
     "An entrance limits the flow, so the queue stands outside the corridor. Bottlenecks and friction are not "
     "identified, and there is no queue to score. Start the road with more lanes, or a higher departSpeed."
 )
-NO_INERTIA = "inertia: too few unsteered drivers crossed to identify it. Add seeds."
 UNEXPLAINED = 0.05  # Share of the trip time. A larger difference between SUMO and the CTM gets a note.
 
 
@@ -82,17 +80,24 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
     ctm = CtmTrials.of(scenario, inputs, _ctm_model(model, scenario.settings, logit.coefficients))
 
     fit = _TrafficFit(scenario, runs, ctm, logit.coefficients)
-    notes = fit.diagrams() + logit.unidentified + ([] if inertia else [NO_INERTIA])
+    notes = fit.diagrams() + logit.unidentified + inertia.unidentified
     fit.places()
     notes += fit.tune(seeds, out / folders.FIT / folders.CROSSINGS, how)
     cautions = fit.outside_delay()
 
-    origin: dict[str, Any] = {"scenario": scenario.name, "road": layout.signature, "model": parse_model(model).name}
-    origin |= {"seeds": seeds, "unidentified": notes, "cautions": cautions}
-    origin |= {"logit_choices": logit.choices, "logit_standard_errors": logit.standard_errors}
-    origin |= {"inertia": inertia.inertia, "inertia_standard_error": inertia.standard_error} if inertia else {}
-    document = {"version": 1, **_rounded(fit.fitted.given()), "fit": _rounded(origin)}
-    write_text(out / folders.CALIBRATION, tomli_w.dumps(document))
+    origin = {
+        "scenario": scenario.name,
+        "road": layout.signature,
+        "model": parse_model(model).name,
+        "seeds": seeds,
+        "unidentified": notes,
+        "cautions": cautions,
+        "logit_choices": logit.choices,
+        "logit_standard_errors": logit.standard_errors,
+        "inertia": inertia.inertia,
+        "inertia_standard_error": inertia.standard_error,
+    }
+    write_toml(out / folders.CALIBRATION, _rounded(fit.fitted.given() | {"fit": origin}))
     return load_settings(out / folders.CALIBRATION)
 
 

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize_scalar
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import BridgeError
+from sumo_bridge.fitting.estimation import minimum_on
 from sumo_bridge.fitting.runs import CtmTrials, simulate_all
 from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.scenario.change.carpools import with_eligible_share
@@ -87,10 +87,7 @@ def _best_load(times_at: Callable[[float], TripTimes], sumo_times: TripTimes) ->
             ctm_times.loss - sumo_times.loss, max(0.0, ctm_times.net - max(sumo_times.net, times_at(0).net))
         )
 
-    k = min(range(len(LOADS)), key=lambda k: miss(LOADS[k]))
-    around = LOADS[max(0, k - 1)], LOADS[min(len(LOADS) - 1, k + 1)]
-    refined = minimize_scalar(miss, bounds=around, method="bounded", options={"xatol": 1e-3}).x
-    return float(min(LOADS[k], refined, key=miss))
+    return minimum_on(LOADS, miss)
 
 
 def _modelled_times(scenario: Scenario, fitted: Settings, seeds: list[int]) -> Callable[[float], TripTimes]:

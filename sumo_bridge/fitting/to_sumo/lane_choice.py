@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import minimize
 from scipy.special import expit
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.corridor.diagram import cell_diagrams
-from sumo_bridge.corridor.model import GROUPS, ROLES, Layout
+from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, ROLES, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes
+from sumo_bridge.fitting.estimation import minimum_on
 from sumo_bridge.results.columns import crossings
 from sumo_bridge.settings import Diagrams
 
@@ -42,13 +43,11 @@ def with_open_ways(interfaces: pd.DataFrame, layout: Layout) -> pd.DataFrame:
 
     Interfaces that only opened during the run are left out.
     """
-    by_id = {interface.id: interface for _, interface in layout.interfaces}
-    interfaces = interfaces[interfaces["interface"].isin(by_id)]
-    return interfaces.assign(
-        free_gp=interfaces["choosing_gp_veh"] * interfaces["interface"].map(lambda name: bool(by_id[name].enter)),
-        free_managed=interfaces["choosing_managed_veh"]
-        * interfaces["interface"].map(lambda name: bool(by_id[name].leave)),
-    )
+    ways = {interface.id: (bool(interface.enter), bool(interface.leave)) for _, interface in layout.interfaces}
+    rows = interfaces[interfaces["interface"].isin(ways)].copy()
+    is_open = np.reshape(rows["interface"].map(ways).tolist(), (-1, 2))
+    rows[["free_gp", "free_managed"]] = rows[["choosing_gp_veh", "choosing_managed_veh"]].to_numpy() * is_open
+    return rows
 
 
 def choices_in(rows: pd.DataFrame) -> tuple[Array, Array]:
@@ -64,17 +63,15 @@ def fit_logit(rows: pd.DataFrame) -> LogitFit:
     ones = np.ones(len(rows))
     # The utility of the managed lane over the GP lanes, for drivers in each.
     terms = np.concatenate([np.column_stack([speed, density, ones, sign * ones]) for sign in (-1, 1)])
-    drivers = np.concatenate([rows["free_gp"], rows["free_managed"]]).astype(float)
-    managed = np.minimum(
-        drivers, np.concatenate([rows["entered_veh"], rows["choosing_managed_veh"] - rows["left_veh"]])
-    )
-    crossings = int(rows["entered_veh"].sum() + rows["left_veh"].sum())
+    drivers, crossed = choices_in(rows)
+    managed = np.append(crossed[:, GP], (drivers - crossed)[:, MANAGED])
+    crossings = int(crossed.sum())
     if crossings < MIN_CROSSINGS:
         note = (
             f"logit: unsteered drivers crossed only {crossings} times, so the default coefficients are used. Add seeds."
         )
         return LogitFit({}, {}, 0, [note])
-    coefficients, covariance = _maximise(terms, drivers, managed)
+    coefficients, covariance = _maximise(terms, drivers.T.ravel(), managed)
     errors = dict(zip(TERMS, np.sqrt(np.diag(covariance)).tolist(), strict=True))
     unidentified = [
         f"logit.{name}: not identified (standard error {error:.2g}); the data vary too little, or all cross one way."
@@ -103,8 +100,9 @@ def _maximise(terms: Array, trials: Array, successes: Array) -> tuple[Array, Arr
 
 
 class InertiaFit(NamedTuple):
-    inertia: float
+    inertia: float | None
     standard_error: float | None
+    unidentified: list[str]
 
 
 def logged_nodes(rows: pd.DataFrame, layout: Layout) -> Node:
@@ -126,22 +124,20 @@ def crossing_chances(nodes: Node, inertia: float) -> Array:
     return crossings(nodes, solve_nodes(parse_model(f"balancing:inertia={inertia}"), nodes).splits, net=False)
 
 
-def fit_inertia(rows: pd.DataFrame, layout: Layout) -> InertiaFit | None:
-    """Fit the inertia. `rows` are those of interfaces.csv, after `with_open_ways`. None if too few drivers crossed."""
+def fit_inertia(rows: pd.DataFrame, layout: Layout) -> InertiaFit:
+    """Fit the inertia. `rows` are those of interfaces.csv, after `with_open_ways`."""
     rows = rows[rows["free_gp"] + rows["free_managed"] > 0]
     drivers, crossed = choices_in(rows)
     if crossed.sum() < MIN_CROSSINGS:
-        return None
+        return InertiaFit(None, None, ["inertia: too few unsteered drivers crossed to identify it. Add seeds."])
     nodes = logged_nodes(rows, layout)
 
     def neg_log_likelihood(log_odds: float) -> float:
         chance = np.clip(crossing_chances(nodes, float(expit(log_odds))), LEAST_CHANCE, 1 - LEAST_CHANCE)
         return -float((crossed * np.log(chance) + (drivers - crossed) * np.log1p(-chance)).sum())
 
-    rough = min(LOG_ODDS, key=neg_log_likelihood)
-    best = minimize_scalar(neg_log_likelihood, bounds=(rough - 0.5, rough + 0.5), method="bounded").x
-    curvature = (
-        neg_log_likelihood(best - NUDGE) - 2 * neg_log_likelihood(best) + neg_log_likelihood(best + NUDGE)
-    ) / NUDGE**2
-    inertia = float(expit(best))
-    return InertiaFit(inertia, float(inertia * (1 - inertia) / np.sqrt(curvature)) if curvature > 0 else None)
+    best = minimum_on(LOG_ODDS.tolist(), neg_log_likelihood)
+    around = [neg_log_likelihood(log_odds) for log_odds in (best - NUDGE, best, best + NUDGE)]
+    curvature = np.diff(around, 2).item() / NUDGE**2
+    inertia = expit(best).item()
+    return InertiaFit(inertia, inertia * (1 - inertia) / curvature**0.5 if curvature > 0 else None, [])

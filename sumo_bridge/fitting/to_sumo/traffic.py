@@ -27,7 +27,6 @@ TOP_SPEED_PERCENTILE = 95  # This percentile stands in for the free-flow speed u
 FREE = 0.8  # Traffic above this share of the top speed is in free flow.
 CAPACITY_PERCENTILE = 99.5  # Percentile of the uncongested flows. The maximum would reflect one dense platoon.
 FILLED = 0.8  # A managed lane that never carried this share of the assumed capacity was never full.
-SLOWEST_WAVE = 1.0  # m/s. A flatter line through the queued points would give an implausible jam density.
 SAME_LIMIT = 0.01  # Speed limits that differ by less than this share count as equal.
 LOWEST_SPEED_RATIO = 0.55  # Speed at capacity / free-flow speed. Above 0.5, the diagram is concave.
 DENSEST_JAM = 1.0  # veh/m, the largest value that the settings accept.
@@ -56,7 +55,7 @@ class DiagramPoints(NamedTuple):
 def fit_points(layout: Layout, runs: Sequence[Series]) -> Observations:
     """The runs' traffic, with a gap from the interval in which a run ends."""
     times = intervals_of(runs, min(run.times[0] for run in runs), FIT_INTERVAL)
-    is_whole = np.array([times + FIT_INTERVAL < run.times[-1] + run.durations[-1] for run in runs])
+    is_whole = np.array([times + FIT_INTERVAL < run.end for run in runs])
     return observe(runs, layout, times, FIT_INTERVAL).only(is_whole[:, :, None, None])
 
 
@@ -91,7 +90,9 @@ def fit_diagram(
             "demand."
         ]
     critical_density = capacity / critical_speed
-    jam = jam_density(queued.density, queued.flow, capacity, critical_density, SLOWEST_WAVE)
+    # The least-squares line from capacity passes through this mean of the queued points.
+    flow, density = np.average([queued.flow, queued.density], axis=1, weights=queued.density - critical_density)
+    jam = jam_density(flow, density, capacity, critical_density)
     return fitted | {"jam_density_veh_km_lane": 1000 * np.clip(jam, 2 * critical_density, DENSEST_JAM)}, []
 
 

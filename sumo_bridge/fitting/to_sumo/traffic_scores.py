@@ -3,30 +3,27 @@
 The scores cover flows, speeds, densities and trip times, and when, where and how often queues form.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, GROUPS, Layout
 from sumo_bridge.fitting.runs import Series, TrialResult, intervals_of, observe, queue_speeds, read_series
 from sumo_bridge.fitting.scores import (
-    ERRORS,
     MIN_FLOW,
     SCORING_INTERVAL,
     Scoring,
-    finite,
     finite_mean,
     geh,
-    judged,
     overlap,
 )
 from sumo_bridge.records import Scores
 from sumo_bridge.results.columns import Traffic, cell_columns, cell_labels
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.results.reader import Run
+from sumo_bridge.results.thresholds import judged
 from sumo_bridge.settings import Settings
 
 TRAFFIC_COLUMNS = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
@@ -44,13 +41,16 @@ def score_traffic(
     sumo, ctm = (observe(series, layout, times, SCORING_INTERVAL) for series in (runs, macro.series))
     scoring = Scoring(queue_speeds(layout, settings)[:, GP], settings.thresholds.geh, SCORING_INTERVAL)
     scores = _by_lane_group(scoring.scores(ctm.mean(), sumo.mean()))
-    baselines = [_by_lane_group(scoring.scores(one, others)) for one, others in _each_against_the_others(sumo)]
+    baselines = [
+        _by_lane_group(scoring.scores(sumo.of([run]), sumo.of(others).mean()))
+        for run, others in _leaving_one_out(len(runs))
+    ]
     fits = {
         key: {"value": value, "sumo_spread": finite_mean([baseline[key] for baseline in baselines])}
         for key, value in scores.items()
     }
 
-    trips = level(macro.trip_times, np.array([run.summary["mean_trip_s"] for run in micro], np.float64))
+    trips = level(macro.trip_times, [run.summary["mean_trip_s"] for run in micro])
     trip_error = trips["macro"] / trips["sumo"] - 1
     queue, queue_checks = score_queue(layout, settings, macro.series, runs, begin)
     speed_error = np.nan_to_num([scores[f"speed_error_{group}"] for group in GROUPS]).max()  # An unused lane has none.
@@ -65,11 +65,9 @@ def _by_lane_group(scores: dict[str, float]) -> dict[str, float]:
     return scores | {"geh_share": scores["group_geh_share"]}
 
 
-def _each_against_the_others(runs: Observations) -> list[tuple[Observations, Observations]]:
-    """The baseline of a score is what one SUMO run gets against the mean of the other runs."""
-    numbers = range(len(runs.replications))
-    others = {k: [other for other in numbers if other != k] for k in numbers}
-    return [(runs.of([k]), runs.of(others[k]).mean()) for k in numbers if others[k]]
+def _leaving_one_out(count: int) -> list[tuple[int, list[int]]]:
+    """Each run's number, and the others'. A score's baseline is what one SUMO run gets against the others' mean."""
+    return [(run, [*range(run), *range(run + 1, count)]) for run in range(count) if count > 1]
 
 
 def _paired(layout: Layout, sumo: Observations, ctm: Observations) -> pd.DataFrame:
@@ -100,13 +98,14 @@ class QueueHistory:
 
 
 def score_queue(
-    layout: Layout, settings: Settings, made: Sequence[Series], seen: Sequence[Series], begin: float
+    layout: Layout, settings: Settings, ctm_runs: list[Series], sumo_runs: list[Series], begin: float
 ) -> tuple[Scores, dict[str, bool]]:
     """The scores, and whether each is within its threshold."""
-    times, limit = intervals_of([*made, *seen], begin, QUEUE_INTERVAL), queue_speeds(layout, settings)
-    macro, sumo = (QueueHistory(observe(runs, layout, times, QUEUE_INTERVAL), limit) for runs in (made, seen))
+    times, limit = intervals_of(ctm_runs + sumo_runs, begin, QUEUE_INTERVAL), queue_speeds(layout, settings)
+    macro = QueueHistory(observe(ctm_runs, layout, times, QUEUE_INTERVAL), limit)
+    sumo = QueueHistory(observe(sumo_runs, layout, times, QUEUE_INTERVAL), limit)
     leave_one_out = [
-        overlap(sumo.metres[k], np.delete(sumo.metres, k, 0).mean(axis=0)) for k in range(len(seen)) if len(seen) > 1
+        overlap(sumo.metres[run], sumo.metres[others].mean(axis=0)) for run, others in _leaving_one_out(len(sumo_runs))
     ]
     shared = overlap(macro.metres.mean(axis=0), sumo.metres.mean(axis=0))
     scores: Scores = {
@@ -118,16 +117,11 @@ def score_queue(
         "queue_length_error": macro.longest.mean() / sumo.longest.mean() - 1 if sumo.formed.any() else np.nan,
     }
     is_usual = max(macro.formed.mean(), sumo.formed.mean()) >= USUAL
-    deciding = {key: value for key, value in scores.items() if key in ERRORS} | {"queue_overlap": shared}
+    deciding = scores | {"queue_overlap": shared}
     return scores, judged(deciding, settings.thresholds.model_dump()) if is_usual else {}
 
 
-def level(macro: ArrayLike, sumo: ArrayLike) -> dict[str, float]:
+def level(macro: Iterable[float | None], sumo: Iterable[float | None]) -> dict[str, float]:
     """The mean and the standard deviation over the runs, for the CTM and for SUMO."""
-    statistics: dict[str, float] = {}
-    for simulator, values in (("macro", finite(macro)), ("sumo", finite(sumo))):
-        statistics |= {
-            simulator: finite_mean(values),
-            f"{simulator}_sd": float(values.std(ddof=1)) if len(values) > 1 else np.nan,
-        }
-    return statistics
+    of_ctm, of_sumo = pd.Series(macro, dtype=float), pd.Series(sumo, dtype=float)
+    return {"macro": of_ctm.mean(), "macro_sd": of_ctm.std(), "sumo": of_sumo.mean(), "sumo_sd": of_sumo.std()}

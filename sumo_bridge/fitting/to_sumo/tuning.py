@@ -4,17 +4,20 @@ The fit compares speeds, flows and queues on the corridor. It also compares the 
 or before SUMO can insert a vehicle.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
+from functools import reduce
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.bottlenecks import cell_at
 from sumo_bridge.corridor.model import GP, Group, RampKind
-from sumo_bridge.fitting.estimation import fit_least_squares
+from sumo_bridge.fitting.estimation import Unknown, fit_least_squares
 from sumo_bridge.fitting.runs import CtmTrials, Series, intervals_of, observe, queue_speeds
 from sumo_bridge.fitting.scores import MIN_FLOW
 from sumo_bridge.fitting.to_sumo.traffic import RAMP_PRIORITIES, located_cells, place_of, stretch_of
@@ -24,16 +27,25 @@ from sumo_bridge.results.observations import Observations
 from sumo_bridge.settings import Bottleneck, Settings, load_settings
 
 WAIT_INTERVAL = 120.0  # s
-UNHINDERED_PERCENTILE = 10  # This percentile of the intervals' waits is taken as the time to enter without a queue.
+UNHINDERED_QUANTILE = 0.1  # This quantile of the intervals' waits is taken as the time to enter without a queue.
 TUNING_INTERVAL = 120.0  # s
 TYPICAL_ERROR = 0.1  # A relative error. Larger errors count linearly instead of quadratically.
 WAIT_SCALE = 1.5  # s. This error in the mean wait counts as much as a relative error of 1 in one speed.
 QUEUE_WEIGHT = 2.0  # The weight of a cell's share of runs with a queue, relative to its speed error.
 BLUR = 0.1  # The width of the smooth step between queued and not queued, as a share of the threshold speed.
 PULL = 0.01  # The penalty per step away from a parameter's start. It holds parameters that the data do not determine.
-MAX_ROUNDS = 15
+SOLVER_OPTIONS: dict[str, Any] = {"loss": "soft_l1", "f_scale": TYPICAL_ERROR, "max_nfev": 15, "ftol": 1e-3}
 LONG_WAIT = 5.0  # s. A shorter mean wait tells nothing about an entrance's capacity.
 WORTH_KEEPING = 0.15  # An entrance capacity is kept only if the misfit grows by this share without it.
+FRICTION = Unknown(low=0, start=0.05, high=1, scale=0.05)
+SHORTFALL = Unknown(low=-0.3, start=0.08, high=0.4, scale=0.02)
+ENTRANCE_SHORTFALL = Unknown(low=-0.4, start=0.0, high=0.4, scale=0.03)
+# Queues are less dense where drivers merge, so the cell before a bottleneck gets its own jam density.
+JAM_DENSITY_FACTOR = Unknown(low=0.3, start=0.8, high=1.2, scale=0.1)
+# These are multiples of what was measured: the priority, the discharge rate, and the highest inflow.
+RAMP_PRIORITY = Unknown(low=0.2, start=1, high=5, scale=0.1)
+CAPACITY = Unknown(low=0.8, start=1.05, high=1.5, scale=0.02)
+ENTRANCE_CAPACITY = Unknown(low=0.6, start=0.95, high=2, scale=0.02)
 Table = dict[str, Any]
 
 
@@ -67,8 +79,7 @@ class EntryQueues:
     def _unhindered(self, waiting: Array, joined: Array) -> Array:
         waiting, joined = self._by_interval(waiting), self._by_interval(joined)
         waits = ratio(waiting, joined * (joined >= MIN_FLOW * self._period))
-        by_cell = (own[np.isfinite(own)] for own in waits.T)
-        return np.array([np.percentile(own, UNHINDERED_PERCENTILE) if len(own) else 0.0 for own in by_cell])
+        return pd.DataFrame(waits).quantile(UNHINDERED_QUANTILE).fillna(0).to_numpy()
 
     def _by_interval(self, values: Array) -> Array:
         return np.add.reduceat(values, np.arange(0, len(values), self._per_interval)) / self._per_interval
@@ -77,12 +88,9 @@ class EntryQueues:
 class Parameter(NamedTuple):
     """One tunable number in the settings table [macro]."""
 
-    owner: Callable[[Table], Table]  # Finds the table that holds it.
+    table: tuple[str | int, ...]  # The way to the table that holds it.
     key: str
-    start: float
-    low: float
-    high: float
-    step: float  # A change that is just large enough to show in the results.
+    unknown: Unknown  # Its scale is a change that is just large enough to show in the results.
 
 
 class Misfit:
@@ -103,9 +111,7 @@ class Misfit:
         each = observe(series, self._ctm.layout, self._times, TUNING_INTERVAL)
         simulated, observed = each.mean(), self._observed
         used = observed.flow >= MIN_FLOW
-        speeds = np.log(
-            np.maximum(simulated.speed[used], TYPICAL_ERROR) / np.maximum(observed.speed[used], TYPICAL_ERROR)
-        )
+        speeds = np.log(simulated.speed.clip(TYPICAL_ERROR) / observed.speed.clip(TYPICAL_ERROR))[used]
         flows = (simulated.flow - observed.flow)[used] / observed.flow[used].mean()
         waits = (self._entries.waits(series).mean - self.waits.mean) * self.waits.vehicles / self.waits.vehicles.sum()
         queues = QUEUE_WEIGHT * (self._queued_share(each) - self._queued).ravel()
@@ -134,40 +140,26 @@ def _tuned(ctm: CtmTrials, settings: Settings, entrances: list[Table], misfit: M
     macro |= {"entrances": entrances, "stretches": macro.get("stretches", [])}
     parameters = list(_shared_parameters(ctm, settings)) if settings.macro.bottlenecks else []
     for number, bottleneck in enumerate(settings.macro.bottlenecks):
+        assert bottleneck.capacity_veh_h is not None
+        parameters += [
+            Parameter(("bottlenecks", number), "capacity_veh_h", CAPACITY.times(bottleneck.capacity_veh_h)),
+            Parameter(("bottlenecks", number), "shortfall", SHORTFALL),
+            Parameter(("stretches", len(macro["stretches"])), "jam_density_factor", JAM_DENSITY_FACTOR),
+        ]
         macro["stretches"].append(_stretch_before(ctm, bottleneck))
-        parameters += _bottleneck_parameters(number, bottleneck, len(macro["stretches"]) - 1)
     for number, entrance in enumerate(entrances):
-        parameters += _entrance_parameters(number, entrance["capacity_veh_h"])
+        parameters += [
+            Parameter(("entrances", number), "capacity_veh_h", ENTRANCE_CAPACITY.times(entrance["capacity_veh_h"])),
+            Parameter(("entrances", number), "shortfall", ENTRANCE_SHORTFALL),
+        ]
     return _fit_parameters(parameters, macro, misfit) if parameters else macro
 
 
-def _entry(name: str, number: int) -> Callable[[Table], Table]:
-    return lambda macro: macro[name][number]
-
-
 def _shared_parameters(ctm: CtmTrials, settings: Settings) -> Iterator[Parameter]:
-    def whole(macro: Table) -> Table:
-        return macro
-
-    yield Parameter(whole, "friction", 0.05, 0, 1, 0.05)
+    yield Parameter((), "friction", FRICTION)
     if any(ramp.kind is RampKind.ON for ramp in ctm.layout.ramps):
-        measured = float(np.clip(settings.macro.ramp_priority, *RAMP_PRIORITIES))
-        yield Parameter(whole, "ramp_priority", measured, measured / 5, 5 * measured, 0.1 * measured)
-
-
-def _bottleneck_parameters(number: int, bottleneck: Bottleneck, stretch: int) -> Iterator[Parameter]:
-    """Queues are less dense where drivers merge, so the cell before a bottleneck gets its own jam density."""
-    owner, discharge = _entry("bottlenecks", number), bottleneck.capacity_veh_h
-    assert discharge is not None
-    yield Parameter(owner, "capacity_veh_h", 1.05 * discharge, 0.8 * discharge, 1.5 * discharge, 0.02 * discharge)
-    yield Parameter(owner, "shortfall", 0.08, -0.3, 0.4, 0.02)
-    yield Parameter(_entry("stretches", stretch), "jam_density_factor", 0.8, 0.3, 1.2, 0.1)
-
-
-def _entrance_parameters(number: int, peak: float) -> Iterator[Parameter]:
-    owner = _entry("entrances", number)
-    yield Parameter(owner, "capacity_veh_h", 0.95 * peak, 0.6 * peak, 2 * peak, 0.02 * peak)
-    yield Parameter(owner, "shortfall", 0.0, -0.4, 0.4, 0.03)
+        measured = np.clip(settings.macro.ramp_priority, *RAMP_PRIORITIES)
+        yield Parameter((), "ramp_priority", RAMP_PRIORITY.times(measured))
 
 
 def _stretch_before(ctm: CtmTrials, bottleneck: Bottleneck) -> Table:
@@ -185,23 +177,20 @@ def _busy_entrances(ctm: CtmTrials, misfit: Misfit) -> Iterator[Table]:
 
 
 def _fit_parameters(parameters: list[Parameter], macro: Table, misfit: Misfit) -> Table:
-    """Robust least squares. Each unknown counts a parameter's steps, and is 1 at the parameter's start value."""
-    start, low, high, step = np.array(
-        [(parameter.start, parameter.low, parameter.high, parameter.step) for parameter in parameters]
-    ).T
-    lowest, highest = 1 + (low - start) / step, 1 + (high - start) / step
+    """Robust least squares."""
 
-    def with_steps(steps: Array) -> Table:
-        table = deepcopy(macro)
-        for parameter, value in zip(parameters, np.clip(start + (steps - 1) * step, low, high).tolist(), strict=True):
-            parameter.owner(table)[parameter.key] = value
-        return table
+    def table_with(values: Array) -> Table:
+        changed: Any = deepcopy(macro)
+        for parameter, value in zip(parameters, values.tolist(), strict=True):
+            table = reduce(getitem, parameter.table, changed)
+            table[parameter.key] = value
+        return changed
 
-    def errors(steps: Array) -> Array:
-        return np.append(misfit.errors(with_steps(steps)), PULL * (steps - 1))
+    def errors(values: Array) -> Array:
+        return misfit.errors(table_with(values))
 
-    options = {"loss": "soft_l1", "f_scale": TYPICAL_ERROR, "max_nfev": MAX_ROUNDS, "ftol": 1e-3}
-    return with_steps(fit_least_squares(errors, np.ones(len(parameters)), lowest, highest, step=0.5, **options))
+    unknowns = [parameter.unknown for parameter in parameters]
+    return table_with(fit_least_squares(errors, unknowns, PULL, step=0.5, **SOLVER_OPTIONS))
 
 
 def _is_needed(entrance: int, macro: Table, misfit: Misfit) -> bool:

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Iterator
 
-from sumo_bridge.fitting.scores import threshold_of
 from sumo_bridge.fitting.to_detectors.day_criteria import DayMeasure
 from sumo_bridge.modes import MILE, MPH, Simulator, Units
 from sumo_bridge.records import BottleneckRecord, Scores, SettingsRecord, ValidationRecord
 from sumo_bridge.report.findings.finding import Finding, Table, counted, listed
 from sumo_bridge.report.findings.validation import percent, verdict
 from sumo_bridge.results.reader import Survey
-from sumo_bridge.results.thresholds import Threshold, exact_percent
+from sumo_bridge.results.thresholds import Threshold, exact_percent, threshold_of
 
 MOST_INCIDENTS = 8
 OTHER_SCORES = {"forecast": "Forecast", "historical_mean": "Historical mean"}
