@@ -18,6 +18,9 @@ EMPTY_CELL_WEIGHT = 0.01  # Vehicles at free-flow speed added to each cell's mea
 # veh/s. The minimum demand of choosing vehicles in each group, at a node with any traffic. The balancing model is
 # discontinuous at a demand of exactly 0, which is common in the CTM but brief in SUMO. Both are kept just above 0.
 TRICKLE = 0.01 / 3600
+# veh/s, about one vehicle in the usual smoothing time. Once the ineligible vehicles have left the managed lane, their
+# exponential mean never reaches 0. Balancing would keep the lane half empty for hours, so less than this counts as 0.
+LEFTOVER = 30 / 3600
 NO_CELL = -1
 ROLE_COUNT = len(ROLES)
 _sending, _receiving = lean_kernel(sending), lean_kernel(receiving)
@@ -131,6 +134,8 @@ def fill_nodes(
             _fill_supply(k, n, g, cells, seen, weight, inputs)
         if cells.through[k, MANAGED] > 0:
             inputs.supply[n, MANAGED] = min(inputs.supply[n, MANAGED], cells.through[k, MANAGED] * managed_capacity[k])
+        if inputs.demand[n, MANAGED, INELIGIBLE] < LEFTOVER:
+            inputs.demand[n, MANAGED, INELIGIBLE] = 0.0
         _apply_minimum_demand(nodes.priority[n], inputs.demand[n])
 
 
