@@ -1,8 +1,8 @@
 """How many designs `optimize` screens in a minute, and how near it comes to an exhaustive search.
 
-    benchmark_search.py [speed] [quality]
+    benchmark_search.py [speed] [overhead] [quality]
 
-The time is that of the whole command, with an empty cache.
+The time is that of the whole command, with an empty cache. `overhead` compares one run of a search with its kernel.
 """
 
 import os
@@ -14,6 +14,10 @@ from itertools import product
 from pathlib import Path
 
 import sumo_bridge
+from sumo_bridge.macro import ctm
+from sumo_bridge.macro.demand.inputs import load_sumo_inputs
+from sumo_bridge.macro.run import run_macro
+from sumo_bridge.scenario.scenario import open_scenario
 
 DESIGNS = 500
 TIMED = {
@@ -37,6 +41,8 @@ ENUMERATED = [
     ("gated", ["access_points=0:2"], {"minimize": "person_hours"}),
 ]
 SHARE_TRIED = 0.15
+DESIGN_OF = {"peak": {"rule": "toll", "price": 1}, "commute": {"rate_veh_h": 600}, "gated": {}}
+REPEATS = 20
 
 
 def speed(folder: Path) -> None:
@@ -61,6 +67,28 @@ def speed(folder: Path) -> None:
         print(f"{road}, seeds {seeds}: {DESIGNS} designs in {time.perf_counter() - started:.0f} s", flush=True)
 
 
+def overhead(folder: Path) -> None:
+    kernel, in_kernel = ctm.run_periods, []
+
+    def timed_kernel(*arguments: object) -> object:
+        started = time.thread_time()
+        result = kernel(*arguments)
+        in_kernel.append(time.thread_time() - started)
+        return result
+
+    ctm.run_periods = timed_kernel
+    for road, settings in DESIGN_OF.items():
+        with open_scenario(road, settings) as scenario:
+            inputs = load_sumo_inputs(scenario, [200])
+            run_macro(scenario, inputs, "balancing", folder / road, with_tables=False)  # It loads the kernels.
+            in_kernel.clear()
+            started = time.thread_time()
+            for _ in range(REPEATS):
+                run_macro(scenario, inputs, "balancing", folder / road, force=True, with_tables=False)
+            whole = time.thread_time() - started
+        print(f"{road}: {1000 * whole / REPEATS:.0f} ms a run, {whole / sum(in_kernel):.1f} times its kernel")
+
+
 def quality(folder: Path) -> None:
     for road, vary, goal in ENUMERATED:
         options = {"simulator": "macro", "screen_seeds": 200, "force": True, **goal}
@@ -76,6 +104,6 @@ def quality(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for benchmark in (own for own in (speed, quality) if own.__name__ in sys.argv or not sys.argv[1:]):
+    for benchmark in (own for own in (speed, overhead, quality) if own.__name__ in sys.argv or not sys.argv[1:]):
         with tempfile.TemporaryDirectory() as name:
             benchmark(Path(name))
