@@ -139,7 +139,7 @@ def other_model_note(settings: Settings, model: str) -> Iterator[Note]:
     fit = settings.fit
     if misfit := misfit_of(settings, model):
         can_be_fitted = kind_of(model) is not ModelKind.NATIVE and not settings.fit_of(model)
-        advice = " To fit it, give it to `sumo_bridge.survey` as `model`." if can_be_fitted else ""
+        advice = " To fit it, name it as a model when you run `sumo_bridge.survey`." if can_be_fitted else ""
         yield Note(
             Topic.CALIBRATION,
             f"Under {model}, the queues may be far from the measured ones: {misfit}.{advice}",

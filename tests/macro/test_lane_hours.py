@@ -28,7 +28,9 @@ def test_balancing_forgets_the_solo_drivers_soon_after_the_hours_begin(tmp_path)
     (tmp_path / "road.toml").write_text(ROAD)
 
     def lane_flow(name, **settings):
-        cells = sumo_bridge.simulate_macro(tmp_path / "road.toml", "balancing", tmp_path / name, settings=settings).cells
+        cells = sumo_bridge.simulate_macro(
+            tmp_path / "road.toml", "balancing", tmp_path / name, settings=settings
+        ).cells
         return cells.query("group == 'managed' and 27000 <= time_s < 28500")["flow_veh_h"].mean()
 
     assert lane_flow("hours", hours="07:15-09:00") == pytest.approx(lane_flow("always"), rel=0.02)

@@ -10,7 +10,7 @@ import pytest
 
 import sumo_bridge
 from sumo_bridge.errors import InputError
-from sumo_bridge.fitting.to_detectors.choice_scores import HOURS, TRAFFIC
+from sumo_bridge.fitting.to_detectors.choice_scores import CONGESTED, FREE, OPEN, RESTRICTED
 from sumo_bridge.micro.permits.enforcement import PermitReason
 from sumo_bridge.results.tables import SCHEMAS
 
@@ -175,4 +175,4 @@ def test_a_report_notes_runs_without_any_table_and_refuses_one_that_lacks_some(t
 
 def test_the_words_are_those_of_the_writers():
     assert set(SCHEMAS["permits"].words["reason"]) == set(PermitReason)
-    assert SCHEMAS["shares"].words == {"hours": HOURS, "traffic": TRAFFIC}
+    assert SCHEMAS["shares"].words == {"hours": (RESTRICTED, OPEN), "traffic": (FREE, CONGESTED)}

@@ -19,6 +19,8 @@ from sumo_bridge.results.observations import Observations, known_mean, smoothed,
 
 # After a bottleneck, speed rises by at least this share of the free-flow speed. Less is a queue that is lighter there.
 SPEED_RISE = 0.15
+# veh/m per lane, where level of service C ends. Lighter traffic is slow for another reason, as just after a crash.
+LIGHTEST_QUEUE = 0.016
 LASTING = 900.0  # s on one day. A queue with its head there for less is a wave that passed, or one that cleared.
 # A queue discharges up to this share less than the flow before it. A blocked lane takes a quarter or more.
 MOST_DROP, INCIDENT_DROP = 0.15, 0.25
@@ -138,8 +140,9 @@ class Queues:
                 yield self._record(k, [day], self.is_incident[[day], :, k], is_incident=True)
 
     def _relative_speeds(self, traffic: Observations) -> Array:
-        """The GP speeds as shares of the free-flow speed. An empty road counts as free."""
-        return np.where(traffic.density[..., GP] > 0, traffic.speed[..., GP] / self._free_flow_speeds, 1.0)
+        """The GP speeds as shares of the free-flow speed. Light traffic counts as free, however slow it is."""
+        is_dense = traffic.lane_density[..., GP] > LIGHTEST_QUEUE
+        return np.where(is_dense, traffic.speed[..., GP] / self._free_flow_speeds, 1.0)
 
     def _discharges_little(self) -> Array:
         """Whether far less passes than in the usual queue there, or at busy times if there are few queues."""

@@ -35,6 +35,7 @@ from sumo_bridge.results.statistics import estimate
 CONSTANT, INERTIA = "constant", "balancing with inertia"
 INERTIA_RANGE = FitRange(0.0, 0.85, 0.999)
 RESTRICTED, OPEN = "restricted", "open"
+FREE, CONGESTED = "free", "congested"
 LEAST_LEAD = 1.05  # The ratio of errors that the best model needs for a clear lead.
 
 
@@ -97,7 +98,7 @@ def _rows(observed: Observations, policy: Policy, scoring: Scoring) -> pd.DataFr
     is_open = np.broadcast_to(is_open, shares.shape).ravel()
     return rows.assign(
         hours=pd.Series(is_open).map({0: RESTRICTED, 1: OPEN}),  # A quarter of an hour with both is left out.
-        traffic=np.where(is_congested.ravel(), "congested", "free"),
+        traffic=np.where(is_congested.ravel(), CONGESTED, FREE),
         measured_share=shares.ravel(),
     )
 

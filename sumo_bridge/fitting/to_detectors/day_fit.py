@@ -26,7 +26,7 @@ CAPACITY_ERROR = 0.04
 QUEUE_ERROR = 0.15  # That of the vehicles on a station's section, which its loops see at one point only.
 ADJUSTED_EVERY = 900.0  # s. Finer steps of demand would only follow the noise.
 # Queues appear and merge in jumps, which the derivatives do not foresee. So the steps are damped, and shrink by round.
-DAMPING, SHRINKING, MOST_ROUNDS = 5.0, 0.93, 18
+DAMPING, SHRINKING, MOST_ROUNDS = 3.0, 0.93, 18
 SETTLED = 0.02  # Standard errors. A smaller step ends the fit.
 
 
@@ -100,7 +100,8 @@ class DayFit:
         variances = (QUEUE_ERROR * (self._road.complete.vehicles[self._day] + 1)) ** 2
         unused = self._unused_capacity(run, capacities) * (self._queues.is_active[self._day] & ~simulated)
         values, slopes = [], []
-        # By the station at its head, a queue's derivatives. A last column has the capacity that it has left unused.
+        # By the station at its head, a queue's derivatives. A last column has the capacity that the model has left
+        # unused, until it has that queue too.
         before = np.zeros((measured.shape[1], self._unknowns + 1))
         for interval in range(len(measured)):
             after, upstream_head = np.zeros_like(before), None
@@ -108,6 +109,8 @@ class DayFit:
                 growth = self._growth(interval, upstream_head, tail, head, unused[interval, head])
                 first = 0 if upstream_head is None else upstream_head + 1
                 after[head] = before[first : head + 1].sum(axis=0) + growth
+                if simulated[interval, head]:
+                    after[head, -1] = 0.0
                 error = np.sqrt(variances[interval, tail : head + 1].sum())
                 values.append((surplus[interval, tail : head + 1].sum() - after[head, -1]) / error)
                 slopes.append((after[head] - growth / 2)[:-1] / error)

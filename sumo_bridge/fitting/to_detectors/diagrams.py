@@ -11,7 +11,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group, Layout
 from sumo_bridge.fitting.estimation import LEAST_DROP, free_flow_branch, jam_density
 from sumo_bridge.fitting.to_detectors.road import SurveyedRoad
-from sumo_bridge.results.observations import Observations, Places, filled, known_mean, smoothed
+from sumo_bridge.results.observations import Observations, Places, filled, smoothed
 from sumo_bridge.settings import DiagramSettings
 
 # Shares of a station's uncongested speed. Traffic is in free flow above FREE, and queued below QUEUED.
@@ -48,7 +48,7 @@ class StationDiagrams(NamedTuple):
     lanes: tuple[LaneDiagram, LaneDiagram]
     speed_factors: Array  # [station]
     highest_flows: Array
-    queue_flows: Array  # The mean in a queue. NaN where there was none.
+    queue_flows: Array  # The median in a queue. NaN where there was none.
     queue_densities: Array
 
     @property
@@ -115,8 +115,8 @@ class StationDiagrams(NamedTuple):
 
 
 def _medians(values: Array) -> Array:
-    """The median of the known values of each column, or NaN."""
-    return pd.DataFrame(values).median().to_numpy()
+    """Of the known values along the first axis. NaN where there are none."""
+    return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
 
 
 def fit_diagrams(days: Observations) -> StationDiagrams:
@@ -128,7 +128,8 @@ def fit_diagrams(days: Observations) -> StationDiagrams:
     is_free = speed > FREE * uncongested_speed[:, None]
     is_queued = speed < QUEUED * uncongested_speed[:, None]
     is_queued &= is_queued.sum(axis=0) >= FEWEST_POINTS
-    queue_flows, queue_densities = (known_mean(np.where(is_queued, values, np.nan)) for values in (flow, density))
+    # A mean would lie inside the diagram, because the queue's first and last intervals are partly free.
+    queue_flows, queue_densities = (_medians(np.where(is_queued, values, np.nan)) for values in (flow, density))
     highest_flows = smoothed(filled(flow), days.intervals_in(SUSTAINED)).max(axis=0)
     capacity = _capacity(highest_flows.max(), bool(is_queued[..., GP].any()))
 
