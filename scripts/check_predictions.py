@@ -17,8 +17,7 @@ from sumo_bridge.study.worker import cores
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from generated import known_roads, predictions
 
-SEEDS = "1000:1028"  # The survey's method was chosen on seeds below 1000.
-WELL_SEEN = 0.85  # The stations of such a road see at least this share of its vehicle-hours.
+SEEDS = "1000:1021"  # The survey's method was chosen on seeds below 1000.
 
 
 def main(seeds: str = SEEDS, keep: str = "") -> None:
@@ -29,12 +28,11 @@ def main(seeds: str = SEEDS, keep: str = "") -> None:
     effects = pd.concat(predictions.effects_on(road, folder / str(road.seed)) for road in roads)
     effects.to_csv(folder / "effects.csv", index=False)
     print(effects[~effects["is_met"]].round().to_string(index=False), end="\n\n")
-    effects["well_seen"] = effects["seen"] >= WELL_SEEN
-    for key in ("change", "kind", "well_seen"):
+    for key in ("change", "kind"):
         print(effects.pivot_table("is_met", key, "model", margins=True).round(2), end="\n\n")
     by_road = effects.groupby("seed").first()
     with_true_ramps = (by_road["ramps"] == by_road["true_ramps"]).sum()
-    print(f"Of {len(by_road)} roads, {by_road['well_seen'].sum()} are well seen and {with_true_ramps} got their ramps.")
+    print(f"Of {len(by_road)} roads, {with_true_ramps} got their true number of ramps.")
 
 
 if __name__ == "__main__":

@@ -3,7 +3,6 @@
 import re
 import shutil
 
-import numpy as np
 import pandas as pd
 
 import sumo_bridge
@@ -20,20 +19,10 @@ def with_added_lane(survey, folder):
     return corridor
 
 
-def vehicle_hours_at_stations(survey):
-    """Those that the loops saw on a fitted day. The rest was spent on ramps, or before or beyond the stations."""
-    rows = survey.measured[survey.measured["day"].isin(CHANGED_DAYS)]
-    densities = (rows["density_veh_km_lane"] * rows["lanes"]).groupby([rows["position_m"], rows["group"]]).mean()
-    by_station = densities.groupby("position_m").sum()
-    hours = rows["time_s"].nunique() * rows["duration_s"].iloc[0] / 3600
-    return hours * by_station @ np.gradient(by_station.index) / 1000
-
-
 def effects_on(road, folder):
     """One row for each change and model. Effects are in vehicle-hours, as means over the fitted days."""
     truth = pd.DataFrame(measure(road, folder)).dropna().mean()
     survey = sumo_bridge.survey(folder / "detectors.csv", folder / "stations.csv", folder / "survey", force=True)
-    seen = vehicle_hours_at_stations(survey)
     designs = {
         Change.OPEN: "rule=open",
         Change.HOV3: "min_occupancy=3",
@@ -50,7 +39,6 @@ def effects_on(road, folder):
             "model": model,
             "change": change,
             "true_base": truth[Change.NONE],
-            "seen": seen / truth[Change.NONE],
             "base": hours[model, Change.NONE],
             "true": truth[change] - truth[Change.NONE],
             "predicted": hours[model, change] - hours[model, Change.NONE],
