@@ -42,6 +42,7 @@ from sumo_bridge.settings import Settings
 # m of road before the first station. Within this range it is the half gap that the station stands for, so that a run's
 # vehicle-hours are those of the measured road.
 LEAD_IN = 125.0, 600.0
+NO_LOOP = "no loop in its {} lanes"
 UNLIKELY_LENGTHS = 3.0, 14.0  # m
 
 
@@ -120,6 +121,11 @@ def _usable_stations(ordered: list[Station], loops: list[Loop], health: LoopHeal
         )
     if named:
         notes.append(f"These stations were left out; health.csv has the reasons: {', '.join(named)}.")
+    if any(problem == NO_LOOP.format(GROUPS[Group.MANAGED]) for problem in problems.values()):
+        notes.append(
+            "If the road has no managed lane at a station, write 0 in a column 'managed_lanes' of the stations file. "
+            "The station is then used."
+        )
     return [k for k in range(len(ordered)) if k not in problems]
 
 
@@ -130,7 +136,7 @@ def _problem_at(number: int, station: Station, loops: list[Loop], health: LoopHe
     if bad := [k for k in own if not health.usable[k]]:
         return ", ".join(f"lane {loops[k].name.lane} {health.reasons[k].partition(':')[0]}" for k in bad)
     lacking = [group for group in _groups_at(station) if all(loops[k].group is not group for k in own)]
-    return f"no loop in its {GROUPS[lacking[0]]} lanes" if lacking else None
+    return NO_LOOP.format(GROUPS[lacking[0]]) if lacking else None
 
 
 def _groups_at(station: Station) -> list[Group]:

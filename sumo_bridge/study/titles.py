@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from sumo_bridge.corridor.model import Access, Layout
+from sumo_bridge.files import SURVEYED
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import setting_keys
@@ -84,7 +85,8 @@ def _access(layout: Layout, points: list[float] | None) -> str:
 
 def _other_changes(design: Described, first: Described) -> list[str]:
     if design.scenario.name != first.scenario.name:
-        return [Path(design.scenario.name).stem]
+        path = Path(design.scenario.name)
+        return [path.parent.name if path.name == SURVEYED and path.parent.name else path.stem]
     own, baseline = design.scenario.settings, first.scenario.settings
     changed = {
         key.rpartition(".")[2]: value

@@ -58,6 +58,20 @@ def test_a_gap_at_the_head_of_a_queue_makes_no_ramp_or_incident(tmp_path):
     assert not corridor.queues.is_queued[0, :4].any()
 
 
+@pytest.mark.parametrize("first_hour", [12, 16, 20])
+def test_a_queue_that_clears_in_hourly_data_makes_no_ramp(first_hour, tmp_path):
+    """The first and the last interval are repeated, to make four hours."""
+    rows = waves.measurements(scale=1.05)
+    times = rows["time"].unique()
+    order = np.clip(np.arange(48) - first_hour, 0, len(times) - 1)
+    rows = pd.concat(rows[rows["time"] == times[k]].assign(hour=n // 12) for n, k in enumerate(order))
+    rows["seconds_per_m"] = rows["count"] / rows["speed (m/s)"]
+    hours = rows.groupby(["station", "lane", "hour"], as_index=False)[["count", "seconds_per_m"]].sum()
+    hours["speed (m/s)"] = hours["count"] / hours.pop("seconds_per_m")
+    hours["time"] = times[0] + pd.to_timedelta(hours.pop("hour"), unit="h")
+    assert corridor_of(tmp_path, hours).ramps == []
+
+
 def test_a_ramp_that_the_counts_need_is_found(tmp_path):
     corridor = corridor_of(tmp_path, with_ramp_traffic(waves.measurements()))
     assert [(ramp.kind.value, ramp.is_estimated) for ramp in corridor.ramps] == [("on", True)]

@@ -61,6 +61,7 @@ def test_every_model_starts_from_the_measured_road(surveyed, tmp_path):
     assert base.max() < 1.06 * base.min()
     assert not study.meta.get("misfits")
     fitted = surveyed.meta["settings"]["fit"]["models"]
+    assert fitted["balancing"]["eligible_share"] == surveyed.meta["eligible_share"]
     (own,) = (fit for name, fit in fitted.items() if "Lean" in name)
     assert own["parameters"]["factor"] > 1
     assert "Lean" in check_page(sumo_bridge.write_report(surveyed))
@@ -84,6 +85,15 @@ def test_validate_scores_a_users_model(surveyed, tmp_path):
     assert "factor=" in own["model"]
     assert own["rmse"] < 0.03
     assert abs(scores["vehicle_hours_error"]) < 0.06
+
+
+@pytest.mark.slow
+def test_a_run_has_the_error_that_the_survey_stored_for_its_model(tmp_path):
+    today = {"rule": "toll", "price": 2, "access_points_m": [2000]}
+    survey = sumo_bridge.survey(*waves.write(tmp_path, waves.measurements()), tmp_path / "road", settings=today)
+    for model, fit in survey.meta["settings"]["fit"]["models"].items():
+        field = sumo_bridge.validate(survey, model, out=tmp_path / model).meta["field"]
+        assert field["vehicle_hours_error"] == pytest.approx(fit["vehicle_hours_error"], abs=0.02)
 
 
 @pytest.mark.slow

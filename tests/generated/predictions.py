@@ -6,7 +6,7 @@ import shutil
 import pandas as pd
 
 import sumo_bridge
-from generated.known_roads import CHANGED_DAYS, Change, measure
+from generated.known_roads import Change, measure
 
 MODELS = ["balancing", "logit"]
 OF_TRUTH, OF_BASE = 0.25, 0.05  # An effect is right within either share: of the true effect, or of the base.

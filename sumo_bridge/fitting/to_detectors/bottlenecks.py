@@ -72,16 +72,18 @@ class Queues:
         for number, k in enumerate(self.bottlenecks):
             flows = self._discharged[:, :, k] / self.lanes[k].clip(1)
             sustained = smoothed(flows[day], self._traffic.intervals_in(SUSTAINED))
+            highest = sustained.max(axis=0)
             if self._has_queue[day, k]:
                 is_active = self.is_active[day, :, k]
                 in_queue = flows[day, is_active].mean(axis=0)
-                before = sustained[max(0, is_active.argmax() - 1) : is_active.argmax() + 1, GP].max()
+                onset = is_active.argmax()
+                before = sustained[max(0, onset - 1) : onset + 1, GP].max()
                 drops[number] = np.clip(1 - in_queue[GP] / before, 0, MOST_DROP)
-                discharge[number] = max(in_queue[GP], (1 - MOST_DROP) * sustained[:, GP].max())
+                discharge[number] = max(in_queue[GP], (1 - MOST_DROP) * highest[GP])
             else:
                 usual = flows[self._fitted_days][self.is_active[self._fitted_days, :, k], GP].mean()
-                discharge[number] = max(usual, sustained[:, GP].max())
-            discharge[number, MANAGED] = max(discharge[number, GP], sustained[:, MANAGED].max())
+                discharge[number] = max(usual, highest[GP])
+            discharge[number, MANAGED] = max(discharge[number, GP], highest[MANAGED])
         return Capacities(discharge, drops)
 
     def bottleneck_entries(self, capacities: Capacities) -> list[dict[str, Any]]:
@@ -146,20 +148,21 @@ class Queues:
 
     def _discharges_little(self) -> Array:
         """Whether far less passes than in the usual queue there, or at busy times if there are few queues."""
-        flows = self._discharged.sum(axis=-1)
-        fitted = flows[self._fitted_days]
-        in_queues = known_mean(np.where(self.is_queued[self._fitted_days], fitted, np.nan), axis=(0, 1))
+        flows, days = self._discharged.sum(axis=-1), self._fitted_days
+        fitted = flows[days]
+        in_queues = known_mean(np.where(self.is_queued[days], fitted, np.nan), axis=(0, 1))
         usual = np.fmax(in_queues, (1 - MOST_DROP) * np.quantile(fitted, 0.9, axis=(0, 1)))
         return flows < (1 - INCIDENT_DROP) * usual
 
     def _is_rare(self) -> Array:
         """Whether the other fitted days seldom have a queue at that station, around that time."""
-        if len(self._fitted_days) < FEWEST_DAYS:
+        days = self._fitted_days
+        if len(days) < FEWEST_DAYS:
             return np.zeros_like(self.is_queued)
         around = maximum_filter1d(self.is_queued, 2 * self._traffic.intervals_in(HOUR) + 1, axis=1)
-        is_fitted = np.isin(np.arange(len(around)), self._fitted_days)[:, None, None]
-        on_other_days = around[self._fitted_days].sum(axis=0) - (around & is_fitted)
-        return on_other_days < RECURRING_SHARE * (len(self._fitted_days) - is_fitted)
+        is_fitted = np.isin(np.arange(len(around)), days)[:, None, None]
+        on_other_days = around[days].sum(axis=0) - (around & is_fitted)
+        return on_other_days < RECURRING_SHARE * (len(days) - is_fitted)
 
     def _flow_limit(self, k: int, span: slice, flows: Array) -> dict[str, Any]:
         bounds = self._traffic.times[0] + self._traffic.width * np.arange(span.start, span.stop + 1)

@@ -97,10 +97,11 @@ class CorridorFit:
         self._parameters = dict(zip(corridor.days, side_by_side(self._fit_day, corridor.days), strict=True))
         self.models: dict[str, FittedModel] = {}
         self.add_model(model)
+        self.choice = Choice(model, self.models[model.name].eligible_share)
 
     def add_model(self, model: Model) -> None:
-        unseen = [float(np.sum(flows.unseen)) for flows in self._corridor.flows.values()]
-        fit = lane_choice.RoadFit(self._replay, self._days(), self.choice, unseen)
+        unseen = [np.sum(flows.unseen) for flows in self._corridor.flows.values()]
+        fit = lane_choice.RoadFit(self._replay, self._days(), self.choice.eligible_share, unseen)
         self.models[model.name] = fit.fitted(model, self._corridor.shares)
 
     def inputs(self, day: int, parameters: DayParameters | None = None) -> DayInputs:

@@ -51,7 +51,7 @@ class DayFit:
         self._road, self._queues, self._day, self._flows = road, queues, day, flows
         self._start = DayParameters(flows.demand, queues.capacities(day))
         self._observed = road.traffic.of([day])
-        self._capacity_unknown = {station: k for k, station in enumerate(queues.bottlenecks.tolist())}
+        self._capacity_unknown = {station: k for k, station in enumerate(queues.bottlenecks)}
         self._station_after = np.array([0, *(road.gap_of(ramp) + 1 for ramp in ramps)])  # By access.
         self._is_exit = np.array([False, *(ramp.kind is RampKind.OFF for ramp in ramps)])
 
@@ -94,11 +94,12 @@ class DayFit:
         )
 
     def _errors(self, run: ReplayedDay, capacities: Capacities) -> QueueErrors:
-        measured, simulated = self._queues.is_queued[self._day], self._queues.queued_in(run.traffic)[0]
+        queues, day = self._queues, self._day
+        measured, simulated = queues.is_queued[day], queues.queued_in(run.traffic)[0]
         surplus = or_else((run.traffic.vehicles - self._observed.vehicles)[0]) + run.waiting
         surplus[:, 0] -= self._flows.unseen
-        variances = (QUEUE_ERROR * (self._road.complete.vehicles[self._day] + 1)) ** 2
-        unused = self._unused_capacity(run, capacities) * (self._queues.is_active[self._day] & ~simulated)
+        variances = (QUEUE_ERROR * (self._road.complete.vehicles[day] + 1)) ** 2
+        unused = self._unused_capacity(run, capacities) * (queues.is_active[day] & ~simulated)
         values, slopes = [], []
         # By the station at its head, a queue's derivatives. A last column has the capacity that the model has left
         # unused, until it has that queue too.
@@ -111,8 +112,9 @@ class DayFit:
                 after[head] = before[first : head + 1].sum(axis=0) + growth
                 if simulated[interval, head]:
                     after[head, -1] = 0.0
-                error = np.sqrt(variances[interval, tail : head + 1].sum())
-                values.append((surplus[interval, tail : head + 1].sum() - after[head, -1]) / error)
+                in_queue = interval, slice(tail, head + 1)
+                error = np.sqrt(variances[in_queue].sum())
+                values.append((surplus[in_queue].sum() - after[head, -1]) / error)
                 slopes.append((after[head] - growth / 2)[:-1] / error)
                 upstream_head = head
             before = after

@@ -80,15 +80,14 @@ class RoadFit(NamedTuple):
 
     replay: Replay
     days: list[Day]
-    first: Choice  # The days were fitted under it.
+    share: float  # The eligible share with which the days were fitted.
     unseen: list[float]  # By day, the vehicles that may wait outside the road, summed over the intervals.
 
     def fitted(self, model: Model, shares: FitRange | None) -> FittedModel:
         """Without `shares`, the lane was never restricted, so nothing shows who is eligible."""
-        ranges, choice, share = fit_ranges(model), self.first, self.first.eligible_share
-        if model is not choice.model:
-            shares = shares._replace(start=share) if shares else FitRange(share - 1e-6, share, share + 1e-6)
-            choice = fit_choice(self.replay, self.days[:MOST_DAYS], model, ranges, shares, self._errors)
+        ranges, share = fit_ranges(model), self.share
+        shares = shares._replace(start=share) if shares else FitRange(share - 1e-6, share, share + 1e-6)
+        choice = fit_choice(self.replay, self.days[:MOST_DAYS], model, ranges, shares, self._errors)
         runs = self.replay.run_days(self.days, choice)
         return FittedModel(
             eligible_share=choice.eligible_share,
@@ -97,7 +96,8 @@ class RoadFit(NamedTuple):
         )
 
     def _errors(self, runs: list[ReplayedDay], observed: Observations) -> Array:
-        return np.append(lane_errors(runs, observed), self._hours_error(runs) / HOURS_ERROR)
+        """A large error in the lane counts for less than its square, so that it does not outweigh the delay."""
+        return np.append(np.arcsinh(lane_errors(runs, observed)), self._hours_error(runs) / HOURS_ERROR)
 
     def _hours_error(self, runs: list[ReplayedDay]) -> float:
         """Of the first days. A queue that the model leaves outside the road counts too."""

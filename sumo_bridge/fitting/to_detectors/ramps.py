@@ -77,8 +77,9 @@ class _StationCounts(NamedTuple):
     def steps(self, before: list[int], after: list[int]) -> Array:
         """By interval, how much more the stations `after` count than those `before`, in standard errors.
 
-        It is the median over an hour, because the ends of a queue make short differences that are no ramp.
+        It is the median over an hour, and over three intervals at least. The ends of a queue make short differences
+        that are no ramp.
         """
         variance = sum(np.mean(self.errors[link] ** 2) / len(link) for link in (before, after))
         difference = self.flows[:, after].mean(axis=1) - self.flows[:, before].mean(axis=1)
-        return median_filter(difference, self.hour | 1, mode="mirror") / np.sqrt(variance)
+        return median_filter(difference, max(3, self.hour | 1), mode="constant") / np.sqrt(variance)

@@ -16,6 +16,7 @@ from sumo_bridge.fitting.to_detectors.friction import friction_note
 from sumo_bridge.fitting.to_detectors.lane_choice import DEFAULT_SHARE
 from sumo_bridge.fitting.to_detectors.road import CELL_LENGTH
 from sumo_bridge.notes import Note, Topic
+from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.run_notes import misfit_of
 from sumo_bridge.settings import Settings
@@ -27,7 +28,7 @@ def survey_notes(
     data: CheckedData, corridor: MeasuredCorridor, settings: Settings, tuned: TunedDrivers
 ) -> Iterator[Note]:
     """`settings` are those in force on the surveyed road. What limits its predictions comes first."""
-    limits = [*_prediction_limits(corridor), *_models_without_vote(settings)]
+    limits = *_prediction_limits(corridor), *_models_without_vote(settings)
     others = [
         *_road_notes(data, corridor),
         *_ramp_notes(data, corridor),
@@ -35,6 +36,7 @@ def survey_notes(
         *_driver_notes(corridor, settings),
     ]
     others += tuned.notes(corridor.diagrams.lanes[GP])
+    yield from Policy(settings).unused_toll_notes()
     if corridor.queues.has_queue_from_beyond:
         yield QUEUE_FROM_BEYOND
     yield from (Note(Topic.CALIBRATION, text, f"survey{k}") for k, text in enumerate(limits))
@@ -91,7 +93,8 @@ def _ramp_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
     if found := [ramp.name for ramp in corridor.ramps if ramp.is_estimated and ramp.name not in listed]:
         yield (
             f"The stations' counts differ by more than noise at these places, so ramps were added: {some(found)}. They "
-            "carry net flows. To say where the real ramps are, list them in the stations file, with the type OR or FR."
+            "carry net flows. To say where the real ramps are, list them in the stations file, with the type OR or FR. "
+            "If one lies next to a listed ramp, check the type and the counts of that ramp."
         )
 
 
@@ -134,5 +137,6 @@ def _driver_notes(corridor: MeasuredCorridor, settings: Settings) -> Iterator[st
     else:
         yield (
             "Detectors cannot see who is eligible, so each model gets the share that gives the lane its measured flow. "
-            "All of them count as carpools. If some pay a toll today, give the settings rule=toll and price."
+            "All of them count as carpools. If some pay a toll today, give the settings rule=toll and price. "
+            f"The fit allows a share of at most {corridor.shares.high:.0%}."
         )

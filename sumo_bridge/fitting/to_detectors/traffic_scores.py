@@ -57,11 +57,10 @@ class FieldScore(NamedTuple):
 def field_table(days: StoredDays, each_day: list[Observations]) -> pd.DataFrame:
     """The table for field.csv. A day without a run of its own gets that of the corridor's own day."""
     measured = days.measured
-    runs = {
-        day.observed.replications[0]: run for day, run in zip([*days.fitted, *days.held_out], each_day, strict=True)
-    }
+    names = [day.observed.replications[0] for day in days.fitted + days.held_out]
+    runs = dict(zip(names, each_day, strict=True))
     simulated = stacked([runs.get(name, each_day[0]) for name in measured.replications])
     table = measured.table()
-    table.insert(1, "held_out", table["day"].isin([day.observed.replications[0] for day in days.held_out]))
+    table.insert(1, "held_out", table["day"].isin(names[len(days.fitted) :]))
     sides = {"measured_": table, "simulated_": replace(simulated, replications=measured.replications).table()}
     return table.drop(columns=MEASURES).join([side[MEASURES].add_prefix(name) for name, side in sides.items()])

@@ -54,11 +54,12 @@ def validate_survey(
     road = _with_fit_of(chosen, replace(scenario, settings=days.fitted[0].settings), days, how)
     study = simulate_all(road, [model], numbers, {}, out / folders.TEST, how, simulator)
     own_day = at_stations([read_series(study.run(name), layout) for name in study.runs["run"]], layout, measured)
-    each_day = [own_day] * len(days.fitted + days.held_out)
+    all_days = days.fitted + days.held_out
+    each_day = [own_day] * len(all_days)
     if simulator is Simulator.MACRO:
         fitted_model, share = fitted_choice(road, chosen, road.settings)
         choice = Choice(fitted_model, days.eligible_share if share is None else share)
-        each_day[1:] = [run.traffic for run in days.replay.run_days(days.fitted[1:] + days.held_out, choice)]
+        each_day[1:] = [run.traffic for run in days.replay.run_days(all_days[1:], choice)]
     field = _traffic_scores(FieldScore(scoring, simulator, settings.thresholds), days, each_day)
     if len(measured.replications) >= FEWEST_DAYS:
         field |= judged_by_days(field, survey.meta, measured, own_day)
@@ -82,18 +83,14 @@ def validate_survey(
 def _with_fit_of(model: Model, scenario: Scenario, days: StoredDays, how: Execution) -> Scenario:
     """Fit a model that the survey did not, as the survey would have."""
     settings = scenario.settings
-    if (
-        not settings.fit
-        or not settings.fit.models
-        or model.name in settings.fit.models
-        or model.kind is ModelKind.NATIVE
-    ):
+    fit = settings.fit
+    if not fit or not fit.models or model.name in fit.models or model.kind is ModelKind.NATIVE:
         return scenario
     announce(f"Fitting {model.name} to the road.", how.progress)
-    shares = restricted_shares(observed_on(days.fitted), Policy(settings))
-    first = Choice(parse_model(settings.fit.model), days.eligible_share)
-    unseen = [run.waiting.sum() for run in days.replay.run_days(days.fitted, first)]
-    fitted = RoadFit(days.replay, days.fitted, first, unseen).fitted(model, shares)
+    replay, fitted_days, share = days.replay, days.fitted, days.eligible_share
+    first_runs = replay.run_days(fitted_days, Choice(parse_model(fit.model), share))
+    road_fit = RoadFit(replay, fitted_days, share, unseen=[run.waiting.sum() for run in first_runs])
+    fitted = road_fit.fitted(model, restricted_shares(observed_on(fitted_days), Policy(settings)))
     return replace(scenario, settings=load_settings(settings, {"fit": {"models": {model.name: fitted}}}))
 
 

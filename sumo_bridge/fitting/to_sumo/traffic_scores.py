@@ -3,7 +3,8 @@
 The scores cover flows, speeds, densities and trip times, and when, where and how often queues form.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -121,7 +122,7 @@ def score_queue(
     return scores, judged(deciding, settings.thresholds.model_dump()) if is_usual else {}
 
 
-def level(macro: Iterable[float | None], sumo: Iterable[float | None]) -> dict[str, float]:
+def level(macro: Any, sumo: Any) -> dict[str, float]:
     """The mean and the standard deviation over the runs, for the CTM and for SUMO."""
     of_ctm, of_sumo = pd.Series(macro, dtype=float), pd.Series(sumo, dtype=float)
     return {"macro": of_ctm.mean(), "macro_sd": of_ctm.std(), "sumo": of_sumo.mean(), "sumo_sd": of_sumo.std()}

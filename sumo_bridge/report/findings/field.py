@@ -40,6 +40,7 @@ NO_PREDICTION = (
     "The corridor was built from these very measurements, and its bottlenecks were fitted to their speeds. "
     "Reproducing them is no prediction. With several days of data, some are held out."
 )
+SURVEY_AGAIN = "To give one of them a vote in a study, survey the road again with that model."
 OFFSETS = (
     "Errors are root mean squares of the lane's share of the flow, by station and quarter of an hour, in percentage "
     "points. Every model has an offset for each station from the fitted time, except in the column without."
@@ -213,7 +214,7 @@ def _field_lane_choice(scores: Scores) -> Finding:
         errors = result["rmse"], *(part["rmse"] for part in result["parts"].values()), result["rmse_without_offsets"]
         rows.append([name, *map(_percentage_points, errors), percent(result.get("eligible_share"))])
     fitted = [result["model"] for name, result in models.items() if result.get("model", name) != name]
-    notes = [OFFSETS, f"The fitted models, for --model: {listed(fitted)}."]
+    notes = [OFFSETS, f"The fitted models, for --model: {listed(fitted)}. {SURVEY_AGAIN}"]
     if highest := scores.get("highest_eligible_share"):
         notes.append(f"No eligible share may exceed {highest:.0%}, since more is not plausible.")
     detail = (
