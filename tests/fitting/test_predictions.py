@@ -89,8 +89,11 @@ def test_validate_scores_a_users_model(surveyed, tmp_path):
 
 @pytest.mark.slow
 def test_a_run_has_the_error_that_the_survey_stored_for_its_model(tmp_path):
+    """The queue stays on the road. The stored error would also count one outside it, and `validate` would not."""
     today = {"rule": "toll", "price": 2, "access_points_m": [2000]}
-    survey = sumo_bridge.survey(*waves.write(tmp_path, waves.measurements()), tmp_path / "road", settings=today)
+    survey = sumo_bridge.survey(
+        *waves.write(tmp_path, waves.measurements(scale=0.95)), tmp_path / "road", settings=today
+    )
     for model, fit in survey.meta["settings"]["fit"]["models"].items():
         field = sumo_bridge.validate(survey, model, out=tmp_path / model).meta["field"]
         assert field["vehicle_hours_error"] == pytest.approx(fit["vehicle_hours_error"], abs=0.02)

@@ -51,7 +51,7 @@ class DayFit:
         self._road, self._queues, self._day, self._flows = road, queues, day, flows
         self._start = DayParameters(flows.demand, queues.capacities(day))
         self._observed = road.traffic.of([day])
-        self._capacity_unknown = {station: k for k, station in enumerate(queues.bottlenecks)}
+        self._capacity_unknown = {station: k for k, station in enumerate(queues.bottlenecks.tolist())}
         self._station_after = np.array([0, *(road.gap_of(ramp) + 1 for ramp in ramps)])  # By access.
         self._is_exit = np.array([False, *(ramp.kind is RampKind.OFF for ramp in ramps)])
 
