@@ -28,7 +28,7 @@ from sumo_bridge.fitting.to_detectors.replay import Choice, Day, Replay
 from sumo_bridge.fitting.to_detectors.road import CELL_LENGTH, SurveyedRoad
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.scenario.days import spread_out
-from sumo_bridge.settings import FittedModel, Settings, load_settings
+from sumo_bridge.settings import Settings, load_settings
 
 MOST_FITTED_DAYS = 20
 # The priorities are high, because the measured vehicles did enter the road, and did leave the lane for their exits.
@@ -95,14 +95,12 @@ class CorridorFit:
                 replay, first_days, model, {}, corridor.shares, lane_choice.lane_errors
             )
         self._parameters = dict(zip(corridor.days, side_by_side(self._fit_day, corridor.days), strict=True))
-        self.models: dict[str, FittedModel] = {}
-        self.add_model(model)
-        self.choice = Choice(model, self.models[model.name].eligible_share)
+        unseen = [np.sum(flows.unseen) for flows in corridor.flows.values()]
+        self._road_fit = lane_choice.RoadFit(replay, self._days(), self.choice.eligible_share, unseen)
+        self.models = {model.name: self._road_fit.scored(self.choice)}
 
     def add_model(self, model: Model) -> None:
-        unseen = [np.sum(flows.unseen) for flows in self._corridor.flows.values()]
-        fit = lane_choice.RoadFit(self._replay, self._days(), self.choice.eligible_share, unseen)
-        self.models[model.name] = fit.fitted(model, self._corridor.shares)
+        self.models[model.name] = self._road_fit.fitted(model, self._corridor.shares)
 
     def inputs(self, day: int, parameters: DayParameters | None = None) -> DayInputs:
         """A fitted day's demand, capacities and road beyond. Its incidents are not among them."""

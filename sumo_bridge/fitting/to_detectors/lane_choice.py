@@ -1,6 +1,6 @@
 """Fitting a choice model, and the eligible share that detectors cannot see, to the managed lane's measured use."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -88,16 +88,17 @@ class RoadFit(NamedTuple):
         ranges, share = fit_ranges(model), self.share
         shares = shares._replace(start=share) if shares else FitRange(share - 1e-6, share, share + 1e-6)
         choice = fit_choice(self.replay, self.days[:MOST_DAYS], model, ranges, shares, self._errors)
-        runs = self.replay.run_days(self.days, choice)
+        return self.scored(choice, ranges)
+
+    def scored(self, choice: Choice, parameters: Iterable[str] = ()) -> FittedModel:
         return FittedModel(
             eligible_share=choice.eligible_share,
-            parameters={name: choice.model.options[name] for name in ranges},
-            vehicle_hours_error=round(self._hours_error(runs), 4),
+            parameters={name: choice.model.options[name] for name in parameters},
+            vehicle_hours_error=round(self._hours_error(self.replay.run_days(self.days, choice)), 4),
         )
 
     def _errors(self, runs: list[ReplayedDay], observed: Observations) -> Array:
-        """A large error in the lane counts for less than its square, so that it does not outweigh the delay."""
-        return np.append(np.arcsinh(lane_errors(runs, observed)), self._hours_error(runs) / HOURS_ERROR)
+        return np.append(lane_errors(runs, observed), self._hours_error(runs) / HOURS_ERROR)
 
     def _hours_error(self, runs: list[ReplayedDay]) -> float:
         """Of the first days. A queue that the model leaves outside the road counts too."""

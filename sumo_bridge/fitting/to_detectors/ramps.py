@@ -16,6 +16,8 @@ from sumo_bridge.results.observations import smoothed
 
 COUNT_ERROR = 0.02  # The standard error of a working station's count, as a share of it.
 SIGNIFICANT = 3.0  # Standard errors. A smaller difference is noise: it makes no ramp, and the fit may adjust it away.
+# Hourly data hide when a queue grew. The error in one hour cancels that in the next, so they are averaged further.
+AVERAGED_HOURS = 3
 LONGEST_NAME = 80
 
 
@@ -77,9 +79,9 @@ class _StationCounts(NamedTuple):
     def steps(self, before: list[int], after: list[int]) -> Array:
         """By interval, how much more the stations `after` count than those `before`, in standard errors.
 
-        It is the median over an hour, and over three intervals at least. The ends of a queue make short differences
-        that are no ramp.
+        It is the median over an hour, because the ends of a queue make short differences that are no ramp.
         """
         variance = sum(np.mean(self.errors[link] ** 2) / len(link) for link in (before, after))
         difference = self.flows[:, after].mean(axis=1) - self.flows[:, before].mean(axis=1)
-        return median_filter(difference, max(3, self.hour | 1), mode="constant") / np.sqrt(variance)
+        lasting = median_filter(difference, self.hour | 1, mode="mirror")
+        return smoothed(lasting, AVERAGED_HOURS // self.hour) / np.sqrt(variance)
