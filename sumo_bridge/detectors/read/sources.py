@@ -58,7 +58,8 @@ def read_detectors(
     stations = (stations_of_scenario if is_scenario else read_stations)(stations_file, choice)
     if len(stations.stations) < FEWEST_STATIONS:
         hint = "Widen `between`." if choice.between else "Add rows."
-        raise InputError(f"{stations_file}: a survey needs {FEWEST_STATIONS} stations or more. {hint}")
+        problem = f"{stations_file}: a survey needs {FEWEST_STATIONS} stations or more on the mainline."
+        raise InputError(" ".join([problem, hint, *stations.notes]))
     readings, plain = Readings(), []
     for path in files:
         start = _start_of(path)

@@ -89,7 +89,10 @@ def _road_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
 def _ramp_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
     listed = {ramp.name for ramp in data.ramps}
     if uncounted := [ramp.name for ramp in data.ramps if ramp.flow is None]:
-        yield f"These ramps have no counts, so their flows come from the stations around them: {some(uncounted)}."
+        yield (
+            f"These ramps have no counts, so their flows come from the stations around them: {some(uncounted)}. "
+            "That is a net flow. If two of one kind lie between the same stations, the first carries it."
+        )
     if found := [ramp.name for ramp in corridor.ramps if ramp.is_estimated and ramp.name not in listed]:
         yield (
             f"The stations' counts differ by more than noise at these places, so ramps were added: {some(found)}. They "
