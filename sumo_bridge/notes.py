@@ -59,6 +59,7 @@ WEIGHTS: dict[str, Weight] = {
     **dict.fromkeys(
         ("demand:buses", "demand:no_spread", "policy:hours", "policy:toll", "policy:occupancy"), Weight.MAJOR
     ),
+    "demand:empty_start": Weight.MAJOR,
     **dict.fromkeys((Topic.WARNING, Topic.COUNTS, "trips:stops", "demand:days"), Weight.MINOR),
 }
 

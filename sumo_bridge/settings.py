@@ -274,11 +274,14 @@ class PolicySettings(Table):
     @field_validator("hours")
     @classmethod
     def _spans(cls, hours: list[str]) -> list[str]:
-        for text in hours:
-            span = span_of_day(text)
-            if span is None or span[0] == span[1]:
-                raise ValueError(f"'{text}' is not a span of the day; write one such as 06:00-09:00")
-        return hours
+        return list(map(_checked_span, hours))
+
+
+def _checked_span(text: str) -> str:
+    span = span_of_day(text)
+    if span is None or span[0] == span[1]:
+        raise ValueError(f"'{text}' is not a span of the day; write one such as 06:00-09:00")
+    return text
 
 
 class OwnRule(str):
@@ -444,6 +447,13 @@ class DemandSettings(Table):
 
 class MeasureSettings(Table):
     emissions: bool = False
+    study_period: str | None = None  # Such as 16:00-17:00. By default, the whole run is measured.
+    warm_up_s: float | None = Field(None, ge=0)  # SUMO starts this long before it. By default, before its queues form.
+
+    @field_validator("study_period")
+    @classmethod
+    def _span(cls, text: str | None) -> str | None:
+        return text and _checked_span(text)
 
 
 class Thresholds(Table):

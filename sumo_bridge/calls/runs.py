@@ -57,6 +57,7 @@ def run(
         command: the command that the report shows for reproducing the result.
     """
     arguments = dict(locals())
+    from sumo_bridge.macro.warm_up import with_warm_up
     from sumo_bridge.micro.run import RunOptions, check_runnable, run_sumo
     from sumo_bridge.scenario.change.fitted_choice import as_fitted
 
@@ -67,7 +68,7 @@ def run(
         check_runnable(road, replacing=force)
         road.check_eligible()
         run_sumo(
-            road,
+            with_warm_up(road, chosen, road.config.seed if seed is None else seed),
             chosen,
             seed,
             folder,

@@ -4,13 +4,12 @@ import math
 from collections.abc import Sequence
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.controls.flow_limits import FlowLimitControl, limits_for_bottlenecks
+from sumo_bridge.controls.flow_limits import FlowLimitControl
 from sumo_bridge.controls.friction import FrictionControl, has_friction_control
 from sumo_bridge.controls.interface import Actions, Control, Measurements, Tables
 from sumo_bridge.controls.metering import MeteringControl, has_metering
 from sumo_bridge.controls.tolls import TollControl
 from sumo_bridge.corridor.model import Layout
-from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.settings import Settings
@@ -43,14 +42,12 @@ class Controls(Control):
         return [note for control in self._controls for note in control.notes()]
 
 
-def controls_for(layout: Layout, settings: Settings, simulator: Simulator = Simulator.MACRO) -> Controls:
+def controls_for(layout: Layout, settings: Settings) -> Controls:
     """Build the controls. It raises InputError if one does not fit the road, so it is also a check before a run."""
     controls: list[Control] = []
     if any(policy.is_tolled for policy in Policies(settings, layout)):
         controls.append(TollControl(layout, settings))
-    limits = list(settings.corridor.flow_limits)
-    if simulator is Simulator.SUMO:
-        limits += limits_for_bottlenecks(layout, settings.macro)
+    limits = settings.corridor.flow_limits
     if limits or settings.corridor.beyond_capacity_factor != 1:
         controls.append(FlowLimitControl(layout, limits, settings.corridor.beyond_capacity_factor))
     if has_friction_control(settings):

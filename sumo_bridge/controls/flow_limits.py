@@ -1,17 +1,15 @@
 """The setting `flow_limits` as a control: the maximum outflow of some cells, over time."""
 
-import sys
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.interface import LIMITED, Actions, FlowLimits, ScheduledControl
-from sumo_bridge.corridor.bottlenecks import placed_bottlenecks
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
 from sumo_bridge.notes import Note, Topic
-from sumo_bridge.settings import FlowLimit, MacroSettings
+from sumo_bridge.settings import FlowLimit
 
 QUEUE_FROM_BEYOND = Note(
     Topic.CALIBRATION,
@@ -50,24 +48,6 @@ class FlowLimitControl(ScheduledControl):
         elif not self._has_queue_from_beyond and self._beyond_factor != 1:
             text = "The setting beyond_capacity_factor does nothing, since no queue comes from beyond this road."
             yield Note(Topic.POLICY, text, "beyond")
-
-
-def limits_for_bottlenecks(layout: Layout, options: MacroSettings) -> list[FlowLimit]:
-    """Flow limits that give SUMO the bottlenecks of a survey. Those of other calibrations come from SUMO's own road.
-
-    Each holds the cell after its bottleneck to the queue discharge rate, so that it counts an on-ramp's flow too.
-    """
-    return [
-        FlowLimit(
-            corridor=place.given.corridor,
-            position_m=layout.cells[place.cell].end,
-            group=place.given.group,
-            time_s=[0, sys.float_info.max],
-            flow_veh_h=[3600 * place.capacity * (1 - place.drop)],
-        )
-        for place in placed_bottlenecks(layout, options)
-        if place.given.capacity_veh_h_lane and place.capacity
-    ]
 
 
 def cell_before(layout: Layout, limit: FlowLimit) -> int:

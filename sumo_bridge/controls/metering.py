@@ -18,6 +18,7 @@ from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.own_rules import METERING, OwnRules, Schedule, own_rule
 from sumo_bridge.results.columns import or_else, ratio
 from sumo_bridge.results.folder import as_text
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.totals import MeteringTotals
 from sumo_bridge.settings import MeteringSettings, Settings
 
@@ -94,6 +95,7 @@ class MeteringControl(Control):
         self._next_update = math.inf
         self._queues_at_update, self._longest_queues, self._waits, self._blocked_waits = np.zeros((4, len(meters)))
         self._totals = MeteringTotals()
+        self._study_period = StudyPeriod.of(settings)
 
     def start(self, time: float) -> None:
         if self._has_feedback:
@@ -111,14 +113,16 @@ class MeteringControl(Control):
         durations = periods.durations[:, None]
         rates = self._rates_at(periods.begins + periods.durations / 2)
         flows = counts.released * HOUR / durations
-        waits = counts.mean_queue * durations
+        is_measured = self._study_period.contains(periods.begins)
+        queues = counts.mean_queue * is_measured[:, None]
+        waits = queues * durations
         self._waits += waits.sum(axis=0)
         unused_share = or_else(ratio(rates - flows, rates))
         self._blocked_waits += np.sum(waits * unused_share, axis=0, where=counts.mean_queue > LONG_QUEUE)
-        self._longest_queues = np.maximum(self._longest_queues, counts.mean_queue.max(axis=0))
+        self._longest_queues = np.maximum(self._longest_queues, queues.max(axis=0))
         self._totals = MeteringTotals(
-            released=self._totals.released + counts.released.sum(),
-            still_queued=counts.queue.sum(),
+            released=self._totals.released + counts.released[is_measured].sum(),
+            still_queued=counts.queue.sum() if is_measured[-1] else 0.0,
             waiting_time=self._waits.sum(),
             longest_queue=self._longest_queues.max(),
         )

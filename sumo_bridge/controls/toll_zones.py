@@ -2,10 +2,13 @@
 
 import numpy as np
 
+from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.settings import Settings
+
+NO_INTERFACE = -1
 
 
 class TollZones:
@@ -29,6 +32,7 @@ class TollZones:
         self.ends = np.searchsorted(self.of_cell, np.arange(len(self.corridors)), "right")
         self.lengths = layout.cell_lengths
         self.speed_limits = layout.speed_limits
+        self.next_interface = _next_interfaces(layout)
         # These are by interface.
         self.first_cells = np.array([layout.first_cells[k] + place.first_cell for k, place in layout.interfaces], int)
         self.last_cells = np.array([layout.first_cells[k] + place.last_cell for k, place in layout.interfaces], int)
@@ -64,3 +68,11 @@ class TollZones:
         merges = [k + 1 for k, cell in enumerate(corridor.cells) if cell.merges]
         exits = np.array(sorted({0, count, *merges, *(interface.last_cell + 1 for interface in egresses)}))
         self.last_egress[own] = first + exits[np.searchsorted(exits, np.arange(count) + 1, "right") - 1]
+
+
+def _next_interfaces(layout: Layout) -> Array:
+    """For each cell, the interface that contains it, or else the next interface on its corridor."""
+    found = np.full(len(layout.cells), NO_INTERFACE)
+    for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: -entry[1][1].start):
+        found[layout.first_cells[k] : layout.first_cells[k] + interface.last_cell + 1] = n
+    return found

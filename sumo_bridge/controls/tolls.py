@@ -14,6 +14,7 @@ from sumo_bridge.policy.own_rules import PRICING, own_rule
 from sumo_bridge.policy.pricing import Pricing, Zone
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results.columns import Columns
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.totals import TollTotals
 from sumo_bridge.settings import Settings
 
@@ -31,6 +32,7 @@ class TollControl(Control):
         own_rule(PRICING, settings.toll.pricing)  # Refuses a user's rule that cannot be loaded.
         self._cells = [(zones.of_cell == zone) & zones.has_lane for zone in range(len(zones.corridors))]  # By zone.
         self._totals = TollTotals()
+        self._study_period = StudyPeriod.of(settings)
         # These are used by rules that respond to traffic.
         self._prices = np.full(len(zones.corridors), settings.toll.price)
         self._since_update: list[Measurements] = []
@@ -54,9 +56,11 @@ class TollControl(Control):
         density, flow = periods.timed_traffic
         speed = mean_speed(density, flow, self._zones.speed_limits)
         saved_per_second = speed[..., MANAGED] / speed[..., GP] - 1
-        self._totals.revenue += takings.revenue.sum()
-        self._totals.paying_vehicles += takings.new_payers.sum()
-        self._totals.time_saved += periods.durations @ (takings.payers * saved_per_second).sum(axis=1)
+        time_saved = periods.durations * (takings.payers * saved_per_second).sum(axis=1)
+        is_measured = self._study_period.contains(periods.begins)
+        self._totals.revenue += takings.revenue[is_measured].sum()
+        self._totals.paying_vehicles += takings.new_payers[is_measured].sum()
+        self._totals.time_saved += time_saved[is_measured].sum()
 
         zones = self._zone_traffic(density, speed)
         columns = {

@@ -285,6 +285,16 @@ class Layout:
         return frozenset(edge for corridor in self.corridors for edge in corridor.spans)
 
     @cached_property
+    def edges_with_managed_lane(self) -> dict[str, tuple[int, int]]:
+        """Each with the index of its corridor, and the cell in which it starts."""
+        return {
+            place.edge: (k, self.first_cells[k] + min(corridor.boundary_at(place.start), len(corridor.cells) - 1))
+            for k, corridor in enumerate(self.corridors)
+            for place in corridor.lanes.values()
+            if place.group is MANAGED and not place.internal
+        }
+
+    @cached_property
     def ramps(self) -> list[Ramp]:
         return [ramp for corridor in self.corridors for ramp in corridor.ramps]
 

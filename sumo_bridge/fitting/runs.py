@@ -1,5 +1,6 @@
 """The runs that the fitter observes: SUMO's, and the CTM's, which stay in memory."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -85,9 +86,9 @@ def observe(
     return Observations(np.array(flows), np.array(densities), np.array(speeds), names, times, width, places)
 
 
-def intervals_of(runs: Sequence[Series], begin: float, width: float) -> Array:
-    """The starts of the intervals that cover the runs."""
-    return np.arange(begin, max(run.end for run in runs), width)
+def intervals_of(runs: Sequence[Series], begin: float, width: float, end: float = math.inf) -> Array:
+    """The starts of the intervals that cover the runs, up to `end`."""
+    return np.arange(begin, min(end, max(run.end for run in runs)), width)
 
 
 class TrialResult(NamedTuple):

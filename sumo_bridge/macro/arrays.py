@@ -26,6 +26,7 @@ class RampArrays(NamedTuple):
     signal_flows: Array  # [period, source], veh/s through an on-ramp's own signal. Infinite without one.
     storage: Array  # [source], the vehicles that fit before the signal or meter
     bypasses: Array  # [source, commodity], 1 if it has a lane past the signal or meter, else 0
+    departures: Array  # [source, commodity], the value of its `Departure`. Empty if the whole run is measured.
     exit_flows: Array  # [period, cell], the capacity of the off-ramp at the cell's end. Infinite if nothing blocks it.
     exit_storage: Array  # [cell]
 
@@ -36,6 +37,7 @@ class TollArrays(NamedTuple):
     value_sigma: float
     corridor_of_cell: Array
     corridor_of_interface: Array
+    next_interface: Array  # [cell]
     ends_zone: Array  # [interface]
     payers: Array  # Records with the fields of `TollPayers`, for the corridors on which the toll is in force.
     takings: Takings  # By period since `first_period`. The kernels write them.
@@ -91,6 +93,9 @@ class CtmRoad(NamedTuple):
     group_priority: Array  # [group], a factor on the priority that comes from capacity.
     ramps: RampArrays
     arrivals: Array  # [period, source, commodity]
+    spreading: Array  # Those of a GP source's arrivals that depart on the emptiest lane.
+    is_ramp: Array  # [source]
+    entry_managed_share: float
     role: Array  # [interface, commodity]
     exits: Array  # [cell, commodity]
     may_be_managed: Array
@@ -103,6 +108,7 @@ class CtmRoad(NamedTuple):
 class CtmState(NamedTuple):
     vehicles: Array  # [cell, group, commodity]
     queues: Array  # [source, commodity]
+    arriving: Array  # [source, commodity], in this period
     exit_queues: Array  # [cell, commodity], on the off-ramp at the cell's end
     heading_on: Array  # [interface, group, role]
     joining: Array

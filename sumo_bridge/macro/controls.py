@@ -120,6 +120,7 @@ def _toll_arrays(layout: Layout, loading: Loading, settings: Settings, model: Mo
         value_sigma=settings.toll.value_of_time_sigma,
         corridor_of_cell=corridor_of_cell,
         corridor_of_interface=corridor_of_cell[zones.first_cells],
+        next_interface=zones.next_interface,
         ends_zone=zones.ends_zone,
         payers=np.array(loading.customers, PAYERS),
         takings=_no_takings(0, len(layout.cells), len(zones.corridors)),

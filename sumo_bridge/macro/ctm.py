@@ -16,6 +16,7 @@ from sumo_bridge.corridor.nodes import ROLE_COUNT, NodeInputs, SmoothedTraffic, 
 from sumo_bridge.corridor.speed_flow import SpeedFlowCurves, flow_cap
 from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
+from sumo_bridge.macro.entrances import assign_arrivals
 from sumo_bridge.macro.node_model import serve
 from sumo_bridge.macro.ramps import advance_ramp_queues, exit_supply, spill_back
 from sumo_bridge.macro.tolls import admit_payers, collect_tolls, inform_drivers
@@ -169,14 +170,14 @@ def advance(
     for n in range(state.joining.size):  # `move` adds this period's part of these means.
         state.heading_on.flat[n] *= 1 - road.smoothing
         state.joining.flat[n] *= 1 - road.smoothing
+    assign_arrivals(road, controls, state, period, offered[0])
     if controls.has_toll:
         admit_payers(road, controls, state)
     remaining = 0.0
     steps = min(road.steps_per_period, road.last_step - period * road.steps_per_period)
     for _ in range(steps):
-        if period < len(road.arrivals):
-            for n in range(state.queues.size):
-                state.queues.flat[n] += road.arrivals[period].flat[n] / steps
+        for n in range(state.queues.size):
+            state.queues.flat[n] += state.arriving.flat[n] / steps
         cell_limits(road, controls.curves, state.vehicles, total, leaving, room)
         bottleneck_limits(road, total, leaving, limit)
         spill_back(road, state, log, period, limit)

@@ -13,8 +13,10 @@ from sumo_bridge.jit import lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState, RampArrays
 from sumo_bridge.macro.demand.loading import Loading
 from sumo_bridge.macro.demand.ramp_capacities import INTERVAL
+from sumo_bridge.policy.occupancy import Departure
 from sumo_bridge.settings import Settings
 
+DEPARTURES = len(Departure)
 PASSING = 0.9  # The share of their capacity that the other lanes keep beside that queue.
 SINGLE_LANE = 1.5  # A cell's number of lanes is a mean over its length.
 
@@ -33,7 +35,12 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
     elapsed = elapsed if any(len(own.flows) > 1 for own in loading.ramps) else elapsed[:1]
     signal_flows, exit_flows = np.zeros((len(elapsed), sources)), np.zeros((len(elapsed), cells))
     ramps = RampArrays(
-        signal_flows, np.zeros(sources), np.zeros(loading.arrivals.shape[1:], np.int64), exit_flows, np.zeros(cells)
+        signal_flows=signal_flows,
+        storage=np.zeros(sources),
+        bypasses=np.zeros(loading.arrivals.shape[1:], np.int64),
+        departures=loading.departures[loading.source_cell[: 0 if loading.study_period.is_whole_run else sources]],
+        exit_flows=exit_flows,
+        exit_storage=np.zeros(cells),
     )
     cell_of = {ramp.edge: cell for _, ramp, cell in layout.inner_ramps()}
     for own in (own for own in loading.ramps if own.ramp.edge in cell_of):
@@ -73,6 +80,26 @@ def release(road: CtmRoad, controls: ControlInputs, queue: Array, period: int, s
         released[c] = queue[c] * (bypass_share if ramps.bypasses[source, c] else metered_share)
         total += released[c]
     return total
+
+
+@lean_kernel
+def in_order_of_arrival(ramps: RampArrays, queue: Array, source: int, released: Array) -> None:
+    """Let as many vehicles go, but those first that were due first. A study period's trips then have their own wait."""
+    for lane in range(2):  # The metered lane, and a bypass.
+        places = 0.0
+        for c in range(len(queue)):
+            if ramps.bypasses[source, c] == lane:
+                places += released[c]
+        for departure in range(DEPARTURES):
+            waiting = 0.0
+            for c in range(len(queue)):
+                if ramps.bypasses[source, c] == lane and ramps.departures[source, c] == departure:
+                    waiting += queue[c]
+            share = places / waiting if waiting > places else 1.0
+            for c in range(len(queue)):
+                if ramps.bypasses[source, c] == lane and ramps.departures[source, c] == departure:
+                    released[c] = share * queue[c]
+            places = max(0.0, places - waiting)
 
 
 @lean_kernel

@@ -32,7 +32,7 @@ def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Ct
     fastest = np.max([diagram.free_flow_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
     period = settings.control.period_s
     steps = math.ceil(period / max(MIN_STEP, (length / fastest).min()) - 1e-9)  # The CFL condition.
-    arrivals, ramps = _arrivals(layout, loading, settings.macro), ramp_arrays(layout, loading, settings)
+    arrivals, ramps = loading.arrivals + loading.spreading, ramp_arrays(layout, loading, settings)
     grid = _Grid(steps, np.maximum(length, fastest * period / steps), arrivals, ramps)
     return [_road(layout, loading, settings, grid, *own) for own in zip(loading.phases, diagrams, strict=True)]
 
@@ -91,6 +91,9 @@ def _road(
         group_priority=np.array([1.0, options.managed_priority]),
         ramps=grid.ramps,
         arrivals=grid.arrivals,
+        spreading=loading.spreading,
+        is_ramp=loading.source_lanes > 0,
+        entry_managed_share=1.0 if options.entry_managed_share is None else options.entry_managed_share,
         role=phase.role,
         exits=loading.exits,
         may_be_managed=phase.may_be_managed,
@@ -106,31 +109,6 @@ def _open_lanes(built: Layout, now: Layout) -> Array:
     through, through_before = (np.array([cell.through for cell in layout.cells]) for layout in (now, built))
     auxiliary = built.lane_counts - through_before
     return np.where(through < through_before - 1e-9, through + auxiliary * (through > 0), np.inf)
-
-
-def _arrivals(layout: Layout, loading: Loading, options: MacroSettings) -> Array:
-    """Arrivals [period, source, commodity], with the vehicles that depart on the emptiest lane assigned to a group.
-
-    Eligible ones use the managed lane until its flow per lane equals that of the GP lanes. The setting
-    `entry_managed_share` is the largest share of them that may do so.
-    """
-    cells = loading.source_cell[::2]
-    first_periods = [phase.first_period for phase in loading.phases]
-    phase_of = np.searchsorted(first_periods, np.arange(len(loading.arrivals)), "right")
-    # [period, entrance, commodity]. The lane may be closed to a commodity by its hours, or cut off from its exit.
-    may_enter = np.array([phase.may_be_managed[cells] for phase in loading.phases])[phase_of - 1]
-    is_from_ramp = loading.source_lanes[1::2, None] > 0
-    managed = loading.arrivals[:, 1::2] * (may_enter | is_from_ramp)
-    spreading = loading.spreading[:, ::2] * may_enter
-    everyone = loading.arrivals[:, ::2] + loading.arrivals[:, 1::2] + loading.spreading[:, ::2]
-    lanes = layout.lane_counts[cells]
-    room = everyone.sum(axis=2) * lanes[:, MANAGED] / lanes.sum(axis=1) - managed.sum(axis=2)
-    most = 1.0 if options.entry_managed_share is None else options.entry_managed_share
-    share = np.clip(room / np.maximum(spreading.sum(axis=2), 1e-12), 0, most)[:, :, None]
-    arrivals = np.empty(loading.arrivals.shape)
-    arrivals[:, 1::2] = managed + spreading * share
-    arrivals[:, ::2] = (everyone - arrivals[:, 1::2]).clip(0)
-    return arrivals
 
 
 def with_stretches(layout: Layout, diagram: FundamentalDiagram, stretches: Sequence[Stretch]) -> FundamentalDiagram:

@@ -33,6 +33,7 @@ from sumo_bridge.results.measures import mean_by_class, mean_summary, summarise,
 from sumo_bridge.results.run_notes import not_kept_out_note
 from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.results.trip_notes import trip_notes
+from sumo_bridge.results.validated import validation_note
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 
@@ -112,10 +113,10 @@ def _totals(result: CtmRun) -> list[object]:
 
 
 def _corridor_totals(result: CtmRun, model: Model) -> CorridorTotals:
-    totals = CorridorTotals(result.loading.phases[0].layout)
+    totals = CorridorTotals(result.loading.phases[0].layout, result.loading.study_period)
     for rows in _tables(result, model, []):
         totals.follow(rows.layout)
-        totals.add_traffic(rows.durations, rows.traffic)
+        totals.add_traffic(rows.times, rows.durations, rows.traffic)
         totals.add_interfaces(rows.interfaces)
     return totals
 
@@ -134,7 +135,9 @@ def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows
 
 def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[Note]:
     yield from Policies(scenario.settings, scenario.layout).notes(inputs.begin, result.times[-1] + result.durations[-1])
+    yield from result.loading.study_period.notes(inputs.begin)
     yield from input_notes(scenario.notes)
+    yield from validation_note(scenario.source, Simulator.MACRO)
     yield from result.control_notes
     yield from trip_notes(result.trips, scenario.settings)
     yield from not_kept_out_note(scenario.types, scenario.layout)

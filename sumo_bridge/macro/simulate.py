@@ -21,6 +21,7 @@ from sumo_bridge.macro.demand.inputs import most_periods
 from sumo_bridge.macro.demand.loading import Loading, OutsideTrips
 from sumo_bridge.macro.road import build_roads
 from sumo_bridge.notes import Note
+from sumo_bridge.policy.occupancy import Departure
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, or_else, ratio
 from sumo_bridge.results.totals import PersonFlows, TripSums, TripTotals
 from sumo_bridge.settings import MacroSettings, Settings
@@ -81,16 +82,28 @@ class CtmRun:
         sums, driven = {}, self.log.driven.sum(axis=(0, 2))
         on_corridors, at_free_flow = self.log.vehicle_time.sum(axis=0), self.log.free_flow_time.sum(axis=0)
         for k, (occupancy, outside) in enumerate(self.loading.outside.items()):
+            if occupancy.departure is not Departure.DURING:
+                continue
             sums[occupancy] = own = self._outside_sums(outside)
             own.add(TripSums(0, on_corridors[k], on_corridors[k] - at_free_flow[k], driven[k], math.nan, math.nan))
             own.delay = max(0.0, own.delay)
         riders = {name: self._outside_sums(outside) for name, outside in self.loading.riders.items()}
-        left = self.state.vehicles.sum() + self.state.exit_queues.sum(), self.state.queues.sum() + self.loading.shut_out
-        return TripTotals(sums, riders, *left, self.log.backlog.max(), self.loading.stopped)
+        is_measured = self.loading.departures == Departure.DURING
+        on_road = (self.state.vehicles.sum(axis=1) + self.state.exit_queues)[is_measured].sum()
+        waiting = self.state.queues[is_measured[self.loading.source_cell]].sum() + self.loading.shut_out
+        backlog = self.log.backlog[self.in_study_period].max(initial=0)
+        return TripTotals(sums, riders, on_road, waiting, backlog, self.loading.stopped)
+
+    @property
+    def in_study_period(self) -> Array:
+        """For each period of the log."""
+        return self.loading.study_period.contains(self.times)
 
     def person_flows(self, layout: Layout) -> PersonFlows:
         flows, persons = PersonFlows(layout), [own.counted_persons for own in self.loading.outside]
-        for duration, driven in zip(self.durations, self.log.driven, strict=True):
+        for duration, driven in zip(
+            self.durations[self.in_study_period], self.log.driven[self.in_study_period], strict=True
+        ):
             flows.add(duration, persons @ driven[:, :NO_MANAGED_LANE])
         return flows
 
@@ -172,6 +185,7 @@ def _empty_state(road: CtmRoad) -> CtmState:
     return CtmState(
         vehicles=np.zeros((cells, 2, classes)),
         queues=np.zeros((len(road.source_limit), classes)),
+        arriving=np.zeros((len(road.source_limit), classes)),
         exit_queues=np.zeros((cells, classes)),
         heading_on=np.zeros(by_role),
         joining=np.zeros(by_role),

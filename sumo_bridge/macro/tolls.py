@@ -4,6 +4,7 @@ import math
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls import willingness
+from sumo_bridge.controls.toll_zones import NO_INTERFACE
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED
 from sumo_bridge.corridor.nodes import NO_CELL
 from sumo_bridge.jit import lean_kernel
@@ -34,7 +35,7 @@ def admit_payers(road: CtmRoad, controls: ControlInputs, state: CtmState) -> Non
             if tolls.corridor_of_interface[n] != payers.corridor:
                 continue
             willing = share_from(tolls, least_value(tolls.drivers, n, payers.last_cell, payers.toll_share))
-            have_paid = _paid_share(state.vehicles, road.nodes.upstream[n], payers.unpaid, payers.paid)
+            have_paid = _paid_share(road, state, n, payers.unpaid, payers.paid)
             most_willing = max(most_willing, willing)
             of_paid = willing / max(most_willing, have_paid) if willing > 0 else 0.0
             of_unpaid = (willing - of_paid * have_paid) / (1 - have_paid) if have_paid < 1 else 1.0
@@ -47,12 +48,36 @@ def admit_payers(road: CtmRoad, controls: ControlInputs, state: CtmState) -> Non
 
 
 @lean_kernel
-def _paid_share(vehicles: Array, k: int, unpaid: int, paid: int) -> float:
-    if k == NO_CELL:
+def _paid_share(road: CtmRoad, state: CtmState, n: int, unpaid: int, paid: int) -> float:
+    """Of the vehicles before interface n. At the start of a corridor, those are the arriving ones."""
+    k, source = road.nodes.upstream[n], road.source[road.nodes.downstream[n]]
+    if k == NO_CELL and source < 0:
         return 0.0
-    have_paid = vehicles[k, GP, paid] + vehicles[k, MANAGED, paid]
-    present = have_paid + vehicles[k, GP, unpaid] + vehicles[k, MANAGED, unpaid]
+    vehicles = state.arriving[source : source + 2] if k == NO_CELL else state.vehicles[k]
+    have_paid = vehicles[GP, paid] + vehicles[MANAGED, paid]
+    present = have_paid + vehicles[GP, unpaid] + vehicles[MANAGED, unpaid]
     return have_paid / present if present > 0 else 0.0
+
+
+@lean_kernel
+def offer_at_entrance(road: CtmRoad, tolls: TollArrays, k: int, admitted: Array) -> None:
+    """Write the share of each unpaid commodity that would pay to depart in the managed lane of cell k."""
+    n = tolls.next_interface[k]
+    for payers in tolls.payers:
+        if n != NO_INTERFACE and payers.corridor == tolls.corridor_of_cell[k] and road.may_be_managed[k, payers.paid]:
+            willing = share_from(tolls, least_value(tolls.drivers, n, payers.last_cell, payers.toll_share))
+            admitted[payers.unpaid] = willing * undeterred(tolls.drivers, n, payers.toll_share)
+
+
+@lean_kernel
+def charge_at_entrance(road: CtmRoad, tolls: TollArrays, state: CtmState, k: int) -> None:
+    """Those who enter the managed lane of cell k from outside pay at once."""
+    n, arriving = tolls.next_interface[k], state.arriving[road.source[k] + MANAGED]
+    for payers in tolls.payers:
+        if n != NO_INTERFACE and payers.corridor == tolls.corridor_of_cell[k]:
+            state.entered[n, payers.unpaid] += arriving[payers.unpaid]
+            arriving[payers.paid] += arriving[payers.unpaid]
+            arriving[payers.unpaid] = 0.0
 
 
 @lean_kernel

@@ -19,7 +19,7 @@ from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAG
 from sumo_bridge.jit import lean_kernel
 from sumo_bridge.macro.arrays import NO_MANAGED_LANE, ControlInputs, CtmLog, CtmRoad, CtmState
 from sumo_bridge.macro.node_model import NEGLIGIBLE
-from sumo_bridge.macro.ramps import release
+from sumo_bridge.macro.ramps import in_order_of_arrival, release
 
 INPUTS, OUTPUTS = 4, 3
 UPSTREAM, SOURCE = 0, 2  # Add a lane group to get an input.
@@ -77,6 +77,8 @@ def offer(
                 part = min(1.0, most * discharge_share(road.source_shortfall[source], queue) / waiting)
                 for c in range(offered.shape[1]):
                     offered[SOURCE + g, c] *= part
+                if len(road.ramps.departures):
+                    in_order_of_arrival(road.ramps, state.queues[source], source, offered[SOURCE + g])
     for n in range(offered.size):
         if offered.flat[n] < NEGLIGIBLE:
             offered.flat[n] = 0.0

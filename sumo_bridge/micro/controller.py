@@ -30,6 +30,7 @@ from sumo_bridge.micro.steer.steering import Steering
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.results.run_notes import forced_changes_note
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand
@@ -65,6 +66,7 @@ class Controller:
         self._setup, self._writer = setup, writer
         settings, simulation = setup.settings, connection.api.simulation
         self._policies = Policies(settings, setup.layout)
+        self.study_period = StudyPeriod.of(settings)
         self._is_native = setup.model.kind is ModelKind.NATIVE
         speeds = SpeedCommands(connection, setup.attached)
         self.controls = SumoControlAdapter(
@@ -82,7 +84,7 @@ class Controller:
             )
         admission = self._enforcement or AdmissionRules(self._policies, occupants, setup.seed)
         self.state = TrafficState(connection, road, setup.demand, admission, setup.attached)
-        self._sensor, self._passages = TrafficSensor(self.state, settings), PassageLog()
+        self._sensor, self._passages = TrafficSensor(self.state, settings), PassageLog(self.study_period)
         self._passage_tracker = PassageTracker(self.state, self._passages)
         self._steering = None
         self._script_hooks = ExitStack()
@@ -173,6 +175,7 @@ class Controller:
 
     def notes(self) -> Iterator[Note]:
         """Notes on the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
+        yield from self.study_period.notes(self._begin)
         yield from self._policies.notes(self._begin, self.time)
         yield from self._enforcement.notes() if self._enforcement else ()
         if stayed := len(self._passage_tracker.stayed_in):
@@ -194,7 +197,10 @@ class Controller:
                 self._steering.show_road()
             horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
             self._steering.act(events, now, horizon)
-        if limiter := self.controls.lane_limiter:
+        limiter = self.controls.lane_limiter
+        if headways := self.controls.headways:
+            headways.act(self.state, sample.snapshot, limiter.caps if limiter else None)
+        if limiter:
             changing = {driver.name for driver in self._steering.lane_changer.under_way()} if self._steering else set()
             limiter.act(self.state.tracker, sample.snapshot, changing, now)
 
@@ -235,7 +241,7 @@ class Controller:
 
     def _close_period(self) -> None:
         duration = self.time - self._period_start
-        traffic = self._sensor.close_period(duration)
+        traffic = self._sensor.close_period(duration, self.study_period.contains(self._period_start))
         self._unwritten.append(MeasuredPeriod(self._sensor.layout, self._period_start, duration, traffic))
         self._writer.add_tables(self.controls.observe(self._period_start, duration, traffic))
         self._period_start = self.time

@@ -1,7 +1,7 @@
 """The adapter between the traffic controls and SUMO.
 
 Prices are passed to the toll collection. A flow limit is enforced by feedback: the speed limit of the edge upstream is
-lowered until the flow is within the limit. The modules `friction` and `ramp_meters` apply the rest.
+lowered until the flow is within the limit. The modules `friction`, `headways` and `ramp_meters` apply the rest.
 """
 
 from collections.abc import Iterator
@@ -14,12 +14,13 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.controls.interface import ALL, LIMITED, Actions, Measurements, Tables
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
+from sumo_bridge.micro.bottlenecks import bottleneck_zones
 from sumo_bridge.micro.friction import ManagedLaneLimiter
+from sumo_bridge.micro.headways import Headways
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.permits.toll_collection import TollCollection
 from sumo_bridge.micro.ramp_meters import RampMeters
-from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.columns import Traffic
 from sumo_bridge.settings import Settings
@@ -48,13 +49,15 @@ class SumoControlAdapter:
         model: Model,
         seed: int,
     ) -> None:
-        self._controls = controls_for(layout, settings, Simulator.SUMO)
+        self._controls = controls_for(layout, settings)
         now = connection.api.simulation.getTime()
         self._controls.start(now)
         prices, limits, metering, curves = self._actions(now)
         self._meters = RampMeters(connection, speeds, network, metering.meters) if metering else None
         self.managed_capacity = curves.capacity if curves else np.full(len(layout.cells), np.inf)
         self.lane_limiter = ManagedLaneLimiter(connection, speeds, curves) if curves else None
+        zones = list(bottleneck_zones(layout, settings.macro))
+        self.headways = Headways(connection, zones, curves) if zones or curves else None
         self.tolls = self._flow_limiter = None
         if prices is not None:
             self.tolls = TollCollection(self._prices_at, layout, settings, model, seed, now)
@@ -96,7 +99,7 @@ class SumoControlAdapter:
 
     def hand_back(self) -> None:
         """Undo the changes to SUMO, for a simulation that keeps running."""
-        for actuator in (self._flow_limiter, self.lane_limiter, self._meters):
+        for actuator in (self._flow_limiter, self.lane_limiter, self.headways, self._meters):
             if actuator:
                 actuator.hand_back()
 
@@ -124,7 +127,7 @@ class _SpeedFeedback:
     lanes: float
     pace: float = 0.0
     excess: float = 0.0  # Vehicles that have passed in excess of the limit. Negative for a deficit.
-    max_deficit: float = 0.0  # The largest deficit to compensate. It is 0 until the limit has slowed traffic.
+    max_deficit: float = 0.0  # The largest deficit to compensate. It is 0 while the limit holds nobody back.
 
     def follow(self, flow: float, limit: float, duration: float, free_pace: float) -> None:
         if limit == np.inf or not self.lanes:
@@ -132,6 +135,8 @@ class _SpeedFeedback:
             return
         if self.pace:
             self.max_deficit = MAX_DEFICIT * self.lanes
+        elif flow < limit:  # Capacity that nobody needed is lost.
+            self.max_deficit = 0.0
         self.excess = max(-self.max_deficit, self.excess + (flow - limit) * duration)
         if limit < LEAST_FLOW * self.lanes:
             self.pace = 1 / SLOWEST

@@ -1,7 +1,7 @@
 """Keeps SUMO's managed lanes within their speed-flow curves.
 
-Speed is limited by a cap on each vehicle in the lane, and capacity by a longer headway. A capped vehicle cannot adapt
-its speed to find a gap, so drivers who must change lanes are not capped.
+Speed is limited by a cap on each vehicle in the lane. The module `headways` limits the capacity. A capped vehicle
+cannot adapt its speed to find a gap, so drivers who must change lanes are not capped.
 """
 
 from collections.abc import Set
@@ -23,9 +23,6 @@ NEARLY_FREE = 0.95  # Above this share of the free-flow speed, drivers keep thei
 SMALL_CHANGE = 0.3  # m/s. A cap that has changed less is not sent again.
 LOOK_AHEAD = 50.0  # m. A cap holds until the next sample, so it is taken a little ahead of the vehicle.
 MOST_SLOWING = 3.0  # m/s per sample. SUMO brakes hard for a lower cap, which would start a wave.
-CAR_LENGTH = 5.0  # m. Capacity is in passenger cars, so longer vehicles take more of it.
-# For openGap: the headway is reached within ten seconds, with gentle braking, and is kept.
-GAP_RATE, GAP_BRAKING, GAP_DURATION = 0.1, 1.5, 1e6
 MUST_CHANGE = 0x108  # Bits of SUMO's lane change state: the change is for the route, and it is urgent.
 
 
@@ -33,25 +30,23 @@ class ManagedLaneLimiter:
     def __init__(self, connection: SumoConnection, speeds: SpeedCommands, curves: SpeedFlowCurves) -> None:
         self._connection, self._speeds, self._curves = connection, speeds, curves
         self._density, self._flow = np.zeros((2, len(curves.capacity), 2))  # Exponential means, per lane.
-        self._caps = np.full(len(curves.capacity), np.inf)  # By cell.
-        self._in_lane: dict[str, bool] = {}  # The vehicles in the managed lanes, and whether they got a longer headway.
+        self.caps = np.full(len(curves.capacity), np.inf)  # By cell.
+        self._in_lane: set[str] = set()
 
     def observe(self, period: Measurements) -> None:
         weight = newest_weight(period.durations[0], SMOOTHING)
         density = period.traffic.density[0]
         self._density += weight * (density - self._density)
         self._flow += weight * (density * np.nan_to_num(period.traffic.speed[0]) - self._flow)
-        self._caps = cell_speed_caps(self._curves, self._density, self._flow)
+        self.caps = cell_speed_caps(self._curves, self._density, self._flow)
 
     def act(self, tracker: PositionTracker, snapshot: Snapshot, changing: Set[str], now: float) -> None:
         """Limit the vehicles that are in a managed lane now. `changing` have been told to change lanes."""
         axis, is_managed = tracker.axis, tracker.axis.group[snapshot.lanes] == MANAGED
         positions, names = snapshot.positions[is_managed], [tracker.names[slot] for slot in snapshot.slots[is_managed]]
-        self._let_go(self._in_lane.keys() - set(names))
-        for name, cell in zip(names, axis.cell_of(positions).tolist(), strict=True):
-            if name not in self._in_lane:
-                self._in_lane[name] = self._lengthen_headway(name, cell)
-        caps = np.interp(positions + LOOK_AHEAD, axis.cell_middles, np.minimum(self._caps, axis.fastest))
+        self._let_go(self._in_lane.difference(names))
+        self._in_lane = set(names)
+        caps = np.interp(positions + LOOK_AHEAD, axis.cell_middles, np.minimum(self.caps, axis.fastest))
         is_limited = caps < NEARLY_FREE * self._curves.speeds[axis.cell_of(positions), 0, 0]
         wanted = dict(compress(zip(names, caps.tolist(), strict=True), is_limited))
         for name in changing | self._changing_for_route(list(wanted)):
@@ -59,7 +54,7 @@ class ManagedLaneLimiter:
         self._send_caps(wanted, now)
 
     def hand_back(self) -> None:
-        self._let_go(set(self._in_lane))
+        self._let_go(self._in_lane)
 
     def _changing_for_route(self, names: list[str]) -> set[str]:
         states = (zip(names, self._connection.lane_change_states(names, side), strict=True) for side in (-1, 1))
@@ -67,31 +62,16 @@ class ManagedLaneLimiter:
 
     def _send_caps(self, wanted: dict[str, float], now: float) -> None:
         sent = self._speeds.caps
-        for name in [name for name in self._in_lane if name in sent and name not in wanted]:
+        for name in [name for name in sent if name in self._in_lane and name not in wanted]:
             self._speeds.release(name)
         changed = [name for name, cap in wanted.items() if abs(cap - sent.get(name, np.inf)) > SMALL_CHANGE]
         for name, speed in zip(changed, self._connection.each("vehicle_getSpeed", changed), strict=True):
             self._speeds.cap(name, max(wanted[name], speed - MOST_SLOWING), now)
 
-    def _lengthen_headway(self, name: str, cell: int) -> bool:
-        """Give the driver the time gap at which cars fill the lane's capacity, unless its own is longer."""
-        vehicle, curves = self._connection.api.vehicle, self._curves
-        speed_at_capacity = curves.speeds[cell, :, -1].mean()
-        if not speed_at_capacity:  # A cell at the lane's very start or end may have no curve.
-            return False
-        headway = 1 / curves.capacity[cell] - (CAR_LENGTH + vehicle.getMinGap(name)) / speed_at_capacity
-        if headway <= vehicle.getTau(name):
-            return False
-        vehicle.openGap(name, headway, 0.0, GAP_DURATION, GAP_RATE, GAP_BRAKING)
-        return True
-
     def _let_go(self, names: Set[str]) -> None:
-        existing = self._connection.existing(name for name in names if self._in_lane[name] or name in self._speeds.caps)
-        for name in existing:
+        capped = [name for name in self._speeds.caps if name in names]
+        for name in self._connection.existing(capped):
             with suppress(*self._connection.errors):  # A script may have removed it.
                 self._speeds.release(name)
-                if self._in_lane[name]:
-                    self._connection.api.vehicle.deactivateGapControl(name)
-        for name in names:
-            del self._in_lane[name]
+        for name in capped:
             self._speeds.caps.pop(name, None)

@@ -27,8 +27,10 @@ from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.notes import input_notes
 from sumo_bridge.records import RunFacts
 from sumo_bridge.results.folder import RUN, SUMO_LOG, TRIPINFO
+from sumo_bridge.results.study_period import StudyPeriod
+from sumo_bridge.results.validated import validation_note
 from sumo_bridge.results.writer import RunWriter
-from sumo_bridge.scenario.change.carpool_shift import with_carpool_shift
+from sumo_bridge.scenario.change.run_demand import demand_of_run
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, refuse_mesosim
@@ -36,6 +38,7 @@ from sumo_bridge.sumo_files.own_types import restore_own_types
 
 LAST_FEW = 10  # With this few vehicles left, advance one step at a time, to stop at the same step as plain SUMO.
 IDLE_JUMP = 60.0  # s
+LONGEST_CLEARING = 43_200.0  # s after the study period. Trips that take longer count as unfinished.
 GUI_DELAY_MS = "50"
 EMISSION_DEVICES = {"device.emissions.probability": "1", "device.emissions.deterministic": "true"}  # No random draw.
 Progress = Callable[[float, int], None]  # Takes the simulated time and the loaded vehicles that have not yet arrived.
@@ -73,8 +76,8 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: R
     seed = scenario.config.seed if seed is None else seed
     backend = Backend.TRACI if how.gui else how.backend
     facts = scenario.run_facts(Simulator.SUMO, seed, backend)
-    with with_carpool_shift(scenario, seed) as shifted:
-        _run(shifted, chosen, seed, facts, out, replace(how, backend=backend))
+    with demand_of_run(scenario, seed) as prepared:
+        _run(prepared, chosen, seed, facts, out, replace(how, backend=backend))
 
 
 def _run(scenario: Scenario, chosen: Model, seed: int, facts: RunFacts, out: Path, how: RunOptions) -> None:
@@ -107,7 +110,11 @@ def _run(scenario: Scenario, chosen: Model, seed: int, facts: RunFacts, out: Pat
             error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
             raise
         finally:
-            notes = [*input_notes(scenario.notes), *warning_notes(writer.folder / SUMO_LOG)]
+            notes = [
+                *input_notes(scenario.notes),
+                *validation_note(scenario.source, Simulator.SUMO),
+                *warning_notes(writer.folder / SUMO_LOG),
+            ]
             if session is None:
                 writer.close({}, error, notes)
             else:
@@ -137,7 +144,11 @@ def _drive(
 ) -> None:
     """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
     api, controller, now = connection.api, session.controller, session.controller.time
+    study_period = controller.study_period
     has_end, limit = end >= 0, end if end >= 0 else float("inf")
+    if not study_period.is_whole_run:  # The run ends with the period's trips, before or after its own end.
+        has_end, limit = False, study_period.end + LONGEST_CLEARING
+    last_trips = _LastTrips(api, study_period)
     # SUMO does not count a calibrator's vehicles as expected.
     may_skip = has_end and not api.calibrator.getIDCount() and not controller.controls.needs_every_step
     expected, stepped = _expected(api), False
@@ -156,12 +167,32 @@ def _drive(
         else:
             api.simulationStep(min(controller.next_tick, limit))
         now, expected, stepped = api.simulation.getTime(), _expected(api), True
+        if last_trips.have_ended(now):
+            limit = now
         if is_idle:
             controller.skip_to(now)
         else:
             session.step(now, last=now >= limit or (not expected and (may_skip or not has_end)))
         if progress:
             progress(now, expected)
+
+
+class _LastTrips:
+    """The vehicles that were on the road, or waited to enter it, when the study period ended."""
+
+    def __init__(self, api: Any, study_period: StudyPeriod) -> None:
+        self._api, self._end = api, study_period.end
+        self._names: set[str] | None = None
+
+    def have_ended(self, now: float) -> bool:
+        if now <= self._end:
+            return False
+        vehicle = self._api.vehicle
+        if self._names is None:
+            waiting = self._api.simulation.getPendingVehicles()
+            self._names = {*vehicle.getIDList(), *vehicle.getTeleportingIDList(), *waiting}
+        self._names.intersection_update(vehicle.getLoadedIDList())
+        return not self._names
 
 
 def _expected(api: Any) -> int:

@@ -17,7 +17,7 @@ class Session:
     def __init__(self, connection: SumoConnection, setup: RunSetup, writer: RunWriter) -> None:
         self._connection, self._setup, self.writer = connection, setup, writer
         self.controller = Controller(connection, setup, writer)
-        self.trips = TripStatistics(connection, self.controller.state, setup.demand, setup.settings.measures.emissions)
+        self.trips = TripStatistics(connection, self.controller.state, setup.demand, setup.settings)
         self._unhook = after_half_steps(connection, self.trips.watch_half_step) if setup.attached else None
 
     def step(self, now: float, last: bool = False) -> bool:

@@ -6,7 +6,7 @@ The first figure that exists applies: what SUMO knows, the setting for the type,
 import hashlib
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
 from sumo_bridge.errors import InputError, suggest
@@ -37,6 +37,14 @@ class KnownPersons(NamedTuple):
     riders: int = 0  # Persons of the simulation who are aboard.
 
 
+class Departure(IntEnum):
+    """When a vehicle is due to depart, against the study period."""
+
+    BEFORE = 0
+    DURING = 1
+    AFTER = 2
+
+
 class OccupancyClass(NamedTuple):
     """Vehicles with the same kind of occupants. Trips are totalled by occupancy class."""
 
@@ -46,6 +54,7 @@ class OccupancyClass(NamedTuple):
     mean_persons: float  # Without riders, who count only for the part that they ride.
     riders: int = 0
     whole_persons: int | None = None  # Set only if a minimum occupancy divides the vehicles of a fractional mean.
+    departure: Departure = Departure.DURING  # The CTM keeps the measured vehicles apart by it.
 
     @property
     def counted_persons(self) -> float:

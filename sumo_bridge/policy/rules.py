@@ -39,6 +39,11 @@ class Policy:
         return self.given.rule == "toll"
 
     @property
+    def is_by_vehicle(self) -> bool:
+        """Whether vehicles of one class can differ in their right, by a toll or by the persons aboard."""
+        return self.is_tolled or (bool(self.given.min_occupancy) and not self._always_open)
+
+    @property
     def ever_opens(self) -> bool:
         return any(map(self.is_open, [0, *self._bounds]))
 

@@ -14,6 +14,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import GROUPS, Layout
 from sumo_bridge.results.columns import or_else, ratio
+from sumo_bridge.results.study_period import StudyPeriod
 
 
 class Places(NamedTuple):
@@ -80,6 +81,11 @@ class Observations:
         names, positions, _, lanes = self.places
         places = Places.of_stations([names[k] for k in stations], positions[stations], lanes[stations])
         return self._with_each(lambda values: values[:, :, stations], places=places)
+
+    def during(self, period: StudyPeriod) -> "Observations":
+        """Only the intervals that lie within the period."""
+        is_kept = period.contains(self.times) & (self.times + self.width <= period.end)
+        return self._with_each(lambda values: values[:, is_kept], times=self.times[is_kept])
 
     def only(self, is_kept: Array) -> "Observations":
         """With gaps wherever `is_kept`, which broadcasts to the arrays, is false."""

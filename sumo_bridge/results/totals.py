@@ -14,6 +14,7 @@ from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
 from sumo_bridge.modes import MPH
 from sumo_bridge.policy.occupancy import OccupancyClass, persons_per_vehicle
 from sumo_bridge.results.columns import Columns, Traffic
+from sumo_bridge.results.study_period import StudyPeriod
 
 SPEED_STANDARD = 45 * MPH
 QUEUED = 0.6  # Traffic below this share of the speed limit is in a queue.
@@ -27,6 +28,13 @@ def known(value: float) -> float | None:
 
 def share(part: float, whole: float) -> float | None:
     return float(part / whole) if whole > 0 else None
+
+
+def rows_in(period: StudyPeriod, columns: Columns) -> Columns:
+    if period.is_whole_run:
+        return columns
+    is_measured = period.contains(columns["time_s"])
+    return {name: values[is_measured] for name, values in columns.items()}
 
 
 @dataclass
@@ -231,7 +239,8 @@ class ShareErrors:
 class CorridorTotals:
     """The totals that come from cells and interfaces, not from trips."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, period: StudyPeriod) -> None:
+        self._period = period
         self.follow(layout)
         self.shares = ShareErrors()
         self._last_cells = np.cumsum([len(corridor.cells) for corridor in layout.corridors]) - 1
@@ -258,8 +267,11 @@ class CorridorTotals:
             if layout.corridors[k].is_at_lane_drop(interface) and layout.corridors[k].cells[interface.last_cell].joined
         ]
 
-    def add_traffic(self, durations: Array, traffic: Traffic) -> None:
+    def add_traffic(self, times: Array, durations: Array, traffic: Traffic) -> None:
         self._was_used |= (traffic.density > 0).any(axis=0)
+        is_measured = self._period.contains(times)
+        durations = durations[is_measured]
+        traffic = Traffic(*(values[is_measured] for values in traffic))
         vehicles = (traffic.density * self._lane_metres)[:, self._has_managed_lane]
         speed = traffic.speed[:, self._has_managed_lane]
         summed_speeds = np.nansum(vehicles * speed, axis=1)  # [period, group]
@@ -281,6 +293,7 @@ class CorridorTotals:
         self.lead_over_queue.add((distance * (speed - gp_speed))[beside_queue].sum(), distance[beside_queue].sum())
 
     def add_interfaces(self, columns: Columns) -> None:
+        columns = rows_in(self._period, columns)
         self.shares.add(columns, self._before_lane_drops)
         self.crossings += columns["crossings_veh"].sum()
         imbalance, vehicles = columns["imbalance"], columns["eligible_veh"]

@@ -23,6 +23,7 @@ from sumo_bridge.results.run_notes import (
     share_error_note,
     summary_notes,
 )
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.settings import Settings
 
@@ -95,7 +96,7 @@ class RunWriter:
         self._has_separation = settings.corridor.separation is not None
         self._tables_with_header: set[str] = set()
         self._layout, self._new_interface_notes = layout, list[Note]()
-        self._totals, self._labels = CorridorTotals(layout), cell_labels(layout)
+        self._totals, self._labels = CorridorTotals(layout, StudyPeriod.of(settings)), cell_labels(layout)
         self.add_decisions([])
 
     def follow(self, layout: Layout) -> None:
@@ -112,7 +113,7 @@ class RunWriter:
             self._new_interface_notes.append(Note(Topic.ROAD, text, interface["id"]))
 
     def add_traffic(self, times: Array, durations: Array, traffic: Traffic) -> None:
-        self._totals.add_traffic(durations, traffic)
+        self._totals.add_traffic(times, durations, traffic)
         self._add("cells", cell_columns(*self._labels, times, durations, traffic))
 
     def add_idle_time(self, duration: float) -> None:

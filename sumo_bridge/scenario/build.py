@@ -39,7 +39,11 @@ def build_scenario(
         "step-length": spec.step_s,
         "lanechange.overtake-right": "true",
     }
-    for option, value in (options | ({"begin": demand.begin} if demand.begin else {})).items():
+    if demand.begin:
+        options["begin"] = demand.begin
+    if spec.demand.exact_departures:
+        options["extrapolate-departpos"] = "true"
+    for option, value in options.items():
         element(config, option, {"value": value})
     write_xml(folder / CONFIG, config)
     return demand
@@ -92,9 +96,9 @@ def _vehicle_types(drivers: Drivers, with_buses: bool) -> dict[str, dict[str, An
     mean = drivers.speed_factor
     speed_distribution = f"normc({mean:g},0.07,{mean - 0.25:g},{mean + 0.25:g})"
     car = {"length": CAR_LENGTH, "minGap": drivers.gap_m, "speedFactor": speed_distribution, **behaviour}
-    # Otherwise SUMO counts any gap below the larger minGap as a collision.
-    if drivers.gap_m > (usual := Drivers().gap_m):
-        car["collisionMinGapFactor"] = round(usual / drivers.gap_m, 2)
+    # A larger minGap stands for the spacing in a queue. SUMO would count any gap below it as a collision.
+    if drivers.gap_m > Drivers().gap_m:
+        car["collisionMinGapFactor"] = 0
     truck = {"length": 16, "speedFactor": "normc(0.95,0.04,0.8,1.1)", **behaviour, "lcKeepRight": 1}
     bus = {"vClass": "bus", "color": "0.2,0.5,1", "speedFactor": "normc(1,0.04,0.85,1.1)", **behaviour}
     return {

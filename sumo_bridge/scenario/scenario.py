@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import sumo_configs
+from sumo_bridge.clock import clock_text
 from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.corridor.model import Layout, RampKind
@@ -18,6 +19,7 @@ from sumo_bridge.files import SURVEY, SURVEYED, sha256, temporary_folder
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.policy.occupancy import check_names
 from sumo_bridge.records import CountRecord, RunFacts
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.scenario.access import AccessDesign, write_with_access
 from sumo_bridge.scenario.build import CONFIG, build_scenario
 from sumo_bridge.scenario.bypass_lanes import needs_bypass_lanes, without_bypass, write_with_bypass_lanes
@@ -111,16 +113,34 @@ class Scenario:
         for name in sorted(set(self.settings.corridor.eligible_types) - classes.keys()):
             raise InputError(f"`eligible_types`: {self.name} has no vehicle type '{name}'. {suggest(name, classes)}")
 
-    def check_names(self, settings: Settings) -> None:
-        """Check the classes and types in these settings. A saved state may define further types."""
+    def check_settings(self, settings: Settings) -> None:
+        """Check the study period, and the classes and types. A saved state may define further types."""
+        self._check_study_period(settings)
         check_names(settings, None if self.config.get("load-state") else [*self.types.classes, *self.types.type_mixes])
+
+    def _check_study_period(self, settings: Settings) -> None:
+        period, place = StudyPeriod.of(settings), f"{self.name}: study_period={settings.measures.study_period}"
+        if period.is_whole_run:
+            return
+        begin, end = self.config.number("begin", 0), self.config.number("end", -1)
+        if period.end <= begin:
+            raise InputError(
+                f"{place} ends before the simulation begins at {clock_text(begin)}. Choose a later period."
+            )
+        if period.begin >= self.types.latest and not self.types.has_endless_flows:
+            raise InputError(
+                f"{place} begins after the last departure, at {clock_text(self.types.latest)} on the simulation's "
+                "clock. Choose an earlier period."
+            )
+        if 0 <= end < period.end:
+            raise InputError(f"{place} goes past the simulation's end at {clock_text(end)}. Change one of the two.")
 
     def check_eligible(self) -> None:
         """Raise an InputError if no vehicle may use the managed lane, or if a traffic control does not fit the road."""
         classes, layout = self.types.classes, self.layout
         controls_for(layout, self.settings)
         self.check_eligible_types()
-        self.check_names(self.settings)
+        self.check_settings(self.settings)
         check_own_types(self.config, self.types)
         used = {name: classes.get(name, "passenger") for name in self.types.used_types}
         # Skip the check: SUMO itself reports an unknown type, and a saved state contains further vehicles.
@@ -188,7 +208,19 @@ def open_scenario(
         else:
             scenario = Scenario(os.fspath(name), read_config(path, sumo_args), given)
             scenario = _with_access(_with_named_lanes(scenario, folder), folder)
-        yield replace(_with_bypass_lanes(scenario, folder), given=given, sumo_args=sumo_args)
+        scenario = _with_bypass_lanes(scenario, folder)
+        notes = (*scenario.input_notes, *_late_start_note(scenario))
+        yield replace(scenario, input_notes=notes, given=given, sumo_args=sumo_args)
+
+
+def _late_start_note(scenario: Scenario) -> Iterator[str]:
+    config = scenario.config
+    begin, own_begin = config.number("begin", 0), replace(config, given={}).number("begin", 0)
+    if begin > own_begin and not config.get("load-state") and not scenario.settings.measures.study_period:
+        yield (
+            f"The run starts on an empty road at {clock_text(begin)}, so it lacks the queues that form before then. To "
+            "study a part of the day, leave out --begin and --end, and use the setting study_period."
+        )
 
 
 def _with_named_lanes(scenario: Scenario, folder: Path) -> Scenario:

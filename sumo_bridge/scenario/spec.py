@@ -120,6 +120,7 @@ class DemandSpec(Flowing):
     buses_veh_h: Flow = 0.0
     carpool_shift: Share = 0.0
     arrivals: Literal["random", "even"] = "random"
+    exact_departures: bool = False  # Vehicles also enter between two steps, so an entrance carries what a lane does.
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

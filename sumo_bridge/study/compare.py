@@ -15,6 +15,7 @@ from sumo_bridge.progress import study_progress
 from sumo_bridge.results.measures import EMISSIONS, MEASURES
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.totals import SteeringTotals, VehicleTotals
+from sumo_bridge.results.validated import validation_note
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, Source, load_settings
 from sumo_bridge.study.days import one_day_note, study_days
@@ -69,7 +70,11 @@ def run_study(
         for job in jobs.values():
             inputs.pack(job.files)
         notes = _input_notes(designs, inputs, cases)
-        notes += by_day.notes(numbers) if by_day else () if days is None else one_day_note(scenario)
+        notes += validation_note(scenario.source, simulator)
+        if by_day:
+            notes += by_day.notes(numbers)
+        elif days is not None:
+            notes += one_day_note(scenario)
         with open_store(out, designs, cases, simulator, how.command, how.force, ranking) as store:
             store.notes += notes
             with_tables = {case.seed for case in (cases if how.all_tables else cases[:1])}

@@ -199,7 +199,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     in_force = load_settings(settings, changes)
     chosen, fitted_share = fitted_choice(design.scenario, chosen, in_force)
     controls_for(design.scenario.layout, in_force)
-    design.scenario.check_names(in_force)
+    design.scenario.check_settings(in_force)
     if in_force.demand.carpool_shift:
         check_shiftable(design.scenario, point.scale or 1.0)
     has_toll = any(own.rule == "toll" for own in in_force.policy.all_policies)

@@ -166,10 +166,12 @@ def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, scenarios: S
 
             run_macro(scenarios.for_ctm(task, bundle), task.inputs, model, out, with_tables=task.keeps_tables)
         else:
+            from sumo_bridge.macro.warm_up import with_warm_up
             from sumo_bridge.micro.run import RunOptions, run_sumo
 
             options = RunOptions(task.backend, progress=stop_if_orphaned)
-            run_sumo(scenarios.unpacked(task, bundle, inputs), model, task.job.seed, out, options)
+            scenario = with_warm_up(scenarios.unpacked(task, bundle, inputs), model, task.job.seed)
+            run_sumo(scenario, model, task.job.seed, out, options)
     except BridgeError as failure:
         error = str(failure)
     except Exception:

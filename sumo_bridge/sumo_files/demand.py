@@ -87,6 +87,8 @@ class DeclaredDemand:
     signal_types: dict[str, str] = field(default_factory=dict)  # As in `Network`, from additional files.
     features: set[Feature] = field(default_factory=set)
     latest: float = 0.0  # The latest departure time or flow end in the files.
+    has_endless_flows: bool = False  # Some flows name no end, so they may depart after `latest`.
+    first_edges: set[str] = field(default_factory=set)  # Of the routes, and of the trips that name one.
     without_trip_file: bool = False  # Some vehicles are kept out of SUMO's tripinfo output, ...
     without_route_file: bool = False  # ... or its vehroute output.
 
@@ -167,6 +169,8 @@ class _DemandReader:
             self._inside[tag] = attributes
         if tag in FEATURES:
             demand.features.add(FEATURES[tag])
+        if tag in (*VEHICLES, "route"):
+            demand.first_edges.update((attributes.get("from") or attributes.get("edges", "")).split(maxsplit=1)[:1])
         if tag in VEHICLES:
             self._vehicle(tag, attributes)
         elif tag == "vType":
@@ -236,6 +240,7 @@ class _DemandReader:
             return
         if tag == "flow":
             demand.flow_types[name] = kind
+            demand.has_endless_flows |= "end" not in attributes
             demand.features.update([Feature.ROUTE_DRAWS] if attributes.get("route") in self._route_mixes else [])
         if re.fullmatch(r"[\d.:]+", time := attributes.get("end") or attributes.get("depart", "")):
             demand.latest = max(demand.latest, parse_time(time))

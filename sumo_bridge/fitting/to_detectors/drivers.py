@@ -16,11 +16,12 @@ GP_LANES = 2
 SETTLED, END = 240, 720  # s
 LIGHT = 1000  # veh/h per lane
 OVERLOAD, FROM_RAMP = 1.25, 0.25  # The total demand and the ramp demand in the merge test, as shares of capacity.
-HEADWAYS, GAPS = (1.0, 3.0), (1.5, 8.0)  # s and m. At steps of 1 s, a shorter headway is not safe.
-ASSERTIVENESS = 2.0  # With SUMO's default, merges break down at flows that real merges carry.
-DAWDLING = 0.2  # With SUMO's default, queues form stop-and-go waves, and discharge less than real queues.
+HEADWAYS, GAPS = (1.0, 3.0), (1.5, 15.0)  # s and m. At steps of 1 s, a shorter headway is not safe.
+ASSERTIVENESS = 4.0  # With SUMO's default, merges break down at flows that real merges carry.
+DAWDLING = 0.0  # With dawdling, queues form stop-and-go waves, and discharge less than real queues.
 MISSED = 0.05  # A discharge rate that differs from the capacity by more than this share gets a note.
 SPEED_FACTORS = 0.9, 1.25
+DEPARTURES = {"arrivals": "even", "exact_departures": True}  # Of a surveyed road.
 DETECTOR = (
     f"""<additional><edgeData id="end" file="seen.xml" begin="{SETTLED}" end="{END}" edges="main4"/></additional>"""
 )
@@ -74,7 +75,7 @@ def _run_test_road(drivers: Drivers, lane: LaneDiagram, mainline: float, ramp: f
         "speed_km_h": min(200.0, max(10.0, lane.free_flow_speed * 3.6)),
         "sections": [{"length_m": 1400, "access": "continuous"}, {"length_m": 400, "access": "continuous"}],
         "ramps": [{"name": "ramp", "kind": "on", "at_m": 700, "flow_veh_h": lanes * ramp * 3600}],
-        "demand": {"time_s": [0, END], "flow_veh_h": lanes * mainline * 3600, "eligible_share": 1, "arrivals": "even"},
+        "demand": {"time_s": [0, END], "flow_veh_h": lanes * mainline * 3600, "eligible_share": 1, **DEPARTURES},
         "drivers": drivers.model_dump(exclude_none=True),
     }
     with temporary_folder() as folder:

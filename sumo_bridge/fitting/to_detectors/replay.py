@@ -26,7 +26,7 @@ from sumo_bridge.scenario.build_road import ramp_edge
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.scenario.spec import read_spec
 from sumo_bridge.scenario.streams import read_corridor_demand
-from sumo_bridge.settings import Settings
+from sumo_bridge.settings import MeasureSettings, Settings
 from sumo_bridge.sumo_files.vehicles import Journey, Route, Vehicles
 
 LONGEST_RAMP_TIME = 60.0  # s from a departure to the mainline.
@@ -74,7 +74,8 @@ class Replay:
     def __init__(self, scenario: Scenario) -> None:
         assert scenario.source is not None
         self.layout = scenario.layout
-        self._scenario, self._source = scenario, scenario.source
+        self._source = scenario.source
+        self._scenario = scenario.with_settings(scenario.settings.model_copy(update={"measures": MeasureSettings()}))
         self.spec = read_spec(scenario.source)
         self._period = scenario.settings.control.period_s
         self._ramps = sorted(self.spec.ramps, key=lambda ramp: ramp.at_m)

@@ -9,7 +9,7 @@ from sumo_bridge.detectors.checks import CheckedData
 from sumo_bridge.detectors.days import held_out_days
 from sumo_bridge.files import SURVEY, SURVEYED, write_toml
 from sumo_bridge.fitting.to_detectors.corridor_fit import CorridorFit, DayInputs, MeasuredCorridor, Tables
-from sumo_bridge.fitting.to_detectors.drivers import tune_drivers
+from sumo_bridge.fitting.to_detectors.drivers import DEPARTURES, tune_drivers
 from sumo_bridge.fitting.to_detectors.lane_choice import DEFAULT_SHARE, SURVEY_MODELS
 from sumo_bridge.fitting.to_detectors.replay import Replay
 from sumo_bridge.fitting.to_detectors.survey_notes import survey_notes
@@ -90,7 +90,7 @@ class _SurveyFiles:
 
     def write_corridor(self, eligible_share: float, own_day: DayInputs, *calibration: Tables) -> None:
         """The corridor file, with the counts and the calibration of the representative day."""
-        demand = {"counts": folders.COUNTS, "eligible_share": eligible_share, "arrivals": "even"}
+        demand = {"counts": folders.COUNTS, "eligible_share": eligible_share, **DEPARTURES}
         if (self._folder / folders.DAYS).is_dir():
             demand |= {"day": self._names[self._corridor.days[0]], "days": folders.DAYS}
         corridor = {"calibration": folders.CALIBRATION, **self._road, "demand": demand, **self._rules}

@@ -12,6 +12,7 @@ from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
 from sumo_bridge.modes import Simulator
 from sumo_bridge.records import Scores
 from sumo_bridge.results.observations import Observations, stacked
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS, judged
 from sumo_bridge.settings import Thresholds
 
@@ -24,12 +25,15 @@ class FieldScore(NamedTuple):
     scoring: Scoring
     simulator: Simulator
     thresholds: Thresholds
+    period: StudyPeriod
 
     def of(self, simulated: Observations, observed: Observations, for_lane: Observations | None = None) -> Scores:
         """The scores, and the verdict. `for_lane` is another simulation, on which the managed lane is scored."""
+        simulated, observed = simulated.during(self.period), observed.during(self.period)
         scores: Scores = self.scoring.scores(simulated, observed)
         if for_lane:
-            scores |= {key: value for key, value in self.scoring.scores(for_lane, observed).items() if "managed" in key}
+            of_lane = self.scoring.scores(for_lane.during(self.period), observed)
+            scores |= {key: value for key, value in of_lane.items() if "managed" in key}
         is_known = np.isfinite(observed.vehicles)
         sides = {"measured": observed, "simulated": simulated}
         scores["vehicle_hours"] = {name: vehicle_hours(traffic, observed) for name, traffic in sides.items()}
@@ -43,23 +47,23 @@ class FieldScore(NamedTuple):
         return scores | {"thresholds": limits, "checks": checks, "passed": all(checks.values())}
 
     def _limits(self, has_queue: bool, has_slow_traffic: bool) -> dict[str, float]:
-        """SUMO cannot match each station's jam density, so its queue overlap is not judged."""
         given = self.thresholds
         limits = {"geh_share": given.geh_share}
         limits["vehicle_hours_error"] = given.vehicle_hours_error or VEHICLE_HOURS_ERRORS[self.simulator]
-        if has_queue and self.simulator is Simulator.MACRO:
-            limits["queue_overlap"] = given.field_queue_overlap
+        if has_queue:  # SUMO's queues have one density, and cannot match that of each station.
+            is_sumo = self.simulator is Simulator.SUMO
+            limits["queue_overlap"] = given.queue_overlap if is_sumo else given.field_queue_overlap
         if has_slow_traffic:
             limits["managed_speed_error_m_s"] = given.managed_speed_error_km_h / 3.6
         return limits
 
 
-def field_table(days: StoredDays, each_day: list[Observations]) -> pd.DataFrame:
+def field_table(days: StoredDays, each_day: list[Observations], period: StudyPeriod) -> pd.DataFrame:
     """The table for field.csv. A day without a run of its own gets that of the corridor's own day."""
-    measured = days.measured
+    measured = days.measured.during(period)
     names = [day.observed.replications[0] for day in days.fitted + days.held_out]
     runs = dict(zip(names, each_day, strict=True))
-    simulated = stacked([runs.get(name, each_day[0]) for name in measured.replications])
+    simulated = stacked([runs.get(name, each_day[0]) for name in measured.replications]).during(period)
     table = measured.table()
     table.insert(1, "held_out", table["day"].isin(names[len(days.fitted) :]))
     sides = {"measured_": table, "simulated_": replace(simulated, replications=measured.replications).table()}

@@ -7,6 +7,7 @@ from typing import Any
 from sumo_bridge.choice.models import Model, ModelKind, parse_model
 from sumo_bridge.corridor.model import GP
 from sumo_bridge.detectors.days import FEWEST_DAYS
+from sumo_bridge.errors import InputError
 from sumo_bridge.fitting.runs import queue_speeds, read_series, simulate_all
 from sumo_bridge.fitting.scores import Scoring
 from sumo_bridge.fitting.to_detectors.choice_scores import score_shares
@@ -24,7 +25,9 @@ from sumo_bridge.records import Scores, ValidationScores
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.observations import Observations, stacked
 from sumo_bridge.results.reader import Survey, Validation
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.tables import write_table
+from sumo_bridge.results.validated import remember_validation
 from sumo_bridge.scenario.change.fitted_choice import fitted_choice
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
@@ -46,7 +49,12 @@ def validate_survey(
 ) -> Validation:
     layout, settings, numbers = scenario.layout, scenario.settings, parse_seeds(seeds)
     chosen, days = parse_model(model, settings.logit_coefficients), StoredDays(scenario, survey)
-    measured = days.measured
+    measured, period = days.measured, StudyPeriod.of(settings)
+    if not len(measured.during(period).times):
+        raise InputError(
+            f"study_period={settings.measures.study_period} holds no whole interval of the survey's data. Choose a "
+            "longer period, or one within the data."
+        )
     congested_below = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
     scoring = Scoring(congested_below, settings.thresholds.geh, FLOW_INTERVALS[simulator])
     folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
@@ -60,15 +68,22 @@ def validate_survey(
         fitted_model, share = fitted_choice(road, chosen, road.settings)
         choice = Choice(fitted_model, days.eligible_share if share is None else share)
         each_day[1:] = [run.traffic for run in days.replay.run_days(all_days[1:], choice)]
-    field = _traffic_scores(FieldScore(scoring, simulator, settings.thresholds), days, each_day)
+    field = _traffic_scores(FieldScore(scoring, simulator, settings.thresholds, period), days, each_day)
     if len(measured.replications) >= FEWEST_DAYS:
-        field |= judged_by_days(field, survey.meta, measured, own_day)
-    write_table(out / "field.csv", field_table(days, each_day))
+        field |= judged_by_days(field, survey.meta, measured.during(period), own_day.during(period))
+    write_table(out / "field.csv", field_table(days, each_day, period))
+    if _is_of_surveyed_road(scenario):
+        scope = " in ".join(filter(None, [f"under {chosen.name}", settings.measures.study_period]))
+        remember_validation(survey.path, simulator, field["fitted"], scope)
 
     shares, share_table = score_shares(days, chosen, scoring, how.progress)
     field |= {key: survey.meta.get(key) for key in ("days", "held_out_days", "representative_day")}
-    field["flow_interval_s"] = measured.width * measured.intervals_in(scoring.flow_interval)
-    notes = list(dict.fromkeys([*stored_notes(survey.meta), *stored_notes(study.meta)]))
+    field["flow_interval_s"] = measured.width * measured.during(period).intervals_in(scoring.flow_interval)
+    notes = list(
+        dict.fromkeys(
+            [*stored_notes(survey.meta), *(note for note in stored_notes(study.meta) if note.case != "validation")]
+        )
+    )
     if share_table.empty:
         notes.append(Note(Topic.FIELD, NO_SHARES, "shares"))
     else:
@@ -78,6 +93,12 @@ def validate_survey(
     scores: ValidationScores = {"model": chosen.name, "simulator": simulator, "seeds": numbers, "field": field | shares}
     with_fit = replace(scenario, settings=load_settings(settings, {"fit": road.settings.fit}))
     return finish_validation(out, with_fit, how, scores, notes)
+
+
+def _is_of_surveyed_road(scenario: Scenario) -> bool:
+    """Whether the user has changed nothing of the road or its traffic."""
+    changed = scenario.given.given().keys() - {"measures"} if scenario.given else set()
+    return not changed and not scenario.sumo_args
 
 
 def _with_fit_of(model: Model, scenario: Scenario, days: StoredDays, how: Execution) -> Scenario:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from sumo_bridge.choice.models import Model, ModelKind, parse_model
+from sumo_bridge.clock import DAY
 from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_toml
@@ -72,7 +73,9 @@ def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how:
 
 
 def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: Execution) -> Settings:
-    """Write the calibration file, and return its settings."""
+    """Write the calibration file, and return its settings. The fit also uses the whole time before a study period."""
+    if scenario.settings.measures.study_period:
+        scenario = scenario.with_settings(load_settings(scenario.settings, {"warm_up_s": DAY}))
     inputs, layout = load_sumo_inputs(scenario, seeds), scenario.layout
     runs = run_native_and_steered(scenario, model, seeds, out / folders.FIT, how)
     choices = with_open_ways(pd.concat([run.interfaces for run in runs.native]), layout)

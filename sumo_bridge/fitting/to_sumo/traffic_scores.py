@@ -24,6 +24,7 @@ from sumo_bridge.records import Scores
 from sumo_bridge.results.columns import Traffic, cell_columns, cell_labels
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.results.reader import Run
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.thresholds import judged
 from sumo_bridge.settings import Settings
 
@@ -37,8 +38,9 @@ def score_traffic(
 ) -> tuple[Scores, pd.DataFrame]:
     """The scores, and a table of SUMO's and the CTM's values by cell and interval."""
     runs = [read_series(run, layout) for run in micro]
-    begin = macro.series[0].times[0]
-    times = intervals_of(runs, begin, SCORING_INTERVAL)
+    study_period = StudyPeriod.of(settings)
+    begin = max(macro.series[0].times[0], study_period.begin)
+    times = intervals_of(runs, begin, SCORING_INTERVAL, study_period.end)
     sumo, ctm = (observe(series, layout, times, SCORING_INTERVAL) for series in (runs, macro.series))
     scoring = Scoring(queue_speeds(layout, settings)[:, GP], settings.thresholds.geh, SCORING_INTERVAL)
     scores = _by_lane_group(scoring.scores(ctm.mean(), sumo.mean()))
@@ -102,7 +104,8 @@ def score_queue(
     layout: Layout, settings: Settings, ctm_runs: list[Series], sumo_runs: list[Series], begin: float
 ) -> tuple[Scores, dict[str, bool]]:
     """The scores, and whether each is within its threshold."""
-    times, limit = intervals_of(ctm_runs + sumo_runs, begin, QUEUE_INTERVAL), queue_speeds(layout, settings)
+    times = intervals_of(ctm_runs + sumo_runs, begin, QUEUE_INTERVAL, StudyPeriod.of(settings).end)
+    limit = queue_speeds(layout, settings)
     macro = QueueHistory(observe(ctm_runs, layout, times, QUEUE_INTERVAL), limit)
     sumo = QueueHistory(observe(sumo_runs, layout, times, QUEUE_INTERVAL), limit)
     leave_one_out = [

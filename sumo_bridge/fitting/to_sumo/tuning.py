@@ -99,11 +99,12 @@ class Misfit:
     def __init__(self, ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> None:
         self._ctm, self._settings = ctm, settings
         begin, period = ctm.loadings[0].begin, settings.control.period_s
-        self._times = intervals_of(runs, begin, TUNING_INTERVAL)
+        end = ctm.loadings[0].study_period.end
+        self._times = intervals_of(runs, begin, TUNING_INTERVAL, end)
         self._queue_speeds = queue_speeds(ctm.layout, settings)[:, GP]
         each = observe(runs, ctm.layout, self._times, TUNING_INTERVAL)
         self._observed, self._queued = each.mean(), self._queued_share(each)
-        self._entries = EntryQueues(ctm.loadings, period, len(intervals_of(runs, begin, period)))
+        self._entries = EntryQueues(ctm.loadings, period, len(intervals_of(runs, begin, period, end)))
         self.waits = self._entries.waits(runs)
 
     def errors(self, macro: Table) -> Array:

@@ -315,12 +315,15 @@ class Commodities:
             return None
         commodity = self._commodity(k, exit_point, vehicle_group)
         groups, lanes = self._entrance(corridor, route, first)
-        may_be_managed = any(first_cell in roles.managed_cells for roles in commodity.roles)
+        number, entering = self._number(k, commodity), commodity
+        if commodity.toll_share:
+            paid = self._commodity(k, exit_point, vehicle_group, has_paid=True)
+            self._paid_as[k][number] = self._number(k, paid)
+            if first == 0:  # It can pay as it departs.
+                entering = paid
+        may_be_managed = any(first_cell in roles.managed_cells for roles in entering.roles)
         if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
             groups = (GP,)
-        number = self._number(k, commodity)
-        if commodity.toll_share:
-            self._paid_as[k][number] = self._number(k, self._commodity(k, exit_point, vehicle_group, has_paid=True))
         return CorridorVisit(
             0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number, share
         )

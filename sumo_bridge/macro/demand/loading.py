@@ -1,7 +1,8 @@
 """Converts SUMO's vehicles into the CTM's demand: arrivals by period, source and commodity."""
 
+from bisect import bisect
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
@@ -23,9 +24,10 @@ from sumo_bridge.macro.demand.commodities import (
 from sumo_bridge.macro.demand.inputs import SumoInputs, check_size, load_sumo_inputs
 from sumo_bridge.macro.demand.itinerary import Itinerary
 from sumo_bridge.macro.demand.ramp_capacities import RampCapacity
-from sumo_bridge.policy.occupancy import OccupancyClass
+from sumo_bridge.policy.occupancy import Departure, OccupancyClass
 from sumo_bridge.policy.rules import AreOpen, Policies
 from sumo_bridge.results.columns import ratio
+from sumo_bridge.results.study_period import WHOLE_RUN, StudyPeriod
 from sumo_bridge.results.totals import TripSums
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import shared_type
@@ -86,6 +88,12 @@ class Loading:
     stopped: TripSums  # The vehicles whose trips leave out stops, and that time.
     shut_out: float  # Vehicles that SUMO could not insert.
     ramps: Sequence[RampCapacity] = ()
+    study_period: StudyPeriod = WHOLE_RUN
+
+    @property
+    def departures(self) -> Array:
+        """[cell, commodity]: the value of its `Departure`."""
+        return np.array([occupancy.departure for occupancy in self.outside], np.int64)[self.occupancy]
 
 
 def load_demand(scenario: Scenario, inputs: SumoInputs | None = None) -> Loading:
@@ -112,7 +120,9 @@ class _Loader:
     def __init__(self, scenario: Scenario, stages: list[Stage], begin: float, ramps: Sequence[RampCapacity]) -> None:
         self._scenario, self._stages, self._begin, self._ramps = scenario, stages, begin, ramps
         self._period, end = scenario.settings.control.period_s, scenario.config.number("end", -1)
-        self._end = end if end >= 0 else None
+        self._study_period = StudyPeriod.of(scenario.settings)
+        self._end = end if end >= 0 and self._study_period.is_whole_run else None
+        self._run_end = end
         self._states = {(stage.permissions, stage.are_open): stage for stage in stages}
         self._commodities = Commodities(scenario, list(self._states.values()))
         self._policies = Policies(scenario.settings, scenario.layout)
@@ -129,19 +139,31 @@ class _Loader:
         self._commodities.violating = self._violating_shares(vehicles)
         # SUMO lists vehicles as they arrive. A fixed order gives the same demand the same result, to the last digit.
         for journey, times in sorted(vehicles.departures.items(), key=lambda entry: repr(entry[0])):
-            departures = np.asarray(times)
-            for traveller, share in self._travellers(vehicles, journey):
-                for visit in self._count(journey, traveller, departures, weight * share):
-                    self._enter(visit, journey, departures, weight * share * visit.share)
+            for departure, departures in self._by_departure(np.asarray(times)):
+                for traveller, share in self._travellers(vehicles, journey, departure):
+                    for visit in self._count(journey, traveller, departures, weight * share):
+                        self._enter(visit, journey, departures, weight * share * visit.share)
         for journey, elapsed in vehicles.under_way:
-            for traveller, share in self._travellers(vehicles, journey):
+            for traveller, share in self._travellers(vehicles, journey, self._departure_at(self._begin - elapsed)):
                 self._outside[traveller.occupancy].time += weight * share * elapsed
                 self._add_under_way(journey, traveller, weight * share)
         for journey, waited in vehicles.shut_out:
-            for traveller, share in self._travellers(vehicles, journey):
-                self._outside[traveller.occupancy].count += weight * share
-                self._outside[traveller.occupancy].time += weight * share * waited
-            self._shut_out += weight
+            if self._study_period.contains(self._run_end - waited):
+                self._add_shut_out(vehicles, journey, waited, weight)
+
+    def _add_shut_out(self, vehicles: Vehicles, journey: Journey, waited: float, weight: float) -> None:
+        for traveller, share in self._travellers(vehicles, journey):
+            self._outside[traveller.occupancy].count += weight * share
+            self._outside[traveller.occupancy].time += weight * share * waited
+        self._shut_out += weight
+
+    def _departure_at(self, time: float) -> Departure:
+        return Departure(bisect(self._study_period, time))
+
+    def _by_departure(self, times: Array) -> Iterator[tuple[Departure, Array]]:
+        numbers = np.searchsorted(self._study_period, times, "right")
+        for number in np.unique(numbers).tolist():
+            yield Departure(number), times[numbers == number]
 
     def loading(self) -> Loading:
         scenario, commodities = self._scenario, self._commodities
@@ -178,15 +200,19 @@ class _Loader:
             stopped=self._stopped,
             shut_out=self._shut_out,
             ramps=self._ramps,
+            study_period=self._study_period,
         )
 
     def _phase(self, stage: Stage) -> Phase:
         rights = self._commodities.roles(list(self._states).index((stage.permissions, stage.are_open)))
         return Phase(stage.first_period, stage.layout, class_factor(stage, self._fleet), *rights, stage.are_open)
 
-    def _travellers(self, vehicles: Vehicles, journey: Journey) -> Iterable[tuple[Traveller, float]]:
+    def _travellers(
+        self, vehicles: Vehicles, journey: Journey, departure: Departure = Departure.DURING
+    ) -> Iterator[tuple[Traveller, float]]:
         vehicle_class = _class_of(vehicles, journey.vehicle_type)
-        return self._commodities.travellers(journey, vehicle_class).items()
+        for traveller, share in self._commodities.travellers(journey, vehicle_class).items():
+            yield traveller._replace(occupancy=traveller.occupancy._replace(departure=departure)), share
 
     def _violating_shares(self, vehicles: Vehicles) -> list[float]:
         """By corridor, the share of violators among the cars that may not use the managed lane."""
@@ -225,13 +251,15 @@ class _Loader:
             own for own in self._ramps if own.ramp.edge in journey.route and own_class not in own.bypass_classes
         )
         self._outside[traveller.occupancy].at_signals += completed * sum(own.delay for own in signalled)
+        self._fleet[traveller.vehicle_class] += weight * len(departures) * bool(visits)
+        if traveller.occupancy.departure is not Departure.DURING:
+            return visits
         self._stopped.add(TripSums(left_out > 0, left_out), trips)
         for ride in journey.rides:
             driving_time, distance = itinerary.outside(itinerary.part_of(ride), on_corridors)
             at_stops = itinerary.time_at_stops(ride.stops, own_class)
             self._riders[own_class].count += trips * ride.is_first
             self._riders[own_class].add(completed, driving_time, at_stops, distance)
-        self._fleet[traveller.vehicle_class] += weight * len(departures) * bool(visits)
         return visits
 
     def _share_before_end(self, departures: Array, time: float) -> float:

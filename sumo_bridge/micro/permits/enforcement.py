@@ -10,7 +10,8 @@ from collections import defaultdict
 from collections.abc import Iterator, Set
 from contextlib import suppress
 from enum import StrEnum
-from typing import Any
+from itertools import compress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from sumo_bridge.corridor.model import MANAGED, Corridor
 from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.errors import some
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.permits.departures import Departure, Departures
 from sumo_bridge.micro.permits.permissions import (
     ClassChanges,
     LaneCommitment,
@@ -25,7 +27,7 @@ from sumo_bridge.micro.permits.permissions import (
     feeding_lanes,
     without_right,
 )
-from sumo_bridge.micro.permits.toll_collection import Payment, TollCollection
+from sumo_bridge.micro.permits.toll_collection import Offer, Payment, TollCollection
 from sumo_bridge.micro.sense.fleet import (
     Admission,
     AdmissionReview,
@@ -46,6 +48,14 @@ from sumo_bridge.sumo_files.network import ALL_CLASSES, Network
 
 FORK_AHEAD = 200.0  # m. Closer than this to a junction, a driver cannot change lanes in time for another route.
 MAX_VIOLATOR_SHORTFALL = 10.0  # Per corridor. It limits the count where too few cars can become violators.
+
+
+class _Departing(NamedTuple):
+    own: VehicleType
+    corridor: int
+    group: VehicleGroup
+    right: Right  # While the lane is restricted.
+    offer: Offer | None  # If it can pay for the lane.
 
 
 class Enforcement(AdmissionRules):
@@ -80,15 +90,45 @@ class Enforcement(AdmissionRules):
         self._were_waiting: set[str] = set()  # Vehicles that waited to depart when the lanes opened or closed.
         road.follow_ways(changed_by_us=self._follow_policies())
         self._own_rights = [_allowed_all_the_same(network, corridor) for corridor in layout.corridors]
-        self._admit_those_under_way(openings, VehicleTypes(connection, layout, occupants.occupancies))
+        self._types = VehicleTypes(connection, layout, occupants.occupancies)
+        self._admit_those_under_way(openings)
+        is_by_vehicle = any(policy.is_by_vehicle for policy in policies)
+        self._departures = Departures(connection, layout) if is_by_vehicle else None
+        self._departing: dict[str, _Departing] = {}
+        self._admit_those_departing()
 
-    def _admit_those_under_way(self, openings: list[LaneOpening], types: VehicleTypes) -> None:
+    def _admit_those_under_way(self, openings: list[LaneOpening]) -> None:
         """A saved state or a script may have vehicles in a lane that is closed to them. Let them drive on for now."""
         vehicle = self._connection.api.vehicle
         for corridor, opening in zip(self._corridors, openings, strict=True):
             lanes = [*sorted(opening.way), *feeding_lanes(self._network, corridor)]
             for name in without_right(self._connection, corridor, lanes):
-                self._classes.give(name, types[vehicle.getTypeID(name)], permit_class(corridor))
+                self._classes.give(name, self._types[vehicle.getTypeID(name)], permit_class(corridor))
+
+    def _admit_those_departing(self) -> None:
+        """Give each vehicle that is about to depart beside a managed lane the class that its right needs now."""
+        if self._departures is None:
+            return
+        due = self._departures.due_soon(self._now)
+        self._departing = {name: self._departing.get(name) or self._meet_departing(name, due[name]) for name in due}
+        offers = {name: vehicle.offer for name, vehicle in self._departing.items() if vehicle.offer}
+        payers = set(compress(offers, self.tolls.would_pay_from([*offers], [*offers.values()]))) if self.tolls else ()
+        for name, (own, k, group, right, _) in self._departing.items():
+            if self._lanes[k].are_open or right is Right.FREE:
+                vehicle_class = own.vehicle_class
+            elif right is Right.EXEMPT or name in payers:
+                vehicle_class = group.class_with_right(self._corridors[k])
+            else:
+                vehicle_class = group.class_without_right
+            if vehicle_class != self._classes.of(name, own):
+                self._classes.try_to_give(name, own, vehicle_class, corridor=None)
+
+    def _meet_departing(self, name: str, departure: Departure) -> "_Departing":
+        own, k = self._types[self._connection.api.vehicle.getTypeID(name)], departure.corridor
+        group, offer = self.group(name, own, k), None
+        if (right := self._right(group, k)) is Right.TOLL:
+            offer = Offer(group.toll_share, self.value_of_time(name)[0], departure.cell, self._last_cell(name, k))
+        return _Departing(own, k, group, right, offer)
 
     @property
     def retyped_vehicles(self) -> Set[str]:
@@ -120,6 +160,7 @@ class Enforcement(AdmissionRules):
         self._now, are_open = now, self.policies.are_open(now)
         self._switched = {k for k, lanes in enumerate(self._lanes) if lanes.are_open != are_open[k]}
         lanes_changed = self._follow_policies()
+        self._admit_those_departing()
         to_settle += [slot for slot in self._leaving if not self._commitment.is_committed(tracker, slot)]
         if self._switched:
             to_settle += [slot for slot in self._not_entitled if tracker.corridor_of(slot) in self._switched]
@@ -181,6 +222,9 @@ class Enforcement(AdmissionRules):
         for lanes in self._lanes:
             lanes.follow(False)
         existing = set(self._connection.api.vehicle.getIDList())
+        for name in self._departing.keys() & self._connection.api.vehicle.getLoadedIDList() - existing:
+            own = self._departing[name].own
+            self._classes.give(name, own, own.vehicle_class)
         for slot in (slot for slot in sorted(self._not_entitled) if tracker.names[slot] in existing):
             name, own, k = tracker.names[slot], types[slot], tracker.corridor_of(slot)
             corridor = self._corridors[k]
@@ -195,6 +239,8 @@ class Enforcement(AdmissionRules):
 
     def notes(self) -> Iterator[Note]:
         yield from self.log.notes(self.tolls.paid.keys() if self.tolls else set())
+        if self._departures:
+            yield from self._departures.notes()
         if shut := sorted(lane for lanes in self._lanes for lane in lanes.never_opened if not lane.startswith(":")):
             text = (
                 f"The policy could not open these lanes, because a rerouter or script kept them closed: {some(shut)}."
@@ -261,7 +307,9 @@ class Enforcement(AdmissionRules):
     def _last_cell(self, name: str, k: int) -> int:
         corridor, vehicle = self._corridors[k], self._connection.api.vehicle
         route = vehicle.getRoute(name)
-        end = corridor.spans.get(route[last_on_corridor(corridor, route, vehicle.getRouteIndex(name))], (0, 0))[1]
+        end = corridor.spans.get(route[last_on_corridor(corridor, route, max(0, vehicle.getRouteIndex(name)))], (0, 0))[
+            1
+        ]
         return self._layout.first_cells[k] + max(0, corridor.boundary_at(end) - 1)
 
     def _review_tolls(self, tracker: PositionTracker, now: float) -> list[int]:

@@ -34,6 +34,18 @@ CUSTOMER = np.dtype(
 )
 
 
+class Offer(NamedTuple):
+    """What decides whether a departing driver pays."""
+
+    toll_share: float
+    value: float  # The value of time.
+    cell: int  # Where the trip starts.
+    last_cell: int
+
+
+OFFER = np.dtype(list(Offer.__annotations__.items()))
+
+
 class Payment(NamedTuple):
     time: float  # Of the last sample before the vehicle was seen in the zone. It pays the price shown since then.
     vehicle: str
@@ -59,7 +71,7 @@ class TollCollection:
         post(self.drivers, prices_at(begin))
         self._seed, self._last_sample, self._payers_before = seed, begin, 0
         self._customers = np.zeros(0, CUSTOMER)
-        self._next_interface, self._zone_end = _next_interfaces(layout), _zone_ends(layout, self._zones)
+        self._next_interface, self._zone_end = self._zones.next_interface, _zone_ends(layout, self._zones)
         self._prices_changed = False
         self._payer_time = np.zeros(len(layout.cells))
         self._takings = np.zeros((2, len(self.drivers.prices)))  # Payments and revenue, in this period.
@@ -154,23 +166,25 @@ class TollCollection:
         customers["is_willing"][slots[past]] = customers["paid_zone"][slots[past]] >= zones.of_cell[cells[past]]
         slots, interfaces = slots[due], interfaces[due]
         own = customers[slots]
-        can_afford = own["value"] >= least_value(self.drivers, interfaces, own["last_cell"], own["toll_share"])
-        undeterred_shares = undeterred(self.drivers, interfaces, own["toll_share"])
-        for k in np.flatnonzero(can_afford & (undeterred_shares < 1)):
-            can_afford[k] = (
-                draw(self._seed, f"price at {interfaces[k]}", tracker.names[slots[k]]) < undeterred_shares[k]
-            )
+        names = [tracker.names[slot] for slot in slots.tolist()]
+        can_afford = self._would_pay(names, own, interfaces)
         customers["is_willing"][slots] = can_afford | (own["paid_zone"] >= zones.zone_after[interfaces])
         customers["decided_at"][slots] = interfaces
         customers["was_let_in"][slots] &= customers["is_willing"][slots]  # A vehicle that is leaving is not charged.
 
+    def would_pay_from(self, names: list[str], offers: list[Offer]) -> list[bool]:
+        """For vehicles that are about to depart. They decide as they would on the road."""
+        drivers = np.array(offers, OFFER)
+        interfaces = self._next_interface[drivers["cell"]]
+        return ((interfaces != NONE) & self._would_pay(names, drivers, interfaces)).tolist()
 
-def _next_interfaces(layout: Layout) -> Array:
-    """For each cell, the interface that contains it, or else the next interface on its corridor."""
-    found = np.full(len(layout.cells), NONE)
-    for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: -entry[1][1].start):
-        found[layout.first_cells[k] : layout.first_cells[k] + interface.last_cell + 1] = n
-    return found
+    def _would_pay(self, names: list[str], drivers: Array, interfaces: Array) -> Array:
+        least = least_value(self.drivers, interfaces, drivers["last_cell"], drivers["toll_share"])
+        can_afford = drivers["value"] >= least
+        undeterred_shares = undeterred(self.drivers, interfaces, drivers["toll_share"])
+        for k in np.flatnonzero(can_afford & (undeterred_shares < 1)):
+            can_afford[k] = draw(self._seed, f"price at {interfaces[k]}", names[k]) < undeterred_shares[k]
+        return can_afford
 
 
 def _zone_ends(layout: Layout, zones: TollZones) -> Array:

@@ -217,14 +217,15 @@ class TrafficSensor:
         if self._state.road.layout is not self.layout or self._has_class_limits:
             self._set_layout(self._state.road.layout)
 
-    def close_period(self, duration: float) -> Traffic:
+    def close_period(self, duration: float, is_measured: bool) -> Traffic:
         """Measure the period that is ending, with the current layout, and update the smoothed means."""
         self.follow_road()
         sums, placed = self._loops.count(self._samples, duration)
         heading_on, joining = self._heading_on(placed), self._joining(placed) / duration
         self._smooth(SmoothedTraffic(sums.vehicles, sums.timed, sums.speeds, heading_on, joining), sums, duration)
         self._samples.clear()
-        self.person_flows.add_counts(duration, sums.persons_passed)
+        if is_measured:
+            self.person_flows.add_counts(duration, sums.persons_passed)
         return self._traffic(sums, duration)
 
     def follow_rights(self, snapshot: Snapshot) -> None:

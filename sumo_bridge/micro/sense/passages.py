@@ -17,7 +17,8 @@ from sumo_bridge.choice.node import Array, Node, Solution
 from sumo_bridge.corridor.model import CHOOSING, GROUPS, ROLES, Group, Layout, Role
 from sumo_bridge.results.columns import OUTCOME_SHAPE, Traffic, interface_columns, outcome_columns, rival_models
 from sumo_bridge.results.folder import as_text
-from sumo_bridge.results.totals import SteeringTotals
+from sumo_bridge.results.study_period import StudyPeriod
+from sumo_bridge.results.totals import SteeringTotals, rows_in
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.settings import Settings
 
@@ -56,7 +57,8 @@ class Passage:
 
 
 class PassageLog:
-    def __init__(self) -> None:
+    def __init__(self, study_period: StudyPeriod) -> None:
+        self._study_period = study_period
         self._cohorts: deque[Cohort] = deque()
         self._rows: list[tuple[Any, ...]] = []
         self.totals = SteeringTotals()
@@ -84,6 +86,7 @@ class PassageLog:
             cohort.counts[passage.interface, passage.role, group, outcome] += 1
         if outcome is not None and target is not None:
             complied = outcome is target
+        if complied is not None and self._study_period.contains(passage.time):
             self.totals.compliance.add(complied, 1)
             if target is not group:
                 self.totals.completion.add(complied, 1)
@@ -118,6 +121,7 @@ class PeriodWriter:
     def __init__(self, writer: RunWriter, model: Model, settings: Settings, totals: SteeringTotals) -> None:
         self._writer, self._model, self._totals = writer, model, totals
         self._rivals, self._net = rival_models(settings), settings.control.net
+        self._study_period = StudyPeriod.of(settings)
 
     def write_traffic(self, periods: Iterable[MeasuredPeriod]) -> None:
         for _, alike in groupby(periods, lambda period: id(period.layout)):
@@ -137,7 +141,7 @@ class PeriodWriter:
             )
             columns |= outcome_columns(all_nodes, counts)
             self._writer.add_interfaces(columns)
-            self._totals.add_interfaces(columns)
+            self._totals.add_interfaces(rows_in(self._study_period, columns))
 
 
 def _joined(batches: Sequence[Batch]) -> Batch:

@@ -21,6 +21,7 @@ from sumo_bridge.micro.trips.odometers import Odometers
 from sumo_bridge.micro.trips.stops_and_rides import StopsAndRides
 from sumo_bridge.policy.occupancy import OccupancyClass
 from sumo_bridge.policy.vehicle_groups import QUARTERS
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.totals import TripSums, TripTotals
 from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
 
@@ -50,7 +51,10 @@ class Trip(NamedTuple):
 class TripCounter:
     """Adds up trips, whether they come from SUMO's trip file or were followed step by step."""
 
-    def __init__(self, admission: AdmissionRules, stops: StopsAndRides | None, knows_delays: bool) -> None:
+    def __init__(
+        self, admission: AdmissionRules, stops: StopsAndRides | None, study_period: StudyPeriod, knows_delays: bool
+    ) -> None:
+        self._study_period = study_period
         self._admission, self._stops, self._knows_delays = admission, stops, knows_delays
         self._riders: dict[str, TripSums] = defaultdict(TripSums)
         self._have_ridden, self._stopped = set[str](), TripSums()
@@ -58,9 +62,18 @@ class TripCounter:
         self.by_value_of_time = [TripSums() for _ in range(QUARTERS)]
         self.times, self.travel_time_indices = array("d"), array("d")
         self.outcomes = dict.fromkeys(TripOutcome, 0.0)
+        self.measured = dict.fromkeys(TripOutcome, 0.0)  # Those that were due in the study period.
         self._waits = array("d")  # When each wait to enter ended, and how long it was.
 
     def add(self, trip: Trip, vehicles: float = 1) -> None:
+        self.outcomes[trip.outcome] += vehicles
+        if trip.waited >= MIN_WAIT and trip.outcome is not TripOutcome.DISCARDED:
+            self._waits.extend((trip.entered, trip.waited))
+        if self._study_period.contains(trip.entered - trip.waited):
+            self._measure(trip, vehicles)
+
+    def _measure(self, trip: Trip, vehicles: float) -> None:
+        self.measured[trip.outcome] += vehicles
         time = trip.waited + trip.duration - self._add_stops_and_rides(trip)
         delay = trip.waited + trip.time_loss if self._knows_delays else np.nan
         sums = TripSums(1, time, delay, trip.distance, trip.co2, trip.fuel)
@@ -72,12 +85,9 @@ class TripCounter:
             value, quarter = self._admission.value_of_time(trip.vehicle)
             cost = value * time + self._admission.paid_by(trip.vehicle)
             self.by_value_of_time[quarter].add(TripSums(1, time, cost=cost))
-        self.outcomes[trip.outcome] += vehicles
-        if trip.waited >= MIN_WAIT and trip.outcome is not TripOutcome.DISCARDED:
-            self._waits.extend((trip.entered, trip.waited))
 
     def totals(self) -> TripTotals:
-        left = self.outcomes[TripOutcome.UNFINISHED], self.outcomes[TripOutcome.NEVER_ENTERED]
+        left = self.measured[TripOutcome.UNFINISHED], self.measured[TripOutcome.NEVER_ENTERED]
         return TripTotals(self._by_occupancy, self._riders, *left, self._longest_backlog(), self._stopped)
 
     def _add_stops_and_rides(self, trip: Trip) -> float:
@@ -97,7 +107,8 @@ class TripCounter:
         """The most vehicles that waited to enter at once. At each start of a wait: waits begun minus waits ended."""
         ended, waited = np.array(self._waits).reshape(-1, 2).T
         began = np.sort(ended - waited)
-        return int((np.arange(1, len(began) + 1) - np.searchsorted(np.sort(ended), began, "right")).max(initial=0))
+        waiting = np.arange(1, len(began) + 1) - np.searchsorted(np.sort(ended), began, "right")
+        return int(waiting[self._study_period.contains(began)].max(initial=0))
 
 
 class TripFollower:
@@ -180,9 +191,13 @@ class TripFollower:
 
 
 class DiscardedVehicles:
-    def __init__(self, connection: SumoConnection, demand: DeclaredDemand, max_delay: float) -> None:
+    def __init__(
+        self, connection: SumoConnection, demand: DeclaredDemand, max_delay: float, study_period: StudyPeriod
+    ) -> None:
+        self._study_period = study_period
         self._connection, self._demand, self._max_delay = connection, demand, max_delay
-        self._counts: Counter[tuple[str, int | None]] = Counter()  # By type and personNumber.
+        # By type, personNumber and whether they were due in the study period.
+        self._counts: Counter[tuple[str, int | None, bool]] = Counter()
         vehicle = connection.api.vehicle
         self._waiting: dict[str, str] = {}  # The type of each vehicle that is loaded and has not entered.
         self._loaded: list[str] = []  # The vehicles loaded in this step.
@@ -193,8 +208,9 @@ class DiscardedVehicles:
         self._loaded += self._connection.api.simulation.getLoadedIDList()
         self._departed.update(self._connection.api.simulation.getDepartedIDList())
 
-    def watch(self) -> None:
+    def watch(self, now: float) -> None:
         """Call it after every step."""
+        is_measured = self._study_period.contains(now - self._max_delay)
         self.note_newcomers()
         existing, departed = set(self._connection.api.vehicle.getLoadedIDList()), self._departed
         loaded = [name for name in dict.fromkeys(self._loaded) if name not in departed]
@@ -203,20 +219,20 @@ class DiscardedVehicles:
         # A flow's vehicle that is dropped at its first insertion attempt is never seen. Use the flow's type or mix.
         flows, persons_in = self._demand.flow_types, self._demand.person_number
         for flow in (declared_as(name, flows) for name in loaded if name not in existing and name not in self._waiting):
-            self._counts.update([(flows[flow], persons_in(flow))] if flow else [])
+            self._counts.update([(flows[flow], persons_in(flow), is_measured)] if flow else [])
         dropped = self._waiting.keys() - existing - departed
-        self._counts.update((self._waiting[name], persons_in(name)) for name in dropped)
+        self._counts.update((self._waiting[name], persons_in(name), is_measured) for name in dropped)
         self._waiting = {
             name: kind for name, kind in self._waiting.items() if name in existing and name not in departed
         }
 
     def add_to(self, counter: TripCounter, occupancy_of: Callable[[str, int | None], OccupancyClass]) -> None:
         """Count each discarded vehicle as a trip that lasts max-depart-delay."""
-        for (name, persons), count in self._counts.items():
+        for (name, persons, is_measured), count in self._counts.items():
+            due = max(0.0, self._study_period.begin) if is_measured else self._study_period.end
             for leaf, part in self._demand.leaves(name):
-                counter.add(
-                    Trip(occupancy_of(leaf, persons), TripOutcome.DISCARDED, 0.0, self._max_delay), count * part
-                )
+                trip = Trip(occupancy_of(leaf, persons), TripOutcome.DISCARDED, due + self._max_delay, self._max_delay)
+                counter.add(trip, count * part)
 
     def _note_types(self, names: list[str]) -> None:
         self._waiting.update(zip(names, self._connection.each("vehicle_getTypeID", names), strict=True))

@@ -18,7 +18,9 @@ from sumo_bridge.micro.trips.stops_and_rides import StopsAndRides
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.occupancy import KnownPersons, OccupancyClass
 from sumo_bridge.results.run_notes import dropped_note
+from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.totals import TripTotals, VehicleTotals
+from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.config import is_true, parse_time
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature, shared_type
 
@@ -54,8 +56,9 @@ class TripStatistics:
     """Reads the trips from SUMO's trip file if that will be complete. Otherwise it tracks them step by step."""
 
     def __init__(
-        self, connection: SumoConnection, state: TrafficState, demand: DeclaredDemand, with_emissions: bool
+        self, connection: SumoConnection, state: TrafficState, demand: DeclaredDemand, settings: Settings
     ) -> None:
+        with_emissions, study_period = settings.measures.emissions, StudyPeriod.of(settings)
         self._connection, self._demand, self._with_emissions = connection, demand, with_emissions
         self._layout: Layout = state.road.layout
         self._attached, self._admission = state.attached, state.admission
@@ -63,12 +66,12 @@ class TripStatistics:
         option = connection.api.simulation.getOption
         may_stop = state.attached or demand.features & {Feature.STOPS, Feature.RIDES} or option("load-state")
         self._stops = StopsAndRides(connection, state.admission.occupants) if may_stop else None
-        self._counter = TripCounter(state.admission, self._stops, knows_delays=not followed)
+        self._counter = TripCounter(state.admission, self._stops, study_period, knows_delays=not followed)
         self._follower = TripFollower(connection, state, self._counter, with_emissions) if followed else None
         self._fuel_is_volume = is_true(option("emissions.volumetric-fuel"))
         self._trip: Attributes = {}  # The entry of the trip file that is being read, with its emissions.
         max_delay = parse_time(option("max-depart-delay"))
-        self._discards = DiscardedVehicles(connection, demand, max_delay) if max_delay >= 0 else None
+        self._discards = DiscardedVehicles(connection, demand, max_delay, study_period) if max_delay >= 0 else None
         self._classes, self._pending = dict(demand.classes), set[str]()
         self._type = cache(self._final_type)
         self._counts: dict[str, int] = {}
@@ -96,7 +99,7 @@ class TripStatistics:
         if self._follower:
             self._follower.watch(now)
         if self._discards:
-            self._discards.watch()
+            self._discards.watch(now)
 
     def watch_half_step(self) -> None:
         """Call it after a script's executeMove. The rest of the step clears SUMO's lists of arrivals and departures."""
@@ -142,7 +145,7 @@ class TripStatistics:
         if self._discards:
             self._discards.add_to(counter, self._discarded_occupancy)
         incidents = {key: self._counts[key] - self._incidents_before[key] for key in INCIDENTS}
-        discarded = counter.outcomes[TripOutcome.DISCARDED]
+        discarded = counter.measured[TripOutcome.DISCARDED]
         trips = counter.totals()
         for sums in trips.by_occupancy.values():
             sums.co2 = sums.co2 if self._with_emissions else math.nan

@@ -1,35 +1,26 @@
 """The setting `carpool_shift`: a share of the solo drivers joins carpools, and the persons stay the same.
 
-SUMO lists the vehicles that it would load for the seed. Some solo cars in that list are merged into carpools, and the
-list replaces the scenario's flows and trips. So every other vehicle keeps its type, route, departure and speed factor.
+Some solo cars in the list of the seed's vehicles are merged into carpools. Every other vehicle stays as it is.
 """
 
 import xml.etree.ElementTree as ET
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import temporary_folder, write_xml
 from sumo_bridge.policy.occupancy import SMALLEST_CARPOOL, KnownPersons, Occupancies, TypeOccupancy, draw
 from sumo_bridge.scenario.build import GOLDEN
-from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.change.carpool_types import CarTypes
+from sumo_bridge.scenario.change.listed_demand import ListedDemand, why_not_listable
 from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.sumo_files.cache import cached
 from sumo_bridge.sumo_files.class_rules import extend_type_filters
-from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, declared_as
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE
 from sumo_bridge.sumo_files.demand_xml import DemandFiles
 from sumo_bridge.sumo_files.network import CAR_CLASSES, CARPOOL, CARPOOLS
-from sumo_bridge.sumo_files.vehicles import list_vehicles
 
-DEFINITIONS = ("include", "vType", "vTypeDistribution")
-# The attributes that the pass reports as it chose them. The files' own values apply again.
-CHOSEN = tuple(f"{end}{what}" for end in ("depart", "arrival") for what in ("Lane", "Pos", "PosLat", "Speed"))
 NO_SOLO_DRIVERS = "carpool_shift changed nothing: too few solo cars drive on the corridor to fill one carpool."
 
 
@@ -49,14 +40,10 @@ class Car(NamedTuple):
 
 
 def why_not_shiftable(scenario: Scenario, demand_scale: float = 1.0) -> str | None:
-    config, demand = scenario.config.scaled(demand_scale), scenario.types
     if not _carpool_classes(scenario.layout):
         return f"carpool_shift needs a managed lane that allows carpools, such as the class '{CARPOOL}'."
-    if config.get("load-state"):
-        return "carpool_shift cannot change the vehicles of a saved state. Run from the start, without load-state."
-    if config.number("scale", 1) != 1 and (demand.triggered or Feature.RIDES in demand.features):
-        return "carpool_shift cannot scale persons who ride. Scale the demand in its files instead."
-    return None
+    reason = why_not_listable(scenario, demand_scale)
+    return reason and f"carpool_shift {reason}"
 
 
 def check_shiftable(scenario: Scenario, demand_scale: float = 1.0) -> None:
@@ -71,60 +58,14 @@ def with_carpool_shift(scenario: Scenario, seed: int) -> Iterator[Scenario]:
         yield scenario
         return
     check_shiftable(scenario)
-    bundle = pack(scenario)
-    with temporary_folder() as pass_folder:
-        copy = read_config(bundle.unpack(pass_folder))
-        listed = cached(lambda: list_vehicles(copy, scenario.types, seed), "list", bundle.digest, seed)
-    files, routes = DemandFiles(scenario.config), ET.Element("routes")
-    vehicles = _replace_demand(files, listed)
-    cars = list(_cars(scenario, vehicles))
+    listed = ListedDemand(scenario, seed)
+    cars = list(_cars(scenario, listed.vehicles))
     carpools = _form_carpools(scenario, cars, seed)
-    _give_carpool_types(scenario, files, cars, [members[0].vehicle for members in carpools], routes)
+    _give_carpool_types(scenario, listed.files, cars, [members[0].vehicle for members in carpools], listed.routes)
     passengers = {car.vehicle for members in carpools for car in members[1:]}
-    routes.extend(
-        sorted((own for own in vehicles if own not in passengers), key=lambda own: float(own.attrib["depart"]))
-    )
-    with temporary_folder() as folder:
-        write_xml(folder / "carpools.rou.xml", routes)
-        options = files.write_copies(folder)
-        options["route-files"] = ",".join(filter(None, [options.get("route-files"), str(folder / "carpools.rou.xml")]))
-        config = replace(
-            scenario.config, given=scenario.config.given | options | {"scale": "1", "random-depart-offset": "0"}
-        )
-        shifted = replace(
-            scenario, config=config, input_notes=(*scenario.input_notes, *[NO_SOLO_DRIVERS] * (not carpools))
-        )
-        shifted.take_network(scenario.network)
+    listed.vehicles = [vehicle for vehicle in listed.vehicles if vehicle not in passengers]
+    with listed.as_scenario({}, [] if carpools else [NO_SOLO_DRIVERS]) as shifted:
         yield shifted
-
-
-def _replace_demand(files: DemandFiles, listed: list[ET.Element]) -> list[ET.Element]:
-    """Remove the vehicles, trips and flows from the files. Returns the `listed` vehicles that stand for them.
-
-    Those that wait for a person or a load stay in their place, as do those that a person names, and a calibrator's.
-    """
-    staying, removed = files.demand.triggered | files.demand.ridden, dict[str, ET.Element]()
-    for root in files.roots:
-        for parent in (root, *root.iterfind("interval")):
-            for node in [node for node in parent if node.tag in VEHICLES and node.get("id") not in staying]:
-                parent.remove(node)
-                removed[node.attrib["id"]] = node
-        root[:] = sorted(root, key=lambda node: node.tag not in DEFINITIONS)  # SUMO reads route files bit by bit.
-        for node in root.iter("vType"):
-            node.attrib.pop("scale", None)
-    declared = {*removed, *staying}
-    sources = ((vehicle, removed.get(declared_as(vehicle.attrib["id"], declared) or "")) for vehicle in listed)
-    return [_as_declared(vehicle, source) for vehicle, source in sources if source is not None]
-
-
-def _as_declared(vehicle: ET.Element, source: ET.Element) -> ET.Element:
-    """Undo what the pass has chosen for the vehicle. A trip is routed again as it departs, by the traffic then."""
-    for key in ("arrival", *CHOSEN):
-        vehicle.attrib.pop(key, None)
-    vehicle.attrib |= {key: source.attrib[key] for key in CHOSEN if key in source.attrib}
-    if "route" not in source.attrib and not any(child.tag.startswith("route") for child in source):
-        vehicle.set("reroute", "true")
-    return vehicle
 
 
 def _cars(scenario: Scenario, vehicles: list[ET.Element]) -> Iterator[Car]:

@@ -1,0 +1,60 @@
+"""The vehicles that are about to depart on an edge with a managed lane.
+
+SUMO picks a departure lane among those that the vehicle's class may use. So a vehicle needs its right before it
+departs. Otherwise toll payers would first queue for the GP lanes, and carpools that are too small would start in the
+managed lane, while an open lane takes everyone.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from sumo_bridge.corridor.model import Layout
+from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.notes import Note, Topic
+
+LOOK_AHEAD = 10.0  # s. Samples are never further apart.
+MANY_MISSED = 0.05  # Of the vehicles that depart on such edges.
+MISSED = (
+    "{:,} vehicles departed beside the managed lane before their right to it was decided, because SUMO makes a flow's "
+    "vehicles only as they depart. That favours an open lane over a toll, and flatters a minimum occupancy. Give the "
+    "demand as single vehicles with routes, or let it start on an edge without a managed lane."
+)
+
+
+class Departure(NamedTuple):
+    due: float
+    corridor: int
+    cell: int  # In the whole layout.
+
+
+class Departures:
+    def __init__(self, connection: SumoConnection, layout: Layout) -> None:
+        self._connection, self._vehicle = connection, connection.api.vehicle
+        self._places = layout.edges_with_managed_lane
+        self._loaded = set(self._vehicle.getIDList())
+        self.waiting: dict[str, Departure] = {}  # Loaded, and not yet on the road.
+        self._seen = self._missed = 0
+
+    def due_soon(self, now: float) -> dict[str, Departure]:
+        """Those that may depart before the next sample. Call it at every sample."""
+        loaded = self._vehicle.getLoadedIDList()
+        new = [name for name in loaded if name not in self._loaded]
+        self._loaded = set(loaded)
+        for name, route in zip(new, self._connection.each("vehicle_getRoute", new), strict=True):
+            if route and route[0] in self._places:
+                self._add(name, route[0], now)
+        running = set(self._vehicle.getIDList())
+        for name in (self.waiting.keys() & running) | (self.waiting.keys() - self._loaded):
+            del self.waiting[name]
+        return {name: departure for name, departure in self.waiting.items() if departure.due <= now + LOOK_AHEAD}
+
+    def notes(self) -> Iterator[Note]:
+        if self._missed > MANY_MISSED * self._seen:
+            yield Note(Topic.POLICY, MISSED.format(self._missed), "departures")
+
+    def _add(self, name: str, edge: str, now: float) -> None:
+        self._seen += 1
+        if self._vehicle.getDeparture(name) >= 0:
+            self._missed += 1
+        else:
+            self.waiting[name] = Departure(now - self._vehicle.getDepartDelay(name), *self._places[edge])

@@ -1,0 +1,41 @@
+"""The demand that a run in SUMO gets. Some settings need it as a list of vehicles."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+from sumo_bridge.policy.rules import Policies
+from sumo_bridge.results.study_period import StudyPeriod
+from sumo_bridge.scenario.change.carpool_shift import with_carpool_shift
+from sumo_bridge.scenario.change.listed_demand import ListedDemand, why_not_listable
+from sumo_bridge.scenario.scenario import Scenario
+
+# s of departures that SUMO loads at once. The first of each batch may depart before their right is decided.
+ROUTE_STEPS = "1800"
+
+
+@contextmanager
+def demand_of_run(scenario: Scenario, seed: int) -> Iterator[Scenario]:
+    """The scenario after any carpool shift, from the start of the warm-up on. Its files last for the `with` block."""
+    with ExitStack() as stack:
+        scenario = stack.enter_context(with_carpool_shift(scenario, seed))
+        options = _later_begin(scenario)
+        if _needs_rights_at_departure(scenario):
+            options["route-steps"] = scenario.config.get("route-steps", ROUTE_STEPS)
+        if options and not why_not_listable(scenario):
+            scenario = stack.enter_context(ListedDemand(scenario, seed).as_scenario(options))
+        yield scenario
+
+
+def _later_begin(scenario: Scenario) -> dict[str, str]:
+    """SUMO's option that skips the time before the warm-up. The control periods stay where they are."""
+    settings, begin = scenario.settings, scenario.config.number("begin", 0)
+    warm_up, period = settings.measures.warm_up_s, settings.control.period_s
+    skipped = 0.0 if warm_up is None else StudyPeriod.of(settings).begin - warm_up - begin
+    return {"begin": f"{begin + skipped // period * period:.3f}"} if skipped >= period else {}
+
+
+def _needs_rights_at_departure(scenario: Scenario) -> bool:
+    policies = Policies(scenario.settings, scenario.layout)
+    edges = scenario.layout.edges_with_managed_lane
+    by_vehicle = {edge for edge, (corridor, _) in edges.items() if policies[corridor].is_by_vehicle}
+    return not by_vehicle.isdisjoint(scenario.types.first_edges)
