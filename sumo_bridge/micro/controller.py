@@ -26,6 +26,7 @@ from sumo_bridge.micro.sense.passage_tracker import PassageTracker
 from sumo_bridge.micro.sense.passages import MeasuredPeriod, PassageLog, PeriodWriter, SolvedPeriod
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.micro.steer import tuning
+from sumo_bridge.micro.steer.courtesy import Courtesy
 from sumo_bridge.micro.steer.steering import Steering
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.rules import Policies
@@ -98,6 +99,8 @@ class Controller:
                 colour=setup.colour,
                 only_leavers=self._is_native,
             )
+        changes_traffic = self._steering or self.controls.needs_every_step
+        self._courtesy = Courtesy(connection, speeds, setup.network, setup.layout) if changes_traffic else None
         self._period_writer = PeriodWriter(writer, setup.model, settings, self._passages.totals)
         self._unwritten: list[MeasuredPeriod] = []
         self.step_length = simulation.getDeltaT()
@@ -192,11 +195,16 @@ class Controller:
 
     def _steer(self, sample: Sample, now: float, elapsed: float, period_ends: bool) -> None:
         events = self._passage_tracker.update(sample, now, self._drivers_to_check(period_ends or sample.road_changed))
+        horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
+        if self._enforcement and sample.road_changed:
+            self._enforcement.follow_road()
         if self._steering:
             if sample.road_changed:
                 self._steering.show_road()
-            horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
             self._steering.act(events, now, horizon)
+            self._steering.make_room(sample.snapshot)
+        if self._courtesy:
+            self._courtesy.act(now, horizon)
         limiter = self.controls.lane_limiter
         if headways := self.controls.headways:
             headways.act(self.state, sample.snapshot, limiter.caps if limiter else None)

@@ -5,11 +5,12 @@ departs. Otherwise toll payers would first queue for the GP lanes, and carpools 
 managed lane, while an open lane takes everyone.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.steer.commands import Hold
 from sumo_bridge.notes import Note, Topic
 
 LOOK_AHEAD = 10.0  # s. Samples are never further apart.
@@ -34,6 +35,7 @@ class Departures:
         self._loaded = set(self._vehicle.getIDList())
         self.waiting: dict[str, Departure] = {}  # Loaded, and not yet on the road.
         self._seen = self._missed = 0
+        self._own_modes: dict[str, int] = {}  # Of the vehicles that keep their lane.
 
     def due_soon(self, now: float) -> dict[str, Departure]:
         """Those that may depart before the next sample. Call it at every sample."""
@@ -44,9 +46,23 @@ class Departures:
             if route and route[0] in self._places:
                 self._add(name, route[0], now)
         running = set(self._vehicle.getIDList())
+        self.release(running)
         for name in (self.waiting.keys() & running) | (self.waiting.keys() - self._loaded):
             del self.waiting[name]
         return {name: departure for name, departure in self.waiting.items() if departure.due <= now + LOOK_AHEAD}
+
+    def keep_lane(self, name: str) -> None:
+        """Let the vehicle change lanes only for its route, until the first sample on the road.
+
+        Otherwise it could use the managed lane unseen, and free.
+        """
+        if name not in self._own_modes:
+            self._own_modes[name] = mode = self._vehicle.getLaneChangeMode(name)
+            self._vehicle.setLaneChangeMode(name, mode & ~Hold.NEITHER.value)
+
+    def release(self, names: Iterable[str]) -> None:
+        for name in self._own_modes.keys() & names:
+            self._vehicle.setLaneChangeMode(name, self._own_modes.pop(name))
 
     def notes(self) -> Iterator[Note]:
         if self._missed > MANY_MISSED * self._seen:

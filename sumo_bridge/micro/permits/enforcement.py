@@ -122,6 +122,8 @@ class Enforcement(AdmissionRules):
                 vehicle_class = group.class_without_right
             if vehicle_class != self._classes.of(name, own):
                 self._classes.try_to_give(name, own, vehicle_class, corridor=None)
+                if name in payers:
+                    self._departures.keep_lane(name)
 
     def _meet_departing(self, name: str, departure: Departure) -> "_Departing":
         own, k = self._types[self._connection.api.vehicle.getTypeID(name)], departure.corridor
@@ -140,6 +142,10 @@ class Enforcement(AdmissionRules):
         are_open = self.policies.are_open(self._now)
         changed = [lanes.follow(is_open) for lanes, is_open in zip(self._lanes, are_open, strict=True)]
         return any(changed)
+
+    def follow_road(self) -> None:
+        for lanes in self._lanes:
+            lanes.reconnect()
 
     def paid_by(self, name: str) -> float:
         return self.tolls.paid.get(name, 0.0) if self.tolls else 0.0
@@ -225,6 +231,8 @@ class Enforcement(AdmissionRules):
         for name in self._departing.keys() & self._connection.api.vehicle.getLoadedIDList() - existing:
             own = self._departing[name].own
             self._classes.give(name, own, own.vehicle_class)
+        if self._departures:
+            self._departures.release(self._connection.api.vehicle.getLoadedIDList())
         for slot in (slot for slot in sorted(self._not_entitled) if tracker.names[slot] in existing):
             name, own, k = tracker.names[slot], types[slot], tracker.corridor_of(slot)
             corridor = self._corridors[k]
@@ -296,6 +304,7 @@ class Enforcement(AdmissionRules):
         if self.tolls is None or not self.tolls.is_willing(slot) or not self._lend_class(name, own, permit, k):
             return False
         self.tolls.let_in(tracker, slot, came_free=k in self._switched and self._commitment.is_committed(tracker, slot))
+        self._record(self.tolls.charge_if_inside(tracker, slot))  # It may have departed in the lane.
         return True
 
     def _lend_class(self, name: str, own: VehicleType, permit: str, k: int) -> bool:
@@ -317,10 +326,13 @@ class Enforcement(AdmissionRules):
             return []
         changed, payments = self.tolls.review(tracker, now, np.array([lanes.are_open for lanes in self._lanes]))
         self.log.overstayed.update(tracker.names[slot] for slot in self.tolls.overstaying(tracker, self._leaving))
+        self._record(payments)
+        return changed
+
+    def _record(self, payments: list[Payment]) -> None:
         for payment in payments:
             self.log.add_payment(payment)
             self._count_user(payment.corridor)
-        return changed
 
     def _barred_in_lane(self, tracker: PositionTracker) -> list[int]:
         """Barred vehicles that are in the managed lane, for example if a right ended during a slow lane change."""

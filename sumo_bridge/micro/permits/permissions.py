@@ -48,11 +48,16 @@ class LanePermissions:
                 now = self._lane.getChangePermissions(name, side)
                 self._lane.setChangePermissions(name, self._changed(now, classes), side)
         done = [name for name in sorted(self._waiting) if self._set(name)]
-        for name in done:  # Set them again: SUMO opens a connection only if the lanes at both ends are open.
-            self._set(name)
+        if done:
+            self.reconnect()
         self._waiting.difference_update(done)
         self._were_set.update(done)
         return switches or bool(done)
+
+    def reconnect(self) -> None:
+        """Set the permissions again. SUMO opens a connection only if the lanes at both ends are open at that moment."""
+        for name in sorted(self._opening.lanes) if self.are_open or self._waiting else ():
+            self._set(name)
 
     def _set(self, name: str) -> bool:
         allowed = self._lane.getAllowed(name)
@@ -82,10 +87,12 @@ class ClassChanges:
         return self.changed[name].lent if name in self.changed else own.vehicle_class
 
     def give(self, name: str, own: VehicleType, vehicle_class: str) -> None:
-        """Give the vehicle this class, unless its current lane is closed to the class."""
-        if vehicle_class == self.of(name, own):
+        """Give the vehicle this class, unless that would take its right to the lane that it is on."""
+        before = self.of(name, own)
+        if vehicle_class == before:
             return
-        if (lane := self._vehicle.getLaneID(name)) and vehicle_class not in self._lane.getAllowed(lane):
+        allowed = self._lane.getAllowed(lane) if (lane := self._vehicle.getLaneID(name)) else ()
+        if before in allowed and vehicle_class not in allowed:
             return
         self._vehicle.setVehicleClass(name, vehicle_class)
         self._vehicle.updateBestLanes(name)

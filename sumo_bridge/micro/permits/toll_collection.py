@@ -95,6 +95,12 @@ class TollCollection:
         if came_free and (interface := self._next_interface[tracker.axis.cell_of(tracker.position[slot])]) != NONE:
             self._customers["free_until"][slot] = self._zones.last_cells[interface]
 
+    def charge_if_inside(self, tracker: PositionTracker, slot: int) -> list[Payment]:
+        if tracker.axis.group[tracker.lane[slot]] != MANAGED:
+            return []
+        slots = np.array([slot])
+        return self._charge(tracker, slots, tracker.axis.cell_of(tracker.position[slots]), self._last_sample)
+
     def review(self, tracker: PositionTracker, now: float, were_open: Array) -> tuple[list[int], list[Payment]]:
         """Return the slots of the drivers whose willingness has changed, and the payments since the last sample.
 

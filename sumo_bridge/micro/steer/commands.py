@@ -20,6 +20,9 @@ from sumo_bridge.micro.steer import tuning
 
 # Bits of the mode of getNeighbors.
 TO_THE_RIGHT, AHEAD, BLOCKING = 0b001, 0b010, 0b100
+# Bits of SUMO's lane change state. WANTS_CHANGE: to the left or right. NO_GAP: blocked in any way, or not evaluated.
+WANTS_CHANGE, FOR_THE_ROUTE, NO_GAP = 0x6, 0x8, 0x50007E00
+USUAL_MODE = 1621  # SUMO's default lane change mode.
 
 
 class ModeField(IntEnum):
@@ -171,6 +174,20 @@ class GapOpening:
             self._drop_back(name, *ahead[0])
         if behind := self._vehicle.getNeighbors(name, mode):
             self._drop_back(behind[0][0], name, behind[0][1])
+
+    def let_into_queue(self, name: str, side: int, duration: float) -> None:
+        """If that side has a queue, the driver slows to its pace, and the next driver in it stays back."""
+        mode = TO_THE_RIGHT if side < 0 else 0
+        ahead, behind = (self._vehicle.getNeighbors(name, mode | where) for where in (AHEAD, 0))
+        if not ahead or ahead[0][1] > tuning.QUEUE_NEARBY or self._speeds.is_scripted(name):
+            return
+        pace = self._vehicle.getSpeed(ahead[0][0])
+        if pace >= tuning.CRAWL:
+            return
+        is_alongside = ahead[0][1] < 0
+        self._speeds.slow_down(name, 0.0 if is_alongside else pace, duration)
+        if behind and behind[0][1] > -tuning.OVERLAP and not self._speeds.is_scripted(behind[0][0]):
+            self._speeds.slow_down(behind[0][0], 0.0, duration)
 
     def _drop_back(self, rear: str, front: str, gap: float) -> None:
         """Slow the rear vehicle if the two have similar speeds. Its car-following model still keeps it safe."""

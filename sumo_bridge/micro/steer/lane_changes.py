@@ -78,6 +78,10 @@ class LaneChangeController:
         self._steps_were_skipped = False
         self._now = self._horizon = 0.0
 
+    @property
+    def changes_are_instant(self) -> bool:
+        return not self._dynamics.time_to_line
+
     def give(self, driver: Driver, instruction: Instruction) -> None:
         self.instructions[driver] = instruction
 
@@ -197,6 +201,8 @@ class LaneChangeController:
             instruction.seeks_gap = place.index, self._now
         if self._now - instruction.seeks_gap[1] >= self._dynamics.gap_patience:
             self._gaps.widen(driver.name, side)
+        if driver.leaving and self._state.on_axis(driver) >= instruction.window.start - tuning.NEAR:
+            self._gaps.let_into_queue(driver.name, side, self._horizon)
 
     def _furthest_lane(self, driver: Driver, instruction: Instruction, place: LanePlace) -> int:
         if place.request == NO_REQUEST:

@@ -15,17 +15,18 @@ from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.passage_tracker import DecisionWindow, PassageEvents
 from sumo_bridge.micro.sense.passages import Passage
+from sumo_bridge.micro.sense.positions import Snapshot
 from sumo_bridge.micro.sense.traffic_state import RemovedDriver, TrafficState
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.allocation import Allocator, Candidate, Decision, PeriodSplits, Readiness
+from sumo_bridge.micro.steer.commands import NO_GAP, WANTS_CHANGE
 from sumo_bridge.micro.steer.desired_speeds import DesiredSpeeds
 from sumo_bridge.micro.steer.lane_changes import Instruction, LaneChangeController, Manoeuvre
+from sumo_bridge.micro.steer.lane_end import RoomMaking
 from sumo_bridge.micro.steer.rerouting import Rerouting
 from sumo_bridge.results.columns import crossings, ratio
 from sumo_bridge.settings import ControlSettings
 
-# Bits of SUMO's lane change state. WANTS_CHANGE: to the left or right. NO_GAP: blocked in any way, or not evaluated.
-WANTS_CHANGE, NO_GAP = 0x6, 0x50007E00
 MANOEUVRES = {Decision.TAKE_GAP: Manoeuvre.TAKE_GAP, Decision.DRAW_NEAR: Manoeuvre.DRAW_NEAR}  # The others make a gap.
 BY_DECISION: dict[tuple[int, int], tuple[int, int, int, int]] = {
     (GP, MANAGED): (0, 220, 0, 255),
@@ -57,6 +58,7 @@ class Steering:
         self._rerouting = Rerouting(connection, state)
         self._colours = Colours(connection) if colour else None
         self._only_leavers = only_leavers
+        self._room_making = RoomMaking(connection, state)
         self._desired_speeds = DesiredSpeeds(connection, state.road.first_layout.usual_limits[GP])
 
     def follow(self, nodes: Node, splits: Array, windows: dict[int, DecisionWindow]) -> None:
@@ -84,6 +86,11 @@ class Steering:
         for driver in deciding:
             self._decide(driver, readiness.get(driver))
         self.lane_changer.update(now, horizon)
+
+    def make_room(self, snapshot: Snapshot) -> None:
+        """Call it after `act`. Where a lane change takes time, a request is not safe without closer control."""
+        if not self._only_leavers and self.lane_changer.changes_are_instant:
+            self._room_making.act(snapshot, self._windows.values())
 
     def show_road(self) -> None:
         """Update the drivers' lane choices and routes after a change in the road.

@@ -46,6 +46,7 @@ SUBLANE_CHANGE = 2.0  # s to move half a lane sideways, at the lateral speed tha
 CLEAR_OF_START = 100.0
 SPEEDING_UP = 2.0  # m/s that a driver may gain during a change.
 STANDSTILL = 30.0  # s. A driver who has stood still this long under a request is released.
+ROOM_LEAD = 150.0  # m. GP drivers make room this far ahead of where the managed lane's drivers merge.
 
 # Widening a gap. CACC vehicles get help at once, because SUMO alone seldom opens a gap for them.
 
@@ -55,3 +56,8 @@ SAME_PACE = 5.0  # m/s. Vehicles whose speeds differ by more will soon be past e
 EASING_TIME = 2.0  # s to slow down. With a longer time, the lane change comes too late for the interface.
 MAX_EASING = 6.0  # m/s below the speed of the vehicle ahead.
 CRAWL = 10.0  # m/s. In slower traffic, slowing a vehicle would start a queue.
+
+# Leaving the managed lane beside a queue, for a driver who has no right to stay.
+
+QUEUE_NEARBY = 30.0  # m. A slow vehicle further ahead leaves room to change lanes behind it.
+OVERLAP = 2.5  # m. A driver who is further into the gap that is needed passes, and the next one stays back.

@@ -1,0 +1,58 @@
+"""Before the managed lane ends, GP drivers move over to make room for it, as real drivers do.
+
+SUMO's drivers do not. A steered lane is much fuller than an unsteered one, and it would all merge into the one lane
+beside it. Near capacity that starts a jam, and trips take 17% longer.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from sumo_bridge.corridor.model import GP
+from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.sense.passage_tracker import DecisionWindow
+from sumo_bridge.micro.sense.positions import Snapshot
+from sumo_bridge.micro.sense.traffic_state import TrafficState
+from sumo_bridge.micro.steer import tuning
+from sumo_bridge.micro.steer.commands import FOR_THE_ROUTE, NO_GAP, USUAL_MODE
+
+
+class RoomMaking:
+    def __init__(self, connection: SumoConnection, state: TrafficState) -> None:
+        self._connection, self._state = connection, state
+
+    def act(self, snapshot: Snapshot, windows: Iterable[DecisionWindow]) -> None:
+        """Move drivers away from the managed lane, until the GP lanes would be equally full after the merge."""
+        is_near_end = np.zeros(len(snapshot.slots), bool)
+        for window in windows:
+            if window.dead_end:
+                ahead = snapshot.positions + tuning.ROOM_LEAD
+                is_near_end |= (ahead >= window.start) & (ahead < window.end)
+        if not is_near_end.any():
+            return
+        axis, slots, lanes = self._state.axis, snapshot.slots[is_near_end], snapshot.lanes[is_near_end]
+        for corridor in np.unique(axis.corridor[lanes]).tolist():
+            is_own = axis.corridor[lanes] == corridor
+            self._even_out(slots[is_own].tolist(), lanes[is_own].tolist())
+
+    def _even_out(self, slots: list[int], lanes: list[int]) -> None:
+        places = [self._state.axis.places[lane] for lane in lanes]
+        # Lanes are counted from the line. The managed lane's vehicles will be in the first.
+        depths = [abs(place.across) if place.group is GP else 1 for place in places]
+        counts = np.bincount(depths)[1:]
+        merging = sum(place.group is not GP for place in places)
+        surplus = np.minimum(np.cumsum(counts - counts.mean()), merging) if len(counts) else counts
+        for slot, place, depth in zip(slots, places, depths, strict=True):
+            if place.group is GP and depth and not place.internal and surplus[depth - 1] >= 1:
+                surplus[depth - 1] -= self._move_over(slot, place.index, -1 if place.across > 0 else 1)
+
+    def _move_over(self, slot: int, lane: int, side: int) -> bool:
+        """Ask for the change if it is safe and suits the route. Returns whether it was asked for."""
+        vehicle, name = self._connection.api.vehicle, self._state.tracker.names[slot]
+        if self._state.fleet.type_of[slot].slow_to_act or vehicle.getLaneChangeMode(name) != USUAL_MODE:
+            return False
+        (state,) = self._connection.lane_change_states([name], side)
+        if state & (NO_GAP | FOR_THE_ROUTE):
+            return False
+        vehicle.changeLane(name, lane + side, tuning.REQUEST)
+        return True
