@@ -101,8 +101,7 @@ class RouteOptions:
             return INELIGIBLE
         easy = [group for group in Group if self.lanes_after(interface, group, self.comfortably)]
         if len(easy) == len(Group):
-            must_merge = GP in self.exit_groups and self.corridor.is_at_lane_drop(interface)
-            return BOUND_GP if must_merge else CHOOSING
+            return BOUND_GP if self._must_merge(interface) else CHOOSING
         possible = easy or [group for group in Group if self.lanes_after(interface, group, self.at_any_cost)]
         if len(possible) == len(Group):
             return BOUND_GP if GP in self.exit_groups else BOUND_MANAGED
@@ -122,6 +121,14 @@ class RouteOptions:
     def may_be_managed(self, cell: int) -> bool:
         """Whether the vehicle may be in the managed lane at the start of the cell."""
         return bool(self._lanes_at(self.corridor.cells[cell].start + SAME_PLACE, MANAGED, self.comfortably))
+
+    def _must_merge(self, interface: Interface) -> bool:
+        """Whether the managed lane ends soon. At a fork it may lead to the vehicle's exit, and is then no dead end."""
+        if GP not in self.exit_groups or not self.corridor.is_at_lane_drop(interface):
+            return False
+        cells = self.corridor.cells
+        lane_end = next((k for k in range(interface.last_cell, len(cells)) if not cells[k].joined), len(cells)) + 1
+        return MANAGED not in self.exit_groups or self.corridor.boundary_at(self.exit_point.position) > lane_end
 
     def _passes(self, interface: Interface) -> bool:
         """Whether the trip passes the interface. A trip that ends well inside it has no time to cross."""

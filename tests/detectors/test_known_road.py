@@ -85,6 +85,29 @@ def test_the_surveyed_road_has_the_target_overlap(scores):
     assert scores.meta["field"]["queue_overlap"] > 0.7
 
 
+def test_a_result_says_what_validation_found_for_its_simulator(known, tmp_path):
+    surveyed = shutil.copytree(known / "surveyed", tmp_path / "surveyed", ignore=shutil.ignore_patterns("validated.*"))
+    start = {"settings": {"study_period": "07:05-07:10"}, "out": tmp_path / "result", "force": True}
+
+    def notes(simulate):
+        return " ".join(note for note in simulate(surveyed, **start).notes if "validat" in note)
+
+    assert "cell transmission model was not validated" in notes(sumo_bridge.simulate_macro)
+    field = sumo_bridge.validate(surveyed, out=tmp_path / "scores").meta["field"]
+    assert "not validated" not in notes(sumo_bridge.simulate_macro)
+    assert ("failed its validation" in notes(sumo_bridge.simulate_macro)) == (not field["passed"])
+    assert "SUMO was not validated" in notes(sumo_bridge.run)
+    with (surveyed / "corridor.toml").open("a") as file:
+        file.write("\n[toll]\nprice = 2\n")
+    assert "not validated" in notes(sumo_bridge.simulate_macro)
+
+
+def test_a_validation_scores_only_the_study_period(known, tmp_path):
+    surveyed = shutil.copytree(known / "surveyed", tmp_path / "surveyed")
+    result = sumo_bridge.validate(surveyed, out=tmp_path / "scores", settings={"study_period": "07:15-07:45"})
+    assert (result.field["time_s"].min(), result.field["time_s"].max()) == (26100, 27600)
+
+
 def test_no_model_sees_the_lane_in_the_scored_time(known, scores, tmp_path):
     surveyed = shutil.copytree(known / "surveyed", tmp_path / "surveyed")
     table = pd.read_csv(surveyed / "measured.csv")

@@ -16,6 +16,7 @@ from sumo_bridge.fitting.runs import CtmTrials, read_series, runs_of, simulate_a
 from sumo_bridge.fitting.to_sumo.crossings import fit_crossing_load
 from sumo_bridge.fitting.to_sumo.lane_choice import fit_inertia, fit_logit, with_open_ways
 from sumo_bridge.fitting.to_sumo.traffic import (
+    deceleration_lanes,
     find_bottlenecks,
     fit_diagram,
     fit_entry_share,
@@ -44,6 +45,10 @@ ONLY_OUTSIDE = (
     "identified, and there is no queue to score. Start the road with more lanes, or a higher departSpeed."
 )
 UNEXPLAINED = 0.05  # Share of the trip time. A larger difference between SUMO and the CTM gets a note.
+
+
+# In SUMO, drivers who find no room to change lanes stay in their own, and those in the managed lane keep their place.
+LANE_CHANGERS_YIELD = {"crossings_block": False, "managed_priority": 10.0}
 
 
 class SumoRuns(NamedTuple):
@@ -112,9 +117,7 @@ class _TrafficFit:
         self._series = {run.path: read_series(run, self._layout) for run in runs.native + runs.steered}
         self._points = fit_points(self._layout, list(self._series.values()))
         self._given = _before_the_fit(scenario.settings)
-        self.fitted = load_settings(
-            {"logit": logit, "crossings_block": False, "capacity_drop": 0.0, "outside_delay_s": 0.0}
-        )
+        self.fitted = load_settings({"logit": logit, "capacity_drop": 0.0, "outside_delay_s": 0.0}, LANE_CHANGERS_YIELD)
 
     def diagrams(self) -> list[str]:
         notes = []
@@ -128,7 +131,8 @@ class _TrafficFit:
         # Under other policies, the tables count some vehicles as eligible that could not depart in the managed lane.
         if Policies(self._given, self._layout).is_plain:
             self._adopt(fit_entry_share(self._layout, pd.concat([run.interfaces for run in self._steered])))
-        self._adopt({"stretches": fit_stretches(self._layout, self._points, self._settings)})
+        stretches = fit_stretches(self._layout, self._points, self._settings)
+        self._adopt({"stretches": [*stretches, *deceleration_lanes(self._layout)]})
         self._adopt(fit_outside_speed(self._layout, self._points, self._settings))
         if found := find_bottlenecks(self._layout, self._points, self._settings):
             self._adopt({"bottlenecks": found} | fit_ramp_priority(self._layout, self._points, self._settings))

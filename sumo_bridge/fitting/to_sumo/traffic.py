@@ -4,7 +4,7 @@ These are each lane group's fundamental diagram, the managed lane's share at the
 priority, and stretches with a different free-flow speed.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -201,6 +201,16 @@ def fit_stretches(layout: Layout, points: Observations, settings: Settings) -> l
         if abs(factor - 1) > SAME_SPEED:
             found.append(stretch_of(corridor, cell, group) | {"speed_factor": factor})
     return found
+
+
+def deceleration_lanes(layout: Layout) -> Iterator[dict[str, Any]]:
+    """Stretches for the cells before an off-ramp. The lane that leads to the ramp stores none of a mainline queue."""
+    cells = located_cells(layout)
+    for _, ramp, after in layout.inner_ramps():
+        corridor, cell = cells[after - 1]
+        through, lanes = cell.through[ramp.group], cell.lanes[ramp.group]
+        if ramp.kind is RampKind.OFF and 0 < through < lanes:
+            yield stretch_of(corridor, cell, ramp.group) | {"jam_density_factor": through / lanes}
 
 
 def fit_outside_speed(layout: Layout, points: Observations, settings: Settings) -> dict[str, float]:

@@ -94,7 +94,7 @@ class Parameter(NamedTuple):
 
 
 class Misfit:
-    """The errors of the CTM's mean speeds, flows, queues and waits to enter, compared with SUMO's `runs`."""
+    """The errors of the CTM's speeds, flows, queues, waits to enter and total time, against SUMO's `runs`."""
 
     def __init__(self, ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> None:
         self._ctm, self._settings = ctm, settings
@@ -114,9 +114,12 @@ class Misfit:
         used = observed.flow >= MIN_FLOW
         speeds = np.log(simulated.speed.clip(TYPICAL_ERROR) / observed.speed.clip(TYPICAL_ERROR))[used]
         flows = (simulated.flow - observed.flow)[used] / observed.flow[used].mean()
-        waits = (self._entries.waits(series).mean - self.waits.mean) * self.waits.vehicles / self.waits.vehicles.sum()
+        simulated_waits = self._entries.waits(series)
+        waits = (simulated_waits.mean - self.waits.mean) * self.waits.vehicles / self.waits.vehicles.sum()
+        # Designs are ranked by their total time, so its error weighs as much as the same error in every speed.
+        total = len(speeds) * np.log(_total_time(simulated, simulated_waits) / _total_time(observed, self.waits))
         queues = QUEUE_WEIGHT * (self._queued_share(each) - self._queued).ravel()
-        return np.nan_to_num(np.concatenate([speeds, flows, queues, waits / WAIT_SCALE]))
+        return np.nan_to_num(np.concatenate([speeds, flows, queues, waits / WAIT_SCALE, [total]]))
 
     def size(self, macro: Table) -> float:
         return float((np.hypot(1, self.errors(macro) / TYPICAL_ERROR) - 1).sum())
@@ -125,6 +128,11 @@ class Misfit:
         """[interval, cell]: the share of the runs with a GP queue. A speed near the threshold counts in part."""
         speeds = runs.only(runs.flow >= MIN_FLOW).speed[..., GP]
         return np.nan_to_num(expit((1 - speeds / self._queue_speeds) / BLUR)).mean(axis=0)
+
+
+def _total_time(traffic: Observations, waits: Waits) -> float:
+    """Vehicle-seconds on the corridors, and waiting to enter them."""
+    return np.nansum(traffic.vehicles) * traffic.width + waits.mean @ waits.vehicles
 
 
 def tune(ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> Table:

@@ -29,6 +29,7 @@ from sumo_bridge.micro.permits.permissions import (
 )
 from sumo_bridge.micro.permits.toll_collection import Offer, Payment, TollCollection
 from sumo_bridge.micro.sense.fleet import (
+    ANY_ARRIVAL,
     Admission,
     AdmissionReview,
     AdmissionRules,
@@ -39,6 +40,7 @@ from sumo_bridge.micro.sense.fleet import (
 from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.occupants import Occupants
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
+from sumo_bridge.micro.sense.route_plans import RoutePlans
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.opening import LaneOpening, find_opening, general_classes, permit_class
 from sumo_bridge.policy.rules import Policies
@@ -94,6 +96,7 @@ class Enforcement(AdmissionRules):
         self._admit_those_under_way(openings)
         is_by_vehicle = any(policy.is_by_vehicle for policy in policies)
         self._departures = Departures(connection, layout) if is_by_vehicle else None
+        self._plans = RoutePlans(road, road.settings.exit_margin_m)
         self._departing: dict[str, _Departing] = {}
         self._admit_those_departing()
 
@@ -128,9 +131,15 @@ class Enforcement(AdmissionRules):
     def _meet_departing(self, name: str, departure: Departure) -> "_Departing":
         own, k = self._types[self._connection.api.vehicle.getTypeID(name)], departure.corridor
         group, offer = self.group(name, own, k), None
-        if (right := self._right(group, k)) is Right.TOLL:
+        right = self._right(group, k)
+        if right is Right.TOLL and (group.is_entitled or self._lane_leads_to_exit(name, departure)):
             offer = Offer(group.toll_share, self.value_of_time(name)[0], departure.cell, self._last_cell(name, k))
         return _Departing(own, k, group, right, offer)
+
+    def _lane_leads_to_exit(self, name: str, departure: Departure) -> bool:
+        k, route = departure.corridor, self._connection.api.vehicle.getRoute(name)
+        plan = self._plans.for_route(k, route, permit_class(self._corridors[k]), ANY_ARRIVAL)
+        return self._plans.route_options(plan).may_be_managed(departure.cell - self._layout.first_cells[k])
 
     @property
     def retyped_vehicles(self) -> Set[str]:
@@ -144,6 +153,7 @@ class Enforcement(AdmissionRules):
         return any(changed)
 
     def follow_road(self) -> None:
+        self._plans.forget_road()
         for lanes in self._lanes:
             lanes.reconnect()
 
@@ -228,7 +238,7 @@ class Enforcement(AdmissionRules):
         for lanes in self._lanes:
             lanes.follow(False)
         existing = set(self._connection.api.vehicle.getIDList())
-        for name in self._departing.keys() & self._connection.api.vehicle.getLoadedIDList() - existing:
+        for name in (self._departing.keys() - existing) & set(self._connection.api.vehicle.getLoadedIDList()):
             own = self._departing[name].own
             self._classes.give(name, own, own.vehicle_class)
         if self._departures:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from sumo_bridge.corridor.model import GP
+from sumo_bridge.corridor.model import BOUND_GP, GP
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.passage_tracker import DecisionWindow
 from sumo_bridge.micro.sense.positions import Snapshot
@@ -38,13 +38,17 @@ class RoomMaking:
     def _even_out(self, slots: list[int], lanes: list[int]) -> None:
         places = [self._state.axis.places[lane] for lane in lanes]
         # Lanes are counted from the line. The managed lane's vehicles will be in the first.
-        depths = [abs(place.across) if place.group is GP else 1 for place in places]
-        counts = np.bincount(depths)[1:]
-        merging = sum(place.group is not GP for place in places)
+        depths = [abs(place.across) if place.group is GP else 0 for place in places]
+        merging = sum(self._merges(slot) for slot, place in zip(slots, places, strict=True) if place.group is not GP)
+        counts = np.bincount([*depths, *[1] * merging])[1:]
         surplus = np.minimum(np.cumsum(counts - counts.mean()), merging) if len(counts) else counts
         for slot, place, depth in zip(slots, places, depths, strict=True):
-            if place.group is GP and depth and not place.internal and surplus[depth - 1] >= 1:
+            if depth and not place.internal and surplus[depth - 1] >= 1:
                 surplus[depth - 1] -= self._move_over(slot, place.index, -1 if place.across > 0 else 1)
+
+    def _merges(self, slot: int) -> bool:
+        driver = self._state.fleet.drivers.get(slot)
+        return bool(driver and driver.passage and driver.passage.role is BOUND_GP)
 
     def _move_over(self, slot: int, lane: int, side: int) -> bool:
         """Ask for the change if it is safe and suits the route. Returns whether it was asked for."""

@@ -1,0 +1,59 @@
+"""Where the managed lane starts at the first edge, a vehicle departs with the right that its design gives it."""
+
+import libsumo
+import pytest
+
+import helpers as h
+import sumo_bridge
+
+TINY_TOLL = {"rule": "toll", "pricing": "fixed", "price": 0.001}
+LANE = "e0_2"
+
+
+@pytest.fixture(scope="module")
+def busy(tmp_path_factory):
+    """Two GP lanes cannot take in all who come."""
+    demand = h.flows("e0", "e1", cars=4200, pools=800, end=400).replace("random", "free").replace("desired", "avg")
+    return h.scenario(tmp_path_factory.mktemp("busy"), [h.road([(400, "ggM"), (900, "gg|M")])], demand)
+
+
+def started_in_lane(result, kind):
+    trips = h.trips(result.path / "tripinfo.xml")
+    return {trip["id"] for trip in trips if trip["departLane"] == LANE and trip["vType"] == kind}
+
+
+def test_a_tiny_toll_starts_as_the_open_lane_does_and_everyone_in_it_pays(busy, tmp_path):
+    free = sumo_bridge.run(busy, seed=1, out=tmp_path / "open", settings={"rule": "open"})
+    tolled = sumo_bridge.run(busy, seed=1, out=tmp_path / "toll", settings=TINY_TOLL)
+    assert len(started_in_lane(free, "car")) > 100
+    assert len(started_in_lane(tolled, "car")) == pytest.approx(len(started_in_lane(free, "car")), rel=0.1)
+    assert tolled.summary["person_hours"] == pytest.approx(free.summary["person_hours"], rel=0.04)
+    assert started_in_lane(tolled, "car") <= set(tolled.permits.query("reason == 'paid'")["vehicle"])
+
+
+def test_nobody_departs_in_the_lane_at_a_price_that_nobody_pays(busy, tmp_path):
+    result = sumo_bridge.run(busy, seed=1, out=tmp_path, settings=TINY_TOLL | {"price": 1000})
+    assert not started_in_lane(result, "car")
+
+
+def test_only_large_carpools_depart_in_an_hov_3_lane(busy, tmp_path):
+    """At 2.2 persons, one carpool in five has three."""
+    result = sumo_bridge.run(busy, seed=1, out=tmp_path, settings={"min_occupancy": 3})
+    carpools = sum(trip["vType"] == "pool" for trip in h.trips(tmp_path / "tripinfo.xml"))
+    assert 0.1 * carpools < len(started_in_lane(result, "pool")) < 0.3 * carpools
+    assert result.permits.empty
+
+
+def test_the_cell_model_is_fair_too(busy, tmp_path):
+    free, tolled = (
+        sumo_bridge.simulate_macro(busy, out=tmp_path, settings=settings, force=True).summary
+        for settings in ({"rule": "open"}, TINY_TOLL)
+    )
+    assert tolled["person_hours"] == pytest.approx(free["person_hours"], rel=0.005)
+    assert tolled["paying_veh"] == pytest.approx(tolled["managed_share"] * 4200 / 9, rel=0.15)
+
+
+def test_attach_says_that_it_cannot_do_so_for_flows(busy, tmp_path):
+    with h.started(libsumo, busy), sumo_bridge.attach(libsumo, out=tmp_path, settings=TINY_TOLL) as bridge:
+        h.drive(libsumo)
+    assert any("before their right to it was decided" in note for note in bridge.notes)
