@@ -135,10 +135,14 @@ def _demand(result: Result) -> str:
     """A sentence on what the totals cover, after a space."""
     if not isinstance(result, Run | Study | Optimization) or not (trips := _mean_of(result, "vehicles")):
         return ""
+    about = f" The results are for about {float(f'{trips:.2g}'):,.0f} trips"
+    if study_period := result.meta["settings"].get("measures", {}).get("study_period"):
+        return f"{about} that start in {study_period}."
     periods = [period for own in result.meta.get("counts", []) for period in own["periods"]]
-    minutes = (max(end for _, end, _ in periods) - min(begin for begin, *_ in periods)) / MINUTE if periods else 0
-    span = f" in {minutes / 60:.3g} hours" if minutes >= 120 else f" in {minutes:.0f} minutes" * bool(minutes)
-    return f" The results are for about {float(f'{trips:.2g}'):,.0f} trips{span}."
+    if not periods:
+        return f"{about}."
+    minutes = (max(end for _, end, _ in periods) - min(begin for begin, *_ in periods)) / MINUTE
+    return f"{about} in {minutes / 60:.3g} hours." if minutes >= 120 else f"{about} in {minutes:.0f} minutes."
 
 
 def _usual_lanes(corridor: CorridorRecord, key: str) -> int:
