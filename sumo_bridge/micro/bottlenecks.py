@@ -1,61 +1,89 @@
 """Where a surveyed bottleneck lies on SUMO's road, and the headway that gives it its capacity."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.bottlenecks import PlacedBottleneck, placed_bottlenecks
-from sumo_bridge.corridor.model import Layout
+from sumo_bridge.corridor.model import LanePlace, Layout
 from sumo_bridge.micro.sense.positions import Snapshot
 from sumo_bridge.micro.sense.traffic_state import TrafficState
 from sumo_bridge.settings import MacroSettings
 
 LENGTH = 250.0  # m over which drivers keep a bottleneck's headway.
-EXIT_MEMORY = 500  # Vehicles, over which the share that leaves a weaving section is averaged.
+MEMORY = 500  # Vehicles, over which the shares of the lanes and of an exit are averaged.
+LEAST_LANE_USE = 0.4  # The least part of the capacity that a lane keeps, against an even share.
+
+
+class _RecentShares:
+    """How the last vehicles were divided among some kinds."""
+
+    def __init__(self, shares: Array) -> None:
+        self.shares, self._counted = shares, MEMORY // 10
+
+    def add(self, kind: int) -> None:
+        self._counted = min(self._counted + 1, MEMORY)
+        self.shares *= 1 - 1 / self._counted
+        self.shares[kind] += 1 / self._counted
 
 
 class BottleneckZone:
     """The road on which drivers keep the headway.
 
     It starts after any auxiliary lane, so that a ramp's vehicles count. After a weaving section, the vehicles that took
-    its exit have used a part of the capacity, and the zone passes the rest.
+    its exit have used a part of the capacity, and the zone passes the rest. The capacity is that of the lane group, so
+    its lanes share it as they are used. With equal parts, the busiest lane would jam while the others have room.
     """
 
     def __init__(self, layout: Layout, bottleneck: PlacedBottleneck) -> None:
         self._first_cell, self._group = bottleneck.cell, bottleneck.group
         self._cell = _after_auxiliary_lanes(layout, bottleneck)
         self._start = layout.cells[self._cell].start
-        lanes = layout.cells[self._cell].lanes[self._group]
-        self._lane_discharge = bottleneck.capacity * (1 - bottleneck.drop) / lanes
-        self._counted, self._through_share = 0, 1.0
+        self._discharge = bottleneck.capacity * (1 - bottleneck.drop)
+        self._lanes = max(1, round(layout.cells[self._cell].lanes[self._group]))
+        self._lane_use = _RecentShares(np.full(self._lanes, 1 / self._lanes))
+        self._exits = _RecentShares(np.array([1.0, 0.0]))  # Those that go through, and those that exit.
 
     @property
-    def headway(self) -> float:
-        """In s, from front to front in one lane, at the queue discharge rate."""
-        return 1 / (self._lane_discharge * max(self._through_share, 1 / EXIT_MEMORY))
+    def place(self) -> tuple[int, int]:
+        return self._cell, self._group
+
+    def headway_in(self, lane: LanePlace) -> float:
+        """In s from front to front, at the queue discharge rate."""
+        parts = np.maximum(self._lane_use.shares, LEAST_LANE_USE / self._lanes)
+        flow = self._discharge * max(self._exits.shares[0], 1 / MEMORY)
+        return parts.sum() / (flow * parts[self._number_of(lane)])
 
     def contains(self, state: TrafficState, snapshot: Snapshot) -> Array:
         """For each vehicle, whether it is in the zone."""
-        along = snapshot.positions - state.axis.cell_starts[self._cell]
-        return (state.axis.group[snapshot.lanes] == self._group) & (along >= 0) & (along < LENGTH)
+        start = state.axis.cell_starts[self._cell]
+        return self._is_between(state, snapshot, start, start + LENGTH)
 
-    def count_exits(self, state: TrafficState, snapshot: Snapshot) -> None:
-        """See where the vehicles are bound that have reached the auxiliary lanes."""
-        start, end = state.axis.cell_starts[[self._first_cell, self._cell]]
-        is_beside = (snapshot.positions >= start) & (snapshot.positions < end)
-        is_new = is_beside & ~(snapshot.previous >= start) & (state.axis.group[snapshot.lanes] == self._group)
+    def count_arrivals(self, state: TrafficState, snapshot: Snapshot) -> None:
+        """Count the lanes of those who have reached the zone, and the exits of those at the auxiliary lanes."""
+        auxiliary, start = state.axis.cell_starts[[self._first_cell, self._cell]]
+        for lane in snapshot.lanes[self.contains(state, snapshot) & (snapshot.previous < start)].tolist():
+            self._lane_use.add(self._number_of(state.axis.places[lane]))
+        is_new = self._is_between(state, snapshot, auxiliary, start) & ~(snapshot.previous >= auxiliary)
         for number in state.fleet.plan_numbers[snapshot.slots[is_new]].tolist():
-            goes_through = state.plans.by_number[number].exit_point.position > self._start + LENGTH / 2
-            self._counted = min(self._counted + 1, EXIT_MEMORY)
-            self._through_share += (goes_through - self._through_share) / self._counted
+            self._exits.add(int(state.plans.by_number[number].exit_point.position < self._start + LENGTH / 2))
+
+    def _is_between(self, state: TrafficState, snapshot: Snapshot, start: float, end: float) -> Array:
+        is_own = state.axis.group[snapshot.lanes] == self._group
+        return is_own & (snapshot.positions >= start) & (snapshot.positions < end)
+
+    def _number_of(self, lane: LanePlace) -> int:
+        return min(lane.index, self._lanes - 1) if not lane.across else min(abs(lane.across), self._lanes) - 1
 
 
-def bottleneck_zones(layout: Layout, options: MacroSettings) -> Iterator[BottleneckZone]:
-    """Those of a survey. The bottlenecks of a calibration to SUMO are on SUMO's road already."""
-    for bottleneck in placed_bottlenecks(layout, options):
-        if bottleneck.given.capacity_veh_h_lane and bottleneck.capacity:
-            yield BottleneckZone(layout, bottleneck)
+def bottleneck_zones(layout: Layout, options: MacroSettings) -> list[BottleneckZone]:
+    """Those of a survey. The bottlenecks of a calibration to SUMO are on SUMO's road already.
+
+    Of two that have the same zone, the later one holds. Its capacity was measured there.
+    """
+    surveyed = (own for own in placed_bottlenecks(layout, options) if own.given.capacity_veh_h_lane and own.capacity)
+    in_order = sorted(surveyed, key=lambda bottleneck: (bottleneck.cell, -bottleneck.capacity))
+    zones = (BottleneckZone(layout, bottleneck) for bottleneck in in_order)
+    return list({zone.place: zone for zone in zones}.values())
 
 
 def _after_auxiliary_lanes(layout: Layout, bottleneck: PlacedBottleneck) -> int:

@@ -1,7 +1,7 @@
 """Gives SUMO's lanes a lower capacity in some places, by a longer time gap between the vehicles there.
 
-That is how a microsimulation is usually calibrated to a local capacity. Nothing reacts to the traffic: the time gap
-follows from the capacity alone. It holds at the bottlenecks of a survey, and all along a managed lane that has a
+That is how a microsimulation is usually calibrated to a local capacity. The time gap follows from the capacity, and
+does not react to the flow. It holds at the bottlenecks of a survey, and all along a managed lane that has a
 speed-flow curve. SUMO's gap control sets it, so vehicles keep their types.
 """
 
@@ -47,7 +47,7 @@ class Headways:
         self._places = grown(self._places, len(tracker.names), ELSEWHERE)
         self._places[snapshot.gone] = ELSEWHERE
         for zone in self._zones:
-            zone.count_exits(state, snapshot)
+            zone.count_arrivals(state, snapshot)
         places = self._places_of(state, snapshot, speed_caps)
         has_moved = places != self._places[snapshot.slots]
         self._places[snapshot.slots] = places
@@ -58,22 +58,22 @@ class Headways:
         self._restore(list(self._lengthened))
 
     def _places_of(self, state: TrafficState, snapshot: Snapshot, speed_caps: Array | None) -> Array:
-        """Where zones overlap, the one with the longest headway holds."""
         places = np.full(len(snapshot.slots), ELSEWHERE)
         if self._curves and speed_caps is not None:
             # Below its speed at capacity, the lane carries less anyway. A longer time gap would count friction twice.
             is_fast = speed_caps >= self._curves.speeds[:, :, -1].min(axis=1) - SAME_SPEED
             is_managed = state.axis.group[snapshot.lanes] == MANAGED
             places[is_managed & is_fast[state.axis.cell_of(snapshot.positions)]] = IN_MANAGED_LANE
-        for number in np.argsort([zone.headway for zone in self._zones]).tolist():
-            places[self._zones[number].contains(state, snapshot)] = number
+        for number, zone in enumerate(self._zones):
+            places[zone.contains(state, snapshot)] = number
         return places
 
     def _set_time_gap(self, tracker: PositionTracker, slot: int) -> None:
         name, place = tracker.names[slot], self._places.item(slot)
         time_gap, rate = 0.0, GAP_RATE
         if place >= 0:
-            time_gap, rate = self._at_bottleneck(name, self._zones[place]), BOTTLENECK_GAP_RATE
+            headway = self._zones[place].headway_in(tracker.axis.places[tracker.lane[slot]])
+            time_gap, rate = self._at_bottleneck(name, headway), BOTTLENECK_GAP_RATE
         elif place == IN_MANAGED_LANE and self._curves:
             time_gap = self._in_managed_lane(name, self._curves, int(tracker.axis.cell_of(tracker.position[slot])))
         if time_gap > self._vehicle.getTau(name):
@@ -104,9 +104,9 @@ class Headways:
             return 0.0
         return 1 / curves.capacity[cell] - (CAR_LENGTH + self._vehicle.getMinGap(name)) / speed_at_capacity
 
-    def _at_bottleneck(self, name: str, zone: BottleneckZone) -> float:
+    def _at_bottleneck(self, name: str, headway: float) -> float:
         spacing = CAR_LENGTH + self._vehicle.getMinGap(name) + LOST_DISTANCE
-        return (zone.headway - spacing / self._vehicle.getAllowedSpeed(name)) / TIME_GAP_WEIGHT
+        return (headway - spacing / self._vehicle.getAllowedSpeed(name)) / TIME_GAP_WEIGHT
 
     def _restore(self, slots: list[int]) -> None:
         names = [self._lengthened.pop(slot) for slot in slots if slot in self._lengthened]

@@ -145,7 +145,7 @@ def _drive(
     """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
     api, controller, now = connection.api, session.controller, session.controller.time
     study_period = controller.study_period
-    has_end, limit = end >= 0, end if end >= 0 else float("inf")
+    has_end, limit = end >= 0, round(end, 3) if end >= 0 else float("inf")  # SUMO counts milliseconds.
     if not study_period.is_whole_run:  # The run ends with the period's trips, before or after its own end.
         has_end, limit = False, study_period.end + LONGEST_CLEARING
     last_trips = _LastTrips(api, study_period)

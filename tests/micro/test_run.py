@@ -157,3 +157,8 @@ def test_force_spares_a_calibration_file_and_foreign_folders(small, tmp_path):
 def test_a_lane_change_model_without_the_kerb_side_parameter(tmp_path):
     types = '<vType id="car"/><vType id="pool" vClass="hov" laneChangeModel="DK2008"/>'
     assert run(simple(tmp_path, [(900, "Mggg")], end=100, types=types), tmp_path / "out")["status"] == "complete"
+
+
+def test_an_end_between_two_milliseconds_ends_the_run(small, tmp_path):
+    result = sumo_bridge.run(small, out=tmp_path, sumo_args=["--end", "60.00000000001"])
+    assert (result.cells["time_s"] + result.cells["duration_s"]).max() == 60
