@@ -81,7 +81,7 @@ class Controller:
         if must_be_cleared or not self._policies.is_plain:
             tolls = self.controls.tolls
             self._enforcement = Enforcement(
-                connection, road, self._policies, occupants, setup.seed, tolls, self._is_native
+                connection, road, self._policies, occupants, setup.seed, tolls, self._is_native, setup.demand
             )
         admission = self._enforcement or AdmissionRules(self._policies, occupants, setup.seed)
         self.state = TrafficState(connection, road, setup.demand, admission, setup.attached)
@@ -185,6 +185,7 @@ class Controller:
             yield Note(Topic.POLICY, STAYED_IN.format(stayed), "stayed_in")
         yield from self.controls.notes()
         yield from self._sensor.notes()
+        yield from self.controls.headways.notes() if self.controls.headways else ()
         yield from forced_changes_note(self._passages.totals, self._setup.settings.control.net)
         seen = self._passage_tracker.eligible_seen
         if not seen and not all(corridor.is_shoulder for corridor in self._setup.layout.corridors):

@@ -5,6 +5,7 @@ does not react to the flow. It holds at the bottlenecks of a survey, and all alo
 speed-flow curve. SUMO's gap control sets it, so vehicles keep their types.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -16,6 +17,7 @@ from sumo_bridge.micro.bottlenecks import BottleneckZone
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot, grown
 from sumo_bridge.micro.sense.traffic_state import TrafficState
+from sumo_bridge.notes import Note, Topic
 
 CAR_LENGTH = 5.0  # m. Capacity is in passenger cars, so longer vehicles take more of it.
 # For openGap: the share of the change that is made in a second, the hardest braking for it, and how long it holds.
@@ -28,6 +30,13 @@ TIME_GAP_WEIGHT, LOST_DISTANCE = 0.725, 9.6
 # In a bottleneck, drivers put off the lane changes that can wait. The measured capacity has their cost already, and in
 # SUMO they would take another 10% before an exit.
 PATIENT_DRIVER = {"laneChangeModel.lcStrategic": "0.1", "laneChangeModel.lcSpeedGain": "0.01"}
+OTHER_DRIVERS = Note(
+    Topic.CALIBRATION,
+    "The bottlenecks' time gaps are set for the drivers of a survey: the Krauss model, with sigma 0. With other "
+    "drivers, as here, they may pass 10 to 20% less than their capacity, or not act at all. Survey the road again, or "
+    "use corridor.flow_limits.",
+    "drivers",
+)
 # The place of a vehicle is the index of a bottleneck, or one of these.
 ELSEWHERE, IN_MANAGED_LANE = -1, -2
 
@@ -36,6 +45,7 @@ class Headways:
     def __init__(self, connection: SumoConnection, zones: list[BottleneckZone], curves: SpeedFlowCurves | None) -> None:
         self._connection, self._vehicle = connection, connection.api.vehicle
         self._zones, self._curves = zones, curves
+        self._has_other_drivers = False  # At a bottleneck.
         self._places = np.zeros(0, np.int64)  # By slot, at the last sample.
         self._lengthened: dict[int, str] = {}  # By slot, the vehicles that have a longer time gap.
         self._own_parameters: dict[str, dict[str, str]] = {}  # Of the vehicles that are patient drivers now.
@@ -43,6 +53,7 @@ class Headways:
     def act(self, state: TrafficState, snapshot: Snapshot, speed_caps: Array | None) -> None:
         """Set the time gap of each vehicle that has come to another place. `speed_caps` are friction's, by cell."""
         tracker = state.tracker
+        self._has_other_drivers |= bool(self._zones and state.following_models - {"Krauss"})
         self._restore(snapshot.gone)
         self._places = grown(self._places, len(tracker.names), ELSEWHERE)
         self._places[snapshot.gone] = ELSEWHERE
@@ -56,6 +67,10 @@ class Headways:
 
     def hand_back(self) -> None:
         self._restore(list(self._lengthened))
+
+    def notes(self) -> Iterator[Note]:
+        if self._has_other_drivers:
+            yield OTHER_DRIVERS
 
     def _places_of(self, state: TrafficState, snapshot: Snapshot, speed_caps: Array | None) -> Array:
         places = np.full(len(snapshot.slots), ELSEWHERE)
@@ -88,8 +103,9 @@ class Headways:
         if not is_patient:
             changes = self._own_parameters.pop(name, {})
         elif name not in self._own_parameters:
-            self._own_parameters[name] = {key: self._vehicle.getParameter(name, key) for key in PATIENT_DRIVER}
-            changes = PATIENT_DRIVER
+            with suppress(*self._connection.errors):  # Not every lane change model has these parameters.
+                self._own_parameters[name] = {key: self._vehicle.getParameter(name, key) for key in PATIENT_DRIVER}
+                changes = PATIENT_DRIVER
         for key, value in changes.items():
             self._vehicle.setParameter(name, key, value)
 
@@ -105,6 +121,7 @@ class Headways:
         return 1 / curves.capacity[cell] - (CAR_LENGTH + self._vehicle.getMinGap(name)) / speed_at_capacity
 
     def _at_bottleneck(self, name: str, headway: float) -> float:
+        self._has_other_drivers = self._has_other_drivers or self._vehicle.getImperfection(name) > 0
         spacing = CAR_LENGTH + self._vehicle.getMinGap(name) + LOST_DISTANCE
         return (headway - spacing / self._vehicle.getAllowedSpeed(name)) / TIME_GAP_WEIGHT
 

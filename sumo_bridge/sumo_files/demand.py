@@ -78,6 +78,7 @@ class DeclaredDemand:
     class_limits: ClassLimits = field(default_factory=dict)  # Speed limits by class, from additional files.
     files: list[Path] = field(default_factory=list)  # All files that were read, with included files.
     trip_ends: dict[str, Attributes] = field(default_factory=dict)  # By vehicle or flow, where it has TRIP_ENDS.
+    depart_lanes: dict[str, str] = field(default_factory=dict)  # By vehicle or flow, where it names a lane's index.
     flow_types: dict[str, str] = field(default_factory=dict)
     triggered: set[str] = field(default_factory=set)  # Vehicles that wait for a person or a load.
     following_models: set[str] = field(default_factory=set)  # The car-following models that types name.
@@ -225,6 +226,8 @@ class _DemandReader:
             demand.trip_ends[name] = ends
         if any(attributes.get(f"depart{what}", "").startswith("random") for what in ("Lane", "Speed", "Pos", "PosLat")):
             demand.features.add(Feature.RANDOM_DEPARTURES)
+        if attributes.get("departLane", "").isdigit():
+            demand.depart_lanes[name] = attributes["departLane"]
         if (persons := number_in(attributes, "personNumber")) is not None:
             demand.person_numbers[name] = int(persons)
         if {"to", "toTaz", "toJunction", "toXY", "toLonLat"} & attributes.keys():

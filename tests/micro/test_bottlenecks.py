@@ -39,6 +39,7 @@ def arrivals_per_hour(folder, road, capacity):
     settings = {"bottlenecks": bottlenecks, "cell_length_m": 250}
     result = sumo_bridge.run(road, out=folder / "run", settings=settings, sumo_args=["--end", END])
     assert result.summary["teleports"] == 0
+    assert not any("drivers of a survey" in note for note in result.notes)
     cars = [trip for trip in h.trips(folder / "run/tripinfo.xml") if trip["vType"] == "car"]
     return sum(float(trip["arrival"]) > SETTLED for trip in cars) * 3600 / (END - SETTLED)
 
@@ -69,3 +70,11 @@ def test_lighter_traffic_passes_and_no_speed_limit_changes(tmp_path):
 
 def test_the_first_edge_admits_what_its_lanes_carry(tmp_path):
     assert arrivals_per_hour(tmp_path, write(tmp_path, 3 * 2200), None) == pytest.approx(0.99 * 3 * 2200, rel=0.02)
+
+
+@pytest.mark.parametrize("driver", ['sigma="0.5"', 'carFollowModel="W99" sigma="0"', 'laneChangeModel="DK2008"'])
+def test_other_drivers_get_a_note(driver, tmp_path):
+    types = f'<vType id="car" {driver}/><vType id="pool" vClass="hov" sigma="0"/>'
+    settings = {"bottlenecks": [{"position_m": 600, "capacity_veh_h_lane": 1200}]}
+    result = sumo_bridge.run(h.simple(tmp_path, end=60, types=types), "native", out=tmp_path / "run", settings=settings)
+    assert any("drivers of a survey" in note for note in result.notes)

@@ -57,3 +57,12 @@ def test_attach_says_that_it_cannot_do_so_for_flows(busy, tmp_path):
     with h.started(libsumo, busy), sumo_bridge.attach(libsumo, out=tmp_path, settings=TINY_TOLL) as bridge:
         h.drive(libsumo)
     assert any("before their right to it was decided" in note for note in bridge.notes)
+
+
+@pytest.mark.parametrize("settings", [{"min_occupancy": 3}, {"rule": "toll", "price": 9, "carpool_price_share": 1}])
+def test_carpools_may_name_the_lane_to_depart_in(settings, tmp_path):
+    demand = h.flows("e0", "e1", 0, 900, 200).replace("random", "2") + h.flows("e0", "e1", 1500, 0, 200, "solo")
+    config = h.scenario(tmp_path, [h.road([(400, "ggM"), (400, "gg|M")])], demand)
+    result = sumo_bridge.run(config, seed=1, out=tmp_path / "run", settings=settings)
+    h.assert_safe(result.path)
+    assert result.permits.empty == ("min_occupancy" in settings)

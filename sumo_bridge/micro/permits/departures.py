@@ -12,6 +12,7 @@ from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.steer.commands import Hold
 from sumo_bridge.notes import Note, Topic
+from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
 
 LOOK_AHEAD = 10.0  # s. Samples are never further apart.
 MANY_MISSED = 0.05  # Of the vehicles that depart on such edges.
@@ -29,7 +30,10 @@ class Departure(NamedTuple):
 
 
 class Departures:
-    def __init__(self, connection: SumoConnection, layout: Layout) -> None:
+    def __init__(self, connection: SumoConnection, layout: Layout, demand: DeclaredDemand) -> None:
+        self._named_lanes = demand.depart_lanes
+        self._default_lane = connection.api.simulation.getOption("default.departlane")
+        self._managed_lanes = {lane for corridor in layout.corridors for lane in corridor.managed_lanes}
         self._connection, self._vehicle = connection, connection.api.vehicle
         self._places = layout.edges_with_managed_lane
         self._loaded = set(self._vehicle.getIDList())
@@ -70,6 +74,9 @@ class Departures:
 
     def _add(self, name: str, edge: str, now: float) -> None:
         self._seen += 1
+        lane = self._named_lanes.get(declared_as(name, self._named_lanes) or "", self._default_lane)
+        if f"{edge}_{lane}" in self._managed_lanes:  # SUMO would stop with an error if it lost its class now.
+            return
         if self._vehicle.getDeparture(name) >= 0:
             self._missed += 1
         else:

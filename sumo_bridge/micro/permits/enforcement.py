@@ -46,6 +46,7 @@ from sumo_bridge.policy.opening import LaneOpening, find_opening, general_classe
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.policy.vehicle_groups import Right, VehicleGroup, right_to_lane
 from sumo_bridge.results.folder import as_text
+from sumo_bridge.sumo_files.demand import DeclaredDemand
 from sumo_bridge.sumo_files.network import ALL_CLASSES, Network
 
 FORK_AHEAD = 200.0  # m. Closer than this to a junction, a driver cannot change lanes in time for another route.
@@ -70,6 +71,7 @@ class Enforcement(AdmissionRules):
         seed: int,
         tolls: TollCollection | None,
         unsteered: bool,
+        demand: DeclaredDemand,
     ) -> None:
         """If traffic is `unsteered`, a vehicle that gains a right takes the faster carriageway."""
         super().__init__(policies, occupants, seed)
@@ -95,7 +97,7 @@ class Enforcement(AdmissionRules):
         self._types = VehicleTypes(connection, layout, occupants.occupancies)
         self._admit_those_under_way(openings)
         is_by_vehicle = any(policy.is_by_vehicle for policy in policies)
-        self._departures = Departures(connection, layout) if is_by_vehicle else None
+        self._departures = Departures(connection, layout, demand) if is_by_vehicle else None
         self._plans = RoutePlans(road, road.settings.exit_margin_m)
         self._departing: dict[str, _Departing] = {}
         self._admit_those_departing()

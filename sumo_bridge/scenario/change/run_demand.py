@@ -9,8 +9,9 @@ from sumo_bridge.scenario.change.carpool_shift import with_carpool_shift
 from sumo_bridge.scenario.change.listed_demand import ListedDemand, why_not_listable
 from sumo_bridge.scenario.scenario import Scenario
 
-# s of departures that SUMO loads at once. The first of each batch may depart before their right is decided.
-ROUTE_STEPS = "1800"
+# SUMO loads a short list at once, and a long one in batches of some seconds. The first vehicles of a batch depart before
+# their right is decided, but every sample of the traffic reads all that are loaded.
+SHORT_LIST, ALL_AT_ONCE, BATCH = 10_000, "0", "1800"
 
 
 @contextmanager
@@ -18,11 +19,13 @@ def demand_of_run(scenario: Scenario, seed: int) -> Iterator[Scenario]:
     """The scenario after any carpool shift, from the start of the warm-up on. Its files last for the `with` block."""
     with ExitStack() as stack:
         scenario = stack.enter_context(with_carpool_shift(scenario, seed))
-        options = _later_begin(scenario)
-        if _needs_rights_at_departure(scenario):
-            options["route-steps"] = scenario.config.get("route-steps", ROUTE_STEPS)
-        if options and not why_not_listable(scenario):
-            scenario = stack.enter_context(ListedDemand(scenario, seed).as_scenario(options))
+        options, needs_rights = _later_begin(scenario), _needs_rights_at_departure(scenario)
+        if (options or needs_rights) and not why_not_listable(scenario):
+            listed = ListedDemand(scenario, seed)
+            if needs_rights:
+                options["route-steps"] = ALL_AT_ONCE if len(listed.vehicles) <= SHORT_LIST else BATCH
+                _free_departure_lanes(scenario, listed)
+            scenario = stack.enter_context(listed.as_scenario(options))
         yield scenario
 
 
@@ -32,6 +35,21 @@ def _later_begin(scenario: Scenario) -> dict[str, str]:
     warm_up, period = settings.measures.warm_up_s, settings.control.period_s
     skipped = 0.0 if warm_up is None else StudyPeriod.of(settings).begin - warm_up - begin
     return {"begin": f"{begin + skipped // period * period:.3f}"} if skipped >= period else {}
+
+
+def _free_departure_lanes(scenario: Scenario, listed: ListedDemand) -> None:
+    """Under a minimum occupancy, a vehicle that names the managed lane may lack the right. It takes the emptiest."""
+    layout = scenario.layout
+    corridors = zip(layout.corridors, Policies(scenario.settings, layout), strict=True)
+    lanes = {
+        lane
+        for corridor, policy in corridors
+        if policy.is_by_vehicle and policy.given.min_occupancy
+        for lane in corridor.managed_lanes
+    }
+    for vehicle in listed.vehicles if lanes and scenario.types.depart_lanes else ():
+        if "departLane" in listed.files.named_lanes(vehicle, lanes):
+            vehicle.set("departLane", "free")
 
 
 def _needs_rights_at_departure(scenario: Scenario) -> bool:
