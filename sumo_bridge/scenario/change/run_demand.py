@@ -9,7 +9,7 @@ from sumo_bridge.scenario.change.carpool_shift import with_carpool_shift
 from sumo_bridge.scenario.change.listed_demand import ListedDemand, why_not_listable
 from sumo_bridge.scenario.scenario import Scenario
 
-# SUMO loads a short list at once, and a long one in batches of some seconds. The first vehicles of a batch depart before
+# SUMO loads a short list at once, and a long one in batches (s). The first vehicles of a batch depart before
 # their right is decided, but every sample of the traffic reads all that are loaded.
 SHORT_LIST, ALL_AT_ONCE, BATCH = 10_000, "0", "1800"
 
