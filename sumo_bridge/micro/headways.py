@@ -53,7 +53,7 @@ class Headways:
     def act(self, state: TrafficState, snapshot: Snapshot, speed_caps: Array | None) -> None:
         """Set the time gap of each vehicle that has come to another place. `speed_caps` are friction's, by cell."""
         tracker = state.tracker
-        self._has_other_drivers |= bool(self._zones and state.following_models - {"Krauss"})
+        self._has_other_drivers |= bool(self._zones and state.following_models - {"Krauss", ""})
         self._restore(snapshot.gone)
         self._places = grown(self._places, len(tracker.names), ELSEWHERE)
         self._places[snapshot.gone] = ELSEWHERE

@@ -33,7 +33,10 @@ def screen_designs(space: Space, goal: Goal, budget: int, screen: Screen) -> Ite
     with _quiet():
         sampler = _Sampler(space, goal)
         for done in range(0, budget, BATCH):
-            asked = [sampler.ask() for _ in range(min(BATCH, budget - done))]
+            size = min(BATCH, budget - done)
+            if done >= RANDOM_FIRST and done + size == budget:  # The sampler seldom tries the very next value.
+                sampler.propose_neighbours_of_best(size)
+            asked = [sampler.ask() for _ in range(size)]
             for (proposal, _), trial in zip(asked, screen([changes for _, changes in asked]), strict=True):
                 sampler.tell(proposal, trial)
                 yield trial
@@ -44,6 +47,7 @@ class _Sampler:
         self._space, self._goal, self._random = space, goal, random.Random(SAMPLER_SEED)
         sampler = optuna.samplers.TPESampler(n_startup_trials=RANDOM_FIRST, seed=SAMPLER_SEED)
         self._study, self._tried = optuna.create_study(sampler=sampler), set[str]()
+        self._ranks: list[tuple[tuple[float, float], Indices]] = []  # Shortfall and cost of each design tried.
         self._axes: dict[str, BaseDistribution] = {
             str(k): IntDistribution(0, len(axis.values) - 1)
             if axis.is_ordered
@@ -63,11 +67,27 @@ class _Sampler:
         self._tried.add(name_of(changes))
         return proposal, changes
 
+    def propose_neighbours_of_best(self, wanted: int) -> None:
+        """Let the next designs be those one step from the best ones so far."""
+        neighbours: dict[str, Indices] = {}
+        for _, best in sorted(self._ranks):
+            for indices in self._neighbours(best):
+                if (changes := self._space.design(indices)) and name_of(changes) not in self._tried:
+                    neighbours.setdefault(name_of(changes), indices)
+        for indices in islice(neighbours.values(), wanted):
+            self._study.enqueue_trial(dict(zip(self._axes, indices, strict=True)))
+
+    def _neighbours(self, indices: Indices) -> Iterator[Indices]:
+        for k, axis in enumerate(self._space.axes):
+            for index in (indices[k] - 1, indices[k] + 1):
+                if 0 <= index < len(axis.values):
+                    yield (*indices[:k], index, *indices[k + 1 :])
+
     def tell(self, proposal: optuna.Trial, trial: Trial) -> None:
         cost = self._goal.cost(trial.summary) if not trial.error else math.inf
-        proposal.set_constraint(
-            "requirements", self._goal.shortfall(trial.summary) if math.isfinite(cost) else math.inf
-        )
+        shortfall = self._goal.shortfall(trial.summary) if math.isfinite(cost) else math.inf
+        proposal.set_constraint("requirements", shortfall)
+        self._ranks.append(((shortfall, cost), tuple(proposal.params[name] for name in self._axes)))
         self._study.tell(proposal, cost)
 
     def _untried_near(self, indices: Indices) -> tuple[Indices, Changes]:

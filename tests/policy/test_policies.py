@@ -120,14 +120,25 @@ def test_three_or_more_admits_a_fifth_of_the_carpools_and_carries_as_many_people
     assert three.summary["persons"] == two.summary["persons"]
 
 
-def test_carpools_of_too_few_that_a_queue_keeps_in_the_lane_are_noted(tmp_path):
+def test_no_carpool_of_too_few_rides_past_a_queue(tmp_path):
     arguments = [*h.loops(tmp_path, ["main2_2"], 50), "--end", 600]
     settings = {"rule": "restricted", "min_occupancy": 3}
     result = sumo_bridge.run("priced", seed=0, out=tmp_path / "run", settings=settings, sumo_args=arguments)
-    past_the_gate = h.passages(tmp_path, ["main2_2"])[0].keys() & set(result.permits["vehicle"])
+    carpools = sum(trip["vType"] == "hov" for trip in h.trips(tmp_path / "run/tripinfo.xml"))
+    assert 0.1 * carpools < len(h.passages(tmp_path, ["main2_2"])[0]) < 0.3 * carpools
+    assert result.permits.empty
+
+
+def test_those_who_miss_an_egress_as_the_hours_begin_are_noted(tmp_path):
+    roads = [h.road([(400, "ggM"), (600, "gg|M")])]
+    config = h.scenario(tmp_path, roads, h.flows("e0", "e1", cars=5200, pools=100, end=200))
+    arguments = h.loops(tmp_path, ["e1_2"], 5)
+    result = sumo_bridge.run(
+        config, seed=1, out=tmp_path / "run", settings={"hours": "00:02-01:00"}, sumo_args=arguments
+    )
+    missed = [time for time, kind in h.passages(tmp_path, ["e1_2"])[0].values() if kind == "car" and time > 120]
     (note,) = (note for note in result.notes if "found no gap at an egress" in note)
-    assert len(past_the_gate) > 10
-    assert int(note.split()[0]) == pytest.approx(len(past_the_gate), abs=2)  # Some are not through by the end.
+    assert int(note.split()[0]) == len(missed) > 0
 
 
 def test_violators_are_a_share_of_the_lanes_traffic(road, tmp_path):

@@ -23,7 +23,7 @@ MISSED = (
 )
 
 
-class Departure(NamedTuple):
+class DeparturePlan(NamedTuple):
     due: float
     corridor: int
     cell: int  # In the whole layout.
@@ -37,11 +37,11 @@ class Departures:
         self._connection, self._vehicle = connection, connection.api.vehicle
         self._places = layout.edges_with_managed_lane
         self._loaded = set(self._vehicle.getIDList())
-        self.waiting: dict[str, Departure] = {}  # Loaded, and not yet on the road.
+        self.waiting: dict[str, DeparturePlan] = {}  # Loaded, and not yet on the road.
         self._seen = self._missed = 0
         self._own_modes: dict[str, int] = {}  # Of the vehicles that keep their lane.
 
-    def due_soon(self, now: float) -> dict[str, Departure]:
+    def due_soon(self, now: float) -> dict[str, DeparturePlan]:
         """Those that may depart before the next sample. Call it at every sample."""
         loaded = self._vehicle.getLoadedIDList()
         new = [name for name in loaded if name not in self._loaded]
@@ -80,4 +80,4 @@ class Departures:
         if self._vehicle.getDeparture(name) >= 0:
             self._missed += 1
         else:
-            self.waiting[name] = Departure(now - self._vehicle.getDepartDelay(name), *self._places[edge])
+            self.waiting[name] = DeparturePlan(now - self._vehicle.getDepartDelay(name), *self._places[edge])

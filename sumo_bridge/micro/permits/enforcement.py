@@ -19,7 +19,7 @@ from sumo_bridge.corridor.model import MANAGED, Corridor
 from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.errors import some
 from sumo_bridge.micro.link.connection import SumoConnection
-from sumo_bridge.micro.permits.departures import Departure, Departures
+from sumo_bridge.micro.permits.departures import DeparturePlan, Departures
 from sumo_bridge.micro.permits.permissions import (
     ClassChanges,
     LaneCommitment,
@@ -130,7 +130,7 @@ class Enforcement(AdmissionRules):
                 if name in payers:
                     self._departures.keep_lane(name)
 
-    def _meet_departing(self, name: str, departure: Departure) -> "_Departing":
+    def _meet_departing(self, name: str, departure: DeparturePlan) -> "_Departing":
         own, k = self._types[self._connection.api.vehicle.getTypeID(name)], departure.corridor
         group, offer = self.group(name, own, k), None
         right = self._right(group, k)
@@ -138,7 +138,7 @@ class Enforcement(AdmissionRules):
             offer = Offer(group.toll_share, self.value_of_time(name)[0], departure.cell, self._last_cell(name, k))
         return _Departing(own, k, group, right, offer)
 
-    def _lane_leads_to_exit(self, name: str, departure: Departure) -> bool:
+    def _lane_leads_to_exit(self, name: str, departure: DeparturePlan) -> bool:
         k, route = departure.corridor, self._connection.api.vehicle.getRoute(name)
         plan = self._plans.for_route(k, route, permit_class(self._corridors[k]), ANY_ARRIVAL)
         return self._plans.route_options(plan).may_be_managed(departure.cell - self._layout.first_cells[k])

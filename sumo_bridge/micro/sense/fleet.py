@@ -176,6 +176,7 @@ class Driver:
     passage: Passage | None = None
     through_until: float = -np.inf  # The end of the last interface that it was considered for.
     chose: bool = False  # It had a choice at one interface or more.
+    was_sent_in: bool = False  # Steering has told it to enter the managed lane.
     decided: bool = False  # At some interface it had a choice, or was bound for one lane group.
     passed_by: Unsteered | None = None
 

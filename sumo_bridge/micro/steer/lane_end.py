@@ -1,7 +1,8 @@
 """Before the managed lane ends, GP drivers move over to make room for it, as real drivers do.
 
 SUMO's drivers do not. A steered lane is much fuller than an unsteered one, and it would all merge into the one lane
-beside it. Near capacity that starts a jam, and trips take 17% longer.
+beside it. Near capacity that starts a jam, and trips take 17% longer. Room is made only for the drivers whom steering
+sent in, so that a model gets no credit for a merge that unsteered traffic has too.
 """
 
 from collections.abc import Iterable
@@ -48,7 +49,7 @@ class RoomMaking:
 
     def _merges(self, slot: int) -> bool:
         driver = self._state.fleet.drivers.get(slot)
-        return bool(driver and driver.passage and driver.passage.role is BOUND_GP)
+        return bool(driver and driver.was_sent_in and driver.passage and driver.passage.role is BOUND_GP)
 
     def _move_over(self, slot: int, lane: int, side: int) -> bool:
         """Ask for the change if it is safe and suits the route. Returns whether it was asked for."""

@@ -165,6 +165,7 @@ class Steering:
         passage.volunteers, passage.is_replaced = decision is Decision.VOLUNTEER, decision is Decision.RELEASE
         if decision not in (Decision.LET_GO, Decision.RELEASE, Decision.VOLUNTEER):
             target = passage.group.other if decision.crosses else passage.group
+            driver.was_sent_in |= decision.crosses and target is MANAGED
             self._instruct(driver, passage, target, MANOEUVRES.get(decision, Manoeuvre.MAKE_GAP))
 
     def _readiness(self, drivers: list[Driver]) -> dict[Driver, Readiness]:
