@@ -5,7 +5,6 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.bottlenecks import PlacedBottleneck, placed_bottlenecks
 from sumo_bridge.corridor.model import LanePlace, Layout
-from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.positions import Snapshot
 from sumo_bridge.micro.sense.traffic_state import TrafficState
 from sumo_bridge.settings import MacroSettings
@@ -13,7 +12,7 @@ from sumo_bridge.settings import MacroSettings
 LENGTH = 250.0  # m over which drivers keep a bottleneck's headway.
 MEMORY = 500  # Vehicles, over which the shares of the lanes and of an exit are averaged.
 LEAST_LANE_USE = 0.4  # The least part of the capacity that a lane keeps, against an even share.
-QUEUED = 0.75  # If all who reach the zone drive below this share of the speed limit, every lane has a queue.
+QUEUE_DENSITY = 0.028  # veh/m per lane, before the zone. Above it, all lanes have a queue.
 GOES_THROUGH, EXITS = np.eye(2)
 
 
@@ -37,12 +36,10 @@ class BottleneckZone:
     its lanes share it as they are used. With equal parts, the busiest lane would jam while the others have room.
     """
 
-    def __init__(self, connection: SumoConnection, layout: Layout, bottleneck: PlacedBottleneck) -> None:
-        self._connection = connection
+    def __init__(self, layout: Layout, bottleneck: PlacedBottleneck) -> None:
         self._first_cell, self._group = bottleneck.cell, bottleneck.group
         self._cell = _after_auxiliary_lanes(layout, bottleneck)
         self._start = layout.cells[self._cell].start
-        self._queue_speed = QUEUED * layout.cells[self._cell].speed[self._group]
         self._discharge = bottleneck.capacity * (1 - bottleneck.drop)
         self._lanes = max(1, round(layout.cells[self._cell].lanes[self._group]))
         self._lane_use = _RecentShares(np.full(self._lanes, 1 / self._lanes))
@@ -66,18 +63,18 @@ class BottleneckZone:
     def count_arrivals(self, state: TrafficState, snapshot: Snapshot) -> None:
         """Count the lanes of those who have reached the zone, and the exits of those at the auxiliary lanes."""
         auxiliary, start = state.axis.cell_starts[[self._first_cell, self._cell]]
-        self._count_lanes(state, snapshot.slots[self.contains(state, snapshot) & (snapshot.previous < start)].tolist())
+        self._count_lanes(state, snapshot, start)
         is_new = self._is_between(state, snapshot, auxiliary, start) & ~(snapshot.previous >= auxiliary)
         for number in state.fleet.plan_numbers[snapshot.slots[is_new]].tolist():
             takes_exit = state.plans.by_number[number].exit_point.position < self._start + LENGTH / 2
             self._exits.add(EXITS if takes_exit else GOES_THROUGH)
 
-    def _count_lanes(self, state: TrafficState, slots: list[int]) -> None:
+    def _count_lanes(self, state: TrafficState, snapshot: Snapshot, start: float) -> None:
         """In a queue, a lane's flow is only the part that it was given. All lanes then count alike."""
-        speeds = self._connection.each("vehicle_getSpeed", [state.tracker.names[slot] for slot in slots])
-        is_queue = max(speeds, default=0.0) < self._queue_speed
-        for slot in slots:
-            lane = self._number_of(state.axis.places[state.tracker.lane[slot]])
+        approaching = self._is_between(state, snapshot, start - LENGTH, start).sum()
+        is_queue = approaching > QUEUE_DENSITY * LENGTH * self._lanes
+        for number in snapshot.lanes[self.contains(state, snapshot) & (snapshot.previous < start)].tolist():
+            lane = self._number_of(state.axis.places[number])
             self._lane_use.add(np.full(self._lanes, 1 / self._lanes) if is_queue else np.eye(self._lanes)[lane])
 
     def _is_between(self, state: TrafficState, snapshot: Snapshot, start: float, end: float) -> Array:
@@ -88,14 +85,14 @@ class BottleneckZone:
         return min(lane.index, self._lanes - 1) if not lane.across else min(abs(lane.across), self._lanes) - 1
 
 
-def bottleneck_zones(connection: SumoConnection, layout: Layout, options: MacroSettings) -> list[BottleneckZone]:
+def bottleneck_zones(layout: Layout, options: MacroSettings) -> list[BottleneckZone]:
     """Those of a survey. The bottlenecks of a calibration to SUMO are on SUMO's road already.
 
     Of two that have the same zone, the later one holds. Its capacity was measured there.
     """
     surveyed = (own for own in placed_bottlenecks(layout, options) if own.given.capacity_veh_h_lane and own.capacity)
     in_order = sorted(surveyed, key=lambda bottleneck: (bottleneck.cell, -bottleneck.capacity))
-    zones = (BottleneckZone(connection, layout, bottleneck) for bottleneck in in_order)
+    zones = (BottleneckZone(layout, bottleneck) for bottleneck in in_order)
     return list({zone.place: zone for zone in zones}.values())
 
 

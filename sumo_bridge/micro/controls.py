@@ -56,7 +56,7 @@ class SumoControlAdapter:
         self._meters = RampMeters(connection, speeds, network, metering.meters) if metering else None
         self.managed_capacity = curves.capacity if curves else np.full(len(layout.cells), np.inf)
         self.lane_limiter = ManagedLaneLimiter(connection, speeds, curves) if curves else None
-        zones = bottleneck_zones(connection, layout, settings.macro)
+        zones = bottleneck_zones(layout, settings.macro)
         self.headways = Headways(connection, zones, curves) if zones or curves else None
         self.tolls = self._flow_limiter = None
         if prices is not None:
