@@ -1,8 +1,8 @@
 """Gives SUMO's lanes a lower capacity in some places, by a longer time gap between the vehicles there.
 
-That is how a microsimulation is usually calibrated to a local capacity. The time gap follows from the capacity, and
-does not react to the flow. It holds at the bottlenecks of a survey, and all along a managed lane that has a
-speed-flow curve. SUMO's gap control sets it, so vehicles keep their types.
+That is how a microsimulation is usually calibrated to a local capacity. The time gap follows from the capacity and
+the lane's part of it, without feedback on the flow that passes. It holds at the bottlenecks of a survey, and all
+along a managed lane that has a speed-flow curve. SUMO's gap control sets it, so vehicles keep their types.
 """
 
 from collections.abc import Iterator

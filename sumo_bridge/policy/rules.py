@@ -41,7 +41,13 @@ class Policy:
     @property
     def is_by_vehicle(self) -> bool:
         """Whether vehicles of one class can differ in their right, by a toll or by the persons aboard."""
-        return self.is_tolled or (bool(self.given.min_occupancy) and not self._always_open)
+        return self.is_tolled or self.may_bar_eligible
+
+    @property
+    def may_bar_eligible(self) -> bool:
+        """Whether a vehicle that the network allows in the lane may lack the right: it is too empty, or must pay."""
+        carpools_pay = self.is_tolled and self._toll.carpool_price_share > 0
+        return carpools_pay or (bool(self.given.min_occupancy) and not self._always_open)
 
     @property
     def ever_opens(self) -> bool:

@@ -4,7 +4,7 @@ import json
 import math
 import platform
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
@@ -148,7 +148,7 @@ def new_record(status: Status, scenario: str, command: str | None, settings: Set
     }
 
 
-def write_record(path: Path, record: ResultRecord) -> None:
+def write_record(path: Path, record: Mapping[str, Any]) -> None:
     text = json.dumps(_plain({"format_version": FORMAT_VERSION, **record}), indent=1, ensure_ascii=False)
     write_text(path, text + "\n")
 

@@ -1,18 +1,18 @@
 """What the validations of a surveyed road found. The survey's folder keeps it, so that later results can repeat it."""
 
-import json
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from sumo_bridge.errors import InputError
 from sumo_bridge.files import SURVEY, SURVEYED, sha256
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import Scores
 from sumo_bridge.results import folder as folders
 
-VALIDATED, FORMAT_VERSION = "validated.json", 1
+VALIDATED = "validated.json"
 ROAD_FILES = (SURVEYED, folders.CALIBRATION, folders.COUNTS)  # A validation holds until one of them changes.
 NAMES = {Simulator.SUMO: "SUMO", Simulator.MACRO: "The cell transmission model"}
 MISSES = {
@@ -28,8 +28,7 @@ def remember_validation(survey: Path, simulator: Simulator, scores: Scores, scop
     misses = {key: float(scores[key]) for key, passed in scores["checks"].items() if not passed}
     entry = {"road": _digest(survey), "scope": scope, "misses": misses}
     with suppress(OSError):
-        text = json.dumps(_stored(survey) | {"version": FORMAT_VERSION, simulator.value: entry}, indent=1)
-        (survey / VALIDATED).write_text(text, encoding="utf-8")
+        folders.write_record(survey / VALIDATED, _stored(survey) | {simulator.value: entry})
 
 
 def validation_note(corridor_file: Path | None, simulator: Simulator) -> Iterator[Note]:
@@ -39,7 +38,8 @@ def validation_note(corridor_file: Path | None, simulator: Simulator) -> Iterato
     survey, name = corridor_file.parent, NAMES[simulator]
     match _stored(survey).get(simulator.value):
         case {"road": road, "scope": scope, "misses": {**misses}} if road == _digest(survey):
-            if reasons := [text.format(misses[key]) for key, text in MISSES.items() if key in misses]:
+            figures = {key: value for key, value in misses.items() if isinstance(value, int | float)}
+            if reasons := [text.format(figures[key]) for key, text in MISSES.items() if key in figures]:
                 text = f"{name} failed its validation on this road, {scope}: {', and '.join(reasons)}."
                 yield Note(Topic.CALIBRATION, text, "validation")
         case _:
@@ -51,9 +51,9 @@ def validation_note(corridor_file: Path | None, simulator: Simulator) -> Iterato
 
 
 def _stored(survey: Path) -> dict[str, Any]:
-    """A damaged file counts as no validation."""
-    with suppress(OSError, ValueError, TypeError):
-        return dict(json.loads((survey / VALIDATED).read_text(encoding="utf-8")))
+    """A damaged file, or that of a newer release, counts as no validation."""
+    with suppress(OSError, InputError):
+        return folders.read_record(survey / VALIDATED)
     return {}
 
 

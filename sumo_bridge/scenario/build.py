@@ -96,9 +96,10 @@ def _vehicle_types(drivers: Drivers, with_buses: bool) -> dict[str, dict[str, An
     mean = drivers.speed_factor
     speed_distribution = f"normc({mean:g},0.07,{mean - 0.25:g},{mean + 0.25:g})"
     car = {"length": CAR_LENGTH, "minGap": drivers.gap_m, "speedFactor": speed_distribution, **behaviour}
-    # A larger minGap stands for the spacing in a queue. SUMO would count any gap below it as a collision.
-    if drivers.gap_m > Drivers().gap_m:
-        car["collisionMinGapFactor"] = 0
+    # A larger minGap stands for the spacing in a queue. A collision is still a gap below the usual minGap.
+    usual_gap = Drivers().gap_m
+    if drivers.gap_m > usual_gap:
+        car["collisionMinGapFactor"] = usual_gap / drivers.gap_m
     truck = {"length": 16, "speedFactor": "normc(0.95,0.04,0.8,1.1)", **behaviour, "lcKeepRight": 1}
     bus = {"vClass": "bus", "color": "0.2,0.5,1", "speedFactor": "normc(1,0.04,0.85,1.1)", **behaviour}
     return {

@@ -121,6 +121,8 @@ class Scenario:
     def _check_study_period(self, settings: Settings) -> None:
         period, place = StudyPeriod.of(settings), f"{self.name}: study_period={settings.measures.study_period}"
         if period.is_whole_run:
+            if settings.measures.warm_up_s is not None:
+                raise InputError(f"{self.name}: warm_up_s is the time before a study period. Set study_period too.")
             return
         begin, end = self.config.number("begin", 0), self.config.number("end", -1)
         if period.end <= begin:

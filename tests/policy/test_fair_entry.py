@@ -65,4 +65,8 @@ def test_carpools_may_name_the_lane_to_depart_in(settings, tmp_path):
     config = h.scenario(tmp_path, [h.road([(400, "ggM"), (400, "gg|M")])], demand)
     result = sumo_bridge.run(config, seed=1, out=tmp_path / "run", settings=settings)
     h.assert_safe(result.path)
-    assert result.permits.empty == ("min_occupancy" in settings)
+    assert "leaving" not in set(result.permits["reason"] if len(result.permits) else ())
+    with h.started(libsumo, config), sumo_bridge.attach(libsumo, out=tmp_path / "own", settings=settings) as bridge:
+        h.drive(libsumo)
+    assert "leaving" in set(sumo_bridge.load(tmp_path / "own").permits["reason"])
+    assert any("before their right to it was decided" in note for note in bridge.notes)

@@ -35,20 +35,28 @@ def test_tolls_designs_and_surveys_load(tmp_path):
     assert toll.summary["revenue"] > 0
     assert set(designs.designs["design"]) == {"corridor.toml", "rule=open"}
     assert (len(survey.health), len(survey.measured), len(field.field)) == (9, 72, 72)
-    again = sumo_bridge.validate(survey, out=tmp_path).meta["field"]
+    copy = shutil.copytree(survey.path, tmp_path / "survey")  # A validation leaves its verdict in the survey's folder.
+    again = sumo_bridge.validate(copy, out=tmp_path / "scores").meta["field"]
     assert again["vehicle_hours"]["measured"] == pytest.approx(field.meta["field"]["vehicle_hours"]["measured"])
     assert again["passed"]
 
 
 def test_a_survey_with_flow_limits_gives_its_first_results(tmp_path):
     """The trip times are those that its own release printed."""
-    survey = STORED / "survey-of-days"
+    survey = shutil.copytree(STORED / "survey-of-days", tmp_path / "survey")
     options = {"designs": ["rule=open"], "simulator": "macro", "days": "all"}
     study = sumo_bridge.compare(survey, ["balancing"], out=tmp_path / "study", **options)
     assert sorted(study.runs["mean_trip_s"]) == pytest.approx([111.0189, 112.8596, 146.8271, 156.4226], abs=1e-3)
     scores = sumo_bridge.validate(survey, out=tmp_path / "scores")
     assert scores.meta["field"]["fitted"]["queue_overlap"] > 0.7
     assert any("survey the road again" in note for note in scores.meta["notes"])
+
+
+def test_a_stored_validation_is_repeated_in_later_results(tmp_path):
+    notes = sumo_bridge.simulate_macro(STORED / "survey-of-days", out=tmp_path).notes
+    assert any(
+        "failed its validation on this road, under balancing: the vehicle-hours are off by +20%" in n for n in notes
+    )
 
 
 def test_the_first_releases_demo_opens_without_a_new_run(tmp_path):

@@ -119,6 +119,11 @@ def test_a_period_outside_the_run_is_refused(gated, period, sumo_args, message, 
         sumo_bridge.compare(gated, out=tmp_path, settings={"study_period": period}, sumo_args=sumo_args)
 
 
+def test_a_warm_up_needs_a_period(gated, tmp_path):
+    with pytest.raises(sumo_bridge.BridgeError, match="Set study_period too"):
+        sumo_bridge.run(gated, out=tmp_path, settings={"warm_up_s": 60})
+
+
 def test_an_empty_start_gets_a_note(gated, tmp_path):
     def notes(**options):
         return sumo_bridge.simulate_macro(gated, out=tmp_path, force=True, **options).notes

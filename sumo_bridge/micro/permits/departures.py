@@ -12,14 +12,16 @@ from sumo_bridge.corridor.model import Layout
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.steer.commands import Hold
 from sumo_bridge.notes import Note, Topic
+from sumo_bridge.policy.rules import Policies
 from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
 
 LOOK_AHEAD = 10.0  # s. Samples are never further apart.
 MANY_MISSED = 0.05  # Of the vehicles that depart on such edges.
 MISSED = (
-    "{:,} vehicles departed beside the managed lane before their right to it was decided, because SUMO makes a flow's "
-    "vehicles only as they depart. That favours an open lane over a toll, and flatters a minimum occupancy. Give the "
-    "demand as single vehicles with routes, or let it start on an edge without a managed lane."
+    "{:,} vehicles departed in or beside the managed lane before their right to it was decided. SUMO makes a flow's "
+    "vehicles only as they depart, and obeys a departLane. That favours an open lane over a toll, and flatters a "
+    "minimum occupancy. Give the demand as single vehicles whose departLane is not the managed lane, or let it start "
+    "on an edge without one."
 )
 
 
@@ -30,7 +32,8 @@ class DeparturePlan(NamedTuple):
 
 
 class Departures:
-    def __init__(self, connection: SumoConnection, layout: Layout, demand: DeclaredDemand) -> None:
+    def __init__(self, connection: SumoConnection, layout: Layout, policies: Policies, demand: DeclaredDemand) -> None:
+        self._policies = policies
         self._named_lanes = demand.depart_lanes
         self._default_lane = connection.api.simulation.getOption("default.departlane")
         self._managed_lanes = {lane for corridor in layout.corridors for lane in corridor.managed_lanes}
@@ -75,9 +78,11 @@ class Departures:
     def _add(self, name: str, edge: str, now: float) -> None:
         self._seen += 1
         lane = self._named_lanes.get(declared_as(name, self._named_lanes) or "", self._default_lane)
+        corridor, cell = self._places[edge]
         if f"{edge}_{lane}" in self._managed_lanes:  # SUMO would stop with an error if it lost its class now.
-            return
-        if self._vehicle.getDeparture(name) >= 0:
+            if self._policies[corridor].may_bar_eligible:
+                self._missed += 1
+        elif self._vehicle.getDeparture(name) >= 0:
             self._missed += 1
         else:
-            self.waiting[name] = DeparturePlan(now - self._vehicle.getDepartDelay(name), *self._places[edge])
+            self.waiting[name] = DeparturePlan(now - self._vehicle.getDepartDelay(name), corridor, cell)

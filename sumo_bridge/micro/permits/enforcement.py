@@ -97,7 +97,7 @@ class Enforcement(AdmissionRules):
         self._types = VehicleTypes(connection, layout, occupants.occupancies)
         self._admit_those_under_way(openings)
         is_by_vehicle = any(policy.is_by_vehicle for policy in policies)
-        self._departures = Departures(connection, layout, demand) if is_by_vehicle else None
+        self._departures = Departures(connection, layout, policies, demand) if is_by_vehicle else None
         self._plans = RoutePlans(road, road.settings.exit_margin_m)
         self._departing: dict[str, _Departing] = {}
         self._admit_those_departing()

@@ -9,7 +9,7 @@ import numpy as np
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.interface import Measurements, Takings
-from sumo_bridge.controls.toll_zones import TollZones
+from sumo_bridge.controls.toll_zones import NO_INTERFACE, TollZones
 from sumo_bridge.controls.willingness import initial_willingness, least_value, observe_traffic, post, undeterred
 from sumo_bridge.corridor.model import CHOOSING, GP, MANAGED, Layout
 from sumo_bridge.corridor.nodes import newest_weight
@@ -17,7 +17,7 @@ from sumo_bridge.micro.sense.positions import PositionTracker, grown
 from sumo_bridge.policy.occupancy import draw
 from sumo_bridge.settings import Settings
 
-NONE = -1  # No zone, interface or cell.
+NONE = NO_INTERFACE  # Also no zone, and no cell.
 LOOK_AHEAD = 600.0  # m before the end of a zone. Drivers who decline the next zone need this distance to leave.
 CUSTOMER = np.dtype(
     [

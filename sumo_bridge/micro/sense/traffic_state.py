@@ -74,6 +74,9 @@ class TrafficState:
             to_readmit = list(dict.fromkeys(to_readmit + self.fleet.with_new_riders(snapshot.seen_before)))
         gone += [self._dismiss_on_road(drivers[slot]) for slot in to_readmit if slot in drivers]
         joined = self.fleet.add_vehicles(snapshot.new + to_readmit, self.attached)
+        sent_in = {removed.driver.name for removed in gone if removed.driver.was_sent_in}
+        for driver in joined:
+            driver.was_sent_in = driver.name in sent_in
         return Sample(snapshot, gone, joined, to_readmit, road_changed)
 
     def dismiss_all(self) -> list[RemovedDriver]:

@@ -38,15 +38,10 @@ def _later_begin(scenario: Scenario) -> dict[str, str]:
 
 
 def _free_departure_lanes(scenario: Scenario, listed: ListedDemand) -> None:
-    """Under a minimum occupancy, a vehicle that names the managed lane may lack the right. It takes the emptiest."""
+    """A vehicle that names the managed lane may lack the right to it. It then takes the emptiest lane that it may."""
     layout = scenario.layout
     corridors = zip(layout.corridors, Policies(scenario.settings, layout), strict=True)
-    lanes = {
-        lane
-        for corridor, policy in corridors
-        if policy.is_by_vehicle and policy.given.min_occupancy
-        for lane in corridor.managed_lanes
-    }
+    lanes = {lane for corridor, policy in corridors if policy.may_bar_eligible for lane in corridor.managed_lanes}
     for vehicle in listed.vehicles if lanes and scenario.types.depart_lanes else ():
         if "departLane" in listed.files.named_lanes(vehicle, lanes):
             vehicle.set("departLane", "free")
