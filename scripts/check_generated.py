@@ -2,7 +2,7 @@
 
 python scripts/check_generated.py KIND [FIRST:LAST] [FOLDER]
 
-KIND is steering, policy, friction, metering, equivalent, cost, demand or retrofit.
+KIND is steering, policy, friction, metering, equivalent, cost, demand, retrofit or relations.
 
 Scenarios with a fault are kept in FOLDER.
 """
@@ -18,7 +18,7 @@ from multiprocessing import get_context, set_forkserver_preload
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from generated import demands, equivalents, oracle, policies, retrofits, scenarios
+from generated import demands, equivalents, oracle, policies, relations, retrofits, scenarios
 
 KINDS = {
     "steering": (scenarios.generate, oracle.judge),
@@ -29,6 +29,7 @@ KINDS = {
     "cost": (equivalents.generate_steered, equivalents.judge_steered),
     "demand": (demands.generate, demands.judge),
     "retrofit": (retrofits.generate, retrofits.judge),
+    "relations": (relations.generate, relations.judge),
 }
 SEEDS = "3000:3300"  # Faults were looked for and fixed on seeds below 3000.
 

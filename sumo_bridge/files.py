@@ -34,6 +34,7 @@ _BOMS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 SURVEY, SURVEYED = "survey.json", "corridor.toml"  # File names of a survey's record and its corridor file.
+CONFIG = "scenario.sumocfg"  # The name of every SUMO configuration that sumo-bridge writes.
 GZIP = b"\x1f\x8b"  # The first two bytes of a gzip file.
 Attributes = dict[str, str]
 

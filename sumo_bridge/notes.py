@@ -1,10 +1,15 @@
 """Notes tell users what to know before using a result. Each has a topic, so that code never has to parse its text."""
 
+import re
+import zlib
 from collections.abc import Iterable
 from enum import IntEnum, StrEnum
 from typing import NamedTuple
 
 from sumo_bridge.records import NotesRecord, ResultRecord
+
+NAMES_AND_NUMBERS = re.compile(r"'[^']*'|-?\d[\d.:,]*")
+BY_POSITION = re.compile(r"(road|calibration):\d+|demand:input\d+|cell_model:place\d+")  # Kinds of earlier releases.
 
 
 class Topic(StrEnum):
@@ -60,7 +65,7 @@ WEIGHTS: dict[str, Weight] = {
         ("demand:buses", "demand:no_spread", "policy:hours", "policy:toll", "policy:occupancy"), Weight.MAJOR
     ),
     "demand:empty_start": Weight.MAJOR,
-    **dict.fromkeys((Topic.WARNING, Topic.COUNTS, "trips:stops", "demand:days"), Weight.MINOR),
+    **dict.fromkeys((Topic.WARNING, Topic.COUNTS, "trips:stops", "demand:days", "policy:usual_peaks"), Weight.MINOR),
 }
 
 
@@ -77,6 +82,20 @@ class Note(NamedTuple):
     @property
     def weight(self) -> Weight:
         return WEIGHTS.get(self.kind, WEIGHTS.get(self.topic, Weight.MODERATE))
+
+    def is_repeated_in(self, other: "Note") -> bool:
+        """Whether the other note says the same, perhaps with other numbers, and with more at its end."""
+        return wording_of(other.text).startswith(wording_of(self.text))
+
+
+def wording_of(text: str) -> str:
+    """The text without its quoted names and its numbers."""
+    return NAMES_AND_NUMBERS.sub("#", text)
+
+
+def notes_by_wording(topic: Topic, texts: Iterable[str]) -> list[Note]:
+    """Notes from plain texts. Those with the same wording are of the same kind."""
+    return [Note(topic, text, f"text{zlib.crc32(wording_of(text).encode()):08x}") for text in texts]
 
 
 def as_record(notes: Iterable[Note]) -> NotesRecord:
@@ -101,12 +120,14 @@ def has_note(record: ResultRecord, topic: Topic) -> bool:
 
 def _stored_note(kind: str, text: str) -> Note:
     topic = max((topic for topic in Topic if f"{kind}:".startswith(f"{topic}:")), key=len)
+    if BY_POSITION.fullmatch(kind):
+        return notes_by_wording(topic, [text])[0]
     return Note(topic, text, kind[len(topic) + 1 :])
 
 
 def road_notes(texts: Iterable[str]) -> list[Note]:
-    return [Note(Topic.ROAD, text, str(k)) for k, text in enumerate(texts)]
+    return notes_by_wording(Topic.ROAD, texts)
 
 
 def input_notes(texts: Iterable[str]) -> list[Note]:
-    return [Note(Topic.DEMAND, text, f"input{k}") for k, text in enumerate(texts)]
+    return notes_by_wording(Topic.DEMAND, texts)

@@ -133,7 +133,6 @@ class DesignRecord(TypedDict):
     scenario: str
     description: str
     argument: NotRequired[str]  # The design as `--design` takes it. Empty for the first.
-    metering: NotRequired[str]  # The end of the description, which is about ramp meters.
     favours_carpools: NotRequired[bool]
     carpool_shift: NotRequired[float]
 

@@ -79,6 +79,13 @@ def _describe(model: type[BaseModel], problem: Any) -> str:
         return f"{place}: unknown key. {suggest(str(path[-1]), model.model_fields)}"
     if problem["type"] == "missing":
         return f"{place}: this key is required. Add it."
+    if problem["type"] in ("model_type", "dict_type"):
+        return f"{place}: this must be a table with keys, but it is {str(problem['input'])[:60]!r}."
+    if problem["type"] == "too_long":
+        limits = problem["ctx"]
+        return (
+            f"{place}: {limits['actual_length']:,} entries are over the limit of {limits['max_length']:,}. Give fewer."
+        )
     if problem["type"] == "value_error":
         return f"{place}{': ' if place else ''}{problem['ctx']['error']}."
     return f"{place}: {problem['msg'][0].lower()}{problem['msg'][1:]}, but it is {str(problem['input'])[:60]!r}."

@@ -3,7 +3,7 @@
 import datetime
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from itertools import pairwise
 from numbers import Real
@@ -13,7 +13,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, Field, field_validator, model_validator
 
 from sumo_bridge.clock import DAY, span_of_day, time_of_day
-from sumo_bridge.errors import InputError, suggest
+from sumo_bridge.errors import InputError, some, suggest
 from sumo_bridge.files import as_path, read_toml
 from sumo_bridge.schema import Document, Table, table_in, validated
 
@@ -266,15 +266,20 @@ class PolicySettings(Table):
     @field_validator("hours", mode="before")
     @classmethod
     def _split_hours(cls, value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        text = re.sub(r"[][\"']", "", value).strip()
-        return [] if text in ("always", "") else re.split(r"\s*[,;+]\s*|(?<=[\dmM])\s+(?=\d)", text)
+        return _as_spans(value)
 
     @field_validator("hours")
     @classmethod
     def _spans(cls, hours: list[str]) -> list[str]:
         return list(map(_checked_span, hours))
+
+
+def _as_spans(value: Any) -> Any:
+    """Parse the command-line form of a list of spans of the day, such as 06:00-09:00,15:00-19:00."""
+    if not isinstance(value, str):
+        return value
+    text = re.sub(r"[][\"']", "", value).strip()
+    return [] if text in ("always", "") else re.split(r"\s*[,;+]\s*|(?<=[\dmM])\s+(?=\d)", text)
 
 
 def _checked_span(text: str) -> str:
@@ -389,6 +394,10 @@ class MeteringSettings(Table):
         implied = "schedule" if self.rate_schedule else "fixed" if self.rate_veh_h or self.rate_by_ramp else "none"
         return self.control or implied
 
+    @property
+    def is_on(self) -> bool:
+        return self.rule != "none"
+
     @field_validator("control", mode="before")
     @classmethod
     def _named(cls, value: Any) -> Any:
@@ -449,6 +458,17 @@ class MeasureSettings(Table):
     emissions: bool = False
     study_period: str | None = None  # Such as 16:00-17:00. By default, the whole run is measured.
     warm_up_s: float | None = Field(None, ge=0)  # SUMO starts this long before it. By default, before its queues form.
+    peak_hours: list[str] = []  # When the 45 mph standard is judged. `results.speed_standard` has the default.
+
+    @field_validator("peak_hours", mode="before")
+    @classmethod
+    def _split_hours(cls, value: Any) -> Any:
+        return _as_spans(value)
+
+    @field_validator("peak_hours")
+    @classmethod
+    def _spans(cls, hours: list[str]) -> list[str]:
+        return list(map(_checked_span, hours))
 
     @field_validator("study_period")
     @classmethod
@@ -545,6 +565,10 @@ def load_settings(*sources: Source | Settings) -> Settings:
     return validated(Settings, merged, "Settings")
 
 
+def settings_files(sources: Iterable[Source | Settings]) -> list[Path]:
+    return [as_path(source, "settings") for source in sources if isinstance(source, str | os.PathLike)]
+
+
 def calibration_file(calibration: str | os.PathLike[str] | None) -> Path | None:
     """The path of a calibration file, given the file itself or the folder or result that contains it."""
     if calibration is None:
@@ -572,6 +596,10 @@ def _nested(flat: Mapping[str, Any]) -> dict[str, Any]:
     tables: dict[str, Any] = {}
     for key, value in flat.items():
         is_table = key in Settings.model_fields and (key != "metering" or isinstance(value, Mapping | MeteringSettings))
+        if is_table and key != "version" and not isinstance(value, Mapping | BaseModel | None):
+            named = [name for name in setting_keys() if key in name.split(".")]
+            named.sort(key=lambda name: not name.endswith(f".{key}"))
+            raise InputError(f"'{key}' is a table of settings. Write the full name of one: {some(named)}.")
         for part in reversed([key] if is_table else _path_of(full_key(str(key)))):
             value = {part: value}
         tables = _merge(tables, value)

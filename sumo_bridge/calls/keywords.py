@@ -25,12 +25,17 @@ NAMED_PARTS = ("managed_lanes", "interfaces", "eligible_classes", "eligible_type
 
 
 def scenario_of(arguments: Mapping[str, Any]) -> AbstractContextManager[Scenario]:
-    """Open the scenario. `settings` override the calibration, and the keywords in NAMED_PARTS override both."""
-    scenario, settings = arguments["scenario"], arguments["settings"]
+    """Open the scenario. The user's settings override the calibration."""
+    scenario = arguments["scenario"]
     as_path(scenario, "scenario")
-    parts = {key: names for key in NAMED_PARTS if (names := listed(arguments[key], key))}
     calibration, sumo_args = calibration_file(arguments["calibration"]), _words(arguments["sumo_args"])
-    return open_scenario(os.fspath(scenario), calibration, *layers_of(settings), parts, sumo_args=sumo_args)
+    return open_scenario(os.fspath(scenario), calibration, *settings_of(arguments), sumo_args=sumo_args)
+
+
+def settings_of(arguments: Mapping[str, Any]) -> list[Source]:
+    """The keywords in NAMED_PARTS override `settings`."""
+    parts = {key: names for key in NAMED_PARTS if (names := listed(arguments[key], key))}
+    return [*layers_of(arguments["settings"]), parts]
 
 
 def layers_of(settings: Layers) -> Sequence[Any]:

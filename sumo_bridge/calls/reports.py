@@ -7,8 +7,10 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import Units, mode
 from sumo_bridge.report.page import write_page
+from sumo_bridge.results.folder import REPORT
 from sumo_bridge.results.measures import measure_key
 from sumo_bridge.results.reader import Calibration, Result, Study, load
+from sumo_bridge.results.safety import check_own_file
 
 
 def write_report(folder: PathName, *, units: str = "metric", rank_by: str | None = None) -> Path:
@@ -22,6 +24,7 @@ def write_report(folder: PathName, *, units: str = "metric", rank_by: str | None
     result = load(as_path(folder, "folder"))
     if isinstance(result, Calibration):
         raise InputError(f"{result.path}: a calibration has no report. `sumo_bridge.validate` scores it, and has one.")
+    check_own_file(result.path / REPORT)
     return write_page(ranked_by(result, rank_by), mode(Units, units, "units"))
 
 

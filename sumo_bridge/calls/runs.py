@@ -17,7 +17,9 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import MAX_SEED, Backend, mode
 from sumo_bridge.progress import run_progress
+from sumo_bridge.results.folder import RUN
 from sumo_bridge.results.reader import Run, load_run
+from sumo_bridge.results.safety import check_safe
 
 
 def run(
@@ -65,6 +67,7 @@ def run(
     seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
     chosen_backend = mode(Backend, backend, "backend")
     with scenario_of(arguments) as given, as_fitted(given, model) as (road, chosen), run_progress(progress) as show:
+        check_safe(folder, RUN, given.files_read)
         check_runnable(road, replacing=force)
         road.check_eligible()
         run_sumo(
@@ -112,6 +115,7 @@ def simulate_macro(
     folder = as_path(out, "out")
     seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
     with scenario_of(arguments) as given, as_fitted(given, model) as (road, chosen):
+        check_safe(folder, RUN, given.files_read)
         road.check_eligible()
         own_seed = road.config.seed if seed is None else seed
         inputs = load_sumo_inputs(road, [own_seed] if seeds is None else parse_seeds(seeds))

@@ -8,11 +8,11 @@ from typing import Any
 
 from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, listed, number, scenario_of, switch
 from sumo_bridge.errors import InputError, InputWarning
-from sumo_bridge.files import as_path
+from sumo_bridge.files import CONFIG, as_path
 from sumo_bridge.modes import NewAccess, mode
 from sumo_bridge.records import CorridorRecord, InterfaceRecord
-from sumo_bridge.results.folder import staged
-from sumo_bridge.scenario.build import CONFIG, build_scenario
+from sumo_bridge.results.safety import staged
+from sumo_bridge.scenario.build import build_scenario
 from sumo_bridge.scenario.change.retrofit import add_managed_lane, restore_from_map
 from sumo_bridge.scenario.change.stretch import NewLane
 from sumo_bridge.scenario.scenario import locate, open_scenario
@@ -94,14 +94,16 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
     Args:
         corridor: a corridor file, or a bundled name.
         out: the folder to write.
-        force: replace files of the same names in `out`.
+        force: replace a scenario that sumo-bridge wrote in `out`.
     """
     as_path(corridor, "corridor")
     source, folder = locate(corridor, folders=False), as_path(out, "out")
     if source.suffix.lower() in (".sumocfg", ".xml"):
         raise InputError(f"{source}: this is a SUMO file already. `sumo_bridge.build` takes a corridor file in TOML.")
-    with staged(folder, switch(force, "force"), [source]) as stage:
+    inputs = [source]
+    with staged(folder, CONFIG, switch(force, "force"), inputs) as stage:
         demand = build_scenario(source, stage)
+        inputs += filter(None, [demand.counts_file])
     left_out = (
         [NO_POLICY.format(source)]
         if {"policy", "toll", "calibration", "corridor", "metering"} & demand.spec.model_fields_set
@@ -137,7 +139,7 @@ def retrofit(
         access: "continuous", or "gated" for access points at both ends and about every 1,200 m.
         gates: the edges for the access points, instead of that default spacing.
         convert: turn the existing median lane into the managed one, instead of adding a lane.
-        force: replace files of the same names in `out`.
+        force: replace a scenario that sumo-bridge wrote in `out`.
     """
     as_path(scenario, "scenario")
     folder = as_path(out, "out")
@@ -154,7 +156,8 @@ def retrofit(
             "`osm` restricts the lanes that the map states, so leave out `from_edge`, `to_edge`, `gates` and "
             "`access`. To try access points, run the copy with the setting access=gated."
         )
-    with open_scenario(scenario) as original, staged(folder, switch(force, "force"), original.input_files) as stage:
+    replacing = switch(force, "force")
+    with open_scenario(scenario) as original, staged(folder, CONFIG, replacing, original.files_read) as stage:
         if osm is None:
             edges, notes = add_managed_lane(original, lane, share, stage)
         else:

@@ -3,16 +3,34 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, listed, scenario_of, whole_number
+from sumo_bridge.calls.keywords import (
+    Interfaces,
+    Layers,
+    Names,
+    PathName,
+    listed,
+    scenario_of,
+    settings_of,
+    whole_number,
+)
 from sumo_bridge.calls.studies import execution_of
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import FINALISTS, SCREEN_SEEDS, TEST_SEEDS, TRIALS, Simulator, mode
+from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.goal import Goal, Requirement
 from sumo_bridge.results.measures import PERSON_HOURS, measure_key
 from sumo_bridge.results.reader import Optimization
 from sumo_bridge.search.optimize import SearchPlan, optimize_into
+from sumo_bridge.settings import load_settings
 from sumo_bridge.study.plan import MAX_RUNS, Seeds, parse_seeds
+
+UNUSED_SEEDS = Note(
+    Topic.SEARCH,
+    "`seeds` had no effect: they are for the check in SUMO, which this search leaves out. The cell transmission model "
+    "runs the `screen_seeds`.",
+    "unused_seeds",
+)
 
 
 def optimize(
@@ -66,6 +84,8 @@ def optimize(
         raise InputError("Give `minimize` or `maximize`, not both. Put a limit on the other measure with `require`.")
     measure = measure_key(maximize or minimize or PERSON_HOURS, "maximize" if maximize else "minimize")
     limits = [require] if isinstance(require, str) else listed(require, "require")
+    last_word = mode(Simulator, simulator, "simulator")
+    has_unused_seeds = last_word is Simulator.MACRO and parse_seeds(seeds) != parse_seeds(TEST_SEEDS)
     plan = SearchPlan(
         vary=vary,
         goal=Goal(measure, bool(maximize), list(map(Requirement.parse, limits))),
@@ -75,7 +95,9 @@ def optimize(
         finalists=whole_number(finalists, "finalists", 1),
         screen_seeds=parse_seeds(screen_seeds, "screen_seeds"),
         seeds=parse_seeds(seeds),
-        simulator=mode(Simulator, simulator, "simulator"),
+        simulator=last_word,
+        settings=load_settings(*settings_of(arguments)),
+        notes=[UNUSED_SEEDS] if has_unused_seeds else [],
     )
     folder, how = as_path(out, "out"), execution_of(arguments)
     with scenario_of(arguments) as road:

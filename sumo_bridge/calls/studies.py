@@ -41,7 +41,7 @@ from sumo_bridge.settings import calibration_file
 from sumo_bridge.study.compare import run_study
 from sumo_bridge.study.designs import Designs
 from sumo_bridge.study.execution import Execution
-from sumo_bridge.study.plan import Seeds
+from sumo_bridge.study.plan import MAX_RUNS, Seeds
 from sumo_bridge.study.precision import NOMINAL_CONFIDENCE, Precision, run_until_precise
 from sumo_bridge.study.store import Ranking
 
@@ -132,8 +132,8 @@ def compare(
 
         if is_auto:
             target = Precision.parse(PRECISION if precision is None else precision)
-            most = whole_number(MAX_SEEDS if max_seeds is None else max_seeds, "max_seeds", 2)
-            study = run_until_precise(lambda count, new: run(range(count), new), target, most, folder, how.force)
+            most = whole_number(MAX_SEEDS if max_seeds is None else max_seeds, "max_seeds", 2, MAX_RUNS)
+            study = run_until_precise(run, target, most, folder, how.force)
         else:
             study = run(seeds, how.force)
     if failed := study.meta["failed"]:

@@ -31,7 +31,8 @@ from sumo_bridge.policy.rules import Policy
 from sumo_bridge.progress import announce
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Survey
-from sumo_bridge.settings import Settings, load_settings
+from sumo_bridge.results.safety import check_replaceable, staged
+from sumo_bridge.settings import Settings, load_settings, settings_files
 from sumo_bridge.sheets.times import time_zone_named
 
 WRITTEN = (folders.COUNTS, folders.CALIBRATION, folders.HEALTH, folders.MEASURED, folders.INCIDENTS, SURVEYED, SURVEY)
@@ -81,7 +82,7 @@ def survey(
         keep_odd_days: keep holidays and other days whose flow is far from the usual one.
         model: a lane choice model to fit besides balancing, exact and logit, or a list of them. It may be your own.
         settings: what holds on the road today, such as {"rule": "toll", "price": 2}. A TOML file, a mapping or a list.
-        force: replace files of the same names in `out`.
+        force: replace a survey in `out`.
         progress: show progress on standard error.
         command: the command that the report shows for reproducing the result.
     """
@@ -104,12 +105,14 @@ def survey(
     zone = None if time_zone is None else time_zone_named(str(time_zone))
     name = ", ".join(os.fspath(path) for path in given)
     plan = SurveyPlan(today, list(map(_model_to_fit, models_of(model, "model"))), name, command_text(command), progress)
+    inputs = [*files, stations_file, *settings_files(layers_of(settings))]
+    check_replaceable(folder, WRITTEN, SURVEY, inputs)
     if not replace:
         folders.refuse_taken(folder, WRITTEN)
     announce("Reading and checking the detector data.", progress)
     placed, readings = read_detectors(files, stations_file, StationFilter(road and str(road), _between(between)), zone)
     data = check_readings(placed, readings, how)
-    with folders.staged(folder, replace, [*files, stations_file]) as stage:
+    with staged(folder, SURVEY, replace, inputs) as stage:
         survey_into(data, plan, stage, placed.notes + readings.notes)
     return Survey(folder, folders.read_record(folder / SURVEY))
 

@@ -1,7 +1,6 @@
 """Commands that solve one node or make one run."""
 
 import gc
-import shlex
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,7 +9,7 @@ from typer import Argument, Option
 
 import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import say, show_main_notes, show_table
+from sumo_bridge.cli.terminal import as_argument, say, show_main_notes, show_table
 from sumo_bridge.modes import MAX_SEED, Backend, Units
 from sumo_bridge.notes import by_weight, stored_notes
 
@@ -104,4 +103,4 @@ def _show_run(result: "Run", units: Units, verbose: bool) -> None:
     for sentence in changed_lanes_sentences(result.meta["policies"]):
         say(sentence)
     show_main_notes(by_weight(stored_notes(result.meta)), verbose)
-    say(f"Results are in {result.path}. For charts: sumo-bridge report {shlex.quote(str(result.path))}")
+    say(f"Results are in {result.path}. For charts: sumo-bridge report {as_argument(result.path)}")

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import say, show_notes, show_table
+from sumo_bridge.cli.terminal import as_argument, say, show_notes, show_table
 from sumo_bridge.errors import InputWarning
 from sumo_bridge.flags import for_command_line
 from sumo_bridge.modes import NewAccess
@@ -160,4 +160,4 @@ def survey(
     keywords["settings"] = [settings, o.assignments(overrides)]
     result = sumo_bridge.survey(**keywords, progress=True)
     show_result(result, units, verbose)
-    say(f"Every command takes {out} as its scenario. Score it with: sumo-bridge validate {out}")
+    say(f"Every command takes {out} as its scenario. Score it with: sumo-bridge validate {as_argument(out)}")

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import sumo_bridge
 from sumo_bridge.cli import options as o
-from sumo_bridge.cli.terminal import say, show_main_notes, show_notes, show_table, wrapped
+from sumo_bridge.cli.terminal import as_argument, say, show_main_notes, show_notes, show_table, wrapped
 from sumo_bridge.errors import BridgeError
 from sumo_bridge.flags import for_command_line
 from sumo_bridge.modes import (
@@ -178,7 +178,7 @@ def calibrate(
     show_notes(fitted.notes)
     if inertia := fitted.settings["fit"]["inertia"]:
         say(f"For balancing with this inertia: --model balancing:inertia={inertia:g}")
-    say(f"Give it to any command with: --calibration {fitted.file}")
+    say(f"Give it to any command with: --calibration {as_argument(fitted.file)}")
 
 
 @o.on_scenario

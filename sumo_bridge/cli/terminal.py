@@ -4,10 +4,12 @@ A name in a user's file is never interpreted as markup or as a control code.
 """
 
 import re
+import shlex
 import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 
 from sumo_bridge.flags import for_command_line
 from sumo_bridge.notes import Note, Weight
@@ -22,6 +24,11 @@ def plain(text: str) -> str:
 
 def say(text: str = "") -> None:
     print(plain(text))
+
+
+def as_argument(path: Path) -> str:
+    """The path as it can be pasted into a command."""
+    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
 
 
 def wrapped(text: str) -> str:

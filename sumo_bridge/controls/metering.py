@@ -247,4 +247,4 @@ def has_metering(settings: Settings) -> bool:
         raise InputError(
             f"metering.{next(iter(keys))} does nothing without a rule. Set metering.control, such as alinea."
         )
-    return given.rule != "none"
+    return given.is_on

@@ -79,7 +79,7 @@ def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calenda
     if not (time < until).any():
         span = f"{clock_text(first % DAY)} to {clock_text(last % DAY)}"
         raise InputError(f"`window` holds none of the data, which run from {span}. Correct it.")
-    days = _usual_days(day[time < until], readings.notes)
+    days = _usual_days(day[time < until], set((day + time // DAY).tolist()), readings.notes)
     time = time[(time < until) & np.isin(day, days)]
     begin = max(0.0, round(time.min() - interval / 2))
     count = math.floor((time.max() + interval / 2 - begin) / width + 0.5)
@@ -97,15 +97,19 @@ def _day_and_time(rows: LoopRows, origin: float) -> tuple[Array, Array]:
     return day, middle - day * DAY
 
 
-def _usual_days(of_rows: Array, notes: list[str]) -> list[int]:
-    """The days to use: only complete days, and no weekends if the data also have weekdays."""
+def _usual_days(of_rows: Array, dates: set[float], notes: list[str]) -> list[int]:
+    """The days to use: only complete days, and no weekends if the data also have weekdays.
+
+    A window past midnight gives a Monday's first hours to the Sunday. The notes name only the `dates` in the data.
+    """
     found, counts = np.unique(of_rows.astype(np.int64), return_counts=True)
     days = found[counts >= WHOLE_DAY * counts.max()].tolist()
-    if partial := [_label(day) for day in found.tolist() if day not in days]:
+    if partial := [_label(day) for day in found.tolist() if day not in days and day in dates]:
         notes.append(f"These days have too few rows, and were left out: {some(partial)}.")
     weekends = [day for day in days if day > FIRST_DATE and dt.date.fromordinal(day).weekday() >= SATURDAY]
     if 0 < len(weekends) < len(days):
-        notes.append(f"Weekends were left out: {some(map(_label, weekends))}.")
+        if named := [_label(day) for day in weekends if day in dates]:
+            notes.append(f"Weekends were left out: {some(named)}.")
         days = [day for day in days if day not in weekends]
     if len(days) > MAX_DAYS:
         raise InputError(f"The data cover {len(days):,} days. Give {MAX_DAYS} or fewer.")

@@ -18,7 +18,7 @@ from sumo_bridge.macro.demand.unmodelled import unmodelled_notes
 from sumo_bridge.macro.road import idle_places
 from sumo_bridge.macro.simulate import CtmRun, nodes_in, simulate
 from sumo_bridge.modes import Simulator
-from sumo_bridge.notes import Note, Topic, input_notes
+from sumo_bridge.notes import Note, Topic, input_notes, notes_by_wording
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.records import Summary
 from sumo_bridge.results.columns import (
@@ -30,12 +30,13 @@ from sumo_bridge.results.columns import (
     rival_models,
 )
 from sumo_bridge.results.measures import mean_by_class, mean_summary, summarise, summarise_classes, values_by_key
-from sumo_bridge.results.run_notes import not_kept_out_note
+from sumo_bridge.results.run_notes import dropped_note, not_kept_out_note
 from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.results.trip_notes import trip_notes
 from sumo_bridge.results.validated import validation_note
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.settings import Settings
 
 ROWS_AT_A_TIME = 50_000  # Table rows that are written in one batch.
 # The nodes' inputs and solutions are averaged over the runs still in progress. Other values are 0 after a run ends.
@@ -103,7 +104,7 @@ def _simulate_all(scenario: Scenario, inputs: SumoInputs, model: Model) -> _Outc
     ensemble = Ensemble()
     for loading in loadings:
         result = simulate(scenario.layout, loading, settings, model.fresh())
-        ensemble.add(result, summarise(_corridor_totals(result, model), *_totals(result)))
+        ensemble.add(result, summarise(_corridor_totals(result, model, settings), *_totals(result)))
     return _Outcome(ensemble.mean(), ensemble.summary(), ensemble.by_class(), ensemble.spread())
 
 
@@ -112,8 +113,8 @@ def _totals(result: CtmRun) -> list[object]:
     return [result.trips, result.person_flows(result.loading.phases[0].layout), *result.control_totals]
 
 
-def _corridor_totals(result: CtmRun, model: Model) -> CorridorTotals:
-    totals = CorridorTotals(result.loading.phases[0].layout, result.loading.study_period)
+def _corridor_totals(result: CtmRun, model: Model, settings: Settings) -> CorridorTotals:
+    totals = CorridorTotals(result.loading.phases[0].layout, settings)
     for rows in _tables(result, model, []):
         totals.follow(rows.layout)
         totals.add_traffic(rows.times, rows.durations, rows.traffic)
@@ -142,12 +143,15 @@ def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[N
     yield from trip_notes(result.trips, scenario.settings)
     yield from not_kept_out_note(scenario.types, scenario.layout)
     yield from unmodelled_notes(scenario, inputs)
+    if dropped := round(result.loading.dropped):
+        yield dropped_note(dropped)
     if result.log.spilled.any():
         yield Note(Topic.CELL_MODEL, SPILLED, "spilled")
-    for k, text in enumerate(idle_places(scenario.layout, scenario.settings.macro, result.road.source)):
-        yield Note(Topic.CELL_MODEL, text, f"place{k}")
+    yield from notes_by_wording(
+        Topic.CELL_MODEL, idle_places(scenario.layout, scenario.settings.macro, result.road.source)
+    )
     if fit := scenario.settings.fit:
-        yield from (Note(Topic.CALIBRATION, text, "caution") for text in fit.cautions)
+        yield from notes_by_wording(Topic.CALIBRATION, fit.cautions)
     else:
         yield Note(
             Topic.CALIBRATION,

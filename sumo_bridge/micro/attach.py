@@ -26,10 +26,13 @@ from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, input_notes
 from sumo_bridge.policy.occupancy import check_names
 from sumo_bridge.policy.restriction import find_restriction
+from sumo_bridge.policy.rules import idle_hours_notes
 from sumo_bridge.records import RunFacts, Summary
+from sumo_bridge.results.folder import RUN
+from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.bypass_lanes import check_bypass_lanes
-from sumo_bridge.settings import Source, calibration_file, load_settings
+from sumo_bridge.settings import Source, calibration_file, load_settings, settings_files
 from sumo_bridge.sumo_files.config import Config, is_true, refuse_mesosim
 from sumo_bridge.sumo_files.demand import read_demand
 from sumo_bridge.sumo_files.network import read_network
@@ -78,22 +81,25 @@ def attach(
     seed = int(option("seed")) % 2**32 if seed is None else seed
 
     files = {name: option(name) for name in ("net-file", "route-files", "additional-files", "load-state")}
-    config = Config(Path(option("configuration-file")), {}, files)
+    config = Config(Path(option("configuration-file")), {}, files | {"scale-suffix": option("scale-suffix")})
     demand = read_demand(config)
     built = read_network(Path(files["net-file"]), demand.class_limits)
     unrestricted = with_script_changes(link, built, in_force.corridor)
     restriction = find_restriction(unrestricted, demand, in_force.corridor, attached=True)
     notes = [*check_running(restriction, unrestricted, config), *check_own_types(config, demand)]
+    notes += idle_hours_notes(in_force, [settings])
     network = unrestricted.changed(restriction.lanes)
     demand.own_classes = {name: demand.classes[name] for name in restriction.types}
     demand.classes |= restriction.types
     check_names(in_force, types=None)  # The script may add types.
-    layout = detect(network, in_force.corridor)
+    layout = detect(network, in_force.corridor, in_force.metering.is_on)
     controls_for(layout, in_force)
     check_bypass_lanes(layout, in_force)
     hashes, name = {network.path.name: sha256(network.path)}, option("configuration-file") or files["net-file"]
     facts = RunFacts(simulator=Simulator.SUMO, seed=seed, backend=link.backend, input_hashes=hashes)
-    writer = RunWriter(as_path(out, "out"), force, layout, chosen, in_force, name, None, facts)
+    folder = as_path(out, "out")
+    check_safe(folder, RUN, [network.path, *demand.files, *settings_files([settings, calibration_file(calibration)])])
+    writer = RunWriter(folder, force, layout, chosen, in_force, name, None, facts)
     named_lanes = LiveRestriction(link, restriction, unrestricted)
     session = Session(link, RunSetup(network, layout, demand, in_force, chosen, seed, attached=True), writer)
     return Bridge(link, session, named_lanes, input_notes(notes))

@@ -38,8 +38,8 @@ from sumo_bridge.sumo_files.demand import DeclaredDemand
 from sumo_bridge.sumo_files.network import Network
 
 NOBODY_ELIGIBLE = (
-    "No eligible vehicle passed an access point, so nobody was steered. Unless a toll kept them all out, give a "
-    "vType a vClass that the managed lane allows, or check `eligible_classes` and `eligible_types`."
+    "No eligible vehicle passed an access point, so nobody was steered. Unless a toll kept them all out, check that "
+    "the demand has vehicles of a class that the managed lane allows, and `eligible_classes` and `eligible_types`."
 )
 STAYED_IN = (
     "{:,} vehicles without a right to the managed lane found no gap at an egress, and stayed in the lane. So the "
@@ -70,6 +70,7 @@ class Controller:
         self.study_period = StudyPeriod.of(settings)
         self._is_native = setup.model.kind is ModelKind.NATIVE
         speeds = SpeedCommands(connection, setup.attached)
+        self._top_speeds = speeds.top_speeds
         self.controls = SumoControlAdapter(
             connection, speeds, setup.network, setup.layout, settings, setup.model, setup.seed
         )
@@ -116,7 +117,9 @@ class Controller:
 
     @property
     def retyped_vehicles(self) -> Set[str]:
-        return self._enforcement.retyped_vehicles if self._enforcement else frozenset()
+        """Those to which SUMO has given a type of their own, because we changed their class or their top speed."""
+        with_other_class = self._enforcement.retyped_vehicles if self._enforcement else set()
+        return self._top_speeds.ever_capped | with_other_class
 
     def is_due(self, now: float) -> bool:
         return now >= self.next_tick - SAME_TIME
@@ -210,8 +213,8 @@ class Controller:
         if headways := self.controls.headways:
             headways.act(self.state, sample.snapshot, limiter.caps if limiter else None)
         if limiter:
-            changing = {driver.name for driver in self._steering.lane_changer.under_way()} if self._steering else set()
-            limiter.act(self.state.tracker, sample.snapshot, changing, now)
+            limiter.act(self.state.tracker, sample.snapshot)
+        self.controls.count_delays(elapsed)
 
     def _record_sample(self, sample: Sample, now: float) -> None:
         """Record the sample and advance the clock. A tick that fails before this point is not counted."""

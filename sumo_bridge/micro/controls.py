@@ -4,6 +4,7 @@ Prices are passed to the toll collection. A flow limit is enforced by feedback: 
 lowered until the flow is within the limit. The modules `friction`, `headways` and `ramp_meters` apply the rest.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from sumo_bridge.micro.friction import ManagedLaneLimiter
 from sumo_bridge.micro.headways import Headways
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
+from sumo_bridge.micro.link.top_speeds import uncounted_loss
 from sumo_bridge.micro.permits.toll_collection import TollCollection
 from sumo_bridge.micro.ramp_meters import RampMeters
 from sumo_bridge.notes import Note, Topic
@@ -64,6 +66,8 @@ class SumoControlAdapter:
         if limits is not None:
             self._flow_limiter = FlowLimiter(connection, layout, limits.cells)
         self._last_period: Measurements | None = None
+        # By vehicle. SUMO measures timeLoss against the speeds that we have lowered, so it leaves this delay out.
+        self.uncounted_delays: dict[str, float] = defaultdict(float)
 
     @property
     def needs_every_step(self) -> bool:
@@ -73,6 +77,12 @@ class SumoControlAdapter:
         """Call it whenever SUMO has stepped."""
         if self._meters and (metering := self._actions(now).metering):
             self._meters.step(now, metering.rates[0])
+
+    def count_delays(self, elapsed: float) -> None:
+        """Call it at every sample, after `lane_limiter` has let go of the vehicles that have left."""
+        for actuator in (self._flow_limiter, self.lane_limiter):
+            for name, loss in actuator.uncounted_losses(elapsed) if actuator else ():
+                self.uncounted_delays[name] += loss
 
     def observe(self, begin: float, duration: float, traffic: Traffic) -> Tables:
         """Record the period that has ended, and return its rows. It does not query SUMO, which may have closed."""
@@ -152,7 +162,7 @@ class FlowLimiter:
     """Keeps the outflow of some cells within their flow limits, by lowering speed limits."""
 
     def __init__(self, connection: SumoConnection, layout: Layout, cells: list[int]) -> None:
-        self._lane, self._cells = connection.api.lane, cells
+        self._connection, self._lane, self._cells = connection, connection.api.lane, cells
         self._places = [_lanes_before(layout, cell) for cell in self._cells]
         self._normal_speeds = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
         self._current_speeds = dict(self._normal_speeds)
@@ -177,6 +187,23 @@ class FlowLimiter:
                 paces[name] = max(paces[name], feedbacks[group].pace, feedbacks[ALL].pace)
         for name, pace in paces.items():
             self._set_speed(name, min(self._normal_speeds[name], 1 / pace if pace else np.inf))
+
+    def uncounted_losses(self, elapsed: float) -> Iterator[tuple[str, float]]:
+        """The time that each vehicle under a lowered limit has lost in the last `elapsed` seconds, beyond timeLoss."""
+        self._adopt_external_speeds()
+        for lane, limit in self._current_speeds.items():
+            if limit < self._normal_speeds[lane]:
+                names = self._lane.getLastStepVehicleIDs(lane)
+                speeds = self._connection.each("vehicle_getSpeed", names)
+                desired = self._allowed_speeds(names, lane, self._normal_speeds[lane])
+                lowered = self._allowed_speeds(names, lane, limit)
+                for name, speed, lowered_speed, desired_speed in zip(names, speeds, lowered, desired, strict=True):
+                    yield name, uncounted_loss(speed * elapsed, lowered_speed, desired_speed)
+
+    def _allowed_speeds(self, names: list[str], lane: str, limit: float) -> list[float]:
+        """Give the lane this limit, and ask SUMO how fast its vehicles would then like to drive."""
+        self._lane.setMaxSpeed(lane, limit)
+        return list(self._connection.each("vehicle_getAllowedSpeed", names))
 
     def hand_back(self) -> None:
         self._adopt_external_speeds()

@@ -15,6 +15,7 @@ from sumo_bridge.corridor.model import MANAGED
 from sumo_bridge.corridor.speed_flow import SpeedFlowCurves
 from sumo_bridge.micro.bottlenecks import BottleneckZone
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.top_speeds import most_dawdling
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot, grown
 from sumo_bridge.micro.sense.traffic_state import TrafficState
 from sumo_bridge.notes import Note, Topic
@@ -118,7 +119,11 @@ class Headways:
         speed_at_capacity = curves.speeds[cell, :, -1].mean()
         if not speed_at_capacity:  # A cell at the lane's very start or end may have no curve.
             return 0.0
-        return 1 / curves.capacity[cell] - (CAR_LENGTH + self._vehicle.getMinGap(name)) / speed_at_capacity
+        vehicle_time = (CAR_LENGTH + self._vehicle.getMinGap(name)) / speed_at_capacity
+        # A driver who dawdles falls back, until the safe speed is that much above the leader's.
+        dawdling = most_dawdling(self._connection, name) / 2
+        time_gap = 1 / curves.capacity[cell] - vehicle_time - dawdling / self._vehicle.getDecel(name)
+        return time_gap / (1 + dawdling / speed_at_capacity)
 
     def _at_bottleneck(self, name: str, headway: float) -> float:
         self._has_other_drivers = self._has_other_drivers or self._vehicle.getImperfection(name) > 0

@@ -96,7 +96,6 @@ class _StopLine:
     def __init__(self, connection: SumoConnection, speeds: SpeedCommands, network: Network, meter: Meter) -> None:
         self._connection, self._speeds, self.meter = connection, speeds, meter
         self._lanes, self._streets = list(_approach_lanes(network, meter)), _streets_behind(network, meter)
-        self._has_other_exits = len(meter.ramp.road[-1].outgoing) > 1
         self._turns = 1.0  # How many vehicles may go now.
         self._before_line: dict[str, Approaching] = {}
         self._classes: dict[str, str] = {}  # Of those vehicles. Empty for one that does not drive onto the mainline.
@@ -143,8 +142,11 @@ class _StopLine:
         before_line = {own.name: own for own in sorted(found, key=lambda own: own.to_line) if own.to_line > 0}
         for name in [name for name in self._before_line if name not in before_line]:
             self._brakings.pop(name, None)
-            if self._classes.pop(name):
+            if self._classes.pop(name) and self._is_on_road(name):
                 self._count_passing(self._before_line[name])
+            elif name in self._have_turn:  # It has arrived, parked or been removed. The next vehicle gets its turn.
+                self._have_turn.remove(name)
+                self._turns += 1
         for name in [name for name in before_line if name not in self._classes]:
             self._classes[name] = (
                 self._connection.api.vehicle.getVehicleClass(name) if self._joins_mainline(name) else ""
@@ -152,11 +154,11 @@ class _StopLine:
         self._before_line = before_line
 
     def _joins_mainline(self, name: str) -> bool:
-        if not self._has_other_exits:
-            return True
-        return (self.meter.ramp.edge, self.meter.ramp.mainline_edge) in pairwise(
-            self._connection.api.vehicle.getRoute(name)
-        )
+        route = self._connection.api.vehicle.getRoute(name)
+        return (self.meter.ramp.edge, self.meter.ramp.mainline_edge) in pairwise(route)
+
+    def _is_on_road(self, name: str) -> bool:
+        return bool(self._connection.existing([name]) and self._connection.api.vehicle.getLaneID(name))
 
     def _count_passing(self, vehicle: Approaching) -> None:
         had_turn = vehicle.name in self._have_turn

@@ -17,7 +17,8 @@ class Session:
     def __init__(self, connection: SumoConnection, setup: RunSetup, writer: RunWriter) -> None:
         self._connection, self._setup, self.writer = connection, setup, writer
         self.controller = Controller(connection, setup, writer)
-        self.trips = TripStatistics(connection, self.controller.state, setup.demand, setup.settings)
+        uncounted_delays = self.controller.controls.uncounted_delays
+        self.trips = TripStatistics(connection, self.controller.state, setup.demand, setup.settings, uncounted_delays)
         self._unhook = after_half_steps(connection, self.trips.watch_half_step) if setup.attached else None
 
     def step(self, now: float, last: bool = False) -> bool:

@@ -12,7 +12,7 @@ from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.pricing import Pricing
 from sumo_bridge.policy.vehicle_groups import ValuesOfTime, group_of
 from sumo_bridge.records import PolicyRecord
-from sumo_bridge.settings import Settings, TollSettings
+from sumo_bridge.settings import Settings, Source, TollSettings, load_settings
 from sumo_bridge.sumo_files.network import BUSES, CARPOOL
 
 AreOpen = tuple[bool, ...]  # By corridor, whether the managed lane is open to all.
@@ -111,12 +111,6 @@ class Policy:
                 "SUMO's clock. The lane was open to all throughout."
             )
             yield Note(Topic.POLICY, text, "hours")
-        if self._spans and self._always_open:
-            text = (
-                "The setting hours does nothing under rule=open. It says when the lane is restricted, or a shoulder is "
-                "closed. Leave out rule=open, and the lane is open at all other times."
-            )
-            yield Note(Topic.POLICY, text, "open_hours")
 
     def unused_toll_notes(self) -> Iterator[Note]:
         toll = self._toll
@@ -192,6 +186,19 @@ class Policies:
                 f"as by_corridor.{changed[-1]}.rule=restricted, or name the lanes that you mean with `managed_lanes`."
             )
             yield Note(Topic.POLICY, text, "corridors")
+
+
+def idle_hours_notes(in_force: Settings, sources: Iterable[Source | Settings]) -> Iterator[str]:
+    """Yield a note if one source gives both `hours` and rule=open. A design that opens a part-time lane is no fault."""
+
+    def has_both(settings: Settings) -> bool:
+        return any(policy.hours and policy.rule == "open" for policy in settings.policy.all_policies)
+
+    if has_both(in_force) and any(has_both(load_settings(source)) for source in sources):
+        yield (
+            "The setting hours does nothing under rule=open. It says when the lane is restricted, or a shoulder is "
+            "closed. Leave out rule=open, and the lane is open at all other times."
+        )
 
 
 def changed_lanes_sentences(policies: Iterable[PolicyRecord]) -> list[str]:

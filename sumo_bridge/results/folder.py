@@ -13,7 +13,7 @@ from typing import Any
 
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import SURVEY, read_text, temporary_folder, write_text
+from sumo_bridge.files import SURVEY, read_text, write_text
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.records import ResultRecord, Status
 from sumo_bridge.settings import CALIBRATION_FILE, Settings
@@ -27,6 +27,8 @@ REPORT = "report.html"
 TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
 PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of their own.
 FIT, TEST, MACRO = "fit", "test", "macro"
+OUTPUTS = "outputs"  # The subfolder of a study's run for the SUMO outputs that the scenario itself requests.
+LOCK = ".lock"
 CROSSINGS = "crossings"  # A study inside FIT.
 HEALTH, MEASURED, COUNTS = "health.csv", "measured.csv", "counts.csv"  # Of a survey.
 INCIDENTS, DAYS, HELD_OUT = "incidents.toml", "fitted-days", "held-out-days"
@@ -47,26 +49,22 @@ def incidents_file(folder: Path, day: str | None) -> Path:
     return folder / INCIDENTS if day is None else folder / DAYS / f"{day}-{INCIDENTS}"
 
 
-def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
-    """Prepare the folder for a new result. `kind` is a key of CONTENTS."""
+def in_the_way(folder: Path, kind: str, keep: tuple[str, ...] = ()) -> list[str]:
+    """The names in the folder that a new result would replace. `kind` is a key of CONTENTS."""
     if (folder / SURVEY).exists():
         raise InputError(f"{folder} holds a survey, which is a scenario. Choose another `out`.")
     if CALIBRATION not in (kind, *CONTENTS[kind]):
         keep += (CALIBRATION,)  # The calibration is an input to this kind of result, so keep it.
     present = [marker for marker in CONTENTS if marker not in keep and (folder / marker).exists()]
-    in_the_way = [*CONTENTS[kind], *(name for marker in present for name in (*CONTENTS[marker], marker))]
-    for name in in_the_way:
-        if (folder / name).is_dir() and not _is_result_folder(folder / name):
-            raise InputError(f"{folder} holds a folder '{name}' that is not a result. Choose another `out`.")
-    if not force and kind not in present:
+    names = [*CONTENTS[kind], *(name for marker in present for name in (*CONTENTS[marker], marker))]
+    return [name for name in dict.fromkeys(names) if name not in keep and (folder / name).exists()]
+
+
+def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
+    """Prepare the folder for a new result. `safety.check_safe` has allowed that."""
+    if not force and not (folder / kind).exists():
         keep += (FIT, TEST)  # An interrupted calibration or validation resumes from its finished runs.
-    claim_files(folder, [name for name in in_the_way if name not in keep], force)
-
-
-def _is_result_folder(subfolder: Path) -> bool:
-    if subfolder.name == RUNS:
-        return subfolder.with_name(STUDY).exists()
-    return (subfolder / RUN).exists() or (subfolder / STUDY).exists()
+    claim_files(folder, in_the_way(folder, kind, keep), force)
 
 
 def refuse_taken(folder: Path, names: Iterable[str]) -> None:
@@ -93,7 +91,7 @@ def locked(folder: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout  # A single run need not import it.
 
     claim_files(folder, [], force=False)
-    lock = FileLock(folder / ".lock")
+    lock = FileLock(folder / LOCK)
     try:
         lock.acquire(timeout=0)
     except Timeout:
@@ -114,19 +112,6 @@ def scratch_in(folder: Path, name: str) -> Iterator[Path]:
         yield scratch
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
-
-
-@contextmanager
-def staged(out: Path, force: bool, originals: list[Path]) -> Iterator[Path]:
-    """A temporary folder whose files move to `out` only on success. They never replace one of the `originals`."""
-    with temporary_folder() as stage:
-        yield stage
-        files = sorted(path.name for path in stage.iterdir())
-        if any(path.resolve().is_relative_to((out / file).resolve()) for path in originals for file in files):
-            raise InputError(f"{out} holds the original files, which are never changed. Choose another folder.")
-        claim_files(out, files, force)
-        for file in files:
-            shutil.move(stage / file, out / file)
 
 
 @cache

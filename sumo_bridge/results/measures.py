@@ -258,10 +258,11 @@ _DECLARED: tuple[Measure[Any], ...] = (
         more_is_better=True,
     ),
     Measure(
-        AT_STANDARD, CorridorTotals, lambda road: road.time_at_standard.value,
+        AT_STANDARD, CorridorTotals, lambda road: road.standard.worst_share,
         "Managed lane at 45 mph", "share",
-        "Share of the time with traffic in which the managed lane's mean speed, over its whole length, is at least "
-        "45 mph. The US standard asks for 90%.", FOR_MODELS | FOR_DESIGNS | FOR_TOLLS, STANDARD, more_is_better=True,
+        "Share of the peak in which the managed lane's mean speed, over its whole length, is at least 45 mph. The "
+        "worst direction and peak count. The US standard asks for 90%.",
+        FOR_MODELS | FOR_DESIGNS | FOR_TOLLS, STANDARD, more_is_better=True,
     ),
     Measure(
         "revenue", TollTotals, lambda tolls: tolls.revenue,

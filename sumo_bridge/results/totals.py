@@ -11,15 +11,14 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
-from sumo_bridge.modes import MPH
 from sumo_bridge.policy.occupancy import OccupancyClass, persons_per_vehicle
 from sumo_bridge.results.columns import Columns, Traffic
+from sumo_bridge.results.speed_standard import SpeedStandard
 from sumo_bridge.results.study_period import StudyPeriod
+from sumo_bridge.settings import Settings
 
-SPEED_STANDARD = 45 * MPH
 QUEUED = 0.6  # Traffic below this share of the speed limit is in a queue.
 THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
-IN_USE = 0.5  # Mean vehicles over a period. With fewer, the managed lane is not tested against the speed standard.
 
 
 def known(value: float) -> float | None:
@@ -239,14 +238,15 @@ class ShareErrors:
 class CorridorTotals:
     """The totals that come from cells and interfaces, not from trips."""
 
-    def __init__(self, layout: Layout, period: StudyPeriod) -> None:
-        self._period = period
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        self._period = StudyPeriod.of(settings)
         self.follow(layout)
         self.shares = ShareErrors()
         self._last_cells = np.cumsum([len(corridor.cells) for corridor in layout.corridors]) - 1
         self.throughput = PeakFlow()
         self.distance = np.zeros(2)  # By group, where there is a managed lane.
-        self.time_at_standard, self.imbalance = Ratio(), Ratio()
+        self.standard = SpeedStandard(layout, settings)
+        self.imbalance = Ratio()
         self.crossings = 0.0
         self.lead_over_queue = Ratio()  # How much faster the managed lane is than a queue beside it, by its distance.
         self._corridor_of = np.array([corridor.id for corridor in layout.corridors for _ in corridor.cells])
@@ -272,16 +272,10 @@ class CorridorTotals:
         is_measured = self._period.contains(times)
         durations = durations[is_measured]
         traffic = Traffic(*(values[is_measured] for values in traffic))
-        vehicles = (traffic.density * self._lane_metres)[:, self._has_managed_lane]
-        speed = traffic.speed[:, self._has_managed_lane]
-        summed_speeds = np.nansum(vehicles * speed, axis=1)  # [period, group]
+        vehicles = traffic.density * self._lane_metres
+        summed_speeds = np.nansum((vehicles * traffic.speed)[:, self._has_managed_lane], axis=1)  # [period, group]
         self.distance += durations @ summed_speeds
-
-        in_managed_lane = np.sum(vehicles * np.isfinite(speed), axis=1)[:, MANAGED]
-        in_use = in_managed_lane >= IN_USE
-        fast = summed_speeds[:, MANAGED] >= SPEED_STANDARD * in_managed_lane
-        self.time_at_standard.add(durations[in_use & fast].sum(), durations[in_use].sum())
-
+        self.standard.add(times[is_measured], durations, vehicles[..., MANAGED], traffic.speed[..., MANAGED])
         self._add_queue_passing(durations, traffic)
         for duration, flow in zip(durations, traffic.flow[:, self._last_cells].sum(axis=(1, 2)), strict=True):
             self.throughput.add(duration, flow)

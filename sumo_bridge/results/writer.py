@@ -23,7 +23,6 @@ from sumo_bridge.results.run_notes import (
     share_error_note,
     summary_notes,
 )
-from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.settings import Settings
 
@@ -96,7 +95,7 @@ class RunWriter:
         self._has_separation = settings.corridor.separation is not None
         self._tables_with_header: set[str] = set()
         self._layout, self._new_interface_notes = layout, list[Note]()
-        self._totals, self._labels = CorridorTotals(layout, StudyPeriod.of(settings)), cell_labels(layout)
+        self._totals, self._labels = CorridorTotals(layout, settings), cell_labels(layout)
         self.add_decisions([])
 
     def follow(self, layout: Layout) -> None:
@@ -148,6 +147,7 @@ class RunWriter:
         self.record["summary"] = dict.fromkeys(MEASURES) | summarise(self._totals) | summary
         self.record["by_class"] = dict(by_class or {})
         own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
+        own += self._totals.standard.notes()
         own += [] if self._has_separation else passing_speed_note(self._totals)
         self.record |= as_record(
             [*own, *notes, *self._calibration_notes, *road_notes(self._layout.notes), *self._new_interface_notes]

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.files import element, write_xml
+from sumo_bridge.files import CONFIG, element, write_xml
 from sumo_bridge.scenario.access import AccessDesign, with_access
 from sumo_bridge.scenario.build_road import NETWORK, build_road, pieces_of, ramp_edge
 from sumo_bridge.scenario.spec import Drivers, read_spec
 from sumo_bridge.scenario.streams import BUS, CorridorDemand, Stream, read_corridor_demand
 
-CONFIG, ROUTES = "scenario.sumocfg", "corridor.rou.xml"
+ROUTES = "corridor.rou.xml"
 CAR_LENGTH = 4.8  # m
 DEPARTURE = {"departLane": "free", "departSpeed": "avg"}
 REROUTING_PERIOD = 60  # s

@@ -11,8 +11,7 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 from xml.sax.saxutils import escape
 
-from sumo_bridge.files import element, read_xml, temporary_folder, xml_bytes
-from sumo_bridge.scenario.build import CONFIG
+from sumo_bridge.files import CONFIG, element, read_xml, temporary_folder, xml_bytes
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.config import INPUTS, is_output, read_config

@@ -15,7 +15,7 @@ from sumo_bridge.sumo_files.network_xml import LaneLink, NetworkXml, rebuild
 
 
 def needs_bypass_lanes(settings: Settings) -> bool:
-    return settings.metering.bypass and settings.metering.rule != "none"
+    return settings.metering.bypass and settings.metering.is_on
 
 
 def without_bypass(layout: Layout, settings: Settings) -> list[Meter]:

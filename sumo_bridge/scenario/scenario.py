@@ -15,18 +15,19 @@ from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.corridor.detect.layout import detect
 from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.files import SURVEY, SURVEYED, sha256, temporary_folder
+from sumo_bridge.files import CONFIG, SURVEY, SURVEYED, sha256, temporary_folder
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.policy.occupancy import check_names
+from sumo_bridge.policy.rules import idle_hours_notes
 from sumo_bridge.records import CountRecord, RunFacts
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.scenario.access import AccessDesign, write_with_access
-from sumo_bridge.scenario.build import CONFIG, build_scenario
+from sumo_bridge.scenario.build import build_scenario
 from sumo_bridge.scenario.bypass_lanes import needs_bypass_lanes, without_bypass, write_with_bypass_lanes
 from sumo_bridge.scenario.days import day_settings
 from sumo_bridge.scenario.named_lanes import restrict_named_lanes
 from sumo_bridge.scenario.streams import CorridorDemand
-from sumo_bridge.settings import Settings, Source, calibration_file, load_settings
+from sumo_bridge.settings import Settings, Source, calibration_file, load_settings, settings_files
 from sumo_bridge.sumo_files.config import INPUTS, Config, read_config
 from sumo_bridge.sumo_files.demand import DeclaredDemand, read_demand
 from sumo_bridge.sumo_files.network import Network, read_network
@@ -46,6 +47,7 @@ class Scenario:
     input_notes: tuple[str, ...] = ()  # On those flows, and on what was changed in the copies of its files.
     given: Settings | None = None  # The user's settings, without the corridor file's.
     sumo_args: Sequence[str] = ()
+    opened_from: tuple[Path, ...] = ()  # The files that it was made from, such as settings and counts.
 
     def reopened(self, name: str, *changes: Source | Settings) -> AbstractContextManager["Scenario"]:
         """Open the scenario `name` with this scenario's user settings and SUMO options, and apply `changes` on top."""
@@ -63,7 +65,7 @@ class Scenario:
         """The same files under other settings, with all that has been read from them and still holds."""
         other = replace(self, settings=settings)
         kept = ["network", "types", "notes", "input_hashes"]
-        if settings.corridor == self.settings.corridor:
+        if settings.corridor == self.settings.corridor and settings.metering.is_on == self.settings.metering.is_on:
             kept += ["layout", "route_roles"]
         vars(other).update((name, vars(self)[name]) for name in kept if name in vars(self))
         return other
@@ -75,7 +77,7 @@ class Scenario:
 
     @cached_property
     def layout(self) -> Layout:
-        return detect(self.network, self.settings.corridor)
+        return detect(self.network, self.settings.corridor, self.settings.metering.is_on)
 
     @cached_property
     def types(self) -> DeclaredDemand:
@@ -91,10 +93,14 @@ class Scenario:
         named = [path for option in INPUTS for path in self.config.files(option) if path.is_file()]
         return list(dict.fromkeys([self.config.path, *named, *self.types.files]))
 
+    @property
+    def files_read(self) -> list[Path]:
+        """A command must never change these."""
+        return [*self.opened_from, *self.input_files]
+
     @cached_property
     def input_hashes(self) -> dict[str, str]:
-        root = self.config.path.parent
-        hashes = {Path(os.path.relpath(path, root)).as_posix(): sha256(path) for path in self.input_files}
+        hashes = {_name_from(self.config.path.parent, path): sha256(path) for path in self.input_files}
         return {re.sub(r".*/sumo-bridge-[^/]+/", "", name): digest for name, digest in hashes.items()}
 
     def run_facts(self, simulator: Simulator, seed: int | None, backend: Backend | None) -> RunFacts:
@@ -153,12 +159,22 @@ class Scenario:
         if admits_others or any(corridor.is_shoulder for corridor in layout.corridors):
             return
         if not any(layout.is_eligible(*pair) for pair in used.items()):
+            advice = "Give a vType one of those as its vClass, or check `eligible_classes` and `eligible_types`."
+            if self.source:
+                advice = "Raise flow_veh_h and eligible_share in the table [demand], or the counts."
             raise InputError(
                 f"{self.name}: no vehicle is eligible. The managed lanes allow the classes "
                 f"{', '.join(sorted(layout.eligible_classes)) or '(none)'}, and the demand has "
-                f"{', '.join(sorted(set(used.values()))) or 'no vehicles'}. Give a vType one of those as its vClass, "
-                "or check `eligible_classes` and `eligible_types`."
+                f"{', '.join(sorted(set(used.values()))) or 'no vehicles'}. {advice}"
             )
+
+
+def _name_from(folder: Path, path: Path) -> str:
+    """The relative path. Windows has none from one drive to another."""
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:
+        return path.as_posix()
 
 
 def bundled(name: str) -> str:
@@ -193,6 +209,7 @@ def open_scenario(
     path, given = locate(name), load_settings(*settings)
     if path.name.endswith((".net.xml", ".net.xml.gz")):
         raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
+    read, sources = [path, *settings_files(settings)], list(settings)
     with temporary_folder() as folder:
         if path.suffix.lower() == ".toml":
             demand = build_scenario(path, folder, access=AccessDesign.of(given), day=given.demand.day)
@@ -200,6 +217,8 @@ def open_scenario(
             in_force = load_settings(
                 fitted, *day_settings(path, demand.spec, given.demand.day), demand.spec.settings, given
             )
+            sources.append(demand.spec.settings)
+            read += filter(None, [fitted, demand.counts_file])
             config = read_config(folder / CONFIG, sumo_args)
             scenario = Scenario(
                 os.fspath(name), config, in_force, path, _count_records(demand), tuple(demand.counts.notes)
@@ -209,10 +228,11 @@ def open_scenario(
             raise InputError(f"{path}: the setting day needs a corridor file that has several days. Leave it out.")
         else:
             scenario = Scenario(os.fspath(name), read_config(path, sumo_args), given)
+            read += (file for option in INPUTS for file in scenario.config.files(option))
             scenario = _with_access(_with_named_lanes(scenario, folder), folder)
         scenario = _with_bypass_lanes(scenario, folder)
-        notes = (*scenario.input_notes, *_late_start_note(scenario))
-        yield replace(scenario, input_notes=notes, given=given, sumo_args=sumo_args)
+        notes = (*scenario.input_notes, *_late_start_note(scenario), *idle_hours_notes(scenario.settings, sources))
+        yield replace(scenario, input_notes=notes, given=given, sumo_args=sumo_args, opened_from=tuple(read))
 
 
 def _late_start_note(scenario: Scenario) -> Iterator[str]:

@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_toml
-from sumo_bridge.scenario.counts import MAINLINE, MAX_DURATION_S, MAX_FLOW_VEH_H
+from sumo_bridge.scenario.counts import MAINLINE, MAX_DURATION_S, MAX_FLOW_VEH_H, MAX_ROWS
 from sumo_bridge.schema import Document, Table, validated
 from sumo_bridge.settings import (
     BeyondFactor,
@@ -61,7 +61,7 @@ class Section(Table):
 
 
 class Flowing(Table):
-    flow_veh_h: list[Flow] | None = Field(None, min_length=1)
+    flow_veh_h: list[Flow] | None = Field(None, min_length=1, max_length=MAX_ROWS)
 
     @field_validator("flow_veh_h", mode="before")
     @classmethod
@@ -109,7 +109,9 @@ class RampSpec(Flowing):
 
 
 class DemandSpec(Flowing):
-    time_s: list[Annotated[float, Field(ge=0, le=MAX_DURATION_S)]] = Field([0.0, 3600.0], min_length=2)
+    time_s: list[Annotated[float, Field(ge=0, le=MAX_DURATION_S)]] = Field(
+        [0.0, 3600.0], min_length=2, max_length=MAX_ROWS + 1
+    )
     counts: str | None = None
     day: str | None = None  # The name of the day that `counts` are from.
     days: str | None = None  # A folder with the counts of other days, as DAY.csv. DAY.toml has the day's flow limits.

@@ -40,6 +40,10 @@ class CorridorDemand:
     _reachable: dict[tuple[str, str], list[RampSpec]] = field(default_factory=dict)
 
     @property
+    def counts_file(self) -> Path | None:
+        return _counts_file(self.source, self.spec)
+
+    @property
     def begin(self) -> float:
         return min(profile[0][0] for profile in self.inflows.values())
 
@@ -169,12 +173,15 @@ def read_corridor_demand(path: Path, spec: CorridorSpec) -> CorridorDemand:
     return CorridorDemand(path, spec, inflows, counts)
 
 
+def _counts_file(path: Path, spec: CorridorSpec) -> Path | None:
+    return path.parent / spec.demand.counts.replace("\\", "/") if spec.demand.counts else None
+
+
 def _counts(path: Path, spec: CorridorSpec) -> Counts:
-    if not spec.demand.counts:
+    if (file := _counts_file(path, spec)) is None:
         return Counts()
     first = spec.sections[0]
     lanes = {MAINLINE: (first.lanes or spec.lanes) + spec.managed_lanes * first.access.is_beside}
-    file = path.parent / spec.demand.counts.replace("\\", "/")
     return read_counts(file, lanes | {ramp.name: 1 for ramp in spec.ramps}, spec.demand.sheet)
 
 

@@ -24,6 +24,7 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.goal import Goal, value_in
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Optimization, Study
+from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.bundle import pack
@@ -33,7 +34,7 @@ from sumo_bridge.search.sampling import BATCH, screen_designs
 from sumo_bridge.search.screening import Screening, Trial, name_of
 from sumo_bridge.search.space import Space
 from sumo_bridge.search.verdict import START, pick_finalists, screening_verdict, sumo_verdict
-from sumo_bridge.settings import load_settings
+from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import check_measure, run_study
 from sumo_bridge.study.days import study_days
 from sumo_bridge.study.designs import Design, designs_on, open_designs
@@ -47,9 +48,10 @@ FEWEST_FRESH_DAYS = 3
 WARNINGS = {  # In best.toml.
     SearchOutcome.NOT_CHECKED: "SUMO has not checked this design.",
     SearchOutcome.NOT_CONFIRMED: "SUMO did not confirm its gain.",
-    SearchOutcome.START_IS_BEST: "No design was better than the starting one, so this file changes nothing.",
+    SearchOutcome.START_IS_BEST: "No design was better than the starting one, so this is the starting one.",
     SearchOutcome.NONE_MEETS: "No design met the requirements. This one came nearest.",
 }
+HOW_TO_RUN = "# Run it with the search's scenario, model, calibration and SUMO options."
 
 
 @dataclass(frozen=True)
@@ -63,12 +65,15 @@ class SearchPlan:
     screen_seeds: list[int]
     seeds: list[int]  # For SUMO.
     simulator: Simulator  # The one that has the last word.
+    settings: Settings  # Those that the user gave for all designs, without a calibration.
+    notes: list[Note]
 
 
 def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Execution) -> Optimization:
     space = Space(plan.vary, scenario)
     _check(scenario, plan, how)
     record = _new_record(scenario, plan, space, how)
+    check_safe(out, folders.OPTIMIZATION, scenario.files_read)
     with folders.locked(out):
         _claim(out, record, how.force)
         how = replace(how, force=False)
@@ -77,7 +82,7 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
             screening = Screening(roads, plan.model, stack.enter_context(how.pool()), how, out / folders.SCREENED)
             trials = _screen(screening, space, plan, scenario, out, how)
             finalists = pick_finalists(trials, space, plan.goal, plan.finalists)
-            notes = list(search_notes(trials, finalists, space, screening, scenario.settings))
+            notes = [*plan.notes, *search_notes(trials, finalists, space, screening, scenario.settings)]
         record["finalists"], record["screen_days"] = finalists, days
         record["titles"] = _titles(scenario, [trials[number] for number in finalists])
         record["verdict"] = screening_verdict(trials, finalists, plan.goal)
@@ -86,7 +91,7 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
             by_design = (rows for _, rows in study.runs.groupby("design", sort=False))
             record["verdict"] = sumo_verdict(dict(zip((START, *finalists), by_design, strict=True)), trials, plan.goal)
             notes += stored_notes(study.meta)
-        _finish(record, trials[record["verdict"]["trial"]], notes, out)
+        _finish(record, trials[record["verdict"]["trial"]], plan.settings, notes, out)
     return Optimization(out, folders.read_record(out / folders.OPTIMIZATION))
 
 
@@ -236,12 +241,12 @@ def _confirm(
     return study
 
 
-def _finish(record: OptimizationRecord, best: Trial, notes: list[Note], out: Path) -> None:
+def _finish(record: OptimizationRecord, best: Trial, settings: Settings, notes: list[Note], out: Path) -> None:
     record |= best.notes
-    of_screening = stored_notes(record)
+    of_screening = [note for note in stored_notes(record) if not any(map(note.is_repeated_in, notes))]
     record["best"], record["status"] = best.changes, Status.COMPLETE
-    record |= as_record({note.kind: note for note in (*of_screening, *notes)}.values())
+    record |= as_record([*of_screening, *notes])
     warning = WARNINGS.get(record["verdict"]["outcome"], "")
     heading = f"# The best design that the search found. {warning}".strip()
-    write_toml(out / folders.BEST, load_settings(best.changes).given(), f"{heading}\n")
+    write_toml(out / folders.BEST, load_settings(settings, best.changes).given(), f"{heading}\n{HOW_TO_RUN}\n")
     folders.write_record(out / folders.OPTIMIZATION, record)

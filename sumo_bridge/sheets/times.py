@@ -18,6 +18,7 @@ from dateutil import parser, tz
 
 from sumo_bridge.clock import DAY, HOUR, MINUTE, clock_text, span_of_day, time_of_day
 from sumo_bridge.errors import InputError
+from sumo_bridge.sheets.date_numbers import with_written_times
 from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, read_column
 
 DATE = re.compile(r"\d[-/. ]\d|[a-zA-Z]{3}.*\d|\d.*[a-zA-Z]{3}|^\d{8}$")
@@ -238,6 +239,8 @@ def _clock_cells(
     sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]
 ) -> tuple[Dates, list[int], list[int | None]]:
     """Each row's date, its time of day in the main time column, and its end time if the table has that too."""
+    for part, column in columns.items():
+        rows = with_written_times(sheet, rows, column, is_date=part is TimePart.DATE)
     dates, times, ends = map(
         list, zip(*(_clock_cell(sheet, row, _main_time_column(columns)) for row in rows), strict=True)
     )

@@ -12,8 +12,10 @@ from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, input_notes
 from sumo_bridge.progress import study_progress
+from sumo_bridge.results.folder import STUDY
 from sumo_bridge.results.measures import EMISSIONS, MEASURES
 from sumo_bridge.results.reader import Study
+from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.totals import SteeringTotals, VehicleTotals
 from sumo_bridge.results.validated import validation_note
 from sumo_bridge.scenario.scenario import Scenario
@@ -52,6 +54,7 @@ def run_study(
     """With `days`, even if empty, each seed runs another day of a corridor that has several."""
     with ExitStack() as stack:
         designs, numbers = stack.enter_context(open_designs(scenario, other_designs, first_name)), parse_seeds(seeds)
+        check_safe(out, STUDY, (path for design in designs for path in design.scenario.files_read))
         plan = partial(plan_cases, models, sweep={} if sweep is None else sweep)
         by_day = None if days is None else study_days(designs, numbers, days)
         cases, all_designs = [] if by_day else plan(numbers, designs=designs), list(designs)

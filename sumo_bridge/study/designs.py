@@ -24,6 +24,7 @@ from sumo_bridge.sumo_files.network import CAR_CLASSES
 SCALE, SHARE = "demand_scale", "eligible_share"
 NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_][\w.]*\s*=)")
 NAMED = re.compile(r"([^=]+?):(?:\s+|(?=[a-z_][\w.]*=))(.+)")
+NAMED_WITH_EQUALS = re.compile(r"([^{]+?):\s+([a-z_][\w.]*\s*=.+|.+\.(?:toml|sumocfg))")  # As in "toll=2: price=2".
 Designs = Sequence[Any] | Mapping[str, Any]  # As the user gives them. The keys of a mapping are their names.
 
 
@@ -54,7 +55,6 @@ class Design(NamedTuple):
             "title": title,
             "scenario": self.scenario.name,
             "description": ", ".join(words) + metering,
-            "metering": metering,
             "argument": self.argument,
             "carpool_shift": self.scenario.settings.demand.carpool_shift,
             "favours_carpools": any(
@@ -106,7 +106,9 @@ def designs_on(day: str, first: Scenario, others: Designs, first_name: str | Non
 
 def _split_name(given: Any) -> tuple[str | None, Any]:
     """The name and the design in a text such as "HOT lane: rule=toll"."""
-    found = NAMED.fullmatch(given) if isinstance(given, str) and not os.path.exists(given) else None
+    if not isinstance(given, str) or os.path.exists(given):
+        return None, given
+    found = NAMED.fullmatch(given) or NAMED_WITH_EQUALS.fullmatch(given)
     return (found[1].strip(), found[2]) if found else (None, given)
 
 

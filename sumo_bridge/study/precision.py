@@ -52,23 +52,25 @@ def next_seed_count(count: int, excess: float, most: int) -> int:
 
 
 def run_until_precise(
-    run: Callable[[int, bool], Study], precision: Precision, most: int, out: Path, force: bool
+    run: Callable[[list[int], bool], Study], precision: Precision, most: int, out: Path, force: bool
 ) -> Study:
-    """`run` makes or resumes the study with this number of seeds, and replaces what is in `out` if told to."""
-    count = max(min(FIRST_SEEDS, most), 0 if force else _stored_seeds(out))
-    study = run(count, force)
+    """`run` makes or resumes the study with these seeds, and replaces what is in `out` if told to."""
+    stored = [] if force else _stored_seeds(out)
+    seeds = [*stored, *(seed for seed in range(most) if seed not in stored)]
+    count = max(min(FIRST_SEEDS, most), len(stored))
+    study = run(seeds[:count], force)
     while study.complete and len(study.meta["seeds"]) == count:  # Measured days may run out before the seeds.
         if (following := next_seed_count(count, _excess(study, precision), most)) == count:
             break
         count = following
-        study = run(count, False)
+        study = run(seeds[:count], False)
     return _with_verdict(study, precision, most)
 
 
-def _stored_seeds(out: Path) -> int:
+def _stored_seeds(out: Path) -> list[int]:
     with suppress(InputError):
-        return 1 + max(folders.read_record(out / folders.STUDY)["seeds"])
-    return 0
+        return folders.read_record(out / folders.STUDY)["seeds"]
+    return []
 
 
 def _excess(study: Study, precision: Precision) -> float:

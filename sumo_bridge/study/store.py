@@ -307,10 +307,13 @@ def _other_releases(runs: list[FinishedRun]) -> Iterator[Note]:
 
 
 def _merged_run_notes(runs: list[FinishedRun]) -> Iterator[Note]:
-    by_kind: dict[str, list[tuple[Case, Note]]] = defaultdict(list)
+    """Each kind once. If a run has several notes of one kind, its second joins the others' second, and so on."""
+    by_kind: dict[tuple[str, int], list[tuple[Case, Note]]] = defaultdict(list)
     for run in runs:
-        for note in {note.kind: note for note in run.notes}.values():
-            by_kind[note.kind].append((run.case, note))
+        seen: Counter[str] = Counter()
+        for note in dict.fromkeys(run.notes):
+            by_kind[note.kind, seen[note.kind]].append((run.case, note))
+            seen[note.kind] += 1
     for found in by_kind.values():
         case, first = found[0]
         if len(found) == len(runs) and all(note == first for _, note in found):

@@ -25,7 +25,7 @@ from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.files import temporary_folder
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.modes import Backend
-from sumo_bridge.results.folder import RUN, read_record, write_record
+from sumo_bridge.results.folder import OUTPUTS, RUN, read_record, write_record
 from sumo_bridge.scenario.bundle import Bundle
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
@@ -33,7 +33,6 @@ from sumo_bridge.study.plan import InputKey, Job
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.network import Network
 
-OUTPUTS = "outputs"  # The subfolder of a run for the SUMO outputs that the scenario itself requests.
 NETWORKS_KEPT = 4  # The size of each worker's network cache. A study runs one design after another.
 Bundles = Mapping[InputKey, Bundle]
 CONNECT_TIMEOUT, WORKER_TIMEOUT = 10, 300  # s
@@ -234,7 +233,24 @@ def cluster_pool(address: str) -> Iterator[Pool]:
             client.wait_for_workers(1, timeout=WORKER_TIMEOUT)
         except TimeoutError:
             raise BridgeError(f"The scheduler at {address} has no workers. Start some with `dask worker`.") from None
-        yield partial(_run_on_cluster, client)
+        yield partial(_run_while_connected, client, address)
+
+
+def _run_while_connected(client: Any, address: str, tasks: list[Task], bundles: Bundles) -> Outcomes:
+    """Once the scheduler is lost, Dask fails in several ways. No run is to blame for that."""
+    lost = BridgeError(
+        f"The connection to the Dask scheduler at {address} was lost. The finished runs are kept. Start the "
+        "scheduler, and repeat the command."
+    )
+    try:
+        for outcome in _run_on_cluster(client, tasks, bundles):
+            if outcome.error and client.status != "running":
+                raise lost
+            yield outcome
+    except Exception:
+        if client.status != "running":
+            raise lost from None
+        raise
 
 
 def _run_on_cluster(client: Any, tasks: list[Task], bundles: Bundles) -> Outcomes:

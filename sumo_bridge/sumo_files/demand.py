@@ -2,11 +2,11 @@
 
 import math
 import re
-from collections.abc import Container
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.sumo_files.config import Config, is_true, parse_time
@@ -15,6 +15,7 @@ from sumo_bridge.sumo_files.network import ClassLimits, class_limit_reader
 DEFAULT_TYPE = "DEFAULT_VEHTYPE"
 BUILT_IN_TYPES = {DEFAULT_TYPE: "passenger", "DEFAULT_TAXITYPE": "taxi"}
 VEHICLES = ("vehicle", "trip", "flow")
+TYPES = ("vType", "vTypeDistribution")
 SPEEDS = ("maxSpeed", "desiredMaxSpeed", "speedFactor")
 TRIP_ENDS = ("departPos", "arrivalEdge", "arrivalLane", "arrivalPos")
 TAKEOVER = "device.toc.manualType"  # The option or parameter that every take-over device needs.
@@ -22,6 +23,7 @@ OWN_CLASS = "sumo-bridge.declared-class"  # A parameter of a type that a named m
 ONE_VEHICLE = "@"  # SUMO puts this in the name of a type that was changed for one vehicle.
 ANY_LINE = "ANY"
 Mix = list[tuple[str, float]]
+Value = TypeVar("Value")
 
 
 class Feature(Enum):
@@ -68,6 +70,7 @@ class Closure(NamedTuple):
 
 @dataclass
 class DeclaredDemand:
+    scale_suffix: str = "."  # SUMO puts it between the name of a scaled vehicle and the number of a copy.
     classes: dict[str, str] = field(default_factory=lambda: dict(BUILT_IN_TYPES))
     own_classes: dict[str, str] = field(default_factory=dict)  # By type, its OWN_CLASS.
     person_numbers: dict[str, int] = field(default_factory=dict)  # By vehicle or flow.
@@ -78,7 +81,8 @@ class DeclaredDemand:
     class_limits: ClassLimits = field(default_factory=dict)  # Speed limits by class, from additional files.
     files: list[Path] = field(default_factory=list)  # All files that were read, with included files.
     trip_ends: dict[str, Attributes] = field(default_factory=dict)  # By vehicle or flow, where it has TRIP_ENDS.
-    depart_lanes: dict[str, str] = field(default_factory=dict)  # By vehicle or flow, where it names a lane's index.
+    depart_lanes: dict[str, str] = field(default_factory=dict)  # By vehicle or flow, where it has a departLane.
+    depart_speeds: dict[str, int] = field(default_factory=dict)  # Likewise, where it is a number. Rounded down.
     flow_types: dict[str, str] = field(default_factory=dict)
     triggered: set[str] = field(default_factory=set)  # Vehicles that wait for a person or a load.
     following_models: set[str] = field(default_factory=set)  # The car-following models that types name.
@@ -100,33 +104,40 @@ class DeclaredDemand:
         total = sum(weight for _, weight in self.type_mixes[name])
         return [(leaf, weight / total) for leaf, weight in self.type_mixes[name] if weight > 0]
 
+    @property
+    def names_lanes(self) -> bool:
+        """Whether some departLane is a lane's index."""
+        return any(map(str.isdigit, self.depart_lanes.values()))
+
+    def declared_as(self, vehicle: str, names: Container[str]) -> str | None:
+        """The id under which the files declare a vehicle. SUMO numbers a flow's vehicles, and scaled copies."""
+        while vehicle not in names:
+            vehicle, was_numbered = re.subn(rf"(\.|{re.escape(self.scale_suffix)})\d+$", "", vehicle)
+            if not was_numbered:
+                return None
+        return vehicle
+
+    def of_vehicle(self, vehicle: str, by_declared_id: Mapping[str, Value]) -> Value | None:
+        name = self.declared_as(vehicle, by_declared_id) if by_declared_id else None
+        return None if name is None else by_declared_id[name]
+
     def ends_of(self, vehicle: str) -> Attributes:
-        name = declared_as(vehicle, self.trip_ends) if self.trip_ends else None
-        return {} if name is None else self.trip_ends[name]
+        return self.of_vehicle(vehicle, self.trip_ends) or {}
 
     def person_number(self, vehicle: str) -> int | None:
         """The vehicle's personNumber. Without one, it is 0 if the simulation's persons use the vehicle or its line."""
-        if self.person_numbers and (name := declared_as(vehicle, self.person_numbers)):
-            return self.person_numbers[name]
+        if (persons := self.of_vehicle(vehicle, self.person_numbers)) is not None:
+            return persons
         if not self.ridden:
             return None
-        name = declared_as(vehicle, self.lines)
-        is_on_ridden_line = name is not None and not self.ridden.isdisjoint((self.lines[name], ANY_LINE))
+        line = self.of_vehicle(vehicle, self.lines)
+        is_on_ridden_line = line is not None and not self.ridden.isdisjoint((line, ANY_LINE))
         return 0 if is_on_ridden_line or vehicle in self.ridden else None
 
 
 def shared_type(name: str) -> str:
     """The type from which SUMO made a type for one vehicle."""
     return name.partition(ONE_VEHICLE)[0]
-
-
-def declared_as(vehicle: str, names: Container[str]) -> str | None:
-    """The id under which the files declare a vehicle. SUMO appends .N for a flow's vehicles and for scaled copies."""
-    while vehicle not in names:
-        vehicle, dot, _ = vehicle.rpartition(".")
-        if not dot:
-            return None
-    return vehicle
 
 
 def number_in(attributes: Attributes, key: str) -> float | None:
@@ -139,6 +150,7 @@ def number_in(attributes: Attributes, key: str) -> float | None:
 
 def read_demand(config: Config) -> DeclaredDemand:
     reader = _DemandReader()
+    reader.demand.scale_suffix = config.get("scale-suffix", ".")
     for path in config.files("additional-files") + config.files("route-files"):
         reader.read(path)
     return reader.demand
@@ -226,8 +238,10 @@ class _DemandReader:
             demand.trip_ends[name] = ends
         if any(attributes.get(f"depart{what}", "").startswith("random") for what in ("Lane", "Speed", "Pos", "PosLat")):
             demand.features.add(Feature.RANDOM_DEPARTURES)
-        if attributes.get("departLane", "").isdigit():
+        if "departLane" in attributes:
             demand.depart_lanes[name] = attributes["departLane"]
+        if (speed := number_in(attributes, "departSpeed")) and math.isfinite(speed):
+            demand.depart_speeds[name] = math.floor(speed)
         if (persons := number_in(attributes, "personNumber")) is not None:
             demand.person_numbers[name] = int(persons)
         if {"to", "toTaz", "toJunction", "toXY", "toLonLat"} & attributes.keys():

@@ -14,19 +14,24 @@ from xml.sax.saxutils import unescape
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.sumo_files.config import Config
-from sumo_bridge.sumo_files.demand import OWN_CLASS, DeclaredDemand
+from sumo_bridge.sumo_files.demand import OWN_CLASS, DeclaredDemand, shared_type
 
 CHANGED_BY_POLICY = "sumo-bridge.changed-by-policy"  # A parameter of such a type, under `attach`.
+SLOWED_BY_FRICTION = "sumo-bridge.slowed-by-friction"  # Likewise. It is "True" while the top speed is lowered.
 OWN_TYPE = re.compile(rb'(<vType id| type| vType)="([^"@]*)@([^"]*)"')
 DEFINITION = re.compile(rb'<vType id="([^"@]*)')
 FROM_ATTACH = (
-    "{}: it was written under a policy, while a script was attached. Some vehicles in it have the temporary type "
-    "that let them into the managed lane, such as '{}', and not their own. Write the file with `sumo_bridge.run`, "
-    "which restores the types, or without a policy."
+    "{}: it was written under a policy or friction, while a script was attached. Some vehicles in it have a "
+    "temporary type for the managed lane, such as '{}', and not their own. Write the file with `sumo_bridge.run`, "
+    "which restores the types, or without those."
 )
 OTHER_CLASSES = (
     "{:,} vehicles of the saved state have another class than their type, such as '{}', and keep it. If a policy of "
     "an earlier release changed those classes, save the state again."
+)
+STAY_SLOW = (
+    "The saved state was written under friction, while a script was attached. {:,} vehicles in it keep their lowered "
+    "top speed until they arrive. Write the state with `sumo_bridge.run`, which restores the speeds."
 )
 
 
@@ -66,21 +71,26 @@ def check_own_types(config: Config, demand: DeclaredDemand) -> list[str]:
     for name in sorted(demand.used_types - demand.classes.keys()):
         if "@" in name and name.partition("@")[0] in demand.classes:
             raise InputError(FROM_ATTACH.format(config.get("route-files"), name))
-    changed = [
-        name for state in config.files("load-state") if state.is_file() for name in _changed_types(state, demand)
-    ]
-    return [OTHER_CLASSES.format(len(changed), changed[0])] if changed else []
+    return [note for state in config.files("load-state") if state.is_file() for note in _state_notes(state, demand)]
 
 
-def _changed_types(state: Path, demand: DeclaredDemand) -> list[str]:
+def _state_notes(state: Path, demand: DeclaredDemand) -> Iterator[str]:
     classes: dict[str, str] = {}
+    slowed = []
 
     def start(tag: str, attributes: Attributes) -> None:
         if tag == "vType":
             classes[attributes["id"]] = attributes.get("vClass", "passenger")
         elif attributes.get("key") == CHANGED_BY_POLICY:
             raise InputError(FROM_ATTACH.format(state, next(reversed(classes))))
+        elif attributes.get("key") == SLOWED_BY_FRICTION and attributes.get("value") == str(True):
+            slowed.append(next(reversed(classes)))
 
     scan_xml(state, start)
     declared = classes | demand.classes
-    return [name for name, own in classes.items() if declared.get(name.partition("@")[0], own) != own and "@" in name]
+    if changed := [
+        name for name, own in classes.items() if "@" in name and declared.get(shared_type(name), own) != own
+    ]:
+        yield OTHER_CLASSES.format(len(changed), changed[0])
+    if slowed:
+        yield STAY_SLOW.format(len(slowed))

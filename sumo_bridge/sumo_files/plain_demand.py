@@ -20,7 +20,7 @@ from sumo_bridge.files import Attributes, element, read_xml, scan_xml, xml_bytes
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.cache import cached
 from sumo_bridge.sumo_files.config import Config, as_arguments
-from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, DeclaredDemand, Feature
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, TYPES, VEHICLES, DeclaredDemand, Feature
 from sumo_bridge.sumo_files.vehicles import (
     CAUSED_BY_THE_PASS,
     NO_QUEUES,
@@ -39,7 +39,6 @@ NOT_PLAIN = ("include", "routeDistribution", "person", "personFlow", "container"
 OF_DEPARTURE = {"type", "depart", "begin", "end", "period", "vehsPerHour", "perHour", "probability", "number"}
 OF_DEPARTURE |= {"speedFactor"}  # A vehicle that has its own draws no random number for it.
 OF_JOURNEY = {"from", "to", "via", "route", "departLane", "departSpeed", "departPos", "personNumber", "line", "color"}
-TYPES = ("vType", "vTypeDistribution")
 DEMAND_OPTIONS = ("additional-files", "route-files")  # In the order in which SUMO loads them.
 STUB, STUB_LANES = "stub", 100  # The edge is wide enough for any demand.
 UNCHECKED = {f"xml-validation{own}": "never" for own in ("", ".net", ".routes")}  # The examples' run checks them.
@@ -68,7 +67,7 @@ def load_plain_vehicles(config: Config, demand: DeclaredDemand, seed: int, diges
     driven = cached(lambda: _drive(config, demand, files, examples.values()), "examples", digest, *examples)
     keys = list(examples)
     journeys = {keys[int(time)]: journey for journey, times in driven.departures.items() for time in times}
-    if len(journeys) < len(examples):  # SUMO has dropped a trip that it cannot route.
+    if len(journeys) < len(examples):  # SUMO has dropped a trip that it cannot route or insert.
         raise NotPlain
     vehicles = Vehicles(config.number("begin", 0), dict(demand.classes), warnings=driven.warnings)
     for source, key in kinds.items():
@@ -133,7 +132,7 @@ def _stub_network() -> ET.Element:
 
 def _ask_departures(stub: Config, seed: int) -> Departures:
     folder, begin = stub.path.parent, stub.number("begin", 0)
-    stub.write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
+    stub.write(folder / PASS, {"seed": str(seed), "no-step-log": "true", "scale-suffix": "."})
     messages = run_tool("sumo", ["-c", PASS, *as_arguments(VEHICLE_LIST | NO_QUEUES | UNCHECKED)], folder)
     if not all(map(CAUSED_BY_THE_PASS.search, messages.splitlines())):
         raise NotPlain  # The user must see the warning, with the vehicle's own name.

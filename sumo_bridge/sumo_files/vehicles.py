@@ -17,8 +17,10 @@ from sumo_bridge.files import Attributes, read_xml, scan_xml
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, is_output, is_true, parse_time
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand, Feature, number_in, read_demand
+from sumo_bridge.sumo_files.departure_trials import DepartureKind, departure_kind, refused_kinds
 from sumo_bridge.sumo_files.stops import PlannedStop
 
+EMPTY = "without-traffic.sumocfg"
 PASS, ROUTES, TRIPS, POSITIONS = "loaded.sumocfg", "loaded.rou.xml", "loaded.trips.xml", "loaded.fcd.xml"
 # One segment per edge and almost no headway, so that no queues form.
 NO_QUEUES = {"mesosim": "true", "meso-edgelength": "1e5"} | {f"meso-tau{s}": "0.001" for s in ("ff", "fj", "jf", "jj")}
@@ -37,6 +39,10 @@ NOT_FOR_THE_PASS = re.compile(
 )
 # Matches the warnings that the pass itself causes.
 CAUSED_BY_THE_PASS = re.compile("meso|teleport|emergency|collision|cannot be built", re.IGNORECASE)
+# In mesosim, persons miss their vehicles and get off elsewhere, and calibrators see jams that are not there.
+NOT_IN_MESOSIM = {Feature.RIDES, Feature.CALIBRATED_DEMAND, Feature.VAPORIZERS}
+REMOVERS = ("calibrator", "vaporizer")  # As the trip file names them.
+ONLY_ONCE = "1e8"  # s. An output with this period is written at its begin alone.
 RIDE_KEYS = ("depart", "arrival", "arrivalPos", "routeLength")
 Route = tuple[str, ...]
 
@@ -93,6 +99,8 @@ class Vehicles:
     begin: float
     classes: dict[str, str]  # By type.
     departures: dict[Journey, "array[float]"] = field(default_factory=dict)
+    # Those that SUMO cannot insert on the network as it is in the files. It drops them.
+    refused: dict[Journey, "array[float]"] = field(default_factory=dict)
     under_way: list[UnderWay] = field(default_factory=list)
     # The journey and waiting time of each vehicle that never entered. SUMO lists no route for these.
     shut_out: list[tuple[Journey, float]] = field(default_factory=list)
@@ -111,20 +119,21 @@ def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles
     """Run the pass and read its vehicles. `config` is a copy of the scenario in a folder where SUMO may write."""
     folder, states = config.path.parent, config.files("load-state")
     for_a_pass(config).write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
-    vehicles, places = Vehicles(config.number("begin", 0), dict(demand.classes)), {}
-    if states:  # Mesosim cannot load a state that has lanes.
+    vehicles = Vehicles(config.number("begin", 0), dict(demand.classes))
+    outputs = VEHICLE_LIST | TRIP_LIST | {"vehroute-output.exit-times": "true"}
+    if states:
         vehicles.begin = _read_state(states[0], vehicles.classes)
-        places = _places_at_start(vehicles.begin, folder)
+        outputs |= {"fcd-output": POSITIONS, "device.fcd.begin": str(vehicles.begin), "device.fcd.period": ONLY_ONCE}
     if demand.without_trip_file or demand.without_route_file:
         _list_every_vehicle(config, folder)
-    has_rides = Feature.RIDES in demand.features  # In mesosim, persons miss their vehicles and get off elsewhere.
-    messages = _run_pass(
-        VEHICLE_LIST | TRIP_LIST | {"vehroute-output.exit-times": "true"}, folder, quickly=not states and not has_rides
-    )
+    may_use_mesosim = not states and NOT_IN_MESOSIM.isdisjoint(demand.features)  # It cannot load a state with lanes.
+    messages = _run_pass(outputs, folder, may_use_mesosim)
     vehicles.warnings = [line for line in messages.splitlines() if not CAUSED_BY_THE_PASS.search(line)]
-    reader = _VehicleReader(vehicles, demand, places, _read_rides(folder / TRIPS) if has_rides else {}, config)
+    reader = _VehicleReader(vehicles, demand, config)
     scan_xml(folder / ROUTES, reader.start, reader.end)
     scan_xml(folder / TRIPS, reader.trip)
+    if may_use_mesosim and reader.to_try:
+        reader.refuse(refused_kinds(config, read_demand(config), reader.to_try))
     return vehicles
 
 
@@ -145,10 +154,12 @@ def check_loads(config: Config) -> None:
     """
     folder = config.path.parent
     for_a_pass(config).write(folder / PASS, {"no-step-log": "true"})
-    states = config.files("load-state")
-    begin = _read_state(states[0], {}) if states else config.number("begin", 0)
-    run_tool("sumo", ["-c", PASS, f"--end={begin + 1}"], folder)
-    _run_pass({}, folder, quickly=not states)
+    has_state = bool(config.files("load-state"))
+    if not has_state:  # Mesosim checks less of the additional files.
+        without_traffic = for_a_pass(config).without(lambda option: option in ("route-files", "end"))
+        without_traffic.write(folder / EMPTY, {"scale": "0", "no-step-log": "true"})
+        run_tool("sumo", ["-c", EMPTY], folder)
+    _run_pass({}, folder, quickly=not has_state)
 
 
 def _run_pass(options: dict[str, str], folder: Path, quickly: bool) -> str:
@@ -183,10 +194,21 @@ def _read_state(path: Path, classes: dict[str, str]) -> float:
     return times[0] if times else 0.0
 
 
-def _places_at_start(begin: float, folder: Path) -> dict[str, Attributes]:
+def _places_at_start(positions: Path) -> dict[str, Attributes]:
     """The lane and position of each vehicle after the first step."""
-    run_tool("sumo", ["-c", PASS, f"--end={begin + 1}", f"--fcd-output={POSITIONS}"], folder)
-    return {node.attrib["id"]: node.attrib for node in read_xml(folder / POSITIONS).iterfind("timestep[1]/vehicle")}
+    return {node.attrib["id"]: node.attrib for node in read_xml(positions).iterfind("timestep[1]/vehicle")}
+
+
+def _read_removals(trip_file: Path) -> dict[str, Attributes]:
+    """The trips that a calibrator or a vaporizer has ended, by vehicle."""
+    removals = {}
+
+    def start(tag: str, attributes: Attributes) -> None:
+        if tag == "tripinfo" and attributes.get("vaporized") in REMOVERS:
+            removals[attributes["id"]] = attributes
+
+    scan_xml(trip_file, start)
+    return removals
 
 
 def _read_rides(trip_file: Path) -> dict[str, list[ListedRide]]:
@@ -207,15 +229,15 @@ def _read_rides(trip_file: Path) -> dict[str, list[ListedRide]]:
 
 
 class _VehicleReader:
-    def __init__(
-        self,
-        vehicles: Vehicles,
-        demand: DeclaredDemand,
-        places: dict[str, Attributes],
-        rides: dict[str, list[ListedRide]],
-        config: Config,
-    ) -> None:
-        self._vehicles, self._demand, self._places, self._rides = vehicles, demand, places, rides
+    def __init__(self, vehicles: Vehicles, demand: DeclaredDemand, config: Config) -> None:
+        """The pass has written its files beside `config`."""
+        folder = config.path.parent
+        self._vehicles, self._demand = vehicles, demand
+        self._places = _places_at_start(folder / POSITIONS) if config.files("load-state") else {}
+        self._rides = _read_rides(folder / TRIPS) if Feature.RIDES in demand.features else {}
+        may_remove = demand.features & {Feature.CALIBRATED_DEMAND, Feature.VAPORIZERS}
+        self._removals = _read_removals(folder / TRIPS) if may_remove else {}
+        self.to_try: dict[DepartureKind, list[tuple[Journey, float]]] = defaultdict(list)
         self._default_lane, self._step = config.get("default.departlane", "best_prob"), config.number("step-length", 1)
         vehicles.departures = defaultdict(_times)
         self._end = config.number("end", -1)
@@ -257,7 +279,18 @@ class _VehicleReader:
         elif time is None:
             self._triggered[name] = journey
         else:
-            self._vehicles.departures[journey].append(max(time, self._vehicles.begin))
+            time = max(time, self._vehicles.begin)
+            self._vehicles.departures[journey].append(time)
+            if kind := departure_kind(self._demand, name, journey.vehicle_type, journey.route):
+                self.to_try[kind].append((journey, time))
+
+    def refuse(self, kinds: set[DepartureKind]) -> None:
+        departures = self._vehicles.departures
+        for journey, time in (vehicle for kind in sorted(kinds) for vehicle in self.to_try[kind]):
+            self._vehicles.refused.setdefault(journey, _times()).append(time)
+            departures[journey].remove(time)
+            if not departures[journey]:
+                del departures[journey]
 
     def trip(self, tag: str, trip: Attributes) -> None:
         if tag != "tripinfo":
@@ -273,7 +306,11 @@ class _VehicleReader:
         given, edges = self._vehicle, self._route["edges"].split()
         first, last = int(given.get("departEdge", 0)), int(given.get("arrivalEdge", len(edges)))
         ends = self._demand.ends_of(given["id"]) | {key: given[key] for key in ("arrivalPos",) if key in given}
-        lane = given.get("departLane", self._default_lane)
+        if removal := self._removals.get(given["id"]):
+            last = min(last, sum(float(time) >= 0 for time in self._route["exitTimes"].split()) - 1)
+            ends |= {"arrivalPos": str(round(float(removal["arrivalPos"]), -1))}
+        lane = self._demand.of_vehicle(given["id"], self._demand.depart_lanes)  # A normal run reports the lane taken.
+        lane = lane or given.get("departLane", self._default_lane)
         route = tuple(edges[first : last + 1])
         stops, rides = tuple(stop for _, stop in self._stops), tuple(map(self._ride, self._rides.get(given["id"], ())))
         persons = int(given["personNumber"]) if "personNumber" in given else self._demand.person_number(given["id"])

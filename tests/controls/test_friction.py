@@ -87,7 +87,7 @@ def test_capacity(settings, capacity, gp_queue, tmp_path):
     assert (in_sumo, in_ctm) == pytest.approx((capacity, capacity), rel=0.1)
 
 
-def test_a_limit_on_the_lead_over_the_queue_and_sumo_counts_the_lost_time(tmp_path):
+def test_a_limit_on_the_lead_over_the_queue_and_the_delay_has_the_lost_time(tmp_path):
     settings = {"separation": "line", "max_speed_difference_km_h": 40}
     config = two_streams(tmp_path, 900, True)
     (_, in_sumo), (_, in_ctm), run = measure(config, settings, tmp_path)
@@ -100,11 +100,23 @@ def test_a_limit_on_the_lead_over_the_queue_and_sumo_counts_the_lost_time(tmp_pa
     )
     arrived = slowed.index[slowed["arrival"].astype(float) > 0]
     assert slowed.loc[arrived, ["vType", "speedFactor"]].equals(plain.loc[arrived, ["vType", "speedFactor"]])
-    added = (slowed[["duration", "timeLoss"]].astype(float) - plain[["duration", "timeLoss"]].astype(float)).loc[
-        arrived
-    ]
-    assert added["timeLoss"].mean() == pytest.approx(added["duration"].mean(), rel=0.05)
-    assert added["duration"].mean() > 20
+    assert (slowed["duration"].astype(float) - plain["duration"].astype(float)).loc[arrived].mean() > 20
+    own = slowed[["duration", "departDelay", "routeLength", "speedFactor"]].astype(float)
+    without_delay = own["routeLength"] / (29 * own["speedFactor"])
+    delays = own["duration"] + own["departDelay"] - without_delay
+    assert run.summary["mean_delay_eligible_s"] == pytest.approx(delays.mean(), rel=0.05)
+
+
+def test_friction_leaves_drivers_their_dawdling(tmp_path):
+    """Without it, they would carry more, and emit less."""
+    types = '<vType id="car"/><vType id="pool" vClass="hov" sigma="0.9" tau="1.8"/>'
+    config = two_streams(tmp_path, 1600, False, types)
+    free, slowed = (
+        sumo_bridge.run(config, "native", 1, tmp_path / name, settings={"separation": name, "emissions": True}).summary
+        for name in ("none", "line")
+    )
+    assert slowed["mean_trip_eligible_s"] > 0.97 * free["mean_trip_eligible_s"]
+    assert slowed["co2_kg"] > 0.97 * free["co2_kg"]
 
 
 def test_without_a_separation_both_simulators_note_the_fast_lane(tmp_path):

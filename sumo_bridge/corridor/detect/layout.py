@@ -14,7 +14,7 @@ from sumo_bridge.corridor.detect.access import MIN_OPENING, AccessZone, find_zon
 from sumo_bridge.corridor.detect.cells import SLIVER, cell_bounds, describe_cells
 from sumo_bridge.corridor.detect.groups import LaneGroups, find_groups, groups_since
 from sumo_bridge.corridor.detect.places import find_ramps, place_interfaces, place_lanes
-from sumo_bridge.corridor.detect.selection import select_lanes
+from sumo_bridge.corridor.detect.selection import left_out_notes, select_lanes
 from sumo_bridge.corridor.diagram import usual_limit
 from sumo_bridge.corridor.model import GP, MANAGED, Access, Cell, Corridor, Interface, Layout, RampKind, Track
 from sumo_bridge.errors import InputError, some, suggest
@@ -33,17 +33,19 @@ MAX_CORRIDOR = 1_000_000.0  # m. Anything longer is a mistake in the network's u
 TO_OPEN = "To open the lane to all, use the setting rule=open."
 
 
-def detect(network: Network, settings: CorridorSettings) -> Layout:
+def detect(network: Network, settings: CorridorSettings, has_meters: bool = False) -> Layout:
     groups, notes = find_groups(network, settings)
     groups, tracks, left_out = select_lanes(groups, settings)
     if not tracks:
-        _refuse_without_managed_lane(network, settings, left_out)
+        _refuse_without_managed_lane(network, settings, left_out_notes(left_out))
     _check_tracks(network, tracks, settings)
     corridors: list[Corridor] = []
     for track in tracks:
         corridors.append(_corridor(groups, track, settings, corridors))
     _check_named_classes(network, corridors, settings)
-    notes += left_out + [note for corridor in corridors for note in _notes(corridor)]
+    on_ramps = (ramp for corridor in corridors for ramp in corridor.ramps if ramp.kind is RampKind.ON)
+    notes += left_out_notes(left_out, {edge.id for ramp in on_ramps for edge in ramp.road} if has_meters else ())
+    notes += [note for corridor in corridors for note in _notes(corridor)]
     limits = np.array([cell.speed for corridor in corridors for cell in corridor.cells])
     usual_limits = usual_limit(limits[:, GP]), usual_limit(limits[:, MANAGED])
     return Layout(tuple(corridors), frozenset(settings.eligible_types), tuple(notes), usual_limits)

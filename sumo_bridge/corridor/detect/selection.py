@@ -4,7 +4,7 @@ A network may also have bus lanes in town, and HOV bypasses on its ramps. A poli
 managed lane's performance measures must not include them.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 
 from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.detect.tracks import find_tracks, road_through
@@ -20,12 +20,13 @@ LEFT_OUT = (
     "These restricted lanes are not studied, because they {}: {}. No policy changes them, and the managed lane's "
     "results leave them out. To study them, name all the lanes that you mean with `managed_lanes`."
 )
+LeftOut = dict[str, list[str]]  # Lanes, by the reason.
 Criterion = Callable[[LaneGroups, list[Track]], set[str]]  # Returns the edges whose managed lanes meet it.
 
 
-def select_lanes(groups: LaneGroups, settings: CorridorSettings) -> tuple[LaneGroups, list[Track], list[str]]:
-    """The groups with only the intended managed lanes, their tracks, and a note on each kind that is left out."""
-    tracks, notes = find_tracks(groups, settings.approach_m), []
+def select_lanes(groups: LaneGroups, settings: CorridorSettings) -> tuple[LaneGroups, list[Track], LeftOut]:
+    """The groups with only the intended managed lanes, their tracks, and the lanes that are left out."""
+    tracks, left_out = find_tracks(groups, settings.approach_m), {}
     criteria: dict[str, Criterion] = {
         "lie on ramps": _not_on_ramps,
         "do not admit carpools": lambda groups, _: _for_carpools(groups, settings.eligible_classes),
@@ -38,10 +39,18 @@ def select_lanes(groups: LaneGroups, settings: CorridorSettings) -> tuple[LaneGr
         fewer = groups.only(edge for edge in groups.managed if edge in meeting or edge not in studied)
         remaining = find_tracks(fewer, settings.approach_m)
         if remaining or criterion is _not_on_ramps:  # A road's only bus lane or urban lane is the one that is meant.
-            lanes = [lane.id for edge in sorted(studied - meeting) for lane in groups.lanes(edge, MANAGED)]
+            left_out[reason] = [lane.id for edge in sorted(studied - meeting) for lane in groups.lanes(edge, MANAGED)]
             groups, tracks = fewer, remaining
-            notes.append(LEFT_OUT.format(reason, some(lanes)))
-    return groups, tracks, notes
+    return groups, tracks, left_out
+
+
+def left_out_notes(left_out: LeftOut, metered_edges: Container[str] = ()) -> list[str]:
+    """A restricted lane on a metered ramp is studied, as the meter's bypass."""
+    notes = []
+    for reason, lanes in left_out.items():
+        if unused := [lane for lane in lanes if lane.rpartition("_")[0] not in metered_edges]:
+            notes.append(LEFT_OUT.format(reason, some(unused)))
+    return notes
 
 
 def _managed_edges(groups: LaneGroups, tracks: list[Track]) -> set[str]:

@@ -25,6 +25,7 @@ from sumo_bridge.records import Scores, ValidationScores
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.observations import Observations, stacked
 from sumo_bridge.results.reader import Survey, Validation
+from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.validated import remember_validation
@@ -57,6 +58,7 @@ def validate_survey(
         )
     congested_below = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
     scoring = Scoring(congested_below, settings.thresholds.geh, FLOW_INTERVALS[simulator])
+    check_safe(out, folders.VALIDATION, scenario.files_read, keep=(folders.CALIBRATION,))
     folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
 
     road = _with_fit_of(chosen, replace(scenario, settings=days.fitted[0].settings), days, how)

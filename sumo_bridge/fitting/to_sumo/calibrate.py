@@ -30,6 +30,7 @@ from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run
+from sumo_bridge.results.safety import check_safe
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.designs import SCALE
@@ -73,6 +74,7 @@ def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how:
     """Write `out`/calibration.toml, with its runs in `out`/fit."""
     numbers = parse_seeds(seeds)
     parse_model(model)  # Reject an invalid model before any file is replaced.
+    check_safe(out, folders.CALIBRATION, scenario.files_read)
     folders.claim(out, folders.CALIBRATION, how.force)
     fit_into(scenario, model, numbers, out, how)
 

@@ -14,10 +14,11 @@ from sumo_bridge.fitting.to_sumo.traffic_scores import score_traffic
 from sumo_bridge.fitting.validation import finish_validation
 from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.macro.run import run_macro
-from sumo_bridge.notes import Note, Topic, stored_notes
+from sumo_bridge.notes import Note, Topic, notes_by_wording, stored_notes
 from sumo_bridge.records import ValidationScores
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Validation
+from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
@@ -50,7 +51,7 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
     fitted_on = stored_seeds if calibrated else parse_seeds(trial.fit_seeds, "fit_seeds")
     if shared := sorted(set(test_seeds) & set(fitted_on)):
         raise InputError(f"The seeds {shared} are used for fitting, so they cannot test the fit. Choose other `seeds`.")
-    _claim(out, how.force, trial.calibration, calibrated)
+    _claim(scenario, out, how.force, trial.calibration, calibrated)
     if not calibrated:
         fitted = fit_into(scenario, model, fitted_on, out, how)
         scenario = replace(scenario, settings=load_settings(fitted, scenario.settings))
@@ -80,13 +81,15 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
 def _notes(out: Path, settings: Settings) -> Iterator[Note]:
     """The notes of the calibration, of the SUMO runs and of the CTM run."""
     unidentified = settings.fit.unidentified if settings.fit else []
-    yield from (Note(Topic.CALIBRATION, text, str(k)) for k, text in enumerate(unidentified))
+    yield from notes_by_wording(Topic.CALIBRATION, unidentified)
     records = out / folders.TEST / folders.STUDY, out / folders.MACRO / folders.RUN
     yield from dict.fromkeys(note for path in records for note in stored_notes(folders.read_record(path)))
 
 
-def _claim(out: Path, force: bool, given: Path | None, calibrated: bool) -> None:
+def _claim(scenario: Scenario, out: Path, force: bool, given: Path | None, calibrated: bool) -> None:
     """Prepare `out`. Keep its calibration if that is the given one, or if an interrupted validation left it."""
     in_place = given is not None and given.resolve() == (out / folders.CALIBRATION).resolve()
     resumed = not force and not calibrated and (out / folders.TEST).exists()
-    folders.claim(out, folders.VALIDATION, force, (folders.CALIBRATION, folders.FIT) if in_place or resumed else ())
+    keep = (folders.CALIBRATION, folders.FIT) if in_place or resumed else ()
+    check_safe(out, folders.VALIDATION, scenario.files_read, keep)
+    folders.claim(out, folders.VALIDATION, force, keep)

@@ -89,6 +89,7 @@ class Loading:
     shut_out: float  # Vehicles that SUMO could not insert.
     ramps: Sequence[RampCapacity] = ()
     study_period: StudyPeriod = WHOLE_RUN
+    dropped: float = 0.0  # Vehicles whose departure SUMO refuses. They are in no measure.
 
     @property
     def departures(self) -> Array:
@@ -128,7 +129,7 @@ class _Loader:
         self._policies = Policies(scenario.settings, scenario.layout)
         self._outside: dict[OccupancyClass, OutsideTrips] = defaultdict(OutsideTrips)
         self._riders: dict[str, OutsideTrips] = defaultdict(OutsideTrips)
-        self._stopped, self._shut_out = TripSums(), 0.0
+        self._stopped, self._shut_out, self._dropped = TripSums(), 0.0, 0.0
         self._fleet: dict[str, float] = defaultdict(float)
         # By (cell, entry lane, commodity): the vehicles' arrival periods, and the weight of each vehicle.
         self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(list)
@@ -138,7 +139,8 @@ class _Loader:
     def add(self, vehicles: Vehicles, weight: float) -> None:
         self._commodities.violating = self._violating_shares(vehicles)
         # SUMO lists vehicles as they arrive. A fixed order gives the same demand the same result, to the last digit.
-        for journey, times in sorted(vehicles.departures.items(), key=lambda entry: repr(entry[0])):
+        journeys = [*vehicles.departures.items(), *self._admitted_by_policy(vehicles, weight)]
+        for journey, times in sorted(journeys, key=lambda entry: repr(entry[0])):
             for departure, departures in self._by_departure(np.asarray(times)):
                 for traveller, share in self._travellers(vehicles, journey, departure):
                     for visit in self._count(journey, traveller, departures, weight * share):
@@ -150,6 +152,16 @@ class _Loader:
         for journey, waited in vehicles.shut_out:
             if self._study_period.contains(self._run_end - waited):
                 self._add_shut_out(vehicles, journey, waited, weight)
+
+    def _admitted_by_policy(self, vehicles: Vehicles, weight: float) -> Iterator[tuple[Journey, Array]]:
+        """Those of the refused vehicles that name the managed lane while it is open to all. The others are dropped."""
+        corridors = zip(self._scenario.layout.corridors, self._policies, strict=True)
+        policy_of = {lane: policy for corridor, policy in corridors for lane in corridor.managed_lanes}
+        for journey, times in vehicles.refused.items():
+            policy = policy_of.get(f"{journey.route[0]}_{journey.lane}")
+            admitted = [time for time in times if policy and policy.is_open(time)]
+            self._dropped += weight * (len(times) - len(admitted))
+            yield journey, np.array(admitted)
 
     def _add_shut_out(self, vehicles: Vehicles, journey: Journey, waited: float, weight: float) -> None:
         for traveller, share in self._travellers(vehicles, journey):
@@ -201,6 +213,7 @@ class _Loader:
             shut_out=self._shut_out,
             ramps=self._ramps,
             study_period=self._study_period,
+            dropped=self._dropped,
         )
 
     def _phase(self, stage: Stage) -> Phase:

@@ -29,10 +29,13 @@ OTHER_SPEED = 0.1  # A vehicle type gets a note if its desired speed differs fro
 EDGE_ENDS = {"departPos": "base", "arrivalPos": "max"}
 KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
 FEATURE_NOTES = {
-    Feature.VAPORIZERS: "Vaporizers remove no vehicles in the cell transmission model.",
+    Feature.VAPORIZERS: (
+        "Vaporizers remove the vehicles that pass at certain times. The cell transmission model has what they did in "
+        "plain SUMO, without a policy or a lane choice model."
+    ),
     Feature.CALIBRATED_DEMAND: (
         "Calibrators add, remove or retype vehicles by the traffic that they see. The cell transmission model has what "
-        "they did on a road without queues, which may differ from a SUMO run."
+        "they did in plain SUMO, without a policy or a lane choice model."
     ),
     Feature.RANDOM_DESTINATIONS: (
         "Rerouters draw routes as vehicles pass. The cell transmission model has the same route shares as a SUMO run, "

@@ -94,6 +94,7 @@ CODES = {
     "lane_getAllowed": GetterCode(LANE, 0x34),
     "lane_getChangePermissions": GetterCode(LANE, 0x3C),
     "lane_getMaxSpeed": GetterCode(LANE, 0x41),
+    "vehicle_getAllowedSpeed": GetterCode(VEHICLE, 0xB7),
     "vehicle_getCO2Emission": GetterCode(VEHICLE, 0x60),
     "vehicle_getDepartDelay": GetterCode(VEHICLE, 0x3B),
     "vehicle_getDeparture": GetterCode(VEHICLE, 0x3A),

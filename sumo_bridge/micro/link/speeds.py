@@ -1,30 +1,32 @@
 """The commands that slow a vehicle. They never override a speed that the user's script has set."""
 
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.top_speeds import SAME_SPEED, TopSpeeds
 
 USUAL_SPEED_MODE = 0b11111  # Every safety check is on.
-SAME_SPEED = 1e-6  # m/s
 OWN_SPEED = -1  # For setSpeed: the driver chooses again.
 
 
 class SpeedCommands:
     """A capped vehicle drives at its cap, or slower if its leader, a stop or its own desired speed require that.
 
-    Its type, its speed factor and the speed limits stay as they are, so SUMO counts the lost time in `timeLoss`.
+    SUMO counts the lost time in `timeLoss`, but the driver does not dawdle. So a cap is only for braking to a stop
+    line. To slow a vehicle for longer, use `top_speeds`.
     """
 
     def __init__(self, connection: SumoConnection, attached: bool) -> None:
         self._api, self._attached = connection.api, attached
+        self.top_speeds = TopSpeeds(connection, attached)
         self.caps: dict[str, float] = {}
         self._slowing_until: dict[str, float] = {}
         # For vehicles that were there before the plugin attached, it is unknown whether a script has set their speed.
-        self._set_by_script = set(self._api.vehicle.getIDList()) if attached else set()
+        self.set_by_script = set(self._api.vehicle.getIDList()) if attached else set()
         self._is_sending = False
 
     def speed_is_set(self, name: str, speed: float) -> None:
         """Record that a script has set the vehicle's speed. A negative speed returns control to SUMO."""
         if not self._is_sending:
-            (self._set_by_script.add if speed >= 0 else self._set_by_script.discard)(name)
+            (self.set_by_script.add if speed >= 0 else self.set_by_script.discard)(name)
             self.caps.pop(name, None)
 
     def is_scripted(self, name: str) -> bool:
@@ -32,7 +34,7 @@ class SpeedCommands:
         if not self._attached:
             return False
         vehicle = self._api.vehicle
-        if name in self._set_by_script or vehicle.getSpeedMode(name) != USUAL_SPEED_MODE:
+        if name in self.set_by_script or vehicle.getSpeedMode(name) != USUAL_SPEED_MODE:
             return True
         return name not in self.caps and abs(vehicle.getSpeedWithoutTraCI(name) - vehicle.getSpeed(name)) > SAME_SPEED
 

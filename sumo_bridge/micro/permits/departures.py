@@ -13,7 +13,7 @@ from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.steer.commands import Hold
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.rules import Policies
-from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
+from sumo_bridge.sumo_files.demand import DeclaredDemand
 
 LOOK_AHEAD = 10.0  # s. Samples are never further apart.
 MANY_MISSED = 0.05  # Of the vehicles that depart on such edges.
@@ -34,7 +34,7 @@ class DeparturePlan(NamedTuple):
 class Departures:
     def __init__(self, connection: SumoConnection, layout: Layout, policies: Policies, demand: DeclaredDemand) -> None:
         self._policies = policies
-        self._named_lanes = demand.depart_lanes
+        self._demand = demand
         self._default_lane = connection.api.simulation.getOption("default.departlane")
         self._managed_lanes = {lane for corridor in layout.corridors for lane in corridor.managed_lanes}
         self._connection, self._vehicle = connection, connection.api.vehicle
@@ -77,7 +77,7 @@ class Departures:
 
     def _add(self, name: str, edge: str, now: float) -> None:
         self._seen += 1
-        lane = self._named_lanes.get(declared_as(name, self._named_lanes) or "", self._default_lane)
+        lane = self._demand.of_vehicle(name, self._demand.depart_lanes) or self._default_lane
         corridor, cell = self._places[edge]
         if f"{edge}_{lane}" in self._managed_lanes:  # SUMO would stop with an error if it lost its class now.
             if self._policies[corridor].may_bar_eligible:

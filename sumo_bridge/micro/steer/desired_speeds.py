@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 
 from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.micro.link.top_speeds import TopSpeeds
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.steer import tuning
 
@@ -11,8 +12,8 @@ from sumo_bridge.micro.steer import tuning
 class DesiredSpeeds:
     """Compares each choosing driver's desired speed with those of all that came before."""
 
-    def __init__(self, connection: SumoConnection, limit: float) -> None:
-        self._connection, self._limit = connection, limit
+    def __init__(self, connection: SumoConnection, top_speeds: TopSpeeds, limit: float) -> None:
+        self._connection, self._top_speeds, self._limit = connection, top_speeds, limit
         self._count, self._sum, self._sum_of_squares = 0, 0.0, 0.0
 
     def read(self, drivers: Iterable[Driver]) -> None:
@@ -20,7 +21,8 @@ class DesiredSpeeds:
         names = [driver.name for driver in new]
         factors, highest = (self._connection.each(f"vehicle_get{what}", names) for what in ("SpeedFactor", "MaxSpeed"))
         for driver, factor, top_speed in zip(new, factors, highest, strict=True):
-            driver.desired_speed = speed = min(factor * self._limit, top_speed)
+            cap = self._top_speeds.caps.get(driver.name)
+            driver.desired_speed = speed = min(factor * self._limit, cap.own_top_speed if cap else top_speed)
             self._count, self._sum = self._count + 1, self._sum + speed
             self._sum_of_squares += speed**2
 

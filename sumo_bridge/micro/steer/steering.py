@@ -59,7 +59,7 @@ class Steering:
         self._colours = Colours(connection) if colour else None
         self._only_leavers = only_leavers
         self._room_making = RoomMaking(connection, state)
-        self._desired_speeds = DesiredSpeeds(connection, state.road.first_layout.usual_limits[GP])
+        self._desired_speeds = DesiredSpeeds(connection, speeds.top_speeds, state.road.first_layout.usual_limits[GP])
 
     def follow(self, nodes: Node, splits: Array, windows: dict[int, DecisionWindow]) -> None:
         """Start to use the splits of a new period."""

@@ -23,7 +23,7 @@ from sumo_bridge.policy.occupancy import OccupancyClass
 from sumo_bridge.policy.vehicle_groups import QUARTERS
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.totals import TripSums, TripTotals
-from sumo_bridge.sumo_files.demand import DeclaredDemand, declared_as
+from sumo_bridge.sumo_files.demand import DeclaredDemand
 
 MIN_WAIT = 1.0  # s. A vehicle that is due between two steps has not queued.
 
@@ -218,7 +218,8 @@ class DiscardedVehicles:
         self._note_types([name for name in loaded if name in existing])
         # A flow's vehicle that is dropped at its first insertion attempt is never seen. Use the flow's type or mix.
         flows, persons_in = self._demand.flow_types, self._demand.person_number
-        for flow in (declared_as(name, flows) for name in loaded if name not in existing and name not in self._waiting):
+        never_seen = (name for name in loaded if name not in existing and name not in self._waiting)
+        for flow in (self._demand.declared_as(name, flows) for name in never_seen):
             self._counts.update([(flows[flow], persons_in(flow), is_measured)] if flow else [])
         dropped = self._waiting.keys() - existing - departed
         self._counts.update((self._waiting[name], persons_in(name), is_measured) for name in dropped)

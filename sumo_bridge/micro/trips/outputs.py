@@ -18,7 +18,7 @@ from pathlib import Path
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.micro.link.connection import SumoConnection
-from sumo_bridge.notes import Note, Topic
+from sumo_bridge.notes import Note, Topic, wording_of
 from sumo_bridge.results.folder import PERSONS, STATISTICS, TRIPINFO, scratch_in
 from sumo_bridge.sumo_files.binaries import plain_path
 from sumo_bridge.sumo_files.config import Config, parse_time
@@ -43,7 +43,6 @@ Statistics = dict[str, dict[str, str]]  # Attributes by element. An element with
 VERBS = {"Error": "reported an error", "Warning": "warned"}  # By the word that a line of the log begins with.
 MAX_KINDS = 8  # Kinds of warning that get their own note. The rarer kinds are counted together.
 MAX_LENGTH = 240  # Characters of a warning that are shown.
-NAMES_AND_NUMBERS = re.compile(r"'[^']*'|-?\d[\d.:]*")
 
 
 def check_outputs(config: Config) -> None:
@@ -190,7 +189,7 @@ def notes_on(lines: Iterable[str]) -> Iterator[Note]:
     first: dict[str, tuple[str, str]] = {}
     for level, _, text in (line.strip().partition(": ") for line in lines):
         if level in VERBS:
-            kind = NAMES_AND_NUMBERS.sub("#", text)[:MAX_LENGTH]
+            kind = wording_of(text)[:MAX_LENGTH]
             counts[kind] += 1
             first.setdefault(kind, (level, text[:MAX_LENGTH]))
     commonest = sorted(counts.most_common(), key=lambda entry: first[entry[0]][0] != "Error")[:MAX_KINDS]

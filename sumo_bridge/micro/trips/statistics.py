@@ -1,7 +1,7 @@
 """A run's trips, discarded vehicles, teleports and collisions, checked against SUMO's own counts."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -56,8 +56,15 @@ class TripStatistics:
     """Reads the trips from SUMO's trip file if that will be complete. Otherwise it tracks them step by step."""
 
     def __init__(
-        self, connection: SumoConnection, state: TrafficState, demand: DeclaredDemand, settings: Settings
+        self,
+        connection: SumoConnection,
+        state: TrafficState,
+        demand: DeclaredDemand,
+        settings: Settings,
+        uncounted_delays: Mapping[str, float],
     ) -> None:
+        """`uncounted_delays` is filled during the run, by vehicle, with what SUMO's timeLoss leaves out."""
+        self._uncounted_delays = uncounted_delays
         with_emissions, study_period = settings.measures.emissions, StudyPeriod.of(settings)
         self._connection, self._demand, self._with_emissions = connection, demand, with_emissions
         self._layout: Layout = state.road.layout
@@ -221,7 +228,8 @@ class TripStatistics:
         if entered >= 0:
             cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
             outcome = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED
-            times = entered, waited, parse_time(trip["duration"]), parse_time(trip["timeLoss"])
+            time_loss = parse_time(trip["timeLoss"]) + self._uncounted_delays.get(trip["id"], 0.0)
+            times = entered, waited, parse_time(trip["duration"]), time_loss
             emitted = (float(trip.get(key, math.nan)) / MG_PER_KG for key in ("CO2_abs", "fuel_abs"))
             self._counter.add(Trip(occupancy, outcome, *times, trip["id"], float(trip["routeLength"]), *emitted))
         elif trip["id"] in self._pending:  # SUMO also lists vehicles not yet due, such as a car without its driver.

@@ -12,7 +12,7 @@ from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.report.findings.tolls import BY_VALUE, COSTS, GOALS, best_prices, cost_changes, price_key
 from sumo_bridge.results.measures import MEASURES, QUARTER_NAMES
 from sumo_bridge.results.reader import Run, Study
-from sumo_bridge.results.totals import SPEED_STANDARD
+from sumo_bridge.results.speed_standard import STANDARD_SPEED
 
 MAX_POINTS, MAX_LINES = 300, 12
 OUTLIER_PRICE_RATIO = 10
@@ -38,7 +38,7 @@ def price_chart(runs: dict[str, Run], caption: str, axes: Axes) -> Iterator[Char
                 line={"color": colour, "shape": "linear" if k else "hv"}, name=text(label), legendgroup=label,
                 showlegend=not k, row=k // 2 + 1, col=k % 2 + 1,
             )  # fmt: skip
-    figure.add_hline(axes.speeds(SPEED_STANDARD), line={"color": INK, "dash": "dot", "width": 1}, row=2, col=1)
+    figure.add_hline(axes.speeds(STANDARD_SPEED), line={"color": INK, "dash": "dot", "width": 1}, row=2, col=1)
     figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=2).update_yaxes(rangemode="tozero")
     yield Chart("The toll over time", f"The dotted line is 45 mph. {caption}", styled(figure, 440))
 

@@ -1,8 +1,8 @@
 """The finding on carpooling: how much of it a restricted design needs to catch up, or how to find that out."""
 
 import math
-import re
 import shlex
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
@@ -30,6 +30,7 @@ METHOD = (
     "whether so many drivers would change."
 )
 MOST_SENTENCES = 3
+REPLACED = ("--out", "--sweep", "--design")  # The options whose values the suggested command may replace.
 
 
 def fixed_demand_findings(study: Study) -> list[Finding]:
@@ -49,7 +50,7 @@ def fixed_demand_findings(study: Study) -> list[Finding]:
 
 
 def _losers(study: Study) -> list[str]:
-    """The designs that favour carpools, and are behind in some case. Losing by ramp metering alone does not count."""
+    """The designs that favour carpools, and are behind one with another rule in some case."""
     ranking = ranking_of(study)
     table = study.designs[~study.designs["model"].isin(without_vote(study))]
     designs = {own["name"]: own for own in study.meta["designs"]}
@@ -57,13 +58,13 @@ def _losers(study: Study) -> list[str]:
     for _, case in means.groupby(["model", *study.meta["sweep"]]):
         best = case.loc[case["mean"].idxmax() if ranking.more_is_better else case["mean"].idxmin()]
         others = case.loc[case["mean"] != best["mean"], "design"]
-        behind |= {name for name in others if not _differ_in_metering_only(designs[name], designs[best["design"]])}
+        behind |= {name for name in others if not _has_same_rule(designs[name], designs[best["design"]])}
     return [name for name, own in designs.items() if name in behind and favours_carpools(own)]
 
 
-def _differ_in_metering_only(*pair: DesignRecord) -> bool:
-    without = {own["description"].removesuffix(own.get("metering", "")) for own in pair}
-    return len(without) == 1 and any(own.get("metering") for own in pair)
+def _has_same_rule(first: DesignRecord, second: DesignRecord) -> bool:
+    """Carpooling would then help both alike. A description begins with the rule; access and metering follow it."""
+    return first["description"].partition(", ")[0] == second["description"].partition(", ")[0]
 
 
 def _has_own_command(record: StudyRecord) -> bool:
@@ -77,10 +78,28 @@ def _command(study: Study) -> str:
     end = words.index("--") if "--" in words else len(words)
     first, *others = record["designs"]
     shifting = [own["argument"] for own in others if own.get("carpool_shift") != first.get("carpool_shift")]
-    replaced = [r"--out[ =]('[^']*'|\S+)", "--force", r"--sweep[ =]\S*carpool_shift=\S+"]
-    replaced += [f"--design[ =]'?([^'=]+: )?{re.escape(argument)}'?" for argument in shifting]
-    kept = re.sub(rf" ({'|'.join(replaced)})(?= |$)", "", shlex.join(words[:end]))
-    return f"{kept} {shlex.join(['--sweep', SUGGESTED_SWEEP, '--out', f'{study.path}-break-even', *words[end:]])}"
+    kept = [
+        word
+        for option in _options_in(words[:end])
+        if not _is_replaced(option[0].partition("=")[0], "=".join(option).partition("=")[2], shifting)
+        for word in option
+    ]
+    return shlex.join([*kept, "--sweep", SUGGESTED_SWEEP, "--out", f"{study.path}-break-even", *words[end:]])
+
+
+def _options_in(words: list[str]) -> Iterator[list[str]]:
+    """Each word alone, but an option of REPLACED with its value."""
+    remaining = iter(words)
+    for word in remaining:
+        yield [word, next(remaining, "")] if word in REPLACED else [word]
+
+
+def _is_replaced(option: str, value: str, shifting_designs: list[str]) -> bool:
+    if option == "--sweep":
+        return value.partition("=")[0].strip() in SHIFT_KEYS
+    if option == "--design":
+        return value.endswith(tuple(shifting_designs))
+    return option in ("--out", "--force")
 
 
 def _equivalent_command(record: StudyRecord) -> list[str]:

@@ -23,6 +23,7 @@ from sumo_bridge.report.findings.finding import (
     without_vote,
 )
 from sumo_bridge.report.findings.study import remarks, why_no_interval
+from sumo_bridge.results.break_even import favours_carpools
 from sumo_bridge.results.measures import Shown, Verdict
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, exact_percent
@@ -148,14 +149,17 @@ def _details(results: DesignResults) -> Iterator[str]:
 
 
 def _speed_caution(results: DesignResults) -> str:
-    best = results.best_first[0]
-    rows = results.means(AT_STANDARD, best)
-    if (slow := rows[rows["mean"] < STANDARD.low]).empty:
+    """The standard is for HOV and HOT lanes."""
+    misses = []
+    for design in (own["name"] for own in results.study.meta["designs"] if favours_carpools(own)):
+        worst = results.means(AT_STANDARD, design).nsmallest(1, "mean")
+        if not worst.empty and not STANDARD.passes(share := worst["mean"].item()):
+            misses.append(f"{STANDARD.percent(share, 0)} with {design}{results.where(worst)}")
+    if not misses:
         return ""
     return (
-        f"With {best}, the lane runs at 45 mph (72 km/h) for only {STANDARD.percent(slow['mean'].min(), 0)} of the "
-        f"time{results.where(slow.nsmallest(1, 'mean'))}. The US standard for HOV and HOT lanes is "
-        f"{exact_percent(STANDARD.low)}."
+        f"The US standard asks that an HOV or HOT lane runs at 45 mph (72 km/h) for {exact_percent(STANDARD.low)} of "
+        f"the peak. Here that share is only {listed(misses)}."
     )
 
 

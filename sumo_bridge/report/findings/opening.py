@@ -19,6 +19,7 @@ from sumo_bridge.results.break_even import swept_shift
 from sumo_bridge.results.goal import Goal
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
+from sumo_bridge.results.speed_standard import MISSED_STANDARD
 from sumo_bridge.results.writer import LogitOrigin
 
 MOST_DESIGNS_NAMED = 4
@@ -65,9 +66,15 @@ def opening_of(result: Result, units: Units) -> Opening:
         lead.key_table or next(iter(lead.tables), None),
         " ".join(filter(None, [lead.key_legend, lead.detail * isinstance(result, Survey | Optimization)])),
         list(_assumptions(result)),
-        by_weight([*cautions, *stored_notes(result.meta)]),
+        by_weight([*cautions, *_stored_notes(result)]),
         found,
     )
+
+
+def _stored_notes(result: Result) -> list[Note]:
+    """A study of designs has its own caution on the 45 mph standard, from the means."""
+    notes = stored_notes(result.meta)
+    return [note for note in notes if note.case != MISSED_STANDARD] if result.meta.get("designs") else notes
 
 
 def _models(result: Run | Study | Optimization) -> list[str]:

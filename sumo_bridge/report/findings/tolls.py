@@ -12,7 +12,6 @@ from sumo_bridge.results.measures import COST_BY_VALUE, QUARTER_NAMES, TIME_BY_V
 from sumo_bridge.results.reader import Result, Run, Study
 from sumo_bridge.results.statistics import estimate
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, exact_percent
-from sumo_bridge.results.totals import SPEED_STANDARD
 
 PRICE_KEYS = ("price", "toll.price")
 COSTS = [measure.key for measure in COST_BY_VALUE]
@@ -56,25 +55,13 @@ def best_prices(study: Study, figure: str) -> Iterator[tuple[list[str], Any]]:
         yield held, rows.loc[rows["mean"].idxmax() if figure == "revenue" else rows["mean"].idxmin()]
 
 
-def _time_at_standard(run: Run) -> tuple[float | None, str]:
-    """The share of time in which the lane meets the speed standard, and the words for the period that it covers.
-
-    If the lane is priced for only part of the run, only that part counts: free hours say nothing about the toll.
-    """
-    tolls = run.tolls
-    if tolls.empty or (priced := tolls[tolls["price"] > 0]).empty or len(priced) == len(tolls):
-        return run.summary[AT_STANDARD], "the time"
-    at_standard = priced[priced["speed_m_s"] >= SPEED_STANDARD]
-    return at_standard["duration_s"].sum() / priced["duration_s"].sum(), "the time with a price, zone by zone"
-
-
 def _run_finding(run: Run) -> Finding:
-    summary, (share, of_what) = run.summary, _time_at_standard(run)
+    summary = run.summary
     sentence = f"{summary['paying_veh']:,} vehicles paid {summary['revenue']:,.2f} in all."
-    if share is not None:
+    if (share := summary[AT_STANDARD]) is not None:
         verdict = "meets" if STANDARD.passes(share) else "misses"
         held, asked = STANDARD.percent(share, decimals=0), exact_percent(STANDARD.low)
-        sentence += f" The lane held 45 mph for {held} of {of_what}, which {verdict} the standard of {asked}."
+        sentence += f" The lane held 45 mph for {held} of the peak, which {verdict} the standard of {asked}."
     rows = [
         [name.capitalize(), time.number(summary[time.key]), cost.number(summary[cost.key])]
         for name, time, cost in zip(QUARTER_NAMES, TIME_BY_VALUE, COST_BY_VALUE, strict=True)
@@ -89,10 +76,8 @@ def _study_finding(study: Study) -> Finding:
     means = table[table["baseline"].isna()]
     tolled = cases_with(study, "revenue")
     standard = tolled.loc[tolled["figure"] == AT_STANDARD, "mean"]
-    cases = f"{sum(map(STANDARD.passes, standard))} of {len(standard)} cases"
-    sentence = (
-        f"The toll lane holds 45 mph for {exact_percent(STANDARD.low)} of the whole run, priced or not, in {cases}."
-    )
+    met = sum(map(STANDARD.passes, standard))
+    sentence = f"The toll lane meets the 45 mph standard in {met} of {len(standard)} cases."
     tables, notes = [case_table(tolled, keys, titles_in(Shown.TOLL_TABLE))], []
     costs, what = (cost_changes(study), "Change in cost") if "design" in table else (means, "Cost")
     if not (costs := costs[costs["figure"].isin(COSTS)]).empty:

@@ -15,7 +15,7 @@ from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.cache import cached
 from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.demand import VEHICLES, Feature, declared_as
+from sumo_bridge.sumo_files.demand import VEHICLES, Feature
 from sumo_bridge.sumo_files.demand_xml import DemandFiles
 from sumo_bridge.sumo_files.vehicles import list_vehicles
 
@@ -76,7 +76,8 @@ def _replace_demand(files: DemandFiles, listed: list[ET.Element]) -> list[ET.Ele
         for node in root.iter("vType"):
             node.attrib.pop("scale", None)
     declared = {*removed, *staying}
-    sources = ((vehicle, removed.get(declared_as(vehicle.attrib["id"], declared) or "")) for vehicle in listed)
+    names = (files.demand.declared_as(vehicle.attrib["id"], declared) for vehicle in listed)
+    sources = zip(listed, (removed.get(name or "") for name in names), strict=True)
     return [_as_declared(vehicle, source) for vehicle, source in sources if source is not None]
 
 

@@ -7,7 +7,6 @@ import re
 import xml.etree.ElementTree as ET
 from collections import Counter
 from collections.abc import Iterator
-from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +15,8 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.files import Attributes, element, read_xml, scan_xml, temporary_folder, write_xml
+from sumo_bridge.scenario.change.osm_tags import Reserved, Tags, reserved_lanes, tag_notes
+from sumo_bridge.scenario.change.ramp_crossings import without_crossed_lanes
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.network import ROAD_CLASSES, Edge, Network
 
@@ -23,9 +24,7 @@ MAX_OFFSET, SPACING = 10.0, 20.0  # m. An edge is compared with the ways this ne
 MIN_ALIGNMENT = 0.9  # The cosine of the largest angle between an edge and its way.
 MIN_MISMATCH = 50.0  # m. A smaller difference between a restriction's length and its edge's gets no note.
 ROADS = re.compile(r"(motorway|trunk|primary|secondary|tertiary)(_link)?|unclassified|residential|service|busway")
-ACCESS_KEYS = ("access", "vehicle", "motor_vehicle", "motorcar")
-SETTINGS_FOR = {"conditional": "hours", "minimum": "min_occupancy"}  # By the end of a tag's key.
-Tags = dict[str, str]
+CHOOSE_YOURSELF = "To choose the lane yourself, give `from_edge`, `to_edge` and `convert=True` instead of `osm`."
 
 
 class Way(NamedTuple):
@@ -41,32 +40,15 @@ class Heading(NamedTuple):
     is_forward: bool
 
 
-class Reserved(NamedTuple):
-    """The lanes of one direction that are only for carpools."""
-
-    from_left: tuple[bool, ...] = ()
-    whole_road: bool = False
-
-    def __bool__(self) -> bool:
-        return self.whole_road or any(self.from_left)
-
-    def lanes_of(self, edge: Edge) -> list[str]:
-        """They are counted from the median, since netconvert adds ramp lanes and sidewalks at the kerb."""
-        lanes = [lane.id for lane in reversed(edge.lanes) if lane.allowed & ROAD_CLASSES]
-        from_median = self.from_left[::-1] if edge.lefthand else self.from_left
-        return lanes if self.whole_road else [lane for lane, is_hov in zip(lanes, from_median, strict=False) if is_hov]
-
-
 def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
     """The ids of the lanes, and notes on the tags that could not be followed exactly."""
     ways, places = _read_roads(osm)
     headings = (Heading(k, is_forward) for k in range(len(ways)) for is_forward in (True, False))
-    reserved = {own: rule for own in headings if (rule := _reserved(ways[own.way].tags, own.is_forward))}
+    reserved = {own: rule for own in headings if (rule := reserved_lanes(ways[own.way].tags, own.is_forward))}
+    on_tags = list(tag_notes({way.id: way.tags for way in ways}))
     if not reserved:
-        raise InputError(
-            f"{osm}: no road has the tag hov=designated, or 'designated' in hov:lanes. To choose the lane yourself, "
-            "give `from_edge`, `to_edge` and `convert=True` instead of `osm`."
-        )
+        problem = f"{osm}: no road has the tag hov=designated, or 'designated' in hov:lanes."
+        raise InputError(" ".join([problem, *on_tags, CHOOSE_YOURSELF]))
     lanes, notes, matched = [], _EdgeNotes(), set[Heading]()
     for name, metres in _metres_on_ways(network, ways, places, set(reserved)):
         by_rule: Counter[Reserved] = Counter()
@@ -81,8 +63,11 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
             f"{osm}: no edge of {network.path.name} lies for most of its length on the map's HOV lanes. Give the file "
             "that the network was imported from. If netconvert joined edges, import it without --geometry.remove."
         )
-    missing = sorted({ways[own.way].id for own in reserved.keys() - matched})
-    return lanes, [*notes.texts(missing), *_tag_notes(ways, set(reserved))]
+    lanes, on_crossings = without_crossed_lanes(network, lanes)
+    if not lanes:
+        raise InputError(f"{osm}: no lane is left to restrict. {on_crossings[0]} Split the edges beside the ramps.")
+    missing = {ways[own.way].id for own in reserved} - {ways[own.way].id for own in matched}
+    return lanes, [*notes.texts(sorted(missing)), *on_crossings, *on_tags]
 
 
 def _read_roads(osm: Path) -> tuple[list[Way], dict[str, str]]:
@@ -114,35 +99,6 @@ def _place(longitude: float, latitude: float) -> str:
     if not (abs(longitude) <= 180 and abs(latitude) <= 90):
         raise ValueError(f"lon={longitude} and lat={latitude} are not a place on earth")
     return f"{longitude},{latitude}"
-
-
-def _reserved(tags: Tags, is_forward: bool) -> Reserved:
-    one_way = tags.get("oneway", "yes" if tags["highway"].startswith("motorway") else "no")
-    if one_way in (("-1",) if is_forward else ("yes", "true", "1")):
-        return Reserved()
-    direction = ":forward" if is_forward else ":backward"
-
-    def by_lane(key: str) -> list[str]:
-        text = tags.get(f"{key}{direction}") or (tags.get(key, "") if one_way != "no" else "")
-        return [value.strip() for value in text.split("|")] if text else []
-
-    def is_reserved(hov: str, *others: str) -> bool:
-        return hov == "designated" or (hov == "yes" and "no" in others)
-
-    hov = by_lane("hov:lanes")
-    if "designated" not in hov:
-        hov = _at_times(by_lane("hov:lanes:conditional")) or hov
-    if len(hov) > 1 or hov == ["designated"]:
-        access = (by_lane(f"{key}:lanes") for key in ACCESS_KEYS)
-        from_left = tuple(is_reserved(*values) for values in zip_longest(hov, *access, fillvalue=""))
-        return Reserved(whole_road=True) if all(from_left) else Reserved(from_left if any(from_left) else ())
-    hov_of_road = tags.get(f"hov{direction}") or tags.get("hov") or _at_times([tags.get("hov:conditional", "")])[0]
-    return Reserved(whole_road=is_reserved(hov_of_road, *(tags.get(key, "") for key in ACCESS_KEYS)))
-
-
-def _at_times(values: list[str]) -> list[str]:
-    """The lanes' values without their conditions, as in "designated|yes @ (Mo-Fr 06:00-09:00)"."""
-    return [value.partition("@")[0].strip("() ") for value in values]
 
 
 def _metres_on_ways(
@@ -251,32 +207,3 @@ class _EdgeNotes:
             yield f"The edges {some(self._narrower)} have fewer lanes than hov:lanes lists. It is read from the median."
         if missing_ways:
             yield f"The network has no edge for these ways with an HOV lane: {some(missing_ways)}."
-
-
-def _tag_notes(ways: list[Way], reserved: set[Heading]) -> Iterator[str]:
-    """Notes on the tags that a network cannot hold, and on those that do not say which lane they mean."""
-    followed = {own.way for own in reserved}
-    hov_tags = [(key, value) for k in sorted(followed) for key, value in ways[k].tags.items() if "hov" in key]
-    for ending, setting in SETTINGS_FOR.items():
-        stated = sorted({f"{key}={value}" for key, value in hov_tags if key.endswith(ending) and value != "2"})
-        if stated:
-            yield f"A network cannot hold the map's {some(stated)}. When you run it, use the setting {setting}."
-    if miscounted := [ways[k].id for k in sorted(followed) if _lists_too_few_lanes(ways[k].tags)]:
-        yield (
-            f"On the ways {some(miscounted)}, hov:lanes lists fewer lanes than the tag lanes. Check the map, and the "
-            "restricted lanes with `sumo_bridge.inspect`."
-        )
-    if unclear := [way.id for k, way in enumerate(ways) if k not in followed and _has_unplaced_lane(way.tags)]:
-        yield f"The tags of the ways {some(unclear)} do not say which lane is for carpools, so none was restricted."
-
-
-def _lists_too_few_lanes(tags: Tags) -> bool:
-    counts = ((tags.get(f"hov:lanes{end}"), tags.get(f"lanes{end}", "")) for end in ("", ":forward", ":backward"))
-    return any(listed and lanes.isdigit() and listed.count("|") + 1 < int(lanes) for listed, lanes in counts)
-
-
-def _has_unplaced_lane(tags: Tags) -> bool:
-    by_lane = tags.get("hov:lanes", "")
-    return (
-        tags.get("hov") == "lane" or "designated" in by_lane or (tags.get("lanes:hov") or by_lane).strip("0").isdigit()
-    )

@@ -42,7 +42,7 @@ def _free_departure_lanes(scenario: Scenario, listed: ListedDemand) -> None:
     layout = scenario.layout
     corridors = zip(layout.corridors, Policies(scenario.settings, layout), strict=True)
     lanes = {lane for corridor, policy in corridors if policy.may_bar_eligible for lane in corridor.managed_lanes}
-    for vehicle in listed.vehicles if lanes and scenario.types.depart_lanes else ():
+    for vehicle in listed.vehicles if lanes and scenario.types.names_lanes else ():
         if "departLane" in listed.files.named_lanes(vehicle, lanes):
             vehicle.set("departLane", "free")
 
