@@ -209,12 +209,7 @@ class Controller:
             self._steering.make_room(sample.snapshot)
         if self._courtesy:
             self._courtesy.act(now, horizon)
-        limiter = self.controls.lane_limiter
-        if headways := self.controls.headways:
-            headways.act(self.state, sample.snapshot, limiter.caps if limiter else None)
-        if limiter:
-            limiter.act(self.state.tracker, sample.snapshot)
-        self.controls.count_delays(elapsed)
+        self.controls.slow_vehicles(self.state, sample.snapshot, elapsed)
 
     def _record_sample(self, sample: Sample, now: float) -> None:
         """Record the sample and advance the clock. A tick that fails before this point is not counted."""

@@ -6,6 +6,7 @@ lowered until the flow is within the limit. The modules `friction`, `headways` a
 
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,8 @@ from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.link.top_speeds import uncounted_loss
 from sumo_bridge.micro.permits.toll_collection import TollCollection
 from sumo_bridge.micro.ramp_meters import RampMeters
+from sumo_bridge.micro.sense.positions import Snapshot
+from sumo_bridge.micro.sense.traffic_state import TrafficState
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.columns import Traffic
 from sumo_bridge.settings import Settings
@@ -78,9 +81,15 @@ class SumoControlAdapter:
         if self._meters and (metering := self._actions(now).metering):
             self._meters.step(now, metering.rates[0])
 
-    def count_delays(self, elapsed: float) -> None:
-        """Call it at every sample, after `lane_limiter` has let go of the vehicles that have left."""
-        for actuator in (self._flow_limiter, self.lane_limiter):
+    def slow_vehicles(self, state: TrafficState, snapshot: Snapshot, elapsed: float) -> None:
+        """Call it at every sample. It also counts the delay that SUMO leaves out."""
+        limiter = self.lane_limiter
+        if self.headways:
+            self.headways.act(state, snapshot, limiter.caps if limiter else None)
+        if limiter:
+            with self._flow_limiter.at_normal_limits() if self._flow_limiter else nullcontext():
+                limiter.act(state.tracker, snapshot)
+        for actuator in (self._flow_limiter, limiter):
             for name, loss in actuator.uncounted_losses(elapsed) if actuator else ():
                 self.uncounted_delays[name] += loss
 
@@ -190,20 +199,24 @@ class FlowLimiter:
 
     def uncounted_losses(self, elapsed: float) -> Iterator[tuple[str, float]]:
         """The time that each vehicle under a lowered limit has lost in the last `elapsed` seconds, beyond timeLoss."""
-        self._adopt_external_speeds()
-        for lane, limit in self._current_speeds.items():
-            if limit < self._normal_speeds[lane]:
-                names = self._lane.getLastStepVehicleIDs(lane)
-                speeds = self._connection.each("vehicle_getSpeed", names)
-                desired = self._allowed_speeds(names, lane, self._normal_speeds[lane])
-                lowered = self._allowed_speeds(names, lane, limit)
-                for name, speed, lowered_speed, desired_speed in zip(names, speeds, lowered, desired, strict=True):
-                    yield name, uncounted_loss(speed * elapsed, lowered_speed, desired_speed)
+        each = self._connection.each
+        with self.at_normal_limits() as slowed_lanes:
+            names = [name for on_lane in each("lane_getLastStepVehicleIDs", slowed_lanes) for name in on_lane]
+            desired_speeds = list(each("vehicle_getAllowedSpeed", names))
+        speeds, lowered_speeds = each("vehicle_getSpeed", names), each("vehicle_getAllowedSpeed", names)
+        for name, speed, lowered, desired in zip(names, speeds, lowered_speeds, desired_speeds, strict=True):
+            yield name, uncounted_loss(speed * elapsed, lowered, desired)
 
-    def _allowed_speeds(self, names: list[str], lane: str, limit: float) -> list[float]:
-        """Give the lane this limit, and ask SUMO how fast its vehicles would then like to drive."""
-        self._lane.setMaxSpeed(lane, limit)
-        return list(self._connection.each("vehicle_getAllowedSpeed", names))
+    @contextmanager
+    def at_normal_limits(self) -> Iterator[list[str]]:
+        """Lift our limits within a step, so that SUMO tells the drivers' desired speeds. Yields the lanes."""
+        self._adopt_external_speeds()
+        lowered = {lane: limit for lane, limit in self._current_speeds.items() if limit < self._normal_speeds[lane]}
+        for lane in lowered:
+            self._set_speed(lane, self._normal_speeds[lane])
+        yield list(lowered)
+        for lane, limit in lowered.items():
+            self._set_speed(lane, limit)
 
     def hand_back(self) -> None:
         self._adopt_external_speeds()

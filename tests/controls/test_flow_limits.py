@@ -1,5 +1,6 @@
 """Flow limits, by SUMO's own detectors and in the cell model."""
 
+import pandas as pd
 import pytest
 
 import helpers as h
@@ -21,6 +22,18 @@ def test_both_simulators_pass_what_the_limit_allows(tmp_path):
         during = cells.query(f"{begin} <= time_s < {end}").groupby(["time_s", "cell"])["flow_veh_h"].sum()
         assert during.mean() == pytest.approx(flow, rel=0.02)
     assert sum(1560 <= time < 1620 for time in times) * 60 > 4000
+
+
+def test_the_time_that_a_limit_takes_is_delay(tmp_path):
+    config = h.simple(tmp_path, [(1200, "gggM"), (400, "gggM"), (400, "gggM")], end=400)
+    settings = {"flow_limits": [{"position_m": 1600, "time_s": [0, 900], "flow_veh_h": [2000]}]}
+    summary = h.run(config, tmp_path / "run", "native", settings=settings)["summary"]
+    columns = ["duration", "departDelay", "routeLength", "speedFactor"]
+    trips = pd.DataFrame(h.trips(tmp_path / "run/tripinfo.xml"))[columns].astype(float)
+    taken, free = trips["duration"] + trips["departDelay"], trips["routeLength"] / (29 * trips["speedFactor"])
+    assert (taken - free).mean() > 50
+    assert summary["mean_delay_s"] == pytest.approx((taken - free).mean(), rel=0.03)
+    assert summary["planning_time_index"] == pytest.approx((taken / free).quantile(0.95), rel=0.05)
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,18 @@ def test_a_fixed_meter_passes_its_rate_and_the_wait_counts(rate, step, tmp_path)
     assert rate > 1000 or np.mean(stopped) > 0.5
 
 
+@pytest.mark.parametrize("trip", ['to="ramp" arrivalPos="150"', 'to="e3" arrivalEdge="1" arrivalPos="150"'])
+def test_vehicles_that_end_their_trips_before_the_line_take_no_turn(trip, tmp_path):
+    config, routes = ramp_road(tmp_path, main=600, ramp=750, end=900), tmp_path / "routes.xml"
+    local = f'<flow id="local" type="car" from="street" {trip} end="900" period="9" departSpeed="avg"/>'
+    routes.write_text(routes.read_text().replace("</routes>", f"{local}</routes>"))
+    options = {"settings": {"rate_veh_h": 500}, "sumo_args": with_loops(tmp_path)}
+    run = sumo_bridge.run(config, "native", 1, tmp_path / "run", **options)
+    logged = run.metering.query("300 <= time_s < 900")["flow_veh_h"].mean()
+    assert (minutes(tmp_path, 300, 900)["flow"].mean(), logged) == pytest.approx((500, 500), rel=0.05)
+    assert "metering:unstopped" not in run.meta["note_kinds"]
+
+
 @pytest.mark.parametrize(
     ("driver", "options"),
     [("", ["--step-method.ballistic"]), ('actionStepLength="2" tau="2.2"', []), ('decel="1.5"', [])],

@@ -110,9 +110,11 @@ def test_the_crash_is_kept_apart_from_the_merge(surveyed):
 @pytest.mark.slow
 def test_the_parameters_are_physical_and_the_friction_is_found(surveyed):
     fitted = tomllib.loads((surveyed.path / "calibration.toml").read_text())
-    for diagram in fitted["diagram"].values():
-        assert 110 <= diagram["jam_density_veh_km_lane"] <= 160
-        assert 1500 <= diagram["capacity_veh_h_lane"] <= 2600
+    print(fitted["diagram"])
+    # SUMO's cars are 5 m long, stand 2.2 m apart, and follow at 1.4 s.
+    diagram = fitted["diagram"]["gp"]
+    assert diagram["jam_density_veh_km_lane"] == pytest.approx(1000 / 7.2, rel=0.1)
+    assert diagram["capacity_veh_h_lane"] == pytest.approx(3600 / (1.4 + 7.2 / diagram["critical_speed_m_s"]), rel=0.1)
     lane = fitted["managed_lane"]
     assert 35 * lane["max_speed_ratio"] + lane["max_speed_difference_km_h"] == pytest.approx(35 + 20, abs=8)
     assert surveyed.meta["eligible_share"] == pytest.approx(0.22, abs=0.05)

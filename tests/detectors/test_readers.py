@@ -146,6 +146,26 @@ def test_every_form_gives_the_same_measurements(form, tmp_path):
     assert found.speed == pytest.approx(60 * MPH, rel=0.01)
 
 
+@pytest.mark.parametrize("decimals", [3, 8])
+def test_a_spreadsheets_date_numbers(decimals, tmp_path):
+    rows = truth()
+    numbers = ((rows["time"] - pd.Timestamp("1899-12-30")) / pd.Timedelta(days=1)).round(decimals)
+    written, numbered = (measured(tmp_path, own.to_csv(index=False))[0] for own in (rows, rows.assign(time=numbers)))
+    assert numbered.replications == written.replications
+    np.testing.assert_array_equal(numbered.times, written.times)
+    np.testing.assert_array_equal(numbered.flow, written.flow)
+
+
+def test_a_window_past_midnight_names_no_weekend_that_the_data_lack(tmp_path):
+    hours = pd.date_range("2025-03-03", periods=3 * 24, freq="h")  # From a Monday on.
+    rows = pd.MultiIndex.from_product([[101, 102, 103], hours, [1, 2, 3]], names=["station", "time", "lane"]).to_frame()
+    rows["count"] = np.random.default_rng(0).integers(900, 1300, len(rows))
+    data = rows.assign(occupancy=rows["count"] / 3600 * 6 / (60 * MPH)).to_csv(index=False)
+    found, _, notes = measured(tmp_path, data, window=(23 * 3600, 9 * 3600))
+    assert "2025-03-02" not in found.replications
+    assert not [note for note in notes if "2025-03-02" in note]
+
+
 def test_a_workbook(tmp_path):
     truth().to_excel(tmp_path / "data.xlsx", index=False, startrow=2)
     found, *_ = measured(tmp_path, (tmp_path / "data.xlsx").read_bytes())

@@ -25,7 +25,7 @@ POLICIES = [
 ]
 SIMULATORS = {"SUMO": sumo_bridge.run, "CTM": sumo_bridge.simulate_macro}
 MEASURES = ("vehicles", "person_hours", "mean_delay_s", "vehicle_km", "managed_share", "revenue", "managed_45mph_share")
-ROUNDING = 1e-4
+ROUNDING = 1e-3  # SUMO's files have two decimals, and the CTM's time step follows the shortest cell of all corridors.
 # SUMO's drivers are random, and any control changes their luck. A difference counts if it stays in the mean of SEEDS.
 NOISE, SEEDS = {"SUMO": 0.02, "CTM": 0.005}, 5
 
@@ -147,7 +147,9 @@ def stored_search(case):
     out, vary = case.config.with_name("search"), {"capacity_drop": [0.05], "exit_margin_m": [200, 400]}
     search = sumo_bridge.optimize(case.config, vary, out, jobs=1, **options)
     best = search.trials.iloc[search.meta["verdict"]["trial"]].dropna()
-    yield from (f"best.toml changes {text}" for text in _differences(best, _run(case, "CTM", out / "best.toml").summary))
+    yield from (
+        f"best.toml changes {text}" for text in _differences(best, _run(case, "CTM", out / "best.toml").summary)
+    )
 
 
 def second_corridor(case, simulator):

@@ -2,8 +2,9 @@
 
 import pytest
 
-from generated import demands, equivalents, oracle, policies, retrofits
+from generated import demands, equivalents, oracle, policies, relations, retrofits
 from generated.scenarios import generate
+from sumo_bridge.micro.controls import FlowLimiter
 from sumo_bridge.micro.steer.commands import LaneChangeCommands
 
 # Each of these once had a fault: lanes that open again ahead of a waiting driver, slow or sublane changes with
@@ -30,6 +31,17 @@ def test_a_policy_is_the_network_that_has_it_built_in(seed, tmp_path):
 @pytest.mark.parametrize("seed", range(2))
 def test_steering_costs_no_more_than_its_split(seed, tmp_path):
     assert equivalents.judge_steered(equivalents.generate_steered(seed, tmp_path)).faults == []
+
+
+@pytest.mark.parametrize("seed", [3, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (4, 7))])
+def test_the_relations_between_runs_hold(seed, tmp_path):
+    assert relations.judge(relations.generate(seed, tmp_path)).faults == []
+
+
+def test_the_relations_catch_a_delay_that_is_not_counted(tmp_path, monkeypatch):
+    monkeypatch.setattr(FlowLimiter, "uncounted_losses", lambda *_: ())
+    (fault,) = relations.slowing_control(relations.generate(3, tmp_path), "SUMO")
+    assert "trip time less delay" in fault
 
 
 def test_the_oracle_catches_a_lane_that_is_not_opened(tmp_path):

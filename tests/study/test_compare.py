@@ -184,31 +184,52 @@ def test_the_cell_model_takes_objects(tmp_path):
     assert study.runs["managed_share"][0] == pytest.approx(study.runs["managed_share"][1], abs=0.005)
 
 
-@pytest.mark.slow
-def test_a_dask_cluster_gives_the_same_tables_though_a_worker_dies(serial, gated, tmp_path):
+@pytest.fixture
+def cluster(tmp_path):
+    """Its address, its scheduler, its two workers, and a function that starts a further process."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    dask, address, out = Path(sys.executable).with_name("dask"), f"tcp://127.0.0.1:{port}", tmp_path / "out"
+    dask, address = Path(sys.executable).with_name("dask"), f"tcp://127.0.0.1:{port}"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    copy = simple(tmp_path / "client")
     with ExitStack() as stack:
 
-        def start(*arguments):
-            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        def start(*arguments, stderr=subprocess.DEVNULL):
+            quiet = {"stdout": subprocess.DEVNULL, "stderr": stderr, "text": True}
             process = stack.enter_context(subprocess.Popen(arguments, cwd=tmp_path, start_new_session=True, **quiet))
             stack.callback(process.kill)
             return process
 
-        start(dask, "scheduler", "--port", str(port), *local)
+        scheduler = start(dask, "scheduler", "--port", str(port), *local)
         workers = [start(dask, "worker", address, "--nthreads", "1", "--no-nanny", *local) for _ in range(2)]
-        client = start(*COMMAND, "compare", copy, *MODELS, "--scheduler", address, "--out", out)
-        while not (out / "study.json").exists():
-            assert client.poll() is None
-            time.sleep(0.02)
-        for path in copy.parent.iterdir():  # The workers cannot have read the client's files.
-            path.unlink()
-        wait_for_runs(out, 2, client)
-        os.kill(workers[0].pid, signal.SIGKILL)
-        assert client.wait(timeout=200) == 0
+        yield address, scheduler, workers, start
+
+
+@pytest.mark.slow
+def test_a_dask_cluster_gives_the_same_tables_though_a_worker_dies(serial, cluster, tmp_path):
+    (address, _, workers, start), out, copy = cluster, tmp_path / "out", simple(tmp_path / "client")
+    client = start(*COMMAND, "compare", copy, *MODELS, "--scheduler", address, "--out", out)
+    while not (out / "study.json").exists():
+        assert client.poll() is None
+        time.sleep(0.02)
+    for path in copy.parent.iterdir():  # The workers cannot have read the client's files.
+        path.unlink()
+    wait_for_runs(out, 2, client)
+    os.kill(workers[0].pid, signal.SIGKILL)
+    assert client.wait(timeout=200) == 0
     assert tables(out) == tables(serial)
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_ends_a_search_with_one_message(small, cluster, tmp_path):
+    (address, scheduler, _, start), log = cluster, tmp_path / "search/screened.jsonl"
+    search = ["optimize", small, "--simulator", "macro", "--vary", "price=0:4", "--trials", "300"]
+    client = start(*COMMAND, *search, "--scheduler", address, stderr=subprocess.PIPE)
+    while not log.exists():
+        assert client.poll() is None
+        time.sleep(0.02)
+    scheduler.kill()
+    _, message = client.communicate(timeout=200)
+    assert client.returncode == 1
+    assert "was lost" in message
+    assert "Traceback" not in message

@@ -13,6 +13,7 @@ MOTORWAY = {"highway": "motorway", "oneway": "yes", "lanes": "3"}
 MEDIAN = {"hov:lanes": "designated|yes|yes"}
 TYPES = '<vType id="car"/><vType id="pool" vClass="hov"/>'
 PLACES = {1: (0, 0), 2: (600, 0), 3: (2400, 0), 4: (2900, 0), 5: (800, 9), 6: (2200, 9), 7: (1200, -60), 8: (1500, 0)}
+PLACES[9] = (1800, -60)
 
 
 def imported(folder, ways, demand="", options=()):
@@ -54,6 +55,7 @@ def test_the_copy_is_the_network_that_netconvert_restricts_with_the_demand_as_it
     assert result.summary["mean_trip_s"] == pytest.approx(h.mean_trip(tmp_path), rel=0.01)
 
 
+LINK = {"highway": "motorway_link", "lanes": "1"}
 TWO_WAY = {"highway": "trunk", "oneway": "no", "lanes": "4"}
 
 
@@ -70,9 +72,24 @@ TWO_WAY = {"highway": "trunk", "oneway": "no", "lanes": "4"}
         (freeway({"hov:lanes": "designated|yes"}), [], ["102_2"], "lists fewer lanes than the tag lanes"),
         (freeway(MEDIAN | {"hov:minimum": "3"}), [], ["102_2"], "setting min_occupancy"),
         (freeway({"hov:lanes:conditional": "designated|yes|yes @ (06:00-09:00)"}), [], ["102_2"], "setting hours"),
+        (freeway(TWO_WAY | {"hov:lanes:forward:conditional": "designated|yes @ (Mo)"}), [], ["102_1"], "setting hours"),
+        (freeway({"hov:lanes:conditional": "yes|yes|yes @ (Sa; Su); designated|| @ (Mo)"}), [], ["102_2"], "hours"),
+        (freeway(MEDIAN | {"hov:minimum:lanes": "3||"}), [], ["102_2"], "setting min_occupancy"),
+        (freeway(MEDIAN | {"toll:lanes": "yes|no|no", "toll:hov": "no"}), [], ["102_2"], "rule=toll"),
+        (freeway({"hov": "designated", "hov:lanes": "|yes|yes"}), [], ["102_2"], ""),
+        (freeway({"access:lanes": "hov||"}), [], ["102_2"], ""),
+        (freeway(MEDIAN | {"hov:electric": "exempt"}), [], ["102_2"], "not applied: hov:electric=exempt"),
+        (freeway(MEDIAN) | {103: ([3, 4], {"toll": "yes"})}, [], ["102_2"], "103 have a toll, but no HOV lane"),
+        (freeway(MEDIAN) | {104: ([8, 7], LINK | {"access": "hov"})}, [], ["102#0_2", "102#1_2", "104_0"], ""),
+        (
+            freeway({}) | {104: ([5, 6], {"lanes": "1", "hov": "designated", "oneway": "reversible"})},
+            [],
+            ["104_0"],
+            "change their direction",
+        ),
         (freeway(MEDIAN) | {103: ([3, 4], {"hov": "lane"})}, [], ["102_2"], "103 do not say which lane"),
         (
-            freeway(MEDIAN) | {104: ([7, 8], {"highway": "motorway_link", "lanes": "1"})},
+            freeway(MEDIAN) | {104: ([7, 8], LINK)},
             ["--ramps.guess"],
             ["102#0_2", "102#1-AddedOnRampEdge_3", "102#1_2"],
             "",
@@ -104,6 +121,21 @@ def test_a_separate_carriageway_takes_only_carpools(tags, tmp_path):
     users = h.passages(tmp_path, ["106_0"])[0]
     assert len(users) > 10
     assert {name for name in users if not name.startswith("pool")} == (set() if "access" in tags else {"inside"})
+
+
+@pytest.mark.parametrize("options", [[], ["--ramps.guess"]], ids=str)
+@pytest.mark.parametrize(("nodes", "trip"), [([7, 8], ("104", "103")), ([8, 9], ("101", "104"))], ids=["on", "off"])
+def test_cars_can_cross_a_lane_at_the_kerb_to_use_a_ramp(nodes, trip, options, tmp_path):
+    ways = freeway({"hov:lanes": "yes|yes|designated"}) | {104: (nodes, LINK)}
+    demand = h.flows("101", "103", 1200, 300, 200) + h.flows(*trip, 300, 0, 200, "ramp")
+    config, osm = imported(tmp_path, ways, demand, options)
+    made = sumo_bridge.retrofit(config, osm=osm, out=tmp_path / "copy")
+    assert restricted(made)
+    assert any("stay open to all" in note for note in made.notes)
+    result = sumo_bridge.run(made, "native", 1, tmp_path / "run")
+    h.assert_safe(result.path)
+    h.plain_sumo(config, "--seed", 1, "--tripinfo-output", tmp_path / "tripinfo.xml")
+    assert result.summary["mean_trip_s"] == pytest.approx(h.mean_trip(tmp_path), rel=0.1)
 
 
 def test_bad_maps_are_refused(tmp_path):

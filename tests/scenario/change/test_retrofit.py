@@ -49,6 +49,17 @@ def test_gates_hold_and_originals_are_untouched(netconvert, tmp_path):
     assert types["car_hov"] / (types["car"] + types["car_hov"]) == pytest.approx(0.3, abs=0.07)
 
 
+@pytest.mark.parametrize("in_routes", [True, False])
+def test_flows_that_begin_later_and_have_no_end(in_routes, tmp_path):
+    late = '<flow id="late" from="e0" to="e7" begin="100" number="20" period="3"/>'
+    more = "" if in_routes else '<additional-files value="more.xml"/>'
+    config = scenario(tmp_path, [road(PLAIN)], flows("e0", "e7", pools=0, end=60) + late * in_routes, options=more)
+    (tmp_path / "more.xml").write_text(f"<additional>{late}</additional>")
+    made = sumo_bridge.retrofit(config, "e0", "e6", tmp_path / "new")
+    run(made, tmp_path / "out", "native")
+    assert sum(trip["id"].startswith("late") for trip in trips(tmp_path / "out/tripinfo.xml")) == 20
+
+
 def test_refusals(tmp_path):
     config = scenario(tmp_path, [road(PLAIN)], flows("e0", "e7"))
     assert "Is --from the upstream edge" in retrofit(config, "e5", "e1", tmp_path / "new", status=1).stderr
