@@ -1,4 +1,4 @@
-"""Asks SUMO which departures it can never make, such as one in a closed lane, or too fast for the road ahead.
+"""Asks SUMO which departures it can never make, such as one in a closed lane, or too fast for a stop ahead.
 
 Mesosim has no lanes, and makes them all. So one vehicle of each kind tries its departure in a normal simulation.
 """
@@ -8,7 +8,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from sumo_bridge.errors import SumoError
-from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.files import Attributes, element, read_xml, write_xml
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.config import Config
 from sumo_bridge.sumo_files.demand import TYPES, DeclaredDemand
@@ -24,10 +24,11 @@ class DepartureKind(NamedTuple):
     vehicle_type: str
     edges: tuple[str, ...]
     attributes: tuple[tuple[str, str], ...]  # The lane, speed and position that the files give.
+    stop: tuple[tuple[str, str], ...] = ()  # The place of its first stop, if that is on these edges.
 
 
 def departure_kind(
-    demand: DeclaredDemand, name: str, vehicle_type: str, route: tuple[str, ...]
+    demand: DeclaredDemand, name: str, vehicle_type: str, route: tuple[str, ...], first_stop: Attributes
 ) -> DepartureKind | None:
     """None if SUMO may choose both the lane and the speed. It then finds a departure."""
     lane, speed = demand.of_vehicle(name, demand.depart_lanes), demand.of_vehicle(name, demand.depart_speeds)
@@ -35,7 +36,10 @@ def departure_kind(
         return None
     given = {"departLane": lane, "departSpeed": speed, "departPos": demand.ends_of(name).get("departPos")}
     attributes = tuple((key, str(value)) for key, value in given.items() if value)
-    return DepartureKind(vehicle_type, route[:EDGES_AHEAD], attributes)
+    edges = route[:EDGES_AHEAD]
+    is_near = first_stop.get("lane", "").rpartition("_")[0] in edges
+    stop = tuple((key, first_stop[key]) for key in ("lane", "endPos") if is_near and key in first_stop)
+    return DepartureKind(vehicle_type, edges, attributes, stop)
 
 
 def refused_kinds(config: Config, demand: DeclaredDemand, kinds: Collection[DepartureKind]) -> set[DepartureKind]:
@@ -79,4 +83,6 @@ def _trial_routes(demand: DeclaredDemand, kinds: Sequence[DepartureKind]) -> ET.
         departure = {"id": number, "type": kind.vehicle_type, "depart": SPACING * number, **dict(kind.attributes)}
         vehicle = element(routes, "vehicle", departure)
         element(vehicle, "route", {"edges": " ".join(kind.edges)})
+        if kind.stop:
+            element(vehicle, "stop", {**dict(kind.stop), "duration": 1})
     return routes

@@ -244,14 +244,16 @@ class _VehicleReader:
         self._triggered: dict[str, Journey] = {}  # Only the trip file has the departure times of these vehicles.
         self._vehicle: Attributes = {}
         self._route: Attributes = {}
+        self._first_stop: Attributes = {}
         self._stops: list[tuple[float, JourneyStop]] = []  # Each with the time at which it began.
 
     def start(self, tag: str, attributes: Attributes) -> None:
         if tag == "vehicle":
-            self._vehicle, self._stops = attributes, []
+            self._vehicle, self._stops, self._first_stop = attributes, [], {}
         elif tag == "route":
             self._route = attributes
         elif tag == "stop" and "ended" in attributes:
+            self._first_stop = self._first_stop or attributes
             edge = attributes.get("edge") or attributes.get("lane", "").rpartition("_")[0]
             is_parking = "parkingArea" in attributes or is_true(attributes.get("parking", ""))
             planned = PlannedStop(
@@ -281,7 +283,7 @@ class _VehicleReader:
         else:
             time = max(time, self._vehicles.begin)
             self._vehicles.departures[journey].append(time)
-            if kind := departure_kind(self._demand, name, journey.vehicle_type, journey.route):
+            if kind := departure_kind(self._demand, name, journey.vehicle_type, journey.route, self._first_stop):
                 self.to_try[kind].append((journey, time))
 
     def refuse(self, kinds: set[DepartureKind]) -> None:

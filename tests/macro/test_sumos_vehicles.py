@@ -33,14 +33,16 @@ def test_vehicles_that_are_added_or_removed_on_the_way(element, tmp_path):
 
 @pytest.mark.parametrize(
     "departure",
-    ['departLane="2"', 'departLane="7"', 'departSpeed="29" departPos="590"'],
-    ids=["closed", "none", "fast"],
+    [
+        'departLane="2">',
+        'departLane="7">',
+        'departSpeed="29" departPos="480"><stop lane="e0_0" endPos="495" until="1"/>',
+    ],
+    ids=["closed lane", "no such lane", "too fast for a stop"],
 )
 def test_departures_that_sumo_refuses(departure, tmp_path):
-    nodes, edges, links = h.road(ROAD)
-    edges = edges.replace('to="en2" numLanes="3" speed="29"', 'to="en2" numLanes="3" speed="12"')
-    refused = f'<flow id="refused" type="car" from="e0" to="e2" end="200" number="30" {departure}/>'
-    config = h.scenario(tmp_path, [(nodes, edges, links)], h.flows("e0", "e2", 300, 300, 200) + refused)
+    refused = f'<flow id="refused" type="car" from="e0" to="e2" end="200" number="30" {departure}</flow>'
+    config = h.scenario(tmp_path, [h.road(ROAD)], h.flows("e0", "e2", 300, 300, 200) + refused)
     trips, ctm = both(config, tmp_path, "--ignore-route-errors")
     assert not [trip for trip in trips if trip["id"].startswith("refused")]
     assert ctm.summary["vehicles"] == len(trips)
