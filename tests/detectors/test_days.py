@@ -110,7 +110,6 @@ def test_the_crash_is_kept_apart_from_the_merge(surveyed):
 @pytest.mark.slow
 def test_the_parameters_are_physical_and_the_friction_is_found(surveyed):
     fitted = tomllib.loads((surveyed.path / "calibration.toml").read_text())
-    print(fitted["diagram"])
     # SUMO's cars are 5 m long, stand 2.2 m apart, and follow at 1.4 s.
     diagram = fitted["diagram"]["gp"]
     assert diagram["jam_density_veh_km_lane"] == pytest.approx(1000 / 7.2, rel=0.1)

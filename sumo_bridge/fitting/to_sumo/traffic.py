@@ -139,12 +139,25 @@ def find_bottlenecks(layout: Layout, points: Observations, settings: Settings) -
         cells = slice(first, first + len(corridor.cells))
         active = {k: _holds_queue(relative_speed[:, :, cells], k, group) for k in range(1, len(corridor.cells))}
         heads = [k for k, intervals in active.items() if intervals.sum() >= MIN_ACTIVE * len(intervals)]
-        for k in (k for k in heads if k + 1 not in heads):  # Adjacent heads are one queue whose head moves.
+        for head in (k for k in heads if k + 1 not in heads):  # Adjacent heads are one queue whose head moves.
+            k = head - 1 if _follows_merge(corridor, head - 1, group) else head
             with_exits = _is_diverge(corridor, k, group)
-            if discharge := points.flow[_settled(active[k]), first + k - with_exits, group].mean():
+            if discharge := points.flow[_settled(active[head]), first + k - with_exits, group].mean():
                 place = place_of(corridor.id, corridor.cells[k], group)
                 found.append(place | {"capacity_veh_h": discharge * 3600, "with_exits": with_exits})
     return found
+
+
+def _follows_merge(corridor: Corridor, k: int, group: Group) -> bool:
+    """Whether cell k is the first after an acceleration lane, and no ramp or lane ends with it.
+
+    Drivers still speed up there, so it looks like a part of the merge's queue. A bottleneck at its end would count the
+    drivers who leave the lane group in it as freed capacity, though they have passed the merge.
+    """
+    before, own, after = (corridor.cells[max(0, k + offset)] for offset in (-1, 0, 1))
+    has_merge = before.lanes[group] > own.lanes[group] and not _is_diverge(corridor, k, group)
+    has_ramp = any(corridor.boundary_at(ramp.position) == k + 1 for ramp in corridor.ramps)
+    return has_merge and own.lanes[group] == after.lanes[group] and not has_ramp
 
 
 def _is_diverge(corridor: Corridor, k: int, group: Group) -> bool:
