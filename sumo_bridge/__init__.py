@@ -7,7 +7,7 @@ from sumo_bridge.errors import BridgeError
 from sumo_bridge.version import __version__
 
 if TYPE_CHECKING:
-    from sumo_bridge.calls.reports import write_report
+    from sumo_bridge.calls.reports import export, write_report
     from sumo_bridge.calls.runs import run, simulate_macro
     from sumo_bridge.calls.scenarios import build, inspect, retrofit
     from sumo_bridge.calls.searches import optimize
@@ -34,6 +34,7 @@ __all__ = [
     "build",
     "calibrate",
     "compare",
+    "export",
     "inspect",
     "load",
     "node_flows",
@@ -60,6 +61,7 @@ _MODULE_OF = {
     "build": "calls.scenarios",
     "calibrate": "calls.studies",
     "compare": "calls.studies",
+    "export": "calls.reports",
     "inspect": "calls.scenarios",
     "load": "results.reader",
     "node_flows": "macro.node_model",

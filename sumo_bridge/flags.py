@@ -1,6 +1,10 @@
 """Messages and notes name Python keywords and functions. On the command line, they name flags and commands."""
 
+import os
 import re
+import shlex
+from collections.abc import Iterable
+from contextlib import suppress
 
 # The Python keywords that messages name in backticks, and the command-line equivalent of each.
 FLAGS = {
@@ -48,6 +52,7 @@ FLAGS = {
     "scheduler": "--scheduler",
     "seed": "--seed",
     "seeds": "--seeds",
+    "sensitivity": "--sensitivity",
     "settings": "--settings",
     "simulator": "--simulator",
     "stations": "--stations",
@@ -61,6 +66,20 @@ FLAGS = {
     "window": "--window",
 }
 COMMANDS = {"simulate_macro": "macro", "write_report": "report"}  # Other commands are named like their function.
+
+
+def portable_command(words: Iterable[str]) -> str:
+    """A command whose absolute paths are made relative to the working folder, so that a report can be handed on."""
+    return shlex.join(map(_with_relative_path, words))
+
+
+def _with_relative_path(word: str) -> str:
+    """The path may be the whole word, or follow an option's "=" or a design's name."""
+    for start in (0, *(found.end() for found in re.finditer("=|: ", word))):
+        if os.path.isabs(word[start:]):
+            with suppress(ValueError):  # Windows has no relative path to another drive.
+                return word[:start] + os.path.relpath(word[start:])
+    return word
 
 
 def for_command_line(text: str) -> str:

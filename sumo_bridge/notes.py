@@ -41,6 +41,7 @@ class Topic(StrEnum):
     METERING = "metering"
     PRECISION = "precision"
     SEARCH = "search"
+    SENSITIVITY = "sensitivity"
     ANSWER = "answer"  # A report makes these from the results. They are not stored.
 
 
@@ -67,6 +68,13 @@ WEIGHTS: dict[str, Weight] = {
     "demand:empty_start": Weight.MAJOR,
     **dict.fromkeys((Topic.WARNING, Topic.COUNTS, "trips:stops", "demand:days", "policy:usual_peaks"), Weight.MINOR),
 }
+
+# The kinds that can overturn an answer, in order. They come before all other major notes.
+FIRST_DOUBTS = (
+    *("answer:incomplete", "waiting:backlog", "search:end_of_range", "calibration:validation", "calibration"),
+    *("answer:misranked", "unfinished", "waiting", "teleports", "calibration:beyond", "answer:default_logit"),
+    *("answer:fixed_demand", "search:fixed_demand"),
+)
 
 
 class Note(NamedTuple):
@@ -111,7 +119,12 @@ def stored_notes(record: ResultRecord) -> list[Note]:
 
 
 def by_weight(notes: Iterable[Note]) -> list[Note]:
-    return sorted(notes, key=lambda note: note.weight)
+    """The most important first."""
+
+    def place(note: Note) -> int:
+        return FIRST_DOUBTS.index(note.kind) if note.kind in FIRST_DOUBTS else len(FIRST_DOUBTS)
+
+    return sorted(notes, key=lambda note: (note.weight, place(note)))
 
 
 def has_note(record: ResultRecord, topic: Topic) -> bool:

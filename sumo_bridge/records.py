@@ -137,6 +137,16 @@ class DesignRecord(TypedDict):
     carpool_shift: NotRequired[float]
 
 
+class FieldEvidence(TypedDict):
+    """The first design of a study beside the measured road. The dictionaries have "measured" and "simulated"."""
+
+    day: str
+    model: str
+    vehicle_hours: dict[str, float]
+    congested_share: dict[str, float]
+    managed_share: dict[str, float]
+
+
 class StudyRecord(ResultRecord):
     simulator: str
     designs: NotRequired[list[DesignRecord]]  # Empty if the study has only one design.
@@ -150,6 +160,8 @@ class StudyRecord(ResultRecord):
     has_classes: NotRequired[bool]  # Whether any run has results by vehicle class.
     why_not_shiftable: NotRequired[str | None]  # Set if carpool_shift cannot be used with these inputs.
     misfits: NotRequired[dict[str, str]]  # The models that have no vote on a surveyed road, each with the reason.
+    sensitivity: NotRequired[dict[str, list[int]]]  # With sensitivity.csv: the "seeds" that the CTM ran for it.
+    field: NotRequired[FieldEvidence]  # With field.csv, on a surveyed road.
     logit_origin: str | None
     runs: list[str]
     failed: dict[str, str]  # The error, by run.

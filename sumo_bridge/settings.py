@@ -19,6 +19,7 @@ from sumo_bridge.schema import Document, Table, table_in, validated
 
 Source = str | os.PathLike[str] | Mapping[str, Any] | None
 Persons = Annotated[float, Field(ge=0, le=1000)]
+Rule = Literal["restricted", "open", "toll"]
 Separation = Literal["line", "buffer", "barrier", "none"]
 BeyondFactor = Annotated[float, Field(ge=0.5, le=10)]  # Multiplies the flow limits that are `is_beyond`.
 CALIBRATION_FILE = "calibration.toml"
@@ -207,6 +208,8 @@ class Stretch(RoadSegment):
 
 class MacroSettings(Table):
     arrivals: Literal["random", "mean"] = "random"
+    capacity_factor: float = Field(1.0, ge=0.5, le=1.5)  # Multiplies the capacity of every lane and bottleneck.
+    smoothing_effect: float = Field(0.0, ge=0, le=0.5)  # The share of capacity that GP lanes gain beside an HOV lane.
     capacity_drop: float = Field(0.0, ge=0, le=0.5)
     crossing_load: float = Field(0.0, ge=0, le=20)
     # Under net exchange: whether vehicles that find no room to change lane group block the vehicles behind them.
@@ -241,7 +244,7 @@ class LogitSettings(Table):
 class PolicySettings(Table):
     """Who may use the managed lane, and when."""
 
-    rule: Literal["restricted", "open", "toll"] = "restricted"
+    rule: Rule = "restricted"
     hours: list[str] = []
     min_occupancy: int | None = Field(None, ge=2, le=10)
     violators: float = Field(0.0, ge=0, le=0.9)
@@ -503,6 +506,7 @@ class Fit(Table):
     scenario: str = ""
     road: str = ""  # `Layout.signature` of the road that was calibrated.
     model: str = ""
+    rule: Rule = "restricted"  # That of the managed lane while the capacities were measured.
     seeds: list[int] = []
     logit_choices: int = 0
     logit_standard_errors: dict[str, float] = {}

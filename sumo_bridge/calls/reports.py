@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from sumo_bridge.calls.keywords import PathName
+from sumo_bridge.calls.keywords import PathName, switch
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import Units, mode
@@ -21,11 +21,39 @@ def write_report(folder: PathName, *, units: str = "metric", rank_by: str | None
         units: "metric", or "us" for miles and mph.
         rank_by: the performance measure by which a study is ranked. By default, the one that `compare` was given.
     """
+    result = _reportable(folder)
+    check_own_file(result.path / REPORT)
+    return write_page(ranked_by(result, rank_by), mode(Units, units, "units"))
+
+
+def export(
+    folder: PathName,
+    out: PathName = "export",
+    *,
+    units: str = "metric",
+    rank_by: str | None = None,
+    force: bool = False,
+) -> list[Path]:
+    """Write the report's tables as Markdown and LaTeX, and its charts as SVG files. Returns their paths.
+
+    The charts need Chrome, Chromium or Edge on this machine.
+
+    Args:
+        out: the folder for the files.
+        force: replace an earlier export in `out`.
+        Other arguments are those of `write_report`.
+    """
+    from sumo_bridge.report.export import export_into
+
+    result = ranked_by(_reportable(folder), rank_by)
+    return export_into(result, mode(Units, units, "units"), as_path(out, "out"), switch(force, "force"))
+
+
+def _reportable(folder: PathName) -> Result:
     result = load(as_path(folder, "folder"))
     if isinstance(result, Calibration):
         raise InputError(f"{result.path}: a calibration has no report. `sumo_bridge.validate` scores it, and has one.")
-    check_own_file(result.path / REPORT)
-    return write_page(ranked_by(result, rank_by), mode(Units, units, "units"))
+    return result
 
 
 def ranked_by(result: Result, measure: str | None) -> Result:

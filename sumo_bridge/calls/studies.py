@@ -20,7 +20,7 @@ from sumo_bridge.calls.keywords import (
     whole_number,
 )
 from sumo_bridge.errors import BridgeError, FailedRunsWarning, InputError
-from sumo_bridge.files import SURVEY, as_path
+from sumo_bridge.files import SURVEY, SURVEYED, as_path
 from sumo_bridge.modes import (
     AUTO_SEEDS,
     DEFAULT_MODELS,
@@ -37,12 +37,15 @@ from sumo_bridge.modes import (
 from sumo_bridge.results.measures import PERSON_HOURS, measure_key
 from sumo_bridge.results.reader import Calibration, Study, Survey, Validation, load, load_calibration
 from sumo_bridge.results.statistics import CONFIDENCE
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import calibration_file
 from sumo_bridge.study.compare import run_study
 from sumo_bridge.study.designs import Designs
 from sumo_bridge.study.execution import Execution
 from sumo_bridge.study.plan import MAX_RUNS, Seeds
 from sumo_bridge.study.precision import NOMINAL_CONFIDENCE, Precision, run_until_precise
+from sumo_bridge.study.roads import open_roads
+from sumo_bridge.study.sensitivity import add_sensitivity, check_sensitivity, seeds_to_run
 from sumo_bridge.study.store import Ranking
 
 
@@ -61,6 +64,7 @@ def compare(
     precision: str | float | None = None,
     max_seeds: int | None = None,
     all_tables: bool = True,
+    sensitivity: bool = False,
     settings: Layers = None,
     calibration: PathName | None = None,
     sumo_args: Sequence[Any] = (),
@@ -96,6 +100,8 @@ def compare(
             of the baseline, or a number in the measure's unit. By default "2%".
         max_seeds: where "auto" stops without that precision. By default 50.
         all_tables: if False, only the runs of the first seed keep their tables. The study's results are the same.
+        sensitivity: also find the value of each uncertain assumption at which the best design changes. The result's
+            `sensitivity` has them. This uses the CTM, whatever the `simulator`.
         settings: a TOML file, a mapping such as {"exchange": "gross"}, or a list of those. Later ones take priority.
         calibration: the result of `calibrate`, or the file that it wrote.
         sumo_args: options for SUMO, such as ["--end", 3600].
@@ -122,12 +128,15 @@ def compare(
         raise InputError("`precision` and `max_seeds` have an effect only if `seeds` is auto. Add that.")
     if is_auto and named_days:
         raise InputError("`days` already says which runs to make, so `seeds` cannot be auto. Leave out one of the two.")
+    if switch(sensitivity, "sensitivity"):
+        check_sensitivity(others, sweep, ranking.measure)
+    first_name = name and str(name)
     with scenario_of(arguments) as road:
 
         def run(own_seeds: Seeds, replacing: bool) -> Study:
             now = replace(how, force=replacing)
             return run_study(
-                road, several, own_seeds, folder, now, sweep, chosen, others, ranking, named_days, name and str(name)
+                road, several, own_seeds, folder, now, sweep, chosen, others, ranking, named_days, first_name
             )
 
         if is_auto:
@@ -136,6 +145,13 @@ def compare(
             study = run_until_precise(run, target, most, folder, how.force)
         else:
             study = run(seeds, how.force)
+        if surveyed := _survey_of(road):
+            from sumo_bridge.fitting.to_detectors.evidence import add_evidence
+
+            study = add_evidence(study, road, surveyed)
+        if sensitivity and study.complete:
+            with open_roads(road, seeds_to_run(study), (), others, first_name) as roads:
+                study = add_sensitivity(study, roads, several, how)
     if failed := study.meta["failed"]:
         first = next(iter(failed.values()))
         warnings.warn(f"{len(failed)} runs failed. The first: {first}", FailedRunsWarning, stacklevel=2)
@@ -247,6 +263,11 @@ def validate(
 def _survey_in(scenario: PathName) -> Survey | None:
     folder = as_path(scenario, "scenario")
     return load(folder) if (folder / SURVEY).is_file() else None
+
+
+def _survey_of(road: Scenario) -> Survey | None:
+    """The survey whose corridor file the scenario is."""
+    return _survey_in(road.source.parent) if road.source and road.source.name == SURVEYED else None
 
 
 def execution_of(arguments: Mapping[str, Any]) -> Execution:

@@ -22,15 +22,8 @@ INTERRUPTED = 130
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 COMMANDS: tuple[Callable[..., None], ...] = (
     *(studies.demo, scenarios.inspect, runs.run, runs.solve, scenarios.build, scenarios.retrofit),
-    *(
-        scenarios.survey,
-        runs.macro,
-        studies.calibrate,
-        studies.validate,
-        studies.compare,
-        studies.optimize,
-        studies.report,
-    ),
+    *(scenarios.survey, runs.macro, studies.calibrate, studies.validate, studies.compare, studies.optimize),
+    *(studies.report, studies.export),
 )
 for command in COMMANDS:
     app.command()(command)

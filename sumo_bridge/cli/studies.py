@@ -36,6 +36,7 @@ MAX_FAILURES_SHOWN, MAX_ROWS = 5, 12
 RANK_BY = Option(metavar="MEASURE", help="Rank the designs by this performance measure, such as co2_kg.")
 SEEDS_HELP = "The random seeds: a range such as 0:10 (0 to 9), or a list such as 1,5,7."
 Seeds = Annotated[str, Option(help=SEEDS_HELP)]
+ResultFolder = Annotated[Path, Argument(metavar="DIR", help="A run, study, search, survey or validation folder.")]
 
 
 def demo(
@@ -105,6 +106,9 @@ def compare(
         Simulator, Option(help="macro is the cell transmission model (CTM), which is much faster.")
     ] = Simulator.SUMO,
     rank_by: Annotated[str, RANK_BY] = "person_hours",
+    sensitivity: Annotated[
+        bool, Option("--sensitivity", help="Find the value of each assumption at which the best design changes.")
+    ] = False,
     out: o.Out = Path("study"),
     units: o.ReportUnits = Units.METRIC,
     verbose: o.Verbose = False,
@@ -212,13 +216,25 @@ def validate(
 
 
 def report(
-    folder: Annotated[Path, Argument(metavar="DIR", help="A run, study, search, survey or validation folder.")],
+    folder: ResultFolder,
     units: o.ReportUnits = Units.METRIC,
     verbose: o.Verbose = False,
     rank_by: Annotated[str | None, RANK_BY] = None,
 ) -> None:
     """Write DIR/report.html from stored results."""
     show_result(sumo_bridge.load(folder), units, verbose, rank_by)
+
+
+def export(
+    folder: ResultFolder,
+    out: o.Out = Path("export"),
+    units: o.ReportUnits = Units.METRIC,
+    rank_by: Annotated[str | None, RANK_BY] = None,
+    force: o.Force = False,
+) -> None:
+    """Write the report's tables as Markdown and LaTeX, and its charts as SVG files."""
+    for path in sumo_bridge.export(folder, out, units=units, rank_by=rank_by, force=force):
+        say(str(path))
 
 
 def show_result(result: "Result", units: Units, verbose: bool, rank_by: str | None = None) -> None:
@@ -228,13 +244,14 @@ def show_result(result: "Result", units: Units, verbose: bool, rank_by: str | No
 
     page = sumo_bridge.write_report(result, units=units, rank_by=rank_by)
     opening = opening_of(ranked_by(result, rank_by), units)
-    say(f"\n{wrapped(opening.answer)}\n")
-    if opening.table:
-        show_table(opening.table[: None if verbose else MAX_ROWS + 1])
-    if (left_out := len(opening.table or ()) - 1 - MAX_ROWS) > 0 and not verbose:
-        say(f"The report has {left_out} more rows.")
-    if opening.legend:
-        say(f"{wrapped(opening.legend)}\n")
+    say(f"\n{wrapped(f'{opening.answer} {opening.doubt}'.strip())}\n")
+    for finding in opening.findings:
+        for table in filter(None, [*finding.key_tables, finding.evidence]):
+            show_table(table[: None if verbose else MAX_ROWS + 1])
+            if (left_out := len(table) - 1 - MAX_ROWS) > 0 and not verbose:
+                say(f"The report has {left_out} more rows.")
+        if finding.key_legend:
+            say(f"{wrapped(finding.key_legend)}\n")
     if verbose:
         _show_details(opening)
     show_main_notes(opening.notes, verbose)
@@ -243,14 +260,14 @@ def show_result(result: "Result", units: Units, verbose: bool, rank_by: str | No
 
 def _show_details(opening: "Opening") -> None:
     """Print the findings, without the answer and the table that were printed above them."""
-    for finding in (own for own in opening.findings if own.in_terminal):
+    for finding in (finding for finding in opening.findings if finding.in_terminal and finding.sentence):
         say(f"\n{finding.heading or 'Details'}")
-        if finding.sentence and finding.sentence != opening.answer:
+        if finding.sentence != opening.answer:
             say(finding.sentence)
         if finding.detail:
             say(finding.detail)
         say()
-        for table in (own for own in finding.tables if own != opening.table):
+        for table in (table for table in finding.tables if table not in finding.key_tables):
             show_table(table)
         for note in finding.notes:
             say(for_command_line(note))

@@ -15,6 +15,7 @@ from sumo_bridge.corridor.diagram import FundamentalDiagram, cell_diagrams
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Layout
 from sumo_bridge.corridor.nodes import cells_of, interface_nodes, newest_weight
 from sumo_bridge.macro.arrays import BottleneckCapacities, CtmRoad, RampArrays
+from sumo_bridge.macro.capacities import capacity_factors
 from sumo_bridge.macro.demand.loading import Loading, Phase
 from sumo_bridge.macro.ramps import ramp_arrays
 from sumo_bridge.settings import MacroSettings, Settings, Stretch
@@ -26,8 +27,7 @@ NARROWER = 0.01  # Capacities that differ by less than this share count as equal
 
 def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[CtmRoad]:
     """One road for each phase. All have the same time step, cell lengths and arrivals."""
-    usual = (cell_diagrams(phase.layout, settings.diagram, phase.class_factor) for phase in loading.phases)
-    diagrams = [with_stretches(layout, diagram, settings.macro.stretches) for diagram in usual]
+    diagrams = [_diagram_in(phase, layout, settings) for phase in loading.phases]
     lanes, length = layout.lane_counts, layout.cell_lengths
     fastest = np.max([diagram.free_flow_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
     period = settings.control.period_s
@@ -35,6 +35,11 @@ def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Ct
     arrivals, ramps = loading.arrivals + loading.spreading, ramp_arrays(layout, loading, settings)
     grid = _Grid(steps, np.maximum(length, fastest * period / steps), arrivals, ramps)
     return [_road(layout, loading, settings, grid, *own) for own in zip(loading.phases, diagrams, strict=True)]
+
+
+def _diagram_in(phase: Phase, layout: Layout, settings: Settings) -> FundamentalDiagram:
+    usual = cell_diagrams(phase.layout, settings.diagram, phase.class_factor)
+    return with_stretches(layout, usual, settings.macro.stretches, capacity_factors(layout, phase.are_open, settings))
 
 
 class _Grid(NamedTuple):
@@ -60,8 +65,9 @@ def _road(
     source_limit = np.where(loading.source_lanes > 0, loading.source_lanes, lanes[at]) * diagram.capacity[at]
     closures = _open_lanes(built, layout) * diagram.capacity
     capacity = np.minimum(closures, lanes * diagram.capacity)
-    limits = inflow_limits(layout, options, capacity, source >= 0, begins)
-    entrance_limit, entrance_shortfall = entrance_limits(layout, options, source, source_limit)
+    factors = capacity_factors(built, phase.are_open, settings)
+    limits = inflow_limits(layout, options, capacity, source >= 0, begins, factors)
+    entrance_limit, entrance_shortfall = entrance_limits(layout, options, source, source_limit, factors)
     return CtmRoad(
         step=step,
         steps_per_period=grid.steps_per_period,
@@ -111,14 +117,17 @@ def _open_lanes(built: Layout, now: Layout) -> Array:
     return np.where(through < through_before - 1e-9, through + auxiliary * (through > 0), np.inf)
 
 
-def with_stretches(layout: Layout, diagram: FundamentalDiagram, stretches: Sequence[Stretch]) -> FundamentalDiagram:
-    """Apply `macro.stretches` to the diagram.
+def with_stretches(
+    layout: Layout, diagram: FundamentalDiagram, stretches: Sequence[Stretch], capacity_factor: Array | float = 1.0
+) -> FundamentalDiagram:
+    """Apply `macro.stretches`, and a further factor [cell, group] on the capacity, to the diagram.
 
     A slower stretch keeps its capacity, unless its critical density would exceed half the jam density.
     """
-    if not stretches:
+    if not stretches and np.all(capacity_factor == 1):
         return diagram
     speed, storage, capacity, wave_speed = np.ones((4, *diagram.free_flow_speed.shape))
+    capacity *= capacity_factor
     for stretch in stretches:
         part = layout.covered(stretch.corridor, stretch.start_m, stretch.end_m, "macro.stretches")
         group = GROUPS.index(stretch.group)
@@ -133,7 +142,7 @@ def with_stretches(layout: Layout, diagram: FundamentalDiagram, stretches: Seque
 
 
 def inflow_limits(
-    layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array
+    layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array, factors: Array
 ) -> BottleneckCapacities:
     """Each cell's inflow capacity. A capacity drop applies at merges, narrowings and the named bottlenecks."""
     limit, upstream = capacity.copy(), np.roll(capacity, 1, axis=0)
@@ -144,21 +153,24 @@ def inflow_limits(
     # At one place, the lowest capacity wins.
     for place in sorted(placed_bottlenecks(layout, options), key=lambda place: -place.capacity):
         at = place.cell, place.group
-        limit[at] = place.capacity
+        limit[at] = place.capacity * factors[at]
         drop[at] = place.drop
         shortfall[at] = place.given.shortfall
         with_exits[at] = place.given.with_exits and not begins[place.cell]
     return BottleneckCapacities(limit, limit * (1 - drop), shortfall, with_exits)
 
 
-def entrance_limits(layout: Layout, options: MacroSettings, first_source: Array, usual: Array) -> tuple[Array, Array]:
+def entrance_limits(
+    layout: Layout, options: MacroSettings, first_source: Array, usual: Array, factors: Array
+) -> tuple[Array, Array]:
     """Each source's capacity and shortfall. An entrance without demand has no source."""
     limits, shortfall = usual.copy(), np.zeros(usual.shape)
     for entrance in options.entrances:
         cell, group = cell_at(layout, entrance, "entrances")
         if first_source[cell] >= 0:
             source = first_source[cell] + group
-            limits[source], shortfall[source] = entrance.capacity_veh_h / 3600, entrance.shortfall
+            limits[source] = entrance.capacity_veh_h / 3600 * factors[cell, group]
+            shortfall[source] = entrance.shortfall
     return limits, shortfall
 
 

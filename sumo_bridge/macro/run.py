@@ -33,7 +33,7 @@ from sumo_bridge.results.measures import mean_by_class, mean_summary, summarise,
 from sumo_bridge.results.run_notes import dropped_note, not_kept_out_note
 from sumo_bridge.results.totals import CorridorTotals
 from sumo_bridge.results.trip_notes import trip_notes
-from sumo_bridge.results.validated import validation_note
+from sumo_bridge.results.validated import surveyed_road_notes
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
@@ -44,7 +44,7 @@ OF_NODES = ("demand", "supply", "speed", "density", "splits", "iterations", "con
 # The columns of the controls' tables that count as 0 after a run ends.
 COUNTED = ("paying_veh", "revenue", "flow_veh_h", "bypass_veh_h", "queue_veh", "wait_s")
 TIME_COLUMNS = ("time_s", "duration_s")
-AVERAGED = ("passed", "time", "distance", "joined", "spilled", "outcomes", *OF_NODES)
+AVERAGED = ("passed", "time", "distance", "joined", "spilled", "backlog", "outcomes", *OF_NODES)
 
 SPILLED = (
     "The queue of an off-ramp backed up onto the mainline. As in SUMO, it takes the outer lane, and the other lanes "
@@ -93,6 +93,7 @@ def run_macro(
         writer.add_traffic(rows.times, rows.durations, rows.traffic)
         writer.add_interfaces(rows.interfaces)
     writer.add_tables(result.tables)
+    writer.add_backlog(result.times, result.log.backlog)
     writer.close(summary, notes=_notes(scenario, inputs, result), by_class=by_class)
 
 
@@ -138,7 +139,7 @@ def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[N
     yield from Policies(scenario.settings, scenario.layout).notes(inputs.begin, result.times[-1] + result.durations[-1])
     yield from result.loading.study_period.notes(inputs.begin)
     yield from input_notes(scenario.notes)
-    yield from validation_note(scenario.source, Simulator.MACRO)
+    yield from surveyed_road_notes(scenario.source, Simulator.MACRO)
     yield from result.control_notes
     yield from trip_notes(result.trips, scenario.settings)
     yield from not_kept_out_note(scenario.types, scenario.layout)

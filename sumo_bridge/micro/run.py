@@ -28,7 +28,7 @@ from sumo_bridge.notes import input_notes
 from sumo_bridge.records import RunFacts
 from sumo_bridge.results.folder import RUN, SUMO_LOG, TRIPINFO
 from sumo_bridge.results.study_period import StudyPeriod
-from sumo_bridge.results.validated import validation_note
+from sumo_bridge.results.validated import surveyed_road_notes
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.change.run_demand import demand_of_run
 from sumo_bridge.scenario.scenario import Scenario
@@ -112,7 +112,7 @@ def _run(scenario: Scenario, chosen: Model, seed: int, facts: RunFacts, out: Pat
         finally:
             notes = [
                 *input_notes(scenario.notes),
-                *validation_note(scenario.source, Simulator.SUMO),
+                *surveyed_road_notes(scenario.source, Simulator.SUMO),
                 *warning_notes(writer.folder / SUMO_LOG),
             ]
             if session is None:

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from sumo_bridge.micro.controller import Controller, RunSetup
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.script_hooks import after_half_steps
 from sumo_bridge.micro.trips.statistics import TripStatistics
 from sumo_bridge.notes import Note
 from sumo_bridge.results.measures import summarise, summarise_classes
-from sumo_bridge.results.run_notes import not_kept_out_note, unpaired_demand_note
+from sumo_bridge.results.run_notes import not_kept_out_note, only_in_ctm_note, unpaired_demand_note
 from sumo_bridge.results.trip_notes import emission_notes, trip_notes
 from sumo_bridge.results.writer import RunWriter
 
@@ -48,9 +50,12 @@ class Session:
         if self._unhook:
             self._unhook()
         road_totals, (trips, vehicles) = self.controller.finish(restore), self.trips.close()
+        times = np.array(self.writer.period_starts)
+        self.writer.add_backlog(times, self.trips.waiting_at(times))
         demand = self._setup.demand
         own = [*self.controller.notes(), *self.trips.notes(error is None), *unpaired_demand_note(demand)]
         own += trip_notes(trips, self._setup.settings)
         own += emission_notes(trips) if self._setup.settings.measures.emissions else ()
+        own += only_in_ctm_note(self._setup.settings)
         own += not_kept_out_note(demand, self._setup.layout)
         self.writer.close(summarise(*road_totals, trips, vehicles), error, [*own, *notes], summarise_classes(trips))

@@ -6,8 +6,7 @@ from typing import NamedTuple
 from sumo_bridge.modes import Units
 from sumo_bridge.records import Status
 from sumo_bridge.report.charts.style import Axes
-from sumo_bridge.report.findings.design_results import DesignResults
-from sumo_bridge.report.findings.designs import has_designs_to_compare
+from sumo_bridge.report.findings.comparison import Comparison
 from sumo_bridge.report.findings.finding import point_label
 from sumo_bridge.results.folder import RUN_TABLES
 from sumo_bridge.results.reader import Run, Study
@@ -28,8 +27,10 @@ class ExampleRun(NamedTuple):
 class Examples:
     def __init__(self, result: Run | Study, units: Units) -> None:
         self.result = result
-        has_contest = isinstance(result, Study) and has_designs_to_compare(result)
-        self._best_first = DesignResults(result, units).best_first if isinstance(result, Study) and has_contest else []
+        self._best_first: list[str] = []
+        if isinstance(result, Study) and result.meta.get("designs"):
+            designs = Comparison(result, units)
+            self._best_first = designs.best_first if designs.has_differences else []
         self.all, self.caption = (
             self._of_study(result)
             if isinstance(result, Study)

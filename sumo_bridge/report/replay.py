@@ -52,6 +52,7 @@ def _road(name: str, run: Run, times: np.ndarray, step: float, axes: Axes) -> di
         "bounds": [own / axes.metres for own in (*(cell["start_m"] for cell in shown), corridor["length_m"])],
         "lanes": {"gp": [cell["gp_lanes"] for cell in shown], "managed": [cell["managed_lanes"] for cell in shown]},
         "speeds": {group: _speeds(cells[cells["group"] == group], len(times), len(shown), axes) for group in GROUPS},
+        "waiting": _waiting(run.backlog, times, step),
         "ramps": [
             {"at": own["position_m"] / axes.metres, "kind": own["kind"], "name": own.get("name") or own["edge"]}
             for own in corridor["ramps"]
@@ -71,6 +72,14 @@ def _speeds(cells: pd.DataFrame, frames: int, places: int, axes: Axes) -> list[l
     means = (cells["speed_m_s"] * weight).groupby(keys).sum() / weight.groupby(keys).sum()
     grid = means.unstack().reindex(index=range(frames), columns=range(places)).to_numpy(float)
     return [[None if math.isnan(speed) else round(speed) for speed in frame] for frame in axes.speeds(grid)]
+
+
+def _waiting(backlog: pd.DataFrame, times: np.ndarray, step: float) -> list[int] | None:
+    """The most vehicles that wait outside the road in each frame. Runs of earlier releases did not store them."""
+    if backlog.empty:
+        return None
+    by_frame = backlog.groupby((backlog["time_s"] - times[0]) // step)["waiting_veh"].max()
+    return by_frame.reindex(range(len(times)), fill_value=0).round().astype(int).tolist()
 
 
 def _crossing_flows(rows: pd.DataFrame, times: np.ndarray, step: float) -> dict[str, list[int]]:

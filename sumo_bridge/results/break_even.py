@@ -1,24 +1,21 @@
 """How many solo drivers would have to join carpools for a design that favours them to equal the best design.
 
-The best design keeps today's demand: it is taken at the lowest swept `carpool_shift`. Each seed's difference from it is
-interpolated between the swept values. The confidence interval of the break-even is the range of shifts at which the
-mean difference is not statistically significant.
+This is the switching value of `carpool_shift`, from a study that sweeps it. The best design keeps today's demand: it is
+taken at the lowest swept value.
 """
 
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
 from sumo_bridge.records import DesignRecord, StudyRecord
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS
-from sumo_bridge.results.statistics import estimate, is_repeated
+from sumo_bridge.results.statistics import is_repeated
+from sumo_bridge.results.switching import crossings
 
 SHIFT_KEYS = ("carpool_shift", "demand.carpool_shift")
 COLUMNS = ("design", "baseline", "model", "figure", "seeds", "carpool_shift", "low", "high")
-GRID_POINTS = 1001
 
 
 def swept_shift(record: StudyRecord) -> str | None:
@@ -57,14 +54,3 @@ def _rows(case: pd.DataFrame, record: StudyRecord, shift: str) -> Iterator[list[
         if len(behind) and behind.iloc[:, 0].mean() > 0:
             shifts = crossings(behind.columns.to_numpy(float), behind.to_numpy())
             yield [design, best, case["model"].iloc[0], key, len(behind), *shifts]
-
-
-def crossings(shifts: Array, behind: Array) -> tuple[float, float, float]:
-    """Where the mean of `behind` [seed, shift] first falls to 0, and the outermost shifts at which it might."""
-    from scipy.interpolate import PchipInterpolator
-
-    grid = np.linspace(shifts[0], shifts[-1], GRID_POINTS)
-    mean, low, high = np.array([estimate(own)[1:] for own in PchipInterpolator(shifts, behind, axis=1)(grid).T]).T
-    stays_ahead = np.maximum.accumulate(high[::-1])[::-1] <= 0
-    found = [float(min(grid[own], default=np.inf)) for own in (mean <= 0, low <= 0, stays_ahead)]
-    return (found[0], found[1], found[2]) if len(behind) > 1 else (found[0], np.nan, np.nan)

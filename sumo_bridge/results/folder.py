@@ -23,7 +23,8 @@ FORMAT_VERSION = 1
 RUN, STUDY, VALIDATION, CALIBRATION = "run.json", "study.json", "validation.json", CALIBRATION_FILE
 OPTIMIZATION, TRIALS, BEST = "optimization.json", "trials.csv", "best.toml"
 SCREENED, CONFIRMATION = "screened.jsonl", "confirmation"  # A search resumes from the first. The second is a study.
-REPORT = "report.html"
+REPORT, EXPORT = "report.html", "export.json"
+SENSITIVITY = "sensitivity.csv"
 TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
 PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of their own.
 FIT, TEST, MACRO = "fit", "test", "macro"
@@ -32,11 +33,11 @@ LOCK = ".lock"
 CROSSINGS = "crossings"  # A study inside FIT.
 HEALTH, MEASURED, COUNTS = "health.csv", "measured.csv", "counts.csv"  # Of a survey.
 INCIDENTS, DAYS, HELD_OUT = "incidents.toml", "fitted-days", "held-out-days"
-RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv", "metering.csv")
+RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv", "metering.csv", "backlog.csv")
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {
     RUN: (*RUN_TABLES, TRIPINFO, PERSONS, STATISTICS, SUMO_LOG, REPORT),
-    STUDY: (RUNS, "runs.csv", "comparison.csv", "designs.csv", "classes.csv", REPORT),
+    STUDY: (RUNS, "runs.csv", "comparison.csv", "designs.csv", "classes.csv", SENSITIVITY, "field.csv", REPORT),
     CALIBRATION: (FIT,),
     OPTIMIZATION: (FIT, CALIBRATION, SCREENED, TRIALS, CONFIRMATION, BEST, REPORT),
     VALIDATION: (FIT, TEST, MACRO, CALIBRATION, "traffic.csv", "behaviour.csv", "field.csv", "shares.csv", REPORT),

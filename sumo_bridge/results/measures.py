@@ -99,11 +99,11 @@ class Measure(Generic[Totals]):
 
     @property
     def symbol(self) -> str:
-        return "%" if self.unit == "share" else self.unit
+        return {"share": "%", "money": "$"}.get(self.unit, self.unit)
 
     @property
     def title(self) -> str:
-        return f"{self.label} ({self.symbol})" if self.unit not in ("", "persons", "money") else self.label
+        return f"{self.label} ({self.symbol})" if self.unit not in ("", "persons") else self.label
 
     def stored(self, value: float | None) -> float | None:
         """The value to store. Counts of vehicles and persons are rounded to integers."""
@@ -118,7 +118,7 @@ class Measure(Generic[Totals]):
 
     @property
     def difference_unit(self) -> str:
-        return {"share": "percentage points", "money": ""}.get(self.unit, self.unit)
+        return "percentage points" if self.unit == "share" else self.symbol
 
     def amount(self, difference: float) -> str:
         """A difference with its unit, for a sentence."""
@@ -266,7 +266,7 @@ _DECLARED: tuple[Measure[Any], ...] = (
     ),
     Measure(
         "revenue", TollTotals, lambda tolls: tolls.revenue,
-        "Revenue", "money", "All tolls paid, in the currency of the prices.", FOR_TOLLS, more_is_better=True,
+        "Revenue", "money", "All tolls paid. $ stands for the currency of the prices.", FOR_TOLLS, more_is_better=True,
     ),
     Measure(
         "paying_veh", TollTotals, lambda tolls: tolls.paying_vehicles,
@@ -278,7 +278,7 @@ _DECLARED: tuple[Measure[Any], ...] = (
     ),
     Measure(
         "saved_s_per_money", TollTotals, lambda tolls: share(tolls.time_saved, tolls.revenue),
-        "Time saved for 1 unit of money", "s",
+        "Time saved for $1", "s",
         "What the GP lanes beside them would have taken longer, for the stretch that payers drove, over the revenue.",
         FOR_TOLLS, more_is_better=True,
     ),

@@ -126,6 +126,11 @@ class Run(Result[RunRecord]):
         """The rate, flow, queue and wait at each ramp meter, for each period. Empty without metering."""
         return self._table("metering")
 
+    @cached_property
+    def backlog(self) -> "DataFrame":
+        """The vehicles that wait to enter the network, for each period."""
+        return self._table("backlog")
+
 
 class Study(Result[StudyRecord]):
     """Many runs, and their statistics."""
@@ -156,6 +161,16 @@ class Study(Result[StudyRecord]):
         from sumo_bridge.results.break_even import break_even_table
 
         return break_even_table(self.runs, self.meta)
+
+    @cached_property
+    def sensitivity(self) -> "DataFrame":
+        """For each uncertain assumption, the value at which the best design changes. Empty unless it was asked for."""
+        return self._table("sensitivity")
+
+    @cached_property
+    def field(self) -> "DataFrame":
+        """For a surveyed road: the measured traffic of one day, and that of the first design, at the stations."""
+        return self._table("field")
 
     def run(self, name: str) -> Run:
         """One run, by its name in the column `run` of `runs`."""

@@ -11,6 +11,7 @@ from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import Summary
 from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS
 from sumo_bridge.results.totals import CorridorTotals, SteeringTotals
+from sumo_bridge.results.trip_notes import MANY_WAITING
 from sumo_bridge.settings import Fit, Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
 
@@ -19,9 +20,19 @@ ROUNDING = 2.0  # Vehicles per interface. Rounding to whole vehicles and the dea
 GROSS_SHARE_ERROR = 0.15  # The limit used instead if the error is within ROUNDING, as with very few vehicles.
 # Share of all vehicles. Above it, incomplete trips bias the means by more than a typical difference between models.
 MANY = 0.05
+LONG_BACKLOG = 200  # Vehicles that wait to enter at one time. They would fill about 1 km of three lanes.
+BACKLOG = "backlog"
+OUTSIDE_THE_ROAD = (
+    "Their wait counts in the trip times. But a real queue there would block other traffic, and drivers would avoid "
+    "it, so the size of that delay is uncertain."
+)
 IMPLAUSIBLE_LEAD = 20 * MPH  # On three measured roads, the managed lane's median lead over a queue was 1 to 16 mph.
 OFTEN_BESIDE_QUEUE = 0.03  # A share of the distance driven in the managed lane.
 FAR_MORE, FEW_CHANGES = 2.0, 50  # Forced lane changes get a note above this multiple of the need, plus this number.
+
+
+def is_long_backlog(backlog: float, vehicles: float) -> bool:
+    return backlog >= LONG_BACKLOG or backlog >= max(MANY_WAITING, MANY * vehicles)
 
 
 def summary_notes(summary: Summary) -> Iterator[Note]:
@@ -34,6 +45,8 @@ def summary_notes(summary: Summary) -> Iterator[Note]:
     if collisions := summary["collisions"]:
         yield Note(Topic.COLLISIONS, f"SUMO counted {collisions:,} collisions.")
     vehicles = summary["vehicles"] or 0
+    if is_long_backlog(backlog := summary["backlog_veh"] or 0, vehicles):
+        yield Note(Topic.WAITING, f"Up to {backlog:,} vehicles waited outside the road. {OUTSIDE_THE_ROAD}", BACKLOG)
     cut_short = {
         Topic.UNFINISHED: ("unfinished_veh", "did not finish their trips, and count with their time so far"),
         Topic.WAITING: ("never_entered_veh", "were still waiting to enter at the end, and count with that wait alone"),
@@ -42,6 +55,13 @@ def summary_notes(summary: Summary) -> Iterator[Note]:
     for topic, (key, what) in cut_short.items():
         if (count := summary[key] or 0) > MANY * vehicles:
             yield Note(topic, f"{count:,} of {vehicles:,} vehicles {what}. So the trip times are too short.")
+
+
+def only_in_ctm_note(settings: Settings) -> Iterator[Note]:
+    """For a run in SUMO, whose capacities come from its drivers."""
+    if settings.macro.capacity_factor != 1 or settings.macro.smoothing_effect:
+        text = "The settings capacity_factor and smoothing_effect act only in the cell transmission model, not in SUMO."
+        yield Note(Topic.POLICY, text, "only_in_ctm")
 
 
 def dropped_note(count: int) -> Note:

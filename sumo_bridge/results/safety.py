@@ -13,7 +13,7 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.files import CONFIG, SURVEY, temporary_folder
 from sumo_bridge.results import folder as folders
 
-RECORDS = (folders.RUN, folders.STUDY, folders.VALIDATION, folders.OPTIMIZATION, SURVEY)
+RECORDS = (folders.RUN, folders.STUDY, folders.VALIDATION, folders.OPTIMIZATION, folders.EXPORT, SURVEY)
 # Every release has written this text into these files.
 SIGNATURES = {
     **dict.fromkeys(RECORDS, b'"format_version"'),

@@ -25,7 +25,7 @@ from sumo_bridge.results.measures import BY_CLASS, MEASURES, Verdict, shown_in
 AnyRecord = Mapping[str, Any]  # One of the types in `records`. The table's name determines which.
 TEXT_COLUMNS = (
     *("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error"),
-    *("station", "lane", "day", "vehicle_class", "ramp"),
+    *("station", "lane", "day", "vehicle_class", "ramp", "assumption", "best_design", "best_as_assumed"),
 )
 FLAG_COLUMNS = ("complied", "converged", "usable", "held_out", "meets_requirements")
 RESTORE = "If a spreadsheet saved it, restore the table as it was written, or run again."
@@ -111,6 +111,11 @@ SCHEMAS = {
         filled=("ramp", "corridor", "time_s", "duration_s"),
         sparse=("rate_veh_h", "flow_veh_h", "bypass_veh_h", "queue_veh", "wait_s", "occupancy_pct"),
     ),
+    "backlog": TableSchema(filled=("time_s", "waiting_veh"), sparse=()),
+    "sensitivity": TableSchema(
+        filled=("assumption", "model", "assumed", "range_low", "range_high", "best_as_assumed"),
+        sparse=("switching_value", "best_design"),
+    ),
     "runs": TableSchema(
         filled=("run", "model", "seed", "status"),
         sparse=(*FIRST_FIGURES, "error"),
@@ -181,6 +186,8 @@ def _names(table: str, record: AnyRecord) -> dict[str, list[str]]:
             return {"design": designs, "model": record["models"], "baseline": record["models"]}
         case "designs":
             return {"design": designs, "model": record["models"], "baseline": designs}
+        case "sensitivity":
+            return {"model": record["models"], "best_design": designs, "best_as_assumed": designs}
         case "measured":
             return {"day": record["days"]}
         case "field" if "field" in record:
@@ -196,8 +203,10 @@ def _has_rows(table: str, record: AnyRecord) -> bool:
     match table:
         case "interfaces" | "cells" | "decisions" | "permits" | "tolls" | "metering":
             return _run_has_rows(table, record)
-        case "designs" | "traffic" | "field":
+        case "designs" | "traffic" | "field" | "sensitivity":
             return bool(record.get(table))
+        case "backlog":  # The runs of earlier releases have none.
+            return False
         case "classes":  # The runs of earlier releases have none.
             return record.get("has_classes", False)
         case "shares":

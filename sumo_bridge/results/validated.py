@@ -1,4 +1,4 @@
-"""What the validations of a surveyed road found. The survey's folder keeps it, so that later results can repeat it."""
+"""What the survey of a road and its validations found. Every result on that road repeats it."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,11 +8,12 @@ from typing import Any
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import SURVEY, SURVEYED, sha256
 from sumo_bridge.modes import Simulator
-from sumo_bridge.notes import Note, Topic
+from sumo_bridge.notes import Note, Topic, stored_notes
 from sumo_bridge.records import Scores
 from sumo_bridge.results import folder as folders
 
 VALIDATED = "validated.json"
+VALIDATION_CASE = "validation"  # Of the note.
 ROAD_FILES = (SURVEYED, folders.CALIBRATION, folders.COUNTS)  # A validation holds until one of them changes.
 NAMES = {Simulator.SUMO: "SUMO", Simulator.MACRO: "The cell transmission model"}
 MISSES = {
@@ -23,31 +24,52 @@ MISSES = {
 }
 
 
+def criteria_met(criteria: Scores) -> list[bool]:
+    """For each of FHWA's criteria, on each measure."""
+    return [is_met for measure in criteria.values() for is_met in measure["checks"].values()]
+
+
 def remember_validation(survey: Path, simulator: Simulator, scores: Scores, scope: str) -> None:
     """`scope` says what was validated, such as "under balancing". A folder that cannot be written keeps nothing."""
-    misses = {key: float(scores[key]) for key, passed in scores["checks"].items() if not passed}
+    fitted = scores["fitted"]
+    misses = {key: float(fitted[key]) for key, passed in fitted["checks"].items() if not passed}
     entry = {"road": _digest(survey), "scope": scope, "misses": misses}
+    if criteria := criteria_met(scores.get("day_criteria", {})):
+        entry["criteria"] = f"{sum(criteria)} of the {len(criteria)}"
     with suppress(OSError):
         folders.write_record(survey / VALIDATED, _stored(survey) | {simulator.value: entry})
 
 
-def validation_note(corridor_file: Path | None, simulator: Simulator) -> Iterator[Note]:
-    """For a corridor file in a survey's folder: yield a note unless the simulator has matched the detectors."""
+def surveyed_road_notes(corridor_file: Path | None, simulator: Simulator) -> Iterator[Note]:
+    """For a corridor file in a survey's folder: the verdict on this simulator, and the survey's own notes."""
     if corridor_file is None or not (corridor_file.parent / SURVEY).is_file():
         return
-    survey, name = corridor_file.parent, NAMES[simulator]
+    yield from _validation_note(corridor_file.parent, simulator)
+    with suppress(InputError, KeyError):  # A damaged record does not stop a run of the corridor file.
+        for note in stored_notes(folders.read_record(corridor_file.parent / SURVEY)):
+            if note.topic is Topic.FIELD or note.case.startswith("survey"):  # A run makes the others itself.
+                yield note._replace(text=f"From the survey: {note.text}")
+
+
+def _validation_note(survey: Path, simulator: Simulator) -> Iterator[Note]:
+    name = NAMES[simulator]
     match _stored(survey).get(simulator.value):
-        case {"road": road, "scope": scope, "misses": {**misses}} if road == _digest(survey):
+        case {"road": road, "scope": scope, "misses": {**misses}, **more} if road == _digest(survey):
             figures = {key: value for key, value in misses.items() if isinstance(value, int | float)}
+            criteria = f" It met {more['criteria']} FHWA criteria." if "criteria" in more else ""
             if reasons := [text.format(figures[key]) for key, text in MISSES.items() if key in figures]:
-                text = f"{name} failed its validation on this road, {scope}: {', and '.join(reasons)}."
-                yield Note(Topic.CALIBRATION, text, "validation")
+                text = f"{name} failed its validation on this road, {scope}: {', and '.join(reasons)}.{criteria}"
+                yield Note(Topic.CALIBRATION, text, VALIDATION_CASE)
+            else:
+                yield Note(
+                    Topic.FIELD, f"{name} matched the fitted days of this road, {scope}.{criteria}", VALIDATION_CASE
+                )
         case _:
             text = (
                 f"{name} was not validated on this road, so its traffic may differ from the measured traffic. Give the "
                 f"survey to `sumo_bridge.validate`, with `simulator` {simulator.value}."
             )
-            yield Note(Topic.CALIBRATION, text, "validation")
+            yield Note(Topic.CALIBRATION, text, VALIDATION_CASE)
 
 
 def _stored(survey: Path) -> dict[str, Any]:

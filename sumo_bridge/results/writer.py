@@ -94,6 +94,7 @@ class RunWriter:
         ]
         self._has_separation = settings.corridor.separation is not None
         self._tables_with_header: set[str] = set()
+        self.period_starts: list[float] = []  # Of the traffic that has been written.
         self._layout, self._new_interface_notes = layout, list[Note]()
         self._totals, self._labels = CorridorTotals(layout, settings), cell_labels(layout)
         self.add_decisions([])
@@ -113,6 +114,7 @@ class RunWriter:
 
     def add_traffic(self, times: Array, durations: Array, traffic: Traffic) -> None:
         self._totals.add_traffic(times, durations, traffic)
+        self.period_starts += times.tolist()
         self._add("cells", cell_columns(*self._labels, times, durations, traffic))
 
     def add_idle_time(self, duration: float) -> None:
@@ -130,6 +132,10 @@ class RunWriter:
         """Append rows to the tables of the traffic controls, such as tolls. The keys are the table names."""
         for name, columns in tables.items():
             self._add(name, columns)
+
+    def add_backlog(self, times: Array, waiting: Array) -> None:
+        """The vehicles that wait to enter the network."""
+        self._add("backlog", {"time_s": times, "waiting_veh": waiting})
 
     def add_permits(self, rows: Iterable[Sequence[Any]]) -> None:
         self._add_rows("permits", rows)

@@ -43,6 +43,8 @@ def _variable_notes(variable: Variable, best: Trial, screening: Screening) -> It
     ):
         text = f"The setting {key} has no effect, or almost none, on the best screened design."
         yield Note(Topic.SEARCH, f"{text} It may need another setting, or act only in SUMO.", key)
-    elif variable.is_range and len(variable.values) > MOST_PROBED and best.changes[key] in ends and best.changes[key]:
+    elif variable.is_range and len(variable.values) > 2 and best.changes[key] in ends:
         text = f"The best screened design has {key}={best.changes[key]}, which is an end of the range."
-        yield Note(Topic.SEARCH, f"{text} A wider range may hold a better one.", key)
+        if best.changes[key]:  # No setting goes below 0.
+            text += " A wider range may hold a better one."
+        yield Note(Topic.SEARCH, text, "end_of_range")

@@ -26,6 +26,7 @@ from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Optimization, Study
 from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.tables import write_table
+from sumo_bridge.results.validated import surveyed_road_notes
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
@@ -37,9 +38,10 @@ from sumo_bridge.search.verdict import START, pick_finalists, screening_verdict,
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import check_measure, run_study
 from sumo_bridge.study.days import study_days
-from sumo_bridge.study.designs import Design, designs_on, open_designs
+from sumo_bridge.study.designs import Design, open_designs
 from sumo_bridge.study.execution import Execution
 from sumo_bridge.study.plan import plan_cases
+from sumo_bridge.study.roads import open_roads
 from sumo_bridge.study.store import Ranking
 from sumo_bridge.study.titles import Described, titles_of
 
@@ -78,7 +80,8 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
         _claim(out, record, how.force)
         how = replace(how, force=False)
         with _calibrated(scenario, plan, out, how) as screened, ExitStack() as stack:
-            roads, days = _screened_roads(screened, plan.screen_seeds, stack)
+            roads = stack.enter_context(open_roads(screened, plan.screen_seeds))
+            days = list(roads.days.by_seed.values()) if roads.days else []
             screening = Screening(roads, plan.model, stack.enter_context(how.pool()), how, out / folders.SCREENED)
             trials = _screen(screening, space, plan, scenario, out, how)
             finalists = pick_finalists(trials, space, plan.goal, plan.finalists)
@@ -91,6 +94,7 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
             by_design = (rows for _, rows in study.runs.groupby("design", sort=False))
             record["verdict"] = sumo_verdict(dict(zip((START, *finalists), by_design, strict=True)), trials, plan.goal)
             notes += stored_notes(study.meta)
+        notes += (note for note in surveyed_road_notes(scenario.source, Simulator.MACRO) if note not in notes)
         _finish(record, trials[record["verdict"]["trial"]], plan.settings, notes, out)
     return Optimization(out, folders.read_record(out / folders.OPTIMIZATION))
 
@@ -160,15 +164,6 @@ def _calibrated(scenario: Scenario, plan: SearchPlan, out: Path, how: Execution)
     }
     with open_scenario(scenario.name, fitted, scenario.given, sumo_args=scenario.sumo_args) as calibrated:
         yield calibrated
-
-
-def _screened_roads(scenario: Scenario, seeds: list[int], stack: ExitStack) -> tuple[dict[int, Design], list[str]]:
-    """The starting design for each seed, and the measured days that they run, if the corridor has several."""
-    start = Design(scenario.name, scenario, {})
-    if not (days := study_days([start], seeds, ())):
-        return dict.fromkeys(seeds, start), []
-    roads = {seed: stack.enter_context(designs_on(day, scenario, ()))[0] for seed, day in days.by_seed.items()}
-    return roads, list(days.by_seed.values())
 
 
 def _screen(

@@ -1,8 +1,6 @@
 """Runs designs in the CTM, all on the same seeds. Each result is stored at once, so that a killed search resumes."""
 
 import json
-import zlib
-from collections import defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -11,13 +9,12 @@ from typing import Any, NamedTuple
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Simulator
-from sumo_bridge.records import NotesRecord, RunRecord, Summary
-from sumo_bridge.results.folder import RUN
+from sumo_bridge.records import NotesRecord, Summary
 from sumo_bridge.results.measures import MEASURES, values_by_key
 from sumo_bridge.search.space import Changes
-from sumo_bridge.study.designs import Design
 from sumo_bridge.study.execution import Execution, JobInputs
-from sumo_bridge.study.plan import Job, plan_cases
+from sumo_bridge.study.plan import Job
+from sumo_bridge.study.roads import Roads
 from sumo_bridge.study.worker import Pool, RunOutcome, cores
 
 
@@ -36,11 +33,10 @@ def name_of(changes: Changes) -> str:
 
 
 class Screening:
-    def __init__(self, roads: dict[int, Design], model: Any, pool: Pool, how: Execution, log: Path) -> None:
-        """`roads` has the starting design for each seed. They differ if each seed runs another measured day."""
+    def __init__(self, roads: Roads, model: Any, pool: Pool, how: Execution, log: Path) -> None:
+        """`roads` has only the starting design."""
         self._roads, self._model, self._pool, self._log = roads, model, pool, log
-        self._distinct = list({id(road): road for road in roads.values()}.values())
-        self._inputs = JobInputs(self._distinct, Simulator.MACRO, how)
+        self._inputs = JobInputs(roads.opened, Simulator.MACRO, how)
         self._known = {name_of(trial.changes): trial for trial in _read_log(log)}
         self._jobs_at_once = how.jobs or cores()
         self.stored_count = len(self._known)
@@ -62,16 +58,9 @@ class Screening:
 
     def _jobs(self, changes: Changes) -> list[Job]:
         """No jobs if the values do not fit together, or do not fit the road. The design is then a failed trial."""
-        sweep, seeds = {key: [value] for key, value in changes.items()}, defaultdict(list)
-        for seed, road in self._roads.items():
-            seeds[self._distinct.index(road)].append(seed)
+        sweep = {key: [value] for key, value in changes.items()}
         try:
-            jobs = [
-                case.job
-                for number, own in seeds.items()
-                for case in plan_cases([self._model], own, sweep, [self._distinct[number]], number)
-                if case.job.is_random or case.seed == own[0]
-            ]
+            jobs = [case.job for case in self._roads.ctm_cases([self._model], sweep)]
             for job in jobs:
                 self._inputs.pack(job.files)
         except InputError as error:
@@ -100,7 +89,7 @@ def _read_log(path: Path) -> list[Trial]:
 def _trial(changes: Changes, outcomes: list[RunOutcome]) -> Trial:
     if error := next((own.error for own in outcomes if own.error), None):
         return Trial(changes, {}, {}, error)
-    records: list[RunRecord] = [json.loads(zlib.decompress(own.files[RUN])) for own in outcomes]
+    records = [outcome.record for outcome in outcomes]
     values = values_by_key([record["summary"] for record in records])
     means: Summary = {key: sum(values[key]) / len(values[key]) for key in MEASURES if values[key]}
     return Trial(changes, means, {"notes": records[0]["notes"], "note_kinds": records[0]["note_kinds"]})

@@ -1,9 +1,6 @@
 """Runs a study: plans its cases, and executes the runs that are not yet in its folder."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import ExitStack
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,13 +14,14 @@ from sumo_bridge.results.measures import EMISSIONS, MEASURES
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.totals import SteeringTotals, VehicleTotals
-from sumo_bridge.results.validated import validation_note
+from sumo_bridge.results.validated import surveyed_road_notes
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, Source, load_settings
-from sumo_bridge.study.days import one_day_note, study_days
-from sumo_bridge.study.designs import SHARE, Design, Designs, designs_on, open_designs
+from sumo_bridge.study.days import one_day_note
+from sumo_bridge.study.designs import SHARE, Design, Designs
 from sumo_bridge.study.execution import Execution, JobInputs
-from sumo_bridge.study.plan import Case, Seeds, parse_seeds, plan_cases
+from sumo_bridge.study.plan import Case, Seeds, parse_seeds
+from sumo_bridge.study.roads import open_roads
 from sumo_bridge.study.store import Ranking, Store, open_store
 from sumo_bridge.study.worker import Bundles, Task
 
@@ -52,30 +50,23 @@ def run_study(
     first_name: str | None = None,
 ) -> Study:
     """With `days`, even if empty, each seed runs another day of a corridor that has several."""
-    with ExitStack() as stack:
-        designs, numbers = stack.enter_context(open_designs(scenario, other_designs, first_name)), parse_seeds(seeds)
+    with open_roads(scenario, parse_seeds(seeds), days, other_designs, first_name) as roads:
+        designs = roads.designs
         check_safe(out, STUDY, (path for design in designs for path in design.scenario.files_read))
-        plan = partial(plan_cases, models, sweep={} if sweep is None else sweep)
-        by_day = None if days is None else study_days(designs, numbers, days)
-        cases, all_designs = [] if by_day else plan(numbers, designs=designs), list(designs)
-        for seed, day in by_day.by_seed.items() if by_day else ():
-            on_day = stack.enter_context(designs_on(day, scenario, other_designs, first_name))
-            cases += [replace(case, day=day) for case in plan([seed], designs=on_day, first=len(all_designs))]
-            all_designs += on_day
-        if simulator is Simulator.MACRO and not by_day:  # Mean arrivals are the same for every seed.
-            cases = [case for case in cases if case.job.is_random or case.seed == cases[0].seed]
+        plan = roads.ctm_cases if simulator is Simulator.MACRO else roads.cases
+        cases = plan(models, {} if sweep is None else sweep)
         ranking = ranking or Ranking()
         check_measure(ranking.measure, simulator, (case.job.settings for case in cases), "rank_by")
         for design in designs if simulator is Simulator.SUMO else ():
             check_runnable(design.scenario, replacing=how.force)
         jobs = {case.job.name: case.job for case in cases}
-        inputs = JobInputs(all_designs, simulator, how)
+        inputs = JobInputs(roads.opened, simulator, how)
         for job in jobs.values():
             inputs.pack(job.files)
         notes = _input_notes(designs, inputs, cases)
-        notes += validation_note(scenario.source, simulator)
-        if by_day:
-            notes += by_day.notes(numbers)
+        notes += surveyed_road_notes(scenario.source, simulator)
+        if roads.days:
+            notes += roads.days.notes(roads.seeds)
         elif days is not None:
             notes += one_day_note(scenario)
         with open_store(out, designs, cases, simulator, how.command, how.force, ranking) as store:
@@ -86,13 +77,16 @@ def run_study(
     return store.result()
 
 
+def is_given_by_ctm(measure: str) -> bool:
+    return measure not in EMISSIONS and MEASURES[measure].source not in (VehicleTotals, SteeringTotals)
+
+
 def check_measure(key: str, simulator: Simulator, settings: Iterable[Source | Settings], keyword: str) -> None:
     """Refuse a measure that no run will have, before the runs are made."""
-    needs_emissions = key in EMISSIONS
-    if simulator is Simulator.MACRO and (needs_emissions or MEASURES[key].source in (VehicleTotals, SteeringTotals)):
+    if simulator is Simulator.MACRO and not is_given_by_ctm(key):
         hint = "Choose another measure, or use `sumo_bridge.compare` in SUMO."
         raise InputError(f"`{keyword}`: the cell transmission model does not give {key}. {hint}")
-    if needs_emissions and not all(load_settings(own).measures.emissions for own in settings):
+    if key in EMISSIONS and not all(load_settings(own).measures.emissions for own in settings):
         raise InputError(f"`{keyword}`: {key} needs the setting emissions=true.")
 
 

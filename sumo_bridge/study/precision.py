@@ -19,6 +19,7 @@ from sumo_bridge.notes import Note, Topic, as_record, stored_notes
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import MEASURES, Measure
 from sumo_bridge.results.reader import Study
+from sumo_bridge.study.store import amended
 
 FIRST_SEEDS = 10  # With fewer, a spread that is small by chance would stop the study too often.
 # A study tends to stop when its spread is small by chance, so ordinary 95% intervals would cover only 93 to 95%.
@@ -102,5 +103,4 @@ def _with_verdict(study: Study, precision: Precision, most: int) -> Study:
             f"was {precision.text(measure)}. {remedy}"
         )
         record |= as_record([Note(Topic.PRECISION, text), *stored_notes(record)])
-    folders.write_record(Path(study, folders.STUDY), record)
-    return Study(study.path, folders.read_record(Path(study, folders.STUDY)))
+    return amended(study, record)

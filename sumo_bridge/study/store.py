@@ -11,7 +11,7 @@ import pickle
 import shutil
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -199,7 +199,7 @@ def open_store(
             folders.claim(folder, folders.STUDY, force)
         else:
             _check_same_study(folder, record, digest)
-            for name in (folders.REPORT, "designs.csv"):
+            for name in (folders.REPORT, "designs.csv", folders.SENSITIVITY, "field.csv"):
                 (folder / name).unlink(missing_ok=True)
         folders.write_record(folder / folders.STUDY, record)
         store = Store(folder, record)
@@ -207,6 +207,12 @@ def open_store(
             yield store
         finally:
             store.tabulate(cases)
+
+
+def amended(study: Study, entries: Mapping[str, Any]) -> Study:
+    """Store more entries in the record of a study whose runs are done."""
+    folders.write_record(Path(study, folders.STUDY), {**study.meta, **entries})
+    return Study(study.path, folders.read_record(Path(study, folders.STUDY)))
 
 
 def _check_same_study(folder: Path, record: StudyRecord, digest: str) -> None:

@@ -4,6 +4,7 @@ Every run happens in a child process. libsumo allows only one simulation in a pr
 run.
 """
 
+import json
 import os
 import pickle
 import shutil
@@ -25,6 +26,7 @@ from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.files import temporary_folder
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.modes import Backend
+from sumo_bridge.records import RunRecord
 from sumo_bridge.results.folder import OUTPUTS, RUN, read_record, write_record
 from sumo_bridge.scenario.bundle import Bundle
 from sumo_bridge.scenario.scenario import Scenario
@@ -54,6 +56,10 @@ class RunOutcome:
     name: str
     error: str | None
     files: dict[str, bytes] = field(default_factory=dict)
+
+    @property
+    def record(self) -> RunRecord:
+        return json.loads(zlib.decompress(self.files[RUN]))
 
 
 Outcomes = Generator[RunOutcome, None, None]

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import helpers as h
 import sumo_bridge
 from browser import check_page
-from sumo_bridge.results.break_even import crossings
+from sumo_bridge.results.switching import crossings
 
 MIX = '<vTypeDistribution id="mix" vTypes="car pool" probabilities="0.8 0.2"/>'
 RANDOM = f'{MIX}<flow id="f" type="mix" from="e0" to="e4" end="400" period="exp(0.8)" departLane="random"/>'

@@ -21,7 +21,7 @@ class StoredDays:
     """
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
-        self.replay, self.measured = Replay(scenario), _measurements(survey)
+        self.replay, self.measured = Replay(scenario), measurements_of(survey)
         self.eligible_share = self.replay.spec.demand.eligible_share
         self._settings, self._folder = scenario.settings, Path(survey)
         names, fitted = self.measured.replications, fitted_days(self.measured)
@@ -45,7 +45,7 @@ class StoredDays:
         return Day(self.replay.stored_demand(f"{subfolder}/{name}.csv"), settings, self.measured.of([day]))
 
 
-def _measurements(survey: Survey) -> Observations:
+def measurements_of(survey: Survey) -> Observations:
     try:
         return Observations.from_table(survey.measured)
     except (KeyError, ValueError):

@@ -111,6 +111,7 @@ class _SurveyFiles:
         for day, inputs in zip(held_out, fit.forecasts(held_out), strict=True):
             self._write_day(folders.HELD_OUT, day, inputs)
         origin = {"road": layout.signature, "model": fit.choice.model.name, "to_detectors": True, "models": fit.models}
+        origin["rule"] = load_settings(self._rules).policy.rule
         own_day = fit.inputs(representative)
         self.write_corridor(fit.choice.eligible_share, own_day, corridor.tables(layout), {"fit": origin})
 

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from sumo_bridge.corridor.model import GP
+from sumo_bridge.fitting.runs import queue_speeds
 from sumo_bridge.fitting.scores import SLOW_GP, Scoring, vehicle_hours
+from sumo_bridge.fitting.to_detectors.replay import station_cells
 from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
 from sumo_bridge.modes import Simulator
 from sumo_bridge.records import Scores
 from sumo_bridge.results.observations import Observations, stacked
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS, judged
+from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Thresholds
 
 FLOW_INTERVALS = {Simulator.MACRO: 900.0, Simulator.SUMO: 3600.0}  # s
@@ -58,13 +61,24 @@ class FieldScore(NamedTuple):
         return limits
 
 
+def field_score(scenario: Scenario, measured: Observations, simulator: Simulator) -> FieldScore:
+    layout, settings = scenario.layout, scenario.settings
+    congested_below = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
+    scoring = Scoring(congested_below, settings.thresholds.geh, FLOW_INTERVALS[simulator])
+    return FieldScore(scoring, simulator, settings.thresholds, StudyPeriod.of(settings))
+
+
 def field_table(days: StoredDays, each_day: list[Observations], period: StudyPeriod) -> pd.DataFrame:
     """The table for field.csv. A day without a run of its own gets that of the corridor's own day."""
     measured = days.measured.during(period)
     names = [day.observed.replications[0] for day in days.fitted + days.held_out]
     runs = dict(zip(names, each_day, strict=True))
     simulated = stacked([runs.get(name, each_day[0]) for name in measured.replications]).during(period)
+    return side_by_side_table(measured, simulated, held_out=names[len(days.fitted) :])
+
+
+def side_by_side_table(measured: Observations, simulated: Observations, held_out: list[str]) -> pd.DataFrame:
     table = measured.table()
-    table.insert(1, "held_out", table["day"].isin(names[len(days.fitted) :]))
+    table.insert(1, "held_out", table["day"].isin(held_out))
     sides = {"measured_": table, "simulated_": replace(simulated, replications=measured.replications).table()}
     return table.drop(columns=MEASURES).join([side[MEASURES].add_prefix(name) for name, side in sides.items()])

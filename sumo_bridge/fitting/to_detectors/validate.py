@@ -5,17 +5,15 @@ from pathlib import Path
 from typing import Any
 
 from sumo_bridge.choice.models import Model, ModelKind, parse_model
-from sumo_bridge.corridor.model import GP
 from sumo_bridge.detectors.days import FEWEST_DAYS
 from sumo_bridge.errors import InputError
-from sumo_bridge.fitting.runs import queue_speeds, read_series, simulate_all
-from sumo_bridge.fitting.scores import Scoring
+from sumo_bridge.fitting.runs import read_series, simulate_all
 from sumo_bridge.fitting.to_detectors.choice_scores import score_shares
 from sumo_bridge.fitting.to_detectors.day_criteria import judged_by_days
 from sumo_bridge.fitting.to_detectors.lane_choice import RoadFit, observed_on, restricted_shares
-from sumo_bridge.fitting.to_detectors.replay import Choice, at_stations, station_cells
+from sumo_bridge.fitting.to_detectors.replay import Choice, at_stations
 from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
-from sumo_bridge.fitting.to_detectors.traffic_scores import FLOW_INTERVALS, FieldScore, field_table
+from sumo_bridge.fitting.to_detectors.traffic_scores import FieldScore, field_score, field_table
 from sumo_bridge.fitting.validation import finish_validation
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, stored_notes
@@ -28,7 +26,7 @@ from sumo_bridge.results.reader import Survey, Validation
 from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.tables import write_table
-from sumo_bridge.results.validated import remember_validation
+from sumo_bridge.results.validated import VALIDATION_CASE, remember_validation
 from sumo_bridge.scenario.change.fitted_choice import fitted_choice
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import load_settings
@@ -56,8 +54,8 @@ def validate_survey(
             f"study_period={settings.measures.study_period} holds no whole interval of the survey's data. Choose a "
             "longer period, or one within the data."
         )
-    congested_below = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
-    scoring = Scoring(congested_below, settings.thresholds.geh, FLOW_INTERVALS[simulator])
+    score = field_score(scenario, measured, simulator)
+    scoring = score.scoring
     check_safe(out, folders.VALIDATION, scenario.files_read, keep=(folders.CALIBRATION,))
     folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
 
@@ -70,22 +68,20 @@ def validate_survey(
         fitted_model, share = fitted_choice(road, chosen, road.settings)
         choice = Choice(fitted_model, days.eligible_share if share is None else share)
         each_day[1:] = [run.traffic for run in days.replay.run_days(all_days[1:], choice)]
-    field = _traffic_scores(FieldScore(scoring, simulator, settings.thresholds, period), days, each_day)
+    field = _traffic_scores(score, days, each_day)
     if len(measured.replications) >= FEWEST_DAYS:
         field |= judged_by_days(field, survey.meta, measured.during(period), own_day.during(period))
     write_table(out / "field.csv", field_table(days, each_day, period))
     if _is_of_surveyed_road(scenario):
         scope = " in ".join(filter(None, [f"under {chosen.name}", settings.measures.study_period]))
-        remember_validation(survey.path, simulator, field["fitted"], scope)
+        remember_validation(survey.path, simulator, field, scope)
 
     shares, share_table = score_shares(days, chosen, scoring, how.progress)
     field |= {key: survey.meta.get(key) for key in ("days", "held_out_days", "representative_day")}
     field["flow_interval_s"] = measured.width * measured.during(period).intervals_in(scoring.flow_interval)
-    notes = list(
-        dict.fromkeys(
-            [*stored_notes(survey.meta), *(note for note in stored_notes(study.meta) if note.case != "validation")]
-        )
-    )
+    notes = stored_notes(survey.meta)
+    said = {note.kind for note in notes}
+    notes += (note for note in stored_notes(study.meta) if note.kind not in said and note.case != VALIDATION_CASE)
     if share_table.empty:
         notes.append(Note(Topic.FIELD, NO_SHARES, "shares"))
     else:

@@ -99,6 +99,7 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
         "scenario": scenario.name,
         "road": layout.signature,
         "model": parse_model(model).name,
+        "rule": scenario.settings.policy.rule,
         "seeds": seeds,
         "unidentified": notes,
         "cautions": cautions,

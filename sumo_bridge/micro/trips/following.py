@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import AdmissionRules
@@ -103,12 +104,20 @@ class TripCounter:
         self._stopped.add(TripSums(left_out > 0, left_out))
         return left_out
 
-    def _longest_backlog(self) -> int:
-        """The most vehicles that waited to enter at once. At each start of a wait: waits begun minus waits ended."""
+    def waiting_at(self, times: Array) -> Array:
+        """The vehicles that waited to enter at each time: the waits begun minus the waits ended."""
+        began, ended = self._wait_times()
+        return np.searchsorted(began, times, "right") - np.searchsorted(ended, times, "right")
+
+    def _wait_times(self) -> tuple[Array, Array]:
+        """When the waits began and when they ended, each in order."""
         ended, waited = np.array(self._waits).reshape(-1, 2).T
-        began = np.sort(ended - waited)
-        waiting = np.arange(1, len(began) + 1) - np.searchsorted(np.sort(ended), began, "right")
-        return int(waiting[self._study_period.contains(began)].max(initial=0))
+        return np.sort(ended - waited), np.sort(ended)
+
+    def _longest_backlog(self) -> int:
+        """The backlog is longest at the start of some wait."""
+        began, _ = self._wait_times()
+        return int(self.waiting_at(began[self._study_period.contains(began)]).max(initial=0))
 
 
 class TripFollower:

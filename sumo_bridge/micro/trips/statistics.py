@@ -74,6 +74,7 @@ class TripStatistics:
         may_stop = state.attached or demand.features & {Feature.STOPS, Feature.RIDES} or option("load-state")
         self._stops = StopsAndRides(connection, state.admission.occupants) if may_stop else None
         self._counter = TripCounter(state.admission, self._stops, study_period, knows_delays=not followed)
+        self.waiting_at = self._counter.waiting_at
         self._follower = TripFollower(connection, state, self._counter, with_emissions) if followed else None
         self._fuel_is_volume = is_true(option("emissions.volumetric-fuel"))
         self._trip: Attributes = {}  # The entry of the trip file that is being read, with its emissions.

@@ -13,7 +13,7 @@ from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import RampKind, nearest
 from sumo_bridge.fitting.scores import geh
 from sumo_bridge.records import CorridorRecord, CountRecord
-from sumo_bridge.report.charts.style import INK, MODEL_COLOURS, Axes, Chart, styled, text
+from sumo_bridge.report.charts.style import INK, Axes, Chart, DrawnRun, styled, text
 from sumo_bridge.results.reader import Run
 
 MAX_PLACES, MAX_STEPS, COLUMNS = 18, 200, 3
@@ -29,8 +29,9 @@ class FlowSite(NamedTuple):
     is_counted: bool = False
 
 
-def demand_chart(run: Run, counts: list[CountRecord], caption: str, axes: Axes) -> Iterator[Chart]:
+def demand_chart(drawn: DrawnRun, counts: list[CountRecord], caption: str, axes: Axes) -> Iterator[Chart]:
     """Chart the flows against `counts`, which come from a corridor file. Without counts, only flows are drawn."""
+    run = drawn.run
     if "joining_veh_h" not in run.cells:
         return
     places = [_site_with_demand(run, place) for place in counts] or list(_entrances(run))
@@ -42,7 +43,7 @@ def demand_chart(run: Run, counts: list[CountRecord], caption: str, axes: Axes) 
     figure = make_subplots(rows, columns, subplot_titles=titles, horizontal_spacing=0.07, vertical_spacing=0.32 / rows)
     for k, place in enumerate(shown):
         at = {"row": k // columns + 1, "col": k % columns + 1, "showlegend": not k, "mode": "lines"}
-        lines = {"Demand": (place.given, INK), "Simulated": (place.simulated, MODEL_COLOURS["balancing"])}
+        lines = {"Demand": (place.given, INK), "Simulated": (place.simulated, drawn.colour)}
         for name, (flows, colour) in lines.items():
             if flows is not None:
                 line, y = {"color": colour, "shape": "hv"}, np.append(flows, flows[-1]).round().tolist()

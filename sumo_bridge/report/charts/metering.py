@@ -1,15 +1,13 @@
 """The chart of the ramp meters over time."""
 
 from collections.abc import Iterator
-from itertools import cycle
 
 import pandas as pd
 from plotly.subplots import make_subplots
 
-from sumo_bridge.report.charts.style import LINE_COLOURS, Axes, Chart, styled, text
-from sumo_bridge.results.reader import Run
+from sumo_bridge.report.charts.style import PART_COLOURS, Axes, Chart, DrawnRun, line_styles, styled, text
 
-MAX_RAMPS = 8
+MAX_RAMPS = len(PART_COLOURS)
 SHORTEST_MEAN, MAX_POINTS = 60.0, 400  # s, and points of a line.
 PANELS = {
     "rate_veh_h": "Metering rate (veh/h)",
@@ -19,10 +17,10 @@ PANELS = {
 }
 
 
-def metering_chart(runs: dict[str, Run], caption: str, axes: Axes) -> Iterator[Chart]:
+def metering_chart(runs: list[DrawnRun], caption: str, axes: Axes) -> Iterator[Chart]:
     lines = [
-        (f"{label}, {ramp}" if len(runs) > 1 else str(ramp), _means(rows))
-        for label, run in runs.items()
+        (f"{label}, {ramp}" if len(runs) > 1 else str(ramp), _means(rows), colour)
+        for label, run, colour in runs
         if not run.metering.empty
         for ramp, rows in run.metering.groupby("ramp", sort=False)
     ]
@@ -32,10 +30,11 @@ def metering_chart(runs: dict[str, Run], caption: str, axes: Axes) -> Iterator[C
         caption = f"Of {len(lines)} meters, those with the longest queues are drawn. {caption}"
         lines = sorted(lines, key=lambda line: -line[1]["queue_veh"].max())[:MAX_RAMPS]
     figure = make_subplots(2, 2, subplot_titles=list(PANELS.values()), horizontal_spacing=0.07, vertical_spacing=0.18)
-    for (label, rows), colour in zip(lines, cycle(LINE_COLOURS), strict=False):
+    styles = line_styles([colour for *_, colour in lines] if len(runs) > 1 else PART_COLOURS)
+    for (label, rows, _), style in zip(lines, styles, strict=False):
         for k, column in enumerate(PANELS):
             figure.add_scatter(
-                x=axes.times(rows["time_s"]), y=rows[column].round(1).tolist(), mode="lines", line={"color": colour},
+                x=axes.times(rows["time_s"]), y=rows[column].round(1).tolist(), mode="lines", line=style,
                 name=text(label), legendgroup=label, showlegend=not k, row=k // 2 + 1, col=k % 2 + 1,
             )  # fmt: skip
     figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=2).update_yaxes(rangemode="tozero")

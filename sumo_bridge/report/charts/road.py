@@ -126,7 +126,9 @@ def speed_maps(sources: dict[str, pd.DataFrame], corridor: str, caption: str, ax
     )
 
 
-def split_charts(run: Run, label: str, colours: dict[str, str], caption: str, axes: Axes) -> Iterator[Chart]:
+def split_charts(
+    run: Run, label: str, design: str, colours: dict[str, str], caption: str, axes: Axes
+) -> Iterator[Chart]:
     """The share of eligible vehicles that leave each interface in the managed lane."""
     rows = run.interfaces
     if rows.empty:
@@ -144,6 +146,7 @@ def split_charts(run: Run, label: str, colours: dict[str, str], caption: str, ax
     weights = shares.notna().mul(rows["eligible_veh"], axis=0)
     means = (shares * weights).groupby(keys).sum() / weights.groupby(keys).sum()
 
+    title = f"Splits under {label}, with {design}" if design else f"Splits under {label}"
     names = list(dict.fromkeys(rows["interface"]))
     if len(names) > MAX_INTERFACES:
         caption += f" The first {MAX_INTERFACES} of {len(names)} interfaces; interfaces.csv has all."
@@ -158,12 +161,12 @@ def split_charts(run: Run, label: str, colours: dict[str, str], caption: str, ax
         for k, name in enumerate(shown):
             series, at = means.loc[name], {"row": k // columns + 1, "col": k % columns + 1}
             times = axes.times((series.index.to_numpy() + 0.5) * width)
-            for key, (title, line) in lines.items():
+            for key, (legend, line) in lines.items():
                 values = series[key].to_numpy(np.float32) * 100
                 figure.add_scatter(
-                    x=times, y=values, mode="lines", line=line, name=title, legendgroup=key, showlegend=not k, **at
+                    x=times, y=values, mode="lines", line=line, name=legend, legendgroup=key, showlegend=not k, **at
                 )
         figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=count)
         figure.update_yaxes(range=[-3, 103], zeroline=False)
         figure.update_yaxes(title="In managed lane (%)", col=1)
-        yield Chart(f"Splits under {label}", caption, styled(figure, 90 + 180 * count))
+        yield Chart(title, caption, styled(figure, 90 + 180 * count))

@@ -6,7 +6,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from sumo_bridge.modes import Units
-from sumo_bridge.report.charts.style import INK, LINE_COLOURS, Chart, styled, text
+from sumo_bridge.report.charts.style import INK, PART_COLOURS, Chart, styled, text
 from sumo_bridge.report.findings.finding import named
 from sumo_bridge.report.findings.search import design_text
 from sumo_bridge.results.goal import Goal, value_in
@@ -16,6 +16,7 @@ from sumo_bridge.results.reader import Optimization
 SECOND_MEASURES = ("revenue", "ramp_wait_s", "mean_trip_eligible_s", "person_hours", "vehicle_hours")  # By preference.
 MOST_POINTS = 3000
 MISSES = "#b4bac4"
+FINALIST_SYMBOLS = ("star", "diamond", "triangle-up", "cross", "x", "hexagon")
 
 
 def search_charts(search: Optimization, units: Units) -> Iterator[Chart]:
@@ -61,20 +62,21 @@ def _scatter(search: Optimization, x: pd.Series, y: pd.Series) -> go.Figure:
         "Misses a requirement": (screened[~meets[screened]], {"color": MISSES, "size": 5}),
         "Meets the requirements" if has_limits else "Screened": (
             screened[meets[screened]],
-            {"color": LINE_COLOURS[0], "size": 5},
+            {"color": PART_COLOURS[0], "size": 5},
         ),
         "Start": ([0], {"color": INK, "size": 11, "symbol": "square"}),
-        "Finalists": (search.meta["finalists"], {"color": LINE_COLOURS[1], "size": 13, "symbol": "star"}),
     }
+    # The legend names the finalists, since labels on the chart would cover each other.
+    for place, number in enumerate(search.meta["finalists"], 1):
+        name = f"Finalist {place}"
+        if number == search.meta["verdict"]["trial"]:
+            name += ": best in SUMO" if search.confirmation else ": best"
+        symbol = FINALIST_SYMBOLS[(place - 1) % len(FINALIST_SYMBOLS)]
+        groups[name] = ([number], {"color": PART_COLOURS[2], "size": 13, "symbol": symbol, "line": {"width": 1}})
     for name, (numbers, marker) in groups.items():
         if len(numbers) and x[numbers].notna().any():
             labels = [text(design_text(search, number)) for number in numbers]
             figure.add_scatter(
                 x=x[numbers].tolist(), y=y[numbers].tolist(), mode="markers", marker=marker, name=name, hovertext=labels
             )
-    where = ": best in SUMO" if search.confirmation else ": best"
-    for k, number in enumerate(search.meta["finalists"], 1):
-        if pd.notna(x[number]) and pd.notna(y[number]):
-            is_best = number == search.meta["verdict"]["trial"]
-            figure.add_annotation(x=x[number], y=y[number], text=f"{k}{where * is_best}", ax=-28, ay=-14)
     return figure

@@ -9,14 +9,13 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from sumo_bridge.modes import Units
-from sumo_bridge.report.charts.style import INK, Chart, error_bars, styled, text, wrapped
+from sumo_bridge.report.charts.style import DASHES, INK, Chart, error_bars, styled, text, wrapped
 from sumo_bridge.report.findings.cases import case_label
 from sumo_bridge.report.findings.finding import TRIP, point_label, ranking_of
 from sumo_bridge.results.break_even import swept_shift
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, shown_in
 from sumo_bridge.results.reader import Study
 
-DASHES = ("solid", "dash", "dot", "dashdot", "longdash")
 SYMBOLS = ("circle", "square-open", "diamond", "triangle-up-open", "x")
 COLUMNS = 3  # Panels in a row. A sweep makes each panel tall, so its model differences get only one row.
 MEANS = "The thin lines are 95% confidence intervals of the means."

@@ -15,13 +15,22 @@ from numpy.typing import ArrayLike
 from sumo_bridge.clock import HOUR, MINUTE
 from sumo_bridge.modes import MILE, Units
 from sumo_bridge.records import CountRecord
+from sumo_bridge.results.reader import Run
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 MODEL_COLOURS = {"native": "#777777", "balancing": "#0072B2", "exact": "#009E73", "logit": "#D55E00"}
-OTHER_COLOURS = ("#CC79A7", "#E69F00", "#56B4E9", "#7B3294", "#8C510A", "#B8A000")
-LINE_COLOURS = ("#0072B2", "#D55E00", "#009E73", *OTHER_COLOURS)  # For lines that are not models.
+OTHER_COLOURS = ("#CC79A7", "#E69F00", "#56B4E9", "#B2182B", "#332288", "#44AA99")  # For other models.
+PART_COLOURS = (
+    "#7B3294",
+    "#8C510A",
+    "#B8A000",
+    "#01665E",
+    "#E7298A",
+    "#4D4D4D",
+)  # For what is no model, such as ramps.
+DASHES = ("solid", "dash", "dot", "dashdot", "longdash", "longdashdot")
 LABEL_WIDTH = 22  # Characters.
-INK, GRID = "#1c2330", "#e6e9ee"
+INK, MUTED, GRID = "#1c2330", "#c9ced6", "#e6e9ee"
 GROUP_NAMES = {"gp": "GP lanes", "managed": "Managed lane"}
 
 
@@ -30,6 +39,18 @@ class Chart:
     title: str
     caption: str
     figure: go.Figure
+
+
+class DrawnRun(NamedTuple):
+    label: str
+    run: Run
+    colour: str  # That of its model.
+
+
+def line_styles(colours: Sequence[str]) -> list[dict[str, str]]:
+    """A model keeps its colour on the whole page, so its lines differ in their dashes."""
+    dashes = (DASHES[colours[:number].count(colour) % len(DASHES)] for number, colour in enumerate(colours))
+    return [{"color": colour, "dash": dash} for colour, dash in zip(colours, dashes, strict=True)]
 
 
 def model_colours(models: list[str]) -> dict[str, str]:
@@ -59,6 +80,7 @@ def styled(figure: go.Figure, height: int, legend: bool = True) -> go.Figure:
         font={"family": "system-ui, sans-serif", "size": 12, "color": INK},
         margin={"l": 65, "r": 20, "t": 40 + 30 * legend, "b": 50},
         showlegend=legend,
+        dragmode=False,  # So that a swipe scrolls the page. The chart's buttons turn zooming on.
         legend={"orientation": "h", "x": 0, "y": 1, "yref": "container", "yanchor": "top"},
     )
     figure.update_annotations(font_size=12)
@@ -90,9 +112,12 @@ class Axes(NamedTuple):
     def time_title(self) -> str:
         return "Time of day" if self.by_clock else "Time (min)"
 
-    def times(self, seconds: ArrayLike) -> list[float]:
-        """Convert seconds to axis values: minutes, or milliseconds on a time-of-day axis, as Plotly needs."""
-        return (np.asarray(seconds, float) * (1000 if self.by_clock else 1 / MINUTE)).round(2).tolist()
+    def times(self, seconds: ArrayLike) -> list[Any]:
+        """Axis values: minutes, or times of day. Those are texts, since Plotly shifts a number to the reader's zone."""
+        values = np.asarray(seconds, float)
+        if self.by_clock:
+            return np.datetime_as_string(values.round().astype("datetime64[s]")).tolist()
+        return (values / MINUTE).round(2).tolist()
 
     def speeds(self, metres_a_second: Any) -> Any:
         return metres_a_second * (HOUR / self.metres)

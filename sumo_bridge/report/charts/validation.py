@@ -9,7 +9,7 @@ from plotly.subplots import make_subplots
 
 from sumo_bridge.corridor.diagram import lane_diagram, receiving, sending
 from sumo_bridge.report.charts.road import speed_maps
-from sumo_bridge.report.charts.style import GROUP_NAMES, INK, Axes, Chart, model_colours, styled, text
+from sumo_bridge.report.charts.style import GROUP_NAMES, INK, PART_COLOURS, Axes, Chart, model_colours, styled, text
 from sumo_bridge.results.reader import Validation
 from sumo_bridge.settings import DiagramSettings
 
@@ -42,13 +42,13 @@ def flow_chart(day: pd.DataFrame, axes: Axes) -> Chart:
     )  # fmt: skip
     for k, name in enumerate(names):
         station = totals.loc[name]
-        for source, colour in (("measured", INK), ("simulated", "#D55E00")):
+        for source, colour in (("measured", INK), ("simulated", PART_COLOURS[0])):
             figure.add_scatter(
                 x=axes.times(station.index + day["duration_s"].iloc[0] / 2), y=station[f"{source}_flow_veh_h"].tolist(),
                 name=source, mode="lines", line={"color": colour, "width": 1.2}, legendgroup=source, showlegend=not k,
                 row=k // COLUMNS + 1, col=k % COLUMNS + 1,
             )  # fmt: skip
-    figure.update_xaxes(**axes.time_axis, nticks=4).update_yaxes(title="veh/h", col=1)
+    figure.update_xaxes(**axes.time_axis, nticks=4).update_yaxes(title="Flow (veh/h)", col=1)
     return Chart("Flows at the stations", f"Over all lanes, on {day['day'].iloc[0]}.", styled(figure, 90 + 130 * rows))
 
 

@@ -7,7 +7,9 @@ from typing import Any
 
 import pandas as pd
 
+from sumo_bridge.flags import portable_command
 from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import DesignRecord, StudyRecord
 from sumo_bridge.report.findings.finding import (
     Finding,
@@ -23,7 +25,7 @@ from sumo_bridge.results.reader import Study
 
 HEADING = "How much carpooling would it take?"
 SUGGESTED_SWEEP = "carpool_shift=0,0.05,0.1,0.2,0.4"
-HOW_TO_CHECK = "A sweep of carpool_shift shows how many new carpools would change that. The report gives the command."
+HOW_TO_CHECK = "`sensitivity`, or a sweep of carpool_shift, shows how many new carpools would change that."
 METHOD = (
     "The break-even is the share of solo drivers who must join carpools. The persons stay the same. The other design "
     "keeps its demand, at carpool_shift={:g}. The result is interpolated between the swept values. It does not say "
@@ -42,11 +44,12 @@ def fixed_demand_findings(study: Study) -> list[Finding]:
         f"Demand was held fixed: {'beyond the given carpool_shift, ' * bool(shifted)}nobody joined a carpool to use "
         f"the lane. That favours open designs, and may be why {listed(losers)} {'are' if losers[1:] else 'is'} behind."
     )
-    detail = f"To find the break-even share of solo drivers who would have to join carpools, run: {_command(study)}"
+    detail = f"To find the break-even share of solo drivers who would have to join carpools, run: `{_command(study)}`"
     notes = [] if _has_own_command(study.meta) else ["Add this study's settings, calibration and SUMO options to it."]
     if reason := study.meta.get("why_not_shiftable"):
         notes.append(f"That command needs a change first: {reason}")
-    return [Finding(sentence, [], notes, HEADING, detail, caution=f"{sentence} {HOW_TO_CHECK}")]
+    caution = Note(Topic.ANSWER, f"{sentence} {HOW_TO_CHECK}", "fixed_demand")
+    return [Finding(sentence, [], notes, HEADING, detail, cautions=[caution])]
 
 
 def _losers(study: Study) -> list[str]:
@@ -84,7 +87,7 @@ def _command(study: Study) -> str:
         if not _is_replaced(option[0].partition("=")[0], "=".join(option).partition("=")[2], shifting)
         for word in option
     ]
-    return shlex.join([*kept, "--sweep", SUGGESTED_SWEEP, "--out", f"{study.path}-break-even", *words[end:]])
+    return portable_command([*kept, "--sweep", SUGGESTED_SWEEP, "--out", f"{study.path}-break-even", *words[end:]])
 
 
 def _options_in(words: list[str]) -> Iterator[list[str]]:
@@ -148,7 +151,7 @@ def _break_even_finding(study: Study, shift: str, units: Units) -> Finding:
     more = ["The table has the other cases."] * (len(rows) > len(sentences[:MOST_SENTENCES]))
     sentence = " ".join(sentences[:MOST_SENTENCES] + more + vote_sentences(study))
     table = [header, *cells]
-    return Finding(sentence, [table], [METHOD.format(min(shifts))], HEADING, key_table=table)
+    return Finding(sentence, [table], [METHOD.format(min(shifts))], HEADING, key_tables=[table], sources=["runs.csv"])
 
 
 def _sentence(row: Any, case: str, measure: str, highest: float) -> str:

@@ -22,7 +22,8 @@ def class_findings(result: Result, units: Units) -> list[Finding]:
         return []
     tables = [class_rows(by_class, units, label) for label, by_class in list(cases.items())[:MOST_TABLES]]
     notes = ["Means over the seeds. classes.csv has every run."] if isinstance(result, Study) else []
-    return [Finding(_shares(first), tables, notes, HEADING, in_terminal=False)]
+    sources = ["classes.csv"] if isinstance(result, Study) else []
+    return [Finding(_shares(first), tables, notes, HEADING, in_terminal=False, sources=sources)]
 
 
 def _study_cases(study: Study) -> dict[str, dict[str, Summary]]:

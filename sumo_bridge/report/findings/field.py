@@ -3,13 +3,15 @@
 import math
 from collections.abc import Iterator
 
-from sumo_bridge.fitting.to_detectors.day_criteria import DayMeasure
+from sumo_bridge.fitting.to_detectors.day_criteria import IN_NARROW_BAND, IN_WIDE_BAND, SYSTEMATIC_SHARE, DayMeasure
 from sumo_bridge.modes import MILE, MPH, Simulator, Units
 from sumo_bridge.records import BottleneckRecord, Scores, SettingsRecord, ValidationRecord
 from sumo_bridge.report.findings.finding import Finding, Table, counted, listed
 from sumo_bridge.report.findings.validation import percent, verdict
+from sumo_bridge.results.folder import HEALTH, MEASURED
 from sumo_bridge.results.reader import Survey
 from sumo_bridge.results.thresholds import Threshold, exact_percent, threshold_of
+from sumo_bridge.results.validated import criteria_met
 
 MOST_INCIDENTS = 8
 OTHER_SCORES = {"forecast": "Forecast", "historical_mean": "Historical mean"}
@@ -55,10 +57,11 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
     unit, metres = ("mi", MILE) if units is Units.US else ("km", 1000.0)
     incidents = sorted((own for own in meta["bottlenecks"] if own.get("is_incident")), key=lambda own: -own["minutes"])
     recurring = [own for own in meta["bottlenecks"] if not own.get("is_incident")]
+    usable, stations = health["usable"].sum(), survey.measured["station"].nunique()
+    length = f"{corridor['length_m'] / metres:.1f}"
     sentence = (
-        f"{health['usable'].sum()} of {len(health)} loops are usable. From {survey.measured['station'].nunique()} "
-        f"stations, the corridor has {corridor['length_m'] / metres:.1f} {unit} of road, "
-        f"{counted(len(corridor['ramps']), 'ramp')} and {counted(len(recurring), 'bottleneck')}."
+        f"{usable} of {len(health)} loops are usable. From {stations} stations, the corridor has {length} {unit} of "
+        f"road, {counted(len(corridor['ramps']), 'ramp')} and {counted(len(recurring), 'bottleneck')}."
     )
     titles = [f"At ({unit})", "First queue", "Minutes", "Flow (veh/h)"]
     faults = health[~health["usable"]].fillna("")
@@ -74,7 +77,17 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
         [["Choice model", "Eligible share", "Vehicle-hours error", "Parameters"], *_fitted_models(meta["settings"])],
         [["Loop left out"], *([f"{row.station}, lane {row.lane}: {row.reason}"] for row in faults.itertuples())],
     ]
-    return Finding(sentence, [table for table in tables if table[1:]], detail=_days_sentence(survey))
+    totals = [
+        ["Usable loops", "Stations", f"Length ({unit})", "Ramps", "Bottlenecks"],
+        [f"{usable} of {len(health)}", str(stations), length, str(len(corridor["ramps"])), str(len(recurring))],
+    ]
+    return Finding(
+        sentence,
+        [table for table in tables if table[1:]],
+        key_tables=[totals, tables[0]] if recurring else [totals],
+        key_legend=_days_sentence(survey),
+        sources=[HEALTH, MEASURED],
+    )
 
 
 def _fitted_models(settings: SettingsRecord) -> Iterator[list[str]]:
@@ -126,16 +139,49 @@ def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
         ["Vehicle-hours a day", *(f"{value:,.0f}" for value in hours.values())],
         ["Congested station-intervals", *map(percent, congested.values())],
     ]
-    tables, notes = [_score_table(meta, units), levels], []
+    tables, notes, reasons = [_score_table(meta, units), levels], [], []
+    key_tables = tables[:1]
     if "day_criteria" in scores:
-        met, by_mean = (_criteria_met(own["day_criteria"]) for own in (scores, scores["historical_mean"]))
-        result = f"meets {sum(met)} of the {len(met)} FHWA criteria, and the historical mean meets {sum(by_mean)}"
+        day = scores["representative_day"] or "the most typical day"
+        met, by_mean = (criteria_met(side["day_criteria"]) for side in (scores, scores["historical_mean"]))
+        result = (
+            f"meets {sum(met)} of the {len(met)} FHWA criteria on {day}, and the historical mean meets {sum(by_mean)}"
+        )
         if not checks.get(MANAGED_SPEED, True):
             result += ". The managed lane's speed misses its threshold"
-        tables.append(_criteria_table(scores))
-        notes.append(BY_DAYS.format(scores["representative_day"] or "the most typical"))
-    sentence = f"Under {meta['model']}, {name} {result}."
-    return Finding(sentence, tables, notes, "1. Traffic: does the model match the road?", detail)
+        key_tables.insert(0, _criteria_table(scores))
+        notes.append(BY_DAYS.format(day))
+        reasons = list(_failed_criteria(scores["day_criteria"], day))
+    return Finding(
+        f"Under {meta['model']}, {name} {result}.",
+        tables,
+        notes,
+        "1. Traffic: does the model match the road?",
+        detail,
+        key_tables=key_tables,
+        key_legend=" ".join(reasons),
+        sources=["field.csv"],
+    )
+
+
+def _failed_criteria(criteria: Scores, day: str) -> Iterator[str]:
+    for key, title in DAY_MEASURES.items():
+        scores = criteria[key]
+        usual = scores["usual_difference"]
+        reasons = {
+            "outliers": f"only {scores['in_wide_band']:.0%} of the quarter hours are within 2 SD, and "
+            f"{IN_WIDE_BAND:.0%} must be",
+            "inliers": f"only {scores['in_narrow_band']:.0%} of the quarter hours are within 1 SD, and two thirds "
+            "must be",
+            "absolute_error": f"the absolute error of {scores['absolute_error']:.1f} is over the {usual:.1f} by which "
+            "days differ",
+            "mean_error": f"the mean error of {scores['mean_error']:+.1f} is beyond {SYSTEMATIC_SHARE * usual:.1f}, a "
+            "third of how much days differ",
+        }
+        if scores["in_narrow_band"] >= IN_NARROW_BAND:
+            reasons["inliers"] = "one of the two highest quarter hours is not within 1 SD, and both must be"
+        if failed := [reasons[criterion] for criterion, is_met in scores["checks"].items() if not is_met]:
+            yield f"{title} fails on {day}: {'; '.join(failed)}."
 
 
 def _score_table(meta: ValidationRecord, units: Units) -> Table:
@@ -167,10 +213,6 @@ def _score_table(meta: ValidationRecord, units: Units) -> Table:
             )
         rows.append([titles[key], *cells, "" if limit is None else verdict(scores["checks"][key])])
     return rows
-
-
-def _criteria_met(criteria: Scores) -> list[bool]:
-    return [met for own in criteria.values() for met in own["checks"].values()]
 
 
 def _criteria_table(scores: Scores) -> Table:
@@ -220,7 +262,8 @@ def _field_lane_choice(scores: Scores) -> Finding:
     detail = (
         f"{HELD_OUT if scores['held_out_days'] else SPLIT} All ran in the cell transmission model, on total flows only."
     )
-    return Finding(sentence, [rows], notes, "2. Behaviour: which model predicts the measured drivers?", detail)
+    heading = "2. Behaviour: which model predicts the measured drivers?"
+    return Finding(sentence, [rows], notes, heading, detail, key_tables=[rows], sources=["shares.csv"])
 
 
 def _percentage_points(share: float) -> str:

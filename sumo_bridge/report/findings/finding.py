@@ -10,6 +10,8 @@ from scipy.special import stdtrit
 
 from sumo_bridge.choice.models import ModelKind, has_inertia, kind_of
 from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.notes import Note
+from sumo_bridge.records import Status
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, Verdict, shown_in
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.writer import LogitOrigin
@@ -18,6 +20,7 @@ Table = list[list[str]]
 TRIP = "mean_trip_s"
 DETECTABLE_DIFFERENCE = 1.96 + 0.84  # In standard errors: the difference that a 5% test detects with 80% power.
 MAX_SEEDS_SUGGESTED = 1000
+FLAT = 0.005  # Designs that are within this share of the best one are about as good.
 MODELS = {
     ModelKind.NATIVE: "SUMO's own drivers choose their lane",
     ModelKind.BALANCING: "drivers move to the lane group that has more spare capacity (Wright et al., 2018)",
@@ -37,14 +40,21 @@ LOGIT_NOTES = {
 @dataclass(frozen=True)
 class Finding:
     sentence: str
-    tables: list[Table]
+    tables: list[Table] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     heading: str = ""
     detail: str = ""  # Further text, shown less prominently after the sentence.
     in_terminal: bool = True  # Otherwise even the verbose terminal output leaves it to the report.
-    key_table: Table | None = None  # A small table that can stand for all of `tables`, ...
-    key_legend: str = ""  # ... and how to read it.
-    caution: str = ""  # A reason to doubt the answer. It is shown with the notes.
+    key_tables: list[Table] = field(default_factory=list)  # They stand under the answer, and hold all its measures.
+    key_legend: str = ""  # How to read them.
+    evidence: Table | None = None  # It stands beside the answer.
+    doubt: str = ""  # The nearest thing that would overturn the answer.
+    cautions: list[Note] = field(default_factory=list)  # They are shown with the stored notes.
+    sources: list[str] = field(default_factory=list)  # The CSV files that its tables are made from.
+
+
+def transposed(table: Table) -> Table:
+    return [list(column) for column in zip(*table, strict=True)]
 
 
 def logit_notes(record: Mapping[str, Any]) -> list[str]:
@@ -94,6 +104,14 @@ def more_seeds(row: Any, unit: str = "seed") -> str:
 def replication(study: Study) -> str:
     """What each repeated run of the study is."""
     return "day" if study.meta.get("days") else "seed"
+
+
+def why_no_interval(study: Study) -> str:
+    if len(study.meta["seeds"]) > 1 and (study.runs["status"] == Status.COMPLETE).all():
+        return "Every seed gave the same traffic, so there is no confidence interval."
+    if study.meta["simulator"] == Simulator.MACRO and study.meta["settings"]["macro"].get("arrivals") == "mean":
+        return "With mean arrivals, there is no confidence interval."
+    return "With one seed, there is no confidence interval."
 
 
 def without_vote(study: Study) -> list[str]:

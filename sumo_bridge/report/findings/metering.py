@@ -34,7 +34,7 @@ def _run_finding(run: Run) -> Finding:
     if bypassed := round(ramps["bypassed"].sum()):
         sentence += f" {bypassed:,} vehicles used a bypass."
     note = "To see what the other traffic gains, compare this design with metering=none."
-    return Finding(sentence, [_ramp_table(ramps)], [note], HEADING)
+    return Finding(sentence, [_ramp_table(ramps)], [note], HEADING, sources=["metering.csv"])
 
 
 def _by_ramp(rows: pd.DataFrame) -> pd.DataFrame:
@@ -66,7 +66,7 @@ def _study_finding(study: Study) -> Finding:
         "first design."
     ]
     table = case_table(metered, case_keys(study), titles_in(Shown.METER_TABLE))
-    return Finding(" ".join(sentences), [table], [], HEADING)
+    return Finding(" ".join(sentences), [table], [], HEADING, sources=["comparison.csv"])
 
 
 def _who_pays(study: Study, metered: pd.DataFrame) -> Iterator[str]:

@@ -3,15 +3,16 @@
 from dataclasses import replace
 
 from sumo_bridge.modes import Units
+from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.rules import changed_lanes_sentences
 from sumo_bridge.report.findings.classes import class_findings
-from sumo_bridge.report.findings.design_results import TitledStudy
-from sumo_bridge.report.findings.designs import design_findings
+from sumo_bridge.report.findings.evidence import evidence_findings
 from sumo_bridge.report.findings.field import field_findings, survey_finding
 from sumo_bridge.report.findings.finding import Finding, model_sentences
 from sumo_bridge.report.findings.metering import metering_findings
 from sumo_bridge.report.findings.search import search_findings
-from sumo_bridge.report.findings.study import study_finding
+from sumo_bridge.report.findings.study import study_findings
+from sumo_bridge.report.findings.titled import TitledStudy
 from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
 from sumo_bridge.results.measures import key_rows, run_sentence, summary_rows
@@ -20,7 +21,7 @@ from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey,
 
 def is_from_field(result: Result) -> bool:
     """Whether the result is based on detector data: it is a survey, or the validation of a survey."""
-    return isinstance(result, Survey) or "field" in result.meta
+    return isinstance(result, Survey) or (isinstance(result, Validation) and "field" in result.meta)
 
 
 def findings(result: Result, units: Units) -> list[Finding]:
@@ -38,8 +39,7 @@ def _findings_of_kind(result: Result, units: Units) -> list[Finding]:
         return search_findings(result, units)
     if isinstance(result, Study):
         result = TitledStudy.of(result)
-        leading = design_findings(result, units) if result.meta.get("designs") else [study_finding(result, units)]
-        return [*leading, *_details(result, units)]
+        return [*study_findings(result, units), *evidence_findings(result), *_details(result, units)]
     assert isinstance(result, Run)
     return [_run_finding(result, units), *_details(result, units)]
 
@@ -49,10 +49,11 @@ def _details(result: Run | Study, units: Units) -> list[Finding]:
 
 
 def _run_finding(run: Run, units: Units) -> Finding:
+    incomplete = Note(Topic.ANSWER, f"This run is incomplete. {run.meta['error'] or ''}", "incomplete")
     return Finding(
         run_sentence(run.meta),
         [summary_rows(run.meta, units)],
         model_sentences(run.meta, [run.meta["model"]]),
-        key_table=key_rows(run.meta, units),
-        caution="" if run.complete else f"This run is incomplete. {run.meta['error'] or ''}",
+        key_tables=[key_rows(run.meta, units)],
+        cautions=[] if run.complete else [incomplete],
     )

@@ -6,13 +6,25 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.modes import Units
+from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import SearchOutcome, SearchVerdict
-from sumo_bridge.report.findings.design_results import number_format
-from sumo_bridge.report.findings.finding import Finding, Table, change_in, counted, listed, model_sentences, replication
+from sumo_bridge.report.findings.comparison import number_format
+from sumo_bridge.report.findings.finding import (
+    FLAT,
+    Finding,
+    Table,
+    change_in,
+    counted,
+    listed,
+    model_sentences,
+    replication,
+)
+from sumo_bridge.results.folder import CONFIRMATION, TRIALS
 from sumo_bridge.results.goal import Goal, Values, value_in
 from sumo_bridge.results.measures import MEASURES, Measure
 from sumo_bridge.results.reader import Optimization
 
+WIDE = 0.15  # A flat optimum spans at least this share of a searched range.
 UNFINISHED = "This search has not finished. Repeat its command to go on from the designs that are done."
 NOT_CHECKED = "SUMO has not checked this gain, so it has no confidence interval. It may be due to chance."
 MISRANKED = (
@@ -33,19 +45,52 @@ def search_findings(search: Optimization, units: Units) -> list[Finding]:
     notes = [WIDENED] * (search.confirmation is not None and len(meta["finalists"]) > 1)
     notes += model_sentences(meta, [meta["model"]])
     legend = " ".join(_legend(search))
-    answer = " ".join(_answer(search, units))
+    answer = " ".join([*_answer(search, units), *_disagreement(search)])
     settings = [
         ["Finalist", "Settings"],
         *([str(k), design_text(search, n)] for k, n in enumerate(meta["finalists"], 1)),
     ]
     verdict, agreement = meta["verdict"], _agreement(search)
     is_misranked = verdict.get("pairs_in_order", 0) < verdict.get("pairs_told_apart", 0)
-    caution = MISRANKED * is_misranked
-    return [
-        Finding(
-            answer, [varied, settings], notes, detail=agreement, key_table=table, key_legend=legend, caution=caution
-        )
-    ]
+    finding = Finding(
+        answer,
+        [varied, settings],
+        notes,
+        key_tables=[table],
+        key_legend=f"{legend} {agreement}".strip(),
+        doubt=_flat_optimum(search),
+        cautions=[Note(Topic.ANSWER, MISRANKED, "misranked")] if is_misranked else [],
+        sources=[TRIALS, f"{CONFIRMATION}/runs.csv"] if search.confirmation else [TRIALS],
+    )
+    return [finding]
+
+
+def _disagreement(search: Optimization) -> Iterator[str]:
+    """If SUMO prefers another finalist than the CTM does. If it prefers the start, the answer has said so."""
+    best, finalists = search.meta["verdict"]["trial"], search.meta["finalists"]
+    if best in finalists[1:]:
+        yield f"The simulators disagree: the cell transmission model ranks {_title(search, finalists[0])} first."
+
+
+def _flat_optimum(search: Optimization) -> str:
+    """Empty unless designs far from the best screened one are about as good."""
+    goal = Goal.stored(search.meta["goal"])
+    trials = search.trials.iloc[1:]
+    trials = trials[trials["meets_requirements"].astype(bool)]
+    costs = pd.Series([goal.cost(trial) for trial in trials.to_dict("records")], index=trials.index, dtype=float)
+    alike = trials[costs - costs.min() <= FLAT * abs(costs.min())]
+    spans = []
+    for key in search.meta["columns"]:
+        values, searched = alike[key].dropna(), search.trials[key].dropna()
+        if values.nunique() < 2:
+            continue
+        if not pd.api.types.is_numeric_dtype(values):
+            spans.append(f"{values.nunique()} values of {key}")
+        elif values.max() - values.min() >= WIDE * (searched.max() - searched.min()):
+            spans.append(f"{key} from {values.min():g} to {values.max():g}")
+    if not spans:
+        return ""
+    return f"The optimum is flat: in the CTM, {len(alike)} designs are within {FLAT:.1%} of it, with {listed(spans)}."
 
 
 def design_text(search: Optimization, number: int) -> str:

@@ -1,231 +1,200 @@
-"""The findings of a study that compares lane-choice models."""
+"""The findings of a study, whether it compares designs or choice models."""
 
-from typing import Any, NamedTuple
-
-import pandas as pd
+from collections.abc import Iterator
+from itertools import combinations
 
 from sumo_bridge.modes import Simulator, Units
-from sumo_bridge.notes import Topic, has_note
+from sumo_bridge.notes import Note, Topic, has_note
 from sumo_bridge.records import Status
-from sumo_bridge.report.findings.cases import case_keys, case_table
+from sumo_bridge.report.findings.best_design import best_design_sentences, who_gains
+from sumo_bridge.report.findings.carpools import break_even_findings, fixed_demand_findings
+from sumo_bridge.report.findings.cases import case_keys
+from sumo_bridge.report.findings.comparison import Comparison, number_format
 from sumo_bridge.report.findings.finding import (
     TRIP,
     Finding,
     Table,
     counted,
-    interval,
+    listed,
     model_sentences,
     more_seeds,
     named,
-    point_label,
-    ranking_of,
     replication,
+    transposed,
+    vote_sentences,
+    without_vote,
 )
-from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, Verdict, shown_in
+from sumo_bridge.report.findings.model_difference import model_difference_sentences
+from sumo_bridge.report.findings.sensitivity import sensitivity_findings, sensitivity_sentences
+from sumo_bridge.report.findings.tolls import GOALS, best_price_answer
+from sumo_bridge.results.break_even import favours_carpools
+from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Shown, Verdict, shown_in
 from sumo_bridge.results.reader import Study
+from sumo_bridge.results.run_notes import BACKLOG, OUTSIDE_THE_ROAD, is_long_backlog
+from sumo_bridge.results.speed_standard import MISSED_STANDARD
+from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, exact_percent
 
-CLEAR = (Verdict.LOWER, Verdict.HIGHER)
-SUBJECTS = {  # The performance measures that the headline may report, in order of preference.
-    TRIP: "The mean trip",
-    "person_hours": "The total of person-hours",
-    "mean_trip_eligible_s": "The mean trip of eligible vehicles",
-    "mean_trip_ineligible_s": "The mean trip of ineligible vehicles",
-}
-KEY_MEASURES = (TRIP, PERSON_HOURS, "managed_share")
-MAX_COLUMNS = 3  # With more columns, the differences go into a second table, so that each fits a terminal.
+MODEL_KEY_MEASURES = (TRIP, PERSON_HOURS, "managed_share")
 
 
-class TableColumn(NamedTuple):
-    """A column with one model's mean, or with its difference from a baseline model."""
-
-    model: str
-    baseline: str | None = None
-
-    @property
-    def title(self) -> str:
-        return f"{self.model} - {self.baseline}" if self.baseline else self.model
-
-
-class TableRow(NamedTuple):
-    """One row of a table, with the rows of comparison.csv that supply its values."""
-
-    label: str
-    figure: Measure
-    rows: pd.DataFrame
-
-
-def study_finding(study: Study, units: Units) -> Finding:
-    table = study.comparison
-    if table.empty or not (table["figure"] == TRIP).any():
-        return Finding("No run of this study has finished.", [])
-    leading = _leading_row(study)
-    lead = None if leading is None else TableColumn(leading["model"], leading["baseline"])
-    headline = f"{_headline(study, leading, units)} {_sweep_sentence(study)}".strip()
-    tables, detail = _tables(study, lead, units), _other_differences(study, leading)
-    key_table = tables[0] if study.meta["sweep"] else _key_table(study, units)
-    return Finding(headline, tables, remarks(study), detail=detail, key_table=key_table, key_legend=legend(study))
+def study_findings(study: Study, units: Units) -> list[Finding]:
+    everything = Comparison(study, units)
+    if not everything.is_of_designs:
+        return [_of_models(everything)]
+    voters = Comparison(study, units, without_vote(study))
+    if not voters.has_differences:
+        return [Finding(f"No two designs of this study have a finished run with {named(voters.measure)} to compare.")]
+    break_even = break_even_findings(study, units)
+    answer = Finding(
+        " ".join([*best_design_sentences(voters), *vote_sentences(study)]),
+        [everything.by_case({everything.measure.key: everything.measure.title}, with_changes=True)],
+        [*_definitions(study), *_remarks(study)],
+        "If every design had the same carpool shift" if break_even else "",
+        " ".join(_pairs(voters)),
+        key_tables=[everything.key_table()],
+        key_legend=_legend(everything, f"In brackets: the change from {everything.names[0]}."),
+        doubt=" ".join(sensitivity_sentences(voters)),
+        cautions=[*_backlog_caution(voters), *_speed_caution(voters)],
+        sources=[everything.file],
+    )
+    what_would_change_it = sensitivity_findings(study) or fixed_demand_findings(study)
+    return [*break_even, answer, *what_would_change_it, who_gains(everything)]
 
 
-def _key_table(study: Study, units: Units) -> Table:
-    """A row for each model, with the main measures."""
-    means = study.comparison[study.comparison["baseline"].isna()]
-    keys = dict.fromkeys(key for key in (*KEY_MEASURES, ranking_of(study).key) if (means["figure"] == key).any())
-    _, *rows = case_table(means, ["model"], dict.fromkeys(keys, ""))
-    return [["Model", *(MEASURES[key].title for key in keys)], *rows]
+def _of_models(models: Comparison) -> Finding:
+    study = models.study
+    if models.means(models.measure.key).empty:
+        return Finding("No run of this study has finished.")
+    prices = best_price_answer(study)
+    keys = dict.fromkeys(GOALS if prices else [*MODEL_KEY_MEASURES, models.measure.key])
+    if models.swept and not prices:
+        key_table = models.key_table()
+        legend = f"In brackets: the change from {models.names[0]}." if models.names[1:] else ""
+    else:
+        key_table = models.by_case({key: MEASURES[key].in_units(models.units).title for key in keys})
+        legend = ""
+    return Finding(
+        prices or " ".join(model_difference_sentences(models)),
+        [_all_measures(models)],
+        list(_remarks(study)),
+        detail=" ".join(_pairs(models)),
+        key_tables=[key_table],
+        key_legend=_legend(models, legend),
+        sources=[models.file],
+    )
 
 
-def legend(study: Study) -> str:
-    if study.comparison["high"].isna().all():
-        return ""
-    count = counted(len(study.meta["seeds"]), replication(study))
-    return f"Means of {count}. ± is the 95% confidence interval."
+def _all_measures(models: Comparison) -> Table:
+    """A sweep has too many cases for that, so it gets only the measure of the answer."""
+    if models.swept:
+        return models.by_case({models.measure.key: models.measure.title}, with_changes=True)
+    never_happened = _never_happened(models.study)
+    shown = shown_in(Shown.SUMMARY, models.units).items()
+    titles = {key: measure.title for key, measure in shown if key not in never_happened}
+    (_, *header), *rows = transposed(models.by_case(titles, with_changes=True))
+    return [["Measure", *header], *rows]
 
 
-def remarks(study: Study) -> list[str]:
-    meta, found = study.meta, []
+def _pairs(compared: Comparison) -> Iterator[str]:
+    """The best alternative against each other one, and then the significant differences among the others."""
+    for name, rival in combinations(compared.best_first, 2):
+        rows = compared.contest(name, rival)
+        for clear in (rows[rows["wins"]], rows[rows["loses"]]):
+            if not clear.empty:
+                yield f"{name} {compared.change(clear)}{compared.where(clear)}."
+        unclear = rows[rows["verdict"] == Verdict.NOISE]
+        if name != compared.best_first[0] or unclear.empty:
+            continue
+        largest = unclear.loc[unclear["mean"].abs().idxmax()]
+        mean, high = largest[["mean", "high"]] * compared.measure.scale
+        form = number_format(mean)
+        size = f"{mean:+{form}} ± {high - mean:{form}} {compared.measure.difference_unit}".strip()
+        yield f"The difference between {name} and {rival} is not significant{compared.where(unclear)}."
+        yield f"Under {largest['case']} it is {size}." if largest["case"] else f"It is {size}."
+        yield more_seeds(largest, replication(compared.study))
+
+
+def _legend(compared: Comparison, brackets: str) -> str:
+    study, sentences = compared.study, [brackets]
     if study.comparison["high"].notna().any():
-        paired = (
-            f"Differences are paired by {replication(study)}, and ~ marks one that is not statistically significant."
+        sentences.append(
+            f"± is the 95% confidence interval over {counted(len(study.meta['seeds']), replication(study))}."
         )
-        found.append(f"{legend(study)} {paired}")
+    if brackets and any("~" in cell for row in compared.key_table()[1:] for cell in row[1:]):
+        sentences.append("~ marks a change that is not statistically significant.")
+    return " ".join(filter(None, sentences))
+
+
+def _backlog_caution(designs: Comparison) -> Iterator[Note]:
+    longest = []
+    for design in designs.names:
+        worst = designs.means("backlog_veh", design).nlargest(1, "mean")
+        vehicles = designs.means("vehicles", design)["mean"].mean()
+        if not worst.empty and is_long_backlog(backlog := worst["mean"].item(), vehicles):
+            longest.append((backlog, f"{backlog:,.0f} with {design}"))
+    if longest:
+        counts = listed([text for _, text in sorted(longest, reverse=True)])
+        yield Note(Topic.WAITING, f"Many vehicles wait outside the road: up to {counts}. {OUTSIDE_THE_ROAD}", BACKLOG)
+
+
+def _speed_caution(designs: Comparison) -> Iterator[Note]:
+    """The standard is for HOV and HOT lanes."""
+    misses = []
+    for design in filter(favours_carpools, designs.study.meta["designs"]):
+        worst = designs.means(AT_STANDARD, design["name"]).nsmallest(1, "mean")
+        if not worst.empty and not STANDARD.passes(share := worst["mean"].item()):
+            misses.append(f"{STANDARD.percent(share, 0)} with {design['name']}{designs.where(worst)}")
+    if misses:
+        text = (
+            f"The US standard asks that an HOV or HOT lane runs at 45 mph (72 km/h) for {exact_percent(STANDARD.low)} "
+            f"of the peak. Here that share is only {listed(misses)}."
+        )
+        yield Note(Topic.ANSWER, text, MISSED_STANDARD)
+
+
+def _definitions(study: Study) -> Iterator[str]:
+    for design in study.meta["designs"]:
+        given = design.get("argument") or design.get("scenario", design["name"])
+        definition = f"{design['name']}: {design['description']}."
+        yield definition if given == design["name"] else f"{definition} It was given as {given}."
+
+
+def _remarks(study: Study) -> Iterator[str]:
+    meta = study.meta
+    if study.comparison["high"].notna().any():
+        unit = replication(study)
+        yield (
+            f"Means of {counted(len(meta['seeds']), unit)}. ± is the 95% confidence interval. Differences are paired "
+            f"by {unit}, and ~ marks one that is not statistically significant."
+        )
     if precision := meta.get("precision"):
-        found.append(
+        yield (
             f"Seeds were added until the differences were known to {precision['wanted']}; the widest interval is "
             f"{precision['reached']}. The intervals are widened a little, to allow for that rule."
         )
     if partial := _partly_missing(study):
-        found.append(f"Some seeds have no value of these, so their means are over fewer: {', '.join(partial)}.")
-    found += model_sentences(meta, meta["models"])
-    if happened := [MEASURES[key].label.lower() for key in shown_in(Shown.IF_ANY) if key not in _all_zero(study)]:
-        found.append(f"Some runs had these; see runs.csv: {', '.join(happened)}.")
+        yield f"Some seeds have no value of these, so their means are over fewer: {', '.join(partial)}."
+    yield from model_sentences(meta, meta["models"])
+    if happened := [named(MEASURES[key]) for key in shown_in(Shown.IF_ANY) if key not in _never_happened(study)]:
+        yield f"Some runs had these; see runs.csv: {', '.join(happened)}."
     elif not has_note(meta, Topic.DROPPED):
-        found.append("Every trip finished, with no teleport or collision.")
+        yield "Every trip finished, with no teleport or collision."
     if meta["simulator"] == Simulator.MACRO:
-        found.append("These runs were made in the cell transmission model (CTM), not in SUMO.")
+        yield "These runs were made in the cell transmission model (CTM), not in SUMO."
     if not study.complete:
         done = (study.runs["status"] == Status.COMPLETE).sum()
-        found.append(f"This study is incomplete: {done} of {len(study.runs)} runs are in these results.")
-    return found
+        yield f"This study is incomplete: {done} of {len(study.runs)} runs are in these results."
 
 
 def _partly_missing(study: Study) -> list[str]:
     """The measures that a design and model has on only some of its finished seeds, such as a short run's throughput."""
-    table, cases = study.comparison, case_keys(study)
+    table = study.comparison
     means = table[table["baseline"].isna() & table["figure"].isin(shown_in(Shown.SUMMARY))]
-    fewer = means["seeds"] < means.groupby(cases, dropna=False)["seeds"].transform("max")
-    return [named(MEASURES[key]) for key in dict.fromkeys(means.loc[fewer, "figure"])]
+    has_fewer = means["seeds"] < means.groupby(case_keys(study), dropna=False)["seeds"].transform("max")
+    return [named(MEASURES[key]) for key in dict.fromkeys(means.loc[has_fewer, "figure"])]
 
 
-def why_no_interval(study: Study) -> str:
-    on_mean = study.meta["simulator"] == Simulator.MACRO and study.meta["settings"]["macro"].get("arrivals") == "mean"
-    if len(study.meta["seeds"]) > 1 and (study.runs["status"] == Status.COMPLETE).all():
-        return "Every seed gave the same traffic, so there is no confidence interval."
-    return f"With {'mean arrivals' if on_mean else 'one seed'}, there is no confidence interval."
-
-
-def _all_zero(study: Study) -> list[str]:
+def _never_happened(study: Study) -> list[str]:
+    """The unwanted events, such as teleports, that no run had."""
     table = study.comparison
     return [key for key in shown_in(Shown.IF_ANY) if (table.loc[table["figure"] == key, "mean"] == 0).all()]
-
-
-def _differences(study: Study, measure: str) -> pd.DataFrame:
-    """The differences between models in one performance measure, the largest in absolute value first."""
-    table = study.comparison
-    rows = table[(table["figure"] == measure) & table["baseline"].notna()]
-    return rows.sort_values("mean", key=abs, ascending=False, kind="stable")
-
-
-def _leading_row(study: Study) -> Any:
-    """The row of comparison.csv that the headline reports, or None if no models are compared.
-
-    It is the largest statistically significant difference in the first measure of SUBJECTS that has one. If none is
-    significant, it is the largest difference in mean trip time. A measure that the user ranks by comes first.
-    """
-    if (ranking := ranking_of(study).key) != PERSON_HOURS and not (rows := _differences(study, ranking)).empty:
-        return (significant if len(significant := rows[rows["verdict"].isin(CLEAR)]) else rows).iloc[0]
-    for measure in SUBJECTS:
-        rows = _differences(study, measure)
-        if not (significant := rows[rows["verdict"].isin(CLEAR)]).empty:
-            return significant.iloc[0]
-    return None if (rows := _differences(study, TRIP)).empty else rows.iloc[0]
-
-
-def _tables(study: Study, lead: TableColumn | None, units: Units) -> list[Table]:
-    """Tables of all summary measures or, for a sweep, of the mean trip time at each sweep point."""
-    first, *others = models = study.meta["models"]
-    means, differences = [TableColumn(model) for model in models], [TableColumn(model, first) for model in others]
-    if lead and lead.baseline != first:
-        differences.append(lead)
-    table, swept, ranking = study.comparison, list(study.meta["sweep"]), ranking_of(study, units)
-    of_sweep, shown = MEASURES[TRIP] if ranking.key == PERSON_HOURS else ranking, shown_in(Shown.SUMMARY, units)
-    if swept:
-        points = table[table["figure"] == of_sweep.key].groupby(swept, sort=False)
-        lines = [TableRow(point_label(rows.iloc[0], swept), of_sweep, rows) for _, rows in points]
-    else:
-        by_measure = table[table["figure"].isin(shown.keys() - _all_zero(study))].groupby("figure", sort=False)
-        lines = [TableRow(shown[key].title, shown[key], rows) for key, rows in by_measure]
-    parts = [means + differences] if len(means + differences) <= MAX_COLUMNS else [means, differences]
-    corner = of_sweep.title if swept else "Measure"
-    return [[[corner, *(c.title for c in columns)], *(_cells(line, columns) for line in lines)] for columns in parts]
-
-
-def _cells(line: TableRow, columns: list[TableColumn]) -> list[str]:
-    found = {
-        TableColumn(row["model"], None if pd.isna(row["baseline"]) else row["baseline"]): row
-        for _, row in line.rows.iterrows()
-    }
-    return [line.label, *(interval(line.figure, found[c]) if c in found else "n/a" for c in columns)]
-
-
-def _headline(study: Study, row: Any, units: Units) -> str:
-    swept = list(study.meta["sweep"])
-    if row is None:
-        first = study.comparison.query(f"figure == '{TRIP}'").iloc[0]
-        where = f" at {point_label(first, swept)}" if swept else ""
-        return f"Under {first['model']}, the mean trip takes {interval(MEASURES[TRIP], first)} s{where}."
-    measure = MEASURES[row["figure"]].in_units(units)
-    words = ("shorter", "longer") if measure.unit == "s" else ("lower", "higher")
-    size = f"{measure.amount(abs(row['mean']))} {words[int(row['mean'] > 0)]} than under {row['baseline']}"
-    where = f" at {point_label(row, swept)}" if swept else ""
-    subject = SUBJECTS.get(measure.key, f"The {named(measure)}")
-    sentence = f"{subject} under {row['model']} is {size}{where}"
-    if row["verdict"] == Verdict.NO_INTERVAL:
-        return f"{sentence}. {why_no_interval(study)}"
-    sentence += f" (95% confidence interval: ± {measure.amount(row['high'] - row['mean'])})."
-    if row["verdict"] == Verdict.NOISE:
-        return f"{sentence} That is the largest difference between the models, and it is not statistically significant."
-    return sentence
-
-
-def _other_differences(study: Study, leading: Any) -> str:
-    """Describe the remaining differences."""
-    unit = replication(study)
-    if leading is None or leading["verdict"] not in CLEAR:
-        return more_seeds(leading, unit) if leading is not None and leading["verdict"] == Verdict.NOISE else ""
-    if leading["figure"] != TRIP:
-        trips = _differences(study, TRIP)
-        if not (trips["verdict"] == Verdict.NOISE).all():
-            return ""
-        return f"For the mean trip of all vehicles, no difference is significant. {more_seeds(trips.iloc[0], unit)}"
-    rows = _differences(study, TRIP).drop(index=leading.name)
-    significant, not_significant = rows["verdict"].isin(CLEAR).sum(), rows[rows["verdict"] == Verdict.NOISE]
-    if rows.empty:
-        return ""
-    others = f"Of the other {len(rows)} differences between models, {significant} are statistically significant."
-    if not_significant.empty:
-        return others
-    largest = not_significant.iloc[0]
-    return (
-        f"{others} The largest of the rest is {largest['model']} - {largest['baseline']}. {more_seeds(largest, unit)}"
-    )
-
-
-def _sweep_sentence(study: Study) -> str:
-    """A sentence on the range of the first model's mean trip time over the sweep."""
-    table, swept = study.comparison, list(study.meta["sweep"])
-    means = table[(table["figure"] == TRIP) & table["baseline"].isna()]
-    means = means[means["model"] == means["model"].iloc[0]].sort_values("mean")
-    if len(means) < 2:
-        return ""
-    ends = [f"{row['mean']:.1f} s at {point_label(row, swept)}" for row in (means.iloc[0], means.iloc[-1])]
-    return f"Under {means['model'].iloc[0]}, the sweep takes the mean trip from {ends[0]} to {ends[1]}."

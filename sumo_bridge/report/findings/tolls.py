@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.report.findings.cases import case_keys, case_label, case_table, cases_with
-from sumo_bridge.report.findings.finding import Finding, titles_in, vote_sentences, without_vote
+from sumo_bridge.report.findings.finding import FLAT, Finding, titles_in, vote_sentences, without_vote
 from sumo_bridge.results.measures import COST_BY_VALUE, QUARTER_NAMES, TIME_BY_VALUE, Shown, Verdict
 from sumo_bridge.results.reader import Result, Run, Study
 from sumo_bridge.results.statistics import estimate
@@ -57,7 +57,7 @@ def best_prices(study: Study, figure: str) -> Iterator[tuple[list[str], Any]]:
 
 def _run_finding(run: Run) -> Finding:
     summary = run.summary
-    sentence = f"{summary['paying_veh']:,} vehicles paid {summary['revenue']:,.2f} in all."
+    sentence = f"{summary['paying_veh']:,} vehicles paid ${summary['revenue']:,.2f} in all."
     if (share := summary[AT_STANDARD]) is not None:
         verdict = "meets" if STANDARD.passes(share) else "misses"
         held, asked = STANDARD.percent(share, decimals=0), exact_percent(STANDARD.low)
@@ -67,7 +67,7 @@ def _run_finding(run: Run) -> Finding:
         for name, time, cost in zip(QUARTER_NAMES, TIME_BY_VALUE, COST_BY_VALUE, strict=True)
         if summary.get(cost.key) is not None
     ]
-    table = [["Value of time", "Trip time (s)", "Trip cost"], *rows]
+    table = [["Value of time", "Trip time (s)", "Trip cost ($)"], *rows]
     return Finding(sentence, [table] if rows else [], [BY_VALUE] if rows else [], HEADING)
 
 
@@ -82,10 +82,11 @@ def _study_finding(study: Study) -> Finding:
     costs, what = (cost_changes(study), "Change in cost") if "design" in table else (means, "Cost")
     if not (costs := costs[costs["figure"].isin(COSTS)]).empty:
         tables.append(
-            case_table(costs, keys, {key: f"{what}, {n}" for key, n in zip(COSTS, QUARTER_NAMES, strict=True)})
+            case_table(costs, keys, {key: f"{what}, {n} ($)" for key, n in zip(COSTS, QUARTER_NAMES, strict=True)})
         )
         notes = [BY_VALUE + " A change is from the first design, and one below 0 is a gain." * ("design" in table)]
-    return Finding(" ".join([*_best_price_sentences(study), sentence]), tables, notes, HEADING)
+    sources = ["comparison.csv", "designs.csv"] if "design" in table else ["comparison.csv"]
+    return Finding(" ".join([*_best_price_sentences(study), sentence]), tables, notes, HEADING, sources=sources)
 
 
 def cost_changes(study: Study) -> pd.DataFrame:
@@ -102,12 +103,22 @@ def _best_price_sentences(study: Study) -> Iterator[str]:
 
 
 def _price_text(study: Study, held: list[str], best: Any) -> str:
-    """The best price, followed by the prices whose results are not significantly different from it."""
-    price, runs = price_key(study), study.runs
-    by_seed = runs[(runs[held] == best[held]).all(axis=1)].pivot(index="seed", columns=price, values=best["figure"])
-    tied = [
-        p for p in by_seed if p != best[price] and estimate(by_seed[p] - by_seed[best[price]]).verdict is Verdict.NOISE
-    ]
-    return f"{best[price]:g}" + (
-        f" (not significantly better than {', '.join(f'{p:g}' for p in tied)})" if tied else ""
-    )
+    """The best price, with the reasons why another may be as good."""
+    key, runs = price_key(study), study.runs
+    price = best[key]
+    by_seed = runs[(runs[held] == best[held]).all(axis=1)].pivot(index="seed", columns=key, values=best["figure"])
+    differences = {other: estimate(by_seed[other] - by_seed[price]) for other in by_seed if other != price}
+    tied = [other for other, difference in differences.items() if difference.verdict is Verdict.NOISE]
+    near = [other for other in differences if other not in tied and abs(differences[other].mean) < FLAT * best["mean"]]
+    remarks = []
+    if tied:
+        remarks.append(f"not significantly better than {_dollars(tied)}")
+    if near:
+        remarks.append(f"within {FLAT:.1%} of {_dollars(near)}")
+    if price in (by_seed.columns.min(), by_seed.columns.max()):
+        remarks.append("an end of the range")
+    return f"{_dollars([price])} ({'; '.join(remarks)})" if remarks else _dollars([price])
+
+
+def _dollars(prices: list[float]) -> str:
+    return ", ".join(f"${price:g}" for price in prices)

@@ -26,8 +26,9 @@ def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
     if "notes" not in meta:  # Records from the first release have no list of notes.
         notes += [f"Calibration: {note}" for note in (meta["settings"]["fit"] or {}).get("unidentified", [])]
     tables = [_score_table(scores, meta["settings"]["thresholds"]), _level_table(scores, units)]
+    heading = "1. Traffic: does the cell transmission model match SUMO?"
     return Finding(
-        sentence, tables, notes, "1. Traffic: does the cell transmission model match SUMO?", key_legend=notes[0]
+        sentence, tables, notes, heading, key_tables=tables[:1], key_legend=notes[0], sources=["traffic.csv"]
     )
 
 
@@ -49,7 +50,7 @@ def behaviour_finding(meta: ValidationRecord) -> Finding:
         "managed-lane share."
     )
     notes = ["Lower is better; ± is the 95% confidence interval over seeds. These are SUMO's drivers, not real ones."]
-    return Finding(sentence, [rows], notes + logit_notes(meta), heading)
+    return Finding(sentence, [rows], notes + logit_notes(meta), heading, key_tables=[rows], sources=["behaviour.csv"])
 
 
 PLACE_VALUES = {

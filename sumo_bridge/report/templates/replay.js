@@ -18,7 +18,7 @@ function startReplay(section, data) {
   }
 
   function queueLength(road, group, frame) {
-    return road.speeds[group][frame].reduce((sum, speed, k) => sum + isQueued(speed) * (road.bounds[k + 1] - road.bounds[k]), 0);
+    return queues(road, group, frame).reduce((sum, [from, to]) => sum + to - from, 0);
   }
 
   function add(svg, tag, attributes, text = "") {
@@ -57,13 +57,48 @@ function startReplay(section, data) {
     }
   }
 
+  // Each run of queued cells, as [from, to].
+  function queues(road, group, frame) {
+    const spans = [];
+    road.speeds[group][frame].forEach((speed, k) => {
+      if (!isQueued(speed)) return;
+      if (spans.at(-1)?.[1] === road.bounds[k]) spans.at(-1)[1] = road.bounds[k + 1];
+      else spans.push([road.bounds[k], road.bounds[k + 1]]);
+    });
+    return spans;
+  }
+
+  // The distance axis. A thick line on it marks the extent of each queue in the GP lanes.
+  function drawAxis(svg, road, frame, x, y) {
+    const wanted = length * LABEL_WIDTH / (x(length) - x(0)), power = 10 ** Math.floor(Math.log10(wanted));
+    const step = [1, 2, 5, 10].map(factor => factor * power).find(size => size >= wanted);
+    add(svg, "line", { x1: x(0), x2: x(length), y1: y, y2: y, stroke: "#5a6474" });
+    for (let k = 0; k * step <= length; k++) {
+      const at = x(k * step), anchor = k === 0 ? "start" : x(length) - at < LABEL_WIDTH / 3 ? "end" : "middle";
+      add(svg, "line", { x1: at, x2: at, y1: y, y2: y + 5, stroke: "#5a6474" });
+      add(svg, "text", { x: at, y: y + 17, class: "distance", "text-anchor": anchor }, `${+(k * step).toPrecision(6)} ${data.lengthUnit}`);
+    }
+    for (const [from, to] of queues(road, "gp", frame)) {
+      add(svg, "line", { x1: x(from), x2: x(to), y1: y, y2: y, stroke: "#a50026", "stroke-width": 6, class: "extent" });
+    }
+  }
+
+  function queueText(road, frame) {
+    const distance = value => `${value.toFixed(1)} ${data.lengthUnit}`, spans = queues(road, "gp", frame);
+    const extent = spans.length ? ` (between ${spans[0][0].toFixed(1)} and ${distance(spans.at(-1)[1])})` : "";
+    const inLanes = group => distance(queueLength(road, group, frame));
+    const outside = road.waiting ? ` Waiting outside the road: ${road.waiting[frame].toLocaleString("en")} vehicles.` : "";
+    return `Queue: ${inLanes("gp")} in the GP lanes${extent}, ${inLanes("managed")} in the managed lane.${outside}`;
+  }
+
   function drawRoad(panel, frame) {
     const road = data.roads[panel.querySelector("select").value], svg = panel.querySelector("svg");
     const width = panel.clientWidth, x = position => MARGIN + (width - 2 * MARGIN) * position / length;
     const inside = position => Math.min(width - LABEL_WIDTH / 2, Math.max(LABEL_WIDTH / 2, position));
     const line = 32 + LANE * Math.max(...road.lanes.managed), bottom = line + LANE * Math.max(...road.lanes.gp);
     svg.replaceChildren();
-    svg.setAttribute("viewBox", `0 0 ${width} ${bottom + 34}`);
+    svg.setAttribute("viewBox", `0 0 ${width} ${bottom + 60}`);
+    drawAxis(svg, road, frame, x, bottom + 38);
     drawLanes(svg, road, frame, x, line);
     for (const label of accessLabels(road, frame, x)) {
       const at = { x: inside((label.first + label.last) / 2), class: "flow" };
@@ -76,8 +111,7 @@ function startReplay(section, data) {
       if (x(ramp.at) - lastName < LABEL_WIDTH) continue;
       add(svg, "text", { x: inside(lastName = x(ramp.at)), y: bottom + 27 }, ramp.name.slice(0, 12));
     }
-    const queue = group => `${queueLength(road, group, frame).toFixed(1)} ${data.lengthUnit}`;
-    panel.querySelector(".queue").textContent = `Queue: ${queue("gp")} in the GP lanes, ${queue("managed")} in the managed lane`;
+    panel.querySelector(".queue").textContent = queueText(road, frame);
   }
 
   function draw() {
@@ -100,10 +134,10 @@ function startReplay(section, data) {
   });
   section.querySelector(".scale i").style.background = `linear-gradient(to right, ${COLOURS.map(own => `rgb(${own})`)})`;
   // Start at the longest queue, so that a printed page shows the peak.
-  const queues = data.times.map((_, frame) => queueLength(data.roads[0], "gp", frame));
-  const longest = Math.max(...queues);
+  const lengths = data.times.map((_, frame) => queueLength(data.roads[0], "gp", frame));
+  const longest = Math.max(...lengths);
   slider.max = data.times.length - 1;
-  slider.value = longest ? queues.indexOf(longest) : Math.floor(queues.length / 2);
+  slider.value = longest ? lengths.indexOf(longest) : Math.floor(lengths.length / 2);
   slider.oninput = draw;
   new ResizeObserver(draw).observe(section);
   draw();

@@ -1,0 +1,123 @@
+"""The answer of a study of designs: which is best, by how much, and who gains or loses."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from sumo_bridge.modes import Simulator
+from sumo_bridge.notes import Topic, has_note
+from sumo_bridge.report.findings.comparison import MOST_NAMED, Comparison, span
+from sumo_bridge.report.findings.finding import TRIP, Finding, best_value, listed, named, titles_in, why_no_interval
+from sumo_bridge.results.measures import Shown, Verdict
+
+GROUPS = {"mean_trip_eligible_s": "eligible vehicles", "mean_trip_ineligible_s": "other vehicles"}
+FOR_WHOM = {
+    "mean_trip_eligible_s": "Eligible (s)",
+    "mean_trip_ineligible_s": "Others (s)",
+    "mean_person_trip_s": "A person (s)",
+    TRIP: "A vehicle (s)",
+    "p95_trip_s": "95th percentile (s)",
+}
+OTHER_DEMAND = "The designs carry different demand, so their totals cannot be compared fairly."
+SAME = 1e-4  # A smaller relative difference is rounding.
+
+
+def best_design_sentences(designs: Comparison) -> list[str]:
+    if has_note(designs.study.meta, Topic.DESIGN_DEMAND):
+        return [OTHER_DEMAND, *_answer(designs, is_fair=False)]
+    return _answer(designs, is_fair=True)
+
+
+def _answer(designs: Comparison, is_fair: bool) -> list[str]:
+    """Two or three sentences."""
+    levels = designs.levels
+    best, *rivals = designs.best_first
+    if (levels.max(axis=1) - levels.min(axis=1) <= SAME * levels.abs().max(axis=1)).all():
+        return [f"The designs do not differ in {named(designs.measure)}."]
+    rows = pd.concat(designs.contest(best, rival) for rival in rivals)
+    if rows.empty:
+        return ["No two designs have finished a run on the same seed."]
+    no_interval = [why_no_interval(designs.study)] if (rows["verdict"] == Verdict.NO_INTERVAL).all() else []
+    if rows["loses"].any():
+        return [f"The best design depends on {_cause_of_reversal(rows)}.", *_winners(designs), *no_interval]
+    leads = f"{best} has {best_value(designs.measure, designs.measure.more_is_better)}"
+    if not rows["wins"].any():
+        return ["No design is clearly best.", f"{leads} on average, but its lead is not statistically significant."]
+    gain = f"It {_gains(designs, rows[rows['wins']])}."
+    if no_interval:
+        return [f"{leads}.", gain, *no_interval]
+    if not rows["wins"].all():
+        return [f"{leads} on average.", gain, *_unclear_leads(designs, rows[~rows["wins"]])]
+    return [f"{best} is the best design." if is_fair else f"{leads}.", gain, _scope(designs)]
+
+
+def _scope(designs: Comparison) -> str:
+    if len(designs.models) > 1:
+        return "The winner does not depend on the choice model; only the size of its gain does."
+    simulator = "the cell transmission model" if designs.study.meta["simulator"] == Simulator.MACRO else "SUMO"
+    return f"That is under {designs.models[0]} in {simulator}. Another choice model may have another winner."
+
+
+def _unclear_leads(designs: Comparison, rows: pd.DataFrame) -> Iterator[str]:
+    rivals = [f"{rival}{designs.where(cases)}" for rival, cases in rows.groupby("rival", sort=False)]
+    yield f"Its lead over {listed(rivals)} is not statistically significant."
+    others = designs.winners[designs.winners != designs.best_first[0]]
+    for winner in others.unique()[:1]:
+        yield f"{winner} has the better mean{designs.where(others[others == winner].reset_index())}."
+
+
+def _gains(designs: Comparison, wins: pd.DataFrame) -> str:
+    """The gains over the first design and over the nearest rival. `wins` has the nearest rival first."""
+    beaten = list(dict.fromkeys(wins["rival"]))
+    shown = dict.fromkeys([name for name in designs.names[:1] if name in beaten] + beaten[:1])
+    over_each = (wins[wins["rival"] == rival] for rival in shown)
+    return ", and ".join(designs.change(rows) + designs.where(rows) for rows in over_each)
+
+
+def _cause_of_reversal(rows: pd.DataFrame) -> str:
+    """It is the sweep if, wherever the best design is beaten, one and the same rival beats it under all models."""
+    is_beaten = rows.groupby("point")["loses"].any()
+    by_one_rival = rows.groupby(["point", "rival"])["loses"].all().groupby(level="point").any()
+    return "the choice model" if (is_beaten & ~by_one_rival).any() else "the swept values"
+
+
+def _winners(designs: Comparison) -> Iterator[str]:
+    """A sentence for each design that is best in some cases."""
+    for winner in designs.winners.unique()[:MOST_NAMED]:
+        rival = next(name for name in (designs.names[0], *designs.best_first) if name != winner)
+        rows = designs.contest(winner, rival)
+        rows = rows[rows["case"].map(designs.winners) == winner]
+        if rows.empty:
+            continue
+        sentence = f"{winner} is best{designs.where(rows)}: it {designs.change(rows)}"
+        if rows["wins"].all():
+            yield f"{sentence}."
+        elif rows["wins"].any():
+            yield f"{sentence}, which is not always significant."
+        else:
+            yield f"{sentence}, which is not significant."
+
+
+def who_gains(designs: Comparison) -> Finding:
+    first, *others = designs.names
+    sentences = []
+    for design in others:
+        parts = [_trip_change(designs, designs.difference(design, first, key), who) for key, who in GROUPS.items()]
+        if any(parts):
+            sentences.append(f"With {design}, {'; '.join(filter(None, parts))}.")
+    return Finding(
+        " ".join(sentences),
+        [designs.by_case(FOR_WHOM, with_changes=True), designs.by_case(titles_in(Shown.DESIGN_TABLE))],
+        [f"The first table has trip times. A number with a sign is the change from {first}."],
+        "Who gains and who loses",
+        sources=[designs.file],
+    )
+
+
+def _trip_change(designs: Comparison, rows: pd.DataFrame, who: str) -> str:
+    parts = []
+    for sign, verb in ((-1, "gain"), (1, "lose")):
+        changed = rows[(rows["verdict"] != Verdict.NOISE) & (sign * rows["mean"] > 0)]
+        if not changed.empty:
+            parts.append(f"{verb} {span(changed['mean'].abs(), '.1f')} s a trip{designs.where(changed)}")
+    return "" if rows.empty else f"{who} {' but '.join(parts) or 'see no significant change'}"
