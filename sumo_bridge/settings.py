@@ -539,6 +539,11 @@ class Settings(Document):
     def logit_coefficients(self) -> dict[str, float]:
         return self.logit.model_dump(exclude_none=True)
 
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether the CTM's traffic was fitted. A calibration may hold only the logit model."""
+        return self.fit is not None and self.diagram != Diagrams()
+
     def fit_of(self, model: str) -> FittedModel | None:
         """What a survey fitted for the model of this name. Coefficients that the user gives replace that."""
         has_own_coefficients = model.startswith("logit") and self.logit_coefficients.keys() - {"price"}

@@ -153,7 +153,7 @@ def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[N
     )
     if fit := scenario.settings.fit:
         yield from notes_by_wording(Topic.CALIBRATION, fit.cautions)
-    else:
+    if not scenario.settings.is_calibrated:
         yield Note(
             Topic.CALIBRATION,
             "The cell transmission model was not calibrated. `sumo_bridge.calibrate` fits it to SUMO; "

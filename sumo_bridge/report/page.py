@@ -101,7 +101,7 @@ def _page(result: Result, units: Units) -> str:
 
 def _with_code(text: str) -> Markup:
     """The text as HTML. What it has in backticks is set as code."""
-    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text)))
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def _portable(command: str) -> str:

@@ -1,5 +1,6 @@
 """Switching values: the value of an uncertain assumption at which another design becomes the best."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,12 @@ class Assumption(NamedTuple):
     low: float
     high: float
     is_relative: bool = False  # Whether `low` and `high` are multiples of the assumed value.
+    most: float = math.inf
 
     def plausible_range(self, assumed: float) -> tuple[float, float]:
         """It always holds the assumed value."""
         if self.is_relative:
-            return self.low * assumed, self.high * assumed
+            return self.low * assumed, min(self.high * assumed, self.most)
         return min(self.low, assumed), max(self.high, assumed)
 
     @property
@@ -42,7 +44,7 @@ class Assumption(NamedTuple):
 
 DEMAND = Assumption("demand_scale", "demand", "%", 0.8, 1.2, is_relative=True)
 CAPACITY = Assumption("capacity_factor", "capacity of the bottlenecks", "%", 0.85, 1.15)
-ELIGIBLE_SHARE = Assumption("eligible_share", "eligible share of the cars", "%", 0.5, 2.0, is_relative=True)
+ELIGIBLE_SHARE = Assumption("eligible_share", "eligible share of the cars", "%", 0.5, 2.0, is_relative=True, most=1.0)
 VALUE_OF_TIME = Assumption("value_of_time_h", "value of time", "$/h", 0.5, 5.0, is_relative=True)
 FRICTION = Assumption("friction", "friction", "%", 0.0, 0.5)
 MEASURED_FRICTION = Assumption("max_speed_difference_km_h", "speed margin beside a queue (friction)", "km/h", 0.0, 40.0)

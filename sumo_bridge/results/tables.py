@@ -191,7 +191,7 @@ def _names(table: str, record: AnyRecord) -> dict[str, list[str]]:
         case "measured":
             return {"day": record["days"]}
         case "field" if "field" in record:
-            return {"day": record["field"]["days"]}
+            return {"day": record["field"].get("days", [])}  # A study has only one.
         case "shares" if "field" in record:
             return {"day": record["field"]["days"], "model": list(record["field"]["shares"])}
         case "behaviour" if "behaviour" in record:

@@ -4,9 +4,10 @@ One assumption is varied at a time, from its assumed value toward each end of it
 comes ahead, a few more runs narrow down the value at which that happens.
 """
 
-import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.goal import Goal
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Study
-from sumo_bridge.results.switching import CARPOOL_SHIFT, ELIGIBLE_SHARE, Assumption, crossings
+from sumo_bridge.results.switching import CARPOOL_SHIFT, Assumption, crossings
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.study.assumptions import assumed_value, assumptions_of
 from sumo_bridge.study.compare import is_given_by_ctm
@@ -31,13 +32,14 @@ from sumo_bridge.study.execution import Execution, JobInputs
 from sumo_bridge.study.plan import Case
 from sumo_bridge.study.roads import Roads
 from sumo_bridge.study.store import amended
-from sumo_bridge.study.worker import Pool
+from sumo_bridge.study.worker import Pool, cores
 
-FIRST_STEPS = (0.5, 1.0)  # Shares of the way from the assumed value to an end of the range.
-REFINEMENTS = 3
+REFINEMENTS = 2
+FAR_BEHIND = 0.25  # A design that is behind by this share at both ends of the way is not run in between.
 MARGIN = 0.2  # A refinement stays this share of the gap away from the values that were run, so that the gap shrinks.
 TIE = 0.001  # A design that leads by less than this share is not ahead.
-MOST_VEHICLES = 150_000  # Over all seeds of a case. A larger road runs fewer of the study's seeds.
+# The analysis runs the first of the study's seeds: at most this many, and with at most so many vehicles in all.
+MOST_SEEDS, MOST_VEHICLES = 5, 150_000
 
 
 def check_sensitivity(other_designs: Designs, sweep: object, measure: str) -> None:
@@ -54,7 +56,7 @@ def check_sensitivity(other_designs: Designs, sweep: object, measure: str) -> No
 
 def seeds_to_run(study: Study) -> list[int]:
     count = max(1, int(MOST_VEHICLES / max(1, study.runs["vehicles"].max())))
-    return study.meta["seeds"][:count]
+    return study.meta["seeds"][: min(count, MOST_SEEDS)]
 
 
 @dataclass
@@ -66,7 +68,6 @@ class Direction:
     assumed: float
     end: float
     costs: dict[float, Array]  # [design, seed], by the share of the way. Lower is better.
-    error: str = ""
 
     @property
     def best(self) -> int:
@@ -76,119 +77,114 @@ class Direction:
     def value_at(self, step: float) -> float:
         return round(float(self.assumed + step * (self.end - self.assumed)), 4)
 
+    def contenders(self) -> list[int]:
+        """The designs that may be the best somewhere on the way."""
+        if 1 not in self.costs:
+            return list(range(len(self.costs[0])))
+        at_ends = np.array([self.costs[0], self.costs[1]]).mean(axis=2)  # [end, design]
+        of_best = at_ends[:, [self.best]]
+        return np.flatnonzero((at_ends - of_best <= FAR_BEHIND * abs(of_best)).any(axis=0)).tolist()
+
     def switch(self) -> tuple[float, int] | None:
         """The share of the way at which another design first comes ahead, and that design."""
         steps = np.array(sorted(self.costs))
         costs = np.stack([self.costs[step] for step in steps], axis=-1)  # [design, seed, step]
         behind = costs - costs[self.best]
         is_ahead = behind.mean(axis=1) < -TIE * abs(costs[self.best].mean(axis=0))
-        rivals = np.flatnonzero(is_ahead.any(axis=1)).tolist()
+        rivals = [rival for rival in self.contenders() if is_ahead[rival].any()]
         return min(((crossings(steps, behind[rival])[0], rival) for rival in rivals), default=None)
 
-    def next_steps(self) -> Sequence[float]:
-        """The first steps, and after them one near the switching value."""
-        if self.error:
-            return ()
-        if len(self.costs) == 1:
-            return FIRST_STEPS
+    def next_step(self) -> float | None:
+        """The end of the way, then its middle, and after that a step near the switching value."""
+        is_narrow = len(self.costs) == 3 + REFINEMENTS
+        if is_narrow or self.end == self.assumed or len(self.contenders()) == 1:
+            return None
+        if len(self.costs) < 3:
+            return 0.5 if 1 in self.costs else 1.0
         if (switch := self.switch()) is None:
-            return ()
+            return None
         estimate, _ = switch
         before = max((step for step in self.costs if step < estimate), default=0.0)
         after = min(step for step in self.costs if step > before)
         margin = MARGIN * (after - before)
-        return [min(max(estimate, before + margin), after - margin)]
+        return min(max(estimate, before + margin), after - margin)
 
 
-@dataclass
 class _Analysis:
-    study: Study
-    roads: Roads
-    models: Sequence[Any]
-    inputs: JobInputs
-    pool: Pool
-    directions: list[Direction] = field(default_factory=list)
-    left_out: dict[Assumption, str] = field(default_factory=dict)  # With the reason.
-    _costs: dict[str, float] = field(default_factory=dict)  # By job.
-    _errors: dict[str, str] = field(default_factory=dict)
+    def __init__(self, study: Study, roads: Roads, models: Sequence[Any], pool: Pool, how: Execution) -> None:
+        """Runs the designs as assumed."""
+        self._study, self._roads, self._models, self._pool = study, roads, models, pool
+        self._inputs = JobInputs(roads.opened, Simulator.MACRO, how)
+        measure = MEASURES[study.meta["rank_by"]]
+        self._goal = Goal(measure.key, measure.more_is_better, [])
+        self._costs: dict[str, float] = {}  # By job.
+        self.left_out: dict[Assumption, str] = {}  # With the reason.
+        self._as_assumed = [self._plan(model, {}) for model in range(len(models))]
+        self._costs_as_assumed = list(map(self._run, self._as_assumed))
 
-    def start(self) -> None:
-        """Run the designs as assumed."""
-        by_model = [self._plan(model, {}) for model in range(len(self.models))]
-        self._run([case for cases in by_model for case in cases])
-        for error in self._errors.values():
-            raise BridgeError(f"The study is stored, but `sensitivity` failed in the cell transmission model: {error}")
-        for assumption in assumptions_of(self.roads.designs, self.study):
-            try:
-                for model, cases in enumerate(by_model):
-                    self.directions += self._directions_of(assumption, model, cases)
-            except InputError as error:
-                self.left_out[assumption] = str(error)
+    def directions(self) -> Iterator[Direction]:
+        """For each model and assumption: down, and then up."""
+        for model, cases in enumerate(self._as_assumed):
+            of_first_seed = [case for case in cases if case.seed == cases[0].seed]
+            for assumption in assumptions_of(self._roads.designs, self._study):
+                with self._leaving_out(assumption):
+                    assumed = assumed_value(assumption, self._roads.designs, of_first_seed, self._study)
+                    for end in assumption.plausible_range(assumed):
+                        yield Direction(assumption, model, assumed, end, {0.0: self._costs_as_assumed[model]})
 
-    def refine(self) -> None:
-        """Run the next steps of all directions at once, so that all cores are busy."""
-        planned = []
-        for direction in self.directions:
-            try:
-                planned += [(direction, step, self._cases_at(direction, step)) for step in direction.next_steps()]
-            except InputError as error:
-                direction.error = self.left_out[direction.assumption] = str(error)
-        self._run([case for _, _, cases in planned for case in cases])
-        for direction, step, cases in planned:
-            direction.costs[step] = self._costs_of(cases)
-            for failure in filter(None, (self._errors.get(case.job.name) for case in cases)):
-                direction.error = self.left_out[direction.assumption] = f"A run failed: {failure}"
+    def explore(self, direction: Direction) -> None:
+        with self._leaving_out(direction.assumption):
+            while step := direction.next_step():
+                direction.costs[step] = self._run(self._cases_at(direction, step))
 
-    def _directions_of(self, assumption: Assumption, model: int, cases: list[Case]) -> Iterator[Direction]:
-        of_first_seed = [case for case in cases if case.seed == cases[0].seed]
-        assumed = assumed_value(assumption, self.roads.designs, of_first_seed, self.study)
-        for end in assumption.plausible_range(assumed):
-            reachable = min(end, 1.0) if assumption is ELIGIBLE_SHARE else end
-            yield Direction(assumption, model, assumed, reachable, {0.0: self._costs_of(cases)})
+    @contextmanager
+    def _leaving_out(self, assumption: Assumption) -> Iterator[None]:
+        """An assumption that cannot be varied on this road does not stop the others."""
+        try:
+            yield
+        except BridgeError as error:
+            self.left_out[assumption] = str(error)
 
     def _cases_at(self, direction: Direction, step: float) -> list[Case]:
-        """New carpools form only for a rival that favours them. The best design keeps today's demand."""
-        as_assumed = self._plan(direction.model, {})
-        if direction.end == direction.assumed:
-            return as_assumed
-        varied = self._plan(direction.model, {direction.assumption.key: [direction.value_at(step)]})
-        if direction.assumption is not CARPOOL_SHIFT:
-            return varied
-        designs = self.study.meta["designs"]
-        shifted = {design["name"] for design in designs if design["favours_carpools"]}
-        shifted.discard(designs[direction.best]["name"])
-        return [new if new.design in shifted else old for old, new in zip(as_assumed, varied, strict=True)]
+        """A design that is far behind keeps its runs as assumed, which are done already.
+
+        New carpools form only for a rival that favours them. The best design keeps today's demand.
+        """
+        designs, varied = self._study.meta["designs"], direction.contenders()
+        if direction.assumption is CARPOOL_SHIFT:
+            varied = [number for number in varied if number != direction.best and designs[number]["favours_carpools"]]
+        names = {designs[number]["name"] for number in varied}
+        at_step = self._plan(direction.model, {direction.assumption.key: [direction.value_at(step)]})
+        pairs = zip(self._as_assumed[direction.model], at_step, strict=True)
+        return [changed if changed.design in names else assumed for assumed, changed in pairs]
 
     def _plan(self, model: int, sweep: dict[str, list[float]]) -> list[Case]:
-        cases = self.roads.ctm_cases([self.models[model]], sweep)
-        for case in cases:
-            self.inputs.pack(case.job.files)
-        return cases
+        return self._roads.ctm_cases([self._models[model]], sweep)
 
-    def _run(self, cases: list[Case]) -> None:
-        measure = MEASURES[self.study.meta["rank_by"]]
-        goal = Goal(measure.key, measure.more_is_better, [])
+    def _run(self, cases: list[Case]) -> Array:
+        """Returns their costs [design, seed]."""
         jobs = {case.job.name: case.job for case in cases if case.job.name not in self._costs}
-        for outcome in self.pool(self.inputs.tasks(list(jobs.values()), with_tables=()), self.inputs.bundles):
+        for job in jobs.values():
+            self._inputs.pack(job.files)
+        tasks = self._inputs.tasks(list(jobs.values()), with_tables=())
+        for outcome in self._pool(tasks, {task.job.files: self._inputs.bundles[task.job.files] for task in tasks}):
             if outcome.error:
-                self._errors[outcome.name] = outcome.error
-            self._costs[outcome.name] = math.inf if outcome.error else goal.cost(outcome.record["summary"])
-
-    def _costs_of(self, cases: list[Case]) -> Array:
-        """[design, seed]"""
-        names = [design.label for design in self.roads.designs]
+                raise BridgeError(f"A run for `sensitivity` failed in the cell transmission model: {outcome.error}")
+            self._costs[outcome.name] = self._goal.cost(outcome.record["summary"])
+        names = [design.label for design in self._roads.designs]
         return np.array([[self._costs[case.job.name] for case in cases if case.design == name] for name in names])
 
 
 def add_sensitivity(study: Study, roads: Roads, models: Sequence[Any], how: Execution) -> Study:
     """Write sensitivity.csv into the folder of a finished study. `roads` has the `seeds_to_run`."""
     announce("Looking for the switching values in the cell transmission model.", how.progress)
-    with how.pool() as pool:
-        analysis = _Analysis(study, roads, models, JobInputs(roads.opened, Simulator.MACRO, how), pool)
-        analysis.start()
-        for _ in range(1 + REFINEMENTS):
-            analysis.refine()
-    directions = [direction for direction in analysis.directions if direction.assumption not in analysis.left_out]
+    threads = ThreadPoolExecutor(1 + (how.jobs or cores()))  # While one direction waits for SUMO's demand, others run.
+    with ExitStack() as stack:
+        analysis = _Analysis(study, roads, models, stack.enter_context(how.pool()), how)
+        stack.callback(threads.shutdown, wait=False, cancel_futures=True)
+        directions = list(analysis.directions())
+        list(threads.map(analysis.explore, directions))
+    directions = [direction for direction in directions if direction.assumption not in analysis.left_out]
     notes = [
         Note(Topic.SENSITIVITY, f"The sensitivity analysis leaves out {assumption.key}. {reason}", assumption.key)
         for assumption, reason in analysis.left_out.items()

@@ -20,7 +20,7 @@ from sumo_bridge.files import Attributes, element, read_xml, scan_xml, xml_bytes
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.cache import cached
 from sumo_bridge.sumo_files.config import Config, as_arguments
-from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, TYPES, VEHICLES, DeclaredDemand, Feature
+from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, TYPES, VEHICLES, DeclaredDemand, Feature, number_in
 from sumo_bridge.sumo_files.vehicles import (
     CAUSED_BY_THE_PASS,
     NO_QUEUES,
@@ -39,6 +39,7 @@ NOT_PLAIN = ("include", "routeDistribution", "person", "personFlow", "container"
 OF_DEPARTURE = {"type", "depart", "begin", "end", "period", "vehsPerHour", "perHour", "probability", "number"}
 OF_DEPARTURE |= {"speedFactor"}  # A vehicle that has its own draws no random number for it.
 OF_JOURNEY = {"from", "to", "via", "route", "departLane", "departSpeed", "departPos", "personNumber", "line", "color"}
+TIMETABLE = ("begin", "end", "period")
 DEMAND_OPTIONS = ("additional-files", "route-files")  # In the order in which SUMO loads them.
 STUB, STUB_LANES = "stub", 100  # The edge is wide enough for any demand.
 UNCHECKED = {f"xml-validation{own}": "never" for own in ("", ".net", ".routes")}  # The examples' run checks them.
@@ -61,7 +62,7 @@ def load_vehicles_quickly(config: Config, demand: DeclaredDemand, seed: int, dig
 def load_plain_vehicles(config: Config, demand: DeclaredDemand, seed: int, digest: str) -> Vehicles:
     files = _plain_files(config, demand)
     declared = [node for root in _roots(files) for node in root.iter() if node.tag in VEHICLES]
-    departures = _departures(config, files, declared, seed)
+    departures = _timetable(config, files) or _departures(config, files, declared, seed)
     kinds = {(number, kind): _journey_key(declared[number], kind) for number, kind in sorted(departures)}
     examples = {key: (declared[number], kind) for (number, kind), key in kinds.items()}
     driven = cached(lambda: _drive(config, demand, files, examples.values()), "examples", digest, *examples)
@@ -93,6 +94,28 @@ def _is_plain(node: ET.Element) -> bool:
 
 def _roots(files: Files) -> Iterator[ET.Element]:
     return (root for roots in files.values() for root in roots)
+
+
+def _timetable(config: Config, files: Files) -> Departures | None:
+    """The departures, if the files state them: every flow has one type and a fixed period, and no option moves it.
+
+    That is the demand of a surveyed road. SUMO would need several seconds to list a day of it.
+    """
+    if config.number("scale", 1) != 1 or config.number("random-depart-offset", 0) or config.number("end", -1) >= 0:
+        return None
+    nodes = [node for root in _roots(files) for node in root.iter()]
+    if any(node.tag in ("interval", "vTypeDistribution") or "scale" in node.attrib for node in nodes):
+        return None
+    departures, latest_begin = {}, config.number("begin", 0)
+    for number, flow in enumerate(node for node in nodes if node.tag in VEHICLES):
+        begin, end, period = (number_in(flow.attrib, key) or 0.0 for key in TIMETABLE)
+        is_even = flow.attrib.keys() & OF_DEPARTURE == {"type", *TIMETABLE} and period >= 0.001 and end > begin
+        if not is_even or begin < latest_begin or number_in(flow.attrib, "begin") is None:  # SUMO drops unsorted flows.
+            return None
+        latest_begin = begin
+        milliseconds = range(*(round(1000 * seconds) for seconds in (begin, end, period)))
+        departures[number, flow.attrib["type"]] = array("d", ((time + 5) // 10 / 100 for time in milliseconds))
+    return departures
 
 
 def _departures(config: Config, files: Files, declared: list[ET.Element], seed: int) -> Departures:

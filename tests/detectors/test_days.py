@@ -112,8 +112,14 @@ def test_the_parameters_are_physical_and_the_friction_is_found(surveyed):
     fitted = tomllib.loads((surveyed.path / "calibration.toml").read_text())
     # SUMO's cars are 5 m long, stand 2.2 m apart, and follow at 1.4 s.
     diagram = fitted["diagram"]["gp"]
-    assert diagram["jam_density_veh_km_lane"] == pytest.approx(1000 / 7.2, rel=0.1)
-    assert diagram["capacity_veh_h_lane"] == pytest.approx(3600 / (1.4 + 7.2 / diagram["critical_speed_m_s"]), rel=0.1)
+    jam, capacity = diagram["jam_density_veh_km_lane"], diagram["capacity_veh_h_lane"]
+    assert jam == pytest.approx(1000 / 7.2, rel=0.15)  # The loops see only queues that move, so it is extrapolated.
+    queued = pd.read_csv(surveyed.path.parent / "data.csv").query("lane < 2 and 0 < `speed (m/s)` < 10")
+    flow = 12 * queued["count"]
+    critical = capacity / (3.6 * diagram["critical_speed_m_s"])
+    on_diagram = jam - (jam - critical) * flow / capacity
+    assert (flow / (3.6 * queued["speed (m/s)"]) / on_diagram).median() == pytest.approx(1, abs=0.1)
+    assert capacity == pytest.approx(3600 / (1.4 + 7.2 / diagram["critical_speed_m_s"]), rel=0.1)
     lane = fitted["managed_lane"]
     assert 35 * lane["max_speed_ratio"] + lane["max_speed_difference_km_h"] == pytest.approx(35 + 20, abs=8)
     assert surveyed.meta["eligible_share"] == pytest.approx(0.22, abs=0.05)

@@ -3,6 +3,7 @@
 import random
 import xml.etree.ElementTree as ET
 from collections import Counter
+from itertools import product
 
 import pytest
 
@@ -41,9 +42,24 @@ def plain_scenario(seed, folder):
     return write_config(folder, demand, "", options)
 
 
-@pytest.mark.parametrize("seed", range(12))
-def test_the_vehicles_are_those_of_plain_sumo(seed, tmp_path):
-    path, listed = plain_scenario(seed, tmp_path), tmp_path / "plain.xml"
+def timetabled_scenario(seed, folder):
+    """Flows with fixed periods, whose departures are worked out without SUMO."""
+    rng = random.Random(seed)
+    random_road(rng).write(folder)
+    flows = []
+    for k, begin in enumerate(sorted(round(rng.uniform(30, 150), 2) for _ in range(8))):
+        period = rng.choice([round(rng.uniform(3, 40), 3), 10])
+        end = round(begin + rng.choice([rng.uniform(0.1, 150), 5 * period]), 3)
+        flows.append(f'<flow id="f{k}" type="car" from="e0" to="e1" begin="{begin}" end="{end}" period="{period}"/>')
+    options = {"begin": rng.choice([0, 30]), "step-length": rng.choice([1, 0.5])}
+    return write_config(folder, '<vType id="car"/>' + "".join(flows), "", options)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "seed"), [*product([plain_scenario], range(12)), *product([timetabled_scenario], range(4))]
+)
+def test_the_vehicles_are_those_of_plain_sumo(scenario, seed, tmp_path):
+    path, listed = scenario(seed, tmp_path), tmp_path / "plain.xml"
     plain_sumo(path, "--seed", seed, "--vehroute-output", listed, *(f"--vehroute-output.{name}" for name in LISTING))
     config = read_config(path)
     expected = Counter(

@@ -13,7 +13,7 @@ from sumo_bridge.files import temporary_folder
 from sumo_bridge.macro.demand.ramp_capacities import RampCapacity, ramp_capacities
 from sumo_bridge.micro.road_changes import RoadChange, road_timeline
 from sumo_bridge.scenario.bundle import Bundle, pack
-from sumo_bridge.scenario.change.carpool_shift import with_carpool_shift
+from sumo_bridge.scenario.change.carpool_shift import shifted_vehicles, with_carpool_shift
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.cache import cached
@@ -69,9 +69,18 @@ def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
 
 
 def _vehicles(scenario: Scenario, seed: int) -> Vehicles:
-    with with_carpool_shift(scenario, seed) as shifted:
-        bundle = pack(shifted)
-        return cached(lambda: _ask_vehicles(bundle, shifted.types, seed), "vehicles", bundle.digest, seed)
+    vehicles = _as_in_files(scenario, seed)
+    if not scenario.settings.demand.carpool_shift:
+        return vehicles
+    if shifted := shifted_vehicles(scenario, vehicles, seed):
+        return shifted
+    with with_carpool_shift(scenario, seed) as rewritten:
+        return _as_in_files(rewritten, seed)
+
+
+def _as_in_files(scenario: Scenario, seed: int) -> Vehicles:
+    bundle = pack(scenario)
+    return cached(lambda: _ask_vehicles(bundle, scenario.types, seed), "vehicles", bundle.digest, seed)
 
 
 def _ask_vehicles(bundle: Bundle, demand: DeclaredDemand, seed: int) -> Vehicles:

@@ -60,8 +60,8 @@ def answer_chart(study: Study, colours: dict[str, str], units: Units) -> Iterato
         figure.add_bar(
             x=(rows["mean"] * measure.scale).tolist(), y=[wrapped(name) for name in names[rows.index]], orientation="h",
             error_x=error_bars(rows, measure.scale), marker_color=colours[model], name=text(model),
-            text=[measure.level(mean) for mean in rows["mean"]], textposition="inside", insidetextanchor="start",
-            textfont_color="white",
+            text=[measure.level(mean) for mean in rows["mean"]], textposition="auto", insidetextanchor="start",
+            insidetextfont_color="white", textangle=0,
         )  # fmt: skip
     figure.update_layout(barmode="group" if has_designs else "overlay")
     figure.update_xaxes(title=measure.title).update_yaxes(autorange="reversed", type="category", ticksuffix=" ")

@@ -125,9 +125,9 @@ def _evidence(result: Simulated) -> str:
     is_ctm = result.meta["simulator"] == Simulator.MACRO
     simulator = "the cell transmission model (CTM)" if is_ctm else "SUMO"
     runs = f", {counted(len(result.meta['seeds']), 'run')} of each case" if isinstance(result, Study) else ""
-    fit = result.meta["settings"]["fit"]
-    if fit and fit.get("to_detectors"):
+    settings = load_settings(result.meta["settings"])
+    if settings.fit and settings.fit.to_detectors:
         return f"Simulated in {simulator}{runs}. Calibrated to detector data."
-    if fit and is_ctm:
+    if settings.is_calibrated and is_ctm:
         return f"Simulated in {simulator}{runs}. Calibrated to SUMO, not to measured traffic."
     return f"Simulated in {simulator}{runs}. Not calibrated to measured traffic."

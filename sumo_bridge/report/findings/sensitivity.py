@@ -11,6 +11,7 @@ from sumo_bridge.report.findings.finding import Finding, Table, counted, listed,
 from sumo_bridge.results.folder import SENSITIVITY
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.switching import ASSUMPTIONS
+from sumo_bridge.settings import load_settings
 
 HEADING = "What would change the answer"
 UNCALIBRATED = "The CTM was not calibrated to this road, so take these values as rough."
@@ -23,11 +24,13 @@ def sensitivity_sentences(designs: Comparison) -> Iterator[str]:
         return
     table = study.sensitivity[study.sensitivity["model"].isin(designs.models)]
     is_of_sumo = study.meta["simulator"] == Simulator.SUMO
+    is_calibrated = load_settings(study.meta["settings"]).is_calibrated
+    ctm = "the cell transmission model (CTM)" if is_calibrated else "the uncalibrated cell transmission model (CTM)"
     disagreeing = table[table["best_as_assumed"] != table["model"].map(designs.winners)].drop_duplicates("model")
     if not disagreeing.empty:
         winners = listed([f"{row.best_as_assumed} under {row.model}" for row in disagreeing.itertuples()])
         if is_of_sumo:
-            yield f"The simulators disagree: in the cell transmission model (CTM), the best design is {winners}."
+            yield f"The simulators disagree: in {ctm}, the best design is {winners}."
         else:
             yield f"On the first {_seeds(study)} alone, the best design is {winners}."
     switches = table.dropna(subset="switching_value")
@@ -67,7 +70,7 @@ def sensitivity_findings(study: Study) -> list[Finding]:
         f"Each assumption was varied alone in the cell transmission model (CTM), on {_seeds(study)}.",
         "A cell names the design that is best beyond that value.",
     ]
-    if not study.meta["settings"]["fit"]:
+    if not load_settings(study.meta["settings"]).is_calibrated:
         method.append(UNCALIBRATED)
     return [
         Finding("", heading=HEADING, key_tables=[_table(study)], key_legend=" ".join(method), sources=[SENSITIVITY])

@@ -3,11 +3,12 @@
 Some solo cars in the list of the seed's vehicles are merged into carpools. Every other vehicle stays as it is.
 """
 
-import xml.etree.ElementTree as ET
-from collections import Counter
-from collections.abc import Iterator
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
@@ -18,25 +19,30 @@ from sumo_bridge.scenario.change.listed_demand import ListedDemand, why_not_list
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.class_rules import extend_type_filters
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE
-from sumo_bridge.sumo_files.demand_xml import DemandFiles
 from sumo_bridge.sumo_files.network import CAR_CLASSES, CARPOOL, CARPOOLS
+from sumo_bridge.sumo_files.plain_demand import PLAIN_FEATURES
+from sumo_bridge.sumo_files.vehicles import Journey, Route, Vehicles
 
 NO_SOLO_DRIVERS = "carpool_shift changed nothing: too few solo cars drive on the corridor to fill one carpool."
 
 
 class Car(NamedTuple):
-    vehicle: ET.Element
-    edges: list[str]
+    source: Any  # Its element in the route file, or its journey.
+    edges: Route
+    depart: float
+    type: str
     persons: float
     is_eligible: bool
 
     @property
-    def type(self) -> str:
-        return self.vehicle.get("type", DEFAULT_TYPE)
-
-    @property
     def is_solo(self) -> bool:
         return not self.is_eligible and 0 < self.persons < SMALLEST_CARPOOL
+
+
+class Carpool(NamedTuple):
+    driver: Car
+    passengers: list[Car]
+    persons: int
 
 
 def why_not_shiftable(scenario: Scenario, demand_scale: float = 1.0) -> str | None:
@@ -59,50 +65,79 @@ def with_carpool_shift(scenario: Scenario, seed: int) -> Iterator[Scenario]:
         return
     check_shiftable(scenario)
     listed = ListedDemand(scenario, seed)
-    cars = list(_cars(scenario, listed.vehicles))
+    describe = _car_describer(scenario)
+    cars = []
+    for vehicle in listed.vehicles:
+        edges = [edge for route in vehicle.iter("route") for edge in route.attrib["edges"].split()]
+        persons = int(vehicle.attrib["personNumber"]) if "personNumber" in vehicle.attrib else None
+        if car := describe(vehicle.get("type", DEFAULT_TYPE), tuple(edges), persons):
+            cars.append(car._replace(source=vehicle, depart=float(vehicle.attrib["depart"])))
     carpools = _form_carpools(scenario, cars, seed)
-    _give_carpool_types(scenario, listed.files, cars, [members[0].vehicle for members in carpools], listed.routes)
-    passengers = {car.vehicle for members in carpools for car in members[1:]}
+    _change_drivers(scenario, listed, carpools, _usual_carpool_type(cars))
+    passengers = {car.source for carpool in carpools for car in carpool.passengers}
     listed.vehicles = [vehicle for vehicle in listed.vehicles if vehicle not in passengers]
     with listed.as_scenario({}, [] if carpools else [NO_SOLO_DRIVERS]) as shifted:
         yield shifted
 
 
-def _cars(scenario: Scenario, vehicles: list[ET.Element]) -> Iterator[Car]:
-    """The cars that drive on a corridor."""
+def shifted_vehicles(scenario: Scenario, vehicles: Vehicles, seed: int) -> Vehicles | None:
+    """The same shift for the CTM, without another pass of SUMO. None if only SUMO can tell the new carpools' trips."""
+    describe = _car_describer(scenario)
+    cars: list[Car] = []
+    departures: dict[Journey, list[float]] = defaultdict(list)
+    for journey, times in vehicles.departures.items():
+        if car := describe(journey.vehicle_type, journey.route, journey.person_number):
+            cars += (Car(journey, car.edges, time, car.type, car.persons, car.is_eligible) for time in times)
+        else:
+            departures[journey] += times
+    routes = {car.edges for car in cars}
+    has_route_choice = len({(route[0], route[-1]) for route in routes}) < len(routes)
+    carpool_type = _usual_carpool_type(cars)
+    if has_route_choice or not carpool_type or vehicles.refused or scenario.types.features - PLAIN_FEATURES:
+        return None
+    changed: set[int] = set()
+    for driver, passengers, persons in _form_carpools(scenario, cars, seed):
+        departures[driver.source._replace(vehicle_type=carpool_type, person_number=persons)].append(driver.depart)
+        changed.update(map(id, [driver, *passengers]))
+    for car in cars:
+        if id(car) not in changed:
+            departures[car.source].append(car.depart)
+    return replace(vehicles, departures={journey: array("d", times) for journey, times in departures.items()})
+
+
+def _car_describer(scenario: Scenario) -> Callable[[str, Route, int | None], Car | None]:
+    """A function of a vehicle's type, route and personNumber. It gives None unless that is a car on a corridor."""
     occupancies, layout = Occupancies(scenario.settings, scenario.types), scenario.layout
     on_corridors = layout.edges
-    for vehicle in vehicles:
-        name = vehicle.get("type", DEFAULT_TYPE)
+
+    def describe(name: str, edges: Route, persons: int | None) -> Car | None:
         vehicle_class = scenario.types.classes.get(name, "")
-        edges = [edge for route in vehicle.iter("route") for edge in route.attrib["edges"].split()]
-        if vehicle_class in CAR_CLASSES and not on_corridors.isdisjoint(edges):
-            known = KnownPersons(int(vehicle.attrib["personNumber"])) if "personNumber" in vehicle.attrib else None
-            is_eligible = layout.is_eligible(name, vehicle_class)
-            occupancy = occupancies.mean(occupancies.of_type(name, vehicle_class), is_eligible, known)
-            yield Car(vehicle, edges, occupancy.mean_persons, is_eligible)
+        if vehicle_class not in CAR_CLASSES or on_corridors.isdisjoint(edges):
+            return None
+        known = None if persons is None else KnownPersons(persons)
+        is_eligible = layout.is_eligible(name, vehicle_class)
+        occupancy = occupancies.mean(occupancies.of_type(name, vehicle_class), is_eligible, known)
+        return Car(None, edges, 0.0, name, occupancy.mean_persons, is_eligible)
+
+    return describe
 
 
-def _form_carpools(scenario: Scenario, cars: list[Car], seed: int) -> list[list[Car]]:
-    """The members of each new carpool. The first keeps the car, whose personNumber is set here.
+def _form_carpools(scenario: Scenario, cars: list[Car], seed: int) -> list[Carpool]:
+    """The new carpools.
 
     Drivers with the same origin and destination, and with the nearest departures, share a car. The drivers are spread
     evenly over the trips, and a larger shift takes all those of a smaller one.
     """
-    shift, offset = (
-        scenario.settings.demand.carpool_shift,
-        draw(seed, "shift", ""),
-    )
-    solo = sorted(
-        (car for car in cars if car.is_solo),
-        key=lambda car: (car.edges[0], car.edges[-1], float(car.vehicle.attrib["depart"])),
-    )
+    shift = scenario.settings.demand.carpool_shift
+    offset = draw(seed, "shift", "")
+    solo = sorted((car for car in cars if car.is_solo), key=lambda car: (car.edges[0], car.edges[-1], car.depart))
     joining = [car for k, car in enumerate(solo) if (offset + k * GOLDEN) % 1 < shift]
-    carpools, seated = _in_groups(joining, _carpool_size(scenario, cars)), 0.0
-    for k, members in enumerate(carpools):
-        members.insert(0, members.pop(k % len(members)))  # So that carpools depart no earlier than their members did.
-        before, seated = seated, seated + sum(car.persons for car in members)
-        members[0].vehicle.set("personNumber", str(round(seated) - round(before)))
+    carpools, seated = [], 0.0
+    for k, members in enumerate(_in_groups(joining, _carpool_size(scenario, cars))):
+        seated_before = seated
+        seated += sum(car.persons for car in members)
+        driver = members.pop(k % len(members))  # So that carpools depart no earlier than their members did.
+        carpools.append(Carpool(driver, members, round(seated) - round(seated_before)))
     return carpools
 
 
@@ -131,16 +166,21 @@ def _carpool_size(scenario: Scenario, cars: list[Car]) -> float:
     return max(mean, *(policy.min_occupancy or SMALLEST_CARPOOL for policy in settings.policy.all_policies))
 
 
-def _give_carpool_types(
-    scenario: Scenario, files: DemandFiles, cars: list[Car], drivers: list[ET.Element], routes: ET.Element
-) -> None:
-    """New carpools have the commonest type of today's. If there are none, each has its own type in a carpool class."""
+def _usual_carpool_type(cars: list[Car]) -> str | None:
+    """The commonest type of today's carpools."""
     eligible = [car for car in cars if car.is_eligible]
-    today = Counter(car.type for car in [car for car in eligible if car.persons >= SMALLEST_CARPOOL] or eligible)
+    carpools = [car for car in eligible if car.persons >= SMALLEST_CARPOOL]
+    counts = Counter(car.type for car in carpools or eligible)
+    return max(counts, key=counts.__getitem__, default=None)
+
+
+def _change_drivers(scenario: Scenario, listed: ListedDemand, carpools: list[Carpool], usual_type: str | None) -> None:
+    """Without a usual type of carpool, each new one has its own type in a carpool class."""
+    files = listed.files
     types = CarTypes(files.demand, files.roots, _carpool_classes(scenario.layout), share=1.0)
-    for driver in drivers:
-        own = driver.get("type", DEFAULT_TYPE)
-        driver.set("type", today.most_common(1)[0][0] if today else types.in_class(own, types.eligible_class, routes))
+    for driver, _, persons in carpools:
+        driver.source.set("personNumber", str(persons))
+        driver.source.set("type", usual_type or types.in_class(driver.type, types.eligible_class, listed.routes))
     for root in files.roots:
         extend_type_filters(root, types.variants)
 
