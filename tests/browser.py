@@ -9,14 +9,14 @@ from playwright.sync_api import sync_playwright
 
 
 @contextmanager
-def opened_page(path, width=1280, height=800):
+def opened_page(path, width=1280, height=800, **context):
     """The page with all its charts drawn. It must raise no error, and make no request."""
     chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
     if chromium is None:
         pytest.skip("needs Chromium")
     with sync_playwright() as playwright:
         page = playwright.chromium.launch(executable_path=chromium).new_page(
-            viewport={"width": width, "height": height}
+            viewport={"width": width, "height": height}, **context
         )
         problems = []
         page.on("console", lambda message: message.type == "error" and problems.append(message.text))

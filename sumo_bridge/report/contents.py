@@ -28,6 +28,7 @@ from sumo_bridge.report.findings.validation import calibration_rows
 from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
 
 MAX_CORRIDORS = 6  # The most that a report draws.
+MARKS = {"±": "± is the 95% confidence interval.", "~": "~ marks a change that is not statistically significant."}
 SPLITS = (
     "The share of eligible vehicles that leave each access point in the managed lane. The dotted lines show what the "
     "other choice models would have asked for in the same traffic."
@@ -42,7 +43,9 @@ class CaptionedTable(NamedTuple):
     @property
     def caption(self) -> str:
         title = self.title if self.title.endswith("?") else f"{self.title}."
-        return f"{title} {self.legend}".strip()
+        cells = " ".join(cell for row in self.rows[1:] for cell in row[1:])
+        marks = [meaning for mark, meaning in MARKS.items() if mark in cells and mark not in self.legend]
+        return " ".join(filter(None, [title, self.legend, *marks]))
 
 
 class Contents(NamedTuple):

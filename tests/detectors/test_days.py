@@ -1,5 +1,6 @@
 """A survey of several days, whose truth is known: a merge that jams every day, a crash on one, and a slow lane."""
 
+import re
 import tomllib
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pytest
 
 import sumo_bridge
-from browser import check_page
+from browser import check_page, opened_page
 from sumo_bridge.fitting.to_detectors.day_criteria import criteria
 from sumo_bridge.modes import MPH
 
@@ -139,7 +140,28 @@ def test_validation_scores_each_day_and_the_managed_lane(surveyed, tmp_path):
     assert field["fitted"]["queue_overlap"] > 0.7
     assert field["day_criteria"].keys() == field["historical_mean"]["day_criteria"].keys()
     assert "geh_share" not in field["checks"]
-    assert "FHWA criteria" in check_page(sumo_bridge.write_report(result))
+    page, day = check_page(sumo_bridge.write_report(result)), surveyed.meta["representative_day"]
+    assert f"FHWA criteria on {day}" in page
+    failing = [name for name, scores in field["day_criteria"].items() if not all(scores["checks"].values())]
+    assert page.count(f" fails on {day}: ") == len(failing) > 0
+
+
+@pytest.mark.slow
+def test_a_study_shows_the_measured_road_and_repeats_the_surveys_notes(surveyed, tmp_path):
+    study = sumo_bridge.compare(surveyed, "balancing", "0:2", tmp_path, designs="rule=open", simulator="macro")
+    day = surveyed.meta["representative_day"]
+    loops = pd.read_csv(surveyed.path.parent / "data.csv")
+    loops = loops[loops["time"].str.startswith(day)]
+    lane_share = loops.loc[loops["lane"] == 2, "count"].sum() / loops["count"].sum()
+    evidence = study.meta["field"]
+    assert evidence["managed_share"]["measured"] == pytest.approx(lane_share, abs=0.002)
+    assert evidence["vehicle_hours"]["simulated"] == pytest.approx(evidence["vehicle_hours"]["measured"], rel=0.1)
+    with opened_page(sumo_bridge.write_report(study)) as page:
+        first_screen = page.locator("header")
+        assert first_screen.bounding_box()["height"] < 700
+        assert re.search(rf"On {day}.*\sMeasured\s.*\s{lane_share:.0%}\s+HOV 2\+, balancing", first_screen.inner_text())
+    warning = next(note for note in surveyed.notes if note.startswith("No station sees"))
+    assert f"From the survey: {warning}" in study.notes
 
 
 @pytest.mark.slow

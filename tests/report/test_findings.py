@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 from sumo_bridge.modes import Units
+from sumo_bridge.report.charts.style import MODEL_COLOURS
 from sumo_bridge.report.charts.tolls import study_toll_charts
 from sumo_bridge.report.findings.finding import interval, more_seeds
 from sumo_bridge.report.findings.results import findings
@@ -97,6 +98,12 @@ def test_a_winner_that_a_swept_value_reverses(tmp_path):
     assert lead(tmp_path, means, ["demand_scale"]).sentence.startswith("The best design depends on the swept values.")
 
 
+def test_models_with_different_winners_are_named_though_neither_lead_is_significant(tmp_path):
+    hours = {"a": (90, 100.2), "b": (100, 100)}
+    means = {(design, model): own[k] for design, own in hours.items() for k, model in enumerate(("logit", "exact"))}
+    assert lead(tmp_path, means).sentence.endswith("b has the better mean under exact.")
+
+
 def test_a_tie_at_the_top_does_not_hide_the_loser(tmp_path):
     found = lead(tmp_path, {("a", "logit"): 90.5, ("b", "logit"): 90, ("c", "logit"): 120})
     assert found.sentence == (
@@ -139,6 +146,9 @@ def test_models_that_differ_beyond_the_noise_lead(tmp_path):
     assert found.sentence.startswith(
         "The mean trip under balancing is 25.0 s longer than under native at eligible_share=1"
     )
+    (table,) = found.key_tables
+    assert table[0] == ["Trip time (s)", "native", "balancing", "logit"]
+    assert table[2][2].startswith("125.0 (+25.0 ± ")
 
 
 def test_the_seeds_that_it_asks_for_settle_a_difference_four_times_in_five():
@@ -151,22 +161,22 @@ def test_the_seeds_that_it_asks_for_settle_a_difference_four_times_in_five():
 def test_the_toll_verdict_names_the_best_prices_and_counts_only_tolled_cases(priced):
     found = findings(priced, Units.METRIC)[-1]
     assert found.sentence == (
-        "Under hot, logit, the swept prices give the fewest person-hours at 1 (not significantly better than 2) and "
-        "the most revenue at 2. Under hot, exact, the swept prices give the fewest person-hours at 2 and the most "
-        "revenue at 4 (not significantly better than 2). The toll lane holds 45 mph for 90% of the whole run, priced "
-        "or not, in 4 of 6 cases."
+        "Under hot, logit, the swept prices give the fewest person-hours at $1 (not significantly better than $2; an "
+        "end of the range) and the most revenue at $2. Under hot, exact, the swept prices give the fewest "
+        "person-hours at $2 and the most revenue at $4 (not significantly better than $2; an end of the range). The "
+        "toll lane meets the 45 mph standard in 4 of 6 cases."
     )
     takings, costs = ({row[0]: dict(zip(head, row, strict=True)) for row in rows} for head, *rows in found.tables)
     assert len(takings) == len(costs) == 6
     assert takings["hot, logit, price=2"]["Managed lane at 45 mph (%)"] == "89.97 ± 0.0"  # It is no case of 90%.
-    assert takings["hot, logit, price=2"]["Revenue"] == f"400.00 ± {SPREAD:.2f}"
-    assert costs["hot, logit, price=2"]["Change in cost, lowest"] == f"+1.00 ± {SPREAD / 10:.2f}"
-    assert costs["hot, logit, price=2"]["Change in cost, highest"] == f"-4.00 ± {SPREAD / 10:.2f}"
+    assert takings["hot, logit, price=2"]["Revenue ($)"] == f"400.00 ± {SPREAD:.2f}"
+    assert costs["hot, logit, price=2"]["Change in cost, lowest ($)"] == f"+1.00 ± {SPREAD / 10:.2f}"
+    assert costs["hot, logit, price=2"]["Change in cost, highest ($)"] == f"-4.00 ± {SPREAD / 10:.2f}"
 
 
 def test_the_toll_charts_star_the_best_prices_and_draw_a_lower_cost_as_a_gain(priced):
-    best, gains = study_toll_charts(priced)
-    assert [title.text for title in best.figure.layout.annotations] == ["Person-hours (h)", "Revenue"]
+    best, gains = study_toll_charts(priced, MODEL_COLOURS)
+    assert [title.text for title in best.figure.layout.annotations] == ["Person-hours (h)", "Revenue ($)"]
     lines, stars = best.figure.data[::2], best.figure.data[1::2]
     assert [
         (line.xaxis, line.name, line.x, line.y, star.x + star.y) for line, star in zip(lines, stars, strict=True)

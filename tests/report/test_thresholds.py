@@ -43,7 +43,7 @@ def test_a_toll_run_near_the_standard(share, cell, held, verdict):
     run.summary["managed_45mph_share"] = share
     figures, toll = findings(run, Units.METRIC)
     assert rows_of(figures)["Managed lane at 45 mph (%)"] == [cell]
-    assert toll.sentence.endswith(f"for {held}% of the time, which {verdict} the standard of 90%.")
+    assert toll.sentence.endswith(f"for {held}% of the peak, which {verdict} the standard of 90%.")
 
 
 def test_a_validation_that_just_fails():
