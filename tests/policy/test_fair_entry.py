@@ -70,3 +70,10 @@ def test_carpools_may_name_the_lane_to_depart_in(settings, tmp_path):
         h.drive(libsumo)
     assert "leaving" in set(sumo_bridge.load(tmp_path / "own").permits["reason"])
     assert any("before their right to it was decided" in note for note in bridge.notes)
+
+
+def test_a_driver_who_decides_to_pay_while_waiting_finds_the_way_on_from_the_lane(tmp_path):
+    """With this seed, such a driver enters the lane just before the end of the first edge."""
+    settings = {"rule": "toll", "price": 0.5}
+    sumo_bridge.run("peak", "balancing", 3, tmp_path, settings=settings, sumo_args=["--end", 25_750])
+    assert "no connection to the next edge" not in (tmp_path / "sumo.log").read_text()

@@ -58,6 +58,17 @@ class Departures:
             del self.waiting[name]
         return {name: departure for name, departure in self.waiting.items() if departure.due <= now + LOOK_AHEAD}
 
+    def replan_lanes(self, name: str) -> None:
+        """Call it when a waiting vehicle has got another class.
+
+        SUMO keeps the lanes that the vehicle planned at its first try to depart, and `updateBestLanes` acts only on the
+        road. A payer would find no way on from the managed lane. Setting its route again drops that plan, but would
+        add the route's stops a second time.
+        """
+        vehicle = self._vehicle
+        if vehicle.getDepartDelay(name) > 0 and vehicle.isRouteValid(name) and not vehicle.getStops(name):
+            vehicle.setRouteID(name, vehicle.getRouteID(name))
+
     def keep_lane(self, name: str) -> None:
         """Let the vehicle change lanes only for its route, until the first sample on the road.
 

@@ -127,6 +127,7 @@ class Enforcement(AdmissionRules):
                 vehicle_class = group.class_without_right
             if vehicle_class != self._classes.of(name, own):
                 self._classes.try_to_give(name, own, vehicle_class, corridor=None)
+                self._departures.replan_lanes(name)
                 if name in payers:
                     self._departures.keep_lane(name)
 
@@ -189,9 +190,10 @@ class Enforcement(AdmissionRules):
 
     def meet(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         super().meet(tracker, types)
-        for name in (tracker.names[slot] for slot in types if tracker.names[slot] in self._were_waiting):
-            self._were_waiting.remove(name)
-            self._connection.api.vehicle.updateBestLanes(name)  # It chose its lanes under the old permissions.
+        for name in (tracker.names[slot] for slot in types):
+            if name in self._were_waiting or name in self._classes.ever_changed:
+                self._were_waiting.discard(name)
+                self._connection.api.vehicle.updateBestLanes(name)  # It may have chosen its lanes under other rights.
         if self.tolls:
             self._offer_toll(self.tolls, tracker, types)
 
