@@ -10,14 +10,14 @@ _DASH = re.compile(r"\s*(?:[-\u2013\u2014]|\bto\b)\s*")
 
 def time_of_day(text: str) -> int | None:
     """Seconds since midnight for 06:15, 6:15:30, 6:15 PM or 6 am. None for other text, including a bare number."""
-    found = _TIME.fullmatch(text.strip())
-    if not found or not (found[2] or found[4]):
+    match = _TIME.fullmatch(text.strip())
+    if not match or not (match[2] or match[4]):
         return None
-    hours, minutes, seconds = (int(part or 0) for part in found.groups()[:3])
-    if found[4]:
+    hours, minutes, seconds = (int(part or 0) for part in match.groups()[:3])
+    if match[4]:
         if not 1 <= hours <= 12:
             return None
-        hours = hours % 12 + 12 * (found[4].lower() == "p")
+        hours = hours % 12 + 12 * (match[4].lower() == "p")
     time = hours * HOUR + minutes * MINUTE + seconds
     return time if minutes < 60 and seconds < 60 and time <= DAY else None
 

@@ -75,7 +75,7 @@ def portable_command(words: Iterable[str]) -> str:
 
 def _with_relative_path(word: str) -> str:
     """The path may be the whole word, or follow an option's "=" or a design's name."""
-    for start in (0, *(found.end() for found in re.finditer("=|: ", word))):
+    for start in (0, *(separator.end() for separator in re.finditer("=|: ", word))):
         if os.path.isabs(word[start:]):
             with suppress(ValueError):  # Windows has no relative path to another drive.
                 return word[:start] + os.path.relpath(word[start:])

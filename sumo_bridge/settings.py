@@ -251,8 +251,8 @@ class PolicySettings(Table):
     by_corridor: dict[str, dict[str, Any]] = {}  # For a corridor, the keys above in which its policy differs.
 
     def of(self, corridor: str) -> "PolicySettings":
-        own = self.model_dump(exclude_unset=True, exclude={"by_corridor"}) | self.by_corridor.get(corridor, {})
-        return PolicySettings(**own)
+        entries = self.model_dump(exclude_unset=True, exclude={"by_corridor"}) | self.by_corridor.get(corridor, {})
+        return PolicySettings(**entries)
 
     @property
     def all_policies(self) -> list["PolicySettings"]:
@@ -262,7 +262,9 @@ class PolicySettings(Table):
     @classmethod
     def _policies(cls, policies: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         try:
-            return {name: validated(cls, own, name).model_dump(exclude_unset=True) for name, own in policies.items()}
+            return {
+                name: validated(cls, entries, name).model_dump(exclude_unset=True) for name, entries in policies.items()
+            }
         except InputError as error:
             raise ValueError(str(error).rstrip(".")) from None
 

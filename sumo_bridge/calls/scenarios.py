@@ -79,13 +79,13 @@ def inspect(
 ) -> Inspection:
     """Find the managed lanes, interfaces, cells and ramps. The arguments are those of `run`."""
     with scenario_of(locals()) as road:
-        found = Inspection(road.layout.describe())
-        found.notes.extend(road.notes)
+        inspection = Inspection(road.layout.describe())
+        inspection.notes.extend(road.notes)
         try:
             road.check_eligible()
         except InputError as problem:
-            found.notes.append(str(problem))
-    return found
+            inspection.notes.append(str(problem))
+    return inspection
 
 
 def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:

@@ -41,8 +41,8 @@ def regularise(priority: Array, regular: Array) -> None:
         total += regular[i]
         zeros += priority[i] == 0
     for i in range(inputs):
-        own = regular[i] / total if total > 0 else 0.0
-        regular[i] = max(own * (inputs - zeros) / inputs + zeros / inputs**2, NEGLIGIBLE)
+        input_share = regular[i] / total if total > 0 else 0.0
+        regular[i] = max(input_share * (inputs - zeros) / inputs + zeros / inputs**2, NEGLIGIBLE)
 
 
 @lean_kernel

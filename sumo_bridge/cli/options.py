@@ -108,23 +108,23 @@ def assignments(overrides: list[str] | None) -> dict[str, Any]:
 
 def on_scenario(command: Callable[..., None]) -> Callable[..., None]:
     """Decorate a command so that typer sees the fields of `ScenarioOptions` in place of its first parameter."""
-    shared, (_, *own) = signature(ScenarioOptions).parameters, signature(command).parameters.values()
+    shared, (_, *other_parameters) = signature(ScenarioOptions).parameters, signature(command).parameters.values()
 
     @wraps(command)
     def unpacked(**given: Any) -> None:
         command(ScenarioOptions(**{name: given.pop(name) for name in shared}), **given)
 
     scenario, *rest = shared.values()
-    unpacked.__signature__ = Signature([scenario, *own, *rest])  # type: ignore[attr-defined]
+    unpacked.__signature__ = Signature([scenario, *other_parameters, *rest])  # type: ignore[attr-defined]
     return unpacked
 
 
-def as_keywords(flags: Mapping[str, Any], *own: str, **more: Any) -> dict[str, Any]:
+def as_keywords(flags: Mapping[str, Any], *not_passed_on: str, **more: Any) -> dict[str, Any]:
     """Convert a command's `locals()` to the keywords of its public function, which have the same names.
 
-    The flags named in `own` are not passed on. The keywords in `more` are added, and override flags.
+    The flags named in `not_passed_on` are not passed on. The keywords in `more` are added, and override flags.
     """
-    keywords = {name: value for name, value in flags.items() if name not in ("source", "verbose", *own)}
+    keywords = {name: value for name, value in flags.items() if name not in ("source", "verbose", *not_passed_on)}
     source = flags.get("source")
     return keywords | (source.keywords() if source else {}) | {"command": command_line()} | more
 

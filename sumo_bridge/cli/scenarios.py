@@ -28,14 +28,14 @@ def inspect(
     source: o.ScenarioOptions, as_json: Annotated[bool, Option("--json", help="Print JSON instead of tables.")] = False
 ) -> None:
     """Show the managed lanes, access points and ramps of a scenario."""
-    found = sumo_bridge.inspect(**source.keywords())
+    inspection = sumo_bridge.inspect(**source.keywords())
     if as_json:
-        print(json.dumps(found | {"notes": list(map(for_command_line, found.notes))}, indent=1))
+        print(json.dumps(inspection | {"notes": list(map(for_command_line, inspection.notes))}, indent=1))
         return
-    for corridor in found.corridors:
-        _show_corridor(found, corridor)
-    say(f"Managed lanes: {' '.join(found.managed_lanes)}")
-    show_notes(found.notes)
+    for corridor in inspection.corridors:
+        _show_corridor(inspection, corridor)
+    say(f"Managed lanes: {' '.join(inspection.managed_lanes)}")
+    show_notes(inspection.notes)
 
 
 def build(
@@ -83,14 +83,16 @@ def retrofit(
     show_notes(made.notes)
 
 
-def _show_corridor(found: "Inspection", corridor: CorridorRecord) -> None:
+def _show_corridor(inspection: "Inspection", corridor: CorridorRecord) -> None:
     edges = corridor["edges"]
     say(
         f"Corridor {corridor['id']}: {corridor['length_m']:,.0f} m in {len(corridor['cells'])} cells, "
         f"from {edges[0]} to {edges[-1]}"
     )
-    say(f"Eligible: {', '.join(found.eligible_types or corridor['eligible_classes'])}\n")
-    places = [_interface_row(interface) for interface in found.interfaces if interface["corridor"] == corridor["id"]]
+    say(f"Eligible: {', '.join(inspection.eligible_types or corridor['eligible_classes'])}\n")
+    places = [
+        _interface_row(interface) for interface in inspection.interfaces if interface["corridor"] == corridor["id"]
+    ]
     places += map(_ramp_row, corridor["ramps"])
     rows = [[*words, f"{start:,.0f}", f"{end:,.0f}"] for start, end, words in sorted(places, key=lambda row: row[0])]
     show_table([["Interface", "Kind", "Way", "Edges", "From (m)", "To (m)"], *rows], text_columns=4)

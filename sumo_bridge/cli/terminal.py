@@ -60,7 +60,7 @@ def show_notes(notes: Iterable[str]) -> None:
 
 def show_main_notes(notes: Sequence[Note], verbose: bool) -> None:
     """Print those that could change the answer, and count the rest. `notes` are sorted by weight."""
-    main = (own for k, own in enumerate(notes) if own.weight <= (Weight.MODERATE if k < FEW_NOTES else Weight.MAJOR))
+    main = (note for k, note in enumerate(notes) if note.weight <= (Weight.MODERATE if k < FEW_NOTES else Weight.MAJOR))
     shown = [note.text for note in (notes if verbose else main)]
     show_notes(shown)
     if hidden := len(notes) - len(shown):

@@ -27,7 +27,7 @@ class Controls(Control):
 
     def actions(self, times: Array) -> Actions:
         each = (control.actions(times)._asdict() for control in self._controls)
-        return Actions(**{kind: action for own in each for kind, action in own.items() if action is not None})
+        return Actions(**{kind: action for by_kind in each for kind, action in by_kind.items() if action is not None})
 
     def next_observation(self, time: float) -> float:
         return min((control.next_observation(time) for control in self._controls), default=math.inf)

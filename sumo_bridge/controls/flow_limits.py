@@ -35,8 +35,10 @@ class FlowLimitControl(ScheduledControl):
             by_period = np.array([np.inf, *limit.flow_veh_h, np.inf]) / 3600
             if limit.is_beyond:
                 by_period *= beyond_factor
-            own = self._flows[:, self._cells.index(cell), LIMITED.index(limit.group)]
-            np.minimum(own, by_period[np.searchsorted(limit.time_s, self._changes, "right")], out=own)
+            limited_flows = self._flows[:, self._cells.index(cell), LIMITED.index(limit.group)]
+            np.minimum(
+                limited_flows, by_period[np.searchsorted(limit.time_s, self._changes, "right")], out=limited_flows
+            )
 
     def actions(self, times: Array) -> Actions:
         flows = self._flows[np.searchsorted(self._changes, times, "right") - 1]

@@ -129,9 +129,9 @@ class FrictionControl(ScheduledControl):
         speeds = cell_diagrams(layout, settings.diagram).free_flow_speed[:, MANAGED]
         for k in np.flatnonzero(layout.lane_counts[:, MANAGED]).tolist():
             self._set_cell(k, layout.cells[k], speeds[k])
-        for own in self._given.local_friction:
-            part = layout.covered(own.corridor, own.start_m, own.end_m, "managed_lane.local_friction")
-            self._curves.max_difference[:] += part * own.added_speed_km_h / 3.6
+        for stretch in self._given.local_friction:
+            part = layout.covered(stretch.corridor, stretch.start_m, stretch.end_m, "managed_lane.local_friction")
+            self._curves.max_difference[:] += part * stretch.added_speed_km_h / 3.6
         self._usual_speed = float(np.median(speeds[layout.lane_counts[:, MANAGED] > 0]))
 
     def actions(self, times: Array) -> Actions:

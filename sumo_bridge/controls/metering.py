@@ -76,7 +76,9 @@ class MeteringControl(Control):
         self._own_rules, self._schedule = OwnRules(METERING, given.rule), _schedule_of(given)
         highest = [given.max_rate_veh_h or MAX_RATE_PER_LANE * meter.lanes for meter in meters]
         self._limits = [(min(given.min_rate_veh_h, most), most) for most in highest]
-        self._rates = np.array([_first_rate(given, *own) for own in zip(meters, highest, strict=True)])  # veh/h
+        self._rates = np.array(
+            [_first_rate(given, *meter_and_highest) for meter_and_highest in zip(meters, highest, strict=True)]
+        )  # veh/h
         critical = cell_diagrams(layout, settings.diagram).critical_density
         self._alineas = [
             Alinea(
@@ -233,7 +235,9 @@ def _first_rate(given: MeteringSettings, meter: Meter, highest: float) -> float:
     if given.rule != "fixed":
         return highest
     if (
-        rate := next((own for name, own in given.rate_by_ramp.items() if meter.is_named(name)), given.rate_veh_h)
+        rate := next(
+            (ramp_rate for name, ramp_rate in given.rate_by_ramp.items() if meter.is_named(name)), given.rate_veh_h
+        )
     ) is None:
         raise InputError(
             f'metering.control is "fixed", but the ramp {meter.ramp.edge} has no rate. Give metering.rate_veh_h.'

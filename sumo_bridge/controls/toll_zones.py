@@ -40,7 +40,7 @@ class TollZones:
         self.ends_zone = self.zone_after != self.of_cell[self.first_cells]
 
     def _add(self, corridor: Corridor, first: int, positions: list[float]) -> None:
-        count, own = len(corridor.cells), slice(first, first + len(corridor.cells))
+        count, cells = len(corridor.cells), slice(first, first + len(corridor.cells))
         last_managed = max(k for k, cell in enumerate(corridor.cells) if cell.lanes[MANAGED])
         egresses = [interface for interface in corridor.interfaces if interface.leave]
         inner = [
@@ -62,17 +62,19 @@ class TollZones:
                 "in metres."
             )
         before = len(self.corridors)
-        self.of_cell[own] = before + np.searchsorted(sorted(i.last_cell for i in ending), np.arange(count))
-        self.entered_in[own] = before + np.searchsorted(sorted(i.first_cell for i in ending), np.arange(count), "right")
+        self.of_cell[cells] = before + np.searchsorted(sorted(i.last_cell for i in ending), np.arange(count))
+        self.entered_in[cells] = before + np.searchsorted(
+            sorted(i.first_cell for i in ending), np.arange(count), "right"
+        )
         self.corridors += [corridor.id] * (len(ending) + 1)
         merges = [k + 1 for k, cell in enumerate(corridor.cells) if cell.merges]
         exits = np.array(sorted({0, count, *merges, *(interface.last_cell + 1 for interface in egresses)}))
-        self.last_egress[own] = first + exits[np.searchsorted(exits, np.arange(count) + 1, "right") - 1]
+        self.last_egress[cells] = first + exits[np.searchsorted(exits, np.arange(count) + 1, "right") - 1]
 
 
 def _next_interfaces(layout: Layout) -> Array:
     """For each cell, the interface that contains it, or else the next interface on its corridor."""
-    found = np.full(len(layout.cells), NO_INTERFACE)
+    interfaces = np.full(len(layout.cells), NO_INTERFACE)
     for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: -entry[1][1].start):
-        found[layout.first_cells[k] : layout.first_cells[k] + interface.last_cell + 1] = n
-    return found
+        interfaces[layout.first_cells[k] : layout.first_cells[k] + interface.last_cell + 1] = n
+    return interfaces

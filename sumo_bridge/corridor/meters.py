@@ -95,7 +95,9 @@ def _names_of(ramp: Ramp) -> list[str]:
 def _why_not(layout: Layout, meters: list[Meter], name: str) -> str:
     if any(name in _names_of(ramp) for ramp in _on_ramps(layout)):
         return f"the ramp '{name}' cannot be metered. {NEEDS}"
-    return f"there is no on-ramp '{name}'. {suggest(name, [own for meter in meters for own in _names_of(meter.ramp)])}"
+    return (
+        f"there is no on-ramp '{name}'. {suggest(name, [name for meter in meters for name in _names_of(meter.ramp)])}"
+    )
 
 
 def _stop_line(ramp: Ramp, setback: float) -> tuple[Edge, float]:

@@ -321,8 +321,8 @@ class Layout:
     @cached_property
     def interfaces(self) -> list[tuple[int, Interface]]:
         """Each interface with the index of its corridor. Interfaces that opened during a run come last."""
-        found = [(k, interface) for k, corridor in enumerate(self.corridors) for interface in corridor.interfaces]
-        return sorted(found, key=lambda entry: entry[1].number)
+        numbered = [(k, interface) for k, corridor in enumerate(self.corridors) for interface in corridor.interfaces]
+        return sorted(numbered, key=lambda entry: entry[1].number)
 
     @cached_property
     def eligible_classes(self) -> frozenset[str]:

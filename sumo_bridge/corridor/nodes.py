@@ -160,17 +160,22 @@ def _fill_demand(
         demand[role] = smoothed.joining[n, g, role] / weight
     if k == NO_CELL:
         return
-    own = g if cells.lanes[k, g] > 0 else GP.value  # A lane that becomes the managed lane is still a GP lane here.
-    vehicles = smoothed.vehicles[k, own]
+    source_group = (
+        g if cells.lanes[k, g] > 0 else GP.value
+    )  # A lane that becomes the managed lane is still a GP lane here.
+    vehicles = smoothed.vehicles[k, source_group]
     if vehicles > 0:
-        diagram, density = cells.diagram, _density(cells, vehicles / weight, k, own)
+        diagram, density = cells.diagram, _density(cells, vehicles / weight, k, source_group)
         per_lane = _sending(
-            density, diagram.free_flow_speed[k, own], diagram.critical_density[k, own], diagram.capacity[k, own]
+            density,
+            diagram.free_flow_speed[k, source_group],
+            diagram.critical_density[k, source_group],
+            diagram.capacity[k, source_group],
         )
-        if own == MANAGED:
+        if source_group == MANAGED:
             per_lane = min(per_lane, managed_capacity[k])
         for role in range(ROLE_COUNT):
-            demand[role] += cells.lanes[k, own] * per_lane * smoothed.heading_on[n, g, role] / vehicles
+            demand[role] += cells.lanes[k, source_group] * per_lane * smoothed.heading_on[n, g, role] / vehicles
 
 
 @lean_kernel

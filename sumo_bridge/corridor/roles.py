@@ -140,12 +140,12 @@ class RouteOptions:
         return interface.edges[-1] in self.corridor.mainline
 
     def _lanes_at(self, position: float, group: Group, reach: Reachability) -> dict[str, float]:
-        found = {}
+        by_group = {}
         for graph_lane in self.ways.at(position):
             place, at = self.corridor.lanes.get(graph_lane.lane), min(max(position, graph_lane.start), graph_lane.end)
             if place and place.group is group and graph_lane.usable and reach.allows(graph_lane.lane, at):
-                found[graph_lane.lane] = at
-        return found
+                by_group[graph_lane.lane] = at
+        return by_group
 
 
 def _may_cross(interface: Interface, vehicle_class: str) -> bool:

@@ -130,12 +130,12 @@ def _usable_stations(ordered: list[Station], loops: list[Loop], health: LoopHeal
 
 
 def _problem_at(number: int, station: Station, loops: list[Loop], health: LoopHealth) -> str | None:
-    own = [k for k, loop in enumerate(loops) if loop.station == number]
-    if not own:
+    station_loops = [k for k, loop in enumerate(loops) if loop.station == number]
+    if not station_loops:
         return "no rows"
-    if bad := [k for k in own if not health.usable[k]]:
+    if bad := [k for k in station_loops if not health.usable[k]]:
         return ", ".join(f"lane {loops[k].name.lane} {health.reasons[k].partition(':')[0]}" for k in bad)
-    lacking = [group for group in _groups_at(station) if all(loops[k].group is not group for k in own)]
+    lacking = [group for group in _groups_at(station) if all(loops[k].group is not group for k in station_loops)]
     return NO_LOOP.format(GROUPS[lacking[0]]) if lacking else None
 
 

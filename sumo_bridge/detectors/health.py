@@ -63,8 +63,8 @@ class LoopHealth(NamedTuple):
 
     def table(self, loops: list[Loop]) -> pd.DataFrame:
         names = [(*loop.name, GROUPS[loop.group]) for loop in loops]
-        own = {"usable": self.usable, "reason": self.reasons, "left_out_share": self.left_out.round(3)}
-        return pd.DataFrame(names, columns=["station", "lane", "group"]).assign(**own)
+        verdicts = {"usable": self.usable, "reason": self.reasons, "left_out_share": self.left_out.round(3)}
+        return pd.DataFrame(names, columns=["station", "lane", "group"]).assign(**verdicts)
 
 
 def find_faults(loops: list[Loop], means: LoopMeans, width: float) -> Array:
@@ -90,7 +90,7 @@ def assess_loops(loops: list[Loop], faults: Array, means: LoopMeans, lengths: Ar
     reported = faults[(faults != LoopFault.MISSING).any(axis=1)]
     shares = {fault: (reported == fault).mean(axis=0) for fault in WORDS}
     left_out = np.sum(list(shares.values()), axis=0)
-    reasons = [_reason({fault: own[k] for fault, own in shares.items()}) for k in range(len(loops))]
+    reasons = [_reason({fault: by_loop[k] for fault, by_loop in shares.items()}) for k in range(len(loops))]
     usable = left_out <= MOST_LEFT_OUT
     # Remove one loop at a time, because a miscounting loop makes its neighbours look wrong too.
     while worst := (comparison := LoopComparison(loops, usable, means.flow, lengths, has_speed)).worst():
@@ -122,13 +122,16 @@ def with_flat_speeds_replaced(loops: list[Loop], health: LoopHealth, flow: Array
 
 def drop_stuck_speeds(loops: list[Loop], health: LoopHealth, means: LoopMeans) -> None:
     """Blank the density of each loop whose speed stays high while its occupancy and its station show a queue."""
-    speeds, by_occupancy = (pd.DataFrame(ratio(means.flow, own)) for own in (means.density, means.occupancy))
+    speeds, by_occupancy = (pd.DataFrame(ratio(means.flow, crowding)) for crowding in (means.density, means.occupancy))
     relative = speeds / speeds.quantile(FAST)
     for k in np.flatnonzero(health.usable & (relative.quantile(SLOW) > 1 - FLAT)).tolist():
         beside = [n for n, other in enumerate(loops) if other.station == loops[k].station]
         in_queue = (relative[beside] < 1 - FALLING).any(axis=1)
-        own = by_occupancy.iloc[:, k]
-        if own[in_queue].count() >= FEWEST_QUEUED and own[in_queue].median() < SLOWED * own[~in_queue].median():
+        of_loop = by_occupancy.iloc[:, k]
+        if (
+            of_loop[in_queue].count() >= FEWEST_QUEUED
+            and of_loop[in_queue].median() < SLOWED * of_loop[~in_queue].median()
+        ):
             means.density[:, k] = np.nan
             health.add_reason(k, "odd speed: it never falls, so it was estimated from the occupancy")
 
@@ -155,8 +158,8 @@ def _spikes(loops: list[Loop], flow: Array, width: float) -> Array:
 
 def _reason(shares: dict[LoopFault, float]) -> str:
     """Describe a loop's faults, starting with the one that lasted longest."""
-    found = sorted((fault for fault in shares if shares[fault]), key=shares.__getitem__, reverse=True)
-    return "; ".join(f"{WORDS[fault]} for {max(shares[fault], 0.01):.0%} of the time" for fault in found)
+    faults = sorted((fault for fault in shares if shares[fault]), key=shares.__getitem__, reverse=True)
+    return "; ".join(f"{WORDS[fault]} for {max(shares[fault], 0.01):.0%} of the time" for fault in faults)
 
 
 def _dead(loops: list[Loop], flow: Array, width: float) -> Array:
@@ -235,8 +238,12 @@ class LoopComparison:
     def _is_inner(self, loop: Loop) -> bool:
         """Whether the loop's GP lane has another GP lane on its kerb side, here and at the adjacent stations."""
         stations = (loop.station - 1, loop.station, loop.station + 1)
-        ranks = [[own.rank for own in self._loops if (own.station, own.group) == (at, GP)] for at in stations]
-        return loop.group is GP and loop.rank > 0 and all(max(own) > loop.rank for own in ranks if own)
+        ranks = [[other.rank for other in self._loops if (other.station, other.group) == (at, GP)] for at in stations]
+        return (
+            loop.group is GP
+            and loop.rank > 0
+            and all(max(station_ranks) > loop.rank for station_ranks in ranks if station_ranks)
+        )
 
     def _neighbours(self, k: int) -> list[list[int]]:
         """The nearest usable loops in the same lane: a list upstream and a list downstream, unless empty."""

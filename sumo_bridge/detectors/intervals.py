@@ -102,9 +102,9 @@ def _usual_days(of_rows: Array, dates: set[float], notes: list[str]) -> list[int
 
     A window past midnight gives a Monday's first hours to the Sunday. The notes name only the `dates` in the data.
     """
-    found, counts = np.unique(of_rows.astype(np.int64), return_counts=True)
-    days = found[counts >= WHOLE_DAY * counts.max()].tolist()
-    if partial := [_label(day) for day in found.tolist() if day not in days and day in dates]:
+    distinct, counts = np.unique(of_rows.astype(np.int64), return_counts=True)
+    days = distinct[counts >= WHOLE_DAY * counts.max()].tolist()
+    if partial := [_label(day) for day in distinct.tolist() if day not in days and day in dates]:
         notes.append(f"These days have too few rows, and were left out: {some(partial)}.")
     weekends = [day for day in days if day > FIRST_DATE and dt.date.fromordinal(day).weekday() >= SATURDAY]
     if 0 < len(weekends) < len(days):
@@ -183,9 +183,11 @@ def _unchanging(rows: LoopRows) -> Array:
     )
     counts, is_occupied = rows.flow > 0, rows.occupancy > 0
     whole = lasts(same_count & same_occupancy & same_speed, STUCK_ROWS) & (counts | is_occupied)
-    one = (lasts(same_count, STUCK_COUNT_ROWS) & counts) | (lasts(same_occupancy, STUCK_OCCUPANCY_ROWS) & is_occupied)
+    one_quantity = (lasts(same_count, STUCK_COUNT_ROWS) & counts) | (
+        lasts(same_occupancy, STUCK_OCCUPANCY_ROWS) & is_occupied
+    )
     is_covered = rows.occupancy >= COVERED
-    return (whole | one | (lasts(is_covered[1:] & is_covered[:-1], 1) & is_covered)).astype(float)
+    return (whole | one_quantity | (lasts(is_covered[1:] & is_covered[:-1], 1) & is_covered)).astype(float)
 
 
 def vehicle_lengths(means: LoopMeans, free_flow_speed: float) -> Array:

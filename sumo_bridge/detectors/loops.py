@@ -94,13 +94,13 @@ def _label(name: LoopName, is_on_managed_lane: bool, either: Group) -> tuple[Gro
     """The lane group and the lane number that a lane's label states. Either may be None."""
     key = key_of(name.lane)
     of_station = MANAGED if is_on_managed_lane else None
-    if (found := NUMBERED.fullmatch(key)) and int(found[1]) <= MAX_LANES:
-        return of_station, int(found[1])
+    if (match := NUMBERED.fullmatch(key)) and int(match[1]) <= MAX_LANES:
+        return of_station, int(match[1])
     if key in (WHOLE_STATION, EITHER):
         return of_station or (either if key == EITHER else GP), None
     for group, pattern in NAMED.items():
-        if found := pattern.fullmatch(key):
-            return group, int(found[1]) if found[1] else None
+        if match := pattern.fullmatch(key):
+            return group, int(match[1]) if match[1] else None
     raise InputError(
         f"Station {name.station} has a lane '{name.lane}'. Write a number up to {MAX_LANES}, gp or managed. A ramp is "
         "a station of its own, with the type OR or FR in the stations file."

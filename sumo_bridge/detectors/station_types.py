@@ -45,7 +45,9 @@ def pair_stations(stations: Stations, readings: Readings) -> tuple[list[Station]
         if name.station not in mainline and name.station not in beside:
             del readings.parts[name]
     # Beside a station of its own, the managed lane is not among a mainline station's lanes.
-    return [own._replace(lanes=None, gp_lanes=own.gp_lanes or own.lanes) for own in mainline.values()], beside
+    return [
+        station._replace(lanes=None, gp_lanes=station.gp_lanes or station.lanes) for station in mainline.values()
+    ], beside
 
 
 def _daily_patterns(readings: Readings) -> pd.DataFrame:

@@ -113,7 +113,9 @@ class CtmControlAdapter:
 
 def _toll_arrays(layout: Layout, loading: Loading, settings: Settings, model: Model) -> TollArrays:
     zones = TollZones(layout, settings)
-    corridor_of_cell = np.repeat(np.arange(len(layout.corridors)), [len(own.cells) for own in layout.corridors])
+    corridor_of_cell = np.repeat(
+        np.arange(len(layout.corridors)), [len(corridor.cells) for corridor in layout.corridors]
+    )
     return TollArrays(
         drivers=initial_willingness(zones, settings, model),
         median_value=settings.toll.value_of_time_h / HOUR,

@@ -23,16 +23,16 @@ SINGLE_LANE = 1.5  # A cell's number of lanes is a mean over its length.
 
 def source_of(loading: Loading, cell: int, ramp: Ramp) -> int | None:
     """The source by which an on-ramp feeds this cell. None if no vehicle enters there."""
-    found = np.flatnonzero(loading.source_cell == cell)
-    return int(found[ramp.group]) if len(found) else None
+    sources = np.flatnonzero(loading.source_cell == cell)
+    return int(sources[ramp.group]) if len(sources) else None
 
 
 def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArrays:
     period, sources, cells = settings.control.period_s, len(loading.source_cell), len(layout.cells)
     elapsed = np.arange(
-        period / 2, max([1, *(len(own.flows) - 1 for own in loading.ramps)]) * INTERVAL + period, period
+        period / 2, max([1, *(len(measured.flows) - 1 for measured in loading.ramps)]) * INTERVAL + period, period
     )
-    elapsed = elapsed if any(len(own.flows) > 1 for own in loading.ramps) else elapsed[:1]
+    elapsed = elapsed if any(len(measured.flows) > 1 for measured in loading.ramps) else elapsed[:1]
     signal_flows, exit_flows = np.zeros((len(elapsed), sources)), np.zeros((len(elapsed), cells))
     ramps = RampArrays(
         signal_flows=signal_flows,
@@ -43,13 +43,13 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
         exit_storage=np.zeros(cells),
     )
     cell_of = {ramp.edge: cell for _, ramp, cell in layout.inner_ramps()}
-    for own in (own for own in loading.ramps if own.ramp.edge in cell_of):
-        if own.ramp.kind is RampKind.OFF:
-            exit_flows[:, cell_of[own.ramp.edge] - 1] += own.at(elapsed)
-            ramps.exit_storage[cell_of[own.ramp.edge] - 1] += own.storage
-        elif (source := source_of(loading, cell_of[own.ramp.edge], own.ramp)) is not None:
-            signal_flows[:, source] += own.at(elapsed)
-            _set_approach(ramps, loading, source, own.storage, own.bypass_classes)
+    for tested in (measured for measured in loading.ramps if measured.ramp.edge in cell_of):
+        if tested.ramp.kind is RampKind.OFF:
+            exit_flows[:, cell_of[tested.ramp.edge] - 1] += tested.at(elapsed)
+            ramps.exit_storage[cell_of[tested.ramp.edge] - 1] += tested.storage
+        elif (source := source_of(loading, cell_of[tested.ramp.edge], tested.ramp)) is not None:
+            signal_flows[:, source] += tested.at(elapsed)
+            _set_approach(ramps, loading, source, tested.storage, tested.bypass_classes)
     meters: list[Meter] = chosen_meters(layout, settings.metering) if settings.metering.rule != "none" else []
     for meter in meters:
         if (source := source_of(loading, meter.cell, meter.ramp)) is not None:
@@ -60,7 +60,7 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
 
 
 def _set_approach(ramps: RampArrays, loading: Loading, source: int, storage: float, bypass: frozenset[str]) -> None:
-    has_bypass = np.array([own.vehicle_class in bypass for own in loading.outside])
+    has_bypass = np.array([occupancy.vehicle_class in bypass for occupancy in loading.outside])
     ramps.storage[source], ramps.bypasses[source] = storage, has_bypass[loading.occupancy[loading.source_cell[source]]]
 
 

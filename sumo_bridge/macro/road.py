@@ -34,7 +34,10 @@ def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Ct
     steps = math.ceil(period / max(MIN_STEP, (length / fastest).min()) - 1e-9)  # The CFL condition.
     arrivals, ramps = loading.arrivals + loading.spreading, ramp_arrays(layout, loading, settings)
     grid = _Grid(steps, np.maximum(length, fastest * period / steps), arrivals, ramps)
-    return [_road(layout, loading, settings, grid, *own) for own in zip(loading.phases, diagrams, strict=True)]
+    return [
+        _road(layout, loading, settings, grid, *phase_and_diagram)
+        for phase_and_diagram in zip(loading.phases, diagrams, strict=True)
+    ]
 
 
 def _diagram_in(phase: Phase, layout: Layout, settings: Settings) -> FundamentalDiagram:

@@ -84,9 +84,11 @@ class CtmRun:
         for k, (occupancy, outside) in enumerate(self.loading.outside.items()):
             if occupancy.departure is not Departure.DURING:
                 continue
-            sums[occupancy] = own = self._outside_sums(outside)
-            own.add(TripSums(0, on_corridors[k], on_corridors[k] - at_free_flow[k], driven[k], math.nan, math.nan))
-            own.delay = max(0.0, own.delay)
+            sums[occupancy] = class_sums = self._outside_sums(outside)
+            class_sums.add(
+                TripSums(0, on_corridors[k], on_corridors[k] - at_free_flow[k], driven[k], math.nan, math.nan)
+            )
+            class_sums.delay = max(0.0, class_sums.delay)
         riders = {name: self._outside_sums(outside) for name, outside in self.loading.riders.items()}
         is_measured = self.loading.departures == Departure.DURING
         on_road = (self.state.vehicles.sum(axis=1) + self.state.exit_queues)[is_measured].sum()
@@ -100,7 +102,7 @@ class CtmRun:
         return self.loading.study_period.contains(self.times)
 
     def person_flows(self, layout: Layout) -> PersonFlows:
-        flows, persons = PersonFlows(layout), [own.counted_persons for own in self.loading.outside]
+        flows, persons = PersonFlows(layout), [occupancy.counted_persons for occupancy in self.loading.outside]
         for duration, driven in zip(
             self.durations[self.in_study_period], self.log.driven[self.in_study_period], strict=True
         ):
@@ -167,8 +169,8 @@ def _control_spans(run: CtmRun, first: int, controls: Control) -> Iterator[tuple
 
 
 def _opens_or_closes(loading: Loading, phase: int, period: int) -> bool:
-    own = loading.phases[phase]
-    return phase > 0 and period == own.first_period and own.are_open != loading.phases[phase - 1].are_open
+    current = loading.phases[phase]
+    return phase > 0 and period == current.first_period and current.are_open != loading.phases[phase - 1].are_open
 
 
 def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, int, int]]:

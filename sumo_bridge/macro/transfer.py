@@ -65,8 +65,8 @@ def offer(
                 priority[g] = road.nodes.priority[road.interface[k], g]
             priority[g] *= road.group_priority[g]
             for c in range(offered.shape[1]):
-                own, part = upstream_part(road, k, g, c)
-                offered[g, c] = part * state.vehicles[k - 1, own, c] * leaving[k - 1, own]
+                from_group, part = upstream_part(road, k, g, c)
+                offered[g, c] = part * state.vehicles[k - 1, from_group, c] * leaving[k - 1, from_group]
         if road.source[k] >= 0:
             source = road.source[k] + g
             waiting = release(road, controls, state.queues[source], period, source, offered[SOURCE + g])
@@ -142,9 +142,9 @@ def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array,
     for g in range(2):
         # Drivers cross inside the cell, so crossing vehicles must first pass its start in their own lanes.
         staying, arriving = wanted[g, g] + wanted[SOURCE + g, g], wanted[1 - g, g] + wanted[SOURCE + 1 - g, g]
-        own = limit[k, g] * staying / (staying + wanted[g, 1 - g]) if staying > 0 else 0.0
+        staying_limit = limit[k, g] * staying / (staying + wanted[g, 1 - g]) if staying > 0 else 0.0
         beside = taken_up if road.lanes[k, g] > 0 else 0.0
-        supply[g] = min(room[k, g], limit[k, g], own + arriving + beside)
+        supply[g] = min(room[k, g], limit[k, g], staying_limit + arriving + beside)
         short |= staying + arriving + beside > supply[g]
     if short and taken_up > 0:
         for i in range(INPUTS):
@@ -265,10 +265,10 @@ def move(
             if offered[i, c] == 0:
                 continue
             count = offered[i, c] * served[i]
-            own, taken = upstream_part(road, k, g, c)
-            present = taken * state.vehicles[k - 1, own, c]
+            from_group, taken = upstream_part(road, k, g, c)
+            present = taken * state.vehicles[k - 1, from_group, c]
             if i < SOURCE:
-                depart(road, state, log, period, k - 1, own, c, count)
+                depart(road, state, log, period, k - 1, from_group, c, count)
             else:
                 state.queues[road.source[k] + g, c] -= count
                 log.joined[period, k, g] += count

@@ -90,7 +90,11 @@ def bottleneck_zones(layout: Layout, options: MacroSettings) -> list[BottleneckZ
 
     Of two that have the same zone, the later one holds. Its capacity was measured there.
     """
-    surveyed = (own for own in placed_bottlenecks(layout, options) if own.given.capacity_veh_h_lane and own.capacity)
+    surveyed = (
+        bottleneck
+        for bottleneck in placed_bottlenecks(layout, options)
+        if bottleneck.given.capacity_veh_h_lane and bottleneck.capacity
+    )
     in_order = sorted(surveyed, key=lambda bottleneck: (bottleneck.cell, -bottleneck.capacity))
     zones = (BottleneckZone(layout, bottleneck) for bottleneck in in_order)
     return list({zone.place: zone for zone in zones}.values())

@@ -78,7 +78,9 @@ class Controller:
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
         )
         self._enforcement, occupants = None, Occupants(settings, setup.demand, setup.seed)
-        must_be_cleared = any(without_right(connection, own, own.managed_lanes) for own in setup.layout.corridors)
+        must_be_cleared = any(
+            without_right(connection, corridor, corridor.managed_lanes) for corridor in setup.layout.corridors
+        )
         if must_be_cleared or not self._policies.is_plain:
             tolls = self.controls.tolls
             self._enforcement = Enforcement(

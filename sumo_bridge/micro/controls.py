@@ -176,7 +176,7 @@ class FlowLimiter:
         self._normal_speeds = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
         self._current_speeds = dict(self._normal_speeds)
         widths = [layout.cells[cell].lanes for cell in self._cells]
-        self._feedbacks = [[_SpeedFeedback(lanes) for lanes in (*own, sum(own))] for own in widths]
+        self._feedbacks = [[_SpeedFeedback(lanes) for lanes in (*by_group, sum(by_group))] for by_group in widths]
         self._passed, self._allowed = np.zeros((2, len(self._places), len(LIMITED)))
 
     def follow(self, period: Measurements, limits: Array) -> None:
@@ -246,8 +246,8 @@ def _lanes_before(layout: Layout, cell: int) -> dict[str, Group]:
     corridor, end = layout.corridors[k], layout.cells[cell].end
     lanes: dict[str, Group] = {}
     for group in (GP, MANAGED):
-        own = {name: at for name, at in corridor.lanes.items() if at.group is group and not at.internal}
-        before = [at for at in own.values() if at.start < end - NEAR_END and layout.cells[cell].lanes[group]]
+        group_lanes = {name: at for name, at in corridor.lanes.items() if at.group is group and not at.internal}
+        before = [at for at in group_lanes.values() if at.start < end - NEAR_END and layout.cells[cell].lanes[group]]
         last = max(before, key=lambda at: at.start, default=None)
-        lanes |= {name: group for name, at in own.items() if last and at.edge == last.edge}
+        lanes |= {name: group for name, at in group_lanes.items() if last and at.edge == last.edge}
     return lanes

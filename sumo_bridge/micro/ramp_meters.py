@@ -82,7 +82,9 @@ class RampMeters:
             meter.hold_only({})
 
     def notes(self) -> Iterator[Note]:
-        if leaky := [own.meter.ramp.edge for own in self._meters if own.unstopped > 2 + MANY_UNSTOPPED * own.passed]:
+        if leaky := [
+            site.meter.ramp.edge for site in self._meters if site.unstopped > 2 + MANY_UNSTOPPED * site.passed
+        ]:
             cause = (
                 "The script advanced several steps at once; a meter needs every step."
                 if self._has_skipped_steps
@@ -132,14 +134,14 @@ class _StopLine:
     def _follow_vehicles(self) -> None:
         """Find the vehicles before the line, the nearest first, and count those that have passed it."""
         each = self._connection.each
-        by_lane = each("lane_getLastStepVehicleIDs", [own.lane.id for own in self._lanes])
-        on_lanes = {name: own for own, names in zip(self._lanes, by_lane, strict=True) for name in names}
+        by_lane = each("lane_getLastStepVehicleIDs", [ramp_lane.lane.id for ramp_lane in self._lanes])
+        on_lanes = {name: ramp_lane for ramp_lane, names in zip(self._lanes, by_lane, strict=True) for name in names}
         positions = each("vehicle_getLanePosition", list(on_lanes))
-        found = (
-            Approaching(name, own.to_line - at, own)
-            for (name, own), at in zip(on_lanes.items(), positions, strict=True)
+        approaching = (
+            Approaching(name, ramp_lane.to_line - at, ramp_lane)
+            for (name, ramp_lane), at in zip(on_lanes.items(), positions, strict=True)
         )
-        before_line = {own.name: own for own in sorted(found, key=lambda own: own.to_line) if own.to_line > 0}
+        before_line = {car.name: car for car in sorted(approaching, key=lambda car: car.to_line) if car.to_line > 0}
         for name in [name for name in self._before_line if name not in before_line]:
             self._brakings.pop(name, None)
             if self._classes.pop(name) and self._is_on_road(name):
@@ -188,9 +190,9 @@ class _StopLine:
     def _stopping_speeds(self) -> dict[str, float]:
         """For the first vehicle without a turn in each lane, if it is near enough to the line that it must brake."""
         firsts: dict[str, Approaching] = {}
-        for own in self._before_line.values():
-            if own.on.is_metered and own.name not in self._have_turn and self._classes[own.name]:
-                firsts.setdefault(own.on.lane.id, own)
+        for car in self._before_line.values():
+            if car.on.is_metered and car.name not in self._have_turn and self._classes[car.name]:
+                firsts.setdefault(car.on.lane.id, car)
         speeds = {}
         for name, to_line, _ in firsts.values():
             braking, speed = self._braking_of(name), self._connection.api.vehicle.getSpeed(name)
@@ -212,9 +214,9 @@ class _StopLine:
         return self._brakings[name]
 
     def _measure_queue(self) -> float:
-        api, metered = self._connection.api, [own for own in self._before_line.values() if own.on.is_metered]
-        speeds = self._connection.each("vehicle_getSpeed", [own.name for own in metered])
-        delays = [_delay(speed, own.on.lane) for own, speed in zip(metered, speeds, strict=True)]
+        api, metered = self._connection.api, [car for car in self._before_line.values() if car.on.is_metered]
+        speeds = self._connection.each("vehicle_getSpeed", [car.name for car in metered])
+        delays = [_delay(speed, car.on.lane) for car, speed in zip(metered, speeds, strict=True)]
         queue = sum(delays) + sum(len(api.edge.getPendingVehicles(edge.id)) for edge in self.meter.approach)
         return queue + (self._queue_in_streets() if delays and delays[-1] else 0.0)
 

@@ -53,9 +53,11 @@ class Session:
         times = np.array(self.writer.period_starts)
         self.writer.add_backlog(times, self.trips.waiting_at(times))
         demand = self._setup.demand
-        own = [*self.controller.notes(), *self.trips.notes(error is None), *unpaired_demand_note(demand)]
-        own += trip_notes(trips, self._setup.settings)
-        own += emission_notes(trips) if self._setup.settings.measures.emissions else ()
-        own += only_in_ctm_note(self._setup.settings)
-        own += not_kept_out_note(demand, self._setup.layout)
-        self.writer.close(summarise(*road_totals, trips, vehicles), error, [*own, *notes], summarise_classes(trips))
+        run_notes = [*self.controller.notes(), *self.trips.notes(error is None), *unpaired_demand_note(demand)]
+        run_notes += trip_notes(trips, self._setup.settings)
+        run_notes += emission_notes(trips) if self._setup.settings.measures.emissions else ()
+        run_notes += only_in_ctm_note(self._setup.settings)
+        run_notes += not_kept_out_note(demand, self._setup.layout)
+        self.writer.close(
+            summarise(*road_totals, trips, vehicles), error, [*run_notes, *notes], summarise_classes(trips)
+        )

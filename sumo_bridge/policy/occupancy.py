@@ -80,28 +80,28 @@ class Occupancies:
         declared = self._demand.own_classes.get(name, vehicle_class)
         return TypeOccupancy(declared, self._by_type.get(name, self._given.by_class.get(declared)))
 
-    def mean(self, own: TypeOccupancy, is_eligible: bool, known: KnownPersons | None = None) -> OccupancyClass:
+    def mean(self, of_type: TypeOccupancy, is_eligible: bool, known: KnownPersons | None = None) -> OccupancyClass:
         """The occupancy class of vehicles that no minimum occupancy divides."""
         if known is not None:
-            return OccupancyClass(is_eligible, own.vehicle_class, PersonsFrom.SUMO, *known)
-        if own.persons is not None:
-            return OccupancyClass(is_eligible, own.vehicle_class, PersonsFrom.SETTING, own.persons)
-        given, is_bus = self._given, own.vehicle_class in BUSES
+            return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.SUMO, *known)
+        if of_type.persons is not None:
+            return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.SETTING, of_type.persons)
+        given, is_bus = self._given, of_type.vehicle_class in BUSES
         if is_eligible and not is_bus and "eligible" in given.model_fields_set:
-            return OccupancyClass(is_eligible, own.vehicle_class, PersonsFrom.SETTING, given.eligible)
-        persons = given.eligible if own.vehicle_class == CARPOOL else given.ineligible
-        return OccupancyClass(is_eligible, own.vehicle_class, PersonsFrom.DEFAULT, persons)
+            return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.SETTING, given.eligible)
+        persons = given.eligible if of_type.vehicle_class == CARPOOL else given.ineligible
+        return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.DEFAULT, persons)
 
     def shares(
-        self, own: TypeOccupancy, is_eligible: bool, known: KnownPersons | None = None
+        self, of_type: TypeOccupancy, is_eligible: bool, known: KnownPersons | None = None
     ) -> dict[OccupancyClass, float]:
         """The occupancy classes of such vehicles, each with its share of them.
 
         A minimum occupancy needs whole persons. With a mean of 2.2, 80% of the cars have two and 20% have three.
         """
-        mean = self.mean(own, is_eligible, known)
+        mean = self.mean(of_type, is_eligible, known)
         fewer, with_one_more = divmod(mean.mean_persons, 1)
-        is_car = is_eligible and own.vehicle_class in CAR_CLASSES
+        is_car = is_eligible and of_type.vehicle_class in CAR_CLASSES
         if not is_car or not with_one_more or self._highest_minimum <= fewer:
             return {mean: 1.0}
         shares = {int(fewer): 1 - with_one_more, int(fewer) + 1: with_one_more}
@@ -126,14 +126,14 @@ def persons_per_vehicle(vehicles: Mapping[OccupancyClass, float]) -> dict[Occupa
     Whole numbers of persons are scaled to match their mean, so that a demand has as many persons under every policy.
     """
     divided: dict[OccupancyClass, dict[OccupancyClass, int]] = defaultdict(dict)
-    for own in vehicles:
-        if own.whole_persons is not None:
-            divided[own._replace(whole_persons=None)][own] = own.whole_persons
-    persons = {own: own.mean_persons for own in vehicles}
+    for occupancy in vehicles:
+        if occupancy.whole_persons is not None:
+            divided[occupancy._replace(whole_persons=None)][occupancy] = occupancy.whole_persons
+    persons = {occupancy: occupancy.mean_persons for occupancy in vehicles}
     for mean, parts in divided.items():
-        if counted := sum(vehicles[own] * whole for own, whole in parts.items()):
-            scale = mean.mean_persons * sum(vehicles[own] for own in parts) / counted
-            persons |= {own: whole * scale for own, whole in parts.items()}
+        if counted := sum(vehicles[occupancy] * whole for occupancy, whole in parts.items()):
+            scale = mean.mean_persons * sum(vehicles[occupancy] for occupancy in parts) / counted
+            persons |= {occupancy: whole * scale for occupancy, whole in parts.items()}
     return persons
 
 

@@ -55,35 +55,35 @@ def find_restriction(
     network: Network, demand: DeclaredDemand, settings: CorridorSettings, attached: bool = False
 ) -> Restriction:
     """A closed lane with named eligibility stays closed if a script is `attached` or a rerouter could open it."""
-    found = Restriction()
+    restriction = Restriction()
     if not settings.managed_lanes:
-        return found
+        return restriction
     groups, _ = find_groups(network, settings)
     is_named = bool(settings.eligible_classes or settings.eligible_types)
     for_cars = [lane for lane in _lanes(groups) if ORDINARY in lane.allowed and is_named]
-    shoulders = _shoulders(groups, found.notes)
+    shoulders = _shoulders(groups, restriction.notes)
     if is_named and (attached or Feature.REROUTERS in demand.features):
         shoulders = []
     on_shoulders = [lane for track in shoulders for lane in _lanes(groups, track)]
     if not for_cars and not on_shoulders:
-        return found
+        return restriction
 
-    found.types = _own_classes(network, demand, settings)
-    eligible = _eligible_classes(demand, settings, found.types)
-    found.car_like = sorted({*found.types.values()} if is_named else {SHOULDER_CLASS})
-    found.lanes = _like_cars(network, found.car_like)
+    restriction.types = _own_classes(network, demand, settings)
+    eligible = _eligible_classes(demand, settings, restriction.types)
+    restriction.car_like = sorted({*restriction.types.values()} if is_named else {SHOULDER_CLASS})
+    restriction.lanes = _like_cars(network, restriction.car_like)
     allowed = {lane.id: eligible | (lane.allowed & ON_DUTY) for lane in for_cars}
     allowed |= {lane.id: lane.allowed | (eligible or {SHOULDER_CLASS}) for lane in on_shoulders}
-    _update(found.lanes, allow_only(network.changed(found.lanes), allowed))
+    _update(restriction.lanes, allow_only(network.changed(restriction.lanes), allowed))
     for track in shoulders:
-        _update(found.lanes, _opened_lines(groups, track, eligible or frozenset({SHOULDER_CLASS})))
-        _connect(groups, track, found)
+        _update(restriction.lanes, _opened_lines(groups, track, eligible or frozenset({SHOULDER_CLASS})))
+        _connect(groups, track, restriction)
     if for_cars:
         who = settings.eligible_types or settings.eligible_classes
-        found.notes.append(RESTRICTED.format(some(lane.id for lane in for_cars), some(who)))
-    if found.types:
-        found.notes.append(RETYPED.format(found.car_like[0], some(found.types)))
-    return found
+        restriction.notes.append(RESTRICTED.format(some(lane.id for lane in for_cars), some(who)))
+    if restriction.types:
+        restriction.notes.append(RETYPED.format(restriction.car_like[0], some(restriction.types)))
+    return restriction
 
 
 def _lanes(groups: LaneGroups, track: Track | None = None) -> list[Lane]:
@@ -110,7 +110,11 @@ def _shoulders(groups: LaneGroups, notes: list[str]) -> list[Track]:
 def _named_types(demand: DeclaredDemand, settings: CorridorSettings) -> dict[str, str]:
     """The class of each eligible type. If classes are named too, a type must have one of them."""
     named = {name: demand.classes[name] for name in settings.eligible_types if name in demand.classes}
-    return {name: own for name, own in named.items() if own in (settings.eligible_classes or [own])}
+    return {
+        name: vehicle_class
+        for name, vehicle_class in named.items()
+        if vehicle_class in (settings.eligible_classes or [vehicle_class])
+    }
 
 
 def _eligible_classes(demand: DeclaredDemand, settings: CorridorSettings, retyped: dict[str, str]) -> frozenset[str]:
@@ -125,10 +129,13 @@ def _own_classes(network: Network, demand: DeclaredDemand, settings: CorridorSet
     Only cars are given one: SUMO takes the defaults of all other vehicles, such as their length, from their class.
     """
     named = _named_types(demand, settings)
-    taken = {ORDINARY, *(own for name, own in demand.classes.items() if name in demand.used_types - named.keys())}
-    if not (sharing := [name for name, own in named.items() if own in taken & CAR_CLASSES]):
+    taken = {
+        ORDINARY,
+        *(vehicle_class for name, vehicle_class in demand.classes.items() if name in demand.used_types - named.keys()),
+    }
+    if not (sharing := [name for name, vehicle_class in named.items() if vehicle_class in taken & CAR_CLASSES]):
         return {}
-    if not (spare := [own for own in CARPOOLS if own not in taken]):
+    if not (spare := [vehicle_class for vehicle_class in CARPOOLS if vehicle_class not in taken]):
         raise InputError(
             f"`eligible_types`: SUMO restricts lanes by class, and other types have all of {', '.join(CARPOOLS)}. Give "
             f"{some(sharing)} a vClass that no other type has."
@@ -136,7 +143,7 @@ def _own_classes(network: Network, demand: DeclaredDemand, settings: CorridorSet
     lanes = (raw for edge in network.edges.values() for raw in edge.raw_lanes)
     permissions = {permitted(raw.get("allow"), raw.get("disallow")) for raw in lanes}
     with_own_lanes = set[str]().union(*(allowed for allowed in permissions if ORDINARY not in allowed))
-    return dict.fromkeys(sharing, min(spare, key=lambda own: own in with_own_lanes))
+    return dict.fromkeys(sharing, min(spare, key=lambda vehicle_class: vehicle_class in with_own_lanes))
 
 
 def _like_cars(network: Network, classes: list[str]) -> LaneChanges:
@@ -145,9 +152,9 @@ def _like_cars(network: Network, classes: list[str]) -> LaneChanges:
     for edge in (*network.edges.values(), *network.internal.values()) if classes else ():
         for raw in edge.raw_lanes:
             rules = {"allow": permitted(raw.get("allow"), raw.get("disallow"))}
-            for key, own in (rules | {key: permitted(raw.get(key)) for key in LINES}).items():
-                if ORDINARY in own and not own.issuperset(classes):
-                    changes.setdefault(raw["id"], {})[key] = class_list(own.union(classes))
+            for key, allowed in (rules | {key: permitted(raw.get(key)) for key in LINES}).items():
+                if ORDINARY in allowed and not allowed.issuperset(classes):
+                    changes.setdefault(raw["id"], {})[key] = class_list(allowed.union(classes))
     return changes
 
 
@@ -159,7 +166,7 @@ def _opened_lines(groups: LaneGroups, track: Track, classes: frozenset[str]) -> 
         for edge in track.mainline
         for pair in pairwise(groups.network.edges[edge].lanes)
         for lane, other in (pair, pair[::-1])
-        if {groups.group_of(edge, own.index) for own in pair} in ({GP, MANAGED}, {MANAGED})
+        if {groups.group_of(edge, neighbour.index) for neighbour in pair} in ({GP, MANAGED}, {MANAGED})
     ]
     into_it = [(lane, other) for lane, other in sides if ORDINARY in lane.allowed]
     has_access_points = any(ORDINARY in lane.may_change_to(other) for lane, other in into_it)
@@ -172,13 +179,13 @@ def _opened_lines(groups: LaneGroups, track: Track, classes: frozenset[str]) -> 
     return changes
 
 
-def _connect(groups: LaneGroups, track: Track, found: Restriction) -> None:
+def _connect(groups: LaneGroups, track: Track, restriction: Restriction) -> None:
     """netconvert connects no lane that is closed to all classes, and a permission cannot create a connection."""
     for edge, following in pairwise(track.mainline):
         if edge in groups.managed and following in groups.managed:
-            found.missing_links.update(_links_along(groups, edge, following))
+            restriction.missing_links.update(_links_along(groups, edge, following))
         elif _is_cut_off(groups, edge, following):
-            _connect_lane_by_lane(groups, edge, following, found)
+            _connect_lane_by_lane(groups, edge, following, restriction)
 
 
 def _links_along(groups: LaneGroups, edge: str, following: str) -> Iterator[tuple[LaneLink, LaneLink]]:
@@ -201,19 +208,19 @@ def _is_cut_off(groups: LaneGroups, edge: str, following: str) -> bool:
     return has_closed_lane and not has_links and len(before.lanes) == len(after.lanes)
 
 
-def _connect_lane_by_lane(groups: LaneGroups, edge: str, following: str, found: Restriction) -> None:
+def _connect_lane_by_lane(groups: LaneGroups, edge: str, following: str, restriction: Restriction) -> None:
     """Connect the edges as if no lane were closed. At a junction with a ramp, the extra lane may be the ramp's."""
     before, after = (groups.network.edges[name] for name in (edge, following))
     to_others = (groups.links(edge, other) for other in before.outgoing if other != following)
     from_others = (groups.links(other, following) for other in after.incoming if other != edge)
     if any(not link.turns_around for links in (*to_others, *from_others) for link in links):
-        found.notes.append(NOT_CONNECTED.format(edge, following))
+        restriction.notes.append(NOT_CONNECTED.format(edge, following))
         return
     old = {
         LaneLink(f"{edge}_{link.from_lane}", f"{following}_{link.to_lane}") for link in groups.links(edge, following)
     }
     for lane, onward in zip(before.lanes, after.lanes, strict=True):
         if (link := LaneLink(lane.id, onward.id)) not in old:
-            found.missing_links[link] = _link_beside(groups, edge, following, lane.index)
+            restriction.missing_links[link] = _link_beside(groups, edge, following, lane.index)
         old.discard(link)
-    found.replaced_links |= old
+    restriction.replaced_links |= old

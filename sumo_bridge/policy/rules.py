@@ -180,7 +180,7 @@ class Policies:
         """For a run from `begin` to `end`."""
         yield from next((policy for policy in self if policy.is_tolled), self[0]).unused_toll_notes()
         yield from dict.fromkeys(note for policy in self for note in policy.notes(begin, end))
-        if len(changed := [own["corridor"] for own in self.describe() if own["changed_lanes"]]) > 1:
+        if len(changed := [record["corridor"] for record in self.describe() if record["changed_lanes"]]) > 1:
             text = (
                 f"A policy applies to each of the corridors {some(changed)}. To leave one as it is, use a setting such "
                 f"as by_corridor.{changed[-1]}.rule=restricted, or name the lanes that you mean with `managed_lanes`."
@@ -204,8 +204,8 @@ def idle_hours_notes(in_force: Settings, sources: Iterable[Source | Settings]) -
 def changed_lanes_sentences(policies: Iterable[PolicyRecord]) -> list[str]:
     """Say which lanes the policies of a result changed."""
     rules: dict[tuple[str, ...], dict[str, None]] = defaultdict(dict)
-    for own in (own for own in policies if own["changed_lanes"]):
-        rules[own["corridor"], *own["changed_lanes"]][own["description"]] = None
+    for record in (record for record in policies if record["changed_lanes"]):
+        rules[record["corridor"], *record["changed_lanes"]][record["description"]] = None
     return [
         f"On corridor {corridor}, the policy ({some(descriptions)}) changed these lanes and no others: {some(lanes)}."
         for (corridor, *lanes), descriptions in rules.items()

@@ -36,14 +36,14 @@ class Examples:
             if isinstance(result, Study)
             else ([ExampleRun("", result.meta["model"], result)], "")
         )
-        self.kept = [own for own in self.all if isinstance(result, Run) or _has_tables(own.run)]
-        self.with_traffic = [own for own in self.kept if not own.run.cells.empty]
-        begin = min((own.run.cells["time_s"].min() for own in self.with_traffic), default=0)
+        self.kept = [example for example in self.all if isinstance(result, Run) or _has_tables(example.run)]
+        self.with_traffic = [example for example in self.kept if not example.run.cells.empty]
+        begin = min((example.run.cells["time_s"].min() for example in self.with_traffic), default=0)
         self.axes = Axes.of(units, begin, result.meta.get("counts") or [])
 
     @property
     def notes(self) -> list[str]:
-        names = [own.run.path.name for own in self.all if own not in self.kept]
+        names = [example.run.path.name for example in self.all if example not in self.kept]
         return [f"These runs are not drawn, since their tables have been removed: {', '.join(names)}."] * bool(names)
 
     @property
@@ -51,12 +51,12 @@ class Examples:
         """By label. The first design and its best rival come first, under the same model."""
         first = self.with_traffic[:1]
         rivals = [
-            own
+            example
             for design in self._best_first
-            for own in self.with_traffic
-            if own.design == design != first[0].design and own.model == first[0].model
+            for example in self.with_traffic
+            if example.design == design != first[0].design and example.model == first[0].model
         ]
-        return {own.label: own.run for own in (*first, *rivals[:1], *self.with_traffic)}
+        return {example.label: example.run for example in (*first, *rivals[:1], *self.with_traffic)}
 
     def _of_study(self, study: Study) -> tuple[list[ExampleRun], str]:
         done = study.runs if study.runs.empty else study.runs[study.runs["status"] == Status.COMPLETE]

@@ -42,25 +42,27 @@ def replay_data(runs: Mapping[str, Run], caption: str, axes: Axes) -> dict[str, 
 
 
 def _road(name: str, run: Run, times: np.ndarray, step: float, axes: Axes) -> dict[str, Any]:
-    corridor: CorridorRecord = max(run.meta["layout"]["corridors"], key=lambda own: own["length_m"])
+    corridor: CorridorRecord = max(run.meta["layout"]["corridors"], key=lambda candidate: candidate["length_m"])
     stride = math.ceil(len(corridor["cells"]) / MAX_CELLS)
     shown, cells = corridor["cells"][::stride], run.cells[run.cells["corridor"] == corridor["id"]]
     cells = cells.assign(frame=(cells["time_s"] - times[0]) // step, place=cells["cell"] // stride)
-    interfaces = [own for own in run.meta["layout"]["interfaces"] if own["corridor"] == corridor["id"]]
+    interfaces = [
+        interface for interface in run.meta["layout"]["interfaces"] if interface["corridor"] == corridor["id"]
+    ]
     return {
         "name": name,
-        "bounds": [own / axes.metres for own in (*(cell["start_m"] for cell in shown), corridor["length_m"])],
+        "bounds": [position / axes.metres for position in (*(cell["start_m"] for cell in shown), corridor["length_m"])],
         "lanes": {"gp": [cell["gp_lanes"] for cell in shown], "managed": [cell["managed_lanes"] for cell in shown]},
         "speeds": {group: _speeds(cells[cells["group"] == group], len(times), len(shown), axes) for group in GROUPS},
         "waiting": _waiting(run.backlog, times, step),
         "ramps": [
-            {"at": own["position_m"] / axes.metres, "kind": own["kind"], "name": own.get("name") or own["edge"]}
-            for own in corridor["ramps"]
+            {"at": ramp["position_m"] / axes.metres, "kind": ramp["kind"], "name": ramp.get("name") or ramp["edge"]}
+            for ramp in corridor["ramps"]
         ],
         "access": [
-            {"from": own["start_m"] / axes.metres, "to": own["end_m"] / axes.metres}
-            | _crossing_flows(run.interfaces[run.interfaces["interface"] == own["id"]], times, step)
-            for own in (interfaces if not run.interfaces.empty else ())
+            {"from": interface["start_m"] / axes.metres, "to": interface["end_m"] / axes.metres}
+            | _crossing_flows(run.interfaces[run.interfaces["interface"] == interface["id"]], times, step)
+            for interface in (interfaces if not run.interfaces.empty else ())
         ],
     }
 
@@ -87,6 +89,6 @@ def _crossing_flows(rows: pd.DataFrame, times: np.ndarray, step: float) -> dict[
     columns = ("ingress_veh", "egress_veh") if "ingress_veh" in rows else ("entered_veh", "left_veh")
     counts = rows.groupby((rows["time_s"] - times[0]) // step)[list(columns)].sum().reindex(range(len(times))).fillna(0)
     return {
-        key: (counts[own] * HOUR / step).round().astype(int).tolist()
-        for key, own in zip(("ingress", "egress"), columns, strict=True)
+        key: (counts[column] * HOUR / step).round().astype(int).tolist()
+        for key, column in zip(("ingress", "egress"), columns, strict=True)
     }

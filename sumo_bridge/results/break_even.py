@@ -47,7 +47,7 @@ def _rows(case: pd.DataFrame, record: StudyRecord, shift: str) -> Iterator[list[
         by_seed = by_seed.iloc[:1]
     today = by_seed.xs(case[shift].min(), axis=1, level=shift).dropna(axis=1, how="all")
     best = today.mean().idxmin() if len(today.columns) else None
-    for design in (own["name"] for own in record["designs"] if favours_carpools(own)):
+    for design in (candidate["name"] for candidate in record["designs"] if favours_carpools(candidate)):
         if design == best or design not in today:
             continue
         behind = by_seed[design].sort_index(axis=1).sub(today[best], axis=0).dropna()

@@ -143,13 +143,15 @@ def read_record(path: Path) -> Any:
     """Read a JSON record. The file's name determines which of the types in `records` it has."""
     try:
         record = json.loads(read_text(path))
-        found = int(record["format_version"])
+        stored_version = int(record["format_version"])
     except InputError:
         raise
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: this is not a sumo-bridge record ({error!r}). Restore it, or run again.") from None
-    if found > FORMAT_VERSION:
-        raise InputError(f"{path}: format version {found} is newer than this release reads. Upgrade sumo-bridge.")
+    if stored_version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format version {stored_version} is newer than this release reads. Upgrade sumo-bridge."
+        )
     return record
 
 

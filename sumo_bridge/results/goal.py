@@ -29,17 +29,17 @@ class Requirement(NamedTuple):
 
     @classmethod
     def parse(cls, text: Any) -> "Requirement":
-        if not (found := REQUIREMENT.fullmatch(str(text))):
+        if not (match := REQUIREMENT.fullmatch(str(text))):
             raise InputError(
                 f"`require`: cannot use '{text}'. Write MEASURE>=NUMBER or MEASURE<=NUMBER. In a shell, put it in "
                 'quotes, as in "managed_45mph_share>=0.9".'
             )
-        key, limit = measure_key(found[1], "require"), float(found[3]) / (100 if found[4] else 1)
+        key, limit = measure_key(match[1], "require"), float(match[3]) / (100 if match[4] else 1)
         is_share = MEASURES[key].unit == "share"
-        if (is_share and limit > 1) or (found[4] and not is_share):
+        if (is_share and limit > 1) or (match[4] and not is_share):
             form = "a share, such as 0.9 or 90%" if is_share else f"a plain number ({MEASURES[key].title})"
             raise InputError(f"`require`: in '{text}', the limit must be {form}.")
-        return cls(key, found[2] == ">", limit)
+        return cls(key, match[2] == ">", limit)
 
     def shortfall(self, values: Values) -> float:
         """By how much the limit is missed, as a share of the limit. It is 0 or less if the requirement is met."""
@@ -59,7 +59,7 @@ class Goal(NamedTuple):
     @classmethod
     def stored(cls, entries: list[Any]) -> "Goal":
         measure, maximize, requirements = entries
-        return cls(measure, maximize, [Requirement(*own) for own in requirements])
+        return cls(measure, maximize, [Requirement(*fields) for fields in requirements])
 
     @property
     def sign(self) -> int:
@@ -74,7 +74,7 @@ class Goal(NamedTuple):
         return self.shortfall(values) == 0 and math.isfinite(self.cost(values))
 
     def shortfall(self, values: Values) -> float:
-        return sum(max(0.0, own.shortfall(values)) for own in self.requirements)
+        return sum(max(0.0, requirement.shortfall(values)) for requirement in self.requirements)
 
     def rank(self, values: Values) -> tuple[bool, float, float]:
         """A sort key: first the designs that meet the requirements, by cost. Then the others, the nearest first."""

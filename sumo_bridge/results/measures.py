@@ -196,11 +196,11 @@ _DECLARED: tuple[Measure[Any], ...] = (
         "Trip time, by person", "s", "Mean trip time over the persons in the vehicles.", SUMMARY,
     ),
     Measure(
-        "p95_trip_s", VehicleTotals, lambda own: _95th_percentile(own.trip_times),
+        "p95_trip_s", VehicleTotals, lambda vehicles: _95th_percentile(vehicles.trip_times),
         "Trip time, 95th percentile", "s", "One vehicle's trip in twenty takes longer.", SUMMARY | Shown.DESIGN_CHARTS,
     ),
     Measure(
-        "planning_time_index", VehicleTotals, lambda own: _95th_percentile(own.travel_time_indices),
+        "planning_time_index", VehicleTotals, lambda vehicles: _95th_percentile(vehicles.travel_time_indices),
         "Planning time index", "",
         "Travel time reliability: the 95th percentile, over the finished trips, of the trip time divided by the same "
         "trip's time without delay. At 1.5, a driver must allow 50% more time to be late on only one trip in twenty.",
@@ -347,15 +347,15 @@ _DECLARED: tuple[Measure[Any], ...] = (
         "Never entered", "veh", "Still waiting to enter at the end.", INCIDENT,
     ),
     Measure(
-        "discarded_veh", VehicleTotals, lambda own: own.discarded,
+        "discarded_veh", VehicleTotals, lambda vehicles: vehicles.discarded,
         "Discarded", "veh", "Dropped by SUMO under max-depart-delay; each counts as a trip of that length.", INCIDENT,
     ),
     Measure(
-        "teleports", VehicleTotals, lambda own: own.teleports,
+        "teleports", VehicleTotals, lambda vehicles: vehicles.teleports,
         "Teleports", "veh", "As counted by SUMO.", INCIDENT,
     ),
     Measure(
-        "collisions", VehicleTotals, lambda own: own.collisions,
+        "collisions", VehicleTotals, lambda vehicles: vehicles.collisions,
         "Collisions", "veh", "As counted by SUMO.", INCIDENT,
     ),
     *TIME_BY_VALUE,
@@ -384,7 +384,7 @@ def measure_key(key: str, keyword: str) -> str:
 
 def summarise(*totals: object) -> Summary:
     """The value of each measure that these totals give."""
-    by_source = {type(own): own for own in totals}
+    by_source = {type(source): source for source in totals}
     known = (measure for measure in MEASURES.values() if measure.source in by_source)
     return {measure.key: measure.stored(measure.value(by_source[measure.source])) for measure in known}
 
@@ -393,24 +393,24 @@ def summarise_classes(trips: TripTotals) -> dict[str, Summary]:
     """The measures of each vehicle class."""
     measures = shown_in(BY_CLASS).items()
     return {
-        name: {key: measure.stored(measure.value(own)) for key, measure in measures}
-        for name, own in trips.by_class().items()
+        name: {key: measure.stored(measure.value(of_class)) for key, measure in measures}
+        for name, of_class in trips.by_class().items()
     }
 
 
 def values_by_key(summaries: Sequence[Summary]) -> dict[str, list[float]]:
-    return {key: [value for own in summaries if (value := own[key]) is not None] for key in summaries[0]}
+    return {key: [value for summary in summaries if (value := summary[key]) is not None] for key in summaries[0]}
 
 
 def mean_summary(summaries: Sequence[Summary]) -> Summary:
     values = values_by_key(summaries)
-    return {key: MEASURES[key].stored(float(np.mean(own)) if own else None) for key, own in values.items()}
+    return {key: MEASURES[key].stored(float(np.mean(of_key)) if of_key else None) for key, of_key in values.items()}
 
 
 def mean_by_class(runs: Sequence[Mapping[str, Summary]]) -> dict[str, Summary]:
     """In a run without vehicles of a class, that class has totals of 0, and no means."""
     means = {}
-    for name, example in sorted({name: own for run in runs for name, own in run.items()}.items()):
+    for name, example in sorted({name: summary for run in runs for name, summary in run.items()}.items()):
         absent = {key: None if value is None or key.startswith("mean_") else 0.0 for key, value in example.items()}
         means[name] = mean_summary([run.get(name, absent) for run in runs])
     return means
@@ -421,9 +421,18 @@ def summary_rows(record: RunRecord, units: Units) -> list[list[str]]:
     summary, spread = record["summary"], record.get("spread")
     shown = {key: measure for key, measure in shown_in(SUMMARY, units).items() if summary.get(key) is not None}
     if not spread:
-        return [["Measure", record["model"]], *([own.title, own.level(summary[key])] for key, own in shown.items())]
+        return [
+            ["Measure", record["model"]],
+            *([measure.title, measure.level(summary[key])] for key, measure in shown.items()),
+        ]
     header = ["Measure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
-    return [header, *([own.title, own.level(summary[key]), own.number(spread.get(key))] for key, own in shown.items())]
+    return [
+        header,
+        *(
+            [measure.title, measure.level(summary[key]), measure.number(spread.get(key))]
+            for key, measure in shown.items()
+        ),
+    ]
 
 
 def key_rows(record: RunRecord, units: Units) -> list[list[str]]:
@@ -449,8 +458,8 @@ def run_sentence(record: RunRecord) -> str:
 def class_rows(by_class: Mapping[str, Summary], units: Units, corner: str = "Vehicle class") -> list[list[str]]:
     """A table with a column for each vehicle class."""
     rows = (
-        [measure.title, *(measure.number(own.get(key)) for own in by_class.values())]
+        [measure.title, *(measure.number(summary.get(key)) for summary in by_class.values())]
         for key, measure in shown_in(BY_CLASS, units).items()
-        if any(own.get(key) is not None for own in by_class.values())
+        if any(summary.get(key) is not None for summary in by_class.values())
     )
     return [[corner, *by_class], *rows]

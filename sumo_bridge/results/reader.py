@@ -94,7 +94,9 @@ class Run(Result[RunRecord]):
         """The main performance measures for each vehicle class. Empty for a run of an earlier release."""
         import pandas as pd
 
-        return pd.DataFrame({"vehicle_class": name, **own} for name, own in self.meta.get("by_class", {}).items())
+        return pd.DataFrame(
+            {"vehicle_class": name, **summary} for name, summary in self.meta.get("by_class", {}).items()
+        )
 
     @cached_property
     def interfaces(self) -> "DataFrame":

@@ -187,9 +187,9 @@ def unpaired_demand_note(demand: DeclaredDemand) -> Iterator[Note]:
         "rerouters draw routes as vehicles pass": Feature.RANDOM_DESTINATIONS in features,
         "calibrators add, remove or retype vehicles": Feature.CALIBRATED_DEMAND in features,
     }
-    if found := [cause for cause, applies in causes.items() if applies]:
+    if present := [cause for cause, applies in causes.items() if applies]:
         yield Note(
             Topic.DEMAND,
-            f"With one seed, models do not face the very same vehicles and destinations here: {' and '.join(found)}. "
+            f"With one seed, models do not face the very same vehicles and destinations here: {' and '.join(present)}. "
             "That adds noise to differences that are paired by seed.",
         )

@@ -69,9 +69,9 @@ def check_replaceable(out: Path, names: Iterable[str], marker: str, inputs: Iter
 
 def _refuse_running(folder: Path) -> None:
     """A validation or a calibration runs its studies in subfolders."""
-    for own in (folder, *(folder / name for name in (folders.FIT, folders.TEST))):
-        if (own / folders.LOCK).exists():
-            with folders.locked(own):
+    for study_folder in (folder, *(folder / name for name in (folders.FIT, folders.TEST))):
+        if (study_folder / folders.LOCK).exists():
+            with folders.locked(study_folder):
                 pass
 
 

@@ -97,7 +97,9 @@ class SpeedStandard:
 
     def notes(self) -> Iterator[Note]:
         judgements = self._judgements()
-        if missed := [own for own in judgements if own.applies and not STANDARD.passes(own.share)]:
+        if missed := [
+            judgement for judgement in judgements if judgement.applies and not STANDARD.passes(judgement.share)
+        ]:
             yield _missed_note(min(missed))
         if self._peak_hours and not judgements and any(lane.periods for lane in self._lanes):
             text = (
@@ -105,7 +107,7 @@ class SpeedStandard:
                 "standard was not judged. Give hours that lie within the run."
             )
             yield Note(Topic.POLICY, text, "peak_hours")
-        if not self._peak_hours and (peaks := sorted({own.peak for own in judgements if own.peak})):
+        if not self._peak_hours and (peaks := sorted({judgement.peak for judgement in judgements if judgement.peak})):
             text = f"The 45 mph standard is judged in {' and '.join(peaks)}. The setting peak_hours changes that."
             yield Note(Topic.POLICY, text, "usual_peaks")
         for lane in (lane for lane in self._lanes if lane.periods and lane.least_speed < STANDARD_SPEED):

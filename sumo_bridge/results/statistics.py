@@ -72,8 +72,8 @@ def _contrasts(runs: pd.DataFrame, varied: str, held: list[str], confidence: flo
         for figure in MEASURES:
             values = {name: by_seed[figure, name].to_numpy() for name in names if (figure, name) in by_seed}
             rows += [
-                (*point, figure, name, None, *_estimate(own, name in repeated, confidence), None)
-                for name, own in values.items()
+                (*point, figure, name, None, *_estimate(by_seed, name in repeated, confidence), None)
+                for name, by_seed in values.items()
             ]
             for baseline, name in combinations(values, 2):
                 difference = _estimate(values[name] - values[baseline], {name, baseline} <= repeated, confidence)

@@ -161,7 +161,7 @@ def schema_of(table: str, record: AnyRecord) -> TableSchema:
     schema = SCHEMAS[table]
     if record["status"] != Status.COMPLETE:
         return schema
-    names = {column: own for column, own in _names(table, record).items() if own}
+    names = {column: allowed for column, allowed in _names(table, record).items() if allowed}
     varied = record.get("columns", {})  # The settings of a search.
     names |= {key: kind for key, kind in varied.items() if isinstance(kind, list)}
     return replace(

@@ -81,10 +81,10 @@ class TripTotals:
         """The trips of each vehicle class."""
         return {
             name: TripTotals(
-                {own: sums for own, sums in self.by_occupancy.items() if own.vehicle_class == name},
+                {occupancy: sums for occupancy, sums in self.by_occupancy.items() if occupancy.vehicle_class == name},
                 {name: self.riders.get(name, TripSums())},
             )
-            for name in sorted({own.vehicle_class for own in self.by_occupancy})
+            for name in sorted({occupancy.vehicle_class for occupancy in self.by_occupancy})
         }
 
     @property
@@ -93,15 +93,17 @@ class TripTotals:
 
     @property
     def eligible(self) -> TripSums:
-        return self._weighted({own: 1.0 for own in self.by_occupancy if own.is_eligible})
+        return self._weighted({occupancy: 1.0 for occupancy in self.by_occupancy if occupancy.is_eligible})
 
     @property
     def ineligible(self) -> TripSums:
-        return self._weighted({own: 1.0 for own in self.by_occupancy if not own.is_eligible})
+        return self._weighted({occupancy: 1.0 for occupancy in self.by_occupancy if not occupancy.is_eligible})
 
     @property
     def persons(self) -> TripSums:
-        total = self._weighted(persons_per_vehicle({own: sums.count for own, sums in self.by_occupancy.items()}))
+        total = self._weighted(
+            persons_per_vehicle({occupancy: sums.count for occupancy, sums in self.by_occupancy.items()})
+        )
         for rides in self.riders.values():
             total.add(rides)
         return total

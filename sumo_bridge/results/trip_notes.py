@@ -46,20 +46,22 @@ def emission_notes(trips: TripTotals) -> Iterator[Note]:
 def _vehicles(trips: TripTotals, is_meant: Callable[[OccupancyClass], bool]) -> Counter[str]:
     """The number of such vehicles in each class that has any."""
     counts: Counter[str] = Counter()
-    for own, sums in trips.by_occupancy.items():
-        counts[own.vehicle_class] += round(sums.count) * is_meant(own)
+    for occupancy, sums in trips.by_occupancy.items():
+        counts[occupancy.vehicle_class] += round(sums.count) * is_meant(occupancy)
     return +counts
 
 
 def _default_occupancy_notes(trips: TripTotals, persons: float) -> Iterator[Note]:
     assumed = f"{persons:g} person{'s' * (persons != 1)} each"
-    if buses := _vehicles(trips, lambda own: own.source is PersonsFrom.DEFAULT and own.vehicle_class in BUSES):
+    if buses := _vehicles(
+        trips, lambda occupancy: occupancy.source is PersonsFrom.DEFAULT and occupancy.vehicle_class in BUSES
+    ):
         text = (
             f"{buses.total():,} buses have no number of passengers, so they count as {assumed}. Person-hours leave out "
             f"their riders. Give a setting such as occupancy.by_class.{min(buses)}=30, or a personNumber in SUMO."
         )
         yield Note(Topic.DEMAND, text, "buses")
-    others = _vehicles(trips, lambda own: own.source is PersonsFrom.DEFAULT and own.is_eligible)
+    others = _vehicles(trips, lambda occupancy: occupancy.source is PersonsFrom.DEFAULT and occupancy.is_eligible)
     if classes := sorted(others.keys() - {CARPOOL, *BUSES}):
         text = (
             f"Eligible vehicles of the class {some(classes)} count as {assumed}, since only the class {CARPOOL} is "
@@ -70,10 +72,20 @@ def _default_occupancy_notes(trips: TripTotals, persons: float) -> Iterator[Note
 
 
 def _carpool_notes(trips: TripTotals, settings: Settings) -> Iterator[Note]:
-    cars = [own for own, sums in trips.by_occupancy.items() if own.vehicle_class in CAR_CLASSES and sums.count]
+    cars = [
+        occupancy
+        for occupancy, sums in trips.by_occupancy.items()
+        if occupancy.vehicle_class in CAR_CLASSES and sums.count
+    ]
     restricting = [policy for policy in settings.policy.all_policies if policy.rule != "open"]
-    full = [own for own in cars if own.persons_aboard >= SMALLEST_CARPOOL and own.source is PersonsFrom.SUMO]
-    barred = _vehicles(trips, lambda own: own in full and not own.is_eligible and own.vehicle_class != CARPOOL)
+    full = [
+        occupancy
+        for occupancy in cars
+        if occupancy.persons_aboard >= SMALLEST_CARPOOL and occupancy.source is PersonsFrom.SUMO
+    ]
+    barred = _vehicles(
+        trips, lambda occupancy: occupancy in full and not occupancy.is_eligible and occupancy.vehicle_class != CARPOOL
+    )
     if restricting and barred:
         text = (
             f"{barred.total():,} cars carry {SMALLEST_CARPOOL} or more persons, but may not use the managed lane: it "
@@ -81,7 +93,7 @@ def _carpool_notes(trips: TripTotals, settings: Settings) -> Iterator[Note]:
         )
         yield Note(Topic.POLICY, text, "barred_carpools")
     minimum = max((policy.min_occupancy or 0 for policy in restricting), default=0)
-    fullest = max((own.persons_aboard for own in cars if own.is_eligible), default=math.inf)
+    fullest = max((occupancy.persons_aboard for occupancy in cars if occupancy.is_eligible), default=math.inf)
     if fullest < minimum:
         text = (
             f"No carpool has {minimum} persons: the fullest has {fullest:g}. Check the settings occupancy, or the "

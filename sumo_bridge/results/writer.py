@@ -152,11 +152,17 @@ class RunWriter:
             file.close()
         self.record["summary"] = dict.fromkeys(MEASURES) | summarise(self._totals) | summary
         self.record["by_class"] = dict(by_class or {})
-        own = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
-        own += self._totals.standard.notes()
-        own += [] if self._has_separation else passing_speed_note(self._totals)
+        first_notes = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
+        first_notes += self._totals.standard.notes()
+        first_notes += [] if self._has_separation else passing_speed_note(self._totals)
         self.record |= as_record(
-            [*own, *notes, *self._calibration_notes, *road_notes(self._layout.notes), *self._new_interface_notes]
+            [
+                *first_notes,
+                *notes,
+                *self._calibration_notes,
+                *road_notes(self._layout.notes),
+                *self._new_interface_notes,
+            ]
         )
         self.record["status"], self.record["error"] = Status.COMPLETE if error is None else Status.INCOMPLETE, error
         folders.write_record(self.folder / folders.RUN, self.record)
@@ -167,8 +173,8 @@ class RunWriter:
             yield from share_error_note(shares.mean_error() or 0.0, shares.passages, errors)
 
     def _unused_notes(self) -> Iterator[Note]:
-        unchanged = {own["corridor"] for own in self.record["policies"] if not own["changed_lanes"]}
-        closed = {own.id for own in self._layout.corridors if own.is_shoulder} & unchanged
+        unchanged = {policy["corridor"] for policy in self.record["policies"] if not policy["changed_lanes"]}
+        closed = {corridor.id for corridor in self._layout.corridors if corridor.is_shoulder} & unchanged
         for corridor in sorted(set(self._totals.unused_lanes()) - closed) if self._expects_use else ():
             text = (
                 f"No vehicle entered the managed lane of corridor {corridor}. Perhaps no driver had a reason to. "

@@ -101,19 +101,19 @@ def _meaning(title: str, lanes: Mapping[str, int]) -> str | None:
 
 def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
     """Find the time and value columns. If two titles name the same time (Interval, Start Time), use the more exact."""
-    found: dict[TimePart | str, int] = {}
+    by_title: dict[TimePart | str, int] = {}
     for column, title in sorted(enumerate(sheet.header.cells), key=lambda entry: -exactness(entry[1])):
         if (meaning := _meaning(title, lanes) or part_of(title)) is None:
             continue
-        first = sheet.header.cell(found.setdefault(meaning, column))
-        if found[meaning] != column and (isinstance(meaning, str) or exactness(first) == exactness(title)):
+        first = sheet.header.cell(by_title.setdefault(meaning, column))
+        if by_title[meaning] != column and (isinstance(meaning, str) or exactness(first) == exactness(title)):
             raise InputError(f"{sheet.place(sheet.header)}: '{first}' and '{title}' are the same column. Remove one.")
-    if MAINLINE not in found:
+    if MAINLINE not in by_title:
         titles = [title for title in sheet.header.cells if suggest(key_of(title), [MAINLINE]).startswith("Did")]
         hint = f"Did you mean 'mainline' for '{titles[0]}'?" if titles else "Add it, or give its column that title."
         raise InputError(f"{sheet.place(sheet.header)}: the column 'mainline' is missing. {hint}")
-    times = {part: column for part, column in found.items() if isinstance(part, TimePart)}
-    return _Columns(times, {name: column for name, column in found.items() if isinstance(name, str)})
+    times = {part: column for part, column in by_title.items() if isinstance(part, TimePart)}
+    return _Columns(times, {name: column for name, column in by_title.items() if isinstance(name, str)})
 
 
 def _with_units(sheet: Sheet) -> Sheet:
@@ -197,10 +197,12 @@ def _bus_shares(sheet: Sheet, rows: list[Row], columns: _Columns, intervals: Int
         raise InputError(f"{sheet.place(sheet.header)}: there is both a count and a share of buses. Remove one.")
     if any(row.cell(column).endswith("%") for row in rows):
         return _shares(sheet, rows, column)
-    buses, mainline = (_flows(sheet, rows, own, intervals) for own in (column, columns.values[MAINLINE]))
-    for row in (row for row, own, total in zip(rows, buses, mainline, strict=True) if own > total):
+    buses, mainline = (
+        _flows(sheet, rows, counted_column, intervals) for counted_column in (column, columns.values[MAINLINE])
+    )
+    for row in (row for row, bus_flow, total in zip(rows, buses, mainline, strict=True) if bus_flow > total):
         raise InputError(f"{sheet.place(row, column)}: there are more buses than vehicles. 'mainline' includes buses.")
-    return [own / total if total else 0.0 for own, total in zip(buses, mainline, strict=True)]
+    return [bus_flow / total if total else 0.0 for bus_flow, total in zip(buses, mainline, strict=True)]
 
 
 def _shares(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
@@ -240,7 +242,10 @@ def _wrong_total(sheet: Sheet, rows: list[Row], column: int) -> Iterator[str]:
 
 def _wrong_row_totals(sheet: Sheet, rows: list[Row], counted: list[int]) -> Iterator[str]:
     for column in (k for k, title in enumerate(sheet.header.cells) if TOTAL.fullmatch(key_of(title))):
-        sums = map(sum, zip(*(read_column(sheet, rows, own, MAX_FLOW_VEH_H) for own in counted), strict=True))
+        sums = map(
+            sum,
+            zip(*(read_column(sheet, rows, counted_column, MAX_FLOW_VEH_H) for counted_column in counted), strict=True),
+        )
         wrong = (
             row for row, total in zip(rows, sums, strict=True) if not may_be(row.cell(column), total, len(counted))
         )

@@ -71,7 +71,7 @@ def _state_with(config: Config, classes: dict[str, str], folder: Path) -> dict[s
     states = [path for path in config.files("load-state") if path.is_file() and classes]
     for path in states:
         for node in (root := read_xml(path)).iter("vType"):
-            if own := classes.get(node.get("id", "").partition("@")[0]):
-                node.set("vClass", own)
+            if vehicle_class := classes.get(node.get("id", "").partition("@")[0]):
+                node.set("vClass", vehicle_class)
         write_xml(folder / path.name, root)
     return {"load-state": ",".join(str(folder / path.name) for path in states)} if states else {}

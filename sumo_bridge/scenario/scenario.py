@@ -155,7 +155,7 @@ class Scenario:
         if self.types.used_types - classes.keys() or self.config.get("load-state"):
             return
         # Ineligible vehicles may use the lane too.
-        admits_others = any(own.rule != "restricted" or own.hours for own in self.settings.policy.all_policies)
+        admits_others = any(policy.rule != "restricted" or policy.hours for policy in self.settings.policy.all_policies)
         if admits_others or any(corridor.is_shoulder for corridor in layout.corridors):
             return
         if not any(layout.is_eligible(*pair) for pair in used.items()):

@@ -30,8 +30,10 @@ def search_notes(
         yield Note(Topic.SEARCH, FIXED_DEMAND, "fixed_demand")
     if "toll.price" in keys and "toll.pricing" not in keys and settings.toll.pricing == "speed":
         yield Note(Topic.SEARCH, STARTING_PRICE, "starting_price")
-    best = trials[finalists[0]] if finalists else next(own for own in trials[START + 1 :] if not own.error)
-    for variable in (own for own in space.variables if own.key != ACCESS_COUNT and len(own.values) > 1):
+    best = trials[finalists[0]] if finalists else next(trial for trial in trials[START + 1 :] if not trial.error)
+    for variable in (
+        candidate for candidate in space.variables if candidate.key != ACCESS_COUNT and len(candidate.values) > 1
+    ):
         yield from _variable_notes(variable, best, screening)
 
 
@@ -39,7 +41,7 @@ def _variable_notes(variable: Variable, best: Trial, screening: Screening) -> It
     key, ends = variable.key, [variable.values[0], variable.values[-1]]
     probed = ends if variable.is_range else variable.values[:MOST_PROBED]
     if all(
-        gives_the_same(best, own, ALIKE) for own in screening.run([best.changes | {key: value} for value in probed])
+        gives_the_same(best, trial, ALIKE) for trial in screening.run([best.changes | {key: value} for value in probed])
     ):
         text = f"The setting {key} has no effect, or almost none, on the best screened design."
         yield Note(Topic.SEARCH, f"{text} It may need another setting, or act only in SUMO.", key)

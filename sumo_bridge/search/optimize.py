@@ -101,7 +101,7 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
 
 def _check(scenario: Scenario, plan: SearchPlan, how: Execution) -> None:
     named = [("maximize" if plan.goal.maximize else "minimize", plan.goal.measure), ("trade_off", plan.trade_off)]
-    for keyword, key in (*named, *(("require", own.measure) for own in plan.goal.requirements)):
+    for keyword, key in (*named, *(("require", requirement.measure) for requirement in plan.goal.requirements)):
         if key:
             check_measure(key, Simulator.MACRO, (), keyword)
     scenario.check_eligible()
@@ -116,7 +116,7 @@ def _check(scenario: Scenario, plan: SearchPlan, how: Execution) -> None:
 def _new_record(scenario: Scenario, plan: SearchPlan, space: Space, how: Execution) -> OptimizationRecord:
     common = folders.new_record(Status.INCOMPLETE, scenario.name, how.command, scenario.settings, scenario.layout)
     (case,) = plan_cases([plan.model], [0], {}, [Design(scenario.name, scenario, {})])  # Its name covers a user's code.
-    vary = {own.key: own.describe() for own in space.variables}
+    vary = {variable.key: variable.describe() for variable in space.variables}
     identity = [pack(scenario).digest, scenario.settings.given(), case.job.name, plan.screen_seeds, plan.simulator]
     identity += [vary, plan.goal, common["versions"]["sumo_bridge"], common["versions"]["sumo"]]
     return {
@@ -192,7 +192,7 @@ def _screen(
 
 
 def _check_measured(trials: list[Trial], goal: Goal) -> None:
-    for key in (goal.measure, *(own.measure for own in goal.requirements)):
+    for key in (goal.measure, *(requirement.measure for requirement in goal.requirements)):
         if all(math.isnan(value_in(trial.summary, key)) for trial in trials):
             raise InputError(f"No design has a value of {key}. Choose another measure. {MEASURES[key].definition}")
 
@@ -210,7 +210,7 @@ def _trial_table(trials: list[Trial], space: Space, goal: Goal) -> pd.DataFrame:
 
 def _titles(scenario: Scenario, finalists: list[Trial]) -> list[str]:
     with open_designs(scenario, [trial.changes for trial in finalists]) as designs:
-        return titles_of([Described(own.label, own.scenario, {}) for own in designs], with_prices=True)
+        return titles_of([Described(design.label, design.scenario, {}) for design in designs], with_prices=True)
 
 
 def _confirm(
@@ -224,12 +224,12 @@ def _confirm(
     with suppress(InputError):  # More trials may have found other finalists than an earlier search in this folder.
         stored = folders.read_record(folder / folders.STUDY)
         planned = list(map(name_of, designs))
-        is_other = [own["argument"] for own in stored["designs"][1:]] != planned or not set(stored["seeds"]) <= set(
-            seeds
-        )
+        is_other = [design["argument"] for design in stored["designs"][1:]] != planned or not set(
+            stored["seeds"]
+        ) <= set(seeds)
         how = replace(how, force=is_other)
     announce("Running the starting design and the finalists in SUMO.", how.progress)
-    named, ranking = {f"Finalist {k}": own for k, own in enumerate(designs, 1)}, Ranking(plan.goal.measure)
+    named, ranking = {f"Finalist {k}": changes for k, changes in enumerate(designs, 1)}, Ranking(plan.goal.measure)
     study = run_study(scenario, [plan.model], seeds, folder, how, None, Simulator.SUMO, named, ranking, (), "Start")
     for name, error in study.meta["failed"].items():
         raise BridgeError(f"The run {name} failed: {error}\nThe same command carries on from the runs that are done.")

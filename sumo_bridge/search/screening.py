@@ -42,19 +42,19 @@ class Screening:
         self.stored_count = len(self._known)
 
     def run(self, designs: Sequence[Changes]) -> list[Trial]:
-        new = [own for own in designs if name_of(own) not in self._known]
+        new = [changes for changes in designs if name_of(changes) not in self._known]
         with ThreadPoolExecutor(self._jobs_at_once) as threads:  # A new road waits for netconvert.
             jobs = dict(zip(map(name_of, new), threads.map(self._jobs, new), strict=True))
-        distinct = {job.name: job for own in jobs.values() for job in own}
+        distinct = {job.name: job for of_design in jobs.values() for job in of_design}
         outcomes: dict[str, RunOutcome] = {}
         if distinct:
             self._inputs.keep_only(distinct.values())
             tasks = self._inputs.tasks(list(distinct.values()), with_tables=())
-            outcomes = {own.name: own for own in self._pool(tasks, self._inputs.bundles)}
+            outcomes = {outcome.name: outcome for outcome in self._pool(tasks, self._inputs.bundles)}
         for changes in designs:
             if own_jobs := jobs.get(name_of(changes)):
                 self._keep(_trial(changes, [outcomes[job.name] for job in own_jobs]))
-        return [self._known[name_of(own)] for own in designs]
+        return [self._known[name_of(changes)] for changes in designs]
 
     def _jobs(self, changes: Changes) -> list[Job]:
         """No jobs if the values do not fit together, or do not fit the road. The design is then a failed trial."""
@@ -87,7 +87,7 @@ def _read_log(path: Path) -> list[Trial]:
 
 
 def _trial(changes: Changes, outcomes: list[RunOutcome]) -> Trial:
-    if error := next((own.error for own in outcomes if own.error), None):
+    if error := next((outcome.error for outcome in outcomes if outcome.error), None):
         return Trial(changes, {}, {}, error)
     records = [outcome.record for outcome in outcomes]
     values = values_by_key([record["summary"] for record in records])

@@ -45,7 +45,7 @@ class Variable(NamedTuple):
 class Space:
     def __init__(self, vary: Any, scenario: Scenario) -> None:
         self.variables = [_variable(key, given) for key, given in _by_key(vary).items()]
-        counts = next((own.values for own in self.variables if own.key == ACCESS_COUNT), [])
+        counts = next((variable.values for variable in self.variables if variable.key == ACCESS_COUNT), [])
         self._points = (
             possible_access_points(scenario.layout, scenario.network, bool(scenario.source)) if counts else []
         )
@@ -56,12 +56,14 @@ class Space:
             )
         # After the variables, there is one axis for the position of each access point.
         self.axes = [*self.variables, *[Variable(ACCESS_POSITIONS, self._points, True)] * max(counts, default=0)]
-        self.keys = [ACCESS_POSITIONS if own.key == ACCESS_COUNT else own.key for own in self.variables]
+        self.keys = [ACCESS_POSITIONS if variable.key == ACCESS_COUNT else variable.key for variable in self.variables]
         if len(set(map(full_key, self.keys))) < len(self.keys):
-            raise InputError(f"`vary` has a setting twice: {some(own.key for own in self.variables)}. Remove one.")
+            raise InputError(
+                f"`vary` has a setting twice: {some(variable.key for variable in self.variables)}. Remove one."
+            )
         # A price has no effect without a toll, so to vary one means to try a HOT lane.
         tables = {full_key(key).partition(".")[0] for key in self.keys}
-        has_toll = any(own.rule == "toll" for own in scenario.settings.policy.all_policies)
+        has_toll = any(policy.rule == "toll" for policy in scenario.settings.policy.all_policies)
         sets_rule = any(full_key(key).endswith(".rule") for key in self.keys)
         self.implied: Changes = {"rule": "toll"} if "toll" in tables and not (has_toll or sets_rule) else {}
 
@@ -69,27 +71,29 @@ class Space:
     def columns(self) -> dict[str, ColumnKind]:
         """What trials.csv may hold for each setting, so that an edit of the table is noticed."""
         columns: dict[str, ColumnKind] = {key: [value] for key, value in self.implied.items()}
-        for own, key in zip(self.variables, self.keys, strict=True):
-            is_words = all(isinstance(value, str) and not re.fullmatch(NUMBER, value) for value in own.values)
-            is_number = own.is_ordered and own.key != ACCESS_COUNT and not isinstance(own.values[0], bool)
-            columns[key] = own.values if is_words else "number" if is_number else "any"
+        for variable, key in zip(self.variables, self.keys, strict=True):
+            is_words = all(isinstance(value, str) and not re.fullmatch(NUMBER, value) for value in variable.values)
+            is_number = (
+                variable.is_ordered and variable.key != ACCESS_COUNT and not isinstance(variable.values[0], bool)
+            )
+            columns[key] = variable.values if is_words else "number" if is_number else "any"
         return columns
 
     @property
     def size(self) -> int:
         return math.prod(
-            sum(math.comb(len(self._points), count) for count in own.values)
-            if own.key == ACCESS_COUNT
-            else len(own.values)
-            for own in self.variables
+            sum(math.comb(len(self._points), count) for count in variable.values)
+            if variable.key == ACCESS_COUNT
+            else len(variable.values)
+            for variable in self.variables
         )
 
     def all_designs(self) -> Iterator[Changes]:
         choices = (
-            [_joined(points) for count in own.values for points in combinations(self._points, count)]
-            if own.key == ACCESS_COUNT
-            else own.values
-            for own in self.variables
+            [_joined(points) for count in variable.values for points in combinations(self._points, count)]
+            if variable.key == ACCESS_COUNT
+            else variable.values
+            for variable in self.variables
         )
         return (self.implied | dict(zip(self.keys, values, strict=True)) for values in product(*choices))
 
@@ -97,10 +101,10 @@ class Space:
         """None if two access points would be at the same place."""
         values = [axis.values[index] for axis, index in zip(self.axes, indices, strict=True)]
         points, changes = values[len(self.variables) :], dict(self.implied)
-        for own, key, value in zip(self.variables, self.keys, values, strict=False):
-            if own.key == ACCESS_COUNT and len(set(points[:value])) < value:
+        for variable, key, value in zip(self.variables, self.keys, values, strict=False):
+            if variable.key == ACCESS_COUNT and len(set(points[:value])) < value:
                 return None
-            changes[key] = _joined(points[:value]) if own.key == ACCESS_COUNT else value
+            changes[key] = _joined(points[:value]) if variable.key == ACCESS_COUNT else value
         return changes
 
     def distance(self, first: Changes, second: Changes) -> float:
@@ -108,15 +112,20 @@ class Space:
 
         So a setting that matters little cannot make two designs look different that are alike in all else.
         """
-        settings = [own for own in self.variables if own.key != ACCESS_COUNT]
-        if any(first[own.key] != second[own.key] for own in settings if not own.is_range):
+        settings = [variable for variable in self.variables if variable.key != ACCESS_COUNT]
+        if any(first[variable.key] != second[variable.key] for variable in settings if not variable.is_range):
             return 1.0
-        if ranges := [own for own in settings if own.is_range]:
-            return min(abs(first[own.key] - second[own.key]) / (own.values[-1] - own.values[0]) for own in ranges)
+        if ranges := [variable for variable in settings if variable.is_range]:
+            return min(
+                abs(first[variable.key] - second[variable.key]) / (variable.values[-1] - variable.values[0])
+                for variable in ranges
+            )
         return self._access_distance(first[ACCESS_POSITIONS], second[ACCESS_POSITIONS]) if self._points else 0.0
 
     def _access_distance(self, *pair: str) -> float:
-        first, second = (load_settings({ACCESS_POSITIONS: own}).corridor.access_points_m or [] for own in pair)
+        first, second = (
+            load_settings({ACCESS_POSITIONS: positions}).corridor.access_points_m or [] for positions in pair
+        )
         if len(first) != len(second):
             return 1.0
         span = self._points[-1] - self._points[0] if len(self._points) > 1 else 1
@@ -147,8 +156,8 @@ def _variable(key: str, given: Any) -> Variable:
         raise InputError(f"`vary`: {key} is no part of a design. To see its effect, sweep it in `sumo_bridge.compare`.")
     if isinstance(given, tuple) and len(given) in (2, 3) and all(isinstance(end, Real) for end in given):
         given = ":".join(f"{end:f}" for end in given)
-    if isinstance(given, str) and (found := RANGE.fullmatch(given)):
-        variable = Variable(key, _steps(key, *found.groups()), True)
+    if isinstance(given, str) and (match := RANGE.fullmatch(given)):
+        variable = Variable(key, _steps(key, *match.groups()), True)
     else:
         listed = [parse_value(word.strip()) for word in given.split(",")] if isinstance(given, str) else given
         variable = Variable(key, distinct_values(key, listed), False)

@@ -23,13 +23,13 @@ def pick_finalists(trials: list[Trial], space: Space, goal: Goal, most: int) -> 
     """The numbers of the best trials that differ from each other, and from the start, in design and in result."""
     picked: list[int] = []
     for number in sorted(range(START + 1, len(trials)), key=lambda k: goal.rank(trials[k].summary)):
-        own = trials[number]
-        if own.error or len(picked) == most:
+        trial = trials[number]
+        if trial.error or len(picked) == most:
             continue
         is_new = not any(
-            gives_the_same(own, trials[other], ALIKE if picked else SAME_RUN) for other in (START, *picked)
+            gives_the_same(trial, trials[other], ALIKE if picked else SAME_RUN) for other in (START, *picked)
         )
-        if is_new and all(space.distance(own.changes, trials[other].changes) >= APART for other in picked):
+        if is_new and all(space.distance(trial.changes, trials[other].changes) >= APART for other in picked):
             picked.append(number)
     return picked
 
@@ -52,14 +52,14 @@ def sumo_verdict(runs: Mapping[int, pd.DataFrame], trials: list[Trial], goal: Go
 
     The best of several finalists looks too good by chance. Bonferroni's correction widens its interval for that.
     """
-    keys = {goal.measure, *(own.measure for own in goal.requirements)}
+    keys = {goal.measure, *(requirement.measure for requirement in goal.requirements)}
     values = {
-        number: pd.DataFrame([{key: value_in(row, key) for key in keys} for row in own.to_dict("records")])
-        for number, own in runs.items()
+        number: pd.DataFrame([{key: value_in(row, key) for key in keys} for row in of_design.to_dict("records")])
+        for number, of_design in runs.items()
     }
-    means = {number: own.mean().to_dict() for number, own in values.items()}
+    means = {number: by_seed.mean().to_dict() for number, by_seed in values.items()}
     best = min(means, key=lambda number: goal.rank(means[number]))
-    replications = 1 if all(is_repeated(own["person_hours"]) for own in runs.values()) else None
+    replications = 1 if all(is_repeated(of_design["person_hours"]) for of_design in runs.values()) else None
 
     def difference(number: int, other: int, confidence: float = CONFIDENCE) -> Estimate:
         return estimate((values[number][goal.measure] - values[other][goal.measure])[:replications], confidence)
@@ -67,10 +67,10 @@ def sumo_verdict(runs: Mapping[int, pd.DataFrame], trials: list[Trial], goal: Go
     change = difference(best, START, 1 - (1 - CONFIDENCE) / (len(runs) - 1))
     is_gain = change.verdict is (Verdict.HIGHER if goal.maximize else Verdict.LOWER)
     verdict = _verdict(means, best, change, goal, SearchOutcome.CONFIRMED if is_gain else SearchOutcome.NOT_CONFIRMED)
-    pairs = {pair: own for pair in combinations(runs, 2) if (own := difference(*pair)).low > 0 or own.high < 0}
+    pairs = {pair: gap for pair in combinations(runs, 2) if (gap := difference(*pair)).low > 0 or gap.high < 0}
     predicted = {number: value_in(trials[number].summary, goal.measure) for number in runs}
     verdict["pairs_told_apart"] = len(pairs)
-    verdict["pairs_in_order"] = sum((predicted[a] - predicted[b]) * own.mean > 0 for (a, b), own in pairs.items())
+    verdict["pairs_in_order"] = sum((predicted[a] - predicted[b]) * gap.mean > 0 for (a, b), gap in pairs.items())
     return verdict
 
 

@@ -80,8 +80,8 @@ def _read_sheets(path: Path, is_header: Callable[[list[str]], bool], sheet: str 
     if start != WORKBOOK:
         text = read_text(path, or_windows=True)
         rows = {mark: _csv_rows(path, io.StringIO(text), mark) for mark in DELIMITERS}
-        found = (_below_header(str(path), list(own), is_header, mark) for mark, own in rows.items())
-        return list(islice(filter(None, found), 1))
+        readings = (_below_header(str(path), list(split_rows), is_header, mark) for mark, split_rows in rows.items())
+        return list(islice(filter(None, readings), 1))
     tables = {
         title: table
         for title, rows in _workbook(path, sheet)
@@ -110,8 +110,8 @@ def stream_sheets(path: Path, is_header: Callable[[list[str]], bool]) -> Iterato
         return
     with open_text(path) as text:
         top = list(islice(text, MAX_TITLE_LINES))
-        found = (_below_header(str(path), list(_csv_rows(path, top, mark)), is_header, mark) for mark in DELIMITERS)
-        if (sheet := next(filter(None, found), None)) is None:
+        readings = (_below_header(str(path), list(_csv_rows(path, top, mark)), is_header, mark) for mark in DELIMITERS)
+        if (sheet := next(filter(None, readings), None)) is None:
             yield []
             return
         rows = _csv_rows(path, chain(top, text), str(sheet.delimiter))

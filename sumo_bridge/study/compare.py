@@ -86,7 +86,7 @@ def check_measure(key: str, simulator: Simulator, settings: Iterable[Source | Se
     if simulator is Simulator.MACRO and not is_given_by_ctm(key):
         hint = "Choose another measure, or use `sumo_bridge.compare` in SUMO."
         raise InputError(f"`{keyword}`: the cell transmission model does not give {key}. {hint}")
-    if key in EMISSIONS and not all(load_settings(own).measures.emissions for own in settings):
+    if key in EMISSIONS and not all(load_settings(source).measures.emissions for source in settings):
         raise InputError(f"`{keyword}`: {key} needs the setting emissions=true.")
 
 
@@ -102,7 +102,9 @@ def _run_all(tasks: list[Task], total: int, bundles: Bundles, store: Store, how:
 def _input_notes(designs: list[Design], inputs: JobInputs, cases: list[Case]) -> list[Note]:
     texts = [*(text for design in designs for text in design.scenario.notes), *inputs.notes]
     texts += [
-        SAME_DESIGN.format(own.label, designs[0].label) for own in designs[1:] if _is_same_design(own, designs[0])
+        SAME_DESIGN.format(design.label, designs[0].label)
+        for design in designs[1:]
+        if _is_same_design(design, designs[0])
     ]
     given_shares = {design.demand.get(SHARE) for design in designs}, {case.values.get(SHARE) for case in cases}
     if any(len(shares) > 1 for shares in given_shares):
@@ -114,6 +116,8 @@ def _input_notes(designs: list[Design], inputs: JobInputs, cases: list[Case]) ->
 
 def _is_same_design(design: Design, first: Design) -> bool:
     scenario, baseline = design.scenario, first.scenario
-    all_open = all(policy.rule == "open" for own in (scenario, baseline) for policy in own.settings.policy.all_policies)
+    all_open = all(
+        policy.rule == "open" for road in (scenario, baseline) for policy in road.settings.policy.all_policies
+    )
     rest_alike = scenario.settings.model_dump(exclude={"policy"}) == baseline.settings.model_dump(exclude={"policy"})
     return not design.demand and (not design.identity or (all_open and rest_alike and scenario.name == baseline.name))

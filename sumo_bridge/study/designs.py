@@ -41,7 +41,7 @@ class Design(NamedTuple):
         kinds = {interface.access for _, interface in layout.interfaces}
         access = {Access.GATE: "access points", Access.CONTINUOUS: "continuous access"}
         policies = Policies(self.scenario.settings, layout).describe()
-        rules = {own["corridor"]: own["description"] for own in policies}
+        rules = {record["corridor"]: record["description"] for record in policies}
         words = [*set(rules.values())]
         if len(words) > 1:
             words = [f"{rule} on {corridor}" for corridor, rule in rules.items()]
@@ -65,11 +65,11 @@ class Design(NamedTuple):
 
 
 def describe_designs(designs: Sequence[Design]) -> list[DesignRecord]:
-    made = titles_of([Described(own.label, own.scenario, own.demand) for own in designs])
-    taken = {own.label for own in designs if own.is_named}
+    made = titles_of([Described(design.label, design.scenario, design.demand) for design in designs])
+    taken = {design.label for design in designs if design.is_named}
     return [
-        own.describe(own.label if own.is_named or title in taken else title)
-        for own, title in zip(designs, made, strict=True)
+        design.describe(design.label if design.is_named or title in taken else title)
+        for design, title in zip(designs, made, strict=True)
     ]
 
 
@@ -97,19 +97,19 @@ def designs_on(day: str, first: Scenario, others: Designs, first_name: str | Non
     """The designs with the demand of one measured day. Their runs' names depend on that day's files."""
     with (
         first.reopened(first.name, {"day": day}) as on_day,
-        open_designs(on_day, others, first_name) as (own, *designs),
+        open_designs(on_day, others, first_name) as (base, *designs),
     ):
         identity = pack(on_day).digest + repr(on_day.settings.corridor.flow_limits)
         identity += "".join(repr(place) for place in on_day.settings.macro.bottlenecks if place.capacity_veh_h_lane)
-        yield [own._replace(identity=identity), *designs]
+        yield [base._replace(identity=identity), *designs]
 
 
 def _split_name(given: Any) -> tuple[str | None, Any]:
     """The name and the design in a text such as "HOT lane: rule=toll"."""
     if not isinstance(given, str) or os.path.exists(given):
         return None, given
-    found = NAMED.fullmatch(given) or NAMED_WITH_EQUALS.fullmatch(given)
-    return (found[1].strip(), found[2]) if found else (None, given)
+    match = NAMED.fullmatch(given) or NAMED_WITH_EQUALS.fullmatch(given)
+    return (match[1].strip(), match[2]) if match else (None, given)
 
 
 def _label(given: Any) -> str:

@@ -202,7 +202,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     design.scenario.check_settings(in_force)
     if in_force.demand.carpool_shift:
         check_shiftable(design.scenario, point.scale or 1.0)
-    has_toll = any(own.rule == "toll" for own in in_force.policy.all_policies)
+    has_toll = any(policy.rule == "toll" for policy in in_force.policy.all_policies)
     rules = {kind: own_rule(kind, kind.name_in(in_force)) for kind in [PRICING] * has_toll + [METERING]}
     code = "".join(fingerprint(user_code) for user_code in (chosen.own, *rules.values()) if user_code)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])
@@ -275,9 +275,9 @@ def _number(point: Mapping[str, Any], key: str, low: float, high: float) -> floa
     return float(point[key]) if key in point else None
 
 
-def _pickled(value: Any, own: Any, what: str) -> bytes:
-    """Pickle `value`. The code of `own`, the user's model or rule in it, is included unless it is installed."""
-    module = sys.modules.get(getattr(own, "__module__", ""))
+def _pickled(value: Any, user_code: Any, what: str) -> bytes:
+    """Pickle `value`. The code of `user_code`, the user's model or rule in it, is included unless it is installed."""
+    module = sys.modules.get(getattr(user_code, "__module__", ""))
     by_value = module is not None and not is_installed(module)
     with _PICKLING:
         try:

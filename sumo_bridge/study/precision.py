@@ -35,12 +35,12 @@ class Precision(NamedTuple):
 
     @classmethod
     def parse(cls, given: Any) -> "Precision":
-        found = re.fullmatch(r"(\d*\.?\d+)\s*(%?)", str(given).strip())
-        if not isinstance(given, str | Real) or not found or not float(found[1]):
+        match = re.fullmatch(r"(\d*\.?\d+)\s*(%?)", str(given).strip())
+        if not isinstance(given, str | Real) or not match or not float(match[1]):
             raise InputError(
                 f"`precision` is {given!r}. Give a percentage such as 2%, or a number in the measure's unit."
             )
-        return cls(float(found[1]) / (100 if found[2] else 1), bool(found[2]))
+        return cls(float(match[1]) / (100 if match[2] else 1), bool(match[2]))
 
     def text(self, measure: Measure, times: float = 1.0) -> str:
         size = times * self.size

@@ -137,7 +137,9 @@ class Store:
         finished = [self._finished(case) for case in cases]
         runs = pd.DataFrame(map(self._row, cases, finished))
         self._record |= as_record([*study_notes([run for run in finished if run]), *self.notes])
-        self._record["policies"] = list({repr(own): own for run in finished if run for own in run.policies}.values())
+        self._record["policies"] = list(
+            {repr(policy): policy for run in finished if run for policy in run.policies}.values()
+        )
         write_table(self._folder / "runs.csv", runs)
         classes = pd.DataFrame(self._class_rows(finished))
         self._record["has_classes"] = not classes.empty
@@ -167,7 +169,9 @@ class Store:
 
     def _class_rows(self, finished: list[FinishedRun | None]) -> Iterator[dict[str, Any]]:
         for run in filter(None, finished):
-            yield from (self._labels(run.case) | {"vehicle_class": name} | own for name, own in run.by_class.items())
+            yield from (
+                self._labels(run.case) | {"vehicle_class": name} | summary for name, summary in run.by_class.items()
+            )
 
     def _labels(self, case: Case) -> dict[str, Any]:
         design = {"design": case.design} if self._record["designs"] else {}
@@ -254,11 +258,11 @@ def _unequal_demand_notes(runs: list[FinishedRun]) -> Iterator[Note]:
     first = {(run.case.model, *run.conditions[1:]): run.summary for run in runs if run.case.design == base}
     for design in dict.fromkeys(run.case.design for run in runs if run.case.design != base):
         keyed = ((r.summary, (r.case.model, *r.conditions[1:])) for r in runs if r.case.design == design)
-        pairs = [(own, first[key]) for own, key in keyed if key in first]
+        pairs = [(summary, first[key]) for summary, key in keyed if key in first]
         # A carpool shift changes the vehicles on purpose.
         for measure in ("persons",) if any(run.case.job.carpool_shift for run in runs) else ("vehicles", "persons"):
-            counts = [(own[measure] or 0, other[measure] or 0) for own, other in pairs if other.get(measure)]
-            if any(abs(own - other) > 1 for own, other in counts):
+            counts = [(summary[measure] or 0, other[measure] or 0) for summary, other in pairs if other.get(measure)]
+            if any(abs(count - other) > 1 for count, other in counts):
                 own_mean, other_mean = (sum(column) / len(counts) for column in zip(*counts, strict=True))
                 text = (
                     f"The demand differs between designs: {design} has {own_mean:,.0f} {measure} a run, and {base} has "
@@ -278,7 +282,7 @@ def _incident_notes(runs: list[FinishedRun]) -> Iterator[Note]:
     for model in dict.fromkeys(run.case.model for run in paired):
         for key, what in INCIDENTS.items():
             pairs = [(r.summary[key] or 0, native[r.conditions][key] or 0) for r in paired if r.case.model == model]
-            worse = sum(own > other and (key != "unfinished_veh" or not other) for own, other in pairs)
+            worse = sum(count > other and (key != "unfinished_veh" or not other) for count, other in pairs)
             if worse:
                 model_total, native_total = map(sum, zip(*pairs, strict=True))
                 text = (
@@ -320,14 +324,14 @@ def _merged_run_notes(runs: list[FinishedRun]) -> Iterator[Note]:
         for note in dict.fromkeys(run.notes):
             by_kind[note.kind, seen[note.kind]].append((run.case, note))
             seen[note.kind] += 1
-    for found in by_kind.values():
-        case, first = found[0]
-        if len(found) == len(runs) and all(note == first for _, note in found):
+    for of_kind in by_kind.values():
+        case, first = of_kind[0]
+        if len(of_kind) == len(runs) and all(note == first for _, note in of_kind):
             yield first
             continue
         design = [case.design] if any(run.case.design != case.design for run in runs) else []
         point = (f"{key}={value}" for key, value in case.values.items())
         example = ", ".join([*design, case.model, f"seed {case.seed}", *point])
-        by_model = Counter(own.model for own, _ in found)
+        by_model = Counter(noted_case.model for noted_case, _ in of_kind)
         models = f", with {' and '.join(by_model)}" * (len(by_model) < len({run.case.model for run in runs}))
-        yield first._replace(text=f"{first.text} (In {len(found)} of {len(runs)} runs{models}. Shown for {example}.)")
+        yield first._replace(text=f"{first.text} (In {len(of_kind)} of {len(runs)} runs{models}. Shown for {example}.)")

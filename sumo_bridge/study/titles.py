@@ -28,14 +28,14 @@ class Described(NamedTuple):
 
 def titles_of(designs: Sequence[Described], with_prices: bool = False) -> list[str]:
     """Each name has the kind of lane, and what else sets the design apart. No two are equal."""
-    first, lanes = designs[0], [_lane_name(own.scenario) for own in designs]
-    features = [dict(_features(own.scenario)) for own in designs]
+    first, lanes = designs[0], [_lane_name(design.scenario) for design in designs]
+    features = [dict(_features(design.scenario)) for design in designs]
     titles = []
-    for design, lane, own in zip(designs, lanes, features, strict=True):
+    for design, lane, its_features in zip(designs, lanes, features, strict=True):
         alike = [other for other, its_lane in zip(features, lanes, strict=True) if its_lane == lane]
         apart = [
             words
-            for key, words in own.items()
+            for key, words in its_features.items()
             if features[0].get(key, words) != words
             or any(other.get(key) != words for other in alike)
             or (with_prices and key == "price")
@@ -51,14 +51,14 @@ def titles_of(designs: Sequence[Described], with_prices: bool = False) -> list[s
 def _lane_name(scenario: Scenario) -> str:
     policies = Policies(scenario.settings, scenario.layout)
     return " and ".join(
-        dict.fromkeys(own.name(road) for own, road in zip(policies, scenario.layout.corridors, strict=True))
+        dict.fromkeys(policy.name(road) for policy, road in zip(policies, scenario.layout.corridors, strict=True))
     )
 
 
 def _features(scenario: Scenario) -> Iterator[tuple[str, str]]:
     settings = scenario.settings
     policy, toll, metering = settings.policy, settings.toll, settings.metering
-    if any(own.rule == "toll" for own in policy.all_policies):
+    if any(rules.rule == "toll" for rules in policy.all_policies):
         yield "price", f"price {toll.price:g}" if toll.pricing == "fixed" else PRICINGS.get(toll.pricing, toll.pricing)
         yield "free", f"HOV {policy.min_occupancy or 2}+ free"
     if policy.rule != "open":
@@ -66,7 +66,9 @@ def _features(scenario: Scenario) -> Iterator[tuple[str, str]]:
     yield "access", _access(scenario.layout, settings.corridor.access_points_m)
     yield (
         "separation",
-        f"{own} separation" if (own := settings.corridor.separation) not in (None, "none") else "no friction",
+        f"{separation} separation"
+        if (separation := settings.corridor.separation) not in (None, "none")
+        else "no friction",
     )
     rate = f"ramp meters at {metering.rate_veh_h:g} veh/h" if metering.rate_veh_h else f"{metering.rule} ramp meters"
     bypass = " with an HOV bypass" * (metering.bypass and metering.rule != "none")
@@ -87,11 +89,11 @@ def _other_changes(design: Described, first: Described) -> list[str]:
     if design.scenario.name != first.scenario.name:
         path = Path(design.scenario.name)
         return [path.parent.name if path.name == SURVEYED and path.parent.name else path.stem]
-    own, baseline = design.scenario.settings, first.scenario.settings
+    settings, baseline = design.scenario.settings, first.scenario.settings
     changed = {
         key.rpartition(".")[2]: value
         for key in setting_keys()
-        if key not in IN_WORDS and (value := own.value_of(key)) != baseline.value_of(key)
+        if key not in IN_WORDS and (value := settings.value_of(key)) != baseline.value_of(key)
     }
     changed |= design.demand
     if len(changed) > MOST_SETTINGS or any(isinstance(value, dict | list) for value in changed.values()):

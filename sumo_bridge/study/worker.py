@@ -264,7 +264,7 @@ def _run_on_cluster(client: Any, tasks: list[Task], bundles: Bundles) -> Outcome
 
     # Bundles are submitted as tasks, not scattered, so Dask can recreate them if the workers that hold them die.
     sent = {key: client.submit(Bundle, bundle.files, pure=False) for key, bundle in bundles.items()}
-    names = {client.submit(run_on_dask_worker, own, sent[own.job.files], pure=False): own.job.name for own in tasks}
+    names = {client.submit(run_on_dask_worker, task, sent[task.job.files], pure=False): task.job.name for task in tasks}
     for future in distributed.as_completed(list(names), loop=client.loop):
         name = names.pop(future)
         try:

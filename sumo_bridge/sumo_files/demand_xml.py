@@ -37,15 +37,15 @@ class DemandFiles:
 
     def named_lanes(self, vehicle: ET.Element, among: Set[str]) -> list[str]:
         """Which of departLane and arrivalLane name a lane in `among`. If the edge is unknown, the index decides."""
-        routes, found = list(self.routes_of(vehicle)), []
+        routes, ties = list(self.routes_of(vehicle)), []
         for key, end, zones in (("departLane", 0, "from"), ("arrivalLane", -1, "to")):
             index = vehicle.get(key, "")
             if routes and not any(name.startswith(zones) and name != zones for name in vehicle.attrib):
                 is_named = any(f"{route[end]}_{index}" in among for route in routes)
             else:
                 is_named = index.isdigit() and any(lane.endswith(f"_{index}") for lane in among)
-            found += [key] * is_named
-        return found
+            ties += [key] * is_named
+        return ties
 
     def classes_of(self, vehicle: ET.Element) -> set[str]:
         leaves = self.demand.leaves(vehicle.get("type", DEFAULT_TYPE))

@@ -174,10 +174,10 @@ class Network:
 
     def speed_limit(self, edge: str, lane: Lane, vehicle_class: str) -> float:
         """A speed limit for the vehicle class replaces the lane's limit, but a speed sign can lower it."""
-        own = self.class_limits.get(self.edges[edge].type, {}).get(vehicle_class)
-        if own is None:
+        class_limit = self.class_limits.get(self.edges[edge].type, {}).get(vehicle_class)
+        if class_limit is None:
             return lane.speed
-        return min(own, lane.speed) if lane.signed else own
+        return min(class_limit, lane.speed) if lane.signed else class_limit
 
     def changed(self, lanes: Mapping[str, Attributes]) -> "Network":
         """A copy in which these lanes have these attributes. It shares the other edges."""

@@ -46,18 +46,18 @@ class NetworkXml:
 
     def right_of_way(self) -> dict[str, set[tuple[LaneLink, LaneLink]]]:
         """For each junction, the pairs (link, link that it must yield to)."""
-        by_lane, found = defaultdict(list), {}
+        by_lane, indices = defaultdict(list), {}
         for link in self.road_links:
             by_lane[link.source].append(link)
         for junction in self.root.iterfind("junction[request]"):
             links = [link for lane in junction.get("incLanes", "").split() for link in by_lane[lane]]
-            found[junction.attrib["id"]] = {
+            indices[junction.attrib["id"]] = {
                 (link, other)
                 for link, request in zip(links, junction.iter("request"), strict=False)
                 for other, bit in zip(links, reversed(request.attrib["response"]), strict=False)
                 if bit == "1"
             }
-        return found
+        return indices
 
 
 class Rebuilt(NamedTuple):
@@ -133,10 +133,12 @@ def _restore_signals(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, La
             for key in SIGNAL_KEYS:
                 new.links[link].attrib.pop(key, None)
             new.links[link].attrib |= {key: before.attrib[key] for key in SIGNAL_KEYS if key in before.attrib}
-        made, own = ([node for node in net.root.iterfind("tlLogic") if node.get("id") == light] for net in (new, old))
+        made, original = (
+            [node for node in net.root.iterfind("tlLogic") if node.get("id") == light] for net in (new, old)
+        )
         if made:
             at = list(new.root).index(made[0])
-            new.root[at : at + len(made)] = own
+            new.root[at : at + len(made)] = original
 
 
 def _other_changes(old: NetworkXml, new: NetworkXml, intended: Set[LaneLink]) -> Iterator[str]:

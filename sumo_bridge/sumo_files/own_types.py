@@ -46,22 +46,22 @@ def restore_own_types(path: Path, vehicles: Container[str], classes: Mapping[str
 def _restored(lines: Iterable[bytes], vehicles: Container[str]) -> Iterator[bytes]:
     is_in_definition = False
     for line in lines:
-        found = OWN_TYPE.search(line)
+        match = OWN_TYPE.search(line)
         if is_in_definition:
             is_in_definition = b"</vType>" not in line
-        elif not found or unescape(found[3].decode()) not in vehicles:
+        elif not match or unescape(match[3].decode()) not in vehicles:
             yield line
-        elif found[1] == b"<vType id":
+        elif match[1] == b"<vType id":
             is_in_definition = not line.rstrip().endswith(b"/>")
         else:
-            yield line[: found.end(2)] + line[found.end(3) :]
+            yield line[: match.end(2)] + line[match.end(3) :]
 
 
 def _with_classes(lines: Iterable[bytes], classes: Mapping[str, str]) -> Iterator[bytes]:
     for line in lines:
-        found = DEFINITION.search(line)
-        if own := found and classes.get(unescape(found[1].decode())):
-            yield re.sub(rb' vClass="[^"]*"', f' vClass="{own}"'.encode(), line)
+        match = DEFINITION.search(line)
+        if vehicle_class := match and classes.get(unescape(match[1].decode())):
+            yield re.sub(rb' vClass="[^"]*"', f' vClass="{vehicle_class}"'.encode(), line)
         elif OWN_CLASS.encode() not in line:
             yield line
 
@@ -89,7 +89,9 @@ def _state_notes(state: Path, demand: DeclaredDemand) -> Iterator[str]:
     scan_xml(state, start)
     declared = classes | demand.classes
     if changed := [
-        name for name, own in classes.items() if "@" in name and declared.get(shared_type(name), own) != own
+        name
+        for name, vehicle_class in classes.items()
+        if "@" in name and declared.get(shared_type(name), vehicle_class) != vehicle_class
     ]:
         yield OTHER_CLASSES.format(len(changed), changed[0])
     if slowed:

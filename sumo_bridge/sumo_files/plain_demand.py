@@ -42,7 +42,7 @@ OF_JOURNEY = {"from", "to", "via", "route", "departLane", "departSpeed", "depart
 TIMETABLE = ("begin", "end", "period")
 DEMAND_OPTIONS = ("additional-files", "route-files")  # In the order in which SUMO loads them.
 STUB, STUB_LANES = "stub", 100  # The edge is wide enough for any demand.
-UNCHECKED = {f"xml-validation{own}": "never" for own in ("", ".net", ".routes")}  # The examples' run checks them.
+UNCHECKED = {f"xml-validation{suffix}": "never" for suffix in ("", ".net", ".routes")}  # The examples' run checks them.
 
 Files = dict[str, list[ET.Element]]  # The root elements of the files, by the option that names them.
 Departures = dict[tuple[int, str], "array[float]"]  # By the number of the flow or vehicle in the files, and by type.
@@ -88,7 +88,7 @@ def _plain_files(config: Config, demand: DeclaredDemand) -> Files:
 
 def _is_plain(node: ET.Element) -> bool:
     if node.tag in VEHICLES:
-        return node.attrib.keys() <= {"id", *OF_DEPARTURE, *OF_JOURNEY} and all(own.tag == "route" for own in node)
+        return node.attrib.keys() <= {"id", *OF_DEPARTURE, *OF_JOURNEY} and all(child.tag == "route" for child in node)
     return node.tag not in NOT_PLAIN and not (node.tag == "param" and ROUTING.fullmatch(node.get("key", "")))
 
 
@@ -183,9 +183,9 @@ def _drive(
     routes = ET.Element("routes")
     for number, (declared, kind) in enumerate(examples):
         journey = {key: value for key, value in declared.attrib.items() if key in OF_JOURNEY}
-        own = {"id": f"{declared.attrib['id']}.{number}", "type": kind, "depart": number, **journey}
-        element(routes, "vehicle" if "route" in journey or len(declared) else "trip", own).extend(declared)
-    roots = {option: list(map(_without_vehicles, own)) for option, own in files.items()}
+        attributes = {"id": f"{declared.attrib['id']}.{number}", "type": kind, "depart": number, **journey}
+        element(routes, "vehicle" if "route" in journey or len(declared) else "trip", attributes).extend(declared)
+    roots = {option: list(map(_without_vehicles, of_option)) for option, of_option in files.items()}
     roots["route-files"].append(routes)
     timeless = config.without(lambda option: option in ("begin", "end", "scale", "step-length", "random-depart-offset"))
     at_free_flow = {"device.rerouting.adaptation-interval": "0"}
@@ -205,4 +205,6 @@ def _with_files(config: Config, files: Files) -> Config:
         for name, root in zip(names[option], roots, strict=True):
             Path(config.path.parent, name).write_bytes(xml_bytes(root))
     kept = config.without(files.__contains__)
-    return replace(kept, stored=kept.stored | {option: ",".join(own) for option, own in names.items() if own})
+    return replace(
+        kept, stored=kept.stored | {option: ",".join(of_option) for option, of_option in names.items() if of_option}
+    )

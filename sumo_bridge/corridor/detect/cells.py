@@ -74,7 +74,7 @@ def _auxiliary_lanes(groups: LaneGroups, track: Track, ramps: list[float], group
     """The number of auxiliary lanes on each mainline edge: lanes at a ramp that end soon after they begin."""
     edges = track.mainline
     counts = [len(groups.indices(edge, group)) for edge in edges]
-    found = dict.fromkeys(edges, 0)
+    lane_counts = dict.fromkeys(edges, 0)
     for width in range(2, max(counts) + 1):
         first = 0
         for k, count in enumerate(counts):
@@ -83,9 +83,9 @@ def _auxiliary_lanes(groups: LaneGroups, track: Track, ramps: list[float], group
             if 0 < first < k:  # The edges from `first` up to k are a stretch with this many lanes.
                 start, end = track.spans[edges[first]][0], track.spans[edges[k - 1]][1]
                 if end - start <= MAX_AUXILIARY and any(start - SLIVER <= x <= end + SLIVER for x in ramps):
-                    found.update({edge: found[edge] + 1 for edge in edges[first:k]})
+                    lane_counts.update({edge: lane_counts[edge] + 1 for edge in edges[first:k]})
             first = k + 1
-    return found
+    return lane_counts
 
 
 class ManagedLane:
@@ -204,7 +204,8 @@ def _where_most_of_the_cell(managed: list[Metres], mainline: list[Metres]) -> li
     The length of junctions is ignored. A cell that lies wholly in a junction has the lane if both its neighbours do.
     """
     kept = [
-        own if sum(own.values()) >= sum(road.values()) / 2 else {} for own, road in zip(managed, mainline, strict=True)
+        of_managed if sum(of_managed.values()) >= sum(road.values()) / 2 else {}
+        for of_managed, road in zip(managed, mainline, strict=True)
     ]
     for k in range(1, len(kept) - 1):
         if not mainline[k] and not kept[k] and kept[k + 1]:
@@ -235,9 +236,11 @@ class _Section(NamedTuple):
 
 
 def _section(metres: Metres, widths: dict[str, Width]) -> _Section:
-    own = [widths[edge] for edge in metres]
-    lanes = _mean(metres, (width.open for width in own)) or _mean(metres, (width.built for width in own))
+    edge_widths = [widths[edge] for edge in metres]
+    lanes = _mean(metres, (width.open for width in edge_widths)) or _mean(
+        metres, (width.built for width in edge_widths)
+    )
     # A closure narrows the whole cell, however short it is. Unlike a permanent lane drop, it has no cell boundary.
     closures = [widths[edge].through for edge, length in metres.items() if widths[edge].closed and length > SLIVER]
-    through = min([_mean(metres, (width.through for width in own)), *closures])
-    return _Section(lanes, through, _mean(metres, (width.limit for width in own)))
+    through = min([_mean(metres, (width.through for width in edge_widths)), *closures])
+    return _Section(lanes, through, _mean(metres, (width.limit for width in edge_widths)))

@@ -57,12 +57,12 @@ class LaneGroups:
         self, edge: str, following: str, source: Group | None = None, target: Group | None = None
     ) -> list[Connection]:
         """The connections from group `source` to group `target`. None means either group."""
-        found = []
+        pairs = []
         for link in self.network.edges[edge].outgoing.get(following, []):
             leaves, reaches = self.group_of(edge, link.from_lane), self.group_of(following, link.to_lane)
             if leaves is not None and reaches is not None and source in (None, leaves) and target in (None, reaches):
-                found.append(link)
-        return found
+                pairs.append(link)
+        return pairs
 
     def crossing(self, edge: str) -> Crossing:
         enter = leave = frozenset[str]()

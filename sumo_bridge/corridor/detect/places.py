@@ -63,10 +63,10 @@ def place_lanes(groups: LaneGroups, track: Track) -> Places:
         inputs = _input_groups(groups, edge, ahead)
         for group in (MANAGED, GP):
             for lane in reversed(groups.lanes(edge, group)):
-                own = inputs[lane.index]
+                lane_input = inputs[lane.index]
                 crossing = _crossing_target(lane.index, inputs, ahead.get(lane.index, []))
-                scale, alone = (end - start) / lane.length, list(inputs.values()).count(own) == 1
-                places[lane.id] = LanePlace(edge, lane.index, group, own, start, scale, *crossing, alone, False)
+                scale, alone = (end - start) / lane.length, list(inputs.values()).count(lane_input) == 1
+                places[lane.id] = LanePlace(edge, lane.index, group, lane_input, start, scale, *crossing, alone, False)
     places = dict(reversed(places.items()))
     return places | dict(_junction_lanes(groups, track, places))
 
@@ -90,7 +90,9 @@ def _ramp_road(network: Network, track: Track, first: str, kind: RampKind) -> tu
     """Follow a ramp away from the track, from its edge `first`."""
 
     def onward(name: str) -> list[str]:
-        return [to for to, links in network.edges[name].outgoing.items() if not all(own.turns_around for own in links)]
+        return [
+            to for to, links in network.edges[name].outgoing.items() if not all(link.turns_around for link in links)
+        ]
 
     def back(name: str) -> list[str]:
         return [other for other in network.edges[name].incoming if name in onward(other)]

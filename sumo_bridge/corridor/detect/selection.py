@@ -93,10 +93,10 @@ def _is_ramp(groups: LaneGroups, track: Track) -> bool:
 
 def _roads_met(groups: LaneGroups, track: Track, forward: bool) -> Iterator[str]:
     """The edges of the through roads that the track merges into at its end, or diverges from at its start."""
-    own = track.mainline[-1 if forward else 0]
-    for other in groups.network.edges[own].outgoing if forward else groups.network.edges[own].incoming:
-        links = groups.links(own, other) if forward else groups.links(other, own)
+    end_edge = track.mainline[-1 if forward else 0]
+    for other in groups.network.edges[end_edge].outgoing if forward else groups.network.edges[end_edge].incoming:
+        links = groups.links(end_edge, other) if forward else groups.links(other, end_edge)
         if any(not link.turns_around for link in links):
             road = road_through(groups, other, GP)
-            if own not in road and other != road[0 if forward else -1]:
+            if end_edge not in road and other != road[0 if forward else -1]:
                 yield other

@@ -25,15 +25,15 @@ TINY = 1e-9  # Prevents division by 0 when a shape repeats a point.
 
 def find_tracks(groups: LaneGroups, approach: float) -> list[Track]:
     """Each track includes up to `approach` metres of road before and after its managed lane."""
-    found = _Tracks(groups)
+    builder = _Tracks(groups)
     for edge in _mixed_edges(groups):
-        found.number_of(edge)
+        builder.number_of(edge)
     for road in separate_roads(groups):
-        found.place(road)
-    connectors = {edge for track in found.tracks for link in track.links for edge in link.via}
+        builder.place(road)
+    connectors = {edge for track in builder.tracks for link in track.links for edge in link.via}
     return [
         _trim(groups, track, approach)
-        for track in found.tracks
+        for track in builder.tracks
         if not connectors.issuperset(track.mainline) and not groups.managed.keys().isdisjoint(track.spans)
     ]
 

@@ -133,18 +133,18 @@ class StationFilter(NamedTuple):
 
 def column_of(titles: list[str], pattern: re.Pattern[str]) -> int | None:
     """The column whose title matches `pattern`. A title such as 'station' is preferred to 'id', then to 'name'."""
-    found = [k for k, title in enumerate(titles) if pattern.fullmatch(key_of(title))]
-    return min(found, key=lambda k: {"id": 1, "name": 2}.get(key_of(titles[k]), 0), default=None)
+    matching = [k for k, title in enumerate(titles) if pattern.fullmatch(key_of(title))]
+    return min(matching, key=lambda k: {"id": 1, "name": 2}.get(key_of(titles[k]), 0), default=None)
 
 
 def read_stations(path: Path, choice: StationFilter) -> Stations:
-    with stream_sheets(path, lambda titles: bool(position_columns(titles))) as found:
-        if not found:
+    with stream_sheets(path, lambda titles: bool(position_columns(titles))) as candidates:
+        if not candidates:
             raise InputError(
                 f"{path}: no column of positions was found. It needs a position with its unit in the title: postmile, "
                 "milemarker, km or position_m."
             )
-        sheet, rows = found[0][0], [row for row in found[0][1] if not row.may_be_comment]
+        sheet, rows = candidates[0][0], [row for row in candidates[0][1] if not row.may_be_comment]
     stations = _stations_in(sheet, rows, path, choice)
     if sheet.other_sheets:
         stations.notes.append(
@@ -257,7 +257,7 @@ def _of_one_road(sheet: Sheet, rows: list[Row], road: str | None) -> list[Row]:
         raise InputError(f"{sheet.name}: it lists several roads. Pick one with `road`: {some(sorted(set(roads)))}.")
     if wanted is not None and wanted not in roads:
         raise InputError(f"{sheet.name}: it has no road '{road}'. {suggest(wanted, set(roads))}")
-    return [row for row, own in zip(rows, roads, strict=True) if wanted in (None, own)]
+    return [row for row, its_road in zip(rows, roads, strict=True) if wanted in (None, its_road)]
 
 
 def _by_type(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations | None:

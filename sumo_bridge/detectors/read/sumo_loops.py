@@ -70,8 +70,8 @@ def add_up_types(stations: Stations, readings: Readings) -> None:
 def _name_of(detector: str, stations: Stations) -> LoopName | None:
     if detector in stations.loops:
         return stations.loops[detector]
-    found = STATION_THEN_LANE.fullmatch(detector)
-    return LoopName(found[1], found[2]) if found and found[1] in stations.names else None
+    match = STATION_THEN_LANE.fullmatch(detector)
+    return LoopName(match[1], match[2]) if match and match[1] in stations.names else None
 
 
 def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
@@ -91,28 +91,28 @@ def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
             for loop in declared
             if loop["lane"] in corridor.lanes and loop["lane"][0] != ":"
         ]
-    found, (low, high) = Stations([], runs_down=False), sorted(choice.between or (0, np.inf))
+    stations, (low, high) = Stations([], runs_down=False), sorted(choice.between or (0, np.inf))
     in_lane: dict[LoopName, list[Attributes]] = defaultdict(list)
     for position, loop in sorted((entry for entry in placed if low <= entry[0] <= high), key=lambda entry: entry[0]):
         place = corridor.lanes[loop["lane"]]
-        if not found.stations or position - found.stations[-1].position > ABREAST:
-            found.stations.append(
+        if not stations.stations or position - stations.stations[-1].position > ABREAST:
+            stations.stations.append(
                 Station(f"{place.edge}@{position:.0f}", position, gp_lanes=len(_group_lanes(corridor, place.edge, GP)))
             )
         lane = f"{place.group.name.lower()} {_group_lanes(corridor, place.edge, place.group).index(place) + 1}"
-        in_lane[LoopName(found.stations[-1].name, lane)].append(loop)
+        in_lane[LoopName(stations.stations[-1].name, lane)].append(loop)
     counted_types: dict[str, None] = {}
     for name, loops in in_lane.items():
         chosen = _without_double_counts(loops)
-        found.loops |= {loop["id"]: name for loop in chosen}
-        found.by_type |= {name} if chosen[1:] else set()
+        stations.loops |= {loop["id"]: name for loop in chosen}
+        stations.by_type |= {name} if chosen[1:] else set()
         counted_types |= dict.fromkeys(kind for loop in chosen for kind in loop["vTypes"].split())
     if counted_types:
-        found.notes.append(
+        stations.notes.append(
             f"Some loops count only certain vehicle types: {some(counted_types)}. Those in one lane were added up. "
             "Vehicles of other types are missing there."
         )
-    return found
+    return stations
 
 
 def _without_double_counts(loops: list[Attributes]) -> list[Attributes]:

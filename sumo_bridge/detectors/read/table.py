@@ -83,7 +83,7 @@ class _Distinct:
         """The first row that has each distinct value. Cells of other columns are left empty."""
         given = (dict(zip(self._columns, cells, strict=True)) for cells in self._known)
         width = range(max(self._columns) + 1)
-        return [Row(line, [own.get(k, "") for k in width]) for line, own in zip(self._lines, given, strict=True)]
+        return [Row(line, [cells.get(k, "") for k in width]) for line, cells in zip(self._lines, given, strict=True)]
 
     def spread(self, values: Iterable[float]) -> Array:
         """Expand one value per distinct row (see `rows`) to one value per row of the table."""
@@ -100,12 +100,16 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
             check_quantities(table.sheet, table.columns, [other.columns for other in tables])
     moments, speed_unit = [table.moments(zone) for table in tables], _unit_of_unlabelled_speeds(tables, stations)
     without_counts: dict[LoopName, list[LoopRows]] = defaultdict(list)
-    order, *as_likely = likeliest_orders([own.dates for own in moments])
-    dated = {table: own.dates.texts[0] for table, own in zip(tables, moments, strict=True) if any(own.dates.texts)}
+    order, *as_likely = likeliest_orders([table_moments.dates for table_moments in moments])
+    dated = {
+        table: table_moments.dates.texts[0]
+        for table, table_moments in zip(tables, moments, strict=True)
+        if any(table_moments.dates.texts)
+    }
     if as_likely:
         first, date = next(iter(dated.items()))
         first.note(f"dates such as {date} were read {order.value}. If that is wrong, {ISO}.")
-    for table, own in zip(tables, moments, strict=True):
+    for table in tables:
         if dated and table not in dated:
             table.note("it has no dates, unlike other files, so it counts as another day. Add its dates.")
         for name, rows, has_counts in table.loops(own.starts(order), own.lengths, speed_unit):
@@ -115,11 +119,11 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
 
 
 def _unit_of_unlabelled_speeds(tables: list["_DetectorTable"], stations: Stations) -> str:
-    found = {table: speeds for table in tables if len(speeds := table.unlabelled_speeds())}
-    if not found:
+    by_table = {table: speeds for table in tables if len(speeds := table.unlabelled_speeds())}
+    if not by_table:
         return "m/s"
-    unit = guess_speed_unit(np.concatenate(list(found.values())), stations.is_metric)
-    next(iter(found)).note(
+    unit = guess_speed_unit(np.concatenate(list(by_table.values())), stations.is_metric)
+    next(iter(by_table)).note(
         f"speeds have no unit, and were read as {unit}. If that is wrong, end the title in the right one."
     )
     return unit
@@ -130,18 +134,18 @@ def _completed(rows: LoopRows, other: LoopRows) -> LoopRows:
     order = np.argsort(other.time)
     same = other.where(order[np.searchsorted(other.time[order], rows.time).clip(max=len(order) - 1)])
     occupancy, speed = (
-        np.where(np.isnan(own) & (same.time == rows.time), theirs, own)
-        for own, theirs in ((rows.occupancy, same.occupancy), (rows.speed, same.speed))
+        np.where(np.isnan(ours) & (same.time == rows.time), theirs, ours)
+        for ours, theirs in ((rows.occupancy, same.occupancy), (rows.speed, same.speed))
     )
     return rows._replace(occupancy=occupancy, speed=speed)
 
 
 def _tables_in(path: Path, stations: Stations, readings: Readings) -> Iterator["_DetectorTable"]:
     """The detector tables in a file. Each sheet of a workbook is a separate table."""
-    with stream_sheets(path, is_header) as found:
-        if not found:
+    with stream_sheets(path, is_header) as candidates:
+        if not candidates:
             raise _why_no_header(path)
-        for sheet, rows in found:
+        for sheet, rows in candidates:
             table = _DetectorTable(path, sheet, stations, readings)
             table.collect(rows)
             # In a workbook, a sheet may be blank or for the other direction.
@@ -150,9 +154,9 @@ def _tables_in(path: Path, stations: Stations, readings: Readings) -> Iterator["
 
 
 def _why_no_header(path: Path) -> InputError:
-    with stream_sheets(path, is_part_of_header) as found:
-        if found:
-            return lacking_column(found[0][0])
+    with stream_sheets(path, is_part_of_header) as candidates:
+        if candidates:
+            return lacking_column(candidates[0][0])
     return InputError(f"{path}: no header found. The first row should read: station,time,lane,count,occupancy")
 
 
@@ -178,7 +182,9 @@ class _DetectorTable:
         self._station_named = cache(self._find_station)
         times, first = self.columns.times.values(), sheet.rows[0] if sheet.rows else sheet.header
         self._times = _Distinct({*times, *(k + 1 for k in times if HALF_OF_DAY.fullmatch(first.cell(k + 1)))})
-        self._values = {k: _Distinct([k]) for own in self.columns.measures.values() for k in own.values()}
+        self._values = {
+            k: _Distinct([k]) for by_quantity in self.columns.measures.values() for k in by_quantity.values()
+        }
         self._values |= (
             {} if self.columns.observed is None else {self.columns.observed: _Distinct([self.columns.observed])}
         )
@@ -218,7 +224,11 @@ class _DetectorTable:
 
     def unlabelled_speeds(self) -> Array:
         """The measured speeds in the columns whose titles state no unit."""
-        columns = (own[Quantity.SPEED] for own in self.columns.measures.values() if Quantity.SPEED in own)
+        columns = (
+            by_quantity[Quantity.SPEED]
+            for by_quantity in self.columns.measures.values()
+            if Quantity.SPEED in by_quantity
+        )
         unlabelled = (column for column in columns if not stated_speed_unit(self.sheet.header.cell(column)))
         speeds = np.concatenate([[], *(self._numbers(column, LARGEST[Quantity.SPEED]) for column in unlabelled)])
         return speeds[speeds > 0]
@@ -245,9 +255,10 @@ class _DetectorTable:
         """All rows of one lane's columns. What PeMS imputed in part counts as missing."""
         is_imputed = self._is_imputed()
         count, occupancy, speed = (
-            np.where(is_imputed, np.nan, self._numbers(columns.get(own), LARGEST[own])) for own in Quantity
+            np.where(is_imputed, np.nan, self._numbers(columns.get(quantity), LARGEST[quantity]))
+            for quantity in Quantity
         )
-        titles = defaultdict(str, {own: self.sheet.header.cell(column) for own, column in columns.items()})
+        titles = defaultdict(str, {quantity: self.sheet.header.cell(column) for quantity, column in columns.items()})
         is_hourly = bool(HOURLY.search(titles[Quantity.COUNT]))
         durations = np.where(lengths > 0, lengths, self._steps(times, None if is_hourly else count, rows_of))
         flow = count / (HOUR if is_hourly else durations)

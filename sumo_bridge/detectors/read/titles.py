@@ -43,7 +43,7 @@ class DetectorColumns(NamedTuple):
 
     @property
     def used(self) -> set[int | None]:
-        measured = (column for own in self.measures.values() for column in own.values())
+        measured = (column for by_quantity in self.measures.values() for column in by_quantity.values())
         return {self.station, self.lane, self.lanes, self.observed, self.lane_points, *self.times.values(), *measured}
 
 
@@ -86,16 +86,16 @@ def find_columns(sheet: Sheet) -> DetectorColumns:
             times.setdefault(part, column)
     if len(measures) > 1:
         measures.pop("", None)  # Drop the columns that are totals over the lanes.
-    lane_column, lanes, observed, points = (column_of(titles, own) for own in (LANE, LANES, OBSERVED, LANE_POINTS))
+    lane_column, lanes, observed, points = (column_of(titles, title) for title in (LANE, LANES, OBSERVED, LANE_POINTS))
     return DetectorColumns(station, metres, lane_column, lanes, times, measures, observed, points)
 
 
 def check_quantities(sheet: Sheet, columns: DetectorColumns, others: list[DetectorColumns]) -> None:
     """Each lane needs a count, and an occupancy or a speed. Another table that lacks some may have the rest."""
-    for lane, own in columns.measures.items():
+    for lane, by_quantity in columns.measures.items():
         partial = (other.measures.get(lane, {}) for other in others if not is_complete(other.measures.get(lane, {})))
-        if not is_complete(found := {*own, *(quantity for other in partial for quantity in other)}):
-            lacking = "'occupancy' or 'speed'" if Quantity.COUNT in found else "'count'"
+        if not is_complete(quantities := {*by_quantity, *(quantity for other in partial for quantity in other)}):
+            lacking = "'occupancy' or 'speed'" if Quantity.COUNT in quantities else "'count'"
             raise InputError(
                 f"{sheet.place(sheet.header)}: there is no column {lacking}{f' for lane {lane}' * bool(lane)}. Add "
                 "one, or give the file that has it too."
@@ -111,5 +111,5 @@ def _measure(title: str) -> tuple[str, Quantity | None]:
     key = key_of(re.sub(r"[(\[].*?[)\]]", "", title))
     lane = LANE_IN_TITLE.search(key)
     rest = (key.replace(lane[0], "_", 1) if lane else key).strip("_")
-    found = next((measure for measure, pattern in QUANTITY_TITLES.items() if pattern.fullmatch(rest)), None)
-    return "".join(lane.groups("")) if lane else "", found
+    quantity = next((measure for measure, pattern in QUANTITY_TITLES.items() if pattern.fullmatch(rest)), None)
+    return "".join(lane.groups("")) if lane else "", quantity

@@ -129,7 +129,9 @@ class Replay:
         vehicles = self._period * np.kron(flows, [1 - eligible_share, eligible_share])
         middles = np.arange(begin + self._period / 2, demand.bounds[-1], self._period)
         periods = np.searchsorted(demand.bounds, middles) - 1
-        arrivals, spreading = (np.tensordot(vehicles, one, 1)[periods] for one in (loaded.arrivals, loaded.spreading))
+        arrivals, spreading = (
+            np.tensordot(vehicles, by_trip, 1)[periods] for by_trip in (loaded.arrivals, loaded.spreading)
+        )
         return replace(loaded, arrivals=arrivals, spreading=spreading, end=end)
 
     def _load(self, begin: float, end: float, eligible: int) -> Loading:

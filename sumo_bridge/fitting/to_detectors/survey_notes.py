@@ -93,9 +93,9 @@ def _ramp_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
             f"These ramps have no counts, so their flows come from the stations around them: {some(uncounted)}. "
             "That is a net flow. If two of one kind lie between the same stations, the first carries it."
         )
-    if found := [ramp.name for ramp in corridor.ramps if ramp.is_estimated and ramp.name not in listed]:
+    if added := [ramp.name for ramp in corridor.ramps if ramp.is_estimated and ramp.name not in listed]:
         yield (
-            f"The stations' counts differ by more than noise at these places, so ramps were added: {some(found)}. They "
+            f"The stations' counts differ by more than noise at these places, so ramps were added: {some(added)}. They "
             "carry net flows. To say where the real ramps are, list them in the stations file, with the type OR or FR. "
             "If one lies next to a listed ramp, check the type and the counts of that ramp."
         )

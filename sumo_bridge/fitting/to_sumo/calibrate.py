@@ -137,8 +137,8 @@ class _TrafficFit:
         stretches = fit_stretches(self._layout, self._points, self._settings)
         self._adopt({"stretches": [*stretches, *deceleration_lanes(self._layout)]})
         self._adopt(fit_outside_speed(self._layout, self._points, self._settings))
-        if found := find_bottlenecks(self._layout, self._points, self._settings):
-            self._adopt({"bottlenecks": found} | fit_ramp_priority(self._layout, self._points, self._settings))
+        if bottlenecks := find_bottlenecks(self._layout, self._points, self._settings):
+            self._adopt({"bottlenecks": bottlenecks} | fit_ramp_priority(self._layout, self._points, self._settings))
 
     def tune(self, seeds: list[int], out: Path, how: Execution) -> list[str]:
         """Tune the bottlenecks, fit the crossing load with them, and then tune them again with that load."""

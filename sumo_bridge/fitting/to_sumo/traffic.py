@@ -107,8 +107,8 @@ def _usable_points(layout: Layout, traffic: Observations, group: Group) -> Diagr
 
 def _wider_than_neighbours(layout: Layout, group: Group) -> Array:
     lanes = np.pad(layout.lane_counts[:, group], 1, mode="edge")
-    upstream, own, downstream = lanes[:-2], lanes[1:-1], lanes[2:]
-    return (own > upstream) & (own > downstream)
+    upstream, here, downstream = lanes[:-2], lanes[1:-1], lanes[2:]
+    return (here > upstream) & (here > downstream)
 
 
 def _fastest_around(speed: Array) -> Array:
@@ -134,7 +134,7 @@ def fit_entry_share(layout: Layout, interfaces: pd.DataFrame) -> dict[str, float
 
 def find_bottlenecks(layout: Layout, points: Observations, settings: Settings) -> list[dict[str, Any]]:
     """Places with a queue upstream and free flow downstream. Each gets its mean queue discharge rate as capacity."""
-    relative_speed, found = points.speed / queue_speeds(layout, settings), []
+    relative_speed, bottlenecks = points.speed / queue_speeds(layout, settings), []
     for (corridor, first), group in product(zip(layout.corridors, layout.first_cells, strict=True), Group):
         cells = slice(first, first + len(corridor.cells))
         active = {k: _holds_queue(relative_speed[:, :, cells], k, group) for k in range(1, len(corridor.cells))}
@@ -144,8 +144,8 @@ def find_bottlenecks(layout: Layout, points: Observations, settings: Settings) -
             with_exits = _is_diverge(corridor, k, group)
             if discharge := points.flow[_settled(active[head]), first + k - with_exits, group].mean():
                 place = place_of(corridor.id, corridor.cells[k], group)
-                found.append(place | {"capacity_veh_h": discharge * 3600, "with_exits": with_exits})
-    return found
+                bottlenecks.append(place | {"capacity_veh_h": discharge * 3600, "with_exits": with_exits})
+    return bottlenecks
 
 
 def _follows_merge(corridor: Corridor, k: int, group: Group) -> bool:
@@ -154,10 +154,10 @@ def _follows_merge(corridor: Corridor, k: int, group: Group) -> bool:
     Drivers still speed up there, so it looks like a part of the merge's queue. A bottleneck at its end would count the
     drivers who leave the lane group in it as freed capacity, though they have passed the merge.
     """
-    before, own, after = (corridor.cells[max(0, k + offset)] for offset in (-1, 0, 1))
-    has_merge = before.lanes[group] > own.lanes[group] and not _is_diverge(corridor, k, group)
+    before, here, after = (corridor.cells[max(0, k + offset)] for offset in (-1, 0, 1))
+    has_merge = before.lanes[group] > here.lanes[group] and not _is_diverge(corridor, k, group)
     has_ramp = any(corridor.boundary_at(ramp.position) == k + 1 for ramp in corridor.ramps)
-    return has_merge and own.lanes[group] == after.lanes[group] and not has_ramp
+    return has_merge and here.lanes[group] == after.lanes[group] and not has_ramp
 
 
 def _is_diverge(corridor: Corridor, k: int, group: Group) -> bool:
@@ -203,7 +203,7 @@ def fit_stretches(layout: Layout, points: Observations, settings: Settings) -> l
     diagram, lanes = cell_diagrams(layout, settings.diagram), layout.lane_counts
     expected = free_branch_speed(np.nan_to_num(ratio(points.flow, lanes)), diagram)
     used = (points.flow >= MIN_FLOW) & np.isfinite(points.speed)
-    found = []
+    stretches = []
     for (k, (corridor, cell)), group in product(enumerate(located_cells(layout)), Group):
         has_traffic = used[..., k, group]
         if has_traffic.sum() < MIN_POINTS:
@@ -212,8 +212,8 @@ def fit_stretches(layout: Layout, points: Observations, settings: Settings) -> l
         free = relative >= FREE * np.percentile(relative, TOP_SPEED_PERCENTILE)
         factor = float(np.clip(np.average(relative[free], weights=flow[free]), *SPEED_FACTORS))
         if abs(factor - 1) > SAME_SPEED:
-            found.append(stretch_of(corridor, cell, group) | {"speed_factor": factor})
-    return found
+            stretches.append(stretch_of(corridor, cell, group) | {"speed_factor": factor})
+    return stretches
 
 
 def deceleration_lanes(layout: Layout) -> Iterator[dict[str, Any]]:

@@ -207,5 +207,5 @@ def _is_needed(entrance: int, macro: Table, misfit: Misfit) -> bool:
 
     If a merge already explains the wait, a capacity just above the observed flows would wrongly cap a higher demand.
     """
-    others = [own for number, own in enumerate(macro["entrances"]) if number != entrance]
+    others = [entry for number, entry in enumerate(macro["entrances"]) if number != entrance]
     return misfit.size(macro | {"entrances": others}) > (1 + WORTH_KEEPING) * misfit.size(macro)

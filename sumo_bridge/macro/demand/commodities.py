@@ -194,12 +194,14 @@ class Commodities:
         """The vehicles that make a journey, divided by who is in them. Each part has its share."""
         eligible_on = self._layout.eligible_on(journey.vehicle_type, vehicle_class)
         is_eligible = is_eligible_on_route(eligible_on, set(self.corridors_on(journey.route)))
-        own = self._occupancies.of_type(journey.vehicle_type, vehicle_class)
+        type_occupancy = self._occupancies.of_type(journey.vehicle_type, vehicle_class)
         known = None if journey.person_number is None else KnownPersons(journey.person_number)
-        if known and journey.rides and own.vehicle_class in CAR_CLASSES:  # Only a car's riders affect its right.
+        if (
+            known and journey.rides and type_occupancy.vehicle_class in CAR_CLASSES
+        ):  # Only a car's riders affect its right.
             entry = next((first for k, first, _ in self._stretches(journey.route) if k is not None), 0)
             known = known._replace(riders=sum(ride.first_edge <= entry <= ride.last_edge for ride in journey.rides))
-        shares = self._occupancies.shares(own, is_eligible, known)
+        shares = self._occupancies.shares(type_occupancy, is_eligible, known)
         return {Traveller(vehicle_class, occupancy, eligible_on): share for occupancy, share in shares.items()}
 
     def corridors_on(self, route: Route) -> list[int]:
@@ -215,10 +217,16 @@ class Commodities:
         """A journey's visits to the corridors, and the indices of the edges that they cover."""
         visits, on_corridors = [], set[int]()
         for k, first, last in self._stretches(journey.route):
-            if k is not None and (own := list(self._visits(k, journey, first, last, self.group_of(traveller, k)))):
+            if k is not None and (
+                corridor_visits := list(self._visits(k, journey, first, last, self.group_of(traveller, k)))
+            ):
                 stopped = sum(stop.planned.seconds for stop in journey.stops if stop.edge in journey.route[:first])
                 after, riders = itinerary.time_before(first) + stopped, self._riders(k, journey, itinerary, first, last)
-                visits += [part for visit in own for part in self._with_riders(k, visit._replace(after=after), riders)]
+                visits += [
+                    part
+                    for visit in corridor_visits
+                    for part in self._with_riders(k, visit._replace(after=after), riders)
+                ]
                 on_corridors.update(range(first, last + 1))
         return visits, on_corridors
 
@@ -243,8 +251,8 @@ class Commodities:
 
     def _visits(self, k: int, journey: Journey, first: int, last: int, group: VehicleGroup) -> Iterator[CorridorVisit]:
         violating = self.violating[k] * group.may_violate
-        for own, share in ((group, 1 - violating), (group.as_violator(), violating)):
-            if share and (visit := self._visit(k, journey, first, last, own, share)):
+        for subgroup, share in ((group, 1 - violating), (group.as_violator(), violating)):
+            if share and (visit := self._visit(k, journey, first, last, subgroup, share)):
                 yield visit
 
     def lane_group(self, journey: Journey) -> Group:
@@ -268,7 +276,12 @@ class Commodities:
         return exits, occupancy
 
     def occupancies_with_riders(self) -> list[OccupancyClass]:
-        return [own.occupancy_with_riders for listed in self._commodities for own in listed if own.ridden_cells]
+        return [
+            commodity.occupancy_with_riders
+            for listed in self._commodities
+            for commodity in listed
+            if commodity.ridden_cells
+        ]
 
     def customers(self) -> list[TollPayers]:
         layout = self._layout
@@ -285,9 +298,9 @@ class Commodities:
         role = np.full((len(layout.interfaces), self.width), INELIGIBLE)
         may_be_managed, barred = np.zeros((len(layout.cells), self.width), bool), np.zeros(role.shape, bool)
         for k, (first, commodities) in enumerate(zip(layout.first_cells, self._commodities, strict=True)):
-            own = [n for n, (corridor, _) in enumerate(layout.interfaces) if corridor == k]
+            interfaces = [n for n, (corridor, _) in enumerate(layout.interfaces) if corridor == k]
             for commodity, number in commodities.items():
-                role[own, number], barred[own, number] = (
+                role[interfaces, number], barred[interfaces, number] = (
                     commodity.roles[state].by_interface,
                     commodity.roles[state].is_barred,
                 )

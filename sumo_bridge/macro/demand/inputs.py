@@ -41,11 +41,12 @@ class SumoInputs(NamedTuple):
 
     @property
     def last_departure(self) -> float:
-        return max(own.last_departure for own in self.vehicles)
+        return max(of_seed.last_departure for of_seed in self.vehicles)
 
     def by_seed(self) -> list["SumoInputs"]:
         return [
-            self._replace(seeds=(seed,), vehicles=[own]) for seed, own in zip(self.seeds, self.vehicles, strict=True)
+            self._replace(seeds=(seed,), vehicles=[of_seed])
+            for seed, of_seed in zip(self.seeds, self.vehicles, strict=True)
         ]
 
 
@@ -62,7 +63,7 @@ def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
     with temporary_folder() as folder:
         copy, digest = read_config(bundle.unpack(folder)), bundle.digest
         vehicles = [_vehicles(scenario, seed) for seed in seeds]
-        times = vehicles[0].begin, max(own.last_departure for own in vehicles)
+        times = vehicles[0].begin, max(of_seed.last_departure for of_seed in vehicles)
         corridor = scenario.settings.corridor.model_dump_json()
         timeline = cached(lambda: road_timeline(scenario, copy, *times), "timeline", digest, corridor, *times)
         return SumoInputs(tuple(seeds), vehicles, timeline, ramp_capacities(scenario, copy, digest, vehicles[0]))

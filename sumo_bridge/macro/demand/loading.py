@@ -193,7 +193,7 @@ class _Loader:
         for place, count in self._present.items():
             present[place] = count
         lanes = np.array([self._ramp_lanes[cell, group] for cell in cells for group in (GP, MANAGED)], np.float64)
-        outside = self._outside | {own: OutsideTrips() for own in commodities.occupancies_with_riders()}
+        outside = self._outside | {occupancy: OutsideTrips() for occupancy in commodities.occupancies_with_riders()}
         exits, occupancy = commodities.tables(list(outside))
         return Loading(
             begin=self._begin,
@@ -261,9 +261,9 @@ class _Loader:
         self._outside[traveller.occupancy].count += trips
         self._outside[traveller.occupancy].add(completed, driving_time, at_stops, distance)
         signalled = (
-            own for own in self._ramps if own.ramp.edge in journey.route and own_class not in own.bypass_classes
+            ramp for ramp in self._ramps if ramp.ramp.edge in journey.route and own_class not in ramp.bypass_classes
         )
-        self._outside[traveller.occupancy].at_signals += completed * sum(own.delay for own in signalled)
+        self._outside[traveller.occupancy].at_signals += completed * sum(ramp.delay for ramp in signalled)
         self._fleet[traveller.vehicle_class] += weight * len(departures) * bool(visits)
         if traveller.occupancy.departure is not Departure.DURING:
             return visits

@@ -70,20 +70,30 @@ def ramp_capacities(scenario: Scenario, copy: Config, digest: str, vehicles: Veh
     """`copy` is the scenario in a separate folder, where SUMO may write. `digest` identifies its files."""
     if not (tested := list(_ramps_with_obstacles(scenario, vehicles))):
         return []
-    changes = any(own.changes for own in tested)
+    changes = any(tested_ramp.changes for tested_ramp in tested)
     duration = max(STEADY_TIME, changes * (vehicles.last_departure - vehicles.begin + TAIL))
-    overloads = [OVERLOAD * len(own.ramp.road[0].lanes) for own in tested]
+    overloads = [OVERLOAD * len(tested_ramp.ramp.road[0].lanes) for tested_ramp in tested]
     flows = [
-        _flows(arrivals, duration, own.changes)
-        for own, (arrivals, _) in zip(
+        _flows(arrivals, duration, tested_ramp.changes)
+        for tested_ramp, (arrivals, _) in zip(
             tested, _run_test(copy, digest, tested, overloads, vehicles.begin, duration), strict=True
         )
     ]
-    light = [_light_flow(flow.mean()) if own.signals else 0.0 for own, flow in zip(tested, flows, strict=True)]
+    light = [
+        _light_flow(flow.mean()) if tested_ramp.signals else 0.0
+        for tested_ramp, flow in zip(tested, flows, strict=True)
+    ]
     delays = [delay for _, delay in _run_test(copy, digest, tested, light, vehicles.begin, STEADY_TIME)]
     return [
-        RampCapacity(own.ramp, flow, delay, _storage(scenario.network, own), own.signals, own.bypass_classes)
-        for own, flow, delay in zip(tested, flows, delays, strict=True)
+        RampCapacity(
+            tested_ramp.ramp,
+            flow,
+            delay,
+            _storage(scenario.network, tested_ramp),
+            tested_ramp.signals,
+            tested_ramp.bypass_classes,
+        )
+        for tested_ramp, flow, delay in zip(tested, flows, delays, strict=True)
     ]
 
 
@@ -151,7 +161,7 @@ def _run_test(
     if any(rates):
         trips = cached(lambda: _test_trips(copy, routes, begin, duration), "ramps", digest, routes, begin, duration)
     by_ramp = (trips.get(f"ramp-test-{k}", []) for k in range(len(tested)))
-    return [([time for time, _ in own], sum(loss for _, loss in own) / max(1, len(own))) for own in by_ramp]
+    return [([time for time, _ in trips], sum(loss for _, loss in trips) / max(1, len(trips))) for trips in by_ramp]
 
 
 def _test_trips(copy: Config, routes: bytes, begin: float, duration: float) -> dict[str, list[tuple[float, float]]]:
@@ -173,9 +183,9 @@ def _test_demand(copy: Config, tested: list[_TestedRamp], rates: list[float], be
     root, loaded = ET.Element("routes"), read_demand(copy.without(lambda option: option == "route-files")).files
     for path in (path for path in read_demand(copy).files if path not in loaded):
         root.extend(node for node in read_xml(path).iter("vType") if "id" in node.attrib)
-    for k, (own, rate) in enumerate(zip(tested, rates, strict=True)):
+    for k, (tested_ramp, rate) in enumerate(zip(tested, rates, strict=True)):
         name, kinds, routes = f"ramp-test-{k}", Counter[str](), Counter[Route]()
-        for (kind, route), count in own.streams:
+        for (kind, route), count in tested_ramp.streams:
             kinds[shared_type(kind)] += count
             routes[route] += count
         element(
@@ -187,7 +197,11 @@ def _test_demand(copy: Config, tested: list[_TestedRamp], rates: list[float], be
         for n, (route, count) in enumerate(routes.items()):
             element(mix, "route", {"id": f"{name}-{n}", "edges": " ".join(route), "probability": count})
         if rate:
-            ends = {"departLane": "best", "departSpeed": "max", "arrivalPos": PAST_SIGNAL if own.signals else "max"}
+            ends = {
+                "departLane": "best",
+                "departSpeed": "max",
+                "arrivalPos": PAST_SIGNAL if tested_ramp.signals else "max",
+            }
             timing = {"begin": begin, "end": begin + 1e6, "period": round(1 / rate, 2)}
             element(root, "flow", {"id": name, "type": name, "route": name, **timing, **ends})
     return root

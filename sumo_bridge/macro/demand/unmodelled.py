@@ -78,14 +78,18 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
         )
     yield from _signal_notes(scenario, inputs)
     yield from _yield_notes(scenario, vehicles)
-    stops = (len(times) for own, times in vehicles.departures.items() if any(not e or e in edges for e, _ in own.stops))
+    stops = (
+        len(times)
+        for journey, times in vehicles.departures.items()
+        if any(not e or e in edges for e, _ in journey.stops)
+    )
     if stopping := sum(stops):
         yield (
             "stops",
             f"{stopping:,} vehicles make stops. The cell transmission model adds dwell time and braking, but no "
             f"{STOPS_LACK}.",
         )
-    if placed := sum(len(times) for own, times in vehicles.departures.items() if _ends_left_to_sumo(own)):
+    if placed := sum(len(times) for journey, times in vehicles.departures.items() if _ends_left_to_sumo(journey)):
         text = f"SUMO chooses where on an edge {placed:,} vehicles depart or arrive."
         yield "ends", f"{text} In the cell transmission model they drive all of it, so their trips take longer."
     if vehicles.shut_out:
@@ -128,7 +132,7 @@ def _has_own_speed(scenario: Scenario, vehicle_type: str) -> bool:
 
 def _mean_factor(text: str) -> float:
     """The mean of a speedFactor: a plain number, or the first argument of norm(...)."""
-    return float(found[0]) if (found := re.search(r"[\d.]+", text)) else 1.0
+    return float(match[0]) if (match := re.search(r"[\d.]+", text)) else 1.0
 
 
 def _ends_left_to_sumo(journey: Journey) -> bool:

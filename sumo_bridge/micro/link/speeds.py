@@ -43,7 +43,7 @@ class SpeedCommands:
         now = self._api.simulation.getTime()
         self._api.vehicle.slowDown(name, speed, duration)
         self.caps.pop(name, None)
-        self._slowing_until = {own: until for own, until in self._slowing_until.items() if until >= now}
+        self._slowing_until = {slowed: until for slowed, until in self._slowing_until.items() if until >= now}
         self._slowing_until[name] = now + duration
 
     def cap(self, name: str, speed: float, now: float) -> None:

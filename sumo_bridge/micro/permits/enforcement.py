@@ -81,7 +81,9 @@ class Enforcement(AdmissionRules):
         self._general_classes = [general_classes(network, corridor) for corridor in layout.corridors]
         self._lanes = [LanePermissions(connection, opening) for opening in openings]
         self._classes = ClassChanges(connection, road)
-        self._commitment = LaneCommitment(connection, network, layout, {lane for own in openings for lane in own.way})
+        self._commitment = LaneCommitment(
+            connection, network, layout, {lane for opening in openings for lane in opening.way}
+        )
         self._now = connection.api.simulation.getTime()
         self._switched: set[int] = set()  # The corridors whose lanes have opened or closed at this sample.
         self._not_entitled: set[int] = set()  # The slots of the vehicles without a free right to the restricted lane.
@@ -118,26 +120,26 @@ class Enforcement(AdmissionRules):
         self._departing = {name: self._departing.get(name) or self._meet_departing(name, due[name]) for name in due}
         offers = {name: vehicle.offer for name, vehicle in self._departing.items() if vehicle.offer}
         payers = set(compress(offers, self.tolls.would_pay_from([*offers], [*offers.values()]))) if self.tolls else ()
-        for name, (own, k, group, right, _) in self._departing.items():
+        for name, (own_type, k, group, right, _) in self._departing.items():
             if self._lanes[k].are_open or right is Right.FREE:
-                vehicle_class = own.vehicle_class
+                vehicle_class = own_type.vehicle_class
             elif right is Right.EXEMPT or name in payers:
                 vehicle_class = group.class_with_right(self._corridors[k])
             else:
                 vehicle_class = group.class_without_right
-            if vehicle_class != self._classes.of(name, own):
-                self._classes.try_to_give(name, own, vehicle_class, corridor=None)
+            if vehicle_class != self._classes.of(name, own_type):
+                self._classes.try_to_give(name, own_type, vehicle_class, corridor=None)
                 self._departures.replan_lanes(name)
                 if name in payers:
                     self._departures.keep_lane(name)
 
     def _meet_departing(self, name: str, departure: DeparturePlan) -> "_Departing":
-        own, k = self._types[self._connection.api.vehicle.getTypeID(name)], departure.corridor
-        group, offer = self.group(name, own, k), None
+        own_type, k = self._types[self._connection.api.vehicle.getTypeID(name)], departure.corridor
+        group, offer = self.group(name, own_type, k), None
         right = self._right(group, k)
         if right is Right.TOLL and (group.is_entitled or self._lane_leads_to_exit(name, departure)):
             offer = Offer(group.toll_share, self.value_of_time(name)[0], departure.cell, self._last_cell(name, k))
-        return _Departing(own, k, group, right, offer)
+        return _Departing(own_type, k, group, right, offer)
 
     def _lane_leads_to_exit(self, name: str, departure: DeparturePlan) -> bool:
         k, route = departure.corridor, self._connection.api.vehicle.getRoute(name)
@@ -199,30 +201,37 @@ class Enforcement(AdmissionRules):
 
     def _offer_toll(self, tolls: TollCollection, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         customers = []
-        for slot, own in types.items():
+        for slot, own_type in types.items():
             name, k = tracker.names[slot], tracker.corridor_of(slot)
-            group = self.group(name, own, k).as_violator() if slot in self._violators else self.group(name, own, k)
+            group = (
+                self.group(name, own_type, k).as_violator()
+                if slot in self._violators
+                else self.group(name, own_type, k)
+            )
             if self._right(group, k, self._lanes[k].are_open) is Right.TOLL:
                 customers.append(slot)
                 if not tolls.knows(slot):
                     tolls.add(tracker, slot, group.toll_share, self.value_of_time(name)[0], self._last_cell(name, k))
         tolls.decide(tracker, np.array(customers, np.int64))
 
-    def settle(self, tracker: PositionTracker, slot: int, own: VehicleType) -> Admission:
+    def settle(self, tracker: PositionTracker, slot: int, own_type: VehicleType) -> Admission:
         name, k = tracker.names[slot], tracker.corridor_of(slot)
         self._lost_class.discard(name)
         was_leaving = slot in self._leaving
         self._leaving.discard(slot)
         self._barred.discard(slot)
-        if own.vehicle_class in self._own_rights[k] and self._right(self.group(name, own, k), k, True) is Right.NONE:
-            return Admission(AdmissionStatus.BARRED, own.vehicle_class)  # Such as an ambulance. SUMO lets it in.
-        if self._right(self.group(name, own, k), k) is Right.FREE:
+        if (
+            own_type.vehicle_class in self._own_rights[k]
+            and self._right(self.group(name, own_type, k), k, True) is Right.NONE
+        ):
+            return Admission(AdmissionStatus.BARRED, own_type.vehicle_class)  # Such as an ambulance. SUMO lets it in.
+        if self._right(self.group(name, own_type, k), k) is Right.FREE:
             self._not_entitled.discard(slot)
             self._count_user(k)
-            return Admission(AdmissionStatus.ADMITTED, own.vehicle_class)
+            return Admission(AdmissionStatus.ADMITTED, own_type.vehicle_class)
         self._not_entitled.add(slot)
         is_open, has_switched = self._lanes[k].are_open, k in self._switched
-        status = self._while_open(name, own, k) if is_open else self._while_restricted(tracker, slot, own)
+        status = self._while_open(name, own_type, k) if is_open else self._while_restricted(tracker, slot, own_type)
         if status is AdmissionStatus.BARRED:
             self._barred.add(slot)
         if status is AdmissionStatus.LEAVING and not was_leaving:
@@ -234,7 +243,7 @@ class Enforcement(AdmissionRules):
             self._classes.reroute(name, self._corridors[k], unless_within=FORK_AHEAD)
         if has_switched:
             self._connection.api.vehicle.updateBestLanes(name)
-        return Admission(status, self._classes.of(name, own))
+        return Admission(status, self._classes.of(name, own_type))
 
     def hand_back(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         """Undo the policy, if SUMO keeps running. Vehicles in the managed lane keep a class that may drive on it."""
@@ -243,20 +252,20 @@ class Enforcement(AdmissionRules):
             lanes.follow(False)
         existing = set(self._connection.api.vehicle.getIDList())
         for name in (self._departing.keys() - existing) & set(self._connection.api.vehicle.getLoadedIDList()):
-            own = self._departing[name].own
-            self._classes.give(name, own, own.vehicle_class)
+            own_type = self._departing[name].own
+            self._classes.give(name, own_type, own_type.vehicle_class)
         if self._departures:
             self._departures.release(self._connection.api.vehicle.getLoadedIDList())
         for slot in (slot for slot in sorted(self._not_entitled) if tracker.names[slot] in existing):
-            name, own, k = tracker.names[slot], types[slot], tracker.corridor_of(slot)
+            name, own_type, k = tracker.names[slot], types[slot], tracker.corridor_of(slot)
             corridor = self._corridors[k]
             may_stay = (
-                k not in own.eligible_on
+                k not in own_type.eligible_on
                 and self._commitment.is_committed(tracker, slot)
                 and (were_open[k] or name in self._classes.changed)
             )
-            if may_stay or not self._classes.try_to_give(name, own, own.vehicle_class, corridor):
-                self._classes.give(name, own, permit_class(corridor))
+            if may_stay or not self._classes.try_to_give(name, own_type, own_type.vehicle_class, corridor):
+                self._classes.give(name, own_type, permit_class(corridor))
             self._connection.api.vehicle.updateBestLanes(name)
 
     def notes(self) -> Iterator[Note]:
@@ -269,61 +278,61 @@ class Enforcement(AdmissionRules):
             )
             yield Note(Topic.POLICY, text, "shut")
         limits = self._network.class_limits.values()
-        for own, lent in sorted(self._classes.swaps):
-            if any(by_class.get(own) != by_class.get(lent) for by_class in limits):
-                text = f"Some '{own}' vehicles had the class '{lent}' on the corridor, and so its speed limits."
-                yield Note(Topic.POLICY, text, f"limits_{own}")
+        for own_class, lent in sorted(self._classes.swaps):
+            if any(by_class.get(own_class) != by_class.get(lent) for by_class in limits):
+                text = f"Some '{own_class}' vehicles had the class '{lent}' on the corridor, and so its speed limits."
+                yield Note(Topic.POLICY, text, f"limits_{own_class}")
 
-    def _while_open(self, name: str, own: VehicleType, k: int) -> AdmissionStatus:
-        self._classes.give(name, own, own.vehicle_class)
-        is_admitted = self._right(self.group(name, own, k), k, is_open=True) is Right.FREE
+    def _while_open(self, name: str, own_type: VehicleType, k: int) -> AdmissionStatus:
+        self._classes.give(name, own_type, own_type.vehicle_class)
+        is_admitted = self._right(self.group(name, own_type, k), k, is_open=True) is Right.FREE
         return AdmissionStatus.ADMITTED if is_admitted else AdmissionStatus.BARRED
 
     def _right(self, group: VehicleGroup, corridor: int, is_open: bool = False) -> Right:
         return right_to_lane(group, self._general_classes[corridor], is_open)
 
-    def _while_restricted(self, tracker: PositionTracker, slot: int, own: VehicleType) -> AdmissionStatus:
+    def _while_restricted(self, tracker: PositionTracker, slot: int, own_type: VehicleType) -> AdmissionStatus:
         name, k = tracker.names[slot], tracker.corridor_of(slot)
-        group, corridor = self.group(name, own, k), self._corridors[k]
+        group, corridor = self.group(name, own_type, k), self._corridors[k]
         permit, without = group.class_with_right(corridor), group.class_without_right
-        if group.may_violate and self._admit_as_violator(slot, name, own, permit, k):
+        if group.may_violate and self._admit_as_violator(slot, name, own_type, permit, k):
             return AdmissionStatus.ADMITTED
-        if self._right(group, k) is Right.TOLL and self._admit_as_payer(tracker, slot, own, permit):
+        if self._right(group, k) is Right.TOLL and self._admit_as_payer(tracker, slot, own_type, permit):
             return AdmissionStatus.ADMITTED
-        if self._right(group, k) is Right.EXEMPT and self._lend_class(name, own, permit, k):
+        if self._right(group, k) is Right.EXEMPT and self._lend_class(name, own_type, permit, k):
             return AdmissionStatus.ADMITTED
-        had_access = k in self._switched or self._classes.of(name, own) in corridor.eligible_classes
+        had_access = k in self._switched or self._classes.of(name, own_type) in corridor.eligible_classes
         is_inside = tracker.axis.group[tracker.lane[slot]] == MANAGED
         if is_inside or (had_access and self._commitment.is_committed(tracker, slot)):
-            self._classes.give(name, own, permit)
+            self._classes.give(name, own_type, permit)
             self._leaving.add(slot)
             return AdmissionStatus.LEAVING
         if had_access or (corridor.track.carriageways and self.policies[k].ever_opens):  # Its route may need the lane.
-            return self._take_right_away(name, own, corridor, permit, without)
+            return self._take_right_away(name, own_type, corridor, permit, without)
         return AdmissionStatus.BARRED
 
     def _take_right_away(
-        self, name: str, own: VehicleType, corridor: Corridor, permit: str, without: str
+        self, name: str, own_type: VehicleType, corridor: Corridor, permit: str, without: str
     ) -> AdmissionStatus:
         """Bar the vehicle from the managed lane, unless it could then not finish its trip."""
-        if self._classes.try_to_give(name, own, without, corridor):
+        if self._classes.try_to_give(name, own_type, without, corridor):
             return AdmissionStatus.BARRED
-        if not self._classes.try_to_give(name, own, permit, corridor):  # Its route is blocked for another reason.
+        if not self._classes.try_to_give(name, own_type, permit, corridor):  # Its route is blocked for another reason.
             return AdmissionStatus.BARRED
         self.log.kept.add(name)
         return AdmissionStatus.LEAVING
 
-    def _admit_as_payer(self, tracker: PositionTracker, slot: int, own: VehicleType, permit: str) -> bool:
+    def _admit_as_payer(self, tracker: PositionTracker, slot: int, own_type: VehicleType, permit: str) -> bool:
         name, k = tracker.names[slot], tracker.corridor_of(slot)
-        if self.tolls is None or not self.tolls.is_willing(slot) or not self._lend_class(name, own, permit, k):
+        if self.tolls is None or not self.tolls.is_willing(slot) or not self._lend_class(name, own_type, permit, k):
             return False
         self.tolls.let_in(tracker, slot, came_free=k in self._switched and self._commitment.is_committed(tracker, slot))
         self._record(self.tolls.charge_if_inside(tracker, slot))  # It may have departed in the lane.
         return True
 
-    def _lend_class(self, name: str, own: VehicleType, permit: str, k: int) -> bool:
+    def _lend_class(self, name: str, own_type: VehicleType, permit: str, k: int) -> bool:
         """Give the vehicle the class that the lane allows, unless its route is closed to that class."""
-        is_lent = self._classes.try_to_give(name, own, permit, self._corridors[k])
+        is_lent = self._classes.try_to_give(name, own_type, permit, self._corridors[k])
         self.log.refused.update([] if is_lent else [name])
         return is_lent
 
@@ -357,11 +366,11 @@ class Enforcement(AdmissionRules):
         if not self._lanes[corridor].are_open:
             self._violators.count_user(corridor)
 
-    def _admit_as_violator(self, slot: int, name: str, own: VehicleType, permit: str, k: int) -> bool:
+    def _admit_as_violator(self, slot: int, name: str, own_type: VehicleType, permit: str, k: int) -> bool:
         """Admit a car as a violator if it already is one, or if the corridor is at least one violator short."""
         if slot not in self._violators and not self._violators.is_due(k):
             return False
-        if not self._lend_class(name, own, permit, k):
+        if not self._lend_class(name, own_type, permit, k):
             return False
         if slot not in self._violators:
             self._violators.add(slot, k)

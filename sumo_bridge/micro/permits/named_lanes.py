@@ -28,7 +28,9 @@ def check_running(restriction: Restriction, network: Network, config: Config) ->
             f"arrivalLane in the managed lane. {USE_RUN}"
         )
     has_class_rules = network.class_limits or any(next(root.iter("rerouter"), None) for root in files.roots)
-    return restriction.notes + [OTHER_RULES.format(own) for own in restriction.car_like if has_class_rules]
+    return restriction.notes + [
+        OTHER_RULES.format(vehicle_class) for vehicle_class in restriction.car_like if has_class_rules
+    ]
 
 
 class LiveRestriction:
@@ -52,8 +54,8 @@ class LiveRestriction:
 
     def hand_back(self) -> None:
         """Restore the lanes and types. A lane stays open to the classes of the vehicles that are still in it."""
-        for name, own in self._own_classes.items():
-            self._api.vehicletype.setVehicleClass(name, own)
+        for name, vehicle_class in self._own_classes.items():
+            self._api.vehicletype.setVehicleClass(name, vehicle_class)
         vehicle, own_rules = self._api.vehicle, self._network
         on_changed = ((name, vehicle.getLaneID(name)) for name in vehicle.getIDList())
         if all(

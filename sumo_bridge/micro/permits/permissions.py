@@ -83,12 +83,12 @@ class ClassChanges:
         self.changed: dict[str, ClassChange] = {}  # By vehicle.
         self.swaps: set[tuple[str, str]] = set()  # Every pair of original and temporary class used so far.
 
-    def of(self, name: str, own: VehicleType) -> str:
-        return self.changed[name].lent if name in self.changed else own.vehicle_class
+    def of(self, name: str, own_type: VehicleType) -> str:
+        return self.changed[name].lent if name in self.changed else own_type.vehicle_class
 
-    def give(self, name: str, own: VehicleType, vehicle_class: str) -> None:
+    def give(self, name: str, own_type: VehicleType, vehicle_class: str) -> None:
         """Give the vehicle this class, unless that would take its right to the lane that it is on."""
-        before = self.of(name, own)
+        before = self.of(name, own_type)
         if vehicle_class == before:
             return
         allowed = self._lane.getAllowed(lane) if (lane := self._vehicle.getLaneID(name)) else ()
@@ -99,23 +99,23 @@ class ClassChanges:
         if self._road.attached and name not in self.ever_changed:  # The script may save a state, with this type.
             self._api.vehicletype.setParameter(self._vehicle.getTypeID(name), CHANGED_BY_POLICY, "true")
         self.ever_changed.add(name)
-        if vehicle_class == own.vehicle_class:
+        if vehicle_class == own_type.vehicle_class:
             del self.changed[name]
         else:
-            self.changed[name] = ClassChange(own, vehicle_class)
-            self.swaps.add((own.vehicle_class, vehicle_class))
+            self.changed[name] = ClassChange(own_type, vehicle_class)
+            self.swaps.add((own_type.vehicle_class, vehicle_class))
 
-    def try_to_give(self, name: str, own: VehicleType, vehicle_class: str, corridor: Corridor | None) -> bool:
+    def try_to_give(self, name: str, own_type: VehicleType, vehicle_class: str, corridor: Corridor | None) -> bool:
         """Give the class only if the vehicle can still finish its trip, rerouted along the corridor if needed."""
-        before = self.of(name, own)
-        self.give(name, own, vehicle_class)
-        if self.of(name, own) != vehicle_class:
+        before = self.of(name, own_type)
+        self.give(name, own_type, vehicle_class)
+        if self.of(name, own_type) != vehicle_class:
             return False
         if corridor and not self._vehicle.isRouteValid(name):
             self.reroute(name, corridor)
         if self._vehicle.isRouteValid(name):
             return True
-        self.give(name, own, before)
+        self.give(name, own_type, before)
         return False
 
     def reroute(self, name: str, corridor: Corridor, unless_within: float = 0.0) -> None:
@@ -174,7 +174,7 @@ def without_right(connection: SumoConnection, corridor: Corridor, lanes: Iterabl
     api = connection.api
     if not api.vehicle.getIDCount():
         return []
-    allowed = {own for lane in corridor.managed_lanes for own in api.lane.getAllowed(lane)}
+    allowed = {vehicle_class for lane in corridor.managed_lanes for vehicle_class in api.lane.getAllowed(lane)}
     names = (name for lane in lanes for name in api.lane.getLastStepVehicleIDs(lane))
     return [
         name for name in names if permit_class(corridor) in allowed and api.vehicle.getVehicleClass(name) not in allowed

@@ -171,10 +171,10 @@ class TollCollection:
         past, due = interfaces == NONE, (interfaces != NONE) & (interfaces != customers["decided_at"][slots])
         customers["is_willing"][slots[past]] = customers["paid_zone"][slots[past]] >= zones.of_cell[cells[past]]
         slots, interfaces = slots[due], interfaces[due]
-        own = customers[slots]
+        these_customers = customers[slots]
         names = [tracker.names[slot] for slot in slots.tolist()]
-        can_afford = self._would_pay(names, own, interfaces)
-        customers["is_willing"][slots] = can_afford | (own["paid_zone"] >= zones.zone_after[interfaces])
+        can_afford = self._would_pay(names, these_customers, interfaces)
+        customers["is_willing"][slots] = can_afford | (these_customers["paid_zone"] >= zones.zone_after[interfaces])
         customers["decided_at"][slots] = interfaces
         customers["was_let_in"][slots] &= customers["is_willing"][slots]  # A vehicle that is leaving is not charged.
 
@@ -195,9 +195,9 @@ class TollCollection:
 
 def _zone_ends(layout: Layout, zones: TollZones) -> Array:
     """For each cell, the interface that ends its toll zone, if that is within LOOK_AHEAD."""
-    found, ends = np.full(len(layout.cells), NONE), np.array([cell.end for cell in layout.cells])
+    by_cell, ends = np.full(len(layout.cells), NONE), np.array([cell.end for cell in layout.cells])
     for n, (_, interface) in enumerate(layout.interfaces):
         if zones.ends_zone[n]:
             is_in_zone = zones.of_cell == zones.of_cell[zones.first_cells[n]]
-            found[is_in_zone & (ends > interface.start - LOOK_AHEAD)] = n
-    return found
+            by_cell[is_in_zone & (ends > interface.start - LOOK_AHEAD)] = n
+    return by_cell

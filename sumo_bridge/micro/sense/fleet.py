@@ -50,10 +50,10 @@ class VehicleTypes:
         api = self._connection.api.vehicletype
         vehicle_class, slow = api.getVehicleClass(name), api.getActionStepLength(name) > self._step + SAME_TIME
         occupancy = self._occupancies.of_type(name, vehicle_class)
-        found = VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow)
+        vehicle_type = VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow)
         if ONE_VEHICLE not in name:  # Such a type changes whenever the policy sets or restores the vehicle's class.
-            self._known[name] = found
-        return found
+            self._known[name] = vehicle_type
+        return vehicle_type
 
     def forget(self) -> None:
         self._known.clear()
@@ -108,17 +108,17 @@ class AdmissionRules:
         # By vehicle, the corridors that it has been on. It is kept only for those that some managed lanes are not for.
         self._driven_on: dict[str, set[int]] = {}
 
-    def group(self, name: str, own: VehicleType, k: int) -> VehicleGroup:
+    def group(self, name: str, own_type: VehicleType, k: int) -> VehicleGroup:
         """On the corridor with the index `k`."""
-        return self.policies[k].group(own.vehicle_class, self.occupancy(name, own), k in own.eligible_on)
+        return self.policies[k].group(own_type.vehicle_class, self.occupancy(name, own_type), k in own_type.eligible_on)
 
     def seen_occupancy(self, name: str, seen: VehicleType) -> OccupancyClass:
         """`seen` is the type as SUMO reports it."""
         return self.occupancy(name, self.own_type(name, seen))
 
-    def occupancy(self, name: str, own: VehicleType) -> OccupancyClass:
-        is_eligible = is_eligible_on_route(own.eligible_on, self._driven_on.get(name, frozenset()))
-        return self.occupants.of(name, own.occupancy, is_eligible)
+    def occupancy(self, name: str, own_type: VehicleType) -> OccupancyClass:
+        is_eligible = is_eligible_on_route(own_type.eligible_on, self._driven_on.get(name, frozenset()))
+        return self.occupants.of(name, own_type.occupancy, is_eligible)
 
     def value_of_time(self, name: str) -> tuple[float, int]:
         return self.policies.values.of(self._seed, name)
@@ -140,15 +140,17 @@ class AdmissionRules:
 
     def meet(self, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         """Prepare for `settle` with the work that is faster for all vehicles at once. `types` is keyed by slot."""
-        for slot, own in types.items():
-            if 0 < len(own.eligible_on) < len(self.policies):
+        for slot, own_type in types.items():
+            if 0 < len(own_type.eligible_on) < len(self.policies):
                 self._driven_on.setdefault(tracker.names[slot], set()).add(tracker.corridor_of(slot))
 
-    def settle(self, tracker: PositionTracker, slot: int, own: VehicleType) -> Admission:
+    def settle(self, tracker: PositionTracker, slot: int, own_type: VehicleType) -> Admission:
         """Decide whether to admit a vehicle that is new, has changed type, or was returned by `review`."""
-        group = self.group(tracker.names[slot], own, tracker.corridor_of(slot))
+        group = self.group(tracker.names[slot], own_type, tracker.corridor_of(slot))
         right = right_to_lane(group, general_classes=(), is_open=False)
-        return Admission(AdmissionStatus.ADMITTED if right is Right.FREE else AdmissionStatus.BARRED, own.vehicle_class)
+        return Admission(
+            AdmissionStatus.ADMITTED if right is Right.FREE else AdmissionStatus.BARRED, own_type.vehicle_class
+        )
 
 
 class Unsteered(Enum):
@@ -216,11 +218,11 @@ class Fleet:
         types = [self._admission.own_type(name, self.types[kind]) for name, kind in zip(names, type_names, strict=True)]
         self._admission.meet(self._tracker, dict(zip(slots, types, strict=True)))
         joined, others = [], []
-        for slot, name, type_name, own in zip(slots, names, type_names, types, strict=True):
-            self.type_of[slot], self.persons[slot] = own, self._admission.occupancy(name, own).persons_aboard
-            status, vehicle_class = self._admission.settle(self._tracker, slot, own)
+        for slot, name, type_name, own_type in zip(slots, names, type_names, types, strict=True):
+            self.type_of[slot], self.persons[slot] = own_type, self._admission.occupancy(name, own_type).persons_aboard
+            status, vehicle_class = self._admission.settle(self._tracker, slot, own_type)
             if status is not AdmissionStatus.BARRED:
-                kind, leaving = own._replace(vehicle_class=vehicle_class), status is AdmissionStatus.LEAVING
+                kind, leaving = own_type._replace(vehicle_class=vehicle_class), status is AdmissionStatus.LEAVING
                 joined.append(Driver(name, slot, kind, self.types.is_strategic(type_name, name), leaving))
                 self.drivers[slot] = self.by_name[name] = joined[-1]
             else:

@@ -116,7 +116,8 @@ class LiveRoad:
         now = self._connection.api.simulation.getTime()
         closed = {closure.edge for closure in self._advised if closure.begin <= now < closure.end}
         return [
-            () if lane.rpartition("_")[0] in closed else own for lane, own in zip(self._lanes, allowed, strict=True)
+            () if lane.rpartition("_")[0] in closed else classes
+            for lane, classes in zip(self._lanes, allowed, strict=True)
         ]
 
 
@@ -153,12 +154,12 @@ def _differences(
 ) -> dict[str, Attributes]:
     """The attributes that give the network's lanes these values."""
     up, down = change_attributes(network.lefthand)
-    found = {}
+    by_lane = {}
     for name, value in zip(lanes, values, strict=True):
         lane = network.lane(name)
         if attribute is LaneAttribute.SPEED:
             if abs(value - lane.speed) > SAME_SPEED:
-                found[name] = speed_sign(value)
+                by_lane[name] = speed_sign(value)
             continue
         key, built = {
             LaneAttribute.PERMISSIONS: ("allow", lane.allowed),
@@ -166,8 +167,8 @@ def _differences(
             LaneAttribute.LINE_DOWN: (down, lane.down),
         }[attribute]
         if ALL_CLASSES.intersection(value) != ALL_CLASSES & built:
-            found[name] = {key: class_list(value)}
-    return found
+            by_lane[name] = {key: class_list(value)}
+    return by_lane
 
 
 def _merged(changes: Iterable[dict[str, Attributes]]) -> dict[str, Attributes]:

@@ -307,9 +307,9 @@ class TrafficSensor:
         for slot, number in zip(snapshot.slots.tolist(), snapshot.lanes.tolist(), strict=True):
             place = state.axis.places[number]
             lane = network.edges[place.edge].lanes[place.index]
-            own = network.speed_limit(place.edge, lane, state.fleet.type_of[slot].vehicle_class)
+            class_limit = network.speed_limit(place.edge, lane, state.fleet.type_of[slot].vehicle_class)
             usual = network.speed_limit(place.edge, lane, usual_class(eligible, place.group))
-            factors.append(own / usual if own and usual else 1.0)
+            factors.append(class_limit / usual if class_limit and usual else 1.0)
         return np.array(factors)
 
     def _heading_on(self, seen: SampledVehicles) -> Array:

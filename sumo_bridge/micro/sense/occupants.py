@@ -14,11 +14,11 @@ class Occupants:
         self.seen: dict[str, KnownPersons] = {}  # What SUMO has said about a vehicle, if it ever had persons.
         self.changed: set[str] = set()  # The vehicles whose riders have changed since the last sample.
 
-    def of(self, name: str, own: TypeOccupancy, is_eligible: bool) -> OccupancyClass:
+    def of(self, name: str, of_type: TypeOccupancy, is_eligible: bool) -> OccupancyClass:
         known = self.seen.get(name)
         if known is None and (number := self._demand.person_number(name)) is not None:
             known = KnownPersons(number)
-        return drawn(self._shares(own, is_eligible, known), self._seed, name)
+        return drawn(self._shares(of_type, is_eligible, known), self._seed, name)
 
     def see(self, name: str, known: KnownPersons) -> None:
         if known != self.seen.get(name, KnownPersons(0)):
@@ -27,5 +27,5 @@ class Occupants:
 
     def as_last_seen(self, name: str, earlier: OccupancyClass) -> OccupancyClass:
         """The class of a vehicle that may have taken riders since it had the class `earlier`."""
-        own = TypeOccupancy(earlier.vehicle_class, None)
-        return self.occupancies.mean(own, earlier.is_eligible, self.seen[name]) if name in self.seen else earlier
+        of_type = TypeOccupancy(earlier.vehicle_class, None)
+        return self.occupancies.mean(of_type, earlier.is_eligible, self.seen[name]) if name in self.seen else earlier

@@ -55,11 +55,13 @@ class RoutePlans:
         leaving: bool = False,
     ) -> RoutePlan:
         """`route` is what the vehicle still has to drive."""
-        own = self._road.layout.corridors[corridor]
-        last = last_on_corridor(own, route, 0)
+        on_corridor = self._road.layout.corridors[corridor]
+        last = last_on_corridor(on_corridor, route, 0)
         ending = (corridor, tuple(route[last : last + EDGES_THAT_MATTER]), vehicle_class, arrival)
         if ending not in self._exits:
-            self._exits[ending] = find_exit(self._road.network, own, ending[1], vehicle_class or "passenger", arrival)
+            self._exits[ending] = find_exit(
+                self._road.network, on_corridor, ending[1], vehicle_class or "passenger", arrival
+            )
         facts = (corridor, self._exits[ending], vehicle_class, finds_own_way, leaving)
         if facts not in self._numbers:
             self._numbers[facts] = len(self.by_number)

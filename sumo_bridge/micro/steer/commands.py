@@ -127,8 +127,8 @@ class LaneChangeCommands:
 
     def as_meant(self, name: str, mode: int) -> int:
         """If a script sets the overriding mode that it read earlier, it means to restore the vehicle's own mode."""
-        shown, own = self._read_by_script.get(name, (mode, mode))
-        return own if mode == shown else mode
+        shown, script_mode = self._read_by_script.get(name, (mode, mode))
+        return script_mode if mode == shown else mode
 
     def take_mode(self, name: str, mode: int) -> int:
         """Store a script's mode, to be restored when the vehicle is released. Returns the mode to use until then."""

@@ -49,11 +49,15 @@ class Rerouting:
         """If the route set by steering is no longer valid, restore the original route or find any open one."""
         if name not in self._own_routes or self._vehicle.isRouteValid(name):
             return
-        own, route, index = self._own_routes[name], self._vehicle.getRoute(name), self._vehicle.getRouteIndex(name)
+        own_route, route, index = (
+            self._own_routes[name],
+            self._vehicle.getRoute(name),
+            self._vehicle.getRouteIndex(name),
+        )
         committed = list(route[index : index + 1 + self._vehicle.getRoadID(name).startswith(":")])
         with suppress(*self._errors):  # If no route is open, the vehicle waits like any other.
-            if committed[-1] in own and own[-1] == route[-1]:
-                self._vehicle.setRoute(name, [*committed, *own[own.index(committed[-1]) + 1 :]])
+            if committed[-1] in own_route and own_route[-1] == route[-1]:
+                self._vehicle.setRoute(name, [*committed, *own_route[own_route.index(committed[-1]) + 1 :]])
             else:
                 self._vehicle.rerouteTraveltime(name)
 
@@ -91,9 +95,11 @@ def _moves(options: RouteOptions, state: RouteState) -> Iterator[RouteState]:
         place = options.corridor.lanes.get(lane.lane)
         return place.group if place else None
 
-    own = [lane for lane in options.ways.by_edge[state[0]] if group_of(lane) is state[1]]
-    reach = options.comfortably if any(options.comfortably.has(lane.lane) for lane in own) else options.at_any_cost
-    for lane in own:
+    group_lanes = [lane for lane in options.ways.by_edge[state[0]] if group_of(lane) is state[1]]
+    reach = (
+        options.comfortably if any(options.comfortably.has(lane.lane) for lane in group_lanes) else options.at_any_cost
+    )
+    for lane in group_lanes:
         for other in (*lane.beside.values(), *lane.onward):
             if (group := group_of(other)) is not None and reach.has(other.lane):
                 yield other.edge, group

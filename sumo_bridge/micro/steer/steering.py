@@ -69,8 +69,10 @@ class Steering:
             self._allocators.append(Allocator(control.net, control.dead_band_veh, self._phases.random(), continuous))
         applied, literal = crossings(nodes, splits, control.net), crossings(nodes, splits, False)
         by_interface = applied, literal, nodes.demand[:, :, CHOOSING], ratio(nodes.demand.sum(axis=2), nodes.priority)
-        for allocator, *own in zip(self._allocators, *(values.tolist() for values in by_interface), strict=True):
-            allocator.splits = PeriodSplits(*own)
+        for allocator, *of_interface in zip(
+            self._allocators, *(values.tolist() for values in by_interface), strict=True
+        ):
+            allocator.splits = PeriodSplits(*of_interface)
 
     def act(self, events: PassageEvents, now: float, horizon: float) -> None:
         """Handle the events of one sample and send the commands. Requests last for `horizon` seconds."""
@@ -170,21 +172,21 @@ class Steering:
 
     def _readiness(self, drivers: list[Driver]) -> dict[Driver, Readiness]:
         """The readiness of the choosing drivers. SUMO is asked about gaps in one batch per side of the line."""
-        found: dict[Driver, Readiness] = {}
+        readiness: dict[Driver, Readiness] = {}
         by_side: dict[int, list[Driver]] = defaultdict(list)
         for driver in drivers:
             if (passage := driver.passage) and passage.role is CHOOSING:
                 place = self._state.place_of(driver)
                 if not self._can_cross(driver, passage, place):
-                    found[driver] = Readiness.UNABLE
+                    readiness[driver] = Readiness.UNABLE
                 elif self._allocators[passage.interface].waits_for_gaps and abs(place.across) == 1:
                     by_side[place.across].append(driver)
                 else:
-                    found[driver] = Readiness.BLOCKED
+                    readiness[driver] = Readiness.BLOCKED
         for side, beside in by_side.items():
             states = self._connection.lane_change_states([driver.name for driver in beside], side)
-            found.update(zip(beside, map(_readiness_in, states), strict=True))
-        return found
+            readiness.update(zip(beside, map(_readiness_in, states), strict=True))
+        return readiness
 
     def _can_cross(self, driver: Driver, passage: Passage, place: LanePlace) -> bool:
         state, window, allocator = self._state, self._windows[passage.interface], self._allocators[passage.interface]
@@ -243,8 +245,10 @@ class Colours:
 
     def show(self, name: str, group: int, target: int) -> None:
         if name not in self._own:
-            own = self._api.vehicle.getColor(name)
-            self._own[name] = self._api.vehicletype.getColor(self._api.vehicle.getTypeID(name)) if own == UNSET else own
+            own_colour = self._api.vehicle.getColor(name)
+            self._own[name] = (
+                self._api.vehicletype.getColor(self._api.vehicle.getTypeID(name)) if own_colour == UNSET else own_colour
+            )
         self._api.vehicle.setColor(name, BY_DECISION[group, target])
 
     def clear(self, name: str) -> None:

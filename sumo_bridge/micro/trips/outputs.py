@@ -99,15 +99,17 @@ def sumo_outputs(config: Config, folder: Path, plain: Statistics) -> Iterator[di
 
 def _collect(config: Config, scratch: Path, folder: Path, plain: Statistics) -> None:
     """Move the files into the run folder, and copy them to where the user's configuration asks for them."""
-    found = [(option, name, path) for option, name in OUTPUTS.items() for path in scratch.rglob(f"*{Path(name).stem}*")]
-    found = [entry for entry in found if entry[2].is_file()]
-    for _, name, written in found:
+    outputs = [
+        (option, name, path) for option, name in OUTPUTS.items() for path in scratch.rglob(f"*{Path(name).stem}*")
+    ]
+    outputs = [entry for entry in outputs if entry[2].is_file()]
+    for _, name, written in outputs:
         os.replace(written, folder / name)
     rides = folder / (PERSONS if config.get("personinfo-output") else TRIPINFO)
     if plain and rides.is_file():
         with rides.open("rb") as lines:
             plain = with_ride_times(plain, copy_trips(lines, config))
-    for option, name, written in found:
+    for option, name, written in outputs:
         before, _, after = written.name.rpartition(Path(name).stem)
         for wanted in config.files(option):
             base, dot, ending = wanted.name.partition(".")
@@ -126,16 +128,16 @@ def plain_statistics(connection: SumoConnection, config: Config) -> Statistics:
     if not config.get("statistic-output") or config.flag(UNFINISHED) or config.flag(UNDEPARTED):
         return {}
     get = connection.api.simulation.getParameter
-    found = {"persons": {key: get("", f"stats.persons.{key}") for key in ("loaded", "running", "jammed")}}
+    sections = {"persons": {key: get("", f"stats.persons.{key}") for key in ("loaded", "running", "jammed")}}
     if not config.get("tripinfo-output") and not config.flag("duration-log.statistics"):
-        return found | {tag: {} for tag in TRIP_STATISTICS}
+        return sections | {tag: {} for tag in TRIP_STATISTICS}
     for tag, keys in TRIP_STATISTICS.items():
         if get("", f"device.tripinfo.{tag}.{keys[0]}") == "0":
             keys = {"bikeTripStatistics": (), "rideStatistics": keys[:1], "transportStatistics": keys[:1]}.get(
                 tag, keys
             )
-        found[tag] = {key: get("", f"device.tripinfo.{tag}.{key}") for key in keys}
-    return found
+        sections[tag] = {key: get("", f"device.tripinfo.{tag}.{key}") for key in keys}
+    return sections
 
 
 def with_ride_times(plain: Statistics, trips: Iterable[bytes]) -> Statistics:

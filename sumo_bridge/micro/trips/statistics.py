@@ -210,8 +210,8 @@ class TripStatistics:
         return VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow_to_act=False)
 
     def _discarded_occupancy(self, vehicle_type: str, person_number: int | None) -> OccupancyClass:
-        own, known = self._type(vehicle_type), None if person_number is None else KnownPersons(person_number)
-        return self._admission.occupants.occupancies.mean(own.occupancy, bool(own.eligible_on), known)
+        own_type, known = self._type(vehicle_type), None if person_number is None else KnownPersons(person_number)
+        return self._admission.occupants.occupancies.mean(own_type.occupancy, bool(own_type.eligible_on), known)
 
     def _start_element(self, tag: str, attributes: Attributes) -> None:
         if tag == "tripinfo":

@@ -29,7 +29,9 @@ def search_charts(search: Optimization, units: Units) -> Iterator[Chart]:
     front = pareto_front(-x if second.more_is_better else x, goal.sign * y)
     line = {"color": INK, "width": 1, "dash": "dot"}
     figure.add_scatter(x=x[front].tolist(), y=y[front].tolist(), mode="lines", line=line, name="Pareto front")
-    for limit in (own.limit * second.scale for own in goal.requirements if own.measure == second.key):
+    for limit in (
+        requirement.limit * second.scale for requirement in goal.requirements if requirement.measure == second.key
+    ):
         figure.add_vline(limit, line={"color": MISSES, "dash": "dash"})
     caption = "Each point is a design in the cell transmission model. No design beats the Pareto front in both."
     yield Chart(f"Trade-off: {named(first)} and {named(second)}", caption, styled(figure, 330))
@@ -46,7 +48,7 @@ def pareto_front(first: pd.Series, second: pd.Series) -> pd.Index:
 
 
 def _second_measure(search: Optimization, goal: Goal) -> str:
-    asked = [search.meta["trade_off"], *(own.measure for own in goal.requirements)]
+    asked = [search.meta["trade_off"], *(requirement.measure for requirement in goal.requirements)]
     varying = [key for key in SECOND_MEASURES if search.trials[key].nunique() > 1]
     return next(key for key in (*asked, *varying, *reversed(SECOND_MEASURES)) if key and key != goal.measure)
 

@@ -34,7 +34,7 @@ def _grid(measures: list[Measure], panel_height: int) -> tuple[go.Figure, dict[s
         horizontal_spacing=0.08,
         vertical_spacing=PANEL_GAP / height if count > 1 else 0,
     )
-    panels = {own.key: {"row": k // COLUMNS + 1, "col": k % COLUMNS + 1} for k, own in enumerate(measures)}
+    panels = {measure.key: {"row": k // COLUMNS + 1, "col": k % COLUMNS + 1} for k, measure in enumerate(measures)}
     return figure, panels, height + 90
 
 
@@ -114,7 +114,7 @@ def difference_chart(study: Study, colours: dict[str, str], units: Units) -> Ite
 
 def _differences(table: pd.DataFrame, shown: Sequence[Measure], colours: dict[str, str], what: str) -> Iterator[Chart]:
     """Plot differences with confidence intervals: a row for each `label`, a point for each model in `colours`."""
-    measures = {own.key: own for own in shown if (table["figure"] == own.key).any()}
+    measures = {measure.key: measure for measure in shown if (table["figure"] == measure.key).any()}
     if not (keys := list(measures)):
         return
     baseline, labels = table["baseline"].iloc[0], table["label"]
@@ -169,14 +169,14 @@ def break_even_chart(study: Study, colours: dict[str, str], units: Units) -> Ite
     if shift is None or study.break_even.empty:
         return
     others, table, figure = [key for key in study.meta["sweep"] if key != shift], study.designs, go.Figure()
-    point, designs = study.break_even.iloc[0][others], [own["name"] for own in study.meta["designs"]]
+    point, designs = study.break_even.iloc[0][others], [design["name"] for design in study.meta["designs"]]
     means = table[(table["figure"] == ranking.key) & table["baseline"].isna() & (table[others] == point).all(axis=1)]
     for _, row in study.break_even[(study.break_even[others] == point).all(axis=1)].iterrows():
         of_model, colour = means[means["model"] == row["model"]].sort_values(shift), colours[row["model"]]
-        own, best = (of_model[of_model["design"] == row[key]] for key in ("design", "baseline"))
-        shifts, level = (100 * own[shift]).tolist(), best["mean"].iloc[0] * ranking.scale
+        behind, best = (of_model[of_model["design"] == row[key]] for key in ("design", "baseline"))
+        shifts, level = (100 * behind[shift]).tolist(), best["mean"].iloc[0] * ranking.scale
         figure.add_scatter(
-            x=shifts, y=(own["mean"] * ranking.scale).tolist(), error_y=error_bars(own, ranking.scale),
+            x=shifts, y=(behind["mean"] * ranking.scale).tolist(), error_y=error_bars(behind, ranking.scale),
             line={"color": colour}, marker={"symbol": SYMBOLS[designs.index(row["design"]) % len(SYMBOLS)], "size": 8},
             name=text(f"{row['design']}, {row['model']}"),
         )  # fmt: skip

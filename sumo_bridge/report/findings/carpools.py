@@ -39,7 +39,9 @@ def fixed_demand_findings(study: Study) -> list[Finding]:
     """If a design that favours carpools is behind, and the study does not sweep carpool_shift."""
     if swept_shift(study.meta) or not (losers := _losers(study)):
         return []
-    shifted = any(own.get("carpool_shift") for own in study.meta["designs"]) or study.meta["sweep"].keys() & SHIFT_KEYS
+    shifted = (
+        any(design.get("carpool_shift") for design in study.meta["designs"]) or study.meta["sweep"].keys() & SHIFT_KEYS
+    )
     sentence = (
         f"Demand was held fixed: {'beyond the given carpool_shift, ' * bool(shifted)}nobody joined a carpool to use "
         f"the lane. That favours open designs, and may be why {listed(losers)} {'are' if losers[1:] else 'is'} behind."
@@ -56,13 +58,13 @@ def _losers(study: Study) -> list[str]:
     """The designs that favour carpools, and are behind one with another rule in some case."""
     ranking = ranking_of(study)
     table = study.designs[~study.designs["model"].isin(without_vote(study))]
-    designs = {own["name"]: own for own in study.meta["designs"]}
+    designs = {design["name"]: design for design in study.meta["designs"]}
     means, behind = table[(table["figure"] == ranking.key) & table["baseline"].isna()].dropna(subset="mean"), set()
     for _, case in means.groupby(["model", *study.meta["sweep"]]):
         best = case.loc[case["mean"].idxmax() if ranking.more_is_better else case["mean"].idxmin()]
         others = case.loc[case["mean"] != best["mean"], "design"]
         behind |= {name for name in others if not _has_same_rule(designs[name], designs[best["design"]])}
-    return [name for name, own in designs.items() if name in behind and favours_carpools(own)]
+    return [name for name, design in designs.items() if name in behind and favours_carpools(design)]
 
 
 def _has_same_rule(first: DesignRecord, second: DesignRecord) -> bool:
@@ -80,7 +82,7 @@ def _command(study: Study) -> str:
     words = shlex.split(str(record["command"])) if _has_own_command(record) else _equivalent_command(record)
     end = words.index("--") if "--" in words else len(words)
     first, *others = record["designs"]
-    shifting = [own["argument"] for own in others if own.get("carpool_shift") != first.get("carpool_shift")]
+    shifting = [design["argument"] for design in others if design.get("carpool_shift") != first.get("carpool_shift")]
     kept = [
         word
         for option in _options_in(words[:end])
@@ -107,11 +109,11 @@ def _is_replaced(option: str, value: str, shifting_designs: list[str]) -> bool:
 
 def _equivalent_command(record: StudyRecord) -> list[str]:
     options = [
-        *(("--design", own.get("argument", own["name"])) for own in record["designs"][1:]),
+        *(("--design", design.get("argument", design["name"])) for design in record["designs"][1:]),
         *(("--model", model) for model in record["models"]),
         *(
-            ("--sweep", f"{key}={','.join(map(str, own))}")
-            for key, own in record["sweep"].items()
+            ("--sweep", f"{key}={','.join(map(str, values))}")
+            for key, values in record["sweep"].items()
             if key not in SHIFT_KEYS
         ),
         ("--seeds", ",".join(map(str, record["seeds"]))),

@@ -27,6 +27,6 @@ def cases_with(study: Study, figure: str) -> pd.DataFrame:
 def case_table(rows: pd.DataFrame, keys: list[str], titles: dict[str, str]) -> Table:
     body = []
     for _, case_rows in rows.groupby(keys, sort=False):
-        found = {row["figure"]: interval(MEASURES[row["figure"]], row) for _, row in case_rows.iterrows()}
-        body.append([case_label(case_rows.iloc[0], keys), *(found.get(key, "n/a") for key in titles)])
+        cells = {row["figure"]: interval(MEASURES[row["figure"]], row) for _, row in case_rows.iterrows()}
+        body.append([case_label(case_rows.iloc[0], keys), *(cells.get(key, "n/a") for key in titles)])
     return [["Case", *titles.values()], *body]

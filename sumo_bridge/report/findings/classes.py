@@ -34,15 +34,15 @@ def _study_cases(study: Study) -> dict[str, dict[str, Summary]]:
     table = table[(table[swept] == table[swept].iloc[0]).all(axis=1)]
     cases = {}
     for names, rows in table.groupby(["design"] * ("design" in table) + ["model"], sort=False):
-        by_seed = (own.set_index("vehicle_class")[list(shown_in(BY_CLASS))] for _, own in rows.groupby("seed"))
-        runs = [own.astype(object).where(own.notna(), None).to_dict("index") for own in by_seed]
+        by_seed = (of_seed.set_index("vehicle_class")[list(shown_in(BY_CLASS))] for _, of_seed in rows.groupby("seed"))
+        runs = [of_seed.astype(object).where(of_seed.notna(), None).to_dict("index") for of_seed in by_seed]
         cases[", ".join(filter(None, [*names, point_label(rows.iloc[0], swept)]))] = mean_by_class(runs)
     return cases
 
 
 def _shares(by_class: Mapping[str, Summary]) -> str:
     def percent(name: str, key: str) -> str:
-        part = share(by_class[name][key] or 0, sum(own[key] or 0 for own in by_class.values())) or 0
+        part = share(by_class[name][key] or 0, sum(summary[key] or 0 for summary in by_class.values())) or 0
         return "under 1%" if 0 < part < 0.01 else f"{part:.0%}"
 
     return " ".join(

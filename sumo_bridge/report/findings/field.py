@@ -55,8 +55,10 @@ HELD_OUT = "Each was fitted on some days, and scored on the others."
 def survey_finding(survey: Survey, units: Units) -> Finding:
     health, meta, (corridor,) = survey.health, survey.meta, survey.meta["layout"]["corridors"]
     unit, metres = ("mi", MILE) if units is Units.US else ("km", 1000.0)
-    incidents = sorted((own for own in meta["bottlenecks"] if own.get("is_incident")), key=lambda own: -own["minutes"])
-    recurring = [own for own in meta["bottlenecks"] if not own.get("is_incident")]
+    incidents = sorted(
+        (queue for queue in meta["bottlenecks"] if queue.get("is_incident")), key=lambda queue: -queue["minutes"]
+    )
+    recurring = [queue for queue in meta["bottlenecks"] if not queue.get("is_incident")]
     usable, stations = health["usable"].sum(), survey.measured["station"].nunique()
     length = f"{corridor['length_m'] / metres:.1f}"
     sentence = (
@@ -68,11 +70,11 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
     tables = [
         [
             ["Bottleneck", *titles, "Days"],
-            *([*_queue_cells(own, metres), str(len(own.get("days", [])) or "")] for own in recurring),
+            *([*_queue_cells(queue, metres), str(len(queue.get("days", [])) or "")] for queue in recurring),
         ],
         [
             ["Incident" if len(incidents) <= MOST_INCIDENTS else "Longest incidents", *titles, "Day"],
-            *([*_queue_cells(own, metres), own["days"][0]] for own in incidents[:MOST_INCIDENTS]),
+            *([*_queue_cells(queue, metres), queue["days"][0]] for queue in incidents[:MOST_INCIDENTS]),
         ],
         [["Choice model", "Eligible share", "Vehicle-hours error", "Parameters"], *_fitted_models(meta["settings"])],
         [["Loop left out"], *([f"{row.station}, lane {row.lane}: {row.reason}"] for row in faults.itertuples())],
@@ -203,7 +205,9 @@ def _score_table(meta: ValidationRecord, units: Units) -> Table:
     for key in (key for key in titles if key in scores):  # Earlier releases did not score the managed lane.
         values, limit = [column[key] for column in columns.values()], scores["thresholds"].get(key)
         if key.endswith("_m_s"):
-            cells = ["n/a" if own is None else f"{own / size:{'+' * (key == MANAGED_SPEED)}.1f}" for own in values]
+            cells = [
+                "n/a" if value is None else f"{value / size:{'+' * (key == MANAGED_SPEED)}.1f}" for value in values
+            ]
             cells.append("" if limit is None else f"within {limit / size:.1f}")
         else:
             cells = (
@@ -222,15 +226,17 @@ def _criteria_table(scores: Scores) -> Table:
             ("model", scores["day_criteria"]),
             ("historical mean", scores["historical_mean"]["day_criteria"]),
         ):
-            own = criteria[key]
+            of_measure = criteria[key]
             values = (
-                f"{own['in_wide_band']:.0%}",
-                f"{own['in_narrow_band']:.0%}",
-                f"{own['absolute_error']:.1f}",
-                f"{own['mean_error']:+.1f}",
+                f"{of_measure['in_wide_band']:.0%}",
+                f"{of_measure['in_narrow_band']:.0%}",
+                f"{of_measure['absolute_error']:.1f}",
+                f"{of_measure['mean_error']:+.1f}",
             )
-            cells = (f"{value} {verdict(met)}" for value, met in zip(values, own["checks"].values(), strict=True))
-            rows.append([title * (name == "model"), name, *cells, f"{own['usual_difference']:.1f}"])
+            cells = (
+                f"{value} {verdict(met)}" for value, met in zip(values, of_measure["checks"].values(), strict=True)
+            )
+            rows.append([title * (name == "model"), name, *cells, f"{of_measure['usual_difference']:.1f}"])
     return rows
 
 

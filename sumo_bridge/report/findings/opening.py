@@ -97,12 +97,12 @@ def _question(result: Result, units: Units) -> str:
     if isinstance(result, Optimization):
         goal = Goal.stored(result.meta["goal"])
         question = f"Which design has {best_value(MEASURES[goal.measure].in_units(units), goal.maximize)}"
-        limits = [own.describe(MEASURES[own.measure]) for own in goal.requirements]
+        limits = [requirement.describe(MEASURES[requirement.measure]) for requirement in goal.requirements]
         return f"{question}, with {listed(limits)}?" if limits else f"{question}?"
     if _finds_break_even(result):
         return "How many new carpools would a restricted lane need, to be as good as the best design?"
     if isinstance(result, Study) and result.meta.get("designs"):
-        names, ranking = [own["name"] for own in result.meta["designs"]], ranking_of(result, units)
+        names, ranking = [design["name"] for design in result.meta["designs"]], ranking_of(result, units)
         question = f"Which design has {best_value(ranking, ranking.more_is_better)}"
         is_readable = len(names) <= MOST_DESIGNS_NAMED and not any("(" in name for name in names)
         return f"{question}: {', '.join(names[:-1])} or {names[-1]}?" if is_readable else f"{question}?"
@@ -121,9 +121,11 @@ def _road(name: str, layout: LayoutRecord, units: Units) -> str:
     if not (corridors := layout["corridors"]):
         return name
     unit, metres = ("mi", MILE) if units is Units.US else ("km", 1000.0)
-    longest = max(corridors, key=lambda own: own["length_m"])
-    access = Counter(own["access"] for own in layout["interfaces"] if own["corridor"] == longest["id"])
-    ramps = Counter(own["kind"] for own in longest["ramps"])
+    longest = max(corridors, key=lambda corridor: corridor["length_m"])
+    access = Counter(
+        interface["access"] for interface in layout["interfaces"] if interface["corridor"] == longest["id"]
+    )
+    ramps = Counter(ramp["kind"] for ramp in longest["ramps"])
     parts = [
         counted(_usual_lanes(longest, "gp_lanes"), "general-purpose (GP) lane"),
         counted(_usual_lanes(longest, "managed_lanes"), "managed lane"),
@@ -143,7 +145,7 @@ def _demand(result: Result) -> str:
     about = f" The results are for about {float(f'{trips:.2g}'):,.0f} trips"
     if study_period := result.meta["settings"].get("measures", {}).get("study_period"):
         return f"{about} that start in {study_period}."
-    periods = [period for own in result.meta.get("counts", []) for period in own["periods"]]
+    periods = [period for place in result.meta.get("counts", []) for period in place["periods"]]
     if not periods:
         return f"{about}."
     minutes = (max(end for _, end, _ in periods) - min(begin for begin, *_ in periods)) / MINUTE

@@ -160,7 +160,7 @@ def _if_unclear(verdict: SearchVerdict) -> str:
 
 def _why_the_start_stays(search: Optimization, goal: Goal) -> str:
     start, *finalists = (search.trials.iloc[number].to_dict() for number in (0, *search.meta["finalists"]))
-    if not any(goal.rank(own) < goal.rank(start) for own in finalists):
+    if not any(goal.rank(finalist) < goal.rank(start) for finalist in finalists):
         return "No screened design was better" + " and met the requirements" * bool(goal.requirements) + "."
     return (
         "SUMO does not confirm the gain that the CTM predicted: there, each finalist is worse or misses a requirement."
@@ -190,7 +190,7 @@ def _finalist_table(search: Optimization, units: Units) -> Table:
         _final_means(search),
         "SUMO" if search.confirmation else "CTM",
     )
-    keys = list(dict.fromkeys([goal.measure, *(own.measure for own in goal.requirements)]))
+    keys = list(dict.fromkeys([goal.measure, *(requirement.measure for requirement in goal.requirements)]))
     screened: dict[int, Any] = {number: search.trials.iloc[number] for number in final}
     columns = [(key, simulator, final) for key in keys]
     columns = [(goal.measure, "CTM", screened)] * (search.confirmation is not None) + columns
@@ -198,14 +198,14 @@ def _finalist_table(search: Optimization, units: Units) -> Table:
     best = search.meta["verdict"]["trial"]
     for k, number in enumerate(final):
         name = f"{k or 'Start'}: {_title(search, number)}"
-        cells = (_cell(MEASURES[key].in_units(units), own, number) for key, _, own in columns)
+        cells = (_cell(MEASURES[key].in_units(units), column, number) for key, _, column in columns)
         rows.append([name, *cells, "best" * (number == best) if goal.is_met(final[number]) else "misses a requirement"])
     return rows
 
 
 def _cell(measure: Measure, column: dict[int, Values], number: int) -> str:
     """With enough decimals to tell the column's designs apart."""
-    values = pd.Series({k: value_in(own, measure.key) for k, own in column.items()})
+    values = pd.Series({k: value_in(of_trial, measure.key) for k, of_trial in column.items()})
     if pd.isna(values[number]):
         return "n/a"
     more = 0 if measure.standard else measure.decimals_to_show((values.max() - values.min()) / len(values))
@@ -221,7 +221,9 @@ def _legend(search: Optimization) -> Iterator[str]:
         unit = "other " * (not _shared_days(search)) + replication(study)
         yield f"SUMO ran {counted(len(study.meta['seeds']), unit)}."
         yield "So compare the designs within a column, and not the CTM's column with SUMO's."
-    if limits := [own.describe(MEASURES[own.measure]) for own in Goal.stored(meta["goal"]).requirements]:
+    if limits := [
+        requirement.describe(MEASURES[requirement.measure]) for requirement in Goal.stored(meta["goal"]).requirements
+    ]:
         yield f"Required: {listed(limits)}."
     if meta["verdict"]["trial"] and meta["verdict"]["outcome"] != SearchOutcome.NONE_MEETS:
         yield "best.toml holds the best design, for --design."

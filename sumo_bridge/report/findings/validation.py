@@ -33,20 +33,20 @@ def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
 
 
 def behaviour_finding(meta: ValidationRecord) -> Finding:
-    found, heading = meta["behaviour"], "2. Behaviour: which model predicts unsteered SUMO drivers?"
-    if not found["scores"]:
+    behaviour, heading = meta["behaviour"], "2. Behaviour: which model predicts unsteered SUMO drivers?"
+    if not behaviour["scores"]:
         return Finding("No unsteered driver had a choice to make, so nothing can be scored.", [], [], heading)
     rows = [["Model", "Split score, gross", "Split score, net", "Managed-lane share error"]]
-    for model, scores in found["scores"].items():
+    for model, scores in behaviour["scores"].items():
         estimates = [(s["mean"], None if s["high"] is None else s["high"] - s["mean"]) for s in scores.values()]
         rows.append([model, *(f"{mean:.4f}" + ("" if half is None else f" ± {half:.4f}") for mean, half in estimates)])
     leaders = [
         f"'{best['model']}'"
         + (f" (not significantly better than '{best['runner_up']}')" if best["within_noise"] else "")
-        for best in found["best"].values()
+        for best in behaviour["best"].values()
     ]
     sentence = (
-        f"Over {found['choices']:,} choices, {leaders[0]} predicts the splits best, and {leaders[1]} the "
+        f"Over {behaviour['choices']:,} choices, {leaders[0]} predicts the splits best, and {leaders[1]} the "
         "managed-lane share."
     )
     notes = ["Lower is better; ± is the 95% confidence interval over seeds. These are SUMO's drivers, not real ones."]

@@ -148,7 +148,7 @@ def _in_groups(cars: list[Car], size: float) -> list[list[Car]]:
     for car in cars:
         waiting.append(car)
         persons += car.persons
-        is_full = sum(own.persons for own in waiting) >= int(size) and persons >= size * (len(groups) + 1) - 0.5
+        is_full = sum(member.persons for member in waiting) >= int(size) and persons >= size * (len(groups) + 1) - 0.5
         if is_full:
             groups.append(waiting)
             waiting = []

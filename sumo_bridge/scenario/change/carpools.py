@@ -63,7 +63,7 @@ def make_carpools_of(files: DemandFiles, vehicles: list[ET.Element]) -> list[str
 def _extend_filters(files: DemandFiles, variants: dict[str, list[str]]) -> None:
     """Add the new types to the vTypes filters. The network has some too: an actuated signal may detect by type."""
     mixes = files.demand.type_mixes
-    variants |= {mix: [own for leaf, _ in leaves for own in variants[leaf]] for mix, leaves in mixes.items()}
+    variants |= {mix: [variant for leaf, _ in leaves for variant in variants[leaf]] for mix, leaves in mixes.items()}
     for root in files.roots:
         extend_type_filters(root, variants)
     if extend_type_filters(root := read_xml(network := files.config.files("net-file")[0]), variants):
@@ -146,7 +146,9 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
 def _eligible_car_classes(scenario: Scenario) -> list[str]:
     """The carpool classes that the lane allows, or else its other car classes. Classes in the demand come first."""
     layout, used = scenario.layout, {scenario.types.classes.get(name) for name in scenario.types.used_types}
-    carpools, others = ([name for name in own if name in layout.eligible_classes] for own in (CARPOOLS, OTHER_CARS))
+    carpools, others = (
+        [name for name in candidates if name in layout.eligible_classes] for candidates in (CARPOOLS, OTHER_CARS)
+    )
     classes = carpools or others
     if not classes or layout.eligible_types:
         raise InputError(

@@ -44,7 +44,9 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
     """The ids of the lanes, and notes on the tags that could not be followed exactly."""
     ways, places = _read_roads(osm)
     headings = (Heading(k, is_forward) for k in range(len(ways)) for is_forward in (True, False))
-    reserved = {own: rule for own in headings if (rule := reserved_lanes(ways[own.way].tags, own.is_forward))}
+    reserved = {
+        heading: rule for heading in headings if (rule := reserved_lanes(ways[heading.way].tags, heading.is_forward))
+    }
     on_tags = list(tag_notes({way.id: way.tags for way in ways}))
     if not reserved:
         problem = f"{osm}: no road has the tag hov=designated, or 'designated' in hov:lanes."
@@ -66,7 +68,7 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
     lanes, on_crossings = without_crossed_lanes(network, lanes)
     if not lanes:
         raise InputError(f"{osm}: no lane is left to restrict. {on_crossings[0]} Split the edges beside the ramps.")
-    missing = {ways[own.way].id for own in reserved} - {ways[own.way].id for own in matched}
+    missing = {ways[heading.way].id for heading in reserved} - {ways[heading.way].id for heading in matched}
     return lanes, [*notes.texts(sorted(missing)), *on_crossings, *on_tags]
 
 
@@ -109,12 +111,12 @@ def _metres_on_ways(
     location = root.find("location")
     unmatched = set(wanted)
     if location is not None and location.get("projParameter", "!") != "!":
-        lines = _WayLines(_projected(ways, places, location), [own.way for own in wanted])
+        lines = _WayLines(_projected(ways, places, location), [heading.way for heading in wanted])
         for name, shape in _centre_lines(root, network):
             if lines.is_near_wanted(shape) and not wanted.isdisjoint(metres := lines.metres_along(shape)):
                 unmatched -= metres.keys()
                 yield name, metres
-    by_id = {"-" * (not own.is_forward) + ways[own.way].id: own for own in unmatched}
+    by_id = {"-" * (not heading.is_forward) + ways[heading.way].id: heading for heading in unmatched}
     for name, edge in network.edges.items():  # In a network that has been moved, or has lost its projection.
         if heading := by_id.get(re.sub(r"(?<=\d)[#.-].*", "", name)):
             yield name, Counter({heading: round(edge.length)})
@@ -130,8 +132,8 @@ def _projected(ways: list[Way], places: dict[str, str], location: ET.Element) ->
         write_xml(folder / "ways.xml", shapes)
         write_xml(folder / "place.net.xml", net)
         run_tool("polyconvert", ["-n", "place.net.xml", "--xml-files", "ways.xml", "-o", "out.xml"], folder)
-        found = {int(node.attrib["id"]): node.attrib["shape"] for node in read_xml(folder / "out.xml").iter("poly")}
-    return [_points(found[k]) for k in range(len(ways))]
+        projected = {int(node.attrib["id"]): node.attrib["shape"] for node in read_xml(folder / "out.xml").iter("poly")}
+    return [_points(projected[k]) for k in range(len(ways))]
 
 
 def _points(shape: str) -> Array:

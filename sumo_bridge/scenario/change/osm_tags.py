@@ -54,9 +54,9 @@ class _Direction:
         return "designated" in hov or "hov" in access or ("yes" in hov and "no" in access)
 
     def _of_lane(self, key: str, lane: int) -> set[str]:
-        own = {lanes[lane] for lanes in self._by_lane(key) if lane < len(lanes)} - {""}
+        values = {lanes[lane] for lanes in self._by_lane(key) if lane < len(lanes)} - {""}
         of_road = self._values(key + self._suffix) or self._values(key)
-        return {word.strip() for value in own or of_road for word in value.split(";")}
+        return {word.strip() for value in values or of_road for word in value.split(";")}
 
     def _by_lane(self, key: str) -> list[list[str]]:
         """On a two-way road, lanes without a direction cannot be placed."""
@@ -102,14 +102,14 @@ class Remark(Enum):
 
 
 def tag_notes(tags_by_way: Mapping[str, Tags]) -> Iterator[str]:
-    found: dict[Remark, list[tuple[str, str]]] = defaultdict(list)
+    by_remark: dict[Remark, list[tuple[str, str]]] = defaultdict(list)
     for way, tags in tags_by_way.items():
         has_lane = bool(reserved_lanes(tags, True) or reserved_lanes(tags, False))
         for key, value in tags.items():
             if remark := _remark_on(tags, key, has_lane):
-                found[remark].append((way, f"{key}={value}"))
-    for remark in (remark for remark in Remark if remark in found):
-        ways, stated = (some(dict.fromkeys(column)) for column in zip(*found[remark], strict=True))
+                by_remark[remark].append((way, f"{key}={value}"))
+    for remark in (remark for remark in Remark if remark in by_remark):
+        ways, stated = (some(dict.fromkeys(column)) for column in zip(*by_remark[remark], strict=True))
         yield remark.value.format(ways=ways, tags=stated)
 
 

@@ -55,7 +55,7 @@ def _neighbours(stretch: RetrofitEdges) -> Iterator[tuple[LaneLink, LaneLink]]:
 
 def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, LaneLink]) -> Iterator[str]:
     """Yield a note on ramps and turns that use the old median lane, and so now cross the new lane."""
-    on_stretch, found = {edge.id for edge in stretch.edges}, []
+    on_stretch, affected = {edge.id for edge in stretch.edges}, []
     for inner in beside.values():
         for link in old.road_links:
             edges = [lane.rpartition("_")[0] for lane in link]
@@ -63,10 +63,10 @@ def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, L
             turns_around = old.links[link].get("dir") in ("t", "T")
             is_only_lane = link.source == inner.source and link.source.endswith("_0")
             if shares_lane and not on_stretch.issuperset(edges) and not turns_around and not is_only_lane:
-                found.append(" to ".join(edges))
-    if found:
+                affected.append(" to ".join(edges))
+    if affected:
         yield (
-            f"These ramps or turns use the old median lane, and now cross the new one: {some(sorted(found))}. Right "
+            f"These ramps or turns use the old median lane, and now cross the new one: {some(sorted(affected))}. Right "
             "of way there is not as before, and signals do not separate them. Check those junctions before you "
             "compare."
         )
@@ -87,11 +87,11 @@ def left_out(roots: list[ET.Element], stretch: RetrofitEdges) -> Iterator[str]:
     for tags, what in ((DETECTORS, "detectors"), (("calibrator",), "calibrators of flow")):
         counting = (node for node in nodes if node.tag in tags and not _sets_speed_alone(node))
         on = {lane.rpartition("_")[0] for node in counting for lane in node.get("lanes", node.get("lane", "")).split()}
-        if not stretch.convert and (found := sorted(on & edges)):
-            yield f"The {what} on {', '.join(found)} are on single lanes, and the new lane has none. Add yours."
+        if not stretch.convert and (named := sorted(on & edges)):
+            yield f"The {what} on {', '.join(named)} are on single lanes, and the new lane has none. Add yours."
     closures = (node for node in nodes if node.tag == "closingReroute" and node.get("id") in edges)
-    if found := sorted({node.attrib["id"] for node in closures if ORDINARY in _left_open(node)}):
-        yield f"While a rerouter restricts {', '.join(found)}, SUMO lets cars into the managed lane there."
+    if named := sorted({node.attrib["id"] for node in closures if ORDINARY in _left_open(node)}):
+        yield f"While a rerouter restricts {', '.join(named)}, SUMO lets cars into the managed lane there."
 
 
 def _covers(lanes: set[str | None], edge: Edge) -> bool:
