@@ -2,7 +2,9 @@
 
 import re
 
-DAY, HOUR, MINUTE = 86_400, 3600, 60  # s
+DAY = 86_400  # s
+HOUR = 3600  # s
+MINUTE = 60  # s
 SAME_TIME = 1e-6  # s. Times that differ by less than this count as equal.
 _TIME = re.compile(r"(\d{1,2})(?:[:h](\d\d)(?::(\d\d)(?:\.0+)?)?)?\s*(?:([ap])\.?\s?(?:m\.?)?)?", re.IGNORECASE)
 _DASH = re.compile(r"\s*(?:[-\u2013\u2014]|\bto\b)\s*")

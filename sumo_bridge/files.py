@@ -132,7 +132,8 @@ def _chunks(stream: IO[bytes]) -> Iterator[bytes | str]:
 def scan_xml(path: Path, start: Callable[[str, Attributes], None], end: Callable[[str], None] | None = None) -> None:
     """Parse an XML file as a stream. A KeyError or ValueError in a handler is reported with the line number."""
     parser = expat.ParserCreate()
-    parser.StartElementHandler, parser.EndElementHandler = start, end
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
     with open_xml(path) as chunks:
         try:
             for chunk in chunks:

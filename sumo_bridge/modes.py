@@ -14,7 +14,9 @@ DEFAULT_MODELS = ("native", "balancing", "exact", "logit")
 FREE_SPEED_KM_H = 105.0  # Default free-flow speed, used where detectors measure no speed.
 FIT_SEEDS, TEST_SEEDS = "100:110", "0:10"  # Default seed ranges. They must not overlap.
 SURVEY_SEEDS = "0:1"
-AUTO_SEEDS, PRECISION, MAX_SEEDS = "auto", "2%", 50
+AUTO_SEEDS = "auto"
+PRECISION = "2%"
+MAX_SEEDS = 50
 SCREEN_SEEDS, TRIALS, FINALISTS = "200:203", 200, 3  # Of a search.
 
 

@@ -24,7 +24,8 @@ def run_progress(wanted: bool) -> Iterator[Callable[[float, int], None]]:
 @contextmanager
 def study_progress(done_before: int, total: int, wanted: bool, what: str = "runs done") -> Iterator[Callable[[], None]]:
     """Yields a function to call after each run. The estimate of the time left ignores the `done_before` runs."""
-    started, done = time.monotonic(), done_before
+    started = time.monotonic()
+    done = done_before
 
     def line() -> str:
         if done == done_before:
@@ -54,7 +55,8 @@ def _status_line(wanted: bool) -> Iterator[Show]:
         yield lambda _: None
         return
     with _error_stream() as stream:
-        live, due = stream.isatty(), 0.0
+        live = stream.isatty()
+        due = 0.0
 
         def show(text: Callable[[], str]) -> None:
             nonlocal due

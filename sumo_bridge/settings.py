@@ -144,7 +144,8 @@ class DiagramSettings(Table):
 
     @model_validator(mode="after")
     def _concave(self) -> Self:
-        free, critical = self.free_speed_m_s, self.critical_speed_m_s
+        free = self.free_speed_m_s
+        critical = self.critical_speed_m_s
         if free and critical and not free / 2 <= critical <= free:
             raise ValueError("critical_speed_m_s must lie between half and all of the free-flow speed")
         return self
@@ -284,7 +285,9 @@ def _as_spans(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     text = re.sub(r"[][\"']", "", value).strip()
-    return [] if text in ("always", "") else re.split(r"\s*[,;+]\s*|(?<=[\dmM])\s+(?=\d)", text)
+    if text in ("always", ""):
+        return []
+    return re.split(r"\s*[,;+]\s*|(?<=[\dmM])\s+(?=\d)", text)
 
 
 def _checked_span(text: str) -> str:
@@ -362,7 +365,9 @@ class TollSettings(Table):
     @model_validator(mode="before")
     @classmethod
     def _schedule_implies_pricing(cls, given: Any) -> Any:
-        return {"pricing": "schedule"} | given if isinstance(given, dict) and given.get("schedule") else given
+        if isinstance(given, dict) and given.get("schedule"):
+            return {"pricing": "schedule"} | given
+        return given
 
     @field_validator("schedule")
     @classmethod
@@ -396,7 +401,12 @@ class MeteringSettings(Table):
     @property
     def rule(self) -> str:
         """A rate or a schedule without `control` implies its rule."""
-        implied = "schedule" if self.rate_schedule else "fixed" if self.rate_veh_h or self.rate_by_ramp else "none"
+        if self.rate_schedule:
+            implied = "schedule"
+        elif self.rate_veh_h or self.rate_by_ramp:
+            implied = "fixed"
+        else:
+            implied = "none"
         return self.control or implied
 
     @property
@@ -412,7 +422,9 @@ class MeteringSettings(Table):
     @classmethod
     def _names(cls, value: Any) -> Any:
         """Street names may contain spaces, so only commas and semicolons separate them."""
-        return [name.strip() for name in re.split("[,;]", str(value))] if isinstance(value, str | int) else value
+        if isinstance(value, str | int):
+            return [name.strip() for name in re.split("[,;]", str(value))]
+        return value
 
     @field_validator("rate_by_ramp", "rate_schedule", mode="before")
     @classmethod

@@ -28,7 +28,8 @@ def scenario_of(arguments: Mapping[str, Any]) -> AbstractContextManager[Scenario
     """Open the scenario. The user's settings override the calibration."""
     scenario = arguments["scenario"]
     as_path(scenario, "scenario")
-    calibration, sumo_args = calibration_file(arguments["calibration"]), _words(arguments["sumo_args"])
+    calibration = calibration_file(arguments["calibration"])
+    sumo_args = _words(arguments["sumo_args"])
     return open_scenario(os.fspath(scenario), calibration, *settings_of(arguments), sumo_args=sumo_args)
 
 
@@ -44,7 +45,9 @@ def layers_of(settings: Layers) -> Sequence[Any]:
 
 def models_of(given: Any, keyword: str) -> list[Any]:
     """One model, or several, as a list."""
-    return [given] if isinstance(given, str) or not isinstance(given, Iterable) else listed(given, keyword)
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        return [given]
+    return listed(given, keyword)
 
 
 def listed(value: Any, keyword: str) -> Any:
@@ -61,7 +64,9 @@ def listed(value: Any, keyword: str) -> Any:
 def _words(sumo_args: Any) -> list[str]:
     given = listed(sumo_args, "sumo_args")
     try:
-        return [str(word) for word in given] if isinstance(given, list) else shlex.split(str(given))
+        if isinstance(given, list):
+            return [str(word) for word in given]
+        return shlex.split(str(given))
     except ValueError as error:
         raise InputError(f"Cannot split `sumo_args` into words: {error}. Give a list.") from None
 

@@ -97,7 +97,8 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
         force: replace a scenario that sumo-bridge wrote in `out`.
     """
     as_path(corridor, "corridor")
-    source, folder = locate(corridor, folders=False), as_path(out, "out")
+    source = locate(corridor, folders=False)
+    folder = as_path(out, "out")
     if source.suffix.lower() in (".sumocfg", ".xml"):
         raise InputError(f"{source}: this is a SUMO file already. `sumo_bridge.build` takes a corridor file in TOML.")
     inputs = [source]

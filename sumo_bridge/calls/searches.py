@@ -99,6 +99,7 @@ def optimize(
         settings=load_settings(*settings_of(arguments)),
         notes=[UNUSED_SEEDS] if has_unused_seeds else [],
     )
-    folder, how = as_path(out, "out"), execution_of(arguments)
+    folder = as_path(out, "out")
+    how = execution_of(arguments)
     with scenario_of(arguments) as road:
         return optimize_into(road, plan, folder, how)

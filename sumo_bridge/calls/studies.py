@@ -117,7 +117,8 @@ def compare(
     several = models_of(models, "models")
     is_one = isinstance(designs, str | os.PathLike)
     others = designs if isinstance(designs, Mapping) else listed([designs] if is_one else designs, "designs")
-    folder, chosen = as_path(out, "out"), mode(Simulator, simulator, "simulator")
+    folder = as_path(out, "out")
+    chosen = mode(Simulator, simulator, "simulator")
     named_days = [
         str(day).strip() for day in (days.split(",") if isinstance(days, str) else listed(days, "days")) if day
     ]
@@ -239,8 +240,10 @@ def validate(
     from sumo_bridge.fitting.to_detectors.validate import validate_survey
     from sumo_bridge.fitting.to_sumo.validate import ValidationPlan, validate_into
 
-    folder, scale = as_path(out, "out"), number(demand_scale, "demand_scale", *SCALE_RANGE)
-    surveyed, must_pass = _survey_in(scenario), switch(strict, "strict")
+    folder = as_path(out, "out")
+    scale = number(demand_scale, "demand_scale", *SCALE_RANGE)
+    surveyed = _survey_in(scenario)
+    must_pass = switch(strict, "strict")
     if simulator and not surveyed:
         raise InputError("`simulator` is for a folder that `sumo_bridge.survey` wrote. Other scenarios run in both.")
     if surveyed and scale != 1:
@@ -267,7 +270,9 @@ def _survey_in(scenario: PathName) -> Survey | None:
 
 def _survey_of(road: Scenario) -> Survey | None:
     """The survey whose corridor file the scenario is."""
-    return _survey_in(road.source.parent) if road.source and road.source.name == SURVEYED else None
+    if road.source and road.source.name == SURVEYED:
+        return _survey_in(road.source.parent)
+    return None
 
 
 def execution_of(arguments: Mapping[str, Any]) -> Execution:

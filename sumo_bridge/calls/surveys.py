@@ -87,7 +87,9 @@ def survey(
         command: the command that the report shows for reproducing the result.
     """
     given = [detectors] if isinstance(detectors, str | os.PathLike) else listed(detectors, "detectors")
-    folder, stations_file, replace = as_path(out, "out"), as_path(stations, "stations"), switch(force, "force")
+    folder = as_path(out, "out")
+    stations_file = as_path(stations, "stations")
+    replace = switch(force, "force")
     files = data_files([as_path(path, "detectors") for path in given or [""]], stations_file)
     numbering = LaneNumbering(
         whole_number(hov_lanes, "hov_lanes", 1, 4), mode(Side, lanes_from, "lanes_from") if lanes_from else None

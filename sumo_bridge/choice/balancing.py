@@ -36,7 +36,9 @@ PLANES = len(Plane)
 def regularise(priority: Array, regular: Array) -> None:
     """Normalise the priorities, then raise those that are 0 (the paper's equation 2)."""
     rescale(priority, regular)
-    inputs, total, zeros = priority.size, 0.0, 0
+    inputs = priority.size
+    total = 0.0
+    zeros = 0
     for i in range(inputs):
         total += regular[i]
         zeros += priority[i] == 0
@@ -81,7 +83,8 @@ def priority_sum(j: int, work: Array) -> float:
 @lean_kernel
 def extreme_ratios(supply: Array, work: Array) -> tuple[float, float]:
     """Step 6: every oriented ratio. Returns the largest, and the smallest that can still be raised (or inf)."""
-    largest, smallest = 0.0, np.inf
+    largest = 0.0
+    smallest = np.inf
     for j in range(supply.size):
         total = priority_sum(j, work)
         for i in range(work.shape[1]):
@@ -101,20 +104,27 @@ def next_movement(
     """Steps 7 and 8: the input, output and class to raise. Ties go to the lowest index."""
     inputs, outputs, classes = free.shape
     tied = smallest * (1 + TOLERANCE)
-    output, least = 0, np.inf
+    output = 0
+    least = np.inf
     for j in range(outputs):
-        load, attains = 0.0, False
+        load = 0.0
+        attains = False
         for i in range(inputs):
             load += work[ORIENTED_DEMAND, i, j]
             attains |= work[IN_REMAINING_U, i, j] > 0 and work[RATIO, i, j] <= tied
         if attains and load / supply[j] < least * (1 - TOLERANCE):
-            output, least = j, load / supply[j]
-    source, vehicle_class, least = 0, 0, np.inf
+            output = j
+            least = load / supply[j]
+    source = 0
+    vehicle_class = 0
+    least = np.inf
     for i in range(inputs):
         if work[RATIO, i, output] <= tied:
             for c in range(classes):
                 if free[i, output, c] and left[i, c] > 0 and left[i, c] * demand[i, c] < least * (1 - TOLERANCE):
-                    source, vehicle_class, least = i, c, left[i, c] * demand[i, c]
+                    source = i
+                    vehicle_class = c
+                    least = left[i, c] * demand[i, c]
     return source, output, vehicle_class
 
 
@@ -151,8 +161,11 @@ def is_balanced(largest: float, smallest: float) -> bool:
 def note(trace: Array, row: int, largest: float, smallest: float, i: int, j: int, c: int, added: float) -> None:
     """Write one row of TRACE_COLUMNS, if a trace is kept."""
     if row < trace.shape[0]:
-        trace[row, 0], trace[row, 1] = largest, smallest
-        trace[row, 2], trace[row, 3], trace[row, 4] = i, j, c
+        trace[row, 0] = largest
+        trace[row, 1] = smallest
+        trace[row, 2] = i
+        trace[row, 3] = j
+        trace[row, 4] = c
         trace[row, 5] = added
 
 
@@ -181,7 +194,8 @@ def balance(
         for j in range(outputs):
             work[IN_U, i, j] = work[IN_REMAINING_U, i, j]
 
-    iterations, balanced = 0, False
+    iterations = 0
+    balanced = False
     largest, smallest = extreme_ratios(supply, work)
     while smallest < np.inf:  # Step 2
         balanced |= is_balanced(largest, smallest)

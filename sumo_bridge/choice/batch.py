@@ -61,7 +61,8 @@ def solve_node(
     work[MOVING, :, 0] = 1.0
     if kind == ModelKind.BALANCING and options[INERTIA] > 0:
         hold_back(options[INERTIA], demand, supply, splits, free, left, work[MOVING, :, 0])
-    demand, supply = scaled_demand, scaled_supply
+    demand = scaled_demand
+    supply = scaled_supply
     if kind == ModelKind.BALANCING:
         regularise(priority, regular)
         return balance(demand, supply, regular, splits, free, left, options[VARIANT] > 0, work, trace)
@@ -90,7 +91,9 @@ def solve_batch(
 ) -> tuple[Array, Array, Array]:
     """Solve nodes along the first axis. Returns splits, iterations and converged."""
     count, inputs, outputs, classes = known.shape
-    splits, iterations, converged = np.empty(known.shape), np.empty(count, np.int64), np.empty(count, np.bool_)
+    splits = np.empty(known.shape)
+    iterations = np.empty(count, np.int64)
+    converged = np.empty(count, np.bool_)
     scratch = make_scratch(inputs, outputs, classes)
     for n in range(count):
         iterations[n], converged[n] = solve_node(

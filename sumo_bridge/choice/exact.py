@@ -28,11 +28,14 @@ def transport(amount: Array, cost: Array, room: Array) -> tuple[Array, Array]:
     """
     rows, outputs = cost.shape
     flow = np.zeros((rows, outputs))
-    amount, room = amount.copy(), room.copy()
+    amount = amount.copy()
+    room = room.copy()
     residue = RESIDUE * amount.sum()
-    cost_to_row, cost_to_output = np.empty(rows), np.empty(outputs)
+    cost_to_row = np.empty(rows)
+    cost_to_output = np.empty(outputs)
     # Predecessors on each cheapest path.
-    row_before, output_before = np.empty(outputs, np.int64), np.empty(rows, np.int64)
+    row_before = np.empty(outputs, np.int64)
+    output_before = np.empty(rows, np.int64)
     while True:
         # Find the cheapest paths from unplaced demand, by Bellman and Ford. A path may take flow back from an output.
         cost_to_output[:] = np.inf
@@ -45,22 +48,27 @@ def transport(amount: Array, cost: Array, room: Array) -> tuple[Array, Array]:
             for r in range(rows):
                 for j in range(outputs):
                     if cost_to_row[r] + cost[r, j] < cost_to_output[j]:
-                        cost_to_output[j], row_before[j] = cost_to_row[r] + cost[r, j], r
+                        cost_to_output[j] = cost_to_row[r] + cost[r, j]
+                        row_before[j] = r
                         changed = True
                     if flow[r, j] > residue and cost_to_output[j] - cost[r, j] < cost_to_row[r]:
-                        cost_to_row[r], output_before[r] = cost_to_output[j] - cost[r, j], j
+                        cost_to_row[r] = cost_to_output[j] - cost[r, j]
+                        output_before[r] = j
                         changed = True
 
         # Take the cheapest path that ends at an output with spare supply.
-        end, least = NONE, np.inf
+        end = NONE
+        least = np.inf
         for j in range(outputs):
             if room[j] > residue and cost_to_output[j] < least:
-                end, least = j, cost_to_output[j]
+                end = j
+                least = cost_to_output[j]
         if end == NONE:
             return flow, cost_to_output < np.inf
 
         # Follow the path back to its first row, to find how much flow it can carry.
-        fits, r = room[end], row_before[end]
+        fits = room[end]
+        r = row_before[end]
         while output_before[r] != NONE:
             fits = min(fits, flow[r, output_before[r]])
             r = row_before[output_before[r]]
@@ -82,7 +90,8 @@ def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
     """Fill the free splits of a settled node."""
     inputs, outputs, classes = splits.shape
     choosers = inputs * classes
-    amount, cost = np.zeros(choosers + outputs), np.full((choosers + outputs, outputs), np.inf)
+    amount = np.zeros(choosers + outputs)
+    cost = np.full((choosers + outputs, outputs), np.inf)
     for r in range(choosers):
         i, c = divmod(r, classes)
         amount[r] = demand[i, c] * left[i, c]

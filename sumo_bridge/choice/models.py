@@ -254,7 +254,8 @@ def _text(value: Any, nested: bool = False) -> str:
     if isinstance(value, dict) and 0 < len(value) <= MAX_ITEMS and not nested:
         return f"{{{pairs}}}" if (pairs := _pairs(value)) else ""
     if (callable(value) or hasattr(value, "splits")) and not nested:
-        name, pairs = origin_of(value).rpartition(":")[2].rpartition(".")[2], _pairs(_parameters(value))
+        name = origin_of(value).rpartition(":")[2].rpartition(".")[2]
+        pairs = _pairs(_parameters(value))
         return f"{name}({pairs})" if pairs else name
     return ""
 

@@ -44,15 +44,22 @@ def exact_two_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
     wanted = total * supply[1] / (supply[0] + supply[1]) - second
     for i in range(inputs):
         if i == 0:
-            room, pool, default_part = wanted - second_own - must_move, first_own, 0.0
+            room = wanted - second_own - must_move
+            pool = first_own
+            default_part = 0.0
         elif i == 1:
-            room, pool, default_part = wanted, second_own, 1.0
+            room = wanted
+            pool = second_own
+            default_part = 1.0
         else:
-            room, pool, default_part = wanted - second_own, must_move, 0.5
+            room = wanted - second_own
+            pool = must_move
+            default_part = 0.5
         part = min(1.0, max(0.0, room / pool)) if pool > 0 else default_part
         for c in range(classes):
             if free[i, 0, c]:
-                splits[i, 0, c], splits[i, 1, c] = left[i, c] * (1 - part), left[i, c] * part
+                splits[i, 0, c] = left[i, c] * (1 - part)
+                splits[i, 1, c] = left[i, c] * part
                 free[i, 0, c] = free[i, 1, c] = False
 
 
@@ -129,7 +136,9 @@ def net_exchange(first: float, second: float, enter: float, leave: float) -> tup
 def crossing_splits(demand: Array, splits: Array, kind: int, net: bool, crossing: Array) -> None:
     """For a batch of two-group nodes, write the shares of class `kind` that enter and leave into `crossing` [B, 2]."""
     for n in range(len(splits)):
-        enter, leave = splits[n, 0, 1, kind], splits[n, 1, 0, kind]
+        enter = splits[n, 0, 1, kind]
+        leave = splits[n, 1, 0, kind]
         if net:
             enter, leave = net_exchange(demand[n, 0, kind], demand[n, 1, kind], enter, leave)
-        crossing[n, 0], crossing[n, 1] = enter, leave
+        crossing[n, 0] = enter
+        crossing[n, 1] = leave

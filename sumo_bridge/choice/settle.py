@@ -28,7 +28,8 @@ def rescale(values: Array, scaled: Array) -> float:
 @lean_kernel
 def share_out(i: int, c: int, weight: Array, splits: Array, free: Array, left: Array) -> None:
     """Divide the unassigned share of input i and class c among its free outputs, in proportion to `weight`."""
-    total, count = 0.0, 0
+    total = 0.0
+    count = 0
     for j in range(weight.size):
         if free[i, j, c]:
             total += weight[j]
@@ -48,7 +49,9 @@ def settle(supply: Array, known: Array, splits: Array, free: Array, left: Array)
     valid = True
     for i in range(inputs):
         for c in range(classes):
-            rest, undecided, with_supply = 1.0, 0, 0
+            rest = 1.0
+            undecided = 0
+            with_supply = 0
             for j in range(outputs):
                 free[i, j, c] = np.isnan(known[i, j, c])
                 splits[i, j, c] = 0.0 if free[i, j, c] else known[i, j, c]

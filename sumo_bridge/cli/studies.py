@@ -29,10 +29,13 @@ if TYPE_CHECKING:
     from sumo_bridge.report.findings.opening import Opening
     from sumo_bridge.results.reader import Result, Study
 
-DEMO_ROAD, DEMO_MODELS, DEMO_SEEDS = "peak", ("logit", "balancing"), 8
+DEMO_ROAD = "peak"
+DEMO_MODELS = ("logit", "balancing")
+DEMO_SEEDS = 8
 DEMO_DESIGNS = ("rule=open", "rule=toll,price=0.5")
 EARLIER_DEMOS = ("gated", "commute")
-MAX_FAILURES_SHOWN, MAX_ROWS = 5, 12
+MAX_FAILURES_SHOWN = 5
+MAX_ROWS = 12
 RANK_BY = Option(metavar="MEASURE", help="Rank the designs by this performance measure, such as co2_kg.")
 SEEDS_HELP = "The random seeds: a range such as 0:10 (0 to 9), or a list such as 1,5,7."
 Seeds = Annotated[str, Option(help=SEEDS_HELP)]

@@ -34,7 +34,9 @@ def as_argument(path: Path) -> str:
 def wrapped(text: str) -> str:
     """On a terminal, break the lines between words. A file or pipe gets the text unbroken."""
     width = min(shutil.get_terminal_size().columns, LINE_WIDTH)
-    return textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False) if sys.stdout.isatty() else text
+    if sys.stdout.isatty():
+        return textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False)
+    return text
 
 
 def show_table(rows: Sequence[Sequence[object]], text_columns: int = 1) -> None:

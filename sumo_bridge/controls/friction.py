@@ -77,7 +77,8 @@ class LaneCurve(NamedTuple):
 def hcm_curve(segment: HcmSegment, free_flow_speed: float) -> LaneCurve:
     """Outside the HCM's range of free-flow speeds, the nearest curve is used, with its speeds scaled."""
     mph = min(max(free_flow_speed / MPH, SLOWEST_IN_HCM), FASTEST_IN_HCM)
-    to_speed, under_fastest = free_flow_speed / mph, FASTEST_IN_HCM - mph
+    to_speed = free_flow_speed / mph
+    under_fastest = FASTEST_IN_HCM - mph
     capacity = segment.capacity - CAPACITY_PER_MPH * under_fastest
     return LaneCurve(
         free_flow_speed,
@@ -123,7 +124,8 @@ def _by_density(curve: LaneCurve, has_friction: bool) -> tuple[float, Array]:
 
 class FrictionControl(ScheduledControl):
     def __init__(self, layout: Layout, settings: Settings) -> None:
-        self._separation, self._given = str(settings.corridor.separation), settings.managed_lane
+        self._separation = str(settings.corridor.separation)
+        self._given = settings.managed_lane
         self._is_measured = bool(settings.fit and settings.fit.to_detectors)
         self._curves = SpeedFlowCurves.without_limits(len(layout.cells))
         speeds = cell_diagrams(layout, settings.diagram).free_flow_speed[:, MANAGED]
@@ -155,7 +157,8 @@ class FrictionControl(ScheduledControl):
             yield Note(Topic.FRICTION, "A barrier has no friction, so the settings for it do nothing.", "barrier")
 
     def _set_cell(self, k: int, cell: Cell, free_flow_speed: float) -> None:
-        curves, given = self._curves, self._given
+        curves = self._curves
+        given = self._given
         separation = self._separation if cell.adjacent else "barrier"
         curve = with_own_values(
             hcm_curve(HCM_SEGMENTS[separation, cell.through[MANAGED] > 1.5], free_flow_speed), given

@@ -56,7 +56,9 @@ class Alinea:
     """ALINEA (Papageorgiou et al., 1991) for one ramp. A queue that nears its limit overrides the rate."""
 
     def __init__(self, settings: MeteringSettings, target: float, limits: tuple[float, float]) -> None:
-        self._settings, self._target, self._limits = settings, target, limits
+        self._settings = settings
+        self._target = target
+        self._limits = limits
         self._rate = limits[1]  # Without the override.
 
     def rate(self, ramp: RampState) -> float:
@@ -70,10 +72,12 @@ class Alinea:
 
 class MeteringControl(Control):
     def __init__(self, layout: Layout, settings: Settings) -> None:
-        self._layout, self._settings = layout, (given := settings.metering)
+        self._layout = layout
+        self._settings = (given := settings.metering)
         self._meters = meters = chosen_meters(layout, given)
         own_rule(METERING, given.rule)  # Refuses a user's rule that cannot be loaded.
-        self._own_rules, self._schedule = OwnRules(METERING, given.rule), _schedule_of(given)
+        self._own_rules = OwnRules(METERING, given.rule)
+        self._schedule = _schedule_of(given)
         highest = [given.max_rate_veh_h or MAX_RATE_PER_LANE * meter.lanes for meter in meters]
         self._limits = [(min(given.min_rate_veh_h, most), most) for most in highest]
         self._rates = np.array(

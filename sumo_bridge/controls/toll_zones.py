@@ -40,7 +40,8 @@ class TollZones:
         self.ends_zone = self.zone_after != self.of_cell[self.first_cells]
 
     def _add(self, corridor: Corridor, first: int, positions: list[float]) -> None:
-        count, cells = len(corridor.cells), slice(first, first + len(corridor.cells))
+        count = len(corridor.cells)
+        cells = slice(first, first + len(corridor.cells))
         last_managed = max(k for k, cell in enumerate(corridor.cells) if cell.lanes[MANAGED])
         egresses = [interface for interface in corridor.interfaces if interface.leave]
         inner = [

@@ -61,7 +61,8 @@ class Meter(NamedTuple):
 
 def possible_meters(layout: Layout, setback: float) -> Iterator[Meter]:
     for corridor, ramp, cell in layout.inner_ramps():
-        is_open, is_long = all(map(ordinary_lanes, ramp.road)), sum(edge.length for edge in ramp.road) >= SHORTEST_RAMP
+        is_open = all(map(ordinary_lanes, ramp.road))
+        is_long = sum(edge.length for edge in ramp.road) >= SHORTEST_RAMP
         if ramp.kind is RampKind.ON and is_open and is_long:
             yield Meter(corridor.id, ramp, cell, *_stop_line(ramp, setback))
 

@@ -48,12 +48,17 @@ class RampKind(StrEnum):
     OFF = "off"
 
 
-GP, MANAGED = Group.GP, Group.MANAGED
-INELIGIBLE, CHOOSING, BOUND_GP, BOUND_MANAGED = Role.INELIGIBLE, Role.CHOOSING, Role.BOUND_GP, Role.BOUND_MANAGED
+GP = Group.GP
+MANAGED = Group.MANAGED
+INELIGIBLE = Role.INELIGIBLE
+CHOOSING = Role.CHOOSING
+BOUND_GP = Role.BOUND_GP
+BOUND_MANAGED = Role.BOUND_MANAGED
 NO_REQUEST = -1
 # Before a lane drop, drivers get up to this length (m) to merge, but no more than this part of the lane. With less
 # room, a full lane slows the lane that it merges into.
-MERGE_LENGTH, MERGE_PART = 750.0, 0.5
+MERGE_LENGTH = 750.0
+MERGE_PART = 0.5
 # The names that files use for the lane groups and roles.
 GROUPS = tuple(group.name.lower() for group in Group)
 ROLES = tuple(role.name.lower() for role in Role)
@@ -310,7 +315,8 @@ class Layout:
         k = self.corridor_number(corridor, setting)
         if start >= self.corridors[k].length:
             raise beyond_the_end(setting, start, corridor)
-        shares, bounds = np.zeros(len(self.cells)), np.array(self.corridors[k].bounds)
+        shares = np.zeros(len(self.cells))
+        bounds = np.array(self.corridors[k].bounds)
         shares[self.first_cells[k] :][: len(bounds) - 1] = np.diff(bounds.clip(start, end)) / np.diff(bounds)
         return shares
 

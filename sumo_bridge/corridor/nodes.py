@@ -23,7 +23,8 @@ TRICKLE = 0.01 / 3600
 LEFTOVER = 30 / 3600
 NO_CELL = -1
 ROLE_COUNT = len(ROLES)
-_sending, _receiving = lean_kernel(sending), lean_kernel(receiving)
+_sending = lean_kernel(sending)
+_receiving = lean_kernel(receiving)
 
 
 class InterfaceNodes(NamedTuple):
@@ -90,7 +91,8 @@ def cells_of(layout: Layout, diagram: FundamentalDiagram) -> CellArrays:
 
 def interface_nodes(layout: Layout, cells: CellArrays) -> InterfaceNodes:
     count = len(layout.interfaces)
-    (upstream, downstream), converted = np.full((2, count), NO_CELL), np.zeros(count)
+    upstream, downstream = np.full((2, count), NO_CELL)
+    converted = np.zeros(count)
     known = np.zeros((count, 2, 2, ROLE_COUNT))
     known[:, GP, GP] = known[:, MANAGED, MANAGED] = 1.0
     for n, (k, interface) in enumerate(layout.interfaces):
@@ -99,9 +101,11 @@ def interface_nodes(layout: Layout, cells: CellArrays) -> InterfaceNodes:
             upstream[n] = downstream[n] - 1
             converted[n] = _converted_share(layout.cells[upstream[n]], layout.cells[downstream[n]])
         if interface.enter:
-            known[n, GP, :, CHOOSING], known[n, GP, :, BOUND_MANAGED] = np.nan, (0.0, 1.0)
+            known[n, GP, :, CHOOSING] = np.nan
+            known[n, GP, :, BOUND_MANAGED] = (0.0, 1.0)
         if interface.leave:
-            known[n, MANAGED, :, CHOOSING], known[n, MANAGED, :, BOUND_GP] = np.nan, (1.0, 0.0)
+            known[n, MANAGED, :, CHOOSING] = np.nan
+            known[n, MANAGED, :, BOUND_GP] = (1.0, 0.0)
     capacity = cells.diagram.capacity * cells.through
     priority = capacity[np.where(upstream == NO_CELL, downstream, upstream)]
     priority += np.outer(converted * priority[:, GP], [-1, 1])
@@ -141,7 +145,9 @@ def fill_nodes(
 
 @lean_kernel
 def _density(cells: CellArrays, vehicles: float, k: int, g: int) -> float:
-    return vehicles / (cells.lanes[k, g] * cells.length[k]) if cells.lanes[k, g] > 0 else 0.0
+    if cells.lanes[k, g] > 0:
+        return vehicles / (cells.lanes[k, g] * cells.length[k])
+    return 0.0
 
 
 @lean_kernel
@@ -165,7 +171,8 @@ def _fill_demand(
     )  # A lane that becomes the managed lane is still a GP lane here.
     vehicles = smoothed.vehicles[k, source_group]
     if vehicles > 0:
-        diagram, density = cells.diagram, _density(cells, vehicles / weight, k, source_group)
+        diagram = cells.diagram
+        density = _density(cells, vehicles / weight, k, source_group)
         per_lane = _sending(
             density,
             diagram.free_flow_speed[k, source_group],
@@ -183,10 +190,13 @@ def _fill_supply(
     k: int, n: int, g: int, cells: CellArrays, smoothed: SmoothedTraffic, weight: float, inputs: NodeInputs
 ) -> None:
     """Write the receiving flow of the downstream cell's through lanes, and the cell's speed and density."""
-    diagram, density = cells.diagram, _density(cells, smoothed.vehicles[k, g] / weight, k, g)
-    critical, capacity = diagram.critical_density[k, g], diagram.capacity[k, g]
+    diagram = cells.diagram
+    density = _density(cells, smoothed.vehicles[k, g] / weight, k, g)
+    critical = diagram.critical_density[k, g]
+    capacity = diagram.capacity[k, g]
     per_lane = _receiving(density, critical, capacity, diagram.jam_density[k, g], diagram.wave_speed_factor[k, g])
-    inputs.supply[n, g], inputs.density[n, g] = cells.through[k, g] * per_lane, density
+    inputs.supply[n, g] = cells.through[k, g] * per_lane
+    inputs.density[n, g] = density
     speeds = smoothed.speeds[k, g] / weight + EMPTY_CELL_WEIGHT * diagram.free_flow_speed[k, g]
     inputs.speed[n, g] = speeds / (smoothed.timed[k, g] / weight + EMPTY_CELL_WEIGHT)
 

@@ -13,7 +13,8 @@ from sumo_bridge.corridor.model import Corridor
 from sumo_bridge.sumo_files.network import Lane, Network
 
 SIDES = (-1, 1)  # Towards lower and higher lane indices.
-NOWHERE, THROUGH = -math.inf, math.inf
+NOWHERE = -math.inf
+THROUGH = math.inf
 
 
 class LaneChangeRoom(NamedTuple):
@@ -101,7 +102,9 @@ class Reachability:
         With `within`, the path may use only places that this other result allows. Edges that end before the position
         `since` are skipped.
         """
-        self._graph, self._room, self._within = ways, room, within
+        self._graph = ways
+        self._room = room
+        self._within = within
         self._latest: dict[GraphLane, float] = {}
         # By lane and side: metres of open line, from the lane's start, beside a lane that reaches the goal.
         self._opening: dict[tuple[GraphLane, int], float] = {}
@@ -149,7 +152,9 @@ class Reachability:
 
     def _room_for(self, vertex: GraphLane, target: GraphLane) -> float:
         """The distance that a lane change needs. It is 0 if both lanes begin here, as no earlier change is possible."""
-        return 0.0 if vertex.begins and target.begins and self._room is not NO_CHANGES else self._room.wanted
+        if vertex.begins and target.begins and self._room is not NO_CHANGES:
+            return 0.0
+        return self._room.wanted
 
     def _change_lanes(self, lanes: list[GraphLane]) -> None:
         for side, order in zip(SIDES, (lanes, lanes[::-1]), strict=True):

@@ -77,7 +77,10 @@ class RouteOptions:
         self, corridor: Corridor, ways: LaneGraph, vehicle_class: str, exit_point: Exit, margin: float | None
     ) -> None:
         """`margin` is the distance reserved for each lane change before the exit. None means no lane changes."""
-        self.corridor, self.ways, self.vehicle_class, self.exit_point = corridor, ways, vehicle_class, exit_point
+        self.corridor = corridor
+        self.ways = ways
+        self.vehicle_class = vehicle_class
+        self.exit_point = exit_point
         self._goal = dict.fromkeys(exit_point.lanes, exit_point.position)
         self._changes_lanes = margin is not None
         room = NO_CHANGES if margin is None else LaneChangeRoom(margin, min(margin, LEAST_OPENING))
@@ -86,7 +89,9 @@ class RouteOptions:
     @cached_property
     def at_any_cost(self) -> Reachability:
         """The places from which the exit can be reached, even if the driver must stop and wait for a gap."""
-        return Reachability(self.ways, self._goal, ANY_OPENING) if self._changes_lanes else self.comfortably
+        if self._changes_lanes:
+            return Reachability(self.ways, self._goal, ANY_OPENING)
+        return self.comfortably
 
     @cached_property
     def exit_groups(self) -> frozenset[Group]:
@@ -142,7 +147,8 @@ class RouteOptions:
     def _lanes_at(self, position: float, group: Group, reach: Reachability) -> dict[str, float]:
         by_group = {}
         for graph_lane in self.ways.at(position):
-            place, at = self.corridor.lanes.get(graph_lane.lane), min(max(position, graph_lane.start), graph_lane.end)
+            place = self.corridor.lanes.get(graph_lane.lane)
+            at = min(max(position, graph_lane.start), graph_lane.end)
             if place and place.group is group and graph_lane.usable and reach.allows(graph_lane.lane, at):
                 by_group[graph_lane.lane] = at
         return by_group
@@ -154,7 +160,8 @@ def _may_cross(interface: Interface, vehicle_class: str) -> bool:
 
 def _lanes_that_lead_on(network: Network, rest: Sequence[str], vehicle_class: str) -> set[int]:
     """The lanes of the first edge from which the route can be followed."""
-    edges, length = [network.edges[rest[0]]], 0.0
+    edges = [network.edges[rest[0]]]
+    length = 0.0
     for name in rest[1:]:
         if length > BEYOND_EXIT or name not in edges[-1].outgoing:
             break

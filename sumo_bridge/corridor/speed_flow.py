@@ -40,7 +40,8 @@ def speed_cap(curves: SpeedFlowCurves, k: int, density: float, gp_density: float
     friction = 1 if gp_density > curves.friction_from[k] else 0
     place = min(max(density, 0.0) / curves.density_at_capacity[k, friction], 1.0) * (CURVE_POINTS - 1)
     point = min(int(place), CURVE_POINTS - 2)
-    before, after = curves.speeds[k, friction, point], curves.speeds[k, friction, point + 1]
+    before = curves.speeds[k, friction, point]
+    after = curves.speeds[k, friction, point + 1]
     speed = before + (place - point) * (after - before)
     if friction:
         speed = min(speed, max(SLOWEST, curves.max_ratio[k] * gp_speed + curves.max_difference[k]))

@@ -76,7 +76,8 @@ def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> 
     loops, ordered = with_ended_lane(loops, ordered, means.flow[is_restricted], readings.notes)
     faults = find_faults(loops, means, calendar.width)
     means = LoopMeans(*(np.where(faults == LoopFault.NONE, values, np.nan) for values in means))
-    lengths, has_speed = vehicle_lengths(means, how.free_flow_speed), np.isfinite(means.density).sum(axis=0) > 0
+    lengths = vehicle_lengths(means, how.free_flow_speed)
+    has_speed = np.isfinite(means.density).sum(axis=0) > 0
     health = assess_loops(loops, faults, means, lengths, bool(has_speed.any()))
     means.density[:, health.speed_errors != 1] = np.nan
     lengths /= health.speed_errors
@@ -152,7 +153,8 @@ def _by_group(values: Array, belongs: Array, calendar: Calendar) -> Array:
 
 def _health_table(health: LoopHealth, loops: list[Loop], ordered: list[Station]) -> pd.DataFrame:
     """The table for health.csv. A lane group without any loop also gets a row."""
-    table, read = health.table(loops), {(loop.station, loop.group) for loop in loops}
+    table = health.table(loops)
+    read = {(loop.station, loop.group) for loop in loops}
     for (k, station), group in product(enumerate(ordered), Group):
         if (k, group) not in read and group in _groups_at(station):
             table.loc[len(table)] = [station.name, GROUPS[group], GROUPS[group], False, "missing: no rows", 1.0]

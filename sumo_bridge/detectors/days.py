@@ -57,7 +57,8 @@ def without_odd_days(measured: Observations, notes: list[str]) -> Observations:
     change = flows / usual - 1
     limit = np.maximum(ODD, ODD_DEVIATIONS * MAD_TO_SD * np.median(abs(change), axis=1, keepdims=True))
     change *= (abs(change) > limit) & (usual >= BUSY * usual.max())
-    is_odd, worst = change.any(axis=0), abs(change).argmax(axis=0)
+    is_odd = change.any(axis=0)
+    worst = abs(change).argmax(axis=0)
     if not is_odd.any() or is_odd.mean() > 0.5:
         return measured
     reasons = (

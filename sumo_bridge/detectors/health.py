@@ -22,11 +22,16 @@ MOST_A_LANE_CARRIES = 3000 / 3600  # veh/s, over five minutes.
 EXPECTED = 100  # Vehicles. If this many are expected, a count of zero is not chance.
 NEIGHBOURS = 2  # Stations to compare with, upstream and downstream.
 # Limits on log ratios: a loop's flow to its neighbours' flow, and its vehicle length to that at other stations.
-FLOW_OFF, FLOW_FAR_OFF, LENGTH_OFF, LENGTH_FAR_OFF = 0.15, 0.35, 0.15, 0.25
+FLOW_OFF = 0.15
+FLOW_FAR_OFF = 0.35
+LENGTH_OFF = 0.15
+LENGTH_FAR_OFF = 0.25
 SPREADS, FAR_SPREADS = 1.5, 5.0  # A wrong length must also deviate by this many standard deviations.
 # A spike has this many times the flow of every other lane at its station, and lifts the station's total to this many
 # times that of the stations before and after it, by at least this many vehicles.
-SPIKE_OVER_LANES, SPIKE_OVER_STATIONS, SPIKE_VEHICLES = 2.5, 1.4, 50
+SPIKE_OVER_LANES = 2.5
+SPIKE_OVER_STATIONS = 1.4
+SPIKE_VEHICLES = 50
 FAST = 0.85  # The quantile that is a loop's free-flow speed.
 SPEED_OFF = 0.15  # The limit on its log ratio to that of other loops.
 FEWEST_QUEUED, SLOWED = 3, 0.8  # Intervals, and a share of the usual ratio of flow to occupancy.
@@ -94,8 +99,10 @@ def assess_loops(loops: list[Loop], faults: Array, means: LoopMeans, lengths: Ar
     usable = left_out <= MOST_LEFT_OUT
     # Remove one loop at a time, because a miscounting loop makes its neighbours look wrong too.
     while worst := (comparison := LoopComparison(loops, usable, means.flow, lengths, has_speed)).worst():
-        usable[worst.loop], reasons[worst.loop] = False, f"miscounting: {worst.words}"
-    health, relative_speeds = LoopHealth(usable, reasons, left_out, np.ones(len(loops))), _relative_speeds(loops, means)
+        usable[worst.loop] = False
+        reasons[worst.loop] = f"miscounting: {worst.words}"
+    health = LoopHealth(usable, reasons, left_out, np.ones(len(loops)))
+    relative_speeds = _relative_speeds(loops, means)
     for k in comparison.with_odd_length():
         has_odd_speed = abs(np.log(relative_speeds[k])) > SPEED_OFF
         health.speed_errors[k] = relative_speeds[k] if has_odd_speed else 1.0
@@ -108,7 +115,8 @@ def with_flat_speeds_replaced(loops: list[Loop], health: LoopHealth, flow: Array
 
     A loop in pulse mode counts correctly, but reports the same time for every vehicle. `health` gets the reason.
     """
-    speeds, density = pd.DataFrame(ratio(flow, density)), density.copy()
+    speeds = pd.DataFrame(ratio(flow, density))
+    density = density.copy()
     falls = (1 - speeds.quantile(SLOW) / speeds.quantile(FAST)).to_numpy()
     for k in np.flatnonzero(health.usable & (falls < FLAT)).tolist():
         lane = [n for n, other in enumerate(loops) if health.usable[n] and _lane_of(other) == _lane_of(loops[k])]
@@ -144,7 +152,8 @@ def _relative_speeds(loops: list[Loop], means: LoopMeans) -> Array:
 
 def _spikes(loops: list[Loop], flow: Array, width: float) -> Array:
     """[interval, loop]: where one loop counts many vehicles that neither its station nor the next ones saw."""
-    stations, spikes = np.array([loop.station for loop in loops]), np.zeros(flow.shape, bool)
+    stations = np.array([loop.station for loop in loops])
+    spikes = np.zeros(flow.shape, bool)
     lane_flows = flow * [loop.lanes for loop in loops]
     order = np.unique(stations).tolist()
     totals = pd.DataFrame({station: lane_flows[:, stations == station].sum(axis=1) for station in order})
@@ -168,13 +177,16 @@ def _dead(loops: list[Loop], flow: Array, width: float) -> Array:
     The expected flow is the lower of the loop's flows just before and after. For a loop that never counts, it is the
     median flow of the other loops in its lane group.
     """
-    dead, counting = np.zeros(flow.shape, bool), pd.DataFrame(np.where(flow > 0, flow, np.nan))
+    dead = np.zeros(flow.shape, bool)
+    counting = pd.DataFrame(np.where(flow > 0, flow, np.nan))
     around = np.fmin(counting.ffill(), counting.bfill()).to_numpy()
     for k, loop in enumerate(loops):
         alike = [n for n, other in enumerate(loops) if other.group is loop.group]
         expected = around[:, k] if (flow[:, k] > 0).any() else counting[alike].median(axis=1).fillna(0).to_numpy()
-        is_empty, run = flow[:, k] == 0, np.cumsum(flow[:, k] > 0)
-        duration, missing_vehicles = np.bincount(run, is_empty * width), np.bincount(run, is_empty * expected * width)
+        is_empty = flow[:, k] == 0
+        run = np.cumsum(flow[:, k] > 0)
+        duration = np.bincount(run, is_empty * width)
+        missing_vehicles = np.bincount(run, is_empty * expected * width)
         dead[:, k] = is_empty & ((duration >= STUCK_FOR) & (missing_vehicles >= EXPECTED))[run]
     return dead
 
@@ -189,7 +201,9 @@ class LoopComparison:
     """Compares each usable loop with the same lane at other stations. `flow` is [interval, loop]."""
 
     def __init__(self, loops: list[Loop], usable: Array, flow: Array, lengths: Array, has_speed: bool) -> None:
-        self._loops, self._flow, self._has_speed = loops, flow, has_speed
+        self._loops = loops
+        self._flow = flow
+        self._has_speed = has_speed
         self._usable: list[int] = np.flatnonzero(usable).tolist()
         # A loop that overcounts implies vehicles that are too short. The value is 0 where the length is unknown.
         logs = pd.Series(np.log(np.where(usable, lengths, np.nan)))
@@ -206,7 +220,8 @@ class LoopComparison:
         return [k for k in self._usable if self._has_speed and abs(self._shortness[k]) > limit]
 
     def _miscount(self, k: int) -> Miscount | None:
-        surplus, shortness = self._surplus(k), self._shortness[k]
+        surplus = self._surplus(k)
+        shortness = self._shortness[k]
         description = f"{abs(np.expm1(surplus)):.0%} {'more' if surplus > 0 else 'fewer'} vehicles than its lane nearby"
         if self._flow_and_length_are_off(k, surplus):
             return Miscount(abs(surplus) + abs(shortness), k, f"{description}, and not what its occupancy implies")
@@ -220,7 +235,8 @@ class LoopComparison:
         A low count is accepted in a lane that ends before the next station. Such a lane empties, and vehicles that
         change lanes over the loop are not counted.
         """
-        loop, shortness = self._loops[k], self._shortness[k]
+        loop = self._loops[k]
+        shortness = self._shortness[k]
         ahead = [_lane_of(other) for other in self._loops if other.station == loop.station + 1]
         if surplus < 0 and ahead and _lane_of(loop) not in ahead:
             return False

@@ -27,11 +27,14 @@ MOST_CONFLICTS = 0.1  # The share of a loop's rows that may conflict. The end of
 FASTEST = 70.0  # m/s
 STUCK_FOR = 900.0  # s
 # Equal rows in sequence that mark a loop as stuck. A single quantity repeats more often by chance, so it needs more.
-STUCK_ROWS, STUCK_COUNT_ROWS, STUCK_OCCUPANCY_ROWS = 4, 12, 36
+STUCK_ROWS = 4
+STUCK_COUNT_ROWS = 12
+STUCK_OCCUPANCY_ROWS = 36
 COVERED = 0.95  # An occupancy that no moving traffic has.
 BUSY = 200 / 3600  # veh/s per lane. Lower flows give a poor estimate of the vehicle length.
 # Traffic is in free flow while occupancy / flow is at most FREE_SPREAD times its FREE_QUANTILE.
-FREE_QUANTILE, FREE_SPREAD = 0.03, 1.3
+FREE_QUANTILE = 0.03
+FREE_SPREAD = 1.3
 LONGEST = 12.0  # m. A longer estimated vehicle length means that the loop never measured free flow.
 USUAL_LENGTH = 6.5  # m. The default effective vehicle length, which includes the length of the loop.
 MOST_OVER_FREE = 1.2
@@ -55,7 +58,8 @@ class Calendar(NamedTuple):
     def place(self, rows: LoopRows) -> Array:
         """The index of each row's interval, counted across all days. -1 for a row outside the calendar."""
         day, time = _day_and_time(rows, self.origin)
-        k, index = np.searchsorted(self.days, day).clip(max=len(self.days) - 1), (time - self.begin) // self.width
+        k = np.searchsorted(self.days, day).clip(max=len(self.days) - 1)
+        index = (time - self.begin) // self.width
         inside = (np.array(self.days)[k] == day) & (index >= 0) & (index < self.intervals)
         return np.where(inside, k * self.intervals + index, -1).astype(np.int64)
 
@@ -72,8 +76,14 @@ def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calenda
     if interval > HOUR:
         raise InputError(f"The detectors report every {interval / 60:,.0f} minutes. A survey needs an hour or less.")
     width = interval * max(1, round(INTERVAL / interval))
-    first, last = min(rows.time.min() for rows in loops), max(rows.time.max() for rows in loops)
-    origin = window[0] if window else first % DAY if last - first < DAY else 0
+    first = min(rows.time.min() for rows in loops)
+    last = max(rows.time.max() for rows in loops)
+    if window:
+        origin = window[0]
+    elif last - first < DAY:
+        origin = first % DAY
+    else:
+        origin = 0
     until = origin + ((window[1] - window[0]) % DAY or DAY) if window else math.inf
     day, time = (np.concatenate(part) for part in zip(*(_day_and_time(rows, origin) for rows in loops), strict=True))
     if not (time < until).any():
@@ -131,14 +141,16 @@ class LoopMeans(NamedTuple):
 
 def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) -> LoopMeans:
     size = len(calendar.days) * calendar.intervals
-    means, repeated = LoopMeans(*np.full((len(LoopMeans._fields), size, len(loops)), np.nan)), []
+    means = LoopMeans(*np.full((len(LoopMeans._fields), size, len(loops)), np.nan))
+    repeated = []
     for k, loop in enumerate(loops):
         if loop.name not in readings.parts:
             continue
         every = readings.rows(loop.name)
         rows = _each_time_once(every.where(np.isfinite(every.flow)), loop)
         repeated += [loop.name.station] * bool(len(rows.time) < np.isfinite(every.flow).sum())
-        at, flow = calendar.place(rows), rows.flow / loop.lanes
+        at = calendar.place(rows)
+        flow = rows.flow / loop.lanes
         speed = np.where(rows.speed <= FASTEST, rows.speed, np.nan)
         density = np.where(flow > 0, flow / speed, 0.0) if np.isfinite(speed).any() else speed
         measures = flow, np.where(rows.occupancy <= 1, rows.occupancy, np.nan), density, _unchanging(rows)
@@ -181,7 +193,8 @@ def _unchanging(rows: LoopRows) -> Array:
     same_count, same_occupancy, same_speed = (
         np.diff(np.nan_to_num(v)) == 0 for v in (rows.flow, rows.occupancy, rows.speed)
     )
-    counts, is_occupied = rows.flow > 0, rows.occupancy > 0
+    counts = rows.flow > 0
+    is_occupied = rows.occupancy > 0
     whole = lasts(same_count & same_occupancy & same_speed, STUCK_ROWS) & (counts | is_occupied)
     one_quantity = (lasts(same_count, STUCK_COUNT_ROWS) & counts) | (
         lasts(same_occupancy, STUCK_OCCUPANCY_ROWS) & is_occupied

@@ -125,7 +125,8 @@ def _numbered_loops(
 
 def _with_lane_counts(loops: list[Loop], ordered: list[Station], readings: Readings, hov_lanes: int) -> list[Loop]:
     """Set the number of lanes of each loop that covers a whole lane group."""
-    sized, guessed = [], []
+    sized = []
+    guessed = []
     for loop in loops:
         station = ordered[loop.station]
         lanes = 1 if loop.rank else _declared_lane_count(loop, station, readings, hov_lanes)

@@ -36,7 +36,8 @@ def listed_ramps(
     """
     first, last = measured.places.positions[[0, -1]]
     days = [calendar.labels.index(day) for day in measured.replications]
-    listed, outside = [], []
+    listed = []
+    outside = []
     for ramp in ramps:
         kind = RampKind.ON if ramp.type is StationType.ON_RAMP else RampKind.OFF
         position = ramp.position + (1 if kind is RampKind.ON else -1)

@@ -34,7 +34,8 @@ def free_flow_branch(
         lowest_ratio: the lowest allowed speed at capacity, as a share of the free-flow speed.
         most_slowing: the most that speed may fall from an empty road to the mean density, as a share of the mean speed.
     """
-    mean_density, mean_speed = np.average(density, weights=weights), np.average(speed, weights=weights)
+    mean_density = np.average(density, weights=weights)
+    mean_speed = np.average(speed, weights=weights)
     covariance = np.cov(density, speed, aweights=weights, bias=True)
     slope = covariance[0, 1] / covariance[0, 0] if np.ptp(density) else 0.0
     slope = float(np.clip(slope, -most_slowing * mean_speed / mean_density, 0))

@@ -63,7 +63,8 @@ def read_series(run: Run, layout: Layout) -> Series:
     )
     traffic = Traffic(*np.zeros((len(Traffic._fields), len(times), len(layout.cells), 2)))
     traffic.speed[:] = np.nan
-    traffic.flow[at], traffic.density[at] = cells["flow_veh_h"] / 3600, cells["density_veh_km_lane"] / 1000
+    traffic.flow[at] = cells["flow_veh_h"] / 3600
+    traffic.density[at] = cells["density_veh_km_lane"] / 1000
     traffic.speed[at] = cells["speed_m_s"]
     traffic.joining[at] = cells.get("joining_veh_h", np.nan) / 3600  # Runs before 0.3.0 lack it.
     return Series(times, cells["duration_s"].to_numpy()[first], traffic)
@@ -74,7 +75,9 @@ def observe(
 ) -> Observations:
     """The runs' traffic in the intervals that start at `times`, in all cells or in some. A finished run has none."""
     bounds = np.append(times, times[-1] + width)
-    flows, densities, speeds = [], [], []
+    flows = []
+    densities = []
+    speeds = []
     for run in runs:
         flow, density, speed, _ = (values[:, cells] for values in run.traffic)
         timed = np.where(np.isfinite(speed), density, 0.0)

@@ -148,7 +148,8 @@ def middles_of(begins: Array, durations: Array | float) -> Array:
 
 def follow_rights(road: CtmRoad, state: CtmState, admitted_shares: Array) -> None:
     """After eligibility changes, divide the smoothed demands among the roles that the corridor's vehicles now have."""
-    corridor_of, roles = np.cumsum(road.begins), np.zeros(state.heading_on.shape)
+    corridor_of = np.cumsum(road.begins)
+    roles = np.zeros(state.heading_on.shape)
     for n, cell in enumerate(road.nodes.downstream):
         is_own = corridor_of == corridor_of[cell]
         exits_before = road.exits[:cell][is_own[:cell]].any(axis=0)

@@ -35,7 +35,8 @@ from sumo_bridge.macro.transfer import (
     route,
 )
 
-sending, receiving = lean_kernel(diagram.sending), lean_kernel(diagram.receiving)
+sending = lean_kernel(diagram.sending)
+receiving = lean_kernel(diagram.receiving)
 ROUNDING = 1e-6  # A cell counts as queued only if it exceeds the critical density by more than this share.
 EMPTY = 0.01  # Vehicles. The run ends when fewer remain.
 
@@ -47,10 +48,14 @@ def cell_limits(
     """For one step, write each cell's vehicles (`total`), sending share (`leaving`) and supply (`room`)."""
     for k in range(len(total)):
         # The GP group is computed first, because it slows the managed lane.
-        slowdown, gp_density, gp_speed = 1.0, 0.0, 0.0
+        slowdown = 1.0
+        gp_density = 0.0
+        gp_speed = 0.0
         for g in range(2):
             total[k, g] = leaving[k, g] = room[k, g] = 0.0
-            lanes, critical, capacity = road.lanes[k, g], road.critical_density[k, g], road.capacity[k, g]
+            lanes = road.lanes[k, g]
+            critical = road.critical_density[k, g]
+            capacity = road.capacity[k, g]
             if lanes == 0:
                 continue
             for count in vehicles[k, g]:
@@ -65,7 +70,8 @@ def cell_limits(
             if density > 0:
                 leaving[k, g] = min(1.0, flow * road.step / (density * road.length[k]))
                 if g == GP:
-                    gp_density, gp_speed = density, min(flow, taken) / density
+                    gp_density = density
+                    gp_speed = min(flow, taken) / density
                     slowdown -= road.friction[k] * (1 - gp_speed / road.free_flow_speed[k, g])
 
 
@@ -97,7 +103,8 @@ def apply_flow_limits(road: CtmRoad, controls: ControlInputs, period: int, total
     A limit on all lanes is divided between the groups by lane count. One group may use what the other does not need.
     """
     for n in range(len(controls.limited_cells)):
-        k, flows = controls.limited_cells[n], controls.flow_limits[period - controls.first_period, n]
+        k = controls.limited_cells[n]
+        flows = controls.flow_limits[period - controls.first_period, n]
         gp_flow = min(total[k, GP] * leaving[k, GP], flows[GP.value] * road.step)
         managed_flow = min(total[k, MANAGED] * leaving[k, MANAGED], flows[MANAGED.value] * road.step)
         both = flows[ALL] * road.step
@@ -164,9 +171,16 @@ def advance(
     """Run one control period with the splits in the log. Returns whether any vehicle is left or still to come."""
     cells, _, classes = state.vehicles.shape
     by_cell, by_class, wanted, by_input = work
-    total, leaving, room, limit = by_cell[0], by_cell[1], by_cell[2], by_cell[3]
-    offered, managed = by_class[0], by_class[1]
-    priority, served, weight, supply = by_input[0], by_input[1], by_input[2], by_input[3]
+    total = by_cell[0]
+    leaving = by_cell[1]
+    room = by_cell[2]
+    limit = by_cell[3]
+    offered = by_class[0]
+    managed = by_class[1]
+    priority = by_input[0]
+    served = by_input[1]
+    weight = by_input[2]
+    supply = by_input[3]
     for n in range(state.joining.size):  # `move` adds this period's part of these means.
         state.heading_on.flat[n] *= 1 - road.smoothing
         state.joining.flat[n] *= 1 - road.smoothing
@@ -198,7 +212,8 @@ def advance(
             if fill_supply(road, k, room, limit, wanted, supply):
                 serve(wanted, supply, priority, served, weight)
                 if road.lets_pass and road.interface[k] >= 0 and supply[EXIT] > ROUNDING:
-                    roles, first = road.role[road.interface[k]], SOURCE if road.begins[k] else UPSTREAM
+                    roles = road.role[road.interface[k]]
+                    first = SOURCE if road.begins[k] else UPSTREAM
                     for g in range(2):
                         pass_crossers(roles, first, g, offered, managed, wanted, room[k, g], limit[k, g], served)
             move(road, controls, state, log, period, k, offered, managed, served)
@@ -223,7 +238,8 @@ def run_periods(
     road: CtmRoad, controls: ControlInputs, state: CtmState, log: CtmLog, end: int, model_kind: int, options: Array
 ) -> tuple[int, bool]:
     """Run the periods up to `end` with a built-in model. Returns the log's used length and whether the road emptied."""
-    scratch, trace = make_scratch(2, 2, ROLE_COUNT), np.empty((0, TRACE_COLUMNS))
+    scratch = make_scratch(2, 2, ROLE_COUNT)
+    trace = np.empty((0, TRACE_COLUMNS))
     work = make_work(len(road.length), state.queues.shape[1])
     for p in range(controls.first_period, end):
         sense(road, controls, state, log, p)

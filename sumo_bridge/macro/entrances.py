@@ -31,8 +31,10 @@ def _divide(road: CtmRoad, period: int, k: int, admitted: Array, arriving: Array
 
     The setting `entry_managed_share` is the largest share of them that may do so.
     """
-    general, managed = road.source[k] + GP, road.source[k] + MANAGED
-    arrivals, spreading = road.arrivals[period], road.spreading[period]
+    general = road.source[k] + GP
+    managed = road.source[k] + MANAGED
+    arrivals = road.arrivals[period]
+    spreading = road.spreading[period]
     everyone = in_lane = candidates = 0.0
     for c in range(len(admitted)):
         arriving[managed, c] = arrivals[managed, c] * (1.0 if road.is_ramp[managed] else admitted[c])

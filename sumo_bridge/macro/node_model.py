@@ -41,7 +41,8 @@ def node_flows(demand: ArrayLike, supply: ArrayLike, priority: ArrayLike, splits
 
 @kernel
 def _serve_batch(wanted: Array, supply: Array, priority: Array) -> Array:
-    served, weight = np.empty(priority.shape), np.empty(priority.shape[1])
+    served = np.empty(priority.shape)
+    weight = np.empty(priority.shape[1])
     for n in range(len(wanted)):
         serve(wanted[n], supply[n], priority[n], served[n], weight)
     return served
@@ -66,13 +67,15 @@ def serve(wanted: Array, supply: Array, priority: Array, served: Array, weight: 
         for i in range(inputs):
             weight[i] *= priority[i] if ranked else 1.0
 
-        tightest, level = -1, np.inf
+        tightest = -1
+        level = np.inf
         for j in range(outputs):
             claims = 0.0
             for i in range(inputs):
                 claims += weight[i] * wanted[i, j]
             if claims > 0 and (tightest < 0 or supply[j] / claims < level):
-                tightest, level = j, supply[j] / claims
+                tightest = j
+                level = supply[j] / claims
         if tightest < 0:
             return
         # Inputs that need less than their share are served first, which leaves more supply for the others.

@@ -28,12 +28,15 @@ def source_of(loading: Loading, cell: int, ramp: Ramp) -> int | None:
 
 
 def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArrays:
-    period, sources, cells = settings.control.period_s, len(loading.source_cell), len(layout.cells)
+    period = settings.control.period_s
+    sources = len(loading.source_cell)
+    cells = len(layout.cells)
     elapsed = np.arange(
         period / 2, max([1, *(len(measured.flows) - 1 for measured in loading.ramps)]) * INTERVAL + period, period
     )
     elapsed = elapsed if any(len(measured.flows) > 1 for measured in loading.ramps) else elapsed[:1]
-    signal_flows, exit_flows = np.zeros((len(elapsed), sources)), np.zeros((len(elapsed), cells))
+    signal_flows = np.zeros((len(elapsed), sources))
+    exit_flows = np.zeros((len(elapsed), cells))
     ramps = RampArrays(
         signal_flows=signal_flows,
         storage=np.zeros(sources),
@@ -61,13 +64,15 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
 
 def _set_approach(ramps: RampArrays, loading: Loading, source: int, storage: float, bypass: frozenset[str]) -> None:
     has_bypass = np.array([occupancy.vehicle_class in bypass for occupancy in loading.outside])
-    ramps.storage[source], ramps.bypasses[source] = storage, has_bypass[loading.occupancy[loading.source_cell[source]]]
+    ramps.storage[source] = storage
+    ramps.bypasses[source] = has_bypass[loading.occupancy[loading.source_cell[source]]]
 
 
 @lean_kernel
 def release(road: CtmRoad, controls: ControlInputs, queue: Array, period: int, source: int, released: Array) -> float:
     """Write the vehicles of a source's `queue` that its meter and its signal let go in one step. Returns their sum."""
-    ramps, held = road.ramps, 0.0
+    ramps = road.ramps
+    held = 0.0
     by_signal = ramps.signal_flows[min(period, len(ramps.signal_flows) - 1), source]
     most = road.step * min(by_signal, controls.metering_rates[period - controls.first_period, source])
     for c in range(len(queue)):
@@ -75,7 +80,8 @@ def release(road: CtmRoad, controls: ControlInputs, queue: Array, period: int, s
     metered_share = most / held if held > most else 1.0
     # Behind the ramp's start there is one queue for all, so it moves up as the metered vehicles do.
     in_street = held - ramps.storage[source]
-    bypass_share, total = most / in_street if in_street > most else 1.0, 0.0
+    bypass_share = most / in_street if in_street > most else 1.0
+    total = 0.0
     for c in range(len(queue)):
         released[c] = queue[c] * (bypass_share if ramps.bypasses[source, c] else metered_share)
         total += released[c]
@@ -159,7 +165,8 @@ def advance_ramp_queues(road: CtmRoad, state: CtmState, log: CtmLog, period: int
     for k in range(len(state.exit_queues)):
         if road.ramps.exit_storage[k] == 0:
             continue
-        queue, most = 0.0, road.step * _exit_flow(road, period, k)
+        queue = 0.0
+        most = road.step * _exit_flow(road, period, k)
         for count in state.exit_queues[k]:
             queue += count
         for c in range(state.exit_queues.shape[1]):

@@ -28,11 +28,13 @@ NARROWER = 0.01  # Capacities that differ by less than this share count as equal
 def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[CtmRoad]:
     """One road for each phase. All have the same time step, cell lengths and arrivals."""
     diagrams = [_diagram_in(phase, layout, settings) for phase in loading.phases]
-    lanes, length = layout.lane_counts, layout.cell_lengths
+    lanes = layout.lane_counts
+    length = layout.cell_lengths
     fastest = np.max([diagram.free_flow_speed * (lanes > 0) for diagram in diagrams], axis=(0, 2))
     period = settings.control.period_s
     steps = math.ceil(period / max(MIN_STEP, (length / fastest).min()) - 1e-9)  # The CFL condition.
-    arrivals, ramps = loading.arrivals + loading.spreading, ramp_arrays(layout, loading, settings)
+    arrivals = loading.arrivals + loading.spreading
+    ramps = ramp_arrays(layout, loading, settings)
     grid = _Grid(steps, np.maximum(length, fastest * period / steps), arrivals, ramps)
     return [
         _road(layout, loading, settings, grid, *phase_and_diagram)
@@ -57,7 +59,9 @@ def _road(
 ) -> CtmRoad:
     layout, control, options, cells = phase.layout, settings.control, settings.macro, phase.layout.cells
     shared = cells_of(layout, diagram)
-    nodes, lanes, step = interface_nodes(layout, shared), shared.lanes, control.period_s / grid.steps_per_period
+    nodes = interface_nodes(layout, shared)
+    lanes = shared.lanes
+    step = control.period_s / grid.steps_per_period
 
     begins = np.zeros(len(cells), dtype=bool)
     begins[layout.first_cells] = True
@@ -138,7 +142,8 @@ def with_stretches(
         storage[:, group] *= stretch.jam_density_factor**part
         capacity[:, group] *= stretch.capacity_factor**part
         wave_speed[:, group] *= stretch.wave_speed_factor**part
-    jam, critical_speed = diagram.jam_density * storage, diagram.capacity / diagram.critical_density * speed
+    jam = diagram.jam_density * storage
+    critical_speed = diagram.capacity / diagram.critical_density * speed
     critical = np.minimum(diagram.capacity * capacity / critical_speed, jam / 2)
     wave_speed = np.minimum(wave_speed, jam / critical - 1)  # Waves must not outrun the traffic.
     return FundamentalDiagram(diagram.free_flow_speed * speed, critical, critical * critical_speed, jam, wave_speed)
@@ -148,11 +153,13 @@ def inflow_limits(
     layout: Layout, options: MacroSettings, capacity: Array, merge: Array, begins: Array, factors: Array
 ) -> BottleneckCapacities:
     """Each cell's inflow capacity. A capacity drop applies at merges, narrowings and the named bottlenecks."""
-    limit, upstream = capacity.copy(), np.roll(capacity, 1, axis=0)
+    limit = capacity.copy()
+    upstream = np.roll(capacity, 1, axis=0)
     drops = (upstream > (1 + NARROWER) * capacity) & ~begins[:, None]
     drops[:, GP] |= merge & ~begins & (upstream[:, GP] > (1 - NARROWER) * capacity[:, GP])
     drop = options.capacity_drop * drops
-    shortfall, with_exits = np.zeros(limit.shape), np.zeros(limit.shape, bool)
+    shortfall = np.zeros(limit.shape)
+    with_exits = np.zeros(limit.shape, bool)
     # At one place, the lowest capacity wins.
     for place in sorted(placed_bottlenecks(layout, options), key=lambda place: -place.capacity):
         at = place.cell, place.group
@@ -167,7 +174,8 @@ def entrance_limits(
     layout: Layout, options: MacroSettings, first_source: Array, usual: Array, factors: Array
 ) -> tuple[Array, Array]:
     """Each source's capacity and shortfall. An entrance without demand has no source."""
-    limits, shortfall = usual.copy(), np.zeros(usual.shape)
+    limits = usual.copy()
+    shortfall = np.zeros(usual.shape)
     for entrance in options.entrances:
         cell, group = cell_at(layout, entrance, "entrances")
         if first_source[cell] >= 0:

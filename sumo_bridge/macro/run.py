@@ -82,11 +82,14 @@ def run_macro(
     with_tables: bool = True,
 ) -> None:
     """With random arrivals and several seeds, there is one run per seed. The folder holds their mean and spread."""
-    settings, layout = scenario.settings, scenario.layout
+    settings = scenario.settings
+    layout = scenario.layout
     chosen = parse_model(model, settings.logit_coefficients)
     result, summary, by_class, spread = _simulate_all(scenario, inputs, chosen)
     facts = scenario.run_facts(Simulator.MACRO, inputs.seeds[0] if len(inputs.seeds) == 1 else None, None)
-    facts["demand_seeds"], facts["step_s"], facts["spread"] = inputs.seeds, result.road.step, spread
+    facts["demand_seeds"] = inputs.seeds
+    facts["step_s"] = result.road.step
+    facts["spread"] = spread
     writer = RunWriter(out, force, layout, chosen, settings, scenario.name, command, facts, with_tables)
     for rows in _tables(result, chosen, rival_models(settings) if with_tables else []):
         writer.follow(rows.layout)
@@ -98,7 +101,8 @@ def run_macro(
 
 
 def _simulate_all(scenario: Scenario, inputs: SumoInputs, model: Model) -> _Outcome:
-    settings, loadings = scenario.settings, load_ensemble(scenario, inputs)
+    settings = scenario.settings
+    loadings = load_ensemble(scenario, inputs)
     if len(inputs.seeds) == 1 or not settings.macro.is_random:
         result = simulate(scenario.layout, next(loadings), settings, model)
         return _Outcome(result, summarise(*_totals(result)), summarise_classes(result.trips))
@@ -126,7 +130,9 @@ def _corridor_totals(result: CtmRun, model: Model, settings: Settings) -> Corrid
 def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows]:
     log = result.log
     for phase, periods in result.pieces(max(1, ROWS_AT_A_TIME // len(result.road.length))):
-        layout, road, times = result.loading.phases[phase].layout, result.roads[phase], result.times[periods]
+        layout = result.loading.phases[phase].layout
+        road = result.roads[phase]
+        times = result.times[periods]
         nodes = nodes_in(road, log, periods)
         splits = log.splits[periods].reshape(nodes.known.shape)
         solution = Solution(splits, log.iterations[periods].ravel(), log.converged[periods].ravel())

@@ -65,9 +65,12 @@ class CtmRun:
         return Traffic(*map(np.concatenate, zip(*parts, strict=True)))
 
     def traffic_in(self, periods: slice, road: CtmRoad) -> Traffic:
-        passed, time, distance = self.log.passed[periods], self.log.time[periods], self.log.distance[periods]
+        passed = self.log.passed[periods]
+        time = self.log.time[periods]
+        distance = self.log.distance[periods]
         time = time + self.log.spilled[periods, :, None] * (np.arange(len(GROUPS)) == GP)
-        durations, lane_metres = self.durations[periods, None, None], road.lanes * road.length[:, None]
+        durations = self.durations[periods, None, None]
+        lane_metres = road.lanes * road.length[:, None]
         speed = ratio(distance, time * (time > ctm.EMPTY * durations))
         density = or_else(ratio(time / durations, lane_metres))
         return Traffic(passed / durations, density, speed, self.log.joined[periods] / durations)
@@ -79,8 +82,10 @@ class CtmRun:
 
     @property
     def trips(self) -> TripTotals:
-        sums, driven = {}, self.log.driven.sum(axis=(0, 2))
-        on_corridors, at_free_flow = self.log.vehicle_time.sum(axis=0), self.log.free_flow_time.sum(axis=0)
+        sums = {}
+        driven = self.log.driven.sum(axis=(0, 2))
+        on_corridors = self.log.vehicle_time.sum(axis=0)
+        at_free_flow = self.log.free_flow_time.sum(axis=0)
         for k, (occupancy, outside) in enumerate(self.loading.outside.items()):
             if occupancy.departure is not Departure.DURING:
                 continue
@@ -102,7 +107,8 @@ class CtmRun:
         return self.loading.study_period.contains(self.times)
 
     def person_flows(self, layout: Layout) -> PersonFlows:
-        flows, persons = PersonFlows(layout), [occupancy.counted_persons for occupancy in self.loading.outside]
+        flows = PersonFlows(layout)
+        persons = [occupancy.counted_persons for occupancy in self.loading.outside]
         for duration, driven in zip(
             self.durations[self.in_study_period], self.log.driven[self.in_study_period], strict=True
         ):
@@ -117,30 +123,37 @@ class CtmRun:
 
 def simulate(layout: Layout, loading: Loading, settings: Settings, model: Model) -> CtmRun:
     """Run until the road is empty, or the loading ends."""
-    roads, period = build_roads(layout, loading, settings), settings.control.period_s
-    road, occupancy_classes = roads[0], len(loading.outside)
+    roads = build_roads(layout, loading, settings)
+    period = settings.control.period_s
+    road = roads[0]
+    occupancy_classes = len(loading.outside)
     most = min(math.ceil(road.last_step / road.steps_per_period), most_periods(layout, road.arrivals[0].size))
     state = _empty_state(road)._replace(vehicles=loading.present.copy())
-    log, used = _empty_log(road, occupancy_classes, 0), 0
+    log = _empty_log(road, occupancy_classes, 0)
+    used = 0
     adapter = CtmControlAdapter(layout, loading, settings, model)
     for clearing in CLEARING_TIMES:
         periods = int(min(most, len(road.arrivals) + math.ceil(clearing / period)))
-        earlier, log = log, _empty_log(road, occupancy_classes, periods)
+        earlier = log
+        log = _empty_log(road, occupancy_classes, periods)
         for old, new in zip(earlier, log, strict=True):
             new[:used] = old
         used, empty = _continue_run(CtmRun(roads, state, log, loading, settings.macro), used, model, adapter)
         if empty or periods == most:
             break
     log = CtmLog(*(values[:used] for values in log))
-    totals, notes = adapter.controls.totals(), list(adapter.controls.notes())
+    totals = adapter.controls.totals()
+    notes = list(adapter.controls.notes())
     return CtmRun(roads, state, log, loading, settings.macro, adapter.tables, totals, notes)
 
 
 def _continue_run(run: CtmRun, first: int, model: Model, adapter: CtmControlAdapter) -> tuple[int, bool]:
     """Run from period `first` to the end of the log. Returns the periods used, and whether the road is empty."""
-    state, log = run.state, run.log
+    state = run.state
+    log = run.log
     for phase, periods in _control_spans(run, first, adapter.controls):
-        road, are_open = run.roads[phase], run.loading.phases[phase].are_open
+        road = run.roads[phase]
+        are_open = run.loading.phases[phase].are_open
         if _opens_or_closes(run.loading, phase, periods.start):
             follow_rights(road, state, road.has_right)
         middles = middles_of(run.times[periods], run.durations[periods])
@@ -200,7 +213,8 @@ def _empty_state(road: CtmRoad) -> CtmState:
 
 def _empty_log(road: CtmRoad, occupancy_classes: int, periods: int) -> CtmLog:
     cells, classes = road.exits.shape
-    interfaces, roles = len(road.nodes.downstream), len(ROLES)
+    interfaces = len(road.nodes.downstream)
+    roles = len(ROLES)
     return CtmLog(
         passed=np.zeros((periods, cells, 2)),
         time=np.zeros((periods, cells, 2)),
@@ -239,8 +253,11 @@ def nodes_in(road: CtmRoad, log: CtmLog, periods: slice) -> Node:
 
 def _run_own_model(run: CtmRun, phase: int, inputs: ControlInputs, end: int, model: Model) -> tuple[int, bool]:
     """Like `ctm.run_periods`, for a user's model, which compiled code cannot call."""
-    road, state, log = run.roads[phase], run.state, run.log
-    layout, are_open = run.loading.phases[phase].layout, run.loading.phases[phase].are_open
+    road = run.roads[phase]
+    state = run.state
+    log = run.log
+    layout = run.loading.phases[phase].layout
+    are_open = run.loading.phases[phase].are_open
     work = ctm.make_work(*road.exits.shape)
     drivers = inputs.tolls.drivers if inputs.has_toll else None
     is_near = approaches(layout).astype(float)

@@ -10,7 +10,8 @@ from sumo_bridge.corridor.nodes import NO_CELL
 from sumo_bridge.jit import lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState, TollArrays
 
-least_value, undeterred = lean_kernel(willingness.least_value), lean_kernel(willingness.undeterred)
+least_value = lean_kernel(willingness.least_value)
+undeterred = lean_kernel(willingness.undeterred)
 
 
 @lean_kernel
@@ -50,7 +51,8 @@ def admit_payers(road: CtmRoad, controls: ControlInputs, state: CtmState) -> Non
 @lean_kernel
 def _paid_share(road: CtmRoad, state: CtmState, n: int, unpaid: int, paid: int) -> float:
     """Of the vehicles before interface n. At the start of a corridor, those are the arriving ones."""
-    k, source = road.nodes.upstream[n], road.source[road.nodes.downstream[n]]
+    k = road.nodes.upstream[n]
+    source = road.source[road.nodes.downstream[n]]
     if k == NO_CELL and source < 0:
         return 0.0
     vehicles = state.arriving[source : source + 2] if k == NO_CELL else state.vehicles[k]
@@ -72,7 +74,8 @@ def offer_at_entrance(road: CtmRoad, tolls: TollArrays, k: int, admitted: Array)
 @lean_kernel
 def charge_at_entrance(road: CtmRoad, tolls: TollArrays, state: CtmState, k: int) -> None:
     """Those who enter the managed lane of cell k from outside pay at once."""
-    n, arriving = tolls.next_interface[k], state.arriving[road.source[k] + MANAGED]
+    n = tolls.next_interface[k]
+    arriving = state.arriving[road.source[k] + MANAGED]
     for payers in tolls.payers:
         if n != NO_INTERFACE and payers.corridor == tolls.corridor_of_cell[k]:
             state.entered[n, payers.unpaid] += arriving[payers.unpaid]

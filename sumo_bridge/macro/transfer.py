@@ -21,7 +21,8 @@ from sumo_bridge.macro.arrays import NO_MANAGED_LANE, ControlInputs, CtmLog, Ctm
 from sumo_bridge.macro.node_model import NEGLIGIBLE
 from sumo_bridge.macro.ramps import in_order_of_arrival, release
 
-INPUTS, OUTPUTS = 4, 3
+INPUTS = 4
+OUTPUTS = 3
 UPSTREAM, SOURCE = 0, 2  # Add a lane group to get an input.
 EXIT = 2  # The output after the two lane groups.
 EXITING = -1.0
@@ -92,10 +93,12 @@ def route(
 
     The interface's splits act on the upstream cell, or on the sources at the start of a corridor.
     """
-    n, first = road.interface[k], SOURCE if road.begins[k] else UPSTREAM
+    n = road.interface[k]
+    first = SOURCE if road.begins[k] else UPSTREAM
     enter = leave = 0.0
     if n >= 0:
-        enter, leave = splits[n, GP, MANAGED, CHOOSING], splits[n, MANAGED, GP, CHOOSING]
+        enter = splits[n, GP, MANAGED, CHOOSING]
+        leave = splits[n, MANAGED, GP, CHOOSING]
         if road.net:
             general = inside = 0.0
             for c in range(offered.shape[1]):
@@ -117,7 +120,9 @@ def route(
             if road.lanes[k, MANAGED] == 0 or (i == MANAGED and not lane_goes_on):
                 share = 0.0
             elif n >= 0 and i - g == first:
-                role, admitted, known = road.role[n, c], controls.admitted[n, c], road.nodes.known
+                role = road.role[n, c]
+                admitted = controls.admitted[n, c]
+                known = road.nodes.known
                 share = (enter if g == GP else 1 - leave) if role == CHOOSING else known[n, g, MANAGED, role]
                 share = admitted * share + (1 - admitted) * known[n, g, MANAGED, BOUND_GP.value]
             else:
@@ -141,7 +146,8 @@ def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array,
     short = wanted[GP, EXIT] + wanted[MANAGED, EXIT] > supply[EXIT]
     for g in range(2):
         # Drivers cross inside the cell, so crossing vehicles must first pass its start in their own lanes.
-        staying, arriving = wanted[g, g] + wanted[SOURCE + g, g], wanted[1 - g, g] + wanted[SOURCE + 1 - g, g]
+        staying = wanted[g, g] + wanted[SOURCE + g, g]
+        arriving = wanted[1 - g, g] + wanted[SOURCE + 1 - g, g]
         staying_limit = limit[k, g] * staying / (staying + wanted[g, 1 - g]) if staying > 0 else 0.0
         beside = taken_up if road.lanes[k, g] > 0 else 0.0
         supply[g] = min(room[k, g], limit[k, g], staying_limit + arriving + beside)
@@ -186,7 +192,8 @@ def pass_crossers(
     unused. `roles` has the interface's role for each commodity. `first` is the first of the two inputs that the
     interface acts on.
     """
-    i, beside = first + g, first + 1 - g
+    i = first + g
+    beside = first + 1 - g
     spare = min(room, limit)
     for other in range(INPUTS):
         spare -= served[other] * wanted[other, g]
@@ -196,9 +203,11 @@ def pass_crossers(
 
     # Serve more vehicles. All pass the cell's start in their own lanes, and the number that cross does not grow.
     served_before = served[i]
-    bound, through = crossing - by_choice, wanted[i, g] + crossing
+    bound = crossing - by_choice
+    through = wanted[i, g] + crossing
     most_crossing = served_before * crossing
-    by_room, by_limit = served_before + spare / through, limit / through
+    by_room = served_before + spare / through
+    by_limit = limit / through
     by_crossing = most_crossing / bound if bound > 0 else 1.0
     served[i] = max(served_before, min(1.0, by_room, by_limit, by_crossing))
     spare -= (served[i] - served_before) * through
@@ -258,7 +267,8 @@ def move(
     served: Array,
 ) -> None:
     """Carry the flows across the node at the start of cell k."""
-    n, first = road.interface[k], SOURCE if road.begins[k] else UPSTREAM
+    n = road.interface[k]
+    first = SOURCE if road.begins[k] else UPSTREAM
     for i in range(INPUTS):
         g = i % 2
         for c in range(offered.shape[1]):
@@ -285,7 +295,8 @@ def move(
                 state.vehicles[k, to, controls.becomes[n, to, c] if decides else c] += part
                 log.passed[period, k, to] += part / 2
             if decides:
-                outcomes, known = log.outcomes[period, n, road.role[n, c], g], road.nodes.known[n, g]
+                outcomes = log.outcomes[period, n, road.role[n, c], g]
+                known = road.nodes.known[n, g]
                 count_outcome(outcomes, known, controls.admitted[n, c], count, managed[i, c])
                 state.entered[n, c] += count * managed[i, c]
             if n >= 0:  # The means that the choice model will be given.

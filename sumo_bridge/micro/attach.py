@@ -95,7 +95,8 @@ def attach(
     layout = detect(network, in_force.corridor, in_force.metering.is_on)
     controls_for(layout, in_force)
     check_bypass_lanes(layout, in_force)
-    hashes, name = {network.path.name: sha256(network.path)}, option("configuration-file") or files["net-file"]
+    hashes = {network.path.name: sha256(network.path)}
+    name = option("configuration-file") or files["net-file"]
     facts = RunFacts(simulator=Simulator.SUMO, seed=seed, backend=link.backend, input_hashes=hashes)
     folder = as_path(out, "out")
     check_safe(folder, RUN, [network.path, *demand.files, *settings_files([settings, calibration_file(calibration)])])
@@ -111,7 +112,10 @@ class Bridge:
     def __init__(
         self, connection: SumoConnection, session: Session, named_lanes: LiveRestriction, notes: list[Note]
     ) -> None:
-        self._connection, self._session, self._named_lanes, self._notes = connection, session, named_lanes, notes
+        self._connection = connection
+        self._session = session
+        self._named_lanes = named_lanes
+        self._notes = notes
         self._closed = self._warned = False
         self._listener = _Listener(self)
         connection.api.addStepListener(self._listener)
@@ -137,7 +141,8 @@ class Bridge:
         self._leave(None if kind is None else f"{kind.__name__}: {error}")
 
     def _step(self) -> bool:
-        now, last_sample = self._connection.api.simulation.getTime(), self._session.controller.time
+        now = self._connection.api.simulation.getTime()
+        last_sample = self._session.controller.time
         if now < last_sample:
             warnings.warn(
                 "The simulation was reloaded, so sumo-bridge has stopped steering. Attach again.", stacklevel=5
@@ -178,7 +183,8 @@ class Bridge:
 
 class _Listener(StepListener):
     def __init__(self, bridge: Bridge) -> None:
-        self._bridge, self.listening = bridge, True
+        self._bridge = bridge
+        self.listening = True
 
     def step(self, t: float = 0) -> bool:
         return self._bridge._step()

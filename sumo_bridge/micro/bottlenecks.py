@@ -20,7 +20,8 @@ class _RecentShares:
     """How the last vehicles were divided among some kinds."""
 
     def __init__(self, shares: Array) -> None:
-        self.shares, self._counted = shares, MEMORY // 10
+        self.shares = shares
+        self._counted = MEMORY // 10
 
     def add(self, parts: Array) -> None:
         """Count one vehicle, as these parts of each kind."""
@@ -37,7 +38,8 @@ class BottleneckZone:
     """
 
     def __init__(self, layout: Layout, bottleneck: PlacedBottleneck) -> None:
-        self._first_cell, self._group = bottleneck.cell, bottleneck.group
+        self._first_cell = bottleneck.cell
+        self._group = bottleneck.group
         self._cell = _after_auxiliary_lanes(layout, bottleneck)
         self._start = layout.cells[self._cell].start
         self._discharge = bottleneck.capacity * (1 - bottleneck.drop)
@@ -82,7 +84,9 @@ class BottleneckZone:
         return is_own & (snapshot.positions >= start) & (snapshot.positions < end)
 
     def _number_of(self, lane: LanePlace) -> int:
-        return min(lane.index, self._lanes - 1) if not lane.across else min(abs(lane.across), self._lanes) - 1
+        if not lane.across:
+            return min(lane.index, self._lanes - 1)
+        return min(abs(lane.across), self._lanes) - 1
 
 
 def bottleneck_zones(layout: Layout, options: MacroSettings) -> list[BottleneckZone]:

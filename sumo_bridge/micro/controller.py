@@ -64,8 +64,10 @@ class RunSetup(NamedTuple):
 
 class Controller:
     def __init__(self, connection: SumoConnection, setup: RunSetup, writer: RunWriter) -> None:
-        self._setup, self._writer = setup, writer
-        settings, simulation = setup.settings, connection.api.simulation
+        self._setup = setup
+        self._writer = writer
+        settings = setup.settings
+        simulation = connection.api.simulation
         self._policies = Policies(settings, setup.layout)
         self.study_period = StudyPeriod.of(settings)
         self._is_native = setup.model.kind is ModelKind.NATIVE
@@ -77,7 +79,8 @@ class Controller:
         road = LiveRoad(
             connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
         )
-        self._enforcement, occupants = None, Occupants(settings, setup.demand, setup.seed)
+        self._enforcement = None
+        occupants = Occupants(settings, setup.demand, setup.seed)
         must_be_cleared = any(
             without_right(connection, corridor, corridor.managed_lanes) for corridor in setup.layout.corridors
         )
@@ -88,7 +91,8 @@ class Controller:
             )
         admission = self._enforcement or AdmissionRules(self._policies, occupants, setup.seed)
         self.state = TrafficState(connection, road, setup.demand, admission, setup.attached)
-        self._sensor, self._passages = TrafficSensor(self.state, settings), PassageLog(self.study_period)
+        self._sensor = TrafficSensor(self.state, settings)
+        self._passages = PassageLog(self.study_period)
         self._passage_tracker = PassageTracker(self.state, self._passages)
         self._steering = None
         self._script_hooks = ExitStack()
@@ -128,7 +132,8 @@ class Controller:
 
     def tick(self, now: float, last: bool) -> Sample:
         """Sample, steer and log. A policy change at the `last` step is ignored: it affects nobody in this run."""
-        elapsed, period_ends = now - self.time, now >= self._period_end - SAME_TIME
+        elapsed = now - self.time
+        period_ends = now >= self._period_end - SAME_TIME
         rule_changes = self._policies.next_change(self.time) <= now
         rule_time = self.time if rule_changes and last else now
         sample = self.state.sample(rule_time, thorough=period_ends or self._is_first_sample)
@@ -185,12 +190,14 @@ class Controller:
         """Notes on the policy, and on the eligible vehicles that were not steered. Call it after `finish`."""
         yield from self.study_period.notes(self._begin)
         yield from self._policies.notes(self._begin, self.time)
-        yield from self._enforcement.notes() if self._enforcement else ()
+        if self._enforcement:
+            yield from self._enforcement.notes()
         if stayed := len(self._passage_tracker.stayed_in):
             yield Note(Topic.POLICY, STAYED_IN.format(stayed), "stayed_in")
         yield from self.controls.notes()
         yield from self._sensor.notes()
-        yield from self.controls.headways.notes() if self.controls.headways else ()
+        if self.controls.headways:
+            yield from self.controls.headways.notes()
         yield from forced_changes_note(self._passages.totals, self._setup.settings.control.net)
         seen = self._passage_tracker.eligible_seen
         if not seen and not all(corridor.is_shoulder for corridor in self._setup.layout.corridors):
@@ -258,7 +265,8 @@ class Controller:
             self._flush()
 
     def _flush(self) -> None:
-        measured, self._unwritten = self._unwritten, []
+        measured = self._unwritten
+        self._unwritten = []
         self._period_writer.write_traffic(measured)
         self._writer.add_decisions(self._passages.take_rows())
         if self._enforcement:
@@ -266,7 +274,9 @@ class Controller:
         self._period_writer.write_interfaces(self._passages.take_periods())
 
     def _solve(self) -> None:
-        layout, control, model = self._sensor.layout, self._setup.settings.control, self._setup.model
+        layout = self._sensor.layout
+        control = self._setup.settings.control
+        model = self._setup.model
         self._passage_tracker.take_up(layout)
         # Keep ticks so short that no vehicle passes an interface between two samples.
         shortest = min((w.end - w.tells_at(1) for w in self._passage_tracker.windows.values()), default=np.inf)

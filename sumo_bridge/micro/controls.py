@@ -98,7 +98,8 @@ class SumoControlAdapter:
         takings = self.tolls.takings(duration) if self.tolls else None
         counts = self._meters.take_counts(duration) if self._meters else None
         period = Measurements(np.array([begin]), np.array([duration]), traffic, takings, counts)
-        tables, self._last_period = self._controls.observe(period), period
+        tables = self._controls.observe(period)
+        self._last_period = period
         if self.tolls:
             self.tolls.start_period(period)
         if self.lane_limiter:
@@ -127,8 +128,10 @@ class SumoControlAdapter:
 
     def notes(self) -> Iterator[Note]:
         yield from self._controls.notes()
-        yield from self._flow_limiter.notes() if self._flow_limiter else ()
-        yield from self._meters.notes() if self._meters else ()
+        if self._flow_limiter:
+            yield from self._flow_limiter.notes()
+        if self._meters:
+            yield from self._meters.notes()
 
     def _actions(self, time: float) -> Actions:
         return self._controls.actions(np.array([time]))
@@ -171,7 +174,9 @@ class FlowLimiter:
     """Keeps the outflow of some cells within their flow limits, by lowering speed limits."""
 
     def __init__(self, connection: SumoConnection, layout: Layout, cells: list[int]) -> None:
-        self._connection, self._lane, self._cells = connection, connection.api.lane, cells
+        self._connection = connection
+        self._lane = connection.api.lane
+        self._cells = cells
         self._places = [_lanes_before(layout, cell) for cell in self._cells]
         self._normal_speeds = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
         self._current_speeds = dict(self._normal_speeds)
@@ -181,7 +186,8 @@ class FlowLimiter:
 
     def follow(self, period: Measurements, limits: Array) -> None:
         """Update the speed limits. `limits` are the flow limits during the period, as [limited cell, LIMITED]."""
-        duration, flows = period.durations[0], period.traffic.flow[0]
+        duration = period.durations[0]
+        flows = period.traffic.flow[0]
         passing = np.column_stack([flows[self._cells], flows[self._cells].sum(axis=1)])
         holds = np.isfinite(limits)
         self._passed[holds] += passing[holds] * duration
@@ -203,7 +209,8 @@ class FlowLimiter:
         with self.at_normal_limits() as slowed_lanes:
             names = [name for on_lane in each("lane_getLastStepVehicleIDs", slowed_lanes) for name in on_lane]
             desired_speeds = list(each("vehicle_getAllowedSpeed", names))
-        speeds, lowered_speeds = each("vehicle_getSpeed", names), each("vehicle_getAllowedSpeed", names)
+        speeds = each("vehicle_getSpeed", names)
+        lowered_speeds = each("vehicle_getAllowedSpeed", names)
         for name, speed, lowered, desired in zip(names, speeds, lowered_speeds, desired_speeds, strict=True):
             yield name, uncounted_loss(speed * elapsed, lowered, desired)
 
@@ -243,7 +250,8 @@ class FlowLimiter:
 def _lanes_before(layout: Layout, cell: int) -> dict[str, Group]:
     """The lanes of the last edge that begins before the end of a cell. Each carriageway has its own such edge."""
     k = int(np.searchsorted(layout.first_cells, cell, "right")) - 1
-    corridor, end = layout.corridors[k], layout.cells[cell].end
+    corridor = layout.corridors[k]
+    end = layout.cells[cell].end
     lanes: dict[str, Group] = {}
     for group in (GP, MANAGED):
         group_lanes = {name: at for name, at in corridor.lanes.items() if at.group is group and not at.internal}

@@ -27,7 +27,9 @@ MOST_SLOWING = 3.0  # m/s per sample. SUMO brakes hard for a lower cap, which wo
 
 class ManagedLaneLimiter:
     def __init__(self, connection: SumoConnection, speeds: SpeedCommands, curves: SpeedFlowCurves) -> None:
-        self._connection, self._speeds, self._curves = connection, speeds, curves
+        self._connection = connection
+        self._speeds = speeds
+        self._curves = curves
         self._density, self._flow = np.zeros((2, len(curves.capacity), 2))  # Exponential means, per lane.
         self.caps = np.full(len(curves.capacity), np.inf)  # By cell.
         self._top_speeds = speeds.top_speeds

@@ -22,12 +22,15 @@ from sumo_bridge.notes import Note, Topic
 
 CAR_LENGTH = 5.0  # m. Capacity is in passenger cars, so longer vehicles take more of it.
 # For openGap: the share of the change that is made in a second, the hardest braking for it, and how long it holds.
-GAP_RATE, GAP_BRAKING, GAP_DURATION = 0.1, 1.5, 1e6
+GAP_RATE = 0.1
+GAP_BRAKING = 1.5
+GAP_DURATION = 1e6
 BOTTLENECK_GAP_RATE = 0.3
 SAME_SPEED = 0.1  # m/s
 # Drivers speed up as they leave a queue, so their gaps never settle. Measured in SUMO, the headway out of a queue is
 #     TIME_GAP_WEIGHT * time gap + (car length + minimum gap + LOST_DISTANCE) / desired speed
-TIME_GAP_WEIGHT, LOST_DISTANCE = 0.725, 9.6
+TIME_GAP_WEIGHT = 0.725
+LOST_DISTANCE = 9.6
 # In a bottleneck, drivers put off the lane changes that can wait. The measured capacity has their cost already, and in
 # SUMO they would take another 10% before an exit.
 PATIENT_DRIVER = {"laneChangeModel.lcStrategic": "0.1", "laneChangeModel.lcSpeedGain": "0.01"}
@@ -39,13 +42,16 @@ OTHER_DRIVERS = Note(
     "drivers",
 )
 # The place of a vehicle is the index of a bottleneck, or one of these.
-ELSEWHERE, IN_MANAGED_LANE = -1, -2
+ELSEWHERE = -1
+IN_MANAGED_LANE = -2
 
 
 class Headways:
     def __init__(self, connection: SumoConnection, zones: list[BottleneckZone], curves: SpeedFlowCurves | None) -> None:
-        self._connection, self._vehicle = connection, connection.api.vehicle
-        self._zones, self._curves = zones, curves
+        self._connection = connection
+        self._vehicle = connection.api.vehicle
+        self._zones = zones
+        self._curves = curves
         self._has_other_drivers = False  # At a bottleneck.
         self._places = np.zeros(0, np.int64)  # By slot, at the last sample.
         self._lengthened: dict[int, str] = {}  # By slot, the vehicles that have a longer time gap.
@@ -85,11 +91,14 @@ class Headways:
         return places
 
     def _set_time_gap(self, tracker: PositionTracker, slot: int) -> None:
-        name, place = tracker.names[slot], self._places.item(slot)
-        time_gap, rate = 0.0, GAP_RATE
+        name = tracker.names[slot]
+        place = self._places.item(slot)
+        time_gap = 0.0
+        rate = GAP_RATE
         if place >= 0:
             headway = self._zones[place].headway_in(tracker.axis.places[tracker.lane[slot]])
-            time_gap, rate = self._at_bottleneck(name, headway), BOTTLENECK_GAP_RATE
+            time_gap = self._at_bottleneck(name, headway)
+            rate = BOTTLENECK_GAP_RATE
         elif place == IN_MANAGED_LANE and self._curves:
             time_gap = self._in_managed_lane(name, self._curves, int(tracker.axis.cell_of(tracker.position[slot])))
         if time_gap > self._vehicle.getTau(name):

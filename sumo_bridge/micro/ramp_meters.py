@@ -52,10 +52,8 @@ class Braking(NamedTuple):
 
     def highest_speed(self, distance: float, speed: float) -> float:
         """The highest speed for the next step, from which the vehicle can still stop within the distance."""
-        room, slowing = (
-            max(0.0, distance - self.is_ballistic * speed * self.step / 2),
-            self.deceleration * self.step / 2,
-        )
+        room = max(0.0, distance - self.is_ballistic * speed * self.step / 2)
+        slowing = self.deceleration * self.step / 2
         return min(room / self.step, math.sqrt(slowing**2 + 2 * self.deceleration * room) - slowing)
 
 
@@ -65,10 +63,12 @@ class RampMeters:
     ) -> None:
         self._meters = [_StopLine(connection, speeds, network, meter) for meter in meters]
         self._step = connection.api.simulation.getDeltaT()
-        self._time, self._has_skipped_steps = connection.api.simulation.getTime(), False
+        self._time = connection.api.simulation.getTime()
+        self._has_skipped_steps = False
 
     def step(self, now: float, rates: Array) -> None:
-        elapsed, self._time = now - self._time, now
+        elapsed = now - self._time
+        self._time = now
         self._has_skipped_steps |= elapsed > 1.5 * self._step
         for meter, rate in zip(self._meters, rates.tolist(), strict=True) if elapsed > 0 else ():
             meter.step(now, elapsed, rate)
@@ -96,8 +96,11 @@ class RampMeters:
 
 class _StopLine:
     def __init__(self, connection: SumoConnection, speeds: SpeedCommands, network: Network, meter: Meter) -> None:
-        self._connection, self._speeds, self.meter = connection, speeds, meter
-        self._lanes, self._streets = list(_approach_lanes(network, meter)), _streets_behind(network, meter)
+        self._connection = connection
+        self._speeds = speeds
+        self.meter = meter
+        self._lanes = list(_approach_lanes(network, meter))
+        self._streets = _streets_behind(network, meter)
         self._turns = 1.0  # How many vehicles may go now.
         self._before_line: dict[str, Approaching] = {}
         self._classes: dict[str, str] = {}  # Of those vehicles. Empty for one that does not drive onto the mainline.
@@ -114,12 +117,15 @@ class _StopLine:
         self._send_to_bypass(elapsed)
         self._give_turns(now)
         if now >= self._next_sample:
-            self._queue, self._next_sample = self._measure_queue(), now + QUEUE_SAMPLING
+            self._queue = self._measure_queue()
+            self._next_sample = now + QUEUE_SAMPLING
         self._waiting_time += self._queue * elapsed
 
     def take_counts(self) -> tuple[float, float, float, float]:
         counts = self._released, self._bypassed, self._waiting_time, self._queue
-        self._released, self._bypassed, self._waiting_time = 0, 0, 0.0
+        self._released = 0
+        self._bypassed = 0
+        self._waiting_time = 0.0
         return counts
 
     def hold_only(self, speeds: dict[str, float], now: float = 0.0) -> None:
@@ -195,7 +201,8 @@ class _StopLine:
                 firsts.setdefault(car.on.lane.id, car)
         speeds = {}
         for name, to_line, _ in firsts.values():
-            braking, speed = self._braking_of(name), self._connection.api.vehicle.getSpeed(name)
+            braking = self._braking_of(name)
+            speed = self._connection.api.vehicle.getSpeed(name)
             allowed = braking.highest_speed(to_line - STOP_SHORT, speed)
             if allowed < speed + SPEEDING_UP * braking.step:
                 speeds[name] = allowed
@@ -214,7 +221,8 @@ class _StopLine:
         return self._brakings[name]
 
     def _measure_queue(self) -> float:
-        api, metered = self._connection.api, [car for car in self._before_line.values() if car.on.is_metered]
+        api = self._connection.api
+        metered = [car for car in self._before_line.values() if car.on.is_metered]
         speeds = self._connection.each("vehicle_getSpeed", [car.name for car in metered])
         delays = [_delay(speed, car.on.lane) for car, speed in zip(metered, speeds, strict=True)]
         queue = sum(delays) + sum(len(api.edge.getPendingVehicles(edge.id)) for edge in self.meter.approach)
@@ -222,7 +230,9 @@ class _StopLine:
 
     def _queue_in_streets(self) -> float:
         """The delayed vehicles that are on their way to the ramp."""
-        api, ramp, queue = self._connection.api, self.meter.ramp.edge, 0.0
+        api = self._connection.api
+        ramp = self.meter.ramp.edge
+        queue = 0.0
         for edge in self._streets:
             on_edge = {
                 name: _delay(api.vehicle.getSpeed(name), edge.lanes[-1])
@@ -239,13 +249,16 @@ def _delay(speed: float, lane: Lane) -> float:
 
 def _approach_lanes(network: Network, meter: Meter) -> Iterator[ApproachLane]:
     """The lanes up to the stop line, with those inside the junctions between the ramp's edges."""
-    to_line, following = meter.position, None
+    to_line = meter.position
+    following = None
     for edge in reversed(meter.approach):
-        metered, bypass = ordinary_lanes(edge), bypass_lanes(edge) if meter.bypass_classes else []
+        metered = ordinary_lanes(edge)
+        bypass = bypass_lanes(edge) if meter.bypass_classes else []
         if following:
             to_line += network.junction_length(edge.id, following.id)
             for link in edge.outgoing[following.id]:
-                is_metered, start = following.lanes[link.to_lane] in ordinary_lanes(following), to_line
+                is_metered = following.lanes[link.to_lane] in ordinary_lanes(following)
+                start = to_line
                 for lane in network.internal_lanes(link):
                     yield ApproachLane(lane, start, is_metered, None)
                     start -= lane.length
@@ -261,5 +274,6 @@ def _streets_behind(network: Network, meter: Meter) -> list[Edge]:
         edge = unvisited.pop(0)
         for street in (network.edges[name] for name in edge.incoming if name not in distances):
             distances[street.id] = distances[edge.id] + street.length
-            unvisited += [street] if distances[street.id] < STREET_REACH else []
+            if distances[street.id] < STREET_REACH:
+                unvisited += [street]
     return [network.edges[name] for name in list(distances)[1:] if network.edges[name] not in meter.ramp.road]

@@ -35,7 +35,8 @@ def road_timeline(scenario: Scenario, copy: Config, begin: float, last_departure
     empty.write(path, {"begin": str(begin), "scale": "0", "no-step-log": "true"})
     timeline: list[RoadChange] = []
     with running_sumo(["-c", str(path)], Backend.TRACI, False, path.with_suffix(".log")) as connection:
-        settings, advised = scenario.settings.corridor, scenario.types.advised_closures
+        settings = scenario.settings.corridor
+        advised = scenario.types.advised_closures
         road = LiveRoad(connection, scenario.network, scenario.layout, settings, advised, attached=False)
         for time in _times(begin, last_departure, copy.number("end", -1)):
             connection.api.simulationStep(time + 1)  # SUMO applies a change in the step that starts at its time.

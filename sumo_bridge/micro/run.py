@@ -81,13 +81,17 @@ def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: R
 
 
 def _run(scenario: Scenario, chosen: Model, seed: int, facts: RunFacts, out: Path, how: RunOptions) -> None:
-    config, settings, backend = scenario.config, scenario.settings, how.backend
+    config = scenario.config
+    settings = scenario.settings
+    backend = how.backend
     setup = RunSetup(scenario.network, scenario.layout, scenario.types, settings, chosen, seed, colour=how.gui)
     devices = EMISSION_DEVICES if settings.measures.emissions else {}
     with exclusive(backend):
         writer = RunWriter(out, how.force, scenario.layout, chosen, settings, scenario.name, how.command, facts)
         started = (writer.folder / RUN).stat().st_mtime
-        session, error, plain_stats = None, None, Statistics()
+        session = None
+        error = None
+        plain_stats = Statistics()
         try:
             with (
                 _deferred_interrupt() as interrupted,
@@ -145,13 +149,17 @@ def _drive(
     """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
     api, controller, now = connection.api, session.controller, session.controller.time
     study_period = controller.study_period
-    has_end, limit = end >= 0, round(end, 3) if end >= 0 else float("inf")  # SUMO counts milliseconds.
+    # SUMO counts milliseconds.
+    has_end = end >= 0
+    limit = round(end, 3) if end >= 0 else float("inf")
     if not study_period.is_whole_run:  # The run ends with the period's trips, before or after its own end.
-        has_end, limit = False, study_period.end + LONGEST_CLEARING
+        has_end = False
+        limit = study_period.end + LONGEST_CLEARING
     last_trips = _LastTrips(api, study_period)
     # SUMO does not count a calibrator's vehicles as expected.
     may_skip = has_end and not api.calibrator.getIDCount() and not controller.controls.needs_every_step
-    expected, stepped = _expected(api), False
+    expected = _expected(api)
+    stepped = False
     while now < limit and (expected or has_end or not stepped):
         if interrupted.is_set():
             raise KeyboardInterrupt
@@ -166,7 +174,9 @@ def _drive(
             api.simulationStep()
         else:
             api.simulationStep(min(controller.next_tick, limit))
-        now, expected, stepped = api.simulation.getTime(), _expected(api), True
+        now = api.simulation.getTime()
+        expected = _expected(api)
+        stepped = True
         if last_trips.have_ended(now):
             limit = now
         if is_idle:
@@ -181,7 +191,8 @@ class _LastTrips:
     """The vehicles that were on the road, or waited to enter it, when the study period ended."""
 
     def __init__(self, api: Any, study_period: StudyPeriod) -> None:
-        self._api, self._end = api, study_period.end
+        self._api = api
+        self._end = study_period.end
         self._names: set[str] | None = None
 
     def have_ended(self, now: float) -> bool:

@@ -17,7 +17,9 @@ from sumo_bridge.results.writer import RunWriter
 
 class Session:
     def __init__(self, connection: SumoConnection, setup: RunSetup, writer: RunWriter) -> None:
-        self._connection, self._setup, self.writer = connection, setup, writer
+        self._connection = connection
+        self._setup = setup
+        self.writer = writer
         self.controller = Controller(connection, setup, writer)
         uncounted_delays = self.controller.controls.uncounted_delays
         self.trips = TripStatistics(connection, self.controller.state, setup.demand, setup.settings, uncounted_delays)
@@ -55,7 +57,8 @@ class Session:
         demand = self._setup.demand
         run_notes = [*self.controller.notes(), *self.trips.notes(error is None), *unpaired_demand_note(demand)]
         run_notes += trip_notes(trips, self._setup.settings)
-        run_notes += emission_notes(trips) if self._setup.settings.measures.emissions else ()
+        if self._setup.settings.measures.emissions:
+            run_notes += emission_notes(trips)
         run_notes += only_in_ctm_note(self._setup.settings)
         run_notes += not_kept_out_note(demand, self._setup.layout)
         self.writer.close(

@@ -69,7 +69,8 @@ class Occupancies:
     """The occupancy classes of a scenario's vehicles."""
 
     def __init__(self, settings: Settings, demand: DeclaredDemand) -> None:
-        self._given, self._demand = settings.occupancy, demand
+        self._given = settings.occupancy
+        self._demand = demand
         self._highest_minimum = max(policy.min_occupancy or 0 for policy in settings.policy.all_policies)
         by_type = self._given.by_type
         in_distributions = {leaf: persons for name, persons in by_type.items() for leaf, _ in demand.leaves(name)}
@@ -86,7 +87,8 @@ class Occupancies:
             return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.SUMO, *known)
         if of_type.persons is not None:
             return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.SETTING, of_type.persons)
-        given, is_bus = self._given, of_type.vehicle_class in BUSES
+        given = self._given
+        is_bus = of_type.vehicle_class in BUSES
         if is_eligible and not is_bus and "eligible" in given.model_fields_set:
             return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.SETTING, given.eligible)
         persons = given.eligible if of_type.vehicle_class == CARPOOL else given.ineligible

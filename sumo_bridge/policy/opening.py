@@ -46,7 +46,8 @@ def permit_class(corridor: Corridor) -> str:
 
 def find_opening(network: Network, corridor: Corridor) -> LaneOpening:
     opening = LaneOpening({}, {}, set(_managed_and_junction_lanes(network, corridor)))
-    admitted, permit = general_classes(network, corridor), permit_class(corridor)
+    admitted = general_classes(network, corridor)
+    permit = permit_class(corridor)
     for name in sorted(opening.way):
         if added := admitted - network.lane(name).allowed:
             opening.lanes[name] = added

@@ -57,7 +57,8 @@ class OwnRules:
     """One copy of a user's rule for each zone or ramp, so that each can keep a state."""
 
     def __init__(self, kind: OwnRuleKind, name: str) -> None:
-        self._kind, self._name = kind, name
+        self._kind = kind
+        self._name = name
         self._copies: dict[Hashable, Callable[[Any], Any]] = {}
 
     def call(self, place: Hashable, state: Any) -> float:
@@ -80,7 +81,8 @@ class Schedule:
 
     def __init__(self, by_time: Mapping[str, float]) -> None:
         entries = sorted(((time_of_day(text) or 0) % DAY, value) for text, value in by_time.items())
-        self.times, self._values = [time for time, _ in entries], [value for _, value in entries]
+        self.times = [time for time, _ in entries]
+        self._values = [value for _, value in entries]
 
     def at(self, time: float) -> float:
         return self._values[bisect(self.times, time % DAY) - 1]

@@ -32,7 +32,8 @@ class Pricing:
     """A pricing rule, with its prices limited to the range from the floor to the cap."""
 
     def __init__(self, toll: TollSettings) -> None:
-        self._toll, self.is_set_ahead = toll, toll.pricing in ("fixed", "schedule")
+        self._toll = toll
+        self.is_set_ahead = toll.pricing in ("fixed", "schedule")
         if toll.pricing == "schedule" and not toll.schedule:
             raise InputError('toll.pricing is "schedule", so give toll.schedule, such as {"06:00" = 2, "09:00" = 0.5}.')
         self.schedule = Schedule(toll.schedule) if toll.pricing == "schedule" else None

@@ -100,7 +100,8 @@ class Policy:
             words = [f"HOV {given.min_occupancy or 2}+"]
         if self.is_tolled:
             words = [f"toll {self._toll.price:g}" if self._toll.pricing == "fixed" else f"toll by {self._toll.pricing}"]
-        words += [f"during {' and '.join(given.hours)}"] if given.hours else []
+        if given.hours:
+            words += [f"during {' and '.join(given.hours)}"]
         return " ".join([*words, *([f"with {given.violators:.0%} violators"] if given.violators else [])])
 
     def notes(self, begin: float, end: float) -> Iterator[Note]:

@@ -103,7 +103,8 @@ class ValuesOfTime:
     """The drivers' values of time, per second. They are lognormal, and a driver has the same one in every design."""
 
     def __init__(self, toll: TollSettings) -> None:
-        self._median, self._sigma = toll.value_of_time_h / 3600, toll.value_of_time_sigma
+        self._median = toll.value_of_time_h / 3600
+        self._sigma = toll.value_of_time_sigma
 
     def of(self, seed: int, vehicle: str) -> tuple[float, int]:
         """The driver's value of time, and its quartile (0 to 3)."""

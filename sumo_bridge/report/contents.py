@@ -95,13 +95,19 @@ def _charts(result: Result, examples: Examples | None, units: Units) -> Iterator
     if isinstance(result, Optimization):
         yield from search_charts(result, units)
     elif examples is None:
-        yield from _field_charts(result, units) if is_from_field(result) else _validation_charts(result, units)
+        if is_from_field(result):
+            yield from _field_charts(result, units)
+        else:
+            yield from _validation_charts(result, units)
     if examples:
         yield from _run_charts(examples, units)
 
 
 def _run_charts(examples: Examples, units: Units) -> Iterator[Chart]:
-    result, axes, caption, with_traffic = examples.result, examples.axes, examples.caption, examples.with_traffic
+    result = examples.result
+    axes = examples.axes
+    caption = examples.caption
+    with_traffic = examples.with_traffic
     colours = model_colours(result.meta["models"] if isinstance(result, Study) else [result.meta["model"]])
     if isinstance(result, Study) and not result.comparison.empty:
         yield from break_even_chart(result, colours, units)
@@ -141,7 +147,8 @@ def _beside_measured(day: pd.DataFrame, name: str, axes: Axes) -> Chart:
 
 def _validation_charts(result: Result, units: Units) -> Iterator[Chart]:
     assert isinstance(result, Validation)
-    table, layout = result.traffic, result.meta["layout"]
+    table = result.traffic
+    layout = result.meta["layout"]
     axes = Axes.of(units, table["time_s"].min())
     sources = {
         name: table.assign(speed_m_s=table[f"{key}_speed_m_s"]) for name, key in (("SUMO", "sumo"), ("CTM", "macro"))
@@ -155,7 +162,8 @@ def _validation_charts(result: Result, units: Units) -> Iterator[Chart]:
 def _field_charts(result: Result, units: Units) -> Iterator[Chart]:
     """Charts of a survey or its validation, for one day: the representative day, or the first held-out day."""
     assert isinstance(result, Survey | Validation)
-    table, layout = result.measured if isinstance(result, Survey) else result.field, result.meta["layout"]
+    table = result.measured if isinstance(result, Survey) else result.field
+    layout = result.meta["layout"]
     days = result.meta if isinstance(result, Survey) else result.meta["field"]
     day = table[table["day"] == (days.get("representative_day") or (days["held_out_days"] or days["days"])[0])]
     axes = Axes.of(units, day["time_s"].min())

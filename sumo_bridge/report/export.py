@@ -15,7 +15,8 @@ from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Result
 from sumo_bridge.results.safety import staged
 
-WIDTH, TITLE_HEIGHT = 900, 36  # pixels
+WIDTH = 900  # pixels
+TITLE_HEIGHT = 36  # pixels
 LONGEST_NAME = 60
 MARKDOWN_MARKS = re.compile(r"[\\`*_\[\]<>|~$&#]")
 LATEX = {

@@ -14,7 +14,8 @@ from sumo_bridge.records import CorridorRecord
 from sumo_bridge.report.charts.style import Axes
 from sumo_bridge.results.reader import Run
 
-MAX_FRAMES, MAX_CELLS = 120, 150
+MAX_FRAMES = 120
+MAX_CELLS = 150
 FREE_FLOW_QUANTILE = 0.9  # Of the GP speeds in all cells and frames. It stands for the free-flow speed.
 
 
@@ -44,7 +45,8 @@ def replay_data(runs: Mapping[str, Run], caption: str, axes: Axes) -> dict[str, 
 def _road(name: str, run: Run, times: np.ndarray, step: float, axes: Axes) -> dict[str, Any]:
     corridor: CorridorRecord = max(run.meta["layout"]["corridors"], key=lambda candidate: candidate["length_m"])
     stride = math.ceil(len(corridor["cells"]) / MAX_CELLS)
-    shown, cells = corridor["cells"][::stride], run.cells[run.cells["corridor"] == corridor["id"]]
+    shown = corridor["cells"][::stride]
+    cells = run.cells[run.cells["corridor"] == corridor["id"]]
     cells = cells.assign(frame=(cells["time_s"] - times[0]) // step, place=cells["cell"] // stride)
     interfaces = [
         interface for interface in run.meta["layout"]["interfaces"] if interface["corridor"] == corridor["id"]

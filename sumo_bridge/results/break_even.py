@@ -30,7 +30,8 @@ def favours_carpools(design: DesignRecord) -> bool:
 
 def break_even_table(runs: pd.DataFrame, record: StudyRecord) -> pd.DataFrame:
     """A row for each such design that is behind at the lowest shift. A shift is inf if it lies beyond the sweep."""
-    shift, rows = swept_shift(record), []
+    shift = swept_shift(record)
+    rows = []
     others = [key for key in record["sweep"] if key not in SHIFT_KEYS]
     if shift and record.get("designs") and not runs.empty:
         for _, case in runs.groupby(["model", *others], sort=False):

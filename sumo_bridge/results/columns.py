@@ -74,7 +74,8 @@ def interface_columns(
     columns |= (
         {name: values * np.nan for name, values in steering.items()} if model.kind is ModelKind.NATIVE else steering
     )
-    columns["iterations"], columns["converged"] = solution.iterations, solution.converged
+    columns["iterations"] = solution.iterations
+    columns["converged"] = solution.converged
     for rival in rivals:
         same = (rival.kind, rival.options) == (model.kind, model.options)
         columns |= _split_columns(rival.name, nodes, (solution if same else solve_nodes(rival, nodes)).splits)
@@ -83,7 +84,8 @@ def interface_columns(
 
 def outcome_columns(nodes: Node, outcomes: Array) -> Columns:
     """The realised splits, from counts [node, *OUTCOME_SHAPE]."""
-    choosing, eligible = outcomes[:, CHOOSING], outcomes.sum(axis=1) - outcomes[:, INELIGIBLE]
+    choosing = outcomes[:, CHOOSING]
+    eligible = outcomes.sum(axis=1) - outcomes[:, INELIGIBLE]
     # If no vehicle of a role and group was observed, assume that such vehicles stay in their lane group.
     arrived = outcomes.sum(axis=3, keepdims=True)
     realised = np.where(arrived > 0, ratio(outcomes, arrived), np.eye(2))

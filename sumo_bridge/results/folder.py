@@ -20,19 +20,32 @@ from sumo_bridge.settings import CALIBRATION_FILE, Settings
 from sumo_bridge.version import __version__
 
 FORMAT_VERSION = 1
-RUN, STUDY, VALIDATION, CALIBRATION = "run.json", "study.json", "validation.json", CALIBRATION_FILE
-OPTIMIZATION, TRIALS, BEST = "optimization.json", "trials.csv", "best.toml"
+RUN = "run.json"
+STUDY = "study.json"
+VALIDATION = "validation.json"
+CALIBRATION = CALIBRATION_FILE
+OPTIMIZATION = "optimization.json"
+TRIALS = "trials.csv"
+BEST = "best.toml"
 SCREENED, CONFIRMATION = "screened.jsonl", "confirmation"  # A search resumes from the first. The second is a study.
-REPORT, EXPORT = "report.html", "export.json"
+REPORT = "report.html"
+EXPORT = "export.json"
 SENSITIVITY = "sensitivity.csv"
-TRIPINFO, STATISTICS, SUMO_LOG, RUNS = "tripinfo.xml", "statistics.xml", "sumo.log", "runs"
+TRIPINFO = "tripinfo.xml"
+STATISTICS = "statistics.xml"
+SUMO_LOG = "sumo.log"
+RUNS = "runs"
 PERSONS = "personinfo.xml"  # If the scenario asks for persons in a file of their own.
-FIT, TEST, MACRO = "fit", "test", "macro"
+FIT = "fit"
+TEST = "test"
+MACRO = "macro"
 OUTPUTS = "outputs"  # The subfolder of a study's run for the SUMO outputs that the scenario itself requests.
 LOCK = ".lock"
 CROSSINGS = "crossings"  # A study inside FIT.
 HEALTH, MEASURED, COUNTS = "health.csv", "measured.csv", "counts.csv"  # Of a survey.
-INCIDENTS, DAYS, HELD_OUT = "incidents.toml", "fitted-days", "held-out-days"
+INCIDENTS = "incidents.toml"
+DAYS = "fitted-days"
+HELD_OUT = "held-out-days"
 RUN_TABLES = ("interfaces.csv", "decisions.csv", "cells.csv", "permits.csv", "tolls.csv", "metering.csv", "backlog.csv")
 # What `force` removes with each kind of result. Other files in the folder are the user's.
 CONTENTS = {

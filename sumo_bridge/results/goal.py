@@ -34,7 +34,8 @@ class Requirement(NamedTuple):
                 f"`require`: cannot use '{text}'. Write MEASURE>=NUMBER or MEASURE<=NUMBER. In a shell, put it in "
                 'quotes, as in "managed_45mph_share>=0.9".'
             )
-        key, limit = measure_key(match[1], "require"), float(match[3]) / (100 if match[4] else 1)
+        key = measure_key(match[1], "require")
+        limit = float(match[3]) / (100 if match[4] else 1)
         is_share = MEASURES[key].unit == "share"
         if (is_share and limit > 1) or (match[4] and not is_share):
             form = "a share, such as 0.9 or 90%" if is_share else f"a plain number ({MEASURES[key].title})"

@@ -68,12 +68,15 @@ class Shown(Flag):
     IF_ANY = auto()  # An unwanted event, such as a collision. A study omits it if it never occurred.
 
 
-SUMMARY, BY_CLASS = Shown.SUMMARY, Shown.CLASS_TABLE
+SUMMARY = Shown.SUMMARY
+BY_CLASS = Shown.CLASS_TABLE
 EVERYWHERE = SUMMARY | Shown.MODEL_CHARTS | Shown.DESIGN_CHARTS | Shown.DESIGN_TABLE
 IN_CHARTS = EVERYWHERE & ~Shown.DESIGN_TABLE
-FOR_TOLLS, FOR_MODELS = SUMMARY | Shown.TOLL_TABLE, SUMMARY | Shown.MODEL_CHARTS
+FOR_TOLLS = SUMMARY | Shown.TOLL_TABLE
+FOR_MODELS = SUMMARY | Shown.MODEL_CHARTS
 FOR_METERS = SUMMARY | Shown.METER_TABLE
-FOR_DESIGNS, INCIDENT = SUMMARY | Shown.DESIGN_TABLE, SUMMARY | Shown.IF_ANY
+FOR_DESIGNS = SUMMARY | Shown.DESIGN_TABLE
+INCIDENT = SUMMARY | Shown.IF_ANY
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,9 @@ class Measure(Generic[Totals]):
 
     def in_units(self, units: Units) -> "Measure[Totals]":
         """The measure as a report shows it. Stored values are always metric."""
-        return replace(self, label=self.us_label, unit="mi") if units is Units.US and self.unit == "km" else self
+        if units is Units.US and self.unit == "km":
+            return replace(self, label=self.us_label, unit="mi")
+        return self
 
     @property
     def scale(self) -> float:
@@ -103,7 +108,9 @@ class Measure(Generic[Totals]):
 
     @property
     def title(self) -> str:
-        return f"{self.label} ({self.symbol})" if self.unit not in ("", "persons") else self.label
+        if self.unit not in ("", "persons"):
+            return f"{self.label} ({self.symbol})"
+        return self.label
 
     def stored(self, value: float | None) -> float | None:
         """The value to store. Counts of vehicles and persons are rounded to integers."""
@@ -126,12 +133,15 @@ class Measure(Generic[Totals]):
 
     def decimals_to_show(self, difference: float) -> int:
         """The further decimals that keep a small difference from being shown as 0."""
-        size, usual = abs(difference) * self.scale, DECIMALS.get(self.unit, 1)
+        size = abs(difference) * self.scale
+        usual = DECIMALS.get(self.unit, 1)
         return next((more for more in range(MOST_MORE_DECIMALS + 1) if round(size, usual + more) > 0), 0)
 
     def level(self, value: float | None) -> str:
         """Format a value of the measure (not a difference). Rounding never changes whether it meets its standard."""
-        return self.standard.points(value) if self.standard and value is not None else self.number(value)
+        if self.standard and value is not None:
+            return self.standard.points(value)
+        return self.number(value)
 
 
 def _by_value_of_time(quarter: int) -> tuple[Measure[VehicleTotals], Measure[VehicleTotals]]:
@@ -418,7 +428,8 @@ def mean_by_class(runs: Sequence[Mapping[str, Summary]]) -> dict[str, Summary]:
 
 def summary_rows(record: RunRecord, units: Units) -> list[list[str]]:
     """A run's summary as a table, without the measures that do not apply."""
-    summary, spread = record["summary"], record.get("spread")
+    summary = record["summary"]
+    spread = record.get("spread")
     shown = {key: measure for key, measure in shown_in(SUMMARY, units).items() if summary.get(key) is not None}
     if not spread:
         return [
@@ -443,10 +454,8 @@ def key_rows(record: RunRecord, units: Units) -> list[list[str]]:
 
 
 def run_sentence(record: RunRecord) -> str:
-    summary, where = (
-        record["summary"],
-        "the cell transmission model" if record["simulator"] == Simulator.MACRO else "SUMO",
-    )
+    summary = record["summary"]
+    where = "the cell transmission model" if record["simulator"] == Simulator.MACRO else "SUMO"
     trip = summary["mean_trip_s"]
     took = "no trip times were recorded" if trip is None else f"the mean trip took {trip:,.1f} s"
     sentence = f"In {where} under {record['model']}, {took}."

@@ -95,7 +95,8 @@ class Observations:
         """One replication, which is the mean of all. Speeds are weighted by density."""
         timed = np.where(np.isfinite(self.speed), self.density, np.nan)
         speed = ratio(known_mean(timed * self.speed), known_mean(timed))
-        flow, density = known_mean(self.flow), known_mean(self.density)
+        flow = known_mean(self.flow)
+        density = known_mean(self.density)
         return replace(self, flow=flow[None], density=density[None], speed=speed[None], replications=["mean"])
 
     def averaged(self, values: Array, duration: float) -> Array:

@@ -88,7 +88,8 @@ def _refuse_inputs(in_the_way: list[Path], inputs: Iterable[Path]) -> None:
 def _foreign_files(path: Path) -> Iterator[Path]:
     """Those in or under `path` that sumo-bridge did not write. Hidden files are its own work files."""
     if not path.is_dir():
-        yield from [] if _is_own(path) else [path]
+        if not _is_own(path):
+            yield from [path]
     elif path.name != folders.OUTPUTS:
         for entry in sorted(path.iterdir()):
             if not entry.name.startswith("."):

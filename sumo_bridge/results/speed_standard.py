@@ -46,7 +46,9 @@ class JudgedLane:
     """The managed lane of one corridor."""
 
     def __init__(self, corridor: Corridor, policy: Policy, peak_hours: list[str]) -> None:
-        self.corridor, self._policy, self._peak_hours = corridor, policy, peak_hours
+        self.corridor = corridor
+        self._policy = policy
+        self._peak_hours = peak_hours
         self.least_speed = _least_speed(corridor)
         self.periods: list[LanePeriod] = []
 
@@ -125,7 +127,9 @@ def _least_speed(corridor: Corridor) -> float:
     """By the managed lane's mean speed limit."""
     cells = [cell for cell in corridor.cells if cell.lanes[MANAGED]] or corridor.cells
     limit = np.average([cell.speed[MANAGED] for cell in cells], weights=[cell.end - cell.start for cell in cells])
-    return STANDARD_SPEED if round(limit / MPH) >= round(LOW_LIMIT / MPH) else float(limit) - MARGIN
+    if round(limit / MPH) >= round(LOW_LIMIT / MPH):
+        return STANDARD_SPEED
+    return float(limit) - MARGIN
 
 
 def _duration(periods: list[LanePeriod]) -> float:

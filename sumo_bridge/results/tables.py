@@ -221,7 +221,8 @@ def _run_has_rows(table: str, record: AnyRecord) -> bool:
 
     A table can be empty, because a run may have no vehicles, interfaces or toll.
     """
-    summary, has_vehicles = record["summary"], record["simulator"] != Simulator.MACRO
+    summary = record["summary"]
+    has_vehicles = record["simulator"] != Simulator.MACRO
     return {
         "cells": summary.get("managed_share") is not None,
         "interfaces": summary.get("imbalance") is not None,

@@ -283,7 +283,8 @@ class CorridorTotals:
             self.throughput.add(duration, flow)
 
     def _add_queue_passing(self, durations: Array, traffic: Traffic) -> None:
-        gp_speed, speed = traffic.speed[..., GP], traffic.speed[..., MANAGED]
+        gp_speed = traffic.speed[..., GP]
+        speed = traffic.speed[..., MANAGED]
         distance = durations[:, None] * traffic.density[..., MANAGED] * self._lane_metres[:, MANAGED] * speed
         beside_queue = (gp_speed < self._queue_speeds) & (distance > 0)
         self.lead_over_queue.add((distance * (speed - gp_speed))[beside_queue].sum(), distance[beside_queue].sum())
@@ -292,5 +293,6 @@ class CorridorTotals:
         columns = rows_in(self._period, columns)
         self.shares.add(columns, self._before_lane_drops)
         self.crossings += columns["crossings_veh"].sum()
-        imbalance, vehicles = columns["imbalance"], columns["eligible_veh"]
+        imbalance = columns["imbalance"]
+        vehicles = columns["eligible_veh"]
         self.imbalance.add(np.nansum(imbalance * vehicles), vehicles[np.isfinite(imbalance)].sum())

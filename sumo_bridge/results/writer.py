@@ -51,7 +51,9 @@ def logit_origin(settings: Settings, model: Model | None = None) -> LogitOrigin:
         return LogitOrigin.GIVEN
     if not settings.logit_coefficients.keys() - {"price"}:
         return LogitOrigin.DEFAULT
-    return LogitOrigin.FITTED if settings.fit and settings.fit.logit_choices else LogitOrigin.GIVEN
+    if settings.fit and settings.fit.logit_choices:
+        return LogitOrigin.FITTED
+    return LogitOrigin.GIVEN
 
 
 class RunWriter:
@@ -67,7 +69,8 @@ class RunWriter:
         facts: RunFacts,
         with_tables: bool = True,
     ) -> None:
-        self.folder, self._with_tables = Path(folder).absolute(), with_tables
+        self.folder = Path(folder).absolute()
+        self._with_tables = with_tables
         folders.claim(self.folder, folders.RUN, force)
         self.record: RunRecord = {
             **folders.new_record(Status.INCOMPLETE, scenario, command, settings, layout),
@@ -95,15 +98,18 @@ class RunWriter:
         self._has_separation = settings.corridor.separation is not None
         self._tables_with_header: set[str] = set()
         self.period_starts: list[float] = []  # Of the traffic that has been written.
-        self._layout, self._new_interface_notes = layout, list[Note]()
-        self._totals, self._labels = CorridorTotals(layout, settings), cell_labels(layout)
+        self._layout = layout
+        self._new_interface_notes = list[Note]()
+        self._totals = CorridorTotals(layout, settings)
+        self._labels = cell_labels(layout)
         self.add_decisions([])
 
     def follow(self, layout: Layout) -> None:
         """Switch to a changed road layout. The record keeps the initial layout, but gains any new interface."""
         if layout is self._layout:
             return
-        self._layout, self._labels = layout, cell_labels(layout)
+        self._layout = layout
+        self._labels = cell_labels(layout)
         self._totals.follow(layout)
         known = self.record["layout"]["interfaces"]
         for interface in layout.describe()["interfaces"][len(known) :]:
@@ -164,7 +170,8 @@ class RunWriter:
                 *self._new_interface_notes,
             ]
         )
-        self.record["status"], self.record["error"] = Status.COMPLETE if error is None else Status.INCOMPLETE, error
+        self.record["status"] = Status.COMPLETE if error is None else Status.INCOMPLETE
+        self.record["error"] = error
         folders.write_record(self.folder / folders.RUN, self.record)
 
     def _share_notes(self) -> Iterator[Note]:
@@ -187,7 +194,8 @@ class RunWriter:
 
     def _add_rows(self, name: str, rows: Iterable[Sequence[Any]]) -> None:
         if name not in self._files:
-            self._files[name], rows = self._open(name), [HEADERS[name], *rows]
+            self._files[name] = self._open(name)
+            rows = [HEADERS[name], *rows]
         csv.writer(self._files[name], lineterminator="\n").writerows(rows)
         self._files[name].flush()
 

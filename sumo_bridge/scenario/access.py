@@ -29,8 +29,11 @@ class AccessDesign(NamedTuple):
     @classmethod
     def of(cls, settings: Settings) -> "AccessDesign | None":
         """None if the settings keep the road's own access."""
-        kind, points = settings.corridor.access, settings.corridor.access_points_m
-        return cls(NewAccess(kind or NewAccess.GATED), points) if kind or points is not None else None
+        kind = settings.corridor.access
+        points = settings.corridor.access_points_m
+        if kind or points is not None:
+            return cls(NewAccess(kind or NewAccess.GATED), points)
+        return None
 
 
 def with_access(spec: CorridorSpec, access: AccessDesign, source: Path) -> CorridorSpec:
@@ -80,7 +83,8 @@ def write_with_access(network: Network, layout: Layout, access: AccessDesign, pa
 def possible_access_points(layout: Layout, network: Network, anywhere: bool) -> list[float]:
     """The positions at which a search may add an access point. Unless they may be `anywhere`, one for each edge."""
     corridor = layout.corridors[0]
-    shared, starts = _shared_edges(corridor), _edge_starts(corridor)
+    shared = _shared_edges(corridor)
+    starts = _edge_starts(corridor)
     spans = {edge: (starts[edge], starts[edge] + network.edges[edge].length) for edge in shared}
     if not anywhere:
         at_ends = gate_edges([network.edges[edge] for edge in shared], shared[:1])
@@ -114,7 +118,8 @@ def gate_edges(path: list[Edge], named: Sequence[str] = ()) -> set[str]:
             closed = opened = 0.0
         elif opened or (closed >= GATE_SPACING and edge.length <= MAX_GATE and ahead >= GATE_SPACING / 2):
             gates.add(edge.id)
-            closed, opened = 0.0, opened + edge.length if opened + edge.length < MIN_GATE else 0.0
+            closed = 0.0
+            opened = opened + edge.length if opened + edge.length < MIN_GATE else 0.0
         else:
             closed += edge.length
     return gates
@@ -188,7 +193,8 @@ def _lane_change_permissions(network: Network, corridor: Corridor, access: Acces
         closed = set(shared) - gate_edges([network.edges[edge] for edge in shared], named)
     elif not (closed := _edges_to_close(network, corridor, shared)):
         return {}
-    before, lines = dict(zip(corridor.mainline[1:], corridor.mainline, strict=False)), {}
+    before = dict(zip(corridor.mainline[1:], corridor.mainline, strict=False))
+    lines = {}
     for name, place in corridor.lanes.items():
         if abs(place.across) == 1 and place.edge in shared:
             is_closed = place.edge in closed or (place.internal and before.get(place.edge) in closed)

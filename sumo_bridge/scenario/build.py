@@ -62,7 +62,8 @@ def build_routes(
 
 
 def _routes(demand: CorridorDemand, eligible_share: float | None) -> ET.Element:
-    root, spec = ET.Element("routes"), demand.spec
+    root = ET.Element("routes")
+    spec = demand.spec
     streams = [stream for stream in demand.streams(eligible_share) if stream.flow / 3600 > MIN_RATE]
     buses = [stream for stream in streams if stream.driver == BUS]  # They keep a timetable, so they are evenly spaced.
     others = [stream for stream in streams if stream.driver != BUS]
@@ -122,8 +123,10 @@ def even_flows(streams: Iterable[Stream], head_start: float = 0.0) -> Iterator[t
     due: dict[tuple[str | None, ...], float] = {}
     for stream in streams:
         trip = *(ramp.name if ramp else None for ramp in (stream.origin, stream.destination)), stream.driver
-        before, rate = due.setdefault(trip, (head_start + len(due) * GOLDEN) % 1), stream.flow / 3600
+        before = due.setdefault(trip, (head_start + len(due) * GOLDEN) % 1)
+        rate = stream.flow / 3600
         number, due[trip] = divmod(before + rate * (stream.end - stream.begin), 1)
         if number:
-            begin, period = round(stream.begin + (1 - before) / rate, 2), round(1 / rate, 3) if number > 1 else 1
+            begin = round(stream.begin + (1 - before) / rate, 2)
+            period = round(1 / rate, 3) if number > 1 else 1
             yield stream, {"begin": begin, "end": round(begin + period * (number - 0.5), 3), "period": period}

@@ -111,7 +111,8 @@ class Carriageway:
 
     def shape(self, lanes: int) -> str:
         start, end = self.before.end, self.after.start
-        taper, beside = min(MAX_TAPER, self.section.length_m / 3), lanes * LANE_WIDTH
+        taper = min(MAX_TAPER, self.section.length_m / 3)
+        beside = lanes * LANE_WIDTH
         first = start, beside if self.branches_off else MEDIAN
         last = end, beside if self.rejoins else MEDIAN
         return " ".join(f"{x},{y}" for x, y in (first, (start + taper, MEDIAN), (end - taper, MEDIAN), last))
@@ -167,7 +168,8 @@ def build_road(spec: CorridorSpec, folder: Path) -> None:
 def strip_stamp(network: Path) -> None:
     """Drop netconvert's header comment. Its time stamp would make equal networks hash differently."""
     data = network.read_bytes()
-    start, end = data.find(b"<!--"), data.find(b"-->")
+    start = data.find(b"<!--")
+    end = data.find(b"-->")
     if 0 <= start < data.find(b"<net "):
         network.write_bytes(data[:start] + data[end + 3 :].lstrip())
 
@@ -176,8 +178,11 @@ class _Road:
     """The three files that netconvert reads. The road runs along x, and its median is towards positive y."""
 
     def __init__(self, spec: CorridorSpec) -> None:
-        self.spec, self.pieces = spec, pieces_of(spec)
-        self.nodes, self.edges, self.connections = ET.Element("nodes"), ET.Element("edges"), ET.Element("connections")
+        self.spec = spec
+        self.pieces = pieces_of(spec)
+        self.nodes = ET.Element("nodes")
+        self.edges = ET.Element("edges")
+        self.connections = ET.Element("connections")
         self._nodes_by_id: dict[str, ET.Element] = {}
         for k, x in enumerate([0.0, *(piece.end for piece in self.pieces)]):
             self._node(f"n{k}", x, 0)
@@ -225,7 +230,8 @@ class _Road:
         """Lanes are added and dropped at the kerb. A barrier on either piece continues across the junction."""
         shared = min(before.general, after.general)
         for offset in range(-shared, min(before.managed, after.managed)):
-            source, target = before.first_managed + offset, after.first_managed + offset
+            source = before.first_managed + offset
+            target = after.first_managed + offset
             self._connect(before.edge, source, after.edge, target, **before.barrier(source) | after.barrier(target))
         if before.outer and after.outer:
             self._connect(before.edge, 0, after.edge, 0)
@@ -240,7 +246,8 @@ class _Road:
             self._zipper_merge(before.end_node)
 
     def _carriageway(self, carriageway: Carriageway) -> None:
-        lanes, speed = self.spec.managed_lanes, self.spec.speed_in(carriageway.section)
+        lanes = self.spec.managed_lanes
+        speed = self.spec.speed_in(carriageway.section)
         if not carriageway.rejoins:
             self._node(carriageway.end_node, carriageway.after.start, MEDIAN)
         ends = carriageway.start_node, carriageway.end_node
@@ -259,7 +266,8 @@ class _Road:
 
     def _connect_carriageway(self, carriageway: Carriageway) -> None:
         """Connect both ends of a carriageway. Where the mainline has no managed lane, use its median-side GP lane."""
-        before, after = carriageway.before, carriageway.after
+        before = carriageway.before
+        after = carriageway.after
         for lane in range(self.spec.managed_lanes):
             if carriageway.branches_off:
                 source = before.first_managed + lane if before.managed else before.last_gp
@@ -274,8 +282,10 @@ class _Road:
 
     def _connectors(self, carriageway: Carriageway, speed: float) -> None:
         """Add one ingress and one egress connector between the mainline and the carriageway."""
-        before, after = carriageway.before, carriageway.after
-        enter, leave = f"enter{carriageway.number}", f"leave{carriageway.number}"
+        before = carriageway.before
+        after = carriageway.after
+        enter = f"enter{carriageway.number}"
+        leave = f"leave{carriageway.number}"
         self._edge(enter, before.end_node, carriageway.end_node, 1, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY)
         self._connect(before.edge, before.last_gp, enter, 0)
         self._connect(enter, 0, carriageway.next_edge, 0)
@@ -287,7 +297,8 @@ class _Road:
 
     def _ramp(self, ramp: RampSpec) -> None:
         """Add a ramp. The node at its far end has the same id as its edge."""
-        name, is_on = ramp_edge(self.spec, ramp), ramp.kind is RampKind.ON
+        name = ramp_edge(self.spec, ramp)
+        is_on = ramp.kind is RampKind.ON
         piece = next(p for p in self.pieces if (p.start if is_on else p.end) == round(ramp.at_m, 2))
         lane = piece.lanes - 1 if ramp.is_direct else 0
         points = _away_from_road(ramp, piece.left_side(lane))

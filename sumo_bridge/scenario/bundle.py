@@ -51,7 +51,8 @@ class Bundle:
 
 
 def pack(scenario: Scenario) -> Bundle:
-    config, packer = scenario.config, _Packer()
+    config = scenario.config
+    packer = _Packer()
     root = ET.Element("configuration")
     for option, value in config.options.items():
         paths = config.files(option)
@@ -112,11 +113,15 @@ class _Packer:
         if (key == "href" or (key == "file" and node.tag in READERS)) and other.is_file():
             return self.add(other, True)
         name = self.output(other)
-        return HERE + name if (node.tag, key) == ("calibrator", "output") and name != "NUL" else name
+        if (node.tag, key) == ("calibrator", "output") and name != "NUL":
+            return HERE + name
+        return name
 
 
 def _file_keys(node: ET.Element) -> list[str]:
     """The attributes that name a file."""
     if node.tag == "param":
-        return ["value"] if OUTPUT_PARAMETER.fullmatch(node.get("key", "")) and node.get("value") else []
+        if OUTPUT_PARAMETER.fullmatch(node.get("key", "")) and node.get("value"):
+            return ["value"]
+        return []
     return [key for key in (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES) if node.get(key)]

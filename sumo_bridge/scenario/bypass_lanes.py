@@ -35,7 +35,9 @@ def check_bypass_lanes(layout: Layout, settings: Settings) -> None:
 
 def write_with_bypass_lanes(network: Network, layout: Layout, meters: list[Meter], path: Path) -> list[str]:
     """Add a lane on the median side of each ramp, along its whole length. Returns notes on the changes."""
-    old, patches, beside = NetworkXml(read_xml(network.path)), ET.Element("edges"), dict[LaneLink, LaneLink]()
+    old = NetworkXml(read_xml(network.path))
+    patches = ET.Element("edges")
+    beside = dict[LaneLink, LaneLink]()
     for meter in meters:
         classes = layout.corridors[layout.corridor_number(meter.corridor, "metering")].eligible_classes
         for edge in meter.ramp.road:

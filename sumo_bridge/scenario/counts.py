@@ -11,9 +11,13 @@ from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, looks_numeric, may_be, read_column, read_sheet
 from sumo_bridge.sheets.times import DATE_THEN_TIME, Intervals, TimePart, exactness, part_of, read_intervals
 
-MAINLINE, ELIGIBLE_SHARE, TRUCK_SHARE = "mainline", "eligible_share", "truck_share"
+MAINLINE = "mainline"
+ELIGIBLE_SHARE = "eligible_share"
+TRUCK_SHARE = "truck_share"
 BUSES, BUS_SHARE = "buses", "bus_share"  # Among the mainline's vehicles.
-MAX_ROWS, MAX_FLOW_VEH_H, MAX_DURATION_S = 20_000, 50_000, 7 * 86_400
+MAX_ROWS = 20_000
+MAX_FLOW_VEH_H = 50_000
+MAX_DURATION_S = 7 * 86_400
 MOST_A_LANE_CARRIES = 2600  # veh/h
 _SHARE = r"(?:share|%|pct|percent(?:age)?|fraction)"
 OTHER_TITLES = {
@@ -65,7 +69,8 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
             values = _flows(sheet, rows, column, intervals)
             counts.notes += [*_too_high(sheet, rows, column, values, lanes[name]), *_wrong_total(sheet, rows, column)]
         elif name == BUSES:
-            name, values = BUS_SHARE, _bus_shares(sheet, rows, columns, intervals)
+            name = BUS_SHARE
+            values = _bus_shares(sheet, rows, columns, intervals)
         else:
             values = _shares(sheet, rows, column)
         profile = [(intervals.begins[k], intervals.ends[k], values[k]) for k in order]
@@ -161,7 +166,9 @@ def _other_columns(sheet: Sheet, rows: list[Row], columns: _Columns, lanes: Mapp
 
 
 def _check_intervals(sheet: Sheet, rows: list[Row], intervals: Intervals, order: list[int]) -> Iterator[str]:
-    begins, ends, text = intervals.begins, intervals.ends, intervals.text
+    begins = intervals.begins
+    ends = intervals.ends
+    text = intervals.text
     for before, k in zip([None, *order], order, strict=False):
         if not (0 if before is None else ends[before]) <= begins[k] < ends[k] <= MAX_DURATION_S:
             raise InputError(

@@ -16,13 +16,16 @@ Day = TypeVar("Day")
 def day_settings(path: Path, spec: CorridorSpec, day: str | None) -> list[Source]:
     """The settings that replace the calibration's flow limits by those of another day, if that day has a file."""
     file = path.parent / f"{spec.demand.days}/{day}.toml"
-    return [{"flow_limits": []}, file] if day not in (None, spec.demand.day) and file.is_file() else []
+    if day not in (None, spec.demand.day) and file.is_file():
+        return [{"flow_limits": []}, file]
+    return []
 
 
 def spread_out(days: Sequence[Day], first: Day) -> list[Day]:
     """The days in an order that begins with `first`, and whose every beginning is spread over the whole period."""
     start = days.index(first)
-    left, order = list(range(len(days))), []
+    left = list(range(len(days)))
+    order = []
     for k in range(len(days)):
         aim = (start + k * GOLDEN * len(days)) % len(days)
         order.append(left.pop(int(np.abs(np.array(left) - aim).argmin())))

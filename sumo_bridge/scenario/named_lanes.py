@@ -24,7 +24,9 @@ def restrict_named_lanes(
     if not restriction.lanes:
         return config, restriction.notes
     folder.mkdir()
-    files, path, notes = DemandFiles(config), folder / network.path.name, list[str]()
+    files = DemandFiles(config)
+    path = folder / network.path.name
+    notes = list[str]()
     net = NetworkXml(read_xml(network.path))
     if restriction.missing_links:
         net, notes = _connected(net, network, restriction, files)
@@ -74,4 +76,6 @@ def _state_with(config: Config, classes: dict[str, str], folder: Path) -> dict[s
             if vehicle_class := classes.get(node.get("id", "").partition("@")[0]):
                 node.set("vClass", vehicle_class)
         write_xml(folder / path.name, root)
-    return {"load-state": ",".join(str(folder / path.name) for path in states)} if states else {}
+    if states:
+        return {"load-state": ",".join(str(folder / path.name) for path in states)}
+    return {}

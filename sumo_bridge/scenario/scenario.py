@@ -125,12 +125,14 @@ class Scenario:
         check_names(settings, None if self.config.get("load-state") else [*self.types.classes, *self.types.type_mixes])
 
     def _check_study_period(self, settings: Settings) -> None:
-        period, place = StudyPeriod.of(settings), f"{self.name}: study_period={settings.measures.study_period}"
+        period = StudyPeriod.of(settings)
+        place = f"{self.name}: study_period={settings.measures.study_period}"
         if period.is_whole_run:
             if settings.measures.warm_up_s is not None:
                 raise InputError(f"{self.name}: warm_up_s is the time before a study period. Set study_period too.")
             return
-        begin, end = self.config.number("begin", 0), self.config.number("end", -1)
+        begin = self.config.number("begin", 0)
+        end = self.config.number("end", -1)
         if period.end <= begin:
             raise InputError(
                 f"{place} ends before the simulation begins at {clock_text(begin)}. Choose a later period."
@@ -145,7 +147,8 @@ class Scenario:
 
     def check_eligible(self) -> None:
         """Raise an InputError if no vehicle may use the managed lane, or if a traffic control does not fit the road."""
-        classes, layout = self.types.classes, self.layout
+        classes = self.types.classes
+        layout = self.layout
         controls_for(layout, self.settings)
         self.check_eligible_types()
         self.check_settings(self.settings)
@@ -206,10 +209,12 @@ def open_scenario(
     name: str | os.PathLike[str], *settings: Source | Settings, sumo_args: Sequence[str] = ()
 ) -> Iterator[Scenario]:
     """Open a scenario. Generated files go into a temporary folder, which is deleted when the `with` block ends."""
-    path, given = locate(name), load_settings(*settings)
+    path = locate(name)
+    given = load_settings(*settings)
     if path.name.endswith((".net.xml", ".net.xml.gz")):
         raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
-    read, sources = [path, *settings_files(settings)], list(settings)
+    read = [path, *settings_files(settings)]
+    sources = list(settings)
     with temporary_folder() as folder:
         if path.suffix.lower() == ".toml":
             demand = build_scenario(path, folder, access=AccessDesign.of(given), day=given.demand.day)
@@ -237,7 +242,8 @@ def open_scenario(
 
 def _late_start_note(scenario: Scenario) -> Iterator[str]:
     config = scenario.config
-    begin, own_begin = config.number("begin", 0), replace(config, given={}).number("begin", 0)
+    begin = config.number("begin", 0)
+    own_begin = replace(config, given={}).number("begin", 0)
     if begin > own_begin and not config.get("load-state") and not scenario.settings.measures.study_period:
         yield (
             f"The run starts on an empty road at {clock_text(begin)}, so it lacks the queues that form before then. To "
@@ -256,7 +262,8 @@ def _with_named_lanes(scenario: Scenario, folder: Path) -> Scenario:
 def _with_access(scenario: Scenario, folder: Path) -> Scenario:
     if (access := AccessDesign.of(scenario.settings)) is None:
         return scenario
-    config, path = scenario.config, folder / scenario.network.path.name
+    config = scenario.config
+    path = folder / scenario.network.path.name
     write_with_access(scenario.network, scenario.layout, access, path)
     return replace(scenario, config=replace(config, given=config.given | {"net-file": str(path)}))
 
@@ -264,7 +271,8 @@ def _with_access(scenario: Scenario, folder: Path) -> Scenario:
 def _with_bypass_lanes(scenario: Scenario, folder: Path) -> Scenario:
     if not needs_bypass_lanes(scenario.settings) or not (meters := without_bypass(scenario.layout, scenario.settings)):
         return scenario
-    config, path = scenario.config, folder / "with-bypass.net.xml"
+    config = scenario.config
+    path = folder / "with-bypass.net.xml"
     notes = write_with_bypass_lanes(scenario.network, scenario.layout, meters, path)
     config = replace(config, given=config.given | {"net-file": str(path)})
     return replace(scenario, config=config, input_notes=(*scenario.input_notes, *notes))

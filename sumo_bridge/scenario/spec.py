@@ -89,11 +89,9 @@ class RampSpec(Flowing):
     @property
     def auxiliary(self) -> tuple[float, float]:
         """The start and end position of the ramp's acceleration or deceleration lane."""
-        return (
-            (self.at_m, self.at_m + self.auxiliary_m)
-            if self.kind is RampKind.ON
-            else (self.at_m - self.auxiliary_m, self.at_m)
-        )
+        if self.kind is RampKind.ON:
+            return (self.at_m, self.at_m + self.auxiliary_m)
+        return (self.at_m - self.auxiliary_m, self.at_m)
 
     @property
     def is_direct(self) -> bool:
@@ -222,7 +220,8 @@ class CorridorSpec(Document):
                 raise ValueError(f"{place}: a corridor cannot begin or end 'separated'; add a 'none' section there")
 
     def _problem_with(self, ramp: RampSpec, earlier: list[RampSpec]) -> str | None:
-        (start, end), length = ramp.auxiliary, self.bounds[-1]
+        start, end = ramp.auxiliary
+        length = self.bounds[-1]
         if ramp.name == MAINLINE or any(other.name == ramp.name for other in earlier):
             return "this name is taken; choose another"
         if start < MIN_PIECE_M or end > length - MIN_PIECE_M:

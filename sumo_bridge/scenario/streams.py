@@ -71,7 +71,8 @@ class CorridorDemand:
     def _type_shares(self, origin: RampSpec | None, time: float, eligible: float | None) -> dict[str, float]:
         if origin and origin.is_direct:
             return {"hov": 1.0}
-        given, counted = self.spec.demand, self.counts.shares
+        given = self.spec.demand
+        counted = self.counts.shares
         if eligible is None:
             eligible = (
                 _nearest_value(counted[ELIGIBLE_SHARE], time) if ELIGIBLE_SHARE in counted else given.eligible_share
@@ -86,7 +87,8 @@ class CorridorDemand:
         return shares | ({BUS: buses} if buses else {})
 
     def _bus_share(self, time: float) -> float:
-        given, mainline = self.spec.demand, self.inflow(None, time)
+        given = self.spec.demand
+        mainline = self.inflow(None, time)
         if BUS_SHARE in self.counts.shares:
             return _nearest_value(self.counts.shares[BUS_SHARE], time)
         return given.bus_share or (given.buses_veh_h / mainline if mainline else 0.0)
@@ -174,7 +176,9 @@ def read_corridor_demand(path: Path, spec: CorridorSpec) -> CorridorDemand:
 
 
 def _counts_file(path: Path, spec: CorridorSpec) -> Path | None:
-    return path.parent / spec.demand.counts.replace("\\", "/") if spec.demand.counts else None
+    if spec.demand.counts:
+        return path.parent / spec.demand.counts.replace("\\", "/")
+    return None
 
 
 def _counts(path: Path, spec: CorridorSpec) -> Counts:

@@ -38,7 +38,8 @@ def search_notes(
 
 
 def _variable_notes(variable: Variable, best: Trial, screening: Screening) -> Iterator[Note]:
-    key, ends = variable.key, [variable.values[0], variable.values[-1]]
+    key = variable.key
+    ends = [variable.values[0], variable.values[-1]]
     probed = ends if variable.is_range else variable.values[:MOST_PROBED]
     if all(
         gives_the_same(best, trial, ALIKE) for trial in screening.run([best.changes | {key: value} for value in probed])

@@ -86,7 +86,8 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
             trials = _screen(screening, space, plan, scenario, out, how)
             finalists = pick_finalists(trials, space, plan.goal, plan.finalists)
             notes = [*plan.notes, *search_notes(trials, finalists, space, screening, scenario.settings)]
-        record["finalists"], record["screen_days"] = finalists, days
+        record["finalists"] = finalists
+        record["screen_days"] = days
         record["titles"] = _titles(scenario, [trials[number] for number in finalists])
         record["verdict"] = screening_verdict(trials, finalists, plan.goal)
         if plan.simulator is Simulator.SUMO and finalists:
@@ -217,7 +218,9 @@ def _confirm(
     scenario: Scenario, plan: SearchPlan, finalists: list[Trial], used_days: list[str], out: Path, how: Execution
 ) -> Study:
     """Run the starting design and the finalists in SUMO. If there are enough, on days that were not screened."""
-    folder, designs, seeds = out / folders.CONFIRMATION, [trial.changes for trial in finalists], plan.seeds
+    folder = out / folders.CONFIRMATION
+    designs = [trial.changes for trial in finalists]
+    seeds = plan.seeds
     if days := study_days([Design(scenario.name, scenario, {})], seeds, ()):
         fresh = [seed for seed, day in days.by_seed.items() if day not in used_days]
         seeds = fresh if len(fresh) >= min(FEWEST_FRESH_DAYS, len(seeds)) else seeds
@@ -229,7 +232,8 @@ def _confirm(
         ) <= set(seeds)
         how = replace(how, force=is_other)
     announce("Running the starting design and the finalists in SUMO.", how.progress)
-    named, ranking = {f"Finalist {k}": changes for k, changes in enumerate(designs, 1)}, Ranking(plan.goal.measure)
+    named = {f"Finalist {k}": changes for k, changes in enumerate(designs, 1)}
+    ranking = Ranking(plan.goal.measure)
     study = run_study(scenario, [plan.model], seeds, folder, how, None, Simulator.SUMO, named, ranking, (), "Start")
     for name, error in study.meta["failed"].items():
         raise BridgeError(f"The run {name} failed: {error}\nThe same command carries on from the runs that are done.")
@@ -239,7 +243,8 @@ def _confirm(
 def _finish(record: OptimizationRecord, best: Trial, settings: Settings, notes: list[Note], out: Path) -> None:
     record |= best.notes
     of_screening = [note for note in stored_notes(record) if not any(map(note.is_repeated_in, notes))]
-    record["best"], record["status"] = best.changes, Status.COMPLETE
+    record["best"] = best.changes
+    record["status"] = Status.COMPLETE
     record |= as_record([*of_screening, *notes])
     warning = WARNINGS.get(record["verdict"]["outcome"], "")
     heading = f"# The best design that the search found. {warning}".strip()

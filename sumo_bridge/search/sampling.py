@@ -44,9 +44,12 @@ def screen_designs(space: Space, goal: Goal, budget: int, screen: Screen) -> Ite
 
 class _Sampler:
     def __init__(self, space: Space, goal: Goal) -> None:
-        self._space, self._goal, self._random = space, goal, random.Random(SAMPLER_SEED)
+        self._space = space
+        self._goal = goal
+        self._random = random.Random(SAMPLER_SEED)
         sampler = optuna.samplers.TPESampler(n_startup_trials=RANDOM_FIRST, seed=SAMPLER_SEED)
-        self._study, self._tried = optuna.create_study(sampler=sampler), set[str]()
+        self._study = optuna.create_study(sampler=sampler)
+        self._tried = set[str]()
         self._ranks: list[tuple[tuple[float, float], Indices]] = []  # Shortfall and cost of each design tried.
         self._axes: dict[str, BaseDistribution] = {
             str(k): IntDistribution(0, len(axis.values) - 1)
@@ -97,7 +100,8 @@ class _Sampler:
             if (changes := self._space.design(tuple(walked))) and name_of(changes) not in self._tried:
                 break
             k = self._random.randrange(len(walked))
-            axis, reach = self._space.axes[k], 1 + steps // len(walked)
+            axis = self._space.axes[k]
+            reach = 1 + steps // len(walked)
             near = range(max(0, walked[k] - reach), min(len(axis.values), walked[k] + reach + 1))
             walked[k] = self._random.choice(near if axis.is_ordered else range(len(axis.values)))
         assert changes is not None

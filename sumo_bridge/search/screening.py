@@ -35,7 +35,10 @@ def name_of(changes: Changes) -> str:
 class Screening:
     def __init__(self, roads: Roads, model: Any, pool: Pool, how: Execution, log: Path) -> None:
         """`roads` has only the starting design."""
-        self._roads, self._model, self._pool, self._log = roads, model, pool, log
+        self._roads = roads
+        self._model = model
+        self._pool = pool
+        self._log = log
         self._inputs = JobInputs(roads.opened, Simulator.MACRO, how)
         self._known = {name_of(trial.changes): trial for trial in _read_log(log)}
         self._jobs_at_once = how.jobs or cores()

@@ -17,7 +17,8 @@ from sumo_bridge.settings import full_key, load_settings
 from sumo_bridge.study.designs import SCALE, SHARE
 from sumo_bridge.study.plan import distinct_values
 
-ACCESS_COUNT, ACCESS_POSITIONS = "access_points", "access_points_m"
+ACCESS_COUNT = "access_points"
+ACCESS_POSITIONS = "access_points_m"
 NUMBER = r"\s*(-?\d*\.?\d+)\s*"
 RANGE = re.compile(f"{NUMBER}:{NUMBER}(?::{NUMBER})?")
 FEWEST_STEPS, MOST_VALUES = 100, 100_000  # Of one range.
@@ -100,7 +101,8 @@ class Space:
     def design(self, indices: Indices) -> Changes | None:
         """None if two access points would be at the same place."""
         values = [axis.values[index] for axis, index in zip(self.axes, indices, strict=True)]
-        points, changes = values[len(self.variables) :], dict(self.implied)
+        points = values[len(self.variables) :]
+        changes = dict(self.implied)
         for variable, key, value in zip(self.variables, self.keys, values, strict=False):
             if variable.key == ACCESS_COUNT and len(set(points[:value])) < value:
                 return None
@@ -120,7 +122,9 @@ class Space:
                 abs(first[variable.key] - second[variable.key]) / (variable.values[-1] - variable.values[0])
                 for variable in ranges
             )
-        return self._access_distance(first[ACCESS_POSITIONS], second[ACCESS_POSITIONS]) if self._points else 0.0
+        if self._points:
+            return self._access_distance(first[ACCESS_POSITIONS], second[ACCESS_POSITIONS])
+        return 0.0
 
     def _access_distance(self, *pair: str) -> float:
         first, second = (
@@ -176,7 +180,8 @@ def _variable(key: str, given: Any) -> Variable:
 
 def _steps(key: str, first: str, last: str, given_step: str | None) -> list[Any]:
     """Without a step, a range gets the largest power of ten that gives FEWEST_STEPS."""
-    low, high = Decimal(first), Decimal(last)
+    low = Decimal(first)
+    high = Decimal(last)
     if high <= low or (given_step and not 0 < Decimal(given_step) <= high - low):
         raise InputError(f"`vary`: the range of {key} must rise from low to high, by at least one step. {USAGE}")
     is_count = key == ACCESS_COUNT or isinstance(load_settings({key: float(low)}).value_of(full_key(key)), int)

@@ -279,7 +279,8 @@ def _clock_times(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) ->
 
 def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | None]:
     """A cell's date (or ""), its time of day, and its end time if the cell holds a range."""
-    text, title = row.cell(column), sheet.header.cell(column)
+    text = row.cell(column)
+    title = sheet.header.cell(column)
     if re.search(r"(?<!:)\bmm?:ss|\bmin(ute)?s?\)|\([ap]m\)", title, re.IGNORECASE):
         raise InputError(f"{sheet.place(row, column)}: write whole times of day, such as 16:15, under a plain title.")
     text += f" {row.cell(column + 1)}" * bool(HALF_OF_DAY.fullmatch(row.cell(column + 1)) and text[-1:].isdigit())
@@ -302,10 +303,12 @@ def _past_midnight(sheet: Sheet, rows: list[Row], days: list[int], times: list[i
 
     A jump back of more than half a day, without a new date, means that midnight has passed.
     """
-    marks, passed = [float(days[0] * DAY + times[0])], 0
+    marks = [float(days[0] * DAY + times[0])]
+    passed = 0
     seen = {(days[0], times[0])}
     for k in range(1, len(rows)):
-        same_date, back = days[k] == days[k - 1], times[k - 1] - times[k]
+        same_date = days[k] == days[k - 1]
+        back = times[k - 1] - times[k]
         if not in_order and (days[k], times[k]) in seen:
             raise InputError(f"{sheet.place(rows[k])}: its date and time overlap another row's. Keep to one direction.")
         passed = passed + (back > DAY / 2) if same_date else 0

@@ -21,7 +21,8 @@ from sumo_bridge.settings import Source
 from sumo_bridge.study.titles import Described, titles_of
 from sumo_bridge.sumo_files.network import CAR_CLASSES
 
-SCALE, SHARE = "demand_scale", "eligible_share"
+SCALE = "demand_scale"
+SHARE = "eligible_share"
 NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_][\w.]*\s*=)")
 NAMED = re.compile(r"([^=]+?):(?:\s+|(?=[a-z_][\w.]*=))(.+)")
 NAMED_WITH_EQUALS = re.compile(r"([^{]+?):\s+([a-z_][\w.]*\s*=.+|.+\.(?:toml|sumocfg))")  # As in "toll=2: price=2".
@@ -154,4 +155,6 @@ def _identity(scenario: Scenario, first: Scenario) -> str:
     is_first = (
         same_rule and scenario.settings.model_dump() == first.settings.model_dump() and digest == pack(first).digest
     )
-    return "" if is_first else json.dumps([digest, scenario.settings.given()], sort_keys=True)
+    if is_first:
+        return ""
+    return json.dumps([digest, scenario.settings.given()], sort_keys=True)

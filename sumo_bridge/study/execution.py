@@ -39,7 +39,9 @@ class JobInputs:
     """The inputs of jobs. Each is made once, for all jobs that share it."""
 
     def __init__(self, designs: Sequence[Design], simulator: Simulator, how: Execution) -> None:
-        self._designs, self._simulator, self._how = designs, simulator, how
+        self._designs = designs
+        self._simulator = simulator
+        self._how = how
         self.bundles: dict[InputKey, Bundle] = {}
         self.notes: list[str] = []  # On what was changed in the files.
         self._of_ctm: dict[tuple[object, ...], SumoInputs] = {}

@@ -190,7 +190,8 @@ def _check_not_swept(design: Design, first: Design, swept: dict[str, Any], point
 
 def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     """The job for one model at one sweep point. The caller sets the seed, and appends it to the name."""
-    model, settings = _with_options(named.model, point), design.scenario.settings
+    model = _with_options(named.model, point)
+    settings = design.scenario.settings
     chosen = parse_model(model, load_settings(settings, point.settings).logit_coefficients)
     changes = point.settings
     if chosen.kind is ModelKind.NATIVE:
@@ -266,7 +267,9 @@ def _option_of(model: Any, key: str) -> str | None:
     For a user's model, the key starts with the class name.
     """
     owner, _, option = key.rpartition(".")
-    return option if isinstance(model, str) and owner and owner in model.split(":")[:2] else None
+    if isinstance(model, str) and owner and owner in model.split(":")[:2]:
+        return option
+    return None
 
 
 def _number(point: Mapping[str, Any], key: str, low: float, high: float) -> float | None:

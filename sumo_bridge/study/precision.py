@@ -44,12 +44,16 @@ class Precision(NamedTuple):
 
     def text(self, measure: Measure, times: float = 1.0) -> str:
         size = times * self.size
-        return f"±{100 * size:.2g}%" if self.is_relative else f"±{size * measure.scale:.3g} {measure.difference_unit}"
+        if self.is_relative:
+            return f"±{100 * size:.2g}%"
+        return f"±{size * measure.scale:.3g} {measure.difference_unit}"
 
 
 def next_seed_count(count: int, excess: float, most: int) -> int:
     """`excess` is the widest interval over the width that is allowed. The count is unchanged if it is time to stop."""
-    return count if excess <= 1 else math.ceil(min(count * excess**2, 2 * count, max(most, count)))
+    if excess <= 1:
+        return count
+    return math.ceil(min(count * excess**2, 2 * count, max(most, count)))
 
 
 def run_until_precise(
@@ -80,7 +84,8 @@ def _excess(study: Study, precision: Precision) -> float:
     table = study.designs if study.meta["designs"] else study.comparison
     if table.empty or (rows := table[table["figure"] == study.meta["rank_by"]]).empty:
         return 0.0
-    means, differences = rows[rows["baseline"].isna()], rows[rows["baseline"].notna()]
+    means = rows[rows["baseline"].isna()]
+    differences = rows[rows["baseline"].notna()]
     if differences.empty:
         differences = means.assign(baseline=means[varied])
     held = [key for key in ("model", *study.meta["sweep"]) if key != varied]
@@ -92,8 +97,10 @@ def _excess(study: Study, precision: Precision) -> float:
 
 
 def _with_verdict(study: Study, precision: Precision, most: int) -> Study:
-    record, excess = study.meta.copy(), _excess(study, precision)
-    measure, count = MEASURES[record["rank_by"]], len(record["seeds"])
+    record = study.meta.copy()
+    excess = _excess(study, precision)
+    measure = MEASURES[record["rank_by"]]
+    count = len(record["seeds"])
     record["precision"] = {"wanted": precision.text(measure), "reached": precision.text(measure, excess)}
     if excess > 1 and study.complete:
         needed = f"about {math.ceil(count * excess**2):,}" if math.isfinite(excess) else "more"

@@ -21,7 +21,8 @@ class Roads:
     def cases(self, models: Sequence[Any], sweep: Mapping[str, Iterable[Any]]) -> list[Case]:
         if self.days is None:
             return plan_cases(models, self.seeds, sweep, self.designs)
-        cases, count = [], len(self.designs)
+        cases = []
+        count = len(self.designs)
         for number, (seed, day) in enumerate(self.days.by_seed.items(), 1):
             first = number * count
             on_day = plan_cases(models, [seed], sweep, self.opened[first : first + count], first)

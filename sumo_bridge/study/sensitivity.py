@@ -39,7 +39,8 @@ FAR_BEHIND = 0.25  # A design that is behind by this share at both ends of the w
 MARGIN = 0.2  # A refinement stays this share of the gap away from the values that were run, so that the gap shrinks.
 TIE = 0.001  # A design that leads by less than this share is not ahead.
 # The analysis runs the first of the study's seeds: at most this many, and with at most so many vehicles in all.
-MOST_SEEDS, MOST_VEHICLES = 5, 150_000
+MOST_SEEDS = 5
+MOST_VEHICLES = 150_000
 
 
 def check_sensitivity(other_designs: Designs, sweep: object, measure: str) -> None:
@@ -113,7 +114,10 @@ class Direction:
 class _Analysis:
     def __init__(self, study: Study, roads: Roads, models: Sequence[Any], pool: Pool, how: Execution) -> None:
         """Runs the designs as assumed."""
-        self._study, self._roads, self._models, self._pool = study, roads, models, pool
+        self._study = study
+        self._roads = roads
+        self._models = models
+        self._pool = pool
         self._inputs = JobInputs(roads.opened, Simulator.MACRO, how)
         measure = MEASURES[study.meta["rank_by"]]
         self._goal = Goal(measure.key, measure.more_is_better, [])
@@ -150,7 +154,8 @@ class _Analysis:
 
         New carpools form only for a rival that favours them. The best design keeps today's demand.
         """
-        designs, varied = self._study.meta["designs"], direction.contenders()
+        designs = self._study.meta["designs"]
+        varied = direction.contenders()
         if direction.assumption is CARPOOL_SHIFT:
             varied = [number for number in varied if number != direction.best and designs[number]["favours_carpools"]]
         names = {designs[number]["name"] for number in varied}

@@ -107,7 +107,8 @@ def _fingerprint(digest: str, settings: SettingsRecord, simulator: str, versions
 
 class Store:
     def __init__(self, folder: Path, record: StudyRecord) -> None:
-        self._folder, self._record = folder, record
+        self._folder = folder
+        self._record = record
         self.notes: list[Note] = []  # The study's own notes, in addition to those of its runs.
 
     def has(self, name: str, with_tables: bool = False) -> bool:
@@ -145,7 +146,8 @@ class Store:
         self._record["has_classes"] = not classes.empty
         if not classes.empty:
             write_table(self._folder / "classes.csv", classes)
-        swept, has_designs = list(self._record["sweep"]), bool(self._record["designs"])
+        swept = list(self._record["sweep"])
+        has_designs = bool(self._record["designs"])
         level = self._record["nominal_confidence"]
         write_table(self._folder / "comparison.csv", comparison_table(runs, ["design"] * has_designs + swept, level))
         if has_designs:
@@ -162,7 +164,8 @@ class Store:
         return FinishedRun.of(case, load_run(self._folder / folders.RUNS / case.job.name))
 
     def _row(self, case: Case, run: FinishedRun | None) -> dict[str, Any]:
-        name, summary = case.job.name, run.summary if run else {}
+        name = case.job.name
+        summary = run.summary if run else {}
         status = Status.COMPLETE if run else self._status(name)
         row = self._labels(case) | {"status": status.value}
         return row | {key: summary.get(key) for key in MEASURES} | {"error": self._record["failed"].get(name)}

@@ -28,7 +28,8 @@ class Described(NamedTuple):
 
 def titles_of(designs: Sequence[Described], with_prices: bool = False) -> list[str]:
     """Each name has the kind of lane, and what else sets the design apart. No two are equal."""
-    first, lanes = designs[0], [_lane_name(design.scenario) for design in designs]
+    first = designs[0]
+    lanes = [_lane_name(design.scenario) for design in designs]
     features = [dict(_features(design.scenario)) for design in designs]
     titles = []
     for design, lane, its_features in zip(designs, lanes, features, strict=True):
@@ -57,7 +58,9 @@ def _lane_name(scenario: Scenario) -> str:
 
 def _features(scenario: Scenario) -> Iterator[tuple[str, str]]:
     settings = scenario.settings
-    policy, toll, metering = settings.policy, settings.toll, settings.metering
+    policy = settings.policy
+    toll = settings.toll
+    metering = settings.metering
     if any(rules.rule == "toll" for rules in policy.all_policies):
         yield "price", f"price {toll.price:g}" if toll.pricing == "fixed" else PRICINGS.get(toll.pricing, toll.pricing)
         yield "free", f"HOV {policy.min_occupancy or 2}+ free"

@@ -37,7 +37,8 @@ from sumo_bridge.sumo_files.network import Network
 
 NETWORKS_KEPT = 4  # The size of each worker's network cache. A study runs one design after another.
 Bundles = Mapping[InputKey, Bundle]
-CONNECT_TIMEOUT, WORKER_TIMEOUT = 10, 300  # s
+CONNECT_TIMEOUT = 10  # s
+WORKER_TIMEOUT = 300  # s
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,8 @@ class Scenarios:
     def for_ctm(self, task: Task, bundle: Bundle) -> Scenario:
         """The CTM writes nothing among the input files, so runs can share them."""
         files = task.scenario, bundle.digest, task.job.scale
-        last, self._last = self._last, None
+        last = self._last
+        self._last = None
         if last and last[0] == files:
             scenario = last[1].with_settings(load_settings(task.job.settings))
         else:
@@ -147,7 +149,8 @@ class Scenarios:
 
 def serve() -> None:
     """The main loop of a child process: read tasks from stdin, and write their outcomes to stdout."""
-    answers, parent = os.fdopen(os.dup(1), "wb"), os.getppid()
+    answers = os.fdopen(os.dup(1), "wb")
+    parent = os.getppid()
     folder = Path(sys.argv[1])
     scenarios = Scenarios(folder / "shared")
     os.dup2(2, 1)  # Send what SUMO or a user's model prints to stderr, so that it cannot corrupt the outcomes.
@@ -163,7 +166,9 @@ def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, scenarios: S
         if os.getppid() != parent:
             raise KeyboardInterrupt
 
-    inputs, out, error = folder / "inputs", folder / "run", None
+    inputs = folder / "inputs"
+    out = folder / "run"
+    error = None
     try:
         model = pickle.loads(task.job.model)
         if task.inputs is not None:
@@ -192,7 +197,9 @@ def _execute(task: Task, bundle: Bundle, folder: Path, parent: int, scenarios: S
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @contextmanager

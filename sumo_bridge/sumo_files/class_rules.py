@@ -70,7 +70,9 @@ def _copy_speed_limit(edge_type: ET.Element, vehicle_class: str) -> bool:
 
 
 def _copy_permission(node: ET.Element, newcomers: CarLikeClass) -> bool:
-    allow, disallow, name = node.get("allow"), node.get("disallow"), newcomers.vehicle_class
+    allow = node.get("allow")
+    disallow = node.get("disallow")
+    name = newcomers.vehicle_class
     allowed = permitted(allow, disallow)
     if ORDINARY in allowed and name not in allowed:
         node.attrib.pop("disallow", None)

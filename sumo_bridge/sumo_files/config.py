@@ -163,7 +163,8 @@ def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:
                 f"Unexpected argument '{word}'. Only options for SUMO, such as --end 3600, belong in `sumo_args`."
             )
         else:
-            options[option], option = word, None
+            options[option] = word
+            option = None
     return options
 
 

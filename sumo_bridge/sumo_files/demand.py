@@ -157,7 +157,8 @@ def read_demand(config: Config) -> DeclaredDemand:
 
 
 def _drops_device(parameter: Attributes, device: str) -> bool:
-    key, value = parameter.get("key"), parameter.get("value", "")
+    key = parameter.get("key")
+    value = parameter.get("value", "")
     return (key == f"has.{device}.device" and not is_true(value)) or (
         key == f"device.{device}.probability" and float(value) < 1
     )
@@ -216,7 +217,8 @@ class _DemandReader:
         self._inside.pop(tag, None)
 
     def _person_trip(self, attributes: Attributes) -> None:
-        demand, modes = self.demand, attributes.get("modes", "")
+        demand = self.demand
+        modes = attributes.get("modes", "")
         demand.ridden.update([ANY_LINE] if "public" in modes else [])
         if "car" in modes or "vTypes" in attributes:
             demand.features.add(Feature.PERSONS_DRIVE)
@@ -231,8 +233,10 @@ class _DemandReader:
             demand.own_classes[self._inside["vType"]["id"]] = attributes["value"]
 
     def _vehicle(self, tag: str, attributes: Attributes) -> None:
-        demand, calibrator = self.demand, self._inside.get("calibrator")
-        name, kind = attributes.get("id") or (calibrator or {}).get("id", ""), attributes.get("type", DEFAULT_TYPE)
+        demand = self.demand
+        calibrator = self._inside.get("calibrator")
+        name = attributes.get("id") or (calibrator or {}).get("id", "")
+        kind = attributes.get("type", DEFAULT_TYPE)
         demand.used_types.update(leaf for leaf, _ in demand.leaves(kind))
         if ends := {key: attributes[key] for key in TRIP_ENDS if key in attributes}:
             demand.trip_ends[name] = ends
@@ -263,7 +267,8 @@ class _DemandReader:
             demand.latest = max(demand.latest, parse_time(time))
 
     def _type(self, attributes: Attributes) -> None:
-        demand, name = self.demand, attributes.get("id") or attributes["refId"]
+        demand = self.demand
+        name = attributes.get("id") or attributes["refId"]
         demand.classes[name] = attributes.get("vClass") or demand.classes.get(attributes.get("refId", ""), "passenger")
         demand.following_models.add(attributes.get("carFollowModel", ""))
         demand.own_speeds[name] = {key: attributes[key] for key in SPEEDS if key in attributes}

@@ -17,7 +17,8 @@ class DemandFiles:
     """A scenario's route and additional files, to be changed in memory and written back."""
 
     def __init__(self, config: Config) -> None:
-        self.config, self.demand = config, read_demand(config)
+        self.config = config
+        self.demand = read_demand(config)
         self._trees = {path: read_xml(path) for path in self.demand.files}
         self._as_read = {path: hash(ET.tostring(root)) for path, root in self._trees.items()}
         self.roots = list(self._trees.values())
@@ -37,7 +38,8 @@ class DemandFiles:
 
     def named_lanes(self, vehicle: ET.Element, among: Set[str]) -> list[str]:
         """Which of departLane and arrivalLane name a lane in `among`. If the edge is unknown, the index decides."""
-        routes, ties = list(self.routes_of(vehicle)), []
+        routes = list(self.routes_of(vehicle))
+        ties = []
         for key, end, zones in (("departLane", 0, "from"), ("arrivalLane", -1, "to")):
             index = vehicle.get(key, "")
             if routes and not any(name.startswith(zones) and name != zones for name in vehicle.attrib):

@@ -13,7 +13,9 @@ from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.config import Config
 from sumo_bridge.sumo_files.demand import TYPES, DeclaredDemand
 
-TRIAL, TRIAL_ROUTES, TRIAL_TRIPS = "trial.sumocfg", "trial.rou.xml", "trial.trips.xml"
+TRIAL = "trial.sumocfg"
+TRIAL_ROUTES = "trial.rou.xml"
+TRIAL_TRIPS = "trial.trips.xml"
 EDGES_AHEAD = 4  # So much of a route can make a departure too fast.
 SPACING = 10.0  # s between two trials, so that they do not hinder each other.
 CLEARING_TIME = 600.0  # s. The last trials have departed by then.
@@ -31,7 +33,8 @@ def departure_kind(
     demand: DeclaredDemand, name: str, vehicle_type: str, route: tuple[str, ...], first_stop: Attributes
 ) -> DepartureKind | None:
     """None if SUMO may choose both the lane and the speed. It then finds a departure."""
-    lane, speed = demand.of_vehicle(name, demand.depart_lanes), demand.of_vehicle(name, demand.depart_speeds)
+    lane = demand.of_vehicle(name, demand.depart_lanes)
+    speed = demand.of_vehicle(name, demand.depart_speeds)
     if not speed and not (lane or "").isdigit():
         return None
     given = {"departLane": lane, "departSpeed": speed, "departPos": demand.ends_of(name).get("departPos")}

@@ -20,7 +20,8 @@ ROAD_CLASSES = frozenset(
     | {"custom1", "custom2"}
 )
 STEERABLE_CLASSES = ROAD_CLASSES | {"motorcycle"}
-ORDINARY, CARPOOL = "passenger", "hov"
+ORDINARY = "passenger"
+CARPOOL = "hov"
 CARPOOLS = (CARPOOL, "private", "custom1", "custom2")  # Classes used for carpools, the most likely first.
 BUSES = frozenset({"bus", "coach"})
 CAR_CLASSES = frozenset({ORDINARY, *CARPOOLS})
@@ -157,7 +158,8 @@ class Network:
         for source in dict.fromkeys(other for edge in edges for other in (edge, *self.edges[edge].incoming)):
             for target, links in self.edges[source].outgoing.items():
                 for link in links:
-                    start, end = f"{source}_{link.from_lane}", f"{target}_{link.to_lane}"
+                    start = f"{source}_{link.from_lane}"
+                    end = f"{target}_{link.to_lane}"
                     if start in lanes or end in lanes:
                         yield start, end, link
 
@@ -269,7 +271,9 @@ class _NetworkReader:
         self._lanes.append(attributes)
 
     def _connection(self, attributes: Attributes) -> None:
-        edges, source, target = self.network.edges, attributes["from"], attributes["to"]
+        edges = self.network.edges
+        source = attributes["from"]
+        target = attributes["to"]
         edge = edges.get(source) or self.network.internal.get(source)
         if edge is None or target not in edges:
             return

@@ -23,7 +23,8 @@ class NetworkXml:
     """A network file's elements by name."""
 
     def __init__(self, root: ET.Element) -> None:
-        self.root, self.lanes = root, {lane.attrib["id"]: lane for lane in root.iter("lane")}
+        self.root = root
+        self.lanes = {lane.attrib["id"]: lane for lane in root.iter("lane")}
         self.links = {
             LaneLink(f"{node.get('from')}_{node.get('fromLane')}", f"{node.get('to')}_{node.get('toLane')}"): node
             for node in root.iter("connection")
@@ -46,7 +47,8 @@ class NetworkXml:
 
     def right_of_way(self) -> dict[str, set[tuple[LaneLink, LaneLink]]]:
         """For each junction, the pairs (link, link that it must yield to)."""
-        by_lane, indices = defaultdict(list), {}
+        by_lane = defaultdict(list)
+        indices = {}
         for link in self.road_links:
             by_lane[link.source].append(link)
         for junction in self.root.iterfind("junction[request]"):
@@ -105,7 +107,8 @@ def _restore_lanes(
 
     The junctions after the `rewired` edges have other paths, so they stay new. Returns the internal lanes' new ids.
     """
-    renamed, pairs = defaultdict(list), [(name, name) for name in old.lanes if not name.startswith(":")]
+    renamed = defaultdict(list)
+    pairs = [(name, name) for name in old.lanes if not name.startswith(":")]
     for now, before in [*((link, link) for link in old.road_links), *beside.items()]:
         for was, name in zip(old.across(before), new.across(now), strict=False):
             renamed[was].append(name)
@@ -144,7 +147,8 @@ def _restore_signals(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, La
 def _other_changes(old: NetworkXml, new: NetworkXml, intended: Set[LaneLink]) -> Iterator[str]:
     if links := (set(old.road_links) ^ set(new.road_links)) - intended:
         yield f"netconvert added or removed these connections: {some(sorted(' to '.join(link) for link in links))}."
-    before, now = old.right_of_way(), new.right_of_way()
+    before = old.right_of_way()
+    now = new.right_of_way()
     kept = set(old.road_links) & set(new.road_links)
     changed = [
         junction

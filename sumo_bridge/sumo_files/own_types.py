@@ -37,7 +37,8 @@ STAY_SLOW = (
 
 def restore_own_types(path: Path, vehicles: Container[str], classes: Mapping[str, str]) -> None:
     """In a file that SUMO wrote, give these vehicles their declared types again, and these types their `classes`."""
-    partial, opened = path.with_name(f".{path.name}.partial"), gzip.open if path.suffix == ".gz" else open
+    partial = path.with_name(f".{path.name}.partial")
+    opened = gzip.open if path.suffix == ".gz" else open
     with opened(path, "rb") as lines, opened(partial, "wb") as out:
         out.writelines(_with_classes(_restored(lines, vehicles), classes))
     os.replace(partial, path)

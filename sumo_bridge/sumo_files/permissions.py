@@ -25,7 +25,8 @@ def allow_only(network: Network, allowed: Mapping[str, frozenset[str]]) -> LaneC
             [permissions.get(name, network.lane(name).allowed) for name in (start, end)]
             for permissions in ({}, allowed)
         )
-        at_both_ends, new = after[0] & after[1], (after[0] & after[1]) - (before[0] & before[1])
+        at_both_ends = after[0] & after[1]
+        new = (after[0] & after[1]) - (before[0] & before[1])
         for lane in network.internal_lanes(link):
             changes[lane.id] = {"allow": class_list((lane.allowed & at_both_ends) | new)}
     return changes

@@ -106,7 +106,8 @@ def _timetable(config: Config, files: Files) -> Departures | None:
     nodes = [node for root in _roots(files) for node in root.iter()]
     if any(node.tag in ("interval", "vTypeDistribution") or "scale" in node.attrib for node in nodes):
         return None
-    departures, latest_begin = {}, config.number("begin", 0)
+    departures = {}
+    latest_begin = config.number("begin", 0)
     for number, flow in enumerate(node for node in nodes if node.tag in VEHICLES):
         begin, end, period = (number_in(flow.attrib, key) or 0.0 for key in TIMETABLE)
         is_even = flow.attrib.keys() & OF_DEPARTURE == {"type", *TIMETABLE} and period >= 0.001 and end > begin
@@ -144,7 +145,8 @@ def _on_stub(node: ET.Element, numbers: dict[ET.Element, int]) -> ET.Element:
 
 
 def _stub_network() -> ET.Element:
-    network, line = ET.Element("net", version="1.20"), "0,0 100,0"
+    network = ET.Element("net", version="1.20")
+    line = "0,0 100,0"
     edge = element(network, "edge", {"id": STUB, "from": "start", "to": "end"})
     for k in range(STUB_LANES):
         element(edge, "lane", {"id": f"{STUB}_{k}", "index": k, "speed": 100, "length": 100, "shape": line})
@@ -154,7 +156,8 @@ def _stub_network() -> ET.Element:
 
 
 def _ask_departures(stub: Config, seed: int) -> Departures:
-    folder, begin = stub.path.parent, stub.number("begin", 0)
+    folder = stub.path.parent
+    begin = stub.number("begin", 0)
     stub.write(folder / PASS, {"seed": str(seed), "no-step-log": "true", "scale-suffix": "."})
     messages = run_tool("sumo", ["-c", PASS, *as_arguments(VEHICLE_LIST | NO_QUEUES | UNCHECKED)], folder)
     if not all(map(CAUSED_BY_THE_PASS.search, messages.splitlines())):

@@ -21,7 +21,10 @@ from sumo_bridge.sumo_files.departure_trials import DepartureKind, departure_kin
 from sumo_bridge.sumo_files.stops import PlannedStop
 
 EMPTY = "without-traffic.sumocfg"
-PASS, ROUTES, TRIPS, POSITIONS = "loaded.sumocfg", "loaded.rou.xml", "loaded.trips.xml", "loaded.fcd.xml"
+PASS = "loaded.sumocfg"
+ROUTES = "loaded.rou.xml"
+TRIPS = "loaded.trips.xml"
+POSITIONS = "loaded.fcd.xml"
 # One segment per edge and almost no headway, so that no queues form.
 NO_QUEUES = {"mesosim": "true", "meso-edgelength": "1e5"} | {f"meso-tau{s}": "0.001" for s in ("ff", "fj", "jf", "jj")}
 NO_QUEUES |= {"lateral-resolution": "-1", "lanechange.duration": "0"}  # Mesosim has neither.
@@ -117,7 +120,8 @@ def for_a_pass(config: Config) -> Config:
 
 def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles:
     """Run the pass and read its vehicles. `config` is a copy of the scenario in a folder where SUMO may write."""
-    folder, states = config.path.parent, config.files("load-state")
+    folder = config.path.parent
+    states = config.files("load-state")
     for_a_pass(config).write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
     vehicles = Vehicles(config.number("begin", 0), dict(demand.classes))
     outputs = VEHICLE_LIST | TRIP_LIST | {"vehroute-output.exit-times": "true"}
@@ -232,13 +236,15 @@ class _VehicleReader:
     def __init__(self, vehicles: Vehicles, demand: DeclaredDemand, config: Config) -> None:
         """The pass has written its files beside `config`."""
         folder = config.path.parent
-        self._vehicles, self._demand = vehicles, demand
+        self._vehicles = vehicles
+        self._demand = demand
         self._places = _places_at_start(folder / POSITIONS) if config.files("load-state") else {}
         self._rides = _read_rides(folder / TRIPS) if Feature.RIDES in demand.features else {}
         may_remove = demand.features & {Feature.CALIBRATED_DEMAND, Feature.VAPORIZERS}
         self._removals = _read_removals(folder / TRIPS) if may_remove else {}
         self.to_try: dict[DepartureKind, list[tuple[Journey, float]]] = defaultdict(list)
-        self._default_lane, self._step = config.get("default.departlane", "best_prob"), config.number("step-length", 1)
+        self._default_lane = config.get("default.departlane", "best_prob")
+        self._step = config.number("step-length", 1)
         vehicles.departures = defaultdict(_times)
         self._end = config.number("end", -1)
         self._triggered: dict[str, Journey] = {}  # Only the trip file has the departure times of these vehicles.
@@ -249,7 +255,9 @@ class _VehicleReader:
 
     def start(self, tag: str, attributes: Attributes) -> None:
         if tag == "vehicle":
-            self._vehicle, self._stops, self._first_stop = attributes, [], {}
+            self._vehicle = attributes
+            self._stops = []
+            self._first_stop = {}
         elif tag == "route":
             self._route = attributes
         elif tag == "stop" and "ended" in attributes:
@@ -263,7 +271,8 @@ class _VehicleReader:
 
     def _seconds_at(self, stop: Attributes) -> float:
         """Mesosim adds the time to drive the stop's edge, so use the stop's own duration where that decides."""
-        started, ended = parse_time(stop["started"]), parse_time(stop["ended"])
+        started = parse_time(stop["started"])
+        ended = parse_time(stop["ended"])
         seconds = 0.0 if started < 0 or "speed" in stop else (self._end if ended < 0 else ended) - started
         if ended < 0 <= started:  # The pass ended during the stop.
             return max(seconds, parse_time(stop.get("duration", "0")), parse_time(stop.get("until", "0")) - started)
@@ -274,7 +283,9 @@ class _VehicleReader:
     def end(self, tag: str) -> None:
         if tag != "vehicle":
             return
-        name, time, journey = self._vehicle["id"], number_in(self._vehicle, "depart"), self._journey()
+        name = self._vehicle["id"]
+        time = number_in(self._vehicle, "depart")
+        journey = self._journey()
         if name in self._places and (time is None or time < self._vehicles.begin):
             elapsed = 0.0 if time is None else self._vehicles.begin - time
             self._vehicles.under_way.append(UnderWay(self._remaining_journey(journey, self._places[name]), elapsed))
@@ -297,7 +308,8 @@ class _VehicleReader:
     def trip(self, tag: str, trip: Attributes) -> None:
         if tag != "tripinfo":
             return
-        entered, waited = float(trip["depart"]), float(trip["departDelay"])
+        entered = float(trip["depart"])
+        waited = float(trip["departDelay"])
         if trip["id"] in self._triggered:
             self._vehicles.departures[self._triggered[trip["id"]]].append(entered)
         elif entered < 0 and waited >= self._step and trip["id"] not in self._demand.triggered:
@@ -305,8 +317,10 @@ class _VehicleReader:
             self._vehicles.shut_out.append((journey, waited))
 
     def _journey(self) -> Journey:
-        given, edges = self._vehicle, self._route["edges"].split()
-        first, last = int(given.get("departEdge", 0)), int(given.get("arrivalEdge", len(edges)))
+        given = self._vehicle
+        edges = self._route["edges"].split()
+        first = int(given.get("departEdge", 0))
+        last = int(given.get("arrivalEdge", len(edges)))
         ends = self._demand.ends_of(given["id"]) | {key: given[key] for key in ("arrivalPos",) if key in given}
         if removal := self._removals.get(given["id"]):
             last = min(last, sum(float(time) >= 0 for time in self._route["exitTimes"].split()) - 1)
@@ -314,7 +328,8 @@ class _VehicleReader:
         lane = self._demand.of_vehicle(given["id"], self._demand.depart_lanes)  # A normal run reports the lane taken.
         lane = lane or given.get("departLane", self._default_lane)
         route = tuple(edges[first : last + 1])
-        stops, rides = tuple(stop for _, stop in self._stops), tuple(map(self._ride, self._rides.get(given["id"], ())))
+        stops = tuple(stop for _, stop in self._stops)
+        rides = tuple(map(self._ride, self._rides.get(given["id"], ())))
         persons = int(given["personNumber"]) if "personNumber" in given else self._demand.person_number(given["id"])
         kind = given.get("type", DEFAULT_TYPE)
         return Journey(kind, route, lane, tuple(ends.items()), stops, (persons or 0) if rides else persons, rides)

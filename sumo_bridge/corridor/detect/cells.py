@@ -58,7 +58,9 @@ def usual_class(eligible: frozenset[str], group: Group) -> str:
     """The vehicle class whose speed limit is used for the whole group."""
     if group is GP:
         return "passenger"
-    return "hov" if "hov" in eligible else min(eligible - {"bus", "coach"} or eligible or {"passenger"})
+    if "hov" in eligible:
+        return "hov"
+    return min(eligible - {"bus", "coach"} or eligible or {"passenger"})
 
 
 def _open_to(lanes: list[Lane], classes: frozenset[str]) -> list[Lane]:
@@ -81,7 +83,8 @@ def _auxiliary_lanes(groups: LaneGroups, track: Track, ramps: list[float], group
             if count >= width:
                 continue
             if 0 < first < k:  # The edges from `first` up to k are a stretch with this many lanes.
-                start, end = track.spans[edges[first]][0], track.spans[edges[k - 1]][1]
+                start = track.spans[edges[first]][0]
+                end = track.spans[edges[k - 1]][1]
                 if end - start <= MAX_AUXILIARY and any(start - SLIVER <= x <= end + SLIVER for x in ramps):
                     lane_counts.update({edge: lane_counts[edge] + 1 for edge in edges[first:k]})
             first = k + 1
@@ -151,8 +154,10 @@ def describe_cells(
     widths = [widths_of(groups, track, ramps, eligible, group) for group in Group]
     cells = []
     for k, (start, end) in enumerate(pairwise(bounds)):
-        general, managed = mainline_metres[k], managed_metres[k]
-        in_gp, in_managed = _section(general, widths[GP]), _section(managed, widths[MANAGED])
+        general = mainline_metres[k]
+        managed = managed_metres[k]
+        in_gp = _section(general, widths[GP])
+        in_managed = _section(managed, widths[MANAGED])
         cells.append(
             Cell(
                 start,

@@ -23,7 +23,10 @@ class LaneGroups:
 
     def __init__(self, network: Network, managed: LaneIndices, general: LaneIndices, by_name: bool = False) -> None:
         """The GP lanes of an edge that is not in `general` are found on first use."""
-        self.network, self.managed, self._general, self._by_name = network, managed, general, by_name
+        self.network = network
+        self.managed = managed
+        self._general = general
+        self._by_name = by_name
 
     def indices(self, edge: str, group: Group) -> list[int]:
         if group is MANAGED:
@@ -59,7 +62,8 @@ class LaneGroups:
         """The connections from group `source` to group `target`. None means either group."""
         pairs = []
         for link in self.network.edges[edge].outgoing.get(following, []):
-            leaves, reaches = self.group_of(edge, link.from_lane), self.group_of(following, link.to_lane)
+            leaves = self.group_of(edge, link.from_lane)
+            reaches = self.group_of(following, link.to_lane)
             if leaves is not None and reaches is not None and source in (None, leaves) and target in (None, reaches):
                 pairs.append(link)
         return pairs
@@ -88,7 +92,8 @@ def find_groups(network: Network, settings: CorridorSettings) -> tuple[LaneGroup
     check_classes(settings.eligible_classes)
     if settings.managed_lanes:
         return LaneGroups(network, named_lanes(network, settings.managed_lanes), {}, by_name=True), []
-    managed, notes = {}, []
+    managed = {}
+    notes = []
     for edge in network.edges.values():
         blocks = _restricted_blocks(edge, frozenset(settings.eligible_classes) or ROAD_CLASSES)
         if blocks:  # Prefer a block that allows carpools, then the one nearest the median.

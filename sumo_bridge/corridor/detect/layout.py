@@ -54,7 +54,8 @@ def detect(network: Network, settings: CorridorSettings, has_meters: bool = Fals
 def _corridor(groups: LaneGroups, track: Track, settings: CorridorSettings, earlier: list[Corridor]) -> Corridor:
     """The numbers of the corridor and its interfaces continue from those of the `earlier` corridors."""
     eligible = _eligible_classes(groups, track, settings)
-    zones, ramps = find_zones(groups, track, eligible, settings), find_ramps(groups, track)
+    zones = find_zones(groups, track, eligible, settings)
+    ramps = find_ramps(groups, track)
     bounds = cell_bounds(groups, track, zones, ramps, settings.cell_length_m)
     cells = describe_cells(groups, track, bounds, ramps, eligible)
     first_number = 1 + sum(len(corridor.interfaces) for corridor in earlier)
@@ -89,7 +90,9 @@ def _eligible_classes(groups: LaneGroups, track: Track, settings: CorridorSettin
 def _named_classes(settings: CorridorSettings) -> frozenset[str]:
     """An eligible type of car may have been given another class of car, to restrict a named lane by type."""
     named = frozenset(settings.eligible_classes)
-    return named | CAR_CLASSES if settings.eligible_types and settings.managed_lanes and named & CAR_CLASSES else named
+    if settings.eligible_types and settings.managed_lanes and named & CAR_CLASSES:
+        return named | CAR_CLASSES
+    return named
 
 
 def _refuse_without_managed_lane(network: Network, settings: CorridorSettings, left_out: list[str]) -> NoReturn:
@@ -187,13 +190,16 @@ def _cells(before: Corridor, groups: LaneGroups) -> tuple[Cell, ...]:
 def _changed_corridor(
     before: Corridor, network: Network, settings: CorridorSettings, numbers: Iterator[int]
 ) -> Corridor:
-    groups, track, eligible = groups_since(before, network), before.track, before.eligible_classes
+    groups = groups_since(before, network)
+    track = before.track
+    eligible = before.eligible_classes
     cells = list(_cells(before, groups))
     zones = find_zones(groups, track, eligible, settings.model_copy(update={"interfaces": []}))
     interfaces = [_as_open_now(interface, zones) for interface in before.interfaces]
     for zone in [] if settings.interfaces else zones:
         for first, last in _uncovered_cells(zone, cells, interfaces):
-            start, end = max(zone.start, cells[first].start), min(zone.end, cells[last].end)
+            start = max(zone.start, cells[first].start)
+            end = min(zone.end, cells[last].end)
             edges = tuple(edge for edge in zone.edges if track.spans[edge][0] < end and track.spans[edge][1] > start)
             place = edges, start, end, first, last
             interfaces.append(Interface(next(numbers), zone.access, *place, *zone.crossing, zone.by_route))

@@ -43,7 +43,8 @@ def place_interfaces(track: Track, zones: list[AccessZone], cells: list[Cell], f
     interfaces: list[Interface] = []
     for zone in zones:
         for first, last in _cell_ranges(zone, cells):
-            start, end = cells[first].start, cells[last].end
+            start = cells[first].start
+            end = cells[last].end
             edges = zone.edges
             if zone.access is Access.CONTINUOUS:
                 edges = tuple(edge for edge in edges if track.spans[edge][0] < end and track.spans[edge][1] > start)
@@ -65,7 +66,8 @@ def place_lanes(groups: LaneGroups, track: Track) -> Places:
             for lane in reversed(groups.lanes(edge, group)):
                 lane_input = inputs[lane.index]
                 crossing = _crossing_target(lane.index, inputs, ahead.get(lane.index, []))
-                scale, alone = (end - start) / lane.length, list(inputs.values()).count(lane_input) == 1
+                scale = (end - start) / lane.length
+                alone = list(inputs.values()).count(lane_input) == 1
                 places[lane.id] = LanePlace(edge, lane.index, group, lane_input, start, scale, *crossing, alone, False)
     places = dict(reversed(places.items()))
     return places | dict(_junction_lanes(groups, track, places))
@@ -97,7 +99,8 @@ def _ramp_road(network: Network, track: Track, first: str, kind: RampKind) -> tu
     def back(name: str) -> list[str]:
         return [other for other in network.edges[name].incoming if name in onward(other)]
 
-    (away, toward), road = (back, onward) if kind is RampKind.ON else (onward, back), [network.edges[first]]
+    away, toward = (back, onward) if kind is RampKind.ON else (onward, back)
+    road = [network.edges[first]]
     while sum(edge.length for edge in road) < LONGEST_RAMP and len(following := away(road[-1].id)) == 1:
         if following[0] in track.spans or len(toward(following[0])) > 1 or network.edges[following[0]] in road:
             break
@@ -150,7 +153,8 @@ def _junction_lanes(groups: LaneGroups, track: Track, places: Places) -> Iterato
             for link in groups.links(edge, following):
                 if link.turns_around:
                     continue
-                ahead, position = places[edges[following].lanes[link.to_lane].id], end
+                ahead = places[edges[following].lanes[link.to_lane].id]
+                position = end
                 for lane in groups.network.internal_lanes(link):
                     yield lane.id, replace(ahead, start=position, scale=1.0, request=NO_REQUEST, internal=True)
                     position += lane.length

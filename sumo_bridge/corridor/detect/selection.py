@@ -15,7 +15,8 @@ from sumo_bridge.sumo_files.network import CARPOOLS
 
 FREEWAY_SPEED = 70 / 3.6  # m/s. The lowest limit of a freeway.
 # A lane on a ramp is no longer than this, lies this near the ramp's merge or diverge, and has few GP lanes beside it.
-RAMP_LANE_LENGTH, RAMP_LANES = 1000.0, 2
+RAMP_LANE_LENGTH = 1000.0
+RAMP_LANES = 2
 LEFT_OUT = (
     "These restricted lanes are not studied, because they {}: {}. No policy changes them, and the managed lane's "
     "results leave them out. To study them, name all the lanes that you mean with `managed_lanes`."
@@ -26,21 +27,24 @@ Criterion = Callable[[LaneGroups, list[Track]], set[str]]  # Returns the edges w
 
 def select_lanes(groups: LaneGroups, settings: CorridorSettings) -> tuple[LaneGroups, list[Track], LeftOut]:
     """The groups with only the intended managed lanes, their tracks, and the lanes that are left out."""
-    tracks, left_out = find_tracks(groups, settings.approach_m), {}
+    tracks = find_tracks(groups, settings.approach_m)
+    left_out = {}
     criteria: dict[str, Criterion] = {
         "lie on ramps": _not_on_ramps,
         "do not admit carpools": lambda groups, _: _for_carpools(groups, settings.eligible_classes),
         "are on slower streets": _on_freeways,
     }
     for reason, criterion in {} if settings.managed_lanes else criteria.items():
-        meeting, studied = criterion(groups, tracks), _managed_edges(groups, tracks)
+        meeting = criterion(groups, tracks)
+        studied = _managed_edges(groups, tracks)
         if meeting >= studied:
             continue
         fewer = groups.only(edge for edge in groups.managed if edge in meeting or edge not in studied)
         remaining = find_tracks(fewer, settings.approach_m)
         if remaining or criterion is _not_on_ramps:  # A road's only bus lane or urban lane is the one that is meant.
             left_out[reason] = [lane.id for edge in sorted(studied - meeting) for lane in groups.lanes(edge, MANAGED)]
-            groups, tracks = fewer, remaining
+            groups = fewer
+            tracks = remaining
     return groups, tracks, left_out
 
 

@@ -79,7 +79,8 @@ def _mixed_edges(groups: LaneGroups) -> list[str]:
 
 
 def _lay_out(groups: LaneGroups, road: list[str]) -> Spans:
-    spans, position = {}, 0.0
+    spans = {}
+    position = 0.0
     for edge, following in pairwise([*road, ""]):
         end = position + groups.network.edges[edge].length
         spans[edge] = (position, end)
@@ -110,7 +111,8 @@ class Continuity(NamedTuple):
 
 def road_through(groups: LaneGroups, seed: str, group: Group) -> list[str]:
     """The road that `seed` belongs to: edges that are each other's main continuation, in driving order."""
-    road, seen = [seed], {seed}
+    road = [seed]
+    seen = {seed}
     for forward in (True, False):
         while (other := _main_neighbour(groups, road[-1], group, forward)) and other not in seen:
             if _main_neighbour(groups, other, group, not forward) != road[-1]:
@@ -151,7 +153,8 @@ def _turn(first: Edge, second: Edge) -> float:
 
 def separate_roads(groups: LaneGroups) -> list[list[str]]:
     """Chains of edges with managed lanes only, longest first."""
-    roads, seen = [], set[str]()
+    roads = []
+    seen = set[str]()
     for edge in groups.managed:
         if groups.is_separate(edge) and edge not in seen:
             road = road_through(groups, edge, MANAGED)
@@ -237,9 +240,11 @@ def _connector_spans(groups: LaneGroups, track: Track, link: Connector) -> Spans
 def _project(groups: LaneGroups, track: Track, road: list[str]) -> Spans | None:
     """Each edge's span on the mainline's axis, or None unless the road runs beside it in its direction."""
     centre_line = _CentreLine(groups, track)
-    spans, reached = {}, 0.0
+    spans = {}
+    reached = 0.0
     for edge in road:
-        shape, ends = groups.network.edges[edge].shape, []
+        shape = groups.network.edges[edge].shape
+        ends = []
         for point in (shape[0], shape[-1]):
             position, offset = centre_line.nearest(point)
             if offset > MAX_OFFSET or position < reached - MAX_OFFSET:
@@ -255,17 +260,20 @@ class _CentreLine:
     """The mainline's shape, with the position on the track of each of its points."""
 
     def __init__(self, groups: LaneGroups, track: Track) -> None:
-        points, positions = [], []
+        points = []
+        positions = []
         for edge in track.mainline:
             shape = np.array(groups.network.edges[edge].shape)
             along = np.concatenate([[0.0], np.hypot(*np.diff(shape, axis=0).T).cumsum()])
             points.append(shape)
             positions.append(np.interp(along, [0, max(along[-1], TINY)], track.spans[edge]))
-        self._points, self._positions = np.concatenate(points), np.concatenate(positions)
+        self._points = np.concatenate(points)
+        self._positions = np.concatenate(positions)
 
     def nearest(self, point: Point) -> tuple[float, float]:
         """The position that is nearest to a point, and how far from the point it is."""
-        starts, segments = self._points[:-1], np.diff(self._points, axis=0)
+        starts = self._points[:-1]
+        segments = np.diff(self._points, axis=0)
         part = np.clip(((point - starts) * segments).sum(1) / np.maximum((segments**2).sum(1), TINY), 0, 1)
         distance = np.hypot(*(starts + part[:, None] * segments - point).T)
         k = int(distance.argmin())

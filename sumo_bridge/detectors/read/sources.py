@@ -36,9 +36,11 @@ DATA_FILES = (".csv", ".txt", ".tsv", ".gz", ".xlsx", ".xml")
 ROW = re.compile(r"(?m)^\d\d?/\d\d?/\d{4} \d\d?:\d\d(:\d\d)?,\d+,\d+,\d+,[NSEW],[A-Z]{2},")
 SAVED_AGAIN = re.compile(r'"?\d[\d/. :-]{11,}(?:["\t;,|]+\d+){3}["\t;,|]+[NSEW]["\t;,|]+[A-Z]{2}\b')
 INTERVAL = 300.0  # s
-STATION_COLUMNS, LANE_COLUMNS = 12, 5
+STATION_COLUMNS = 12
+LANE_COLUMNS = 5
 OF_STATION, OF_LANE = slice(9, 12), slice(1, 4)  # Flow, occupancy and speed.
-STATION_OBSERVED, LANE_OBSERVED = 8, 4
+STATION_OBSERVED = 8
+LANE_OBSERVED = 4
 NOT_OBSERVED = (math.nan,) * 3
 
 
@@ -60,7 +62,8 @@ def read_detectors(
         hint = "Widen `between`." if choice.between else "Add rows."
         problem = f"{stations_file}: a survey needs {FEWEST_STATIONS} stations or more on the mainline."
         raise InputError(" ".join([problem, hint, *stations.notes]))
-    readings, plain = Readings(), []
+    readings = Readings()
+    plain = []
     for path in files:
         start = _start_of(path)
         if start.startswith("<"):
@@ -89,7 +92,8 @@ def _start_of(path: Path) -> str:
 
 def read_pems(path: Path, stations: Stations, readings: Readings) -> None:
     """Add a station_5min file to `readings`. Other stations are skipped. Values that PeMS imputed count as missing."""
-    wanted, seconds = stations.names, cache(_seconds)
+    wanted = stations.names
+    seconds = cache(_seconds)
     values: dict[LoopName, array[float]] = defaultdict(lambda: array("d"))
     with open_text(path) as lines:
         for number, line in enumerate(lines, 1):
@@ -122,7 +126,9 @@ def _lanes(cells: list[str]) -> list[tuple[str, tuple[float, ...]]]:
 
 def _numbers(cells: list[str], is_observed: bool) -> tuple[float, ...]:
     numbers = tuple(float(cell or "nan") for cell in cells)
-    return tuple(n if n >= 0 else math.nan for n in numbers) if is_observed else NOT_OBSERVED
+    if is_observed:
+        return tuple(n if n >= 0 else math.nan for n in numbers)
+    return NOT_OBSERVED
 
 
 def _seconds(stamp: str) -> float:

@@ -144,7 +144,8 @@ def read_stations(path: Path, choice: StationFilter) -> Stations:
                 f"{path}: no column of positions was found. It needs a position with its unit in the title: postmile, "
                 "milemarker, km or position_m."
             )
-        sheet, rows = candidates[0][0], [row for row in candidates[0][1] if not row.may_be_comment]
+        sheet = candidates[0][0]
+        rows = [row for row in candidates[0][1] if not row.may_be_comment]
     stations = _stations_in(sheet, rows, path, choice)
     if sheet.other_sheets:
         stations.notes.append(
@@ -155,7 +156,8 @@ def read_stations(path: Path, choice: StationFilter) -> Stations:
 
 def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: StationFilter) -> Stations:
     titles = sheet.header.cells
-    (column, metres), name = position_columns(titles)[0], _name_column(titles)
+    column, metres = position_columns(titles)[0]
+    name = _name_column(titles)
     if name is None:  # The stations are known by their positions.
         name = column
     else:
@@ -221,7 +223,8 @@ def _station(sheet: Sheet, row: Row, name: int, position: float) -> Station:
 def _from_table(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
     """Read a plain table that has one row per station, or one row per detector with its lane."""
     titles = sheet.header.cells
-    detector, lane = column_of(titles, DETECTOR), column_of(titles, LANE)
+    detector = column_of(titles, DETECTOR)
+    lane = column_of(titles, LANE)
     stations: dict[str, Station] = {}
     first_at: dict[float, Station] = {}
     loops = {}
@@ -252,7 +255,8 @@ def _road_of(sheet: Sheet, row: Row) -> str:
 
 
 def _of_one_road(sheet: Sheet, rows: list[Row], road: str | None) -> list[Row]:
-    roads, wanted = [_road_of(sheet, row) for row in rows], _road_name(road) if road else None
+    roads = [_road_of(sheet, row) for row in rows]
+    wanted = _road_name(road) if road else None
     if wanted is None and len(set(roads)) > 1:
         raise InputError(f"{sheet.name}: it lists several roads. Pick one with `road`: {some(sorted(set(roads)))}.")
     if wanted is not None and wanted not in roads:

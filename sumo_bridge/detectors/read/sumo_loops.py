@@ -119,7 +119,8 @@ def _without_double_counts(loops: list[Attributes]) -> list[Attributes]:
     """Of the loops in one lane: the first that counts all vehicles, or else those that count different types."""
     if for_all := [loop for loop in loops if not loop["vTypes"].split()]:
         return for_all[:1]
-    chosen, counted = [], set[str]()
+    chosen = []
+    counted = set[str]()
     for loop in sorted(loops, key=lambda loop: -len(loop["vTypes"].split())):
         if counted.isdisjoint(loop["vTypes"].split()):
             chosen.append(loop)
@@ -155,5 +156,6 @@ def _corridor_of(scenario: Scenario, loops: list[Attributes], road: str | None, 
 
 
 def _position(scenario: Scenario, corridor: Corridor, loop: Attributes) -> float:
-    place, along = corridor.lanes[loop["lane"]], float(loop["pos"])
+    place = corridor.lanes[loop["lane"]]
+    along = float(loop["pos"])
     return place.start + place.scale * (along if along >= 0 else scenario.network.lane(loop["lane"]).length + along)

@@ -68,7 +68,8 @@ class _Distinct:
     """Stores cells as indices into their distinct values, so that each value is parsed only once."""
 
     def __init__(self, columns: Iterable[int]) -> None:
-        self._columns, self._codes = list(columns), array("i")
+        self._columns = list(columns)
+        self._codes = array("i")
         self._known: dict[tuple[str, ...], int] = {}
         self._lines: list[int] = []
 
@@ -98,7 +99,8 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
     for table in tables:
         if not table.has_only_ramps:  # A ramp needs no speed.
             check_quantities(table.sheet, table.columns, [other.columns for other in tables])
-    moments, speed_unit = [table.moments(zone) for table in tables], _unit_of_unlabelled_speeds(tables, stations)
+    moments = [table.moments(zone) for table in tables]
+    speed_unit = _unit_of_unlabelled_speeds(tables, stations)
     without_counts: dict[LoopName, list[LoopRows]] = defaultdict(list)
     order, *as_likely = likeliest_orders([table_moments.dates for table_moments in moments])
     dated = {
@@ -109,10 +111,10 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
     if as_likely:
         first, date = next(iter(dated.items()))
         first.note(f"dates such as {date} were read {order.value}. If that is wrong, {ISO}.")
-    for table in tables:
+    for table, times in zip(tables, moments, strict=True):
         if dated and table not in dated:
             table.note("it has no dates, unlike other files, so it counts as another day. Add its dates.")
-        for name, rows, has_counts in table.loops(own.starts(order), own.lengths, speed_unit):
+        for name, rows, has_counts in table.loops(times.starts(order), times.lengths, speed_unit):
             (readings.parts if has_counts else without_counts)[name].append(rows)
     for name in without_counts.keys() & readings.parts.keys():
         readings.parts[name] = [reduce(_completed, without_counts[name], readings.rows(name))]
@@ -176,11 +178,14 @@ def _only_station(path: Path, sheet: Sheet, stations: Stations) -> str:
 
 class _DetectorTable:
     def __init__(self, path: Path, sheet: Sheet, stations: Stations, readings: Readings) -> None:
-        self.sheet, self._stations, self._readings = sheet, stations, readings
+        self.sheet = sheet
+        self._stations = stations
+        self._readings = readings
         self.columns = find_columns(sheet)
         self._only_station = _only_station(path, sheet, stations) if self.columns.station is None else ""
         self._station_named = cache(self._find_station)
-        times, first = self.columns.times.values(), sheet.rows[0] if sheet.rows else sheet.header
+        times = self.columns.times.values()
+        first = sheet.rows[0] if sheet.rows else sheet.header
         self._times = _Distinct({*times, *(k + 1 for k in times if HALF_OF_DAY.fullmatch(first.cell(k + 1)))})
         self._values = {
             k: _Distinct([k]) for by_quantity in self.columns.measures.values() for k in by_quantity.values()
@@ -201,7 +206,8 @@ class _DetectorTable:
 
     def collect(self, rows: Iterable[Row]) -> None:
         others: dict[str, None] = {}
-        wanted, stores = self._stations.names, [self._times, *self._values.values()]
+        wanted = self._stations.names
+        stores = [self._times, *self._values.values()]
         for row in self._data_rows(rows):
             if (name := self._name_of(row)).station not in wanted:
                 others[name.station] = None
@@ -237,13 +243,15 @@ class _DetectorTable:
         self, distinct_times: list[float], their_lengths: list[float], speed_unit: str
     ) -> Iterator[tuple[LoopName, LoopRows, bool]]:
         """Each loop's name and rows, and whether they have counts. `speed_unit` is for titles without one."""
-        times, lengths = self._times.spread(distinct_times), self._times.spread(their_lengths)
+        times = self._times.spread(distinct_times)
+        lengths = self._times.spread(their_lengths)
         codes = np.array(self._name_codes)
         rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         for loop_rows in rows_of:
             times[loop_rows] = _past_midnight(times[loop_rows])
         for lane, columns in self.columns.measures.items():
-            rows, has_counts = self._measured(columns, times, lengths, rows_of, speed_unit), Quantity.COUNT in columns
+            rows = self._measured(columns, times, lengths, rows_of, speed_unit)
+            has_counts = Quantity.COUNT in columns
             for name, loop_rows in zip(self._names, rows_of, strict=True):
                 if not lane or not has_counts or np.isfinite(rows.flow[loop_rows]).any():
                     yield name._replace(lane=lane or name.lane), rows.where(loop_rows), has_counts
@@ -274,8 +282,10 @@ class _DetectorTable:
 
     def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Skip comments, totals, footnotes and repeated headers. An empty station or date is copied from above."""
-        columns, width = self.columns, len(self.sheet.header.cells)
-        lead, above = columns.times.get(TimePart.BEGIN, columns.times.get(TimePart.END, 0)), Row(0, [])
+        columns = self.columns
+        width = len(self.sheet.header.cells)
+        lead = columns.times.get(TimePart.BEGIN, columns.times.get(TimePart.END, 0))
+        above = Row(0, [])
         repeated = [k for k in (columns.station, columns.times.get(TimePart.DATE)) if k is not None]
         for row in rows:
             if row.may_be_comment or not self._has_time(row, lead):
@@ -327,7 +337,8 @@ class _DetectorTable:
         if np.isnan(loop_steps).all():
             raise InputError(f"{self.sheet.name}: it has only one time. Give half an hour or more.")
         usual = np.sort(loop_steps)[np.isfinite(loop_steps).sum() // 2]
-        steps, sizes = np.full(len(times), usual), pd.Series(counts if counts is not None else np.ones(len(times)))
+        steps = np.full(len(times), usual)
+        sizes = pd.Series(counts if counts is not None else np.ones(len(times)))
         for loop_rows, step in zip(rows_of, loop_steps, strict=True):
             if step < usual or sizes[loop_rows].mean() > sizes.mean() * np.sqrt(step / usual) > sizes.mean():
                 steps[loop_rows] = step
@@ -347,7 +358,8 @@ class _DetectorTable:
         )
 
     def _note_other_columns(self) -> None:
-        titles, rows = self.sheet.header.cells, self.sheet.rows
+        titles = self.sheet.header.cells
+        rows = self.sheet.rows
         unused = (k for k, title in enumerate(titles) if title and k not in self.columns.used)
         if numbered := [titles[k] for k in unused if any(looks_numeric(row.cell(k)) for row in rows)]:
             self.note(f"these columns were not read: {some(numbered)}.")

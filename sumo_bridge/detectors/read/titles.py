@@ -11,7 +11,8 @@ from sumo_bridge.sheets.sheet import Sheet, key_of
 from sumo_bridge.sheets.times import TimePart, exactness, part_of
 
 # Columns of PeMS's web reports.
-OBSERVED, LANE_POINTS = re.compile(r"(?:%|pct|percent)_?observed"), re.compile(r"#_?lane_points")
+OBSERVED = re.compile(r"(?:%|pct|percent)_?observed")
+LANE_POINTS = re.compile(r"#_?lane_points")
 
 
 class Quantity(StrEnum):

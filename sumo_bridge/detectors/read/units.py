@@ -31,6 +31,7 @@ def as_fractions(occupancy: Array, flow: Array) -> Array:
     is_busy = (occupancy > 0) & (flow != 0)
     if not is_busy.any():
         return occupancy
-    values, on_time = occupancy[is_busy], np.nan_to_num(occupancy[is_busy] / flow[is_busy])
+    values = occupancy[is_busy]
+    on_time = np.nan_to_num(occupancy[is_busy] / flow[is_busy])
     is_percent = (values > 1).mean() > 0.05 or np.median(on_time) > SLOWEST_PASSING
     return occupancy / 100 if is_percent else occupancy

@@ -23,7 +23,8 @@ SPEED_RISE = 0.15
 LIGHTEST_QUEUE = 0.016
 LASTING = 900.0  # s on one day. A queue with its head there for less is a wave that passed, or one that cleared.
 # A queue discharges up to this share less than the flow before it. A blocked lane takes a quarter or more.
-MOST_DROP, INCIDENT_DROP = 0.15, 0.25
+MOST_DROP = 0.15
+INCIDENT_DROP = 0.25
 FEWEST_DAYS = 3  # With this many days, a rare queue is an incident.
 RECURRING_SHARE = 0.15  # A queue is rare unless this share of the other days has it.
 CLEARING_TIME = 4 * HOUR  # The last limit of the road beyond holds for this long after the data end.
@@ -41,7 +42,9 @@ class Queues:
     """The queues of all days. Arrays are [day, interval, station], and a head at a station lies in the gap after it."""
 
     def __init__(self, road: SurveyedRoad, free_flow_speeds: Array, fitted_days: list[int]) -> None:
-        self._road, self._traffic, self._fitted_days = road, road.traffic, fitted_days
+        self._road = road
+        self._traffic = road.traffic
+        self._fitted_days = fitted_days
         self._last = len(road.stations) - 1
         self._free_flow_speeds = free_flow_speeds
         speeds = self._relative_speeds(road.complete)
@@ -68,7 +71,8 @@ class Queues:
 
     def capacities(self, day: int) -> Capacities:
         """A bottleneck without a queue on that day has its usual capacity, or the day's highest flow if higher."""
-        discharge, drops = np.zeros((len(self.bottlenecks), 2)), np.zeros(len(self.bottlenecks))
+        discharge = np.zeros((len(self.bottlenecks), 2))
+        drops = np.zeros(len(self.bottlenecks))
         for number, k in enumerate(self.bottlenecks):
             flows = self._discharged[:, :, k] / self.lanes[k].clip(1)
             sustained = smoothed(flows[day], self._traffic.intervals_in(SUSTAINED))
@@ -148,7 +152,8 @@ class Queues:
 
     def _discharges_little(self) -> Array:
         """Whether far less passes than in the usual queue there, or at busy times if there are few queues."""
-        flows, days = self._discharged.sum(axis=-1), self._fitted_days
+        flows = self._discharged.sum(axis=-1)
+        days = self._fitted_days
         fitted = flows[days]
         in_queues = known_mean(np.where(self.is_queued[days], fitted, np.nan), axis=(0, 1))
         usual = np.fmax(in_queues, (1 - MOST_DROP) * np.quantile(fitted, 0.9, axis=(0, 1)))

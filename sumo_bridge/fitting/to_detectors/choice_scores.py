@@ -32,10 +32,13 @@ from sumo_bridge.results.measures import Verdict
 from sumo_bridge.results.observations import Observations, known_mean
 from sumo_bridge.results.statistics import estimate
 
-CONSTANT, INERTIA = "constant", "balancing with inertia"
+CONSTANT = "constant"
+INERTIA = "balancing with inertia"
 INERTIA_RANGE = FitRange(0.0, 0.85, 0.999)
-RESTRICTED, OPEN = "restricted", "open"
-FREE, CONGESTED = "free", "congested"
+RESTRICTED = "restricted"
+OPEN = "open"
+FREE = "free"
+CONGESTED = "congested"
 LEAST_LEAD = 1.05  # The ratio of errors that the best model needs for a clear lead.
 
 
@@ -51,7 +54,8 @@ def score_shares(days: StoredDays, chosen: Model, scoring: Scoring, progress: bo
     if shares is None or RESTRICTED not in rows.dropna()["hours"].to_numpy():
         return {"share_rmse": {}, "shares": {}}, pd.DataFrame()
 
-    tables, fits = [], {}
+    tables = []
+    fits = {}
     for name, (model, ranges) in _models(chosen).items():
         announce(f"Scoring {name}.", progress)
         choice = fit_choice(days.replay, fit_days, model, ranges, shares, share_errors)
@@ -112,7 +116,8 @@ def _with_model(rows: pd.DataFrame, name: str, predicted: Array, errors_when_fit
 
 def _baseline(rows: pd.DataFrame, seen: Observations) -> pd.DataFrame:
     """A constant share: the mean one while the lane is restricted, and that of any other lane while it is open."""
-    shares, lanes = managed_shares(seen), seen.places.lanes
+    shares = managed_shares(seen)
+    lanes = seen.places.lanes
     one_lanes_share = finite_mean((lanes[:, MANAGED] / lanes.sum(axis=1))[lanes[:, MANAGED] > 0])
     mean_share = finite_mean(shares)
     predicted = np.where(rows["hours"] == OPEN, one_lanes_share, mean_share)
@@ -129,7 +134,8 @@ def _rmse(rows: pd.DataFrame) -> float:
 
 def _scores(rows: pd.DataFrame) -> Scores:
     """The main score is that of the restricted hours."""
-    restricted, when_open = rows[rows["hours"] == RESTRICTED], rows[rows["hours"] == OPEN]
+    restricted = rows[rows["hours"] == RESTRICTED]
+    when_open = rows[rows["hours"] == OPEN]
     parts = rows.groupby(rows["hours"] + ", " + rows["traffic"])
     scores: Scores = {
         "rmse": _rmse(restricted),

@@ -84,7 +84,9 @@ class CorridorFit:
     """Runs the CTM to fit the days of a measured corridor under one choice model, and then other models to those."""
 
     def __init__(self, corridor: MeasuredCorridor, replay: Replay, settings: Settings, model: Model) -> None:
-        self._corridor, self._replay, self._settings = corridor, replay, settings
+        self._corridor = corridor
+        self._replay = replay
+        self._settings = settings
         self._parameters = {
             day: DayParameters(flows.demand, corridor.queues.capacities(day)) for day, flows in corridor.flows.items()
         }

@@ -27,13 +27,15 @@ class DayMeasure(StrEnum):
 
 def criteria(days: Array, representative: int, simulated: Array) -> Scores:
     """The four criteria for one measure. `days` is [day, interval]. Its critical intervals are its two highest."""
-    observed, deviation = days[representative], days.std(axis=0)
+    observed = days[representative]
+    deviation = days.std(axis=0)
     error = simulated - observed
     distance = abs(error)
     outliers = int((distance > WIDE_BAND * deviation).sum())
     is_inside = distance <= deviation
     in_narrow_band = float(is_inside.mean())
-    absolute_error, mean_error = float(distance.mean()), float(error.mean())
+    absolute_error = float(distance.mean())
+    mean_error = float(error.mean())
     highest = int(observed.argmax())
     second = int(np.where(abs(np.arange(len(observed)) - highest) > 1, observed, -np.inf).argmax())
     usual_difference = float(abs(np.delete(days, representative, axis=0) - observed).mean())

@@ -26,7 +26,9 @@ CAPACITY_ERROR = 0.04
 QUEUE_ERROR = 0.15  # That of the vehicles on a station's section, which its loops see at one point only.
 ADJUSTED_EVERY = 900.0  # s. Finer steps of demand would only follow the noise.
 # Queues appear and merge in jumps, which the derivatives do not foresee. So the steps are damped, and shrink by round.
-DAMPING, SHRINKING, MOST_ROUNDS = 3.0, 0.93, 18
+DAMPING = 3.0
+SHRINKING = 0.93
+MOST_ROUNDS = 18
 SETTLED = 0.02  # Standard errors. A smaller step ends the fit.
 
 
@@ -48,7 +50,10 @@ class DayFit:
     def __init__(
         self, road: SurveyedRoad, ramps: list[SurveyedRamp], queues: Queues, day: int, flows: Reconciled
     ) -> None:
-        self._road, self._queues, self._day, self._flows = road, queues, day, flows
+        self._road = road
+        self._queues = queues
+        self._day = day
+        self._flows = flows
         self._start = DayParameters(flows.demand, queues.capacities(day))
         self._observed = road.traffic.of([day])
         self._capacity_unknown = {station: k for k, station in enumerate(queues.bottlenecks.tolist())}
@@ -56,7 +61,8 @@ class DayFit:
         self._is_exit = np.array([False, *(ramp.kind is RampKind.OFF for ramp in ramps)])
 
         # The warm-up goes with the first interval. The arrays that follow are [period, access].
-        demand, count = flows.demand, len(road.traffic.times)
+        demand = flows.demand
+        count = len(road.traffic.times)
         intervals = np.arange(count - len(demand.entering), count).clip(0)
         blocks = intervals // road.traffic.intervals_in(ADJUSTED_EVERY)
         accesses = len(self._station_after)
@@ -72,7 +78,8 @@ class DayFit:
 
     def solve(self, run: Callable[[DayParameters], ReplayedDay]) -> DayParameters:
         """The parameters of the round with the least squared error."""
-        unknowns, tried = np.zeros(self._unknowns), []
+        unknowns = np.zeros(self._unknowns)
+        tried = []
         for number in range(MOST_ROUNDS):
             parameters = self._parameters(unknowns)
             errors = self._errors(run(parameters), parameters.capacities)
@@ -94,18 +101,22 @@ class DayFit:
         )
 
     def _errors(self, run: ReplayedDay, capacities: Capacities) -> QueueErrors:
-        queues, day = self._queues, self._day
-        measured, simulated = queues.is_queued[day], queues.queued_in(run.traffic)[0]
+        queues = self._queues
+        day = self._day
+        measured = queues.is_queued[day]
+        simulated = queues.queued_in(run.traffic)[0]
         surplus = or_else((run.traffic.vehicles - self._observed.vehicles)[0]) + run.waiting
         surplus[:, 0] -= self._flows.unseen
         variances = (QUEUE_ERROR * (self._road.complete.vehicles[day] + 1)) ** 2
         unused = self._unused_capacity(run, capacities) * (queues.is_active[day] & ~simulated)
-        values, slopes = [], []
+        values = []
+        slopes = []
         # By the station at its head, a queue's derivatives. A last column has the capacity that the model has left
         # unused, until it has that queue too.
         before = np.zeros((measured.shape[1], self._unknowns + 1))
         for interval in range(len(measured)):
-            after, upstream_head = np.zeros_like(before), None
+            after = np.zeros_like(before)
+            upstream_head = None
             for tail, head in _queue_spans(measured[interval], simulated[interval], self._capacity_unknown):
                 growth = self._growth(interval, upstream_head, tail, head, unused[interval, head])
                 first = 0 if upstream_head is None else upstream_head + 1
@@ -155,7 +166,8 @@ class DayFit:
 
 def _damped_step(errors: QueueErrors, unknowns: Array) -> Array:
     """The change of the unknowns that leaves the least squared error, if the errors are linear in them."""
-    step, matters = np.zeros_like(unknowns), errors.slopes.any(axis=0)
+    step = np.zeros_like(unknowns)
+    matters = errors.slopes.any(axis=0)
     if matters.any():
         matrix = np.vstack([errors.slopes[:, matters], DAMPING * np.eye(matters.sum())])
         wanted = np.append(-errors.values, np.zeros(matters.sum()))
@@ -169,8 +181,10 @@ def _queue_spans(measured: Array, simulated: Array, bottlenecks: Container[int])
 
     A queue ends at a bottleneck, unless a later queue reaches back through it in both.
     """
-    either, both = measured | simulated, np.append(measured & simulated, False)
-    spans, tail = [], None
+    either = measured | simulated
+    both = np.append(measured & simulated, False)
+    spans = []
+    tail = None
     for station in np.flatnonzero(either).tolist():
         tail = station if tail is None else tail
         is_last = not either[station + 1 :].any()

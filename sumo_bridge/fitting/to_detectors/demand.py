@@ -110,10 +110,13 @@ def _unseen_queue(road: SurveyedRoad, day: int, covers_first_station: Array) -> 
     curve that has those two slopes at its ends.
     """
     stored = _stored(road, day)[:, -1]
-    unseen, reach = np.zeros(len(stored)), road.traffic.intervals_in(SMOOTHING)
+    unseen = np.zeros(len(stored))
+    reach = road.traffic.intervals_in(SMOOTHING)
     for span in spans_of(covers_first_station):
-        first, last = span.start, span.stop - 1
-        earlier, later = max(0, first - reach), min(len(stored) - 1, last + reach)
+        first = span.start
+        last = span.stop - 1
+        earlier = max(0, first - reach)
+        later = min(len(stored) - 1, last + reach)
         if earlier < first < last < later and (last - first) * road.traffic.width <= LONGEST_UNSEEN:
             growing = (stored[first] - stored[earlier]) / (first - earlier)
             shrinking = (stored[later] - stored[last]) / (later - last)
@@ -126,7 +129,8 @@ def _reconcile(road: SurveyedRoad, ramps: list[SurveyedRamp], day: int, growth: 
 
     A difference that is too large for a ramp, or has the wrong sign for it, moves on to the next one.
     """
-    times, width = road.traffic.times, road.traffic.width
+    times = road.traffic.times
+    width = road.traffic.width
     entered = unexplained_flows(road, ramps, day) + growth
     link_starts = sorted({road.gap_of(ramp) + 1 for ramp in ramps if ramp.is_estimated})
     differences = smoothed(entered - entered[:, :1], road.traffic.intervals_in(SMOOTHING))
@@ -135,9 +139,12 @@ def _reconcile(road: SurveyedRoad, ramps: list[SurveyedRamp], day: int, growth: 
     entering, leaving = np.zeros((2, len(times), 1 + len(ramps)))
     explained = entering[:, 0] = first_link.clip(0)
     passing = explained[:, None] - growth
-    mean_age, position = np.zeros(len(times)), 0  # How long ago the passing vehicles entered the road.
+    # How long ago the passing vehicles entered the road.
+    mean_age = np.zeros(len(times))
+    position = 0
     for access, ramp in enumerate(ramps, 1):
-        after, flow = road.gap_of(ramp) + 1, ramp.counted[day]
+        after = road.gap_of(ramp) + 1
+        flow = ramp.counted[day]
         if ramp.is_estimated:
             missing = ramp.sign * (links[link_starts.index(after)] - explained)
             estimated = missing.clip(0, (MOST_ON_A_RAMP - flow).clip(0))

@@ -15,13 +15,15 @@ from sumo_bridge.results.observations import Observations, Places, filled, smoot
 from sumo_bridge.settings import DiagramSettings
 
 # Shares of a station's uncongested speed. Traffic is in free flow above FREE, and queued below QUEUED.
-FREE, QUEUED = 0.8, 0.7
+FREE = 0.8
+QUEUED = 0.7
 FAST = 0.9  # This quantile of all speeds is the first estimate of the uncongested speed.
 SUSTAINED = 900.0  # s, as in the Highway Capacity Manual's definition of capacity.
 FEWEST_POINTS = 3
 HEADROOM = 1.1  # Capacity / highest sustained flow. With less, the CTM has queues that the road did not have.
 # What real lanes have: jam densities in veh/m, and capacities in veh/s.
-JAM_RANGE, CAPACITY_RANGE = (0.11, 0.16), (1500 / 3600, 2600 / 3600)
+JAM_RANGE = (0.11, 0.16)
+CAPACITY_RANGE = (1500 / 3600, 2600 / 3600)
 OWN_SPEED = 0.05  # A station whose uncongested speed differs by more than this share gets its own speed limit.
 # The most that speed may fall from an empty road to the mean density, as a share of the mean uncongested speed.
 # Extrapolating the fitted line further is unreliable.
@@ -65,7 +67,8 @@ class StationDiagrams(NamedTuple):
         """The spacing of standing cars at which SUMO's queues, whose diagram is straight, have the measured density."""
         lane = self.lanes[GP]
         critical = lane.capacity / lane.critical_speed
-        flow, density = _medians(self.queue_flows)[GP], _medians(self.queue_densities)[GP]
+        flow = _medians(self.queue_flows)[GP]
+        density = _medians(self.queue_densities)[GP]
         jam = np.nan_to_num(jam_density(flow, density, lane.capacity, critical), nan=lane.jam_density)
         return float(1 / max(jam, 2 * critical))
 

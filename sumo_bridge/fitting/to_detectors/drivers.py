@@ -13,7 +13,8 @@ from sumo_bridge.sumo_files.binaries import run_tool
 
 TRIALS = 3
 GP_LANES = 2
-SETTLED, END = 240, 720  # s
+SETTLED = 240  # s
+END = 720  # s
 LIGHT = 1000  # veh/h per lane
 OVERLOAD, FROM_RAMP = 1.25, 0.25  # The total demand and the ramp demand in the merge test, as shares of capacity.
 HEADWAYS, GAPS = (1.0, 3.0), (1.5, 15.0)  # s and m. At steps of 1 s, a shorter headway is not safe.

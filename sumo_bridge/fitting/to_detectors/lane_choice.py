@@ -25,10 +25,14 @@ SHARE_INTERVAL = 900.0  # s
 MOST_DAYS = 3  # The days that the models are fitted to.
 # Carpools, other exempt vehicles, violators and toll payers are seldom more than 40% of the traffic. The limit is
 # higher only if the lane's measured share of the flow needs it, with this margin.
-LEAST_SHARE, PLAUSIBLE_SHARE, SHARE_MARGIN = 0.005, 0.4, 1.25
+LEAST_SHARE = 0.005
+PLAUSIBLE_SHARE = 0.4
+SHARE_MARGIN = 1.25
 STARTS = (0.75, 1.0, 1.35)  # Multiples of a first guess of the eligible share. The fit starts from the best one.
 # The errors that count the same: of the lane's share at the stations, of its flow beside a queue, and of vehicle-hours.
-SHARE_ERROR, FLOW_ERROR, HOURS_ERROR = 0.01, 0.03, 0.01
+SHARE_ERROR = 0.01
+FLOW_ERROR = 0.03
+HOURS_ERROR = 0.01
 OF_STATION = 0.3  # The weight of a station's constant error. Much of that error is detector bias.
 RANGE_WIDTH = 4.0  # A parameter's range, in standard errors of its start value.
 STEP = 0.03  # The finite difference, in those standard errors.
@@ -85,7 +89,8 @@ class RoadFit(NamedTuple):
 
     def fitted(self, model: Model, shares: FitRange | None) -> FittedModel:
         """Without `shares`, the lane was never restricted, so nothing shows who is eligible."""
-        ranges, share = fit_ranges(model), self.share
+        ranges = fit_ranges(model)
+        share = self.share
         shares = shares._replace(start=share) if shares else FitRange(share - 1e-6, share, share + 1e-6)
         choice = fit_choice(self.replay, self.days[:MOST_DAYS], model, ranges, shares, self._errors)
         return self.scored(choice, ranges)

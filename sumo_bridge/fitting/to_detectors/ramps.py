@@ -33,7 +33,8 @@ def find_ramps(road: SurveyedRoad, listed: list[ListedRamp], days: list[int]) ->
     peak_flows = smoothed(road.complete.total_flow[days].mean(axis=0), hour).max(axis=0)
     counts = _StationCounts(mean_day, COUNT_ERROR * peak_flows, hour)
     for before, after in pairwise(counts.links({road.gap_of(ramp) for ramp in ramps if ramp.is_estimated})):
-        gap, steps = before[-1], counts.steps(before, after)
+        gap = before[-1]
+        steps = counts.steps(before, after)
         known_kinds = [ramp.kind for ramp in ramps if ramp.is_estimated and road.gap_of(ramp) == gap]
         for kind, size in ((RampKind.ON, steps.max()), (RampKind.OFF, -steps.min())):
             if size > SIGNIFICANT and kind not in known_kinds:

@@ -50,7 +50,8 @@ class ReplayedDay(NamedTuple):
 
 
 def station_cells(layout: Layout, measured: Observations) -> Array:
-    corridor, positions = layout.corridors[0], measured.places.positions
+    corridor = layout.corridors[0]
+    positions = measured.places.positions
     if positions[-1] >= corridor.length:
         raise InputError(
             f"The last station lies at {positions[-1]:,.0f} m, and the corridor ends at {corridor.length:,.0f} m. "
@@ -106,7 +107,8 @@ class Replay:
         spec = self.spec.with_counts(counts) if counts else self.spec
         given = read_corridor_demand(self._source, spec)
         bounds = np.unique([time for profile in given.inflows.values() for period in profile for time in period[:2]])
-        entering, leaving = [], []
+        entering = []
+        leaving = []
         for time in bounds[:-1].tolist():
             shares = given.exit_shares(time, eligible=None)
             flows = (given.inflow(ramp, time) if ramp.kind is RampKind.ON else 0 for ramp in self._ramps)
@@ -155,9 +157,11 @@ class Replay:
         return replace(loading, arrivals=arrivals, spreading=spreading)
 
     def _route(self, origin: int, destination: int) -> Route:
-        edges, mainline = self._scenario.network.edges, self.layout.corridors[0].mainline
+        edges = self._scenario.network.edges
+        mainline = self.layout.corridors[0].mainline
         ends = [None, *(ramp_edge(self.spec, ramp) for ramp in self._ramps), None]
-        on, off = ends[origin], ends[destination]
+        on = ends[origin]
+        off = ends[destination]
         first = mainline.index(next(iter(edges[on].outgoing))) if on else 0
         last = mainline.index(next(iter(edges[off].incoming))) if off else len(mainline)
         return tuple(filter(None, (on, *mainline[first : last + 1], off)))

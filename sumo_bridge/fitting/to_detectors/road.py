@@ -92,7 +92,8 @@ def _ramp_entries(ramps: list[SurveyedRamp], length: int) -> list[dict[str, Any]
     entrances = {ramp.boundary for ramp in ramps if ramp.kind is RampKind.ON}
     entries = []
     for ramp in ramps:
-        position, auxiliary = ramp.boundary, CELL_LENGTH
+        position = ramp.boundary
+        auxiliary = CELL_LENGTH
         if ramp.kind is RampKind.ON:
             if position in exits:  # The off-ramp comes first.
                 position += MIN_PIECE_M

@@ -21,10 +21,13 @@ class StoredDays:
     """
 
     def __init__(self, scenario: Scenario, survey: Survey) -> None:
-        self.replay, self.measured = Replay(scenario), measurements_of(survey)
+        self.replay = Replay(scenario)
+        self.measured = measurements_of(survey)
         self.eligible_share = self.replay.spec.demand.eligible_share
-        self._settings, self._folder = scenario.settings, Path(survey)
-        names, fitted = self.measured.replications, fitted_days(self.measured)
+        self._settings = scenario.settings
+        self._folder = Path(survey)
+        names = self.measured.replications
+        fitted = fitted_days(self.measured)
         own_name = survey.meta.get("representative_day")
         order = spread_out(fitted, names.index(own_name)) if own_name in names else []
         observed = self.measured.of(order[:1]) if order else self.measured.of(fitted).mean()

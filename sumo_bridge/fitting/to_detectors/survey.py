@@ -74,7 +74,8 @@ def survey_into(data: CheckedData, plan: SurveyPlan, folder: Path, data_notes: l
 
 class _SurveyFiles:
     def __init__(self, corridor: MeasuredCorridor, today: Settings, drivers: Drivers, folder: Path) -> None:
-        self._corridor, self._folder = corridor, folder
+        self._corridor = corridor
+        self._folder = folder
         self._names = corridor.road.traffic.replications
         given = today.model_dump(
             exclude_unset=True, exclude_none=True, exclude={"corridor": {"access", "access_points_m"}}

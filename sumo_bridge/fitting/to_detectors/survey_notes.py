@@ -102,7 +102,8 @@ def _ramp_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
 
 
 def _day_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
-    names, queues = data.measured.replications, corridor.queues
+    names = data.measured.replications
+    queues = corridor.queues
     fitted = fitted_days(data.measured)
     if len(corridor.days) < len(fitted):
         yield f"Of {len(fitted)} fitted days, {len(corridor.days)} were kept for studies by day."

@@ -32,7 +32,8 @@ class FieldScore(NamedTuple):
 
     def of(self, simulated: Observations, observed: Observations, for_lane: Observations | None = None) -> Scores:
         """The scores, and the verdict. `for_lane` is another simulation, on which the managed lane is scored."""
-        simulated, observed = simulated.during(self.period), observed.during(self.period)
+        simulated = simulated.during(self.period)
+        observed = observed.during(self.period)
         scores: Scores = self.scoring.scores(simulated, observed)
         if for_lane:
             of_lane = self.scoring.scores(for_lane.during(self.period), observed)
@@ -62,7 +63,8 @@ class FieldScore(NamedTuple):
 
 
 def field_score(scenario: Scenario, measured: Observations, simulator: Simulator) -> FieldScore:
-    layout, settings = scenario.layout, scenario.settings
+    layout = scenario.layout
+    settings = scenario.settings
     congested_below = queue_speeds(layout, settings)[station_cells(layout, measured), GP]
     scoring = Scoring(congested_below, settings.thresholds.geh, FLOW_INTERVALS[simulator])
     return FieldScore(scoring, simulator, settings.thresholds, StudyPeriod.of(settings))

@@ -46,9 +46,13 @@ NO_FORECAST = (
 def validate_survey(
     scenario: Scenario, survey: Survey, model: Any, seeds: Seeds, simulator: Simulator, out: Path, how: Execution
 ) -> Validation:
-    layout, settings, numbers = scenario.layout, scenario.settings, parse_seeds(seeds)
-    chosen, days = parse_model(model, settings.logit_coefficients), StoredDays(scenario, survey)
-    measured, period = days.measured, StudyPeriod.of(settings)
+    layout = scenario.layout
+    settings = scenario.settings
+    numbers = parse_seeds(seeds)
+    chosen = parse_model(model, settings.logit_coefficients)
+    days = StoredDays(scenario, survey)
+    measured = days.measured
+    period = StudyPeriod.of(settings)
     if not len(measured.during(period).times):
         raise InputError(
             f"study_period={settings.measures.study_period} holds no whole interval of the survey's data. Choose a "
@@ -106,7 +110,9 @@ def _with_fit_of(model: Model, scenario: Scenario, days: StoredDays, how: Execut
     if not fit or not fit.models or model.name in fit.models or model.kind is ModelKind.NATIVE:
         return scenario
     announce(f"Fitting {model.name} to the road.", how.progress)
-    replay, fitted_days, share = days.replay, days.fitted, days.eligible_share
+    replay = days.replay
+    fitted_days = days.fitted
+    share = days.eligible_share
     first_runs = replay.run_days(fitted_days, Choice(parse_model(fit.model), share))
     road_fit = RoadFit(replay, fitted_days, share, unseen=[run.waiting.sum() for run in first_runs])
     fitted = road_fit.fitted(model, restricted_shares(observed_on(fitted_days), Policy(settings)))

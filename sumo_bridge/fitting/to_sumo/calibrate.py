@@ -83,10 +83,12 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
     """Write the calibration file, and return its settings. The fit also uses the whole time before a study period."""
     if scenario.settings.measures.study_period:
         scenario = scenario.with_settings(load_settings(scenario.settings, {"warm_up_s": DAY}))
-    inputs, layout = load_sumo_inputs(scenario, seeds), scenario.layout
+    inputs = load_sumo_inputs(scenario, seeds)
+    layout = scenario.layout
     runs = run_native_and_steered(scenario, model, seeds, out / folders.FIT, how)
     choices = with_open_ways(pd.concat([run.interfaces for run in runs.native]), layout)
-    logit, inertia = fit_logit(choices), fit_inertia(choices, layout)
+    logit = fit_logit(choices)
+    inertia = fit_inertia(choices, layout)
     ctm = CtmTrials.of(scenario, inputs, _ctm_model(model, scenario.settings, logit.coefficients))
 
     fit = _TrafficFit(scenario, runs, ctm, logit.coefficients)
@@ -116,7 +118,10 @@ class _TrafficFit:
     """Fits the traffic settings in steps. Each step uses the earlier results, and may return notes on its limits."""
 
     def __init__(self, scenario: Scenario, runs: SumoRuns, ctm: CtmTrials, logit: dict[str, float]) -> None:
-        self._scenario, self._layout, self._steered, self._ctm = scenario, scenario.layout, runs.steered, ctm
+        self._scenario = scenario
+        self._layout = scenario.layout
+        self._steered = runs.steered
+        self._ctm = ctm
         self._series = {run.path: read_series(run, self._layout) for run in runs.native + runs.steered}
         self._points = fit_points(self._layout, list(self._series.values()))
         self._given = _before_the_fit(scenario.settings)
@@ -142,7 +147,8 @@ class _TrafficFit:
 
     def tune(self, seeds: list[int], out: Path, how: Execution) -> list[str]:
         """Tune the bottlenecks, fit the crossing load with them, and then tune them again with that load."""
-        measured, runs = self._settings, [self._series[run.path] for run in self._steered]
+        measured = self._settings
+        runs = [self._series[run.path] for run in self._steered]
         self._adopt(tune(self._ctm, measured, runs))
         notes = [] if self.fitted.macro.bottlenecks else [ONLY_OUTSIDE if self.fitted.macro.entrances else NO_QUEUE]
         if "crossing_load" in measured.macro.model_fields_set:
@@ -187,9 +193,9 @@ def _before_the_fit(settings: Settings) -> Settings:
 def _ctm_model(model: Any, settings: Settings, fitted_logit: dict[str, float]) -> Model:
     """The choice model for the CTM. It has no native drivers, so the logit fitted to them takes their place."""
     chosen = parse_model(model, settings.logit_coefficients)
-    return (
-        parse_model("logit", settings.logit_coefficients | fitted_logit) if chosen.kind is ModelKind.NATIVE else chosen
-    )
+    if chosen.kind is ModelKind.NATIVE:
+        return parse_model("logit", settings.logit_coefficients | fitted_logit)
+    return chosen
 
 
 def _rounded(value: Any) -> Any:

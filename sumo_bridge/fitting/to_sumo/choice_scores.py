@@ -15,7 +15,8 @@ from sumo_bridge.results.measures import Verdict
 from sumo_bridge.results.reader import Run
 from sumo_bridge.results.statistics import estimate
 
-BASELINE, WITH_INERTIA = "nobody changes", "balancing with inertia"
+BASELINE = "nobody changes"
+WITH_INERTIA = "balancing with inertia"
 SPLIT_SCORES = ["split_score_gross", "split_score_net"]
 SCORES = [*SPLIT_SCORES, "share_error"]
 RANKED_BY = ("split_score", "share_error")

@@ -114,8 +114,10 @@ def logged_nodes(rows: pd.DataFrame, layout: Layout) -> Node:
         return np.column_stack([rows[pattern.format(group)].fillna(0).to_numpy(float) for group in GROUPS])
 
     demand = np.stack([by_group(f"demand_{{}}_{role}_veh_h") for role in ROLES], axis=2) / 3600
-    speed, density = by_group("speed_{}_m_s"), by_group("density_{}_veh_km_lane") / 1000
-    supply, priority = by_group("supply_{}_veh_h") / 3600, by_group("priority_{}")
+    speed = by_group("speed_{}_m_s")
+    density = by_group("density_{}_veh_km_lane") / 1000
+    supply = by_group("supply_{}_veh_h") / 3600
+    priority = by_group("priority_{}")
     return Node(demand, supply, priority, fixed.known[number], speed, density, fixed.eligible[number])
 
 

@@ -63,12 +63,14 @@ def fit_diagram(
     layout: Layout, traffic: Observations, group: Group, settings: Settings
 ) -> tuple[dict[str, float], list[str]]:
     """The diagram settings of one lane group, and notes on what the data could not identify."""
-    name, points = GROUPS[group], _usable_points(layout, traffic, group)
+    name = GROUPS[group]
+    points = _usable_points(layout, traffic, group)
     if len(points.speed) < MIN_POINTS:
         return {}, [f"diagram.{name}: almost no traffic used these lanes, so the default values are used."]
 
     top_speed = np.percentile(points.speed, TOP_SPEED_PERCENTILE)
-    free, queued = points.where(points.speed >= FREE * top_speed), _queued(points, top_speed)
+    free = points.where(points.speed >= FREE * top_speed)
+    queued = _queued(points, top_speed)
     capacity = np.percentile(free.flow, CAPACITY_PERCENTILE)
     assumed = getattr(settings.diagram, name).capacity_veh_h_lane / 3600
     # If a lane never filled, its queues come from the next lane or from downstream, and do not show its capacity.
@@ -107,13 +109,17 @@ def _usable_points(layout: Layout, traffic: Observations, group: Group) -> Diagr
 
 def _wider_than_neighbours(layout: Layout, group: Group) -> Array:
     lanes = np.pad(layout.lane_counts[:, group], 1, mode="edge")
-    upstream, here, downstream = lanes[:-2], lanes[1:-1], lanes[2:]
+    upstream = lanes[:-2]
+    here = lanes[1:-1]
+    downstream = lanes[2:]
     return (here > upstream) & (here > downstream)
 
 
 def _fastest_around(speed: Array) -> Array:
     """`speed` is [run, interval, cell]."""
-    upstream, before, after = np.roll(speed, 1, axis=2), np.roll(speed, 1, axis=1), np.roll(speed, -1, axis=1)
+    upstream = np.roll(speed, 1, axis=2)
+    before = np.roll(speed, 1, axis=1)
+    after = np.roll(speed, -1, axis=1)
     return np.maximum.reduce([speed, upstream, before, after])
 
 
@@ -129,12 +135,15 @@ def fit_entry_share(layout: Layout, interfaces: pd.DataFrame) -> dict[str, float
     general, managed = interfaces.loc[
         interfaces["interface"].isin(first), ["choosing_gp_veh", "choosing_managed_veh"]
     ].sum()
-    return {"entry_managed_share": float(managed / (general + managed))} if general + managed >= MIN_ENTRIES else {}
+    if general + managed >= MIN_ENTRIES:
+        return {"entry_managed_share": float(managed / (general + managed))}
+    return {}
 
 
 def find_bottlenecks(layout: Layout, points: Observations, settings: Settings) -> list[dict[str, Any]]:
     """Places with a queue upstream and free flow downstream. Each gets its mean queue discharge rate as capacity."""
-    relative_speed, bottlenecks = points.speed / queue_speeds(layout, settings), []
+    relative_speed = points.speed / queue_speeds(layout, settings)
+    bottlenecks = []
     for (corridor, first), group in product(zip(layout.corridors, layout.first_cells, strict=True), Group):
         cells = slice(first, first + len(corridor.cells))
         active = {k: _holds_queue(relative_speed[:, :, cells], k, group) for k in range(1, len(corridor.cells))}
@@ -195,12 +204,15 @@ def fit_ramp_priority(layout: Layout, points: Observations, settings: Settings) 
                 flow = points.flow[held]
                 ramp_flow += (flow[:, k] - flow[:, k - 1]).sum() / ramp.lanes
                 mainline_flow += flow[:, k - 1, GP].sum() / layout.cells[k - 1].lanes[GP]
-    return {"ramp_priority": float(np.clip(ramp_flow / mainline_flow, *RAMP_PRIORITIES))} if mainline_flow else {}
+    if mainline_flow:
+        return {"ramp_priority": float(np.clip(ramp_flow / mainline_flow, *RAMP_PRIORITIES))}
+    return {}
 
 
 def fit_stretches(layout: Layout, points: Observations, settings: Settings) -> list[dict[str, Any]]:
     """The cells whose uncongested speed differs from the fundamental diagram, as at a bend, a merge or a junction."""
-    diagram, lanes = cell_diagrams(layout, settings.diagram), layout.lane_counts
+    diagram = cell_diagrams(layout, settings.diagram)
+    lanes = layout.lane_counts
     expected = free_branch_speed(np.nan_to_num(ratio(points.flow, lanes)), diagram)
     used = (points.flow >= MIN_FLOW) & np.isfinite(points.speed)
     stretches = []
@@ -208,7 +220,8 @@ def fit_stretches(layout: Layout, points: Observations, settings: Settings) -> l
         has_traffic = used[..., k, group]
         if has_traffic.sum() < MIN_POINTS:
             continue
-        relative, flow = (points.speed / expected)[has_traffic, k, group], points.flow[has_traffic, k, group]
+        relative = (points.speed / expected)[has_traffic, k, group]
+        flow = points.flow[has_traffic, k, group]
         free = relative >= FREE * np.percentile(relative, TOP_SPEED_PERCENTILE)
         factor = float(np.clip(np.average(relative[free], weights=flow[free]), *SPEED_FACTORS))
         if abs(factor - 1) > SAME_SPEED:
@@ -221,7 +234,8 @@ def deceleration_lanes(layout: Layout) -> Iterator[dict[str, Any]]:
     cells = located_cells(layout)
     for _, ramp, after in layout.inner_ramps():
         corridor, cell = cells[after - 1]
-        through, lanes = cell.through[ramp.group], cell.lanes[ramp.group]
+        through = cell.through[ramp.group]
+        lanes = cell.lanes[ramp.group]
         if ramp.kind is RampKind.OFF and 0 < through < lanes:
             yield stretch_of(corridor, cell, ramp.group) | {"jam_density_factor": through / lanes}
 

@@ -127,5 +127,6 @@ def score_queue(
 
 def level(macro: Any, sumo: Any) -> dict[str, float]:
     """The mean and the standard deviation over the runs, for the CTM and for SUMO."""
-    of_ctm, of_sumo = pd.Series(macro, dtype=float), pd.Series(sumo, dtype=float)
+    of_ctm = pd.Series(macro, dtype=float)
+    of_sumo = pd.Series(sumo, dtype=float)
     return {"macro": of_ctm.mean(), "macro_sd": of_ctm.std(), "sumo": of_sumo.mean(), "sumo_sd": of_sumo.std()}

@@ -71,13 +71,15 @@ class EntryQueues:
 
     def waits(self, runs: Sequence[Series]) -> Waits:
         joining = np.mean([run.means(run.traffic.joining, self._bounds) for run in runs], axis=0)
-        joined, due = joining.sum(axis=2) * self._period, self._due.sum(axis=0)
+        joined = joining.sum(axis=2) * self._period
+        due = self._due.sum(axis=0)
         waiting = (self._due - joined).cumsum(axis=0) * self._period
         mean = np.nan_to_num(ratio(waiting.sum(axis=0), due)) - self._unhindered(waiting, joined)
         return Waits(due, np.maximum(mean, 0), self._by_interval(joining).max(axis=0))
 
     def _unhindered(self, waiting: Array, joined: Array) -> Array:
-        waiting, joined = self._by_interval(waiting), self._by_interval(joined)
+        waiting = self._by_interval(waiting)
+        joined = self._by_interval(joined)
         waits = ratio(waiting, joined * (joined >= MIN_FLOW * self._period))
         return pd.DataFrame(waits).quantile(UNHINDERED_QUANTILE).fillna(0).to_numpy()
 
@@ -97,20 +99,24 @@ class Misfit:
     """The errors of the CTM's speeds, flows, queues, waits to enter and total time, against SUMO's `runs`."""
 
     def __init__(self, ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> None:
-        self._ctm, self._settings = ctm, settings
-        begin, period = ctm.loadings[0].begin, settings.control.period_s
+        self._ctm = ctm
+        self._settings = settings
+        begin = ctm.loadings[0].begin
+        period = settings.control.period_s
         end = ctm.loadings[0].study_period.end
         self._times = intervals_of(runs, begin, TUNING_INTERVAL, end)
         self._queue_speeds = queue_speeds(ctm.layout, settings)[:, GP]
         each = observe(runs, ctm.layout, self._times, TUNING_INTERVAL)
-        self._observed, self._queued = each.mean(), self._queued_share(each)
+        self._observed = each.mean()
+        self._queued = self._queued_share(each)
         self._entries = EntryQueues(ctm.loadings, period, len(intervals_of(runs, begin, period, end)))
         self.waits = self._entries.waits(runs)
 
     def errors(self, macro: Table) -> Array:
         series = self._ctm.run(load_settings(self._settings, {"macro": macro})).series
         each = observe(series, self._ctm.layout, self._times, TUNING_INTERVAL)
-        simulated, observed = each.mean(), self._observed
+        simulated = each.mean()
+        observed = self._observed
         used = observed.flow >= MIN_FLOW
         speeds = np.log(simulated.speed.clip(TYPICAL_ERROR) / observed.speed.clip(TYPICAL_ERROR))[used]
         flows = (simulated.flow - observed.flow)[used] / observed.flow[used].mean()
@@ -178,7 +184,8 @@ def _stretch_before(ctm: CtmTrials, bottleneck: Bottleneck) -> Table:
 
 def _busy_entrances(ctm: CtmTrials, misfit: Misfit) -> Iterator[Table]:
     """The entrances where SUMO's vehicles wait, each with its highest inflow as its capacity."""
-    cells, waits = located_cells(ctm.layout), misfit.waits
+    cells = located_cells(ctm.layout)
+    waits = misfit.waits
     for k in np.flatnonzero(waits.mean >= LONG_WAIT):
         group = Group(waits.peak_flow[k].argmax())
         if waits.peak_flow[k, group] >= MIN_FLOW:

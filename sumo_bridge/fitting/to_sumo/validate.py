@@ -39,7 +39,9 @@ class ValidationPlan(NamedTuple):
 
 def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Execution) -> Validation:
     """Validate against SUMO, and write the results into `out`. A scenario without a calibration is calibrated first."""
-    model, scale, fit = trial.model, trial.demand_scale, scenario.settings.fit
+    model = trial.model
+    scale = trial.demand_scale
+    fit = scenario.settings.fit
     chosen = parse_model(model)
     if chosen.kind is ModelKind.NATIVE:
         raise InputError(
@@ -56,7 +58,8 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
         fitted = fit_into(scenario, model, fitted_on, out, how)
         scenario = replace(scenario, settings=load_settings(fitted, scenario.settings))
 
-    layout, settings = scenario.layout, scenario.settings
+    layout = scenario.layout
+    settings = scenario.settings
     native, steered = run_native_and_steered(scenario, model, test_seeds, out / folders.TEST, how, scale)
     scaled = replace(scenario, config=scenario.config.scaled(scale))
     inputs = load_sumo_inputs(scaled, test_seeds)

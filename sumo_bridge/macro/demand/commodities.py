@@ -73,7 +73,9 @@ def _by_period(
 
     A period uses the state of the road at its midpoint.
     """
-    begin, period, times = timeline[0].time, scenario.settings.control.period_s, [change.time for change in timeline]
+    begin = timeline[0].time
+    period = scenario.settings.control.period_s
+    times = [change.time for change in timeline]
     return {
         max(0, math.ceil((time - begin) / period - 0.5)): (
             timeline[bisect(times, time) - 1].lanes,
@@ -93,7 +95,8 @@ def _redetected(scenario: Scenario, network: Network) -> Layout:
 
 def class_factor(stage: Stage, fleet: Mapping[str, float]) -> Array | float:
     """[cell, group]: the mean speed limit of the classes in `fleet`, divided by that of the group's usual class."""
-    network, layout = stage.network, stage.layout
+    network = stage.network
+    layout = stage.layout
     if not network.class_limits:
         return 1.0
     factors = np.ones((len(layout.cells), 2))
@@ -108,7 +111,8 @@ def class_factor(stage: Stage, fleet: Mapping[str, float]) -> Array | float:
 
 def _factor(stage: Stage, edge: str, group: Group, fleet: Mapping[str, float]) -> float:
     """The class factor on one edge. It uses the harmonic mean of the limits, which gives the mean travel time."""
-    eligible, lane = stage.layout.eligible_classes, stage.network.edges[edge].lanes[0]
+    eligible = stage.layout.eligible_classes
+    lane = stage.network.edges[edge].lanes[0]
     there = {name: count for name, count in fleet.items() if group is not MANAGED or name in eligible}
     limits = {name: stage.network.speed_limit(edge, lane, name) for name in (*there, usual_class(eligible, group))}
     if not any(there.values()) or not all(limits.values()):
@@ -172,7 +176,9 @@ class TollPayers(NamedTuple):
 class Commodities:
     def __init__(self, scenario: Scenario, states: list[Stage]) -> None:
         """`states` has one stage for each distinct state of the lane permissions."""
-        self._network, self._layout, self._states = scenario.network, scenario.layout, states
+        self._network = scenario.network
+        self._layout = scenario.layout
+        self._states = states
         self._margin = scenario.settings.corridor.exit_margin_m
         self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
         self._commodities: list[dict[Commodity, int]] = [{} for _ in self._layout.corridors]
@@ -215,13 +221,15 @@ class Commodities:
         self, journey: Journey, traveller: Traveller, itinerary: Itinerary
     ) -> tuple[list[CorridorVisit], set[int]]:
         """A journey's visits to the corridors, and the indices of the edges that they cover."""
-        visits, on_corridors = [], set[int]()
+        visits = []
+        on_corridors = set[int]()
         for k, first, last in self._stretches(journey.route):
             if k is not None and (
                 corridor_visits := list(self._visits(k, journey, first, last, self.group_of(traveller, k)))
             ):
                 stopped = sum(stop.planned.seconds for stop in journey.stops if stop.edge in journey.route[:first])
-                after, riders = itinerary.time_before(first) + stopped, self._riders(k, journey, itinerary, first, last)
+                after = itinerary.time_before(first) + stopped
+                riders = self._riders(k, journey, itinerary, first, last)
                 visits += [
                     part
                     for visit in corridor_visits
@@ -232,7 +240,8 @@ class Commodities:
 
     def _riders(self, k: int, journey: Journey, itinerary: Itinerary, first: int, last: int) -> Counter[range]:
         """The number of persons who ride each run of cells, between these edges of the route."""
-        corridor, edges = self._layout.corridors[k], itinerary.edges[first : last + 1]
+        corridor = self._layout.corridors[k]
+        edges = itinerary.edges[first : last + 1]
         along_route = [place for edge in edges for place in edge]
         along_corridor = [place for edge in journey.route[first : last + 1] for place in corridor.spans[edge]]
         parts = (np.interp(itinerary.part_of(ride), along_route, along_corridor) for ride in journey.rides)
@@ -264,7 +273,8 @@ class Commodities:
     def tables(self, occupancy_classes: list[OccupancyClass]) -> tuple[Array, Array]:
         """Two arrays [cell, commodity]: whether it exits at the cell's end, and its index in `occupancy_classes`."""
         shape = len(self._layout.cells), self.width
-        exits, occupancy = np.zeros(shape, bool), np.zeros(shape, np.int64)
+        exits = np.zeros(shape, bool)
+        occupancy = np.zeros(shape, np.int64)
         for corridor, first, commodities in zip(
             self._layout.corridors, self._layout.first_cells, self._commodities, strict=True
         ):
@@ -296,7 +306,8 @@ class Commodities:
         """Three arrays by commodity: role by interface, managed lane usable by cell, and barred by interface."""
         layout = self._layout
         role = np.full((len(layout.interfaces), self.width), INELIGIBLE)
-        may_be_managed, barred = np.zeros((len(layout.cells), self.width), bool), np.zeros(role.shape, bool)
+        may_be_managed = np.zeros((len(layout.cells), self.width), bool)
+        barred = np.zeros(role.shape, bool)
         for k, (first, commodities) in enumerate(zip(layout.first_cells, self._commodities, strict=True)):
             interfaces = [n for n, (corridor, _) in enumerate(layout.interfaces) if corridor == k]
             for commodity, number in commodities.items():
@@ -319,7 +330,9 @@ class Commodities:
     def _visit(
         self, k: int, journey: Journey, first: int, last: int, vehicle_group: VehicleGroup, share: float
     ) -> CorridorVisit | None:
-        corridor, route, ends = self._layout.corridors[k], journey.route, dict(journey.ends)
+        corridor = self._layout.corridors[k]
+        route = journey.route
+        ends = dict(journey.ends)
         exit_point = find_exit(
             self._network, corridor, route[last:], vehicle_group.vehicle_class, Arrival.declared(ends)
         )
@@ -328,7 +341,8 @@ class Commodities:
             return None
         commodity = self._commodity(k, exit_point, vehicle_group)
         groups, lanes = self._entrance(corridor, route, first)
-        number, entering = self._number(k, commodity), commodity
+        number = self._number(k, commodity)
+        entering = commodity
         if commodity.toll_share:
             paid = self._commodity(k, exit_point, vehicle_group, has_paid=True)
             self._paid_as[k][number] = self._number(k, paid)
@@ -366,10 +380,8 @@ class Commodities:
         self, state: int, k: int, exit_point: Exit, vehicle_group: VehicleGroup, has_paid: bool, last_cell: int
     ) -> CommodityRoles:
         stage = self._states[state]
-        corridor, right = (
-            stage.layout.corridors[k],
-            right_to_lane(vehicle_group, self._general_classes[k], stage.are_open[k]),
-        )
+        corridor = stage.layout.corridors[k]
+        right = right_to_lane(vehicle_group, self._general_classes[k], stage.are_open[k])
         if right is Right.NONE:
             return CommodityRoles(
                 (INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._policies[k].is_plain
@@ -395,7 +407,8 @@ class Commodities:
         return self._lane_graphs[state, k, vehicle_class]
 
     def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[Group, ...], int]:
-        edge, before = self._network.edges[route[index]], self._network.edges.get(route[index - 1]) if index else None
+        edge = self._network.edges[route[index]]
+        before = self._network.edges.get(route[index - 1]) if index else None
         links = before.outgoing.get(edge.id, []) if before else []
         lanes = [edge.lanes[link.to_lane] for link in links] or edge.lanes
         groups = sorted({corridor.lanes[lane.id].group for lane in lanes if lane.id in corridor.lanes})

@@ -57,11 +57,13 @@ def _demand_seeds(settings: Settings, seeds: Sequence[int]) -> Sequence[int]:
 
 def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
     seeds = _demand_seeds(scenario.settings, seeds)
-    begin, end = scenario.config.number("begin", 0), scenario.config.number("end", -1)
+    begin = scenario.config.number("begin", 0)
+    end = scenario.config.number("end", -1)
     check_size(scenario, (scenario.types.latest if end < 0 else min(end, scenario.types.latest)) - begin)
     bundle = pack(scenario)
     with temporary_folder() as folder:
-        copy, digest = read_config(bundle.unpack(folder)), bundle.digest
+        copy = read_config(bundle.unpack(folder))
+        digest = bundle.digest
         vehicles = [_vehicles(scenario, seed) for seed in seeds]
         times = vehicles[0].begin, max(of_seed.last_departure for of_seed in vehicles)
         corridor = scenario.settings.corridor.model_dump_json()
@@ -100,7 +102,8 @@ def check_size(scenario: Scenario, duration: float, entries: int | None = None) 
 
     Without `entries`, it assumes two sources for each on-ramp and two commodities for each off-ramp.
     """
-    layout, period = scenario.layout, scenario.settings.control.period_s
+    layout = scenario.layout
+    period = scenario.settings.control.period_s
     if entries is None:
         kinds = [ramp.kind for ramp in layout.ramps]
         entries = 4 * (1 + kinds.count(RampKind.ON)) * (1 + kinds.count(RampKind.OFF))

@@ -11,10 +11,8 @@ from sumo_bridge.sumo_files.vehicles import Journey, Ride
 
 SLOWEST = 0.1  # m/s. A limit of 0 would make a trip endless.
 # SUMO's default acceleration and deceleration, in m/s².
-ACCELERATIONS, OF_CARS = (
-    {"bus": (1.2, 4.0), "coach": (2.0, 4.0), "truck": (1.3, 4.0), "trailer": (1.1, 4.0)},
-    (2.6, 4.5),
-)
+ACCELERATIONS = {"bus": (1.2, 4.0), "coach": (2.0, 4.0), "truck": (1.3, 4.0), "trailer": (1.1, 4.0)}
+OF_CARS = (2.6, 4.5)
 
 
 class RoutePart(NamedTuple):
@@ -30,10 +28,12 @@ class RoutePart(NamedTuple):
 class Itinerary:
     def __init__(self, network: Network, journey: Journey, vehicle_class: str) -> None:
         # The connectors of a traffic analysis zone (TAZ) are not in the network, and have no length.
-        edges, ends = [network.edges.get(name) for name in journey.route], dict(journey.ends)
+        edges = [network.edges.get(name) for name in journey.route]
+        ends = dict(journey.ends)
         bounds = [0.0, *accumulate(edge.length if edge else 0.0 for edge in edges)]
         self.edges = list(map(RoutePart, bounds, bounds[1:]))
-        start, end = 0.0, bounds[-1]
+        start = 0.0
+        end = bounds[-1]
         if edges and edges[0]:
             start = edges[0].length * edges[0].part_before(number_in(ends, "departPos") or 0.0)
         if edges and edges[-1] and (arrival := number_in(ends, "arrivalPos")) is not None:

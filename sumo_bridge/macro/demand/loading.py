@@ -33,7 +33,8 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import shared_type
 from sumo_bridge.sumo_files.vehicles import Journey, Vehicles
 
-SPREADING_LANES, RANDOM_LANES = ("best", "free", "best_prob"), ("random", "allowed")
+SPREADING_LANES = ("best", "free", "best_prob")
+RANDOM_LANES = ("random", "allowed")
 
 
 class EntryLane(Enum):
@@ -119,8 +120,12 @@ def _load(scenario: Scenario, stages: list[Stage], inputs: SumoInputs) -> Loadin
 
 class _Loader:
     def __init__(self, scenario: Scenario, stages: list[Stage], begin: float, ramps: Sequence[RampCapacity]) -> None:
-        self._scenario, self._stages, self._begin, self._ramps = scenario, stages, begin, ramps
-        self._period, end = scenario.settings.control.period_s, scenario.config.number("end", -1)
+        self._scenario = scenario
+        self._stages = stages
+        self._begin = begin
+        self._ramps = ramps
+        self._period = scenario.settings.control.period_s
+        end = scenario.config.number("end", -1)
         self._study_period = StudyPeriod.of(scenario.settings)
         self._end = end if end >= 0 and self._study_period.is_whole_run else None
         self._run_end = end
@@ -129,7 +134,9 @@ class _Loader:
         self._policies = Policies(scenario.settings, scenario.layout)
         self._outside: dict[OccupancyClass, OutsideTrips] = defaultdict(OutsideTrips)
         self._riders: dict[str, OutsideTrips] = defaultdict(OutsideTrips)
-        self._stopped, self._shut_out, self._dropped = TripSums(), 0.0, 0.0
+        self._stopped = TripSums()
+        self._shut_out = 0.0
+        self._dropped = 0.0
         self._fleet: dict[str, float] = defaultdict(float)
         # By (cell, entry lane, commodity): the vehicles' arrival periods, and the weight of each vehicle.
         self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(list)
@@ -178,7 +185,8 @@ class _Loader:
             yield Departure(number), times[numbers == number]
 
     def loading(self) -> Loading:
-        scenario, commodities = self._scenario, self._commodities
+        scenario = self._scenario
+        commodities = self._commodities
         if not self._entries and not self._present:
             raise InputError(f"{scenario.name}: no vehicle that SUMO loads drives on the corridor. Check the demand.")
         cells = list(dict.fromkeys(cell for cell, _, _ in self._entries)) or [0]
@@ -186,7 +194,8 @@ class _Loader:
         check_size(scenario, periods * self._period, 2 * len(cells) * commodities.width)
         arrivals, spreading = np.zeros((2, periods, 2 * len(cells), commodities.width))
         for (cell, entry_lane, commodity), entries in self._entries.items():
-            table, source = spreading if entry_lane is EntryLane.EMPTIEST else arrivals, 2 * cells.index(cell)
+            table = spreading if entry_lane is EntryLane.EMPTIEST else arrivals
+            source = 2 * cells.index(cell)
             for when, weight in entries:
                 np.add.at(table[:, source + (entry_lane is EntryLane.MANAGED), commodity], when, weight)
         present = np.zeros((len(scenario.layout.cells), 2, commodities.width))
@@ -253,7 +262,8 @@ class _Loader:
         """Add the trips and their time outside the corridors. Returns the visits to the corridors."""
         itinerary = Itinerary(self._scenario.network, journey, traveller.vehicle_class)
         visits, on_corridors = self._commodities.follow(journey, traveller, itinerary)
-        own_class, trips = traveller.occupancy.vehicle_class, weight * len(departures)
+        own_class = traveller.occupancy.vehicle_class
+        trips = weight * len(departures)
         at_stops = itinerary.time_at_stops(((stop.planned.seconds, stop.planned) for stop in journey.stops), own_class)
         left_out = sum(stop.planned.seconds for stop in journey.stops if not stop.planned.is_dwell(own_class))
         driving_time, distance = itinerary.outside(itinerary.driven, on_corridors)
@@ -277,7 +287,9 @@ class _Loader:
 
     def _share_before_end(self, departures: Array, time: float) -> float:
         """The mean share of `time` that passes between these departures and the end of the run."""
-        return 1.0 if self._end is None or not time else float(np.minimum(1, (self._end - departures) / time).mean())
+        if self._end is None or not time:
+            return 1.0
+        return float(np.minimum(1, (self._end - departures) / time).mean())
 
     def _enter(self, visit: CorridorVisit, journey: Journey, departures: Array, weight: float) -> None:
         periods = ((departures + visit.after - self._begin) // self._period).astype(np.int64)

@@ -29,12 +29,17 @@ REACH = 1000.0  # m after an exit, in which an obstacle is looked for.
 SLOW = 10.0  # m/s. A ramp with a lower speed limit has clearly less capacity.
 CHANGING = {Feature.SIGNS, Feature.REROUTERS, Feature.CALIBRATORS}
 OVERLOAD = 2600 / 3600  # veh/s per lane
-WARM_UP, STEADY_TIME, INTERVAL, TAIL = 300.0, 1800.0, 120.0, 3600.0  # s
+WARM_UP = 300.0  # s
+STEADY_TIME = 1800.0  # s
+INTERVAL = 120.0  # s
+TAIL = 3600.0  # s
 LIGHT_LOAD, LIGHT_HEADWAY = 0.2, 17.3  # A share of the capacity; and s, which is no divisor of a usual cycle.
 LEAST_FLOW = 1 / 3600  # veh/s. A run must be able to end.
 MOST_STREAMS = 20
 PAST_SIGNAL = 100.0  # m. If vehicles left the test earlier, those behind them would speed up too freely.
-TEST, ROUTES, TRIPS = "ramps.sumocfg", "ramps.rou.xml", "ramps.trips.xml"
+TEST = "ramps.sumocfg"
+ROUTES = "ramps.rou.xml"
+TRIPS = "ramps.trips.xml"
 
 
 class RampCapacity(NamedTuple):
@@ -59,7 +64,8 @@ class _TestedRamp(NamedTuple):
 
 def links_on(network: Network, route: Route) -> Iterator[Connection]:
     for edge, following in pairwise(route):
-        yield from network.edges[edge].outgoing.get(following, ()) if edge in network.edges else ()
+        if edge in network.edges:
+            yield from network.edges[edge].outgoing.get(following, ())
 
 
 def signals_on(network: Network, route: Route) -> Iterator[str]:
@@ -102,7 +108,8 @@ def _light_flow(capacity: float) -> float:
 
 
 def _ramps_with_obstacles(scenario: Scenario, vehicles: Vehicles) -> Iterator[_TestedRamp]:
-    network, features = scenario.network, scenario.types.features
+    network = scenario.network
+    features = scenario.types.features
     events = (
         b"".join(path.read_bytes() for path in scenario.config.files("additional-files"))
         if features & CHANGING
@@ -130,7 +137,8 @@ def _test_route(network: Network, ramp: Ramp, route: Route) -> Route:
     at = route.index(ramp.edge)
     if ramp.kind is RampKind.ON:
         return (*(edge.id for edge in ramp.road if edge.id in route[: at + 1]), ramp.mainline_edge)
-    part, length = [ramp.edge], 0.0
+    part = [ramp.edge]
+    length = 0.0
     for edge in (edge for edge in route[at + 1 :] if edge in network.edges):
         if (length := length + network.edges[part[-1]].length) > REACH or any(signals_on(network, tuple(part))):
             break
@@ -157,7 +165,8 @@ def _run_test(
     copy: Config, digest: str, tested: list[_TestedRamp], rates: list[float], begin: float, duration: float
 ) -> list[tuple[list[float], float]]:
     """Send these flows along the ramps. Returns each ramp's arrival times since `begin`, and its mean time loss."""
-    routes, trips = xml_bytes(_test_demand(copy, tested, rates, begin)), {}
+    routes = xml_bytes(_test_demand(copy, tested, rates, begin))
+    trips = {}
     if any(rates):
         trips = cached(lambda: _test_trips(copy, routes, begin, duration), "ramps", digest, routes, begin, duration)
     by_ramp = (trips.get(f"ramp-test-{k}", []) for k in range(len(tested)))
@@ -166,7 +175,8 @@ def _run_test(
 
 def _test_trips(copy: Config, routes: bytes, begin: float, duration: float) -> dict[str, list[tuple[float, float]]]:
     """By flow, the arrival time since `begin` and the time loss of each vehicle."""
-    folder, trips = copy.path.parent, defaultdict(list)
+    folder = copy.path.parent
+    trips = defaultdict(list)
     (folder / ROUTES).write_bytes(routes)
     options = {"route-files": ROUTES, "begin": str(begin), "end": str(begin + duration), "tripinfo-output": TRIPS}
     options |= {"scale": "1", "time-to-teleport": "-1", "ignore-route-errors": "true", "no-warnings": "true"}
@@ -180,11 +190,14 @@ def _test_trips(copy: Config, routes: bytes, begin: float, duration: float) -> d
 
 def _test_demand(copy: Config, tested: list[_TestedRamp], rates: list[float], begin: float) -> ET.Element:
     """The route files' vehicle types, and one flow for each ramp. It draws its types and routes by their shares."""
-    root, loaded = ET.Element("routes"), read_demand(copy.without(lambda option: option == "route-files")).files
+    root = ET.Element("routes")
+    loaded = read_demand(copy.without(lambda option: option == "route-files")).files
     for path in (path for path in read_demand(copy).files if path not in loaded):
         root.extend(node for node in read_xml(path).iter("vType") if "id" in node.attrib)
     for k, (tested_ramp, rate) in enumerate(zip(tested, rates, strict=True)):
-        name, kinds, routes = f"ramp-test-{k}", Counter[str](), Counter[Route]()
+        name = f"ramp-test-{k}"
+        kinds = Counter[str]()
+        routes = Counter[Route]()
         for (kind, route), count in tested_ramp.streams:
             kinds[shared_type(kind)] += count
             routes[route] += count

@@ -51,7 +51,8 @@ def unmodelled_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[Note]:
 
 
 def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, str]]:
-    config, vehicles = scenario.config, inputs.vehicles[0]
+    config = scenario.config
+    vehicles = inputs.vehicles[0]
     edges = scenario.layout.edges | {edge.id for ramp in scenario.layout.ramps for edge in ramp.road}
     ignored = [option for option in config.given if not option.startswith(FOLLOWED)]
     ignored += [option for option in KEEPING_OUT if config.number(option, -1) >= 0]
@@ -95,7 +96,8 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
     if vehicles.shut_out:
         count = len(vehicles.shut_out)
         yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
-    settings, ramps = scenario.settings, scenario.layout.ramps
+    settings = scenario.settings
+    ramps = scenario.layout.ramps
     loses_right = any(
         policy.min_occupancy or (policy.rule == "toll" and settings.toll.carpool_price_share)
         for policy in settings.policy.all_policies
@@ -123,7 +125,8 @@ def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, s
 
 
 def _has_own_speed(scenario: Scenario, vehicle_type: str) -> bool:
-    given, limit = scenario.types.own_speeds.get(vehicle_type, {}), scenario.layout.usual_limits[GP]
+    given = scenario.types.own_speeds.get(vehicle_type, {})
+    limit = scenario.layout.usual_limits[GP]
     of_vehicles = (factor for kind, factor in scenario.types.own_factors if kind == vehicle_type)
     desired, top = (number_in(given, key) or math.inf for key in ("desiredMaxSpeed", "maxSpeed"))
     factors = map(_mean_factor, (given.get("speedFactor", "1"), *of_vehicles))
@@ -142,7 +145,8 @@ def _ends_left_to_sumo(journey: Journey) -> bool:
 
 
 def _signal_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, str]]:
-    network, routes = scenario.network, {journey.route for journey in inputs.vehicles[0].departures}
+    network = scenario.network
+    routes = {journey.route for journey in inputs.vehicles[0].departures}
     on_ramps = {signal for ramp in inputs.ramps for signal in ramp.signals}
     on_mainlines = {
         signal for corridor in scenario.layout.corridors for signal in signals_on(network, tuple(corridor.mainline))

@@ -21,7 +21,8 @@ DOUBLE_SIZE = 8
 DOUBLE_GROWTH = STATUS_SIZE + 1 + DOUBLE_SIZE - 4
 # Cached requests per getter. The limit stops those for vehicles that have left from accumulating.
 MAX_CACHED_REQUESTS = 50_000
-_int, _double = struct.Struct("!i").unpack_from, struct.Struct("!d").unpack_from
+_int = struct.Struct("!i").unpack_from
+_double = struct.Struct("!d").unpack_from
 
 
 class SumoConnection:
@@ -50,7 +51,9 @@ class SumoConnection:
 
     @property
     def is_open(self) -> bool:
-        return self.api.isLoaded() if hasattr(self.api, "isLoaded") else getattr(self.api, "_socket", True) is not None
+        if hasattr(self.api, "isLoaded"):
+            return self.api.isLoaded()
+        return getattr(self.api, "_socket", True) is not None
 
     @property
     def can_answer(self) -> bool:
@@ -121,7 +124,8 @@ class _EncodedRequests(dict[str, bytes]):
     """A cache of one getter's encoded requests, by object id."""
 
     def __init__(self, code: GetterCode, side: int | None) -> None:
-        self._code, layout = code, "!Bb" if code.side_type == BYTE else "!Bi"
+        self._code = code
+        layout = "!Bb" if code.side_type == BYTE else "!Bi"
         self._tail = b"" if side is None else struct.pack(layout, code.side_type, side)
 
     def __missing__(self, name: str) -> bytes:
@@ -195,7 +199,8 @@ def _decode_value(data: bytes, at: int) -> Any:
     kind = data[at]
     if kind == DOUBLE:
         return _double(data, at + 1)[0]
-    number, at = _int(data, at + 1)[0], at + 5
+    number = _int(data, at + 1)[0]
+    at = at + 5
     if kind == INTEGER:
         return number
     if kind == STRING:

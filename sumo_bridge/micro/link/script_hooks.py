@@ -10,7 +10,9 @@ from typing import Any, Protocol
 from sumo_bridge.micro.link.connection import SumoConnection
 
 # TraCI's command and variable.
-GET_MODE, SET_MODE, SET_SPEED = (0xA4, 0xB6), (0xC4, 0xB6), (0xC4, 0x40)
+GET_MODE = (0xA4, 0xB6)
+SET_MODE = (0xC4, 0xB6)
+SET_SPEED = (0xC4, 0x40)
 EXECUTE_MOVE = 0x7D
 
 
@@ -75,7 +77,8 @@ def _hook(owner: Any, hooks: dict[str, Any]) -> Callable[[], None]:
 
 
 def _in_process(libsumo: Any, listener: ModeListener) -> dict[str, Any]:
-    get_mode, set_mode = libsumo.vehicle_getLaneChangeMode, libsumo.vehicle_setLaneChangeMode
+    get_mode = libsumo.vehicle_getLaneChangeMode
+    set_mode = libsumo.vehicle_setLaneChangeMode
 
     def on_get_mode(name: str) -> Any:
         listener.mode_is_read(name)

@@ -15,7 +15,8 @@ class SpeedCommands:
     """
 
     def __init__(self, connection: SumoConnection, attached: bool) -> None:
-        self._api, self._attached = connection.api, attached
+        self._api = connection.api
+        self._attached = attached
         self.top_speeds = TopSpeeds(connection, attached)
         self.caps: dict[str, float] = {}
         self._slowing_until: dict[str, float] = {}

@@ -37,7 +37,8 @@ class Departures:
         self._demand = demand
         self._default_lane = connection.api.simulation.getOption("default.departlane")
         self._managed_lanes = {lane for corridor in layout.corridors for lane in corridor.managed_lanes}
-        self._connection, self._vehicle = connection, connection.api.vehicle
+        self._connection = connection
+        self._vehicle = connection.api.vehicle
         self._places = layout.edges_with_managed_lane
         self._loaded = set(self._vehicle.getIDList())
         self.waiting: dict[str, DeparturePlan] = {}  # Loaded, and not yet on the road.

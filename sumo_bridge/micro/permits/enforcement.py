@@ -75,8 +75,12 @@ class Enforcement(AdmissionRules):
     ) -> None:
         """If traffic is `unsteered`, a vehicle that gains a right takes the faster carriageway."""
         super().__init__(policies, occupants, seed)
-        network, layout = road.built, road.first_layout
-        self._connection, self._network, self._layout, self._corridors = connection, network, layout, layout.corridors
+        network = road.built
+        layout = road.first_layout
+        self._connection = connection
+        self._network = network
+        self._layout = layout
+        self._corridors = layout.corridors
         openings = [find_opening(network, corridor) for corridor in layout.corridors]
         self._general_classes = [general_classes(network, corridor) for corridor in layout.corridors]
         self._lanes = [LanePermissions(connection, opening) for opening in openings]
@@ -92,7 +96,8 @@ class Enforcement(AdmissionRules):
         self._violators = Violators([policy.violators_per_user for policy in policies])
         self._lost_class: set[str] = set()  # Vehicles whose temporary class was replaced, until `settle` sees them.
         self.log = PermitLog()
-        self.tolls, self._unsteered = tolls, unsteered
+        self.tolls = tolls
+        self._unsteered = unsteered
         self._were_waiting: set[str] = set()  # Vehicles that waited to depart when the lanes opened or closed.
         road.follow_ways(changed_by_us=self._follow_policies())
         self._own_rights = [_allowed_all_the_same(network, corridor) for corridor in layout.corridors]
@@ -134,15 +139,18 @@ class Enforcement(AdmissionRules):
                     self._departures.keep_lane(name)
 
     def _meet_departing(self, name: str, departure: DeparturePlan) -> "_Departing":
-        own_type, k = self._types[self._connection.api.vehicle.getTypeID(name)], departure.corridor
-        group, offer = self.group(name, own_type, k), None
+        own_type = self._types[self._connection.api.vehicle.getTypeID(name)]
+        k = departure.corridor
+        group = self.group(name, own_type, k)
+        offer = None
         right = self._right(group, k)
         if right is Right.TOLL and (group.is_entitled or self._lane_leads_to_exit(name, departure)):
             offer = Offer(group.toll_share, self.value_of_time(name)[0], departure.cell, self._last_cell(name, k))
         return _Departing(own_type, k, group, right, offer)
 
     def _lane_leads_to_exit(self, name: str, departure: DeparturePlan) -> bool:
-        k, route = departure.corridor, self._connection.api.vehicle.getRoute(name)
+        k = departure.corridor
+        route = self._connection.api.vehicle.getRoute(name)
         plan = self._plans.for_route(k, route, permit_class(self._corridors[k]), ANY_ARRIVAL)
         return self._plans.route_options(plan).may_be_managed(departure.cell - self._layout.first_cells[k])
 
@@ -202,7 +210,8 @@ class Enforcement(AdmissionRules):
     def _offer_toll(self, tolls: TollCollection, tracker: PositionTracker, types: dict[int, VehicleType]) -> None:
         customers = []
         for slot, own_type in types.items():
-            name, k = tracker.names[slot], tracker.corridor_of(slot)
+            name = tracker.names[slot]
+            k = tracker.corridor_of(slot)
             group = (
                 self.group(name, own_type, k).as_violator()
                 if slot in self._violators
@@ -215,7 +224,8 @@ class Enforcement(AdmissionRules):
         tolls.decide(tracker, np.array(customers, np.int64))
 
     def settle(self, tracker: PositionTracker, slot: int, own_type: VehicleType) -> Admission:
-        name, k = tracker.names[slot], tracker.corridor_of(slot)
+        name = tracker.names[slot]
+        k = tracker.corridor_of(slot)
         self._lost_class.discard(name)
         was_leaving = slot in self._leaving
         self._leaving.discard(slot)
@@ -230,7 +240,8 @@ class Enforcement(AdmissionRules):
             self._count_user(k)
             return Admission(AdmissionStatus.ADMITTED, own_type.vehicle_class)
         self._not_entitled.add(slot)
-        is_open, has_switched = self._lanes[k].are_open, k in self._switched
+        is_open = self._lanes[k].are_open
+        has_switched = k in self._switched
         status = self._while_open(name, own_type, k) if is_open else self._while_restricted(tracker, slot, own_type)
         if status is AdmissionStatus.BARRED:
             self._barred.add(slot)
@@ -257,7 +268,9 @@ class Enforcement(AdmissionRules):
         if self._departures:
             self._departures.release(self._connection.api.vehicle.getLoadedIDList())
         for slot in (slot for slot in sorted(self._not_entitled) if tracker.names[slot] in existing):
-            name, own_type, k = tracker.names[slot], types[slot], tracker.corridor_of(slot)
+            name = tracker.names[slot]
+            own_type = types[slot]
+            k = tracker.corridor_of(slot)
             corridor = self._corridors[k]
             may_stay = (
                 k not in own_type.eligible_on
@@ -292,9 +305,12 @@ class Enforcement(AdmissionRules):
         return right_to_lane(group, self._general_classes[corridor], is_open)
 
     def _while_restricted(self, tracker: PositionTracker, slot: int, own_type: VehicleType) -> AdmissionStatus:
-        name, k = tracker.names[slot], tracker.corridor_of(slot)
-        group, corridor = self.group(name, own_type, k), self._corridors[k]
-        permit, without = group.class_with_right(corridor), group.class_without_right
+        name = tracker.names[slot]
+        k = tracker.corridor_of(slot)
+        group = self.group(name, own_type, k)
+        corridor = self._corridors[k]
+        permit = group.class_with_right(corridor)
+        without = group.class_without_right
         if group.may_violate and self._admit_as_violator(slot, name, own_type, permit, k):
             return AdmissionStatus.ADMITTED
         if self._right(group, k) is Right.TOLL and self._admit_as_payer(tracker, slot, own_type, permit):
@@ -323,7 +339,8 @@ class Enforcement(AdmissionRules):
         return AdmissionStatus.LEAVING
 
     def _admit_as_payer(self, tracker: PositionTracker, slot: int, own_type: VehicleType, permit: str) -> bool:
-        name, k = tracker.names[slot], tracker.corridor_of(slot)
+        name = tracker.names[slot]
+        k = tracker.corridor_of(slot)
         if self.tolls is None or not self.tolls.is_willing(slot) or not self._lend_class(name, own_type, permit, k):
             return False
         self.tolls.let_in(tracker, slot, came_free=k in self._switched and self._commitment.is_committed(tracker, slot))
@@ -337,7 +354,8 @@ class Enforcement(AdmissionRules):
         return is_lent
 
     def _last_cell(self, name: str, k: int) -> int:
-        corridor, vehicle = self._corridors[k], self._connection.api.vehicle
+        corridor = self._corridors[k]
+        vehicle = self._connection.api.vehicle
         route = vehicle.getRoute(name)
         end = corridor.spans.get(route[last_on_corridor(corridor, route, max(0, vehicle.getRouteIndex(name)))], (0, 0))[
             1
@@ -438,7 +456,8 @@ class PermitLog:
         )
 
     def take_rows(self) -> list[tuple[Any, ...]]:
-        rows, self._rows = self._rows, []
+        rows = self._rows
+        self._rows = []
         return rows
 
     def notes(self, payers: Set[str]) -> Iterator[Note]:

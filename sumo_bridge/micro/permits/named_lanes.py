@@ -36,7 +36,9 @@ def check_running(restriction: Restriction, network: Network, config: Config) ->
 class LiveRestriction:
     def __init__(self, connection: SumoConnection, restriction: Restriction, network: Network) -> None:
         """`network` is the one before the restriction."""
-        self._api, self._restriction, self._network = connection.api, restriction, network
+        self._api = connection.api
+        self._restriction = restriction
+        self._network = network
         self._sides = dict(zip(change_attributes(network.lefthand), (UP, DOWN), strict=True))
         self._waiting_types = dict(restriction.types)
         self._own_classes: dict[str, str] = {}
@@ -56,7 +58,8 @@ class LiveRestriction:
         """Restore the lanes and types. A lane stays open to the classes of the vehicles that are still in it."""
         for name, vehicle_class in self._own_classes.items():
             self._api.vehicletype.setVehicleClass(name, vehicle_class)
-        vehicle, own_rules = self._api.vehicle, self._network
+        vehicle = self._api.vehicle
+        own_rules = self._network
         on_changed = ((name, vehicle.getLaneID(name)) for name in vehicle.getIDList())
         if all(
             lane not in self._restriction.lanes or vehicle.getVehicleClass(name) in own_rules.lane(lane).allowed

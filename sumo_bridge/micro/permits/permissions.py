@@ -29,7 +29,8 @@ LATERAL_TOLERANCE = 0.01  # m
 
 class LanePermissions:
     def __init__(self, connection: SumoConnection, opening: LaneOpening) -> None:
-        self._lane, self._opening = connection.api.lane, opening
+        self._lane = connection.api.lane
+        self._opening = opening
         self.are_open = False
         # Lanes still to be updated. A closed lane must wait: an update would reopen it.
         self._waiting: set[str] = set()
@@ -41,7 +42,8 @@ class LanePermissions:
 
     def follow(self, is_open: bool) -> bool:
         """Open or restrict the lanes. Returns whether the permissions of any lane or lane marking have changed."""
-        switches, self.are_open = is_open != self.are_open, is_open
+        switches = is_open != self.are_open
+        self.are_open = is_open
         if switches:
             self._waiting = self._opening.lanes.keys() - self._waiting
             for (name, side), classes in self._opening.lines.items():
@@ -77,8 +79,11 @@ class ClassChange(NamedTuple):
 
 class ClassChanges:
     def __init__(self, connection: SumoConnection, road: LiveRoad) -> None:
-        self._api, self._errors, self._road = connection.api, connection.errors, road
-        self._vehicle, self._lane = connection.api.vehicle, connection.api.lane
+        self._api = connection.api
+        self._errors = connection.errors
+        self._road = road
+        self._vehicle = connection.api.vehicle
+        self._lane = connection.api.lane
         self.ever_changed: set[str] = set()
         self.changed: dict[str, ClassChange] = {}  # By vehicle.
         self.swaps: set[tuple[str, str]] = set()  # Every pair of original and temporary class used so far.
@@ -146,7 +151,9 @@ class ClassChanges:
 class LaneCommitment:
     def __init__(self, connection: SumoConnection, network: Network, layout: Layout, way: set[str]) -> None:
         """`way` holds the managed lanes, and the internal junction lanes that lead into or out of them."""
-        self._connection, self._network, self._way = connection, network, way
+        self._connection = connection
+        self._network = network
+        self._way = way
         self._feeding = {name for corridor in layout.corridors for name in feeding_lanes(network, corridor)}
         sideways = (connection.api.simulation.getOption(name) for name in ("lateral-resolution", "lanechange.duration"))
         self._moves_sideways = any(parse_time(value) > 0 for value in sideways)
@@ -154,7 +161,8 @@ class LaneCommitment:
     def is_committed(self, tracker: PositionTracker, slot: int) -> bool:
         """Whether the vehicle is fully or partly in the managed lane, or its lane is about to lead into it."""
         lane = tracker.lane[slot]
-        place, name = tracker.axis.places[lane], tracker.axis.names[lane]
+        place = tracker.axis.places[lane]
+        name = tracker.axis.names[lane]
         if self._moves_sideways and abs(place.across) == 1 and self._straddles(tracker.names[slot], name):
             return True
         if name not in self._feeding:

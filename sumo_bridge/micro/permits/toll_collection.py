@@ -69,9 +69,12 @@ class TollCollection:
         self._zones = TollZones(layout, settings)
         self.drivers = initial_willingness(self._zones, settings, model)
         post(self.drivers, prices_at(begin))
-        self._seed, self._last_sample, self._payers_before = seed, begin, 0
+        self._seed = seed
+        self._last_sample = begin
+        self._payers_before = 0
         self._customers = np.zeros(0, CUSTOMER)
-        self._next_interface, self._zone_end = self._zones.next_interface, _zone_ends(layout, self._zones)
+        self._next_interface = self._zones.next_interface
+        self._zone_end = _zone_ends(layout, self._zones)
         self._prices_changed = False
         self._payer_time = np.zeros(len(layout.cells))
         self._takings = np.zeros((2, len(self.drivers.prices)))  # Payments and revenue, in this period.
@@ -106,17 +109,21 @@ class TollCollection:
 
         `were_open` says for each corridor whether its lane has been open to all since then.
         """
-        customers, since, self._last_sample = self._customers, self._last_sample, now
+        customers = self._customers
+        since = self._last_sample
+        self._last_sample = now
         slots = np.flatnonzero(customers["toll_share"])
         rode_free = were_open[tracker.axis.corridor[tracker.lane[slots]]]
-        customers["decided_at"][slots[rode_free]], customers["was_let_in"][slots[rode_free]] = NONE, False
+        customers["decided_at"][slots[rode_free]] = NONE
+        customers["was_let_in"][slots[rode_free]] = False
         slots = slots[~rode_free]
         inside = slots[(tracker.axis.group[tracker.lane[slots]] == MANAGED) & customers["was_let_in"][slots]]
         cells = tracker.axis.cell_of(tracker.position[inside])
         payments = self._charge(tracker, inside, cells, since)
         self._payer_time += np.bincount(cells, minlength=len(self._payer_time)) * (now - since)
         if post(self.drivers, self._prices_at(now)) or self._prices_changed:
-            customers["decided_at"], self._prices_changed = NONE, False
+            customers["decided_at"] = NONE
+            self._prices_changed = False
         before = customers["is_willing"][slots]
         self.decide(tracker, slots)
         return slots[customers["is_willing"][slots] != before].tolist(), payments
@@ -124,15 +131,19 @@ class TollCollection:
     def overstaying(self, tracker: PositionTracker, leaving: Iterable[int]) -> Iterator[int]:
         """The vehicles that paid for a zone, and are still in the managed lane after the egress at its end."""
         for slot in filter(self.knows, leaving):
-            paid, cell = self._customers["paid_zone"][slot], tracker.axis.cell_of(tracker.position[slot])
+            paid = self._customers["paid_zone"][slot]
+            cell = tracker.axis.cell_of(tracker.position[slot])
             if NONE < paid < self._zones.of_cell[cell] and tracker.axis.group[tracker.lane[slot]] == MANAGED:
                 yield slot
 
     def takings(self, duration: float) -> Takings:
         """Return the takings of the period that ends, and reset the counts for the next period."""
-        payers, self._payer_time = self._payer_time / duration, np.zeros(len(self._payer_time))
-        (payments, revenue), self._takings = self._takings, np.zeros(self._takings.shape)
-        new_payers, self._payers_before = len(self.paid) - self._payers_before, len(self.paid)
+        payers = self._payer_time / duration
+        self._payer_time = np.zeros(len(self._payer_time))
+        payments, revenue = self._takings
+        self._takings = np.zeros(self._takings.shape)
+        new_payers = len(self.paid) - self._payers_before
+        self._payers_before = len(self.paid)
         return Takings(payers[None], payments[None], revenue[None], np.array([new_payers]))
 
     def start_period(self, last: Measurements) -> None:
@@ -146,13 +157,16 @@ class TollCollection:
         self.drivers.entering[:] = splits[: len(self.drivers.entering), GP, MANAGED, CHOOSING]
 
     def _charge(self, tracker: PositionTracker, inside: Array, cells: Array, time: float) -> list[Payment]:
-        zones, paid = self._zones, self._customers["paid_zone"][inside]
+        zones = self._zones
+        paid = self._customers["paid_zone"][inside]
         due = np.where(paid == zones.of_cell[cells], paid, zones.entered_in[cells])
         due = np.where(cells > self._customers["free_until"][inside], due, paid)
         payments = []
         for slot, zone in zip(inside[due > paid].tolist(), due[due > paid].tolist(), strict=True):
-            customer, name = self._customers[slot], tracker.names[slot]
-            customer["paid_zone"], customer["decided_at"] = zone, NONE
+            customer = self._customers[slot]
+            name = tracker.names[slot]
+            customer["paid_zone"] = zone
+            customer["decided_at"] = NONE
             price = float(self.drivers.prices[zone] * customer["toll_share"])
             payments.append(Payment(time, name, tracker.corridor_of(slot), zone + 1, price))
             if price:
@@ -164,13 +178,16 @@ class TollCollection:
         """Decide who will pay, once per interface and price. After the last ingress, only payers keep their right."""
         if not len(slots):
             return
-        customers, zones = self._customers, self._zones
+        customers = self._customers
+        zones = self._zones
         cells = tracker.axis.cell_of(tracker.position[slots])
         may_go_on = (customers["paid_zone"][slots] == zones.of_cell[cells]) & (self._zone_end[cells] != NONE)
         interfaces = np.where(may_go_on, self._zone_end[cells], self._next_interface[cells])
-        past, due = interfaces == NONE, (interfaces != NONE) & (interfaces != customers["decided_at"][slots])
+        past = interfaces == NONE
+        due = (interfaces != NONE) & (interfaces != customers["decided_at"][slots])
         customers["is_willing"][slots[past]] = customers["paid_zone"][slots[past]] >= zones.of_cell[cells[past]]
-        slots, interfaces = slots[due], interfaces[due]
+        slots = slots[due]
+        interfaces = interfaces[due]
         these_customers = customers[slots]
         names = [tracker.names[slot] for slot in slots.tolist()]
         can_afford = self._would_pay(names, these_customers, interfaces)
@@ -195,7 +212,8 @@ class TollCollection:
 
 def _zone_ends(layout: Layout, zones: TollZones) -> Array:
     """For each cell, the interface that ends its toll zone, if that is within LOOK_AHEAD."""
-    by_cell, ends = np.full(len(layout.cells), NONE), np.array([cell.end for cell in layout.cells])
+    by_cell = np.full(len(layout.cells), NONE)
+    ends = np.array([cell.end for cell in layout.cells])
     for n, (_, interface) in enumerate(layout.interfaces):
         if zones.ends_zone[n]:
             is_in_zone = zones.of_cell == zones.of_cell[zones.first_cells[n]]

@@ -39,7 +39,9 @@ class VehicleTypes:
     """A cache of SUMO's vehicle types. It is cleared at every sample if a script may change them."""
 
     def __init__(self, connection: SumoConnection, layout: Layout, occupancies: Occupancies) -> None:
-        self._connection, self._layout, self._occupancies = connection, layout, occupancies
+        self._connection = connection
+        self._layout = layout
+        self._occupancies = occupancies
         self._step = connection.api.simulation.getDeltaT()
         self._known: dict[str, VehicleType] = {}
         self._strategic: dict[str, bool] = {}
@@ -48,7 +50,8 @@ class VehicleTypes:
         if name in self._known:
             return self._known[name]
         api = self._connection.api.vehicletype
-        vehicle_class, slow = api.getVehicleClass(name), api.getActionStepLength(name) > self._step + SAME_TIME
+        vehicle_class = api.getVehicleClass(name)
+        slow = api.getActionStepLength(name) > self._step + SAME_TIME
         occupancy = self._occupancies.of_type(name, vehicle_class)
         vehicle_type = VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow)
         if ONE_VEHICLE not in name:  # Such a type changes whenever the policy sets or restores the vehicle's class.
@@ -104,7 +107,9 @@ class AdmissionReview(NamedTuple):
 
 class AdmissionRules:
     def __init__(self, policies: Policies, occupants: Occupants, seed: int) -> None:
-        self.policies, self.occupants, self._seed = policies, occupants, seed
+        self.policies = policies
+        self.occupants = occupants
+        self._seed = seed
         # By vehicle, the corridors that it has been on. It is kept only for those that some managed lanes are not for.
         self._driven_on: dict[str, set[int]] = {}
 
@@ -199,11 +204,16 @@ class Fleet:
         arrivals: TripEnds,
         admission: AdmissionRules,
     ) -> None:
-        self._connection, self._tracker, self._plans, self._admission = connection, tracker, plans, admission
-        self.types, self.arrivals = types, arrivals
+        self._connection = connection
+        self._tracker = tracker
+        self._plans = plans
+        self._admission = admission
+        self.types = types
+        self.arrivals = arrivals
         self.drivers: dict[int, Driver] = {}
         self.by_name: dict[str, Driver] = {}
-        self.plan_numbers, self.persons = np.zeros(0, np.int64), np.zeros(0)
+        self.plan_numbers = np.zeros(0, np.int64)
+        self.persons = np.zeros(0)
         self.type_of: dict[int, VehicleType] = {}
 
     def plan_of(self, driver: Driver) -> RoutePlan:
@@ -217,12 +227,15 @@ class Fleet:
         type_names = list(self._connection.each("vehicle_getTypeID", names))
         types = [self._admission.own_type(name, self.types[kind]) for name, kind in zip(names, type_names, strict=True)]
         self._admission.meet(self._tracker, dict(zip(slots, types, strict=True)))
-        joined, others = [], []
+        joined = []
+        others = []
         for slot, name, type_name, own_type in zip(slots, names, type_names, types, strict=True):
-            self.type_of[slot], self.persons[slot] = own_type, self._admission.occupancy(name, own_type).persons_aboard
+            self.type_of[slot] = own_type
+            self.persons[slot] = self._admission.occupancy(name, own_type).persons_aboard
             status, vehicle_class = self._admission.settle(self._tracker, slot, own_type)
             if status is not AdmissionStatus.BARRED:
-                kind, leaving = own_type._replace(vehicle_class=vehicle_class), status is AdmissionStatus.LEAVING
+                kind = own_type._replace(vehicle_class=vehicle_class)
+                leaving = status is AdmissionStatus.LEAVING
                 joined.append(Driver(name, slot, kind, self.types.is_strategic(type_name, name), leaving))
                 self.drivers[slot] = self.by_name[name] = joined[-1]
             else:
@@ -240,12 +253,14 @@ class Fleet:
     def take_mode(self, driver: Driver, mode: int) -> None:
         """Record the lane change mode that a script has set for the driver."""
         if bool(mode & ROUTE_CHANGES) != driver.mode_allows_route:
-            driver.mode_allows_route, driver.route_id = not driver.mode_allows_route, ""
+            driver.mode_allows_route = not driver.mode_allows_route
+            driver.route_id = ""
 
     def retyped(self, slots: list[int]) -> list[int]:
         """The slots of the vehicles whose type has changed since they were added."""
         self.types.forget()
-        names, admission = [self._tracker.names[slot] for slot in slots], self._admission
+        names = [self._tracker.names[slot] for slot in slots]
+        admission = self._admission
         seen = zip(slots, names, self._connection.each("vehicle_getTypeID", names), strict=True)
         return [
             slot
@@ -261,7 +276,8 @@ class Fleet:
 
     def replan(self, drivers: list[Driver], attached: bool) -> list[Driver]:
         """Bring plans up to date with routes and stops. Returns the drivers whose plan may have changed."""
-        each, names = self._connection.each, [driver.name for driver in drivers]
+        each = self._connection.each
+        names = [driver.name for driver in drivers]
         # Only a user's script can add a stop without giving the vehicle a new route.
         stopping = each("vehicle_getNextStops", names) if attached else [False] * len(names)
         changed = []
@@ -282,7 +298,8 @@ class Fleet:
         return any(stop.lane.rpartition("_")[0] in edges for stop in self._connection.api.vehicle.getStops(name))
 
     def _plan(self, slots: list[int]) -> None:
-        tracker, names = self._tracker, [self._tracker.names[slot] for slot in slots]
+        tracker = self._tracker
+        names = [self._tracker.names[slot] for slot in slots]
         routes, indices = (
             self._connection.each(getter, names) for getter in ("vehicle_getRoute", "vehicle_getRouteIndex")
         )

@@ -46,10 +46,13 @@ class LiveRoad:
         advised: list[Closure],
         attached: bool,
     ) -> None:
-        self._connection, self.settings, self.first_layout = connection, settings, layout
+        self._connection = connection
+        self.settings = settings
+        self.first_layout = layout
         self.attached = attached
         self.built = self._network = network
-        self._layout, self._outdated = layout, set[LaneAttribute]()
+        self._layout = layout
+        self._outdated = set[LaneAttribute]()
         self._lanes = list(_corridor_lanes(network, layout))
         beside = {edge for c in layout.corridors for edge in c.spans if edge not in c.mainline}
         # Outside the mainline, an advised closure counts as a real one, so that no vehicle is steered onto that edge.

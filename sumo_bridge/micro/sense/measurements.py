@@ -89,11 +89,13 @@ class VirtualDetectors:
         self.ends = self.stray_ends = 0
 
     def count(self, samples: Iterable[CountingSample], duration: float) -> tuple[CellSums, SampledVehicles]:
-        axis, placed = self._axis, []
+        axis = self._axis
+        placed = []
         marks = _Landmarks(axis.cell_starts[1:], axis.cell_middles, axis.entrances, axis.exits, axis.group)
         sums = CellSums(*np.zeros((len(CellSums._fields), len(axis.cell_middles), 2)))
         for sample in samples:
-            seen, elapsed = sample.snapshot, sample.elapsed
+            seen = sample.snapshot
+            elapsed = sample.elapsed
             vehicles = seen.lanes, seen.positions, seen.previous, sample.limit_factors, sample.persons
             reach = axis.fastest * elapsed
             cells, entry_cells, strays = _count_present(marks, sums, *vehicles, elapsed, duration, reach)
@@ -119,10 +121,14 @@ def _count_present(
     reach: float,
 ) -> tuple[Array, Array, int]:
     """Returns each vehicle's cell and entry cell, and the number of new ones beyond `reach` of an entrance."""
-    cells, entry_cells, strays = np.empty(len(lanes), np.int64), np.empty(len(lanes), np.int64), 0
+    cells = np.empty(len(lanes), np.int64)
+    entry_cells = np.empty(len(lanes), np.int64)
+    strays = 0
     for k, position in enumerate(positions):
-        cell, group = _count_up_to(marks.boundaries, position), marks.groups[lanes[k]]
-        cells[k], entry_cells[k] = cell, NOT_NEW
+        cell = _count_up_to(marks.boundaries, position)
+        group = marks.groups[lanes[k]]
+        cells[k] = cell
+        entry_cells[k] = NOT_NEW
         sums.vehicles[cell, group] += elapsed / duration
         sums.limit_factors[cell, group] += elapsed / duration * limit_factors[k]
         if not math.isnan(previous[k]):
@@ -135,7 +141,8 @@ def _count_present(
             entry_cells[k] = min(_count_before(marks.loops, entrance), len(marks.loops) - 1)
             _pass_loops(marks, sums, group, entrance, position, persons[k])
         else:
-            entry_cells[k], strays = cell, strays + 1
+            entry_cells[k] = cell
+            strays = strays + 1
         sums.joined[entry_cells[k], group] += 1
     return cells, entry_cells, strays
 
@@ -173,7 +180,8 @@ def _pass_loops(marks: _Landmarks, sums: CellSums, group: int, start: float, end
 @lean_kernel
 def _count_up_to(ordered: Array, position: float) -> int:
     """The number of values at or below `position`, like bisect_right."""
-    low, high = 0, len(ordered)
+    low = 0
+    high = len(ordered)
     while low < high:
         middle = (low + high) // 2
         low, high = (middle + 1, high) if ordered[middle] <= position else (low, middle)
@@ -192,19 +200,24 @@ class TrafficSensor:
     """Collects snapshots during a period, and aggregates them all when it ends."""
 
     def __init__(self, state: TrafficState, settings: Settings) -> None:
-        self._state, self._settings, self._loops = state, settings, VirtualDetectors(state.axis)
+        self._state = state
+        self._settings = settings
+        self._loops = VirtualDetectors(state.axis)
         self._samples: list[CountingSample] = []
         self._present = np.zeros(0, np.int64)  # The slots of the last sample.
-        cells, self.layout = len(state.road.layout.cells), state.road.layout
+        cells = len(state.road.layout.cells)
+        self.layout = state.road.layout
         self._means = SmoothedTraffic(*np.zeros((3, cells, 2)), *np.zeros((2, 0, 2, ROLE_COUNT)))
         self._limit_factors = np.zeros((cells, 2))  # Summed over the vehicles; an exponential mean too.
-        self._weight, self.person_flows = 0.0, PersonFlows(self.layout)
+        self._weight = 0.0
+        self.person_flows = PersonFlows(self.layout)
         # The number of vehicles in the first sample. They may have been on the road before the run began.
         self._initial_vehicles: int | None = None
         self._set_layout(self.layout)
 
     def add(self, snapshot: Snapshot, elapsed: float) -> None:
-        plans, persons = self._state.fleet.plan_numbers[snapshot.slots], self._state.fleet.persons
+        plans = self._state.fleet.plan_numbers[snapshot.slots]
+        persons = self._state.fleet.persons
         factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(plans))
         self._samples.append(
             CountingSample(snapshot, elapsed, plans, factors, persons[snapshot.slots], persons[snapshot.gone])
@@ -221,7 +234,8 @@ class TrafficSensor:
         """Measure the period that is ending, with the current layout, and update the smoothed means."""
         self.follow_road()
         sums, placed = self._loops.count(self._samples, duration)
-        heading_on, joining = self._heading_on(placed), self._joining(placed) / duration
+        heading_on = self._heading_on(placed)
+        joining = self._joining(placed) / duration
         self._smooth(SmoothedTraffic(sums.vehicles, sums.timed, sums.speeds, heading_on, joining), sums, duration)
         self._samples.clear()
         if is_measured:
@@ -230,8 +244,10 @@ class TrafficSensor:
 
     def follow_rights(self, snapshot: Snapshot) -> None:
         """After a change of rights, divide the smoothed demands by the current roles of the approaching vehicles."""
-        state, means = self._state, self._means
-        numbers, groups = state.fleet.plan_numbers[snapshot.slots], state.axis.group[snapshot.lanes]
+        state = self._state
+        means = self._means
+        numbers = state.fleet.plan_numbers[snapshot.slots]
+        groups = state.axis.group[snapshot.lanes]
         roles = np.zeros(means.heading_on.shape)
         for n, (corridor, interface) in enumerate(self.layout.interfaces):
             coming = snapshot.positions < state.axis.offsets[corridor] + interface.end
@@ -245,7 +261,8 @@ class TrafficSensor:
 
     def nodes(self, managed_capacity: Array) -> Node:
         """One node for each interface of `layout`."""
-        fixed, count = self._nodes, len(self.layout.interfaces)
+        fixed = self._nodes
+        count = len(self.layout.interfaces)
         inputs = NodeInputs(np.empty((count, 2, ROLE_COUNT)), *np.empty((3, count, 2)))
         fill_nodes(fixed, self._cells, managed_capacity, self._means, self._weight or 1.0, inputs)
         return Node(
@@ -254,7 +271,8 @@ class TrafficSensor:
 
     def exit_positions(self) -> Array:
         """[interface]: where the choosing vehicles that approach it will leave the corridor, as a mean. NaN if none."""
-        state, slots = self._state, self._present
+        state = self._state
+        slots = self._present
         plans = [state.plans.by_number[number] for number in state.fleet.plan_numbers[slots].tolist()]
         exits = np.array([plan.exit_point.position for plan in plans])
         is_near = approaches(self.layout)[:, state.axis.cell_of(state.tracker.position[slots])]
@@ -279,7 +297,8 @@ class TrafficSensor:
         self._weight += share * (1 - self._weight)
 
     def _traffic(self, sums: CellSums, duration: float) -> Traffic:
-        flow, density = sums.passed / duration, sums.vehicles / self._lane_lengths
+        flow = sums.passed / duration
+        density = sums.vehicles / self._lane_lengths
         measures = flow, density, ratio(sums.speeds, sums.timed), sums.joined / duration
         return Traffic(*(values[None] for values in measures))
 
@@ -302,8 +321,10 @@ class TrafficSensor:
                 self._feeds[self._nodes.upstream[n]] = n
 
     def _limit_factor(self, snapshot: Snapshot) -> Array:
-        state, factors = self._state, []
-        network, eligible = state.road.network, self.layout.eligible_classes
+        state = self._state
+        factors = []
+        network = state.road.network
+        eligible = self.layout.eligible_classes
         for slot, number in zip(snapshot.slots.tolist(), snapshot.lanes.tolist(), strict=True):
             place = state.axis.places[number]
             lane = network.edges[place.edge].lanes[place.index]
@@ -313,10 +334,12 @@ class TrafficSensor:
         return np.array(factors)
 
     def _heading_on(self, seen: SampledVehicles) -> Array:
-        counts, plans = np.zeros(self._means.heading_on.shape), self._state.plans
+        counts = np.zeros(self._means.heading_on.shape)
+        plans = self._state.plans
         for n, number, lane, vehicles in _tally(self._feeds[seen.cells], seen, seen.weights):
             if not plans.leaves_before(plans.by_number[number], n):
-                place, role = self._state.axis.places[lane], self._role(number, n, lane)
+                place = self._state.axis.places[lane]
+                role = self._role(number, n, lane)
                 counts[n, place.group if role == INELIGIBLE else place.input_group, role] += vehicles
         return counts
 

@@ -9,7 +9,9 @@ from sumo_bridge.sumo_files.demand import DeclaredDemand
 
 class Occupants:
     def __init__(self, settings: Settings, demand: DeclaredDemand, seed: int) -> None:
-        self.occupancies, self._demand, self._seed = Occupancies(settings, demand), demand, seed
+        self.occupancies = Occupancies(settings, demand)
+        self._demand = demand
+        self._seed = seed
         self._shares = cache(self.occupancies.shares)
         self.seen: dict[str, KnownPersons] = {}  # What SUMO has said about a vehicle, if it ever had persons.
         self.changed: set[str] = set()  # The vehicles whose riders have changed since the last sample.
@@ -28,4 +30,6 @@ class Occupants:
     def as_last_seen(self, name: str, earlier: OccupancyClass) -> OccupancyClass:
         """The class of a vehicle that may have taken riders since it had the class `earlier`."""
         of_type = TypeOccupancy(earlier.vehicle_class, None)
-        return self.occupancies.mean(of_type, earlier.is_eligible, self.seen[name]) if name in self.seen else earlier
+        if name in self.seen:
+            return self.occupancies.mean(of_type, earlier.is_eligible, self.seen[name])
+        return earlier

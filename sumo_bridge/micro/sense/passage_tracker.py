@@ -43,9 +43,11 @@ def windows_of(layout: Layout, axis: CorridorAxis) -> list[DecisionWindow]:
     """The decision windows of all interfaces, in driving order."""
     windows: list[DecisionWindow] = []
     for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: (entry[1][0], entry[1][1].start)):
-        start, end = axis.offsets[k] + interface.start, axis.offsets[k] + interface.end
+        start = axis.offsets[k] + interface.start
+        end = axis.offsets[k] + interface.end
         earliest = max(start - MAX_LEAD, windows[-1].end if windows else AT_ONCE)
-        cells, by_route = layout.corridors[k].cells, interface.by_route
+        cells = layout.corridors[k].cells
+        by_route = interface.by_route
         last = cells[interface.last_cell]
         merges = last.merges and not (by_route and interface.leave)
         dead_end = layout.corridors[k].is_at_lane_drop(interface)
@@ -64,7 +66,8 @@ class PassageEvents(NamedTuple):
 
 class PassageTracker:
     def __init__(self, state: TrafficState, passages: PassageLog) -> None:
-        self._state, self._passages = state, passages
+        self._state = state
+        self._passages = passages
         self._check_at = np.zeros(0)  # By slot: the position at which the vehicle is next checked.
         self.windows: dict[int, DecisionWindow] = {}  # By interface.
         self.eligible_seen = 0
@@ -85,7 +88,8 @@ class PassageTracker:
 
     def update(self, sample: Sample, now: float, watched: list[Driver]) -> PassageEvents:
         """Begin and end passages. Routes are checked for the `watched` drivers, and for those who are due."""
-        snapshot, fleet = sample.snapshot, self._state.fleet
+        snapshot = sample.snapshot
+        fleet = self._state.fleet
         self._check_at = grown(self._check_at, len(self._state.tracker.names), NEVER)
         ended = self.remove_vehicles(sample.gone, now)
         for driver in sample.joined:
@@ -98,7 +102,8 @@ class PassageTracker:
         replanned = fleet.replan(list(dict.fromkeys([*due, *still_here])), self._state.attached)
         begun = []
         for driver, k in due.items():
-            lane, position = snapshot.lanes.item(k), snapshot.positions.item(k)
+            lane = snapshot.lanes.item(k)
+            position = snapshot.positions.item(k)
             if passage := driver.passage:
                 last_lane = snapshot.previous_lanes.item(k) if self.windows[passage.interface].merges else lane
                 ended.append(self._end(driver, passage, now, self._state.axis.places[last_lane].group))
@@ -150,9 +155,11 @@ class PassageTracker:
 
     def _begin(self, driver: Driver, lane: int, position: float, now: float) -> bool:
         """Begin a passage if the driver has come near enough to the next interface, and has a role there."""
-        state, due_at = self._state, self._check_at.item(driver.slot)
+        state = self._state
+        due_at = self._check_at.item(driver.slot)
         is_new = due_at == AT_ONCE
-        plan, place = state.fleet.plan_of(driver), state.axis.places[lane]
+        plan = state.fleet.plan_of(driver)
+        place = state.axis.places[lane]
         upcoming = bisect(self._ends, max(position, driver.through_until))
         if not is_new and upcoming > bisect(self._ends, due_at):
             driver.passed_by = Unsteered.UNSEEN

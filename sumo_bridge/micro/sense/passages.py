@@ -79,7 +79,10 @@ class PassageLog:
         return Passage(cohort, time, interface, role, group)
 
     def end(self, passage: Passage, name: str, time: float, outcome: Group | None) -> None:
-        cohort, group, target, complied = passage.cohort, passage.group, passage.target, None
+        cohort = passage.cohort
+        group = passage.group
+        target = passage.target
+        complied = None
         passage.outcome = outcome
         cohort.under_way -= 1
         if outcome is not None:
@@ -95,7 +98,8 @@ class PassageLog:
         self._rows.append((passage.time, time, as_text(name), *where, complied))
 
     def take_rows(self) -> list[tuple[Any, ...]]:
-        rows, self._rows = self._rows, []
+        rows = self._rows
+        self._rows = []
         return rows
 
     def take_periods(self) -> Iterator[Cohort]:
@@ -119,8 +123,11 @@ class PeriodWriter:
     """Writes consecutive periods in one batch, as long as they have the same layout."""
 
     def __init__(self, writer: RunWriter, model: Model, settings: Settings, totals: SteeringTotals) -> None:
-        self._writer, self._model, self._totals = writer, model, totals
-        self._rivals, self._net = rival_models(settings), settings.control.net
+        self._writer = writer
+        self._model = model
+        self._totals = totals
+        self._rivals = rival_models(settings)
+        self._net = settings.control.net
         self._study_period = StudyPeriod.of(settings)
 
     def write_traffic(self, periods: Iterable[MeasuredPeriod]) -> None:
@@ -135,7 +142,8 @@ class PeriodWriter:
         for _, group in groupby(cohorts, lambda cohort: id(cohort.solved.layout)):
             alike = list(group)
             layouts, begins, nodes, solutions = zip(*(cohort.solved for cohort in alike), strict=True)
-            all_nodes, counts = _joined(nodes), np.concatenate([cohort.counts for cohort in alike])
+            all_nodes = _joined(nodes)
+            counts = np.concatenate([cohort.counts for cohort in alike])
             columns = interface_columns(
                 layouts[0], np.array(begins), all_nodes, self._model, _joined(solutions), self._rivals, self._net
             )

@@ -90,12 +90,16 @@ class _Slots(dict[str, int]):
 
 def grown(values: Array, size: int, fill: float) -> Array:
     """The per-slot array `values`, extended with `fill` if it is shorter than `size`."""
-    return values if len(values) >= size else np.concatenate([values, np.full(size, fill, values.dtype)])
+    if len(values) >= size:
+        return values
+    return np.concatenate([values, np.full(size, fill, values.dtype)])
 
 
 class PositionTracker:
     def __init__(self, connection: SumoConnection, axis: CorridorAxis) -> None:
-        self._connection, self.axis, self._slots = connection, axis, _Slots()
+        self._connection = connection
+        self.axis = axis
+        self._slots = _Slots()
         self.names = self._slots.names
         self.lane = np.zeros(0, np.int64)  # By slot, as last seen.
         self.position = np.zeros(0)
@@ -142,10 +146,13 @@ class PositionTracker:
 @kernel
 def _place(counts: Array, along: Array, starts: Array, scales: Array) -> tuple[Array, Array]:
     """Each vehicle's lane, and its position on the common axis."""
-    lanes, positions, k = np.empty(len(along), np.int64), np.empty(len(along)), 0
+    lanes = np.empty(len(along), np.int64)
+    positions = np.empty(len(along))
+    k = 0
     for lane, count in enumerate(counts):
         for _ in range(count):
-            lanes[k], positions[k] = lane, starts[lane] + scales[lane] * along[k]
+            lanes[k] = lane
+            positions[k] = starts[lane] + scales[lane] * along[k]
             k += 1
     return lanes, positions
 
@@ -164,22 +171,29 @@ def _find_gone(
 
     Returns their slots (first those that left), their last lanes, their last positions, and how many have left.
     """
-    is_here, gone, count = np.zeros(len(last_lane), np.bool_), np.empty(len(before), np.int64), 0
+    is_here = np.zeros(len(last_lane), np.bool_)
+    gone = np.empty(len(before), np.int64)
+    count = 0
     for slot in slots:
         is_here[slot] = True
     for slot in before:
         if not is_here[slot]:
-            gone[count], count = slot, count + 1
+            gone[count] = slot
+            count = count + 1
     left = count
     for k, slot in enumerate(slots):
         has_jumped = (
             positions[k] < last_position[slot] - BACKWARD_JUMP or corridors[lanes[k]] != corridors[last_lane[slot]]
         )
         if has_jumped and not math.isnan(last_position[slot]):
-            gone[count], count = slot, count + 1
-    gone_lanes, gone_positions = np.empty(count, np.int64), np.empty(count)
+            gone[count] = slot
+            count = count + 1
+    gone_lanes = np.empty(count, np.int64)
+    gone_positions = np.empty(count)
     for k, slot in enumerate(gone[:count]):
-        gone_lanes[k], gone_positions[k], last_position[slot] = last_lane[slot], last_position[slot], np.nan
+        gone_lanes[k] = last_lane[slot]
+        gone_positions[k] = last_position[slot]
+        last_position[slot] = np.nan
     return gone[:count], gone_lanes, gone_positions, left
 
 
@@ -188,11 +202,16 @@ def _store_positions(
     slots: Array, lanes: Array, positions: Array, last_lane: Array, last_position: Array
 ) -> tuple[Array, Array, Array]:
     """Store the new positions. Returns the previous lanes and positions, and the slots of the new vehicles."""
-    previous_lanes, previous = np.empty(len(slots), np.int64), np.empty(len(slots))
-    new, count = np.empty(len(slots), np.int64), 0
+    previous_lanes = np.empty(len(slots), np.int64)
+    previous = np.empty(len(slots))
+    new = np.empty(len(slots), np.int64)
+    count = 0
     for k, slot in enumerate(slots):
-        previous_lanes[k], previous[k] = last_lane[slot], last_position[slot]
-        last_lane[slot], last_position[slot] = lanes[k], positions[k]
+        previous_lanes[k] = last_lane[slot]
+        previous[k] = last_position[slot]
+        last_lane[slot] = lanes[k]
+        last_position[slot] = positions[k]
         if math.isnan(previous[k]):
-            new[count], count = slot, count + 1
+            new[count] = slot
+            count = count + 1
     return previous_lanes, previous, new[:count]

@@ -29,7 +29,8 @@ class RoutePlans:
     """Computes and caches plans, roles and reachability. The results are valid until the road changes."""
 
     def __init__(self, road: LiveRoad, margin: float) -> None:
-        self._road, self._margin = road, margin
+        self._road = road
+        self._margin = margin
         self.by_route = any(interface.by_route for _, interface in road.layout.interfaces)
         self.by_number: list[RoutePlan] = []
         self._numbers: dict[tuple[object, ...], int] = {}

@@ -39,12 +39,10 @@ class TrafficState:
         admission: AdmissionRules,
         attached: bool,
     ) -> None:
-        self.road, self.admission, self.attached, self.following_models = (
-            road,
-            admission,
-            attached,
-            demand.following_models,
-        )
+        self.road = road
+        self.admission = admission
+        self.attached = attached
+        self.following_models = demand.following_models
         self.axis = CorridorAxis(road.layout)
         self.tracker = PositionTracker(connection, self.axis)
         self.plans = RoutePlans(road, road.settings.exit_margin_m)
@@ -61,7 +59,8 @@ class TrafficState:
         A `thorough` sample also checks what seldom changes or matters less: speed limits, and types after a take-over.
         """
         road_changed = self._follow_road(thorough)
-        snapshot, drivers = self.tracker.read(), self.fleet.drivers
+        snapshot = self.tracker.read()
+        drivers = self.fleet.drivers
         left = zip(snapshot.gone, snapshot.gone_lanes.tolist(), strict=True)
         gone = [self._dismiss(drivers[slot], lane) for slot, lane in left if slot in drivers]
         review = self.admission.review(self.tracker, snapshot, rule_time)

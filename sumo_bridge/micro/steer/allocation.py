@@ -98,7 +98,8 @@ class Allocator:
 
     def __init__(self, net: bool, dead_band: float, phase: float, continuous: bool) -> None:
         """`phase`, from 0 to 1, sets the initial split error."""
-        self._net, self._continuous = net, continuous
+        self._net = net
+        self._continuous = continuous
         self.waits_for_gaps = net and continuous
         self._dead_band = dead_band if net else 0.0
         self._split_errors = [phase - 0.5] * (1 if net else 2)  # Without netting, each lane group has its own error.
@@ -145,7 +146,8 @@ class Allocator:
 
     def _choose(self, group: Group, due: float, candidate: Candidate) -> Decision:
         """`due` is the number of vehicles that should still cross out of `group`."""
-        lane_changes, readiness = abs(candidate.across) or 1, candidate.readiness
+        lane_changes = abs(candidate.across) or 1
+        readiness = candidate.readiness
         doubt = self.splits.doubt(group)
         preference = tuning.SPEED_PREFERENCE * candidate.suitability if self._net else 0.0
         excess = due - WHOLE_VEHICLE - doubt * max(0.0, self._dead_band - preference)
@@ -154,7 +156,9 @@ class Allocator:
         is_mixed = self.splits.share_ending_in(group.other) > tuning.MIXED
         may_volunteer = is_mixed and ahead < tuning.ADVANCE
         if readiness is Readiness.UNABLE:
-            return Decision.DRAW_NEAR if wanted and self._continuous and lane_changes > 1 else Decision.STAY
+            if wanted and self._continuous and lane_changes > 1:
+                return Decision.DRAW_NEAR
+            return Decision.STAY
         if wanted and excess > doubt * self._patience(group, lane_changes):
             has_no_room = self._net and not self._continuous and self.splits.is_overrun(group.other)
             return Decision.TAKE_GAP if has_no_room else Decision.MAKE_GAP
@@ -165,7 +169,9 @@ class Allocator:
             return Decision.TAKE_GAP if self.splits.is_busy(group.other) else Decision.MAKE_GAP
         if is_mixed and candidate.blocks_fast_lane:
             return Decision.RELEASE
-        return Decision.LET_GO if may_volunteer and readiness is Readiness.WAITING else Decision.STAY
+        if may_volunteer and readiness is Readiness.WAITING:
+            return Decision.LET_GO
+        return Decision.STAY
 
     def _patience(self, group: Group, lane_changes: int) -> float:
         """How far the split error may exceed the dead band before this vehicle must open a gap."""
@@ -183,11 +189,9 @@ class Allocator:
 
     def _decayed(self, split_error: float) -> float:
         destination = MANAGED if split_error > 0 else GP
-        return (
-            split_error * (1 - tuning.FORGETTING)
-            if self.waits_for_gaps and self.splits.is_busy(destination)
-            else split_error
-        )
+        if self.waits_for_gaps and self.splits.is_busy(destination):
+            return split_error * (1 - tuning.FORGETTING)
+        return split_error
 
     def _error_index(self, group: Group) -> int:
         return 0 if self._net else group

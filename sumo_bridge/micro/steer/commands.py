@@ -19,9 +19,13 @@ from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.steer import tuning
 
 # Bits of the mode of getNeighbors.
-TO_THE_RIGHT, AHEAD, BLOCKING = 0b001, 0b010, 0b100
+TO_THE_RIGHT = 0b001
+AHEAD = 0b010
+BLOCKING = 0b100
 # Bits of SUMO's lane change state. WANTS_CHANGE: to the left or right. NO_GAP: blocked in any way, or not evaluated.
-WANTS_CHANGE, FOR_THE_ROUTE, NO_GAP = 0x6, 0x8, 0x50007E00
+WANTS_CHANGE = 0x6
+FOR_THE_ROUTE = 0x8
+NO_GAP = 0x50007E00
 USUAL_MODE = 1621  # SUMO's default lane change mode.
 
 
@@ -81,7 +85,8 @@ class LaneChangeCommands:
     """Records what it has changed on each vehicle, so that the original settings can be restored."""
 
     def __init__(self, connection: SumoConnection) -> None:
-        self._vehicle, self._errors = connection.api.vehicle, connection.errors
+        self._vehicle = connection.api.vehicle
+        self._errors = connection.errors
         self._changed: dict[str, _Overrides] = {}
         # By vehicle: the overriding mode that a script has read, and the vehicle's own mode at that time.
         self._read_by_script: dict[str, tuple[int, int]] = {}
@@ -142,7 +147,9 @@ class LaneChangeCommands:
         if name not in self._changed:
             self._changed[name] = _Overrides(self._vehicle.getLaneChangeMode(name))
         changed = self._changed[name]
-        before, changed.switched_off, changed.switched_on = changed.mode, switched_off, switched_on
+        before = changed.mode
+        changed.switched_off = switched_off
+        changed.switched_on = switched_on
         if changed.mode != before:
             self.is_sending = True
             try:
@@ -165,7 +172,8 @@ class LaneChangeCommands:
 
 class GapOpening:
     def __init__(self, connection: SumoConnection, speeds: SpeedCommands) -> None:
-        self._vehicle, self._speeds = connection.api.vehicle, speeds
+        self._vehicle = connection.api.vehicle
+        self._speeds = speeds
 
     def widen(self, name: str, side: int) -> None:
         """Widen the gaps between the driver and the vehicles that block it on that side, ahead and behind."""
@@ -192,7 +200,8 @@ class GapOpening:
     def _drop_back(self, rear: str, front: str, gap: float) -> None:
         """Slow the rear vehicle if the two have similar speeds. Its car-following model still keeps it safe."""
         vehicle = self._vehicle
-        speed, front_speed = vehicle.getSpeed(rear), vehicle.getSpeed(front)
+        speed = vehicle.getSpeed(rear)
+        front_speed = vehicle.getSpeed(front)
         if front_speed < tuning.CRAWL or abs(speed - front_speed) > tuning.SAME_PACE or self._speeds.is_scripted(rear):
             return
         needed = vehicle.getSecureGap(rear, front_speed, front_speed, vehicle.getDecel(front), front)

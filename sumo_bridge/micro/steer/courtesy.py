@@ -22,7 +22,9 @@ STOPPED = 1.0  # m/s
 
 class Courtesy:
     def __init__(self, connection: SumoConnection, speeds: SpeedCommands, network: Network, layout: Layout) -> None:
-        self._api, self._connection, self._speeds = connection.api, connection, speeds
+        self._api = connection.api
+        self._connection = connection
+        self._speeds = speeds
         teleport_time = parse_time(self._api.simulation.getOption("time-to-teleport"))
         self._longest_wait = PATIENCE * (teleport_time if teleport_time > 0 else USUAL_TELEPORT_TIME)
         entering = sorted({edge for name in layout.edges for edge in network.edges[name].incoming})
@@ -57,7 +59,8 @@ class Courtesy:
         return max(waits) >= self._longest_wait
 
     def _first_that_can_stop(self, lane: str) -> str | None:
-        vehicle, length = self._api.vehicle, self._api.lane.getLength(lane)
+        vehicle = self._api.vehicle
+        length = self._api.lane.getLength(lane)
         for name in reversed(self._api.lane.getLastStepVehicleIDs(lane)):
             needed = vehicle.getSpeed(name) ** 2 / (2 * BRAKING) + CLEARANCE
             can_stop = length - vehicle.getLanePosition(name) >= needed

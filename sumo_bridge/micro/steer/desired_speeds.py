@@ -13,8 +13,12 @@ class DesiredSpeeds:
     """Compares each choosing driver's desired speed with those of all that came before."""
 
     def __init__(self, connection: SumoConnection, top_speeds: TopSpeeds, limit: float) -> None:
-        self._connection, self._top_speeds, self._limit = connection, top_speeds, limit
-        self._count, self._sum, self._sum_of_squares = 0, 0.0, 0.0
+        self._connection = connection
+        self._top_speeds = top_speeds
+        self._limit = limit
+        self._count = 0
+        self._sum = 0.0
+        self._sum_of_squares = 0.0
 
     def read(self, drivers: Iterable[Driver]) -> None:
         new = [driver for driver in drivers if driver.desired_speed is None]

@@ -69,12 +69,15 @@ class Instruction:
 
 class LaneChangeController:
     def __init__(self, connection: SumoConnection, state: TrafficState, speeds: SpeedCommands) -> None:
-        self._state, self.commands, self._gaps = state, LaneChangeCommands(connection), GapOpening(connection, speeds)
+        self._state = state
+        self.commands = LaneChangeCommands(connection)
+        self._gaps = GapOpening(connection, speeds)
         self.instructions: dict[Driver, Instruction] = {}
         self._to_release: list[Driver] = []
         # The limit on the time between samples. It falls once a driver has needed closer control.
         self.longest_tick = float("inf")
-        self._vehicle, self._dynamics = connection.api.vehicle, lane_change_dynamics(connection, state.following_models)
+        self._vehicle = connection.api.vehicle
+        self._dynamics = lane_change_dynamics(connection, state.following_models)
         self._steps_were_skipped = False
         self._now = self._horizon = 0.0
 
@@ -98,7 +101,8 @@ class LaneChangeController:
         """Send the commands that the instructions need. Requests last for `horizon` seconds."""
         # A script that advanced several steps at once may do so again.
         self._steps_were_skipped = round((now - self._now) / self._dynamics.step) > 1
-        self._now, self._horizon = now, horizon
+        self._now = now
+        self._horizon = horizon
         lanes = self._state.tracker.lane.tolist()
         for driver, instruction in list(self.instructions.items()):
             if instruction.settled_in != lanes[driver.slot]:
@@ -109,7 +113,8 @@ class LaneChangeController:
         self._to_release.clear()
 
     def _carry_out(self, driver: Driver, instruction: Instruction, lane: int) -> None:
-        place, instruction.settled_in = self._state.axis.places[lane], None
+        place = self._state.axis.places[lane]
+        instruction.settled_in = None
         if driver.type.slow_to_act and self._dynamics.time_to_line:
             self.commands.act_now(driver.name)  # Also in junctions, and for a request to stay.
         if self._is_stuck(driver, instruction):
@@ -137,7 +142,8 @@ class LaneChangeController:
         )
 
     def _keep_beside_line(self, driver: Driver, instruction: Instruction, lane: int) -> None:
-        place, name = self._state.axis.places[lane], self._state.axis.names[lane]
+        place = self._state.axis.places[lane]
+        name = self._state.axis.names[lane]
         if instruction.leaves_later and self._route_options(driver).comfortably.allows(
             name, self._ahead(driver, instruction)
         ):
@@ -145,9 +151,15 @@ class LaneChangeController:
                 stay = LaneRequest(place.index, self._horizon, makes_gap=False, route_first=False)
                 self.commands.request(driver.name, stay, self._now)
             return
-        hold = Hold.NEITHER if place.alone else Hold.NOT_UP if place.across > 0 else Hold.NOT_DOWN
+        if place.alone:
+            hold = Hold.NEITHER
+        elif place.across > 0:
+            hold = Hold.NOT_UP
+        else:
+            hold = Hold.NOT_DOWN
         self.commands.hold(driver.name, hold, self._now)
-        instruction.was_held, instruction.settled_in = True, lane
+        instruction.was_held = True
+        instruction.settled_in = lane
 
     def _move(self, driver: Driver, instruction: Instruction, place: LanePlace) -> None:
         """Request the furthest lane that is safe, towards the line or across it."""
@@ -177,7 +189,8 @@ class LaneChangeController:
         action step is forced now. A lane change that takes time also continues on that old information, so in that case
         every step is made an action step.
         """
-        self.longest_tick, side = min(self.longest_tick, tuning.CAREFUL_TICK), _side(place, request.lane)
+        self.longest_tick = min(self.longest_tick, tuning.CAREFUL_TICK)
+        side = _side(place, request.lane)
         lane, position = self._state.position_of(driver)
         open_line = self._route_options(driver).ways.open_until(lane, side) - position
         if self._dynamics.time_to_line:
@@ -207,7 +220,8 @@ class LaneChangeController:
     def _furthest_lane(self, driver: Driver, instruction: Instruction, place: LanePlace) -> int:
         if place.request == NO_REQUEST:
             return place.index
-        lanes, side = self._route_options(driver).ways.by_edge[place.edge], _side(place, place.request)
+        lanes = self._route_options(driver).ways.by_edge[place.edge]
+        side = _side(place, place.request)
         for index in range(place.index, place.request, side):
             if not self._may_request(driver, instruction, lanes[index + side], is_open=side in lanes[index].beside):
                 return index

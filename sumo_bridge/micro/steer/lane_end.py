@@ -20,7 +20,8 @@ from sumo_bridge.micro.steer.commands import FOR_THE_ROUTE, NO_GAP, USUAL_MODE
 
 class RoomMaking:
     def __init__(self, connection: SumoConnection, state: TrafficState) -> None:
-        self._connection, self._state = connection, state
+        self._connection = connection
+        self._state = state
 
     def act(self, snapshot: Snapshot, windows: Iterable[DecisionWindow]) -> None:
         """Move drivers away from the managed lane, until the GP lanes would be equally full after the merge."""
@@ -31,7 +32,9 @@ class RoomMaking:
                 is_near_end |= (ahead >= window.start) & (ahead < window.end)
         if not is_near_end.any():
             return
-        axis, slots, lanes = self._state.axis, snapshot.slots[is_near_end], snapshot.lanes[is_near_end]
+        axis = self._state.axis
+        slots = snapshot.slots[is_near_end]
+        lanes = snapshot.lanes[is_near_end]
         for corridor in np.unique(axis.corridor[lanes]).tolist():
             is_own = axis.corridor[lanes] == corridor
             self._even_out(slots[is_own].tolist(), lanes[is_own].tolist())
@@ -53,7 +56,8 @@ class RoomMaking:
 
     def _move_over(self, slot: int, lane: int, side: int) -> bool:
         """Ask for the change if it is safe and suits the route. Returns whether it was asked for."""
-        vehicle, name = self._connection.api.vehicle, self._state.tracker.names[slot]
+        vehicle = self._connection.api.vehicle
+        name = self._state.tracker.names[slot]
         if self._state.fleet.type_of[slot].slow_to_act or vehicle.getLaneChangeMode(name) != USUAL_MODE:
             return False
         (state,) = self._connection.lane_change_states([name], side)

@@ -18,7 +18,9 @@ RouteState = tuple[str, Group]  # edge, lane group
 
 class Rerouting:
     def __init__(self, connection: SumoConnection, state: TrafficState) -> None:
-        self._vehicle, self._errors, self._state = connection.api.vehicle, connection.errors, state
+        self._vehicle = connection.api.vehicle
+        self._errors = connection.errors
+        self._state = state
         self._paths: dict[tuple[RouteOptions, RouteState, Group], tuple[str, ...]] = {}
         self._paused: dict[str, str] = {}
         self._own_routes: dict[str, tuple[str, ...]] = {}  # The routes before the first change by steering.
@@ -49,11 +51,9 @@ class Rerouting:
         """If the route set by steering is no longer valid, restore the original route or find any open one."""
         if name not in self._own_routes or self._vehicle.isRouteValid(name):
             return
-        own_route, route, index = (
-            self._own_routes[name],
-            self._vehicle.getRoute(name),
-            self._vehicle.getRouteIndex(name),
-        )
+        own_route = self._own_routes[name]
+        route = self._vehicle.getRoute(name)
+        index = self._vehicle.getRouteIndex(name)
         committed = list(route[index : index + 1 + self._vehicle.getRoadID(name).startswith(":")])
         with suppress(*self._errors):  # If no route is open, the vehicle waits like any other.
             if committed[-1] in own_route and own_route[-1] == route[-1]:

@@ -50,7 +50,9 @@ class Steering:
         only_leavers: bool,
     ) -> None:
         """With `only_leavers`, only drivers whose right to the managed lane has ended are steered."""
-        self._connection, self._state, self._control = connection, state, control
+        self._connection = connection
+        self._state = state
+        self._control = control
         self._phases = np.random.default_rng(seed)
         self._allocators: list[Allocator] = []
         self._windows: dict[int, DecisionWindow] = {}
@@ -63,11 +65,13 @@ class Steering:
 
     def follow(self, nodes: Node, splits: Array, windows: dict[int, DecisionWindow]) -> None:
         """Start to use the splits of a new period."""
-        control, self._windows = self._control, windows
+        control = self._control
+        self._windows = windows
         for _, interface in self._state.road.layout.interfaces[len(self._allocators) : len(splits)]:
             continuous = interface.access is Access.CONTINUOUS
             self._allocators.append(Allocator(control.net, control.dead_band_veh, self._phases.random(), continuous))
-        applied, literal = crossings(nodes, splits, control.net), crossings(nodes, splits, False)
+        applied = crossings(nodes, splits, control.net)
+        literal = crossings(nodes, splits, False)
         by_interface = applied, literal, nodes.demand[:, :, CHOOSING], ratio(nodes.demand.sum(axis=2), nodes.priority)
         for allocator, *of_interface in zip(
             self._allocators, *(values.tolist() for values in by_interface), strict=True
@@ -124,7 +128,8 @@ class Steering:
 
     def take_mode(self, name: str, mode: int) -> int:
         """A script is setting a vehicle's lane change mode. Returns the mode to set instead."""
-        driver, commands = self._state.fleet.by_name.get(name), self.lane_changer.commands
+        driver = self._state.fleet.by_name.get(name)
+        commands = self.lane_changer.commands
         if commands.is_sending:
             return mode
         mode = commands.as_meant(name, mode)
@@ -145,7 +150,8 @@ class Steering:
                 self._colours.clear(driver.name)
         if passage.role is not CHOOSING or passage.outcome is None:
             return
-        allocator, has_crossed = self._allocators[passage.interface], passage.outcome is not passage.group
+        allocator = self._allocators[passage.interface]
+        has_crossed = passage.outcome is not passage.group
         if passage.target is passage.outcome.other:
             allocator.missed(passage.group, passage.target)
         elif passage.is_replaced and has_crossed:
@@ -160,11 +166,13 @@ class Steering:
         if readiness is None:
             self._instruct(driver, passage, _bound_for(passage.role), Manoeuvre.BOUND)
             return
-        place, allocator = self._state.place_of(driver), self._allocators[passage.interface]
+        place = self._state.place_of(driver)
+        allocator = self._allocators[passage.interface]
         decision = allocator.decide(
             passage.group, Candidate(place.across, readiness, self._desired_speeds.pace(driver))
         )
-        passage.volunteers, passage.is_replaced = decision is Decision.VOLUNTEER, decision is Decision.RELEASE
+        passage.volunteers = decision is Decision.VOLUNTEER
+        passage.is_replaced = decision is Decision.RELEASE
         if decision not in (Decision.LET_GO, Decision.RELEASE, Decision.VOLUNTEER):
             target = passage.group.other if decision.crosses else passage.group
             driver.was_sent_in |= decision.crosses and target is MANAGED
@@ -189,7 +197,9 @@ class Steering:
         return readiness
 
     def _can_cross(self, driver: Driver, passage: Passage, place: LanePlace) -> bool:
-        state, window, allocator = self._state, self._windows[passage.interface], self._allocators[passage.interface]
+        state = self._state
+        window = self._windows[passage.interface]
+        allocator = self._allocators[passage.interface]
         room = window.end - state.on_axis(driver)
         per_change = tuning.BUSY_ROOM_PER_CHANGE if allocator.splits.is_busy(passage.group) else tuning.ROOM_PER_CHANGE
         if room < per_change * (abs(place.across) or 1):
@@ -206,7 +216,8 @@ class Steering:
             # making room.
             self.lane_changer.withdraw(driver)
             return
-        plans, plan = self._state.plans, self._state.fleet.plan_of(driver)
+        plans = self._state.plans
+        plan = self._state.fleet.plan_of(driver)
         leaves_later = target is MANAGED and manoeuvre is not Manoeuvre.BOUND and plans.must_leave(plan)
         self.lane_changer.give(driver, Instruction(window, target, manoeuvre, leaves_later))
         group = self._state.place_of(driver).input_group

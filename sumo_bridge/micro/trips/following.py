@@ -56,12 +56,16 @@ class TripCounter:
         self, admission: AdmissionRules, stops: StopsAndRides | None, study_period: StudyPeriod, knows_delays: bool
     ) -> None:
         self._study_period = study_period
-        self._admission, self._stops, self._knows_delays = admission, stops, knows_delays
+        self._admission = admission
+        self._stops = stops
+        self._knows_delays = knows_delays
         self._riders: dict[str, TripSums] = defaultdict(TripSums)
-        self._have_ridden, self._stopped = set[str](), TripSums()
+        self._have_ridden = set[str]()
+        self._stopped = TripSums()
         self._by_occupancy: dict[OccupancyClass, TripSums] = defaultdict(TripSums)
         self.by_value_of_time = [TripSums() for _ in range(QUARTERS)]
-        self.times, self.travel_time_indices = array("d"), array("d")
+        self.times = array("d")
+        self.travel_time_indices = array("d")
         self.outcomes = dict.fromkeys(TripOutcome, 0.0)
         self.measured = dict.fromkeys(TripOutcome, 0.0)  # Those that were due in the study period.
         self._waits = array("d")  # When each wait to enter ended, and how long it was.
@@ -95,7 +99,8 @@ class TripCounter:
         """Returns the time at the stops that are no part of the trip. A person who changes vehicles counts once."""
         if not (events := self._stops and self._stops.take(trip.vehicle)):
             return 0.0
-        vehicle_class, end = trip.occupancy.vehicle_class, trip.entered + trip.duration
+        vehicle_class = trip.occupancy.vehicle_class
+        end = trip.entered + trip.duration
         for person, ride in events.ridden(vehicle_class, end, trip.distance):
             ride.count = person not in self._have_ridden
             self._have_ridden.add(person)
@@ -124,9 +129,13 @@ class TripFollower:
     def __init__(
         self, connection: SumoConnection, state: TrafficState, counter: TripCounter, with_emissions: bool
     ) -> None:
-        self._connection, self._state, self._odometers = connection, state, Odometers(connection, with_emissions)
-        self._simulation, self._vehicle = connection.api.simulation, connection.api.vehicle
-        self._step, self._time = self._simulation.getDeltaT(), self._simulation.getTime()
+        self._connection = connection
+        self._state = state
+        self._odometers = Odometers(connection, with_emissions)
+        self._simulation = connection.api.simulation
+        self._vehicle = connection.api.vehicle
+        self._step = self._simulation.getDeltaT()
+        self._time = self._simulation.getTime()
         self._counter = counter
         self._under_way: dict[str, Trip] = {}
         self._arrived: set[str] = set()
@@ -136,11 +145,13 @@ class TripFollower:
 
     def watch(self, now: float) -> None:
         """Call it whenever SUMO has stepped."""
-        jump, self._time = max(0.0, now - self._time - self._step), now
+        jump = max(0.0, now - self._time - self._step)
+        self._time = now
         if jump > SAME_TIME:
             self.longest_jump = max(self.longest_jump, jump + self._step)
         self.note_arrivals()
-        arrived, self._arrived = self._arrived, set()
+        arrived = self._arrived
+        self._arrived = set()
         departed = self._simulation.getDepartedIDList()
         for name in sorted(arrived & self._under_way.keys()):
             self._end(name, TripOutcome.ARRIVED, now - self._step - jump / 2)
@@ -154,7 +165,9 @@ class TripFollower:
 
     def retype(self, sample: Sample) -> None:
         """A trip counts under the last type that its vehicle was seen with, as in SUMO's trip file."""
-        fleet, names, admission = self._state.fleet, self._state.tracker.names, self._state.admission
+        fleet = self._state.fleet
+        names = self._state.tracker.names
+        admission = self._state.admission
         for slot in sample.snapshot.new + sample.retyped:
             if trip := self._under_way.get(names[slot]):
                 occupancy = admission.occupancy(names[slot], fleet.type_of[slot])
@@ -179,7 +192,8 @@ class TripFollower:
         self._odometers.read(names, self._time - self._step)
 
     def _occupancies(self, names: Sequence[str]) -> list[OccupancyClass]:
-        types, admission = self._state.fleet.types, self._state.admission
+        types = self._state.fleet.types
+        admission = self._state.admission
         kinds = [types[name] for name in list(self._connection.each("vehicle_getTypeID", names))]
         return [admission.seen_occupancy(name, kind) for name, kind in zip(names, kinds, strict=True)]
 
@@ -204,7 +218,9 @@ class DiscardedVehicles:
         self, connection: SumoConnection, demand: DeclaredDemand, max_delay: float, study_period: StudyPeriod
     ) -> None:
         self._study_period = study_period
-        self._connection, self._demand, self._max_delay = connection, demand, max_delay
+        self._connection = connection
+        self._demand = demand
+        self._max_delay = max_delay
         # By type, personNumber and whether they were due in the study period.
         self._counts: Counter[tuple[str, int | None, bool]] = Counter()
         vehicle = connection.api.vehicle
@@ -221,12 +237,15 @@ class DiscardedVehicles:
         """Call it after every step."""
         is_measured = self._study_period.contains(now - self._max_delay)
         self.note_newcomers()
-        existing, departed = set(self._connection.api.vehicle.getLoadedIDList()), self._departed
+        existing = set(self._connection.api.vehicle.getLoadedIDList())
+        departed = self._departed
         loaded = [name for name in dict.fromkeys(self._loaded) if name not in departed]
-        self._loaded, self._departed = [], set()
+        self._loaded = []
+        self._departed = set()
         self._note_types([name for name in loaded if name in existing])
         # A flow's vehicle that is dropped at its first insertion attempt is never seen. Use the flow's type or mix.
-        flows, persons_in = self._demand.flow_types, self._demand.person_number
+        flows = self._demand.flow_types
+        persons_in = self._demand.person_number
         never_seen = (name for name in loaded if name not in existing and name not in self._waiting)
         for flow in (self._demand.declared_as(name, flows) for name in never_seen):
             self._counts.update([(flows[flow], persons_in(flow), is_measured)] if flow else [])

@@ -22,7 +22,8 @@ class OdometerReading(NamedTuple):
 
 class Odometers:
     def __init__(self, connection: SumoConnection, with_emissions: bool) -> None:
-        self._connection, self._with_emissions = connection, with_emissions
+        self._connection = connection
+        self._with_emissions = with_emissions
         self._readings: dict[str, OdometerReading] = {}
         self._emitted: dict[str, Array] = defaultdict(lambda: np.zeros(2))  # CO2 and fuel, in mg.
         self._next_reading = -math.inf

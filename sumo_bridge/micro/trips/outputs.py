@@ -24,7 +24,8 @@ from sumo_bridge.sumo_files.binaries import plain_path
 from sumo_bridge.sumo_files.config import Config, parse_time
 
 OUTPUTS = {"tripinfo-output": TRIPINFO, "statistic-output": STATISTICS, "personinfo-output": PERSONS}
-UNFINISHED, UNDEPARTED = "tripinfo-output.write-unfinished", "tripinfo-output.write-undeparted"
+UNFINISHED = "tripinfo-output.write-unfinished"
+UNDEPARTED = "tripinfo-output.write-undeparted"
 UNDEPARTED_TRIP = re.compile(rb'\s*<(tripinfo) .* depart="-')
 UNFINISHED_TRIP = re.compile(rb'\s*<(?:(tripinfo) .* arrival|(personinfo|containerinfo) .* duration)="-')
 _TRIP = ("count", "routeLength", "speed", "duration", "waitingTime", "timeLoss", "departDelay")
@@ -72,7 +73,8 @@ def files_with_types(config: Config) -> Iterator[Path]:
     if config.get("save-state.times") or config.get("save-state.period"):
         (prefix,) = config.files("save-state.prefix") or [Path("state").absolute()]
         names.append(prefix.with_name(f"{glob.escape(prefix.name)}_*.xml*"))
-    before, after = config.get("output-prefix").rpartition("/")[2], config.get("output-suffix")
+    before = config.get("output-prefix").rpartition("/")[2]
+    after = config.get("output-suffix")
     for path in names:
         base, dot, ending = path.name.partition(".")
         pattern = f"{before.replace('TIME', '*')}{base}{after.replace('TIME', '*')}{dot}{ending}"
@@ -196,7 +198,8 @@ def notes_on(lines: Iterable[str]) -> Iterator[Note]:
             first.setdefault(kind, (level, text[:MAX_LENGTH]))
     commonest = sorted(counts.most_common(), key=lambda entry: first[entry[0]][0] != "Error")[:MAX_KINDS]
     for kind, count in commonest:
-        (level, text), times = first[kind], "" if count == 1 else f" {count:,} times, first"
+        level, text = first[kind]
+        times = "" if count == 1 else f" {count:,} times, first"
         yield Note(Topic.WARNING, f"SUMO {VERBS[level]}{times}: {text}", kind)
     if others := counts.total() - sum(count for _, count in commonest):
         yield Note(Topic.WARNING, f"SUMO gave {others:,} warnings of other kinds.")

@@ -65,10 +65,14 @@ class TripStatistics:
     ) -> None:
         """`uncounted_delays` is filled during the run, by vehicle, with what SUMO's timeLoss leaves out."""
         self._uncounted_delays = uncounted_delays
-        with_emissions, study_period = settings.measures.emissions, StudyPeriod.of(settings)
-        self._connection, self._demand, self._with_emissions = connection, demand, with_emissions
+        with_emissions = settings.measures.emissions
+        study_period = StudyPeriod.of(settings)
+        self._connection = connection
+        self._demand = demand
+        self._with_emissions = with_emissions
         self._layout: Layout = state.road.layout
-        self._attached, self._admission = state.attached, state.admission
+        self._attached = state.attached
+        self._admission = state.admission
         followed = state.attached or demand.without_trip_file
         option = connection.api.simulation.getOption
         may_stop = state.attached or demand.features & {Feature.STOPS, Feature.RIDES} or option("load-state")
@@ -80,7 +84,8 @@ class TripStatistics:
         self._trip: Attributes = {}  # The entry of the trip file that is being read, with its emissions.
         max_delay = parse_time(option("max-depart-delay"))
         self._discards = DiscardedVehicles(connection, demand, max_delay, study_period) if max_delay >= 0 else None
-        self._classes, self._pending = dict(demand.classes), set[str]()
+        self._classes = dict(demand.classes)
+        self._pending = set[str]()
         self._type = cache(self._final_type)
         self._counts: dict[str, int] = {}
         self.count()
@@ -91,7 +96,8 @@ class TripStatistics:
         self._end = connection.api.simulation.getTime()
         self._removes_stuck = _removes_stuck(connection)
         self._has_state_vehicles = not followed and self._counts["running"] > 0
-        self._dropped_before, self._dropped = self._never_inserted(), 0
+        self._dropped_before = self._never_inserted()
+        self._dropped = 0
 
     @property
     def needs_every_step(self) -> bool:
@@ -210,7 +216,8 @@ class TripStatistics:
         return VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow_to_act=False)
 
     def _discarded_occupancy(self, vehicle_type: str, person_number: int | None) -> OccupancyClass:
-        own_type, known = self._type(vehicle_type), None if person_number is None else KnownPersons(person_number)
+        own_type = self._type(vehicle_type)
+        known = None if person_number is None else KnownPersons(person_number)
         return self._admission.occupants.occupancies.mean(own_type.occupancy, bool(own_type.eligible_on), known)
 
     def _start_element(self, tag: str, attributes: Attributes) -> None:
@@ -225,7 +232,8 @@ class TripStatistics:
 
     def _add_trip(self, trip: Attributes) -> None:
         occupancy = self._admission.seen_occupancy(trip["id"], self._type(trip["vType"]))
-        entered, waited = parse_time(trip["depart"]), parse_time(trip["departDelay"])
+        entered = parse_time(trip["depart"])
+        waited = parse_time(trip["departDelay"])
         if entered >= 0:
             cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
             outcome = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED

@@ -59,12 +59,16 @@ class TripEvents:
 
 class StopsAndRides:
     def __init__(self, connection: SumoConnection, occupants: Occupants) -> None:
-        self._connection, self._occupants = connection, occupants
-        self._simulation, self._vehicle = connection.api.simulation, connection.api.vehicle
+        self._connection = connection
+        self._occupants = occupants
+        self._simulation = connection.api.simulation
+        self._vehicle = connection.api.vehicle
         self._step = self._simulation.getDeltaT()
         self._events: dict[str, TripEvents] = defaultdict(TripEvents)
         self._dwelling: dict[str, float] = {}  # The vehicles that persons may be getting off, and until when.
-        self._departed, self._stopping, self._leaving = set[str](), set[str](), set[str]()
+        self._departed = set[str]()
+        self._stopping = set[str]()
+        self._leaving = set[str]()
         under_way = self._vehicle.getIDList()
         self.see_departures(under_way)
         for name in filter(self._vehicle.isStopped, under_way):
@@ -84,7 +88,8 @@ class StopsAndRides:
     def watch(self, now: float) -> None:
         """Call it after every step."""
         self.note_events()
-        time, at_stops = now - self._step, self._stopping | self._leaving | self._dwelling.keys()
+        time = now - self._step
+        at_stops = self._stopping | self._leaving | self._dwelling.keys()
         arrived = set(self._simulation.getArrivedIDList())
         present = self._connection.existing(at_stops)
         self.see_departures(sorted(self._departed - arrived))
@@ -94,7 +99,9 @@ class StopsAndRides:
             self._start_stop(name)
         self._see_riders(sorted(present), time)
         self._dwelling = {name: until for name, until in self._dwelling.items() if name in present and until > now}
-        self._departed, self._stopping, self._leaving = set(), set(), set()
+        self._departed = set()
+        self._stopping = set()
+        self._leaving = set()
 
     def see_departures(self, names: Sequence[str]) -> None:
         """For vehicles that have departed or wait to. Those aboard have been waiting and driving with the vehicle."""
@@ -121,14 +128,16 @@ class StopsAndRides:
             if aboard.keys() != set(riders):
                 distance = self._vehicle.getDistance(name)
                 for person in aboard.keys() - set(riders):
-                    aboard[person].end, aboard[person].end_distance = time, distance
+                    aboard[person].end = time
+                    aboard[person].end_distance = distance
                 rides += [TimedRide(person, time, distance) for person in riders if person not in aboard]
 
     def _start_stop(self, name: str) -> None:
         """If a script has jumped over the whole stop, it is the vehicle's last one and has ended."""
         is_stopped = self._vehicle.isStopped(name)
         for stop in self._vehicle.getStops(name, 1 if is_stopped else -1):
-            flags, has_line = stop.stopFlags, bool(self._vehicle.getLine(name))
+            flags = stop.stopFlags
+            has_line = bool(self._vehicle.getLine(name))
             planned = PlannedStop(
                 max(stop.duration, stop.until - stop.arrival), bool(flags & BUS_STOP), bool(flags & PARKING), has_line
             )

@@ -16,7 +16,9 @@ from sumo_bridge.records import CorridorRecord, CountRecord
 from sumo_bridge.report.charts.style import INK, Axes, Chart, DrawnRun, styled, text
 from sumo_bridge.results.reader import Run
 
-MAX_PLACES, MAX_STEPS, COLUMNS = 18, 200, 3
+MAX_PLACES = 18
+MAX_STEPS = 200
+COLUMNS = 3
 INTERVAL = 300.0  # s. The length of a period if the scenario has no counts.
 GOOD_GEH = 5.0
 
@@ -36,7 +38,8 @@ def demand_chart(drawn: DrawnRun, counts: list[CountRecord], caption: str, axes:
         return
     places = [_site_with_demand(run, place) for place in counts] or list(_entrances(run))
     shown = places[:MAX_PLACES]
-    columns, rows = min(COLUMNS, len(shown)), math.ceil(len(shown) / COLUMNS)
+    columns = min(COLUMNS, len(shown))
+    rows = math.ceil(len(shown) / COLUMNS)
     if not shown:
         return
     titles = [text(place.name) for place in shown]
@@ -46,7 +49,8 @@ def demand_chart(drawn: DrawnRun, counts: list[CountRecord], caption: str, axes:
         lines = {"Demand": (place.given, INK), "Simulated": (place.simulated, drawn.colour)}
         for name, (flows, colour) in lines.items():
             if flows is not None:
-                line, y = {"color": colour, "shape": "hv"}, np.append(flows, flows[-1]).round().tolist()
+                line = {"color": colour, "shape": "hv"}
+                y = np.append(flows, flows[-1]).round().tolist()
                 figure.add_scatter(x=axes.times(place.bounds), y=y, line=line, name=name, legendgroup=name, **at)
     figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=rows)
     figure.update_yaxes(rangemode="tozero").update_yaxes(title="Flow (veh/h)", col=1)
@@ -77,8 +81,10 @@ def _site_with_demand(run: Run, place: CountRecord) -> FlowSite:
 
 
 def _entrances(run: Run) -> Iterator[FlowSite]:
-    cells, corridors = run.cells, run.meta["layout"]["corridors"]
-    begin, end = cells["time_s"].min(), (cells["time_s"] + cells["duration_s"]).max()
+    cells = run.cells
+    corridors = run.meta["layout"]["corridors"]
+    begin = cells["time_s"].min()
+    end = (cells["time_s"] + cells["duration_s"]).max()
     bounds = np.linspace(begin, end, 1 + min(MAX_STEPS, max(1, round((end - begin) / INTERVAL))))
     for corridor in corridors:
         ramps = [ramp for ramp in corridor["ramps"] if ramp["kind"] == RampKind.ON]
@@ -95,7 +101,8 @@ def _flow_at(run: Run, corridor: CorridorRecord, position: float, kind: RampKind
     the downstream cell's flow and the growth of any queue between the two cells.
     """
     starts = [cell["start_m"] for cell in corridor["cells"]]
-    k, cells = nearest(starts, position), run.cells[run.cells["corridor"] == corridor["id"]]
+    k = nearest(starts, position)
+    cells = run.cells[run.cells["corridor"] == corridor["id"]]
 
     def of_cell(cell: int, column: str) -> Array:
         rows: pd.DataFrame = cells[cells["cell"] == cell]
@@ -113,7 +120,9 @@ def _vehicles_between(cells: pd.DataFrame, times: Array) -> Array:
     """The number of vehicles between the midpoints of two adjacent cells, which is where flows are counted."""
     vehicles = cells["density_veh_km_lane"] * cells["lanes"] * (cells["end_m"] - cells["start_m"]) / 1000
     halves = vehicles.groupby(cells["time_s"] + cells["duration_s"] / 2).sum() / 2
-    return np.interp(times, halves.index, halves.to_numpy(), left=0) if len(halves) else np.zeros(len(times))
+    if len(halves):
+        return np.interp(times, halves.index, halves.to_numpy(), left=0)
+    return np.zeros(len(times))
 
 
 def _mean_flows(begins: Any, ends: Any, flows: Any, bounds: Array) -> Array:

@@ -15,15 +15,21 @@ from sumo_bridge.results.columns import RIVALS
 from sumo_bridge.results.reader import Run
 
 # These limits keep the page small, however long the run or the road is.
-MAX_TIMES, MAX_CELLS, MAX_SPLIT_TIMES, MAX_INTERFACES, INTERFACES_PER_CHART = 240, 150, 60, 90, 18
+MAX_TIMES = 240
+MAX_CELLS = 150
+MAX_SPLIT_TIMES = 60
+MAX_INTERFACES = 90
+INTERFACES_PER_CHART = 18
 MIN_SPLIT_INTERVAL = 120.0  # s
 MAX_NAMED_RAMPS = 12
 MAX_MAPS_HEIGHT = 780  # The total height of speed maps that fits on a printed page, in pixels.
 
 
 def corridor_chart(layout: LayoutRecord, corridor: CorridorRecord, axes: Axes, design: str = "") -> Chart:
-    figure, cells = go.Figure(), corridor["cells"]
-    low, high = -max(cell["gp_lanes"] for cell in cells), max(cell["managed_lanes"] for cell in cells)
+    figure = go.Figure()
+    cells = corridor["cells"]
+    low = -max(cell["gp_lanes"] for cell in cells)
+    high = max(cell["managed_lanes"] for cell in cells)
     _draw_lanes(figure, cells, axes)
     _draw_interfaces(figure, [i for i in layout["interfaces"] if i["corridor"] == corridor["id"]], axes)
     _draw_ramps(figure, corridor, low, high, axes)
@@ -40,7 +46,8 @@ def corridor_chart(layout: LayoutRecord, corridor: CorridorRecord, axes: Axes, d
 
 def _draw_lanes(figure: go.Figure, cells: list[CellRecord], axes: Axes) -> None:
     x = [edge / axes.metres for cell in cells for edge in (cell["start_m"], cell["end_m"])]
-    general, managed = [-cell["gp_lanes"] for cell in cells], [cell["managed_lanes"] for cell in cells]
+    general = [-cell["gp_lanes"] for cell in cells]
+    managed = [cell["managed_lanes"] for cell in cells]
     for group, lanes, colour in (("gp", general, "#c9ced6"), ("managed", managed, "#f2cf66")):
         y = np.repeat(lanes, 2).tolist()
         figure.add_scatter(
@@ -142,7 +149,8 @@ def split_charts(
     if rows["model_share"].notna().any():
         lines["model_share"] = (f"{text(label)} requested", {"color": colours[label], "width": 3})
     lines["realised_share"] = ("realised", {"color": INK, "width": 1.2})
-    keys, shares = [rows["interface"], rows["time_s"] // width], rows[list(lines)]
+    keys = [rows["interface"], rows["time_s"] // width]
+    shares = rows[list(lines)]
     weights = shares.notna().mul(rows["eligible_veh"], axis=0)
     means = (shares * weights).groupby(keys).sum() / weights.groupby(keys).sum()
 
@@ -159,7 +167,8 @@ def split_charts(
             vertical_spacing=0.32 / count,
         )  # fmt: skip
         for k, name in enumerate(shown):
-            series, at = means.loc[name], {"row": k // columns + 1, "col": k % columns + 1}
+            series = means.loc[name]
+            at = {"row": k // columns + 1, "col": k % columns + 1}
             times = axes.times((series.index.to_numpy() + 0.5) * width)
             for key, (legend, line) in lines.items():
                 values = series[key].to_numpy(np.float32) * 100

@@ -22,9 +22,11 @@ FINALIST_SYMBOLS = ("star", "diamond", "triangle-up", "cross", "x", "hexagon")
 def search_charts(search: Optimization, units: Units) -> Iterator[Chart]:
     if not search.complete:
         return
-    goal, trials = Goal.stored(search.meta["goal"]), search.trials[search.trials["error"].isna()]
+    goal = Goal.stored(search.meta["goal"])
+    trials = search.trials[search.trials["error"].isna()]
     first, second = (MEASURES[key].in_units(units) for key in (goal.measure, _second_measure(search, goal)))
-    x, y = _values(trials, second), _values(trials, first)
+    x = _values(trials, second)
+    y = _values(trials, first)
     figure = _scatter(search, x, y).update_xaxes(title=second.title).update_yaxes(title=first.title)
     front = pareto_front(-x if second.more_is_better else x, goal.sign * y)
     line = {"color": INK, "width": 1, "dash": "dot"}
@@ -58,8 +60,10 @@ def _values(trials: pd.DataFrame, measure: Measure) -> pd.Series:
 
 
 def _scatter(search: Optimization, x: pd.Series, y: pd.Series) -> go.Figure:
-    figure, meets = go.Figure(), search.trials["meets_requirements"].astype(bool)
-    screened, has_limits = x.index[1 : MOST_POINTS + 1], bool(Goal.stored(search.meta["goal"]).requirements)
+    figure = go.Figure()
+    meets = search.trials["meets_requirements"].astype(bool)
+    screened = x.index[1 : MOST_POINTS + 1]
+    has_limits = bool(Goal.stored(search.meta["goal"]).requirements)
     groups = {
         "Misses a requirement": (screened[~meets[screened]], {"color": MISSES, "size": 5}),
         "Meets the requirements" if has_limits else "Screened": (

@@ -11,7 +11,8 @@ from sumo_bridge.report.findings.finding import listed, without_vote
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.switching import ASSUMPTIONS
 
-BAR_HEIGHT, PANEL_GAP = 20, 52  # pixels
+BAR_HEIGHT = 20  # pixels
+PANEL_GAP = 52  # pixels
 
 
 def sensitivity_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:

@@ -40,12 +40,14 @@ def _grid(measures: list[Measure], panel_height: int) -> tuple[go.Figure, dict[s
 
 def answer_chart(study: Study, colours: dict[str, str], units: Units) -> Iterator[Chart]:
     """Bars of the measure that the answer is about, for each design and model. A sweep has curves in its place."""
-    has_designs, measure = bool(study.meta.get("designs")), ranking_of(study, units)
+    has_designs = bool(study.meta.get("designs"))
+    measure = ranking_of(study, units)
     measure = MEASURES[TRIP] if not has_designs and measure.key == PERSON_HOURS else measure
     table = study.comparison[(study.comparison["figure"] == measure.key) & study.comparison["baseline"].isna()]
     if table.empty:
         return
-    swept, figure = list(study.meta["sweep"]), go.Figure()
+    swept = list(study.meta["sweep"])
+    figure = go.Figure()
     if varied := [key for key in swept if table[key].nunique() > 1]:
         _add_curves(figure, table, measure, varied, colours)
         figure.update_xaxes(title=text(varied[0])).update_yaxes(title=measure.title)
@@ -82,7 +84,8 @@ def _add_curves(
     rest = ["design"] * ("design" in table) + others
     for model, model_rows in table.groupby("model", sort=False):
         for k, (_, rows) in enumerate(model_rows.groupby(rest, sort=False) if rest else [((), model_rows)]):
-            label, rows = case_label(rows.iloc[0], [*rest, "model"]), rows.sort_values(name)
+            label = case_label(rows.iloc[0], [*rest, "model"])
+            rows = rows.sort_values(name)
             figure.add_scatter(
                 x=[text(x) if isinstance(x, str) else x for x in rows[name]], y=(rows["mean"] * measure.scale).tolist(),
                 error_y=error_bars(rows, measure.scale),
@@ -94,9 +97,11 @@ def _add_curves(
 
 def difference_chart(study: Study, colours: dict[str, str], units: Units) -> Iterator[Chart]:
     """Chart the paired differences between designs if there are several, and otherwise between models."""
-    models, swept = study.meta["models"], list(study.meta["sweep"])
+    models = study.meta["models"]
+    swept = list(study.meta["sweep"])
     if designs := study.meta.get("designs"):
-        baseline, table = designs[0]["name"], study.designs
+        baseline = designs[0]["name"]
+        table = study.designs
         table = table[table["baseline"] == baseline]
         labels = table["design"] + (
             ", " + table.apply(point_label, axis=1, swept=swept) if swept and len(table) else ""
@@ -117,12 +122,15 @@ def _differences(table: pd.DataFrame, shown: Sequence[Measure], colours: dict[st
     measures = {measure.key: measure for measure in shown if (table["figure"] == measure.key).any()}
     if not (keys := list(measures)):
         return
-    baseline, labels = table["baseline"].iloc[0], table["label"]
-    places, share_lines = {label: k for k, label in enumerate(dict.fromkeys(labels))}, (labels != table["model"]).any()
+    baseline = table["baseline"].iloc[0]
+    labels = table["label"]
+    places = {label: k for k, label in enumerate(dict.fromkeys(labels))}
+    share_lines = (labels != table["model"]).any()
     figure, panels, height = _grid(list(measures.values()), 20 + (36 if share_lines else 22) * len(places))
     for key, at in panels.items():
         for k, model in enumerate(colours):
-            rows, scale = table[(table["figure"] == key) & (table["model"] == model)], measures[key].scale
+            rows = table[(table["figure"] == key) & (table["model"] == model)]
+            scale = measures[key].scale
             offset = 0.6 * ((k + 0.5) / len(colours) - 0.5) * share_lines
             figure.add_scatter(
                 x=(rows["mean"] * scale).tolist(), y=(labels[rows.index].map(places) + offset).tolist(), mode="markers",
@@ -148,7 +156,8 @@ def _differences(table: pd.DataFrame, shown: Sequence[Measure], colours: dict[st
 
 def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
     """One chart for each numeric swept key, or for the first varied key if none is numeric."""
-    sweep, table = study.meta["sweep"], study.comparison
+    sweep = study.meta["sweep"]
+    table = study.comparison
     table = table[table["baseline"].isna()]
     keys = [key for key in shown_in(Shown.MODEL_CHARTS) if (table["figure"] == key).any()]
     varied = [name for name, values in sweep.items() if len(values) > 1]
@@ -165,16 +174,22 @@ def sweep_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
 
 def break_even_chart(study: Study, colours: dict[str, str], units: Units) -> Iterator[Chart]:
     """Each losing design against the carpool shift, and the level that it has to reach. For one sweep point."""
-    shift, ranking = swept_shift(study.meta), ranking_of(study, units)
+    shift = swept_shift(study.meta)
+    ranking = ranking_of(study, units)
     if shift is None or study.break_even.empty:
         return
-    others, table, figure = [key for key in study.meta["sweep"] if key != shift], study.designs, go.Figure()
-    point, designs = study.break_even.iloc[0][others], [design["name"] for design in study.meta["designs"]]
+    others = [key for key in study.meta["sweep"] if key != shift]
+    table = study.designs
+    figure = go.Figure()
+    point = study.break_even.iloc[0][others]
+    designs = [design["name"] for design in study.meta["designs"]]
     means = table[(table["figure"] == ranking.key) & table["baseline"].isna() & (table[others] == point).all(axis=1)]
     for _, row in study.break_even[(study.break_even[others] == point).all(axis=1)].iterrows():
-        of_model, colour = means[means["model"] == row["model"]].sort_values(shift), colours[row["model"]]
+        of_model = means[means["model"] == row["model"]].sort_values(shift)
+        colour = colours[row["model"]]
         behind, best = (of_model[of_model["design"] == row[key]] for key in ("design", "baseline"))
-        shifts, level = (100 * behind[shift]).tolist(), best["mean"].iloc[0] * ranking.scale
+        shifts = (100 * behind[shift]).tolist()
+        level = best["mean"].iloc[0] * ranking.scale
         figure.add_scatter(
             x=shifts, y=(behind["mean"] * ranking.scale).tolist(), error_y=error_bars(behind, ranking.scale),
             line={"color": colour}, marker={"symbol": SYMBOLS[designs.index(row["design"]) % len(SYMBOLS)], "size": 8},

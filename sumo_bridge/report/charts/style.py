@@ -30,7 +30,9 @@ PART_COLOURS = (
 )  # For what is no model, such as ramps.
 DASHES = ("solid", "dash", "dot", "dashdot", "longdash", "longdashdot")
 LABEL_WIDTH = 22  # Characters.
-INK, MUTED, GRID = "#1c2330", "#c9ced6", "#e6e9ee"
+INK = "#1c2330"
+MUTED = "#c9ced6"
+GRID = "#e6e9ee"
 GROUP_NAMES = {"gp": "GP lanes", "managed": "Managed lane"}
 
 
@@ -98,7 +100,9 @@ class Axes(NamedTuple):
     def of(cls, units: Units, begin: float, counts: Sequence[CountRecord] = ()) -> "Axes":
         """The axes show the time of day if the counts use it, or if the run begins at 01:00 or later."""
         by_clock = begin >= HOUR or any(place["is_clock"] for place in counts)
-        return cls("mi", "mph", MILE, by_clock) if units is Units.US else cls("km", "km/h", 1000.0, by_clock)
+        if units is Units.US:
+            return cls("mi", "mph", MILE, by_clock)
+        return cls("km", "km/h", 1000.0, by_clock)
 
     @property
     def position_title(self) -> str:
@@ -106,7 +110,9 @@ class Axes(NamedTuple):
 
     @property
     def time_axis(self) -> dict[str, Any]:
-        return {"type": "date", "tickformat": "%H:%M", "hoverformat": "%H:%M"} if self.by_clock else {}
+        if self.by_clock:
+            return {"type": "date", "tickformat": "%H:%M", "hoverformat": "%H:%M"}
+        return {}
 
     @property
     def time_title(self) -> str:

@@ -13,7 +13,8 @@ from sumo_bridge.results.measures import MEASURES, QUARTER_NAMES
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.speed_standard import STANDARD_SPEED
 
-MAX_POINTS, MAX_LINES = 300, 12
+MAX_POINTS = 300
+MAX_LINES = 12
 OUTLIER_PRICE_RATIO = 10
 HATCHES = dict(zip(DASHES, ("", "/", ".", "x", "-", "|"), strict=True))  # For bars.
 
@@ -78,7 +79,8 @@ def _price_sweep(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
 def _gains_by_value(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
     if not study.meta.get("designs") or (changes := cost_changes(study)).empty:
         return
-    figure, keys = go.Figure(), ["design", "model", *study.meta["sweep"]]
+    figure = go.Figure()
+    keys = ["design", "model", *study.meta["sweep"]]
     cases = [rows for _, rows in changes.groupby(keys, sort=False)][:MAX_LINES]
     styles = line_styles([colours[rows["model"].iloc[0]] for rows in cases])
     for rows, style in zip(cases, styles, strict=True):

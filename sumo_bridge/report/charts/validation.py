@@ -13,7 +13,8 @@ from sumo_bridge.report.charts.style import GROUP_NAMES, INK, PART_COLOURS, Axes
 from sumo_bridge.results.reader import Validation
 from sumo_bridge.settings import DiagramSettings
 
-MAX_PANELS, COLUMNS = 30, 5
+MAX_PANELS = 30
+COLUMNS = 5
 HALF_SHARE_INTERVAL = 450.0  # s
 MAX_POINTS = 4000
 
@@ -56,7 +57,8 @@ def share_chart(shares: pd.DataFrame, axes: Axes) -> Iterator[Chart]:
     if shares.empty:
         return
     shares = shares.assign(predicted=shares["predicted_share"] + shares["offset"])
-    colours, figure = model_colours(list(shares["model"].unique())), make_subplots(1, 1)
+    colours = model_colours(list(shares["model"].unique()))
+    figure = make_subplots(1, 1)
     first = shares[shares["model"] == shares["model"].iloc[0]]
     lines = [
         (str(name), rows, "predicted", {"color": colours[name]}) for name, rows in shares.groupby("model", sort=False)
@@ -74,14 +76,16 @@ def share_chart(shares: pd.DataFrame, axes: Axes) -> Iterator[Chart]:
 
 
 def fit_charts(validation: Validation, axes: Axes) -> Iterator[Chart]:
-    table, settings = validation.traffic, validation.meta["settings"]
+    table = validation.traffic
+    settings = validation.meta["settings"]
     table = table.iloc[:: math.ceil(len(table) / MAX_POINTS) | 1]
     dots = {"mode": "markers", "marker": {"size": 5, "color": "#777777", "opacity": 0.55}}
     titles = list(GROUP_NAMES.values())
     flows, diagrams = (make_subplots(1, 2, subplot_titles=titles, horizontal_spacing=0.09) for _ in range(2))
     limit = settings["thresholds"]["geh"]
     for column, group in enumerate(GROUP_NAMES, 1):
-        rows, at = table[table["group"] == group], {"row": 1, "col": column, "showlegend": column == 1}
+        rows = table[table["group"] == group]
+        at = {"row": 1, "col": column, "showlegend": column == 1}
         if rows.empty:
             continue
         sumo_flows = rows["sumo_flow_veh_h"]
@@ -89,7 +93,8 @@ def fit_charts(validation: Validation, axes: Axes) -> Iterator[Chart]:
             x=sumo_flows.tolist(), y=rows["macro_flow_veh_h"].tolist(), name="One cell, 5 minutes", **dots, **at
         )
         x = np.linspace(0, sumo_flows.max() * 1.05, 40)
-        centre, half = x + limit**2 / 4, limit * np.sqrt(x + limit**2 / 16)
+        centre = x + limit**2 / 4
+        half = limit * np.sqrt(x + limit**2 / 16)
         band = {"x": [*x, None, *x], "y": [*(centre + half), None, *np.maximum(0, centre - half)]}
         flows.add_scatter(
             **band, mode="lines", line={"color": INK, "width": 1, "dash": "dot"}, name=f"GEH = {limit:g}", **at

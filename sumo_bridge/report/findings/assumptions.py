@@ -15,7 +15,8 @@ from sumo_bridge.settings import load_settings
 
 Simulated = Run | Study | Optimization
 MOST_CASES = 40  # Whose records are read.
-MOST_VARIANTS, MOST_NAMED = 3, 2
+MOST_VARIANTS = 3
+MOST_NAMED = 2
 CHOOSING = {
     ModelKind.NATIVE: "native is SUMO's own",
     ModelKind.BALANCING: "balancing seeks spare capacity",

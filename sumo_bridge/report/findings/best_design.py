@@ -120,4 +120,6 @@ def _trip_change(designs: Comparison, rows: pd.DataFrame, who: str) -> str:
         changed = rows[(rows["verdict"] != Verdict.NOISE) & (sign * rows["mean"] > 0)]
         if not changed.empty:
             parts.append(f"{verb} {span(changed['mean'].abs(), '.1f')} s a trip{designs.where(changed)}")
-    return "" if rows.empty else f"{who} {' but '.join(parts) or 'see no significant change'}"
+    if rows.empty:
+        return ""
+    return f"{who} {' but '.join(parts) or 'see no significant change'}"

@@ -59,7 +59,8 @@ def _losers(study: Study) -> list[str]:
     ranking = ranking_of(study)
     table = study.designs[~study.designs["model"].isin(without_vote(study))]
     designs = {design["name"]: design for design in study.meta["designs"]}
-    means, behind = table[(table["figure"] == ranking.key) & table["baseline"].isna()].dropna(subset="mean"), set()
+    means = table[(table["figure"] == ranking.key) & table["baseline"].isna()].dropna(subset="mean")
+    behind = set()
     for _, case in means.groupby(["model", *study.meta["sweep"]]):
         best = case.loc[case["mean"].idxmax() if ranking.more_is_better else case["mean"].idxmin()]
         others = case.loc[case["mean"] != best["mean"], "design"]
@@ -123,11 +124,14 @@ def _equivalent_command(record: StudyRecord) -> list[str]:
 
 
 def break_even_findings(study: Study, units: Units) -> list[Finding]:
-    return [_break_even_finding(study, shift, units)] if (shift := swept_shift(study.meta)) else []
+    if shift := swept_shift(study.meta):
+        return [_break_even_finding(study, shift, units)]
+    return []
 
 
 def _break_even_finding(study: Study, shift: str, units: Units) -> Finding:
-    table, shifts = study.break_even, study.meta["sweep"][shift]
+    table = study.break_even
+    shifts = study.meta["sweep"][shift]
     measure = named(ranking_of(study, units))
     if table.empty:
         sentence = f"No design that favours carpools is behind on {measure} at {shift}={min(shifts):g}."
@@ -175,11 +179,9 @@ def _sentence(row: Any, case: str, measure: str, highest: float) -> str:
 
 
 def _range(row: Any, highest: float) -> str:
-    return (
-        "n/a"
-        if pd.isna(row["low"])
-        else " to ".join(dict.fromkeys(_percent(row[end], highest) for end in ("low", "high")))
-    )
+    if pd.isna(row["low"]):
+        return "n/a"
+    return " to ".join(dict.fromkeys(_percent(row[end], highest) for end in ("low", "high")))
 
 
 def _percent(shift: float, highest: float) -> str:

@@ -28,7 +28,8 @@ def class_findings(result: Result, units: Units) -> list[Finding]:
 
 def _study_cases(study: Study) -> dict[str, dict[str, Summary]]:
     """The means by class, for each design and model at the first sweep point."""
-    table, swept = study.classes, list(study.meta["sweep"])
+    table = study.classes
+    swept = list(study.meta["sweep"])
     if table.empty:
         return {}
     table = table[(table[swept] == table[swept].iloc[0]).all(axis=1)]

@@ -130,7 +130,8 @@ class Comparison:
 
     def key_table(self) -> Table:
         """The measure of each alternative, with its change from the first in brackets."""
-        first, key = self.names[0], self.measure.key
+        first = self.names[0]
+        key = self.measure.key
         rows = [[self.measure.title, *(case or "Mean" for case in self.cases)]]
         for name in self.names:
             cells = [self.measure.level(self.levels.get(name, {}).get(case)) for case in self.cases]

@@ -7,7 +7,8 @@ from sumo_bridge.results.reader import Study
 def evidence_findings(study: Study) -> list[Finding]:
     if "field" not in study.meta:
         return []
-    field, designs = study.meta["field"], study.meta.get("designs")
+    field = study.meta["field"]
+    designs = study.meta.get("designs")
     simulated = f"{designs[0]['name']}, {field['model']}" if designs else field["model"]
     rows = [[f"On {field['day']}", "Vehicle-hours", "Congested", "In managed lane"]]
     for side, name in (("measured", "Measured"), ("simulated", simulated)):

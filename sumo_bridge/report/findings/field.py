@@ -59,7 +59,8 @@ def survey_finding(survey: Survey, units: Units) -> Finding:
         (queue for queue in meta["bottlenecks"] if queue.get("is_incident")), key=lambda queue: -queue["minutes"]
     )
     recurring = [queue for queue in meta["bottlenecks"] if not queue.get("is_incident")]
-    usable, stations = health["usable"].sum(), survey.measured["station"].nunique()
+    usable = health["usable"].sum()
+    stations = survey.measured["station"].nunique()
     length = f"{corridor['length_m'] / metres:.1f}"
     sentence = (
         f"{usable} of {len(health)} loops are usable. From {stations} stations, the corridor has {length} {unit} of "
@@ -124,8 +125,10 @@ def field_findings(meta: ValidationRecord, units: Units) -> list[Finding]:
 
 
 def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
-    scores, name = meta["field"], "the cell transmission model" if meta["simulator"] == Simulator.MACRO else "SUMO"
-    held_out, checks = scores["held_out_days"], scores["checks"]
+    scores = meta["field"]
+    name = "the cell transmission model" if meta["simulator"] == Simulator.MACRO else "SUMO"
+    held_out = scores["held_out_days"]
+    checks = scores["checks"]
     against = f"{counted(len(held_out), 'day')} held out" if held_out else "the day that was fitted"
     result = f"{'passes' if scores['passed'] else 'fails'} against the detectors on {against}"
     details = [
@@ -135,13 +138,16 @@ def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
         REPLAYED * scores.get("replays_each_day", False),
     ]
     detail = " ".join(filter(None, details)) if held_out else NO_PREDICTION
-    hours, congested = scores["vehicle_hours"], scores["congested_share"]
+    hours = scores["vehicle_hours"]
+    congested = scores["congested_share"]
     levels = [
         ["", *map(str.capitalize, hours)],
         ["Vehicle-hours a day", *(f"{value:,.0f}" for value in hours.values())],
         ["Congested station-intervals", *map(percent, congested.values())],
     ]
-    tables, notes, reasons = [_score_table(meta, units), levels], [], []
+    tables = [_score_table(meta, units), levels]
+    notes = []
+    reasons = []
     key_tables = tables[:1]
     if "day_criteria" in scores:
         day = scores["representative_day"] or "the most typical day"
@@ -203,7 +209,8 @@ def _score_table(meta: ValidationRecord, units: Units) -> Table:
     }
     rows: Table = [["Against the detectors", *columns, "Threshold", ""]]
     for key in (key for key in titles if key in scores):  # Earlier releases did not score the managed lane.
-        values, limit = [column[key] for column in columns.values()], scores["thresholds"].get(key)
+        values = [column[key] for column in columns.values()]
+        limit = scores["thresholds"].get(key)
         if key.endswith("_m_s"):
             cells = [
                 "n/a" if value is None else f"{value / size:{'+' * (key == MANAGED_SPEED)}.1f}" for value in values
@@ -248,7 +255,8 @@ def _cells_with_threshold(values: list[float | None], threshold: Threshold) -> l
 
 
 def _field_lane_choice(scores: Scores) -> Finding:
-    models, tied = scores["shares"], scores["level_with_best"]
+    models = scores["shares"]
+    tied = scores["level_with_best"]
     best = min(models, key=scores["share_rmse"].get)
     error = _percentage_points(models[best]["rmse"])
     sentence = f"'{best}' predicts the managed lane's share best, with an error of {error} percentage points."

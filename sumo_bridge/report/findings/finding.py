@@ -68,7 +68,9 @@ def ranking_of(study: Study, units: Units = Units.METRIC) -> Measure:
 
 def named(measure: Measure) -> str:
     """The measure's label as it stands inside a sentence."""
-    return measure.label if measure.label[:2].isupper() else measure.label[0].lower() + measure.label[1:]
+    if measure.label[:2].isupper():
+        return measure.label
+    return measure.label[0].lower() + measure.label[1:]
 
 
 def point_label(row: Any, swept: list[str]) -> str:
@@ -157,4 +159,6 @@ def model_sentences(record: Mapping[str, Any], models: Sequence[str]) -> list[st
         sentences.append(
             f"{model}: {does}." + " With inertia, our extension, some stay where they are." * has_inertia(model)
         )
-    return [*sentences, *logit_notes(record)] if ModelKind.LOGIT in map(kind_of, models) else sentences
+    if ModelKind.LOGIT in map(kind_of, models):
+        return [*sentences, *logit_notes(record)]
+    return sentences

@@ -11,13 +11,17 @@ from sumo_bridge.results.measures import MEASURES, Shown, Verdict
 from sumo_bridge.results.reader import Result, Run, Study
 
 HEADING = "Ramp metering"
-WAIT, TOTAL_WAIT, TOTAL_TIME = "ramp_wait_s", "ramp_wait_hours", "vehicle_hours"
+WAIT = "ramp_wait_s"
+TOTAL_WAIT = "ramp_wait_hours"
+TOTAL_TIME = "vehicle_hours"
 MOST_SENTENCES = 4
 
 
 def metering_findings(result: Result) -> list[Finding]:
     if isinstance(result, Run):
-        return [] if result.summary.get(WAIT) is None or result.metering.empty else [_run_finding(result)]
+        if result.summary.get(WAIT) is None or result.metering.empty:
+            return []
+        return [_run_finding(result)]
     if isinstance(result, Study) and not result.comparison.empty and (result.comparison["figure"] == WAIT).any():
         return [_study_finding(result)]
     return []
@@ -77,7 +81,8 @@ def _who_pays(study: Study, metered: pd.DataFrame) -> Iterator[str]:
     changes = study.designs[(study.designs["baseline"] == first) & (study.designs["figure"] == TOTAL_TIME)]
     waits = metered.loc[metered["figure"] == TOTAL_WAIT, [*keys, "mean"]].rename(columns={"mean": "wait"})
     for _, row in changes.merge(waits).iterrows():
-        elsewhere, number = row["mean"] - row["wait"], MEASURES[TOTAL_TIME].number
+        elsewhere = row["mean"] - row["wait"]
+        number = MEASURES[TOTAL_TIME].number
         total = interval(MEASURES[TOTAL_TIME], row).removesuffix(" ~")
         yield (
             f"Under {case_label(row, keys)}, drivers wait {number(row['wait'])} h at the meters, and the traffic "

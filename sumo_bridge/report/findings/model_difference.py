@@ -19,7 +19,8 @@ def model_difference_sentences(models: Comparison) -> Iterator[str]:
     subject = SUBJECTS.get(measure.key, f"The {named(measure)}")
     means = models.means(measure.key)
     means = means[means["name"] == means["name"].iloc[0]].sort_values("mean")
-    lowest, highest = means.iloc[0], means.iloc[-1]
+    lowest = means.iloc[0]
+    highest = means.iloc[-1]
     if models.has_differences:
         yield from _largest_difference(models, subject)
     elif len(means) == 1:

@@ -102,10 +102,13 @@ def _question(result: Result, units: Units) -> str:
     if _finds_break_even(result):
         return "How many new carpools would a restricted lane need, to be as good as the best design?"
     if isinstance(result, Study) and result.meta.get("designs"):
-        names, ranking = [design["name"] for design in result.meta["designs"]], ranking_of(result, units)
+        names = [design["name"] for design in result.meta["designs"]]
+        ranking = ranking_of(result, units)
         question = f"Which design has {best_value(ranking, ranking.more_is_better)}"
         is_readable = len(names) <= MOST_DESIGNS_NAMED and not any("(" in name for name in names)
-        return f"{question}: {', '.join(names[:-1])} or {names[-1]}?" if is_readable else f"{question}?"
+        if is_readable:
+            return f"{question}: {', '.join(names[:-1])} or {names[-1]}?"
+        return f"{question}?"
     if isinstance(result, Study) and best_price_answer(result):
         return "Which of the swept prices is best?"
     if isinstance(result, Study) and len(result.meta["models"]) > 1:
@@ -149,7 +152,9 @@ def _demand(result: Result) -> str:
     if not periods:
         return f"{about}."
     minutes = (max(end for _, end, _ in periods) - min(begin for begin, *_ in periods)) / MINUTE
-    return f"{about} in {minutes / 60:.3g} hours." if minutes >= 120 else f"{about} in {minutes:.0f} minutes."
+    if minutes >= 120:
+        return f"{about} in {minutes / 60:.3g} hours."
+    return f"{about} in {minutes:.0f} minutes."
 
 
 def _usual_lanes(corridor: CorridorRecord, key: str) -> int:

@@ -32,7 +32,9 @@ def findings(result: Result, units: Units) -> list[Finding]:
 
 def _findings_of_kind(result: Result, units: Units) -> list[Finding]:
     if is_from_field(result):
-        return [survey_finding(result, units)] if isinstance(result, Survey) else field_findings(result.meta, units)
+        if isinstance(result, Survey):
+            return [survey_finding(result, units)]
+        return field_findings(result.meta, units)
     if isinstance(result, Validation):
         return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
     if isinstance(result, Optimization):

@@ -40,7 +40,8 @@ WIDENED = (
 def search_findings(search: Optimization, units: Units) -> list[Finding]:
     if not search.complete:
         return [Finding(UNFINISHED, [])]
-    meta, table = search.meta, _finalist_table(search, units)
+    meta = search.meta
+    table = _finalist_table(search, units)
     varied = [["Setting", "Values searched"], *map(list, meta["vary"].items())]
     notes = [WIDENED] * (search.confirmation is not None and len(meta["finalists"]) > 1)
     notes += model_sentences(meta, [meta["model"]])
@@ -50,7 +51,8 @@ def search_findings(search: Optimization, units: Units) -> list[Finding]:
         ["Finalist", "Settings"],
         *([str(k), design_text(search, n)] for k, n in enumerate(meta["finalists"], 1)),
     ]
-    verdict, agreement = meta["verdict"], _agreement(search)
+    verdict = meta["verdict"]
+    agreement = _agreement(search)
     is_misranked = verdict.get("pairs_in_order", 0) < verdict.get("pairs_told_apart", 0)
     finding = Finding(
         answer,
@@ -67,7 +69,8 @@ def search_findings(search: Optimization, units: Units) -> list[Finding]:
 
 def _disagreement(search: Optimization) -> Iterator[str]:
     """If SUMO prefers another finalist than the CTM does. If it prefers the start, the answer has said so."""
-    best, finalists = search.meta["verdict"]["trial"], search.meta["finalists"]
+    best = search.meta["verdict"]["trial"]
+    finalists = search.meta["finalists"]
     if best in finalists[1:]:
         yield f"The simulators disagree: the cell transmission model ranks {_title(search, finalists[0])} first."
 
@@ -81,7 +84,8 @@ def _flat_optimum(search: Optimization) -> str:
     alike = trials[costs - costs.min() <= FLAT * abs(costs.min())]
     spans = []
     for key in search.meta["columns"]:
-        values, searched = alike[key].dropna(), search.trials[key].dropna()
+        values = alike[key].dropna()
+        searched = search.trials[key].dropna()
         if values.nunique() < 2:
             continue
         if not pd.api.types.is_numeric_dtype(values):
@@ -117,11 +121,10 @@ def _final_means(search: Optimization) -> dict[int, Values]:
 
 
 def _answer(search: Optimization, units: Units) -> list[str]:
-    verdict, goal = search.meta["verdict"], Goal.stored(search.meta["goal"])
-    design, where = (
-        _title(search, verdict["trial"]),
-        "In SUMO" if search.confirmation else "In the cell transmission model",
-    )
+    verdict = search.meta["verdict"]
+    goal = Goal.stored(search.meta["goal"])
+    design = _title(search, verdict["trial"])
+    where = "In SUMO" if search.confirmation else "In the cell transmission model"
     best = f"The best design is {design}."
     gain = f"{where}, it {_change(search, goal, units)} compared with the start, {_title(search, 0)}"
     unchecked = [NOT_CHECKED] * (search.confirmation is None)
@@ -154,7 +157,8 @@ def _answer(search: Optimization, units: Units) -> list[str]:
 
 
 def _if_unclear(verdict: SearchVerdict) -> str:
-    low, high = verdict["low"], verdict["high"]
+    low = verdict["low"]
+    high = verdict["high"]
     return ", which is not statistically significant" * (low is not None and high is not None and low <= 0 <= high)
 
 
@@ -168,14 +172,19 @@ def _why_the_start_stays(search: Optimization, goal: Goal) -> str:
 
 
 def _change(search: Optimization, goal: Goal, units: Units) -> str:
-    measure, change = MEASURES[goal.measure].in_units(units), search.meta["verdict"]["change"] or 0.0
-    size, whole = abs(change) * measure.scale, value_in(_final_means(search)[0], goal.measure)
+    measure = MEASURES[goal.measure].in_units(units)
+    change = search.meta["verdict"]["change"] or 0.0
+    size = abs(change) * measure.scale
+    whole = value_in(_final_means(search)[0], goal.measure)
     words = change_in(measure, change < 0, f"{size:{number_format(size)}}")
-    return f"{words} ({abs(change / whole):.1%})" if whole and measure.unit != "share" else words
+    if whole and measure.unit != "share":
+        return f"{words} ({abs(change / whole):.1%})"
+    return words
 
 
 def _interval(search: Optimization, goal: Goal, units: Units) -> str:
-    verdict, measure = search.meta["verdict"], MEASURES[goal.measure].in_units(units)
+    verdict = search.meta["verdict"]
+    measure = MEASURES[goal.measure].in_units(units)
     if verdict["low"] is None or verdict["high"] is None:
         return ""
     sign = -1 if verdict["change"] < 0 else 1  # The sentence gives the size of the change, without its sign.
@@ -185,11 +194,9 @@ def _interval(search: Optimization, goal: Goal, units: Units) -> str:
 
 
 def _finalist_table(search: Optimization, units: Units) -> Table:
-    goal, final, simulator = (
-        Goal.stored(search.meta["goal"]),
-        _final_means(search),
-        "SUMO" if search.confirmation else "CTM",
-    )
+    goal = Goal.stored(search.meta["goal"])
+    final = _final_means(search)
+    simulator = "SUMO" if search.confirmation else "CTM"
     keys = list(dict.fromkeys([goal.measure, *(requirement.measure for requirement in goal.requirements)]))
     screened: dict[int, Any] = {number: search.trials.iloc[number] for number in final}
     columns = [(key, simulator, final) for key in keys]
@@ -209,12 +216,16 @@ def _cell(measure: Measure, column: dict[int, Values], number: int) -> str:
     if pd.isna(values[number]):
         return "n/a"
     more = 0 if measure.standard else measure.decimals_to_show((values.max() - values.min()) / len(values))
-    return measure.number(values[number], "", more) if more else measure.level(values[number])
+    if more:
+        return measure.number(values[number], "", more)
+    return measure.level(values[number])
 
 
 def _legend(search: Optimization) -> Iterator[str]:
-    meta, study = search.meta, search.confirmation
-    count, days = f"{'All ' * meta['is_exhaustive']}{len(search.trials) - 1:,}", meta["screen_days"]
+    meta = search.meta
+    study = search.confirmation
+    count = f"{'All ' * meta['is_exhaustive']}{len(search.trials) - 1:,}"
+    days = meta["screen_days"]
     on = f"the days {listed(days)}" if days else counted(len(meta["screen_seeds"]), "seed")
     yield f"{count} designs were screened in the cell transmission model (CTM), on {on}."
     if study:

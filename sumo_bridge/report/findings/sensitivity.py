@@ -40,7 +40,8 @@ def sensitivity_sentences(designs: Comparison) -> Iterator[str]:
     nearest = switches.loc[_share_of_the_way(switches).idxmin()]
     assumption = ASSUMPTIONS[nearest["assumption"]]
     scope = [f"under {nearest['model']}"] if designs.models[1:] else []
-    scope += ["in the CTM"] if is_of_sumo else []
+    if is_of_sumo:
+        scope += ["in the CTM"]
     yield (
         f"{' '.join([nearest['best_design'], 'would be best', *scope])} if the {assumption.label} were "
         f"{_beyond(nearest)}; {assumption.amount(nearest['assumed'])} is assumed."

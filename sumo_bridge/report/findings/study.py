@@ -115,7 +115,8 @@ def _pairs(compared: Comparison) -> Iterator[str]:
 
 
 def _legend(compared: Comparison, brackets: str) -> str:
-    study, sentences = compared.study, [brackets]
+    study = compared.study
+    sentences = [brackets]
     if study.comparison["high"].notna().any():
         sentences.append(
             f"± is the 95% confidence interval over {counted(len(study.meta['seeds']), replication(study))}."

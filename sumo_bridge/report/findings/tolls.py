@@ -47,7 +47,8 @@ def best_prices(study: Study, figure: str) -> Iterator[tuple[list[str], Any]]:
 
     Each item has the names of the columns that are held constant, and the comparison.csv row of the best price.
     """
-    table, price = study.comparison, price_key(study)
+    table = study.comparison
+    price = price_key(study)
     held = [key for key in case_keys(study) if key != price]
     tolled = table.loc[table["figure"] == "revenue", held].drop_duplicates()
     means = table[(table["figure"] == figure) & table["baseline"].isna()].merge(tolled)
@@ -60,7 +61,8 @@ def _run_finding(run: Run) -> Finding:
     sentence = f"{summary['paying_veh']:,} vehicles paid ${summary['revenue']:,.2f} in all."
     if (share := summary[AT_STANDARD]) is not None:
         verdict = "meets" if STANDARD.passes(share) else "misses"
-        held, asked = STANDARD.percent(share, decimals=0), exact_percent(STANDARD.low)
+        held = STANDARD.percent(share, decimals=0)
+        asked = exact_percent(STANDARD.low)
         sentence += f" The lane held 45 mph for {held} of the peak, which {verdict} the standard of {asked}."
     rows = [
         [name.capitalize(), time.number(summary[time.key]), cost.number(summary[cost.key])]
@@ -72,13 +74,15 @@ def _run_finding(run: Run) -> Finding:
 
 
 def _study_finding(study: Study) -> Finding:
-    table, keys = study.comparison, case_keys(study)
+    table = study.comparison
+    keys = case_keys(study)
     means = table[table["baseline"].isna()]
     tolled = cases_with(study, "revenue")
     standard = tolled.loc[tolled["figure"] == AT_STANDARD, "mean"]
     met = sum(map(STANDARD.passes, standard))
     sentence = f"The toll lane meets the 45 mph standard in {met} of {len(standard)} cases."
-    tables, notes = [case_table(tolled, keys, titles_in(Shown.TOLL_TABLE))], []
+    tables = [case_table(tolled, keys, titles_in(Shown.TOLL_TABLE))]
+    notes = []
     costs, what = (cost_changes(study), "Change in cost") if "design" in table else (means, "Cost")
     if not (costs := costs[costs["figure"].isin(COSTS)]).empty:
         tables.append(
@@ -104,7 +108,8 @@ def _best_price_sentences(study: Study) -> Iterator[str]:
 
 def _price_text(study: Study, held: list[str], best: Any) -> str:
     """The best price, with the reasons why another may be as good."""
-    key, runs = price_key(study), study.runs
+    key = price_key(study)
+    runs = study.runs
     price = best[key]
     by_seed = runs[(runs[held] == best[held]).all(axis=1)].pivot(index="seed", columns=key, values=best["figure"])
     differences = {other: estimate(by_seed[other] - by_seed[price]) for other in by_seed if other != price}

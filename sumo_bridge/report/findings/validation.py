@@ -33,7 +33,8 @@ def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
 
 
 def behaviour_finding(meta: ValidationRecord) -> Finding:
-    behaviour, heading = meta["behaviour"], "2. Behaviour: which model predicts unsteered SUMO drivers?"
+    behaviour = meta["behaviour"]
+    heading = "2. Behaviour: which model predicts unsteered SUMO drivers?"
     if not behaviour["scores"]:
         return Finding("No unsteered driver had a choice to make, so nothing can be scored.", [], [], heading)
     rows = [["Model", "Split score, gross", "Split score, net", "Managed-lane share error"]]
@@ -63,7 +64,8 @@ PLACE_VALUES = {
 
 def calibration_rows(settings: SettingsRecord) -> Table:
     """A table of the fitted parameters in a settings record. Parameters at their default values are omitted."""
-    fit, macro = settings["fit"], settings["macro"]
+    fit = settings["fit"]
+    macro = settings["macro"]
     defaults = dict(_shared_values(Settings().model_dump()))
     values = {key: value for key, value in _shared_values(settings) if value != defaults.get(key)}
     values |= dict(_local_values(macro))
@@ -99,7 +101,8 @@ def _score_table(scores: Scores, limits: dict[str, float]) -> Table:
         return [shown(scores[key]["value"]), shown(scores[key]["sumo_spread"])]
 
     checks = scores["checks"]
-    flows, speeds = Threshold.at_least(limits["geh_share"]), Threshold.within(limits["speed_error"])
+    flows = Threshold.at_least(limits["geh_share"])
+    speeds = Threshold.within(limits["speed_error"])
     rows = [
         ["CTM against SUMO", "Score", "One seed against the rest", "Threshold", ""],
         [
@@ -114,18 +117,24 @@ def _score_table(scores: Scores, limits: dict[str, float]) -> Table:
         judged = f"<= {exact_percent(speeds.high)}", verdict(speeds.passes(scores[key]["value"] or 0))
         rows.append([f"Speed error, {name}", *cells(key, speeds.percent), *judged])
         rows.append([f"Density error, {name}", *cells(f"density_error_{group}"), "", ""])
-    trip, trips = scores[TRIP], Threshold.within(limits["trip_time_error"])
+    trip = scores[TRIP]
+    trips = Threshold.within(limits["trip_time_error"])
     spread = percent(None if trip["sumo_sd"] is None else trip["sumo_sd"] / trip["sumo"])
-    error, threshold = trips.percent(scores["trip_time_error"], sign="+"), f"within {exact_percent(trips.high)}"
+    error = trips.percent(scores["trip_time_error"], sign="+")
+    threshold = f"within {exact_percent(trips.high)}"
     rows.append(["Trip time error", error, spread, threshold, verdict(checks["trip_time_error"])])
     return rows + (_queue_rows(scores, limits) if "queue_overlap" in scores else [])  # Older records lack them.
 
 
 def _queue_rows(scores: Scores, limits: dict[str, float]) -> Table:
-    checks, start, length = scores["checks"], scores["queue_start_error_s"], scores["queue_length_error"]
+    checks = scores["checks"]
+    start = scores["queue_start_error_s"]
+    length = scores["queue_length_error"]
     if "queue_overlap" not in checks:
         return [["Queue", "n/a", "n/a", "", "too rare to score"]]
-    start_sd, longest, overlap = scores["queue_start_s"]["sumo_sd"], scores["queue_extent_m"], scores["queue_overlap"]
+    start_sd = scores["queue_start_s"]["sumo_sd"]
+    longest = scores["queue_extent_m"]
+    overlap = scores["queue_overlap"]
     rows = {
         "queue_start_error_s": [
             "Queue start error",
@@ -151,10 +160,11 @@ def _queue_rows(scores: Scores, limits: dict[str, float]) -> Table:
 
 def _level_table(scores: Scores, units: Units) -> Table:
     def cell(values: dict[str, Any], name: str, unit: float) -> str:
-        mean, spread = values[name], values.get(f"{name}_sd")
-        return (
-            "none" if mean is None else f"{mean / unit:,.0f}" + ("" if spread is None else f" ({spread / unit:,.0f})")
-        )
+        mean = values[name]
+        spread = values.get(f"{name}_sd")
+        if mean is None:
+            return "none"
+        return f"{mean / unit:,.0f}" + ("" if spread is None else f" ({spread / unit:,.0f})")
 
     length = ("Longest queue (ft)", FOOT) if units is Units.US else ("Longest queue (m)", 1.0)
     levels = {TRIP: ("Trip time (s)", 1.0), "queue_start_s": ("Queue starts (s)", 1.0), "queue_extent_m": length}

@@ -107,7 +107,8 @@ def shifted_vehicles(scenario: Scenario, vehicles: Vehicles, seed: int) -> Vehic
 
 def _car_describer(scenario: Scenario) -> Callable[[str, Route, int | None], Car | None]:
     """A function of a vehicle's type, route and personNumber. It gives None unless that is a car on a corridor."""
-    occupancies, layout = Occupancies(scenario.settings, scenario.types), scenario.layout
+    occupancies = Occupancies(scenario.settings, scenario.types)
+    layout = scenario.layout
     on_corridors = layout.edges
 
     def describe(name: str, edges: Route, persons: int | None) -> Car | None:
@@ -132,7 +133,8 @@ def _form_carpools(scenario: Scenario, cars: list[Car], seed: int) -> list[Carpo
     offset = draw(seed, "shift", "")
     solo = sorted((car for car in cars if car.is_solo), key=lambda car: (car.edges[0], car.edges[-1], car.depart))
     joining = [car for k, car in enumerate(solo) if (offset + k * GOLDEN) % 1 < shift]
-    carpools, seated = [], 0.0
+    carpools = []
+    seated = 0.0
     for k, members in enumerate(_in_groups(joining, _carpool_size(scenario, cars))):
         seated_before = seated
         seated += sum(car.persons for car in members)
@@ -144,7 +146,8 @@ def _form_carpools(scenario: Scenario, cars: list[Car], seed: int) -> list[Carpo
 def _in_groups(cars: list[Car], size: float) -> list[list[Car]]:
     """Groups of consecutive cars with a mean of `size` persons. Those who are left over join the last group."""
     groups: list[list[Car]] = []
-    waiting, persons = [], 0.0
+    waiting = []
+    persons = 0.0
     for car in cars:
         waiting.append(car)
         persons += car.persons

@@ -25,7 +25,9 @@ class CarTypes:
     def __init__(
         self, demand: DeclaredDemand, roots: list[ET.Element], eligible_classes: list[str], share: float
     ) -> None:
-        self.demand, self.eligible_class, self.share = demand, eligible_classes[0], share
+        self.demand = demand
+        self.eligible_class = eligible_classes[0]
+        self.share = share
         self.car_classes = [ORDINARY, *(name for name in eligible_classes if name != ORDINARY)]
         self.classes = dict(demand.classes)  # The vehicle class of each type, including the new variants.
         self.variants: dict[str, list[str]] = defaultdict(list)
@@ -88,14 +90,16 @@ class ClassCalibrator(NamedTuple):
 
 class Calibrators:
     def __init__(self, types: CarTypes) -> None:
-        self._types, self._class_calibrators = types, list[ClassCalibrator]()
+        self._types = types
+        self._class_calibrators = list[ClassCalibrator]()
         self.notes: list[str] = []
 
     def divide(self, root: ET.Element) -> None:
         """Split each calibrator in one file that changes vehicles to a car type into one calibrator per class."""
         for calibrator in root.findall("calibrator"):
             if intervals := list(self._intervals_that_set_car_types(calibrator)):
-                definitions, at = ET.Element("definitions"), list(root).index(calibrator)
+                definitions = ET.Element("definitions")
+                at = list(root).index(calibrator)
                 kinds = (*self._types.car_classes, None)
                 parts = [
                     ClassCalibrator(root, self._calibrator_for_class(calibrator, intervals, kind, definitions), kind)

@@ -72,7 +72,9 @@ def _extend_filters(files: DemandFiles, variants: dict[str, list[str]]) -> None:
 
 class _Rewriter:
     def __init__(self, files: DemandFiles, classes: list[str], share: float, restricted: set[str]) -> None:
-        self._files, self._demand, self._restricted = files, files.demand, restricted
+        self._files = files
+        self._demand = files.demand
+        self._restricted = restricted
         self.types = CarTypes(files.demand, files.roots, classes, share)
         self.cars = self.kept_class = self._singles = 0
 
@@ -90,7 +92,8 @@ class _Rewriter:
             self.types.next_file()
 
     def _retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
-        name, types = vehicle.get("type", DEFAULT_TYPE), self.types
+        name = vehicle.get("type", DEFAULT_TYPE)
+        types = self.types
         leaves = [leaf for leaf, _ in self._demand.leaves(name)]
         if not types.has_cars(name):
             return
@@ -117,7 +120,8 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
     """A copy of the scenario's files with this eligible share, and notes on side effects and exceptions."""
     with temporary_folder() as folder:
         if scenario.source is not None and "route-files" not in scenario.config.given:
-            settings, config = scenario.settings, scenario.config
+            settings = scenario.settings
+            config = scenario.config
             build_routes(scenario.source, folder, share, AccessDesign.of(settings), settings.demand.day)
             config = replace(config, given=config.given | {"route-files": str(folder / ROUTES)})
             return pack(replace(scenario, config=config)), []
@@ -128,7 +132,8 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
                     f"{state}: the flows in this saved state keep their types, so eligible_share cannot be set. Run "
                     "from the start, without load-state."
                 )
-        classes, files = _eligible_car_classes(scenario), DemandFiles(read_config(pack(scenario).unpack(folder)))
+        classes = _eligible_car_classes(scenario)
+        files = DemandFiles(read_config(pack(scenario).unpack(folder)))
         managed = (lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes)
         cars, notes = set_eligible_share(files, classes, share, closed_to_cars(scenario.network, managed))
         if not cars:
@@ -145,7 +150,8 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
 
 def _eligible_car_classes(scenario: Scenario) -> list[str]:
     """The carpool classes that the lane allows, or else its other car classes. Classes in the demand come first."""
-    layout, used = scenario.layout, {scenario.types.classes.get(name) for name in scenario.types.used_types}
+    layout = scenario.layout
+    used = {scenario.types.classes.get(name) for name in scenario.types.used_types}
     carpools, others = (
         [name for name in candidates if name in layout.eligible_classes] for candidates in (CARPOOLS, OTHER_CARS)
     )

@@ -27,7 +27,8 @@ LISTED = "listed.rou.xml"
 
 def why_not_listable(scenario: Scenario, demand_scale: float = 1.0) -> str | None:
     """The end of a sentence that begins with what needs the list. None if the demand can be listed."""
-    config, demand = scenario.config.scaled(demand_scale), scenario.types
+    config = scenario.config.scaled(demand_scale)
+    demand = scenario.types
     if config.get("load-state"):
         return "cannot change the vehicles of a saved state. Run from the start, without load-state."
     if config.number("scale", 1) != 1 and (demand.triggered or Feature.RIDES in demand.features):
@@ -66,7 +67,8 @@ def _replace_demand(files: DemandFiles, listed: list[ET.Element]) -> list[ET.Ele
 
     Those that wait for a person or a load stay in their place, as do those that a person names, and a calibrator's.
     """
-    staying, removed = files.demand.triggered | files.demand.ridden, dict[str, ET.Element]()
+    staying = files.demand.triggered | files.demand.ridden
+    removed = dict[str, ET.Element]()
     for root in files.roots:
         for parent in (root, *root.iterfind("interval")):
             for node in [node for node in parent if node.tag in VEHICLES and node.get("id") not in staying]:

@@ -51,7 +51,9 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
     if not reserved:
         problem = f"{osm}: no road has the tag hov=designated, or 'designated' in hov:lanes."
         raise InputError(" ".join([problem, *on_tags, CHOOSE_YOURSELF]))
-    lanes, notes, matched = [], _EdgeNotes(), set[Heading]()
+    lanes = []
+    notes = _EdgeNotes()
+    matched = set[Heading]()
     for name, metres in _metres_on_ways(network, ways, places, set(reserved)):
         by_rule: Counter[Reserved] = Counter()
         for heading, length in metres.items():
@@ -74,7 +76,9 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
 
 def _read_roads(osm: Path) -> tuple[list[Way], dict[str, str]]:
     """The ways that cars drive on, and each node's longitude and latitude."""
-    ways, places, is_in_way = list[Way](), dict[str, str](), False
+    ways = list[Way]()
+    places = dict[str, str]()
+    is_in_way = False
 
     def start(tag: str, attributes: Attributes) -> None:
         nonlocal is_in_way
@@ -124,7 +128,8 @@ def _metres_on_ways(
 
 def _projected(ways: list[Way], places: dict[str, str], location: ET.Element) -> list[Array]:
     """Each way's points in the network's coordinates."""
-    shapes, net = ET.Element("additional"), ET.Element("net")
+    shapes = ET.Element("additional")
+    net = ET.Element("net")
     net.append(location)
     for k, way in enumerate(ways):
         element(shapes, "poly", {"id": k, "geo": "true", "shape": " ".join(places[node] for node in way.nodes)})

@@ -33,14 +33,17 @@ class Reserved(NamedTuple):
         """They are counted from the median, since netconvert adds ramp lanes and sidewalks at the kerb."""
         lanes = [lane.id for lane in reversed(edge.lanes) if lane.allowed & ROAD_CLASSES]
         from_median = self.from_left[::-1] if edge.lefthand else self.from_left
-        return lanes if self.whole_road else [lane for lane, is_hov in zip(lanes, from_median, strict=False) if is_hov]
+        if self.whole_road:
+            return lanes
+        return [lane for lane, is_hov in zip(lanes, from_median, strict=False) if is_hov]
 
 
 class _Direction:
     """The tags of a way, as they hold in one direction. A value under a condition counts as if it always held."""
 
     def __init__(self, tags: Tags, is_forward: bool, is_one_way: bool) -> None:
-        self._tags, self._is_one_way = tags, is_one_way
+        self._tags = tags
+        self._is_one_way = is_one_way
         self._suffix = ":forward" if is_forward else ":backward"
 
     @property
@@ -134,7 +137,9 @@ def _remark_on(tags: Tags, key: str, has_lane: bool) -> Remark | None:
     if "minimum" in parts:
         return Remark.OCCUPANCY if values - {"2"} else None
     is_understood = is_read and (parts[0] != "hov" or values <= {"yes", "no", "designated"})
-    return None if is_understood or tags[key] == "lane" or parts[0] == "lanes" else Remark.UNKNOWN
+    if is_understood or tags[key] == "lane" or parts[0] == "lanes":
+        return None
+    return Remark.UNKNOWN
 
 
 def _lists_too_few_lanes(tags: Tags, key: str) -> bool:

@@ -36,7 +36,8 @@ def add_managed_lane(
     scenario: Scenario, lane: NewLane, share: float | None, folder: Path
 ) -> tuple[list[str], list[str]]:
     """Write the copy into the empty `folder`. Returns the edges that have the lane, and notes."""
-    stretch, files = find_edges(scenario.network, lane), _copied(scenario, folder)
+    stretch = find_edges(scenario.network, lane)
+    files = _copied(scenario, folder)
     network = files.config.files("net-file")[0]
     net, renamed, notes = Rebuilt(NetworkXml(read_xml(network)), {}, []) if lane.convert else widen(stretch, network)
     _bind_carpools(net, files)
@@ -71,7 +72,8 @@ def restore_from_map(scenario: Scenario, osm: Path, share: float | None, folder:
     net = NetworkXml(read_xml(path := files.config.files("net-file")[0]))
     _bind_carpools(net, files)
     write_xml(path, net.root)
-    network, edge_of = read_network(path), {lane: lane.rpartition("_")[0] for lane in lanes}
+    network = read_network(path)
+    edge_of = {lane: lane.rpartition("_")[0] for lane in lanes}
     changes = allow_only(network, {lane: permitted(allowed_beside(network.edges[edge_of[lane]])) for lane in lanes})
     net.change(changes)
     write_xml(path, net.root)

@@ -11,7 +11,9 @@ from sumo_bridge.scenario.scenario import Scenario
 
 # SUMO loads a short list at once, and a long one in batches (s). The first vehicles of a batch depart before
 # their right is decided, but every sample of the traffic reads all that are loaded.
-SHORT_LIST, ALL_AT_ONCE, BATCH = 10_000, "0", "1800"
+SHORT_LIST = 10_000
+ALL_AT_ONCE = "0"
+BATCH = "1800"
 
 
 @contextmanager
@@ -19,7 +21,8 @@ def demand_of_run(scenario: Scenario, seed: int) -> Iterator[Scenario]:
     """The scenario after any carpool shift, from the start of the warm-up on. Its files last for the `with` block."""
     with ExitStack() as stack:
         scenario = stack.enter_context(with_carpool_shift(scenario, seed))
-        options, needs_rights = _later_begin(scenario), _needs_rights_at_departure(scenario)
+        options = _later_begin(scenario)
+        needs_rights = _needs_rights_at_departure(scenario)
         if (options or needs_rights) and not why_not_listable(scenario):
             listed = ListedDemand(scenario, seed)
             if needs_rights:
@@ -31,10 +34,14 @@ def demand_of_run(scenario: Scenario, seed: int) -> Iterator[Scenario]:
 
 def _later_begin(scenario: Scenario) -> dict[str, str]:
     """SUMO's option that skips the time before the warm-up. The control periods stay where they are."""
-    settings, begin = scenario.settings, scenario.config.number("begin", 0)
-    warm_up, period = settings.measures.warm_up_s, settings.control.period_s
+    settings = scenario.settings
+    begin = scenario.config.number("begin", 0)
+    warm_up = settings.measures.warm_up_s
+    period = settings.control.period_s
     skipped = 0.0 if warm_up is None else StudyPeriod.of(settings).begin - warm_up - begin
-    return {"begin": f"{begin + skipped // period * period:.3f}"} if skipped >= period else {}
+    if skipped >= period:
+        return {"begin": f"{begin + skipped // period * period:.3f}"}
+    return {}
 
 
 def _free_departure_lanes(scenario: Scenario, listed: ListedDemand) -> None:

@@ -35,7 +35,9 @@ def car_lanes(edge: Edge) -> list[Lane]:
 
 def allowed_beside(edge: Edge) -> str:
     """The vehicle classes allowed on the edge's managed lane. Buses are included unless the edge bans them."""
-    return f"{CARPOOL} bus" if any("bus" in lane.allowed for lane in edge.lanes) else CARPOOL
+    if any("bus" in lane.allowed for lane in edge.lanes):
+        return f"{CARPOOL} bus"
+    return CARPOOL
 
 
 def find_edges(network: Network, lane: NewLane) -> RetrofitEdges:
@@ -56,7 +58,8 @@ def find_edges(network: Network, lane: NewLane) -> RetrofitEdges:
 
 
 def _check_edge(network: Network, edge: Edge, convert: bool) -> None:
-    for_cars, place = car_lanes(edge), f"{network.path}: edge '{edge.id}'"
+    for_cars = car_lanes(edge)
+    place = f"{network.path}: edge '{edge.id}'"
     if any(CARPOOL in lane.allowed and ORDINARY not in lane.allowed for lane in edge.lanes):
         raise InputError(f"{place} already has a managed lane. Choose other edges.")
     if len(for_cars) < 1 + convert:

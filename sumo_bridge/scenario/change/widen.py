@@ -28,7 +28,8 @@ DETECTORS = (
 
 def widen(stretch: RetrofitEdges, file: Path) -> Rebuilt:
     """Add the lane to the network in `file`, and return the new network. The file itself is not changed."""
-    old, beside = NetworkXml(read_xml(file)), dict(_neighbours(stretch))
+    old = NetworkXml(read_xml(file))
+    beside = dict(_neighbours(stretch))
     widened = rebuild(old, _edge_patches(stretch), beside)
     for edge, lane in zip(stretch.edges, stretch.lanes, strict=True):
         widened.net.lanes[lane].set("length", edge.raw_lanes[-1]["length"])
@@ -39,7 +40,8 @@ def widen(stretch: RetrofitEdges, file: Path) -> Rebuilt:
 def _edge_patches(stretch: RetrofitEdges) -> ET.Element:
     edges = ET.Element("edges")
     for edge in stretch.edges:
-        count, inner = len(edge.lanes), edge.raw_lanes[-1]
+        count = len(edge.lanes)
+        inner = edge.raw_lanes[-1]
         patch = element(edges, "edge", {"id": edge.id, "numLanes": count + 1, "length": edge.length})
         lane = {"index": count, "allow": allowed_beside(edge), "speed": inner["speed"], "width": inner.get("width")}
         element(patch, "lane", lane)
@@ -55,7 +57,8 @@ def _neighbours(stretch: RetrofitEdges) -> Iterator[tuple[LaneLink, LaneLink]]:
 
 def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, LaneLink]) -> Iterator[str]:
     """Yield a note on ramps and turns that use the old median lane, and so now cross the new lane."""
-    on_stretch, affected = {edge.id for edge in stretch.edges}, []
+    on_stretch = {edge.id for edge in stretch.edges}
+    affected = []
     for inner in beside.values():
         for link in old.road_links:
             edges = [lane.rpartition("_")[0] for lane in link]
@@ -83,7 +86,8 @@ def extend_to_new_lane(roots: list[ET.Element], stretch: RetrofitEdges) -> None:
 
 def left_out(roots: list[ET.Element], stretch: RetrofitEdges) -> Iterator[str]:
     """Notes on the detectors, calibrators and closures that do not treat the managed lane like the other lanes."""
-    nodes, edges = [node for root in roots for node in root.iter()], {edge.id for edge in stretch.edges}
+    nodes = [node for root in roots for node in root.iter()]
+    edges = {edge.id for edge in stretch.edges}
     for tags, what in ((DETECTORS, "detectors"), (("calibrator",), "calibrators of flow")):
         counting = (node for node in nodes if node.tag in tags and not _sets_speed_alone(node))
         on = {lane.rpartition("_")[0] for node in counting for lane in node.get("lanes", node.get("lane", "")).split()}
