@@ -39,5 +39,7 @@ def span_of_day(text: str) -> tuple[int, int] | None:
 def clock_text(time: float) -> str:
     """Format seconds as "06:15", or as "day 2, 06:15" after the first day."""
     day, seconds = divmod(round(time), DAY)
-    text = f"{seconds // HOUR:02}:{seconds % HOUR // MINUTE:02}" + (f":{seconds % MINUTE:02}" * bool(seconds % MINUTE))
+    text = f"{seconds // HOUR:02}:{seconds % HOUR // MINUTE:02}" + (
+        f":{seconds % MINUTE:02}" if seconds % MINUTE else ""
+    )
     return f"day {day + 1}, {text}" if day else text

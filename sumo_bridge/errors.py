@@ -43,4 +43,6 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 def some(names: Iterable[str]) -> str:
     """Join names for a message. A long list is shortened."""
     listed = list(names)
-    return ", ".join(listed[:MOST_NAMED]) + f" and {len(listed) - MOST_NAMED} more" * (len(listed) > MOST_NAMED)
+    return ", ".join(listed[:MOST_NAMED]) + (
+        f" and {len(listed) - MOST_NAMED} more" if len(listed) > MOST_NAMED else ""
+    )

@@ -99,7 +99,7 @@ def _show_corridor(inspection: "Inspection", corridor: CorridorRecord) -> None:
 
 
 def _interface_row(interface: InterfaceRecord) -> tuple[float, float, list[str]]:
-    ways = " and ".join(["enter"] * interface["enter"] + ["leave"] * interface["leave"])
+    ways = " and ".join((["enter"] if interface["enter"] else []) + (["leave"] if interface["leave"] else []))
     words = [interface["id"], interface["access"], ways, " ".join(interface["edges"])]
     return interface["start_m"], interface["end_m"], words
 

@@ -66,4 +66,4 @@ def show_main_notes(notes: Sequence[Note], verbose: bool) -> None:
     shown = [note.text for note in (notes if verbose else main)]
     show_notes(shown)
     if hidden := len(notes) - len(shown):
-        say(f"--verbose shows {hidden} more note{'s' * (hidden > 1)}.")
+        say(f"--verbose shows {hidden} more note{'s' if hidden > 1 else ''}.")

@@ -148,7 +148,7 @@ def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) ->
             continue
         every = readings.rows(loop.name)
         rows = _each_time_once(every.where(np.isfinite(every.flow)), loop)
-        repeated += [loop.name.station] * bool(len(rows.time) < np.isfinite(every.flow).sum())
+        repeated += [loop.name.station] if len(rows.time) < np.isfinite(every.flow).sum() else []
         at = calendar.place(rows)
         flow = rows.flow / loop.lanes
         speed = np.where(rows.speed <= FASTEST, rows.speed, np.nan)

@@ -44,7 +44,7 @@ class Examples:
     @property
     def notes(self) -> list[str]:
         names = [example.run.path.name for example in self.all if example not in self.kept]
-        return [f"These runs are not drawn, since their tables have been removed: {', '.join(names)}."] * bool(names)
+        return [f"These runs are not drawn, since their tables have been removed: {', '.join(names)}."] if names else []
 
     @property
     def for_replay(self) -> dict[str, Run]:

@@ -167,7 +167,7 @@ def schema_of(table: str, record: AnyRecord) -> TableSchema:
     return replace(
         schema,
         sparse=(*schema.sparse, *(key for key, kind in varied.items() if kind != "any")),
-        filled=(*schema.filled, *["design"] * ("design" in names)),
+        filled=(*schema.filled, *(["design"] if "design" in names else [])),
         words={**schema.words, **names},
         swept=(*record.get("sweep", ()), *(key for key, kind in varied.items() if kind == "any")),
         has_rows=_has_rows(table, record),

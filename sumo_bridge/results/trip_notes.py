@@ -52,7 +52,7 @@ def _vehicles(trips: TripTotals, is_meant: Callable[[OccupancyClass], bool]) -> 
 
 
 def _default_occupancy_notes(trips: TripTotals, persons: float) -> Iterator[Note]:
-    assumed = f"{persons:g} person{'s' * (persons != 1)} each"
+    assumed = f"{persons:g} person{'s' if persons != 1 else ''} each"
     if buses := _vehicles(
         trips, lambda occupancy: occupancy.source is PersonsFrom.DEFAULT and occupancy.vehicle_class in BUSES
     ):

@@ -127,7 +127,8 @@ def _with_units(sheet: Sheet) -> Sheet:
     if not any(map(HOURLY.fullmatch, first)):
         return sheet
     titles = [
-        title + " veh/h" * bool(HOURLY.fullmatch(sheet.rows[0].cell(k))) for k, title in enumerate(sheet.header.cells)
+        title + (" veh/h" if HOURLY.fullmatch(sheet.rows[0].cell(k)) else "")
+        for k, title in enumerate(sheet.header.cells)
     ]
     return replace(sheet, header=Row(sheet.header.line, titles))
 

@@ -142,7 +142,7 @@ class Intervals(NamedTuple):
 def part_of(title: str) -> TimePart | None:
     """Whether a column with this title holds dates, start times or end times. None if it holds none of them."""
     remark = " ".join(re.findall(r"\(([^)]*)\)", title)).casefold()
-    key = key_of(re.sub(r"\([^)]*\)", "", title) + " s" * (remark == "s"))
+    key = key_of(re.sub(r"\([^)]*\)", "", title) + (" s" if remark == "s" else ""))
     if re.search(r"\bend", remark) and TITLES[TimePart.BEGIN].fullmatch(key):
         return TimePart.END
     return next((part for part, pattern in TITLES.items() if pattern.fullmatch(key)), None)
@@ -283,7 +283,7 @@ def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | No
     title = sheet.header.cell(column)
     if re.search(r"(?<!:)\bmm?:ss|\bmin(ute)?s?\)|\([ap]m\)", title, re.IGNORECASE):
         raise InputError(f"{sheet.place(row, column)}: write whole times of day, such as 16:15, under a plain title.")
-    text += f" {row.cell(column + 1)}" * bool(HALF_OF_DAY.fullmatch(row.cell(column + 1)) and text[-1:].isdigit())
+    text += f" {row.cell(column + 1)}" if HALF_OF_DAY.fullmatch(row.cell(column + 1)) and text[-1:].isdigit() else ""
     dated = DATE_THEN_TIME.fullmatch(text)
     for date, rest in [("", text), *([dated.groups()] if dated else [])]:
         if span := span_of_day(rest):

@@ -50,7 +50,9 @@ class Design(NamedTuple):
         if (separation := self.scenario.settings.corridor.separation) not in (None, "none"):
             words.append(f"{separation} separation")
         given = self.scenario.settings.metering
-        metering = "" if given.rule == "none" else f", {given.rule} ramp metering" + " with a bypass" * given.bypass
+        metering = (
+            "" if given.rule == "none" else f", {given.rule} ramp metering" + (" with a bypass" if given.bypass else "")
+        )
         return {
             "name": self.label,
             "title": title,

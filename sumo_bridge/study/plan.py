@@ -204,7 +204,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     if in_force.demand.carpool_shift:
         check_shiftable(design.scenario, point.scale or 1.0)
     has_toll = any(policy.rule == "toll" for policy in in_force.policy.all_policies)
-    rules = {kind: own_rule(kind, kind.name_in(in_force)) for kind in [PRICING] * has_toll + [METERING]}
+    rules = {kind: own_rule(kind, kind.name_in(in_force)) for kind in ([PRICING] if has_toll else []) + [METERING]}
     code = "".join(fingerprint(user_code) for user_code in (chosen.own, *rules.values()) if user_code)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])
     return Job(

@@ -149,7 +149,9 @@ class Store:
         swept = list(self._record["sweep"])
         has_designs = bool(self._record["designs"])
         level = self._record["nominal_confidence"]
-        write_table(self._folder / "comparison.csv", comparison_table(runs, ["design"] * has_designs + swept, level))
+        write_table(
+            self._folder / "comparison.csv", comparison_table(runs, (["design"] if has_designs else []) + swept, level)
+        )
         if has_designs:
             write_table(self._folder / "designs.csv", design_table(runs, swept, level))
         self._record["status"] = Status.COMPLETE if (runs["status"] == Status.COMPLETE).all() else Status.INCOMPLETE
@@ -336,5 +338,5 @@ def _merged_run_notes(runs: list[FinishedRun]) -> Iterator[Note]:
         point = (f"{key}={value}" for key, value in case.values.items())
         example = ", ".join([*design, case.model, f"seed {case.seed}", *point])
         by_model = Counter(noted_case.model for noted_case, _ in of_kind)
-        models = f", with {' and '.join(by_model)}" * (len(by_model) < len({run.case.model for run in runs}))
+        models = f", with {' and '.join(by_model)}" if len(by_model) < len({run.case.model for run in runs}) else ""
         yield first._replace(text=f"{first.text} (In {len(of_kind)} of {len(runs)} runs{models}. Shown for {example}.)")

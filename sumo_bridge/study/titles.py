@@ -74,7 +74,7 @@ def _features(scenario: Scenario) -> Iterator[tuple[str, str]]:
         else "no friction",
     )
     rate = f"ramp meters at {metering.rate_veh_h:g} veh/h" if metering.rate_veh_h else f"{metering.rule} ramp meters"
-    bypass = " with an HOV bypass" * (metering.bypass and metering.rule != "none")
+    bypass = " with an HOV bypass" if metering.bypass and metering.rule != "none" else ""
     yield "metering", METERS.get(metering.rule, rate) + bypass
 
 
@@ -85,7 +85,9 @@ def _access(layout: Layout, points: list[float] | None) -> str:
     if points is not None:
         return "access at the ends" + ("".join(f" and at {point:,.0f} m" for point in points) or " only")
     count = kinds.count(Access.GATE)
-    return f"{count} access point{'s' * (count != 1)}" + " and continuous access" * (Access.CONTINUOUS in kinds)
+    return f"{count} access point{'s' if count != 1 else ''}" + (
+        " and continuous access" if Access.CONTINUOUS in kinds else ""
+    )
 
 
 def _other_changes(design: Described, first: Described) -> list[str]:

@@ -46,7 +46,7 @@ class DemandFiles:
                 is_named = any(f"{route[end]}_{index}" in among for route in routes)
             else:
                 is_named = index.isdigit() and any(lane.endswith(f"_{index}") for lane in among)
-            ties += [key] * is_named
+            ties += [key] if is_named else []
         return ties
 
     def classes_of(self, vehicle: ET.Element) -> set[str]:

@@ -98,7 +98,7 @@ def check_quantities(sheet: Sheet, columns: DetectorColumns, others: list[Detect
         if not is_complete(quantities := {*by_quantity, *(quantity for other in partial for quantity in other)}):
             lacking = "'occupancy' or 'speed'" if Quantity.COUNT in quantities else "'count'"
             raise InputError(
-                f"{sheet.place(sheet.header)}: there is no column {lacking}{f' for lane {lane}' * bool(lane)}. Add "
+                f"{sheet.place(sheet.header)}: there is no column {lacking}{f' for lane {lane}' if lane else ''}. Add "
                 "one, or give the file that has it too."
             )
 

@@ -76,7 +76,11 @@ def _site_with_demand(run: Run, place: CountRecord) -> FlowSite:
     simulated = _flow_at(run, corridor, place["position_m"], RampKind(place["kind"]), bounds)
     given = _mean_flows(begins, ends, flows, bounds)
     return FlowSite(
-        f"{place['name']}{', off' * (place['kind'] == RampKind.OFF)}", bounds, simulated, given, place["is_counted"]
+        f"{place['name']}{', off' if place['kind'] == RampKind.OFF else ''}",
+        bounds,
+        simulated,
+        given,
+        place["is_counted"],
     )
 
 

@@ -38,7 +38,7 @@ def corridor_chart(layout: LayoutRecord, corridor: CorridorRecord, axes: Axes, d
     figure.update_yaxes(range=[low - 1.8, high + 1.5])
     figure.update_xaxes(title=axes.position_title, zeroline=False)
     return Chart(
-        f"Corridor {corridor['id']}{f', {design}' * bool(design)}",
+        f"Corridor {corridor['id']}{f', {design}' if design else ''}",
         "Traffic runs from left to right. The drawing is schematic.",
         styled(figure, 230),
     )
@@ -88,7 +88,7 @@ def _draw_ramps(figure: go.Figure, corridor: CorridorRecord, low: float, high: f
                 "size": 13,
                 "color": INK,
                 "symbol": [
-                    f"triangle-{'up' if (kind == 'on') != above else 'down'}{'-open' * (kind == 'off')}"
+                    f"triangle-{'up' if (kind == 'on') != above else 'down'}{'-open' if kind == 'off' else ''}"
                     for above in is_direct
                 ],
             },

@@ -67,7 +67,7 @@ def answer_chart(study: Study, colours: dict[str, str], units: Units) -> Iterato
         )  # fmt: skip
     figure.update_layout(barmode="group" if has_designs else "overlay")
     figure.update_xaxes(title=measure.title).update_yaxes(autorange="reversed", type="category", ticksuffix=" ")
-    better = f"{measure.definition} {'More' if measure.more_is_better else 'Less'} is better. " * has_designs
+    better = f"{measure.definition} {'More' if measure.more_is_better else 'Less'} is better. " if has_designs else ""
     height = 90 + 26 * len(table) + 12 * names.nunique()
     yield Chart(
         f"{measure.label} by {'design' if has_designs else 'model'}",
@@ -81,7 +81,7 @@ def _add_curves(
 ) -> None:
     """Curves over the first varied key. Each model has one for each design and each value of the other keys."""
     name, *others = varied
-    rest = ["design"] * ("design" in table) + others
+    rest = (["design"] if "design" in table else []) + others
     for model, model_rows in table.groupby("model", sort=False):
         for k, (_, rows) in enumerate(model_rows.groupby(rest, sort=False) if rest else [((), model_rows)]):
             label = case_label(rows.iloc[0], [*rest, "model"])

@@ -43,7 +43,7 @@ def fixed_demand_findings(study: Study) -> list[Finding]:
         any(design.get("carpool_shift") for design in study.meta["designs"]) or study.meta["sweep"].keys() & SHIFT_KEYS
     )
     sentence = (
-        f"Demand was held fixed: {'beyond the given carpool_shift, ' * bool(shifted)}nobody joined a carpool to use "
+        f"Demand was held fixed: {'beyond the given carpool_shift, ' if shifted else ''}nobody joined a carpool to use "
         f"the lane. That favours open designs, and may be why {listed(losers)} {'are' if losers[1:] else 'is'} behind."
     )
     detail = f"To find the break-even share of solo drivers who would have to join carpools, run: `{_command(study)}`"
@@ -154,7 +154,7 @@ def _break_even_finding(study: Study, shift: str, units: Units) -> Finding:
         for row, case in zip(rows, cases, strict=True)
     ]
     header = ["Model: design", "Catches up with", "Break-even share", "95% confidence interval"]
-    more = ["The table has the other cases."] * (len(rows) > len(sentences[:MOST_SENTENCES]))
+    more = ["The table has the other cases."] if len(rows) > len(sentences[:MOST_SENTENCES]) else []
     sentence = " ".join(sentences[:MOST_SENTENCES] + more + vote_sentences(study))
     table = [header, *cells]
     return Finding(sentence, [table], [METHOD.format(min(shifts))], HEADING, key_tables=[table], sources=["runs.csv"])

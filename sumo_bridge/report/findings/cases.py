@@ -10,7 +10,7 @@ from sumo_bridge.results.reader import Study
 
 
 def case_keys(study: Study) -> list[str]:
-    return [*["design"] * ("design" in study.comparison), "model", *study.meta["sweep"]]
+    return [*(["design"] if "design" in study.comparison else []), "model", *study.meta["sweep"]]
 
 
 def case_label(row: Any, keys: list[str]) -> str:

@@ -34,7 +34,7 @@ def _study_cases(study: Study) -> dict[str, dict[str, Summary]]:
         return {}
     table = table[(table[swept] == table[swept].iloc[0]).all(axis=1)]
     cases = {}
-    for names, rows in table.groupby(["design"] * ("design" in table) + ["model"], sort=False):
+    for names, rows in table.groupby((["design"] if "design" in table else []) + ["model"], sort=False):
         by_seed = (of_seed.set_index("vehicle_class")[list(shown_in(BY_CLASS))] for _, of_seed in rows.groupby("seed"))
         runs = [of_seed.astype(object).where(of_seed.notna(), None).to_dict("index") for of_seed in by_seed]
         cases[", ".join(filter(None, [*names, point_label(rows.iloc[0], swept)]))] = mean_by_class(runs)

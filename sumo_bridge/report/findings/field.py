@@ -100,7 +100,7 @@ def _fitted_models(settings: SettingsRecord) -> Iterator[list[str]]:
 
 
 def _queue_cells(queue: BottleneckRecord, metres: float) -> list[str]:
-    place = f"after {queue['station']}" + ", beyond the last station" * queue["is_beyond"]
+    place = f"after {queue['station']}" + (", beyond the last station" if queue["is_beyond"] else "")
     return [
         place,
         f"{queue['position_m'] / metres:.1f}",
@@ -115,9 +115,8 @@ def _days_sentence(survey: Survey) -> str:
         return ""
     own_day = survey.meta.get("representative_day")
     return (
-        f"The corridor runs the most typical day, {own_day}. " * bool(own_day)
-        + f"Held out for scoring: {listed(held_out)}."
-    )
+        f"The corridor runs the most typical day, {own_day}. " if own_day else ""
+    ) + f"Held out for scoring: {listed(held_out)}."
 
 
 def field_findings(meta: ValidationRecord, units: Units) -> list[Finding]:
@@ -133,9 +132,9 @@ def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
     result = f"{'passes' if scores['passed'] else 'fails'} against the detectors on {against}"
     details = [
         UNSEEN_DAYS,
-        FORECAST * ("forecast" in scores),
-        HISTORICAL_MEAN * ("historical_mean" in scores),
-        REPLAYED * scores.get("replays_each_day", False),
+        FORECAST if "forecast" in scores else "",
+        HISTORICAL_MEAN if "historical_mean" in scores else "",
+        REPLAYED if scores.get("replays_each_day", False) else "",
     ]
     detail = " ".join(filter(None, details)) if held_out else NO_PREDICTION
     hours = scores["vehicle_hours"]
@@ -213,7 +212,8 @@ def _score_table(meta: ValidationRecord, units: Units) -> Table:
         limit = scores["thresholds"].get(key)
         if key.endswith("_m_s"):
             cells = [
-                "n/a" if value is None else f"{value / size:{'+' * (key == MANAGED_SPEED)}.1f}" for value in values
+                "n/a" if value is None else f"{value / size:{'+' if key == MANAGED_SPEED else ''}.1f}"
+                for value in values
             ]
             cells.append("" if limit is None else f"within {limit / size:.1f}")
         else:
@@ -243,7 +243,7 @@ def _criteria_table(scores: Scores) -> Table:
             cells = (
                 f"{value} {verdict(met)}" for value, met in zip(values, of_measure["checks"].values(), strict=True)
             )
-            rows.append([title * (name == "model"), name, *cells, f"{of_measure['usual_difference']:.1f}"])
+            rows.append([title if name == "model" else "", name, *cells, f"{of_measure['usual_difference']:.1f}"])
     return rows
 
 

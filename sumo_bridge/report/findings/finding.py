@@ -100,7 +100,7 @@ def more_seeds(row: Any, unit: str = "seed") -> str:
     if needed > MAX_SEEDS_SUGGESTED:
         return f"Even {MAX_SEEDS_SUGGESTED:,} {unit}s would probably not confirm it."
     more = max(1, math.ceil(needed) - seeds)
-    return f"About {float(f'{more:.2g}'):.0f} more {unit}{'s' * (more > 1)} would confirm it, if it is real."
+    return f"About {float(f'{more:.2g}'):.0f} more {unit}{'s' if more > 1 else ''} would confirm it, if it is real."
 
 
 def replication(study: Study) -> str:
@@ -131,7 +131,7 @@ def vote_sentences(study: Study) -> list[str]:
 
 
 def counted(count: int, name: str) -> str:
-    return f"{count or 'no'} {name}{'s' * (count != 1)}"
+    return f"{count or 'no'} {name}{'s' if count != 1 else ''}"
 
 
 def change_in(measure: Measure, is_lower: bool, size: str) -> str:
@@ -157,7 +157,8 @@ def model_sentences(record: Mapping[str, Any], models: Sequence[str]) -> list[st
         if kind_of(model) is ModelKind.NATIVE and record["simulator"] == Simulator.MACRO:
             does = "in the cell transmission model, nobody changes lane group by choice"
         sentences.append(
-            f"{model}: {does}." + " With inertia, our extension, some stay where they are." * has_inertia(model)
+            f"{model}: {does}."
+            + (" With inertia, our extension, some stay where they are." if has_inertia(model) else "")
         )
     if ModelKind.LOGIT in map(kind_of, models):
         return [*sentences, *logit_notes(record)]

@@ -87,5 +87,5 @@ def _who_pays(study: Study, metered: pd.DataFrame) -> Iterator[str]:
         yield (
             f"Under {case_label(row, keys)}, drivers wait {number(row['wait'])} h at the meters, and the traffic "
             f"{'loses' if elsewhere > 0 else 'saves'} {number(abs(elsewhere))} h elsewhere. Against {first}, "
-            f"vehicle-hours change by {total}{', which is not significant' * (row['verdict'] == Verdict.NOISE)}."
+            f"vehicle-hours change by {total}{', which is not significant' if row['verdict'] == Verdict.NOISE else ''}."
         )

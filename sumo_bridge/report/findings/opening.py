@@ -132,8 +132,8 @@ def _road(name: str, layout: LayoutRecord, units: Units) -> str:
     parts = [
         counted(_usual_lanes(longest, "gp_lanes"), "general-purpose (GP) lane"),
         counted(_usual_lanes(longest, "managed_lanes"), "managed lane"),
-        *[counted(access[Access.GATE], "access point")] * bool(access[Access.GATE]),
-        *["continuous access"] * bool(access[Access.CONTINUOUS]),
+        *([counted(access[Access.GATE], "access point")] if access[Access.GATE] else []),
+        *(["continuous access"] if access[Access.CONTINUOUS] else []),
         *(counted(ramps[kind], f"{kind}-ramp") for kind in RampKind if ramps[kind]),
     ]
     several = f"has {len(corridors)} corridors. The longest " if corridors[1:] else ""

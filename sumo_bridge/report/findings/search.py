@@ -43,7 +43,7 @@ def search_findings(search: Optimization, units: Units) -> list[Finding]:
     meta = search.meta
     table = _finalist_table(search, units)
     varied = [["Setting", "Values searched"], *map(list, meta["vary"].items())]
-    notes = [WIDENED] * (search.confirmation is not None and len(meta["finalists"]) > 1)
+    notes = [WIDENED] if search.confirmation is not None and len(meta["finalists"]) > 1 else []
     notes += model_sentences(meta, [meta["model"]])
     legend = " ".join(_legend(search))
     answer = " ".join([*_answer(search, units), *_disagreement(search)])
@@ -127,7 +127,7 @@ def _answer(search: Optimization, units: Units) -> list[str]:
     where = "In SUMO" if search.confirmation else "In the cell transmission model"
     best = f"The best design is {design}."
     gain = f"{where}, it {_change(search, goal, units)} compared with the start, {_title(search, 0)}"
-    unchecked = [NOT_CHECKED] * (search.confirmation is None)
+    unchecked = [NOT_CHECKED] if search.confirmation is None else []
     match SearchOutcome(verdict["outcome"]):
         case SearchOutcome.CONFIRMED:
             return [best, f"{gain}.", f"SUMO confirms the gain{_interval(search, goal, units)}."]
@@ -151,7 +151,7 @@ def _answer(search: Optimization, units: Units) -> list[str]:
     unconfirmed = bool(search.confirmation and search.trials["meets_requirements"].any())
     return [
         f"{where}, no design meets the requirements.",
-        *["SUMO does not confirm those that did in the CTM."] * unconfirmed,
+        *(["SUMO does not confirm those that did in the CTM."] if unconfirmed else []),
         nearest,
     ]
 
@@ -159,13 +159,15 @@ def _answer(search: Optimization, units: Units) -> list[str]:
 def _if_unclear(verdict: SearchVerdict) -> str:
     low = verdict["low"]
     high = verdict["high"]
-    return ", which is not statistically significant" * (low is not None and high is not None and low <= 0 <= high)
+    return (
+        ", which is not statistically significant" if low is not None and high is not None and low <= 0 <= high else ""
+    )
 
 
 def _why_the_start_stays(search: Optimization, goal: Goal) -> str:
     start, *finalists = (search.trials.iloc[number].to_dict() for number in (0, *search.meta["finalists"]))
     if not any(goal.rank(finalist) < goal.rank(start) for finalist in finalists):
-        return "No screened design was better" + " and met the requirements" * bool(goal.requirements) + "."
+        return "No screened design was better" + (" and met the requirements" if goal.requirements else "") + "."
     return (
         "SUMO does not confirm the gain that the CTM predicted: there, each finalist is worse or misses a requirement."
     )
@@ -200,13 +202,15 @@ def _finalist_table(search: Optimization, units: Units) -> Table:
     keys = list(dict.fromkeys([goal.measure, *(requirement.measure for requirement in goal.requirements)]))
     screened: dict[int, Any] = {number: search.trials.iloc[number] for number in final}
     columns = [(key, simulator, final) for key in keys]
-    columns = [(goal.measure, "CTM", screened)] * (search.confirmation is not None) + columns
+    columns = ([(goal.measure, "CTM", screened)] if search.confirmation is not None else []) + columns
     rows = [["Design", *(f"{MEASURES[key].in_units(units).title}, {name}" for key, name, _ in columns), ""]]
     best = search.meta["verdict"]["trial"]
     for k, number in enumerate(final):
         name = f"{k or 'Start'}: {_title(search, number)}"
         cells = (_cell(MEASURES[key].in_units(units), column, number) for key, _, column in columns)
-        rows.append([name, *cells, "best" * (number == best) if goal.is_met(final[number]) else "misses a requirement"])
+        rows.append(
+            [name, *cells, ("best" if number == best else "") if goal.is_met(final[number]) else "misses a requirement"]
+        )
     return rows
 
 
@@ -224,12 +228,12 @@ def _cell(measure: Measure, column: dict[int, Values], number: int) -> str:
 def _legend(search: Optimization) -> Iterator[str]:
     meta = search.meta
     study = search.confirmation
-    count = f"{'All ' * meta['is_exhaustive']}{len(search.trials) - 1:,}"
+    count = f"{'All ' if meta['is_exhaustive'] else ''}{len(search.trials) - 1:,}"
     days = meta["screen_days"]
     on = f"the days {listed(days)}" if days else counted(len(meta["screen_seeds"]), "seed")
     yield f"{count} designs were screened in the cell transmission model (CTM), on {on}."
     if study:
-        unit = "other " * (not _shared_days(search)) + replication(study)
+        unit = ("other " if not _shared_days(search) else "") + replication(study)
         yield f"SUMO ran {counted(len(study.meta['seeds']), unit)}."
         yield "So compare the designs within a column, and not the CTM's column with SUMO's."
     if limits := [

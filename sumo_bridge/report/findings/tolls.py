@@ -88,7 +88,9 @@ def _study_finding(study: Study) -> Finding:
         tables.append(
             case_table(costs, keys, {key: f"{what}, {n} ($)" for key, n in zip(COSTS, QUARTER_NAMES, strict=True)})
         )
-        notes = [BY_VALUE + " A change is from the first design, and one below 0 is a gain." * ("design" in table)]
+        notes = [
+            BY_VALUE + (" A change is from the first design, and one below 0 is a gain." if "design" in table else "")
+        ]
     sources = ["comparison.csv", "designs.csv"] if "design" in table else ["comparison.csv"]
     return Finding(" ".join([*_best_price_sentences(study), sentence]), tables, notes, HEADING, sources=sources)
 

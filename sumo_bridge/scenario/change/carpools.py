@@ -42,9 +42,9 @@ def set_eligible_share(
         calibrators.divide(root)
     _extend_filters(files, rewriter.types.variants)
     calibrators.narrow_filters()
-    notes = [PERSONS_DRIVE] * (Feature.PERSONS_DRIVE in files.demand.features)
-    notes += [TIED.format(rewriter.kept_class)] * bool(rewriter.kept_class)
-    notes += [SAVED_STATE] * bool(files.config.get("load-state"))
+    notes = [PERSONS_DRIVE] if Feature.PERSONS_DRIVE in files.demand.features else []
+    notes += [TIED.format(rewriter.kept_class)] if rewriter.kept_class else []
+    notes += [SAVED_STATE] if files.config.get("load-state") else []
     return rewriter.cars, notes + calibrators.notes
 
 

@@ -84,7 +84,7 @@ def _read_roads(osm: Path) -> tuple[list[Way], dict[str, str]]:
         nonlocal is_in_way
         if tag in ("node", "way", "relation"):
             is_in_way = tag == "way" and attributes.get("action") != "delete" and attributes.get("visible") != "false"
-            ways.extend([Way(attributes["id"], {}, [])] * is_in_way)
+            ways.extend([Way(attributes["id"], {}, [])] if is_in_way else [])
             if tag == "node" and "lon" in attributes:
                 places[attributes["id"]] = _place(float(attributes["lon"]), float(attributes["lat"]))
         elif tag == "nd" and is_in_way:
@@ -120,7 +120,7 @@ def _metres_on_ways(
             if lines.is_near_wanted(shape) and not wanted.isdisjoint(metres := lines.metres_along(shape)):
                 unmatched -= metres.keys()
                 yield name, metres
-    by_id = {"-" * (not heading.is_forward) + ways[heading.way].id: heading for heading in unmatched}
+    by_id = {("-" if not heading.is_forward else "") + ways[heading.way].id: heading for heading in unmatched}
     for name, edge in network.edges.items():  # In a network that has been moved, or has lost its projection.
         if heading := by_id.get(re.sub(r"(?<=\d)[#.-].*", "", name)):
             yield name, Counter({heading: round(edge.length)})

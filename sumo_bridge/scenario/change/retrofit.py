@@ -105,7 +105,7 @@ def _make_carpools(files: DemandFiles, share: float | None, restricted: set[str]
     if share is None:
         return [KEPT if _has_carpools(files) else NO_CARPOOLS]
     cars, notes = set_eligible_share(files, [CARPOOL], share, restricted)
-    return notes + [REDRAWN] * _has_carpools(files) + [NO_CARS] * (not cars)
+    return notes + ([REDRAWN] if _has_carpools(files) else []) + ([NO_CARS] if not cars else [])
 
 
 def _written(original: Scenario, files: DemandFiles) -> Scenario:
