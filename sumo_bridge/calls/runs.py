@@ -19,7 +19,7 @@ from sumo_bridge.modes import MAX_SEED, Backend, mode
 from sumo_bridge.progress import run_progress
 from sumo_bridge.results.folder import RUN
 from sumo_bridge.results.reader import Run, load_run
-from sumo_bridge.results.safety import check_safe
+from sumo_bridge.results.safety import check_safe, check_sumo_outputs
 
 
 def run(
@@ -68,6 +68,7 @@ def run(
     chosen_backend = mode(Backend, backend, "backend")
     with scenario_of(arguments) as given, as_fitted(given, model) as (road, chosen), run_progress(progress) as show:
         check_safe(folder, RUN, given.files_read)
+        check_sumo_outputs(given.config.outputs, folder, given.files_read)
         check_runnable(road, replacing=force)
         road.check_eligible()
         run_sumo(

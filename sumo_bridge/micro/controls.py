@@ -39,6 +39,11 @@ SLOWEST, LEAST_FLOW = 0.3, 130 / 3600  # The lowest speed limit (m/s), and about
 NEAR_END = 25.0  # m. An edge that begins this close to the flow limit counts as downstream of it.
 WHY_EXCESS = "Feedback needs a few minutes to take hold, and cannot go below about 130 veh/h per lane."
 NOTED_EXCESS = 0.1
+SURGE = 3.0  # A flow of this many times the limit, after the feedback has acted, shows that it has not settled.
+SWINGING = (
+    "The flow at a flow limit swung widely in SUMO, so its delay is uncertain. The feedback slows a whole edge, and "
+    "settles better if a short edge ends at the limit."
+)
 
 
 class SumoControlAdapter:
@@ -150,6 +155,8 @@ class _SpeedFeedback:
     pace: float = 0.0
     excess: float = 0.0  # Vehicles that have passed in excess of the limit. Negative for a deficit.
     max_deficit: float = 0.0  # The largest deficit to compensate. It is 0 while the limit holds nobody back.
+    has_acted: bool = False
+    has_surged: bool = False
 
     def follow(self, flow: float, limit: float, duration: float, free_pace: float) -> None:
         if limit == np.inf or not self.lanes:
@@ -157,12 +164,14 @@ class _SpeedFeedback:
             return
         if self.pace:
             self.max_deficit = MAX_DEFICIT * self.lanes
+            self.has_acted = True
         elif flow < limit:  # Capacity that nobody needed is lost.
             self.max_deficit = 0.0
         self.excess = max(-self.max_deficit, self.excess + (flow - limit) * duration)
         if limit < LEAST_FLOW * self.lanes:
             self.pace = 1 / SLOWEST
             return
+        self.has_surged |= self.has_acted and flow > SURGE * limit
         wanted = max(limit / 2, limit - self.excess / COMPENSATION_TIME)
         # The change in headway that would give the wanted flow.
         headway_change = self.lanes * (flow - wanted) / wanted**2
@@ -180,6 +189,7 @@ class FlowLimiter:
         self._places = [_lanes_before(layout, cell) for cell in self._cells]
         self._normal_speeds = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
         self._current_speeds = dict(self._normal_speeds)
+        self._odometers: dict[str, float] = {}  # Of the vehicles on those lanes, at the last sample.
         widths = [layout.cells[cell].lanes for cell in self._cells]
         self._feedbacks = [[_SpeedFeedback(lanes) for lanes in (*by_group, sum(by_group))] for by_group in widths]
         self._passed, self._allowed = np.zeros((2, len(self._places), len(LIMITED)))
@@ -206,13 +216,19 @@ class FlowLimiter:
     def uncounted_losses(self, elapsed: float) -> Iterator[tuple[str, float]]:
         """The time that each vehicle under a lowered limit has lost in the last `elapsed` seconds, beyond timeLoss."""
         each = self._connection.each
+        lanes = list(self._normal_speeds)
+        names = [name for on_lane in each("lane_getLastStepVehicleIDs", lanes) for name in on_lane]
+        before, self._odometers = self._odometers, dict(zip(names, each("vehicle_getDistance", names), strict=True))
         with self.at_normal_limits() as slowed_lanes:
-            names = [name for on_lane in each("lane_getLastStepVehicleIDs", slowed_lanes) for name in on_lane]
+            if not slowed_lanes:
+                return
             desired_speeds = list(each("vehicle_getAllowedSpeed", names))
         speeds = each("vehicle_getSpeed", names)
         lowered_speeds = each("vehicle_getAllowedSpeed", names)
         for name, speed, lowered, desired in zip(names, speeds, lowered_speeds, desired_speeds, strict=True):
-            yield name, uncounted_loss(speed * elapsed, lowered, desired)
+            # A vehicle that has braked for a new limit has driven much further than its speed now tells.
+            distance = self._odometers[name] - before[name] if name in before else speed * elapsed
+            yield name, uncounted_loss(distance, lowered, desired)
 
     @contextmanager
     def at_normal_limits(self) -> Iterator[list[str]]:
@@ -234,6 +250,8 @@ class FlowLimiter:
         if count := int((self._passed > (1 + NOTED_EXCESS) * self._allowed).any(axis=1).sum()):
             text = f"At {count} of the flow limits, SUMO let over {NOTED_EXCESS:.0%} more pass than the limit allows."
             yield Note(Topic.ROAD, f"{text} {WHY_EXCESS}", "flow_limits")
+        if any(feedback.has_surged for of_limit in self._feedbacks for feedback in of_limit):
+            yield Note(Topic.ROAD, SWINGING, "swinging")
 
     def _adopt_external_speeds(self) -> None:
         """If a sign or a script has set a lane's speed limit, use that as the lane's normal limit from now on."""

@@ -1,19 +1,19 @@
 """Writes a report's tables as Markdown and LaTeX, and its charts as SVG files, for use in a paper."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import plotly.graph_objects as go
 
-from sumo_bridge.errors import BridgeError
-from sumo_bridge.files import write_text
+from sumo_bridge.errors import BridgeError, InputError
+from sumo_bridge.files import sha256, write_text
 from sumo_bridge.modes import Units
 from sumo_bridge.report.charts.style import Chart, text
 from sumo_bridge.report.contents import CaptionedTable, Contents, contents_of, readable_result
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Result
-from sumo_bridge.results.safety import staged
+from sumo_bridge.results.safety import ELSEWHERE, staged
 
 WIDTH = 900  # pixels
 TITLE_HEIGHT = 36  # pixels
@@ -43,11 +43,21 @@ def export_into(result: Result, units: Units, out: Path, force: bool) -> list[Pa
     with staged(out, folders.EXPORT, force, inputs=()) as stage:
         _write_tables(contents, stage)
         has_browser = _write_charts(contents.charts, stage)
-        names = sorted(path.name for path in stage.iterdir())
-        folders.write_record(stage / folders.EXPORT, {"versions": folders.versions(), "files": names})
+        digests = {path.name: sha256(path) for path in sorted(stage.iterdir())}
+        _refuse_edited(out, digests)
+        folders.write_record(stage / folders.EXPORT, {"versions": folders.versions(), "files": digests})
     if not has_browser:
         raise BridgeError(NO_BROWSER.format(out))
-    return [out / name for name in names]
+    return [out / name for name in digests]
+
+
+def _refuse_edited(out: Path, names: Iterable[str]) -> None:
+    """An exported table is often edited for the paper. It is then the user's file."""
+    record = out / folders.EXPORT
+    written = folders.read_record(record).get("files", {}) if record.is_file() else {}
+    for name in names:
+        if (out / name).is_file() and written.get(name) != sha256(out / name):
+            raise InputError(f"{out / name} is not as it was exported, so it is never replaced. {ELSEWHERE}")
 
 
 def _write_tables(contents: Contents, folder: Path) -> None:

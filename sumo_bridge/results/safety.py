@@ -38,6 +38,16 @@ def check_safe(folder: Path, kind: str, inputs: Iterable[Path], keep: tuple[str,
             raise InputError(f"{foreign} is not a result of sumo-bridge, so it is never replaced. {ELSEWHERE}")
 
 
+def check_sumo_outputs(outputs: Iterable[Path], folder: Path, inputs: Iterable[Path]) -> None:
+    """Refuse an output option of SUMO that names an input, or a table of the run in `folder`."""
+    read = {path.resolve() for path in inputs}
+    tables = {(folder / name).resolve() for name in (folders.RUN, *folders.RUN_TABLES)}
+    for path in outputs:
+        if path.resolve() in read | tables:
+            what = "an input of this command" if path.resolve() in read else "a file of the run itself"
+            raise InputError(f"SUMO is told to write {path}, which is {what}. Give that output another name.")
+
+
 def check_own_file(path: Path) -> None:
     """For one file that is written into a result's folder."""
     if path.exists() and not _is_own(path):

@@ -106,6 +106,11 @@ class Config:
             return [Path(name).absolute() for name in names]
         return [Path(os.path.normpath(self.path.parent / os.path.expanduser(unquote(name)))) for name in names]
 
+    @property
+    def outputs(self) -> list[Path]:
+        """The files that the options tell SUMO to write."""
+        return [path for option in self.options if is_output(option) for path in self.files(option)]
+
     def scaled(self, factor: float) -> "Config":
         """A copy with the demand multiplied by `factor`."""
         scale = {} if factor == 1 else {"scale": repr(factor * self.number("scale", 1))}

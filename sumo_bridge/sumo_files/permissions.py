@@ -36,6 +36,7 @@ class LostAccess:
     """Finds the parts of a demand that name lanes or roads which have been closed to the vehicles' class."""
 
     def __init__(self, before: Network, changes: LaneChanges) -> None:
+        self._before = before
         self._after = before.changed(changes)
         lanes = {name for name in changes if not name.startswith(":")}
         turns = {(start.rpartition("_")[0], end.rpartition("_")[0]) for start, end, _ in before.links_at(lanes)}
@@ -63,11 +64,15 @@ class LostAccess:
         for vehicle in files.vehicles():
             for vehicle_class, route in self._routes(files, vehicle):
                 is_closed = any(self._is_closed(edge, vehicle_class) for edge in (route[0], route[-1]))
-                if is_closed or (
-                    self._is_cut(route, vehicle_class) and not self._has_path(route[0], route[-1], vehicle_class)
-                ):
+                if is_closed or self._has_lost_its_way(route, vehicle_class):
                     yield vehicle
                     break
+
+    def _has_lost_its_way(self, route: list[str], vehicle_class: str) -> bool:
+        """A trip names only some of its edges, so a turn that it needs may be lost between them."""
+        if not self._turns[vehicle_class] or self._has_path(route[0], route[-1], vehicle_class):
+            return False
+        return bool(fastest_path(self._before, route[0], route[-1], vehicle_class))
 
     def adapt(self, files: DemandFiles) -> list[str]:
         """Let SUMO choose other lanes and routes where it must. Returns notes, or refuses what cannot be adapted."""

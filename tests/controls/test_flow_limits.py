@@ -52,3 +52,13 @@ def test_limits_from_two_sources_share_an_edge_and_0_all_but_closes_it(tmp_path)
     settings, lanes = [{"flow_limits": [closed]}, {"flow_limits": [idle]}], [f"e1_{index}" for index in range(4)]
     h.run(config, tmp_path / "run", settings=settings, sumo_args=[*h.loops(tmp_path, lanes, 20), "--end", 600])
     assert sum(time > 120 for lane in h.passages(tmp_path, lanes) for time, _ in lane.values()) < 30
+
+
+def test_a_low_limit_on_a_long_edge_is_all_delay_and_its_swings_get_a_note(tmp_path):
+    config = h.scenario(tmp_path, [h.road([(1200, "ggM"), (1200, "ggM")])], h.flows("e0", "e1", 1000, 300, 600))
+    settings = {"flow_limits": [{"position_m": 2000, "time_s": [60, 600], "flow_veh_h": [900]}]}
+    free, limited = (h.run(config, tmp_path / str(k), settings=given) for k, given in enumerate((None, settings)))
+    without_delay = [run["summary"]["mean_trip_s"] - run["summary"]["mean_delay_s"] for run in (free, limited)]
+    assert limited["summary"]["mean_delay_s"] > free["summary"]["mean_delay_s"] + 30
+    assert without_delay[1] == pytest.approx(without_delay[0], abs=2)
+    assert "road:swinging" in limited["note_kinds"]

@@ -29,6 +29,8 @@ def test_vehicles_that_are_added_or_removed_on_the_way(element, tmp_path):
     assert ctm.summary["vehicles"] == len(trips)
     driven = sum(float(trip["routeLength"]) for trip in trips) / 1000
     assert ctm.summary["vehicle_km"] == pytest.approx(driven, rel=0.03)
+    in_sumo = h.run(config, tmp_path / "sumo", "native", sumo_args=["-a", tmp_path / "more.xml"])["summary"]
+    assert in_sumo["unfinished_veh"] == ctm.summary["unfinished_veh"] == 0
 
 
 @pytest.mark.parametrize(

@@ -104,6 +104,18 @@ def test_models_with_different_winners_are_named_though_neither_lead_is_signific
     assert lead(tmp_path, means).sentence.endswith("b has the better mean under exact.")
 
 
+def test_a_design_that_equals_the_first_is_not_named_as_the_winner(tmp_path):
+    hours = {"a": 100 + NOISE, "b": 110 + 2 * NOISE, "c": 100 + NOISE - 1e-8}
+    rows = [
+        dict.fromkeys(MEASURES, own[seed]) | {"design": design, "model": "logit", "seed": seed, "status": "complete"}
+        for design, own in hours.items()
+        for seed in range(4)
+    ]
+    sentence = findings(study_of(tmp_path, rows, ()), Units.METRIC)[0].sentence
+    assert sentence.startswith("a is the best design.")
+    assert sentence.endswith("c is equal to a.")
+
+
 def test_a_tie_at_the_top_does_not_hide_the_loser(tmp_path):
     found = lead(tmp_path, {("a", "logit"): 90.5, ("b", "logit"): 90, ("c", "logit"): 120})
     assert found.sentence == (

@@ -127,6 +127,9 @@ def test_the_export_has_the_pages_charts_and_tables(study, tmp_path):
     assert f"| HOV 2+ | {hours:.1f} |" in markdown[0].read_text()
     assert f"HOV 2+ & {hours:.1f} &" in latex[0].read_text()
     assert "--force" in cli("export", study.path, "--out", tmp_path, status=1).stderr
+    latex[0].write_text("My own table.")
+    assert "never replaced" in cli("export", study.path, "--out", tmp_path, "--force", status=1).stderr
+    assert latex[0].read_text() == "My own table."
 
 
 def test_a_users_names_stay_text_in_a_paper():

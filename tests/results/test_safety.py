@@ -99,3 +99,12 @@ def test_a_running_study_is_left_alone(command, small, tmp_path):
 def test_the_results_of_earlier_releases_can_be_replaced(name, small, tmp_path):
     stored = shutil.copytree(h.ROOT / "tests/results/format-1" / name, tmp_path / name)
     assert COMMANDS["macro"](small, out=stored).complete
+
+
+@pytest.mark.parametrize("name", ["settings.toml", "out/cells.csv"])
+def test_no_output_of_sumo_replaces_an_input_or_a_table(name, small, tmp_path):
+    (tmp_path / "settings.toml").write_text("version = 1")
+    options = {"settings": tmp_path / "settings.toml", "sumo_args": ["--summary-output", tmp_path / name]}
+    with pytest.raises(BridgeError, match="Give that output another name"):
+        sumo_bridge.run(small, out=tmp_path / "out", **options)
+    assert (tmp_path / "settings.toml").read_text() == "version = 1"

@@ -23,6 +23,7 @@ from sumo_bridge.results.totals import TripTotals, VehicleTotals
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.config import is_true, parse_time
 from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature, shared_type
+from sumo_bridge.sumo_files.vehicles import REMOVERS
 
 COUNTERS = {
     "loaded": "stats.vehicles.loaded",
@@ -235,7 +236,7 @@ class TripStatistics:
         entered = parse_time(trip["depart"])
         waited = parse_time(trip["departDelay"])
         if entered >= 0:
-            cut_short = trip["arrival"].startswith("-") or bool(trip.get("vaporized"))
+            cut_short = trip["arrival"].startswith("-") or trip.get("vaporized", "") not in ("", *REMOVERS)
             outcome = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED
             time_loss = parse_time(trip["timeLoss"]) + self._uncounted_delays.get(trip["id"], 0.0)
             times = entered, waited, parse_time(trip["duration"]), time_loss

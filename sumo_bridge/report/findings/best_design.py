@@ -22,18 +22,24 @@ OTHER_DEMAND = "The designs carry different demand, so their totals cannot be co
 SAME = 1e-4  # A smaller relative difference is rounding.
 
 
-def best_design_sentences(designs: Comparison) -> list[str]:
-    if has_note(designs.study.meta, Topic.DESIGN_DEMAND):
-        return [OTHER_DEMAND, *_answer(designs, is_fair=False)]
-    return _answer(designs, is_fair=True)
-
-
-def _answer(designs: Comparison, is_fair: bool) -> list[str]:
-    """Two or three sentences."""
+def best_design_sentences(designs: Comparison) -> Iterator[str]:
+    is_fair = not has_note(designs.study.meta, Topic.DESIGN_DEMAND)
+    if not is_fair:
+        yield OTHER_DEMAND
+    best, *others = designs.best_first
     levels = designs.levels
-    best, *rivals = designs.best_first
-    if (levels.max(axis=1) - levels.min(axis=1) <= SAME * levels.abs().max(axis=1)).all():
-        return [f"The designs do not differ in {named(designs.measure)}."]
+    equals = [name for name in others if ((levels[name] - levels[best]).abs() <= SAME * levels[best].abs()).all()]
+    if equals == others:
+        yield f"The designs do not differ in {named(designs.measure)}."
+        return
+    yield from _answer(designs, [name for name in others if name not in equals], is_fair)
+    if equals:
+        yield f"{listed(equals)} {'are' if equals[1:] else 'is'} equal to {best}."
+
+
+def _answer(designs: Comparison, rivals: list[str], is_fair: bool) -> list[str]:
+    """Two or three sentences."""
+    best = designs.best_first[0]
     rows = pd.concat(designs.contest(best, rival) for rival in rivals)
     if rows.empty:
         return ["No two designs have finished a run on the same seed."]

@@ -16,6 +16,7 @@ from sumo_bridge.results.measures import MEASURES, Verdict
 from sumo_bridge.results.reader import Study
 
 MOST_NAMED = 3  # The most cases that a sentence names. Above this, it gives only their number.
+TIE_DECIMALS = 6
 OPPOSITE = {Verdict.LOWER: Verdict.HIGHER, Verdict.HIGHER: Verdict.LOWER}
 SIGNIFICANT = (Verdict.LOWER, Verdict.HIGHER)
 # Models are compared in the first of these in which they differ, unless the user ranks by another measure.
@@ -72,12 +73,17 @@ class Comparison:
     def winners(self) -> pd.Series:
         """For each case, the alternative with the best mean."""
         levels = self.levels.loc[[case for case in self.cases if case in self.levels.index]]
+        levels = levels[self.best_first].round(TIE_DECIMALS)
         return levels.idxmax(axis=1) if self.measure.more_is_better else levels.idxmin(axis=1)
 
     @cached_property
     def best_first(self) -> list[str]:
-        """The alternatives in order of their mean over the cases. Each case has the same weight."""
+        """The alternatives in order of their mean over the cases. Each case has the same weight.
+
+        Of those that differ only by rounding, the earlier one comes first.
+        """
         relative = self.levels.div(self.levels.mean(axis=1).abs().replace(0, 1), axis=0).mean()
+        relative = relative.reindex(self.names).dropna().round(TIE_DECIMALS)
         return list(relative.sort_values(kind="stable", ascending=not self.measure.more_is_better).index)
 
     def means(self, measure: str, name: str | None = None) -> pd.DataFrame:

@@ -1,11 +1,13 @@
 """The findings of a study, whether it compares designs or choice models."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import combinations
 
+from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Simulator, Units
-from sumo_bridge.notes import Note, Topic, has_note
-from sumo_bridge.records import Status
+from sumo_bridge.notes import Note, Topic, has_note, stored_notes
+from sumo_bridge.records import DesignRecord, Status
 from sumo_bridge.report.findings.best_design import best_design_sentences, who_gains
 from sumo_bridge.report.findings.carpools import break_even_findings, fixed_demand_findings
 from sumo_bridge.report.findings.cases import case_keys
@@ -143,7 +145,7 @@ def _speed_caution(designs: Comparison) -> Iterator[Note]:
     misses = []
     for design in filter(favours_carpools, designs.study.meta["designs"]):
         worst = designs.means(AT_STANDARD, design["name"]).nsmallest(1, "mean")
-        if not worst.empty and not STANDARD.passes(share := worst["mean"].item()):
+        if not worst.empty and not STANDARD.passes(share := worst["mean"].item()) and _is_judged(designs, design):
             misses.append(f"{STANDARD.percent(share, 0)} with {design['name']}{designs.where(worst)}")
     if misses:
         text = (
@@ -151,6 +153,15 @@ def _speed_caution(designs: Comparison) -> Iterator[Note]:
             f"of the peak. Here that share is only {listed(misses)}."
         )
         yield Note(Topic.ANSWER, text, MISSED_STANDARD)
+
+
+def _is_judged(designs: Comparison, design: DesignRecord) -> bool:
+    """Whether the design's worst run has the note on the standard. A lane that was open throughout has none."""
+    runs = designs.study.runs
+    worst = runs.loc[runs.loc[runs["design"] == design["name"], AT_STANDARD].idxmin(), "run"]
+    with suppress(InputError):  # A user may delete the runs to save space.
+        return any(note.case == MISSED_STANDARD for note in stored_notes(designs.study.run(worst).meta))
+    return True
 
 
 def _definitions(study: Study) -> Iterator[str]:

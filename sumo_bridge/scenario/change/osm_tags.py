@@ -121,7 +121,7 @@ def _remark_on(tags: Tags, key: str, has_lane: bool) -> Remark | None:
     parts = key.split(":")
     values = {word for value in CLAUSE.findall(tags[key]) or [tags[key]] for word in re.findall(r"[\w.]+", value)}
     is_read = bool(READ_KEY.fullmatch(key))
-    if "toll" in parts and values - {"no"}:
+    if ("toll" in parts or parts[0] == "charge") and values - {"no"}:
         return Remark.LANE_TOLL if has_lane else Remark.ROAD_TOLL
     if has_lane and is_read and "conditional" in parts:
         return Remark.HOURS

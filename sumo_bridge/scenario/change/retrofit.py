@@ -19,6 +19,7 @@ from sumo_bridge.scenario.change.widen import extend_to_new_lane, left_out, wide
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.class_rules import CarLikeClass, treat_as_cars
 from sumo_bridge.sumo_files.config import read_config
+from sumo_bridge.sumo_files.demand import read_demand
 from sumo_bridge.sumo_files.demand_xml import DemandFiles
 from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Network, change_attributes, permitted, read_network
 from sumo_bridge.sumo_files.network_xml import LaneLink, NetworkXml, Rebuilt, rename_lanes
@@ -79,9 +80,15 @@ def restore_from_map(scenario: Scenario, osm: Path, share: float | None, folder:
     write_xml(path, net.root)
 
     lost = LostAccess(network, changes)
+    had_carpools = _has_carpools(files)
     notes += make_carpools_of(files, list(lost.stranded(files)))
     notes += lost.adapt(files)
-    notes += _make_carpools(files, share, closed_to_cars(network.changed(changes), lanes))
+    on_share = _make_carpools(files, share, closed_to_cars(network.changed(changes), lanes))
+    notes += (note for note in on_share if had_carpools or note != REDRAWN)
+    if share is not None:  # The new draw has made solo drivers of the trips that have no route yet.
+        files.write()
+        files.demand = read_demand(files.config)
+        make_carpools_of(files, list(lost.stranded(files)))
     _written(scenario, files)
     return list(dict.fromkeys(edge_of.values())), notes
 

@@ -154,3 +154,13 @@ def test_a_retrofit_keeps_the_scenarios_carpools_unless_a_share_is_given(tmp_pat
     drawn = sumo_bridge.retrofit(config, "102", "102", tmp_path / "drawn", eligible_share=0.5)
     assert "pool_passenger" in drawn.config.with_name("routes.xml").read_text()
     assert any("drew anew" in note for note in drawn.notes)
+
+
+def test_trips_through_a_road_for_carpools_become_carpools_whatever_the_share(tmp_path):
+    ways = freeway({"motor_vehicle:conditional": "hov @ (Mo-Fr 07:00-09:00)", "charge": "2 USD"})
+    config, osm = imported(tmp_path, ways, '<flow id="f" type="car" from="101" to="103" end="60" period="5"/>')
+    made = sumo_bridge.retrofit(config, osm=osm, eligible_share=0.2, out=tmp_path / "copy")
+    h.plain_sumo(made.config, "--tripinfo-output", tmp_path / "trips.xml")
+    assert len(h.trips(tmp_path / "trips.xml")) == 12
+    assert [part for part in ("became carpools", "setting hours", "charge=2 USD") if part not in str(made.notes)] == []
+    assert "drew anew" not in str(made.notes)
