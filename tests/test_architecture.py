@@ -20,6 +20,7 @@ FOLDERS = (
     *(
         "scenario",
         "scenario.change",
+        "live_sumo",
         "micro.link",
         "micro.sense",
         "micro.trips",
@@ -54,10 +55,12 @@ def test_imports_point_one_way(folder):
         for module in imports(path):
             used = folder_of(module)
             assert FOLDERS.index(used) <= FOLDERS.index(folder), f"{path}: {module}"
-            assert folder in ("micro", "micro.link") or module.partition(".")[0] not in ("traci", "libsumo"), (
-                f"{path}: {module}"
-            )
+            assert folder in ("live_sumo", "micro", "micro.link") or module.partition(".")[0] not in (
+                "traci",
+                "libsumo",
+            ), f"{path}: {module}"
             assert not (folder.startswith("report") and used.startswith(SIMULATORS)), f"{path}: {module}"
+            assert not (folder.startswith("macro") and used.startswith("micro")), f"{path}: {module}"
 
 
 def test_no_two_classes_share_a_name():

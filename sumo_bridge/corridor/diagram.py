@@ -17,6 +17,7 @@ from sumo_bridge.corridor.model import Group, Layout
 from sumo_bridge.settings import Diagrams, DiagramSettings
 
 CRITICAL_SPEED_RATIO = 0.85
+CONGESTED = 0.6  # Traffic below this share of the free-flow speed is congested.
 FLAT_PART = 0.5  # The flow on the flatter line, as a share of that on the straight congested branch.
 
 

@@ -4,16 +4,15 @@ SUMO runs and the CTM measure the same quantities, and both call `fill_nodes`.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.diagram import FundamentalDiagram, receiving, sending
 from sumo_bridge.corridor.model import BOUND_GP, BOUND_MANAGED, CHOOSING, GP, INELIGIBLE, MANAGED, ROLES, Cell, Layout
 from sumo_bridge.jit import lean_kernel
 
-Array = NDArray[Any]
 EMPTY_CELL_WEIGHT = 0.01  # Vehicles at free-flow speed added to each cell's mean speed, so an empty cell has one.
 # veh/s. The minimum demand of choosing vehicles in each group, at a node with any traffic. The balancing model is
 # discontinuous at a demand of exactly 0, which is common in the CTM but brief in SUMO. Both are kept just above 0.

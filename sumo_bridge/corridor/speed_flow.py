@@ -3,15 +3,14 @@
 The curves only ever slow the lane. The CTM and the SUMO controller both use these functions.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.jit import kernel, lean_kernel
 
-Array = NDArray[Any]
 CURVE_POINTS = 33
 SLOWEST = 2.0  # m/s. Drivers pass even a standing queue at this speed.
 

@@ -11,11 +11,10 @@ from scipy.interpolate import PPoly
 
 from sumo_bridge.choice.models import Model
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.diagram import cell_diagrams
+from sumo_bridge.corridor.diagram import CONGESTED, cell_diagrams
 from sumo_bridge.corridor.model import GROUPS, Layout
 from sumo_bridge.errors import BridgeError
 from sumo_bridge.fitting.estimation import side_by_side
-from sumo_bridge.fitting.scores import CONGESTED
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import Loading, load_ensemble
 from sumo_bridge.macro.road import with_stretches

@@ -12,7 +12,6 @@ from sumo_bridge.modes import MPH
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
 
-CONGESTED = 0.6  # Traffic below this share of the free-flow speed is congested.
 SCORING_INTERVAL = 300.0  # s
 MIN_FLOW = 60 / 3600  # veh/s. At lower flows, a mean speed depends too much on a few drivers.
 SLOW_GP = 40 * MPH  # The managed lane's speed and flow are scored where the observed GP lanes are slower.

@@ -1,1 +1,1 @@
-"""The microscopic simulation: all code that communicates with a running SUMO."""
+"""The microscopic simulation: runs SUMO, senses its traffic and steers its drivers."""

@@ -1,4 +1,8 @@
-"""`attach`: the controller as a step listener in the user's own script."""
+"""`attach`: the controller as a step listener in the user's own script.
+
+After each step of the script, the `Bridge` calls the `Session`. Its `Controller` senses the traffic, solves the split
+ratios, steers the drivers and writes the run folder.
+"""
 
 import os
 import sys
@@ -7,36 +11,39 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 from traci.step import StepListener
 
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.corridor.detect.layout import detect
+from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path, sha256
+from sumo_bridge.live_sumo.connection import SumoConnection
+from sumo_bridge.live_sumo.live_road import with_script_changes
 from sumo_bridge.micro.controller import NOBODY_ELIGIBLE, RunSetup
-from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.permits.named_lanes import LiveRestriction, check_running
-from sumo_bridge.micro.sense.live_road import with_script_changes
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.steer.tuning import MAX_REQUEST
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, input_notes
 from sumo_bridge.policy.occupancy import check_names
-from sumo_bridge.policy.restriction import find_restriction
+from sumo_bridge.policy.restriction import Restriction, find_restriction
 from sumo_bridge.policy.rules import idle_hours_notes
 from sumo_bridge.records import RunFacts, Summary
 from sumo_bridge.results.folder import RUN
 from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.writer import RunWriter
 from sumo_bridge.scenario.bypass_lanes import check_bypass_lanes
-from sumo_bridge.settings import Source, calibration_file, load_settings, settings_files
+from sumo_bridge.settings import Settings, Source, calibration_file, load_settings, settings_files
 from sumo_bridge.sumo_files.config import Config, is_true, refuse_mesosim
-from sumo_bridge.sumo_files.demand import read_demand
-from sumo_bridge.sumo_files.network import read_network
+from sumo_bridge.sumo_files.demand import DeclaredDemand, read_demand
+from sumo_bridge.sumo_files.network import Network, read_network
 from sumo_bridge.sumo_files.own_types import check_own_types
+
+LOADED_OPTIONS = ("net-file", "route-files", "additional-files", "load-state", "scale-suffix")
 
 
 def attach(
@@ -67,43 +74,72 @@ def attach(
     link = SumoConnection(connection)
     if not link.is_open:
         raise InputError("SUMO is not running on this connection. Call attach after start.")
-    option = link.api.simulation.getOption
-    refuse_mesosim("attach", is_true(option("mesosim")))
+    refuse_mesosim("attach", is_true(link.api.simulation.getOption("mesosim")))
     named = {"managed_lanes": managed_lanes, "eligible_classes": eligible_classes, "eligible_types": eligible_types}
-    in_force = load_settings(
-        calibration_file(calibration), settings, {key: names for key, names in named.items() if names}
-    )
-    if in_force.corridor.access:
-        raise InputError("The setting access rebuilds the network, which SUMO has loaded already. Leave it out.")
-    if in_force.demand.carpool_shift:
-        raise InputError("The setting carpool_shift rewrites the demand, which SUMO has loaded already. Leave it out.")
+    sources: list[Source] = [
+        calibration_file(calibration),
+        settings,
+        {key: names for key, names in named.items() if names},
+    ]
+    in_force = _usable_settings(sources)
     chosen = parse_model(model, in_force.logit_coefficients)
-    seed = int(option("seed")) % 2**32 if seed is None else seed
+    if seed is None:
+        seed = int(link.api.simulation.getOption("seed")) % 2**32
 
-    files = {name: option(name) for name in ("net-file", "route-files", "additional-files", "load-state")}
-    config = Config(Path(option("configuration-file")), {}, files | {"scale-suffix": option("scale-suffix")})
+    road = _running_road(link, in_force)
+    setup = RunSetup(road.network, road.layout, road.demand, in_force, chosen, seed, attached=True)
+    folder = as_path(out, "out")
+    check_safe(folder, RUN, [road.network.path, *road.demand.files, *settings_files(sources)])
+    hashes = {road.network.path.name: sha256(road.network.path)}
+    facts = RunFacts(simulator=Simulator.SUMO, seed=seed, backend=link.backend, input_hashes=hashes)
+    writer = RunWriter(folder, force, road.layout, chosen, in_force, road.name, None, facts)
+
+    named_lanes = LiveRestriction(link, road.restriction, road.unrestricted)  # The first change to the simulation.
+    notes = input_notes([*road.notes, *idle_hours_notes(in_force, [settings])])
+    return Bridge(link, Session(link, setup, writer), named_lanes, notes)
+
+
+def _usable_settings(sources: list[Source]) -> Settings:
+    """Refuse the settings that would change SUMO's input files."""
+    settings = load_settings(*sources)
+    if settings.corridor.access:
+        raise InputError("The setting access rebuilds the network, which SUMO has loaded already. Leave it out.")
+    if settings.demand.carpool_shift:
+        raise InputError("The setting carpool_shift rewrites the demand, which SUMO has loaded already. Leave it out.")
+    return settings
+
+
+class _RunningRoad(NamedTuple):
+    name: str
+    unrestricted: Network  # As SUMO has it now, with the script's changes.
+    restriction: Restriction  # What must change, so that a lane that the user has named is a managed lane.
+    network: Network  # After that change.
+    layout: Layout
+    demand: DeclaredDemand
+    notes: list[str]
+
+
+def _running_road(link: SumoConnection, settings: Settings) -> _RunningRoad:
+    """Read the files that SUMO has loaded, and find the corridors. This changes nothing in the simulation."""
+    option = link.api.simulation.getOption
+    options = {name: option(name) for name in LOADED_OPTIONS}
+    config = Config(Path(option("configuration-file")), {}, options)
     demand = read_demand(config)
-    built = read_network(Path(files["net-file"]), demand.class_limits)
-    unrestricted = with_script_changes(link, built, in_force.corridor)
-    restriction = find_restriction(unrestricted, demand, in_force.corridor, attached=True)
+    as_built = read_network(Path(options["net-file"]), demand.class_limits)
+    unrestricted = with_script_changes(link, as_built, settings.corridor)
+
+    restriction = find_restriction(unrestricted, demand, settings.corridor, attached=True)
     notes = [*check_running(restriction, unrestricted, config), *check_own_types(config, demand)]
-    notes += idle_hours_notes(in_force, [settings])
     network = unrestricted.changed(restriction.lanes)
     demand.own_classes = {name: demand.classes[name] for name in restriction.types}
     demand.classes |= restriction.types
-    check_names(in_force, types=None)  # The script may add types.
-    layout = detect(network, in_force.corridor, in_force.metering.is_on)
-    controls_for(layout, in_force)
-    check_bypass_lanes(layout, in_force)
-    hashes = {network.path.name: sha256(network.path)}
-    name = option("configuration-file") or files["net-file"]
-    facts = RunFacts(simulator=Simulator.SUMO, seed=seed, backend=link.backend, input_hashes=hashes)
-    folder = as_path(out, "out")
-    check_safe(folder, RUN, [network.path, *demand.files, *settings_files([settings, calibration_file(calibration)])])
-    writer = RunWriter(folder, force, layout, chosen, in_force, name, None, facts)
-    named_lanes = LiveRestriction(link, restriction, unrestricted)
-    session = Session(link, RunSetup(network, layout, demand, in_force, chosen, seed, attached=True), writer)
-    return Bridge(link, session, named_lanes, input_notes(notes))
+
+    check_names(settings, types=None)  # The script may add types.
+    layout = detect(network, settings.corridor, settings.metering.is_on)
+    controls_for(layout, settings)  # Refuses a control that does not fit the road.
+    check_bypass_lanes(layout, settings)
+    name = option("configuration-file") or options["net-file"]
+    return _RunningRoad(name, unrestricted, restriction, network, layout, demand, notes)
 
 
 class Bridge:

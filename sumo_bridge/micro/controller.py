@@ -12,14 +12,14 @@ from sumo_bridge.choice.solve import solve_nodes
 from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.controls.node_context import with_context
 from sumo_bridge.corridor.model import Layout
+from sumo_bridge.live_sumo.connection import SumoConnection
+from sumo_bridge.live_sumo.live_road import LiveRoad
 from sumo_bridge.micro.controls import SumoControlAdapter
-from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.script_hooks import listen_to_modes, listen_to_speeds
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.permits.enforcement import Enforcement
 from sumo_bridge.micro.permits.permissions import without_right
 from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver
-from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.measurements import TrafficSensor
 from sumo_bridge.micro.sense.occupants import Occupants
 from sumo_bridge.micro.sense.passage_tracker import PassageTracker

@@ -16,10 +16,10 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.combined import controls_for
 from sumo_bridge.controls.interface import ALL, LIMITED, Actions, Measurements, Tables
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.bottlenecks import bottleneck_zones
 from sumo_bridge.micro.friction import ManagedLaneLimiter
 from sumo_bridge.micro.headways import Headways
-from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.link.top_speeds import uncounted_loss
 from sumo_bridge.micro.permits.toll_collection import TollCollection

@@ -13,7 +13,7 @@ from sumo_bridge.controls.interface import Measurements
 from sumo_bridge.corridor.model import MANAGED
 from sumo_bridge.corridor.nodes import newest_weight
 from sumo_bridge.corridor.speed_flow import SpeedFlowCurves, cell_speed_caps
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
 

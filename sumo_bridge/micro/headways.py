@@ -13,8 +13,8 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import MANAGED
 from sumo_bridge.corridor.speed_flow import SpeedFlowCurves
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.bottlenecks import BottleneckZone
-from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.top_speeds import most_dawdling
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot, grown
 from sumo_bridge.micro.sense.traffic_state import TrafficState

@@ -16,7 +16,7 @@ from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.interface import MeterCounts
 from sumo_bridge.corridor.meters import Meter, bypass_lanes, ordinary_lanes
 from sumo_bridge.errors import some
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.sumo_files.config import is_true

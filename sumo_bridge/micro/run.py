@@ -11,9 +11,9 @@ from typing import Any
 from sumo_bridge.choice.models import Model, parse_model
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import temporary_folder
+from sumo_bridge.live_sumo.backend import exclusive, running_sumo
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.controller import RunSetup
-from sumo_bridge.micro.link.backend import exclusive, running_sumo
-from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.session import Session
 from sumo_bridge.micro.trips.outputs import (
     Statistics,
@@ -21,7 +21,6 @@ from sumo_bridge.micro.trips.outputs import (
     files_with_types,
     plain_statistics,
     sumo_outputs,
-    warning_notes,
 )
 from sumo_bridge.modes import Backend, Simulator
 from sumo_bridge.notes import input_notes
@@ -34,6 +33,7 @@ from sumo_bridge.scenario.change.run_demand import demand_of_run
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.binaries import plain_path, run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, refuse_mesosim
+from sumo_bridge.sumo_files.messages import warning_notes
 from sumo_bridge.sumo_files.own_types import restore_own_types
 
 LAST_FEW = 10  # With this few vehicles left, advance one step at a time, to stop at the same step as plain SUMO.

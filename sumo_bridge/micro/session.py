@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.controller import Controller, RunSetup
-from sumo_bridge.micro.link.connection import SumoConnection
 from sumo_bridge.micro.link.script_hooks import after_half_steps
 from sumo_bridge.micro.trips.statistics import TripStatistics
 from sumo_bridge.notes import Note

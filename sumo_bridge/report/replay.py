@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sumo_bridge.clock import HOUR, MINUTE, clock_text
+from sumo_bridge.corridor.diagram import CONGESTED
 from sumo_bridge.corridor.model import GROUPS
-from sumo_bridge.fitting.scores import CONGESTED
 from sumo_bridge.records import CorridorRecord
 from sumo_bridge.report.charts.style import Axes
 from sumo_bridge.results.reader import Run

@@ -10,6 +10,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import HOUR
+from sumo_bridge.corridor.diagram import CONGESTED
 from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
 from sumo_bridge.policy.occupancy import OccupancyClass, persons_per_vehicle
 from sumo_bridge.results.columns import Columns, Traffic
@@ -17,7 +18,6 @@ from sumo_bridge.results.speed_standard import SpeedStandard
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.settings import Settings
 
-QUEUED = 0.6  # Traffic below this share of the speed limit is in a queue.
 THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
 
 
@@ -262,7 +262,7 @@ class CorridorTotals:
     def follow(self, layout: Layout) -> None:
         self._lane_metres = layout.lane_counts * layout.cell_lengths[:, None]
         self._has_managed_lane = self._lane_metres[:, MANAGED] > 0
-        self._queue_speeds = QUEUED * layout.speed_limits[:, GP] * [cell.adjacent for cell in layout.cells]
+        self._queue_speeds = CONGESTED * layout.speed_limits[:, GP] * [cell.adjacent for cell in layout.cells]
         self._before_lane_drops = [  # Drivers merge there at their own pace, over several interfaces.
             interface.id
             for k, interface in layout.interfaces

@@ -16,10 +16,10 @@ from sumo_bridge.errors import InputError
 from sumo_bridge.fitting.estimation import side_by_side
 from sumo_bridge.fitting.runs import Series, observe
 from sumo_bridge.fitting.to_detectors.demand import Demand
+from sumo_bridge.live_sumo.road_changes import RoadChange
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import Loading, load_demand
 from sumo_bridge.macro.simulate import simulate
-from sumo_bridge.micro.road_changes import RoadChange
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.scenario.build import DEPARTURE
 from sumo_bridge.scenario.build_road import ramp_edge

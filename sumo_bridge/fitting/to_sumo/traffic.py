@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.diagram import cell_diagrams, free_branch_speed, usual_limit
+from sumo_bridge.corridor.diagram import CONGESTED, cell_diagrams, free_branch_speed, usual_limit
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Cell, Corridor, Group, Layout, RampKind
 from sumo_bridge.fitting.estimation import free_flow_branch, jam_density
 from sumo_bridge.fitting.runs import Series, intervals_of, observe, queue_speeds
-from sumo_bridge.fitting.scores import CONGESTED, MIN_FLOW
+from sumo_bridge.fitting.scores import MIN_FLOW
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.settings import Settings

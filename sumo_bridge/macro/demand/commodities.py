@@ -21,9 +21,9 @@ from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor, Group,
 from sumo_bridge.corridor.reach import LaneGraph
 from sumo_bridge.corridor.roles import Arrival, Exit, RouteOptions, find_exit, last_on_corridor
 from sumo_bridge.files import Attributes
+from sumo_bridge.live_sumo.road_changes import RoadChange
 from sumo_bridge.macro.demand.inputs import check_changes
 from sumo_bridge.macro.demand.itinerary import Itinerary
-from sumo_bridge.micro.road_changes import RoadChange
 from sumo_bridge.policy.occupancy import KnownPersons, Occupancies, OccupancyClass
 from sumo_bridge.policy.opening import find_opening, general_classes
 from sumo_bridge.policy.rules import AreOpen, Policies

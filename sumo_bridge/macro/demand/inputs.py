@@ -10,8 +10,8 @@ from typing import NamedTuple
 from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import temporary_folder
+from sumo_bridge.live_sumo.road_changes import RoadChange, road_timeline
 from sumo_bridge.macro.demand.ramp_capacities import RampCapacity, ramp_capacities
-from sumo_bridge.micro.road_changes import RoadChange, road_timeline
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpool_shift import shifted_vehicles, with_carpool_shift
 from sumo_bridge.scenario.scenario import Scenario

@@ -7,13 +7,13 @@ from itertools import islice, pairwise
 
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.errors import some
+from sumo_bridge.live_sumo.road_changes import RoadChange
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.ramp_capacities import links_on, signals_on
-from sumo_bridge.micro.road_changes import RoadChange
-from sumo_bridge.micro.trips.outputs import notes_on
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.demand import Feature, number_in
+from sumo_bridge.sumo_files.messages import notes_on
 from sumo_bridge.sumo_files.network import ORDINARY, permitted
 from sumo_bridge.sumo_files.vehicles import Journey, Route, Vehicles
 

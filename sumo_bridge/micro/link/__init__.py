@@ -1,1 +1,1 @@
-"""The link to a running SUMO: starting it, reading from it, and intercepting a user's script."""
+"""Commands to single vehicles that several parts share, and the commands of a user's script."""

@@ -7,7 +7,7 @@ libsumo, so they work however the script calls those libraries.
 from collections.abc import Callable
 from typing import Any, Protocol
 
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 
 # TraCI's command and variable.
 GET_MODE = (0xA4, 0xB6)

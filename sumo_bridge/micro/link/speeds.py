@@ -1,6 +1,6 @@
 """The commands that slow a vehicle. They never override a speed that the user's script has set."""
 
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.link.top_speeds import SAME_SPEED, TopSpeeds
 
 USUAL_SPEED_MODE = 0b11111  # Every safety check is on.

@@ -7,7 +7,7 @@ would happen. SUMO gives such a vehicle a type of its own, and measures its `tim
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.sumo_files.own_types import SLOWED_BY_FRICTION
 
 SAME_SPEED = 1e-6  # m/s

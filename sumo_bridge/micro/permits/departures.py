@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import Layout
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.steer.commands import Hold
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.rules import Policies

@@ -18,7 +18,8 @@ import numpy as np
 from sumo_bridge.corridor.model import MANAGED, Corridor
 from sumo_bridge.corridor.roles import last_on_corridor
 from sumo_bridge.errors import some
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
+from sumo_bridge.live_sumo.live_road import LiveRoad
 from sumo_bridge.micro.permits.departures import DeparturePlan, Departures
 from sumo_bridge.micro.permits.permissions import (
     ClassChanges,
@@ -37,7 +38,6 @@ from sumo_bridge.micro.sense.fleet import (
     VehicleType,
     VehicleTypes,
 )
-from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.occupants import Occupants
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot
 from sumo_bridge.micro.sense.route_plans import RoutePlans

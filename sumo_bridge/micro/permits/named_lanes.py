@@ -1,7 +1,7 @@
 """Restricts the named managed lanes in a simulation that a script has started."""
 
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.policy.opening import DOWN, UP
 from sumo_bridge.policy.restriction import Restriction
 from sumo_bridge.sumo_files.config import Config

@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, Corridor, Layout
 from sumo_bridge.corridor.roles import last_on_corridor
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
+from sumo_bridge.live_sumo.live_road import LiveRoad
 from sumo_bridge.micro.sense.fleet import VehicleType
-from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.positions import PositionTracker
 from sumo_bridge.policy.opening import LaneOpening, VehicleClasses, permit_class
 from sumo_bridge.sumo_files.config import parse_time

@@ -14,7 +14,7 @@ import numpy as np
 from sumo_bridge.clock import SAME_TIME
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.corridor.roles import Arrival
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.sense.occupants import Occupants
 from sumo_bridge.micro.sense.passages import Passage
 from sumo_bridge.micro.sense.positions import PositionTracker, Snapshot, grown

@@ -9,7 +9,7 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import Corridor, LanePlace, Layout, RampKind
 from sumo_bridge.jit import kernel
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 
 CORRIDOR_GAP = 1000.0  # m between corridors on the common axis.
 SPEEDING = 1.3  # No vehicle is assumed to exceed the speed limit by more than this factor.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, INELIGIBLE, Group, Role
 from sumo_bridge.corridor.reach import ANY_OPENING, LaneChangeRoom, LaneGraph, Reachability
 from sumo_bridge.corridor.roles import BOUND_FOR, Arrival, Exit, RouteOptions, find_exit, last_on_corridor
-from sumo_bridge.micro.sense.live_road import LiveRoad
+from sumo_bridge.live_sumo.live_road import LiveRoad
 
 SEARCHED_UPSTREAM = 2000.0  # m before an interface. No driver is instructed earlier than this.
 EDGES_THAT_MATTER = 6  # Counted from a route's last edge on the corridor. Later edges do not affect the lane there.

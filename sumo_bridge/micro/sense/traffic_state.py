@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, Group, LanePlace
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
+from sumo_bridge.live_sumo.live_road import LiveRoad
 from sumo_bridge.micro.sense.fleet import AdmissionRules, Driver, Fleet, TripEnds, VehicleTypes
-from sumo_bridge.micro.sense.live_road import LiveRoad
 from sumo_bridge.micro.sense.positions import CorridorAxis, PositionTracker, Snapshot
 from sumo_bridge.micro.sense.route_plans import RoutePlans
 from sumo_bridge.sumo_files.demand import TAKEOVER, DeclaredDemand, Feature

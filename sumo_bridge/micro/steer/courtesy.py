@@ -7,7 +7,7 @@ never stop for such a ramp, so its first vehicle would stand until SUMO teleport
 from collections.abc import Iterator
 
 from sumo_bridge.corridor.model import Layout
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.sumo_files.config import parse_time
 from sumo_bridge.sumo_files.network import Network

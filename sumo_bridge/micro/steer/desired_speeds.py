@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.link.top_speeds import TopSpeeds
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.steer import tuning

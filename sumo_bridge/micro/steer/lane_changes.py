@@ -12,7 +12,7 @@ from typing import NamedTuple
 from sumo_bridge.corridor.model import NO_REQUEST, Group, LanePlace
 from sumo_bridge.corridor.reach import GraphLane
 from sumo_bridge.corridor.roles import SAME_PLACE, RouteOptions
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.passage_tracker import DecisionWindow

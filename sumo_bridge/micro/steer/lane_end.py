@@ -10,7 +10,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from sumo_bridge.corridor.model import BOUND_GP, GP
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.sense.passage_tracker import DecisionWindow
 from sumo_bridge.micro.sense.positions import Snapshot
 from sumo_bridge.micro.sense.traffic_state import TrafficState

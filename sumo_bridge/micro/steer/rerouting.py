@@ -7,7 +7,7 @@ from contextlib import suppress
 from sumo_bridge.corridor.model import Group
 from sumo_bridge.corridor.reach import GraphLane
 from sumo_bridge.corridor.roles import RouteOptions, last_on_corridor
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.sense.route_plans import RoutePlan
 from sumo_bridge.micro.sense.traffic_state import TrafficState
 

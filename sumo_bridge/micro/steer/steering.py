@@ -10,7 +10,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array, Node
 from sumo_bridge.corridor.model import BOUND_GP, CHOOSING, GP, INELIGIBLE, MANAGED, Access, Group, LanePlace, Role
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.link.speeds import SpeedCommands
 from sumo_bridge.micro.sense.fleet import Driver
 from sumo_bridge.micro.sense.passage_tracker import DecisionWindow, PassageEvents

@@ -15,7 +15,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.clock import SAME_TIME
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import AdmissionRules
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.micro.trips.odometers import Odometers

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 
 READ_EVERY = 10.0  # s
 MG_PER_KG = 1e6

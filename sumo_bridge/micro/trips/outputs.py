@@ -1,4 +1,4 @@
-"""SUMO's output files and log.
+"""SUMO's output files.
 
 The tripinfo and statistics files go into the run folder, and are copied to the paths in the user's configuration. A run
 asks SUMO for every trip, finished or not. The user's copies omit what only the run asked for, so they equal the files
@@ -11,14 +11,12 @@ import glob
 import gzip
 import os
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.micro.link.connection import SumoConnection
-from sumo_bridge.notes import Note, Topic, wording_of
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.results.folder import PERSONS, STATISTICS, TRIPINFO, scratch_in
 from sumo_bridge.sumo_files.binaries import plain_path
 from sumo_bridge.sumo_files.config import Config, parse_time
@@ -41,9 +39,6 @@ TRIP_STATISTICS = {
 RIDE = re.compile(rb'\s*<(ride|transport) .* duration="([^"]*)"')
 RIDES = {b"ride": "rideStatistics", b"transport": "transportStatistics"}
 Statistics = dict[str, dict[str, str]]  # Attributes by element. An element without any is left out.
-VERBS = {"Error": "reported an error", "Warning": "warned"}  # By the word that a line of the log begins with.
-MAX_KINDS = 8  # Kinds of warning that get their own note. The rarer kinds are counted together.
-MAX_LENGTH = 240  # Characters of a warning that are shown.
 
 
 def check_outputs(config: Config) -> None:
@@ -179,27 +174,3 @@ def copy_trips(lines: Iterable[bytes], config: Config) -> Iterator[bytes]:
             closing = None if line.rstrip().endswith(b"/>") else b"</" + trip[trip.lastindex or 1] + b">"
         else:
             yield line
-
-
-def warning_notes(log: Path) -> Iterator[Note]:
-    if log.is_file():
-        with log.open(encoding="utf-8", errors="replace") as lines:
-            yield from notes_on(lines)
-
-
-def notes_on(lines: Iterable[str]) -> Iterator[Note]:
-    """One note for each kind of warning. Warnings are of the same kind if they differ only in names and numbers."""
-    counts: Counter[str] = Counter()
-    first: dict[str, tuple[str, str]] = {}
-    for level, _, text in (line.strip().partition(": ") for line in lines):
-        if level in VERBS:
-            kind = wording_of(text)[:MAX_LENGTH]
-            counts[kind] += 1
-            first.setdefault(kind, (level, text[:MAX_LENGTH]))
-    commonest = sorted(counts.most_common(), key=lambda entry: first[entry[0]][0] != "Error")[:MAX_KINDS]
-    for kind, count in commonest:
-        level, text = first[kind]
-        times = "" if count == 1 else f" {count:,} times, first"
-        yield Note(Topic.WARNING, f"SUMO {VERBS[level]}{times}: {text}", kind)
-    if others := counts.total() - sum(count for _, count in commonest):
-        yield Note(Topic.WARNING, f"SUMO gave {others:,} warnings of other kinds.")

@@ -9,7 +9,7 @@ from pathlib import Path
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.sense.fleet import VehicleType
 from sumo_bridge.micro.sense.traffic_state import Sample, TrafficState
 from sumo_bridge.micro.trips.following import DiscardedVehicles, Trip, TripCounter, TripFollower, TripOutcome

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.sense.occupants import Occupants
 from sumo_bridge.policy.occupancy import KnownPersons
 from sumo_bridge.results.totals import TripSums

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.files import Attributes
-from sumo_bridge.micro.link.backend import running_sumo
-from sumo_bridge.micro.sense.live_road import LiveRoad
+from sumo_bridge.live_sumo.backend import running_sumo
+from sumo_bridge.live_sumo.live_road import LiveRoad
 from sumo_bridge.modes import Backend
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.config import Config

@@ -8,7 +8,7 @@ from sumo_bridge.corridor.detect.groups import find_groups
 from sumo_bridge.corridor.detect.layout import redetect, with_limits
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.files import Attributes
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.demand import Closure
 from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, Network, change_attributes, class_list, speed_sign

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from sumo_bridge.errors import SumoError
-from sumo_bridge.micro.link.connection import SumoConnection
+from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.modes import Backend
 from sumo_bridge.sumo_files.binaries import binary, environment, failure
 
