@@ -41,11 +41,8 @@ def failure(program: str, output: str) -> SumoError:
         return SumoError(f"{output.strip()}\n{SYSTEM_LIBRARIES}")
     first = re.search(r"^Error:(?! Answered with error)", output, re.MULTILINE)
     lines = output[first.start() :].splitlines()[:12] if first else output.splitlines()[-6:]
-    words = "\n".join(
-        line.removeprefix("Error: ")
-        for line in dict.fromkeys(lines)
-        if line.strip() and not line.startswith("Quitting")
-    )
+    telling = [line for line in dict.fromkeys(lines) if line.strip() and not line.startswith("Quitting")]
+    words = "\n".join(line.removeprefix("Error: ") for line in telling)
     return SumoError(f"{program} stopped: {words or 'it gave no reason'}")
 
 
@@ -56,8 +53,9 @@ def plain_path(folder: Path) -> Iterator[Path]:
         yield folder
         return
     with temporary_folder() as folder_for_link:
-        (folder_for_link / "link").symlink_to(folder)
-        yield (folder_for_link / "link")
+        link = folder_for_link / "link"
+        link.symlink_to(folder)
+        yield link
 
 
 def run_tool(name: str, arguments: Sequence[object], folder: Path) -> str:

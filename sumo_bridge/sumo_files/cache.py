@@ -18,7 +18,8 @@ from typing import TypeVar
 
 from sumo_bridge.sumo_files.binaries import binary
 
-VARIABLE, OFF = "SUMO_BRIDGE_CACHE", "off"  # The environment variable names the folder, or switches the cache off.
+VARIABLE = "SUMO_BRIDGE_CACHE"  # This environment variable names the folder, ...
+OFF = "off"  # ... or switches the cache off.
 MAX_BYTES = 500_000_000
 CHECKS_PER_FILLING = 100  # Measuring the folder is slow. So a process does it first, and then after each such part.
 SUFFIX = ".sumo-answer"
@@ -28,7 +29,8 @@ _room_left: dict[Path, int] = {}  # By folder, the bytes that this process may s
 
 def cached(compute: Callable[[], Answer], *inputs: str | bytes | float) -> Answer:
     """The result of `compute`, which must depend on nothing but `inputs`."""
-    if (folder := _folder()) is None:
+    folder = _folder()
+    if folder is None:
         return compute()
     name = hashlib.sha256(repr((_code_digest(), inputs)).encode()).hexdigest()
     path = folder / f"{name}{SUFFIX}"

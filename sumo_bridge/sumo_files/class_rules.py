@@ -34,16 +34,17 @@ class CarLikeClass(NamedTuple):
 def treat_as_cars(root: ET.Element, newcomers: CarLikeClass) -> set[RuleKind]:
     """Change a network or an additional file in place. Returns the kinds of rule that were changed."""
     changed = set()
+    vehicle_class = newcomers.vehicle_class
     for node in list(root.iter()):
-        if node.tag == "type" and _copy_speed_limit(node, newcomers.vehicle_class):
+        if node.tag == "type" and _copy_speed_limit(node, vehicle_class):
             changed.add(RuleKind.LIMIT)
         if node.get("id") not in newcomers.managed_lanes and _copy_permission(node, newcomers):
             changed.add(RuleKind.CLOSURE if node.tag in CLOSURES else RuleKind.PERMISSION)
         for key in CLASS_LISTS:
             names = node.get(key, "").split()
             is_own = (node.get("id"), key) in newcomers.own_lines
-            if ORDINARY in names and newcomers.vehicle_class not in names and not is_own:
-                node.set(key, " ".join([*names, newcomers.vehicle_class]))
+            if ORDINARY in names and vehicle_class not in names and not is_own:
+                node.set(key, " ".join([*names, vehicle_class]))
                 changed.add(RuleKind.LINE)
     return changed
 
@@ -54,8 +55,9 @@ def extend_type_filters(root: ET.Element, variants: Mapping[str, list[str]]) -> 
     for node in root.iter():
         key = "value" if node.tag == "param" and node.get("key") == "vTypes" else "vTypes"
         names = [] if node.tag in NOT_FILTERS else node.get(key, "").split()
-        if more := [variant for name in names for variant in variants.get(name, ()) if variant not in names]:
-            node.set(key, " ".join(dict.fromkeys([*names, *more])))
+        missing = [variant for name in names for variant in variants.get(name, ()) if variant not in names]
+        if missing:
+            node.set(key, " ".join(dict.fromkeys(names + missing)))
             changed = True
     return changed
 
@@ -64,12 +66,14 @@ def _copy_speed_limit(edge_type: ET.Element, vehicle_class: str) -> bool:
     limits = {node.get("vClass"): node for node in edge_type.iter("restriction")}
     if ORDINARY not in limits or vehicle_class in limits:
         return False
-    edge_type.append(variant := copy.deepcopy(limits[ORDINARY]))
-    variant.set("vClass", vehicle_class)
+    limit = copy.deepcopy(limits[ORDINARY])
+    limit.set("vClass", vehicle_class)
+    edge_type.append(limit)
     return True
 
 
 def _copy_permission(node: ET.Element, newcomers: CarLikeClass) -> bool:
+    """Let the class in where cars may drive, and keep it out where a list of bans names cars."""
     allow = node.get("allow")
     disallow = node.get("disallow")
     name = newcomers.vehicle_class
@@ -78,8 +82,8 @@ def _copy_permission(node: ET.Element, newcomers: CarLikeClass) -> bool:
         node.attrib.pop("disallow", None)
         node.set("allow", f"{allow} {name}" if allow else class_list(allowed | {name}))
         return True
-    is_road = node.tag not in CLOSURES
-    if ORDINARY not in allowed and name in allowed and not allow and not (is_road and newcomers.keep_own_roads):
+    keeps_access = newcomers.keep_own_roads and node.tag not in CLOSURES
+    if ORDINARY not in allowed and name in allowed and not allow and not keeps_access:
         node.set("disallow", f"{disallow} {name}")
         return True
     return False

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
+from sumo_bridge.clock import DAY, HOUR, MINUTE
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import element, read_xml, write_xml
 from sumo_bridge.sumo_files.binaries import binary, environment, failure
@@ -117,8 +118,12 @@ class Config:
         return Config(self.path, self.stored, self.given | scale)
 
     def without(self, is_dropped: Callable[[str], bool]) -> "Config":
-        stored, given = ({k: v for k, v in part.items() if not is_dropped(k)} for part in (self.stored, self.given))
+        stored = {option: value for option, value in self.stored.items() if not is_dropped(option)}
+        given = {option: value for option, value in self.given.items() if not is_dropped(option)}
         return Config(self.path, stored, given)
+
+    def without_options(self, *dropped: str) -> "Config":
+        return self.without(lambda option: option in dropped)
 
     def write(self, path: Path, more: dict[str, str]) -> None:
         """Write all options, and `more`, to `path`. It must be in the original's folder, as file names are relative."""
@@ -146,8 +151,9 @@ def parse_time(text: str) -> float:
         value = float(text)
     else:
         parts = [abs(float(part)) for part in reversed(text.split(":"))]
-        value = sum(map(mul, parts, (1, 60, 3600, 86_400))) if len(parts) in (3, 4) else math.nan
-        value = -value if text.strip().startswith("-") else value
+        value = sum(map(mul, parts, (1, MINUTE, HOUR, DAY))) if len(parts) in (3, 4) else math.nan
+        if text.strip().startswith("-"):
+            value = -value
     if not math.isfinite(value):
         raise ValueError(f"'{text}' is not a time")
     return value
@@ -156,13 +162,15 @@ def parse_time(text: str) -> float:
 def parse_arguments(arguments: Sequence[str]) -> dict[str, str]:
     """SUMO's command line as options and values. A switch without a value is true."""
     options: dict[str, str] = {}
-    option = None
+    option = None  # The option that the next word may be the value of.
     for word in arguments:
         if re.match(r"--?[A-Za-z]", word):
             name, equals, value = word.lstrip("-").partition("=")
-            *switches, name = map(main_name, [name] if word.startswith("--") else _split_short_options(name))
+            names = [name] if word.startswith("--") else _split_short_options(name)
+            *switches, name = map(main_name, names)
             options |= dict.fromkeys(switches, "true")
-            options[name], option = (value, None) if equals else ("true", name)
+            options[name] = value if equals else "true"
+            option = None if equals else name
         elif option is None:
             raise InputError(
                 f"Unexpected argument '{word}'. Only options for SUMO, such as --end 3600, belong in `sumo_args`."

@@ -159,14 +159,15 @@ def read_demand(config: Config) -> DeclaredDemand:
 def _drops_device(parameter: Attributes, device: str) -> bool:
     key = parameter.get("key")
     value = parameter.get("value", "")
-    return (key == f"has.{device}.device" and not is_true(value)) or (
-        key == f"device.{device}.probability" and float(value) < 1
-    )
+    if key == f"has.{device}.device":
+        return not is_true(value)
+    return key == f"device.{device}.probability" and float(value) < 1
 
 
 class _DemandReader:
     def __init__(self) -> None:
         self.demand = DeclaredDemand()
+        self._features = self.demand.features
         self._class_limit = class_limit_reader(self.demand.class_limits)
         self._weights: dict[str, float] = {}
         self._route_mixes: set[str] = set()
@@ -182,9 +183,10 @@ class _DemandReader:
         if tag in ("flow", "vType", "vTypeDistribution", "calibrator", "interval"):
             self._inside[tag] = attributes
         if tag in FEATURES:
-            demand.features.add(FEATURES[tag])
+            self._features.add(FEATURES[tag])
         if tag in (*VEHICLES, "route"):
-            demand.first_edges.update((attributes.get("from") or attributes.get("edges", "")).split(maxsplit=1)[:1])
+            edges = attributes.get("from") or attributes.get("edges", "")
+            demand.first_edges.update(edges.split(maxsplit=1)[:1])
         if tag in VEHICLES:
             self._vehicle(tag, attributes)
         elif tag == "vType":
@@ -193,15 +195,14 @@ class _DemandReader:
             self._type_mix(attributes)
         elif tag == "routeDistribution":
             self._route_mixes.add(attributes.get("id", ""))
-            demand.features.update([Feature.ROUTE_DRAWS] if "flow" in self._inside else [])
+            if "flow" in self._inside:
+                self._features.add(Feature.ROUTE_DRAWS)
         elif tag == "ride":
             demand.ridden.update(attributes.get("lines", ANY_LINE).split())
         elif tag == "personTrip":
             self._person_trip(attributes)
         elif tag == "closingReroute" and not {"allow", "disallow"} & attributes.keys():
-            interval = self._inside.get("interval", {})
-            end = parse_time(interval["end"]) if "end" in interval else math.inf
-            demand.advised_closures.append(Closure(attributes["id"], parse_time(interval.get("begin", "0")), end))
+            self._advised_closure(attributes["id"])
         elif tag == "tlLogic" and "type" in attributes:
             demand.signal_types[attributes["id"]] = attributes["type"]
         elif tag == "param":
@@ -216,54 +217,70 @@ class _DemandReader:
     def _end(self, tag: str) -> None:
         self._inside.pop(tag, None)
 
+    def _advised_closure(self, edge: str) -> None:
+        interval = self._inside.get("interval", {})
+        end = parse_time(interval["end"]) if "end" in interval else math.inf
+        begin = parse_time(interval.get("begin", "0"))
+        self.demand.advised_closures.append(Closure(edge, begin, end))
+
     def _person_trip(self, attributes: Attributes) -> None:
         demand = self.demand
         modes = attributes.get("modes", "")
-        demand.ridden.update([ANY_LINE] if "public" in modes else [])
+        if "public" in modes:
+            demand.ridden.add(ANY_LINE)
         if "car" in modes or "vTypes" in attributes:
-            demand.features.add(Feature.PERSONS_DRIVE)
+            self._features.add(Feature.PERSONS_DRIVE)
             demand.used_types.update(attributes.get("vTypes", DEFAULT_TYPE).split())
 
     def _parameter(self, attributes: Attributes) -> None:
         demand = self.demand
         demand.without_trip_file |= _drops_device(attributes, "tripinfo")
         demand.without_route_file |= _drops_device(attributes, "vehroute")
-        demand.features.update([Feature.TAKEOVERS] if attributes.get("key") == TAKEOVER else [])
-        if attributes.get("key") == OWN_CLASS and "id" in self._inside.get("vType", {}):
-            demand.own_classes[self._inside["vType"]["id"]] = attributes["value"]
+        key = attributes.get("key")
+        if key == TAKEOVER:
+            self._features.add(Feature.TAKEOVERS)
+        vehicle_type = self._inside.get("vType", {})
+        if key == OWN_CLASS and "id" in vehicle_type:
+            demand.own_classes[vehicle_type["id"]] = attributes["value"]
 
     def _vehicle(self, tag: str, attributes: Attributes) -> None:
         demand = self.demand
         calibrator = self._inside.get("calibrator")
         name = attributes.get("id") or (calibrator or {}).get("id", "")
         kind = attributes.get("type", DEFAULT_TYPE)
-        demand.used_types.update(leaf for leaf, _ in demand.leaves(kind))
+        leaves = [leaf for leaf, _ in demand.leaves(kind)]
+        demand.used_types.update(leaves)
         if ends := {key: attributes[key] for key in TRIP_ENDS if key in attributes}:
             demand.trip_ends[name] = ends
         if any(attributes.get(f"depart{what}", "").startswith("random") for what in ("Lane", "Speed", "Pos", "PosLat")):
-            demand.features.add(Feature.RANDOM_DEPARTURES)
+            self._features.add(Feature.RANDOM_DEPARTURES)
         if "departLane" in attributes:
             demand.depart_lanes[name] = attributes["departLane"]
-        if (speed := number_in(attributes, "departSpeed")) and math.isfinite(speed):
+        speed = number_in(attributes, "departSpeed")
+        if speed and math.isfinite(speed):
             demand.depart_speeds[name] = math.floor(speed)
-        if (persons := number_in(attributes, "personNumber")) is not None:
+        persons = number_in(attributes, "personNumber")
+        if persons is not None:
             demand.person_numbers[name] = int(persons)
         if {"to", "toTaz", "toJunction", "toXY", "toLonLat"} & attributes.keys():
-            demand.features.add(Feature.ROUTED_ON_DEPARTURE)
+            self._features.add(Feature.ROUTED_ON_DEPARTURE)
         if "line" in attributes:
             demand.lines[name] = attributes["line"]
         if "speedFactor" in attributes:
-            demand.own_factors.update((leaf, attributes["speedFactor"]) for leaf, _ in demand.leaves(kind))
+            demand.own_factors.update((leaf, attributes["speedFactor"]) for leaf in leaves)
         if attributes.get("depart", "").lower().endswith("triggered"):
             demand.triggered.add(name)
         if calibrator is not None:
-            demand.features.update([Feature.CALIBRATED_DEMAND] if {"vehsPerHour", "type"} & attributes.keys() else [])
+            if "vehsPerHour" in attributes or "type" in attributes:
+                self._features.add(Feature.CALIBRATED_DEMAND)
             return
         if tag == "flow":
             demand.flow_types[name] = kind
             demand.has_endless_flows |= "end" not in attributes
-            demand.features.update([Feature.ROUTE_DRAWS] if attributes.get("route") in self._route_mixes else [])
-        if re.fullmatch(r"[\d.:]+", time := attributes.get("end") or attributes.get("depart", "")):
+            if attributes.get("route") in self._route_mixes:
+                self._features.add(Feature.ROUTE_DRAWS)
+        time = attributes.get("end") or attributes.get("depart", "")
+        if re.fullmatch(r"[\d.:]+", time):
             demand.latest = max(demand.latest, parse_time(time))
 
     def _type(self, attributes: Attributes) -> None:
@@ -272,15 +289,17 @@ class _DemandReader:
         demand.classes[name] = attributes.get("vClass") or demand.classes.get(attributes.get("refId", ""), "passenger")
         demand.following_models.add(attributes.get("carFollowModel", ""))
         demand.own_speeds[name] = {key: attributes[key] for key in SPEEDS if key in attributes}
-        demand.features.update([Feature.THINNED_TYPES] if float(attributes.get("scale", 1)) < 1 else [])
-        self._weights[name] = float(attributes.get("probability", 1))
+        if float(attributes.get("scale", 1)) < 1:
+            self._features.add(Feature.THINNED_TYPES)
+        self._weights[name] = weight = float(attributes.get("probability", 1))
         if "vTypeDistribution" in self._inside:
-            demand.type_mixes[self._inside["vTypeDistribution"]["id"]].append((name, self._weights[name]))
+            mix = self._inside["vTypeDistribution"]["id"]
+            demand.type_mixes[mix].append((name, weight))
 
     def _type_mix(self, attributes: Attributes) -> None:
         given = [float(weight) for weight in attributes.get("probabilities", "").split()]
         names = attributes.get("vTypes", "").split()
-        weights = [*given, *(self._weights.get(name, 1.0) for name in names[len(given) :])]
+        weights = given + [self._weights.get(name, 1.0) for name in names[len(given) :]]
         self.demand.type_mixes[attributes["id"]] = [
             (leaf, weight * share)
             for name, weight in zip(names, weights, strict=False)

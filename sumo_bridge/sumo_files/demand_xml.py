@@ -22,32 +22,38 @@ class DemandFiles:
         self._trees = {path: read_xml(path) for path in self.demand.files}
         self._as_read = {path: hash(ET.tostring(root)) for path, root in self._trees.items()}
         self.roots = list(self._trees.values())
-        self._routes = {n.get("id"): n for root in self.roots for n in root.iter() if n.tag.startswith("route")}
+        self._routes = {
+            node.get("id"): node for root in self.roots for node in root.iter() if node.tag.startswith("route")
+        }
 
     def vehicles(self) -> Iterator[ET.Element]:
         return (node for root in self.roots for node in root.iter() if node.tag in VEHICLES)
 
     def routes_of(self, node: ET.Element) -> Iterator[list[str]]:
         """For each possible route of a vehicle, flow or route distribution, the edges that the file names."""
-        if edges := " ".join(node.get(key, "") for key in ("edges", "from", "via", "to")).split():
+        if edges := _words(node, "edges", "from", "via", "to"):
             yield edges
-        named = " ".join(node.get(key, "") for key in ("route", "routes", "refId")).split()
         inner = [child for child in node if child.tag.startswith("route")]
-        for other in (*inner, *(self._routes[name] for name in named if self._routes.get(name, node) is not node)):
-            yield from self.routes_of(other)
+        referred_to = [self._routes.get(name, node) for name in _words(node, "route", "routes", "refId")]
+        for route in inner + referred_to:
+            if route is not node:
+                yield from self.routes_of(route)
 
     def named_lanes(self, vehicle: ET.Element, among: Set[str]) -> list[str]:
         """Which of departLane and arrivalLane name a lane in `among`. If the edge is unknown, the index decides."""
         routes = list(self.routes_of(vehicle))
-        ties = []
-        for key, end, zones in (("departLane", 0, "from"), ("arrivalLane", -1, "to")):
+        keys = []
+        for key, end, edge_key in (("departLane", 0, "from"), ("arrivalLane", -1, "to")):
             index = vehicle.get(key, "")
-            if routes and not any(name.startswith(zones) and name != zones for name in vehicle.attrib):
+            # With an attribute such as fromTaz or toXY, SUMO picks the edge.
+            is_edge_open = any(name.startswith(edge_key) and name != edge_key for name in vehicle.attrib)
+            if routes and not is_edge_open:
                 is_named = any(f"{route[end]}_{index}" in among for route in routes)
             else:
                 is_named = index.isdigit() and any(lane.endswith(f"_{index}") for lane in among)
-            ties += [key] if is_named else []
-        return ties
+            if is_named:
+                keys.append(key)
+        return keys
 
     def classes_of(self, vehicle: ET.Element) -> set[str]:
         leaves = self.demand.leaves(vehicle.get("type", DEFAULT_TYPE))
@@ -72,6 +78,10 @@ class DemandFiles:
 
     def _changed(self) -> list[Path]:
         return [path for path, root in self._trees.items() if hash(ET.tostring(root)) != self._as_read[path]]
+
+
+def _words(node: ET.Element, *keys: str) -> list[str]:
+    return [word for key in keys for word in node.get(key, "").split()]
 
 
 def _paths_from_own_file(root: ET.Element) -> Iterator[tuple[ET.Element, str]]:

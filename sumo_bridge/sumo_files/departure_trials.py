@@ -12,6 +12,7 @@ from sumo_bridge.files import Attributes, element, read_xml, write_xml
 from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.config import Config
 from sumo_bridge.sumo_files.demand import TYPES, DeclaredDemand
+from sumo_bridge.sumo_files.network import edge_of
 
 TRIAL = "trial.sumocfg"
 TRIAL_ROUTES = "trial.rou.xml"
@@ -40,7 +41,7 @@ def departure_kind(
     given = {"departLane": lane, "departSpeed": speed, "departPos": demand.ends_of(name).get("departPos")}
     attributes = tuple((key, str(value)) for key, value in given.items() if value)
     edges = route[:EDGES_AHEAD]
-    is_near = first_stop.get("lane", "").rpartition("_")[0] in edges
+    is_near = edge_of(first_stop.get("lane", "")) in edges
     stop = tuple((key, first_stop[key]) for key in ("lane", "endPos") if is_near and key in first_stop)
     return DepartureKind(vehicle_type, edges, attributes, stop)
 

@@ -21,12 +21,14 @@ def notes_on(lines: Iterable[str]) -> Iterator[Note]:
     """One note for each kind of warning. Warnings are of the same kind if they differ only in names and numbers."""
     counts: Counter[str] = Counter()
     first: dict[str, tuple[str, str]] = {}
-    for level, _, text in (line.strip().partition(": ") for line in lines):
+    for line in lines:
+        level, _, text = line.strip().partition(": ")
         if level in VERBS:
             kind = wording_of(text)[:MAX_LENGTH]
             counts[kind] += 1
             first.setdefault(kind, (level, text[:MAX_LENGTH]))
-    commonest = sorted(counts.most_common(), key=lambda entry: first[entry[0]][0] != "Error")[:MAX_KINDS]
+    errors_first = sorted(counts.most_common(), key=lambda entry: first[entry[0]][0] != "Error")
+    commonest = errors_first[:MAX_KINDS]
     for kind, count in commonest:
         level, text = first[kind]
         times = "" if count == 1 else f" {count:,} times, first"

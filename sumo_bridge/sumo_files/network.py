@@ -39,6 +39,16 @@ Point = tuple[float, float]
 ClassLimits = dict[str, dict[str, float]]  # Speed limits by edge type and vehicle class.
 
 
+def edge_of(lane_id: str) -> str:
+    """SUMO names a lane EDGE_INDEX."""
+    return lane_id.rpartition("_")[0]
+
+
+def is_internal(name: str) -> bool:
+    """Whether the lane or edge of this name lies inside a junction."""
+    return name.startswith(":")
+
+
 @lru_cache(maxsize=1024)
 def permitted(allow: str | None, disallow: str | None = None) -> frozenset[str]:
     if allow:
@@ -116,7 +126,10 @@ class Edge:
 
     def part_before(self, position: float) -> float:
         """The share of the edge before a position, which counts from the end if it is negative."""
-        return min(1.0, max(0.0, position / self.length + (position < 0)))
+        share = position / self.length
+        if position < 0:
+            share += 1
+        return min(1.0, max(0.0, share))
 
     @cached_property
     def shape(self) -> list[Point]:
@@ -144,9 +157,10 @@ class Network:
         while via:
             edge_id, _, index = via.rpartition("_")
             edge = self.internal[edge_id]
-            yield edge.lanes[int(index)]
-            onward = (c for links in edge.outgoing.values() for c in links if c.from_lane == int(index))
-            via = next((c.via for c in onward), None)
+            lane = edge.lanes[int(index)]
+            yield lane
+            onward = (link for links in edge.outgoing.values() for link in links if link.from_lane == lane.index)
+            via = next((link.via for link in onward), None)
 
     def junction_length(self, edge: str, following: str) -> float:
         links = self.edges[edge].outgoing.get(following)
@@ -154,7 +168,7 @@ class Network:
 
     def links_at(self, lanes: Collection[str]) -> Iterator[tuple[str, str, Connection]]:
         """The connections into and out of these lanes, each with the ids of the lanes at its ends."""
-        edges = dict.fromkeys(lane.rpartition("_")[0] for lane in lanes)
+        edges = dict.fromkeys(map(edge_of, lanes))
         for source in dict.fromkeys(other for edge in edges for other in (edge, *self.edges[edge].incoming)):
             for target, links in self.edges[source].outgoing.items():
                 for link in links:
@@ -188,7 +202,7 @@ class Network:
             name, _, index = lane_id.rpartition("_")
             edges = copy.edges if name in copy.edges else copy.internal
             raw_lanes = list(edges[name].raw_lanes)
-            raw_lanes[int(index)] = raw_lanes[int(index)] | attributes
+            raw_lanes[int(index)] = raw_lanes[int(index)] | attributes  # Not in place: the original shares it.
             edges[name] = replace(edges[name], raw_lanes=raw_lanes)
         return copy
 
@@ -219,20 +233,20 @@ def class_limit_reader(limits: ClassLimits) -> Callable[[str, Attributes], None]
 
 def read_network(path: Path, more_limits: ClassLimits | None = None) -> Network:
     """Read a .net.xml. `more_limits` are speed limits from additional files, which override the network's."""
-    reader = _NetworkReader(Network(path))
+    network = Network(path)
     collecting = gc.isenabled()
     gc.disable()  # A city network creates millions of objects and no garbage. Collection would double the time.
     try:
-        scan_xml(path, reader.start)
+        scan_xml(path, _NetworkReader(network).start)
     finally:
         if collecting:
             gc.enable()
-    edges = reader.network.edges.values()
+    edges = network.edges.values()
     if not edges or not all(edge.raw_lanes for edge in edges):
         raise InputError(f"{path}: this is not a SUMO network. Give the .net.xml that netconvert writes.")
     for edge_type, limits in (more_limits or {}).items():
-        reader.network.class_limits.setdefault(edge_type, {}).update(limits)
-    return reader.network
+        network.class_limits.setdefault(edge_type, {}).update(limits)
+    return network
 
 
 class _NetworkReader:
@@ -267,7 +281,7 @@ class _NetworkReader:
     def _lane(self, attributes: Attributes) -> None:
         if not (attributes["id"] and attributes["shape"] and float(attributes["length"]) > 0):
             raise ValueError("a lane needs an id, a shape and a positive length")
-        float(attributes["speed"])
+        float(attributes["speed"])  # It raises an error for a speed that is missing or is not a number.
         self._lanes.append(attributes)
 
     def _connection(self, attributes: Attributes) -> None:
@@ -279,7 +293,8 @@ class _NetworkReader:
             return
         if target not in edge.outgoing and source in edges:
             edges[target].incoming.append(source)
-        lanes = int(attributes["fromLane"]), int(attributes["toLane"])
+        from_lane = int(attributes["fromLane"])
+        to_lane = int(attributes["toLane"])
         yields = attributes.get("state") in YIELDING_STATES
-        link = Connection(*lanes, attributes.get("via"), attributes["dir"], attributes.get("tl"), yields)
+        link = Connection(from_lane, to_lane, attributes.get("via"), attributes["dir"], attributes.get("tl"), yields)
         edge.outgoing.setdefault(target, []).append(link)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from sumo_bridge.errors import some
 from sumo_bridge.files import Attributes, element, read_xml, temporary_folder, write_xml
 from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.sumo_files.network import edge_of, is_internal
 
 SIGNAL_KEYS = ("tl", "linkIndex", "linkIndex2")
 
@@ -43,23 +44,26 @@ class NetworkXml:
 
     @property
     def road_links(self) -> list[LaneLink]:
-        return [link for link in self.links if not link.source.startswith(":") and not link.target.startswith(":")]
+        return [link for link in self.links if not any(map(is_internal, link))]
+
+    def programs_of(self, light: str) -> list[ET.Element]:
+        return [node for node in self.root.iterfind("tlLogic") if node.get("id") == light]
 
     def right_of_way(self) -> dict[str, set[tuple[LaneLink, LaneLink]]]:
         """For each junction, the pairs (link, link that it must yield to)."""
         by_lane = defaultdict(list)
-        indices = {}
+        by_junction = {}
         for link in self.road_links:
             by_lane[link.source].append(link)
         for junction in self.root.iterfind("junction[request]"):
             links = [link for lane in junction.get("incLanes", "").split() for link in by_lane[lane]]
-            indices[junction.attrib["id"]] = {
+            by_junction[junction.attrib["id"]] = {
                 (link, other)
                 for link, request in zip(links, junction.iter("request"), strict=False)
                 for other, bit in zip(links, reversed(request.attrib["response"]), strict=False)
                 if bit == "1"
             }
-        return indices
+        return by_junction
 
 
 class Rebuilt(NamedTuple):
@@ -77,25 +81,23 @@ def rebuild(
     """
     connections = ET.Element("connections")
     for link in (*sorted(removed), *beside):
-        (source, _, from_lane), (target, _, to_lane) = (lane.rpartition("_") for lane in link)
-        element(
-            connections,
-            "delete" if link in removed else "connection",
-            {"from": source, "to": target, "fromLane": from_lane, "toLane": to_lane},
-        )
+        source, _, from_lane = link.source.rpartition("_")
+        target, _, to_lane = link.target.rpartition("_")
+        tag = "delete" if link in removed else "connection"
+        element(connections, tag, {"from": source, "to": target, "fromLane": from_lane, "toLane": to_lane})
     new = NetworkXml(_run_netconvert({"-s": old.root, "-e": edges, "-x": connections}))
-    renamed = _restore_lanes(old, new, beside, {link.source.rpartition("_")[0] for link in removed})
-    return Rebuilt(
-        new, renamed, [*_restore_signals(old, new, beside), *_other_changes(old, new, beside.keys() | removed)]
-    )
+    renamed = _restore_lanes(old, new, beside, rewired={edge_of(link.source) for link in removed})
+    notes = [*_restore_signals(old, new, beside), *_other_changes(old, new, beside.keys() | removed)]
+    return Rebuilt(new, renamed, notes)
 
 
 def _run_netconvert(inputs: dict[str, ET.Element]) -> ET.Element:
     options = ["-o", "patched.net.xml", "--offset.disable-normalization", "--xml-validation", "never"]
     with temporary_folder() as folder:
         for option, root in inputs.items():
-            write_xml(folder / f"{root.tag}.xml", root)
-            options += [option, f"{root.tag}.xml"]
+            name = f"{root.tag}.xml"
+            write_xml(folder / name, root)
+            options += [option, name]
         run_tool("netconvert", options, folder)
         return read_xml(folder / "patched.net.xml")
 
@@ -108,12 +110,16 @@ def _restore_lanes(
     The junctions after the `rewired` edges have other paths, so they stay new. Returns the internal lanes' new ids.
     """
     renamed = defaultdict(list)
-    pairs = [(name, name) for name in old.lanes if not name.startswith(":")]
-    for now, before in [*((link, link) for link in old.road_links), *beside.items()]:
-        for was, name in zip(old.across(before), new.across(now), strict=False):
+    pairs = [(name, name) for name in old.lanes if not is_internal(name)]
+    unchanged = [(link, link) for link in old.road_links]
+    for new_link, old_link in [*unchanged, *beside.items()]:
+        old_lanes = old.across(old_link)
+        new_lanes = new.across(new_link)
+        matched = list(zip(old_lanes, new_lanes, strict=False))
+        for was, name in matched:
             renamed[was].append(name)
-        if len(old.across(before)) == len(new.across(now)) and now.source.rpartition("_")[0] not in rewired:
-            pairs += zip(old.across(before), new.across(now), strict=True)
+        if len(old_lanes) == len(new_lanes) and edge_of(new_link.source) not in rewired:
+            pairs += matched
     for was, name in pairs:
         new.lanes[name].attrib |= {key: old.lanes[was].attrib[key] for key in ("length", "speed")}
     for edge in new.root.iterfind("edge[@from]"):  # So that netedit keeps them too.
@@ -133,31 +139,35 @@ def _restore_signals(old: NetworkXml, new: NetworkXml, beside: dict[LaneLink, La
             continue
         for link, before in links.items():
             assert before is not None
+            attributes = new.links[link].attrib
             for key in SIGNAL_KEYS:
-                new.links[link].attrib.pop(key, None)
-            new.links[link].attrib |= {key: before.attrib[key] for key in SIGNAL_KEYS if key in before.attrib}
-        made, original = (
-            [node for node in net.root.iterfind("tlLogic") if node.get("id") == light] for net in (new, old)
-        )
+                attributes.pop(key, None)
+                if key in before.attrib:
+                    attributes[key] = before.attrib[key]
+        made = new.programs_of(light)
+        original = old.programs_of(light)
         if made:
             at = list(new.root).index(made[0])
             new.root[at : at + len(made)] = original
 
 
 def _other_changes(old: NetworkXml, new: NetworkXml, intended: Set[LaneLink]) -> Iterator[str]:
-    if links := (set(old.road_links) ^ set(new.road_links)) - intended:
+    """Notes on the side effects of netconvert that cannot be undone."""
+    old_links = set(old.road_links)
+    new_links = set(new.road_links)
+    if links := (old_links ^ new_links) - intended:
         yield f"netconvert added or removed these connections: {some(sorted(' to '.join(link) for link in links))}."
     before = old.right_of_way()
     now = new.right_of_way()
-    kept = set(old.road_links) & set(new.road_links)
-    changed = [
+    kept = old_links & new_links
+    changed = {
         junction
         for junction, pairs in before.items()
         if any(kept.issuperset(pair) for pair in pairs ^ now.get(junction, set()))
-    ]
+    }
     ends_at = {lane.get("id"): edge.attrib["to"] for edge in old.root.iterfind("edge[@to]") for lane in edge}
-    changed += [ends_at[link.source] for link in kept if old.links[link].get("state") != new.links[link].get("state")]
-    if changed := list(set(changed)):
+    changed |= {ends_at[link.source] for link in kept if old.links[link].get("state") != new.links[link].get("state")}
+    if changed:
         yield f"netconvert changed who yields to whom at these junctions: {some(sorted(changed))}."
 
 

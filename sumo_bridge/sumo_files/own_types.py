@@ -14,7 +14,7 @@ from xml.sax.saxutils import unescape
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, scan_xml
 from sumo_bridge.sumo_files.config import Config
-from sumo_bridge.sumo_files.demand import OWN_CLASS, DeclaredDemand, shared_type
+from sumo_bridge.sumo_files.demand import ONE_VEHICLE, OWN_CLASS, DeclaredDemand, shared_type
 
 CHANGED_BY_POLICY = "sumo-bridge.changed-by-policy"  # A parameter of such a type, under `attach`.
 SLOWED_BY_FRICTION = "sumo-bridge.slowed-by-friction"  # Likewise. It is "True" while the top speed is lowered.
@@ -61,7 +61,8 @@ def _restored(lines: Iterable[bytes], vehicles: Container[str]) -> Iterator[byte
 def _with_classes(lines: Iterable[bytes], classes: Mapping[str, str]) -> Iterator[bytes]:
     for line in lines:
         match = DEFINITION.search(line)
-        if vehicle_class := match and classes.get(unescape(match[1].decode())):
+        vehicle_class = match and classes.get(unescape(match[1].decode()))
+        if vehicle_class:
             yield re.sub(rb' vClass="[^"]*"', f' vClass="{vehicle_class}"'.encode(), line)
         elif OWN_CLASS.encode() not in line:
             yield line
@@ -70,7 +71,7 @@ def _with_classes(lines: Iterable[bytes], classes: Mapping[str, str]) -> Iterato
 def check_own_types(config: Config, demand: DeclaredDemand) -> list[str]:
     """Refuse route files and states that hold a policy's temporary types. Returns notes on the doubtful ones."""
     for name in sorted(demand.used_types - demand.classes.keys()):
-        if "@" in name and name.partition("@")[0] in demand.classes:
+        if shared_type(name) in demand.classes:
             raise InputError(FROM_ATTACH.format(config.get("route-files"), name))
     return [note for state in config.files("load-state") if state.is_file() for note in _state_notes(state, demand)]
 
@@ -89,11 +90,12 @@ def _state_notes(state: Path, demand: DeclaredDemand) -> Iterator[str]:
 
     scan_xml(state, start)
     declared = classes | demand.classes
-    if changed := [
+    changed = [
         name
         for name, vehicle_class in classes.items()
-        if "@" in name and declared.get(shared_type(name), vehicle_class) != vehicle_class
-    ]:
+        if ONE_VEHICLE in name and declared.get(shared_type(name), vehicle_class) != vehicle_class
+    ]
+    if changed:
         yield OTHER_CLASSES.format(len(changed), changed[0])
     if slowed:
         yield STAY_SLOW.format(len(slowed))

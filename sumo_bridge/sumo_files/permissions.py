@@ -8,7 +8,7 @@ from itertools import pairwise
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes
 from sumo_bridge.sumo_files.demand_xml import DemandFiles
-from sumo_bridge.sumo_files.network import ALL_CLASSES, Network, class_list
+from sumo_bridge.sumo_files.network import ALL_CLASSES, Network, class_list, edge_of, is_internal
 from sumo_bridge.sumo_files.routing import fastest_path, is_connected
 
 LaneChanges = dict[str, Attributes]  # The new attributes, by lane.
@@ -21,14 +21,12 @@ def allow_only(network: Network, allowed: Mapping[str, frozenset[str]]) -> LaneC
     """Give lanes these permissions. A junction's internal lane follows, since a restriction would leak there."""
     changes = {name: {"allow": class_list(classes)} for name, classes in allowed.items()}
     for start, end, link in network.links_at(allowed):
-        before, after = (
-            [permissions.get(name, network.lane(name).allowed) for name in (start, end)]
-            for permissions in ({}, allowed)
-        )
-        at_both_ends = after[0] & after[1]
-        new = (after[0] & after[1]) - (before[0] & before[1])
+        start_before = network.lane(start).allowed
+        end_before = network.lane(end).allowed
+        at_both_ends = allowed.get(start, start_before) & allowed.get(end, end_before)
+        newly_allowed = at_both_ends - (start_before & end_before)
         for lane in network.internal_lanes(link):
-            changes[lane.id] = {"allow": class_list((lane.allowed & at_both_ends) | new)}
+            changes[lane.id] = {"allow": class_list((lane.allowed & at_both_ends) | newly_allowed)}
     return changes
 
 
@@ -37,27 +35,21 @@ class LostAccess:
 
     def __init__(self, before: Network, changes: LaneChanges) -> None:
         self._before = before
-        self._after = before.changed(changes)
-        lanes = {name for name in changes if not name.startswith(":")}
-        turns = {(start.rpartition("_")[0], end.rpartition("_")[0]) for start, end, _ in before.links_at(lanes)}
-        self._lanes = {
-            vehicle_class: {
-                name for name in lanes if vehicle_class in before.lane(name).allowed - self._after.lane(name).allowed
-            }
-            for vehicle_class in ALL_CLASSES
-        }
-        self._turns = {
-            vehicle_class: {
-                turn
-                for turn in turns
-                if is_connected(before, *turn, vehicle_class) > is_connected(self._after, *turn, vehicle_class)
-            }
-            for vehicle_class in ALL_CLASSES
-            if self._lanes[vehicle_class]
-        }
-        self._has_path = cache(
-            lambda first, last, vehicle_class: bool(fastest_path(self._after, first, last, vehicle_class))
-        )
+        self._after = after = before.changed(changes)
+        lanes = {name for name in changes if not is_internal(name)}
+        turns = {(edge_of(start), edge_of(end)) for start, end, _ in before.links_at(lanes)}
+        # By vehicle class, the lanes that it has lost. If there are any, also the turns from edge to edge.
+        self._lanes: dict[str, set[str]] = {}
+        self._turns: dict[str, set[tuple[str, str]]] = {}
+        for vehicle_class in ALL_CLASSES:
+            lost = {name for name in lanes if vehicle_class in before.lane(name).allowed - after.lane(name).allowed}
+            self._lanes[vehicle_class] = lost
+            if lost:
+                were_open = (turn for turn in turns if is_connected(before, *turn, vehicle_class))
+                self._turns[vehicle_class] = {
+                    turn for turn in were_open if not is_connected(after, *turn, vehicle_class)
+                }
+        self._has_path = cache(lambda first, last, vehicle_class: bool(fastest_path(after, first, last, vehicle_class)))
 
     def stranded(self, files: DemandFiles) -> Iterator[ET.Element]:
         """The vehicles and flows that can no longer make their trip."""
@@ -84,14 +76,13 @@ class LostAccess:
         self._refuse_calibrators(files)
         freed = rerouted = 0
         for vehicle in files.vehicles():
-            closed = set[str]().union(
-                *(self._lanes.get(vehicle_class, ()) for vehicle_class in files.classes_of(vehicle))
-            )
-            for stop in (stop for stop in vehicle.iter("stop") if stop.get("lane") in closed):
-                raise InputError(
-                    f"'{vehicle.get('id')}' stops on {stop.get('lane')}, which is now closed to it. Move the stop, or "
-                    "choose another lane as the managed one."
-                )
+            closed = self._lanes_closed_to(files, vehicle)
+            for stop in vehicle.iter("stop"):
+                if stop.get("lane") in closed:
+                    raise InputError(
+                        f"'{vehicle.get('id')}' stops on {stop.get('lane')}, which is now closed to it. Move the stop, "
+                        "or choose another lane as the managed one."
+                    )
             for key in files.named_lanes(vehicle, closed) if closed else ():
                 vehicle.set(key, SUMOS_CHOICE[key])
                 freed += 1
@@ -100,30 +91,29 @@ class LostAccess:
                 rerouted += 1
         return [text.format(count) for text, count in ((FREED, freed), (REROUTED, rerouted)) if count]
 
+    def _lanes_closed_to(self, files: DemandFiles, vehicle: ET.Element) -> set[str]:
+        return {lane for vehicle_class in files.classes_of(vehicle) for lane in self._lanes.get(vehicle_class, ())}
+
     def _routes(self, files: DemandFiles, vehicle: ET.Element) -> Iterator[tuple[str, list[str]]]:
         for vehicle_class in files.classes_of(vehicle) & self._turns.keys():
-            known = (route for route in files.routes_of(vehicle) if self._after.edges.keys() >= set(route))
-            yield from ((vehicle_class, route) for route in known)
+            for route in files.routes_of(vehicle):
+                if self._after.edges.keys() >= set(route):
+                    yield vehicle_class, route
 
     def _is_closed(self, edge: str, vehicle_class: str) -> bool:
         lanes = self._after.edges[edge].lanes
-        return any(lane.id in self._lanes[vehicle_class] for lane in lanes) and all(
-            vehicle_class not in lane.allowed for lane in lanes
-        )
+        has_lost_lane = any(lane.id in self._lanes[vehicle_class] for lane in lanes)
+        return has_lost_lane and not any(vehicle_class in lane.allowed for lane in lanes)
 
     def _is_cut(self, route: list[str], vehicle_class: str) -> bool:
         return not self._turns[vehicle_class].isdisjoint(pairwise(route))
 
     def _refuse_calibrators(self, files: DemandFiles) -> None:
         for calibrator in (node for root in files.roots for node in root.iter("calibrator")):
-            inserted = (
-                vehicle_class
-                for flow in calibrator
-                if "vehsPerHour" in flow.attrib
-                for vehicle_class in files.classes_of(flow)
-            )
-            if any(calibrator.get("lane") in self._lanes.get(vehicle_class, ()) for vehicle_class in inserted):
+            lane = calibrator.get("lane")
+            inserting = [flow for flow in calibrator if "vehsPerHour" in flow.attrib]
+            if any(lane in self._lanes_closed_to(files, flow) for flow in inserting):
                 raise InputError(
-                    f"The calibrator '{calibrator.get('id')}' inserts vehicles on {calibrator.get('lane')}, which is "
+                    f"The calibrator '{calibrator.get('id')}' inserts vehicles on {lane}, which is "
                     "now closed to them. Give it the edge instead of the lane."
                 )

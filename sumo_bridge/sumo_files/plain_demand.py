@@ -9,11 +9,10 @@ import re
 import xml.etree.ElementTree as ET
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
-from pathlib import Path
 
 from sumo_bridge.errors import SumoError
 from sumo_bridge.files import Attributes, element, read_xml, scan_xml, xml_bytes
@@ -41,7 +40,8 @@ OF_DEPARTURE |= {"speedFactor"}  # A vehicle that has its own draws no random nu
 OF_JOURNEY = {"from", "to", "via", "route", "departLane", "departSpeed", "departPos", "personNumber", "line", "color"}
 TIMETABLE = ("begin", "end", "period")
 DEMAND_OPTIONS = ("additional-files", "route-files")  # In the order in which SUMO loads them.
-STUB, STUB_LANES = "stub", 100  # The edge is wide enough for any demand.
+STUB = "stub"
+STUB_LANES = 100  # The edge is wide enough for any demand.
 UNCHECKED = {f"xml-validation{suffix}": "never" for suffix in ("", ".net", ".routes")}  # The examples' run checks them.
 
 Files = dict[str, list[ET.Element]]  # The root elements of the files, by the option that names them.
@@ -61,7 +61,7 @@ def load_vehicles_quickly(config: Config, demand: DeclaredDemand, seed: int, dig
 
 def load_plain_vehicles(config: Config, demand: DeclaredDemand, seed: int, digest: str) -> Vehicles:
     files = _plain_files(config, demand)
-    declared = [node for root in _roots(files) for node in root.iter() if node.tag in VEHICLES]
+    declared = [node for node in _nodes(files) if node.tag in VEHICLES]
     departures = _timetable(config, files) or _departures(config, files, declared, seed)
     kinds = {(number, kind): _journey_key(declared[number], kind) for number, kind in sorted(departures)}
     examples = {key: (declared[number], kind) for (number, kind), key in kinds.items()}
@@ -81,7 +81,7 @@ def _plain_files(config: Config, demand: DeclaredDemand) -> Files:
     if has_special_vehicles or demand.features - PLAIN_FEATURES or any(map(ROUTING.fullmatch, config.options)):
         raise NotPlain
     files = {option: [read_xml(path) for path in config.files(option)] for option in DEMAND_OPTIONS}
-    if not all(_is_plain(node) for root in _roots(files) for node in root.iter()):
+    if not all(map(_is_plain, _nodes(files))):
         raise NotPlain
     return files
 
@@ -92,8 +92,8 @@ def _is_plain(node: ET.Element) -> bool:
     return node.tag not in NOT_PLAIN and not (node.tag == "param" and ROUTING.fullmatch(node.get("key", "")))
 
 
-def _roots(files: Files) -> Iterator[ET.Element]:
-    return (root for roots in files.values() for root in roots)
+def _nodes(files: Files) -> list[ET.Element]:
+    return [node for roots in files.values() for root in roots for node in root.iter()]
 
 
 def _timetable(config: Config, files: Files) -> Departures | None:
@@ -103,7 +103,7 @@ def _timetable(config: Config, files: Files) -> Departures | None:
     """
     if config.number("scale", 1) != 1 or config.number("random-depart-offset", 0) or config.number("end", -1) >= 0:
         return None
-    nodes = [node for root in _roots(files) for node in root.iter()]
+    nodes = _nodes(files)
     if any(node.tag in ("interval", "vTypeDistribution") or "scale" in node.attrib for node in nodes):
         return None
     departures = {}
@@ -115,6 +115,7 @@ def _timetable(config: Config, files: Files) -> Departures | None:
             return None
         latest_begin = begin
         milliseconds = range(*(round(1000 * seconds) for seconds in (begin, end, period)))
+        # SUMO's route file has the times in hundredths of a second.
         departures[number, flow.attrib["type"]] = array("d", ((time + 5) // 10 / 100 for time in milliseconds))
     return departures
 
@@ -122,9 +123,8 @@ def _timetable(config: Config, files: Files) -> Departures | None:
 def _departures(config: Config, files: Files, declared: list[ET.Element], seed: int) -> Departures:
     numbers = {node: number for number, node in enumerate(declared)}
     on_stub = {option: [_on_stub(root, numbers) for root in roots] for option, roots in files.items()}
-    on_stub["additional-files"].insert(
-        0, ET.fromstring(f'<additional><route id="{STUB}" edges="{STUB}"/></additional>')
-    )
+    stub_route = ET.fromstring(f'<additional><route id="{STUB}" edges="{STUB}"/></additional>')
+    on_stub["additional-files"].insert(0, stub_route)
     stub = _with_files(for_a_pass(config), on_stub | {"net-file": [_stub_network()]})
     inputs = [path.read_bytes() for option in stub.options for path in stub.files(option) if path.is_file()]
     return cached(lambda: _ask_departures(stub, seed), "departures", seed, repr(stub.options), *inputs)
@@ -175,8 +175,12 @@ def _ask_departures(stub: Config, seed: int) -> Departures:
 
 def _journey_key(declared: ET.Element, kind: str) -> str:
     """Equal for vehicles that make the same journey."""
-    given = sorted((key, value) for key, value in declared.attrib.items() if key in OF_JOURNEY)
+    given = sorted(_journey_attributes(declared).items())
     return repr([kind, given, [route.attrib for route in declared]])
+
+
+def _journey_attributes(declared: ET.Element) -> Attributes:
+    return {key: value for key, value in declared.attrib.items() if key in OF_JOURNEY}
 
 
 def _drive(
@@ -185,12 +189,13 @@ def _drive(
     """Drive one vehicle of each flow and type. Its departure time is its number among the examples."""
     routes = ET.Element("routes")
     for number, (declared, kind) in enumerate(examples):
-        journey = {key: value for key, value in declared.attrib.items() if key in OF_JOURNEY}
+        journey = _journey_attributes(declared)
         attributes = {"id": f"{declared.attrib['id']}.{number}", "type": kind, "depart": number, **journey}
-        element(routes, "vehicle" if "route" in journey or len(declared) else "trip", attributes).extend(declared)
+        has_route = "route" in journey or len(declared)
+        element(routes, "vehicle" if has_route else "trip", attributes).extend(declared)
     roots = {option: list(map(_without_vehicles, of_option)) for option, of_option in files.items()}
     roots["route-files"].append(routes)
-    timeless = config.without(lambda option: option in ("begin", "end", "scale", "step-length", "random-depart-offset"))
+    timeless = config.without_options("begin", "end", "scale", "step-length", "random-depart-offset")
     at_free_flow = {"device.rerouting.adaptation-interval": "0"}
     return load_vehicles(_with_files(replace(timeless, stored=timeless.stored | at_free_flow), roots), demand, 0)
 
@@ -203,11 +208,12 @@ def _without_vehicles(root: ET.Element) -> ET.Element:
 
 def _with_files(config: Config, files: Files) -> Config:
     """Write the files beside the configuration, and return a configuration that names them in place of its own."""
-    names = {option: [f"plain.{option}.{k}.xml" for k in range(len(roots))] for option, roots in files.items()}
+    kept = config.without_options(*files)
+    options = dict(kept.stored)
     for option, roots in files.items():
-        for name, root in zip(names[option], roots, strict=True):
-            Path(config.path.parent, name).write_bytes(xml_bytes(root))
-    kept = config.without(files.__contains__)
-    return replace(
-        kept, stored=kept.stored | {option: ",".join(of_option) for option, of_option in names.items() if of_option}
-    )
+        names = [f"plain.{option}.{k}.xml" for k in range(len(roots))]
+        for name, root in zip(names, roots, strict=True):
+            config.path.with_name(name).write_bytes(xml_bytes(root))
+        if names:
+            options[option] = ",".join(names)
+    return replace(kept, stored=options)

@@ -15,11 +15,13 @@ def usual_time(edge: Edge) -> float:
 
 
 def is_connected(network: Network, source: str, target: str, vehicle_class: str) -> bool:
+    """Whether the class may drive from one edge straight onto the other."""
+    start = network.edges[source]
     return any(
-        vehicle_class in network.edges[source].lanes[link.from_lane].allowed
+        vehicle_class in start.lanes[link.from_lane].allowed
         and vehicle_class in network.edges[target].lanes[link.to_lane].allowed
         and network.may_use(link, vehicle_class)
-        for link in network.edges[source].outgoing.get(target, [])
+        for link in start.outgoing.get(target, [])
     )
 
 
@@ -37,7 +39,9 @@ def fastest_path(
         for following, links in network.edges[name].outgoing.items():
             if not links[0].turns_around and is_connected(network, name, following, vehicle_class):
                 heapq.heappush(queue, (cost + time(network.edges[following]), following, name))
-    path = [last] if last in came_from else []
-    while path and came_from[path[-1]]:
-        path.append(came_from[path[-1]])
+    path = []
+    name = last
+    while name in came_from:
+        path.append(name)
+        name = came_from[name]
     return path[::-1]

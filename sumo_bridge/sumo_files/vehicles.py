@@ -18,6 +18,7 @@ from sumo_bridge.sumo_files.binaries import run_tool
 from sumo_bridge.sumo_files.config import Config, as_arguments, is_output, is_true, parse_time
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand, Feature, number_in, read_demand
 from sumo_bridge.sumo_files.departure_trials import DepartureKind, departure_kind, refused_kinds
+from sumo_bridge.sumo_files.network import edge_of
 from sumo_bridge.sumo_files.stops import PlannedStop
 
 EMPTY = "without-traffic.sumocfg"
@@ -118,11 +119,15 @@ def for_a_pass(config: Config) -> Config:
     return config.without(lambda option: is_output(option) or bool(NOT_FOR_THE_PASS.fullmatch(option)))
 
 
+def _write_pass(config: Config, seed: int) -> None:
+    for_a_pass(config).write(config.path.with_name(PASS), {"seed": str(seed), "no-step-log": "true"})
+
+
 def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles:
     """Run the pass and read its vehicles. `config` is a copy of the scenario in a folder where SUMO may write."""
     folder = config.path.parent
     states = config.files("load-state")
-    for_a_pass(config).write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
+    _write_pass(config, seed)
     vehicles = Vehicles(config.number("begin", 0), dict(demand.classes))
     outputs = VEHICLE_LIST | TRIP_LIST | {"vehroute-output.exit-times": "true"}
     if states:
@@ -144,7 +149,7 @@ def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles
 def list_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> list[ET.Element]:
     """Run the pass, and return its vehicles as SUMO can read them again. `config` is a copy, as for `load_vehicles`."""
     folder = config.path.parent
-    for_a_pass(config).write(folder / PASS, {"seed": str(seed), "no-step-log": "true"})
+    _write_pass(config, seed)
     if demand.without_route_file:
         _list_every_vehicle(config, folder)
     _run_pass(VEHICLE_LIST | {"vehroute-output.speedfactor": "true"}, folder, quickly=True)
@@ -157,10 +162,11 @@ def check_loads(config: Config) -> None:
     `config` is a copy, as for `load_vehicles`.
     """
     folder = config.path.parent
-    for_a_pass(config).write(folder / PASS, {"no-step-log": "true"})
+    quiet = for_a_pass(config)
+    quiet.write(folder / PASS, {"no-step-log": "true"})
     has_state = bool(config.files("load-state"))
     if not has_state:  # Mesosim checks less of the additional files.
-        without_traffic = for_a_pass(config).without(lambda option: option in ("route-files", "end"))
+        without_traffic = quiet.without_options("route-files", "end")
         without_traffic.write(folder / EMPTY, {"scale": "0", "no-step-log": "true"})
         run_tool("sumo", ["-c", EMPTY], folder)
     _run_pass({}, folder, quickly=not has_state)
@@ -177,11 +183,11 @@ def _run_pass(options: dict[str, str], folder: Path, quickly: bool) -> str:
 def _list_every_vehicle(config: Config, folder: Path) -> None:
     """Disable the parameters that keep a vehicle out of the tripinfo and vehroute outputs."""
     for path in read_demand(config).files:
-        data = path.read_bytes()
-        data = gzip.decompress(data) if path.suffix == ".gz" else data
+        is_zipped = path.suffix == ".gz"
+        data = gzip.decompress(path.read_bytes()) if is_zipped else path.read_bytes()
         if path.is_relative_to(folder) and OUTPUT_DEVICE_PARAMETERS.search(data):
             data = OUTPUT_DEVICE_PARAMETERS.sub(b"listed", data)
-            path.write_bytes(gzip.compress(data, 1) if path.suffix == ".gz" else data)
+            path.write_bytes(gzip.compress(data, 1) if is_zipped else data)
 
 
 def _read_state(path: Path, classes: dict[str, str]) -> float:
@@ -262,18 +268,22 @@ class _VehicleReader:
             self._route = attributes
         elif tag == "stop" and "ended" in attributes:
             self._first_stop = self._first_stop or attributes
-            edge = attributes.get("edge") or attributes.get("lane", "").rpartition("_")[0]
+            edge = attributes.get("edge") or edge_of(attributes.get("lane", ""))
+            seconds = self._seconds_at(attributes)
             is_parking = "parkingArea" in attributes or is_true(attributes.get("parking", ""))
-            planned = PlannedStop(
-                self._seconds_at(attributes), "busStop" in attributes, is_parking, "line" in self._vehicle
-            )
+            planned = PlannedStop(seconds, "busStop" in attributes, is_parking, "line" in self._vehicle)
             self._stops.append((parse_time(attributes["started"]), JourneyStop(edge, planned)))
 
     def _seconds_at(self, stop: Attributes) -> float:
         """Mesosim adds the time to drive the stop's edge, so use the stop's own duration where that decides."""
         started = parse_time(stop["started"])
         ended = parse_time(stop["ended"])
-        seconds = 0.0 if started < 0 or "speed" in stop else (self._end if ended < 0 else ended) - started
+        if started < 0 or "speed" in stop:  # It was never reached, or is a waypoint.
+            seconds = 0.0
+        elif ended < 0:
+            seconds = self._end - started
+        else:
+            seconds = ended - started
         if ended < 0 <= started:  # The pass ended during the stop.
             return max(seconds, parse_time(stop.get("duration", "0")), parse_time(stop.get("until", "0")) - started)
         if "duration" in stop and not self._rides and not {"until", "triggered"} & stop.keys():
@@ -286,14 +296,16 @@ class _VehicleReader:
         name = self._vehicle["id"]
         time = number_in(self._vehicle, "depart")
         journey = self._journey()
-        if name in self._places and (time is None or time < self._vehicles.begin):
-            elapsed = 0.0 if time is None else self._vehicles.begin - time
-            self._vehicles.under_way.append(UnderWay(self._remaining_journey(journey, self._places[name]), elapsed))
+        vehicles = self._vehicles
+        begin = vehicles.begin
+        if name in self._places and (time is None or time < begin):
+            elapsed = 0.0 if time is None else begin - time
+            vehicles.under_way.append(UnderWay(self._remaining_journey(journey, self._places[name]), elapsed))
         elif time is None:
             self._triggered[name] = journey
         else:
-            time = max(time, self._vehicles.begin)
-            self._vehicles.departures[journey].append(time)
+            time = max(time, begin)
+            vehicles.departures[journey].append(time)
             if kind := departure_kind(self._demand, name, journey.vehicle_type, journey.route, self._first_stop):
                 self.to_try[kind].append((journey, time))
 
@@ -310,35 +322,45 @@ class _VehicleReader:
             return
         entered = float(trip["depart"])
         waited = float(trip["departDelay"])
-        if trip["id"] in self._triggered:
-            self._vehicles.departures[self._triggered[trip["id"]]].append(entered)
-        elif entered < 0 and waited >= self._step and trip["id"] not in self._demand.triggered:
-            journey = Journey(trip["vType"], (), "", person_number=self._demand.person_number(trip["id"]))
+        name = trip["id"]
+        if name in self._triggered:
+            self._vehicles.departures[self._triggered[name]].append(entered)
+        elif entered < 0 and waited >= self._step and name not in self._demand.triggered:
+            journey = Journey(trip["vType"], (), "", person_number=self._demand.person_number(name))
             self._vehicles.shut_out.append((journey, waited))
 
     def _journey(self) -> Journey:
-        given = self._vehicle
+        listed = self._vehicle
+        demand = self._demand
+        name = listed["id"]
         edges = self._route["edges"].split()
-        first = int(given.get("departEdge", 0))
-        last = int(given.get("arrivalEdge", len(edges)))
-        ends = self._demand.ends_of(given["id"]) | {key: given[key] for key in ("arrivalPos",) if key in given}
-        if removal := self._removals.get(given["id"]):
-            last = min(last, sum(float(time) >= 0 for time in self._route["exitTimes"].split()) - 1)
-            ends |= {"arrivalPos": str(round(float(removal["arrivalPos"]), -1))}
-        lane = self._demand.of_vehicle(given["id"], self._demand.depart_lanes)  # A normal run reports the lane taken.
-        lane = lane or given.get("departLane", self._default_lane)
+        first = int(listed.get("departEdge", 0))
+        last = int(listed.get("arrivalEdge", len(edges)))
+        ends = dict(demand.ends_of(name))
+        if "arrivalPos" in listed:
+            ends["arrivalPos"] = listed["arrivalPos"]
+        if removal := self._removals.get(name):
+            last = min(last, len(self._exit_times()) - 1)
+            ends["arrivalPos"] = str(round(float(removal["arrivalPos"]), -1))
+        # The declared lane comes first, because a normal run reports the lane taken.
+        lane = demand.of_vehicle(name, demand.depart_lanes) or listed.get("departLane", self._default_lane)
         route = tuple(edges[first : last + 1])
         stops = tuple(stop for _, stop in self._stops)
-        rides = tuple(map(self._ride, self._rides.get(given["id"], ())))
-        persons = int(given["personNumber"]) if "personNumber" in given else self._demand.person_number(given["id"])
-        kind = given.get("type", DEFAULT_TYPE)
-        return Journey(kind, route, lane, tuple(ends.items()), stops, (persons or 0) if rides else persons, rides)
+        rides = tuple(map(self._ride, self._rides.get(name, ())))
+        persons = int(listed["personNumber"]) if "personNumber" in listed else demand.person_number(name)
+        if rides and persons is None:
+            persons = 0
+        return Journey(listed.get("type", DEFAULT_TYPE), route, lane, tuple(ends.items()), stops, persons, rides)
+
+    def _exit_times(self) -> list[float]:
+        """When the vehicle left each edge of its route, as far as it has come."""
+        return [time for time in map(float, self._route["exitTimes"].split()) if time >= 0]
 
     def _ride(self, listed: ListedRide) -> Ride:
         begin, end, position, length = (float(listed.attributes[key]) for key in RIDE_KEYS)
         if end < 0:
             end = position = length = math.inf
-        exits = [time for time in map(float, self._route["exitTimes"].split()) if time >= 0]
+        exits = self._exit_times()
         reached = ((at, stop.planned) for at, stop in self._stops if begin < at <= end)
         stops = tuple((min(end - at, planned.seconds), planned) for at, planned in reached)
         return Ride(bisect_left(exits, begin), bisect_left(exits, end), position, length, stops, listed.is_first)
@@ -347,11 +369,15 @@ class _VehicleReader:
         """The journey from the vehicle's current position. A vehicle inside a junction starts on the next edge."""
         edge, _, lane = place["lane"].rpartition("_")
         if edge in journey.route:
-            ends = dict(journey.ends) | {"departPos": place["pos"]}
-            return journey.from_edge(journey.route.index(edge))._replace(lane=lane, ends=tuple(ends.items()))
-        left = sum(0 <= float(time) <= self._vehicles.begin for time in self._route["exitTimes"].split())
-        ends = dict(journey.ends) | {"departPos": "0"}
-        return journey.from_edge(min(left, len(journey.route) - 1))._replace(ends=tuple(ends.items()))
+            index = journey.route.index(edge)
+            position = place["pos"]
+        else:
+            edges_left = sum(time <= self._vehicles.begin for time in self._exit_times())
+            index = min(edges_left, len(journey.route) - 1)
+            position = "0"
+            lane = journey.lane
+        ends = dict(journey.ends) | {"departPos": position}
+        return journey.from_edge(index)._replace(lane=lane, ends=tuple(ends.items()))
 
 
 def _times() -> "array[float]":
