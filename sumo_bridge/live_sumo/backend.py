@@ -35,20 +35,19 @@ def exclusive(backend: Backend) -> Iterator[None]:
 @contextmanager
 def running_sumo(arguments: list[str], backend: Backend, gui: bool, log: Path) -> Iterator[SumoConnection]:
     """Start SUMO, and always close it when the block ends. Its failures are raised as SumoError with its message."""
+    starting = _in_process(arguments, log) if backend is Backend.LIBSUMO else _over_socket(arguments, gui, log)
     try:
-        with (
-            _in_process(arguments, log)
-            if backend is Backend.LIBSUMO
-            else _over_socket(arguments, gui, log) as connection
-        ):
+        with starting as connection:
             yield connection
     except Exception as error:
         if type(error).__name__ not in ("TraCIException", "FatalTraCIError"):
             raise
         log_text = log.read_text(encoding="utf-8", errors="replace")
+        log_lines = log_text.splitlines()
         if "Error:" not in log_text and "shared libraries" not in log_text:
-            log_text = f"Error: {error}\n" + "\n".join(log_text.splitlines()[-3:] if gui else [])
-        elif backend is Backend.LIBSUMO and str(error) not in (*log_text.splitlines(), "Process Error"):
+            last_lines = log_lines[-3:] if gui else []
+            log_text = f"Error: {error}\n" + "\n".join(last_lines)
+        elif backend is Backend.LIBSUMO and str(error) not in (*log_lines, "Process Error"):
             log_text += str(error)
         raise failure("SUMO", log_text) from None
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Backend
+from sumo_bridge.sumo_files.config import parse_time
 
 LANE, VEHICLE = 0xA3, 0xA4  # TraCI's commands that get a variable.
 BYTE, INTEGER, DOUBLE, STRING, COMPOUND = 0x08, 0x09, 0x0B, 0x0C, 0x0F  # The types of values.
@@ -42,6 +43,9 @@ class SumoConnection:
             if api is traci and traci.isLoaded():  # Stay with this simulation if the script switches to another.
                 api = traci.connection.check()
         self.api = api
+        self.simulation = api.simulation
+        self.vehicle = api.vehicle
+        self.lane = api.lane
         self._getters = {name: self._getter(name) for name in CODES}
         self._batch_reader = BatchReader(api) if hasattr(api, "_recvExact") else None
 
@@ -60,12 +64,26 @@ class SumoConnection:
         """False if SUMO has closed, or if Ctrl-C interrupted a message, which leaves the socket unusable."""
         return self.is_open and not getattr(self.api, "_queue", None)
 
+    def option(self, name: str) -> str:
+        """The value of one of SUMO's options, as text."""
+        return self.simulation.getOption(name)
+
+    def number_option(self, name: str) -> float:
+        """The value of an option that is a number or a time."""
+        return parse_time(self.option(name))
+
     def each(self, getter: str, ids: Sequence[str], side: int | None = None) -> Iterable[Any]:
         """Call a getter of CODES for many objects, in one round trip over a socket. Some getters need a `side`."""
-        if ids and self._batch_reader and (values := self._batch_reader.ask(getter, ids, side)):
-            return values
+        if ids and self._batch_reader:
+            values = self._batch_reader.ask(getter, ids, side)
+            if values:
+                return values
         get = self._getters[getter]
         return map(get, ids) if side is None else (get(name, side) for name in ids)
+
+    def rows(self, ids: Sequence[str], *getters: str) -> Iterable[Any]:
+        """For each object, a tuple of its id and the value of each getter."""
+        return zip(ids, *[self.each(getter, ids) for getter in getters], strict=True)
 
     def lane_change_states(self, names: Sequence[str], side: int) -> list[int]:
         """The state that SUMO's lane change model computed for each vehicle in the last step."""
@@ -76,8 +94,8 @@ class SumoConnection:
         """The named vehicles that still exist in SUMO. The long list of all vehicles is read only if necessary."""
         unsure = set(names)
         if unsure:
-            unsure.difference_update(self.api.simulation.getArrivedIDList())
-        return unsure.intersection(self.api.vehicle.getLoadedIDList()) if unsure else unsure
+            unsure.difference_update(self.simulation.getArrivedIDList())
+        return unsure.intersection(self.vehicle.getLoadedIDList()) if unsure else unsure
 
     def _getter(self, name: str) -> Callable[..., Any]:
         domain, _, method = name.partition("_")
@@ -151,12 +169,15 @@ class BatchReader:
         if key not in self._requests:
             self._requests[key] = _EncodedRequests(CODES[getter], side)
         requests = list(map(self._requests[key].__getitem__, ids))
-        if (answer := self._exchange(b"".join(requests))) is None:
+        answer = self._exchange(b"".join(requests))
+        if answer is None:
             return None
         # Permissions are long lists that seldom change, so a response equal to the last one is not decoded again.
-        if self._last_answers.get(key, (b"",))[0] != answer:
-            self._last_answers[key] = answer, _decode_doubles(answer, requests) or _decode_values(answer, len(ids))
-        return self._last_answers[key][1]
+        last_answer, values = self._last_answers.get(key, (b"", None))
+        if answer != last_answer:
+            values = _decode_doubles(answer, requests) or _decode_values(answer, len(ids))
+            self._last_answers[key] = answer, values
+        return values
 
     def _exchange(self, body: bytes) -> bytes | None:
         with self._api._lock:
@@ -188,7 +209,12 @@ def _decode_values(data: bytes, count: int) -> list[Any] | None:
             return None
         start = at + STATUS_SIZE
         # An answer begins with its length: in one byte, or in the four after a zero.
-        size, id_at = (data[start], start + 3) if data[start] else (_int(data, start + 1)[0], start + 7)
+        if data[start]:
+            size = data[start]
+            id_at = start + 3
+        else:
+            (size,) = _int(data, start + 1)
+            id_at = start + 7
         values.append(_decode_value(data, id_at + 4 + _int(data, id_at)[0]))
         at = start + size
     return values

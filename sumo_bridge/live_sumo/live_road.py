@@ -11,7 +11,15 @@ from sumo_bridge.files import Attributes
 from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.demand import Closure
-from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, Network, change_attributes, class_list, speed_sign
+from sumo_bridge.sumo_files.network import (
+    ALL_CLASSES,
+    ROAD_CLASSES,
+    Network,
+    change_attributes,
+    class_list,
+    edge_of,
+    speed_sign,
+)
 
 SAME_SPEED = 1e-6  # m/s
 
@@ -31,7 +39,8 @@ GETTERS = {
     LaneAttribute.LINE_DOWN: ("lane_getChangePermissions", -1),
     LaneAttribute.SPEED: ("lane_getMaxSpeed", None),
 }
-WAYS = (LaneAttribute.PERMISSIONS, LaneAttribute.LINE_UP, LaneAttribute.LINE_DOWN)
+LINES = (LaneAttribute.LINE_UP, LaneAttribute.LINE_DOWN)
+WAYS = (LaneAttribute.PERMISSIONS, *LINES)
 
 
 class LiveRoad:
@@ -54,7 +63,7 @@ class LiveRoad:
         self._layout = layout
         self._outdated = set[LaneAttribute]()
         self._lanes = list(_corridor_lanes(network, layout))
-        beside = {edge for c in layout.corridors for edge in c.spans if edge not in c.mainline}
+        beside = {edge for corridor in layout.corridors for edge in corridor.spans if edge not in corridor.mainline}
         # Outside the mainline, an advised closure counts as a real one, so that no vehicle is steered onto that edge.
         self._advised = [closure for closure in advised if closure.edge in beside]
         self._last_read: dict[LaneAttribute, list[Any]] = {}
@@ -112,16 +121,13 @@ class LiveRoad:
             return False
         before = self._changes.get(attribute, {})
         self._last_read[attribute] = values
-        self._changes[attribute] = _differences(self.built, attribute, self._lanes, values)
+        self._changes[attribute] = _differences(self.built, attribute, zip(self._lanes, values, strict=True))
         return self._changes[attribute] != before
 
     def _with_advised_closures(self, allowed: list[Any]) -> list[Any]:
-        now = self._connection.api.simulation.getTime()
+        now = self._connection.simulation.getTime()
         closed = {closure.edge for closure in self._advised if closure.begin <= now < closure.end}
-        return [
-            () if lane.rpartition("_")[0] in closed else classes
-            for lane, classes in zip(self._lanes, allowed, strict=True)
-        ]
+        return [() if edge_of(lane) in closed else classes for lane, classes in zip(self._lanes, allowed, strict=True)]
 
 
 def with_script_changes(connection: SumoConnection, network: Network, settings: CorridorSettings) -> Network:
@@ -130,18 +136,23 @@ def with_script_changes(connection: SumoConnection, network: Network, settings: 
     A lane that is closed to all traffic keeps its original permissions, because it may open again.
     """
     lanes = [raw["id"] for edge in network.edges.values() for raw in edge.raw_lanes]
-    allowed = zip(lanes, _read_attribute(connection, LaneAttribute.PERMISSIONS, lanes), strict=True)
-    in_use = {lane: classes for lane, classes in allowed if not ROAD_CLASSES.isdisjoint(classes)}
-    network = network.changed(_differences(network, LaneAttribute.PERMISSIONS, list(in_use), list(in_use.values())))
-    beside = [lane.id for edge in find_groups(network, settings)[0].managed for lane in network.edges[edge].lanes]
-    lines = (_differences(network, line, beside, _read_attribute(connection, line, beside)) for line in WAYS[1:])
+    allowed = connection.rows(lanes, "lane_getAllowed")
+    in_use = [(lane, classes) for lane, classes in allowed if not ROAD_CLASSES.isdisjoint(classes)]
+    network = network.changed(_differences(network, LaneAttribute.PERMISSIONS, in_use))
+    groups = find_groups(network, settings)[0]
+    beside = [lane.id for edge in groups.managed for lane in network.edges[edge].lanes]
+    lines = []
+    for line in LINES:
+        values = _read_attribute(connection, line, beside)
+        lines.append(_differences(network, line, zip(beside, values, strict=True)))
     return network.changed(_merged(lines))
 
 
 def _corridor_lanes(network: Network, layout: Layout) -> Iterator[str]:
     """All lanes of the corridors' edges, open or closed, and the internal lanes of their junctions."""
     for corridor in layout.corridors:
-        for edge in map(network.edges.__getitem__, corridor.spans):
+        for name in corridor.spans:
+            edge = network.edges[name]
             yield from (lane.id for lane in edge.lanes)
             for links in edge.outgoing.values():
                 yield from (lane.id for link in links for lane in network.internal_lanes(link))
@@ -153,22 +164,23 @@ def _read_attribute(connection: SumoConnection, attribute: LaneAttribute, lanes:
 
 
 def _differences(
-    network: Network, attribute: LaneAttribute, lanes: list[str], values: list[Any]
+    network: Network, attribute: LaneAttribute, values: Iterable[tuple[str, Any]]
 ) -> dict[str, Attributes]:
-    """The attributes that give the network's lanes these values."""
+    """The attributes that give the network's lanes these values. `values` are pairs of a lane and its value."""
     up, down = change_attributes(network.lefthand)
     by_lane = {}
-    for name, value in zip(lanes, values, strict=True):
+    for name, value in values:
         lane = network.lane(name)
         if attribute is LaneAttribute.SPEED:
             if abs(value - lane.speed) > SAME_SPEED:
                 by_lane[name] = speed_sign(value)
             continue
-        key, built = {
-            LaneAttribute.PERMISSIONS: ("allow", lane.allowed),
-            LaneAttribute.LINE_UP: (up, lane.up),
-            LaneAttribute.LINE_DOWN: (down, lane.down),
-        }[attribute]
+        if attribute is LaneAttribute.PERMISSIONS:
+            key, built = "allow", lane.allowed
+        elif attribute is LaneAttribute.LINE_UP:
+            key, built = up, lane.up
+        else:
+            key, built = down, lane.down
         if ALL_CLASSES.intersection(value) != ALL_CLASSES & built:
             by_lane[name] = {key: class_list(value)}
     return by_lane

@@ -14,8 +14,10 @@ from sumo_bridge.sumo_files.demand import Feature
 from sumo_bridge.sumo_files.vehicles import for_a_pass
 
 CHANGING = {Feature.REROUTERS, Feature.SIGNS, Feature.CALIBRATORS}
-INTERVAL, TAIL = 10.0, 3600.0  # s. Sample at this interval, until TAIL after the last departure.
-LATE_INTERVAL, LATE_TAIL = 600.0, 172_800.0  # s. Then sample less often: a queue may still wait for a lane to open.
+INTERVAL = 10.0  # s. Sample at this interval, ...
+TAIL = 3600.0  # s. ... until this long after the last departure.
+LATE_INTERVAL = 600.0  # s. Then sample less often: a queue may still wait for a lane to open.
+LATE_TAIL = 172_800.0  # s
 
 
 class RoadChange(NamedTuple):
@@ -30,7 +32,7 @@ def road_timeline(scenario: Scenario, copy: Config, begin: float, last_departure
     """
     if CHANGING.isdisjoint(scenario.types.features):
         return [RoadChange(begin, {})]
-    empty = for_a_pass(copy).without(lambda option: option in ("route-files", "load-state", "end", "step-length"))
+    empty = for_a_pass(copy).without_options("route-files", "load-state", "end", "step-length")
     path = copy.path.with_name("empty.sumocfg")
     empty.write(path, {"begin": str(begin), "scale": "0", "no-step-log": "true"})
     timeline: list[RoadChange] = []
@@ -49,5 +51,5 @@ def road_timeline(scenario: Scenario, copy: Config, begin: float, last_departure
 
 def _times(begin: float, last_departure: float, end: float) -> list[float]:
     late = last_departure + TAIL
-    times = [*np.arange(begin, late, INTERVAL).tolist(), *np.arange(late, late + LATE_TAIL, LATE_INTERVAL).tolist()]
+    times = np.append(np.arange(begin, late, INTERVAL), np.arange(late, late + LATE_TAIL, LATE_INTERVAL)).tolist()
     return [time for time in times if end < 0 or time < end or time == begin]
