@@ -74,7 +74,7 @@ def attach(
     link = SumoConnection(connection)
     if not link.is_open:
         raise InputError("SUMO is not running on this connection. Call attach after start.")
-    refuse_mesosim("attach", is_true(link.api.simulation.getOption("mesosim")))
+    refuse_mesosim("attach", is_true(link.option("mesosim")))
     named = {"managed_lanes": managed_lanes, "eligible_classes": eligible_classes, "eligible_types": eligible_types}
     sources: list[Source] = [
         calibration_file(calibration),
@@ -82,17 +82,18 @@ def attach(
         {key: names for key, names in named.items() if names},
     ]
     in_force = _usable_settings(sources)
-    chosen = parse_model(model, in_force.logit_coefficients)
+    choice_model = parse_model(model, in_force.logit_coefficients)
     if seed is None:
-        seed = int(link.api.simulation.getOption("seed")) % 2**32
+        seed = int(link.option("seed")) % 2**32
 
     road = _running_road(link, in_force)
-    setup = RunSetup(road.network, road.layout, road.demand, in_force, chosen, seed, attached=True)
+    setup = RunSetup(road.network, road.layout, road.demand, in_force, choice_model, seed, attached=True)
     folder = as_path(out, "out")
-    check_safe(folder, RUN, [road.network.path, *road.demand.files, *settings_files(sources)])
-    hashes = {road.network.path.name: sha256(road.network.path)}
+    net_file = road.network.path
+    check_safe(folder, RUN, [net_file, *road.demand.files, *settings_files(sources)])
+    hashes = {net_file.name: sha256(net_file)}
     facts = RunFacts(simulator=Simulator.SUMO, seed=seed, backend=link.backend, input_hashes=hashes)
-    writer = RunWriter(folder, force, road.layout, chosen, in_force, road.name, None, facts)
+    writer = RunWriter(folder, force, road.layout, choice_model, in_force, road.name, None, facts)
 
     named_lanes = LiveRestriction(link, road.restriction, road.unrestricted)  # The first change to the simulation.
     notes = input_notes([*road.notes, *idle_hours_notes(in_force, [settings])])
@@ -121,9 +122,9 @@ class _RunningRoad(NamedTuple):
 
 def _running_road(link: SumoConnection, settings: Settings) -> _RunningRoad:
     """Read the files that SUMO has loaded, and find the corridors. This changes nothing in the simulation."""
-    option = link.api.simulation.getOption
-    options = {name: option(name) for name in LOADED_OPTIONS}
-    config = Config(Path(option("configuration-file")), {}, options)
+    options = {name: link.option(name) for name in LOADED_OPTIONS}
+    config_file = link.option("configuration-file")
+    config = Config(Path(config_file), {}, options)
     demand = read_demand(config)
     as_built = read_network(Path(options["net-file"]), demand.class_limits)
     unrestricted = with_script_changes(link, as_built, settings.corridor)
@@ -138,7 +139,7 @@ def _running_road(link: SumoConnection, settings: Settings) -> _RunningRoad:
     layout = detect(network, settings.corridor, settings.metering.is_on)
     controls_for(layout, settings)  # Refuses a control that does not fit the road.
     check_bypass_lanes(layout, settings)
-    name = option("configuration-file") or options["net-file"]
+    name = config_file or options["net-file"]
     return _RunningRoad(name, unrestricted, restriction, network, layout, demand, notes)
 
 
@@ -174,10 +175,11 @@ class Bridge:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None) -> None:
-        self._leave(None if kind is None else f"{kind.__name__}: {error}")
+        self._leave(error)
 
     def _step(self) -> bool:
-        now = self._connection.api.simulation.getTime()
+        """Follow one step of the script. Returns whether to go on listening."""
+        now = self._connection.simulation.getTime()
         last_sample = self._session.controller.time
         if now < last_sample:
             warnings.warn(
@@ -185,10 +187,11 @@ class Bridge:
             )
             self._finish("The simulation was reloaded.", reachable=False)
             return False
-        if now - last_sample > MAX_REQUEST and not self._warned:
+        jump = now - last_sample
+        if jump > MAX_REQUEST and not self._warned:
             self._warned = True
             warnings.warn(
-                f"The simulation jumped {now - last_sample:g} s. Vehicles pass interfaces unsteered in jumps this "
+                f"The simulation jumped {jump:g} s. Vehicles pass interfaces unsteered in jumps this "
                 "long; keep them under 10 s.",
                 stacklevel=5,
             )
@@ -197,8 +200,8 @@ class Bridge:
             self._session.trips.count()  # The script may close SUMO without closing the bridge.
         return not self._closed
 
-    def _leave(self, error: str | None) -> None:
-        self._finish(error, reachable=True)
+    def _leave(self, error: BaseException | None) -> None:
+        self._finish(_described(error), reachable=True)
         if self._listener.listening:
             self._connection.api.removeStepListener(self._listener.getID())
 
@@ -208,7 +211,7 @@ class Bridge:
         self._closed = True
         if reachable and error is None and self._connection.can_answer:
             with suppress(*self._connection.errors):
-                self._session.step(self._connection.api.simulation.getTime(), last=True)
+                self._session.step(self._connection.simulation.getTime(), last=True)
         restore = self._session.read_final_counts(reachable)
         self._session.finish(error, restore, self._notes)
         if restore:
@@ -229,4 +232,8 @@ class _Listener(StepListener):
         """traci calls this when the listener is removed, and before it closes the connection."""
         self.listening = False
         error = sys.exception()  # The user's script may be closing SUMO because of an exception.
-        self._bridge._finish(None if error is None else f"{type(error).__name__}: {error}", reachable=True)
+        self._bridge._finish(_described(error), reachable=True)
+
+
+def _described(error: BaseException | None) -> str | None:
+    return None if error is None else f"{type(error).__name__}: {error}"

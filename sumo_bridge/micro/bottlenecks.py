@@ -41,10 +41,12 @@ class BottleneckZone:
         self._first_cell = bottleneck.cell
         self._group = bottleneck.group
         self._cell = _after_auxiliary_lanes(layout, bottleneck)
-        self._start = layout.cells[self._cell].start
+        cell = layout.cells[self._cell]
+        self._start = cell.start
         self._discharge = bottleneck.capacity * (1 - bottleneck.drop)
-        self._lanes = max(1, round(layout.cells[self._cell].lanes[self._group]))
-        self._lane_use = _RecentShares(np.full(self._lanes, 1 / self._lanes))
+        self._lanes = max(1, round(cell.lanes[bottleneck.group]))
+        self._even_shares = np.full(self._lanes, 1 / self._lanes)
+        self._lane_use = _RecentShares(self._even_shares.copy())
         self._exits = _RecentShares(GOES_THROUGH.copy())
 
     @property
@@ -66,7 +68,8 @@ class BottleneckZone:
         """Count the lanes of those who have reached the zone, and the exits of those at the auxiliary lanes."""
         auxiliary, start = state.axis.cell_starts[[self._first_cell, self._cell]]
         self._count_lanes(state, snapshot, start)
-        is_new = self._is_between(state, snapshot, auxiliary, start) & ~(snapshot.previous >= auxiliary)
+        was_there = snapshot.previous >= auxiliary  # False for a new vehicle, whose previous position is NaN.
+        is_new = self._is_between(state, snapshot, auxiliary, start) & ~was_there
         for number in state.fleet.plan_numbers[snapshot.slots[is_new]].tolist():
             takes_exit = state.plans.by_number[number].exit_point.position < self._start + LENGTH / 2
             self._exits.add(EXITS if takes_exit else GOES_THROUGH)
@@ -75,15 +78,17 @@ class BottleneckZone:
         """In a queue, a lane's flow is only the part that it was given. All lanes then count alike."""
         approaching = self._is_between(state, snapshot, start - LENGTH, start).sum()
         is_queue = approaching > QUEUE_DENSITY * LENGTH * self._lanes
-        for number in snapshot.lanes[self.contains(state, snapshot) & (snapshot.previous < start)].tolist():
+        has_entered = self.contains(state, snapshot) & (snapshot.previous < start)
+        for number in snapshot.lanes[has_entered].tolist():
             lane = self._number_of(state.axis.places[number])
-            self._lane_use.add(np.full(self._lanes, 1 / self._lanes) if is_queue else np.eye(self._lanes)[lane])
+            self._lane_use.add(self._even_shares if is_queue else np.eye(self._lanes)[lane])
 
     def _is_between(self, state: TrafficState, snapshot: Snapshot, start: float, end: float) -> Array:
-        is_own = state.axis.group[snapshot.lanes] == self._group
-        return is_own & (snapshot.positions >= start) & (snapshot.positions < end)
+        is_in_group = state.axis.group[snapshot.lanes] == self._group
+        return is_in_group & (snapshot.positions >= start) & (snapshot.positions < end)
 
     def _number_of(self, lane: LanePlace) -> int:
+        """Lanes are counted from the line between the lane groups, or from the kerb where there is no such line."""
         if not lane.across:
             return min(lane.index, self._lanes - 1)
         return min(abs(lane.across), self._lanes) - 1

@@ -64,62 +64,57 @@ class RunSetup(NamedTuple):
 
 class Controller:
     def __init__(self, connection: SumoConnection, setup: RunSetup, writer: RunWriter) -> None:
-        self._setup = setup
+        network, layout, demand, settings, model, seed, attached, colour = setup
         self._writer = writer
-        settings = setup.settings
-        simulation = connection.api.simulation
-        self._policies = Policies(settings, setup.layout)
+        self._model = model
+        self._control = settings.control
+        self._attached = attached
+        self._corridors = layout.corridors
+        self._policies = policies = Policies(settings, layout)
         self.study_period = StudyPeriod.of(settings)
-        self._is_native = setup.model.kind is ModelKind.NATIVE
-        speeds = SpeedCommands(connection, setup.attached)
+        self._is_native = is_native = model.kind is ModelKind.NATIVE
+        speeds = SpeedCommands(connection, attached)
         self._top_speeds = speeds.top_speeds
-        self.controls = SumoControlAdapter(
-            connection, speeds, setup.network, setup.layout, settings, setup.model, setup.seed
-        )
-        road = LiveRoad(
-            connection, setup.network, setup.layout, settings.corridor, setup.demand.advised_closures, setup.attached
-        )
-        self._enforcement = None
-        occupants = Occupants(settings, setup.demand, setup.seed)
+        self.controls = controls = SumoControlAdapter(connection, speeds, network, layout, settings, model, seed)
+        road = LiveRoad(connection, network, layout, settings.corridor, demand.advised_closures, attached)
+
+        # Who may use the managed lane. SUMO's own permissions say so, unless a policy differs from them.
+        occupants = Occupants(settings, demand, seed)
         must_be_cleared = any(
-            without_right(connection, corridor, corridor.managed_lanes) for corridor in setup.layout.corridors
+            without_right(connection, corridor, corridor.managed_lanes) for corridor in layout.corridors
         )
-        if must_be_cleared or not self._policies.is_plain:
-            tolls = self.controls.tolls
-            self._enforcement = Enforcement(
-                connection, road, self._policies, occupants, setup.seed, tolls, self._is_native, setup.demand
-            )
-        admission = self._enforcement or AdmissionRules(self._policies, occupants, setup.seed)
-        self.state = TrafficState(connection, road, setup.demand, admission, setup.attached)
-        self._sensor = TrafficSensor(self.state, settings)
-        self._passages = PassageLog(self.study_period)
-        self._passage_tracker = PassageTracker(self.state, self._passages)
-        self._steering = None
-        self._script_hooks = ExitStack()
-        if self._enforcement or not self._is_native:
-            self._steering = Steering(
-                connection,
-                self.state,
-                speeds,
-                settings.control,
-                setup.seed,
-                colour=setup.colour,
-                only_leavers=self._is_native,
-            )
-        changes_traffic = self._steering or self.controls.needs_every_step
-        self._courtesy = Courtesy(connection, speeds, setup.network, setup.layout) if changes_traffic else None
-        self._period_writer = PeriodWriter(writer, setup.model, settings, self._passages.totals)
+        enforcement = None
+        if must_be_cleared or not policies.is_plain:
+            enforcement = Enforcement(connection, road, policies, occupants, seed, controls.tolls, is_native, demand)
+        self._enforcement = enforcement
+        admission = enforcement or AdmissionRules(policies, occupants, seed)
+
+        # Sensing and logging.
+        self.state = state = TrafficState(connection, road, demand, admission, attached)
+        self._sensor = TrafficSensor(state, settings)
+        self._passages = passages = PassageLog(self.study_period)
+        self._passage_tracker = PassageTracker(state, passages)
+        self._period_writer = PeriodWriter(writer, model, settings, passages.totals)
         self._unwritten: list[MeasuredPeriod] = []
-        self.step_length = simulation.getDeltaT()
-        self.time = self._period_start = self._begin = simulation.getTime()
-        self._period_end = self.time + settings.control.period_s
+
+        # Steering. Under SUMO's native lane choice, it only takes out the drivers whose right has ended.
+        steering = None
+        if enforcement or not is_native:
+            steering = Steering(connection, state, speeds, settings.control, seed, colour, only_leavers=is_native)
+        self._steering = steering
+        changes_traffic = steering or controls.needs_every_step
+        self._courtesy = Courtesy(connection, speeds, network, layout) if changes_traffic else None
+
+        self._step_length = connection.simulation.getDeltaT()
+        self.time = self._begin = connection.simulation.getTime()
         self._is_first_sample = True
-        self._solve()
-        self._plan_next_tick()
-        if setup.attached and (self._steering or self.controls.lane_limiter or self.controls.needs_every_step):
-            self._script_hooks.callback(listen_to_speeds(connection, speeds.speed_is_set))
-        if setup.attached and self._steering:
-            self._script_hooks.callback(listen_to_modes(connection, self._steering))
+        self._start_periods()
+
+        self.script_hooks = ExitStack()
+        if attached and (changes_traffic or controls.lane_limiter):
+            listen_to_speeds(self.script_hooks, connection, speeds.speed_is_set)
+        if attached and steering:
+            listen_to_modes(self.script_hooks, connection, steering)
 
     @property
     def retyped_vehicles(self) -> Set[str]:
@@ -140,7 +135,7 @@ class Controller:
         if self._is_first_sample:
             self._solve_first_period_again()
         if rule_changes and not last:  # Many vehicles have new rights, so the old split ratios do not apply.
-            self.state.fleet.replan(sample.joined, self._setup.attached)
+            self.state.fleet.replan(sample.joined, self._attached)
             self._record_sample(sample, now)
             self._end_period()
             self._sensor.follow_rights(sample.snapshot)
@@ -161,16 +156,15 @@ class Controller:
             self._close_period()
         self._passages.drop_unused_period()
         self._flush()
-        self._writer.add_idle_time(now - self.time)
-        self._sensor.person_flows.add(now - self.time, np.zeros(2))
-        self.time = self._period_start = now
-        self._period_end = now + self._setup.settings.control.period_s
-        self._solve()
-        self._plan_next_tick()
+        idle_time = now - self.time
+        self._writer.add_idle_time(idle_time)
+        self._sensor.person_flows.add(idle_time, np.zeros(2))
+        self.time = now
+        self._start_periods()
 
     def finish(self, restore: bool) -> list[object]:
         """Write the pending rows and return the totals. `restore` undoes our changes, if SUMO keeps running."""
-        self._script_hooks.close()
+        self.script_hooks.close()
         gone = self.state.dismiss_all()
         self._passage_tracker.remove_vehicles(gone, self.time)
         if self._steering and restore:
@@ -192,30 +186,42 @@ class Controller:
         yield from self._policies.notes(self._begin, self.time)
         if self._enforcement:
             yield from self._enforcement.notes()
-        if stayed := len(self._passage_tracker.stayed_in):
-            yield Note(Topic.POLICY, STAYED_IN.format(stayed), "stayed_in")
+        tracker = self._passage_tracker
+        if tracker.stayed_in:
+            yield Note(Topic.POLICY, STAYED_IN.format(len(tracker.stayed_in)), "stayed_in")
         yield from self.controls.notes()
         yield from self._sensor.notes()
         if self.controls.headways:
             yield from self.controls.headways.notes()
-        yield from forced_changes_note(self._passages.totals, self._setup.settings.control.net)
-        seen = self._passage_tracker.eligible_seen
-        if not seen and not all(corridor.is_shoulder for corridor in self._setup.layout.corridors):
+        yield from forced_changes_note(self._passages.totals, self._control.net)
+        seen = tracker.eligible_seen
+        if not seen and not all(corridor.is_shoulder for corridor in self._corridors):
             yield Note(Topic.UNSTEERED, NOBODY_ELIGIBLE)
-        for reason, count in self._passage_tracker.unsteered.items() if not self._is_native else ():
-            text = f"{count:,} of {seen:,} eligible vehicles were never steered: they {reason.value}."
-            yield Note(Topic.UNSTEERED, text, reason.name.lower())
+        if not self._is_native:
+            for reason, count in tracker.unsteered.items():
+                text = f"{count:,} of {seen:,} eligible vehicles were never steered: they {reason.value}."
+                yield Note(Topic.UNSTEERED, text, reason.name.lower())
+
+    def _start_periods(self) -> None:
+        """Count the periods from now on, and solve the first one."""
+        self._period_start = self.time
+        self._period_end = self.time + self._control.period_s
+        self._solve()
+        self._plan_next_tick()
 
     def _steer(self, sample: Sample, now: float, elapsed: float, period_ends: bool) -> None:
-        events = self._passage_tracker.update(sample, now, self._drivers_to_check(period_ends or sample.road_changed))
+        road_changed = sample.road_changed
+        events = self._passage_tracker.update(sample, now, self._drivers_to_check(period_ends or road_changed))
+        # A request must last until the next sample, which may be as far away as the last one was.
         horizon = min(max(elapsed, self._usual_tick, tuning.REQUEST), tuning.MAX_REQUEST)
-        if self._enforcement and sample.road_changed:
+        if self._enforcement and road_changed:
             self._enforcement.follow_road()
-        if self._steering:
-            if sample.road_changed:
-                self._steering.show_road()
-            self._steering.act(events, now, horizon)
-            self._steering.make_room(sample.snapshot)
+        steering = self._steering
+        if steering:
+            if road_changed:
+                steering.show_road()
+            steering.act(events, now, horizon)
+            steering.make_room(sample.snapshot)
         if self._courtesy:
             self._courtesy.act(now, horizon)
         self.controls.slow_vehicles(self.state, sample.snapshot, elapsed)
@@ -229,8 +235,9 @@ class Controller:
         """Close the period and apply the controls. A period that ends early does not shift the later periods."""
         self._close_period()
         self.controls.apply()
-        period = self._setup.settings.control.period_s
-        self._period_end += period * (1 + (self.time - self._period_end + SAME_TIME) // period)
+        period = self._control.period_s
+        periods_passed = 1 + (self.time - self._period_end + SAME_TIME) // period
+        self._period_end += period * periods_passed
 
     def _solve_first_period_again(self) -> None:
         """A closure or speed sign that is active from the start of a run is visible only after the first step."""
@@ -241,27 +248,30 @@ class Controller:
 
     def _drivers_to_check(self, thorough: bool) -> list[Driver]:
         """The drivers whose routes are checked at this sample."""
-        if thorough or self._setup.attached:
+        if thorough or self._attached:
             return list(self.state.fleet.drivers.values())
         return self._steering.lane_changer.under_way() if self._steering else []
 
     def _plan_next_tick(self) -> None:
-        self.next_tick = round(
-            min(self.time + self._tick_length(), self._period_end, self._policies.next_change(self.time)), 3
-        )
+        next_tick = min(self.time + self._tick_length(), self._period_end, self._policies.next_change(self.time))
+        self.next_tick = round(next_tick, 3)  # SUMO counts milliseconds.
 
     def _tick_length(self) -> float:
         """The time until the next sample, as a multiple of SUMO's step length."""
-        tick = min(self._usual_tick, self._steering.lane_changer.longest_tick) if self._steering else self._usual_tick
-        return self.step_length * max(1, int(tick / self.step_length + SAME_TIME))
+        tick = self._usual_tick
+        if self._steering:
+            tick = min(tick, self._steering.lane_changer.longest_tick)
+        steps = int(tick / self._step_length + SAME_TIME)
+        return self._step_length * max(1, steps)
 
     def _close_period(self) -> None:
-        duration = self.time - self._period_start
-        traffic = self._sensor.close_period(duration, self.study_period.contains(self._period_start))
-        self._unwritten.append(MeasuredPeriod(self._sensor.layout, self._period_start, duration, traffic))
-        self._writer.add_tables(self.controls.observe(self._period_start, duration, traffic))
+        start = self._period_start
+        duration = self.time - start
+        traffic = self._sensor.close_period(duration, self.study_period.contains(start))
+        self._unwritten.append(MeasuredPeriod(self._sensor.layout, start, duration, traffic))
+        self._writer.add_tables(self.controls.observe(start, duration, traffic))
         self._period_start = self.time
-        if self._setup.attached or len(self._unwritten) >= PERIODS_AT_ONCE:
+        if self._attached or len(self._unwritten) >= PERIODS_AT_ONCE:
             self._flush()
 
     def _flush(self) -> None:
@@ -274,18 +284,23 @@ class Controller:
         self._period_writer.write_interfaces(self._passages.take_periods())
 
     def _solve(self) -> None:
+        """Solve the split ratios of all interfaces for the period that begins, and hand them on."""
         layout = self._sensor.layout
-        control = self._setup.settings.control
-        model = self._setup.model
+        control = self._control
         self._passage_tracker.take_up(layout)
+        windows = self._passage_tracker.windows
         # Keep ticks so short that no vehicle passes an interface between two samples.
-        shortest = min((w.end - w.tells_at(1) for w in self._passage_tracker.windows.values()), default=np.inf)
-        self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, shortest / self.state.axis.fastest))
+        shortest = min((window.end - window.tells_at(1) for window in windows.values()), default=np.inf)
+        time_to_pass = shortest / self.state.axis.fastest
+        self._usual_tick = min(control.tick_s, control.period_s, max(MIN_TICK, time_to_pass))
+
         nodes = self._sensor.nodes(self.controls.managed_capacity)
-        solution = solve_nodes(model, self._with_context(nodes) if model.kind is ModelKind.OWN else nodes)
+        is_users_model = self._model.kind is ModelKind.OWN
+        solution = solve_nodes(self._model, self._with_context(nodes) if is_users_model else nodes)
         if self._steering:
-            self._steering.follow(nodes, solution.splits, self._passage_tracker.windows)
-        self.controls.follow_splits(solution.splits)
+            self._steering.follow(nodes, solution.splits, windows)
+        if self.controls.tolls:
+            self.controls.tolls.follow_splits(solution.splits)
         self._passages.start_period(SolvedPeriod(layout, self._period_start, nodes, solution))
 
     def _with_context(self, nodes: Node) -> Node:

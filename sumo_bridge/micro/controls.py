@@ -4,6 +4,7 @@ Prices are passed to the toll collection. A flow limit is enforced by feedback: 
 lowered until the flow is within the limit. The modules `friction`, `headways` and `ramp_meters` apply the rest.
 """
 
+from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -35,7 +36,8 @@ SPACING = 8.0  # m per stopped vehicle. The headway grows by about SPACING * pac
 GAIN = 1 / 120  # The share of the headway error that is corrected per second.
 COMPENSATION_TIME = 300.0  # s. A surplus or deficit of vehicles is compensated over this time.
 MAX_DEFICIT = 60.0  # The largest deficit, in vehicles per lane, that is compensated later.
-SLOWEST, LEAST_FLOW = 0.3, 130 / 3600  # The lowest speed limit (m/s), and about the flow per lane at it (veh/s).
+SLOWEST = 0.3  # m/s. The lowest speed limit.
+LEAST_FLOW = 130 / 3600  # veh/s. About the flow per lane at that limit.
 NEAR_END = 25.0  # m. An edge that begins this close to the flow limit counts as downstream of it.
 WHY_EXCESS = "Feedback needs a few minutes to take hold, and cannot go below about 130 veh/h per lane."
 NOTED_EXCESS = 0.1
@@ -60,7 +62,7 @@ class SumoControlAdapter:
         seed: int,
     ) -> None:
         self._controls = controls_for(layout, settings)
-        now = connection.api.simulation.getTime()
+        now = connection.simulation.getTime()
         self._controls.start(now)
         prices, limits, metering, curves = self._actions(now)
         self._meters = RampMeters(connection, speeds, network, metering.meters) if metering else None
@@ -95,8 +97,9 @@ class SumoControlAdapter:
             with self._flow_limiter.at_normal_limits() if self._flow_limiter else nullcontext():
                 limiter.act(state.tracker, snapshot)
         for actuator in (self._flow_limiter, limiter):
-            for name, loss in actuator.uncounted_losses(elapsed) if actuator else ():
-                self.uncounted_delays[name] += loss
+            if actuator:
+                for name, loss in actuator.uncounted_losses(elapsed):
+                    self.uncounted_delays[name] += loss
 
     def observe(self, begin: float, duration: float, traffic: Traffic) -> Tables:
         """Record the period that has ended, and return its rows. It does not query SUMO, which may have closed."""
@@ -113,14 +116,11 @@ class SumoControlAdapter:
 
     def apply(self) -> None:
         """Apply the controls' actions to SUMO, for the period after the observed one."""
-        if self._flow_limiter and (period := self._last_period):
+        period = self._last_period
+        if self._flow_limiter and period:
             limits = self._controls.actions(period.begins + period.durations / 2).flow_limits
             assert limits is not None
             self._flow_limiter.follow(period, limits.flows[0])
-
-    def follow_splits(self, splits: Array) -> None:
-        if self.tolls:
-            self.tolls.follow_splits(splits)
 
     def hand_back(self) -> None:
         """Undo the changes to SUMO, for a simulation that keeps running."""
@@ -159,6 +159,7 @@ class _SpeedFeedback:
     has_surged: bool = False
 
     def follow(self, flow: float, limit: float, duration: float, free_pace: float) -> None:
+        """Correct the pace after a period, by a part of the error in the headway. Flows are in veh/s."""
         if limit == np.inf or not self.lanes:
             self.pace = self.excess = self.max_deficit = 0.0
             return
@@ -184,29 +185,30 @@ class FlowLimiter:
 
     def __init__(self, connection: SumoConnection, layout: Layout, cells: list[int]) -> None:
         self._connection = connection
-        self._lane = connection.api.lane
+        self._lane = connection.lane
         self._cells = cells
-        self._places = [_lanes_before(layout, cell) for cell in self._cells]
+        self._places = [_lanes_before(layout, cell) for cell in cells]
         self._normal_speeds = {name: self._lane.getMaxSpeed(name) for place in self._places for name in place}
         self._current_speeds = dict(self._normal_speeds)
         self._odometers: dict[str, float] = {}  # Of the vehicles on those lanes, at the last sample.
-        widths = [layout.cells[cell].lanes for cell in self._cells]
+        widths = [layout.cells[cell].lanes for cell in cells]
+        # By limited cell: one for each lane group, and one for both together.
         self._feedbacks = [[_SpeedFeedback(lanes) for lanes in (*by_group, sum(by_group))] for by_group in widths]
-        self._passed, self._allowed = np.zeros((2, len(self._places), len(LIMITED)))
+        self._passed, self._allowed = np.zeros((2, len(cells), len(LIMITED)))
 
     def follow(self, period: Measurements, limits: Array) -> None:
         """Update the speed limits. `limits` are the flow limits during the period, as [limited cell, LIMITED]."""
         duration = period.durations[0]
-        flows = period.traffic.flow[0]
-        passing = np.column_stack([flows[self._cells], flows[self._cells].sum(axis=1)])
+        by_group = period.traffic.flow[0][self._cells]
+        passing = np.column_stack([by_group, by_group.sum(axis=1)])
         holds = np.isfinite(limits)
         self._passed[holds] += passing[holds] * duration
         self._allowed[holds] += limits[holds] * duration
         self._adopt_external_speeds()
         paces = dict.fromkeys(self._normal_speeds, 0.0)  # Two limits may share an edge.
-        for place, feedbacks, own_flows, own_limits in zip(self._places, self._feedbacks, passing, limits, strict=True):
+        for place, feedbacks, flows, cell_limits in zip(self._places, self._feedbacks, passing, limits, strict=True):
             free_pace = 1 / max(SLOWEST, *(self._normal_speeds[name] for name in place))
-            for feedback, flow, limit in zip(feedbacks, own_flows, own_limits, strict=True):
+            for feedback, flow, limit in zip(feedbacks, flows, cell_limits, strict=True):
                 feedback.follow(flow, limit, duration, free_pace)
             for name, group in place.items():
                 paces[name] = max(paces[name], feedbacks[group].pace, feedbacks[ALL].pace)
@@ -218,14 +220,14 @@ class FlowLimiter:
         each = self._connection.each
         lanes = list(self._normal_speeds)
         names = [name for on_lane in each("lane_getLastStepVehicleIDs", lanes) for name in on_lane]
-        before, self._odometers = self._odometers, dict(zip(names, each("vehicle_getDistance", names), strict=True))
+        before = self._odometers
+        self._odometers = dict(self._connection.rows(names, "vehicle_getDistance"))
         with self.at_normal_limits() as slowed_lanes:
             if not slowed_lanes:
                 return
             desired_speeds = list(each("vehicle_getAllowedSpeed", names))
-        speeds = each("vehicle_getSpeed", names)
-        lowered_speeds = each("vehicle_getAllowedSpeed", names)
-        for name, speed, lowered, desired in zip(names, speeds, lowered_speeds, desired_speeds, strict=True):
+        readings = self._connection.rows(names, "vehicle_getSpeed", "vehicle_getAllowedSpeed")
+        for (name, speed, lowered), desired in zip(readings, desired_speeds, strict=True):
             # A vehicle that has braked for a new limit has driven much further than its speed now tells.
             distance = self._odometers[name] - before[name] if name in before else speed * elapsed
             yield name, uncounted_loss(distance, lowered, desired)
@@ -247,7 +249,8 @@ class FlowLimiter:
             self._set_speed(name, speed)
 
     def notes(self) -> Iterator[Note]:
-        if count := int((self._passed > (1 + NOTED_EXCESS) * self._allowed).any(axis=1).sum()):
+        is_exceeded = self._passed > (1 + NOTED_EXCESS) * self._allowed
+        if count := np.count_nonzero(is_exceeded.any(axis=1)):
             text = f"At {count} of the flow limits, SUMO let over {NOTED_EXCESS:.0%} more pass than the limit allows."
             yield Note(Topic.ROAD, f"{text} {WHY_EXCESS}", "flow_limits")
         if any(feedback.has_surged for of_limit in self._feedbacks for feedback in of_limit):
@@ -256,8 +259,9 @@ class FlowLimiter:
     def _adopt_external_speeds(self) -> None:
         """If a sign or a script has set a lane's speed limit, use that as the lane's normal limit from now on."""
         for name, speed in self._current_speeds.items():
-            if (now := self._lane.getMaxSpeed(name)) != speed:
-                self._normal_speeds[name] = self._current_speeds[name] = now
+            speed_in_sumo = self._lane.getMaxSpeed(name)
+            if speed_in_sumo != speed:
+                self._normal_speeds[name] = self._current_speeds[name] = speed_in_sumo
 
     def _set_speed(self, name: str, speed: float) -> None:
         if speed != self._current_speeds[name]:
@@ -267,13 +271,13 @@ class FlowLimiter:
 
 def _lanes_before(layout: Layout, cell: int) -> dict[str, Group]:
     """The lanes of the last edge that begins before the end of a cell. Each carriageway has its own such edge."""
-    k = int(np.searchsorted(layout.first_cells, cell, "right")) - 1
-    corridor = layout.corridors[k]
-    end = layout.cells[cell].end
+    corridor = layout.corridors[bisect(layout.first_cells, cell) - 1]
+    limited = layout.cells[cell]
     lanes: dict[str, Group] = {}
     for group in (GP, MANAGED):
-        group_lanes = {name: at for name, at in corridor.lanes.items() if at.group is group and not at.internal}
-        before = [at for at in group_lanes.values() if at.start < end - NEAR_END and layout.cells[cell].lanes[group]]
-        last = max(before, key=lambda at: at.start, default=None)
-        lanes |= {name: group for name, at in group_lanes.items() if last and at.edge == last.edge}
+        places = {name: place for name, place in corridor.lanes.items() if place.group is group and not place.internal}
+        before = [place for place in places.values() if place.start < limited.end - NEAR_END]
+        if before and limited.lanes[group]:
+            last_edge = max(before, key=lambda place: place.start).edge
+            lanes |= {name: group for name, place in places.items() if place.edge == last_edge}
     return lanes

@@ -30,8 +30,9 @@ class ManagedLaneLimiter:
         self._connection = connection
         self._speeds = speeds
         self._curves = curves
-        self._density, self._flow = np.zeros((2, len(curves.capacity), 2))  # Exponential means, per lane.
-        self.caps = np.full(len(curves.capacity), np.inf)  # By cell.
+        cells = len(curves.capacity)
+        self._density, self._flow = np.zeros((2, cells, 2))  # Exponential means, per lane.
+        self.caps = np.full(cells, np.inf)  # By cell.
         self._top_speeds = speeds.top_speeds
 
     def observe(self, period: Measurements) -> None:
@@ -48,7 +49,8 @@ class ManagedLaneLimiter:
         positions = snapshot.positions[is_managed]
         names = [tracker.names[slot] for slot in snapshot.slots[is_managed]]
         caps = np.interp(positions + LOOK_AHEAD, axis.cell_middles, np.minimum(self.caps, axis.fastest))
-        is_limited = caps < NEARLY_FREE * self._curves.speeds[axis.cell_of(positions), 0, 0]
+        free_flow_speeds = self._curves.speeds[axis.cell_of(positions), 0, 0]
+        is_limited = caps < NEARLY_FREE * free_flow_speeds
         limited = compress(zip(names, caps.tolist(), strict=True), is_limited)
         wanted = {name: cap for name, cap in limited if name not in self._speeds.set_by_script}
         self._let_go(self._top_speeds.caps.keys() - wanted.keys())
@@ -63,7 +65,7 @@ class ManagedLaneLimiter:
     def _send_caps(self, wanted: dict[str, float]) -> None:
         sent = {name: cap.mean_speed for name, cap in self._top_speeds.caps.items()}
         changed = [name for name, cap in wanted.items() if abs(cap - sent.get(name, np.inf)) > SMALL_CHANGE]
-        for name, speed in zip(changed, self._connection.each("vehicle_getSpeed", changed), strict=True):
+        for name, speed in self._connection.rows(changed, "vehicle_getSpeed"):
             self._top_speeds.cap(name, max(wanted[name], speed - MOST_SLOWING, SLOWEST))
 
     def _let_go(self, names: Set[str]) -> None:

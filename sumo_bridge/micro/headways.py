@@ -49,7 +49,7 @@ IN_MANAGED_LANE = -2
 class Headways:
     def __init__(self, connection: SumoConnection, zones: list[BottleneckZone], curves: SpeedFlowCurves | None) -> None:
         self._connection = connection
-        self._vehicle = connection.api.vehicle
+        self._vehicle = connection.vehicle
         self._zones = zones
         self._curves = curves
         self._has_other_drivers = False  # At a bottleneck.
@@ -83,7 +83,8 @@ class Headways:
         places = np.full(len(snapshot.slots), ELSEWHERE)
         if self._curves and speed_caps is not None:
             # Below its speed at capacity, the lane carries less anyway. A longer time gap would count friction twice.
-            is_fast = speed_caps >= self._curves.speeds[:, :, -1].min(axis=1) - SAME_SPEED
+            speeds_at_capacity = self._curves.speeds[:, :, -1].min(axis=1)
+            is_fast = speed_caps >= speeds_at_capacity - SAME_SPEED
             is_managed = state.axis.group[snapshot.lanes] == MANAGED
             places[is_managed & is_fast[state.axis.cell_of(snapshot.positions)]] = IN_MANAGED_LANE
         for number, zone in enumerate(self._zones):
@@ -93,9 +94,10 @@ class Headways:
     def _set_time_gap(self, tracker: PositionTracker, slot: int) -> None:
         name = tracker.names[slot]
         place = self._places.item(slot)
+        is_in_bottleneck = place >= 0
         time_gap = 0.0
         rate = GAP_RATE
-        if place >= 0:
+        if is_in_bottleneck:
             headway = self._zones[place].headway_in(tracker.axis.places[tracker.lane[slot]])
             time_gap = self._at_bottleneck(name, headway)
             rate = BOTTLENECK_GAP_RATE
@@ -104,7 +106,7 @@ class Headways:
         if time_gap > self._vehicle.getTau(name):
             self._vehicle.openGap(name, time_gap, 0.0, GAP_DURATION, rate, GAP_BRAKING)
             self._lengthened[slot] = name
-            self._set_patience(name, is_patient=place >= 0)
+            self._set_patience(name, is_patient=is_in_bottleneck)
         elif self._lengthened.pop(slot, None):
             self._release(name)
 
@@ -135,6 +137,7 @@ class Headways:
         return time_gap / (1 + dawdling / speed_at_capacity)
 
     def _at_bottleneck(self, name: str, headway: float) -> float:
+        """The time gap at which cars leave a queue with this headway. It inverts the relation at TIME_GAP_WEIGHT."""
         self._has_other_drivers = self._has_other_drivers or self._vehicle.getImperfection(name) > 0
         spacing = CAR_LENGTH + self._vehicle.getMinGap(name) + LOST_DISTANCE
         return (headway - spacing / self._vehicle.getAllowedSpeed(name)) / TIME_GAP_WEIGHT

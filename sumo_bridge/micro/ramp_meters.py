@@ -22,7 +22,8 @@ from sumo_bridge.notes import Note, Topic
 from sumo_bridge.sumo_files.config import is_true
 from sumo_bridge.sumo_files.network import Edge, Lane, Network
 
-BRAKING, OF_OWN_BRAKING = 2.5, 0.8  # m/s², and at most this share of the vehicle's own deceleration.
+BRAKING = 2.5  # m/s², ...
+OF_OWN_BRAKING = 0.8  # ... and at most this share of the vehicle's own deceleration.
 SPEEDING_UP = 3.0  # m/s², at most.
 STOP_SHORT = 1.0  # m before the line.
 QUEUED = 0.7  # A vehicle under this share of the speed limit is in the queue.
@@ -30,6 +31,7 @@ QUEUE_SAMPLING = 4.0  # s
 STREET_REACH = 1000.0  # m behind the ramp's start, in which a queue is followed.
 CATCH_UP = 3.0  # The turns that a queue may save up, while something after the line holds it.
 MANY_UNSTOPPED = 0.05  # A share of the metered vehicles.
+MAX_DEBT = 2.0  # The turns that a queue must make up, after vehicles have passed without one.
 
 
 class ApproachLane(NamedTuple):
@@ -52,7 +54,9 @@ class Braking(NamedTuple):
 
     def highest_speed(self, distance: float, speed: float) -> float:
         """The highest speed for the next step, from which the vehicle can still stop within the distance."""
-        room = max(0.0, distance - self.is_ballistic * speed * self.step / 2)
+        if self.is_ballistic:  # The old speed still counts for half of the step.
+            distance -= speed * self.step / 2
+        room = max(0.0, distance)
         slowing = self.deceleration * self.step / 2
         return min(room / self.step, math.sqrt(slowing**2 + 2 * self.deceleration * room) - slowing)
 
@@ -62,16 +66,17 @@ class RampMeters:
         self, connection: SumoConnection, speeds: SpeedCommands, network: Network, meters: list[Meter]
     ) -> None:
         self._meters = [_StopLine(connection, speeds, network, meter) for meter in meters]
-        self._step = connection.api.simulation.getDeltaT()
-        self._time = connection.api.simulation.getTime()
+        self._step = connection.simulation.getDeltaT()
+        self._time = connection.simulation.getTime()
         self._has_skipped_steps = False
 
     def step(self, now: float, rates: Array) -> None:
         elapsed = now - self._time
         self._time = now
         self._has_skipped_steps |= elapsed > 1.5 * self._step
-        for meter, rate in zip(self._meters, rates.tolist(), strict=True) if elapsed > 0 else ():
-            meter.step(now, elapsed, rate)
+        if elapsed > 0:
+            for meter, rate in zip(self._meters, rates.tolist(), strict=True):
+                meter.step(now, elapsed, rate)
 
     def take_counts(self, duration: float) -> MeterCounts:
         released, bypassed, waiting_time, queue = np.array([meter.take_counts() for meter in self._meters]).T
@@ -82,23 +87,25 @@ class RampMeters:
             meter.hold_only({})
 
     def notes(self) -> Iterator[Note]:
-        if leaky := [
-            site.meter.ramp.edge for site in self._meters if site.unstopped > 2 + MANY_UNSTOPPED * site.passed
-        ]:
-            cause = (
-                "The script advanced several steps at once; a meter needs every step."
-                if self._has_skipped_steps
-                else "They came too fast to stop, or a script sets their speed. A smaller setback_m gives more room."
-            )
-            text = f"Many vehicles passed the meters of these ramps without their turn: {some(leaky)}. {cause}"
-            yield Note(Topic.METERING, text, "unstopped")
+        leaky = [line.ramp.edge for line in self._meters if line.unstopped > 2 + MANY_UNSTOPPED * line.passed]
+        if not leaky:
+            return
+        if self._has_skipped_steps:
+            cause = "The script advanced several steps at once; a meter needs every step."
+        else:
+            cause = "They came too fast to stop, or a script sets their speed. A smaller setback_m gives more room."
+        text = f"Many vehicles passed the meters of these ramps without their turn: {some(leaky)}. {cause}"
+        yield Note(Topic.METERING, text, "unstopped")
 
 
 class _StopLine:
     def __init__(self, connection: SumoConnection, speeds: SpeedCommands, network: Network, meter: Meter) -> None:
         self._connection = connection
+        self._vehicle = connection.vehicle
+        self._edge = connection.api.edge
         self._speeds = speeds
-        self.meter = meter
+        self.ramp = meter.ramp
+        self._approach = meter.approach
         self._lanes = list(_approach_lanes(network, meter))
         self._streets = _streets_behind(network, meter)
         self._turns = 1.0  # How many vehicles may go now.
@@ -112,7 +119,8 @@ class _StopLine:
         self._next_sample = -math.inf
 
     def step(self, now: float, elapsed: float, rate: float) -> None:
-        self._turns = min(self._turns, CATCH_UP if self._queue >= 1 else 1.0) + rate * elapsed
+        most_saved = CATCH_UP if self._queue >= 1 else 1.0
+        self._turns = min(self._turns, most_saved) + rate * elapsed
         self._follow_vehicles()
         self._send_to_bypass(elapsed)
         self._give_turns(now)
@@ -123,8 +131,7 @@ class _StopLine:
 
     def take_counts(self) -> tuple[float, float, float, float]:
         counts = self._released, self._bypassed, self._waiting_time, self._queue
-        self._released = 0
-        self._bypassed = 0
+        self._released = self._bypassed = 0
         self._waiting_time = 0.0
         return counts
 
@@ -139,58 +146,63 @@ class _StopLine:
 
     def _follow_vehicles(self) -> None:
         """Find the vehicles before the line, the nearest first, and count those that have passed it."""
-        each = self._connection.each
-        by_lane = each("lane_getLastStepVehicleIDs", [ramp_lane.lane.id for ramp_lane in self._lanes])
-        on_lanes = {name: ramp_lane for ramp_lane, names in zip(self._lanes, by_lane, strict=True) for name in names}
-        positions = each("vehicle_getLanePosition", list(on_lanes))
-        approaching = (
-            Approaching(name, ramp_lane.to_line - at, ramp_lane)
-            for (name, ramp_lane), at in zip(on_lanes.items(), positions, strict=True)
-        )
-        before_line = {car.name: car for car in sorted(approaching, key=lambda car: car.to_line) if car.to_line > 0}
-        for name in [name for name in self._before_line if name not in before_line]:
-            self._brakings.pop(name, None)
-            if self._classes.pop(name) and self._is_on_road(name):
-                self._count_passing(self._before_line[name])
-            elif name in self._have_turn:  # It has arrived, parked or been removed. The next vehicle gets its turn.
-                self._have_turn.remove(name)
-                self._turns += 1
-        for name in [name for name in before_line if name not in self._classes]:
-            self._classes[name] = (
-                self._connection.api.vehicle.getVehicleClass(name) if self._joins_mainline(name) else ""
-            )
+        by_lane = self._connection.each("lane_getLastStepVehicleIDs", [ramp_lane.lane.id for ramp_lane in self._lanes])
+        lane_of = {name: ramp_lane for ramp_lane, names in zip(self._lanes, by_lane, strict=True) for name in names}
+        approaching = [
+            Approaching(name, lane_of[name].to_line - position, lane_of[name])
+            for name, position in self._connection.rows(list(lane_of), "vehicle_getLanePosition")
+        ]
+        approaching.sort(key=lambda car: car.to_line)
+        before_line = {car.name: car for car in approaching if car.to_line > 0}
+        for name, car in self._before_line.items():
+            if name not in before_line:
+                self._see_off(car)
+        for name in before_line:
+            if name not in self._classes:
+                self._classes[name] = self._vehicle.getVehicleClass(name) if self._joins_mainline(name) else ""
         self._before_line = before_line
 
+    def _see_off(self, car: Approaching) -> None:
+        """The vehicle is no longer before the line. If it has not used its turn, the next vehicle gets that."""
+        name = car.name
+        self._brakings.pop(name, None)
+        had_turn = name in self._have_turn
+        self._have_turn.discard(name)
+        # Otherwise it has turned off, arrived, parked or been removed.
+        has_passed = self._classes.pop(name) and self._is_on_road(name)
+        if has_passed and car.on.is_metered:
+            self._count_release(had_turn)
+            return
+        if has_passed:
+            self._bypassed += 1
+        if had_turn:
+            self._turns += 1
+
     def _joins_mainline(self, name: str) -> bool:
-        route = self._connection.api.vehicle.getRoute(name)
-        return (self.meter.ramp.edge, self.meter.ramp.mainline_edge) in pairwise(route)
+        return (self.ramp.edge, self.ramp.mainline_edge) in pairwise(self._vehicle.getRoute(name))
 
     def _is_on_road(self, name: str) -> bool:
-        return bool(self._connection.existing([name]) and self._connection.api.vehicle.getLaneID(name))
+        return bool(self._connection.existing([name]) and self._vehicle.getLaneID(name))
 
-    def _count_passing(self, vehicle: Approaching) -> None:
-        had_turn = vehicle.name in self._have_turn
-        self._have_turn.discard(vehicle.name)
-        if not vehicle.on.is_metered:
-            self._bypassed += 1
-            self._turns += had_turn
-            return
+    def _count_release(self, had_turn: bool) -> None:
         self._released += 1
         self.passed += 1
         if not had_turn:  # The next vehicles wait longer for it.
             self.unstopped += 1
-            self._turns = max(-2.0, self._turns - 1)
+            self._turns = max(-MAX_DEBT, self._turns - 1)
 
     def _send_to_bypass(self, elapsed: float) -> None:
         for name, _, on in self._before_line.values():
             if on.bypass and self._classes[name] in on.bypass.allowed and name not in self._have_turn:
-                self._connection.api.vehicle.changeLane(name, on.bypass.index, elapsed)
+                self._vehicle.changeLane(name, on.bypass.index, elapsed)
 
     def _give_turns(self, now: float) -> None:
         """The vehicle that has been held longest gets the next turn, so the lanes alternate. The others brake."""
-        while (speeds := self._stopping_speeds()) and self._turns >= 1:
+        speeds = self._stopping_speeds()
+        while speeds and self._turns >= 1:
             self._have_turn.add(min(speeds, key=lambda name: self._held_since.get(name, now)))
             self._turns -= 1
+            speeds = self._stopping_speeds()
         self.hold_only(speeds, now)
 
     def _stopping_speeds(self) -> dict[str, float]:
@@ -202,7 +214,7 @@ class _StopLine:
         speeds = {}
         for name, to_line, _ in firsts.values():
             braking = self._braking_of(name)
-            speed = self._connection.api.vehicle.getSpeed(name)
+            speed = self._vehicle.getSpeed(name)
             allowed = braking.highest_speed(to_line - STOP_SHORT, speed)
             if allowed < speed + SPEEDING_UP * braking.step:
                 speeds[name] = allowed
@@ -210,40 +222,38 @@ class _StopLine:
 
     def _braking_of(self, name: str) -> Braking:
         if name not in self._brakings:
-            api = self._connection.api
-            step = api.vehicle.getActionStepLength(name)
-            is_ballistic = step > api.simulation.getDeltaT() or is_true(
-                api.simulation.getOption("step-method.ballistic")
-            )
-            self._brakings[name] = Braking(
-                min(BRAKING, OF_OWN_BRAKING * api.vehicle.getDecel(name)), step, is_ballistic
-            )
+            connection = self._connection
+            step = self._vehicle.getActionStepLength(name)
+            skips_steps = step > connection.simulation.getDeltaT()  # SUMO then always moves it ballistically.
+            is_ballistic = skips_steps or is_true(connection.option("step-method.ballistic"))
+            deceleration = min(BRAKING, OF_OWN_BRAKING * self._vehicle.getDecel(name))
+            self._brakings[name] = Braking(deceleration, step, is_ballistic)
         return self._brakings[name]
 
     def _measure_queue(self) -> float:
-        api = self._connection.api
+        """The delayed vehicles before the line, and those that wait to depart there."""
         metered = [car for car in self._before_line.values() if car.on.is_metered]
         speeds = self._connection.each("vehicle_getSpeed", [car.name for car in metered])
         delays = [_delay(speed, car.on.lane) for car, speed in zip(metered, speeds, strict=True)]
-        queue = sum(delays) + sum(len(api.edge.getPendingVehicles(edge.id)) for edge in self.meter.approach)
-        return queue + (self._queue_in_streets() if delays and delays[-1] else 0.0)
+        queue = sum(delays) + sum(len(self._edge.getPendingVehicles(edge.id)) for edge in self._approach)
+        may_spill_back = delays and delays[-1]  # The last vehicle on the ramp is queued.
+        return queue + (self._queue_in_streets() if may_spill_back else 0.0)
 
     def _queue_in_streets(self) -> float:
         """The delayed vehicles that are on their way to the ramp."""
-        api = self._connection.api
-        ramp = self.meter.ramp.edge
+        vehicle = self._vehicle
+        ramp = self.ramp.edge
         queue = 0.0
-        for edge in self._streets:
-            on_edge = {
-                name: _delay(api.vehicle.getSpeed(name), edge.lanes[-1])
-                for name in api.edge.getLastStepVehicleIDs(edge.id)
-            }
-            delayed = on_edge | dict.fromkeys(api.edge.getPendingVehicles(edge.id), 1.0)
-            queue += sum(delay for name, delay in delayed.items() if delay and ramp in api.vehicle.getRoute(name))
+        for street in self._streets:
+            on_street = self._edge.getLastStepVehicleIDs(street.id)
+            delays = {name: _delay(vehicle.getSpeed(name), street.lanes[-1]) for name in on_street}
+            delays |= dict.fromkeys(self._edge.getPendingVehicles(street.id), 1.0)
+            queue += sum(delay for name, delay in delays.items() if delay and ramp in vehicle.getRoute(name))
         return queue
 
 
 def _delay(speed: float, lane: Lane) -> float:
+    """The share of its time that a queued vehicle loses. It counts as that part of a vehicle in the queue."""
     return 1 - speed / lane.speed if speed < QUEUED * lane.speed else 0.0
 
 
@@ -263,17 +273,25 @@ def _approach_lanes(network: Network, meter: Meter) -> Iterator[ApproachLane]:
                     yield ApproachLane(lane, start, is_metered, None)
                     start -= lane.length
             to_line += edge.length
-        yield from (ApproachLane(lane, to_line, lane in metered, next(iter(bypass), None)) for lane in metered + bypass)
+        first_bypass = bypass[0] if bypass else None
+        for lane in metered + bypass:
+            yield ApproachLane(lane, to_line, lane in metered, first_bypass)
         following = edge
 
 
 def _streets_behind(network: Network, meter: Meter) -> list[Edge]:
-    distances = {meter.ramp.road[0].id: 0.0}
-    unvisited = [meter.ramp.road[0]]
+    """The edges that lead to the ramp, within STREET_REACH of its start."""
+    first = meter.ramp.road[0]
+    distances = {first.id: 0.0}
+    unvisited = [first]
+    streets = []
     while unvisited:
         edge = unvisited.pop(0)
-        for street in (network.edges[name] for name in edge.incoming if name not in distances):
-            distances[street.id] = distances[edge.id] + street.length
-            if distances[street.id] < STREET_REACH:
-                unvisited += [street]
-    return [network.edges[name] for name in list(distances)[1:] if network.edges[name] not in meter.ramp.road]
+        for name in edge.incoming:
+            if name not in distances:
+                street = network.edges[name]
+                streets.append(street)
+                distances[name] = distances[edge.id] + street.length
+                if distances[name] < STREET_REACH:
+                    unvisited.append(street)
+    return [street for street in streets if street not in meter.ramp.road]

@@ -1,5 +1,6 @@
 """One co-simulation, from a scenario to a run folder."""
 
+import math
 import signal
 import threading
 from collections.abc import Callable, Iterator, Set
@@ -45,18 +46,19 @@ Progress = Callable[[float, int], None]  # Takes the simulated time and the load
 
 
 def check_runnable(scenario: Scenario, replacing: bool) -> None:
-    refuse_mesosim(scenario.name, scenario.config.flag("mesosim"))
-    check_outputs(scenario.config)
-    if {"configuration-file", "remote-port"} & scenario.config.given.keys():
+    config = scenario.config
+    refuse_mesosim(scenario.name, config.flag("mesosim"))
+    check_outputs(config)
+    if {"configuration-file", "remote-port"} & config.given.keys():
         raise InputError("The configuration file and the port are set by sumo-bridge. Take them out of `sumo_args`.")
-    if scenario.config.number("remote-port", 0):
+    if config.number("remote-port", 0):
         raise InputError(
-            f"{scenario.config.path}: with remote-port, SUMO waits for a script of yours. Remove the option, or call "
+            f"{config.path}: with remote-port, SUMO waits for a script of yours. Remove the option, or call "
             "attach in that script."
         )
-    if replacing and scenario.config.given:  # Check first, so that a misspelt option does not destroy the old result.
+    if replacing and config.given:  # Check first, so that a misspelt option does not destroy the old result.
         with temporary_folder() as folder:
-            run_tool("sumo", [*scenario.config.arguments, "--save-configuration", "checked.sumocfg"], folder)
+            run_tool("sumo", [*config.arguments, "--save-configuration", "checked.sumocfg"], folder)
 
 
 @dataclass(frozen=True)
@@ -72,37 +74,35 @@ class RunOptions:
 
 def run_sumo(scenario: Scenario, model: Any, seed: int | None, out: Path, how: RunOptions) -> None:
     """Run a scenario that has passed `check_runnable`. Even after an error, SUMO is closed and `out` is readable."""
-    chosen = parse_model(model, scenario.settings.logit_coefficients)
+    choice_model = parse_model(model, scenario.settings.logit_coefficients)
     seed = scenario.config.seed if seed is None else seed
     backend = Backend.TRACI if how.gui else how.backend
     facts = scenario.run_facts(Simulator.SUMO, seed, backend)
     with demand_of_run(scenario, seed) as prepared:
-        _run(prepared, chosen, seed, facts, out, replace(how, backend=backend))
+        _run(prepared, choice_model, seed, facts, out, replace(how, backend=backend))
 
 
-def _run(scenario: Scenario, chosen: Model, seed: int, facts: RunFacts, out: Path, how: RunOptions) -> None:
+def _run(scenario: Scenario, model: Model, seed: int, facts: RunFacts, out: Path, how: RunOptions) -> None:
     config = scenario.config
     settings = scenario.settings
     backend = how.backend
-    setup = RunSetup(scenario.network, scenario.layout, scenario.types, settings, chosen, seed, colour=how.gui)
+    gui = how.gui
+    setup = RunSetup(scenario.network, scenario.layout, scenario.types, settings, model, seed, colour=gui)
     devices = EMISSION_DEVICES if settings.measures.emissions else {}
     with exclusive(backend):
-        writer = RunWriter(out, how.force, scenario.layout, chosen, settings, scenario.name, how.command, facts)
-        started = (writer.folder / RUN).stat().st_mtime
+        writer = RunWriter(out, how.force, scenario.layout, model, settings, scenario.name, how.command, facts)
+        folder = writer.folder
+        log = folder / SUMO_LOG
+        started = (folder / RUN).stat().st_mtime
         session = None
         error = None
         plain_stats = Statistics()
         try:
             with (
                 _deferred_interrupt() as interrupted,
-                sumo_outputs(config, writer.folder, plain_stats) as outputs,
+                sumo_outputs(config, folder, plain_stats) as outputs,
                 plain_path(config.path.parent) as home,
-                running_sumo(
-                    _arguments(config, home, outputs | devices, seed, how.gui),
-                    backend,
-                    how.gui,
-                    writer.folder / SUMO_LOG,
-                ) as connection,
+                running_sumo(_arguments(config, home, outputs | devices, seed, gui), backend, gui, log) as connection,
             ):
                 session = Session(connection, setup, writer)
                 try:
@@ -110,36 +110,41 @@ def _run(scenario: Scenario, chosen: Model, seed: int, facts: RunFacts, out: Pat
                 finally:
                     if session.read_final_counts():
                         plain_stats |= plain_statistics(connection, config)
-        except BaseException as stopped:
-            error = "Interrupted." if isinstance(stopped, KeyboardInterrupt) else str(stopped) or type(stopped).__name__
+        except KeyboardInterrupt:
+            error = "Interrupted."
+            raise
+        except BaseException as failure:
+            error = str(failure) or type(failure).__name__
             raise
         finally:
             notes = [
                 *input_notes(scenario.notes),
                 *surveyed_road_notes(scenario.source, Simulator.SUMO),
-                *warning_notes(writer.folder / SUMO_LOG),
+                *warning_notes(log),
             ]
             if session is None:
                 writer.close({}, error, notes)
             else:
-                session.trips.read_trips(writer.folder / TRIPINFO)
-                _restore_own_types(scenario, writer.folder, session.controller.retyped_vehicles, started)
+                session.trips.read_trips(folder / TRIPINFO)
+                _restore_own_types(scenario, folder, session.controller.retyped_vehicles, started)
                 session.finish(error, restore=False, notes=notes)
 
 
 def _restore_own_types(scenario: Scenario, folder: Path, vehicles: Set[str], started: float) -> None:
-    """In the files that this run has written."""
+    """Give the vehicles their declared types again, in the files that this run has written."""
     classes = scenario.types.own_classes
-    for path in {folder / TRIPINFO, *files_with_types(scenario.config)} if vehicles or classes else ():
-        with suppress(OSError, EOFError):  # A run that has crashed may have left none, or half of one.
-            if path.stat().st_mtime >= started:
-                restore_own_types(path, vehicles, classes)
+    if vehicles or classes:
+        for path in {folder / TRIPINFO, *files_with_types(scenario.config)}:
+            with suppress(OSError, EOFError):  # A run that has crashed may have left none, or half of one.
+                if path.stat().st_mtime >= started:
+                    restore_own_types(path, vehicles, classes)
 
 
 def _arguments(config: Config, home: Path, outputs: dict[str, str], seed: int, gui: bool) -> list[str]:
     options = {"start": "true", "quit-on-end": "true", "delay": config.get("delay", GUI_DELAY_MS)} if gui else {}
     options |= config.given | outputs | {"seed": str(seed), "random": "false", "no-step-log": "true"}
-    options |= {"num-clients": "1"} if config.get("num-clients") else {}
+    if config.get("num-clients"):
+        options["num-clients"] = "1"
     return ["-c", str(home / config.path.name), *as_arguments(options)]
 
 
@@ -147,30 +152,31 @@ def _drive(
     connection: SumoConnection, session: Session, end: float, interrupted: threading.Event, progress: Progress | None
 ) -> None:
     """Step as plain sumo would: until `end` if there is one, else until the last vehicle has arrived."""
-    api, controller, now = connection.api, session.controller, session.controller.time
+    api = connection.api
+    controller = session.controller
+    now = controller.time
     study_period = controller.study_period
-    # SUMO counts milliseconds.
-    has_end = end >= 0
-    limit = round(end, 3) if end >= 0 else float("inf")
-    if not study_period.is_whole_run:  # The run ends with the period's trips, before or after its own end.
+    if study_period.is_whole_run:
+        has_end = end >= 0
+        limit = round(end, 3) if has_end else math.inf  # SUMO counts milliseconds.
+    else:  # The run ends with the period's trips, before or after its own end.
         has_end = False
         limit = study_period.end + LONGEST_CLEARING
     last_trips = _LastTrips(api, study_period)
+    has_meters = controller.controls.needs_every_step
+    needs_every_step = has_meters or session.trips.needs_every_step
     # SUMO does not count a calibrator's vehicles as expected.
-    may_skip = has_end and not api.calibrator.getIDCount() and not controller.controls.needs_every_step
+    may_skip = has_end and not api.calibrator.getIDCount() and not has_meters
     expected = _expected(api)
     stepped = False
     while now < limit and (expected or has_end or not stepped):
         if interrupted.is_set():
             raise KeyboardInterrupt
         is_idle = may_skip and not expected and not controller.state.fleet.drivers and now == controller.time
+        is_nearly_over = expected <= LAST_FEW and not has_end
         if is_idle:
             api.simulationStep(min(now + IDLE_JUMP, limit))
-        elif (
-            session.trips.needs_every_step
-            or controller.controls.needs_every_step
-            or (expected <= LAST_FEW and not has_end)
-        ):
+        elif needs_every_step or is_nearly_over:
             api.simulationStep()
         else:
             api.simulationStep(min(controller.next_tick, limit))
@@ -182,7 +188,8 @@ def _drive(
         if is_idle:
             controller.skip_to(now)
         else:
-            session.step(now, last=now >= limit or (not expected and (may_skip or not has_end)))
+            traffic_has_ended = not expected and (may_skip or not has_end)
+            session.step(now, last=now >= limit or traffic_has_ended)
         if progress:
             progress(now, expected)
 
@@ -208,7 +215,7 @@ class _LastTrips:
 
 def _expected(api: Any) -> int:
     """The vehicles and persons still to come or to arrive. After a saved state with riders, SUMO counts too few."""
-    return max(0, api.simulation.getMinExpectedNumber()) or int(api.vehicle.getIDCount())
+    return max(0, api.simulation.getMinExpectedNumber()) or api.vehicle.getIDCount()
 
 
 @contextmanager

@@ -20,47 +20,48 @@ class Session:
         self._connection = connection
         self._setup = setup
         self.writer = writer
-        self.controller = Controller(connection, setup, writer)
-        uncounted_delays = self.controller.controls.uncounted_delays
-        self.trips = TripStatistics(connection, self.controller.state, setup.demand, setup.settings, uncounted_delays)
-        self._unhook = after_half_steps(connection, self.trips.watch_half_step) if setup.attached else None
+        self.controller = controller = Controller(connection, setup, writer)
+        uncounted_delays = controller.controls.uncounted_delays
+        self.trips = TripStatistics(connection, controller.state, setup.demand, setup.settings, uncounted_delays)
+        if setup.attached:
+            after_half_steps(controller.script_hooks, connection, self.trips.watch_half_step)
 
     def step(self, now: float, last: bool = False) -> bool:
         """Call it whenever SUMO has stepped. Returns whether a sample was taken. The `last` step always has one."""
+        controller = self.controller
         self.trips.watch(now)
-        self.controller.controls.step(now)
-        is_due = self.controller.is_due(now) or (last and now > self.controller.time)
+        controller.controls.step(now)
+        is_due = controller.is_due(now) or (last and now > controller.time)
         if is_due:
-            self.trips.see(self.controller.tick(now, last))
+            self.trips.see(controller.tick(now, last))
         return is_due
 
     def read_final_counts(self, reachable: bool = True) -> bool:
         """Call it before SUMO closes. Returns whether SUMO could still answer."""
-        reachable = reachable and self._connection.can_answer
+        if not (reachable and self._connection.can_answer):
+            return False
         try:
-            if reachable:
-                self.trips.read_final_counts()
+            self.trips.read_final_counts()
         except self._connection.errors:
             return False
-        return reachable
+        return True
 
     def finish(self, error: str | None, restore: bool, notes: Iterable[Note] = ()) -> None:
         """Finish the run folder. With an `error`, the run is marked as incomplete.
 
         `restore` returns control of the vehicles to SUMO, for a simulation that keeps running.
         """
-        if self._unhook:
-            self._unhook()
-        road_totals, (trips, vehicles) = self.controller.finish(restore), self.trips.close()
+        road_totals = self.controller.finish(restore)
+        trips, vehicles = self.trips.close()
         times = np.array(self.writer.period_starts)
         self.writer.add_backlog(times, self.trips.waiting_at(times))
         demand = self._setup.demand
+        settings = self._setup.settings
         run_notes = [*self.controller.notes(), *self.trips.notes(error is None), *unpaired_demand_note(demand)]
-        run_notes += trip_notes(trips, self._setup.settings)
-        if self._setup.settings.measures.emissions:
+        run_notes += trip_notes(trips, settings)
+        if settings.measures.emissions:
             run_notes += emission_notes(trips)
-        run_notes += only_in_ctm_note(self._setup.settings)
+        run_notes += only_in_ctm_note(settings)
         run_notes += not_kept_out_note(demand, self._setup.layout)
-        self.writer.close(
-            summarise(*road_totals, trips, vehicles), error, [*run_notes, *notes], summarise_classes(trips)
-        )
+        run_notes += notes
+        self.writer.close(summarise(*road_totals, trips, vehicles), error, run_notes, summarise_classes(trips))

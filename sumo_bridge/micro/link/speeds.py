@@ -15,34 +15,39 @@ class SpeedCommands:
     """
 
     def __init__(self, connection: SumoConnection, attached: bool) -> None:
-        self._api = connection.api
+        self._vehicle = connection.vehicle
+        self._simulation = connection.simulation
         self._attached = attached
         self.top_speeds = TopSpeeds(connection, attached)
         self.caps: dict[str, float] = {}
         self._slowing_until: dict[str, float] = {}
         # For vehicles that were there before the plugin attached, it is unknown whether a script has set their speed.
-        self.set_by_script = set(self._api.vehicle.getIDList()) if attached else set()
+        self.set_by_script = set(self._vehicle.getIDList()) if attached else set()
         self._is_sending = False
 
     def speed_is_set(self, name: str, speed: float) -> None:
         """Record that a script has set the vehicle's speed. A negative speed returns control to SUMO."""
-        if not self._is_sending:
-            (self.set_by_script.add if speed >= 0 else self.set_by_script.discard)(name)
-            self.caps.pop(name, None)
+        if self._is_sending:
+            return
+        if speed >= 0:
+            self.set_by_script.add(name)
+        else:
+            self.set_by_script.discard(name)
+        self.caps.pop(name, None)
 
     def is_scripted(self, name: str) -> bool:
         """Whether a script sets the vehicle's speed, or has switched its checks off."""
         if not self._attached:
             return False
-        vehicle = self._api.vehicle
+        vehicle = self._vehicle
         if name in self.set_by_script or vehicle.getSpeedMode(name) != USUAL_SPEED_MODE:
             return True
         return name not in self.caps and abs(vehicle.getSpeedWithoutTraCI(name) - vehicle.getSpeed(name)) > SAME_SPEED
 
     def slow_down(self, name: str, speed: float, duration: float) -> None:
         """Slow the vehicle for a short time. That ends its cap."""
-        now = self._api.simulation.getTime()
-        self._api.vehicle.slowDown(name, speed, duration)
+        now = self._simulation.getTime()
+        self._vehicle.slowDown(name, speed, duration)
         self.caps.pop(name, None)
         self._slowing_until = {slowed: until for slowed, until in self._slowing_until.items() if until >= now}
         self._slowing_until[name] = now + duration
@@ -59,6 +64,6 @@ class SpeedCommands:
     def _set_speed(self, name: str, speed: float) -> None:
         self._is_sending = True
         try:
-            self._api.vehicle.setSpeed(name, speed)
+            self._vehicle.setSpeed(name, speed)
         finally:
             self._is_sending = False

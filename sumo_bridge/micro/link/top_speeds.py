@@ -23,7 +23,7 @@ class SpeedCap(NamedTuple):
 class TopSpeeds:
     def __init__(self, connection: SumoConnection, attached: bool) -> None:
         self._connection = connection
-        self._vehicle = connection.api.vehicle
+        self._vehicle = connection.vehicle
         self._attached = attached
         self.caps: dict[str, SpeedCap] = {}
         self.ever_capped: set[str] = set()
@@ -44,8 +44,7 @@ class TopSpeeds:
 
     def uncounted_losses(self, elapsed: float) -> Iterator[tuple[str, float]]:
         """The time that each capped vehicle has lost in the last `elapsed` seconds, beyond SUMO's `timeLoss`."""
-        names = list(self.caps)
-        for name, speed in zip(names, self._connection.each("vehicle_getSpeed", names), strict=True):
+        for name, speed in self._connection.rows(list(self.caps), "vehicle_getSpeed"):
             cap = self.caps[name]
             yield name, uncounted_loss(speed * elapsed, cap.speed, cap.desired_speed)
 
@@ -61,8 +60,8 @@ def most_dawdling(connection: SumoConnection, name: str) -> float:
 
     A driver alone falls half as far on average, and one in a platoon about this far.
     """
-    vehicle = connection.api.vehicle
-    return max(0.0, vehicle.getImperfection(name)) * vehicle.getAccel(name) * connection.api.simulation.getDeltaT()
+    vehicle = connection.vehicle
+    return max(0.0, vehicle.getImperfection(name)) * vehicle.getAccel(name) * connection.simulation.getDeltaT()
 
 
 def uncounted_loss(distance: float, lowered_speed: float, desired_speed: float) -> float:

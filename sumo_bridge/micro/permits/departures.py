@@ -35,13 +35,13 @@ class Departures:
     def __init__(self, connection: SumoConnection, layout: Layout, policies: Policies, demand: DeclaredDemand) -> None:
         self._policies = policies
         self._demand = demand
-        self._default_lane = connection.api.simulation.getOption("default.departlane")
+        self._default_lane = connection.option("default.departlane")
         self._managed_lanes = {lane for corridor in layout.corridors for lane in corridor.managed_lanes}
         self._connection = connection
-        self._vehicle = connection.api.vehicle
+        self._vehicle = connection.vehicle
         self._places = layout.edges_with_managed_lane
         self._loaded = set(self._vehicle.getIDList())
-        self.waiting: dict[str, DeparturePlan] = {}  # Loaded, and not yet on the road.
+        self._waiting: dict[str, DeparturePlan] = {}  # Loaded, and not yet on the road.
         self._seen = self._missed = 0
         self._own_modes: dict[str, int] = {}  # Of the vehicles that keep their lane.
 
@@ -50,14 +50,15 @@ class Departures:
         loaded = self._vehicle.getLoadedIDList()
         new = [name for name in loaded if name not in self._loaded]
         self._loaded = set(loaded)
-        for name, route in zip(new, self._connection.each("vehicle_getRoute", new), strict=True):
+        for name, route in self._connection.rows(new, "vehicle_getRoute"):
             if route and route[0] in self._places:
                 self._add(name, route[0], now)
         running = set(self._vehicle.getIDList())
         self.release(running)
-        for name in (self.waiting.keys() & running) | (self.waiting.keys() - self._loaded):
-            del self.waiting[name]
-        return {name: departure for name, departure in self.waiting.items() if departure.due <= now + LOOK_AHEAD}
+        self._waiting = {
+            name: departure for name, departure in self._waiting.items() if name in self._loaded and name not in running
+        }
+        return {name: departure for name, departure in self._waiting.items() if departure.due <= now + LOOK_AHEAD}
 
     def replan_lanes(self, name: str) -> None:
         """Call it when a waiting vehicle has got another class.
@@ -97,4 +98,4 @@ class Departures:
         elif self._vehicle.getDeparture(name) >= 0:
             self._missed += 1
         else:
-            self.waiting[name] = DeparturePlan(now - self._vehicle.getDepartDelay(name), corridor, cell)
+            self._waiting[name] = DeparturePlan(now - self._vehicle.getDepartDelay(name), corridor, cell)

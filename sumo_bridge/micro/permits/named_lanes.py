@@ -28,18 +28,19 @@ def check_running(restriction: Restriction, network: Network, config: Config) ->
             f"arrivalLane in the managed lane. {USE_RUN}"
         )
     has_class_rules = network.class_limits or any(next(root.iter("rerouter"), None) for root in files.roots)
-    return restriction.notes + [
-        OTHER_RULES.format(vehicle_class) for vehicle_class in restriction.car_like if has_class_rules
-    ]
+    if not has_class_rules:
+        return restriction.notes
+    return restriction.notes + [OTHER_RULES.format(vehicle_class) for vehicle_class in restriction.car_like]
 
 
 class LiveRestriction:
     def __init__(self, connection: SumoConnection, restriction: Restriction, network: Network) -> None:
         """`network` is the one before the restriction."""
-        self._api = connection.api
-        self._restriction = restriction
+        self._vehicle = connection.vehicle
+        self._lane = connection.lane
+        self._types = connection.api.vehicletype
+        self._changes = restriction.lanes
         self._network = network
-        self._sides = dict(zip(change_attributes(network.lefthand), (UP, DOWN), strict=True))
         self._waiting_types = dict(restriction.types)
         self._own_classes: dict[str, str] = {}
         self._set_lanes(network.changed(restriction.lanes))
@@ -49,34 +50,37 @@ class LiveRestriction:
         """Call it at every step. SUMO reads route files bit by bit, so a type may appear late."""
         if not self._waiting_types:
             return
-        for name in self._waiting_types.keys() & set(self._api.vehicletype.getIDList()):
-            self._own_classes[name] = self._api.vehicletype.getVehicleClass(name)
-            self._api.vehicletype.setVehicleClass(name, self._waiting_types.pop(name))
+        for name in self._waiting_types.keys() & self._types.getIDList():
+            self._own_classes[name] = self._types.getVehicleClass(name)
+            self._types.setVehicleClass(name, self._waiting_types.pop(name))
             self._update_drivers()
 
     def hand_back(self) -> None:
         """Restore the lanes and types. A lane stays open to the classes of the vehicles that are still in it."""
         for name, vehicle_class in self._own_classes.items():
-            self._api.vehicletype.setVehicleClass(name, vehicle_class)
-        vehicle = self._api.vehicle
-        own_rules = self._network
-        on_changed = ((name, vehicle.getLaneID(name)) for name in vehicle.getIDList())
-        if all(
-            lane not in self._restriction.lanes or vehicle.getVehicleClass(name) in own_rules.lane(lane).allowed
-            for name, lane in on_changed
-        ):
-            self._set_lanes(own_rules)
+            self._types.setVehicleClass(name, vehicle_class)
+        if not any(map(self._needs_changed_lane, self._vehicle.getIDList())):
+            self._set_lanes(self._network)
+
+    def _needs_changed_lane(self, name: str) -> bool:
+        """Whether the vehicle is on a lane that would be closed to it without the restriction."""
+        lane = self._vehicle.getLaneID(name)
+        return lane in self._changes and self._vehicle.getVehicleClass(name) not in self._network.lane(lane).allowed
 
     def _set_lanes(self, network: Network) -> None:
+        up, down = change_attributes(network.lefthand)
         for _ in range(2):  # SUMO opens a connection only if it looks again once the lanes at both ends are open.
-            for name, attributes in self._restriction.lanes.items():
+            for name, attributes in self._changes.items():
                 lane = network.lane(name)
                 if "allow" in attributes:
-                    self._api.lane.setAllowed(name, sorted(lane.allowed))
-                for side in (side for key, side in self._sides.items() if key in attributes):
-                    self._api.lane.setChangePermissions(name, sorted(lane.up if side == UP else lane.down), side)
+                    self._lane.setAllowed(name, sorted(lane.allowed))
+                if up in attributes:
+                    self._lane.setChangePermissions(name, sorted(lane.up), UP)
+                if down in attributes:
+                    self._lane.setChangePermissions(name, sorted(lane.down), DOWN)
         self._update_drivers()
 
     def _update_drivers(self) -> None:
-        for name in self._api.vehicle.getIDList() if self._restriction.lanes else ():
-            self._api.vehicle.updateBestLanes(name)
+        if self._changes:
+            for name in self._vehicle.getIDList():
+                self._vehicle.updateBestLanes(name)

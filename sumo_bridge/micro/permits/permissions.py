@@ -17,8 +17,7 @@ from sumo_bridge.live_sumo.live_road import LiveRoad
 from sumo_bridge.micro.sense.fleet import VehicleType
 from sumo_bridge.micro.sense.positions import PositionTracker
 from sumo_bridge.policy.opening import LaneOpening, VehicleClasses, permit_class
-from sumo_bridge.sumo_files.config import parse_time
-from sumo_bridge.sumo_files.network import TRAFFIC_CLASSES, Network
+from sumo_bridge.sumo_files.network import TRAFFIC_CLASSES, Network, is_internal
 from sumo_bridge.sumo_files.own_types import CHANGED_BY_POLICY
 from sumo_bridge.sumo_files.routing import fastest_path
 
@@ -29,7 +28,7 @@ LATERAL_TOLERANCE = 0.01  # m
 
 class LanePermissions:
     def __init__(self, connection: SumoConnection, opening: LaneOpening) -> None:
-        self._lane = connection.api.lane
+        self._lane = connection.lane
         self._opening = opening
         self.are_open = False
         # Lanes still to be updated. A closed lane must wait: an update would reopen it.
@@ -58,8 +57,9 @@ class LanePermissions:
 
     def reconnect(self) -> None:
         """Set the permissions again. SUMO opens a connection only if the lanes at both ends are open at that moment."""
-        for name in sorted(self._opening.lanes) if self.are_open or self._waiting else ():
-            self._set(name)
+        if self.are_open or self._waiting:
+            for name in sorted(self._opening.lanes):
+                self._set(name)
 
     def _set(self, name: str) -> bool:
         allowed = self._lane.getAllowed(name)
@@ -82,8 +82,8 @@ class ClassChanges:
         self._api = connection.api
         self._errors = connection.errors
         self._road = road
-        self._vehicle = connection.api.vehicle
-        self._lane = connection.api.lane
+        self._vehicle = connection.vehicle
+        self._lane = connection.lane
         self.ever_changed: set[str] = set()
         self.changed: dict[str, ClassChange] = {}  # By vehicle.
         self.swaps: set[tuple[str, str]] = set()  # Every pair of original and temporary class used so far.
@@ -96,7 +96,8 @@ class ClassChanges:
         before = self.of(name, own_type)
         if vehicle_class == before:
             return
-        allowed = self._lane.getAllowed(lane) if (lane := self._vehicle.getLaneID(name)) else ()
+        lane = self._vehicle.getLaneID(name)
+        allowed = self._lane.getAllowed(lane) if lane else ()
         if before in allowed and vehicle_class not in allowed:
             return
         self._vehicle.setVehicleClass(name, vehicle_class)
@@ -110,7 +111,12 @@ class ClassChanges:
             self.changed[name] = ClassChange(own_type, vehicle_class)
             self.swaps.add((own_type.vehicle_class, vehicle_class))
 
-    def try_to_give(self, name: str, own_type: VehicleType, vehicle_class: str, corridor: Corridor | None) -> bool:
+    def give_back(self, name: str, own_type: VehicleType) -> None:
+        self.give(name, own_type, own_type.vehicle_class)
+
+    def try_to_give(
+        self, name: str, own_type: VehicleType, vehicle_class: str, corridor: Corridor | None = None
+    ) -> bool:
         """Give the class only if the vehicle can still finish its trip, rerouted along the corridor if needed."""
         before = self.of(name, own_type)
         self.give(name, own_type, vehicle_class)
@@ -129,23 +135,24 @@ class ClassChanges:
         The next edge does not change either, if it is less than `unless_within` metres ahead. SUMO's findRoute
         cannot be used: it draws random numbers, which changes the types and speed factors of all later vehicles.
         """
-        route = self._vehicle.getRoute(name)[self._vehicle.getRouteIndex(name) :]
+        vehicle = self._vehicle
+        route = vehicle.getRoute(name)[vehicle.getRouteIndex(name) :]
         if route[0] not in corridor.spans:
             return
         last = last_on_corridor(corridor, route, 0)
-        lane = self._vehicle.getLaneID(name)
-        is_near = bool(lane) and self._lane.getLength(lane) - self._vehicle.getLanePosition(name) < unless_within
-        first = min(last, 1) if lane.startswith(":") or is_near else 0
+        lane = vehicle.getLaneID(name)
+        is_near = lane and self._lane.getLength(lane) - vehicle.getLanePosition(name) < unless_within
+        first = min(last, 1) if is_internal(lane) or is_near else 0
         path = fastest_path(
             self._road.network,
             route[first],
             route[last],
-            self._vehicle.getVehicleClass(name),
+            vehicle.getVehicleClass(name),
             lambda edge: self._api.edge.getTraveltime(edge.id) if edge.id in corridor.spans else math.inf,
         )
-        if path and tuple(path) != tuple(route[first : last + 1]):
+        if path and tuple(path) != route[first : last + 1]:
             with suppress(*self._errors):
-                self._vehicle.setRoute(name, [*route[:first], *path, *route[last + 1 :]])
+                vehicle.setRoute(name, [*route[:first], *path, *route[last + 1 :]])
 
 
 class LaneCommitment:
@@ -155,37 +162,39 @@ class LaneCommitment:
         self._network = network
         self._way = way
         self._feeding = {name for corridor in layout.corridors for name in feeding_lanes(network, corridor)}
-        sideways = (connection.api.simulation.getOption(name) for name in ("lateral-resolution", "lanechange.duration"))
-        self._moves_sideways = any(parse_time(value) > 0 for value in sideways)
+        has_sublanes = connection.number_option("lateral-resolution") > 0
+        self._moves_sideways = has_sublanes or connection.number_option("lanechange.duration") > 0
 
     def is_committed(self, tracker: PositionTracker, slot: int) -> bool:
         """Whether the vehicle is fully or partly in the managed lane, or its lane is about to lead into it."""
+        axis = tracker.axis
         lane = tracker.lane[slot]
-        place = tracker.axis.places[lane]
-        name = tracker.axis.names[lane]
+        place = axis.places[lane]
+        name = axis.names[lane]
         if self._moves_sideways and abs(place.across) == 1 and self._straddles(tracker.names[slot], name):
             return True
         if name not in self._feeding:
             return name in self._way
-        along = (tracker.position[slot] - tracker.axis.start[lane]) / (place.scale or 1.0)
+        along = (tracker.position[slot] - axis.start[lane]) / (place.scale or 1.0)
         return self._network.lane(name).length - along < COMMIT_DISTANCE
 
     def _straddles(self, name: str, lane: str) -> bool:
         """Whether the vehicle extends over the side of its lane, or is moving sideways."""
-        api = self._connection.api
-        reach = abs(api.vehicle.getLateralLanePosition(name)) + api.vehicle.getWidth(name) / 2
-        return api.vehicle.getLateralSpeed(name) != 0 or reach > api.lane.getWidth(lane) / 2 + LATERAL_TOLERANCE
+        vehicle = self._connection.vehicle
+        reach = abs(vehicle.getLateralLanePosition(name)) + vehicle.getWidth(name) / 2
+        half_lane = self._connection.lane.getWidth(lane) / 2
+        return vehicle.getLateralSpeed(name) != 0 or reach > half_lane + LATERAL_TOLERANCE
 
 
 def without_right(connection: SumoConnection, corridor: Corridor, lanes: Iterable[str]) -> list[str]:
     """The vehicles on these lanes whose class the corridor's managed lane does not allow, unless that is closed."""
-    api = connection.api
-    if not api.vehicle.getIDCount():
+    vehicle = connection.vehicle
+    if not vehicle.getIDCount():
         return []
-    allowed = {vehicle_class for lane in corridor.managed_lanes for vehicle_class in api.lane.getAllowed(lane)}
-    names = (name for lane in lanes for name in api.lane.getLastStepVehicleIDs(lane))
+    allowed = set[str]().union(*map(connection.lane.getAllowed, corridor.managed_lanes))
+    names = (name for lane in lanes for name in connection.lane.getLastStepVehicleIDs(lane))
     return [
-        name for name in names if permit_class(corridor) in allowed and api.vehicle.getVehicleClass(name) not in allowed
+        name for name in names if permit_class(corridor) in allowed and vehicle.getVehicleClass(name) not in allowed
     ]
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -95,14 +96,16 @@ class TollCollection:
 
     def let_in(self, tracker: PositionTracker, slot: int, came_free: bool) -> None:
         self._customers["was_let_in"][slot] = True
-        if came_free and (interface := self._next_interface[tracker.axis.cell_of(tracker.position[slot])]) != NONE:
-            self._customers["free_until"][slot] = self._zones.last_cells[interface]
+        if came_free:
+            interface = self._next_interface[tracker.cells_of(slot)]
+            if interface != NONE:
+                self._customers["free_until"][slot] = self._zones.last_cells[interface]
 
     def charge_if_inside(self, tracker: PositionTracker, slot: int) -> list[Payment]:
-        if tracker.axis.group[tracker.lane[slot]] != MANAGED:
+        if not tracker.is_in_managed_lane(slot):
             return []
         slots = np.array([slot])
-        return self._charge(tracker, slots, tracker.axis.cell_of(tracker.position[slots]), self._last_sample)
+        return self._charge(tracker, slots, tracker.cells_of(slots), self._last_sample)
 
     def review(self, tracker: PositionTracker, now: float, were_open: Array) -> tuple[list[int], list[Payment]]:
         """Return the slots of the drivers whose willingness has changed, and the payments since the last sample.
@@ -117,8 +120,8 @@ class TollCollection:
         customers["decided_at"][slots[rode_free]] = NONE
         customers["was_let_in"][slots[rode_free]] = False
         slots = slots[~rode_free]
-        inside = slots[(tracker.axis.group[tracker.lane[slots]] == MANAGED) & customers["was_let_in"][slots]]
-        cells = tracker.axis.cell_of(tracker.position[inside])
+        inside = slots[tracker.is_in_managed_lane(slots) & customers["was_let_in"][slots]]
+        cells = tracker.cells_of(inside)
         payments = self._charge(tracker, inside, cells, since)
         self._payer_time += np.bincount(cells, minlength=len(self._payer_time)) * (now - since)
         if post(self.drivers, self._prices_at(now)) or self._prices_changed:
@@ -131,15 +134,15 @@ class TollCollection:
     def overstaying(self, tracker: PositionTracker, leaving: Iterable[int]) -> Iterator[int]:
         """The vehicles that paid for a zone, and are still in the managed lane after the egress at its end."""
         for slot in filter(self.knows, leaving):
-            paid = self._customers["paid_zone"][slot]
-            cell = tracker.axis.cell_of(tracker.position[slot])
-            if NONE < paid < self._zones.of_cell[cell] and tracker.axis.group[tracker.lane[slot]] == MANAGED:
+            paid_zone = self._customers["paid_zone"][slot]
+            zone = self._zones.of_cell[tracker.cells_of(slot)]
+            if NONE < paid_zone < zone and tracker.is_in_managed_lane(slot):
                 yield slot
 
     def takings(self, duration: float) -> Takings:
         """Return the takings of the period that ends, and reset the counts for the next period."""
         payers = self._payer_time / duration
-        self._payer_time = np.zeros(len(self._payer_time))
+        self._payer_time.fill(0.0)
         payments, revenue = self._takings
         self._takings = np.zeros(self._takings.shape)
         new_payers = len(self.paid) - self._payers_before
@@ -157,12 +160,14 @@ class TollCollection:
         self.drivers.entering[:] = splits[: len(self.drivers.entering), GP, MANAGED, CHOOSING]
 
     def _charge(self, tracker: PositionTracker, inside: Array, cells: Array, time: float) -> list[Payment]:
+        """Charge the vehicles in the managed lane, once for each zone that they have entered."""
         zones = self._zones
         paid = self._customers["paid_zone"][inside]
         due = np.where(paid == zones.of_cell[cells], paid, zones.entered_in[cells])
         due = np.where(cells > self._customers["free_until"][inside], due, paid)
         payments = []
-        for slot, zone in zip(inside[due > paid].tolist(), due[due > paid].tolist(), strict=True):
+        owes = due > paid
+        for slot, zone in zip(inside[owes].tolist(), due[owes].tolist(), strict=True):
             customer = self._customers[slot]
             name = tracker.names[slot]
             customer["paid_zone"] = zone
@@ -180,28 +185,37 @@ class TollCollection:
             return
         customers = self._customers
         zones = self._zones
-        cells = tracker.axis.cell_of(tracker.position[slots])
-        may_go_on = (customers["paid_zone"][slots] == zones.of_cell[cells]) & (self._zone_end[cells] != NONE)
-        interfaces = np.where(may_go_on, self._zone_end[cells], self._next_interface[cells])
+        cells = tracker.cells_of(slots)
+        paid_zones = customers["paid_zone"][slots]
+        current_zones = zones.of_cell[cells]
+        zone_ends = self._zone_end[cells]
+        # A payer near the end of its zone decides on the next zone, and all others on the next interface.
+        may_go_on = (paid_zones == current_zones) & (zone_ends != NONE)
+        interfaces = np.where(may_go_on, zone_ends, self._next_interface[cells])
         past = interfaces == NONE
-        due = (interfaces != NONE) & (interfaces != customers["decided_at"][slots])
-        customers["is_willing"][slots[past]] = customers["paid_zone"][slots[past]] >= zones.of_cell[cells[past]]
+        customers["is_willing"][slots[past]] = paid_zones[past] >= current_zones[past]
+
+        due = ~past & (interfaces != customers["decided_at"][slots])
         slots = slots[due]
         interfaces = interfaces[due]
-        these_customers = customers[slots]
         names = [tracker.names[slot] for slot in slots.tolist()]
-        can_afford = self._would_pay(names, these_customers, interfaces)
-        customers["is_willing"][slots] = can_afford | (these_customers["paid_zone"] >= zones.zone_after[interfaces])
+        can_afford = self._would_pay(names, customers[slots], interfaces)
+        has_paid = paid_zones[due] >= zones.zone_after[interfaces]
+        is_willing = can_afford | has_paid
+        customers["is_willing"][slots] = is_willing
         customers["decided_at"][slots] = interfaces
-        customers["was_let_in"][slots] &= customers["is_willing"][slots]  # A vehicle that is leaving is not charged.
+        customers["was_let_in"][slots] &= is_willing  # A vehicle that is leaving is not charged.
 
-    def would_pay_from(self, names: list[str], offers: list[Offer]) -> list[bool]:
-        """For vehicles that are about to depart. They decide as they would on the road."""
-        drivers = np.array(offers, OFFER)
+    def departing_payers(self, offers: dict[str, Offer]) -> set[str]:
+        """Those of the vehicles about to depart that would pay. They decide as they would on the road."""
+        names = list(offers)
+        drivers = np.array(list(offers.values()), OFFER)
         interfaces = self._next_interface[drivers["cell"]]
-        return ((interfaces != NONE) & self._would_pay(names, drivers, interfaces)).tolist()
+        would_pay = (interfaces != NONE) & self._would_pay(names, drivers, interfaces)
+        return set(compress(names, would_pay))
 
     def _would_pay(self, names: list[str], drivers: Array, interfaces: Array) -> Array:
+        """A driver pays if the saving is worth the price, unless a draw says that the price itself deters it."""
         least = least_value(self.drivers, interfaces, drivers["last_cell"], drivers["toll_share"])
         can_afford = drivers["value"] >= least
         undeterred_shares = undeterred(self.drivers, interfaces, drivers["toll_share"])

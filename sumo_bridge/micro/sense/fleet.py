@@ -23,6 +23,7 @@ from sumo_bridge.policy.occupancy import Occupancies, OccupancyClass, TypeOccupa
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.policy.vehicle_groups import Right, VehicleGroup, is_eligible_on_route, right_to_lane
 from sumo_bridge.sumo_files.demand import ONE_VEHICLE, DeclaredDemand, number_in, shared_type
+from sumo_bridge.sumo_files.network import edge_of
 
 ANY_ARRIVAL = Arrival()
 ROUTE_CHANGES = 0b11  # The field of SUMO's lane change mode that lets a driver change lanes for the route.
@@ -42,7 +43,7 @@ class VehicleTypes:
         self._connection = connection
         self._layout = layout
         self._occupancies = occupancies
-        self._step = connection.api.simulation.getDeltaT()
+        self._step = connection.simulation.getDeltaT()
         self._known: dict[str, VehicleType] = {}
         self._strategic: dict[str, bool] = {}
 
@@ -51,9 +52,10 @@ class VehicleTypes:
             return self._known[name]
         api = self._connection.api.vehicletype
         vehicle_class = api.getVehicleClass(name)
-        slow = api.getActionStepLength(name) > self._step + SAME_TIME
+        slow_to_act = api.getActionStepLength(name) > self._step + SAME_TIME
         occupancy = self._occupancies.of_type(name, vehicle_class)
-        vehicle_type = VehicleType(vehicle_class, self._layout.eligible_on(name, vehicle_class), occupancy, slow)
+        eligible_on = self._layout.eligible_on(name, vehicle_class)
+        vehicle_type = VehicleType(vehicle_class, eligible_on, occupancy, slow_to_act)
         if ONE_VEHICLE not in name:  # Such a type changes whenever the policy sets or restores the vehicle's class.
             self._known[name] = vehicle_type
         return vehicle_type
@@ -62,11 +64,12 @@ class VehicleTypes:
         self._known.clear()
 
     def is_strategic(self, type_name: str, vehicle: str) -> bool:
+        """Whether drivers of this type look ahead along their route when they choose a lane."""
         shared = shared_type(type_name)
         if shared not in self._strategic:
             self._strategic[shared] = True
             with suppress(*self._connection.errors):  # Not every lane change model has this parameter.
-                eagerness = self._connection.api.vehicle.getParameter(vehicle, "laneChangeModel.lcStrategic")
+                eagerness = self._connection.vehicle.getParameter(vehicle, "laneChangeModel.lcStrategic")
                 self._strategic[shared] = float(eagerness) > 0
         return self._strategic[shared]
 
@@ -80,13 +83,13 @@ class TripEnds:
 
     def ending(self, vehicle: str, route: tuple[str, ...], index: int) -> tuple[tuple[str, ...], Arrival]:
         """The edges that the vehicle will still drive, and where on the last one it arrives."""
-        given = self._demand.ends_of(vehicle)
-        if not given:
+        declared = self._demand.ends_of(vehicle)
+        if not declared:
             return route[index:], ANY_ARRIVAL
-        edge = number_in(given, "arrivalEdge")
-        if edge is not None and index <= edge < len(route) and self._first_routes.setdefault(vehicle, route) == route:
-            route = route[: int(edge) + 1]
-        return route[index:], Arrival.declared(given)
+        last = number_in(declared, "arrivalEdge")
+        if last is not None and index <= last < len(route) and self._first_routes.setdefault(vehicle, route) == route:
+            route = route[: int(last) + 1]
+        return route[index:], Arrival.declared(declared)
 
 
 class AdmissionStatus(Enum):
@@ -153,9 +156,8 @@ class AdmissionRules:
         """Decide whether to admit a vehicle that is new, has changed type, or was returned by `review`."""
         group = self.group(tracker.names[slot], own_type, tracker.corridor_of(slot))
         right = right_to_lane(group, general_classes=(), is_open=False)
-        return Admission(
-            AdmissionStatus.ADMITTED if right is Right.FREE else AdmissionStatus.BARRED, own_type.vehicle_class
-        )
+        status = AdmissionStatus.ADMITTED if right is Right.FREE else AdmissionStatus.BARRED
+        return Admission(status, own_type.vehicle_class)
 
 
 class Unsteered(Enum):
@@ -221,26 +223,30 @@ class Fleet:
 
     def add_vehicles(self, slots: list[int], attached: bool) -> list[Driver]:
         """Add vehicles that are new or have changed type. Returns the eligible ones, which have no plan yet."""
-        self.plan_numbers = grown(self.plan_numbers, len(self._tracker.names), 0)
-        self.persons = grown(self.persons, len(self._tracker.names), 0)
-        names = [self._tracker.names[slot] for slot in slots]
+        tracker = self._tracker
+        admission = self._admission
+        size = len(tracker.names)
+        self.plan_numbers = grown(self.plan_numbers, size, 0)
+        self.persons = grown(self.persons, size, 0)
+        names = self._names_in(slots)
         type_names = list(self._connection.each("vehicle_getTypeID", names))
-        types = [self._admission.own_type(name, self.types[kind]) for name, kind in zip(names, type_names, strict=True)]
-        self._admission.meet(self._tracker, dict(zip(slots, types, strict=True)))
+        types = [admission.own_type(name, self.types[kind]) for name, kind in zip(names, type_names, strict=True)]
+        admission.meet(tracker, dict(zip(slots, types, strict=True)))
         joined = []
-        others = []
+        barred = []
         for slot, name, type_name, own_type in zip(slots, names, type_names, types, strict=True):
             self.type_of[slot] = own_type
-            self.persons[slot] = self._admission.occupancy(name, own_type).persons_aboard
-            status, vehicle_class = self._admission.settle(self._tracker, slot, own_type)
-            if status is not AdmissionStatus.BARRED:
-                kind = own_type._replace(vehicle_class=vehicle_class)
-                leaving = status is AdmissionStatus.LEAVING
-                joined.append(Driver(name, slot, kind, self.types.is_strategic(type_name, name), leaving))
-                self.drivers[slot] = self.by_name[name] = joined[-1]
-            else:
-                others.append(slot)
-        self._plan(others)
+            self.persons[slot] = admission.occupancy(name, own_type).persons_aboard
+            status, vehicle_class = admission.settle(tracker, slot, own_type)
+            if status is AdmissionStatus.BARRED:
+                barred.append(slot)
+                continue
+            type_in_sumo = own_type._replace(vehicle_class=vehicle_class)
+            strategic = self.types.is_strategic(type_name, name)
+            driver = Driver(name, slot, type_in_sumo, strategic, leaving=status is AdmissionStatus.LEAVING)
+            self.drivers[slot] = self.by_name[name] = driver
+            joined.append(driver)
+        self._plan(barred)
         if attached:
             modes = self._connection.each("vehicle_getLaneChangeMode", [driver.name for driver in joined])
             for driver, mode in zip(joined, modes, strict=True):
@@ -252,14 +258,15 @@ class Fleet:
 
     def take_mode(self, driver: Driver, mode: int) -> None:
         """Record the lane change mode that a script has set for the driver."""
-        if bool(mode & ROUTE_CHANGES) != driver.mode_allows_route:
-            driver.mode_allows_route = not driver.mode_allows_route
-            driver.route_id = ""
+        allows_route = bool(mode & ROUTE_CHANGES)
+        if allows_route != driver.mode_allows_route:
+            driver.mode_allows_route = allows_route
+            driver.route_id = ""  # So that it gets a new plan.
 
     def retyped(self, slots: list[int]) -> list[int]:
         """The slots of the vehicles whose type has changed since they were added."""
         self.types.forget()
-        names = [self._tracker.names[slot] for slot in slots]
+        names = self._names_in(slots)
         admission = self._admission
         seen = zip(slots, names, self._connection.each("vehicle_getTypeID", names), strict=True)
         return [
@@ -271,7 +278,8 @@ class Fleet:
     def with_new_riders(self, slots: list[int]) -> list[int]:
         """Those of the slots whose vehicle has let persons on or off since the last call."""
         occupants = self._admission.occupants
-        changed, occupants.changed = occupants.changed, set()
+        changed = occupants.changed
+        occupants.changed = set()
         return [slot for slot in slots if self._tracker.names[slot] in changed]
 
     def replan(self, drivers: list[Driver], attached: bool) -> list[Driver]:
@@ -285,33 +293,34 @@ class Fleet:
             if route_id != driver.route_id or driver.has_stop or stops:
                 driver.route_id = route_id
                 changed.append(driver)
-        for driver, stops in zip(changed, each("vehicle_getNextStops", [d.name for d in changed]), strict=True):
+        names = [driver.name for driver in changed]
+        for driver, stops in zip(changed, each("vehicle_getNextStops", names), strict=True):
             driver.has_stop = bool(stops) and self._stops_on_corridor(driver.name)
         if self._plans.by_route:  # Another route would skip a via edge.
-            for driver, via in zip(changed, each("vehicle_getVia", [d.name for d in changed]), strict=True):
+            for driver, via in zip(changed, each("vehicle_getVia", names), strict=True):
                 driver.has_stop |= not self._tracker.axis.edges.isdisjoint(via)
         self._plan([driver.slot for driver in changed])
         return changed
 
+    def _names_in(self, slots: list[int]) -> list[str]:
+        names = self._tracker.names
+        return [names[slot] for slot in slots]
+
     def _stops_on_corridor(self, name: str) -> bool:
         edges = self._tracker.axis.edges
-        return any(stop.lane.rpartition("_")[0] in edges for stop in self._connection.api.vehicle.getStops(name))
+        return any(edge_of(stop.lane) in edges for stop in self._connection.vehicle.getStops(name))
 
     def _plan(self, slots: list[int]) -> None:
-        tracker = self._tracker
-        names = [self._tracker.names[slot] for slot in slots]
-        routes, indices = (
-            self._connection.each(getter, names) for getter in ("vehicle_getRoute", "vehicle_getRouteIndex")
-        )
-        for slot, name, route, index in zip(slots, names, routes, indices, strict=True):
-            corridor = tracker.corridor_of(slot)
+        """Give each vehicle the plan for the rest of its route. One that is not steered has a plan without a class."""
+        routes = self._connection.rows(self._names_in(slots), "vehicle_getRoute", "vehicle_getRouteIndex")
+        for_route = self._plans.for_route
+        for slot, (name, route, index) in zip(slots, routes, strict=True):
+            corridor = self._tracker.corridor_of(slot)
             ahead, arrival = self.arrivals.ending(name, route, index)
             driver = self.drivers.get(slot)
             if driver is None or driver.has_stop:
-                plan = self._plans.for_route(corridor, ahead, None, ANY_ARRIVAL)
+                plan = for_route(corridor, ahead, None, ANY_ARRIVAL)
             else:
                 vehicle_class = driver.type.vehicle_class
-                plan = self._plans.for_route(
-                    corridor, ahead, vehicle_class, arrival, driver.finds_own_way, driver.leaving
-                )
+                plan = for_route(corridor, ahead, vehicle_class, arrival, driver.finds_own_way, driver.leaving)
             self.plan_numbers[slot] = plan.number

@@ -93,17 +93,16 @@ class VirtualDetectors:
         placed = []
         marks = _Landmarks(axis.cell_starts[1:], axis.cell_middles, axis.entrances, axis.exits, axis.group)
         sums = CellSums(*np.zeros((len(CellSums._fields), len(axis.cell_middles), 2)))
-        for sample in samples:
-            seen = sample.snapshot
-            elapsed = sample.elapsed
-            vehicles = seen.lanes, seen.positions, seen.previous, sample.limit_factors, sample.persons
+        for seen, elapsed, plans, limit_factors, persons, gone_persons in samples:
             reach = axis.fastest * elapsed
-            cells, entry_cells, strays = _count_present(marks, sums, *vehicles, elapsed, duration, reach)
-            gone = seen.gone_lanes, seen.gone_positions, sample.gone_persons
-            self.stray_ends += strays + _count_gone(marks, sums, *gone, reach)
+            cells, entry_cells, strays = _count_present(
+                marks, sums, seen.lanes, seen.positions, seen.previous, limit_factors, persons, elapsed, duration, reach
+            )
+            strays += _count_gone(marks, sums, seen.gone_lanes, seen.gone_positions, gone_persons, reach)
+            self.stray_ends += strays
             self.ends += len(seen.new) + len(seen.gone)
             weights = np.full(len(cells), elapsed / duration)
-            placed.append(SampledVehicles(seen.lanes, sample.plans, weights, cells, entry_cells))
+            placed.append(SampledVehicles(seen.lanes, plans, weights, cells, entry_cells))
         return sums, SampledVehicles(*map(np.concatenate, zip(*placed, strict=True)))
 
 
@@ -124,13 +123,14 @@ def _count_present(
     cells = np.empty(len(lanes), np.int64)
     entry_cells = np.empty(len(lanes), np.int64)
     strays = 0
+    weight = elapsed / duration
     for k, position in enumerate(positions):
         cell = _count_up_to(marks.boundaries, position)
         group = marks.groups[lanes[k]]
         cells[k] = cell
         entry_cells[k] = NOT_NEW
-        sums.vehicles[cell, group] += elapsed / duration
-        sums.limit_factors[cell, group] += elapsed / duration * limit_factors[k]
+        sums.vehicles[cell, group] += weight
+        sums.limit_factors[cell, group] += weight * limit_factors[k]
         if not math.isnan(previous[k]):
             _count_move(marks, sums, group, previous[k], position, elapsed, duration)
             _pass_loops(marks, sums, group, previous[k], position, persons[k])
@@ -142,7 +142,7 @@ def _count_present(
             _pass_loops(marks, sums, group, entrance, position, persons[k])
         else:
             entry_cells[k] = cell
-            strays = strays + 1
+            strays += 1
         sums.joined[entry_cells[k], group] += 1
     return cells, entry_cells, strays
 
@@ -184,12 +184,16 @@ def _count_up_to(ordered: Array, position: float) -> int:
     high = len(ordered)
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if ordered[middle] <= position else (low, middle)
+        if ordered[middle] <= position:
+            low = middle + 1
+        else:
+            high = middle
     return low
 
 
 @lean_kernel
 def _count_before(ordered: Array, position: float) -> int:
+    """The number of values below `position`, like bisect_left."""
     count = _count_up_to(ordered, position)
     while count and ordered[count - 1] == position:
         count -= 1
@@ -205,8 +209,8 @@ class TrafficSensor:
         self._loops = VirtualDetectors(state.axis)
         self._samples: list[CountingSample] = []
         self._present = np.zeros(0, np.int64)  # The slots of the last sample.
-        cells = len(state.road.layout.cells)
         self.layout = state.road.layout
+        cells = len(self.layout.cells)
         self._means = SmoothedTraffic(*np.zeros((3, cells, 2)), *np.zeros((2, 0, 2, ROLE_COUNT)))
         self._limit_factors = np.zeros((cells, 2))  # Summed over the vehicles; an exponential mean too.
         self._weight = 0.0
@@ -216,19 +220,20 @@ class TrafficSensor:
         self._set_layout(self.layout)
 
     def add(self, snapshot: Snapshot, elapsed: float) -> None:
-        plans = self._state.fleet.plan_numbers[snapshot.slots]
-        persons = self._state.fleet.persons
-        factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(plans))
-        self._samples.append(
-            CountingSample(snapshot, elapsed, plans, factors, persons[snapshot.slots], persons[snapshot.gone])
-        )
-        self._present = snapshot.slots
+        fleet = self._state.fleet
+        slots = snapshot.slots
+        plans = fleet.plan_numbers[slots]
+        factors = self._limit_factor(snapshot) if self._has_class_limits else np.ones(len(slots))
+        persons = fleet.persons
+        self._samples.append(CountingSample(snapshot, elapsed, plans, factors, persons[slots], persons[snapshot.gone]))
+        self._present = slots
         if self._initial_vehicles is None:
-            self._initial_vehicles = len(snapshot.slots)
+            self._initial_vehicles = len(slots)
 
     def follow_road(self) -> None:
-        if self._state.road.layout is not self.layout or self._has_class_limits:
-            self._set_layout(self._state.road.layout)
+        layout = self._state.road.layout
+        if layout is not self.layout or self._has_class_limits:
+            self._set_layout(layout)
 
     def close_period(self, duration: float, is_measured: bool) -> Traffic:
         """Measure the period that is ending, with the current layout, and update the smoothed means."""
@@ -246,15 +251,16 @@ class TrafficSensor:
         """After a change of rights, divide the smoothed demands by the current roles of the approaching vehicles."""
         state = self._state
         means = self._means
+        plans = state.plans
         numbers = state.fleet.plan_numbers[snapshot.slots]
         groups = state.axis.group[snapshot.lanes]
         roles = np.zeros(means.heading_on.shape)
         for n, (corridor, interface) in enumerate(self.layout.interfaces):
             coming = snapshot.positions < state.axis.offsets[corridor] + interface.end
             for (number, group), vehicles in Counter(zip(numbers[coming], groups[coming], strict=True)).items():
-                plan = state.plans.by_number[number]
-                if plan.corridor == corridor and not state.plans.leaves_before(plan, n):
-                    roles[n, group, state.plans.role(plan, n)] += vehicles
+                plan = plans.by_number[number]
+                if plan.corridor == corridor and not plans.leaves_before(plan, n):
+                    roles[n, group, plans.role(plan, n)] += vehicles
         joiners_choose = [not interface.is_midstream for _, interface in self.layout.interfaces]
         means.heading_on[:] = redistribute_roles(means.heading_on, roles)
         means.joining[joiners_choose] = redistribute_roles(means.joining, roles)[joiners_choose]
@@ -281,7 +287,8 @@ class TrafficSensor:
         return ratio(is_near @ exits, is_near.sum(axis=1))
 
     def notes(self) -> Iterator[Note]:
-        if (strays := self._loops.stray_ends - (self._initial_vehicles or 0)) > MANY * self._loops.ends:
+        strays = self._loops.stray_ends - (self._initial_vehicles or 0)
+        if strays > MANY * self._loops.ends:
             yield Note(
                 Topic.COUNTS,
                 f"{strays:,} times a vehicle came onto the corridor or left it away from its ends and ramps. It "
@@ -299,26 +306,34 @@ class TrafficSensor:
     def _traffic(self, sums: CellSums, duration: float) -> Traffic:
         flow = sums.passed / duration
         density = sums.vehicles / self._lane_lengths
-        measures = flow, density, ratio(sums.speeds, sums.timed), sums.joined / duration
-        return Traffic(*(values[None] for values in measures))
+        speed = ratio(sums.speeds, sums.timed)
+        joining = sums.joined / duration
+        return Traffic(flow[None], density[None], speed[None], joining[None])
 
     def _set_layout(self, layout: Layout) -> None:
-        self.layout, self._has_class_limits = layout, bool(self._state.road.network.class_limits)
-        factor = np.nan_to_num(ratio(self._limit_factors, self._means.vehicles), nan=1.0)
-        self._cells: CellArrays = cells_of(layout, cell_diagrams(layout, self._settings.diagram, factor))
-        lengths = self._cells.lanes * self._cells.length[:, None]
+        self.layout = layout
+        self._has_class_limits = bool(self._state.road.network.class_limits)
+        means = self._means
+        limit_factors = np.nan_to_num(ratio(self._limit_factors, means.vehicles), nan=1.0)
+        cells = cells_of(layout, cell_diagrams(layout, self._settings.diagram, limit_factors))
+        nodes = interface_nodes(layout, cells)
+        self._cells: CellArrays = cells
+        self._nodes: InterfaceNodes = nodes
+        lengths = cells.lanes * cells.length[:, None]
         self._lane_lengths = np.where(lengths > 0, lengths, np.inf)  # A group without lanes has no density.
-        self._nodes: InterfaceNodes = interface_nodes(layout, self._cells)
-        more = ((0, len(layout.interfaces) - len(self._means.joining)), (0, 0), (0, 0))
-        self._means = self._means._replace(
-            heading_on=np.pad(self._means.heading_on, more), joining=np.pad(self._means.joining, more)
+        # The interfaces that are new in this layout start without demand.
+        padding = ((0, len(layout.interfaces) - len(means.joining)), (0, 0), (0, 0))
+        self._means = means._replace(
+            heading_on=np.pad(means.heading_on, padding), joining=np.pad(means.joining, padding)
         )
         # For each cell: the interface directly downstream of it, and the interface that it is part of.
         self._feeds, self._part_of = np.full((2, len(layout.cells)), NO_INTERFACE)
-        for n, ((_, interface), first) in enumerate(zip(layout.interfaces, self._nodes.downstream, strict=True)):
-            self._part_of[first : first + 1 + interface.last_cell - interface.first_cell] = n
-            if self._nodes.upstream[n] != NO_CELL:
-                self._feeds[self._nodes.upstream[n]] = n
+        for n, (_, interface) in enumerate(layout.interfaces):
+            first = nodes.downstream[n]
+            last = first + interface.last_cell - interface.first_cell
+            self._part_of[first : last + 1] = n
+            if nodes.upstream[n] != NO_CELL:
+                self._feeds[nodes.upstream[n]] = n
 
     def _limit_factor(self, snapshot: Snapshot) -> Array:
         state = self._state
@@ -334,13 +349,15 @@ class TrafficSensor:
         return np.array(factors)
 
     def _heading_on(self, seen: SampledVehicles) -> Array:
+        """Count the vehicles in the cell before each interface that will reach it, by lane group and role."""
         counts = np.zeros(self._means.heading_on.shape)
         plans = self._state.plans
         for n, number, lane, vehicles in _tally(self._feeds[seen.cells], seen, seen.weights):
             if not plans.leaves_before(plans.by_number[number], n):
                 place = self._state.axis.places[lane]
                 role = self._role(number, n, lane)
-                counts[n, place.group if role == INELIGIBLE else place.input_group, role] += vehicles
+                group = place.group if role == INELIGIBLE else place.input_group
+                counts[n, group, role] += vehicles
         return counts
 
     def _joining(self, seen: SampledVehicles) -> Array:

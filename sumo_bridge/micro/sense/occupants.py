@@ -18,8 +18,9 @@ class Occupants:
 
     def of(self, name: str, of_type: TypeOccupancy, is_eligible: bool) -> OccupancyClass:
         known = self.seen.get(name)
-        if known is None and (number := self._demand.person_number(name)) is not None:
-            known = KnownPersons(number)
+        if known is None:
+            number = self._demand.person_number(name)
+            known = None if number is None else KnownPersons(number)
         return drawn(self._shares(of_type, is_eligible, known), self._seed, name)
 
     def see(self, name: str, known: KnownPersons) -> None:

@@ -18,7 +18,9 @@ LANES_IN_LEAD = 2
 ROUTE_LEAD = 600.0  # m before a connector. SUMO's drivers need this distance to change lanes for a new route.
 TOO_LATE = 200.0  # m before a connector. Any closer, a driver cannot take another route.
 MAX_LEAD = 1000.0  # m
-AT_ONCE, NEVER = -np.inf, np.inf  # Special values for the position at which a vehicle is next checked.
+# Special values for the position at which a vehicle is next checked.
+AT_ONCE = -np.inf
+NEVER = np.inf
 
 
 class DecisionWindow(NamedTuple):
@@ -35,22 +37,28 @@ class DecisionWindow(NamedTuple):
     midstream: bool  # Vehicles that join the corridor here choose at the next interface.
 
     def tells_at(self, lane_changes: int) -> float:
-        lead = ROUTE_LEAD if self.by_route else LEAD + LEAD_PER_LANE * max(0, lane_changes - LANES_IN_LEAD)
+        """Where a driver is instructed: early enough to make the lane changes, or to take the connector."""
+        if self.by_route:
+            lead = ROUTE_LEAD
+        else:
+            lead = LEAD + LEAD_PER_LANE * max(0, lane_changes - LANES_IN_LEAD)
         return max(self.earliest, self.start - lead)
 
 
 def windows_of(layout: Layout, axis: CorridorAxis) -> list[DecisionWindow]:
     """The decision windows of all interfaces, in driving order."""
     windows: list[DecisionWindow] = []
-    for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: (entry[1][0], entry[1][1].start)):
-        start = axis.offsets[k] + interface.start
-        end = axis.offsets[k] + interface.end
+    starts = [(k, interface.start, n) for n, (k, interface) in enumerate(layout.interfaces)]
+    for k, _, n in sorted(starts):
+        _, interface = layout.interfaces[n]
+        corridor = layout.corridors[k]
+        offset = axis.offsets[k]
+        start = offset + interface.start
+        end = offset + interface.end
         earliest = max(start - MAX_LEAD, windows[-1].end if windows else AT_ONCE)
-        cells = layout.corridors[k].cells
         by_route = interface.by_route
-        last = cells[interface.last_cell]
-        merges = last.merges and not (by_route and interface.leave)
-        dead_end = layout.corridors[k].is_at_lane_drop(interface)
+        merges = corridor.cells[interface.last_cell].merges and not (by_route and interface.leave)
+        dead_end = corridor.is_at_lane_drop(interface)
         windows.append(DecisionWindow(n, k, earliest, start, end, by_route, merges, dead_end, interface.is_midstream))
     return windows
 
@@ -84,7 +92,8 @@ class PassageTracker:
             self.windows = {window.interface: window for window in self._in_order}
             self._ends = [window.end for window in self._in_order]
             self._check_at = grown(self._check_at, len(self._state.tracker.names), NEVER)
-            self._check_at[[slot for slot, driver in self._state.fleet.drivers.items() if not driver.passage]] = AT_ONCE
+            between_passages = [slot for slot, driver in self._state.fleet.drivers.items() if not driver.passage]
+            self._check_at[between_passages] = AT_ONCE
 
     def update(self, sample: Sample, now: float, watched: list[Driver]) -> PassageEvents:
         """Begin and end passages. Routes are checked for the `watched` drivers, and for those who are due."""
@@ -94,7 +103,8 @@ class PassageTracker:
         ended = self.remove_vehicles(sample.gone, now)
         for driver in sample.joined:
             self._check_at[driver.slot] = AT_ONCE
-            self.eligible_seen += driver.name not in self._parked
+            if driver.name not in self._parked:
+                self.eligible_seen += 1
         self._skip_near_connectors([fleet.drivers[slot] for slot in sample.retyped if slot in fleet.drivers])
 
         due = self._due(snapshot)
@@ -118,9 +128,14 @@ class PassageTracker:
             self._check_at[driver.slot] = NEVER
             if driver.passage:
                 ended.append(self._end(driver, driver.passage, now, self._last_group(removed)))
-            if driver.name not in self._parked and (reason := _why_unsteered(driver)):
+            name = driver.name
+            reason = _why_unsteered(driver)
+            if reason and name not in self._parked:
                 self.unsteered[reason] += 1
-            (self._parked.add if driver.has_stop else self._parked.discard)(driver.name)
+            if driver.has_stop:
+                self._parked.add(name)
+            else:
+                self._parked.discard(name)
         return ended
 
     def _due(self, snapshot: Snapshot) -> dict[Driver, int]:
@@ -133,17 +148,25 @@ class PassageTracker:
         """Skip the next connector for a driver whose right has just changed, if it is too near to change route."""
         for driver in drivers:
             position = self._state.on_axis(driver)
-            for window in self._in_order[bisect(self._ends, position) :][:1]:
-                if window.by_route and window.start - TOO_LATE < position:
-                    driver.through_until = window.end
+            window = self._window_after(position)
+            if window and window.by_route and window.start - TOO_LATE < position:
+                driver.through_until = window.end
+
+    def _window_after(self, position: float) -> DecisionWindow | None:
+        """The first window that ends after the position."""
+        number = bisect(self._ends, position)
+        return self._in_order[number] if number < len(self._in_order) else None
 
     def _last_group(self, removed: RemovedDriver) -> Group | None:
+        """The lane group in which a driver who is gone has ended its passage. None if it has not ended it."""
         if removed.lane is None:
             return removed.outcome
         plans = self._state.plans
         plan = plans.by_number[removed.plan_number]
-        if plan.vehicle_class is not None and len(groups := plans.route_options(plan).exit_groups) == 1:
-            return next(iter(groups))  # Only this group leads to its exit, wherever it was last seen.
+        if plan.vehicle_class is not None:
+            exit_groups = plans.route_options(plan).exit_groups
+            if len(exit_groups) == 1:  # Only this group leads to its exit, wherever it was last seen.
+                return next(iter(exit_groups))
         return self._state.axis.places[removed.lane].group
 
     def _end(self, driver: Driver, passage: Passage, now: float, outcome: Group | None) -> tuple[Driver, Passage]:
@@ -156,29 +179,32 @@ class PassageTracker:
     def _begin(self, driver: Driver, lane: int, position: float, now: float) -> bool:
         """Begin a passage if the driver has come near enough to the next interface, and has a role there."""
         state = self._state
-        due_at = self._check_at.item(driver.slot)
+        check_at = self._check_at
+        slot = driver.slot
+        due_at = check_at.item(slot)
         is_new = due_at == AT_ONCE
         plan = state.fleet.plan_of(driver)
         place = state.axis.places[lane]
-        upcoming = bisect(self._ends, max(position, driver.through_until))
-        if not is_new and upcoming > bisect(self._ends, due_at):
+        window = self._window_after(max(position, driver.through_until))
+        if not is_new and window is not self._window_after(due_at):  # It has passed the one that it was due for.
             driver.passed_by = Unsteered.UNSEEN
-        if upcoming == len(self._ends) or self._in_order[upcoming].corridor != plan.corridor:
-            self._check_at[driver.slot] = NEVER
+        if window is None or window.corridor != plan.corridor:
+            check_at[slot] = NEVER
             return False
-        window = self._in_order[upcoming]
         if position < window.tells_at(abs(place.across)):
-            self._check_at[driver.slot] = window.earliest
+            check_at[slot] = window.earliest
             return False
-        self._check_at[driver.slot] = driver.through_until = window.end
+        check_at[slot] = driver.through_until = window.end
         if is_new and window.midstream and position >= window.start:
             return False
         role = state.plans.role(plan, window.interface, state.axis.names[lane])
         if role is INELIGIBLE:
-            if plan.exit_point.position > window.end - state.axis.offsets[plan.corridor]:
+            exits_later = plan.exit_point.position > window.end - state.axis.offsets[plan.corridor]
+            if exits_later:
                 driver.passed_by = Unsteered.STOP if driver.has_stop else Unsteered.BARRED
             return False
-        driver.decided, driver.chose = True, driver.chose or role is CHOOSING
+        driver.decided = True
+        driver.chose |= role is CHOOSING
         driver.passage = self._passages.begin(now, window.interface, role, place.input_group)
         return True
 

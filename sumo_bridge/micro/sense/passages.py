@@ -79,23 +79,26 @@ class PassageLog:
         return Passage(cohort, time, interface, role, group)
 
     def end(self, passage: Passage, name: str, time: float, outcome: Group | None) -> None:
+        """Count the passage, and write its row. A driver has complied if it ended in the group it was told."""
         cohort = passage.cohort
+        role = passage.role
         group = passage.group
         target = passage.target
-        complied = None
         passage.outcome = outcome
         cohort.under_way -= 1
+        complied = None
         if outcome is not None:
-            cohort.counts[passage.interface, passage.role, group, outcome] += 1
-        if outcome is not None and target is not None:
-            complied = outcome is target
+            cohort.counts[passage.interface, role, group, outcome] += 1
+            if target is not None:
+                complied = outcome is target
         if complied is not None and self._study_period.contains(passage.time):
             self.totals.compliance.add(complied, 1)
             if target is not group:
                 self.totals.completion.add(complied, 1)
-                self.totals.forced += complied and passage.role is CHOOSING
-        where = f"i{passage.interface + 1}", ROLES[passage.role], GROUPS[group], _name(target), _name(outcome)
-        self._rows.append((passage.time, time, as_text(name), *where, complied))
+                if complied and role is CHOOSING:
+                    self.totals.forced += 1
+        choice = f"i{passage.interface + 1}", ROLES[role], GROUPS[group], _name(target), _name(outcome)
+        self._rows.append((passage.time, time, as_text(name), *choice, complied))
 
     def take_rows(self) -> list[tuple[Any, ...]]:
         rows = self._rows

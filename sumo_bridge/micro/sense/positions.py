@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import Corridor, LanePlace, Layout, RampKind
+from sumo_bridge.corridor.model import MANAGED, Corridor, LanePlace, Layout, RampKind
 from sumo_bridge.jit import kernel
 from sumo_bridge.live_sumo.connection import SumoConnection
 
@@ -40,11 +40,16 @@ class CorridorAxis:
     def __init__(self, layout: Layout) -> None:
         self.offsets = np.cumsum([0.0, *(corridor.length + CORRIDOR_GAP for corridor in layout.corridors)]).tolist()
         placed = list(zip(self.offsets, layout.corridors, strict=False))
-        cells = [(at, cell) for at, corridor in placed for cell in corridor.cells]
-        self.cell_starts = np.array([at + cell.start for at, cell in cells])
-        self.cell_middles = np.array([at + (cell.start + cell.end) / 2 for at, cell in cells])
-        self.entrances = np.sort([at + x for at, c in placed for x in (0, *_ramps(c, RampKind.ON))])
-        self.exits = np.sort([at + x for at, c in placed for x in (c.length, *_ramps(c, RampKind.OFF))])
+        cells = [(offset, cell) for offset, corridor in placed for cell in corridor.cells]
+        self.cell_starts = np.array([offset + cell.start for offset, cell in cells])
+        self.cell_middles = np.array([offset + (cell.start + cell.end) / 2 for offset, cell in cells])
+        entrances = []
+        exits = []
+        for offset, corridor in placed:
+            entrances += [offset, *_ramps(corridor, RampKind.ON, offset)]
+            exits += [offset + corridor.length, *_ramps(corridor, RampKind.OFF, offset)]
+        self.entrances = np.sort(entrances)
+        self.exits = np.sort(exits)
         self.edges = layout.edges
         self.fastest = 0.0
         self._lanes: dict[str, tuple[int, LanePlace]] = {}
@@ -52,12 +57,14 @@ class CorridorAxis:
 
     def follow(self, layout: Layout) -> None:
         """Update the axis after a change in the road. Lanes keep their numbers, and newly opened lanes come last."""
-        self._lanes |= {name: (k, place) for k, c in enumerate(layout.corridors) for name, place in c.lanes.items()}
+        for k, corridor in enumerate(layout.corridors):
+            self._lanes |= {name: (k, place) for name, place in corridor.lanes.items()}
+        lanes = self._lanes.values()
         self.names = list(self._lanes)
-        self.places = [place for _, place in self._lanes.values()]
-        self.corridor = np.array([k for k, _ in self._lanes.values()])
+        self.places = [place for _, place in lanes]
+        self.corridor = np.array([k for k, _ in lanes])
         self.group = np.array([place.group for place in self.places])
-        self.start = np.array([self.offsets[k] + place.start for k, place in self._lanes.values()])
+        self.start = np.array([self.offsets[k] + place.start for k, place in lanes])
         self.scale = np.array([place.scale for place in self.places])
         self.fastest = max(self.fastest, SPEEDING * max(max(cell.speed) for cell in layout.cells))
 
@@ -65,8 +72,8 @@ class CorridorAxis:
         return np.searchsorted(self.cell_starts[1:], positions, side="right")
 
 
-def _ramps(corridor: Corridor, kind: RampKind) -> list[float]:
-    return [ramp.position for ramp in corridor.ramps if ramp.kind is kind]
+def _ramps(corridor: Corridor, kind: RampKind, offset: float) -> list[float]:
+    return [offset + ramp.position for ramp in corridor.ramps if ramp.kind is kind]
 
 
 class _Slots(dict[str, int]):
@@ -106,10 +113,13 @@ class PositionTracker:
         self._present = np.zeros(0, np.int64)
 
     def read(self) -> Snapshot:
-        axis, (ids, counts) = self.axis, self._list_vehicles()
+        axis = self.axis
+        ids, counts = self._list_vehicles()
         slots = np.fromiter(map(self._slots.__getitem__, ids), np.int64, len(ids))
         along = np.fromiter(self._connection.each("vehicle_getLanePosition", ids), np.float64, len(ids))
-        self.lane, self.position = grown(self.lane, len(self.names), 0), grown(self.position, len(self.names), np.nan)
+        size = len(self.names)
+        self.lane = grown(self.lane, size, 0)
+        self.position = grown(self.position, size, np.nan)
 
         lanes, positions = _place(counts, along, axis.start, axis.scale)
         gone, gone_lanes, gone_positions, left = _find_gone(
@@ -117,13 +127,20 @@ class PositionTracker:
         )
         previous_lanes, previous, new = _store_positions(slots, lanes, positions, self.lane, self.position)
         self._present = slots
-        self._slots.vacate(gone.tolist()[:left])
+        gone = gone.tolist()
+        self._slots.vacate(gone[:left])
         return Snapshot(
-            slots, lanes, positions, previous_lanes, previous, new.tolist(), gone.tolist(), gone_lanes, gone_positions
+            slots, lanes, positions, previous_lanes, previous, new.tolist(), gone, gone_lanes, gone_positions
         )
 
     def corridor_of(self, slot: int) -> int:
-        return int(self.axis.corridor.item(self.lane.item(slot)))
+        return self.axis.corridor.item(self.lane.item(slot))
+
+    def cells_of(self, slots: Array | int) -> Array:
+        return self.axis.cell_of(self.position[slots])
+
+    def is_in_managed_lane(self, slots: Array | int) -> Array:
+        return self.axis.group[self.lane[slots]] == MANAGED
 
     def _list_vehicles(self) -> tuple[list[str], Array]:
         """The vehicles' names, lane after lane, and the number of vehicles in each lane."""
@@ -136,7 +153,7 @@ class PositionTracker:
 
     def _without_duplicates(self, by_lane: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
         """Remove duplicates. SUMO can list a vehicle twice during a lane change that takes time."""
-        lane_of = self._connection.api.vehicle.getLaneID
+        lane_of = self._connection.vehicle.getLaneID
         return [
             tuple(name for name in dict.fromkeys(names) if lane_of(name) == lane)
             for lane, names in zip(self.axis.names, by_lane, strict=True)
@@ -179,7 +196,7 @@ def _find_gone(
     for slot in before:
         if not is_here[slot]:
             gone[count] = slot
-            count = count + 1
+            count += 1
     left = count
     for k, slot in enumerate(slots):
         has_jumped = (
@@ -187,7 +204,7 @@ def _find_gone(
         )
         if has_jumped and not math.isnan(last_position[slot]):
             gone[count] = slot
-            count = count + 1
+            count += 1
     gone_lanes = np.empty(count, np.int64)
     gone_positions = np.empty(count)
     for k, slot in enumerate(gone[:count]):
@@ -213,5 +230,5 @@ def _store_positions(
         last_position[slot] = positions[k]
         if math.isnan(previous[k]):
             new[count] = slot
-            count = count + 1
+            count += 1
     return previous_lanes, previous, new[:count]

@@ -60,19 +60,22 @@ class TrafficState:
         """
         road_changed = self._follow_road(thorough)
         snapshot = self.tracker.read()
-        drivers = self.fleet.drivers
+        fleet = self.fleet
+        drivers = fleet.drivers
         left = zip(snapshot.gone, snapshot.gone_lanes.tolist(), strict=True)
         gone = [self._dismiss(drivers[slot], lane) for slot, lane in left if slot in drivers]
-        review = self.admission.review(self.tracker, snapshot, rule_time)
-        if review.lanes_changed:
-            road_changed |= self._follow_road(False, changed_by_us=True)
-        to_readmit = review.slots
+
+        # A vehicle whose right, type or riders have changed is dismissed, and then admitted like a new one.
+        to_readmit, lanes_changed = self.admission.review(self.tracker, snapshot, rule_time)
+        if lanes_changed:
+            road_changed |= self._follow_road(thorough=False, changed_by_us=True)
         if self._types_may_change or (thorough and self._has_takeovers):
-            to_readmit = list(dict.fromkeys(to_readmit + self.fleet.retyped(snapshot.seen_before)))
+            to_readmit += fleet.retyped(snapshot.seen_before)
         if self.admission.occupants.changed:
-            to_readmit = list(dict.fromkeys(to_readmit + self.fleet.with_new_riders(snapshot.seen_before)))
+            to_readmit += fleet.with_new_riders(snapshot.seen_before)
+        to_readmit = list(dict.fromkeys(to_readmit))
         gone += [self._dismiss_on_road(drivers[slot]) for slot in to_readmit if slot in drivers]
-        joined = self.fleet.add_vehicles(snapshot.new + to_readmit, self.attached)
+        joined = fleet.add_vehicles(snapshot.new + to_readmit, self.attached)
         sent_in = {removed.driver.name for removed in gone if removed.driver.was_sent_in}
         for driver in joined:
             driver.was_sent_in = driver.name in sent_in
@@ -100,12 +103,13 @@ class TrafficState:
         return self._dismiss(driver, None)._replace(outcome=group if is_through else None)
 
     def _follow_road(self, thorough: bool, changed_by_us: bool = False) -> bool:
-        before = self.road.layout
-        ways_changed = self.road.follow_ways(changed_by_us)
+        road = self.road
+        before = road.layout
+        ways_changed = road.follow_ways(changed_by_us)
         if thorough:
-            self.road.follow_speeds()
-        if self.road.layout is not before:
-            self.axis.follow(self.road.layout)
+            road.follow_speeds()
+        if road.layout is not before:
+            self.axis.follow(road.layout)
         if ways_changed:
             self.plans.forget_road()
             for driver in self.fleet.drivers.values():
@@ -119,5 +123,5 @@ class TrafficState:
 
 def _has_takeovers(connection: SumoConnection, demand: DeclaredDemand) -> bool:
     """Whether SUMO's take-over device may change a vehicle's type. A saved state may contain one that no file names."""
-    option = connection.api.simulation.getOption
+    option = connection.option
     return Feature.TAKEOVERS in demand.features or bool(option(TAKEOVER) or option("load-state"))

@@ -102,6 +102,8 @@ class Allocator:
         self._continuous = continuous
         self.waits_for_gaps = net and continuous
         self._dead_band = dead_band if net else 0.0
+        most_patience = tuning.BUSY_PATIENCE if self.waits_for_gaps else 0.0
+        self._largest_error = WHOLE_VEHICLE + self._dead_band + most_patience + tuning.MAX_SPLIT_ERROR
         self._split_errors = [phase - 0.5] * (1 if net else 2)  # Without netting, each lane group has its own error.
         self._netting_error = 0.0
         self._advance = 0.0  # Vehicles that have entered by their own wish beyond the split, or left if negative.
@@ -110,23 +112,17 @@ class Allocator:
     def decide(self, group: Group, candidate: Candidate) -> Decision:
         """Decide for the next choosing vehicle of `group`."""
         index = self._error_index(group)
-        split_error = (
-            self._decayed(self._split_errors[index])
-            + _sign(group) * self.splits.applied[group]
-            + self._netting_correction(group)
-        )
+        sign = _sign(group)
+        split_error = self._decayed(self._split_errors[index])
+        split_error += sign * self.splits.applied[group]
+        split_error += self._netting_correction(group)
         split_error = self._less_advance(split_error)
-        decision = self._choose(group, _sign(group) * split_error, candidate)
+        decision = self._choose(group, sign * split_error, candidate)
         if decision is Decision.VOLUNTEER:
-            self._advance += _sign(group)
+            self._advance += sign
         elif decision.crosses:
-            split_error -= _sign(group)
-        limit = (
-            WHOLE_VEHICLE
-            + self._dead_band
-            + (tuning.BUSY_PATIENCE if self.waits_for_gaps else 0.0)
-            + tuning.MAX_SPLIT_ERROR
-        )
+            split_error -= sign
+        limit = self._largest_error
         self._split_errors[index] = max(-limit, min(limit, split_error))
         return decision
 
@@ -140,33 +136,42 @@ class Allocator:
 
     def _less_advance(self, split_error: float) -> float:
         """Volunteers count towards the split. Their surplus is never made up by forcing others the opposite way."""
-        settled = min(abs(split_error), abs(self._advance)) * (split_error * self._advance > 0)
+        have_same_sign = split_error * self._advance > 0
+        if not have_same_sign:
+            return split_error
+        settled = min(abs(split_error), abs(self._advance))
         self._advance -= math.copysign(settled, self._advance)
         return split_error - math.copysign(settled, split_error)
 
     def _choose(self, group: Group, due: float, candidate: Candidate) -> Decision:
-        """`due` is the number of vehicles that should still cross out of `group`."""
+        """Pick the mildest decision that serves the split. `due` vehicles should still cross out of `group`."""
+        splits = self.splits
+        other_group = group.other
         lane_changes = abs(candidate.across) or 1
         readiness = candidate.readiness
-        doubt = self.splits.doubt(group)
+
+        # A crossing is wanted once a vehicle is due beyond the dead band, which is narrower for a suitable driver.
+        doubt = splits.doubt(group)
         preference = tuning.SPEED_PREFERENCE * candidate.suitability if self._net else 0.0
         excess = due - WHOLE_VEHICLE - doubt * max(0.0, self._dead_band - preference)
-        wanted = excess > 0 and self.splits.literal[group] > 0
-        ahead = _sign(group) * self._advance - due
-        is_mixed = self.splits.share_ending_in(group.other) > tuning.MIXED
-        may_volunteer = is_mixed and ahead < tuning.ADVANCE
+        wanted = excess > 0 and splits.literal[group] > 0
         if readiness is Readiness.UNABLE:
             if wanted and self._continuous and lane_changes > 1:
                 return Decision.DRAW_NEAR
             return Decision.STAY
-        if wanted and excess > doubt * self._patience(group, lane_changes):
-            has_no_room = self._net and not self._continuous and self.splits.is_overrun(group.other)
+
+        is_overdue = wanted and excess > doubt * self._patience(group, lane_changes)
+        if is_overdue:
+            has_no_room = self._net and not self._continuous and splits.is_overrun(other_group)
             return Decision.TAKE_GAP if has_no_room else Decision.MAKE_GAP
-        has_gap = readiness in (Readiness.HAS_GAP, Readiness.WILLING)
+
+        ahead_of_split = _sign(group) * self._advance - due
+        is_mixed = splits.share_ending_in(other_group) > tuning.MIXED
+        may_volunteer = is_mixed and ahead_of_split < tuning.ADVANCE
         if may_volunteer and readiness is Readiness.WILLING:
             return Decision.VOLUNTEER
-        if wanted and has_gap:
-            return Decision.TAKE_GAP if self.splits.is_busy(group.other) else Decision.MAKE_GAP
+        if wanted and readiness in (Readiness.HAS_GAP, Readiness.WILLING):
+            return Decision.TAKE_GAP if splits.is_busy(other_group) else Decision.MAKE_GAP
         if is_mixed and candidate.blocks_fast_lane:
             return Decision.RELEASE
         if may_volunteer and readiness is Readiness.WAITING:
@@ -188,6 +193,7 @@ class Allocator:
         return correction
 
     def _decayed(self, split_error: float) -> float:
+        """Drop a little of an error towards a busy lane group. The next interface measures the imbalance again."""
         destination = MANAGED if split_error > 0 else GP
         if self.waits_for_gaps and self.splits.is_busy(destination):
             return split_error * (1 - tuning.FORGETTING)

@@ -21,6 +21,7 @@ from sumo_bridge.micro.steer import tuning
 # Bits of the mode of getNeighbors.
 TO_THE_RIGHT = 0b001
 AHEAD = 0b010
+BEHIND = 0
 BLOCKING = 0b100
 # Bits of SUMO's lane change state. WANTS_CHANGE: to the left or right. NO_GAP: blocked in any way, or not evaluated.
 WANTS_CHANGE = 0x6
@@ -49,8 +50,12 @@ class Hold(Enum):
 
 
 ALL_FIELDS = sum(ModeField)
-ROUTE_YIELDS, ROUTE_FIRST = 0b01, 0b10  # Values of the field STRATEGIC.
-MAKE_A_GAP, TAKE_A_GAP = 0b10 << 8, 0b11 << 8  # Values of the field REQUESTS. Both check gaps in full.
+# Values of the field STRATEGIC.
+ROUTE_YIELDS = 0b01
+ROUTE_FIRST = 0b10
+# Values of the field REQUESTS. Both check gaps in full.
+MAKE_A_GAP = 0b10 << 8
+TAKE_A_GAP = 0b11 << 8
 # Overtaking towards the kerb has no field in the mode.
 GAIN_DOWN = "laneChangeModel.lcSpeedGainRight"
 NO_GAIN = "1e-6"  # Not 0: SUMO divides by it, so the threshold would overflow and drivers would change at once.
@@ -65,7 +70,9 @@ class LaneRequest(NamedTuple):
 
     @property
     def mode(self) -> int:
-        return (ROUTE_FIRST if self.route_first else ROUTE_YIELDS) | (MAKE_A_GAP if self.makes_gap else TAKE_A_GAP)
+        strategic = ROUTE_FIRST if self.route_first else ROUTE_YIELDS
+        requests = MAKE_A_GAP if self.makes_gap else TAKE_A_GAP
+        return strategic | requests
 
 
 @dataclass(slots=True)
@@ -85,7 +92,7 @@ class LaneChangeCommands:
     """Records what it has changed on each vehicle, so that the original settings can be restored."""
 
     def __init__(self, connection: SumoConnection) -> None:
-        self._vehicle = connection.api.vehicle
+        self._vehicle = connection.vehicle
         self._errors = connection.errors
         self._changed: dict[str, _Overrides] = {}
         # By vehicle: the overriding mode that a script has read, and the vehicle's own mode at that time.
@@ -97,11 +104,12 @@ class LaneChangeCommands:
 
     def hold(self, name: str, hold: Hold, now: float) -> None:
         self.cancel(name, now)
-        self._lower_gain(name, self._set_mode(name, hold.value, 0), hold is Hold.NOT_DOWN)
+        changed = self._set_mode(name, hold.value, 0)
+        self._lower_gain(name, changed, wanted=hold is Hold.NOT_DOWN)
 
     def request(self, name: str, request: LaneRequest, now: float) -> None:
         changed = self._set_mode(name, ALL_FIELDS, request.mode)
-        self._lower_gain(name, changed, False)
+        self._lower_gain(name, changed, wanted=False)
         self._vehicle.changeLane(name, request.lane, request.duration)
         changed.request_ends = now + request.duration
 
@@ -127,7 +135,8 @@ class LaneChangeCommands:
 
     def mode_is_read(self, name: str) -> None:
         """Record that a script has read the overriding mode. The script may save that value and set it again later."""
-        if (changed := self._changed.get(name)) and changed.mode != changed.own_mode:
+        changed = self._changed.get(name)
+        if changed and changed.mode != changed.own_mode:
             self._read_by_script[name] = changed.mode, changed.own_mode
 
     def as_meant(self, name: str, mode: int) -> int:
@@ -159,10 +168,12 @@ class LaneChangeCommands:
         return changed
 
     def _lower_gain(self, name: str, changed: _Overrides, wanted: bool) -> None:
+        """Stop the driver from overtaking towards the kerb if that is `wanted`, and otherwise allow it again."""
         if wanted and changed.own_gain is None:
             with suppress(*self._errors):  # Not every lane change model has this parameter.
                 # SUMO rounds what it reports. A value that reads as 0 needs no lowering, and could not be restored.
-                if float(gain := self._vehicle.getParameter(name, GAIN_DOWN)):
+                gain = self._vehicle.getParameter(name, GAIN_DOWN)
+                if float(gain):
                     self._vehicle.setParameter(name, GAIN_DOWN, NO_GAIN)
                     changed.own_gain = gain
         elif not wanted and changed.own_gain is not None:
@@ -172,30 +183,39 @@ class LaneChangeCommands:
 
 class GapOpening:
     def __init__(self, connection: SumoConnection, speeds: SpeedCommands) -> None:
-        self._vehicle = connection.api.vehicle
+        self._vehicle = connection.vehicle
         self._speeds = speeds
 
     def widen(self, name: str, side: int) -> None:
         """Widen the gaps between the driver and the vehicles that block it on that side, ahead and behind."""
-        mode = BLOCKING | (TO_THE_RIGHT if side < 0 else 0)
-        if ahead := self._vehicle.getNeighbors(name, mode | AHEAD):
-            self._drop_back(name, *ahead[0])
-        if behind := self._vehicle.getNeighbors(name, mode):
-            self._drop_back(behind[0][0], name, behind[0][1])
+        leader, leader_gap = self._neighbour(name, side, BLOCKING | AHEAD)
+        if leader:
+            self._drop_back(name, leader, leader_gap)
+        follower, follower_gap = self._neighbour(name, side, BLOCKING | BEHIND)
+        if follower:
+            self._drop_back(follower, name, follower_gap)
 
     def let_into_queue(self, name: str, side: int, duration: float) -> None:
         """If that side has a queue, the driver slows to its pace, and the next driver in it stays back."""
-        mode = TO_THE_RIGHT if side < 0 else 0
-        ahead, behind = (self._vehicle.getNeighbors(name, mode | where) for where in (AHEAD, 0))
-        if not ahead or ahead[0][1] > tuning.QUEUE_NEARBY or self._speeds.is_scripted(name):
+        speeds = self._speeds
+        leader, leader_gap = self._neighbour(name, side, AHEAD)
+        follower, follower_gap = self._neighbour(name, side, BEHIND)
+        if not leader or leader_gap > tuning.QUEUE_NEARBY or speeds.is_scripted(name):
             return
-        pace = self._vehicle.getSpeed(ahead[0][0])
+        pace = self._vehicle.getSpeed(leader)
         if pace >= tuning.CRAWL:
             return
-        is_alongside = ahead[0][1] < 0
-        self._speeds.slow_down(name, 0.0 if is_alongside else pace, duration)
-        if behind and behind[0][1] > -tuning.OVERLAP and not self._speeds.is_scripted(behind[0][0]):
-            self._speeds.slow_down(behind[0][0], 0.0, duration)
+        is_alongside = leader_gap < 0
+        speeds.slow_down(name, 0.0 if is_alongside else pace, duration)
+        if follower and follower_gap > -tuning.OVERLAP and not speeds.is_scripted(follower):
+            speeds.slow_down(follower, 0.0, duration)
+
+    def _neighbour(self, name: str, side: int, mode: int) -> tuple[str, float]:
+        """The vehicle in the next lane on that side, and the gap to it. The name is empty if there is none."""
+        if side < 0:
+            mode |= TO_THE_RIGHT
+        neighbours = self._vehicle.getNeighbors(name, mode)
+        return neighbours[0] if neighbours else ("", 0.0)
 
     def _drop_back(self, rear: str, front: str, gap: float) -> None:
         """Slow the rear vehicle if the two have similar speeds. Its car-following model still keeps it safe."""

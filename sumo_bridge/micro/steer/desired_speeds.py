@@ -21,18 +21,21 @@ class DesiredSpeeds:
         self._sum_of_squares = 0.0
 
     def read(self, drivers: Iterable[Driver]) -> None:
-        new = [driver for driver in drivers if driver.desired_speed is None]
-        names = [driver.name for driver in new]
-        factors, highest = (self._connection.each(f"vehicle_get{what}", names) for what in ("SpeedFactor", "MaxSpeed"))
-        for driver, factor, top_speed in zip(new, factors, highest, strict=True):
-            cap = self._top_speeds.caps.get(driver.name)
-            driver.desired_speed = speed = min(factor * self._limit, cap.own_top_speed if cap else top_speed)
-            self._count, self._sum = self._count + 1, self._sum + speed
+        new = {driver.name: driver for driver in drivers if driver.desired_speed is None}
+        readings = self._connection.rows(list(new), "vehicle_getSpeedFactor", "vehicle_getMaxSpeed")
+        for name, factor, top_speed in readings:
+            cap = self._top_speeds.caps.get(name)
+            speed = min(factor * self._limit, cap.own_top_speed if cap else top_speed)
+            new[name].desired_speed = speed
+            self._count += 1
+            self._sum += speed
             self._sum_of_squares += speed**2
 
     def pace(self, driver: Driver) -> float:
         """The difference from the mean, in standard deviations."""
         assert driver.desired_speed is not None
         mean = self._sum / self._count
-        deviation = math.sqrt(max(self._sum_of_squares / self._count - mean**2, tuning.MIN_SPEED_DEVIATION**2))
-        return max(-tuning.MAX_PACE, min(tuning.MAX_PACE, (driver.desired_speed - mean) / deviation))
+        variance = self._sum_of_squares / self._count - mean**2
+        deviation = math.sqrt(max(variance, tuning.MIN_SPEED_DEVIATION**2))
+        pace = (driver.desired_speed - mean) / deviation
+        return max(-tuning.MAX_PACE, min(tuning.MAX_PACE, pace))

@@ -4,6 +4,7 @@ At every sample, it sends the hold or request that fits the vehicle's current la
 lane changes work in the simulation, as far as the controller must allow for it.
 """
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -19,7 +20,6 @@ from sumo_bridge.micro.sense.passage_tracker import DecisionWindow
 from sumo_bridge.micro.sense.traffic_state import TrafficState
 from sumo_bridge.micro.steer import tuning
 from sumo_bridge.micro.steer.commands import GapOpening, Hold, LaneChangeCommands, LaneRequest
-from sumo_bridge.sumo_files.config import parse_time
 
 ONE_STEP = 0.0  # A duration that stands for one simulation step.
 SHORT_OF = 1.0  # m. A position this far before the end of something is still on it.
@@ -33,12 +33,11 @@ class LaneChangeDynamics(NamedTuple):
 
 
 def lane_change_dynamics(connection: SumoConnection, following_models: Iterable[str]) -> LaneChangeDynamics:
-    simulation = connection.api.simulation
-    has_sublanes = float(simulation.getOption("lateral-resolution")) > 0
-    half_a_change = parse_time(simulation.getOption("lanechange.duration")) / 2
-    has_cacc = "CACC" in (*following_models, simulation.getOption("carfollow.model"))
+    has_sublanes = connection.number_option("lateral-resolution") > 0
+    half_a_change = connection.number_option("lanechange.duration") / 2
+    has_cacc = "CACC" in (*following_models, connection.option("carfollow.model"))
     return LaneChangeDynamics(
-        step=simulation.getDeltaT(),
+        step=connection.simulation.getDeltaT(),
         has_sublanes=has_sublanes,
         time_to_line=tuning.SUBLANE_CHANGE if has_sublanes else half_a_change,
         gap_patience=0.0 if has_cacc else tuning.GAP_PATIENCE,
@@ -62,9 +61,14 @@ class Instruction:
     leaves_later: bool = False  # It must leave the managed lane further on. SUMO would start to leave too early.
     was_held: bool = False
     settled_in: int | None = None  # The lane in which the driver needs no further command.
-    last_moved: tuple[float, float] = (-float("inf"), 0.0)  # The position, and the time at which it got there.
-    # The lane index from which the driver seeks a gap, and the time at which the search began.
-    seeks_gap: tuple[int, float] | None = None
+    last_position: float = -math.inf
+    last_moved_at: float = 0.0  # The time at which it got to that position.
+    seeks_gap_from: int | None = None  # The index of the lane from which the driver seeks a gap, ...
+    seeks_gap_since: float = 0.0  # ... and the time at which the search began.
+
+    @property
+    def is_bound(self) -> bool:
+        return self.manoeuvre is Manoeuvre.BOUND
 
 
 class LaneChangeController:
@@ -75,8 +79,8 @@ class LaneChangeController:
         self.instructions: dict[Driver, Instruction] = {}
         self._to_release: list[Driver] = []
         # The limit on the time between samples. It falls once a driver has needed closer control.
-        self.longest_tick = float("inf")
-        self._vehicle = connection.api.vehicle
+        self.longest_tick = math.inf
+        self._vehicle = connection.vehicle
         self._dynamics = lane_change_dynamics(connection, state.following_models)
         self._steps_were_skipped = False
         self._now = self._horizon = 0.0
@@ -84,9 +88,6 @@ class LaneChangeController:
     @property
     def changes_are_instant(self) -> bool:
         return not self._dynamics.time_to_line
-
-    def give(self, driver: Driver, instruction: Instruction) -> None:
-        self.instructions[driver] = instruction
 
     def withdraw(self, driver: Driver) -> None:
         """End the instruction. The driver is released at the next update, unless it has a new instruction by then."""
@@ -113,6 +114,7 @@ class LaneChangeController:
         self._to_release.clear()
 
     def _carry_out(self, driver: Driver, instruction: Instruction, lane: int) -> None:
+        """Move a driver who is not yet in the target group, hold one beside the line, and leave the others alone."""
         place = self._state.axis.places[lane]
         instruction.settled_in = None
         if driver.type.slow_to_act and self._dynamics.time_to_line:
@@ -120,7 +122,7 @@ class LaneChangeController:
         if self._is_stuck(driver, instruction):
             self.withdraw(driver)
         elif place.input_group is not instruction.target:
-            if instruction.was_held and instruction.manoeuvre is not Manoeuvre.BOUND:
+            if instruction.was_held and not instruction.is_bound:
                 self.withdraw(driver)  # A held vehicle crosses only for its route, which has priority.
             else:
                 self._move(driver, instruction, place)
@@ -135,17 +137,21 @@ class LaneChangeController:
     def _is_stuck(self, driver: Driver, instruction: Instruction) -> bool:
         """Whether the driver has stood still too long. A request overrides the route, so it could be the cause."""
         position = self._state.on_axis(driver)
-        if position > instruction.last_moved[0] + SAME_PLACE:
-            instruction.last_moved = position, self._now
-        return (
-            instruction.manoeuvre is not Manoeuvre.BOUND and self._now - instruction.last_moved[1] > tuning.STANDSTILL
-        )
+        if position > instruction.last_position + SAME_PLACE:
+            instruction.last_position = position
+            instruction.last_moved_at = self._now
+        return not instruction.is_bound and self._now - instruction.last_moved_at > tuning.STANDSTILL
 
     def _keep_beside_line(self, driver: Driver, instruction: Instruction, lane: int) -> None:
-        place = self._state.axis.places[lane]
-        name = self._state.axis.names[lane]
+        """Keep the driver from crossing the line.
+
+        A hold leaves the route's changes on. So a driver whom SUMO would take out too early for the exit gets a request
+        to stay instead, for as long as the exit remains comfortably within reach.
+        """
+        axis = self._state.axis
+        place = axis.places[lane]
         if instruction.leaves_later and self._route_options(driver).comfortably.allows(
-            name, self._ahead(driver, instruction)
+            axis.names[lane], self._ahead(driver, instruction)
         ):
             if not place.internal:
                 stay = LaneRequest(place.index, self._horizon, makes_gap=False, route_first=False)
@@ -165,14 +171,13 @@ class LaneChangeController:
         """Request the furthest lane that is safe, towards the line or across it."""
         if place.internal:
             return  # Inside a junction, any earlier request stays active.
-        is_bound = instruction.manoeuvre is Manoeuvre.BOUND
+        is_bound = instruction.is_bound
         is_near = self._state.on_axis(driver) >= instruction.window.start - tuning.NEAR
         makes_gap = is_bound or (instruction.manoeuvre is Manoeuvre.MAKE_GAP and is_near)
         # The sublane model seldom completes a lane change that is not urgent.
         urgent = makes_gap or self._dynamics.has_sublanes
-        request = LaneRequest(
-            self._furthest_lane(driver, instruction, place), self._horizon, urgent, route_first=is_bound
-        )
+        lane = self._furthest_lane(driver, instruction, place)
+        request = LaneRequest(lane, self._horizon, urgent, route_first=is_bound)
         if request.lane != place.index and (driver.type.slow_to_act or self._dynamics.time_to_line):
             request = self._limit_request(driver, place, request)
         if request.lane == place.index:
@@ -180,7 +185,10 @@ class LaneChangeController:
             return
         self.commands.request(driver.name, request, self._now)
         if makes_gap:
-            self._seek_gap(driver, instruction, place, _side(place, request.lane))
+            side = _side(place, request.lane)
+            self._seek_gap(driver, instruction, place, side)
+            if driver.leaving and is_near:
+                self._gaps.let_into_queue(driver.name, side, self._horizon)
 
     def _limit_request(self, driver: Driver, place: LanePlace, request: LaneRequest) -> LaneRequest:
         """Limit the request to one lane, and to the time in which a change can be made before the line closes.
@@ -190,34 +198,35 @@ class LaneChangeController:
         every step is made an action step.
         """
         self.longest_tick = min(self.longest_tick, tuning.CAREFUL_TICK)
+        state = self._state
+        name = driver.name
+        time_to_line = self._dynamics.time_to_line
         side = _side(place, request.lane)
-        lane, position = self._state.position_of(driver)
+        lane, position = state.position_of(driver)
         open_line = self._route_options(driver).ways.open_until(lane, side) - position
-        if self._dynamics.time_to_line:
-            open_line -= self._dynamics.time_to_line * (self._vehicle.getSpeed(driver.name) + tuning.SPEEDING_UP)
-        if open_line < 0 or (
-            self._dynamics.has_sublanes and self._vehicle.getDistance(driver.name) < tuning.CLEAR_OF_START
-        ):
+        if time_to_line:
+            open_line -= time_to_line * (self._vehicle.getSpeed(name) + tuning.SPEEDING_UP)
+        if open_line < 0 or (self._dynamics.has_sublanes and self._vehicle.getDistance(name) < tuning.CLEAR_OF_START):
             return request._replace(lane=place.index)
-        duration = min(request.duration, open_line / self._state.axis.fastest)
-        request = request._replace(lane=place.index + side, duration=duration)
+        duration = min(request.duration, open_line / state.axis.fastest)
         if driver.type.slow_to_act:
-            self.commands.act_now(driver.name)
-            if self._dynamics.time_to_line or self._state.road.may_change:
+            self.commands.act_now(name)
+            if time_to_line or state.road.may_change:
                 self.longest_tick = ONE_STEP
-            if self._dynamics.time_to_line and self._steps_were_skipped:
-                return request._replace(duration=ONE_STEP)
-        return request
+            if time_to_line and self._steps_were_skipped:
+                duration = ONE_STEP
+        return request._replace(lane=place.index + side, duration=duration)
 
     def _seek_gap(self, driver: Driver, instruction: Instruction, place: LanePlace, side: int) -> None:
-        if instruction.seeks_gap is None or instruction.seeks_gap[0] != place.index:
-            instruction.seeks_gap = place.index, self._now
-        if self._now - instruction.seeks_gap[1] >= self._dynamics.gap_patience:
+        """Help to open a gap, once SUMO has had its time to do so from this lane."""
+        if instruction.seeks_gap_from != place.index:
+            instruction.seeks_gap_from = place.index
+            instruction.seeks_gap_since = self._now
+        if self._now - instruction.seeks_gap_since >= self._dynamics.gap_patience:
             self._gaps.widen(driver.name, side)
-        if driver.leaving and self._state.on_axis(driver) >= instruction.window.start - tuning.NEAR:
-            self._gaps.let_into_queue(driver.name, side, self._horizon)
 
     def _furthest_lane(self, driver: Driver, instruction: Instruction, place: LanePlace) -> int:
+        """The index of the last lane, on the way to the other lane group, that may be requested now."""
         if place.request == NO_REQUEST:
             return place.index
         lanes = self._route_options(driver).ways.by_edge[place.edge]
@@ -237,9 +246,9 @@ class LaneChangeController:
         if not is_open:
             return crosses
         before_exit = max(graph_lane.start, options.exit_point.position - SHORT_OF)
-        if instruction.manoeuvre is Manoeuvre.BOUND:
-            here = min(self._state.position_of(driver)[1], self._end(instruction))
-            return options.at_any_cost.allows(graph_lane.lane, min(here, before_exit))
+        if instruction.is_bound:
+            _, position = self._state.position_of(driver)
+            return options.at_any_cost.allows(graph_lane.lane, min(position, self._end(instruction), before_exit))
         return options.comfortably.allows(graph_lane.lane, min(self._ahead(driver, instruction), before_exit))
 
     def _route_options(self, driver: Driver) -> RouteOptions:
@@ -247,9 +256,8 @@ class LaneChangeController:
 
     def _ahead(self, driver: Driver, instruction: Instruction) -> float:
         """The furthest position that the driver can reach before a request expires or the instruction ends."""
-        return min(
-            self._state.position_of(driver)[1] + self._state.axis.fastest * self._horizon, self._end(instruction)
-        )
+        _, position = self._state.position_of(driver)
+        return min(position + self._state.axis.fastest * self._horizon, self._end(instruction))
 
     def _end(self, instruction: Instruction) -> float:
         return instruction.window.end - self._state.axis.offsets[instruction.window.corridor] - SHORT_OF

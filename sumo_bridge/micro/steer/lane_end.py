@@ -32,12 +32,12 @@ class RoomMaking:
                 is_near_end |= (ahead >= window.start) & (ahead < window.end)
         if not is_near_end.any():
             return
-        axis = self._state.axis
         slots = snapshot.slots[is_near_end]
         lanes = snapshot.lanes[is_near_end]
-        for corridor in np.unique(axis.corridor[lanes]).tolist():
-            is_own = axis.corridor[lanes] == corridor
-            self._even_out(slots[is_own].tolist(), lanes[is_own].tolist())
+        corridors = self._state.axis.corridor[lanes]
+        for corridor in np.unique(corridors):
+            is_on_corridor = corridors == corridor
+            self._even_out(slots[is_on_corridor].tolist(), lanes[is_on_corridor].tolist())
 
     def _even_out(self, slots: list[int], lanes: list[int]) -> None:
         places = [self._state.axis.places[lane] for lane in lanes]
@@ -45,10 +45,15 @@ class RoomMaking:
         depths = [abs(place.across) if place.group is GP else 0 for place in places]
         merging = sum(self._merges(slot) for slot, place in zip(slots, places, strict=True) if place.group is not GP)
         counts = np.bincount([*depths, *[1] * merging])[1:]
-        surplus = np.minimum(np.cumsum(counts - counts.mean()), merging) if len(counts) else counts
+        if not len(counts):
+            return
+        # By lane: the vehicles that must move on to the next lane, so that all are equally full.
+        surplus = np.minimum(np.cumsum(counts - counts.mean()), merging)
         for slot, place, depth in zip(slots, places, depths, strict=True):
             if depth and not place.internal and surplus[depth - 1] >= 1:
-                surplus[depth - 1] -= self._move_over(slot, place.index, -1 if place.across > 0 else 1)
+                away_from_line = -1 if place.across > 0 else 1
+                if self._move_over(slot, place.index, away_from_line):
+                    surplus[depth - 1] -= 1
 
     def _merges(self, slot: int) -> bool:
         driver = self._state.fleet.drivers.get(slot)
@@ -56,7 +61,7 @@ class RoomMaking:
 
     def _move_over(self, slot: int, lane: int, side: int) -> bool:
         """Ask for the change if it is safe and suits the route. Returns whether it was asked for."""
-        vehicle = self._connection.api.vehicle
+        vehicle = self._connection.vehicle
         name = self._state.tracker.names[slot]
         if self._state.fleet.type_of[slot].slow_to_act or vehicle.getLaneChangeMode(name) != USUAL_MODE:
             return False

@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 
 from sumo_bridge.corridor.model import Group
 from sumo_bridge.corridor.reach import GraphLane
@@ -10,6 +11,7 @@ from sumo_bridge.corridor.roles import RouteOptions, last_on_corridor
 from sumo_bridge.live_sumo.connection import SumoConnection
 from sumo_bridge.micro.sense.route_plans import RoutePlan
 from sumo_bridge.micro.sense.traffic_state import TrafficState
+from sumo_bridge.sumo_files.network import is_internal
 
 OTHER_GROUP_COST = 100.0  # The cost of a metre outside the target group. It keeps routes in that group where possible.
 REROUTING = "device.rerouting.period"
@@ -18,10 +20,10 @@ RouteState = tuple[str, Group]  # edge, lane group
 
 class Rerouting:
     def __init__(self, connection: SumoConnection, state: TrafficState) -> None:
-        self._vehicle = connection.api.vehicle
+        self._vehicle = connection.vehicle
         self._errors = connection.errors
         self._state = state
-        self._paths: dict[tuple[RouteOptions, RouteState, Group], tuple[str, ...]] = {}
+        self._path = cache(_search)
         self._paused: dict[str, str] = {}
         self._own_routes: dict[str, tuple[str, ...]] = {}  # The routes before the first change by steering.
 
@@ -30,36 +32,39 @@ class Rerouting:
 
     def send(self, name: str, plan: RoutePlan, group: Group, target: Group) -> None:
         """Route a vehicle into `target` at the first chance, and back in time for its exit."""
+        vehicle = self._vehicle
         options = self._state.plans.route_options(plan)
         # A new route cancels arrivalEdge, so it must end there.
-        route, _ = self._state.fleet.arrivals.ending(
-            name, self._vehicle.getRoute(name), self._vehicle.getRouteIndex(name)
-        )
+        route, _ = self._state.fleet.arrivals.ending(name, vehicle.getRoute(name), vehicle.getRouteIndex(name))
         last = last_on_corridor(options.corridor, route, 0)
-        first = min(last, 1) if self._vehicle.getRoadID(name).startswith(":") else 0
-        key = (options, (route[first], group), target)
-        if key not in self._paths:
-            self._paths[key] = _search(*key)
-        if self._paths[key] and self._paths[key] != tuple(route[first : last + 1]):
-            self._own_routes.setdefault(name, tuple(route))
-            self._vehicle.setRoute(name, [*route[:first], *self._paths[key], *route[last + 1 :]])
-        if name not in self._paused and self._vehicle.getParameter(name, "has.rerouting.device") == "true":
-            self._paused[name] = self._vehicle.getParameter(name, REROUTING)
-            self._vehicle.setParameter(name, REROUTING, "0")
+        first = min(last, 1) if self._is_in_junction(name) else 0
+        path = self._path(options, (route[first], group), target)
+        if path and path != route[first : last + 1]:
+            self._own_routes.setdefault(name, route)
+            vehicle.setRoute(name, [*route[:first], *path, *route[last + 1 :]])
+        # SUMO's rerouting device would undo the choice, so it pauses until the driver has passed the interface.
+        if name not in self._paused and vehicle.getParameter(name, "has.rerouting.device") == "true":
+            self._paused[name] = vehicle.getParameter(name, REROUTING)
+            vehicle.setParameter(name, REROUTING, "0")
 
     def repair(self, name: str) -> None:
         """If the route set by steering is no longer valid, restore the original route or find any open one."""
-        if name not in self._own_routes or self._vehicle.isRouteValid(name):
+        vehicle = self._vehicle
+        if name not in self._own_routes or vehicle.isRouteValid(name):
             return
         own_route = self._own_routes[name]
-        route = self._vehicle.getRoute(name)
-        index = self._vehicle.getRouteIndex(name)
-        committed = list(route[index : index + 1 + self._vehicle.getRoadID(name).startswith(":")])
+        route = vehicle.getRoute(name)[vehicle.getRouteIndex(name) :]
+        committed = route[:2] if self._is_in_junction(name) else route[:1]
         with suppress(*self._errors):  # If no route is open, the vehicle waits like any other.
             if committed[-1] in own_route and own_route[-1] == route[-1]:
-                self._vehicle.setRoute(name, [*committed, *own_route[own_route.index(committed[-1]) + 1 :]])
+                rest = own_route[own_route.index(committed[-1]) + 1 :]
+                vehicle.setRoute(name, [*committed, *rest])
             else:
-                self._vehicle.rerouteTraveltime(name)
+                vehicle.rerouteTraveltime(name)
+
+    def _is_in_junction(self, name: str) -> bool:
+        """A vehicle there can no longer avoid the next edge of its route."""
+        return is_internal(self._vehicle.getRoadID(name))
 
     def release(self, name: str) -> None:
         if name in self._paused:
@@ -77,14 +82,17 @@ def _search(options: RouteOptions, start: RouteState, target: Group) -> tuple[st
     done = set()
     while queue:
         cost, state, path = heapq.heappop(queue)
-        if state[0] == options.exit_point.edge and state[1] in options.exit_groups:
+        edge, group = state
+        if edge == options.exit_point.edge and group in options.exit_groups:
             return path
-        if state not in done:
-            done.add(state)
-            for edge, group in _moves(options, state):
-                length = max(spans[edge][1] - spans[state[0]][1], 1.0)
-                step = length * (1.0 if group is target else OTHER_GROUP_COST)
-                heapq.heappush(queue, (cost + step, (edge, group), path if edge == state[0] else (*path, edge)))
+        if state in done:
+            continue
+        done.add(state)
+        for next_edge, next_group in _moves(options, state):
+            length = max(spans[next_edge][1] - spans[edge][1], 1.0)
+            step = length if next_group is target else length * OTHER_GROUP_COST
+            next_path = path if next_edge == edge else (*path, next_edge)
+            heapq.heappush(queue, (cost + step, (next_edge, next_group), next_path))
     return ()
 
 
@@ -95,11 +103,12 @@ def _moves(options: RouteOptions, state: RouteState) -> Iterator[RouteState]:
         place = options.corridor.lanes.get(lane.lane)
         return place.group if place else None
 
-    group_lanes = [lane for lane in options.ways.by_edge[state[0]] if group_of(lane) is state[1]]
-    reach = (
-        options.comfortably if any(options.comfortably.has(lane.lane) for lane in group_lanes) else options.at_any_cost
-    )
+    edge, group = state
+    group_lanes = [lane for lane in options.ways.by_edge[edge] if group_of(lane) is group]
+    is_comfortable = any(options.comfortably.has(lane.lane) for lane in group_lanes)
+    reach = options.comfortably if is_comfortable else options.at_any_cost
     for lane in group_lanes:
-        for other in (*lane.beside.values(), *lane.onward):
-            if (group := group_of(other)) is not None and reach.has(other.lane):
-                yield other.edge, group
+        for next_lane in (*lane.beside.values(), *lane.onward):
+            next_group = group_of(next_lane)
+            if next_group is not None and reach.has(next_lane.lane):
+                yield next_lane.edge, next_group

@@ -52,6 +52,7 @@ class Steering:
         """With `only_leavers`, only drivers whose right to the managed lane has ended are steered."""
         self._connection = connection
         self._state = state
+        self._fleet = state.fleet
         self._control = control
         self._phases = np.random.default_rng(seed)
         self._allocators: list[Allocator] = []
@@ -70,13 +71,12 @@ class Steering:
         for _, interface in self._state.road.layout.interfaces[len(self._allocators) : len(splits)]:
             continuous = interface.access is Access.CONTINUOUS
             self._allocators.append(Allocator(control.net, control.dead_band_veh, self._phases.random(), continuous))
-        applied = crossings(nodes, splits, control.net)
-        literal = crossings(nodes, splits, False)
-        by_interface = applied, literal, nodes.demand[:, :, CHOOSING], ratio(nodes.demand.sum(axis=2), nodes.priority)
-        for allocator, *of_interface in zip(
-            self._allocators, *(values.tolist() for values in by_interface), strict=True
-        ):
-            allocator.splits = PeriodSplits(*of_interface)
+        applied = crossings(nodes, splits, control.net).tolist()
+        literal = crossings(nodes, splits, False).tolist()
+        choosing = nodes.demand[:, :, CHOOSING].tolist()
+        load = ratio(nodes.demand.sum(axis=2), nodes.priority).tolist()
+        for n, allocator in enumerate(self._allocators):
+            allocator.splits = PeriodSplits(applied[n], literal[n], choosing[n], load[n])
 
     def act(self, events: PassageEvents, now: float, horizon: float) -> None:
         """Handle the events of one sample and send the commands. Requests last for `horizon` seconds."""
@@ -104,31 +104,33 @@ class Steering:
         SUMO never tells a driver who stands at a lane's end that the road ahead has closed or opened. It also does not
         repair a route that steering has set.
         """
-        for name in self._state.fleet.by_name:
-            self._connection.api.vehicle.updateBestLanes(name)
+        for name in self._fleet.by_name:
+            self._connection.vehicle.updateBestLanes(name)
             self._rerouting.repair(name)
 
     def hand_back(self, gone: list[RemovedDriver], now: float) -> None:
         """Undo the changes to the removed drivers that are still in the simulation."""
         commands = self.lane_changer.commands
+        rerouting = self._rerouting
         names = (removed.driver.name for removed in gone)
-        existing = self._connection.existing(name for name in names if name in commands or name in self._rerouting)
+        existing = self._connection.existing(name for name in names if name in commands or name in rerouting)
         for driver, *_ in gone:
+            name = driver.name
             self.lane_changer.withdraw(driver)
-            if driver.name in existing:
+            if name in existing:
                 with suppress(*self._connection.errors):  # A script may have removed it.
-                    commands.release(driver.name, now)
-                    self._rerouting.release(driver.name)
-                    self._rerouting.repair(driver.name)
-            commands.forget(driver.name)
-            self._rerouting.forget(driver.name)
+                    commands.release(name, now)
+                    rerouting.release(name)
+                    rerouting.repair(name)
+            commands.forget(name)
+            rerouting.forget(name)
 
     def mode_is_read(self, name: str) -> None:
         self.lane_changer.commands.mode_is_read(name)
 
     def take_mode(self, name: str, mode: int) -> int:
         """A script is setting a vehicle's lane change mode. Returns the mode to set instead."""
-        driver = self._state.fleet.by_name.get(name)
+        driver = self._fleet.by_name.get(name)
         commands = self.lane_changer.commands
         if commands.is_sending:
             return mode
@@ -136,28 +138,31 @@ class Steering:
         if driver is None:
             return mode
         found_own_way = driver.finds_own_way
-        self._state.fleet.take_mode(driver, mode)
+        self._fleet.take_mode(driver, mode)
         if found_own_way and not driver.finds_own_way:  # The active request could now strand the vehicle.
-            commands.cancel(name, self._connection.api.simulation.getTime())
+            commands.cancel(name, self._connection.simulation.getTime())
         return commands.take_mode(name, mode)
 
     def _end_passage(self, driver: Driver, passage: Passage) -> None:
         """The driver has passed the interface or left. If the outcome was not as planned, correct the split error."""
         self.lane_changer.withdraw(driver)
-        if self._state.fleet.by_name.get(driver.name) is driver:
+        if self._fleet.by_name.get(driver.name) is driver:
             self._rerouting.release(driver.name)
             if self._colours:
                 self._colours.clear(driver.name)
-        if passage.role is not CHOOSING or passage.outcome is None:
+        group = passage.group
+        target = passage.target
+        outcome = passage.outcome
+        if passage.role is not CHOOSING or outcome is None:
             return
         allocator = self._allocators[passage.interface]
-        has_crossed = passage.outcome is not passage.group
-        if passage.target is passage.outcome.other:
-            allocator.missed(passage.group, passage.target)
+        has_crossed = outcome is not group
+        if target is outcome.other:  # It did not do as it was told.
+            allocator.missed(group, target)
         elif passage.is_replaced and has_crossed:
-            allocator.missed(passage.group, passage.group)
-        elif passage.target is None and has_crossed != passage.volunteers:
-            allocator.chose_otherwise(passage.outcome)
+            allocator.missed(group, group)
+        elif target is None and has_crossed != passage.volunteers:
+            allocator.chose_otherwise(outcome)
 
     def _decide(self, driver: Driver, readiness: Readiness | None) -> None:
         """`readiness` is None for a driver who has no choice."""
@@ -166,11 +171,8 @@ class Steering:
         if readiness is None:
             self._instruct(driver, passage, _bound_for(passage.role), Manoeuvre.BOUND)
             return
-        place = self._state.place_of(driver)
-        allocator = self._allocators[passage.interface]
-        decision = allocator.decide(
-            passage.group, Candidate(place.across, readiness, self._desired_speeds.pace(driver))
-        )
+        candidate = Candidate(self._state.place_of(driver).across, readiness, self._desired_speeds.pace(driver))
+        decision = self._allocators[passage.interface].decide(passage.group, candidate)
         passage.volunteers = decision is Decision.VOLUNTEER
         passage.is_replaced = decision is Decision.RELEASE
         if decision not in (Decision.LET_GO, Decision.RELEASE, Decision.VOLUNTEER):
@@ -183,20 +185,23 @@ class Steering:
         readiness: dict[Driver, Readiness] = {}
         by_side: dict[int, list[Driver]] = defaultdict(list)
         for driver in drivers:
-            if (passage := driver.passage) and passage.role is CHOOSING:
-                place = self._state.place_of(driver)
-                if not self._can_cross(driver, passage, place):
-                    readiness[driver] = Readiness.UNABLE
-                elif self._allocators[passage.interface].waits_for_gaps and abs(place.across) == 1:
-                    by_side[place.across].append(driver)
-                else:
-                    readiness[driver] = Readiness.BLOCKED
+            passage = driver.passage
+            if not passage or passage.role is not CHOOSING:
+                continue
+            place = self._state.place_of(driver)
+            if not self._can_cross(driver, passage, place):
+                readiness[driver] = Readiness.UNABLE
+            elif self._allocators[passage.interface].waits_for_gaps and abs(place.across) == 1:
+                by_side[place.across].append(driver)
+            else:
+                readiness[driver] = Readiness.BLOCKED
         for side, beside in by_side.items():
             states = self._connection.lane_change_states([driver.name for driver in beside], side)
             readiness.update(zip(beside, map(_readiness_in, states), strict=True))
         return readiness
 
     def _can_cross(self, driver: Driver, passage: Passage, place: LanePlace) -> bool:
+        """Whether the driver has room for every lane change before the interface ends, and still reaches its exit."""
         state = self._state
         window = self._windows[passage.interface]
         allocator = self._allocators[passage.interface]
@@ -206,20 +211,22 @@ class Steering:
             return False
         if window.by_route:
             return True
-        reach = state.plans.crossing(state.fleet.plan_of(driver), passage.interface, passage.group.other)
+        reach = state.plans.crossing(self._fleet.plan_of(driver), passage.interface, passage.group.other)
         return reach.allows(*state.position_of(driver))
 
     def _instruct(self, driver: Driver, passage: Passage, target: Group, manoeuvre: Manoeuvre) -> None:
-        passage.target, window = target, self._windows[passage.interface]
-        if manoeuvre is Manoeuvre.BOUND and target is GP and window.dead_end and driver.finds_own_way:
+        passage.target = target
+        window = self._windows[passage.interface]
+        is_bound = manoeuvre is Manoeuvre.BOUND
+        if is_bound and target is GP and window.dead_end and driver.finds_own_way:
             # SUMO's drivers merge by themselves. A request would stop them early, and a hold would keep them from
             # making room.
             self.lane_changer.withdraw(driver)
             return
         plans = self._state.plans
-        plan = self._state.fleet.plan_of(driver)
-        leaves_later = target is MANAGED and manoeuvre is not Manoeuvre.BOUND and plans.must_leave(plan)
-        self.lane_changer.give(driver, Instruction(window, target, manoeuvre, leaves_later))
+        plan = self._fleet.plan_of(driver)
+        leaves_later = target is MANAGED and not is_bound and plans.must_leave(plan)
+        self.lane_changer.instructions[driver] = Instruction(window, target, manoeuvre, leaves_later)
         group = self._state.place_of(driver).input_group
         if window.by_route:
             self._rerouting.send(driver.name, plan, group, target)
@@ -231,7 +238,7 @@ class Steering:
         passage = driver.passage
         assert passage is not None
         self.lane_changer.instructions[driver].settled_in = None
-        role = self._state.plans.role(self._state.fleet.plan_of(driver), passage.interface)
+        role = self._state.plans.role(self._fleet.plan_of(driver), passage.interface)
         if role is INELIGIBLE:
             self.lane_changer.withdraw(driver)
         elif role not in (CHOOSING, passage.role):
@@ -251,17 +258,18 @@ def _bound_for(role: Role) -> Group:
 
 class Colours:
     def __init__(self, connection: SumoConnection) -> None:
-        self._api = connection.api
-        self._own: dict[str, tuple[int, ...]] = {}
+        self._vehicle = connection.vehicle
+        self._types = connection.api.vehicletype
+        self._own_colours: dict[str, tuple[int, ...]] = {}
 
     def show(self, name: str, group: int, target: int) -> None:
-        if name not in self._own:
-            own_colour = self._api.vehicle.getColor(name)
-            self._own[name] = (
-                self._api.vehicletype.getColor(self._api.vehicle.getTypeID(name)) if own_colour == UNSET else own_colour
-            )
-        self._api.vehicle.setColor(name, BY_DECISION[group, target])
+        if name not in self._own_colours:
+            colour = self._vehicle.getColor(name)
+            if colour == UNSET:
+                colour = self._types.getColor(self._vehicle.getTypeID(name))
+            self._own_colours[name] = colour
+        self._vehicle.setColor(name, BY_DECISION[group, target])
 
     def clear(self, name: str) -> None:
-        if name in self._own:
-            self._api.vehicle.setColor(name, self._own.pop(name))
+        if name in self._own_colours:
+            self._vehicle.setColor(name, self._own_colours.pop(name))

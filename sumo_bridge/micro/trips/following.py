@@ -79,7 +79,8 @@ class TripCounter:
 
     def _measure(self, trip: Trip, vehicles: float) -> None:
         self.measured[trip.outcome] += vehicles
-        time = trip.waited + trip.duration - self._add_stops_and_rides(trip)
+        time_at_stops = self._add_stops_and_rides(trip)
+        time = trip.waited + trip.duration - time_at_stops
         delay = trip.waited + trip.time_loss if self._knows_delays else np.nan
         sums = TripSums(1, time, delay, trip.distance, trip.co2, trip.fuel)
         self._by_occupancy[trip.occupancy].add(sums, vehicles)
@@ -92,12 +93,15 @@ class TripCounter:
             self.by_value_of_time[quarter].add(TripSums(1, time, cost=cost))
 
     def totals(self) -> TripTotals:
-        left = self.measured[TripOutcome.UNFINISHED], self.measured[TripOutcome.NEVER_ENTERED]
-        return TripTotals(self._by_occupancy, self._riders, *left, self._longest_backlog(), self._stopped)
+        unfinished = self.measured[TripOutcome.UNFINISHED]
+        never_entered = self.measured[TripOutcome.NEVER_ENTERED]
+        backlog = self._longest_backlog()
+        return TripTotals(self._by_occupancy, self._riders, unfinished, never_entered, backlog, self._stopped)
 
     def _add_stops_and_rides(self, trip: Trip) -> float:
         """Returns the time at the stops that are no part of the trip. A person who changes vehicles counts once."""
-        if not (events := self._stops and self._stops.take(trip.vehicle)):
+        events = self._stops.take(trip.vehicle) if self._stops else None
+        if not events:
             return 0.0
         vehicle_class = trip.occupancy.vehicle_class
         end = trip.entered + trip.duration
@@ -132,8 +136,8 @@ class TripFollower:
         self._connection = connection
         self._state = state
         self._odometers = Odometers(connection, with_emissions)
-        self._simulation = connection.api.simulation
-        self._vehicle = connection.api.vehicle
+        self._simulation = connection.simulation
+        self._vehicle = connection.vehicle
         self._step = self._simulation.getDeltaT()
         self._time = self._simulation.getTime()
         self._counter = counter
@@ -145,37 +149,37 @@ class TripFollower:
 
     def watch(self, now: float) -> None:
         """Call it whenever SUMO has stepped."""
-        jump = max(0.0, now - self._time - self._step)
+        step = self._step
+        jump = max(0.0, now - self._time - step)  # The time that the script has skipped.
         self._time = now
         if jump > SAME_TIME:
-            self.longest_jump = max(self.longest_jump, jump + self._step)
+            self.longest_jump = max(self.longest_jump, jump + step)
         self.note_arrivals()
         arrived = self._arrived
         self._arrived = set()
-        departed = self._simulation.getDepartedIDList()
+        last_step = now - step  # SUMO's outputs name a step by the time at which it begins.
         for name in sorted(arrived & self._under_way.keys()):
-            self._end(name, TripOutcome.ARRIVED, now - self._step - jump / 2)
-        self._start([name for name in departed if name not in arrived])
+            self._end(name, TripOutcome.ARRIVED, last_step - jump / 2)
+        self._start([name for name in self._simulation.getDepartedIDList() if name not in arrived])
         if int(self._simulation.getParameter("", "stats.vehicles.running")) != len(self._under_way):
-            self._catch_up(now - self._step - jump)
-        self._odometers.watch(list(self._under_way), now - self._step, self._step + jump)
+            self._catch_up(last_step - jump)
+        self._odometers.watch(list(self._under_way), last_step, step + jump)
 
     def note_arrivals(self) -> None:
         self._arrived.update(self._simulation.getArrivedIDList())
 
     def retype(self, sample: Sample) -> None:
         """A trip counts under the last type that its vehicle was seen with, as in SUMO's trip file."""
-        fleet = self._state.fleet
-        names = self._state.tracker.names
-        admission = self._state.admission
+        state = self._state
         for slot in sample.snapshot.new + sample.retyped:
-            if trip := self._under_way.get(names[slot]):
-                occupancy = admission.occupancy(names[slot], fleet.type_of[slot])
-                self._under_way[names[slot]] = trip._replace(occupancy=occupancy)
+            name = state.tracker.names[slot]
+            if trip := self._under_way.get(name):
+                occupancy = state.admission.occupancy(name, state.fleet.type_of[slot])
+                self._under_way[name] = trip._replace(occupancy=occupancy)
 
     def add_waiting(self, names: Sequence[str]) -> None:
-        delays = self._connection.each("vehicle_getDepartDelay", names)
-        for name, occupancy, waited in zip(names, self._occupancies(names), delays, strict=True):
+        for name, type_name, waited in self._connection.rows(names, "vehicle_getTypeID", "vehicle_getDepartDelay"):
+            occupancy = self._occupancy(name, type_name)
             self._counter.add(Trip(occupancy, TripOutcome.NEVER_ENTERED, self._time, waited, vehicle=name))
 
     def add_unfinished(self) -> None:
@@ -183,27 +187,23 @@ class TripFollower:
             self._end(name, TripOutcome.UNFINISHED, self._time)
 
     def _start(self, names: Sequence[str]) -> None:
-        each = self._connection.each
-        facts = self._occupancies(names), each("vehicle_getDeparture", names), each("vehicle_getDepartDelay", names)
-        for name, occupancy, entered, waited in zip(names, *facts, strict=True):
+        departures = self._connection.rows(names, "vehicle_getTypeID", "vehicle_getDeparture", "vehicle_getDepartDelay")
+        for name, type_name, entered, waited in departures:
+            occupancy = self._occupancy(name, type_name)
             if name in self._under_way:  # A script has removed it, and added another of that name.
                 self._end(name, TripOutcome.UNFINISHED, entered - self._step)
             self._under_way[name] = Trip(occupancy, TripOutcome.UNFINISHED, entered, waited, vehicle=name)
         self._odometers.read(names, self._time - self._step)
 
-    def _occupancies(self, names: Sequence[str]) -> list[OccupancyClass]:
-        types = self._state.fleet.types
-        admission = self._state.admission
-        kinds = [types[name] for name in list(self._connection.each("vehicle_getTypeID", names))]
-        return [admission.seen_occupancy(name, kind) for name, kind in zip(names, kinds, strict=True)]
+    def _occupancy(self, name: str, type_name: str) -> OccupancyClass:
+        return self._state.admission.seen_occupancy(name, self._state.fleet.types[type_name])
 
     def _end(self, name: str, outcome: TripOutcome, time: float) -> None:
         trip = self._under_way.pop(name)
         distance, co2, fuel = self._odometers.take(name, time)
         occupancy = self._state.admission.occupants.as_last_seen(name, trip.occupancy)
-        self._counter.add(
-            Trip(occupancy, outcome, trip.entered, trip.waited, time - trip.entered, 0.0, name, distance, co2, fuel)
-        )
+        duration = time - trip.entered
+        self._counter.add(Trip(occupancy, outcome, trip.entered, trip.waited, duration, 0.0, name, distance, co2, fuel))
 
     def _catch_up(self, time: float) -> None:
         """Find vehicles that a script removed or moved onto the road. SUMO lists no arrival or departure for them."""
@@ -223,21 +223,22 @@ class DiscardedVehicles:
         self._max_delay = max_delay
         # By type, personNumber and whether they were due in the study period.
         self._counts: Counter[tuple[str, int | None, bool]] = Counter()
-        vehicle = connection.api.vehicle
+        vehicle = connection.vehicle
         self._waiting: dict[str, str] = {}  # The type of each vehicle that is loaded and has not entered.
         self._loaded: list[str] = []  # The vehicles loaded in this step.
         self._departed: set[str] = set()
         self._note_types(sorted(set(vehicle.getLoadedIDList()) - set(vehicle.getIDList())))
 
     def note_newcomers(self) -> None:
-        self._loaded += self._connection.api.simulation.getLoadedIDList()
-        self._departed.update(self._connection.api.simulation.getDepartedIDList())
+        simulation = self._connection.simulation
+        self._loaded += simulation.getLoadedIDList()
+        self._departed.update(simulation.getDepartedIDList())
 
     def watch(self, now: float) -> None:
         """Call it after every step."""
         is_measured = self._study_period.contains(now - self._max_delay)
         self.note_newcomers()
-        existing = set(self._connection.api.vehicle.getLoadedIDList())
+        existing = set(self._connection.vehicle.getLoadedIDList())
         departed = self._departed
         loaded = [name for name in dict.fromkeys(self._loaded) if name not in departed]
         self._loaded = []
@@ -246,11 +247,13 @@ class DiscardedVehicles:
         # A flow's vehicle that is dropped at its first insertion attempt is never seen. Use the flow's type or mix.
         flows = self._demand.flow_types
         persons_in = self._demand.person_number
-        never_seen = (name for name in loaded if name not in existing and name not in self._waiting)
-        for flow in (self._demand.declared_as(name, flows) for name in never_seen):
-            self._counts.update([(flows[flow], persons_in(flow), is_measured)] if flow else [])
-        dropped = self._waiting.keys() - existing - departed
-        self._counts.update((self._waiting[name], persons_in(name), is_measured) for name in dropped)
+        for name in loaded:
+            if name not in existing and name not in self._waiting:
+                flow = self._demand.declared_as(name, flows)
+                if flow:
+                    self._counts[flows[flow], persons_in(flow), is_measured] += 1
+        for name in self._waiting.keys() - existing - departed:
+            self._counts[self._waiting[name], persons_in(name), is_measured] += 1
         self._waiting = {
             name: kind for name, kind in self._waiting.items() if name in existing and name not in departed
         }
@@ -264,4 +267,4 @@ class DiscardedVehicles:
                 counter.add(trip, count * part)
 
     def _note_types(self, names: list[str]) -> None:
-        self._waiting.update(zip(names, self._connection.each("vehicle_getTypeID", names), strict=True))
+        self._waiting.update(self._connection.rows(names, "vehicle_getTypeID"))

@@ -34,22 +34,22 @@ class Odometers:
             self._next_reading = time + READ_EVERY
             self.read(under_way, time)
         if self._with_emissions:
-            rates = (
-                list(self._connection.each(f"vehicle_get{what}", under_way))
-                for what in ("CO2Emission", "FuelConsumption")
-            )
+            co2 = list(self._connection.each("vehicle_getCO2Emission", under_way))
+            fuel = list(self._connection.each("vehicle_getFuelConsumption", under_way))
             # SUMO gives a large negative number for a vehicle that is not on a lane.
-            for name, emitted in zip(under_way, elapsed * np.maximum(0.0, list(rates)).T, strict=True):
+            rates = np.maximum(0.0, [co2, fuel])
+            for name, emitted in zip(under_way, elapsed * rates.T, strict=True):
                 self._emitted[name] += emitted
 
     def read(self, names: Sequence[str], time: float) -> None:
-        distances, speeds = (list(self._connection.each(f"vehicle_get{what}", names)) for what in ("Distance", "Speed"))
-        for name, distance, speed in zip(names, distances, speeds, strict=True):
+        for name, distance, speed in self._connection.rows(names, "vehicle_getDistance", "vehicle_getSpeed"):
             if distance >= 0:
                 self._readings[name] = OdometerReading(time, distance, max(0.0, speed))
 
     def take(self, name: str, time: float) -> tuple[float, float, float]:
         """The distance, CO2 and fuel of a trip that ends now. It is taken to have kept its last speed."""
         last = self._readings.pop(name, OdometerReading(time, 0.0, 0.0))
-        co2, fuel = self._emitted.pop(name, np.zeros(2)) / MG_PER_KG if self._with_emissions else (math.nan, math.nan)
+        co2 = fuel = math.nan
+        if self._with_emissions:
+            co2, fuel = self._emitted.pop(name, np.zeros(2)) / MG_PER_KG
         return last.distance + last.speed * max(0.0, time - last.time), co2, fuel

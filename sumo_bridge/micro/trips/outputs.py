@@ -36,6 +36,8 @@ TRIP_STATISTICS = {
     "rideStatistics": _RIDE,
     "transportStatistics": _RIDE,
 }
+# What SUMO writes of these elements if there was no such trip.
+WITHOUT_TRIPS = {"bikeTripStatistics": (), "rideStatistics": ("number",), "transportStatistics": ("number",)}
 RIDE = re.compile(rb'\s*<(ride|transport) .* duration="([^"]*)"')
 RIDES = {b"ride": "rideStatistics", b"transport": "transportStatistics"}
 Statistics = dict[str, dict[str, str]]  # Attributes by element. An element without any is left out.
@@ -49,7 +51,8 @@ def check_outputs(config: Config) -> None:
                 "choose other outputs' formats by their endings, not with output.format."
             )
         for wanted in config.files(option):
-            if not (folder := _prefixed_folder(config, wanted)).is_dir():
+            folder = _prefixed_folder(config, wanted)
+            if not folder.is_dir():
                 raise InputError(f"{config.path}: {option} goes to {folder}, which does not exist. Make that folder.")
     if 0 <= config.number("device.tripinfo.probability", 1) < 1 or config.get("device.tripinfo.explicit"):
         raise InputError(f"{config.path}: the summary needs every trip. Remove the device.tripinfo options.")
@@ -68,12 +71,18 @@ def files_with_types(config: Config) -> Iterator[Path]:
     if config.get("save-state.times") or config.get("save-state.period"):
         (prefix,) = config.files("save-state.prefix") or [Path("state").absolute()]
         names.append(prefix.with_name(f"{glob.escape(prefix.name)}_*.xml*"))
-    before = config.get("output-prefix").rpartition("/")[2]
-    after = config.get("output-suffix")
+    # SUMO replaces the word TIME by the time of day.
+    before = config.get("output-prefix").rpartition("/")[2].replace("TIME", "*")
+    after = config.get("output-suffix").replace("TIME", "*")
     for path in names:
-        base, dot, ending = path.name.partition(".")
-        pattern = f"{before.replace('TIME', '*')}{base}{after.replace('TIME', '*')}{dot}{ending}"
+        pattern = _with_affixes(path, before, after)
         yield from filter(Path.is_file, _prefixed_folder(config, path).glob(pattern))
+
+
+def _with_affixes(path: Path, before: str, after: str) -> str:
+    """The file's name as SUMO writes it. The suffix comes before the first dot."""
+    base, dot, ending = path.name.partition(".")
+    return f"{before}{base}{after}{dot}{ending}"
 
 
 @contextmanager
@@ -97,9 +106,11 @@ def sumo_outputs(config: Config, folder: Path, plain: Statistics) -> Iterator[di
 def _collect(config: Config, scratch: Path, folder: Path, plain: Statistics) -> None:
     """Move the files into the run folder, and copy them to where the user's configuration asks for them."""
     outputs = [
-        (option, name, path) for option, name in OUTPUTS.items() for path in scratch.rglob(f"*{Path(name).stem}*")
+        (option, name, path)
+        for option, name in OUTPUTS.items()
+        for path in scratch.rglob(f"*{Path(name).stem}*")
+        if path.is_file()
     ]
-    outputs = [entry for entry in outputs if entry[2].is_file()]
     for _, name, written in outputs:
         os.replace(written, folder / name)
     rides = folder / (PERSONS if config.get("personinfo-output") else TRIPINFO)
@@ -109,14 +120,15 @@ def _collect(config: Config, scratch: Path, folder: Path, plain: Statistics) -> 
     for option, name, written in outputs:
         before, _, after = written.name.rpartition(Path(name).stem)
         for wanted in config.files(option):
-            base, dot, ending = wanted.name.partition(".")
-            target = _prefixed_folder(config, wanted) / f"{before}{base}{after.removesuffix('.xml')}{dot}{ending}"
-            if base.lower() not in ("nul", "null", "stdout", "-") and target.resolve() != (folder / name).resolve():
+            is_file = wanted.name.partition(".")[0].lower() not in ("nul", "null", "stdout", "-")
+            target = _prefixed_folder(config, wanted) / _with_affixes(wanted, before, after.removesuffix(".xml"))
+            if is_file and target.resolve() != (folder / name).resolve():
                 _copy(config, folder / name, target, plain)
 
 
 def _copy(config: Config, source: Path, target: Path, plain: Statistics) -> None:
-    with source.open("rb") as lines, (gzip.open if target.suffix == ".gz" else open)(target, "wb") as out:
+    open_target = gzip.open if target.suffix == ".gz" else open
+    with source.open("rb") as lines, open_target(target, "wb") as out:
         out.writelines(copy_statistics(lines, plain) if source.name == STATISTICS else copy_trips(lines, config))
 
 
@@ -124,15 +136,13 @@ def plain_statistics(connection: SumoConnection, config: Config) -> Statistics:
     """The statistics that plain SUMO would write. Call it just before SUMO closes and adds the unfinished trips."""
     if not config.get("statistic-output") or config.flag(UNFINISHED) or config.flag(UNDEPARTED):
         return {}
-    get = connection.api.simulation.getParameter
+    get = connection.simulation.getParameter
     sections = {"persons": {key: get("", f"stats.persons.{key}") for key in ("loaded", "running", "jammed")}}
     if not config.get("tripinfo-output") and not config.flag("duration-log.statistics"):
         return sections | {tag: {} for tag in TRIP_STATISTICS}
     for tag, keys in TRIP_STATISTICS.items():
         if get("", f"device.tripinfo.{tag}.{keys[0]}") == "0":
-            keys = {"bikeTripStatistics": (), "rideStatistics": keys[:1], "transportStatistics": keys[:1]}.get(
-                tag, keys
-            )
+            keys = WITHOUT_TRIPS.get(tag, keys)
         sections[tag] = {key: get("", f"device.tripinfo.{tag}.{key}") for key in keys}
     return sections
 
@@ -162,15 +172,18 @@ def copy_statistics(lines: Iterable[bytes], plain: Statistics) -> Iterator[bytes
 
 
 def copy_trips(lines: Iterable[bytes], config: Config) -> Iterator[bytes]:
+    """Leave out the unfinished and undeparted trips that the user's configuration does not ask for."""
     if config.flag(UNDEPARTED):
         yield from lines
         return
     unwanted = UNDEPARTED_TRIP if config.flag(UNFINISHED) else UNFINISHED_TRIP
-    closing = None
+    closing = None  # The end tag of the element that is being left out.
     for line in lines:
         if closing:
-            closing = None if closing in line else closing
+            if closing in line:
+                closing = None
         elif trip := unwanted.match(line):
-            closing = None if line.rstrip().endswith(b"/>") else b"</" + trip[trip.lastindex or 1] + b">"
+            if not line.rstrip().endswith(b"/>"):
+                closing = b"</" + trip[trip.lastindex or 1] + b">"
         else:
             yield line

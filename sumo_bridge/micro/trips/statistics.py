@@ -72,30 +72,29 @@ class TripStatistics:
         self._demand = demand
         self._with_emissions = with_emissions
         self._layout: Layout = state.road.layout
-        self._attached = state.attached
-        self._admission = state.admission
-        followed = state.attached or demand.without_trip_file
-        option = connection.api.simulation.getOption
-        may_stop = state.attached or demand.features & {Feature.STOPS, Feature.RIDES} or option("load-state")
-        self._stops = StopsAndRides(connection, state.admission.occupants) if may_stop else None
-        self._counter = TripCounter(state.admission, self._stops, study_period, knows_delays=not followed)
+        self._attached = attached = state.attached
+        self._admission = admission = state.admission
+        followed = attached or demand.without_trip_file
+        option = connection.option
+        may_stop = attached or demand.features & {Feature.STOPS, Feature.RIDES} or option("load-state")
+        self._stops = StopsAndRides(connection, admission.occupants) if may_stop else None
+        self._counter = TripCounter(admission, self._stops, study_period, knows_delays=not followed)
         self.waiting_at = self._counter.waiting_at
         self._follower = TripFollower(connection, state, self._counter, with_emissions) if followed else None
         self._fuel_is_volume = is_true(option("emissions.volumetric-fuel"))
         self._trip: Attributes = {}  # The entry of the trip file that is being read, with its emissions.
-        max_delay = parse_time(option("max-depart-delay"))
+        max_delay = connection.number_option("max-depart-delay")
         self._discards = DiscardedVehicles(connection, demand, max_delay, study_period) if max_delay >= 0 else None
         self._classes = dict(demand.classes)
         self._pending = set[str]()
         self._type = cache(self._final_type)
         self._counts: dict[str, int] = {}
         self.count()
-        # Vehicles that arrived before we began.
-        self._entered_before = self._counts["inserted"] - self._counts["running"]
+        self._arrived_before = self._arrived()
         # Incidents from before a script attached are not counted.
-        self._incidents_before = {key: self._counts[key] * state.attached for key in INCIDENTS}
-        self._end = connection.api.simulation.getTime()
-        self._removes_stuck = _removes_stuck(connection)
+        self._incidents_before = {key: self._counts[key] if attached else 0 for key in INCIDENTS}
+        self._end = connection.simulation.getTime()
+        self._removes_stuck = is_true(option("time-to-teleport.remove")) or option("collision.action") == "remove"
         self._has_state_vehicles = not followed and self._counts["running"] > 0
         self._dropped_before = self._never_inserted()
         self._dropped = 0
@@ -130,7 +129,7 @@ class TripStatistics:
             self._follower.retype(sample)
 
     def count(self) -> None:
-        get = self._connection.api.simulation.getParameter
+        get = self._connection.simulation.getParameter
         self._counts = {name: int(get("", key)) for name, key in COUNTERS.items()}
 
     def read_final_counts(self) -> None:
@@ -142,10 +141,11 @@ class TripStatistics:
         self._pending = set(api.simulation.getPendingVehicles())
         for name in set(api.vehicletype.getIDList()) - self._demand.type_mixes.keys():
             self._classes[name] = api.vehicletype.getVehicleClass(name)
+        waiting = sorted(self._pending)
         if self._stops:
-            self._stops.see_departures(sorted(self._pending))
+            self._stops.see_departures(waiting)
         if self._follower:
-            self._follower.add_waiting(sorted(self._pending))
+            self._follower.add_waiting(waiting)
 
     def read_trips(self, trip_file: Path) -> None:
         """Call it after SUMO has closed. If SUMO crashed, the file is truncated or missing."""
@@ -159,55 +159,64 @@ class TripStatistics:
             self._follower.add_unfinished()
         if self._discards:
             self._discards.add_to(counter, self._discarded_occupancy)
-        incidents = {key: self._counts[key] - self._incidents_before[key] for key in INCIDENTS}
         discarded = counter.measured[TripOutcome.DISCARDED]
         trips = counter.totals()
         for sums in trips.by_occupancy.values():
-            sums.co2 = sums.co2 if self._with_emissions else math.nan
-            sums.fuel = sums.fuel if self._with_emissions and not self._fuel_is_volume else math.nan
-        return trips, VehicleTotals(
-            counter.times, counter.travel_time_indices, counter.by_value_of_time, discarded, **incidents
+            if not self._with_emissions:
+                sums.co2 = sums.fuel = math.nan
+            elif self._fuel_is_volume:
+                sums.fuel = math.nan
+        vehicles = VehicleTotals(
+            counter.times, counter.travel_time_indices, counter.by_value_of_time, discarded, **self._incidents()
         )
+        return trips, vehicles
 
     def notes(self, complete: bool) -> Iterator[Note]:
         if self._has_state_vehicles:
             yield Note(Topic.TRIPS, FROM_STATE, "state")
-        if self._follower and not self._attached:
-            yield Note(Topic.TRIPS, NO_TRIP_FILE)
-        if self._follower and (jump := self._follower.longest_jump):
-            text = f"The script stepped up to {jump:g} s at a time, so a trip time may be {jump / 2:g} s off."
-            yield Note(Topic.TRIPS, text)
-        if self._follower and Feature.CALIBRATED_DEMAND in self._demand.features:
-            yield Note(Topic.TRIPS, REMOVALS_UNSEEN, "removals")
-        if (
-            self._follower
-            and self._removes_stuck
-            and any(self._counts[k] > self._incidents_before[k] for k in INCIDENTS)
-        ):
-            yield Note(Topic.TRIPS, STUCK_REMOVED, "stuck")
+        if self._follower:
+            yield from self._notes_on_following(self._follower.longest_jump)
         outcomes = self._counter.outcomes
-        if (dropped := self._dropped - round(outcomes[TripOutcome.DISCARDED])) > 0:
+        dropped = self._dropped - round(outcomes[TripOutcome.DISCARDED])
+        if dropped > 0:
             yield dropped_note(dropped)
-        ours = (
-            round(outcomes[TripOutcome.ARRIVED] + outcomes[TripOutcome.UNFINISHED]),
-            round(outcomes[TripOutcome.NEVER_ENTERED]),
-        )
-        theirs = self._counts["inserted"] - self._entered_before, self._counts["waiting"]
-        if complete and ours != theirs:
+        entered = round(outcomes[TripOutcome.ARRIVED] + outcomes[TripOutcome.UNFINISHED])
+        waiting = round(outcomes[TripOutcome.NEVER_ENTERED])
+        sumo_entered = self._counts["inserted"] - self._arrived_before
+        sumo_waiting = self._counts["waiting"]
+        if complete and (entered, waiting) != (sumo_entered, sumo_waiting):
             yield Note(
                 Topic.COUNTS,
-                f"The summary covers {ours[0]:,} vehicles that entered and {ours[1]:,} that were waiting, but SUMO's "
-                f"statistics have {theirs[0]:,} and {theirs[1]:,}. The trip measures are wrong by the difference.",
+                f"The summary covers {entered:,} vehicles that entered and {waiting:,} that were waiting, but SUMO's "
+                f"statistics have {sumo_entered:,} and {sumo_waiting:,}. The trip measures are wrong by the "
+                "difference.",
             )
+
+    def _notes_on_following(self, jump: float) -> Iterator[Note]:
+        """What is less exact when trips are followed step by step. `jump` is the script's longest advance."""
+        if not self._attached:
+            yield Note(Topic.TRIPS, NO_TRIP_FILE)
+        if jump:
+            text = f"The script stepped up to {jump:g} s at a time, so a trip time may be {jump / 2:g} s off."
+            yield Note(Topic.TRIPS, text)
+        if Feature.CALIBRATED_DEMAND in self._demand.features:
+            yield Note(Topic.TRIPS, REMOVALS_UNSEEN, "removals")
+        if self._removes_stuck and max(self._incidents().values()) > 0:
+            yield Note(Topic.TRIPS, STUCK_REMOVED, "stuck")
+
+    def _incidents(self) -> dict[str, int]:
+        return {key: self._counts[key] - self._incidents_before[key] for key in INCIDENTS}
+
+    def _arrived(self) -> int:
+        return self._counts["inserted"] - self._counts["running"]
 
     def _never_inserted(self) -> int:
         """The number of vehicles that SUMO loaded and then deleted without inserting them. Call `count` first."""
-        arrived = self._counts["inserted"] - self._counts["running"]
-        return self._counts["loaded"] - arrived - len(self._connection.api.vehicle.getLoadedIDList())
+        return self._counts["loaded"] - self._arrived() - len(self._connection.vehicle.getLoadedIDList())
 
     def _drops_by_design(self) -> bool:
         """Whether SUMO drops vehicles on purpose, as it does for scaled-down demand and for calibrators."""
-        is_scaled_down = self._connection.api.simulation.getScale() < 1
+        is_scaled_down = self._connection.simulation.getScale() < 1
         return is_scaled_down or bool(self._demand.features & {Feature.THINNED_TYPES, Feature.CALIBRATED_DEMAND})
 
     def _final_type(self, name: str) -> VehicleType:
@@ -232,20 +241,17 @@ class TripStatistics:
             self._add_trip(self._trip)
 
     def _add_trip(self, trip: Attributes) -> None:
-        occupancy = self._admission.seen_occupancy(trip["id"], self._type(trip["vType"]))
+        name = trip["id"]
+        occupancy = self._admission.seen_occupancy(name, self._type(trip["vType"]))
         entered = parse_time(trip["depart"])
         waited = parse_time(trip["departDelay"])
         if entered >= 0:
             cut_short = trip["arrival"].startswith("-") or trip.get("vaporized", "") not in ("", *REMOVERS)
             outcome = TripOutcome.UNFINISHED if cut_short else TripOutcome.ARRIVED
-            time_loss = parse_time(trip["timeLoss"]) + self._uncounted_delays.get(trip["id"], 0.0)
-            times = entered, waited, parse_time(trip["duration"]), time_loss
-            emitted = (float(trip.get(key, math.nan)) / MG_PER_KG for key in ("CO2_abs", "fuel_abs"))
-            self._counter.add(Trip(occupancy, outcome, *times, trip["id"], float(trip["routeLength"]), *emitted))
-        elif trip["id"] in self._pending:  # SUMO also lists vehicles not yet due, such as a car without its driver.
-            self._counter.add(Trip(occupancy, TripOutcome.NEVER_ENTERED, self._end, waited, vehicle=trip["id"]))
-
-
-def _removes_stuck(connection: SumoConnection) -> bool:
-    option = connection.api.simulation.getOption
-    return is_true(option("time-to-teleport.remove")) or option("collision.action") == "remove"
+            duration = parse_time(trip["duration"])
+            time_loss = parse_time(trip["timeLoss"]) + self._uncounted_delays.get(name, 0.0)
+            distance = float(trip["routeLength"])
+            co2, fuel = (float(trip.get(key, math.nan)) / MG_PER_KG for key in ("CO2_abs", "fuel_abs"))
+            self._counter.add(Trip(occupancy, outcome, entered, waited, duration, time_loss, name, distance, co2, fuel))
+        elif name in self._pending:  # SUMO also lists vehicles not yet due, such as a car without its driver.
+            self._counter.add(Trip(occupancy, TripOutcome.NEVER_ENTERED, self._end, waited, vehicle=name))

@@ -11,7 +11,9 @@ from sumo_bridge.policy.occupancy import KnownPersons
 from sumo_bridge.results.totals import TripSums
 from sumo_bridge.sumo_files.stops import MAX_DWELL, PlannedStop
 
-PARKING, BUS_STOP = 0b1, 0b1000  # Bits of a stop's flags in TraCI.
+# Bits of a stop's flags in TraCI.
+PARKING = 0b1
+BUS_STOP = 0b1000
 
 
 @dataclass
@@ -43,9 +45,10 @@ class TripEvents:
         """The time between `begin` and `end` that the vehicle spent at stops that are no part of its trip."""
         total = 0.0
         for stop in self.stops:
-            seconds = max(stop.planned.seconds, min(stop.end, end) - stop.begin)  # A run may end during a long stop.
+            until = min(stop.end, end)
+            seconds = max(stop.planned.seconds, until - stop.begin)  # A run may end during a long stop.
             if not stop.planned._replace(seconds=seconds).is_dwell(vehicle_class):
-                total += max(0.0, min(stop.end, end) - max(stop.begin, begin))
+                total += max(0.0, until - max(stop.begin, begin))
         return total
 
     def ridden(self, vehicle_class: str, end: float, distance: float) -> Iterator[tuple[str, TripSums]]:
@@ -61,8 +64,8 @@ class StopsAndRides:
     def __init__(self, connection: SumoConnection, occupants: Occupants) -> None:
         self._connection = connection
         self._occupants = occupants
-        self._simulation = connection.api.simulation
-        self._vehicle = connection.api.vehicle
+        self._simulation = connection.simulation
+        self._vehicle = connection.vehicle
         self._step = self._simulation.getDeltaT()
         self._events: dict[str, TripEvents] = defaultdict(TripEvents)
         self._dwelling: dict[str, float] = {}  # The vehicles that persons may be getting off, and until when.
@@ -107,17 +110,16 @@ class StopsAndRides:
         """For vehicles that have departed or wait to. Those aboard have been waiting and driving with the vehicle."""
         for name, riders in self._riders_in(names):
             if riders:
-                has_entered = (entered := self._vehicle.getDeparture(name)) >= 0
-                due = (entered if has_entered else self._simulation.getTime()) - self._vehicle.getDepartDelay(name)
+                entered = self._vehicle.getDeparture(name)
+                waited_until = entered if entered >= 0 else self._simulation.getTime()
+                due = waited_until - self._vehicle.getDepartDelay(name)
                 self._events[name].rides += [TimedRide(person, due, 0.0) for person in riders]
 
     def _riders_in(self, names: Sequence[str]) -> Iterator[tuple[str, Sequence[str]]]:
         """The riders in each vehicle that has, or has had, any persons."""
-        numbers = dict(zip(names, self._connection.each("vehicle_getPersonNumber", names), strict=True))
+        numbers = dict(self._connection.rows(names, "vehicle_getPersonNumber"))
         occupied = [name for name, number in numbers.items() if number or name in self._occupants.seen]
-        for name, riders in zip(
-            occupied, list(self._connection.each("vehicle_getPersonIDList", occupied)), strict=True
-        ):
+        for name, riders in self._connection.rows(occupied, "vehicle_getPersonIDList"):
             self._occupants.see(name, KnownPersons(numbers[name] - len(riders), len(riders)))
             yield name, riders
 
@@ -136,22 +138,23 @@ class StopsAndRides:
         """If a script has jumped over the whole stop, it is the vehicle's last one and has ended."""
         is_stopped = self._vehicle.isStopped(name)
         for stop in self._vehicle.getStops(name, 1 if is_stopped else -1):
-            flags = stop.stopFlags
-            has_line = bool(self._vehicle.getLine(name))
-            planned = PlannedStop(
-                max(stop.duration, stop.until - stop.arrival), bool(flags & BUS_STOP), bool(flags & PARKING), has_line
-            )
+            seconds = max(stop.duration, stop.until - stop.arrival)
+            is_at_bus_stop = bool(stop.stopFlags & BUS_STOP)
+            is_parking = bool(stop.stopFlags & PARKING)
+            planned = PlannedStop(seconds, is_at_bus_stop, is_parking, is_on_a_line=bool(self._vehicle.getLine(name)))
             if is_stopped or stop.duration > 0 or stop.until > 0:  # Otherwise it is a waypoint.
-                self._events[name].stops.append(
-                    TimedStop(planned, stop.arrival, math.inf if is_stopped else stop.depart)
-                )
-            if is_stopped and (planned.is_at_bus_stop or not planned.is_parking):
+                end = math.inf if is_stopped else stop.depart
+                self._events[name].stops.append(TimedStop(planned, stop.arrival, end))
+            if is_stopped and (is_at_bus_stop or not is_parking):
                 self._dwelling[name] = stop.arrival + MAX_DWELL
 
     def _end_stop(self, name: str, time: float) -> None:
         """As in SUMO's trip file, the rides of those who got on here begin as the vehicle leaves."""
         self._dwelling.pop(name, None)
-        for stop in self._events[name].stops[-1:]:
+        events = self._events[name]
+        if events.stops:
+            stop = events.stops[-1]
             stop.end = min(stop.end, time)
-            for ride in (ride for ride in self._events[name].rides if ride.begin >= stop.begin):
-                ride.begin = stop.end
+            for ride in events.rides:
+                if ride.begin >= stop.begin:
+                    ride.begin = stop.end
