@@ -4,7 +4,7 @@ This is the switching value of `carpool_shift`, from a study that sweeps it. The
 taken at the lowest swept value.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pandas as pd
@@ -18,9 +18,13 @@ SHIFT_KEYS = ("carpool_shift", "demand.carpool_shift")
 COLUMNS = ("design", "baseline", "model", "figure", "seeds", "carpool_shift", "low", "high")
 
 
+def swept_key(record: StudyRecord, spellings: Iterable[str]) -> str | None:
+    """The spelling under which a study sweeps a setting, if it has several values."""
+    return next((key for key in spellings if len(record["sweep"].get(key, ())) > 1), None)
+
+
 def swept_shift(record: StudyRecord) -> str | None:
-    """The key under which a study sweeps carpool_shift, if it has several values."""
-    return next((key for key in SHIFT_KEYS if len(record["sweep"].get(key, ())) > 1), None)
+    return swept_key(record, SHIFT_KEYS)
 
 
 def favours_carpools(design: DesignRecord) -> bool:
@@ -42,13 +46,15 @@ def break_even_table(runs: pd.DataFrame, record: StudyRecord) -> pd.DataFrame:
 def _rows(case: pd.DataFrame, record: StudyRecord, shift: str) -> Iterator[list[Any]]:
     """For one model, at one value of each other swept key."""
     key = record.get("rank_by", PERSON_HOURS)
-    costs = case.assign(cost=case[key].astype(float) * (-1 if MEASURES[key].more_is_better else 1))
+    sign = -1 if MEASURES[key].more_is_better else 1  # A lower cost is better.
+    costs = case.assign(cost=sign * case[key].astype(float))
     by_seed = costs.pivot(index="seed", columns=["design", shift], values="cost")
     if case.groupby(["design", shift])[PERSON_HOURS].agg(is_repeated).all():
         by_seed = by_seed.iloc[:1]
     today = by_seed.xs(case[shift].min(), axis=1, level=shift).dropna(axis=1, how="all")
     best = today.mean().idxmin() if len(today.columns) else None
-    for design in (candidate["name"] for candidate in record["designs"] if favours_carpools(candidate)):
+    for candidate in filter(favours_carpools, record["designs"]):
+        design = candidate["name"]
         if design == best or design not in today:
             continue
         behind = by_seed[design].sort_index(axis=1).sub(today[best], axis=0).dropna()

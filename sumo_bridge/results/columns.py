@@ -8,6 +8,7 @@ from sumo_bridge.choice.models import Model, ModelKind, parse_model
 from sumo_bridge.choice.node import Array, Node, Solution
 from sumo_bridge.choice.rules import crossing_splits
 from sumo_bridge.choice.solve import solve_nodes
+from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import CHOOSING, GP, GROUPS, INELIGIBLE, MANAGED, ROLES, Layout
 from sumo_bridge.settings import Settings
 
@@ -15,11 +16,11 @@ Columns = dict[str, Array]
 RIVALS = ("balancing", "exact", "logit")
 HEADERS = {  # Of the tables that have a row for each event.
     "decisions": (
-        *("time_s", "end_time_s", "vehicle", "interface", "role"),
-        *("from_group", "target_group", "to_group", "complied"),
+        "time_s", "end_time_s", "vehicle", "interface", "role",
+        "from_group", "target_group", "to_group", "complied",
     ),
     "permits": ("time_s", "vehicle", "reason", "zone", "price"),
-}
+}  # fmt: skip
 # Outcomes of the eligible vehicles that reached an interface in a period: counts [role, from group, to group].
 OUTCOME_SHAPE = (len(ROLES), 2, 2)
 
@@ -64,46 +65,61 @@ def interface_columns(
         "interface": np.tile([interface.id for _, interface in layout.interfaces], len(times)),
     }
     for g, group in enumerate(GROUPS):
-        columns |= {f"demand_{group}_{role}_veh_h": nodes.demand[:, g, r] * 3600 for r, role in enumerate(ROLES)}
-        columns[f"supply_{group}_veh_h"] = nodes.supply[:, g] * 3600
+        columns |= {f"demand_{group}_{role}_veh_h": nodes.demand[:, g, r] * HOUR for r, role in enumerate(ROLES)}
+        columns[f"supply_{group}_veh_h"] = nodes.supply[:, g] * HOUR
         columns[f"priority_{group}"] = ratio(nodes.priority[:, g], nodes.priority.sum(axis=1))
         columns[f"speed_{group}_m_s"] = nodes.speed[:, g]
         columns[f"density_{group}_veh_km_lane"] = nodes.density[:, g] * 1000
     steering = _split_columns("model", nodes, solution.splits)
     steering["applied_enter"], steering["applied_leave"] = crossings(nodes, solution.splits, net).T
-    columns |= (
-        {name: values * np.nan for name, values in steering.items()} if model.kind is ModelKind.NATIVE else steering
-    )
+    if model.kind is ModelKind.NATIVE:  # It asks for no splits.
+        steering = {name: values * np.nan for name, values in steering.items()}
+    columns |= steering
     columns["iterations"] = solution.iterations
     columns["converged"] = solution.converged
     for rival in rivals:
-        same = (rival.kind, rival.options) == (model.kind, model.options)
-        columns |= _split_columns(rival.name, nodes, (solution if same else solve_nodes(rival, nodes)).splits)
+        is_same_model = (rival.kind, rival.options) == (model.kind, model.options)
+        rival_solution = solution if is_same_model else solve_nodes(rival, nodes)
+        columns |= _split_columns(rival.name, nodes, rival_solution.splits)
     return columns
 
 
 def outcome_columns(nodes: Node, outcomes: Array) -> Columns:
     """The realised splits, from counts [node, *OUTCOME_SHAPE]."""
     choosing = outcomes[:, CHOOSING]
+    choosing_gp, choosing_managed = choosing.sum(axis=2).T
+    entered = choosing[:, GP, MANAGED]
+    left = choosing[:, MANAGED, GP]
+
     eligible = outcomes.sum(axis=1) - outcomes[:, INELIGIBLE]
-    # If no vehicle of a role and group was observed, assume that such vehicles stay in their lane group.
+    all_eligible = eligible.sum(axis=(1, 2))
+    ingress = eligible[:, GP, MANAGED]
+    egress = eligible[:, MANAGED, GP]
+    return {
+        "eligible_veh": all_eligible,
+        "choosing_gp_veh": choosing_gp,
+        "choosing_managed_veh": choosing_managed,
+        "entered_veh": entered,
+        "left_veh": left,
+        "ingress_veh": ingress,
+        "egress_veh": egress,
+        "crossings_veh": ingress + egress,
+        "realised_enter": ratio(entered, choosing_gp),
+        "realised_leave": ratio(left, choosing_managed),
+        "realised_share": ratio(eligible[:, :, MANAGED].sum(axis=1), all_eligible),
+        "imbalance": _imbalance(nodes, outcomes),
+    }
+
+
+def _imbalance(nodes: Node, outcomes: Array) -> Array:
+    """|a - b| / (a + b) for the demand/supply ratios of the two lane groups, under the realised splits.
+
+    If no vehicle of a role and group was observed, such vehicles are taken to stay in their lane group.
+    """
     arrived = outcomes.sum(axis=3, keepdims=True)
     realised = np.where(arrived > 0, ratio(outcomes, arrived), np.eye(2))
     load = ratio(np.einsum("nir,nrij->nj", nodes.demand, realised), nodes.supply)
-    return {
-        "eligible_veh": eligible.sum(axis=(1, 2)),
-        "choosing_gp_veh": choosing[:, GP].sum(axis=1),
-        "choosing_managed_veh": choosing[:, MANAGED].sum(axis=1),
-        "entered_veh": choosing[:, GP, MANAGED],
-        "left_veh": choosing[:, MANAGED, GP],
-        "ingress_veh": eligible[:, GP, MANAGED],
-        "egress_veh": eligible[:, MANAGED, GP],
-        "crossings_veh": eligible[:, GP, MANAGED] + eligible[:, MANAGED, GP],
-        "realised_enter": ratio(choosing[:, GP, MANAGED], choosing[:, GP].sum(axis=1)),
-        "realised_leave": ratio(choosing[:, MANAGED, GP], choosing[:, MANAGED].sum(axis=1)),
-        "realised_share": ratio(eligible[:, :, MANAGED].sum(axis=1), eligible.sum(axis=(1, 2))),
-        "imbalance": ratio(np.abs(load[:, GP] - load[:, MANAGED]), load.sum(axis=1)),
-    }
+    return ratio(np.abs(load[:, GP] - load[:, MANAGED]), load.sum(axis=1))
 
 
 def cell_labels(layout: Layout) -> tuple[Array, Columns]:
@@ -117,18 +133,20 @@ def cell_labels(layout: Layout) -> tuple[Array, Columns]:
     ]
     names = ("corridor", "cell", "group", "start_m", "end_m", "lanes")
     exists = layout.lane_counts > 0
-    return exists, {name: np.array(values) for name, values in zip(names, zip(*rows, strict=True), strict=True)}
+    columns = map(np.array, zip(*rows, strict=True))
+    return exists, dict(zip(names, columns, strict=True))
 
 
 def cell_columns(exists: Array, labels: Columns, times: Array, durations: Array, traffic: Traffic) -> Columns:
+    rows_per_period = exists.sum()
     return {
-        "time_s": np.repeat(times, exists.sum()),
-        "duration_s": np.repeat(durations, exists.sum()),
+        "time_s": np.repeat(times, rows_per_period),
+        "duration_s": np.repeat(durations, rows_per_period),
         **{name: np.tile(values, len(times)) for name, values in labels.items()},
-        "flow_veh_h": traffic.flow[:, exists].ravel() * 3600,
+        "flow_veh_h": traffic.flow[:, exists].ravel() * HOUR,
         "density_veh_km_lane": traffic.density[:, exists].ravel() * 1000,
         "speed_m_s": traffic.speed[:, exists].ravel(),
-        "joining_veh_h": traffic.joining[:, exists].ravel() * 3600,
+        "joining_veh_h": traffic.joining[:, exists].ravel() * HOUR,
     }
 
 

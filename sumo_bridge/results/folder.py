@@ -27,7 +27,8 @@ CALIBRATION = CALIBRATION_FILE
 OPTIMIZATION = "optimization.json"
 TRIALS = "trials.csv"
 BEST = "best.toml"
-SCREENED, CONFIRMATION = "screened.jsonl", "confirmation"  # A search resumes from the first. The second is a study.
+SCREENED = "screened.jsonl"  # A search resumes from it.
+CONFIRMATION = "confirmation"  # The study in which a search checks its finalists.
 REPORT = "report.html"
 EXPORT = "export.json"
 SENSITIVITY = "sensitivity.csv"
@@ -42,7 +43,10 @@ MACRO = "macro"
 OUTPUTS = "outputs"  # The subfolder of a study's run for the SUMO outputs that the scenario itself requests.
 LOCK = ".lock"
 CROSSINGS = "crossings"  # A study inside FIT.
-HEALTH, MEASURED, COUNTS = "health.csv", "measured.csv", "counts.csv"  # Of a survey.
+# Of a survey.
+HEALTH = "health.csv"
+MEASURED = "measured.csv"
+COUNTS = "counts.csv"
 INCIDENTS = "incidents.toml"
 DAYS = "fitted-days"
 HELD_OUT = "held-out-days"
@@ -63,15 +67,22 @@ def incidents_file(folder: Path, day: str | None) -> Path:
     return folder / INCIDENTS if day is None else folder / DAYS / f"{day}-{INCIDENTS}"
 
 
+def existing(folder: Path, names: Iterable[str]) -> list[str]:
+    """Those of the names that the folder holds, each once."""
+    return [name for name in dict.fromkeys(names) if (folder / name).exists()]
+
+
 def in_the_way(folder: Path, kind: str, keep: tuple[str, ...] = ()) -> list[str]:
     """The names in the folder that a new result would replace. `kind` is a key of CONTENTS."""
     if (folder / SURVEY).exists():
         raise InputError(f"{folder} holds a survey, which is a scenario. Choose another `out`.")
     if CALIBRATION not in (kind, *CONTENTS[kind]):
         keep += (CALIBRATION,)  # The calibration is an input to this kind of result, so keep it.
-    present = [marker for marker in CONTENTS if marker not in keep and (folder / marker).exists()]
-    names = [*CONTENTS[kind], *(name for marker in present for name in (*CONTENTS[marker], marker))]
-    return [name for name in dict.fromkeys(names) if name not in keep and (folder / name).exists()]
+    names = list(CONTENTS[kind])
+    for marker in existing(folder, CONTENTS):
+        if marker not in keep:
+            names += (*CONTENTS[marker], marker)
+    return [name for name in existing(folder, names) if name not in keep]
 
 
 def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> None:
@@ -82,20 +93,24 @@ def claim(folder: Path, kind: str, force: bool, keep: tuple[str, ...] = ()) -> N
 
 
 def refuse_taken(folder: Path, names: Iterable[str]) -> None:
-    if taken := [name for name in names if (folder / name).exists()]:
+    if taken := existing(folder, names):
         raise InputError(
             f"{folder} already holds {taken[-1]}. Choose another folder, or add `force=True` to replace it."
         )
 
 
 def claim_files(folder: Path, names: Iterable[str], force: bool) -> None:
-    taken = [folder / name for name in dict.fromkeys(names) if (folder / name).exists()]
+    taken = existing(folder, names)
     if not force:
-        refuse_taken(folder, [path.name for path in taken])
+        refuse_taken(folder, taken)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        for path in taken:
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        for name in taken:
+            path = folder / name
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()
     except OSError as error:
         raise InputError(f"{folder}: cannot write there ({error.strerror}). Choose another folder.") from None
 
@@ -105,15 +120,12 @@ def locked(folder: Path) -> Iterator[None]:
     from filelock import FileLock, Timeout  # A single run need not import it.
 
     claim_files(folder, [], force=False)
-    lock = FileLock(folder / LOCK)
     try:
-        lock.acquire(timeout=0)
+        held_lock = FileLock(folder / LOCK).acquire(timeout=0)
     except Timeout:
         raise InputError(f"{folder}: another study is running in this folder. Wait for it, or stop it.") from None
-    try:
+    with held_lock:
         yield
-    finally:
-        lock.release()
 
 
 @contextmanager
@@ -130,8 +142,13 @@ def scratch_in(folder: Path, name: str) -> Iterator[Path]:
 
 @cache
 def versions() -> dict[str, str]:
-    libraries = {"sumo": version("eclipse-sumo"), "numpy": version("numpy"), "numba": version("numba")}
-    return {"sumo_bridge": __version__, "python": platform.python_version(), **libraries}
+    return {
+        "sumo_bridge": __version__,
+        "python": platform.python_version(),
+        "sumo": version("eclipse-sumo"),
+        "numpy": version("numpy"),
+        "numba": version("numba"),
+    }
 
 
 def new_record(status: Status, scenario: str, command: str | None, settings: Settings, layout: Layout) -> ResultRecord:
@@ -179,5 +196,6 @@ def _plain(value: Any) -> Any:
         return {key: _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
-    value = value.item() if hasattr(value, "item") else value
+    if hasattr(value, "item"):
+        value = value.item()
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -29,22 +29,27 @@ class Requirement(NamedTuple):
 
     @classmethod
     def parse(cls, text: Any) -> "Requirement":
-        if not (match := REQUIREMENT.fullmatch(str(text))):
+        match = REQUIREMENT.fullmatch(str(text))
+        if not match:
             raise InputError(
                 f"`require`: cannot use '{text}'. Write MEASURE>=NUMBER or MEASURE<=NUMBER. In a shell, put it in "
                 'quotes, as in "managed_45mph_share>=0.9".'
             )
-        key = measure_key(match[1], "require")
-        limit = float(match[3]) / (100 if match[4] else 1)
+        name, relation, number, percent_sign = match.groups()
+        key = measure_key(name, "require")
+        limit = float(number)
+        if percent_sign:
+            limit /= 100
         is_share = MEASURES[key].unit == "share"
-        if (is_share and limit > 1) or (match[4] and not is_share):
+        if (is_share and limit > 1) or (percent_sign and not is_share):
             form = "a share, such as 0.9 or 90%" if is_share else f"a plain number ({MEASURES[key].title})"
             raise InputError(f"`require`: in '{text}', the limit must be {form}.")
-        return cls(key, match[2] == ">", limit)
+        return cls(key, relation == ">", limit)
 
     def shortfall(self, values: Values) -> float:
         """By how much the limit is missed, as a share of the limit. It is 0 or less if the requirement is met."""
-        missing = (self.limit - value_in(values, self.measure)) * (1 if self.at_least else -1)
+        below_limit = self.limit - value_in(values, self.measure)
+        missing = below_limit if self.at_least else -below_limit
         return FAR_OFF if math.isnan(missing) else missing / (abs(self.limit) or 1)
 
     def describe(self, measure: Measure) -> str:
@@ -79,4 +84,5 @@ class Goal(NamedTuple):
 
     def rank(self, values: Values) -> tuple[bool, float, float]:
         """A sort key: first the designs that meet the requirements, by cost. Then the others, the nearest first."""
-        return math.isinf(self.cost(values)), self.shortfall(values), self.cost(values)
+        cost = self.cost(values)
+        return math.isinf(cost), self.shortfall(values), cost

@@ -4,7 +4,8 @@ Each is declared here once: its key, formula, label, unit and definition, and wh
 study tables, statistics and charts all use this list.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Flag, StrEnum, auto
 from typing import Any, Generic, TypeVar
@@ -14,8 +15,9 @@ import numpy as np
 from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
 from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.modes import MILE, Simulator, Units
+from sumo_bridge.modes import MILE, Units
 from sumo_bridge.records import RunRecord, Summary
+from sumo_bridge.results.phrases import simulator_name
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, Threshold
 from sumo_bridge.results.totals import (
     CorridorTotals,
@@ -30,16 +32,8 @@ from sumo_bridge.results.totals import (
     share,
 )
 
-DECIMALS = {
-    "": 3,
-    "veh": 0,
-    "veh/h": 0,
-    "persons": 0,
-    "persons/h": 0,
-    "money": 2,
-    "km": 0,
-    "mi": 0,
-}  # By unit. The others have one.
+# By unit. The others have one.
+DECIMALS = {"": 3, "veh": 0, "veh/h": 0, "persons": 0, "persons/h": 0, "money": 2, "km": 0, "mi": 0}
 MOST_MORE_DECIMALS = 3
 WHOLE_UNITS = ("veh", "persons")
 QUARTER_NAMES = ("lowest", "second", "third", "highest")  # Quartiles of the value of time.
@@ -119,7 +113,7 @@ class Measure(Generic[Totals]):
         return round(value) if self.unit in WHOLE_UNITS else float(value)
 
     def number(self, value: float | None, sign: str = "", more_decimals: int = 0) -> str:
-        if value is None or value != value:
+        if value is None or math.isnan(value):
             return "n/a"
         return f"{value * self.scale:{sign}z,.{DECIMALS.get(self.unit, 1) + more_decimals}f}"
 
@@ -377,13 +371,17 @@ MEASURES = {measure.key: measure for measure in _DECLARED}
 PERSON_HOURS = "person_hours"  # Designs are ranked by it, unless the user names another.
 EMISSIONS = ("co2_kg", "fuel_kg")
 KEY_MEASURES = (
-    *("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s", PERSON_HOURS, "vehicle_km", "co2_kg"),
-    *("managed_share", AT_STANDARD, "revenue", "ramp_wait_s"),
-)
+    "mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s", PERSON_HOURS, "vehicle_km", "co2_kg",
+    "managed_share", AT_STANDARD, "revenue", "ramp_wait_s",
+)  # fmt: skip
+
+
+def measure_in(key: str, units: Units) -> Measure[Any]:
+    return MEASURES[key].in_units(units)
 
 
 def shown_in(place: Shown, units: Units = Units.METRIC) -> dict[str, Measure[Any]]:
-    return {key: measure.in_units(units) for key, measure in MEASURES.items() if place in measure.shown}
+    return {key: measure_in(key, units) for key, measure in MEASURES.items() if place in measure.shown}
 
 
 def measure_key(key: str, keyword: str) -> str:
@@ -395,17 +393,20 @@ def measure_key(key: str, keyword: str) -> str:
 def summarise(*totals: object) -> Summary:
     """The value of each measure that these totals give."""
     by_source = {type(source): source for source in totals}
-    known = (measure for measure in MEASURES.values() if measure.source in by_source)
-    return {measure.key: measure.stored(measure.value(by_source[measure.source])) for measure in known}
+    return {
+        key: measure.stored(measure.value(by_source[measure.source]))
+        for key, measure in MEASURES.items()
+        if measure.source in by_source
+    }
 
 
 def summarise_classes(trips: TripTotals) -> dict[str, Summary]:
     """The measures of each vehicle class."""
-    measures = shown_in(BY_CLASS).items()
-    return {
-        name: {key: measure.stored(measure.value(of_class)) for key, measure in measures}
-        for name, of_class in trips.by_class().items()
-    }
+    by_class = {}
+    for name, of_class in trips.by_class().items():
+        summary = summarise(of_class)
+        by_class[name] = {key: summary[key] for key in shown_in(BY_CLASS)}
+    return by_class
 
 
 def values_by_key(summaries: Sequence[Summary]) -> dict[str, list[float]]:
@@ -419,56 +420,52 @@ def mean_summary(summaries: Sequence[Summary]) -> Summary:
 
 def mean_by_class(runs: Sequence[Mapping[str, Summary]]) -> dict[str, Summary]:
     """In a run without vehicles of a class, that class has totals of 0, and no means."""
+    examples = {name: summary for run in runs for name, summary in run.items()}
     means = {}
-    for name, example in sorted({name: summary for run in runs for name, summary in run.items()}.items()):
+    for name, example in sorted(examples.items()):
         absent = {key: None if value is None or key.startswith("mean_") else 0.0 for key, value in example.items()}
         means[name] = mean_summary([run.get(name, absent) for run in runs])
     return means
 
 
-def summary_rows(record: RunRecord, units: Units) -> list[list[str]]:
+def summary_rows(record: RunRecord, units: Units, keys: Container[str] = MEASURES) -> list[list[str]]:
     """A run's summary as a table, without the measures that do not apply."""
-    summary = record["summary"]
     spread = record.get("spread")
-    shown = {key: measure for key, measure in shown_in(SUMMARY, units).items() if summary.get(key) is not None}
-    if not spread:
-        return [
-            ["Measure", record["model"]],
-            *([measure.title, measure.level(summary[key])] for key, measure in shown.items()),
-        ]
-    header = ["Measure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
-    return [
-        header,
-        *(
-            [measure.title, measure.level(summary[key]), measure.number(spread.get(key))]
-            for key, measure in shown.items()
-        ),
-    ]
+    header = ["Measure", record["model"]]
+    if spread:
+        header = ["Measure", f"{record['model']}, mean of {len(record['demand_seeds'])} seeds", "Standard deviation"]
+    rows = [header]
+    for key, measure in shown_in(SUMMARY, units).items():
+        value = record["summary"].get(key)
+        if key in keys and value is not None:
+            row = [measure.title, measure.level(value)]
+            if spread:
+                row.append(measure.number(spread.get(key)))
+            rows.append(row)
+    return rows
 
 
 def key_rows(record: RunRecord, units: Units) -> list[list[str]]:
     """The rows of `summary_rows` that most users look for."""
-    titles = {MEASURES[key].in_units(units).title for key in KEY_MEASURES}
-    header, *rows = summary_rows(record, units)
-    return [header, *(row for row in rows if row[0] in titles)]
+    return summary_rows(record, units, KEY_MEASURES)
 
 
 def run_sentence(record: RunRecord) -> str:
     summary = record["summary"]
-    where = "the cell transmission model" if record["simulator"] == Simulator.MACRO else "SUMO"
     trip = summary["mean_trip_s"]
+    managed_share = summary["managed_share"]
     took = "no trip times were recorded" if trip is None else f"the mean trip took {trip:,.1f} s"
-    sentence = f"In {where} under {record['model']}, {took}."
-    if summary["managed_share"] is not None:
-        sentence += f" The managed lane carried {summary['managed_share']:.1%} of the traffic."
+    sentence = f"In {simulator_name(record)} under {record['model']}, {took}."
+    if managed_share is not None:
+        sentence += f" The managed lane carried {managed_share:.1%} of the traffic."
     return sentence
 
 
-def class_rows(by_class: Mapping[str, Summary], units: Units, corner: str = "Vehicle class") -> list[list[str]]:
+def class_rows(by_class: Mapping[str, Summary], units: Units, corner: str) -> list[list[str]]:
     """A table with a column for each vehicle class."""
-    rows = (
-        [measure.title, *(measure.number(summary.get(key)) for summary in by_class.values())]
-        for key, measure in shown_in(BY_CLASS, units).items()
-        if any(summary.get(key) is not None for summary in by_class.values())
-    )
-    return [[corner, *by_class], *rows]
+    rows = [[corner, *by_class]]
+    for key, measure in shown_in(BY_CLASS, units).items():
+        values = [summary.get(key) for summary in by_class.values()]
+        if any(value is not None for value in values):
+            rows.append([measure.title, *map(measure.number, values)])
+    return rows

@@ -93,8 +93,8 @@ class Observations:
 
     def mean(self) -> "Observations":
         """One replication, which is the mean of all. Speeds are weighted by density."""
-        timed = np.where(np.isfinite(self.speed), self.density, np.nan)
-        speed = ratio(known_mean(timed * self.speed), known_mean(timed))
+        weights = np.where(np.isfinite(self.speed), self.density, np.nan)
+        speed = ratio(known_mean(weights * self.speed), known_mean(weights))
         flow = known_mean(self.flow)
         density = known_mean(self.density)
         return replace(self, flow=flow[None], density=density[None], speed=speed[None], replications=["mean"])
@@ -181,7 +181,8 @@ def smoothed(values: Array, intervals: int) -> Array:
     """
     from scipy.ndimage import gaussian_filter1d
 
-    return gaussian_filter1d(values, max(intervals, 1) / 12**0.5, axis=0, mode="reflect")
+    deviation = max(intervals, 1) / 12**0.5  # That of a rectangular window of this many intervals.
+    return gaussian_filter1d(values, deviation, axis=0, mode="reflect")
 
 
 def spans_of(is_set: Array) -> list[slice]:

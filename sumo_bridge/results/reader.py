@@ -74,10 +74,7 @@ class Result(Generic[Record]):
             raise InputError(f"{self.path} has been replaced or moved since this result was loaded. Load it again.")
 
     def _read_records(self) -> list[bytes]:
-        paths = (
-            self._folder / name
-            for name in (folders.RUN, folders.STUDY, folders.VALIDATION, folders.OPTIMIZATION, SURVEY)
-        )
+        paths = (self._folder / marker for marker in KINDS)
         return [path.read_bytes() for path in paths if path.is_file()]
 
 
@@ -260,6 +257,16 @@ class Validation(Result[ValidationRecord]):
         return self._table("behaviour")
 
 
+# Each kind of result, by the file that marks its folder. If a folder has several, the first counts.
+KINDS: dict[str, type[Result[Any]]] = {
+    folders.OPTIMIZATION: Optimization,
+    folders.VALIDATION: Validation,
+    folders.STUDY: Study,
+    folders.RUN: Run,
+    SURVEY: Survey,
+}
+
+
 def load_run(path: Path) -> Run:
     return Run(path, folders.read_record(path / folders.RUN))
 
@@ -272,15 +279,10 @@ def load_calibration(path: Path) -> Calibration:
 def load(folder: str | os.PathLike[str]) -> Any:
     """Open a run, study, search, survey, calibration or validation folder. docs/outputs.md lists the tables of each."""
     path = as_path(folder, "folder")
-    for marker, kind in (
-        (folders.OPTIMIZATION, Optimization),
-        (folders.VALIDATION, Validation),
-        (folders.STUDY, Study),
-        (folders.RUN, Run),
-        (SURVEY, Survey),
-    ):
-        if (path / marker).is_file():
-            return kind(path, folders.read_record(path / marker))
+    for marker, kind in KINDS.items():
+        record_file = path / marker
+        if record_file.is_file():
+            return kind(path, folders.read_record(record_file))
     if (path / folders.CALIBRATION).is_file():
         return load_calibration(path)
     raise InputError(f"{path}: no result here. Give the folder that `out` named; it holds run.json or study.json.")

@@ -9,6 +9,7 @@ from sumo_bridge.errors import some
 from sumo_bridge.modes import MPH, Simulator
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import Summary
+from sumo_bridge.results.phrases import plural
 from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS
 from sumo_bridge.results.totals import CorridorTotals, SteeringTotals
 from sumo_bridge.results.trip_notes import MANY_WAITING
@@ -28,10 +29,12 @@ OUTSIDE_THE_ROAD = (
 )
 IMPLAUSIBLE_LEAD = 20 * MPH  # On three measured roads, the managed lane's median lead over a queue was 1 to 16 mph.
 OFTEN_BESIDE_QUEUE = 0.03  # A share of the distance driven in the managed lane.
-FAR_MORE, FEW_CHANGES = 2.0, 50  # Forced lane changes get a note above this multiple of the need, plus this number.
+FAR_MORE = 2.0  # Forced lane changes get a note above this multiple of those that the splits need, ...
+FEW_CHANGES = 50  # ... plus this number.
 
 
 def is_long_backlog(backlog: float, vehicles: float) -> bool:
+    """Whether the queue outside the road is long in itself, or holds a large share of a small run's vehicles."""
     return backlog >= LONG_BACKLOG or backlog >= max(MANY_WAITING, MANY * vehicles)
 
 
@@ -39,13 +42,14 @@ def summary_notes(summary: Summary) -> Iterator[Note]:
     if teleports := summary["teleports"]:
         yield Note(
             Topic.TELEPORTS,
-            f"SUMO made {teleports:,} teleports of vehicles that were stuck or had collided. They block lanes before "
-            "and skip road after, so trip times are off.",
+            f"SUMO made {teleports:,} {plural(teleports, 'teleport')} of vehicles that were stuck or had collided. "
+            "They block lanes before and skip road after, so trip times are off.",
         )
     if collisions := summary["collisions"]:
-        yield Note(Topic.COLLISIONS, f"SUMO counted {collisions:,} collisions.")
+        yield Note(Topic.COLLISIONS, f"SUMO counted {collisions:,} {plural(collisions, 'collision')}.")
     vehicles = summary["vehicles"] or 0
-    if is_long_backlog(backlog := summary["backlog_veh"] or 0, vehicles):
+    backlog = summary["backlog_veh"] or 0
+    if is_long_backlog(backlog, vehicles):
         yield Note(Topic.WAITING, f"Up to {backlog:,} vehicles waited outside the road. {OUTSIDE_THE_ROAD}", BACKLOG)
     cut_short = {
         Topic.UNFINISHED: ("unfinished_veh", "did not finish their trips, and count with their time so far"),
@@ -53,7 +57,8 @@ def summary_notes(summary: Summary) -> Iterator[Note]:
         Topic.DISCARDED: ("discarded_veh", "were discarded under max-depart-delay, and count with that delay alone"),
     }
     for topic, (key, what) in cut_short.items():
-        if (count := summary[key] or 0) > MANY * vehicles:
+        count = summary[key] or 0
+        if count > MANY * vehicles:
             yield Note(topic, f"{count:,} of {vehicles:,} vehicles {what}. So the trip times are too short.")
 
 
@@ -75,8 +80,9 @@ def dropped_note(count: int) -> Note:
 
 def not_kept_out_note(demand: DeclaredDemand, layout: Layout) -> Iterator[Note]:
     """Yield a note if eligibility is by type, and the managed lane allows the class of another type."""
-    allowed = (name for name in demand.used_types if demand.classes.get(name) in layout.eligible_classes)
-    if layout.eligible_types and (others := sorted(set(allowed) - layout.eligible_types)):
+    allowed = {name for name in demand.used_types if demand.classes.get(name) in layout.eligible_classes}
+    others = sorted(allowed - layout.eligible_types)
+    if layout.eligible_types and others:
         yield Note(
             Topic.POLICY,
             f"The types {some(others)} are not eligible, but the managed lane allows their class. So SUMO does not "
@@ -88,7 +94,8 @@ def not_kept_out_note(demand: DeclaredDemand, layout: Layout) -> Iterator[Note]:
 def share_error_note(error: float, passages: float, errors: dict[str, float]) -> Iterator[Note]:
     """Yield a note if the mean share error is large. `errors` has the error at each interface."""
     beyond_rounding = error * passages / len(errors) > ROUNDING
-    if error > (LARGE_SHARE_ERROR if beyond_rounding else GROSS_SHARE_ERROR):
+    limit = LARGE_SHARE_ERROR if beyond_rounding else GROSS_SHARE_ERROR
+    if error > limit:
         worst = max(errors, key=errors.__getitem__)
         yield Note(
             Topic.SHARE_ERROR,
@@ -110,7 +117,9 @@ def forced_changes_note(steering: SteeringTotals, is_net: bool) -> Iterator[Note
 def passing_speed_note(totals: CorridorTotals) -> Iterator[Note]:
     """For a run without a separation: yield a note if the managed lane passed a queue faster than real lanes do."""
     lead = totals.lead_over_queue
-    if lead.whole > OFTEN_BESIDE_QUEUE * totals.distance[MANAGED] and (speed := lead.value or 0) > IMPLAUSIBLE_LEAD:
+    is_often_beside_queue = lead.whole > OFTEN_BESIDE_QUEUE * totals.distance[MANAGED]
+    speed = lead.value or 0
+    if is_often_beside_queue and speed > IMPLAUSIBLE_LEAD:
         yield Note(
             Topic.FRICTION,
             f"Beside queues, the managed lane drove {speed * 3.6:.0f} km/h ({speed / MPH:.0f} mph) faster than the GP "
@@ -120,24 +129,33 @@ def passing_speed_note(totals: CorridorTotals) -> Iterator[Note]:
 
 
 def foreign_calibration_note(fit: Fit | None, layout: Layout, scenario: str) -> Iterator[Note]:
-    """Yield a note if the calibration is for another road. First-release files are matched by scenario name only."""
-    if fit is None or not (fit.road or fit.scenario):
+    """Yield a note if the calibration is for another road."""
+    if fit is None or not _is_of_another_road(fit, layout, scenario):
         return
-    is_own = fit.road == layout.signature if fit.road else Path(fit.scenario).stem == Path(scenario).stem
-    if not is_own and fit.models:
+    if fit.models:
         text = "This is another design of the surveyed road. Its bottlenecks keep their measured capacity per lane."
         yield Note(Topic.ROAD, text, "foreign")
-    elif not is_own:
-        is_design = fit.scenario == scenario or fit.to_detectors
-        other = "another design of this road" if is_design else f"another scenario, '{fit.scenario}'"
+        return
+    is_design = fit.scenario == scenario or fit.to_detectors
+    other = "another design of this road" if is_design else f"another scenario, '{fit.scenario}'"
+    if fit.to_detectors:
         advice = (
             "Its flow limits hold the measured bottlenecks whatever the number of lanes, so an added lane gains "
             "almost nothing. Survey the road again, and its bottlenecks will follow the lanes."
-            if fit.to_detectors
-            else "Its capacities, bottlenecks and coefficients may not hold on this road: `sumo_bridge.calibrate` "
+        )
+    else:
+        advice = (
+            "Its capacities, bottlenecks and coefficients may not hold on this road: `sumo_bridge.calibrate` "
             "fits them to it."
         )
-        yield Note(Topic.CALIBRATION, f"The calibration was fitted to {other}. {advice}", "foreign")
+    yield Note(Topic.CALIBRATION, f"The calibration was fitted to {other}. {advice}", "foreign")
+
+
+def _is_of_another_road(fit: Fit, layout: Layout, scenario: str) -> bool:
+    """A calibration file without the road's signature is matched by the scenario's name, if it has one."""
+    if fit.road:
+        return fit.road != layout.signature
+    return bool(fit.scenario) and Path(fit.scenario).stem != Path(scenario).stem
 
 
 def misfit_of(settings: Settings, model: str) -> str | None:
@@ -181,9 +199,9 @@ def unpaired_demand_note(demand: DeclaredDemand) -> Iterator[Note]:
     SUMO makes these random choices with one random number stream, in an order that depends on the traffic.
     """
     features = demand.features
+    draws_routes_at_random_times = Feature.ROUTE_DRAWS in features and Feature.RANDOM_DEPARTURES in features
     causes = {
-        "flows draw routes from a distribution while departures are random": Feature.ROUTE_DRAWS in features
-        and Feature.RANDOM_DEPARTURES in features,
+        "flows draw routes from a distribution while departures are random": draws_routes_at_random_times,
         "rerouters draw routes as vehicles pass": Feature.RANDOM_DESTINATIONS in features,
         "calibrators add, remove or retype vehicles": Feature.CALIBRATED_DEMAND in features,
     }

@@ -35,7 +35,7 @@ def check_safe(folder: Path, kind: str, inputs: Iterable[Path], keep: tuple[str,
     _refuse_inputs(in_the_way, inputs)
     for path in in_the_way:
         if foreign := next(_foreign_files(path), None):
-            raise InputError(f"{foreign} is not a result of sumo-bridge, so it is never replaced. {ELSEWHERE}")
+            raise _not_a_result(foreign)
 
 
 def check_sumo_outputs(outputs: Iterable[Path], folder: Path, inputs: Iterable[Path]) -> None:
@@ -43,15 +43,16 @@ def check_sumo_outputs(outputs: Iterable[Path], folder: Path, inputs: Iterable[P
     read = {path.resolve() for path in inputs}
     tables = {(folder / name).resolve() for name in (folders.RUN, *folders.RUN_TABLES)}
     for path in outputs:
-        if path.resolve() in read | tables:
-            what = "an input of this command" if path.resolve() in read else "a file of the run itself"
+        written = path.resolve()
+        if written in read | tables:
+            what = "an input of this command" if written in read else "a file of the run itself"
             raise InputError(f"SUMO is told to write {path}, which is {what}. Give that output another name.")
 
 
 def check_own_file(path: Path) -> None:
     """For one file that is written into a result's folder."""
     if path.exists() and not _is_own(path):
-        raise InputError(f"{path} is not a result of sumo-bridge, so it is never replaced. Move it.")
+        raise _not_a_result(path, "Move it.")
 
 
 @contextmanager
@@ -70,16 +71,21 @@ def staged(out: Path, marker: str, force: bool, inputs: Iterable[Path]) -> Itera
 
 
 def check_replaceable(out: Path, names: Iterable[str], marker: str, inputs: Iterable[Path]) -> None:
-    taken = [out / name for name in names if (out / name).exists()]
+    taken = [out / name for name in folders.existing(out, names)]
     _refuse_running(out)
     _refuse_inputs(taken, inputs)
-    if taken and not ((out / marker).is_file() and _is_own(out / marker)):
-        raise InputError(f"{taken[0]} is not a result of sumo-bridge, so it is never replaced. {ELSEWHERE}")
+    marker_file = out / marker
+    if taken and not (marker_file.is_file() and _is_own(marker_file)):
+        raise _not_a_result(taken[0])
+
+
+def _not_a_result(path: Path, advice: str = ELSEWHERE) -> InputError:
+    return InputError(f"{path} is not a result of sumo-bridge, so it is never replaced. {advice}")
 
 
 def _refuse_running(folder: Path) -> None:
     """A validation or a calibration runs its studies in subfolders."""
-    for study_folder in (folder, *(folder / name for name in (folders.FIT, folders.TEST))):
+    for study_folder in (folder, folder / folders.FIT, folder / folders.TEST):
         if (study_folder / folders.LOCK).exists():
             with folders.locked(study_folder):
                 pass
@@ -99,7 +105,7 @@ def _foreign_files(path: Path) -> Iterator[Path]:
     """Those in or under `path` that sumo-bridge did not write. Hidden files are its own work files."""
     if not path.is_dir():
         if not _is_own(path):
-            yield from [path]
+            yield path
     elif path.name != folders.OUTPUTS:
         for entry in sorted(path.iterdir()):
             if not entry.name.startswith("."):

@@ -19,7 +19,8 @@ from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.network import CAR_CLASSES
 
 STANDARD_SPEED = 45 * MPH
-LOW_LIMIT, MARGIN = 50 * MPH, 10 * MPH  # Under such a speed limit, the standard is this margin below the limit.
+LOW_LIMIT_MPH = 50  # Under this speed limit, ...
+MARGIN = 10 * MPH  # ... the standard is this margin below the limit.
 USUAL_PEAKS = ("06:00-09:00", "15:00-19:00")
 ENOUGH_OF_A_PEAK = HOUR  # A run that has less of every usual peak is judged as a whole.
 IN_USE = 0.5  # Mean vehicles in the lane over a period. With fewer, the period is not judged.
@@ -59,17 +60,19 @@ class JudgedLane:
         """One for each peak. Hours in which the lane is open to all count only if it is never restricted in a peak."""
         by_peak = self._by_peak()
         is_restricted = any(not period.is_open for periods in by_peak.values() for period in periods)
-        applies = is_restricted and bool(self.corridor.eligible_classes & CAR_CLASSES or self._policy.is_tolled)
+        is_hov_or_hot = bool(self.corridor.eligible_classes & CAR_CLASSES or self._policy.is_tolled)
+        applies = is_restricted and is_hov_or_hot
         for peak, periods in by_peak.items():
             if judged := [period for period in periods if period.is_open != is_restricted]:
                 fast = [period for period in judged if period.is_fast]
                 yield Judgement(_duration(fast) / _duration(judged), self.corridor.id, peak, applies)
 
     def _by_peak(self) -> dict[str, list[LanePeriod]]:
+        """The user's peaks. Without them, the usual peaks that the run covers, or else the whole run."""
+        by_peak = {peak: self._during(peak) for peak in self._peak_hours or USUAL_PEAKS}
         if self._peak_hours:
-            return {peak: self._during(peak) for peak in self._peak_hours}
-        usual = {peak: self._during(peak) for peak in USUAL_PEAKS}
-        covered = {peak: periods for peak, periods in usual.items() if _duration(periods) >= ENOUGH_OF_A_PEAK}
+            return by_peak
+        covered = {peak: periods for peak, periods in by_peak.items() if _duration(periods) >= ENOUGH_OF_A_PEAK}
         return covered or {"": self.periods}
 
     def _during(self, peak: str) -> list[LanePeriod]:
@@ -99,35 +102,37 @@ class SpeedStandard:
 
     def notes(self) -> Iterator[Note]:
         judgements = self._judgements()
-        if missed := [
-            judgement for judgement in judgements if judgement.applies and not STANDARD.passes(judgement.share)
-        ]:
+        missed = [judgement for judgement in judgements if judgement.applies and not STANDARD.passes(judgement.share)]
+        used_lanes = [lane for lane in self._lanes if lane.periods]
+        peaks = sorted({judgement.peak for judgement in judgements if judgement.peak})
+        if missed:
             yield _missed_note(min(missed))
-        if self._peak_hours and not judgements and any(lane.periods for lane in self._lanes):
+        if self._peak_hours and not judgements and used_lanes:
             text = (
                 f"The managed lane has no measured traffic in peak_hours={','.join(self._peak_hours)}, so the 45 mph "
                 "standard was not judged. Give hours that lie within the run."
             )
             yield Note(Topic.POLICY, text, "peak_hours")
-        if not self._peak_hours and (peaks := sorted({judgement.peak for judgement in judgements if judgement.peak})):
+        if not self._peak_hours and peaks:
             text = f"The 45 mph standard is judged in {' and '.join(peaks)}. The setting peak_hours changes that."
             yield Note(Topic.POLICY, text, "usual_peaks")
-        for lane in (lane for lane in self._lanes if lane.periods and lane.least_speed < STANDARD_SPEED):
-            text = (
-                f"Corridor {lane.corridor.id} has a speed limit under 50 mph. So its lane is judged against "
-                f"{lane.least_speed / MPH:.0f} mph in place of 45 mph, as the US standard says."
-            )
-            yield Note(Topic.POLICY, text, "low_limit")
+        for lane in used_lanes:
+            if lane.least_speed < STANDARD_SPEED:
+                text = (
+                    f"Corridor {lane.corridor.id} has a speed limit under 50 mph. So its lane is judged against "
+                    f"{lane.least_speed / MPH:.0f} mph in place of 45 mph, as the US standard says."
+                )
+                yield Note(Topic.POLICY, text, "low_limit")
 
     def _judgements(self) -> list[Judgement]:
         return [judgement for lane in self._lanes for judgement in lane.judgements()]
 
 
 def _least_speed(corridor: Corridor) -> float:
-    """By the managed lane's mean speed limit."""
+    """The speed that the standard asks for: 45 mph, or 10 mph below a mean speed limit that is under 50 mph."""
     cells = [cell for cell in corridor.cells if cell.lanes[MANAGED]] or corridor.cells
     limit = np.average([cell.speed[MANAGED] for cell in cells], weights=[cell.end - cell.start for cell in cells])
-    if round(limit / MPH) >= round(LOW_LIMIT / MPH):
+    if round(limit / MPH) >= LOW_LIMIT_MPH:
         return STANDARD_SPEED
     return float(limit) - MARGIN
 

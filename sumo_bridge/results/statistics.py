@@ -34,20 +34,24 @@ class Estimate(NamedTuple):
 
 def estimate(values: ArrayLike, confidence: float = CONFIDENCE) -> Estimate:
     """The mean and its confidence interval. Missing values are ignored. A single value has no interval."""
-    sample = np.asarray(values, dtype=np.float64)
-    sample = sample[np.isfinite(sample)]
+    sample = _known(values)
     count = len(sample)
     mean = float(sample.mean()) if count else np.nan
-    half = (
-        float(stdtrit(count - 1, (1 + confidence) / 2) * sample.std(ddof=1) / np.sqrt(count)) if count > 1 else np.nan
-    )
-    return Estimate(count, mean, mean - half, mean + half)
+    half_width = np.nan
+    if count > 1:
+        student_t = stdtrit(count - 1, (1 + confidence) / 2)
+        half_width = float(student_t * sample.std(ddof=1) / np.sqrt(count))
+    return Estimate(count, mean, mean - half_width, mean + half_width)
+
+
+def _known(values: ArrayLike) -> Array:
+    sample = np.asarray(values, dtype=np.float64)
+    return sample[np.isfinite(sample)]
 
 
 def is_repeated(person_hours: ArrayLike) -> bool:
     """Whether the seeds of a case all gave the same run. They are then one replication, which has no interval."""
-    known = np.asarray(person_hours, dtype=np.float64)
-    known = known[np.isfinite(known)]
+    known = _known(person_hours)
     return len(known) > 1 and bool(np.ptp(known) <= SAME_RUN * abs(known[0]))
 
 
@@ -64,17 +68,17 @@ def design_table(runs: pd.DataFrame, swept: Sequence[str], confidence: float = C
 def _contrasts(runs: pd.DataFrame, varied: str, held: list[str], confidence: float) -> pd.DataFrame:
     rows: list[tuple[Any, ...]] = []
     names = list(dict.fromkeys(runs[varied]))
-    for point, group in runs.groupby(held, sort=False) if held else [((), runs)]:
+    points = runs.groupby(held, sort=False) if held else [((), runs)]
+    for point, group in points:
         by_seed = group.pivot(index="seed", columns=varied, values=list(MEASURES)).astype(float)
         repeated = {
             name for name in names if (PERSON_HOURS, name) in by_seed and is_repeated(by_seed[PERSON_HOURS, name])
         }
         for figure in MEASURES:
             values = {name: by_seed[figure, name].to_numpy() for name in names if (figure, name) in by_seed}
-            rows += [
-                (*point, figure, name, None, *_estimate(by_seed, name in repeated, confidence), None)
-                for name, by_seed in values.items()
-            ]
+            for name in values:
+                mean = _estimate(values[name], name in repeated, confidence)
+                rows.append((*point, figure, name, None, *mean, None))
             for baseline, name in combinations(values, 2):
                 difference = _estimate(values[name] - values[baseline], {name, baseline} <= repeated, confidence)
                 rows.append((*point, figure, name, baseline, *difference, difference.verdict))
@@ -83,4 +87,4 @@ def _contrasts(runs: pd.DataFrame, varied: str, held: list[str], confidence: flo
 
 
 def _estimate(values: Array, is_one_replication: bool, confidence: float) -> Estimate:
-    return estimate(values[np.isfinite(values)][:1] if is_one_replication else values, confidence)
+    return estimate(_known(values)[:1] if is_one_replication else values, confidence)

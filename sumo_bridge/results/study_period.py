@@ -22,10 +22,13 @@ class StudyPeriod(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings) -> "StudyPeriod":
-        if (span := span_of_day(settings.measures.study_period or "")) is None:
+        span = span_of_day(settings.measures.study_period or "")
+        if span is None:
             return cls()
         begin, end = span
-        return cls(begin, end if end > begin else end + DAY)
+        if end <= begin:  # It goes past midnight.
+            end += DAY
+        return cls(begin, end)
 
     @property
     def is_whole_run(self) -> bool:

@@ -38,7 +38,8 @@ class Assumption(NamedTuple):
 
     def amount(self, value: float) -> str:
         """A value with its unit."""
-        number = f"{float(f'{value * self.scale:.3g}'):,g}"
+        three_digits = float(f"{value * self.scale:.3g}")
+        number = f"{three_digits:,g}"
         return {"%": f"{number}%", "$/h": f"${number}/h"}.get(self.unit, f"{number} {self.unit}")
 
 
@@ -54,10 +55,10 @@ CARPOOL_SHIFT = Assumption("carpool_shift", "share of solo drivers who join carp
 ASSUMPTIONS = {
     assumption.key: assumption
     for assumption in (
-        *(DEMAND, CAPACITY, ELIGIBLE_SHARE, VALUE_OF_TIME, FRICTION, MEASURED_FRICTION),
-        *(QUEUE_FROM_BEYOND, SMOOTHING_EFFECT, CARPOOL_SHIFT),
+        DEMAND, CAPACITY, ELIGIBLE_SHARE, VALUE_OF_TIME, FRICTION, MEASURED_FRICTION,
+        QUEUE_FROM_BEYOND, SMOOTHING_EFFECT, CARPOOL_SHIFT,
     )
-}
+}  # fmt: skip
 
 
 def crossings(values: Array, behind: Array) -> tuple[float, float, float]:
@@ -76,6 +77,7 @@ def crossings(values: Array, behind: Array) -> tuple[float, float, float]:
     def first(is_reached: Array) -> float:
         return float(min(grid[is_reached], default=np.inf))
 
+    caught_up = first(mean <= 0)
     if len(behind) == 1:
-        return first(mean <= 0), np.nan, np.nan
-    return first(mean <= 0), first(low <= 0), first(stays_ahead)
+        return caught_up, np.nan, np.nan
+    return caught_up, first(low <= 0), first(stays_ahead)

@@ -17,16 +17,16 @@ import pandas as pd
 from sumo_bridge.corridor.model import GROUPS, ROLES
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.files import write_text
-from sumo_bridge.modes import Simulator
 from sumo_bridge.records import Status
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import BY_CLASS, MEASURES, Verdict, shown_in
+from sumo_bridge.results.phrases import is_from_ctm
 
 AnyRecord = Mapping[str, Any]  # One of the types in `records`. The table's name determines which.
 TEXT_COLUMNS = (
-    *("vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error"),
-    *("station", "lane", "day", "vehicle_class", "ramp", "assumption", "best_design", "best_as_assumed"),
-)
+    "vehicle", "interface", "corridor", "model", "baseline", "design", "reason", "run", "error",
+    "station", "lane", "day", "vehicle_class", "ramp", "assumption", "best_design", "best_as_assumed",
+)  # fmt: skip
 FLAG_COLUMNS = ("complied", "converged", "usable", "held_out", "meets_requirements")
 RESTORE = "If a spreadsheet saved it, restore the table as it was written, or run again."
 EMPTY_ROW = re.compile(rb"\n,+(?=\r?\n|\r?\Z)")
@@ -57,6 +57,8 @@ def _measures(*prefixes: str) -> tuple[str, ...]:
     return tuple(prefix + name for prefix in prefixes for name in ("flow_veh_h", "density_veh_km_lane", "speed_m_s"))
 
 
+TRAFFIC = _measures("")
+GROUP_WORDS = {"group": GROUPS}
 CELL = ("time_s", "duration_s", "corridor", "cell", "group", "start_m", "end_m", "lanes")
 STATION = ("day", "time_s", "station", "group", "duration_s", "position_m", "lanes")
 INTERFACE_MEASURES = (
@@ -71,16 +73,17 @@ INTERFACE_MEASURES = (
         for model in ("model", "balancing", "exact", "logit")
         for split in ("enter", "leave", "share", "flow_share")
     ),
-    *("applied_enter", "applied_leave", "iterations", "converged", "eligible_veh", "entered_veh", "left_veh"),
-    *("crossings_veh", "realised_enter", "realised_leave", "realised_share", "imbalance"),
-)
+    "applied_enter", "applied_leave", "iterations", "converged", "eligible_veh", "entered_veh", "left_veh",
+    "crossings_veh", "realised_enter", "realised_leave", "realised_share", "imbalance",
+)  # fmt: skip
 FIRST_FIGURES = (  # The performance measures of the first release.
-    *("mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s"),
-    *("mean_delay_s", "mean_delay_eligible_s", "mean_delay_ineligible_s"),
-    *("person_hours", "throughput_veh_h", "managed_share", "managed_45mph_share", "crossings", "compliance"),
-    *("crossing_completion", "imbalance", "backlog_veh", "vehicles", "unfinished_veh", "never_entered_veh"),
-    *("discarded_veh", "teleports", "collisions"),
-)
+    "mean_trip_s", "mean_trip_eligible_s", "mean_trip_ineligible_s",
+    "mean_delay_s", "mean_delay_eligible_s", "mean_delay_ineligible_s",
+    "person_hours", "throughput_veh_h", "managed_share", "managed_45mph_share", "crossings", "compliance",
+    "crossing_completion", "imbalance", "backlog_veh", "vehicles", "unfinished_veh", "never_entered_veh",
+    "discarded_veh", "teleports", "collisions",
+)  # fmt: skip
+OUTCOME = (*FIRST_FIGURES, "error")  # Of a run or a trial.
 LATER_FIGURES = tuple(key for key in MEASURES if key not in FIRST_FIGURES)
 CONTRASTS = TableSchema(
     filled=("figure", "model", "seeds", "mean"),
@@ -96,7 +99,7 @@ SCHEMAS = {
         sparse=("end_time_s", "from_group", "target_group", "to_group", "complied"),
         words={"role": ROLES, "from_group": GROUPS, "target_group": GROUPS, "to_group": GROUPS},
     ),
-    "cells": TableSchema(filled=CELL, sparse=_measures(""), optional=("joining_veh_h",), words={"group": GROUPS}),
+    "cells": TableSchema(filled=CELL, sparse=TRAFFIC, optional=("joining_veh_h",), words=GROUP_WORDS),
     "permits": TableSchema(
         filled=("time_s", "vehicle", "reason"),
         sparse=(),
@@ -118,23 +121,19 @@ SCHEMAS = {
     ),
     "runs": TableSchema(
         filled=("run", "model", "seed", "status"),
-        sparse=(*FIRST_FIGURES, "error"),
+        sparse=OUTCOME,
         optional=LATER_FIGURES,
         words={"status": (Status.COMPLETE, Status.FAILED, Status.MISSING)},
     ),
     "classes": TableSchema(filled=("run", "model", "seed", "vehicle_class"), sparse=tuple(shown_in(BY_CLASS))),
-    "trials": TableSchema(
-        filled=("trial", "meets_requirements"), sparse=(*FIRST_FIGURES, "error"), optional=LATER_FIGURES
-    ),
+    "trials": TableSchema(filled=("trial", "meets_requirements"), sparse=OUTCOME, optional=LATER_FIGURES),
     "comparison": CONTRASTS,
     "designs": CONTRASTS,
     "health": TableSchema(
-        filled=("station", "group", "usable"), sparse=("lane", "reason", "left_out_share"), words={"group": GROUPS}
+        filled=("station", "group", "usable"), sparse=("lane", "reason", "left_out_share"), words=GROUP_WORDS
     ),
-    "measured": TableSchema(filled=STATION, sparse=_measures(""), words={"group": GROUPS}),
-    "field": TableSchema(
-        filled=(*STATION, "held_out"), sparse=_measures("measured_", "simulated_"), words={"group": GROUPS}
-    ),
+    "measured": TableSchema(filled=STATION, sparse=TRAFFIC, words=GROUP_WORDS),
+    "field": TableSchema(filled=(*STATION, "held_out"), sparse=_measures("measured_", "simulated_"), words=GROUP_WORDS),
     "shares": TableSchema(
         filled=("day", "time_s", "station", "hours", "traffic", "model", "measured_share", "predicted_share"),
         sparse=("offset",),
@@ -144,7 +143,7 @@ SCHEMAS = {
         filled=CELL,
         sparse=(*_measures("sumo_", "sumo_sd_", "macro_"), "geh"),
         optional=_measures("macro_sd_"),
-        words={"group": GROUPS},
+        words=GROUP_WORDS,
     ),
     "behaviour": TableSchema(
         filled=("model", "seed", "interface", "time_s", "choosing_veh", "managed_veh", "predicted_managed_veh"),
@@ -164,12 +163,17 @@ def schema_of(table: str, record: AnyRecord) -> TableSchema:
     names = {column: allowed for column, allowed in _names(table, record).items() if allowed}
     varied = record.get("columns", {})  # The settings of a search.
     names |= {key: kind for key, kind in varied.items() if isinstance(kind, list)}
+    unchecked = [key for key, kind in varied.items() if kind == "any"]
+    checked = [key for key in varied if key not in unchecked]
+    filled = schema.filled
+    if "design" in names:
+        filled += ("design",)
     return replace(
         schema,
-        sparse=(*schema.sparse, *(key for key, kind in varied.items() if kind != "any")),
-        filled=(*schema.filled, *(["design"] if "design" in names else [])),
+        sparse=(*schema.sparse, *checked),
+        filled=filled,
         words={**schema.words, **names},
-        swept=(*record.get("sweep", ()), *(key for key, kind in varied.items() if kind == "any")),
+        swept=(*record.get("sweep", ()), *unchecked),
         has_rows=_has_rows(table, record),
     )
 
@@ -222,13 +226,14 @@ def _run_has_rows(table: str, record: AnyRecord) -> bool:
     A table can be empty, because a run may have no vehicles, interfaces or toll.
     """
     summary = record["summary"]
-    has_vehicles = record["simulator"] != Simulator.MACRO
+    has_vehicles = not is_from_ctm(record)
+    has_revenue = bool(summary.get("revenue"))
     return {
         "cells": summary.get("managed_share") is not None,
         "interfaces": summary.get("imbalance") is not None,
         "decisions": has_vehicles and (summary.get("compliance") is not None or bool(summary.get("crossings"))),
-        "permits": has_vehicles and bool(summary.get("revenue")),
-        "tolls": bool(summary.get("revenue")),
+        "permits": has_vehicles and has_revenue,
+        "tolls": has_revenue,
         "metering": summary.get("ramp_wait_s") is not None,
     }[table]
 
@@ -241,17 +246,19 @@ class TableFault(NamedTuple):
 
 def read_table(path: Path, schema: TableSchema, is_finished: bool) -> pd.DataFrame:
     """Read and check a table. It may be missing if it needs no rows. A half-written last line is ignored."""
-    data = _whole_lines(path.read_bytes() if path.is_file() else b"", is_finished)
+    exists = path.is_file()
+    data = _whole_lines(path.read_bytes(), is_finished) if exists else b""
     table = _checked(path, data, schema) if data else pd.DataFrame()
     if table.empty and schema.has_rows:
-        problem = "has no rows" if path.is_file() else "is missing"
+        problem = "has no rows" if exists else "is missing"
         raise InputError(f"{path}: the table {problem}, though the result is complete. Restore it, or run again.")
     return table
 
 
 def _whole_lines(data: bytes, is_finished: bool) -> bytes:
     """Drop a half-written last line. Allow for an editor that changed the line endings or removed the last one."""
-    data = data if b"\n" in data else data.replace(b"\r", b"\n")
+    if b"\n" not in data:
+        data = data.replace(b"\r", b"\n")
     lines, _, rest = data.rpartition(b"\n")
     is_whole = is_finished and rest.count(b",") >= data.partition(b"\n")[0].count(b",")
     return data if is_whole else lines
@@ -307,10 +314,11 @@ def _faults(table: pd.DataFrame, schema: TableSchema) -> Iterator[TableFault]:
     for name in schema.filled:
         for row in table.index[table[name].isna()][:1]:
             yield TableFault(row, name, "it is empty. Delete any row of totals or remarks")
-    for name in (name for name in schema.required if name in FLAG_COLUMNS):
-        yield from _first_wrong(table[name], _is_flag(table[name]), "is neither True nor False")
+    for name in schema.required:
+        if name in FLAG_COLUMNS:
+            yield from _first_mismatch(table[name], "(?ai)true|false", "is neither True nor False")
     if "interface" in schema.filled:  # An interface can open during a run, so the record may not list them all.
-        yield from _first_wrong(table["interface"], _is_interface(table["interface"]), "is no id such as 'i1'")
+        yield from _first_mismatch(table["interface"], r"i\d+", "is no id such as 'i1'")
     for name, words in schema.words.items():
         named = some(f"'{word}'" for word in words)
         yield from _first_wrong(table[name], table[name].isin(words), f"is not one of {named}")
@@ -321,12 +329,9 @@ def _first_wrong(column: pd.Series, is_right: pd.Series, problem: str) -> Iterat
         yield TableFault(row, column.name, f"'{value}' {problem}")
 
 
-def _is_flag(column: pd.Series) -> pd.Series:
-    return column.isin([value for value in column.unique() if str(value).lower() in ("true", "false")])
-
-
-def _is_interface(column: pd.Series) -> pd.Series:
-    return column.isin([value for value in column.unique() if re.fullmatch(r"i\d+", str(value))])
+def _first_mismatch(column: pd.Series, pattern: str, problem: str) -> Iterator[TableFault]:
+    matching = [value for value in column.unique() if re.fullmatch(pattern, str(value))]
+    return _first_wrong(column, column.isin(matching), problem)
 
 
 def _line_of(row: int, data: bytes) -> int:

@@ -35,6 +35,12 @@ class Threshold(NamedTuple):
     def passes(self, value: float) -> bool:
         return self.low <= value <= self.high
 
+    def describe(self) -> str:
+        """For a threshold on a share, such as ">= 85%" or "within 7%"."""
+        if self.high == math.inf:
+            return f">= {exact_percent(self.low)}"
+        return f"within {exact_percent(self.high)}"
+
     def percent(self, share: float | None, decimals: int = 1, sign: str = "") -> str:
         return "n/a" if share is None else f"{self.points(share, decimals, sign)}%"
 
@@ -55,9 +61,9 @@ class Threshold(NamedTuple):
         If even `most` decimals change the result, the last digit is rounded in the other direction.
         """
         for places in range(fewest, most + 1):
-            if self.passes(round(value, places)) == self.passes(value):
-                return round(value, places), places
-        nearest = round(value, most)
+            nearest = round(value, places)
+            if self.passes(nearest) == self.passes(value):
+                return nearest, places
         return nearest + math.copysign(10**-most, value - nearest), most
 
 

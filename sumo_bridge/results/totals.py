@@ -101,9 +101,9 @@ class TripTotals:
 
     @property
     def persons(self) -> TripSums:
-        total = self._weighted(
-            persons_per_vehicle({occupancy: sums.count for occupancy, sums in self.by_occupancy.items()})
-        )
+        """The vehicles' trips weighted by their occupancy, plus the rides of the simulation's own persons."""
+        vehicles = {occupancy: sums.count for occupancy, sums in self.by_occupancy.items()}
+        total = self._weighted(persons_per_vehicle(vehicles))
         for rides in self.riders.values():
             total.add(rides)
         return total
@@ -168,7 +168,8 @@ class SteeringTotals:
 
     def add_interfaces(self, columns: Columns) -> None:
         entering = columns["applied_enter"] * columns["choosing_gp_veh"]
-        self.needed += np.nansum(np.abs(entering - columns["applied_leave"] * columns["choosing_managed_veh"]))
+        leaving = columns["applied_leave"] * columns["choosing_managed_veh"]
+        self.needed += np.nansum(np.abs(entering - leaving))
 
 
 class PeakFlow:
@@ -176,13 +177,15 @@ class PeakFlow:
 
     def __init__(self) -> None:
         self._periods: deque[tuple[float, float]] = deque()  # Duration and vehicles.
-        self._time = self._vehicles = 0.0
+        self._time = 0.0
+        self._vehicles = 0.0
         self.highest: float | None = None  # veh/s; None until the window has been filled.
 
     def add(self, duration: float, flow: float) -> None:
-        self._periods.append((duration, duration * flow))
+        vehicles = duration * flow
+        self._periods.append((duration, vehicles))
         self._time += duration
-        self._vehicles += duration * flow
+        self._vehicles += vehicles
         while self._time - self._periods[0][0] >= THROUGHPUT_WINDOW:
             oldest_time, oldest_vehicles = self._periods.popleft()
             self._time -= oldest_time
@@ -199,7 +202,8 @@ class PersonFlows:
     """The persons per lane that each lane group carries, as a mean over the road that has a managed lane."""
 
     def __init__(self, layout: Layout) -> None:
-        self._lengths = layout.cell_lengths * (layout.lane_counts[:, MANAGED] > 0)
+        has_managed_lane = layout.lane_counts[:, MANAGED] > 0
+        self._lengths = np.where(has_managed_lane, layout.cell_lengths, 0.0)
         self._lane_metres = self._lengths @ layout.lane_counts
         self.peaks = [PeakFlow() for _ in Group]
 
@@ -219,12 +223,13 @@ class ShareErrors:
         self._surplus: dict[str, Ratio] = defaultdict(Ratio)
 
     def add(self, columns: Columns, unsteered: list[str]) -> None:
-        surplus = (columns["realised_share"] - columns["model_share"]) * columns["eligible_veh"]
-        counts = np.isfinite(surplus) & ~np.isin(columns["interface"], unsteered)
-        for name, more, vehicles in zip(
-            *(v[counts].tolist() for v in (columns["interface"], surplus, columns["eligible_veh"])), strict=True
-        ):
-            self._surplus[name].add(more, vehicles)
+        interfaces = columns["interface"]
+        eligible = columns["eligible_veh"]
+        surplus = (columns["realised_share"] - columns["model_share"]) * eligible
+        is_steered = np.isfinite(surplus) & ~np.isin(interfaces, unsteered)
+        steered = [values[is_steered].tolist() for values in (interfaces, surplus, eligible)]
+        for interface, more, vehicles in zip(*steered, strict=True):
+            self._surplus[interface].add(more, vehicles)
 
     @property
     def passages(self) -> float:
@@ -262,7 +267,8 @@ class CorridorTotals:
     def follow(self, layout: Layout) -> None:
         self._lane_metres = layout.lane_counts * layout.cell_lengths[:, None]
         self._has_managed_lane = self._lane_metres[:, MANAGED] > 0
-        self._queue_speeds = CONGESTED * layout.speed_limits[:, GP] * [cell.adjacent for cell in layout.cells]
+        is_adjacent = [cell.adjacent for cell in layout.cells]  # Elsewhere, the managed lane is never beside a queue.
+        self._queue_speeds = np.where(is_adjacent, CONGESTED * layout.speed_limits[:, GP], 0.0)
         self._before_lane_drops = [  # Drivers merge there at their own pace, over several interfaces.
             interface.id
             for k, interface in layout.interfaces
@@ -279,10 +285,12 @@ class CorridorTotals:
         self.distance += durations @ summed_speeds
         self.standard.add(times[is_measured], durations, vehicles[..., MANAGED], traffic.speed[..., MANAGED])
         self._add_queue_passing(durations, traffic)
-        for duration, flow in zip(durations, traffic.flow[:, self._last_cells].sum(axis=(1, 2)), strict=True):
+        outflows = traffic.flow[:, self._last_cells].sum(axis=(1, 2))
+        for duration, flow in zip(durations, outflows, strict=True):
             self.throughput.add(duration, flow)
 
     def _add_queue_passing(self, durations: Array, traffic: Traffic) -> None:
+        """The managed lane's lead in speed over congested GP lanes beside it, weighted by the distance driven."""
         gp_speed = traffic.speed[..., GP]
         speed = traffic.speed[..., MANAGED]
         distance = durations[:, None] * traffic.density[..., MANAGED] * self._lane_metres[:, MANAGED] * speed

@@ -8,6 +8,7 @@ from sumo_bridge.clock import HOUR
 from sumo_bridge.errors import some
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.policy.occupancy import SMALLEST_CARPOOL, OccupancyClass, PersonsFrom
+from sumo_bridge.results.phrases import plural
 from sumo_bridge.results.totals import TripTotals
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.network import BUSES, CAR_CLASSES, CARPOOL
@@ -47,15 +48,16 @@ def _vehicles(trips: TripTotals, is_meant: Callable[[OccupancyClass], bool]) -> 
     """The number of such vehicles in each class that has any."""
     counts: Counter[str] = Counter()
     for occupancy, sums in trips.by_occupancy.items():
-        counts[occupancy.vehicle_class] += round(sums.count) * is_meant(occupancy)
-    return +counts
+        counts[occupancy.vehicle_class] += round(sums.count) if is_meant(occupancy) else 0
+    return +counts  # Without the classes that have none.
 
 
 def _default_occupancy_notes(trips: TripTotals, persons: float) -> Iterator[Note]:
-    assumed = f"{persons:g} person{'s' if persons != 1 else ''} each"
-    if buses := _vehicles(
+    assumed = f"{persons:g} {plural(persons, 'person')} each"
+    buses = _vehicles(
         trips, lambda occupancy: occupancy.source is PersonsFrom.DEFAULT and occupancy.vehicle_class in BUSES
-    ):
+    )
+    if buses:
         text = (
             f"{buses.total():,} buses have no number of passengers, so they count as {assumed}. Person-hours leave out "
             f"their riders. Give a setting such as occupancy.by_class.{min(buses)}=30, or a personNumber in SUMO."

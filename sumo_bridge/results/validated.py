@@ -42,34 +42,36 @@ def remember_validation(survey: Path, simulator: Simulator, scores: Scores, scop
 
 def surveyed_road_notes(corridor_file: Path | None, simulator: Simulator) -> Iterator[Note]:
     """For a corridor file in a survey's folder: the verdict on this simulator, and the survey's own notes."""
-    if corridor_file is None or not (corridor_file.parent / SURVEY).is_file():
+    if corridor_file is None:
         return
-    yield from _validation_note(corridor_file.parent, simulator)
+    survey = corridor_file.parent
+    record_file = survey / SURVEY
+    if not record_file.is_file():
+        return
+    yield _validation_note(survey, simulator)
     with suppress(InputError, KeyError):  # A damaged record does not stop a run of the corridor file.
-        for note in stored_notes(folders.read_record(corridor_file.parent / SURVEY)):
+        for note in stored_notes(folders.read_record(record_file)):
             if note.topic is Topic.FIELD or note.case.startswith("survey"):  # A run makes the others itself.
                 yield note._replace(text=f"From the survey: {note.text}")
 
 
-def _validation_note(survey: Path, simulator: Simulator) -> Iterator[Note]:
+def _validation_note(survey: Path, simulator: Simulator) -> Note:
     name = NAMES[simulator]
     match _stored(survey).get(simulator.value):
         case {"road": road, "scope": scope, "misses": {**misses}, **more} if road == _digest(survey):
-            figures = {key: value for key, value in misses.items() if isinstance(value, int | float)}
             criteria = f" It met {more['criteria']} FHWA criteria." if "criteria" in more else ""
-            if reasons := [text.format(figures[key]) for key, text in MISSES.items() if key in figures]:
-                text = f"{name} failed its validation on this road, {scope}: {', and '.join(reasons)}.{criteria}"
-                yield Note(Topic.CALIBRATION, text, VALIDATION_CASE)
-            else:
-                yield Note(
-                    Topic.FIELD, f"{name} matched the fitted days of this road, {scope}.{criteria}", VALIDATION_CASE
-                )
+            missed = [key for key in MISSES if isinstance(misses.get(key), int | float)]
+            reasons = [MISSES[key].format(misses[key]) for key in missed]
+            if not reasons:
+                text = f"{name} matched the fitted days of this road, {scope}.{criteria}"
+                return Note(Topic.FIELD, text, VALIDATION_CASE)
+            text = f"{name} failed its validation on this road, {scope}: {', and '.join(reasons)}.{criteria}"
         case _:
             text = (
                 f"{name} was not validated on this road, so its traffic may differ from the measured traffic. Give the "
                 f"survey to `sumo_bridge.validate`, with `simulator` {simulator.value}."
             )
-            yield Note(Topic.CALIBRATION, text, VALIDATION_CASE)
+    return Note(Topic.CALIBRATION, text, VALIDATION_CASE)
 
 
 def _stored(survey: Path) -> dict[str, Any]:

@@ -44,11 +44,14 @@ class LogitOrigin(StrEnum):
 
 
 def logit_origin(settings: Settings, model: Model | None = None) -> LogitOrigin:
-    if model is not None and model.kind is ModelKind.LOGIT and settings.fit_of(model.name):
-        return LogitOrigin.SURVEYED
-    in_force = LOGIT_DEFAULTS | settings.logit_coefficients
-    if model is not None and model.kind is ModelKind.LOGIT and {**model.options, "price": 0} != in_force | {"price": 0}:
-        return LogitOrigin.GIVEN
+    """The price coefficient does not count."""
+    if model is not None and model.kind is ModelKind.LOGIT:
+        if settings.fit_of(model.name):
+            return LogitOrigin.SURVEYED
+        in_force = LOGIT_DEFAULTS | settings.logit_coefficients
+        without_price = {"price": 0}
+        if dict(model.options) | without_price != in_force | without_price:
+            return LogitOrigin.GIVEN
     if not settings.logit_coefficients.keys() - {"price"}:
         return LogitOrigin.DEFAULT
     if settings.fit and settings.fit.logit_choices:
@@ -87,7 +90,9 @@ class RunWriter:
             folders.write_record(self.folder / folders.RUN, self.record)
         else:
             self.record["has_tables"] = False
-        self._files = {name: self._open(name) for name in ("interfaces", "cells")}
+        self._files: dict[str, TextIO] = {}
+        for table in ("interfaces", "cells"):
+            self._file_of(table)
         nobody_changes = model.kind is ModelKind.NATIVE and facts["simulator"] is Simulator.MACRO
         keeps_out = model.own is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)
         self._expects_use = not nobody_changes and not keeps_out
@@ -96,10 +101,9 @@ class RunWriter:
             *other_model_note(settings, model.name),
         ]
         self._has_separation = settings.corridor.separation is not None
-        self._tables_with_header: set[str] = set()
         self.period_starts: list[float] = []  # Of the traffic that has been written.
         self._layout = layout
-        self._new_interface_notes = list[Note]()
+        self._new_interface_notes: list[Note] = []
         self._totals = CorridorTotals(layout, settings)
         self._labels = cell_labels(layout)
         self.add_decisions([])
@@ -156,23 +160,19 @@ class RunWriter:
         """Finish the record. With an error, the run stays incomplete."""
         for file in self._files.values():
             file.close()
-        self.record["summary"] = dict.fromkeys(MEASURES) | summarise(self._totals) | summary
-        self.record["by_class"] = dict(by_class or {})
-        first_notes = [*self._share_notes(), *self._unused_notes(), *summary_notes(self.record["summary"])]
-        first_notes += self._totals.standard.notes()
-        first_notes += [] if self._has_separation else passing_speed_note(self._totals)
-        self.record |= as_record(
-            [
-                *first_notes,
-                *notes,
-                *self._calibration_notes,
-                *road_notes(self._layout.notes),
-                *self._new_interface_notes,
-            ]
-        )
-        self.record["status"] = Status.COMPLETE if error is None else Status.INCOMPLETE
-        self.record["error"] = error
-        folders.write_record(self.folder / folders.RUN, self.record)
+        record = self.record
+        totals = self._totals
+        summary = dict.fromkeys(MEASURES) | summarise(totals) | summary
+        record["summary"] = summary
+        record["by_class"] = dict(by_class or {})
+        all_notes = [*self._share_notes(), *self._unused_notes(), *summary_notes(summary), *totals.standard.notes()]
+        if not self._has_separation:
+            all_notes += passing_speed_note(totals)
+        all_notes += [*notes, *self._calibration_notes, *road_notes(self._layout.notes), *self._new_interface_notes]
+        record |= as_record(all_notes)
+        record["status"] = Status.COMPLETE if error is None else Status.INCOMPLETE
+        record["error"] = error
+        folders.write_record(self.folder / folders.RUN, record)
 
     def _share_notes(self) -> Iterator[Note]:
         shares = self._totals.shares
@@ -180,32 +180,37 @@ class RunWriter:
             yield from share_error_note(shares.mean_error() or 0.0, shares.passages, errors)
 
     def _unused_notes(self) -> Iterator[Note]:
+        """On managed lanes that nobody entered. A shoulder that no policy opens is expected to be empty."""
+        if not self._expects_use:
+            return
         unchanged = {policy["corridor"] for policy in self.record["policies"] if not policy["changed_lanes"]}
         closed = {corridor.id for corridor in self._layout.corridors if corridor.is_shoulder} & unchanged
-        for corridor in sorted(set(self._totals.unused_lanes()) - closed) if self._expects_use else ():
+        for corridor in sorted(set(self._totals.unused_lanes()) - closed):
             text = (
                 f"No vehicle entered the managed lane of corridor {corridor}. Perhaps no driver had a reason to. "
                 "Otherwise check the lane's permissions, its connections, and changeLeft or changeRight beside it."
             )
             yield Note(Topic.NO_WAY_IN, text, corridor)
 
-    def _open(self, name: str) -> TextIO:
-        return (self.folder / f"{name}.csv").open("w", encoding="utf-8", newline="")
+    def _file_of(self, table: str) -> TextIO:
+        """It is created on first use."""
+        if table not in self._files:
+            self._files[table] = (self.folder / f"{table}.csv").open("w", encoding="utf-8", newline="")
+        return self._files[table]
 
     def _add_rows(self, name: str, rows: Iterable[Sequence[Any]]) -> None:
         if name not in self._files:
-            self._files[name] = self._open(name)
             rows = [HEADERS[name], *rows]
-        csv.writer(self._files[name], lineterminator="\n").writerows(rows)
-        self._files[name].flush()
+        file = self._file_of(name)
+        csv.writer(file, lineterminator="\n").writerows(rows)
+        file.flush()
 
     def _add(self, name: str, columns: Columns) -> None:
         """Append rows. They hold only numbers and generated ids, so a format string is safe, and it is much faster."""
         if not self._with_tables:
             return
-        file = self._files[name] = self._files.get(name) or self._open(name)
-        if name not in self._tables_with_header:
-            self._tables_with_header.add(name)
+        file = self._file_of(name)
+        if file.tell() == 0:
             file.write(",".join(columns) + "\n")
         row = ",".join(_format_of(key, values) for key, values in columns.items()) + "\n"
         rows = zip(*(values.tolist() for values in columns.values()), strict=True)
