@@ -14,6 +14,7 @@ from typing import Any
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
+from sumo_bridge.modes import MAX_SEED
 from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.settings import Source, calibration_file
 
@@ -80,6 +81,10 @@ def switch(value: Any, keyword: str) -> bool:
 
 def command_text(command: Any) -> str | None:
     return None if command is None else str(command)
+
+
+def optional_seed(seed: Any) -> int | None:
+    return None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
 
 
 def whole_number(value: Any, keyword: str, low: int, high: float = math.inf) -> int:

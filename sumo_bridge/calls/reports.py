@@ -50,7 +50,7 @@ def export(
 
 
 def _reportable(folder: PathName) -> Result:
-    result = load(as_path(folder, "folder"))
+    result = load(folder)
     if isinstance(result, Calibration):
         raise InputError(f"{result.path}: a calibration has no report. `sumo_bridge.validate` scores it, and has one.")
     return result

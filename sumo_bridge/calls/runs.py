@@ -9,13 +9,13 @@ from sumo_bridge.calls.keywords import (
     Names,
     PathName,
     command_text,
+    optional_seed,
     scenario_of,
     switch,
-    whole_number,
 )
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
-from sumo_bridge.modes import MAX_SEED, Backend, mode
+from sumo_bridge.modes import Backend, mode
 from sumo_bridge.progress import run_progress
 from sumo_bridge.results.folder import RUN
 from sumo_bridge.results.reader import Run, load_run
@@ -64,20 +64,16 @@ def run(
     from sumo_bridge.scenario.change.fitted_choice import as_fitted
 
     folder = as_path(out, "out")
-    seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
+    seed = optional_seed(seed)
     chosen_backend = mode(Backend, backend, "backend")
     with scenario_of(arguments) as given, as_fitted(given, model) as (road, chosen), run_progress(progress) as show:
         check_safe(folder, RUN, given.files_read)
         check_sumo_outputs(given.config.outputs, folder, given.files_read)
         check_runnable(road, replacing=force)
         road.check_eligible()
-        run_sumo(
-            with_warm_up(road, chosen, road.config.seed if seed is None else seed),
-            chosen,
-            seed,
-            folder,
-            RunOptions(chosen_backend, gui, switch(force, "force"), command_text(command), show),
-        )
+        warmed_up = with_warm_up(road, chosen, road.config.seed if seed is None else seed)
+        options = RunOptions(chosen_backend, gui, switch(force, "force"), command_text(command), show)
+        run_sumo(warmed_up, chosen, seed, folder, options)
     return load_run(folder)
 
 
@@ -114,11 +110,11 @@ def simulate_macro(
     if seed is not None and seeds is not None:
         raise InputError("Give `seed` for one run or `seeds` for an ensemble, not both.")
     folder = as_path(out, "out")
-    seed = None if seed is None else whole_number(seed, "seed", 0, MAX_SEED)
+    seed = optional_seed(seed)
     with scenario_of(arguments) as given, as_fitted(given, model) as (road, chosen):
         check_safe(folder, RUN, given.files_read)
         road.check_eligible()
-        own_seed = road.config.seed if seed is None else seed
-        inputs = load_sumo_inputs(road, [own_seed] if seeds is None else parse_seeds(seeds))
+        single_seed = road.config.seed if seed is None else seed
+        inputs = load_sumo_inputs(road, [single_seed] if seeds is None else parse_seeds(seeds))
         run_macro(road, inputs, chosen, folder, force=switch(force, "force"), command=command_text(command))
     return load_run(folder)

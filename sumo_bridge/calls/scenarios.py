@@ -17,6 +17,7 @@ from sumo_bridge.scenario.change.retrofit import add_managed_lane, restore_from_
 from sumo_bridge.scenario.change.stretch import NewLane
 from sumo_bridge.scenario.scenario import locate, open_scenario
 
+NOT_IN_SUMO_FILES = {"policy", "toll", "calibration", "corridor", "metering"}  # Parts of a corridor file.
 NO_POLICY = (
     "{}: SUMO's files cannot hold its policy, toll, metering, separation or calibration. When you run them, give "
     "those tables in `settings`, and its calibration file as `calibration`."
@@ -105,12 +106,10 @@ def build(corridor: PathName, out: PathName, *, force: bool = False) -> Path:
     with staged(folder, CONFIG, switch(force, "force"), inputs) as stage:
         demand = build_scenario(source, stage)
         inputs += filter(None, [demand.counts_file])
-    left_out = (
-        [NO_POLICY.format(source)]
-        if {"policy", "toll", "calibration", "corridor", "metering"} & demand.spec.model_fields_set
-        else []
-    )
-    for note in demand.counts.notes + left_out:
+    notes = list(demand.counts.notes)
+    if NOT_IN_SUMO_FILES & demand.spec.model_fields_set:
+        notes.append(NO_POLICY.format(source))
+    for note in notes:
         warnings.warn(note, InputWarning, stacklevel=2)
     return folder.absolute() / CONFIG
 
@@ -146,7 +145,8 @@ def retrofit(
     folder = as_path(out, "out")
     share = None if eligible_share is None else number(eligible_share, "eligible_share", 0, 1)
     given = listed(gates, "gates")
-    named_gates = [gate for text in (given if isinstance(given, list) else [given]) for gate in str(text).split(",")]
+    texts = given if isinstance(given, list) else [given]
+    named_gates = [gate for text in texts for gate in str(text).split(",")]
     lane = NewLane(
         str(from_edge), str(to_edge), mode(NewAccess, access, "access"), named_gates, switch(convert, "convert")
     )

@@ -84,8 +84,8 @@ def optimize(
         raise InputError("Give `minimize` or `maximize`, not both. Put a limit on the other measure with `require`.")
     measure = measure_key(maximize or minimize or PERSON_HOURS, "maximize" if maximize else "minimize")
     limits = [require] if isinstance(require, str) else listed(require, "require")
-    last_word = mode(Simulator, simulator, "simulator")
-    has_unused_seeds = last_word is Simulator.MACRO and parse_seeds(seeds) != parse_seeds(TEST_SEEDS)
+    final_simulator = mode(Simulator, simulator, "simulator")
+    has_unused_seeds = final_simulator is Simulator.MACRO and parse_seeds(seeds) != parse_seeds(TEST_SEEDS)
     plan = SearchPlan(
         vary=vary,
         goal=Goal(measure, bool(maximize), list(map(Requirement.parse, limits))),
@@ -95,7 +95,7 @@ def optimize(
         finalists=whole_number(finalists, "finalists", 1),
         screen_seeds=parse_seeds(screen_seeds, "screen_seeds"),
         seeds=parse_seeds(seeds),
-        simulator=last_word,
+        simulator=final_simulator,
         settings=load_settings(*settings_of(arguments)),
         notes=[UNUSED_SEEDS] if has_unused_seeds else [],
     )

@@ -35,6 +35,7 @@ from sumo_bridge.modes import (
     mode,
 )
 from sumo_bridge.results.measures import PERSON_HOURS, measure_key
+from sumo_bridge.results.phrases import counted
 from sumo_bridge.results.reader import Calibration, Study, Survey, Validation, load, load_calibration
 from sumo_bridge.results.statistics import CONFIDENCE
 from sumo_bridge.scenario.scenario import Scenario
@@ -114,14 +115,12 @@ def compare(
         command: the command that the report shows for reproducing the result.
     """
     arguments = dict(locals())
-    several = models_of(models, "models")
-    is_one = isinstance(designs, str | os.PathLike)
-    others = designs if isinstance(designs, Mapping) else listed([designs] if is_one else designs, "designs")
+    all_models = models_of(models, "models")
+    other_designs = _designs_of(designs)
     folder = as_path(out, "out")
     chosen = mode(Simulator, simulator, "simulator")
-    named_days = [
-        str(day).strip() for day in (days.split(",") if isinstance(days, str) else listed(days, "days")) if day
-    ]
+    given_days = days.split(",") if isinstance(days, str) else listed(days, "days")
+    named_days = [str(day).strip() for day in given_days if day]
     how = replace(execution_of(arguments), all_tables=switch(all_tables, "all_tables"))
     is_auto = isinstance(seeds, str) and seeds.strip() == AUTO_SEEDS
     ranking = Ranking(measure_key(rank_by, "rank_by"), NOMINAL_CONFIDENCE if is_auto else CONFIDENCE)
@@ -130,14 +129,24 @@ def compare(
     if is_auto and named_days:
         raise InputError("`days` already says which runs to make, so `seeds` cannot be auto. Leave out one of the two.")
     if switch(sensitivity, "sensitivity"):
-        check_sensitivity(others, sweep, ranking.measure)
+        check_sensitivity(other_designs, sweep, ranking.measure)
     first_name = name and str(name)
     with scenario_of(arguments) as road:
 
-        def run(own_seeds: Seeds, replacing: bool) -> Study:
+        def run(seeds_of_round: Seeds, replacing: bool) -> Study:
             now = replace(how, force=replacing)
             return run_study(
-                road, several, own_seeds, folder, now, sweep, chosen, others, ranking, named_days, first_name
+                road,
+                all_models,
+                seeds_of_round,
+                folder,
+                now,
+                sweep,
+                chosen,
+                other_designs,
+                ranking,
+                named_days,
+                first_name,
             )
 
         if is_auto:
@@ -151,12 +160,21 @@ def compare(
 
             study = add_evidence(study, road, surveyed)
         if sensitivity and study.complete:
-            with open_roads(road, seeds_to_run(study), (), others, first_name) as roads:
-                study = add_sensitivity(study, roads, several, how)
+            with open_roads(road, seeds_to_run(study), (), other_designs, first_name) as roads:
+                study = add_sensitivity(study, roads, all_models, how)
     if failed := study.meta["failed"]:
         first = next(iter(failed.values()))
-        warnings.warn(f"{len(failed)} runs failed. The first: {first}", FailedRunsWarning, stacklevel=2)
+        warnings.warn(f"{counted(len(failed), 'run')} failed. The first: {first}", FailedRunsWarning, stacklevel=2)
     return study
+
+
+def _designs_of(given: Designs) -> Any:
+    """A mapping of named designs, or a list."""
+    if isinstance(given, Mapping):
+        return given
+    if isinstance(given, str | os.PathLike):
+        return [given]
+    return listed(given, "designs")
 
 
 def calibrate(
@@ -249,15 +267,15 @@ def validate(
     if surveyed and scale != 1:
         raise InputError("A survey is scored at the demand that was measured. Leave out `demand_scale`.")
     chosen = mode(Simulator, simulator or Simulator.MACRO, "simulator")
-    seeds = (SURVEY_SEEDS if surveyed else TEST_SEEDS) if seeds is None else seeds
+    if seeds is None:
+        seeds = SURVEY_SEEDS if surveyed else TEST_SEEDS
     how = execution_of(arguments)
     with scenario_of(arguments) as road:
         if surveyed:
             result = validate_survey(road, surveyed, model, seeds, chosen, folder, how)
         else:
-            result = validate_into(
-                road, ValidationPlan(model, seeds, fit_seeds, scale, calibration_file(calibration)), folder, how
-            )
+            plan = ValidationPlan(model, seeds, fit_seeds, scale, calibration_file(calibration))
+            result = validate_into(road, plan, folder, how)
     if must_pass:
         check_passed(result)
     return result

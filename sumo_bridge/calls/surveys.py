@@ -91,9 +91,9 @@ def survey(
     stations_file = as_path(stations, "stations")
     replace = switch(force, "force")
     files = data_files([as_path(path, "detectors") for path in given or [""]], stations_file)
-    numbering = LaneNumbering(
-        whole_number(hov_lanes, "hov_lanes", 1, 4), mode(Side, lanes_from, "lanes_from") if lanes_from else None
-    )
+    managed_lanes = whole_number(hov_lanes, "hov_lanes", 1, 4)
+    first_side = mode(Side, lanes_from, "lanes_from") if lanes_from else None
+    numbering = LaneNumbering(managed_lanes, first_side)
     free_flow_speed = number(free_speed_km_h, "free_speed_km_h", 30, 200) / 3.6
     today = _todays_settings(settings, listed(hours, "hours"))
     how = DataOptions(
@@ -106,7 +106,8 @@ def survey(
     )
     zone = None if time_zone is None else time_zone_named(str(time_zone))
     name = ", ".join(os.fspath(path) for path in given)
-    plan = SurveyPlan(today, list(map(_model_to_fit, models_of(model, "model"))), name, command_text(command), progress)
+    models = list(map(_model_to_fit, models_of(model, "model")))
+    plan = SurveyPlan(today, models, name, command_text(command), progress)
     inputs = [*files, stations_file, *settings_files(layers_of(settings))]
     check_replaceable(folder, WRITTEN, SURVEY, inputs)
     if not replace:
@@ -121,8 +122,9 @@ def survey(
 
 def _todays_settings(settings: Layers, hours: Any) -> Settings:
     today = load_settings(*layers_of(settings), {"hours": hours} if hours else None)
-    for key in (key for key in NOT_OF_TODAY if today.value_of(key)):
-        raise InputError(f"A survey cannot use the setting {key}. Leave it out, and give it to a later command.")
+    for key in NOT_OF_TODAY:
+        if today.value_of(key):
+            raise InputError(f"A survey cannot use the setting {key}. Leave it out, and give it to a later command.")
     return today
 
 
@@ -135,9 +137,12 @@ def _model_to_fit(given: Any) -> Model:
 
 
 def _window(text: Any) -> tuple[int, int] | None:
-    if text is not None and (span := span_of_day(str(text))) is None:
+    if text is None:
+        return None
+    span = span_of_day(str(text))
+    if span is None:
         raise InputError(f"`window` is {text!r}. Write a span of the day, such as 14:00-20:00.")
-    return None if text is None else span
+    return span
 
 
 def _between(given: Any) -> tuple[float, float] | None:

@@ -21,9 +21,20 @@ from sumo_bridge.version import __version__
 INTERRUPTED = 130
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 COMMANDS: tuple[Callable[..., None], ...] = (
-    *(studies.demo, scenarios.inspect, runs.run, runs.solve, scenarios.build, scenarios.retrofit),
-    *(scenarios.survey, runs.macro, studies.calibrate, studies.validate, studies.compare, studies.optimize),
-    *(studies.report, studies.export),
+    studies.demo,
+    scenarios.inspect,
+    runs.run,
+    runs.solve,
+    scenarios.build,
+    scenarios.retrofit,
+    scenarios.survey,
+    runs.macro,
+    studies.calibrate,
+    studies.validate,
+    studies.compare,
+    studies.optimize,
+    studies.report,
+    studies.export,
 )
 for command in COMMANDS:
     app.command()(command)
@@ -48,7 +59,8 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     warnings.simplefilter("ignore", FailedRunsWarning)  # The command itself lists failed runs, and fails.
     for stream in (sys.stdout, sys.stderr):
-        getattr(stream, "reconfigure", dict)(errors="backslashreplace")
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="sumo-bridge")
     except BridgeError as error:

@@ -89,8 +89,12 @@ class ScenarioOptions:
         if self.interfaces:
             flags["interfaces"] = self.interfaces
         flags |= assignments(self.overrides)
-        files = {"scenario": self.scenario, "settings": [self.settings, flags], "calibration": self.calibration}
-        return files | {"sumo_args": self.sumo_args or ()}
+        return {
+            "scenario": self.scenario,
+            "settings": [self.settings, flags],
+            "calibration": self.calibration,
+            "sumo_args": self.sumo_args,
+        }
 
 
 def assignments(overrides: list[str] | None) -> dict[str, Any]:
@@ -108,7 +112,8 @@ def assignments(overrides: list[str] | None) -> dict[str, Any]:
 
 def on_scenario(command: Callable[..., None]) -> Callable[..., None]:
     """Decorate a command so that typer sees the fields of `ScenarioOptions` in place of its first parameter."""
-    shared, (_, *other_parameters) = signature(ScenarioOptions).parameters, signature(command).parameters.values()
+    shared = signature(ScenarioOptions).parameters
+    _, *other_parameters = signature(command).parameters.values()
 
     @wraps(command)
     def unpacked(**given: Any) -> None:
@@ -122,12 +127,12 @@ def on_scenario(command: Callable[..., None]) -> Callable[..., None]:
 def as_keywords(flags: Mapping[str, Any], *not_passed_on: str, **more: Any) -> dict[str, Any]:
     """Convert a command's `locals()` to the keywords of its public function, which have the same names.
 
-    The flags named in `not_passed_on` are not passed on. The keywords in `more` are added, and override flags.
+    The flags that only shape the printing are not passed on, nor are those in `not_passed_on`. The keywords in `more`
+    are added, and override flags.
     """
-    keywords = {name: value for name, value in flags.items() if name not in ("source", "verbose", *not_passed_on)}
-    source = flags.get("source")
-    return keywords | (source.keywords() if source else {}) | {"command": command_line()} | more
-
-
-def command_line() -> str:
-    return shlex.join(["sumo-bridge", *sys.argv[1:]])
+    left_out = ("source", "units", "verbose", *not_passed_on)
+    keywords = {name: value for name, value in flags.items() if name not in left_out}
+    if "source" in flags:
+        keywords |= flags["source"].keywords()
+    keywords["command"] = shlex.join(["sumo-bridge", *sys.argv[1:]])
+    return keywords | more

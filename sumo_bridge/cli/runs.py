@@ -36,7 +36,7 @@ def run(
     force: o.Force = False,
 ) -> None:
     """Run a scenario once in SUMO, with one lane choice model."""
-    keywords = o.as_keywords(locals(), "units")
+    keywords = o.as_keywords(locals())
     _import_quickly("sumo_bridge.micro.run")
     if gui:
         from sumo_bridge.micro.steer.steering import LEGEND
@@ -59,7 +59,7 @@ def macro(
     force: o.Force = False,
 ) -> None:
     """Run a scenario in the fast cell transmission model (CTM). It has the same vehicles as `run`."""
-    keywords = o.as_keywords(locals(), "units")
+    keywords = o.as_keywords(locals())
     _import_quickly("sumo_bridge.macro.run")
     _show_run(sumo_bridge.simulate_macro(**keywords), units, verbose)
 
@@ -78,7 +78,9 @@ def solve(
 
     solved = solve_file(file, models or SOLVE_MODELS, load_settings(calibration_file(calibration), settings))
     show_table(solution_table(solved))
-    for model in solved.models if trace else ():
+    if not trace:
+        return
+    for model in solved.models:
         if model.kind is ModelKind.BALANCING:
             say(model.name)
             show_table(trace_table(solved, model), text_columns=2)
@@ -98,9 +100,10 @@ def _show_run(result: "Run", units: Units, verbose: bool) -> None:
     from sumo_bridge.policy.rules import changed_lanes_sentences
     from sumo_bridge.results.measures import key_rows, run_sentence, summary_rows
 
-    say(f"{run_sentence(result.meta)}\n")
-    show_table((summary_rows if verbose else key_rows)(result.meta, units))
-    for sentence in changed_lanes_sentences(result.meta["policies"]):
+    record = result.meta
+    say(f"{run_sentence(record)}\n")
+    show_table(summary_rows(record, units) if verbose else key_rows(record, units))
+    for sentence in changed_lanes_sentences(record["policies"]):
         say(sentence)
-    show_main_notes(by_weight(stored_notes(result.meta)), verbose)
+    show_main_notes(by_weight(stored_notes(record)), verbose)
     say(f"Results are in {result.path}. For charts: sumo-bridge report {as_argument(result.path)}")

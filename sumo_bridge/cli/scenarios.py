@@ -2,25 +2,23 @@
 
 import json
 import warnings
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 import sumo_bridge
 from sumo_bridge.cli import options as o
+from sumo_bridge.cli.studies import show_result
 from sumo_bridge.cli.terminal import as_argument, say, show_notes, show_table
 from sumo_bridge.errors import InputWarning
 from sumo_bridge.flags import for_command_line
-from sumo_bridge.modes import NewAccess
+from sumo_bridge.modes import FREE_SPEED_KM_H, NewAccess, Side, Units
 from sumo_bridge.records import CorridorRecord, InterfaceRecord, RampRecord
+from sumo_bridge.results.phrases import plural
 
 if TYPE_CHECKING:
     from sumo_bridge.calls.scenarios import Inspection
-
-from pathlib import Path
-
-from sumo_bridge.cli.studies import show_result
-from sumo_bridge.modes import FREE_SPEED_KM_H, Side, Units
 
 
 @o.on_scenario
@@ -77,9 +75,14 @@ def retrofit(
 ) -> None:
     """Copy a scenario, with an HOV lane added, or with the HOV lanes of its map restored."""
     made = sumo_bridge.retrofit(**locals())
-    done = "Made the median lane a managed one on" if convert else "Added a managed lane to"
-    done = "Restricted the map's HOV lanes on" if osm else done
-    say(f"{done} {len(made.edges)} edges. Wrote {made.config}")
+    if osm:
+        done = "Restricted the map's HOV lanes on"
+    elif convert:
+        done = "Made the median lane a managed one on"
+    else:
+        done = "Added a managed lane to"
+    edges = len(made.edges)
+    say(f"{done} {edges} {plural(edges, 'edge')}. Wrote {made.config}")
     show_notes(made.notes)
 
 
@@ -99,17 +102,15 @@ def _show_corridor(inspection: "Inspection", corridor: CorridorRecord) -> None:
 
 
 def _interface_row(interface: InterfaceRecord) -> tuple[float, float, list[str]]:
-    ways = " and ".join((["enter"] if interface["enter"] else []) + (["leave"] if interface["leave"] else []))
+    ways = " and ".join(way for way in ("enter", "leave") if interface[way])
     words = [interface["id"], interface["access"], ways, " ".join(interface["edges"])]
     return interface["start_m"], interface["end_m"], words
 
 
 def _ramp_row(ramp: RampRecord) -> tuple[float, float, list[str]]:
-    return (
-        ramp["position_m"],
-        ramp["position_m"],
-        ["", f"{ramp['kind']}-ramp", ramp["group"], f"{ramp['edge']} {ramp.get('name', '')}".strip()],
-    )
+    position = ramp["position_m"]
+    name = f"{ramp['edge']} {ramp.get('name', '')}".strip()
+    return position, position, ["", f"{ramp['kind']}-ramp", ramp["group"], name]
 
 
 def survey(
@@ -158,7 +159,7 @@ def survey(
     force: o.Force = False,
 ) -> None:
     """Build a calibrated corridor from loop detector data."""
-    keywords = o.as_keywords(locals(), "units", "overrides", hours=",".join(hours or ()), model=model or ())
+    keywords = o.as_keywords(locals(), "overrides", hours=",".join(hours or ()), model=model or ())
     keywords["settings"] = [settings, o.assignments(overrides)]
     result = sumo_bridge.survey(**keywords, progress=True)
     show_result(result, units, verbose)

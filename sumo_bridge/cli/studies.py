@@ -24,6 +24,7 @@ from sumo_bridge.modes import (
     Simulator,
     Units,
 )
+from sumo_bridge.results.phrases import plural
 
 if TYPE_CHECKING:
     from sumo_bridge.report.findings.opening import Opening
@@ -50,7 +51,7 @@ def demo(
     force: o.Force = False,
 ) -> None:
     """Compare an HOV lane, an open lane and a HOT lane on an example road."""
-    how = o.as_keywords(locals(), "out", "units", progress=True)
+    how = o.as_keywords(locals(), "out", progress=True)
     from sumo_bridge.scenario.scenario import BUNDLED, bundled
 
     stored = sumo_bridge.load(out) if (out / "study.json").is_file() and not force else None
@@ -121,7 +122,7 @@ def compare(
     force: o.Force = False,
 ) -> None:
     """Compare designs or lane choice models over many seeds. Repeat the command to finish an interrupted study."""
-    keywords = o.as_keywords(locals(), "units", "sweeps", models=models or DEFAULT_MODELS)
+    keywords = o.as_keywords(locals(), "sweeps", models=models or DEFAULT_MODELS)
     from sumo_bridge.study.plan import parse_sweeps
 
     _show_study(sumo_bridge.compare(**keywords, sweep=parse_sweeps(sweeps or ()), progress=True), units, verbose)
@@ -161,7 +162,7 @@ def optimize(
     force: o.Force = False,
 ) -> None:
     """Search for the best design, and check its gain in SUMO. Repeat the command to finish an interrupted search."""
-    show_result(sumo_bridge.optimize(**o.as_keywords(locals(), "units"), progress=True), units, verbose)
+    show_result(sumo_bridge.optimize(**o.as_keywords(locals()), progress=True), units, verbose)
 
 
 @o.on_scenario
@@ -210,7 +211,7 @@ def validate(
     force: o.Force = False,
 ) -> None:
     """Test the cell transmission model against SUMO, or a survey against its detector data."""
-    result = sumo_bridge.validate(**o.as_keywords(locals(), "units", "strict"), progress=True)
+    result = sumo_bridge.validate(**o.as_keywords(locals(), "strict"), progress=True)
     from sumo_bridge.calls.studies import check_passed
 
     show_result(result, units, verbose)
@@ -247,12 +248,14 @@ def show_result(result: "Result", units: Units, verbose: bool, rank_by: str | No
 
     page = sumo_bridge.write_report(result, units=units, rank_by=rank_by)
     opening = opening_of(ranked_by(result, rank_by), units)
-    say(f"\n{wrapped(f'{opening.answer} {opening.doubt}'.strip())}\n")
+    answer = f"{opening.answer} {opening.doubt}".strip()
+    say(f"\n{wrapped(answer)}\n")
     for finding in opening.findings:
         for table in filter(None, [*finding.key_tables, finding.evidence]):
-            show_table(table[: None if verbose else MAX_ROWS + 1])
-            if (left_out := len(table) - 1 - MAX_ROWS) > 0 and not verbose:
-                say(f"The report has {left_out} more rows.")
+            shown = table if verbose else table[: MAX_ROWS + 1]
+            show_table(shown)
+            if left_out := len(table) - len(shown):
+                say(f"The report has {left_out} more {plural(left_out, 'row')}.")
         if finding.key_legend:
             say(f"{wrapped(finding.key_legend)}\n")
     if verbose:
@@ -263,24 +266,28 @@ def show_result(result: "Result", units: Units, verbose: bool, rank_by: str | No
 
 def _show_details(opening: "Opening") -> None:
     """Print the findings, without the answer and the table that were printed above them."""
-    for finding in (finding for finding in opening.findings if finding.in_terminal and finding.sentence):
+    for finding in opening.findings:
+        if not (finding.in_terminal and finding.sentence):
+            continue
         say(f"\n{finding.heading or 'Details'}")
         if finding.sentence != opening.answer:
             say(finding.sentence)
         if finding.detail:
             say(finding.detail)
         say()
-        for table in (table for table in finding.tables if table not in finding.key_tables):
-            show_table(table)
+        for table in finding.tables:
+            if table not in finding.key_tables:
+                show_table(table)
         for note in finding.notes:
             say(for_command_line(note))
 
 
 def _show_study(study: "Study", units: Units, verbose: bool) -> None:
     failed = study.meta["failed"]
-    if len(failed) < len(study.meta["runs"]):
+    runs = len(study.meta["runs"])
+    if len(failed) < runs:
         show_result(study, units, verbose)
     if failed:
         shown = [f"{name}: {error}" for name, error in list(failed.items())[:MAX_FAILURES_SHOWN]]
-        count = f"{len(failed)} of {len(study.meta['runs'])} runs failed; runs.csv has them all"
+        count = f"{len(failed)} of {runs} runs failed; runs.csv has them all"
         raise BridgeError("\n".join([f"{count}. The same command tries them again.", *shown]))

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from sumo_bridge.flags import for_command_line
 from sumo_bridge.notes import Note, Weight
+from sumo_bridge.results.phrases import plural
 
 LINE_WIDTH = 110
 FEW_NOTES = 5  # Beyond these, only major notes are printed.
@@ -62,8 +63,11 @@ def show_notes(notes: Iterable[str]) -> None:
 
 def show_main_notes(notes: Sequence[Note], verbose: bool) -> None:
     """Print those that could change the answer, and count the rest. `notes` are sorted by weight."""
-    main = (note for k, note in enumerate(notes) if note.weight <= (Weight.MODERATE if k < FEW_NOTES else Weight.MAJOR))
-    shown = [note.text for note in (notes if verbose else main)]
+    shown = []
+    for place, note in enumerate(notes):
+        lightest_shown = Weight.MODERATE if place < FEW_NOTES else Weight.MAJOR
+        if verbose or note.weight <= lightest_shown:
+            shown.append(note.text)
     show_notes(shown)
     if hidden := len(notes) - len(shown):
-        say(f"--verbose shows {hidden} more note{'s' if hidden > 1 else ''}.")
+        say(f"--verbose shows {hidden} more {plural(hidden, 'note')}.")
