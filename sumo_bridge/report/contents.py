@@ -1,15 +1,16 @@
 """What a result's report holds: its opening, tables and charts. The page and the export both show these."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 from jinja2 import UndefinedError
 
 from sumo_bridge.errors import InputError
 from sumo_bridge.modes import Units
+from sumo_bridge.records import CorridorRecord, LayoutRecord
 from sumo_bridge.report.charts.demand import demand_chart
 from sumo_bridge.report.charts.metering import metering_chart
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts
@@ -20,15 +21,25 @@ from sumo_bridge.report.charts.style import Axes, Chart, DrawnRun, model_colours
 from sumo_bridge.report.charts.tolls import price_chart, study_toll_charts
 from sumo_bridge.report.charts.validation import fit_charts, flow_chart, share_chart, station_maps
 from sumo_bridge.report.examples import ExampleRun, Examples
-from sumo_bridge.report.findings.finding import Table
+from sumo_bridge.report.findings.assumptions import models_of
+from sumo_bridge.report.findings.evidence import simulated_case
+from sumo_bridge.report.findings.finding import (
+    NOT_SIGNIFICANT,
+    Table,
+    has_mark,
+)
 from sumo_bridge.report.findings.opening import Opening, opening_of
 from sumo_bridge.report.findings.results import is_from_field
-from sumo_bridge.report.findings.titled import TitledStudy
+from sumo_bridge.report.findings.rows import (
+    rows_where,
+)
+from sumo_bridge.report.findings.titled import with_titles
 from sumo_bridge.report.findings.validation import calibration_rows
+from sumo_bridge.results.phrases import joined
 from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
 
 MAX_CORRIDORS = 6  # The most that a report draws.
-MARKS = {"±": "± is the 95% confidence interval.", "~": "~ marks a change that is not statistically significant."}
+MARKS = {"±": "± is the 95% confidence interval.", "~": NOT_SIGNIFICANT}
 SPLITS = (
     "The share of eligible vehicles that leave each access point in the managed lane. The dotted lines show what the "
     "other choice models would have asked for in the same traffic."
@@ -43,9 +54,8 @@ class CaptionedTable(NamedTuple):
     @property
     def caption(self) -> str:
         title = self.title if self.title.endswith("?") else f"{self.title}."
-        cells = " ".join(cell for row in self.rows[1:] for cell in row[1:])
-        marks = [meaning for mark, meaning in MARKS.items() if mark in cells and mark not in self.legend]
-        return " ".join(filter(None, [title, self.legend, *marks]))
+        marks = [meaning for mark, meaning in MARKS.items() if has_mark(self.rows, mark) and mark not in self.legend]
+        return joined([title, self.legend, *marks])
 
 
 class Contents(NamedTuple):
@@ -68,9 +78,10 @@ class Contents(NamedTuple):
 
 def contents_of(result: Result, units: Units) -> Contents:
     opening = opening_of(result, units)
-    drawn = result.confirmation if isinstance(result, Optimization) else result
-    if isinstance(drawn, Study):
-        drawn = TitledStudy.of(drawn)
+    drawn = result
+    if isinstance(result, Optimization) and result.confirmation:
+        drawn = result.confirmation
+    drawn = with_titles(drawn)
     examples = Examples(drawn, units) if isinstance(drawn, Run | Study) else None
     settings = result.meta["settings"]
     calibration = calibration_rows(settings) if settings["fit"] else None
@@ -94,11 +105,10 @@ def readable_result(result: Result) -> Iterator[None]:
 def _charts(result: Result, examples: Examples | None, units: Units) -> Iterator[Chart]:
     if isinstance(result, Optimization):
         yield from search_charts(result, units)
-    elif examples is None:
-        if is_from_field(result):
-            yield from _field_charts(result, units)
-        else:
-            yield from _validation_charts(result, units)
+    elif isinstance(result, Survey):
+        yield from _survey_charts(result, units)
+    elif isinstance(result, Validation):
+        yield from _field_charts(result, units) if is_from_field(result) else _validation_charts(result, units)
     if examples:
         yield from _run_charts(examples, units)
 
@@ -108,7 +118,7 @@ def _run_charts(examples: Examples, units: Units) -> Iterator[Chart]:
     axes = examples.axes
     caption = examples.caption
     with_traffic = examples.with_traffic
-    colours = model_colours(result.meta["models"] if isinstance(result, Study) else [result.meta["model"]])
+    colours = model_colours(models_of(result))
     if isinstance(result, Study) and not result.comparison.empty:
         yield from break_even_chart(result, colours, units)
         yield from answer_chart(result, colours, units)
@@ -117,14 +127,16 @@ def _run_charts(examples: Examples, units: Units) -> Iterator[Chart]:
         yield from difference_chart(result, colours, units)
         yield from study_toll_charts(result, colours)
         yield from sweep_charts(result, colours)
-    cells = {example.label: example.run.cells for example in with_traffic}
-    for corridor in result.meta["layout"]["corridors"][:MAX_CORRIDORS] if with_traffic else ():
-        yield speed_maps(cells, corridor["id"], f"Red is a queue, and white is an empty road. {caption}", axes)
+    if with_traffic:
+        cells = {example.label: example.run.cells for example in with_traffic}
+        for corridor in _drawn_corridors(result.meta["layout"]):
+            yield speed_maps(cells, corridor["id"], f"Red is a queue, and white is an empty road. {caption}", axes)
     drawn = [DrawnRun(example.label, example.run, colours[example.model]) for example in with_traffic]
     yield from price_chart(drawn, caption, axes)
     yield from metering_chart(drawn, caption, axes)
     yield from _road_charts(result, examples.all, axes)
-    for first in drawn[:1]:
+    if drawn:
+        first = drawn[0]
         of_run = f"{caption} The run is that of {first.label}." if caption else ""
         yield from demand_chart(first, result.meta.get("counts") or [], of_run, axes)
     for example in examples.kept:
@@ -134,53 +146,67 @@ def _run_charts(examples: Examples, units: Units) -> Iterator[Chart]:
 
 def _evidence_chart(study: Study, units: Units) -> Iterator[Chart]:
     if "field" in study.meta:
-        first = ", ".join([*(design["name"] for design in study.meta["designs"][:1]), study.meta["field"]["model"]])
-        chart = _beside_measured(study.field, first, Axes.of(units, study.field["time_s"].min()))
+        chart = _beside_measured(study.field, simulated_case(study), _axes_of(study.field, units))
         yield replace(chart, title="The measured road beside the first design")
+
+
+def _axes_of(table: pd.DataFrame, units: Units) -> Axes:
+    return Axes.of(units, table["time_s"].min())
+
+
+def _drawn_corridors(layout: LayoutRecord) -> list[CorridorRecord]:
+    return layout["corridors"][:MAX_CORRIDORS]
+
+
+def _speeds_of(table: pd.DataFrame, side: str) -> pd.DataFrame:
+    """A table that compares two sides, with the speeds of one side as its speeds."""
+    return table.assign(speed_m_s=table[f"{side}_speed_m_s"])
 
 
 def _beside_measured(day: pd.DataFrame, name: str, axes: Axes) -> Chart:
     """`day` has the rows of field.csv for one day."""
-    measured, simulated = (day.assign(speed_m_s=day[f"{side}_speed_m_s"]) for side in ("measured", "simulated"))
-    return station_maps({"Measured": measured, name: simulated}, axes)
+    return station_maps({"Measured": _speeds_of(day, "measured"), name: _speeds_of(day, "simulated")}, axes)
 
 
-def _validation_charts(result: Result, units: Units) -> Iterator[Chart]:
-    assert isinstance(result, Validation)
+def _validation_charts(result: Validation, units: Units) -> Iterator[Chart]:
     table = result.traffic
     layout = result.meta["layout"]
-    axes = Axes.of(units, table["time_s"].min())
-    sources = {
-        name: table.assign(speed_m_s=table[f"{key}_speed_m_s"]) for name, key in (("SUMO", "sumo"), ("CTM", "macro"))
-    }
-    for corridor in layout["corridors"][:MAX_CORRIDORS]:
+    axes = _axes_of(table, units)
+    sources = {"SUMO": _speeds_of(table, "sumo"), "CTM": _speeds_of(table, "macro")}
+    for corridor in _drawn_corridors(layout):
         yield speed_maps(sources, corridor["id"], "5-minute means, over seeds that the calibration did not use.", axes)
         yield corridor_chart(layout, corridor, axes)
     yield from fit_charts(result, axes)
 
 
-def _field_charts(result: Result, units: Units) -> Iterator[Chart]:
-    """Charts of a survey or its validation, for one day: the representative day, or the first held-out day."""
-    assert isinstance(result, Survey | Validation)
-    table = result.measured if isinstance(result, Survey) else result.field
-    layout = result.meta["layout"]
-    days = result.meta if isinstance(result, Survey) else result.meta["field"]
-    day = table[table["day"] == (days.get("representative_day") or (days["held_out_days"] or days["days"])[0])]
-    axes = Axes.of(units, day["time_s"].min())
-    if isinstance(result, Survey):
-        yield station_maps({"Measured": day}, axes)
-    else:
-        yield _beside_measured(day, "Simulated", axes)
-        yield from share_chart(result.shares, axes)
-        yield flow_chart(day, axes)
-    yield corridor_chart(layout, layout["corridors"][0], axes)
+def _survey_charts(survey: Survey, units: Units) -> Iterator[Chart]:
+    day = _drawn_day(survey.measured, survey.meta)
+    axes = _axes_of(day, units)
+    yield station_maps({"Measured": day}, axes)
+    yield from _road_charts(survey, [], axes)
+
+
+def _field_charts(validation: Validation, units: Units) -> Iterator[Chart]:
+    day = _drawn_day(validation.field, validation.meta["field"])
+    axes = _axes_of(day, units)
+    yield _beside_measured(day, "Simulated", axes)
+    yield from share_chart(validation.shares, axes)
+    yield flow_chart(day, axes)
+    yield from _road_charts(validation, [], axes)
+
+
+def _drawn_day(table: pd.DataFrame, record: Mapping[str, Any]) -> pd.DataFrame:
+    """The rows of the representative day, or else of the first held-out day."""
+    days = record["held_out_days"] or record["days"]
+    return rows_where(table, day=record.get("representative_day") or days[0])
 
 
 def _road_charts(result: Result, examples: list[ExampleRun], axes: Axes) -> Iterator[Chart]:
     """Corridor drawings for each design. A design with the same layout as an earlier one is skipped."""
     layouts = {example.design: example.run.meta["layout"] for example in examples} or {"": result.meta["layout"]}
-    for k, (design, layout) in enumerate(layouts.items()):
-        if layout not in list(layouts.values())[:k]:
-            yield from (
-                corridor_chart(layout, corridor, axes, design) for corridor in layout["corridors"][:MAX_CORRIDORS]
-            )
+    drawn = []
+    for design, layout in layouts.items():
+        if layout not in drawn:
+            drawn.append(layout)
+            for corridor in _drawn_corridors(layout):
+                yield corridor_chart(layout, corridor, axes, design)

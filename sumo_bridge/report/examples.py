@@ -4,11 +4,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.modes import Units
-from sumo_bridge.records import Status
 from sumo_bridge.report.charts.style import Axes
 from sumo_bridge.report.findings.comparison import Comparison
-from sumo_bridge.report.findings.finding import point_label
+from sumo_bridge.report.findings.finding import (
+    design_names,
+    point_label,
+    swept_keys,
+)
+from sumo_bridge.report.findings.rows import (
+    finished_runs,
+    rows_like,
+    rows_where,
+)
 from sumo_bridge.results.folder import RUN_TABLES
+from sumo_bridge.results.phrases import joined
 from sumo_bridge.results.reader import Run, Study
 
 MAX_EXAMPLES = 6
@@ -21,22 +30,21 @@ class ExampleRun(NamedTuple):
 
     @property
     def label(self) -> str:
-        return f"{self.design}, {self.model}" if self.design else self.model
+        return joined([self.design, self.model], ", ")
 
 
 class Examples:
     def __init__(self, result: Run | Study, units: Units) -> None:
         self.result = result
         self._best_first: list[str] = []
-        if isinstance(result, Study) and result.meta.get("designs"):
-            designs = Comparison(result, units)
-            self._best_first = designs.best_first if designs.has_differences else []
-        self.all, self.caption = (
-            self._of_study(result)
-            if isinstance(result, Study)
-            else ([ExampleRun("", result.meta["model"], result)], "")
-        )
-        self.kept = [example for example in self.all if isinstance(result, Run) or _has_tables(example.run)]
+        if isinstance(result, Study):
+            self._best_first = _designs_best_first(result, units)
+            self.all, self.caption = self._of_study(result)
+            self.kept = [example for example in self.all if _has_tables(example.run)]
+        else:
+            self.all = [ExampleRun("", result.meta["model"], result)]
+            self.caption = ""
+            self.kept = self.all
         self.with_traffic = [example for example in self.kept if not example.run.cells.empty]
         begin = min((example.run.cells["time_s"].min() for example in self.with_traffic), default=0)
         self.axes = Axes.of(units, begin, result.meta.get("counts") or [])
@@ -49,30 +57,35 @@ class Examples:
     @property
     def for_replay(self) -> dict[str, Run]:
         """By label. The first design and its best rival come first, under the same model."""
-        first = self.with_traffic[:1]
-        rivals = [
-            example
-            for design in self._best_first
-            for example in self.with_traffic
-            if example.design == design != first[0].design and example.model == first[0].model
-        ]
-        return {example.label: example.run for example in (*first, *rivals[:1], *self.with_traffic)}
+        if not self.with_traffic:
+            return {}
+        first, *others = self.with_traffic
+        by_design = {example.design: example for example in others if example.model == first.model}
+        rivals = [by_design[design] for design in self._best_first if design in by_design]
+        return {example.label: example.run for example in (first, *rivals[:1], *others)}
 
     def _of_study(self, study: Study) -> tuple[list[ExampleRun], str]:
-        done = study.runs if study.runs.empty else study.runs[study.runs["status"] == Status.COMPLETE]
+        done = finished_runs(study)
         if done.empty:
             return [], ""
-        keys = ["seed", *study.meta["sweep"]]
+        keys = ["seed", *swept_keys(study)]
         earning = done[done["revenue"] > 0] if "revenue" in done else done
         shown = (done if earning.empty else earning).iloc[0]  # Prefer a run with revenue: price 0 shows no toll.
-        rows = done[(done[keys] == shown[keys]).all(axis=1)]
+        rows = rows_like(done, shown, keys)
         if len(rows) > MAX_EXAMPLES and "design" in rows:
-            rows = rows[rows["model"] == rows["model"].iloc[-1]]
+            rows = rows_where(rows, model=rows["model"].iloc[-1])
             leading = list(dict.fromkeys([rows["design"].iloc[0], *self._best_first, *rows["design"]]))
             rows = rows[rows["design"].isin(leading[:MAX_EXAMPLES])]
         records = rows.head(MAX_EXAMPLES).to_dict("records")
         examples = [ExampleRun(row.get("design", ""), row["model"], study.run(row["run"])) for row in records]
         return examples, f"Shown for {point_label(shown, keys)}."
+
+
+def _designs_best_first(study: Study, units: Units) -> list[str]:
+    if not design_names(study):
+        return []
+    designs = Comparison(study, units)
+    return designs.best_first if designs.has_differences else []
 
 
 def _has_tables(run: Run) -> bool:

@@ -1,7 +1,7 @@
 """Writes a report's tables as Markdown and LaTeX, and its charts as SVG files, for use in a paper."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 import plotly.graph_objects as go
@@ -56,13 +56,14 @@ def _refuse_edited(out: Path, names: Iterable[str]) -> None:
     record = out / folders.EXPORT
     written = folders.read_record(record).get("files", {}) if record.is_file() else {}
     for name in names:
-        if (out / name).is_file() and written.get(name) != sha256(out / name):
-            raise InputError(f"{out / name} is not as it was exported, so it is never replaced. {ELSEWHERE}")
+        path = out / name
+        if path.is_file() and written.get(name) != sha256(path):
+            raise InputError(f"{path} is not as it was exported, so it is never replaced. {ELSEWHERE}")
 
 
 def _write_tables(contents: Contents, folder: Path) -> None:
-    tables = list(contents.tables())
-    for name, table in zip(_file_names("table", [table.title for table in tables]), tables, strict=True):
+    for number, table in enumerate(contents.tables(), 1):
+        name = _file_name("table", number, table.title)
         write_text(folder / f"{name}.md", as_markdown(table))
         write_text(folder / f"{name}.tex", as_latex(table, name))
 
@@ -73,7 +74,8 @@ def _write_charts(charts: list[Chart], folder: Path) -> bool:
     from kaleido.errors import ChromeNotFoundError
 
     files = []
-    for name, chart in zip(_file_names("chart", [chart.title for chart in charts]), charts, strict=True):
+    for number, chart in enumerate(charts, 1):
+        name = _file_name("chart", number, chart.title)
         figure = _with_title(chart)
         options = {"format": "svg", "width": WIDTH, "height": figure.layout.height}
         files.append({"fig": figure, "path": folder / f"{name}.svg", "opts": options})
@@ -97,10 +99,9 @@ def _with_title(chart: Chart) -> go.Figure:
     return figure
 
 
-def _file_names(kind: str, titles: list[str]) -> Iterator[str]:
-    for number, title in enumerate(titles, 1):
-        words = "-".join(re.findall(r"[a-z0-9]+", title.lower()))
-        yield f"{kind}-{number:02}-{words}"[:LONGEST_NAME].rstrip("-")
+def _file_name(kind: str, number: int, title: str) -> str:
+    words = "-".join(re.findall(r"[a-z0-9]+", title.lower()))
+    return f"{kind}-{number:02}-{words}"[:LONGEST_NAME].rstrip("-")
 
 
 def as_markdown(table: CaptionedTable) -> str:
@@ -134,4 +135,4 @@ def as_latex(table: CaptionedTable, label: str) -> str:
         r"\end{tabular}",
         r"\end{table}",
     ]
-    return "\n".join([*lines, ""])
+    return "\n".join(lines) + "\n"

@@ -20,7 +20,11 @@ from sumo_bridge.modes import Units
 from sumo_bridge.notes import Weight
 from sumo_bridge.report.charts.style import Chart
 from sumo_bridge.report.contents import contents_of, readable_result
-from sumo_bridge.report.findings.finding import Table
+from sumo_bridge.report.findings.finding import (
+    QUEUE_SPEED,
+    TRIP,
+    Table,
+)
 from sumo_bridge.report.findings.results import is_from_field
 from sumo_bridge.report.replay import replay_data
 from sumo_bridge.results.folder import REPORT, as_text
@@ -44,7 +48,7 @@ SCORES = {
         "The same score for each SUMO seed against the mean of the others. For trip time, the standard deviation."
     ),
     "Queue": (
-        "GP cells slower than 60% of their free-flow speed, in 2-minute intervals. Its start and greatest length are "
+        f"GP cells slower than {QUEUE_SPEED}, in 2-minute intervals. Its start and greatest length are "
         "found in each run, then averaged."
     ),
     "Queue overlap": (
@@ -63,7 +67,7 @@ FIELD_TERMS = {
     "Speed": "Flow over density. The density comes from measured speeds, or else from occupancy.",
     "GEH": "sqrt(2 (m - s)² / (m + s)) for the measured and simulated flows over all lanes, in veh/h.",
     "Vehicle-hours": "Each station's density, times the road halfway to its neighbours, times the time.",
-    "Congested": "A station whose GP lanes are slower than 60% of their free-flow speed in an interval.",
+    "Congested": f"A station whose GP lanes are slower than {QUEUE_SPEED} in an interval.",
     "Overlap": "Station-intervals that are congested in both the simulation and the data, divided by those that are "
     "congested in at least one.",
 }
@@ -72,20 +76,22 @@ FIELD_TERMS = {
 def write_page(result: Result, units: Units) -> Path:
     with readable_result(result):
         page = _page(result, units)
-    write_text(result.path / REPORT, page)
-    return result.path / REPORT
+    path = result.path / REPORT
+    write_text(path, page)
+    return path
 
 
 def _page(result: Result, units: Units) -> str:
     meta = result.meta
+    command = meta["command"]
     opening, charts, examples, calibration = contents_of(result, units)
     folded_notes = [note.text for note in opening.notes if note.weight is not Weight.MAJOR]
     environment = Environment(loader=PackageLoader("sumo_bridge.report"), autoescape=True, trim_blocks=True)
-    environment.filters["prose"] = lambda text: _with_code(for_command_line(text) if meta["command"] else text)
+    environment.filters["prose"] = lambda text: _with_code(for_command_line(text) if command else text)
     environment.filters["as_csv"] = _as_csv_link
     return environment.get_template("report.html").render(
         name=Path(meta["scenario"]).name,
-        command=meta["command"] and _portable(meta["command"]),
+        command=command and _portable(command),
         versions=meta["versions"],
         opening=opening,
         main_notes=[note.text for note in opening.notes if note.weight is Weight.MAJOR],
@@ -106,7 +112,8 @@ def _with_code(text: str) -> Markup:
 
 def _portable(command: str) -> str:
     with suppress(ValueError):  # A script may give any text as its command.
-        if (words := shlex.split(command))[:1] == ["sumo-bridge"]:
+        words = shlex.split(command)
+        if words[:1] == ["sumo-bridge"]:
             return portable_command(words)
     return command
 
@@ -114,7 +121,7 @@ def _portable(command: str) -> str:
 def _as_csv_link(table: Table) -> str:
     """For a table whose numbers come from the result's record, and so have no CSV file."""
     file = io.StringIO()
-    csv.writer(file).writerows([as_text(cell) for cell in row] for row in table)
+    csv.writer(file).writerows(map(as_text, row) for row in table)
     return f"data:text/csv;charset=utf-8,{quote(file.getvalue())}"
 
 
@@ -128,5 +135,7 @@ def _as_data(chart: Chart) -> dict[str, Any]:
 def _definitions(result: Result, units: Units) -> dict[str, str]:
     if is_from_field(result):
         return FIELD_TERMS
-    keys, scores = (["mean_trip_s"], SCORES) if isinstance(result, Validation) else (shown_in(Shown.SUMMARY), {})
-    return {MEASURES[key].in_units(units).title: MEASURES[key].definition for key in keys} | scores
+    if isinstance(result, Validation):
+        trip = MEASURES[TRIP]
+        return {trip.title: trip.definition} | SCORES
+    return {measure.title: measure.definition for measure in shown_in(Shown.SUMMARY, units).values()}

@@ -10,8 +10,12 @@ import pandas as pd
 from sumo_bridge.clock import HOUR, MINUTE, clock_text
 from sumo_bridge.corridor.diagram import CONGESTED
 from sumo_bridge.corridor.model import GROUPS
-from sumo_bridge.records import CorridorRecord
-from sumo_bridge.report.charts.style import Axes
+from sumo_bridge.report.charts.style import Axes, end_of, ramp_name
+from sumo_bridge.report.findings.rows import (
+    interfaces_of,
+    longest_corridor,
+    rows_where,
+)
 from sumo_bridge.results.reader import Run
 
 MAX_FRAMES = 120
@@ -23,9 +27,10 @@ def replay_data(runs: Mapping[str, Run], caption: str, axes: Axes) -> dict[str, 
     """The longest corridor of each run, on common frames. Positions and speeds are in the units of `axes`."""
     if not runs:
         return None
-    begin = min(run.cells["time_s"].min() for run in runs.values())
-    end = max((run.cells["time_s"] + run.cells["duration_s"]).max() for run in runs.values())
-    period = max(run.cells["duration_s"].max() for run in runs.values())
+    periods = pd.concat(run.cells[["time_s", "duration_s"]] for run in runs.values())
+    begin = periods["time_s"].min()
+    end = end_of(periods)
+    period = periods["duration_s"].max()
     step = period * math.ceil(max(MINUTE, (end - begin) / MAX_FRAMES) / period)
     times = np.arange(begin, end, step)
     roads = [_road(name, run, times, step, axes) for name, run in runs.items()]
@@ -43,30 +48,40 @@ def replay_data(runs: Mapping[str, Run], caption: str, axes: Axes) -> dict[str, 
 
 
 def _road(name: str, run: Run, times: np.ndarray, step: float, axes: Axes) -> dict[str, Any]:
-    corridor: CorridorRecord = max(run.meta["layout"]["corridors"], key=lambda candidate: candidate["length_m"])
+    layout = run.meta["layout"]
+    corridor = longest_corridor(layout)
     stride = math.ceil(len(corridor["cells"]) / MAX_CELLS)
     shown = corridor["cells"][::stride]
-    cells = run.cells[run.cells["corridor"] == corridor["id"]]
-    cells = cells.assign(frame=(cells["time_s"] - times[0]) // step, place=cells["cell"] // stride)
-    interfaces = [
-        interface for interface in run.meta["layout"]["interfaces"] if interface["corridor"] == corridor["id"]
-    ]
+    bounds = [*(cell["start_m"] for cell in shown), corridor["length_m"]]
+    cells = rows_where(run.cells, corridor=corridor["id"])
+    cells = cells.assign(frame=_frames_of(cells, times, step), place=cells["cell"] // stride)
+    interfaces = [] if run.interfaces.empty else interfaces_of(corridor, layout)
+    metres = axes.metres
     return {
         "name": name,
-        "bounds": [position / axes.metres for position in (*(cell["start_m"] for cell in shown), corridor["length_m"])],
+        "bounds": [position / metres for position in bounds],
         "lanes": {"gp": [cell["gp_lanes"] for cell in shown], "managed": [cell["managed_lanes"] for cell in shown]},
-        "speeds": {group: _speeds(cells[cells["group"] == group], len(times), len(shown), axes) for group in GROUPS},
+        "speeds": {group: _speeds(rows_where(cells, group=group), len(times), len(shown), axes) for group in GROUPS},
         "waiting": _waiting(run.backlog, times, step),
         "ramps": [
-            {"at": ramp["position_m"] / axes.metres, "kind": ramp["kind"], "name": ramp.get("name") or ramp["edge"]}
+            {"at": ramp["position_m"] / metres, "kind": ramp["kind"], "name": ramp_name(ramp)}
             for ramp in corridor["ramps"]
         ],
         "access": [
-            {"from": interface["start_m"] / axes.metres, "to": interface["end_m"] / axes.metres}
-            | _crossing_flows(run.interfaces[run.interfaces["interface"] == interface["id"]], times, step)
-            for interface in (interfaces if not run.interfaces.empty else ())
+            {"from": interface["start_m"] / metres, "to": interface["end_m"] / metres}
+            | _crossing_flows(rows_where(run.interfaces, interface=interface["id"]), times, step)
+            for interface in interfaces
         ],
     }
+
+
+def _frames_of(rows: pd.DataFrame, times: np.ndarray, step: float) -> pd.Series:
+    return (rows["time_s"] - times[0]) // step
+
+
+def _for_each_frame(by_frame: pd.Series, times: np.ndarray) -> list[int]:
+    """As whole numbers. A frame without a value has 0."""
+    return by_frame.reindex(range(len(times)), fill_value=0).round().astype(int).tolist()
 
 
 def _speeds(cells: pd.DataFrame, frames: int, places: int, axes: Axes) -> list[list[int | None]]:
@@ -82,15 +97,12 @@ def _waiting(backlog: pd.DataFrame, times: np.ndarray, step: float) -> list[int]
     """The most vehicles that wait outside the road in each frame. Runs of earlier releases did not store them."""
     if backlog.empty:
         return None
-    by_frame = backlog.groupby((backlog["time_s"] - times[0]) // step)["waiting_veh"].max()
-    return by_frame.reindex(range(len(times)), fill_value=0).round().astype(int).tolist()
+    by_frame = backlog.groupby(_frames_of(backlog, times, step))["waiting_veh"].max()
+    return _for_each_frame(by_frame, times)
 
 
 def _crossing_flows(rows: pd.DataFrame, times: np.ndarray, step: float) -> dict[str, list[int]]:
     """Into and out of the managed lane, in veh/h. Runs of earlier releases counted only drivers who had a choice."""
-    columns = ("ingress_veh", "egress_veh") if "ingress_veh" in rows else ("entered_veh", "left_veh")
-    counts = rows.groupby((rows["time_s"] - times[0]) // step)[list(columns)].sum().reindex(range(len(times))).fillna(0)
-    return {
-        key: (counts[column] * HOUR / step).round().astype(int).tolist()
-        for key, column in zip(("ingress", "egress"), columns, strict=True)
-    }
+    ingress, egress = ("ingress_veh", "egress_veh") if "ingress_veh" in rows else ("entered_veh", "left_veh")
+    flows = rows[[ingress, egress]].groupby(_frames_of(rows, times, step)).sum() * HOUR / step
+    return {"ingress": _for_each_frame(flows[ingress], times), "egress": _for_each_frame(flows[egress], times)}

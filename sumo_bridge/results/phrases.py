@@ -25,6 +25,11 @@ def listed(words: Sequence[str]) -> str:
     return joined([", ".join(words[:-1]), *words[-1:]], " and ")
 
 
+def is_or_are(names: Sequence[str]) -> str:
+    """Such as "a is", or "a and b are"."""
+    return f"{listed(names)} {'are' if len(names) > 1 else 'is'}"
+
+
 def is_from_ctm(record: Mapping[str, Any]) -> bool:
     return record["simulator"] == Simulator.MACRO
 

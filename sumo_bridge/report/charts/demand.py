@@ -13,7 +13,21 @@ from sumo_bridge.clock import HOUR
 from sumo_bridge.corridor.model import RampKind, nearest
 from sumo_bridge.fitting.scores import geh
 from sumo_bridge.records import CorridorRecord, CountRecord
-from sumo_bridge.report.charts.style import INK, Axes, Chart, DrawnRun, styled, text
+from sumo_bridge.report.charts.style import (
+    INK,
+    Axes,
+    Chart,
+    DrawnRun,
+    end_of,
+    panel_at,
+    ramp_name,
+    styled,
+    text,
+    with_time_axis,
+)
+from sumo_bridge.report.findings.rows import (
+    rows_where,
+)
 from sumo_bridge.results.reader import Run
 
 MAX_PLACES = 18
@@ -21,6 +35,7 @@ MAX_STEPS = 200
 COLUMNS = 3
 INTERVAL = 300.0  # s. The length of a period if the scenario has no counts.
 GOOD_GEH = 5.0
+CAVEAT = "Simulated flows are taken where vehicles join or leave the road, so a queue or a long way delays them."
 
 
 class FlowSite(NamedTuple):
@@ -38,34 +53,36 @@ def demand_chart(drawn: DrawnRun, counts: list[CountRecord], caption: str, axes:
         return
     places = [_site_with_demand(run, place) for place in counts] or list(_entrances(run))
     shown = places[:MAX_PLACES]
-    columns = min(COLUMNS, len(shown))
-    rows = math.ceil(len(shown) / COLUMNS)
     if not shown:
         return
+    columns = min(COLUMNS, len(shown))
+    rows = math.ceil(len(shown) / COLUMNS)
     titles = [text(place.name) for place in shown]
     figure = make_subplots(rows, columns, subplot_titles=titles, horizontal_spacing=0.07, vertical_spacing=0.32 / rows)
     for k, place in enumerate(shown):
-        at = {"row": k // columns + 1, "col": k % columns + 1, "showlegend": not k, "mode": "lines"}
+        at = panel_at(k, columns) | {"showlegend": k == 0, "mode": "lines"}
         lines = {"Demand": (place.given, INK), "Simulated": (place.simulated, drawn.colour)}
         for name, (flows, colour) in lines.items():
             if flows is not None:
                 line = {"color": colour, "shape": "hv"}
                 y = np.append(flows, flows[-1]).round().tolist()
                 figure.add_scatter(x=axes.times(place.bounds), y=y, line=line, name=name, legendgroup=name, **at)
-    figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=rows)
+    with_time_axis(figure, axes, rows)
     figure.update_yaxes(rangemode="tozero").update_yaxes(title="Flow (veh/h)", col=1)
-    title = "Demand, and simulated flows against the counts" if any(p.is_counted for p in places) else "Demand"
-    yield Chart(title, f"{_agreement(places)} {caption}", styled(figure, 90 + 180 * rows))
+    counted_places = [place for place in places if place.is_counted]
+    title = "Demand"
+    caption = f"{CAVEAT} {caption}"
+    if counted_places:
+        title = "Demand, and simulated flows against the counts"
+        caption = f"{_agreement(counted_places)} {caption}"
+    yield Chart(title, caption, styled(figure, 90 + 180 * rows))
 
 
 def _agreement(places: list[FlowSite]) -> str:
-    caveat = "Simulated flows are taken where vehicles join or leave the road, so a queue or a long way delays them."
-    pairs = [(place.simulated, place.given) for place in places if place.is_counted]
-    if not pairs:
-        return caveat
-    simulated, counted = (np.concatenate(flows) for flows in zip(*pairs, strict=True))
-    good = ~(geh(simulated / HOUR, counted / HOUR) > GOOD_GEH)
-    return f"{good.sum()} of {len(good)} counts are met with a GEH under {GOOD_GEH:g}. {caveat}"
+    simulated = np.concatenate([place.simulated for place in places])
+    counts = np.concatenate([place.given for place in places])
+    is_met = ~(geh(simulated / HOUR, counts / HOUR) > GOOD_GEH)  # GEH is NaN where both flows are 0.
+    return f"{is_met.sum()} of {len(is_met)} counts are met with a GEH under {GOOD_GEH:g}."
 
 
 def _site_with_demand(run: Run, place: CountRecord) -> FlowSite:
@@ -73,28 +90,26 @@ def _site_with_demand(run: Run, place: CountRecord) -> FlowSite:
     bounds = np.unique([*begins, *ends])
     bounds = np.unique([*bounds[:: math.ceil(len(bounds) / MAX_STEPS)], bounds[-1]])
     corridor = run.meta["layout"]["corridors"][0]
-    simulated = _flow_at(run, corridor, place["position_m"], RampKind(place["kind"]), bounds)
+    kind = RampKind(place["kind"])
+    simulated = _flow_at(run, corridor, place["position_m"], kind, bounds)
     given = _mean_flows(begins, ends, flows, bounds)
-    return FlowSite(
-        f"{place['name']}{', off' if place['kind'] == RampKind.OFF else ''}",
-        bounds,
-        simulated,
-        given,
-        place["is_counted"],
-    )
+    suffix = ", off" if kind is RampKind.OFF else ""
+    return FlowSite(place["name"] + suffix, bounds, simulated, given, place["is_counted"])
 
 
 def _entrances(run: Run) -> Iterator[FlowSite]:
     cells = run.cells
     corridors = run.meta["layout"]["corridors"]
     begin = cells["time_s"].min()
-    end = (cells["time_s"] + cells["duration_s"]).max()
-    bounds = np.linspace(begin, end, 1 + min(MAX_STEPS, max(1, round((end - begin) / INTERVAL))))
+    end = end_of(cells)
+    steps = min(MAX_STEPS, max(1, round((end - begin) / INTERVAL)))
+    bounds = np.linspace(begin, end, steps + 1)
     for corridor in corridors:
-        ramps = [ramp for ramp in corridor["ramps"] if ramp["kind"] == RampKind.ON]
-        named = {f"Start of {corridor['id']}": 0.0} | {r.get("name") or r["edge"]: r["position_m"] for r in ramps}
-        for name, position in named.items():
-            if (flows := _flow_at(run, corridor, position, RampKind.ON, bounds)).any():
+        positions = {f"Start of {corridor['id']}": 0.0}
+        positions |= {ramp_name(ramp): ramp["position_m"] for ramp in corridor["ramps"] if ramp["kind"] == RampKind.ON}
+        for name, position in positions.items():
+            flows = _flow_at(run, corridor, position, RampKind.ON, bounds)
+            if flows.any():
                 yield FlowSite(name, bounds, flows)
 
 
@@ -105,19 +120,22 @@ def _flow_at(run: Run, corridor: CorridorRecord, position: float, kind: RampKind
     the downstream cell's flow and the growth of any queue between the two cells.
     """
     starts = [cell["start_m"] for cell in corridor["cells"]]
-    k = nearest(starts, position)
-    cells = run.cells[run.cells["corridor"] == corridor["id"]]
+    downstream = nearest(starts, position)
+    upstream = downstream - 1
+    cells = rows_where(run.cells, corridor=corridor["id"])
 
     def of_cell(cell: int, column: str) -> Array:
-        rows: pd.DataFrame = cells[cells["cell"] == cell]
-        return _mean_flows(rows["time_s"], rows["time_s"] + rows["duration_s"], rows[column], bounds)
+        rows = rows_where(cells, cell=cell)
+        begins = rows["time_s"]
+        return _mean_flows(begins, begins + rows["duration_s"], rows[column], bounds)
 
+    joining = of_cell(downstream, "joining_veh_h")
     if kind is RampKind.ON:
-        return of_cell(k, "joining_veh_h")
-    missing = of_cell(k - 1, "flow_veh_h") + of_cell(k, "joining_veh_h") - of_cell(k, "flow_veh_h")
-    return np.maximum(
-        0, missing - np.diff(_vehicles_between(cells[cells["cell"].isin([k - 1, k])], bounds)) * 3600 / np.diff(bounds)
-    )
+        return joining
+    missing = of_cell(upstream, "flow_veh_h") + joining - of_cell(downstream, "flow_veh_h")
+    stored = _vehicles_between(cells[cells["cell"].isin([upstream, downstream])], bounds)
+    queue_growth = np.diff(stored) * HOUR / np.diff(bounds)
+    return np.maximum(0, missing - queue_growth)
 
 
 def _vehicles_between(cells: pd.DataFrame, times: Array) -> Array:
@@ -125,7 +143,7 @@ def _vehicles_between(cells: pd.DataFrame, times: Array) -> Array:
     vehicles = cells["density_veh_km_lane"] * cells["lanes"] * (cells["end_m"] - cells["start_m"]) / 1000
     halves = vehicles.groupby(cells["time_s"] + cells["duration_s"] / 2).sum() / 2
     if len(halves):
-        return np.interp(times, halves.index, halves.to_numpy(), left=0)
+        return np.interp(times, halves.index, halves, left=0)
     return np.zeros(len(times))
 
 

@@ -3,12 +3,22 @@
 from collections.abc import Iterator
 
 import pandas as pd
-from plotly.subplots import make_subplots
 
-from sumo_bridge.report.charts.style import PART_COLOURS, Axes, Chart, DrawnRun, line_styles, styled, text
+from sumo_bridge.report.charts.style import (
+    PART_COLOURS,
+    Axes,
+    Chart,
+    DrawnRun,
+    four_panels,
+    line_styles,
+    panel_at,
+    styled,
+    text,
+)
 
 MAX_RAMPS = len(PART_COLOURS)
-SHORTEST_MEAN, MAX_POINTS = 60.0, 400  # s, and points of a line.
+SHORTEST_MEAN = 60.0  # s
+MAX_POINTS = 400  # Of a line.
 PANELS = {
     "rate_veh_h": "Metering rate (veh/h)",
     "occupancy_pct": "Occupancy at the merge (%)",
@@ -29,15 +39,14 @@ def metering_chart(runs: list[DrawnRun], caption: str, axes: Axes) -> Iterator[C
     if len(lines) > MAX_RAMPS:
         caption = f"Of {len(lines)} meters, those with the longest queues are drawn. {caption}"
         lines = sorted(lines, key=lambda line: -line[1]["queue_veh"].max())[:MAX_RAMPS]
-    figure = make_subplots(2, 2, subplot_titles=list(PANELS.values()), horizontal_spacing=0.07, vertical_spacing=0.18)
+    figure = four_panels(list(PANELS.values()), axes)
     styles = line_styles([colour for *_, colour in lines] if len(runs) > 1 else PART_COLOURS)
     for (label, rows, _), style in zip(lines, styles, strict=False):
         for k, column in enumerate(PANELS):
             figure.add_scatter(
                 x=axes.times(rows["time_s"]), y=rows[column].round(1).tolist(), mode="lines", line=style,
-                name=text(label), legendgroup=label, showlegend=not k, row=k // 2 + 1, col=k % 2 + 1,
+                name=text(label), legendgroup=label, showlegend=k == 0, **panel_at(k, 2),
             )  # fmt: skip
-    figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=2).update_yaxes(rangemode="tozero")
     caption = f"The queue and the wait include vehicles behind the ramp's start. {caption}"
     yield Chart("The ramp meters over time", caption, styled(figure, 440))
 

@@ -1,16 +1,26 @@
 """Charts of a search: the trade-off between two measures, and the goal against each varied number."""
 
 from collections.abc import Iterator
+from itertools import cycle
 
 import pandas as pd
 import plotly.graph_objects as go
 
 from sumo_bridge.modes import Units
-from sumo_bridge.report.charts.style import INK, PART_COLOURS, Chart, styled, text
-from sumo_bridge.report.findings.finding import named
-from sumo_bridge.report.findings.search import design_text
+from sumo_bridge.report.charts.style import (
+    INK,
+    PART_COLOURS,
+    Chart,
+    styled,
+    text,
+    with_axis_titles,
+)
+from sumo_bridge.report.findings.finding import (
+    named,
+)
+from sumo_bridge.report.findings.search import design_text, goal_of
 from sumo_bridge.results.goal import Goal, value_in
-from sumo_bridge.results.measures import MEASURES, Measure
+from sumo_bridge.results.measures import Measure, measure_in
 from sumo_bridge.results.reader import Optimization
 
 SECOND_MEASURES = ("revenue", "ramp_wait_s", "mean_trip_eligible_s", "person_hours", "vehicle_hours")  # By preference.
@@ -22,24 +32,24 @@ FINALIST_SYMBOLS = ("star", "diamond", "triangle-up", "cross", "x", "hexagon")
 def search_charts(search: Optimization, units: Units) -> Iterator[Chart]:
     if not search.complete:
         return
-    goal = Goal.stored(search.meta["goal"])
+    goal = goal_of(search)
     trials = search.trials[search.trials["error"].isna()]
-    first, second = (MEASURES[key].in_units(units) for key in (goal.measure, _second_measure(search, goal)))
+    first, second = (measure_in(key, units) for key in (goal.measure, _second_measure(search, goal)))
     x = _values(trials, second)
     y = _values(trials, first)
-    figure = _scatter(search, x, y).update_xaxes(title=second.title).update_yaxes(title=first.title)
+    figure = with_axis_titles(_scatter(search, x, y), second.title, first.title)
     front = pareto_front(-x if second.more_is_better else x, goal.sign * y)
     line = {"color": INK, "width": 1, "dash": "dot"}
     figure.add_scatter(x=x[front].tolist(), y=y[front].tolist(), mode="lines", line=line, name="Pareto front")
-    for limit in (
-        requirement.limit * second.scale for requirement in goal.requirements if requirement.measure == second.key
-    ):
-        figure.add_vline(limit, line={"color": MISSES, "dash": "dash"})
+    for requirement in goal.requirements:
+        if requirement.measure == second.key:
+            figure.add_vline(requirement.limit * second.scale, line={"color": MISSES, "dash": "dash"})
     caption = "Each point is a design in the cell transmission model. No design beats the Pareto front in both."
     yield Chart(f"Trade-off: {named(first)} and {named(second)}", caption, styled(figure, 330))
     for key in search.meta["columns"]:
-        if pd.api.types.is_numeric_dtype(trials[key]) and trials[key].nunique() > 1:
-            figure = _scatter(search, trials[key], y).update_xaxes(title=text(key)).update_yaxes(title=first.title)
+        values = trials[key]
+        if pd.api.types.is_numeric_dtype(values) and values.nunique() > 1:
+            figure = with_axis_titles(_scatter(search, values, y), text(key), first.title)
             yield Chart(f"{first.label} against {key}", "Each point is a design in the CTM.", styled(figure, 330))
 
 
@@ -61,23 +71,21 @@ def _values(trials: pd.DataFrame, measure: Measure) -> pd.Series:
 
 def _scatter(search: Optimization, x: pd.Series, y: pd.Series) -> go.Figure:
     figure = go.Figure()
-    meets = search.trials["meets_requirements"].astype(bool)
     screened = x.index[1 : MOST_POINTS + 1]
-    has_limits = bool(Goal.stored(search.meta["goal"]).requirements)
+    meets = search.trials["meets_requirements"].astype(bool)[screened]
+    others = "Meets the requirements" if goal_of(search).requirements else "Screened"
     groups = {
-        "Misses a requirement": (screened[~meets[screened]], {"color": MISSES, "size": 5}),
-        "Meets the requirements" if has_limits else "Screened": (
-            screened[meets[screened]],
-            {"color": PART_COLOURS[0], "size": 5},
-        ),
+        "Misses a requirement": (screened[~meets], {"color": MISSES, "size": 5}),
+        others: (screened[meets], {"color": PART_COLOURS[0], "size": 5}),
         "Start": ([0], {"color": INK, "size": 11, "symbol": "square"}),
     }
     # The legend names the finalists, since labels on the chart would cover each other.
+    symbols = cycle(FINALIST_SYMBOLS)
     for place, number in enumerate(search.meta["finalists"], 1):
         name = f"Finalist {place}"
         if number == search.meta["verdict"]["trial"]:
             name += ": best in SUMO" if search.confirmation else ": best"
-        symbol = FINALIST_SYMBOLS[(place - 1) % len(FINALIST_SYMBOLS)]
+        symbol = next(symbols)
         groups[name] = ([number], {"color": PART_COLOURS[2], "size": 13, "symbol": symbol, "line": {"width": 1}})
     for name, (numbers, marker) in groups.items():
         if len(numbers) and x[numbers].notna().any():

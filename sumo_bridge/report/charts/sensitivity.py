@@ -7,7 +7,13 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from sumo_bridge.report.charts.style import INK, MUTED, Chart, styled, text
-from sumo_bridge.report.findings.finding import listed, without_vote
+from sumo_bridge.report.findings.finding import (
+    voting_rows,
+)
+from sumo_bridge.report.findings.rows import (
+    rows_where,
+)
+from sumo_bridge.report.findings.sensitivity import best_by_model
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.switching import ASSUMPTIONS
 
@@ -18,13 +24,13 @@ PANEL_GAP = 52  # pixels
 def sensitivity_chart(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
     if "sensitivity" not in study.meta:
         return
-    table = study.sensitivity[~study.sensitivity["model"].isin(without_vote(study))]
+    table = voting_rows(study, study.sensitivity)
     assumptions = [ASSUMPTIONS[key] for key in table["assumption"].unique()]
     height = len(assumptions) * (BAR_HEIGHT * table["model"].nunique() + PANEL_GAP)
     titles = [f"{assumption.title} ({assumption.unit})" for assumption in assumptions]
     figure = make_subplots(len(assumptions), 1, subplot_titles=titles, vertical_spacing=PANEL_GAP / height)
     for panel, assumption in enumerate(assumptions, 1):
-        for model, rows in table[table["assumption"] == assumption.key].groupby("model", sort=False):
+        for model, rows in rows_where(table, assumption=assumption.key).groupby("model", sort=False):
             for trace in _traces(rows, assumption.scale, colours[model]):
                 figure.add_trace(trace.update(y=[text(model)], showlegend=False), row=panel, col=1)
     figure.update_layout(barmode="overlay", uniformtext={"minsize": 10, "mode": "show"})
@@ -60,7 +66,5 @@ def _traces(rows: pd.DataFrame, scale: float, colour: str) -> Iterator[go.Bar | 
 
 
 def _best_designs(table: pd.DataFrame) -> str:
-    by_model = table.drop_duplicates("model")
-    if by_model["best_as_assumed"].nunique() == 1:
-        return by_model["best_as_assumed"].iloc[0]
-    return listed([f"{row.best_as_assumed} under {row.model}" for row in by_model.itertuples()])
+    best, *others = table.drop_duplicates("model")["best_as_assumed"].unique()
+    return best_by_model(table) if others else best

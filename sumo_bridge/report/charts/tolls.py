@@ -6,9 +6,39 @@ from collections.abc import Iterator
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from sumo_bridge.report.charts.style import DASHES, INK, Axes, Chart, DrawnRun, error_bars, line_styles, styled, text
-from sumo_bridge.report.findings.finding import point_label
-from sumo_bridge.report.findings.tolls import BY_VALUE, COSTS, GOALS, best_prices, cost_changes, price_key
+from sumo_bridge.report.charts.style import (
+    DASHES,
+    INK,
+    Axes,
+    Chart,
+    DrawnRun,
+    error_bars,
+    four_panels,
+    line_styles,
+    panel_at,
+    styled,
+    text,
+    with_axis_titles,
+)
+from sumo_bridge.report.findings.cases import case_keys, case_label
+from sumo_bridge.report.findings.finding import (
+    design_names,
+    first_design,
+)
+from sumo_bridge.report.findings.rows import (
+    means_in,
+    rows_like,
+)
+from sumo_bridge.report.findings.tolls import (
+    BY_VALUE,
+    COSTS,
+    GOALS,
+    best_prices,
+    cost_changes,
+    has_toll,
+    held_keys,
+    price_key,
+)
 from sumo_bridge.results.measures import MEASURES, QUARTER_NAMES
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.speed_standard import STANDARD_SPEED
@@ -29,7 +59,7 @@ def price_chart(runs: list[DrawnRun], caption: str, axes: Axes) -> Iterator[Char
     if not lines:
         return
     titles = ["Price ($)", "Revenue so far ($)", f"Speed in the lane ({axes.speed_unit})", "Time that it saves (s)"]
-    figure = make_subplots(2, 2, subplot_titles=titles, horizontal_spacing=0.07, vertical_spacing=0.18)
+    figure = four_panels(titles, axes)
     styles = line_styles([colour for *_, colour in lines])
     for (label, rows, _), style in zip(lines, styles, strict=True):
         panels = rows["price"], rows["revenue"].cumsum(), axes.speeds(rows["speed_m_s"]), rows["saving_s"]
@@ -38,30 +68,30 @@ def price_chart(runs: list[DrawnRun], caption: str, axes: Axes) -> Iterator[Char
             figure.add_scatter(
                 x=axes.times(rows["time_s"].iloc[shown]), y=values.iloc[shown].round(2).tolist(), mode="lines",
                 line=style | {"shape": "linear" if k else "hv"}, name=text(label), legendgroup=label,
-                showlegend=not k, row=k // 2 + 1, col=k % 2 + 1,
+                showlegend=k == 0, **panel_at(k, 2),
             )  # fmt: skip
     figure.add_hline(axes.speeds(STANDARD_SPEED), line={"color": INK, "dash": "dot", "width": 1}, row=2, col=1)
-    figure.update_xaxes(**axes.time_axis).update_xaxes(title=axes.time_title, row=2).update_yaxes(rangemode="tozero")
     yield Chart("The toll over time", f"The dotted line is 45 mph. {caption}", styled(figure, 440))
 
 
 def study_toll_charts(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
-    if (study.comparison["figure"] == "revenue").any():
+    if has_toll(study):
         yield from _price_sweep(study, colours)
         yield from _gains_by_value(study, colours)
 
 
 def _price_sweep(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
-    if (price := price_key(study)) is None:
+    price = price_key(study)
+    if price is None:
         return
-    table = study.comparison[study.comparison["baseline"].isna()]
+    held = held_keys(study)
     figure = make_subplots(1, 2, subplot_titles=[MEASURES[key].title for key in GOALS], horizontal_spacing=0.08)
     for column, key in enumerate(GOALS, 1):
-        curves = list(best_prices(study, key))
-        styles = line_styles([colours[best["model"]] for _, best in curves])
-        for (held, best), style in zip(curves, styles, strict=True):
-            rows = table[(table["figure"] == key) & (table[held] == best[held]).all(axis=1)].sort_values(price)
-            label = point_label(best, held).replace("model=", "").replace("design=", "")
+        curves = best_prices(study, key)
+        styles = line_styles([colours[best["model"]] for best in curves])
+        for best, style in zip(curves, styles, strict=True):
+            rows = rows_like(means_in(study.comparison, figure=key), best, held).sort_values(price)
+            label = case_label(best, held)
             at = {"row": 1, "col": column, "legendgroup": label}
             figure.add_scatter(
                 x=rows[price].tolist(), y=rows["mean"].tolist(), error_y=error_bars(rows), mode="lines+markers",
@@ -77,19 +107,22 @@ def _price_sweep(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
 
 
 def _gains_by_value(study: Study, colours: dict[str, str]) -> Iterator[Chart]:
-    if not study.meta.get("designs") or (changes := cost_changes(study)).empty:
+    if not design_names(study):
+        return
+    changes = cost_changes(study)
+    if changes.empty:
         return
     figure = go.Figure()
-    keys = ["design", "model", *study.meta["sweep"]]
+    keys = case_keys(study)
     cases = [rows for _, rows in changes.groupby(keys, sort=False)][:MAX_LINES]
     styles = line_styles([colours[rows["model"].iloc[0]] for rows in cases])
     for rows, style in zip(cases, styles, strict=True):
         marker = {"color": style["color"], "pattern": {"shape": HATCHES[style["dash"]]}}
-        label = point_label(rows.iloc[0], keys).replace("model=", "").replace("design=", "", 1)
+        label = case_label(rows.iloc[0], keys)
         quarters = [QUARTER_NAMES[COSTS.index(key)].capitalize() for key in rows["figure"]]
         figure.add_bar(
             x=quarters, y=(-rows["mean"]).tolist(), error_y=error_bars(rows), marker=marker, name=text(label)
         )
-    figure.update_xaxes(title="Quarter of drivers, by value of time").update_yaxes(title="Gain for a trip ($)")
-    caption = f"Against {study.meta['designs'][0]['name']}, with 95% confidence intervals. {BY_VALUE}"
+    with_axis_titles(figure, "Quarter of drivers, by value of time", "Gain for a trip ($)")
+    caption = f"Against {first_design(study)}, with 95% confidence intervals. {BY_VALUE}"
     yield Chart("Gains and losses by value of time", caption, styled(figure, 340).update_layout(margin_t=90))

@@ -6,10 +6,15 @@ from contextlib import suppress
 
 from sumo_bridge.choice.models import ModelKind, kind_of
 from sumo_bridge.errors import InputError
-from sumo_bridge.modes import Simulator
-from sumo_bridge.records import SettingsRecord, Status
+from sumo_bridge.records import SettingsRecord
 from sumo_bridge.report.findings.cases import case_keys, case_label
-from sumo_bridge.report.findings.finding import counted, listed
+from sumo_bridge.report.findings.finding import (
+    lower_first,
+)
+from sumo_bridge.report.findings.rows import (
+    finished_runs,
+)
+from sumo_bridge.results.phrases import counted, is_from_ctm, listed
 from sumo_bridge.results.reader import Optimization, Run, Study
 from sumo_bridge.settings import load_settings
 
@@ -33,7 +38,8 @@ def models_of(result: Simulated) -> list[str]:
 
 def assumptions_in(result: Simulated) -> Iterator[str]:
     yield _evidence(result)
-    yield f"Lane choice: {'; '.join(dict.fromkeys(CHOOSING[kind_of(model)] for model in models_of(result)))}."
+    choices = dict.fromkeys(CHOOSING[kind_of(model)] for model in models_of(result))
+    yield f"Lane choice: {'; '.join(choices)}."
     by_case = _settings_by_case(result)
     for describe in (_demand, _friction, _persons, _toll, _capacity):
         if sentence := _for_each_case(describe, by_case):
@@ -47,9 +53,8 @@ def _settings_by_case(result: Simulated) -> dict[str, SettingsRecord]:
         return {"the start": settings, "the best design": load_settings(settings, result.best).model_dump()}
     by_case = {}
     if isinstance(result, Study) and not result.runs.empty:
-        keys = [key for key in case_keys(result) if key != "model"]
-        done = result.runs[result.runs["status"] == Status.COMPLETE]
-        runs = {case_label(row, keys): row["run"] for row in done.to_dict("records")}
+        keys = case_keys(result, but="model")
+        runs = {case_label(row, keys): row["run"] for row in finished_runs(result).to_dict("records")}
         for label, name in list(runs.items())[:MOST_CASES]:
             with suppress(InputError):  # A user may delete the runs to save space.
                 by_case[label] = result.run(name).meta["settings"]
@@ -67,9 +72,8 @@ def _for_each_case(describe: Callable[[SettingsRecord], str], by_case: dict[str,
     for sentence, cases in list(cases_by_sentence.items())[:MOST_VARIANTS]:
         if sentences or (describe is _capacity and not applies_to_all):
             names = listed(cases) if len(cases) <= MOST_NAMED else f"{cases[0]} and {len(cases) - 1} more"
-            sentences.append(f"With {names}: {sentence[0].lower()}{sentence[1:]}")
-        else:
-            sentences.append(sentence)
+            sentence = f"With {names}: {lower_first(sentence)}"
+        sentences.append(sentence)
     if len(cases_by_sentence) > MOST_VARIANTS:
         sentences.append("Other cases differ too.")
     return " ".join(sentences)
@@ -94,10 +98,10 @@ def _friction(settings: SettingsRecord) -> str:
 
 def _persons(settings: SettingsRecord) -> str:
     occupancy = settings["occupancy"]
-    parts = [f"a carpool carries {occupancy['eligible']:g} persons"]
-    parts += (f"a {name} {persons:g}" for name, persons in occupancy.get("by_class", {}).items())
-    parts.append(f"any other vehicle {occupancy['ineligible']:g}")
-    return f"By default, {listed(parts)}."
+    carpool = f"a carpool carries {occupancy['eligible']:g} persons"
+    classes = [f"a {name} {persons:g}" for name, persons in occupancy.get("by_class", {}).items()]
+    other = f"any other vehicle {occupancy['ineligible']:g}"
+    return f"By default, {listed([carpool, *classes, other])}."
 
 
 def _toll(settings: SettingsRecord) -> str:
@@ -123,12 +127,14 @@ def _capacity(settings: SettingsRecord) -> str:
 
 
 def _evidence(result: Simulated) -> str:
-    is_ctm = result.meta["simulator"] == Simulator.MACRO
+    is_ctm = is_from_ctm(result.meta)
     simulator = "the cell transmission model (CTM)" if is_ctm else "SUMO"
     runs = f", {counted(len(result.meta['seeds']), 'run')} of each case" if isinstance(result, Study) else ""
     settings = load_settings(result.meta["settings"])
     if settings.fit and settings.fit.to_detectors:
-        return f"Simulated in {simulator}{runs}. Calibrated to detector data."
-    if settings.is_calibrated and is_ctm:
-        return f"Simulated in {simulator}{runs}. Calibrated to SUMO, not to measured traffic."
-    return f"Simulated in {simulator}{runs}. Not calibrated to measured traffic."
+        calibration = "Calibrated to detector data."
+    elif settings.is_calibrated and is_ctm:
+        calibration = "Calibrated to SUMO, not to measured traffic."
+    else:
+        calibration = "Not calibrated to measured traffic."
+    return f"Simulated in {simulator}{runs}. {calibration}"

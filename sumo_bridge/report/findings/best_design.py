@@ -4,11 +4,21 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Topic, has_note
 from sumo_bridge.report.findings.comparison import MOST_NAMED, Comparison, span
-from sumo_bridge.report.findings.finding import TRIP, Finding, best_value, listed, named, titles_in, why_no_interval
+from sumo_bridge.report.findings.finding import (
+    TRIP,
+    Finding,
+    best_value,
+    named,
+    titles_in,
+    why_no_interval,
+)
+from sumo_bridge.report.findings.rows import (
+    rows_where,
+)
 from sumo_bridge.results.measures import Shown, Verdict
+from sumo_bridge.results.phrases import is_or_are, joined, listed, simulator_name
 
 GROUPS = {"mean_trip_eligible_s": "eligible vehicles", "mean_trip_ineligible_s": "other vehicles"}
 FOR_WHOM = {
@@ -28,18 +38,20 @@ def best_design_sentences(designs: Comparison) -> Iterator[str]:
         yield OTHER_DEMAND
     best, *others = designs.best_first
     levels = designs.levels
-    equals = [name for name in others if ((levels[name] - levels[best]).abs() <= SAME * levels[best].abs()).all()]
+    best_levels = levels[best]
+    rounding = SAME * best_levels.abs()
+    equals = [name for name in others if ((levels[name] - best_levels).abs() <= rounding).all()]
     if equals == others:
         yield f"The designs do not differ in {named(designs.measure)}."
         return
-    yield from _answer(designs, [name for name in others if name not in equals], is_fair)
+    rivals = [name for name in others if name not in equals]
+    yield from _answer(designs, best, rivals, is_fair)
     if equals:
-        yield f"{listed(equals)} {'are' if equals[1:] else 'is'} equal to {best}."
+        yield f"{is_or_are(equals)} equal to {best}."
 
 
-def _answer(designs: Comparison, rivals: list[str], is_fair: bool) -> list[str]:
-    """Two or three sentences."""
-    best = designs.best_first[0]
+def _answer(designs: Comparison, best: str, rivals: list[str], is_fair: bool) -> list[str]:
+    """Two or three sentences. A design is called the best only if it beats every rival significantly, in every case."""
     rows = pd.concat(designs.contest(best, rival) for rival in rivals)
     if rows.empty:
         return ["No two designs have finished a run on the same seed."]
@@ -47,36 +59,38 @@ def _answer(designs: Comparison, rivals: list[str], is_fair: bool) -> list[str]:
     if rows["loses"].any():
         return [f"The best design depends on {_cause_of_reversal(rows)}.", *_winners(designs), *no_interval]
     leads = f"{best} has {best_value(designs.measure, designs.measure.more_is_better)}"
-    if not rows["wins"].any():
+    wins = rows["wins"]
+    if not wins.any():
         return ["No design is clearly best.", f"{leads} on average, but its lead is not statistically significant."]
-    gain = f"It {_gains(designs, rows[rows['wins']])}."
+    gain = f"It {_gains(designs, rows[wins])}."
     if no_interval:
         return [f"{leads}.", gain, *no_interval]
-    if not rows["wins"].all():
-        return [f"{leads} on average.", gain, *_unclear_leads(designs, rows[~rows["wins"]])]
+    if not wins.all():
+        return [f"{leads} on average.", gain, *_unclear_leads(designs, best, rows[~wins])]
     return [f"{best} is the best design." if is_fair else f"{leads}.", gain, _scope(designs)]
 
 
 def _scope(designs: Comparison) -> str:
     if len(designs.models) > 1:
         return "The winner does not depend on the choice model; only the size of its gain does."
-    simulator = "the cell transmission model" if designs.study.meta["simulator"] == Simulator.MACRO else "SUMO"
+    simulator = simulator_name(designs.study.meta)
     return f"That is under {designs.models[0]} in {simulator}. Another choice model may have another winner."
 
 
-def _unclear_leads(designs: Comparison, rows: pd.DataFrame) -> Iterator[str]:
+def _unclear_leads(designs: Comparison, best: str, rows: pd.DataFrame) -> Iterator[str]:
     rivals = [f"{rival}{designs.where(cases)}" for rival, cases in rows.groupby("rival", sort=False)]
     yield f"Its lead over {listed(rivals)} is not statistically significant."
-    others = designs.winners[designs.winners != designs.best_first[0]]
-    for winner in others.unique()[:1]:
+    others = designs.winners[designs.winners != best]
+    if not others.empty:
+        winner = others.iloc[0]
         yield f"{winner} has the better mean{designs.where(others[others == winner].reset_index())}."
 
 
 def _gains(designs: Comparison, wins: pd.DataFrame) -> str:
     """The gains over the first design and over the nearest rival. `wins` has the nearest rival first."""
-    beaten = list(dict.fromkeys(wins["rival"]))
+    beaten = list(wins["rival"].unique())
     shown = dict.fromkeys([name for name in designs.names[:1] if name in beaten] + beaten[:1])
-    over_each = (wins[wins["rival"] == rival] for rival in shown)
+    over_each = (rows_where(wins, rival=rival) for rival in shown)
     return ", and ".join(designs.change(rows) + designs.where(rows) for rows in over_each)
 
 
@@ -95,13 +109,14 @@ def _winners(designs: Comparison) -> Iterator[str]:
         rows = rows[rows["case"].map(designs.winners) == winner]
         if rows.empty:
             continue
-        sentence = f"{winner} is best{designs.where(rows)}: it {designs.change(rows)}"
-        if rows["wins"].all():
-            yield f"{sentence}."
-        elif rows["wins"].any():
-            yield f"{sentence}, which is not always significant."
+        wins = rows["wins"]
+        if wins.all():
+            doubt = ""
+        elif wins.any():
+            doubt = ", which is not always significant"
         else:
-            yield f"{sentence}, which is not significant."
+            doubt = ", which is not significant"
+        yield f"{winner} is best{designs.where(rows)}: it {designs.change(rows)}{doubt}."
 
 
 def who_gains(designs: Comparison) -> Finding:
@@ -110,7 +125,7 @@ def who_gains(designs: Comparison) -> Finding:
     for design in others:
         parts = [_trip_change(designs, designs.difference(design, first, key), who) for key, who in GROUPS.items()]
         if any(parts):
-            sentences.append(f"With {design}, {'; '.join(filter(None, parts))}.")
+            sentences.append(f"With {design}, {joined(parts, '; ')}.")
     return Finding(
         " ".join(sentences),
         [designs.by_case(FOR_WHOM, with_changes=True), designs.by_case(titles_in(Shown.DESIGN_TABLE))],
@@ -121,11 +136,12 @@ def who_gains(designs: Comparison) -> Finding:
 
 
 def _trip_change(designs: Comparison, rows: pd.DataFrame, who: str) -> str:
-    parts = []
-    for sign, verb in ((-1, "gain"), (1, "lose")):
-        changed = rows[(rows["verdict"] != Verdict.NOISE) & (sign * rows["mean"] > 0)]
-        if not changed.empty:
-            parts.append(f"{verb} {span(changed['mean'].abs(), '.1f')} s a trip{designs.where(changed)}")
     if rows.empty:
         return ""
+    clear = rows[rows["verdict"] != Verdict.NOISE]
+    change = clear["mean"]
+    parts = []
+    for verb, changed in (("gain", clear[change < 0]), ("lose", clear[change > 0])):
+        if not changed.empty:
+            parts.append(f"{verb} {span(changed['mean'].abs(), '.1f')} s a trip{designs.where(changed)}")
     return f"{who} {' but '.join(parts) or 'see no significant change'}"

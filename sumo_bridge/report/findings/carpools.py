@@ -8,19 +8,25 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.flags import portable_command
-from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.modes import Units
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import DesignRecord, StudyRecord
 from sumo_bridge.report.findings.finding import (
     Finding,
-    listed,
     named,
     point_label,
     ranking_of,
+    swept_keys,
     vote_sentences,
+    voting_rows,
     without_vote,
 )
+from sumo_bridge.report.findings.rows import (
+    best_row,
+    means_in,
+)
 from sumo_bridge.results.break_even import SHIFT_KEYS, favours_carpools, swept_shift
+from sumo_bridge.results.phrases import is_from_ctm, is_or_are, joined
 from sumo_bridge.results.reader import Study
 
 HEADING = "How much carpooling would it take?"
@@ -37,18 +43,18 @@ REPLACED = ("--out", "--sweep", "--design")  # The options whose values the sugg
 
 def fixed_demand_findings(study: Study) -> list[Finding]:
     """If a design that favours carpools is behind, and the study does not sweep carpool_shift."""
-    if swept_shift(study.meta) or not (losers := _losers(study)):
+    record = study.meta
+    losers = [] if swept_shift(record) else _losers(study)
+    if not losers:
         return []
-    shifted = (
-        any(design.get("carpool_shift") for design in study.meta["designs"]) or study.meta["sweep"].keys() & SHIFT_KEYS
-    )
+    shifted = any(design.get("carpool_shift") for design in record["designs"]) or record["sweep"].keys() & SHIFT_KEYS
     sentence = (
         f"Demand was held fixed: {'beyond the given carpool_shift, ' if shifted else ''}nobody joined a carpool to use "
-        f"the lane. That favours open designs, and may be why {listed(losers)} {'are' if losers[1:] else 'is'} behind."
+        f"the lane. That favours open designs, and may be why {is_or_are(losers)} behind."
     )
     detail = f"To find the break-even share of solo drivers who would have to join carpools, run: `{_command(study)}`"
-    notes = [] if _has_own_command(study.meta) else ["Add this study's settings, calibration and SUMO options to it."]
-    if reason := study.meta.get("why_not_shiftable"):
+    notes = [] if _has_own_command(record) else ["Add this study's settings, calibration and SUMO options to it."]
+    if reason := record.get("why_not_shiftable"):
         notes.append(f"That command needs a change first: {reason}")
     caution = Note(Topic.ANSWER, f"{sentence} {HOW_TO_CHECK}", "fixed_demand")
     return [Finding(sentence, [], notes, HEADING, detail, cautions=[caution])]
@@ -57,20 +63,20 @@ def fixed_demand_findings(study: Study) -> list[Finding]:
 def _losers(study: Study) -> list[str]:
     """The designs that favour carpools, and are behind one with another rule in some case."""
     ranking = ranking_of(study)
-    table = study.designs[~study.designs["model"].isin(without_vote(study))]
     designs = {design["name"]: design for design in study.meta["designs"]}
-    means = table[(table["figure"] == ranking.key) & table["baseline"].isna()].dropna(subset="mean")
+    means = means_in(voting_rows(study, study.designs), figure=ranking.key).dropna(subset="mean")
     behind = set()
-    for _, case in means.groupby(["model", *study.meta["sweep"]]):
-        best = case.loc[case["mean"].idxmax() if ranking.more_is_better else case["mean"].idxmin()]
+    for _, case in means.groupby(["model", *swept_keys(study)]):
+        best = best_row(case, ranking.more_is_better)
         others = case.loc[case["mean"] != best["mean"], "design"]
-        behind |= {name for name in others if not _has_same_rule(designs[name], designs[best["design"]])}
+        best_rule = _rule_of(designs[best["design"]])  # Carpooling would help designs with one rule alike.
+        behind |= {name for name in others if _rule_of(designs[name]) != best_rule}
     return [name for name, design in designs.items() if name in behind and favours_carpools(design)]
 
 
-def _has_same_rule(first: DesignRecord, second: DesignRecord) -> bool:
-    """Carpooling would then help both alike. A description begins with the rule; access and metering follow it."""
-    return first["description"].partition(", ")[0] == second["description"].partition(", ")[0]
+def _rule_of(design: DesignRecord) -> str:
+    """A description begins with the rule; access and metering follow it."""
+    return design["description"].partition(", ")[0]
 
 
 def _has_own_command(record: StudyRecord) -> bool:
@@ -84,12 +90,11 @@ def _command(study: Study) -> str:
     end = words.index("--") if "--" in words else len(words)
     first, *others = record["designs"]
     shifting = [design["argument"] for design in others if design.get("carpool_shift") != first.get("carpool_shift")]
-    kept = [
-        word
-        for option in _options_in(words[:end])
-        if not _is_replaced(option[0].partition("=")[0], "=".join(option).partition("=")[2], shifting)
-        for word in option
-    ]
+    kept = []
+    for option in _options_in(words[:end]):
+        flag, _, value = "=".join(option).partition("=")
+        if not _is_replaced(flag, value, shifting):
+            kept += option
     return portable_command([*kept, "--sweep", SUGGESTED_SWEEP, "--out", f"{study.path}-break-even", *words[end:]])
 
 
@@ -109,55 +114,46 @@ def _is_replaced(option: str, value: str, shifting_designs: list[str]) -> bool:
 
 
 def _equivalent_command(record: StudyRecord) -> list[str]:
-    options = [
-        *(("--design", design.get("argument", design["name"])) for design in record["designs"][1:]),
-        *(("--model", model) for model in record["models"]),
-        *(
-            ("--sweep", f"{key}={','.join(map(str, values))}")
-            for key, values in record["sweep"].items()
-            if key not in SHIFT_KEYS
-        ),
-        ("--seeds", ",".join(map(str, record["seeds"]))),
-        *([("--simulator", "macro")] if record["simulator"] == Simulator.MACRO else []),
-    ]
-    return ["sumo-bridge", "compare", record["scenario"], *(word for option in options for word in option)]
+    words = ["sumo-bridge", "compare", record["scenario"]]
+    for design in record["designs"][1:]:
+        words += "--design", design.get("argument", design["name"])
+    for model in record["models"]:
+        words += "--model", model
+    for key, values in record["sweep"].items():
+        if key not in SHIFT_KEYS:
+            words += "--sweep", f"{key}={','.join(map(str, values))}"
+    words += "--seeds", ",".join(map(str, record["seeds"]))
+    if is_from_ctm(record):
+        words += "--simulator", "macro"
+    return words
 
 
 def break_even_findings(study: Study, units: Units) -> list[Finding]:
-    if shift := swept_shift(study.meta):
-        return [_break_even_finding(study, shift, units)]
-    return []
-
-
-def _break_even_finding(study: Study, shift: str, units: Units) -> Finding:
-    table = study.break_even
+    shift = swept_shift(study.meta)
+    if not shift:
+        return []
     shifts = study.meta["sweep"][shift]
+    lowest = min(shifts)
+    highest = max(shifts)
     measure = named(ranking_of(study, units))
-    if table.empty:
-        sentence = f"No design that favours carpools is behind on {measure} at {shift}={min(shifts):g}."
-        return Finding(f"{sentence} So none needs more carpools to catch up.", [], heading=HEADING)
-    others = [key for key in study.meta["sweep"] if key != shift]
-    rows = [row for _, row in table.iterrows()]
-    cases = [" at ".join(filter(None, [row["model"], point_label(row, others)])) for row in rows]
-    sentences = [
-        _sentence(row, case, measure, max(shifts))
-        for row, case in zip(rows, cases, strict=True)
-        if row["model"] not in without_vote(study)
-    ]
-    cells = [
-        [
-            f"{case}: {row['design']}",
-            row["baseline"],
-            _percent(row["carpool_shift"], max(shifts)),
-            _range(row, max(shifts)),
-        ]
-        for row, case in zip(rows, cases, strict=True)
-    ]
-    header = ["Model: design", "Catches up with", "Break-even share", "95% confidence interval"]
-    more = ["The table has the other cases."] if len(rows) > len(sentences[:MOST_SENTENCES]) else []
-    sentence = " ".join(sentences[:MOST_SENTENCES] + more + vote_sentences(study))
-    table = [header, *cells]
-    return Finding(sentence, [table], [METHOD.format(min(shifts))], HEADING, key_tables=[table], sources=["runs.csv"])
+    if study.break_even.empty:
+        sentence = (
+            f"No design that favours carpools is behind on {measure} at {shift}={lowest:g}. So none needs more "
+            "carpools to catch up."
+        )
+        return [Finding(sentence, heading=HEADING)]
+    table = [["Model: design", "Catches up with", "Break-even share", "95% confidence interval"]]
+    sentences: list[str] = []
+    for _, row in study.break_even.iterrows():
+        case = joined([row["model"], point_label(row, swept_keys(study, but=shift))], " at ")
+        share = _percent(row["carpool_shift"], highest)
+        table.append([f"{case}: {row['design']}", row["baseline"], share, _range(row, highest)])
+        if row["model"] not in without_vote(study) and len(sentences) < MOST_SENTENCES:
+            sentences.append(_sentence(row, case, measure, highest))
+    if len(study.break_even) > len(sentences):
+        sentences.append("The table has the other cases.")
+    sentence = " ".join(sentences + vote_sentences(study))
+    return [Finding(sentence, [table], [METHOD.format(lowest)], HEADING, key_tables=[table], sources=["runs.csv"])]
 
 
 def _sentence(row: Any, case: str, measure: str, highest: float) -> str:
@@ -167,11 +163,10 @@ def _sentence(row: Any, case: str, measure: str, highest: float) -> str:
             f"{subject} has no break-even in this sweep: it is still behind {row['baseline']} on {measure} when "
             f"{highest:.0%} of solo drivers join carpools. Sweep higher values."
         )
-    interval = (
-        "one seed gives no confidence interval"
-        if pd.isna(row["low"])
-        else f"95% confidence interval: {_range(row, highest)}"
-    )
+    if pd.isna(row["low"]):
+        interval = "one seed gives no confidence interval"
+    else:
+        interval = f"95% confidence interval: {_range(row, highest)}"
     return (
         f"{subject} reaches break-even with {row['baseline']} on {measure} if {row['carpool_shift']:.1%} of solo "
         f"drivers join carpools ({interval})."

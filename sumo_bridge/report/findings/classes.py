@@ -4,40 +4,50 @@ from collections.abc import Mapping
 
 from sumo_bridge.modes import Units
 from sumo_bridge.records import Summary
-from sumo_bridge.report.findings.finding import Finding, point_label
+from sumo_bridge.report.findings.cases import NAME_KEYS, case_label
+from sumo_bridge.report.findings.finding import (
+    Finding,
+    swept_keys,
+)
+from sumo_bridge.report.findings.rows import (
+    rows_like,
+)
 from sumo_bridge.results.measures import BY_CLASS, class_rows, mean_by_class, shown_in
-from sumo_bridge.results.reader import Result, Run, Study
+from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.results.totals import share
 
 HEADING = "Vehicle classes"
 MOST_TABLES = 6
 
 
-def class_findings(result: Result, units: Units) -> list[Finding]:
+def class_findings(result: Run | Study, units: Units) -> list[Finding]:
     if isinstance(result, Run):
         cases = {"Vehicle class": result.meta.get("by_class", {})}
+        notes = []
+        sources = []
     else:
-        cases = _study_cases(result) if isinstance(result, Study) else {}
-    if len(first := next(iter(cases.values()), {})) < 2:
+        cases = _study_cases(result)
+        notes = ["Means over the seeds. classes.csv has every run."]
+        sources = ["classes.csv"]
+    first = next(iter(cases.values()), {})
+    if len(first) < 2:
         return []
-    tables = [class_rows(by_class, units, label) for label, by_class in list(cases.items())[:MOST_TABLES]]
-    notes = ["Means over the seeds. classes.csv has every run."] if isinstance(result, Study) else []
-    sources = ["classes.csv"] if isinstance(result, Study) else []
+    tables = [class_rows(cases[label], units, label) for label in list(cases)[:MOST_TABLES]]
     return [Finding(_shares(first), tables, notes, HEADING, in_terminal=False, sources=sources)]
 
 
 def _study_cases(study: Study) -> dict[str, dict[str, Summary]]:
     """The means by class, for each design and model at the first sweep point."""
     table = study.classes
-    swept = list(study.meta["sweep"])
+    swept = swept_keys(study)
     if table.empty:
         return {}
-    table = table[(table[swept] == table[swept].iloc[0]).all(axis=1)]
+    names = [key for key in NAME_KEYS if key in table]
     cases = {}
-    for names, rows in table.groupby((["design"] if "design" in table else []) + ["model"], sort=False):
+    for _, rows in rows_like(table, table.iloc[0], swept).groupby(names, sort=False):
         by_seed = (of_seed.set_index("vehicle_class")[list(shown_in(BY_CLASS))] for _, of_seed in rows.groupby("seed"))
         runs = [of_seed.astype(object).where(of_seed.notna(), None).to_dict("index") for of_seed in by_seed]
-        cases[", ".join(filter(None, [*names, point_label(rows.iloc[0], swept)]))] = mean_by_class(runs)
+        cases[case_label(rows.iloc[0], names + swept)] = mean_by_class(runs)
     return cases
 
 

@@ -11,14 +11,28 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.modes import Units
-from sumo_bridge.report.findings.finding import Table, change_in, interval, listed, point_label, ranking_of, transposed
-from sumo_bridge.results.measures import MEASURES, Verdict
+from sumo_bridge.report.findings.finding import (
+    SIGNIFICANT,
+    Table,
+    change_in,
+    design_names,
+    interval,
+    point_label,
+    ranking_of,
+    swept_keys,
+    transposed,
+)
+from sumo_bridge.report.findings.rows import (
+    means_in,
+    rows_where,
+)
+from sumo_bridge.results.measures import Verdict, measure_in
+from sumo_bridge.results.phrases import joined, listed
 from sumo_bridge.results.reader import Study
 
 MOST_NAMED = 3  # The most cases that a sentence names. Above this, it gives only their number.
 TIE_DECIMALS = 6
 OPPOSITE = {Verdict.LOWER: Verdict.HIGHER, Verdict.HIGHER: Verdict.LOWER}
-SIGNIFICANT = (Verdict.LOWER, Verdict.HIGHER)
 # Models are compared in the first of these in which they differ, unless the user ranks by another measure.
 MODEL_MEASURES = ("mean_trip_s", "person_hours", "mean_trip_eligible_s", "mean_trip_ineligible_s")
 
@@ -28,28 +42,28 @@ class Comparison:
         """The models that are `left_out` have no cases."""
         self.study = study
         self.units = units
-        self.swept = list(study.meta["sweep"])
+        self.swept = swept_keys(study)
         self.models = [model for model in study.meta["models"] if model not in left_out]
-        self.is_of_designs = bool(study.meta.get("designs"))
-        if self.is_of_designs:
-            self.names = [design["name"] for design in study.meta["designs"]]
+        designs = design_names(study)
+        self.names = designs or self.models
+        self.is_of_designs = bool(designs)
+        if designs:
             self.file = "designs.csv"
             self._table = self._with_cases(study.designs, "design")
         else:
-            self.names = self.models
             self.file = "comparison.csv"
             self._table = self._with_cases(study.comparison, "model")
-        self.cases = list(dict.fromkeys(self._table["case"]))
-        self.measure = MEASURES[self._leading_measure()].in_units(units)
+        self.cases = list(self._table["case"].unique())
+        self.measure = measure_in(self._leading_measure(), units)
 
     def _with_cases(self, table: pd.DataFrame, alternative: str) -> pd.DataFrame:
         """With the columns `name`, `point` and `case`."""
         rows = [row for row in table.to_dict("records") if row["model"] in self.models]
         for row in rows:
             row["name"] = row[alternative]
-            row["point"] = point_label(row, self.swept)
-            held = [row["model"], row["point"]] if self.is_of_designs else [row["point"]]
-            row["case"] = " at ".join(filter(None, held))
+            point = point_label(row, self.swept)
+            row["point"] = point
+            row["case"] = joined([row["model"], point], " at ") if self.is_of_designs else point
         return pd.DataFrame(rows, columns=None if rows else ["figure", "baseline", "verdict", "case"])
 
     def _leading_measure(self) -> str:
@@ -82,26 +96,25 @@ class Comparison:
 
         Of those that differ only by rounding, the earlier one comes first.
         """
-        relative = self.levels.div(self.levels.mean(axis=1).abs().replace(0, 1), axis=0).mean()
+        case_means = self.levels.mean(axis=1).abs().replace(0, 1)
+        relative = self.levels.div(case_means, axis=0).mean()
         relative = relative.reindex(self.names).dropna().round(TIE_DECIMALS)
         return list(relative.sort_values(kind="stable", ascending=not self.measure.more_is_better).index)
 
-    def means(self, measure: str, name: str | None = None) -> pd.DataFrame:
-        rows = self._table[(self._table["figure"] == measure) & self._table["baseline"].isna()]
-        return rows if name is None else rows[rows["name"] == name]
+    def means(self, measure: str, **values: str) -> pd.DataFrame:
+        return means_in(self._table, figure=measure, **values)
 
     def differences(self, measure: str) -> pd.DataFrame:
         """The rows of each alternative minus each earlier one."""
-        return self._table[(self._table["figure"] == measure) & self._table["baseline"].notna()]
+        return rows_where(self._table, figure=measure).dropna(subset="baseline")
 
     def difference(self, name: str, other: str, measure: str) -> pd.DataFrame:
         """The rows of `name` minus `other`. The table has each pair once, so the reverse order is negated."""
         if self.names.index(name) > self.names.index(other):
-            rows = self.differences(measure)
-            return rows[(rows["name"] == name) & (rows["baseline"] == other)]
+            return rows_where(self._table, figure=measure, name=name, baseline=other)
         rows = self.difference(other, name, measure)
-        negated = {"mean": -rows["mean"], "low": -rows["high"], "high": -rows["low"]}
-        return rows.assign(**negated, verdict=rows["verdict"].map(lambda verdict: OPPOSITE.get(verdict, verdict)))
+        verdicts = rows["verdict"].map(lambda verdict: OPPOSITE.get(verdict, verdict))
+        return rows.assign(mean=-rows["mean"], low=-rows["high"], high=-rows["low"], verdict=verdicts)
 
     def contest(self, name: str, rival: str) -> pd.DataFrame:
         """Their difference in the measure, with the columns `wins` and `loses`.
@@ -115,7 +128,7 @@ class Comparison:
 
     def where(self, rows: pd.DataFrame) -> str:
         """Words for the cases of these rows, after a space. None if they are all the cases."""
-        cases = list(dict.fromkeys(rows["case"]))
+        cases = list(rows["case"].unique())
         if len(cases) == len(self.cases):
             return ""
         if len(cases) > MOST_NAMED:
@@ -124,23 +137,27 @@ class Comparison:
 
     def change(self, rows: pd.DataFrame) -> str:
         """Such as "saves 10.0 person-hours (15%) compared with HOV 2+", for rows of `contest` that have one sign."""
-        rival = rows["rival"].iloc[0]
+        measure = self.measure
+        first = rows.iloc[0]
+        rival = first["rival"]
         sizes = rows["mean"].abs()
-        shown = sizes * self.measure.scale
-        words = change_in(self.measure, rows["mean"].iloc[0] < 0, span(shown, number_format(shown.min())))
+        shown = sizes * measure.scale
+        words = change_in(measure, first["mean"] < 0, span(shown, number_format(shown.min())))
         wholes = self.levels[rival][rows["case"]].to_numpy()
-        if wholes.all() and self.measure.unit != "share":
+        if wholes.all() and measure.unit != "share":
             percents = 100 * sizes / wholes
-            words += f" ({span(percents, '.0f' if percents.min() >= 2 else '.1f')}%)"
+            form = ".0f" if percents.min() >= 2 else ".1f"
+            words += f" ({span(percents, form)}%)"
         return f"{words} compared with {rival}"
 
     def key_table(self) -> Table:
         """The measure of each alternative, with its change from the first in brackets."""
         first = self.names[0]
-        key = self.measure.key
-        rows = [[self.measure.title, *(case or "Mean" for case in self.cases)]]
+        measure = self.measure
+        key = measure.key
+        rows = [[measure.title, *(case or "Mean" for case in self.cases)]]
         for name in self.names:
-            cells = [self.measure.level(self.levels.get(name, {}).get(case)) for case in self.cases]
+            cells = [measure.level(self.levels.get(name, {}).get(case)) for case in self.cases]
             if name != first:
                 changes = self._cells(self.difference(name, first, key), key)
                 cells = [f"{level} ({change})" for level, change in zip(cells, changes, strict=True)]
@@ -151,18 +168,23 @@ class Comparison:
         """A row for each case and alternative, with these measures. `with_changes` adds the changes from the first."""
         keys = [key for key in titles if not self.means(key).empty]
         first, *others = self.names
-        lines = {name: [self._cells(self.means(key, name), key) for key in keys] for name in self.names}
-        for name in others if with_changes else ():
-            lines[f"{name} - {first}"] = [self._cells(self.difference(name, first, key), key) for key in keys]
+        lines = {name: [self._cells(self.means(key, name=name), key) for key in keys] for name in self.names}
+        if with_changes:
+            for name in others:
+                lines[f"{name} - {first}"] = [self._cells(self.difference(name, first, key), key) for key in keys]
         rows = [["Model: design" if self.is_of_designs else "Model", *(titles[key] for key in keys)]]
         for number, case in enumerate(self.cases):
             for name, columns in lines.items():
-                rows.append([f"{case}: {name}" if case else name, *(cells[number] for cells in columns)])
+                rows.append([joined([case, name], ": "), *(cells[number] for cells in columns)])
         return rows
+
+    def changes_table(self) -> Table:
+        """The measure in each case, with the changes from the first alternative."""
+        return self.by_case({self.measure.key: self.measure.title}, with_changes=True)
 
     def _cells(self, rows: pd.DataFrame, measure: str) -> list[str]:
         """One for each case."""
-        by_case = {row["case"]: interval(MEASURES[measure].in_units(self.units), row) for _, row in rows.iterrows()}
+        by_case = {row["case"]: interval(measure_in(measure, self.units), row) for _, row in rows.iterrows()}
         return [by_case.get(case, "n/a") for case in self.cases]
 
 

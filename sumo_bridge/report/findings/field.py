@@ -1,16 +1,20 @@
 """The findings of a survey, and of its validation against detector data."""
 
-import math
 from collections.abc import Iterator
 
 from sumo_bridge.fitting.to_detectors.day_criteria import IN_NARROW_BAND, IN_WIDE_BAND, SYSTEMATIC_SHARE, DayMeasure
-from sumo_bridge.modes import MILE, MPH, Simulator, Units
-from sumo_bridge.records import BottleneckRecord, Scores, SettingsRecord, ValidationRecord
-from sumo_bridge.report.findings.finding import Finding, Table, counted, listed
+from sumo_bridge.modes import MPH, Units
+from sumo_bridge.records import BottleneckRecord, Scores, SettingsRecord, SurveyRecord, ValidationRecord
+from sumo_bridge.report.findings.finding import (
+    Finding,
+    Table,
+    length_unit,
+)
 from sumo_bridge.report.findings.validation import percent, verdict
 from sumo_bridge.results.folder import HEALTH, MEASURED
+from sumo_bridge.results.phrases import counted, listed, simulator_name
 from sumo_bridge.results.reader import Survey
-from sumo_bridge.results.thresholds import Threshold, exact_percent, threshold_of
+from sumo_bridge.results.thresholds import ERRORS, threshold_of
 from sumo_bridge.results.validated import criteria_met
 
 MOST_INCIDENTS = 8
@@ -27,6 +31,7 @@ REPLAYED = (  # For the validations of releases before 0.7.
     "For the managed lane's scores, each day's GP queues were reproduced from its own counts and GP speeds. So only "
     "the lane itself is predicted there."
 )
+METHODS = {"forecast": FORECAST, "historical_mean": HISTORICAL_MEAN, "replays_each_day": REPLAYED}  # By score.
 BY_DAYS = (
     "The criteria are those of FHWA's Traffic Analysis Toolbox, volume III (2019). They compare the run of the "
     "representative day, {}, with that day's measurements in the busy quarters of an hour. SD is the standard "
@@ -38,6 +43,7 @@ DAY_MEASURES = {
     DayMeasure.MANAGED_TRAVEL_TIME: "Managed travel time (s)",
     DayMeasure.BOTTLENECK_FLOW: "Bottleneck flow (veh/h)",
 }
+CRITERIA_FORMATS = {"in_wide_band": ".0%", "in_narrow_band": ".0%", "absolute_error": ".1f", "mean_error": "+.1f"}
 NO_PREDICTION = (
     "The corridor was built from these very measurements, and its bottlenecks were fitted to their speeds. "
     "Reproducing them is no prediction. With several days of data, some are held out."
@@ -53,54 +59,58 @@ HELD_OUT = "Each was fitted on some days, and scored on the others."
 
 
 def survey_finding(survey: Survey, units: Units) -> Finding:
-    health, meta, (corridor,) = survey.health, survey.meta, survey.meta["layout"]["corridors"]
-    unit, metres = ("mi", MILE) if units is Units.US else ("km", 1000.0)
-    incidents = sorted(
-        (queue for queue in meta["bottlenecks"] if queue.get("is_incident")), key=lambda queue: -queue["minutes"]
-    )
-    recurring = [queue for queue in meta["bottlenecks"] if not queue.get("is_incident")]
-    usable = health["usable"].sum()
+    health = survey.health
+    meta = survey.meta
+    (corridor,) = meta["layout"]["corridors"]
+    unit, metres = length_unit(units)
+    incidents = [queue for queue in meta["bottlenecks"] if queue.get("is_incident")]
+    recurring = [queue for queue in meta["bottlenecks"] if queue not in incidents]
+    incidents.sort(key=lambda queue: -queue["minutes"])
+    usable = f"{health['usable'].sum()} of {len(health)}"
     stations = survey.measured["station"].nunique()
     length = f"{corridor['length_m'] / metres:.1f}"
+    ramps = len(corridor["ramps"])
     sentence = (
-        f"{usable} of {len(health)} loops are usable. From {stations} stations, the corridor has {length} {unit} of "
-        f"road, {counted(len(corridor['ramps']), 'ramp')} and {counted(len(recurring), 'bottleneck')}."
+        f"{usable} loops are usable. From {stations} stations, the corridor has {length} {unit} of "
+        f"road, {counted(ramps, 'ramp')} and {counted(len(recurring), 'bottleneck')}."
     )
-    titles = [f"At ({unit})", "First queue", "Minutes", "Flow (veh/h)"]
-    faults = health[~health["usable"]].fillna("")
-    tables = [
-        [
-            ["Bottleneck", *titles, "Days"],
-            *([*_queue_cells(queue, metres), str(len(queue.get("days", [])) or "")] for queue in recurring),
-        ],
-        [
-            ["Incident" if len(incidents) <= MOST_INCIDENTS else "Longest incidents", *titles, "Day"],
-            *([*_queue_cells(queue, metres), queue["days"][0]] for queue in incidents[:MOST_INCIDENTS]),
-        ],
-        [["Choice model", "Eligible share", "Vehicle-hours error", "Parameters"], *_fitted_models(meta["settings"])],
-        [["Loop left out"], *([f"{row.station}, lane {row.lane}: {row.reason}"] for row in faults.itertuples())],
-    ]
     totals = [
         ["Usable loops", "Stations", f"Length ({unit})", "Ramps", "Bottlenecks"],
-        [f"{usable} of {len(health)}", str(stations), length, str(len(corridor["ramps"])), str(len(recurring))],
+        [usable, str(stations), length, str(ramps), str(len(recurring))],
     ]
+
+    titles = [f"At ({unit})", "First queue", "Minutes", "Flow (veh/h)"]
+    bottleneck_table = [["Bottleneck", *titles, "Days"]]
+    for queue in recurring:
+        days = len(queue.get("days", []))
+        bottleneck_table.append([*_queue_cells(queue, metres), str(days or "")])
+    incident_table = [["Incident" if len(incidents) <= MOST_INCIDENTS else "Longest incidents", *titles, "Day"]]
+    incident_table += ([*_queue_cells(queue, metres), queue["days"][0]] for queue in incidents[:MOST_INCIDENTS])
+    faults = health[~health["usable"]].fillna("")
+    fault_table = [["Loop left out"]]
+    fault_table += ([f"{row.station}, lane {row.lane}: {row.reason}"] for row in faults.itertuples())
+    tables = (bottleneck_table, incident_table, _fitted_models(meta["settings"]), fault_table)
     return Finding(
         sentence,
-        [table for table in tables if table[1:]],
-        key_tables=[totals, tables[0]] if recurring else [totals],
-        key_legend=_days_sentence(survey),
+        [table for table in tables if len(table) > 1],
+        key_tables=[totals, bottleneck_table] if recurring else [totals],
+        key_legend=_days_sentence(meta),
         sources=[HEALTH, MEASURED],
     )
 
 
-def _fitted_models(settings: SettingsRecord) -> Iterator[list[str]]:
+def _fitted_models(settings: SettingsRecord) -> Table:
+    rows = [["Choice model", "Eligible share", "Vehicle-hours error", "Parameters"]]
     for name, fitted in (settings["fit"] or {}).get("models", {}).items():
         parameters = ", ".join(f"{key}={value:g}" for key, value in fitted["parameters"].items())
-        yield [name, percent(fitted["eligible_share"]), f"{fitted['vehicle_hours_error']:+.1%}", parameters]
+        rows.append([name, percent(fitted["eligible_share"]), f"{fitted['vehicle_hours_error']:+.1%}", parameters])
+    return rows
 
 
 def _queue_cells(queue: BottleneckRecord, metres: float) -> list[str]:
-    place = f"after {queue['station']}" + (", beyond the last station" if queue["is_beyond"] else "")
+    place = f"after {queue['station']}"
+    if queue["is_beyond"]:
+        place += ", beyond the last station"
     return [
         place,
         f"{queue['position_m'] / metres:.1f}",
@@ -110,33 +120,31 @@ def _queue_cells(queue: BottleneckRecord, metres: float) -> list[str]:
     ]
 
 
-def _days_sentence(survey: Survey) -> str:
-    if not (held_out := survey.meta["held_out_days"]):
+def _days_sentence(meta: SurveyRecord) -> str:
+    held_out = meta["held_out_days"]
+    if not held_out:
         return ""
-    own_day = survey.meta.get("representative_day")
-    return (
-        f"The corridor runs the most typical day, {own_day}. " if own_day else ""
-    ) + f"Held out for scoring: {listed(held_out)}."
+    sentence = f"Held out for scoring: {listed(held_out)}."
+    if day := meta.get("representative_day"):
+        return f"The corridor runs the most typical day, {day}. {sentence}"
+    return sentence
 
 
 def field_findings(meta: ValidationRecord, units: Units) -> list[Finding]:
-    return [_field_traffic(meta, units), *([_field_lane_choice(meta["field"])] if meta["field"]["shares"] else [])]
+    scores = meta["field"]
+    findings = [_field_traffic(meta, units)]
+    if scores["shares"]:
+        findings.append(_field_lane_choice(scores))
+    return findings
 
 
 def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
     scores = meta["field"]
-    name = "the cell transmission model" if meta["simulator"] == Simulator.MACRO else "SUMO"
     held_out = scores["held_out_days"]
-    checks = scores["checks"]
     against = f"{counted(len(held_out), 'day')} held out" if held_out else "the day that was fitted"
     result = f"{'passes' if scores['passed'] else 'fails'} against the detectors on {against}"
-    details = [
-        UNSEEN_DAYS,
-        FORECAST if "forecast" in scores else "",
-        HISTORICAL_MEAN if "historical_mean" in scores else "",
-        REPLAYED if scores.get("replays_each_day", False) else "",
-    ]
-    detail = " ".join(filter(None, details)) if held_out else NO_PREDICTION
+    methods = [method for key, method in METHODS.items() if scores.get(key)]
+    detail = " ".join([UNSEEN_DAYS, *methods]) if held_out else NO_PREDICTION
     hours = scores["vehicle_hours"]
     congested = scores["congested_share"]
     levels = [
@@ -144,29 +152,29 @@ def _field_traffic(meta: ValidationRecord, units: Units) -> Finding:
         ["Vehicle-hours a day", *(f"{value:,.0f}" for value in hours.values())],
         ["Congested station-intervals", *map(percent, congested.values())],
     ]
-    tables = [_score_table(meta, units), levels]
+    score_table = _score_table(meta, units)
     notes = []
-    reasons = []
-    key_tables = tables[:1]
+    reasons = ""
+    key_tables = [score_table]
     if "day_criteria" in scores:
         day = scores["representative_day"] or "the most typical day"
         met, by_mean = (criteria_met(side["day_criteria"]) for side in (scores, scores["historical_mean"]))
         result = (
             f"meets {sum(met)} of the {len(met)} FHWA criteria on {day}, and the historical mean meets {sum(by_mean)}"
         )
-        if not checks.get(MANAGED_SPEED, True):
+        if not scores["checks"].get(MANAGED_SPEED, True):
             result += ". The managed lane's speed misses its threshold"
-        key_tables.insert(0, _criteria_table(scores))
-        notes.append(BY_DAYS.format(day))
-        reasons = list(_failed_criteria(scores["day_criteria"], day))
+        key_tables = [_criteria_table(scores), score_table]
+        notes = [BY_DAYS.format(day)]
+        reasons = " ".join(_failed_criteria(scores["day_criteria"], day))
     return Finding(
-        f"Under {meta['model']}, {name} {result}.",
-        tables,
+        f"Under {meta['model']}, {simulator_name(meta)} {result}.",
+        [score_table, levels],
         notes,
         "1. Traffic: does the model match the road?",
         detail,
         key_tables=key_tables,
-        key_legend=" ".join(reasons),
+        key_legend=reasons,
         sources=["field.csv"],
     )
 
@@ -207,51 +215,39 @@ def _score_table(meta: ValidationRecord, units: Units) -> Table:
         "managed_speed_absolute_error_m_s": f"There, its mean absolute speed error ({unit})",
     }
     rows: Table = [["Against the detectors", *columns, "Threshold", ""]]
-    for key in (key for key in titles if key in scores):  # Earlier releases did not score the managed lane.
+    for key, title in titles.items():
+        if key not in scores:  # Not every stored validation scores the managed lane.
+            continue
         values = [column[key] for column in columns.values()]
         limit = scores["thresholds"].get(key)
         if key.endswith("_m_s"):
-            cells = [
-                "n/a" if value is None else f"{value / size:{'+' if key == MANAGED_SPEED else ''}.1f}"
-                for value in values
-            ]
+            sign = "+" if key == MANAGED_SPEED else ""
+            cells = ["n/a" if value is None else f"{value / size:{sign}.1f}" for value in values]
             cells.append("" if limit is None else f"within {limit / size:.1f}")
+        elif limit is None:
+            cells = [*map(percent, values), ""]
         else:
-            cells = (
-                [*map(percent, values), ""]
-                if limit is None
-                else _cells_with_threshold(values, threshold_of(key, limit))
-            )
-        rows.append([titles[key], *cells, "" if limit is None else verdict(scores["checks"][key])])
+            threshold = threshold_of(key, limit)
+            sign = "+" if key in ERRORS else ""
+            cells = [threshold.percent(value, sign=sign) for value in values]
+            cells.append(threshold.describe())
+        rows.append([title, *cells, "" if limit is None else verdict(scores["checks"][key])])
     return rows
 
 
 def _criteria_table(scores: Scores) -> Table:
     rows = [["FHWA criteria", "", "Within 2 SD", "Within 1 SD", "Absolute error", "Mean error", "Days differ by"]]
     for key, title in DAY_MEASURES.items():
-        for name, criteria in (
-            ("model", scores["day_criteria"]),
-            ("historical mean", scores["historical_mean"]["day_criteria"]),
-        ):
-            of_measure = criteria[key]
-            values = (
-                f"{of_measure['in_wide_band']:.0%}",
-                f"{of_measure['in_narrow_band']:.0%}",
-                f"{of_measure['absolute_error']:.1f}",
-                f"{of_measure['mean_error']:+.1f}",
-            )
-            cells = (
-                f"{value} {verdict(met)}" for value, met in zip(values, of_measure["checks"].values(), strict=True)
-            )
-            rows.append([title if name == "model" else "", name, *cells, f"{of_measure['usual_difference']:.1f}"])
+        rows.append([title, "model", *_criteria_cells(scores, key)])
+        rows.append(["", "historical mean", *_criteria_cells(scores["historical_mean"], key)])
     return rows
 
 
-def _cells_with_threshold(values: list[float | None], threshold: Threshold) -> list[str]:
-    """The table cells of the scores, followed by the cell of their threshold."""
-    if threshold.high == math.inf:
-        return [*map(threshold.percent, values), f">= {exact_percent(threshold.low)}"]
-    return [*(threshold.percent(value, sign="+") for value in values), f"within {exact_percent(threshold.high)}"]
+def _criteria_cells(scores: Scores, measure: DayMeasure) -> Iterator[str]:
+    criteria = scores["day_criteria"][measure]
+    for (key, form), is_met in zip(CRITERIA_FORMATS.items(), criteria["checks"].values(), strict=True):
+        yield f"{criteria[key]:{form}} {verdict(is_met)}"
+    yield f"{criteria['usual_difference']:.1f}"
 
 
 def _field_lane_choice(scores: Scores) -> Finding:
@@ -273,9 +269,8 @@ def _field_lane_choice(scores: Scores) -> Finding:
     notes = [OFFSETS, f"The fitted models, for --model: {listed(fitted)}. {SURVEY_AGAIN}"]
     if highest := scores.get("highest_eligible_share"):
         notes.append(f"No eligible share may exceed {highest:.0%}, since more is not plausible.")
-    detail = (
-        f"{HELD_OUT if scores['held_out_days'] else SPLIT} All ran in the cell transmission model, on total flows only."
-    )
+    scored_on = HELD_OUT if scores["held_out_days"] else SPLIT
+    detail = f"{scored_on} All ran in the cell transmission model, on total flows only."
     heading = "2. Behaviour: which model predicts the measured drivers?"
     return Finding(sentence, [rows], notes, heading, detail, key_tables=[rows], sources=["shares.csv"])
 

@@ -9,18 +9,25 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from sumo_bridge.choice.models import ModelKind, has_inertia, kind_of
-from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.corridor.diagram import CONGESTED
+from sumo_bridge.modes import MILE, Units
 from sumo_bridge.notes import Note
-from sumo_bridge.records import Status
-from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, Verdict, shown_in
+from sumo_bridge.report.findings.rows import (
+    finished_runs,
+)
+from sumo_bridge.results.measures import PERSON_HOURS, Measure, Shown, Verdict, measure_in, shown_in
+from sumo_bridge.results.phrases import counted, is_from_ctm, listed, plural
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.writer import LogitOrigin
 
 Table = list[list[str]]
 TRIP = "mean_trip_s"
+SIGNIFICANT = (Verdict.LOWER, Verdict.HIGHER)
 DETECTABLE_DIFFERENCE = 1.96 + 0.84  # In standard errors: the difference that a 5% test detects with 80% power.
 MAX_SEEDS_SUGGESTED = 1000
 FLAT = 0.005  # Designs that are within this share of the best one are about as good.
+QUEUE_SPEED = f"{CONGESTED:.0%} of their free-flow speed"  # Lanes that are slower than this have a queue.
+NOT_SIGNIFICANT = "~ marks a change that is not statistically significant."
 MODELS = {
     ModelKind.NATIVE: "SUMO's own drivers choose their lane",
     ModelKind.BALANCING: "drivers move to the lane group that has more spare capacity (Wright et al., 2018)",
@@ -57,20 +64,47 @@ def transposed(table: Table) -> Table:
     return [list(column) for column in zip(*table, strict=True)]
 
 
+def has_mark(table: Table, mark: str) -> bool:
+    """Whether any of the table's values has this mark. Titles do not count."""
+    return any(mark in cell for row in table[1:] for cell in row[1:])
+
+
 def logit_notes(record: Mapping[str, Any]) -> list[str]:
     return [LOGIT_NOTES[origin] for origin in LogitOrigin.stored(record["logit_origin"])]
 
 
+def length_unit(units: Units) -> tuple[str, float]:
+    """The unit of distances along the road, and its length in metres."""
+    return ("mi", MILE) if units is Units.US else ("km", 1000.0)
+
+
+def swept_keys(study: Study, but: str | None = None) -> list[str]:
+    return [key for key in study.meta["sweep"] if key != but]
+
+
+def design_names(study: Study) -> list[str]:
+    """Empty in a study of one design."""
+    return [design["name"] for design in study.meta.get("designs") or ()]
+
+
+def first_design(study: Study) -> str:
+    """The design that all others are compared with."""
+    return design_names(study)[0]
+
+
 def ranking_of(study: Study, units: Units = Units.METRIC) -> Measure:
     """The performance measure by which the study is ranked."""
-    return MEASURES[study.meta.get("rank_by", PERSON_HOURS)].in_units(units)
+    return measure_in(study.meta.get("rank_by", PERSON_HOURS), units)
 
 
 def named(measure: Measure) -> str:
-    """The measure's label as it stands inside a sentence."""
-    if measure.label[:2].isupper():
-        return measure.label
-    return measure.label[0].lower() + measure.label[1:]
+    """The measure's label as it stands inside a sentence. An abbreviation keeps its capitals."""
+    label = measure.label
+    return label if label[:2].isupper() else lower_first(label)
+
+
+def lower_first(text: str) -> str:
+    return text[0].lower() + text[1:]
 
 
 def point_label(row: Any, swept: list[str]) -> str:
@@ -82,25 +116,37 @@ def titles_in(place: Shown) -> dict[str, str]:
     return {key: measure.title for key, measure in shown_in(place).items()}
 
 
-def interval(figure: Measure, row: Any) -> str:
+def interval(measure: Measure, row: Any) -> str:
     """Format a row of comparison.csv or designs.csv as "mean ± half-width". "~" marks "not significant"."""
-    more = figure.decimals_to_show(row["mean"]) if row["verdict"] in (Verdict.LOWER, Verdict.HIGHER) else 0
-    mean = figure.level(row["mean"]) if pd.isna(row["baseline"]) else figure.number(row["mean"], "+", more)
-    spread = "" if pd.isna(row["high"]) else f" ± {figure.number(row['high'] - row['mean'], '', more)}"
-    return f"{mean}{spread}{' ~' if row['verdict'] == Verdict.NOISE else ''}"
+    mean = row["mean"]
+    high = row["high"]
+    verdict = row["verdict"]
+    more_decimals = measure.decimals_to_show(mean) if verdict in SIGNIFICANT else 0
+    cell = measure.level(mean) if pd.isna(row["baseline"]) else measure.number(mean, "+", more_decimals)
+    if pd.notna(high):
+        cell += f" ± {measure.number(high - mean, '', more_decimals)}"
+    if verdict == Verdict.NOISE:
+        cell += " ~"
+    return cell
 
 
 def more_seeds(row: Any, unit: str = "seed") -> str:
     """A sentence on how many more seeds would make a difference significant, if its estimated size is true."""
     seeds = int(row["seeds"])
-    deviation = (row["high"] - row["mean"]) * math.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
+    difference = row["mean"]
+    deviation = (row["high"] - difference) * math.sqrt(seeds) / stdtrit(seeds - 1, 0.975)
     if deviation == 0:
         return f"It is exactly 0 on every {unit}."
-    needed = (DETECTABLE_DIFFERENCE * deviation / row["mean"]) ** 2 + 2 if row["mean"] else math.inf
+    needed = (DETECTABLE_DIFFERENCE * deviation / difference) ** 2 + 2 if difference else math.inf
     if needed > MAX_SEEDS_SUGGESTED:
         return f"Even {MAX_SEEDS_SUGGESTED:,} {unit}s would probably not confirm it."
     more = max(1, math.ceil(needed) - seeds)
-    return f"About {float(f'{more:.2g}'):.0f} more {unit}{'s' if more > 1 else ''} would confirm it, if it is real."
+    return f"About {two_digits(more):.0f} more {plural(more, unit)} would confirm it, if it is real."
+
+
+def two_digits(value: float) -> float:
+    """Rounded to two significant digits."""
+    return float(f"{value:.2g}")
 
 
 def replication(study: Study) -> str:
@@ -108,10 +154,16 @@ def replication(study: Study) -> str:
     return "day" if study.meta.get("days") else "seed"
 
 
+def replications(study: Study) -> str:
+    """Such as "10 seeds"."""
+    return counted(len(study.meta["seeds"]), replication(study))
+
+
 def why_no_interval(study: Study) -> str:
-    if len(study.meta["seeds"]) > 1 and (study.runs["status"] == Status.COMPLETE).all():
+    meta = study.meta
+    if len(meta["seeds"]) > 1 and len(finished_runs(study)) == len(study.runs):
         return "Every seed gave the same traffic, so there is no confidence interval."
-    if study.meta["simulator"] == Simulator.MACRO and study.meta["settings"]["macro"].get("arrivals") == "mean":
+    if is_from_ctm(meta) and meta["settings"]["macro"].get("arrivals") == "mean":
         return "With mean arrivals, there is no confidence interval."
     return "With one seed, there is no confidence interval."
 
@@ -122,16 +174,17 @@ def without_vote(study: Study) -> list[str]:
     return [] if len(misfits) == len(study.meta["models"]) else list(misfits)
 
 
+def voting_rows(study: Study, table: pd.DataFrame) -> pd.DataFrame:
+    """The rows of the models that have a vote."""
+    return table[~table["model"].isin(without_vote(study))]
+
+
 def vote_sentences(study: Study) -> list[str]:
     misfits = study.meta.get("misfits", {})
     if misfits and not without_vote(study):
         reasons = listed([f"{model} ({reason})" for model, reason in misfits.items()])
         return [f"This answer is no prediction, since no model of the study has a vote: {reasons}."]
     return [f"{model} is shown, but has no vote in this answer: {reason}." for model, reason in misfits.items()]
-
-
-def counted(count: int, name: str) -> str:
-    return f"{count or 'no'} {name}{'s' if count != 1 else ''}"
 
 
 def change_in(measure: Measure, is_lower: bool, size: str) -> str:
@@ -142,24 +195,22 @@ def change_in(measure: Measure, is_lower: bool, size: str) -> str:
 
 
 def best_value(measure: Measure, is_highest: bool) -> str:
-    return f"the {'highest' if is_highest else 'fewest' if measure.key == PERSON_HOURS else 'lowest'} {named(measure)}"
-
-
-def listed(words: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+    """Such as "the fewest person-hours"."""
+    lowest = "fewest" if measure.key == PERSON_HOURS else "lowest"
+    return f"the {'highest' if is_highest else lowest} {named(measure)}"
 
 
 def model_sentences(record: Mapping[str, Any], models: Sequence[str]) -> list[str]:
     """One sentence that explains each lane-choice model, then the origin of the logit coefficients."""
     sentences = []
     for model in models:
-        does = MODELS[kind_of(model)]
-        if kind_of(model) is ModelKind.NATIVE and record["simulator"] == Simulator.MACRO:
+        kind = kind_of(model)
+        does = MODELS[kind]
+        if kind is ModelKind.NATIVE and is_from_ctm(record):
             does = "in the cell transmission model, nobody changes lane group by choice"
-        sentences.append(
-            f"{model}: {does}."
-            + (" With inertia, our extension, some stay where they are." if has_inertia(model) else "")
-        )
+        if has_inertia(model):
+            does += ". With inertia, our extension, some stay where they are"
+        sentences.append(f"{model}: {does}.")
     if ModelKind.LOGIT in map(kind_of, models):
-        return [*sentences, *logit_notes(record)]
+        sentences += logit_notes(record)
     return sentences

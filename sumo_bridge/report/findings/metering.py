@@ -6,9 +6,20 @@ import pandas as pd
 
 from sumo_bridge.clock import HOUR
 from sumo_bridge.report.findings.cases import case_keys, case_label, case_table, cases_with
-from sumo_bridge.report.findings.finding import Finding, Table, interval, titles_in
-from sumo_bridge.results.measures import MEASURES, Shown, Verdict
-from sumo_bridge.results.reader import Result, Run, Study
+from sumo_bridge.report.findings.finding import (
+    Finding,
+    Table,
+    first_design,
+    interval,
+    titles_in,
+)
+from sumo_bridge.report.findings.rows import (
+    has_measure,
+    rows_where,
+)
+from sumo_bridge.results.measures import MEASURES, Shown
+from sumo_bridge.results.phrases import plural
+from sumo_bridge.results.reader import Run, Study
 
 HEADING = "Ramp metering"
 WAIT = "ramp_wait_s"
@@ -17,31 +28,28 @@ TOTAL_TIME = "vehicle_hours"
 MOST_SENTENCES = 4
 
 
-def metering_findings(result: Result) -> list[Finding]:
-    if isinstance(result, Run):
-        if result.summary.get(WAIT) is None or result.metering.empty:
-            return []
-        return [_run_finding(result)]
-    if isinstance(result, Study) and not result.comparison.empty and (result.comparison["figure"] == WAIT).any():
-        return [_study_finding(result)]
-    return []
+def metering_findings(result: Run | Study) -> list[Finding]:
+    if isinstance(result, Study):
+        return [_study_finding(result)] if has_measure(result.comparison, WAIT) else []
+    if result.summary.get(WAIT) is None or result.metering.empty:
+        return []
+    return [_run_finding(result)]
 
 
 def _run_finding(run: Run) -> Finding:
     ramps = _by_ramp(run.metering)
-    sentence = (
-        f"Each driver at a metered ramp waited {MEASURES[WAIT].number(run.summary[WAIT])} s on average, and "
-        f"all together {MEASURES[TOTAL_WAIT].number(run.summary[TOTAL_WAIT])} h."
-    )
+    each, together = (MEASURES[key].number(run.summary[key]) for key in (WAIT, TOTAL_WAIT))
+    sentence = f"Each driver at a metered ramp waited {each} s on average, and all together {together} h."
     if len(ramps) > 1 and ramps["wait_s"].max() > 0:
         sentence += f" The wait was longest at {ramps['wait_s'].idxmax()}."
     if bypassed := round(ramps["bypassed"].sum()):
-        sentence += f" {bypassed:,} vehicles used a bypass."
+        sentence += f" {bypassed:,} {plural(bypassed, 'vehicle')} used a bypass."
     note = "To see what the other traffic gains, compare this design with metering=none."
     return Finding(sentence, [_ramp_table(ramps)], [note], HEADING, sources=["metering.csv"])
 
 
 def _by_ramp(rows: pd.DataFrame) -> pd.DataFrame:
+    """The columns of a ramp's row. The mean wait is the time in the queue, over the vehicles that joined it."""
     hours = rows["duration_s"] / HOUR
     amounts = rows[["rate_veh_h", "flow_veh_h", "bypass_veh_h", "queue_veh"]].mul(hours, axis=0).assign(hours=hours)
     sums = amounts.groupby(rows["ramp"], sort=False).sum()
@@ -76,16 +84,20 @@ def _study_finding(study: Study) -> Finding:
 def _who_pays(study: Study, metered: pd.DataFrame) -> Iterator[str]:
     """For each metered case, split its change in vehicle-hours from a first design that has no meters."""
     keys = case_keys(study)
-    if "design" not in keys or (first := study.meta["designs"][0]["name"]) in set(metered["design"]):
+    if "design" not in keys:
         return
-    changes = study.designs[(study.designs["baseline"] == first) & (study.designs["figure"] == TOTAL_TIME)]
-    waits = metered.loc[metered["figure"] == TOTAL_WAIT, [*keys, "mean"]].rename(columns={"mean": "wait"})
+    first = first_design(study)
+    if first in set(metered["design"]):
+        return
+    hours = MEASURES[TOTAL_TIME]
+    changes = rows_where(study.designs, baseline=first, figure=TOTAL_TIME)
+    waits = rows_where(metered, figure=TOTAL_WAIT)
+    waits = waits[keys].assign(wait=waits["mean"])
     for _, row in changes.merge(waits).iterrows():
         elsewhere = row["mean"] - row["wait"]
-        number = MEASURES[TOTAL_TIME].number
-        total = interval(MEASURES[TOTAL_TIME], row).removesuffix(" ~")
+        total = interval(hours, row).replace(" ~", ", which is not significant")
         yield (
-            f"Under {case_label(row, keys)}, drivers wait {number(row['wait'])} h at the meters, and the traffic "
-            f"{'loses' if elsewhere > 0 else 'saves'} {number(abs(elsewhere))} h elsewhere. Against {first}, "
-            f"vehicle-hours change by {total}{', which is not significant' if row['verdict'] == Verdict.NOISE else ''}."
+            f"Under {case_label(row, keys)}, drivers wait {hours.number(row['wait'])} h at the meters, and the traffic "
+            f"{'loses' if elsewhere > 0 else 'saves'} {hours.number(abs(elsewhere))} h elsewhere. "
+            f"Against {first}, vehicle-hours change by {total}."
         )

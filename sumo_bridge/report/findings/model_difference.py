@@ -1,9 +1,19 @@
 """The answer of a study of one design: the largest difference between its choice models."""
 
 from collections.abc import Iterator
+from typing import Any
 
-from sumo_bridge.report.findings.comparison import SIGNIFICANT, Comparison
-from sumo_bridge.report.findings.finding import interval, named, why_no_interval
+from sumo_bridge.report.findings.comparison import Comparison
+from sumo_bridge.report.findings.finding import (
+    SIGNIFICANT,
+    interval,
+    named,
+    why_no_interval,
+)
+from sumo_bridge.report.findings.rows import (
+    largest_difference,
+    rows_where,
+)
 from sumo_bridge.results.measures import Verdict
 
 SUBJECTS = {
@@ -18,16 +28,17 @@ def model_difference_sentences(models: Comparison) -> Iterator[str]:
     measure = models.measure
     subject = SUBJECTS.get(measure.key, f"The {named(measure)}")
     means = models.means(measure.key)
-    means = means[means["name"] == means["name"].iloc[0]].sort_values("mean")
+    model = means["name"].iloc[0]
+    means = rows_where(means, name=model).sort_values("mean")
     lowest = means.iloc[0]
     highest = means.iloc[-1]
     if models.has_differences:
         yield from _largest_difference(models, subject)
     elif len(means) == 1:
-        yield f"{subject} under {lowest['name']} is {interval(measure, lowest)} {measure.symbol}{_at(lowest['point'])}."
+        yield f"{subject} under {model} is {interval(measure, lowest)} {measure.symbol}{_at(lowest)}."
     if len(means) > 1:
-        ends = [f"{measure.level(row['mean'])} {measure.symbol}{_at(row['point'])}" for row in (lowest, highest)]
-        yield f"Under {lowest['name']}, the sweep takes {subject.lower()} from {ends[0]} to {ends[1]}."
+        low, high = [f"{measure.level(row['mean'])} {measure.symbol}{_at(row)}" for row in (lowest, highest)]
+        yield f"Under {model}, the sweep takes {subject.lower()} from {low} to {high}."
 
 
 def _largest_difference(models: Comparison, subject: str) -> Iterator[str]:
@@ -35,18 +46,20 @@ def _largest_difference(models: Comparison, subject: str) -> Iterator[str]:
     measure = models.measure
     rows = models.differences(measure.key)
     significant = rows[rows["verdict"].isin(SIGNIFICANT)]
-    candidates = rows if significant.empty else significant
-    row = candidates.loc[candidates["mean"].abs().idxmax()]
+    row = largest_difference(rows if significant.empty else significant)
+    difference = row["mean"]
     less, more = ("shorter", "longer") if measure.unit == "s" else ("lower", "higher")
-    size = f"{measure.amount(abs(row['mean']))} {more if row['mean'] > 0 else less}"
-    sentence = f"{subject} under {row['name']} is {size} than under {row['baseline']}{_at(row['point'])}"
+    size = f"{measure.amount(abs(difference))} {more if difference > 0 else less}"
+    sentence = f"{subject} under {row['name']} is {size} than under {row['baseline']}{_at(row)}"
     if row["verdict"] == Verdict.NO_INTERVAL:
         yield f"{sentence}. {why_no_interval(models.study)}"
         return
-    yield f"{sentence} (95% confidence interval: ± {measure.amount(row['high'] - row['mean'])})."
+    yield f"{sentence} (95% confidence interval: ± {measure.amount(row['high'] - difference)})."
     if row["verdict"] == Verdict.NOISE:
         yield "That is the largest difference between the models, and it is not statistically significant."
 
 
-def _at(point: str) -> str:
+def _at(row: Any) -> str:
+    """The row's point of the sweep, after a space."""
+    point = row["point"]
     return f" at {point}" if point else ""

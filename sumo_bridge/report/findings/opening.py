@@ -4,22 +4,36 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from statistics import mode
+from typing import Literal, NamedTuple
 
 from sumo_bridge.choice.models import ModelKind, kind_of
 from sumo_bridge.clock import MINUTE
 from sumo_bridge.corridor.model import Access, RampKind
-from sumo_bridge.modes import MILE, Units
+from sumo_bridge.modes import Units
 from sumo_bridge.notes import FIRST_DOUBTS, Note, Topic, by_weight, stored_notes
-from sumo_bridge.records import CorridorRecord, LayoutRecord, Status
-from sumo_bridge.report.findings.assumptions import assumptions_in, models_of
-from sumo_bridge.report.findings.finding import Finding, best_value, counted, listed, ranking_of
+from sumo_bridge.records import CorridorRecord, LayoutRecord
+from sumo_bridge.report.findings.assumptions import Simulated, assumptions_in, models_of
+from sumo_bridge.report.findings.finding import (
+    Finding,
+    best_value,
+    design_names,
+    length_unit,
+    ranking_of,
+    two_digits,
+)
 from sumo_bridge.report.findings.results import findings, is_from_field
-from sumo_bridge.report.findings.titled import TitledStudy
+from sumo_bridge.report.findings.rows import (
+    finished_runs,
+    interfaces_of,
+    longest_corridor,
+)
+from sumo_bridge.report.findings.search import goal_of, requirements_text
+from sumo_bridge.report.findings.titled import with_titles
 from sumo_bridge.report.findings.tolls import best_price_answer
 from sumo_bridge.results.break_even import swept_shift
-from sumo_bridge.results.goal import Goal
-from sumo_bridge.results.measures import MEASURES
+from sumo_bridge.results.measures import measure_in
+from sumo_bridge.results.phrases import counted, joined, listed
 from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
 from sumo_bridge.results.run_notes import BACKLOG
 from sumo_bridge.results.speed_standard import MISSED_STANDARD
@@ -51,27 +65,31 @@ class Opening(NamedTuple):
 
 
 def opening_of(result: Result, units: Units) -> Opening:
-    result = TitledStudy.of(result) if isinstance(result, Study) else result
+    result = with_titles(result)
     all_findings = findings(result, units)
     answering = all_findings if isinstance(result, Validation) else all_findings[:1]  # A validation asks two questions.
     answer = " ".join(finding.sentence for finding in answering)
     question = _question(result, units)
     terms = [sentence for term, sentence in TERMS.items() if term in question + answer]
+    road = _road(result.meta["scenario"], result.meta["layout"], units)
     return Opening(
         question,
-        " ".join([_road(result.meta["scenario"], result.meta["layout"], units) + _demand(result), *terms]),
+        joined([road, _demand(result), *terms]),
         answer,
         all_findings[0].doubt,
-        list(assumptions_in(result)) if isinstance(result, Run | Study | Optimization) else [],
+        list(assumptions_in(result)) if isinstance(result, Simulated) else [],
         by_weight(_notes(result, all_findings)),
         all_findings,
     )
 
 
 def _notes(result: Result, all_findings: list[Finding]) -> Iterator[Note]:
-    yield from _incomplete(result)
-    cautions = [caution for finding in all_findings for caution in finding.cautions]
-    yield from cautions
+    if isinstance(result, Study) and not result.complete and not result.runs.empty:
+        done = len(finished_runs(result))
+        text = f"This study is incomplete: only {done} of its {len(result.runs)} runs are in these results."
+        yield Note(Topic.ANSWER, text, "incomplete")
+    for finding in all_findings:
+        yield from finding.cautions
     if LogitOrigin.DEFAULT in LogitOrigin.stored(result.meta.get("logit_origin")) and _runs_logit(result):
         yield Note(Topic.ANSWER, DEFAULT_LOGIT, "default_logit")
     judged_by_means = (MISSED_STANDARD, BACKLOG) if result.meta.get("designs") else ()
@@ -79,40 +97,21 @@ def _notes(result: Result, all_findings: list[Finding]) -> Iterator[Note]:
 
 
 def _runs_logit(result: Result) -> bool:
-    return isinstance(result, Run | Study | Optimization) and ModelKind.LOGIT in map(kind_of, models_of(result))
-
-
-def _incomplete(result: Result) -> Iterator[Note]:
-    if isinstance(result, Study) and not result.complete and not result.runs.empty:
-        done = (result.runs["status"] == Status.COMPLETE).sum()
-        text = f"This study is incomplete: only {done} of its {len(result.runs)} runs are in these results."
-        yield Note(Topic.ANSWER, text, "incomplete")
-
-
-def _finds_break_even(result: Result) -> bool:
-    return isinstance(result, Study) and bool(result.meta.get("designs") and swept_shift(result.meta))
+    return isinstance(result, Simulated) and ModelKind.LOGIT in map(kind_of, models_of(result))
 
 
 def _question(result: Result, units: Units) -> str:
     if isinstance(result, Optimization):
-        goal = Goal.stored(result.meta["goal"])
-        question = f"Which design has {best_value(MEASURES[goal.measure].in_units(units), goal.maximize)}"
-        limits = [requirement.describe(MEASURES[requirement.measure]) for requirement in goal.requirements]
-        return f"{question}, with {listed(limits)}?" if limits else f"{question}?"
-    if _finds_break_even(result):
-        return "How many new carpools would a restricted lane need, to be as good as the best design?"
-    if isinstance(result, Study) and result.meta.get("designs"):
-        names = [design["name"] for design in result.meta["designs"]]
-        ranking = ranking_of(result, units)
-        question = f"Which design has {best_value(ranking, ranking.more_is_better)}"
-        is_readable = len(names) <= MOST_DESIGNS_NAMED and not any("(" in name for name in names)
-        if is_readable:
-            return f"{question}: {', '.join(names[:-1])} or {names[-1]}?"
-        return f"{question}?"
-    if isinstance(result, Study) and best_price_answer(result):
-        return "Which of the swept prices is best?"
-    if isinstance(result, Study) and len(result.meta["models"]) > 1:
-        return "How much does the lane choice model change the traffic?"
+        goal = goal_of(result)
+        limits = f", with {requirements_text(goal)}" if goal.requirements else ""
+        return f"Which design has {best_value(measure_in(goal.measure, units), goal.maximize)}{limits}?"
+    if isinstance(result, Study):
+        if names := design_names(result):
+            return _question_of_designs(result, names, units)
+        if best_price_answer(result):
+            return "Which of the swept prices is best?"
+        if len(result.meta["models"]) > 1:
+            return "How much does the lane choice model change the traffic?"
     if isinstance(result, Survey):
         return "What do the detectors show of this road?"
     if isinstance(result, Validation):
@@ -120,32 +119,46 @@ def _question(result: Result, units: Units) -> str:
     return "How does this road perform?"
 
 
+def _question_of_designs(study: Study, names: list[str], units: Units) -> str:
+    if swept_shift(study.meta):
+        return "How many new carpools would a restricted lane need, to be as good as the best design?"
+    ranking = ranking_of(study, units)
+    question = f"Which design has {best_value(ranking, ranking.more_is_better)}"
+    is_readable = len(names) <= MOST_DESIGNS_NAMED and not any("(" in name for name in names)
+    if is_readable:
+        *others, last = names
+        question += f": {', '.join(others)} or {last}"
+    return f"{question}?"
+
+
 def _road(name: str, layout: LayoutRecord, units: Units) -> str:
-    if not (corridors := layout["corridors"]):
+    corridors = layout["corridors"]
+    if not corridors:
         return name
-    unit, metres = ("mi", MILE) if units is Units.US else ("km", 1000.0)
-    longest = max(corridors, key=lambda corridor: corridor["length_m"])
-    access = Counter(
-        interface["access"] for interface in layout["interfaces"] if interface["corridor"] == longest["id"]
-    )
+    longest = longest_corridor(layout)
+    access = Counter(interface["access"] for interface in interfaces_of(longest, layout))
     ramps = Counter(ramp["kind"] for ramp in longest["ramps"])
     parts = [
         counted(_usual_lanes(longest, "gp_lanes"), "general-purpose (GP) lane"),
         counted(_usual_lanes(longest, "managed_lanes"), "managed lane"),
-        *([counted(access[Access.GATE], "access point")] if access[Access.GATE] else []),
-        *(["continuous access"] if access[Access.CONTINUOUS] else []),
-        *(counted(ramps[kind], f"{kind}-ramp") for kind in RampKind if ramps[kind]),
     ]
-    several = f"has {len(corridors)} corridors. The longest " if corridors[1:] else ""
-    length = f"{longest['length_m'] / metres:.1f} {unit}"
-    return f"The road '{Path(name).name}' {several}is {length} long, with {listed(parts)}."
+    if gates := access[Access.GATE]:
+        parts.append(counted(gates, "access point"))
+    if access[Access.CONTINUOUS]:
+        parts.append("continuous access")
+    parts += (counted(ramps[kind], f"{kind}-ramp") for kind in RampKind if ramps[kind])
+    several = f"has {len(corridors)} corridors. The longest " if len(corridors) > 1 else ""
+    unit, metres = length_unit(units)
+    length = longest["length_m"] / metres
+    return f"The road '{Path(name).name}' {several}is {length:.1f} {unit} long, with {listed(parts)}."
 
 
 def _demand(result: Result) -> str:
-    """A sentence on what the totals cover, after a space."""
-    if not isinstance(result, Run | Study | Optimization) or not (trips := _mean_of(result, "vehicles")):
+    """A sentence on what the totals cover."""
+    trips = _mean_trips(result) if isinstance(result, Simulated) else None
+    if not trips:
         return ""
-    about = f" The results are for about {float(f'{trips:.2g}'):,.0f} trips"
+    about = f"The results are for about {two_digits(trips):,.0f} trips"
     if study_period := result.meta["settings"].get("measures", {}).get("study_period"):
         return f"{about} that start in {study_period}."
     periods = [period for place in result.meta.get("counts", []) for period in place["periods"]]
@@ -157,15 +170,15 @@ def _demand(result: Result) -> str:
     return f"{about} in {minutes:.0f} minutes."
 
 
-def _usual_lanes(corridor: CorridorRecord, key: str) -> int:
-    counts = Counter(
-        round(lanes) for cell in corridor["cells"] if (lanes := dict(cell)[key]) and isinstance(lanes, float | int)
-    )
-    return max(counts, key=counts.__getitem__, default=0)
+def _usual_lanes(corridor: CorridorRecord, key: Literal["gp_lanes", "managed_lanes"]) -> int:
+    """The most common number, over the cells that have such lanes."""
+    counts = [round(cell[key]) for cell in corridor["cells"] if cell[key]]
+    return mode(counts) if counts else 0
 
 
-def _mean_of(result: Run | Study | Optimization, key: str) -> float | None:
-    """Over the runs or trials that have the measure."""
+def _mean_trips(result: Simulated) -> float | None:
+    """Over the runs or trials that have finished."""
+    key = "vehicles"
     if isinstance(result, Run):
         return result.summary.get(key)
     table = result.runs if isinstance(result, Study) else result.trials

@@ -8,11 +8,14 @@ from sumo_bridge.policy.rules import changed_lanes_sentences
 from sumo_bridge.report.findings.classes import class_findings
 from sumo_bridge.report.findings.evidence import evidence_findings
 from sumo_bridge.report.findings.field import field_findings, survey_finding
-from sumo_bridge.report.findings.finding import Finding, model_sentences
+from sumo_bridge.report.findings.finding import (
+    Finding,
+    model_sentences,
+)
 from sumo_bridge.report.findings.metering import metering_findings
 from sumo_bridge.report.findings.search import search_findings
 from sumo_bridge.report.findings.study import study_findings
-from sumo_bridge.report.findings.titled import TitledStudy
+from sumo_bridge.report.findings.titled import with_titles
 from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
 from sumo_bridge.results.measures import key_rows, run_sentence, summary_rows
@@ -25,22 +28,21 @@ def is_from_field(result: Result) -> bool:
 
 
 def findings(result: Result, units: Units) -> list[Finding]:
-    first, *others = _findings_of_kind(result, units)
+    first, *others = _findings_of_kind(with_titles(result), units)
     lanes = changed_lanes_sentences(result.meta.get("policies", []))
     return [replace(first, notes=[*lanes, *first.notes]), *others]
 
 
 def _findings_of_kind(result: Result, units: Units) -> list[Finding]:
+    if isinstance(result, Survey):
+        return [survey_finding(result, units)]
     if is_from_field(result):
-        if isinstance(result, Survey):
-            return [survey_finding(result, units)]
         return field_findings(result.meta, units)
     if isinstance(result, Validation):
         return [traffic_finding(result.meta, units), behaviour_finding(result.meta)]
     if isinstance(result, Optimization):
         return search_findings(result, units)
     if isinstance(result, Study):
-        result = TitledStudy.of(result)
         return [*study_findings(result, units), *evidence_findings(result), *_details(result, units)]
     assert isinstance(result, Run)
     return [_run_finding(result, units), *_details(result, units)]
@@ -51,11 +53,12 @@ def _details(result: Run | Study, units: Units) -> list[Finding]:
 
 
 def _run_finding(run: Run, units: Units) -> Finding:
-    incomplete = Note(Topic.ANSWER, f"This run is incomplete. {run.meta['error'] or ''}", "incomplete")
+    record = run.meta
+    incomplete = Note(Topic.ANSWER, f"This run is incomplete. {record['error'] or ''}", "incomplete")
     return Finding(
-        run_sentence(run.meta),
-        [summary_rows(run.meta, units)],
-        model_sentences(run.meta, [run.meta["model"]]),
-        key_tables=[key_rows(run.meta, units)],
+        run_sentence(record),
+        [summary_rows(record, units)],
+        model_sentences(record, [record["model"]]),
+        key_tables=[key_rows(record, units)],
         cautions=[] if run.complete else [incomplete],
     )

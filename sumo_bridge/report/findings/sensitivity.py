@@ -5,10 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.modes import Simulator
 from sumo_bridge.report.findings.comparison import Comparison
-from sumo_bridge.report.findings.finding import Finding, Table, counted, listed, replication, without_vote
+from sumo_bridge.report.findings.finding import (
+    Finding,
+    Table,
+    replication,
+    voting_rows,
+)
+from sumo_bridge.report.findings.rows import (
+    rows_where,
+)
 from sumo_bridge.results.folder import SENSITIVITY
+from sumo_bridge.results.phrases import counted, is_from_ctm, listed
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.switching import ASSUMPTIONS
 from sumo_bridge.settings import load_settings
@@ -23,12 +31,11 @@ def sensitivity_sentences(designs: Comparison) -> Iterator[str]:
     if "sensitivity" not in study.meta:
         return
     table = study.sensitivity[study.sensitivity["model"].isin(designs.models)]
-    is_of_sumo = study.meta["simulator"] == Simulator.SUMO
-    is_calibrated = load_settings(study.meta["settings"]).is_calibrated
-    ctm = "the cell transmission model (CTM)" if is_calibrated else "the uncalibrated cell transmission model (CTM)"
-    disagreeing = table[table["best_as_assumed"] != table["model"].map(designs.winners)].drop_duplicates("model")
+    is_of_sumo = not is_from_ctm(study.meta)
+    ctm = f"the {'' if _is_calibrated(study) else 'uncalibrated '}cell transmission model (CTM)"
+    disagreeing = table[table["best_as_assumed"] != table["model"].map(designs.winners)]
     if not disagreeing.empty:
-        winners = listed([f"{row.best_as_assumed} under {row.model}" for row in disagreeing.itertuples()])
+        winners = best_by_model(disagreeing)
         if is_of_sumo:
             yield f"The simulators disagree: in {ctm}, the best design is {winners}."
         else:
@@ -39,13 +46,22 @@ def sensitivity_sentences(designs: Comparison) -> Iterator[str]:
         return
     nearest = switches.loc[_share_of_the_way(switches).idxmin()]
     assumption = ASSUMPTIONS[nearest["assumption"]]
-    scope = [f"under {nearest['model']}"] if designs.models[1:] else []
+    scope = f" under {nearest['model']}" if len(designs.models) > 1 else ""
     if is_of_sumo:
-        scope += ["in the CTM"]
+        scope += " in the CTM"
     yield (
-        f"{' '.join([nearest['best_design'], 'would be best', *scope])} if the {assumption.label} were "
+        f"{nearest['best_design']} would be best{scope} if the {assumption.label} were "
         f"{_beyond(nearest)}; {assumption.amount(nearest['assumed'])} is assumed."
     )
+
+
+def best_by_model(table: pd.DataFrame) -> str:
+    """Such as "a under logit and b under exact", for rows of sensitivity.csv."""
+    return listed([f"{row.best_as_assumed} under {row.model}" for row in table.drop_duplicates("model").itertuples()])
+
+
+def _is_calibrated(study: Study) -> bool:
+    return load_settings(study.meta["settings"]).is_calibrated
 
 
 def _share_of_the_way(switches: pd.DataFrame) -> pd.Series:
@@ -67,26 +83,24 @@ def _seeds(study: Study) -> str:
 def sensitivity_findings(study: Study) -> list[Finding]:
     if "sensitivity" not in study.meta:
         return []
-    method = [
-        f"Each assumption was varied alone in the cell transmission model (CTM), on {_seeds(study)}.",
-        "A cell names the design that is best beyond that value.",
-    ]
-    if not load_settings(study.meta["settings"]).is_calibrated:
-        method.append(UNCALIBRATED)
-    return [
-        Finding("", heading=HEADING, key_tables=[_table(study)], key_legend=" ".join(method), sources=[SENSITIVITY])
-    ]
+    method = (
+        f"Each assumption was varied alone in the cell transmission model (CTM), on {_seeds(study)}. "
+        "A cell names the design that is best beyond that value."
+    )
+    if not _is_calibrated(study):
+        method += f" {UNCALIBRATED}"
+    return [Finding("", heading=HEADING, key_tables=[_table(study)], key_legend=method, sources=[SENSITIVITY])]
 
 
 def _table(study: Study) -> Table:
-    table = study.sensitivity[~study.sensitivity["model"].isin(without_vote(study))]
-    models = list(table["model"].unique())
+    table = voting_rows(study, study.sensitivity)
+    models = table["model"].unique()
     rows = [["Assumption", "Assumed", "Plausible range", *(f"Switching value, {model}" for model in models)]]
     for key, of_key in table.groupby("assumption", sort=False):
         assumption = ASSUMPTIONS[key]
         assumed = " or ".join(dict.fromkeys(map(assumption.amount, of_key["assumed"])))
         plausible = f"{assumption.amount(of_key['range_low'].min())} to {assumption.amount(of_key['range_high'].max())}"
-        cells = [_cell(of_key[of_key["model"] == model]) for model in models]
+        cells = [_cell(rows_where(of_key, model=model)) for model in models]
         rows.append([assumption.title, assumed, plausible, *cells])
     return rows
 

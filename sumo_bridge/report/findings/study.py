@@ -5,32 +5,39 @@ from contextlib import suppress
 from itertools import combinations
 
 from sumo_bridge.errors import InputError
-from sumo_bridge.modes import Simulator, Units
+from sumo_bridge.modes import Units
 from sumo_bridge.notes import Note, Topic, has_note, stored_notes
-from sumo_bridge.records import DesignRecord, Status
 from sumo_bridge.report.findings.best_design import best_design_sentences, who_gains
 from sumo_bridge.report.findings.carpools import break_even_findings, fixed_demand_findings
 from sumo_bridge.report.findings.cases import case_keys
 from sumo_bridge.report.findings.comparison import Comparison, number_format
 from sumo_bridge.report.findings.finding import (
+    NOT_SIGNIFICANT,
     TRIP,
     Finding,
     Table,
-    counted,
-    listed,
+    has_mark,
     model_sentences,
     more_seeds,
     named,
     replication,
+    replications,
     transposed,
     vote_sentences,
     without_vote,
 )
 from sumo_bridge.report.findings.model_difference import model_difference_sentences
+from sumo_bridge.report.findings.rows import (
+    finished_runs,
+    largest_difference,
+    means_in,
+    rows_where,
+)
 from sumo_bridge.report.findings.sensitivity import sensitivity_findings, sensitivity_sentences
 from sumo_bridge.report.findings.tolls import GOALS, best_price_answer
 from sumo_bridge.results.break_even import favours_carpools
-from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Shown, Verdict, shown_in
+from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Shown, Verdict, measure_in, shown_in
+from sumo_bridge.results.phrases import is_from_ctm, listed
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.run_notes import BACKLOG, OUTSIDE_THE_ROAD, is_long_backlog
 from sumo_bridge.results.speed_standard import MISSED_STANDARD
@@ -49,12 +56,12 @@ def study_findings(study: Study, units: Units) -> list[Finding]:
     break_even = break_even_findings(study, units)
     answer = Finding(
         " ".join([*best_design_sentences(voters), *vote_sentences(study)]),
-        [everything.by_case({everything.measure.key: everything.measure.title}, with_changes=True)],
+        [everything.changes_table()],
         [*_definitions(study), *_remarks(study)],
         "If every design had the same carpool shift" if break_even else "",
         " ".join(_pairs(voters)),
         key_tables=[everything.key_table()],
-        key_legend=_legend(everything, f"In brackets: the change from {everything.names[0]}."),
+        key_legend=_legend(everything, has_changes=True),
         doubt=" ".join(sensitivity_sentences(voters)),
         cautions=[*_backlog_caution(voters), *_speed_caution(voters)],
         sources=[everything.file],
@@ -68,20 +75,20 @@ def _of_models(models: Comparison) -> Finding:
     if models.means(models.measure.key).empty:
         return Finding("No run of this study has finished.")
     prices = best_price_answer(study)
-    keys = dict.fromkeys(GOALS if prices else [*MODEL_KEY_MEASURES, models.measure.key])
     if models.swept and not prices:
         key_table = models.key_table()
-        legend = f"In brackets: the change from {models.names[0]}." if models.names[1:] else ""
+        has_changes = len(models.names) > 1
     else:
-        key_table = models.by_case({key: MEASURES[key].in_units(models.units).title for key in keys})
-        legend = ""
+        keys = GOALS if prices else (*MODEL_KEY_MEASURES, models.measure.key)
+        key_table = models.by_case({key: measure_in(key, models.units).title for key in keys})
+        has_changes = False
     return Finding(
         prices or " ".join(model_difference_sentences(models)),
         [_all_measures(models)],
         list(_remarks(study)),
         detail=" ".join(_pairs(models)),
         key_tables=[key_table],
-        key_legend=_legend(models, legend),
+        key_legend=_legend(models, has_changes),
         sources=[models.file],
     )
 
@@ -89,12 +96,13 @@ def _of_models(models: Comparison) -> Finding:
 def _all_measures(models: Comparison) -> Table:
     """A sweep has too many cases for that, so it gets only the measure of the answer."""
     if models.swept:
-        return models.by_case({models.measure.key: models.measure.title}, with_changes=True)
+        return models.changes_table()
     never_happened = _never_happened(models.study)
     shown = shown_in(Shown.SUMMARY, models.units).items()
     titles = {key: measure.title for key, measure in shown if key not in never_happened}
-    (_, *header), *rows = transposed(models.by_case(titles, with_changes=True))
-    return [["Measure", *header], *rows]
+    table = transposed(models.by_case(titles, with_changes=True))
+    table[0][0] = "Measure"
+    return table
 
 
 def _pairs(compared: Comparison) -> Iterator[str]:
@@ -104,10 +112,10 @@ def _pairs(compared: Comparison) -> Iterator[str]:
         for clear in (rows[rows["wins"]], rows[rows["loses"]]):
             if not clear.empty:
                 yield f"{name} {compared.change(clear)}{compared.where(clear)}."
-        unclear = rows[rows["verdict"] == Verdict.NOISE]
+        unclear = rows_where(rows, verdict=Verdict.NOISE)
         if name != compared.best_first[0] or unclear.empty:
             continue
-        largest = unclear.loc[unclear["mean"].abs().idxmax()]
+        largest = largest_difference(unclear)
         mean, high = largest[["mean", "high"]] * compared.measure.scale
         form = number_format(mean)
         size = f"{mean:+{form}} ± {high - mean:{form}} {compared.measure.difference_unit}".strip()
@@ -116,24 +124,27 @@ def _pairs(compared: Comparison) -> Iterator[str]:
         yield more_seeds(largest, replication(compared.study))
 
 
-def _legend(compared: Comparison, brackets: str) -> str:
+def _legend(compared: Comparison, has_changes: bool) -> str:
+    """Of the key table. `has_changes` says whether that has the changes from the first alternative."""
     study = compared.study
-    sentences = [brackets]
-    if study.comparison["high"].notna().any():
-        sentences.append(
-            f"± is the 95% confidence interval over {counted(len(study.meta['seeds']), replication(study))}."
-        )
-    if brackets and any("~" in cell for row in compared.key_table()[1:] for cell in row[1:]):
-        sentences.append("~ marks a change that is not statistically significant.")
-    return " ".join(filter(None, sentences))
+    sentences = [f"In brackets: the change from {compared.names[0]}."] if has_changes else []
+    if _has_intervals(study):
+        sentences.append(f"± is the 95% confidence interval over {replications(study)}.")
+    if has_changes and has_mark(compared.key_table(), "~"):
+        sentences.append(NOT_SIGNIFICANT)
+    return " ".join(sentences)
+
+
+def _has_intervals(study: Study) -> bool:
+    return study.comparison["high"].notna().any()
 
 
 def _backlog_caution(designs: Comparison) -> Iterator[Note]:
     longest = []
     for design in designs.names:
-        worst = designs.means("backlog_veh", design).nlargest(1, "mean")
-        vehicles = designs.means("vehicles", design)["mean"].mean()
-        if not worst.empty and is_long_backlog(backlog := worst["mean"].item(), vehicles):
+        backlog = designs.means("backlog_veh", name=design)["mean"].max()
+        vehicles = designs.means("vehicles", name=design)["mean"].mean()
+        if is_long_backlog(backlog, vehicles):
             longest.append((backlog, f"{backlog:,.0f} with {design}"))
     if longest:
         counts = listed([text for _, text in sorted(longest, reverse=True)])
@@ -144,9 +155,13 @@ def _speed_caution(designs: Comparison) -> Iterator[Note]:
     """The standard is for HOV and HOT lanes."""
     misses = []
     for design in filter(favours_carpools, designs.study.meta["designs"]):
-        worst = designs.means(AT_STANDARD, design["name"]).nsmallest(1, "mean")
-        if not worst.empty and not STANDARD.passes(share := worst["mean"].item()) and _is_judged(designs, design):
-            misses.append(f"{STANDARD.percent(share, 0)} with {design['name']}{designs.where(worst)}")
+        name = design["name"]
+        worst = designs.means(AT_STANDARD, name=name).nsmallest(1, "mean")
+        if worst.empty:
+            continue
+        share = worst["mean"].item()
+        if not STANDARD.passes(share) and _is_judged(designs.study, name):
+            misses.append(f"{STANDARD.percent(share, 0)} with {name}{designs.where(worst)}")
     if misses:
         text = (
             f"The US standard asks that an HOV or HOT lane runs at 45 mph (72 km/h) for {exact_percent(STANDARD.low)} "
@@ -155,29 +170,29 @@ def _speed_caution(designs: Comparison) -> Iterator[Note]:
         yield Note(Topic.ANSWER, text, MISSED_STANDARD)
 
 
-def _is_judged(designs: Comparison, design: DesignRecord) -> bool:
+def _is_judged(study: Study, design: str) -> bool:
     """Whether the design's worst run has the note on the standard. A lane that was open throughout has none."""
-    runs = designs.study.runs
-    worst = runs.loc[runs.loc[runs["design"] == design["name"], AT_STANDARD].idxmin(), "run"]
+    runs = rows_where(study.runs, design=design)
+    worst = runs.loc[runs[AT_STANDARD].idxmin(), "run"]
     with suppress(InputError):  # A user may delete the runs to save space.
-        return any(note.case == MISSED_STANDARD for note in stored_notes(designs.study.run(worst).meta))
+        return any(note.case == MISSED_STANDARD for note in stored_notes(study.run(worst).meta))
     return True
 
 
 def _definitions(study: Study) -> Iterator[str]:
     for design in study.meta["designs"]:
-        given = design.get("argument") or design.get("scenario", design["name"])
-        definition = f"{design['name']}: {design['description']}."
-        yield definition if given == design["name"] else f"{definition} It was given as {given}."
+        name = design["name"]
+        given = design.get("argument") or design.get("scenario", name)
+        definition = f"{name}: {design['description']}."
+        yield definition if given == name else f"{definition} It was given as {given}."
 
 
 def _remarks(study: Study) -> Iterator[str]:
     meta = study.meta
-    if study.comparison["high"].notna().any():
-        unit = replication(study)
+    if _has_intervals(study):
         yield (
-            f"Means of {counted(len(meta['seeds']), unit)}. ± is the 95% confidence interval. Differences are paired "
-            f"by {unit}, and ~ marks one that is not statistically significant."
+            f"Means of {replications(study)}. ± is the 95% confidence interval. Differences are paired "
+            f"by {replication(study)}, and ~ marks one that is not statistically significant."
         )
     if precision := meta.get("precision"):
         yield (
@@ -191,22 +206,21 @@ def _remarks(study: Study) -> Iterator[str]:
         yield f"Some runs had these; see runs.csv: {', '.join(happened)}."
     elif not has_note(meta, Topic.DROPPED):
         yield "Every trip finished, with no teleport or collision."
-    if meta["simulator"] == Simulator.MACRO:
+    if is_from_ctm(meta):
         yield "These runs were made in the cell transmission model (CTM), not in SUMO."
     if not study.complete:
-        done = (study.runs["status"] == Status.COMPLETE).sum()
+        done = len(finished_runs(study))
         yield f"This study is incomplete: {done} of {len(study.runs)} runs are in these results."
 
 
 def _partly_missing(study: Study) -> list[str]:
     """The measures that a design and model has on only some of its finished seeds, such as a short run's throughput."""
-    table = study.comparison
-    means = table[table["baseline"].isna() & table["figure"].isin(shown_in(Shown.SUMMARY))]
+    means = means_in(study.comparison)
+    means = means[means["figure"].isin(shown_in(Shown.SUMMARY))]
     has_fewer = means["seeds"] < means.groupby(case_keys(study), dropna=False)["seeds"].transform("max")
     return [named(MEASURES[key]) for key in dict.fromkeys(means.loc[has_fewer, "figure"])]
 
 
 def _never_happened(study: Study) -> list[str]:
     """The unwanted events, such as teleports, that no run had."""
-    table = study.comparison
-    return [key for key in shown_in(Shown.IF_ANY) if (table.loc[table["figure"] == key, "mean"] == 0).all()]
+    return [key for key in shown_in(Shown.IF_ANY) if (rows_where(study.comparison, figure=key)["mean"] == 0).all()]

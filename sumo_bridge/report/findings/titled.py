@@ -4,28 +4,32 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.results.reader import Study
+from sumo_bridge.report.findings.finding import (
+    design_names,
+)
+from sumo_bridge.results.reader import Result, Study
 
 DESIGN_COLUMNS = {"designs": ["design", "baseline"], "sensitivity": ["best_design", "best_as_assumed"]}  # By table.
 
 
 class TitledStudy(Study):
-    @classmethod
-    def of(cls, study: Study) -> Study:
-        designs = study.meta.get("designs")
-        if isinstance(study, cls) or not designs:
-            return study
+    def __init__(self, stored: Study) -> None:
         renamed: Any = [
-            {"argument": design["name"], **design, "name": design.get("title", design["name"])} for design in designs
+            {"argument": design["name"], **design, "name": design.get("title", design["name"])}
+            for design in stored.meta["designs"]
         ]
-        titled = cls(study.path, study.meta | {"designs": renamed})
-        vars(titled)["stored"] = study
-        return titled
+        super().__init__(stored.path, stored.meta | {"designs": renamed})
+        self._stored = stored
 
     def _table(self, name: str) -> pd.DataFrame:
-        stored: Study = vars(self)["stored"]
-        table = getattr(stored, name)
-        pairs = zip(stored.meta["designs"], self.meta["designs"], strict=True)
-        titles = {design["name"]: titled["name"] for design, titled in pairs}
+        table = getattr(self._stored, name)
+        titles = dict(zip(design_names(self._stored), design_names(self), strict=True))
         columns = table.columns.intersection(DESIGN_COLUMNS.get(name, ["design"]))
         return table.assign(**{column: table[column].map(titles) for column in columns})
+
+
+def with_titles(result: Result) -> Result:
+    """A study of several designs as a `TitledStudy`. Any other result stays as it is."""
+    if isinstance(result, Study) and not isinstance(result, TitledStudy) and design_names(result):
+        return TitledStudy(result)
+    return result

@@ -5,11 +5,22 @@ from typing import Any
 
 from sumo_bridge.modes import Units
 from sumo_bridge.records import Scores, SettingsRecord, ValidationRecord
-from sumo_bridge.report.findings.finding import TRIP, Finding, Table, logit_notes
+from sumo_bridge.report.findings.finding import (
+    TRIP,
+    Finding,
+    Table,
+    logit_notes,
+)
 from sumo_bridge.results.thresholds import Threshold, exact_percent
 from sumo_bridge.settings import Settings
 
 FOOT = 0.3048  # m
+PLACE_VALUES = {
+    "capacity_veh_h": " (veh/h)",
+    "capacity_veh_h_lane": " (veh/h a lane)",
+    "drop": ": drop",
+    "shortfall": ": shortfall",
+}
 
 
 def traffic_finding(meta: ValidationRecord, units: Units) -> Finding:
@@ -36,16 +47,11 @@ def behaviour_finding(meta: ValidationRecord) -> Finding:
     behaviour = meta["behaviour"]
     heading = "2. Behaviour: which model predicts unsteered SUMO drivers?"
     if not behaviour["scores"]:
-        return Finding("No unsteered driver had a choice to make, so nothing can be scored.", [], [], heading)
+        return Finding("No unsteered driver had a choice to make, so nothing can be scored.", heading=heading)
     rows = [["Model", "Split score, gross", "Split score, net", "Managed-lane share error"]]
     for model, scores in behaviour["scores"].items():
-        estimates = [(s["mean"], None if s["high"] is None else s["high"] - s["mean"]) for s in scores.values()]
-        rows.append([model, *(f"{mean:.4f}" + ("" if half is None else f" ± {half:.4f}") for mean, half in estimates)])
-    leaders = [
-        f"'{best['model']}'"
-        + (f" (not significantly better than '{best['runner_up']}')" if best["within_noise"] else "")
-        for best in behaviour["best"].values()
-    ]
+        rows.append([model, *map(_score_cell, scores.values())])
+    leaders = list(map(_leader, behaviour["best"].values()))
     sentence = (
         f"Over {behaviour['choices']:,} choices, {leaders[0]} predicts the splits best, and {leaders[1]} the "
         "managed-lane share."
@@ -54,21 +60,24 @@ def behaviour_finding(meta: ValidationRecord) -> Finding:
     return Finding(sentence, [rows], notes + logit_notes(meta), heading, key_tables=[rows], sources=["behaviour.csv"])
 
 
-PLACE_VALUES = {
-    "capacity_veh_h": " (veh/h)",
-    "capacity_veh_h_lane": " (veh/h a lane)",
-    "drop": ": drop",
-    "shortfall": ": shortfall",
-}
+def _score_cell(score: Scores) -> str:
+    mean = score["mean"]
+    high = score["high"]
+    spread = "" if high is None else f" ± {high - mean:.4f}"
+    return f"{mean:.4f}{spread}"
+
+
+def _leader(best: Scores) -> str:
+    doubt = f" (not significantly better than '{best['runner_up']}')" if best["within_noise"] else ""
+    return f"'{best['model']}'{doubt}"
 
 
 def calibration_rows(settings: SettingsRecord) -> Table:
     """A table of the fitted parameters in a settings record. Parameters at their default values are omitted."""
     fit = settings["fit"]
-    macro = settings["macro"]
     defaults = dict(_shared_values(Settings().model_dump()))
     values = {key: value for key, value in _shared_values(settings) if value != defaults.get(key)}
-    values |= dict(_local_values(macro))
+    values |= _local_values(settings["macro"])
     rows = [[key, f"{value:.5g}", ""] for key, value in values.items()]
     errors = fit["logit_standard_errors"]
     rows += [[f"logit.{key}", f"{settings['logit'][key]:.3g}", f"{error:.2g}"] for key, error in errors.items()]
@@ -79,9 +88,8 @@ def calibration_rows(settings: SettingsRecord) -> Table:
 
 
 def _shared_values(settings: SettingsRecord) -> Iterator[tuple[str, float]]:
-    tables = {f"diagram.{group}": diagram for group, diagram in settings["diagram"].items()} | {
-        "macro": settings["macro"]
-    }
+    tables = {f"diagram.{group}": diagram for group, diagram in settings["diagram"].items()}
+    tables["macro"] = settings["macro"]
     for name, table in tables.items():
         yield from ((f"{name}.{key}", value) for key, value in table.items() if isinstance(value, float))
 
@@ -108,7 +116,7 @@ def _score_table(scores: Scores, limits: dict[str, float]) -> Table:
         [
             f"5-minute flows with GEH < {limits['geh']:g}",
             *cells("geh_share", flows.percent),
-            f">= {exact_percent(flows.low)}",
+            flows.describe(),
             verdict(checks["geh_share"]),
         ],
     ]
@@ -121,9 +129,10 @@ def _score_table(scores: Scores, limits: dict[str, float]) -> Table:
     trips = Threshold.within(limits["trip_time_error"])
     spread = percent(None if trip["sumo_sd"] is None else trip["sumo_sd"] / trip["sumo"])
     error = trips.percent(scores["trip_time_error"], sign="+")
-    threshold = f"within {exact_percent(trips.high)}"
-    rows.append(["Trip time error", error, spread, threshold, verdict(checks["trip_time_error"])])
-    return rows + (_queue_rows(scores, limits) if "queue_overlap" in scores else [])  # Older records lack them.
+    rows.append(["Trip time error", error, spread, trips.describe(), verdict(checks["trip_time_error"])])
+    if "queue_overlap" in scores:  # Not every stored validation scores the queues.
+        rows += _queue_rows(scores, limits)
+    return rows
 
 
 def _queue_rows(scores: Scores, limits: dict[str, float]) -> Table:
@@ -135,24 +144,27 @@ def _queue_rows(scores: Scores, limits: dict[str, float]) -> Table:
     start_sd = scores["queue_start_s"]["sumo_sd"]
     longest = scores["queue_extent_m"]
     overlap = scores["queue_overlap"]
+    starts = Threshold.within(limits["queue_start_error_s"])
+    lengths = Threshold.within(limits["queue_length_error"])
+    overlaps = Threshold.at_least(limits["queue_overlap"])
     rows = {
         "queue_start_error_s": [
             "Queue start error",
-            Threshold.within(limits["queue_start_error_s"]).seconds(start),
+            starts.seconds(start),
             "n/a" if start_sd is None else f"{start_sd:.0f} s",
-            f"within {limits['queue_start_error_s']:g} s",
+            f"within {starts.high:g} s",
         ],
         "queue_length_error": [
             "Longest queue error",
-            Threshold.within(limits["queue_length_error"]).percent(length, sign="+"),
+            lengths.percent(length, sign="+"),
             percent(longest["sumo_sd"] / longest["sumo"] if longest["sumo_sd"] else None),
-            f"within {exact_percent(limits['queue_length_error'])}",
+            lengths.describe(),
         ],
         "queue_overlap": [
             "Queue overlap",
-            Threshold.at_least(limits["queue_overlap"]).percent(overlap["value"]),
+            overlaps.percent(overlap["value"]),
             percent(overlap["sumo_spread"]),
-            f">= {exact_percent(limits['queue_overlap'])}",
+            overlaps.describe(),
         ],
     }
     return [[*row, verdict(checks[key])] for key, row in rows.items()]
@@ -168,10 +180,12 @@ def _level_table(scores: Scores, units: Units) -> Table:
 
     length = ("Longest queue (ft)", FOOT) if units is Units.US else ("Longest queue (m)", 1.0)
     levels = {TRIP: ("Trip time (s)", 1.0), "queue_start_s": ("Queue starts (s)", 1.0), "queue_extent_m": length}
-    rows = [[label, *(cell(scores[key], n, unit) for n in ("macro", "sumo"))] for key, (label, unit) in levels.items()]
+    rows = [["Mean (standard deviation over seeds)", "CTM", "SUMO"]]
+    for key, (label, unit) in levels.items():
+        rows.append([label, cell(scores[key], "macro", unit), cell(scores[key], "sumo", unit)])
     if share := scores.get("queue_share"):
         rows.append(["Runs with a queue", f"{share['macro']:.0%}", f"{share['sumo']:.0%}"])
-    return [["Mean (standard deviation over seeds)", "CTM", "SUMO"], *rows]
+    return rows
 
 
 def verdict(passed: bool) -> str:
