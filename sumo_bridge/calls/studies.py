@@ -38,6 +38,7 @@ from sumo_bridge.results.measures import PERSON_HOURS, measure_key
 from sumo_bridge.results.phrases import counted
 from sumo_bridge.results.reader import Calibration, Study, Survey, Validation, load, load_calibration
 from sumo_bridge.results.statistics import CONFIDENCE
+from sumo_bridge.results.thresholds import failed_checks
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import calibration_file
 from sumo_bridge.study.compare import run_study
@@ -306,5 +307,5 @@ def execution_of(arguments: Mapping[str, Any]) -> Execution:
 
 def check_passed(result: Validation) -> None:
     scores = result.meta.get("field") or result.meta["traffic"]
-    if missed := [name for name, passed in scores["checks"].items() if not passed]:
+    if missed := failed_checks(scores):
         raise BridgeError(f"The simulation misses the thresholds {', '.join(missed)}. The scores are in {result.path}.")

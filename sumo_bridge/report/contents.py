@@ -23,16 +23,10 @@ from sumo_bridge.report.charts.validation import fit_charts, flow_chart, share_c
 from sumo_bridge.report.examples import ExampleRun, Examples
 from sumo_bridge.report.findings.assumptions import models_of
 from sumo_bridge.report.findings.evidence import simulated_case
-from sumo_bridge.report.findings.finding import (
-    NOT_SIGNIFICANT,
-    Table,
-    has_mark,
-)
+from sumo_bridge.report.findings.finding import NOT_SIGNIFICANT, Table, has_mark
 from sumo_bridge.report.findings.opening import Opening, opening_of
 from sumo_bridge.report.findings.results import is_from_field
-from sumo_bridge.report.findings.rows import (
-    rows_where,
-)
+from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.report.findings.titled import with_titles
 from sumo_bridge.report.findings.validation import calibration_rows
 from sumo_bridge.results.phrases import joined

@@ -6,16 +6,8 @@ from typing import NamedTuple
 from sumo_bridge.modes import Units
 from sumo_bridge.report.charts.style import Axes
 from sumo_bridge.report.findings.comparison import Comparison
-from sumo_bridge.report.findings.finding import (
-    design_names,
-    point_label,
-    swept_keys,
-)
-from sumo_bridge.report.findings.rows import (
-    finished_runs,
-    rows_like,
-    rows_where,
-)
+from sumo_bridge.report.findings.finding import design_names, point_label, swept_keys
+from sumo_bridge.report.findings.rows import finished_runs, rows_like, rows_where
 from sumo_bridge.results.folder import RUN_TABLES
 from sumo_bridge.results.phrases import joined
 from sumo_bridge.results.reader import Run, Study

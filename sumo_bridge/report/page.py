@@ -20,11 +20,7 @@ from sumo_bridge.modes import Units
 from sumo_bridge.notes import Weight
 from sumo_bridge.report.charts.style import Chart
 from sumo_bridge.report.contents import contents_of, readable_result
-from sumo_bridge.report.findings.finding import (
-    QUEUE_SPEED,
-    TRIP,
-    Table,
-)
+from sumo_bridge.report.findings.finding import QUEUE_SPEED, TRIP, Table
 from sumo_bridge.report.findings.results import is_from_field
 from sumo_bridge.report.replay import replay_data
 from sumo_bridge.results.folder import REPORT, as_text

@@ -11,11 +11,7 @@ from sumo_bridge.clock import HOUR, MINUTE, clock_text
 from sumo_bridge.corridor.diagram import CONGESTED
 from sumo_bridge.corridor.model import GROUPS
 from sumo_bridge.report.charts.style import Axes, end_of, ramp_name
-from sumo_bridge.report.findings.rows import (
-    interfaces_of,
-    longest_corridor,
-    rows_where,
-)
+from sumo_bridge.report.findings.rows import interfaces_of, longest_corridor, rows_where
 from sumo_bridge.results.reader import Run
 
 MAX_FRAMES = 120

@@ -410,6 +410,7 @@ def summarise_classes(trips: TripTotals) -> dict[str, Summary]:
 
 
 def values_by_key(summaries: Sequence[Summary]) -> dict[str, list[float]]:
+    """The values of each measure, over the runs that have one."""
     return {key: [value for summary in summaries if (value := summary[key]) is not None] for key in summaries[0]}
 
 

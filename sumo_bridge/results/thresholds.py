@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from sumo_bridge.modes import Simulator
+from sumo_bridge.records import Scores
 
 MOST_DECIMALS = 4
 VEHICLE_HOURS_ERRORS = {Simulator.MACRO: 0.06, Simulator.SUMO: 0.15}  # Against detectors, unless a setting says more.
@@ -79,6 +80,11 @@ def threshold_of(score: str, limit: float) -> Threshold:
 def judged(scores: Mapping[str, float], limits: Mapping[str, float]) -> dict[str, bool]:
     """Whether each score that has a limit meets it. A score of NaN fails."""
     return {name: bool(threshold_of(name, limits[name]).passes(scores[name])) for name in scores if name in limits}
+
+
+def failed_checks(scores: Scores) -> list[str]:
+    """The names of the checks that these scores do not pass."""
+    return [name for name, passed in scores["checks"].items() if not passed]
 
 
 def exact_percent(limit: float) -> str:

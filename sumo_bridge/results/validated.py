@@ -11,6 +11,7 @@ from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, stored_notes
 from sumo_bridge.records import Scores
 from sumo_bridge.results import folder as folders
+from sumo_bridge.results.thresholds import failed_checks
 
 VALIDATED = "validated.json"
 VALIDATION_CASE = "validation"  # Of the note.
@@ -32,7 +33,7 @@ def criteria_met(criteria: Scores) -> list[bool]:
 def remember_validation(survey: Path, simulator: Simulator, scores: Scores, scope: str) -> None:
     """`scope` says what was validated, such as "under balancing". A folder that cannot be written keeps nothing."""
     fitted = scores["fitted"]
-    misses = {key: float(fitted[key]) for key, passed in fitted["checks"].items() if not passed}
+    misses = {key: float(fitted[key]) for key in failed_checks(fitted)}
     entry = {"road": _digest(survey), "scope": scope, "misses": misses}
     if criteria := criteria_met(scores.get("day_criteria", {})):
         entry["criteria"] = f"{sum(criteria)} of the {len(criteria)}"

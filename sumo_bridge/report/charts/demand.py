@@ -25,9 +25,7 @@ from sumo_bridge.report.charts.style import (
     text,
     with_time_axis,
 )
-from sumo_bridge.report.findings.rows import (
-    rows_where,
-)
+from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.results.reader import Run
 
 MAX_PLACES = 18
@@ -81,7 +79,7 @@ def demand_chart(drawn: DrawnRun, counts: list[CountRecord], caption: str, axes:
 def _agreement(places: list[FlowSite]) -> str:
     simulated = np.concatenate([place.simulated for place in places])
     counts = np.concatenate([place.given for place in places])
-    is_met = ~(geh(simulated / HOUR, counts / HOUR) > GOOD_GEH)  # GEH is NaN where both flows are 0.
+    is_met = ~(geh(simulated / HOUR, counts / HOUR) > GOOD_GEH)  # GEH is NaN where neither has a vehicle.
     return f"{is_met.sum()} of {len(is_met)} counts are met with a GEH under {GOOD_GEH:g}."
 
 

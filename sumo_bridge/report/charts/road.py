@@ -23,10 +23,7 @@ from sumo_bridge.report.charts.style import (
     text,
     with_time_axis,
 )
-from sumo_bridge.report.findings.rows import (
-    interfaces_of,
-    rows_where,
-)
+from sumo_bridge.report.findings.rows import interfaces_of, rows_where
 from sumo_bridge.results.columns import RIVALS
 from sumo_bridge.results.phrases import joined
 from sumo_bridge.results.reader import Run

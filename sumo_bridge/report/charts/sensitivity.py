@@ -7,12 +7,8 @@ import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
 from sumo_bridge.report.charts.style import INK, MUTED, Chart, styled, text
-from sumo_bridge.report.findings.finding import (
-    voting_rows,
-)
-from sumo_bridge.report.findings.rows import (
-    rows_where,
-)
+from sumo_bridge.report.findings.finding import voting_rows
+from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.report.findings.sensitivity import best_by_model
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.switching import ASSUMPTIONS

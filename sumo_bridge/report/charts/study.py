@@ -23,20 +23,8 @@ from sumo_bridge.report.charts.style import (
     wrapped,
 )
 from sumo_bridge.report.findings.cases import case_label
-from sumo_bridge.report.findings.finding import (
-    TRIP,
-    design_names,
-    first_design,
-    point_label,
-    ranking_of,
-    swept_keys,
-)
-from sumo_bridge.report.findings.rows import (
-    has_measure,
-    means_in,
-    rows_like,
-    rows_where,
-)
+from sumo_bridge.report.findings.finding import TRIP, design_names, first_design, point_label, ranking_of, swept_keys
+from sumo_bridge.report.findings.rows import has_measure, means_in, rows_like, rows_where
 from sumo_bridge.results.break_even import swept_shift
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Measure, Shown, shown_in
 from sumo_bridge.results.reader import Study
@@ -72,7 +60,8 @@ def answer_chart(study: Study, colours: dict[str, str], units: Units) -> Iterato
     means = means_in(study.comparison, figure=measure.key)
     if means.empty:
         return
-    if varied := [key for key in swept_keys(study) if means[key].nunique() > 1]:
+    varied = [key for key in swept_keys(study) if means[key].nunique() > 1]
+    if varied:
         yield _answer_curves(means, measure, varied, colours)
     else:
         yield _answer_bars(means, measure, has_designs, colours)
@@ -142,7 +131,8 @@ def difference_chart(study: Study, colours: dict[str, str], units: Units) -> Ite
         measures = list(shown_in(Shown.MODEL_CHARTS, units).values())
         if swept:
             measures = measures[:COLUMNS]
-    if measures := [measure for measure in measures if has_measure(table, measure.key)]:
+    measures = [measure for measure in measures if has_measure(table, measure.key)]
+    if measures:
         labels = table.apply(case_label, axis=1, keys=label_keys)
         yield _differences(table, labels, measures, {model: colours[model] for model in models}, compared)
 

@@ -16,9 +16,7 @@ from plotly.subplots import make_subplots
 from sumo_bridge.clock import HOUR, MINUTE
 from sumo_bridge.modes import Units
 from sumo_bridge.records import CountRecord, RampRecord
-from sumo_bridge.report.findings.finding import (
-    length_unit,
-)
+from sumo_bridge.report.findings.finding import length_unit
 from sumo_bridge.results.reader import Run
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.

@@ -21,14 +21,8 @@ from sumo_bridge.report.charts.style import (
     with_axis_titles,
 )
 from sumo_bridge.report.findings.cases import case_keys, case_label
-from sumo_bridge.report.findings.finding import (
-    design_names,
-    first_design,
-)
-from sumo_bridge.report.findings.rows import (
-    means_in,
-    rows_like,
-)
+from sumo_bridge.report.findings.finding import design_names, first_design
+from sumo_bridge.report.findings.rows import means_in, rows_like
 from sumo_bridge.report.findings.tolls import (
     BY_VALUE,
     COSTS,

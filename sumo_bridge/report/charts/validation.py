@@ -24,9 +24,7 @@ from sumo_bridge.report.charts.style import (
     text,
     with_axis_titles,
 )
-from sumo_bridge.report.findings.rows import (
-    rows_where,
-)
+from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.results.reader import Validation
 from sumo_bridge.settings import DiagramSettings
 

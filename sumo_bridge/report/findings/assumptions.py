@@ -8,12 +8,8 @@ from sumo_bridge.choice.models import ModelKind, kind_of
 from sumo_bridge.errors import InputError
 from sumo_bridge.records import SettingsRecord
 from sumo_bridge.report.findings.cases import case_keys, case_label
-from sumo_bridge.report.findings.finding import (
-    lower_first,
-)
-from sumo_bridge.report.findings.rows import (
-    finished_runs,
-)
+from sumo_bridge.report.findings.finding import lower_first
+from sumo_bridge.report.findings.rows import finished_runs
 from sumo_bridge.results.phrases import counted, is_from_ctm, listed
 from sumo_bridge.results.reader import Optimization, Run, Study
 from sumo_bridge.settings import load_settings
@@ -70,7 +66,8 @@ def _for_each_case(describe: Callable[[SettingsRecord], str], by_case: dict[str,
     applies_to_all = sum(map(len, cases_by_sentence.values())) == len(by_case)
     sentences: list[str] = []
     for sentence, cases in list(cases_by_sentence.items())[:MOST_VARIANTS]:
-        if sentences or (describe is _capacity and not applies_to_all):
+        is_exception = describe is _capacity and not applies_to_all  # The other cases have the road as it was built.
+        if sentences or is_exception:
             names = listed(cases) if len(cases) <= MOST_NAMED else f"{cases[0]} and {len(cases) - 1} more"
             sentence = f"With {names}: {lower_first(sentence)}"
         sentences.append(sentence)

@@ -6,17 +6,8 @@ import pandas as pd
 
 from sumo_bridge.notes import Topic, has_note
 from sumo_bridge.report.findings.comparison import MOST_NAMED, Comparison, span
-from sumo_bridge.report.findings.finding import (
-    TRIP,
-    Finding,
-    best_value,
-    named,
-    titles_in,
-    why_no_interval,
-)
-from sumo_bridge.report.findings.rows import (
-    rows_where,
-)
+from sumo_bridge.report.findings.finding import TRIP, Finding, best_value, named, titles_in, why_no_interval
+from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.results.measures import Shown, Verdict
 from sumo_bridge.results.phrases import is_or_are, joined, listed, simulator_name
 

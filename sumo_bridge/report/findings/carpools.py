@@ -21,10 +21,7 @@ from sumo_bridge.report.findings.finding import (
     voting_rows,
     without_vote,
 )
-from sumo_bridge.report.findings.rows import (
-    best_row,
-    means_in,
-)
+from sumo_bridge.report.findings.rows import best_row, means_in
 from sumo_bridge.results.break_even import SHIFT_KEYS, favours_carpools, swept_shift
 from sumo_bridge.results.phrases import is_from_ctm, is_or_are, joined
 from sumo_bridge.results.reader import Study

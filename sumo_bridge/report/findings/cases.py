@@ -4,16 +4,8 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.report.findings.finding import (
-    Table,
-    interval,
-    point_label,
-    swept_keys,
-)
-from sumo_bridge.report.findings.rows import (
-    means_in,
-    rows_where,
-)
+from sumo_bridge.report.findings.finding import Table, interval, point_label, swept_keys
+from sumo_bridge.report.findings.rows import means_in, rows_where
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.phrases import joined
 from sumo_bridge.results.reader import Study

@@ -5,13 +5,8 @@ from collections.abc import Mapping
 from sumo_bridge.modes import Units
 from sumo_bridge.records import Summary
 from sumo_bridge.report.findings.cases import NAME_KEYS, case_label
-from sumo_bridge.report.findings.finding import (
-    Finding,
-    swept_keys,
-)
-from sumo_bridge.report.findings.rows import (
-    rows_like,
-)
+from sumo_bridge.report.findings.finding import Finding, swept_keys
+from sumo_bridge.report.findings.rows import rows_like
 from sumo_bridge.results.measures import BY_CLASS, class_rows, mean_by_class, shown_in
 from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.results.totals import share

@@ -22,10 +22,7 @@ from sumo_bridge.report.findings.finding import (
     swept_keys,
     transposed,
 )
-from sumo_bridge.report.findings.rows import (
-    means_in,
-    rows_where,
-)
+from sumo_bridge.report.findings.rows import means_in, rows_where
 from sumo_bridge.results.measures import Verdict, measure_in
 from sumo_bridge.results.phrases import joined, listed
 from sumo_bridge.results.reader import Study
@@ -127,7 +124,7 @@ class Comparison:
         return rows.assign(rival=rival, wins=counts & (lead > 0), loses=counts & (lead < 0))
 
     def where(self, rows: pd.DataFrame) -> str:
-        """Words for the cases of these rows, after a space. None if they are all the cases."""
+        """Words for the cases of these rows, after a space. Empty if they are all the cases."""
         cases = list(rows["case"].unique())
         if len(cases) == len(self.cases):
             return ""

@@ -1,10 +1,6 @@
 """The measured road beside the first design of a study."""
 
-from sumo_bridge.report.findings.finding import (
-    QUEUE_SPEED,
-    Finding,
-    design_names,
-)
+from sumo_bridge.report.findings.finding import QUEUE_SPEED, Finding, design_names
 from sumo_bridge.results.reader import Study
 
 

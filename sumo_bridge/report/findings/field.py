@@ -5,16 +5,12 @@ from collections.abc import Iterator
 from sumo_bridge.fitting.to_detectors.day_criteria import IN_NARROW_BAND, IN_WIDE_BAND, SYSTEMATIC_SHARE, DayMeasure
 from sumo_bridge.modes import MPH, Units
 from sumo_bridge.records import BottleneckRecord, Scores, SettingsRecord, SurveyRecord, ValidationRecord
-from sumo_bridge.report.findings.finding import (
-    Finding,
-    Table,
-    length_unit,
-)
+from sumo_bridge.report.findings.finding import Finding, Table, length_unit
 from sumo_bridge.report.findings.validation import percent, verdict
 from sumo_bridge.results.folder import HEALTH, MEASURED
 from sumo_bridge.results.phrases import counted, listed, simulator_name
 from sumo_bridge.results.reader import Survey
-from sumo_bridge.results.thresholds import ERRORS, threshold_of
+from sumo_bridge.results.thresholds import ERRORS, failed_checks, threshold_of
 from sumo_bridge.results.validated import criteria_met
 
 MOST_INCIDENTS = 8
@@ -195,7 +191,8 @@ def _failed_criteria(criteria: Scores, day: str) -> Iterator[str]:
         }
         if scores["in_narrow_band"] >= IN_NARROW_BAND:
             reasons["inliers"] = "one of the two highest quarter hours is not within 1 SD, and both must be"
-        if failed := [reasons[criterion] for criterion, is_met in scores["checks"].items() if not is_met]:
+        failed = [reasons[criterion] for criterion in failed_checks(scores)]
+        if failed:
             yield f"{title} fails on {day}: {'; '.join(failed)}."
 
 

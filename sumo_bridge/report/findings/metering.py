@@ -6,17 +6,8 @@ import pandas as pd
 
 from sumo_bridge.clock import HOUR
 from sumo_bridge.report.findings.cases import case_keys, case_label, case_table, cases_with
-from sumo_bridge.report.findings.finding import (
-    Finding,
-    Table,
-    first_design,
-    interval,
-    titles_in,
-)
-from sumo_bridge.report.findings.rows import (
-    has_measure,
-    rows_where,
-)
+from sumo_bridge.report.findings.finding import Finding, Table, first_design, interval, titles_in
+from sumo_bridge.report.findings.rows import has_measure, rows_where
 from sumo_bridge.results.measures import MEASURES, Shown
 from sumo_bridge.results.phrases import plural
 from sumo_bridge.results.reader import Run, Study

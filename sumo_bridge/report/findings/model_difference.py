@@ -4,16 +4,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from sumo_bridge.report.findings.comparison import Comparison
-from sumo_bridge.report.findings.finding import (
-    SIGNIFICANT,
-    interval,
-    named,
-    why_no_interval,
-)
-from sumo_bridge.report.findings.rows import (
-    largest_difference,
-    rows_where,
-)
+from sumo_bridge.report.findings.finding import SIGNIFICANT, interval, named, why_no_interval
+from sumo_bridge.report.findings.rows import largest_difference, rows_where
 from sumo_bridge.results.measures import Verdict
 
 SUBJECTS = {

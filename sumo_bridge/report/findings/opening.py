@@ -14,20 +14,9 @@ from sumo_bridge.modes import Units
 from sumo_bridge.notes import FIRST_DOUBTS, Note, Topic, by_weight, stored_notes
 from sumo_bridge.records import CorridorRecord, LayoutRecord
 from sumo_bridge.report.findings.assumptions import Simulated, assumptions_in, models_of
-from sumo_bridge.report.findings.finding import (
-    Finding,
-    best_value,
-    design_names,
-    length_unit,
-    ranking_of,
-    two_digits,
-)
+from sumo_bridge.report.findings.finding import Finding, best_value, design_names, length_unit, ranking_of, two_digits
 from sumo_bridge.report.findings.results import findings, is_from_field
-from sumo_bridge.report.findings.rows import (
-    finished_runs,
-    interfaces_of,
-    longest_corridor,
-)
+from sumo_bridge.report.findings.rows import finished_runs, interfaces_of, longest_corridor
 from sumo_bridge.report.findings.search import goal_of, requirements_text
 from sumo_bridge.report.findings.titled import with_titles
 from sumo_bridge.report.findings.tolls import best_price_answer
@@ -92,6 +81,7 @@ def _notes(result: Result, all_findings: list[Finding]) -> Iterator[Note]:
         yield from finding.cautions
     if LogitOrigin.DEFAULT in LogitOrigin.stored(result.meta.get("logit_origin")) and _runs_logit(result):
         yield Note(Topic.ANSWER, DEFAULT_LOGIT, "default_logit")
+    # A study of designs has cautions on these from its means, in place of the notes of single runs.
     judged_by_means = (MISSED_STANDARD, BACKLOG) if result.meta.get("designs") else ()
     yield from (note for note in stored_notes(result.meta) if note.case not in judged_by_means)
 
@@ -177,7 +167,7 @@ def _usual_lanes(corridor: CorridorRecord, key: Literal["gp_lanes", "managed_lan
 
 
 def _mean_trips(result: Simulated) -> float | None:
-    """Over the runs or trials that have finished."""
+    """Over the runs or trials that have the number."""
     key = "vehicles"
     if isinstance(result, Run):
         return result.summary.get(key)

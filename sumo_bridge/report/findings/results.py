@@ -8,10 +8,7 @@ from sumo_bridge.policy.rules import changed_lanes_sentences
 from sumo_bridge.report.findings.classes import class_findings
 from sumo_bridge.report.findings.evidence import evidence_findings
 from sumo_bridge.report.findings.field import field_findings, survey_finding
-from sumo_bridge.report.findings.finding import (
-    Finding,
-    model_sentences,
-)
+from sumo_bridge.report.findings.finding import Finding, model_sentences
 from sumo_bridge.report.findings.metering import metering_findings
 from sumo_bridge.report.findings.search import search_findings
 from sumo_bridge.report.findings.study import study_findings

@@ -8,14 +8,7 @@ from sumo_bridge.modes import Units
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.records import SearchOutcome, SearchVerdict
 from sumo_bridge.report.findings.comparison import number_format
-from sumo_bridge.report.findings.finding import (
-    FLAT,
-    Finding,
-    Table,
-    change_in,
-    model_sentences,
-    replication,
-)
+from sumo_bridge.report.findings.finding import FLAT, Finding, Table, change_in, model_sentences, replication
 from sumo_bridge.results.folder import CONFIRMATION, TRIALS
 from sumo_bridge.results.goal import Goal, Values, value_in
 from sumo_bridge.results.measures import MEASURES, Measure, measure_in

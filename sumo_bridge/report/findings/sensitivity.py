@@ -6,15 +6,8 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.report.findings.comparison import Comparison
-from sumo_bridge.report.findings.finding import (
-    Finding,
-    Table,
-    replication,
-    voting_rows,
-)
-from sumo_bridge.report.findings.rows import (
-    rows_where,
-)
+from sumo_bridge.report.findings.finding import Finding, Table, replication, voting_rows
+from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.results.folder import SENSITIVITY
 from sumo_bridge.results.phrases import counted, is_from_ctm, listed
 from sumo_bridge.results.reader import Study

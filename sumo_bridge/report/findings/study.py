@@ -27,12 +27,7 @@ from sumo_bridge.report.findings.finding import (
     without_vote,
 )
 from sumo_bridge.report.findings.model_difference import model_difference_sentences
-from sumo_bridge.report.findings.rows import (
-    finished_runs,
-    largest_difference,
-    means_in,
-    rows_where,
-)
+from sumo_bridge.report.findings.rows import finished_runs, largest_difference, means_in, rows_where
 from sumo_bridge.report.findings.sensitivity import sensitivity_findings, sensitivity_sentences
 from sumo_bridge.report.findings.tolls import GOALS, best_price_answer
 from sumo_bridge.results.break_even import favours_carpools
@@ -202,7 +197,9 @@ def _remarks(study: Study) -> Iterator[str]:
     if partial := _partly_missing(study):
         yield f"Some seeds have no value of these, so their means are over fewer: {', '.join(partial)}."
     yield from model_sentences(meta, meta["models"])
-    if happened := [named(MEASURES[key]) for key in shown_in(Shown.IF_ANY) if key not in _never_happened(study)]:
+    never_happened = _never_happened(study)
+    happened = [named(measure) for key, measure in shown_in(Shown.IF_ANY).items() if key not in never_happened]
+    if happened:
         yield f"Some runs had these; see runs.csv: {', '.join(happened)}."
     elif not has_note(meta, Topic.DROPPED):
         yield "Every trip finished, with no teleport or collision."

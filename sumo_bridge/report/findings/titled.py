@@ -4,9 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.report.findings.finding import (
-    design_names,
-)
+from sumo_bridge.report.findings.finding import design_names
 from sumo_bridge.results.reader import Result, Study
 
 DESIGN_COLUMNS = {"designs": ["design", "baseline"], "sensitivity": ["best_design", "best_as_assumed"]}  # By table.

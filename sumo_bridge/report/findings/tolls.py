@@ -7,30 +7,10 @@ from typing import Any
 import pandas as pd
 
 from sumo_bridge.report.findings.cases import case_keys, case_label, case_table, cases_with
-from sumo_bridge.report.findings.finding import (
-    FLAT,
-    Finding,
-    first_design,
-    titles_in,
-    vote_sentences,
-    without_vote,
-)
-from sumo_bridge.report.findings.rows import (
-    best_row,
-    has_measure,
-    means_in,
-    rows_like,
-    rows_where,
-)
+from sumo_bridge.report.findings.finding import FLAT, Finding, first_design, titles_in, vote_sentences, without_vote
+from sumo_bridge.report.findings.rows import best_row, has_measure, means_in, rows_like, rows_where
 from sumo_bridge.results.break_even import swept_key
-from sumo_bridge.results.measures import (
-    COST_BY_VALUE,
-    MEASURES,
-    QUARTER_NAMES,
-    TIME_BY_VALUE,
-    Shown,
-    Verdict,
-)
+from sumo_bridge.results.measures import COST_BY_VALUE, MEASURES, QUARTER_NAMES, TIME_BY_VALUE, Shown, Verdict
 from sumo_bridge.results.phrases import plural
 from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.results.statistics import estimate

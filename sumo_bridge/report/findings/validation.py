@@ -5,12 +5,7 @@ from typing import Any
 
 from sumo_bridge.modes import Units
 from sumo_bridge.records import Scores, SettingsRecord, ValidationRecord
-from sumo_bridge.report.findings.finding import (
-    TRIP,
-    Finding,
-    Table,
-    logit_notes,
-)
+from sumo_bridge.report.findings.finding import TRIP, Finding, Table, logit_notes
 from sumo_bridge.results.thresholds import Threshold, exact_percent
 from sumo_bridge.settings import Settings
 
