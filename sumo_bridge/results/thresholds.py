@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 from sumo_bridge.modes import Simulator
+from sumo_bridge.records import Scores
 
 MOST_DECIMALS = 4
 VEHICLE_HOURS_ERRORS = {Simulator.MACRO: 0.06, Simulator.SUMO: 0.15}  # Against detectors, unless a setting says more.
@@ -35,6 +36,12 @@ class Threshold(NamedTuple):
     def passes(self, value: float) -> bool:
         return self.low <= value <= self.high
 
+    def describe(self) -> str:
+        """For a threshold on a share, such as ">= 85%" or "within 7%"."""
+        if self.high == math.inf:
+            return f">= {exact_percent(self.low)}"
+        return f"within {exact_percent(self.high)}"
+
     def percent(self, share: float | None, decimals: int = 1, sign: str = "") -> str:
         return "n/a" if share is None else f"{self.points(share, decimals, sign)}%"
 
@@ -55,9 +62,9 @@ class Threshold(NamedTuple):
         If even `most` decimals change the result, the last digit is rounded in the other direction.
         """
         for places in range(fewest, most + 1):
-            if self.passes(round(value, places)) == self.passes(value):
-                return round(value, places), places
-        nearest = round(value, most)
+            nearest = round(value, places)
+            if self.passes(nearest) == self.passes(value):
+                return nearest, places
         return nearest + math.copysign(10**-most, value - nearest), most
 
 
@@ -73,6 +80,11 @@ def threshold_of(score: str, limit: float) -> Threshold:
 def judged(scores: Mapping[str, float], limits: Mapping[str, float]) -> dict[str, bool]:
     """Whether each score that has a limit meets it. A score of NaN fails."""
     return {name: bool(threshold_of(name, limits[name]).passes(scores[name])) for name in scores if name in limits}
+
+
+def failed_checks(scores: Scores) -> list[str]:
+    """The names of the checks that these scores do not pass."""
+    return [name for name, passed in scores["checks"].items() if not passed]
 
 
 def exact_percent(limit: float) -> str:
