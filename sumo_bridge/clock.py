@@ -7,19 +7,25 @@ HOUR = 3600  # s
 MINUTE = 60  # s
 SAME_TIME = 1e-6  # s. Times that differ by less than this count as equal.
 _TIME = re.compile(r"(\d{1,2})(?:[:h](\d\d)(?::(\d\d)(?:\.0+)?)?)?\s*(?:([ap])\.?\s?(?:m\.?)?)?", re.IGNORECASE)
+_AM_OR_PM = re.compile("[apAP]")
 _DASH = re.compile(r"\s*(?:[-\u2013\u2014]|\bto\b)\s*")
 
 
 def time_of_day(text: str) -> int | None:
     """Seconds since midnight for 06:15, 6:15:30, 6:15 PM or 6 am. None for other text, including a bare number."""
     match = _TIME.fullmatch(text.strip())
-    if not match or not (match[2] or match[4]):
+    if not match:
         return None
     hours, minutes, seconds = (int(part or 0) for part in match.groups()[:3])
-    if match[4]:
+    half_of_day = match[4]
+    if half_of_day:
         if not 1 <= hours <= 12:
             return None
-        hours = hours % 12 + 12 * (match[4].lower() == "p")
+        hours %= 12
+        if half_of_day in "pP":
+            hours += 12
+    elif not match[2]:
+        return None
     time = hours * HOUR + minutes * MINUTE + seconds
     return time if minutes < 60 and seconds < 60 and time <= DAY else None
 
@@ -27,19 +33,25 @@ def time_of_day(text: str) -> int | None:
 def span_of_day(text: str) -> tuple[int, int] | None:
     """The start and end of a range such as 06:00-09:00. In 3:00-6:00 PM, the PM also applies to the start."""
     parts = _DASH.split(text.strip())
-    if len(parts) != 2 or (end := time_of_day(parts[1])) is None:
+    if len(parts) != 2:
         return None
-    start = time_of_day(parts[0])
-    if re.search("[ap]", parts[1], re.IGNORECASE) and not re.search("[ap]", parts[0], re.IGNORECASE):
-        readings = [time for half in ("am", "pm") if (time := time_of_day(f"{parts[0]} {half}")) is not None]
-        start = min(readings, key=lambda time: (end - time - 1) % DAY, default=start)
+    first, second = parts
+    start = time_of_day(first)
+    end = time_of_day(second)
+    if end is None:
+        return None
+    if _AM_OR_PM.search(second) and not _AM_OR_PM.search(first):
+        readings = [time for half in ("am", "pm") if (time := time_of_day(f"{first} {half}")) is not None]
+        start = min(readings, key=lambda time: (end - time - 1) % DAY, default=start)  # The shorter range.
     return None if start is None else (start, end)
 
 
 def clock_text(time: float) -> str:
     """Format seconds as "06:15", or as "day 2, 06:15" after the first day."""
     day, seconds = divmod(round(time), DAY)
-    text = f"{seconds // HOUR:02}:{seconds % HOUR // MINUTE:02}" + (
-        f":{seconds % MINUTE:02}" if seconds % MINUTE else ""
-    )
+    minutes, second = divmod(seconds, MINUTE)
+    hour, minute = divmod(minutes, 60)
+    text = f"{hour:02}:{minute:02}"
+    if second:
+        text += f":{second:02}"
     return f"day {day + 1}, {text}" if day else text

@@ -39,8 +39,10 @@ def _time_step(days: list[Decimal], place: str) -> int:
     """The longest step that all times are multiples of, within their rounding. So 0.295 is 07:05, and not 07:04:48."""
     last_digit = min(Decimal(10) ** int(day.as_tuple().exponent) for day in days)
     rounding = max(last_digit * DAY / 2, SMALLEST_ROUNDING)
-    for step in (step for step in STEPS if step > 2 * rounding):
-        if step == 1 or all(abs(day * DAY - round(day * DAY / step) * step) <= rounding for day in days):
+    times = [day * DAY for day in days]
+    for step in STEPS:
+        misses = (abs(time - round(time / step) * step) for time in times)
+        if step > 2 * rounding and (step == 1 or max(misses) <= rounding):
             return step
     raise InputError(
         f"{place}: these date numbers have too few decimals to tell the time. Format the column as a time, and save "

@@ -68,26 +68,33 @@ def key_of(title: str) -> str:
 
 def read_sheet(path: Path, is_header: Callable[[list[str]], bool], sheet: str | None = None) -> Sheet | None:
     """The first table whose header satisfies `is_header`, below any title lines. None if there is none."""
-    return next(iter(_read_sheets(path, is_header, sheet)), None)
-
-
-def _read_sheets(path: Path, is_header: Callable[[list[str]], bool], sheet: str | None) -> list[Sheet]:
     check_file(path, MAX_TEXT_BYTES)
-    with path.open("rb") as file:
-        start = file.read(4)
-    if start == OLD_WORKBOOK:
+    if is_workbook(path):
+        return next(iter(_workbook_tables(path, is_header, sheet)), None)
+    lines = list(io.StringIO(read_text(path, or_windows=True)))
+    return _csv_table(path, lines, is_header)
+
+
+def _csv_table(path: Path, lines: list[str], is_header: Callable[[list[str]], bool]) -> Sheet | None:
+    """The table under the first delimiter that gives a matching header."""
+    for delimiter in DELIMITERS:
+        if table := _below_header(str(path), _csv_rows(path, lines, delimiter), is_header, delimiter):
+            return table
+    return None
+
+
+def _workbook_tables(path: Path, is_header: Callable[[list[str]], bool], sheet: str | None) -> list[Sheet]:
+    check_file(path, MAX_TEXT_BYTES)
+    if _first_bytes(path) == OLD_WORKBOOK:
         raise InputError(f"{path}: this is an .xls workbook, or one with a password. Save it as .xlsx or CSV.")
-    if start != WORKBOOK:
-        text = read_text(path, or_windows=True)
-        rows = {mark: _csv_rows(path, io.StringIO(text), mark) for mark in DELIMITERS}
-        readings = (_below_header(str(path), list(split_rows), is_header, mark) for mark, split_rows in rows.items())
-        return list(islice(filter(None, readings), 1))
-    tables = {
-        title: table
-        for title, rows in _workbook(path, sheet)
-        if (table := _below_header(f"{path}, sheet '{title}'", rows, is_header, None))
-    }
-    return [replace(table, other_sheets=tuple(t for t in tables if t != title)) for title, table in tables.items()]
+    tables = {}
+    for title, rows in _workbook(path, sheet):
+        if table := _below_header(f"{path}, sheet '{title}'", rows, is_header, None):
+            tables[title] = table
+    return [
+        replace(table, other_sheets=tuple(other for other in tables if other != title))
+        for title, table in tables.items()
+    ]
 
 
 def workbook_text(path: Path, without: str) -> str:
@@ -98,20 +105,24 @@ def workbook_text(path: Path, without: str) -> str:
 
 def is_workbook(path: Path) -> bool:
     check_file(path, sys.maxsize)
+    return _first_bytes(path) in (WORKBOOK, OLD_WORKBOOK)
+
+
+def _first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(4) in (WORKBOOK, OLD_WORKBOOK)
+        return file.read(4)
 
 
 @contextmanager
 def stream_sheets(path: Path, is_header: Callable[[list[str]], bool]) -> Iterator[list[tuple[Sheet, Iterable[Row]]]]:
     """Every table whose header satisfies `is_header`. A text file is streamed: it may be of any size, or gzipped."""
     if is_workbook(path):
-        yield [(table, table.rows) for table in _read_sheets(path, is_header, None)]
+        yield [(table, table.rows) for table in _workbook_tables(path, is_header, None)]
         return
     with open_text(path) as text:
         top = list(islice(text, MAX_TITLE_LINES))
-        readings = (_below_header(str(path), list(_csv_rows(path, top, mark)), is_header, mark) for mark in DELIMITERS)
-        if (sheet := next(filter(None, readings), None)) is None:
+        sheet = _csv_table(path, top, is_header)
+        if sheet is None:
             yield []
             return
         rows = _csv_rows(path, chain(top, text), str(sheet.delimiter))
@@ -119,14 +130,15 @@ def stream_sheets(path: Path, is_header: Callable[[list[str]], bool]) -> Iterato
 
 
 def _below_header(
-    name: str, rows: list[Row], is_header: Callable[[list[str]], bool], delimiter: str | None
+    name: str, rows: Iterable[Row], is_header: Callable[[list[str]], bool], delimiter: str | None
 ) -> Sheet | None:
     """The table that starts at the first matching header, without blank lines. None if no row matches."""
     rows = [row for row in rows if any(row.cells)]
-    at = next((k for k, row in enumerate(rows) if not row.may_be_comment and is_header(row.cells)), None)
-    if at is None:
-        return None
-    return Sheet(name, rows[at], rows[at + 1 :], delimiter, " ".join(cell for row in rows[:at] for cell in row.cells))
+    for k, row in enumerate(rows):
+        if not row.may_be_comment and is_header(row.cells):
+            above = " ".join(cell for title_row in rows[:k] for cell in title_row.cells)
+            return Sheet(name, row, rows[k + 1 :], delimiter, above)
+    return None
 
 
 def _csv_rows(path: Path, lines: Iterable[str], delimiter: str) -> Iterator[Row]:
@@ -145,7 +157,9 @@ def _workbook(path: Path, wanted: str | None) -> list[tuple[str, list[Row]]]:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # Its warnings are about styles.
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             titles = [sheet.title for sheet in book.worksheets]
-            sheets = [(s.title, list(_sheet_rows(path, s))) for s in book.worksheets if _is_wanted(s, wanted)]
+            sheets = [
+                (sheet.title, list(_sheet_rows(path, sheet))) for sheet in book.worksheets if _is_wanted(sheet, wanted)
+            ]
     except InputError:
         raise
     except Exception as error:  # A damaged workbook fails in many ways.
@@ -163,7 +177,8 @@ def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # Some programs declare a sheet smaller than it is.
     size = 0
     for line, cells in enumerate(sheet.iter_rows(), 1):
-        if (size := size + 1 + len(cells)) > MAX_WORKBOOK_CELLS:
+        size += 1 + len(cells)
+        if size > MAX_WORKBOOK_CELLS:
             raise InputError(f"{path}: sheet '{sheet.title}' has over {MAX_WORKBOOK_CELLS:,} cells. Cut it down.")
         yield Row(line, [_as_text(cell.value, cell.number_format or "") for cell in cells])
 
@@ -180,7 +195,8 @@ def _as_text(value: Any, number_format: str) -> str:
         return (dt.datetime.min + dt.timedelta(seconds=round(value.total_seconds()))).time().isoformat()
     if isinstance(value, int | float) and not isinstance(value, bool):
         if "%" in number_format:  # A quoted or escaped % sign is only text, and does not scale the value.
-            return f"{value * (100 if '%' in re.sub(LITERAL, '', number_format) else 1):.10g}%"
+            scale = 100 if "%" in re.sub(LITERAL, "", number_format) else 1
+            return f"{value * scale:.10g}%"
         return f"{value:.9e}" if value % 1 else str(int(value))
     return "" if value is None else str(value).strip()
 
@@ -222,7 +238,10 @@ def _parse_number(text: str, place: str) -> float:
         raise InputError(f"{place}: the cell is empty. Write 0 for no vehicles, or an estimate for a missing count.")
     if ERROR_CELL.fullmatch(text):
         raise InputError(f"{place}: '{text}' is a spreadsheet's error. Mend the formula, and save the file again.")
-    digits = (text.replace(grouped[1], "") if (grouped := GROUPED.fullmatch(text)) else text).replace(",", ".")
+    digits = text
+    if grouped := GROUPED.fullmatch(text):
+        digits = text.replace(grouped[1], "")
+    digits = digits.replace(",", ".")
     if not PLAIN.fullmatch(digits):
         raise InputError(f"{place}: '{text}' is not a number of 0 or more. Write plain digits.")
     return float(digits)
@@ -230,15 +249,14 @@ def _parse_number(text: str, place: str) -> float:
 
 def _parse_ambiguous(text: str, typical: float, most: float, delimiter: str | None, place: str) -> float:
     thousands = float(re.sub("[.,]", "", text))
+    decimal = thousands / 1000
     if thousands > most:
-        return thousands / 1000
+        return decimal
     if delimiter == "," and "," in text:  # Files with decimal commas use another delimiter.
         return thousands
-    for value in (thousands, thousands / 1000):
+    for value in (thousands, decimal):
         if typical / ALIKE < value < typical * ALIKE:
             return value
     if math.isnan(typical) and delimiter == ";" and "." in text:  # Files with semicolons use decimal commas.
         return thousands
-    raise InputError(
-        f"{place}: '{text}' could be thousands or a decimal. Write {thousands:.0f} or {thousands / 1000:.4f}."
-    )
+    raise InputError(f"{place}: '{text}' could be thousands or a decimal. Write {thousands:.0f} or {decimal:.4f}.")

@@ -7,11 +7,12 @@ in seconds.
 import datetime as dt
 import math
 import re
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from enum import Enum, auto
 from itertools import pairwise
+from operator import add, sub
+from statistics import multimode
 from typing import NamedTuple
 
 from dateutil import parser, tz
@@ -45,7 +46,8 @@ class Dates(NamedTuple):
         days: list[int] = []
         parsed = {text: _day(text, order) for text in set(self.texts)}
         for row, text in zip(self.rows, self.texts, strict=True):
-            if (day := parsed[text] if text or not days else days[-1]) is None:
+            day = days[-1] if days and not text else parsed[text]
+            if day is None:
                 raise InputError(f"{self.sheet.place(row)}: '{text}' is not a date, or not in the others' order. {ISO}")
             days.append(day)
         return days
@@ -57,8 +59,8 @@ def likeliest_orders(tables: Sequence[Dates]) -> list[DateOrder]:
     if not tables:
         return [DateOrder.MONTH_FIRST]
     readings = _interpretations(tables)
-    fewest = min(max(days) - min(days) for days in readings)
-    orders = [order for days, order in readings.items() if max(days) - min(days) == fewest]
+    spans = {order: max(days) - min(days) for days, order in readings.items()}
+    orders = [order for order, span in spans.items() if span == min(spans.values())]
     is_dotted = any(DOTTED.match(table.texts[0]) for table in tables)
     return [DateOrder.DAY_FIRST] if is_dotted and DateOrder.DAY_FIRST in orders else orders
 
@@ -68,9 +70,10 @@ def _interpretations(tables: Sequence[Dates]) -> dict[tuple[int, ...], DateOrder
     texts = {text for table in tables for text in table.texts if text}
     misfits = {order: sum(_day(text, order) is None for text in texts) for order in DateOrder}
     readings: dict[tuple[int, ...], DateOrder] = {}
-    # `days` rejects invalid dates.
-    for order in (order for order in DateOrder if misfits[order] == min(misfits.values())):
-        readings.setdefault(tuple(day for table in tables for day in table.days(order)), order)
+    for order, count in misfits.items():
+        if count == min(misfits.values()):
+            days = tuple(day for table in tables for day in table.days(order))  # This rejects invalid dates.
+            readings.setdefault(days, order)
     return readings
 
 
@@ -127,7 +130,7 @@ class Intervals(NamedTuple):
 
     def oddities(self, sheet: Sheet, rows: list[Row], has_dates: bool) -> Iterator[str]:
         """Notes on times that may be mistakes in the table."""
-        lengths = [end - begin for begin, end in zip(self.begins, self.ends, strict=True)]
+        lengths = list(map(sub, self.ends, self.begins))
         k = lengths.index(max(lengths))
         if self.is_clock and lengths[k] > max(MUCH_LONGER * min(lengths), 2 * HOUR):
             span = f"{self.text(self.begins[k])} to {self.text(self.ends[k])}"
@@ -151,25 +154,28 @@ def part_of(title: str) -> TimePart | None:
 def exactness(title: str) -> int:
     """How specific a time column's title is: 'begin_s' ranks above 'Start Time', which ranks above 'Interval'."""
     key = key_of(title)
-    return key.endswith("_s") + bool(re.search("begin|start|from|end", key)) + ("time" in key or key.endswith("_s"))
+    is_in_seconds = key.endswith("_s")
+    names_an_end = bool(re.search("begin|start|from|end", key))
+    is_a_time = "time" in key or is_in_seconds
+    return sum([is_in_seconds, names_an_end, is_a_time])
 
 
 def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> Intervals:
     """The interval of each row. With only start or only end times, its length is the most common step between rows."""
-    lead = _main_time_column(columns)
-    is_clock = not _in_seconds(sheet, rows, lead)
+    dates, times, ends, is_clock = _read_time_cells(sheet, rows, columns)
     if is_clock:
-        marks, ends = _clock_times(sheet, rows, columns)
-    else:
-        marks = _seconds(sheet, rows, lead)
-        ends = _seconds(sheet, rows, columns[TimePart.END]) if _has_both(columns) else None
-    if ends is not None:
-        return Intervals(marks, _exclusive_ends(marks, ends) if is_clock else ends, is_clock)
-    step = _usual_step(sheet, marks)
+        # An end before the start is on the next day, and 00:00 to 24:00 is a whole day.
+        lengths = [(end - time) % DAY or end - time for time, end in zip(times, ends, strict=True)]
+        times = _since_first_midnight(dates, times)
+        ends = _exclusive_ends(times, list(map(add, times, lengths)))
+    if not any(map(math.isnan, ends)):
+        return Intervals(times, ends, is_clock)
+    step = _usual_step(sheet, times)
     if TimePart.BEGIN in columns:
-        return Intervals(marks, [mark + step for mark in marks], is_clock)
-    day = DAY * (is_clock and min(marks) < step)  # The first interval ends at midnight.
-    return Intervals([mark + day - step for mark in marks], [mark + day for mark in marks], is_clock)
+        return Intervals(times, [time + step for time in times], is_clock)
+    if is_clock and min(times) < step:  # The first interval ends at midnight.
+        times = [time + DAY for time in times]
+    return Intervals([time - step for time in times], times, is_clock)
 
 
 class Moments(NamedTuple):
@@ -208,45 +214,46 @@ def in_local_time(sheet: Sheet, row: Row, zone: dt.tzinfo | None) -> Row:
 
 
 def read_moments(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> Moments:
-    lead = _main_time_column(columns)
-    if _in_seconds(sheet, rows, lead):
-        times = _seconds(sheet, rows, lead)
-        ends = _seconds(sheet, rows, columns[TimePart.END]) if _has_both(columns) else [math.nan] * len(rows)
-        dates = _dates(sheet, rows, columns, [""] * len(rows))
-    else:
-        dates, clocks, clock_ends = _clock_cells(sheet, rows, columns)
-        times = list(map(float, clocks))
-        ends = [math.nan if end is None else t + (end - t) % DAY for t, end in zip(times, clock_ends, strict=True)]
+    dates, times, ends, is_clock = _read_time_cells(sheet, rows, columns)
+    if is_clock:
+        ends = [time + (end - time) % DAY for time, end in zip(times, ends, strict=True)]
         ends = _exclusive_ends(times, ends)
-    return Moments(dates, times, [end - time for time, end in zip(times, ends, strict=True)])
+    return Moments(dates, times, list(map(sub, ends, times)))
 
 
-def _main_time_column(columns: dict[TimePart, int]) -> int:
+def main_time_column(columns: dict[TimePart, int]) -> int:
     """The column of start times, or else that of end times."""
     return columns.get(TimePart.BEGIN, columns.get(TimePart.END, 0))
 
 
-def _has_both(columns: dict[TimePart, int]) -> bool:
-    return {TimePart.BEGIN, TimePart.END} <= columns.keys()
+class _TimeCells(NamedTuple):
+    """What the time columns of a table say, row by row."""
+
+    dates: Dates
+    times: list[float]  # s, from the main time column.
+    ends: list[float]  # NaN where the row does not have both a start and an end.
+    is_clock: bool  # Otherwise the table gives plain seconds.
 
 
-def _dates(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int], beside_times: list[str]) -> Dates:
-    has_own_column = TimePart.DATE in columns and not any(beside_times)
-    return Dates(sheet, rows, [row.cell(columns[TimePart.DATE]) for row in rows] if has_own_column else beside_times)
-
-
-def _clock_cells(
-    sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]
-) -> tuple[Dates, list[int], list[int | None]]:
-    """Each row's date, its time of day in the main time column, and its end time if the table has that too."""
-    for part, column in columns.items():
-        rows = with_written_times(sheet, rows, column, is_date=part is TimePart.DATE)
-    dates, times, ends = map(
-        list, zip(*(_clock_cell(sheet, row, _main_time_column(columns)) for row in rows), strict=True)
-    )
-    if _has_both(columns):
-        ends = [_clock_cell(sheet, row, columns[TimePart.END])[1] for row in rows]
-    return _dates(sheet, rows, columns, dates), times, ends
+def _read_time_cells(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> _TimeCells:
+    """The one parser of a table's times, for counts and for detector data."""
+    main = main_time_column(columns)
+    end_column = columns.get(TimePart.END) if TimePart.BEGIN in columns else None
+    is_clock = not _in_seconds(sheet, rows, main)
+    if is_clock:
+        for part, column in columns.items():
+            rows = with_written_times(sheet, rows, column, is_date=part is TimePart.DATE)
+        cells = [_clock_cell(sheet, row, main) for row in rows]
+        dates, times, ends = map(list, zip(*cells, strict=True))
+        if end_column is not None:
+            ends = [_clock_cell(sheet, row, end_column)[1] for row in rows]
+    else:
+        dates = [""] * len(rows)
+        times = _seconds(sheet, rows, main)
+        ends = [math.nan] * len(rows) if end_column is None else _seconds(sheet, rows, end_column)
+    if TimePart.DATE in columns and not any(dates):
+        dates = [row.cell(columns[TimePart.DATE]) for row in rows]
+    return _TimeCells(Dates(sheet, rows, dates), times, ends, is_clock)
 
 
 def _in_seconds(sheet: Sheet, rows: list[Row], column: int) -> bool:
@@ -257,7 +264,8 @@ def _in_seconds(sheet: Sheet, rows: list[Row], column: int) -> bool:
 
 def _seconds(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
     for row in rows:
-        if re.fullmatch(r"0\d[0-5]\d", text := row.cell(column)) and int(text):
+        text = row.cell(column)
+        if re.fullmatch(r"0\d[0-5]\d", text) and int(text):
             raise InputError(
                 f"{sheet.place(row, column)}: '{text}' could be a clock time or seconds. Write "
                 f"{text[:2]}:{text[2:]} for the one, or {int(text)} for the other."
@@ -265,31 +273,23 @@ def _seconds(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
     return read_column(sheet, rows, column, MAX_TIME)
 
 
-def _clock_times(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> tuple[list[float], list[float] | None]:
-    """Each row's time in the main time column, and its end time if the table has that too."""
-    dates, times, ends = _clock_cells(sheet, rows, columns)
-    days = dates.days(likeliest_orders([dates])[0])
-    first = min(days)
-    marks = _past_midnight(sheet, rows, [day - first for day in days], times, in_order=not all(dates.texts))
-    lengths = [(end - time) % DAY or end - time for time, end in zip(times, ends, strict=True) if end is not None]
-    if len(lengths) < len(marks):
-        return marks, None
-    return marks, [mark + length for mark, length in zip(marks, lengths, strict=True)]
-
-
-def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | None]:
-    """A cell's date (or ""), its time of day, and its end time if the cell holds a range."""
+def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, float, float]:
+    """A cell's date (or ""), its time of day, and its end time, which is NaN unless the cell holds a range."""
     text = row.cell(column)
     title = sheet.header.cell(column)
     if re.search(r"(?<!:)\bmm?:ss|\bmin(ute)?s?\)|\([ap]m\)", title, re.IGNORECASE):
         raise InputError(f"{sheet.place(row, column)}: write whole times of day, such as 16:15, under a plain title.")
-    text += f" {row.cell(column + 1)}" if HALF_OF_DAY.fullmatch(row.cell(column + 1)) and text[-1:].isdigit() else ""
-    dated = DATE_THEN_TIME.fullmatch(text)
-    for date, rest in [("", text), *([dated.groups()] if dated else [])]:
+    next_cell = row.cell(column + 1)
+    if HALF_OF_DAY.fullmatch(next_cell) and text[-1:].isdigit():
+        text += f" {next_cell}"
+    readings: list[tuple[str, ...]] = [("", text)]
+    if dated := DATE_THEN_TIME.fullmatch(text):
+        readings.append(dated.groups())
+    for date, rest in readings:
         if span := span_of_day(rest):
             return date, *span
         if (time := time_of_day(rest)) is not None:
-            return date, time, None
+            return date, time, math.nan
     if ERROR_CELL.fullmatch(text):
         raise InputError(f"{sheet.place(row, column)}: '{text}' is a spreadsheet's error. Mend the formula.")
     raise InputError(
@@ -298,41 +298,49 @@ def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, int, int | No
     )
 
 
-def _past_midnight(sheet: Sheet, rows: list[Row], days: list[int], times: list[int], in_order: bool) -> list[float]:
-    """The times in seconds from the first midnight. If `in_order`, as when dates are missing, rows must be sorted.
+def _since_first_midnight(dates: Dates, times: list[float]) -> list[float]:
+    """The times of day as seconds from the first midnight. Unless each row has its date, they must be in order.
 
     A jump back of more than half a day, without a new date, means that midnight has passed.
     """
-    marks = [float(days[0] * DAY + times[0])]
-    passed = 0
-    seen = {(days[0], times[0])}
-    for k in range(1, len(rows)):
-        same_date = days[k] == days[k - 1]
-        back = times[k - 1] - times[k]
-        if not in_order and (days[k], times[k]) in seen:
-            raise InputError(f"{sheet.place(rows[k])}: its date and time overlap another row's. Keep to one direction.")
-        passed = passed + (back > DAY / 2) if same_date else 0
-        seen.add((days[k], times[k]))
-        marks.append(float((days[k] + passed) * DAY + times[k]))
-        is_after_noon = (times[k - 1] // HOUR, times[k] // HOUR) == (12, 1)
-        if same_date and 0 < back <= DAY / 2 and (in_order or is_after_noon):
+    days = dates.days(likeliest_orders([dates])[0])
+    first_day = min(days)
+    must_be_sorted = not all(dates.texts)
+    seconds = []
+    seen = set()
+    day_before = None
+    time_before = 0.0
+    for row, day, time in zip(dates.rows, days, times, strict=True):
+        place = dates.sheet.place(row)
+        if not must_be_sorted and (day, time) in seen:
+            raise InputError(f"{place}: its date and time overlap another row's. Keep to one direction.")
+        seen.add((day, time))
+        lacks_pm = (time_before // HOUR, time // HOUR) == (12, 1)
+        if day != day_before:
+            midnights = day - first_day
+        elif time_before - time > DAY / 2:
+            midnights += 1
+        elif time < time_before and (must_be_sorted or lacks_pm):
             raise InputError(
-                f"{sheet.place(rows[k])}: {clock_text(times[k])} comes after {clock_text(times[k - 1])}. Put the rows "
-                "in order, and write AM and PM or 24-hour times."
+                f"{place}: {clock_text(time)} comes after {clock_text(time_before)}. Put the rows in order, and write "
+                "AM and PM or 24-hour times."
             )
-    return marks
+        seconds.append(float(midnights * DAY + time))
+        day_before = day
+        time_before = time
+    return seconds
 
 
-def _usual_step(sheet: Sheet, marks: list[float]) -> float:
-    steps = Counter(later - earlier for earlier, later in pairwise(sorted(set(marks))))
+def _usual_step(sheet: Sheet, times: list[float]) -> float:
+    steps = [later - earlier for earlier, later in pairwise(sorted(set(times)))]
     if not steps:
         raise InputError(f"{sheet.name}: one time does not say how long the interval is. Add a column 'End'.")
-    return min(steps, key=lambda step: (-steps[step], step))
+    return min(multimode(steps))
 
 
 def _exclusive_ends(begins: list[float], ends: list[float]) -> list[float]:
     """Extend inclusive end times: an interval from 06:00 to 06:14, or to 06:14:59, ends at 06:15."""
-    lengths = {end - begin for begin, end in zip(begins, ends, strict=True)}
+    lengths = set(map(sub, ends, begins))
     for unit, usual in ((1, MINUTE), (MINUTE, 5 * MINUTE)):
         if all((length + unit) % usual == 0 for length in lengths) and set(ends).isdisjoint(begins):
             return [end + unit for end in ends]
