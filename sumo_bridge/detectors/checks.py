@@ -43,7 +43,7 @@ from sumo_bridge.settings import Settings
 # vehicle-hours are those of the measured road.
 LEAD_IN = 125.0, 600.0
 NO_LOOP = "no loop in its {} lanes"
-UNLIKELY_LENGTHS = 3.0, 14.0  # m
+SHORTEST_VEHICLE, LONGEST_VEHICLE = 3.0, 14.0  # m. A median length beyond these points to a wrong unit.
 
 
 class DataOptions(NamedTuple):
@@ -65,6 +65,7 @@ class CheckedData(NamedTuple):
 
 def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> CheckedData:
     """Notes are appended to `readings.notes`."""
+    notes = readings.notes
     direction = _direction(stations, how.reverse)
     ramp_readings = take_ramp_rows(stations, readings)
     mainline, beside = pair_stations(stations, readings)
@@ -73,7 +74,8 @@ def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> 
     calendar = plan_calendar(readings, how.window)
     means = interval_means(loops, readings, calendar)
     is_restricted = np.tile(~open_intervals(calendar.times, calendar.width, how.policy), len(calendar.days))
-    loops, ordered = with_ended_lane(loops, ordered, means.flow[is_restricted], readings.notes)
+    loops, ordered = with_ended_lane(loops, ordered, means.flow[is_restricted], notes)
+
     faults = find_faults(loops, means, calendar.width)
     means = LoopMeans(*(np.where(faults == LoopFault.NONE, values, np.nan) for values in means))
     lengths = vehicle_lengths(means, how.free_flow_speed)
@@ -82,24 +84,25 @@ def check_readings(stations: Stations, readings: Readings, how: DataOptions) -> 
     means.density[:, health.speed_errors != 1] = np.nan
     lengths /= health.speed_errors
     drop_stuck_speeds(loops, health, means)
-    kept = _usable_stations(ordered, loops, health, readings.notes)
-    readings.notes += _speed_notes(lengths[health.usable], has_speed[health.usable], how.free_flow_speed)
-    readings.notes += _gap_notes(faults[:, health.usable], calendar)
+    kept = _usable_stations(ordered, loops, health, notes)
+    notes += _speed_notes(lengths[health.usable], has_speed[health.usable], how.free_flow_speed)
+    notes += _gap_notes(faults[:, health.usable], calendar)
+    loop_density = with_flat_speeds_replaced(loops, health, means.flow, densities(means, lengths, how.free_flow_speed))
 
-    belongs = np.array(
-        [[[loop.lanes * (loop.station == k and loop.group is g) for g in Group] for k in kept] for loop in loops]
-    )
-    density = with_flat_speeds_replaced(loops, health, means.flow, densities(means, lengths, how.free_flow_speed))
-    flow, density = (_by_group(values, belongs, calendar) for values in (means.flow, density))
-    along = np.array([direction * ordered[k].position for k in kept])
+    usable = [ordered[k] for k in kept]
+    covered = _lanes_covered(loops, len(ordered))[:, kept]
+    flow = _by_group(means.flow, covered, calendar)
+    density = _by_group(loop_density, covered, calendar)
+    along = np.array([direction * station.position for station in usable])
     start = along[0] - np.clip((along[1] - along[0]) / 2, *LEAD_IN)
-    places = Places.of_stations([ordered[k].name for k in kept], (along - start).round(1), belongs.sum(axis=0))
+    places = Places.of_stations([station.name for station in usable], (along - start).round(1), covered.sum(axis=0))
+    notes += _narrowing_notes(places, usable)
+
     speed = ratio(flow, density)
     measured = Observations(flow, density, speed, calendar.labels, calendar.times, calendar.width, places)
-    readings.notes += _narrowing_notes(places, [ordered[k] for k in kept])
-    measured = _without_silent_days(measured, readings.notes)
+    measured = _without_silent_days(measured, notes)
     if not how.keep_odd_days:
-        measured = without_odd_days(measured, readings.notes)
+        measured = without_odd_days(measured, notes)
     on_road = [ramp._replace(position=round(direction * ramp.position - start, 1)) for ramp in stations.ramps]
     ramps = listed_ramps(on_road, ramp_readings, calendar, measured)
     return CheckedData(measured, ramps, _health_table(health, loops, ordered))
@@ -113,7 +116,11 @@ def _direction(stations: Stations, reverse: bool) -> int:
 
 
 def _usable_stations(ordered: list[Station], loops: list[Loop], health: LoopHealth, notes: list[str]) -> list[int]:
-    problems = {k: problem for k in range(len(ordered)) if (problem := _problem_at(k, ordered[k], loops, health))}
+    """The indices of the stations that have a usable loop in every lane."""
+    problems = {}
+    for k, station in enumerate(ordered):
+        if problem := _problem_at(k, station, loops, health):
+            problems[k] = problem
     named = [f"{ordered[k].name} ({problem})" for k, problem in problems.items()]
     if len(ordered) - len(problems) < FEWEST_STATIONS:
         raise InputError(
@@ -122,7 +129,7 @@ def _usable_stations(ordered: list[Station], loops: list[Loop], health: LoopHeal
         )
     if named:
         notes.append(f"These stations were left out; health.csv has the reasons: {', '.join(named)}.")
-    if any(problem == NO_LOOP.format(GROUPS[Group.MANAGED]) for problem in problems.values()):
+    if NO_LOOP.format(GROUPS[Group.MANAGED]) in problems.values():
         notes.append(
             "If the road has no managed lane at a station, write 0 in a column 'managed_lanes' of the stations file. "
             "The station is then used."
@@ -144,10 +151,19 @@ def _groups_at(station: Station) -> list[Group]:
     return [Group.GP] if station.managed_lanes == 0 else list(Group)
 
 
-def _by_group(values: Array, belongs: Array, calendar: Calendar) -> Array:
+def _lanes_covered(loops: list[Loop], station_count: int) -> Array:
+    """[loop, station, group]: the number of lanes that the loop measures there."""
+    covered = np.zeros((len(loops), station_count, len(Group)), int)
+    for k, loop in enumerate(loops):
+        covered[k, loop.station, loop.group] = loop.lanes
+    return covered
+
+
+def _by_group(values: Array, covered: Array, calendar: Calendar) -> Array:
     """Sum [interval, loop] into [day, interval, station, group]. A gap in one loop is a gap for its whole station."""
-    has_gap = np.tensordot(np.isnan(values), belongs.sum(axis=2), 1) > 0
-    sums = np.where(has_gap[:, :, None], np.nan, np.tensordot(np.nan_to_num(values), belongs, 1))
+    has_gap = np.tensordot(np.isnan(values), covered.sum(axis=2), 1) > 0
+    sums = np.tensordot(np.nan_to_num(values), covered, 1)
+    sums[has_gap] = np.nan
     return sums.reshape(len(calendar.days), calendar.intervals, *sums.shape[1:])
 
 
@@ -176,7 +192,8 @@ def _narrowing_notes(places: Places, stations: list[Station]) -> Iterator[str]:
     """Warn where the road seems to narrow, because a lane without data looks the same as a lane that is absent."""
     if not any(station.lanes or station.gp_lanes for station in stations):
         lanes = places.lanes.sum(axis=1)
-        if narrow := list(compress(places.names[1:], (lanes[1:-1] < lanes[:-2]) & (lanes[1:-1] < lanes[2:]))):
+        is_narrow = lanes[1:-1] < np.minimum(lanes[:-2], lanes[2:])
+        if narrow := list(compress(places.names[1:], is_narrow)):
             yield (
                 f"These stations have loops on fewer lanes than both their neighbours: {some(narrow)}. If the road "
                 "does not narrow there, give the stations file a column 'lanes'."
@@ -190,7 +207,8 @@ def _speed_notes(lengths: Array, has_speed: Array, free_flow_speed: float) -> It
             f"{where} no speed, so it was estimated from occupancy. Each loop's vehicles were given the length that "
             f"makes its free traffic drive {free_flow_speed * 3.6:.0f} km/h; set that with `free_speed_km_h`."
         )
-    if np.isfinite(lengths).any() and not UNLIKELY_LENGTHS[0] < (usual := np.nanmedian(lengths)) < UNLIKELY_LENGTHS[1]:
+    usual = pd.Series(lengths).median()
+    if usual <= SHORTEST_VEHICLE or usual >= LONGEST_VEHICLE:
         yield (
             f"Counts, occupancies and speeds imply vehicles {usual:.1f} m long. Check their units, and end the title "
             "of a column of hourly rates in (veh/h)."
@@ -198,7 +216,8 @@ def _speed_notes(lengths: Array, has_speed: Array, free_flow_speed: float) -> It
 
 
 def _gap_notes(faults: Array, calendar: Calendar) -> Iterator[str]:
-    if (silent := (faults == LoopFault.MISSING).all(axis=1)).any():
+    silent = (faults == LoopFault.MISSING).all(axis=1)
+    if silent.any():
         day, interval = divmod(int(silent.argmax()), calendar.intervals)
         first = f"{clock_text(calendar.times[interval])} on {calendar.labels[day]}"
         yield f"No loop reported for {silent.sum() * calendar.width / 60:,.0f} minutes, first at {first}."

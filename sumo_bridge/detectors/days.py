@@ -14,7 +14,8 @@ HOLD_OUT_EVERY = 3  # Days.
 FEWEST_DAYS = 4  # With fewer, the median day says little.
 SPAN = 3 * HOUR  # An incident seldom lowers the flow for this long.
 BUSY = 0.5  # A time of day is busy if its usual flow is at least this share of the highest.
-ODD, ODD_DEVIATIONS = 0.15, 3.0  # An odd day's flow differs by this share, and by this many standard deviations.
+ODD = 0.15  # An odd day's flow differs by this share,
+ODD_DEVIATIONS = 3.0  # and by this many standard deviations.
 SLOWEST = 1.0  # m/s
 
 
@@ -41,8 +42,10 @@ def lane_fitting_intervals(measured: Observations, policy: Policy) -> Array:
     half of each span of restricted hours is a test too.
     """
     may_fit = ~open_intervals(measured.times, measured.width, policy)
-    for span in [] if held_out_days(measured) else spans_of(may_fit):
-        may_fit[(span.start + span.stop + 1) // 2 : span.stop] = False
+    if not held_out_days(measured):
+        for span in spans_of(may_fit):
+            middle = (span.start + span.stop + 1) // 2
+            may_fit[middle : span.stop] = False
     return may_fit
 
 
@@ -51,12 +54,13 @@ def without_odd_days(measured: Observations, notes: list[str]) -> Observations:
     if len(measured.replications) < FEWEST_DAYS:
         return measured
     count = measured.intervals_in(SPAN)
-    by_day = np.column_stack([filled(day).mean(axis=1) for day in measured.total_flow])
+    by_day = _mean_flows(measured).T
     flows = pd.DataFrame(by_day).rolling(count).mean().to_numpy()[count - 1 :]  # [start of the span, day]
     usual = np.maximum(np.median(flows, axis=1, keepdims=True), 1e-9)
     change = flows / usual - 1
     limit = np.maximum(ODD, ODD_DEVIATIONS * MAD_TO_SD * np.median(abs(change), axis=1, keepdims=True))
-    change *= (abs(change) > limit) & (usual >= BUSY * usual.max())
+    is_busy = usual >= BUSY * usual.max()
+    change = np.where(is_busy & (abs(change) > limit), change, 0)
     is_odd = change.any(axis=0)
     worst = abs(change).argmax(axis=0)
     if not is_odd.any() or is_odd.mean() > 0.5:
@@ -74,21 +78,26 @@ def without_odd_days(measured: Observations, notes: list[str]) -> Observations:
 
 def travel_times(days: Observations, group: int = GP) -> Array:
     """[day, interval]: the time to drive past all stations that have the group, at their speeds in that interval."""
-    lengths = days.places.lengths * (days.places.lanes[:, group] > 0)
+    lengths = np.where(days.places.lanes[:, group] > 0, days.places.lengths, 0)
     return np.array([(lengths / np.maximum(filled(speed), SLOWEST)).sum(axis=1) for speed in days.speed[..., group]])
 
 
 def busy_intervals(days: Observations) -> Array:
-    flow = filled(days.mean().total_flow[0]).mean(axis=1)
+    (flow,) = _mean_flows(days.mean())
     return flow >= BUSY * flow.max()
 
 
 def distances_from_mean(days: Observations) -> Array:
     """By day, how far its travel times and flows are from their means. FHWA's 2019 guidelines take the nearest day."""
     is_busy = busy_intervals(days)
-    flows = np.array([filled(day).mean(axis=1) for day in days.total_flow])
+    flows = _mean_flows(days)
     distance = np.zeros(len(flows))
     for values in (travel_times(days)[:, is_busy], flows[:, is_busy]):
         usual = values.mean(axis=0)
         distance += (abs(values - usual) / np.maximum(usual, 1e-9)).mean(axis=1)
     return distance
+
+
+def _mean_flows(days: Observations) -> Array:
+    """[day, interval]: the flow at the mean station."""
+    return np.array([filled(day).mean(axis=1) for day in days.total_flow])

@@ -26,7 +26,9 @@ FLOW_OFF = 0.15
 FLOW_FAR_OFF = 0.35
 LENGTH_OFF = 0.15
 LENGTH_FAR_OFF = 0.25
-SPREADS, FAR_SPREADS = 1.5, 5.0  # A wrong length must also deviate by this many standard deviations.
+# A length that is off, or far off, must also deviate by this many standard deviations.
+SPREADS = 1.5
+FAR_SPREADS = 5.0
 # A spike has this many times the flow of every other lane at its station, and lifts the station's total to this many
 # times that of the stations before and after it, by at least this many vehicles.
 SPIKE_OVER_LANES = 2.5
@@ -34,9 +36,15 @@ SPIKE_OVER_STATIONS = 1.4
 SPIKE_VEHICLES = 50
 FAST = 0.85  # The quantile that is a loop's free-flow speed.
 SPEED_OFF = 0.15  # The limit on its log ratio to that of other loops.
-FEWEST_QUEUED, SLOWED = 3, 0.8  # Intervals, and a share of the usual ratio of flow to occupancy.
-SLOW, FLAT, FALLING = 0.02, 0.1, 0.35  # A quantile of speeds, and shares by which it is under the free-flow speed.
-MAD_TO_SD = 1.48
+SLOW = 0.02  # The quantile that is a loop's lowest speed.
+# Shares by which that is under its free-flow speed. The speed never falls if by less than FLAT, and shows a queue if by
+# more than FALLING.
+FLAT = 0.1
+FALLING = 0.35
+# An occupancy shows a queue if, over this many intervals, flow / occupancy is under this share of its usual value.
+FEWEST_QUEUED = 3
+SLOWED = 0.8
+MAD_TO_SD = 1.48  # A normal distribution's standard deviation, in median absolute deviations.
 
 
 class LoopFault(IntEnum):
@@ -98,56 +106,90 @@ def assess_loops(loops: list[Loop], faults: Array, means: LoopMeans, lengths: Ar
     reasons = [_reason({fault: by_loop[k] for fault, by_loop in shares.items()}) for k in range(len(loops))]
     usable = left_out <= MOST_LEFT_OUT
     # Remove one loop at a time, because a miscounting loop makes its neighbours look wrong too.
-    while worst := (comparison := LoopComparison(loops, usable, means.flow, lengths, has_speed)).worst():
+    while True:
+        comparison = LoopComparison(loops, usable, means.flow, lengths)
+        worst = comparison.worst()
+        if worst is None:
+            break
         usable[worst.loop] = False
         reasons[worst.loop] = f"miscounting: {worst.words}"
     health = LoopHealth(usable, reasons, left_out, np.ones(len(loops)))
-    relative_speeds = _relative_speeds(loops, means)
-    for k in comparison.with_odd_length():
-        has_odd_speed = abs(np.log(relative_speeds[k])) > SPEED_OFF
-        health.speed_errors[k] = relative_speeds[k] if has_odd_speed else 1.0
-        health.add_reason(k, f"odd {'speed' if has_odd_speed else 'occupancy'}: it was not used, but the counts were")
+    if has_speed:
+        relative_speeds = _relative_speeds(loops, means)
+        for k in comparison.with_odd_length():
+            if abs(np.log(relative_speeds[k])) > SPEED_OFF:
+                health.speed_errors[k] = relative_speeds[k]
+                health.add_reason(k, "odd speed: it was not used, but the counts were")
+            else:
+                health.add_reason(k, "odd occupancy: it was not used, but the counts were")
     return health
 
 
-def with_flat_speeds_replaced(loops: list[Loop], health: LoopHealth, flow: Array, density: Array) -> Array:
-    """The densities, where a loop whose speed never falls gets the mean speed of its neighbours in the lane.
+def drop_stuck_speeds(loops: list[Loop], health: LoopHealth, means: LoopMeans) -> None:
+    """Blank the density of each loop whose speed never falls, though its occupancy and its station show a queue.
 
-    A loop in pulse mode counts correctly, but reports the same time for every vehicle. `health` gets the reason.
+    This is the first remedy for such a speed: the loop's own occupancy takes its place.
+    """
+    speeds = pd.DataFrame(ratio(means.flow, means.density))
+    is_queued = speeds / speeds.quantile(FAST) < 1 - FALLING
+    for k in _with_stuck_speed(speeds, health):
+        in_queue = is_queued[_at_station(loops, k)].any(axis=1)
+        by_occupancy = pd.Series(ratio(means.flow[:, k], means.occupancy[:, k]))  # It is proportional to the speed.
+        queued = by_occupancy[in_queue]
+        if queued.count() >= FEWEST_QUEUED and queued.median() < SLOWED * by_occupancy[~in_queue].median():
+            means.density[:, k] = np.nan
+            health.add_reason(k, "odd speed: it never falls, so it was estimated from the occupancy")
+
+
+def with_flat_speeds_replaced(loops: list[Loop], health: LoopHealth, flow: Array, density: Array) -> Array:
+    """The densities, where a loop whose speed still never falls gets the mean speed of its neighbours in the lane.
+
+    This is the second remedy, for a loop whose occupancy shows no queue either. A loop in pulse mode counts correctly,
+    but reports the same time for every vehicle. `health` gets the reason.
     """
     speeds = pd.DataFrame(ratio(flow, density))
     density = density.copy()
-    falls = (1 - speeds.quantile(SLOW) / speeds.quantile(FAST)).to_numpy()
-    for k in np.flatnonzero(health.usable & (falls < FLAT)).tolist():
-        lane = [n for n, other in enumerate(loops) if health.usable[n] and _lane_of(other) == _lane_of(loops[k])]
-        around = [*lane[: lane.index(k)][-1:], *lane[lane.index(k) + 1 :][:1]]
-        beside = [n for n, other in enumerate(loops) if other.station == loops[k].station]
-        if len(around) == 2 and falls[around].min() > FALLING and (falls[beside] > FALLING).any():
-            density[:, k] = flow[:, k] / speeds[around].mean(axis=1).fillna(speeds.iloc[:, k]).fillna(np.inf)
+    sees_queues = _speed_falls(speeds) > FALLING
+    for k in _with_stuck_speed(speeds, health):
+        upstream, downstream = _in_same_lane(loops, health.usable, k)
+        around = upstream[-1:] + downstream[:1]
+        if upstream and downstream and sees_queues[around].all() and sees_queues[_at_station(loops, k)].any():
+            density[:, k] = flow[:, k] / speeds[around].mean(axis=1).fillna(speeds[k]).fillna(np.inf)
             health.add_reason(k, "odd speed: it never falls, so that of the loops before and after it was used")
     return density
 
 
-def drop_stuck_speeds(loops: list[Loop], health: LoopHealth, means: LoopMeans) -> None:
-    """Blank the density of each loop whose speed stays high while its occupancy and its station show a queue."""
-    speeds, by_occupancy = (pd.DataFrame(ratio(means.flow, crowding)) for crowding in (means.density, means.occupancy))
-    relative = speeds / speeds.quantile(FAST)
-    for k in np.flatnonzero(health.usable & (relative.quantile(SLOW) > 1 - FLAT)).tolist():
-        beside = [n for n, other in enumerate(loops) if other.station == loops[k].station]
-        in_queue = (relative[beside] < 1 - FALLING).any(axis=1)
-        of_loop = by_occupancy.iloc[:, k]
-        if (
-            of_loop[in_queue].count() >= FEWEST_QUEUED
-            and of_loop[in_queue].median() < SLOWED * of_loop[~in_queue].median()
-        ):
-            means.density[:, k] = np.nan
-            health.add_reason(k, "odd speed: it never falls, so it was estimated from the occupancy")
+def _with_stuck_speed(speeds: pd.DataFrame, health: LoopHealth) -> Array:
+    """The usable loops whose speed never falls. That is a fault only if something else shows a queue."""
+    return np.flatnonzero(health.usable & (_speed_falls(speeds) < FLAT))
+
+
+def _speed_falls(speeds: pd.DataFrame) -> Array:
+    """By loop, the share by which its lowest speeds are under its free-flow speed."""
+    return (1 - speeds.quantile(SLOW) / speeds.quantile(FAST)).to_numpy()
+
+
+def _at_station(loops: list[Loop], k: int) -> list[int]:
+    """The loops at the station of loop `k`, including itself."""
+    return [n for n, other in enumerate(loops) if other.station == loops[k].station]
+
+
+def _in_same_lane(loops: list[Loop], usable: Array, k: int) -> tuple[list[int], list[int]]:
+    """The usable loops in the lane of the usable loop `k`: those upstream, and those downstream."""
+    lane = [n for n, other in enumerate(loops) if usable[n] and _lane_of(other) == _lane_of(loops[k])]
+    at = lane.index(k)
+    return lane[:at], lane[at + 1 :]
+
+
+def _lane_medians(loops: list[Loop], by_loop: pd.Series) -> pd.Series:
+    """By loop, the median over all stations in its lane."""
+    return by_loop.groupby(pd.Series(map(_lane_of, loops))).transform("median")
 
 
 def _relative_speeds(loops: list[Loop], means: LoopMeans) -> Array:
     """Each loop's free-flow speed, divided by the median in its lane."""
     fast = pd.DataFrame(ratio(means.flow, means.density)).quantile(FAST)
-    return (fast / fast.groupby(pd.Series(map(_lane_of, loops))).transform("median")).fillna(1).to_numpy()
+    return (fast / _lane_medians(loops, fast)).fillna(1).to_numpy()
 
 
 def _spikes(loops: list[Loop], flow: Array, width: float) -> Array:
@@ -155,12 +197,13 @@ def _spikes(loops: list[Loop], flow: Array, width: float) -> Array:
     stations = np.array([loop.station for loop in loops])
     spikes = np.zeros(flow.shape, bool)
     lane_flows = flow * [loop.lanes for loop in loops]
-    order = np.unique(stations).tolist()
+    order = np.unique(stations)
     totals = pd.DataFrame({station: lane_flows[:, stations == station].sum(axis=1) for station in order})
     nearby = np.fmax(totals.shift(1, axis=1), totals.shift(-1, axis=1))
     stands_out = (totals > SPIKE_OVER_STATIONS * nearby) & ((totals - nearby) * width > SPIKE_VEHICLES)
     for k, station in enumerate(stations):
-        beside = flow[:, (stations == station) & (np.arange(len(loops)) != k)].max(axis=1, initial=0)
+        others = [n for n in _at_station(loops, k) if n != k]
+        beside = flow[:, others].max(axis=1, initial=0)
         spikes[:, k] = stands_out[station].to_numpy() & (flow[:, k] > SPIKE_OVER_LANES * beside)
     return spikes
 
@@ -181,12 +224,17 @@ def _dead(loops: list[Loop], flow: Array, width: float) -> Array:
     counting = pd.DataFrame(np.where(flow > 0, flow, np.nan))
     around = np.fmin(counting.ffill(), counting.bfill()).to_numpy()
     for k, loop in enumerate(loops):
-        alike = [n for n, other in enumerate(loops) if other.group is loop.group]
-        expected = around[:, k] if (flow[:, k] > 0).any() else counting[alike].median(axis=1).fillna(0).to_numpy()
+        is_counting = flow[:, k] > 0
         is_empty = flow[:, k] == 0
-        run = np.cumsum(flow[:, k] > 0)
-        duration = np.bincount(run, is_empty * width)
-        missing_vehicles = np.bincount(run, is_empty * expected * width)
+        if is_counting.any():
+            expected = around[:, k]
+        else:
+            alike = [n for n, other in enumerate(loops) if other.group is loop.group]
+            expected = counting[alike].median(axis=1).fillna(0).to_numpy()
+        run = np.cumsum(is_counting)  # Empty intervals in a row get the same number.
+        empty_time = np.where(is_empty, width, 0)
+        duration = np.bincount(run, empty_time)
+        missing_vehicles = np.bincount(run, expected * empty_time)
         dead[:, k] = is_empty & ((duration >= STUCK_FOR) & (missing_vehicles >= EXPECTED))[run]
     return dead
 
@@ -200,15 +248,14 @@ class Miscount(NamedTuple):
 class LoopComparison:
     """Compares each usable loop with the same lane at other stations. `flow` is [interval, loop]."""
 
-    def __init__(self, loops: list[Loop], usable: Array, flow: Array, lengths: Array, has_speed: bool) -> None:
+    def __init__(self, loops: list[Loop], usable: Array, flow: Array, lengths: Array) -> None:
         self._loops = loops
         self._flow = flow
-        self._has_speed = has_speed
+        self._is_usable = usable
         self._usable: list[int] = np.flatnonzero(usable).tolist()
         # A loop that overcounts implies vehicles that are too short. The value is 0 where the length is unknown.
         logs = pd.Series(np.log(np.where(usable, lengths, np.nan)))
-        usual = logs.groupby(pd.Series(map(_lane_of, loops))).transform("median")
-        self._shortness = (usual - logs).fillna(0).to_numpy()
+        self._shortness = (_lane_medians(loops, logs) - logs).fillna(0).to_numpy()
         self._spread = MAD_TO_SD * np.median(abs(self._shortness[usable])) if usable.any() else 0.0
 
     def worst(self) -> Miscount | None:
@@ -217,16 +264,17 @@ class LoopComparison:
     def with_odd_length(self) -> list[int]:
         """The loops whose count, occupancy and speed contradict each other."""
         limit = max(LENGTH_FAR_OFF, FAR_SPREADS * self._spread)
-        return [k for k in self._usable if self._has_speed and abs(self._shortness[k]) > limit]
+        return [k for k in self._usable if abs(self._shortness[k]) > limit]
 
     def _miscount(self, k: int) -> Miscount | None:
         surplus = self._surplus(k)
-        shortness = self._shortness[k]
-        description = f"{abs(np.expm1(surplus)):.0%} {'more' if surplus > 0 else 'fewer'} vehicles than its lane nearby"
+        size = abs(surplus) + abs(self._shortness[k])
+        more_or_fewer = "more" if surplus > 0 else "fewer"
+        description = f"{abs(np.expm1(surplus)):.0%} {more_or_fewer} vehicles than its lane nearby"
         if self._flow_and_length_are_off(k, surplus):
-            return Miscount(abs(surplus) + abs(shortness), k, f"{description}, and not what its occupancy implies")
+            return Miscount(size, k, f"{description}, and not what its occupancy implies")
         if self._flow_is_far_off(k, surplus):
-            return Miscount(abs(surplus) + abs(shortness), k, description)
+            return Miscount(size, k, description)
         return None
 
     def _flow_and_length_are_off(self, k: int, surplus: float) -> bool:
@@ -245,27 +293,26 @@ class LoopComparison:
 
     def _flow_is_far_off(self, k: int, surplus: float) -> bool:
         """Whether the flow alone shows a miscount. If all GP lanes of a station deviate alike, ramps are the cause."""
-        if abs(surplus) <= FLOW_FAR_OFF or len(self._neighbours(k)) < 2 or not self._is_inner(self._loops[k]):
+        loop = self._loops[k]
+        if abs(surplus) <= FLOW_FAR_OFF or len(self._neighbours(k)) < 2 or not self._is_inner(loop):
             return False
-        place = self._loops[k].station, GP
-        beside = [n for n in self._usable if n != k and (self._loops[n].station, self._loops[n].group) == place]
+        beside = [
+            n for n in _at_station(self._loops, k) if n != k and self._is_usable[n] and self._loops[n].group is GP
+        ]
         return bool(abs(surplus - np.median([self._surplus(n) for n in beside] or [0])) > FLOW_OFF)
 
     def _is_inner(self, loop: Loop) -> bool:
         """Whether the loop's GP lane has another GP lane on its kerb side, here and at the adjacent stations."""
-        stations = (loop.station - 1, loop.station, loop.station + 1)
-        ranks = [[other.rank for other in self._loops if (other.station, other.group) == (at, GP)] for at in stations]
-        return (
-            loop.group is GP
-            and loop.rank > 0
-            and all(max(station_ranks) > loop.rank for station_ranks in ranks if station_ranks)
-        )
+        if loop.group is not GP or not loop.rank:
+            return False
+        nearby = [other for other in self._loops if other.group is GP and abs(other.station - loop.station) <= 1]
+        with_outer_lane = {other.station for other in nearby if other.rank > loop.rank}
+        return all(other.station in with_outer_lane for other in nearby)
 
     def _neighbours(self, k: int) -> list[list[int]]:
         """The nearest usable loops in the same lane: a list upstream and a list downstream, unless empty."""
-        lane = [n for n in self._usable if _lane_of(self._loops[n]) == _lane_of(self._loops[k])]
-        at = lane.index(k)
-        return list(filter(None, (lane[:at][-NEIGHBOURS:], lane[at + 1 :][:NEIGHBOURS])))
+        upstream, downstream = _in_same_lane(self._loops, self._is_usable, k)
+        return list(filter(None, (upstream[-NEIGHBOURS:], downstream[:NEIGHBOURS])))
 
     def _surplus(self, k: int) -> float:
         """The log ratio by which loop `k` counts more, or less, than its neighbours on every side. 0 if in between."""

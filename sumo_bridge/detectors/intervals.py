@@ -14,7 +14,6 @@ from sumo_bridge.clock import DAY, HOUR, clock_text
 from sumo_bridge.detectors.loops import Loop
 from sumo_bridge.detectors.read.stations import LoopRows, Readings
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.results.columns import ratio
 
 INTERVAL = 300.0  # s. The averaging interval, unless the data come in longer intervals.
 FEWEST_INTERVALS = 3
@@ -37,7 +36,7 @@ FREE_QUANTILE = 0.03
 FREE_SPREAD = 1.3
 LONGEST = 12.0  # m. A longer estimated vehicle length means that the loop never measured free flow.
 USUAL_LENGTH = 6.5  # m. The default effective vehicle length, which includes the length of the loop.
-MOST_OVER_FREE = 1.2
+MOST_OVER_FREE = 1.2  # A speed that is estimated from occupancy is at most this multiple of the free-flow speed.
 
 
 class Calendar(NamedTuple):
@@ -70,7 +69,8 @@ def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calenda
     Without a window, data that span up to 24 hours count as one day, even if they pass midnight.
     """
     loops = [rows.where(np.isfinite(rows.flow)) for rows in map(readings.rows, readings.parts)]
-    if not (loops := [rows for rows in loops if len(rows.time)]):
+    loops = [rows for rows in loops if len(rows.time)]
+    if not loops:
         raise InputError("The detector files hold no measured count at these stations. Choose other stations or days.")
     interval = max(float(np.median(rows.duration)) for rows in loops)
     if interval > HOUR:
@@ -78,19 +78,22 @@ def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calenda
     width = interval * max(1, round(INTERVAL / interval))
     first = min(rows.time.min() for rows in loops)
     last = max(rows.time.max() for rows in loops)
+    until = math.inf
     if window:
-        origin = window[0]
+        origin, end = window
+        until = origin + ((end - origin) % DAY or DAY)
     elif last - first < DAY:
         origin = first % DAY
     else:
         origin = 0
-    until = origin + ((window[1] - window[0]) % DAY or DAY) if window else math.inf
-    day, time = (np.concatenate(part) for part in zip(*(_day_and_time(rows, origin) for rows in loops), strict=True))
-    if not (time < until).any():
+    day, time = np.hstack([_day_and_time(rows, origin) for rows in loops])
+    in_window = time < until
+    if not in_window.any():
         span = f"{clock_text(first % DAY)} to {clock_text(last % DAY)}"
         raise InputError(f"`window` holds none of the data, which run from {span}. Correct it.")
-    days = _usual_days(day[time < until], set((day + time // DAY).tolist()), readings.notes)
-    time = time[(time < until) & np.isin(day, days)]
+    dates = set((day + time // DAY).tolist())
+    days = _usual_days(day[in_window], dates, readings.notes)
+    time = time[in_window & np.isin(day, days)]
     begin = max(0.0, round(time.min() - interval / 2))
     count = math.floor((time.max() + interval / 2 - begin) / width + 0.5)
     if count < FEWEST_INTERVALS:
@@ -147,18 +150,21 @@ def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) ->
         if loop.name not in readings.parts:
             continue
         every = readings.rows(loop.name)
-        rows = _each_time_once(every.where(np.isfinite(every.flow)), loop)
-        repeated += [loop.name.station] if len(rows.time) < np.isfinite(every.flow).sum() else []
+        counted = every.where(np.isfinite(every.flow))
+        rows = _each_time_once(counted, loop)
+        if len(rows.time) < len(counted.time):
+            repeated.append(loop.name.station)
         at = calendar.place(rows)
         flow = rows.flow / loop.lanes
         speed = np.where(rows.speed <= FASTEST, rows.speed, np.nan)
         density = np.where(flow > 0, flow / speed, 0.0) if np.isfinite(speed).any() else speed
-        measures = flow, np.where(rows.occupancy <= 1, rows.occupancy, np.nan), density, _unchanging(rows)
+        occupancy = np.where(rows.occupancy <= 1, rows.occupancy, np.nan)
+        measures = flow, occupancy, density, _unchanging(rows)
         for mean, values in zip(means, measures, strict=True):
             known = (at >= 0) & np.isfinite(values)
             time = np.bincount(at[known], rows.duration[known], size)
             total = np.bincount(at[known], (values * rows.duration)[known], size)
-            mean[:, k] = ratio(total, time * (time >= ENOUGH_ROWS * calendar.width))
+            mean[:, k] = total / np.where(time >= ENOUGH_ROWS * calendar.width, time, np.nan)
     if sum(_is_noisy(readings.rows(name)) for name in readings.parts) < len(readings.parts) / 4:
         means.unchanging[:] = 0.0  # Synthetic data repeat their values even though no loop is faulty.
     if repeated:
@@ -184,7 +190,7 @@ def _is_noisy(rows: LoopRows) -> bool:
 
 
 def _unchanging(rows: LoopRows) -> Array:
-    """By row, 1 where a loop that detects traffic repeats its reading, or stays covered, for a long time."""
+    """By row, whether a loop that detects traffic repeats its reading, or stays covered, for a long time."""
 
     def lasts(same: Array, least_rows: int) -> Array:
         run = np.cumsum(np.append(0, ~same))[: len(rows.time)]
@@ -195,12 +201,12 @@ def _unchanging(rows: LoopRows) -> Array:
     )
     counts = rows.flow > 0
     is_occupied = rows.occupancy > 0
-    whole = lasts(same_count & same_occupancy & same_speed, STUCK_ROWS) & (counts | is_occupied)
-    one_quantity = (lasts(same_count, STUCK_COUNT_ROWS) & counts) | (
-        lasts(same_occupancy, STUCK_OCCUPANCY_ROWS) & is_occupied
-    )
     is_covered = rows.occupancy >= COVERED
-    return (whole | one_quantity | (lasts(is_covered[1:] & is_covered[:-1], 1) & is_covered)).astype(float)
+    repeats_reading = lasts(same_count & same_occupancy & same_speed, STUCK_ROWS) & (counts | is_occupied)
+    repeats_count = lasts(same_count, STUCK_COUNT_ROWS) & counts
+    repeats_occupancy = lasts(same_occupancy, STUCK_OCCUPANCY_ROWS) & is_occupied
+    stays_covered = lasts(is_covered[1:] & is_covered[:-1], 1) & is_covered
+    return repeats_reading | repeats_count | repeats_occupancy | stays_covered
 
 
 def vehicle_lengths(means: LoopMeans, free_flow_speed: float) -> Array:
@@ -211,19 +217,20 @@ def vehicle_lengths(means: LoopMeans, free_flow_speed: float) -> Array:
     lengths = np.full(means.flow.shape[1], np.nan)
     for k, (flow, occupancy, density) in enumerate(zip(means.flow.T, means.occupancy.T, means.density.T, strict=True)):
         busy = (flow >= min(BUSY, np.nan_to_num(flow).max() / 2)) & (flow > 0) & (occupancy > 0)
-        if (busy & (density > 0)).any():
-            lengths[k] = np.median((occupancy / np.where(density > 0, density, np.nan))[busy & (density > 0)])
+        has_speed = busy & (density > 0)
+        if has_speed.any():
+            lengths[k] = np.median(occupancy[has_speed] / density[has_speed])
         elif busy.any():
             on_time = occupancy[busy] / flow[busy]  # The time that a vehicle is over the loop.
-            lengths[k] = free_flow_speed * np.median(
-                on_time[on_time <= FREE_SPREAD * np.quantile(on_time, FREE_QUANTILE)]
-            )
+            is_free = on_time <= FREE_SPREAD * np.quantile(on_time, FREE_QUANTILE)
+            lengths[k] = free_flow_speed * np.median(on_time[is_free])
     return lengths
 
 
 def densities(means: LoopMeans, lengths: Array, free_flow_speed: float) -> Array:
     """Density per lane: from the measured speed where there is one, and otherwise from occupancy."""
-    plausible = lengths[lengths <= LONGEST]
-    lengths = np.where(lengths <= LONGEST, lengths, np.median(plausible) if len(plausible) else USUAL_LENGTH)
+    is_plausible = lengths <= LONGEST
+    usual_length = np.median(lengths[is_plausible]) if is_plausible.any() else USUAL_LENGTH
+    lengths = np.where(is_plausible, lengths, usual_length)
     estimated = np.maximum(means.occupancy / lengths, means.flow / (MOST_OVER_FREE * free_flow_speed))
     return np.where(np.isfinite(means.density), means.density, estimated)

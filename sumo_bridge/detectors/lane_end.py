@@ -45,6 +45,7 @@ def with_ended_lane(
 
 
 def _first_station_beyond(loops: list[Loop], count: int, mean_flow: Array) -> int | None:
+    """The station from which on the median lane is as busy as a GP lane, and far busier than it was upstream."""
     at = [loop.station for loop in loops]
     is_managed = np.array([loop.group is MANAGED for loop in loops])
 

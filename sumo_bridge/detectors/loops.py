@@ -63,24 +63,25 @@ def find_loops(
         )
     if inner:
         how = "SUMO's way, from 0 at the kerb" if start is Side.KERB and not lowest else f"from the {start}"
+        lanes = f"{inner} lanes" if inner > 1 else "lane"
         readings.notes.append(
-            f"Lanes were read as numbered {how}, and the {f'{inner} lanes' if inner > 1 else 'lane'} at the median as "
+            f"Lanes were read as numbered {how}, and the {lanes} at the median as "
             "managed. If that is wrong, give `lanes_from` or `hov_lanes`."
         )
     loops: list[Loop] = []
     for k, station in enumerate(ordered):
-        station_labels = {name: labels[name] for name in by_station[station.name]}
-        numbered = {
-            name: n - first_label
-            for name, (group, n) in station_labels.items()
-            if group is not MANAGED and n is not None
-        }
+        numbered = {}
+        named = []
+        for name in by_station[station.name]:
+            group, number = labels[name]
+            if group is MANAGED or number is None:
+                named.append(Loop(name, k, group or GP, number or 0))
+            else:
+                numbered[name] = number - first_label
         declared = station._replace(gp_lanes=_gp_lanes(station, numbering.hov_lanes))
         managed = _managed_lanes(station, inner) if inner else 0
         loops += _numbered_loops(k, declared, numbered, start, managed, first_label)
-        loops += [
-            Loop(name, k, group or GP, n or 0) for name, (group, n) in station_labels.items() if name not in numbered
-        ]
+        loops += named
     return _with_lane_counts(loops, ordered, readings, numbering.hov_lanes)
 
 
@@ -96,8 +97,10 @@ def _label(name: LoopName, is_on_managed_lane: bool, either: Group) -> tuple[Gro
     of_station = MANAGED if is_on_managed_lane else None
     if (match := NUMBERED.fullmatch(key)) and int(match[1]) <= MAX_LANES:
         return of_station, int(match[1])
-    if key in (WHOLE_STATION, EITHER):
-        return of_station or (either if key == EITHER else GP), None
+    if key == WHOLE_STATION:
+        return of_station or GP, None
+    if key == EITHER:
+        return of_station or either, None
     for group, pattern in NAMED.items():
         if match := pattern.fullmatch(key):
             return group, int(match[1]) if match[1] else None
@@ -120,7 +123,10 @@ def _numbered_loops(
     for index in range(count):
         rank = index if start is Side.MEDIAN else count - 1 - index
         name = names.get(index, LoopName(station.name, str(index + first_label)))
-        yield Loop(name, k, MANAGED, rank + 1) if rank < inner else Loop(name, k, GP, rank + 1 - inner)
+        if rank < inner:
+            yield Loop(name, k, MANAGED, rank + 1)
+        else:
+            yield Loop(name, k, GP, rank + 1 - inner)
 
 
 def _with_lane_counts(loops: list[Loop], ordered: list[Station], readings: Readings, hov_lanes: int) -> list[Loop]:
@@ -154,7 +160,8 @@ def _declared_lane_count(loop: Loop, station: Station, readings: Readings, hov_l
     is_station_total = given > hov_lanes and len(alike) > 1
     if loop.group is MANAGED:
         return hov_lanes if is_station_total else given or hov_lanes
-    return _gp_lanes(station, hov_lanes) or given - hov_lanes * is_station_total
+    from_rows = given - hov_lanes if is_station_total else given
+    return _gp_lanes(station, hov_lanes) or from_rows
 
 
 def _gp_lanes(station: Station, hov_lanes: int) -> int:

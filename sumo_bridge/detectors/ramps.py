@@ -39,8 +39,12 @@ def listed_ramps(
     listed = []
     outside = []
     for ramp in ramps:
-        kind = RampKind.ON if ramp.type is StationType.ON_RAMP else RampKind.OFF
-        position = ramp.position + (1 if kind is RampKind.ON else -1)
+        if ramp.type is StationType.ON_RAMP:
+            kind = RampKind.ON
+            position = ramp.position + 1
+        else:
+            kind = RampKind.OFF
+            position = ramp.position - 1
         if first < position < last:
             listed.append(ListedRamp(ramp.name, kind, position, _counted_flow(ramp, readings, calendar, days)))
         else:

@@ -45,9 +45,10 @@ def pair_stations(stations: Stations, readings: Readings) -> tuple[list[Station]
         if name.station not in mainline and name.station not in beside:
             del readings.parts[name]
     # Beside a station of its own, the managed lane is not among a mainline station's lanes.
-    return [
+    gp_only = [
         station._replace(lanes=None, gp_lanes=station.gp_lanes or station.lanes) for station in mainline.values()
-    ], beside
+    ]
+    return gp_only, beside
 
 
 def _daily_patterns(readings: Readings) -> pd.DataFrame:
@@ -64,7 +65,10 @@ def _plausible(stations: list[Station], patterns: pd.DataFrame, notes: list[str]
     """Leave out the stations whose traffic is unlike their neighbours'. Of several at one place, keep the likeliest."""
     kept = [station for station in stations if station.name in patterns]
     left_out = []
-    while worst := _least_plausible(kept, patterns):  # One at a time, since it makes its neighbours look odd too.
+    while True:  # One at a time, since an odd station makes its neighbours look odd too.
+        worst = _least_plausible(kept, patterns)
+        if worst is None:
+            break
         kept.remove(worst)
         left_out.append(worst.name)
     if left_out:
@@ -78,16 +82,16 @@ def _plausible(stations: list[Station], patterns: pd.DataFrame, notes: list[str]
 
 def _least_plausible(stations: list[Station], patterns: pd.DataFrame) -> Station | None:
     oddness = {station: _oddness(station, stations, patterns) for station in stations}
-    suspects = [
-        station
-        for station in stations
-        if oddness[station] > OTHER_PATTERN
-        or sum(abs(other.position - station.position) < SAME_MARKER for other in stations) > 1
-    ]
+    suspects = []
+    for station in stations:
+        at_same_place = [other for other in stations if abs(other.position - station.position) < SAME_MARKER]
+        if oddness[station] > OTHER_PATTERN or len(at_same_place) > 1:
+            suspects.append(station)
     return max(suspects, key=oddness.__getitem__, default=None)
 
 
 def _oddness(station: Station, stations: list[Station], patterns: pd.DataFrame) -> float:
+    """The share of the station's vehicles that come at other hours of the day than at its neighbours."""
     others = [other for other in stations if other is not station]
     if len(others) < NEIGHBOURS:
         return 0.0

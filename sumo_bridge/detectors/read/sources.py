@@ -41,7 +41,6 @@ LANE_COLUMNS = 5
 OF_STATION, OF_LANE = slice(9, 12), slice(1, 4)  # Flow, occupancy and speed.
 STATION_OBSERVED = 8
 LANE_OBSERVED = 4
-NOT_OBSERVED = (math.nan,) * 3
 
 
 def data_files(paths: Sequence[Path], stations_file: Path) -> list[Path]:
@@ -56,8 +55,8 @@ def data_files(paths: Sequence[Path], stations_file: Path) -> list[Path]:
 def read_detectors(
     files: Sequence[Path], stations_file: Path, choice: StationFilter, zone: dt.tzinfo | None = None
 ) -> tuple[Stations, Readings]:
-    is_scenario = _start_of(stations_file).startswith("<")
-    stations = (stations_of_scenario if is_scenario else read_stations)(stations_file, choice)
+    read = stations_of_scenario if _start_of(stations_file).startswith("<") else read_stations
+    stations = read(stations_file, choice)
     if len(stations.stations) < FEWEST_STATIONS:
         hint = "Widen `between`." if choice.between else "Add rows."
         problem = f"{stations_file}: a survey needs {FEWEST_STATIONS} stations or more on the mainline."
@@ -98,7 +97,8 @@ def read_pems(path: Path, stations: Stations, readings: Readings) -> None:
     with open_text(path) as lines:
         for number, line in enumerate(lines, 1):
             stamp, _, rest = line.partition(",")
-            if (station := rest.partition(",")[0]) not in wanted:
+            station = rest.partition(",")[0]
+            if station not in wanted:
                 continue
             try:
                 for lane, measures in _lanes(line.rstrip("\n").split(",")):
@@ -113,22 +113,23 @@ def read_pems(path: Path, stations: Stations, readings: Readings) -> None:
 
 
 def _lanes(cells: list[str]) -> list[tuple[str, tuple[float, ...]]]:
+    """The count, occupancy and speed of each lane in a row. A row without lanes gives the station's totals."""
     if (len(cells) - STATION_COLUMNS) % LANE_COLUMNS:
         raise ValueError(len(cells))
-    blocks = enumerate((cells[k : k + LANE_COLUMNS] for k in range(STATION_COLUMNS, len(cells), LANE_COLUMNS)), 1)
-    lanes = [
-        (str(k), _numbers(block[OF_LANE], block[LANE_OBSERVED] == "1")) for k, block in blocks if any(block[OF_LANE])
-    ]
     if len(cells) == STATION_COLUMNS:
-        return [(WHOLE_STATION, _numbers(cells[OF_STATION], float(cells[STATION_OBSERVED] or 0) == 100))]
+        is_observed = float(cells[STATION_OBSERVED] or 0) == 100
+        return [(WHOLE_STATION, _numbers(cells[OF_STATION], is_observed))]
+    lanes = []
+    for lane, first in enumerate(range(STATION_COLUMNS, len(cells), LANE_COLUMNS), 1):
+        block = cells[first : first + LANE_COLUMNS]
+        if any(block[OF_LANE]):
+            lanes.append((str(lane), _numbers(block[OF_LANE], block[LANE_OBSERVED] == "1")))
     return lanes
 
 
 def _numbers(cells: list[str], is_observed: bool) -> tuple[float, ...]:
     numbers = tuple(float(cell or "nan") for cell in cells)
-    if is_observed:
-        return tuple(n if n >= 0 else math.nan for n in numbers)
-    return NOT_OBSERVED
+    return tuple(number if is_observed and number >= 0 else math.nan for number in numbers)
 
 
 def _seconds(stamp: str) -> float:

@@ -144,8 +144,8 @@ def read_stations(path: Path, choice: StationFilter) -> Stations:
                 f"{path}: no column of positions was found. It needs a position with its unit in the title: postmile, "
                 "milemarker, km or position_m."
             )
-        sheet = candidates[0][0]
-        rows = [row for row in candidates[0][1] if not row.may_be_comment]
+        sheet, all_rows = candidates[0]
+        rows = [row for row in all_rows if not row.may_be_comment]
     stations = _stations_in(sheet, rows, path, choice)
     if sheet.other_sheets:
         stations.notes.append(
@@ -157,19 +157,20 @@ def read_stations(path: Path, choice: StationFilter) -> Stations:
 def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: StationFilter) -> Stations:
     titles = sheet.header.cells
     column, metres = position_columns(titles)[0]
-    name = _name_column(titles)
+    name = name_column(titles)
     if name is None:  # The stations are known by their positions.
         name = column
     else:
         rows = [row for row in rows if any(row.cells[:name] + row.cells[name + 1 :])]
-    rows = [row for row in rows if row.cell(name)]
-    rows = [row for row in rows if not SUMMARY_ROW.fullmatch(row.cell(name))]
-    rows = rows[1:] if rows and not re.search(r"\d", "".join(rows[0].cells)) else rows  # A row of units.
+    rows = [row for row in rows if row.cell(name) and not SUMMARY_ROW.fullmatch(row.cell(name))]
+    if rows and not re.search(r"\d", "".join(rows[0].cells)):  # A row of units.
+        del rows[0]
     lacking = _lacking_for_pems(sheet, rows)
     if choice.road and lacking:
         raise InputError(f"{path}: `road` picks from PeMS's metadata, and this file has no {some(lacking)}.")
     is_pems = not lacking
-    rows = _of_one_road(sheet, rows, choice.road) if is_pems else rows
+    if is_pems:
+        rows = _of_one_road(sheet, rows, choice.road)
     placed = list(zip(rows, _positions(sheet, rows, column, metres), strict=True))
     if choice.between:
         placed = [(row, at) for row, at in placed if min(choice.between) <= at <= max(choice.between)]
@@ -188,7 +189,7 @@ def _lacking_for_pems(sheet: Sheet, rows: list[Row]) -> list[str]:
     return [title for title in lacking if title != "Dir" or not has_directions]
 
 
-def _name_column(titles: list[str]) -> int | None:
+def name_column(titles: list[str]) -> int | None:
     column = column_of(titles, STATION)
     return column_of(titles, DETECTOR) if column is None else column
 
@@ -201,8 +202,9 @@ def position_columns(titles: list[str]) -> list[tuple[int, float]]:
 
 def _positions(sheet: Sheet, rows: list[Row], column: int, metres: float) -> list[float]:
     """The positions, in the file's unit. In miles or kilometres, 1,350 is read as a decimal, which is likelier."""
-    for row in (row for row in rows if not looks_numeric(row.cell(column))):
-        raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no position. Write a plain number.")
+    for row in rows:
+        if not looks_numeric(row.cell(column)):
+            raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no position. Write a plain number.")
     unsigned = [row._replace(cells=[cell.removeprefix("-") for cell in row.cells]) for row in rows]
     sizes = read_column(sheet, unsigned, column, MAX_POSITION if metres <= 1 else 999)
     return [-size if row.cell(column).startswith("-") else size for row, size in zip(rows, sizes, strict=True)]
@@ -225,24 +227,19 @@ def _from_table(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations:
     titles = sheet.header.cells
     detector = column_of(titles, DETECTOR)
     lane = column_of(titles, LANE)
+    names_loops = lane is not None and detector in (None, name_column(titles))
     stations: dict[str, Station] = {}
     first_at: dict[float, Station] = {}
     loops = {}
     for row, listed_station in listed:
-        names_loops = lane is not None and detector in (None, _name_column(titles))
+        # If the names are those of single loops, the first at each position gives the station its name.
         station = first_at.setdefault(listed_station.position, listed_station) if names_loops else listed_station
         if stations.setdefault(station.name, station).position != station.position:
             raise InputError(f"{sheet.place(row)}: the station '{station.name}' has two positions. Remove one.")
         if lane is not None:
-            loops[listed_station.name if detector is None else row.cell(detector)] = LoopName(
-                station.name, row.cell(lane)
-            )
+            loop_id = listed_station.name if detector is None else row.cell(detector)
+            loops[loop_id] = LoopName(station.name, row.cell(lane))
     return Stations(list(stations.values()), loops)
-
-
-def _cell(sheet: Sheet, row: Row, key: str) -> str:
-    keys = [key_of(title) for title in sheet.header.cells]
-    return row.cell(keys.index(key)).upper() if key in keys else ""
 
 
 def _road_name(text: str) -> str:
@@ -251,17 +248,21 @@ def _road_name(text: str) -> str:
 
 
 def _road_of(sheet: Sheet, row: Row) -> str:
-    return _road_name(_cell(sheet, row, "fwy") + _cell(sheet, row, "dir"))
+    keys = [key_of(title) for title in sheet.header.cells]
+    return _road_name("".join(row.cell(keys.index(key)) for key in ("fwy", "dir") if key in keys))
 
 
 def _of_one_road(sheet: Sheet, rows: list[Row], road: str | None) -> list[Row]:
     roads = [_road_of(sheet, row) for row in rows]
-    wanted = _road_name(road) if road else None
-    if wanted is None and len(set(roads)) > 1:
-        raise InputError(f"{sheet.name}: it lists several roads. Pick one with `road`: {some(sorted(set(roads)))}.")
-    if wanted is not None and wanted not in roads:
-        raise InputError(f"{sheet.name}: it has no road '{road}'. {suggest(wanted, set(roads))}")
-    return [row for row, its_road in zip(rows, roads, strict=True) if wanted in (None, its_road)]
+    distinct = set(roads)
+    if not road:
+        if len(distinct) > 1:
+            raise InputError(f"{sheet.name}: it lists several roads. Pick one with `road`: {some(sorted(distinct))}.")
+        return rows
+    wanted = _road_name(road)
+    if wanted not in distinct:
+        raise InputError(f"{sheet.name}: it has no road '{road}'. {suggest(wanted, distinct)}")
+    return [row for row, its_road in zip(rows, roads, strict=True) if its_road == wanted]
 
 
 def _by_type(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations | None:

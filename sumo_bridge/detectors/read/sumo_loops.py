@@ -3,6 +3,7 @@
 import re
 from array import array
 from collections import defaultdict
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -42,14 +43,16 @@ def read_loop_output(path: Path, stations: Stations, readings: Readings) -> None
             f"{path}: none of its loops ({some(names)}) is at a station. Give their .sumocfg as `stations`, or a table "
             "with the columns station, position_m, detector and lane."
         )
+    others = []
     for detector, name in names.items():
-        begin, end, count, percent, speed = np.array(values[detector]).reshape(-1, 5).T
-        if name:
-            rows = LoopRows(begin, end - begin, count, percent / 100, np.where(speed > 0, speed, np.nan)).where(
-                end > begin
-            )
-            readings.parts[name].append(rows._replace(flow=rows.flow / rows.duration))
-    if others := [detector for detector, name in names.items() if not name]:
+        if not name:
+            others.append(detector)
+            continue
+        begin, end, count, percent, speed = np.reshape(values[detector], (-1, 5)).T
+        duration = end - begin
+        rows = LoopRows(begin, duration, ratio(count, duration), percent / 100, np.where(speed > 0, speed, np.nan))
+        readings.parts[name].append(rows.where(duration > 0))
+    if others:
         readings.notes.append(
             f"{path}: these loops are at no station, or repeat another loop, and were not read: {some(others)}."
         )
@@ -59,9 +62,10 @@ def add_up_types(stations: Stations, readings: Readings) -> None:
     """Make one loop of those that count different vehicle types in the same place."""
     for name in stations.by_type & readings.parts.keys():
         rows = readings.rows(name)
-        if len(np.unique(rows.time)) < len(np.unique(np.column_stack([rows.time, rows.duration.round(3)]), axis=0)):
-            raise InputError(f"The loops at {name.station}, lane {name.lane}, differ in their period. Give them one.")
         times, first, which = np.unique(rows.time, return_index=True, return_inverse=True)
+        periods = rows.duration.round(3)
+        if (periods != periods[first][which]).any():
+            raise InputError(f"The loops at {name.station}, lane {name.lane}, differ in their period. Give them one.")
         parts = rows.flow, rows.occupancy, np.nan_to_num(rows.flow / rows.speed)
         flow, occupancy, density = (np.bincount(which, values) for values in parts)
         readings.parts[name] = [LoopRows(times, rows.duration[first], flow, occupancy, ratio(flow, density))]
@@ -79,11 +83,12 @@ def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
 
     `path` is a .sumocfg, or an additional file in a folder that has exactly one .sumocfg.
     """
-    configurations = [path] if path.suffix == ".sumocfg" else list(path.parent.glob("*.sumocfg"))
+    is_configuration = path.suffix == ".sumocfg"
+    configurations = [path] if is_configuration else list(path.parent.glob("*.sumocfg"))
     if len(configurations) != 1:
         raise InputError(f"{path}: loops need their network to be placed. Give the .sumocfg that names both.")
     with open_scenario(configurations[0]) as scenario:
-        files = scenario.config.files("additional-files") if path.suffix == ".sumocfg" else [path]
+        files = scenario.config.files("additional-files") if is_configuration else [path]
         declared = [loop for file in files for loop in _declared_loops(file)]
         corridor = _corridor_of(scenario, declared, choice.road, path)
         placed = [
@@ -91,21 +96,25 @@ def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
             for loop in declared
             if loop["lane"] in corridor.lanes and loop["lane"][0] != ":"
         ]
-    stations, (low, high) = Stations([], runs_down=False), sorted(choice.between or (0, np.inf))
+    low, high = sorted(choice.between or (0, np.inf))
+    mainline: list[Station] = []
     in_lane: dict[LoopName, list[Attributes]] = defaultdict(list)
-    for position, loop in sorted((entry for entry in placed if low <= entry[0] <= high), key=lambda entry: entry[0]):
+    for position, loop in sorted(placed, key=itemgetter(0)):
+        if not low <= position <= high:
+            continue
         place = corridor.lanes[loop["lane"]]
-        if not stations.stations or position - stations.stations[-1].position > ABREAST:
-            stations.stations.append(
-                Station(f"{place.edge}@{position:.0f}", position, gp_lanes=len(_group_lanes(corridor, place.edge, GP)))
-            )
-        lane = f"{place.group.name.lower()} {_group_lanes(corridor, place.edge, place.group).index(place) + 1}"
-        in_lane[LoopName(stations.stations[-1].name, lane)].append(loop)
+        if not mainline or position - mainline[-1].position > ABREAST:
+            gp_lanes = len(_group_lanes(corridor, place.edge, GP))
+            mainline.append(Station(f"{place.edge}@{position:.0f}", position, gp_lanes=gp_lanes))
+        number = _group_lanes(corridor, place.edge, place.group).index(place) + 1
+        in_lane[LoopName(mainline[-1].name, f"{place.group.name.lower()} {number}")].append(loop)
+    stations = Stations(mainline, runs_down=False)
     counted_types: dict[str, None] = {}
     for name, loops in in_lane.items():
         chosen = _without_double_counts(loops)
         stations.loops |= {loop["id"]: name for loop in chosen}
-        stations.by_type |= {name} if chosen[1:] else set()
+        if len(chosen) > 1:
+            stations.by_type.add(name)
         counted_types |= dict.fromkeys(kind for loop in chosen for kind in loop["vTypes"].split())
     if counted_types:
         stations.notes.append(
@@ -122,9 +131,10 @@ def _without_double_counts(loops: list[Attributes]) -> list[Attributes]:
     chosen = []
     counted = set[str]()
     for loop in sorted(loops, key=lambda loop: -len(loop["vTypes"].split())):
-        if counted.isdisjoint(loop["vTypes"].split()):
+        types = loop["vTypes"].split()
+        if counted.isdisjoint(types):
             chosen.append(loop)
-            counted.update(loop["vTypes"].split())
+            counted.update(types)
     return chosen
 
 
@@ -147,7 +157,8 @@ def _declared_loops(path: Path) -> list[Attributes]:
 
 
 def _corridor_of(scenario: Scenario, loops: list[Attributes], road: str | None, path: Path) -> Corridor:
-    with_loops = {c.id: c for c in scenario.layout.corridors if any(loop["lane"] in c.lanes for loop in loops)}
+    lanes = {loop["lane"] for loop in loops}
+    with_loops = {corridor.id: corridor for corridor in scenario.layout.corridors if lanes & corridor.lanes.keys()}
     if not with_loops:
         raise InputError(f"{path}: it declares no <inductionLoop> on a corridor. Give the additional file that does.")
     if road not in with_loops and (road or len(with_loops) > 1):
@@ -158,4 +169,6 @@ def _corridor_of(scenario: Scenario, loops: list[Attributes], road: str | None, 
 def _position(scenario: Scenario, corridor: Corridor, loop: Attributes) -> float:
     place = corridor.lanes[loop["lane"]]
     along = float(loop["pos"])
-    return place.start + place.scale * (along if along >= 0 else scenario.network.lane(loop["lane"]).length + along)
+    if along < 0:  # SUMO counts it from the end of the lane.
+        along += scenario.network.lane(loop["lane"]).length
+    return place.start + place.scale * along

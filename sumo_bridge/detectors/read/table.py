@@ -54,6 +54,7 @@ from sumo_bridge.sheets.times import (
     TimePart,
     in_local_time,
     likeliest_orders,
+    main_time_column,
     read_moments,
 )
 
@@ -102,20 +103,18 @@ def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readi
     moments = [table.moments(zone) for table in tables]
     speed_unit = _unit_of_unlabelled_speeds(tables, stations)
     without_counts: dict[LoopName, list[LoopRows]] = defaultdict(list)
-    order, *as_likely = likeliest_orders([table_moments.dates for table_moments in moments])
-    dated = {
-        table: table_moments.dates.texts[0]
-        for table, table_moments in zip(tables, moments, strict=True)
-        if any(table_moments.dates.texts)
-    }
+    dates = [table_moments.dates for table_moments in moments]
+    order, *as_likely = likeliest_orders(dates)
+    dated = {table: of_table for table, of_table in zip(tables, dates, strict=True) if any(of_table.texts)}
     if as_likely:
-        first, date = next(iter(dated.items()))
-        first.note(f"dates such as {date} were read {order.value}. If that is wrong, {ISO}.")
+        first = next(iter(dated))
+        first.note(f"dates such as {dated[first].texts[0]} were read {order.value}. If that is wrong, {ISO}.")
     for table, times in zip(tables, moments, strict=True):
         if dated and table not in dated:
             table.note("it has no dates, unlike other files, so it counts as another day. Add its dates.")
         for name, rows, has_counts in table.loops(times.starts(order), times.lengths, speed_unit):
-            (readings.parts if has_counts else without_counts)[name].append(rows)
+            parts = readings.parts if has_counts else without_counts
+            parts[name].append(rows)
     for name in without_counts.keys() & readings.parts.keys():
         readings.parts[name] = [reduce(_completed, without_counts[name], readings.rows(name))]
 
@@ -164,7 +163,9 @@ def _why_no_header(path: Path) -> InputError:
 
 def _only_station(path: Path, sheet: Sheet, stations: Stations) -> str:
     """The station of a table without such a column: the one named in its file's name, or in the text around it."""
-    around = f"{sheet.above} {workbook_text(path, sheet.name) if is_workbook(path) and not sheet.other_sheets else ''}"
+    around = sheet.above
+    if is_workbook(path) and not sheet.other_sheets:
+        around += f" {workbook_text(path, sheet.name)}"
     for text in (sheet.name.removeprefix(str(path)), path.name, around):
         named = [name for name in stations.names if re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", text)]
         if len(named) == 1:
@@ -186,13 +187,10 @@ class _DetectorTable:
         self._station_named = cache(self._find_station)
         times = self.columns.times.values()
         first = sheet.rows[0] if sheet.rows else sheet.header
-        self._times = _Distinct({*times, *(k + 1 for k in times if HALF_OF_DAY.fullmatch(first.cell(k + 1)))})
-        self._values = {
-            k: _Distinct([k]) for by_quantity in self.columns.measures.values() for k in by_quantity.values()
-        }
-        self._values |= (
-            {} if self.columns.observed is None else {self.columns.observed: _Distinct([self.columns.observed])}
-        )
+        am_or_pm = [column + 1 for column in times if HALF_OF_DAY.fullmatch(first.cell(column + 1))]
+        self._times = _Distinct({*times, *am_or_pm})
+        numeric = [*self.columns.measured, self.columns.observed]
+        self._values = {column: _Distinct([column]) for column in numeric if column is not None}
         self._names: dict[LoopName, int] = {}
         self._name_codes = array("i")
 
@@ -209,7 +207,8 @@ class _DetectorTable:
         wanted = self._stations.names
         stores = [self._times, *self._values.values()]
         for row in self._data_rows(rows):
-            if (name := self._name_of(row)).station not in wanted:
+            name = self._name_of(row)
+            if name.station not in wanted:
                 others[name.station] = None
                 continue
             if name not in self._names:
@@ -230,13 +229,11 @@ class _DetectorTable:
 
     def unlabelled_speeds(self) -> Array:
         """The measured speeds in the columns whose titles state no unit."""
-        columns = (
-            by_quantity[Quantity.SPEED]
-            for by_quantity in self.columns.measures.values()
-            if Quantity.SPEED in by_quantity
-        )
-        unlabelled = (column for column in columns if not stated_speed_unit(self.sheet.header.cell(column)))
-        speeds = np.concatenate([[], *(self._numbers(column, LARGEST[Quantity.SPEED]) for column in unlabelled)])
+        speeds = np.empty(0)
+        for by_quantity in self.columns.measures.values():
+            column = by_quantity.get(Quantity.SPEED)
+            if column is not None and not stated_speed_unit(self.sheet.header.cell(column)):
+                speeds = np.append(speeds, self._numbers(column, LARGEST[Quantity.SPEED]))
         return speeds[speeds > 0]
 
     def loops(
@@ -270,10 +267,9 @@ class _DetectorTable:
         is_hourly = bool(HOURLY.search(titles[Quantity.COUNT]))
         durations = np.where(lengths > 0, lengths, self._steps(times, None if is_hourly else count, rows_of))
         flow = count / (HOUR if is_hourly else durations)
-        speed = (
-            np.where(speed > 0, speed, np.nan) * SPEED_UNITS[stated_speed_unit(titles[Quantity.SPEED]) or speed_unit]
-        )
-        begins = times - durations * (TimePart.BEGIN not in self.columns.times)
+        unit = stated_speed_unit(titles[Quantity.SPEED]) or speed_unit
+        speed = np.where(speed > 0, speed, np.nan) * SPEED_UNITS[unit]
+        begins = times if TimePart.BEGIN in self.columns.times else times - durations
         return LoopRows(begins, durations, flow, as_fractions(occupancy, flow), speed)
 
     def _is_imputed(self) -> Array:
@@ -284,7 +280,7 @@ class _DetectorTable:
         """Skip comments, totals, footnotes and repeated headers. An empty station or date is copied from above."""
         columns = self.columns
         width = len(self.sheet.header.cells)
-        lead = columns.times.get(TimePart.BEGIN, columns.times.get(TimePart.END, 0))
+        lead = main_time_column(columns.times)
         above = Row(0, [])
         repeated = [k for k in (columns.station, columns.times.get(TimePart.DATE)) if k is not None]
         for row in rows:
@@ -292,15 +288,17 @@ class _DetectorTable:
                 continue
             if any(row.cells[width:]):
                 raise InputError(f"{self.sheet.place(row)}: more values than columns. Is a comma inside a number?")
-            for column in (k for k in repeated if k < len(row.cells) and not row.cells[k]):
-                row.cells[column] = above.cell(column)
+            for column in repeated:
+                if column < len(row.cells) and not row.cells[column]:
+                    row.cells[column] = above.cell(column)
             above = row
-            if columns.lane is None or not (row.cell(columns.lane)[:1].isalpha() and _is_sum(row.cell(columns.lane))):
+            if columns.lane is None or not _is_sum(row.cell(columns.lane)):
                 yield row
 
     def _has_time(self, row: Row, lead: int) -> bool:
         """Whether the row has a time. A data row that lacks one counts too, so that it is reported as an error."""
-        if (time := row.cell(lead))[:1].isdigit() or ERROR_CELL.fullmatch(time):
+        time = row.cell(lead)
+        if time[:1].isdigit() or ERROR_CELL.fullmatch(time):
             return True
         return not any(map(SUMMARY_ROW.search, row.cells)) and any(looks_numeric(row.cell(k)) for k in self._values)
 
@@ -339,8 +337,11 @@ class _DetectorTable:
         usual = np.sort(loop_steps)[np.isfinite(loop_steps).sum() // 2]
         steps = np.full(len(times), usual)
         sizes = pd.Series(counts if counts is not None else np.ones(len(times)))
+        usual_size = sizes.mean()
         for loop_rows, step in zip(rows_of, loop_steps, strict=True):
-            if step < usual or sizes[loop_rows].mean() > sizes.mean() * np.sqrt(step / usual) > sizes.mean():
+            # This is halfway, by ratio, from the usual count to one that grows with the interval.
+            larger_size = usual_size * np.sqrt(step / usual)
+            if step < usual or sizes[loop_rows].mean() > larger_size > usual_size:
                 steps[loop_rows] = step
         return steps
 
@@ -348,14 +349,11 @@ class _DetectorTable:
         if column is None:
             return np.full(len(self._name_codes), np.nan)
         rows = self._values[column].rows
-        given = [
-            r for r in rows if not (NOT_MEASURED.fullmatch(r.cell(column)) or ERROR_CELL.fullmatch(r.cell(column)))
-        ]
-        numbers = dict(zip((row.line for row in given), read_column(self.sheet, given, column, largest), strict=True))
-        is_percent = (row.cell(column).endswith("%") for row in rows)
-        return self._values[column].spread(
-            numbers.get(r.line, np.nan) / 100**p for r, p in zip(rows, is_percent, strict=True)
-        )
+        given = [row for row in rows if _is_given(row.cell(column))]
+        by_line = {}
+        for row, number in zip(given, read_column(self.sheet, given, column, largest), strict=True):
+            by_line[row.line] = number / 100 if row.cell(column).endswith("%") else number
+        return self._values[column].spread(by_line.get(row.line, np.nan) for row in rows)
 
     def _note_other_columns(self) -> None:
         titles = self.sheet.header.cells
@@ -379,10 +377,18 @@ def _past_midnight(times: Array) -> Array:
     if distinct[-1] > DAY:
         return times
     if len(distinct) < 0.75 * len(times):
-        return times + DAY * np.cumsum(np.diff(times, prepend=times[0]) < -DAY / 2)
+        jumps_back = np.diff(times, prepend=times[0]) < -DAY / 2
+        return times + DAY * np.cumsum(jumps_back)
     gaps = np.diff(distinct, prepend=distinct[-1] - DAY)
-    return times + DAY * (times < distinct[gaps.argmax()]) * (gaps.max() > LONG_GAP)
+    if gaps.max() <= LONG_GAP:
+        return times
+    begin = distinct[gaps.argmax()]
+    return np.where(times < begin, times + DAY, times)
 
 
 def _is_sum(lane: str) -> bool:
-    return lane.casefold() == "all" or bool(SUMMARY_ROW.search(lane))
+    return lane[:1].isalpha() and (lane.casefold() == "all" or bool(SUMMARY_ROW.search(lane)))
+
+
+def _is_given(cell: str) -> bool:
+    return not (NOT_MEASURED.fullmatch(cell) or ERROR_CELL.fullmatch(cell))

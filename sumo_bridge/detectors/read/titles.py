@@ -5,7 +5,7 @@ from collections.abc import Collection
 from enum import StrEnum
 from typing import NamedTuple
 
-from sumo_bridge.detectors.read.stations import DETECTOR, LANE, LANES, STATION, column_of, position_columns
+from sumo_bridge.detectors.read.stations import LANE, LANES, column_of, name_column, position_columns
 from sumo_bridge.errors import InputError
 from sumo_bridge.sheets.sheet import Sheet, key_of
 from sumo_bridge.sheets.times import TimePart, exactness, part_of
@@ -43,9 +43,13 @@ class DetectorColumns(NamedTuple):
     lane_points: int | None
 
     @property
+    def measured(self) -> list[int]:
+        return [column for by_quantity in self.measures.values() for column in by_quantity.values()]
+
+    @property
     def used(self) -> set[int | None]:
-        measured = (column for by_quantity in self.measures.values() for column in by_quantity.values())
-        return {self.station, self.lane, self.lanes, self.observed, self.lane_points, *self.times.values(), *measured}
+        labels = self.station, self.lane, self.lanes, self.observed, self.lane_points
+        return {*labels, *self.times.values(), *self.measured}
 
 
 def _has_time(titles: list[str]) -> bool:
@@ -75,8 +79,10 @@ def lacking_column(sheet: Sheet) -> InputError:
 
 def find_columns(sheet: Sheet) -> DetectorColumns:
     titles = sheet.header.cells
-    named = [(column, None) for pattern in (STATION, DETECTOR) if (column := column_of(titles, pattern)) is not None]
-    station, metres = next(iter([*named, *position_columns(titles)]), (None, None))
+    station = name_column(titles)
+    metres = None
+    if station is None and (positions := position_columns(titles)):
+        station, metres = positions[0]
     times: dict[TimePart, int] = {}
     measures: dict[str, dict[Quantity, int]] = {}
     for column, title in sorted(enumerate(titles), key=lambda entry: -exactness(entry[1])):
@@ -94,12 +100,17 @@ def find_columns(sheet: Sheet) -> DetectorColumns:
 def check_quantities(sheet: Sheet, columns: DetectorColumns, others: list[DetectorColumns]) -> None:
     """Each lane needs a count, and an occupancy or a speed. Another table that lacks some may have the rest."""
     for lane, by_quantity in columns.measures.items():
-        partial = (other.measures.get(lane, {}) for other in others if not is_complete(other.measures.get(lane, {})))
-        if not is_complete(quantities := {*by_quantity, *(quantity for other in partial for quantity in other)}):
+        quantities = set(by_quantity)
+        for other in others:
+            of_other = other.measures.get(lane, {})
+            if not is_complete(of_other):
+                quantities.update(of_other)
+        if not is_complete(quantities):
             lacking = "'occupancy' or 'speed'" if Quantity.COUNT in quantities else "'count'"
+            if lane:
+                lacking += f" for lane {lane}"
             raise InputError(
-                f"{sheet.place(sheet.header)}: there is no column {lacking}{f' for lane {lane}' if lane else ''}. Add "
-                "one, or give the file that has it too."
+                f"{sheet.place(sheet.header)}: there is no column {lacking}. Add one, or give the file that has it too."
             )
 
 

@@ -10,7 +10,10 @@ from sumo_bridge.modes import MPH
 SPEED_UNITS = {"km/h": 1 / 3.6, "mph": MPH, "m/s": 1.0}
 IN_TITLES = {"km/h": r"kph|km", "mph": r"mph|mi(les?)?(?![a-z])", "m/s": r"m[/_]s|mps"}
 FAST = 0.9  # This quantile of the speeds is taken as the free-flow speed.
-FASTEST_IN_M_S, USUALLY_MPH, FASTEST_IN_MPH = 42, 82, 92  # Bounds on that speed.
+# Bounds on that speed, as a plain number.
+FASTEST_IN_M_S = 42
+USUALLY_MPH = 82
+FASTEST_IN_MPH = 92
 SLOWEST_PASSING = 3.5  # s over a loop. If the median vehicle seems to take longer, occupancy is in per cent.
 
 
@@ -23,7 +26,8 @@ def guess_speed_unit(speeds: Array, is_metric: bool) -> str:
     fast = np.quantile(speeds, FAST)
     if fast < FASTEST_IN_M_S:
         return "m/s"
-    return "mph" if fast < (USUALLY_MPH if is_metric else FASTEST_IN_MPH) else "km/h"
+    mph_limit = USUALLY_MPH if is_metric else FASTEST_IN_MPH
+    return "mph" if fast < mph_limit else "km/h"
 
 
 def as_fractions(occupancy: Array, flow: Array) -> Array:
@@ -32,6 +36,6 @@ def as_fractions(occupancy: Array, flow: Array) -> Array:
     if not is_busy.any():
         return occupancy
     values = occupancy[is_busy]
-    on_time = np.nan_to_num(occupancy[is_busy] / flow[is_busy])
+    on_time = np.nan_to_num(values / flow[is_busy])
     is_percent = (values > 1).mean() > 0.05 or np.median(on_time) > SLOWEST_PASSING
     return occupancy / 100 if is_percent else occupancy
