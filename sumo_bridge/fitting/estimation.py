@@ -38,8 +38,9 @@ def free_flow_branch(
     mean_speed = np.average(speed, weights=weights)
     covariance = np.cov(density, speed, aweights=weights, bias=True)
     slope = covariance[0, 1] / covariance[0, 0] if np.ptp(density) else 0.0
-    slope = float(np.clip(slope, -most_slowing * mean_speed / mean_density, 0))
+    slope = np.clip(slope, -most_slowing * mean_speed / mean_density, 0)
     free_flow = mean_speed - slope * mean_density
+    # On the line, flow = speed * (speed - free_flow) / slope. This is the higher speed at which that is the capacity.
     at_capacity = (free_flow + np.sqrt(max(0.0, free_flow**2 + 4 * slope * capacity))) / 2
     return float(free_flow), float(max(at_capacity, lowest_ratio * free_flow))
 
@@ -76,7 +77,8 @@ def fit_least_squares(
     """
     low, start, high, scale = np.array(unknowns).T
     origin = start - scale  # So each unknown starts at 1. SciPy takes the size of its first step from that.
-    lowest, first, highest = (np.array([low, start if first_guess is None else first_guess, high]) - origin) / scale
+    guess = start if first_guess is None else first_guess
+    lowest, first, highest = (np.array([low, guess, high]) - origin) / scale
 
     @cache
     def residuals_at(*units: float) -> Array:

@@ -20,9 +20,11 @@ from sumo_bridge.macro.demand.loading import Loading, load_ensemble
 from sumo_bridge.macro.road import with_stretches
 from sumo_bridge.macro.simulate import CtmRun, simulate
 from sumo_bridge.modes import Simulator
+from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import Traffic, or_else, ratio
 from sumo_bridge.results.observations import Observations, Places
 from sumo_bridge.results.reader import Run, Study
+from sumo_bridge.results.safety import check_safe
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.study.compare import run_study
@@ -55,11 +57,9 @@ def read_series(run: Run, layout: Layout) -> Series:
     cells = run.cells
     times, first, period = np.unique(cells["time_s"].to_numpy(), return_index=True, return_inverse=True)
     offsets = dict(zip((corridor.id for corridor in layout.corridors), layout.first_cells, strict=True))
-    at = (
-        period,
-        (cells["corridor"].map(offsets) + cells["cell"]).to_numpy(),
-        cells["group"].map(GROUPS.index).to_numpy(),
-    )
+    cell = cells["corridor"].map(offsets) + cells["cell"]
+    group = cells["group"].map(GROUPS.index)
+    at = period, cell, group
     traffic = Traffic(*np.zeros((len(Traffic._fields), len(times), len(layout.cells), 2)))
     traffic.speed[:] = np.nan
     traffic.flow[at] = cells["flow_veh_h"] / 3600
@@ -79,7 +79,7 @@ def observe(
     speeds = []
     for run in runs:
         flow, density, speed, _ = (values[:, cells] for values in run.traffic)
-        timed = np.where(np.isfinite(speed), density, 0.0)
+        timed = np.where(np.isfinite(speed), density, 0.0)  # A mean speed is weighted by density.
         flows.append(run.means(flow, bounds))
         densities.append(run.means(density, bounds) * layout.lane_counts[cells])
         speeds.append(ratio(run.means(timed * or_else(speed), bounds), run.means(timed, bounds)))
@@ -136,7 +136,13 @@ def runs_of(study: Study, label: str) -> list[Run]:
     return [study.run(name) for name in study.runs.loc[study.runs["model"] == label, "run"]]
 
 
+def claim_folder(out: Path, kind: str, scenario: Scenario, force: bool, keep: tuple[str, ...] = ()) -> None:
+    """Prepare `out` for a calibration or a validation, unless that would remove one of the scenario's files."""
+    check_safe(out, kind, scenario.files_read, keep)
+    folders.claim(out, kind, force, keep)
+
+
 def queue_speeds(layout: Layout, settings: Settings) -> Array:
-    """[cell, group]: the speed below which there is a queue."""
+    """[cell, group]: the speed below which traffic counts as congested, in SUMO's runs and in all scores."""
     diagram = with_stretches(layout, cell_diagrams(layout, settings.diagram), settings.macro.stretches)
     return CONGESTED * diagram.free_flow_speed

@@ -14,6 +14,7 @@ from sumo_bridge.results.observations import Observations
 
 SCORING_INTERVAL = 300.0  # s
 MIN_FLOW = 60 / 3600  # veh/s. At lower flows, a mean speed depends too much on a few drivers.
+TRAFFIC_COLUMNS = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]  # Those that tables show for both sides.
 SLOW_GP = 40 * MPH  # The managed lane's speed and flow are scored where the observed GP lanes are slower.
 
 
@@ -86,8 +87,9 @@ def _speed_and_density_errors(simulated: Observations, observed: Observations) -
 
 def geh(modelled: Array, observed: Array) -> Array:
     """The GEH statistic of hourly flows, from flows in veh/s. NaN where neither has a vehicle in an interval."""
-    total = (modelled + observed) * ((modelled + observed) * SCORING_INTERVAL >= 1)
-    return np.sqrt(3600 * ratio(2 * (modelled - observed) ** 2, total))
+    total = modelled + observed
+    has_vehicle = total * SCORING_INTERVAL >= 1
+    return np.sqrt(HOUR * (2 * (modelled - observed) ** 2 / np.where(has_vehicle, total, np.nan)))
 
 
 def finite_mean(values: ArrayLike) -> float:

@@ -4,6 +4,7 @@ A queue has its head at the last station that is slow. The station after it coun
 """
 
 from collections.abc import Iterator
+from statistics import median_high
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,7 +29,9 @@ INCIDENT_DROP = 0.25
 FEWEST_DAYS = 3  # With this many days, a rare queue is an incident.
 RECURRING_SHARE = 0.15  # A queue is rare unless this share of the other days has it.
 CLEARING_TIME = 4 * HOUR  # The last limit of the road beyond holds for this long after the data end.
-FEWEST_PAIRS, CLEAR_MAJORITY = 2, 3  # Of neighbouring stations, to tell in which direction queues grow.
+# Queues grow downstream if this many pairs of neighbouring stations show it, and they are the majority by this factor.
+FEWEST_PAIRS = 2
+CLEAR_MAJORITY = 3
 
 
 class Capacities(NamedTuple):
@@ -36,6 +39,18 @@ class Capacities(NamedTuple):
 
     discharge: Array  # [bottleneck, group]: the flow of one lane out of a queue, in veh/s.
     drops: Array  # [bottleneck]: the share by which that is lower than the capacity before the queue.
+
+
+def _queue_heads(speeds: Array) -> Array:
+    """Where a station is queued, the next one is not, and the speed has clearly risen by one of the next two.
+
+    `speeds` are shares of the free-flow speed. The road beyond the last station counts as free.
+    """
+    ahead = np.pad(speeds, [(0, 0), (0, 0), (0, 2)], constant_values=1.0)
+    at_next = ahead[..., 1:-1]
+    at_next_but_one = ahead[..., 2:]
+    rise = np.maximum(at_next, at_next_but_one) - speeds
+    return (speeds < QUEUED) & (at_next >= QUEUED) & (rise > SPEED_RISE)
 
 
 class Queues:
@@ -47,17 +62,17 @@ class Queues:
         self._fitted_days = fitted_days
         self._last = len(road.stations) - 1
         self._free_flow_speeds = free_flow_speeds
+        self._after = np.minimum(np.arange(len(road.stations)) + 1, self._last)  # By station, the one after it.
+        self._discharged = road.complete.flow[:, :, self._after]
+        lanes = road.traffic.places.lanes
+        self.lanes = np.minimum(lanes, lanes[self._after])
+
         speeds = self._relative_speeds(road.complete)
         self.is_queued = speeds < QUEUED
-        ahead = np.pad(speeds, [(0, 0), (0, 0), (0, 2)], constant_values=1.0)
-        rises = np.maximum(ahead[..., 1:-1], ahead[..., 2:]) - speeds > SPEED_RISE
-        is_head = self.is_queued & (ahead[..., 1:-1] >= QUEUED) & rises
-
-        self._after = after = np.minimum(np.arange(self._last + 1) + 1, self._last)
-        self._discharged = road.complete.flow[:, :, after]
-        self.lanes = np.minimum(road.traffic.places.lanes, road.traffic.places.lanes[after])
+        is_head = _queue_heads(speeds)
         is_unusual = self._discharges_little() | self._is_rare()
         lasting = max(2, road.traffic.intervals_in(LASTING))
+        # The opening keeps only what holds for `lasting` intervals in a row.
         self.is_incident = binary_opening(is_head & is_unusual, np.ones((1, lasting, 1)))
         is_ordinary = is_head & ~is_unusual
         self._has_queue = is_ordinary.sum(axis=1) >= lasting  # [day, station]
@@ -70,24 +85,29 @@ class Queues:
         return self._relative_speeds(traffic) < QUEUED
 
     def capacities(self, day: int) -> Capacities:
-        """A bottleneck without a queue on that day has its usual capacity, or the day's highest flow if higher."""
+        """Each bottleneck's queue discharge rate on one day, and its capacity drop.
+
+        The rate is the mean flow while it has a queue. The drop compares that with the flow as the queue began.
+        Without a queue on that day, it has its usual rate, or the day's highest flow if that is higher. The managed
+        lane can carry as much as a GP lane, or what it was seen to carry.
+        """
         discharge = np.zeros((len(self.bottlenecks), 2))
         drops = np.zeros(len(self.bottlenecks))
-        for number, k in enumerate(self.bottlenecks):
+        for number, k in enumerate(self.bottlenecks.tolist()):
             flows = self._discharged[:, :, k] / self.lanes[k].clip(1)
             sustained = smoothed(flows[day], self._traffic.intervals_in(SUSTAINED))
             highest = sustained.max(axis=0)
             if self._has_queue[day, k]:
                 is_active = self.is_active[day, :, k]
-                in_queue = flows[day, is_active].mean(axis=0)
+                in_queue = flows[day, is_active].mean(axis=0)[GP]
                 onset = is_active.argmax()
                 before = sustained[max(0, onset - 1) : onset + 1, GP].max()
-                drops[number] = np.clip(1 - in_queue[GP] / before, 0, MOST_DROP)
-                discharge[number] = max(in_queue[GP], (1 - MOST_DROP) * highest[GP])
+                drops[number] = np.clip(1 - in_queue / before, 0, MOST_DROP)
+                rate = max(in_queue, (1 - MOST_DROP) * highest[GP])
             else:
-                usual = flows[self._fitted_days][self.is_active[self._fitted_days, :, k], GP].mean()
-                discharge[number] = max(usual, highest[GP])
-            discharge[number, MANAGED] = max(discharge[number, GP], highest[MANAGED])
+                usual = self._while_active(flows, k)[:, GP].mean()
+                rate = max(usual, highest[GP])
+            discharge[number] = rate, max(rate, highest[MANAGED])
         return Capacities(discharge, drops)
 
     def bottleneck_entries(self, capacities: Capacities) -> list[dict[str, Any]]:
@@ -110,11 +130,10 @@ class Queues:
         """
         if not self.has_queue_from_beyond:
             return []
-        in_queues = self._discharged[self._fitted_days, :, -1][self.is_active[self._fitted_days, :, -1]]
+        in_queues = self._while_active(self._discharged[:, :, -1], -1)
         highest = max(np.median(in_queues.sum(axis=1)), outflow.max())
-        limit = self._flow_limit(
-            self._last, slice(0, len(outflow)), np.where(self.is_active[day, :, -1], outflow, highest)
-        )
+        flows = np.where(self.is_active[day, :, -1], outflow, highest)
+        limit = self._flow_limit(self._last, slice(0, len(outflow)), flows)
         limit["time_s"][0] = 0
         limit["time_s"][-1] += CLEARING_TIME
         return [limit | {"is_beyond": True}]
@@ -133,8 +152,11 @@ class Queues:
 
     def grow_downstream(self) -> bool:
         """Whether queues mostly reach the later of two stations last. Then the stations are probably in reverse."""
-        lags = np.diff(np.where(self.is_queued.any(axis=1), self.is_queued.argmax(axis=1), np.nan))
-        return bool((lags > 0).sum() >= max(FEWEST_PAIRS, CLEAR_MAJORITY * (lags < 0).sum() + 1))
+        onsets = np.where(self.is_queued.any(axis=1), self.is_queued.argmax(axis=1), np.nan)  # [day, station]
+        lags = np.diff(onsets)
+        downstream = np.count_nonzero(lags > 0)
+        upstream = np.count_nonzero(lags < 0)
+        return bool(downstream >= FEWEST_PAIRS and downstream > CLEAR_MAJORITY * upstream)
 
     def records(self) -> Iterator[BottleneckRecord]:
         """One for each recurring bottleneck, then one for each day and station with an incident."""
@@ -144,6 +166,11 @@ class Queues:
         for day in self._fitted_days:
             for k in np.flatnonzero(self.is_incident[day].any(axis=0)).tolist():
                 yield self._record(k, [day], self.is_incident[[day], :, k], is_incident=True)
+
+    def _while_active(self, flows: Array, k: int) -> Array:
+        """Of `flows` [day, interval, group], those of the fitted days while a queue has its head at station `k`."""
+        days = self._fitted_days
+        return flows[days][self.is_active[days, :, k]]
 
     def _relative_speeds(self, traffic: Observations) -> Array:
         """The GP speeds as shares of the free-flow speed. Light traffic counts as free, however slow it is."""
@@ -165,9 +192,11 @@ class Queues:
         if len(days) < FEWEST_DAYS:
             return np.zeros_like(self.is_queued)
         around = maximum_filter1d(self.is_queued, 2 * self._traffic.intervals_in(HOUR) + 1, axis=1)
-        is_fitted = np.isin(np.arange(len(around)), days)[:, None, None]
-        on_other_days = around[days].sum(axis=0) - (around & is_fitted)
-        return on_other_days < RECURRING_SHARE * (len(days) - is_fitted)
+        is_rare = np.empty_like(around)
+        for day in range(len(around)):
+            others = [other for other in days if other != day]
+            is_rare[day] = around[others].sum(axis=0) < RECURRING_SHARE * len(others)
+        return is_rare
 
     def _flow_limit(self, k: int, span: slice, flows: Array) -> dict[str, Any]:
         bounds = self._traffic.times[0] + self._traffic.width * np.arange(span.start, span.stop + 1)
@@ -182,10 +211,11 @@ class Queues:
     def _record(self, k: int, days: list[int], during: Array, is_incident: bool) -> BottleneckRecord:
         """`during` is [day, interval], for these days."""
         traffic = self._traffic
+        onsets = traffic.times[during.argmax(axis=1)]
         return {
             "station": traffic.places.names[k],
             "position_m": float(self._road.bounds[k + 1]),
-            "first": clock_text(np.sort(traffic.times[during.argmax(axis=1)])[len(days) // 2]),
+            "first": clock_text(median_high(onsets)),
             "minutes": round(during.sum() * traffic.width / len(days) / MINUTE, 1),
             "flow_veh_h": round(HOUR * self._discharged[days, :, k][during].sum(axis=-1).mean()),
             "is_beyond": k == self._last,

@@ -3,6 +3,8 @@
 Each model is fitted here to that share alone, so that none is held to the road that was fitted under another.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -23,6 +25,7 @@ from sumo_bridge.fitting.to_detectors.lane_choice import (
     share_errors,
     traffic_of,
 )
+from sumo_bridge.fitting.to_detectors.replay import Day
 from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.progress import announce
@@ -46,9 +49,9 @@ def score_shares(days: StoredDays, chosen: Model, scoring: Scoring, progress: bo
     """The scores and shares.csv."""
     policy = Policy(days.fitted[0].settings)
     may_fit = lane_fitting_intervals(days.measured, policy)[:, None, None]
-    fit_days = [day._replace(observed=day.observed.only(may_fit)) for day in days.fitted[:MOST_DAYS]]
+    fit_days = [_observed_only(day, may_fit) for day in days.fitted[:MOST_DAYS]]
+    test_days = days.held_out or [_observed_only(days.fitted[0], ~may_fit)]
     seen = observed_on(fit_days)
-    test_days = days.held_out or [days.fitted[0]._replace(observed=days.fitted[0].observed.only(~may_fit))]
     rows = _rows(observed_on(test_days), policy, scoring)
     shares = restricted_shares(seen, policy)
     if shares is None or RESTRICTED not in rows.dropna()["hours"].to_numpy():
@@ -62,12 +65,7 @@ def score_shares(days: StoredDays, chosen: Model, scoring: Scoring, progress: bo
         on_seen = managed_shares(traffic_of(days.replay.run_days(fit_days, choice)))
         predicted = managed_shares(traffic_of(days.replay.run_days(test_days, choice)))
         tables.append(_with_model(rows, name, predicted, managed_shares(seen) - on_seen))
-        options = ",".join(f"{key}={choice.model.options[key]}" for key in ranges)
-        separator = "," if "=" in model.name else ":"
-        fits[name] = {
-            "model": separator.join(filter(None, [model.name, options])),
-            "eligible_share": choice.eligible_share,
-        }
+        fits[name] = {"model": _name_with(model, choice.model, ranges), "eligible_share": choice.eligible_share}
     tables.append(_baseline(rows, seen))
     table = pd.concat(tables, ignore_index=True).dropna()
     by_model = table.groupby("model", sort=False)
@@ -82,6 +80,17 @@ def score_shares(days: StoredDays, chosen: Model, scoring: Scoring, progress: bo
     }, table
 
 
+def _observed_only(day: Day, is_kept: Array) -> Day:
+    return day._replace(observed=day.observed.only(is_kept))
+
+
+def _name_with(model: Model, fitted: Model, parameters: Iterable[str]) -> str:
+    """The model's name with the fitted parameters, as `--model` takes it."""
+    options = ",".join(f"{key}={fitted.options[key]}" for key in parameters)
+    separator = "," if "=" in model.name else ":"
+    return model.name + separator + options if options else model.name
+
+
 def _models(chosen: Model) -> dict[str, tuple[Model, dict[str, FitRange]]]:
     """By name, each model and the parameters to fit."""
     models = [parse_model(name) for name in SURVEY_MODELS]
@@ -94,14 +103,15 @@ def _models(chosen: Model) -> dict[str, tuple[Model, dict[str, FitRange]]]:
 def _rows(observed: Observations, policy: Policy, scoring: Scoring) -> pd.DataFrame:
     """One row for each day, quarter of an hour and station, in the order of `managed_shares`."""
     shares = managed_shares(observed)
-    is_open = observed.averaged(open_intervals(observed.times, observed.width, policy)[None, :, None], SHARE_INTERVAL)
+    is_open = open_intervals(observed.times, observed.width, policy)[None, :, None]
+    open_share = observed.averaged(is_open, SHARE_INTERVAL)
     is_congested = observed.averaged(scoring.is_congested(observed), SHARE_INTERVAL) > 0.5
     starts = observed.times[:: observed.intervals_in(SHARE_INTERVAL)][: shares.shape[1]]
     keys = {"day": observed.replications, "time_s": starts, "station": observed.places.names}
     rows = pd.MultiIndex.from_product(list(keys.values()), names=list(keys)).to_frame(index=False)
-    is_open = np.broadcast_to(is_open, shares.shape).ravel()
+    open_share = np.broadcast_to(open_share, shares.shape).ravel()
     return rows.assign(
-        hours=pd.Series(is_open).map({0: RESTRICTED, 1: OPEN}),  # A quarter of an hour with both is left out.
+        hours=pd.Series(open_share).map({0: RESTRICTED, 1: OPEN}),  # A quarter of an hour with both is left out.
         traffic=np.where(is_congested.ravel(), CONGESTED, FREE),
         measured_share=shares.ravel(),
     )
@@ -118,7 +128,8 @@ def _baseline(rows: pd.DataFrame, seen: Observations) -> pd.DataFrame:
     """A constant share: the mean one while the lane is restricted, and that of any other lane while it is open."""
     shares = managed_shares(seen)
     lanes = seen.places.lanes
-    one_lanes_share = finite_mean((lanes[:, MANAGED] / lanes.sum(axis=1))[lanes[:, MANAGED] > 0])
+    share_of_lanes = lanes[:, MANAGED] / lanes.sum(axis=1)
+    one_lanes_share = finite_mean(share_of_lanes[share_of_lanes > 0])
     mean_share = finite_mean(shares)
     predicted = np.where(rows["hours"] == OPEN, one_lanes_share, mean_share)
     return _with_model(rows, CONSTANT, predicted, shares - mean_share)
@@ -151,8 +162,9 @@ def _tied_with_best(rows: pd.DataFrame, rmse: dict[str, float]) -> list[str]:
     """The models that are not clearly worse than the best. The test is paired, with each station as one sample."""
     squares = (_errors(rows) ** 2).groupby([rows["station"], rows["model"]]).sum().unstack()
     best, *others = sorted(rmse, key=rmse.__getitem__)
-    return [
-        name
-        for name in others
-        if estimate(squares[name] - squares[best]).verdict is not Verdict.HIGHER or rmse[name] < LEAST_LEAD * rmse[best]
-    ]
+    tied = []
+    for name in others:
+        is_worse = estimate(squares[name] - squares[best]).verdict is Verdict.HIGHER
+        if not is_worse or rmse[name] < LEAST_LEAD * rmse[best]:
+            tied.append(name)
+    return tied

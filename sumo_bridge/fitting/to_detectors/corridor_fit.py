@@ -33,7 +33,8 @@ from sumo_bridge.settings import Settings, load_settings
 MOST_FITTED_DAYS = 20
 # The priorities are high, because the measured vehicles did enter the road, and did leave the lane for their exits.
 CTM_OPTIONS = {"ramp_priority": 10.0, "managed_priority": 10.0, "crossings_block": False}
-MOST_SURPLUS, SURPLUS_STEP = 0.1, 0.005  # Shares of the flow at the last station.
+MOST_SURPLUS = 0.1  # Of a forecast's demand, as a share of the flow at the last station.
+SURPLUS_STEP = 0.005
 Tables = dict[str, Any]  # Of a settings file.
 DayInputs = tuple[Demand, Tables]
 
@@ -43,16 +44,19 @@ class MeasuredCorridor:
 
     def __init__(self, data: CheckedData, policy: Policy) -> None:
         fitted = fitted_days(data.measured)
-        self.road = road = SurveyedRoad.of(data.measured, [ramp.position for ramp in data.ramps])
+        road = SurveyedRoad.of(data.measured, [ramp.position for ramp in data.ramps])
+        self.road = road
         self.ramps = find_ramps(road, data.ramps, fitted)
-        may_fit = lane_fitting_intervals(data.measured, policy)[:, None, None] | [group is GP for group in Group]
-        for_diagrams = road.traffic.of(fitted).only(may_fit)
+        is_gp = [group is GP for group in Group]  # The GP lanes' diagram is fitted to all hours.
+        may_fit = lane_fitting_intervals(data.measured, policy)[:, None, None] | is_gp
+        on_fitted_days = road.traffic.of(fitted)
+        for_diagrams = on_fitted_days.only(may_fit)
         self.diagrams = fit_diagrams(for_diagrams)
         self.managed_lane = managed_lane_settings(for_diagrams, self.diagrams, road.bounds)
         self.queues = Queues(road, self.diagrams.free_flow_speeds, fitted)
         self.days = spread_out(fitted, self._representative(fitted))[:MOST_FITTED_DAYS]
         self.flows = {day: flows_to_fit(road, self.ramps, day, self.queues.is_queued[day]) for day in self.days}
-        self.shares = lane_choice.restricted_shares(road.traffic.of(fitted), policy)
+        self.shares = lane_choice.restricted_shares(on_fitted_days, policy)
 
     def tables(self, layout: Layout | None = None) -> Tables:
         """The settings that all days share. The stretches need the `layout` of the corridor."""
@@ -73,11 +77,12 @@ class MeasuredCorridor:
     def _representative(self, fitted: list[int]) -> int:
         """The day that is nearest to the mean, among those that no incident spoils if there are any."""
         distances = distances_from_mean(self.road.traffic.of(fitted))
-        ranks = [
-            (self.queues.hides_demand(day), self.queues.is_incident[day].any(), distance)
+        queues = self.queues
+        ranks = {
+            day: (queues.hides_demand(day), queues.is_incident[day].any(), distance)
             for day, distance in zip(fitted, distances, strict=True)
-        ]
-        return fitted[ranks.index(min(ranks))]
+        }
+        return min(fitted, key=ranks.__getitem__)
 
 
 class CorridorFit:
@@ -116,15 +121,15 @@ class CorridorFit:
         demand is higher by a surplus, which is fitted here so that the fitted days get their queues.
         """
         corridor = self._corridor
+        queues = corridor.queues
 
         def mismatch(surplus: float) -> float:
-            inputs = {day: self._forecast(day, surplus) for day in corridor.days}
-            fitted = [self._day(day, demand, tables) for day, (demand, tables) in inputs.items()]
-            simulated = corridor.queues.queued_in(lane_choice.traffic_of(self._replay.run_days(fitted, self.choice)))
-            return 1 - overlap(simulated, corridor.queues.is_queued[corridor.days])
+            fitted = [self._day(day, *self._forecast(day, surplus)) for day in corridor.days]
+            simulated = lane_choice.traffic_of(self._replay.run_days(fitted, self.choice))
+            return 1 - overlap(queues.queued_in(simulated), queues.is_queued[corridor.days])
 
         surplus = 0.0
-        if days and corridor.queues.has_queue_from_beyond:
+        if days and queues.has_queue_from_beyond:
             surplus = minimize_scalar(mismatch, bounds=(0, MOST_SURPLUS), options={"xatol": SURPLUS_STEP}).x
         return [self._forecast(day, surplus) for day in days]
 
@@ -133,7 +138,8 @@ class CorridorFit:
         demand, passing, _ = flows_to_forecast(corridor.road, corridor.ramps, day, corridor.diagrams.free_flow_speeds)
         discharges, drops = zip(*(capacities for _, capacities in self._parameters.values()), strict=True)
         usual = Capacities(np.median(discharges, axis=0), np.median(drops, axis=0))
-        outflow = passing[:, -1] * (1 - surplus * corridor.queues.is_active[day, :, -1])
+        outflow = passing[:, -1]
+        outflow[corridor.queues.is_active[day, :, -1]] *= 1 - surplus  # While the road beyond holds traffic back.
         return demand, self._tables(day, usual, outflow)
 
     def _tables(self, day: int, capacities: Capacities, outflow: Array) -> Tables:

@@ -15,7 +15,10 @@ from sumo_bridge.records import Scores, SurveyRecord
 from sumo_bridge.results.observations import Observations, filled
 
 INTERVAL = 900.0  # s
-WIDE_BAND, IN_WIDE_BAND, IN_NARROW_BAND = 1.96, 0.95, 2 / 3  # Standard deviations, and the shares that must lie inside.
+MANAGED_SPEED = "managed_speed_error_m_s"
+WIDE_BAND = 1.96  # Standard deviations around the representative day. The narrow band has one.
+IN_WIDE_BAND = 0.95  # The shares of the intervals that must lie inside each.
+IN_NARROW_BAND = 2 / 3
 SYSTEMATIC_SHARE = 1 / 3  # The limit on the mean error, as a share of the limit on the mean absolute error.
 
 
@@ -36,8 +39,9 @@ def criteria(days: Array, representative: int, simulated: Array) -> Scores:
     in_narrow_band = float(is_inside.mean())
     absolute_error = float(distance.mean())
     mean_error = float(error.mean())
-    highest = int(observed.argmax())
-    second = int(np.where(abs(np.arange(len(observed)) - highest) > 1, observed, -np.inf).argmax())
+    highest = observed.argmax()
+    is_apart = abs(np.arange(len(observed)) - highest) > 1  # The second highest must not be next to the highest.
+    second = np.where(is_apart, observed, -np.inf).argmax()
     usual_difference = float(abs(np.delete(days, representative, axis=0) - observed).mean())
     in_wide_band = 1 - outliers / len(error)
     return {
@@ -75,9 +79,13 @@ def judged_by_days(field: Scores, survey: SurveyRecord, measured: Observations, 
         return {name.value: criteria(days, measured.replications.index(day), run[0]) for name, days, run in by_measure}
 
     of_model = criteria_of(simulated)
-    kept = {key: limit for key, limit in field["thresholds"].items() if key == "managed_speed_error_m_s"}
-    checks = {f"{name}.{criterion}": met for name in of_model for criterion, met in of_model[name]["checks"].items()}
-    checks |= {key: field["checks"][key] for key in kept}
+    checks: dict[str, bool] = {}
+    for name, of_measure in of_model.items():
+        checks |= {f"{name}.{criterion}": is_met for criterion, is_met in of_measure["checks"].items()}
+    kept = {}
+    if MANAGED_SPEED in field["thresholds"]:
+        kept[MANAGED_SPEED] = field["thresholds"][MANAGED_SPEED]
+        checks[MANAGED_SPEED] = field["checks"][MANAGED_SPEED]
     by_days = {"day_criteria": of_model, "thresholds": kept, "checks": checks, "passed": all(checks.values())}
     by_days["historical_mean"] = field["historical_mean"] | {"day_criteria": criteria_of(fitted.mean())}
     if "forecast" in field:  # The criteria are of the representative day, so the forecast shares the model's.

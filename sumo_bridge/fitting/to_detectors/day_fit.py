@@ -6,6 +6,7 @@ vehicles are conserved: a queue gains what enters, and loses what its bottleneck
 """
 
 from collections.abc import Callable, Container
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -64,17 +65,17 @@ class DayFit:
         demand = flows.demand
         count = len(road.traffic.times)
         intervals = np.arange(count - len(demand.entering), count).clip(0)
-        blocks = intervals // road.traffic.intervals_in(ADJUSTED_EVERY)
+        quarter_hours = intervals // road.traffic.intervals_in(ADJUSTED_EVERY)
         accesses = len(self._station_after)
-        self._flow_unknown = len(queues.bottlenecks) + accesses * blocks[:, None] + np.arange(accesses)
+        self._flow_unknown = len(queues.bottlenecks) + accesses * quarter_hours[:, None] + np.arange(accesses)
+        self._unknowns = self._flow_unknown.max() + 1
         mainline = flows.passing[intervals][:, self._station_after]
         self._arriving = (mainline / (1 - demand.leaving)).clip(1e-9)
         ramp_flows = demand.entering + demand.leaving * self._arriving
-        is_counted = np.array([False, *(not ramp.is_estimated for ramp in ramps)])
+        is_estimated = [True, *(ramp.is_estimated for ramp in ramps)]
         # An estimate is the difference of two counts.
-        errors = COUNT_ERROR * np.where(is_counted, ramp_flows, np.sqrt(2) * mainline)
+        errors = COUNT_ERROR * np.where(is_estimated, np.sqrt(2) * mainline, ramp_flows)
         self._flow_errors = np.minimum(errors, ramp_flows / SIGNIFICANT)  # So no flow becomes negative.
-        self._unknowns = int(self._flow_unknown.max()) + 1
 
     def solve(self, run: Callable[[DayParameters], ReplayedDay]) -> DayParameters:
         """The parameters of the round with the least squared error."""
@@ -83,12 +84,14 @@ class DayFit:
         for number in range(MOST_ROUNDS):
             parameters = self._parameters(unknowns)
             errors = self._errors(run(parameters), parameters.capacities)
-            tried.append((errors.values @ errors.values + unknowns @ unknowns, parameters))
+            squared_error = errors.values @ errors.values + unknowns @ unknowns
+            tried.append((squared_error, parameters))
             step = SHRINKING**number * _damped_step(errors, unknowns)
             if abs(step).max() < SETTLED:
                 break
             unknowns = unknowns + step
-        return min(tried, key=lambda trial: trial[0])[1]
+        _, best = min(tried, key=itemgetter(0))
+        return best
 
     def _parameters(self, unknowns: Array) -> DayParameters:
         demand, capacities = self._start
@@ -96,11 +99,14 @@ class DayFit:
         entering = demand.entering + np.where(self._is_exit, 0, added)
         leaving = demand.leaving - np.where(self._is_exit, added / self._arriving, 0)
         discharge = capacities.discharge * (1 + CAPACITY_ERROR * unknowns[: len(capacities.drops), None])
-        return DayParameters(
-            Demand(demand.bounds, entering.clip(0), leaving.clip(0)), Capacities(discharge, capacities.drops)
-        )
+        adjusted = Demand(demand.bounds, entering.clip(0), leaving.clip(0))
+        return DayParameters(adjusted, capacities._replace(discharge=discharge))
 
     def _errors(self, run: ReplayedDay, capacities: Capacities) -> QueueErrors:
+        """Compare the vehicles in each queue of the run with the measured ones, interval by interval.
+
+        A queue's derivatives add up over time, since it keeps what it has gained. If queues merge, so do they.
+        """
         queues = self._queues
         day = self._day
         measured = queues.is_queued[day]
@@ -108,7 +114,8 @@ class DayFit:
         surplus = or_else((run.traffic.vehicles - self._observed.vehicles)[0]) + run.waiting
         surplus[:, 0] -= self._flows.unseen
         variances = (QUEUE_ERROR * (self._road.complete.vehicles[day] + 1)) ** 2
-        unused = self._unused_capacity(run, capacities) * (queues.is_active[day] & ~simulated)
+        model_lacks_queue = queues.is_active[day] & ~simulated
+        unused = np.where(model_lacks_queue, self._unused_capacity(run, capacities), 0.0)
         values = []
         slopes = []
         # By the station at its head, a queue's derivatives. A last column has the capacity that the model has left
@@ -156,6 +163,7 @@ class DayFit:
         if upstream_head is not None:
             feeds &= self._station_after > upstream_head + 1
         growth[self._flow_unknown[period, feeds]] = (self._flow_errors[period] / staying)[feeds]
+        # The bottleneck upstream feeds the queue, and the one at its head drains it.
         for station, sign in ((upstream_head, 1), (head, -1)):
             if station is not None and station in self._capacity_unknown:
                 flow = CAPACITY_ERROR * self._flows.passing[interval, station + 1]
@@ -169,8 +177,9 @@ def _damped_step(errors: QueueErrors, unknowns: Array) -> Array:
     step = np.zeros_like(unknowns)
     matters = errors.slopes.any(axis=0)
     if matters.any():
-        matrix = np.vstack([errors.slopes[:, matters], DAMPING * np.eye(matters.sum())])
-        wanted = np.append(-errors.values, np.zeros(matters.sum()))
+        count = matters.sum()
+        matrix = np.vstack([errors.slopes[:, matters], DAMPING * np.eye(count)])
+        wanted = np.append(-errors.values, np.zeros(count))
         room = -SIGNIFICANT - unknowns[matters], SIGNIFICANT - unknowns[matters]
         step[matters] = lsq_linear(matrix, wanted, room, "bvls").x
     return step
@@ -181,14 +190,14 @@ def _queue_spans(measured: Array, simulated: Array, bottlenecks: Container[int])
 
     A queue ends at a bottleneck, unless a later queue reaches back through it in both.
     """
-    either = measured | simulated
-    both = np.append(measured & simulated, False)
+    queued = np.flatnonzero(measured | simulated).tolist()
+    in_both = np.append(measured & simulated, False)
     spans = []
     tail = None
-    for station in np.flatnonzero(either).tolist():
-        tail = station if tail is None else tail
-        is_last = not either[station + 1 :].any()
-        if is_last or (station in bottlenecks and not both[station + 1]):
+    for station in queued:
+        if tail is None:
+            tail = station
+        if station == queued[-1] or (station in bottlenecks and not in_both[station + 1]):
             spans.append((tail, station))
             tail = None
     return spans

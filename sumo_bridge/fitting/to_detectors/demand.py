@@ -38,8 +38,9 @@ class Demand(NamedTuple):
     def counts(self, ramps: list[SurveyedRamp]) -> pd.DataFrame:
         """The table of a counts file."""
         staying = np.cumprod(1 - self.leaving, axis=1)
-        driving_on = staying * np.cumsum(self.entering / staying, axis=1)
-        flows = self.entering + self.leaving * np.roll(driving_on, 1, axis=1)
+        driving_on = staying * np.cumsum(self.entering / staying, axis=1)  # The mainline flow after each access.
+        arriving = np.roll(driving_on, 1, axis=1)
+        flows = self.entering + self.leaving * arriving
         titles = [f"{name} (veh/h)" for name in (MAINLINE, *(ramp.name for ramp in ramps))]
         if self.bounds[-1] <= DAY and not (self.bounds % 1).any():
             clock = [clock_text(time % DAY) for time in self.bounds]
@@ -70,8 +71,11 @@ def flows_to_forecast(road: SurveyedRoad, ramps: list[SurveyedRamp], day: int, f
     Between two stations with no ramp to estimate, what the second has not yet counted is stored on the road.
     """
     flows = unexplained_flows(road, ramps, day)
-    without_bias = flows[:, 1:] * or_else(ratio(flows[:, :-1].sum(axis=0), flows[:, 1:].sum(axis=0)), 1.0)
-    by_gap = flows[:, :-1] - without_bias
+    upstream = flows[:, :-1]
+    downstream = flows[:, 1:]
+    # Over the day, both stations saw the same vehicles. So the ratio of their totals is a bias of the counts.
+    correction = or_else(ratio(upstream.sum(axis=0), downstream.sum(axis=0)), 1.0)
+    by_gap = upstream - downstream * correction
     by_gap[:, [road.gap_of(ramp) for ramp in ramps if ramp.is_estimated]] = 0.0
     growth = np.cumsum(np.pad(by_gap, [(0, 0), (1, 0)]), axis=1)
     return _reconcile(road, ramps, day, growth, np.broadcast_to(1 / free_flow_speeds, flows.shape))
@@ -131,13 +135,15 @@ def _reconcile(road: SurveyedRoad, ramps: list[SurveyedRamp], day: int, growth: 
     """
     times = road.traffic.times
     width = road.traffic.width
+    # By station: what must have entered the road for its count, if no estimated ramp lay before it.
     entered = unexplained_flows(road, ramps, day) + growth
     link_starts = sorted({road.gap_of(ramp) + 1 for ramp in ramps if ramp.is_estimated})
     differences = smoothed(entered - entered[:, :1], road.traffic.intervals_in(SMOOTHING))
     first_link, *links = (entered[:, 0] + link.mean(axis=1) for link in np.split(differences, link_starts, axis=1))
 
     entering, leaving = np.zeros((2, len(times), 1 + len(ramps)))
-    explained = entering[:, 0] = first_link.clip(0)
+    explained = first_link.clip(0)  # What the start of the road and the estimated ramps so far account for.
+    entering[:, 0] = explained
     passing = explained[:, None] - growth
     # How long ago the passing vehicles entered the road.
     mean_age = np.zeros(len(times))
@@ -152,15 +158,17 @@ def _reconcile(road: SurveyedRoad, ramps: list[SurveyedRamp], day: int, growth: 
             flow = flow + estimated
         mean_age += paces @ np.diff(road.bounds.clip(position, ramp.boundary))
         position = ramp.boundary
+        mainline = passing[:, after]
         if ramp.kind is RampKind.ON:
             entering[:, access] = flow
-            mean_age *= or_else(ratio(passing[:, after], passing[:, after] + flow)).clip(0, 1)
+            mean_age *= or_else(ratio(mainline, mainline + flow)).clip(0, 1)  # The ramp's vehicles have the age 0.
         else:
-            shares = or_else(ratio(flow, passing[:, after])).clip(0, MOST_LEAVING)
+            shares = or_else(ratio(flow, mainline)).clip(0, MOST_LEAVING)
             leaving[:, access] = np.interp(times + mean_age, times, shares)
         passing[:, after:] += ramp.sign * flow[:, None]
     demand = Demand(np.append(times, times[-1] + width), entering, leaving)
-    return Reconciled(_with_warm_up(demand, paces[0] @ np.diff(road.bounds)), passing.clip(0))
+    crossing_time = paces[0] @ np.diff(road.bounds)
+    return Reconciled(_with_warm_up(demand, crossing_time), passing.clip(0))
 
 
 def _with_warm_up(demand: Demand, crossing_time: float) -> Demand:

@@ -14,8 +14,10 @@ from sumo_bridge.fitting.to_detectors.road import SurveyedRoad
 from sumo_bridge.results.observations import Observations, Places, filled, smoothed
 from sumo_bridge.settings import DiagramSettings
 
-# Shares of a station's uncongested speed. Traffic is in free flow above FREE, and queued below QUEUED.
-FREE = 0.8
+FREE = 0.8  # Traffic above this share of a station's uncongested speed is in free flow.
+# Traffic below this share is on the queued branch of the diagram, because no fitted diagram has a lower speed at
+# capacity. It finds the queues that a survey fits. Scores use the stricter `corridor.diagram.CONGESTED`, which counts
+# only traffic that is well inside a queue, and is the same for SUMO, the CTM and detectors.
 QUEUED = 0.7
 FAST = 0.9  # This quantile of all speeds is the first estimate of the uncongested speed.
 SUSTAINED = 900.0  # s, as in the Highway Capacity Manual's definition of capacity.
@@ -77,15 +79,15 @@ class StationDiagrams(NamedTuple):
         stations = np.searchsorted(road.bounds[1:-1], Places.of_cells(layout).positions)
         by_name = self._factors(stations, road.traffic.places.lanes[stations] / layout.lane_counts.clip(1))
         for group in Group:
-            rounded = [
-                {name: factor for name, factors in by_name.items() if (factor := round(factors[k, group], 2)) != 1}
-                for k in range(len(layout.cells))
-            ]
-            for factors, alike in groupby(zip(rounded, layout.cells, strict=True), key=lambda pair: pair[0]):
-                cells = [cell for _, cell in alike]
+            by_cell = {cell: _changes(by_name, k, group) for k, cell in enumerate(layout.cells)}
+            for factors, alike in groupby(layout.cells, key=by_cell.__getitem__):
+                cells = list(alike)
                 if factors:
-                    place = {"start_m": round(cells[0].start), "end_m": round(cells[-1].end), "group": GROUPS[group]}
-                    yield place | {name: float(factor) for name, factor in factors.items()}
+                    yield {
+                        "start_m": round(cells[0].start),
+                        "end_m": round(cells[-1].end),
+                        "group": GROUPS[group],
+                    } | factors
 
     def _factors(self, stations: Array, lane_ratios: Array) -> dict[str, Array]:
         """By cell and group, the factors that put the diagram through the queue of the cell's station.
@@ -107,6 +109,7 @@ class StationDiagrams(NamedTuple):
         capacity = np.where(has_queue, np.minimum(np.fmax(highest, least), usual_capacity), usual_capacity)
         capacity[:, MANAGED] = usual_capacity[MANAGED]  # With less, balancing would fill the lane until it jams.
         critical = capacity / critical_speed
+        # A straight queued branch would end at this jam density. Beyond what real lanes have, the waves speed up.
         straight = np.maximum(jam_density(flow, density, capacity, critical), 2 * critical)
         jam = np.clip(straight, usual_jam, JAM_RANGE[1])
         factors = {
@@ -117,13 +120,24 @@ class StationDiagrams(NamedTuple):
         return {name: np.nan_to_num(values, nan=1.0) for name, values in factors.items()}
 
 
+def _changes(factors: dict[str, Array], cell: int, group: Group) -> dict[str, float]:
+    """The factors of one cell and group that differ from 1 once they are rounded."""
+    rounded = {name: float(values[cell, group].round(2)) for name, values in factors.items()}
+    return {name: factor for name, factor in rounded.items() if factor != 1}
+
+
 def _medians(values: Array) -> Array:
     """Of the known values along the first axis. NaN where there are none."""
     return np.ma.median(np.ma.masked_invalid(values), axis=0).filled(np.nan)
 
 
 def fit_diagrams(days: Observations) -> StationDiagrams:
-    """A managed lane with few observations gets the GP lanes' diagram."""
+    """A diagram for each lane group, and the state of each station's queue.
+
+    The capacity comes from the highest flow that any station sustained. The free-flow branch is a line through the
+    uncongested points, and the queued branch runs from capacity through the median queue. A managed lane with few
+    observations gets the GP lanes' diagram.
+    """
     density, speed = (np.concatenate(values) for values in (days.lane_density, days.speed))
     flow = np.concatenate(days.flow / days.places.lanes.clip(1))
     uncongested_speed = _uncongested_speeds(speed[..., GP])
@@ -168,8 +182,9 @@ def _uncongested_speeds(speed: Array) -> Array:
     """
     usual = np.nanquantile(speed, FAST)
     is_free = speed > QUEUED * usual
-    between_free = np.pad(is_free[:, 2:] & is_free[:, :-2], ((0, 0), (1, 1))) & np.isfinite(speed)
+    neighbours_are_free = np.pad(is_free[:, 2:] & is_free[:, :-2], ((0, 0), (1, 1)))
     is_never_fast = (speed > FREE * usual).mean(axis=0) < 1 - FAST
-    is_free = np.where(is_never_fast, between_free, is_free)
-    fast = pd.Series(_medians(np.where(is_free & (is_free.mean(axis=0) >= 1 / 3), speed, np.nan)))
-    return fast.fillna(fast.median()).fillna(usual).to_numpy()
+    is_free = np.where(is_never_fast, neighbours_are_free & np.isfinite(speed), is_free)
+    is_often_free = is_free.mean(axis=0) >= 1 / 3
+    by_station = pd.Series(_medians(np.where(is_free & is_often_free, speed, np.nan)))
+    return by_station.fillna(by_station.median()).fillna(usual).to_numpy()

@@ -16,8 +16,10 @@ GP_LANES = 2
 SETTLED = 240  # s
 END = 720  # s
 LIGHT = 1000  # veh/h per lane
-OVERLOAD, FROM_RAMP = 1.25, 0.25  # The total demand and the ramp demand in the merge test, as shares of capacity.
-HEADWAYS, GAPS = (1.0, 3.0), (1.5, 15.0)  # s and m. At steps of 1 s, a shorter headway is not safe.
+OVERLOAD = 1.25  # The total demand in the merge test, as a share of capacity.
+FROM_RAMP = 0.25  # The ramp's demand, likewise.
+HEADWAYS = 1.0, 3.0  # s. At steps of 1 s, a shorter headway is not safe.
+GAPS = 1.5, 15.0  # m
 ASSERTIVENESS = 4.0  # With SUMO's default, merges break down at flows that real merges carry.
 DAWDLING = 0.0  # With dawdling, queues form stop-and-go waves, and discharge less than real queues.
 MISSED = 0.05  # A discharge rate that differs from the capacity by more than this share gets a note.
@@ -60,7 +62,7 @@ def _tuned_to_capacity(drivers: Drivers, lane: LaneDiagram) -> TunedDrivers:
     for _ in range(TRIALS):
         discharge, _ = _run_test_road(drivers, lane, (OVERLOAD - FROM_RAMP) * lane.capacity, FROM_RAMP * lane.capacity)
         trials.append(TunedDrivers(drivers, discharge))
-        headway = drivers.headway_s + 1 / lane.capacity - 1 / discharge
+        headway = drivers.headway_s + 1 / lane.capacity - 1 / discharge  # The time per vehicle is 1 / flow.
         # At the minimum headway, the gap must shrink instead.
         gap_change = min(0.0, headway - HEADWAYS[0]) * lane.critical_speed
         changes = {"headway_s": np.clip(headway, *HEADWAYS), "gap_m": max(GAPS[0], drivers.gap_m + gap_change)}

@@ -23,7 +23,8 @@ from sumo_bridge.study.store import amended
 def add_evidence(study: Study, road: Scenario, survey: Survey) -> Study:
     """For the study's first run under a model that has a vote, and the day that it ran."""
     runs = study.runs
-    row = runs.loc[runs["model"].isin(study.meta["misfits"]).idxmin()]
+    has_vote = ~runs["model"].isin(study.meta["misfits"])
+    row = runs.loc[has_vote.idxmax()]  # The first run, if no model has one.
     if row["status"] != Status.COMPLETE:
         return study
     run = study.run(row["run"])

@@ -12,7 +12,9 @@ from sumo_bridge.fitting.to_detectors.diagrams import QUEUED, StationDiagrams
 from sumo_bridge.results.observations import Observations
 
 FEWEST_BESIDE_QUEUE = 10  # Station-intervals. With fewer, the HCM's friction is kept.
-RATIO_RANGE, DIFFERENCE_RANGE, ADDED_RANGE = (0.5, 3.0), (0.0, 25.0), (-15.0, 15.0)  # The last two are in m/s.
+RATIO_RANGE = 0.5, 3.0
+DIFFERENCE_RANGE = 0.0, 25.0  # m/s
+ADDED_RANGE = -15.0, 15.0  # m/s
 PRIOR_POINTS = 3  # Each station also counts this many points without an addition, in case it has few of its own.
 LIGHTEST_QUEUES = 0.05  # Friction begins at this quantile of the GP density in queues.
 
@@ -31,27 +33,31 @@ def managed_lane_settings(days: Observations, diagrams: StationDiagrams, section
     ratio, difference, *added = _fit_speeds(days.speed, is_beside_queue)
     spread_out = days.density[..., GP] / (days.places.lanes[:, GP] + 1)  # As in a cell with an auxiliary lane.
     lightest_queue = np.quantile(spread_out[is_beside_queue], LIGHTEST_QUEUES)
+    added_km_h = [round(3.6 * speed) for speed in added]
     return curve | {
         "density_with_friction_pc_km": density,
         "friction_from_pc_km": round(1000 * float(lightest_queue), 2),
         "max_speed_ratio": round(ratio, 2),
         "max_speed_difference_km_h": round(3.6 * difference, 2),
         "local_friction": [
-            {"start_m": start, "end_m": end, "added_speed_km_h": round(3.6 * speed)}
-            for (start, end), speed in zip(pairwise(section_bounds.tolist()), added, strict=True)
-            if round(3.6 * speed)
+            {"start_m": start, "end_m": end, "added_speed_km_h": speed}
+            for (start, end), speed in zip(pairwise(section_bounds.tolist()), added_km_h, strict=True)
+            if speed
         ],
     }
 
 
 def _fit_speeds(speed: Array, is_beside_queue: Array) -> list[float]:
     """The ratio, the difference and each station's addition, by linear least squares."""
-    stations = np.eye(is_beside_queue.shape[-1])
+    count = is_beside_queue.shape[-1]
+    stations = np.eye(count)
     gp_speeds, managed_speeds = speed[is_beside_queue].T
-    points = np.column_stack([gp_speeds, np.ones(len(gp_speeds)), stations[np.nonzero(is_beside_queue)[-1]]])
-    prior = np.column_stack([np.zeros((len(stations), 2)), np.sqrt(PRIOR_POINTS) * stations])
-    bounds = np.array([RATIO_RANGE, DIFFERENCE_RANGE, *[ADDED_RANGE] * len(stations)]).T
-    return lsq_linear(np.vstack([points, prior]), np.append(managed_speeds, np.zeros(len(stations))), bounds).x.tolist()
+    _, _, station_of_point = np.nonzero(is_beside_queue)
+    points = np.column_stack([gp_speeds, np.ones_like(gp_speeds), stations[station_of_point]])
+    prior = np.column_stack([np.zeros((count, 2)), np.sqrt(PRIOR_POINTS) * stations])
+    wanted = np.append(managed_speeds, np.zeros(count))
+    bounds = np.transpose([RATIO_RANGE, DIFFERENCE_RANGE, *[ADDED_RANGE] * count])
+    return lsq_linear(np.vstack([points, prior]), wanted, bounds).x.tolist()
 
 
 def friction_note(managed_lane: dict[str, Any]) -> str:

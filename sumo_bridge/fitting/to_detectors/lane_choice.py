@@ -43,7 +43,8 @@ Errors = Callable[[list[ReplayedDay], Observations], Array]  # Of some days' run
 def managed_shares(traffic: Observations) -> Array:
     """The managed lane's share of the flow, as [day, quarter of an hour, station]."""
     flow = traffic.averaged(traffic.flow, SHARE_INTERVAL)
-    return ratio(flow[..., MANAGED], flow.sum(axis=-1) * (traffic.places.lanes[:, MANAGED] > 0))
+    has_lane = traffic.places.lanes[:, MANAGED] > 0
+    return np.where(has_lane, ratio(flow[..., MANAGED], flow.sum(axis=-1)), np.nan)
 
 
 def restricted_shares(days: Observations, policy: Policy) -> FitRange | None:
@@ -57,6 +58,7 @@ def restricted_shares(days: Observations, policy: Policy) -> FitRange | None:
 
 
 def share_errors(runs: list[ReplayedDay], observed: Observations) -> Array:
+    """The errors of the managed lane's share. What sets one station apart from the others at all times counts less."""
     measured = managed_shares(observed)
     errors = managed_shares(traffic_of(runs)) - measured
     by_station = known_mean(errors, axis=(0, 1))
@@ -131,5 +133,6 @@ def fit_choice(
 
     guesses = np.array([[unknown.start for unknown in unknowns]] * len(STARTS))
     guesses[:, 0] = np.clip(guesses[:, 0] * STARTS, shares.low, shares.high)
-    best_guess = guesses[np.square(side_by_side(errors_at, guesses)).sum(axis=1).argmin()]
+    squared_errors = np.square(side_by_side(errors_at, guesses)).sum(axis=1)
+    best_guess = guesses[squared_errors.argmin()]
     return choice_at(fit_least_squares(errors_at, unknowns, 1.0, STEP, best_guess, **SOLVER_OPTIONS))

@@ -22,25 +22,32 @@ LONGEST_NAME = 80
 
 
 def find_ramps(road: SurveyedRoad, listed: list[ListedRamp], days: list[int]) -> list[SurveyedRamp]:
-    """The listed ramps, and those that the counts of these days need besides. They are in driving order."""
+    """The listed ramps, and those that the counts of these days need besides. They are in driving order.
+
+    Vehicles are conserved. So if two neighbouring links count differently by more than noise, after allowing for the
+    counted ramps and for queues that grow, a ramp lies between them. A gap can need one of each kind.
+    """
     no_counts = np.zeros(road.traffic.flow.shape[:2])
     ramps = []
     for name, kind, position, flow in listed:
         boundary = road.boundaries_near(position, road.gap_at(position))[0]
-        ramps.append(SurveyedRamp(name, kind, boundary, no_counts if flow is None else flow, is_estimated=flow is None))
+        is_estimated = flow is None
+        ramps.append(SurveyedRamp(name, kind, boundary, no_counts if flow is None else flow, is_estimated))
     mean_day = np.mean([unexplained_flows(road, ramps, day) + measured_growth(road, day) for day in days], axis=0)
     hour = road.traffic.intervals_in(HOUR)
     peak_flows = smoothed(road.complete.total_flow[days].mean(axis=0), hour).max(axis=0)
     counts = _StationCounts(mean_day, COUNT_ERROR * peak_flows, hour)
-    for before, after in pairwise(counts.links({road.gap_of(ramp) for ramp in ramps if ramp.is_estimated})):
+    uncounted = {(road.gap_of(ramp), ramp.kind) for ramp in ramps if ramp.is_estimated}
+    links = counts.links(gaps_with_ramps={gap for gap, _ in uncounted})
+    for before, after in pairwise(links):
         gap = before[-1]
         steps = counts.steps(before, after)
-        known_kinds = [ramp.kind for ramp in ramps if ramp.is_estimated and road.gap_of(ramp) == gap]
         for kind, size in ((RampKind.ON, steps.max()), (RampKind.OFF, -steps.min())):
-            if size > SIGNIFICANT and kind not in known_kinds:
+            if size > SIGNIFICANT and (gap, kind) not in uncounted:
                 name = f"{kind} after {road.traffic.places.names[gap]}"
                 taken = {ramp.boundary for ramp in ramps if ramp.kind is kind}
-                boundary = min(road.boundaries_near(road.bounds[gap + 1], gap), key=taken.__contains__)
+                nearest_first = road.boundaries_near(road.bounds[gap + 1], gap)
+                boundary = min(nearest_first, key=taken.__contains__)  # The nearest free one, if there is one.
                 ramps.append(SurveyedRamp(name, kind, boundary, no_counts, is_estimated=True))
     return [_joined(list(together)) for _, together in groupby(sorted(ramps, key=_place), key=_place)]
 
@@ -84,5 +91,6 @@ class _StationCounts(NamedTuple):
         """
         variance = sum(np.mean(self.errors[link] ** 2) / len(link) for link in (before, after))
         difference = self.flows[:, after].mean(axis=1) - self.flows[:, before].mean(axis=1)
-        lasting = median_filter(difference, self.hour | 1, mode="mirror")
+        odd_width = self.hour | 1
+        lasting = median_filter(difference, odd_width, mode="mirror")
         return smoothed(lasting, AVERAGED_HOURS // self.hour) / np.sqrt(variance)

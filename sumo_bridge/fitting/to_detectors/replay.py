@@ -4,7 +4,7 @@ import math
 from array import array
 from dataclasses import replace
 from functools import cache
-from itertools import product
+from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
@@ -83,8 +83,8 @@ class Replay:
         kinds = [RampKind.ON, *(ramp.kind for ramp in self._ramps), RampKind.OFF]
         self._trips = [
             (origin, destination)
-            for origin, destination in product(range(len(kinds)), repeat=2)
-            if origin < destination and (kinds[origin], kinds[destination]) == (RampKind.ON, RampKind.OFF)
+            for origin, destination in combinations(range(len(kinds)), 2)
+            if (kinds[origin], kinds[destination]) == (RampKind.ON, RampKind.OFF)
         ]
         self._loaded = cache(self._load)
 
@@ -96,7 +96,8 @@ class Replay:
         series = Series.of(run)
         by_source = series.means(run.log.ramp_queues / run.durations[:, None], bounds)
         stations = (np.searchsorted(station_cells(self.layout, observed), loading.source_cell) - 1).clip(0)
-        waiting = by_source @ np.eye(len(observed.places.names))[stations]
+        source_at_station = np.eye(len(observed.places.names))[stations]
+        waiting = by_source @ source_at_station
         return ReplayedDay(at_stations([series], self.layout, observed), waiting)
 
     def run_days(self, days: list[Day], choice: Choice) -> list[ReplayedDay]:
@@ -124,11 +125,12 @@ class Replay:
         loaded = self._loaded(begin, end, round(SAMPLE * eligible_share) if has_violators else SAMPLE // 2)
 
         origins, destinations = np.array(self._trips).T
-        leaving = np.column_stack([demand.leaving, np.ones(len(demand.leaving))])
+        # A trip's flow is what enters at its origin, stays on the road, and leaves at its destination.
+        leaving = np.column_stack([demand.leaving, np.ones(len(demand.leaving))])  # All leave at the road's end.
         staying = np.cumprod(1 - demand.leaving, axis=1)
         reaching = staying[:, destinations - 1] / staying[:, origins].clip(1e-9)
         flows = demand.entering[:, origins] * reaching * leaving[:, destinations]
-        vehicles = self._period * np.kron(flows, [1 - eligible_share, eligible_share])
+        vehicles = self._period * np.kron(flows, [1 - eligible_share, eligible_share])  # [period, trip and type]
         middles = np.arange(begin + self._period / 2, demand.bounds[-1], self._period)
         periods = np.searchsorted(demand.bounds, middles) - 1
         arrivals, spreading = (

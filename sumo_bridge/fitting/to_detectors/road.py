@@ -1,5 +1,6 @@
 """The road between the detector stations, as a corridor file describes it: its sections and where its ramps lie."""
 
+from statistics import median_high
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class SurveyedRoad(NamedTuple):
         ends = np.append((positions[:-1] + positions[1:]) / 2, last)
         for position in sorted(ramp_positions):
             ends[np.searchsorted(positions[:-1], position) - 1] = position
+        # In cells. A section holds its station's cell, and not that of the next station.
         ends = np.clip(np.round(ends / CELL_LENGTH), cells + 1, np.append(cells[1:], np.inf))
         return cls(stations.tolist(), traffic, traffic.without_gaps(), CELL_LENGTH * np.append(0, ends).astype(int))
 
@@ -67,12 +69,12 @@ class SurveyedRoad(NamedTuple):
     def entries(self, ramps: list[SurveyedRamp], speed_limits: Array) -> dict[str, Any]:
         """The road's entries in the corridor file. `speed_limits` are by station, in m/s."""
         lanes = self.traffic.places.lanes.astype(int)
-        speeds = (speed_limits * 3.6).round().clip(10, 200)
-        usual = {"lanes": _most_common(lanes[:, GP]), "speed_km_h": float(np.sort(speeds)[len(speeds) // 2])}
+        speeds = (speed_limits * 3.6).round().clip(10, 200).tolist()
+        usual = {"lanes": _most_common(lanes[:, GP]), "speed_km_h": median_high(speeds)}
         sections = []
         for length, (gp_lanes, managed_lanes), speed in zip(np.diff(self.bounds), lanes, speeds, strict=True):
             access = SectionAccess.CONTINUOUS if managed_lanes else SectionAccess.NONE
-            values = {"lanes": int(gp_lanes), "speed_km_h": float(speed)}
+            values = {"lanes": int(gp_lanes), "speed_km_h": speed}
             unusual = {key: value for key, value in values.items() if value != usual[key]}
             sections.append({"length_m": int(length), "access": access.value, **unusual})
         return usual | {

@@ -29,23 +29,28 @@ class StoredDays:
         names = self.measured.replications
         fitted = fitted_days(self.measured)
         own_name = survey.meta.get("representative_day")
-        order = spread_out(fitted, names.index(own_name)) if own_name in names else []
-        observed = self.measured.of(order[:1]) if order else self.measured.of(fitted).mean()
+        if own_name in names:
+            first, *others = spread_out(fitted, names.index(own_name))
+            observed = self.measured.of([first])
+        else:
+            others = []
+            observed = self.measured.of(fitted).mean()
         incidents = folders.incidents_file(self._folder, None)
         own_settings = load_settings(self._settings, incidents if incidents.is_file() else None)
         own_day = Day(self.replay.stored_demand(), own_settings, observed)
-        self.fitted = [own_day, *filter(None, (self._stored(folders.DAYS, day) for day in order[1:]))]
+        self.fitted = [own_day, *filter(None, (self._stored(folders.DAYS, day) for day in others))]
         forecasts = {day: self._stored(folders.HELD_OUT, day) for day in held_out_days(self.measured)}
         self.has_forecast = all(forecasts.values())
         self.held_out = [run or own_day._replace(observed=self.measured.of([day])) for day, run in forecasts.items()]
 
     def _stored(self, subfolder: str, day: int) -> Day | None:
         name = self.measured.replications[day]
-        if not (self._folder / subfolder / f"{name}.csv").is_file():
+        counts = f"{subfolder}/{name}.csv"
+        if not (self._folder / counts).is_file():
             return None
         files = self._folder / subfolder / f"{name}.toml", folders.incidents_file(self._folder, name)
         settings = load_settings(self._settings, {"flow_limits": []}, *filter(Path.is_file, files))
-        return Day(self.replay.stored_demand(f"{subfolder}/{name}.csv"), settings, self.measured.of([day]))
+        return Day(self.replay.stored_demand(counts), settings, self.measured.of([day]))
 
 
 def measurements_of(survey: Survey) -> Observations:

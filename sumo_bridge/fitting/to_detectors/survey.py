@@ -45,7 +45,8 @@ def survey_into(data: CheckedData, plan: SurveyPlan, folder: Path, data_notes: l
     with open_scenario(folder / SURVEYED) as draft:
         layout = draft.layout
         settings = load_settings(draft.settings, corridor.tables(layout), files.other_settings)
-        first, *others = {model.name: model for model in (*map(parse_model, SURVEY_MODELS), *plan.models)}.values()
+        by_name = {model.name: model for model in (*map(parse_model, SURVEY_MODELS), *plan.models)}
+        first, *others = by_name.values()
         announce(f"Fitting the bottlenecks and the demand, under {first.name}.", plan.progress)
         fit = CorridorFit(corridor, Replay(draft), settings, first)
         for number, model in enumerate(others, 1):
@@ -111,8 +112,13 @@ class _SurveyFiles:
         held_out = held_out_days(corridor.road.traffic)
         for day, inputs in zip(held_out, fit.forecasts(held_out), strict=True):
             self._write_day(folders.HELD_OUT, day, inputs)
-        origin = {"road": layout.signature, "model": fit.choice.model.name, "to_detectors": True, "models": fit.models}
-        origin["rule"] = load_settings(self._rules).policy.rule
+        origin = {
+            "road": layout.signature,
+            "model": fit.choice.model.name,
+            "to_detectors": True,
+            "models": fit.models,
+            "rule": load_settings(self._rules).policy.rule,
+        }
         own_day = fit.inputs(representative)
         self.write_corridor(fit.choice.eligible_share, own_day, corridor.tables(layout), {"fit": origin})
 

@@ -34,8 +34,8 @@ def survey_notes(
         *_ramp_notes(data, corridor),
         *_day_notes(data, corridor),
         *_driver_notes(corridor, settings),
+        *tuned.notes(corridor.diagrams.lanes[GP]),
     ]
-    others += tuned.notes(corridor.diagrams.lanes[GP])
     yield from Policy(settings).unused_toll_notes()
     if corridor.queues.has_queue_from_beyond:
         yield QUEUE_FROM_BEYOND
@@ -60,7 +60,8 @@ def _prediction_limits(corridor: MeasuredCorridor) -> Iterator[str]:
             "No station sees a queue on an on-ramp, so the ramps' demand is the flow that got onto the road. If "
             "drivers wait there today, a design that relieves the merge gains more than a study shows."
         )
-    if reaching := int(queues.is_queued[corridor.days, :, 0].any(axis=1).sum()):
+    reaches_first_station = queues.is_queued[corridor.days, :, 0].any(axis=1)
+    if reaching := reaches_first_station.sum():
         yield (
             f"A queue reached the first station on {reaching} of the {len(corridor.days)} fitted days. Its delay "
             "further upstream was not measured, so a design that removes the queue may gain more than a study shows."
@@ -68,7 +69,8 @@ def _prediction_limits(corridor: MeasuredCorridor) -> Iterator[str]:
 
 
 def _models_without_vote(settings: Settings) -> Iterator[str]:
-    for model in settings.fit.models if settings.fit else ():
+    models = settings.fit.models if settings.fit else {}
+    for model in models:
         if misfit := misfit_of(settings, model):
             yield f"{model} will have no vote in the answer of a study: {misfit}."
 
@@ -79,7 +81,8 @@ def _road_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
         yield f"These stations share a cell of {CELL_LENGTH} m with the one before, and are only scored: {some(close)}."
     if len(set(places.lanes[:, MANAGED]) - {0}) > 1:
         yield "The number of managed lanes changes along the road. The model has the most common one throughout."
-    if (free := corridor.diagrams.lanes[GP].free_flow_speed) < SLOW_ROAD:
+    free = corridor.diagrams.lanes[GP].free_flow_speed
+    if free < SLOW_ROAD:
         yield (
             f"The fastest traffic drove {free * 3.6:.0f} km/h, which was taken as free flow. If it was a queue "
             "throughout, the model is wrong: add hours without one."

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sumo_bridge.corridor.model import GP
 from sumo_bridge.fitting.runs import queue_speeds
-from sumo_bridge.fitting.scores import SLOW_GP, Scoring, vehicle_hours
+from sumo_bridge.fitting.scores import SLOW_GP, TRAFFIC_COLUMNS, Scoring, vehicle_hours
 from sumo_bridge.fitting.to_detectors.replay import station_cells
 from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
 from sumo_bridge.modes import Simulator
@@ -21,7 +21,6 @@ from sumo_bridge.settings import Thresholds
 
 FLOW_INTERVALS = {Simulator.MACRO: 900.0, Simulator.SUMO: 3600.0}  # s
 RARE = 0.02  # If fewer than this share of the station-intervals are congested, the queue overlap is not judged.
-MEASURES = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
 
 
 class FieldScore(NamedTuple):
@@ -39,21 +38,23 @@ class FieldScore(NamedTuple):
             of_lane = self.scoring.scores(for_lane.during(self.period), observed)
             scores |= {key: value for key, value in of_lane.items() if "managed" in key}
         is_known = np.isfinite(observed.vehicles)
-        sides = {"measured": observed, "simulated": simulated}
-        scores["vehicle_hours"] = {name: vehicle_hours(traffic, observed) for name, traffic in sides.items()}
-        scores["congested_share"] = {
-            name: (self.scoring.is_congested(traffic) & is_known).sum() / is_known.sum()
-            for name, traffic in sides.items()
-        }
+        hours = {}
+        congested = {}
+        for side, traffic in (("measured", observed), ("simulated", simulated)):
+            hours[side] = vehicle_hours(traffic, observed)
+            congested[side] = (self.scoring.is_congested(traffic) & is_known).sum() / is_known.sum()
+        scores |= {"vehicle_hours": hours, "congested_share": congested}
         slow_share = (observed.speed[..., GP] < SLOW_GP).sum() / is_known.sum()
-        limits = self._limits(max(scores["congested_share"].values()) > RARE, slow_share > RARE)
+        limits = self._limits(has_queue=max(congested.values()) > RARE, has_slow_traffic=slow_share > RARE)
         checks = judged(scores, limits)
         return scores | {"thresholds": limits, "checks": checks, "passed": all(checks.values())}
 
     def _limits(self, has_queue: bool, has_slow_traffic: bool) -> dict[str, float]:
         given = self.thresholds
-        limits = {"geh_share": given.geh_share}
-        limits["vehicle_hours_error"] = given.vehicle_hours_error or VEHICLE_HOURS_ERRORS[self.simulator]
+        limits = {
+            "geh_share": given.geh_share,
+            "vehicle_hours_error": given.vehicle_hours_error or VEHICLE_HOURS_ERRORS[self.simulator],
+        }
         if has_queue:  # SUMO's queues have one density, and cannot match that of each station.
             is_sumo = self.simulator is Simulator.SUMO
             limits["queue_overlap"] = given.queue_overlap if is_sumo else given.field_queue_overlap
@@ -83,4 +84,6 @@ def side_by_side_table(measured: Observations, simulated: Observations, held_out
     table = measured.table()
     table.insert(1, "held_out", table["day"].isin(held_out))
     sides = {"measured_": table, "simulated_": replace(simulated, replications=measured.replications).table()}
-    return table.drop(columns=MEASURES).join([side[MEASURES].add_prefix(name) for name, side in sides.items()])
+    return table.drop(columns=TRAFFIC_COLUMNS).join(
+        [side[TRAFFIC_COLUMNS].add_prefix(name) for name, side in sides.items()]
+    )

@@ -7,7 +7,7 @@ from typing import Any
 from sumo_bridge.choice.models import Model, ModelKind, parse_model
 from sumo_bridge.detectors.days import FEWEST_DAYS
 from sumo_bridge.errors import InputError
-from sumo_bridge.fitting.runs import read_series, simulate_all
+from sumo_bridge.fitting.runs import claim_folder, read_series, simulate_all
 from sumo_bridge.fitting.to_detectors.choice_scores import score_shares
 from sumo_bridge.fitting.to_detectors.day_criteria import judged_by_days
 from sumo_bridge.fitting.to_detectors.lane_choice import RoadFit, observed_on, restricted_shares
@@ -23,7 +23,6 @@ from sumo_bridge.records import Scores, ValidationScores
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.observations import Observations, stacked
 from sumo_bridge.results.reader import Survey, Validation
-from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.validated import VALIDATION_CASE, remember_validation
@@ -52,16 +51,17 @@ def validate_survey(
     chosen = parse_model(model, settings.logit_coefficients)
     days = StoredDays(scenario, survey)
     measured = days.measured
+    study_period = settings.measures.study_period  # As the user wrote it.
     period = StudyPeriod.of(settings)
-    if not len(measured.during(period).times):
+    in_period = measured.during(period)
+    if not len(in_period.times):
         raise InputError(
-            f"study_period={settings.measures.study_period} holds no whole interval of the survey's data. Choose a "
+            f"study_period={study_period} holds no whole interval of the survey's data. Choose a "
             "longer period, or one within the data."
         )
     score = field_score(scenario, measured, simulator)
     scoring = score.scoring
-    check_safe(out, folders.VALIDATION, scenario.files_read, keep=(folders.CALIBRATION,))
-    folders.claim(out, folders.VALIDATION, how.force, keep=(folders.CALIBRATION,))
+    claim_folder(out, folders.VALIDATION, scenario, how.force, keep=(folders.CALIBRATION,))
 
     road = _with_fit_of(chosen, replace(scenario, settings=days.fitted[0].settings), days, how)
     study = simulate_all(road, [model], numbers, {}, out / folders.TEST, how, simulator)
@@ -74,15 +74,17 @@ def validate_survey(
         each_day[1:] = [run.traffic for run in days.replay.run_days(all_days[1:], choice)]
     field = _traffic_scores(score, days, each_day)
     if len(measured.replications) >= FEWEST_DAYS:
-        field |= judged_by_days(field, survey.meta, measured.during(period), own_day.during(period))
+        field |= judged_by_days(field, survey.meta, in_period, own_day.during(period))
     write_table(out / "field.csv", field_table(days, each_day, period))
     if _is_of_surveyed_road(scenario):
-        scope = " in ".join(filter(None, [f"under {chosen.name}", settings.measures.study_period]))
+        scope = f"under {chosen.name}"
+        if study_period:
+            scope += f" in {study_period}"
         remember_validation(survey.path, simulator, field, scope)
 
     shares, share_table = score_shares(days, chosen, scoring, how.progress)
     field |= {key: survey.meta.get(key) for key in ("days", "held_out_days", "representative_day")}
-    field["flow_interval_s"] = measured.width * measured.during(period).intervals_in(scoring.flow_interval)
+    field["flow_interval_s"] = measured.width * in_period.intervals_in(scoring.flow_interval)
     notes = stored_notes(survey.meta)
     said = {note.kind for note in notes}
     notes += (note for note in stored_notes(study.meta) if note.kind not in said and note.case != VALIDATION_CASE)
@@ -125,7 +127,8 @@ def _traffic_scores(score: FieldScore, days: StoredDays, each_day: list[Observat
     The main scores are those of the held-out days, if there are any. Their traffic is predicted by the corridor's own
     day, and their managed lane by their own runs.
     """
-    count = len(days.fitted) if score.simulator is Simulator.MACRO else 1
+    is_ctm = score.simulator is Simulator.MACRO
+    count = len(days.fitted) if is_ctm else 1  # SUMO runs only the corridor's own day.
     fitted = observed_on(days.fitted)
     on_fitted = score.of(stacked(each_day[:count]), fitted.of(range(count)))
     if not days.held_out:
@@ -134,6 +137,6 @@ def _traffic_scores(score: FieldScore, days: StoredDays, each_day: list[Observat
     forecast = stacked(each_day[len(days.fitted) :])
     scores = score.of(each_day[0], held_out, for_lane=forecast)
     scores |= {"fitted": on_fitted, "historical_mean": score.of(fitted.mean(), held_out)}
-    if days.has_forecast and score.simulator is Simulator.MACRO:
+    if days.has_forecast and is_ctm:
         scores["forecast"] = score.of(forecast, held_out)
     return scores

@@ -12,7 +12,7 @@ from sumo_bridge.clock import DAY
 from sumo_bridge.corridor.model import GROUPS, Group
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import write_toml
-from sumo_bridge.fitting.runs import CtmTrials, read_series, runs_of, simulate_all
+from sumo_bridge.fitting.runs import CtmTrials, claim_folder, read_series, runs_of, simulate_all
 from sumo_bridge.fitting.to_sumo.crossings import fit_crossing_load
 from sumo_bridge.fitting.to_sumo.lane_choice import fit_inertia, fit_logit, with_open_ways
 from sumo_bridge.fitting.to_sumo.traffic import (
@@ -30,7 +30,6 @@ from sumo_bridge.macro.demand.inputs import load_sumo_inputs
 from sumo_bridge.policy.rules import Policies
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run
-from sumo_bridge.results.safety import check_safe
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.designs import SCALE
@@ -74,8 +73,7 @@ def calibrate_into(scenario: Scenario, model: Any, seeds: Seeds, out: Path, how:
     """Write `out`/calibration.toml, with its runs in `out`/fit."""
     numbers = parse_seeds(seeds)
     parse_model(model)  # Reject an invalid model before any file is replaced.
-    check_safe(out, folders.CALIBRATION, scenario.files_read)
-    folders.claim(out, folders.CALIBRATION, how.force)
+    claim_folder(out, folders.CALIBRATION, scenario, how.force)
     fit_into(scenario, model, numbers, out, how)
 
 
@@ -136,21 +134,25 @@ class _TrafficFit:
         return notes
 
     def places(self) -> None:
+        layout = self._layout
+        points = self._points
         # Under other policies, the tables count some vehicles as eligible that could not depart in the managed lane.
-        if Policies(self._given, self._layout).is_plain:
-            self._adopt(fit_entry_share(self._layout, pd.concat([run.interfaces for run in self._steered])))
-        stretches = fit_stretches(self._layout, self._points, self._settings)
-        self._adopt({"stretches": [*stretches, *deceleration_lanes(self._layout)]})
-        self._adopt(fit_outside_speed(self._layout, self._points, self._settings))
-        if bottlenecks := find_bottlenecks(self._layout, self._points, self._settings):
-            self._adopt({"bottlenecks": bottlenecks} | fit_ramp_priority(self._layout, self._points, self._settings))
+        if Policies(self._given, layout).is_plain:
+            self._adopt(fit_entry_share(layout, pd.concat([run.interfaces for run in self._steered])))
+        stretches = fit_stretches(layout, points, self._settings)
+        self._adopt({"stretches": [*stretches, *deceleration_lanes(layout)]})
+        self._adopt(fit_outside_speed(layout, points, self._settings))
+        if bottlenecks := find_bottlenecks(layout, points, self._settings):
+            self._adopt({"bottlenecks": bottlenecks} | fit_ramp_priority(layout, points, self._settings))
 
     def tune(self, seeds: list[int], out: Path, how: Execution) -> list[str]:
         """Tune the bottlenecks, fit the crossing load with them, and then tune them again with that load."""
         measured = self._settings
         runs = [self._series[run.path] for run in self._steered]
         self._adopt(tune(self._ctm, measured, runs))
-        notes = [] if self.fitted.macro.bottlenecks else [ONLY_OUTSIDE if self.fitted.macro.entrances else NO_QUEUE]
+        notes = []
+        if not self.fitted.macro.bottlenecks:
+            notes.append(ONLY_OUTSIDE if self.fitted.macro.entrances else NO_QUEUE)
         if "crossing_load" in measured.macro.model_fields_set:
             return notes
         load, note = fit_crossing_load(self._scenario, self._settings, seeds, out, how)
@@ -187,7 +189,8 @@ def _before_the_fit(settings: Settings) -> Settings:
     """The settings to start from. Of [macro], keep only `arrivals`, and a `crossing_load` that was not calibrated."""
     given = settings.given()
     held = {"arrivals"} if settings.fit else {"arrivals", "crossing_load"}
-    return load_settings(given | {"macro": {key: v for key, v in given.get("macro", {}).items() if key in held}})
+    macro = {key: value for key, value in given.get("macro", {}).items() if key in held}
+    return load_settings(given | {"macro": macro})
 
 
 def _ctm_model(model: Any, settings: Settings, fitted_logit: dict[str, float]) -> Model:

@@ -8,7 +8,13 @@ import pandas as pd
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.model import GP, MANAGED, Layout
 from sumo_bridge.fitting.scores import SCORING_INTERVAL
-from sumo_bridge.fitting.to_sumo.lane_choice import choices_in, crossing_chances, logged_nodes, with_open_ways
+from sumo_bridge.fitting.to_sumo.lane_choice import (
+    FREE_TO_CROSS,
+    choices_in,
+    crossing_chances,
+    logged_nodes,
+    with_open_ways,
+)
 from sumo_bridge.records import Scores
 from sumo_bridge.results.columns import RIVALS, ratio
 from sumo_bridge.results.measures import Verdict
@@ -32,7 +38,7 @@ def score_behaviour(layout: Layout, native: Sequence[Run], inertia: float | None
         for model, values in by_seed.groupby(level="model", sort=False)
     }
     best = {measure: _leader(by_seed[measure].unstack("model")) for measure in RANKED_BY} if scores else {}
-    choices = int(rows["free_gp"].sum() + rows["free_managed"].sum())
+    choices = int(rows[FREE_TO_CROSS].sum().sum())
     table[SPLIT_SCORES] = table[SPLIT_SCORES].div(table["choosing_veh"], axis=0)  # From sums to means per driver.
     return {"choices": choices, "scores": scores, "best": best}, table
 
@@ -80,7 +86,8 @@ def _netted(splits: Array, demand: Array) -> Array:
     """The shares [row, group] that cross once opposing flows have cancelled."""
     crossing = demand * splits
     opposing = crossing[:, [MANAGED, GP]]
-    return np.nan_to_num(ratio(np.maximum(0, crossing - opposing), demand))
+    remaining = np.maximum(0, crossing - opposing)
+    return np.nan_to_num(ratio(remaining, demand))
 
 
 def _brier(chance: Array, drivers: Array, crossed: Array) -> Array:

@@ -23,7 +23,9 @@ from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.designs import SHARE
 from sumo_bridge.study.execution import Execution
 
-MODEL, FIT_SHARE = "balancing", 0.6  # With gross exchange, this model and share cause crossings at every interface.
+# With gross exchange, this model and this eligible share cause crossings at every interface.
+MODEL = "balancing"
+FIT_SHARE = 0.6
 SEEDS_PER_PAIR = 3  # One in this many calibration seeds gets a pair of runs, with net and with gross exchange.
 LOADS = (0, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.55, 0.75, 1, 1.5, 2)  # The search starts from the best of these.
 LEAST_LOSS = 0.03  # Share of the trip time. A smaller loss may come from drivers slowing down, without any queue.
@@ -59,12 +61,13 @@ def fit_crossing_load(scenario: Scenario, fitted: Settings, seeds: list[int], ou
     if sumo_times.loss < LEAST_LOSS * sumo_times.net:
         return _unidentified(f"gross exchange changed SUMO's trip time by only {sumo_times.loss:+.1f} s")
     load = _best_load(times_at, sumo_times)
-    if abs(times_at(load).loss - sumo_times.loss) <= POOR * sumo_times.loss:
+    ctm_loss = times_at(load).loss
+    if abs(ctm_loss - sumo_times.loss) <= POOR * sumo_times.loss:
         return CrossingFit(load)
     return CrossingFit(
         load,
         "macro.crossing_load: at its best, gross exchange costs the cell transmission model "
-        f"{times_at(load).loss:.0f} s where it cost SUMO {sumo_times.loss:.0f} s. Do not trust the cell transmission "
+        f"{ctm_loss:.0f} s where it cost SUMO {sumo_times.loss:.0f} s. Do not trust the cell transmission "
         "model where many drivers cross.",
     )
 
@@ -83,9 +86,8 @@ def _best_load(times_at: Callable[[float], TripTimes], sumo_times: TripTimes) ->
 
     def miss(load: float) -> float:
         ctm_times = times_at(load)
-        return math.hypot(
-            ctm_times.loss - sumo_times.loss, max(0.0, ctm_times.net - max(sumo_times.net, times_at(0).net))
-        )
+        extra_congestion = ctm_times.net - max(sumo_times.net, times_at(0).net)
+        return math.hypot(ctm_times.loss - sumo_times.loss, max(0.0, extra_congestion))
 
     return minimum_on(LOADS, miss)
 

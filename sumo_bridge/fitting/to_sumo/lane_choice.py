@@ -22,6 +22,7 @@ from sumo_bridge.settings import Diagrams
 
 # Travel time is left out, because it carries the same information as speed.
 TERMS = ("speed", "density", "constant", "change")
+FREE_TO_CROSS = ["free_gp", "free_managed"]  # The columns that `with_open_ways` adds.
 MIN_CROSSINGS = 10
 RIDGE = 1e-3  # A small penalty that keeps the estimate finite if drivers never made one of the two choices.
 MAX_ERROR = {"speed": 1.0, "density": 1.0, "constant": 3.0, "change": 3.0}
@@ -46,13 +47,13 @@ def with_open_ways(interfaces: pd.DataFrame, layout: Layout) -> pd.DataFrame:
     ways = {interface.id: (bool(interface.enter), bool(interface.leave)) for _, interface in layout.interfaces}
     rows = interfaces[interfaces["interface"].isin(ways)].copy()
     is_open = np.reshape(rows["interface"].map(ways).tolist(), (-1, 2))
-    rows[["free_gp", "free_managed"]] = rows[["choosing_gp_veh", "choosing_managed_veh"]].to_numpy() * is_open
+    rows[FREE_TO_CROSS] = np.where(is_open, rows[["choosing_gp_veh", "choosing_managed_veh"]], 0)
     return rows
 
 
 def choices_in(rows: pd.DataFrame) -> tuple[Array, Array]:
     """[row, group]: the drivers who could cross, and those who did."""
-    drivers = rows[["free_gp", "free_managed"]].to_numpy(float)
+    drivers = rows[FREE_TO_CROSS].to_numpy(float)
     return drivers, np.minimum(drivers, rows[["entered_veh", "left_veh"]].to_numpy(float))
 
 
@@ -78,9 +79,8 @@ def fit_logit(rows: pd.DataFrame) -> LogitFit:
         for name, error in errors.items()
         if error > MAX_ERROR[name]
     ]
-    return LogitFit(
-        dict(zip(TERMS, coefficients.tolist(), strict=True)) | {"time": 0.0}, errors, int(drivers.sum()), unidentified
-    )
+    by_term = dict(zip(TERMS, coefficients.tolist(), strict=True))
+    return LogitFit(by_term | {"time": 0.0}, errors, int(drivers.sum()), unidentified)
 
 
 def _maximise(terms: Array, trials: Array, successes: Array) -> tuple[Array, Array]:
@@ -128,7 +128,7 @@ def crossing_chances(nodes: Node, inertia: float) -> Array:
 
 def fit_inertia(rows: pd.DataFrame, layout: Layout) -> InertiaFit:
     """Fit the inertia. `rows` are those of interfaces.csv, after `with_open_ways`."""
-    rows = rows[rows["free_gp"] + rows["free_managed"] > 0]
+    rows = rows[rows[FREE_TO_CROSS].sum(axis=1) > 0]
     drivers, crossed = choices_in(rows)
     if crossed.sum() < MIN_CROSSINGS:
         return InertiaFit(None, None, ["inertia: too few unsteered drivers crossed to identify it. Add seeds."])
@@ -142,4 +142,6 @@ def fit_inertia(rows: pd.DataFrame, layout: Layout) -> InertiaFit:
     around = [neg_log_likelihood(log_odds) for log_odds in (best - NUDGE, best, best + NUDGE)]
     curvature = np.diff(around, 2).item() / NUDGE**2
     inertia = expit(best).item()
-    return InertiaFit(inertia, inertia * (1 - inertia) / curvature**0.5 if curvature > 0 else None, [])
+    # The curvature gives the standard error of the log odds, and the slope of the logistic function converts it.
+    standard_error = inertia * (1 - inertia) / curvature**0.5 if curvature > 0 else None
+    return InertiaFit(inertia, standard_error, [])

@@ -112,7 +112,7 @@ def _wider_than_neighbours(layout: Layout, group: Group) -> Array:
     upstream = lanes[:-2]
     here = lanes[1:-1]
     downstream = lanes[2:]
-    return (here > upstream) & (here > downstream)
+    return here > np.maximum(upstream, downstream)
 
 
 def _fastest_around(speed: Array) -> Array:
@@ -125,16 +125,16 @@ def _fastest_around(speed: Array) -> Array:
 
 def _queued(points: DiagramPoints, top_speed: float) -> DiagramPoints:
     """The congested points. Those deep in a queue are preferred, because a half-queued cell lies off the diagram."""
-    deep = points.fastest_around < CONGESTED * top_speed
-    return points.where(deep if deep.sum() >= MIN_POINTS else points.speed < CONGESTED * top_speed)
+    limit = CONGESTED * top_speed
+    is_deep = points.fastest_around < limit
+    return points.where(is_deep if is_deep.sum() >= MIN_POINTS else points.speed < limit)
 
 
 def fit_entry_share(layout: Layout, interfaces: pd.DataFrame) -> dict[str, float]:
     """The share of eligible vehicles that SUMO inserts into the managed lane, measured at interfaces in cell 0."""
     first = [interface.id for _, interface in layout.interfaces if interface.first_cell == 0]
-    general, managed = interfaces.loc[
-        interfaces["interface"].isin(first), ["choosing_gp_veh", "choosing_managed_veh"]
-    ].sum()
+    at_entrance = interfaces[interfaces["interface"].isin(first)]
+    general, managed = at_entrance[["choosing_gp_veh", "choosing_managed_veh"]].sum()
     if general + managed >= MIN_ENTRIES:
         return {"entry_managed_share": float(managed / (general + managed))}
     return {}
@@ -148,10 +148,13 @@ def find_bottlenecks(layout: Layout, points: Observations, settings: Settings) -
         cells = slice(first, first + len(corridor.cells))
         active = {k: _holds_queue(relative_speed[:, :, cells], k, group) for k in range(1, len(corridor.cells))}
         heads = [k for k, intervals in active.items() if intervals.sum() >= MIN_ACTIVE * len(intervals)]
-        for head in (k for k in heads if k + 1 not in heads):  # Adjacent heads are one queue whose head moves.
+        for head in heads:
+            if head + 1 in heads:  # Adjacent heads are one queue whose head moves.
+                continue
             k = head - 1 if _follows_merge(corridor, head - 1, group) else head
             with_exits = _is_diverge(corridor, k, group)
-            if discharge := points.flow[_settled(active[head]), first + k - with_exits, group].mean():
+            counted_in = k - 1 if with_exits else k  # At a diverge, those who exit have passed the bottleneck too.
+            if discharge := points.flow[_settled(active[head]), first + counted_in, group].mean():
                 place = place_of(corridor.id, corridor.cells[k], group)
                 bottlenecks.append(place | {"capacity_veh_h": discharge * 3600, "with_exits": with_exits})
     return bottlenecks
@@ -177,12 +180,12 @@ def _is_diverge(corridor: Corridor, k: int, group: Group) -> bool:
 
 def _holds_queue(relative_speed: Array, k: int, group: Group) -> Array:
     """By run and interval: whether cell k - 1 is congested, and the next two are not. Below 1 is congested."""
-    queue_behind = relative_speed[..., k - 1, group] < 1
+    behind = relative_speed[..., k - 1, :]
     free_ahead = (relative_speed[..., k : k + 2, group] >= 1).all(axis=-1)
-    if group is GP:
-        return queue_behind & free_ahead
-    # A managed lane that only slows beside a GP queue is friction, not a bottleneck.
-    return queue_behind & free_ahead & (relative_speed[..., k - 1, GP] >= 1)
+    holds_queue = (behind[..., group] < 1) & free_ahead
+    if group is MANAGED:  # A managed lane that only slows beside a GP queue is friction, not a bottleneck.
+        holds_queue &= behind[..., GP] >= 1
+    return holds_queue
 
 
 def _settled(active: Array) -> Array:
@@ -194,7 +197,8 @@ def _settled(active: Array) -> Array:
 def fit_ramp_priority(layout: Layout, points: Observations, settings: Settings) -> dict[str, float]:
     """The flow per ramp lane divided by the flow per GP lane, while the mainline is queued at a merge."""
     queued = points.speed[..., GP] < queue_speeds(layout, settings)[:, GP]
-    ramp_flow = mainline_flow = 0.0
+    ramp_flow = 0.0
+    mainline_flow = 0.0
     for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
         for ramp in corridor.ramps:
             k = corridor.boundary_at(ramp.position)
@@ -212,15 +216,15 @@ def fit_ramp_priority(layout: Layout, points: Observations, settings: Settings) 
 def fit_stretches(layout: Layout, points: Observations, settings: Settings) -> list[dict[str, Any]]:
     """The cells whose uncongested speed differs from the fundamental diagram, as at a bend, a merge or a junction."""
     diagram = cell_diagrams(layout, settings.diagram)
-    lanes = layout.lane_counts
-    expected = free_branch_speed(np.nan_to_num(ratio(points.flow, lanes)), diagram)
+    lane_flows = np.nan_to_num(ratio(points.flow, layout.lane_counts))
+    relative_speeds = points.speed / free_branch_speed(lane_flows, diagram)
     used = (points.flow >= MIN_FLOW) & np.isfinite(points.speed)
     stretches = []
     for (k, (corridor, cell)), group in product(enumerate(located_cells(layout)), Group):
         has_traffic = used[..., k, group]
         if has_traffic.sum() < MIN_POINTS:
             continue
-        relative = (points.speed / expected)[has_traffic, k, group]
+        relative = relative_speeds[has_traffic, k, group]
         flow = points.flow[has_traffic, k, group]
         free = relative >= FREE * np.percentile(relative, TOP_SPEED_PERCENTILE)
         factor = float(np.clip(np.average(relative[free], weights=flow[free]), *SPEED_FACTORS))

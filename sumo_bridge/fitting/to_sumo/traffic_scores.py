@@ -15,6 +15,7 @@ from sumo_bridge.fitting.runs import Series, TrialResult, intervals_of, observe,
 from sumo_bridge.fitting.scores import (
     MIN_FLOW,
     SCORING_INTERVAL,
+    TRAFFIC_COLUMNS,
     Scoring,
     finite_mean,
     geh,
@@ -28,7 +29,6 @@ from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.thresholds import judged
 from sumo_bridge.settings import Settings
 
-TRAFFIC_COLUMNS = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]
 QUEUE_INTERVAL = 120.0  # s
 USUAL = 0.5  # Queues are judged only if they form in at least this share of the runs of SUMO or of the CTM.
 
@@ -43,11 +43,14 @@ def score_traffic(
     times = intervals_of(runs, begin, SCORING_INTERVAL, study_period.end)
     sumo, ctm = (observe(series, layout, times, SCORING_INTERVAL) for series in (runs, macro.series))
     scoring = Scoring(queue_speeds(layout, settings)[:, GP], settings.thresholds.geh, SCORING_INTERVAL)
-    scores = _by_lane_group(scoring.scores(ctm.mean(), sumo.mean()))
-    baselines = [
-        _by_lane_group(scoring.scores(sumo.of([run]), sumo.of(others).mean()))
-        for run, others in _leaving_one_out(len(runs))
-    ]
+
+    def scores_of(simulated: Observations, observed: Observations) -> dict[str, float]:
+        """SUMO has no miscounts, so each lane group's own flows are judged."""
+        scores = scoring.scores(simulated, observed.mean())
+        return scores | {"geh_share": scores["group_geh_share"]}
+
+    scores = scores_of(ctm.mean(), sumo)
+    baselines = [scores_of(sumo.of([run]), sumo.of(others)) for run, others in _leaving_one_out(len(runs))]
     fits = {
         key: {"value": value, "sumo_spread": finite_mean([baseline[key] for baseline in baselines])}
         for key, value in scores.items()
@@ -63,14 +66,10 @@ def score_traffic(
     return result | fits | queue, _paired(layout, sumo, ctm)
 
 
-def _by_lane_group(scores: dict[str, float]) -> dict[str, float]:
-    """SUMO has no miscounts, so each lane group's own flows are judged."""
-    return scores | {"geh_share": scores["group_geh_share"]}
-
-
 def _leaving_one_out(count: int) -> list[tuple[int, list[int]]]:
     """Each run's number, and the others'. A score's baseline is what one SUMO run gets against the others' mean."""
-    return [(run, [*range(run), *range(run + 1, count)]) for run in range(count) if count > 1]
+    runs = range(count)
+    return [(run, [other for other in runs if other != run]) for run in runs if count > 1]
 
 
 def _paired(layout: Layout, sumo: Observations, ctm: Observations) -> pd.DataFrame:
@@ -122,7 +121,8 @@ def score_queue(
     }
     is_usual = max(macro.formed.mean(), sumo.formed.mean()) >= USUAL
     deciding = scores | {"queue_overlap": shared}
-    return scores, judged(deciding, settings.thresholds.model_dump()) if is_usual else {}
+    checks = judged(deciding, settings.thresholds.model_dump()) if is_usual else {}
+    return scores, checks
 
 
 def level(macro: Any, sumo: Any) -> dict[str, float]:

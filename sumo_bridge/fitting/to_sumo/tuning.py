@@ -80,7 +80,7 @@ class EntryQueues:
     def _unhindered(self, waiting: Array, joined: Array) -> Array:
         waiting = self._by_interval(waiting)
         joined = self._by_interval(joined)
-        waits = ratio(waiting, joined * (joined >= MIN_FLOW * self._period))
+        waits = waiting / np.where(joined >= MIN_FLOW * self._period, joined, np.nan)
         return pd.DataFrame(waits).quantile(UNHINDERED_QUANTILE).fillna(0).to_numpy()
 
     def _by_interval(self, values: Array) -> Array:
@@ -101,9 +101,10 @@ class Misfit:
     def __init__(self, ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> None:
         self._ctm = ctm
         self._settings = settings
-        begin = ctm.loadings[0].begin
+        loading = ctm.loadings[0]
+        begin = loading.begin
+        end = loading.study_period.end
         period = settings.control.period_s
-        end = ctm.loadings[0].study_period.end
         self._times = intervals_of(runs, begin, TUNING_INTERVAL, end)
         self._queue_speeds = queue_speeds(ctm.layout, settings)[:, GP]
         each = observe(runs, ctm.layout, self._times, TUNING_INTERVAL)
@@ -128,6 +129,7 @@ class Misfit:
         return np.nan_to_num(np.concatenate([speeds, flows, queues, waits / WAIT_SCALE, [total]]))
 
     def size(self, macro: Table) -> float:
+        """The loss that the solver minimises: quadratic in small errors, and linear in large ones."""
         return float((np.hypot(1, self.errors(macro) / TYPICAL_ERROR) - 1).sum())
 
     def _queued_share(self, runs: Observations) -> Array:
@@ -153,12 +155,14 @@ def tune(ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> Table:
 def _tuned(ctm: CtmTrials, settings: Settings, entrances: list[Table], misfit: Misfit) -> Table:
     macro = settings.macro.model_dump(exclude_unset=True, exclude={"arrivals"})
     macro |= {"entrances": entrances, "stretches": macro.get("stretches", [])}
-    parameters = list(_shared_parameters(ctm, settings)) if settings.macro.bottlenecks else []
-    for number, bottleneck in enumerate(settings.macro.bottlenecks):
+    bottlenecks = settings.macro.bottlenecks
+    parameters = list(_shared_parameters(ctm, settings)) if bottlenecks else []
+    for number, bottleneck in enumerate(bottlenecks):
         assert bottleneck.capacity_veh_h is not None
+        table = "bottlenecks", number
         parameters += [
-            Parameter(("bottlenecks", number), "capacity_veh_h", CAPACITY.times(bottleneck.capacity_veh_h)),
-            Parameter(("bottlenecks", number), "shortfall", SHORTFALL),
+            Parameter(table, "capacity_veh_h", CAPACITY.times(bottleneck.capacity_veh_h)),
+            Parameter(table, "shortfall", SHORTFALL),
             Parameter(("stretches", len(macro["stretches"])), "jam_density_factor", JAM_DENSITY_FACTOR),
         ]
         macro["stretches"].append(_stretch_before(ctm, bottleneck))
@@ -188,8 +192,9 @@ def _busy_entrances(ctm: CtmTrials, misfit: Misfit) -> Iterator[Table]:
     waits = misfit.waits
     for k in np.flatnonzero(waits.mean >= LONG_WAIT):
         group = Group(waits.peak_flow[k].argmax())
-        if waits.peak_flow[k, group] >= MIN_FLOW:
-            yield place_of(*cells[k], group) | {"capacity_veh_h": 3600 * float(waits.peak_flow[k, group])}
+        peak_flow = float(waits.peak_flow[k, group])
+        if peak_flow >= MIN_FLOW:
+            yield place_of(*cells[k], group) | {"capacity_veh_h": 3600 * peak_flow}
 
 
 def _fit_parameters(parameters: list[Parameter], macro: Table, misfit: Misfit) -> Table:

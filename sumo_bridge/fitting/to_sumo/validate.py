@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from sumo_bridge.choice.models import ModelKind, parse_model
 from sumo_bridge.errors import InputError
-from sumo_bridge.fitting.runs import CtmTrials
+from sumo_bridge.fitting.runs import CtmTrials, claim_folder
 from sumo_bridge.fitting.to_sumo.calibrate import fit_into, run_native_and_steered
 from sumo_bridge.fitting.to_sumo.choice_scores import score_behaviour
 from sumo_bridge.fitting.to_sumo.traffic_scores import score_traffic
@@ -18,7 +18,6 @@ from sumo_bridge.notes import Note, Topic, notes_by_wording, stored_notes
 from sumo_bridge.records import ValidationScores
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Validation
-from sumo_bridge.results.safety import check_safe
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
 from sumo_bridge.scenario.scenario import Scenario
@@ -94,5 +93,4 @@ def _claim(scenario: Scenario, out: Path, force: bool, given: Path | None, calib
     in_place = given is not None and given.resolve() == (out / folders.CALIBRATION).resolve()
     resumed = not force and not calibrated and (out / folders.TEST).exists()
     keep = (folders.CALIBRATION, folders.FIT) if in_place or resumed else ()
-    check_safe(out, folders.VALIDATION, scenario.files_read, keep)
-    folders.claim(out, folders.VALIDATION, force, keep)
+    claim_folder(out, folders.VALIDATION, scenario, force, keep)
