@@ -31,19 +31,17 @@ def search_notes(
     if "toll.price" in keys and "toll.pricing" not in keys and settings.toll.pricing == "speed":
         yield Note(Topic.SEARCH, STARTING_PRICE, "starting_price")
     best = trials[finalists[0]] if finalists else next(trial for trial in trials[START + 1 :] if not trial.error)
-    for variable in (
-        candidate for candidate in space.variables if candidate.key != ACCESS_COUNT and len(candidate.values) > 1
-    ):
-        yield from _variable_notes(variable, best, screening)
+    for variable in space.variables:
+        if variable.key != ACCESS_COUNT and len(variable.values) > 1:
+            yield from _variable_notes(variable, best, screening)
 
 
 def _variable_notes(variable: Variable, best: Trial, screening: Screening) -> Iterator[Note]:
     key = variable.key
     ends = [variable.values[0], variable.values[-1]]
     probed = ends if variable.is_range else variable.values[:MOST_PROBED]
-    if all(
-        gives_the_same(best, trial, ALIKE) for trial in screening.run([best.changes | {key: value} for value in probed])
-    ):
+    probes = screening.run([best.changes | {key: value} for value in probed])
+    if all(gives_the_same(best, trial, ALIKE) for trial in probes):
         text = f"The setting {key} has no effect, or almost none, on the best screened design."
         yield Note(Topic.SEARCH, f"{text} It may need another setting, or act only in SUMO.", key)
     elif variable.is_range and len(variable.values) > 2 and best.changes[key] in ends:

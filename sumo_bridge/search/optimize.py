@@ -33,8 +33,8 @@ from sumo_bridge.scenario.scenario import Scenario, open_scenario
 from sumo_bridge.search.cautions import search_notes
 from sumo_bridge.search.sampling import BATCH, screen_designs
 from sumo_bridge.search.screening import Screening, Trial, name_of
-from sumo_bridge.search.space import Space
-from sumo_bridge.search.verdict import START, pick_finalists, screening_verdict, sumo_verdict
+from sumo_bridge.search.space import Changes, Space
+from sumo_bridge.search.verdict import START, measures_of, pick_finalists, screening_verdict, sumo_verdict
 from sumo_bridge.settings import Settings, load_settings
 from sumo_bridge.study.compare import check_measure, run_study
 from sumo_bridge.study.days import study_days
@@ -42,8 +42,8 @@ from sumo_bridge.study.designs import Design, open_designs
 from sumo_bridge.study.execution import Execution
 from sumo_bridge.study.plan import plan_cases
 from sumo_bridge.study.roads import open_roads
-from sumo_bridge.study.store import Ranking
-from sumo_bridge.study.titles import Described, titles_of
+from sumo_bridge.study.store import Ranking, start_or_resume
+from sumo_bridge.study.titles import titles_of
 
 FIT_SEEDS = range(100, 105)  # For a road that has no calibration yet.
 FEWEST_FRESH_DAYS = 3
@@ -86,12 +86,14 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
             trials = _screen(screening, space, plan, scenario, out, how)
             finalists = pick_finalists(trials, space, plan.goal, plan.finalists)
             notes = [*plan.notes, *search_notes(trials, finalists, space, screening, scenario.settings)]
+        designs = [trials[number].changes for number in finalists]
         record["finalists"] = finalists
         record["screen_days"] = days
-        record["titles"] = _titles(scenario, [trials[number] for number in finalists])
+        with open_designs(scenario, designs) as opened:
+            record["titles"] = titles_of(opened, with_prices=True)
         record["verdict"] = screening_verdict(trials, finalists, plan.goal)
         if plan.simulator is Simulator.SUMO and finalists:
-            study = _confirm(scenario, plan, [trials[number] for number in finalists], days, out, how)
+            study = _confirm(scenario, plan, designs, days, out, how)
             by_design = (rows for _, rows in study.runs.groupby("design", sort=False))
             record["verdict"] = sumo_verdict(dict(zip((START, *finalists), by_design, strict=True)), trials, plan.goal)
             notes += stored_notes(study.meta)
@@ -101,8 +103,10 @@ def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Executio
 
 
 def _check(scenario: Scenario, plan: SearchPlan, how: Execution) -> None:
-    named = [("maximize" if plan.goal.maximize else "minimize", plan.goal.measure), ("trade_off", plan.trade_off)]
-    for keyword, key in (*named, *(("require", requirement.measure) for requirement in plan.goal.requirements)):
+    goal = plan.goal
+    named = [("maximize" if goal.maximize else "minimize", goal.measure), ("trade_off", plan.trade_off)]
+    named += [("require", requirement.measure) for requirement in goal.requirements]
+    for keyword, key in named:
         if key:
             check_measure(key, Simulator.MACRO, (), keyword)
     scenario.check_eligible()
@@ -118,8 +122,9 @@ def _new_record(scenario: Scenario, plan: SearchPlan, space: Space, how: Executi
     common = folders.new_record(Status.INCOMPLETE, scenario.name, how.command, scenario.settings, scenario.layout)
     (case,) = plan_cases([plan.model], [0], {}, [Design(scenario.name, scenario, {})])  # Its name covers a user's code.
     vary = {variable.key: variable.describe() for variable in space.variables}
+    versions = common["versions"]
     identity = [pack(scenario).digest, scenario.settings.given(), case.job.name, plan.screen_seeds, plan.simulator]
-    identity += [vary, plan.goal, common["versions"]["sumo_bridge"], common["versions"]["sumo"]]
+    identity += [vary, plan.goal, versions["sumo_bridge"], versions["sumo"]]
     return {
         **common,
         "goal": list(plan.goal),
@@ -138,17 +143,12 @@ def _new_record(scenario: Scenario, plan: SearchPlan, space: Space, how: Executi
 
 def _claim(out: Path, record: OptimizationRecord, force: bool) -> None:
     """Start the search in the folder, or resume it. It may have another number of trials, finalists or SUMO seeds."""
-    path = out / folders.OPTIMIZATION
-    if force or not path.exists():
-        folders.claim(out, folders.OPTIMIZATION, force)
-    elif folders.read_record(path)["fingerprint"] != record["fingerprint"]:
-        raise InputError(
-            f"{out} holds a search with other input files, settings, goal or varied values. Choose another folder, or "
-            "add `force=True` to replace it."
-        )
-    for name in (folders.REPORT, folders.BEST):
-        (out / name).unlink(missing_ok=True)
-    folders.write_record(path, record)
+
+    def other_search(stored: OptimizationRecord) -> str | None:
+        is_same = stored["fingerprint"] == record["fingerprint"]
+        return None if is_same else "a search with other input files, settings, goal or varied values"
+
+    start_or_resume(out / folders.OPTIMIZATION, record, force, other_search, (folders.REPORT, folders.BEST))
 
 
 @contextmanager
@@ -160,9 +160,8 @@ def _calibrated(scenario: Scenario, plan: SearchPlan, out: Path, how: Execution)
     if not (out / folders.CALIBRATION).is_file():
         announce("Calibrating the cell transmission model to SUMO.", how.progress)
         fit_into(scenario, plan.model, list(FIT_SEEDS), out, how)
-    fitted = {
-        name: table for name, table in load_settings(out / folders.CALIBRATION).given().items() if name != "logit"
-    }
+    fitted = load_settings(out / folders.CALIBRATION).given()
+    fitted.pop("logit", None)
     with open_scenario(scenario.name, fitted, scenario.given, sumo_args=scenario.sumo_args) as calibrated:
         yield calibrated
 
@@ -171,7 +170,8 @@ def _screen(
     screening: Screening, space: Space, plan: SearchPlan, scenario: Scenario, out: Path, how: Execution
 ) -> list[Trial]:
     """The starting design and all trials. trials.csv is written even if the search is interrupted."""
-    trials, total = screening.run([{}]), min(plan.trials, space.size)
+    trials = screening.run([{}])
+    total = min(plan.trials, space.size)
     if trials[START].error:
         raise BridgeError(f"The starting design failed in the cell transmission model: {trials[START].error}")
     stored = min(total, max(0, screening.stored_count - 1))
@@ -179,58 +179,50 @@ def _screen(
         with study_progress(stored, total, how.progress, "designs screened") as count_one:
             for trial in screen_designs(space, plan.goal, plan.trials, screening.run):
                 trials.append(trial)
-                if len(trials) - 1 == min(total, BATCH):
+                screened = len(trials) - 1
+                if screened == min(total, BATCH):
                     _check_measured(trials, plan.goal)
-                if len(trials) - 1 > stored:
+                if screened > stored:
                     count_one()
     finally:
         write_table(out / folders.TRIALS, _trial_table(trials, space, plan.goal))
     if all(trial.error for trial in trials[1:]):
-        raise InputError(
-            f"No design of {scenario.name} could run. With {name_of(trials[1].changes)}: {trials[1].error}"
-        )
+        first = trials[1]
+        raise InputError(f"No design of {scenario.name} could run. With {name_of(first.changes)}: {first.error}")
     return trials
 
 
 def _check_measured(trials: list[Trial], goal: Goal) -> None:
-    for key in (goal.measure, *(requirement.measure for requirement in goal.requirements)):
+    for key in measures_of(goal):
         if all(math.isnan(value_in(trial.summary, key)) for trial in trials):
             raise InputError(f"No design has a value of {key}. Choose another measure. {MEASURES[key].definition}")
 
 
 def _trial_table(trials: list[Trial], space: Space, goal: Goal) -> pd.DataFrame:
     designs = pd.DataFrame([trial.changes for trial in trials], columns=list(space.columns), dtype=object)
-    rows = (
-        {"meets_requirements": not trial.error and goal.is_met(trial.summary)}
-        | {key: trial.summary.get(key) for key in MEASURES}
-        | {"error": trial.error}
-        for trial in trials
-    )
+    rows = []
+    for trial in trials:
+        meets_requirements = not trial.error and goal.is_met(trial.summary)
+        measures = {key: trial.summary.get(key) for key in MEASURES}
+        rows.append({"meets_requirements": meets_requirements, **measures, "error": trial.error})
     return designs.join(pd.DataFrame(rows)).rename_axis("trial").reset_index()
 
 
-def _titles(scenario: Scenario, finalists: list[Trial]) -> list[str]:
-    with open_designs(scenario, [trial.changes for trial in finalists]) as designs:
-        return titles_of([Described(design.label, design.scenario, {}) for design in designs], with_prices=True)
-
-
 def _confirm(
-    scenario: Scenario, plan: SearchPlan, finalists: list[Trial], used_days: list[str], out: Path, how: Execution
+    scenario: Scenario, plan: SearchPlan, designs: list[Changes], used_days: list[str], out: Path, how: Execution
 ) -> Study:
     """Run the starting design and the finalists in SUMO. If there are enough, on days that were not screened."""
     folder = out / folders.CONFIRMATION
-    designs = [trial.changes for trial in finalists]
     seeds = plan.seeds
     if days := study_days([Design(scenario.name, scenario, {})], seeds, ()):
         fresh = [seed for seed, day in days.by_seed.items() if day not in used_days]
-        seeds = fresh if len(fresh) >= min(FEWEST_FRESH_DAYS, len(seeds)) else seeds
+        if len(fresh) >= min(FEWEST_FRESH_DAYS, len(seeds)):
+            seeds = fresh
     with suppress(InputError):  # More trials may have found other finalists than an earlier search in this folder.
         stored = folders.read_record(folder / folders.STUDY)
-        planned = list(map(name_of, designs))
-        is_other = [design["argument"] for design in stored["designs"][1:]] != planned or not set(
-            stored["seeds"]
-        ) <= set(seeds)
-        how = replace(how, force=is_other)
+        stored_designs = [design["argument"] for design in stored["designs"][1:]]
+        can_resume = stored_designs == list(map(name_of, designs)) and set(stored["seeds"]).issubset(seeds)
+        how = replace(how, force=not can_resume)
     announce("Running the starting design and the finalists in SUMO.", how.progress)
     named = {f"Finalist {k}": changes for k, changes in enumerate(designs, 1)}
     ranking = Ranking(plan.goal.measure)

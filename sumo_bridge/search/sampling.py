@@ -7,7 +7,7 @@ import math
 import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import count, islice
+from itertools import islice
 
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
@@ -26,9 +26,9 @@ Screen = Callable[[Sequence[Changes]], list[Trial]]
 def screen_designs(space: Space, goal: Goal, budget: int, screen: Screen) -> Iterator[Trial]:
     """Yields `budget` different designs, or all of the space if that is smaller."""
     if space.size <= budget:
-        designs = space.all_designs()
-        while batch := list(islice(designs, BATCH)):
-            yield from screen(batch)
+        designs = list(space.all_designs())
+        for done in range(0, len(designs), BATCH):
+            yield from screen(designs[done : done + BATCH])
         return
     with _quiet():
         sampler = _Sampler(space, goal)
@@ -36,8 +36,8 @@ def screen_designs(space: Space, goal: Goal, budget: int, screen: Screen) -> Ite
             size = min(BATCH, budget - done)
             if done >= RANDOM_FIRST and done + size == budget:  # The sampler seldom tries the very next value.
                 sampler.propose_neighbours_of_best(size)
-            asked = [sampler.ask() for _ in range(size)]
-            for (proposal, _), trial in zip(asked, screen([changes for _, changes in asked]), strict=True):
+            proposals, batch = zip(*(sampler.ask() for _ in range(size)), strict=True)
+            for proposal, trial in zip(proposals, screen(batch), strict=True):
                 sampler.tell(proposal, trial)
                 yield trial
 
@@ -51,21 +51,22 @@ class _Sampler:
         self._study = optuna.create_study(sampler=sampler)
         self._tried = set[str]()
         self._ranks: list[tuple[tuple[float, float], Indices]] = []  # Shortfall and cost of each design tried.
-        self._axes: dict[str, BaseDistribution] = {
-            str(k): IntDistribution(0, len(axis.values) - 1)
-            if axis.is_ordered
-            else CategoricalDistribution(list(range(len(axis.values))))
-            for k, axis in enumerate(space.axes)
-        }
+        self._axes: dict[str, BaseDistribution] = {}
+        for k, axis in enumerate(space.axes):
+            size = len(axis.values)
+            if axis.is_ordered:
+                self._axes[str(k)] = IntDistribution(0, size - 1)
+            else:
+                self._axes[str(k)] = CategoricalDistribution(list(range(size)))
 
     def ask(self) -> tuple[optuna.Trial, Changes]:
         """A design that has not been tried. The sampler often repeats a good one; then a neighbour takes its place."""
         proposal = self._study.ask(self._axes)
-        proposed = tuple(proposal.params[name] for name in self._axes)
+        proposed = self._indices_of(proposal)
         indices, changes = self._untried_near(proposed)
         if indices != proposed:
             self._study.tell(proposal, state=TrialState.FAIL)
-            self._study.enqueue_trial(dict(zip(self._axes, indices, strict=True)))
+            self._propose(indices)
             proposal = self._study.ask(self._axes)
         self._tried.add(name_of(changes))
         return proposal, changes
@@ -75,37 +76,53 @@ class _Sampler:
         neighbours: dict[str, Indices] = {}
         for _, best in sorted(self._ranks):
             for indices in self._neighbours(best):
-                if (changes := self._space.design(indices)) and name_of(changes) not in self._tried:
+                if changes := self._untried(indices):
                     neighbours.setdefault(name_of(changes), indices)
         for indices in islice(neighbours.values(), wanted):
-            self._study.enqueue_trial(dict(zip(self._axes, indices, strict=True)))
+            self._propose(indices)
 
     def _neighbours(self, indices: Indices) -> Iterator[Indices]:
         for k, axis in enumerate(self._space.axes):
             for index in (indices[k] - 1, indices[k] + 1):
                 if 0 <= index < len(axis.values):
-                    yield (*indices[:k], index, *indices[k + 1 :])
+                    yield _moved(indices, k, index)
 
     def tell(self, proposal: optuna.Trial, trial: Trial) -> None:
         cost = self._goal.cost(trial.summary) if not trial.error else math.inf
         shortfall = self._goal.shortfall(trial.summary) if math.isfinite(cost) else math.inf
         proposal.set_constraint("requirements", shortfall)
-        self._ranks.append(((shortfall, cost), tuple(proposal.params[name] for name in self._axes)))
+        self._ranks.append(((shortfall, cost), self._indices_of(proposal)))
         self._study.tell(proposal, cost)
+
+    def _indices_of(self, proposal: optuna.Trial) -> Indices:
+        return tuple(proposal.params[name] for name in self._axes)
+
+    def _propose(self, indices: Indices) -> None:
+        self._study.enqueue_trial(dict(zip(self._axes, indices, strict=True)))
+
+    def _untried(self, indices: Indices) -> Changes | None:
+        """The design, unless it is impossible or has been tried."""
+        changes = self._space.design(indices)
+        return changes if changes and name_of(changes) not in self._tried else None
 
     def _untried_near(self, indices: Indices) -> tuple[Indices, Changes]:
         """A random walk, whose steps grow until it finds one."""
-        walked = list(indices)
-        for steps in count():
-            if (changes := self._space.design(tuple(walked))) and name_of(changes) not in self._tried:
-                break
-            k = self._random.randrange(len(walked))
+        steps = 0
+        while True:
+            if changes := self._untried(indices):
+                return indices, changes
+            k = self._random.randrange(len(indices))
             axis = self._space.axes[k]
-            reach = 1 + steps // len(walked)
-            near = range(max(0, walked[k] - reach), min(len(axis.values), walked[k] + reach + 1))
-            walked[k] = self._random.choice(near if axis.is_ordered else range(len(axis.values)))
-        assert changes is not None
-        return tuple(walked), changes
+            choices = range(len(axis.values))
+            if axis.is_ordered:
+                reach = 1 + steps // len(indices)
+                choices = choices[max(0, indices[k] - reach) : indices[k] + reach + 1]
+            indices = _moved(indices, k, self._random.choice(choices))
+            steps += 1
+
+
+def _moved(indices: Indices, axis: int, index: int) -> Indices:
+    return (*indices[:axis], index, *indices[axis + 1 :])
 
 
 @contextmanager

@@ -48,11 +48,11 @@ class Screening:
         new = [changes for changes in designs if name_of(changes) not in self._known]
         with ThreadPoolExecutor(self._jobs_at_once) as threads:  # A new road waits for netconvert.
             jobs = dict(zip(map(name_of, new), threads.map(self._jobs, new), strict=True))
-        distinct = {job.name: job for of_design in jobs.values() for job in of_design}
+        distinct = list({job.name: job for of_design in jobs.values() for job in of_design}.values())
         outcomes: dict[str, RunOutcome] = {}
         if distinct:
-            self._inputs.keep_only(distinct.values())
-            tasks = self._inputs.tasks(list(distinct.values()), with_tables=())
+            self._inputs.keep_only(distinct)
+            tasks = self._inputs.tasks(distinct, with_tables=())
             outcomes = {outcome.name: outcome for outcome in self._pool(tasks, self._inputs.bundles)}
         for changes in designs:
             if own_jobs := jobs.get(name_of(changes)):
@@ -64,8 +64,7 @@ class Screening:
         sweep = {key: [value] for key, value in changes.items()}
         try:
             jobs = [case.job for case in self._roads.ctm_cases([self._model], sweep)]
-            for job in jobs:
-                self._inputs.pack(job.files)
+            self._inputs.pack(jobs)
         except InputError as error:
             if not changes:
                 raise
@@ -83,15 +82,17 @@ class Screening:
 
 def _read_log(path: Path) -> list[Trial]:
     trials = []
-    for line in path.read_bytes().splitlines() if path.is_file() else ():
+    lines = path.read_bytes().splitlines() if path.is_file() else []
+    for line in lines:
         with suppress(ValueError, TypeError):
             trials.append(Trial(*json.loads(line)))
     return trials
 
 
 def _trial(changes: Changes, outcomes: list[RunOutcome]) -> Trial:
-    if error := next((outcome.error for outcome in outcomes if outcome.error), None):
-        return Trial(changes, {}, {}, error)
+    for outcome in outcomes:
+        if outcome.error:
+            return Trial(changes, {}, {}, outcome.error)
     records = [outcome.record for outcome in outcomes]
     values = values_by_key([record["summary"] for record in records])
     means: Summary = {key: sum(values[key]) / len(values[key]) for key in MEASURES if values[key]}

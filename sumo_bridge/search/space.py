@@ -16,6 +16,7 @@ from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import full_key, load_settings
 from sumo_bridge.study.designs import SCALE, SHARE
 from sumo_bridge.study.plan import distinct_values
+from sumo_bridge.study.titles import rules_in
 
 ACCESS_COUNT = "access_points"
 ACCESS_POSITIONS = "access_points_m"
@@ -47,56 +48,62 @@ class Space:
     def __init__(self, vary: Any, scenario: Scenario) -> None:
         self.variables = [_variable(key, given) for key, given in _by_key(vary).items()]
         counts = next((variable.values for variable in self.variables if variable.key == ACCESS_COUNT), [])
-        self._points = (
-            possible_access_points(scenario.layout, scenario.network, bool(scenario.source)) if counts else []
-        )
-        if max(counts, default=0) > len(self._points):
+        most_points = max(counts, default=0)
+        self._points = []
+        if counts:
+            self._points = possible_access_points(scenario.layout, scenario.network, bool(scenario.source))
+        if most_points > len(self._points):
             raise InputError(
                 f"`vary`: {scenario.name} has room for {len(self._points)} access points between the ends of its lane. "
                 "Ask for fewer. On a SUMO network, an access point is a whole edge, so you can also split its edges."
             )
         # After the variables, there is one axis for the position of each access point.
-        self.axes = [*self.variables, *[Variable(ACCESS_POSITIONS, self._points, True)] * max(counts, default=0)]
+        self.axes = [*self.variables, *[Variable(ACCESS_POSITIONS, self._points, True)] * most_points]
         self.keys = [ACCESS_POSITIONS if variable.key == ACCESS_COUNT else variable.key for variable in self.variables]
-        if len(set(map(full_key, self.keys))) < len(self.keys):
+        full_keys = set(map(full_key, self.keys))
+        if len(full_keys) < len(self.keys):
             raise InputError(
                 f"`vary` has a setting twice: {some(variable.key for variable in self.variables)}. Remove one."
             )
         # A price has no effect without a toll, so to vary one means to try a HOT lane.
-        tables = {full_key(key).partition(".")[0] for key in self.keys}
-        has_toll = any(policy.rule == "toll" for policy in scenario.settings.policy.all_policies)
-        sets_rule = any(full_key(key).endswith(".rule") for key in self.keys)
-        self.implied: Changes = {"rule": "toll"} if "toll" in tables and not (has_toll or sets_rule) else {}
+        varies_toll = any(key.startswith("toll.") for key in full_keys)
+        varies_rule = any(key.endswith(".rule") for key in full_keys)
+        self.implied: Changes = {}
+        if varies_toll and not varies_rule and "toll" not in rules_in(scenario.settings):
+            self.implied["rule"] = "toll"
 
     @property
     def columns(self) -> dict[str, ColumnKind]:
         """What trials.csv may hold for each setting, so that an edit of the table is noticed."""
         columns: dict[str, ColumnKind] = {key: [value] for key, value in self.implied.items()}
         for variable, key in zip(self.variables, self.keys, strict=True):
-            is_words = all(isinstance(value, str) and not re.fullmatch(NUMBER, value) for value in variable.values)
-            is_number = (
-                variable.is_ordered and variable.key != ACCESS_COUNT and not isinstance(variable.values[0], bool)
-            )
-            columns[key] = variable.values if is_words else "number" if is_number else "any"
+            values = variable.values
+            if all(isinstance(value, str) and not re.fullmatch(NUMBER, value) for value in values):
+                columns[key] = values
+            elif variable.is_ordered and variable.key != ACCESS_COUNT and not isinstance(values[0], bool):
+                columns[key] = "number"
+            else:
+                columns[key] = "any"
         return columns
 
     @property
     def size(self) -> int:
-        return math.prod(
-            sum(math.comb(len(self._points), count) for count in variable.values)
-            if variable.key == ACCESS_COUNT
-            else len(variable.values)
-            for variable in self.variables
-        )
+        size = 1
+        for variable in self.variables:
+            if variable.key == ACCESS_COUNT:
+                size *= sum(math.comb(len(self._points), count) for count in variable.values)
+            else:
+                size *= len(variable.values)
+        return size
 
     def all_designs(self) -> Iterator[Changes]:
-        choices = (
-            [_joined(points) for count in variable.values for points in combinations(self._points, count)]
-            if variable.key == ACCESS_COUNT
-            else variable.values
-            for variable in self.variables
-        )
-        return (self.implied | dict(zip(self.keys, values, strict=True)) for values in product(*choices))
+        choices = []
+        for variable in self.variables:
+            values = variable.values
+            if variable.key == ACCESS_COUNT:
+                values = [_joined(points) for count in values for points in combinations(self._points, count)]
+            choices.append(values)
+        return (self.implied | dict(zip(self.keys, chosen, strict=True)) for chosen in product(*choices))
 
     def design(self, indices: Indices) -> Changes | None:
         """None if two access points would be at the same place."""
@@ -104,9 +111,12 @@ class Space:
         points = values[len(self.variables) :]
         changes = dict(self.implied)
         for variable, key, value in zip(self.variables, self.keys, values, strict=False):
-            if variable.key == ACCESS_COUNT and len(set(points[:value])) < value:
+            if variable.key != ACCESS_COUNT:
+                changes[key] = value
+            elif len(set(points[:value])) == value:
+                changes[key] = _joined(points[:value])
+            else:
                 return None
-            changes[key] = _joined(points[:value]) if variable.key == ACCESS_COUNT else value
         return changes
 
     def distance(self, first: Changes, second: Changes) -> float:
@@ -115,13 +125,14 @@ class Space:
         So a setting that matters little cannot make two designs look different that are alike in all else.
         """
         settings = [variable for variable in self.variables if variable.key != ACCESS_COUNT]
-        if any(first[variable.key] != second[variable.key] for variable in settings if not variable.is_range):
-            return 1.0
-        if ranges := [variable for variable in settings if variable.is_range]:
-            return min(
-                abs(first[variable.key] - second[variable.key]) / (variable.values[-1] - variable.values[0])
-                for variable in ranges
-            )
+        shares = []
+        for key, values, is_range in settings:
+            if is_range:
+                shares.append(abs(first[key] - second[key]) / (values[-1] - values[0]))
+            elif first[key] != second[key]:
+                return 1.0
+        if shares:
+            return min(shares)
         if self._points:
             return self._access_distance(first[ACCESS_POSITIONS], second[ACCESS_POSITIONS])
         return 0.0
@@ -146,7 +157,9 @@ def _by_key(vary: Any) -> Mapping[str, Any]:
     if isinstance(vary, Mapping):
         return vary
     by_key = {}
-    for text in [vary] if isinstance(vary, str) or not isinstance(vary, Sequence) else vary:
+    is_single = isinstance(vary, str) or not isinstance(vary, Sequence)
+    texts = [vary] if is_single else vary
+    for text in texts:
         key, _, values = map(str.strip, str(text).partition("="))
         if not values or key in by_key:
             raise InputError(f"`vary`: cannot use '{text}'. {'The setting is there twice.' if values else USAGE}")
@@ -165,10 +178,13 @@ def _variable(key: str, given: Any) -> Variable:
     else:
         listed = [parse_value(word.strip()) for word in given.split(",")] if isinstance(given, str) else given
         variable = Variable(key, distinct_values(key, listed), False)
-        variable = variable._replace(values=sorted(variable.values)) if variable.is_ordered else variable
-    if not variable.values:
+        if variable.is_ordered:
+            variable.values.sort()
+    values = variable.values
+    if not values:
         raise InputError(f"`vary`: {key} has no values. {USAGE}")
-    for value in (variable.values[0], variable.values[-1]) if variable.is_range else variable.values:
+    to_check = (values[0], values[-1]) if variable.is_range else values
+    for value in to_check:
         if isinstance(value, str) and re.fullmatch(f"{NUMBER}(-|[.][.]){NUMBER}", value):
             raise InputError(f"`vary`: cannot use {key}={value}. A range has a colon. {USAGE}")
         if key != ACCESS_COUNT:
@@ -186,8 +202,11 @@ def _steps(key: str, first: str, last: str, given_step: str | None) -> list[Any]
         raise InputError(f"`vary`: the range of {key} must rise from low to high, by at least one step. {USAGE}")
     is_count = key == ACCESS_COUNT or isinstance(load_settings({key: float(low)}).value_of(full_key(key)), int)
     usual = Decimal(10) ** math.floor(math.log10((high - low) / FEWEST_STEPS))
-    step = Decimal(given_step) if given_step else max(usual, Decimal(is_count))
-    if (count := int((high - low) / step) + 1) > MOST_VALUES:
+    if is_count:
+        usual = max(usual, Decimal(1))
+    step = Decimal(given_step or usual)
+    count = int((high - low) / step) + 1
+    if count > MOST_VALUES:
         raise InputError(f"`vary`: {key} would have {count:,} values. Give a larger step.")
     values = (low + k * step for k in range(count))
     return [int(value) if value == int(value) else float(value) for value in values]

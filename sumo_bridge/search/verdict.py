@@ -19,6 +19,11 @@ APART = 0.1
 ALIKE = 1e-3  # Designs are alike if all their measures differ by less than this share.
 
 
+def measures_of(goal: Goal) -> list[str]:
+    """The measure to optimise, and those of the requirements."""
+    return [goal.measure, *(requirement.measure for requirement in goal.requirements)]
+
+
 def pick_finalists(trials: list[Trial], space: Space, goal: Goal, most: int) -> list[int]:
     """The numbers of the best trials that differ from each other, and from the start, in design and in result."""
     picked: list[int] = []
@@ -26,9 +31,8 @@ def pick_finalists(trials: list[Trial], space: Space, goal: Goal, most: int) -> 
         trial = trials[number]
         if trial.error or len(picked) == most:
             continue
-        is_new = not any(
-            gives_the_same(trial, trials[other], ALIKE if picked else SAME_RUN) for other in (START, *picked)
-        )
+        tolerance = ALIKE if picked else SAME_RUN  # The best trial only has to differ from the start at all.
+        is_new = not any(gives_the_same(trial, trials[other], tolerance) for other in (START, *picked))
         if is_new and all(space.distance(trial.changes, trials[other].changes) >= APART for other in picked):
             picked.append(number)
     return picked
@@ -52,7 +56,7 @@ def sumo_verdict(runs: Mapping[int, pd.DataFrame], trials: list[Trial], goal: Go
 
     The best of several finalists looks too good by chance. Bonferroni's correction widens its interval for that.
     """
-    keys = {goal.measure, *(requirement.measure for requirement in goal.requirements)}
+    keys = measures_of(goal)
     values = {
         number: pd.DataFrame([{key: value_in(row, key) for key in keys} for row in of_design.to_dict("records")])
         for number, of_design in runs.items()
@@ -67,10 +71,14 @@ def sumo_verdict(runs: Mapping[int, pd.DataFrame], trials: list[Trial], goal: Go
     change = difference(best, START, 1 - (1 - CONFIDENCE) / (len(runs) - 1))
     is_gain = change.verdict is (Verdict.HIGHER if goal.maximize else Verdict.LOWER)
     verdict = _verdict(means, best, change, goal, SearchOutcome.CONFIRMED if is_gain else SearchOutcome.NOT_CONFIRMED)
-    pairs = {pair: gap for pair in combinations(runs, 2) if (gap := difference(*pair)).low > 0 or gap.high < 0}
     predicted = {number: value_in(trials[number].summary, goal.measure) for number in runs}
-    verdict["pairs_told_apart"] = len(pairs)
-    verdict["pairs_in_order"] = sum((predicted[a] - predicted[b]) * gap.mean > 0 for (a, b), gap in pairs.items())
+    in_order = []  # For each pair that SUMO tells apart, whether the CTM ranked it the same way.
+    for first, second in combinations(runs, 2):
+        gap = difference(first, second)
+        if gap.low > 0 or gap.high < 0:
+            in_order.append((predicted[first] - predicted[second]) * gap.mean > 0)
+    verdict["pairs_told_apart"] = len(in_order)
+    verdict["pairs_in_order"] = sum(in_order)
     return verdict
 
 
@@ -82,6 +90,8 @@ def _verdict(
         outcome = SearchOutcome.NONE_MEETS
     elif best == START:
         outcome = SearchOutcome.START_IS_BEST
+    elif goal.is_met(means[START]):
+        outcome = gain
     else:
-        outcome = gain if goal.is_met(means[START]) else SearchOutcome.START_FAILS
+        outcome = SearchOutcome.START_FAILS
     return {"outcome": outcome, "trial": best, "change": change.mean, "low": change.low, "high": change.high}

@@ -10,13 +10,14 @@ from sumo_bridge.scenario.spec import read_spec
 from sumo_bridge.settings import full_key
 from sumo_bridge.study.designs import Design
 from sumo_bridge.study.plan import Case
+from sumo_bridge.study.titles import rules_in
 from sumo_bridge.sumo_files.network import CAR_CLASSES, ORDINARY
 
 
 def assumptions_of(designs: list[Design], study: Study) -> Iterator[Assumption]:
     """Those that can matter for these designs."""
     all_settings = [design.scenario.settings for design in designs]
-    rules = {policy.rule for settings in all_settings for policy in settings.policy.all_policies}
+    rules = {rule for settings in all_settings for rule in rules_in(settings)}
     favours_carpools = any(design["favours_carpools"] for design in study.meta["designs"])
     yield switching.DEMAND
     yield switching.CAPACITY

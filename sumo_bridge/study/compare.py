@@ -20,9 +20,10 @@ from sumo_bridge.settings import Settings, Source, load_settings
 from sumo_bridge.study.days import one_day_note
 from sumo_bridge.study.designs import SHARE, Design, Designs
 from sumo_bridge.study.execution import Execution, JobInputs
-from sumo_bridge.study.plan import Case, Seeds, parse_seeds
+from sumo_bridge.study.plan import Case, Seeds, distinct_jobs, parse_seeds
 from sumo_bridge.study.roads import open_roads
 from sumo_bridge.study.store import Ranking, Store, open_store
+from sumo_bridge.study.titles import rules_in
 from sumo_bridge.study.worker import Bundles, Task
 
 SAME_DESIGN = "The design {} is no different from {}: it sets what is set already, or the lane is open in both."
@@ -57,12 +58,12 @@ def run_study(
         cases = plan(models, {} if sweep is None else sweep)
         ranking = ranking or Ranking()
         check_measure(ranking.measure, simulator, (case.job.settings for case in cases), "rank_by")
-        for design in designs if simulator is Simulator.SUMO else ():
-            check_runnable(design.scenario, replacing=how.force)
-        jobs = {case.job.name: case.job for case in cases}
+        if simulator is Simulator.SUMO:
+            for design in designs:
+                check_runnable(design.scenario, replacing=how.force)
+        jobs = distinct_jobs(cases)
         inputs = JobInputs(roads.opened, simulator, how)
-        for job in jobs.values():
-            inputs.pack(job.files)
+        inputs.pack(jobs)
         notes = _input_notes(designs, inputs, cases)
         notes += surveyed_road_notes(scenario.source, simulator)
         if roads.days:
@@ -71,8 +72,8 @@ def run_study(
             notes += one_day_note(scenario)
         with open_store(out, designs, cases, simulator, how.command, how.force, ranking) as store:
             store.notes += notes
-            with_tables = {case.seed for case in (cases if how.all_tables else cases[:1])}
-            missing = [job for job in jobs.values() if not store.has(job.name, job.seed in with_tables)]
+            with_tables = {case.seed for case in cases} if how.all_tables else {cases[0].seed}
+            missing = [job for job in jobs if not store.has(job.name, job.seed in with_tables)]
             _run_all(inputs.tasks(missing, with_tables), len(jobs), inputs.bundles, store, how)
     return store.result()
 
@@ -106,8 +107,9 @@ def _input_notes(designs: list[Design], inputs: JobInputs, cases: list[Case]) ->
         for design in designs[1:]
         if _is_same_design(design, designs[0])
     ]
-    given_shares = {design.demand.get(SHARE) for design in designs}, {case.values.get(SHARE) for case in cases}
-    if any(len(shares) > 1 for shares in given_shares):
+    designed_shares = {design.demand.get(SHARE) for design in designs}
+    swept_shares = {case.values.get(SHARE) for case in cases}
+    if len(designed_shares) > 1 or len(swept_shares) > 1:
         texts.append(DIFFERENT_PERSONS)
     elif len({files.share for files in inputs.bundles}) > 1:
         texts.append(FITTED_SHARES)
@@ -115,9 +117,13 @@ def _input_notes(designs: list[Design], inputs: JobInputs, cases: list[Case]) ->
 
 
 def _is_same_design(design: Design, first: Design) -> bool:
-    scenario, baseline = design.scenario, first.scenario
-    all_open = all(
-        policy.rule == "open" for road in (scenario, baseline) for policy in road.settings.policy.all_policies
-    )
+    """Whether it sets nothing new, or only changes a policy that has no effect since the lane is open in both."""
+    if design.demand:
+        return False
+    if not design.identity:
+        return True
+    scenario = design.scenario
+    baseline = first.scenario
+    all_open = rules_in(scenario.settings) | rules_in(baseline.settings) == {"open"}
     rest_alike = scenario.settings.model_dump(exclude={"policy"}) == baseline.settings.model_dump(exclude={"policy"})
-    return not design.demand and (not design.identity or (all_open and rest_alike and scenario.name == baseline.name))
+    return all_open and rest_alike and scenario.name == baseline.name

@@ -44,13 +44,15 @@ def study_days(designs: list[Design], seeds: list[int], wanted: Sequence[str]) -
             problem = "a setting or design names its day" if is_named else "it has no counts of several days"
             raise InputError(f"`days` cannot be used with {designs[0].scenario.name}: {problem}. Leave it out.")
         return None
-    for day in (day for day in wanted if day not in (ALL_DAYS, *available)):
-        raise InputError(
-            f"`days`: the corridor has no fitted day '{day}'. It has {some(sorted(available))}. A survey holds the "
-            "other days out for validation, or leaves them out as odd."
-        )
+    for day in wanted:
+        if day not in (ALL_DAYS, *available):
+            raise InputError(
+                f"`days`: the corridor has no fitted day '{day}'. It has {some(sorted(available))}. A survey holds the "
+                "other days out for validation, or leaves them out as odd."
+            )
     if wanted:
         seeds = [k for k, day in enumerate(available) if ALL_DAYS in wanted or day in wanted]
+    # Of the seeds that fall on the same day, only the first runs.
     first_seeds = {available[seed % len(available)]: seed for seed in reversed(seeds)}
     return StudyDays(available, dict(sorted((seed, day) for day, seed in first_seeds.items())))
 
@@ -61,7 +63,10 @@ def one_day_note(scenario: Scenario) -> Iterator[Note]:
 
 
 def _available(scenario: Scenario) -> list[str]:
-    if scenario.source is None or (spec := read_spec(scenario.source)).demand.days is None:
+    if scenario.source is None:
+        return []
+    spec = read_spec(scenario.source)
+    if spec.demand.days is None:
         return []
     days = days_of(scenario.source, spec)
     return spread_out(days, spec.demand.day or days[0]) if days else []

@@ -18,11 +18,12 @@ from sumo_bridge.records import DesignRecord
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario, locate
 from sumo_bridge.settings import Source
-from sumo_bridge.study.titles import Described, titles_of
+from sumo_bridge.study.titles import separation_in_words, titles_of
 from sumo_bridge.sumo_files.network import CAR_CLASSES
 
 SCALE = "demand_scale"
 SHARE = "eligible_share"
+ACCESS_IN_WORDS = {Access.GATE: "access points", Access.CONTINUOUS: "continuous access"}
 NEXT_KEY = re.compile(r"[\s,]+(?=[a-z_][\w.]*\s*=)")
 NAMED = re.compile(r"([^=]+?):(?:\s+|(?=[a-z_][\w.]*=))(.+)")
 NAMED_WITH_EQUALS = re.compile(r"([^{]+?):\s+([a-z_][\w.]*\s*=.+|.+\.(?:toml|sumocfg))")  # As in "toll=2: price=2".
@@ -38,37 +39,42 @@ class Design(NamedTuple):
     is_named: bool = False  # The user chose the label.
 
     def describe(self, title: str) -> DesignRecord:
-        layout = self.scenario.layout
-        kinds = {interface.access for _, interface in layout.interfaces}
-        access = {Access.GATE: "access points", Access.CONTINUOUS: "continuous access"}
-        policies = Policies(self.scenario.settings, layout).describe()
-        rules = {record["corridor"]: record["description"] for record in policies}
-        words = [*set(rules.values())]
-        if len(words) > 1:
-            words = [f"{rule} on {corridor}" for corridor, rule in rules.items()]
-        words += [" and ".join(text for kind, text in access.items() if kind in kinds) or "no access"]
-        if (separation := self.scenario.settings.corridor.separation) not in (None, "none"):
-            words.append(f"{separation} separation")
-        given = self.scenario.settings.metering
-        metering = (
-            "" if given.rule == "none" else f", {given.rule} ramp metering" + (" with a bypass" if given.bypass else "")
-        )
+        scenario = self.scenario
+        settings = scenario.settings
         return {
             "name": self.label,
             "title": title,
-            "scenario": self.scenario.name,
-            "description": ", ".join(words) + metering,
+            "scenario": scenario.name,
+            "description": _description(scenario),
             "argument": self.argument,
-            "carpool_shift": self.scenario.settings.demand.carpool_shift,
+            "carpool_shift": settings.demand.carpool_shift,
             "favours_carpools": any(
-                self.scenario.settings.policy.of(corridor.id).rule != "open" and corridor.eligible_classes & CAR_CLASSES
-                for corridor in layout.corridors
+                settings.policy.of(corridor.id).rule != "open" and corridor.eligible_classes & CAR_CLASSES
+                for corridor in scenario.layout.corridors
             ),
         }
 
 
+def _description(scenario: Scenario) -> str:
+    """The lane's rule, its access, its separation and the ramp metering, in words."""
+    settings = scenario.settings
+    rules = {record["corridor"]: record["description"] for record in Policies(settings, scenario.layout).describe()}
+    words = list(set(rules.values()))
+    if len(words) > 1:
+        words = [f"{rule} on {corridor}" for corridor, rule in rules.items()]
+    kinds = {interface.access for _, interface in scenario.layout.interfaces}
+    words.append(" and ".join(text for kind, text in ACCESS_IN_WORDS.items() if kind in kinds) or "no access")
+    if separation := separation_in_words(settings):
+        words.append(separation)
+    metering = settings.metering
+    if metering.rule != "none":
+        bypass = " with a bypass" if metering.bypass else ""
+        words.append(f"{metering.rule} ramp metering{bypass}")
+    return ", ".join(words)
+
+
 def describe_designs(designs: Sequence[Design]) -> list[DesignRecord]:
-    made = titles_of([Described(design.label, design.scenario, design.demand) for design in designs])
+    made = titles_of(designs)
     taken = {design.label for design in designs if design.is_named}
     return [
         design.describe(design.label if design.is_named or title in taken else title)
@@ -80,8 +86,9 @@ def describe_designs(designs: Sequence[Design]) -> list[DesignRecord]:
 def open_designs(first: Scenario, others: Designs, first_name: str | None = None) -> Iterator[list[Design]]:
     named = list(others.items()) if isinstance(others, Mapping) else list(map(_split_name, others))
     labels = [first_name or first.name, *(str(name or _label(given)) for name, given in named)]
-    for label in (label for k, label in enumerate(labels) if label in labels[:k]):
-        raise InputError(f"`designs`: '{label}' is there twice. The scenario itself is the first design.")
+    for k, label in enumerate(labels):
+        if label in labels[:k]:
+            raise InputError(f"`designs`: '{label}' is there twice. The scenario itself is the first design.")
     with ExitStack() as stack:
         designs = [Design(labels[0], first, {}, is_named=bool(first_name))]
         for label, (own_name, given) in zip(labels[1:], named, strict=True):
@@ -154,9 +161,6 @@ def _identity(scenario: Scenario, first: Scenario) -> str:
         getattr(kind.name_in(scenario.settings), "rule", None) is getattr(kind.name_in(first.settings), "rule", None)
         for kind in (PRICING, METERING)
     )
-    is_first = (
-        same_rule and scenario.settings.model_dump() == first.settings.model_dump() and digest == pack(first).digest
-    )
-    if is_first:
+    if same_rule and scenario.settings.model_dump() == first.settings.model_dump() and digest == pack(first).digest:
         return ""
     return json.dumps([digest, scenario.settings.given()], sort_keys=True)

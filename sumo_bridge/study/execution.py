@@ -46,10 +46,12 @@ class JobInputs:
         self.notes: list[str] = []  # On what was changed in the files.
         self._of_ctm: dict[tuple[object, ...], SumoInputs] = {}
 
-    def pack(self, files: InputKey) -> None:
-        if files not in self.bundles:
-            self.bundles[files], notes = _bundle(self._designs[files.design].scenario, files)
-            self.notes += notes
+    def pack(self, jobs: Iterable[Job]) -> None:
+        for job in jobs:
+            files = job.files
+            if files not in self.bundles:
+                self.bundles[files], notes = _bundle(self._designs[files.design].scenario, files)
+                self.notes += notes
 
     def keep_only(self, jobs: Iterable[Job]) -> None:
         """Free the memory of all other inputs."""
@@ -73,14 +75,17 @@ class JobInputs:
     def _demand(self, job: Job) -> tuple[object, ...]:
         """What the CTM's inputs depend on."""
         shaping = job.settings if job.carpool_shift else job.settings.get("corridor")  # Several shape new carpools.
-        return self.bundles[job.files].digest, job.scale, job.seed if job.is_random else None, repr(shaping)
+        seed = job.seed if job.is_random else None
+        return self.bundles[job.files].digest, job.scale, seed, repr(shaping)
 
     def _load_missing(self, jobs: Sequence[Job]) -> None:
         """The seeds of one road and demand share an opened scenario. They are divided only to keep all cores busy."""
-        by_demand: dict[object, dict[int, Job]] = defaultdict(dict)
+        by_demand: dict[object, dict[object, Job]] = defaultdict(dict)
         for job in jobs:
-            if self._demand(job) not in self._of_ctm:
-                by_demand[self._demand(replace(job, seed=0))].setdefault(job.seed * job.is_random, job)
+            demand = self._demand(job)
+            if demand not in self._of_ctm:
+                for_any_seed = self._demand(replace(job, seed=0))
+                by_demand[for_any_seed].setdefault(demand, job)
         workers = self._how.jobs or cores()
         parts = math.ceil(workers / max(1, len(by_demand)))
         groups = [list(seeds.values())[k::parts] for seeds in by_demand.values() for k in range(parts)]
@@ -90,9 +95,8 @@ class JobInputs:
 
     def _load(self, jobs: list[Job]) -> dict[tuple[object, ...], SumoInputs]:
         first = jobs[0]
-        with self.bundles[first.files].opened(
-            self._name(first), load_settings(first.settings), first.scale
-        ) as scenario:
+        bundle = self.bundles[first.files]
+        with bundle.opened(self._name(first), load_settings(first.settings), first.scale) as scenario:
             return {self._demand(job): load_sumo_inputs(scenario, [job.seed]) for job in jobs}
 
 

@@ -32,6 +32,7 @@ from sumo_bridge.scenario.change.carpool_shift import check_shiftable
 from sumo_bridge.scenario.change.fitted_choice import fitted_choice
 from sumo_bridge.settings import DemandSettings, MacroSettings, OwnRule, Settings, full_key, load_settings
 from sumo_bridge.study.designs import SCALE, SHARE, Design
+from sumo_bridge.study.titles import rules_in
 
 MAX_RUNS = 100_000
 _PICKLING = threading.Lock()  # cloudpickle has one registry for all threads.
@@ -79,13 +80,14 @@ class Case:
     day: str | None = None
 
 
+def distinct_jobs(cases: Iterable[Case]) -> list[Job]:
+    return list({case.job.name: case.job for case in cases}.values())
+
+
 def parse_seeds(seeds: Seeds, keyword: str = "seeds") -> list[int]:
     """Parse seeds in the notation of SUMO's runSeeds.py: 0:10 means 0 to 9, and 1,5,7 means those three."""
     try:
-        numbers: Any = [seeds] if isinstance(seeds, Integral) else seeds
-        if isinstance(seeds, str):
-            numbers = range(*map(int, seeds.split(":"))) if ":" in seeds else [int(part) for part in seeds.split(",")]
-        numbers = numbers if isinstance(numbers, range) else list(map(_whole, numbers))
+        numbers = _seed_numbers(seeds)
         if not 0 < len(numbers) <= MAX_RUNS or not all(0 <= number <= MAX_SEED for number in numbers):
             raise ValueError
     except (ValueError, TypeError, OverflowError):
@@ -94,6 +96,19 @@ def parse_seeds(seeds: Seeds, keyword: str = "seeds") -> list[int]:
             f"of at most {MAX_RUNS:,} whole numbers from 0."
         ) from None
     return list(dict.fromkeys(numbers))
+
+
+def _seed_numbers(seeds: Any) -> Sequence[int]:
+    """A range stays one, so that a huge one can be refused before it is listed."""
+    if isinstance(seeds, range):
+        return seeds
+    if isinstance(seeds, Integral):
+        return [int(seeds)]
+    if not isinstance(seeds, str):
+        return list(map(_whole, seeds))
+    if ":" in seeds:
+        return range(*map(int, seeds.split(":")))
+    return list(map(int, seeds.split(",")))
 
 
 def _whole(number: Any) -> int:
@@ -182,7 +197,8 @@ def _point(values: dict[str, Any], models: Sequence[Any]) -> _Point:
 
 def _check_not_swept(design: Design, first: Design, swept: dict[str, Any], point: _Point) -> None:
     """Reject a key that a design sets and the sweep varies, because the sweep would override the design."""
-    settings, baseline = design.scenario.settings, first.scenario.settings
+    settings = design.scenario.settings
+    baseline = first.scenario.settings
     differing = [key for key in point.settings if settings.value_of(key) != baseline.value_of(key)]
     for key in (*differing, *(design.demand.keys() & swept.keys())):
         raise InputError(f"Design '{design.label}' sets {key}, which is swept too. Leave it out of one of the two.")
@@ -191,20 +207,22 @@ def _check_not_swept(design: Design, first: Design, swept: dict[str, Any], point
 def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
     """The job for one model at one sweep point. The caller sets the seed, and appends it to the name."""
     model = _with_options(named.model, point)
-    settings = design.scenario.settings
+    scenario = design.scenario
+    settings = scenario.settings
+    scale = point.scale or 1.0
     chosen = parse_model(model, load_settings(settings, point.settings).logit_coefficients)
     changes = point.settings
     if chosen.kind is ModelKind.NATIVE:
         changes = {key: value for key, value in changes.items() if key not in STEERING_ONLY}
     name = chosen.name if isinstance(model, str) else origin_of(model)
     in_force = load_settings(settings, changes)
-    chosen, fitted_share = fitted_choice(design.scenario, chosen, in_force)
-    controls_for(design.scenario.layout, in_force)
-    design.scenario.check_settings(in_force)
+    chosen, fitted_share = fitted_choice(scenario, chosen, in_force)
+    controls_for(scenario.layout, in_force)  # It refuses controls that cannot work on this road.
+    scenario.check_settings(in_force)
     if in_force.demand.carpool_shift:
-        check_shiftable(design.scenario, point.scale or 1.0)
-    has_toll = any(policy.rule == "toll" for policy in in_force.policy.all_policies)
-    rules = {kind: own_rule(kind, kind.name_in(in_force)) for kind in ([PRICING] if has_toll else []) + [METERING]}
+        check_shiftable(scenario, scale)
+    kinds = (PRICING, METERING) if "toll" in rules_in(in_force) else (METERING,)
+    rules = {kind: own_rule(kind, kind.name_in(in_force)) for kind in kinds}
     code = "".join(fingerprint(user_code) for user_code in (chosen.own, *rules.values()) if user_code)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])
     return Job(
@@ -212,7 +230,7 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
         settings=_for_workers(in_force, rules),
         model=_pickled(chosen, chosen.own, f"Model '{name}'"),
         seed=0,
-        scale=point.scale or 1.0,
+        scale=scale,
         files=InputKey(number, road_settings(in_force), fitted_share if point.share is None else point.share),
         misfit=misfit_of(in_force, chosen.name),
     )
@@ -246,8 +264,9 @@ def _for_workers(settings: Settings, rules: dict[OwnRuleKind, Any]) -> dict[str,
     given = settings.given()
     for kind, rule in rules.items():
         if rule:
-            named = given[kind.table][kind.key] = OwnRule(kind.name_in(settings))
+            named = OwnRule(kind.name_in(settings))
             named.rule = PickledRule(_pickled(rule, rule, f"{kind.title.capitalize()} '{named}'"))
+            given[kind.table][kind.key] = named
     return given
 
 
@@ -273,9 +292,12 @@ def _option_of(model: Any, key: str) -> str | None:
 
 
 def _number(point: Mapping[str, Any], key: str, low: float, high: float) -> float | None:
-    if key in point and (isinstance(point[key], str) or not low <= point[key] <= high):
-        raise InputError(f"Sweep {key}: '{point[key]}' is not a number from {low:g} to {high:g}.")
-    return float(point[key]) if key in point else None
+    if key not in point:
+        return None
+    value = point[key]
+    if isinstance(value, str) or not low <= value <= high:
+        raise InputError(f"Sweep {key}: '{value}' is not a number from {low:g} to {high:g}.")
+    return float(value)
 
 
 def _pickled(value: Any, user_code: Any, what: str) -> bytes:
@@ -307,6 +329,7 @@ def fingerprint(model: Any) -> str:
 
 
 def _parts(value: Any, seen: set[int]) -> Iterator[bytes]:
+    """The bytes that identify a value, with all that it can reach. Installed code counts by its name and version."""
     inner: Any
     if isinstance(value, FunctionType | type | ModuleType):
         module = value if isinstance(value, ModuleType) else sys.modules.get(value.__module__)
@@ -327,9 +350,12 @@ def _parts(value: Any, seen: set[int]) -> Iterator[bytes]:
         inner = [value.__bases__, members]
     elif isinstance(value, ModuleType):
         inner = [Path(value.__file__).read_bytes()] if value.__file__ else []
-    elif isinstance(value, dict | list | tuple | set | frozenset):
-        inner = value.items() if isinstance(value, dict) else value
-        inner = sorted(inner, key=repr) if isinstance(value, set | frozenset) else inner
+    elif isinstance(value, dict):
+        inner = value.items()
+    elif isinstance(value, list | tuple):
+        inner = value
+    elif isinstance(value, set | frozenset):
+        inner = sorted(value, key=repr)
     elif not is_installed(sys.modules.get(type(value).__module__)) and hasattr(value, "__dict__"):
         inner = [] if id(value) in seen else [type(value), vars(value)]
         seen.add(id(value))

@@ -40,7 +40,9 @@ class Precision(NamedTuple):
             raise InputError(
                 f"`precision` is {given!r}. Give a percentage such as 2%, or a number in the measure's unit."
             )
-        return cls(float(match[1]) / (100 if match[2] else 1), bool(match[2]))
+        size = float(match[1])
+        is_relative = bool(match[2])
+        return cls(size / 100 if is_relative else size, is_relative)
 
     def text(self, measure: Measure, times: float = 1.0) -> str:
         size = times * self.size
@@ -50,7 +52,10 @@ class Precision(NamedTuple):
 
 
 def next_seed_count(count: int, excess: float, most: int) -> int:
-    """`excess` is the widest interval over the width that is allowed. The count is unchanged if it is time to stop."""
+    """`excess` is the widest interval over the width that is allowed. The count is unchanged if it is time to stop.
+
+    A width falls with the square root of the count. The count at most doubles, since the spread is only an estimate.
+    """
     if excess <= 1:
         return count
     return math.ceil(min(count * excess**2, 2 * count, max(most, count)))
@@ -65,7 +70,8 @@ def run_until_precise(
     count = max(min(FIRST_SEEDS, most), len(stored))
     study = run(seeds[:count], force)
     while study.complete and len(study.meta["seeds"]) == count:  # Measured days may run out before the seeds.
-        if (following := next_seed_count(count, _excess(study, precision), most)) == count:
+        following = next_seed_count(count, _excess(study, precision), most)
+        if following == count:
             break
         count = following
         study = run(seeds[:count], False)
@@ -80,12 +86,18 @@ def _stored_seeds(out: Path) -> list[int]:
 
 def _excess(study: Study, precision: Precision) -> float:
     """Over the differences between designs, or else between models. With nothing to compare, over the means."""
-    varied = "design" if study.meta["designs"] else "model"
-    table = study.designs if study.meta["designs"] else study.comparison
-    if table.empty or (rows := table[table["figure"] == study.meta["rank_by"]]).empty:
+    if study.meta["designs"]:
+        varied = "design"
+        table = study.designs
+    else:
+        varied = "model"
+        table = study.comparison
+    rows = table if table.empty else table[table["figure"] == study.meta["rank_by"]]
+    if rows.empty:
         return 0.0
-    means = rows[rows["baseline"].isna()]
-    differences = rows[rows["baseline"].notna()]
+    is_mean = rows["baseline"].isna()
+    means = rows[is_mean]
+    differences = rows[~is_mean]
     if differences.empty:
         differences = means.assign(baseline=means[varied])
     held = [key for key in ("model", *study.meta["sweep"]) if key != varied]
@@ -101,13 +113,14 @@ def _with_verdict(study: Study, precision: Precision, most: int) -> Study:
     excess = _excess(study, precision)
     measure = MEASURES[record["rank_by"]]
     count = len(record["seeds"])
-    record["precision"] = {"wanted": precision.text(measure), "reached": precision.text(measure, excess)}
+    wanted = precision.text(measure)
+    reached = precision.text(measure, excess)
+    record["precision"] = {"wanted": wanted, "reached": reached}
     if excess > 1 and study.complete:
         needed = f"about {math.ceil(count * excess**2):,}" if math.isfinite(excess) else "more"
         remedy = f"Repeat the command with {needed} as `max_seeds`." if count >= most else "There are no more days."
         text = (
-            f"After {count} seeds, the widest 95% confidence interval is {precision.text(measure, excess)}. The target "
-            f"was {precision.text(measure)}. {remedy}"
+            f"After {count} seeds, the widest 95% confidence interval is {reached}. The target was {wanted}. {remedy}"
         )
         record |= as_record([Note(Topic.PRECISION, text), *stored_notes(record)])
     return amended(study, record)

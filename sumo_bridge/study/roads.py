@@ -48,6 +48,7 @@ def open_roads(
         designs = stack.enter_context(open_designs(scenario, other_designs, first_name))
         by_day = None if days is None else study_days(designs, seeds, days)
         opened = list(designs)
-        for day in by_day.by_seed.values() if by_day else ():
-            opened += stack.enter_context(designs_on(day, scenario, other_designs, first_name))
+        if by_day:
+            for day in by_day.by_seed.values():
+                opened += stack.enter_context(designs_on(day, scenario, other_designs, first_name))
         yield Roads(designs, seeds, by_day, opened)

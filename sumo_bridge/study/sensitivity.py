@@ -29,7 +29,7 @@ from sumo_bridge.study.assumptions import assumed_value, assumptions_of
 from sumo_bridge.study.compare import is_given_by_ctm
 from sumo_bridge.study.designs import Designs
 from sumo_bridge.study.execution import Execution, JobInputs
-from sumo_bridge.study.plan import Case
+from sumo_bridge.study.plan import Case, distinct_jobs
 from sumo_bridge.study.roads import Roads
 from sumo_bridge.study.store import amended
 from sumo_bridge.study.worker import Pool, cores
@@ -102,7 +102,8 @@ class Direction:
             return None
         if len(self.costs) < 3:
             return 0.5 if 1 in self.costs else 1.0
-        if (switch := self.switch()) is None:
+        switch = self.switch()
+        if switch is None:
             return None
         estimate, _ = switch
         before = max((step for step in self.costs if step < estimate), default=0.0)
@@ -138,7 +139,7 @@ class _Analysis:
 
     def explore(self, direction: Direction) -> None:
         with self._leaving_out(direction.assumption):
-            while step := direction.next_step():
+            for step in iter(direction.next_step, None):
                 direction.costs[step] = self._run(self._cases_at(direction, step))
 
     @contextmanager
@@ -168,11 +169,11 @@ class _Analysis:
 
     def _run(self, cases: list[Case]) -> Array:
         """Returns their costs [design, seed]."""
-        jobs = {case.job.name: case.job for case in cases if case.job.name not in self._costs}
-        for job in jobs.values():
-            self._inputs.pack(job.files)
-        tasks = self._inputs.tasks(list(jobs.values()), with_tables=())
-        for outcome in self._pool(tasks, {task.job.files: self._inputs.bundles[task.job.files] for task in tasks}):
+        jobs = [job for job in distinct_jobs(cases) if job.name not in self._costs]
+        self._inputs.pack(jobs)
+        tasks = self._inputs.tasks(jobs, with_tables=())
+        bundles = {job.files: self._inputs.bundles[job.files] for job in jobs}
+        for outcome in self._pool(tasks, bundles):
             if outcome.error:
                 raise BridgeError(f"A run for `sensitivity` failed in the cell transmission model: {outcome.error}")
             self._costs[outcome.name] = self._goal.cost(outcome.record["summary"])

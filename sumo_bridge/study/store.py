@@ -11,8 +11,9 @@ import pickle
 import shutil
 import zlib
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -111,13 +112,10 @@ class Store:
         self._record = record
         self.notes: list[Note] = []  # The study's own notes, in addition to those of its runs.
 
-    def has(self, name: str, with_tables: bool = False) -> bool:
+    def has(self, name: str, with_tables: bool) -> bool:
         """Whether the run is stored and complete."""
-        try:
-            run = load_run(self._folder / folders.RUNS / name)
-            return run.complete and (run.meta.get("has_tables", True) or not with_tables)
-        except InputError:
-            return False
+        run = self._complete_run(name)
+        return run is not None and (run.meta.get("has_tables", True) or not with_tables)
 
     def add(self, outcome: RunOutcome) -> None:
         """Store a run atomically, so that its folder never holds only some of its files."""
@@ -135,58 +133,64 @@ class Store:
             os.replace(scratch, target)
 
     def tabulate(self, cases: list[Case]) -> None:
-        finished = [self._finished(case) for case in cases]
-        runs = pd.DataFrame(map(self._row, cases, finished))
-        self._record |= as_record([*study_notes([run for run in finished if run]), *self.notes])
-        self._record["policies"] = list(
-            {repr(policy): policy for run in finished if run for policy in run.policies}.values()
-        )
-        write_table(self._folder / "runs.csv", runs)
+        record = self._record
+        folder = self._folder
+        by_case = [self._finished(case) for case in cases]
+        finished = [run for run in by_case if run]
+        record |= as_record([*study_notes(finished), *self.notes])
+        policies = {repr(policy): policy for run in finished for policy in run.policies}
+        record["policies"] = list(policies.values())
+
+        runs = pd.DataFrame(map(self._row, cases, by_case))
+        write_table(folder / "runs.csv", runs)
         classes = pd.DataFrame(self._class_rows(finished))
-        self._record["has_classes"] = not classes.empty
+        record["has_classes"] = not classes.empty
         if not classes.empty:
-            write_table(self._folder / "classes.csv", classes)
-        swept = list(self._record["sweep"])
-        has_designs = bool(self._record["designs"])
-        level = self._record["nominal_confidence"]
-        write_table(
-            self._folder / "comparison.csv", comparison_table(runs, (["design"] if has_designs else []) + swept, level)
-        )
-        if has_designs:
-            write_table(self._folder / "designs.csv", design_table(runs, swept, level))
-        self._record["status"] = Status.COMPLETE if (runs["status"] == Status.COMPLETE).all() else Status.INCOMPLETE
-        folders.write_record(self._folder / folders.STUDY, self._record)
+            write_table(folder / "classes.csv", classes)
+        swept = list(record["sweep"])
+        level = record["nominal_confidence"]
+        held = ["design", *swept] if record["designs"] else swept
+        write_table(folder / "comparison.csv", comparison_table(runs, held, level))
+        if record["designs"]:
+            write_table(folder / "designs.csv", design_table(runs, swept, level))
+        record["status"] = Status.COMPLETE if all(by_case) else Status.INCOMPLETE
+        folders.write_record(folder / folders.STUDY, record)
 
     def result(self) -> Study:
-        return Study(self._folder, folders.read_record(self._folder / folders.STUDY))
+        return _read_study(self._folder)
+
+    def _complete_run(self, name: str) -> Run | None:
+        try:
+            run = load_run(self._folder / folders.RUNS / name)
+        except InputError:
+            return None
+        return run if run.complete else None
 
     def _finished(self, case: Case) -> FinishedRun | None:
-        if self._status(case.job.name) is not Status.COMPLETE:
-            return None
-        return FinishedRun.of(case, load_run(self._folder / folders.RUNS / case.job.name))
+        name = case.job.name
+        run = None if name in self._record["failed"] else self._complete_run(name)
+        return FinishedRun.of(case, run) if run else None
 
     def _row(self, case: Case, run: FinishedRun | None) -> dict[str, Any]:
-        name = case.job.name
-        summary = run.summary if run else {}
-        status = Status.COMPLETE if run else self._status(name)
-        row = self._labels(case) | {"status": status.value}
-        return row | {key: summary.get(key) for key in MEASURES} | {"error": self._record["failed"].get(name)}
+        error = self._record["failed"].get(case.job.name)
+        if run:
+            status = Status.COMPLETE
+            summary = run.summary
+        else:
+            status = Status.FAILED if error else Status.MISSING
+            summary = {}
+        measures = {key: summary.get(key) for key in MEASURES}
+        return {**self._labels(case), "status": status.value, **measures, "error": error}
 
-    def _class_rows(self, finished: list[FinishedRun | None]) -> Iterator[dict[str, Any]]:
-        for run in filter(None, finished):
-            yield from (
-                self._labels(run.case) | {"vehicle_class": name} | summary for name, summary in run.by_class.items()
-            )
+    def _class_rows(self, finished: list[FinishedRun]) -> Iterator[dict[str, Any]]:
+        for run in finished:
+            for name, summary in run.by_class.items():
+                yield {**self._labels(run.case), "vehicle_class": name, **summary}
 
     def _labels(self, case: Case) -> dict[str, Any]:
         design = {"design": case.design} if self._record["designs"] else {}
         day = {"day": case.day} if case.day else {}
         return {"run": case.job.name, **design, "model": case.model, "seed": case.seed, **day, **case.values}
-
-    def _status(self, name: str) -> Status:
-        if name in self._record["failed"]:
-            return Status.FAILED
-        return Status.COMPLETE if self.has(name) else Status.MISSING
 
 
 @contextmanager
@@ -204,13 +208,8 @@ def open_store(
     record = _study_record(designs, digest, cases, simulator, command)
     record["rank_by"], record["nominal_confidence"] = ranking
     with folders.locked(folder):
-        if force or not (folder / folders.STUDY).exists():
-            folders.claim(folder, folders.STUDY, force)
-        else:
-            _check_same_study(folder, record, digest)
-            for name in (folders.REPORT, "designs.csv", folders.SENSITIVITY, "field.csv"):
-                (folder / name).unlink(missing_ok=True)
-        folders.write_record(folder / folders.STUDY, record)
+        outdated = folders.REPORT, "designs.csv", folders.SENSITIVITY, "field.csv"
+        start_or_resume(folder / folders.STUDY, record, force, partial(_other_study, record, digest), outdated)
         store = Store(folder, record)
         try:
             yield store
@@ -218,26 +217,44 @@ def open_store(
             store.tabulate(cases)
 
 
+def start_or_resume(
+    path: Path, record: Mapping[str, Any], force: bool, other: Callable[[Any], str | None], outdated: tuple[str, ...]
+) -> None:
+    """Write the record of a study or a search to `path`. What the folder holds is resumed, or replaced with `force`.
+
+    Args:
+        other: takes the stored record. If that is of other work, it says what the folder holds.
+        outdated: the files that describe the finished work, and so are wrong once it goes on.
+    """
+    folder = path.parent
+    if force or not path.exists():
+        folders.claim(folder, path.name, force)
+    elif held := other(folders.read_record(path)):
+        raise InputError(f"{folder} holds {held}. Choose another folder, or add `force=True` to replace it.")
+    for name in outdated:
+        (folder / name).unlink(missing_ok=True)
+    folders.write_record(path, record)
+
+
 def amended(study: Study, entries: Mapping[str, Any]) -> Study:
     """Store more entries in the record of a study whose runs are done."""
-    folders.write_record(Path(study, folders.STUDY), {**study.meta, **entries})
-    return Study(study.path, folders.read_record(Path(study, folders.STUDY)))
+    folders.write_record(study.path / folders.STUDY, {**study.meta, **entries})
+    return _read_study(study.path)
 
 
-def _check_same_study(folder: Path, record: StudyRecord, digest: str) -> None:
-    """Check that the stored study is this one or a subset of it. It may come from an earlier release."""
-    stored = folders.read_record(folder / folders.STUDY)
+def _read_study(folder: Path) -> Study:
+    return Study(folder, folders.read_record(folder / folders.STUDY))
+
+
+def _other_study(record: StudyRecord, digest: str, stored: StudyRecord) -> str | None:
+    """None if the stored study is this one or a subset of it. It may come from an earlier release."""
     versions = record["versions"] | {"sumo_bridge": stored["versions"]["sumo_bridge"]}
     same_inputs = stored["fingerprint"] == _fingerprint(digest, stored["settings"], record["simulator"], versions)
     if not same_inputs or load_settings(stored["settings"]).model_dump() != record["settings"]:
-        changed = "input files, settings or versions"
-    elif not set(stored["runs"]) <= set(record["runs"]):
-        changed = "designs, models, seeds or swept values, or other code of yours"
-    else:
-        return
-    raise InputError(
-        f"{folder} holds a study with other {changed}. Choose another folder, or add `force=True` to replace it."
-    )
+        return "a study with other input files, settings or versions"
+    if not set(stored["runs"]) <= set(record["runs"]):
+        return "a study with other designs, models, seeds or swept values, or other code of yours"
+    return None
 
 
 def _logit_origins(cases: list[Case]) -> str | None:
@@ -259,19 +276,24 @@ def study_notes(runs: list[FinishedRun]) -> list[Note]:
 
 def _unequal_demand_notes(runs: list[FinishedRun]) -> Iterator[Note]:
     """Warn if designs carry different numbers of vehicles or persons, since their totals are not comparable."""
-    base = runs[0].case.design if runs else ""
-    first = {(run.case.model, *run.conditions[1:]): run.summary for run in runs if run.case.design == base}
-    for design in dict.fromkeys(run.case.design for run in runs if run.case.design != base):
-        keyed = ((r.summary, (r.case.model, *r.conditions[1:])) for r in runs if r.case.design == design)
-        pairs = [(summary, first[key]) for summary, key in keyed if key in first]
-        # A carpool shift changes the vehicles on purpose.
-        for measure in ("persons",) if any(run.case.job.carpool_shift for run in runs) else ("vehicles", "persons"):
-            counts = [(summary[measure] or 0, other[measure] or 0) for summary, other in pairs if other.get(measure)]
+    if not runs:
+        return
+    by_design: dict[str, dict[tuple[object, ...], Any]] = defaultdict(dict)
+    for run in runs:
+        case = run.case
+        by_design[case.design][case.model, case.seed, *case.values.values()] = run.summary
+    (base, of_base), *others = by_design.items()
+    # A carpool shift changes the vehicles on purpose.
+    measures = ("persons",) if any(run.case.job.carpool_shift for run in runs) else ("vehicles", "persons")
+    for design, of_design in others:
+        pairs = [(summary, of_base[key]) for key, summary in of_design.items() if key in of_base]
+        for measure in measures:
+            counts = [(summary[measure] or 0, other[measure]) for summary, other in pairs if other.get(measure)]
             if any(abs(count - other) > 1 for count, other in counts):
-                own_mean, other_mean = (sum(column) / len(counts) for column in zip(*counts, strict=True))
+                mean, base_mean = (sum(column) / len(counts) for column in zip(*counts, strict=True))
                 text = (
-                    f"The demand differs between designs: {design} has {own_mean:,.0f} {measure} a run, and {base} has "
-                    f"{other_mean:,.0f}. Their person-hours are not those of the same trips; compare trip times."
+                    f"The demand differs between designs: {design} has {mean:,.0f} {measure} a run, and {base} has "
+                    f"{base_mean:,.0f}. Their person-hours are not those of the same trips; compare trip times."
                 )
                 yield Note(Topic.DESIGN_DEMAND, text, design)
                 break
@@ -283,11 +305,14 @@ def _incident_notes(runs: list[FinishedRun]) -> Iterator[Note]:
     Unfinished trips count only if `native` finished all, because a fixed end time leaves some under any model.
     """
     native = {run.conditions: run.summary for run in runs if run.case.model == NATIVE}
-    paired = [run for run in runs if run.case.model != NATIVE and run.conditions in native]
-    for model in dict.fromkeys(run.case.model for run in paired):
+    by_model = defaultdict(list)
+    for run in runs:
+        if run.case.model != NATIVE and run.conditions in native:
+            by_model[run.case.model].append((run.summary, native[run.conditions]))
+    for model, summaries in by_model.items():
         for key, what in INCIDENTS.items():
-            pairs = [(r.summary[key] or 0, native[r.conditions][key] or 0) for r in paired if r.case.model == model]
-            worse = sum(count > other and (key != "unfinished_veh" or not other) for count, other in pairs)
+            pairs = [(summary[key] or 0, of_native[key] or 0) for summary, of_native in summaries]
+            worse = sum(count > other for count, other in pairs if key != "unfinished_veh" or not other)
             if worse:
                 model_total, native_total = map(sum, zip(*pairs, strict=True))
                 text = (

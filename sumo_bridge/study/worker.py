@@ -97,9 +97,10 @@ class Worker:
             return RunOutcome(task.job.name, f"Its process died (exit status {process.wait()}).")
 
     def close(self) -> None:
-        if (process := self._process) is not None:
+        process = self._process
+        if process is not None:
             process.kill()
-            with suppress(OSError), process:
+            with suppress(OSError), process:  # Leaving it closes the pipes, and waits for the process to end.
                 pass
         self._cleanup.close()
 
