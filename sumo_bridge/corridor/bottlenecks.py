@@ -17,10 +17,12 @@ class PlacedBottleneck(NamedTuple):
 
 def cell_at(layout: Layout, place: Place, setting: str) -> tuple[int, int]:
     """The cell that starts at the place, and the lane group."""
-    k = layout.corridor_number(place.corridor, f"macro.{setting}")
-    boundary = layout.corridors[k].boundary_at(place.position_m)
-    if boundary == len(layout.corridors[k].cells):
-        raise beyond_the_end(f"macro.{setting}", place.position_m, place.corridor)
+    key = f"macro.{setting}"
+    k = layout.corridor_number(place.corridor, key)
+    corridor = layout.corridors[k]
+    boundary = corridor.boundary_at(place.position_m)
+    if boundary == len(corridor.cells):
+        raise beyond_the_end(key, place.position_m, place.corridor)
     return layout.first_cells[k] + boundary, GROUPS.index(place.group)
 
 

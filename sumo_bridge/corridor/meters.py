@@ -71,11 +71,14 @@ def chosen_meters(layout: Layout, settings: MeteringSettings) -> list[Meter]:
     """The meters that the settings ask for."""
     meters = list(possible_meters(layout, settings.setback_m))
     for key, names in (("ramps", settings.ramps), ("rate_by_ramp", settings.rate_by_ramp)):
-        if unknown := [name for name in names if not any(meter.is_named(name) for meter in meters)]:
-            raise InputError(f"metering.{key}: {_why_not(layout, meters, unknown[0])}")
+        for name in names:
+            if not any(meter.is_named(name) for meter in meters):
+                raise InputError(f"metering.{key}: {_why_not(layout, meters, name)}")
     if not meters:
         raise InputError(f"metering: the corridor has no on-ramp to meter. {NEEDS}")
-    named = settings.ramps or ([] if settings.rate_veh_h or settings.rule != "fixed" else list(settings.rate_by_ramp))
+    named = settings.ramps
+    if not named and settings.rule == "fixed" and not settings.rate_veh_h:
+        named = list(settings.rate_by_ramp)  # The other ramps have no rate.
     return [meter for meter in meters if not named or any(map(meter.is_named, named))]
 
 
@@ -96,19 +99,23 @@ def _names_of(ramp: Ramp) -> list[str]:
 def _why_not(layout: Layout, meters: list[Meter], name: str) -> str:
     if any(name in _names_of(ramp) for ramp in _on_ramps(layout)):
         return f"the ramp '{name}' cannot be metered. {NEEDS}"
-    return (
-        f"there is no on-ramp '{name}'. {suggest(name, [name for meter in meters for name in _names_of(meter.ramp)])}"
-    )
+    known = [other for meter in meters for other in _names_of(meter.ramp)]
+    return f"there is no on-ramp '{name}'. {suggest(name, known)}"
 
 
 def _stop_line(ramp: Ramp, setback: float) -> tuple[Edge, float]:
-    """`setback` before the mainline. If the ramp has a bypass lane that ends earlier, at the end of that."""
-    ends = list(accumulate(edge.length for edge in ramp.road))
-    place = min(max(ends[-1] - setback, BRAKING_ROOM), ends[-1] - EDGE_MARGIN)
-    with_bypass = [end for edge, end in zip(ramp.road, ends, strict=True) if bypass_lanes(edge)]
-    place = min([place, *with_bypass[-1:]])
-    edge, end = next((edge, end) for edge, end in zip(ramp.road, ends, strict=True) if end >= place)
-    return edge, max(
-        edge.length / 2 if edge.length < 2 * EDGE_MARGIN else EDGE_MARGIN,
-        min(edge.length - (end - place), edge.length - EDGE_MARGIN),
-    )
+    """The stop line's edge, and its position on that edge.
+
+    It is `setback` before the mainline, so that drivers can speed up to merge. If the ramp has a bypass lane that ends
+    earlier, it is at the end of that.
+    """
+    ends = dict(zip(ramp.road, accumulate(edge.length for edge in ramp.road), strict=True))
+    ramp_length = max(ends.values())
+    place = min(max(ramp_length - setback, BRAKING_ROOM), ramp_length - EDGE_MARGIN)
+    bypass_ends = [ends[edge] for edge in ramp.road if bypass_lanes(edge)]
+    if bypass_ends:
+        place = min(place, bypass_ends[-1])
+    edge = next(edge for edge in ramp.road if ends[edge] >= place)
+    length = edge.length
+    earliest = min(EDGE_MARGIN, length / 2)
+    return edge, max(earliest, min(length - (ends[edge] - place), length - EDGE_MARGIN))

@@ -5,7 +5,7 @@ Positions are in metres along the general-purpose (GP) lanes.
 
 import hashlib
 from bisect import bisect
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from functools import cached_property
@@ -93,6 +93,14 @@ class Track:
         """The edges of the mainline and the carriageways, without the connectors."""
         return [*self.mainline, *self.carriageways]
 
+    def span_of(self, link: Connector) -> tuple[float, float]:
+        """From where a connector leaves its source to where it reaches its target."""
+        return self.spans[link.source][1], self.spans[link.target][0]
+
+    def edges_between(self, edges: Iterable[str], start: float, end: float) -> tuple[str, ...]:
+        """Those of the edges that lie at least partly between the two positions."""
+        return tuple(edge for edge in edges if self.spans[edge][0] < end and self.spans[edge][1] > start)
+
 
 @dataclass(frozen=True)
 class LanePlace:
@@ -109,6 +117,11 @@ class LanePlace:
     alone: bool  # The only lane of its group here.
     internal: bool
 
+    @property
+    def is_at_line(self) -> bool:
+        """Whether it lies right beside the line between the two groups."""
+        return abs(self.across) == 1
+
 
 @dataclass(frozen=True)
 class Cell:
@@ -123,6 +136,10 @@ class Cell:
     adjacent: bool  # The managed lanes are beside the GP lanes, not on a separate carriageway.
     fed: bool  # GP lanes of the previous cell lead straight into the managed lanes.
     converted: int  # How many of those GP lanes lead nowhere else, and so become managed lanes.
+
+    @property
+    def middle(self) -> float:
+        return (self.start + self.end) / 2
 
 
 @dataclass(frozen=True)
@@ -212,9 +229,11 @@ class Corridor:
 
     def is_at_lane_drop(self, interface: Interface) -> bool:
         """Whether the managed lane ends in this interface and leads nowhere, or does so soon along an open line."""
+        if interface.by_route:
+            return False
         last = self.cells[interface.last_cell]
-        if interface.by_route or not last.joined:
-            return not (interface.by_route or last.merges or last is self.cells[-1])
+        if not last.joined:
+            return not (last.merges or last is self.cells[-1])
         start = next((cell.end for cell in reversed(self.cells[: interface.first_cell]) if not cell.joined), 0.0)
         end = next((cell.end for cell in self.cells[interface.last_cell :] if not cell.joined), self.length)
         if end - interface.start > min(MERGE_LENGTH, MERGE_PART * (end - start)):
@@ -239,13 +258,13 @@ class Corridor:
             ],
             "ramps": [
                 {
-                    "edge": r.edge,
-                    "name": r.name,
-                    "kind": r.kind.value,
-                    "group": GROUPS[r.group],
-                    "position_m": round(r.position, 1),
+                    "edge": ramp.edge,
+                    "name": ramp.name,
+                    "kind": ramp.kind.value,
+                    "group": GROUPS[ramp.group],
+                    "position_m": round(ramp.position, 1),
                 }
-                for r in self.ramps
+                for ramp in self.ramps
             ],
         }
 
@@ -271,6 +290,15 @@ class Layout:
     def lane_counts(self) -> NDArray[np.float64]:
         """[cell, group]"""
         return np.array([cell.lanes for cell in self.cells])
+
+    @cached_property
+    def through_counts(self) -> NDArray[np.float64]:
+        """[cell, group]: the lanes that are neither closed nor auxiliary."""
+        return np.array([cell.through for cell in self.cells])
+
+    @cached_property
+    def managed_lanes(self) -> list[str]:
+        return [lane for corridor in self.corridors for lane in corridor.managed_lanes]
 
     @cached_property
     def speed_limits(self) -> NDArray[np.float64]:
@@ -307,7 +335,8 @@ class Layout:
         """Each ramp that is not at an end of its corridor, with the cell that begins there."""
         for corridor, first in zip(self.corridors, self.first_cells, strict=True):
             for ramp in corridor.ramps:
-                if 0 < (boundary := corridor.boundary_at(ramp.position)) < len(corridor.cells):
+                boundary = corridor.boundary_at(ramp.position)
+                if 0 < boundary < len(corridor.cells):
                     yield corridor, ramp, first + boundary
 
     def covered(self, corridor: str, start: float, end: float, setting: str) -> NDArray[np.float64]:
@@ -357,7 +386,7 @@ class Layout:
 
     def describe(self) -> LayoutRecord:
         return {
-            "managed_lanes": [lane for corridor in self.corridors for lane in corridor.managed_lanes],
+            "managed_lanes": list(self.managed_lanes),
             "eligible_classes": sorted(self.eligible_classes - {SHOULDER_CLASS}),
             "eligible_types": sorted(self.eligible_types),
             "interfaces": [
@@ -381,7 +410,8 @@ class Layout:
 def nearest(bounds: list[float], position: float) -> int:
     """The index of the boundary that is nearest to a position."""
     k = min(bisect(bounds, position), len(bounds) - 1)
-    return k - 1 if k and position - bounds[k - 1] < bounds[k] - position else k
+    is_nearer_to_previous = k > 0 and position - bounds[k - 1] < bounds[k] - position
+    return k - 1 if is_nearer_to_previous else k
 
 
 def beyond_the_end(setting: str, position: float, corridor: str) -> InputError:

@@ -22,8 +22,8 @@ TRICKLE = 0.01 / 3600
 LEFTOVER = 30 / 3600
 NO_CELL = -1
 ROLE_COUNT = len(ROLES)
-_sending = lean_kernel(sending)
-_receiving = lean_kernel(receiving)
+lane_sending = lean_kernel(sending)
+lane_receiving = lean_kernel(receiving)
 
 
 class InterfaceNodes(NamedTuple):
@@ -83,9 +83,7 @@ def redistribute_roles(means: Array, roles: Array) -> Array:
 
 
 def cells_of(layout: Layout, diagram: FundamentalDiagram) -> CellArrays:
-    return CellArrays(
-        layout.cell_lengths, layout.lane_counts, np.array([cell.through for cell in layout.cells]), diagram
-    )
+    return CellArrays(layout.cell_lengths, layout.lane_counts, layout.through_counts, diagram)
 
 
 def interface_nodes(layout: Layout, cells: CellArrays) -> InterfaceNodes:
@@ -165,14 +163,13 @@ def _fill_demand(
         demand[role] = smoothed.joining[n, g, role] / weight
     if k == NO_CELL:
         return
-    source_group = (
-        g if cells.lanes[k, g] > 0 else GP.value
-    )  # A lane that becomes the managed lane is still a GP lane here.
+    # A lane that becomes the managed lane is still a GP lane here.
+    source_group = g if cells.lanes[k, g] > 0 else GP.value
     vehicles = smoothed.vehicles[k, source_group]
     if vehicles > 0:
         diagram = cells.diagram
         density = _density(cells, vehicles / weight, k, source_group)
-        per_lane = _sending(
+        per_lane = lane_sending(
             density,
             diagram.free_flow_speed[k, source_group],
             diagram.critical_density[k, source_group],
@@ -193,7 +190,7 @@ def _fill_supply(
     density = _density(cells, smoothed.vehicles[k, g] / weight, k, g)
     critical = diagram.critical_density[k, g]
     capacity = diagram.capacity[k, g]
-    per_lane = _receiving(density, critical, capacity, diagram.jam_density[k, g], diagram.wave_speed_factor[k, g])
+    per_lane = lane_receiving(density, critical, capacity, diagram.jam_density[k, g], diagram.wave_speed_factor[k, g])
     inputs.supply[n, g] = cells.through[k, g] * per_lane
     inputs.density[n, g] = density
     speeds = smoothed.speeds[k, g] / weight + EMPTY_CELL_WEIGHT * diagram.free_flow_speed[k, g]

@@ -53,17 +53,15 @@ class LaneGraph:
         downstream: set[str] = set()
         for edge, vertices in self.by_edge.items():
             for following, links in network.edges[edge].outgoing.items():
-                if following not in downstream:  # This link may close a ring road. The graph ends at its junction.
-                    for link in links:
-                        self.by_lane.update(
-                            (lane.id, vertices[link.from_lane]) for lane in network.internal_lanes(link)
-                        )
-                    continue
+                # Any other link leaves the corridor, or closes a ring road. The graph ends at its junction.
+                goes_on = following in downstream
                 for link in links:
-                    ahead = self.by_edge[following][link.to_lane]
-                    self.by_lane.update((lane.id, ahead) for lane in network.internal_lanes(link))
-                    if ahead.usable and network.may_use(link, vehicle_class):
-                        vertices[link.from_lane].onward.append(ahead)
+                    vertex = vertices[link.from_lane]
+                    ahead = self.by_edge[following][link.to_lane] if goes_on else vertex
+                    for lane in network.internal_lanes(link):
+                        self.by_lane[lane.id] = ahead
+                    if goes_on and ahead.usable and network.may_use(link, vehicle_class):
+                        vertex.onward.append(ahead)
                         ahead.begins = False
             downstream.add(edge)
         self._at: dict[float, list[GraphLane]] = {}
@@ -162,8 +160,9 @@ class Reachability:
                 target = vertex.beside.get(side)
                 if target is None or not self._reaches_goal(target):
                     continue
-                until = min(self.latest(target), vertex.end)
-                if self.latest(target) >= vertex.end:
+                latest_in_target = self.latest(target)
+                until = min(latest_in_target, vertex.end)
+                if latest_in_target >= vertex.end:
                     until += max((self._opening.get((ahead, side), 0.0) for ahead in vertex.onward), default=0.0)
                 self._opening[vertex, side] = until - vertex.start
                 self._raise_latest(vertex, min(until - self._room_for(vertex, target), vertex.end))
@@ -195,7 +194,8 @@ def _upstream_order(network: Network, corridor: Corridor) -> Iterable[str]:
     for first in corridor.spans:
         stack = [] if first in seen else [first]
         while stack:
-            seen.add(edge := stack[-1])
+            edge = stack[-1]
+            seen.add(edge)
             ahead = (other for other in network.edges[edge].outgoing if other in corridor.spans and other not in seen)
             if following := next(ahead, None):
                 stack.append(following)

@@ -53,14 +53,18 @@ class Arrival(NamedTuple):
 def last_on_corridor(corridor: Corridor, route: Sequence[str], index: int) -> int:
     """The index of the last edge before the route leaves the corridor, searching on from `route[index]`."""
     spans = corridor.spans
-    while index + 1 < len(route) and route[index + 1] in spans and spans[route[index + 1]][1] >= spans[route[index]][0]:
+    while index + 1 < len(route):
+        following = route[index + 1]
+        if following not in spans or spans[following][1] < spans[route[index]][0]:  # The latter closes a ring road.
+            break
         index += 1
     return index
 
 
 def find_exit(network: Network, corridor: Corridor, rest: Sequence[str], vehicle_class: str, arrival: Arrival) -> Exit:
     """`rest` is the route from its last edge on the corridor."""
-    edge, (start, end) = network.edges[rest[0]], corridor.spans[rest[0]]
+    edge = network.edges[rest[0]]
+    start, end = corridor.spans[edge.id]
     if len(rest) > 1:
         indices = _lanes_that_lead_on(network, rest, vehicle_class)
         return Exit(edge.id, end, frozenset(edge.lanes[index].id for index in indices), arrives=False)
@@ -116,11 +120,8 @@ class RouteOptions:
     def lanes_after(self, interface: Interface, group: Group, reach: Reachability) -> dict[str, float]:
         """The group's lanes in which the vehicle may leave the interface, each with the position there."""
         # A connector's interface ends where it has joined the other carriageway.
-        through = (
-            interface.end + SAME_PLACE
-            if interface.by_route and not self._is_shared(interface)
-            else interface.end - SAME_PLACE
-        )
+        is_connector = interface.by_route and interface.edges[-1] not in self.corridor.mainline
+        through = interface.end + (SAME_PLACE if is_connector else -SAME_PLACE)
         return self._lanes_at(min(through, self.exit_point.position - SAME_PLACE), group, reach)
 
     def may_be_managed(self, cell: int) -> bool:
@@ -137,21 +138,19 @@ class RouteOptions:
 
     def _passes(self, interface: Interface) -> bool:
         """Whether the trip passes the interface. A trip that ends well inside it has no time to cross."""
-        if self.exit_point.arrives and self.exit_point.position < self.corridor.spans[self.exit_point.edge][1]:
-            return self.exit_point.position > interface.end - SAME_PLACE
-        return interface.first_cell < max(1, self.corridor.boundary_at(self.exit_point.position))
-
-    def _is_shared(self, interface: Interface) -> bool:
-        return interface.edges[-1] in self.corridor.mainline
+        exit_point = self.exit_point
+        if exit_point.arrives and exit_point.position < self.corridor.spans[exit_point.edge][1]:
+            return exit_point.position > interface.end - SAME_PLACE
+        return interface.first_cell < max(1, self.corridor.boundary_at(exit_point.position))
 
     def _lanes_at(self, position: float, group: Group, reach: Reachability) -> dict[str, float]:
-        by_group = {}
-        for graph_lane in self.ways.at(position):
-            place = self.corridor.lanes.get(graph_lane.lane)
-            at = min(max(position, graph_lane.start), graph_lane.end)
-            if place and place.group is group and graph_lane.usable and reach.allows(graph_lane.lane, at):
-                by_group[graph_lane.lane] = at
-        return by_group
+        positions = {}
+        for vertex in self.ways.at(position):
+            place = self.corridor.lanes.get(vertex.lane)
+            at = min(max(position, vertex.start), vertex.end)
+            if place and place.group is group and vertex.usable and reach.allows(vertex.lane, at):
+                positions[vertex.lane] = at
+        return positions
 
 
 def _may_cross(interface: Interface, vehicle_class: str) -> bool:

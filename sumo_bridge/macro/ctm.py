@@ -10,9 +10,8 @@ from sumo_bridge.choice.balancing import TRACE_COLUMNS
 from sumo_bridge.choice.batch import make_scratch, solve_node
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls.interface import ALL
-from sumo_bridge.corridor import diagram
 from sumo_bridge.corridor.model import GP, MANAGED
-from sumo_bridge.corridor.nodes import ROLE_COUNT, NodeInputs, SmoothedTraffic, fill_nodes
+from sumo_bridge.corridor.nodes import ROLE_COUNT, NodeInputs, SmoothedTraffic, fill_nodes, lane_receiving, lane_sending
 from sumo_bridge.corridor.speed_flow import SpeedFlowCurves, flow_cap
 from sumo_bridge.jit import kernel, lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState
@@ -24,19 +23,16 @@ from sumo_bridge.macro.transfer import (
     EXIT,
     INPUTS,
     OUTPUTS,
-    SOURCE,
-    UPSTREAM,
     depart,
     discharge_share,
     fill_supply,
+    first_deciding_input,
     move,
     offer,
     pass_crossers,
     route,
 )
 
-sending = lean_kernel(diagram.sending)
-receiving = lean_kernel(diagram.receiving)
 ROUNDING = 1e-6  # A cell counts as queued only if it exceeds the critical density by more than this share.
 EMPTY = 0.01  # Vehicles. The run ends when fewer remain.
 
@@ -61,8 +57,8 @@ def cell_limits(
             for count in vehicles[k, g]:
                 total[k, g] += count
             density = total[k, g] / (lanes * road.length[k])
-            flow = slowdown * sending(density, road.free_flow_speed[k, g], critical, capacity)
-            taken = receiving(density, critical, capacity, road.jam_density[k, g], road.wave_speed_factor[k, g])
+            flow = slowdown * lane_sending(density, road.free_flow_speed[k, g], critical, capacity)
+            taken = lane_receiving(density, critical, capacity, road.jam_density[k, g], road.wave_speed_factor[k, g])
             if g == MANAGED:
                 flow = min(flow, flow_cap(curves, k, density, gp_density, gp_speed))
                 taken = min(taken, curves.capacity[k])
@@ -105,15 +101,17 @@ def apply_flow_limits(road: CtmRoad, controls: ControlInputs, period: int, total
     for n in range(len(controls.limited_cells)):
         k = controls.limited_cells[n]
         flows = controls.flow_limits[period - controls.first_period, n]
-        gp_flow = min(total[k, GP] * leaving[k, GP], flows[GP.value] * road.step)
-        managed_flow = min(total[k, MANAGED] * leaving[k, MANAGED], flows[MANAGED.value] * road.step)
+        in_gp = total[k, GP]
+        in_managed = total[k, MANAGED]
+        gp_flow = min(in_gp * leaving[k, GP], flows[GP.value] * road.step)
+        managed_flow = min(in_managed * leaving[k, MANAGED], flows[MANAGED.value] * road.step)
         both = flows[ALL] * road.step
         if gp_flow + managed_flow > both:
             fair = both * road.lanes[k, MANAGED] / (road.lanes[k, GP] + road.lanes[k, MANAGED])
             managed_flow = min(managed_flow, max(fair, both - gp_flow))
             gp_flow = both - managed_flow
-        leaving[k, GP] = gp_flow / total[k, GP] if gp_flow > 0 else 0.0
-        leaving[k, MANAGED] = managed_flow / total[k, MANAGED] if managed_flow > 0 else 0.0
+        leaving[k, GP] = gp_flow / in_gp if gp_flow > 0 else 0.0
+        leaving[k, MANAGED] = managed_flow / in_managed if managed_flow > 0 else 0.0
 
 
 @lean_kernel
@@ -213,7 +211,7 @@ def advance(
                 serve(wanted, supply, priority, served, weight)
                 if road.lets_pass and road.interface[k] >= 0 and supply[EXIT] > ROUNDING:
                     roles = road.role[road.interface[k]]
-                    first = SOURCE if road.begins[k] else UPSTREAM
+                    first = first_deciding_input(road, k)
                     for g in range(2):
                         pass_crossers(roles, first, g, offered, managed, wanted, room[k, g], limit[k, g], served)
             move(road, controls, state, log, period, k, offered, managed, served)

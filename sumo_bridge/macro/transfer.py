@@ -46,6 +46,12 @@ def upstream_part(road: CtmRoad, k: int, i: int, c: int) -> tuple[int, float]:
 
 
 @lean_kernel
+def first_deciding_input(road: CtmRoad, k: int) -> int:
+    """An interface's splits act on two inputs: the upstream cell's, or the sources at the start of a corridor."""
+    return SOURCE if road.begins[k] else UPSTREAM
+
+
+@lean_kernel
 def offer(
     road: CtmRoad,
     controls: ControlInputs,
@@ -58,28 +64,32 @@ def offer(
 ) -> None:
     """Write the demand by commodity, and the priority, of each input of the node at the start of cell k."""
     offered[:] = 0.0
+    commodities = offered.shape[1]
+    before = k - 1
     for g in range(2):
-        priority[g] = priority[SOURCE + g] = 0.0
+        i = SOURCE + g
+        priority[g] = priority[i] = 0.0
         if not road.begins[k]:
-            priority[g] = road.lanes[k - 1, g] * road.capacity[k - 1, g]
+            priority[g] = road.lanes[before, g] * road.capacity[before, g]
             if converted_share(road, k) > 0:
                 priority[g] = road.nodes.priority[road.interface[k], g]
             priority[g] *= road.group_priority[g]
-            for c in range(offered.shape[1]):
+            for c in range(commodities):
                 from_group, part = upstream_part(road, k, g, c)
-                offered[g, c] = part * state.vehicles[k - 1, from_group, c] * leaving[k - 1, from_group]
+                offered[g, c] = part * state.vehicles[before, from_group, c] * leaving[before, from_group]
         if road.source[k] >= 0:
             source = road.source[k] + g
-            waiting = release(road, controls, state.queues[source], period, source, offered[SOURCE + g])
+            waiting = release(road, controls, state.queues[source], period, source, offered[i])
             if waiting > 0:
-                priority[SOURCE + g] = road.source_priority[source]
-                most = road.source_limit[source] * road.step
-                queue = max(0.0, waiting - most) * road.capacity[k, g] / road.source_limit[source]
+                priority[i] = road.source_priority[source]
+                capacity = road.source_limit[source]
+                most = capacity * road.step
+                queue = max(0.0, waiting - most) * road.capacity[k, g] / capacity  # Vehicles per lane.
                 part = min(1.0, most * discharge_share(road.source_shortfall[source], queue) / waiting)
-                for c in range(offered.shape[1]):
-                    offered[SOURCE + g, c] *= part
+                for c in range(commodities):
+                    offered[i, c] *= part
                 if len(road.ramps.departures):
-                    in_order_of_arrival(road.ramps, state.queues[source], source, offered[SOURCE + g])
+                    in_order_of_arrival(road.ramps, state.queues[source], source, offered[i])
     for n in range(offered.size):
         if offered.flat[n] < NEGLIGIBLE:
             offered.flat[n] = 0.0
@@ -89,12 +99,9 @@ def offer(
 def route(
     road: CtmRoad, controls: ControlInputs, splits: Array, k: int, offered: Array, managed: Array, wanted: Array
 ) -> None:
-    """Write `managed` and `wanted`.
-
-    The interface's splits act on the upstream cell, or on the sources at the start of a corridor.
-    """
+    """Write `managed` and `wanted`: where each input's vehicles head, by their exits, roles and the splits."""
     n = road.interface[k]
-    first = SOURCE if road.begins[k] else UPSTREAM
+    first = first_deciding_input(road, k)
     enter = leave = 0.0
     if n >= 0:
         enter = splits[n, GP, MANAGED, CHOOSING]
@@ -111,11 +118,12 @@ def route(
     for i in range(INPUTS):
         g = i % 2
         for c in range(offered.shape[1]):
-            if offered[i, c] == 0:
+            count = offered[i, c]
+            if count == 0:
                 continue
             if i < SOURCE and road.exits[k - 1, c]:
                 managed[i, c] = EXITING
-                wanted[i, EXIT] += offered[i, c]
+                wanted[i, EXIT] += count
                 continue
             if road.lanes[k, MANAGED] == 0 or (i == MANAGED and not lane_goes_on):
                 share = 0.0
@@ -123,13 +131,20 @@ def route(
                 role = road.role[n, c]
                 admitted = controls.admitted[n, c]
                 known = road.nodes.known
-                share = (enter if g == GP else 1 - leave) if role == CHOOSING else known[n, g, MANAGED, role]
+                if role != CHOOSING:
+                    share = known[n, g, MANAGED, role]
+                elif g == GP:
+                    share = enter
+                else:
+                    share = 1 - leave
                 share = admitted * share + (1 - admitted) * known[n, g, MANAGED, BOUND_GP.value]
+            elif i == GP:
+                share = road.fed[k] * road.may_be_managed[k, c]
             else:
-                share = road.fed[k] * road.may_be_managed[k, c] if i == GP else g
+                share = 1.0 if g == MANAGED else 0.0  # They stay in their group.
             managed[i, c] = share
-            wanted[i, MANAGED] += offered[i, c] * share
-            wanted[i, GP] += offered[i, c] * (1 - share)
+            wanted[i, MANAGED] += count * share
+            wanted[i, GP] += count * (1 - share)
 
 
 @lean_kernel
@@ -146,9 +161,10 @@ def fill_supply(road: CtmRoad, k: int, room: Array, limit: Array, wanted: Array,
     short = wanted[GP, EXIT] + wanted[MANAGED, EXIT] > supply[EXIT]
     for g in range(2):
         # Drivers cross inside the cell, so crossing vehicles must first pass its start in their own lanes.
+        other = 1 - g
         staying = wanted[g, g] + wanted[SOURCE + g, g]
-        arriving = wanted[1 - g, g] + wanted[SOURCE + 1 - g, g]
-        staying_limit = limit[k, g] * staying / (staying + wanted[g, 1 - g]) if staying > 0 else 0.0
+        arriving = wanted[other, g] + wanted[SOURCE + other, g]
+        staying_limit = limit[k, g] * staying / (staying + wanted[g, other]) if staying > 0 else 0.0
         beside = taken_up if road.lanes[k, g] > 0 else 0.0
         supply[g] = min(room[k, g], limit[k, g], staying_limit + arriving + beside)
         short |= staying + arriving + beside > supply[g]
@@ -235,11 +251,12 @@ def depart(road: CtmRoad, state: CtmState, log: CtmLog, period: int, k: int, g: 
     """Take vehicles out of a cell at its end."""
     state.vehicles[k, g, c] -= count
     log.passed[period, k, g] += count / 2
-    log.distance[period, k, g] += count * road.length[k]
-    log.free_flow_time[period, road.occupancy[k, c]] += count * road.length[k] / road.free_flow_speed[k, g]
-    log.driven[period, road.occupancy[k, c], g if road.lanes[k, MANAGED] > 0 else NO_MANAGED_LANE] += (
-        count * road.length[k]
-    )
+    distance = count * road.length[k]
+    occupancy = road.occupancy[k, c]
+    lanes_driven = g if road.lanes[k, MANAGED] > 0 else NO_MANAGED_LANE
+    log.distance[period, k, g] += distance
+    log.free_flow_time[period, occupancy] += distance / road.free_flow_speed[k, g]
+    log.driven[period, occupancy, lanes_driven] += distance
 
 
 @lean_kernel
@@ -268,43 +285,50 @@ def move(
 ) -> None:
     """Carry the flows across the node at the start of cell k."""
     n = road.interface[k]
-    first = SOURCE if road.begins[k] else UPSTREAM
+    before = k - 1
+    first = first_deciding_input(road, k)
     for i in range(INPUTS):
         g = i % 2
+        is_upstream = i < SOURCE
+        decides = n >= 0 and i - g == first
         for c in range(offered.shape[1]):
             if offered[i, c] == 0:
                 continue
             count = offered[i, c] * served[i]
+            share = managed[i, c]
             from_group, taken = upstream_part(road, k, g, c)
-            present = taken * state.vehicles[k - 1, from_group, c]
-            if i < SOURCE:
-                depart(road, state, log, period, k - 1, from_group, c, count)
+            present = taken * state.vehicles[before, from_group, c]
+            if is_upstream:
+                depart(road, state, log, period, before, from_group, c, count)
             else:
-                state.queues[road.source[k] + g, c] -= count
+                source = road.source[k] + g
+                state.queues[source, c] -= count
                 log.joined[period, k, g] += count
-                log.admitted[period, road.source[k] + g, road.ramps.bypasses[road.source[k] + g, c]] += count
-            if managed[i, c] == EXITING:
-                if road.ramps.exit_storage[k - 1] > 0:
-                    state.exit_queues[k - 1, c] += count
+                log.admitted[period, source, road.ramps.bypasses[source, c]] += count
+            if share == EXITING:
+                if road.ramps.exit_storage[before] > 0:
+                    state.exit_queues[before, c] += count
                 else:
                     log.exited[period, c] += count
                 continue
-            decides = n >= 0 and i - g == first
             for to in range(2):
-                part = count * (managed[i, c] if to == MANAGED else 1 - managed[i, c])
-                state.vehicles[k, to, controls.becomes[n, to, c] if decides else c] += part
+                part = count * (share if to == MANAGED else 1 - share)
+                commodity_after = controls.becomes[n, to, c] if decides else c
+                state.vehicles[k, to, commodity_after] += part
                 log.passed[period, k, to] += part / 2
+            if n < 0:
+                continue
+            role = road.role[n, c]
+            admitted = 0.0
             if decides:
-                outcomes = log.outcomes[period, n, road.role[n, c], g]
-                known = road.nodes.known[n, g]
-                count_outcome(outcomes, known, controls.admitted[n, c], count, managed[i, c])
-                state.entered[n, c] += count * managed[i, c]
-            if n >= 0:  # The means that the choice model will be given.
-                admitted = controls.admitted[n, c] if decides else 0.0
-                smoothed = state.heading_on if i < SOURCE else state.joining
-                amount = road.smoothing * (present if i < SOURCE else count / road.step) / road.steps_per_period
-                smoothed[n, g, road.role[n, c]] += admitted * amount
-                smoothed[n, g, INELIGIBLE.value] += (1 - admitted) * amount
+                admitted = controls.admitted[n, c]
+                count_outcome(log.outcomes[period, n, role, g], road.nodes.known[n, g], admitted, count, share)
+                state.entered[n, c] += count * share
+            # The means that the choice model will be given: vehicles in the upstream cell, or veh/s that join.
+            smoothed = state.heading_on if is_upstream else state.joining
+            amount = road.smoothing * (present if is_upstream else count / road.step) / road.steps_per_period
+            smoothed[n, g, role] += admitted * amount
+            smoothed[n, g, INELIGIBLE.value] += (1 - admitted) * amount
 
 
 @lean_kernel

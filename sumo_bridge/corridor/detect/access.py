@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import pairwise
 
 from sumo_bridge.corridor.detect.groups import Crossing, LaneGroups
 from sumo_bridge.corridor.model import GP, MANAGED, Access, Connector, Track
@@ -47,12 +48,11 @@ def find_zones(
     if settings.interfaces:
         return _without_overlap(_named(track, openings, connectors, settings.interfaces))
 
-    closed_somewhere = bool(track.carriageways) or any(
-        edge not in openings for edge in filter(groups.is_mixed, track.mainline)
-    )
+    has_barrier = any(edge not in openings for edge in filter(groups.is_mixed, track.mainline))
+    has_limited_access = has_barrier or track.carriageways
     zones = []
     for zone in _stretches(groups, track, openings):
-        is_gate = closed_somewhere and zone.length <= settings.max_gate_m
+        is_gate = has_limited_access and zone.length <= settings.max_gate_m
         if zone.length >= MIN_OPENING:
             zones.append(zone if is_gate else replace(zone, access=Access.CONTINUOUS))
     return _without_overlap(zones + connectors)
@@ -83,7 +83,7 @@ def _eligible_crossing(groups: LaneGroups, edge: str, eligible: frozenset[str]) 
 def _stretches(groups: LaneGroups, track: Track, openings: dict[str, AccessZone]) -> list[AccessZone]:
     """Join consecutive open edges into one zone, if the same classes may cross and the managed lane continues."""
     zones: list[AccessZone] = []
-    for previous, edge in zip(["", *track.mainline], track.mainline, strict=False):
+    for previous, edge in pairwise(["", *track.mainline]):
         if edge not in openings:
             continue
         alike = previous in openings and openings[previous].crossing == openings[edge].crossing
@@ -108,8 +108,8 @@ def _connector_zone(groups: LaneGroups, track: Track, link: Connector, eligible:
         classes &= groups.allowed(edge, MANAGED) | groups.allowed(edge, GP)
     if not classes:
         return None
-    start = track.spans[link.source][1]
-    end = max(track.spans[link.target][0], start + MIN_CONNECTOR_ZONE)
+    start, end = track.span_of(link)
+    end = max(end, start + MIN_CONNECTOR_ZONE)
     crossing = Crossing(enter=classes) if link.enters else Crossing(leave=classes)
     return AccessZone(start, end, link.via or (link.target,), crossing, by_route=True)
 
@@ -129,9 +129,8 @@ def _named(
                     f"`interfaces`: eligible vehicles cannot cross to or from the managed lane on edge '{edge}'. "
                     "Name edges that `inspect` lists, or open this one with changeLeft and changeRight."
                 )
-        zones.append(
-            reduce(AccessZone.joined, sorted((zone_of_edge[edge] for edge in edges), key=lambda zone: zone.start))
-        )
+        parts = sorted((zone_of_edge[edge] for edge in edges), key=lambda zone: zone.start)
+        zones.append(reduce(AccessZone.joined, parts))
     return zones
 
 

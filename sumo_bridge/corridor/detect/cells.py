@@ -1,14 +1,15 @@
 """Divides a track into cells, and finds the usable lanes and the speed limit of each cell."""
 
 from bisect import bisect, insort
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence, Set
 from itertools import pairwise
 from typing import NamedTuple
 
 from sumo_bridge.corridor.detect.access import MIN_OPENING, AccessZone
 from sumo_bridge.corridor.detect.groups import LaneGroups
 from sumo_bridge.corridor.model import GP, MANAGED, Cell, Group, Ramp, Track, nearest
-from sumo_bridge.sumo_files.network import ROAD_CLASSES, Lane
+from sumo_bridge.sumo_files.network import BUSES, CARPOOL, ORDINARY, ROAD_CLASSES, Lane
 
 MIN_CELL = 100.0  # m. Counts in shorter cells are noisy, so a ramp or lane drop this near a boundary uses that one.
 SLIVER = 1.0  # m. An edge that overlaps a cell by less does not narrow it.
@@ -35,48 +36,56 @@ class Width(NamedTuple):
 
 
 def widths_of(
-    groups: LaneGroups, track: Track, ramps: list[Ramp], eligible: frozenset[str], group: Group
+    groups: LaneGroups, track: Track, ramps: Sequence[Ramp], eligible: frozenset[str], group: Group
 ) -> dict[str, Width]:
     """The group's Width on each edge that has the group."""
-    own_ramps = [ramp.position for ramp in ramps if ramp.group is group]
-    auxiliary = _auxiliary_lanes(groups, track, own_ramps, group)
+    ramp_positions = [ramp.position for ramp in ramps if ramp.group is group]
+    auxiliary = _auxiliary_lanes(groups, track, ramp_positions, group)
+    vehicle_class = usual_class(eligible, group)
     widths = {}
     for edge in track.through_edges:
-        if lanes := groups.lanes(edge, group):
-            open_lanes = _open_to_general_traffic(lanes) if group is GP else _open_to(lanes, eligible | {"passenger"})
-            limits = [
-                groups.network.speed_limit(edge, lane, usual_class(eligible, group)) for lane in open_lanes or lanes
-            ]
-            extra = auxiliary.get(edge, 0)
-            fastest = sorted(limits, reverse=True)[: max(1, len(limits) - extra)]  # An auxiliary lane is often slower.
-            limit = max(MIN_LIMIT, sum(fastest) / len(fastest) if len(set(fastest)) > 1 else fastest[0])
-            widths[edge] = Width(len(lanes), len(lanes) - len(open_lanes), extra, limit)
+        lanes = groups.lanes(edge, group)
+        if not lanes:
+            continue
+        open_lanes = _open_lanes(lanes, eligible, group)
+        limits = [groups.network.speed_limit(edge, lane, vehicle_class) for lane in open_lanes or lanes]
+        limit = _through_limit(limits, auxiliary[edge])
+        widths[edge] = Width(len(lanes), len(lanes) - len(open_lanes), auxiliary[edge], limit)
     return widths
+
+
+def _through_limit(limits: list[float], auxiliary: int) -> float:
+    """The mean speed limit of the through lanes, which are taken to be the fastest: auxiliary ones are often slower."""
+    fastest = sorted(limits, reverse=True)[: max(1, len(limits) - auxiliary)]
+    mean = sum(fastest) / len(fastest) if len(set(fastest)) > 1 else fastest[0]
+    return max(MIN_LIMIT, mean)
 
 
 def usual_class(eligible: frozenset[str], group: Group) -> str:
     """The vehicle class whose speed limit is used for the whole group."""
     if group is GP:
-        return "passenger"
-    if "hov" in eligible:
-        return "hov"
-    return min(eligible - {"bus", "coach"} or eligible or {"passenger"})
+        return ORDINARY
+    if CARPOOL in eligible:
+        return CARPOOL
+    return min(eligible - BUSES or eligible, default=ORDINARY)
 
 
-def _open_to(lanes: list[Lane], classes: frozenset[str]) -> list[Lane]:
-    return [lane for lane in lanes if lane.allowed & classes]
+def _open_lanes(lanes: list[Lane], eligible: frozenset[str], group: Group) -> list[Lane]:
+    """GP lanes are open if they allow cars or, failing that, any road vehicle. Managed lanes may allow the eligible."""
+
+    def open_to(classes: Set[str]) -> list[Lane]:
+        return [lane for lane in lanes if lane.allowed & classes]
+
+    if group is GP:
+        return open_to({ORDINARY}) or open_to(ROAD_CLASSES)
+    return open_to(eligible | {ORDINARY})
 
 
-def _open_to_general_traffic(lanes: list[Lane]) -> list[Lane]:
-    """The lanes open to passenger cars or, if there are none, to any road vehicle."""
-    return _open_to(lanes, frozenset({"passenger"})) or _open_to(lanes, ROAD_CLASSES)
-
-
-def _auxiliary_lanes(groups: LaneGroups, track: Track, ramps: list[float], group: Group) -> dict[str, int]:
+def _auxiliary_lanes(groups: LaneGroups, track: Track, ramps: list[float], group: Group) -> Counter[str]:
     """The number of auxiliary lanes on each mainline edge: lanes at a ramp that end soon after they begin."""
     edges = track.mainline
     counts = [len(groups.indices(edge, group)) for edge in edges]
-    lane_counts = dict.fromkeys(edges, 0)
+    lane_counts = Counter[str]()
     for width in range(2, max(counts) + 1):
         first = 0
         for k, count in enumerate(counts):
@@ -86,7 +95,7 @@ def _auxiliary_lanes(groups: LaneGroups, track: Track, ramps: list[float], group
                 start = track.spans[edges[first]][0]
                 end = track.spans[edges[k - 1]][1]
                 if end - start <= MAX_AUXILIARY and any(start - SLIVER <= x <= end + SLIVER for x in ramps):
-                    lane_counts.update({edge: lane_counts[edge] + 1 for edge in edges[first:k]})
+                    lane_counts.update(edges[first:k])
             first = k + 1
     return lane_counts
 
@@ -95,29 +104,31 @@ class ManagedLane:
     """Where along a track the managed lane starts and stops."""
 
     def __init__(self, groups: LaneGroups, track: Track) -> None:
-        self.edges = [edge for edge in track.through_edges if edge in groups.managed]
+        edges = [edge for edge in track.through_edges if edge in groups.managed]
+        spans = track.spans
 
         def leads_to(edge: str, group: Group) -> set[str]:
-            onward = (other for other in groups.network.edges[edge].outgoing if other in track.spans)
-            return {other for other in onward if groups.links(edge, other, MANAGED, group)}
+            onward = groups.network.edges[edge].outgoing
+            return {other for other in onward if other in spans and groups.links(edge, other, MANAGED, group)}
 
-        continued = set[str]().union(*(leads_to(edge, MANAGED) for edge in self.edges))
-        first_edges = [edge for edge in self.edges if edge not in continued]
-        last_edges = [edge for edge in self.edges if leads_to(edge, MANAGED).isdisjoint(self.edges)]
+        continued = {other for edge in edges for other in leads_to(edge, MANAGED)}
+        first_edges = [edge for edge in edges if edge not in continued]
+        last_edges = [edge for edge in edges if leads_to(edge, MANAGED).isdisjoint(edges)]
+        self.spans = {edge: spans[edge] for edge in edges}
         # A carriageway begins where the road to it leaves the mainline, however long that junction or connector is.
-        forks = {link.target: track.spans[link.source][1] for link in track.links if link.enters}
-        self.spans = {edge: track.spans[edge] for edge in self.edges}
-        self.spans |= {
-            edge: (forks[edge], track.spans[edge][1])
-            for edge in first_edges
-            if edge in forks.keys() & track.carriageways
-        }
+        for link in track.links:
+            if link.enters and link.target in first_edges and link.target in track.carriageways:
+                self.spans[link.target] = spans[link.source][1], spans[link.target][1]
         self.starts = [self.spans[edge][0] for edge in first_edges]
-        self.ends = [track.spans[edge][1] for edge in last_edges]
-        # The ends where the managed lane becomes a GP lane, and the starts where a GP lane leads straight into it.
-        self.merges = [track.spans[edge][1] for edge in last_edges if leads_to(edge, GP) & set(track.mainline)]
-        fed = [pair for pair in pairwise(track.mainline) if pair[1] in first_edges and groups.links(*pair, GP, MANAGED)]
-        self.feeds = {track.spans[edge][0]: _converted_lanes(groups, before, edge) for before, edge in fed}
+        self.ends = [spans[edge][1] for edge in last_edges]
+        # The ends where the managed lane becomes a GP lane.
+        self.merges = [spans[edge][1] for edge in last_edges if leads_to(edge, GP) & set(track.mainline)]
+        # The starts where a GP lane leads straight into it.
+        self.feeds = {
+            spans[edge][0]: _converted_lanes(groups, before, edge)
+            for before, edge in pairwise(track.mainline)
+            if edge in first_edges and groups.links(before, edge, GP, MANAGED)
+        }
 
 
 def _converted_lanes(groups: LaneGroups, before: str, edge: str) -> int:
@@ -143,8 +154,8 @@ def cell_bounds(
 
 
 def describe_cells(
-    groups: LaneGroups, track: Track, bounds: list[float], ramps: list[Ramp], eligible: frozenset[str]
-) -> list[Cell]:
+    groups: LaneGroups, track: Track, bounds: list[float], ramps: Sequence[Ramp], eligible: frozenset[str]
+) -> tuple[Cell, ...]:
     lane = ManagedLane(groups, track)
     ends, merges = ({nearest(bounds, x) for x in places} for places in (lane.ends, lane.merges))
     feeds = {nearest(bounds, x): converted for x, converted in lane.feeds.items()}
@@ -172,7 +183,7 @@ def describe_cells(
                 converted=feeds.get(k, 0),
             )
         )
-    return cells
+    return tuple(cells)
 
 
 def _width_changes(groups: LaneGroups, track: Track) -> Iterator[float]:
@@ -198,7 +209,8 @@ def _metres_in_cells(spans: dict[str, tuple[float, float]], bounds: list[float])
     cells: list[Metres] = [{} for _ in bounds[1:]]
     for edge, (start, end) in spans.items():
         for k in range(max(0, bisect(bounds, start) - 1), min(len(cells), bisect(bounds, end))):
-            if (length := min(end, bounds[k + 1]) - max(start, bounds[k])) > 0:
+            length = min(end, bounds[k + 1]) - max(start, bounds[k])
+            if length > 0:
                 cells[k][edge] = length
     return cells
 
@@ -226,12 +238,6 @@ def _across_junctions(cells: list[Metres]) -> list[Metres]:
     return filled
 
 
-def _mean(metres: Metres, values: Iterable[float]) -> float:
-    """The length-weighted mean of one value for each edge, or 0 if there are no edges."""
-    total = sum(length * value for length, value in zip(metres.values(), values, strict=True))
-    return total / sum(metres.values()) if metres else 0.0
-
-
 class _Section(NamedTuple):
     """One lane group of one cell."""
 
@@ -241,11 +247,14 @@ class _Section(NamedTuple):
 
 
 def _section(metres: Metres, widths: dict[str, Width]) -> _Section:
-    edge_widths = [widths[edge] for edge in metres]
-    lanes = _mean(metres, (width.open for width in edge_widths)) or _mean(
-        metres, (width.built for width in edge_widths)
-    )
+    def mean(value_of: Callable[[Width], float]) -> float:
+        """Weighted by length, or 0 if the cell has no such lanes."""
+        if not metres:
+            return 0.0
+        return sum(length * value_of(widths[edge]) for edge, length in metres.items()) / sum(metres.values())
+
+    lanes = mean(lambda width: width.open) or mean(lambda width: width.built)
     # A closure narrows the whole cell, however short it is. Unlike a permanent lane drop, it has no cell boundary.
     closures = [widths[edge].through for edge, length in metres.items() if widths[edge].closed and length > SLIVER]
-    through = min([_mean(metres, (width.through for width in edge_widths)), *closures])
-    return _Section(lanes, through, _mean(metres, (width.limit for width in edge_widths)))
+    through = min([mean(lambda width: width.through), *closures])
+    return _Section(lanes, through, mean(lambda width: width.limit))

@@ -1,12 +1,22 @@
 """Which lanes are managed, and which are general-purpose."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from sumo_bridge.corridor.model import GP, MANAGED, Corridor, Group
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import CorridorSettings
-from sumo_bridge.sumo_files.network import ALL_CLASSES, ROAD_CLASSES, Connection, Edge, Lane, Network, permitted
+from sumo_bridge.sumo_files.network import (
+    ALL_CLASSES,
+    CARPOOL,
+    ORDINARY,
+    ROAD_CLASSES,
+    Connection,
+    Edge,
+    Lane,
+    Network,
+    permitted,
+)
 
 LaneIndices = dict[str, list[int]]  # By edge.
 
@@ -68,6 +78,15 @@ class LaneGroups:
                 pairs.append(link)
         return pairs
 
+    def neighbours(self, edge: str, forward: bool) -> Iterator[str]:
+        """The edges that traffic drives on to, or comes from, without turning around."""
+        road = self.network.edges[edge]
+        others = road.outgoing if forward else road.incoming
+        for other in others:
+            links = self.links(edge, other) if forward else self.links(other, edge)
+            if any(not link.turns_around for link in links):
+                yield other
+
     def crossing(self, edge: str) -> Crossing:
         enter = leave = frozenset[str]()
         for managed in self.lanes(edge, MANAGED):
@@ -81,7 +100,7 @@ class LaneGroups:
     def _general_lanes(self, edge: str) -> list[int]:
         managed = self.managed.get(edge, [])
         others = [lane for lane in self.network.edges[edge].lanes if lane.index not in managed]
-        for_cars = [lane.index for lane in others if "passenger" in lane.allowed]
+        for_cars = [lane.index for lane in others if ORDINARY in lane.allowed]
         if managed and self._by_name and not for_cars:  # The general traffic is of another class.
             return [lane.index for lane in others if lane.allowed & ROAD_CLASSES]
         return for_cars
@@ -89,7 +108,8 @@ class LaneGroups:
 
 def find_groups(network: Network, settings: CorridorSettings) -> tuple[LaneGroups, list[str]]:
     """The lane groups, with every restricted lane as a managed one. An edge that has several blocks gets a note."""
-    check_classes(settings.eligible_classes)
+    for name in settings.eligible_classes:
+        check_class(name, "`eligible_classes`")
     if settings.managed_lanes:
         return LaneGroups(network, named_lanes(network, settings.managed_lanes), {}, by_name=True), []
     managed = {}
@@ -97,7 +117,7 @@ def find_groups(network: Network, settings: CorridorSettings) -> tuple[LaneGroup
     for edge in network.edges.values():
         blocks = _restricted_blocks(edge, frozenset(settings.eligible_classes) or ROAD_CLASSES)
         if blocks:  # Prefer a block that allows carpools, then the one nearest the median.
-            managed[edge.id] = max(blocks, key=lambda block: ("hov" in edge.lanes[block[0]].allowed, block))
+            managed[edge.id] = max(blocks, key=lambda block: (CARPOOL in edge.lanes[block[0]].allowed, block))
         if len(blocks) > 1:
             notes.append(
                 f"Edge '{edge.id}' has restricted lanes on both sides; lane {managed[edge.id][0]} is taken as "
@@ -116,27 +136,32 @@ def groups_since(corridor: Corridor, network: Network) -> LaneGroups:
     for edge in corridor.spans:
         for lane in network.edges[edge].lanes:
             place = corridor.lanes.get(lane.id)
-            if place.group is GP if place else "passenger" in lane.allowed:
+            is_general = place.group is GP if place else ORDINARY in lane.allowed
+            if is_general:
                 general[edge].append(lane.index)
             elif place or (lane.allowed & corridor.eligible_classes and lane.id not in corridor.other_lanes):
                 managed.setdefault(edge, []).append(lane.index)
     for edge, indices in managed.items():  # A bus lane at the far kerb is not part of the managed lane.
-        known = [index for index in indices if network.edges[edge].lanes[index].id in corridor.lanes]
+        known = {index for index in indices if network.edges[edge].lanes[index].id in corridor.lanes}
         blocks = _runs(indices)
-        managed[edge] = [i for block in blocks if set(block) & set(known) for i in block] or blocks[-1]
+        managed[edge] = [index for block in blocks if known.intersection(block) for index in block] or blocks[-1]
     return LaneGroups(network, managed, general)
 
 
-def check_classes(names: list[str]) -> None:
-    for name in names:
-        if name not in ALL_CLASSES:
-            raise InputError(f"`eligible_classes`: SUMO has no vehicle class '{name}'. {suggest(name, ALL_CLASSES)}")
+def check_class(name: str, setting: str) -> None:
+    if name not in ALL_CLASSES:
+        raise InputError(f"{setting}: SUMO has no vehicle class '{name}'. {suggest(name, ALL_CLASSES)}")
+
+
+def lanes_through(links: list[Connection]) -> int:
+    """The lanes that these connections between two edges carry: the fewer of those that they leave and reach."""
+    return min(len({link.from_lane for link in links}), len({link.to_lane for link in links}))
 
 
 def _restricted_blocks(edge: Edge, wanted: frozenset[str]) -> list[list[int]]:
     """Blocks of adjacent lanes that are closed to passenger cars and open to a class in `wanted`."""
     allowed = (permitted(raw.get("allow"), raw.get("disallow")) for raw in edge.raw_lanes)
-    return _runs([index for index, classes in enumerate(allowed) if "passenger" not in classes and classes & wanted])
+    return _runs([index for index, classes in enumerate(allowed) if ORDINARY not in classes and classes & wanted])
 
 
 def _runs(indices: list[int]) -> list[list[int]]:

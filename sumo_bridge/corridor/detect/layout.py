@@ -3,7 +3,7 @@
 In an update, cells keep their boundaries and interfaces keep their numbers.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count, groupby
 from typing import NoReturn
@@ -13,7 +13,7 @@ import numpy as np
 from sumo_bridge.corridor.detect.access import MIN_OPENING, AccessZone, find_zones
 from sumo_bridge.corridor.detect.cells import SLIVER, cell_bounds, describe_cells
 from sumo_bridge.corridor.detect.groups import LaneGroups, find_groups, groups_since
-from sumo_bridge.corridor.detect.places import find_ramps, place_interfaces, place_lanes
+from sumo_bridge.corridor.detect.places import cell_ranges, find_ramps, place_interfaces, place_lanes
 from sumo_bridge.corridor.detect.selection import left_out_notes, select_lanes
 from sumo_bridge.corridor.diagram import usual_limit
 from sumo_bridge.corridor.model import GP, MANAGED, Access, Cell, Corridor, Interface, Layout, RampKind, Track
@@ -22,6 +22,7 @@ from sumo_bridge.settings import CorridorSettings
 from sumo_bridge.sumo_files.network import (
     ALL_CLASSES,
     CAR_CLASSES,
+    ORDINARY,
     ROAD_CLASSES,
     SHOULDER_CLASS,
     STEERABLE_CLASSES,
@@ -42,13 +43,15 @@ def detect(network: Network, settings: CorridorSettings, has_meters: bool = Fals
     corridors: list[Corridor] = []
     for track in tracks:
         corridors.append(_corridor(groups, track, settings, corridors))
-    _check_named_classes(network, corridors, settings)
-    on_ramps = (ramp for corridor in corridors for ramp in corridor.ramps if ramp.kind is RampKind.ON)
-    notes += left_out_notes(left_out, {edge.id for ramp in on_ramps for edge in ramp.road} if has_meters else ())
-    notes += [note for corridor in corridors for note in _notes(corridor)]
     limits = np.array([cell.speed for corridor in corridors for cell in corridor.cells])
     usual_limits = usual_limit(limits[:, GP]), usual_limit(limits[:, MANAGED])
-    return Layout(tuple(corridors), frozenset(settings.eligible_types), tuple(notes), usual_limits)
+    layout = Layout(tuple(corridors), frozenset(settings.eligible_types), (), usual_limits)
+    _check_named_classes(network, layout.eligible_classes, settings)
+    metered = [ramp for ramp in layout.ramps if has_meters and ramp.kind is RampKind.ON]
+    notes += left_out_notes(left_out, {edge.id for ramp in metered for edge in ramp.road})
+    for corridor in corridors:
+        notes += _notes(corridor)
+    return replace(layout, notes=tuple(notes))
 
 
 def _corridor(groups: LaneGroups, track: Track, settings: CorridorSettings, earlier: list[Corridor]) -> Corridor:
@@ -66,7 +69,7 @@ def _corridor(groups: LaneGroups, track: Track, settings: CorridorSettings, earl
         track=track,
         lanes=places,
         other_lanes=frozenset(lane.id for lane in all_lanes if lane.allowed & ROAD_CLASSES) - places.keys(),
-        cells=tuple(cells),
+        cells=cells,
         interfaces=tuple(place_interfaces(track, zones, cells, first_number)),
         ramps=tuple(ramps),
         eligible_classes=eligible,
@@ -78,7 +81,7 @@ def _eligible_classes(groups: LaneGroups, track: Track, settings: CorridorSettin
     if settings.eligible_classes:
         closed_for_now = not allowed & ROAD_CLASSES
         return _named_classes(settings) & (ALL_CLASSES if closed_for_now else allowed)
-    open_to_all = "passenger" in allowed and allowed >= groups.allowed(track.mainline[0], GP)
+    open_to_all = ORDINARY in allowed and allowed >= groups.allowed(track.mainline[0], GP)
     if open_to_all and not settings.eligible_types:
         raise InputError(
             f"{groups.network.path}: the managed lanes are open to all traffic, so their permissions do not say who "
@@ -117,9 +120,9 @@ def _refuse_without_managed_lane(network: Network, settings: CorridorSettings, l
     )
 
 
-def _check_named_classes(network: Network, corridors: list[Corridor], settings: CorridorSettings) -> None:
-    eligible = frozenset[str]().union(*(corridor.eligible_classes for corridor in corridors))
-    eligible |= CAR_CLASSES if settings.eligible_types and eligible & CAR_CLASSES else set()
+def _check_named_classes(network: Network, eligible: frozenset[str], settings: CorridorSettings) -> None:
+    if settings.eligible_types and eligible & CAR_CLASSES:
+        eligible |= CAR_CLASSES
     if refused := [name for name in settings.eligible_classes if name not in eligible]:
         raise InputError(
             f"{network.path}: the managed lanes do not allow {', '.join(refused)}. "
@@ -184,7 +187,7 @@ def with_limits(layout: Layout, network: Network) -> Layout:
 
 
 def _cells(before: Corridor, groups: LaneGroups) -> tuple[Cell, ...]:
-    return tuple(describe_cells(groups, before.track, before.bounds, list(before.ramps), before.eligible_classes))
+    return describe_cells(groups, before.track, before.bounds, before.ramps, before.eligible_classes)
 
 
 def _changed_corridor(
@@ -193,17 +196,19 @@ def _changed_corridor(
     groups = groups_since(before, network)
     track = before.track
     eligible = before.eligible_classes
-    cells = list(_cells(before, groups))
+    cells = _cells(before, groups)
     zones = find_zones(groups, track, eligible, settings.model_copy(update={"interfaces": []}))
     interfaces = [_as_open_now(interface, zones) for interface in before.interfaces]
-    for zone in [] if settings.interfaces else zones:
+    new_openings = [] if settings.interfaces else zones
+    for zone in new_openings:
         for first, last in _uncovered_cells(zone, cells, interfaces):
             start = max(zone.start, cells[first].start)
             end = min(zone.end, cells[last].end)
-            edges = tuple(edge for edge in zone.edges if track.spans[edge][0] < end and track.spans[edge][1] > start)
-            place = edges, start, end, first, last
-            interfaces.append(Interface(next(numbers), zone.access, *place, *zone.crossing, zone.by_route))
-    return replace(before, lanes=place_lanes(groups, track), cells=tuple(cells), interfaces=tuple(interfaces))
+            edges = track.edges_between(zone.edges, start, end)
+            interfaces.append(
+                Interface(next(numbers), zone.access, edges, start, end, first, last, *zone.crossing, zone.by_route)
+            )
+    return replace(before, lanes=place_lanes(groups, track), cells=cells, interfaces=tuple(interfaces))
 
 
 def _overlap(zone: AccessZone, stretch: Interface | Cell) -> float:
@@ -218,7 +223,7 @@ def _as_open_now(interface: Interface, zones: list[AccessZone]) -> Interface:
     return replace(interface, enter=enter, leave=leave)
 
 
-def _uncovered_cells(zone: AccessZone, cells: list[Cell], interfaces: list[Interface]) -> list[tuple[int, int]]:
+def _uncovered_cells(zone: AccessZone, cells: Sequence[Cell], interfaces: list[Interface]) -> list[tuple[int, int]]:
     """The first and last cell of each interface that the zone still needs."""
     covered = {k for interface in interfaces for k in range(interface.first_cell, interface.last_cell + 1)}
 
@@ -226,6 +231,4 @@ def _uncovered_cells(zone: AccessZone, cells: list[Cell], interfaces: list[Inter
         return k not in covered and cells[k].lanes[MANAGED] > 0 and _overlap(zone, cells[k]) >= MIN_OPENING
 
     runs = [list(run) for new, run in groupby(range(len(cells)), is_new) if new]
-    if zone.access is Access.GATE:
-        return [(run[0], run[-1]) for run in runs]
-    return [(k, k) for run in runs for k in run]
+    return [first_and_last for run in runs for first_and_last in cell_ranges(zone, run)]

@@ -1,7 +1,7 @@
 """Where a track's lanes, ramps and interfaces lie."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -38,16 +38,19 @@ def find_ramps(groups: LaneGroups, track: Track) -> list[Ramp]:
     return sorted(filter(None, ramps), key=lambda ramp: ramp.position)
 
 
-def place_interfaces(track: Track, zones: list[AccessZone], cells: list[Cell], first_number: int) -> list[Interface]:
+def place_interfaces(
+    track: Track, zones: list[AccessZone], cells: Sequence[Cell], first_number: int
+) -> list[Interface]:
     """One interface for a gate, and one for each cell of a continuous stretch."""
     interfaces: list[Interface] = []
     for zone in zones:
-        for first, last in _cell_ranges(zone, cells):
+        inside = [k for k, cell in enumerate(cells) if zone.start <= cell.middle < zone.end]
+        for first, last in cell_ranges(zone, inside):
             start = cells[first].start
             end = cells[last].end
             edges = zone.edges
             if zone.access is Access.CONTINUOUS:
-                edges = tuple(edge for edge in edges if track.spans[edge][0] < end and track.spans[edge][1] > start)
+                edges = track.edges_between(edges, start, end)
             number = first_number + len(interfaces)
             interfaces.append(
                 Interface(number, zone.access, edges, start, end, first, last, *zone.crossing, zone.by_route)
@@ -56,11 +59,11 @@ def place_interfaces(track: Track, zones: list[AccessZone], cells: list[Cell], f
 
 
 def place_lanes(groups: LaneGroups, track: Track) -> Places:
-    following = dict(pairwise(track.mainline))
+    following = defaultdict(str, pairwise(track.mainline))  # Empty where no mainline edge follows.
     places: Places = {}
     for edge in reversed(track.spans):  # Downstream first, because a lane's place may depend on the lanes ahead.
         start, end = track.spans[edge]
-        ahead = _places_ahead(groups, edge, following.get(edge), places)
+        ahead = _places_ahead(groups, edge, following[edge], places)
         inputs = _input_groups(groups, edge, ahead)
         for group in (MANAGED, GP):
             for lane in reversed(groups.lanes(edge, group)):
@@ -91,35 +94,40 @@ def _ramp(groups: LaneGroups, track: Track, edge: str, other: str, kind: RampKin
 def _ramp_road(network: Network, track: Track, first: str, kind: RampKind) -> tuple[Edge, ...]:
     """Follow a ramp away from the track, from its edge `first`."""
 
+    edges = network.edges
+
     def onward(name: str) -> list[str]:
-        return [
-            to for to, links in network.edges[name].outgoing.items() if not all(link.turns_around for link in links)
-        ]
+        return [to for to, links in edges[name].outgoing.items() if not all(link.turns_around for link in links)]
 
     def back(name: str) -> list[str]:
-        return [other for other in network.edges[name].incoming if name in onward(other)]
+        return [other for other in edges[name].incoming if name in onward(other)]
 
-    away, toward = (back, onward) if kind is RampKind.ON else (onward, back)
-    road = [network.edges[first]]
-    while sum(edge.length for edge in road) < LONGEST_RAMP and len(following := away(road[-1].id)) == 1:
-        if following[0] in track.spans or len(toward(following[0])) > 1 or network.edges[following[0]] in road:
+    is_on_ramp = kind is RampKind.ON
+    away, toward = (back, onward) if is_on_ramp else (onward, back)
+    road = [edges[first]]
+    while sum(edge.length for edge in road) < LONGEST_RAMP:
+        candidates = away(road[-1].id)
+        if len(candidates) != 1:
             break
-        road.append(network.edges[following[0]])
-    return tuple(road[::-1] if kind is RampKind.ON else road)
+        (following,) = candidates
+        meets_other_road = following in track.spans or len(toward(following)) > 1
+        if meets_other_road or edges[following] in road:
+            break
+        road.append(edges[following])
+    return tuple(reversed(road) if is_on_ramp else road)
 
 
-def _cell_ranges(zone: AccessZone, cells: list[Cell]) -> list[tuple[int, int]]:
-    """The first and last cell of each interface in the zone."""
-    inside = [k for k, cell in enumerate(cells) if zone.start <= (cell.start + cell.end) / 2 < zone.end]
+def cell_ranges(zone: AccessZone, inside: list[int]) -> list[tuple[int, int]]:
+    """The first and last cell of each interface in these cells of the zone."""
     if zone.access is Access.GATE and inside:
         return [(inside[0], inside[-1])]
     return [(k, k) for k in inside]
 
 
-def _places_ahead(groups: LaneGroups, edge: str, following: str | None, places: Places) -> dict[int, list[LanePlace]]:
+def _places_ahead(groups: LaneGroups, edge: str, following: str, places: Places) -> dict[int, list[LanePlace]]:
     """By the index of a GP lane, the lanes of the next mainline edge that it leads to."""
     ahead: dict[int, list[LanePlace]] = defaultdict(list)
-    for link in groups.links(edge, following, GP) if following else ():
+    for link in groups.links(edge, following, GP):
         ahead[link.from_lane].append(places[f"{following}_{link.to_lane}"])
     return ahead
 

@@ -28,13 +28,15 @@ Criterion = Callable[[LaneGroups, list[Track]], set[str]]  # Returns the edges w
 def select_lanes(groups: LaneGroups, settings: CorridorSettings) -> tuple[LaneGroups, list[Track], LeftOut]:
     """The groups with only the intended managed lanes, their tracks, and the lanes that are left out."""
     tracks = find_tracks(groups, settings.approach_m)
-    left_out = {}
+    left_out: LeftOut = {}
+    if settings.managed_lanes:
+        return groups, tracks, left_out
     criteria: dict[str, Criterion] = {
         "lie on ramps": _not_on_ramps,
         "do not admit carpools": lambda groups, _: _for_carpools(groups, settings.eligible_classes),
         "are on slower streets": _on_freeways,
     }
-    for reason, criterion in {} if settings.managed_lanes else criteria.items():
+    for reason, criterion in criteria.items():
         meeting = criterion(groups, tracks)
         studied = _managed_edges(groups, tracks)
         if meeting >= studied:
@@ -98,9 +100,7 @@ def _is_ramp(groups: LaneGroups, track: Track) -> bool:
 def _roads_met(groups: LaneGroups, track: Track, forward: bool) -> Iterator[str]:
     """The edges of the through roads that the track merges into at its end, or diverges from at its start."""
     end_edge = track.mainline[-1 if forward else 0]
-    for other in groups.network.edges[end_edge].outgoing if forward else groups.network.edges[end_edge].incoming:
-        links = groups.links(end_edge, other) if forward else groups.links(other, end_edge)
-        if any(not link.turns_around for link in links):
-            road = road_through(groups, other, GP)
-            if end_edge not in road and other != road[0 if forward else -1]:
-                yield other
+    for other in groups.neighbours(end_edge, forward):
+        road = road_through(groups, other, GP)
+        if end_edge not in road and other != road[0 if forward else -1]:
+            yield other

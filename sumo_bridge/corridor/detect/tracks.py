@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.corridor.detect.groups import LaneGroups
+from sumo_bridge.corridor.detect.groups import LaneGroups, lanes_through
 from sumo_bridge.corridor.model import GP, MANAGED, Connector, Group, Spans, Track
 from sumo_bridge.sumo_files.network import Edge, Point
 
@@ -114,8 +114,9 @@ def road_through(groups: LaneGroups, seed: str, group: Group) -> list[str]:
     road = [seed]
     seen = {seed}
     for forward in (True, False):
-        while (other := _main_neighbour(groups, road[-1], group, forward)) and other not in seen:
-            if _main_neighbour(groups, other, group, not forward) != road[-1]:
+        while True:
+            other = _main_neighbour(groups, road[-1], group, forward)
+            if not other or other in seen or _main_neighbour(groups, other, group, not forward) != road[-1]:
                 break
             road.append(other)
             seen.add(other)
@@ -124,9 +125,8 @@ def road_through(groups: LaneGroups, seed: str, group: Group) -> list[str]:
 
 
 def _main_neighbour(groups: LaneGroups, edge_id: str, group: Group, forward: bool) -> str | None:
-    edge = groups.network.edges[edge_id]
     ranked = []
-    for other in edge.outgoing if forward else edge.incoming:
+    for other in groups.neighbours(edge_id, forward):
         if group is MANAGED and not groups.is_separate(other):
             continue
         first, second = (edge_id, other) if forward else (other, edge_id)
@@ -141,8 +141,8 @@ def _continuity(groups: LaneGroups, first: str, second: str, group: Group) -> Co
     carries = bool(groups.links(first, second, MANAGED, MANAGED))
     if not links or (links[0].turns_off and not carries):
         return None
-    lanes = min(len({link.from_lane for link in links}), len({link.to_lane for link in links}))
-    return Continuity(carries, lanes, -_turn(groups.network.edges[first], groups.network.edges[second]))
+    edges = groups.network.edges
+    return Continuity(carries, lanes_through(links), -_turn(edges[first], edges[second]))
 
 
 def _turn(first: Edge, second: Edge) -> float:
@@ -170,7 +170,7 @@ def paths_from(groups: LaneGroups, road: list[str], forward: bool, stop: Track |
         longer = [
             [*path, other]
             for path in paths
-            for other in _neighbours(groups, path[-1], forward)
+            for other in groups.neighbours(path[-1], forward)
             if other not in road and other not in path
         ]
         yield from longer
@@ -179,27 +179,19 @@ def paths_from(groups: LaneGroups, road: list[str], forward: bool, stop: Track |
 
 def attach_carriageway(groups: LaneGroups, track: Track, road: list[str]) -> bool:
     """Add a carriageway to the track if it runs beside it, fills a gap in its managed lane, and connects to it."""
-    found_connectors = list(_connectors(groups, track, road))
+    connectors = list(_connectors(groups, track, road))
     spans = _project(groups, track, road)
-    if len(found_connectors) < MIN_CONNECTORS or spans is None:
+    if len(connectors) < MIN_CONNECTORS or spans is None:
         return False
     if _is_mostly_managed(groups, track, spans[road[0]][0], spans[road[-1]][1]):
         return False
     track.spans.update(spans)
     track.carriageways += road
-    for link in found_connectors:
+    for link in connectors:
         if _meets_gp_lanes(groups, link):
             track.links.append(link)
             track.spans.update(_connector_spans(groups, track, link))
     return True
-
-
-def _neighbours(groups: LaneGroups, edge_id: str, forward: bool) -> Iterator[str]:
-    edge = groups.network.edges[edge_id]
-    for other in edge.outgoing if forward else edge.incoming:
-        links = groups.links(edge_id, other) if forward else groups.links(other, edge_id)
-        if any(not link.turns_around for link in links):
-            yield other
 
 
 def _connectors(groups: LaneGroups, track: Track, road: list[str]) -> Iterator[Connector]:
@@ -228,13 +220,11 @@ def _is_mostly_managed(groups: LaneGroups, track: Track, start: float, end: floa
 
 def _connector_spans(groups: LaneGroups, track: Track, link: Connector) -> Spans:
     """A connector's edges share the stretch between its ends, in proportion to their lengths."""
-    start = track.spans[link.source][1]
-    room = max(track.spans[link.target][0], start + 1) - start
+    start, end = track.span_of(link)
+    room = max(end, start + 1) - start
     along = np.cumsum([0.0, *(groups.network.edges[edge].length for edge in link.via)])
-    return {
-        edge: (start + room * a / along[-1], start + room * b / along[-1])
-        for edge, a, b in zip(link.via, along, along[1:], strict=False)
-    }
+    bounds = start + room * along / along[-1] if link.via else []
+    return dict(zip(link.via, pairwise(bounds), strict=True))
 
 
 def _project(groups: LaneGroups, track: Track, road: list[str]) -> Spans | None:
