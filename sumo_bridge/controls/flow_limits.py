@@ -36,9 +36,8 @@ class FlowLimitControl(ScheduledControl):
             if limit.is_beyond:
                 by_period *= beyond_factor
             limited_flows = self._flows[:, self._cells.index(cell), LIMITED.index(limit.group)]
-            np.minimum(
-                limited_flows, by_period[np.searchsorted(limit.time_s, self._changes, "right")], out=limited_flows
-            )
+            by_change = by_period[np.searchsorted(limit.time_s, self._changes, "right")]
+            np.minimum(limited_flows, by_change, out=limited_flows)
 
     def actions(self, times: Array) -> Actions:
         flows = self._flows[np.searchsorted(self._changes, times, "right") - 1]
@@ -54,9 +53,10 @@ class FlowLimitControl(ScheduledControl):
 
 def cell_before(layout: Layout, limit: FlowLimit) -> int:
     k = layout.corridor_number(limit.corridor, "corridor.flow_limits")
-    if limit.position_m > layout.corridors[k].length + 1:
+    corridor = layout.corridors[k]
+    if limit.position_m > corridor.length + 1:
         raise InputError(
             f"corridor.flow_limits: {limit.position_m:g} m is past the end of corridor {limit.corridor}. Correct it, "
             "or check that the calibration is of this road."
         )
-    return layout.first_cells[k] + max(0, layout.corridors[k].boundary_at(limit.position_m) - 1)
+    return layout.first_cells[k] + max(0, corridor.boundary_at(limit.position_m) - 1)

@@ -21,7 +21,8 @@ from sumo_bridge.modes import MILE, MPH
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.settings import ManagedLaneSettings, Settings
 
-SLOWEST_IN_HCM, FASTEST_IN_HCM = 55.0, 75.0  # The range of free-flow speeds, in mph.
+SLOWEST_IN_HCM = 55.0  # mph. The HCM has curves for the free-flow speeds from this one to the next.
+FASTEST_IN_HCM = 75.0
 CAPACITY_PER_MPH = 10.0  # pc/h that a lane loses for each mph of free-flow speed under 75.
 FRICTION_FROM = 35 / MILE  # pc/m in a GP lane
 FLOW_POINTS = 200
@@ -70,8 +71,10 @@ class LaneCurve(NamedTuple):
         at_breakpoint = self.free_flow_speed - self.slope * self.breakpoint
         load = np.maximum(flows - self.breakpoint, 0) / (self.capacity - self.breakpoint)
         curved = max(0.0, at_breakpoint - self.speed_at_capacity) * load**self.exponent
-        friction = max(0.0, min(at_breakpoint, self.speed_at_capacity) - self.speed_with_friction) * load**2
-        return straight - curved - has_friction * friction
+        speeds = straight - curved
+        if has_friction:
+            speeds -= max(0.0, min(at_breakpoint, self.speed_at_capacity) - self.speed_with_friction) * load**2
+        return speeds
 
 
 def hcm_curve(segment: HcmSegment, free_flow_speed: float) -> LaneCurve:
@@ -129,12 +132,13 @@ class FrictionControl(ScheduledControl):
         self._is_measured = bool(settings.fit and settings.fit.to_detectors)
         self._curves = SpeedFlowCurves.without_limits(len(layout.cells))
         speeds = cell_diagrams(layout, settings.diagram).free_flow_speed[:, MANAGED]
-        for k in np.flatnonzero(layout.lane_counts[:, MANAGED]).tolist():
+        with_lane = np.flatnonzero(layout.lane_counts[:, MANAGED])
+        for k in with_lane.tolist():
             self._set_cell(k, layout.cells[k], speeds[k])
         for stretch in self._given.local_friction:
             part = layout.covered(stretch.corridor, stretch.start_m, stretch.end_m, "managed_lane.local_friction")
             self._curves.max_difference[:] += part * stretch.added_speed_km_h / 3.6
-        self._usual_speed = float(np.median(speeds[layout.lane_counts[:, MANAGED] > 0]))
+        self._usual_speed = float(np.median(speeds[with_lane]))
 
     def actions(self, times: Array) -> Actions:
         return Actions(speed_flow=self._curves)
@@ -160,9 +164,8 @@ class FrictionControl(ScheduledControl):
         curves = self._curves
         given = self._given
         separation = self._separation if cell.adjacent else "barrier"
-        curve = with_own_values(
-            hcm_curve(HCM_SEGMENTS[separation, cell.through[MANAGED] > 1.5], free_flow_speed), given
-        )
+        has_several_lanes = cell.through[MANAGED] > 1.5  # The number is a mean over the cell's length.
+        curve = with_own_values(hcm_curve(HCM_SEGMENTS[separation, has_several_lanes], free_flow_speed), given)
         curves.capacity[k] = curve.capacity
         for friction in (0, 1):
             curves.density_at_capacity[k, friction], curves.speeds[k, friction] = _by_density(curve, bool(friction))
@@ -174,9 +177,11 @@ class FrictionControl(ScheduledControl):
 
 
 def has_friction_control(settings: Settings) -> bool:
-    if settings.corridor.separation is None and (given := settings.managed_lane.model_dump(exclude_defaults=True)):
+    separation = settings.corridor.separation
+    keys = list(settings.managed_lane.model_dump(exclude_defaults=True))
+    if separation is None and keys:
         raise InputError(
-            f"managed_lane.{next(iter(given))} changes the curve of a separation, and none is set. Set "
+            f"managed_lane.{keys[0]} changes the curve of a separation, and none is set. Set "
             "corridor.separation to line, buffer or barrier."
         )
-    return settings.corridor.separation not in (None, "none")
+    return separation not in (None, "none")

@@ -62,40 +62,43 @@ class Alinea:
         self._rate = limits[1]  # Without the override.
 
     def rate(self, ramp: RampState) -> float:
+        """The higher of two rates, in veh/h.
+
+        ALINEA's own moves by the gain times the gap to the target occupancy. The override's serves the demand, and
+        brings the queue to its limit in OVERRIDE_TIME.
+        """
         before = min(self._rate, ramp.flow_veh_h + UNUSED_RATE)
-        self._rate = float(
-            np.clip(before + self._settings.gain_veh_h * (self._target - ramp.occupancy_pct), *self._limits)
-        )
+        correction = self._settings.gain_veh_h * (self._target - ramp.occupancy_pct)
+        self._rate = float(np.clip(before + correction, *self._limits))
         max_queue = self._settings.max_queue_veh or USABLE_STORAGE * ramp.storage_veh
-        return max(self._rate, ramp.demand_veh_h + (ramp.queue_veh - max_queue) * HOUR / OVERRIDE_TIME)
+        override = ramp.demand_veh_h + (ramp.queue_veh - max_queue) * HOUR / OVERRIDE_TIME
+        return max(self._rate, override)
 
 
 class MeteringControl(Control):
     def __init__(self, layout: Layout, settings: Settings) -> None:
         self._layout = layout
-        self._settings = (given := settings.metering)
+        self._settings = given = settings.metering
         self._meters = meters = chosen_meters(layout, given)
         own_rule(METERING, given.rule)  # Refuses a user's rule that cannot be loaded.
         self._own_rules = OwnRules(METERING, given.rule)
         self._schedule = _schedule_of(given)
-        highest = [given.max_rate_veh_h or MAX_RATE_PER_LANE * meter.lanes for meter in meters]
-        self._limits = [(min(given.min_rate_veh_h, most), most) for most in highest]
-        self._rates = np.array(
-            [_first_rate(given, *meter_and_highest) for meter_and_highest in zip(meters, highest, strict=True)]
-        )  # veh/h
         critical = cell_diagrams(layout, settings.diagram).critical_density
-        self._alineas = [
-            Alinea(
-                given,
-                given.target_occupancy_pct or TARGET_SHARE * _occupancy(critical[meter.cell, meter.ramp.group]),
-                limits,
-            )
-            for meter, limits in zip(meters, self._limits, strict=True)
-        ]
+        self._limits = []  # The lowest and the highest rate of each meter.
+        self._alineas = []
+        first_rates = []
+        for meter in meters:
+            highest = given.max_rate_veh_h or MAX_RATE_PER_LANE * meter.lanes
+            limits = min(given.min_rate_veh_h, highest), highest
+            target = given.target_occupancy_pct or TARGET_SHARE * _occupancy(critical[meter.cell, meter.ramp.group])
+            self._limits.append(limits)
+            self._alineas.append(Alinea(given, target, limits))
+            first_rates.append(_fixed_rate(given, meter) if given.rule == "fixed" else highest)
+        self._rates = np.array(first_rates)  # veh/h
         self._merge_cells = np.array([[meter.cell, meter.cell - 1] for meter in meters])
         self._merge_groups = np.array([[meter.ramp.group] for meter in meters])
-        through = np.array([cell.through for cell in layout.cells])
-        self._on_through_lanes = or_else(ratio(layout.lane_counts, through))[self._merge_cells, self._merge_groups]
+        lanes_per_through_lane = or_else(ratio(layout.lane_counts, layout.through_counts))
+        self._on_through_lanes = lanes_per_through_lane[self._merge_cells, self._merge_groups]
         self._has_feedback = given.rule not in ("fixed", "schedule")
         self._since_update: list[Measurements] = []
         self._next_update = math.inf
@@ -155,7 +158,7 @@ class MeteringControl(Control):
 
     def notes(self) -> Iterator[Note]:
         full = [
-            f"{meter.ramp.name or meter.ramp.edge} ({queue:.0f} vehicles, room for {meter.storage:.0f})"
+            f"{_label(meter)} ({queue:.0f} vehicles, room for {meter.storage:.0f})"
             for meter, queue in zip(self._meters, self._longest_queues, strict=True)
             if queue > meter.storage + 1
         ]
@@ -166,7 +169,7 @@ class MeteringControl(Control):
             )
             yield Note(Topic.METERING, text, "overflow")
         is_blocked = self._blocked_waits > (1 - BLOCKED) * self._waits
-        if blocked := [meter.ramp.name or meter.ramp.edge for meter in compress(self._meters, is_blocked)]:
+        if blocked := [_label(meter) for meter in compress(self._meters, is_blocked)]:
             text = (
                 f"These meters often had a queue, but released far less than their rate: {some(blocked)}. That queue "
                 "comes from the merge or a signal. It counts as wait at the meter, though the meter did not cause it."
@@ -175,7 +178,8 @@ class MeteringControl(Control):
         if unused := _unused_settings(self._settings):
             text = f"These metering settings do nothing under the rule {self._settings.rule}: {', '.join(unused)}."
             yield Note(Topic.METERING, text, "unused")
-        if not self._settings.ramps and (skipped := unmeterable_ramps(self._layout, self._settings.setback_m)):
+        skipped = unmeterable_ramps(self._layout, self._settings.setback_m)
+        if skipped and not self._settings.ramps:
             yield Note(Topic.METERING, f"These on-ramps are not metered: {some(skipped)}. {NEEDS}", "skipped")
 
     def _rates_at(self, times: Array) -> Array:
@@ -222,37 +226,39 @@ def _occupancy(density: Any) -> Any:
     return 100 * VEHICLE_LENGTH * density
 
 
+def _label(meter: Meter) -> str:
+    return meter.ramp.name or meter.ramp.edge
+
+
 def _unused_settings(given: MeteringSettings) -> list[str]:
-    by_rule = set().union(*KEYS_OF_RULES.values())
-    return sorted(
-        given.model_dump(exclude_defaults=True).keys() & by_rule - KEYS_OF_RULES.get(given.rule, FEEDBACK_KEYS)
-    )
+    of_any_rule = set().union(*KEYS_OF_RULES.values())
+    of_other_rules = of_any_rule - KEYS_OF_RULES.get(given.rule, FEEDBACK_KEYS)
+    return sorted(of_other_rules.intersection(given.model_dump(exclude_defaults=True)))
 
 
 def _schedule_of(given: MeteringSettings) -> Schedule | None:
-    if given.rule == "schedule" and not given.rate_schedule:
+    if given.rule != "schedule":
+        return None
+    if not given.rate_schedule:
         raise InputError('metering.control is "schedule", so give metering.rate_schedule, such as {"06:00" = 600}.')
-    return Schedule(given.rate_schedule) if given.rule == "schedule" else None
+    return Schedule(given.rate_schedule)
 
 
-def _first_rate(given: MeteringSettings, meter: Meter, highest: float) -> float:
-    if given.rule != "fixed":
-        return highest
-    if (
-        rate := next(
-            (ramp_rate for name, ramp_rate in given.rate_by_ramp.items() if meter.is_named(name)), given.rate_veh_h
-        )
-    ) is None:
+def _fixed_rate(given: MeteringSettings, meter: Meter) -> float:
+    """The ramp's own rate, or else the rate of all ramps."""
+    for name, rate in given.rate_by_ramp.items():
+        if meter.is_named(name):
+            return rate
+    if given.rate_veh_h is None:
         raise InputError(
             f'metering.control is "fixed", but the ramp {meter.ramp.edge} has no rate. Give metering.rate_veh_h.'
         )
-    return rate
+    return given.rate_veh_h
 
 
 def has_metering(settings: Settings) -> bool:
     given = settings.metering
-    if given.control is None and given.rule == "none" and (keys := given.model_dump(exclude_defaults=True)):
-        raise InputError(
-            f"metering.{next(iter(keys))} does nothing without a rule. Set metering.control, such as alinea."
-        )
+    keys = list(given.model_dump(exclude_defaults=True))
+    if given.control is None and given.rule == "none" and keys:
+        raise InputError(f"metering.{keys[0]} does nothing without a rule. Set metering.control, such as alinea.")
     return given.is_on

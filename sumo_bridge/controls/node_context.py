@@ -16,8 +16,9 @@ def approaches(layout: Layout) -> Array:
     """[interface, cell]: whether the cell belongs to the interface, or to the road just before it."""
     is_near = np.zeros((len(layout.interfaces), len(layout.cells)), bool)
     for n, (k, interface) in enumerate(layout.interfaces):
+        offset = layout.first_cells[k]
         first = layout.corridors[k].boundary_at(max(0.0, interface.start - APPROACH))
-        is_near[n, layout.first_cells[k] + first : layout.first_cells[k] + interface.last_cell + 1] = True
+        is_near[n, offset + first : offset + interface.last_cell + 1] = True
     return is_near
 
 

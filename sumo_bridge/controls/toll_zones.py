@@ -3,7 +3,7 @@
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
+from sumo_bridge.corridor.model import MANAGED, Corridor, Interface, Layout
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.policy.rules import Policy
 from sumo_bridge.settings import Settings
@@ -40,42 +40,49 @@ class TollZones:
         self.ends_zone = self.zone_after != self.of_cell[self.first_cells]
 
     def _add(self, corridor: Corridor, first: int, positions: list[float]) -> None:
+        """Add the zones of a corridor that begins with the cell `first`."""
         count = len(corridor.cells)
-        cells = slice(first, first + len(corridor.cells))
-        last_managed = max(k for k, cell in enumerate(corridor.cells) if cell.lanes[MANAGED])
+        numbers = np.arange(count)
+        cells = first + numbers
         egresses = [interface for interface in corridor.interfaces if interface.leave]
-        inner = [
-            egress for egress in egresses if egress is not corridor.interfaces[0] and egress.last_cell < last_managed
-        ]
-        if positions and not inner:
-            raise InputError(f"toll.zones_m: corridor {corridor.id} has no egress at which a zone could end.")
-        for position in (position for position in positions if position >= corridor.length):
+        ending = _zone_ending_egresses(corridor, egresses, positions)
+        first_zone = len(self.corridors)
+        last_cells = sorted(egress.last_cell for egress in ending)
+        first_cells = sorted(egress.first_cell for egress in ending)
+        self.of_cell[cells] = first_zone + np.searchsorted(last_cells, numbers)
+        self.entered_in[cells] = first_zone + np.searchsorted(first_cells, numbers, "right")
+        self.corridors += [corridor.id] * (len(ending) + 1)
+        merges = [k + 1 for k, cell in enumerate(corridor.cells) if cell.merges]
+        exits = np.unique([0, count, *merges, *(egress.last_cell + 1 for egress in egresses)])
+        self.last_egress[cells] = first + exits[np.searchsorted(exits, numbers + 1, "right") - 1]
+
+
+def _zone_ending_egresses(corridor: Corridor, egresses: list[Interface], positions: list[float]) -> set[Interface]:
+    """The egress that is nearest to each position. One at the start or the end of the lane cannot end a zone."""
+    last_managed = max(k for k, cell in enumerate(corridor.cells) if cell.lanes[MANAGED])
+    inner = [egress for egress in egresses if egress is not corridor.interfaces[0] and egress.last_cell < last_managed]
+    if positions and not inner:
+        raise InputError(f"toll.zones_m: corridor {corridor.id} has no egress at which a zone could end.")
+    for position in positions:
+        if position >= corridor.length:
             raise InputError(f"toll.zones_m: {position:g} m is past the end of corridor {corridor.id}. Correct it.")
-        ending = {min(inner, key=lambda interface: abs(interface.end - position)) for position in positions}
-        if len(ending) < len(positions):
-            places = some(f"{egress.end:.0f}" for egress in inner)
-            raise InputError(
-                f"toll.zones_m: two zones share an egress of corridor {corridor.id}. They end at {places} m."
-            )
-        for position in (position for position in positions if position < corridor.interfaces[0].end):
+    ending = {min(inner, key=lambda egress: abs(egress.end - position)) for position in positions}
+    if len(ending) < len(positions):
+        places = some(f"{egress.end:.0f}" for egress in inner)
+        raise InputError(f"toll.zones_m: two zones share an egress of corridor {corridor.id}. They end at {places} m.")
+    for position in positions:
+        if position < corridor.interfaces[0].end:
             raise InputError(
                 f"toll.zones_m: {position:g} m is before the end of the lane's first ingress. Give the position "
                 "in metres."
             )
-        before = len(self.corridors)
-        self.of_cell[cells] = before + np.searchsorted(sorted(i.last_cell for i in ending), np.arange(count))
-        self.entered_in[cells] = before + np.searchsorted(
-            sorted(i.first_cell for i in ending), np.arange(count), "right"
-        )
-        self.corridors += [corridor.id] * (len(ending) + 1)
-        merges = [k + 1 for k, cell in enumerate(corridor.cells) if cell.merges]
-        exits = np.array(sorted({0, count, *merges, *(interface.last_cell + 1 for interface in egresses)}))
-        self.last_egress[cells] = first + exits[np.searchsorted(exits, np.arange(count) + 1, "right") - 1]
+    return ending
 
 
 def _next_interfaces(layout: Layout) -> Array:
     """For each cell, the interface that contains it, or else the next interface on its corridor."""
     interfaces = np.full(len(layout.cells), NO_INTERFACE)
     for n, (k, interface) in sorted(enumerate(layout.interfaces), key=lambda entry: -entry[1][1].start):
-        interfaces[layout.first_cells[k] : layout.first_cells[k] + interface.last_cell + 1] = n
+        first = layout.first_cells[k]
+        interfaces[first : first + interface.last_cell + 1] = n
     return interfaces

@@ -30,7 +30,8 @@ class TollControl(Control):
         self._zones = zones = TollZones(layout, settings)
         self._policies = [Policy(settings, corridor) for corridor in zones.corridors]  # By zone.
         own_rule(PRICING, settings.toll.pricing)  # Refuses a user's rule that cannot be loaded.
-        self._cells = [(zones.of_cell == zone) & zones.has_lane for zone in range(len(zones.corridors))]  # By zone.
+        # [zone, cell]: whether the cell has a managed lane in the zone.
+        self._cells = (zones.of_cell == np.arange(len(zones.corridors))[:, None]) & zones.has_lane
         self._totals = TollTotals()
         self._study_period = StudyPeriod.of(settings)
         # These are used by rules that respond to traffic.
@@ -107,10 +108,11 @@ class TollControl(Control):
 
     def _zone_traffic(self, density: Array, speed: Array) -> Columns:
         """The measured fields of `Zone`, as arrays [..., zone], from arrays [..., cell, group]."""
-        lengths = self._zones.lengths * np.array(self._cells)  # [zone, cell]
-        overall = lengths.sum(axis=1, keepdims=True) / (lengths @ (1 / speed))
+        lengths = self._zones.lengths * self._cells  # [zone, cell]
+        zone_lengths = lengths.sum(axis=1)
+        overall = zone_lengths[:, None] / (lengths @ (1 / speed))  # The length over the travel time.
         return {
-            "length_m": lengths.sum(axis=1),
+            "length_m": zone_lengths,
             "speed_m_s": overall[..., MANAGED],
             "lowest_speed_m_s": np.where(self._cells, speed[..., None, :, MANAGED], np.inf).min(axis=-1),
             "density_veh_km_lane": 1000 * np.where(self._cells, density[..., None, :, MANAGED], 0.0).max(axis=-1),

@@ -9,10 +9,11 @@ from collections.abc import Iterable, Mapping
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
+from sumo_bridge.corridor.detect.groups import check_class
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.demand import DeclaredDemand, shared_type
-from sumo_bridge.sumo_files.network import ALL_CLASSES, BUSES, CAR_CLASSES, CARPOOL
+from sumo_bridge.sumo_files.network import BUSES, CAR_CLASSES, CARPOOL
 
 SMALLEST_CARPOOL = 2
 
@@ -83,16 +84,16 @@ class Occupancies:
 
     def mean(self, of_type: TypeOccupancy, is_eligible: bool, known: KnownPersons | None = None) -> OccupancyClass:
         """The occupancy class of vehicles that no minimum occupancy divides."""
-        if known is not None:
-            return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.SUMO, *known)
-        if of_type.persons is not None:
-            return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.SETTING, of_type.persons)
+        vehicle_class, persons = of_type
         given = self._given
-        is_bus = of_type.vehicle_class in BUSES
-        if is_eligible and not is_bus and "eligible" in given.model_fields_set:
-            return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.SETTING, given.eligible)
-        persons = given.eligible if of_type.vehicle_class == CARPOOL else given.ineligible
-        return OccupancyClass(is_eligible, of_type.vehicle_class, PersonsFrom.DEFAULT, persons)
+        if known is not None:
+            return OccupancyClass(is_eligible, vehicle_class, PersonsFrom.SUMO, *known)
+        if persons is None and is_eligible and vehicle_class not in BUSES and "eligible" in given.model_fields_set:
+            persons = given.eligible
+        if persons is not None:
+            return OccupancyClass(is_eligible, vehicle_class, PersonsFrom.SETTING, persons)
+        persons = given.eligible if vehicle_class == CARPOOL else given.ineligible
+        return OccupancyClass(is_eligible, vehicle_class, PersonsFrom.DEFAULT, persons)
 
     def shares(
         self, of_type: TypeOccupancy, is_eligible: bool, known: KnownPersons | None = None
@@ -146,7 +147,8 @@ def check_names(settings: Settings, types: Iterable[str] | None) -> None:
         "toll.price_factor_by_class": settings.toll.price_factor_by_class,
     }
     for key, table in tables.items():
-        for name in sorted(table.keys() - ALL_CLASSES):
-            raise InputError(f"{key}: SUMO has no vehicle class '{name}'. {suggest(name, ALL_CLASSES)}")
-    for name in sorted(settings.occupancy.by_type.keys() - set(types)) if types is not None else ():
-        raise InputError(f"occupancy.by_type: the scenario has no vehicle type '{name}'. {suggest(name, types or ())}")
+        for name in sorted(table):
+            check_class(name, key)
+    if types is not None:
+        for name in sorted(settings.occupancy.by_type.keys() - set(types)):
+            raise InputError(f"occupancy.by_type: the scenario has no vehicle type '{name}'. {suggest(name, types)}")

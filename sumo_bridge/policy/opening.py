@@ -31,11 +31,13 @@ class LaneOpening(NamedTuple):
         """The lanes' new attributes. A lane that is currently closed stays closed."""
         changes: dict[str, Attributes] = {}
         for name, classes in self.lanes.items():
-            if (allowed := network.lane(name).allowed) & TRAFFIC_CLASSES:
+            allowed = network.lane(name).allowed
+            if allowed & TRAFFIC_CLASSES:
                 changes[name] = {"allow": class_list(allowed | classes)}
-        keys = dict(zip((UP, DOWN), change_attributes(network.lefthand), strict=True))
+        up, down = change_attributes(network.lefthand)
         for (name, side), classes in self.lines.items():
-            changes.setdefault(name, {})[keys[side]] = class_list(_line(network, name, side) | classes)
+            key = up if side == UP else down
+            changes.setdefault(name, {})[key] = class_list(_line(network, name, side) | classes)
         return changes
 
 
@@ -54,19 +56,22 @@ def find_opening(network: Network, corridor: Corridor) -> LaneOpening:
     for name, place in corridor.lanes.items():
         for side in (UP, DOWN):
             line = _line(network, name, side)
-            if (place.group is MANAGED or place.across == side) and permit in line and admitted - line:
-                opening.lines[name, side] = admitted - line
+            is_lane_line = place.group is MANAGED or place.across == side
+            kept_out = admitted - line
+            if is_lane_line and permit in line and kept_out:
+                opening.lines[name, side] = kept_out
     return opening
 
 
 def _line(network: Network, lane: str, side: int) -> VehicleClasses:
-    return network.lane(lane).up if side == UP else network.lane(lane).down
+    markings = network.lane(lane)
+    return markings.up if side == UP else markings.down
 
 
 def general_classes(network: Network, corridor: Corridor) -> VehicleClasses:
     """The classes that may use the GP lane beside the managed lane. They are the ones that an open lane admits."""
     general = {name: place for name, place in corridor.lanes.items() if place.group is GP and not place.internal}
-    beside = [name for name, place in general.items() if abs(place.across) == 1] or list(general)
+    beside = [name for name, place in general.items() if place.is_at_line] or list(general)
     return STEERABLE_CLASSES.intersection(*(network.lane(name).allowed for name in beside))
 
 

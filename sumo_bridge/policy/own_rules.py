@@ -46,7 +46,8 @@ def own_rule(kind: OwnRuleKind, name: str) -> Any:
         target = target(**options) if isinstance(target, type) else target
     except Exception as error:
         raise InputError(f"Cannot create {kind.title} '{name}': {type(error).__name__}: {error}.") from error
-    if not callable(rule := getattr(target, kind.method, target)):
+    rule = getattr(target, kind.method, target)
+    if not callable(rule):
         raise InputError(
             f"{kind.title.capitalize()} '{name}' needs a method {kind.method}({kind.argument}) that returns a number."
         )

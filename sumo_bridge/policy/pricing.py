@@ -8,9 +8,15 @@ from sumo_bridge.modes import MILE
 from sumo_bridge.policy.own_rules import PRICING, OwnRules, Schedule
 from sumo_bridge.settings import TollSettings
 
-FLOOR, CAP = 0.25, 8.0  # The default price limits of the rules that respond to traffic.
-RISE, FALL = 5.0, 1.5  # Gains: the change in log(price) per unit of relative speed error.
-MOST_RISE, MOST_FALL = 0.7, 0.15  # Limits of that change per update. Congestion forms quickly and clears slowly.
+# The default price limits of the rules that respond to traffic.
+FLOOR = 0.25
+CAP = 8.0
+# Gains: the change in log(price) per unit of relative speed error.
+RISE = 5.0
+FALL = 1.5
+# Limits of that change per update. Congestion forms quickly and clears slowly.
+MOST_RISE = 0.7
+MOST_FALL = 0.15
 SLOWEST_WEIGHT = 0.3  # The weight of the slowest cell, which shows congestion before the zone's mean does.
 LEAST_TO_RAISE = 0.05  # Feedback multiplies the price, so it raises a lower price from this value.
 
@@ -34,11 +40,18 @@ class Pricing:
     def __init__(self, toll: TollSettings) -> None:
         self._toll = toll
         self.is_set_ahead = toll.pricing in ("fixed", "schedule")
-        if toll.pricing == "schedule" and not toll.schedule:
-            raise InputError('toll.pricing is "schedule", so give toll.schedule, such as {"06:00" = 2, "09:00" = 0.5}.')
-        self.schedule = Schedule(toll.schedule) if toll.pricing == "schedule" else None
+        self.schedule = None
+        if toll.pricing == "schedule":
+            if not toll.schedule:
+                raise InputError(
+                    'toll.pricing is "schedule", so give toll.schedule, such as {"06:00" = 2, "09:00" = 0.5}.'
+                )
+            self.schedule = Schedule(toll.schedule)
+        # A default limit gives way to the other limit, if the user has set that.
         floor, cap = (0.0, math.inf) if self.is_set_ahead else (FLOOR, CAP)
-        self._floor = min(floor, math.inf if toll.cap is None else toll.cap) if toll.floor is None else toll.floor
+        if toll.cap is not None:
+            floor = min(floor, toll.cap)
+        self._floor = floor if toll.floor is None else toll.floor
         self._cap = max(cap, self._floor) if toll.cap is None else toll.cap
         self._own_rules = OwnRules(PRICING, toll.pricing)
 
@@ -47,16 +60,19 @@ class Pricing:
         return self.held(self.schedule.at(time) if self.schedule else self._toll.price)
 
     def next_price(self, zone: Zone) -> float:
+        """A price that responds to traffic is rounded to a multiple of `round_to`, within the floor and the cap."""
         toll = self._toll
         if self.is_set_ahead:
             return self.set_ahead(zone.time_s)
         if toll.pricing == "density":
-            price = toll.density_factor * (zone.density_veh_km_lane * MILE / 1000) ** toll.density_exponent
+            density_veh_mile = zone.density_veh_km_lane * MILE / 1000
+            price = toll.density_factor * density_veh_mile**toll.density_exponent
         elif toll.pricing == "speed":
             price = _speed_feedback_price(zone, toll.target_speed_km_h / 3.6, toll.round_to)
         else:
             price = self._own_rules.call(zone.number, zone)
-        return self.held(round(round(self.held(price) / toll.round_to) * toll.round_to, 8))
+        units = round(self.held(price) / toll.round_to)
+        return self.held(round(units * toll.round_to, 8))
 
     def held(self, price: float) -> float:
         return min(self._cap, max(self._floor, price))
@@ -64,7 +80,11 @@ class Pricing:
 
 def _speed_feedback_price(zone: Zone, target: float, unit: float) -> float:
     """Change the price by a share of itself, but by at least one `unit`, so that rounding cannot undo the change."""
-    shortfall = 1 - ((1 - SLOWEST_WEIGHT) * zone.speed_m_s + SLOWEST_WEIGHT * zone.lowest_speed_m_s) / target
+    speed = (1 - SLOWEST_WEIGHT) * zone.speed_m_s + SLOWEST_WEIGHT * zone.lowest_speed_m_s
+    shortfall = 1 - speed / target
+    price = zone.price
     if shortfall > 0:
-        return max(max(zone.price, LEAST_TO_RAISE) * math.exp(min(MOST_RISE, RISE * shortfall)), zone.price + unit)
-    return max(0.0, min(zone.price * math.exp(max(-MOST_FALL, FALL * shortfall)), zone.price - unit))
+        raised = max(price, LEAST_TO_RAISE) * math.exp(min(MOST_RISE, RISE * shortfall))
+        return max(raised, price + unit)
+    lowered = price * math.exp(max(-MOST_FALL, FALL * shortfall))
+    return max(0.0, min(lowered, price - unit))

@@ -109,12 +109,10 @@ def _shoulders(groups: LaneGroups, notes: list[str]) -> list[Track]:
 
 def _named_types(demand: DeclaredDemand, settings: CorridorSettings) -> dict[str, str]:
     """The class of each eligible type. If classes are named too, a type must have one of them."""
-    named = {name: demand.classes[name] for name in settings.eligible_types if name in demand.classes}
-    return {
-        name: vehicle_class
-        for name, vehicle_class in named.items()
-        if vehicle_class in (settings.eligible_classes or [vehicle_class])
-    }
+    classes = demand.classes
+    allowed = settings.eligible_classes
+    known = [name for name in settings.eligible_types if name in classes]
+    return {name: classes[name] for name in known if not allowed or classes[name] in allowed}
 
 
 def _eligible_classes(demand: DeclaredDemand, settings: CorridorSettings, retyped: dict[str, str]) -> frozenset[str]:
@@ -129,13 +127,13 @@ def _own_classes(network: Network, demand: DeclaredDemand, settings: CorridorSet
     Only cars are given one: SUMO takes the defaults of all other vehicles, such as their length, from their class.
     """
     named = _named_types(demand, settings)
-    taken = {
-        ORDINARY,
-        *(vehicle_class for name, vehicle_class in demand.classes.items() if name in demand.used_types - named.keys()),
-    }
-    if not (sharing := [name for name, vehicle_class in named.items() if vehicle_class in taken & CAR_CLASSES]):
+    other_types = demand.used_types - named.keys()
+    taken = {ORDINARY, *map(demand.classes.get, other_types)}
+    sharing = [name for name, vehicle_class in named.items() if vehicle_class in taken & CAR_CLASSES]
+    if not sharing:
         return {}
-    if not (spare := [vehicle_class for vehicle_class in CARPOOLS if vehicle_class not in taken]):
+    spare = [vehicle_class for vehicle_class in CARPOOLS if vehicle_class not in taken]
+    if not spare:
         raise InputError(
             f"`eligible_types`: SUMO restricts lanes by class, and other types have all of {', '.join(CARPOOLS)}. Give "
             f"{some(sharing)} a vClass that no other type has."
@@ -149,10 +147,13 @@ def _own_classes(network: Network, demand: DeclaredDemand, settings: CorridorSet
 def _like_cars(network: Network, classes: list[str]) -> LaneChanges:
     """Let these classes use every lane, and cross every line, that cars may."""
     changes: LaneChanges = {}
-    for edge in (*network.edges.values(), *network.internal.values()) if classes else ():
+    if not classes:
+        return changes
+    for edge in (*network.edges.values(), *network.internal.values()):
         for raw in edge.raw_lanes:
             rules = {"allow": permitted(raw.get("allow"), raw.get("disallow"))}
-            for key, allowed in (rules | {key: permitted(raw.get(key)) for key in LINES}).items():
+            rules |= {key: permitted(raw.get(key)) for key in LINES}
+            for key, allowed in rules.items():
                 if ORDINARY in allowed and not allowed.issuperset(classes):
                     changes.setdefault(raw["id"], {})[key] = class_list(allowed.union(classes))
     return changes
@@ -168,13 +169,12 @@ def _opened_lines(groups: LaneGroups, track: Track, classes: frozenset[str]) -> 
         for lane, other in (pair, pair[::-1])
         if {groups.group_of(edge, neighbour.index) for neighbour in pair} in ({GP, MANAGED}, {MANAGED})
     ]
-    into_it = [(lane, other) for lane, other in sides if ORDINARY in lane.allowed]
-    has_access_points = any(ORDINARY in lane.may_change_to(other) for lane, other in into_it)
-    with_access = {other.id for lane, other in into_it if ORDINARY in lane.may_change_to(other)}
+    with_access = {other.id for lane, other in sides if ORDINARY in lane.allowed & lane.may_change_to(other)}
     changes: LaneChanges = {}
     for lane, other in sides:
         line = lane.may_change_to(other)
-        if not line >= classes and (ORDINARY in line or lane.id in with_access or not has_access_points):
+        is_access_point = ORDINARY in line or lane.id in with_access or not with_access
+        if is_access_point and not line >= classes:
             changes.setdefault(lane.id, {})[up if other.index > lane.index else down] = class_list(line | classes)
     return changes
 
@@ -211,16 +211,17 @@ def _is_cut_off(groups: LaneGroups, edge: str, following: str) -> bool:
 def _connect_lane_by_lane(groups: LaneGroups, edge: str, following: str, restriction: Restriction) -> None:
     """Connect the edges as if no lane were closed. At a junction with a ramp, the extra lane may be the ramp's."""
     before, after = (groups.network.edges[name] for name in (edge, following))
-    to_others = (groups.links(edge, other) for other in before.outgoing if other != following)
-    from_others = (groups.links(other, following) for other in after.incoming if other != edge)
-    if any(not link.turns_around for links in (*to_others, *from_others) for link in links):
+    has_off_ramp = set(groups.neighbours(edge, forward=True)) - {following}
+    has_on_ramp = set(groups.neighbours(following, forward=False)) - {edge}
+    if has_off_ramp or has_on_ramp:
         restriction.notes.append(NOT_CONNECTED.format(edge, following))
         return
     old = {
         LaneLink(f"{edge}_{link.from_lane}", f"{following}_{link.to_lane}") for link in groups.links(edge, following)
     }
     for lane, onward in zip(before.lanes, after.lanes, strict=True):
-        if (link := LaneLink(lane.id, onward.id)) not in old:
+        link = LaneLink(lane.id, onward.id)
+        if link not in old:
             restriction.missing_links[link] = _link_beside(groups, edge, following, lane.index)
         old.discard(link)
     restriction.replaced_links |= old

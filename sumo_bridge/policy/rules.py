@@ -9,6 +9,7 @@ from sumo_bridge.clock import DAY, clock_text, span_of_day
 from sumo_bridge.corridor.model import Corridor, Layout
 from sumo_bridge.errors import some
 from sumo_bridge.notes import Note, Topic
+from sumo_bridge.policy.occupancy import SMALLEST_CARPOOL
 from sumo_bridge.policy.pricing import Pricing
 from sumo_bridge.policy.vehicle_groups import ValuesOfTime, group_of
 from sumo_bridge.records import PolicyRecord
@@ -16,6 +17,8 @@ from sumo_bridge.settings import Settings, Source, TollSettings, load_settings
 from sumo_bridge.sumo_files.network import BUSES, CARPOOL
 
 AreOpen = tuple[bool, ...]  # By corridor, whether the managed lane is open to all.
+PRICE_KEYS = {"price", "pricing", "schedule", "price_factor_by_class"}
+IGNORED_BY = {"price": ("schedule", "density"), "schedule": ("fixed", "density", "speed")}  # Pricing rules, by setting.
 
 
 class Policy:
@@ -76,8 +79,10 @@ class Policy:
         return self._bounds_after(time)[0] if self._bounds else math.inf
 
     def switches(self, begin: float, end: float) -> Iterator[float]:
-        while (begin := self.next_switch(begin)) < end:
-            yield begin
+        time = self.next_switch(begin)
+        while time < end:
+            yield time
+            time = self.next_switch(time)
 
     def name(self, corridor: Corridor) -> str:
         """The kind of lane, as a traffic engineer would call it."""
@@ -85,24 +90,33 @@ class Policy:
             return "Shoulder open" if corridor.is_shoulder else "Open to all"
         if self.is_tolled:
             return "HOT lane"
-        if CARPOOL in corridor.eligible_classes or self.given.min_occupancy:
-            return f"HOV {self.given.min_occupancy or 2}+"
+        if hov_name := self._hov_name(corridor):
+            return hov_name
         if corridor.is_shoulder:
             return "Shoulder closed"
-        return "Bus lane" if corridor.eligible_classes <= set(BUSES) else "Restricted lane"
+        return "Bus lane" if corridor.eligible_classes <= BUSES else "Restricted lane"
 
     def describe(self, corridor: Corridor) -> str:
         given = self.given
+        toll = self._toll
         if self._always_open:
             return "open to all"
-        words = ["closed shoulder" if corridor.is_shoulder else "restricted"]
-        if CARPOOL in corridor.eligible_classes or given.min_occupancy:
-            words = [f"HOV {given.min_occupancy or 2}+"]
         if self.is_tolled:
-            words = [f"toll {self._toll.price:g}" if self._toll.pricing == "fixed" else f"toll by {self._toll.pricing}"]
+            text = f"toll {toll.price:g}" if toll.pricing == "fixed" else f"toll by {toll.pricing}"
+        else:
+            text = self._hov_name(corridor) or ("closed shoulder" if corridor.is_shoulder else "restricted")
         if given.hours:
-            words += [f"during {' and '.join(given.hours)}"]
-        return " ".join([*words, *([f"with {given.violators:.0%} violators"] if given.violators else [])])
+            text += f" during {' and '.join(given.hours)}"
+        if given.violators:
+            text += f" with {given.violators:.0%} violators"
+        return text
+
+    def _hov_name(self, corridor: Corridor) -> str | None:
+        """Such as "HOV 3+". None if the lane is not for carpools."""
+        minimum = self.given.min_occupancy
+        if CARPOOL in corridor.eligible_classes or minimum:
+            return f"HOV {minimum or SMALLEST_CARPOOL}+"
+        return None
 
     def notes(self, begin: float, end: float) -> Iterator[Note]:
         """A note for each part of the policy that cannot have had its intended effect between `begin` and `end`."""
@@ -115,17 +129,12 @@ class Policy:
 
     def unused_toll_notes(self) -> Iterator[Note]:
         toll = self._toll
-        if "rule" not in self.given.model_fields_set and toll.model_fields_set & {
-            "price",
-            "pricing",
-            "schedule",
-            "price_factor_by_class",
-        }:
+        if "rule" not in self.given.model_fields_set and toll.model_fields_set & PRICE_KEYS:
             text = "The settings have a price, but nobody is charged it. For that, use the setting rule=toll."
             yield Note(Topic.POLICY, text, "toll")
-        unused_by = {"price": ("schedule", "density"), "schedule": ("fixed", "density", "speed")}
-        for key, rules in unused_by.items() if self.is_tolled else ():
-            if toll.pricing in rules and getattr(toll, key) != TollSettings.model_fields[key].default:
+        for key, rules in IGNORED_BY.items():
+            is_given = getattr(toll, key) != TollSettings.model_fields[key].default
+            if self.is_tolled and is_given and toll.pricing in rules:
                 text = f"The setting toll.{key} does nothing, since toll.pricing is '{toll.pricing}'."
                 yield Note(Topic.POLICY, text, key)
 
@@ -181,7 +190,8 @@ class Policies:
         """For a run from `begin` to `end`."""
         yield from next((policy for policy in self if policy.is_tolled), self[0]).unused_toll_notes()
         yield from dict.fromkeys(note for policy in self for note in policy.notes(begin, end))
-        if len(changed := [record["corridor"] for record in self.describe() if record["changed_lanes"]]) > 1:
+        changed = [record["corridor"] for record in self.describe() if record["changed_lanes"]]
+        if len(changed) > 1:
             text = (
                 f"A policy applies to each of the corridors {some(changed)}. To leave one as it is, use a setting such "
                 f"as by_corridor.{changed[-1]}.rule=restricted, or name the lanes that you mean with `managed_lanes`."
@@ -205,8 +215,9 @@ def idle_hours_notes(in_force: Settings, sources: Iterable[Source | Settings]) -
 def changed_lanes_sentences(policies: Iterable[PolicyRecord]) -> list[str]:
     """Say which lanes the policies of a result changed."""
     rules: dict[tuple[str, ...], dict[str, None]] = defaultdict(dict)
-    for record in (record for record in policies if record["changed_lanes"]):
-        rules[record["corridor"], *record["changed_lanes"]][record["description"]] = None
+    for record in policies:
+        if lanes := record["changed_lanes"]:
+            rules[record["corridor"], *lanes][record["description"]] = None
     return [
         f"On corridor {corridor}, the policy ({some(descriptions)}) changed these lanes and no others: {some(lanes)}."
         for (corridor, *lanes), descriptions in rules.items()

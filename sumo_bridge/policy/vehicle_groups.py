@@ -89,12 +89,16 @@ def group_of(
     """The group on a corridor that has this policy, and whose managed lane the vehicle `is_eligible` for or not.
 
     A minimum occupancy applies only to cars. Buses, taxis, motorcycles and the like are eligible at any occupancy.
+    Under a toll, entitled cars pay the carpools' share of the price, other entitled vehicles nothing, and the rest all.
     """
     is_car = occupancy.vehicle_class in CAR_CLASSES
-    is_entitled = is_eligible and not (is_car and occupancy.persons_aboard < (policy.min_occupancy or 0))
+    is_too_empty = is_car and occupancy.persons_aboard < (policy.min_occupancy or 0)
+    is_entitled = is_eligible and not is_too_empty
     if policy.rule != "toll":
         return VehicleGroup(vehicle_class, occupancy, is_eligible, is_entitled, toll_share=0.0)
-    usual_share = toll.carpool_price_share * is_car if is_entitled else 1.0
+    usual_share = 1.0
+    if is_entitled:
+        usual_share = toll.carpool_price_share if is_car else 0.0
     toll_share = toll.price_factor_by_class.get(occupancy.vehicle_class, usual_share)
     return VehicleGroup(vehicle_class, occupancy, is_eligible, is_entitled, toll_share, is_exempt=not toll_share)
 
