@@ -5,7 +5,7 @@ from itertools import groupby, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
-from sumo_bridge.corridor.model import MANAGED, Corridor, Layout, RampKind
+from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import Attributes, read_xml, write_xml
 from sumo_bridge.modes import NewAccess
@@ -14,7 +14,10 @@ from sumo_bridge.scenario.spec import MIN_PIECE_M, CorridorSpec, Section, Sectio
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.network import Edge, Network, change_attributes
 
-MIN_GATE, GATE_SPACING, MAX_GATE = 300.0, 1200.0, 1000.0  # m, for access points that are placed automatically.
+# For access points that are placed automatically, in m: the least and greatest length, and the barrier between two.
+MIN_GATE = 300.0
+MAX_GATE = 1000.0
+GATE_SPACING = 1200.0
 GATE = 400.0  # m. Length of an access point in a corridor file, whose sections can be split anywhere.
 POINT_SPACING = 100  # m between the positions that a search tries.
 WEAVE = 150.0  # m per GP lane. Weaving distance from an access point to the off-ramp that it serves.
@@ -50,11 +53,11 @@ def with_access(spec: CorridorSpec, access: AccessDesign, source: Path) -> Corri
             if not any(section.access.is_beside for section in spec.sections_in(point, point + 1)):
                 raise InputError(NOT_BESIDE.format(source, point))
         sections = list(_gated_sections(spec, access.points))
-    elif any(section.access is SectionAccess.CLOSED for section in spec.sections):
+    elif _has_barrier(spec.sections):
         return spec
     else:
         sections = list(_gated_sections(spec, None))
-        if not any(section.access is SectionAccess.CLOSED for section in sections):
+        if not _has_barrier(sections):
             raise InputError(
                 f"{source}: the managed lane is too short for a barrier between two {GATE:.0f} m access points."
             )
@@ -75,8 +78,7 @@ def write_with_access(network: Network, layout: Layout, access: AccessDesign, pa
         lines |= _lane_change_permissions(network, corridor, access)
     root = read_xml(network.path)
     for lane in root.iter("lane"):
-        for key, classes in lines.get(lane.attrib["id"], {}).items():
-            lane.set(key, classes)
+        lane.attrib |= lines.get(lane.attrib["id"], {})
     write_xml(path, root)
 
 
@@ -84,8 +86,7 @@ def possible_access_points(layout: Layout, network: Network, anywhere: bool) -> 
     """The positions at which a search may add an access point. Unless they may be `anywhere`, one for each edge."""
     corridor = layout.corridors[0]
     shared = _shared_edges(corridor)
-    starts = _edge_starts(corridor)
-    spans = {edge: (starts[edge], starts[edge] + network.edges[edge].length) for edge in shared}
+    spans = {edge: _span_of(network, corridor, edge) for edge in shared}
     if not anywhere:
         at_ends = gate_edges([network.edges[edge] for edge in shared], shared[:1])
         return [round((a + b) / 2) for edge, (a, b) in spans.items() if edge not in at_ends and b - a > MIN_PIECE_M]
@@ -110,19 +111,30 @@ def gate_edges(path: list[Edge], named: Sequence[str] = ()) -> set[str]:
             if length < MIN_GATE:
                 gates.add(edge.id)
             length += edge.length
-    closed = opened = 0.0
+    if named:
+        return gates
+    closed = 0.0  # The length of barrier since the last access point.
+    opened = 0.0  # The length of a new access point, as long as that is too short.
     ahead = sum(edge.length for edge in path if edge.id not in gates)
-    for edge in [] if named else path:
-        ahead -= edge.length * (edge.id not in gates)
+    for edge in path:
         if edge.id in gates:
             closed = opened = 0.0
-        elif opened or (closed >= GATE_SPACING and edge.length <= MAX_GATE and ahead >= GATE_SPACING / 2):
+            continue
+        ahead -= edge.length
+        is_due = closed >= GATE_SPACING and edge.length <= MAX_GATE and ahead >= GATE_SPACING / 2
+        if opened or is_due:
             gates.add(edge.id)
             closed = 0.0
-            opened = opened + edge.length if opened + edge.length < MIN_GATE else 0.0
+            opened += edge.length
+            if opened >= MIN_GATE:
+                opened = 0.0
         else:
             closed += edge.length
     return gates
+
+
+def _has_barrier(sections: list[Section]) -> bool:
+    return any(section.access is SectionAccess.CLOSED for section in sections)
 
 
 def _copy_section(section: Section, line: SectionAccess, length: float | None = None) -> Section:
@@ -130,24 +142,22 @@ def _copy_section(section: Section, line: SectionAccess, length: float | None = 
 
 
 def _gated_sections(spec: CorridorSpec, points: list[float] | None) -> Iterator[Section]:
-    placed = zip(spec.sections, pairwise(spec.bounds), strict=True)
-    for is_beside, run in groupby(placed, lambda entry: entry[0].access.is_beside):
-        sections = list(run)
-        gates = _gate_spans(spec, sections[0][1][0], sections[-1][1][1], points) if is_beside else []
-        for section, (start, end) in sections:
+    for is_beside, run in groupby(spec.placed_sections, lambda placed: placed.section.access.is_beside):
+        placed = list(run)
+        if not is_beside:
+            yield from (section for section, _, _ in placed)
+            continue
+        gates = _gate_spans(spec, placed[0].start, placed[-1].end, points)
+        for section, start, end in placed:
             cuts = sorted({start, end, *(x for gate in gates for x in gate if start < x < end)})
             for a, b in pairwise(cuts):
                 is_gate = any(first <= (a + b) / 2 < last for first, last in gates)
-                yield (
-                    _copy_section(section, SectionAccess.GATE if is_gate else SectionAccess.CLOSED, b - a)
-                    if is_beside
-                    else section
-                )
+                yield _copy_section(section, SectionAccess.GATE if is_gate else SectionAccess.CLOSED, b - a)
 
 
 def _gate_spans(spec: CorridorSpec, start: float, end: float, points: list[float] | None) -> list[tuple[float, float]]:
     """The start and end position of each access point. Those that nearly touch become one."""
-    cuts = [*spec.bounds, *(x for ramp in spec.ramps for x in ramp.auxiliary)]
+    cuts = spec.cuts
 
     def clear_of_cuts(position: float) -> float:
         return next((cut for cut in cuts if abs(cut - position) < MIN_PIECE_M), round(position))
@@ -169,9 +179,9 @@ def _usual_gate_starts(spec: CorridorSpec, start: float, end: float) -> list[flo
     gate_starts = [start, end - GATE]
     for ramp in spec.ramps:
         first = ramp.at_m - WEAVE * spec.lanes - GATE
-        if ramp.kind is RampKind.OFF and start < first < end and all(abs(first - x) >= 2 * GATE for x in gate_starts):
+        if not ramp.is_on and start < first < end and all(abs(first - x) >= 2 * GATE for x in gate_starts):
             gate_starts.append(first)
-    for before, after in list(pairwise(sorted(gate_starts))):
+    for before, after in pairwise(sorted(gate_starts)):
         parts = int((after - before) // (GATE + GATE_SPACING))
         gate_starts += [before + k * (after - before) / parts for k in range(1, parts)]
     return gate_starts
@@ -185,32 +195,39 @@ def _shared_edges(corridor: Corridor) -> list[str]:
 
 def _lane_change_permissions(network: Network, corridor: Corridor, access: AccessDesign) -> dict[str, Attributes]:
     """The new lane-change permissions, by lane. A junction's internal lane is open only if both adjacent edges are."""
-    shared, (up, down) = _shared_edges(corridor), change_attributes(network.lefthand)
+    shared = _shared_edges(corridor)
     if access.kind is NewAccess.CONTINUOUS:
         closed = set()
     elif access.points is not None:
         named = [shared[0], *(_edge_at(network, corridor, shared, point) for point in access.points)]
-        closed = set(shared) - gate_edges([network.edges[edge] for edge in shared], named)
-    elif not (closed := _edges_to_close(network, corridor, shared)):
-        return {}
-    before = dict(zip(corridor.mainline[1:], corridor.mainline, strict=False))
+        closed = _between_gates(network, shared, named)
+    else:
+        closed = _edges_to_close(network, corridor, shared)
+        if not closed:
+            return {}
+    up, down = change_attributes(network.lefthand)
+    before = {edge: previous for previous, edge in pairwise(corridor.mainline)}
     lines = {}
     for name, place in corridor.lanes.items():
-        if abs(place.across) == 1 and place.edge in shared:
+        if place.is_at_line and place.edge in shared:
             is_closed = place.edge in closed or (place.internal and before.get(place.edge) in closed)
             lines[name] = {up if place.across > 0 else down: BARRIER if is_closed else "all"}
     return lines
 
 
-def _edge_starts(corridor: Corridor) -> dict[str, float]:
-    return {place.edge: place.start for place in corridor.lanes.values() if not place.internal}
+def _between_gates(network: Network, shared: list[str], named: Sequence[str] = ()) -> set[str]:
+    return set(shared) - gate_edges([network.edges[edge] for edge in shared], named)
+
+
+def _span_of(network: Network, corridor: Corridor, edge: str) -> tuple[float, float]:
+    start, _ = corridor.spans[edge]
+    return start, start + network.edges[edge].length
 
 
 def _edge_at(network: Network, corridor: Corridor, shared: list[str], position: float) -> str:
     """A position inside a junction belongs to the edge after it."""
-    starts = _edge_starts(corridor)
-    ahead = (edge for edge in corridor.mainline if position < starts[edge] + network.edges[edge].length)
-    if (edge := next(ahead, "")) not in shared:
+    edge = next((edge for edge in corridor.mainline if position < _span_of(network, corridor, edge)[1]), "")
+    if edge not in shared:
         raise InputError(NOT_BESIDE.format(network.path, position))
     return edge
 
@@ -220,7 +237,7 @@ def _edges_to_close(network: Network, corridor: Corridor, shared: list[str]) -> 
     open_edges = {edge for interface in corridor.interfaces for edge in interface.edges}
     if not shared or any(edge not in open_edges and network.edges[edge].length > MIN_PIECE_M for edge in shared):
         return set()
-    if closed := set(shared) - gate_edges([network.edges[edge] for edge in shared]):
+    if closed := _between_gates(network, shared):
         return closed
     raise InputError(
         f"{network.path}: access points are whole edges, and those in the first and last {MIN_GATE:.0f} m stay open, "

@@ -9,7 +9,7 @@ from sumo_bridge.files import CONFIG, element, write_xml
 from sumo_bridge.scenario.access import AccessDesign, with_access
 from sumo_bridge.scenario.build_road import NETWORK, build_road, pieces_of, ramp_edge
 from sumo_bridge.scenario.spec import Drivers, read_spec
-from sumo_bridge.scenario.streams import BUS, CorridorDemand, Stream, read_corridor_demand
+from sumo_bridge.scenario.streams import BUS, CorridorDemand, Stream, name_of, read_corridor_demand
 
 ROUTES = "corridor.rou.xml"
 CAR_LENGTH = 4.8  # m
@@ -22,14 +22,10 @@ MIN_RATE = 1e-7  # veh/s. Less would be written as 0, which SUMO refuses.
 
 
 def build_scenario(
-    source: Path,
-    folder: Path,
-    eligible_share: float | None = None,
-    access: AccessDesign | None = None,
-    day: str | None = None,
+    source: Path, folder: Path, access: AccessDesign | None = None, day: str | None = None
 ) -> CorridorDemand:
     """Write the scenario of a corridor file into `folder`, as CONFIG and the files that it names."""
-    demand = build_routes(source, folder, eligible_share, access, day)
+    demand = build_routes(source, folder, None, access, day)
     spec = demand.spec
     build_road(spec, folder)
     config = ET.Element("configuration")
@@ -103,11 +99,14 @@ def _vehicle_types(drivers: Drivers, with_buses: bool) -> dict[str, dict[str, An
         car["collisionMinGapFactor"] = usual_gap / drivers.gap_m
     truck = {"length": 16, "speedFactor": "normc(0.95,0.04,0.8,1.1)", **behaviour, "lcKeepRight": 1}
     bus = {"vClass": "bus", "color": "0.2,0.5,1", "speedFactor": "normc(1,0.04,0.85,1.1)", **behaviour}
-    return {
+    types = {
         "car": {"vClass": "passenger", "color": "0.75,0.75,0.75", **car},
         "hov": {"vClass": "hov", "color": "1,0.85,0.2", **car},
         "truck": {"vClass": "truck", **truck},
-    } | ({BUS: bus} if with_buses else {})
+    }
+    if with_buses:
+        types[BUS] = bus
+    return types
 
 
 def _poisson(stream: Stream) -> tuple[Stream, dict[str, Any]]:
@@ -120,9 +119,9 @@ def even_flows(streams: Iterable[Stream], head_start: float = 0.0) -> Iterator[t
     Each combination of origin, destination and type starts at a different fraction, so that departures do not bunch.
     The first starts at `head_start`.
     """
-    due: dict[tuple[str | None, ...], float] = {}
+    due: dict[tuple[str, str, str], float] = {}
     for stream in streams:
-        trip = *(ramp.name if ramp else None for ramp in (stream.origin, stream.destination)), stream.driver
+        trip = name_of(stream.origin), name_of(stream.destination), stream.driver
         before = due.setdefault(trip, (head_start + len(due) * GOLDEN) % 1)
         rate = stream.flow / 3600
         number, due[trip] = divmod(before + rate * (stream.end - stream.begin), 1)

@@ -6,18 +6,20 @@ from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
-from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.files import element, write_xml
 from sumo_bridge.scenario.spec import CorridorSpec, RampSpec, Section, SectionAccess
 from sumo_bridge.sumo_files.binaries import run_tool
 
 ELIGIBLE = "hov bus"
 BARRIER = "emergency"  # A lane-change permission cannot be empty, so this class is the usual way to say "nobody".
-RAMP_OFFSET, RAMP_SPEED = 45.0, 25.0  # m beside the road, and m/s.
+RAMP_OFFSET = 45.0  # m beside the road.
+RAMP_SPEED = 25.0  # m/s
 RAMP_NOSE = 20  # m over which a ramp runs parallel to the road.
-MAIN_PRIORITY, RAMP_PRIORITY = 3, 1  # Of edges, for netconvert's right of way.
+MAIN_PRIORITY = 3  # Of edges, for netconvert's right of way.
+RAMP_PRIORITY = 1
 LANE_WIDTH = 3.2  # m, SUMO's default.
-MEDIAN, MAX_TAPER = 15.0, 100.0  # m. Lateral offset of a separate carriageway, and its longest taper.
+MEDIAN = 15.0  # m. The lateral offset of a separate carriageway.
+MAX_TAPER = 100.0  # m over which it reaches that offset.
 NETWORK = "corridor.net.xml"
 
 
@@ -32,8 +34,8 @@ class Piece:
     general: int
     managed: int  # Managed lanes on this edge. Those on a separate carriageway do not count.
     speed: float
-    outer: bool  # It has an auxiliary lane at the kerb.
-    inner: bool  # It has an auxiliary lane at the median.
+    outer: int  # The auxiliary lanes at the kerb: 0 or 1.
+    inner: int  # Those at the median.
 
     @property
     def edge(self) -> str:
@@ -110,7 +112,8 @@ class Carriageway:
         return self.after.start_node if self.rejoins else f"m{self.number}"
 
     def shape(self, lanes: int) -> str:
-        start, end = self.before.end, self.after.start
+        start = self.before.end
+        end = self.after.start
         taper = min(MAX_TAPER, self.section.length_m / 3)
         beside = lanes * LANE_WIDTH
         first = start, beside if self.branches_off else MEDIAN
@@ -120,11 +123,12 @@ class Carriageway:
 
 def ramp_edge(spec: CorridorSpec, ramp: RampSpec) -> str:
     """The ramp's edge id. It is generated, since SUMO forbids many characters. The user's name is the street name."""
-    return f"{ramp.kind}{[r.name for r in spec.ramps if r.kind == ramp.kind].index(ramp.name) + 1}"
+    of_its_kind = [other.name for other in spec.ramps if other.kind is ramp.kind]
+    return f"{ramp.kind}{of_its_kind.index(ramp.name) + 1}"
 
 
 def pieces_of(spec: CorridorSpec) -> list[Piece]:
-    cuts = sorted({round(x, 2) for x in [*spec.bounds, *(x for ramp in spec.ramps for x in ramp.auxiliary)]})
+    cuts = sorted({round(position, 2) for position in spec.cuts})
     pieces = []
     for number, (start, end) in enumerate(pairwise(cuts), 1):
         middle = (start + end) / 2
@@ -137,17 +141,17 @@ def pieces_of(spec: CorridorSpec) -> list[Piece]:
                 end,
                 section.access,
                 general=section.lanes or spec.lanes,
-                managed=spec.managed_lanes if section.access.is_beside else 0,
+                managed=spec.managed_lanes_in(section),
                 speed=spec.speed_in(section),
-                outer="gp" in beside,
-                inner="managed" in beside,
+                outer=int("gp" in beside),
+                inner=int("managed" in beside),
             )
         )
     return pieces
 
 
 def _carriageways(spec: CorridorSpec, pieces: list[Piece]) -> Iterator[Carriageway]:
-    for number, (section, (start, end)) in enumerate(zip(spec.sections, pairwise(spec.bounds), strict=True), 1):
+    for number, (section, start, end) in enumerate(spec.placed_sections, 1):
         if section.access.is_separate:
             before = next(piece for piece in pieces if piece.end == round(start, 2))
             after = next(piece for piece in pieces if piece.start == round(end, 2))
@@ -159,8 +163,9 @@ def build_road(spec: CorridorSpec, folder: Path) -> None:
     road = _Road(spec)
     options: list[object] = ["--no-turnarounds", "--offset.disable-normalization", "--junctions.limit-turn-speed", -1]
     for kind, root in (("node", road.nodes), ("edge", road.edges), ("connection", road.connections)):
-        write_xml(folder / f"corridor.{kind[:3]}.xml", root)
-        options += [f"--{kind}-files", f"corridor.{kind[:3]}.xml"]
+        name = f"corridor.{kind[:3]}.xml"
+        write_xml(folder / name, root)
+        options += [f"--{kind}-files", name]
     run_tool("netconvert", [*options, "--xml-validation", "never", "--output-file", NETWORK], folder)
     strip_stamp(folder / NETWORK)
 
@@ -208,7 +213,7 @@ class _Road:
             "to": end,
             "numLanes": lanes,
             "speed": speed,
-            "priority": RAMP_PRIORITY,
+            "priority": MAIN_PRIORITY,
         }
         return element(self.edges, "edge", attributes | more)
 
@@ -220,9 +225,11 @@ class _Road:
         y = piece.left_side(piece.lanes - 1)  # Keeps the GP lanes in line.
         ends = piece.start_node, piece.end_node
         shape = f"{piece.start},{y:.2f} {piece.end},{y:.2f}"
-        edge = self._edge(piece.edge, *ends, piece.lanes, piece.speed, priority=MAIN_PRIORITY, shape=shape)
+        edge = self._edge(piece.edge, *ends, piece.lanes, piece.speed, shape=shape)
         for index in range(piece.lanes):
-            attributes = piece.barrier(index) | ({"allow": ELIGIBLE} if index >= piece.first_managed else {})
+            attributes = piece.barrier(index)
+            if index >= piece.first_managed:
+                attributes["allow"] = ELIGIBLE
             if attributes:
                 element(edge, "lane", {"index": index, **attributes})
 
@@ -237,9 +244,8 @@ class _Road:
             self._connect(before.edge, 0, after.edge, 0)
         if before.inner and after.inner:
             self._connect(before.edge, before.lanes - 1, after.edge, after.lanes - 1)
-        if (
-            after.access is SectionAccess.CLOSED and before.access is SectionAccess.NONE
-        ):  # This is the only ingress to a managed lane that begins behind a barrier.
+        # This is the only ingress to a managed lane that begins behind a barrier.
+        if after.access is SectionAccess.CLOSED and before.access is SectionAccess.NONE:
             self._connect(before.edge, before.last_gp, after.edge, after.first_managed)
         if before.access is SectionAccess.CLOSED and after.access is SectionAccess.NONE:
             self._connect(before.edge, before.first_managed, after.edge, after.last_gp)
@@ -251,15 +257,7 @@ class _Road:
         if not carriageway.rejoins:
             self._node(carriageway.end_node, carriageway.after.start, MEDIAN)
         ends = carriageway.start_node, carriageway.end_node
-        self._edge(
-            carriageway.edge,
-            *ends,
-            lanes,
-            speed,
-            allow=ELIGIBLE,
-            priority=MAIN_PRIORITY,
-            shape=carriageway.shape(lanes),
-        )
+        self._edge(carriageway.edge, *ends, lanes, speed, allow=ELIGIBLE, shape=carriageway.shape(lanes))
         self._connect_carriageway(carriageway)
         if carriageway.section.access is SectionAccess.CONNECTOR:
             self._connectors(carriageway, speed)
@@ -268,16 +266,17 @@ class _Road:
         """Connect both ends of a carriageway. Where the mainline has no managed lane, use its median-side GP lane."""
         before = carriageway.before
         after = carriageway.after
+        edge = carriageway.edge
         for lane in range(self.spec.managed_lanes):
             if carriageway.branches_off:
                 source = before.first_managed + lane if before.managed else before.last_gp
-                self._connect(before.edge, source, carriageway.edge, lane)
+                self._connect(before.edge, source, edge, lane)
             else:
-                self._connect(carriageway.previous_edge, lane, carriageway.edge, lane)
+                self._connect(carriageway.previous_edge, lane, edge, lane)
             if carriageway.rejoins and after.managed:
-                self._connect(carriageway.edge, lane, after.edge, after.first_managed + lane)
+                self._connect(edge, lane, after.edge, after.first_managed + lane)
         if carriageway.rejoins and not after.managed:
-            self._connect(carriageway.edge, 0, after.edge, after.last_gp)
+            self._connect(edge, 0, after.edge, after.last_gp)
             self._zipper_merge(after.start_node)
 
     def _connectors(self, carriageway: Carriageway, speed: float) -> None:
@@ -286,10 +285,10 @@ class _Road:
         after = carriageway.after
         enter = f"enter{carriageway.number}"
         leave = f"leave{carriageway.number}"
-        self._edge(enter, before.end_node, carriageway.end_node, 1, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY)
+        self._edge(enter, before.end_node, carriageway.end_node, 1, speed, allow=ELIGIBLE)
         self._connect(before.edge, before.last_gp, enter, 0)
         self._connect(enter, 0, carriageway.next_edge, 0)
-        self._edge(leave, carriageway.start_node, after.start_node, 1, speed, allow=ELIGIBLE, priority=MAIN_PRIORITY)
+        self._edge(leave, carriageway.start_node, after.start_node, 1, speed, allow=ELIGIBLE)
         self._connect(carriageway.previous_edge, 0, leave, 0)
         self._connect(leave, 0, after.edge, after.last_gp)
         self._zipper_merge(carriageway.end_node)
@@ -298,8 +297,8 @@ class _Road:
     def _ramp(self, ramp: RampSpec) -> None:
         """Add a ramp. The node at its far end has the same id as its edge."""
         name = ramp_edge(self.spec, ramp)
-        is_on = ramp.kind is RampKind.ON
-        piece = next(p for p in self.pieces if (p.start if is_on else p.end) == round(ramp.at_m, 2))
+        is_on = ramp.is_on
+        piece = next(piece for piece in self.pieces if (piece.start if is_on else piece.end) == round(ramp.at_m, 2))
         lane = piece.lanes - 1 if ramp.is_direct else 0
         points = _away_from_road(ramp, piece.left_side(lane))
         far_x, far_y = points[-1]
@@ -313,12 +312,14 @@ class _Road:
             self._connect(piece.edge, lane, name, 0)
         shape = " ".join(f"{x:.2f},{y:.2f}" for x, y in points)
         allow = ELIGIBLE if ramp.is_direct else None
-        edge = self._edge(name, *ends, 1, min(RAMP_SPEED, piece.speed), allow=allow, shape=shape)
+        edge = self._edge(
+            name, *ends, 1, min(RAMP_SPEED, piece.speed), priority=RAMP_PRIORITY, allow=allow, shape=shape
+        )
         edge.set("name", "".join(filter(str.isprintable, ramp.name)))
 
 
 def _away_from_road(ramp: RampSpec, y: float) -> list[tuple[float, float]]:
     """A ramp's shape, from where it meets the road at `y`."""
-    along = -1 if ramp.kind is RampKind.ON else 1
+    along = -1 if ramp.is_on else 1
     aside = RAMP_OFFSET if ramp.is_direct else -RAMP_OFFSET
     return [(ramp.at_m, y), (ramp.at_m + along * RAMP_NOSE, y), (ramp.at_m + along * ramp.length_m, y + aside)]

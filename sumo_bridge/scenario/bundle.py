@@ -14,7 +14,7 @@ from xml.sax.saxutils import escape
 from sumo_bridge.files import CONFIG, element, read_xml, temporary_folder, xml_bytes
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
-from sumo_bridge.sumo_files.config import INPUTS, is_output, read_config
+from sumo_bridge.sumo_files.config import INPUTS, Config, is_output, read_config
 from sumo_bridge.sumo_files.demand_xml import INPUT_ATTRIBUTES, OUTPUT_ATTRIBUTES
 
 # SUMO reads the `file` of these elements of additional files. For all other elements, `file` is an output.
@@ -22,6 +22,9 @@ READERS = ("rerouter", "variableSpeedSign", "calibrator")
 # Placeholder for the bundle's folder. SUMO resolves an edgesFile and a calibrator's output from the working directory.
 HERE = "@bundle@/"
 OUTPUT_PARAMETER = re.compile(r"(device\..*\.)?(file|output)")  # The key of a <param>.
+FILE_ATTRIBUTES = (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES)
+# A file without any of these bytes names no other file. The last two begin a file that is compressed, or in UTF-16.
+MAY_NAME_FILES = (*map(str.encode, FILE_ATTRIBUTES), b"\x1f\x8b", b"<\0")
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,8 @@ class Bundle:
 
     @cached_property
     def digest(self) -> str:
-        return hashlib.sha256(
-            b"".join(hashlib.sha256(n.encode() + d).digest() for n, d in self.files.items())
-        ).hexdigest()
+        digests = (hashlib.sha256(name.encode() + data).digest() for name, data in self.files.items())
+        return hashlib.sha256(b"".join(digests)).hexdigest()
 
     def unpack(self, folder: Path, movable: bool = False) -> Path:
         """Write the files and return the path of the configuration. A `movable` copy contains no absolute path."""
@@ -44,10 +46,16 @@ class Bundle:
         return folder / CONFIG
 
     @contextmanager
+    def unpacked(self) -> Iterator[Config]:
+        """The configuration of a copy in a temporary folder, which is deleted when the `with` block ends."""
+        with temporary_folder() as folder:
+            yield read_config(self.unpack(folder))
+
+    @contextmanager
     def opened(self, name: str, settings: Settings, scale: float = 1.0) -> Iterator[Scenario]:
         """Open the bundle as a scenario, in a temporary folder that is deleted when the `with` block ends."""
-        with temporary_folder() as folder:
-            yield Scenario(name, read_config(self.unpack(folder)).scaled(scale), settings)
+        with self.unpacked() as config:
+            yield Scenario(name, config.scaled(scale), settings)
 
 
 def pack(scenario: Scenario) -> Bundle:
@@ -91,15 +99,15 @@ class _Packer:
             return self._names[path]
         name = self.output(path)
         data = self.files[name] = path.read_bytes()
-        marks = (*(name.encode() for name in (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES)), b"\x1f\x8b", b"<\0")
-        if follow_links and any(mark in data for mark in marks):
+        if follow_links and any(mark in data for mark in MAY_NAME_FILES):
             root = read_xml(path)
-            moved = [
-                (node, key, self._path_in_bundle(path, node, key)) for node in root.iter() for key in _file_keys(node)
-            ]
-            if any(node.attrib[key] != new for node, key, new in moved):
-                for node, key, new in moved:
-                    node.set(key, new)
+            has_changed = False
+            for node in root.iter():
+                for key in _file_keys(node):
+                    value = self._path_in_bundle(path, node, key)
+                    has_changed |= value != node.get(key)
+                    node.set(key, value)
+            if has_changed:
                 self.files[name] = xml_bytes(root, compress=name.endswith(".gz"))
         return name
 
@@ -124,4 +132,4 @@ def _file_keys(node: ET.Element) -> list[str]:
         if OUTPUT_PARAMETER.fullmatch(node.get("key", "")) and node.get("value"):
             return ["value"]
         return []
-    return [key for key in (*INPUT_ATTRIBUTES, *OUTPUT_ATTRIBUTES) if node.get(key)]
+    return [key for key in FILE_ATTRIBUTES if node.get(key)]

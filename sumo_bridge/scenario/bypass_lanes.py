@@ -1,17 +1,16 @@
 """Adding a bypass lane for eligible vehicles to the metered ramps that have none, in a copy of the network."""
 
-import xml.etree.ElementTree as ET
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 
 from sumo_bridge.corridor.meters import Meter, chosen_meters
 from sumo_bridge.corridor.model import Layout
 from sumo_bridge.errors import InputError, some
-from sumo_bridge.files import element, read_xml, write_xml
+from sumo_bridge.files import read_xml, write_xml
+from sumo_bridge.scenario.added_lanes import added_lane, links_along, median_link, with_added_lanes
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.network import ORDINARY, Network, class_list
-from sumo_bridge.sumo_files.network_xml import LaneLink, NetworkXml, rebuild
+from sumo_bridge.sumo_files.network_xml import LaneLink, NetworkXml
 
 
 def needs_bypass_lanes(settings: Settings) -> bool:
@@ -35,19 +34,14 @@ def check_bypass_lanes(layout: Layout, settings: Settings) -> None:
 
 def write_with_bypass_lanes(network: Network, layout: Layout, meters: list[Meter], path: Path) -> list[str]:
     """Add a lane on the median side of each ramp, along its whole length. Returns notes on the changes."""
-    old = NetworkXml(read_xml(network.path))
-    patches = ET.Element("edges")
+    lanes = []
     beside = dict[LaneLink, LaneLink]()
     for meter in meters:
         classes = layout.corridors[layout.corridor_number(meter.corridor, "metering")].eligible_classes
-        for edge in meter.ramp.road:
-            patch = element(patches, "edge", {"id": edge.id, "numLanes": len(edge.lanes) + 1, "length": edge.length})
-            lane = {"index": len(edge.lanes), "allow": class_list(classes - {ORDINARY}), "speed": edge.lanes[-1].speed}
-            element(patch, "lane", lane)
+        allow = class_list(classes - {ORDINARY})
+        lanes += [(edge, {"allow": allow, "speed": edge.lanes[-1].speed}) for edge in meter.ramp.road]
         beside |= _links(network, meter)
-    rebuilt = rebuild(old, patches, beside)
-    for edge in (edge for meter in meters for edge in meter.ramp.road):
-        rebuilt.net.lanes[f"{edge.id}_{len(edge.lanes)}"].set("length", edge.raw_lanes[-1]["length"])
+    rebuilt = with_added_lanes(NetworkXml(read_xml(network.path)), lanes, beside)
     write_xml(path, rebuilt.net.root)
     return [f"These ramps were given a bypass lane: {some(meter.ramp.edge for meter in meters)}.", *rebuilt.notes]
 
@@ -58,13 +52,10 @@ def _links(network: Network, meter: Meter) -> Iterator[tuple[LaneLink, LaneLink]
     The lane has no link to the mainline, so its drivers merge after the meter. With one more link at the merge,
     netconvert would make the whole ramp yield to the mainline.
     """
-    road = [edge.id for edge in meter.ramp.road]
-    pairs = [(street, road[0]) for street in meter.ramp.road[0].incoming]
-    for source, target in [*pairs, *pairwise(road)]:
-        inner = max(network.edges[source].outgoing[target], key=lambda link: (link.from_lane, link.to_lane))
-        old = LaneLink(f"{source}_{inner.from_lane}", f"{target}_{inner.to_lane}")
-        new = (
-            f"{edge}_{len(network.edges[edge].lanes)}" if edge in road else lane
-            for edge, lane in zip((source, target), old, strict=True)
-        )
-        yield LaneLink(*new), old
+    road = meter.ramp.road
+    first = road[0]
+    for street in (network.edges[name] for name in first.incoming):
+        old = median_link(street, first)
+        source = added_lane(street) if street in road else old.source  # A ramp may loop back to its own start.
+        yield LaneLink(source, added_lane(first)), old
+    yield from links_along(road)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import islice, pairwise
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,21 +64,23 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
     intervals = read_intervals(sheet, rows, columns.times)
     order = sorted(range(len(rows)), key=intervals.begins.__getitem__)
     counts = Counts(is_clock=intervals.is_clock, notes=[*notes, *_check_intervals(sheet, rows, intervals, order)])
+    counted = []  # The columns of the mainline and the ramps.
+
+    def profile(values: list[float]) -> Profile:
+        return [(intervals.begins[k], intervals.ends[k], values[k]) for k in order]
+
     for name, column in columns.values.items():
         if name in lanes:
-            values = _flows(sheet, rows, column, intervals)
-            counts.notes += [*_too_high(sheet, rows, column, values, lanes[name]), *_wrong_total(sheet, rows, column)]
+            flows = _flows(sheet, rows, column, intervals)
+            counts.flows[name] = profile(flows)
+            counts.notes += [*_too_high(sheet, rows, column, flows, lanes[name]), *_wrong_total(sheet, rows, column)]
+            counted.append(column)
         elif name == BUSES:
-            name = BUS_SHARE
-            values = _bus_shares(sheet, rows, columns, intervals)
+            counts.shares[BUS_SHARE] = profile(_bus_shares(sheet, rows, columns, intervals))
         else:
-            values = _shares(sheet, rows, column)
-        profile = [(intervals.begins[k], intervals.ends[k], values[k]) for k in order]
-        (counts.flows if name in lanes else counts.shares)[name] = profile
-    counted = [column for name, column in columns.values.items() if name in lanes]
-    has_dates = TimePart.DATE in columns.times or bool(
-        DATE_THEN_TIME.fullmatch(rows[0].cell(min(columns.times.values())))
-    )
+            counts.shares[name] = profile(_shares(sheet, rows, column))
+    first_time = rows[0].cell(min(columns.times.values()))
+    has_dates = TimePart.DATE in columns.times or bool(DATE_THEN_TIME.fullmatch(first_time))
     counts.notes += [*_wrong_row_totals(sheet, rows, counted), *_hourly_rate_notes(sheet, counted)]
     counts.notes += intervals.oddities(sheet, rows, has_dates)
     if sheet.other_sheets:
@@ -98,37 +100,42 @@ def _is_header(titles: list[str], lanes: Mapping[str, int]) -> bool:
 
 
 def _meaning(title: str, lanes: Mapping[str, int]) -> str | None:
+    """The place or the share that a column's title names, with or without a unit. A place's own name comes first."""
     names = {key_of(name): name for name in lanes}
     keys = [key_of(text) for text in (title, HOURLY.sub("", title), COUNTED.sub("", title), title.replace("(%)", "%"))]
-    named = (names[key] for key in keys if key in names)
-    return next(named, None) or next((n for n, other in OTHER_TITLES.items() if any(map(other.fullmatch, keys))), None)
+    for key in keys:
+        if key in names:
+            return names[key]
+    return next((name for name, pattern in OTHER_TITLES.items() if any(map(pattern.fullmatch, keys))), None)
 
 
 def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
     """Find the time and value columns. If two titles name the same time (Interval, Start Time), use the more exact."""
     by_title: dict[TimePart | str, int] = {}
-    for column, title in sorted(enumerate(sheet.header.cells), key=lambda entry: -exactness(entry[1])):
-        if (meaning := _meaning(title, lanes) or part_of(title)) is None:
+    header = sheet.header
+    place = sheet.place(header)
+    for column, title in sorted(enumerate(header.cells), key=lambda entry: -exactness(entry[1])):
+        meaning = _meaning(title, lanes) or part_of(title)
+        if meaning is None:
             continue
-        first = sheet.header.cell(by_title.setdefault(meaning, column))
+        first = header.cell(by_title.setdefault(meaning, column))
         if by_title[meaning] != column and (isinstance(meaning, str) or exactness(first) == exactness(title)):
-            raise InputError(f"{sheet.place(sheet.header)}: '{first}' and '{title}' are the same column. Remove one.")
+            raise InputError(f"{place}: '{first}' and '{title}' are the same column. Remove one.")
     if MAINLINE not in by_title:
-        titles = [title for title in sheet.header.cells if suggest(key_of(title), [MAINLINE]).startswith("Did")]
+        titles = [title for title in header.cells if suggest(key_of(title), [MAINLINE]).startswith("Did")]
         hint = f"Did you mean 'mainline' for '{titles[0]}'?" if titles else "Add it, or give its column that title."
-        raise InputError(f"{sheet.place(sheet.header)}: the column 'mainline' is missing. {hint}")
+        raise InputError(f"{place}: the column 'mainline' is missing. {hint}")
     times = {part: column for part, column in by_title.items() if isinstance(part, TimePart)}
     return _Columns(times, {name: column for name, column in by_title.items() if isinstance(name, str)})
 
 
 def _with_units(sheet: Sheet) -> Sheet:
     """If the row under the header gives hourly units, append them to the column titles."""
-    first = sheet.rows[0].cells if sheet.rows else []
-    if not any(map(HOURLY.fullmatch, first)):
+    if not sheet.rows:
         return sheet
+    units = sheet.rows[0]
     titles = [
-        title + (" veh/h" if HOURLY.fullmatch(sheet.rows[0].cell(k)) else "")
-        for k, title in enumerate(sheet.header.cells)
+        f"{title} veh/h" if HOURLY.fullmatch(units.cell(k)) else title for k, title in enumerate(sheet.header.cells)
     ]
     return replace(sheet, header=Row(sheet.header.line, titles))
 
@@ -154,28 +161,44 @@ def _other_columns(sheet: Sheet, rows: list[Row], columns: _Columns, lanes: Mapp
         if any(row.cells[len(sheet.header.cells) :]):
             raise InputError(f"{sheet.place(row)}: more values than columns. Is a comma inside a number?")
     for column, title in enumerate(sheet.header.cells):
-        is_known = column in columns.values.values() or part_of(title) or TOTAL.fullmatch(key_of(title))
-        numeric_row = None if is_known else next((row for row in rows if looks_numeric(row.cell(column))), None)
-        if numeric_row and title:
+        if column in columns.values.values() or part_of(title) or _is_total(title):
+            continue
+        numeric_row = next((row for row in rows if looks_numeric(row.cell(column))), None)
+        if not numeric_row:
+            continue
+        if title:
             unused = [name for name in (*lanes, ELIGIBLE_SHARE, TRUCK_SHARE, BUSES) if name not in columns.values]
             raise InputError(
                 f"{sheet.place(numeric_row, column)}: it holds numbers, but the corridor has no ramp '{title}'. "
                 f"{suggest(title, unused)} If the row is shifted, mend it; otherwise remove the column."
             )
-        if numeric_row:
-            yield f"{sheet.place(numeric_row)}: column {column + 1} has no title, so it was not read. Is it shifted?"
+        yield f"{sheet.place(numeric_row)}: column {column + 1} has no title, so it was not read. Is it shifted?"
+
+
+def _is_total(title: str) -> bool:
+    return bool(TOTAL.fullmatch(key_of(title)))
+
+
+def _is_hourly(sheet: Sheet, column: int) -> bool:
+    return bool(HOURLY.search(sheet.header.cell(column)))
+
+
+def _has_per_cent_sign(row: Row, column: int) -> bool:
+    return row.cell(column).endswith("%")
 
 
 def _check_intervals(sheet: Sheet, rows: list[Row], intervals: Intervals, order: list[int]) -> Iterator[str]:
     begins = intervals.begins
     ends = intervals.ends
     text = intervals.text
-    for before, k in zip([None, *order], order, strict=False):
-        if not (0 if before is None else ends[before]) <= begins[k] < ends[k] <= MAX_DURATION_S:
+    previous_end = 0.0
+    for k in order:
+        if not previous_end <= begins[k] < ends[k] <= MAX_DURATION_S:
             raise InputError(
                 f"{sheet.place(rows[k])}: {text(begins[k])} to {text(ends[k])} must run forwards, overlap no other "
                 "row, and end within 7 days of the first midnight."
             )
+        previous_end = ends[k]
     if gaps := [f"{text(ends[a])} to {text(begins[b])}" for a, b in pairwise(order) if ends[a] < begins[b]]:
         more = f", and in {len(gaps) - 1} more gaps" if gaps[1:] else ""
         yield f"{sheet.name}: there are no counts from {gaps[0]}{more}. No vehicle departs then. Add rows if some did."
@@ -183,12 +206,12 @@ def _check_intervals(sheet: Sheet, rows: list[Row], intervals: Intervals, order:
 
 def _flows(sheet: Sheet, rows: list[Row], column: int, intervals: Intervals) -> list[float]:
     """Convert a column of counts to veh/h. If its title ends in that unit, the values are already hourly rates."""
-    is_hourly = HOURLY.search(sheet.header.cell(column))
+    is_hourly = _is_hourly(sheet, column)
     hours = [1.0 if is_hourly else (b - a) / 3600 for a, b in zip(intervals.begins, intervals.ends, strict=True)]
     values = read_column(sheet, rows, column, MAX_FLOW_VEH_H * max(hours))
     flows = [round(value / length, 9) for value, length in zip(values, hours, strict=True)]
     for row, flow in zip(rows, flows, strict=True):
-        if row.cell(column).endswith("%"):
+        if _has_per_cent_sign(row, column):
             raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no count. Give vehicles.")
         if flow > MAX_FLOW_VEH_H:
             raise InputError(
@@ -203,38 +226,46 @@ def _bus_shares(sheet: Sheet, rows: list[Row], columns: _Columns, intervals: Int
     column = columns.values[BUSES]
     if BUS_SHARE in columns.values:
         raise InputError(f"{sheet.place(sheet.header)}: there is both a count and a share of buses. Remove one.")
-    if any(row.cell(column).endswith("%") for row in rows):
+    if any(_has_per_cent_sign(row, column) for row in rows):
         return _shares(sheet, rows, column)
-    buses, mainline = (
-        _flows(sheet, rows, counted_column, intervals) for counted_column in (column, columns.values[MAINLINE])
-    )
-    for row in (row for row, bus_flow, total in zip(rows, buses, mainline, strict=True) if bus_flow > total):
-        raise InputError(f"{sheet.place(row, column)}: there are more buses than vehicles. 'mainline' includes buses.")
-    return [bus_flow / total if total else 0.0 for bus_flow, total in zip(buses, mainline, strict=True)]
+    buses = _flows(sheet, rows, column, intervals)
+    mainline = _flows(sheet, rows, columns.values[MAINLINE], intervals)
+    shares = []
+    for row, bus_flow, total in zip(rows, buses, mainline, strict=True):
+        if bus_flow > total:
+            raise InputError(
+                f"{sheet.place(row, column)}: there are more buses than vehicles. 'mainline' includes buses."
+            )
+        shares.append(bus_flow / total if total else 0.0)
+    return shares
 
 
 def _shares(sheet: Sheet, rows: list[Row], column: int) -> list[float]:
+    """Read a column of shares. A value is in per cent if it or the column's title says so."""
     in_per_cent = re.search("%|pct|percent", sheet.header.cell(column), re.IGNORECASE)
-    values = read_column(sheet, rows, column, 100)
-    bare = [value for row, value in zip(rows, values, strict=True) if not row.cell(column).endswith("%")]
+    cells = list(zip(rows, read_column(sheet, rows, column, 100), strict=True))
+    bare = [value for row, value in cells if not _has_per_cent_sign(row, column)]
     if any(bare) and max(bare) < 1 and (in_per_cent or len(bare) < len(rows)):
         raise InputError(
             f"{sheet.place(rows[0], column)}: these could be fractions or per cent. Write a % sign after each value."
         )
-    shares = [
-        v / 100 if in_per_cent or row.cell(column).endswith("%") else v for row, v in zip(rows, values, strict=True)
-    ]
-    for row in (row for row, share in zip(rows, shares, strict=True) if share > 1):
-        raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no share. Write 0.2 or 20%.")
+    shares = []
+    for row, value in cells:
+        share = value / 100 if in_per_cent or _has_per_cent_sign(row, column) else value
+        if share > 1:
+            raise InputError(f"{sheet.place(row, column)}: '{row.cell(column)}' is no share. Write 0.2 or 20%.")
+        shares.append(share)
     return shares
 
 
 def _too_high(sheet: Sheet, rows: list[Row], column: int, flows: list[float], lanes: int) -> Iterator[str]:
-    if (highest := max(flows)) > MOST_A_LANE_CARRIES * lanes:
+    highest = max(flows)
+    if highest > MOST_A_LANE_CARRIES * lanes:
+        road = f"{lanes} lanes" if lanes > 1 else "one lane"
         yield (
-            f"{sheet.place(rows[flows.index(highest)], column)}: {highest:,.0f} veh/h is more than its "
-            f"{f'{lanes} lanes' if lanes > 1 else 'one lane'} can carry, so vehicles will wait to enter. Check the "
-            "times and columns, and that these are counts and not hourly rates."
+            f"{sheet.place(rows[flows.index(highest)], column)}: {highest:,.0f} veh/h is more than its {road} can "
+            "carry, so vehicles will wait to enter. Check the times and columns, and that these are counts and not "
+            "hourly rates."
         )
 
 
@@ -242,27 +273,30 @@ def _wrong_total(sheet: Sheet, rows: list[Row], column: int) -> Iterator[str]:
     """If the sheet has exactly one row of totals, yield a note when it differs from the sum of the column."""
     lines = {row.line for row in rows}
     totals = [row for row in sheet.rows if row.line not in lines and any(map(TOTAL.search, map(key_of, row.cells)))]
-    if len(totals) == 1 and looks_numeric(totals[0].cell(column)) and not HOURLY.search(sheet.header.cell(column)):
+    if len(totals) != 1 or _is_hourly(sheet, column):
+        return
+    (totals_row,) = totals
+    stated = totals_row.cell(column)
+    if looks_numeric(stated):
         total = sum(read_column(sheet, rows, column, MAX_FLOW_VEH_H))
-        if not may_be(totals[0].cell(column), total, len(rows) / 2):
-            yield f"{sheet.place(totals[0], column)}: this total is not the {total:,.0f} that the rows add up to."
+        if not may_be(stated, total, len(rows) / 2):
+            yield f"{sheet.place(totals_row, column)}: this total is not the {total:,.0f} that the rows add up to."
 
 
 def _wrong_row_totals(sheet: Sheet, rows: list[Row], counted: list[int]) -> Iterator[str]:
-    for column in (k for k, title in enumerate(sheet.header.cells) if TOTAL.fullmatch(key_of(title))):
-        sums = map(
-            sum,
-            zip(*(read_column(sheet, rows, counted_column, MAX_FLOW_VEH_H) for counted_column in counted), strict=True),
-        )
-        wrong = (
-            row for row, total in zip(rows, sums, strict=True) if not may_be(row.cell(column), total, len(counted))
-        )
-        for row in islice(wrong, 1):
-            yield f"{sheet.place(row, column)}: this is not the sum of the row's counts. Is the row shifted?"
+    """For each column of totals, a note on the first row whose counts do not add up to it."""
+    for column, title in enumerate(sheet.header.cells):
+        if not _is_total(title):
+            continue
+        by_place = [read_column(sheet, rows, counted_column, MAX_FLOW_VEH_H) for counted_column in counted]
+        for row, *counts in zip(rows, *by_place, strict=True):
+            if not may_be(row.cell(column), sum(counts), len(counted)):
+                yield f"{sheet.place(row, column)}: this is not the sum of the row's counts. Is the row shifted?"
+                break
 
 
 def _hourly_rate_notes(sheet: Sheet, counted: list[int]) -> Iterator[str]:
-    has_hourly_column = any(HOURLY.search(sheet.header.cell(column)) for column in counted)
+    has_hourly_column = any(_is_hourly(sheet, column) for column in counted)
     if not has_hourly_column and re.search(r"veh\w*\s*(/|per)\s*h|\bvph\b", sheet.above, re.IGNORECASE):
         yield (
             f"{sheet.name}: the lines above the table speak of hourly rates, but the values were read as vehicles in "

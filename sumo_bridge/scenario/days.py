@@ -28,5 +28,6 @@ def spread_out(days: Sequence[Day], first: Day) -> list[Day]:
     order = []
     for k in range(len(days)):
         aim = (start + k * GOLDEN * len(days)) % len(days)
-        order.append(left.pop(int(np.abs(np.array(left) - aim).argmin())))
-    return [days[k] for k in order]
+        nearest = left.pop(np.abs(np.array(left) - aim).argmin())
+        order.append(days[nearest])
+    return order

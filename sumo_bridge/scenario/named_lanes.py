@@ -1,7 +1,6 @@
 """A copy of a scenario's files in which the named managed lanes are restricted. The originals are not changed."""
 
 import xml.etree.ElementTree as ET
-from dataclasses import replace
 from pathlib import Path
 
 from sumo_bridge.files import element, read_xml, write_xml
@@ -18,11 +17,11 @@ from sumo_bridge.sumo_files.permissions import LostAccess
 
 def restrict_named_lanes(
     config: Config, network: Network, demand: DeclaredDemand, settings: CorridorSettings, folder: Path
-) -> tuple[Config, list[str]]:
-    """Write the files that must differ into `folder`. Returns the configuration that uses them, and notes."""
+) -> tuple[dict[str, str], list[str]]:
+    """Write the files that must differ into `folder`. Returns the SUMO options that name them, and notes."""
     restriction = find_restriction(network, demand, settings)
     if not restriction.lanes:
-        return config, restriction.notes
+        return {}, restriction.notes
     folder.mkdir()
     files = DemandFiles(config)
     path = folder / network.path.name
@@ -41,7 +40,7 @@ def restrict_named_lanes(
     _set_classes(files, restriction.types)
     notes += LostAccess(network, restriction.lanes).adapt(files)
     options = {"net-file": str(path), **files.write_copies(folder), **_state_with(config, restriction.types, folder)}
-    return replace(config, given=config.given | options), restriction.notes + notes
+    return options, restriction.notes + notes
 
 
 def _connected(
@@ -63,19 +62,23 @@ def _set_classes(files: DemandFiles, classes: dict[str, str]) -> None:
     for node in (node for root in files.roots for node in root.iter("vType") if "id" in node.attrib):
         name = node.attrib["id"]
         if name in classes or node.get("refId") in classes:  # A type that refers to it must not inherit the new class.
-            node.set("vClass", classes.get(name, files.demand.classes[name]))
-            element(node, "param", {"key": OWN_CLASS, "value": files.demand.classes[name]})
+            declared = files.demand.classes[name]
+            node.set("vClass", classes.get(name, declared))
+            element(node, "param", {"key": OWN_CLASS, "value": declared})
     files.demand.classes |= classes
 
 
 def _state_with(config: Config, classes: dict[str, str], folder: Path) -> dict[str, str]:
     """A saved state defines the types again."""
-    states = [path for path in config.files("load-state") if path.is_file() and classes]
-    for path in states:
-        for node in (root := read_xml(path)).iter("vType"):
+    copies = []
+    for path in config.files("load-state"):
+        if not (classes and path.is_file()):
+            continue
+        root = read_xml(path)
+        for node in root.iter("vType"):
             if vehicle_class := classes.get(node.get("id", "").partition("@")[0]):
                 node.set("vClass", vehicle_class)
-        write_xml(folder / path.name, root)
-    if states:
-        return {"load-state": ",".join(str(folder / path.name) for path in states)}
-    return {}
+        copy = folder / path.name
+        write_xml(copy, root)
+        copies.append(str(copy))
+    return {"load-state": ",".join(copies)} if copies else {}

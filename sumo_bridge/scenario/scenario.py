@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -55,11 +55,16 @@ class Scenario:
 
     @cached_property
     def network(self) -> Network:
-        return read_network(self.config.files("net-file")[0], self.types.class_limits)
+        return read_network(network_file(self.config), self.types.class_limits)
 
     def take_network(self, network: Network) -> None:
         """Reuse a network that was read from another copy of the same files. Reading a city network takes seconds."""
-        vars(self)["network"] = replace(network, path=self.config.files("net-file")[0])
+        vars(self)["network"] = replace(network, path=network_file(self.config))
+
+    def with_options(self, sumo_options: dict[str, str], notes: Iterable[str] = ()) -> "Scenario":
+        """With further SUMO options, such as the changed copies of some files, and notes on the changes."""
+        config = replace(self.config, given=self.config.given | sumo_options)
+        return replace(self, config=config, input_notes=(*self.input_notes, *notes))
 
     def with_settings(self, settings: Settings) -> "Scenario":
         """The same files under other settings, with all that has been read from them and still holds."""
@@ -172,6 +177,10 @@ class Scenario:
             )
 
 
+def network_file(config: Config) -> Path:
+    return config.files("net-file")[0]
+
+
 def _name_from(folder: Path, path: Path) -> str:
     """The relative path. Windows has none from one drive to another."""
     try:
@@ -188,7 +197,8 @@ def bundled(name: str) -> str:
 
 def locate(name: str | os.PathLike[str], folders: bool = True) -> Path:
     """The scenario file for a name: a file, a survey folder, a folder with a .sumocfg, or else a bundled scenario."""
-    name, path = os.fspath(name), Path(os.path.expanduser(name))
+    name = os.fspath(name)
+    path = Path(os.path.expanduser(name))
     known = {file.stem: file for file in BUNDLED.glob("*.toml")}
     if path.is_file():
         return path
@@ -196,8 +206,10 @@ def locate(name: str | os.PathLike[str], folders: bool = True) -> Path:
         return path / SURVEYED
     if folders and (path / CONFIG).is_file():
         return path / CONFIG
-    if folders and len(configurations := list(path.glob("*.sumocfg"))) == 1:
-        return configurations[0]
+    if folders:
+        configurations = list(path.glob("*.sumocfg"))
+        if len(configurations) == 1:
+            return configurations[0]
     if name in known:
         return known[name]
     hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(name, known)
@@ -209,30 +221,29 @@ def open_scenario(
     name: str | os.PathLike[str], *settings: Source | Settings, sumo_args: Sequence[str] = ()
 ) -> Iterator[Scenario]:
     """Open a scenario. Generated files go into a temporary folder, which is deleted when the `with` block ends."""
+    name = os.fspath(name)
     path = locate(name)
     given = load_settings(*settings)
+    day = given.demand.day
     if path.name.endswith((".net.xml", ".net.xml.gz")):
         raise InputError(f"{path}: this is a network. Give the .sumocfg that names it and its demand.")
     read = [path, *settings_files(settings)]
     sources = list(settings)
     with temporary_folder() as folder:
         if path.suffix.lower() == ".toml":
-            demand = build_scenario(path, folder, access=AccessDesign.of(given), day=given.demand.day)
-            fitted = calibration_file(path.parent / demand.spec.calibration) if demand.spec.calibration else None
-            in_force = load_settings(
-                fitted, *day_settings(path, demand.spec, given.demand.day), demand.spec.settings, given
-            )
-            sources.append(demand.spec.settings)
+            demand = build_scenario(path, folder, AccessDesign.of(given), day)
+            spec = demand.spec
+            fitted = calibration_file(path.parent / spec.calibration) if spec.calibration else None
+            in_force = load_settings(fitted, *day_settings(path, spec, day), spec.settings, given)
+            sources.append(spec.settings)
             read += filter(None, [fitted, demand.counts_file])
             config = read_config(folder / CONFIG, sumo_args)
-            scenario = Scenario(
-                os.fspath(name), config, in_force, path, _count_records(demand), tuple(demand.counts.notes)
-            )
+            scenario = Scenario(name, config, in_force, path, _count_records(demand), tuple(demand.counts.notes))
             scenario = _with_named_lanes(scenario, folder)
-        elif given.demand.day:
+        elif day:
             raise InputError(f"{path}: the setting day needs a corridor file that has several days. Leave it out.")
         else:
-            scenario = Scenario(os.fspath(name), read_config(path, sumo_args), given)
+            scenario = Scenario(name, read_config(path, sumo_args), given)
             read += (file for option in INPUTS for file in scenario.config.files(option))
             scenario = _with_access(_with_named_lanes(scenario, folder), folder)
         scenario = _with_bypass_lanes(scenario, folder)
@@ -252,30 +263,32 @@ def _late_start_note(scenario: Scenario) -> Iterator[str]:
 
 
 def _with_named_lanes(scenario: Scenario, folder: Path) -> Scenario:
-    if not (settings := scenario.settings.corridor).managed_lanes:
+    settings = scenario.settings.corridor
+    if not settings.managed_lanes:
         return scenario
     scenario.check_eligible_types()
-    config, notes = restrict_named_lanes(scenario.config, scenario.network, scenario.types, settings, folder / "named")
-    return replace(scenario, config=config, input_notes=(*scenario.input_notes, *notes))
+    options, notes = restrict_named_lanes(scenario.config, scenario.network, scenario.types, settings, folder / "named")
+    return scenario.with_options(options, notes)
 
 
 def _with_access(scenario: Scenario, folder: Path) -> Scenario:
-    if (access := AccessDesign.of(scenario.settings)) is None:
+    access = AccessDesign.of(scenario.settings)
+    if access is None:
         return scenario
-    config = scenario.config
     path = folder / scenario.network.path.name
     write_with_access(scenario.network, scenario.layout, access, path)
-    return replace(scenario, config=replace(config, given=config.given | {"net-file": str(path)}))
+    return scenario.with_options({"net-file": str(path)})
 
 
 def _with_bypass_lanes(scenario: Scenario, folder: Path) -> Scenario:
-    if not needs_bypass_lanes(scenario.settings) or not (meters := without_bypass(scenario.layout, scenario.settings)):
+    if not needs_bypass_lanes(scenario.settings):  # Without reading the network, which may take seconds.
         return scenario
-    config = scenario.config
+    meters = without_bypass(scenario.layout, scenario.settings)
+    if not meters:
+        return scenario
     path = folder / "with-bypass.net.xml"
     notes = write_with_bypass_lanes(scenario.network, scenario.layout, meters, path)
-    config = replace(config, given=config.given | {"net-file": str(path)})
-    return replace(scenario, config=config, input_notes=(*scenario.input_notes, *notes))
+    return scenario.with_options({"net-file": str(path)}, notes)
 
 
 def _count_records(demand: CorridorDemand) -> list[CountRecord]:

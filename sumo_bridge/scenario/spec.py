@@ -1,9 +1,9 @@
 """The corridor file: a road and its demand in about twenty lines of TOML."""
 
 from enum import StrEnum
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -60,6 +60,12 @@ class Section(Table):
     speed_km_h: float | None = Field(None, ge=10, le=200)
 
 
+class PlacedSection(NamedTuple):
+    section: Section
+    start: float
+    end: float
+
+
 class Flowing(Table):
     flow_veh_h: list[Flow] | None = Field(None, min_length=1, max_length=MAX_ROWS)
 
@@ -80,16 +86,20 @@ class RampSpec(Flowing):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if self.kind is RampKind.OFF and self.flow_veh_h:
+        if not self.is_on and self.flow_veh_h:
             raise ValueError("an off-ramp takes a share of the passing traffic, and no flow_veh_h")
-        if self.kind is RampKind.ON and self.share is not None:
+        if self.is_on and self.share is not None:
             raise ValueError("an on-ramp takes flow_veh_h, not a share")
         return self
 
     @property
+    def is_on(self) -> bool:
+        return self.kind is RampKind.ON
+
+    @property
     def auxiliary(self) -> tuple[float, float]:
         """The start and end position of the ramp's acceleration or deceleration lane."""
-        if self.kind is RampKind.ON:
+        if self.is_on:
             return (self.at_m, self.at_m + self.auxiliary_m)
         return (self.at_m - self.auxiliary_m, self.at_m)
 
@@ -100,9 +110,11 @@ class RampSpec(Flowing):
 
     def collides_with(self, other: "RampSpec") -> bool:
         """Whether auxiliary lanes on one side meet, other than as a weaving lane from an on-ramp to an off-ramp."""
-        on, off = (self, other) if self.kind is RampKind.ON else (other, self)
-        weaves = on.kind is not off.kind and on.at_m <= off.auxiliary[0] and on.auxiliary[1] <= off.at_m
-        meet = other.auxiliary[0] <= self.auxiliary[1] and self.auxiliary[0] <= other.auxiliary[1]
+        on, off = (self, other) if self.is_on else (other, self)
+        on_start, on_end = on.auxiliary
+        off_start, off_end = off.auxiliary
+        weaves = on.kind is not off.kind and on_start <= off_start and on_end <= off_end
+        meet = off_start <= on_end and on_start <= off_end
         return meet and self.group == other.group and not weaves
 
 
@@ -178,10 +190,30 @@ class CorridorSpec(Document):
     @property
     def bounds(self) -> list[float]:
         """The start position of each section, followed by the end of the corridor."""
-        positions = [0.0]
-        for section in self.sections:
-            positions.append(positions[-1] + section.length_m)
-        return positions
+        return list(accumulate((section.length_m for section in self.sections), initial=0.0))
+
+    @property
+    def cuts(self) -> list[float]:
+        """Where the cross-section changes: at the ends of the sections, and of the ramps' auxiliary lanes."""
+        return [*self.bounds, *(position for ramp in self.ramps for position in ramp.auxiliary)]
+
+    @property
+    def placed_sections(self) -> list[PlacedSection]:
+        bounds = self.bounds
+        return list(map(PlacedSection, self.sections, bounds, bounds[1:]))
+
+    @property
+    def on_ramps(self) -> list[RampSpec]:
+        return [ramp for ramp in self.ramps if ramp.is_on]
+
+    @property
+    def off_ramps(self) -> list[RampSpec]:
+        """In driving order."""
+        return sorted((ramp for ramp in self.ramps if not ramp.is_on), key=lambda ramp: ramp.at_m)
+
+    def managed_lanes_in(self, section: Section) -> int:
+        """Those beside the GP lanes. Those on a separate carriageway do not count."""
+        return self.managed_lanes if section.access.is_beside else 0
 
     def with_counts(self, file: str) -> Self:
         """With the demand of another CSV file."""
@@ -192,7 +224,7 @@ class CorridorSpec(Document):
         return (section.speed_km_h or self.speed_km_h) / 3.6
 
     def sections_in(self, start: float, end: float) -> list[Section]:
-        return [s for s, (a, b) in zip(self.sections, pairwise(self.bounds), strict=True) if a < end and b > start]
+        return [section for section, first, last in self.placed_sections if first < end and last > start]
 
     @model_validator(mode="after")
     def _buildable(self) -> Self:
@@ -205,7 +237,8 @@ class CorridorSpec(Document):
         return self
 
     def _check_sections(self) -> None:
-        if (length := self.bounds[-1]) > MAX_LENGTH_M:
+        length = self.bounds[-1]
+        if length > MAX_LENGTH_M:
             raise ValueError(f"sections: {length / 1000:,.0f} km is over the limit of {MAX_LENGTH_M // 1000} km")
         lines = [section.access for section in self.sections]
         if set(lines) == {SectionAccess.NONE}:
@@ -242,7 +275,8 @@ def read_spec(path: Path, day: str | None = None) -> CorridorSpec:
     spec = validated(CorridorSpec, read_toml(path), path, from_file=True)
     if day is None or day == spec.demand.day:
         return spec
-    if day not in (days := days_of(path, spec)):
+    days = days_of(path, spec)
+    if day not in days:
         hint = f"Choose from: {', '.join(days)}." if days else "A survey of several days has them."
         raise InputError(f"{path}: it has no counts of the day '{day}'. {hint}")
     return spec.with_counts(f"{spec.demand.days}/{day}.csv")
@@ -250,8 +284,11 @@ def read_spec(path: Path, day: str | None = None) -> CorridorSpec:
 
 def days_of(path: Path, spec: CorridorSpec) -> list[str]:
     """The days that the corridor file has counts of."""
-    folder = path.parent / (spec.demand.days or "")
-    if spec.demand.days and not folder.is_dir():
-        raise InputError(f"{path}: demand.days: {folder} is no folder. Restore it, or remove the key.")
-    others = [file.stem for file in folder.glob("*.csv")] if spec.demand.days else []
-    return sorted({*filter(None, [spec.demand.day]), *others}, key=lambda day: (len(day), day))
+    demand = spec.demand
+    days = {demand.day} if demand.day else set()
+    if demand.days:
+        folder = path.parent / demand.days
+        if not folder.is_dir():
+            raise InputError(f"{path}: demand.days: {folder} is no folder. Restore it, or remove the key.")
+        days.update(file.stem for file in folder.glob("*.csv"))
+    return sorted(days, key=lambda day: (len(day), day))

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.clock import clock_text
-from sumo_bridge.corridor.model import RampKind
 from sumo_bridge.errors import InputError
 from sumo_bridge.scenario.counts import BUS_SHARE, ELIGIBLE_SHARE, MAINLINE, TRUCK_SHARE, Counts, Profile, read_counts
 from sumo_bridge.scenario.spec import CorridorSpec, Flowing, RampSpec
@@ -51,59 +50,69 @@ class CorridorDemand:
         """All streams of the demand. `eligible_share`, if given, overrides the share in the file."""
         exit_shares = cache(partial(self.exit_shares, eligible=eligible_share))
         for origin in self._origins:
-            for k, (begin, end, flow) in enumerate(self._periods(origin)):
+            for period, (begin, end, flow) in enumerate(self._periods(origin)):
                 for driver, type_share in self._type_shares(origin, begin, eligible_share).items():
                     for destination, part in self._destination_shares(origin, driver, exit_shares(begin)):
-                        yield Stream(origin, destination, driver, k, begin, end, flow * type_share * part)
+                        yield Stream(origin, destination, driver, period, begin, end, flow * type_share * part)
 
     @property
     def _origins(self) -> list[RampSpec | None]:
-        return [None, *(ramp for ramp in self.spec.ramps if ramp.kind is RampKind.ON)]
+        return [None, *self.spec.on_ramps]
 
     def _periods(self, origin: RampSpec | None) -> Iterator[tuple[float, float, float]]:
         """The origin's periods as (begin, end, flow), split at the count intervals if type or exit shares vary."""
         shares_change = self.counts.shares or self.counts.flows.keys() - self.inflows.keys()
-        cuts = sorted({time for *span, _ in self.counts.flows[MAINLINE] for time in span}) if shares_change else []
-        for begin, end, flow in self.inflows[origin.name if origin else MAINLINE]:
+        cuts = []
+        if shares_change:
+            cuts = sorted({time for begin, end, _ in self.counts.flows[MAINLINE] for time in (begin, end)})
+        for begin, end, flow in self.inflows[name_of(origin)]:
             inner = cuts[bisect(cuts, begin) : bisect(cuts, end)]
-            yield from ((*span, flow) for span in pairwise(dict.fromkeys([begin, *inner, end])))
+            for start, stop in pairwise(dict.fromkeys([begin, *inner, end])):
+                yield start, stop, flow
 
     def _type_shares(self, origin: RampSpec | None, time: float, eligible: float | None) -> dict[str, float]:
+        """Each vehicle type's share of the origin's flow. The eligible share is one of the cars alone."""
         if origin and origin.is_direct:
             return {"hov": 1.0}
         given = self.spec.demand
-        counted = self.counts.shares
         if eligible is None:
-            eligible = (
-                _nearest_value(counted[ELIGIBLE_SHARE], time) if ELIGIBLE_SHARE in counted else given.eligible_share
-            )
-        no_trucks = 1 - (_nearest_value(counted[TRUCK_SHARE], time) if TRUCK_SHARE in counted else given.truck_share)
+            eligible = self._counted_share(ELIGIBLE_SHARE, time, given.eligible_share)
+        no_trucks = 1 - self._counted_share(TRUCK_SHARE, time, given.truck_share)
         buses = 0.0 if origin else self._bus_share(time)
-        if (cars := no_trucks - buses) < -ROUNDING:
+        cars = no_trucks - buses
+        if cars < -ROUNDING:
             raise InputError(
                 f"{self.source}: demand: buses and trucks are over 100% of the mainline's flow. Lower one."
             )
         shares = {"car": cars * (1 - eligible), "hov": cars * eligible, "truck": 1 - no_trucks}
-        return shares | ({BUS: buses} if buses else {})
+        if buses:
+            shares[BUS] = buses
+        return shares
 
     def _bus_share(self, time: float) -> float:
         given = self.spec.demand
         mainline = self.inflow(None, time)
-        if BUS_SHARE in self.counts.shares:
-            return _nearest_value(self.counts.shares[BUS_SHARE], time)
-        return given.bus_share or (given.buses_veh_h / mainline if mainline else 0.0)
+        from_flow = given.buses_veh_h / mainline if mainline else 0.0
+        return self._counted_share(BUS_SHARE, time, given.bus_share or from_flow)
+
+    def _counted_share(self, column: str, time: float, default: float) -> float:
+        """The share in this column of the counts. Between their intervals, the last one holds on."""
+        if column not in self.counts.shares:
+            return default
+        _, _, share = _period_at(self.counts.shares[column], time)
+        return share
 
     def _exits(self, origin: RampSpec | None, driver: str) -> list[RampSpec]:
         """The off-ramps that this vehicle type can reach from the origin, in driving order."""
-        key = origin.name if origin else MAINLINE, driver
+        key = name_of(origin), driver
         if key not in self._reachable:
             self._reachable[key] = [] if driver == BUS else list(self._find_exits(origin, driver))
         return self._reachable[key]
 
     def _find_exits(self, origin: RampSpec | None, driver: str) -> Iterator[RampSpec]:
         start, group = (origin.at_m, origin.group) if origin else (0.0, "gp")
-        for ramp in sorted(self.spec.ramps, key=lambda ramp: ramp.at_m):
-            if ramp.kind is RampKind.OFF and ramp.at_m > start and (driver == "hov" or not ramp.is_direct):
+        for ramp in self.spec.off_ramps:
+            if ramp.at_m > start and (driver == "hov" or not ramp.is_direct):
                 between = self.spec.sections_in(start, ramp.auxiliary[0])
                 if ramp.group == group or any(section.access.lets_across for section in between):
                     yield ramp
@@ -119,8 +128,9 @@ class CorridorDemand:
         """Each off-ramp takes its share of the traffic that can reach it; the rest drives to the end."""
         left = 1.0
         for ramp in self._exits(origin, driver):
-            yield ramp, left * shares.get(ramp.name, 0.0)
-            left *= 1 - shares.get(ramp.name, 0.0)
+            share = shares.get(ramp.name, 0.0)
+            yield ramp, left * share
+            left *= 1 - share
         yield None, left
 
     def exit_shares(self, time: float, eligible: float | None) -> dict[str, float]:
@@ -135,19 +145,20 @@ class CorridorDemand:
             for origin in self._origins
             for driver, share in self._type_shares(origin, time, eligible).items()
         ]
-        for ramp in sorted((r for r in self.spec.ramps if r.kind is RampKind.OFF), key=lambda ramp: ramp.at_m):
+        for ramp in self.spec.off_ramps:
             passing = sum(flow for exits, flow in on_road if ramp.name in exits)
             shares[ramp.name] = share = self._exit_share(ramp, time, passing)
             on_road = [(exits, flow * (1 - share) if ramp.name in exits else flow) for exits, flow in on_road]
         return shares
 
     def inflow(self, origin: RampSpec | None, time: float) -> float:
-        return _value_at(self.inflows[origin.name if origin else MAINLINE], time)
+        return _value_at(self.inflows[name_of(origin)], time)
 
     def _exit_share(self, ramp: RampSpec, time: float, passing: float) -> float:
         if ramp.name not in self.counts.flows:
             return ramp.share or 0.0
-        if (counted := _value_at(self.counts.flows[ramp.name], time)) > passing * (1 + ROUNDING):
+        counted = _value_at(self.counts.flows[ramp.name], time)
+        if counted > passing * (1 + ROUNDING):
             when = clock_text(time) if self.counts.is_clock else f"{time:g} s"
             raise InputError(
                 f"{self.source.parent / str(self.spec.demand.counts)}: from {when}, {counted:,.0f} veh/h leave by "
@@ -158,21 +169,27 @@ class CorridorDemand:
 
 def read_corridor_demand(path: Path, spec: CorridorSpec) -> CorridorDemand:
     counts = _counts(path, spec)
-    origins: dict[str, Flowing] = {MAINLINE: spec.demand, **{r.name: r for r in spec.ramps if r.kind is RampKind.ON}}
+    origins: dict[str, Flowing] = {MAINLINE: spec.demand, **{ramp.name: ramp for ramp in spec.on_ramps}}
     inflows: dict[str, Profile] = {}
     for name, origin in origins.items():
         if (origin.flow_veh_h is None) != (name in counts.flows):
             raise InputError(f"{path}: give '{name}' either flow_veh_h or a column in the counts file, and not both.")
         inflows[name] = counts.flows.get(name) or _flows_from_spec(path, spec, name, origin.flow_veh_h or [], counts)
-    for ramp in (ramp for ramp in spec.ramps if ramp.kind is RampKind.OFF):
-        if ramp.share is None and ramp.name not in counts.flows:
+    for ramp in spec.ramps:
+        is_counted = ramp.name in counts.flows
+        if ramp.share is None and not is_counted and not ramp.is_on:
             raise InputError(f"{path}: give the off-ramp '{ramp.name}' a share, or a column in the counts file.")
-        if ramp.share is not None and ramp.name in counts.flows:
+        if ramp.share is not None and is_counted:
             counts.notes.append(f"{path}: '{ramp.name}' is an off-ramp with counts, so its share is not used.")
     vehicles = sum((end - begin) * flow / 3600 for profile in inflows.values() for begin, end, flow in profile)
     if vehicles > MAX_VEHICLES:
         raise InputError(f"{path}: demand: {vehicles:,.0f} vehicles is over the limit of {MAX_VEHICLES:,}.")
     return CorridorDemand(path, spec, inflows, counts)
+
+
+def name_of(place: RampSpec | None) -> str:
+    """The name of an origin or a destination."""
+    return place.name if place else MAINLINE
 
 
 def _counts_file(path: Path, spec: CorridorSpec) -> Path | None:
@@ -182,10 +199,11 @@ def _counts_file(path: Path, spec: CorridorSpec) -> Path | None:
 
 
 def _counts(path: Path, spec: CorridorSpec) -> Counts:
-    if (file := _counts_file(path, spec)) is None:
+    file = _counts_file(path, spec)
+    if file is None:
         return Counts()
     first = spec.sections[0]
-    lanes = {MAINLINE: (first.lanes or spec.lanes) + spec.managed_lanes * first.access.is_beside}
+    lanes = {MAINLINE: (first.lanes or spec.lanes) + spec.managed_lanes_in(first)}
     return read_counts(file, lanes | {ramp.name: 1 for ramp in spec.ramps}, spec.demand.sheet)
 
 
@@ -194,8 +212,10 @@ def _flows_from_spec(path: Path, spec: CorridorSpec, name: str, flows: list[floa
     periods = list(pairwise(spec.demand.time_s))
     counted = [(begin, end) for begin, end, _ in counts.flows.get(MAINLINE, [])]
     if len(flows) == 1:
-        return [((counted or periods)[0][0], (counted or periods)[-1][1], flows[0])]
-    periods = counted if counted and "time_s" not in spec.demand.model_fields_set else periods
+        whole = counted or periods
+        return [(whole[0][0], whole[-1][1], flows[0])]
+    if counted and "time_s" not in spec.demand.model_fields_set:
+        periods = counted
     if len(flows) != len(periods):
         raise InputError(
             f"{path}: flow_veh_h of '{name}' has {len(flows)} values, but "
@@ -207,12 +227,12 @@ def _flows_from_spec(path: Path, spec: CorridorSpec, name: str, flows: list[floa
     return [(*period, flow) for period, flow in zip(periods, flows, strict=True)]
 
 
-def _nearest_value(profile: Profile, time: float) -> float:
-    """The value of the last period that has begun at `time`, or of the first period if none has begun."""
-    return profile[max(0, bisect(profile, time, key=lambda period: period[0]) - 1)][2]
+def _period_at(profile: Profile, time: float) -> tuple[float, float, float]:
+    """The last period that has begun at `time`, or the first period if none has begun."""
+    return profile[max(0, bisect(profile, time, key=lambda period: period[0]) - 1)]
 
 
 def _value_at(profile: Profile, time: float) -> float:
     """The value of the period that contains `time`, or 0 outside all periods."""
-    begin, end, value = profile[max(0, bisect(profile, time, key=lambda period: period[0]) - 1)]
+    begin, end, value = _period_at(profile, time)
     return value if begin <= time < end else 0.0

@@ -4,10 +4,11 @@ Some solo cars in the list of the seed's vehicles are merged into carpools. Ever
 """
 
 from array import array
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from statistics import mode
 from typing import Any, NamedTuple
 
 from sumo_bridge.corridor.model import Layout
@@ -87,7 +88,7 @@ def shifted_vehicles(scenario: Scenario, vehicles: Vehicles, seed: int) -> Vehic
     departures: dict[Journey, list[float]] = defaultdict(list)
     for journey, times in vehicles.departures.items():
         if car := describe(journey.vehicle_type, journey.route, journey.person_number):
-            cars += (Car(journey, car.edges, time, car.type, car.persons, car.is_eligible) for time in times)
+            cars += (car._replace(source=journey, depart=time) for time in times)
         else:
             departures[journey] += times
     routes = {car.edges for car in cars}
@@ -173,8 +174,7 @@ def _usual_carpool_type(cars: list[Car]) -> str | None:
     """The commonest type of today's carpools."""
     eligible = [car for car in cars if car.is_eligible]
     carpools = [car for car in eligible if car.persons >= SMALLEST_CARPOOL]
-    counts = Counter(car.type for car in carpools or eligible)
-    return max(counts, key=counts.__getitem__, default=None)
+    return mode(car.type for car in carpools or eligible) if eligible else None
 
 
 def _change_drivers(scenario: Scenario, listed: ListedDemand, carpools: list[Carpool], usual_type: str | None) -> None:

@@ -53,8 +53,9 @@ class CarTypes:
             parts = {ORDINARY: 1 - self.share, self.eligible_class: self.share}
             weights: dict[str, float] = defaultdict(float)
             for leaf, weight in self.demand.leaves(name):
-                for kind, part in parts.items() if self.has_cars(leaf) else [(self.classes[leaf], 1.0)]:
-                    weights[self._variant(leaf, kind, definitions)] += weight * part
+                shares = parts if self.has_cars(leaf) else {self.classes[leaf]: 1.0}
+                for vehicle_class, part in shares.items():
+                    weights[self._variant(leaf, vehicle_class, definitions)] += weight * part
             attributes = {"vTypes": " ".join(weights), "probabilities": " ".join(f"{w:.8f}" for w in weights.values())}
             element(definitions, "vTypeDistribution", {"id": self._new_name(name, "mix"), **attributes})
         return self._made[name, "mix"]

@@ -4,13 +4,14 @@ import xml.etree.ElementTree as ET
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 
+from sumo_bridge.corridor.meters import ordinary_lanes
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import read_xml, temporary_folder, write_xml
 from sumo_bridge.scenario.access import AccessDesign
 from sumo_bridge.scenario.build import GOLDEN, ROUTES, build_routes
 from sumo_bridge.scenario.bundle import Bundle, pack
 from sumo_bridge.scenario.change.carpool_types import Calibrators, CarTypes
-from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.scenario.scenario import Scenario, network_file
 from sumo_bridge.sumo_files.class_rules import CarLikeClass, extend_type_filters, treat_as_cars
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
@@ -42,9 +43,13 @@ def set_eligible_share(
         calibrators.divide(root)
     _extend_filters(files, rewriter.types.variants)
     calibrators.narrow_filters()
-    notes = [PERSONS_DRIVE] if Feature.PERSONS_DRIVE in files.demand.features else []
-    notes += [TIED.format(rewriter.kept_class)] if rewriter.kept_class else []
-    notes += [SAVED_STATE] if files.config.get("load-state") else []
+    notes = []
+    if Feature.PERSONS_DRIVE in files.demand.features:
+        notes.append(PERSONS_DRIVE)
+    if rewriter.kept_class:
+        notes.append(TIED.format(rewriter.kept_class))
+    if files.config.get("load-state"):
+        notes.append(SAVED_STATE)
     return rewriter.cars, notes + calibrators.notes
 
 
@@ -66,8 +71,10 @@ def _extend_filters(files: DemandFiles, variants: dict[str, list[str]]) -> None:
     variants |= {mix: [variant for leaf, _ in leaves for variant in variants[leaf]] for mix, leaves in mixes.items()}
     for root in files.roots:
         extend_type_filters(root, variants)
-    if extend_type_filters(root := read_xml(network := files.config.files("net-file")[0]), variants):
-        write_xml(network, root)
+    path = network_file(files.config)
+    network = read_xml(path)
+    if extend_type_filters(network, variants):
+        write_xml(path, network)
 
 
 class _Rewriter:
@@ -121,10 +128,8 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
     with temporary_folder() as folder:
         if scenario.source is not None and "route-files" not in scenario.config.given:
             settings = scenario.settings
-            config = scenario.config
             build_routes(scenario.source, folder, share, AccessDesign.of(settings), settings.demand.day)
-            config = replace(config, given=config.given | {"route-files": str(folder / ROUTES)})
-            return pack(replace(scenario, config=config)), []
+            return pack(scenario.with_options({"route-files": str(folder / ROUTES)})), []
 
         for state in scenario.config.files("load-state"):
             if next(read_xml(state).iter("flowState"), None) is not None:
@@ -134,8 +139,9 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
                 )
         classes = _eligible_car_classes(scenario)
         files = DemandFiles(read_config(pack(scenario).unpack(folder)))
-        managed = (lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes)
-        cars, notes = set_eligible_share(files, classes, share, closed_to_cars(scenario.network, managed))
+        cars, notes = set_eligible_share(
+            files, classes, share, closed_to_cars(scenario.network, scenario.layout.managed_lanes)
+        )
         if not cars:
             raise InputError(f"{scenario.name}: the route files have no cars, so eligible_share cannot be set.")
         notes += _extend_car_rules(scenario, files, classes[0])
@@ -166,20 +172,24 @@ def _eligible_car_classes(scenario: Scenario) -> list[str]:
 
 def closed_to_cars(network: Network, managed_lanes: Iterable[str]) -> set[str]:
     """The ids of the edges and managed lanes that ordinary cars may not use."""
-    closed = {edge.id for edge in network.edges.values() if all(ORDINARY not in lane.allowed for lane in edge.lanes)}
+    closed = {edge.id for edge in network.edges.values() if not ordinary_lanes(edge)}
     return closed.union(managed_lanes)
 
 
 def _extend_car_rules(scenario: Scenario, files: DemandFiles, vehicle_class: str) -> list[str]:
     up, down = change_attributes(scenario.network.lefthand)
     places = {name: place for corridor in scenario.layout.corridors for name, place in corridor.lanes.items()}
-    lines = {(name, up if place.across > 0 else down) for name, place in places.items() if abs(place.across) == 1}
-    managed = {lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes}
+    lines = {(name, up if place.across > 0 else down) for name, place in places.items() if place.is_at_line}
+    managed = set(scenario.layout.managed_lanes)
     newcomers = CarLikeClass(vehicle_class, keep_own_roads=True, managed_lanes=managed, own_lines=lines)
-    network = read_xml(path := files.config.files("net-file")[0])
-    if changed := treat_as_cars(network, newcomers):
+    path = network_file(files.config)
+    network = read_xml(path)
+    changed = treat_as_cars(network, newcomers)
+    if changed:
         write_xml(path, network)
-    if changed := changed.union(*(treat_as_cars(root, newcomers) for root in files.roots)):
+    for root in files.roots:
+        changed |= treat_as_cars(root, newcomers)
+    if changed:
         rules = " and ".join(sorted(rule.value for rule in changed))
         return [f"For eligible_share, the {rules} that bind '{ORDINARY}' were made to bind '{vehicle_class}' too."]
     return []

@@ -8,13 +8,11 @@ begins.
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
 from sumo_bridge.files import temporary_folder, write_xml
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.sumo_files.cache import cached
-from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import VEHICLES, Feature
 from sumo_bridge.sumo_files.demand_xml import DemandFiles
 from sumo_bridge.sumo_files.vehicles import list_vehicles
@@ -39,8 +37,7 @@ def why_not_listable(scenario: Scenario, demand_scale: float = 1.0) -> str | Non
 class ListedDemand:
     def __init__(self, scenario: Scenario, seed: int) -> None:
         bundle = pack(scenario)
-        with temporary_folder() as folder:
-            copy = read_config(bundle.unpack(folder))
+        with bundle.unpacked() as copy:
             listed = cached(lambda: list_vehicles(copy, scenario.types, seed), "list", bundle.digest, seed)
         self._scenario = scenario
         self.files = DemandFiles(scenario.config)  # What stays in the scenario's own files.
@@ -56,8 +53,7 @@ class ListedDemand:
             write_xml(folder / LISTED, self.routes)
             options = self.files.write_copies(folder) | {"scale": "1", "random-depart-offset": "0"} | sumo_options
             options["route-files"] = ",".join(filter(None, [options.get("route-files"), str(folder / LISTED)]))
-            config = replace(scenario.config, given=scenario.config.given | options)
-            listed = replace(scenario, config=config, input_notes=(*scenario.input_notes, *notes))
+            listed = scenario.with_options(options, notes)
             listed.take_network(scenario.network)
             yield listed
 
@@ -78,9 +74,12 @@ def _replace_demand(files: DemandFiles, listed: list[ET.Element]) -> list[ET.Ele
         for node in root.iter("vType"):
             node.attrib.pop("scale", None)
     declared = {*removed, *staying}
-    names = (files.demand.declared_as(vehicle.attrib["id"], declared) for vehicle in listed)
-    sources = zip(listed, (removed.get(name or "") for name in names), strict=True)
-    return [_as_declared(vehicle, source) for vehicle, source in sources if source is not None]
+    vehicles = []
+    for vehicle in listed:
+        name = files.demand.declared_as(vehicle.attrib["id"], declared)
+        if name in removed:
+            vehicles.append(_as_declared(vehicle, removed[name]))
+    return vehicles
 
 
 def _as_declared(vehicle: ET.Element, source: ET.Element) -> ET.Element:

@@ -15,12 +15,13 @@ import numpy as np
 from sumo_bridge.choice.node import Array
 from sumo_bridge.errors import InputError, some
 from sumo_bridge.files import Attributes, element, read_xml, scan_xml, temporary_folder, write_xml
-from sumo_bridge.scenario.change.osm_tags import Reserved, Tags, reserved_lanes, tag_notes
+from sumo_bridge.scenario.change.osm_tags import Reserved, Tags, reserved_lanes, road_lanes, tag_notes
 from sumo_bridge.scenario.change.ramp_crossings import without_crossed_lanes
 from sumo_bridge.sumo_files.binaries import run_tool
-from sumo_bridge.sumo_files.network import ROAD_CLASSES, Edge, Network
+from sumo_bridge.sumo_files.network import Network
 
-MAX_OFFSET, SPACING = 10.0, 20.0  # m. An edge is compared with the ways this near to it, at points this far apart.
+MAX_OFFSET = 10.0  # m. An edge is compared with the ways this near to it.
+SPACING = 20.0  # m between the points at which it is compared.
 MIN_ALIGNMENT = 0.9  # The cosine of the largest angle between an edge and its way.
 MIN_MISMATCH = 50.0  # m. A smaller difference between a restriction's length and its edge's gets no note.
 ROADS = re.compile(r"(motorway|trunk|primary|secondary|tertiary)(_link)?|unclassified|residential|service|busway")
@@ -52,16 +53,21 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
         problem = f"{osm}: no road has the tag hov=designated, or 'designated' in hov:lanes."
         raise InputError(" ".join([problem, *on_tags, CHOOSE_YOURSELF]))
     lanes = []
-    notes = _EdgeNotes()
+    partly = []  # The edges inside which the HOV lane begins or ends.
+    narrower = []  # Those with fewer lanes than the map lists.
     matched = set[Heading]()
     for name, metres in _metres_on_ways(network, ways, places, set(reserved)):
         by_rule: Counter[Reserved] = Counter()
         for heading, length in metres.items():
             by_rule[reserved.get(heading, Reserved())] += length
         ((rule, length),) = by_rule.most_common(1)
-        lanes += rule.lanes_of(network.edges[name])
+        edge = network.edges[name]
+        lanes += rule.lanes_of(edge)
         matched.update(metres)
-        notes.check(network.edges[name], rule, mismatch=by_rule.total() - length)
+        if by_rule.total() - length > MIN_MISMATCH:
+            partly.append(name)
+        if len(rule.from_left) > len(road_lanes(edge)):
+            narrower.append(name)
     if not lanes:
         raise InputError(
             f"{osm}: no edge of {network.path.name} lies for most of its length on the map's HOV lanes. Give the file "
@@ -71,7 +77,7 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
     if not lanes:
         raise InputError(f"{osm}: no lane is left to restrict. {on_crossings[0]} Split the edges beside the ramps.")
     missing = {ways[heading.way].id for heading in reserved} - {ways[heading.way].id for heading in matched}
-    return lanes, [*notes.texts(sorted(missing)), *on_crossings, *on_tags]
+    return lanes, [*_match_notes(partly, narrower, sorted(missing)), *on_crossings, *on_tags]
 
 
 def _read_roads(osm: Path) -> tuple[list[Way], dict[str, str]]:
@@ -84,7 +90,8 @@ def _read_roads(osm: Path) -> tuple[list[Way], dict[str, str]]:
         nonlocal is_in_way
         if tag in ("node", "way", "relation"):
             is_in_way = tag == "way" and attributes.get("action") != "delete" and attributes.get("visible") != "false"
-            ways.extend([Way(attributes["id"], {}, [])] if is_in_way else [])
+            if is_in_way:
+                ways.append(Way(attributes["id"], {}, []))
             if tag == "node" and "lon" in attributes:
                 places[attributes["id"]] = _place(float(attributes["lon"]), float(attributes["lat"]))
         elif tag == "nd" and is_in_way:
@@ -117,10 +124,13 @@ def _metres_on_ways(
     if location is not None and location.get("projParameter", "!") != "!":
         lines = _WayLines(_projected(ways, places, location), [heading.way for heading in wanted])
         for name, shape in _centre_lines(root, network):
-            if lines.is_near_wanted(shape) and not wanted.isdisjoint(metres := lines.metres_along(shape)):
+            if not lines.is_near_wanted(shape):
+                continue
+            metres = lines.metres_along(shape)
+            if not wanted.isdisjoint(metres):
                 unmatched -= metres.keys()
                 yield name, metres
-    by_id = {("-" if not heading.is_forward else "") + ways[heading.way].id: heading for heading in unmatched}
+    by_id = {("" if heading.is_forward else "-") + ways[heading.way].id: heading for heading in unmatched}
     for name, edge in network.edges.items():  # In a network that has been moved, or has lost its projection.
         if heading := by_id.get(re.sub(r"(?<=\d)[#.-].*", "", name)):
             yield name, Counter({heading: round(edge.length)})
@@ -149,9 +159,10 @@ def _centre_lines(root: ET.Element, network: Network) -> Iterator[tuple[str, Arr
     """The lines that netconvert took from the map. An edge's lanes lie beside that line."""
     junctions = {node.get("id"): f"{node.get('x')},{node.get('y')}" for node in root.iterfind("junction")}
     for node in root.iterfind("edge[@from]"):
-        if node.attrib["id"] in network.edges:
+        name = node.attrib["id"]
+        if name in network.edges:
             straight = f"{junctions[node.get('from')]} {junctions[node.get('to')]}"
-            yield node.attrib["id"], _points(node.get("shape") or straight)
+            yield name, _points(node.get("shape") or straight)
 
 
 class _WayLines:
@@ -175,8 +186,9 @@ class _WayLines:
             along = np.clip(((middle - starts) * segments).sum(axis=1) / lengths**2, 0, 1)
             offsets = np.hypot(*(starts + along[:, None] * segments - middle).T)
             alignments = segments @ direction / lengths
-            k = int(np.where(abs(alignments) >= MIN_ALIGNMENT, offsets, np.inf).argmin())
-            if offsets[k] <= MAX_OFFSET and abs(alignments[k]) >= MIN_ALIGNMENT:
+            parallel_offsets = np.where(abs(alignments) >= MIN_ALIGNMENT, offsets, np.inf)
+            k = parallel_offsets.argmin()
+            if parallel_offsets[k] <= MAX_OFFSET:
                 metres[Heading(int(way_of[k]), bool(alignments[k] > 0))] += max(1, round(length))
         return metres
 
@@ -190,27 +202,17 @@ def _pieces(shape: Array) -> Iterator[tuple[Array, Array, float]]:
     for start, step in zip(shape, np.diff(shape, axis=0), strict=False):
         length = float(np.hypot(*step))
         count = int(np.ceil(length / SPACING))
-        yield from ((start + step * (k + 0.5) / count, step / length, length / count) for k in range(count))
+        for k in range(count):
+            yield start + step * (k + 0.5) / count, step / length, length / count
 
 
-class _EdgeNotes:
-    def __init__(self) -> None:
-        self._partly: list[str] = []
-        self._narrower: list[str] = []
-
-    def check(self, edge: Edge, rule: Reserved, mismatch: float) -> None:
-        if mismatch > MIN_MISMATCH:
-            self._partly.append(edge.id)
-        if len(rule.from_left) > sum(bool(lane.allowed & ROAD_CLASSES) for lane in edge.lanes):
-            self._narrower.append(edge.id)
-
-    def texts(self, missing_ways: list[str]) -> Iterator[str]:
-        if self._partly:
-            yield (
-                f"The HOV lane begins or ends inside the edges {some(self._partly)}. Each has the rule that holds for "
-                "most of its length. For the exact ends, import the map without --geometry.remove."
-            )
-        if self._narrower:
-            yield f"The edges {some(self._narrower)} have fewer lanes than hov:lanes lists. It is read from the median."
-        if missing_ways:
-            yield f"The network has no edge for these ways with an HOV lane: {some(missing_ways)}."
+def _match_notes(partly: list[str], narrower: list[str], missing_ways: list[str]) -> Iterator[str]:
+    if partly:
+        yield (
+            f"The HOV lane begins or ends inside the edges {some(partly)}. Each has the rule that holds for "
+            "most of its length. For the exact ends, import the map without --geometry.remove."
+        )
+    if narrower:
+        yield f"The edges {some(narrower)} have fewer lanes than hov:lanes lists. It is read from the median."
+    if missing_ways:
+        yield f"The network has no edge for these ways with an HOV lane: {some(missing_ways)}."

@@ -31,11 +31,16 @@ class Reserved(NamedTuple):
 
     def lanes_of(self, edge: Edge) -> list[str]:
         """They are counted from the median, since netconvert adds ramp lanes and sidewalks at the kerb."""
-        lanes = [lane.id for lane in reversed(edge.lanes) if lane.allowed & ROAD_CLASSES]
+        lanes = road_lanes(edge)
         from_median = self.from_left[::-1] if edge.lefthand else self.from_left
         if self.whole_road:
             return lanes
         return [lane for lane, is_hov in zip(lanes, from_median, strict=False) if is_hov]
+
+
+def road_lanes(edge: Edge) -> list[str]:
+    """The ids of the lanes for road vehicles, from the median."""
+    return [lane.id for lane in reversed(edge.lanes) if lane.allowed & ROAD_CLASSES]
 
 
 class _Direction:
@@ -111,9 +116,10 @@ def tag_notes(tags_by_way: Mapping[str, Tags]) -> Iterator[str]:
         for key, value in tags.items():
             if remark := _remark_on(tags, key, has_lane):
                 by_remark[remark].append((way, f"{key}={value}"))
-    for remark in (remark for remark in Remark if remark in by_remark):
-        ways, stated = (some(dict.fromkeys(column)) for column in zip(*by_remark[remark], strict=True))
-        yield remark.value.format(ways=ways, tags=stated)
+    for remark in Remark:
+        if remark in by_remark:
+            ways, stated = (some(dict.fromkeys(column)) for column in zip(*by_remark[remark], strict=True))
+            yield remark.value.format(ways=ways, tags=stated)
 
 
 def _remark_on(tags: Tags, key: str, has_lane: bool) -> Remark | None:

@@ -9,14 +9,14 @@ from pathlib import Path
 from sumo_bridge.corridor.model import GP, Corridor
 from sumo_bridge.corridor.reach import ANY_OPENING, LaneGraph, Reachability
 from sumo_bridge.errors import InputError, SumoError, some
-from sumo_bridge.files import read_xml, temporary_folder, write_xml
+from sumo_bridge.files import read_xml, write_xml
 from sumo_bridge.scenario.build_road import BARRIER
 from sumo_bridge.scenario.bundle import pack
 from sumo_bridge.scenario.change.carpools import closed_to_cars, make_carpools_of, set_eligible_share
 from sumo_bridge.scenario.change.osm import find_hov_lanes
 from sumo_bridge.scenario.change.stretch import NewLane, RetrofitEdges, allowed_beside, find_edges
 from sumo_bridge.scenario.change.widen import extend_to_new_lane, left_out, widen
-from sumo_bridge.scenario.scenario import Scenario
+from sumo_bridge.scenario.scenario import Scenario, network_file
 from sumo_bridge.sumo_files.class_rules import CarLikeClass, treat_as_cars
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import read_demand
@@ -39,7 +39,7 @@ def add_managed_lane(
     """Write the copy into the empty `folder`. Returns the edges that have the lane, and notes."""
     stretch = find_edges(scenario.network, lane)
     files = _copied(scenario, folder)
-    network = files.config.files("net-file")[0]
+    network = network_file(files.config)
     net, renamed, notes = Rebuilt(NetworkXml(read_xml(network)), {}, []) if lane.convert else widen(stretch, network)
     _bind_carpools(net, files)
     _restrict_new_lane(net, stretch)
@@ -56,7 +56,9 @@ def add_managed_lane(
             rename_lanes(root, renamed)
         extend_to_new_lane(files.roots, stretch)
     notes += [*left_out(files.roots, stretch), *_other_carpool_lanes(net, stretch)]
-    notes += _make_carpools(files, USUAL_SHARE if share is None and not _has_carpools(files) else share, set())
+    if share is None and not _has_carpools(files):
+        share = USUAL_SHARE
+    notes += _make_carpools(files, share, set())
     made = _written(scenario, files)
     for name, action in _unusable_lanes(made, stretch):
         raise InputError(
@@ -70,7 +72,8 @@ def restore_from_map(scenario: Scenario, osm: Path, share: float | None, folder:
     """As `add_managed_lane`, but the lanes that the OpenStreetMap file reserves for carpools are restricted to them."""
     lanes, notes = find_hov_lanes(osm, scenario.network)
     files = _copied(scenario, folder)
-    net = NetworkXml(read_xml(path := files.config.files("net-file")[0]))
+    path = network_file(files.config)
+    net = NetworkXml(read_xml(path))
     _bind_carpools(net, files)
     write_xml(path, net.root)
     network = read_network(path)
@@ -112,43 +115,47 @@ def _make_carpools(files: DemandFiles, share: float | None, restricted: set[str]
     if share is None:
         return [KEPT if _has_carpools(files) else NO_CARPOOLS]
     cars, notes = set_eligible_share(files, [CARPOOL], share, restricted)
-    return notes + ([REDRAWN] if _has_carpools(files) else []) + ([NO_CARS] if not cars else [])
+    if _has_carpools(files):
+        notes.append(REDRAWN)
+    if not cars:
+        notes.append(NO_CARS)
+    return notes
 
 
 def _written(original: Scenario, files: DemandFiles) -> Scenario:
     """Write the changed demand, and have SUMO load the copy."""
     files.write()
     made = replace(original, config=files.config)
-    with temporary_folder() as folder:
-        try:
-            check_loads(read_config(pack(made).unpack(folder)))
-        except SumoError as error:
-            raise SumoError(f"SUMO does not load the retrofitted copy, so nothing was written. {error}") from None
+    try:
+        with pack(made).unpacked() as copy:
+            check_loads(copy)
+    except SumoError as error:
+        raise SumoError(f"SUMO does not load the retrofitted copy, so nothing was written. {error}") from None
     return made
 
 
 def _restrict_new_lane(net: NetworkXml, stretch: RetrofitEdges) -> None:
     """Allow only the eligible classes on the new lane, including its internal lanes in junctions."""
     links = net.road_links
-    for edge, name in zip(stretch.edges, stretch.lanes, strict=True):
+    for edge, name in stretch.edges_with_lanes:
         across = [lane for link in links if link.source == name for lane in net.across(link)]
-        for lane in (name, *across):
-            net.lanes[lane].attrib.pop("disallow", None)
-            net.lanes[lane].set("allow", allowed_beside(edge))
+        net.change({lane: {"allow": allowed_beside(edge)} for lane in (name, *across)})
 
 
 def _set_lane_change_permissions(net: NetworkXml, stretch: RetrofitEdges, lefthand: bool) -> None:
     """Allow or forbid lane changes to and from the new lane, also in junctions. This replaces the old markings."""
     up, down = change_attributes(lefthand)
-    lines = {lane: edge.id in stretch.open_edges for edge, lane in zip(stretch.edges, stretch.lanes, strict=True)}
+    lines = {lane: edge.id in stretch.open_edges for edge, lane in stretch.edges_with_lanes}
     for link in map(LaneLink._make, pairwise(stretch.lanes)):
         lines |= dict.fromkeys(net.across(link), lines[link.source] and lines[link.target])
     for name, is_open in lines.items():
         edge, _, index = name.rpartition("_")
         for lane, key in ((name, down), (f"{edge}_{int(index) - 1}", up)):
-            if lane in net.lanes and is_open:
+            if lane not in net.lanes:
+                continue
+            if is_open:
                 net.lanes[lane].attrib.pop(key, None)
-            elif lane in net.lanes:
+            else:
                 net.lanes[lane].set(key, BARRIER)
 
 
@@ -156,8 +163,8 @@ def _other_carpool_lanes(net: NetworkXml, stretch: RetrofitEdges) -> Iterator[st
     def is_for_carpools(lane: ET.Element) -> bool:
         return permitted(lane.get("allow"), lane.get("disallow")) & {CARPOOL, ORDINARY} == {CARPOOL}
 
-    roads = {name: lane for name, lane in net.lanes.items() if not name.startswith(":")}
-    if others := sorted({name for name, lane in roads.items() if is_for_carpools(lane)} - set(stretch.lanes)):
+    for_carpools = {name for name, lane in net.lanes.items() if not name.startswith(":") and is_for_carpools(lane)}
+    if others := sorted(for_carpools - set(stretch.lanes)):
         yield (
             f"The network already has lanes for '{CARPOOL}' that cars may not use, and carpools now may: "
             f"{some(others)}."

@@ -1,12 +1,14 @@
 """Selecting the edges that get a managed lane, and its access points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from sumo_bridge.corridor.meters import ordinary_lanes
 from sumo_bridge.errors import InputError, suggest
 from sumo_bridge.modes import NewAccess
 from sumo_bridge.scenario.access import MIN_GATE, gate_edges
-from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Edge, Lane, Network
+from sumo_bridge.scenario.added_lanes import added_lane
+from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Edge, Network
 from sumo_bridge.sumo_files.routing import fastest_path
 
 
@@ -26,11 +28,11 @@ class RetrofitEdges(NamedTuple):
     @property
     def lanes(self) -> list[str]:
         """The ids of the managed lanes, one for each edge."""
-        return [car_lanes(edge)[-1].id if self.convert else f"{edge.id}_{len(edge.lanes)}" for edge in self.edges]
+        return [ordinary_lanes(edge)[-1].id if self.convert else added_lane(edge) for edge in self.edges]
 
-
-def car_lanes(edge: Edge) -> list[Lane]:
-    return [lane for lane in edge.lanes if ORDINARY in lane.allowed]
+    @property
+    def edges_with_lanes(self) -> Iterator[tuple[Edge, str]]:
+        return zip(self.edges, self.lanes, strict=True)
 
 
 def allowed_beside(edge: Edge) -> str:
@@ -58,11 +60,12 @@ def find_edges(network: Network, lane: NewLane) -> RetrofitEdges:
 
 
 def _check_edge(network: Network, edge: Edge, convert: bool) -> None:
-    for_cars = car_lanes(edge)
+    for_cars = ordinary_lanes(edge)
+    needed = 2 if convert else 1
     place = f"{network.path}: edge '{edge.id}'"
     if any(CARPOOL in lane.allowed and ORDINARY not in lane.allowed for lane in edge.lanes):
         raise InputError(f"{place} already has a managed lane. Choose other edges.")
-    if len(for_cars) < 1 + convert:
+    if len(for_cars) < needed:
         raise InputError(f"{place} would have no lane left for cars. Choose other edges, or leave out `convert=True`.")
     if not convert and for_cars[-1] is not edge.lanes[-1]:
         raise InputError(
@@ -89,7 +92,8 @@ def _shortest_path(network: Network, first: str, last: str) -> list[Edge]:
     for option, name in (("`from_edge`", first), ("`to_edge`", last)):
         if name not in network.edges:
             raise InputError(f"{option}: {network.path} has no edge '{name}'. {suggest(name, network.edges)}")
-    if not (path := fastest_path(network, first, last, ORDINARY)):
+    path = fastest_path(network, first, last, ORDINARY)
+    if not path:
         raise InputError(
             f"{network.path}: no car can drive from '{first}' to '{last}'. Is `from_edge` the upstream edge?"
         )

@@ -6,14 +6,15 @@ Speed signs, closures and speed calibrators that cover all lanes of an edge are 
 import copy
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 
+from sumo_bridge.corridor.meters import ordinary_lanes
 from sumo_bridge.errors import some
-from sumo_bridge.files import element, read_xml
-from sumo_bridge.scenario.change.stretch import RetrofitEdges, allowed_beside, car_lanes
+from sumo_bridge.files import read_xml
+from sumo_bridge.scenario.added_lanes import links_along, with_added_lanes
+from sumo_bridge.scenario.change.stretch import RetrofitEdges, allowed_beside
 from sumo_bridge.sumo_files.network import ORDINARY, Edge, class_list, permitted
-from sumo_bridge.sumo_files.network_xml import LaneLink, NetworkXml, Rebuilt, rebuild
+from sumo_bridge.sumo_files.network_xml import LaneLink, NetworkXml, Rebuilt
 
 DETECTORS = (
     "inductionLoop",
@@ -29,30 +30,14 @@ DETECTORS = (
 def widen(stretch: RetrofitEdges, file: Path) -> Rebuilt:
     """Add the lane to the network in `file`, and return the new network. The file itself is not changed."""
     old = NetworkXml(read_xml(file))
-    beside = dict(_neighbours(stretch))
-    widened = rebuild(old, _edge_patches(stretch), beside)
-    for edge, lane in zip(stretch.edges, stretch.lanes, strict=True):
-        widened.net.lanes[lane].set("length", edge.raw_lanes[-1]["length"])
+    beside = dict(links_along(stretch.edges))
+    lanes = []
+    for edge in stretch.edges:
+        inner = edge.raw_lanes[-1]
+        lanes.append((edge, {"allow": allowed_beside(edge), "speed": inner["speed"], "width": inner.get("width")}))
+    widened = with_added_lanes(old, lanes, beside)
     widened.notes.extend(_crossings(stretch, old, beside))
     return widened
-
-
-def _edge_patches(stretch: RetrofitEdges) -> ET.Element:
-    edges = ET.Element("edges")
-    for edge in stretch.edges:
-        count = len(edge.lanes)
-        inner = edge.raw_lanes[-1]
-        patch = element(edges, "edge", {"id": edge.id, "numLanes": count + 1, "length": edge.length})
-        lane = {"index": count, "allow": allowed_beside(edge), "speed": inner["speed"], "width": inner.get("width")}
-        element(patch, "lane", lane)
-    return edges
-
-
-def _neighbours(stretch: RetrofitEdges) -> Iterator[tuple[LaneLink, LaneLink]]:
-    """Each link of the new lane, with the old one that is next to it."""
-    for (edge, following), lanes in zip(pairwise(stretch.edges), pairwise(stretch.lanes), strict=True):
-        inner = max(edge.outgoing[following.id], key=lambda link: (link.from_lane, link.to_lane))
-        yield LaneLink(*lanes), LaneLink(f"{edge.id}_{inner.from_lane}", f"{following.id}_{inner.to_lane}")
 
 
 def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, LaneLink]) -> Iterator[str]:
@@ -62,9 +47,10 @@ def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, L
     for inner in beside.values():
         for link in old.road_links:
             edges = [lane.rpartition("_")[0] for lane in link]
-            shares_lane = link.source == inner.source or link.target == inner.target
+            shares_source = link.source == inner.source
+            shares_lane = shares_source or link.target == inner.target
             turns_around = old.links[link].get("dir") in ("t", "T")
-            is_only_lane = link.source == inner.source and link.source.endswith("_0")
+            is_only_lane = shares_source and link.source.endswith("_0")
             if shares_lane and not on_stretch.issuperset(edges) and not turns_around and not is_only_lane:
                 affected.append(" to ".join(edges))
     if affected:
@@ -76,7 +62,7 @@ def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, L
 
 
 def extend_to_new_lane(roots: list[ET.Element], stretch: RetrofitEdges) -> None:
-    for edge, lane in zip(stretch.edges, stretch.lanes, strict=True):
+    for edge, lane in stretch.edges_with_lanes:
         _extend_signs([node for root in roots for node in root.iter("variableSpeedSign")], edge, lane)
         for root in roots:
             for interval in root.iter("interval"):
@@ -91,7 +77,8 @@ def left_out(roots: list[ET.Element], stretch: RetrofitEdges) -> Iterator[str]:
     for tags, what in ((DETECTORS, "detectors"), (("calibrator",), "calibrators of flow")):
         counting = (node for node in nodes if node.tag in tags and not _sets_speed_alone(node))
         on = {lane.rpartition("_")[0] for node in counting for lane in node.get("lanes", node.get("lane", "")).split()}
-        if not stretch.convert and (named := sorted(on & edges)):
+        named = sorted(on & edges)
+        if named and not stretch.convert:
             yield f"The {what} on {', '.join(named)} are on single lanes, and the new lane has none. Add yours."
     closures = (node for node in nodes if node.tag == "closingReroute" and node.get("id") in edges)
     if named := sorted({node.attrib["id"] for node in closures if ORDINARY in _left_open(node)}):
@@ -99,14 +86,15 @@ def left_out(roots: list[ET.Element], stretch: RetrofitEdges) -> Iterator[str]:
 
 
 def _covers(lanes: set[str | None], edge: Edge) -> bool:
-    return all(lane.id in lanes for lane in car_lanes(edge))
+    return all(lane.id in lanes for lane in ordinary_lanes(edge))
 
 
 def _extend_signs(signs: list[ET.Element], edge: Edge, new_lane: str) -> None:
     """If speed signs cover all car lanes (perhaps one sign per lane), add the new lane to its neighbour's sign."""
-    if _covers({lane for sign in signs for lane in sign.get("lanes", "").split()}, edge):
-        for sign in signs:
-            if edge.lanes[-1].id in sign.get("lanes", "").split():
+    lanes_of = {sign: sign.get("lanes", "").split() for sign in signs}
+    if _covers(set().union(*lanes_of.values()), edge):
+        for sign, lanes in lanes_of.items():
+            if edge.lanes[-1].id in lanes:
                 sign.set("lanes", f"{sign.get('lanes')} {new_lane}")
 
 
@@ -125,7 +113,8 @@ def _left_open(closure: ET.Element) -> frozenset[str]:
 def _extend_speed_calibrator(root: ET.Element, edge: Edge, new_lane: str) -> None:
     calibrators = {node.get("lane"): node for node in root.iterfind("calibrator") if _sets_speed_alone(node)}
     if _covers(set(calibrators), edge):
-        root.append(variant := copy.deepcopy(calibrators[edge.lanes[-1].id]))
+        variant = copy.deepcopy(calibrators[edge.lanes[-1].id])
+        root.append(variant)
         variant.attrib |= {"id": f"{variant.get('id')}_managed", "lane": new_lane}
 
 
