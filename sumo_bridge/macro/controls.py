@@ -67,7 +67,7 @@ class CtmControlAdapter:
             is_metered = self._meter_sources.any(axis=0)
             rates[:, is_metered] = metering.rates @ self._meter_sources[:, is_metered]
         paying_before = set(self._tolls.payers["corridor"])
-        self._tolls = self._tolls._replace(
+        self._tolls = tolls = self._tolls._replace(
             payers=self._payers[~np.array(are_open)[self._payers["corridor"]]],
             takings=_no_takings(len(middles), len(road.length), len(self._tolls.drivers.prices)),
         )
@@ -80,12 +80,12 @@ class CtmControlAdapter:
             curves=curves or self._no_curves,
             metering_rates=rates,
             has_toll=prices is not None,
-            tolls=self._tolls,
+            tolls=tolls,
         )
         if prices is not None:
-            price_steps = post(self._tolls.drivers, prices[0])
-            paying = set(self._tolls.payers["corridor"])
-            if paying - paying_before or (paying and price_steps):
+            price_has_changed = post(tolls.drivers, prices[0])
+            paying = set(tolls.payers["corridor"])
+            if paying - paying_before or (paying and price_has_changed):
                 admit_payers(road, inputs, state)
                 follow_rights(road, state, inputs.admitted)
         return inputs
@@ -113,9 +113,8 @@ class CtmControlAdapter:
 
 def _toll_arrays(layout: Layout, loading: Loading, settings: Settings, model: Model) -> TollArrays:
     zones = TollZones(layout, settings)
-    corridor_of_cell = np.repeat(
-        np.arange(len(layout.corridors)), [len(corridor.cells) for corridor in layout.corridors]
-    )
+    cell_counts = [len(corridor.cells) for corridor in layout.corridors]
+    corridor_of_cell = np.repeat(np.arange(len(cell_counts)), cell_counts)
     return TollArrays(
         drivers=initial_willingness(zones, settings, model),
         median_value=settings.toll.value_of_time_h / HOUR,
@@ -130,9 +129,8 @@ def _toll_arrays(layout: Layout, loading: Loading, settings: Settings, model: Mo
 
 
 def _no_takings(periods: int, cells: int, zones: int) -> Takings:
-    return Takings(
-        np.zeros((periods, cells)), np.zeros((periods, zones)), np.zeros((periods, zones)), np.zeros(periods)
-    )
+    by_zone = periods, zones
+    return Takings(np.zeros((periods, cells)), np.zeros(by_zone), np.zeros(by_zone), np.zeros(periods))
 
 
 def _meter_sources(loading: Loading, meters: list[Meter]) -> Array:
@@ -151,9 +149,9 @@ def follow_rights(road: CtmRoad, state: CtmState, admitted_shares: Array) -> Non
     corridor_of = np.cumsum(road.begins)
     roles = np.zeros(state.heading_on.shape)
     for n, cell in enumerate(road.nodes.downstream):
-        is_own = corridor_of == corridor_of[cell]
-        exits_before = road.exits[:cell][is_own[:cell]].any(axis=0)
-        vehicles = state.vehicles[is_own].sum(axis=0) * ~exits_before  # [group, commodity]
+        is_on_corridor = corridor_of == corridor_of[cell]
+        exits_before = road.exits[:cell][is_on_corridor[:cell]].any(axis=0)
+        vehicles = state.vehicles[is_on_corridor].sum(axis=0) * ~exits_before  # [group, commodity]
         admitted = vehicles * admitted_shares[n]
         np.add.at(roles[n].T, road.role[n], admitted.T)
         roles[n, :, INELIGIBLE] += (vehicles - admitted).sum(axis=1)

@@ -35,9 +35,10 @@ def _divide(road: CtmRoad, period: int, k: int, admitted: Array, arriving: Array
     managed = road.source[k] + MANAGED
     arrivals = road.arrivals[period]
     spreading = road.spreading[period]
+    is_ramp = road.is_ramp[managed]
     everyone = in_lane = candidates = 0.0
     for c in range(len(admitted)):
-        arriving[managed, c] = arrivals[managed, c] * (1.0 if road.is_ramp[managed] else admitted[c])
+        arriving[managed, c] = arrivals[managed, c] * (1.0 if is_ramp else admitted[c])
         everyone += arrivals[general, c] + arrivals[managed, c]
         in_lane += arriving[managed, c]
         candidates += spreading[general, c] * admitted[c]

@@ -78,6 +78,7 @@ def serve(wanted: Array, supply: Array, priority: Array, served: Array, weight: 
                 level = supply[j] / claims
         if tightest < 0:
             return
+        # Each input's fair share of the tightest output, as a multiple of its demand, is `level` times its weight.
         # Inputs that need less than their share are served first, which leaves more supply for the others.
         satisfied = False
         for i in range(inputs):

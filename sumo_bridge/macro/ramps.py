@@ -7,7 +7,7 @@ The queue of a full off-ramp takes the mainline's outer lane. If that is the onl
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.meters import QUEUE_SPACING, Meter, chosen_meters
+from sumo_bridge.corridor.meters import QUEUE_SPACING, chosen_meters
 from sumo_bridge.corridor.model import GP, Layout, Ramp, RampKind
 from sumo_bridge.jit import lean_kernel
 from sumo_bridge.macro.arrays import ControlInputs, CtmLog, CtmRoad, CtmState, RampArrays
@@ -31,10 +31,9 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
     period = settings.control.period_s
     sources = len(loading.source_cell)
     cells = len(layout.cells)
-    elapsed = np.arange(
-        period / 2, max([1, *(len(measured.flows) - 1 for measured in loading.ramps)]) * INTERVAL + period, period
-    )
-    elapsed = elapsed if any(len(measured.flows) > 1 for measured in loading.ramps) else elapsed[:1]
+    # Ramp capacities get one row for each period until the last of them has stopped changing.
+    changing_time = max((len(measured.flows) - 1 for measured in loading.ramps), default=0) * INTERVAL
+    elapsed = np.arange(period / 2, changing_time + period, period)
     signal_flows = np.zeros((len(elapsed), sources))
     exit_flows = np.zeros((len(elapsed), cells))
     ramps = RampArrays(
@@ -46,17 +45,23 @@ def ramp_arrays(layout: Layout, loading: Loading, settings: Settings) -> RampArr
         exit_storage=np.zeros(cells),
     )
     cell_of = {ramp.edge: cell for _, ramp, cell in layout.inner_ramps()}
-    for tested in (measured for measured in loading.ramps if measured.ramp.edge in cell_of):
+    for tested in loading.ramps:
+        cell = cell_of.get(tested.ramp.edge)
+        if cell is None:
+            continue
         if tested.ramp.kind is RampKind.OFF:
-            exit_flows[:, cell_of[tested.ramp.edge] - 1] += tested.at(elapsed)
-            ramps.exit_storage[cell_of[tested.ramp.edge] - 1] += tested.storage
-        elif (source := source_of(loading, cell_of[tested.ramp.edge], tested.ramp)) is not None:
+            exit_flows[:, cell - 1] += tested.at(elapsed)
+            ramps.exit_storage[cell - 1] += tested.storage
+            continue
+        source = source_of(loading, cell, tested.ramp)
+        if source is not None:
             signal_flows[:, source] += tested.at(elapsed)
             _set_approach(ramps, loading, source, tested.storage, tested.bypass_classes)
-    meters: list[Meter] = chosen_meters(layout, settings.metering) if settings.metering.rule != "none" else []
-    for meter in meters:
-        if (source := source_of(loading, meter.cell, meter.ramp)) is not None:
-            _set_approach(ramps, loading, source, meter.storage, meter.bypass_classes)
+    if settings.metering.rule != "none":
+        for meter in chosen_meters(layout, settings.metering):
+            source = source_of(loading, meter.cell, meter.ramp)
+            if source is not None:
+                _set_approach(ramps, loading, source, meter.storage, meter.bypass_classes)
     for flows in (signal_flows, exit_flows):
         flows[flows == 0] = np.inf
     return ramps
@@ -69,6 +74,20 @@ def _set_approach(ramps: RampArrays, loading: Loading, source: int, storage: flo
 
 
 @lean_kernel
+def _total(counts: Array) -> float:
+    total = 0.0
+    for count in counts:
+        total += count
+    return total
+
+
+@lean_kernel
+def _passing_share(waiting: float, places: float) -> float:
+    """The share of the waiting vehicles that get one of these places."""
+    return places / waiting if waiting > places else 1.0
+
+
+@lean_kernel
 def release(road: CtmRoad, controls: ControlInputs, queue: Array, period: int, source: int, released: Array) -> float:
     """Write the vehicles of a source's `queue` that its meter and its signal let go in one step. Returns their sum."""
     ramps = road.ramps
@@ -77,10 +96,10 @@ def release(road: CtmRoad, controls: ControlInputs, queue: Array, period: int, s
     most = road.step * min(by_signal, controls.metering_rates[period - controls.first_period, source])
     for c in range(len(queue)):
         held += queue[c] * (1 - ramps.bypasses[source, c])
-    metered_share = most / held if held > most else 1.0
+    metered_share = _passing_share(held, most)
     # Behind the ramp's start there is one queue for all, so it moves up as the metered vehicles do.
     in_street = held - ramps.storage[source]
-    bypass_share = most / in_street if in_street > most else 1.0
+    bypass_share = _passing_share(in_street, most)
     total = 0.0
     for c in range(len(queue)):
         released[c] = queue[c] * (bypass_share if ramps.bypasses[source, c] else metered_share)
@@ -101,7 +120,7 @@ def in_order_of_arrival(ramps: RampArrays, queue: Array, source: int, released: 
             for c in range(len(queue)):
                 if ramps.bypasses[source, c] == lane and ramps.departures[source, c] == departure:
                     waiting += queue[c]
-            share = places / waiting if waiting > places else 1.0
+            share = _passing_share(waiting, places)
             for c in range(len(queue)):
                 if ramps.bypasses[source, c] == lane and ramps.departures[source, c] == departure:
                     released[c] = share * queue[c]
@@ -125,9 +144,10 @@ def spill_back(road: CtmRoad, state: CtmState, log: CtmLog, period: int, limit: 
     Through traffic gets one lane less at the exit. The queue counts in those cells' density and speed.
     """
     for exit_cell in range(len(state.exit_queues) - 1):
-        if road.ramps.exit_storage[exit_cell] == 0 or not _can_pass_queue(road, exit_cell):
+        storage = road.ramps.exit_storage[exit_cell]
+        if storage == 0 or not _can_pass_queue(road, exit_cell):
             continue
-        overflow = -road.ramps.exit_storage[exit_cell]
+        overflow = -storage
         for count in state.exit_queues[exit_cell]:
             overflow += count
         if overflow <= 0:
@@ -145,9 +165,10 @@ def spill_back(road: CtmRoad, state: CtmState, log: CtmLog, period: int, limit: 
 @lean_kernel
 def exit_supply(road: CtmRoad, state: CtmState, period: int, k: int) -> float:
     """The vehicles that the off-ramp at the end of cell k can take in one step."""
-    if road.ramps.exit_storage[k] == 0 or _can_pass_queue(road, k):
+    storage = road.ramps.exit_storage[k]
+    if storage == 0 or _can_pass_queue(road, k):
         return np.inf
-    room = road.ramps.exit_storage[k] + road.step * _exit_flow(road, period, k)
+    room = storage + road.step * _exit_flow(road, period, k)
     for count in state.exit_queues[k]:
         room -= count
     return max(room, 0.0)
@@ -158,21 +179,18 @@ def advance_ramp_queues(road: CtmRoad, state: CtmState, log: CtmLog, period: int
     """Discharge the off-ramps for one step, and log the time in ramp queues. Returns the vehicles left on off-ramps."""
     for source in range(len(state.queues)):
         for c in range(state.queues.shape[1]):
-            log.ramp_queues[period, source] += (
-                state.queues[source, c] * (1 - road.ramps.bypasses[source, c]) * road.step
-            )
+            held = state.queues[source, c] * (1 - road.ramps.bypasses[source, c])
+            log.ramp_queues[period, source] += held * road.step
     remaining = 0.0
     for k in range(len(state.exit_queues)):
         if road.ramps.exit_storage[k] == 0:
             continue
-        queue = 0.0
-        most = road.step * _exit_flow(road, period, k)
-        for count in state.exit_queues[k]:
-            queue += count
-        for c in range(state.exit_queues.shape[1]):
-            leaving = state.exit_queues[k, c] * (most / queue if queue > most else 1.0)
-            state.exit_queues[k, c] -= leaving
+        queue = state.exit_queues[k]
+        share = _passing_share(_total(queue), road.step * _exit_flow(road, period, k))
+        for c in range(len(queue)):
+            leaving = queue[c] * share
+            queue[c] -= leaving
             log.exited[period, c] += leaving
-            log.vehicle_time[period, road.occupancy[k, c]] += state.exit_queues[k, c] * road.step
-            remaining += state.exit_queues[k, c]
+            log.vehicle_time[period, road.occupancy[k, c]] += queue[c] * road.step
+            remaining += queue[c]
     return remaining

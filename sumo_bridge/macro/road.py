@@ -37,8 +37,8 @@ def build_roads(layout: Layout, loading: Loading, settings: Settings) -> list[Ct
     ramps = ramp_arrays(layout, loading, settings)
     grid = _Grid(steps, np.maximum(length, fastest * period / steps), arrivals, ramps)
     return [
-        _road(layout, loading, settings, grid, *phase_and_diagram)
-        for phase_and_diagram in zip(loading.phases, diagrams, strict=True)
+        _road(layout, loading, settings, grid, phase, diagram)
+        for phase, diagram in zip(loading.phases, diagrams, strict=True)
     ]
 
 
@@ -57,7 +57,10 @@ class _Grid(NamedTuple):
 def _road(
     built: Layout, loading: Loading, settings: Settings, grid: _Grid, phase: Phase, diagram: FundamentalDiagram
 ) -> CtmRoad:
-    layout, control, options, cells = phase.layout, settings.control, settings.macro, phase.layout.cells
+    layout = phase.layout
+    cells = layout.cells
+    control = settings.control
+    options = settings.macro
     shared = cells_of(layout, diagram)
     nodes = interface_nodes(layout, shared)
     lanes = shared.lanes
@@ -67,9 +70,11 @@ def _road(
     begins[layout.first_cells] = True
     interface, source = np.full((2, len(cells)), -1)
     interface[nodes.downstream] = np.arange(len(nodes.downstream))
-    source[loading.source_cell[::2]] = np.arange(0, len(loading.source_cell), 2)
-    at = loading.source_cell, np.arange(len(loading.source_cell)) % 2
-    source_limit = np.where(loading.source_lanes > 0, loading.source_lanes, lanes[at]) * diagram.capacity[at]
+    sources = np.arange(len(loading.source_cell))
+    source[loading.source_cell[::2]] = sources[::2]
+    at = loading.source_cell, sources % 2
+    is_ramp = loading.source_lanes > 0
+    source_limit = np.where(is_ramp, loading.source_lanes, lanes[at]) * diagram.capacity[at]
     closures = _open_lanes(built, layout) * diagram.capacity
     capacity = np.minimum(closures, lanes * diagram.capacity)
     factors = capacity_factors(built, phase.are_open, settings)
@@ -100,12 +105,12 @@ def _road(
         source=source,
         source_limit=entrance_limit,
         source_shortfall=entrance_shortfall,
-        source_priority=source_limit * np.where(loading.source_lanes > 0, options.ramp_priority, 1.0),
+        source_priority=source_limit * np.where(is_ramp, options.ramp_priority, 1.0),
         group_priority=np.array([1.0, options.managed_priority]),
         ramps=grid.ramps,
         arrivals=grid.arrivals,
         spreading=loading.spreading,
-        is_ramp=loading.source_lanes > 0,
+        is_ramp=is_ramp,
         entry_managed_share=1.0 if options.entry_managed_share is None else options.entry_managed_share,
         role=phase.role,
         exits=loading.exits,
@@ -119,9 +124,10 @@ def _road(
 
 def _open_lanes(built: Layout, now: Layout) -> Array:
     """[cell, group]: the lanes that stay open at the narrowest point of a closure. Infinite without a closure."""
-    through, through_before = (np.array([cell.through for cell in layout.cells]) for layout in (now, built))
-    auxiliary = built.lane_counts - through_before
-    return np.where(through < through_before - 1e-9, through + auxiliary * (through > 0), np.inf)
+    through = now.through_counts
+    auxiliary = built.lane_counts - built.through_counts
+    is_narrowed = through < built.through_counts - 1e-9
+    return np.where(is_narrowed, through + auxiliary * (through > 0), np.inf)
 
 
 def with_stretches(

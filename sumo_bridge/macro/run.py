@@ -10,7 +10,6 @@ import numpy as np
 from sumo_bridge.choice.models import Model, parse_model
 from sumo_bridge.choice.node import Array, Solution
 from sumo_bridge.controls.interface import Tables
-from sumo_bridge.corridor.model import Layout
 from sumo_bridge.macro.arrays import CtmLog
 from sumo_bridge.macro.demand.inputs import SumoInputs
 from sumo_bridge.macro.demand.loading import load_ensemble
@@ -23,8 +22,6 @@ from sumo_bridge.policy.rules import Policies
 from sumo_bridge.records import Summary
 from sumo_bridge.results.columns import (
     OUTCOME_SHAPE,
-    Columns,
-    Traffic,
     interface_columns,
     outcome_columns,
     rival_models,
@@ -50,16 +47,6 @@ SPILLED = (
     "The queue of an off-ramp backed up onto the mainline. As in SUMO, it takes the outer lane, and the other lanes "
     "keep moving. Real drivers often block more lanes, so the delay to through traffic may be too low."
 )
-
-
-class _Rows(NamedTuple):
-    """Some periods of a run's tables."""
-
-    layout: Layout
-    times: Array
-    durations: Array
-    traffic: Traffic
-    interfaces: Columns
 
 
 class _Outcome(NamedTuple):
@@ -91,10 +78,7 @@ def run_macro(
     facts["step_s"] = result.road.step
     facts["spread"] = spread
     writer = RunWriter(out, force, layout, chosen, settings, scenario.name, command, facts, with_tables)
-    for rows in _tables(result, chosen, rival_models(settings) if with_tables else []):
-        writer.follow(rows.layout)
-        writer.add_traffic(rows.times, rows.durations, rows.traffic)
-        writer.add_interfaces(rows.interfaces)
+    _pass_rows(writer, result, chosen, rival_models(settings) if with_tables else [])
     writer.add_tables(result.tables)
     writer.add_backlog(result.times, result.log.backlog)
     writer.close(summary, notes=_notes(scenario, inputs, result), by_class=by_class)
@@ -107,10 +91,20 @@ def _simulate_all(scenario: Scenario, inputs: SumoInputs, model: Model) -> _Outc
         result = simulate(scenario.layout, next(loadings), settings, model)
         return _Outcome(result, summarise(*_totals(result)), summarise_classes(result.trips))
     ensemble = Ensemble()
+    summaries = []
+    by_class = []
     for loading in loadings:
         result = simulate(scenario.layout, loading, settings, model.fresh())
-        ensemble.add(result, summarise(_corridor_totals(result, model, settings), *_totals(result)))
-    return _Outcome(ensemble.mean(), ensemble.summary(), ensemble.by_class(), ensemble.spread())
+        summaries.append(summarise(_corridor_totals(result, model, settings), *_totals(result)))
+        by_class.append(summarise_classes(result.trips))
+        ensemble.add(result)
+    return _Outcome(ensemble.mean(), mean_summary(summaries), mean_by_class(by_class), _spread(summaries))
+
+
+def _spread(summaries: list[Summary]) -> Summary:
+    """The standard deviation of each performance measure over the runs."""
+    by_measure = values_by_key(summaries)
+    return {key: float(np.std(values, ddof=1)) if len(values) > 1 else None for key, values in by_measure.items()}
 
 
 def _totals(result: CtmRun) -> list[object]:
@@ -120,14 +114,12 @@ def _totals(result: CtmRun) -> list[object]:
 
 def _corridor_totals(result: CtmRun, model: Model, settings: Settings) -> CorridorTotals:
     totals = CorridorTotals(result.loading.phases[0].layout, settings)
-    for rows in _tables(result, model, []):
-        totals.follow(rows.layout)
-        totals.add_traffic(rows.times, rows.durations, rows.traffic)
-        totals.add_interfaces(rows.interfaces)
+    _pass_rows(totals, result, model, [])
     return totals
 
 
-def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows]:
+def _pass_rows(receiver: RunWriter | CorridorTotals, result: CtmRun, model: Model, rivals: list[Model]) -> None:
+    """Give the receiver the rows of the run's cells and interfaces, some periods at a time."""
     log = result.log
     for phase, periods in result.pieces(max(1, ROWS_AT_A_TIME // len(result.road.length))):
         layout = result.loading.phases[phase].layout
@@ -138,28 +130,30 @@ def _tables(result: CtmRun, model: Model, rivals: list[Model]) -> Iterator[_Rows
         solution = Solution(splits, log.iterations[periods].ravel(), log.converged[periods].ravel())
         columns = interface_columns(layout, times, nodes, model, solution, rivals, road.net)
         columns |= outcome_columns(nodes, log.outcomes[periods].reshape(-1, *OUTCOME_SHAPE))
-        yield _Rows(layout, times, result.durations[periods], result.traffic_in(periods, road), columns)
+        receiver.follow(layout)
+        receiver.add_traffic(times, result.durations[periods], result.traffic_in(periods, road))
+        receiver.add_interfaces(columns)
 
 
 def _notes(scenario: Scenario, inputs: SumoInputs, result: CtmRun) -> Iterator[Note]:
-    yield from Policies(scenario.settings, scenario.layout).notes(inputs.begin, result.times[-1] + result.durations[-1])
+    settings = scenario.settings
+    layout = scenario.layout
+    yield from Policies(settings, layout).notes(inputs.begin, result.times[-1] + result.durations[-1])
     yield from result.loading.study_period.notes(inputs.begin)
     yield from input_notes(scenario.notes)
     yield from surveyed_road_notes(scenario.source, Simulator.MACRO)
     yield from result.control_notes
-    yield from trip_notes(result.trips, scenario.settings)
-    yield from not_kept_out_note(scenario.types, scenario.layout)
+    yield from trip_notes(result.trips, settings)
+    yield from not_kept_out_note(scenario.types, layout)
     yield from unmodelled_notes(scenario, inputs)
     if dropped := round(result.loading.dropped):
         yield dropped_note(dropped)
     if result.log.spilled.any():
         yield Note(Topic.CELL_MODEL, SPILLED, "spilled")
-    yield from notes_by_wording(
-        Topic.CELL_MODEL, idle_places(scenario.layout, scenario.settings.macro, result.road.source)
-    )
-    if fit := scenario.settings.fit:
-        yield from notes_by_wording(Topic.CALIBRATION, fit.cautions)
-    if not scenario.settings.is_calibrated:
+    yield from notes_by_wording(Topic.CELL_MODEL, idle_places(layout, settings.macro, result.road.source))
+    if settings.fit:
+        yield from notes_by_wording(Topic.CALIBRATION, settings.fit.cautions)
+    if not settings.is_calibrated:
         yield Note(
             Topic.CALIBRATION,
             "The cell transmission model was not calibrated. `sumo_bridge.calibrate` fits it to SUMO; "
@@ -171,57 +165,48 @@ class Ensemble:
     """The mean of several runs. They are added one at a time, so memory does not grow with their number."""
 
     def __init__(self) -> None:
-        self._summaries: list[Summary] = []
-        self._classes: list[dict[str, Summary]] = []
-        self._runs: list[CtmRun] = []  # Holds only the longest run so far.
+        self._count = 0
+        self._longest: CtmRun
         self._sums: dict[str, Array] = {}
         self._table_sums: dict[tuple[str, str], Array] = {}  # By table and column.
         self._running = np.zeros(0)  # By period, the number of runs still in progress.
 
-    def add(self, result: CtmRun, summary: Summary) -> None:
-        self._summaries.append(summary)
-        self._classes.append(summarise_classes(result.trips))
-        self._runs = [max([*self._runs, result], key=lambda run: len(run.times))]
-        self._running = _padded_sum(self._running, np.ones(len(result.times)))
+    def add(self, result: CtmRun) -> None:
+        self._count += 1
+        periods = len(result.times)
+        if periods > len(self._running):
+            self._longest = result
+        self._running = _padded_sum(self._running, np.ones(periods))
         for name in AVERAGED:
-            values = getattr(result.log, name).astype(np.float64)
-            self._sums[name] = _padded_sum(self._sums.get(name, values[:0]), values)
+            self._sums[name] = _padded_sum(self._sums.get(name), getattr(result.log, name).astype(np.float64))
         for table, columns in result.tables.items():
             for name, values in columns.items():
                 if values.dtype.kind == "f" and name not in TIME_COLUMNS:
-                    self._table_sums[table, name] = _padded_sum(self._table_sums.get((table, name), values[:0]), values)
+                    self._table_sums[table, name] = _padded_sum(self._table_sums.get((table, name)), values)
 
     def mean(self) -> CtmRun:
         """The longest run, with the mean of all runs in those parts of its log that are written as tables."""
-        means = {
-            name: (total.T / (self._running if name in OF_NODES else len(self._summaries))).T.copy()
-            for name, total in self._sums.items()
-        }
-        means |= {"iterations": means["iterations"].round().astype(np.int64), "converged": means["converged"] == 1}
-        return replace(self._runs[0], log=CtmLog(**self._runs[0].log._asdict() | means), tables=self._mean_tables())
-
-    def summary(self) -> Summary:
-        return mean_summary(self._summaries)
-
-    def by_class(self) -> dict[str, Summary]:
-        return mean_by_class(self._classes)
-
-    def spread(self) -> Summary:
-        """The standard deviation of each performance measure over the runs."""
-        return {
-            key: float(np.std(v, ddof=1)) if len(v) > 1 else None for key, v in values_by_key(self._summaries).items()
-        }
+        means = {}
+        for name, total in self._sums.items():
+            runs = self._running if name in OF_NODES else self._count
+            means[name] = (total.T / runs).T.copy()
+        means["iterations"] = means["iterations"].round().astype(np.int64)
+        means["converged"] = means["converged"] == 1
+        return replace(self._longest, log=CtmLog(**self._longest.log._asdict() | means), tables=self._mean_tables())
 
     def _mean_tables(self) -> Tables:
-        tables = {table: dict(columns) for table, columns in self._runs[0].tables.items()}
+        tables = {table: dict(columns) for table, columns in self._longest.tables.items()}
         for (table, name), total in self._table_sums.items():
             running = self._running.repeat(len(total) // len(self._running))
-            tables[table][name] = total / (len(self._summaries) if name in COUNTED else running)
+            tables[table][name] = total / (self._count if name in COUNTED else running)
         return tables
 
 
-def _padded_sum(first: Array, second: Array) -> Array:
-    shorter, longer = sorted((first, second), key=len)
+def _padded_sum(total: Array | None, values: Array) -> Array:
+    """The sum of two arrays by period. The shorter one counts as 0 after its end."""
+    if total is None:
+        return values
+    shorter, longer = sorted((total, values), key=len)
     total = longer.copy()
     total[: len(shorter)] += shorter
     return total

@@ -60,46 +60,47 @@ class CtmRun:
 
     @property
     def traffic(self) -> Traffic:
-        spans = _phase_spans(self.loading, 0, len(self.log.backlog))
+        spans = _phase_spans(self.loading, 0, len(self.times))
         parts = [self.traffic_in(slice(first, end), self.roads[k]) for k, first, end in spans]
         return Traffic(*map(np.concatenate, zip(*parts, strict=True)))
 
     def traffic_in(self, periods: slice, road: CtmRoad) -> Traffic:
-        passed = self.log.passed[periods]
-        time = self.log.time[periods]
-        distance = self.log.distance[periods]
-        time = time + self.log.spilled[periods, :, None] * (np.arange(len(GROUPS)) == GP)
+        log = self.log
+        time = log.time[periods].copy()
+        time[..., GP] += log.spilled[periods]
         durations = self.durations[periods, None, None]
         lane_metres = road.lanes * road.length[:, None]
-        speed = ratio(distance, time * (time > ctm.EMPTY * durations))
+        is_occupied = time > ctm.EMPTY * durations
+        speed = ratio(log.distance[periods], time * is_occupied)
         density = or_else(ratio(time / durations, lane_metres))
-        return Traffic(passed / durations, density, speed, self.log.joined[periods] / durations)
+        return Traffic(log.passed[periods] / durations, density, speed, log.joined[periods] / durations)
 
     def pieces(self, longest: int) -> Iterator[tuple[int, slice]]:
         """Slices of at most `longest` periods that each lie within one phase, with the index of that phase."""
-        for k, first, end in _phase_spans(self.loading, 0, len(self.log.backlog)):
-            yield from ((k, slice(start, min(end, start + longest))) for start in range(first, end, longest))
+        for k, first, end in _phase_spans(self.loading, 0, len(self.times)):
+            for start in range(first, end, longest):
+                yield k, slice(start, min(end, start + longest))
 
     @property
     def trips(self) -> TripTotals:
+        loading = self.loading
+        log = self.log
+        state = self.state
         sums = {}
-        driven = self.log.driven.sum(axis=(0, 2))
-        on_corridors = self.log.vehicle_time.sum(axis=0)
-        at_free_flow = self.log.free_flow_time.sum(axis=0)
-        for k, (occupancy, outside) in enumerate(self.loading.outside.items()):
-            if occupancy.departure is not Departure.DURING:
-                continue
-            sums[occupancy] = class_sums = self._outside_sums(outside)
-            class_sums.add(
-                TripSums(0, on_corridors[k], on_corridors[k] - at_free_flow[k], driven[k], math.nan, math.nan)
-            )
-            class_sums.delay = max(0.0, class_sums.delay)
-        riders = {name: self._outside_sums(outside) for name, outside in self.loading.riders.items()}
-        is_measured = self.loading.departures == Departure.DURING
-        on_road = (self.state.vehicles.sum(axis=1) + self.state.exit_queues)[is_measured].sum()
-        waiting = self.state.queues[is_measured[self.loading.source_cell]].sum() + self.loading.shut_out
-        backlog = self.log.backlog[self.in_study_period].max(initial=0)
-        return TripTotals(sums, riders, on_road, waiting, backlog, self.loading.stopped)
+        driven = log.driven.sum(axis=(0, 2))
+        on_corridors = log.vehicle_time.sum(axis=0)
+        delays = on_corridors - log.free_flow_time.sum(axis=0)
+        for k, (occupancy, outside) in enumerate(loading.outside.items()):
+            if occupancy.departure is Departure.DURING:
+                sums[occupancy] = class_sums = self._outside_sums(outside)
+                class_sums.add(TripSums(0, on_corridors[k], delays[k], driven[k], math.nan, math.nan))
+                class_sums.delay = max(0.0, class_sums.delay)
+        riders = {name: self._outside_sums(outside) for name, outside in loading.riders.items()}
+        is_measured = loading.departures == Departure.DURING
+        on_road = (state.vehicles.sum(axis=1) + state.exit_queues)[is_measured].sum()
+        waiting = state.queues[is_measured[loading.source_cell]].sum() + loading.shut_out
+        backlog = log.backlog[self.in_study_period].max(initial=0)
+        return TripTotals(sums, riders, on_road, waiting, backlog, loading.stopped)
 
     @property
     def in_study_period(self) -> Array:
@@ -109,9 +110,8 @@ class CtmRun:
     def person_flows(self, layout: Layout) -> PersonFlows:
         flows = PersonFlows(layout)
         persons = [occupancy.counted_persons for occupancy in self.loading.outside]
-        for duration, driven in zip(
-            self.durations[self.in_study_period], self.log.driven[self.in_study_period], strict=True
-        ):
+        measured = self.in_study_period
+        for duration, driven in zip(self.durations[measured], self.log.driven[measured], strict=True):
             flows.add(duration, persons @ driven[:, :NO_MANAGED_LANE])
         return flows
 
@@ -175,8 +175,9 @@ def _control_spans(run: CtmRun, first: int, controls: Control) -> Iterator[tuple
     """The phase and periods of each call of the kernels. A call ends before the first midpoint with new actions."""
     for phase, start, end in _phase_spans(run.loading, first, len(run.times)):
         while start < end:
-            wait = (controls.next_observation(run.times[start]) - run.times[start]) / run.period
-            stop = start + max(1, math.ceil(min(round(wait, TIME_DECIMALS) - 0.5, end - start)))
+            now = run.times[start]
+            wait = round((controls.next_observation(now) - now) / run.period, TIME_DECIMALS)  # In periods.
+            stop = start + max(1, math.ceil(min(wait - 0.5, end - start)))
             yield phase, slice(start, stop)
             start = stop
 
@@ -189,18 +190,21 @@ def _opens_or_closes(loading: Loading, phase: int, period: int) -> bool:
 def _phase_spans(loading: Loading, first: int, end: int) -> Iterator[tuple[int, int, int]]:
     """The index, first period and end of each phase that falls within these periods."""
     bounds = [*(phase.first_period for phase in loading.phases), end]
-    for k, (own_first, own_end) in enumerate(pairwise(bounds)):
-        if max(first, own_first) < min(end, own_end):
-            yield k, max(first, own_first), min(end, own_end)
+    for k, (phase_first, phase_end) in enumerate(pairwise(bounds)):
+        start = max(first, phase_first)
+        stop = min(end, phase_end)
+        if start < stop:
+            yield k, start, stop
 
 
 def _empty_state(road: CtmRoad) -> CtmState:
     cells, classes = road.exits.shape
     by_role = len(road.nodes.downstream), 2, len(ROLES)
+    by_source = len(road.source_limit), classes
     return CtmState(
         vehicles=np.zeros((cells, 2, classes)),
-        queues=np.zeros((len(road.source_limit), classes)),
-        arriving=np.zeros((len(road.source_limit), classes)),
+        queues=np.zeros(by_source),
+        arriving=np.zeros(by_source),
         exit_queues=np.zeros((cells, classes)),
         heading_on=np.zeros(by_role),
         joining=np.zeros(by_role),
@@ -214,28 +218,34 @@ def _empty_state(road: CtmRoad) -> CtmState:
 def _empty_log(road: CtmRoad, occupancy_classes: int, periods: int) -> CtmLog:
     cells, classes = road.exits.shape
     interfaces = len(road.nodes.downstream)
+    sources = len(road.source_limit)
     roles = len(ROLES)
+    groups = len(GROUPS)
+
+    def by_period(*shape: int, dtype: type = float) -> Array:
+        return np.zeros((periods, *shape), dtype)
+
     return CtmLog(
-        passed=np.zeros((periods, cells, 2)),
-        time=np.zeros((periods, cells, 2)),
-        distance=np.zeros((periods, cells, 2)),
-        joined=np.zeros((periods, cells, 2)),
-        demand=np.zeros((periods, interfaces, 2, roles)),
-        supply=np.zeros((periods, interfaces, 2)),
-        speed=np.zeros((periods, interfaces, 2)),
-        density=np.zeros((periods, interfaces, 2)),
-        splits=np.zeros((periods, interfaces, 2, 2, roles)),
-        iterations=np.zeros((periods, interfaces), np.int64),
-        converged=np.zeros((periods, interfaces), bool),
-        outcomes=np.zeros((periods, interfaces, *OUTCOME_SHAPE)),
-        vehicle_time=np.zeros((periods, occupancy_classes)),
-        free_flow_time=np.zeros((periods, occupancy_classes)),
-        driven=np.zeros((periods, occupancy_classes, NO_MANAGED_LANE + 1)),
-        exited=np.zeros((periods, classes)),
-        backlog=np.zeros(periods),
-        admitted=np.zeros((periods, len(road.source_limit), 2)),
-        ramp_queues=np.zeros((periods, len(road.source_limit))),
-        spilled=np.zeros((periods, cells)),
+        passed=by_period(cells, groups),
+        time=by_period(cells, groups),
+        distance=by_period(cells, groups),
+        joined=by_period(cells, groups),
+        demand=by_period(interfaces, groups, roles),
+        supply=by_period(interfaces, groups),
+        speed=by_period(interfaces, groups),
+        density=by_period(interfaces, groups),
+        splits=by_period(interfaces, groups, groups, roles),
+        iterations=by_period(interfaces, dtype=np.int64),
+        converged=by_period(interfaces, dtype=bool),
+        outcomes=by_period(interfaces, *OUTCOME_SHAPE),
+        vehicle_time=by_period(occupancy_classes),
+        free_flow_time=by_period(occupancy_classes),
+        driven=by_period(occupancy_classes, NO_MANAGED_LANE + 1),
+        exited=by_period(classes),
+        backlog=by_period(),
+        admitted=by_period(sources, 2),
+        ramp_queues=by_period(sources),
+        spilled=by_period(cells),
     )
 
 
@@ -256,8 +266,8 @@ def _run_own_model(run: CtmRun, phase: int, inputs: ControlInputs, end: int, mod
     road = run.roads[phase]
     state = run.state
     log = run.log
-    layout = run.loading.phases[phase].layout
-    are_open = run.loading.phases[phase].are_open
+    stage = run.loading.phases[phase]
+    layout = stage.layout
     work = ctm.make_work(*road.exits.shape)
     drivers = inputs.tolls.drivers if inputs.has_toll else None
     is_near = approaches(layout).astype(float)
@@ -268,7 +278,7 @@ def _run_own_model(run: CtmRun, phase: int, inputs: ControlInputs, end: int, mod
         choosing = is_near @ state.vehicles.sum(axis=1) * (road.role == CHOOSING) * inputs.admitted
         mean_exits = ratio((choosing * exits).sum(axis=1), choosing.sum(axis=1))
         nodes = nodes_in(road, log, slice(period, period + 1))
-        nodes = with_context(nodes, layout, run.times[period], mean_exits, drivers, are_open)
+        nodes = with_context(nodes, layout, run.times[period], mean_exits, drivers, stage.are_open)
         log.splits[period] = solve_nodes(model, nodes).splits
         log.converged[period] = True
         if not ctm.advance(road, inputs, state, log, period, work):

@@ -1,6 +1,7 @@
 """The kernels of a toll in the CTM: the share of each commodity that pays at each interface, and the revenue."""
 
 import math
+from typing import Any
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.controls import willingness
@@ -15,8 +16,9 @@ undeterred = lean_kernel(willingness.undeterred)
 
 
 @lean_kernel
-def share_from(tolls: TollArrays, least: float) -> float:
-    """The share of drivers whose value of time is at least `least`. The values are lognormal."""
+def _willing_share(tolls: TollArrays, n: int, payers: Any) -> float:
+    """The share of these drivers whose value of time makes the toll at interface n worth it. It is lognormal."""
+    least = least_value(tolls.drivers, n, payers.last_cell, payers.toll_share)
     if least <= 0:
         return 1.0
     return 0.5 * math.erfc(math.log(least / tolls.median_value) / (tolls.value_sigma * math.sqrt(2)))
@@ -31,21 +33,25 @@ def admit_payers(road: CtmRoad, controls: ControlInputs, state: CtmState) -> Non
     """
     tolls = controls.tolls
     for payers in tolls.payers:
+        unpaid = payers.unpaid
+        paid = payers.paid
         most_willing = 0.0
         for n in range(len(tolls.corridor_of_interface)):
             if tolls.corridor_of_interface[n] != payers.corridor:
                 continue
-            willing = share_from(tolls, least_value(tolls.drivers, n, payers.last_cell, payers.toll_share))
-            have_paid = _paid_share(road, state, n, payers.unpaid, payers.paid)
+            willing = _willing_share(tolls, n, payers)
+            have_paid = _paid_share(road, state, n, unpaid, paid)
             most_willing = max(most_willing, willing)
             of_paid = willing / max(most_willing, have_paid) if willing > 0 else 0.0
             of_unpaid = (willing - of_paid * have_paid) / (1 - have_paid) if have_paid < 1 else 1.0
             not_deterred = undeterred(tolls.drivers, n, payers.toll_share)
-            controls.admitted[n, payers.unpaid] = min(max(of_unpaid, 0.0), 1.0) * not_deterred
-            controls.admitted[n, payers.paid] = of_paid * not_deterred if tolls.ends_zone[n] else 1.0
-            controls.becomes[n, MANAGED.value, payers.unpaid] = payers.paid
-            if tolls.ends_zone[n]:
-                controls.becomes[n, GP.value, payers.paid] = payers.unpaid
+            controls.admitted[n, unpaid] = min(max(of_unpaid, 0.0), 1.0) * not_deterred
+            controls.becomes[n, MANAGED.value, unpaid] = paid
+            if tolls.ends_zone[n]:  # Those who have paid decide again.
+                controls.admitted[n, paid] = of_paid * not_deterred
+                controls.becomes[n, GP.value, paid] = unpaid
+            else:
+                controls.admitted[n, paid] = 1.0
 
 
 @lean_kernel
@@ -67,8 +73,7 @@ def offer_at_entrance(road: CtmRoad, tolls: TollArrays, k: int, admitted: Array)
     n = tolls.next_interface[k]
     for payers in tolls.payers:
         if n != NO_INTERFACE and payers.corridor == tolls.corridor_of_cell[k] and road.may_be_managed[k, payers.paid]:
-            willing = share_from(tolls, least_value(tolls.drivers, n, payers.last_cell, payers.toll_share))
-            admitted[payers.unpaid] = willing * undeterred(tolls.drivers, n, payers.toll_share)
+            admitted[payers.unpaid] = _willing_share(tolls, n, payers) * undeterred(tolls.drivers, n, payers.toll_share)
 
 
 @lean_kernel
@@ -78,8 +83,9 @@ def charge_at_entrance(road: CtmRoad, tolls: TollArrays, state: CtmState, k: int
     arriving = state.arriving[road.source[k] + MANAGED]
     for payers in tolls.payers:
         if n != NO_INTERFACE and payers.corridor == tolls.corridor_of_cell[k]:
-            state.entered[n, payers.unpaid] += arriving[payers.unpaid]
-            arriving[payers.paid] += arriving[payers.unpaid]
+            entering = arriving[payers.unpaid]
+            state.entered[n, payers.unpaid] += entering
+            arriving[payers.paid] += entering
             arriving[payers.unpaid] = 0.0
 
 

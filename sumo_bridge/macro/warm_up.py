@@ -22,7 +22,8 @@ FEW_WAITING = 20  # Vehicles at the entrances and meters. Fewer are random arriv
 
 def with_warm_up(scenario: Scenario, model: Any, seed: int) -> Scenario:
     """The scenario with the setting `warm_up_s`. An uncalibrated CTM cannot tell, so SUMO then runs from the start."""
-    settings, period = scenario.settings, StudyPeriod.of(scenario.settings)
+    settings = scenario.settings
+    period = StudyPeriod.of(settings)
     begins_early = period.begin > scenario.config.number("begin", 0) + SETTLING_TIME
     if not begins_early or settings.measures.warm_up_s is not None or settings.fit is None:
         return scenario

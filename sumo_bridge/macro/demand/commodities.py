@@ -16,6 +16,7 @@ import numpy as np
 
 from sumo_bridge.choice.node import Array
 from sumo_bridge.corridor.detect.cells import usual_class
+from sumo_bridge.corridor.detect.groups import lanes_through
 from sumo_bridge.corridor.detect.layout import redetect, with_limits
 from sumo_bridge.corridor.model import GP, INELIGIBLE, MANAGED, Corridor, Group, Layout
 from sumo_bridge.corridor.reach import LaneGraph
@@ -76,13 +77,13 @@ def _by_period(
     begin = timeline[0].time
     period = scenario.settings.control.period_s
     times = [change.time for change in timeline]
-    return {
-        max(0, math.ceil((time - begin) / period - 0.5)): (
-            timeline[bisect(times, time) - 1].lanes,
-            policies.are_open(time),
-        )
-        for time in sorted({*times, *(time for policy in policies for time in policy.switches(begin, end))})
-    }
+    switches = [time for policy in policies for time in policy.switches(begin, end)]
+    states = {}
+    for time in sorted({*times, *switches}):
+        first_period = max(0, math.ceil((time - begin) / period - 0.5))
+        last_change = timeline[bisect(times, time) - 1]
+        states[first_period] = last_change.lanes, policies.are_open(time)
+    return states
 
 
 def _redetected(scenario: Scenario, network: Network) -> Layout:
@@ -102,8 +103,7 @@ def class_factor(stage: Stage, fleet: Mapping[str, float]) -> Array | float:
     factors = np.ones((len(layout.cells), 2))
     for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
         for k, cell in enumerate(corridor.cells):
-            middle = (cell.start + cell.end) / 2
-            edge = next(edge for edge in reversed(corridor.mainline) if corridor.spans[edge][0] <= middle)
+            edge = next(edge for edge in reversed(corridor.mainline) if corridor.spans[edge][0] <= cell.middle)
             for group in Group:
                 factors[first + k, group] = _factor(stage, edge, group, fleet)
     return factors
@@ -114,11 +114,12 @@ def _factor(stage: Stage, edge: str, group: Group, fleet: Mapping[str, float]) -
     eligible = stage.layout.eligible_classes
     lane = stage.network.edges[edge].lanes[0]
     there = {name: count for name, count in fleet.items() if group is not MANAGED or name in eligible}
-    limits = {name: stage.network.speed_limit(edge, lane, name) for name in (*there, usual_class(eligible, group))}
+    usual = usual_class(eligible, group)
+    limits = {name: stage.network.speed_limit(edge, lane, name) for name in (*there, usual)}
     if not any(there.values()) or not all(limits.values()):
         return 1.0
     pace = sum(count / limits[name] for name, count in there.items()) / sum(there.values())
-    return 1 / (pace * limits[usual_class(eligible, group)])
+    return 1 / (pace * limits[usual])
 
 
 class CorridorVisit(NamedTuple):
@@ -180,15 +181,15 @@ class Commodities:
         self._layout = scenario.layout
         self._states = states
         self._margin = scenario.settings.corridor.exit_margin_m
-        self._corridor_of = {edge: k for k, corridor in enumerate(self._layout.corridors) for edge in corridor.spans}
-        self._commodities: list[dict[Commodity, int]] = [{} for _ in self._layout.corridors]
+        corridors = self._layout.corridors
+        self._corridor_of = {edge: k for k, corridor in enumerate(corridors) for edge in corridor.spans}
+        self._commodities: list[dict[Commodity, int]] = [{} for _ in corridors]
         self._known: dict[tuple[int, Exit, VehicleGroup, bool], Commodity] = {}
         self._policies = Policies(scenario.settings, self._layout)
         self._occupancies = Occupancies(scenario.settings, scenario.types)
-        self.violating = [0.0] * len(self._layout.corridors)  # The share of the cars without a right that violate.
-        self._general_classes = [general_classes(self._network, corridor) for corridor in self._layout.corridors]
-        # Maps each unpaid commodity to its paid one.
-        self._paid_as: list[dict[int, int]] = [{} for _ in self._layout.corridors]
+        self.violating = [0.0] * len(corridors)  # The share of the cars without a right that violate.
+        self._general_classes = [general_classes(self._network, corridor) for corridor in corridors]
+        self._paid_as: list[dict[int, int]] = [{} for _ in corridors]  # Maps each unpaid commodity to its paid one.
         self._route_roles = scenario.route_roles
         self._lane_graphs: dict[tuple[int, int, str], LaneGraph] = {}
 
@@ -202,16 +203,14 @@ class Commodities:
         is_eligible = is_eligible_on_route(eligible_on, set(self.corridors_on(journey.route)))
         type_occupancy = self._occupancies.of_type(journey.vehicle_type, vehicle_class)
         known = None if journey.person_number is None else KnownPersons(journey.person_number)
-        if (
-            known and journey.rides and type_occupancy.vehicle_class in CAR_CLASSES
-        ):  # Only a car's riders affect its right.
-            entry = next((first for k, first, _ in self._stretches(journey.route) if k is not None), 0)
+        if known and journey.rides and type_occupancy.vehicle_class in CAR_CLASSES:  # Only a car's riders matter.
+            entry = next((first for _, first, _ in self._stretches(journey.route)), 0)
             known = known._replace(riders=sum(ride.first_edge <= entry <= ride.last_edge for ride in journey.rides))
         shares = self._occupancies.shares(type_occupancy, is_eligible, known)
         return {Traveller(vehicle_class, occupancy, eligible_on): share for occupancy, share in shares.items()}
 
     def corridors_on(self, route: Route) -> list[int]:
-        return [k for k, _, _ in self._stretches(route) if k is not None]
+        return [k for k, _, _ in self._stretches(route)]
 
     def group_of(self, traveller: Traveller, k: int) -> VehicleGroup:
         vehicle_class, occupancy, eligible_on = traveller
@@ -221,21 +220,18 @@ class Commodities:
         self, journey: Journey, traveller: Traveller, itinerary: Itinerary
     ) -> tuple[list[CorridorVisit], set[int]]:
         """A journey's visits to the corridors, and the indices of the edges that they cover."""
-        visits = []
+        visits: list[CorridorVisit] = []
         on_corridors = set[int]()
         for k, first, last in self._stretches(journey.route):
-            if k is not None and (
-                corridor_visits := list(self._visits(k, journey, first, last, self.group_of(traveller, k)))
-            ):
-                stopped = sum(stop.planned.seconds for stop in journey.stops if stop.edge in journey.route[:first])
-                after = itinerary.time_before(first) + stopped
-                riders = self._riders(k, journey, itinerary, first, last)
-                visits += [
-                    part
-                    for visit in corridor_visits
-                    for part in self._with_riders(k, visit._replace(after=after), riders)
-                ]
-                on_corridors.update(range(first, last + 1))
+            corridor_visits = list(self._visits(k, journey, first, last, self.group_of(traveller, k)))
+            if not corridor_visits:
+                continue
+            stopped = sum(stop.planned.seconds for stop in journey.stops if stop.edge in journey.route[:first])
+            after = itinerary.time_before(first) + stopped
+            riders = self._riders(k, journey, itinerary, first, last)
+            for visit in corridor_visits:
+                visits += self._with_riders(k, visit._replace(after=after), riders)
+            on_corridors.update(range(first, last + 1))
         return visits, on_corridors
 
     def _riders(self, k: int, journey: Journey, itinerary: Itinerary, first: int, last: int) -> Counter[range]:
@@ -259,9 +255,11 @@ class Commodities:
             yield visit._replace(commodity=number, share=visit.share * count / FULL_LOAD)
 
     def _visits(self, k: int, journey: Journey, first: int, last: int, group: VehicleGroup) -> Iterator[CorridorVisit]:
-        violating = self.violating[k] * group.may_violate
+        """One visit for those who keep the rule, and one for the violators."""
+        violating = self.violating[k] if group.may_violate else 0.0
         for subgroup, share in ((group, 1 - violating), (group.as_violator(), violating)):
-            if share and (visit := self._visit(k, journey, first, last, subgroup, share)):
+            visit = self._visit(k, journey, first, last, subgroup, share) if share else None
+            if visit:
                 yield visit
 
     def lane_group(self, journey: Journey) -> Group:
@@ -275,30 +273,21 @@ class Commodities:
         shape = len(self._layout.cells), self.width
         exits = np.zeros(shape, bool)
         occupancy = np.zeros(shape, np.int64)
-        for corridor, first, commodities in zip(
-            self._layout.corridors, self._layout.first_cells, self._commodities, strict=True
-        ):
-            for commodity, number in commodities.items():
-                exits[first + commodity.last_cell, number] = True
-                occupancy[first : first + len(corridor.cells), number] = occupancy_classes.index(commodity.occupancy)
-                for cell in commodity.ridden_cells:
-                    occupancy[first + cell, number] = occupancy_classes.index(commodity.occupancy_with_riders)
+        for k, first, commodity, number in self._numbered():
+            cell_count = len(self._layout.corridors[k].cells)
+            exits[first + commodity.last_cell, number] = True
+            occupancy[first : first + cell_count, number] = occupancy_classes.index(commodity.occupancy)
+            for cell in commodity.ridden_cells:
+                occupancy[first + cell, number] = occupancy_classes.index(commodity.occupancy_with_riders)
         return exits, occupancy
 
     def occupancies_with_riders(self) -> list[OccupancyClass]:
-        return [
-            commodity.occupancy_with_riders
-            for listed in self._commodities
-            for commodity in listed
-            if commodity.ridden_cells
-        ]
+        return [commodity.occupancy_with_riders for _, _, commodity, _ in self._numbered() if commodity.ridden_cells]
 
     def customers(self) -> list[TollPayers]:
-        layout = self._layout
         return [
             TollPayers(k, number, self._paid_as[k][number], first + commodity.last_cell, commodity.toll_share)
-            for k, (first, commodities) in enumerate(zip(layout.first_cells, self._commodities, strict=True))
-            for commodity, number in commodities.items()
+            for k, first, commodity, number in self._numbered()
             if number in self._paid_as[k]
         ]
 
@@ -308,34 +297,37 @@ class Commodities:
         role = np.full((len(layout.interfaces), self.width), INELIGIBLE)
         may_be_managed = np.zeros((len(layout.cells), self.width), bool)
         barred = np.zeros(role.shape, bool)
-        for k, (first, commodities) in enumerate(zip(layout.first_cells, self._commodities, strict=True)):
-            interfaces = [n for n, (corridor, _) in enumerate(layout.interfaces) if corridor == k]
-            for commodity, number in commodities.items():
-                role[interfaces, number], barred[interfaces, number] = (
-                    commodity.roles[state].by_interface,
-                    commodity.roles[state].is_barred,
-                )
-                may_be_managed[[first + cell for cell in commodity.roles[state].managed_cells], number] = True
+        corridor_of_interface = np.array([k for k, _ in layout.interfaces])
+        for k, first, commodity, number in self._numbered():
+            interfaces = corridor_of_interface == k
+            by_interface, managed_cells, is_barred = commodity.roles[state]
+            role[interfaces, number] = by_interface
+            barred[interfaces, number] = is_barred
+            may_be_managed[[first + cell for cell in managed_cells], number] = True
         return role, may_be_managed, barred
 
-    def _stretches(self, route: Route) -> Iterator[tuple[int | None, int, int]]:
-        """The corridor, if any, and the first and last index of each part of a route."""
-        first = 0
-        while first < len(route):
-            k = self._corridor_of.get(route[first])
-            last = first if k is None else last_on_corridor(self._layout.corridors[k], route, first)
-            yield k, first, last
-            first = last + 1
+    def _numbered(self) -> Iterator[tuple[int, int, Commodity, int]]:
+        """For each commodity: the index of its corridor, that corridor's first cell, the commodity and its number."""
+        for k, first in enumerate(self._layout.first_cells):
+            for commodity, number in self._commodities[k].items():
+                yield k, first, commodity, number
+
+    def _stretches(self, route: Route) -> Iterator[tuple[int, int, int]]:
+        """For each part of a route that is on a corridor: the index of that, and of the part's first and last edge."""
+        last = -1
+        for first, edge in enumerate(route):
+            if first > last and edge in self._corridor_of:
+                k = self._corridor_of[edge]
+                last = last_on_corridor(self._layout.corridors[k], route, first)
+                yield k, first, last
 
     def _visit(
         self, k: int, journey: Journey, first: int, last: int, vehicle_group: VehicleGroup, share: float
     ) -> CorridorVisit | None:
         corridor = self._layout.corridors[k]
         route = journey.route
-        ends = dict(journey.ends)
-        exit_point = find_exit(
-            self._network, corridor, route[last:], vehicle_group.vehicle_class, Arrival.declared(ends)
-        )
+        arrival = Arrival.declared(dict(journey.ends))
+        exit_point = find_exit(self._network, corridor, route[last:], vehicle_group.vehicle_class, arrival)
         first_cell = self._first_cell(corridor, journey, first)
         if corridor.boundary_at(exit_point.position) <= first_cell:
             return None
@@ -351,9 +343,9 @@ class Commodities:
         may_be_managed = any(first_cell in roles.managed_cells for roles in entering.roles)
         if not corridor.cells[first_cell].lanes[MANAGED] or (GP in groups and not may_be_managed):
             groups = (GP,)
-        return CorridorVisit(
-            0.0, self._layout.first_cells[k] + first_cell, groups, lanes if first_cell else 0, number, share
-        )
+        cell = self._layout.first_cells[k] + first_cell
+        ramp_lanes = lanes if first_cell else 0
+        return CorridorVisit(0.0, cell, groups, ramp_lanes, number, share)
 
     def _first_cell(self, corridor: Corridor, journey: Journey, first: int) -> int:
         """The cell where the journey enters. A journey that starts on the corridor may start inside an edge."""
@@ -371,9 +363,8 @@ class Commodities:
             last_cell = self._layout.corridors[k].boundary_at(exit_point.position) - 1
             roles = tuple(self._roles(state, *key, last_cell) for state in range(len(self._states)))
             may_pay = right_to_lane(vehicle_group, self._general_classes[k], is_open=False) is Right.TOLL
-            self._known[key] = Commodity(
-                last_cell, vehicle_group.occupancy, vehicle_group.toll_share * may_pay, has_paid, roles
-            )
+            toll_share = vehicle_group.toll_share if may_pay else 0.0
+            self._known[key] = Commodity(last_cell, vehicle_group.occupancy, toll_share, has_paid, roles)
         return self._known[key]
 
     def _roles(
@@ -383,15 +374,13 @@ class Commodities:
         corridor = stage.layout.corridors[k]
         right = right_to_lane(vehicle_group, self._general_classes[k], stage.are_open[k])
         if right is Right.NONE:
-            return CommodityRoles(
-                (INELIGIBLE,) * len(corridor.interfaces), frozenset(), is_barred=not self._policies[k].is_plain
-            )
+            by_interface = (INELIGIBLE,) * len(corridor.interfaces)
+            return CommodityRoles(by_interface, frozenset(), is_barred=not self._policies[k].is_plain)
         vehicle_class = vehicle_group.vehicle_class if right is Right.FREE else vehicle_group.class_with_right(corridor)
         key = stage.permissions, stage.are_open, k, vehicle_class, exit_point
         if key not in self._route_roles:
-            options = RouteOptions(
-                corridor, self._lane_graph(state, k, vehicle_class), vehicle_class, exit_point, self._margin
-            )
+            graph = self._lane_graph(state, k, vehicle_class)
+            options = RouteOptions(corridor, graph, vehicle_class, exit_point, self._margin)
             managed_cells = frozenset(filter(options.may_be_managed, range(last_cell + 1)))
             self._route_roles[key] = CommodityRoles(tuple(map(options.role, corridor.interfaces)), managed_cells)
         roles: CommodityRoles = self._route_roles[key]
@@ -399,19 +388,17 @@ class Commodities:
         return roles._replace(managed_cells=frozenset()) if must_pay_first else roles
 
     def _lane_graph(self, state: int, k: int, vehicle_class: str) -> LaneGraph:
-        if (state, k, vehicle_class) not in self._lane_graphs:
+        key = state, k, vehicle_class
+        if key not in self._lane_graphs:
             stage = self._states[state]
-            self._lane_graphs[state, k, vehicle_class] = LaneGraph(
-                stage.network, stage.layout.corridors[k], vehicle_class
-            )
-        return self._lane_graphs[state, k, vehicle_class]
+            self._lane_graphs[key] = LaneGraph(stage.network, stage.layout.corridors[k], vehicle_class)
+        return self._lane_graphs[key]
 
     def _entrance(self, corridor: Corridor, route: Route, index: int) -> tuple[tuple[Group, ...], int]:
+        """The lane groups by which a route enters the corridor at this edge, and the lanes of its on-ramp."""
         edge = self._network.edges[route[index]]
         before = self._network.edges.get(route[index - 1]) if index else None
         links = before.outgoing.get(edge.id, []) if before else []
         lanes = [edge.lanes[link.to_lane] for link in links] or edge.lanes
         groups = sorted({corridor.lanes[lane.id].group for lane in lanes if lane.id in corridor.lanes})
-        return tuple(groups) or (GP,), min(
-            len({link.from_lane for link in links}), len({link.to_lane for link in links})
-        )
+        return tuple(groups) or (GP,), lanes_through(links)

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from sumo_bridge.corridor.model import Layout, RampKind
 from sumo_bridge.errors import InputError
-from sumo_bridge.files import temporary_folder
 from sumo_bridge.live_sumo.road_changes import RoadChange, road_timeline
 from sumo_bridge.macro.demand.ramp_capacities import RampCapacity, ramp_capacities
 from sumo_bridge.scenario.bundle import Bundle, pack
@@ -17,15 +16,16 @@ from sumo_bridge.scenario.change.carpool_shift import shifted_vehicles, with_car
 from sumo_bridge.scenario.scenario import Scenario
 from sumo_bridge.settings import Settings
 from sumo_bridge.sumo_files.cache import cached
-from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import DeclaredDemand
 from sumo_bridge.sumo_files.plain_demand import load_vehicles_quickly
 from sumo_bridge.sumo_files.vehicles import Vehicles
 
 MEAN_SEEDS = range(10)
 MAX_VALUES = 125_000_000  # Values of 8 bytes. The log is copied as it grows, and the process must stay under 4 GB.
-PER_CELL, PER_INTERFACE = 8, 48  # Values that are logged in each period.
-PER_CELL_AND_STATE, PER_EDGE_AND_STATE = 100, 12  # The memory for one road state, as a number of values.
+PER_CELL = 8  # Values that are logged in each period.
+PER_INTERFACE = 48
+PER_CELL_AND_STATE = 100  # The memory for one road state, as a number of values.
+PER_EDGE_AND_STATE = 12
 ARRIVAL_TABLES = 4  # Arrays of shape [period, source, commodity].
 
 
@@ -59,10 +59,10 @@ def load_sumo_inputs(scenario: Scenario, seeds: Sequence[int]) -> SumoInputs:
     seeds = _demand_seeds(scenario.settings, seeds)
     begin = scenario.config.number("begin", 0)
     end = scenario.config.number("end", -1)
-    check_size(scenario, (scenario.types.latest if end < 0 else min(end, scenario.types.latest)) - begin)
+    latest = scenario.types.latest
+    check_size(scenario, (latest if end < 0 else min(end, latest)) - begin)
     bundle = pack(scenario)
-    with temporary_folder() as folder:
-        copy = read_config(bundle.unpack(folder))
+    with bundle.unpacked() as copy:
         digest = bundle.digest
         vehicles = [_vehicles(scenario, seed) for seed in seeds]
         times = vehicles[0].begin, max(of_seed.last_departure for of_seed in vehicles)
@@ -87,8 +87,8 @@ def _as_in_files(scenario: Scenario, seed: int) -> Vehicles:
 
 
 def _ask_vehicles(bundle: Bundle, demand: DeclaredDemand, seed: int) -> Vehicles:
-    with temporary_folder() as folder:
-        return load_vehicles_quickly(read_config(bundle.unpack(folder)), demand, seed, bundle.digest)
+    with bundle.unpacked() as copy:
+        return load_vehicles_quickly(copy, demand, seed, bundle.digest)
 
 
 def most_periods(layout: Layout, entries: int) -> int:
@@ -119,10 +119,8 @@ def check_size(scenario: Scenario, duration: float, entries: int | None = None) 
 
 def check_changes(scenario: Scenario, count: int) -> None:
     """Refuse more road changes than fit in memory. Each road state keeps its own cells and edges."""
-    if (
-        count * (PER_CELL_AND_STATE * len(scenario.layout.cells) + PER_EDGE_AND_STATE * len(scenario.network.edges))
-        > MAX_VALUES
-    ):
+    per_state = PER_CELL_AND_STATE * len(scenario.layout.cells) + PER_EDGE_AND_STATE * len(scenario.network.edges)
+    if count * per_state > MAX_VALUES:
         raise InputError(
             f"{scenario.name}: the road changes in {count:,} periods, which would not fit in 4 GB. Raise the setting "
             "period_s, or simulate a shorter time, with --end in `sumo_args`."

@@ -34,10 +34,12 @@ class Itinerary:
         self.edges = list(map(RoutePart, bounds, bounds[1:]))
         start = 0.0
         end = bounds[-1]
-        if edges and edges[0]:
-            start = edges[0].length * edges[0].part_before(number_in(ends, "departPos") or 0.0)
-        if edges and edges[-1] and (arrival := number_in(ends, "arrivalPos")) is not None:
-            end -= edges[-1].length * (1 - edges[-1].part_before(arrival))
+        first, last = (edges[0], edges[-1]) if edges else (None, None)
+        arrival = number_in(ends, "arrivalPos")
+        if first:
+            start = first.length * first.part_before(number_in(ends, "departPos") or 0.0)
+        if last and arrival is not None:
+            end -= last.length * (1 - last.part_before(arrival))
         self.driven = RoutePart(start, end)
         self._speeds = [
             max(SLOWEST, *(network.speed_limit(edge.id, lane, vehicle_class) for lane in edge.lanes)) if edge else 1.0
@@ -46,7 +48,7 @@ class Itinerary:
 
     def time_at_stops(self, stops: Iterable[tuple[float, PlannedStop]], own_class: str) -> float:
         """The time that these stops add to a trip: any dwell time, and braking and accelerating at the mean speed."""
-        made = [seconds * stop.is_dwell(own_class) for seconds, stop in stops if stop.seconds]
+        made = [seconds if stop.is_dwell(own_class) else 0.0 for seconds, stop in stops if stop.seconds]
         if not made:
             return 0.0
         time, distance = self.outside(self.driven, ())

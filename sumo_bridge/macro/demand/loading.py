@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, MANAGED, Layout
+from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
 from sumo_bridge.errors import InputError
 from sumo_bridge.macro.demand.commodities import (
     Commodities,
@@ -26,7 +26,7 @@ from sumo_bridge.macro.demand.itinerary import Itinerary
 from sumo_bridge.macro.demand.ramp_capacities import RampCapacity
 from sumo_bridge.policy.occupancy import Departure, OccupancyClass
 from sumo_bridge.policy.rules import AreOpen, Policies
-from sumo_bridge.results.columns import ratio
+from sumo_bridge.results.columns import or_else, ratio
 from sumo_bridge.results.study_period import WHOLE_RUN, StudyPeriod
 from sumo_bridge.results.totals import TripSums
 from sumo_bridge.scenario.scenario import Scenario
@@ -41,6 +41,11 @@ class EntryLane(Enum):
     GP = auto()
     MANAGED = auto()
     EMPTIEST = auto()  # The least occupied lane, in either group.
+
+    @property
+    def group(self) -> Group:
+        """The lane group of its source."""
+        return MANAGED if self is EntryLane.MANAGED else GP
 
 
 class Phase(NamedTuple):
@@ -172,8 +177,10 @@ class _Loader:
 
     def _add_shut_out(self, vehicles: Vehicles, journey: Journey, waited: float, weight: float) -> None:
         for traveller, share in self._travellers(vehicles, journey):
-            self._outside[traveller.occupancy].count += weight * share
-            self._outside[traveller.occupancy].time += weight * share * waited
+            outside = self._outside[traveller.occupancy]
+            trips = weight * share
+            outside.count += trips
+            outside.time += trips * waited
         self._shut_out += weight
 
     def _departure_at(self, time: float) -> Departure:
@@ -191,14 +198,16 @@ class _Loader:
             raise InputError(f"{scenario.name}: no vehicle that SUMO loads drives on the corridor. Check the demand.")
         cells = list(dict.fromkeys(cell for cell, _, _ in self._entries)) or [0]
         periods = 1 + max((int(p.max()) for entries in self._entries.values() for p, _ in entries), default=0)
-        check_size(scenario, periods * self._period, 2 * len(cells) * commodities.width)
-        arrivals, spreading = np.zeros((2, periods, 2 * len(cells), commodities.width))
+        width = commodities.width
+        sources = 2 * len(cells)
+        check_size(scenario, periods * self._period, sources * width)
+        arrivals, spreading = np.zeros((2, periods, sources, width))
         for (cell, entry_lane, commodity), entries in self._entries.items():
             table = spreading if entry_lane is EntryLane.EMPTIEST else arrivals
-            source = 2 * cells.index(cell)
+            source = 2 * cells.index(cell) + entry_lane.group
             for when, weight in entries:
-                np.add.at(table[:, source + (entry_lane is EntryLane.MANAGED), commodity], when, weight)
-        present = np.zeros((len(scenario.layout.cells), 2, commodities.width))
+                np.add.at(table[:, source, commodity], when, weight)
+        present = np.zeros((len(scenario.layout.cells), 2, width))
         for place, count in self._present.items():
             present[place] = count
         lanes = np.array([self._ramp_lanes[cell, group] for cell in cells for group in (GP, MANAGED)], np.float64)
@@ -239,14 +248,19 @@ class _Loader:
     def _violating_shares(self, vehicles: Vehicles) -> list[float]:
         """By corridor, the share of violators among the cars that may not use the managed lane."""
         per_user = np.array([policy.violators_per_user for policy in self._policies])
+        if not per_user.any():
+            return per_user.tolist()
         entitled, cars = np.zeros((2, len(per_user)))
-        for journey, times in vehicles.departures.items() if per_user.any() else ():
+        for journey, times in vehicles.departures.items():
             for traveller, share in self._travellers(vehicles, journey):
+                count = share * len(times)
                 for k in self._commodities.corridors_on(journey.route):
                     group = self._commodities.group_of(traveller, k)
-                    entitled[k] += share * len(times) * group.is_entitled
-                    cars[k] += share * len(times) * group.may_violate
-        return np.minimum(1.0, np.nan_to_num(ratio(per_user * entitled, cars))).tolist()
+                    if group.is_entitled:
+                        entitled[k] += count
+                    if group.may_violate:
+                        cars[k] += count
+        return np.minimum(1.0, or_else(ratio(per_user * entitled, cars))).tolist()
 
     def _add_under_way(self, journey: Journey, traveller: Traveller, weight: float) -> None:
         now = np.array([self._begin])
@@ -268,21 +282,22 @@ class _Loader:
         left_out = sum(stop.planned.seconds for stop in journey.stops if not stop.planned.is_dwell(own_class))
         driving_time, distance = itinerary.outside(itinerary.driven, on_corridors)
         completed = trips * self._share_before_end(departures, driving_time + at_stops)
-        self._outside[traveller.occupancy].count += trips
-        self._outside[traveller.occupancy].add(completed, driving_time, at_stops, distance)
-        signalled = (
-            ramp for ramp in self._ramps if ramp.ramp.edge in journey.route and own_class not in ramp.bypass_classes
-        )
-        self._outside[traveller.occupancy].at_signals += completed * sum(ramp.delay for ramp in signalled)
-        self._fleet[traveller.vehicle_class] += weight * len(departures) * bool(visits)
+        outside = self._outside[traveller.occupancy]
+        outside.count += trips
+        outside.add(completed, driving_time, at_stops, distance)
+        ramps_used = (ramp for ramp in self._ramps if ramp.ramp.edge in journey.route)
+        outside.at_signals += completed * sum(ramp.delay for ramp in ramps_used if own_class not in ramp.bypass_classes)
+        self._fleet[traveller.vehicle_class] += trips if visits else 0.0
         if traveller.occupancy.departure is not Departure.DURING:
             return visits
         self._stopped.add(TripSums(left_out > 0, left_out), trips)
         for ride in journey.rides:
             driving_time, distance = itinerary.outside(itinerary.part_of(ride), on_corridors)
             at_stops = itinerary.time_at_stops(ride.stops, own_class)
-            self._riders[own_class].count += trips * ride.is_first
-            self._riders[own_class].add(completed, driving_time, at_stops, distance)
+            riders = self._riders[own_class]
+            if ride.is_first:
+                riders.count += trips
+            riders.add(completed, driving_time, at_stops, distance)
         return visits
 
     def _share_before_end(self, departures: Array, time: float) -> float:
@@ -295,7 +310,7 @@ class _Loader:
         periods = ((departures + visit.after - self._begin) // self._period).astype(np.int64)
         for entry_lane, share in self._entry_lane_shares(visit, journey).items():
             self._entries[visit.cell, entry_lane, visit.commodity].append((periods, weight * share))
-            source = visit.cell, MANAGED if entry_lane is EntryLane.MANAGED else GP
+            source = visit.cell, entry_lane.group
             self._ramp_lanes[source] = max(self._ramp_lanes[source], visit.lanes)
 
     def _entry_lane_shares(self, visit: CorridorVisit, journey: Journey) -> dict[EntryLane, float]:
@@ -303,7 +318,8 @@ class _Loader:
             return {EntryLane[visit.groups[0].name]: 1.0}
         general, managed = self._scenario.layout.cells[visit.cell].lanes
         if visit.after or journey.lane in RANDOM_LANES:
-            return {EntryLane.GP: general / (general + managed), EntryLane.MANAGED: managed / (general + managed)}
+            lanes = general + managed
+            return {EntryLane.GP: general / lanes, EntryLane.MANAGED: managed / lanes}
         if journey.lane in SPREADING_LANES:
             return {EntryLane.EMPTIEST: 1.0}
         return {EntryLane[self._commodities.lane_group(journey).name]: 1.0}

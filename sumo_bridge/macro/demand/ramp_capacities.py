@@ -7,7 +7,7 @@ light traffic, gives the mean delay at its signal.
 import math
 import xml.etree.ElementTree as ET
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -33,7 +33,8 @@ WARM_UP = 300.0  # s
 STEADY_TIME = 1800.0  # s
 INTERVAL = 120.0  # s
 TAIL = 3600.0  # s
-LIGHT_LOAD, LIGHT_HEADWAY = 0.2, 17.3  # A share of the capacity; and s, which is no divisor of a usual cycle.
+LIGHT_LOAD = 0.2  # Light traffic is at most this share of the capacity.
+LIGHT_HEADWAY = 17.3  # s. Its headway is a multiple of this, which is no divisor of a usual cycle.
 LEAST_FLOW = 1 / 3600  # veh/s. A run must be able to end.
 MOST_STREAMS = 20
 PAST_SIGNAL = 100.0  # m. If vehicles left the test earlier, those behind them would speed up too freely.
@@ -62,44 +63,37 @@ class _TestedRamp(NamedTuple):
     changes: bool  # Its capacity may change during the run.
 
 
-def links_on(network: Network, route: Route) -> Iterator[Connection]:
+def links_on(network: Network, route: Sequence[str]) -> Iterator[Connection]:
     for edge, following in pairwise(route):
         if edge in network.edges:
             yield from network.edges[edge].outgoing.get(following, ())
 
 
-def signals_on(network: Network, route: Route) -> Iterator[str]:
+def signals_on(network: Network, route: Sequence[str]) -> Iterator[str]:
     return (link.signal for link in links_on(network, route) if link.signal)
 
 
 def ramp_capacities(scenario: Scenario, copy: Config, digest: str, vehicles: Vehicles) -> list[RampCapacity]:
     """`copy` is the scenario in a separate folder, where SUMO may write. `digest` identifies its files."""
-    if not (tested := list(_ramps_with_obstacles(scenario, vehicles))):
+    tests = list(_ramps_with_obstacles(scenario, vehicles))
+    if not tests:
         return []
-    changes = any(tested_ramp.changes for tested_ramp in tested)
-    duration = max(STEADY_TIME, changes * (vehicles.last_departure - vehicles.begin + TAIL))
-    overloads = [OVERLOAD * len(tested_ramp.ramp.road[0].lanes) for tested_ramp in tested]
-    flows = [
-        _flows(arrivals, duration, tested_ramp.changes)
-        for tested_ramp, (arrivals, _) in zip(
-            tested, _run_test(copy, digest, tested, overloads, vehicles.begin, duration), strict=True
-        )
-    ]
-    light = [
-        _light_flow(flow.mean()) if tested_ramp.signals else 0.0
-        for tested_ramp, flow in zip(tested, flows, strict=True)
-    ]
-    delays = [delay for _, delay in _run_test(copy, digest, tested, light, vehicles.begin, STEADY_TIME)]
+    begin = vehicles.begin
+    duration = STEADY_TIME
+    if any(test.changes for test in tests):
+        duration = max(duration, vehicles.last_departure - begin + TAIL)
+    overloads = [OVERLOAD * len(test.ramp.road[0].lanes) for test in tests]
+    overloaded = _run_test(copy, digest, tests, overloads, begin, duration)
+    flows = []
+    light_flows = []
+    for test, (arrivals, _) in zip(tests, overloaded, strict=True):
+        flow = _flows(arrivals, duration, test.changes)
+        flows.append(flow)
+        light_flows.append(_light_flow(flow.mean()) if test.signals else 0.0)
+    in_light_traffic = _run_test(copy, digest, tests, light_flows, begin, STEADY_TIME)
     return [
-        RampCapacity(
-            tested_ramp.ramp,
-            flow,
-            delay,
-            _storage(scenario.network, tested_ramp),
-            tested_ramp.signals,
-            tested_ramp.bypass_classes,
-        )
-        for tested_ramp, flow, delay in zip(tested, flows, delays, strict=True)
+        RampCapacity(test.ramp, flow, delay, _storage(scenario.network, test), test.signals, test.bypass_classes)
+        for test, flow, (_, delay) in zip(tests, flows, in_light_traffic, strict=True)
     ]
 
 
@@ -110,23 +104,23 @@ def _light_flow(capacity: float) -> float:
 def _ramps_with_obstacles(scenario: Scenario, vehicles: Vehicles) -> Iterator[_TestedRamp]:
     network = scenario.network
     features = scenario.types.features
-    events = (
-        b"".join(path.read_bytes() for path in scenario.config.files("additional-files"))
-        if features & CHANGING
-        else b""
-    )
+    events = b""
+    if features & CHANGING:
+        events = b"".join(path.read_bytes() for path in scenario.config.files("additional-files"))
     for ramp in scenario.layout.ramps:
         streams: Counter[tuple[str, Route]] = Counter()
-        lanes = (lane for edge in ramp.road for lane in bypass_lanes(edge) if ordinary_lanes(edge))
-        bypass = frozenset().union(*(lane.allowed for lane in lanes)) if ramp.kind is RampKind.ON else frozenset()
+        is_on_ramp = ramp.kind is RampKind.ON
+        lanes = [lane for edge in ramp.road if is_on_ramp and ordinary_lanes(edge) for lane in bypass_lanes(edge)]
+        bypass = frozenset[str]().union(*(lane.allowed for lane in lanes))
         for journey, times in vehicles.departures.items():
             if ramp.edge in journey.route and vehicles.classes.get(journey.vehicle_type) not in bypass:
                 streams[journey.vehicle_type, _test_route(network, ramp, journey.route)] += len(times)
-        signals = frozenset(signal for _, route in streams for signal in signals_on(network, route))
+        links = [link for _, route in streams for link in links_on(network, route)]
+        signals = frozenset(link.signal for link in links if link.signal)
         edges = {edge for _, route in streams for edge in route} - {ramp.mainline_edge}
         has_events = any(f"{edge}{end}".encode() in events for edge in edges for end in ('"', "_"))
         is_slow = any(max(lane.speed for lane in network.edges[edge].lanes) < SLOW for edge in edges)
-        must_yield = ramp.kind is RampKind.OFF and any(link.yields for _, r in streams for link in links_on(network, r))
+        must_yield = not is_on_ramp and any(link.yields for link in links)
         if signals or has_events or is_slow or must_yield:
             changes = has_events or bool(signals and Feature.SIGNAL_SWITCHES in features)
             yield _TestedRamp(ramp, streams.most_common(MOST_STREAMS), signals, bypass, changes)
@@ -140,7 +134,8 @@ def _test_route(network: Network, ramp: Ramp, route: Route) -> Route:
     part = [ramp.edge]
     length = 0.0
     for edge in (edge for edge in route[at + 1 :] if edge in network.edges):
-        if (length := length + network.edges[part[-1]].length) > REACH or any(signals_on(network, tuple(part))):
+        length += network.edges[part[-1]].length
+        if length > REACH or any(signals_on(network, part)):
             break
         part.append(edge)
     return tuple(part)
@@ -201,11 +196,8 @@ def _test_demand(copy: Config, tested: list[_TestedRamp], rates: list[float], be
         for (kind, route), count in tested_ramp.streams:
             kinds[shared_type(kind)] += count
             routes[route] += count
-        element(
-            root,
-            "vTypeDistribution",
-            {"id": name, "vTypes": " ".join(kinds), "probabilities": " ".join(map(str, kinds.values()))},
-        )
+        weights = " ".join(map(str, kinds.values()))
+        element(root, "vTypeDistribution", {"id": name, "vTypes": " ".join(kinds), "probabilities": weights})
         mix = element(root, "routeDistribution", {"id": name})
         for n, (route, count) in enumerate(routes.items()):
             element(mix, "route", {"id": f"{name}-{n}", "edges": " ".join(route), "probability": count})

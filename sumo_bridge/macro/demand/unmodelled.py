@@ -3,8 +3,9 @@
 import math
 import re
 from collections.abc import Iterator
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
+from sumo_bridge.corridor.meters import ordinary_lanes
 from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.errors import some
 from sumo_bridge.live_sumo.road_changes import RoadChange
@@ -24,7 +25,6 @@ FOLLOWED = (
 )
 ONLY_ROUTES = "Such an option has an effect only if it changes which vehicles SUMO loads, or their routes."
 MOST_ROUTES = 200  # The routes for which a detour is looked for.
-STOPS_LACK = "blocked lanes, waypoint speeds or jumps"
 OTHER_SPEED = 0.1  # A vehicle type gets a note if its desired speed differs from the limit by more than this share.
 EDGE_ENDS = {"departPos": "base", "arrivalPos": "max"}
 KEEPING_OUT = ("max-depart-delay", "max-num-vehicles")
@@ -45,83 +45,93 @@ FEATURE_NOTES = {
 
 
 def unmodelled_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[Note]:
-    for case, text in _unmodelled(scenario, inputs):
-        yield Note(Topic.CELL_MODEL, text, case)
-    yield from notes_on(inputs.vehicles[0].warnings)
-
-
-def _unmodelled(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, str]]:
-    config = scenario.config
     vehicles = inputs.vehicles[0]
-    edges = scenario.layout.edges | {edge.id for ramp in scenario.layout.ramps for edge in ramp.road}
-    ignored = [option for option in config.given if not option.startswith(FOLLOWED)]
-    ignored += [option for option in KEEPING_OUT if config.number(option, -1) >= 0]
+    cases = chain(
+        _option_notes(scenario),
+        _demand_notes(scenario),
+        _signal_notes(scenario, inputs),
+        _yield_notes(scenario, vehicles),
+        _journey_notes(scenario, vehicles),
+        _route_notes(scenario, inputs),
+    )
+    for case, text in cases:
+        yield Note(Topic.CELL_MODEL, text, case)
+    yield from notes_on(vehicles.warnings)
+
+
+def _option_notes(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    config = scenario.config
+    ignored = {option for option in config.given if not option.startswith(FOLLOWED)}
+    ignored |= {option for option in KEEPING_OUT if config.number(option, -1) >= 0}
     if ignored:
-        yield (
-            "options",
-            f"The cell transmission model ignores SUMO's --{', --'.join(sorted(set(ignored)))}. {ONLY_ROUTES}",
-        )
-    yield from ((f.name.lower(), text) for f, text in FEATURE_NOTES.items() if f in scenario.types.features)
-    if {Feature.ROUTE_DRAWS, Feature.RANDOM_DEPARTURES} <= scenario.types.features:
-        yield (
-            "draws",
-            "Flows draw routes while departures are random, so a run's vehicles may have other routes than these.",
-        )
+        yield "options", f"The cell transmission model ignores SUMO's --{', --'.join(sorted(ignored))}. {ONLY_ROUTES}"
+
+
+def _demand_notes(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    features = scenario.types.features
+    for feature, text in FEATURE_NOTES.items():
+        if feature in features:
+            yield feature.name.lower(), text
+    if {Feature.ROUTE_DRAWS, Feature.RANDOM_DEPARTURES} <= features:
+        text = "Flows draw routes while departures are random, so a run's vehicles may have other routes than these."
+        yield "draws", text
     if scenario.settings.measures.emissions:
         yield "emissions", "The cell transmission model has no emissions. SUMO's emission model needs a run in SUMO."
     if types := [name for name in sorted(scenario.types.used_types) if _has_own_speed(scenario, name)]:
-        yield (
-            "speeds",
-            (
-                "The cell transmission model has one speed for each lane group. It ignores the lower or higher "
-                f"speeds of these types: {', '.join(types)}."
-            ),
+        text = (
+            "The cell transmission model has one speed for each lane group. It ignores the lower or higher "
+            f"speeds of these types: {', '.join(types)}."
         )
-    yield from _signal_notes(scenario, inputs)
-    yield from _yield_notes(scenario, vehicles)
-    stops = (
-        len(times)
-        for journey, times in vehicles.departures.items()
-        if any(not e or e in edges for e, _ in journey.stops)
-    )
-    if stopping := sum(stops):
-        yield (
-            "stops",
+        yield "speeds", text
+
+
+def _journey_notes(scenario: Scenario, vehicles: Vehicles) -> Iterator[tuple[str, str]]:
+    layout = scenario.layout
+    modelled = layout.edges | {edge.id for ramp in layout.ramps for edge in ramp.road}
+    stopping = placed = 0
+    for journey, times in vehicles.departures.items():
+        if any(not edge or edge in modelled for edge, _ in journey.stops):
+            stopping += len(times)
+        if _ends_left_to_sumo(journey):
+            placed += len(times)
+    if stopping:
+        text = (
             f"{stopping:,} vehicles make stops. The cell transmission model adds dwell time and braking, but no "
-            f"{STOPS_LACK}.",
+            "blocked lanes, waypoint speeds or jumps."
         )
-    if placed := sum(len(times) for journey, times in vehicles.departures.items() if _ends_left_to_sumo(journey)):
-        text = f"SUMO chooses where on an edge {placed:,} vehicles depart or arrive."
-        yield "ends", f"{text} In the cell transmission model they drive all of it, so their trips take longer."
-    if vehicles.shut_out:
-        count = len(vehicles.shut_out)
+        yield "stops", text
+    if placed:
+        text = (
+            f"SUMO chooses where on an edge {placed:,} vehicles depart or arrive. In the cell transmission model they "
+            "drive all of it, so their trips take longer."
+        )
+        yield "ends", text
+    if count := len(vehicles.shut_out):
         yield "shut_out", f"SUMO could not insert {count:,} vehicles by the end. They count with their wait alone."
+
+
+def _route_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str, str]]:
     settings = scenario.settings
-    ramps = scenario.layout.ramps
     loses_right = any(
         policy.min_occupancy or (policy.rule == "toll" and settings.toll.carpool_price_share)
         for policy in settings.policy.all_policies
     )
-    if loses_right and any(ramp.group is MANAGED for ramp in ramps):
-        yield (
-            "direct",
-            (
-                "In the cell transmission model, carpools without a right use direct on-ramps free, and may miss "
-                "off-ramps."
-            ),
+    if loses_right and any(ramp.group is MANAGED for ramp in scenario.layout.ramps):
+        text = (
+            "In the cell transmission model, carpools without a right use direct on-ramps free, and may miss off-ramps."
         )
+        yield "direct", text
     if _opens_to_all(scenario, inputs.timeline):
-        yield (
-            "opening",
-            "A rerouter lets ordinary cars into the managed lane. In the cell transmission model they stay out.",
-        )
-    reroutes = any(config.number(f"device.rerouting.{name}", 0) > 0 for name in ("probability", "period"))
-    if reroutes or (Feature.ROUTED_ON_DEPARTURE in scenario.types.features and _has_detours(scenario, vehicles)):
-        yield (
-            "rerouting",
+        text = "A rerouter lets ordinary cars into the managed lane. In the cell transmission model they stay out."
+        yield "opening", text
+    reroutes = any(scenario.config.number(f"device.rerouting.{name}", 0) > 0 for name in ("probability", "period"))
+    is_routed_late = Feature.ROUTED_ON_DEPARTURE in scenario.types.features
+    if reroutes or (is_routed_late and _has_detours(scenario, inputs.vehicles[0])):
+        text = (
             "In the cell transmission model, vehicles keep the routes that they would choose on a road without "
-            "queues. SUMO sends some around a queue, if they reroute or if their trips have no fixed route.",
+            "queues. SUMO sends some around a queue, if they reroute or if their trips have no fixed route."
         )
+        yield "rerouting", text
 
 
 def _has_own_speed(scenario: Scenario, vehicle_type: str) -> bool:
@@ -130,12 +140,14 @@ def _has_own_speed(scenario: Scenario, vehicle_type: str) -> bool:
     of_vehicles = (factor for kind, factor in scenario.types.own_factors if kind == vehicle_type)
     desired, top = (number_in(given, key) or math.inf for key in ("desiredMaxSpeed", "maxSpeed"))
     factors = map(_mean_factor, (given.get("speedFactor", "1"), *of_vehicles))
-    return any(abs(min(min(limit, desired) * factor, top) / limit - 1) > OTHER_SPEED for factor in factors)
+    speeds = (min(min(limit, desired) * factor, top) for factor in factors)
+    return any(abs(speed / limit - 1) > OTHER_SPEED for speed in speeds)
 
 
 def _mean_factor(text: str) -> float:
     """The mean of a speedFactor: a plain number, or the first argument of norm(...)."""
-    return float(match[0]) if (match := re.search(r"[\d.]+", text)) else 1.0
+    number = re.search(r"[\d.]+", text)
+    return float(number[0]) if number else 1.0
 
 
 def _ends_left_to_sumo(journey: Journey) -> bool:
@@ -149,18 +161,22 @@ def _signal_notes(scenario: Scenario, inputs: SumoInputs) -> Iterator[tuple[str,
     routes = {journey.route for journey in inputs.vehicles[0].departures}
     on_ramps = {signal for ramp in inputs.ramps for signal in ramp.signals}
     on_mainlines = {
-        signal for corridor in scenario.layout.corridors for signal in signals_on(network, tuple(corridor.mainline))
+        signal for corridor in scenario.layout.corridors for signal in signals_on(network, corridor.mainline)
     }
-    if others := {signal for route in routes for signal in signals_on(network, route)} - (on_ramps - on_mainlines):
-        text = "The cell transmission model has no traffic lights, except on ramps. The vehicles' routes pass these"
-        yield "signals", f"{text}: {some(sorted(others))}. Their queues and delays are missing."
+    on_routes = {signal for route in routes for signal in signals_on(network, route)}
+    if others := on_routes - (on_ramps - on_mainlines):
+        text = (
+            "The cell transmission model has no traffic lights, except on ramps. The vehicles' routes pass these: "
+            f"{some(sorted(others))}. Their queues and delays are missing."
+        )
+        yield "signals", text
     types = network.signal_types | scenario.types.signal_types
     if responsive := sorted(signal for signal in on_ramps if types.get(signal, "static") != "static"):
         text = (
             f"These ramp signals are not fixed-time: {some(responsive)}. The cell transmission model has the capacity "
-            "that they give"
+            "that they give a full ramp without any other traffic, which may be too high."
         )
-        yield "actuated", f"{text} a full ramp without any other traffic, which may be too high."
+        yield "actuated", text
 
 
 def _yield_notes(scenario: Scenario, vehicles: Vehicles) -> Iterator[tuple[str, str]]:
@@ -174,8 +190,11 @@ def _yield_notes(scenario: Scenario, vehicles: Vehicles) -> Iterator[tuple[str, 
         and any(link.yields for link in links_on(scenario.network, (edge, following)))
     }
     if yielding:
-        text = f"Vehicles must give way or stop at the end of these edges: {some(sorted(yielding))}."
-        yield "yields", f"{text} In the cell transmission model they never wait for a gap there."
+        text = (
+            f"Vehicles must give way or stop at the end of these edges: {some(sorted(yielding))}. In the cell "
+            "transmission model they never wait for a gap there."
+        )
+        yield "yields", text
 
 
 def _has_detours(scenario: Scenario, vehicles: Vehicles) -> bool:
@@ -186,7 +205,8 @@ def _has_detours(scenario: Scenario, vehicles: Vehicles) -> bool:
 
 
 def _has_detour(scenario: Scenario, route: Route) -> bool:
-    edges, on_corridors = scenario.network.edges, scenario.layout.edges
+    edges = scenario.network.edges
+    on_corridors = scenario.layout.edges
     seen = {*route, *on_corridors}
     for k, start in enumerate(route):
         unvisited = [start] if start in edges else []
@@ -194,7 +214,7 @@ def _has_detour(scenario: Scenario, route: Route) -> bool:
         beyond = set(route[skipped + 1 :])
         while unvisited and beyond:
             edge = edges[unvisited.pop()]
-            onward = {to for to in edge.outgoing if any(ORDINARY in lane.allowed for lane in edges[to].lanes)}
+            onward = {to for to in edge.outgoing if ordinary_lanes(edges[to])}
             if edge.id != start and onward & beyond:
                 return True
             unvisited += onward - seen
@@ -203,6 +223,6 @@ def _has_detour(scenario: Scenario, route: Route) -> bool:
 
 
 def _opens_to_all(scenario: Scenario, timeline: list[RoadChange]) -> bool:
-    managed = {lane for corridor in scenario.layout.corridors for lane in corridor.managed_lanes}
+    managed = set(scenario.layout.managed_lanes)
     allowed = (now.get("allow") for change in timeline for lane, now in change.lanes.items() if lane in managed)
-    return any("passenger" in permitted(classes) for classes in allowed if classes)
+    return any(ORDINARY in permitted(classes) for classes in allowed if classes)
