@@ -123,6 +123,7 @@ class RunRecord(ResultRecord, RunFacts):
     logit_coefficients: dict[str, float]
     logit_origin: str
     summary: Summary
+    has_backlog: NotRequired[bool]  # Whether backlog.csv has rows.
     has_tables: NotRequired[bool]  # False if the study kept only this record.
     by_class: NotRequired[dict[str, Summary]]  # Some of the measures, for each vehicle class.
 

@@ -6,11 +6,17 @@ from sumo_bridge.calls.keywords import PathName, switch
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
 from sumo_bridge.modes import Units, mode
+from sumo_bridge.notes import Note, Topic, as_record, stored_notes
 from sumo_bridge.report.page import write_page
 from sumo_bridge.results.folder import REPORT
 from sumo_bridge.results.measures import measure_key
 from sumo_bridge.results.reader import Calibration, Result, Study, load
 from sumo_bridge.results.safety import check_own_file
+
+OTHER_RANKING = (
+    "The switching values are for {}, so they are left out here. Repeat `sumo_bridge.compare` with this `rank_by` to "
+    "find those of this measure."
+)
 
 
 def write_report(folder: PathName, *, units: str = "metric", rank_by: str | None = None) -> Path:
@@ -65,4 +71,9 @@ def ranked_by(result: Result, measure: str | None) -> Result:
     key = measure_key(measure, "rank_by")
     if key not in result.runs or result.runs[key].isna().all():
         raise InputError(f"`rank_by`: no run of {result.path} has a value of {key}. Choose another measure.")
-    return Study(result.path, result.meta | {"rank_by": key})
+    record = result.meta | {"rank_by": key}
+    if "sensitivity" in record and key != result.meta["rank_by"]:
+        del record["sensitivity"]
+        note = Note(Topic.SENSITIVITY, OTHER_RANKING.format(result.meta["rank_by"]), "other_ranking")
+        record |= as_record([*stored_notes(record), note])
+    return Study(result.path, record)

@@ -74,7 +74,8 @@ def _road(
     source[loading.source_cell[::2]] = sources[::2]
     at = loading.source_cell, sources % 2
     is_ramp = loading.source_lanes > 0
-    source_limit = np.where(is_ramp, loading.source_lanes, lanes[at]) * diagram.capacity[at]
+    road_lanes = np.minimum(lanes[at], loading.departure_lanes)
+    source_limit = np.where(is_ramp, loading.source_lanes, road_lanes) * diagram.capacity[at]
     closures = _open_lanes(built, layout) * diagram.capacity
     capacity = np.minimum(closures, lanes * diagram.capacity)
     factors = capacity_factors(built, phase.are_open, settings)

@@ -145,7 +145,8 @@ def _evidence_chart(study: Study, units: Units) -> Iterator[Chart]:
 
 
 def _axes_of(table: pd.DataFrame, units: Units) -> Axes:
-    return Axes.of(units, table["time_s"].min())
+    """A table of many hours gets the time of day, even if it starts at midnight."""
+    return Axes.of(units, table["time_s"].median())
 
 
 def _drawn_corridors(layout: LayoutRecord) -> list[CorridorRecord]:

@@ -1,6 +1,7 @@
 """Writes a report's tables as Markdown and LaTeX, and its charts as SVG files, for use in a paper."""
 
 import re
+import textwrap
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -17,6 +18,8 @@ from sumo_bridge.results.safety import ELSEWHERE, staged
 
 WIDTH = 900  # pixels
 TITLE_HEIGHT = 36  # pixels
+LINE_HEIGHT = 17  # pixels, of a caption
+CAPTION_WIDTH = 130  # characters
 LONGEST_NAME = 60
 MARKDOWN_MARKS = re.compile(r"[\\`*_\[\]<>|~$&#]")
 LATEX = {
@@ -88,14 +91,17 @@ def _write_charts(charts: list[Chart], folder: Path) -> bool:
 
 
 def _with_title(chart: Chart) -> go.Figure:
-    """On the page, the title is a heading above the chart. In a file it takes the top, and the legend moves down."""
+    """On the page, the title and the caption stand above the chart. In a file they take its top, above the legend."""
     figure = go.Figure(chart.figure)
     layout = figure.layout
-    layout.height += TITLE_HEIGHT
-    layout.margin.t += TITLE_HEIGHT
+    caption = [text(line) for line in textwrap.wrap(chart.caption, CAPTION_WIDTH)]
+    room = TITLE_HEIGHT + LINE_HEIGHT * len(caption)
+    layout.height += room
+    layout.margin.t += room
     if layout.legend.yref == "container":
-        layout.legend.y = 1 - TITLE_HEIGHT / layout.height
+        layout.legend.y = 1 - room / layout.height
     layout.title = {"text": text(chart.title), "x": 0.01, "y": 1, "yref": "container", "yanchor": "top", "pad_t": 12}
+    layout.title.subtitle = {"text": "<br>".join(caption), "font_size": 12}
     return figure
 
 

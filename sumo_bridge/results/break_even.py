@@ -32,6 +32,22 @@ def favours_carpools(design: DesignRecord) -> bool:
     return design.get("favours_carpools", not design["description"].startswith("open to all"))
 
 
+def attracts_more_carpools(design: DesignRecord, best: DesignRecord) -> bool:
+    """Whether carpools might form under this design that do not under the best one.
+
+    They would help two designs with the same rule alike. A HOT lane gives less reason to carpool than an HOV lane does.
+    """
+    rule = _rule_of(design)
+    if rule == _rule_of(best) or (rule.startswith("toll") and favours_carpools(best)):
+        return False
+    return favours_carpools(design)
+
+
+def _rule_of(design: DesignRecord) -> str:
+    """A description begins with the rule; access and metering follow it."""
+    return design["description"].partition(", ")[0]
+
+
 def break_even_table(runs: pd.DataFrame, record: StudyRecord) -> pd.DataFrame:
     """A row for each such design that is behind at the lowest shift. A shift is inf if it lies beyond the sweep."""
     shift = swept_shift(record)

@@ -36,10 +36,10 @@ class Assumption(NamedTuple):
     def scale(self) -> float:
         return 100.0 if self.unit == "%" else 1.0
 
-    def amount(self, value: float) -> str:
+    def amount(self, value: float, digits: int = 3) -> str:
         """A value with its unit."""
-        three_digits = float(f"{value * self.scale:.3g}")
-        number = f"{three_digits:,g}"
+        rounded = float(f"{value * self.scale:.{digits}g}")
+        number = f"{rounded:,g}"
         return {"%": f"{number}%", "$/h": f"${number}/h"}.get(self.unit, f"{number} {self.unit}")
 
 

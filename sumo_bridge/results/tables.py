@@ -165,6 +165,7 @@ def schema_of(table: str, record: AnyRecord) -> TableSchema:
     names |= {key: kind for key, kind in varied.items() if isinstance(kind, list)}
     unchecked = [key for key, kind in varied.items() if kind == "any"]
     checked = [key for key in varied if key not in unchecked]
+    swept = () if table == "field" else record.get("sweep", ())  # A study's field.csv is of one run.
     filled = schema.filled
     if "design" in names:
         filled += ("design",)
@@ -173,7 +174,7 @@ def schema_of(table: str, record: AnyRecord) -> TableSchema:
         sparse=(*schema.sparse, *checked),
         filled=filled,
         words={**schema.words, **names},
-        swept=(*record.get("sweep", ()), *unchecked),
+        swept=(*swept, *unchecked),
         has_rows=_has_rows(table, record),
     )
 
@@ -209,10 +210,8 @@ def _has_rows(table: str, record: AnyRecord) -> bool:
             return _run_has_rows(table, record)
         case "designs" | "traffic" | "field" | "sensitivity":
             return bool(record.get(table))
-        case "backlog":  # The runs of earlier releases have none.
-            return False
-        case "classes":  # The runs of earlier releases have none.
-            return record.get("has_classes", False)
+        case "backlog" | "classes":  # The runs of earlier releases have none.
+            return record.get(f"has_{table}", False)
         case "shares":
             return bool(record.get("field", {}).get("shares"))
         case "behaviour":

@@ -22,6 +22,9 @@ MISSES = {
     "vehicle_hours_error": "the vehicle-hours are off by {:+.0%}",
     "queue_overlap": "the queues overlap the measured ones by only {:.0%}",
     "managed_speed_error_m_s": "the managed lane's speed beside a queue is off by {:+.1f} m/s",
+    "gp_travel_time_s": "the GP lanes' travel time misses {} of FHWA's criteria",
+    "managed_travel_time_s": "the managed lane's travel time misses {} of FHWA's criteria",
+    "bottleneck_flow_veh_h": "the flow at the bottleneck misses {} of FHWA's criteria",
 }
 
 
@@ -37,6 +40,7 @@ def remember_validation(survey: Path, simulator: Simulator, scores: Scores, scop
     entry = {"road": _digest(survey), "scope": scope, "misses": misses}
     if criteria := criteria_met(scores.get("day_criteria", {})):
         entry["criteria"] = f"{sum(criteria)} of the {len(criteria)}"
+        misses |= {key: len(failed) for key, day in scores["day_criteria"].items() if (failed := failed_checks(day))}
     with suppress(OSError):
         folders.write_record(survey / VALIDATED, _stored(survey) | {simulator.value: entry})
 

@@ -145,6 +145,7 @@ class RunWriter:
 
     def add_backlog(self, times: Array, waiting: Array) -> None:
         """The vehicles that wait to enter the network."""
+        self.record["has_backlog"] = len(times) > 0
         self._add("backlog", {"time_s": times, "waiting_veh": waiting})
 
     def add_permits(self, rows: Iterable[Sequence[Any]]) -> None:

@@ -20,6 +20,7 @@ from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, Topic, as_record, stored_notes
 from sumo_bridge.progress import announce
 from sumo_bridge.results import folder as folders
+from sumo_bridge.results.break_even import attracts_more_carpools
 from sumo_bridge.results.goal import Goal
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Study
@@ -74,6 +75,10 @@ class Direction:
     def best(self) -> int:
         """The best design at the assumed value."""
         return int(self.costs[0].mean(axis=1).argmin())
+
+    def equals_best(self, design: int) -> bool:
+        """At the assumed value."""
+        return np.allclose(self.costs[0][design], self.costs[0][self.best])
 
     def value_at(self, step: float) -> float:
         return round(float(self.assumed + step * (self.end - self.assumed)), 4)
@@ -153,12 +158,13 @@ class _Analysis:
     def _cases_at(self, direction: Direction, step: float) -> list[Case]:
         """A design that is far behind keeps its runs as assumed, which are done already.
 
-        New carpools form only for a rival that favours them. The best design keeps today's demand.
+        New carpools form only for a rival that gives more reason for them. The best design keeps today's demand.
         """
         designs = self._study.meta["designs"]
         varied = direction.contenders()
         if direction.assumption is CARPOOL_SHIFT:
-            varied = [number for number in varied if number != direction.best and designs[number]["favours_carpools"]]
+            behind = (number for number in varied if not direction.equals_best(number))
+            varied = [number for number in behind if attracts_more_carpools(designs[number], designs[direction.best])]
         names = {designs[number]["name"] for number in varied}
         at_step = self._plan(direction.model, {direction.assumption.key: [direction.value_at(step)]})
         pairs = zip(self._as_assumed[direction.model], at_step, strict=True)
@@ -195,7 +201,8 @@ def add_sensitivity(study: Study, roads: Roads, models: Sequence[Any], how: Exec
         Note(Topic.SENSITIVITY, f"The sensitivity analysis leaves out {assumption.key}. {reason}", assumption.key)
         for assumption, reason in analysis.left_out.items()
     ]
-    entries: dict[str, Any] = {**as_record([*stored_notes(study.meta), *notes])}
+    others = [note for note in stored_notes(study.meta) if note.topic is not Topic.SENSITIVITY]
+    entries: dict[str, Any] = {**as_record([*others, *notes])}
     if directions:
         entries["sensitivity"] = {"seeds": roads.seeds}
         write_table(Path(study, folders.SENSITIVITY), pd.DataFrame(_rows(directions, study)))

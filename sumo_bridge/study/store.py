@@ -39,6 +39,7 @@ from sumo_bridge.study.worker import RunOutcome
 from sumo_bridge.version import __version__
 
 NATIVE = "native"
+DECIDE_SENSITIVITY = ("runs", "designs", "models", "sweep", "rank_by")  # Keys of a study's record.
 INCIDENTS = {"teleports": "teleports", "collisions": "collisions", "unfinished_veh": "unfinished trips"}
 
 
@@ -111,6 +112,17 @@ class Store:
         self._folder = folder
         self._record = record
         self.notes: list[Note] = []  # The study's own notes, in addition to those of its runs.
+
+    def keep_sensitivity(self) -> bool:
+        """Take over the folder's switching values and their notes, if it has some for the very same study."""
+        path = self._folder / folders.STUDY
+        stored: Any = folders.read_record(path) if path.is_file() else {}
+        is_same = all(stored.get(key) == self._record.get(key) for key in DECIDE_SENSITIVITY)
+        if "sensitivity" not in stored or not is_same:
+            return False
+        self._record["sensitivity"] = stored["sensitivity"]
+        self.notes += (note for note in stored_notes(stored) if note.topic is Topic.SENSITIVITY)
+        return True
 
     def has(self, name: str, with_tables: bool) -> bool:
         """Whether the run is stored and complete."""
@@ -208,9 +220,11 @@ def open_store(
     record = _study_record(designs, digest, cases, simulator, command)
     record["rank_by"], record["nominal_confidence"] = ranking
     with folders.locked(folder):
-        outdated = folders.REPORT, "designs.csv", folders.SENSITIVITY, "field.csv"
-        start_or_resume(folder / folders.STUDY, record, force, partial(_other_study, record, digest), outdated)
         store = Store(folder, record)
+        outdated: tuple[str, ...] = folders.REPORT, "designs.csv", "field.csv"
+        if force or not store.keep_sensitivity():
+            outdated += (folders.SENSITIVITY,)
+        start_or_resume(folder / folders.STUDY, record, force, partial(_other_study, record, digest), outdated)
         try:
             yield store
         finally:

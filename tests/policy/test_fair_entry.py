@@ -77,3 +77,25 @@ def test_a_driver_who_decides_to_pay_while_waiting_finds_the_way_on_from_the_lan
     settings = {"rule": "toll", "price": 0.5}
     sumo_bridge.run("peak", "balancing", 3, tmp_path, settings=settings, sumo_args=["--end", 25_750])
     assert "no connection to the next edge" not in (tmp_path / "sumo.log").read_text()
+
+
+@pytest.fixture(scope="module")
+def at_the_kerb(tmp_path_factory):
+    """All solo cars depart on the first lane that they may use, which cannot take them all."""
+    demand = h.flows("e0", "e1", cars=4000, pools=0, end=300).replace("random", "first").replace("desired", "avg")
+    demand += h.flows("e0", "e1", 0, 500, 300, "pools")
+    return h.scenario(tmp_path_factory.mktemp("kerb"), [h.road([(600, "Mgg"), (900, "Mgg")])], demand)
+
+
+def test_a_waiting_driver_may_change_its_mind_about_paying_many_times(at_the_kerb, tmp_path):
+    for seed in range(3):
+        assert sumo_bridge.run(at_the_kerb, seed=seed, out=tmp_path / str(seed), settings=TINY_TOLL).complete
+
+
+@pytest.mark.parametrize("rule", ["restricted", "open"])
+def test_the_cell_model_lets_vehicles_depart_only_on_the_lane_that_they_name(rule, at_the_kerb, tmp_path):
+    in_sumo, in_ctm = (
+        simulate(at_the_kerb, seed=1, out=tmp_path, settings={"rule": rule}, force=True).summary["backlog_veh"]
+        for simulate in (sumo_bridge.run, sumo_bridge.simulate_macro)
+    )
+    assert in_ctm == pytest.approx(in_sumo, rel=0.25)

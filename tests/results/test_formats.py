@@ -21,7 +21,11 @@ def test_folders_load():
 
 
 @pytest.mark.parametrize(
-    "name", ["run", "study", "validation", "toll-run", "design-study", "survey", "field-validation", "search"]
+    "name",
+    [
+        *("run", "study", "validation", "toll-run", "design-study", "survey", "field-validation", "search"),
+        *("queued-run", "sensitivity-study"),
+    ],
 )
 def test_folders_make_a_report(name, tmp_path):
     assert "report.html" in cli("report", shutil.copytree(STORED / name, tmp_path / name)).stdout
@@ -50,6 +54,12 @@ def test_a_survey_with_flow_limits_gives_its_first_results(tmp_path):
     scores = sumo_bridge.validate(survey, out=tmp_path / "scores")
     assert scores.meta["field"]["fitted"]["queue_overlap"] > 0.7
     assert any("survey the road again" in note for note in scores.meta["notes"])
+
+
+def test_a_sweep_on_a_survey_has_a_report_with_the_measured_road(tmp_path):
+    options = ["--design", "rule=open", "--model", "balancing", "--seeds", 0, "--simulator", "macro", "--jobs", 1]
+    cli("compare", STORED / "survey-of-days", *options, "--sweep", "demand_scale=0.9,1", "--out", tmp_path)
+    assert "balancing, demand_scale=0.9" in (tmp_path / "report.html").read_text()
 
 
 def test_a_stored_validation_is_repeated_in_later_results(tmp_path):

@@ -20,12 +20,14 @@ FOLDERS = {
     **dict.fromkeys(("runs", "comparison", "designs"), "design-study"),
     "classes": "class-study",
     "trials": "search",
+    "backlog": "queued-run",
+    "sensitivity": "sensitivity-study",
     "metering": "metered-run",
     **dict.fromkeys(("health", "measured"), "survey"),
     **dict.fromkeys(("field", "shares"), "field-validation"),
     **dict.fromkeys(("traffic", "behaviour"), "validation"),
 }
-FREE_TEXT = ("vehicle", "station", "lane", "error", "vehicle_class", "ramp")
+FREE_TEXT = ("vehicle", "station", "lane", "error", "vehicle_class", "ramp", "assumption")
 
 
 class Sample:

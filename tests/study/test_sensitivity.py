@@ -1,5 +1,7 @@
 """Switching values, against a point queue and against direct runs on each side."""
 
+import shutil
+
 import pandas as pd
 import pytest
 from scipy.optimize import brentq
@@ -71,6 +73,24 @@ def test_a_direct_run_on_each_side_confirms_each_switching_value(road, study, tm
         ).runs
         best = runs.loc[runs.groupby(row.assumption, sort=False)["person_hours"].idxmin(), "design"]
         assert list(best) == [row.best_as_assumed, row.best_design], row.assumption
+
+
+def test_the_values_last_while_the_study_is_the_same_and_are_not_shown_for_another_measure(road, study, tmp_path):
+    copy = shutil.copytree(study.path, tmp_path / "copy")
+    again = sumo_bridge.compare(road, out=copy, designs={"Open": "rule=open"}, **IN_CTM)
+    assert again.sensitivity.equals(study.sensitivity)
+    assert "would be best if" in sumo_bridge.write_report(copy).read_text()
+    page = sumo_bridge.write_report(copy, rank_by="vehicle_hours").read_text()
+    assert "would be best if" not in page
+    assert "The switching values are for person_hours" in page
+
+
+def test_new_carpools_do_not_favour_a_hot_lane_or_an_equal_design_over_an_hov_lane(tmp_path):
+    designs = ["rule=toll,price=0.01", "hours=06:00-09:00"]
+    options = {"designs": designs, "simulator": "macro", "rank_by": "mean_trip_eligible_s", "sensitivity": True}
+    row = sumo_bridge.compare("peak", "exact", 0, tmp_path, **options).sensitivity.iloc[-1]
+    assert (row["assumption"], row["best_as_assumed"]) == ("carpool_shift", "peak")
+    assert pd.isna(row["switching_value"])
 
 
 def test_an_assumption_that_sets_the_designs_apart_is_left_out_with_a_note(small, tmp_path):

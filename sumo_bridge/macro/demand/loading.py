@@ -1,5 +1,6 @@
 """Converts SUMO's vehicles into the CTM's demand: arrivals by period, source and commodity."""
 
+import math
 from bisect import bisect
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -35,6 +36,7 @@ from sumo_bridge.sumo_files.vehicles import Journey, Vehicles
 
 SPREADING_LANES = ("best", "free", "best_prob")
 RANDOM_LANES = ("random", "allowed")
+FIRST_LANE = "first"  # The lane nearest the kerb that the vehicle may use.
 
 
 class EntryLane(Enum):
@@ -86,6 +88,7 @@ class Loading:
     present: Array  # [cell, group, commodity], vehicles that are on the road at the start
     source_cell: Array  # [source]; sources come in pairs, GP then managed
     source_lanes: Array  # [source], 0 where the road's own lanes set the limit
+    departure_lanes: Array  # [source], the most lanes that its vehicles' departLane lets it fill
     exits: Array  # [cell, commodity], whether the commodity exits at the end of the cell
     occupancy: Array  # [cell, commodity], as an index into `outside`
     customers: list[TollPayers]
@@ -147,6 +150,10 @@ class _Loader:
         self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(list)
         self._present: dict[tuple[int, int, int], float] = defaultdict(float)
         self._ramp_lanes: dict[tuple[int, int], int] = defaultdict(int)
+        # By source: its vehicles by the one lane on which they must depart, or else under None.
+        self._by_departure_lane: dict[tuple[int, int], dict[str | None, float]] = defaultdict(
+            lambda: defaultdict(float)
+        )
 
     def add(self, vehicles: Vehicles, weight: float) -> None:
         self._commodities.violating = self._violating_shares(vehicles)
@@ -222,6 +229,7 @@ class _Loader:
             present=present,
             source_cell=np.repeat(cells, 2),
             source_lanes=lanes,
+            departure_lanes=np.array([self._departure_lanes(cell, group) for cell in cells for group in Group]),
             exits=exits,
             occupancy=occupancy,
             customers=commodities.customers(),
@@ -308,10 +316,19 @@ class _Loader:
 
     def _enter(self, visit: CorridorVisit, journey: Journey, departures: Array, weight: float) -> None:
         periods = ((departures + visit.after - self._begin) // self._period).astype(np.int64)
+        has_one_lane = not visit.after and (journey.lane == FIRST_LANE or journey.lane.isdigit())
+        lane = journey.lane if has_one_lane else None
         for entry_lane, share in self._entry_lane_shares(visit, journey).items():
             self._entries[visit.cell, entry_lane, visit.commodity].append((periods, weight * share))
             source = visit.cell, entry_lane.group
             self._ramp_lanes[source] = max(self._ramp_lanes[source], visit.lanes)
+            self._by_departure_lane[source][lane] += weight * share * len(departures)
+
+    def _departure_lanes(self, cell: int, group: Group) -> float:
+        """SUMO inserts a vehicle only on the lane that it names. So a source is full when its busiest such lane is."""
+        vehicles = self._by_departure_lane[cell, group]
+        busiest = max((count for lane, count in vehicles.items() if lane), default=0.0)
+        return sum(vehicles.values()) / busiest if busiest else math.inf
 
     def _entry_lane_shares(self, visit: CorridorVisit, journey: Journey) -> dict[EntryLane, float]:
         if len(visit.groups) == 1:

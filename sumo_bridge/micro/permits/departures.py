@@ -5,6 +5,7 @@ departs. Otherwise toll payers would first queue for the GP lanes, and carpools 
 managed lane, while an open lane takes everyone.
 """
 
+import zlib
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from sumo_bridge.policy.rules import Policies
 from sumo_bridge.sumo_files.demand import DeclaredDemand
 
 LOOK_AHEAD = 10.0  # s. Samples are never further apart.
+OWN_ROUTE = "!"  # The ids of the routes that SUMO makes for single vehicles start with this.
 MANY_MISSED = 0.05  # Of the vehicles that depart on such edges.
 MISSED = (
     "{:,} vehicles departed in or beside the managed lane before their right to it was decided. SUMO makes a flow's "
@@ -43,6 +45,7 @@ class Departures:
         self._loaded = set(self._vehicle.getIDList())
         self._waiting: dict[str, DeparturePlan] = {}  # Loaded, and not yet on the road.
         self._seen = self._missed = 0
+        self._named_routes: dict[tuple[str, ...], str] = {}  # By their edges.
         self._own_modes: dict[str, int] = {}  # Of the vehicles that keep their lane.
 
     def due_soon(self, now: float) -> dict[str, DeparturePlan]:
@@ -69,7 +72,21 @@ class Departures:
         """
         vehicle = self._vehicle
         if vehicle.getDepartDelay(name) > 0 and vehicle.isRouteValid(name) and not vehicle.getStops(name):
-            vehicle.setRouteID(name, vehicle.getRouteID(name))
+            vehicle.setRouteID(name, self._lasting_route(name))
+
+    def _lasting_route(self, name: str) -> str:
+        """The id of a named route with the vehicle's edges. SUMO forgets a vehicle's own route once it is set again."""
+        route = self._vehicle.getRouteID(name)
+        if not route.startswith(OWN_ROUTE):
+            return route
+        edges = self._vehicle.getRoute(name)
+        if edges not in self._named_routes:
+            routes = self._connection.api.route
+            route = f"sumo-bridge.{zlib.crc32(' '.join(edges).encode()):08x}"
+            if route not in routes.getIDList():  # A saved state may have it.
+                routes.add(route, edges)
+            self._named_routes[edges] = route
+        return self._named_routes[edges]
 
     def keep_lane(self, name: str) -> None:
         """Let the vehicle change lanes only for its route, until the first sample on the road.

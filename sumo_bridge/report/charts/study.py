@@ -82,10 +82,10 @@ def _answer_bars(means: pd.DataFrame, measure: Measure, has_designs: bool, colou
         figure.add_bar(
             x=scaled_means(rows, measure.scale), y=list(map(wrapped, rows[compared])), orientation="h",
             error_x=error_bars(rows, measure.scale), marker_color=colours[model], name=text(model),
-            text=list(map(measure.level, rows["mean"])), textposition="auto", insidetextanchor="start",
+            text=list(map(measure.level, rows["mean"])), textposition="inside", insidetextanchor="start",
             insidetextfont_color="white", textangle=0,
         )  # fmt: skip
-    figure.update_layout(barmode="group" if has_designs else "overlay")
+    figure.update_layout(barmode="group" if has_designs else "overlay", uniformtext={"minsize": 10, "mode": "hide"})
     figure.update_xaxes(title=measure.title).update_yaxes(autorange="reversed", type="category", ticksuffix=" ")
     caption = MEANS
     if has_designs:

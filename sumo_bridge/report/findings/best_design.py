@@ -48,6 +48,8 @@ def _answer(designs: Comparison, best: str, rivals: list[str], is_fair: bool) ->
         return ["No two designs have finished a run on the same seed."]
     no_interval = [why_no_interval(designs.study)] if (rows["verdict"] == Verdict.NO_INTERVAL).all() else []
     if rows["loses"].any():
+        if len(designs.cases) == 1:  # The means are over other seeds than the paired differences.
+            return ["No design is clearly best, since the designs have finished different runs."]
         return [f"The best design depends on {_cause_of_reversal(rows)}.", *_winners(designs), *no_interval]
     leads = f"{best} has {best_value(designs.measure, designs.measure.more_is_better)}"
     wins = rows["wins"]

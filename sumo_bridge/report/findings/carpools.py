@@ -10,7 +10,7 @@ import pandas as pd
 from sumo_bridge.flags import portable_command
 from sumo_bridge.modes import Units
 from sumo_bridge.notes import Note, Topic
-from sumo_bridge.records import DesignRecord, StudyRecord
+from sumo_bridge.records import StudyRecord
 from sumo_bridge.report.findings.finding import (
     Finding,
     named,
@@ -22,7 +22,7 @@ from sumo_bridge.report.findings.finding import (
     without_vote,
 )
 from sumo_bridge.report.findings.rows import best_row, means_in
-from sumo_bridge.results.break_even import SHIFT_KEYS, favours_carpools, swept_shift
+from sumo_bridge.results.break_even import SHIFT_KEYS, attracts_more_carpools, swept_shift
 from sumo_bridge.results.phrases import is_from_ctm, is_or_are, joined
 from sumo_bridge.results.reader import Study
 
@@ -66,14 +66,8 @@ def _losers(study: Study) -> list[str]:
     for _, case in means.groupby(["model", *swept_keys(study)]):
         best = best_row(case, ranking.more_is_better)
         others = case.loc[case["mean"] != best["mean"], "design"]
-        best_rule = _rule_of(designs[best["design"]])  # Carpooling would help designs with one rule alike.
-        behind |= {name for name in others if _rule_of(designs[name]) != best_rule}
-    return [name for name, design in designs.items() if name in behind and favours_carpools(design)]
-
-
-def _rule_of(design: DesignRecord) -> str:
-    """A description begins with the rule; access and metering follow it."""
-    return design["description"].partition(", ")[0]
+        behind |= {name for name in others if attracts_more_carpools(designs[name], designs[best["design"]])}
+    return [name for name in designs if name in behind]
 
 
 def _has_own_command(record: StudyRecord) -> bool:
@@ -149,6 +143,8 @@ def break_even_findings(study: Study, units: Units) -> list[Finding]:
             sentences.append(_sentence(row, case, measure, highest))
     if len(study.break_even) > len(sentences):
         sentences.append("The table has the other cases.")
+    if lowest > 0:
+        sentences.append(f"The sweep lacks 0, so the better design has a shift of {lowest:.1%} too.")
     sentence = " ".join(sentences + vote_sentences(study))
     return [Finding(sentence, [table], [METHOD.format(lowest)], HEADING, key_tables=[table], sources=["runs.csv"])]
 

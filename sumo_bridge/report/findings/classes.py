@@ -27,6 +27,8 @@ def class_findings(result: Run | Study, units: Units) -> list[Finding]:
     first = next(iter(cases.values()), {})
     if len(first) < 2:
         return []
+    if len(cases) > MOST_TABLES:
+        notes.append(f"Only the first {MOST_TABLES} of {len(cases)} cases are shown.")
     tables = [class_rows(cases[label], units, label) for label in list(cases)[:MOST_TABLES]]
     return [Finding(_shares(first), tables, notes, HEADING, in_terminal=False, sources=sources)]
 

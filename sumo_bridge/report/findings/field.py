@@ -31,8 +31,8 @@ METHODS = {"forecast": FORECAST, "historical_mean": HISTORICAL_MEAN, "replays_ea
 BY_DAYS = (
     "The criteria are those of FHWA's Traffic Analysis Toolbox, volume III (2019). They compare the run of the "
     "representative day, {}, with that day's measurements in the busy quarters of an hour. SD is the standard "
-    "deviation between all days. The absolute error may reach the mean difference between that day and the others, "
-    "and the mean error a third of it."
+    "deviation between all days. Within 1 SD, the two highest quarter hours must be among those that pass. The "
+    "absolute error may reach the mean difference between that day and the others, and the mean error a third of it."
 )
 DAY_MEASURES = {
     DayMeasure.GP_TRAVEL_TIME: "GP travel time (s)",
@@ -44,7 +44,10 @@ NO_PREDICTION = (
     "The corridor was built from these very measurements, and its bottlenecks were fitted to their speeds. "
     "Reproducing them is no prediction. With several days of data, some are held out."
 )
-SURVEY_AGAIN = "To give one of them a vote in a study, survey the road again with that model."
+SURVEY_AGAIN = (
+    "They are fitted for this test alone, so a study's eligible shares differ. To give one of them a vote in a study, "
+    "survey the road again with that model."
+)
 OFFSETS = (
     "Errors are root mean squares of the lane's share of the flow, by station and quarter of an hour, in percentage "
     "points. Every model has an offset for each station from the fitted time, except in the column without."

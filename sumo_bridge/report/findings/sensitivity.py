@@ -66,7 +66,11 @@ def _share_of_the_way(switches: pd.DataFrame) -> pd.Series:
 
 def _beyond(row: Any) -> str:
     side = "under" if row["switching_value"] < row["assumed"] else "over"
-    return f"{side} {ASSUMPTIONS[row['assumption']].amount(row['switching_value'])}"
+    amount = ASSUMPTIONS[row["assumption"]].amount
+    value = row["switching_value"]
+    if amount(value) == amount(row["assumed"]):
+        return f"{side} {amount(value, digits=5)}"
+    return f"{side} {amount(value)}"
 
 
 def _seeds(study: Study) -> str:

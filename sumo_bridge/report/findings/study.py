@@ -143,7 +143,8 @@ def _backlog_caution(designs: Comparison) -> Iterator[Note]:
             longest.append((backlog, f"{backlog:,.0f} with {design}"))
     if longest:
         counts = listed([text for _, text in sorted(longest, reverse=True)])
-        yield Note(Topic.WAITING, f"Many vehicles wait outside the road: up to {counts}. {OUTSIDE_THE_ROAD}", BACKLOG)
+        worst = f"Many vehicles wait outside the road: at the peak of a run, on average {counts}."
+        yield Note(Topic.WAITING, f"{worst} {OUTSIDE_THE_ROAD}", BACKLOG)
 
 
 def _speed_caution(designs: Comparison) -> Iterator[Note]:

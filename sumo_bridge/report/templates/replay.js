@@ -109,7 +109,8 @@ function startReplay(section, data) {
     for (const ramp of [...road.ramps].sort((a, b) => a.at - b.at)) {
       add(add(svg, "text", { x: x(ramp.at), y: bottom + 13 }, ramp.kind === "on" ? "▲" : "▽"), "title", {}, ramp.name);
       if (x(ramp.at) - lastName < LABEL_WIDTH) continue;
-      add(svg, "text", { x: inside(lastName = x(ramp.at)), y: bottom + 27 }, ramp.name.slice(0, 12));
+      const label = ramp.name.length > 12 ? `${ramp.name.slice(0, 5)}…${ramp.name.slice(-6)}` : ramp.name;
+      add(svg, "text", { x: inside(lastName = x(ramp.at)), y: bottom + 27 }, label);
     }
     panel.querySelector(".queue").textContent = queueText(road, frame);
   }
