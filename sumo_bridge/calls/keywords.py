@@ -36,7 +36,7 @@ def scenario_of(arguments: Mapping[str, Any]) -> AbstractContextManager[Scenario
 
 def settings_of(arguments: Mapping[str, Any]) -> list[Source]:
     """The keywords in NAMED_PARTS override `settings`."""
-    parts = {key: names for key in NAMED_PARTS if (names := listed(arguments[key], key))}
+    parts = {key: names for key in NAMED_PARTS if (names := as_list(arguments[key], key))}
     return [*layers_of(arguments["settings"]), parts]
 
 
@@ -48,10 +48,10 @@ def models_of(given: Any, keyword: str) -> list[Any]:
     """One model, or several, as a list."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         return [given]
-    return listed(given, keyword)
+    return as_list(given, keyword)
 
 
-def listed(value: Any, keyword: str) -> Any:
+def as_list(value: Any, keyword: str) -> Any:
     """Convert any sequence to a list. A string or an integer is returned unchanged, and None becomes []."""
     if value is None:
         return []
@@ -63,7 +63,7 @@ def listed(value: Any, keyword: str) -> Any:
 
 
 def _words(sumo_args: Any) -> list[str]:
-    given = listed(sumo_args, "sumo_args")
+    given = as_list(sumo_args, "sumo_args")
     try:
         if isinstance(given, list):
             return [str(word) for word in given]

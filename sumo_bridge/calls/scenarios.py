@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, listed, number, scenario_of, switch
+from sumo_bridge.calls.keywords import Interfaces, Layers, Names, PathName, as_list, number, scenario_of, switch
 from sumo_bridge.errors import InputError, InputWarning
 from sumo_bridge.files import CONFIG, as_path
 from sumo_bridge.modes import NewAccess, mode
@@ -144,7 +144,7 @@ def retrofit(
     as_path(scenario, "scenario")
     folder = as_path(out, "out")
     share = None if eligible_share is None else number(eligible_share, "eligible_share", 0, 1)
-    given = listed(gates, "gates")
+    given = as_list(gates, "gates")
     texts = given if isinstance(given, list) else [given]
     named_gates = [gate for text in texts for gate in str(text).split(",")]
     lane = NewLane(

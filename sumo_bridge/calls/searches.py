@@ -8,7 +8,7 @@ from sumo_bridge.calls.keywords import (
     Layers,
     Names,
     PathName,
-    listed,
+    as_list,
     scenario_of,
     settings_of,
     whole_number,
@@ -16,6 +16,7 @@ from sumo_bridge.calls.keywords import (
 from sumo_bridge.calls.studies import execution_of
 from sumo_bridge.errors import InputError
 from sumo_bridge.files import as_path
+from sumo_bridge.fitting.to_sumo.calibrate import fit_into
 from sumo_bridge.modes import FINALISTS, SCREEN_SEEDS, TEST_SEEDS, TRIALS, Simulator, mode
 from sumo_bridge.notes import Note, Topic
 from sumo_bridge.results.goal import Goal, Requirement
@@ -83,11 +84,12 @@ def optimize(
     if minimize and maximize:
         raise InputError("Give `minimize` or `maximize`, not both. Put a limit on the other measure with `require`.")
     measure = measure_key(maximize or minimize or PERSON_HOURS, "maximize" if maximize else "minimize")
-    limits = [require] if isinstance(require, str) else listed(require, "require")
+    limits = [require] if isinstance(require, str) else as_list(require, "require")
     final_simulator = mode(Simulator, simulator, "simulator")
     has_unused_seeds = final_simulator is Simulator.MACRO and parse_seeds(seeds) != parse_seeds(TEST_SEEDS)
     plan = SearchPlan(
         vary=vary,
+        calibrate=fit_into,
         goal=Goal(measure, bool(maximize), list(map(Requirement.parse, limits))),
         trade_off=trade_off and measure_key(trade_off, "trade_off"),
         model=model,

@@ -11,8 +11,8 @@ from sumo_bridge.calls.keywords import (
     Layers,
     Names,
     PathName,
+    as_list,
     command_text,
-    listed,
     models_of,
     number,
     scenario_of,
@@ -120,7 +120,7 @@ def compare(
     other_designs = _designs_of(designs)
     folder = as_path(out, "out")
     chosen = mode(Simulator, simulator, "simulator")
-    given_days = days.split(",") if isinstance(days, str) else listed(days, "days")
+    given_days = days.split(",") if isinstance(days, str) else as_list(days, "days")
     named_days = [str(day).strip() for day in given_days if day]
     how = replace(execution_of(arguments), all_tables=switch(all_tables, "all_tables"))
     is_auto = isinstance(seeds, str) and seeds.strip() == AUTO_SEEDS
@@ -175,7 +175,7 @@ def _designs_of(given: Designs) -> Any:
         return given
     if isinstance(given, str | os.PathLike):
         return [given]
-    return listed(given, "designs")
+    return as_list(given, "designs")
 
 
 def calibrate(

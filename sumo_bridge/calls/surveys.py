@@ -8,9 +8,9 @@ from typing import Any
 from sumo_bridge.calls.keywords import (
     Layers,
     PathName,
+    as_list,
     command_text,
     layers_of,
-    listed,
     models_of,
     number,
     switch,
@@ -86,7 +86,7 @@ def survey(
         progress: show progress on standard error.
         command: the command that the report shows for reproducing the result.
     """
-    given = [detectors] if isinstance(detectors, str | os.PathLike) else listed(detectors, "detectors")
+    given = [detectors] if isinstance(detectors, str | os.PathLike) else as_list(detectors, "detectors")
     folder = as_path(out, "out")
     stations_file = as_path(stations, "stations")
     replace = switch(force, "force")
@@ -95,7 +95,7 @@ def survey(
     first_side = mode(Side, lanes_from, "lanes_from") if lanes_from else None
     numbering = LaneNumbering(managed_lanes, first_side)
     free_flow_speed = number(free_speed_km_h, "free_speed_km_h", 30, 200) / 3.6
-    today = _todays_settings(settings, listed(hours, "hours"))
+    today = _todays_settings(settings, as_list(hours, "hours"))
     how = DataOptions(
         switch(reverse, "reverse"),
         numbering,

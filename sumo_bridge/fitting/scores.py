@@ -11,10 +11,11 @@ from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
 from sumo_bridge.modes import MPH
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
+from sumo_bridge.results.tables import TRAFFIC
 
 SCORING_INTERVAL = 300.0  # s
 MIN_FLOW = 60 / 3600  # veh/s. At lower flows, a mean speed depends too much on a few drivers.
-TRAFFIC_COLUMNS = ["flow_veh_h", "density_veh_km_lane", "speed_m_s"]  # Those that tables show for both sides.
+TRAFFIC_COLUMNS = list(TRAFFIC)  # Those that tables show for both sides.
 SLOW_GP = 40 * MPH  # The managed lane's speed and flow are scored where the observed GP lanes are slower.
 
 

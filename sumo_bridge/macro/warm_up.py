@@ -24,7 +24,7 @@ def with_warm_up(scenario: Scenario, model: Any, seed: int) -> Scenario:
     """The scenario with the setting `warm_up_s`. An uncalibrated CTM cannot tell, so SUMO then runs from the start."""
     settings = scenario.settings
     period = StudyPeriod.of(settings)
-    begins_early = period.begin > scenario.config.number("begin", 0) + SETTLING_TIME
+    begins_early = period.begin > scenario.config.begin + SETTLING_TIME
     if not begins_early or settings.measures.warm_up_s is not None or settings.fit is None:
         return scenario
     loading = load_demand(scenario, load_sumo_inputs(scenario, [seed]))

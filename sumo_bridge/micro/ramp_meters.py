@@ -26,7 +26,9 @@ BRAKING = 2.5  # m/s², ...
 OF_OWN_BRAKING = 0.8  # ... and at most this share of the vehicle's own deceleration.
 SPEEDING_UP = 3.0  # m/s², at most.
 STOP_SHORT = 1.0  # m before the line.
-QUEUED = 0.7  # A vehicle under this share of the speed limit is in the queue.
+# A vehicle under this share of the speed limit is delayed by the meter. A faster one may only be speeding up or
+# dawdling. This judges one vehicle on a ramp, where CONGESTED judges the mean speed of a freeway.
+DELAYED = 0.7
 QUEUE_SAMPLING = 4.0  # s
 STREET_REACH = 1000.0  # m behind the ramp's start, in which a queue is followed.
 CATCH_UP = 3.0  # The turns that a queue may save up, while something after the line holds it.
@@ -254,7 +256,7 @@ class _StopLine:
 
 def _delay(speed: float, lane: Lane) -> float:
     """The share of its time that a queued vehicle loses. It counts as that part of a vehicle in the queue."""
-    return 1 - speed / lane.speed if speed < QUEUED * lane.speed else 0.0
+    return 1 - speed / lane.speed if speed < DELAYED * lane.speed else 0.0
 
 
 def _approach_lanes(network: Network, meter: Meter) -> Iterator[ApproachLane]:

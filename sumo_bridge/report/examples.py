@@ -8,7 +8,7 @@ from sumo_bridge.report.charts.style import Axes
 from sumo_bridge.report.findings.comparison import Comparison
 from sumo_bridge.report.findings.finding import design_names, point_label, swept_keys
 from sumo_bridge.report.findings.rows import finished_runs, rows_like, rows_where
-from sumo_bridge.results.folder import RUN_TABLES
+from sumo_bridge.results.folder import RUN_TABLES, RUNS
 from sumo_bridge.results.phrases import joined
 from sumo_bridge.results.reader import Run, Study
 
@@ -43,6 +43,8 @@ class Examples:
 
     @property
     def notes(self) -> list[str]:
+        if not self.all:
+            return ["No run is drawn, since the folder has no finished run."]
         names = [example.run.path.name for example in self.all if example not in self.kept]
         return [f"These runs are not drawn, since their tables have been removed: {', '.join(names)}."] if names else []
 
@@ -68,7 +70,7 @@ class Examples:
             rows = rows_where(rows, model=rows["model"].iloc[-1])
             leading = list(dict.fromkeys([rows["design"].iloc[0], *self._best_first, *rows["design"]]))
             rows = rows[rows["design"].isin(leading[:MAX_EXAMPLES])]
-        records = rows.head(MAX_EXAMPLES).to_dict("records")
+        records = [row for row in rows.head(MAX_EXAMPLES).to_dict("records") if Path(study, RUNS, row["run"]).is_dir()]
         examples = [ExampleRun(row.get("design", ""), row["model"], study.run(row["run"])) for row in records]
         return examples, f"Shown for {point_label(shown, keys)}."
 

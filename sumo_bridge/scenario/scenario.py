@@ -136,7 +136,7 @@ class Scenario:
             if settings.measures.warm_up_s is not None:
                 raise InputError(f"{self.name}: warm_up_s is the time before a study period. Set study_period too.")
             return
-        begin = self.config.number("begin", 0)
+        begin = self.config.begin
         end = self.config.number("end", -1)
         if period.end <= begin:
             raise InputError(
@@ -253,8 +253,8 @@ def open_scenario(
 
 def _late_start_note(scenario: Scenario) -> Iterator[str]:
     config = scenario.config
-    begin = config.number("begin", 0)
-    own_begin = replace(config, given={}).number("begin", 0)
+    begin = config.begin
+    own_begin = replace(config, given={}).begin
     if begin > own_begin and not config.get("load-state") and not scenario.settings.measures.study_period:
         yield (
             f"The run starts on an empty road at {clock_text(begin)}, so it lacks the queues that form before then. To "

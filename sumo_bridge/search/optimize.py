@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,7 +14,6 @@ import pandas as pd
 from sumo_bridge.choice.models import parse_model
 from sumo_bridge.errors import BridgeError, InputError
 from sumo_bridge.files import write_toml
-from sumo_bridge.fitting.to_sumo.calibrate import fit_into
 from sumo_bridge.micro.run import check_runnable
 from sumo_bridge.modes import Simulator
 from sumo_bridge.notes import Note, as_record, stored_notes
@@ -69,6 +68,7 @@ class SearchPlan:
     simulator: Simulator  # The one that has the last word.
     settings: Settings  # Those that the user gave for all designs, without a calibration.
     notes: list[Note]
+    calibrate: Callable[..., object]  # The fitter's `fit_into`. It runs studies itself, so it lies above this folder.
 
 
 def optimize_into(scenario: Scenario, plan: SearchPlan, out: Path, how: Execution) -> Optimization:
@@ -159,7 +159,7 @@ def _calibrated(scenario: Scenario, plan: SearchPlan, out: Path, how: Execution)
         return
     if not (out / folders.CALIBRATION).is_file():
         announce("Calibrating the cell transmission model to SUMO.", how.progress)
-        fit_into(scenario, plan.model, list(FIT_SEEDS), out, how)
+        plan.calibrate(scenario, plan.model, list(FIT_SEEDS), out, how)
     fitted = load_settings(out / folders.CALIBRATION).given()
     fitted.pop("logit", None)
     with open_scenario(scenario.name, fitted, scenario.given, sumo_args=scenario.sumo_args) as calibrated:

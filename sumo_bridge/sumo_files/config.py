@@ -97,6 +97,10 @@ class Config:
             raise InputError(f"{self.path}: {option} is '{self.get(option)}'. Write a number such as 0.5.") from None
 
     @property
+    def begin(self) -> float:
+        return self.number("begin", 0)
+
+    @property
     def seed(self) -> int:
         return int(self.number("seed", DEFAULT_SEED))
 

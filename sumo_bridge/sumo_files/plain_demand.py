@@ -70,7 +70,7 @@ def load_plain_vehicles(config: Config, demand: DeclaredDemand, seed: int, diges
     journeys = {keys[int(time)]: journey for journey, times in driven.departures.items() for time in times}
     if len(journeys) < len(examples):  # SUMO has dropped a trip that it cannot route or insert.
         raise NotPlain
-    vehicles = Vehicles(config.number("begin", 0), dict(demand.classes), warnings=driven.warnings)
+    vehicles = Vehicles(config.begin, dict(demand.classes), warnings=driven.warnings)
     for source, key in kinds.items():
         vehicles.departures.setdefault(journeys[key], array("d")).extend(departures[source])
     return vehicles
@@ -107,7 +107,7 @@ def _timetable(config: Config, files: Files) -> Departures | None:
     if any(node.tag in ("interval", "vTypeDistribution") or "scale" in node.attrib for node in nodes):
         return None
     departures = {}
-    latest_begin = config.number("begin", 0)
+    latest_begin = config.begin
     for number, flow in enumerate(node for node in nodes if node.tag in VEHICLES):
         begin, end, period = (number_in(flow.attrib, key) or 0.0 for key in TIMETABLE)
         is_even = flow.attrib.keys() & OF_DEPARTURE == {"type", *TIMETABLE} and period >= 0.001 and end > begin
@@ -157,7 +157,7 @@ def _stub_network() -> ET.Element:
 
 def _ask_departures(stub: Config, seed: int) -> Departures:
     folder = stub.path.parent
-    begin = stub.number("begin", 0)
+    begin = stub.begin
     stub.write(folder / PASS, {"seed": str(seed), "no-step-log": "true", "scale-suffix": "."})
     messages = run_tool("sumo", ["-c", PASS, *as_arguments(VEHICLE_LIST | NO_QUEUES | UNCHECKED)], folder)
     if not all(map(CAUSED_BY_THE_PASS.search, messages.splitlines())):

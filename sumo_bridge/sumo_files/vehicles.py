@@ -128,7 +128,7 @@ def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles
     folder = config.path.parent
     states = config.files("load-state")
     _write_pass(config, seed)
-    vehicles = Vehicles(config.number("begin", 0), dict(demand.classes))
+    vehicles = Vehicles(config.begin, dict(demand.classes))
     outputs = VEHICLE_LIST | TRIP_LIST | {"vehroute-output.exit-times": "true"}
     if states:
         vehicles.begin = _read_state(states[0], vehicles.classes)

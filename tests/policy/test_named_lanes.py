@@ -151,7 +151,7 @@ def test_an_open_shoulder_is_a_lane_and_a_closed_one_is_none(permission, line, t
     closed = sumo_bridge.run(config, "balancing", 1, tmp_path / "closed", **SHOULDER)
     # The oracle has the lane's connections too. They shift SUMO's random numbers, even if nobody uses them.
     assert timed(closed.path) == plain_trips(with_shoulder(tmp_path / "shoulder", 'allow="emergency"', line))
-    assert closed.notes == []
+    assert closed.meta["note_kinds"] == ["waiting:backlog"]  # The road cannot take all its demand without the shoulder.
     ctm = sumo_bridge.simulate_macro(config, "exact", tmp_path / "ctm", seed=1, settings={"rule": "open"}, **SHOULDER)
     assert ctm.summary["managed_share"] == pytest.approx(1 / 3, abs=0.05)
 

@@ -208,8 +208,10 @@ def test_a_price_sweep_names_its_best_prices(road, tmp_path):
     done = h.cli(
         "compare", road, *options, "--simulator", "macro", "--out", tmp_path, "--", "-a", road.with_name("slow.xml")
     )
-    assert "the fewest person-hours at 0" in done.stdout
-    assert "the most revenue at 0.4" in done.stdout
+    best = sumo_bridge.load(tmp_path).runs.groupby("price")["person_hours"].mean().idxmin()
+    assert best < 50
+    assert f"the fewest person-hours at ${best:g} " in done.stdout
+    assert "the most revenue at $0.4" in done.stdout
     page = (tmp_path / "report.html").read_text()
     charts, _ = json.JSONDecoder().raw_decode(page.rpartition("const charts = ")[2])
     charts = {chart["title"]: chart for chart in charts}

@@ -24,7 +24,7 @@ def test_folders_load():
     "name",
     [
         *("run", "study", "validation", "toll-run", "design-study", "survey", "field-validation", "search"),
-        *("queued-run", "sensitivity-study"),
+        *("class-study", "queued-run", "sensitivity-study"),
     ],
 )
 def test_folders_make_a_report(name, tmp_path):

@@ -11,7 +11,7 @@ from sumo_bridge.corridor.detect.tracks import find_tracks, road_through
 from sumo_bridge.corridor.model import GP, MANAGED, Track
 from sumo_bridge.errors import some
 from sumo_bridge.settings import CorridorSettings
-from sumo_bridge.sumo_files.network import CARPOOLS
+from sumo_bridge.sumo_files.network import CARPOOLS, edge_of
 
 FREEWAY_SPEED = 70 / 3.6  # m/s. The lowest limit of a freeway.
 # A lane on a ramp is no longer than this, lies this near the ramp's merge or diverge, and has few GP lanes beside it.
@@ -54,7 +54,7 @@ def left_out_notes(left_out: LeftOut, metered_edges: Container[str] = ()) -> lis
     """A restricted lane on a metered ramp is studied, as the meter's bypass."""
     notes = []
     for reason, lanes in left_out.items():
-        if unused := [lane for lane in lanes if lane.rpartition("_")[0] not in metered_edges]:
+        if unused := [lane for lane in lanes if edge_of(lane) not in metered_edges]:
             notes.append(LEFT_OUT.format(reason, some(unused)))
     return notes
 

@@ -38,7 +38,7 @@ class Departures:
         self._policies = policies
         self._demand = demand
         self._default_lane = connection.option("default.departlane")
-        self._managed_lanes = {lane for corridor in layout.corridors for lane in corridor.managed_lanes}
+        self._managed_lanes = layout.managed_lanes
         self._connection = connection
         self._vehicle = connection.vehicle
         self._places = layout.edges_with_managed_lane

@@ -21,7 +21,15 @@ from sumo_bridge.sumo_files.class_rules import CarLikeClass, treat_as_cars
 from sumo_bridge.sumo_files.config import read_config
 from sumo_bridge.sumo_files.demand import read_demand
 from sumo_bridge.sumo_files.demand_xml import DemandFiles
-from sumo_bridge.sumo_files.network import CARPOOL, ORDINARY, Network, change_attributes, permitted, read_network
+from sumo_bridge.sumo_files.network import (
+    CARPOOL,
+    ORDINARY,
+    Network,
+    change_attributes,
+    is_internal,
+    permitted,
+    read_network,
+)
 from sumo_bridge.sumo_files.network_xml import LaneLink, NetworkXml, Rebuilt, rename_lanes
 from sumo_bridge.sumo_files.permissions import LostAccess, allow_only
 from sumo_bridge.sumo_files.vehicles import check_loads
@@ -163,7 +171,7 @@ def _other_carpool_lanes(net: NetworkXml, stretch: RetrofitEdges) -> Iterator[st
     def is_for_carpools(lane: ET.Element) -> bool:
         return permitted(lane.get("allow"), lane.get("disallow")) & {CARPOOL, ORDINARY} == {CARPOOL}
 
-    for_carpools = {name for name, lane in net.lanes.items() if not name.startswith(":") and is_for_carpools(lane)}
+    for_carpools = {name for name, lane in net.lanes.items() if not is_internal(name) and is_for_carpools(lane)}
     if others := sorted(for_carpools - set(stretch.lanes)):
         yield (
             f"The network already has lanes for '{CARPOOL}' that cars may not use, and carpools now may: "

@@ -35,7 +35,7 @@ def demand_of_run(scenario: Scenario, seed: int) -> Iterator[Scenario]:
 def _later_begin(scenario: Scenario) -> dict[str, str]:
     """SUMO's option that skips the time before the warm-up. The control periods stay where they are."""
     settings = scenario.settings
-    begin = scenario.config.number("begin", 0)
+    begin = scenario.config.begin
     warm_up = settings.measures.warm_up_s
     period = settings.control.period_s
     skipped = 0.0 if warm_up is None else StudyPeriod.of(settings).begin - warm_up - begin

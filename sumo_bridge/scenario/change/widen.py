@@ -13,7 +13,7 @@ from sumo_bridge.errors import some
 from sumo_bridge.files import read_xml
 from sumo_bridge.scenario.added_lanes import links_along, with_added_lanes
 from sumo_bridge.scenario.change.stretch import RetrofitEdges, allowed_beside
-from sumo_bridge.sumo_files.network import ORDINARY, Edge, class_list, permitted
+from sumo_bridge.sumo_files.network import ORDINARY, Edge, class_list, edge_of, permitted
 from sumo_bridge.sumo_files.network_xml import LaneLink, NetworkXml, Rebuilt
 
 DETECTORS = (
@@ -46,7 +46,7 @@ def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, L
     affected = []
     for inner in beside.values():
         for link in old.road_links:
-            edges = [lane.rpartition("_")[0] for lane in link]
+            edges = [edge_of(lane) for lane in link]
             shares_source = link.source == inner.source
             shares_lane = shares_source or link.target == inner.target
             turns_around = old.links[link].get("dir") in ("t", "T")
@@ -76,7 +76,7 @@ def left_out(roots: list[ET.Element], stretch: RetrofitEdges) -> Iterator[str]:
     edges = {edge.id for edge in stretch.edges}
     for tags, what in ((DETECTORS, "detectors"), (("calibrator",), "calibrators of flow")):
         counting = (node for node in nodes if node.tag in tags and not _sets_speed_alone(node))
-        on = {lane.rpartition("_")[0] for node in counting for lane in node.get("lanes", node.get("lane", "")).split()}
+        on = {edge_of(lane) for node in counting for lane in node.get("lanes", node.get("lane", "")).split()}
         named = sorted(on & edges)
         if named and not stretch.convert:
             yield f"The {what} on {', '.join(named)} are on single lanes, and the new lane has none. Add yours."
