@@ -12,11 +12,11 @@ from pathlib import Path
 from statistics import median
 
 import sumo_bridge
-from sumo_bridge.choice.models import parse_model
-from sumo_bridge.macro.demand.loading import load_demand
-from sumo_bridge.macro.simulate import CtmRun, simulate
-from sumo_bridge.scenario.scenario import Scenario, open_scenario
-from sumo_bridge.sumo_files.binaries import binary, environment
+from sumo_bridge.ctm.demand.loading import load_demand
+from sumo_bridge.ctm.simulate import CtmRun, simulate
+from sumo_bridge.lane_choice.models import parse_model
+from sumo_bridge.readers.sumo_files.binaries import binary, environment
+from sumo_bridge.simulation.scenario.scenario import Scenario, open_scenario
 
 ROAD = """
 sections = [SECTIONS]

@@ -25,10 +25,10 @@ import psutil
 import tomli_w
 
 import sumo_bridge
-from sumo_bridge.files import read_toml
-from sumo_bridge.scenario.build import build_scenario
-from sumo_bridge.scenario.scenario import locate
-from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
+from sumo_bridge.common.files import read_toml
+from sumo_bridge.readers.sumo_files.binaries import binary, environment, run_tool
+from sumo_bridge.simulation.scenario.build import build_scenario
+from sumo_bridge.simulation.scenario.scenario import locate
 
 BRIDGE = [sys.executable, "-m", "sumo_bridge"]
 CORES = sorted(os.sched_getaffinity(0))

@@ -14,10 +14,10 @@ from itertools import product
 from pathlib import Path
 
 import sumo_bridge
-from sumo_bridge.macro import ctm
-from sumo_bridge.macro.demand.inputs import load_sumo_inputs
-from sumo_bridge.macro.run import run_macro
-from sumo_bridge.scenario.scenario import open_scenario
+from sumo_bridge.ctm import steps
+from sumo_bridge.ctm.demand.inputs import load_sumo_inputs
+from sumo_bridge.ctm.run import run_macro
+from sumo_bridge.simulation.scenario.scenario import open_scenario
 
 DESIGNS = 500
 TIMED = {
@@ -68,7 +68,7 @@ def speed(folder: Path) -> None:
 
 
 def overhead(folder: Path) -> None:
-    kernel, in_kernel = ctm.run_periods, []
+    kernel, in_kernel = steps.run_periods, []
 
     def timed_kernel(*arguments: object) -> object:
         started = time.thread_time()
@@ -76,7 +76,7 @@ def overhead(folder: Path) -> None:
         in_kernel.append(time.thread_time() - started)
         return result
 
-    ctm.run_periods = timed_kernel
+    steps.run_periods = timed_kernel
     for road, settings in DESIGN_OF.items():
         with open_scenario(road, settings) as scenario:
             inputs = load_sumo_inputs(scenario, [200])

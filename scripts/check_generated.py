@@ -50,7 +50,7 @@ def check(kind: str, folder: Path, seed: int) -> tuple[scenarios.Generated, orac
 def main(kind: str = "steering", seeds: str = SEEDS, keep: str = "") -> int:
     folder, numbers = Path(keep or tempfile.mkdtemp()).absolute(), range(*map(int, seeds.split(":")))
     features, excused, faulty, crossings = Counter[str](), Counter[str](), 0, 0
-    set_forkserver_preload(["__main__", "sumo_bridge.micro.run", "libsumo", "pandas"])
+    set_forkserver_preload(["__main__", "sumo_bridge.bridge.run", "libsumo", "pandas"])
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for case, verdict in pool.map(partial(check, kind, folder), numbers):
             features.update(case.features)

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from sumo_bridge.study.worker import cores
+from sumo_bridge.studies.compare.worker import cores
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from generated import known_roads, predictions

@@ -3,20 +3,21 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from sumo_bridge.errors import BridgeError
+from sumo_bridge.common.errors import BridgeError
+from sumo_bridge.moved import keep_old_paths
 from sumo_bridge.version import __version__
 
 if TYPE_CHECKING:
-    from sumo_bridge.calls.reports import export, write_report
-    from sumo_bridge.calls.runs import run, simulate_macro
-    from sumo_bridge.calls.scenarios import build, inspect, retrofit
-    from sumo_bridge.calls.searches import optimize
-    from sumo_bridge.calls.studies import calibrate, compare, validate
-    from sumo_bridge.calls.surveys import survey
-    from sumo_bridge.choice.node import Node, Solution
-    from sumo_bridge.choice.solve import solve_splits
-    from sumo_bridge.macro.node_model import node_flows
-    from sumo_bridge.micro.attach import attach
+    from sumo_bridge.bridge.attach import attach
+    from sumo_bridge.commands.calls.reports import export, write_report
+    from sumo_bridge.commands.calls.runs import run, simulate_macro
+    from sumo_bridge.commands.calls.scenarios import build, inspect, retrofit
+    from sumo_bridge.commands.calls.searches import optimize
+    from sumo_bridge.commands.calls.studies import calibrate, compare, validate
+    from sumo_bridge.commands.calls.surveys import survey
+    from sumo_bridge.ctm.node_model import node_flows
+    from sumo_bridge.lane_choice.node import Node, Solution
+    from sumo_bridge.lane_choice.solve import solve_splits
     from sumo_bridge.results.reader import Calibration, Optimization, Run, Study, Survey, Validation, load
 
 __all__ = [
@@ -50,30 +51,32 @@ __all__ = [
 
 _MODULE_OF = {
     "Calibration": "results.reader",
-    "Node": "choice.node",
+    "Node": "lane_choice.node",
     "Optimization": "results.reader",
     "Run": "results.reader",
-    "Solution": "choice.node",
+    "Solution": "lane_choice.node",
     "Study": "results.reader",
     "Survey": "results.reader",
     "Validation": "results.reader",
-    "attach": "micro.attach",
-    "build": "calls.scenarios",
-    "calibrate": "calls.studies",
-    "compare": "calls.studies",
-    "export": "calls.reports",
-    "inspect": "calls.scenarios",
+    "attach": "bridge.attach",
+    "build": "commands.calls.scenarios",
+    "calibrate": "commands.calls.studies",
+    "compare": "commands.calls.studies",
+    "export": "commands.calls.reports",
+    "inspect": "commands.calls.scenarios",
     "load": "results.reader",
-    "node_flows": "macro.node_model",
-    "optimize": "calls.searches",
-    "retrofit": "calls.scenarios",
-    "run": "calls.runs",
-    "simulate_macro": "calls.runs",
-    "solve_splits": "choice.solve",
-    "survey": "calls.surveys",
-    "validate": "calls.studies",
-    "write_report": "calls.reports",
+    "node_flows": "ctm.node_model",
+    "optimize": "commands.calls.searches",
+    "retrofit": "commands.calls.scenarios",
+    "run": "commands.calls.runs",
+    "simulate_macro": "commands.calls.runs",
+    "solve_splits": "lane_choice.solve",
+    "survey": "commands.calls.surveys",
+    "validate": "commands.calls.studies",
+    "write_report": "commands.calls.reports",
 }
+
+keep_old_paths()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,3 +1,3 @@
-from sumo_bridge.cli import main
+from sumo_bridge.commands.cli import main
 
 main()

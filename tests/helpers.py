@@ -14,8 +14,8 @@ import numpy as np
 import traci
 
 import sumo_bridge
-from sumo_bridge.scenario.scenario import open_scenario
-from sumo_bridge.sumo_files.binaries import binary, environment, run_tool
+from sumo_bridge.readers.sumo_files.binaries import binary, environment, run_tool
+from sumo_bridge.simulation.scenario.scenario import open_scenario
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared/scenarios"

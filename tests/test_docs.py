@@ -11,8 +11,8 @@ import pytest
 
 import sumo_bridge
 from helpers import ROOT, cli
+from sumo_bridge.common.settings import setting_keys
 from sumo_bridge.results.measures import MEASURES
-from sumo_bridge.settings import setting_keys
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 EXAMPLES = ROOT / "scripts/examples"

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import clock_text
-from sumo_bridge.corridor.model import GROUPS, Group
+from sumo_bridge.common.clock import clock_text
+from sumo_bridge.common.errors import InputError, some
+from sumo_bridge.common.settings import Settings
 from sumo_bridge.detectors.days import open_intervals, without_odd_days
 from sumo_bridge.detectors.health import (
     LoopFault,
@@ -33,11 +33,11 @@ from sumo_bridge.detectors.ramps import ListedRamp, listed_ramps, take_ramp_rows
 from sumo_bridge.detectors.read.sources import FEWEST_STATIONS
 from sumo_bridge.detectors.read.stations import Readings, Station, Stations
 from sumo_bridge.detectors.station_types import pair_stations
-from sumo_bridge.errors import InputError, some
-from sumo_bridge.policy.rules import Policy
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations, Places
-from sumo_bridge.settings import Settings
+from sumo_bridge.road.corridor.model import GROUPS, Group
+from sumo_bridge.road.policy.rules import Policy
 
 # m of road before the first station. Within this range it is the half gap that the station stands for, so that a run's
 # vehicle-hours are those of the measured road.

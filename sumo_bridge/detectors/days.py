@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR, clock_text
-from sumo_bridge.corridor.model import GP
+from sumo_bridge.common.clock import HOUR, clock_text
 from sumo_bridge.detectors.health import MAD_TO_SD
-from sumo_bridge.policy.rules import Policy
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import Observations, filled, spans_of
+from sumo_bridge.road.corridor.model import GP
+from sumo_bridge.road.policy.rules import Policy
 
 HOLD_OUT_EVERY = 3  # Days.
 FEWEST_DAYS = 4  # With fewer, the median day says little.

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, GROUPS, Group
 from sumo_bridge.detectors.intervals import STUCK_FOR, LoopMeans
 from sumo_bridge.detectors.loops import Loop
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
+from sumo_bridge.road.corridor.model import GP, GROUPS, Group
 
 MOST_LEFT_OUT = 0.25  # The largest share of faulty intervals that a usable loop may have.
 MOST_A_LANE_CARRIES = 3000 / 3600  # veh/s, over five minutes.

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import DAY, HOUR, clock_text
+from sumo_bridge.common.clock import DAY, HOUR, clock_text
+from sumo_bridge.common.errors import InputError, some
 from sumo_bridge.detectors.loops import Loop
 from sumo_bridge.detectors.read.stations import LoopRows, Readings
-from sumo_bridge.errors import InputError, some
+from sumo_bridge.lane_choice.node import Array
 
 INTERVAL = 300.0  # s. The averaging interval, unless the data come in longer intervals.
 FEWEST_INTERVALS = 3

@@ -5,13 +5,13 @@ Beyond its end, the lane at the median is a GP lane. Taken for a managed lane, i
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.detectors.loops import NUMBERED, Loop
 from sumo_bridge.detectors.read.stations import Station
+from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.readers.sheets.sheet import key_of
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import known_mean
-from sumo_bridge.sheets.sheet import key_of
+from sumo_bridge.road.corridor.model import GP, MANAGED
 
 # Drivers must be eligible to enter a managed lane, so its share of the flow cannot rise by this factor at once. Along
 # the measured roads it varies by up to a third.

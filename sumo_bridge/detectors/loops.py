@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.corridor.model import GP, MANAGED, Group
+from sumo_bridge.common.errors import InputError, some
+from sumo_bridge.common.modes import Side
 from sumo_bridge.detectors.read.stations import WHOLE_STATION, LoopName, Readings, Station
-from sumo_bridge.errors import InputError, some
-from sumo_bridge.modes import Side
-from sumo_bridge.sheets.sheet import key_of
+from sumo_bridge.readers.sheets.sheet import key_of
+from sumo_bridge.road.corridor.model import GP, MANAGED, Group
 
 NUMBERED = re.compile(r"(?:lane|ln|l)?_?(\d\d?)")
 NAMED = {

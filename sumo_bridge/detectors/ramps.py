@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, RampKind
+from sumo_bridge.common.errors import some
 from sumo_bridge.detectors.intervals import Calendar, interval_means
 from sumo_bridge.detectors.loops import Loop
 from sumo_bridge.detectors.read.stations import Readings, Station, Stations, StationType
-from sumo_bridge.errors import some
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import Observations, filled, known_mean
+from sumo_bridge.road.corridor.model import GP, RampKind
 
 
 class ListedRamp(NamedTuple):

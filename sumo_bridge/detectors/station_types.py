@@ -8,10 +8,10 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.clock import DAY, HOUR
+from sumo_bridge.common.clock import DAY, HOUR
+from sumo_bridge.common.errors import some
+from sumo_bridge.common.modes import MILE
 from sumo_bridge.detectors.read.stations import SAME_MARKER, Readings, Station, Stations
-from sumo_bridge.errors import some
-from sumo_bridge.modes import MILE
 
 SAME_PLACE = 0.15 * MILE  # A station on the managed lane is paired with a mainline station within this distance.
 NEIGHBOURS = 4  # The nearest stations of the same type. Their median pattern is right even if one of them is wrong.

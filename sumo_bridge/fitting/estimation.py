@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import least_squares, minimize_scalar
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.study.worker import cores
+from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.studies.compare.worker import cores
 
 LEAST_DROP = 0.05  # The flow in a queue is assumed to be at least this share below capacity.
 THREAD_NAME = "sumo-bridge-fit"

@@ -9,26 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import PPoly
 
-from sumo_bridge.choice.models import Model
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.diagram import CONGESTED, cell_diagrams
-from sumo_bridge.corridor.model import GROUPS, Layout
-from sumo_bridge.errors import BridgeError
+from sumo_bridge.common.errors import BridgeError
+from sumo_bridge.common.modes import Simulator
+from sumo_bridge.common.settings import Settings
+from sumo_bridge.ctm.demand.inputs import SumoInputs
+from sumo_bridge.ctm.demand.loading import Loading, load_ensemble
+from sumo_bridge.ctm.road import with_stretches
+from sumo_bridge.ctm.simulate import CtmRun, simulate
 from sumo_bridge.fitting.estimation import side_by_side
-from sumo_bridge.macro.demand.inputs import SumoInputs
-from sumo_bridge.macro.demand.loading import Loading, load_ensemble
-from sumo_bridge.macro.road import with_stretches
-from sumo_bridge.macro.simulate import CtmRun, simulate
-from sumo_bridge.modes import Simulator
+from sumo_bridge.lane_choice.models import Model
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import Traffic, or_else, ratio
 from sumo_bridge.results.observations import Observations, Places
 from sumo_bridge.results.reader import Run, Study
 from sumo_bridge.results.safety import check_safe
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import Settings
-from sumo_bridge.study.compare import run_study
-from sumo_bridge.study.execution import Execution
+from sumo_bridge.road.corridor.diagram import CONGESTED, cell_diagrams
+from sumo_bridge.road.corridor.model import GROUPS, Layout
+from sumo_bridge.simulation.scenario.scenario import Scenario
+from sumo_bridge.studies.compare.execution import Execution
+from sumo_bridge.studies.compare.study import run_study
 
 
 class Series(NamedTuple):

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
-from sumo_bridge.modes import MPH
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.modes import MPH
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.results.tables import TRAFFIC
+from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED
 
 SCORING_INTERVAL = 300.0  # s
 MIN_FLOW = 60 / 3600  # veh/s. At lower flows, a mean speed depends too much on a few drivers.

@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from sumo_bridge.notes import Note, as_record
-from sumo_bridge.records import Status, ValidationRecord, ValidationScores
+from sumo_bridge.common.notes import Note, as_record
+from sumo_bridge.common.records import Status, ValidationRecord, ValidationScores
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Validation
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.study.execution import Execution
+from sumo_bridge.simulation.scenario.scenario import Scenario
+from sumo_bridge.studies.compare.execution import Execution
 
 
 def finish_validation(

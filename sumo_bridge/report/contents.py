@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import pandas as pd
 from jinja2 import UndefinedError
 
-from sumo_bridge.errors import InputError
-from sumo_bridge.modes import Units
-from sumo_bridge.records import CorridorRecord, LayoutRecord
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.records import CorridorRecord, LayoutRecord
 from sumo_bridge.report.charts.demand import demand_chart
 from sumo_bridge.report.charts.metering import metering_chart
 from sumo_bridge.report.charts.road import corridor_chart, speed_maps, split_charts

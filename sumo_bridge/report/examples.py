@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from sumo_bridge.modes import Units
+from sumo_bridge.common.modes import Units
 from sumo_bridge.report.charts.style import Axes
 from sumo_bridge.report.findings.comparison import Comparison
 from sumo_bridge.report.findings.finding import design_names, point_label, swept_keys

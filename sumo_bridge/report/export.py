@@ -7,9 +7,9 @@ from pathlib import Path
 
 import plotly.graph_objects as go
 
-from sumo_bridge.errors import BridgeError, InputError
-from sumo_bridge.files import sha256, write_text
-from sumo_bridge.modes import Units
+from sumo_bridge.common.errors import BridgeError, InputError
+from sumo_bridge.common.files import sha256, write_text
+from sumo_bridge.common.modes import Units
 from sumo_bridge.report.charts.style import Chart, text
 from sumo_bridge.report.contents import CaptionedTable, Contents, contents_of, readable_result
 from sumo_bridge.results import folder as folders

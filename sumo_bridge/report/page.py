@@ -14,10 +14,10 @@ from jinja2 import Environment, PackageLoader
 from markupsafe import Markup, escape
 from plotly.offline import get_plotlyjs
 
-from sumo_bridge.files import write_text
-from sumo_bridge.flags import for_command_line, portable_command
-from sumo_bridge.modes import Units
-from sumo_bridge.notes import Weight
+from sumo_bridge.common.files import write_text
+from sumo_bridge.common.flags import for_command_line, portable_command
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.notes import Weight
 from sumo_bridge.report.charts.style import Chart
 from sumo_bridge.report.contents import contents_of, readable_result
 from sumo_bridge.report.findings.finding import QUEUE_SPEED, TRIP, Table

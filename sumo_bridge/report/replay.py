@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.clock import HOUR, MINUTE, clock_text
-from sumo_bridge.corridor.diagram import CONGESTED
-from sumo_bridge.corridor.model import GROUPS
+from sumo_bridge.common.clock import HOUR, MINUTE, clock_text
 from sumo_bridge.report.charts.style import Axes, end_of, ramp_name
 from sumo_bridge.report.findings.rows import interfaces_of, longest_corridor, rows_where
 from sumo_bridge.results.reader import Run
+from sumo_bridge.road.corridor.diagram import CONGESTED
+from sumo_bridge.road.corridor.model import GROUPS
 
 MAX_FRAMES = 120
 MAX_CELLS = 150

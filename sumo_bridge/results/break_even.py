@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.records import DesignRecord, StudyRecord
+from sumo_bridge.common.records import DesignRecord, StudyRecord
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS
 from sumo_bridge.results.statistics import is_repeated
 from sumo_bridge.results.switching import crossings

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.models import Model, ModelKind, parse_model
-from sumo_bridge.choice.node import Array, Node, Solution
-from sumo_bridge.choice.rules import crossing_splits
-from sumo_bridge.choice.solve import solve_nodes
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import CHOOSING, GP, GROUPS, INELIGIBLE, MANAGED, ROLES, Layout
-from sumo_bridge.settings import Settings
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.settings import Settings
+from sumo_bridge.lane_choice.models import Model, ModelKind, parse_model
+from sumo_bridge.lane_choice.node import Array, Node, Solution
+from sumo_bridge.lane_choice.rules import crossing_splits
+from sumo_bridge.lane_choice.solve import solve_nodes
+from sumo_bridge.road.corridor.model import CHOOSING, GP, GROUPS, INELIGIBLE, MANAGED, ROLES, Layout
 
 Columns = dict[str, Array]
 RIVALS = ("balancing", "exact", "logit")

@@ -11,12 +11,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.corridor.model import Layout
-from sumo_bridge.errors import InputError
-from sumo_bridge.files import SURVEY, read_text, write_text
-from sumo_bridge.policy.rules import Policies
-from sumo_bridge.records import ResultRecord, Status
-from sumo_bridge.settings import CALIBRATION_FILE, Settings
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.files import SURVEY, read_text, write_text
+from sumo_bridge.common.records import ResultRecord, Status
+from sumo_bridge.common.settings import CALIBRATION_FILE, Settings
+from sumo_bridge.road.corridor.model import Layout
+from sumo_bridge.road.policy.rules import Policies
 from sumo_bridge.version import __version__
 
 FORMAT_VERSION = 1

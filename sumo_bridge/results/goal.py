@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from sumo_bridge.errors import InputError
+from sumo_bridge.common.errors import InputError
 from sumo_bridge.results.measures import MEASURES, Measure, measure_key
 from sumo_bridge.results.totals import MeteringTotals, TollTotals
 

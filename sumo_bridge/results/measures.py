@@ -12,11 +12,10 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group
-from sumo_bridge.errors import InputError, suggest
-from sumo_bridge.modes import MILE, Units
-from sumo_bridge.records import RunRecord, Summary
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.errors import InputError, suggest
+from sumo_bridge.common.modes import MILE, Units
+from sumo_bridge.common.records import RunRecord, Summary
 from sumo_bridge.results.phrases import simulator_name
 from sumo_bridge.results.thresholds import AT_STANDARD, STANDARD, Threshold
 from sumo_bridge.results.totals import (
@@ -31,6 +30,7 @@ from sumo_bridge.results.totals import (
     known,
     share,
 )
+from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED, Group
 
 # By unit. The others have one.
 DECIMALS = {"": 3, "veh": 0, "veh/h": 0, "persons": 0, "persons/h": 0, "money": 2, "km": 0, "mi": 0}

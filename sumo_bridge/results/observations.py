@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import GROUPS, Layout
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import or_else, ratio
 from sumo_bridge.results.study_period import StudyPeriod
+from sumo_bridge.road.corridor.model import GROUPS, Layout
 
 
 class Places(NamedTuple):

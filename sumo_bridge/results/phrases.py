@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from sumo_bridge.modes import Simulator
+from sumo_bridge.common.modes import Simulator
 
 
 def plural(count: float, noun: str) -> str:

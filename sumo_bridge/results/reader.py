@@ -6,9 +6,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from sumo_bridge.errors import InputError
-from sumo_bridge.files import SURVEY, as_path
-from sumo_bridge.records import (
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.files import SURVEY, as_path
+from sumo_bridge.common.records import (
     OptimizationRecord,
     ResultRecord,
     RunRecord,
@@ -18,8 +18,8 @@ from sumo_bridge.records import (
     SurveyRecord,
     ValidationRecord,
 )
+from sumo_bridge.common.settings import load_settings
 from sumo_bridge.results import folder as folders
-from sumo_bridge.settings import load_settings
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -3,18 +3,18 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from sumo_bridge.choice.models import ModelKind, kind_of
-from sumo_bridge.corridor.model import MANAGED, Layout
-from sumo_bridge.errors import some
-from sumo_bridge.modes import MPH, Simulator
-from sumo_bridge.notes import Note, Topic
-from sumo_bridge.records import Summary
+from sumo_bridge.common.errors import some
+from sumo_bridge.common.modes import MPH, Simulator
+from sumo_bridge.common.notes import Note, Topic
+from sumo_bridge.common.records import Summary
+from sumo_bridge.common.settings import Fit, Settings
+from sumo_bridge.lane_choice.models import ModelKind, kind_of
+from sumo_bridge.readers.sumo_files.demand import DeclaredDemand, Feature
 from sumo_bridge.results.phrases import plural
 from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS
 from sumo_bridge.results.totals import CorridorTotals, SteeringTotals
 from sumo_bridge.results.trip_notes import MANY_WAITING
-from sumo_bridge.settings import Fit, Settings
-from sumo_bridge.sumo_files.demand import DeclaredDemand, Feature
+from sumo_bridge.road.corridor.model import MANAGED, Layout
 
 LARGE_SHARE_ERROR = 0.05  # Differences between models are often no larger.
 ROUNDING = 2.0  # Vehicles per interface. Rounding to whole vehicles and the dead band can cause this error.

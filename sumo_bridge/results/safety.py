@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from sumo_bridge.errors import InputError
-from sumo_bridge.files import CONFIG, SURVEY, temporary_folder
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.files import CONFIG, SURVEY, temporary_folder
 from sumo_bridge.results import folder as folders
 
 RECORDS = (folders.RUN, folders.STUDY, folders.VALIDATION, folders.OPTIMIZATION, folders.EXPORT, SURVEY)

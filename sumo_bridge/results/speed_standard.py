@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import DAY, HOUR, span_of_day
-from sumo_bridge.corridor.model import MANAGED, Corridor, Layout
-from sumo_bridge.modes import MPH
-from sumo_bridge.notes import Note, Topic
-from sumo_bridge.policy.rules import Policies, Policy
+from sumo_bridge.common.clock import DAY, HOUR, span_of_day
+from sumo_bridge.common.modes import MPH
+from sumo_bridge.common.notes import Note, Topic
+from sumo_bridge.common.settings import Settings
+from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.readers.sumo_files.network import CAR_CLASSES
 from sumo_bridge.results.thresholds import STANDARD, exact_percent
-from sumo_bridge.settings import Settings
-from sumo_bridge.sumo_files.network import CAR_CLASSES
+from sumo_bridge.road.corridor.model import MANAGED, Corridor, Layout
+from sumo_bridge.road.policy.rules import Policies, Policy
 
 STANDARD_SPEED = 45 * MPH
 LOW_LIMIT_MPH = 50  # Under this speed limit, ...

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtrit
 
-from sumo_bridge.choice.node import Array
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS, Verdict
 
 COLUMNS = ("figure", "model", "baseline", "seeds", "mean", "low", "high", "verdict")

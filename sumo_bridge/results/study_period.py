@@ -9,9 +9,9 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from sumo_bridge.clock import DAY, SAME_TIME, clock_text, span_of_day
-from sumo_bridge.notes import Note, Topic
-from sumo_bridge.settings import Settings
+from sumo_bridge.common.clock import DAY, SAME_TIME, clock_text, span_of_day
+from sumo_bridge.common.notes import Note, Topic
+from sumo_bridge.common.settings import Settings
 
 
 class StudyPeriod(NamedTuple):

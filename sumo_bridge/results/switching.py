@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.statistics import estimate
 
 GRID_POINTS = 1001

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from sumo_bridge.corridor.model import GROUPS, ROLES
-from sumo_bridge.errors import InputError, some
-from sumo_bridge.files import write_text
-from sumo_bridge.records import Status
+from sumo_bridge.common.errors import InputError, some
+from sumo_bridge.common.files import write_text
+from sumo_bridge.common.records import Status
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.measures import BY_CLASS, MEASURES, Verdict, shown_in
 from sumo_bridge.results.phrases import is_from_ctm
+from sumo_bridge.road.corridor.model import GROUPS, ROLES
 
 AnyRecord = Mapping[str, Any]  # One of the types in `records`. The table's name determines which.
 TEXT_COLUMNS = (

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from sumo_bridge.modes import Simulator
-from sumo_bridge.records import Scores
+from sumo_bridge.common.modes import Simulator
+from sumo_bridge.common.records import Scores
 
 MOST_DECIMALS = 4
 VEHICLE_HOURS_ERRORS = {Simulator.MACRO: 0.06, Simulator.SUMO: 0.15}  # Against detectors, unless a setting says more.

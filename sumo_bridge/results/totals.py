@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.diagram import CONGESTED
-from sumo_bridge.corridor.model import GP, MANAGED, Group, Layout
-from sumo_bridge.policy.occupancy import OccupancyClass, persons_per_vehicle
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.settings import Settings
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import Columns, Traffic
 from sumo_bridge.results.speed_standard import SpeedStandard
 from sumo_bridge.results.study_period import StudyPeriod
-from sumo_bridge.settings import Settings
+from sumo_bridge.road.corridor.diagram import CONGESTED
+from sumo_bridge.road.corridor.model import GP, MANAGED, Group, Layout
+from sumo_bridge.road.policy.occupancy import OccupancyClass, persons_per_vehicle
 
 THROUGHPUT_WINDOW = 900.0  # s, as in the Highway Capacity Manual.
 

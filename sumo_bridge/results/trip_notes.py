@@ -4,14 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 
-from sumo_bridge.clock import HOUR
-from sumo_bridge.errors import some
-from sumo_bridge.notes import Note, Topic
-from sumo_bridge.policy.occupancy import SMALLEST_CARPOOL, OccupancyClass, PersonsFrom
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.errors import some
+from sumo_bridge.common.notes import Note, Topic
+from sumo_bridge.common.settings import Settings
+from sumo_bridge.readers.sumo_files.network import BUSES, CAR_CLASSES, CARPOOL
 from sumo_bridge.results.phrases import plural
 from sumo_bridge.results.totals import TripTotals
-from sumo_bridge.settings import Settings
-from sumo_bridge.sumo_files.network import BUSES, CAR_CLASSES, CARPOOL
+from sumo_bridge.road.policy.occupancy import SMALLEST_CARPOOL, OccupancyClass, PersonsFrom
 
 MANY_WAITING = 20  # Vehicles that wait to enter at one time.
 

@@ -5,11 +5,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.errors import InputError
-from sumo_bridge.files import SURVEY, SURVEYED, sha256
-from sumo_bridge.modes import Simulator
-from sumo_bridge.notes import Note, Topic, stored_notes
-from sumo_bridge.records import Scores
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.files import SURVEY, SURVEYED, sha256
+from sumo_bridge.common.modes import Simulator
+from sumo_bridge.common.notes import Note, Topic, stored_notes
+from sumo_bridge.common.records import Scores
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.thresholds import failed_checks
 

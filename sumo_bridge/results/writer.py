@@ -7,12 +7,12 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Any, TextIO
 
-from sumo_bridge.choice.models import LOGIT_DEFAULTS, Model, ModelKind
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import Layout
-from sumo_bridge.modes import Simulator
-from sumo_bridge.notes import Note, Topic, as_record, road_notes
-from sumo_bridge.records import RunFacts, RunRecord, Status, Summary
+from sumo_bridge.common.modes import Simulator
+from sumo_bridge.common.notes import Note, Topic, as_record, road_notes
+from sumo_bridge.common.records import RunFacts, RunRecord, Status, Summary
+from sumo_bridge.common.settings import Settings
+from sumo_bridge.lane_choice.models import LOGIT_DEFAULTS, Model, ModelKind
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.columns import HEADERS, Columns, Traffic, cell_columns, cell_labels
 from sumo_bridge.results.measures import MEASURES, summarise
@@ -24,7 +24,7 @@ from sumo_bridge.results.run_notes import (
     summary_notes,
 )
 from sumo_bridge.results.totals import CorridorTotals
-from sumo_bridge.settings import Settings
+from sumo_bridge.road.corridor.model import Layout
 
 ORIGINS_JOINED_BY = " and "
 

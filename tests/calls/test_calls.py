@@ -12,8 +12,8 @@ from typer.main import get_command
 
 import sumo_bridge
 from helpers import ROOT, cli, flows, road, scenario, simple
-from sumo_bridge.cli import app
-from sumo_bridge.flags import FLAGS, for_command_line
+from sumo_bridge.commands.cli import app
+from sumo_bridge.common.flags import FLAGS, for_command_line
 
 
 class Roomy:

@@ -5,14 +5,15 @@ import sys
 import pytest
 
 from helpers import GATED, cli, flows, road, scenario, simple
-from sumo_bridge.sumo_files.binaries import failure
+from sumo_bridge.readers.sumo_files.binaries import failure
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, sumo_bridge.cli as c; c.app(['run', '--help'], standalone_mode=False); print(*sys.modules)"
+    code = "import sys, sumo_bridge.commands.cli as c; c.app(['run', '--help'], standalone_mode=False)"
+    code += "; print(*sys.modules)"
     modules = set(subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()[-1].split())
-    assert "sumo_bridge.cli" in modules
-    assert not modules & {"numpy", "pandas", "numba", "libsumo", "traci", "sumolib", "sumo_bridge.schema"}
+    assert "sumo_bridge.commands.cli" in modules
+    assert not modules & {"numpy", "pandas", "numba", "libsumo", "traci", "sumolib", "sumo_bridge.common.schema"}
 
 
 def test_solve_shows_the_models_side_by_side():

@@ -8,8 +8,8 @@ import traci
 
 import helpers as h
 import sumo_bridge
-from sumo_bridge.controls.friction import HCM_SEGMENTS, hcm_curve
-from sumo_bridge.modes import MPH
+from sumo_bridge.common.modes import MPH
+from sumo_bridge.simulation.controls.friction import HCM_SEGMENTS, hcm_curve
 
 SUMO_DEFAULTS = '<vType id="car"/><vType id="pool" vClass="hov"/>'
 SETTLED, END = 500, 1100

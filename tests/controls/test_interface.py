@@ -6,9 +6,9 @@ import pytest
 
 import helpers as h
 import sumo_bridge
-from sumo_bridge.controls.flow_limits import FlowLimitControl
-from sumo_bridge.controls.interface import LIMITED, Actions, Control, FlowLimits
-from sumo_bridge.settings import FlowLimit
+from sumo_bridge.common.settings import FlowLimit
+from sumo_bridge.simulation.controls.flow_limits import FlowLimitControl
+from sumo_bridge.simulation.controls.interface import LIMITED, Actions, Control, FlowLimits
 
 CELL, BUSY, LIMIT = 3, 2500, 2000  # A cell, and flows in veh/h.
 

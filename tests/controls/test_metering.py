@@ -9,7 +9,7 @@ import traci
 import helpers as h
 import sumo_bridge
 from ramps import ramp_road, vehicle_hours
-from sumo_bridge.errors import InputError
+from sumo_bridge.common.errors import InputError
 
 
 def with_loops(folder, lanes=("merge_0",), position=-30):

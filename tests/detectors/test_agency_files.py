@@ -6,12 +6,12 @@ import pytest
 
 import helpers as h
 import sumo_bridge
+from sumo_bridge.common.modes import MPH
 from sumo_bridge.detectors.checks import DataOptions, check_readings
 from sumo_bridge.detectors.loops import LaneNumbering
 from sumo_bridge.detectors.read.sources import read_detectors
 from sumo_bridge.detectors.read.stations import StationFilter
-from sumo_bridge.modes import MPH
-from sumo_bridge.sheets.times import time_zone_named
+from sumo_bridge.readers.sheets.times import time_zone_named
 
 MARKERS = {101: 53.3, 102: 53.6, 103: 54.0, 104: 54.5}
 LENGTH = 6.0  # m, of a vehicle and the loop.

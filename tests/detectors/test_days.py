@@ -9,8 +9,8 @@ import pytest
 
 import sumo_bridge
 from browser import check_page, opened_page
+from sumo_bridge.common.modes import MPH
 from sumo_bridge.fitting.to_detectors.day_criteria import criteria
-from sumo_bridge.modes import MPH
 
 ROAD = """
 lanes = 2

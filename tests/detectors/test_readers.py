@@ -11,13 +11,13 @@ import pytest
 
 import helpers as h
 import sumo_bridge
+from sumo_bridge.common.modes import Side
 from sumo_bridge.detectors.checks import DataOptions, check_readings
 from sumo_bridge.detectors.loops import LaneNumbering
 from sumo_bridge.detectors.read.sources import read_detectors
 from sumo_bridge.detectors.read.stations import StationFilter
-from sumo_bridge.modes import Side
-from sumo_bridge.sheets.sheet import Row, Sheet
-from sumo_bridge.sheets.times import Dates, likeliest_orders
+from sumo_bridge.readers.sheets.sheet import Row, Sheet
+from sumo_bridge.readers.sheets.times import Dates, likeliest_orders
 
 STATIONS = "station,postmile\n101,10\n102,10.5\n103,11.25\n"
 MPH = 0.44704

@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 
 import waves
-from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.common.settings import Settings
 from sumo_bridge.detectors.checks import DataOptions, check_readings
 from sumo_bridge.detectors.loops import LaneNumbering
 from sumo_bridge.detectors.read.sources import read_detectors
 from sumo_bridge.detectors.read.stations import StationFilter
 from sumo_bridge.fitting.to_detectors.corridor_fit import MeasuredCorridor
-from sumo_bridge.policy.rules import Policy
-from sumo_bridge.settings import Settings
+from sumo_bridge.road.corridor.model import GP, MANAGED
+from sumo_bridge.road.policy.rules import Policy
 
 RAMP_COUNT = 50  # Vehicles in five minutes.
 

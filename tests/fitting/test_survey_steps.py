@@ -8,7 +8,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from sumo_bridge.corridor.model import GP, MANAGED, RampKind
 from sumo_bridge.detectors.ramps import ListedRamp
 from sumo_bridge.fitting.to_detectors.bottlenecks import Queues
 from sumo_bridge.fitting.to_detectors.demand import flows_to_fit, flows_to_forecast
@@ -17,6 +16,7 @@ from sumo_bridge.fitting.to_detectors.ramps import find_ramps
 from sumo_bridge.fitting.to_detectors.road import SurveyedRoad
 from sumo_bridge.fitting.to_sumo.traffic import _follows_merge
 from sumo_bridge.results.observations import Observations, Places
+from sumo_bridge.road.corridor.model import GP, MANAGED, RampKind
 
 POSITIONS = np.array([500.0, 1500.0, 2500.0, 3500.0])
 INTERVALS = 24

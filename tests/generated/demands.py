@@ -9,8 +9,8 @@ from generated.oracle import Verdict
 from generated.roads import random_road
 from generated.scenarios import Generated, write_config
 from helpers import plain_sumo
-from sumo_bridge.macro.demand.inputs import load_sumo_inputs
-from sumo_bridge.scenario.scenario import open_scenario
+from sumo_bridge.ctm.demand.inputs import load_sumo_inputs
+from sumo_bridge.simulation.scenario.scenario import open_scenario
 
 LISTING = ["intended-depart", "write-unfinished", "last-route"]
 RATES = [

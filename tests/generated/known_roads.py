@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.readers.sumo_files.binaries import run_tool
 
 BEGIN, PERIOD = 25_200, 900  # s
 DAYS = ("2025-03-03", "2025-03-04", "2025-03-05")

@@ -5,8 +5,8 @@ import xml.etree.ElementTree as ET
 from itertools import count
 
 from generated import oracle, scenarios
-from sumo_bridge.corridor.meters import possible_meters
-from sumo_bridge.scenario.scenario import open_scenario
+from sumo_bridge.road.corridor.meters import possible_meters
+from sumo_bridge.simulation.scenario.scenario import open_scenario
 
 HOURS = {"00:01-00:03": (60, 180), "00:02-01:00": (120, 3600), "23:00-00:02": (0, 120)}
 

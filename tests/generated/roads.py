@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.readers.sumo_files.binaries import run_tool
 
 SPEED = 30
 NOBODY = "emergency"

@@ -4,8 +4,8 @@ import pytest
 
 from generated import demands, equivalents, oracle, policies, relations, retrofits
 from generated.scenarios import generate
-from sumo_bridge.micro.controls import FlowLimiter
-from sumo_bridge.micro.steer.commands import LaneChangeCommands
+from sumo_bridge.bridge.controls import FlowLimiter
+from sumo_bridge.bridge.steer.commands import LaneChangeCommands
 
 # Each of these once had a fault: lanes that open again ahead of a waiting driver, slow or sublane changes with
 # action steps, and a cell that is mostly junction.

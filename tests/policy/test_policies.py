@@ -6,8 +6,8 @@ import pytest
 
 import helpers as h
 import sumo_bridge
-from sumo_bridge.policy.rules import Policy
-from sumo_bridge.settings import load_settings
+from sumo_bridge.common.settings import load_settings
+from sumo_bridge.road.policy.rules import Policy
 
 LONG_GAP = [(500, "ggg"), (400, "gggM"), (900, "ggg|M"), (400, "gggM"), (500, "ggg|M")]
 SEPARATED = """

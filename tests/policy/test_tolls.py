@@ -9,8 +9,8 @@ import pytest
 
 import helpers as h
 import sumo_bridge
-from sumo_bridge.policy.vehicle_groups import ValuesOfTime
-from sumo_bridge.settings import TollSettings
+from sumo_bridge.common.settings import TollSettings
+from sumo_bridge.road.policy.vehicle_groups import ValuesOfTime
 
 SECTIONS = [(500, "ggg"), (400, "gggM"), (900, "ggg|M"), (400, "gggM"), (900, "ggg|M")]
 LANES = ["e2_3", "e4_3"]

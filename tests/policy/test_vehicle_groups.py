@@ -2,10 +2,10 @@
 
 import pytest
 
-from sumo_bridge.policy.occupancy import KnownPersons, Occupancies, drawn, persons_per_vehicle
-from sumo_bridge.policy.vehicle_groups import Right, group_of, right_to_lane
-from sumo_bridge.settings import load_settings
-from sumo_bridge.sumo_files.demand import DeclaredDemand
+from sumo_bridge.common.settings import load_settings
+from sumo_bridge.readers.sumo_files.demand import DeclaredDemand
+from sumo_bridge.road.policy.occupancy import KnownPersons, Occupancies, drawn, persons_per_vehicle
+from sumo_bridge.road.policy.vehicle_groups import Right, group_of, right_to_lane
 
 NO_TRUCKS = {"passenger", "hov", "bus"}  # The classes that may use the GP lane beside the managed lane.
 NONE, FREE, TOLL = Right.NONE, Right.FREE, Right.TOLL

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from sumo_bridge.modes import Units
+from sumo_bridge.common.modes import Units
 from sumo_bridge.report.charts.style import MODEL_COLOURS
 from sumo_bridge.report.charts.tolls import study_toll_charts
 from sumo_bridge.report.findings.finding import interval, more_seeds

@@ -7,8 +7,8 @@ import pytest
 import sumo_bridge
 from browser import opened_page
 from helpers import cli
-from sumo_bridge.scenario.scenario import open_scenario
-from sumo_bridge.study.designs import describe_designs, open_designs
+from sumo_bridge.simulation.scenario.scenario import open_scenario
+from sumo_bridge.studies.compare.designs import describe_designs, open_designs
 
 IN_THE_PAGE = "document.documentElement.scrollWidth <= innerWidth"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import sumo_bridge
-from sumo_bridge.modes import Units
+from sumo_bridge.common.modes import Units
 from sumo_bridge.report.findings.results import findings
 from sumo_bridge.results.thresholds import Threshold
 

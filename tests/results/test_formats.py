@@ -7,7 +7,7 @@ import pytest
 
 import sumo_bridge
 from helpers import cli, layout_of
-from sumo_bridge.settings import load_settings
+from sumo_bridge.common.settings import load_settings
 
 STORED = Path(__file__).with_name("format-1")
 

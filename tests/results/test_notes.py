@@ -8,9 +8,9 @@ import pytest
 
 import sumo_bridge
 from helpers import GATED, cli, flows, road, run, scenario, simple, trips
-from sumo_bridge.notes import Topic, stored_notes
-from sumo_bridge.study.plan import Case, InputKey, Job
-from sumo_bridge.study.store import FinishedRun, study_notes
+from sumo_bridge.common.notes import Topic, stored_notes
+from sumo_bridge.studies.compare.plan import Case, InputKey, Job
+from sumo_bridge.studies.compare.store import FinishedRun, study_notes
 
 STORED = Path(__file__).with_name("format-1")
 

@@ -5,10 +5,10 @@ import pytest
 
 import helpers as h
 import sumo_bridge
-from sumo_bridge.modes import MPH, Units
+from sumo_bridge.common.modes import MPH, Units
+from sumo_bridge.common.settings import load_settings
 from sumo_bridge.report.findings.opening import opening_of
 from sumo_bridge.results.speed_standard import SpeedStandard
-from sumo_bridge.settings import load_settings
 
 TIMES = np.arange(0, 86_400, 900.0)
 

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import sumo_bridge
-from sumo_bridge.errors import InputError
+from sumo_bridge.bridge.permits.enforcement import PermitReason
+from sumo_bridge.common.errors import InputError
 from sumo_bridge.fitting.to_detectors.choice_scores import CONGESTED, FREE, OPEN, RESTRICTED
-from sumo_bridge.micro.permits.enforcement import PermitReason
 from sumo_bridge.results.tables import SCHEMAS
 
 STORED = Path(__file__).with_name("format-1")

@@ -5,8 +5,8 @@ import pytest
 
 from helpers import assert_safe, cli, layout_of, plain_sumo, run, trips
 from sumo_bridge import BridgeError
-from sumo_bridge.scenario.spec import read_spec
-from sumo_bridge.scenario.streams import read_corridor_demand
+from sumo_bridge.simulation.scenario.spec import read_spec
+from sumo_bridge.simulation.scenario.streams import read_corridor_demand
 
 ROAD = 'sections = [{length_m=400, access="gate"}, {length_m=900, access="closed"}]\n'
 DEMAND = "demand = {flow_veh_h=1000}\n"

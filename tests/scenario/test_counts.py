@@ -8,7 +8,7 @@ import pytest
 
 import sumo_bridge
 from helpers import cli, trips
-from sumo_bridge.scenario.counts import read_counts
+from sumo_bridge.simulation.scenario.counts import read_counts
 
 LANES = {"mainline": 4, "Rue é": 1}
 SECONDS = "begin_s,end_s,mainline,Rue é\n21600,22500,1350,150\n22500,23400,980,12.5\n"

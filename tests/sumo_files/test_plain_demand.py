@@ -12,10 +12,10 @@ from generated.demands import LISTING, RATES
 from generated.roads import random_road
 from generated.scenarios import write_config
 from helpers import plain_sumo
-from sumo_bridge.scenario.scenario import open_scenario
-from sumo_bridge.sumo_files import cache, plain_demand
-from sumo_bridge.sumo_files.config import read_config
-from sumo_bridge.sumo_files.demand import read_demand
+from sumo_bridge.readers.sumo_files import cache, plain_demand
+from sumo_bridge.readers.sumo_files.config import read_config
+from sumo_bridge.readers.sumo_files.demand import read_demand
+from sumo_bridge.simulation.scenario.scenario import open_scenario
 
 TYPES = """<vType id="car" speedDev="0.2"/><vType id="van" length="6" speedFactor="normc(1,0.3,0.9,1.1)"/>
 <vTypeDistribution id="mix" vTypes="car van" probabilities="3 1"/>

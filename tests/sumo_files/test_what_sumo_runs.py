@@ -4,7 +4,7 @@ import pytest
 
 import sumo_bridge
 from helpers import GATED, TYPES, cli, flows, road, run, scenario, simple, trips
-from sumo_bridge.sumo_files.config import parse_arguments
+from sumo_bridge.readers.sumo_files.config import parse_arguments
 
 
 def test_switches_and_synonyms_get_their_main_names():

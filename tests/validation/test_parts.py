@@ -5,12 +5,12 @@ import pytest
 
 import sumo_bridge
 from helpers import layout_of
+from sumo_bridge.common.settings import load_settings
 from sumo_bridge.fitting.runs import Series
 from sumo_bridge.fitting.to_sumo.crossings import TripTimes, _best_load
 from sumo_bridge.fitting.to_sumo.lane_choice import fit_inertia, with_open_ways
 from sumo_bridge.fitting.to_sumo.traffic_scores import score_queue
 from sumo_bridge.results.columns import Traffic
-from sumo_bridge.settings import load_settings
 
 
 def test_the_inertia_that_drove_a_run_is_found_again(small, tmp_path):

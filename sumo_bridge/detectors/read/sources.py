@@ -14,7 +14,10 @@ from pathlib import Path
 
 import numpy as np
 
-from sumo_bridge.clock import DAY, HOUR, MINUTE
+from sumo_bridge.common.clock import DAY, HOUR, MINUTE
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.files import open_text
+from sumo_bridge.common.modes import MPH
 from sumo_bridge.detectors.read.stations import (
     WHOLE_STATION,
     LoopName,
@@ -26,10 +29,7 @@ from sumo_bridge.detectors.read.stations import (
 )
 from sumo_bridge.detectors.read.sumo_loops import add_up_types, read_loop_output, stations_of_scenario
 from sumo_bridge.detectors.read.table import read_plain_tables
-from sumo_bridge.errors import InputError
-from sumo_bridge.files import open_text
-from sumo_bridge.modes import MPH
-from sumo_bridge.sheets.sheet import is_workbook
+from sumo_bridge.readers.sheets.sheet import is_workbook
 
 FEWEST_STATIONS = 2
 DATA_FILES = (".csv", ".txt", ".tsv", ".gz", ".xlsx", ".xml")

@@ -13,11 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.errors import InputError, some, suggest
-from sumo_bridge.modes import MILE
-from sumo_bridge.scenario.counts import SUMMARY_ROW
-from sumo_bridge.sheets.sheet import Row, Sheet, key_of, looks_numeric, read_column, stream_sheets
+from sumo_bridge.common.errors import InputError, some, suggest
+from sumo_bridge.common.modes import MILE
+from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.readers.sheets.sheet import Row, Sheet, key_of, looks_numeric, read_column, stream_sheets
+from sumo_bridge.simulation.scenario.counts import SUMMARY_ROW
 
 STATION = re.compile(r"(?:detector_)?(?:station|vds|site|location)(?:_?(?:id|name|no\.?|number))?|id|name")
 DETECTOR = re.compile(r"(?:detector|loop)(?:_?id)?")

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from sumo_bridge.corridor.model import GP, Corridor, Group, LanePlace
+from sumo_bridge.common.errors import InputError, some, suggest
+from sumo_bridge.common.files import Attributes, scan_xml
 from sumo_bridge.detectors.read.stations import LoopName, LoopRows, Readings, Station, StationFilter, Stations
-from sumo_bridge.errors import InputError, some, suggest
-from sumo_bridge.files import Attributes, scan_xml
+from sumo_bridge.readers.sumo_files.config import parse_time
 from sumo_bridge.results.columns import ratio
-from sumo_bridge.scenario.scenario import Scenario, open_scenario
-from sumo_bridge.sumo_files.config import parse_time
+from sumo_bridge.road.corridor.model import GP, Corridor, Group, LanePlace
+from sumo_bridge.simulation.scenario.scenario import Scenario, open_scenario
 
 STATION_THEN_LANE = re.compile(r"(.+?)[_.:#/-](?:l|lane_?)?(\d+)", re.IGNORECASE)
 LOOP_TAGS = ("inductionLoop", "e1Detector")

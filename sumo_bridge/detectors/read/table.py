@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import DAY, HOUR
+from sumo_bridge.common.clock import DAY, HOUR
+from sumo_bridge.common.errors import InputError, some
 from sumo_bridge.detectors.read.stations import (
     WHOLE_STATION,
     LoopName,
@@ -36,9 +36,8 @@ from sumo_bridge.detectors.read.titles import (
     lacking_column,
 )
 from sumo_bridge.detectors.read.units import SPEED_UNITS, as_fractions, guess_speed_unit, stated_speed_unit
-from sumo_bridge.errors import InputError, some
-from sumo_bridge.scenario.counts import HOURLY, SUMMARY_ROW
-from sumo_bridge.sheets.sheet import (
+from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.readers.sheets.sheet import (
     ERROR_CELL,
     Row,
     Sheet,
@@ -48,7 +47,7 @@ from sumo_bridge.sheets.sheet import (
     stream_sheets,
     workbook_text,
 )
-from sumo_bridge.sheets.times import (
+from sumo_bridge.readers.sheets.times import (
     HALF_OF_DAY,
     Moments,
     TimePart,
@@ -57,6 +56,7 @@ from sumo_bridge.sheets.times import (
     main_time_column,
     read_moments,
 )
+from sumo_bridge.simulation.scenario.counts import HOURLY, SUMMARY_ROW
 
 NOT_MEASURED = re.compile(r"|-+|-\d[\d.,]*|n/?a|nan|null|none|missing|\.", re.IGNORECASE)
 ISO = "write them as in 2025-03-14"

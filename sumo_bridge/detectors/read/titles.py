@@ -5,10 +5,10 @@ from collections.abc import Collection
 from enum import StrEnum
 from typing import NamedTuple
 
+from sumo_bridge.common.errors import InputError
 from sumo_bridge.detectors.read.stations import LANE, LANES, column_of, name_column, position_columns
-from sumo_bridge.errors import InputError
-from sumo_bridge.sheets.sheet import Sheet, key_of
-from sumo_bridge.sheets.times import TimePart, exactness, part_of
+from sumo_bridge.readers.sheets.sheet import Sheet, key_of
+from sumo_bridge.readers.sheets.times import TimePart, exactness, part_of
 
 # Columns of PeMS's web reports.
 OBSERVED = re.compile(r"(?:%|pct|percent)_?observed")

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.modes import MPH
+from sumo_bridge.common.modes import MPH
+from sumo_bridge.lane_choice.node import Array
 
 SPEED_UNITS = {"km/h": 1 / 3.6, "mph": MPH, "m/s": 1.0}
 IN_TITLES = {"km/h": r"kph|km", "mph": r"mph|mi(les?)?(?![a-z])", "m/s": r"m[/_]s|mps"}

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.ndimage import binary_opening, maximum_filter1d
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR, MINUTE, clock_text
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED
+from sumo_bridge.common.clock import HOUR, MINUTE, clock_text
+from sumo_bridge.common.records import BottleneckRecord
 from sumo_bridge.fitting.to_detectors.diagrams import QUEUED, SUSTAINED
 from sumo_bridge.fitting.to_detectors.road import SurveyedRoad
-from sumo_bridge.records import BottleneckRecord
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import Observations, known_mean, smoothed, spans_of
+from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED
 
 # After a bottleneck, speed rises by at least this share of the free-flow speed. Less is a queue that is lighter there.
 SPEED_RISE = 0.15

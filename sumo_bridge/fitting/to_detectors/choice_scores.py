@@ -8,10 +8,8 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.models import Model, ModelKind, parse_model
-from sumo_bridge.choice.node import Array
-from sumo_bridge.choice.parameters import FitRange, fit_ranges
-from sumo_bridge.corridor.model import MANAGED
+from sumo_bridge.common.progress import announce
+from sumo_bridge.common.records import Scores
 from sumo_bridge.detectors.days import lane_fitting_intervals, open_intervals
 from sumo_bridge.fitting.scores import Scoring, finite_mean
 from sumo_bridge.fitting.to_detectors.lane_choice import (
@@ -27,13 +25,15 @@ from sumo_bridge.fitting.to_detectors.lane_choice import (
 )
 from sumo_bridge.fitting.to_detectors.replay import Day
 from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
-from sumo_bridge.policy.rules import Policy
-from sumo_bridge.progress import announce
-from sumo_bridge.records import Scores
+from sumo_bridge.lane_choice.models import Model, ModelKind, parse_model
+from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.lane_choice.parameters import FitRange, fit_ranges
 from sumo_bridge.results.columns import or_else
 from sumo_bridge.results.measures import Verdict
 from sumo_bridge.results.observations import Observations, known_mean
 from sumo_bridge.results.statistics import estimate
+from sumo_bridge.road.corridor.model import MANAGED
+from sumo_bridge.road.policy.rules import Policy
 
 CONSTANT = "constant"
 INERTIA = "balancing with inertia"

@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from sumo_bridge.choice.models import Model
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import GP, GROUPS, Group, Layout, RampKind
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.settings import Settings, load_settings
 from sumo_bridge.detectors.checks import CheckedData
 from sumo_bridge.detectors.days import distances_from_mean, fitted_days, lane_fitting_intervals
 from sumo_bridge.fitting.estimation import side_by_side
@@ -26,9 +24,11 @@ from sumo_bridge.fitting.to_detectors.friction import managed_lane_settings
 from sumo_bridge.fitting.to_detectors.ramps import find_ramps
 from sumo_bridge.fitting.to_detectors.replay import Choice, Day, Replay
 from sumo_bridge.fitting.to_detectors.road import CELL_LENGTH, SurveyedRoad
-from sumo_bridge.policy.rules import Policy
-from sumo_bridge.scenario.days import spread_out
-from sumo_bridge.settings import Settings, load_settings
+from sumo_bridge.lane_choice.models import Model
+from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.road.corridor.model import GP, GROUPS, Group, Layout, RampKind
+from sumo_bridge.road.policy.rules import Policy
+from sumo_bridge.simulation.scenario.days import spread_out
 
 MOST_FITTED_DAYS = 20
 # The priorities are high, because the measured vehicles did enter the road, and did leave the lane for their exits.

@@ -7,12 +7,12 @@ from enum import StrEnum
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import GP, MANAGED
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.records import Scores, SurveyRecord
 from sumo_bridge.detectors.days import busy_intervals, distances_from_mean, fitted_days, travel_times
-from sumo_bridge.records import Scores, SurveyRecord
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import Observations, filled
+from sumo_bridge.road.corridor.model import GP, MANAGED
 
 INTERVAL = 900.0  # s
 MANAGED_SPEED = "managed_speed_error_m_s"

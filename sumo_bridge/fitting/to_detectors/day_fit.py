@@ -12,14 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, RampKind
 from sumo_bridge.fitting.to_detectors.bottlenecks import Capacities, Queues
 from sumo_bridge.fitting.to_detectors.demand import Demand, Reconciled
 from sumo_bridge.fitting.to_detectors.ramps import COUNT_ERROR, SIGNIFICANT
 from sumo_bridge.fitting.to_detectors.replay import ReplayedDay
 from sumo_bridge.fitting.to_detectors.road import SurveyedRamp, SurveyedRoad
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import or_else
+from sumo_bridge.road.corridor.model import GP, RampKind
 
 # The standard error of a bottleneck's capacity. It is over a count's, since the GP lanes must also carry what a choice
 # model leaves out of the managed lane.

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicHermiteSpline
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import DAY, HOUR, MINUTE, clock_text
-from sumo_bridge.corridor.model import RampKind
+from sumo_bridge.common.clock import DAY, HOUR, MINUTE, clock_text
 from sumo_bridge.fitting.to_detectors.road import SurveyedRamp, SurveyedRoad
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import or_else, ratio
 from sumo_bridge.results.observations import filled, smoothed, spans_of
-from sumo_bridge.scenario.counts import MAINLINE
+from sumo_bridge.road.corridor.model import RampKind
+from sumo_bridge.simulation.scenario.counts import MAINLINE
 
 SMOOTHING = 900.0  # s. Over shorter times, differences between stations are mostly noise.
 MOST_ON_A_RAMP = 1800 / HOUR  # veh/s. A ramp of the corridor has one lane.

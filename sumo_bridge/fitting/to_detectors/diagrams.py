@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Group, Layout
+from sumo_bridge.common.settings import DiagramSettings
 from sumo_bridge.fitting.estimation import LEAST_DROP, free_flow_branch, jam_density
 from sumo_bridge.fitting.to_detectors.road import SurveyedRoad
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import Observations, Places, filled, smoothed
-from sumo_bridge.settings import DiagramSettings
+from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED, Group, Layout
 
 FREE = 0.8  # Traffic above this share of a station's uncongested speed is in free flow.
 # Traffic below this share is on the queued branch of the diagram, because no fitted diagram has a lower speed at

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.files import CONFIG, read_xml, temporary_folder, write_toml
+from sumo_bridge.common.files import CONFIG, read_xml, temporary_folder, write_toml
 from sumo_bridge.fitting.to_detectors.diagrams import LaneDiagram
-from sumo_bridge.scenario.build import CAR_LENGTH, build_scenario
-from sumo_bridge.scenario.spec import Drivers
-from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.readers.sumo_files.binaries import run_tool
+from sumo_bridge.simulation.scenario.build import CAR_LENGTH, build_scenario
+from sumo_bridge.simulation.scenario.spec import Drivers
 
 TRIALS = 3
 GP_LANES = 2

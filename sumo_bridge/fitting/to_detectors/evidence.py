@@ -4,20 +4,20 @@ from pathlib import Path
 
 import numpy as np
 
-from sumo_bridge.corridor.model import MANAGED
+from sumo_bridge.common.modes import Simulator
+from sumo_bridge.common.records import FieldEvidence, Status
 from sumo_bridge.detectors.days import fitted_days
 from sumo_bridge.fitting.runs import read_series
 from sumo_bridge.fitting.to_detectors.replay import at_stations
 from sumo_bridge.fitting.to_detectors.stored_days import measurements_of
 from sumo_bridge.fitting.to_detectors.traffic_scores import field_score, side_by_side_table
-from sumo_bridge.modes import Simulator
-from sumo_bridge.records import FieldEvidence, Status
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.results.reader import Study, Survey
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.tables import write_table
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.study.store import amended
+from sumo_bridge.road.corridor.model import MANAGED
+from sumo_bridge.simulation.scenario.scenario import Scenario
+from sumo_bridge.studies.compare.store import amended
 
 
 def add_evidence(study: Study, road: Scenario, survey: Survey) -> Study:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, MANAGED
 from sumo_bridge.fitting.to_detectors.diagrams import QUEUED, StationDiagrams
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import Observations
+from sumo_bridge.road.corridor.model import GP, MANAGED
 
 FEWEST_BESIDE_QUEUE = 10  # Station-intervals. With fewer, the HCM's friction is kept.
 RATIO_RANGE = 0.5, 3.0

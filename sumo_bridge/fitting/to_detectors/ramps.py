@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import median_filter
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import RampKind
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.detectors.ramps import ListedRamp
 from sumo_bridge.fitting.to_detectors.demand import measured_growth, unexplained_flows
 from sumo_bridge.fitting.to_detectors.road import SurveyedRamp, SurveyedRoad
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import smoothed
+from sumo_bridge.road.corridor.model import RampKind
 
 COUNT_ERROR = 0.02  # The standard error of a working station's count, as a share of it.
 SIGNIFICANT = 3.0  # Standard errors. A smaller difference is noise: it makes no ramp, and the fit may adjust it away.

@@ -9,25 +9,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.models import Model
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import Layout, RampKind
-from sumo_bridge.errors import InputError
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.settings import MeasureSettings, Settings
+from sumo_bridge.ctm.demand.inputs import SumoInputs
+from sumo_bridge.ctm.demand.loading import Loading, load_demand
+from sumo_bridge.ctm.simulate import simulate
 from sumo_bridge.fitting.estimation import side_by_side
 from sumo_bridge.fitting.runs import Series, observe
 from sumo_bridge.fitting.to_detectors.demand import Demand
-from sumo_bridge.live_sumo.road_changes import RoadChange
-from sumo_bridge.macro.demand.inputs import SumoInputs
-from sumo_bridge.macro.demand.loading import Loading, load_demand
-from sumo_bridge.macro.simulate import simulate
+from sumo_bridge.lane_choice.models import Model
+from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.readers.sumo_files.vehicles import Journey, Route, Vehicles
 from sumo_bridge.results.observations import Observations
-from sumo_bridge.scenario.build import DEPARTURE
-from sumo_bridge.scenario.build_road import ramp_edge
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.scenario.spec import read_spec
-from sumo_bridge.scenario.streams import read_corridor_demand
-from sumo_bridge.settings import MeasureSettings, Settings
-from sumo_bridge.sumo_files.vehicles import Journey, Route, Vehicles
+from sumo_bridge.road.corridor.model import Layout, RampKind
+from sumo_bridge.simulation.live_sumo.road_changes import RoadChange
+from sumo_bridge.simulation.scenario.build import DEPARTURE
+from sumo_bridge.simulation.scenario.build_road import ramp_edge
+from sumo_bridge.simulation.scenario.scenario import Scenario
+from sumo_bridge.simulation.scenario.spec import read_spec
+from sumo_bridge.simulation.scenario.streams import read_corridor_demand
 
 LONGEST_RAMP_TIME = 60.0  # s from a departure to the mainline.
 SAMPLE = 1000  # Vehicles of each trip that are loaded, to learn which commodities they become.

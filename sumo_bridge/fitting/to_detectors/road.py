@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, MANAGED, RampKind
-from sumo_bridge.errors import InputError
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import Observations
-from sumo_bridge.scenario.spec import MIN_PIECE_M, SectionAccess
+from sumo_bridge.road.corridor.model import GP, MANAGED, RampKind
+from sumo_bridge.simulation.scenario.spec import MIN_PIECE_M, SectionAccess
 
 # m. Sections, ramps and cells lie on multiples of this length. The shortest cell sets the CTM's time step.
 CELL_LENGTH = 250

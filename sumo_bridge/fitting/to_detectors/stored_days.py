@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.settings import load_settings
 from sumo_bridge.detectors.days import fitted_days, held_out_days
-from sumo_bridge.errors import InputError
 from sumo_bridge.fitting.to_detectors.replay import Day, Replay
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.results.reader import Survey
-from sumo_bridge.scenario.days import spread_out
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import load_settings
+from sumo_bridge.simulation.scenario.days import spread_out
+from sumo_bridge.simulation.scenario.scenario import Scenario
 
 
 class StoredDays:

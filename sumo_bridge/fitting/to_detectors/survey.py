@@ -3,27 +3,27 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from sumo_bridge.choice.models import Model, parse_model
-from sumo_bridge.corridor.model import GP, Layout
+from sumo_bridge.common.files import SURVEY, SURVEYED, write_toml
+from sumo_bridge.common.notes import Note, Topic, as_record
+from sumo_bridge.common.progress import announce
+from sumo_bridge.common.records import Status, SurveyRecord
+from sumo_bridge.common.schema import validated
+from sumo_bridge.common.settings import Settings, load_settings
 from sumo_bridge.detectors.checks import CheckedData
 from sumo_bridge.detectors.days import held_out_days
-from sumo_bridge.files import SURVEY, SURVEYED, write_toml
 from sumo_bridge.fitting.to_detectors.corridor_fit import CorridorFit, DayInputs, MeasuredCorridor, Tables
 from sumo_bridge.fitting.to_detectors.drivers import DEPARTURES, tune_drivers
 from sumo_bridge.fitting.to_detectors.lane_choice import DEFAULT_SHARE, SURVEY_MODELS
 from sumo_bridge.fitting.to_detectors.replay import Replay
 from sumo_bridge.fitting.to_detectors.survey_notes import survey_notes
-from sumo_bridge.notes import Note, Topic, as_record
-from sumo_bridge.policy.rules import Policy
-from sumo_bridge.progress import announce
-from sumo_bridge.records import Status, SurveyRecord
+from sumo_bridge.lane_choice.models import Model, parse_model
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.tables import write_table
-from sumo_bridge.scenario.access import AccessDesign, with_access
-from sumo_bridge.scenario.scenario import open_scenario
-from sumo_bridge.scenario.spec import CorridorSpec, Drivers
-from sumo_bridge.schema import validated
-from sumo_bridge.settings import Settings, load_settings
+from sumo_bridge.road.corridor.model import GP, Layout
+from sumo_bridge.road.policy.rules import Policy
+from sumo_bridge.simulation.scenario.access import AccessDesign, with_access
+from sumo_bridge.simulation.scenario.scenario import open_scenario
+from sumo_bridge.simulation.scenario.spec import CorridorSpec, Drivers
 
 RULES = ("policy", "toll", "metering", "occupancy")  # The tables of the user's settings that go into the corridor file.
 

@@ -4,22 +4,22 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sumo_bridge.controls.flow_limits import QUEUE_FROM_BEYOND
-from sumo_bridge.corridor.model import GP, MANAGED, RampKind
+from sumo_bridge.common.errors import some
+from sumo_bridge.common.notes import Note, Topic
+from sumo_bridge.common.settings import Settings
 from sumo_bridge.detectors.checks import CheckedData
 from sumo_bridge.detectors.days import fitted_days
-from sumo_bridge.errors import some
 from sumo_bridge.fitting.to_detectors.corridor_fit import MeasuredCorridor
 from sumo_bridge.fitting.to_detectors.diagrams import FEWEST_POINTS
 from sumo_bridge.fitting.to_detectors.drivers import TunedDrivers
 from sumo_bridge.fitting.to_detectors.friction import friction_note
 from sumo_bridge.fitting.to_detectors.lane_choice import DEFAULT_SHARE
 from sumo_bridge.fitting.to_detectors.road import CELL_LENGTH
-from sumo_bridge.notes import Note, Topic
-from sumo_bridge.policy.rules import Policy
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.run_notes import misfit_of
-from sumo_bridge.settings import Settings
+from sumo_bridge.road.corridor.model import GP, MANAGED, RampKind
+from sumo_bridge.road.policy.rules import Policy
+from sumo_bridge.simulation.controls.flow_limits import QUEUE_FROM_BEYOND
 
 SLOW_ROAD = 65 / 3.6  # m/s
 

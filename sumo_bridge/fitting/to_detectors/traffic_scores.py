@@ -6,18 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.corridor.model import GP
+from sumo_bridge.common.modes import Simulator
+from sumo_bridge.common.records import Scores
+from sumo_bridge.common.settings import Thresholds
 from sumo_bridge.fitting.runs import queue_speeds
 from sumo_bridge.fitting.scores import SLOW_GP, TRAFFIC_COLUMNS, Scoring, vehicle_hours
 from sumo_bridge.fitting.to_detectors.replay import station_cells
 from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
-from sumo_bridge.modes import Simulator
-from sumo_bridge.records import Scores
 from sumo_bridge.results.observations import Observations, stacked
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS, judged
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import Thresholds
+from sumo_bridge.road.corridor.model import GP
+from sumo_bridge.simulation.scenario.scenario import Scenario
 
 FLOW_INTERVALS = {Simulator.MACRO: 900.0, Simulator.SUMO: 3600.0}  # s
 RARE = 0.02  # If fewer than this share of the station-intervals are congested, the queue overlap is not judged.

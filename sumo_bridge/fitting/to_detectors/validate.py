@@ -4,9 +4,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sumo_bridge.choice.models import Model, ModelKind, parse_model
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.modes import Simulator
+from sumo_bridge.common.notes import Note, Topic, stored_notes
+from sumo_bridge.common.progress import announce
+from sumo_bridge.common.records import Scores, ValidationScores
+from sumo_bridge.common.settings import load_settings
 from sumo_bridge.detectors.days import FEWEST_DAYS
-from sumo_bridge.errors import InputError
 from sumo_bridge.fitting.runs import claim_folder, read_series, simulate_all
 from sumo_bridge.fitting.to_detectors.choice_scores import score_shares
 from sumo_bridge.fitting.to_detectors.day_criteria import judged_by_days
@@ -15,22 +19,18 @@ from sumo_bridge.fitting.to_detectors.replay import Choice, at_stations
 from sumo_bridge.fitting.to_detectors.stored_days import StoredDays
 from sumo_bridge.fitting.to_detectors.traffic_scores import FieldScore, field_score, field_table
 from sumo_bridge.fitting.validation import finish_validation
-from sumo_bridge.modes import Simulator
-from sumo_bridge.notes import Note, Topic, stored_notes
-from sumo_bridge.policy.rules import Policy
-from sumo_bridge.progress import announce
-from sumo_bridge.records import Scores, ValidationScores
+from sumo_bridge.lane_choice.models import Model, ModelKind, parse_model
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.observations import Observations, stacked
 from sumo_bridge.results.reader import Survey, Validation
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.validated import VALIDATION_CASE, remember_validation
-from sumo_bridge.scenario.change.fitted_choice import fitted_choice
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import load_settings
-from sumo_bridge.study.execution import Execution
-from sumo_bridge.study.plan import Seeds, parse_seeds
+from sumo_bridge.road.policy.rules import Policy
+from sumo_bridge.simulation.scenario.change.fitted_choice import fitted_choice
+from sumo_bridge.simulation.scenario.scenario import Scenario
+from sumo_bridge.studies.compare.execution import Execution
+from sumo_bridge.studies.compare.plan import Seeds, parse_seeds
 
 NO_SHARES = (
     "The data have too little restricted time to fit the choice models in one part and score them in another. Give an "

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.models import Model, ModelKind, parse_model
-from sumo_bridge.clock import DAY
-from sumo_bridge.corridor.model import GROUPS, Group
-from sumo_bridge.errors import InputError
-from sumo_bridge.files import write_toml
+from sumo_bridge.common.clock import DAY
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.files import write_toml
+from sumo_bridge.common.settings import Settings, load_settings
+from sumo_bridge.ctm.demand.inputs import load_sumo_inputs
 from sumo_bridge.fitting.runs import CtmTrials, claim_folder, read_series, runs_of, simulate_all
 from sumo_bridge.fitting.to_sumo.crossings import fit_crossing_load
 from sumo_bridge.fitting.to_sumo.lane_choice import fit_inertia, fit_logit, with_open_ways
@@ -26,15 +26,15 @@ from sumo_bridge.fitting.to_sumo.traffic import (
     fit_stretches,
 )
 from sumo_bridge.fitting.to_sumo.tuning import tune
-from sumo_bridge.macro.demand.inputs import load_sumo_inputs
-from sumo_bridge.policy.rules import Policies
+from sumo_bridge.lane_choice.models import Model, ModelKind, parse_model
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Run
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import Settings, load_settings
-from sumo_bridge.study.designs import SCALE
-from sumo_bridge.study.execution import Execution
-from sumo_bridge.study.plan import Seeds, parse_seeds
+from sumo_bridge.road.corridor.model import GROUPS, Group
+from sumo_bridge.road.policy.rules import Policies
+from sumo_bridge.simulation.scenario.scenario import Scenario
+from sumo_bridge.studies.compare.designs import SCALE
+from sumo_bridge.studies.compare.execution import Execution
+from sumo_bridge.studies.compare.plan import Seeds, parse_seeds
 
 NO_QUEUE = (
     "No queue formed, so bottleneck capacities, friction and the ramp priority are not identified. Calibrate at a "

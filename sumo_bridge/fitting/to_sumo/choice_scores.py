@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, MANAGED, Layout
+from sumo_bridge.common.records import Scores
 from sumo_bridge.fitting.scores import SCORING_INTERVAL
 from sumo_bridge.fitting.to_sumo.lane_choice import (
     FREE_TO_CROSS,
@@ -15,11 +14,12 @@ from sumo_bridge.fitting.to_sumo.lane_choice import (
     logged_nodes,
     with_open_ways,
 )
-from sumo_bridge.records import Scores
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import RIVALS, ratio
 from sumo_bridge.results.measures import Verdict
 from sumo_bridge.results.reader import Run
 from sumo_bridge.results.statistics import estimate
+from sumo_bridge.road.corridor.model import GP, MANAGED, Layout
 
 BASELINE = "nobody changes"
 WITH_INERTIA = "balancing with inertia"

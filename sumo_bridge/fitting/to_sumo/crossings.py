@@ -12,16 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.choice.models import parse_model
-from sumo_bridge.errors import BridgeError
+from sumo_bridge.common.errors import BridgeError
+from sumo_bridge.common.settings import Settings, load_settings
+from sumo_bridge.ctm.demand.inputs import load_sumo_inputs
 from sumo_bridge.fitting.estimation import minimum_on
 from sumo_bridge.fitting.runs import CtmTrials, simulate_all
-from sumo_bridge.macro.demand.inputs import load_sumo_inputs
-from sumo_bridge.scenario.change.carpools import with_eligible_share
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import Settings, load_settings
-from sumo_bridge.study.designs import SHARE
-from sumo_bridge.study.execution import Execution
+from sumo_bridge.lane_choice.models import parse_model
+from sumo_bridge.simulation.scenario.change.carpools import with_eligible_share
+from sumo_bridge.simulation.scenario.scenario import Scenario
+from sumo_bridge.studies.compare.designs import SHARE
+from sumo_bridge.studies.compare.execution import Execution
 
 # With gross exchange, this model and this eligible share cause crossings at every interface.
 MODEL = "balancing"

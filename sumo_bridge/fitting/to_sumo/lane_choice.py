@@ -10,15 +10,15 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit
 
-from sumo_bridge.choice.models import parse_model
-from sumo_bridge.choice.node import Array, Node
-from sumo_bridge.choice.solve import solve_nodes
-from sumo_bridge.corridor.diagram import cell_diagrams
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, ROLES, Layout
-from sumo_bridge.corridor.nodes import cells_of, interface_nodes
+from sumo_bridge.common.settings import Diagrams
 from sumo_bridge.fitting.estimation import minimum_on
+from sumo_bridge.lane_choice.models import parse_model
+from sumo_bridge.lane_choice.node import Array, Node
+from sumo_bridge.lane_choice.solve import solve_nodes
 from sumo_bridge.results.columns import crossings
-from sumo_bridge.settings import Diagrams
+from sumo_bridge.road.corridor.diagram import cell_diagrams
+from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED, ROLES, Layout
+from sumo_bridge.road.corridor.nodes import cells_of, interface_nodes
 
 # Travel time is left out, because it carries the same information as speed.
 TERMS = ("speed", "density", "constant", "change")

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.diagram import CONGESTED, cell_diagrams, free_branch_speed, usual_limit
-from sumo_bridge.corridor.model import GP, GROUPS, MANAGED, Cell, Corridor, Group, Layout, RampKind
+from sumo_bridge.common.settings import Settings
 from sumo_bridge.fitting.estimation import free_flow_branch, jam_density
 from sumo_bridge.fitting.runs import Series, intervals_of, observe, queue_speeds
 from sumo_bridge.fitting.scores import MIN_FLOW
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
-from sumo_bridge.settings import Settings
+from sumo_bridge.road.corridor.diagram import CONGESTED, cell_diagrams, free_branch_speed, usual_limit
+from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED, Cell, Corridor, Group, Layout, RampKind
 
 FIT_INTERVAL = 120.0  # s. Shorter intervals are too noisy, and longer ones mix queues with free flow.
 MIN_POINTS = 10  # Fewer points do not determine a line.

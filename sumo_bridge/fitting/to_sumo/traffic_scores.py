@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.model import GP, GROUPS, Layout
+from sumo_bridge.common.records import Scores
+from sumo_bridge.common.settings import Settings
 from sumo_bridge.fitting.runs import Series, TrialResult, intervals_of, observe, queue_speeds, read_series
 from sumo_bridge.fitting.scores import (
     MIN_FLOW,
@@ -21,13 +21,13 @@ from sumo_bridge.fitting.scores import (
     geh,
     overlap,
 )
-from sumo_bridge.records import Scores
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import Traffic, cell_columns, cell_labels
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.results.reader import Run
 from sumo_bridge.results.study_period import StudyPeriod
 from sumo_bridge.results.thresholds import judged
-from sumo_bridge.settings import Settings
+from sumo_bridge.road.corridor.model import GP, GROUPS, Layout
 
 QUEUE_INTERVAL = 120.0  # s
 USUAL = 0.5  # Queues are judged only if they form in at least this share of the runs of SUMO or of the CTM.

@@ -14,17 +14,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.corridor.bottlenecks import cell_at
-from sumo_bridge.corridor.model import GP, Group, RampKind
+from sumo_bridge.common.settings import Bottleneck, Settings, load_settings
+from sumo_bridge.ctm.demand.loading import Loading
 from sumo_bridge.fitting.estimation import Unknown, fit_least_squares
 from sumo_bridge.fitting.runs import CtmTrials, Series, intervals_of, observe, queue_speeds
 from sumo_bridge.fitting.scores import MIN_FLOW
 from sumo_bridge.fitting.to_sumo.traffic import RAMP_PRIORITIES, located_cells, place_of, stretch_of
-from sumo_bridge.macro.demand.loading import Loading
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
-from sumo_bridge.settings import Bottleneck, Settings, load_settings
+from sumo_bridge.road.corridor.bottlenecks import cell_at
+from sumo_bridge.road.corridor.model import GP, Group, RampKind
 
 WAIT_INTERVAL = 120.0  # s
 UNHINDERED_QUANTILE = 0.1  # This quantile of the intervals' waits is taken as the time to enter without a queue.

@@ -5,25 +5,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from sumo_bridge.choice.models import ModelKind, parse_model
-from sumo_bridge.errors import InputError
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.notes import Note, Topic, notes_by_wording, stored_notes
+from sumo_bridge.common.records import ValidationScores
+from sumo_bridge.common.settings import Settings, load_settings
+from sumo_bridge.ctm.demand.inputs import load_sumo_inputs
+from sumo_bridge.ctm.run import run_macro
 from sumo_bridge.fitting.runs import CtmTrials, claim_folder
 from sumo_bridge.fitting.to_sumo.calibrate import fit_into, run_native_and_steered
 from sumo_bridge.fitting.to_sumo.choice_scores import score_behaviour
 from sumo_bridge.fitting.to_sumo.traffic_scores import score_traffic
 from sumo_bridge.fitting.validation import finish_validation
-from sumo_bridge.macro.demand.inputs import load_sumo_inputs
-from sumo_bridge.macro.run import run_macro
-from sumo_bridge.notes import Note, Topic, notes_by_wording, stored_notes
-from sumo_bridge.records import ValidationScores
+from sumo_bridge.lane_choice.models import ModelKind, parse_model
 from sumo_bridge.results import folder as folders
 from sumo_bridge.results.reader import Validation
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.results.writer import logit_origin
-from sumo_bridge.scenario.scenario import Scenario
-from sumo_bridge.settings import Settings, load_settings
-from sumo_bridge.study.execution import Execution
-from sumo_bridge.study.plan import Seeds, parse_seeds
+from sumo_bridge.simulation.scenario.scenario import Scenario
+from sumo_bridge.studies.compare.execution import Execution
+from sumo_bridge.studies.compare.plan import Seeds, parse_seeds
 
 
 class ValidationPlan(NamedTuple):

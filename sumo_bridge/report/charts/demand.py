@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from plotly.subplots import make_subplots
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.model import RampKind, nearest
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.records import CorridorRecord, CountRecord
 from sumo_bridge.fitting.scores import geh
-from sumo_bridge.records import CorridorRecord, CountRecord
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.report.charts.style import (
     INK,
     Axes,
@@ -27,6 +26,7 @@ from sumo_bridge.report.charts.style import (
 )
 from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.results.reader import Run
+from sumo_bridge.road.corridor.model import RampKind, nearest
 
 MAX_PLACES = 18
 MAX_STEPS = 200

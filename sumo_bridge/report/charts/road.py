@@ -9,7 +9,7 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from sumo_bridge.records import CellRecord, CorridorRecord, InterfaceRecord, LayoutRecord
+from sumo_bridge.common.records import CellRecord, CorridorRecord, InterfaceRecord, LayoutRecord
 from sumo_bridge.report.charts.style import (
     GROUP_NAMES,
     INK,

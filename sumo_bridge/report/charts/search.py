@@ -6,7 +6,7 @@ from itertools import cycle
 import pandas as pd
 import plotly.graph_objects as go
 
-from sumo_bridge.modes import Units
+from sumo_bridge.common.modes import Units
 from sumo_bridge.report.charts.style import INK, PART_COLOURS, Chart, styled, text, with_axis_titles
 from sumo_bridge.report.findings.finding import named
 from sumo_bridge.report.findings.search import design_text, goal_of

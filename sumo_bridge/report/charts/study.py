@@ -9,7 +9,7 @@ import pandas as pd
 import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 
-from sumo_bridge.modes import Units
+from sumo_bridge.common.modes import Units
 from sumo_bridge.report.charts.style import (
     DASHES,
     INK,

@@ -13,9 +13,9 @@ import plotly.graph_objects as go
 from numpy.typing import ArrayLike
 from plotly.subplots import make_subplots
 
-from sumo_bridge.clock import HOUR, MINUTE
-from sumo_bridge.modes import Units
-from sumo_bridge.records import CountRecord, RampRecord
+from sumo_bridge.common.clock import HOUR, MINUTE
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.records import CountRecord, RampRecord
 from sumo_bridge.report.findings.finding import length_unit
 from sumo_bridge.results.reader import Run
 

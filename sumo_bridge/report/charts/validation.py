@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from plotly.subplots import make_subplots
 
-from sumo_bridge.choice.node import Array
-from sumo_bridge.clock import HOUR
-from sumo_bridge.corridor.diagram import lane_diagram, receiving, sending
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.settings import DiagramSettings
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.report.charts.road import speed_maps
 from sumo_bridge.report.charts.style import (
     GROUP_NAMES,
@@ -26,7 +26,7 @@ from sumo_bridge.report.charts.style import (
 )
 from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.results.reader import Validation
-from sumo_bridge.settings import DiagramSettings
+from sumo_bridge.road.corridor.diagram import lane_diagram, receiving, sending
 
 MAX_PANELS = 30
 COLUMNS = 5

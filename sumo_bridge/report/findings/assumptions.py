@@ -4,15 +4,15 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from sumo_bridge.choice.models import ModelKind, kind_of
-from sumo_bridge.errors import InputError
-from sumo_bridge.records import SettingsRecord
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.records import SettingsRecord
+from sumo_bridge.common.settings import load_settings
+from sumo_bridge.lane_choice.models import ModelKind, kind_of
 from sumo_bridge.report.findings.cases import case_keys, case_label
 from sumo_bridge.report.findings.finding import lower_first
 from sumo_bridge.report.findings.rows import finished_runs
 from sumo_bridge.results.phrases import counted, is_from_ctm, listed
 from sumo_bridge.results.reader import Optimization, Run, Study
-from sumo_bridge.settings import load_settings
 
 Simulated = Run | Study | Optimization
 MOST_CASES = 40  # Whose records are read.

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from sumo_bridge.notes import Topic, has_note
+from sumo_bridge.common.notes import Topic, has_note
 from sumo_bridge.report.findings.comparison import MOST_NAMED, Comparison, span
 from sumo_bridge.report.findings.finding import TRIP, Finding, best_value, named, titles_in, why_no_interval
 from sumo_bridge.report.findings.rows import rows_where

@@ -7,10 +7,10 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.flags import portable_command
-from sumo_bridge.modes import Units
-from sumo_bridge.notes import Note, Topic
-from sumo_bridge.records import StudyRecord
+from sumo_bridge.common.flags import portable_command
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.notes import Note, Topic
+from sumo_bridge.common.records import StudyRecord
 from sumo_bridge.report.findings.finding import (
     Finding,
     named,

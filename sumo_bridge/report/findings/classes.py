@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from sumo_bridge.modes import Units
-from sumo_bridge.records import Summary
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.records import Summary
 from sumo_bridge.report.findings.cases import NAME_KEYS, case_label
 from sumo_bridge.report.findings.finding import Finding, swept_keys
 from sumo_bridge.report.findings.rows import rows_like

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.modes import Units
+from sumo_bridge.common.modes import Units
 from sumo_bridge.report.findings.finding import (
     SIGNIFICANT,
     Table,

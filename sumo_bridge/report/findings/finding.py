@@ -8,15 +8,15 @@ from typing import Any
 import pandas as pd
 from scipy.special import stdtrit
 
-from sumo_bridge.choice.models import ModelKind, has_inertia, kind_of
-from sumo_bridge.corridor.diagram import CONGESTED
-from sumo_bridge.modes import MILE, Units
-from sumo_bridge.notes import Note
+from sumo_bridge.common.modes import MILE, Units
+from sumo_bridge.common.notes import Note
+from sumo_bridge.lane_choice.models import ModelKind, has_inertia, kind_of
 from sumo_bridge.report.findings.rows import finished_runs
 from sumo_bridge.results.measures import PERSON_HOURS, Measure, Shown, Verdict, measure_in, shown_in
 from sumo_bridge.results.phrases import counted, is_from_ctm, listed, plural
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.writer import LogitOrigin
+from sumo_bridge.road.corridor.diagram import CONGESTED
 
 Table = list[list[str]]
 TRIP = "mean_trip_s"

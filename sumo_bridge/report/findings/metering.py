@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from sumo_bridge.clock import HOUR
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.report.findings.cases import case_keys, case_label, case_table, cases_with
 from sumo_bridge.report.findings.finding import Finding, Table, first_design, interval, titles_in
 from sumo_bridge.report.findings.rows import has_measure, rows_where

@@ -7,12 +7,11 @@ from pathlib import Path
 from statistics import mode
 from typing import Literal, NamedTuple
 
-from sumo_bridge.choice.models import ModelKind, kind_of
-from sumo_bridge.clock import MINUTE
-from sumo_bridge.corridor.model import Access, RampKind
-from sumo_bridge.modes import Units
-from sumo_bridge.notes import FIRST_DOUBTS, Note, Topic, by_weight, stored_notes
-from sumo_bridge.records import CorridorRecord, LayoutRecord
+from sumo_bridge.common.clock import MINUTE
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.notes import FIRST_DOUBTS, Note, Topic, by_weight, stored_notes
+from sumo_bridge.common.records import CorridorRecord, LayoutRecord
+from sumo_bridge.lane_choice.models import ModelKind, kind_of
 from sumo_bridge.report.findings.assumptions import Simulated, assumptions_in, models_of
 from sumo_bridge.report.findings.finding import Finding, best_value, design_names, length_unit, ranking_of, two_digits
 from sumo_bridge.report.findings.results import findings, is_from_field
@@ -27,6 +26,7 @@ from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey,
 from sumo_bridge.results.run_notes import BACKLOG
 from sumo_bridge.results.speed_standard import MISSED_STANDARD
 from sumo_bridge.results.writer import LogitOrigin
+from sumo_bridge.road.corridor.model import Access, RampKind
 
 MOST_DESIGNS_NAMED = 4
 DEFAULT_LOGIT = "The logit model is not calibrated: it has its default coefficients. `sumo_bridge.calibrate` fits them."

@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 
-from sumo_bridge.modes import Units
-from sumo_bridge.notes import Note, Topic
-from sumo_bridge.policy.rules import changed_lanes_sentences
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.report.findings.classes import class_findings
 from sumo_bridge.report.findings.evidence import evidence_findings
 from sumo_bridge.report.findings.field import field_findings, survey_finding
@@ -17,6 +16,7 @@ from sumo_bridge.report.findings.tolls import toll_findings
 from sumo_bridge.report.findings.validation import behaviour_finding, traffic_finding
 from sumo_bridge.results.measures import key_rows, run_sentence, summary_rows
 from sumo_bridge.results.reader import Optimization, Result, Run, Study, Survey, Validation
+from sumo_bridge.road.policy.rules import changed_lanes_sentences
 
 
 def is_from_field(result: Result) -> bool:

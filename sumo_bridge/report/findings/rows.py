@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from sumo_bridge.records import CorridorRecord, InterfaceRecord, LayoutRecord, Status
+from sumo_bridge.common.records import CorridorRecord, InterfaceRecord, LayoutRecord, Status
 from sumo_bridge.results.reader import Study
 
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from sumo_bridge.modes import Units
-from sumo_bridge.notes import Note, Topic
-from sumo_bridge.records import SearchOutcome, SearchVerdict
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.notes import Note, Topic
+from sumo_bridge.common.records import SearchOutcome, SearchVerdict
 from sumo_bridge.report.findings.comparison import number_format
 from sumo_bridge.report.findings.finding import FLAT, Finding, Table, change_in, model_sentences, replication
 from sumo_bridge.results.folder import CONFIRMATION, TRIALS

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from sumo_bridge.common.settings import load_settings
 from sumo_bridge.report.findings.comparison import Comparison
 from sumo_bridge.report.findings.finding import Finding, Table, replication, voting_rows
 from sumo_bridge.report.findings.rows import rows_where
@@ -12,7 +13,6 @@ from sumo_bridge.results.folder import SENSITIVITY
 from sumo_bridge.results.phrases import counted, is_from_ctm, listed
 from sumo_bridge.results.reader import Study
 from sumo_bridge.results.switching import ASSUMPTIONS
-from sumo_bridge.settings import load_settings
 
 HEADING = "What would change the answer"
 UNCALIBRATED = "The CTM was not calibrated to this road, so take these values as rough."

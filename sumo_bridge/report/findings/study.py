@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from itertools import combinations
 
-from sumo_bridge.errors import InputError
-from sumo_bridge.modes import Units
-from sumo_bridge.notes import Note, Topic, has_note, stored_notes
+from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.notes import Note, Topic, has_note, stored_notes
 from sumo_bridge.report.findings.best_design import best_design_sentences, who_gains
 from sumo_bridge.report.findings.carpools import break_even_findings, fixed_demand_findings
 from sumo_bridge.report.findings.cases import case_keys

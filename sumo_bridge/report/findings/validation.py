@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from sumo_bridge.modes import Units
-from sumo_bridge.records import Scores, SettingsRecord, ValidationRecord
+from sumo_bridge.common.modes import Units
+from sumo_bridge.common.records import Scores, SettingsRecord, ValidationRecord
+from sumo_bridge.common.settings import Settings
 from sumo_bridge.report.findings.finding import TRIP, Finding, Table, logit_notes
 from sumo_bridge.results.thresholds import Threshold, exact_percent
-from sumo_bridge.settings import Settings
 
 FOOT = 0.3048  # m
 PLACE_VALUES = {

@@ -6,7 +6,7 @@ import pytest
 
 import helpers as h
 import sumo_bridge
-from sumo_bridge.sumo_files.binaries import run_tool
+from sumo_bridge.readers.sumo_files.binaries import run_tool
 
 METRES_PER_DEGREE = 111_000
 MOTORWAY = {"highway": "motorway", "oneway": "yes", "lanes": "3"}

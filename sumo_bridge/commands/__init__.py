@@ -1,0 +1,1 @@
+"""The commands, as Python calls and on the command line."""

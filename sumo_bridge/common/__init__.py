@@ -1,0 +1,1 @@
+"""What every folder uses: settings, notes, errors and files."""

@@ -1,0 +1,49 @@
+"""The kernel that gives the arriving vehicles their lane group, by the rights that they have as they arrive."""
+
+from sumo_bridge.common.jit import lean_kernel
+from sumo_bridge.ctm.arrays import ControlInputs, CtmRoad, CtmState
+from sumo_bridge.ctm.tolls import charge_at_entrance, offer_at_entrance
+from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.road.corridor.model import GP, MANAGED
+
+
+@lean_kernel
+def assign_arrivals(road: CtmRoad, controls: ControlInputs, state: CtmState, period: int, admitted: Array) -> None:
+    """Write the period's `state.arriving`. `admitted` is a work array, for the share of each commodity with a right."""
+    state.arriving[:] = 0.0
+    if period >= len(road.arrivals):
+        return
+    for k in range(len(road.source)):
+        if road.source[k] < 0:
+            continue
+        for c in range(len(admitted)):
+            admitted[c] = road.may_be_managed[k, c]
+        if controls.has_toll:
+            offer_at_entrance(road, controls.tolls, k, admitted)
+        _divide(road, period, k, admitted, state.arriving)
+        if controls.has_toll:
+            charge_at_entrance(road, controls.tolls, state, k)
+
+
+@lean_kernel
+def _divide(road: CtmRoad, period: int, k: int, admitted: Array, arriving: Array) -> None:
+    """Those who depart on the emptiest lane use the managed lane until its flow per lane equals that of the GP lanes.
+
+    The setting `entry_managed_share` is the largest share of them that may do so.
+    """
+    general = road.source[k] + GP
+    managed = road.source[k] + MANAGED
+    arrivals = road.arrivals[period]
+    spreading = road.spreading[period]
+    is_ramp = road.is_ramp[managed]
+    everyone = in_lane = candidates = 0.0
+    for c in range(len(admitted)):
+        arriving[managed, c] = arrivals[managed, c] * (1.0 if is_ramp else admitted[c])
+        everyone += arrivals[general, c] + arrivals[managed, c]
+        in_lane += arriving[managed, c]
+        candidates += spreading[general, c] * admitted[c]
+    room = everyone * road.lanes[k, MANAGED] / (road.lanes[k, GP] + road.lanes[k, MANAGED]) - in_lane
+    share = min(room / candidates, road.entry_managed_share) if room > 0 and candidates > 0 else 0.0
+    for c in range(len(admitted)):
+        arriving[managed, c] += spreading[general, c] * admitted[c] * share
+        arriving[general, c] = max(0.0, arrivals[general, c] + arrivals[managed, c] - arriving[managed, c])

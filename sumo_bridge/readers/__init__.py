@@ -1,0 +1,1 @@
+"""Readers for SUMO's files, and for tables as agencies deliver them."""

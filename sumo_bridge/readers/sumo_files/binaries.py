@@ -1,0 +1,70 @@
+"""Finding and running SUMO's programs."""
+
+import os
+import re
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.util import find_spec
+from pathlib import Path
+
+from sumo_bridge.common.errors import SumoError
+from sumo_bridge.common.files import temporary_folder
+
+SYSTEM_LIBRARIES = (
+    "SUMO's Linux wheels need system libraries. On Debian or Ubuntu: "
+    "sudo apt-get install libx11-6 libxext6 libxrender1 libgl1 libatomic1 libexpat1"
+)
+
+
+def sumo_home() -> Path:
+    """The folder of the eclipse-sumo wheel. Its version matches libsumo, which the user's SUMO_HOME might not."""
+    spec = find_spec("sumo")
+    if spec is None or spec.origin is None or not Path(spec.origin).with_name("bin").is_dir():
+        raise SumoError("SUMO is not installed, or a sumo.py of yours hides it. Run: pip install eclipse-sumo")
+    return Path(spec.origin).parent
+
+
+def binary(name: str) -> str:
+    return str(sumo_home() / "bin" / (f"{name}.exe" if os.name == "nt" else name))
+
+
+def environment() -> dict[str, str]:
+    """The environment in which SUMO's programs find their schemas and projections."""
+    projections = str(sumo_home() / "data" / "proj")
+    return {"PROJ_LIB": projections, "PROJ_DATA": projections, **os.environ, "SUMO_HOME": str(sumo_home())}
+
+
+def failure(program: str, output: str) -> SumoError:
+    """An error with the program's own message, without the warnings that came before it."""
+    if "shared libraries" in output or "shared object" in output:
+        return SumoError(f"{output.strip()}\n{SYSTEM_LIBRARIES}")
+    first = re.search(r"^Error:(?! Answered with error)", output, re.MULTILINE)
+    lines = output[first.start() :].splitlines()[:12] if first else output.splitlines()[-6:]
+    telling = [line for line in dict.fromkeys(lines) if line.strip() and not line.startswith("Quitting")]
+    words = "\n".join(line.removeprefix("Error: ") for line in telling)
+    return SumoError(f"{program} stopped: {words or 'it gave no reason'}")
+
+
+@contextmanager
+def plain_path(folder: Path) -> Iterator[Path]:
+    """A path to the folder without characters special to SUMO, which reads ":" as host:port and "," as a list."""
+    if os.name != "posix" or not re.search("[:,%$]", str(folder)):
+        yield folder
+        return
+    with temporary_folder() as folder_for_link:
+        link = folder_for_link / "link"
+        link.symlink_to(folder)
+        yield link
+
+
+def run_tool(name: str, arguments: Sequence[object], folder: Path) -> str:
+    """Run one of SUMO's programs in `folder`, and return its warnings.
+
+    Relative names keep this machine's paths out of what it writes.
+    """
+    command = [binary(name), *map(str, arguments)]
+    done = subprocess.run(command, cwd=folder, env=environment(), capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        raise failure(name, done.stderr)
+    return done.stderr

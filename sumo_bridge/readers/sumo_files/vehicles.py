@@ -1,0 +1,384 @@
+"""Lists the vehicles that SUMO loads for a seed. They come from "the pass": a quick SUMO run without congestion."""
+
+import gzip
+import math
+import re
+import xml.etree.ElementTree as ET
+from array import array
+from bisect import bisect_left
+from collections import defaultdict
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+from sumo_bridge.common.errors import SumoError
+from sumo_bridge.common.files import Attributes, read_xml, scan_xml
+from sumo_bridge.readers.sumo_files.binaries import run_tool
+from sumo_bridge.readers.sumo_files.config import Config, as_arguments, is_output, is_true, parse_time
+from sumo_bridge.readers.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand, Feature, number_in, read_demand
+from sumo_bridge.readers.sumo_files.departure_trials import DepartureKind, departure_kind, refused_kinds
+from sumo_bridge.readers.sumo_files.network import edge_of
+from sumo_bridge.readers.sumo_files.stops import PlannedStop
+
+EMPTY = "without-traffic.sumocfg"
+PASS = "loaded.sumocfg"
+ROUTES = "loaded.rou.xml"
+TRIPS = "loaded.trips.xml"
+POSITIONS = "loaded.fcd.xml"
+# One segment per edge and almost no headway, so that no queues form.
+NO_QUEUES = {"mesosim": "true", "meso-edgelength": "1e5"} | {f"meso-tau{s}": "0.001" for s in ("ff", "fj", "jf", "jj")}
+NO_QUEUES |= {"lateral-resolution": "-1", "lanechange.duration": "0"}  # Mesosim has neither.
+OUTPUT_DEVICE_PARAMETERS = re.compile(rb"has\.(vehroute|tripinfo)\.device|device\.(vehroute|tripinfo)\.probability")
+VEHICLE_LIST = {"vehroute-output": ROUTES} | {
+    f"vehroute-output.{name}": "true" for name in ("intended-depart", "write-unfinished", "last-route")
+}
+TRIP_LIST = {"tripinfo-output": TRIPS} | {
+    f"tripinfo-output.write-{name}": "true" for name in ("unfinished", "undeparted")
+}
+# Options that are removed for the pass: outputs, clients, the GUI, and those that would keep vehicles out.
+NOT_FOR_THE_PASS = re.compile(
+    r".*output.*|meso.*|save-state.*|gui.*|remote-port|num-clients|max-depart-delay|max-num-vehicles|random|seed|"
+    r"no-warnings|aggregate-warnings|human-readable-time|language|device\.(tripinfo|vehroute|fcd|ssm)\..*"
+)
+# Matches the warnings that the pass itself causes.
+CAUSED_BY_THE_PASS = re.compile("meso|teleport|emergency|collision|cannot be built", re.IGNORECASE)
+# In mesosim, persons miss their vehicles and get off elsewhere, and calibrators see jams that are not there.
+NOT_IN_MESOSIM = {Feature.RIDES, Feature.CALIBRATED_DEMAND, Feature.VAPORIZERS}
+REMOVERS = ("calibrator", "vaporizer")  # As the trip file names them.
+ONLY_ONCE = "1e8"  # s. An output with this period is written at its begin alone.
+RIDE_KEYS = ("depart", "arrival", "arrivalPos", "routeLength")
+Route = tuple[str, ...]
+
+
+class JourneyStop(NamedTuple):
+    edge: str  # Empty at a bus stop or another stopping place.
+    planned: PlannedStop
+
+
+class Ride(NamedTuple):
+    """One person's ride in a vehicle."""
+
+    first_edge: int  # Indices in the vehicle's route.
+    last_edge: int
+    end_position: float  # On the last edge. This and the length are inf for a ride that did not end.
+    length: float
+    stops: tuple[tuple[float, PlannedStop], ...]  # The time that the person is aboard at each stop reached.
+    is_first: bool  # Whether it is the person's first ride.
+
+
+class Journey(NamedTuple):
+    """A trip without its departure time. Vehicles that differ only in that time share one journey."""
+
+    vehicle_type: str
+    route: Route  # The edges that are driven.
+    lane: str  # As departLane.
+    ends: tuple[tuple[str, str], ...] = ()  # Declared attributes, such as departPos and arrivalPos.
+    stops: tuple[JourneyStop, ...] = ()
+    person_number: int | None = None
+    rides: tuple[Ride, ...] = ()
+
+    def from_edge(self, index: int) -> "Journey":
+        """The part of the journey from this edge of its route on."""
+        rides = (
+            ride._replace(first_edge=ride.first_edge - index, last_edge=ride.last_edge - index) for ride in self.rides
+        )
+        return self._replace(route=self.route[index:], rides=tuple(rides))
+
+
+class UnderWay(NamedTuple):
+    """A vehicle that is already on the road in a saved state."""
+
+    journey: Journey  # The remaining part of its journey.
+    elapsed: float
+
+
+class ListedRide(NamedTuple):
+    attributes: Attributes  # In SUMO's trip file.
+    is_first: bool
+
+
+@dataclass
+class Vehicles:
+    begin: float
+    classes: dict[str, str]  # By type.
+    departures: dict[Journey, "array[float]"] = field(default_factory=dict)
+    # Those that SUMO cannot insert on the network as it is in the files. It drops them.
+    refused: dict[Journey, "array[float]"] = field(default_factory=dict)
+    under_way: list[UnderWay] = field(default_factory=list)
+    # The journey and waiting time of each vehicle that never entered. SUMO lists no route for these.
+    shut_out: list[tuple[Journey, float]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def last_departure(self) -> float:
+        return max(map(max, self.departures.values()), default=self.begin)
+
+
+def for_a_pass(config: Config) -> Config:
+    return config.without(lambda option: is_output(option) or bool(NOT_FOR_THE_PASS.fullmatch(option)))
+
+
+def _write_pass(config: Config, seed: int) -> None:
+    for_a_pass(config).write(config.path.with_name(PASS), {"seed": str(seed), "no-step-log": "true"})
+
+
+def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles:
+    """Run the pass and read its vehicles. `config` is a copy of the scenario in a folder where SUMO may write."""
+    folder = config.path.parent
+    states = config.files("load-state")
+    _write_pass(config, seed)
+    vehicles = Vehicles(config.begin, dict(demand.classes))
+    outputs = VEHICLE_LIST | TRIP_LIST | {"vehroute-output.exit-times": "true"}
+    if states:
+        vehicles.begin = _read_state(states[0], vehicles.classes)
+        outputs |= {"fcd-output": POSITIONS, "device.fcd.begin": str(vehicles.begin), "device.fcd.period": ONLY_ONCE}
+    if demand.without_trip_file or demand.without_route_file:
+        _list_every_vehicle(config, folder)
+    may_use_mesosim = not states and NOT_IN_MESOSIM.isdisjoint(demand.features)  # It cannot load a state with lanes.
+    messages = _run_pass(outputs, folder, may_use_mesosim)
+    vehicles.warnings = [line for line in messages.splitlines() if not CAUSED_BY_THE_PASS.search(line)]
+    reader = _VehicleReader(vehicles, demand, config)
+    scan_xml(folder / ROUTES, reader.start, reader.end)
+    scan_xml(folder / TRIPS, reader.trip)
+    if may_use_mesosim and reader.to_try:
+        reader.refuse(refused_kinds(config, read_demand(config), reader.to_try))
+    return vehicles
+
+
+def list_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> list[ET.Element]:
+    """Run the pass, and return its vehicles as SUMO can read them again. `config` is a copy, as for `load_vehicles`."""
+    folder = config.path.parent
+    _write_pass(config, seed)
+    if demand.without_route_file:
+        _list_every_vehicle(config, folder)
+    _run_pass(VEHICLE_LIST | {"vehroute-output.speedfactor": "true"}, folder, quickly=True)
+    return read_xml(folder / ROUTES).findall("vehicle")
+
+
+def check_loads(config: Config) -> None:
+    """Check that SUMO can load the network and the additional files, and can route every vehicle.
+
+    `config` is a copy, as for `load_vehicles`.
+    """
+    folder = config.path.parent
+    quiet = for_a_pass(config)
+    quiet.write(folder / PASS, {"no-step-log": "true"})
+    has_state = bool(config.files("load-state"))
+    if not has_state:  # Mesosim checks less of the additional files.
+        without_traffic = quiet.without_options("route-files", "end")
+        without_traffic.write(folder / EMPTY, {"scale": "0", "no-step-log": "true"})
+        run_tool("sumo", ["-c", EMPTY], folder)
+    _run_pass({}, folder, quickly=not has_state)
+
+
+def _run_pass(options: dict[str, str], folder: Path, quickly: bool) -> str:
+    """Use mesosim if `quickly`. If it rejects the scenario, such as for signals with detectors, make a normal run."""
+    if quickly:
+        with suppress(SumoError):
+            return run_tool("sumo", ["-c", PASS, *as_arguments(options | NO_QUEUES)], folder)
+    return run_tool("sumo", ["-c", PASS, *as_arguments(options)], folder)
+
+
+def _list_every_vehicle(config: Config, folder: Path) -> None:
+    """Disable the parameters that keep a vehicle out of the tripinfo and vehroute outputs."""
+    for path in read_demand(config).files:
+        is_zipped = path.suffix == ".gz"
+        data = gzip.decompress(path.read_bytes()) if is_zipped else path.read_bytes()
+        if path.is_relative_to(folder) and OUTPUT_DEVICE_PARAMETERS.search(data):
+            data = OUTPUT_DEVICE_PARAMETERS.sub(b"listed", data)
+            path.write_bytes(gzip.compress(data, 1) if is_zipped else data)
+
+
+def _read_state(path: Path, classes: dict[str, str]) -> float:
+    """Add the state's own types to `classes`, and return its time."""
+    times = []
+
+    def start(tag: str, attributes: Attributes) -> None:
+        if tag == "snapshot":
+            times.append(parse_time(attributes["time"]))
+        elif tag == "vType":
+            classes.setdefault(attributes["id"], attributes.get("vClass", "passenger"))
+
+    scan_xml(path, start)
+    return times[0] if times else 0.0
+
+
+def _places_at_start(positions: Path) -> dict[str, Attributes]:
+    """The lane and position of each vehicle after the first step."""
+    return {node.attrib["id"]: node.attrib for node in read_xml(positions).iterfind("timestep[1]/vehicle")}
+
+
+def _read_removals(trip_file: Path) -> dict[str, Attributes]:
+    """The trips that a calibrator or a vaporizer has ended, by vehicle."""
+    removals = {}
+
+    def start(tag: str, attributes: Attributes) -> None:
+        if tag == "tripinfo" and attributes.get("vaporized") in REMOVERS:
+            removals[attributes["id"]] = attributes
+
+    scan_xml(trip_file, start)
+    return removals
+
+
+def _read_rides(trip_file: Path) -> dict[str, list[ListedRide]]:
+    """The rides in each vehicle."""
+    rides: dict[str, list[ListedRide]] = defaultdict(list)
+    has_ridden = False
+
+    def start(tag: str, attributes: Attributes) -> None:
+        nonlocal has_ridden
+        if tag == "personinfo":
+            has_ridden = False
+        elif tag == "ride" and float(attributes["depart"]) >= 0:
+            rides[attributes["vehicle"]].append(ListedRide(attributes, is_first=not has_ridden))
+            has_ridden = True
+
+    scan_xml(trip_file, start)
+    return rides
+
+
+class _VehicleReader:
+    def __init__(self, vehicles: Vehicles, demand: DeclaredDemand, config: Config) -> None:
+        """The pass has written its files beside `config`."""
+        folder = config.path.parent
+        self._vehicles = vehicles
+        self._demand = demand
+        self._places = _places_at_start(folder / POSITIONS) if config.files("load-state") else {}
+        self._rides = _read_rides(folder / TRIPS) if Feature.RIDES in demand.features else {}
+        may_remove = demand.features & {Feature.CALIBRATED_DEMAND, Feature.VAPORIZERS}
+        self._removals = _read_removals(folder / TRIPS) if may_remove else {}
+        self.to_try: dict[DepartureKind, list[tuple[Journey, float]]] = defaultdict(list)
+        self._default_lane = config.get("default.departlane", "best_prob")
+        self._step = config.number("step-length", 1)
+        vehicles.departures = defaultdict(_times)
+        self._end = config.number("end", -1)
+        self._triggered: dict[str, Journey] = {}  # Only the trip file has the departure times of these vehicles.
+        self._vehicle: Attributes = {}
+        self._route: Attributes = {}
+        self._first_stop: Attributes = {}
+        self._stops: list[tuple[float, JourneyStop]] = []  # Each with the time at which it began.
+
+    def start(self, tag: str, attributes: Attributes) -> None:
+        if tag == "vehicle":
+            self._vehicle = attributes
+            self._stops = []
+            self._first_stop = {}
+        elif tag == "route":
+            self._route = attributes
+        elif tag == "stop" and "ended" in attributes:
+            self._first_stop = self._first_stop or attributes
+            edge = attributes.get("edge") or edge_of(attributes.get("lane", ""))
+            seconds = self._seconds_at(attributes)
+            is_parking = "parkingArea" in attributes or is_true(attributes.get("parking", ""))
+            planned = PlannedStop(seconds, "busStop" in attributes, is_parking, "line" in self._vehicle)
+            self._stops.append((parse_time(attributes["started"]), JourneyStop(edge, planned)))
+
+    def _seconds_at(self, stop: Attributes) -> float:
+        """Mesosim adds the time to drive the stop's edge, so use the stop's own duration where that decides."""
+        started = parse_time(stop["started"])
+        ended = parse_time(stop["ended"])
+        if started < 0 or "speed" in stop:  # It was never reached, or is a waypoint.
+            seconds = 0.0
+        elif ended < 0:
+            seconds = self._end - started
+        else:
+            seconds = ended - started
+        if ended < 0 <= started:  # The pass ended during the stop.
+            return max(seconds, parse_time(stop.get("duration", "0")), parse_time(stop.get("until", "0")) - started)
+        if "duration" in stop and not self._rides and not {"until", "triggered"} & stop.keys():
+            seconds = min(seconds, parse_time(stop["duration"]))
+        return round(max(0.0, seconds))
+
+    def end(self, tag: str) -> None:
+        if tag != "vehicle":
+            return
+        name = self._vehicle["id"]
+        time = number_in(self._vehicle, "depart")
+        journey = self._journey()
+        vehicles = self._vehicles
+        begin = vehicles.begin
+        if name in self._places and (time is None or time < begin):
+            elapsed = 0.0 if time is None else begin - time
+            vehicles.under_way.append(UnderWay(self._remaining_journey(journey, self._places[name]), elapsed))
+        elif time is None:
+            self._triggered[name] = journey
+        else:
+            time = max(time, begin)
+            vehicles.departures[journey].append(time)
+            if kind := departure_kind(self._demand, name, journey.vehicle_type, journey.route, self._first_stop):
+                self.to_try[kind].append((journey, time))
+
+    def refuse(self, kinds: set[DepartureKind]) -> None:
+        departures = self._vehicles.departures
+        for journey, time in (vehicle for kind in sorted(kinds) for vehicle in self.to_try[kind]):
+            self._vehicles.refused.setdefault(journey, _times()).append(time)
+            departures[journey].remove(time)
+            if not departures[journey]:
+                del departures[journey]
+
+    def trip(self, tag: str, trip: Attributes) -> None:
+        if tag != "tripinfo":
+            return
+        entered = float(trip["depart"])
+        waited = float(trip["departDelay"])
+        name = trip["id"]
+        if name in self._triggered:
+            self._vehicles.departures[self._triggered[name]].append(entered)
+        elif entered < 0 and waited >= self._step and name not in self._demand.triggered:
+            journey = Journey(trip["vType"], (), "", person_number=self._demand.person_number(name))
+            self._vehicles.shut_out.append((journey, waited))
+
+    def _journey(self) -> Journey:
+        listed = self._vehicle
+        demand = self._demand
+        name = listed["id"]
+        edges = self._route["edges"].split()
+        first = int(listed.get("departEdge", 0))
+        last = int(listed.get("arrivalEdge", len(edges)))
+        ends = dict(demand.ends_of(name))
+        if "arrivalPos" in listed:
+            ends["arrivalPos"] = listed["arrivalPos"]
+        if removal := self._removals.get(name):
+            last = min(last, len(self._exit_times()) - 1)
+            ends["arrivalPos"] = str(round(float(removal["arrivalPos"]), -1))
+        # The declared lane comes first, because a normal run reports the lane taken.
+        lane = demand.of_vehicle(name, demand.depart_lanes) or listed.get("departLane", self._default_lane)
+        route = tuple(edges[first : last + 1])
+        stops = tuple(stop for _, stop in self._stops)
+        rides = tuple(map(self._ride, self._rides.get(name, ())))
+        persons = int(listed["personNumber"]) if "personNumber" in listed else demand.person_number(name)
+        if rides and persons is None:
+            persons = 0
+        return Journey(listed.get("type", DEFAULT_TYPE), route, lane, tuple(ends.items()), stops, persons, rides)
+
+    def _exit_times(self) -> list[float]:
+        """When the vehicle left each edge of its route, as far as it has come."""
+        return [time for time in map(float, self._route["exitTimes"].split()) if time >= 0]
+
+    def _ride(self, listed: ListedRide) -> Ride:
+        begin, end, position, length = (float(listed.attributes[key]) for key in RIDE_KEYS)
+        if end < 0:
+            end = position = length = math.inf
+        exits = self._exit_times()
+        reached = ((at, stop.planned) for at, stop in self._stops if begin < at <= end)
+        stops = tuple((min(end - at, planned.seconds), planned) for at, planned in reached)
+        return Ride(bisect_left(exits, begin), bisect_left(exits, end), position, length, stops, listed.is_first)
+
+    def _remaining_journey(self, journey: Journey, place: Attributes) -> Journey:
+        """The journey from the vehicle's current position. A vehicle inside a junction starts on the next edge."""
+        edge, _, lane = place["lane"].rpartition("_")
+        if edge in journey.route:
+            index = journey.route.index(edge)
+            position = place["pos"]
+        else:
+            edges_left = sum(time <= self._vehicles.begin for time in self._exit_times())
+            index = min(edges_left, len(journey.route) - 1)
+            position = "0"
+            lane = journey.lane
+        ends = dict(journey.ends) | {"departPos": position}
+        return journey.from_edge(index)._replace(lane=lane, ends=tuple(ends.items()))
+
+
+def _times() -> "array[float]":
+    return array("d")
