@@ -36,15 +36,14 @@ def test_a_jam_is_noted_everywhere(tmp_path):
     result = sumo_bridge.load(tmp_path / "out")
     assert {"teleports", "unfinished", "waiting", "sumo_warning"} <= topics(result.meta)
     assert sum("waited too long" in note for note in result.notes) == 1
-    top = html.unescape(sumo_bridge.write_report(result).read_text().partition("<table>")[0])
+    shown, _, folded = html.unescape(sumo_bridge.write_report(result).read_text()).partition("<summary>Other notes")
     minor = [note.text for note in stored_notes(result.meta) if note.kind.startswith(("sumo_warning", "trips:stops"))]
-    assert all(note in printed and note in top for note in result.notes if note not in minor)
+    assert all(note in printed for note in result.notes if note not in minor)
     assert f"--verbose shows {len(minor)} more note" in printed
-    verbose, page = (
-        cli("report", result.path, "--verbose").stdout,
-        html.unescape((result.path / "report.html").read_text()),
-    )
-    assert all(note in verbose and page.index(note) > page.index("SUMO made") for note in minor)
+    for note in stored_notes(result.meta):
+        assert note.text in (shown if note.kind.startswith(("teleports", "unfinished", "waiting")) else folded)
+    verbose = cli("report", result.path, "--verbose").stdout
+    assert all(note in verbose for note in minor)
 
 
 def test_a_gate_too_short_for_the_model(tmp_path):
