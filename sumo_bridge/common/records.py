@@ -143,6 +143,7 @@ class FieldEvidence(TypedDict):
 
     day: str
     model: str
+    run: str
     vehicle_hours: dict[str, float]
     congested_share: dict[str, float]
     managed_share: dict[str, float]

@@ -1,4 +1,8 @@
-"""The kernel that gives the arriving vehicles their lane group, by the rights that they have as they arrive."""
+"""The kernel that gives the arriving vehicles their lane group, by the rights that they have as they arrive.
+
+k is a cell and c a commodity. A cell where vehicles enter has two sources, GP then managed, from `road.source[k]`.
+`road.arrivals` are bound to their source. `road.spreading` are listed under the GP source, and take the emptiest lane.
+"""
 
 from sumo_bridge.common.jit import lean_kernel
 from sumo_bridge.ctm.arrays import ControlInputs, CtmRoad, CtmState
@@ -35,7 +39,7 @@ def _divide(road: CtmRoad, period: int, k: int, admitted: Array, arriving: Array
     managed = road.source[k] + MANAGED
     arrivals = road.arrivals[period]
     spreading = road.spreading[period]
-    is_ramp = road.is_ramp[managed]
+    is_ramp = road.is_ramp[managed]  # A direct ramp leads only into the lane, whatever a vehicle's right.
     everyone = in_lane = candidates = 0.0
     for c in range(len(admitted)):
         arriving[managed, c] = arrivals[managed, c] * (1.0 if is_ramp else admitted[c])

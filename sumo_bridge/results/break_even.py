@@ -12,7 +12,7 @@ import pandas as pd
 from sumo_bridge.common.records import DesignRecord, StudyRecord
 from sumo_bridge.results.measures import MEASURES, PERSON_HOURS
 from sumo_bridge.results.statistics import is_repeated
-from sumo_bridge.results.switching import crossings
+from sumo_bridge.results.switching import catching_up
 
 SHIFT_KEYS = ("carpool_shift", "demand.carpool_shift")
 COLUMNS = ("design", "baseline", "model", "figure", "seeds", "carpool_shift", "low", "high")
@@ -35,17 +35,22 @@ def favours_carpools(design: DesignRecord) -> bool:
 def attracts_more_carpools(design: DesignRecord, best: DesignRecord) -> bool:
     """Whether carpools might form under this design that do not under the best one.
 
-    They would help two designs with the same rule alike. A HOT lane gives less reason to carpool than an HOV lane does.
+    They would help two designs with the same rule alike. A HOT lane gives less reason to carpool than an HOV lane does,
+    and a lane with hours less than the same lane all day.
     """
-    rule = _rule_of(design)
-    if rule == _rule_of(best) or (rule.startswith("toll") and favours_carpools(best)):
+    rule, hours = _rule_of(design)
+    best_rule, best_hours = _rule_of(best)
+    if rule == best_rule:
+        return favours_carpools(design) and bool(best_hours) and hours != best_hours
+    if rule.startswith("toll") and favours_carpools(best):
         return False
     return favours_carpools(design)
 
 
-def _rule_of(design: DesignRecord) -> str:
-    """A description begins with the rule; access and metering follow it."""
-    return design["description"].partition(", ")[0]
+def _rule_of(design: DesignRecord) -> tuple[str, str]:
+    """With its hours, if it has any. A description begins with those; access and metering follow them."""
+    rule, _, hours = design["description"].partition(", ")[0].partition(" during ")
+    return rule, hours
 
 
 def break_even_table(runs: pd.DataFrame, record: StudyRecord) -> pd.DataFrame:
@@ -69,11 +74,11 @@ def _rows(case: pd.DataFrame, record: StudyRecord, shift: str) -> Iterator[list[
         by_seed = by_seed.iloc[:1]
     today = by_seed.xs(case[shift].min(), axis=1, level=shift).dropna(axis=1, how="all")
     best = today.mean().idxmin() if len(today.columns) else None
-    for candidate in filter(favours_carpools, record["designs"]):
-        design = candidate["name"]
-        if design == best or design not in today:
+    designs = {design["name"]: design for design in record["designs"]}
+    for design, candidate in designs.items():
+        if design not in today or not attracts_more_carpools(candidate, designs[best]):
             continue
         behind = by_seed[design].sort_index(axis=1).sub(today[best], axis=0).dropna()
         if len(behind) and behind.iloc[:, 0].mean() > 0:
-            shifts = crossings(behind.columns.to_numpy(float), behind.to_numpy())
+            shifts = catching_up(behind.columns.to_numpy(float), behind.to_numpy())
             yield [design, best, case["model"].iloc[0], key, len(behind), *shifts]

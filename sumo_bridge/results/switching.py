@@ -61,8 +61,10 @@ ASSUMPTIONS = {
 }  # fmt: skip
 
 
-def crossings(values: Array, behind: Array) -> tuple[float, float, float]:
-    """Where a design catches up, with a confidence interval. A value is inf if it lies beyond the last of `values`.
+def catching_up(values: Array, behind: Array) -> tuple[float, float, float]:
+    """The value at which a design catches up, and the low and high ends of its confidence interval.
+
+    Each is inf if it lies beyond the last of `values`.
 
     `behind` [seed, value] is the design's cost minus that of the best design. Each seed's is interpolated between the
     values. The interval is the range in which the mean difference is not statistically significant.

@@ -99,3 +99,13 @@ def test_the_cell_model_lets_vehicles_depart_only_on_the_lane_that_they_name(rul
         for simulate in (sumo_bridge.run, sumo_bridge.simulate_macro)
     )
     assert in_ctm == pytest.approx(in_sumo, rel=0.25)
+
+
+def test_a_resumed_toll_run_has_no_vehicle_twice(at_the_kerb, tmp_path):
+    state = tmp_path / "state.xml"
+    saving = ["--save-state.times", 100, "--save-state.files", state]
+    whole = sumo_bridge.run(at_the_kerb, seed=1, out=tmp_path / "whole", settings=TINY_TOLL, sumo_args=saving)
+    rest = sumo_bridge.run(
+        at_the_kerb, seed=1, out=tmp_path / "rest", settings=TINY_TOLL, sumo_args=["--load-state", state]
+    )
+    assert rest.summary["vehicles"] == pytest.approx(whole.summary["vehicles"], rel=0.15)

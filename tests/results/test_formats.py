@@ -59,7 +59,9 @@ def test_a_survey_with_flow_limits_gives_its_first_results(tmp_path):
 def test_a_sweep_on_a_survey_has_a_report_with_the_measured_road(tmp_path):
     options = ["--design", "rule=open", "--model", "balancing", "--seeds", 0, "--simulator", "macro", "--jobs", 1]
     cli("compare", STORED / "survey-of-days", *options, "--sweep", "demand_scale=0.9,1", "--out", tmp_path)
-    assert "balancing, demand_scale=0.9" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "balancing, demand_scale=1" in page
+    assert "it has not passed a validation" in page
 
 
 def test_a_stored_validation_is_repeated_in_later_results(tmp_path):

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 import helpers as h
 import sumo_bridge
 from browser import check_page
-from sumo_bridge.results.switching import crossings
+from sumo_bridge.results.switching import catching_up
 
 MIX = '<vTypeDistribution id="mix" vTypes="car pool" probabilities="0.8 0.2"/>'
 RANDOM = f'{MIX}<flow id="f" type="mix" from="e0" to="e4" end="400" period="exp(0.8)" departLane="random"/>'
@@ -90,11 +90,11 @@ def test_the_break_even_is_that_of_a_point_queue(tmp_path):
 
 def test_the_interval_of_a_break_even_covers_the_truth():
     random, shifts = np.random.default_rng(1), np.array([0, 0.1, 0.2, 0.4])
-    trials = (crossings(shifts, 15 - 100 * shifts + random.normal(0, 4, (6, 1))) for _ in range(60))
+    trials = (catching_up(shifts, 15 - 100 * shifts + random.normal(0, 4, (6, 1))) for _ in range(60))
     assert 0.87 <= np.mean([low <= 0.15 <= high for _, low, high in trials]) < 1
     crossing_seeds = np.array([[5, 1, -3, -9], [3, 1, -1, -2]])  # They agree at 0.1, and not beyond.
-    assert crossings(shifts, crossing_seeds)[2] == np.inf
-    assert crossings(shifts, 50 - 100 * shifts[None]) == pytest.approx((np.inf, np.nan, np.nan), nan_ok=True)
+    assert catching_up(shifts, crossing_seeds)[2] == np.inf
+    assert catching_up(shifts, 50 - 100 * shifts[None]) == pytest.approx((np.inf, np.nan, np.nan), nan_ok=True)
 
 
 def test_a_restricted_design_that_loses_gets_the_command_that_finds_its_break_even(tmp_path):

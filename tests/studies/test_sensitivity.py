@@ -85,8 +85,8 @@ def test_the_values_last_while_the_study_is_the_same_and_are_not_shown_for_anoth
     assert "The switching values are for person_hours" in page
 
 
-def test_new_carpools_do_not_favour_a_hot_lane_or_an_equal_design_over_an_hov_lane(tmp_path):
-    designs = ["rule=toll,price=0.01", "hours=06:00-09:00"]
+def test_new_carpools_do_not_favour_a_hot_lane_or_shorter_hours_over_an_hov_lane(tmp_path):
+    designs = ["rule=toll,price=0.01", "hours=06:00-09:00", "hours=07:00-07:10"]
     options = {"designs": designs, "simulator": "macro", "rank_by": "mean_trip_eligible_s", "sensitivity": True}
     row = sumo_bridge.compare("peak", "exact", 0, tmp_path, **options).sensitivity.iloc[-1]
     assert (row["assumption"], row["best_as_assumed"]) == ("carpool_shift", "peak")

@@ -49,7 +49,7 @@ class Departures:
         self._own_modes: dict[str, int] = {}  # Of the vehicles that keep their lane.
 
     def due_soon(self, now: float) -> dict[str, DeparturePlan]:
-        """Those that may depart before the next sample. Call it at every sample."""
+        """Those that may depart before the next sample. Call it at every sample: it also ends `keep_lane`."""
         loaded = self._vehicle.getLoadedIDList()
         new = [name for name in loaded if name not in self._loaded]
         self._loaded = set(loaded)
@@ -95,7 +95,8 @@ class Departures:
         """
         if name not in self._own_modes:
             self._own_modes[name] = mode = self._vehicle.getLaneChangeMode(name)
-            self._vehicle.setLaneChangeMode(name, mode & ~Hold.NEITHER.value)
+            own_motives = Hold.NEITHER.value  # All but the route.
+            self._vehicle.setLaneChangeMode(name, mode & ~own_motives)
 
     def release(self, names: Iterable[str]) -> None:
         for name in self._own_modes.keys() & names:

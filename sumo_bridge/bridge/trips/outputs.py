@@ -68,7 +68,7 @@ def files_with_types(config: Config) -> Iterator[Path]:
         path for option in ("tripinfo-output", "vehroute-output", "save-state.files") for path in config.files(option)
     ]
     names = [path.with_name(glob.escape(path.name)) for path in wanted]
-    if config.get("save-state.times") or config.get("save-state.period"):
+    if config.saves_state:
         (prefix,) = config.files("save-state.prefix") or [Path("state").absolute()]
         names.append(prefix.with_name(f"{glob.escape(prefix.name)}_*.xml*"))
     # SUMO replaces the word TIME by the time of day.

@@ -150,6 +150,7 @@ class _Loader:
         self._entries: dict[tuple[int, EntryLane, int], list[tuple[Array, float]]] = defaultdict(list)
         self._present: dict[tuple[int, int, int], float] = defaultdict(float)
         self._ramp_lanes: dict[tuple[int, int], int] = defaultdict(int)
+        self._spreading: dict[int, float] = defaultdict(float)  # By cell, those who depart on the emptiest lane.
         # By source: its vehicles by the one lane on which they must depart, or else under None.
         self._by_departure_lane: dict[tuple[int, int], dict[str | None, float]] = defaultdict(
             lambda: defaultdict(float)
@@ -322,13 +323,28 @@ class _Loader:
             self._entries[visit.cell, entry_lane, visit.commodity].append((periods, weight * share))
             source = visit.cell, entry_lane.group
             self._ramp_lanes[source] = max(self._ramp_lanes[source], visit.lanes)
-            self._by_departure_lane[source][lane] += weight * share * len(departures)
+            vehicles = weight * share * len(departures)
+            self._by_departure_lane[source][lane] += vehicles
+            if entry_lane is EntryLane.EMPTIEST:
+                self._spreading[visit.cell] += vehicles
 
     def _departure_lanes(self, cell: int, group: Group) -> float:
         """SUMO inserts a vehicle only on the lane that it names. So a source is full when its busiest such lane is."""
         vehicles = self._by_departure_lane[cell, group]
         busiest = max((count for lane, count in vehicles.items() if lane), default=0.0)
-        return sum(vehicles.values()) / busiest if busiest else math.inf
+        if not busiest:
+            return math.inf
+        total = sum(vehicles.values())
+        if group is GP:
+            total -= self._spreading_into_managed_lane(cell)
+        return total / busiest
+
+    def _spreading_into_managed_lane(self, cell: int) -> float:
+        """About how many vehicles of a GP source depart in the managed lane, since that is the emptiest."""
+        general, managed = self._scenario.layout.cells[cell].lanes
+        in_gp, in_managed = (sum(self._by_departure_lane[cell, group].values()) for group in Group)
+        room = (in_gp + in_managed) * managed / (general + managed) - in_managed
+        return min(max(room, 0.0), self._spreading[cell])
 
     def _entry_lane_shares(self, visit: CorridorVisit, journey: Journey) -> dict[EntryLane, float]:
         if len(visit.groups) == 1:

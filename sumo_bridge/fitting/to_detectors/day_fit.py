@@ -112,7 +112,7 @@ class DayFit:
         measured = queues.is_queued[day]
         simulated = queues.queued_in(run.traffic)[0]
         surplus = or_else((run.traffic.vehicles - self._observed.vehicles)[0]) + run.waiting
-        surplus[:, 0] -= self._flows.unseen
+        surplus[:, 0] -= self._flows.unseen  # The real queue before the first station, which no loop counted.
         variances = (QUEUE_ERROR * (self._road.complete.vehicles[day] + 1)) ** 2
         model_lacks_queue = queues.is_active[day] & ~simulated
         unused = np.where(model_lacks_queue, self._unused_capacity(run, capacities), 0.0)
@@ -133,7 +133,8 @@ class DayFit:
                 in_queue = interval, slice(tail, head + 1)
                 error = np.sqrt(variances[in_queue].sum())
                 values.append((surplus[in_queue].sum() - after[head, -1]) / error)
-                slopes.append((after[head] - growth / 2)[:-1] / error)
+                mid_interval = after[head] - growth / 2  # A measurement is the mean over its interval.
+                slopes.append(mid_interval[:-1] / error)
                 upstream_head = head
             before = after
         return QueueErrors(np.array(values), np.reshape(slopes, (-1, self._unknowns)))
@@ -152,7 +153,7 @@ class DayFit:
         A queue also holds those who will exit before its head. So a vehicle that joins it near the head, or that its
         bottleneck holds back, adds more than one at the tail.
         """
-        period = interval - len(self._observed.times)
+        period = interval - len(self._observed.times)  # Counted from the end, as the demand begins with a warm-up.
         staying = np.cumprod(1 - self._start.demand.leaving[period])
 
         def staying_at(station: int) -> float:

@@ -21,10 +21,12 @@ from sumo_bridge.studies.compare.store import amended
 
 
 def add_evidence(study: Study, road: Scenario, survey: Survey) -> Study:
-    """For the study's first run under a model that has a vote, and the day that it ran."""
+    """For the study's first run that has the measured demand and a model with a vote, on the day that it ran."""
     runs = study.runs
     has_vote = ~runs["model"].isin(study.meta["misfits"])
-    row = runs.loc[has_vote.idxmax()]  # The first run, if no model has one.
+    has_measured_demand = runs.get("demand_scale", 1) == 1
+    preferred = (runs[has_vote & has_measured_demand], runs[has_vote], runs)
+    row = next(rows for rows in preferred if not rows.empty).iloc[0]
     if row["status"] != Status.COMPLETE:
         return study
     run = study.run(row["run"])
@@ -42,6 +44,7 @@ def add_evidence(study: Study, road: Scenario, survey: Survey) -> Study:
     evidence: FieldEvidence = {
         "day": measured.replications[0],
         "model": row["model"],
+        "run": row["run"],
         "vehicle_hours": scores["vehicle_hours"],
         "congested_share": scores["congested_share"],
         "managed_share": {"measured": _lane_share(measured, measured), "simulated": _lane_share(simulated, measured)},

@@ -101,6 +101,10 @@ class Config:
         return self.number("begin", 0)
 
     @property
+    def saves_state(self) -> bool:
+        return bool(self.get("save-state.times") or self.get("save-state.period"))
+
+    @property
     def seed(self) -> int:
         return int(self.number("seed", DEFAULT_SEED))
 

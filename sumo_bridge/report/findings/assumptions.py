@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from sumo_bridge.common.errors import InputError
+from sumo_bridge.common.notes import Topic, stored_notes
 from sumo_bridge.common.records import SettingsRecord
 from sumo_bridge.common.settings import load_settings
 from sumo_bridge.lane_choice.models import ModelKind, kind_of
@@ -13,6 +14,7 @@ from sumo_bridge.report.findings.finding import lower_first
 from sumo_bridge.report.findings.rows import finished_runs
 from sumo_bridge.results.phrases import counted, is_from_ctm, listed
 from sumo_bridge.results.reader import Optimization, Run, Study
+from sumo_bridge.results.validated import VALIDATION_CASE
 
 Simulated = Run | Study | Optimization
 MOST_CASES = 40  # Whose records are read.
@@ -130,6 +132,8 @@ def _evidence(result: Simulated) -> str:
     settings = load_settings(result.meta["settings"])
     if settings.fit and settings.fit.to_detectors:
         calibration = "Calibrated to detector data."
+        if any(note.topic is Topic.CALIBRATION and note.case == VALIDATION_CASE for note in stored_notes(result.meta)):
+            calibration = "Calibrated to detector data, but it has not passed a validation."
     elif settings.is_calibrated and is_ctm:
         calibration = "Calibrated to SUMO, not to measured traffic."
     else:

@@ -129,8 +129,8 @@ def break_even_findings(study: Study, units: Units) -> list[Finding]:
     measure = named(ranking_of(study, units))
     if study.break_even.empty:
         sentence = (
-            f"No design that favours carpools is behind on {measure} at {shift}={lowest:g}. So none needs more "
-            "carpools to catch up."
+            f"No design that favours carpools more than the best one is behind on {measure} at {shift}={lowest:g}. So "
+            "none needs more carpools to catch up."
         )
         return [Finding(sentence, heading=HEADING)]
     table = [["Model: design", "Catches up with", "Break-even share", "95% confidence interval"]]

@@ -1,14 +1,16 @@
 """The measured road beside the first design of a study."""
 
 from sumo_bridge.report.findings.finding import QUEUE_SPEED, Finding, design_names, point_label, swept_keys
+from sumo_bridge.report.findings.rows import rows_where
 from sumo_bridge.results.phrases import joined
 from sumo_bridge.results.reader import Study
 
 
 def simulated_case(study: Study) -> str:
     """The design, model and swept values that stand beside the measured road."""
-    first_point = point_label(study.runs.iloc[0], swept_keys(study))
-    return joined([*design_names(study)[:1], study.meta["field"]["model"], first_point], ", ")
+    field = study.meta["field"]
+    point = point_label(rows_where(study.runs, run=field["run"]).iloc[0], swept_keys(study))
+    return joined([*design_names(study)[:1], field["model"], point], ", ")
 
 
 def evidence_findings(study: Study) -> list[Finding]:

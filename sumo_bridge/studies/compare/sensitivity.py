@@ -24,7 +24,7 @@ from sumo_bridge.results.break_even import attracts_more_carpools
 from sumo_bridge.results.goal import Goal
 from sumo_bridge.results.measures import MEASURES
 from sumo_bridge.results.reader import Study
-from sumo_bridge.results.switching import CARPOOL_SHIFT, Assumption, crossings
+from sumo_bridge.results.switching import CARPOOL_SHIFT, Assumption, catching_up
 from sumo_bridge.results.tables import write_table
 from sumo_bridge.studies.compare.assumptions import assumed_value, assumptions_of
 from sumo_bridge.studies.compare.designs import Designs
@@ -35,6 +35,10 @@ from sumo_bridge.studies.compare.store import amended
 from sumo_bridge.studies.compare.study import is_given_by_ctm
 from sumo_bridge.studies.compare.worker import Pool, cores
 
+# Steps: shares of the way from an assumed value to an end of its range.
+AS_ASSUMED = 0.0
+HALFWAY = 0.5
+AT_END = 1.0
 REFINEMENTS = 2
 FAR_BEHIND = 0.25  # A design that is behind by this share at both ends of the way is not run in between.
 MARGIN = 0.2  # A refinement stays this share of the gap away from the values that were run, so that the gap shrinks.
@@ -74,20 +78,20 @@ class Direction:
     @property
     def best(self) -> int:
         """The best design at the assumed value."""
-        return int(self.costs[0].mean(axis=1).argmin())
+        return int(self.costs[AS_ASSUMED].mean(axis=1).argmin())
 
     def equals_best(self, design: int) -> bool:
         """At the assumed value."""
-        return np.allclose(self.costs[0][design], self.costs[0][self.best])
+        return np.allclose(self.costs[AS_ASSUMED][design], self.costs[AS_ASSUMED][self.best])
 
     def value_at(self, step: float) -> float:
         return round(float(self.assumed + step * (self.end - self.assumed)), 4)
 
     def contenders(self) -> list[int]:
         """The designs that may be the best somewhere on the way."""
-        if 1 not in self.costs:
-            return list(range(len(self.costs[0])))
-        at_ends = np.array([self.costs[0], self.costs[1]]).mean(axis=2)  # [end, design]
+        if AT_END not in self.costs:
+            return list(range(len(self.costs[AS_ASSUMED])))
+        at_ends = np.array([self.costs[AS_ASSUMED], self.costs[AT_END]]).mean(axis=2)  # [end, design]
         of_best = at_ends[:, [self.best]]
         return np.flatnonzero((at_ends - of_best <= FAR_BEHIND * abs(of_best)).any(axis=0)).tolist()
 
@@ -98,7 +102,7 @@ class Direction:
         behind = costs - costs[self.best]
         is_ahead = behind.mean(axis=1) < -TIE * abs(costs[self.best].mean(axis=0))
         rivals = [rival for rival in self.contenders() if is_ahead[rival].any()]
-        return min(((crossings(steps, behind[rival])[0], rival) for rival in rivals), default=None)
+        return min(((catching_up(steps, behind[rival])[0], rival) for rival in rivals), default=None)
 
     def next_step(self) -> float | None:
         """The end of the way, then its middle, and after that a step near the switching value."""
@@ -106,7 +110,7 @@ class Direction:
         if is_narrow or self.end == self.assumed or len(self.contenders()) == 1:
             return None
         if len(self.costs) < 3:
-            return 0.5 if 1 in self.costs else 1.0
+            return HALFWAY if AT_END in self.costs else AT_END
         switch = self.switch()
         if switch is None:
             return None
@@ -140,7 +144,7 @@ class _Analysis:
                 with self._leaving_out(assumption):
                     assumed = assumed_value(assumption, self._roads.designs, of_first_seed, self._study)
                     for end in assumption.plausible_range(assumed):
-                        yield Direction(assumption, model, assumed, end, {0.0: self._costs_as_assumed[model]})
+                        yield Direction(assumption, model, assumed, end, {AS_ASSUMED: self._costs_as_assumed[model]})
 
     def explore(self, direction: Direction) -> None:
         with self._leaving_out(direction.assumption):

@@ -23,7 +23,9 @@ def demand_of_run(scenario: Scenario, seed: int) -> Iterator[Scenario]:
         scenario = stack.enter_context(with_carpool_shift(scenario, seed))
         options = _later_begin(scenario)
         needs_rights = _needs_rights_at_departure(scenario)
-        if (options or needs_rights) and not why_not_listable(scenario):
+        # A saved state would hold the listed vehicles. A run that resumes it would add those of the flows to them.
+        may_list = not scenario.config.saves_state
+        if (options or needs_rights) and may_list and not why_not_listable(scenario):
             listed = ListedDemand(scenario, seed)
             if needs_rights:
                 options["route-steps"] = ALL_AT_ONCE if len(listed.vehicles) <= SHORT_LIST else BATCH
