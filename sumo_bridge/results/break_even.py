@@ -73,7 +73,9 @@ def _rows(case: pd.DataFrame, record: StudyRecord, shift: str) -> Iterator[list[
     if case.groupby(["design", shift])[PERSON_HOURS].agg(is_repeated).all():
         by_seed = by_seed.iloc[:1]
     today = by_seed.xs(case[shift].min(), axis=1, level=shift).dropna(axis=1, how="all")
-    best = today.mean().idxmin() if len(today.columns) else None
+    if today.empty:
+        return
+    best = today.mean().idxmin()
     designs = {design["name"]: design for design in record["designs"]}
     for design, candidate in designs.items():
         if design not in today or not attracts_more_carpools(candidate, designs[best]):
