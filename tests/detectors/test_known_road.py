@@ -18,6 +18,8 @@ REACHED_OVERLAP = 0.6
 ONE_CAPACITY = "The off-ramp jams in one peak, and passes more without a jam in the other. One capacity cannot do both."
 LIGHT_QUEUES = "The queues drive close to 60% of the free-flow speed, and the measured speeds cross it at random."
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def known(tmp_path_factory):
@@ -118,7 +120,6 @@ def test_no_model_sees_the_lane_in_the_scored_time(known, scores, tmp_path):
     assert (moved["measured_share"] > scores.shares["measured_share"]).all()
 
 
-@pytest.mark.slow
 def test_sumo_drives_the_surveyed_road_too(known, tmp_path):
     field = sumo_bridge.validate(known / "surveyed", out=tmp_path, simulator="sumo").meta["field"]
     assert {name for name, passed in field["checks"].items() if not passed} <= {"queue_overlap"}
@@ -129,7 +130,6 @@ def test_sumo_drives_the_surveyed_road_too(known, tmp_path):
         pytest.xfail("The target overlap is 0.6. SUMO's queues start one interval late, so seeds give 0.58 to 0.67.")
 
 
-@pytest.mark.slow
 def test_days_are_held_out_and_a_queue_from_beyond_is_imposed(known, tmp_path):
     """Without the stations past the merge, its queue comes from beyond. The day held out has a third less traffic."""
     rows = pd.read_csv(known / "detectors.csv").query("station not in ('S9', 'S10')")
@@ -149,7 +149,6 @@ def test_days_are_held_out_and_a_queue_from_beyond_is_imposed(known, tmp_path):
         pytest.xfail(ONE_CAPACITY)
 
 
-@pytest.mark.slow
 def test_other_commands_take_it_and_none_overwrites_it(known, tmp_path):
     surveyed = known / "surveyed"
     study = sumo_bridge.compare(surveyed, ["balancing"], [0], tmp_path, designs=["min_occupancy=3"], simulator="macro")
@@ -170,7 +169,6 @@ def test_i880(tmp_path):
     assert (crash["station"], crash["first"] < "10:45", crash["minutes"] >= 25) == ("400041", True, True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("road", ["i880-north", "i880-south", "us101-north"])
 def test_real_roads_meet_the_targets(road, tmp_path):
     if not (folder := ROOT.parent / "shared/field" / road).exists():

@@ -67,6 +67,7 @@ def test_every_model_starts_from_the_measured_road(surveyed, tmp_path):
     assert "Lean" in check_page(sumo_bridge.write_report(surveyed))
 
 
+@pytest.mark.slow
 def test_a_model_that_misses_the_road_is_shown_but_has_no_vote(surveyed, tmp_path):
     """With 2% as the limit, KeepOut misses the measured vehicle-hours. It gains nothing from an open lane."""
     models, settings = ["balancing", KeepOut(), "fixed:share=0.1"], {"thresholds.vehicle_hours_error": 0.02}

@@ -38,12 +38,14 @@ def test_the_relations_between_runs_hold(seed, tmp_path):
     assert relations.judge(relations.generate(seed, tmp_path)).faults == []
 
 
+@pytest.mark.slow
 def test_the_relations_catch_a_delay_that_is_not_counted(tmp_path, monkeypatch):
     monkeypatch.setattr(FlowLimiter, "uncounted_losses", lambda *_: ())
     (fault,) = relations.slowing_control(relations.generate(3, tmp_path), "SUMO")
     assert "trip time less delay" in fault
 
 
+@pytest.mark.slow
 def test_the_oracle_catches_a_lane_that_is_not_opened(tmp_path):
     case = equivalents.generate(0, tmp_path, changes=["open"])
     case.settings = {}

@@ -121,6 +121,7 @@ def test_a_car_that_keeps_changing_its_mind_never_passes_for_a_carpool(road, tmp
     [{"price": 0.5}, {"price": 0.25, "zones_m": 2200}, {"pricing": "density", "hours": "00:02-01:00"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_cell_model_earns_what_sumo_does(road, settings, tmp_path):
     """Drivers keep the limit, so no calibration is needed. One seed's revenue is noisy, so five are averaged."""
     (tmp_path / "steady").mkdir()
@@ -156,6 +157,7 @@ def test_logit_takes_the_price_as_a_term(road, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_feedback_holds_the_speed_of_a_lane_that_jams_at_next_to_no_price(tmp_path):
     end, no_friction = ["--end", 1500], {"separation": "none"}
     cheap = no_friction | {"pricing": "fixed", "price": 0.001}

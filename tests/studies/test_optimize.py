@@ -95,6 +95,7 @@ def test_sumo_decides_the_outcome(hours, shares, outcome, best):
         assert (verdict["pairs_told_apart"], verdict["pairs_in_order"]) == (2, 0)
 
 
+@pytest.mark.slow
 def test_a_killed_search_takes_the_same_path(tmp_path):
     options = ["optimize", "peak", "--vary", "price=0:2", "--trials", "40", "--screen-seeds", "200"]
     options += ["--simulator", "macro", "--out"]

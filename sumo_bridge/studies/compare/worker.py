@@ -5,6 +5,7 @@ run.
 """
 
 import json
+import logging
 import os
 import pickle
 import shutil
@@ -236,6 +237,8 @@ def cluster_pool(address: str) -> Iterator[Pool]:
         import distributed
     except ImportError:
         raise InputError("`scheduler` needs Dask. Install it with: pip install 'dask[distributed]'") from None
+    # Dask logs a lost scheduler with a traceback. `_run_while_connected` reports it.
+    logging.getLogger("distributed.batched").setLevel(logging.WARNING)
     try:
         client = distributed.Client(address, timeout=CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -125,6 +125,7 @@ def assert_no_worse_than_native(folder, tmp_path, end):
 
 @needs_shared
 @pytest.mark.parametrize("access", ["continuous", "gated"])
+@pytest.mark.slow
 def test_a_california_freeway(access, tmp_path):
     retrofit(SHARED / "ca134/config_file.sumocfg", "119257914", "119257908#3", tmp_path / "new", "--access", access)
     assert len(layout_of(tmp_path / "new").describe()["managed_lanes"]) == 7
