@@ -42,7 +42,7 @@ NOBODY_ELIGIBLE = (
     "the demand has vehicles of a class that the managed lane allows, and `eligible_classes` and `eligible_types`."
 )
 STAYED_IN = (
-    "{:,} vehicles without a right to the managed lane found no gap at an egress, and stayed in the lane. So the "
+    "Vehicles without a right to the managed lane found no gap at an egress, and stayed in the lane: {:,}. So the "
     "lane carries more than its rule allows, and the GP lanes less."
 )
 PERIODS_AT_ONCE = 20  # Periods per write. Under `attach` it is one, as a script may read the tables during the run.
