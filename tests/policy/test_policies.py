@@ -138,7 +138,8 @@ def test_those_who_miss_an_egress_as_the_hours_begin_are_noted(tmp_path):
     )
     missed = [time for time, kind in h.passages(tmp_path, ["e1_2"])[0].values() if kind == "car" and time > 120]
     (note,) = (note for note in result.notes if "found no gap at an egress" in note)
-    assert int(note.split()[0]) == len(missed) > 0
+    assert missed
+    assert f"stayed in the lane: {len(missed)}." in note
 
 
 def test_violators_are_a_share_of_the_lanes_traffic(road, tmp_path):
