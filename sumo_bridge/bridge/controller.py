@@ -135,6 +135,7 @@ class Controller:
         if self._is_first_sample:
             self._solve_first_period_again()
         if rule_changes and not last:  # Many vehicles have new rights, so the old split ratios do not apply.
+            self.controls.count_limit_delay(elapsed)
             self.state.fleet.replan(sample.joined, self._attached)
             self._record_sample(sample, now)
             self._end_period()

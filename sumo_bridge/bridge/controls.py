@@ -96,10 +96,18 @@ class SumoControlAdapter:
         if limiter:
             with self._flow_limiter.at_normal_limits() if self._flow_limiter else nullcontext():
                 limiter.act(state.tracker, snapshot)
-        for actuator in (self._flow_limiter, limiter):
-            if actuator:
-                for name, loss in actuator.uncounted_losses(elapsed):
-                    self.uncounted_delays[name] += loss
+        self.count_limit_delay(elapsed)
+        if limiter:
+            self._add_delays(limiter.uncounted_losses(elapsed))
+
+    def count_limit_delay(self, elapsed: float) -> None:
+        """Count what the flow limits have cost since the last call. Call it before `apply` changes their speeds."""
+        if self._flow_limiter:
+            self._add_delays(self._flow_limiter.uncounted_losses(elapsed))
+
+    def _add_delays(self, losses: Iterator[tuple[str, float]]) -> None:
+        for name, loss in losses:
+            self.uncounted_delays[name] += loss
 
     def observe(self, begin: float, duration: float, traffic: Traffic) -> Tables:
         """Record the period that has ended, and return its rows. It does not query SUMO, which may have closed."""

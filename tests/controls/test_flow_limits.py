@@ -62,3 +62,17 @@ def test_a_low_limit_on_a_long_edge_is_all_delay_and_its_swings_get_a_note(tmp_p
     assert limited["summary"]["mean_delay_s"] > free["summary"]["mean_delay_s"] + 30
     assert without_delay[1] == pytest.approx(without_delay[0], abs=2)
     assert "road:swinging" in limited["note_kinds"]
+
+
+def test_the_delay_under_a_limit_is_right_when_the_hours_begin_and_end(tmp_path):
+    """The speed limit then changes before the sample is counted. The road takes 2,300 m / 33.3 m/s without delay."""
+    road = tmp_path / "road.toml"
+    sections = ", ".join(f'{{ length_m = {length}, access = "continuous" }}' for length in (980, 640, 680))
+    demand = "[demand]\ntime_s = [0, 300]\nflow_veh_h = 2400"
+    road.write_text(f"lanes = 2\nspeed_km_h = 120\nsections = [{sections}]\n{demand}")
+    limit = {"position_m": 1415, "time_s": [0, 300], "flow_veh_h": [900]}
+    for seed in range(3):
+        settings = {"hours": "00:02-00:04", "flow_limits": [limit]}
+        summary = sumo_bridge.run(road, "logit", seed, tmp_path / str(seed), settings=settings).summary
+        assert summary["mean_delay_s"] > 60
+        assert summary["mean_trip_s"] - summary["mean_delay_s"] == pytest.approx(69, abs=6)
