@@ -7,7 +7,6 @@ import pytest
 import helpers as h
 import sumo_bridge
 from sumo_bridge.common.modes import Units
-from sumo_bridge.report.findings.carpools import fixed_demand_findings
 from sumo_bridge.report.findings.opening import opening_of
 
 CTM = {"simulator": "macro", "jobs": 1}
@@ -43,12 +42,12 @@ def test_automatic_seeds_count_those_in_the_folder(small, tmp_path):
 def test_the_suggested_command_can_be_pasted(tmp_path):
     words = ["paper", "--simulator", "macro", "--model", "balancing", "--seeds", "0:2", "--design", "a=b: rule=open"]
     h.cli("compare", *words, "--out", "Bob's study", "--force", cwd=tmp_path)
+    printed = h.cli("report", "Bob's study", "--verbose", cwd=tmp_path).stdout
     study = sumo_bridge.load(tmp_path / "Bob's study")
     assert study.meta["designs"][1]["name"] == "a=b"
-    (finding,) = fixed_demand_findings(study)
-    command = shlex.split(finding.detail.partition("run: ")[2])
+    command = shlex.split(printed.partition("run: ")[2].splitlines()[0])
     assert command[:-4] == ["sumo-bridge", "compare", *words]
-    assert command[-2:] == ["--out", f"{study.path}-break-even"]
+    assert command[-2:] == ["--out", "Bob's study-break-even"]
 
 
 def test_no_note_on_what_the_user_did_not_ask_for(small, tmp_path):
