@@ -65,7 +65,7 @@ def test_a_low_limit_on_a_long_edge_is_all_delay_and_its_swings_get_a_note(tmp_p
 
 
 def test_the_delay_under_a_limit_is_right_when_the_hours_begin_and_end(tmp_path):
-    """The speed limit then changes before the sample is counted. The road takes 2,300 m / 33.3 m/s without delay."""
+    """A period ends early at those times, and sets new speed limits. Without delay, a trip is 2,300 m at 33.3 m/s."""
     road = tmp_path / "road.toml"
     sections = ", ".join(f'{{ length_m = {length}, access = "continuous" }}' for length in (980, 640, 680))
     demand = "[demand]\ntime_s = [0, 300]\nflow_veh_h = 2400"
