@@ -3,7 +3,7 @@
     python scripts/measure_agreement.py FOLDER SEEDS ROAD [ROAD ...]
 
 A road is a bundled scenario, or a survey's folder with its study period, such as us101@16:00-17:00. The runs stay in
-FOLDER, so the script can be resumed. It prints a row for each effect in docs/validation.md.
+FOLDER, so the script can be resumed. It prints a row for each effect in docs/evidence/validation.md.
 """
 
 import sys

@@ -72,13 +72,13 @@ def test_every_kernel_lies_where_an_edit_is_noticed():
 def test_every_folder_is_in_the_table_and_on_the_page():
     modules = (path for path in PACKAGE.rglob("*.py") if path.name != "__init__.py")
     assert {".".join(path.parent.relative_to(PACKAGE).parts) for path in modules} == set(FOLDERS)
-    page = (ROOT / "docs/architecture.md").read_text()
+    page = (ROOT / "docs/explanation/architecture.md").read_text()
     top_folders = list(dict.fromkeys(name.partition(".")[0] for name in FOLDERS if name))
     assert re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE) == top_folders
 
 
 def test_every_module_that_the_page_names_exists():
-    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/architecture.md").read_text())
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/explanation/architecture.md").read_text())
     assert len(named) > 30
     assert [name for name in named if not (PACKAGE / name).exists() and not (ROOT / name).exists()] == []
 

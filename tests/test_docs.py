@@ -14,7 +14,7 @@ from helpers import ROOT, cli
 from sumo_bridge.common.settings import setting_keys
 from sumo_bridge.results.measures import MEASURES
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*/*.md"))]
 EXAMPLES = ROOT / "scripts/examples"
 
 
@@ -50,16 +50,15 @@ def test_links_lead_somewhere():
 
 
 def test_every_setting_and_figure_is_documented():
-    outputs, *pages = (
-        (ROOT / f"docs/{name}.md").read_text() for name in ("outputs", "commands", "tolls", "friction", "metering")
-    )
+    reference = "".join(page.read_text() for page in ROOT.glob("docs/reference/*.md"))
+    outputs = (ROOT / "docs/reference/outputs.md").read_text()
     settings = (key.replace("diagram.managed", "diagram.gp") for key in setting_keys())
-    assert [key for key in settings if f"`{key}`" not in "".join(pages)] == []
+    assert [key for key in settings if f"`{key}`" not in reference] == []
     assert [key for key in MEASURES if f"`{re.sub('quarter.', 'quarterN', key)}`" not in outputs] == []
 
 
 def test_the_python_reference_has_every_call_and_keyword():
-    lines = (ROOT / "docs/python.md").read_text().splitlines()
+    lines = (ROOT / "docs/reference/commands.md").read_text().splitlines()
     calls = filter(inspect.isfunction, (getattr(sumo_bridge, name) for name in sumo_bridge.__all__))
     for call in calls:
         (row,) = (line for line in lines if line.startswith(f"| `{call.__name__}("))
