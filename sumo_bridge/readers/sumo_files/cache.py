@@ -10,6 +10,7 @@ import os
 import pickle
 import sys
 import tempfile
+import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -23,6 +24,7 @@ OFF = "off"  # ... or switches the cache off.
 MAX_BYTES = 500_000_000
 CHECKS_PER_FILLING = 100  # Measuring the folder is slow. So a process does it first, and then after each such part.
 SUFFIX = ".sumo-answer"
+UNCOMPRESSED = 0  # zlib then only adds a checksum, which tells a damaged entry.
 Answer = TypeVar("Answer")
 _room_left: dict[Path, int] = {}  # By folder, the bytes that this process may store until it measures again.
 
@@ -34,14 +36,13 @@ def cached(compute: Callable[[], Answer], *inputs: str | bytes | float) -> Answe
         return compute()
     name = hashlib.sha256(repr((_code_digest(), inputs)).encode()).hexdigest()
     path = folder / f"{name}{SUFFIX}"
-    with suppress(OSError):
-        checksum, _, data = path.read_bytes().partition(b"\n")
-        if checksum == _checksum(data):
-            path.touch()
-            return pickle.loads(data)
+    with suppress(OSError, zlib.error):
+        data = zlib.decompress(path.read_bytes())
+        path.touch()
+        return pickle.loads(data)
     answer = compute()
     with suppress(OSError):
-        data = pickle.dumps(answer)
+        data = zlib.compress(pickle.dumps(answer), UNCOMPRESSED)
         _store(path, data)
         _room_left[folder] = _room_left.get(folder, 0) - len(data)
         if _room_left[folder] < 0:
@@ -63,15 +64,11 @@ def _code_digest() -> str:
     return hashlib.sha256(b"".join(sources) + repr((sumo.st_size, sumo.st_mtime_ns, sys.version)).encode()).hexdigest()
 
 
-def _checksum(data: bytes) -> bytes:
-    return hashlib.sha256(data).hexdigest().encode()
-
-
 def _store(path: Path, data: bytes) -> None:
     """Other processes may read or write the same entry at this moment, so it appears in one step."""
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     with tempfile.NamedTemporaryFile(dir=path.parent, suffix=SUFFIX, delete=False) as partial:
-        partial.write(_checksum(data) + b"\n" + data)
+        partial.write(data)
     os.replace(partial.name, path)
 
 
