@@ -3,13 +3,14 @@
 import os
 import re
 import subprocess
+import xml.etree.ElementTree as ET
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
 from sumo_bridge.common.errors import SumoError
-from sumo_bridge.common.files import temporary_folder
+from sumo_bridge.common.files import read_xml, temporary_folder, write_xml
 
 SYSTEM_LIBRARIES = (
     "SUMO's Linux wheels need system libraries. On Debian or Ubuntu: "
@@ -31,8 +32,9 @@ def binary(name: str) -> str:
 
 def environment() -> dict[str, str]:
     """The environment in which SUMO's programs find their schemas and projections."""
-    projections = str(sumo_home() / "data" / "proj")
-    return {"PROJ_LIB": projections, "PROJ_DATA": projections, **os.environ, "SUMO_HOME": str(sumo_home())}
+    home = sumo_home()
+    projections = str(home / "data" / "proj")
+    return {"PROJ_LIB": projections, "PROJ_DATA": projections, **os.environ, "SUMO_HOME": str(home)}
 
 
 def failure(program: str, output: str) -> SumoError:
@@ -68,3 +70,16 @@ def run_tool(name: str, arguments: Sequence[object], folder: Path) -> str:
     if done.returncode:
         raise failure(name, done.stderr)
     return done.stderr
+
+
+def convert(name: str, inputs: dict[str, ET.Element], *options: str) -> ET.Element:
+    """Run netconvert or polyconvert on XML in memory, and return its output. `inputs` has each file by its option."""
+    output = "converted.xml"
+    arguments = [*options, "--xml-validation", "never", "-o", output]
+    with temporary_folder() as folder:
+        for option, root in inputs.items():
+            file = f"{root.tag}.xml"
+            write_xml(folder / file, root)
+            arguments += [option, file]
+        run_tool(name, arguments, folder)
+        return read_xml(folder / output)

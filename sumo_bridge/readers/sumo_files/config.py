@@ -6,10 +6,9 @@ The names, synonyms and types of the options come from SUMO itself.
 import math
 import os
 import re
-import subprocess
 import xml.etree.ElementTree as ET
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
 from operator import mul
 from pathlib import Path
@@ -18,8 +17,8 @@ from urllib.parse import unquote
 
 from sumo_bridge.common.clock import DAY, HOUR, MINUTE
 from sumo_bridge.common.errors import InputError
-from sumo_bridge.common.files import element, read_xml, write_xml
-from sumo_bridge.readers.sumo_files.binaries import binary, environment, failure
+from sumo_bridge.common.files import element, read_xml, temporary_folder, write_xml
+from sumo_bridge.readers.sumo_files.binaries import run_tool
 
 INPUTS = ("net-file", "route-files", "additional-files", "weight-files", "load-state", "gui-settings-file")
 # The main names of the options that most scenarios use. For these, SUMO need not be started to list its options.
@@ -31,6 +30,8 @@ USUAL |= {"device.rerouting.adaptation-interval"}
 READ_FILES = ("input-file", "-distances", "-path", "-files", "-net-file", "selection-file", "fcd-replay.files")
 NO_SIMULATION = {"help", "version", "save-configuration", "save-template", "save-schema"}
 DEFAULT_SEED = 23423  # SUMO's default.
+TEMPLATE = "template.xml"
+WRITTEN = "loaded.sumocfg"  # The file that `Config.run` gives to SUMO.
 
 
 class Option(NamedTuple):
@@ -41,12 +42,12 @@ class Option(NamedTuple):
 @cache
 def _catalogue() -> dict[str, Option]:
     """All of SUMO's options, by main name and by synonym."""
-    done = subprocess.run([binary("sumo"), "--save-template", "stdout"], env=environment(), capture_output=True)
-    if done.returncode:
-        raise failure("sumo", done.stderr.decode(errors="replace"))
+    with temporary_folder() as folder:
+        run_tool("sumo", ["--save-template", TEMPLATE], folder)
+        template = read_xml(folder / TEMPLATE)
     return {
         name: Option(node.tag, node.attrib["type"])
-        for node in ET.fromstring(done.stdout).iterfind("*/*")
+        for node in template.iterfind("*/*")
         for name in (node.tag, *node.get("synonymes", "").split())
     }
 
@@ -85,7 +86,7 @@ class Config:
         return self.stored | self.given
 
     def get(self, option: str, default: str = "") -> str:
-        return self.given.get(option, self.stored.get(option, default))
+        return self.options.get(option, default)
 
     def flag(self, option: str) -> bool:
         return is_true(self.get(option))
@@ -99,6 +100,20 @@ class Config:
     @property
     def begin(self) -> float:
         return self.number("begin", 0)
+
+    @property
+    def end(self) -> float:
+        """Negative if the simulation runs until the road is empty."""
+        return self.number("end", -1)
+
+    @property
+    def scale(self) -> float:
+        return self.number("scale", 1)
+
+    @property
+    def states(self) -> list[Path]:
+        """The saved states that SUMO loads."""
+        return self.files("load-state")
 
     @property
     def saves_state(self) -> bool:
@@ -122,8 +137,12 @@ class Config:
 
     def scaled(self, factor: float) -> "Config":
         """A copy with the demand multiplied by `factor`."""
-        scale = {} if factor == 1 else {"scale": repr(factor * self.number("scale", 1))}
-        return Config(self.path, self.stored, self.given | scale)
+        if factor == 1:
+            return self
+        return self.with_options({"scale": repr(factor * self.scale)})
+
+    def with_options(self, options: dict[str, str]) -> "Config":
+        return replace(self, given=self.given | options)
 
     def without(self, is_dropped: Callable[[str], bool]) -> "Config":
         stored = {option: value for option, value in self.stored.items() if not is_dropped(option)}
@@ -135,14 +154,25 @@ class Config:
 
     def write(self, path: Path, more: dict[str, str]) -> None:
         """Write all options, and `more`, to `path`. It must be in the original's folder, as file names are relative."""
-        root = ET.Element("configuration")
-        for option, value in (self.options | more).items():
-            element(root, option, {"value": value})
-        write_xml(path, root)
+        write_xml(path, config_xml(self.options | more))
+
+    def run(self, more: dict[str, str]) -> str:
+        """Run SUMO with `more` options, and return its warnings. This writes to the folder, so use it on a copy."""
+        folder = self.path.parent
+        self.write(folder / WRITTEN, more)
+        return run_tool("sumo", ["-c", WRITTEN, "--no-step-log"], folder)
 
     @property
     def arguments(self) -> list[str]:
         return as_arguments(self.given)
+
+
+def config_xml(options: Mapping[str, object]) -> ET.Element:
+    """The contents of a .sumocfg file."""
+    root = ET.Element("configuration")
+    for option, value in options.items():
+        element(root, option, {"value": value})
+    return root
 
 
 def as_arguments(options: dict[str, str]) -> list[str]:

@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 from sumo_bridge.common.errors import SumoError
 from sumo_bridge.common.files import Attributes, element, read_xml, write_xml
-from sumo_bridge.readers.sumo_files.binaries import run_tool
 from sumo_bridge.readers.sumo_files.config import Config
-from sumo_bridge.readers.sumo_files.demand import TYPES, DeclaredDemand
+from sumo_bridge.readers.sumo_files.demand import TYPES, DeclaredDemand, read_demand
 from sumo_bridge.readers.sumo_files.network import edge_of
 
-TRIAL = "trial.sumocfg"
 TRIAL_ROUTES = "trial.rou.xml"
 TRIAL_TRIPS = "trial.trips.xml"
 EDGES_AHEAD = 4  # So much of a route can make a departure too fast.
@@ -46,7 +44,7 @@ def departure_kind(
     return DepartureKind(vehicle_type, edges, attributes, stop)
 
 
-def refused_kinds(config: Config, demand: DeclaredDemand, kinds: Collection[DepartureKind]) -> set[DepartureKind]:
+def refused_kinds(config: Config, kinds: Collection[DepartureKind]) -> set[DepartureKind]:
     """`config` is a copy of the scenario, in a folder where SUMO may write.
 
     A trial lacks the additional files, and may fail for that reason. So a kind counts as refused only if the same
@@ -54,32 +52,30 @@ def refused_kinds(config: Config, demand: DeclaredDemand, kinds: Collection[Depa
     """
     left_to_sumo = {kind: kind._replace(attributes=()) for kind in kinds}
     try:
-        accepted = _accepted(config, demand, sorted({*kinds, *left_to_sumo.values()}))
+        accepted = _accepted(config, sorted({*kinds, *left_to_sumo.values()}))
     except SumoError:
         return set()
     return {kind for kind in kinds if kind not in accepted and left_to_sumo[kind] in accepted}
 
 
-def _accepted(config: Config, demand: DeclaredDemand, kinds: Sequence[DepartureKind]) -> set[DepartureKind]:
+def _accepted(config: Config, kinds: Sequence[DepartureKind]) -> set[DepartureKind]:
     folder = config.path.parent
-    write_xml(folder / TRIAL_ROUTES, _trial_routes(demand, kinds))
+    write_xml(folder / TRIAL_ROUTES, _trial_routes(config, kinds))
     options = {
         "route-files": TRIAL_ROUTES,
         "end": str(SPACING * len(kinds) + CLEARING_TIME),
         "ignore-route-errors": "true",
         "tripinfo-output": TRIAL_TRIPS,
         "tripinfo-output.write-undeparted": "true",  # A vehicle that only waits is not refused.
-        "no-step-log": "true",
     }
-    config.without(lambda option: option not in OPTIONS_KEPT).write(folder / TRIAL, options)
-    run_tool("sumo", ["-c", TRIAL], folder)
+    config.without(lambda option: option not in OPTIONS_KEPT).run(options)
     return {kinds[int(trip.attrib["id"])] for trip in read_xml(folder / TRIAL_TRIPS)}
 
 
-def _trial_routes(demand: DeclaredDemand, kinds: Sequence[DepartureKind]) -> ET.Element:
+def _trial_routes(config: Config, kinds: Sequence[DepartureKind]) -> ET.Element:
     """The scenario's types, and a vehicle of each kind. It is named by its number."""
     routes = ET.Element("routes")
-    for path in demand.files:
+    for path in read_demand(config).files:
         routes.extend(node for node in read_xml(path) if node.tag in TYPES)
     for vehicle_type in routes.iter("vType"):
         vehicle_type.attrib.pop("scale", None)

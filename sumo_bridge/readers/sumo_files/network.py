@@ -8,11 +8,13 @@ import gc
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import Attributes, scan_xml
+from sumo_bridge.readers.sumo_files.config import is_true
 
 # A lane can be a managed lane because it admits one of ROAD_CLASSES. Motorcycles are steered, but do not define one.
 ROAD_CLASSES = frozenset(
@@ -42,6 +44,12 @@ ClassLimits = dict[str, dict[str, float]]  # Speed limits by edge type and vehic
 def edge_of(lane_id: str) -> str:
     """SUMO names a lane EDGE_INDEX."""
     return lane_id.rpartition("_")[0]
+
+
+def points_of(shape: str) -> list[Point]:
+    """The points of SUMO's attribute `shape`, without their heights."""
+    points = (point.split(",") for point in shape.split())
+    return [(float(x), float(y)) for x, y, *_ in points]
 
 
 def is_internal(name: str) -> bool:
@@ -133,8 +141,7 @@ class Edge:
 
     @cached_property
     def shape(self) -> list[Point]:
-        points = (point.split(",") for point in self.raw_lanes[-1]["shape"].split())
-        return [(float(point[0]), float(point[1])) for point in points]
+        return points_of(self.raw_lanes[-1]["shape"])
 
 
 def change_attributes(lefthand: bool) -> tuple[str, str]:
@@ -155,12 +162,10 @@ class Network:
         """The lanes that take a connection across its junction, in order."""
         via = connection.via
         while via:
-            edge_id, _, index = via.rpartition("_")
-            edge = self.internal[edge_id]
-            lane = edge.lanes[int(index)]
+            lane = self.lane(via)
             yield lane
-            onward = (link for links in edge.outgoing.values() for link in links if link.from_lane == lane.index)
-            via = next((link.via for link in onward), None)
+            onward = chain.from_iterable(self.internal[edge_of(via)].outgoing.values())
+            via = next((link.via for link in onward if link.from_lane == lane.index), None)
 
     def junction_length(self, edge: str, following: str) -> float:
         links = self.edges[edge].outgoing.get(following)
@@ -265,7 +270,7 @@ class _NetworkReader:
         elif tag == "tlLogic":
             self.network.signal_types[attributes["id"]] = attributes.get("type", "static")
         elif tag == "net":
-            self.network.lefthand = attributes.get("lefthand", "").lower() in ("true", "1")
+            self.network.lefthand = is_true(attributes.get("lefthand", ""))
         else:
             self._class_limit(tag, attributes)
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Set
 from typing import NamedTuple
 
 from sumo_bridge.common.errors import some
-from sumo_bridge.common.files import Attributes, element, read_xml, temporary_folder, write_xml
-from sumo_bridge.readers.sumo_files.binaries import run_tool
+from sumo_bridge.common.files import Attributes, element
+from sumo_bridge.readers.sumo_files.binaries import convert
 from sumo_bridge.readers.sumo_files.network import edge_of, is_internal
 
 SIGNAL_KEYS = ("tl", "linkIndex", "linkIndex2")
@@ -85,21 +85,11 @@ def rebuild(
         target, _, to_lane = link.target.rpartition("_")
         tag = "delete" if link in removed else "connection"
         element(connections, tag, {"from": source, "to": target, "fromLane": from_lane, "toLane": to_lane})
-    new = NetworkXml(_run_netconvert({"-s": old.root, "-e": edges, "-x": connections}))
+    inputs = {"-s": old.root, "-e": edges, "-x": connections}
+    new = NetworkXml(convert("netconvert", inputs, "--offset.disable-normalization"))
     renamed = _restore_lanes(old, new, beside, rewired={edge_of(link.source) for link in removed})
     notes = [*_restore_signals(old, new, beside), *_other_changes(old, new, beside.keys() | removed)]
     return Rebuilt(new, renamed, notes)
-
-
-def _run_netconvert(inputs: dict[str, ET.Element]) -> ET.Element:
-    options = ["-o", "patched.net.xml", "--offset.disable-normalization", "--xml-validation", "never"]
-    with temporary_folder() as folder:
-        for option, root in inputs.items():
-            name = f"{root.tag}.xml"
-            write_xml(folder / name, root)
-            options += [option, name]
-        run_tool("netconvert", options, folder)
-        return read_xml(folder / "patched.net.xml")
 
 
 def _restore_lanes(

@@ -73,7 +73,7 @@ def check_own_types(config: Config, demand: DeclaredDemand) -> list[str]:
     for name in sorted(demand.used_types - demand.classes.keys()):
         if shared_type(name) in demand.classes:
             raise InputError(FROM_ATTACH.format(config.get("route-files"), name))
-    return [note for state in config.files("load-state") if state.is_file() for note in _state_notes(state, demand)]
+    return [note for state in config.states if state.is_file() for note in _state_notes(state, demand)]
 
 
 def _state_notes(state: Path, demand: DeclaredDemand) -> Iterator[str]:

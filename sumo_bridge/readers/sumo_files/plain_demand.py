@@ -15,15 +15,13 @@ from copy import deepcopy
 from dataclasses import replace
 
 from sumo_bridge.common.errors import SumoError
-from sumo_bridge.common.files import Attributes, element, read_xml, scan_xml, xml_bytes
-from sumo_bridge.readers.sumo_files.binaries import run_tool
+from sumo_bridge.common.files import Attributes, element, read_xml, scan_xml, write_xml
 from sumo_bridge.readers.sumo_files.cache import cached
-from sumo_bridge.readers.sumo_files.config import Config, as_arguments
+from sumo_bridge.readers.sumo_files.config import Config
 from sumo_bridge.readers.sumo_files.demand import DEFAULT_TYPE, TYPES, VEHICLES, DeclaredDemand, Feature, number_in
 from sumo_bridge.readers.sumo_files.vehicles import (
     CAUSED_BY_THE_PASS,
     NO_QUEUES,
-    PASS,
     ROUTES,
     VEHICLE_LIST,
     Vehicles,
@@ -62,7 +60,7 @@ def load_vehicles_quickly(config: Config, demand: DeclaredDemand, seed: int, dig
 def load_plain_vehicles(config: Config, demand: DeclaredDemand, seed: int, digest: str) -> Vehicles:
     files = _plain_files(config, demand)
     declared = [node for node in _nodes(files) if node.tag in VEHICLES]
-    departures = _timetable(config, files) or _departures(config, files, declared, seed)
+    departures = _timetable(config, files, declared) or _departures(config, files, declared, seed)
     kinds = {(number, kind): _journey_key(declared[number], kind) for number, kind in sorted(departures)}
     examples = {key: (declared[number], kind) for (number, kind), key in kinds.items()}
     driven = cached(lambda: _drive(config, demand, files, examples.values()), "examples", digest, *examples)
@@ -96,19 +94,18 @@ def _nodes(files: Files) -> list[ET.Element]:
     return [node for roots in files.values() for root in roots for node in root.iter()]
 
 
-def _timetable(config: Config, files: Files) -> Departures | None:
+def _timetable(config: Config, files: Files, declared: list[ET.Element]) -> Departures | None:
     """The departures, if the files state them: every flow has one type and a fixed period, and no option moves it.
 
     That is the demand of a surveyed road. SUMO would need several seconds to list a day of it.
     """
-    if config.number("scale", 1) != 1 or config.number("random-depart-offset", 0) or config.number("end", -1) >= 0:
+    if config.scale != 1 or config.number("random-depart-offset", 0) or config.end >= 0:
         return None
-    nodes = _nodes(files)
-    if any(node.tag in ("interval", "vTypeDistribution") or "scale" in node.attrib for node in nodes):
+    if any(node.tag in ("interval", "vTypeDistribution") or "scale" in node.attrib for node in _nodes(files)):
         return None
     departures = {}
     latest_begin = config.begin
-    for number, flow in enumerate(node for node in nodes if node.tag in VEHICLES):
+    for number, flow in enumerate(declared):
         begin, end, period = (number_in(flow.attrib, key) or 0.0 for key in TIMETABLE)
         is_even = flow.attrib.keys() & OF_DEPARTURE == {"type", *TIMETABLE} and period >= 0.001 and end > begin
         if not is_even or begin < latest_begin or number_in(flow.attrib, "begin") is None:  # SUMO drops unsorted flows.
@@ -156,10 +153,8 @@ def _stub_network() -> ET.Element:
 
 
 def _ask_departures(stub: Config, seed: int) -> Departures:
-    folder = stub.path.parent
     begin = stub.begin
-    stub.write(folder / PASS, {"seed": str(seed), "no-step-log": "true", "scale-suffix": "."})
-    messages = run_tool("sumo", ["-c", PASS, *as_arguments(VEHICLE_LIST | NO_QUEUES | UNCHECKED)], folder)
+    messages = stub.run({"seed": str(seed), "scale-suffix": "."} | VEHICLE_LIST | NO_QUEUES | UNCHECKED)
     if not all(map(CAUSED_BY_THE_PASS.search, messages.splitlines())):
         raise NotPlain  # The user must see the warning, with the vehicle's own name.
     departures: Departures = defaultdict(lambda: array("d"))
@@ -169,7 +164,7 @@ def _ask_departures(stub: Config, seed: int) -> Departures:
             number = int(attributes["id"].partition(".")[0])
             departures[number, attributes.get("type", DEFAULT_TYPE)].append(max(begin, float(attributes["depart"])))
 
-    scan_xml(folder / ROUTES, start)
+    scan_xml(stub.path.with_name(ROUTES), start)
     return dict(departures)
 
 
@@ -197,7 +192,7 @@ def _drive(
     roots["route-files"].append(routes)
     timeless = config.without_options("begin", "end", "scale", "step-length", "random-depart-offset")
     at_free_flow = {"device.rerouting.adaptation-interval": "0"}
-    return load_vehicles(_with_files(replace(timeless, stored=timeless.stored | at_free_flow), roots), demand, 0)
+    return load_vehicles(_with_files(timeless.with_options(at_free_flow), roots), demand, 0)
 
 
 def _without_vehicles(root: ET.Element) -> ET.Element:
@@ -213,7 +208,7 @@ def _with_files(config: Config, files: Files) -> Config:
     for option, roots in files.items():
         names = [f"plain.{option}.{k}.xml" for k in range(len(roots))]
         for name, root in zip(names, roots, strict=True):
-            config.path.with_name(name).write_bytes(xml_bytes(root))
+            write_xml(config.path.with_name(name), root)
         if names:
             options[option] = ",".join(names)
     return replace(kept, stored=options)

@@ -14,15 +14,12 @@ from typing import NamedTuple
 
 from sumo_bridge.common.errors import SumoError
 from sumo_bridge.common.files import Attributes, read_xml, scan_xml
-from sumo_bridge.readers.sumo_files.binaries import run_tool
-from sumo_bridge.readers.sumo_files.config import Config, as_arguments, is_output, is_true, parse_time
+from sumo_bridge.readers.sumo_files.config import Config, is_output, is_true, parse_time
 from sumo_bridge.readers.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand, Feature, number_in, read_demand
 from sumo_bridge.readers.sumo_files.departure_trials import DepartureKind, departure_kind, refused_kinds
 from sumo_bridge.readers.sumo_files.network import edge_of
 from sumo_bridge.readers.sumo_files.stops import PlannedStop
 
-EMPTY = "without-traffic.sumocfg"
-PASS = "loaded.sumocfg"
 ROUTES = "loaded.rou.xml"
 TRIPS = "loaded.trips.xml"
 POSITIONS = "loaded.fcd.xml"
@@ -119,41 +116,34 @@ def for_a_pass(config: Config) -> Config:
     return config.without(lambda option: is_output(option) or bool(NOT_FOR_THE_PASS.fullmatch(option)))
 
 
-def _write_pass(config: Config, seed: int) -> None:
-    for_a_pass(config).write(config.path.with_name(PASS), {"seed": str(seed), "no-step-log": "true"})
-
-
 def load_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> Vehicles:
     """Run the pass and read its vehicles. `config` is a copy of the scenario in a folder where SUMO may write."""
     folder = config.path.parent
-    states = config.files("load-state")
-    _write_pass(config, seed)
-    vehicles = Vehicles(config.begin, dict(demand.classes))
-    outputs = VEHICLE_LIST | TRIP_LIST | {"vehroute-output.exit-times": "true"}
+    states = config.states
+    vehicles = Vehicles(config.begin, dict(demand.classes), defaultdict(_times))
+    options = VEHICLE_LIST | TRIP_LIST | {"vehroute-output.exit-times": "true", "seed": str(seed)}
     if states:
         vehicles.begin = _read_state(states[0], vehicles.classes)
-        outputs |= {"fcd-output": POSITIONS, "device.fcd.begin": str(vehicles.begin), "device.fcd.period": ONLY_ONCE}
+        options |= {"fcd-output": POSITIONS, "device.fcd.begin": str(vehicles.begin), "device.fcd.period": ONLY_ONCE}
     if demand.without_trip_file or demand.without_route_file:
-        _list_every_vehicle(config, folder)
+        _list_every_vehicle(config)
     may_use_mesosim = not states and NOT_IN_MESOSIM.isdisjoint(demand.features)  # It cannot load a state with lanes.
-    messages = _run_pass(outputs, folder, may_use_mesosim)
+    messages = _run_pass(config, options, may_use_mesosim)
     vehicles.warnings = [line for line in messages.splitlines() if not CAUSED_BY_THE_PASS.search(line)]
     reader = _VehicleReader(vehicles, demand, config)
     scan_xml(folder / ROUTES, reader.start, reader.end)
     scan_xml(folder / TRIPS, reader.trip)
     if may_use_mesosim and reader.to_try:
-        reader.refuse(refused_kinds(config, read_demand(config), reader.to_try))
+        reader.refuse(refused_kinds(config, reader.to_try))
     return vehicles
 
 
 def list_vehicles(config: Config, demand: DeclaredDemand, seed: int) -> list[ET.Element]:
     """Run the pass, and return its vehicles as SUMO can read them again. `config` is a copy, as for `load_vehicles`."""
-    folder = config.path.parent
-    _write_pass(config, seed)
     if demand.without_route_file:
-        _list_every_vehicle(config, folder)
-    _run_pass(VEHICLE_LIST | {"vehroute-output.speedfactor": "true"}, folder, quickly=True)
-    return read_xml(folder / ROUTES).findall("vehicle")
+        _list_every_vehicle(config)
+    _run_pass(config, VEHICLE_LIST | {"vehroute-output.speedfactor": "true", "seed": str(seed)}, quickly=True)
+    return read_xml(config.path.with_name(ROUTES)).findall("vehicle")
 
 
 def check_loads(config: Config) -> None:
@@ -161,31 +151,27 @@ def check_loads(config: Config) -> None:
 
     `config` is a copy, as for `load_vehicles`.
     """
-    folder = config.path.parent
-    quiet = for_a_pass(config)
-    quiet.write(folder / PASS, {"no-step-log": "true"})
-    has_state = bool(config.files("load-state"))
-    if not has_state:  # Mesosim checks less of the additional files.
-        without_traffic = quiet.without_options("route-files", "end")
-        without_traffic.write(folder / EMPTY, {"scale": "0", "no-step-log": "true"})
-        run_tool("sumo", ["-c", EMPTY], folder)
-    _run_pass({}, folder, quickly=not has_state)
+    may_use_mesosim = not config.states
+    if may_use_mesosim:  # Mesosim checks less of the additional files.
+        for_a_pass(config).without_options("route-files", "end").run({"scale": "0"})
+    _run_pass(config, {}, may_use_mesosim)
 
 
-def _run_pass(options: dict[str, str], folder: Path, quickly: bool) -> str:
+def _run_pass(config: Config, options: dict[str, str], quickly: bool) -> str:
     """Use mesosim if `quickly`. If it rejects the scenario, such as for signals with detectors, make a normal run."""
+    config = for_a_pass(config)
     if quickly:
         with suppress(SumoError):
-            return run_tool("sumo", ["-c", PASS, *as_arguments(options | NO_QUEUES)], folder)
-    return run_tool("sumo", ["-c", PASS, *as_arguments(options)], folder)
+            return config.run(options | NO_QUEUES)
+    return config.run(options)
 
 
-def _list_every_vehicle(config: Config, folder: Path) -> None:
+def _list_every_vehicle(config: Config) -> None:
     """Disable the parameters that keep a vehicle out of the tripinfo and vehroute outputs."""
     for path in read_demand(config).files:
         is_zipped = path.suffix == ".gz"
         data = gzip.decompress(path.read_bytes()) if is_zipped else path.read_bytes()
-        if path.is_relative_to(folder) and OUTPUT_DEVICE_PARAMETERS.search(data):
+        if path.is_relative_to(config.path.parent) and OUTPUT_DEVICE_PARAMETERS.search(data):
             data = OUTPUT_DEVICE_PARAMETERS.sub(b"listed", data)
             path.write_bytes(gzip.compress(data, 1) if is_zipped else data)
 
@@ -244,35 +230,98 @@ class _VehicleReader:
         folder = config.path.parent
         self._vehicles = vehicles
         self._demand = demand
-        self._places = _places_at_start(folder / POSITIONS) if config.files("load-state") else {}
+        self._places = _places_at_start(folder / POSITIONS) if config.states else {}
         self._rides = _read_rides(folder / TRIPS) if Feature.RIDES in demand.features else {}
         may_remove = demand.features & {Feature.CALIBRATED_DEMAND, Feature.VAPORIZERS}
         self._removals = _read_removals(folder / TRIPS) if may_remove else {}
         self.to_try: dict[DepartureKind, list[tuple[Journey, float]]] = defaultdict(list)
         self._default_lane = config.get("default.departlane", "best_prob")
         self._step = config.number("step-length", 1)
-        vehicles.departures = defaultdict(_times)
-        self._end = config.number("end", -1)
+        self._end = config.end
         self._triggered: dict[str, Journey] = {}  # Only the trip file has the departure times of these vehicles.
-        self._vehicle: Attributes = {}
+        self._vehicle: Attributes = {}  # The one that is being read, with its route and the stops that it made.
         self._route: Attributes = {}
-        self._first_stop: Attributes = {}
-        self._stops: list[tuple[float, JourneyStop]] = []  # Each with the time at which it began.
+        self._stops: list[Attributes] = []
 
     def start(self, tag: str, attributes: Attributes) -> None:
         if tag == "vehicle":
             self._vehicle = attributes
             self._stops = []
-            self._first_stop = {}
         elif tag == "route":
             self._route = attributes
         elif tag == "stop" and "ended" in attributes:
-            self._first_stop = self._first_stop or attributes
-            edge = attributes.get("edge") or edge_of(attributes.get("lane", ""))
-            seconds = self._seconds_at(attributes)
-            is_parking = "parkingArea" in attributes or is_true(attributes.get("parking", ""))
-            planned = PlannedStop(seconds, "busStop" in attributes, is_parking, "line" in self._vehicle)
-            self._stops.append((parse_time(attributes["started"]), JourneyStop(edge, planned)))
+            self._stops.append(attributes)
+
+    def end(self, tag: str) -> None:
+        if tag == "vehicle":
+            self._add_vehicle(self._vehicle, self._route, self._stops)
+
+    def _add_vehicle(self, listed: Attributes, route: Attributes, stops: list[Attributes]) -> None:
+        name = listed["id"]
+        time = number_in(listed, "depart")
+        journey = self._journey(listed, route, stops)
+        vehicles = self._vehicles
+        begin = vehicles.begin
+        if name in self._places and (time is None or time < begin):
+            elapsed = 0.0 if time is None else begin - time
+            vehicles.under_way.append(UnderWay(_remaining_journey(journey, self._places[name], route, begin), elapsed))
+        elif time is None:
+            self._triggered[name] = journey
+        else:
+            time = max(time, begin)
+            vehicles.departures[journey].append(time)
+            first_stop = stops[0] if stops else {}
+            if kind := departure_kind(self._demand, name, journey.vehicle_type, journey.route, first_stop):
+                self.to_try[kind].append((journey, time))
+
+    def trip(self, tag: str, trip: Attributes) -> None:
+        """Add a vehicle of the trip file, if the route file has no departure time for it."""
+        if tag != "tripinfo":
+            return
+        entered = float(trip["depart"])
+        waited = float(trip["departDelay"])
+        name = trip["id"]
+        if name in self._triggered:
+            self._vehicles.departures[self._triggered[name]].append(entered)
+        elif entered < 0 and waited >= self._step and name not in self._demand.triggered:
+            journey = Journey(trip["vType"], (), "", person_number=self._demand.person_number(name))
+            self._vehicles.shut_out.append((journey, waited))
+
+    def refuse(self, kinds: set[DepartureKind]) -> None:
+        departures = self._vehicles.departures
+        for journey, time in (vehicle for kind in sorted(kinds) for vehicle in self.to_try[kind]):
+            self._vehicles.refused.setdefault(journey, _times()).append(time)
+            departures[journey].remove(time)
+            if not departures[journey]:
+                del departures[journey]
+
+    def _journey(self, listed: Attributes, route: Attributes, listed_stops: list[Attributes]) -> Journey:
+        demand = self._demand
+        name = listed["id"]
+        edges = route["edges"].split()
+        first = int(listed.get("departEdge", 0))
+        last = int(listed.get("arrivalEdge", len(edges)))
+        ends = dict(demand.ends_of(name))
+        if "arrivalPos" in listed:
+            ends["arrivalPos"] = listed["arrivalPos"]
+        if removal := self._removals.get(name):
+            last = min(last, len(_exit_times(route)) - 1)
+            ends["arrivalPos"] = str(round(float(removal["arrivalPos"]), -1))
+        # The declared lane comes first, because a normal run reports the lane taken.
+        lane = demand.of_vehicle(name, demand.depart_lanes) or listed.get("departLane", self._default_lane)
+        driven = tuple(edges[first : last + 1])
+        timed_stops = [(parse_time(stop["started"]), self._stop(stop, "line" in listed)) for stop in listed_stops]
+        stops = tuple(stop for _, stop in timed_stops)
+        rides = tuple(_ride(ride, _exit_times(route), timed_stops) for ride in self._rides.get(name, ()))
+        persons = int(listed["personNumber"]) if "personNumber" in listed else demand.person_number(name)
+        if rides and persons is None:
+            persons = 0
+        return Journey(listed.get("type", DEFAULT_TYPE), driven, lane, tuple(ends.items()), stops, persons, rides)
+
+    def _stop(self, stop: Attributes, is_on_a_line: bool) -> JourneyStop:
+        edge = stop.get("edge") or edge_of(stop.get("lane", ""))
+        is_parking = "parkingArea" in stop or is_true(stop.get("parking", ""))
+        return JourneyStop(edge, PlannedStop(self._seconds_at(stop), "busStop" in stop, is_parking, is_on_a_line))
 
     def _seconds_at(self, stop: Attributes) -> float:
         """Mesosim adds the time to drive the stop's edge, so use the stop's own duration where that decides."""
@@ -290,94 +339,35 @@ class _VehicleReader:
             seconds = min(seconds, parse_time(stop["duration"]))
         return round(max(0.0, seconds))
 
-    def end(self, tag: str) -> None:
-        if tag != "vehicle":
-            return
-        name = self._vehicle["id"]
-        time = number_in(self._vehicle, "depart")
-        journey = self._journey()
-        vehicles = self._vehicles
-        begin = vehicles.begin
-        if name in self._places and (time is None or time < begin):
-            elapsed = 0.0 if time is None else begin - time
-            vehicles.under_way.append(UnderWay(self._remaining_journey(journey, self._places[name]), elapsed))
-        elif time is None:
-            self._triggered[name] = journey
-        else:
-            time = max(time, begin)
-            vehicles.departures[journey].append(time)
-            if kind := departure_kind(self._demand, name, journey.vehicle_type, journey.route, self._first_stop):
-                self.to_try[kind].append((journey, time))
 
-    def refuse(self, kinds: set[DepartureKind]) -> None:
-        departures = self._vehicles.departures
-        for journey, time in (vehicle for kind in sorted(kinds) for vehicle in self.to_try[kind]):
-            self._vehicles.refused.setdefault(journey, _times()).append(time)
-            departures[journey].remove(time)
-            if not departures[journey]:
-                del departures[journey]
+def _exit_times(route: Attributes) -> list[float]:
+    """When the vehicle left each edge of its route, as far as it has come."""
+    return [time for time in map(float, route["exitTimes"].split()) if time >= 0]
 
-    def trip(self, tag: str, trip: Attributes) -> None:
-        if tag != "tripinfo":
-            return
-        entered = float(trip["depart"])
-        waited = float(trip["departDelay"])
-        name = trip["id"]
-        if name in self._triggered:
-            self._vehicles.departures[self._triggered[name]].append(entered)
-        elif entered < 0 and waited >= self._step and name not in self._demand.triggered:
-            journey = Journey(trip["vType"], (), "", person_number=self._demand.person_number(name))
-            self._vehicles.shut_out.append((journey, waited))
 
-    def _journey(self) -> Journey:
-        listed = self._vehicle
-        demand = self._demand
-        name = listed["id"]
-        edges = self._route["edges"].split()
-        first = int(listed.get("departEdge", 0))
-        last = int(listed.get("arrivalEdge", len(edges)))
-        ends = dict(demand.ends_of(name))
-        if "arrivalPos" in listed:
-            ends["arrivalPos"] = listed["arrivalPos"]
-        if removal := self._removals.get(name):
-            last = min(last, len(self._exit_times()) - 1)
-            ends["arrivalPos"] = str(round(float(removal["arrivalPos"]), -1))
-        # The declared lane comes first, because a normal run reports the lane taken.
-        lane = demand.of_vehicle(name, demand.depart_lanes) or listed.get("departLane", self._default_lane)
-        route = tuple(edges[first : last + 1])
-        stops = tuple(stop for _, stop in self._stops)
-        rides = tuple(map(self._ride, self._rides.get(name, ())))
-        persons = int(listed["personNumber"]) if "personNumber" in listed else demand.person_number(name)
-        if rides and persons is None:
-            persons = 0
-        return Journey(listed.get("type", DEFAULT_TYPE), route, lane, tuple(ends.items()), stops, persons, rides)
+def _ride(listed: ListedRide, exits: list[float], timed_stops: list[tuple[float, JourneyStop]]) -> Ride:
+    """`timed_stops` has the vehicle's stops, each with the time at which it began."""
+    begin, end, position, length = (float(listed.attributes[key]) for key in RIDE_KEYS)
+    if end < 0:
+        end = position = length = math.inf
+    reached = ((at, stop.planned) for at, stop in timed_stops if begin < at <= end)
+    stops = tuple((min(end - at, planned.seconds), planned) for at, planned in reached)
+    return Ride(bisect_left(exits, begin), bisect_left(exits, end), position, length, stops, listed.is_first)
 
-    def _exit_times(self) -> list[float]:
-        """When the vehicle left each edge of its route, as far as it has come."""
-        return [time for time in map(float, self._route["exitTimes"].split()) if time >= 0]
 
-    def _ride(self, listed: ListedRide) -> Ride:
-        begin, end, position, length = (float(listed.attributes[key]) for key in RIDE_KEYS)
-        if end < 0:
-            end = position = length = math.inf
-        exits = self._exit_times()
-        reached = ((at, stop.planned) for at, stop in self._stops if begin < at <= end)
-        stops = tuple((min(end - at, planned.seconds), planned) for at, planned in reached)
-        return Ride(bisect_left(exits, begin), bisect_left(exits, end), position, length, stops, listed.is_first)
-
-    def _remaining_journey(self, journey: Journey, place: Attributes) -> Journey:
-        """The journey from the vehicle's current position. A vehicle inside a junction starts on the next edge."""
-        edge, _, lane = place["lane"].rpartition("_")
-        if edge in journey.route:
-            index = journey.route.index(edge)
-            position = place["pos"]
-        else:
-            edges_left = sum(time <= self._vehicles.begin for time in self._exit_times())
-            index = min(edges_left, len(journey.route) - 1)
-            position = "0"
-            lane = journey.lane
-        ends = dict(journey.ends) | {"departPos": position}
-        return journey.from_edge(index)._replace(lane=lane, ends=tuple(ends.items()))
+def _remaining_journey(journey: Journey, place: Attributes, route: Attributes, now: float) -> Journey:
+    """The journey from the vehicle's current position. A vehicle inside a junction starts on the next edge."""
+    edge, _, lane = place["lane"].rpartition("_")
+    if edge in journey.route:
+        index = journey.route.index(edge)
+        position = place["pos"]
+    else:
+        edges_left = sum(time <= now for time in _exit_times(route))
+        index = min(edges_left, len(journey.route) - 1)
+        position = "0"
+        lane = journey.lane
+    ends = dict(journey.ends) | {"departPos": position}
+    return journey.from_edge(index)._replace(lane=lane, ends=tuple(ends.items()))
 
 
 def _times() -> "array[float]":

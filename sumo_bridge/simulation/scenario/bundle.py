@@ -11,9 +11,9 @@ from functools import cached_property
 from pathlib import Path, PurePosixPath
 from xml.sax.saxutils import escape
 
-from sumo_bridge.common.files import CONFIG, element, read_xml, temporary_folder, xml_bytes
+from sumo_bridge.common.files import CONFIG, read_xml, temporary_folder, xml_bytes
 from sumo_bridge.common.settings import Settings
-from sumo_bridge.readers.sumo_files.config import INPUTS, Config, is_output, read_config
+from sumo_bridge.readers.sumo_files.config import INPUTS, Config, config_xml, is_output, read_config
 from sumo_bridge.readers.sumo_files.demand_xml import INPUT_ATTRIBUTES, OUTPUT_ATTRIBUTES
 from sumo_bridge.simulation.scenario.scenario import Scenario
 
@@ -61,7 +61,7 @@ class Bundle:
 def pack(scenario: Scenario) -> Bundle:
     config = scenario.config
     packer = _Packer()
-    root = ET.Element("configuration")
+    options = {}
     for option, value in config.options.items():
         paths = config.files(option)
         if option in INPUTS or (not is_output(option) and paths and all(map(os.path.isfile, paths))):
@@ -72,8 +72,8 @@ def pack(scenario: Scenario) -> Bundle:
         elif is_output(option):
             value = ",".join(map(packer.output, paths))
         if value:
-            element(root, option, {"value": value})
-    return Bundle({CONFIG: xml_bytes(root), **packer.files})
+            options[option] = value
+    return Bundle({CONFIG: xml_bytes(config_xml(options)), **packer.files})
 
 
 class _Packer:
@@ -128,8 +128,6 @@ class _Packer:
 
 def _file_keys(node: ET.Element) -> list[str]:
     """The attributes that name a file."""
-    if node.tag == "param":
-        if OUTPUT_PARAMETER.fullmatch(node.get("key", "")) and node.get("value"):
-            return ["value"]
-        return []
-    return [key for key in FILE_ATTRIBUTES if node.get(key)]
+    names_output = node.tag == "param" and OUTPUT_PARAMETER.fullmatch(node.get("key", ""))
+    keys = ["value"] if names_output else FILE_ATTRIBUTES
+    return [key for key in keys if node.get(key)]

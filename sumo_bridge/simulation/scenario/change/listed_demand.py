@@ -27,9 +27,9 @@ def why_not_listable(scenario: Scenario, demand_scale: float = 1.0) -> str | Non
     """The end of a sentence that begins with what needs the list. None if the demand can be listed."""
     config = scenario.config.scaled(demand_scale)
     demand = scenario.types
-    if config.get("load-state"):
+    if config.states:
         return "cannot change the vehicles of a saved state. Run from the start, without load-state."
-    if config.number("scale", 1) != 1 and (demand.triggered or Feature.RIDES in demand.features):
+    if config.scale != 1 and (demand.triggered or Feature.RIDES in demand.features):
         return "cannot scale persons who ride. Scale the demand in its files instead."
     return None
 
@@ -64,7 +64,7 @@ def _replace_demand(files: DemandFiles, listed: list[ET.Element]) -> list[ET.Ele
     Those that wait for a person or a load stay in their place, as do those that a person names, and a calibrator's.
     """
     staying = files.demand.triggered | files.demand.ridden
-    removed = dict[str, ET.Element]()
+    removed: dict[str, ET.Element] = {}
     for root in files.roots:
         for parent in (root, *root.iterfind("interval")):
             for node in [node for node in parent if node.tag in VEHICLES and node.get("id") not in staying]:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from sumo_bridge.common.errors import InputError, some
-from sumo_bridge.common.files import Attributes, element, read_xml, scan_xml, temporary_folder, write_xml
+from sumo_bridge.common.files import Attributes, element, read_xml, scan_xml
 from sumo_bridge.lane_choice.node import Array
-from sumo_bridge.readers.sumo_files.binaries import run_tool
-from sumo_bridge.readers.sumo_files.network import Network
+from sumo_bridge.readers.sumo_files.binaries import convert
+from sumo_bridge.readers.sumo_files.network import Network, points_of
 from sumo_bridge.simulation.scenario.change.osm_tags import Reserved, Tags, reserved_lanes, road_lanes, tag_notes
 from sumo_bridge.simulation.scenario.change.ramp_crossings import without_crossed_lanes
 
@@ -55,7 +55,7 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
     lanes = []
     partly = []  # The edges inside which the HOV lane begins or ends.
     narrower = []  # Those with fewer lanes than the map lists.
-    matched = set[Heading]()
+    missing = {heading.way for heading in reserved}  # The ways that no edge lies on.
     for name, metres in _metres_on_ways(network, ways, places, set(reserved)):
         by_rule: Counter[Reserved] = Counter()
         for heading, length in metres.items():
@@ -63,7 +63,7 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
         ((rule, length),) = by_rule.most_common(1)
         edge = network.edges[name]
         lanes += rule.lanes_of(edge)
-        matched.update(metres)
+        missing -= {heading.way for heading in metres}
         if by_rule.total() - length > MIN_MISMATCH:
             partly.append(name)
         if len(rule.from_left) > len(road_lanes(edge)):
@@ -76,14 +76,14 @@ def find_hov_lanes(osm: Path, network: Network) -> tuple[list[str], list[str]]:
     lanes, on_crossings = without_crossed_lanes(network, lanes)
     if not lanes:
         raise InputError(f"{osm}: no lane is left to restrict. {on_crossings[0]} Split the edges beside the ramps.")
-    missing = {ways[heading.way].id for heading in reserved} - {ways[heading.way].id for heading in matched}
-    return lanes, [*_match_notes(partly, narrower, sorted(missing)), *on_crossings, *on_tags]
+    missing_ways = sorted({ways[k].id for k in missing})
+    return lanes, [*_match_notes(partly, narrower, missing_ways), *on_crossings, *on_tags]
 
 
 def _read_roads(osm: Path) -> tuple[list[Way], dict[str, str]]:
     """The ways that cars drive on, and each node's longitude and latitude."""
-    ways = list[Way]()
-    places = dict[str, str]()
+    ways: list[Way] = []
+    places: dict[str, str] = {}
     is_in_way = False
 
     def start(tag: str, attributes: Attributes) -> None:
@@ -143,16 +143,9 @@ def _projected(ways: list[Way], places: dict[str, str], location: ET.Element) ->
     net.append(location)
     for k, way in enumerate(ways):
         element(shapes, "poly", {"id": k, "geo": "true", "shape": " ".join(places[node] for node in way.nodes)})
-    with temporary_folder() as folder:
-        write_xml(folder / "ways.xml", shapes)
-        write_xml(folder / "place.net.xml", net)
-        run_tool("polyconvert", ["-n", "place.net.xml", "--xml-files", "ways.xml", "-o", "out.xml"], folder)
-        projected = {int(node.attrib["id"]): node.attrib["shape"] for node in read_xml(folder / "out.xml").iter("poly")}
-    return [_points(projected[k]) for k in range(len(ways))]
-
-
-def _points(shape: str) -> Array:
-    return np.array([point.split(",")[:2] for point in shape.split()], float)
+    polygons = convert("polyconvert", {"-n": net, "--xml-files": shapes}).iter("poly")
+    projected = {int(node.attrib["id"]): node.attrib["shape"] for node in polygons}
+    return [np.array(points_of(projected[k])) for k in range(len(ways))]
 
 
 def _centre_lines(root: ET.Element, network: Network) -> Iterator[tuple[str, Array]]:
@@ -162,7 +155,7 @@ def _centre_lines(root: ET.Element, network: Network) -> Iterator[tuple[str, Arr
         name = node.attrib["id"]
         if name in network.edges:
             straight = f"{junctions[node.get('from')]} {junctions[node.get('to')]}"
-            yield name, _points(node.get("shape") or straight)
+            yield name, np.array(points_of(node.get("shape") or straight))
 
 
 class _WayLines:
