@@ -1,14 +1,14 @@
 """The network of a corridor file, as plain XML for netconvert."""
 
+import re
 import xml.etree.ElementTree as ET
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
 
 from sumo_bridge.common.files import element, write_xml
 from sumo_bridge.readers.sumo_files.binaries import run_tool
-from sumo_bridge.simulation.scenario.spec import CorridorSpec, RampSpec, Section, SectionAccess
+from sumo_bridge.simulation.scenario.spec import CorridorSpec, PlacedSection, RampSpec, SectionAccess
 
 ELIGIBLE = "hov bus"
 BARRIER = "emergency"  # A lane-change permission cannot be empty, so this class is the usual way to say "nobody".
@@ -21,6 +21,7 @@ LANE_WIDTH = 3.2  # m, SUMO's default.
 MEDIAN = 15.0  # m. The lateral offset of a separate carriageway.
 MAX_TAPER = 100.0  # m over which it reaches that offset.
 NETWORK = "corridor.net.xml"
+COMMENT = re.compile(rb"<!--.*?-->\s*", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -73,52 +74,9 @@ class Piece:
         return sides.get(index, {})
 
 
-@dataclass(frozen=True)
-class Carriageway:
-    """The managed lanes of one separated section, with the mainline pieces upstream and downstream of it."""
-
-    number: int  # The number of the section, starting at 1.
-    section: Section
-    before: Piece
-    after: Piece
-
-    @property
-    def edge(self) -> str:
-        return f"managed{self.number}"
-
-    @property
-    def previous_edge(self) -> str:
-        return f"managed{self.number - 1}"
-
-    @property
-    def next_edge(self) -> str:
-        return f"managed{self.number + 1}"
-
-    @property
-    def branches_off(self) -> bool:
-        """Whether it diverges from the mainline. Otherwise it continues the previous carriageway."""
-        return not self.before.access.is_separate
-
-    @property
-    def rejoins(self) -> bool:
-        return not self.after.access.is_separate
-
-    @property
-    def start_node(self) -> str:
-        return self.before.end_node if self.branches_off else f"m{self.number - 1}"
-
-    @property
-    def end_node(self) -> str:
-        return self.after.start_node if self.rejoins else f"m{self.number}"
-
-    def shape(self, lanes: int) -> str:
-        start = self.before.end
-        end = self.after.start
-        taper = min(MAX_TAPER, self.section.length_m / 3)
-        beside = lanes * LANE_WIDTH
-        first = start, beside if self.branches_off else MEDIAN
-        last = end, beside if self.rejoins else MEDIAN
-        return " ".join(f"{x},{y}" for x, y in (first, (start + taper, MEDIAN), (end - taper, MEDIAN), last))
+def _carriageway_edge(number: int) -> str:
+    """The edge of the managed lanes in a separated section. The sections are numbered from 1."""
+    return f"managed{number}"
 
 
 def ramp_edge(spec: CorridorSpec, ramp: RampSpec) -> str:
@@ -150,14 +108,6 @@ def pieces_of(spec: CorridorSpec) -> list[Piece]:
     return pieces
 
 
-def _carriageways(spec: CorridorSpec, pieces: list[Piece]) -> Iterator[Carriageway]:
-    for number, (section, start, end) in enumerate(spec.placed_sections, 1):
-        if section.access.is_separate:
-            before = next(piece for piece in pieces if piece.end == round(start, 2))
-            after = next(piece for piece in pieces if piece.start == round(end, 2))
-            yield Carriageway(number, section, before, after)
-
-
 def build_road(spec: CorridorSpec, folder: Path) -> None:
     """Write the node, edge and connection files, and the network that netconvert makes of them."""
     road = _Road(spec)
@@ -167,16 +117,12 @@ def build_road(spec: CorridorSpec, folder: Path) -> None:
         write_xml(folder / name, root)
         options += [f"--{kind}-files", name]
     run_tool("netconvert", [*options, "--xml-validation", "never", "--output-file", NETWORK], folder)
-    strip_stamp(folder / NETWORK)
+    _strip_stamp(folder / NETWORK)
 
 
-def strip_stamp(network: Path) -> None:
+def _strip_stamp(network: Path) -> None:
     """Drop netconvert's header comment. Its time stamp would make equal networks hash differently."""
-    data = network.read_bytes()
-    start = data.find(b"<!--")
-    end = data.find(b"-->")
-    if 0 <= start < data.find(b"<net "):
-        network.write_bytes(data[:start] + data[end + 3 :].lstrip())
+    network.write_bytes(COMMENT.sub(b"", network.read_bytes(), count=1))
 
 
 class _Road:
@@ -184,19 +130,22 @@ class _Road:
 
     def __init__(self, spec: CorridorSpec) -> None:
         self.spec = spec
-        self.pieces = pieces_of(spec)
+        pieces = pieces_of(spec)
+        self._starting_at = {piece.start: piece for piece in pieces}
+        self._ending_at = {piece.end: piece for piece in pieces}
         self.nodes = ET.Element("nodes")
         self.edges = ET.Element("edges")
         self.connections = ET.Element("connections")
         self._nodes_by_id: dict[str, ET.Element] = {}
-        for k, x in enumerate([0.0, *(piece.end for piece in self.pieces)]):
-            self._node(f"n{k}", x, 0)
-        for piece in self.pieces:
+        self._node("n0", 0, 0)
+        for piece in pieces:
+            self._node(piece.end_node, piece.end, 0)
             self._mainline(piece)
-        for before, after in pairwise(self.pieces):
+        for before, after in pairwise(pieces):
             self._join(before, after)
-        for carriageway in _carriageways(spec, self.pieces):
-            self._carriageway(carriageway)
+        for number, placed in enumerate(spec.placed_sections, 1):
+            if placed.section.access.is_separate:
+                self._carriageway(number, placed)
         for ramp in spec.ramps:
             self._ramp(ramp)
 
@@ -248,57 +197,75 @@ class _Road:
         if after.access is SectionAccess.CLOSED and before.access is SectionAccess.NONE:
             self._connect(before.edge, before.last_gp, after.edge, after.first_managed)
         if before.access is SectionAccess.CLOSED and after.access is SectionAccess.NONE:
-            self._connect(before.edge, before.first_managed, after.edge, after.last_gp)
-            self._zipper_merge(before.end_node)
+            self._merge_into_gp_lanes(before.edge, before.first_managed, after)
 
-    def _carriageway(self, carriageway: Carriageway) -> None:
+    def _carriageway(self, number: int, placed: PlacedSection) -> None:
+        """Add the managed lanes of one separated section, as an edge of their own."""
+        section, start, end = placed
+        before = self._ending_at[round(start, 2)]
+        after = self._starting_at[round(end, 2)]
         lanes = self.spec.managed_lanes
-        speed = self.spec.speed_in(carriageway.section)
-        if not carriageway.rejoins:
-            self._node(carriageway.end_node, carriageway.after.start, MEDIAN)
-        ends = carriageway.start_node, carriageway.end_node
-        self._edge(carriageway.edge, *ends, lanes, speed, allow=ELIGIBLE, shape=carriageway.shape(lanes))
-        self._connect_carriageway(carriageway)
-        if carriageway.section.access is SectionAccess.CONNECTOR:
-            self._connectors(carriageway, speed)
+        speed = self.spec.speed_in(section)
+        start_node = self._begin_carriageway(number, before)
+        end_node = self._end_carriageway(number, after)
+        shape = _carriageway_shape(before, after, lanes, section.length_m)
+        self._edge(_carriageway_edge(number), start_node, end_node, lanes, speed, allow=ELIGIBLE, shape=shape)
+        if section.access is SectionAccess.CONNECTOR:
+            self._ingress(number, before, end_node, speed)
+            self._egress(number, start_node, after, speed)
 
-    def _connect_carriageway(self, carriageway: Carriageway) -> None:
-        """Connect both ends of a carriageway. Where the mainline has no managed lane, use its median-side GP lane."""
-        before = carriageway.before
-        after = carriageway.after
-        edge = carriageway.edge
-        for lane in range(self.spec.managed_lanes):
-            if carriageway.branches_off:
-                source = before.first_managed + lane if before.managed else before.last_gp
-                self._connect(before.edge, source, edge, lane)
-            else:
-                self._connect(carriageway.previous_edge, lane, edge, lane)
-            if carriageway.rejoins and after.managed:
-                self._connect(edge, lane, after.edge, after.first_managed + lane)
-        if carriageway.rejoins and not after.managed:
-            self._connect(edge, 0, after.edge, after.last_gp)
-            self._zipper_merge(after.start_node)
+    def _begin_carriageway(self, number: int, before: Piece) -> str:
+        """Connect its start, and return the node there. Without a managed lane, the median-side GP lane feeds it."""
+        edge = _carriageway_edge(number)
+        lanes = range(self.spec.managed_lanes)
+        if before.access.is_separate:
+            for lane in lanes:
+                self._connect(_carriageway_edge(number - 1), lane, edge, lane)
+            return f"m{number - 1}"
+        for lane in lanes:
+            source = before.first_managed + lane if before.managed else before.last_gp
+            self._connect(before.edge, source, edge, lane)
+        return before.end_node
 
-    def _connectors(self, carriageway: Carriageway, speed: float) -> None:
-        """Add one ingress and one egress connector between the mainline and the carriageway."""
-        before = carriageway.before
-        after = carriageway.after
-        enter = f"enter{carriageway.number}"
-        leave = f"leave{carriageway.number}"
-        self._edge(enter, before.end_node, carriageway.end_node, 1, speed, allow=ELIGIBLE)
-        self._connect(before.edge, before.last_gp, enter, 0)
-        self._connect(enter, 0, carriageway.next_edge, 0)
-        self._edge(leave, carriageway.start_node, after.start_node, 1, speed, allow=ELIGIBLE)
-        self._connect(carriageway.previous_edge, 0, leave, 0)
-        self._connect(leave, 0, after.edge, after.last_gp)
-        self._zipper_merge(carriageway.end_node)
+    def _end_carriageway(self, number: int, after: Piece) -> str:
+        """Connect its end, and return the node there. Without a managed lane, it joins the median-side GP lane."""
+        if after.access.is_separate:
+            node = f"m{number}"
+            self._node(node, after.start, MEDIAN)
+            return node
+        edge = _carriageway_edge(number)
+        for lane in range(after.managed):
+            self._connect(edge, lane, after.edge, after.first_managed + lane)
+        if not after.managed:
+            self._merge_into_gp_lanes(edge, 0, after)
+        return after.start_node
+
+    def _ingress(self, number: int, before: Piece, node: str, speed: float) -> None:
+        """Add a connector from the mainline to the carriageway's `node`."""
+        edge = f"enter{number}"
+        self._edge(edge, before.end_node, node, 1, speed, allow=ELIGIBLE)
+        self._connect(before.edge, before.last_gp, edge, 0)
+        self._connect(edge, 0, _carriageway_edge(number + 1), 0)
+        self._zipper_merge(node)
+
+    def _egress(self, number: int, node: str, after: Piece, speed: float) -> None:
+        """Add a connector from the carriageway's `node` to the mainline."""
+        edge = f"leave{number}"
+        self._edge(edge, node, after.start_node, 1, speed, allow=ELIGIBLE)
+        self._connect(_carriageway_edge(number - 1), 0, edge, 0)
+        self._merge_into_gp_lanes(edge, 0, after)
+
+    def _merge_into_gp_lanes(self, edge: str, lane: int, after: Piece) -> None:
+        """The lane and the median-side GP lane take turns."""
+        self._connect(edge, lane, after.edge, after.last_gp)
         self._zipper_merge(after.start_node)
 
     def _ramp(self, ramp: RampSpec) -> None:
         """Add a ramp. The node at its far end has the same id as its edge."""
         name = ramp_edge(self.spec, ramp)
         is_on = ramp.is_on
-        piece = next(piece for piece in self.pieces if (piece.start if is_on else piece.end) == round(ramp.at_m, 2))
+        pieces = self._starting_at if is_on else self._ending_at
+        piece = pieces[round(ramp.at_m, 2)]
         lane = piece.lanes - 1 if ramp.is_direct else 0
         points = _away_from_road(ramp, piece.left_side(lane))
         far_x, far_y = points[-1]
@@ -316,6 +283,17 @@ class _Road:
             name, *ends, 1, min(RAMP_SPEED, piece.speed), priority=RAMP_PRIORITY, allow=allow, shape=shape
         )
         edge.set("name", "".join(filter(str.isprintable, ramp.name)))
+
+
+def _carriageway_shape(before: Piece, after: Piece, lanes: int, length: float) -> str:
+    """It runs at the offset MEDIAN, and tapers towards the mainline where it leaves or joins that."""
+    start = before.end
+    end = after.start
+    taper = min(MAX_TAPER, length / 3)
+    beside = lanes * LANE_WIDTH
+    first = start, MEDIAN if before.access.is_separate else beside
+    last = end, MEDIAN if after.access.is_separate else beside
+    return " ".join(f"{x},{y}" for x, y in (first, (start + taper, MEDIAN), (end - taper, MEDIAN), last))
 
 
 def _away_from_road(ramp: RampSpec, y: float) -> list[tuple[float, float]]:
