@@ -6,7 +6,7 @@ import pytest
 from helpers import assert_safe, cli, layout_of, plain_sumo, run, trips
 from sumo_bridge import BridgeError
 from sumo_bridge.simulation.scenario.spec import read_spec
-from sumo_bridge.simulation.scenario.streams import read_corridor_demand
+from sumo_bridge.simulation.scenario.streams import CorridorDemand
 
 ROAD = 'sections = [{length_m=400, access="gate"}, {length_m=900, access="closed"}]\n'
 DEMAND = "demand = {flow_veh_h=1000}\n"
@@ -64,7 +64,7 @@ def test_counts_become_demand(tmp_path):
 def test_bad_corridor_files_are_named(text, message, tmp_path):
     (tmp_path / "c.toml").write_text(text)
     with pytest.raises(BridgeError, match=f"c.toml: .*{message}"):
-        read_corridor_demand(tmp_path / "c.toml", read_spec(tmp_path / "c.toml"))
+        CorridorDemand(tmp_path / "c.toml", read_spec(tmp_path / "c.toml"))
 
 
 def test_a_weaving_section_shares_one_lane(tmp_path):

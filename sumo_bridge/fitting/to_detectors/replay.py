@@ -25,9 +25,10 @@ from sumo_bridge.road.corridor.model import Layout, RampKind
 from sumo_bridge.simulation.live_sumo.road_changes import RoadChange
 from sumo_bridge.simulation.scenario.build import DEPARTURE
 from sumo_bridge.simulation.scenario.build_road import ramp_edge
+from sumo_bridge.simulation.scenario.counts import MAINLINE
 from sumo_bridge.simulation.scenario.scenario import Scenario
 from sumo_bridge.simulation.scenario.spec import read_spec
-from sumo_bridge.simulation.scenario.streams import read_corridor_demand
+from sumo_bridge.simulation.scenario.streams import CorridorDemand
 
 LONGEST_RAMP_TIME = 60.0  # s from a departure to the mainline.
 SAMPLE = 1000  # Vehicles of each trip that are loaded, to learn which commodities they become.
@@ -106,14 +107,14 @@ class Replay:
     def stored_demand(self, counts: str | None = None) -> Demand:
         """The demand of the corridor file, or that of another counts file."""
         spec = self.spec.with_counts(counts) if counts else self.spec
-        given = read_corridor_demand(self._source, spec)
+        given = CorridorDemand(self._source, spec)
         bounds = np.unique([time for profile in given.inflows.values() for period in profile for time in period[:2]])
         entering = []
         leaving = []
         for time in bounds[:-1].tolist():
             shares = given.exit_shares(time, eligible=None)
-            flows = (given.inflow(ramp, time) if ramp.kind is RampKind.ON else 0 for ramp in self._ramps)
-            entering.append([given.inflow(None, time), *flows])
+            flows = (given.inflow(ramp.name, time) if ramp.kind is RampKind.ON else 0 for ramp in self._ramps)
+            entering.append([given.inflow(MAINLINE, time), *flows])
             leaving.append([0, *(shares.get(ramp.name, 0) for ramp in self._ramps)])
         return Demand(bounds, np.array(entering) / 3600, np.array(leaving))
 

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from sumo_bridge.common.files import CONFIG, element, write_xml
+from sumo_bridge.readers.sumo_files.config import config_xml
 from sumo_bridge.simulation.scenario.access import AccessDesign, with_access
 from sumo_bridge.simulation.scenario.build_road import NETWORK, build_road, pieces_of, ramp_edge
 from sumo_bridge.simulation.scenario.spec import Drivers, read_spec
-from sumo_bridge.simulation.scenario.streams import BUS, CorridorDemand, Stream, name_of, read_corridor_demand
+from sumo_bridge.simulation.scenario.streams import BUS, CorridorDemand, Stream
 
 ROUTES = "corridor.rou.xml"
 CAR_LENGTH = 4.8  # m
@@ -28,7 +29,6 @@ def build_scenario(
     demand = build_routes(source, folder, None, access, day)
     spec = demand.spec
     build_road(spec, folder)
-    config = ET.Element("configuration")
     options = {
         "net-file": NETWORK,
         "route-files": ROUTES,
@@ -39,9 +39,7 @@ def build_scenario(
         options["begin"] = demand.begin
     if spec.demand.exact_departures:
         options["extrapolate-departpos"] = "true"
-    for option, value in options.items():
-        element(config, option, {"value": value})
-    write_xml(folder / CONFIG, config)
+    write_xml(folder / CONFIG, config_xml(options))
     return demand
 
 
@@ -50,7 +48,7 @@ def build_routes(
 ) -> CorridorDemand:
     """Write only the demand, as ROUTES."""
     spec = read_spec(source, day)
-    demand = read_corridor_demand(source, with_access(spec, access, source) if access else spec)
+    demand = CorridorDemand(source, with_access(spec, access, source) if access else spec)
     routes = _routes(demand, eligible_share)
     folder.mkdir(parents=True, exist_ok=True)
     write_xml(folder / ROUTES, routes)
@@ -60,7 +58,7 @@ def build_routes(
 def _routes(demand: CorridorDemand, eligible_share: float | None) -> ET.Element:
     root = ET.Element("routes")
     spec = demand.spec
-    streams = [stream for stream in demand.streams(eligible_share) if stream.flow / 3600 > MIN_RATE]
+    streams = [stream for stream in demand.streams(eligible_share) if stream.rate > MIN_RATE]
     buses = [stream for stream in streams if stream.driver == BUS]  # They keep a timetable, so they are evenly spaced.
     others = [stream for stream in streams if stream.driver != BUS]
     for name, attributes in _vehicle_types(spec.drivers, bool(buses)).items():
@@ -70,13 +68,14 @@ def _routes(demand: CorridorDemand, eligible_share: float | None) -> ET.Element:
             element(driver, "param", {"key": "has.rerouting.device", "value": "true"})
             element(driver, "param", {"key": "device.rerouting.period", "value": REROUTING_PERIOD})
     pieces = pieces_of(spec)
+    ramp_edges = {ramp.name: ramp_edge(spec, ramp) for ramp in spec.ramps}
     timed = [
         *(even_flows(others) if spec.demand.arrivals == "even" else map(_poisson, others)),
         *even_flows(buses, 0.5),
     ]
     for stream, timing in sorted(timed, key=lambda entry: entry[1]["begin"]):  # SUMO drops unsorted flows.
-        start = ramp_edge(spec, stream.origin) if stream.origin else pieces[0].edge
-        end = ramp_edge(spec, stream.destination) if stream.destination else pieces[-1].edge
+        start = ramp_edges.get(stream.origin, pieces[0].edge)
+        end = ramp_edges.get(stream.destination, pieces[-1].edge)
         trip = {"id": f"{start}-{end}-{stream.driver}-{stream.period}", "type": stream.driver, "from": start, "to": end}
         element(root, "flow", trip | timing | DEPARTURE)
     return root
@@ -110,7 +109,7 @@ def _vehicle_types(drivers: Drivers, with_buses: bool) -> dict[str, dict[str, An
 
 
 def _poisson(stream: Stream) -> tuple[Stream, dict[str, Any]]:
-    return stream, {"begin": stream.begin, "end": stream.end, "period": f"exp({stream.flow / 3600:.8f})"}
+    return stream, {"begin": stream.begin, "end": stream.end, "period": f"exp({stream.rate:.8f})"}
 
 
 def even_flows(streams: Iterable[Stream], head_start: float = 0.0) -> Iterator[tuple[Stream, dict[str, Any]]]:
@@ -121,9 +120,9 @@ def even_flows(streams: Iterable[Stream], head_start: float = 0.0) -> Iterator[t
     """
     due: dict[tuple[str, str, str], float] = {}
     for stream in streams:
-        trip = name_of(stream.origin), name_of(stream.destination), stream.driver
+        trip = stream.origin, stream.destination, stream.driver
         before = due.setdefault(trip, (head_start + len(due) * GOLDEN) % 1)
-        rate = stream.flow / 3600
+        rate = stream.rate
         number, due[trip] = divmod(before + rate * (stream.end - stream.begin), 1)
         if number:
             begin = round(stream.begin + (1 - before) / rate, 2)

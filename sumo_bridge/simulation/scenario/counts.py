@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 from sumo_bridge.common.errors import InputError, suggest
 from sumo_bridge.readers.sheets.sheet import (
@@ -43,6 +42,8 @@ SUMMARY_ROW = re.compile(
 )
 TOTAL = re.compile(r"(grand_)?totals?:?|sum|summe|gesamt")
 Profile = list[tuple[float, float, float]]  # begin, end, and veh/h or a share
+TimeColumns = dict[TimePart, int]
+ValueColumns = dict[str, int]  # By the name of a place or a share.
 
 
 @dataclass
@@ -53,11 +54,6 @@ class Counts:
     notes: list[str] = field(default_factory=list)
 
 
-class _Columns(NamedTuple):
-    times: dict[TimePart, int]
-    values: dict[str, int]
-
-
 def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = None) -> Counts:
     """Read a counts file. `lanes` gives the number of lanes of each place that may have counts, the mainline first."""
     sheet = read_sheet(path, lambda titles: _is_header(titles, lanes), sheet_name)
@@ -65,12 +61,12 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
     if sheet is None:
         raise InputError(f"{path}: no header found. The first row should read: Start,End,mainline")
     sheet = _with_units(sheet)
-    columns = _columns(sheet, lanes)
-    rows = [row for row in sheet.rows if _has_counts(sheet, row, columns)]
+    times, columns = _columns(sheet, lanes)
+    rows = [row for row in sheet.rows if _has_counts(row, times, columns)]
     if not 0 < len(rows) <= MAX_ROWS:
         raise InputError(f"{path}: it has {len(rows):,} rows of counts; give between 1 and {MAX_ROWS:,}.")
     notes = list(_other_columns(sheet, rows, columns, lanes))
-    intervals = read_intervals(sheet, rows, columns.times)
+    intervals = read_intervals(sheet, rows, times)
     order = sorted(range(len(rows)), key=intervals.begins.__getitem__)
     counts = Counts(is_clock=intervals.is_clock, notes=[*notes, *_check_intervals(sheet, rows, intervals, order)])
     counted = []  # The columns of the mainline and the ramps.
@@ -78,7 +74,7 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
     def profile(values: list[float]) -> Profile:
         return [(intervals.begins[k], intervals.ends[k], values[k]) for k in order]
 
-    for name, column in columns.values.items():
+    for name, column in columns.items():
         if name in lanes:
             flows = _flows(sheet, rows, column, intervals)
             counts.flows[name] = profile(flows)
@@ -88,8 +84,8 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
             counts.shares[BUS_SHARE] = profile(_bus_shares(sheet, rows, columns, intervals))
         else:
             counts.shares[name] = profile(_shares(sheet, rows, column))
-    first_time = rows[0].cell(min(columns.times.values()))
-    has_dates = TimePart.DATE in columns.times or bool(DATE_THEN_TIME.fullmatch(first_time))
+    first_time = rows[0].cell(min(times.values()))
+    has_dates = TimePart.DATE in times or bool(DATE_THEN_TIME.fullmatch(first_time))
     counts.notes += [*_wrong_row_totals(sheet, rows, counted), *_hourly_rate_notes(sheet, counted)]
     counts.notes += intervals.oddities(sheet, rows, has_dates)
     if sheet.other_sheets:
@@ -118,7 +114,7 @@ def _meaning(title: str, lanes: Mapping[str, int]) -> str | None:
     return next((name for name, pattern in OTHER_TITLES.items() if any(map(pattern.fullmatch, keys))), None)
 
 
-def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
+def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> tuple[TimeColumns, ValueColumns]:
     """Find the time and value columns. If two titles name the same time (Interval, Start Time), use the more exact."""
     by_title: dict[TimePart | str, int] = {}
     header = sheet.header
@@ -135,7 +131,7 @@ def _columns(sheet: Sheet, lanes: Mapping[str, int]) -> _Columns:
         hint = f"Did you mean 'mainline' for '{titles[0]}'?" if titles else "Add it, or give its column that title."
         raise InputError(f"{place}: the column 'mainline' is missing. {hint}")
     times = {part: column for part, column in by_title.items() if isinstance(part, TimePart)}
-    return _Columns(times, {name: column for name, column in by_title.items() if isinstance(name, str)})
+    return times, {name: column for name, column in by_title.items() if isinstance(name, str)}
 
 
 def _with_units(sheet: Sheet) -> Sheet:
@@ -149,34 +145,34 @@ def _with_units(sheet: Sheet) -> Sheet:
     return replace(sheet, header=Row(sheet.header.line, titles))
 
 
-def _has_counts(sheet: Sheet, row: Row, columns: _Columns) -> bool:
+def _has_counts(row: Row, times: TimeColumns, columns: ValueColumns) -> bool:
     """Whether this is a data row, and not a comment, totals, a footnote, units or a repeated header."""
-    times = [row.cell(column) for column in columns.times.values()]
-    lead = row.cell(columns.times.get(TimePart.BEGIN, columns.times.get(TimePart.END, 0)))
-    if any(map(ERROR_CELL.fullmatch, times)):
+    time_cells = [row.cell(column) for column in times.values()]
+    lead = row.cell(times.get(TimePart.BEGIN, times.get(TimePart.END, 0)))
+    if any(map(ERROR_CELL.fullmatch, time_cells)):
         return True  # Keep the row, so that its error cell is reported later.
-    is_read = 0 in (*columns.times.values(), *columns.values.values())
-    if (row.may_be_comment and is_read) or any(map(SUMMARY_ROW.search, times)):
+    is_read = 0 in (*times.values(), *columns.values())
+    if (row.may_be_comment and is_read) or any(map(SUMMARY_ROW.search, time_cells)):
         return False
     if lead[:1].isdigit():
         return True
     is_summary = row.may_be_comment or any(map(SUMMARY_ROW.search, row.cells))
-    return not is_summary and any(looks_numeric(row.cell(column)) for column in columns.values.values())
+    return not is_summary and any(looks_numeric(row.cell(column)) for column in columns.values())
 
 
-def _other_columns(sheet: Sheet, rows: list[Row], columns: _Columns, lanes: Mapping[str, int]) -> Iterator[str]:
+def _other_columns(sheet: Sheet, rows: list[Row], columns: ValueColumns, lanes: Mapping[str, int]) -> Iterator[str]:
     """Check the unused columns. Text is ignored. Numbers raise an error, or yield a note if the column has no title."""
     for row in rows:
         if any(row.cells[len(sheet.header.cells) :]):
             raise InputError(f"{sheet.place(row)}: more values than columns. Is a comma inside a number?")
     for column, title in enumerate(sheet.header.cells):
-        if column in columns.values.values() or part_of(title) or _is_total(title):
+        if column in columns.values() or part_of(title) or _is_total(title):
             continue
         numeric_row = next((row for row in rows if looks_numeric(row.cell(column))), None)
         if not numeric_row:
             continue
         if title:
-            unused = [name for name in (*lanes, ELIGIBLE_SHARE, TRUCK_SHARE, BUSES) if name not in columns.values]
+            unused = [name for name in (*lanes, ELIGIBLE_SHARE, TRUCK_SHARE, BUSES) if name not in columns]
             raise InputError(
                 f"{sheet.place(numeric_row, column)}: it holds numbers, but the corridor has no ramp '{title}'. "
                 f"{suggest(title, unused)} If the row is shifted, mend it; otherwise remove the column."
@@ -230,15 +226,15 @@ def _flows(sheet: Sheet, rows: list[Row], column: int, intervals: Intervals) -> 
     return flows
 
 
-def _bus_shares(sheet: Sheet, rows: list[Row], columns: _Columns, intervals: Intervals) -> list[float]:
+def _bus_shares(sheet: Sheet, rows: list[Row], columns: ValueColumns, intervals: Intervals) -> list[float]:
     """Convert a column that counts buses to their share of the mainline."""
-    column = columns.values[BUSES]
-    if BUS_SHARE in columns.values:
+    column = columns[BUSES]
+    if BUS_SHARE in columns:
         raise InputError(f"{sheet.place(sheet.header)}: there is both a count and a share of buses. Remove one.")
     if any(_has_per_cent_sign(row, column) for row in rows):
         return _shares(sheet, rows, column)
     buses = _flows(sheet, rows, column, intervals)
-    mainline = _flows(sheet, rows, columns.values[MAINLINE], intervals)
+    mainline = _flows(sheet, rows, columns[MAINLINE], intervals)
     shares = []
     for row, bus_flow, total in zip(rows, buses, mainline, strict=True):
         if bus_flow > total:

@@ -29,6 +29,7 @@ from sumo_bridge.simulation.controls.combined import controls_for
 from sumo_bridge.simulation.scenario.access import AccessDesign, write_with_access
 from sumo_bridge.simulation.scenario.build import build_scenario
 from sumo_bridge.simulation.scenario.bypass_lanes import needs_bypass_lanes, without_bypass, write_with_bypass_lanes
+from sumo_bridge.simulation.scenario.counts import MAINLINE
 from sumo_bridge.simulation.scenario.days import day_settings
 from sumo_bridge.simulation.scenario.named_lanes import restrict_named_lanes
 from sumo_bridge.simulation.scenario.streams import CorridorDemand
@@ -63,7 +64,7 @@ class Scenario:
 
     def with_options(self, sumo_options: dict[str, str], notes: Iterable[str] = ()) -> "Scenario":
         """With further SUMO options, such as the changed copies of some files, and notes on the changes."""
-        config = replace(self.config, given=self.config.given | sumo_options)
+        config = self.config.with_options(sumo_options)
         return replace(self, config=config, input_notes=(*self.input_notes, *notes))
 
     def with_settings(self, settings: Settings) -> "Scenario":
@@ -127,7 +128,7 @@ class Scenario:
     def check_settings(self, settings: Settings) -> None:
         """Check the study period, and the classes and types. A saved state may define further types."""
         self._check_study_period(settings)
-        check_names(settings, None if self.config.get("load-state") else [*self.types.classes, *self.types.type_mixes])
+        check_names(settings, None if self.config.states else [*self.types.classes, *self.types.type_mixes])
 
     def _check_study_period(self, settings: Settings) -> None:
         period = StudyPeriod.of(settings)
@@ -137,7 +138,7 @@ class Scenario:
                 raise InputError(f"{self.name}: warm_up_s is the time before a study period. Set study_period too.")
             return
         begin = self.config.begin
-        end = self.config.number("end", -1)
+        end = self.config.end
         if period.end <= begin:
             raise InputError(
                 f"{place} ends before the simulation begins at {clock_text(begin)}. Choose a later period."
@@ -152,20 +153,21 @@ class Scenario:
 
     def check_eligible(self) -> None:
         """Raise an InputError if no vehicle may use the managed lane, or if a traffic control does not fit the road."""
-        classes = self.types.classes
+        types = self.types
         layout = self.layout
-        controls_for(layout, self.settings)
+        settings = self.settings
+        controls_for(layout, settings)
         self.check_eligible_types()
-        self.check_settings(self.settings)
-        check_own_types(self.config, self.types)
-        used = {name: classes.get(name, "passenger") for name in self.types.used_types}
+        self.check_settings(settings)
+        check_own_types(self.config, types)
         # Skip the check: SUMO itself reports an unknown type, and a saved state contains further vehicles.
-        if self.types.used_types - classes.keys() or self.config.get("load-state"):
+        if types.used_types - types.classes.keys() or self.config.states:
             return
         # Ineligible vehicles may use the lane too.
-        admits_others = any(policy.rule != "restricted" or policy.hours for policy in self.settings.policy.all_policies)
+        admits_others = any(policy.rule != "restricted" or policy.hours for policy in settings.policy.all_policies)
         if admits_others or any(corridor.is_shoulder for corridor in layout.corridors):
             return
+        used = {name: types.classes[name] for name in types.used_types}
         if not any(layout.is_eligible(*pair) for pair in used.items()):
             advice = "Give a vType one of those as its vClass, or check `eligible_classes` and `eligible_types`."
             if self.source:
@@ -204,12 +206,9 @@ def locate(name: str | os.PathLike[str], folders: bool = True) -> Path:
         return path
     if (path / SURVEY).is_file():
         return path / SURVEYED
-    if folders and (path / CONFIG).is_file():
-        return path / CONFIG
-    if folders:
-        configurations = list(path.glob("*.sumocfg"))
-        if len(configurations) == 1:
-            return configurations[0]
+    configurations = list(path.glob(CONFIG)) or list(path.glob("*.sumocfg"))
+    if folders and len(configurations) == 1:
+        return configurations[0]
     if name in known:
         return known[name]
     hint = "Check the path." if path.suffix or len(path.parts) > 1 else suggest(name, known)
@@ -255,7 +254,7 @@ def _late_start_note(scenario: Scenario) -> Iterator[str]:
     config = scenario.config
     begin = config.begin
     own_begin = replace(config, given={}).begin
-    if begin > own_begin and not config.get("load-state") and not scenario.settings.measures.study_period:
+    if begin > own_begin and not config.states and not scenario.settings.measures.study_period:
         yield (
             f"The run starts on an empty road at {clock_text(begin)}, so it lacks the queues that form before then. To "
             "study a part of the day, leave out --begin and --end, and use the setting study_period."
@@ -292,15 +291,19 @@ def _with_bypass_lanes(scenario: Scenario, folder: Path) -> Scenario:
 
 
 def _count_records(demand: CorridorDemand) -> list[CountRecord]:
-    ramps = {ramp.name: ramp for ramp in demand.spec.ramps}
-    return [
-        {
-            "name": name,
-            "kind": ramps[name].kind.value if name in ramps else RampKind.ON.value,
-            "position_m": ramps[name].at_m if name in ramps else 0.0,
-            "is_counted": name in demand.counts.flows,
-            "is_clock": demand.counts.is_clock,
-            "periods": [[begin, end, round(flow, 1)] for begin, end, flow in profile],
-        }
-        for name, profile in (demand.inflows | demand.counts.flows).items()
-    ]
+    places = {ramp.name: (ramp.kind, ramp.at_m) for ramp in demand.spec.ramps} | {MAINLINE: (RampKind.ON, 0.0)}
+    counts = demand.counts
+    records: list[CountRecord] = []
+    for name, profile in (demand.inflows | counts.flows).items():
+        kind, position = places[name]
+        records.append(
+            {
+                "name": name,
+                "kind": kind.value,
+                "position_m": position,
+                "is_counted": name in counts.flows,
+                "is_clock": counts.is_clock,
+                "periods": [[begin, end, round(flow, 1)] for begin, end, flow in profile],
+            }
+        )
+    return records

@@ -2,7 +2,6 @@
 
 from bisect import bisect
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from functools import cache, partial
 from itertools import pairwise
 from pathlib import Path
@@ -27,28 +26,26 @@ BUS = "bus"  # Buses drive the whole mainline.
 
 
 class Stream(NamedTuple):
-    """One vehicle type's flow from origin to destination in one period. None is the mainline's start or end."""
+    """One vehicle type's flow in one period. Its origin and destination are the names of ramps, or MAINLINE."""
 
-    origin: RampSpec | None
-    destination: RampSpec | None
+    origin: str
+    destination: str
     driver: str
     period: int
     begin: float
     end: float
-    flow: float  # veh/h
+    rate: float  # veh/s
 
 
-@dataclass
 class CorridorDemand:
-    source: Path
-    spec: CorridorSpec
-    inflows: dict[str, Profile]  # Of the mainline and the on-ramps.
-    counts: Counts
-    _reachable: dict[tuple[str, str], list[RampSpec]] = field(default_factory=dict)
-
-    @property
-    def counts_file(self) -> Path | None:
-        return _counts_file(self.source, self.spec)
+    def __init__(self, source: Path, spec: CorridorSpec) -> None:
+        self.source = source
+        self.spec = spec
+        self.counts_file = _counts_file(source, spec)
+        self.counts = _counts(self.counts_file, spec)
+        self.inflows = _inflows(source, spec, self.counts)  # Of the mainline and the on-ramps.
+        self._on_ramps = {ramp.name: ramp for ramp in spec.on_ramps}
+        self._exits = cache(self._find_exits)
 
     @property
     def begin(self) -> float:
@@ -57,36 +54,34 @@ class CorridorDemand:
     def streams(self, eligible_share: float | None) -> Iterator[Stream]:
         """All streams of the demand. `eligible_share`, if given, overrides the share in the file."""
         exit_shares = cache(partial(self.exit_shares, eligible=eligible_share))
-        for origin in self._origins:
-            for period, (begin, end, flow) in enumerate(self._periods(origin)):
+        for origin, profile in self.inflows.items():
+            for period, (begin, end, flow) in enumerate(self._periods(profile)):
                 for driver, type_share in self._type_shares(origin, begin, eligible_share).items():
                     for destination, part in self._destination_shares(origin, driver, exit_shares(begin)):
-                        yield Stream(origin, destination, driver, period, begin, end, flow * type_share * part)
+                        yield Stream(origin, destination, driver, period, begin, end, flow * type_share * part / 3600)
 
-    @property
-    def _origins(self) -> list[RampSpec | None]:
-        return [None, *self.spec.on_ramps]
-
-    def _periods(self, origin: RampSpec | None) -> Iterator[tuple[float, float, float]]:
-        """The origin's periods as (begin, end, flow), split at the count intervals if type or exit shares vary."""
-        shares_change = self.counts.shares or self.counts.flows.keys() - self.inflows.keys()
+    def _periods(self, inflow: Profile) -> Iterator[tuple[float, float, float]]:
+        """The inflow's periods as (begin, end, flow), split at the count intervals if type or exit shares vary."""
+        counts = self.counts
+        shares_change = counts.shares or counts.flows.keys() - self.inflows.keys()
         cuts = []
         if shares_change:
-            cuts = sorted({time for begin, end, _ in self.counts.flows[MAINLINE] for time in (begin, end)})
-        for begin, end, flow in self.inflows[name_of(origin)]:
+            cuts = sorted({time for begin, end, _ in counts.flows[MAINLINE] for time in (begin, end)})
+        for begin, end, flow in inflow:
             inner = cuts[bisect(cuts, begin) : bisect(cuts, end)]
             for start, stop in pairwise(dict.fromkeys([begin, *inner, end])):
                 yield start, stop, flow
 
-    def _type_shares(self, origin: RampSpec | None, time: float, eligible: float | None) -> dict[str, float]:
+    def _type_shares(self, origin: str, time: float, eligible: float | None) -> dict[str, float]:
         """Each vehicle type's share of the origin's flow. The eligible share is one of the cars alone."""
-        if origin and origin.is_direct:
+        on_ramp = self._on_ramps.get(origin)
+        if on_ramp and on_ramp.is_direct:
             return {"hov": 1.0}
         given = self.spec.demand
         if eligible is None:
             eligible = self._counted_share(ELIGIBLE_SHARE, time, given.eligible_share)
         no_trucks = 1 - self._counted_share(TRUCK_SHARE, time, given.truck_share)
-        buses = 0.0 if origin else self._bus_share(time)
+        buses = 0.0 if on_ramp else self._bus_share(time)
         cars = no_trucks - buses
         if cars < -ROUNDING:
             raise InputError(
@@ -99,7 +94,7 @@ class CorridorDemand:
 
     def _bus_share(self, time: float) -> float:
         given = self.spec.demand
-        mainline = self.inflow(None, time)
+        mainline = self.inflow(MAINLINE, time)
         from_flow = given.buses_veh_h / mainline if mainline else 0.0
         return self._counted_share(BUS_SHARE, time, given.bus_share or from_flow)
 
@@ -110,36 +105,32 @@ class CorridorDemand:
         _, _, share = _period_at(self.counts.shares[column], time)
         return share
 
-    def _exits(self, origin: RampSpec | None, driver: str) -> list[RampSpec]:
+    def _find_exits(self, origin: str, driver: str) -> list[str]:
         """The off-ramps that this vehicle type can reach from the origin, in driving order."""
-        key = name_of(origin), driver
-        if key not in self._reachable:
-            self._reachable[key] = [] if driver == BUS else list(self._find_exits(origin, driver))
-        return self._reachable[key]
-
-    def _find_exits(self, origin: RampSpec | None, driver: str) -> Iterator[RampSpec]:
-        start, group = (origin.at_m, origin.group) if origin else (0.0, "gp")
+        if driver == BUS:
+            return []
+        on_ramp = self._on_ramps.get(origin)
+        start, group = (on_ramp.at_m, on_ramp.group) if on_ramp else (0.0, "gp")
+        exits = []
         for ramp in self.spec.off_ramps:
             if ramp.at_m > start and (driver == "hov" or not ramp.is_direct):
                 between = self.spec.sections_in(start, ramp.auxiliary[0])
                 if ramp.group == group or any(section.access.lets_across for section in between):
-                    yield ramp
-                elif origin is None:
+                    exits.append(ramp.name)
+                elif not on_ramp:
                     raise InputError(
                         f"{self.source}: ramp '{ramp.name}' cannot be reached. Put an access point (a section "
                         "with access = 'gate') upstream of it."
                     )
+        return exits
 
-    def _destination_shares(
-        self, origin: RampSpec | None, driver: str, shares: dict[str, float]
-    ) -> Iterator[tuple[RampSpec | None, float]]:
+    def _destination_shares(self, origin: str, driver: str, shares: dict[str, float]) -> Iterator[tuple[str, float]]:
         """Each off-ramp takes its share of the traffic that can reach it; the rest drives to the end."""
         left = 1.0
         for ramp in self._exits(origin, driver):
-            share = shares.get(ramp.name, 0.0)
-            yield ramp, left * share
-            left *= 1 - share
-        yield None, left
+            yield ramp, left * shares[ramp]
+            left *= 1 - shares[ramp]
+        yield MAINLINE, left
 
     def exit_shares(self, time: float, eligible: float | None) -> dict[str, float]:
         """The exit share of each off-ramp at `time`.
@@ -149,8 +140,8 @@ class CorridorDemand:
         """
         shares: dict[str, float] = {}
         on_road = [  # For each origin and vehicle type: the off-ramps that it can reach, and its remaining flow.
-            ({ramp.name for ramp in self._exits(origin, driver)}, share * self.inflow(origin, time))
-            for origin in self._origins
+            (set(self._exits(origin, driver)), share * self.inflow(origin, time))
+            for origin in self.inflows
             for driver, share in self._type_shares(origin, time, eligible).items()
         ]
         for ramp in self.spec.off_ramps:
@@ -159,8 +150,8 @@ class CorridorDemand:
             on_road = [(exits, flow * (1 - share) if ramp.name in exits else flow) for exits, flow in on_road]
         return shares
 
-    def inflow(self, origin: RampSpec | None, time: float) -> float:
-        return _value_at(self.inflows[name_of(origin)], time)
+    def inflow(self, origin: str, time: float) -> float:
+        return _value_at(self.inflows[origin], time)
 
     def _exit_share(self, ramp: RampSpec, time: float, passing: float) -> float:
         if ramp.name not in self.counts.flows:
@@ -169,14 +160,14 @@ class CorridorDemand:
         if counted > passing * (1 + ROUNDING):
             when = clock_text(time) if self.counts.is_clock else f"{time:g} s"
             raise InputError(
-                f"{self.source.parent / str(self.spec.demand.counts)}: from {when}, {counted:,.0f} veh/h leave by "
+                f"{self.counts_file}: from {when}, {counted:,.0f} veh/h leave by "
                 f"'{ramp.name}', but only {passing:,.0f} can reach it. Check the columns, and the ramps' order."
             )
         return min(1.0, counted / passing) if passing else 0.0
 
 
-def read_corridor_demand(path: Path, spec: CorridorSpec) -> CorridorDemand:
-    counts = _counts(path, spec)
+def _inflows(path: Path, spec: CorridorSpec, counts: Counts) -> dict[str, Profile]:
+    """The flow at each entrance. This also checks that the demand is complete, and adds its notes to `counts`."""
     origins: dict[str, Flowing] = {MAINLINE: spec.demand, **{ramp.name: ramp for ramp in spec.on_ramps}}
     inflows: dict[str, Profile] = {}
     for name, origin in origins.items():
@@ -192,12 +183,7 @@ def read_corridor_demand(path: Path, spec: CorridorSpec) -> CorridorDemand:
     vehicles = sum((end - begin) * flow / 3600 for profile in inflows.values() for begin, end, flow in profile)
     if vehicles > MAX_VEHICLES:
         raise InputError(f"{path}: demand: {vehicles:,.0f} vehicles is over the limit of {MAX_VEHICLES:,}.")
-    return CorridorDemand(path, spec, inflows, counts)
-
-
-def name_of(place: RampSpec | None) -> str:
-    """The name of an origin or a destination."""
-    return place.name if place else MAINLINE
+    return inflows
 
 
 def _counts_file(path: Path, spec: CorridorSpec) -> Path | None:
@@ -206,8 +192,7 @@ def _counts_file(path: Path, spec: CorridorSpec) -> Path | None:
     return None
 
 
-def _counts(path: Path, spec: CorridorSpec) -> Counts:
-    file = _counts_file(path, spec)
+def _counts(file: Path | None, spec: CorridorSpec) -> Counts:
     if file is None:
         return Counts()
     first = spec.sections[0]
