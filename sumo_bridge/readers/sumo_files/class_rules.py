@@ -1,10 +1,8 @@
 """Extending the rules for cars to carpools, whether a rule names a vehicle class or a vehicle type."""
 
-import copy
 import xml.etree.ElementTree as ET
 from collections.abc import Container, Mapping
 from enum import Enum
-from typing import NamedTuple
 
 from sumo_bridge.readers.sumo_files.network import ORDINARY, class_list, permitted
 
@@ -22,29 +20,30 @@ class RuleKind(Enum):
     CLOSURE = "closures"
 
 
-class CarLikeClass(NamedTuple):
-    """A vehicle class that must follow the same rules as passenger cars."""
+def treat_as_cars(
+    root: ET.Element,
+    vehicle_class: str,
+    keep_own_roads: bool = False,
+    managed_lanes: Container[str] = (),
+    own_lines: Container[tuple[str, str]] = (),
+) -> set[RuleKind]:
+    """Make a class follow the rules for cars, in a network or in additional files. Returns the kinds that changed.
 
-    vehicle_class: str
-    keep_own_roads: bool  # Lanes that ban cars without naming the class stay open to it.
-    managed_lanes: Container[str] = ()  # Left unchanged: their permissions differ for the two classes on purpose.
-    own_lines: Container[tuple[str, str]] = ()  # (lane, changeLeft or changeRight) pairs, also left unchanged.
-
-
-def treat_as_cars(root: ET.Element, newcomers: CarLikeClass) -> set[RuleKind]:
-    """Change a network or an additional file in place. Returns the kinds of rule that were changed."""
+    With `keep_own_roads`, lanes that ban cars without naming the class stay open to it. The `managed_lanes` differ for
+    the two classes on purpose, and so do the `own_lines`, which are pairs of a lane and changeLeft or changeRight.
+    """
     changed = set()
-    vehicle_class = newcomers.vehicle_class
     for node in list(root.iter()):
+        name = node.get("id")
+        is_closure = node.tag in CLOSURES
         if node.tag == "type" and _copy_speed_limit(node, vehicle_class):
             changed.add(RuleKind.LIMIT)
-        if node.get("id") not in newcomers.managed_lanes and _copy_permission(node, newcomers):
-            changed.add(RuleKind.CLOSURE if node.tag in CLOSURES else RuleKind.PERMISSION)
+        if name not in managed_lanes and _copy_permission(node, vehicle_class, is_closure or not keep_own_roads):
+            changed.add(RuleKind.CLOSURE if is_closure else RuleKind.PERMISSION)
         for key in CLASS_LISTS:
-            names = node.get(key, "").split()
-            is_own = (node.get("id"), key) in newcomers.own_lines
-            if ORDINARY in names and vehicle_class not in names and not is_own:
-                node.set(key, " ".join([*names, vehicle_class]))
+            classes = node.get(key, "").split()
+            if ORDINARY in classes and vehicle_class not in classes and (name, key) not in own_lines:
+                node.set(key, " ".join([*classes, vehicle_class]))
                 changed.add(RuleKind.LINE)
     return changed
 
@@ -66,24 +65,20 @@ def _copy_speed_limit(edge_type: ET.Element, vehicle_class: str) -> bool:
     limits = {node.get("vClass"): node for node in edge_type.iter("restriction")}
     if ORDINARY not in limits or vehicle_class in limits:
         return False
-    limit = copy.deepcopy(limits[ORDINARY])
-    limit.set("vClass", vehicle_class)
-    edge_type.append(limit)
+    ET.SubElement(edge_type, "restriction", limits[ORDINARY].attrib, vClass=vehicle_class)
     return True
 
 
-def _copy_permission(node: ET.Element, newcomers: CarLikeClass) -> bool:
-    """Let the class in where cars may drive, and keep it out where a list of bans names cars."""
+def _copy_permission(node: ET.Element, name: str, may_ban: bool) -> bool:
+    """Let the class in where cars may drive. If `may_ban`, keep it out where a list of bans names cars."""
     allow = node.get("allow")
     disallow = node.get("disallow")
-    name = newcomers.vehicle_class
     allowed = permitted(allow, disallow)
     if ORDINARY in allowed and name not in allowed:
         node.attrib.pop("disallow", None)
         node.set("allow", f"{allow} {name}" if allow else class_list(allowed | {name}))
         return True
-    keeps_access = newcomers.keep_own_roads and node.tag not in CLOSURES
-    if ORDINARY not in allowed and name in allowed and not allow and not keeps_access:
+    if may_ban and ORDINARY not in allowed and name in allowed and not allow:
         node.set("disallow", f"{disallow} {name}")
         return True
     return False

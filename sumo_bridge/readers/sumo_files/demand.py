@@ -5,15 +5,16 @@ import re
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from sumo_bridge.common.files import Attributes, scan_xml
 from sumo_bridge.readers.sumo_files.config import Config, is_true, parse_time
-from sumo_bridge.readers.sumo_files.network import ClassLimits, class_limit_reader
+from sumo_bridge.readers.sumo_files.network import ORDINARY, ClassLimits, class_limit_reader
 
 DEFAULT_TYPE = "DEFAULT_VEHTYPE"
-BUILT_IN_TYPES = {DEFAULT_TYPE: "passenger", "DEFAULT_TAXITYPE": "taxi"}
+BUILT_IN_TYPES = {DEFAULT_TYPE: ORDINARY, "DEFAULT_TAXITYPE": "taxi"}
 VEHICLES = ("vehicle", "trip", "flow")
 TYPES = ("vType", "vTypeDistribution")
 SPEEDS = ("maxSpeed", "desiredMaxSpeed", "speedFactor")
@@ -104,11 +105,6 @@ class DeclaredDemand:
         total = sum(weight for _, weight in self.type_mixes[name])
         return [(leaf, weight / total) for leaf, weight in self.type_mixes[name] if weight > 0]
 
-    @property
-    def names_lanes(self) -> bool:
-        """Whether some departLane is a lane's index."""
-        return any(map(str.isdigit, self.depart_lanes.values()))
-
     def declared_as(self, vehicle: str, names: Container[str]) -> str | None:
         """The id under which the files declare a vehicle. SUMO numbers a flow's vehicles, and scaled copies."""
         while vehicle not in names:
@@ -140,6 +136,11 @@ def shared_type(name: str) -> str:
     return name.partition(ONE_VEHICLE)[0]
 
 
+def sets_flow(interval: Attributes) -> bool:
+    """Whether this interval of a calibrator inserts and removes vehicles. Its type is then that of those it inserts."""
+    return "vehsPerHour" in interval
+
+
 def number_in(attributes: Attributes, key: str) -> float | None:
     """The attribute as a number. None if it is missing or is a word such as "random"."""
     try:
@@ -149,11 +150,11 @@ def number_in(attributes: Attributes, key: str) -> float | None:
 
 
 def read_demand(config: Config) -> DeclaredDemand:
-    reader = _DemandReader()
-    reader.demand.scale_suffix = config.get("scale-suffix", ".")
+    demand = DeclaredDemand(config.get("scale-suffix", "."))
+    reader = _DemandReader(demand)
     for path in config.files("additional-files") + config.files("route-files"):
         reader.read(path)
-    return reader.demand
+    return demand
 
 
 def _drops_device(parameter: Attributes, device: str) -> bool:
@@ -165,10 +166,10 @@ def _drops_device(parameter: Attributes, device: str) -> bool:
 
 
 class _DemandReader:
-    def __init__(self) -> None:
-        self.demand = DeclaredDemand()
-        self._features = self.demand.features
-        self._class_limit = class_limit_reader(self.demand.class_limits)
+    def __init__(self, demand: DeclaredDemand) -> None:
+        self.demand = demand
+        self._features = demand.features
+        self._class_limit = class_limit_reader(demand.class_limits)
         self._weights: dict[str, float] = {}
         self._route_mixes: set[str] = set()
         self._inside: dict[str, Attributes] = {}  # The enclosing XML elements that affect how children are read.
@@ -176,11 +177,11 @@ class _DemandReader:
     def read(self, path: Path) -> None:
         if path not in self.demand.files:
             self.demand.files.append(path)
-            scan_xml(path, lambda tag, attributes: self._start(path, tag, attributes), self._end)
+            scan_xml(path, partial(self._start, path), self._end)
 
     def _start(self, path: Path, tag: str, attributes: Attributes) -> None:
         demand = self.demand
-        if tag in ("flow", "vType", "vTypeDistribution", "calibrator", "interval"):
+        if tag in ("flow", *TYPES, "calibrator", "interval"):
             self._inside[tag] = attributes
         if tag in FEATURES:
             self._features.add(FEATURES[tag])
@@ -271,7 +272,7 @@ class _DemandReader:
         if attributes.get("depart", "").lower().endswith("triggered"):
             demand.triggered.add(name)
         if calibrator is not None:
-            if "vehsPerHour" in attributes or "type" in attributes:
+            if sets_flow(attributes) or "type" in attributes:
                 self._features.add(Feature.CALIBRATED_DEMAND)
             return
         if tag == "flow":
@@ -286,7 +287,7 @@ class _DemandReader:
     def _type(self, attributes: Attributes) -> None:
         demand = self.demand
         name = attributes.get("id") or attributes["refId"]
-        demand.classes[name] = attributes.get("vClass") or demand.classes.get(attributes.get("refId", ""), "passenger")
+        demand.classes[name] = attributes.get("vClass") or demand.classes.get(attributes.get("refId", ""), ORDINARY)
         demand.following_models.add(attributes.get("carFollowModel", ""))
         demand.own_speeds[name] = {key: attributes[key] for key in SPEEDS if key in attributes}
         if float(attributes.get("scale", 1)) < 1:

@@ -7,10 +7,13 @@ from pathlib import Path
 from sumo_bridge.common.files import read_xml, write_xml
 from sumo_bridge.readers.sumo_files.config import Config
 from sumo_bridge.readers.sumo_files.demand import DEFAULT_TYPE, VEHICLES, read_demand
+from sumo_bridge.readers.sumo_files.network import edge_of
 
 OUTPUT_ATTRIBUTES = ("file", "output", "dest")
 INPUT_ATTRIBUTES = ("href", "edgesFile")
-NO_FILES = ("NUL", "nul", "stdout", "stderr")
+# For each attribute that names a lane: the place of its edge in the route, and the attribute that names that edge.
+LANE_ATTRIBUTES = {"departLane": (0, "from"), "arrivalLane": (-1, "to")}
+NO_FILES = ("", "NUL", "nul", "stdout", "stderr")
 
 
 class DemandFiles:
@@ -21,13 +24,12 @@ class DemandFiles:
         self.demand = read_demand(config)
         self._trees = {path: read_xml(path) for path in self.demand.files}
         self._as_read = {path: hash(ET.tostring(root)) for path, root in self._trees.items()}
-        self.roots = list(self._trees.values())
-        self._routes = {
-            node.get("id"): node for root in self.roots for node in root.iter() if node.tag.startswith("route")
-        }
+        self.roots = ET.Element("files")  # Its children are the files' roots, so that one search covers all files.
+        self.roots.extend(self._trees.values())
+        self._routes = {node.get("id"): node for node in self.roots.iter() if node.tag.startswith("route")}
 
     def vehicles(self) -> Iterator[ET.Element]:
-        return (node for root in self.roots for node in root.iter() if node.tag in VEHICLES)
+        return (node for node in self.roots.iter() if node.tag in VEHICLES)
 
     def routes_of(self, node: ET.Element) -> Iterator[list[str]]:
         """For each possible route of a vehicle, flow or route distribution, the edges that the file names."""
@@ -41,23 +43,22 @@ class DemandFiles:
 
     def named_lanes(self, vehicle: ET.Element, among: Set[str]) -> list[str]:
         """Which of departLane and arrivalLane name a lane in `among`. If the edge is unknown, the index decides."""
-        routes = list(self.routes_of(vehicle))
         keys = []
-        for key, end, edge_key in (("departLane", 0, "from"), ("arrivalLane", -1, "to")):
+        for key, (end, edge_key) in LANE_ATTRIBUTES.items():
             index = vehicle.get(key, "")
+            if not index.isdigit():
+                continue
+            edges = {route[end] for route in self.routes_of(vehicle)}
             # With an attribute such as fromTaz or toXY, SUMO picks the edge.
-            is_edge_open = any(name.startswith(edge_key) and name != edge_key for name in vehicle.attrib)
-            if routes and not is_edge_open:
-                is_named = any(f"{route[end]}_{index}" in among for route in routes)
-            else:
-                is_named = index.isdigit() and any(lane.endswith(f"_{index}") for lane in among)
-            if is_named:
+            if not edges or any(name.startswith(edge_key) and name != edge_key for name in vehicle.attrib):
+                edges = set(map(edge_of, among))
+            if any(f"{edge}_{index}" in among for edge in edges):
                 keys.append(key)
         return keys
 
     def classes_of(self, vehicle: ET.Element) -> set[str]:
-        leaves = self.demand.leaves(vehicle.get("type", DEFAULT_TYPE))
-        return {self.demand.classes[leaf] for leaf, _ in leaves if leaf in self.demand.classes}
+        classes = self.demand.classes
+        return {classes[leaf] for leaf, _ in self.demand.leaves(vehicle.get("type", DEFAULT_TYPE)) if leaf in classes}
 
     def write(self) -> None:
         for path in self._changed():
@@ -88,6 +89,5 @@ def _paths_from_own_file(root: ET.Element) -> Iterator[tuple[ET.Element, str]]:
     """The attributes with a path that SUMO resolves from the file that holds them, not from the working directory."""
     for node in root.iter():
         for key in ("href", *OUTPUT_ATTRIBUTES):
-            is_path = node.get(key, "NUL") not in NO_FILES and (node.tag, key) != ("calibrator", "output")
-            if is_path and node.attrib[key]:
+            if node.get(key, "") not in NO_FILES and (node.tag, key) != ("calibrator", "output"):
                 yield node, key

@@ -1,14 +1,16 @@
 """Changing which vehicle classes may use some lanes, and what the demand needs so that it still loads."""
 
 import xml.etree.ElementTree as ET
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cache
 from itertools import pairwise
 
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import Attributes
+from sumo_bridge.readers.sumo_files.demand import sets_flow
 from sumo_bridge.readers.sumo_files.demand_xml import DemandFiles
-from sumo_bridge.readers.sumo_files.network import ALL_CLASSES, Network, class_list, edge_of, is_internal
+from sumo_bridge.readers.sumo_files.network import Network, class_list, edge_of, is_internal
 from sumo_bridge.readers.sumo_files.routing import fastest_path, is_connected
 
 LaneChanges = dict[str, Attributes]  # The new attributes, by lane.
@@ -39,32 +41,30 @@ class LostAccess:
         lanes = {name for name in changes if not is_internal(name)}
         turns = {(edge_of(start), edge_of(end)) for start, end, _ in before.links_at(lanes)}
         # By vehicle class, the lanes that it has lost. If there are any, also the turns from edge to edge.
-        self._lanes: dict[str, set[str]] = {}
+        self._lanes: dict[str, set[str]] = defaultdict(set)
         self._turns: dict[str, set[tuple[str, str]]] = {}
-        for vehicle_class in ALL_CLASSES:
-            lost = {name for name in lanes if vehicle_class in before.lane(name).allowed - after.lane(name).allowed}
-            self._lanes[vehicle_class] = lost
-            if lost:
-                were_open = (turn for turn in turns if is_connected(before, *turn, vehicle_class))
-                self._turns[vehicle_class] = {
-                    turn for turn in were_open if not is_connected(after, *turn, vehicle_class)
-                }
+        for name in lanes:
+            for vehicle_class in before.lane(name).allowed - after.lane(name).allowed:
+                self._lanes[vehicle_class].add(name)
+        for vehicle_class in self._lanes:
+            were_open = (turn for turn in turns if is_connected(before, *turn, vehicle_class))
+            self._turns[vehicle_class] = {turn for turn in were_open if not is_connected(after, *turn, vehicle_class)}
         self._has_path = cache(lambda first, last, vehicle_class: bool(fastest_path(after, first, last, vehicle_class)))
 
     def stranded(self, files: DemandFiles) -> Iterator[ET.Element]:
         """The vehicles and flows that can no longer make their trip."""
         for vehicle in files.vehicles():
-            for vehicle_class, route in self._routes(files, vehicle):
-                is_closed = any(self._is_closed(edge, vehicle_class) for edge in (route[0], route[-1]))
-                if is_closed or self._has_lost_its_way(route, vehicle_class):
-                    yield vehicle
-                    break
+            routes = self._routes(files, vehicle)
+            if any(self._is_lost(route[0], route[-1], vehicle_class) for vehicle_class, route in routes):
+                yield vehicle
 
-    def _has_lost_its_way(self, route: list[str], vehicle_class: str) -> bool:
+    def _is_lost(self, origin: str, destination: str, vehicle_class: str) -> bool:
         """A trip names only some of its edges, so a turn that it needs may be lost between them."""
-        if not self._turns[vehicle_class] or self._has_path(route[0], route[-1], vehicle_class):
+        if self._is_closed(origin, vehicle_class) or self._is_closed(destination, vehicle_class):
+            return True
+        if not self._turns[vehicle_class] or self._has_path(origin, destination, vehicle_class):
             return False
-        return bool(fastest_path(self._before, route[0], route[-1], vehicle_class))
+        return bool(fastest_path(self._before, origin, destination, vehicle_class))
 
     def adapt(self, files: DemandFiles) -> list[str]:
         """Let SUMO choose other lanes and routes where it must. Returns notes, or refuses what cannot be adapted."""
@@ -83,7 +83,7 @@ class LostAccess:
                         f"'{vehicle.get('id')}' stops on {stop.get('lane')}, which is now closed to it. Move the stop, "
                         "or choose another lane as the managed one."
                     )
-            for key in files.named_lanes(vehicle, closed) if closed else ():
+            for key in files.named_lanes(vehicle, closed):
                 vehicle.set(key, SUMOS_CHOICE[key])
                 freed += 1
             if any(self._is_cut(route, vehicle_class) for vehicle_class, route in self._routes(files, vehicle)):
@@ -92,7 +92,7 @@ class LostAccess:
         return [text.format(count) for text, count in ((FREED, freed), (REROUTED, rerouted)) if count]
 
     def _lanes_closed_to(self, files: DemandFiles, vehicle: ET.Element) -> set[str]:
-        return {lane for vehicle_class in files.classes_of(vehicle) for lane in self._lanes.get(vehicle_class, ())}
+        return {lane for vehicle_class in files.classes_of(vehicle) for lane in self._lanes[vehicle_class]}
 
     def _routes(self, files: DemandFiles, vehicle: ET.Element) -> Iterator[tuple[str, list[str]]]:
         for vehicle_class in files.classes_of(vehicle) & self._turns.keys():
@@ -109,9 +109,9 @@ class LostAccess:
         return not self._turns[vehicle_class].isdisjoint(pairwise(route))
 
     def _refuse_calibrators(self, files: DemandFiles) -> None:
-        for calibrator in (node for root in files.roots for node in root.iter("calibrator")):
+        for calibrator in files.roots.iter("calibrator"):
             lane = calibrator.get("lane")
-            inserting = [flow for flow in calibrator if "vehsPerHour" in flow.attrib]
+            inserting = [flow for flow in calibrator if sets_flow(flow.attrib)]
             if any(lane in self._lanes_closed_to(files, flow) for flow in inserting):
                 raise InputError(
                     f"The calibrator '{calibrator.get('id')}' inserts vehicles on {lane}, which is "

@@ -88,8 +88,8 @@ def possible_access_points(layout: Layout, network: Network, anywhere: bool) -> 
     shared = _shared_edges(corridor)
     spans = {edge: _span_of(network, corridor, edge) for edge in shared}
     if not anywhere:
-        at_ends = gate_edges([network.edges[edge] for edge in shared], shared[:1])
-        return [round((a + b) / 2) for edge, (a, b) in spans.items() if edge not in at_ends and b - a > MIN_PIECE_M]
+        inner = _between_gates(network, shared, shared[:1])
+        return [round((a + b) / 2) for edge, (a, b) in spans.items() if edge in inner and b - a > MIN_PIECE_M]
 
     def is_beside(position: float) -> bool:
         return any(a - MIN_PIECE_M <= position <= b for a, b in spans.values())
@@ -97,6 +97,12 @@ def possible_access_points(layout: Layout, network: Network, anywhere: bool) -> 
     clearance = 1.5 * GATE + POINT_SPACING  # From the middle of an access point to an end of the lane.
     positions = range(0, int(corridor.length), POINT_SPACING)
     return [x for x in positions if all(map(is_beside, (x - clearance, x, x + clearance)))]
+
+
+def line_attributes(network: Network, corridor: Corridor) -> dict[str, str]:
+    """For each lane beside the line between the two groups, the attribute that says who may cross that line."""
+    up, down = change_attributes(network.lefthand)
+    return {name: up if place.across > 0 else down for name, place in corridor.lanes.items() if place.is_at_line}
 
 
 def gate_edges(path: list[Edge], named: Sequence[str] = ()) -> set[str]:
@@ -205,13 +211,13 @@ def _lane_change_permissions(network: Network, corridor: Corridor, access: Acces
         closed = _edges_to_close(network, corridor, shared)
         if not closed:
             return {}
-    up, down = change_attributes(network.lefthand)
     before = {edge: previous for previous, edge in pairwise(corridor.mainline)}
     lines = {}
-    for name, place in corridor.lanes.items():
-        if place.is_at_line and place.edge in shared:
+    for name, attribute in line_attributes(network, corridor).items():
+        place = corridor.lanes[name]
+        if place.edge in shared:
             is_closed = place.edge in closed or (place.internal and before.get(place.edge) in closed)
-            lines[name] = {up if place.across > 0 else down: BARRIER if is_closed else "all"}
+            lines[name] = {attribute: BARRIER if is_closed else "all"}
     return lines
 
 

@@ -35,7 +35,7 @@ def check_bypass_lanes(layout: Layout, settings: Settings) -> None:
 def write_with_bypass_lanes(network: Network, layout: Layout, meters: list[Meter], path: Path) -> list[str]:
     """Add a lane on the median side of each ramp, along its whole length. Returns notes on the changes."""
     lanes = []
-    beside = dict[LaneLink, LaneLink]()
+    beside: dict[LaneLink, LaneLink] = {}
     for meter in meters:
         classes = layout.corridors[layout.corridor_number(meter.corridor, "metering")].eligible_classes
         allow = class_list(classes - {ORDINARY})

@@ -180,12 +180,11 @@ def _usual_carpool_type(cars: list[Car]) -> str | None:
 def _change_drivers(scenario: Scenario, listed: ListedDemand, carpools: list[Carpool], usual_type: str | None) -> None:
     """Without a usual type of carpool, each new one has its own type in a carpool class."""
     files = listed.files
-    types = CarTypes(files.demand, files.roots, _carpool_classes(scenario.layout), share=1.0)
+    types = CarTypes(files, _carpool_classes(scenario.layout), share=1.0)
     for driver, _, persons in carpools:
         driver.source.set("personNumber", str(persons))
         driver.source.set("type", usual_type or types.in_class(driver.type, types.eligible_class, listed.routes))
-    for root in files.roots:
-        extend_type_filters(root, types.variants)
+    extend_type_filters(files.roots, types.variants)
 
 
 def _carpool_classes(layout: Layout) -> list[str]:

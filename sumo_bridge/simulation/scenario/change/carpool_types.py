@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import element
-from sumo_bridge.readers.sumo_files.demand import DEFAULT_TYPE, DeclaredDemand
+from sumo_bridge.readers.sumo_files.demand import DEFAULT_TYPE, sets_flow
+from sumo_bridge.readers.sumo_files.demand_xml import DemandFiles
 from sumo_bridge.readers.sumo_files.network import ORDINARY
 
 PLACE_AND_FILTER = ("edge", "lane", "pos", "friendlyPos", "period", "freq", "vTypes")
@@ -22,22 +23,25 @@ ROWS_LOST = "The output of the calibrator '{}' lacks the intervals that only cha
 class CarTypes:
     """Creates type variants and distributions. Each method appends new elements to its `definitions` argument."""
 
-    def __init__(
-        self, demand: DeclaredDemand, roots: list[ET.Element], eligible_classes: list[str], share: float
-    ) -> None:
-        self.demand = demand
+    def __init__(self, files: DemandFiles, eligible_classes: list[str], share: float) -> None:
+        self.demand = demand = files.demand
         self.eligible_class = eligible_classes[0]
         self.share = share
         self.car_classes = [ORDINARY, *(name for name in eligible_classes if name != ORDINARY)]
         self.classes = dict(demand.classes)  # The vehicle class of each type, including the new variants.
         self.variants: dict[str, list[str]] = defaultdict(list)
-        self._nodes = {node.get("id"): node for root in roots for node in root.iter("vType")}
+        self._nodes = {node.get("id"): node for node in files.roots.iter("vType")}
         self._taken = {*demand.classes, *demand.type_mixes}
         self._made: dict[tuple[str, str], str] = {}
 
     def next_file(self) -> None:
         """Start a new file. SUMO reads route files in parallel, so each file must define the types that it uses."""
         self._made = {}
+
+    def car_class_of(self, name: str) -> str | None:
+        """None if the type is not one of cars."""
+        vehicle_class = self.classes[name]
+        return vehicle_class if vehicle_class in self.car_classes else None
 
     def has_cars(self, name: str) -> bool:
         return any(self.classes.get(leaf) in self.car_classes for leaf, _ in self.demand.leaves(name))
@@ -89,79 +93,78 @@ class ClassCalibrator(NamedTuple):
     vehicle_class: str | None
 
 
-class Calibrators:
-    def __init__(self, types: CarTypes) -> None:
-        self._types = types
-        self._class_calibrators = list[ClassCalibrator]()
-        self.notes: list[str] = []
-
-    def divide(self, root: ET.Element) -> None:
-        """Split each calibrator in one file that changes vehicles to a car type into one calibrator per class."""
+def divide_calibrators(types: CarTypes, roots: ET.Element) -> tuple[list[ClassCalibrator], list[str]]:
+    """Give each calibrator that changes vehicles to a car type one new calibrator per class. Also returns notes."""
+    parts = []
+    notes = []
+    for root in roots:
         for calibrator in root.findall("calibrator"):
-            if intervals := list(self._intervals_that_set_car_types(calibrator)):
-                definitions = ET.Element("definitions")
-                at = list(root).index(calibrator)
-                kinds = (*self._types.car_classes, None)
-                parts = [
-                    ClassCalibrator(root, self._calibrator_for_class(calibrator, intervals, kind, definitions), kind)
-                    for kind in kinds
-                ]
-                root[at + 1 : at + 1] = [*definitions, *(part.calibrator for part in parts)]
-                self._class_calibrators += parts
-                self._remove_type_changes(root, calibrator, intervals)
-        self._types.next_file()
+            intervals = list(_intervals_that_set_car_types(types, calibrator))
+            if intervals:
+                parts += _add_class_calibrators(types, root, calibrator, intervals)
+                notes += _remove_type_changes(root, calibrator, intervals)
+        types.next_file()
+    return parts, notes
 
-    def narrow_filters(self) -> None:
-        """Limit each new calibrator to the types of its class. Call this after all variants were added to the filters.
 
-        A calibrator with no type left is removed, because SUMO applies an empty filter to all vehicles.
-        """
-        types = self._types
-        for root, calibrator, vehicle_class in self._class_calibrators:
-            named = calibrator.get("vTypes", "").split() or types.classes
-            leaves = dict.fromkeys(leaf for name in named for leaf, _ in types.demand.leaves(name))
-            wanted = [leaf for leaf in leaves if leaf in types.classes and self._car_class_of(leaf) == vehicle_class]
-            calibrator.set("vTypes", " ".join(wanted))
-            if not wanted:
-                root.remove(calibrator)
+def narrow_filters(types: CarTypes, parts: list[ClassCalibrator]) -> None:
+    """Limit each new calibrator to the types of its class. Call this after all variants were added to the filters.
 
-    def _car_class_of(self, name: str) -> str | None:
-        return self._types.classes[name] if self._types.has_cars(name) else None
+    A calibrator with no type left is removed, because SUMO applies an empty filter to all vehicles.
+    """
+    for root, calibrator, vehicle_class in parts:
+        named = calibrator.get("vTypes", "").split() or types.classes
+        leaves = dict.fromkeys(leaf for name in named for leaf, _ in types.demand.leaves(name))
+        wanted = [leaf for leaf in leaves if leaf in types.classes and types.car_class_of(leaf) == vehicle_class]
+        calibrator.set("vTypes", " ".join(wanted))
+        if not wanted:
+            root.remove(calibrator)
 
-    def _intervals_that_set_car_types(self, calibrator: ET.Element) -> Iterator[ET.Element]:
-        """Intervals with vehsPerHour are skipped: their type applies to the vehicles that the calibrator inserts."""
-        for interval in calibrator.findall("flow"):
-            name = interval.get("type", DEFAULT_TYPE)
-            if "vehsPerHour" in interval.attrib or name == DEFAULT_TYPE:
-                continue
-            if len(self._types.demand.leaves(name)) > 1:
-                raise InputError(
-                    f"The calibrator '{calibrator.get('id')}' changes types to the distribution '{name}'. With an "
-                    "eligible share, SUMO would draw anew who is a carpool. Give it a plain type, with one calibrator "
-                    "for each type that is to change, named in vTypes."
-                )
-            if self._types.has_cars(name):
-                yield interval
 
-    def _calibrator_for_class(
-        self, calibrator: ET.Element, intervals: list[ET.Element], vehicle_class: str | None, definitions: ET.Element
-    ) -> ET.Element:
-        shared = {key: value for key, value in calibrator.attrib.items() if key in PLACE_AND_FILTER}
+def _intervals_that_set_car_types(types: CarTypes, calibrator: ET.Element) -> Iterator[ET.Element]:
+    """Intervals with vehsPerHour are skipped: their type applies to the vehicles that the calibrator inserts."""
+    for interval in calibrator.findall("flow"):
+        name = interval.get("type", DEFAULT_TYPE)
+        if sets_flow(interval.attrib) or name == DEFAULT_TYPE:
+            continue
+        if len(types.demand.leaves(name)) > 1:
+            raise InputError(
+                f"The calibrator '{calibrator.get('id')}' changes types to the distribution '{name}'. With an "
+                "eligible share, SUMO would draw anew who is a carpool. Give it a plain type, with one calibrator "
+                "for each type that is to change, named in vTypes."
+            )
+        if types.has_cars(name):
+            yield interval
+
+
+def _add_class_calibrators(
+    types: CarTypes, root: ET.Element, calibrator: ET.Element, intervals: list[ET.Element]
+) -> list[ClassCalibrator]:
+    """Insert them after the original, behind the definitions of the types that they set."""
+    definitions = ET.Element("definitions")
+    shared = {key: value for key, value in calibrator.attrib.items() if key in PLACE_AND_FILTER}
+    parts = []
+    for vehicle_class in (*types.car_classes, None):
         part = ET.Element("calibrator", {"id": f"{calibrator.get('id')}_{vehicle_class or 'others'}", **shared})
         for interval in intervals:
             name = interval.attrib["type"]
             times = {key: value for key, value in interval.attrib.items() if key in ("begin", "end")}
-            new_type = self._types.in_class(name, vehicle_class, definitions) if vehicle_class else name
+            new_type = types.in_class(name, vehicle_class, definitions) if vehicle_class else name
             element(part, "flow", {**times, "type": new_type})
-        return part
+        parts.append(ClassCalibrator(root, part, vehicle_class))
+    after = list(root).index(calibrator) + 1
+    root[after:after] = [*definitions, *(part.calibrator for part in parts)]
+    return parts
 
-    def _remove_type_changes(self, root: ET.Element, calibrator: ET.Element, intervals: list[ET.Element]) -> None:
-        """Intervals that have no effect without their type are removed too, because SUMO refuses them."""
-        for interval in intervals:
-            del interval.attrib["type"]
-        idle = [interval for interval in intervals if "speed" not in interval.attrib]
-        calibrator[:] = [child for child in calibrator if child not in idle]
-        if idle and "output" in calibrator.attrib:
-            self.notes.append(ROWS_LOST.format(calibrator.get("id")))
-        if calibrator.find("flow") is None:
-            root.remove(calibrator)
+
+def _remove_type_changes(root: ET.Element, calibrator: ET.Element, intervals: list[ET.Element]) -> list[str]:
+    """Intervals that have no effect without their type are removed too, because SUMO refuses them. Returns notes."""
+    for interval in intervals:
+        del interval.attrib["type"]
+    idle = [interval for interval in intervals if "speed" not in interval.attrib]
+    calibrator[:] = [child for child in calibrator if child not in idle]
+    if calibrator.find("flow") is None:
+        root.remove(calibrator)
+    if idle and "output" in calibrator.attrib:
+        return [ROWS_LOST.format(calibrator.get("id"))]
+    return []

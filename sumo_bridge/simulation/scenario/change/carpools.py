@@ -1,21 +1,21 @@
 """Making a given share of a scenario's cars eligible for the managed lane, in a copy of its files."""
 
 import xml.etree.ElementTree as ET
-from collections.abc import Callable, Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import read_xml, temporary_folder, write_xml
-from sumo_bridge.readers.sumo_files.class_rules import CarLikeClass, extend_type_filters, treat_as_cars
+from sumo_bridge.readers.sumo_files.class_rules import extend_type_filters, treat_as_cars
 from sumo_bridge.readers.sumo_files.config import read_config
-from sumo_bridge.readers.sumo_files.demand import DEFAULT_TYPE, VEHICLES, Feature, read_demand
+from sumo_bridge.readers.sumo_files.demand import DEFAULT_TYPE, Feature, read_demand, sets_flow
 from sumo_bridge.readers.sumo_files.demand_xml import DemandFiles
-from sumo_bridge.readers.sumo_files.network import CARPOOL, CARPOOLS, ORDINARY, Network, change_attributes
+from sumo_bridge.readers.sumo_files.network import CARPOOL, CARPOOLS, ORDINARY, Network
 from sumo_bridge.road.corridor.meters import ordinary_lanes
-from sumo_bridge.simulation.scenario.access import AccessDesign
+from sumo_bridge.simulation.scenario.access import AccessDesign, line_attributes
 from sumo_bridge.simulation.scenario.build import GOLDEN, ROUTES, build_routes
 from sumo_bridge.simulation.scenario.bundle import Bundle, pack
-from sumo_bridge.simulation.scenario.change.carpool_types import Calibrators, CarTypes
+from sumo_bridge.simulation.scenario.change.carpool_types import CarTypes, divide_calibrators, narrow_filters
 from sumo_bridge.simulation.scenario.scenario import Scenario, network_file
 
 PERSONS_DRIVE = "The cars that persons take for their trips are made by SUMO, so they keep their class."
@@ -37,26 +37,25 @@ def set_eligible_share(
     route, stops, departure lane or arrival lane name one of them.
     """
     rewriter = _Rewriter(files, classes, share, restricted)
-    rewriter.retype_all(lambda vehicle: True)
-    calibrators = Calibrators(rewriter.types)
-    for root in files.roots:
-        calibrators.divide(root)
-    _extend_filters(files, rewriter.types.variants)
-    calibrators.narrow_filters()
+    types = rewriter.types
+    rewriter.retype(set(files.vehicles()))
+    class_calibrators, on_calibrators = divide_calibrators(types, files.roots)
+    _extend_filters(files, types.variants)
+    narrow_filters(types, class_calibrators)
     notes = []
     if Feature.PERSONS_DRIVE in files.demand.features:
         notes.append(PERSONS_DRIVE)
     if rewriter.kept_class:
         notes.append(TIED.format(rewriter.kept_class))
-    if files.config.get("load-state"):
+    if files.config.states:
         notes.append(SAVED_STATE)
-    return rewriter.cars, notes + calibrators.notes
+    return rewriter.cars, notes + on_calibrators
 
 
-def make_carpools_of(files: DemandFiles, vehicles: list[ET.Element]) -> list[str]:
+def make_carpools_of(files: DemandFiles, vehicles: Iterable[ET.Element]) -> list[str]:
     """Make the cars among these vehicles and flows carpools. Returns notes."""
     rewriter = _Rewriter(files, [CARPOOL], 1.0, set())
-    rewriter.retype_all(set(vehicles).__contains__)
+    rewriter.retype(set(vehicles))
     if not rewriter.cars:
         return []
     _extend_filters(files, rewriter.types.variants)
@@ -69,8 +68,7 @@ def _extend_filters(files: DemandFiles, variants: dict[str, list[str]]) -> None:
     """Add the new types to the vTypes filters. The network has some too: an actuated signal may detect by type."""
     mixes = files.demand.type_mixes
     variants |= {mix: [variant for leaf, _ in leaves for variant in variants[leaf]] for mix, leaves in mixes.items()}
-    for root in files.roots:
-        extend_type_filters(root, variants)
+    extend_type_filters(files.roots, variants)
     path = network_file(files.config)
     network = read_xml(path)
     if extend_type_filters(network, variants):
@@ -82,23 +80,23 @@ class _Rewriter:
         self._files = files
         self._demand = files.demand
         self._restricted = restricted
-        self.types = CarTypes(files.demand, files.roots, classes, share)
+        self.types = CarTypes(files, classes, share)
         self.cars = self.kept_class = self._singles = 0
 
-    def retype_all(self, is_chosen: Callable[[ET.Element], bool]) -> None:
+    def retype(self, vehicles: Container[ET.Element]) -> None:
         for root in self._files.roots:
             children: list[ET.Element] = []
             for child in root:
                 definitions = ET.Element("definitions")
-                for vehicle in (node for node in child.iter() if node.tag in VEHICLES and is_chosen(node)):
-                    if child.tag != "calibrator" or "vehsPerHour" in vehicle.attrib:
-                        self._retype(vehicle, definitions)
+                for vehicle in (node for node in child.iter() if node in vehicles):
+                    if child.tag != "calibrator" or sets_flow(vehicle.attrib):
+                        self._retype_one(vehicle, definitions)
                 # SUMO reads route files incrementally, so a type is defined just before its first use.
                 children += [*definitions, child]
             root[:] = children
             self.types.next_file()
 
-    def _retype(self, vehicle: ET.Element, definitions: ET.Element) -> None:
+    def _retype_one(self, vehicle: ET.Element, definitions: ET.Element) -> None:
         name = vehicle.get("type", DEFAULT_TYPE)
         types = self.types
         leaves = [leaf for leaf, _ in self._demand.leaves(name)]
@@ -131,8 +129,8 @@ def with_eligible_share(scenario: Scenario, share: float) -> tuple[Bundle, list[
             build_routes(scenario.source, folder, share, AccessDesign.of(settings), settings.demand.day)
             return pack(scenario.with_options({"route-files": str(folder / ROUTES)})), []
 
-        for state in scenario.config.files("load-state"):
-            if next(read_xml(state).iter("flowState"), None) is not None:
+        for state in scenario.config.states:
+            if read_xml(state).findall(".//flowState"):
                 raise InputError(
                     f"{state}: the flows in this saved state keep their types, so eligible_share cannot be set. Run "
                     "from the start, without load-state."
@@ -177,18 +175,15 @@ def closed_to_cars(network: Network, managed_lanes: Iterable[str]) -> set[str]:
 
 
 def _extend_car_rules(scenario: Scenario, files: DemandFiles, vehicle_class: str) -> list[str]:
-    up, down = change_attributes(scenario.network.lefthand)
-    places = {name: place for corridor in scenario.layout.corridors for name, place in corridor.lanes.items()}
-    lines = {(name, up if place.across > 0 else down) for name, place in places.items() if place.is_at_line}
-    managed = set(scenario.layout.managed_lanes)
-    newcomers = CarLikeClass(vehicle_class, keep_own_roads=True, managed_lanes=managed, own_lines=lines)
+    layout = scenario.layout
+    managed = set(layout.managed_lanes)
+    lines = {line for corridor in layout.corridors for line in line_attributes(scenario.network, corridor).items()}
     path = network_file(files.config)
     network = read_xml(path)
-    changed = treat_as_cars(network, newcomers)
+    changed = treat_as_cars(network, vehicle_class, keep_own_roads=True, managed_lanes=managed, own_lines=lines)
     if changed:
         write_xml(path, network)
-    for root in files.roots:
-        changed |= treat_as_cars(root, newcomers)
+    changed |= treat_as_cars(files.roots, vehicle_class, keep_own_roads=True, managed_lanes=managed)
     if changed:
         rules = " and ".join(sorted(rule.value for rule in changed))
         return [f"For eligible_share, the {rules} that bind '{ORDINARY}' were made to bind '{vehicle_class}' too."]

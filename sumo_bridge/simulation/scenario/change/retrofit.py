@@ -8,7 +8,7 @@ from pathlib import Path
 
 from sumo_bridge.common.errors import InputError, SumoError, some
 from sumo_bridge.common.files import read_xml, write_xml
-from sumo_bridge.readers.sumo_files.class_rules import CarLikeClass, treat_as_cars
+from sumo_bridge.readers.sumo_files.class_rules import treat_as_cars
 from sumo_bridge.readers.sumo_files.config import read_config
 from sumo_bridge.readers.sumo_files.demand import read_demand
 from sumo_bridge.readers.sumo_files.demand_xml import DemandFiles
@@ -17,6 +17,7 @@ from sumo_bridge.readers.sumo_files.network import (
     ORDINARY,
     Network,
     change_attributes,
+    edge_of,
     is_internal,
     permitted,
     read_network,
@@ -55,13 +56,12 @@ def add_managed_lane(
     write_xml(network, net.root)
 
     if lane.convert:
-        allowed = {name: permitted(net.lanes[name].get("allow")) for name in stretch.lanes}
+        allowed = _classes_allowed(scenario.network, stretch.lanes)
         if share is not None:  # Any carpool may become a solo driver.
             allowed = {name: classes - {CARPOOL} for name, classes in allowed.items()}
         notes += LostAccess(scenario.network, allow_only(scenario.network, allowed)).adapt(files)
     else:
-        for root in files.roots:
-            rename_lanes(root, renamed)
+        rename_lanes(files.roots, renamed)
         extend_to_new_lane(files.roots, stretch)
     notes += [*left_out(files.roots, stretch), *_other_carpool_lanes(net, stretch)]
     if share is None and not _has_carpools(files):
@@ -85,27 +85,30 @@ def restore_from_map(scenario: Scenario, osm: Path, share: float | None, folder:
     _bind_carpools(net, files)
     write_xml(path, net.root)
     network = read_network(path)
-    edge_of = {lane: lane.rpartition("_")[0] for lane in lanes}
-    changes = allow_only(network, {lane: permitted(allowed_beside(network.edges[edge_of[lane]])) for lane in lanes})
+    changes = allow_only(network, _classes_allowed(network, lanes))
     net.change(changes)
     write_xml(path, net.root)
 
     lost = LostAccess(network, changes)
     had_carpools = _has_carpools(files)
-    notes += make_carpools_of(files, list(lost.stranded(files)))
+    notes += make_carpools_of(files, lost.stranded(files))
     notes += lost.adapt(files)
     on_share = _make_carpools(files, share, closed_to_cars(network.changed(changes), lanes))
     notes += (note for note in on_share if had_carpools or note != REDRAWN)
     if share is not None:  # The new draw has made solo drivers of the trips that have no route yet.
         files.write()
         files.demand = read_demand(files.config)
-        make_carpools_of(files, list(lost.stranded(files)))
+        make_carpools_of(files, lost.stranded(files))
     _written(scenario, files)
-    return list(dict.fromkeys(edge_of.values())), notes
+    return list(dict.fromkeys(map(edge_of, lanes))), notes
 
 
 def _copied(scenario: Scenario, folder: Path) -> DemandFiles:
     return DemandFiles(read_config(pack(scenario).unpack(folder, movable=True)))
+
+
+def _classes_allowed(network: Network, managed_lanes: list[str]) -> dict[str, frozenset[str]]:
+    return {lane: permitted(allowed_beside(network.edges[edge_of(lane)])) for lane in managed_lanes}
 
 
 def _has_carpools(files: DemandFiles) -> bool:
@@ -114,8 +117,8 @@ def _has_carpools(files: DemandFiles) -> bool:
 
 def _bind_carpools(net: NetworkXml, files: DemandFiles) -> None:
     """Make the rules for cars bind carpools too."""
-    for root in (net.root, *files.roots):
-        treat_as_cars(root, CarLikeClass(CARPOOL, keep_own_roads=_has_carpools(files)))
+    for root in (net.root, files.roots):
+        treat_as_cars(root, CARPOOL, keep_own_roads=_has_carpools(files))
 
 
 def _make_carpools(files: DemandFiles, share: float | None, restricted: set[str]) -> list[str]:

@@ -51,8 +51,6 @@ def _free_departure_lanes(scenario: Scenario, listed: ListedDemand) -> None:
     layout = scenario.layout
     corridors = zip(layout.corridors, Policies(scenario.settings, layout), strict=True)
     lanes = {lane for corridor, policy in corridors if policy.may_bar_eligible for lane in corridor.managed_lanes}
-    if not (lanes and scenario.types.names_lanes):
-        return
     for vehicle in listed.vehicles:
         if "departLane" in listed.files.named_lanes(vehicle, lanes):
             vehicle.set("departLane", "free")

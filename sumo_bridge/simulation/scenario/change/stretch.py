@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sumo_bridge.common.errors import InputError, suggest
 from sumo_bridge.common.modes import NewAccess
-from sumo_bridge.readers.sumo_files.network import CARPOOL, ORDINARY, Edge, Network
+from sumo_bridge.readers.sumo_files.network import CARPOOL, ORDINARY, Edge, Network, edge_of
 from sumo_bridge.readers.sumo_files.routing import fastest_path
 from sumo_bridge.road.corridor.meters import ordinary_lanes
 from sumo_bridge.simulation.scenario.access import MIN_GATE, gate_edges
@@ -77,8 +77,9 @@ def _check_edge(network: Network, edge: Edge, convert: bool) -> None:
 def _check_cars_keep_connections(network: Network, stretch: RetrofitEdges) -> None:
     """Refuse a conversion that takes away the only connection for cars, such as to an exit on the median side."""
     taken = set(stretch.lanes)
-    pairs = [(edge.id, following) for edge in stretch.edges for following in edge.outgoing]
-    for source, target in [*pairs, *((before, edge.id) for edge in stretch.edges for before in edge.incoming)]:
+    for start, end, _ in network.links_at(stretch.lanes):
+        source = edge_of(start)
+        target = edge_of(end)
         links = [link for link in network.edges[source].outgoing[target] if network.may_use(link, ORDINARY)]
         lost = [not taken.isdisjoint([f"{source}_{link.from_lane}", f"{target}_{link.to_lane}"]) for link in links]
         if links and all(lost) and not links[0].turns_around:

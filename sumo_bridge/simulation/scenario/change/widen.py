@@ -10,6 +10,7 @@ from pathlib import Path
 
 from sumo_bridge.common.errors import some
 from sumo_bridge.common.files import read_xml
+from sumo_bridge.readers.sumo_files.demand import sets_flow
 from sumo_bridge.readers.sumo_files.network import ORDINARY, Edge, class_list, edge_of, permitted
 from sumo_bridge.readers.sumo_files.network_xml import LaneLink, NetworkXml, Rebuilt
 from sumo_bridge.road.corridor.meters import ordinary_lanes
@@ -61,26 +62,25 @@ def _crossings(stretch: RetrofitEdges, old: NetworkXml, beside: dict[LaneLink, L
         )
 
 
-def extend_to_new_lane(roots: list[ET.Element], stretch: RetrofitEdges) -> None:
+def extend_to_new_lane(roots: ET.Element, stretch: RetrofitEdges) -> None:
     for edge, lane in stretch.edges_with_lanes:
-        _extend_signs([node for root in roots for node in root.iter("variableSpeedSign")], edge, lane)
+        _extend_signs(roots, edge, lane)
+        for interval in roots.iter("interval"):
+            _extend_closure(interval, edge, lane)
         for root in roots:
-            for interval in root.iter("interval"):
-                _extend_closure(interval, edge, lane)
             _extend_speed_calibrator(root, edge, lane)
 
 
-def left_out(roots: list[ET.Element], stretch: RetrofitEdges) -> Iterator[str]:
+def left_out(roots: ET.Element, stretch: RetrofitEdges) -> Iterator[str]:
     """Notes on the detectors, calibrators and closures that do not treat the managed lane like the other lanes."""
-    nodes = [node for root in roots for node in root.iter()]
     edges = {edge.id for edge in stretch.edges}
     for tags, what in ((DETECTORS, "detectors"), (("calibrator",), "calibrators of flow")):
-        counting = (node for node in nodes if node.tag in tags and not _sets_speed_alone(node))
+        counting = (node for node in roots.iter() if node.tag in tags and not _sets_speed_alone(node))
         on = {edge_of(lane) for node in counting for lane in node.get("lanes", node.get("lane", "")).split()}
         named = sorted(on & edges)
         if named and not stretch.convert:
             yield f"The {what} on {', '.join(named)} are on single lanes, and the new lane has none. Add yours."
-    closures = (node for node in nodes if node.tag == "closingReroute" and node.get("id") in edges)
+    closures = (node for node in roots.iter("closingReroute") if node.get("id") in edges)
     if named := sorted({node.attrib["id"] for node in closures if ORDINARY in _left_open(node)}):
         yield f"While a rerouter restricts {', '.join(named)}, SUMO lets cars into the managed lane there."
 
@@ -89,9 +89,9 @@ def _covers(lanes: set[str | None], edge: Edge) -> bool:
     return all(lane.id in lanes for lane in ordinary_lanes(edge))
 
 
-def _extend_signs(signs: list[ET.Element], edge: Edge, new_lane: str) -> None:
+def _extend_signs(roots: ET.Element, edge: Edge, new_lane: str) -> None:
     """If speed signs cover all car lanes (perhaps one sign per lane), add the new lane to its neighbour's sign."""
-    lanes_of = {sign: sign.get("lanes", "").split() for sign in signs}
+    lanes_of = {sign: sign.get("lanes", "").split() for sign in roots.iter("variableSpeedSign")}
     if _covers(set().union(*lanes_of.values()), edge):
         for sign, lanes in lanes_of.items():
             if edge.lanes[-1].id in lanes:
@@ -119,4 +119,4 @@ def _extend_speed_calibrator(root: ET.Element, edge: Edge, new_lane: str) -> Non
 
 
 def _sets_speed_alone(node: ET.Element) -> bool:
-    return node.tag == "calibrator" and not any("vehsPerHour" in flow.attrib for flow in node.iter("flow"))
+    return node.tag == "calibrator" and not any(sets_flow(flow.attrib) for flow in node.iter("flow"))
