@@ -1,13 +1,13 @@
 """From raw readings to observations: check every loop, and keep the stations whose loops all pass."""
 
 from collections.abc import Iterator
-from itertools import compress, product
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from sumo_bridge.common.clock import clock_text
+from sumo_bridge.common.clock import MINUTE, clock_text
 from sumo_bridge.common.errors import InputError, some
 from sumo_bridge.common.settings import Settings
 from sumo_bridge.detectors.days import open_intervals, without_odd_days
@@ -36,12 +36,13 @@ from sumo_bridge.detectors.station_types import pair_stations
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations, Places
-from sumo_bridge.road.corridor.model import GROUPS, Group
+from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED, Group
 from sumo_bridge.road.policy.rules import Policy
 
 # m of road before the first station. Within this range it is the half gap that the station stands for, so that a run's
 # vehicle-hours are those of the measured road.
 LEAD_IN = 125.0, 600.0
+HEALTH_COLUMNS = ["station", "lane", "group", "usable", "reason", "left_out_share"]
 NO_LOOP = "no loop in its {} lanes"
 SHORTEST_VEHICLE, LONGEST_VEHICLE = 3.0, 14.0  # m. A median length beyond these points to a wrong unit.
 
@@ -117,24 +118,22 @@ def _direction(stations: Stations, reverse: bool) -> int:
 
 def _usable_stations(ordered: list[Station], loops: list[Loop], health: LoopHealth, notes: list[str]) -> list[int]:
     """The indices of the stations that have a usable loop in every lane."""
-    problems = {}
-    for k, station in enumerate(ordered):
-        if problem := _problem_at(k, station, loops, health):
-            problems[k] = problem
-    named = [f"{ordered[k].name} ({problem})" for k, problem in problems.items()]
-    if len(ordered) - len(problems) < FEWEST_STATIONS:
+    problems = [_problem_at(k, station, loops, health) for k, station in enumerate(ordered)]
+    kept = [k for k, problem in enumerate(problems) if not problem]
+    named = [f"{station.name} ({problem})" for station, problem in zip(ordered, problems, strict=True) if problem]
+    if len(kept) < FEWEST_STATIONS:
         raise InputError(
             f"Fewer than {FEWEST_STATIONS} stations are usable: {some(named)}. Check the lanes' numbers and the "
             "columns' units; end the title of hourly rates in (veh/h)."
         )
     if named:
         notes.append(f"These stations were left out; health.csv has the reasons: {', '.join(named)}.")
-    if NO_LOOP.format(GROUPS[Group.MANAGED]) in problems.values():
+    if NO_LOOP.format(GROUPS[MANAGED]) in problems:
         notes.append(
             "If the road has no managed lane at a station, write 0 in a column 'managed_lanes' of the stations file. "
             "The station is then used."
         )
-    return [k for k in range(len(ordered)) if k not in problems]
+    return kept
 
 
 def _problem_at(number: int, station: Station, loops: list[Loop], health: LoopHealth) -> str | None:
@@ -143,12 +142,15 @@ def _problem_at(number: int, station: Station, loops: list[Loop], health: LoopHe
         return "no rows"
     if bad := [k for k in station_loops if not health.usable[k]]:
         return ", ".join(f"lane {loops[k].name.lane} {health.reasons[k].partition(':')[0]}" for k in bad)
-    lacking = [group for group in _groups_at(station) if all(loops[k].group is not group for k in station_loops)]
-    return NO_LOOP.format(GROUPS[lacking[0]]) if lacking else None
+    lacking = _groups_without_loop(number, station, loops)
+    return NO_LOOP.format(lacking[0]) if lacking else None
 
 
-def _groups_at(station: Station) -> list[Group]:
-    return [Group.GP] if station.managed_lanes == 0 else list(Group)
+def _groups_without_loop(number: int, station: Station, loops: list[Loop]) -> list[str]:
+    """The names of the station's lane groups that no loop measures."""
+    groups = [GP] if station.managed_lanes == 0 else Group
+    measured = {loop.group for loop in loops if loop.station == number}
+    return [GROUPS[group] for group in groups if group not in measured]
 
 
 def _lanes_covered(loops: list[Loop], station_count: int) -> Array:
@@ -169,12 +171,12 @@ def _by_group(values: Array, covered: Array, calendar: Calendar) -> Array:
 
 def _health_table(health: LoopHealth, loops: list[Loop], ordered: list[Station]) -> pd.DataFrame:
     """The table for health.csv. A lane group without any loop also gets a row."""
-    table = health.table(loops)
-    read = {(loop.station, loop.group) for loop in loops}
-    for (k, station), group in product(enumerate(ordered), Group):
-        if (k, group) not in read and group in _groups_at(station):
-            table.loc[len(table)] = [station.name, GROUPS[group], GROUPS[group], False, "missing: no rows", 1.0]
-    return table
+    verdicts = zip(loops, health.usable, health.reasons, health.left_out.round(3), strict=True)
+    rows = [(*loop.name, GROUPS[loop.group], *verdict) for loop, *verdict in verdicts]
+    for k, station in enumerate(ordered):
+        for group in _groups_without_loop(k, station, loops):
+            rows.append((station.name, group, group, False, "missing: no rows", 1.0))
+    return pd.DataFrame(rows, columns=HEALTH_COLUMNS)
 
 
 def _without_silent_days(measured: Observations, notes: list[str]) -> Observations:
@@ -220,7 +222,7 @@ def _gap_notes(faults: Array, calendar: Calendar) -> Iterator[str]:
     if silent.any():
         day, interval = divmod(int(silent.argmax()), calendar.intervals)
         first = f"{clock_text(calendar.times[interval])} on {calendar.labels[day]}"
-        yield f"No loop reported for {silent.sum() * calendar.width / 60:,.0f} minutes, first at {first}."
+        yield f"No loop reported for {silent.sum() * calendar.width / MINUTE:,.0f} minutes, first at {first}."
     if share := (faults != LoopFault.NONE).mean():
         yield (
             f"{max(share, 0.001):.1%} of the usable loops' intervals are missing or faulty. They are interpolated to "

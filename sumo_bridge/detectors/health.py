@@ -11,14 +11,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.detectors.intervals import STUCK_FOR, LoopMeans
 from sumo_bridge.detectors.loops import Loop
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
-from sumo_bridge.road.corridor.model import GP, GROUPS, Group
+from sumo_bridge.results.phrases import joined
+from sumo_bridge.road.corridor.model import GP, Group
 
 MOST_LEFT_OUT = 0.25  # The largest share of faulty intervals that a usable loop may have.
-MOST_A_LANE_CARRIES = 3000 / 3600  # veh/s, over five minutes.
+MOST_A_LANE_CARRIES = 3000 / HOUR  # veh/s, over five minutes.
 EXPECTED = 100  # Vehicles. If this many are expected, a count of zero is not chance.
 NEIGHBOURS = 2  # Stations to compare with, upstream and downstream.
 # Limits on log ratios: a loop's flow to its neighbours' flow, and its vehicle length to that at other stations.
@@ -72,12 +74,7 @@ class LoopHealth(NamedTuple):
     speed_errors: Array  # [loop], the factor by which its speeds are wrong. It is 1 unless they cannot be used.
 
     def add_reason(self, loop: int, reason: str) -> None:
-        self.reasons[loop] = "; ".join(filter(None, [reason, self.reasons[loop]]))
-
-    def table(self, loops: list[Loop]) -> pd.DataFrame:
-        names = [(*loop.name, GROUPS[loop.group]) for loop in loops]
-        verdicts = {"usable": self.usable, "reason": self.reasons, "left_out_share": self.left_out.round(3)}
-        return pd.DataFrame(names, columns=["station", "lane", "group"]).assign(**verdicts)
+        self.reasons[loop] = joined([reason, self.reasons[loop]], "; ")
 
 
 def find_faults(loops: list[Loop], means: LoopMeans, width: float) -> Array:
@@ -194,17 +191,17 @@ def _relative_speeds(loops: list[Loop], means: LoopMeans) -> Array:
 
 def _spikes(loops: list[Loop], flow: Array, width: float) -> Array:
     """[interval, loop]: where one loop counts many vehicles that neither its station nor the next ones saw."""
-    stations = np.array([loop.station for loop in loops])
     spikes = np.zeros(flow.shape, bool)
     lane_flows = flow * [loop.lanes for loop in loops]
-    order = np.unique(stations)
-    totals = pd.DataFrame({station: lane_flows[:, stations == station].sum(axis=1) for station in order})
+    totals = pd.DataFrame(
+        {loop.station: lane_flows[:, _at_station(loops, k)].sum(axis=1) for k, loop in enumerate(loops)}
+    )
     nearby = np.fmax(totals.shift(1, axis=1), totals.shift(-1, axis=1))
     stands_out = (totals > SPIKE_OVER_STATIONS * nearby) & ((totals - nearby) * width > SPIKE_VEHICLES)
-    for k, station in enumerate(stations):
+    for k, loop in enumerate(loops):
         others = [n for n in _at_station(loops, k) if n != k]
         beside = flow[:, others].max(axis=1, initial=0)
-        spikes[:, k] = stands_out[station].to_numpy() & (flow[:, k] > SPIKE_OVER_LANES * beside)
+        spikes[:, k] = stands_out[loop.station] & (flow[:, k] > SPIKE_OVER_LANES * beside)
     return spikes
 
 
@@ -252,19 +249,20 @@ class LoopComparison:
         self._loops = loops
         self._flow = flow
         self._is_usable = usable
-        self._usable: list[int] = np.flatnonzero(usable).tolist()
-        # A loop that overcounts implies vehicles that are too short. The value is 0 where the length is unknown.
+        # A loop that overcounts implies vehicles that are too short. The value is 0 for an unusable loop, or where
+        # the length is unknown.
         logs = pd.Series(np.log(np.where(usable, lengths, np.nan)))
         self._shortness = (_lane_medians(loops, logs) - logs).fillna(0).to_numpy()
         self._spread = MAD_TO_SD * np.median(abs(self._shortness[usable])) if usable.any() else 0.0
 
     def worst(self) -> Miscount | None:
-        return max(filter(None, map(self._miscount, self._usable)), default=None)
+        usable = np.flatnonzero(self._is_usable).tolist()
+        return max(filter(None, map(self._miscount, usable)), default=None)
 
-    def with_odd_length(self) -> list[int]:
+    def with_odd_length(self) -> Array:
         """The loops whose count, occupancy and speed contradict each other."""
         limit = max(LENGTH_FAR_OFF, FAR_SPREADS * self._spread)
-        return [k for k in self._usable if abs(self._shortness[k]) > limit]
+        return np.flatnonzero(abs(self._shortness) > limit)
 
     def _miscount(self, k: int) -> Miscount | None:
         surplus = self._surplus(k)
@@ -299,7 +297,7 @@ class LoopComparison:
         beside = [
             n for n in _at_station(self._loops, k) if n != k and self._is_usable[n] and self._loops[n].group is GP
         ]
-        return bool(abs(surplus - np.median([self._surplus(n) for n in beside] or [0])) > FLOW_OFF)
+        return abs(surplus - np.median([self._surplus(n) for n in beside] or [0])) > FLOW_OFF
 
     def _is_inner(self, loop: Loop) -> bool:
         """Whether the loop's GP lane has another GP lane on its kerb side, here and at the adjacent stations."""
@@ -322,7 +320,7 @@ class LoopComparison:
     def _log_ratio(self, k: int, n: int) -> float:
         pair = self._flow[:, [k, n]]
         total, other_total = pair[np.isfinite(pair).all(axis=1)].sum(axis=0) + 1e-9
-        return float(np.log(total / other_total))
+        return np.log(total / other_total)
 
 
 def _lane_of(loop: Loop) -> tuple[Group, int]:

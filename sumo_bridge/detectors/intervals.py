@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sumo_bridge.common.clock import DAY, HOUR, clock_text
+from sumo_bridge.common.clock import DAY, HOUR, MINUTE, clock_text
 from sumo_bridge.common.errors import InputError, some
 from sumo_bridge.detectors.loops import Loop
 from sumo_bridge.detectors.read.stations import LoopRows, Readings
@@ -30,7 +30,7 @@ STUCK_ROWS = 4
 STUCK_COUNT_ROWS = 12
 STUCK_OCCUPANCY_ROWS = 36
 COVERED = 0.95  # An occupancy that no moving traffic has.
-BUSY = 200 / 3600  # veh/s per lane. Lower flows give a poor estimate of the vehicle length.
+BUSY = 200 / HOUR  # veh/s per lane. Lower flows give a poor estimate of the vehicle length.
 # Traffic is in free flow while occupancy / flow is at most FREE_SPREAD times its FREE_QUANTILE.
 FREE_QUANTILE = 0.03
 FREE_SPREAD = 1.3
@@ -57,10 +57,9 @@ class Calendar(NamedTuple):
     def place(self, rows: LoopRows) -> Array:
         """The index of each row's interval, counted across all days. -1 for a row outside the calendar."""
         day, time = _day_and_time(rows, self.origin)
-        k = np.searchsorted(self.days, day).clip(max=len(self.days) - 1)
         index = (time - self.begin) // self.width
-        inside = (np.array(self.days)[k] == day) & (index >= 0) & (index < self.intervals)
-        return np.where(inside, k * self.intervals + index, -1).astype(np.int64)
+        inside = np.isin(day, self.days) & (index >= 0) & (index < self.intervals)
+        return np.where(inside, np.searchsorted(self.days, day) * self.intervals + index, -1).astype(int)
 
 
 def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calendar:
@@ -68,13 +67,14 @@ def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calenda
 
     Without a window, data that span up to 24 hours count as one day, even if they pass midnight.
     """
-    loops = [rows.where(np.isfinite(rows.flow)) for rows in map(readings.rows, readings.parts)]
-    loops = [rows for rows in loops if len(rows.time)]
+    loops = [rows for rows in map(readings.counted, readings.parts) if len(rows.time)]
     if not loops:
         raise InputError("The detector files hold no measured count at these stations. Choose other stations or days.")
     interval = max(float(np.median(rows.duration)) for rows in loops)
     if interval > HOUR:
-        raise InputError(f"The detectors report every {interval / 60:,.0f} minutes. A survey needs an hour or less.")
+        raise InputError(
+            f"The detectors report every {interval / MINUTE:,.0f} minutes. A survey needs an hour or less."
+        )
     width = interval * max(1, round(INTERVAL / interval))
     first = min(rows.time.min() for rows in loops)
     last = max(rows.time.max() for rows in loops)
@@ -97,8 +97,9 @@ def plan_calendar(readings: Readings, window: tuple[int, int] | None) -> Calenda
     begin = max(0.0, round(time.min() - interval / 2))
     count = math.floor((time.max() + interval / 2 - begin) / width + 0.5)
     if count < FEWEST_INTERVALS:
+        minutes = width / MINUTE
         raise InputError(
-            f"The data cover {count * width / 60:g} minutes of a day. Give {FEWEST_INTERVALS * width / 60:g} or more."
+            f"The data cover {count * minutes:g} minutes of a day. Give {FEWEST_INTERVALS * minutes:g} or more."
         )
     return Calendar(days, origin, begin, width, count)
 
@@ -115,7 +116,7 @@ def _usual_days(of_rows: Array, dates: set[float], notes: list[str]) -> list[int
 
     A window past midnight gives a Monday's first hours to the Sunday. The notes name only the `dates` in the data.
     """
-    distinct, counts = np.unique(of_rows.astype(np.int64), return_counts=True)
+    distinct, counts = np.unique(of_rows.astype(int), return_counts=True)
     days = distinct[counts >= WHOLE_DAY * counts.max()].tolist()
     if partial := [_label(day) for day in distinct.tolist() if day not in days and day in dates]:
         notes.append(f"These days have too few rows, and were left out: {some(partial)}.")
@@ -149,8 +150,7 @@ def interval_means(loops: list[Loop], readings: Readings, calendar: Calendar) ->
     for k, loop in enumerate(loops):
         if loop.name not in readings.parts:
             continue
-        every = readings.rows(loop.name)
-        counted = every.where(np.isfinite(every.flow))
+        counted = readings.counted(loop.name)
         rows = _each_time_once(counted, loop)
         if len(rows.time) < len(counted.time):
             repeated.append(loop.name.station)

@@ -3,6 +3,8 @@
 Beyond its end, the lane at the median is a GP lane. Taken for a managed lane, it would seem to gain from being opened.
 """
 
+from collections import Counter
+
 import numpy as np
 
 from sumo_bridge.detectors.loops import NUMBERED, Loop
@@ -36,10 +38,10 @@ def with_ended_lane(
         f"From station {stations[end].name} on, the lane at the median carries as much as a GP lane. So the managed "
         "lane was taken to end before it. If that is wrong, give the stations file a column 'managed_lanes'."
     )
-    managed = np.bincount([loop.station for loop in loops], [loop.group is MANAGED for loop in loops])
+    managed = Counter(loop.station for loop in loops if loop.group is MANAGED)
     for k, loop in enumerate(loops):
         if loop.station >= end:
-            inside = int(managed[loop.station]) if loop.group is GP else 0
+            inside = managed[loop.station] if loop.group is GP else 0
             loops[k] = loop._replace(group=GP, rank=loop.rank + inside)
     return loops, [*stations[:end], *(station._replace(managed_lanes=0) for station in stations[end:])]
 

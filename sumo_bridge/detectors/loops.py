@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.common.errors import InputError, some
 from sumo_bridge.common.modes import Side
 from sumo_bridge.detectors.read.stations import WHOLE_STATION, LoopName, Readings, Station
@@ -21,7 +22,7 @@ NAMED = {
 }
 EITHER = "ml"  # "ML" means mainline if the other label is HOV, and managed lane if the other label is GP.
 MAX_LANES = 16
-USUAL_PEAK = 2100 / 3600  # veh/s per lane
+USUAL_PEAK = 2100 / HOUR  # veh/s per lane
 
 
 class Loop(NamedTuple):
@@ -30,6 +31,14 @@ class Loop(NamedTuple):
     group: Group
     rank: int  # The lane's number in its group, from 1 at the median. 0 if the loop covers the whole group.
     lanes: int = 1
+
+
+class StationLanes(NamedTuple):
+    """A station's lanes, according to the stations file and the user's options."""
+
+    name: str
+    gp: int  # 0 if it is not given.
+    managed: int
 
 
 class LaneNumbering(NamedTuple):
@@ -68,8 +77,9 @@ def find_loops(
             f"Lanes were read as numbered {how}, and the {lanes} at the median as "
             "managed. If that is wrong, give `lanes_from` or `hov_lanes`."
         )
+    stations = [_lanes_at(station, numbering.hov_lanes) for station in ordered]
     loops: list[Loop] = []
-    for k, station in enumerate(ordered):
+    for k, station in enumerate(stations):
         numbered = {}
         named = []
         for name in by_station[station.name]:
@@ -78,11 +88,15 @@ def find_loops(
                 named.append(Loop(name, k, group or GP, number or 0))
             else:
                 numbered[name] = number - first_label
-        declared = station._replace(gp_lanes=_gp_lanes(station, numbering.hov_lanes))
-        managed = _managed_lanes(station, inner) if inner else 0
-        loops += _numbered_loops(k, declared, numbered, start, managed, first_label)
+        loops += _numbered_loops(k, station, numbered, start, station.managed if inner else 0, first_label)
         loops += named
-    return _with_lane_counts(loops, ordered, readings, numbering.hov_lanes)
+    return _with_lane_counts(loops, stations, readings)
+
+
+def _lanes_at(station: Station, hov_lanes: int) -> StationLanes:
+    managed = hov_lanes if station.managed_lanes is None else station.managed_lanes
+    gp = station.gp_lanes or max(0, (station.lanes or 0) - managed)
+    return StationLanes(station.name, gp, managed)
 
 
 def _first_gp_label(labels: Iterable[tuple[Group | None, int | None]], hov_lanes: int) -> int:
@@ -111,12 +125,12 @@ def _label(name: LoopName, is_on_managed_lane: bool, either: Group) -> tuple[Gro
 
 
 def _numbered_loops(
-    k: int, station: Station, indices: dict[LoopName, int], start: Side, inner: int, first_label: int
+    k: int, station: StationLanes, indices: dict[LoopName, int], start: Side, inner: int, first_label: int
 ) -> Iterator[Loop]:
     """The loops of station `k`. `indices` count from 0, and the `inner` lanes at the median are managed."""
     if not indices:
         return
-    count = max(max(indices.values()) + 1, (station.gp_lanes or 0) + inner)
+    count = max(max(indices.values()) + 1, station.gp + inner)
     names = {index: name for name, index in indices.items()}
     if len(names) < len(indices):
         raise InputError(f"Station {station.name} has one lane under two names: {some(n.lane for n in indices)}.")
@@ -129,13 +143,13 @@ def _numbered_loops(
             yield Loop(name, k, GP, rank + 1 - inner)
 
 
-def _with_lane_counts(loops: list[Loop], ordered: list[Station], readings: Readings, hov_lanes: int) -> list[Loop]:
+def _with_lane_counts(loops: list[Loop], stations: list[StationLanes], readings: Readings) -> list[Loop]:
     """Set the number of lanes of each loop that covers a whole lane group."""
     sized = []
     guessed = []
     for loop in loops:
-        station = ordered[loop.station]
-        lanes = 1 if loop.rank else _declared_lane_count(loop, station, readings, hov_lanes)
+        station = stations[loop.station]
+        lanes = 1 if loop.rank else _declared_lane_count(loop, station, readings)
         if not lanes:
             peak = np.quantile(np.nan_to_num(readings.rows(loop.name).flow), 0.9)
             lanes = min(MAX_LANES, max(1, math.ceil(peak / USUAL_PEAK)))
@@ -149,25 +163,16 @@ def _with_lane_counts(loops: list[Loop], ordered: list[Station], readings: Readi
     return sized
 
 
-def _declared_lane_count(loop: Loop, station: Station, readings: Readings, hov_lanes: int) -> int:
+def _declared_lane_count(loop: Loop, station: StationLanes, readings: Readings) -> int:
     """The number of lanes that a loop covers, according to the stations file or the loop's rows.
 
-    If the rows of both lane groups give the same number, and it exceeds `hov_lanes`, it is the station's total.
+    If the rows of both lane groups give the same number, and it exceeds the managed lanes, it is the station's total.
     """
+    name, gp_lanes, managed_lanes = station
     given = readings.widths.get(loop.name, 0)
-    hov_lanes = _managed_lanes(station, hov_lanes)
-    alike = [name for name, width in readings.widths.items() if name.station == station.name and width == given]
-    is_station_total = given > hov_lanes and len(alike) > 1
+    alike = [other for other, width in readings.widths.items() if other.station == name and width == given]
+    is_station_total = given > managed_lanes and len(alike) > 1
     if loop.group is MANAGED:
-        return hov_lanes if is_station_total else given or hov_lanes
-    from_rows = given - hov_lanes if is_station_total else given
-    return _gp_lanes(station, hov_lanes) or from_rows
-
-
-def _gp_lanes(station: Station, hov_lanes: int) -> int:
-    """The number of GP lanes, or 0 if the stations file does not give it."""
-    return station.gp_lanes or max(0, (station.lanes or 0) - _managed_lanes(station, hov_lanes))
-
-
-def _managed_lanes(station: Station, usual: int) -> int:
-    return usual if station.managed_lanes is None else station.managed_lanes
+        return managed_lanes if is_station_total else given or managed_lanes
+    from_rows = given - managed_lanes if is_station_total else given
+    return gp_lanes or from_rows

@@ -5,7 +5,6 @@ Agencies' lists have mistakes. A station may belong to the other direction, or h
 
 from itertools import product
 
-import numpy as np
 import pandas as pd
 
 from sumo_bridge.common.clock import DAY, HOUR
@@ -31,9 +30,9 @@ def pair_stations(stations: Stations, readings: Readings) -> tuple[list[Station]
     mainline = {station.name: station for station in _plausible(stations.stations, patterns, readings.notes)}
     managed = _plausible(stations.on_managed_lane, patterns, readings.notes)
     beside: dict[str, str] = {}
-    pairs = sorted(product(managed, mainline.values()), key=lambda pair: abs(pair[0].position - pair[1].position))
+    pairs = sorted(product(managed, mainline.values()), key=lambda pair: _distance(*pair))
     for station, partner in pairs:
-        is_near = abs(station.position - partner.position) <= SAME_PLACE
+        is_near = _distance(station, partner) <= SAME_PLACE
         if is_near and station.name not in beside and partner.name not in beside.values():
             beside[station.name] = partner.name
             mainline[partner.name] = partner._replace(managed_lanes=station.lanes or None)
@@ -84,10 +83,14 @@ def _least_plausible(stations: list[Station], patterns: pd.DataFrame) -> Station
     oddness = {station: _oddness(station, stations, patterns) for station in stations}
     suspects = []
     for station in stations:
-        at_same_place = [other for other in stations if abs(other.position - station.position) < SAME_MARKER]
+        at_same_place = [other for other in stations if _distance(station, other) < SAME_MARKER]
         if oddness[station] > OTHER_PATTERN or len(at_same_place) > 1:
             suspects.append(station)
     return max(suspects, key=oddness.__getitem__, default=None)
+
+
+def _distance(station: Station, other: Station) -> float:
+    return abs(station.position - other.position)
 
 
 def _oddness(station: Station, stations: list[Station], patterns: pd.DataFrame) -> float:
@@ -95,6 +98,6 @@ def _oddness(station: Station, stations: list[Station], patterns: pd.DataFrame) 
     others = [other for other in stations if other is not station]
     if len(others) < NEIGHBOURS:
         return 0.0
-    nearest = sorted(others, key=lambda other: abs(other.position - station.position))[:NEIGHBOURS]
+    nearest = sorted(others, key=lambda other: _distance(station, other))[:NEIGHBOURS]
     usual = patterns[[other.name for other in nearest]].median(axis=1)
-    return float(np.abs(patterns[station.name] - usual).sum() / 2)
+    return abs(patterns[station.name] - usual).sum() / 2

@@ -17,7 +17,7 @@ from sumo_bridge.detectors.loops import LaneNumbering
 from sumo_bridge.detectors.read.sources import read_detectors
 from sumo_bridge.detectors.read.stations import StationFilter
 from sumo_bridge.readers.sheets.sheet import Row, Sheet
-from sumo_bridge.readers.sheets.times import Dates, likeliest_orders
+from sumo_bridge.readers.sheets.times import Dates, TimePart, likeliest_orders, read_moments
 
 STATIONS = "station,postmile\n101,10\n102,10.5\n103,11.25\n"
 MPH = 0.44704
@@ -218,6 +218,13 @@ def test_all_dates_are_read_in_one_order(texts, days):
     dates = Dates(Sheet("s", Row(0, []), [], ","), [Row(k, []) for k in range(len(texts))], texts)
     (order,) = likeliest_orders([dates])
     assert [str(dt.date.fromordinal(day)) for day in dates.days(order)] == days
+
+
+@pytest.mark.parametrize(("begin", "end", "hours"), [("00:00", "24:00", 24), ("23:00", "00:00", 1)])
+def test_an_interval_that_ends_at_midnight_has_its_length(begin, end, hours):
+    sheet = Sheet("s", Row(1, ["Start", "End"]), [Row(2, [begin, end])], ",")
+    moments = read_moments(sheet, sheet.rows, {TimePart.BEGIN: 0, TimePart.END: 1})
+    assert list(moments.lengths) == [3600 * hours]
 
 
 def test_a_pems_file_that_a_spreadsheet_saved_is_named_as_one(tmp_path):

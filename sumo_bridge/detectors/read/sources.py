@@ -112,7 +112,7 @@ def read_pems(path: Path, stations: Stations, readings: Readings) -> None:
         )
 
 
-def _lanes(cells: list[str]) -> list[tuple[str, tuple[float, ...]]]:
+def _lanes(cells: list[str]) -> list[tuple[str, list[float]]]:
     """The count, occupancy and speed of each lane in a row. A row without lanes gives the station's totals."""
     if (len(cells) - STATION_COLUMNS) % LANE_COLUMNS:
         raise ValueError(len(cells))
@@ -127,9 +127,9 @@ def _lanes(cells: list[str]) -> list[tuple[str, tuple[float, ...]]]:
     return lanes
 
 
-def _numbers(cells: list[str], is_observed: bool) -> tuple[float, ...]:
-    numbers = tuple(float(cell or "nan") for cell in cells)
-    return tuple(number if is_observed and number >= 0 else math.nan for number in numbers)
+def _numbers(cells: list[str], is_observed: bool) -> list[float]:
+    numbers = (float(cell or "nan") for cell in cells)
+    return [number if is_observed and number >= 0 else math.nan for number in numbers]
 
 
 def _seconds(stamp: str) -> float:

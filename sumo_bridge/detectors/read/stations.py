@@ -9,7 +9,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from enum import Enum
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,7 @@ class LoopRows(NamedTuple):
     occupancy: Array  # From 0 to 1.
     speed: Array  # m/s
 
-    def where(self, chosen: Array) -> "LoopRows":
+    def where(self, chosen: Any) -> "LoopRows":
         return LoopRows(*(values[chosen] for values in self))
 
 
@@ -81,6 +81,11 @@ class Readings:
 
     def rows(self, name: LoopName) -> LoopRows:
         return LoopRows(*map(np.concatenate, zip(*self.parts[name], strict=True)))
+
+    def counted(self, name: LoopName) -> LoopRows:
+        """The rows that have a count."""
+        rows = self.rows(name)
+        return rows.where(np.isfinite(rows.flow))
 
 
 def station_name(text: str) -> str:
@@ -146,7 +151,7 @@ def read_stations(path: Path, choice: StationFilter) -> Stations:
             )
         sheet, all_rows = candidates[0]
         rows = [row for row in all_rows if not row.may_be_comment]
-    stations = _stations_in(sheet, rows, path, choice)
+    stations = _stations_in(sheet, rows, choice)
     if sheet.other_sheets:
         stations.notes.append(
             f"{sheet.name} was read, and not {', '.join(sheet.other_sheets)}. Put the right one first."
@@ -154,7 +159,7 @@ def read_stations(path: Path, choice: StationFilter) -> Stations:
     return stations
 
 
-def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: StationFilter) -> Stations:
+def _stations_in(sheet: Sheet, rows: list[Row], choice: StationFilter) -> Stations:
     titles = sheet.header.cells
     column, metres = position_columns(titles)[0]
     name = name_column(titles)
@@ -165,28 +170,18 @@ def _stations_in(sheet: Sheet, rows: list[Row], path: Path, choice: StationFilte
     rows = [row for row in rows if row.cell(name) and not SUMMARY_ROW.fullmatch(row.cell(name))]
     if rows and not re.search(r"\d", "".join(rows[0].cells)):  # A row of units.
         del rows[0]
-    lacking = _lacking_for_pems(sheet, rows)
-    if choice.road and lacking:
-        raise InputError(f"{path}: `road` picks from PeMS's metadata, and this file has no {some(lacking)}.")
-    is_pems = not lacking
-    if is_pems:
-        rows = _of_one_road(sheet, rows, choice.road)
+    road = _pems_road(sheet, rows, choice.road)
+    if road is not None:
+        rows = [row for row in rows if _road_of(sheet, row) == road]
     placed = list(zip(rows, _positions(sheet, rows, column, metres), strict=True))
     if choice.between:
         placed = [(row, at) for row, at in placed if min(choice.between) <= at <= max(choice.between)]
     listed = [(row, _station(sheet, row, name, at * metres)) for row, at in placed]
     stations = _by_type(sheet, listed) or _from_table(sheet, listed)
-    if is_pems:  # Its postmiles rise to the north and east.
-        stations.runs_down = any(_road_of(sheet, row).endswith(("S", "W")) for row in rows)
+    if road is not None:  # PeMS's postmiles rise to the north and east.
+        stations.runs_down = road.endswith(("S", "W"))
     stations.is_metric = metres in (1, 1000)
     return stations
-
-
-def _lacking_for_pems(sheet: Sheet, rows: list[Row]) -> list[str]:
-    """The columns of PeMS's metadata that the table lacks. In PeMS's inventory, Fwy includes the direction."""
-    lacking = [title for title in ("Fwy", "Dir", "Type") if title.lower() not in map(key_of, sheet.header.cells)]
-    has_directions = "Fwy" not in lacking and all(_road_of(sheet, row).endswith(tuple("NSEW")) for row in rows)
-    return [title for title in lacking if title != "Dir" or not has_directions]
 
 
 def name_column(titles: list[str]) -> int | None:
@@ -252,17 +247,24 @@ def _road_of(sheet: Sheet, row: Row) -> str:
     return _road_name("".join(row.cell(keys.index(key)) for key in ("fwy", "dir") if key in keys))
 
 
-def _of_one_road(sheet: Sheet, rows: list[Row], road: str | None) -> list[Row]:
-    roads = [_road_of(sheet, row) for row in rows]
-    distinct = set(roads)
-    if not road:
-        if len(distinct) > 1:
-            raise InputError(f"{sheet.name}: it lists several roads. Pick one with `road`: {some(sorted(distinct))}.")
-        return rows
-    wanted = _road_name(road)
-    if wanted not in distinct:
-        raise InputError(f"{sheet.name}: it has no road '{road}'. {suggest(wanted, distinct)}")
-    return [row for row, its_road in zip(rows, roads, strict=True) if its_road == wanted]
+def _pems_road(sheet: Sheet, rows: list[Row], wanted: str | None) -> str | None:
+    """The road to read from PeMS's metadata. None if the table is of another kind."""
+    roads = {_road_of(sheet, row) for row in rows}
+    keys = set(map(key_of, sheet.header.cells))
+    if "fwy" in keys and all(road.endswith(tuple("NSEW")) for road in roads):
+        keys.add("dir")  # In PeMS's inventory, Fwy includes the direction.
+    if lacking := [title for title in ("Fwy", "Dir", "Type") if title.lower() not in keys]:
+        if wanted:
+            raise InputError(f"{sheet.name}: `road` picks from PeMS's metadata, and this file has no {some(lacking)}.")
+        return None
+    if not wanted:
+        if len(roads) > 1:
+            raise InputError(f"{sheet.name}: it lists several roads. Pick one with `road`: {some(sorted(roads))}.")
+        return min(roads, default=None)
+    road = _road_name(wanted)
+    if road not in roads:
+        raise InputError(f"{sheet.name}: it has no road '{wanted}'. {suggest(road, roads)}")
+    return road
 
 
 def _by_type(sheet: Sheet, listed: list[tuple[Row, Station]]) -> Stations | None:

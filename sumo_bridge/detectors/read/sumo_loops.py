@@ -5,6 +5,7 @@ from array import array
 from collections import defaultdict
 from operator import itemgetter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,19 @@ from sumo_bridge.common.files import Attributes, scan_xml
 from sumo_bridge.detectors.read.stations import LoopName, LoopRows, Readings, Station, StationFilter, Stations
 from sumo_bridge.readers.sumo_files.config import parse_time
 from sumo_bridge.results.columns import ratio
-from sumo_bridge.road.corridor.model import GP, Corridor, Group, LanePlace
+from sumo_bridge.road.corridor.model import GP, GROUPS, Corridor, Group, LanePlace
 from sumo_bridge.simulation.scenario.scenario import Scenario, open_scenario
 
 STATION_THEN_LANE = re.compile(r"(.+?)[_.:#/-](?:l|lane_?)?(\d+)", re.IGNORECASE)
 LOOP_TAGS = ("inductionLoop", "e1Detector")
 ABREAST = 20.0  # m. Loops within this distance of each other form one station.
+
+
+class DeclaredLoop(NamedTuple):
+    id: str
+    lane: str
+    along: float  # m from the start of the lane. If it is negative, SUMO counts it from the end.
+    types: list[str]  # The vehicle types that it counts. Empty for all.
 
 
 def read_loop_output(path: Path, stations: Stations, readings: Readings) -> None:
@@ -94,28 +102,28 @@ def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
         placed = [
             (_position(scenario, corridor, loop), loop)
             for loop in declared
-            if loop["lane"] in corridor.lanes and loop["lane"][0] != ":"
+            if loop.lane in corridor.lanes and not corridor.lanes[loop.lane].internal
         ]
     low, high = sorted(choice.between or (0, np.inf))
     mainline: list[Station] = []
-    in_lane: dict[LoopName, list[Attributes]] = defaultdict(list)
+    in_lane: dict[LoopName, list[DeclaredLoop]] = defaultdict(list)
     for position, loop in sorted(placed, key=itemgetter(0)):
         if not low <= position <= high:
             continue
-        place = corridor.lanes[loop["lane"]]
+        place = corridor.lanes[loop.lane]
         if not mainline or position - mainline[-1].position > ABREAST:
             gp_lanes = len(_group_lanes(corridor, place.edge, GP))
             mainline.append(Station(f"{place.edge}@{position:.0f}", position, gp_lanes=gp_lanes))
         number = _group_lanes(corridor, place.edge, place.group).index(place) + 1
-        in_lane[LoopName(mainline[-1].name, f"{place.group.name.lower()} {number}")].append(loop)
+        in_lane[LoopName(mainline[-1].name, f"{GROUPS[place.group]} {number}")].append(loop)
     stations = Stations(mainline, runs_down=False)
     counted_types: dict[str, None] = {}
     for name, loops in in_lane.items():
         chosen = _without_double_counts(loops)
-        stations.loops |= {loop["id"]: name for loop in chosen}
+        stations.loops |= {loop.id: name for loop in chosen}
         if len(chosen) > 1:
             stations.by_type.add(name)
-        counted_types |= dict.fromkeys(kind for loop in chosen for kind in loop["vTypes"].split())
+        counted_types |= dict.fromkeys(kind for loop in chosen for kind in loop.types)
     if counted_types:
         stations.notes.append(
             f"Some loops count only certain vehicle types: {some(counted_types)}. Those in one lane were added up. "
@@ -124,17 +132,17 @@ def stations_of_scenario(path: Path, choice: StationFilter) -> Stations:
     return stations
 
 
-def _without_double_counts(loops: list[Attributes]) -> list[Attributes]:
+def _without_double_counts(loops: list[DeclaredLoop]) -> list[DeclaredLoop]:
     """Of the loops in one lane: the first that counts all vehicles, or else those that count different types."""
-    if for_all := [loop for loop in loops if not loop["vTypes"].split()]:
-        return for_all[:1]
+    for loop in loops:
+        if not loop.types:
+            return [loop]
     chosen = []
-    counted = set[str]()
-    for loop in sorted(loops, key=lambda loop: -len(loop["vTypes"].split())):
-        types = loop["vTypes"].split()
-        if counted.isdisjoint(types):
+    counted: set[str] = set()
+    for loop in sorted(loops, key=lambda loop: -len(loop.types)):
+        if counted.isdisjoint(loop.types):
             chosen.append(loop)
-            counted.update(types)
+            counted.update(loop.types)
     return chosen
 
 
@@ -144,20 +152,19 @@ def _group_lanes(corridor: Corridor, edge: str, group: Group) -> list[LanePlace]
     return sorted(lanes, key=lambda at: (abs(at.across), -at.index))
 
 
-def _declared_loops(path: Path) -> list[Attributes]:
-    loops: list[Attributes] = []
+def _declared_loops(path: Path) -> list[DeclaredLoop]:
+    loops = []
 
     def start(tag: str, loop: Attributes) -> None:
         if tag in LOOP_TAGS:
-            place = {"lane": loop["lane"], "pos": str(float(loop["pos"]))}
-            loops.append({"id": loop["id"], "vTypes": loop.get("vTypes", ""), **place})
+            loops.append(DeclaredLoop(loop["id"], loop["lane"], float(loop["pos"]), loop.get("vTypes", "").split()))
 
     scan_xml(path, start)
     return loops
 
 
-def _corridor_of(scenario: Scenario, loops: list[Attributes], road: str | None, path: Path) -> Corridor:
-    lanes = {loop["lane"] for loop in loops}
+def _corridor_of(scenario: Scenario, loops: list[DeclaredLoop], road: str | None, path: Path) -> Corridor:
+    lanes = {loop.lane for loop in loops}
     with_loops = {corridor.id: corridor for corridor in scenario.layout.corridors if lanes & corridor.lanes.keys()}
     if not with_loops:
         raise InputError(f"{path}: it declares no <inductionLoop> on a corridor. Give the additional file that does.")
@@ -166,9 +173,9 @@ def _corridor_of(scenario: Scenario, loops: list[Attributes], road: str | None, 
     return with_loops[road or next(iter(with_loops))]
 
 
-def _position(scenario: Scenario, corridor: Corridor, loop: Attributes) -> float:
-    place = corridor.lanes[loop["lane"]]
-    along = float(loop["pos"])
-    if along < 0:  # SUMO counts it from the end of the lane.
-        along += scenario.network.lane(loop["lane"]).length
+def _position(scenario: Scenario, corridor: Corridor, loop: DeclaredLoop) -> float:
+    place = corridor.lanes[loop.lane]
+    along = loop.along
+    if along < 0:
+        along += scenario.network.lane(loop.lane).length
     return place.start + place.scale * along

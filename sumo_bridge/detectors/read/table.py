@@ -14,7 +14,7 @@ from functools import cache, reduce
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
 from sumo_bridge.common.clock import DAY, HOUR
 from sumo_bridge.common.errors import InputError, some
@@ -49,6 +49,7 @@ from sumo_bridge.readers.sheets.sheet import (
 )
 from sumo_bridge.readers.sheets.times import (
     HALF_OF_DAY,
+    DateOrder,
     Moments,
     TimePart,
     in_local_time,
@@ -56,6 +57,7 @@ from sumo_bridge.readers.sheets.times import (
     main_time_column,
     read_moments,
 )
+from sumo_bridge.results.observations import known_mean
 from sumo_bridge.simulation.scenario.counts import HOURLY, SUMMARY_ROW
 
 NOT_MEASURED = re.compile(r"|-+|-\d[\d.,]*|n/?a|nan|null|none|missing|\.", re.IGNORECASE)
@@ -69,50 +71,40 @@ class _Distinct:
     """Stores cells as indices into their distinct values, so that each value is parsed only once."""
 
     def __init__(self, columns: Iterable[int]) -> None:
+        self.rows: list[Row] = []  # The first row that has each distinct value. Cells of other columns are empty.
+        self.codes = array("i")  # For each row of the table, the index into `rows`.
         self._columns = list(columns)
-        self._codes = array("i")
         self._known: dict[tuple[str, ...], int] = {}
-        self._lines: list[int] = []
 
     def add(self, row: Row) -> None:
-        code = self._known.setdefault(tuple(map(row.cell, self._columns)), len(self._known))
-        self._codes.append(code)
-        if code == len(self._lines):
-            self._lines.append(row.line)
+        code = self._known.setdefault(tuple(map(row.cell, self._columns)), len(self.rows))
+        self.codes.append(code)
+        if code == len(self.rows):
+            self.rows.append(Row(row.line, [cell if k in self._columns else "" for k, cell in enumerate(row.cells)]))
 
-    @property
-    def rows(self) -> list[Row]:
-        """The first row that has each distinct value. Cells of other columns are left empty."""
-        given = (dict(zip(self._columns, cells, strict=True)) for cells in self._known)
-        width = range(max(self._columns) + 1)
-        return [Row(line, [cells.get(k, "") for k in width]) for line, cells in zip(self._lines, given, strict=True)]
-
-    def spread(self, values: Iterable[float]) -> Array:
-        """Expand one value per distinct row (see `rows`) to one value per row of the table."""
-        return np.array(list(values), float)[np.array(self._codes)]
+    def spread(self, values: ArrayLike) -> Array:
+        """Expand one value per distinct row to one value per row of the table."""
+        return np.array(values, float)[self.codes]
 
 
 def read_plain_tables(paths: Iterable[Path], stations: Stations, readings: Readings, zone: dt.tzinfo | None) -> None:
     """Add the tables to `readings`. The date order and a missing unit of speed are decided from all files together."""
     tables = [table for path in paths for table in _tables_in(path, stations, readings)]
-    if not tables:
-        return
     for table in tables:
         if not table.has_only_ramps:  # A ramp needs no speed.
             check_quantities(table.sheet, table.columns, [other.columns for other in tables])
-    moments = [table.moments(zone) for table in tables]
+    moments = {table: table.moments(zone) for table in tables}
     speed_unit = _unit_of_unlabelled_speeds(tables, stations)
-    without_counts: dict[LoopName, list[LoopRows]] = defaultdict(list)
-    dates = [table_moments.dates for table_moments in moments]
-    order, *as_likely = likeliest_orders(dates)
-    dated = {table: of_table for table, of_table in zip(tables, dates, strict=True) if any(of_table.texts)}
+    dated = {table: dates for table, (dates, _, _) in moments.items() if any(dates.texts)}
+    order, *as_likely = likeliest_orders(dated.values())
     if as_likely:
         first = next(iter(dated))
         first.note(f"dates such as {dated[first].texts[0]} were read {order.value}. If that is wrong, {ISO}.")
-    for table, times in zip(tables, moments, strict=True):
+    without_counts: dict[LoopName, list[LoopRows]] = defaultdict(list)
+    for table in tables:
         if dated and table not in dated:
             table.note("it has no dates, unlike other files, so it counts as another day. Add its dates.")
-        for name, rows, has_counts in table.loops(times.starts(order), times.lengths, speed_unit):
+        for name, rows, has_counts in table.loops(moments[table], order, speed_unit):
             parts = readings.parts if has_counts else without_counts
             parts[name].append(rows)
     for name in without_counts.keys() & readings.parts.keys():
@@ -150,7 +142,7 @@ def _tables_in(path: Path, stations: Stations, readings: Readings) -> Iterator["
             table = _DetectorTable(path, sheet, stations, readings)
             table.collect(rows)
             # In a workbook, a sheet may be blank or for the other direction.
-            if table.has_rows or not sheet.other_sheets:
+            if table.rows_of or not sheet.other_sheets:
                 yield table
 
 
@@ -191,16 +183,11 @@ class _DetectorTable:
         self._times = _Distinct({*times, *am_or_pm})
         numeric = [*self.columns.measured, self.columns.observed]
         self._values = {column: _Distinct([column]) for column in numeric if column is not None}
-        self._names: dict[LoopName, int] = {}
-        self._name_codes = array("i")
-
-    @property
-    def has_rows(self) -> bool:
-        return bool(self._names)
+        self.rows_of: dict[LoopName, array[int]] = {}  # The numbers of each loop's rows, among those that were kept.
 
     @property
     def has_only_ramps(self) -> bool:
-        return {name.station for name in self._names} <= {ramp.name for ramp in self._stations.ramps}
+        return {name.station for name in self.rows_of} <= {ramp.name for ramp in self._stations.ramps}
 
     def collect(self, rows: Iterable[Row]) -> None:
         others: dict[str, None] = {}
@@ -211,70 +198,62 @@ class _DetectorTable:
             if name.station not in wanted:
                 others[name.station] = None
                 continue
-            if name not in self._names:
+            if name not in self.rows_of:
                 self._add_loop(name, row)
-            self._name_codes.append(self._names[name])
+            self.rows_of[name].append(len(self._times.codes))
             for store in stores:
                 store.add(row)
-        if others and not self._names and not self.sheet.other_sheets:
+        if others and not self.rows_of and not self.sheet.other_sheets:
             raise InputError(f"{self.sheet.name}: none of its stations ({some(others)}) is in the stations file.")
         if others:
             self.note(f"these stations are not among those asked for, and were not read: {some(others)}.")
 
     def moments(self, zone: dt.tzinfo | None) -> Moments:
-        if not self._names:
-            raise InputError(f"{self.sheet.name}: it has a header, but no rows of data. Check the file.")
-        rows = [in_local_time(self.sheet, row, zone) for row in self._times.rows]
-        return read_moments(self.sheet, rows, self.columns.times)
+        sheet = self.sheet
+        if not self.rows_of:
+            raise InputError(f"{sheet.name}: it has a header, but no rows of data. Check the file.")
+        return read_moments(sheet, [in_local_time(sheet, row, zone) for row in self._times.rows], self.columns.times)
 
     def unlabelled_speeds(self) -> Array:
         """The measured speeds in the columns whose titles state no unit."""
         speeds = np.empty(0)
-        for by_quantity in self.columns.measures.values():
-            column = by_quantity.get(Quantity.SPEED)
-            if column is not None and not stated_speed_unit(self.sheet.header.cell(column)):
-                speeds = np.append(speeds, self._numbers(column, LARGEST[Quantity.SPEED]))
+        for columns in self.columns.measures.values():
+            if not stated_speed_unit(self._title(columns, Quantity.SPEED)):
+                speeds = np.append(speeds, self._numbers(columns.get(Quantity.SPEED), LARGEST[Quantity.SPEED]))
         return speeds[speeds > 0]
 
-    def loops(
-        self, distinct_times: list[float], their_lengths: list[float], speed_unit: str
-    ) -> Iterator[tuple[LoopName, LoopRows, bool]]:
+    def loops(self, moments: Moments, order: DateOrder, speed_unit: str) -> Iterator[tuple[LoopName, LoopRows, bool]]:
         """Each loop's name and rows, and whether they have counts. `speed_unit` is for titles without one."""
-        times = self._times.spread(distinct_times)
-        lengths = self._times.spread(their_lengths)
-        codes = np.array(self._name_codes)
-        rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        for loop_rows in rows_of:
+        times = self._times.spread(moments.starts(order))
+        lengths = self._times.spread(moments.lengths)
+        for loop_rows in self.rows_of.values():
             times[loop_rows] = _past_midnight(times[loop_rows])
         for lane, columns in self.columns.measures.items():
-            rows = self._measured(columns, times, lengths, rows_of, speed_unit)
+            rows = self._measured(columns, times, lengths, speed_unit)
             has_counts = Quantity.COUNT in columns
-            for name, loop_rows in zip(self._names, rows_of, strict=True):
+            for name, loop_rows in self.rows_of.items():
                 if not lane or not has_counts or np.isfinite(rows.flow[loop_rows]).any():
                     yield name._replace(lane=lane or name.lane), rows.where(loop_rows), has_counts
         self._note_other_columns()
 
-    def _measured(
-        self, columns: dict[Quantity, int], times: Array, lengths: Array, rows_of: list[Array], speed_unit: str
-    ) -> LoopRows:
+    def _measured(self, columns: dict[Quantity, int], times: Array, lengths: Array, speed_unit: str) -> LoopRows:
         """All rows of one lane's columns. What PeMS imputed in part counts as missing."""
-        is_imputed = self._is_imputed()
+        observed = self._numbers(self.columns.observed, 100)  # In per cent, or fractions if the cells have a % sign.
+        is_imputed = observed < (100 if (observed > 1).any() else 1)
         count, occupancy, speed = (
             np.where(is_imputed, np.nan, self._numbers(columns.get(quantity), LARGEST[quantity]))
             for quantity in Quantity
         )
-        titles = defaultdict(str, {quantity: self.sheet.header.cell(column) for quantity, column in columns.items()})
-        is_hourly = bool(HOURLY.search(titles[Quantity.COUNT]))
-        durations = np.where(lengths > 0, lengths, self._steps(times, None if is_hourly else count, rows_of))
+        is_hourly = bool(HOURLY.search(self._title(columns, Quantity.COUNT)))
+        durations = np.where(lengths > 0, lengths, self._steps(times, count, is_hourly))
         flow = count / (HOUR if is_hourly else durations)
-        unit = stated_speed_unit(titles[Quantity.SPEED]) or speed_unit
+        unit = stated_speed_unit(self._title(columns, Quantity.SPEED)) or speed_unit
         speed = np.where(speed > 0, speed, np.nan) * SPEED_UNITS[unit]
         begins = times if TimePart.BEGIN in self.columns.times else times - durations
         return LoopRows(begins, durations, flow, as_fractions(occupancy, flow), speed)
 
-    def _is_imputed(self) -> Array:
-        observed = self._numbers(self.columns.observed, 100)  # In per cent, or fractions if the cells have a % sign.
-        return observed < (100 if (observed > 1).any() else 1)
+    def _title(self, columns: dict[Quantity, int], quantity: Quantity) -> str:
+        return self.sheet.header.cell(columns[quantity]) if quantity in columns else ""
 
     def _data_rows(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Skip comments, totals, footnotes and repeated headers. An empty station or date is copied from above."""
@@ -319,41 +298,43 @@ class _DetectorTable:
         return station_name(text)
 
     def _add_loop(self, name: LoopName, row: Row) -> None:
-        self._names[name] = len(self._names)
-        if not name.lane and "" in self.columns.measures:
+        columns = self.columns
+        if not name.lane and "" in columns.measures:
             raise InputError(f"{self.sheet.place(row)}: no lane. {ADD_LANES}")
-        if self.columns.lanes is not None and row.cell(self.columns.lanes).isdecimal():
-            self._readings.widths[name] = int(row.cell(self.columns.lanes))
+        self.rows_of[name] = array("i")
+        if columns.lanes is not None and row.cell(columns.lanes).isdecimal():
+            self._readings.widths[name] = int(row.cell(columns.lanes))
 
-    def _steps(self, times: Array, counts: Array | None, rows_of: list[Array]) -> Array:
+    def _steps(self, times: Array, counts: Array, is_hourly: bool) -> Array:
         """The interval length of each row.
 
         A loop with less frequent rows gets a longer interval only if its counts are also larger. Otherwise its rows are
         taken to have gaps.
         """
+        rows_of = self.rows_of.values()
         loop_steps = np.array([usual_step(times[loop_rows]) for loop_rows in rows_of])
         if np.isnan(loop_steps).all():
             raise InputError(f"{self.sheet.name}: it has only one time. Give half an hour or more.")
         usual = np.sort(loop_steps)[np.isfinite(loop_steps).sum() // 2]
         steps = np.full(len(times), usual)
-        sizes = pd.Series(counts if counts is not None else np.ones(len(times)))
-        usual_size = sizes.mean()
+        usual_count = known_mean(counts)
         for loop_rows, step in zip(rows_of, loop_steps, strict=True):
             # This is halfway, by ratio, from the usual count to one that grows with the interval.
-            larger_size = usual_size * np.sqrt(step / usual)
-            if step < usual or sizes[loop_rows].mean() > larger_size > usual_size:
+            larger_count = usual_count * np.sqrt(step / usual)
+            has_larger_counts = not is_hourly and known_mean(counts[loop_rows]) > larger_count > usual_count
+            if step < usual or has_larger_counts:
                 steps[loop_rows] = step
         return steps
 
     def _numbers(self, column: int | None, largest: float) -> Array:
         if column is None:
-            return np.full(len(self._name_codes), np.nan)
-        rows = self._values[column].rows
-        given = [row for row in rows if _is_given(row.cell(column))]
+            return np.full(len(self._times.codes), np.nan)
+        store = self._values[column]
+        given = [row for row in store.rows if _is_given(row.cell(column))]
         by_line = {}
         for row, number in zip(given, read_column(self.sheet, given, column, largest), strict=True):
             by_line[row.line] = number / 100 if row.cell(column).endswith("%") else number
-        return self._values[column].spread(by_line.get(row.line, np.nan) for row in rows)
+        return store.spread([by_line.get(row.line, np.nan) for row in store.rows])
 
     def _note_other_columns(self) -> None:
         titles = self.sheet.header.cells

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.detectors.read.stations import LANE, LANES, column_of, name_column, position_columns
 from sumo_bridge.readers.sheets.sheet import Sheet, key_of
-from sumo_bridge.readers.sheets.times import TimePart, exactness, part_of
+from sumo_bridge.readers.sheets.times import TimePart, exactness, has_time, part_of
 
 # Columns of PeMS's web reports.
 OBSERVED = re.compile(r"(?:%|pct|percent)_?observed")
@@ -52,25 +52,21 @@ class DetectorColumns(NamedTuple):
         return {*labels, *self.times.values(), *self.measured}
 
 
-def _has_time(titles: list[str]) -> bool:
-    return any(part_of(title) in (TimePart.BEGIN, TimePart.END) for title in titles)
-
-
 def _has_measure(titles: list[str]) -> bool:
     return any(_measure(title)[1] for title in titles)
 
 
 def is_header(titles: list[str]) -> bool:
-    return _has_time(titles) and _has_measure(titles)
+    return has_time(titles) and _has_measure(titles)
 
 
 def is_part_of_header(titles: list[str]) -> bool:
-    return sum(map(bool, titles)) > 1 and (_has_time(titles) or _has_measure(titles))
+    return sum(map(bool, titles)) > 1 and (has_time(titles) or _has_measure(titles))
 
 
 def lacking_column(sheet: Sheet) -> InputError:
     """The error for a header that has times and no measurements, or the reverse."""
-    if _has_time(sheet.header.cells):
+    if has_time(sheet.header.cells):
         problem = "there is no column of counts. Call it 'count', 'volume' or 'flow'"
     else:
         problem = "there is no column of times. Call it 'time', or 'unix_time' or 'time_s' if it holds seconds"

@@ -68,7 +68,6 @@ def key_of(title: str) -> str:
 
 def read_sheet(path: Path, is_header: Callable[[list[str]], bool], sheet: str | None = None) -> Sheet | None:
     """The first table whose header satisfies `is_header`, below any title lines. None if there is none."""
-    check_file(path, MAX_TEXT_BYTES)
     if is_workbook(path):
         return next(iter(_workbook_tables(path, is_header, sheet)), None)
     lines = list(io.StringIO(read_text(path, or_windows=True)))
@@ -85,8 +84,6 @@ def _csv_table(path: Path, lines: list[str], is_header: Callable[[list[str]], bo
 
 def _workbook_tables(path: Path, is_header: Callable[[list[str]], bool], sheet: str | None) -> list[Sheet]:
     check_file(path, MAX_TEXT_BYTES)
-    if _first_bytes(path) == OLD_WORKBOOK:
-        raise InputError(f"{path}: this is an .xls workbook, or one with a password. Save it as .xlsx or CSV.")
     tables = {}
     for title, rows in _workbook(path, sheet):
         if table := _below_header(f"{path}, sheet '{title}'", rows, is_header, None):
@@ -105,12 +102,11 @@ def workbook_text(path: Path, without: str) -> str:
 
 def is_workbook(path: Path) -> bool:
     check_file(path, sys.maxsize)
-    return _first_bytes(path) in (WORKBOOK, OLD_WORKBOOK)
-
-
-def _first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
-        return file.read(4)
+        first_bytes = file.read(4)
+    if first_bytes == OLD_WORKBOOK:
+        raise InputError(f"{path}: this is an .xls workbook, or one with a password. Save it as .xlsx or CSV.")
+    return first_bytes == WORKBOOK
 
 
 @contextmanager
@@ -185,14 +181,14 @@ def _sheet_rows(path: Path, sheet: Any) -> Iterator[Row]:
 
 def _as_text(value: Any, number_format: str) -> str:
     """A cell's value as text. Times are rounded to the second, because formulas leave small rounding errors."""
-    if isinstance(value, dt.datetime):
-        value = (value + dt.timedelta(seconds=0.5)).replace(microsecond=0)
-        # A workbook stores 24:00 as a date in 1900.
-        return value.isoformat(" ") if value.year > 1900 else value.time().isoformat()
     if isinstance(value, dt.time):
-        value = dt.datetime.combine(dt.date.min, value) - dt.datetime.min
+        value = dt.datetime.combine(dt.date.min, value)
     if isinstance(value, dt.timedelta):
-        return (dt.datetime.min + dt.timedelta(seconds=round(value.total_seconds()))).time().isoformat()
+        value += dt.datetime.min
+    if isinstance(value, dt.datetime):
+        value += dt.timedelta(seconds=0.5)
+        # A workbook stores 24:00 as a date in 1900.
+        return value.strftime("%Y-%m-%d %H:%M:%S" if value.year > 1900 else "%H:%M:%S")
     if isinstance(value, int | float) and not isinstance(value, bool):
         if "%" in number_format:  # A quoted or escaped % sign is only text, and does not scale the value.
             scale = 100 if "%" in re.sub(LITERAL, "", number_format) else 1

@@ -7,18 +7,19 @@ in seconds.
 import datetime as dt
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from enum import Enum, auto
-from itertools import pairwise
-from operator import add, sub
+from operator import sub
 from statistics import multimode
 from typing import NamedTuple
 
+import numpy as np
 from dateutil import parser, tz
 
 from sumo_bridge.common.clock import DAY, HOUR, MINUTE, clock_text, span_of_day, time_of_day
 from sumo_bridge.common.errors import InputError
+from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.readers.sheets.date_numbers import with_written_times
 from sumo_bridge.readers.sheets.sheet import ERROR_CELL, Row, Sheet, key_of, read_column
 
@@ -53,7 +54,7 @@ class Dates(NamedTuple):
         return days
 
 
-def likeliest_orders(tables: Sequence[Dates]) -> list[DateOrder]:
+def likeliest_orders(tables: Iterable[Dates]) -> list[DateOrder]:
     """The date order in which all tables span the fewest days, and any order that ties but gives other dates."""
     tables = [table for table in tables if any(table.texts)]
     if not tables:
@@ -151,6 +152,11 @@ def part_of(title: str) -> TimePart | None:
     return next((part for part, pattern in TITLES.items() if pattern.fullmatch(key)), None)
 
 
+def has_time(titles: list[str]) -> bool:
+    """Whether one of these columns holds start times or end times."""
+    return any(part_of(title) in (TimePart.BEGIN, TimePart.END) for title in titles)
+
+
 def exactness(title: str) -> int:
     """How specific a time column's title is: 'begin_s' ranks above 'Start Time', which ranks above 'Interval'."""
     key = key_of(title)
@@ -164,30 +170,31 @@ def read_intervals(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) 
     """The interval of each row. With only start or only end times, its length is the most common step between rows."""
     dates, times, ends, is_clock = _read_time_cells(sheet, rows, columns)
     if is_clock:
-        # An end before the start is on the next day, and 00:00 to 24:00 is a whole day.
-        lengths = [(end - time) % DAY or end - time for time, end in zip(times, ends, strict=True)]
+        lengths = ends - times
         times = _since_first_midnight(dates, times)
-        ends = _exclusive_ends(times, list(map(add, times, lengths)))
-    if not any(map(math.isnan, ends)):
-        return Intervals(times, ends, is_clock)
-    step = _usual_step(sheet, times)
-    if TimePart.BEGIN in columns:
-        return Intervals(times, [time + step for time in times], is_clock)
-    if is_clock and min(times) < step:  # The first interval ends at midnight.
-        times = [time + DAY for time in times]
-    return Intervals([time - step for time in times], times, is_clock)
+        ends = _exclusive_ends(times, times + lengths)
+    if np.isnan(ends).any():
+        step = _usual_step(sheet, times)
+        if TimePart.BEGIN in columns:
+            ends = times + step
+        else:
+            ends = times
+            if is_clock and min(ends) < step:  # The first interval ends at midnight.
+                ends += DAY
+            times = ends - step
+    return Intervals(times.tolist(), ends.tolist(), is_clock)
 
 
 class Moments(NamedTuple):
     """The times of rows in any order. Dates are still text, because the date order is decided from all tables."""
 
     dates: Dates
-    times: list[float]  # s after midnight: the start time, or the end time if the table has no start times.
-    lengths: list[float]  # NaN if the row has none.
+    times: Array  # s after midnight: the start time, or the end time if the table has no start times.
+    lengths: Array  # NaN if the row has none.
 
-    def starts(self, order: DateOrder) -> list[float]:
+    def starts(self, order: DateOrder) -> Array:
         """The times in seconds. With dates, each is the date's ordinal * DAY + the time of day."""
-        return [float(day * DAY + time) for day, time in zip(self.dates.days(order), self.times, strict=True)]
+        return DAY * np.array(self.dates.days(order), float) + self.times
 
 
 def time_zone_named(name: str) -> dt.tzinfo:
@@ -216,9 +223,8 @@ def in_local_time(sheet: Sheet, row: Row, zone: dt.tzinfo | None) -> Row:
 def read_moments(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]) -> Moments:
     dates, times, ends, is_clock = _read_time_cells(sheet, rows, columns)
     if is_clock:
-        ends = [time + (end - time) % DAY for time, end in zip(times, ends, strict=True)]
         ends = _exclusive_ends(times, ends)
-    return Moments(dates, times, list(map(sub, ends, times)))
+    return Moments(dates, times, ends - times)
 
 
 def main_time_column(columns: dict[TimePart, int]) -> int:
@@ -230,8 +236,8 @@ class _TimeCells(NamedTuple):
     """What the time columns of a table say, row by row."""
 
     dates: Dates
-    times: list[float]  # s, from the main time column.
-    ends: list[float]  # NaN where the row does not have both a start and an end.
+    times: Array  # s, from the main time column.
+    ends: Array  # NaN where the row does not have both a start and an end.
     is_clock: bool  # Otherwise the table gives plain seconds.
 
 
@@ -243,17 +249,18 @@ def _read_time_cells(sheet: Sheet, rows: list[Row], columns: dict[TimePart, int]
     if is_clock:
         for part, column in columns.items():
             rows = with_written_times(sheet, rows, column, is_date=part is TimePart.DATE)
-        cells = [_clock_cell(sheet, row, main) for row in rows]
-        dates, times, ends = map(list, zip(*cells, strict=True))
+        dates, times, ends = map(list, zip(*(_clock_cell(sheet, row, main) for row in rows), strict=True))
         if end_column is not None:
             ends = [_clock_cell(sheet, row, end_column)[1] for row in rows]
+        # An end before the start is on the next day, and 00:00 to 24:00 is a whole day.
+        ends = [end + DAY if end < time else end for time, end in zip(times, ends, strict=True)]
     else:
         dates = [""] * len(rows)
         times = _seconds(sheet, rows, main)
         ends = [math.nan] * len(rows) if end_column is None else _seconds(sheet, rows, end_column)
     if TimePart.DATE in columns and not any(dates):
         dates = [row.cell(columns[TimePart.DATE]) for row in rows]
-    return _TimeCells(Dates(sheet, rows, dates), times, ends, is_clock)
+    return _TimeCells(Dates(sheet, rows, dates), np.array(times), np.array(ends), is_clock)
 
 
 def _in_seconds(sheet: Sheet, rows: list[Row], column: int) -> bool:
@@ -298,7 +305,7 @@ def _clock_cell(sheet: Sheet, row: Row, column: int) -> tuple[str, float, float]
     )
 
 
-def _since_first_midnight(dates: Dates, times: list[float]) -> list[float]:
+def _since_first_midnight(dates: Dates, times: Array) -> Array:
     """The times of day as seconds from the first midnight. Unless each row has its date, they must be in order.
 
     A jump back of more than half a day, without a new date, means that midnight has passed.
@@ -325,23 +332,22 @@ def _since_first_midnight(dates: Dates, times: list[float]) -> list[float]:
                 f"{place}: {clock_text(time)} comes after {clock_text(time_before)}. Put the rows in order, and write "
                 "AM and PM or 24-hour times."
             )
-        seconds.append(float(midnights * DAY + time))
+        seconds.append(midnights * DAY + time)
         day_before = day
         time_before = time
-    return seconds
+    return np.array(seconds, float)
 
 
-def _usual_step(sheet: Sheet, times: list[float]) -> float:
-    steps = [later - earlier for earlier, later in pairwise(sorted(set(times)))]
+def _usual_step(sheet: Sheet, times: Array) -> float:
+    steps = np.diff(np.unique(times)).tolist()
     if not steps:
         raise InputError(f"{sheet.name}: one time does not say how long the interval is. Add a column 'End'.")
     return min(multimode(steps))
 
 
-def _exclusive_ends(begins: list[float], ends: list[float]) -> list[float]:
+def _exclusive_ends(begins: Array, ends: Array) -> Array:
     """Extend inclusive end times: an interval from 06:00 to 06:14, or to 06:14:59, ends at 06:15."""
-    lengths = set(map(sub, ends, begins))
     for unit, usual in ((1, MINUTE), (MINUTE, 5 * MINUTE)):
-        if all((length + unit) % usual == 0 for length in lengths) and set(ends).isdisjoint(begins):
-            return [end + unit for end in ends]
+        if all((ends - begins + unit) % usual == 0) and set(ends).isdisjoint(begins):
+            return ends + unit
     return ends

@@ -17,7 +17,15 @@ from sumo_bridge.readers.sheets.sheet import (
     read_column,
     read_sheet,
 )
-from sumo_bridge.readers.sheets.times import DATE_THEN_TIME, Intervals, TimePart, exactness, part_of, read_intervals
+from sumo_bridge.readers.sheets.times import (
+    DATE_THEN_TIME,
+    Intervals,
+    TimePart,
+    exactness,
+    has_time,
+    part_of,
+    read_intervals,
+)
 
 MAINLINE = "mainline"
 ELIGIBLE_SHARE = "eligible_share"
@@ -57,7 +65,7 @@ class Counts:
 def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = None) -> Counts:
     """Read a counts file. `lanes` gives the number of lanes of each place that may have counts, the mainline first."""
     sheet = read_sheet(path, lambda titles: _is_header(titles, lanes), sheet_name)
-    sheet = sheet or read_sheet(path, lambda titles: _has_time(titles) and sum(map(bool, titles)) > 1, sheet_name)
+    sheet = sheet or read_sheet(path, lambda titles: has_time(titles) and sum(map(bool, titles)) > 1, sheet_name)
     if sheet is None:
         raise InputError(f"{path}: no header found. The first row should read: Start,End,mainline")
     sheet = _with_units(sheet)
@@ -95,13 +103,9 @@ def read_counts(path: Path, lanes: Mapping[str, int], sheet_name: str | None = N
     return counts
 
 
-def _has_time(titles: list[str]) -> bool:
-    return any(part_of(title) in (TimePart.BEGIN, TimePart.END) for title in titles)
-
-
 def _is_header(titles: list[str], lanes: Mapping[str, int]) -> bool:
     """A header must name a time and a counted place. This excludes a line above the table like 'Start time, 06:00'."""
-    return _has_time(titles) and any(_meaning(title, lanes) in lanes for title in titles)
+    return has_time(titles) and any(_meaning(title, lanes) in lanes for title in titles)
 
 
 def _meaning(title: str, lanes: Mapping[str, int]) -> str | None:
