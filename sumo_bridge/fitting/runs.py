@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import PPoly
 
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.common.errors import BridgeError
 from sumo_bridge.common.modes import Simulator
 from sumo_bridge.common.settings import Settings
@@ -62,17 +63,25 @@ def read_series(run: Run, layout: Layout) -> Series:
     at = period, cell, group
     traffic = Traffic(*np.zeros((len(Traffic._fields), len(times), len(layout.cells), 2)))
     traffic.speed[:] = np.nan
-    traffic.flow[at] = cells["flow_veh_h"] / 3600
+    traffic.flow[at] = cells["flow_veh_h"] / HOUR
     traffic.density[at] = cells["density_veh_km_lane"] / 1000
     traffic.speed[at] = cells["speed_m_s"]
-    traffic.joining[at] = cells.get("joining_veh_h", np.nan) / 3600  # Runs before 0.3.0 lack it.
+    traffic.joining[at] = cells.get("joining_veh_h", np.nan) / HOUR  # Runs before 0.3.0 lack it.
     return Series(times, cells["duration_s"].to_numpy()[first], traffic)
 
 
 def observe(
-    runs: Sequence[Series], layout: Layout, times: Array, width: float, cells: Any = slice(None)
+    runs: Sequence[Series],
+    layout: Layout,
+    times: Array,
+    width: float,
+    cells: Any = slice(None),
+    places: Places | None = None,
 ) -> Observations:
-    """The runs' traffic in the intervals that start at `times`, in all cells or in some. A finished run has none."""
+    """The runs' traffic in the intervals that start at `times`. A finished run has none.
+
+    By default it is observed in all cells. Otherwise `cells` has the cell of each of the `places`.
+    """
     bounds = np.append(times, times[-1] + width)
     flows = []
     densities = []
@@ -83,7 +92,7 @@ def observe(
         flows.append(run.means(flow, bounds))
         densities.append(run.means(density, bounds) * layout.lane_counts[cells])
         speeds.append(ratio(run.means(timed * or_else(speed), bounds), run.means(timed, bounds)))
-    places = Places(*(np.asarray(values)[cells] for values in Places.of_cells(layout)))
+    places = places or Places.of_cells(layout)
     names = [str(number) for number in range(len(runs))]
     return Observations(np.array(flows), np.array(densities), np.array(speeds), names, times, width, places)
 
@@ -114,6 +123,9 @@ class CtmTrials(NamedTuple):
     def run(self, settings: Settings) -> TrialResult:
         runs = side_by_side(lambda loading: simulate(self.layout, loading, settings, self.model.fresh()), self.loadings)
         return TrialResult([Series.of(run) for run in runs], [run.trips.vehicles.mean_time or 0.0 for run in runs])
+
+    def mean_trip_time(self, settings: Settings) -> float:
+        return float(np.mean(self.run(settings).trip_times))
 
 
 def simulate_all(

@@ -1,6 +1,6 @@
 """`calibrate`: from SUMO runs to a calibration file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import write_toml
 from sumo_bridge.common.settings import Settings, load_settings
 from sumo_bridge.ctm.demand.inputs import load_sumo_inputs
-from sumo_bridge.fitting.runs import CtmTrials, claim_folder, read_series, runs_of, simulate_all
+from sumo_bridge.fitting.runs import CtmTrials, Series, claim_folder, queue_speeds, read_series, runs_of, simulate_all
 from sumo_bridge.fitting.to_sumo.crossings import fit_crossing_load
 from sumo_bridge.fitting.to_sumo.lane_choice import fit_inertia, fit_logit, with_open_ways
 from sumo_bridge.fitting.to_sumo.traffic import (
@@ -25,11 +25,12 @@ from sumo_bridge.fitting.to_sumo.traffic import (
     fit_ramp_priority,
     fit_stretches,
 )
-from sumo_bridge.fitting.to_sumo.tuning import tune
+from sumo_bridge.fitting.to_sumo.tuning import Table, tune
 from sumo_bridge.lane_choice.models import Model, ModelKind, parse_model
 from sumo_bridge.results import folder as folders
+from sumo_bridge.results.observations import Observations
 from sumo_bridge.results.reader import Run
-from sumo_bridge.road.corridor.model import GROUPS, Group
+from sumo_bridge.road.corridor.model import GROUPS, Group, Layout
 from sumo_bridge.road.policy.rules import Policies
 from sumo_bridge.simulation.scenario.scenario import Scenario
 from sumo_bridge.studies.compare.designs import SCALE
@@ -49,6 +50,8 @@ UNEXPLAINED = 0.05  # Share of the trip time. A larger difference between SUMO a
 
 # In SUMO, drivers who find no room to change lanes stay in their own, and those in the managed lane keep their place.
 LANE_CHANGERS_YIELD = {"crossings_block": False, "managed_priority": 10.0}
+# The fit takes no capacity drop, and adds the delay outside the corridor only at its end.
+NO_LOSSES = {"capacity_drop": 0.0, "outside_delay_s": 0.0}
 
 
 class SumoRuns(NamedTuple):
@@ -89,11 +92,22 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
     inertia = fit_inertia(choices, layout)
     ctm = CtmTrials.of(scenario, inputs, _ctm_model(model, scenario.settings, logit.coefficients))
 
-    fit = _TrafficFit(scenario, runs, ctm, logit.coefficients)
-    notes = fit.diagrams() + logit.unidentified + inertia.unidentified
-    fit.places()
-    notes += fit.tune(seeds, out / folders.FIT / folders.CROSSINGS, how)
-    cautions = fit.outside_delay()
+    series = {run.path: read_series(run, layout) for run in runs.native + runs.steered}
+    points = fit_points(layout, list(series.values()))
+    given = _before_the_fit(scenario.settings)
+    diagrams, notes = _fitted_diagrams(layout, points, given)
+    notes += logit.unidentified + inertia.unidentified
+    fitted = {"logit": logit.coefficients, "diagram": diagrams}
+    measured = _with_places(layout, points, runs.steered, load_settings(given, fitted, NO_LOSSES, LANE_CHANGERS_YIELD))
+
+    steered = [series[run.path] for run in runs.steered]
+    macro, tuning_notes = _tuned_macro(scenario, ctm, measured, steered, seeds, out / folders.FIT, how)
+    notes += tuning_notes
+
+    # The delay outside the corridor comes last, so that capacities are not distorted to explain it.
+    sumo_time = float(np.mean([run.summary["mean_trip_s"] or 0.0 for run in runs.steered]))
+    gap = sumo_time - ctm.mean_trip_time(load_settings(measured, macro))
+    macro["outside_delay_s"] = max(0.0, gap)
 
     origin = {
         "scenario": scenario.name,
@@ -102,87 +116,78 @@ def fit_into(scenario: Scenario, model: Any, seeds: list[int], out: Path, how: E
         "rule": scenario.settings.policy.rule,
         "seeds": seeds,
         "unidentified": notes,
-        "cautions": cautions,
+        "cautions": list(_trip_time_cautions(sumo_time, gap)),
         "logit_choices": logit.choices,
         "logit_standard_errors": logit.standard_errors,
         "inertia": inertia.inertia,
         "inertia_standard_error": inertia.standard_error,
     }
-    write_toml(out / folders.CALIBRATION, _rounded(fit.fitted.given() | {"fit": origin}))
+    write_toml(out / folders.CALIBRATION, _rounded(load_settings(fitted, macro).given() | {"fit": origin}))
     return load_settings(out / folders.CALIBRATION)
 
 
-class _TrafficFit:
-    """Fits the traffic settings in steps. Each step uses the earlier results, and may return notes on its limits."""
+def _fitted_diagrams(layout: Layout, points: Observations, given: Settings) -> tuple[Table, list[str]]:
+    """The table [diagram], and notes on what the runs could not identify."""
+    diagrams = {}
+    notes = []
+    for group in Group:
+        diagram, unidentified = fit_diagram(layout, points, group, given)
+        diagrams[GROUPS[group]] = diagram
+        notes += unidentified
+    return diagrams, notes
 
-    def __init__(self, scenario: Scenario, runs: SumoRuns, ctm: CtmTrials, logit: dict[str, float]) -> None:
-        self._scenario = scenario
-        self._layout = scenario.layout
-        self._steered = runs.steered
-        self._ctm = ctm
-        self._series = {run.path: read_series(run, self._layout) for run in runs.native + runs.steered}
-        self._points = fit_points(self._layout, list(self._series.values()))
-        self._given = _before_the_fit(scenario.settings)
-        self.fitted = load_settings({"logit": logit, "capacity_drop": 0.0, "outside_delay_s": 0.0}, LANE_CHANGERS_YIELD)
 
-    def diagrams(self) -> list[str]:
-        notes = []
-        for group in Group:
-            diagram, unidentified = fit_diagram(self._layout, self._points, group, self._given)
-            self._adopt({"diagram": {GROUPS[group]: diagram}})
-            notes += unidentified
-        return notes
+def _with_places(layout: Layout, points: Observations, steered: list[Run], settings: Settings) -> Settings:
+    """Add what the runs show of single places: the entrance, stretches with their own diagram, and bottlenecks."""
+    macro: Table = {"stretches": [*fit_stretches(layout, points, settings), *deceleration_lanes(layout)]}
+    # Under other policies, the tables count some vehicles as eligible that could not depart in the managed lane.
+    if Policies(settings, layout).is_plain:
+        macro |= fit_entry_share(layout, pd.concat([run.interfaces for run in steered]))
+    congested_below = queue_speeds(layout, load_settings(settings, macro))
+    macro |= fit_outside_speed(layout, points, congested_below)
+    if bottlenecks := find_bottlenecks(layout, points, congested_below):
+        macro |= {"bottlenecks": bottlenecks} | fit_ramp_priority(layout, points, congested_below)
+    return load_settings(settings, macro)
 
-    def places(self) -> None:
-        layout = self._layout
-        points = self._points
-        # Under other policies, the tables count some vehicles as eligible that could not depart in the managed lane.
-        if Policies(self._given, layout).is_plain:
-            self._adopt(fit_entry_share(layout, pd.concat([run.interfaces for run in self._steered])))
-        stretches = fit_stretches(layout, points, self._settings)
-        self._adopt({"stretches": [*stretches, *deceleration_lanes(layout)]})
-        self._adopt(fit_outside_speed(layout, points, self._settings))
-        if bottlenecks := find_bottlenecks(layout, points, self._settings):
-            self._adopt({"bottlenecks": bottlenecks} | fit_ramp_priority(layout, points, self._settings))
 
-    def tune(self, seeds: list[int], out: Path, how: Execution) -> list[str]:
-        """Tune the bottlenecks, fit the crossing load with them, and then tune them again with that load."""
-        measured = self._settings
-        runs = [self._series[run.path] for run in self._steered]
-        self._adopt(tune(self._ctm, measured, runs))
-        notes = []
-        if not self.fitted.macro.bottlenecks:
-            notes.append(ONLY_OUTSIDE if self.fitted.macro.entrances else NO_QUEUE)
-        if "crossing_load" in measured.macro.model_fields_set:
-            return notes
-        load, note = fit_crossing_load(self._scenario, self._settings, seeds, out, how)
+def _tuned_macro(
+    scenario: Scenario,
+    ctm: CtmTrials,
+    measured: Settings,
+    runs: list[Series],
+    seeds: list[int],
+    out: Path,
+    how: Execution,
+) -> tuple[Table, list[str]]:
+    """The table [macro], and notes on its limits.
+
+    It tunes the bottlenecks, fits the crossing load with them, and then tunes them again with that load.
+    """
+    macro = tune(ctm, measured, runs)
+    notes = []
+    if not measured.macro.bottlenecks:
+        notes.append(ONLY_OUTSIDE if macro["entrances"] else NO_QUEUE)
+    if "crossing_load" not in macro:  # Otherwise the user has given it.
+        tuned = load_settings(measured, macro)
+        load, crossing_notes = fit_crossing_load(scenario, tuned, seeds, out / folders.CROSSINGS, how)
+        notes += crossing_notes
         if load is not None:
-            self._adopt(tune(self._ctm, load_settings(measured, {"crossing_load": load}), runs))
-        return [*notes, note] if note else notes
+            macro = tune(ctm, load_settings(measured, {"crossing_load": load}), runs)
+    return macro, notes
 
-    def outside_delay(self) -> list[str]:
-        """Fit the delay outside the corridor. It comes last, so that capacities are not distorted to explain it."""
-        sumo_time = float(np.mean([run.summary["mean_trip_s"] or 0.0 for run in self._steered]))
-        gap = sumo_time - float(np.mean(self._ctm.run(self._settings).trip_times))
-        self._adopt({"outside_delay_s": max(0.0, gap)})
-        if abs(gap) <= UNEXPLAINED * sumo_time:
-            return []
-        if gap < 0:
-            return [
-                f"Even after the fit, the cell transmission model's trips are {-gap:.0f} s longer than SUMO's "
-                f"{sumo_time:.0f} s."
-            ]
-        return [
+
+def _trip_time_cautions(sumo_time: float, gap: float) -> Iterator[str]:
+    """`gap` is the time by which SUMO's mean trip is longer than that of the fitted CTM."""
+    if gap < -UNEXPLAINED * sumo_time:
+        yield (
+            f"Even after the fit, the cell transmission model's trips are {-gap:.0f} s longer than SUMO's "
+            f"{sumo_time:.0f} s."
+        )
+    elif gap > UNEXPLAINED * sumo_time:
+        yield (
             f"macro.outside_delay_s: {gap:.0f} s of SUMO's {sumo_time:.0f} s trip arise outside the cell transmission "
             "model, such as at signals off the corridor. They are added to every trip, and do not change with demand."
-        ]
-
-    @property
-    def _settings(self) -> Settings:
-        return load_settings(self._given, self.fitted)
-
-    def _adopt(self, values: Mapping[str, Any]) -> None:
-        self.fitted = load_settings(self.fitted, values)
+        )
 
 
 def _before_the_fit(settings: Settings) -> Settings:

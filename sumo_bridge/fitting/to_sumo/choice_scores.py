@@ -30,7 +30,9 @@ RANKED_BY = ("split_score", "share_error")
 
 def score_behaviour(layout: Layout, native: Sequence[Run], inertia: float | None) -> tuple[Scores, pd.DataFrame]:
     """The scores (lower is better), and a table with one row per seed, interface, 5-minute interval and model."""
-    rows = _rows(layout, native)
+    # One row per seed, interface and control period. Its time is the start of its scoring interval.
+    rows = pd.concat([with_open_ways(run.interfaces, layout).assign(seed=run.meta["seed"]) for run in native])
+    rows["time_s"] = rows["time_s"] // SCORING_INTERVAL * SCORING_INTERVAL
     table = _paired_table(rows, _chances(rows, layout, inertia))
     by_seed = _by_seed(table)
     scores = {
@@ -41,12 +43,6 @@ def score_behaviour(layout: Layout, native: Sequence[Run], inertia: float | None
     choices = int(rows[FREE_TO_CROSS].sum().sum())
     table[SPLIT_SCORES] = table[SPLIT_SCORES].div(table["choosing_veh"], axis=0)  # From sums to means per driver.
     return {"choices": choices, "scores": scores, "best": best}, table
-
-
-def _rows(layout: Layout, native: Sequence[Run]) -> pd.DataFrame:
-    """One row per seed, interface and control period. Its time is the start of its scoring interval."""
-    rows = pd.concat([with_open_ways(run.interfaces, layout).assign(seed=run.meta["seed"]) for run in native])
-    return rows.assign(time_s=rows["time_s"] // SCORING_INTERVAL * SCORING_INTERVAL).reset_index(drop=True)
 
 
 def _paired_table(rows: pd.DataFrame, chances: dict[str, Array]) -> pd.DataFrame:

@@ -10,8 +10,6 @@ from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from sumo_bridge.common.errors import BridgeError
 from sumo_bridge.common.settings import Settings, load_settings
 from sumo_bridge.ctm.demand.inputs import load_sumo_inputs
@@ -35,7 +33,7 @@ EXCHANGES = ("net", "gross")
 
 class CrossingFit(NamedTuple):
     load: float | None
-    note: str = ""
+    notes: list[str]
 
 
 class TripTimes(NamedTuple):
@@ -63,19 +61,18 @@ def fit_crossing_load(scenario: Scenario, fitted: Settings, seeds: list[int], ou
     load = _best_load(times_at, sumo_times)
     ctm_loss = times_at(load).loss
     if abs(ctm_loss - sumo_times.loss) <= POOR * sumo_times.loss:
-        return CrossingFit(load)
-    return CrossingFit(
-        load,
+        return CrossingFit(load, [])
+    note = (
         "macro.crossing_load: at its best, gross exchange costs the cell transmission model "
         f"{ctm_loss:.0f} s where it cost SUMO {sumo_times.loss:.0f} s. Do not trust the cell transmission "
-        "model where many drivers cross.",
+        "model where many drivers cross."
     )
+    return CrossingFit(load, [note])
 
 
 def _unidentified(reason: str) -> CrossingFit:
-    return CrossingFit(
-        None, f"macro.crossing_load: not identified, because {reason}. So lane changes use no extra capacity."
-    )
+    note = f"macro.crossing_load: not identified, because {reason}. So lane changes use no extra capacity."
+    return CrossingFit(None, [note])
 
 
 def _best_load(times_at: Callable[[float], TripTimes], sumo_times: TripTimes) -> float:
@@ -100,6 +97,6 @@ def _modelled_times(scenario: Scenario, fitted: Settings, seeds: list[int]) -> C
     @cache
     def times_at(load: float) -> TripTimes:
         trials = (load_settings(fitted, {"crossing_load": load, "exchange": exchange}) for exchange in EXCHANGES)
-        return TripTimes(*(float(np.mean(ctm.run(trial).trip_times)) for trial in trials))
+        return TripTimes(*map(ctm.mean_trip_time, trials))
 
     return times_at

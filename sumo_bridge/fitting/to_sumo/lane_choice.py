@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.optimize import minimize
 from scipy.special import expit
 
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.common.settings import Diagrams
 from sumo_bridge.fitting.estimation import minimum_on
 from sumo_bridge.lane_choice.models import parse_model
@@ -113,10 +114,10 @@ def logged_nodes(rows: pd.DataFrame, layout: Layout) -> Node:
     def by_group(pattern: str) -> Array:
         return np.column_stack([rows[pattern.format(group)].fillna(0).to_numpy(float) for group in GROUPS])
 
-    demand = np.stack([by_group(f"demand_{{}}_{role}_veh_h") for role in ROLES], axis=2) / 3600
+    demand = np.stack([by_group(f"demand_{{}}_{role}_veh_h") for role in ROLES], axis=2) / HOUR
     speed = by_group("speed_{}_m_s")
     density = by_group("density_{}_veh_km_lane") / 1000
-    supply = by_group("supply_{}_veh_h") / 3600
+    supply = by_group("supply_{}_veh_h") / HOUR
     priority = by_group("priority_{}")
     return Node(demand, supply, priority, fixed.known[number], speed, density, fixed.eligible[number])
 
@@ -135,8 +136,8 @@ def fit_inertia(rows: pd.DataFrame, layout: Layout) -> InertiaFit:
     nodes = logged_nodes(rows, layout)
 
     def neg_log_likelihood(log_odds: float) -> float:
-        chance = np.clip(crossing_chances(nodes, float(expit(log_odds))), LEAST_CHANCE, 1 - LEAST_CHANCE)
-        return -float((crossed * np.log(chance) + (drivers - crossed) * np.log1p(-chance)).sum())
+        chance = np.clip(crossing_chances(nodes, expit(log_odds)), LEAST_CHANCE, 1 - LEAST_CHANCE)
+        return -(crossed * np.log(chance) + (drivers - crossed) * np.log1p(-chance)).sum()
 
     best = minimum_on(LOG_ODDS.tolist(), neg_log_likelihood)
     around = [neg_log_likelihood(log_odds) for log_odds in (best - NUDGE, best, best + NUDGE)]

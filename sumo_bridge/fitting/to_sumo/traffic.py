@@ -4,6 +4,7 @@ These are each lane group's fundamental diagram, the managed lane's share at the
 priority, and stretches with a different free-flow speed.
 """
 
+from bisect import bisect
 from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import Any, NamedTuple
@@ -11,15 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.common.settings import Settings
 from sumo_bridge.fitting.estimation import free_flow_branch, jam_density
-from sumo_bridge.fitting.runs import Series, intervals_of, observe, queue_speeds
+from sumo_bridge.fitting.runs import Series, intervals_of, observe
 from sumo_bridge.fitting.scores import MIN_FLOW
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.road.corridor.diagram import CONGESTED, cell_diagrams, free_branch_speed, usual_limit
-from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED, Cell, Corridor, Group, Layout, RampKind
+from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED, Corridor, Group, Layout, RampKind
 
 FIT_INTERVAL = 120.0  # s. Shorter intervals are too noisy, and longer ones mix queues with free flow.
 MIN_POINTS = 10  # Fewer points do not determine a line.
@@ -72,7 +74,7 @@ def fit_diagram(
     free = points.where(points.speed >= FREE * top_speed)
     queued = _queued(points, top_speed)
     capacity = np.percentile(free.flow, CAPACITY_PERCENTILE)
-    assumed = getattr(settings.diagram, name).capacity_veh_h_lane / 3600
+    assumed = getattr(settings.diagram, name).capacity_veh_h_lane / HOUR
     # If a lane never filled, its queues come from the next lane or from downstream, and do not show its capacity.
     identified = len(queued.speed) >= MIN_POINTS and (group is not MANAGED or capacity >= FILLED * assumed)
     if not identified:
@@ -83,7 +85,7 @@ def fit_diagram(
     fitted = {
         "free_speed_m_s": free_flow_speed,
         "critical_speed_m_s": critical_speed,
-        "capacity_veh_h_lane": capacity * 3600,
+        "capacity_veh_h_lane": capacity * HOUR,
     }
     if not identified:
         return fitted, [
@@ -104,15 +106,15 @@ def _usable_points(layout: Layout, traffic: Observations, group: Group) -> Diagr
     typical = np.isclose(limits, usual_limit(limits), rtol=SAME_LIMIT) & ~_wider_than_neighbours(layout, group)
     speed = traffic.speed[..., group]
     points = DiagramPoints(traffic.lane_density[..., group], speed, _fastest_around(speed))
-    return points.where((np.nan_to_num(points.flow) >= MIN_FLOW) & typical)
+    return points.where((points.flow >= MIN_FLOW) & typical)
 
 
 def _wider_than_neighbours(layout: Layout, group: Group) -> Array:
-    lanes = np.pad(layout.lane_counts[:, group], 1, mode="edge")
-    upstream = lanes[:-2]
-    here = lanes[1:-1]
-    downstream = lanes[2:]
-    return here > np.maximum(upstream, downstream)
+    lanes = layout.lane_counts[:, group]
+    padded = np.pad(lanes, 1, mode="edge")
+    upstream = padded[:-2]
+    downstream = padded[2:]
+    return lanes > np.maximum(upstream, downstream)
 
 
 def _fastest_around(speed: Array) -> Array:
@@ -136,13 +138,13 @@ def fit_entry_share(layout: Layout, interfaces: pd.DataFrame) -> dict[str, float
     at_entrance = interfaces[interfaces["interface"].isin(first)]
     general, managed = at_entrance[["choosing_gp_veh", "choosing_managed_veh"]].sum()
     if general + managed >= MIN_ENTRIES:
-        return {"entry_managed_share": float(managed / (general + managed))}
+        return {"entry_managed_share": managed / (general + managed)}
     return {}
 
 
-def find_bottlenecks(layout: Layout, points: Observations, settings: Settings) -> list[dict[str, Any]]:
+def find_bottlenecks(layout: Layout, points: Observations, queue_speeds: Array) -> list[dict[str, Any]]:
     """Places with a queue upstream and free flow downstream. Each gets its mean queue discharge rate as capacity."""
-    relative_speed = points.speed / queue_speeds(layout, settings)
+    relative_speed = points.speed / queue_speeds
     bottlenecks = []
     for (corridor, first), group in product(zip(layout.corridors, layout.first_cells, strict=True), Group):
         cells = slice(first, first + len(corridor.cells))
@@ -155,8 +157,8 @@ def find_bottlenecks(layout: Layout, points: Observations, settings: Settings) -
             with_exits = _is_diverge(corridor, k, group)
             counted_in = k - 1 if with_exits else k  # At a diverge, those who exit have passed the bottleneck too.
             if discharge := points.flow[_settled(active[head]), first + counted_in, group].mean():
-                place = place_of(corridor.id, corridor.cells[k], group)
-                bottlenecks.append(place | {"capacity_veh_h": discharge * 3600, "with_exits": with_exits})
+                place = place_of(layout, first + k, group)
+                bottlenecks.append(place | {"capacity_veh_h": discharge * HOUR, "with_exits": with_exits})
     return bottlenecks
 
 
@@ -194,22 +196,20 @@ def _settled(active: Array) -> Array:
     return settled if settled.any() else active
 
 
-def fit_ramp_priority(layout: Layout, points: Observations, settings: Settings) -> dict[str, float]:
+def fit_ramp_priority(layout: Layout, points: Observations, queue_speeds: Array) -> dict[str, float]:
     """The flow per ramp lane divided by the flow per GP lane, while the mainline is queued at a merge."""
-    queued = points.speed[..., GP] < queue_speeds(layout, settings)[:, GP]
+    queued = (points.speed < queue_speeds)[..., GP]
     ramp_flow = 0.0
     mainline_flow = 0.0
-    for corridor, first in zip(layout.corridors, layout.first_cells, strict=True):
-        for ramp in corridor.ramps:
-            k = corridor.boundary_at(ramp.position)
-            if ramp.kind is RampKind.ON and ramp.group is GP and 1 < k < len(corridor.cells):
-                k += first
-                held = queued[..., k - 2 : k + 1].all(axis=-1)
-                flow = points.flow[held]
-                ramp_flow += (flow[:, k] - flow[:, k - 1]).sum() / ramp.lanes
-                mainline_flow += flow[:, k - 1, GP].sum() / layout.cells[k - 1].lanes[GP]
+    for _, ramp, k in layout.inner_ramps():
+        has_two_cells_before = k - 1 not in layout.first_cells
+        if ramp.kind is RampKind.ON and ramp.group is GP and has_two_cells_before:
+            held = queued[..., k - 2 : k + 1].all(axis=-1)
+            before = points.flow[held, k - 1]
+            ramp_flow += (points.flow[held, k] - before).sum() / ramp.lanes
+            mainline_flow += before[:, GP].sum() / layout.lane_counts[k - 1, GP]
     if mainline_flow:
-        return {"ramp_priority": float(np.clip(ramp_flow / mainline_flow, *RAMP_PRIORITIES))}
+        return {"ramp_priority": np.clip(ramp_flow / mainline_flow, *RAMP_PRIORITIES)}
     return {}
 
 
@@ -220,47 +220,49 @@ def fit_stretches(layout: Layout, points: Observations, settings: Settings) -> l
     relative_speeds = points.speed / free_branch_speed(lane_flows, diagram)
     used = (points.flow >= MIN_FLOW) & np.isfinite(points.speed)
     stretches = []
-    for (k, (corridor, cell)), group in product(enumerate(located_cells(layout)), Group):
+    for k, group in product(range(len(layout.cells)), Group):
         has_traffic = used[..., k, group]
         if has_traffic.sum() < MIN_POINTS:
             continue
         relative = relative_speeds[has_traffic, k, group]
         flow = points.flow[has_traffic, k, group]
         free = relative >= FREE * np.percentile(relative, TOP_SPEED_PERCENTILE)
-        factor = float(np.clip(np.average(relative[free], weights=flow[free]), *SPEED_FACTORS))
+        factor = np.clip(np.average(relative[free], weights=flow[free]), *SPEED_FACTORS)
         if abs(factor - 1) > SAME_SPEED:
-            stretches.append(stretch_of(corridor, cell, group) | {"speed_factor": factor})
+            stretches.append(stretch_of(layout, k, group) | {"speed_factor": factor})
     return stretches
 
 
 def deceleration_lanes(layout: Layout) -> Iterator[dict[str, Any]]:
     """Stretches for the cells before an off-ramp. The lane that leads to the ramp stores none of a mainline queue."""
-    cells = located_cells(layout)
     for _, ramp, after in layout.inner_ramps():
-        corridor, cell = cells[after - 1]
+        cell = layout.cells[after - 1]
         through = cell.through[ramp.group]
         lanes = cell.lanes[ramp.group]
         if ramp.kind is RampKind.OFF and 0 < through < lanes:
-            yield stretch_of(corridor, cell, ramp.group) | {"jam_density_factor": through / lanes}
+            yield stretch_of(layout, after - 1, ramp.group) | {"jam_density_factor": through / lanes}
 
 
-def fit_outside_speed(layout: Layout, points: Observations, settings: Settings) -> dict[str, float]:
+def fit_outside_speed(layout: Layout, points: Observations, queue_speeds: Array) -> dict[str, float]:
     """The ratio of uncongested speed to speed limit on the corridor. It is assumed to hold off the corridor too."""
-    free = (points.speed >= FREE / CONGESTED * queue_speeds(layout, settings)) & (points.flow >= MIN_FLOW)
+    free = (points.speed >= FREE / CONGESTED * queue_speeds) & (points.flow >= MIN_FLOW)
     if not free.any():
         return {}
     pace = ratio(layout.speed_limits, points.speed)[free]
-    return {"outside_speed_factor": float(np.clip(1 / np.average(pace, weights=points.flow[free]), *SPEED_FACTORS))}
+    return {"outside_speed_factor": np.clip(1 / np.average(pace, weights=points.flow[free]), *SPEED_FACTORS)}
 
 
-def place_of(corridor: str, cell: Cell, group: Group) -> dict[str, Any]:
-    return {"corridor": corridor, "position_m": round(cell.start, 1), "group": GROUPS[group]}
+def place_of(layout: Layout, k: int, group: int) -> dict[str, Any]:
+    """The start of cell k, as the settings name a place."""
+    return _lanes_of(layout, k, group) | {"position_m": round(layout.cells[k].start, 1)}
 
 
-def located_cells(layout: Layout) -> list[tuple[str, Cell]]:
-    """Every cell, with its corridor's id."""
-    return [(corridor.id, cell) for corridor in layout.corridors for cell in corridor.cells]
+def stretch_of(layout: Layout, k: int, group: int) -> dict[str, Any]:
+    """Cell k, as the settings name a stretch."""
+    cell = layout.cells[k]
+    return _lanes_of(layout, k, group) | {"start_m": round(cell.start, 1), "end_m": round(cell.end, 1)}
 
 
-def stretch_of(corridor: str, cell: Cell, group: Group) -> dict[str, Any]:
-    return {"corridor": corridor, "start_m": round(cell.start, 1), "end_m": round(cell.end, 1), "group": GROUPS[group]}
+def _lanes_of(layout: Layout, k: int, group: int) -> dict[str, Any]:
+    corridor = layout.corridors[bisect(layout.first_cells, k) - 1]
+    return {"corridor": corridor.id, "group": GROUPS[group]}

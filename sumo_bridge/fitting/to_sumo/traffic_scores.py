@@ -76,16 +76,16 @@ def _paired(layout: Layout, sumo: Observations, ctm: Observations) -> pd.DataFra
     exists, labels = cell_labels(layout)
     durations = np.full(len(sumo.times), sumo.width)
 
-    def columns(runs: Observations, k: int = 0) -> pd.DataFrame:
-        traffic = Traffic(runs.flow[k], runs.lane_density[k], runs.speed[k], joining=runs.flow[k])
-        return pd.DataFrame(cell_columns(exists, labels, runs.times, durations, traffic))
+    def table_of(runs: Observations) -> pd.DataFrame:
+        """The runs' tables, one below the other. Each keeps its index."""
+        by_run = map(Traffic, runs.flow, runs.lane_density, runs.speed, runs.flow)  # What joins is not shown.
+        return pd.concat(pd.DataFrame(cell_columns(exists, labels, runs.times, durations, run)) for run in by_run)
 
-    parts = [columns(sumo)[["time_s", "duration_s", *labels]]]
+    parts = [table_of(sumo.mean())[["time_s", "duration_s", *labels]]]
     for name, runs in (("sumo", sumo), ("macro", ctm)):
-        each = pd.concat(columns(runs, k) for k in range(len(runs.replications)))
-        parts.append(columns(runs.mean())[TRAFFIC_COLUMNS].add_prefix(f"{name}_"))
-        parts.append(each[TRAFFIC_COLUMNS].groupby(level=0).std().add_prefix(f"{name}_sd_"))
-    return pd.concat(parts, axis=1).assign(geh=geh(ctm.mean().flow, sumo.mean().flow)[0][:, exists].ravel())
+        parts.append(table_of(runs.mean())[TRAFFIC_COLUMNS].add_prefix(f"{name}_"))
+        parts.append(table_of(runs)[TRAFFIC_COLUMNS].groupby(level=0).std().add_prefix(f"{name}_sd_"))
+    return pd.concat(parts, axis=1).assign(geh=geh(ctm.mean().flow, sumo.mean().flow)[:, :, exists].ravel())
 
 
 class QueueHistory:

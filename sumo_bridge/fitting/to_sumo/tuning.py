@@ -6,25 +6,24 @@ or before SUMO can insert a vehicle.
 
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
-from functools import reduce
-from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from sumo_bridge.common.settings import Bottleneck, Settings, load_settings
+from sumo_bridge.common.clock import HOUR
+from sumo_bridge.common.settings import MacroSettings, Settings, load_settings
 from sumo_bridge.ctm.demand.loading import Loading
 from sumo_bridge.fitting.estimation import Unknown, fit_least_squares
 from sumo_bridge.fitting.runs import CtmTrials, Series, intervals_of, observe, queue_speeds
 from sumo_bridge.fitting.scores import MIN_FLOW
-from sumo_bridge.fitting.to_sumo.traffic import RAMP_PRIORITIES, located_cells, place_of, stretch_of
+from sumo_bridge.fitting.to_sumo.traffic import place_of, stretch_of
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.columns import ratio
 from sumo_bridge.results.observations import Observations
 from sumo_bridge.road.corridor.bottlenecks import cell_at
-from sumo_bridge.road.corridor.model import GP, Group, RampKind
+from sumo_bridge.road.corridor.model import GP, Layout, RampKind
 
 WAIT_INTERVAL = 120.0  # s
 UNHINDERED_QUANTILE = 0.1  # This quantile of the intervals' waits is taken as the time to enter without a queue.
@@ -90,7 +89,7 @@ class EntryQueues:
 class Parameter(NamedTuple):
     """One tunable number in the settings table [macro]."""
 
-    table: tuple[str | int, ...]  # The way to the table that holds it.
+    table: Table  # The table that holds it: [macro] itself, or an entry of one of its lists.
     key: str
     unknown: Unknown  # Its scale is a change that is just large enough to show in the results.
 
@@ -114,23 +113,24 @@ class Misfit:
         self.waits = self._entries.waits(runs)
 
     def errors(self, macro: Table) -> Array:
-        series = self._ctm.run(load_settings(self._settings, {"macro": macro})).series
+        series = self._ctm.run(load_settings(self._settings, macro)).series
         each = observe(series, self._ctm.layout, self._times, TUNING_INTERVAL)
         simulated = each.mean()
         observed = self._observed
+        sumo_waits = self.waits
         used = observed.flow >= MIN_FLOW
         speeds = np.log(simulated.speed.clip(TYPICAL_ERROR) / observed.speed.clip(TYPICAL_ERROR))[used]
         flows = (simulated.flow - observed.flow)[used] / observed.flow[used].mean()
         simulated_waits = self._entries.waits(series)
-        waits = (simulated_waits.mean - self.waits.mean) * self.waits.vehicles / self.waits.vehicles.sum()
+        waits = (simulated_waits.mean - sumo_waits.mean) * sumo_waits.vehicles / sumo_waits.vehicles.sum()
         # Designs are ranked by their total time, so its error weighs as much as the same error in every speed.
-        total = len(speeds) * np.log(_total_time(simulated, simulated_waits) / _total_time(observed, self.waits))
+        total = len(speeds) * np.log(_total_time(simulated, simulated_waits) / _total_time(observed, sumo_waits))
         queues = QUEUE_WEIGHT * (self._queued_share(each) - self._queued).ravel()
         return np.nan_to_num(np.concatenate([speeds, flows, queues, waits / WAIT_SCALE, [total]]))
 
     def size(self, macro: Table) -> float:
         """The loss that the solver minimises: quadratic in small errors, and linear in large ones."""
-        return float((np.hypot(1, self.errors(macro) / TYPICAL_ERROR) - 1).sum())
+        return (np.hypot(1, self.errors(macro) / TYPICAL_ERROR) - 1).sum()
 
     def _queued_share(self, runs: Observations) -> Array:
         """[interval, cell]: the share of the runs with a GP queue. A speed near the threshold counts in part."""
@@ -145,66 +145,57 @@ def _total_time(traffic: Observations, waits: Waits) -> float:
 
 def tune(ctm: CtmTrials, settings: Settings, runs: Sequence[Series]) -> Table:
     """Return the tuned table [macro]. `settings` has the measured values, with discharge rates as capacities."""
+    layout = ctm.layout
     misfit = Misfit(ctm, settings, runs)
-    entrances = list(_busy_entrances(ctm, misfit))
-    tuned = _tuned(ctm, settings, entrances, misfit)
+    entrances = list(_busy_entrances(layout, misfit.waits))
+    tuned = _tuned(layout, settings.macro, entrances, misfit)
     needed = [entrance for k, entrance in enumerate(entrances) if _is_needed(k, tuned, misfit)]
-    return tuned if needed == entrances else _tuned(ctm, settings, needed, misfit)
+    return tuned if needed == entrances else _tuned(layout, settings.macro, needed, misfit)
 
 
-def _tuned(ctm: CtmTrials, settings: Settings, entrances: list[Table], misfit: Misfit) -> Table:
-    macro = settings.macro.model_dump(exclude_unset=True, exclude={"arrivals"})
-    macro |= {"entrances": entrances, "stretches": macro.get("stretches", [])}
-    bottlenecks = settings.macro.bottlenecks
-    parameters = list(_shared_parameters(ctm, settings)) if bottlenecks else []
-    for number, bottleneck in enumerate(bottlenecks):
-        assert bottleneck.capacity_veh_h is not None
-        table = "bottlenecks", number
-        parameters += [
-            Parameter(table, "capacity_veh_h", CAPACITY.times(bottleneck.capacity_veh_h)),
-            Parameter(table, "shortfall", SHORTFALL),
-            Parameter(("stretches", len(macro["stretches"])), "jam_density_factor", JAM_DENSITY_FACTOR),
-        ]
-        macro["stretches"].append(_stretch_before(ctm, bottleneck))
-    for number, entrance in enumerate(entrances):
-        parameters += [
-            Parameter(("entrances", number), "capacity_veh_h", ENTRANCE_CAPACITY.times(entrance["capacity_veh_h"])),
-            Parameter(("entrances", number), "shortfall", ENTRANCE_SHORTFALL),
-        ]
+def _tuned(layout: Layout, measured: MacroSettings, entrances: list[Table], misfit: Misfit) -> Table:
+    macro = measured.model_dump(exclude_unset=True, exclude={"arrivals"}) | {"entrances": entrances}
+    parameters = []
+    if measured.bottlenecks:
+        parameters.append(Parameter(macro, "friction", FRICTION))
+        if any(ramp.kind is RampKind.ON for ramp in layout.ramps):
+            parameters.append(Parameter(macro, "ramp_priority", RAMP_PRIORITY.times(measured.ramp_priority)))
+    for number, place in enumerate(measured.bottlenecks):
+        bottleneck = macro["bottlenecks"][number]
+        cell, group = cell_at(layout, place, "bottlenecks")
+        stretch_before = stretch_of(layout, cell - 1, group)
+        macro["stretches"].append(stretch_before)
+        parameters += _capacity_parameters(bottleneck, CAPACITY, SHORTFALL)
+        parameters.append(Parameter(stretch_before, "jam_density_factor", JAM_DENSITY_FACTOR))
+    for entrance in entrances:
+        parameters += _capacity_parameters(entrance, ENTRANCE_CAPACITY, ENTRANCE_SHORTFALL)
     return _fit_parameters(parameters, macro, misfit) if parameters else macro
 
 
-def _shared_parameters(ctm: CtmTrials, settings: Settings) -> Iterator[Parameter]:
-    yield Parameter((), "friction", FRICTION)
-    if any(ramp.kind is RampKind.ON for ramp in ctm.layout.ramps):
-        measured = np.clip(settings.macro.ramp_priority, *RAMP_PRIORITIES)
-        yield Parameter((), "ramp_priority", RAMP_PRIORITY.times(measured))
+def _capacity_parameters(place: Table, capacity: Unknown, shortfall: Unknown) -> list[Parameter]:
+    """Those of a bottleneck or an entrance."""
+    return [
+        Parameter(place, "capacity_veh_h", capacity.times(place["capacity_veh_h"])),
+        Parameter(place, "shortfall", shortfall),
+    ]
 
 
-def _stretch_before(ctm: CtmTrials, bottleneck: Bottleneck) -> Table:
-    cell, group = cell_at(ctm.layout, bottleneck, "bottlenecks")
-    return stretch_of(*located_cells(ctm.layout)[max(0, cell - 1)], Group(group))
-
-
-def _busy_entrances(ctm: CtmTrials, misfit: Misfit) -> Iterator[Table]:
+def _busy_entrances(layout: Layout, waits: Waits) -> Iterator[Table]:
     """The entrances where SUMO's vehicles wait, each with its highest inflow as its capacity."""
-    cells = located_cells(ctm.layout)
-    waits = misfit.waits
-    for k in np.flatnonzero(waits.mean >= LONG_WAIT):
-        group = Group(waits.peak_flow[k].argmax())
-        peak_flow = float(waits.peak_flow[k, group])
-        if peak_flow >= MIN_FLOW:
-            yield place_of(*cells[k], group) | {"capacity_veh_h": 3600 * peak_flow}
+    for k, (mean_wait, by_group) in enumerate(zip(waits.mean, waits.peak_flow, strict=True)):
+        peak_flow = by_group.max()
+        if mean_wait >= LONG_WAIT and peak_flow >= MIN_FLOW:
+            yield place_of(layout, k, by_group.argmax()) | {"capacity_veh_h": HOUR * peak_flow}
 
 
 def _fit_parameters(parameters: list[Parameter], macro: Table, misfit: Misfit) -> Table:
     """Robust least squares."""
 
     def table_with(values: Array) -> Table:
-        changed: Any = deepcopy(macro)
-        for parameter, value in zip(parameters, values.tolist(), strict=True):
-            table = reduce(getitem, parameter.table, changed)
-            table[parameter.key] = value
+        # Trials run in parallel, so each has a copy. As one copy is made of both, its parameters lie in its tables.
+        changed, its_parameters = deepcopy((macro, parameters))
+        for (table, key, _), value in zip(its_parameters, values, strict=True):
+            table[key] = value
         return changed
 
     def errors(values: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.notes import Note, Topic, notes_by_wording, stored_notes
 from sumo_bridge.common.records import ValidationScores
-from sumo_bridge.common.settings import Settings, load_settings
+from sumo_bridge.common.settings import Fit, load_settings
 from sumo_bridge.ctm.demand.inputs import load_sumo_inputs
 from sumo_bridge.ctm.run import run_macro
 from sumo_bridge.fitting.runs import CtmTrials, claim_folder
@@ -40,15 +40,15 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
     """Validate against SUMO, and write the results into `out`. A scenario without a calibration is calibrated first."""
     model = trial.model
     scale = trial.demand_scale
-    fit = scenario.settings.fit
+    stored = scenario.settings.fit
     chosen = parse_model(model)
     if chosen.kind is ModelKind.NATIVE:
         raise InputError(
             "The cell transmission model has no native drivers. Validate a choice model, such as balancing or logit."
         )
-    calibrated = trial.calibration is not None or fit is not None
+    calibrated = bool(trial.calibration or stored)
     test_seeds = parse_seeds(trial.seeds)
-    stored_seeds = fit.seeds if fit else []
+    stored_seeds = stored.seeds if stored else []
     fitted_on = stored_seeds if calibrated else parse_seeds(trial.fit_seeds, "fit_seeds")
     if shared := sorted(set(test_seeds) & set(fitted_on)):
         raise InputError(f"The seeds {shared} are used for fitting, so they cannot test the fit. Choose other `seeds`.")
@@ -59,13 +59,14 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
 
     layout = scenario.layout
     settings = scenario.settings
+    fit = settings.fit or Fit()
     native, steered = run_native_and_steered(scenario, model, test_seeds, out / folders.TEST, how, scale)
     scaled = replace(scenario, config=scenario.config.scaled(scale))
     inputs = load_sumo_inputs(scaled, test_seeds)
     ctm = CtmTrials.of(scaled, inputs, parse_model(model, settings.logit_coefficients))
     traffic, traffic_table = score_traffic(layout, settings, steered, ctm.run(settings))
     run_macro(scaled, inputs, model, out / folders.MACRO, force=True)
-    behaviour, behaviour_table = score_behaviour(layout, native, settings.fit.inertia if settings.fit else None)
+    behaviour, behaviour_table = score_behaviour(layout, native, fit.inertia)
     write_table(out / "traffic.csv", traffic_table)
     write_table(out / "behaviour.csv", behaviour_table)
     scores: ValidationScores = {
@@ -77,13 +78,12 @@ def validate_into(scenario: Scenario, trial: ValidationPlan, out: Path, how: Exe
         "traffic": traffic,
         "behaviour": behaviour,
     }
-    return finish_validation(out, scenario, how, scores, _notes(out, settings))
+    return finish_validation(out, scenario, how, scores, _notes(out, fit))
 
 
-def _notes(out: Path, settings: Settings) -> Iterator[Note]:
+def _notes(out: Path, fit: Fit) -> Iterator[Note]:
     """The notes of the calibration, of the SUMO runs and of the CTM run."""
-    unidentified = settings.fit.unidentified if settings.fit else []
-    yield from notes_by_wording(Topic.CALIBRATION, unidentified)
+    yield from notes_by_wording(Topic.CALIBRATION, fit.unidentified)
     records = out / folders.TEST / folders.STUDY, out / folders.MACRO / folders.RUN
     yield from dict.fromkeys(note for path in records for note in stored_notes(folders.read_record(path)))
 
