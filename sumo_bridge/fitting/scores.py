@@ -14,7 +14,7 @@ from sumo_bridge.results.tables import TRAFFIC
 from sumo_bridge.road.corridor.model import GP, GROUPS, MANAGED
 
 SCORING_INTERVAL = 300.0  # s
-MIN_FLOW = 60 / 3600  # veh/s. At lower flows, a mean speed depends too much on a few drivers.
+MIN_FLOW = 60 / HOUR  # veh/s. At lower flows, a mean speed depends too much on a few drivers.
 TRAFFIC_COLUMNS = list(TRAFFIC)  # Those that tables show for both sides.
 SLOW_GP = 40 * MPH  # The managed lane's speed and flow are scored where the observed GP lanes are slower.
 

@@ -57,29 +57,31 @@ class Queues:
     """The queues of all days. Arrays are [day, interval, station], and a head at a station lies in the gap after it."""
 
     def __init__(self, road: SurveyedRoad, free_flow_speeds: Array, fitted_days: list[int]) -> None:
-        self._road = road
-        self._traffic = road.traffic
+        traffic = road.traffic
+        self._traffic = traffic
+        self._positions = road.bounds[1:].tolist()  # m. By station, where a queue with its head there ends.
         self._fitted_days = fitted_days
-        self._last = len(road.stations) - 1
         self._free_flow_speeds = free_flow_speeds
-        self._after = np.minimum(np.arange(len(road.stations)) + 1, self._last)  # By station, the one after it.
-        self._discharged = road.complete.flow[:, :, self._after]
-        lanes = road.traffic.places.lanes
-        self.lanes = np.minimum(lanes, lanes[self._after])
+        self._last = len(road.stations) - 1
+        after = np.minimum(np.arange(len(road.stations)) + 1, self._last)  # By station, the one after it.
+        self._after = after
+        self._discharged = road.complete.flow[:, :, after]
+        lanes = traffic.places.lanes
+        self.lanes = np.minimum(lanes, lanes[after])
 
         speeds = self._relative_speeds(road.complete)
         self.is_queued = speeds < QUEUED
         is_head = _queue_heads(speeds)
         is_unusual = self._discharges_little() | self._is_rare()
-        lasting = max(2, road.traffic.intervals_in(LASTING))
+        lasting = max(2, traffic.intervals_in(LASTING))
         # The opening keeps only what holds for `lasting` intervals in a row.
         self.is_incident = binary_opening(is_head & is_unusual, np.ones((1, lasting, 1)))
         is_ordinary = is_head & ~is_unusual
         self._has_queue = is_ordinary.sum(axis=1) >= lasting  # [day, station]
         is_recurring = self._has_queue[fitted_days].any(axis=0)
         self.is_active = is_ordinary & is_recurring
-        self.bottlenecks = np.flatnonzero(is_recurring[:-1])  # By the station before each.
-        self.has_queue_from_beyond = bool(is_recurring[-1])
+        self.bottlenecks: Array = np.flatnonzero(is_recurring[:-1])  # By the station before each.
+        self.has_queue_from_beyond = is_recurring[-1]
 
     def queued_in(self, traffic: Observations) -> Array:
         return self._relative_speeds(traffic) < QUEUED
@@ -93,7 +95,7 @@ class Queues:
         """
         discharge = np.zeros((len(self.bottlenecks), 2))
         drops = np.zeros(len(self.bottlenecks))
-        for number, k in enumerate(self.bottlenecks.tolist()):
+        for number, k in enumerate(self.bottlenecks):
             flows = self._discharged[:, :, k] / self.lanes[k].clip(1)
             sustained = smoothed(flows[day], self._traffic.intervals_in(SUSTAINED))
             highest = sustained.max(axis=0)
@@ -114,7 +116,7 @@ class Queues:
         """Entries of the setting `macro.bottlenecks`."""
         return [
             {
-                "position_m": int(self._road.bounds[k + 1]),
+                "position_m": self._positions[k],
                 "group": GROUPS[group],
                 "capacity_veh_h_lane": round(HOUR * float(discharge[group] / (1 - drop)), 1),
                 "drop": round(float(drop), 4),
@@ -148,24 +150,24 @@ class Queues:
     def hides_demand(self, day: int) -> bool:
         """Whether an incident's queue reached the first station. The counts then show what could pass."""
         in_reach = np.logical_and.accumulate(self.is_queued[day], axis=1)
-        return bool((in_reach & self.is_incident[day]).any())
+        return (in_reach & self.is_incident[day]).any()
 
     def grow_downstream(self) -> bool:
         """Whether queues mostly reach the later of two stations last. Then the stations are probably in reverse."""
         onsets = np.where(self.is_queued.any(axis=1), self.is_queued.argmax(axis=1), np.nan)  # [day, station]
         lags = np.diff(onsets)
-        downstream = np.count_nonzero(lags > 0)
-        upstream = np.count_nonzero(lags < 0)
-        return bool(downstream >= FEWEST_PAIRS and downstream > CLEAR_MAJORITY * upstream)
+        downstream = (lags > 0).sum()
+        upstream = (lags < 0).sum()
+        return downstream >= FEWEST_PAIRS and downstream > CLEAR_MAJORITY * upstream
 
     def records(self) -> Iterator[BottleneckRecord]:
         """One for each recurring bottleneck, then one for each day and station with an incident."""
         for k in np.flatnonzero(self.is_active.any(axis=(0, 1))).tolist():
             days = [day for day in self._fitted_days if self._has_queue[day, k]]
-            yield self._record(k, days, self.is_active[days, :, k], is_incident=False)
-        for day in self._fitted_days:
-            for k in np.flatnonzero(self.is_incident[day].any(axis=0)).tolist():
-                yield self._record(k, [day], self.is_incident[[day], :, k], is_incident=True)
+            yield self._record(k, days, self.is_active, is_incident=False)
+        for day, k in np.argwhere(self.is_incident.any(axis=1)).tolist():
+            if day in self._fitted_days:
+                yield self._record(k, [day], self.is_incident, is_incident=True)
 
     def _while_active(self, flows: Array, k: int) -> Array:
         """Of `flows` [day, interval, group], those of the fitted days while a queue has its head at station `k`."""
@@ -189,10 +191,10 @@ class Queues:
     def _is_rare(self) -> Array:
         """Whether the other fitted days seldom have a queue at that station, around that time."""
         days = self._fitted_days
+        is_rare = np.zeros_like(self.is_queued)
         if len(days) < FEWEST_DAYS:
-            return np.zeros_like(self.is_queued)
+            return is_rare
         around = maximum_filter1d(self.is_queued, 2 * self._traffic.intervals_in(HOUR) + 1, axis=1)
-        is_rare = np.empty_like(around)
         for day in range(len(around)):
             others = [other for other in days if other != day]
             is_rare[day] = around[others].sum(axis=0) < RECURRING_SHARE * len(others)
@@ -203,18 +205,19 @@ class Queues:
         by_period = (HOUR * flows[span]).round().astype(int)
         is_new = np.diff(by_period, prepend=-1) != 0
         return {
-            "position_m": int(self._road.bounds[k + 1]),
+            "position_m": self._positions[k],
             "time_s": bounds[np.append(is_new, True)].tolist(),
             "flow_veh_h": by_period[is_new].tolist(),
         }
 
-    def _record(self, k: int, days: list[int], during: Array, is_incident: bool) -> BottleneckRecord:
-        """`during` is [day, interval], for these days."""
+    def _record(self, k: int, days: list[int], is_head: Array, is_incident: bool) -> BottleneckRecord:
+        """Of the queues in `is_head` that lie at station `k` on these days."""
+        during = is_head[days, :, k]
         traffic = self._traffic
         onsets = traffic.times[during.argmax(axis=1)]
         return {
             "station": traffic.places.names[k],
-            "position_m": float(self._road.bounds[k + 1]),
+            "position_m": float(self._positions[k]),
             "first": clock_text(median_high(onsets)),
             "minutes": round(during.sum() * traffic.width / len(days) / MINUTE, 1),
             "flow_veh_h": round(HOUR * self._discharged[days, :, k][during].sum(axis=-1).mean()),

@@ -57,13 +57,14 @@ def score_shares(days: StoredDays, chosen: Model, scoring: Scoring, progress: bo
     if shares is None or RESTRICTED not in rows.dropna()["hours"].to_numpy():
         return {"share_rmse": {}, "shares": {}}, pd.DataFrame()
 
+    replay = days.replay
     tables = []
     fits = {}
     for name, (model, ranges) in _models(chosen).items():
         announce(f"Scoring {name}.", progress)
-        choice = fit_choice(days.replay, fit_days, model, ranges, shares, share_errors)
-        on_seen = managed_shares(traffic_of(days.replay.run_days(fit_days, choice)))
-        predicted = managed_shares(traffic_of(days.replay.run_days(test_days, choice)))
+        choice = fit_choice(replay, fit_days, model, ranges, shares, share_errors)
+        on_seen = managed_shares(traffic_of(replay.run_days(fit_days, choice)))
+        predicted = managed_shares(traffic_of(replay.run_days(test_days, choice)))
         tables.append(_with_model(rows, name, predicted, managed_shares(seen) - on_seen))
         fits[name] = {"model": _name_with(model, choice.model, ranges), "eligible_share": choice.eligible_share}
     tables.append(_baseline(rows, seen))
@@ -135,12 +136,12 @@ def _baseline(rows: pd.DataFrame, seen: Observations) -> pd.DataFrame:
     return _with_model(rows, CONSTANT, predicted, shares - mean_share)
 
 
-def _errors(rows: pd.DataFrame) -> pd.Series:
-    return rows["predicted_share"] + rows["offset"] - rows["measured_share"]
+def _squared_errors(rows: pd.DataFrame) -> pd.Series:
+    return (rows["predicted_share"] + rows["offset"] - rows["measured_share"]) ** 2
 
 
 def _rmse(rows: pd.DataFrame) -> float:
-    return float(np.sqrt((_errors(rows) ** 2).mean()))
+    return np.sqrt(_squared_errors(rows).mean())
 
 
 def _scores(rows: pd.DataFrame) -> Scores:
@@ -160,7 +161,7 @@ def _scores(rows: pd.DataFrame) -> Scores:
 
 def _tied_with_best(rows: pd.DataFrame, rmse: dict[str, float]) -> list[str]:
     """The models that are not clearly worse than the best. The test is paired, with each station as one sample."""
-    squares = (_errors(rows) ** 2).groupby([rows["station"], rows["model"]]).sum().unstack()
+    squares = _squared_errors(rows).groupby([rows["station"], rows["model"]]).sum().unstack()
     best, *others = sorted(rmse, key=rmse.__getitem__)
     tied = []
     for name in others:

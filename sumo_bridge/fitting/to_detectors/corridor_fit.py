@@ -15,17 +15,26 @@ from sumo_bridge.detectors.checks import CheckedData
 from sumo_bridge.detectors.days import distances_from_mean, fitted_days, lane_fitting_intervals
 from sumo_bridge.fitting.estimation import side_by_side
 from sumo_bridge.fitting.scores import overlap
-from sumo_bridge.fitting.to_detectors import lane_choice
 from sumo_bridge.fitting.to_detectors.bottlenecks import Capacities, Queues
 from sumo_bridge.fitting.to_detectors.day_fit import DayFit, DayParameters
 from sumo_bridge.fitting.to_detectors.demand import Demand, flows_to_fit, flows_to_forecast
 from sumo_bridge.fitting.to_detectors.diagrams import fit_diagrams
 from sumo_bridge.fitting.to_detectors.friction import managed_lane_settings
+from sumo_bridge.fitting.to_detectors.lane_choice import (
+    DEFAULT_SHARE,
+    MOST_DAYS,
+    RoadFit,
+    fit_choice,
+    lane_errors,
+    restricted_shares,
+    traffic_of,
+)
 from sumo_bridge.fitting.to_detectors.ramps import find_ramps
 from sumo_bridge.fitting.to_detectors.replay import Choice, Day, Replay
 from sumo_bridge.fitting.to_detectors.road import CELL_LENGTH, SurveyedRoad
 from sumo_bridge.lane_choice.models import Model
 from sumo_bridge.lane_choice.node import Array
+from sumo_bridge.results.observations import Observations
 from sumo_bridge.road.corridor.model import GP, GROUPS, Group, Layout, RampKind
 from sumo_bridge.road.policy.rules import Policy
 from sumo_bridge.simulation.scenario.days import spread_out
@@ -45,18 +54,21 @@ class MeasuredCorridor:
     def __init__(self, data: CheckedData, policy: Policy) -> None:
         fitted = fitted_days(data.measured)
         road = SurveyedRoad.of(data.measured, [ramp.position for ramp in data.ramps])
-        self.road = road
-        self.ramps = find_ramps(road, data.ramps, fitted)
+        ramps = find_ramps(road, data.ramps, fitted)
         is_gp = [group is GP for group in Group]  # The GP lanes' diagram is fitted to all hours.
         may_fit = lane_fitting_intervals(data.measured, policy)[:, None, None] | is_gp
         on_fitted_days = road.traffic.of(fitted)
         for_diagrams = on_fitted_days.only(may_fit)
-        self.diagrams = fit_diagrams(for_diagrams)
-        self.managed_lane = managed_lane_settings(for_diagrams, self.diagrams, road.bounds)
-        self.queues = Queues(road, self.diagrams.free_flow_speeds, fitted)
-        self.days = spread_out(fitted, self._representative(fitted))[:MOST_FITTED_DAYS]
-        self.flows = {day: flows_to_fit(road, self.ramps, day, self.queues.is_queued[day]) for day in self.days}
-        self.shares = lane_choice.restricted_shares(on_fitted_days, policy)
+        diagrams = fit_diagrams(for_diagrams)
+        queues = Queues(road, diagrams.free_flow_speeds, fitted)
+        self.road = road
+        self.ramps = ramps
+        self.diagrams = diagrams
+        self.queues = queues
+        self.managed_lane = managed_lane_settings(for_diagrams, diagrams, road.bounds)
+        self.days = spread_out(fitted, _representative(fitted, on_fitted_days, queues))[:MOST_FITTED_DAYS]
+        self.flows = {day: flows_to_fit(road, ramps, day, queues.is_queued[day]) for day in self.days}
+        self.shares = restricted_shares(on_fitted_days, policy)
 
     def tables(self, layout: Layout | None = None) -> Tables:
         """The settings that all days share. The stretches need the `layout` of the corridor."""
@@ -74,15 +86,15 @@ class MeasuredCorridor:
     def incidents(self, day: int) -> Tables:
         return _limit_tables(self.queues.incident_limits(day, self.flows[day].passing))
 
-    def _representative(self, fitted: list[int]) -> int:
-        """The day that is nearest to the mean, among those that no incident spoils if there are any."""
-        distances = distances_from_mean(self.road.traffic.of(fitted))
-        queues = self.queues
-        ranks = {
-            day: (queues.hides_demand(day), queues.is_incident[day].any(), distance)
-            for day, distance in zip(fitted, distances, strict=True)
-        }
-        return min(fitted, key=ranks.__getitem__)
+
+def _representative(days: list[int], traffic: Observations, queues: Queues) -> int:
+    """The day that is nearest to the mean, among those that no incident spoils if there are any."""
+    ranks = [
+        (queues.hides_demand(day), queues.is_incident[day].any(), distance, day)
+        for day, distance in zip(days, distances_from_mean(traffic), strict=True)
+    ]
+    *_, best = min(ranks)
+    return best
 
 
 class CorridorFit:
@@ -95,15 +107,12 @@ class CorridorFit:
         self._parameters = {
             day: DayParameters(flows.demand, corridor.queues.capacities(day)) for day, flows in corridor.flows.items()
         }
-        self.choice = Choice(model, lane_choice.DEFAULT_SHARE)
+        self.choice = Choice(model, DEFAULT_SHARE)
         if corridor.shares:
-            first_days = self._days()[: lane_choice.MOST_DAYS]
-            self.choice = lane_choice.fit_choice(
-                replay, first_days, model, {}, corridor.shares, lane_choice.lane_errors
-            )
+            self.choice = fit_choice(replay, self._days()[:MOST_DAYS], model, {}, corridor.shares, lane_errors)
         self._parameters = dict(zip(corridor.days, side_by_side(self._fit_day, corridor.days), strict=True))
         unseen = [np.sum(flows.unseen) for flows in corridor.flows.values()]
-        self._road_fit = lane_choice.RoadFit(replay, self._days(), self.choice.eligible_share, unseen)
+        self._road_fit = RoadFit(replay, self._days(), self.choice.eligible_share, unseen)
         self.models = {model.name: self._road_fit.scored(self.choice)}
 
     def add_model(self, model: Model) -> None:
@@ -125,7 +134,7 @@ class CorridorFit:
 
         def mismatch(surplus: float) -> float:
             fitted = [self._day(day, *self._forecast(day, surplus)) for day in corridor.days]
-            simulated = lane_choice.traffic_of(self._replay.run_days(fitted, self.choice))
+            simulated = traffic_of(self._replay.run_days(fitted, self.choice))
             return 1 - overlap(queues.queued_in(simulated), queues.is_queued[corridor.days])
 
         surplus = 0.0

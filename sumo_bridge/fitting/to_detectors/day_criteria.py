@@ -34,15 +34,15 @@ def criteria(days: Array, representative: int, simulated: Array) -> Scores:
     deviation = days.std(axis=0)
     error = simulated - observed
     distance = abs(error)
-    outliers = int((distance > WIDE_BAND * deviation).sum())
+    outliers = (distance > WIDE_BAND * deviation).sum()
     is_inside = distance <= deviation
-    in_narrow_band = float(is_inside.mean())
-    absolute_error = float(distance.mean())
-    mean_error = float(error.mean())
+    in_narrow_band = is_inside.mean()
+    absolute_error = distance.mean()
+    mean_error = error.mean()
     highest = observed.argmax()
     is_apart = abs(np.arange(len(observed)) - highest) > 1  # The second highest must not be next to the highest.
     second = np.where(is_apart, observed, -np.inf).argmax()
-    usual_difference = float(abs(np.delete(days, representative, axis=0) - observed).mean())
+    usual_difference = abs(np.delete(days, representative, axis=0) - observed).mean()
     in_wide_band = 1 - outliers / len(error)
     return {
         "in_wide_band": in_wide_band,
@@ -52,7 +52,7 @@ def criteria(days: Array, representative: int, simulated: Array) -> Scores:
         "usual_difference": usual_difference,
         "checks": {
             "outliers": outliers <= 1 or in_wide_band >= IN_WIDE_BAND,
-            "inliers": bool(in_narrow_band >= IN_NARROW_BAND and is_inside[[highest, second]].all()),
+            "inliers": in_narrow_band >= IN_NARROW_BAND and is_inside[highest] and is_inside[second],
             "absolute_error": absolute_error <= usual_difference,
             "mean_error": abs(mean_error) <= SYSTEMATIC_SHARE * usual_difference,
         },
@@ -65,7 +65,7 @@ def judged_by_days(field: Scores, survey: SurveyRecord, measured: Observations, 
     main = max(recurring, key=lambda queue: queue["minutes"] * len(queue.get("days", [""])), default=None)
     bottleneck = measured.places.names.index(main["station"]) if main else -1
     fitted = measured.of(fitted_days(measured))
-    day = survey.get("representative_day") or fitted.replications[int(distances_from_mean(fitted).argmin())]
+    day = survey.get("representative_day") or fitted.replications[distances_from_mean(fitted).argmin()]
     is_busy = measured.averaged(busy_intervals(fitted)[None], INTERVAL)[0] >= 0.5
 
     def measures(traffic: Observations) -> Array:

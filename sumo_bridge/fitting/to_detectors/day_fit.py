@@ -30,6 +30,7 @@ ADJUSTED_EVERY = 900.0  # s. Finer steps of demand would only follow the noise.
 DAMPING = 3.0
 SHRINKING = 0.93
 MOST_ROUNDS = 18
+NO_STATION = -1  # Stands for the head of the queue upstream, if there is none. It lies before the first station.
 SETTLED = 0.02  # Standard errors. A smaller step ends the fit.
 
 
@@ -51,21 +52,24 @@ class DayFit:
     def __init__(
         self, road: SurveyedRoad, ramps: list[SurveyedRamp], queues: Queues, day: int, flows: Reconciled
     ) -> None:
-        self._road = road
         self._queues = queues
         self._day = day
         self._flows = flows
         self._start = DayParameters(flows.demand, queues.capacities(day))
-        self._observed = road.traffic.of([day])
-        self._capacity_unknown = {station: k for k, station in enumerate(queues.bottlenecks.tolist())}
+        traffic = road.traffic
+        self._width = traffic.width
+        self._vehicles = traffic.vehicles[day]
+        self._variances = (QUEUE_ERROR * (road.complete.vehicles[day] + 1)) ** 2
+        self._capacity_unknown = {station: k for k, station in enumerate(queues.bottlenecks)}
         self._station_after = np.array([0, *(road.gap_of(ramp) + 1 for ramp in ramps)])  # By access.
         self._is_exit = np.array([False, *(ramp.kind is RampKind.OFF for ramp in ramps)])
 
         # The warm-up goes with the first interval. The arrays that follow are [period, access].
         demand = flows.demand
-        count = len(road.traffic.times)
+        self._staying = demand.staying
+        count = len(traffic.times)
         intervals = np.arange(count - len(demand.entering), count).clip(0)
-        quarter_hours = intervals // road.traffic.intervals_in(ADJUSTED_EVERY)
+        quarter_hours = intervals // traffic.intervals_in(ADJUSTED_EVERY)
         accesses = len(self._station_after)
         self._flow_unknown = len(queues.bottlenecks) + accesses * quarter_hours[:, None] + np.arange(accesses)
         self._unknowns = self._flow_unknown.max() + 1
@@ -111,9 +115,8 @@ class DayFit:
         day = self._day
         measured = queues.is_queued[day]
         simulated = queues.queued_in(run.traffic)[0]
-        surplus = or_else((run.traffic.vehicles - self._observed.vehicles)[0]) + run.waiting
+        surplus = or_else(run.traffic.vehicles[0] - self._vehicles) + run.waiting
         surplus[:, 0] -= self._flows.unseen  # The real queue before the first station, which no loop counted.
-        variances = (QUEUE_ERROR * (self._road.complete.vehicles[day] + 1)) ** 2
         model_lacks_queue = queues.is_active[day] & ~simulated
         unused = np.where(model_lacks_queue, self._unused_capacity(run, capacities), 0.0)
         values = []
@@ -123,18 +126,18 @@ class DayFit:
         before = np.zeros((measured.shape[1], self._unknowns + 1))
         for interval in range(len(measured)):
             after = np.zeros_like(before)
-            upstream_head = None
+            upstream_head = NO_STATION
             for tail, head in _queue_spans(measured[interval], simulated[interval], self._capacity_unknown):
                 growth = self._growth(interval, upstream_head, tail, head, unused[interval, head])
-                first = 0 if upstream_head is None else upstream_head + 1
-                after[head] = before[first : head + 1].sum(axis=0) + growth
+                gained = before[upstream_head + 1 : head + 1].sum(axis=0) + growth
                 if simulated[interval, head]:
-                    after[head, -1] = 0.0
+                    gained[-1] = 0.0
                 in_queue = interval, slice(tail, head + 1)
-                error = np.sqrt(variances[in_queue].sum())
-                values.append((surplus[in_queue].sum() - after[head, -1]) / error)
-                mid_interval = after[head] - growth / 2  # A measurement is the mean over its interval.
+                error = np.sqrt(self._variances[in_queue].sum())
+                values.append((surplus[in_queue].sum() - gained[-1]) / error)
+                mid_interval = gained - growth / 2  # A measurement is the mean over its interval.
                 slopes.append(mid_interval[:-1] / error)
+                after[head] = gained
                 upstream_head = head
             before = after
         return QueueErrors(np.array(values), np.reshape(slopes, (-1, self._unknowns)))
@@ -147,38 +150,38 @@ class DayFit:
         unused[:, stations] = (capacity - run.traffic.flow[0][:, stations + 1, GP]).clip(0)
         return unused
 
-    def _growth(self, interval: int, upstream_head: int | None, tail: int, head: int, unused: float) -> Array:
+    def _growth(self, interval: int, upstream_head: int, tail: int, head: int, unused: float) -> Array:
         """The vehicles that a queue gains in one interval, for each unknown and for the unused capacity.
 
         A queue also holds those who will exit before its head. So a vehicle that joins it near the head, or that its
         bottleneck holds back, adds more than one at the tail.
         """
-        period = interval - len(self._observed.times)  # Counted from the end, as the demand begins with a warm-up.
-        staying = np.cumprod(1 - self._start.demand.leaving[period])
+        period = interval - len(self._vehicles)  # Counted from the end, as the demand begins with a warm-up.
+        staying = self._staying[period]
 
         def staying_at(station: int) -> float:
             return staying[np.searchsorted(self._station_after, station, "right") - 1]
 
         growth = np.zeros(self._unknowns + 1)
         feeds = self._station_after <= head + 1
-        if upstream_head is not None:
+        if upstream_head != NO_STATION:
             feeds &= self._station_after > upstream_head + 1
         growth[self._flow_unknown[period, feeds]] = (self._flow_errors[period] / staying)[feeds]
         # The bottleneck upstream feeds the queue, and the one at its head drains it.
         for station, sign in ((upstream_head, 1), (head, -1)):
-            if station is not None and station in self._capacity_unknown:
+            if station in self._capacity_unknown:
                 flow = CAPACITY_ERROR * self._flows.passing[interval, station + 1]
                 growth[self._capacity_unknown[station]] = sign * flow / staying_at(station + 1)
         growth[-1] = unused / staying_at(head + 1)
-        return growth * staying_at(tail) * self._observed.width
+        return growth * staying_at(tail) * self._width
 
 
 def _damped_step(errors: QueueErrors, unknowns: Array) -> Array:
     """The change of the unknowns that leaves the least squared error, if the errors are linear in them."""
     step = np.zeros_like(unknowns)
     matters = errors.slopes.any(axis=0)
-    if matters.any():
-        count = matters.sum()
+    count = matters.sum()
+    if count:
         matrix = np.vstack([errors.slopes[:, matters], DAMPING * np.eye(count)])
         wanted = np.append(-errors.values, np.zeros(count))
         room = -SIGNIFICANT - unknowns[matters], SIGNIFICANT - unknowns[matters]

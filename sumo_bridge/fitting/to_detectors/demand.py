@@ -3,6 +3,7 @@
 A count inside a queue is what the bottleneck let pass. The demand is that count, plus the growth of the queue.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,18 +36,24 @@ class Demand(NamedTuple):
     entering: Array  # veh/s
     leaving: Array  # The share of the passing traffic.
 
+    @property
+    def staying(self) -> Array:
+        """The share of the vehicles from the start of the road that are still on it after each access."""
+        return np.cumprod(1 - self.leaving, axis=1)
+
     def counts(self, ramps: list[SurveyedRamp]) -> pd.DataFrame:
         """The table of a counts file."""
-        staying = np.cumprod(1 - self.leaving, axis=1)
+        staying = self.staying
         driving_on = staying * np.cumsum(self.entering / staying, axis=1)  # The mainline flow after each access.
         arriving = np.roll(driving_on, 1, axis=1)
         flows = self.entering + self.leaving * arriving
         titles = [f"{name} (veh/h)" for name in (MAINLINE, *(ramp.name for ramp in ramps))]
-        if self.bounds[-1] <= DAY and not (self.bounds % 1).any():
-            clock = [clock_text(time % DAY) for time in self.bounds]
-            times = pd.DataFrame({"Start": clock[:-1], "End": clock[1:]})
-        else:
-            times = pd.DataFrame({"begin_s": self.bounds[:-1], "end_s": self.bounds[1:]})
+        bounds = self.bounds
+        columns = ["begin_s", "end_s"]
+        if bounds[-1] <= DAY and not (bounds % 1).any():
+            bounds = np.array([clock_text(time % DAY) for time in bounds])
+            columns = ["Start", "End"]
+        times = pd.DataFrame(pairwise(bounds), columns=columns)
         return times.join(pd.DataFrame((HOUR * flows).round().astype(int), columns=titles))
 
 
@@ -133,12 +140,12 @@ def _reconcile(road: SurveyedRoad, ramps: list[SurveyedRamp], day: int, growth: 
 
     A difference that is too large for a ramp, or has the wrong sign for it, moves on to the next one.
     """
-    times = road.traffic.times
-    width = road.traffic.width
+    traffic = road.traffic
+    times = traffic.times
     # By station: what must have entered the road for its count, if no estimated ramp lay before it.
     entered = unexplained_flows(road, ramps, day) + growth
     link_starts = sorted({road.gap_of(ramp) + 1 for ramp in ramps if ramp.is_estimated})
-    differences = smoothed(entered - entered[:, :1], road.traffic.intervals_in(SMOOTHING))
+    differences = smoothed(entered - entered[:, :1], traffic.intervals_in(SMOOTHING))
     first_link, *links = (entered[:, 0] + link.mean(axis=1) for link in np.split(differences, link_starts, axis=1))
 
     entering, leaving = np.zeros((2, len(times), 1 + len(ramps)))
@@ -166,15 +173,15 @@ def _reconcile(road: SurveyedRoad, ramps: list[SurveyedRamp], day: int, growth: 
             shares = or_else(ratio(flow, mainline)).clip(0, MOST_LEAVING)
             leaving[:, access] = np.interp(times + mean_age, times, shares)
         passing[:, after:] += ramp.sign * flow[:, None]
-    demand = Demand(np.append(times, times[-1] + width), entering, leaving)
+    demand = Demand(np.append(times, times[-1] + traffic.width), entering, leaving)
     crossing_time = paces[0] @ np.diff(road.bounds)
     return Reconciled(_with_warm_up(demand, crossing_time), passing.clip(0))
 
 
 def _with_warm_up(demand: Demand, crossing_time: float) -> Demand:
     """Repeat the first period before the measurements begin, unless they begin at midnight."""
-    begin = max(0, demand.bounds[0] - MINUTE * np.ceil(WARM_UP * crossing_time / MINUTE))
-    if begin == demand.bounds[0]:
+    bounds, entering, leaving = demand
+    begin = max(0, bounds[0] - MINUTE * np.ceil(WARM_UP * crossing_time / MINUTE))
+    if begin == bounds[0]:
         return demand
-    entering, leaving = (np.vstack([values[:1], values]) for values in (demand.entering, demand.leaving))
-    return Demand(np.append(begin, demand.bounds), entering, leaving)
+    return Demand(np.append(begin, bounds), np.vstack([entering[0], entering]), np.vstack([leaving[0], leaving]))

@@ -1,12 +1,14 @@
 """Fundamental diagrams from detector data: one per lane group, adjusted in each cell to its station's traffic."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.common.settings import DiagramSettings
 from sumo_bridge.fitting.estimation import LEAST_DROP, free_flow_branch, jam_density
 from sumo_bridge.fitting.to_detectors.road import SurveyedRoad
@@ -25,7 +27,7 @@ FEWEST_POINTS = 3
 HEADROOM = 1.1  # Capacity / highest sustained flow. With less, the CTM has queues that the road did not have.
 # What real lanes have: jam densities in veh/m, and capacities in veh/s.
 JAM_RANGE = (0.11, 0.16)
-CAPACITY_RANGE = (1500 / 3600, 2600 / 3600)
+CAPACITY_RANGE = (1500 / HOUR, 2600 / HOUR)
 OWN_SPEED = 0.05  # A station whose uncongested speed differs by more than this share gets its own speed limit.
 # The most that speed may fall from an empty road to the mean density, as a share of the mean uncongested speed.
 # Extrapolating the fitted line further is unreliable.
@@ -42,7 +44,7 @@ class LaneDiagram(NamedTuple):
     jam_density: float
 
     def settings(self) -> dict[str, float]:
-        values = self.free_flow_speed, self.critical_speed, self.capacity * 3600, self.jam_density * 1000
+        values = self.free_flow_speed, self.critical_speed, self.capacity * HOUR, self.jam_density * 1000
         return {key: round(float(v), 2) for key, v in zip(DiagramSettings.model_fields, values, strict=True)}
 
 
@@ -79,15 +81,11 @@ class StationDiagrams(NamedTuple):
         stations = np.searchsorted(road.bounds[1:-1], Places.of_cells(layout).positions)
         by_name = self._factors(stations, road.traffic.places.lanes[stations] / layout.lane_counts.clip(1))
         for group in Group:
-            by_cell = {cell: _changes(by_name, k, group) for k, cell in enumerate(layout.cells)}
-            for factors, alike in groupby(layout.cells, key=by_cell.__getitem__):
-                cells = list(alike)
+            for factors, alike in groupby(range(len(stations)), key=partial(_changes, by_name, group)):
+                cells = [layout.cells[k] for k in alike]
                 if factors:
-                    yield {
-                        "start_m": round(cells[0].start),
-                        "end_m": round(cells[-1].end),
-                        "group": GROUPS[group],
-                    } | factors
+                    place = {"start_m": round(cells[0].start), "end_m": round(cells[-1].end), "group": GROUPS[group]}
+                    yield place | factors
 
     def _factors(self, stations: Array, lane_ratios: Array) -> dict[str, Array]:
         """By cell and group, the factors that put the diagram through the queue of the cell's station.
@@ -120,7 +118,7 @@ class StationDiagrams(NamedTuple):
         return {name: np.nan_to_num(values, nan=1.0) for name, values in factors.items()}
 
 
-def _changes(factors: dict[str, Array], cell: int, group: Group) -> dict[str, float]:
+def _changes(factors: dict[str, Array], group: Group, cell: int) -> dict[str, float]:
     """The factors of one cell and group that differ from 1 once they are rounded."""
     rounded = {name: float(values[cell, group].round(2)) for name, values in factors.items()}
     return {name: factor for name, factor in rounded.items() if factor != 1}
@@ -171,7 +169,7 @@ def _speed_factors(uncongested_speed: Array) -> Array:
 
 def _capacity(highest_flow: float, has_queue: bool) -> float:
     """One capacity for all lanes. A road without queues never reached its capacity, so it gets at least the default."""
-    least = CAPACITY_RANGE[0] if has_queue else DiagramSettings().capacity_veh_h_lane / 3600
+    least = CAPACITY_RANGE[0] if has_queue else DiagramSettings().capacity_veh_h_lane / HOUR
     return float(np.clip(HEADROOM * highest_flow, least, max(CAPACITY_RANGE[1], highest_flow)))
 
 

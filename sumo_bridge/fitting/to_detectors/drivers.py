@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.common.files import CONFIG, read_xml, temporary_folder, write_toml
 from sumo_bridge.fitting.to_detectors.diagrams import LaneDiagram
 from sumo_bridge.readers.sumo_files.binaries import run_tool
@@ -37,8 +38,8 @@ class TunedDrivers(NamedTuple):
     def notes(self, lane: LaneDiagram) -> Iterator[str]:
         if abs(self.discharge / lane.capacity - 1) > MISSED:
             yield (
-                f"SUMO's drivers could not be tuned to the capacity of {lane.capacity * 3600:,.0f} veh/h per lane: a "
-                f"merge passes {self.discharge * 3600:,.0f}. A shorter step_s and drivers.headway_s raise it."
+                f"SUMO's drivers could not be tuned to the capacity of {lane.capacity * HOUR:,.0f} veh/h per lane: a "
+                f"merge passes {self.discharge * HOUR:,.0f}. A shorter step_s and drivers.headway_s raise it."
             )
 
 
@@ -50,8 +51,8 @@ def tune_drivers(lane: LaneDiagram, queue_spacing: float) -> TunedDrivers:
 
 def _tuned_to_speed(drivers: Drivers, lane: LaneDiagram) -> Drivers:
     """Set the speed factor so that light traffic has the speed that the fundamental diagram gives."""
-    _, speed = _run_test_road(drivers, lane, LIGHT / 3600, 0.0)
-    wanted = lane.free_flow_speed - (lane.free_flow_speed - lane.critical_speed) * LIGHT / 3600 / lane.capacity
+    _, speed = _run_test_road(drivers, lane, LIGHT / HOUR, 0.0)
+    wanted = lane.free_flow_speed - (lane.free_flow_speed - lane.critical_speed) * LIGHT / HOUR / lane.capacity
     factor = np.clip(drivers.speed_factor * wanted / speed, *SPEED_FACTORS)
     return drivers.model_copy(update={"speed_factor": round(float(factor), 3)})
 
@@ -77,8 +78,8 @@ def _run_test_road(drivers: Drivers, lane: LaneDiagram, mainline: float, ramp: f
         "lanes": GP_LANES,
         "speed_km_h": min(200.0, max(10.0, lane.free_flow_speed * 3.6)),
         "sections": [{"length_m": 1400, "access": "continuous"}, {"length_m": 400, "access": "continuous"}],
-        "ramps": [{"name": "ramp", "kind": "on", "at_m": 700, "flow_veh_h": lanes * ramp * 3600}],
-        "demand": {"time_s": [0, END], "flow_veh_h": lanes * mainline * 3600, "eligible_share": 1, **DEPARTURES},
+        "ramps": [{"name": "ramp", "kind": "on", "at_m": 700, "flow_veh_h": lanes * ramp * HOUR}],
+        "demand": {"time_s": [0, END], "flow_veh_h": lanes * mainline * HOUR, "eligible_share": 1, **DEPARTURES},
         "drivers": drivers.model_dump(exclude_none=True),
     }
     with temporary_folder() as folder:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import lsq_linear
 
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.fitting.to_detectors.diagrams import QUEUED, StationDiagrams
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.results.observations import Observations
@@ -26,7 +27,7 @@ def managed_lane_settings(days: Observations, diagrams: StationDiagrams, section
     """
     lane = diagrams.lanes[MANAGED]
     density = round(1000 * lane.capacity / lane.critical_speed, 2)
-    curve = {"capacity_pc_h": round(3600 * lane.capacity, 2), "density_at_capacity_pc_km": density}
+    curve = {"capacity_pc_h": round(HOUR * lane.capacity, 2), "density_at_capacity_pc_km": density}
     is_beside_queue = (days.speed[..., GP] < QUEUED * diagrams.free_flow_speeds) & np.isfinite(days.speed[..., MANAGED])
     if is_beside_queue.sum() < FEWEST_BESIDE_QUEUE:
         return curve

@@ -13,13 +13,13 @@ from sumo_bridge.fitting.to_detectors.replay import Choice, Day, Replay, Replaye
 from sumo_bridge.lane_choice.models import Model
 from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.lane_choice.parameters import FitRange, fit_ranges, with_parameters
-from sumo_bridge.results.columns import or_else, ratio
+from sumo_bridge.results.columns import RIVALS, or_else, ratio
 from sumo_bridge.results.observations import Observations, known_mean, stacked
 from sumo_bridge.road.corridor.model import MANAGED
 from sumo_bridge.road.policy.rules import Policy
 from sumo_bridge.simulation.scenario.spec import DemandSpec
 
-SURVEY_MODELS = ("balancing", "exact", "logit")  # A survey fits the road under the first.
+SURVEY_MODELS = RIVALS  # A survey fits the road under the first.
 DEFAULT_SHARE = DemandSpec.model_fields["eligible_share"].default
 SHARE_INTERVAL = 900.0  # s
 MOST_DAYS = 3  # The days that the models are fitted to.

@@ -63,8 +63,8 @@ def station_cells(layout: Layout, measured: Observations) -> Array:
 
 def at_stations(runs: list[Series], layout: Layout, measured: Observations) -> Observations:
     """The mean of the runs in each station's cell, in the measured intervals."""
-    in_cells = observe(runs, layout, measured.times, measured.width, station_cells(layout, measured))
-    return replace(in_cells.mean(), places=measured.places)
+    cells = station_cells(layout, measured)
+    return observe(runs, layout, measured.times, measured.width, cells, measured.places).mean()
 
 
 class Replay:
@@ -74,12 +74,15 @@ class Replay:
     """
 
     def __init__(self, scenario: Scenario) -> None:
-        assert scenario.source is not None
+        source = scenario.source
+        settings = scenario.settings
+        assert source
         self.layout = scenario.layout
-        self._source = scenario.source
-        self._scenario = scenario.with_settings(scenario.settings.model_copy(update={"measures": MeasureSettings()}))
-        self.spec = read_spec(scenario.source)
-        self._period = scenario.settings.control.period_s
+        self.spec = read_spec(source)
+        self._source = source
+        self._scenario = scenario.with_settings(settings.model_copy(update={"measures": MeasureSettings()}))
+        self._period = settings.control.period_s
+        self._has_violators = settings.policy.violators > 0
         self._ramps = sorted(self.spec.ramps, key=lambda ramp: ramp.at_m)
         kinds = [RampKind.ON, *(ramp.kind for ramp in self._ramps), RampKind.OFF]
         self._trips = [
@@ -122,13 +125,12 @@ class Replay:
         begin = demand.bounds[0]
         eligible_share *= 1 - self.spec.demand.truck_share
         # Only the share of violators among the other cars depends on how many are eligible.
-        has_violators = self._scenario.settings.policy.violators > 0
-        loaded = self._loaded(begin, end, round(SAMPLE * eligible_share) if has_violators else SAMPLE // 2)
+        loaded = self._loaded(begin, end, round(SAMPLE * eligible_share) if self._has_violators else SAMPLE // 2)
 
         origins, destinations = np.array(self._trips).T
         # A trip's flow is what enters at its origin, stays on the road, and leaves at its destination.
         leaving = np.column_stack([demand.leaving, np.ones(len(demand.leaving))])  # All leave at the road's end.
-        staying = np.cumprod(1 - demand.leaving, axis=1)
+        staying = demand.staying
         reaching = staying[:, destinations - 1] / staying[:, origins].clip(1e-9)
         flows = demand.entering[:, origins] * reaching * leaving[:, destinations]
         vehicles = self._period * np.kron(flows, [1 - eligible_share, eligible_share])  # [period, trip and type]

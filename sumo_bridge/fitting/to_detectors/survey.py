@@ -92,14 +92,15 @@ class _SurveyFiles:
 
     def write_corridor(self, eligible_share: float, own_day: DayInputs, *calibration: Tables) -> None:
         """The corridor file, with the counts and the calibration of the representative day."""
+        folder = self._folder
         demand = {"counts": folders.COUNTS, "eligible_share": eligible_share, **DEPARTURES}
-        if (self._folder / folders.DAYS).is_dir():
+        if (folder / folders.DAYS).is_dir():
             demand |= {"day": self._names[self._corridor.days[0]], "days": folders.DAYS}
         corridor = {"calibration": folders.CALIBRATION, **self._road, "demand": demand, **self._rules}
-        write_toml(self._folder / SURVEYED, corridor)
+        write_toml(folder / SURVEYED, corridor)
         flows, tables = own_day
-        write_toml(self._folder / folders.CALIBRATION, load_settings(*calibration, tables, self.other_settings).given())
-        write_table(self._folder / folders.COUNTS, flows.counts(self._corridor.ramps))
+        write_toml(folder / folders.CALIBRATION, load_settings(*calibration, tables, self.other_settings).given())
+        write_table(folder / folders.COUNTS, flows.counts(self._corridor.ramps))
 
     def write_fit(self, fit: CorridorFit, layout: Layout) -> None:
         corridor = self._corridor

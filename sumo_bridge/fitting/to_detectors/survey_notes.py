@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from sumo_bridge.common.errors import some
 from sumo_bridge.common.notes import Note, Topic
 from sumo_bridge.common.settings import Settings
@@ -116,7 +114,7 @@ def _day_notes(data: CheckedData, corridor: MeasuredCorridor) -> Iterator[str]:
             f"`sumo_bridge.validate` includes them. To run the representative day with its incidents, give "
             f"{folders.INCIDENTS} as `settings`."
         )
-    if hidden := [names[day] for day in np.sort(corridor.days) if queues.hides_demand(day)]:
+    if hidden := [names[day] for day in sorted(corridor.days) if queues.hides_demand(day)]:
         yield (
             f"An incident's queue reached back to the first station on {some(hidden)}. The counts then show what "
             "could pass, and not the demand. So runs of such a day can have far less delay than a normal day. Compare "

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sumo_bridge.common.clock import HOUR
 from sumo_bridge.common.modes import Simulator
 from sumo_bridge.common.records import Scores
 from sumo_bridge.common.settings import Thresholds
@@ -19,7 +20,7 @@ from sumo_bridge.results.thresholds import VEHICLE_HOURS_ERRORS, judged
 from sumo_bridge.road.corridor.model import GP
 from sumo_bridge.simulation.scenario.scenario import Scenario
 
-FLOW_INTERVALS = {Simulator.MACRO: 900.0, Simulator.SUMO: 3600.0}  # s
+FLOW_INTERVALS = {Simulator.MACRO: 900.0, Simulator.SUMO: HOUR}  # s
 RARE = 0.02  # If fewer than this share of the station-intervals are congested, the queue overlap is not judged.
 
 
