@@ -1,5 +1,7 @@
 """The compiled entry point of the lane choice models, used by single calls, batches and the CTM."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sumo_bridge.common.jit import kernel, lean_kernel
@@ -9,14 +11,24 @@ from sumo_bridge.lane_choice.node import Array
 from sumo_bridge.lane_choice.rules import exact_two_outputs, fixed, logit
 from sumo_bridge.lane_choice.settle import rescale, settle, stay
 
-Scratch = tuple[Array, Array, Array, Array, Array, Array]
 VARIANT, INERTIA = range(2)  # Indices into the options of the balancing model.
+IMPOSSIBLE = -1  # In place of the iterations, if a node's known splits are negative or cannot sum to 1.
+
+
+class Scratch(NamedTuple):
+    """Work space for one node, since `solve_node` must not allocate."""
+
+    demand: Array  # Divided by its largest value.
+    supply: Array  # Likewise.
+    priority: Array  # Regularised.
+    free: Array  # See the module `settle`.
+    left: Array
+    work: Array  # The planes of the balancing model.
 
 
 @kernel
 def make_scratch(inputs: int, outputs: int, classes: int) -> Scratch:
-    """Work space for `solve_node`: scaled demand, supply and priority, then `free`, `left` and the solver's planes."""
-    return (
+    return Scratch(
         np.empty((inputs, classes)),
         np.empty(outputs),
         np.empty(inputs),
@@ -31,7 +43,8 @@ def prepare(demand: Array, supply: Array, known: Array, splits: Array, scratch: 
     """Scale and settle a node into `scratch`. False if its known splits are impossible."""
     scaled_demand, scaled_supply, _, free, left, _ = scratch
     rescale(demand, scaled_demand)
-    if rescale(supply, scaled_supply) == 0:
+    largest_supply = rescale(supply, scaled_supply)
+    if largest_supply == 0:  # Outputs that are all blocked count as equal.
         scaled_supply[:] = 1.0
     return settle(scaled_supply, known, splits, free, left)
 
@@ -51,28 +64,31 @@ def solve_node(
     scratch: Scratch,
     trace: Array,
 ) -> tuple[int, bool]:
-    """Solve one node into `splits`. Returns (iterations, converged); iterations is -1 for impossible known splits.
+    """Solve one node into `splits`. Returns (iterations, converged).
 
-    Here EXACT handles two outputs only. `exact_any_outputs` is separate, so that it is compiled only when needed.
+    A user's model, and the exact model with other than two outputs, are left to `solve_nodes`. Here they act as the
+    native model does: everyone stays. So `exact_any_outputs` is compiled only when it is needed.
     """
     if not prepare(demand, supply, known, splits, scratch):
-        return -1, False
+        return IMPOSSIBLE, False
     scaled_demand, scaled_supply, regular, free, left, work = scratch
-    work[MOVING, :, 0] = 1.0
-    if kind == ModelKind.BALANCING and options[INERTIA] > 0:
-        hold_back(options[INERTIA], demand, supply, splits, free, left, work[MOVING, :, 0])
-    demand = scaled_demand
-    supply = scaled_supply
     if kind == ModelKind.BALANCING:
+        moving = work[MOVING, :, 0]
+        moving[:] = 1.0
+        if options[INERTIA] > 0:
+            hold_back(options[INERTIA], demand, supply, splits, free, left, moving)
         regularise(priority, regular)
-        return balance(demand, supply, regular, splits, free, left, options[VARIANT] > 0, work, trace)
-    if kind == ModelKind.EXACT:
-        exact_two_outputs(demand, supply, splits, free, left)
+        is_example = options[VARIANT] > 0
+        return balance(scaled_demand, scaled_supply, regular, splits, free, left, is_example, work, trace)
+    if kind == ModelKind.EXACT and len(supply) == 2:
+        exact_two_outputs(scaled_demand, scaled_supply, splits, free, left)
     elif kind == ModelKind.LOGIT:
-        logit(options, speed, density, splits, free, left, work[RATIO, 0])
+        weight = work[RATIO, 0]  # Any spare array [N] will do.
+        logit(options, speed, density, splits, free, left, weight)
     elif kind == ModelKind.FIXED:
-        fixed(options[0], demand, eligible, splits, free, left)
-    stay(supply, splits, free, left)
+        share = options[0]
+        fixed(share, scaled_demand, eligible, splits, free, left)
+    stay(scaled_supply, splits, free, left)
     return 0, True
 
 

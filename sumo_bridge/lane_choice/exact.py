@@ -89,7 +89,7 @@ def transport(amount: Array, cost: Array, room: Array) -> tuple[Array, Array]:
 def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, left: Array) -> None:
     """Fill the free splits of a settled node."""
     inputs, outputs, classes = splits.shape
-    choosers = inputs * classes
+    choosers = inputs * classes  # The rows that have a choice. They come first.
     amount = np.zeros(choosers + outputs)
     cost = np.full((choosers + outputs, outputs), np.inf)
     for r in range(choosers):
@@ -113,7 +113,8 @@ def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
                     if cost[r, j] < np.inf and not group[j]:
                         confined[r] = 0.0
             room = supply * group
-            flow, overloaded = transport(confined, cost, room * (confined.sum() / room.sum()))
+            common_ratio = confined.sum() / room.sum()
+            flow, overloaded = transport(confined, cost, room * common_ratio)
             if not overloaded.any() or overloaded.sum() == group.sum():
                 break
             group = overloaded
@@ -128,8 +129,7 @@ def exact_any_outputs(demand: Array, supply: Array, splits: Array, free: Array, 
                     free[i, j, c] = False
 
         # Remove the group, and the demand that it took.
-        for r in range(amount.size):
-            amount[r] -= confined[r]
+        amount -= confined
         for j in range(outputs):
             if group[j]:
                 unsolved[j] = False

@@ -45,11 +45,15 @@ def pick(nodes: Node, index: int) -> Node:
     return Node(**{name: values[index].copy() for name, values in vars(nodes).items() if values is not None})
 
 
-def refuse(name: str, values: Array, bad: Array, rule: str) -> None:
-    """Raise an InputError for the first entry marked in `bad`."""
-    if bad.any():
-        at = tuple(int(k) for k in np.argwhere(bad)[0])
-        raise InputError(f"{name}[{', '.join(map(str, at))}] is {values[at]:g}; {rule}.")
+def _refuse(name: str, values: Array, is_bad: Array, rule: str) -> None:
+    """Raise an InputError for the first entry that `is_bad`."""
+    if is_bad.any():
+        index = np.argwhere(is_bad)[0].tolist()
+        raise InputError(f"{name}{index} is {values[*index]:g}; {rule}.")
+
+
+def is_amount(values: Array) -> Array:
+    return np.isfinite(values) & (values >= 0)
 
 
 def numbers(name: str, values: ArrayLike, axes: str) -> Array:
@@ -58,7 +62,7 @@ def numbers(name: str, values: ArrayLike, axes: str) -> Array:
         array = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be a rectangular array of numbers with shape [{', '.join(axes)}].") from None
-    if array.ndim < len(axes) or 0 in array.shape[array.ndim - len(axes) :]:
+    if array.ndim < len(axes) or 0 in array.shape[-len(axes) :]:
         raise InputError(f"{name} has shape {array.shape}; it needs [{', '.join(axes)}], none of them empty.")
     return array
 
@@ -66,21 +70,16 @@ def numbers(name: str, values: ArrayLike, axes: str) -> Array:
 def amounts(name: str, values: ArrayLike, axes: str) -> Array:
     """`values` as finite floats that are not negative."""
     array = numbers(name, values, axes)
-    if array.size and not (array.min() >= 0 and array.max() < np.inf):
-        refuse(name, array, ~(np.isfinite(array) & (array >= 0)), "it must be finite and not negative")
+    _refuse(name, array, ~is_amount(array), "it must be finite and not negative")
     return array
 
 
 def flatten(arrays: dict[str, tuple[Array, str]]) -> tuple[tuple[int, ...], list[Array]]:
-    """Check that the named axes agree, then broadcast the leading axes into one. Returns their shape too."""
-    sizes: dict[str, tuple[int, str]] = {}
-    for name, (array, axes) in arrays.items():
-        for axis, size in zip(axes, array.shape[-len(axes) :], strict=True):
-            wanted, source = sizes.setdefault(axis, (size, name))
-            if size != wanted:
-                raise InputError(
-                    f"{name} has shape {array.shape}; it needs [{', '.join(axes)}], and {source} has {axis} = {wanted}."
-                )
+    """Broadcast the arrays' leading axes into one batch axis. Returns the shape of those axes, and the flat arrays.
+
+    Each array comes with the letters of its last axes, which describe one node.
+    """
+    _check_axes(arrays)
     leading = {name: array.shape[: -len(axes)] for name, (array, axes) in arrays.items()}
     try:
         batch = np.broadcast_shapes(*leading.values())
@@ -88,21 +87,38 @@ def flatten(arrays: dict[str, tuple[Array, str]]) -> tuple[tuple[int, ...], list
         raise InputError(f"The batch shapes do not match: {leading}.") from None
     flat = []
     for name, (array, axes) in arrays.items():
-        core = array.shape[-len(axes) :]
-        full = array if leading[name] == batch else np.broadcast_to(array, batch + core)
+        node_shape = array.shape[-len(axes) :]
+        if leading[name] != batch:
+            array = np.broadcast_to(array, batch + node_shape)
         # With the same memory layout and flags for all arrays, each kernel is compiled only once.
-        flat.append(np.require(full.reshape(-1, *core), requirements=["C", "W"]))
+        flat.append(np.require(array.reshape(-1, *node_shape), requirements=["C", "W"]))
     return batch, flat
+
+
+def _check_axes(arrays: dict[str, tuple[Array, str]]) -> None:
+    """Axes with the same letter must have the same size."""
+    first_seen: dict[str, tuple[int, str]] = {}  # By letter, its size and the array that has it.
+    for name, (array, axes) in arrays.items():
+        for axis, size in zip(axes, array.shape[-len(axes) :], strict=True):
+            wanted, source = first_seen.setdefault(axis, (size, name))
+            if size != wanted:
+                raise InputError(
+                    f"{name} has shape {array.shape}; it needs [{', '.join(axes)}], and {source} has {axis} = {wanted}."
+                )
 
 
 def check_splits(name: str, splits: Array) -> None:
     """Check that splits lie in [0, 1] and can sum to 1 over the outputs. NaN marks a split to be solved."""
-    refuse(name, splits, (splits < 0) | (splits > 1 + SUM_TOLERANCE), "a split lies between 0 and 1")
+    most = 1 + SUM_TOLERANCE
+    _refuse(name, splits, (splits < 0) | (splits > most), "a split lies between 0 and 1")
     total = np.nansum(splits, axis=-2)
-    bad = (total > 1 + SUM_TOLERANCE) | ((total < 1 - SUM_TOLERANCE) & ~np.isnan(splits).any(axis=-2))
-    if bad.any():
-        *head, c = (int(k) for k in np.argwhere(bad)[0])
+    has_free_split = np.isnan(splits).any(axis=-2)
+    falls_short = (total < 1 - SUM_TOLERANCE) & ~has_free_split
+    is_bad = (total > most) | falls_short
+    if is_bad.any():
+        index = np.argwhere(is_bad)[0]
+        *up_to_input, c = index
         raise InputError(
-            f"{name}[{', '.join(map(str, head))}, :, {c}] sums to {total[(*head, c)]:g}; "
+            f"{name}[{', '.join(map(str, up_to_input))}, :, {c}] sums to {total[*index]:g}; "
             "the splits of one input and class must be able to sum to 1."
         )

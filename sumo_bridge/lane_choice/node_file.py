@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 import sumo_configs
@@ -12,6 +13,7 @@ from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.files import read_toml
 from sumo_bridge.common.schema import Document, validated
 from sumo_bridge.common.settings import Settings
+from sumo_bridge.lane_choice.balancing import SHARED_OUT
 from sumo_bridge.lane_choice.models import Model, parse_model
 from sumo_bridge.lane_choice.node import Node, Solution, check_splits
 from sumo_bridge.lane_choice.solve import checked_nodes, solve_nodes, trace_balancing
@@ -51,41 +53,57 @@ def solve_file(file: str, models: Sequence[str], settings: Settings) -> SolvedNo
     """Solve a node file with each model. `file` may also be "table1", the example from the paper."""
     chosen = [parse_model(name, settings.logit_coefficients) for name in models]
     is_example = file in (EXAMPLE.stem, EXAMPLE.name) and not Path(file).exists()
-    node, names = read_node(EXAMPLE if is_example else Path(file))
+    node, names = _read_node(EXAMPLE if is_example else Path(file))
     return SolvedNode(node, names, chosen, [solve_nodes(model, node) for model in chosen])
 
 
-def read_node(path: Path) -> tuple[Node, Names]:
+def _read_node(path: Path) -> tuple[Node, Names]:
     file = validated(NodeFile, read_toml(path), path, from_file=True)
-    known: Any = np.full((len(file.demand), len(file.supply), max(map(len, file.demand), default=0)), np.nan)
-    if file.known is not None:
-        known = [[[np.nan if value == "?" else value for value in row] for row in rows] for rows in file.known]
-    density = None if file.density_veh_km_lane is None else np.array(file.density_veh_km_lane) / 1000
+    density = None
+    if file.density_veh_km_lane is not None:
+        density = np.array(file.density_veh_km_lane) / 1000
     try:
-        _, node = checked_nodes(file.demand, file.supply, file.priority, known, file.speed_m_s, density, True)
-        check_splits("known", node.known[0])
+        _, node = checked_nodes(file.demand, file.supply, file.priority, _known_splits(file), file.speed_m_s, density)
+        (known,) = node.known
+        check_splits("known", known)
+        return node, _names(file, known.shape)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _known_splits(file: NodeFile) -> ArrayLike:
+    """A "?" marks a split to be solved. Without the key `known`, all are solved."""
+    if file.known is None:
+        classes = max(map(len, file.demand), default=0)
+        return np.full((len(file.demand), len(file.supply), classes), np.nan)
+    return [[[np.nan if split == "?" else split for split in row] for row in rows] for rows in file.known]
+
+
+def _names(file: NodeFile, shape: tuple[int, ...]) -> Names:
+    """Inputs, outputs or classes without names are numbered."""
     names = []
-    for (key, singular), size in zip(AXES.items(), node.known.shape[1:], strict=True):
+    for (key, singular), size in zip(AXES.items(), shape, strict=True):
         given = getattr(file, key)
         if size > MAX_SIZE or len(given) not in (0, size):
             raise InputError(
-                f"{path}: {key} has {len(given)} names for {size} entries. Name all (at most {MAX_SIZE}), or none."
+                f"{key} has {len(given)} names for {size} entries. Name all (at most {MAX_SIZE}), or none."
             )
         names.append(given or [f"{singular} {k + 1}" for k in range(size)])
-    return node, Names(*names)
+    return Names(*names)
 
 
 def solution_table(solved: SolvedNode) -> Table:
     """A column for each model: the solved splits, each output's demand/supply ratio, and the iterations."""
     node, names, models, solutions = solved
     rows = [["", *(model.name for model in models)]]
-    for i, c, j in np.argwhere(np.isnan(node.known[0].transpose(0, 2, 1))):
-        rows.append([_movement(names, i, j, c), *(f"{solution.splits[0, i, j, c]:.6f}" for solution in solutions)])
+    is_solved = np.isnan(node.known[0])
+    splits_by_model = [solution.splits[0] for solution in solutions]
+    for i, c, j in np.argwhere(is_solved.swapaxes(1, 2)):  # A class's outputs stand together.
+        rows.append([_movement(names, i, j, c), *(f"{splits[i, j, c]:.6f}" for splits in splits_by_model)])
     for j, (name, supply) in enumerate(zip(names.outputs, node.supply[0], strict=True)):
-        loads = ((solution.splits[0, :, j] * node.demand[0]).sum() for solution in solutions)
-        rows.append([f"demand/supply: {name}", *(f"{load / supply:.3f}" if supply else "no supply" for load in loads)])
+        loads = ((splits[:, j] * node.demand).sum() for splits in splits_by_model)
+        ratios = (f"{load / supply:.3f}" if supply else "no supply" for load in loads)
+        rows.append([f"demand/supply: {name}", *ratios])
     return [*rows, ["iterations", *map(_iterations, solutions)]]
 
 
@@ -94,7 +112,7 @@ def trace_table(solved: SolvedNode, model: Model) -> Table:
     rows = [["k", "Assigned", "mu+", "mu-", "Split added"]]
     for k, (largest, smallest, i, j, c, added) in enumerate(trace_balancing(model, solved.node)):
         ratios = f"{largest:.6f}", f"{smallest:.6f}"
-        if i < 0:
+        if i == SHARED_OUT:
             rows.append([str(k), "the rest is shared out", *ratios, ""])
         else:
             rows.append([str(k), _movement(solved.names, int(i), int(j), int(c)), *ratios, f"{added:.6f}"])
@@ -106,4 +124,7 @@ def _movement(names: Names, i: int, j: int, c: int) -> str:
 
 
 def _iterations(solution: Solution) -> str:
-    return f"{solution.iterations[0]}{'' if solution.converged[0] else ' (not converged)'}"
+    text = str(solution.iterations[0])
+    if not solution.converged[0]:
+        text += " (not converged)"
+    return text

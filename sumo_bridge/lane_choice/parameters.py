@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -30,9 +31,10 @@ def fit_ranges(model: Model) -> dict[str, FitRange]:
     A user's model lists its own in an attribute, as in `fit_ranges = {"power": (0.5, 4)}`.
     """
     if model.kind is ModelKind.OWN:
-        return {name: span for name, span in _own_ranges(model).items() if name not in model.options}
-    ranges = LOGIT_RANGES if model.kind is ModelKind.LOGIT else {}
-    return {name: span for name, span in ranges.items() if name not in options_in(model.name)}
+        return {name: span for name, span in _users_ranges(model).items() if name not in model.options}
+    if model.kind is ModelKind.LOGIT:
+        return {name: span for name, span in LOGIT_RANGES.items() if name not in options_in(model.name)}
+    return {}
 
 
 def with_parameters(model: Model, values: Mapping[str, float]) -> Model:
@@ -45,20 +47,21 @@ def with_parameters(model: Model, values: Mapping[str, float]) -> Model:
 
 
 def _users_object(model: Model) -> Any:
-    return getattr(model.own, "__self__", model.own)
+    """The object whose method the model calls, or else the callable itself."""
+    return getattr(model.function, "__self__", model.function)
 
 
-def _own_ranges(model: Model) -> dict[str, FitRange]:
+def _users_ranges(model: Model) -> dict[str, FitRange]:
+    """Each fit starts at the attribute's present value."""
     target = _users_object(model)
-    try:
+    with suppress(AttributeError, TypeError, ValueError):
         given = dict(getattr(target, "fit_ranges", {}))
-        ranges = {
-            name: FitRange(float(low), float(getattr(target, name)), float(high)) for name, (low, high) in given.items()
-        }
+        ranges = {}
+        for name, (low, high) in given.items():
+            start = getattr(target, name)
+            ranges[name] = FitRange(float(low), float(start), float(high))
         if all(-math.inf < span.low < span.high < math.inf for span in ranges.values()):
             return ranges
-    except (AttributeError, TypeError, ValueError):
-        pass
     raise InputError(
         f"Model '{model.name}': fit_ranges must give the lowest and highest value of attributes that are numbers, "
         'as in {"power": (0.5, 4)}.'

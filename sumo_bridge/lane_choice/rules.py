@@ -25,37 +25,39 @@ class Term(IntEnum):
 
 
 @lean_kernel
+def _part_that_fills(room: float, undecided: float, default: float) -> float:
+    """The share of the undecided demand that comes nearest to filling the room. Without demand, it is `default`."""
+    if undecided > 0:
+        return min(1.0, max(0.0, room / undecided))
+    return default
+
+
+@lean_kernel
 def exact_two_outputs(demand: Array, supply: Array, splits: Array, free: Array, left: Array) -> None:
     """Equalise the demand/supply ratios of two outputs as far as possible, with the fewest lane changes."""
     inputs, _, classes = splits.shape
-    total = second = first_own = second_own = must_move = 0.0
+    total = assigned_to_second = 0.0
+    from_first = from_second = from_others = 0.0  # The undecided demand, by input.
     for i in range(inputs):
         for c in range(classes):
             total += demand[i, c]
-            second += demand[i, c] * splits[i, 1, c]
+            assigned_to_second += demand[i, c] * splits[i, 1, c]
             undecided = demand[i, c] * left[i, c]
             if i == 0:
-                first_own += undecided
+                from_first += undecided
             elif i == 1:
-                second_own += undecided
+                from_second += undecided
             else:
-                must_move += undecided
+                from_others += undecided
     # Fill the second output with its own traffic, then with inputs that must move anyway, then with the first input.
-    wanted = total * supply[1] / (supply[0] + supply[1]) - second
+    wanted = total * supply[1] / (supply[0] + supply[1]) - assigned_to_second
     for i in range(inputs):
         if i == 0:
-            room = wanted - second_own - must_move
-            pool = first_own
-            default_part = 0.0
+            part = _part_that_fills(wanted - from_second - from_others, from_first, default=0.0)
         elif i == 1:
-            room = wanted
-            pool = second_own
-            default_part = 1.0
+            part = _part_that_fills(wanted, from_second, default=1.0)
         else:
-            room = wanted - second_own
-            pool = must_move
-            default_part = 0.5
-        part = min(1.0, max(0.0, room / pool)) if pool > 0 else default_part
+            part = _part_that_fills(wanted - from_second, from_others, default=0.5)
         for c in range(classes):
             if free[i, 0, c]:
                 splits[i, 0, c] = left[i, c] * (1 - part)
@@ -82,13 +84,15 @@ def utility(coefficients: Array, speed: float, density: float, is_managed: bool,
 def logit(
     coefficients: Array, speed: Array, density: Array, splits: Array, free: Array, left: Array, weight: Array
 ) -> None:
-    """Multinomial logit over the free outputs."""
+    """Multinomial logit over the free outputs. The best utility is subtracted, so that no exponential overflows."""
     inputs, outputs, classes = splits.shape
     for i in range(inputs):
         for c in range(classes):
             best = -np.inf
             for j in range(outputs):
-                weight[j] = utility(coefficients, speed[j], density[j], j == outputs - 1, j != i)
+                is_managed = j == outputs - 1
+                is_change = j != i
+                weight[j] = utility(coefficients, speed[j], density[j], is_managed, is_change)
                 if free[i, j, c]:
                     best = max(best, weight[j])
             for j in range(outputs):
@@ -111,7 +115,7 @@ def fixed(share: float, demand: Array, eligible: Array, splits: Array, free: Arr
                 wanted += demand[i, c] * (share - splits[i, managed, c])
             if free[i, managed, c]:
                 undecided += demand[i, c] * left[i, c]
-    part = min(1.0, max(0.0, wanted / undecided)) if undecided > 0 else share
+    part = _part_that_fills(wanted, undecided, default=share)
     for i in range(inputs):
         for c in range(classes):
             if free[i, managed, c]:
@@ -129,16 +133,18 @@ def net_exchange(first: float, second: float, enter: float, leave: float) -> tup
     surplus = first * enter - second * leave
     if surplus > 0:
         return surplus / first, 0.0
-    return 0.0, (-surplus / second if surplus < 0 else 0.0)
+    if surplus < 0:
+        return 0.0, -surplus / second
+    return 0.0, 0.0
 
 
 @lean_kernel
-def crossing_splits(demand: Array, splits: Array, kind: int, net: bool, crossing: Array) -> None:
-    """For a batch of two-group nodes, write the shares of class `kind` that enter and leave into `crossing` [B, 2]."""
+def crossing_splits(demand: Array, splits: Array, c: int, net: bool, crossing: Array) -> None:
+    """For a batch of two-group nodes, write the shares of class c that enter and leave into `crossing` [node, 2]."""
     for n in range(len(splits)):
-        enter = splits[n, 0, 1, kind]
-        leave = splits[n, 1, 0, kind]
+        enter = splits[n, 0, 1, c]
+        leave = splits[n, 1, 0, c]
         if net:
-            enter, leave = net_exchange(demand[n, 0, kind], demand[n, 1, kind], enter, leave)
+            enter, leave = net_exchange(demand[n, 0, c], demand[n, 1, c], enter, leave)
         crossing[n, 0] = enter
         crossing[n, 1] = leave

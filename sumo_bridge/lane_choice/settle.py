@@ -46,26 +46,30 @@ def share_out(i: int, c: int, weight: Array, splits: Array, free: Array, left: A
 def settle(supply: Array, known: Array, splits: Array, free: Array, left: Array) -> bool:
     """Copy the known splits and fill in those that leave no choice. False if the known splits are impossible."""
     inputs, outputs, classes = known.shape
-    valid = True
+    is_valid = True
     for i in range(inputs):
         for c in range(classes):
-            rest = 1.0
-            undecided = 0
-            with_supply = 0
+            unassigned = 1.0
+            is_undecided = False
+            choices = 0  # The free outputs that have supply.
             for j in range(outputs):
-                free[i, j, c] = np.isnan(known[i, j, c])
-                splits[i, j, c] = 0.0 if free[i, j, c] else known[i, j, c]
-                valid &= splits[i, j, c] >= 0
-                rest -= splits[i, j, c]
-                undecided += free[i, j, c]
-                with_supply += free[i, j, c] and supply[j] > 0
-            valid &= rest >= -SUM_TOLERANCE and (undecided > 0 or rest <= SUM_TOLERANCE)
-            left[i, c] = max(rest, 0.0) if undecided else 0.0
-            if undecided and (with_supply < 2 or rest <= TOLERANCE):
+                split = known[i, j, c]
+                free[i, j, c] = np.isnan(split)
+                if np.isnan(split):
+                    split = 0.0
+                    is_undecided = True
+                    if supply[j] > 0:
+                        choices += 1
+                splits[i, j, c] = split
+                is_valid &= split >= 0
+                unassigned -= split
+            is_valid &= unassigned >= -SUM_TOLERANCE and (is_undecided or unassigned <= SUM_TOLERANCE)
+            left[i, c] = max(unassigned, 0.0)
+            if choices < 2 or unassigned <= TOLERANCE:
                 share_out(i, c, supply, splits, free, left)
             for j in range(outputs):
-                free[i, j, c] &= supply[j] > 0
-    return valid
+                free[i, j, c] &= supply[j] > 0  # Nobody chooses a blocked output.
+    return is_valid
 
 
 @lean_kernel

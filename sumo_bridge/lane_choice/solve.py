@@ -8,9 +8,12 @@ from numpy.typing import ArrayLike
 
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.lane_choice.balancing import MAX_ITERATIONS, TRACE_COLUMNS
-from sumo_bridge.lane_choice.batch import make_scratch, prepare, solve_batch
+from sumo_bridge.lane_choice.batch import IMPOSSIBLE, make_scratch, prepare, solve_batch
+from sumo_bridge.lane_choice.exact import exact_any_outputs
 from sumo_bridge.lane_choice.models import Model, ModelKind, parse_model
-from sumo_bridge.lane_choice.node import Array, Node, Solution, amounts, check_splits, flatten, numbers, pick, refuse
+from sumo_bridge.lane_choice.node import Array, Node, Solution, amounts, check_splits, flatten, is_amount, numbers, pick
+
+NO_TRACE = np.empty((0, TRACE_COLUMNS))
 
 
 def solve_splits(
@@ -38,12 +41,11 @@ def solve_splits(
         ValueError: naming the entry that cannot be used.
     """
     chosen = parse_model(model)
-    batch, nodes = checked_nodes(
-        demand, supply, priority, known, speed, density, chosen.kind in (ModelKind.FIXED, ModelKind.OWN)
-    )
+    reads_eligible = chosen.kind in (ModelKind.FIXED, ModelKind.OWN)
+    batch, nodes = checked_nodes(demand, supply, priority, known, speed, density, with_eligible=reads_eligible)
     solution = solve_nodes(chosen, nodes)
-    if solution.iterations.size and solution.iterations.min() < 0:
-        check_splits("known", np.asarray(known, dtype=np.float64))
+    if _has_impossible_splits(solution):
+        check_splits("known", np.asarray(known, dtype=np.float64))  # It names the entry.
     if not batch:
         return Solution(solution.splits[0], int(solution.iterations[0]), bool(solution.converged[0]))
     splits = solution.splits.reshape(batch + nodes.known.shape[1:])
@@ -57,103 +59,111 @@ def checked_nodes(
     known: ArrayLike,
     speed: ArrayLike | None,
     density: ArrayLike | None,
-    with_eligible: bool,
+    with_eligible: bool = True,
 ) -> tuple[tuple[int, ...], Node]:
     """The batch shape and the flat batch. The kernel checks the sums of the known splits."""
-    supplies = amounts("supply", supply, "N")
-    alike = np.zeros(supplies.shape)
-    batch, flat = flatten(
-        {
-            "demand": (amounts("demand", demand, "MC"), "MC"),
-            "supply": (supplies, "N"),
-            "priority": (amounts("priority", priority, "M"), "M"),
-            "known": (numbers("known", known, "MNC"), "MNC"),
-            "speed": (alike if speed is None else amounts("speed", speed, "N"), "N"),
-            "density": (alike if density is None else amounts("density", density, "N"), "N"),
-        }
-    )
-    if with_eligible:
-        eligible = np.asarray(np.isnan(flat[3]).any(axis=(1, 2)))
-    else:  # Computing `eligible` takes time, and few models read it.
-        eligible = np.zeros((len(flat[3]), flat[3].shape[3]), dtype=bool)
-    return batch, Node(flat[0], flat[1], flat[2], flat[3], flat[4], flat[5], eligible)
+    supply = amounts("supply", supply, "N")
+    all_alike = np.zeros(supply.shape)
+    given = {
+        "demand": (amounts("demand", demand, "MC"), "MC"),
+        "supply": (supply, "N"),
+        "priority": (amounts("priority", priority, "M"), "M"),
+        "known": (numbers("known", known, "MNC"), "MNC"),
+        "speed": (all_alike if speed is None else amounts("speed", speed, "N"), "N"),
+        "density": (all_alike if density is None else amounts("density", density, "N"), "N"),
+    }
+    batch, (demand, supply, priority, known, speed, density) = flatten(given)
+    count, _, _, classes = known.shape
+    eligible: Any = np.zeros((count, classes), bool)
+    if with_eligible:  # This takes time, and few models read it.
+        eligible = np.isnan(known).any(axis=(1, 2))  # A class is eligible if it has a choice.
+    return batch, Node(demand, supply, priority, known, speed, density, eligible)
 
 
-def solve_nodes(model: Model, nodes: Node, trace: Array | None = None) -> Solution:
+def solve_nodes(model: Model, nodes: Node, trace: Array = NO_TRACE) -> Solution:
     """Solve a flat batch of nodes that are already checked."""
-    general = model.kind is ModelKind.EXACT and nodes.supply.shape[1] != 2
-    solution = Solution(
-        *solve_batch(
-            int(ModelKind.NATIVE if general or model.kind is ModelKind.OWN else model.kind),
-            np.array(model.numbers, dtype=np.float64),
-            nodes.demand,
-            nodes.supply,
-            nodes.priority,
-            nodes.known,
-            nodes.speed,
-            nodes.density,
-            nodes.eligible,
-            np.empty((0, TRACE_COLUMNS)) if trace is None else trace,
-        )
+    options = np.array(model.numbers, dtype=np.float64)
+    splits, iterations, converged = solve_batch(
+        int(model.kind),
+        options,
+        nodes.demand,
+        nodes.supply,
+        nodes.priority,
+        nodes.known,
+        nodes.speed,
+        nodes.density,
+        nodes.eligible,
+        trace,
     )
-    if general:
-        _solve_exact(nodes, solution.splits)
-    elif model.kind is ModelKind.OWN and (solution.iterations >= 0).all():
-        with_choice = np.flatnonzero(np.isnan(nodes.known).any(axis=(1, 2, 3)))
-        weights = np.zeros(nodes.known.shape)
-        for n in with_choice.tolist():
-            weights[n] = _call_own_model(model, pick(nodes, n))
-        solution.splits[with_choice] = _divided_by(model, weights[with_choice], nodes.known[with_choice])
+    solution = Solution(splits, iterations, converged)
+    # The kernel leaves these two cases open.
+    if model.kind is ModelKind.EXACT and nodes.supply.shape[1] != 2:
+        _solve_exact(nodes, splits)
+    elif model.kind is ModelKind.OWN and not _has_impossible_splits(solution):
+        _solve_by_users_model(model, nodes, splits)
     return solution
+
+
+def _has_impossible_splits(solution: Solution) -> bool:
+    return IMPOSSIBLE in solution.iterations
 
 
 def trace_balancing(model: Model, node: Node) -> Array:
     """One row per iteration of a batch of one node, in TRACE_COLUMNS, with the ratios in the node's own scale."""
     trace = np.empty((MAX_ITERATIONS + 1, TRACE_COLUMNS))
-    trace = trace[: solve_nodes(model, node, trace).iterations[0]]
-    trace[:, :2] *= node.demand.max() / (node.supply.max() or 1.0)
+    (iterations,) = solve_nodes(model, node, trace).iterations
+    trace = trace[:iterations]
+    ratios = trace[:, :2]
+    ratios *= node.demand.max() / (node.supply.max() or 1.0)  # The kernel has divided each by its largest value.
     return trace
 
 
 def _solve_exact(nodes: Node, splits: Array) -> None:
-    from sumo_bridge.lane_choice.exact import exact_any_outputs
-
     scratch = make_scratch(*splits.shape[1:])
     demand, supply, _, free, left, _ = scratch
-    for n in range(len(splits)):
-        if prepare(nodes.demand[n], nodes.supply[n], nodes.known[n], splits[n], scratch):
-            exact_any_outputs(demand, supply, splits[n], free, left)
+    for n, node_splits in enumerate(splits):
+        if prepare(nodes.demand[n], nodes.supply[n], nodes.known[n], node_splits, scratch):
+            exact_any_outputs(demand, supply, node_splits, free, left)
 
 
-def _call_own_model(model: Model, node: Node) -> Array:
-    assert model.own is not None
-    shape = node.known.shape
+def _solve_by_users_model(model: Model, nodes: Node, splits: Array) -> None:
+    """Ask the model about each node that has a choice. Only its answers for the free splits count."""
+    is_free = np.isnan(nodes.known)
+    with_choice = np.flatnonzero(is_free.any(axis=(1, 2, 3)))
+    weights = np.zeros(splits.shape)
+    for n in with_choice.tolist():
+        _ask_users_model(model, pick(nodes, n), weights[n])
+    weights[~is_free] = 0.0
+    if not is_amount(weights).all():
+        for node_weights in weights:
+            amounts(f"Model '{model.name}': splits", node_weights, "MNC")  # It names the entry.
+    splits[with_choice] = _divided_by(weights, nodes.known)[with_choice]
+
+
+def _ask_users_model(model: Model, node: Node, weights: Array) -> None:
+    """Write the model's answer into `weights`."""
+    assert model.function is not None
     try:
-        answer = model.own(node)
+        answer = model.function(node)
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         file = "its source" if place.filename.startswith("<") else place.filename  # Pickled code has no file name.
         raise InputError(
             f"Model '{model.name}' failed in {file}, line {place.lineno}: {type(error).__name__}: {error}"
         ) from error
-    weights = np.empty(shape)
     try:
         weights[:] = answer
     except (TypeError, ValueError):
         raise InputError(
-            f"Model '{model.name}': splits must return numbers of shape {shape}, or that broadcast to it."
+            f"Model '{model.name}': splits must return numbers of shape {weights.shape}, or that broadcast to it."
         ) from None
-    return weights
 
 
-def _divided_by(model: Model, weights: Array, known: Array) -> Array:
-    """The splits of a batch. A user's weights divide the share that the known splits leave unassigned."""
-    free = np.isnan(known)
-    weights = np.where(free, weights, 0.0)
-    is_bad = ~(np.isfinite(weights) & (weights >= 0))
-    for n in np.flatnonzero(is_bad.any(axis=(1, 2, 3))):
-        refuse(f"Model '{model.name}': splits", weights[n], is_bad[n], "it must be finite and not negative")
-    weights = np.where(weights.sum(axis=2, keepdims=True) > 0, weights, free)
-    left = np.maximum(0.0, 1 - np.nansum(known, axis=2, keepdims=True))
+def _divided_by(weights: Array, known: Array) -> Array:
+    """The splits of a batch. The weights divide what the known splits leave unassigned: evenly, if they are all 0."""
+    is_free = np.isnan(known)
+    has_weights = weights.any(axis=2, keepdims=True)
+    weights = np.where(has_weights, weights, is_free)
+    unassigned = np.maximum(0.0, 1 - np.nansum(known, axis=2, keepdims=True))
     total = weights.sum(axis=2, keepdims=True)
-    return np.where(free, left * weights / np.where(total > 0, total, 1.0), known)
+    return np.where(is_free, unassigned * weights / np.where(total > 0, total, 1.0), known)

@@ -94,7 +94,7 @@ class RunWriter:
         for table in ("interfaces", "cells"):
             self._file_of(table)
         nobody_changes = model.kind is ModelKind.NATIVE and facts["simulator"] is Simulator.MACRO
-        keeps_out = model.own is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)
+        keeps_out = model.function is None and (model.options.get("share") == 0 or model.options.get("inertia") == 1)
         self._expects_use = not nobody_changes and not keeps_out
         self._calibration_notes = [
             *foreign_calibration_note(settings.fit, layout, scenario),

@@ -4,7 +4,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from sumo_bridge.lane_choice.models import label_of
+from sumo_bridge.lane_choice.labels import label_of
 
 
 class Plain:

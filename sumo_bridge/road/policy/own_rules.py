@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from sumo_bridge.common.clock import DAY, time_of_day
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.settings import OwnRule, Settings
-from sumo_bridge.lane_choice.models import find_named
+from sumo_bridge.lane_choice.models import UsersCode, find_named, users_function
 
 
 class OwnRuleKind(NamedTuple):
@@ -42,16 +42,7 @@ def own_rule(kind: OwnRuleKind, name: str) -> Any:
     target, options = (name.rule, {}) if isinstance(name, OwnRule) else find_named(name)
     if isinstance(target, PickledRule):
         return pickle.loads(target.data)
-    try:
-        target = target(**options) if isinstance(target, type) else target
-    except Exception as error:
-        raise InputError(f"Cannot create {kind.title} '{name}': {type(error).__name__}: {error}.") from error
-    rule = getattr(target, kind.method, target)
-    if not callable(rule):
-        raise InputError(
-            f"{kind.title.capitalize()} '{name}' needs a method {kind.method}({kind.argument}) that returns a number."
-        )
-    return rule
+    return users_function(UsersCode(kind.title, kind.method, kind.argument, "a number"), name, target, options)
 
 
 class OwnRules:

@@ -24,7 +24,8 @@ import cloudpickle
 from sumo_bridge.common.errors import InputError
 from sumo_bridge.common.modes import MAX_SEED, SCALE_RANGE
 from sumo_bridge.common.settings import DemandSettings, MacroSettings, OwnRule, Settings, full_key, load_settings
-from sumo_bridge.lane_choice.models import ModelKind, origin_of, parse_model, parse_value, with_option
+from sumo_bridge.lane_choice.labels import origin_of
+from sumo_bridge.lane_choice.models import ModelKind, parse_model, parse_value, with_option
 from sumo_bridge.results.run_notes import misfit_of
 from sumo_bridge.road.policy.own_rules import METERING, PRICING, OwnRuleKind, PickledRule, own_rule
 from sumo_bridge.simulation.controls.combined import controls_for
@@ -223,12 +224,12 @@ def _job(named: _NamedModel, point: _Point, number: int, design: Design) -> Job:
         check_shiftable(scenario, scale)
     kinds = (PRICING, METERING) if "toll" in rules_in(in_force) else (METERING,)
     rules = {kind: own_rule(kind, kind.name_in(in_force)) for kind in kinds}
-    code = "".join(fingerprint(user_code) for user_code in (chosen.own, *rules.values()) if user_code)
+    code = "".join(fingerprint(user_code) for user_code in (chosen.function, *rules.values()) if user_code)
     identity = json.dumps([named.stem, name, code, sorted(changes.items()), point.scale, point.share])
     return Job(
         name=_run_name(named.stem, identity + design.identity),
         settings=_for_workers(in_force, rules),
-        model=_pickled(chosen, chosen.own, f"Model '{name}'"),
+        model=_pickled(chosen, chosen.function, f"Model '{name}'"),
         seed=0,
         scale=scale,
         files=InputKey(number, road_settings(in_force), fitted_share if point.share is None else point.share),
